@@ -1,1 +1,1 @@
-"""What the numba kernels are built from: the JIT settings and the SIMD types."""
+"""What the numba kernels are built from: the JIT settings, the disk cache and the SIMD types."""

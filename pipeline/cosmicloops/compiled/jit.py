@@ -1,16 +1,12 @@
 """The one place for numba's settings."""
 
-import hashlib
-import os
-import tempfile
 from collections.abc import Callable
-from functools import cache
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import config
 from numba.extending import overload
+
+from cosmicloops.compiled.cache import cache_on_disk
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -33,15 +29,9 @@ def inline(function: Function) -> Function:
 
 def entry(function: Function) -> Function:
     """Compile a function that may allocate and that Python may call, cached on disk where possible."""
-    directory = _cache_directory()
-    if directory is None:
-        return cast(Function, numba.njit(**_COMMON)(function))
-    settings: Any = config
-    users_directory, settings.CACHE_DIR = settings.CACHE_DIR, str(directory)
-    try:
-        return cast(Function, numba.njit(**_COMMON, cache=True)(function))
-    finally:
-        settings.CACHE_DIR = users_directory
+    dispatcher = numba.njit(**_COMMON)(function)
+    cache_on_disk(dispatcher, function)
+    return cast(Function, dispatcher)
 
 
 def implements(generic: Callable[..., Any], kind: type) -> Callable[[Function], Function]:
@@ -56,26 +46,3 @@ def implements(generic: Callable[..., Any], kind: type) -> Callable[[Function], 
         return function
 
     return register
-
-
-@cache
-def _cache_directory() -> Path | None:
-    """A writable directory named after the kernels' source, or None.
-
-    numba checks only the file of the cached function, and would keep stale code after a change
-    in a file that the function calls into.
-    """
-    package = Path(__file__).parent.parent
-    source = hashlib.sha256(numba.__version__.encode())
-    for folder in ("compiled", "loops", "physics"):
-        for file in sorted((package / folder).glob("*.py")):
-            source.update(file.read_bytes())
-    base = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME") or "~/.cache"
-    try:
-        directory = Path(base).expanduser() / "cosmicloops" / source.hexdigest()[:16]
-        directory.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryFile(dir=directory, buffering=0) as probe:
-            probe.write(b"is there room?")
-    except (OSError, RuntimeError):
-        return None
-    return directory

@@ -1,0 +1,117 @@
+"""The disk cache of compiled kernels. Whatever goes wrong with it costs a compilation and nothing else.
+
+numba's own cache trusts its files, and numbers them in an index that it updates without a lock, so
+racing nodes can load each other's machine code. Here there is no index: a file is named after all
+that went into it, is written whole, and is checked before use.
+"""
+
+import hashlib
+import inspect
+import os
+import pickle
+import sys
+import uuid
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import llvmlite
+import numba
+import numpy as np
+from numba.core import config, serialize
+from numba.core.caching import NullCache
+from numba.core.compiler import CompileResult
+
+from cosmicloops.compiled.sources import kernel_source_digest
+
+_PACKAGE = Path(__file__).parent.parent
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
+# numba's settings that change the machine code, beside those that choose the processor.
+_SETTINGS = (
+    "BOUNDSCHECK",
+    "DEBUG_JIT",
+    "DEBUG_NRT",
+    "DEBUGINFO_DEFAULT",
+    "EXTEND_VARIABLE_LIFETIMES",
+    "LLVM_REFPRUNE_FLAGS",
+    "LLVM_REFPRUNE_PASS",
+    "LOOP_VECTORIZE",
+    "OPT",
+    "SLP_VECTORIZE",
+    "USING_SVML",
+)
+
+
+def cache_on_disk(dispatcher: Any, function: Callable[..., Any]) -> None:
+    with suppress(OSError, RuntimeError):  # no source to read, or no home directory
+        dispatcher._cache = _KernelCache(function)
+
+
+@cache
+def _digest_at_import() -> str:
+    return kernel_source_digest(_PACKAGE)
+
+
+class _KernelCache(NullCache):
+    """One function's compilations, behind the interface that numba's dispatcher calls."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        base = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME") or "~/.cache"
+        self._directory = Path(base).expanduser().absolute() / "cosmicloops" / _digest_at_import()[:16]
+        self._function = function
+        self._own_source = hashlib.sha256(Path(inspect.getfile(function)).read_bytes()).hexdigest()
+
+    @property
+    def cache_path(self) -> str:
+        return str(self._directory)
+
+    def load_overload(self, sig: Any, target_context: Any) -> CompileResult | None:
+        target_context.refresh()
+        path = self._path(sig, target_context.codegen())
+        with suppress(Exception):  # unpickling can raise anything; the compilation then replaces the file
+            content = path.read_bytes()
+            checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
+            if checksum == _checksum(path, payload):
+                signature, compiled = pickle.loads(payload)
+                if signature == sig:  # two types can print alike
+                    return CompileResult._rebuild(target_context, *compiled)
+        return None
+
+    def save_overload(self, sig: Any, cres: Any) -> None:
+        if cres.lifted or cres.library.has_dynamic_globals:  # these hold addresses in this process
+            return
+        path, payload = self._path(sig, cres.codegen), serialize.dumps((sig, cres._reduce()))
+        with suppress(OSError):
+            # After an edit or an upgrade, this process may hold a mixture of old and new modules.
+            if kernel_source_digest(_PACKAGE) == _digest_at_import():
+                _write_whole(path, _checksum(path, payload) + payload)
+
+    def _path(self, signature: Any, codegen: Any) -> Path:
+        function = self._function
+        closure = [cell.cell_contents for cell in function.__closure__ or ()]
+        inputs = (
+            (function.__module__, function.__qualname__, function.__code__.co_firstlineno),
+            (_digest_at_import(), self._own_source, serialize.dumps(closure), str(signature)),
+            (sys.version, sys.flags.optimize, numba.__version__, llvmlite.__version__, np.__version__),
+            codegen.magic_tuple(),  # the system, the processor and its features
+            [getattr(config, name, None) for name in _SETTINGS],
+        )
+        key = hashlib.sha256(repr(inputs).encode()).hexdigest()[:32]
+        return self._directory / f"{function.__name__}-{key}.kernel"
+
+
+def _checksum(path: Path, payload: bytes) -> bytes:
+    """It covers the name, so that a sound file under another's name is refused too."""
+    return hashlib.sha256(path.name.encode() + payload).digest()
+
+
+def _write_whole(path: Path, content: bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_suffix(f".{uuid.uuid4().hex}.partial")  # tempfile's would be private to one user
+    try:
+        partial.write_bytes(content)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
