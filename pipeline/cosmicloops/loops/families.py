@@ -30,8 +30,10 @@ def draw_loops(
 
     Each loop takes a fixed stretch of one PCG64 stream, so any loop can be drawn without the others.
     """
+    from cosmicloops.loops.stream import stream_uniforms  # reading a config must not load the compiler
+
     module = import_module(f"cosmicloops.loops.{family}")
     width = module.uniforms_per_loop(*harmonics)
-    bits = np.random.PCG64(np.random.SeedSequence(seed, spawn_key=(FAMILIES[family].stream, *harmonics)))
-    uniforms = np.random.Generator(bits.advance(first * width)).random((count, width))
+    seeds = np.random.SeedSequence(seed, spawn_key=(FAMILIES[family].stream, *harmonics))
+    uniforms = stream_uniforms(seeds, first * width, count * width).reshape(count, width)
     return module.draw(uniforms, *harmonics, isotropic=isotropic)
