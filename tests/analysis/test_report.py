@@ -78,3 +78,9 @@ def test_fit_range_leaves_the_other_harmonics_out():
     assert cl.run(SMALL | {"fit_range": [5, 9]}, "wide.zarr").fit_value.equals(narrow.fit_value)
     assert "Fits from N = 3 to 7" in command("report", "wide.zarr", "--fit-range", 3, 7).stdout
     assert "fit_range" in refusal("report", "wide.zarr", "--fit-range", 9, 5)
+
+
+def test_the_report_says_when_p_is_simulated():
+    config = {"seed": 1, "harmonics": [3, 5, 7, 9, 11, 41], "cutoffs": 0.126, "batches": 3}
+    assert "found by simulation" in cl.report(cl.run(config, "sparse.zarr", workers=1))
+    assert "found by simulation" not in cl.report("sparse.zarr", fit_range=(3, 11))

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize_scalar
-from scipy.special import chdtrc, gammaln
+from scipy.special import gammaln
 
+from cosmicloops.analysis.goodness import binomial_goodness
 from cosmicloops.analysis.laws import Law
 
 POOR_BELOW = 0.01  # p-value
 _EXPONENTS = (0.02, 3.0)  # the range searched for a stretched exponential's s
-_LEAST_EXPECTED = 5  # count in a group, for χ² to follow its distribution
 
 
 class Fit(NamedTuple):
@@ -50,20 +50,10 @@ def fit_law(law: Law, harmonics: np.ndarray, stable: np.ndarray, trials: np.ndar
         gradient, values = np.column_stack([gradient, slope]), np.append(values, exponent)
     root = np.linalg.pinv(gradient * np.sqrt(trials * p / (1 - p))[:, None], rcond=0)
     log_likelihood += (gammaln(trials + 1) - gammaln(stable + 1) - gammaln(trials - stable + 1)).sum()
-    chi2, groups = _pearson(stable, trials, p)
-    dof = groups - size
-    p_value = chdtrc(dof, chi2) if dof > 0 else np.nan
-    status = "untested" if dof <= 0 else "poor" if p_value < POOR_BELOW else "good"
-    return Fit(
-        values,
-        root @ root.T,
-        chi2,
-        max(dof, 0),
-        p_value,
-        log_likelihood,
-        2 * size - 2 * log_likelihood,
-        status,
-    )
+    chi2, dof, p_value = binomial_goodness(stable, trials, p, gradient)
+    status = "untested" if np.isnan(p_value) else "poor" if p_value < POOR_BELOW else "good"
+    aic = 2 * size - 2 * log_likelihood
+    return Fit(values, root @ root.T, chi2, dof, p_value, log_likelihood, aic, status)
 
 
 def _best_exponent(law: Law, harmonics: np.ndarray, stable: np.ndarray, trials: np.ndarray) -> float:
@@ -99,16 +89,3 @@ def _maximise(design: np.ndarray, stable: np.ndarray, trials: np.ndarray) -> tup
         if gain < 1e-10:
             break
     return values, best
-
-
-def _pearson(stable: np.ndarray, trials: np.ndarray, p: np.ndarray) -> tuple[float, int]:
-    """χ² and its number of groups. Neighbouring harmonics are grouped until each group expects enough."""
-    groups: list[np.ndarray] = []
-    pending = np.zeros(2)
-    for excess_and_variance in np.column_stack([stable - trials * p, trials * p * (1 - p)]):
-        pending = pending + excess_and_variance
-        if pending[1] >= _LEAST_EXPECTED:
-            groups.append(pending)
-            pending = np.zeros(2)
-    groups = [*groups[:-1], groups[-1] + pending] if groups else [pending]
-    return float(sum(excess**2 / variance for excess, variance in groups)), len(groups)

@@ -59,7 +59,7 @@ FIT_VARIABLES = [
         "f8",
         "covariance; NaN between different laws",
     ),
-    Variable("fit_chi2", _FIT, "f8", "Pearson chi-squared, with sparse harmonics grouped"),
+    Variable("fit_chi2", _FIT, "f8", "Pearson chi-squared; a sparse group adds its deviance"),
     Variable("fit_dof", _FIT, "f8", "degrees of freedom of fit_chi2"),
     Variable("fit_p_value", _FIT, "f8", "chance of a larger fit_chi2 if the law holds"),
     Variable("fit_log_likelihood", _FIT, "f8", "binomial log-likelihood"),

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy.special import chdtrc
 
 from cosmicloops.analysis.fits import POOR_BELOW
 from cosmicloops.analysis.laws import LAWS
@@ -66,9 +67,16 @@ def summary_text(dataset: xr.Dataset) -> str:
             f"A poor fit has p < {POOR_BELOW}: the law does not describe these data, "
             "and its errors mean little.",
         ]
+    if _any_p_value_is_simulated(dataset):
+        lines += ["", "Where counts are sparse, p is found by simulation and not from the χ² distribution."]
     for measure in measures(config_of(dataset)["measure"])[1:]:
         lines += ["", *measure.table(dataset)]
     return "\n".join(lines)
+
+
+def _any_p_value_is_simulated(dataset: xr.Dataset) -> bool:
+    p_values, tabulated = dataset.fit_p_value.values, chdtrc(dataset.fit_dof.values, dataset.fit_chi2.values)
+    return bool((np.abs(p_values - tabulated) > 1e-9 * tabulated).any())
 
 
 def _verdict_lines(data: xr.Dataset) -> list[str]:
