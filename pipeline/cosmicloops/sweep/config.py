@@ -124,6 +124,12 @@ class Config(Settings):
     def most_batches(self) -> int:
         return self.max_batches or self.batches
 
+    @property
+    def identity(self) -> list[object]:
+        """With a harmonic and a cutoff, these fix a batch's results. They are part of the store format."""
+        grid = self.grid_points if self.method == "grid" else None
+        return [self.seed, self.family, self.b_harmonic, self.angles, self.batch_size, grid]
+
     def harmonics_of_halves(self, harmonic: int) -> tuple[int, int]:
         return FAMILIES[self.family].fixed_harmonics or (harmonic, self.b_harmonic or harmonic)
 
