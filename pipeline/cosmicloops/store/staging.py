@@ -1,0 +1,76 @@
+"""Replacing a store's arrays all together.
+
+New arrays are made in a hidden folder, and one file then says that they are ready. From that moment
+they are the store, wherever each of them is, and any later driver can finish moving them in.
+"""
+
+import os
+import shutil
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import TypeVar
+
+from cosmicloops.errors import CosmicLoopsError
+from cosmicloops.store.chunks import replace_file
+
+STAGING = ".next"
+_NEW, _OLD, _READY = (f"{STAGING}/{name}" for name in ("new", "old", "ready"))
+
+Result = TypeVar("Result")
+
+
+def is_ready(store: Path) -> bool:
+    return (store / _READY).exists()
+
+
+def array_folder(store: Path, name: str) -> Path:
+    return store / _NEW / name if is_ready(store) and (store / _NEW / name).exists() else store / name
+
+
+def begin(store: Path) -> Path:
+    """An empty folder for the new arrays."""
+    discard(store)
+    (store / _NEW).mkdir(parents=True)
+    return store / _NEW
+
+
+def declare_ready(store: Path) -> None:
+    replace_file(store / _READY, b"", durable=True)
+
+
+def move_in(store: Path) -> None:
+    """All the old arrays leave before any new one comes, so that no reader finds a mixture."""
+    (store / ".zmetadata").unlink(missing_ok=True)
+    (store / _OLD).mkdir(exist_ok=True)
+    names = sorted(folder.name for folder in (store / _NEW).iterdir() if folder.is_dir())
+    for name in names:
+        if os.path.lexists(store / name):
+            (store / name).rename(store / _OLD / name)
+    for name in names:
+        (store / _NEW / name).rename(store / name)
+
+
+def discard(store: Path) -> None:
+    (store / _READY).unlink(missing_ok=True)
+    shutil.rmtree(store / STAGING, ignore_errors=True)
+
+
+def undisturbed(stores: Sequence[Path], read: Callable[[], Result]) -> Result:
+    """Read again if a driver replaced the arrays meanwhile."""
+    while True:
+        before = [_whereabouts(store) for store in stores]
+        try:
+            result = read()
+        except CosmicLoopsError:
+            if before == [_whereabouts(store) for store in stores]:
+                raise
+        else:
+            if before == [_whereabouts(store) for store in stores]:
+                return result
+
+
+def _whereabouts(store: Path) -> object:
+    try:
+        return is_ready(store) and os.listdir(store / _NEW), array_folder(store, "verdict").stat().st_ino
+    except OSError:
+        return None
