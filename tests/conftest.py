@@ -1,4 +1,7 @@
+import json
 import os
+import shutil
+from pathlib import Path
 
 import pytest
 
@@ -23,6 +26,12 @@ def in_temporary_directory(tmp_path, monkeypatch):
 def small(tmp_path_factory):
     """An undisturbed run of SMALL."""
     return cl.run(SMALL, tmp_path_factory.mktemp("small") / "small.zarr", workers=1, progress=False).load()
+
+
+@pytest.fixture
+def store(small):
+    """A copy of its store, where `run` looks by default."""
+    return shutil.copytree(json.loads(small.attrs["source"])[0], Path("sweep.zarr"))
 
 
 @pytest.fixture(scope="session")

@@ -13,9 +13,12 @@ import xarray as xr
 from cosmicloops.analysis.reduction import Reduction
 from cosmicloops.errors import CosmicLoopsWarning, InputError
 from cosmicloops.paths import PathLike, as_path, beside_store
-from cosmicloops.store.pool import SeedPool, pools_by_seed
-from cosmicloops.store.reader import StoreReader, describe_damage
+from cosmicloops.store.opening import open_store
+from cosmicloops.store.outline import damaged_outline, describe_damage
+from cosmicloops.store.pool import SeedPool, merged_manifest, pools_by_seed
+from cosmicloops.store.reader import StoreReader
 from cosmicloops.store.schema import DONE, Schema
+from cosmicloops.store.staging import undisturbed
 from cosmicloops.store.writer import explaining_write_errors
 from cosmicloops.sweep.config import check_fit_range
 from cosmicloops.sweep.ledger import Ledger
@@ -38,7 +41,17 @@ def load(*stores: PathLike | Sequence[PathLike], fit_range: Sequence[int] | None
             fit_range = check_fit_range(fit_range)
         except ValueError as error:
             raise InputError(f"fit_range: {error}.") from None
-    return reduce_stores([StoreReader.open(path) for path in paths], fit_range)
+    dataset = undisturbed(
+        [as_path("store", path) for path in paths],
+        lambda: reduce_stores([open_store(path) for path in paths], fit_range),
+    )
+    return with_warnings(dataset)
+
+
+def with_warnings(dataset: xr.Dataset) -> xr.Dataset:
+    for caveat in dataset.attrs["caveats"].splitlines():
+        warnings.warn(caveat, CosmicLoopsWarning, stacklevel=3)
+    return dataset
 
 
 def report(
@@ -78,7 +91,7 @@ def _is_as_loaded(dataset: xr.Dataset) -> bool:
             for each in schema.variables
         )
         and all(np.array_equal(dataset[each.name], values) for each, values in schema.coordinates.items())
-        and bool((dataset.done.sum("batch") * config.batch_size == dataset.n_loops).all())
+        and bool((dataset.n_loops <= dataset.sizes["batch"] * config.batch_size).all())
     )
 
 
@@ -92,21 +105,19 @@ def reduce_stores(readers: list[StoreReader], fit_range: Sequence[int] | None) -
     ledgers = {reader: Ledger(reader.manifest) for reader in readers}
     reduction = Reduction(config, manifest.schema)
     for pool in pools:
-        for block in pool.scan(lambda reader, block: ledgers[reader].record(block)):
-            reduction.add(
-                block.harmonic, {name: values[..., block.done, :] for name, values in block.arrays.items()}
-            )
+        for harmonic, batches in pool.scan(lambda reader, block: ledgers[reader].record(block)):
+            reduction.add(harmonic, batches)
 
-    caveats = [caveat for reader, ledger in ledgers.items() for caveat in _caveats(reader, ledger)]
-    for caveat in caveats:
-        warnings.warn(caveat, CosmicLoopsWarning, stacklevel=3)
     lengths = [_batches_in_use(pool, ledgers) for pool in pools]
     schema = Schema(config, harmonics, sum(lengths))
     dataset = _assemble(schema, pools, lengths, reduction.summary())
+    if len(pools) == 1:  # so that a copy of the dataset is a store too
+        merged, checksum = merged_manifest(readers, config), next(iter(schema.checked))
+        dataset[checksum.name].attrs = merged.attrs_of(checksum)
     dataset.attrs = {name: manifest.attrs[name] for name in ("format", "format_version", "software")} | {
         "config": config.model_dump_json(),
         "complete": int(not any(ledger.missing() for ledger in ledgers.values())),
-        "caveats": "\n".join(caveats),
+        "caveats": "\n".join(caveat for each in ledgers.items() for caveat in _caveats(*each)),
         "seeds": len(pools),
         "source": json.dumps([str(reader.path) for reader in readers]),
     }
@@ -115,10 +126,10 @@ def reduce_stores(readers: list[StoreReader], fit_range: Sequence[int] | None) -
 
 def _caveats(reader: StoreReader, ledger: Ledger) -> list[str]:
     caveats = []
-    if damage := ledger.damage + reader.damaged_outline():
+    if damage := ledger.damage + damaged_outline(reader):
         caveats.append(
-            f"{reader.path} has {describe_damage(damage)}. They are left out; "
-            "run the sweep again to mend them."
+            f"{reader.path} has {describe_damage(damage)}. What can be checked is loaded; "
+            "run the sweep again to mend the rest."
         )
     if missing := ledger.missing():
         caveats.append(
@@ -131,7 +142,7 @@ def _caveats(reader: StoreReader, ledger: Ledger) -> list[str]:
 def _batches_in_use(pool: SeedPool, ledgers: dict[StoreReader, Ledger]) -> int:
     """A store has room for max_batches, which may be far more than any harmonic needed."""
     targets = [entry.target for reader in pool.readers for entry in ledgers[reader].values()]
-    return max(targets + [len(done) - int(done[::-1].argmax()) for done in pool.done.values() if done.any()])
+    return max(*targets, pool.batches_found())
 
 
 def _assemble(
@@ -153,7 +164,8 @@ def _assemble(
     }
     for variable in schema.per_batch:
         arrays[variable.name] = dask.array.concatenate(
-            [pool.lazy(variable, harmonics, length) for pool, length in parts], axis=-2
+            [pool.lazy(variable, harmonics, length) for pool, length in parts],
+            axis=variable.dims.index("batch"),
         )
     variables = (*schema.per_batch, DONE, *schema.summary)
     return xr.Dataset(

@@ -1,14 +1,17 @@
 """Stores hold verdicts and draw their loops again, so neither the layout nor the draws may ever change."""
 
+import hashlib
 import shutil
+import struct
 
 import numpy as np
 import pytest
 import xarray as xr
+import zarr
 
 import cosmicloops as cl
 from cosmicloops.loops.loop import only_loop
-from helpers import DATA, draw
+from helpers import DATA, FORMAT_1, draw, snapshot
 
 
 @pytest.mark.parametrize(
@@ -34,12 +37,40 @@ def test_format_1_opens_whole_and_extends():
     assert cl.status("old.zarr").complete
     loaded = cl.load("old.zarr")
     xr.testing.assert_allclose(loaded[list(as_written)], as_written.sel(batch=loaded.batch), rtol=1e-3)
-    config = {
-        "seed": 11,
-        "harmonics": [3, 5, 7, 9, 11],
-        "cutoffs": [0.126, 0.3],
-        "batches": 7,
-        "batch_size": 10,
-        "measure": ["cusps", "fragments"],
-    }
+    config = FORMAT_1 | {"batches": 7}
     xr.testing.assert_allclose(cl.run(config, "old.zarr"), cl.run(config, "new.zarr"))
+
+
+def test_reading_format_1_changes_nothing_and_writing_makes_it_format_2():
+    shutil.unpack_archive(DATA / "format-1.zip", "sweep.zarr")
+    before, early = snapshot("sweep.zarr"), cl.load("sweep.zarr")
+    expected = cl.run(FORMAT_1).load()
+    assert snapshot("sweep.zarr") == before
+    cl.run(FORMAT_1 | {"harmonics": 13})
+    plain = xr.open_zarr("sweep.zarr")
+    assert plain.attrs["format_version"] == 2 and plain.harmonic.values.tolist() == [3, 5, 7, 9, 11, 13]
+    assert early.equals(expected)
+
+
+def test_format_1_opens_when_it_was_stopped_while_growing():
+    shutil.unpack_archive(DATA / "format-1.zip", "sweep.zarr")
+    expected, group = cl.load("sweep.zarr").load(), zarr.open_group("sweep.zarr", use_consolidated=False)
+    group.attrs["complete"] = 0
+    for name in ("harmonic", "done", "verdict"):
+        group[name].resize((7, *group[name].shape[1:]))
+    assert cl.load("sweep.zarr").equals(expected)
+
+
+def test_the_checksum_is_the_documented_one():
+    def mix(state):
+        state = (state + 0x9E3779B97F4A7C15) % 2**64
+        state = (state ^ state >> 30) * 0xBF58476D1CE4E5B9 % 2**64
+        state = (state ^ state >> 27) * 0x94D049BB133111EB % 2**64
+        return state ^ state >> 31
+
+    stored = cl.run(FORMAT_1 | {"measure": []}).sel(harmonic=7, cutoff=0.3, batch=1)
+    facts = b'[11, "odd_harmonic", null, "flat", 10, null, "verdict_checksum", 7, 0.3]'
+    key = int.from_bytes(hashlib.sha256(facts).digest()[:8], "little")
+    words = struct.unpack("<3I", stored.verdict.values.tobytes() + bytes(2))
+    total = sum(word * mix(place) for place, word in enumerate(words)) + mix(key + 1)
+    assert stored.verdict_checksum.values == mix(total) >> 33

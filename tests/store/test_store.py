@@ -13,11 +13,6 @@ import cosmicloops as cl
 from helpers import SMALL, command, refusal, snapshot, write_yaml
 
 
-@pytest.fixture
-def store(small):
-    return shutil.copytree(json.loads(small.attrs["source"])[0], Path("sweep.zarr"))
-
-
 def test_plain_xarray_opens_it_without_a_warning(store, small):
     code = (
         "import sys, xarray; xarray.open_zarr('sweep.zarr').load(); assert 'cosmicloops' not in sys.modules"
@@ -51,7 +46,7 @@ HARMS = {
 
 
 @pytest.mark.parametrize("harm", HARMS)
-@pytest.mark.parametrize("chunk", ["verdict/1.0.0.0", "done/1.0"])
+@pytest.mark.parametrize("chunk", ["verdict/1.0.0.0", "verdict_checksum/1.0.0"])
 def test_a_damaged_chunk_is_reported_left_out_and_mended(store, small, chunk, harm):
     HARMS[harm](store / chunk)
     with (
@@ -68,11 +63,22 @@ def test_a_damaged_chunk_is_reported_left_out_and_mended(store, small, chunk, ha
 
 @pytest.mark.parametrize("harm", ["missing", "truncated"])
 @pytest.mark.parametrize(
-    "file", ["p_stable/0.0", "harmonic/0", "verdict/.zarray", "done/.zarray", ".zmetadata", ".zattrs"]
+    "file",
+    [
+        "p_stable/0.0",
+        "harmonic/0",
+        "done/1.0",
+        "verdict/.zarray",
+        "done/.zarray",
+        "verdict_checksum/.zarray",
+        ".zmetadata",
+        ".zattrs",
+    ],
 )
 def test_other_damage_is_reported_and_mended(store, small, file, harm):
     HARMS[harm](store / file)
-    assert file.split("/")[0] in " ".join(cl.status(store).damage)
+    status = cl.status(store)
+    assert file.split("/")[0] in " ".join(status.damage) and status.batches_done == 16
     cl.run(SMALL)
     assert xr.open_zarr(store).equals(small) and cl.status(store).complete
 
@@ -88,6 +94,7 @@ def test_a_last_step_cut_short_is_no_damage(store):
 
 
 def test_an_old_copy_of_a_chunk_is_damage(store):
+    cl.run(SMALL | {"harmonics": 5, "batches": 6})
     old = (store / "verdict/0.0.0.0").read_bytes()
     expected = cl.run(SMALL | {"batches": 6}).load()
     (store / "verdict/0.0.0.0").write_bytes(old)
@@ -100,7 +107,7 @@ def test_a_smaller_config_does_not_give_up_batches_that_were_done(store, small):
     cl.run(smaller)
     for chunk in ("verdict/0.0.0.0", "verdict/1.0.0.0", "done/1.0"):
         (store / chunk).unlink()
-    assert len(cl.status(store).damage) == 2
+    assert len(cl.status(store).damage) == 3
     assert cl.run(smaller).verdict.drop_sel(harmonic=11).equals(small.verdict)
 
 

@@ -4,7 +4,7 @@ import pytest
 import cosmicloops as cl
 from cosmicloops.analysis.estimates import binomial_bounds
 from cosmicloops.store.manifest import Goal
-from cosmicloops.sweep.ledger import HarmonicLedger
+from cosmicloops.sweep.ledger import HarmonicLedger, stable_counts
 
 ADAPTIVE = {
     "seed": 2,
@@ -37,7 +37,7 @@ def test_the_result_depends_on_neither_workers_nor_history(adaptive):
 
 def test_a_few_loops_that_are_all_stable_are_not_enough():
     ledger = HarmonicLedger(Goal(1, 100, 0.01), 100, 5)
-    ledger.record(0, np.ones(1, bool), np.full((1, 1, 5), cl.Verdict.STABLE))
+    ledger.record(0, np.ones(1, bool), np.array([5]))
     assert ledger.missing
 
 
@@ -57,7 +57,7 @@ def test_intervals_still_cover(p, target):
             verdict = np.where(
                 rng.random((1, ledger.target - start, 100)) < p, cl.Verdict.STABLE, cl.Verdict.INTERSECTING
             )
-            ledger.record(start, np.ones(verdict.shape[1], bool), verdict)
+            ledger.record(start, np.ones(verdict.shape[1], bool), stable_counts(verdict))
             stable, start = stable + (verdict == cl.Verdict.STABLE).sum(), start + verdict.shape[1]
         counts.append((stable, 100 * start))
     stable, loops = np.array(counts).T

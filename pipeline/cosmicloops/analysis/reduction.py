@@ -4,6 +4,7 @@ import numpy as np
 
 from cosmicloops.analysis.fits import NoFit, fit_law
 from cosmicloops.analysis.laws import FIT_VARIABLES, LAWS, PARAMETERS
+from cosmicloops.measures import measures
 from cosmicloops.store.schema import Schema
 from cosmicloops.store.variables import Arrays
 from cosmicloops.sweep.config import Config
@@ -11,7 +12,7 @@ from cosmicloops.sweep.config import Config
 
 class Reduction:
     def __init__(self, config: Config, schema: Schema) -> None:
-        self._config, self._schema = config, schema
+        self._config, self._schema, self._measures = config, schema, measures(config.measure)
         nothing = self._tally(
             {variable.name: schema.blank_batches(variable, 0) for variable in schema.per_batch}
         )
@@ -21,16 +22,19 @@ class Reduction:
         for name, value in self._tally(batches).items():
             self._sums[name][self._config.harmonics.index(harmonic)] += value
 
+    def estimates(self) -> Arrays:
+        """The summary without its fits."""
+        estimates: Arrays = {}
+        for measure in self._measures:
+            estimates |= measure.summarise(self._sums, self._config)
+        return estimates
+
     def summary(self) -> Arrays:
-        summary: Arrays = {}
-        for measure in self._schema.measures:
-            summary |= measure.summarise(self._sums, self._config)
+        summary = self.estimates()
         return summary | self._fits(summary["n_stable"], summary["n_loops"] - summary["n_undecided"])
 
     def _tally(self, batches: Arrays) -> Arrays:
-        return {
-            name: value for measure in self._schema.measures for name, value in measure.tally(batches).items()
-        }
+        return {name: value for measure in self._measures for name, value in measure.tally(batches).items()}
 
     def _fits(self, stable: np.ndarray, decided: np.ndarray) -> Arrays:
         """Each cutoff is fitted alone: the cutoffs share their loops, so they are not independent data."""

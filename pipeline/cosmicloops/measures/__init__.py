@@ -1,9 +1,10 @@
 """What a sweep can measure. Each module here holds one measurement from end to end:
 
+    NAME                 which its checksum is named after
     PER_BATCH, SUMMARY   its variables
     BINS                 the coordinates of its histograms, if any
     compute              its PER_BATCH values for some loops (a histogram has one row a loop)
-    tally                sums over batches, which add up across a store
+    tally                sums over batches, some of them blank, which add up across a store
     summarise            its SUMMARY values from the sums
     table, figures       its part of the report
 

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 _LOOP, _POINT = ("harmonic", "batch", "loop"), ("harmonic", "cutoff")
 
+NAME = "cusps"
 BINS: dict[Variable, np.ndarray] = {}
 PER_BATCH = (
     Variable("n_cusps", _LOOP, "i4", "cusps proved in one period", masked=True),
@@ -54,7 +55,7 @@ def tally(batches: Arrays) -> Arrays:
 
     complete = batches["cusps_complete"] == 1
     return {
-        "n_cusps_degenerate": (~complete).sum(),
+        "n_cusps_degenerate": (batches["cusps_complete"] == 0).sum(),
         "cusps": moments(batches["n_cusps"], complete),
         "cusps_stable": moments(batches["n_cusps"], complete & (batches["verdict"] == Verdict.STABLE.value)),
     }

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from cosmicloops.physics.fragments import Cascade
     from cosmicloops.sweep.config import Config
 
+NAME = "fragments"
 # A loop shorter than two cutoffs has no crossing that counts: the cutoff ended its cascade.
 NEAR_CUTOFF = 2
 _POINT = ("harmonic", "cutoff")
@@ -115,10 +116,10 @@ def tally(batches: Arrays) -> Arrays:
 
     decided = batches["cascade_decided"] == 1
     return {
-        "n_cascades_undecided": (~decided).sum(axis=(1, 2)),
+        "n_cascades_undecided": (batches["cascade_decided"] == 0).sum(axis=(1, 2)),
         **{variable.name: moments(batches[variable.name], decided) for variable in _PER_LOOP},
         **{
-            f"{name}_histogram": batches[f"{name}_counts"].sum(axis=1, dtype=np.int64)
+            f"{name}_histogram": batches[f"{name}_counts"].clip(0).sum(axis=1, dtype=np.int64)
             for name in _LOWER_EDGES
         },
     }

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 _POINT = ("harmonic", "cutoff")
 
+NAME = "verdict"
 BINS: dict[Variable, np.ndarray] = {}
 PER_BATCH = (
     Variable(
@@ -58,12 +59,12 @@ def count_by_batch(verdict: np.ndarray, kind: Verdict) -> np.ndarray:
 
 def tally(batches: Arrays) -> Arrays:
     verdict = batches["verdict"]
-    cutoffs, count, size = verdict.shape
+    count = np.count_nonzero(verdict[..., 0], axis=-1)
     intersecting = count_by_batch(verdict, Verdict.INTERSECTING)
     return {
-        "n_batches": np.full(cutoffs, count),
-        "n_loops": np.full(cutoffs, count * size),
-        "n_stable": count_by_batch(verdict, Verdict.STABLE).sum(axis=-1),
+        "n_batches": count,
+        "n_loops": count * verdict.shape[-1],
+        "n_stable": np.array([np.count_nonzero(each == Verdict.STABLE.value) for each in verdict]),
         "n_intersecting": intersecting.sum(axis=-1),
         "intersecting_squares": (intersecting**2).sum(axis=-1),
     }

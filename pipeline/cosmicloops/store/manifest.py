@@ -1,9 +1,12 @@
-"""A store's root attributes: what it holds and was asked to hold. Writing them commits a change."""
+"""What a store holds and was asked to hold.
+
+The manifest is an attribute of `verdict_checksum`, where appending a variable with xarray cannot wipe
+it. The root attributes repeat it for people, and for older releases to refuse.
+"""
 
 import json
-import os
 import platform
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from importlib.metadata import version
 from pathlib import Path
@@ -11,12 +14,15 @@ from typing import Any, NamedTuple
 
 from cosmicloops import __version__
 from cosmicloops.errors import CosmicLoopsError
-from cosmicloops.store.claim import CLAIMS
-from cosmicloops.store.schema import Schema
+from cosmicloops.store.arrays import read_attrs, read_json
+from cosmicloops.store.schema import VERDICT_CHECKSUM, Schema
+from cosmicloops.store.staging import array_folder
+from cosmicloops.store.variables import Variable
 from cosmicloops.sweep.config import Config
 
 FORMAT = "cosmicloops"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_ATTRIBUTE = "sweep"
 
 
 class Goal(NamedTuple):
@@ -25,6 +31,10 @@ class Goal(NamedTuple):
     least: int
     most: int
     relative_error: float | None
+
+    @classmethod
+    def of(cls, config: Config) -> "Goal":
+        return cls(config.batches, config.most_batches, config.relative_error)
 
     def covers(self, other: "Goal") -> bool:
         """Whether reaching this goal reaches the other too."""
@@ -36,35 +46,32 @@ class Goal(NamedTuple):
 
 @dataclass(frozen=True)
 class Manifest:
-    """`goals` has the harmonics in the order of the store's rows, which is the order they were added in."""
+    """`goals` has the harmonics in the order in which their rows were written. `summary` has a CRC-32 of
+    each summary variable of a complete store.
+    """
 
     config: Config
     goals: dict[int, Goal]
     batches: int
-    complete: bool
-    software: str
-
-    @classmethod
-    def empty(cls, config: Config) -> "Manifest":
-        return cls(config, {}, 0, False, "{}")
+    complete: bool = False
+    software: str = "{}"
+    version: int = FORMAT_VERSION
+    summary: dict[str, int] = field(default_factory=dict)
 
     def asked_for(self, config: Config) -> "Manifest":
         """This store with the config's goals in place. Other harmonics keep theirs.
 
         A goal that was reached is not lowered, so that its batches are still mended if they are lost.
         """
-        goal = Goal(config.batches, config.most_batches, config.relative_error)
+        goal = Goal.of(config)
         reached = {n for n, old in self.goals.items() if self.complete and old.covers(goal)}
-        goals = self.goals | {n: goal for n in config.harmonics if n not in reached}
+        goals = dict(sorted((self.goals | {n: goal for n in config.harmonics if n not in reached}).items()))
         libraries = {
             name: version(name) for name in ("numpy", "numba", "scipy", "distributed", "xarray", "zarr")
         }
         software = json.dumps({"cosmicloops": __version__, "python": platform.python_version(), **libraries})
-        config = config.model_copy(update={"harmonics": tuple(sorted(goals))})
+        config = config.model_copy(update={"harmonics": tuple(goals)})
         return Manifest(config, goals, max(self.batches, goal.most), False, software)
-
-    def marked(self, *, complete: bool) -> "Manifest":
-        return replace(self, complete=complete)
 
     @cached_property
     def schema(self) -> Schema:
@@ -79,7 +86,7 @@ class Manifest:
         """Numbers and text only, so that the dataset can be written to netCDF as it is."""
         return {
             "format": FORMAT,
-            "format_version": FORMAT_VERSION,
+            "format_version": self.version,
             "config": self.config.model_dump_json(),
             "goals": json.dumps([[harmonic, *goal] for harmonic, goal in self.goals.items()]),
             "batches": self.batches,
@@ -87,61 +94,44 @@ class Manifest:
             "software": self.software,
         }
 
-
-def write_manifest(path: Path, manifest: Manifest) -> None:
-    draft = path / ".zattrs.partial"
-    with draft.open("w") as file:
-        json.dump(manifest.attrs, file, indent=2)
-        file.flush()
-        os.fsync(file.fileno())
-    draft.replace(path / ".zattrs")
+    def attrs_of(self, variable: Variable) -> dict[str, Any]:
+        if variable.name != VERDICT_CHECKSUM:
+            return variable.attrs
+        return variable.attrs | {_ATTRIBUTE: json.dumps(self.attrs | {"summary": self.summary})}
 
 
 def read_manifest(path: Path) -> Manifest | None:
-    """The manifest, or None where a store may be created. Anything else at the path is refused."""
+    """None if no copy of it is left."""
     try:
-        names = set(os.listdir(path))
-    except FileNotFoundError:
-        return None
-    except OSError as error:
-        raise CosmicLoopsError(
-            f"Cannot use {path} as a store: {error.strerror}. Give another path."
-        ) from None
-    if names <= {CLAIMS, ".zattrs.partial"}:
-        return None
-    copies = root_attributes(path)
-    attrs = copies[0] or copies[1]
-    if attrs.get("format") != FORMAT:
-        raise CosmicLoopsError(
-            f"{path} is not a cosmicloops store, and was left as it is. Give another path."
-        )
-    try:
-        if attrs["format_version"] > FORMAT_VERSION:
+        own = json.loads(read_attrs(array_folder(path, VERDICT_CHECKSUM)).get(_ATTRIBUTE, "{}"))
+        copies = [copy for copy in (own, *root_attributes(path)) if copy.get("format") == FORMAT]
+        if (newest := max((copy.get("format_version", 0) for copy in copies), default=0)) > FORMAT_VERSION:
             raise CosmicLoopsError(
-                f"{path} has store format {attrs['format_version']}, and this cosmicloops reads up to "
+                f"{path} has store format {newest}, and this cosmicloops reads up to "
                 f"format {FORMAT_VERSION}. Upgrade cosmicloops."
             )
-        goals = {harmonic: Goal(*goal) for harmonic, *goal in json.loads(attrs["goals"])}
-        config = Config.model_validate(json.loads(attrs["config"]))
-        # The two copies are written one after the other, and a driver may be between them.
-        complete = all(copy["complete"] for copy in copies if copy)
-        return Manifest(config, goals, int(attrs["batches"]), complete, attrs["software"])
-    except (KeyError, TypeError, ValueError):
+        if not (copies := [copy for copy in copies if "goals" in copy]):
+            return None
+        # The copies are written one after the other, and a driver may be between them.
+        complete = all(copy["complete"] for copy in copies if copy["config"] == copies[0]["config"])
+        return replace(_parse(copies[0]), complete=complete)
+    except (AttributeError, KeyError, TypeError, ValueError):
         raise CosmicLoopsError(
-            f"The attributes of {path} have been altered. Restore its .zattrs, or use a new store."
+            f"The attributes of {path} have been altered. Restore them from the original, or use a new store."
         ) from None
+
+
+def _parse(attrs: dict[str, Any]) -> Manifest:
+    return Manifest(
+        Config.model_validate(json.loads(attrs["config"])),
+        {int(n): Goal(int(least), int(most), error) for n, least, most, error in json.loads(attrs["goals"])},
+        int(attrs["batches"]),
+        software=str(attrs["software"]),
+        version=int(attrs["format_version"]),
+        summary=dict(attrs.get("summary", {})),
+    )
 
 
 def root_attributes(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
     """The attributes and their consolidated copy; each is empty if it cannot be read."""
-    return _read_json(path / ".zattrs"), _read_json(path / ".zmetadata").get("metadata", {}).get(
-        ".zattrs", {}
-    )
-
-
-def _read_json(file: Path) -> dict[str, Any]:
-    try:
-        content = json.loads(file.read_bytes())
-    except (FileNotFoundError, IsADirectoryError, ValueError):
-        return {}
-    return content if isinstance(content, dict) else {}
+    return read_attrs(path), read_json(path / ".zmetadata").get("metadata", {}).get(".zattrs", {})

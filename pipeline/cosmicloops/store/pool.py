@@ -2,16 +2,19 @@
 
 import uuid
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from functools import partial
 
 import dask.array
 import numpy as np
 
 from cosmicloops.errors import CosmicLoopsError
-from cosmicloops.store.manifest import read_manifest
+from cosmicloops.store.manifest import Manifest, read_manifest
+from cosmicloops.store.opening import open_store
 from cosmicloops.store.reader import Block, StoreReader
-from cosmicloops.store.variables import Variable
-from cosmicloops.sweep.config import PHYSICS
+from cosmicloops.store.schema import along_batch
+from cosmicloops.store.variables import Arrays, Variable
+from cosmicloops.sweep.config import PHYSICS, Config
 
 
 class SeedPool:
@@ -20,73 +23,106 @@ class SeedPool:
     def __init__(self, readers: list[StoreReader]) -> None:
         self.readers, self.schema = readers, readers[0].schema
         self.seed = readers[0].manifest.config.seed
-        self.done: dict[int, np.ndarray] = {}  # by harmonic, as `scan` found it
+        # By harmonic and start, and then by checksum: where `scan` found values.
+        self._found: dict[tuple[int, int], Arrays] = {}
 
-    def scan(self, observe: Callable[[StoreReader, Block], None]) -> Iterator[Block]:
-        """Each store's blocks, with `done` true only for batches that no earlier store had."""
-        most = max(reader.manifest.batches for reader in self.readers)
-        for reader in self.readers:
-            for block in reader.blocks():
-                observe(reader, block)
-                if block.harmonic not in self.done:
-                    self.done[block.harmonic] = np.zeros(most, bool)
-                known = self.done[block.harmonic][block.start : block.start + len(block.done)]
-                fresh = block.done & ~known
-                known |= fresh
-                yield block._replace(done=fresh)
+    def scan(self, observe: Callable[[StoreReader, Block], None]) -> Iterator[tuple[int, Arrays]]:
+        """The harmonic and the batches of each block, from whichever stores have them."""
+        written = [(reader, set(reader.written_blocks())) for reader in self.readers]
+        for place in sorted(set.union(*(places for _, places in written))):
+            blocks = []
+            for reader in (reader for reader, places in written if place in places):
+                blocks.append(reader.read_block(*place))
+                observe(reader, blocks[-1])
+            merged, *others = sorted(blocks, key=lambda block: -len(block.done))
+            for other in others:
+                self._fill_in(merged.arrays, other.arrays)
+            self._found[place] = {each.name: merged.arrays[each.name] != 0 for each in self.schema.checked}
+            yield merged.harmonic, merged.arrays
+
+    def batches_found(self) -> int:
+        """One past the last batch that has any value."""
+        ends = (
+            start + int(np.nonzero(flags)[-1].max()) + 1
+            for (_, start), found in self._found.items()
+            for flags in found.values()
+            if flags.any()
+        )
+        return max(ends, default=0)
 
     def done_table(self, harmonics: Sequence[int], batches: int) -> np.ndarray:
         table = np.zeros((len(harmonics), batches), bool)
-        for row, harmonic in enumerate(harmonics):
-            if harmonic in self.done:
-                table[row] = self.done[harmonic][:batches]
+        for (harmonic, start), found in self._found.items():
+            done = self.schema.held(found)[: max(0, batches - start)]
+            table[harmonics.index(harmonic), start : start + len(done)] = done
         return table
 
     def lazy(self, variable: Variable, harmonics: Sequence[int], batches: int) -> np.ndarray:
         """A Dask array of the batches that `scan` found, whatever a running driver has added since."""
-        shape = [
-            {"harmonic": len(harmonics), "batch": batches}.get(dim, self.schema.sizes[dim])
-            for dim in variable.dims
-        ]
-        chunks = dask.array.core.normalize_chunks(self.schema.chunks(variable), shape)
+        shape = (len(harmonics), *self.schema.batches_shape(variable, batches))
+        block = (1, *self.schema.batches_shape(variable, self.schema.block_size))
         dtype = np.float32 if variable.masked else variable.dtype
-        read = partial(self._read, variable, list(harmonics))
-        name = f"{variable.name}-{uuid.uuid4().hex}"
         return dask.array.map_blocks(
-            read, chunks=chunks, dtype=dtype, meta=np.empty((0,) * len(shape), dtype), name=name
+            partial(self._read, variable, list(harmonics)),
+            chunks=dask.array.core.normalize_chunks(block, shape),
+            dtype=dtype,
+            meta=np.empty((0,) * len(shape), dtype),
+            name=f"{variable.name}-{uuid.uuid4().hex}",
         )
+
+    def _fill_in(self, target: Arrays, source: Arrays) -> None:
+        """Copy the values that `target` lacks, as far as both go."""
+        for checksum, variables in self.schema.checked.items():
+            count = min(target[checksum.name].shape[-1], source[checksum.name].shape[-1])
+            gaps = target[checksum.name][..., :count] == 0
+            for variable in (*variables, checksum):
+                shared = along_batch(variable, slice(count))
+                target[variable.name][shared][gaps] = source[variable.name][shared][gaps]
 
     def _read(self, variable: Variable, harmonics: list[int], block_info: dict) -> np.ndarray:
         location = dict(zip(variable.dims, block_info[None]["array-location"], strict=True))
         harmonic, (start, stop) = harmonics[location["harmonic"][0]], location["batch"]
-        values = self.schema.blank_batches(variable, stop - start)
-        wanted = np.flatnonzero(self.done.get(harmonic, np.zeros(0))[start:stop])
+        arrays = {each.name: self.schema.blank_batches(each, stop - start) for each in self.schema.per_batch}
+        checksum = next(key for key, group in self.schema.checked.items() if variable in (key, *group))
+        wanted = np.zeros(arrays[checksum.name].shape, bool)
+        if found := self._found.get((harmonic, start)):
+            flags = found[checksum.name][..., : stop - start]
+            wanted[..., : flags.shape[-1]] = flags
+        blocks = self._blocks_now(harmonic, start)
+        while (wanted & (arrays[checksum.name] == 0)).any():
+            if (block := next(blocks, None)) is None:
+                raise CosmicLoopsError(
+                    f"{self.readers[0].path} has lost batches, or been replaced, since it was loaded. "
+                    "Load it again."
+                )
+            self._fill_in(arrays, block)
+        values = arrays[variable.name]
+        values[~wanted] = variable.blank
+        if variable.masked:
+            values = np.where(variable.is_blank(values), np.nan, values).astype(np.float32)
+        return values[None]
+
+    def _blocks_now(self, harmonic: int, start: int) -> Iterator[Arrays]:
+        """A lazy array may be read long after its store was extended, or deleted and made again."""
         for reader in self.readers:
-            if len(wanted) and _still_holds(reader, harmonic, start):
-                block = reader.read_block(harmonic, start)
-                found = np.intersect1d(wanted, np.flatnonzero(block.done))
-                values[..., found, :] = block.arrays[variable.name][..., found, :]
-                wanted = np.setdiff1d(wanted, found)
-        if len(wanted):
-            raise CosmicLoopsError(
-                f"{self.readers[0].path} has lost batches, or been replaced, since it was loaded. "
-                "Load it again."
-            )
-        return (
-            np.where(variable.is_blank(values), np.nan, values).astype(np.float32)
-            if variable.masked
-            else values
-        )[None]
+            if harmonic not in reader.manifest.goals or start >= reader.manifest.batches:
+                continue
+            with suppress(CosmicLoopsError):
+                if reader.has_checksums or read_manifest(reader.path) == reader.manifest:
+                    yield reader.read_block(harmonic, start).arrays
+            with suppress(CosmicLoopsError):
+                now = open_store(reader.path)
+                is_same = not now.manifest.config.differences(reader.manifest.config, ("seed", *PHYSICS))
+                if is_same and harmonic in now.manifest.goals and start < now.manifest.batches:
+                    yield now.read_block(harmonic, start).arrays
 
 
-def _still_holds(reader: StoreReader, harmonic: int, start: int) -> bool:
-    """A lazy array may be read long after its store was deleted and made again."""
-    then, now = reader.manifest, read_manifest(reader.path)
-    if now is None or harmonic not in then.rows or start >= then.batches:
-        return False
-    return now.rows.get(harmonic) == then.rows[harmonic] and not now.config.differences(
-        then.config, ("seed", *PHYSICS)
-    )
+def merged_manifest(readers: Sequence[StoreReader], config: Config) -> Manifest:
+    """For stores of one seed: each harmonic has the largest of their goals."""
+    goals = [item for reader in readers for item in reader.manifest.goals.items()]
+    largest = dict(sorted(goals, key=lambda item: (item[0], item[1].least, item[1].most)))
+    batches = max(reader.manifest.batches for reader in readers)
+    return Manifest(config, largest, batches, software=readers[0].manifest.software)
 
 
 def pools_by_seed(readers: Sequence[StoreReader]) -> list[SeedPool]:

@@ -1,131 +1,126 @@
 """Reading a store block by block, taking nothing on trust."""
 
-import math
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import zarr
 
 from cosmicloops.errors import CosmicLoopsError
-from cosmicloops.paths import PathLike, as_path
-from cosmicloops.store.manifest import Manifest, read_manifest, root_attributes
-from cosmicloops.store.schema import DONE, batch_selection, chunk_name
+from cosmicloops.store.arrays import BatchArray
+from cosmicloops.store.checksums import checksums
+from cosmicloops.store.labels import Reading
+from cosmicloops.store.schema import DONE, VERDICT_CHECKSUM
+from cosmicloops.store.staging import array_folder
 from cosmicloops.store.variables import Arrays, Variable
 
-# What zarr and its codecs raise for a file that is missing, cut short or garbled.
-UNREADABLE = (FileNotFoundError, ValueError, RuntimeError, KeyError, TypeError, EOFError)
+
+class Edited(CosmicLoopsError):
+    """Values that can be read, and are not those that the sweep wrote."""
 
 
 class Block(NamedTuple):
-    """The batches from `start` on. Those not `done` are blank. `damage` names the files at fault."""
+    """The batches from `start` on. What no checksum vouches for is blank, and `done` batches have no
+    such gap. `marked` is the store's own record of that. `damage` names the files at fault.
+    """
 
     harmonic: int
     start: int
     done: np.ndarray
+    marked: np.ndarray
     arrays: Arrays
     damage: list[str]
 
 
-def open_array(path: Path, variable: Variable, *, writable: bool = False) -> Any:
-    array = zarr.open_array(path / variable.name, mode="r+" if writable else "r", zarr_format=2)
-    # A chunk of zeros is written too, so that a chunk that is absent is one that was lost.
-    return array.with_config({"write_empty_chunks": True}) if writable else array
-
-
 class StoreReader:
-    def __init__(self, path: Path, manifest: Manifest) -> None:
-        self.path, self.manifest, self.schema = path, manifest, manifest.schema
-        self._arrays: dict[str, Any] = {}
-
-    @classmethod
-    def open(cls, store: PathLike) -> "StoreReader":
-        path = as_path("store", store).absolute()
-        manifest = read_manifest(path)
-        if manifest is None or not manifest.goals:
-            raise CosmicLoopsError(
-                f"There is no store at {store}. Check the path; "
-                "a submitted sweep makes its store when it starts."
-            )
-        return cls(path, manifest)
+    def __init__(self, path: Path, reading: Reading) -> None:
+        self.path, self.reading = path, reading
+        self.manifest, self.schema = reading.manifest, reading.manifest.schema
+        self.has_checksums = self.manifest.version > 1
+        self._arrays = {
+            variable: BatchArray(array_folder(path, variable.name), variable, self.schema, reading.placement)
+            for variable in (DONE, *self.schema.per_batch)
+        }
 
     def written_blocks(self) -> list[tuple[int, int]]:
         """The (harmonic, start) of each block that has a file, or should have."""
-        harmonics, found = list(self.manifest.goals), set()
-        if self.manifest.complete:
-            for harmonic, goal in self.manifest.goals.items():
-                found |= {(harmonic, start) for start in range(0, goal.least, self.schema.block_size)}
-        for variable in (DONE, *self.schema.per_batch):
-            for file in (self.path / variable.name).glob("[0-9]*"):
-                indices = file.name.split(".")
-                if len(indices) == len(variable.dims) and all(index.isdigit() for index in indices):
-                    row, start = (
-                        int(indices[0]),
-                        int(indices[variable.dims.index("batch")]) * self.schema.block_size,
-                    )
-                    if row < len(harmonics) and start < self.manifest.batches:
-                        found.add((harmonics[row], start))
-        return sorted(found)
+        records = [
+            array
+            for variable, array in self._arrays.items()
+            if variable.name in (DONE.name, VERDICT_CHECKSUM if self.has_checksums else "verdict")
+        ]
+        spans = [span for array in records for span in array.written_spans()]
+        spans += [(harmonic, 0, self._due(harmonic)) for harmonic in self.manifest.goals]
+        size = self.schema.block_size
+        return sorted(
+            {(n, first) for n, start, stop in spans for first in range(start - start % size, stop, size)}
+        )
 
     def blocks(self) -> Iterator[Block]:
         return (self.read_block(*place) for place in self.written_blocks())
 
     def read_block(self, harmonic: int, start: int) -> Block:
-        """The writer makes the chunk of `done` first and marks it last. Reading in the opposite order
-        means that a write in progress never looks like damage.
+        """The writer puts down values, then checksums, then `done`. Reading in the opposite order means
+        that a write in progress never looks like damage.
         """
-        row, number = self.manifest.rows[harmonic], start // self.schema.block_size
-        count = min(self.schema.block_size, self.manifest.batches - start)
-        names = {variable: chunk_name(variable, row, number) for variable in (DONE, *self.schema.per_batch)}
-        has_data = any((self.path / names[variable]).exists() for variable in self.schema.per_batch)
-        has_record = (self.path / names[DONE]).exists()
-        recorded = self._read(DONE, row, start, count) if has_record else None
-        is_due = self.manifest.complete and start < self.manifest.goals[harmonic].least
-        damage = [names[DONE]] if recorded is None and (has_data or has_record or is_due) else []
-        recorded = np.zeros(count, bool) if recorded is None else recorded
-        done, arrays = recorded.copy(), {}
-        for variable in self.schema.per_batch:
-            values = self._read(variable, row, start, count)
-            arrays[variable.name] = self.schema.blank_batches(variable, count) if values is None else values
-            blank = variable.is_blank(arrays[variable.name])
-            lost = recorded & blank.any(axis=(*range(blank.ndim - 2), -1))
-            if values is None or lost.any():
-                damage.append(names[variable])
-            done &= ~lost
-        for variable in self.schema.per_batch:
-            arrays[variable.name][..., ~done, :] = variable.blank
-        return Block(harmonic, start, done, arrays, damage)
+        stop = min(start + self.schema.block_size, self.manifest.batches)
+        arrays, damage = {}, []
+        for variable in (DONE, *reversed(self.schema.per_batch)):
+            if self.has_checksums or variable not in self.schema.checked:
+                arrays[variable.name], unreadable = self._arrays[variable].read(harmonic, start, stop)
+                damage += unreadable
+        marked = arrays.pop(DONE.name)
+        block = Block(harmonic, start, np.zeros_like(marked), marked, arrays, damage)
+        self._blame(block, DONE, ~marked & (np.arange(start, stop) < self._due(harmonic)))
+        for checksum, variables in self.schema.checked.items():
+            self._verify(block, checksum, variables)
+        return block._replace(done=self.schema.held(arrays), damage=list(dict.fromkeys(damage)))
 
-    def damaged_outline(self) -> list[str]:
-        """Damage to what can be rebuilt from the batches: metadata, coordinates and the summary."""
-        if not self.manifest.complete:
-            return []  # it is rebuilt anyway when the sweep goes on
-        attrs, consolidated = root_attributes(self.path)
-        is_reopened = attrs.get("complete") == 0  # by a driver, since the manifest was read
-        damage = [] if attrs == consolidated or is_reopened else [".zmetadata" if attrs else ".zattrs"]
-        damage += [] if (self.path / ".zgroup").exists() else [".zgroup"]
-        derived = [*self.schema.coordinates, *self.schema.summary]
-        return damage + [variable.name for variable in derived if not self._is_whole(variable)]
+    def _due(self, harmonic: int) -> int:
+        """How many batches must be there."""
+        return (
+            self.manifest.goals[harmonic].least if self.manifest.complete and self.reading.as_written else 0
+        )
 
-    def _is_whole(self, variable: Variable) -> bool:
-        sizes = zip(self.schema.shape(variable), self.schema.chunks(variable), strict=True)
-        expected = math.prod(math.ceil(size / chunk) for size, chunk in sizes)
-        try:
-            open_array(self.path, variable)[...]
-        except UNREADABLE:
-            return False
-        return len(list((self.path / variable.name).glob("[0-9]*"))) >= expected
+    def _verify(self, block: Block, checksum: Variable, variables: tuple[Variable, ...]) -> None:
+        """Blank whatever is not vouched for. Values that are gone are damage; other changes are edits."""
+        parts = [block.arrays[variable.name] for variable in variables]
+        actual = checksums(self.manifest.config, checksum.name, block.harmonic, block.start, parts)
+        if self.has_checksums:
+            claimed = block.arrays[checksum.name] != 0
+            self._blame(block, checksum, block.marked & ~claimed)
+            wrong = claimed & (block.arrays[checksum.name] != actual)
+        else:
+            claimed = np.broadcast_to(block.marked, actual.shape)
+            wrong = claimed & np.any(
+                [each.is_impossible(block.arrays[each.name]).any(-1) for each in variables], 0
+            )
+        if wrong.any():
+            edited = wrong.copy()
+            for variable, values in zip(variables, parts, strict=True):
+                gone = wrong & variable.is_blank(values).all(axis=-1)
+                self._blame(block, variable, gone)
+                edited &= ~gone
+            if edited.any():
+                raise self._edit(block, variables, edited)
+        good = claimed & ~wrong
+        block.arrays[checksum.name] = np.where(good, actual, 0)
+        if not good.all():
+            for variable, values in zip(variables, parts, strict=True):
+                values[~good] = variable.blank
 
-    def _read(self, variable: Variable, row: int, start: int, count: int) -> np.ndarray | None:
-        try:
-            if variable.name not in self._arrays:
-                self._arrays[variable.name] = open_array(self.path, variable)
-            return self._arrays[variable.name][batch_selection(variable, row, slice(start, start + count))]
-        except UNREADABLE:
-            return None
+    def _blame(self, block: Block, variable: Variable, flags: np.ndarray) -> None:
+        if flags.any():
+            batches = block.start + np.nonzero(flags)[-1]
+            ends = (batches.min(), batches.max())
+            block.damage.extend(self._arrays[variable].file_of(block.harmonic, batch) for batch in ends)
 
-
-def describe_damage(damage: list[str]) -> str:
-    listed = ", ".join(damage[:3]) + (f" and {len(damage) - 3} more" if len(damage) > 3 else "")
-    return f"missing or damaged chunks ({listed})"
+    def _edit(self, block: Block, variables: tuple[Variable, ...], flags: np.ndarray) -> Edited:
+        batch = block.start + np.nonzero(flags)[-1].min()
+        file = self._arrays[variables[0]].file_of(block.harmonic, batch)
+        return Edited(
+            f"{self.path} was edited or relabelled: in batch {batch} of harmonic {block.harmonic}, "
+            f"{' or '.join(variable.name for variable in variables)} is not what its sweep wrote. "
+            "Use the original store"
+            + (f", or delete its file {file} and run the sweep again." if "/" in file else ".")
+        )

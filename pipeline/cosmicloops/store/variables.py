@@ -42,3 +42,8 @@ class Variable:
 
     def is_blank(self, values: np.ndarray) -> np.ndarray:
         return np.isnan(values) if self.dtype.startswith("f") else values == self.blank
+
+    def is_impossible(self, values: np.ndarray) -> np.ndarray:
+        """Whether finished work could not have left these values."""
+        unnamed = (values < 0) | (values >= len(self.flags)) if self.flags else False
+        return self.is_blank(values) | unnamed

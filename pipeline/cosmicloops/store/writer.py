@@ -1,35 +1,54 @@
-"""Creating, extending and filling a store, in an order that is safe to cut short anywhere.
+"""Filling a store that has our own form, in an order that is safe to cut short anywhere.
 
-Zarr replaces each file atomically. Batches are written before they are marked done, and arrays are
-made or resized before the manifest that mentions them.
+Each file is replaced atomically. Values are written before their checksums, and those before `done`.
 """
 
+import json
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import zarr
-from numcodecs import Zstd
 
 from cosmicloops.errors import CosmicLoopsError
+from cosmicloops.store import staging
+from cosmicloops.store.arrays import read_attrs
+from cosmicloops.store.checksums import checksums
+from cosmicloops.store.chunks import PARTIAL, UNREADABLE, decode, encode, replace_file
 from cosmicloops.store.claim import Claim
-from cosmicloops.store.manifest import Manifest, write_manifest
-from cosmicloops.store.reader import UNREADABLE, Block, open_array
-from cosmicloops.store.schema import DONE, batch_selection, chunk_name
+from cosmicloops.store.manifest import Manifest, read_manifest
+from cosmicloops.store.outline import summary_crc
+from cosmicloops.store.schema import DONE, VERDICT_CHECKSUM, Schema, along_batch, chunk_name
 from cosmicloops.store.variables import Arrays, Variable
 
 
 class Batches(NamedTuple):
-    """Results for consecutive batches of one harmonic, all in one block."""
+    """Consecutive batches of one harmonic, all in one block, with each variable compressed."""
 
     harmonic: int
     start: int
     stop: int
-    arrays: Arrays
+    data: dict[str, bytes]
+
+
+def pack(schema: Schema, harmonic: int, start: int, arrays: Arrays) -> Batches:
+    """Finished batches, with their checksums. The batches of a whole block become its chunks."""
+    data = {name: encode(values) for name, values in arrays.items()}
+    for checksum, variables in schema.checked.items():
+        parts = [arrays[variable.name] for variable in variables]
+        data[checksum.name] = encode(checksums(schema.config, checksum.name, harmonic, start, parts))
+    count = arrays["verdict"].shape[-2]
+    return Batches(harmonic, start, start + count, data | {DONE.name: _all_done(count)})
+
+
+@cache
+def _all_done(count: int) -> bytes:
+    return encode(np.ones(count, bool))
 
 
 @contextmanager
@@ -43,32 +62,46 @@ def explaining_write_errors(path: Path) -> Iterator[None]:
         ) from None
 
 
-class StoreWriter:
-    def __init__(self, path: Path, claim: Claim, current: Manifest, wanted: Manifest) -> None:
-        """Make the store at `path`, which is as `current` says, ready to hold `wanted`."""
-        self._path, self._claim, self._manifest, self._schema = path, claim, wanted, wanted.schema
-        with self._writing():
-            for leftover in (*path.glob("*.partial"), *path.glob("*/*.partial")):
-                leftover.unlink()
-            write_manifest(path, current.marked(complete=False))
-            (path / ".zgroup.partial").write_text('{"zarr_format": 2}')
-            (path / ".zgroup.partial").replace(path / ".zgroup")
-            self._arrays = {variable: self._prepare(variable) for variable in self._schema.variables}
-            for variable, values in self._schema.coordinates.items():
-                self._replace(variable, values)
-            self._commit(wanted)
+def write_attrs(folder: Path, users: dict[str, Any], manifest: Manifest, variable: Variable) -> None:
+    attrs = users | manifest.attrs_of(variable) | {"_ARRAY_DIMENSIONS": list(variable.dims)}
+    replace_file(
+        folder / ".zattrs", json.dumps(attrs, indent=2).encode(), durable=variable.name == VERDICT_CHECKSUM
+    )
 
-    def mend(self, block: Block) -> None:
-        """Strike a damaged block's lost batches from the record, so that they are computed again."""
-        row, number = self._manifest.rows[block.harmonic], block.start // self._schema.block_size
-        span = slice(block.start, block.start + len(block.done))
+
+def write_whole(store: Path, schema: Schema, variable: Variable, values: np.ndarray) -> None:
+    """Write a coordinate or a summary variable. Only the first axis may have several chunks."""
+    size, values = schema.chunks(variable)[0], np.asarray(values, variable.dtype)
+    for number, start in enumerate(range(0, len(values), size)):
+        chunk = np.resize(values[start : start + size], schema.chunks(variable))
+        replace_file(store / chunk_name(variable, 0, number), encode(chunk))
+
+
+def finish_replacement(path: Path) -> None:
+    """Move in the arrays that are ready, if any. Older releases are warned off first."""
+    if staging.is_ready(path) and (manifest := read_manifest(path)):
+        _write_root(path, manifest)
+        staging.move_in(path)
+    staging.discard(path)
+
+
+def _write_root(path: Path, manifest: Manifest) -> None:
+    replace_file(
+        path / ".zattrs", json.dumps(read_attrs(path) | manifest.attrs, indent=2).encode(), durable=True
+    )
+    replace_file(path / ".zgroup", b'{"zarr_format": 2}')
+
+
+class StoreWriter:
+    def __init__(self, path: Path, claim: Claim, manifest: Manifest) -> None:
+        """Reopen a store whose arrays have the shape that the manifest gives."""
+        self._path, self._claim, self._manifest, self._schema = path, claim, manifest, manifest.schema
+        self._chunk_size = self._schema.chunks(DONE)[1]
         with self._writing():
-            if chunk_name(DONE, row, number) in block.damage:
-                (self._path / chunk_name(DONE, row, number)).unlink(missing_ok=True)
-            self._arrays[DONE][row, span] = block.done
-            for variable in self._schema.per_batch:
-                if not block.done.any():
-                    (self._path / chunk_name(variable, row, number)).unlink(missing_ok=True)
+            for variable in self._schema.variables:
+                for leftover in (path / variable.name).glob(f"*{PARTIAL}"):
+                    leftover.unlink()
+            self._commit(manifest)
 
     def save(self, results: list[Batches]) -> None:
         by_block = defaultdict(list)
@@ -76,14 +109,22 @@ class StoreWriter:
             by_block[result.harmonic, result.start // self._schema.block_size].append(result)
         for (harmonic, number), parts in by_block.items():
             with self._writing():
-                self._save_block(self._manifest.rows[harmonic], number, parts)
+                for variable in (*self._schema.per_batch, DONE):
+                    self._save_chunk(variable, harmonic, number, parts)
+
+    def mark(self, harmonic: int, start: int, done: np.ndarray) -> None:
+        """Bring `done` up to date for a block whose last writer stopped just before it."""
+        with self._writing():
+            part = Batches(harmonic, start, start + len(done), {DONE.name: encode(done)})
+            self._save_chunk(DONE, harmonic, start // self._schema.block_size, [part])
 
     def finish(self, summary: Mapping[str, np.ndarray], *, complete: bool) -> None:
-        """Write the summary, whose harmonics are in the store's order."""
+        arrays = {each: np.asarray(summary[each.name], each.dtype) for each in self._schema.summary}
+        crcs = {variable.name: summary_crc(values) for variable, values in arrays.items()}
         with self._writing():
-            for variable in self._schema.summary:
-                self._replace(variable, summary[variable.name])
-            self._commit(self._manifest.marked(complete=complete))
+            for variable, values in arrays.items():
+                write_whole(self._path, self._schema, variable, values)
+            self._commit(replace(self._manifest, complete=complete, summary=crcs))
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
@@ -91,58 +132,32 @@ class StoreWriter:
         with explaining_write_errors(self._path):
             yield
 
-    def _save_block(self, row: int, number: int, parts: list[Batches]) -> None:
-        start, stop = min(part.start for part in parts), max(part.stop for part in parts)
-        span, record = slice(start, stop), self._arrays[DONE]
-        if not (self._path / chunk_name(DONE, row, number)).exists():
-            record[row, span] = False
-        done = record[row, span]
-        for part in parts:
-            done[part.start - start : part.stop - start] = True
-        for variable in self._schema.per_batch:
-            selection = batch_selection(variable, row, span)
-            values = self._arrays[variable][selection]
-            for part in parts:
-                values[..., part.start - start : part.stop - start, :] = part.arrays[variable.name]
-            self._arrays[variable][selection] = values
-        record[row, span] = done
-
-    def _prepare(self, variable: Variable) -> Any:
-        shape, attrs = (
-            self._schema.shape(variable),
-            {**variable.attrs, "_ARRAY_DIMENSIONS": list(variable.dims)},
+    def _save_chunk(self, variable: Variable, harmonic: int, number: int, parts: list[Batches]) -> None:
+        schema, file = (
+            self._schema,
+            f"{self._path}/{chunk_name(variable, self._manifest.rows[harmonic], number)}",
         )
+        if parts[0].stop - parts[0].start == self._chunk_size:
+            replace_file(file, parts[0].data[variable.name])
+            return
         try:
-            array = open_array(self._path, variable, writable=True)
-        except UNREADABLE:
-            zarr.create_array(
-                self._path / variable.name,
-                shape=shape,
-                chunks=self._schema.chunks(variable),
-                dtype=variable.dtype,
-                fill_value=variable.fill_value,
-                compressors=Zstd(level=3, checksum=True),
-                attributes=attrs,
-                zarr_format=2,
-                overwrite=True,
+            shape = schema.batches_shape(variable, self._chunk_size)
+            values = decode(Path(file).read_bytes(), variable.dtype, shape).copy()
+        except UNREADABLE:  # the first save, or damage that the closing scan will report
+            values = schema.blank_batches(variable, self._chunk_size)
+        for part in parts:
+            first, count = part.start % schema.block_size, part.stop - part.start
+            values[along_batch(variable, slice(first, first + count))] = decode(
+                part.data[variable.name], variable.dtype, schema.batches_shape(variable, count)
             )
-            return open_array(self._path, variable, writable=True)
-        if array.attrs.asdict() != attrs:
-            array.attrs.put(attrs)
-        if array.shape != shape:
-            array.resize(shape)
-        return array
-
-    def _replace(self, variable: Variable, values: np.ndarray) -> None:
-        try:
-            self._arrays[variable][...] = values
-        except UNREADABLE:  # zarr reads the chunk that it is about to rewrite
-            for chunk in (self._path / variable.name).glob("[0-9]*"):
-                chunk.unlink()
-            self._arrays[variable][...] = values
+        replace_file(file, encode(values))
 
     def _commit(self, manifest: Manifest) -> None:
-        write_manifest(self._path, manifest)
+        import zarr  # workers need only `pack`
+
+        folder = self._path / VERDICT_CHECKSUM
+        write_attrs(folder, read_attrs(folder), manifest, next(iter(self._schema.checked)))
+        _write_root(self._path, manifest)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Object at .* is not recognized")  # the claims
             zarr.consolidate_metadata(self._path, zarr_format=2)

@@ -2,14 +2,18 @@
 
 import time
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from cosmicloops import __version__
 from cosmicloops.measures import measures
+from cosmicloops.store.schema import Schema
 from cosmicloops.store.variables import Arrays
+from cosmicloops.store.writer import Batches, pack
 from cosmicloops.sweep.config import Config
+from cosmicloops.sweep.ledger import stable_counts
 
 # Loops are taken in slices that grow to about this time, so that Python's share is negligible and a
 # worker that is closing is not kept waiting. The second limit keeps a slice in the processor's cache.
@@ -52,19 +56,27 @@ def compute_batches(
 
 
 def run_on_worker(
-    version: str, settings: dict[str, Any], harmonic: int, start: int, stop: int
-) -> tuple[Arrays, float]:
-    """The results of a task, and the seconds that it took."""
+    version: str, settings: dict[str, Any], harmonic: int, start: int, stop: int, counting: bool
+) -> tuple[list[tuple[Batches, np.ndarray | None]], float]:
+    """Each block's results, with its stable counts if asked for, and the seconds that they took."""
     from distributed import Status, get_worker
 
     if version != __version__:  # it joined after the workers were checked
         raise RuntimeError(f"the worker has cosmicloops {__version__}")
     worker, began = get_worker(), time.perf_counter()
     closed = (Status.closing, Status.closed, Status.failed)
-    arrays = compute_batches(
-        Config.read(settings), harmonic, start, stop, lambda: worker.status not in closed
-    )
-    return arrays, time.perf_counter() - began
+    config, results = Config.read(settings), []
+    schema = Schema(config, [harmonic], stop)
+    edges = [
+        start,
+        *range(start - start % schema.block_size + schema.block_size, stop, schema.block_size),
+        stop,
+    ]
+    for first, last in pairwise(edges):
+        arrays = compute_batches(config, harmonic, first, last, lambda: worker.status not in closed)
+        stable = stable_counts(arrays["verdict"]).astype(np.int32) if counting else None
+        results.append((pack(schema, harmonic, first, arrays), stable))
+    return results, time.perf_counter() - began
 
 
 def compile_kernels(config: Config) -> None:

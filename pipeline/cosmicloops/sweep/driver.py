@@ -69,7 +69,10 @@ class Driver:
 
     def _submit(self, task: Task) -> None:
         self._cluster.check_connection()
-        self._in_flight[self._executor.submit(run_on_worker, __version__, self._settings, *task)] = task
+        counting = bool(self._ledger[task.harmonic].goal.relative_error)
+        self._in_flight[
+            self._executor.submit(run_on_worker, __version__, self._settings, *task, counting)
+        ] = task
 
     def _collect(self, future: Future[Any]) -> None:
         task = self._in_flight.pop(future)
@@ -89,12 +92,13 @@ class Driver:
                 f"{type(error).__name__}: {error}. "
                 f"Check that every worker has cosmicloops {__version__}, and run the same command again."
             ) from error
-        arrays, seconds = future.result()
+        results, seconds = future.result()
         self._source.note_cost(task, seconds)
-        self._ledger[task.harmonic].record(
-            task.start, np.ones(task.stop - task.start, bool), arrays["verdict"]
-        )
-        self._unsaved.append(Batches(*task, arrays))
+        for batches, stable in results:
+            self._ledger[task.harmonic].record(
+                batches.start, np.ones(batches.stop - batches.start, bool), stable
+            )
+            self._unsaved.append(batches)
 
     def _save(self) -> None:
         results, self._unsaved = self._unsaved, []

@@ -56,7 +56,7 @@ def dry_run(
     hours = span(lambda batches: f"{batches @ seconds / 3600:.2g}")
     room = span(lambda batches: tqdm.format_sizeof((batches + held) @ size + _METADATA_BYTES, "B"))
     lines = [
-        f"Store:       {path} ({f'{held.sum():,} batches done' if state.current.goals else 'new'})",
+        f"Store:       {path} ({f'{held.sum():,} batches done' if state.reader else 'new'})",
         f"Loops:       {loops} still to test",
         f"Tasks:       about {tasks}",
         f"Core-hours:  about {hours}, from a sample on this machine",

@@ -15,6 +15,11 @@ from cosmicloops.store.reader import Block
 _GROWTH = 1.25
 
 
+def stable_counts(verdict: np.ndarray) -> np.ndarray:
+    """For each batch, at the smallest cutoff: it has the fewest, and so the largest relative error."""
+    return count_by_batch(verdict[0], Verdict.STABLE)
+
+
 class HarmonicLedger:
     """`target` is the number of batches now known to be needed."""
 
@@ -24,15 +29,14 @@ class HarmonicLedger:
         self.missing = goal.least
         self._stable = np.zeros(batches if goal.relative_error else 0, np.int32)
 
-    def record(self, start: int, done: np.ndarray, verdict: np.ndarray) -> None:
-        """Note the batches from `start` on for which `done` is true."""
+    def record(self, start: int, done: np.ndarray, stable: np.ndarray | None) -> None:
+        """Note the batches from `start` on for which `done` is true, and their `stable_counts`."""
         span = slice(start, start + len(done))
         fresh = done & ~self.done[span]
         self.missing -= int(fresh[: max(0, self.target - start)].sum())
         self.done[span] |= done
-        if self.goal.relative_error:
-            # The smallest cutoff has the fewest stable loops, and so the largest relative error.
-            self._stable[span][fresh] = count_by_batch(verdict[0], Verdict.STABLE)[fresh]
+        if self.goal.relative_error and stable is not None:
+            self._stable[span][fresh] = stable[fresh]
         while not self.missing and self.target < self.goal.most and not self.is_precise():
             reached, self.target = self.target, min(self.goal.most, math.ceil(self.target * _GROWTH))
             self.missing = int((~self.done[reached : self.target]).sum())
@@ -61,7 +65,9 @@ class Ledger(dict[int, HarmonicLedger]):
             self.record(block)
 
     def record(self, block: Block) -> None:
-        self[block.harmonic].record(block.start, block.done, block.arrays["verdict"])
+        entry = self[block.harmonic]
+        stable = stable_counts(block.arrays["verdict"]) if entry.goal.relative_error else None
+        entry.record(block.start, block.done, stable)
         self.damage += block.damage
 
     def missing(self, harmonics: Iterable[int] | None = None) -> int:

@@ -9,11 +9,13 @@ from typing import Any
 import xarray as xr
 
 from cosmicloops.paths import PathLike
-from cosmicloops.results import load, reduce_stores
+from cosmicloops.results import load, reduce_stores, with_warnings
 from cosmicloops.settings import Source
 from cosmicloops.store.claim import Claim, refuse_if_driven
-from cosmicloops.store.reader import StoreReader, describe_damage
-from cosmicloops.store.writer import StoreWriter, explaining_write_errors
+from cosmicloops.store.opening import open_store
+from cosmicloops.store.outline import describe_damage
+from cosmicloops.store.rebuild import rebuild
+from cosmicloops.store.writer import StoreWriter, explaining_write_errors, finish_replacement
 from cosmicloops.sweep import clusters
 from cosmicloops.sweep.batch import compile_kernels
 from cosmicloops.sweep.config import Config, read_config
@@ -81,19 +83,20 @@ def _fill(
         stop.raise_if_asked()
         with explaining_write_errors(path):
             claim = claimed.enter_context(Claim(path))
+            finish_replacement(path)
         state = survey(path, config)  # again: only now can no other driver change it
         if state.ledger.damage:
             display.say(f"Mending {describe_damage(state.ledger.damage)}.")
-        writer = StoreWriter(path, claim, state.current, state.wanted)
-        reader = StoreReader(path, state.wanted)
-        for place in state.damaged_blocks:
-            writer.mend(reader.read_block(*place))
+        if rebuilt := state.needs_rebuilding:
+            rebuild(path, claim, state.reader, state.wanted)
+        writer = StoreWriter(path, claim, state.wanted)
+        for block in [] if rebuilt else state.unmarked:
+            writer.mark(*block)
         if state.has_work:
             work = config.model_copy(update={"harmonics": state.harmonics})
             Driver(work, state.ledger, writer, cluster()).run(stop, display)
         running.close()
-        dataset = reduce_stores([reader], None)
-        in_store_order = dataset.sel(harmonic=list(state.wanted.goals))
-        summary = {variable.name: in_store_order[variable.name].values for variable in reader.schema.summary}
+        dataset = reduce_stores([open_store(path)], None)
+        summary = {variable.name: dataset[variable.name].values for variable in state.wanted.schema.summary}
         writer.finish(summary, complete=bool(dataset.attrs["complete"]))
-    return dataset
+    return with_warnings(dataset)

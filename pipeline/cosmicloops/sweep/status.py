@@ -2,9 +2,12 @@
 
 from dataclasses import dataclass, field
 
-from cosmicloops.paths import PathLike
+from cosmicloops.paths import PathLike, as_path
 from cosmicloops.store.claim import live_drivers
-from cosmicloops.store.reader import StoreReader, describe_damage
+from cosmicloops.store.opening import open_store
+from cosmicloops.store.outline import damaged_outline, describe_damage
+from cosmicloops.store.reader import StoreReader
+from cosmicloops.store.staging import undisturbed
 from cosmicloops.sweep.ledger import Ledger
 
 
@@ -23,11 +26,16 @@ class Status:
         return self._text
 
 
+def _scan(store: PathLike) -> tuple[StoreReader, Ledger, list[str]]:
+    reader = open_store(store, quickly=True)
+    ledger = Ledger(reader.manifest, reader.blocks())
+    return reader, ledger, ledger.damage + damaged_outline(reader)
+
+
 def status(store: PathLike) -> Status:
     """Check every chunk of a store, and say what is done and whether a driver is alive."""
-    reader = StoreReader.open(store)
-    ledger, size = Ledger(reader.manifest, reader.blocks()), reader.manifest.config.batch_size
-    damage = ledger.damage + reader.damaged_outline()
+    reader, ledger, damage = undisturbed([as_path("store", store)], lambda: _scan(store))
+    size = reader.manifest.config.batch_size
     driver = next((str(driver) for driver in live_drivers(reader.path).values()), None)
     done = sum(int(entry.done.sum()) for entry in ledger.values())
     planned = done + ledger.missing()

@@ -4,21 +4,27 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from cosmicloops.errors import CosmicLoopsError
 from cosmicloops.paths import PathLike, as_path
 from cosmicloops.settings import Source
-from cosmicloops.store.manifest import Manifest, read_manifest
+from cosmicloops.store.manifest import Manifest
+from cosmicloops.store.opening import find_store
+from cosmicloops.store.outline import damaged_outline, has_own_form, has_root_attributes
 from cosmicloops.store.reader import StoreReader
+from cosmicloops.store.rebuild import check_rebuildable
+from cosmicloops.store.staging import undisturbed
 from cosmicloops.sweep.config import PHYSICS, Config
 from cosmicloops.sweep.ledger import Ledger
 
 
 @dataclass(frozen=True)
 class Survey:
-    current: Manifest
+    reader: StoreReader | None  # None if there is no store yet
     wanted: Manifest
     ledger: Ledger
-    damaged_blocks: list[tuple[int, int]]
+    unmarked: list[tuple[int, int, np.ndarray]]  # blocks whose `done` is behind, and what it should be
     harmonics: tuple[int, ...]  # to work on: the config's, and any that lost batches
 
     @property
@@ -27,8 +33,17 @@ class Survey:
 
     @property
     def is_finished(self) -> bool:
-        same_fits = self.current.config.fit_range == self.wanted.config.fit_range
-        return self.current.complete and same_fits and not self.has_work and not self.ledger.damage
+        if self.reader is None or self.has_work or self.ledger.damage:
+            return False
+        current = self.reader.manifest
+        same_fits = current.config.fit_range == self.wanted.config.fit_range
+        return current.complete and same_fits and has_root_attributes(self.reader)
+
+    @property
+    def needs_rebuilding(self) -> bool:
+        if self.reader is None or self.ledger.damage or not has_own_form(self.reader):
+            return True
+        return self.reader.schema.sizes != self.wanted.schema.sizes
 
 
 def store_path(source: Source, store: PathLike | None) -> Path:
@@ -40,19 +55,28 @@ def store_path(source: Source, store: PathLike | None) -> Path:
 
 
 def survey(path: Path, config: Config) -> Survey:
-    current = read_manifest(path)
-    if current is None or not current.goals:
-        current = Manifest.empty(config)
-    if differences := current.config.differences(config, ("seed", *PHYSICS)):
+    state = undisturbed([path], lambda: _survey(path, config))
+    if not state.is_finished:
+        check_rebuildable(path)
+    return state
+
+
+def _survey(path: Path, config: Config) -> Survey:
+    reader = find_store(path, config)
+    if reader is None:
+        wanted = Manifest(config, {}, 0).asked_for(config)
+        return Survey(None, wanted, Ledger(wanted), [], config.harmonics)
+    if differences := reader.manifest.config.differences(config, ("seed", *PHYSICS)):
         raise CosmicLoopsError(
             f"{path} holds another sweep, whose {differences}. Match the config to it, or use a new store."
         )
-    wanted, reader = current.asked_for(config), StoreReader(path, current)
-    ledger, damaged = Ledger(wanted), []
+    wanted = reader.manifest.asked_for(config)
+    ledger, unmarked, harmonics = Ledger(wanted), [], set(config.harmonics)
     for block in reader.blocks():
         ledger.record(block)
         if block.damage:
-            damaged.append((block.harmonic, block.start))
-    ledger.damage += reader.damaged_outline()
-    harmonics = tuple(sorted({*config.harmonics, *(harmonic for harmonic, _ in damaged)}))
-    return Survey(current, wanted, ledger, damaged, harmonics)
+            harmonics.add(block.harmonic)
+        if (block.done != block.marked).any():
+            unmarked.append((block.harmonic, block.start, block.done))
+    ledger.damage += damaged_outline(reader)
+    return Survey(reader, wanted, ledger, unmarked, tuple(sorted(harmonics)))

@@ -1,0 +1,204 @@
+"""One Zarr array of a store, in whatever form xarray or zarr has left it."""
+
+import json
+import os
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cosmicloops.errors import CosmicLoopsError
+from cosmicloops.store.chunks import COMPRESSOR, UNREADABLE, decode
+from cosmicloops.store.schema import Schema, along_batch, chunk_name
+from cosmicloops.store.variables import Variable
+
+
+class Metadata(NamedTuple):
+    shape: tuple[int, ...]
+    dims: tuple[str, ...]
+    attrs: dict[str, Any]
+    zarray: dict[str, Any]  # empty in Zarr format 3
+
+
+class Placement(NamedTuple):
+    """Where each label is. `positions` lists, for a dimension that is not simply in ascending order,
+    the position of each label in ascending order; −1 is a batch that was left out.
+    """
+
+    rows: dict[int, int]
+    positions: dict[str, np.ndarray]
+
+
+def read_json(file: Path) -> dict[str, Any]:
+    try:
+        content = json.loads(file.read_bytes())
+    except (FileNotFoundError, IsADirectoryError, NotADirectoryError, ValueError):
+        return {}
+    return content if isinstance(content, dict) else {}
+
+
+def read_attrs(folder: Path) -> dict[str, Any]:
+    return read_json(folder / ".zattrs") or read_json(folder / "zarr.json").get("attributes", {})
+
+
+def read_metadata(folder: Path) -> Metadata | None:
+    zarray, attrs = read_json(folder / ".zarray"), read_attrs(folder)
+    described = zarray or read_json(folder / "zarr.json")
+    if "shape" not in described:
+        return None
+    dims = attrs.get("_ARRAY_DIMENSIONS") or described.get("dimension_names") or ()
+    return Metadata(tuple(described["shape"]), tuple(dims), attrs, zarray)
+
+
+def own_zarray(schema: Schema, variable: Variable) -> dict[str, Any]:
+    return {
+        "shape": list(schema.shape(variable)),
+        "chunks": list(schema.chunks(variable)),
+        "dtype": np.dtype(variable.dtype).str,
+        "fill_value": "NaN" if variable.dtype.startswith("f") else variable.fill_value,
+        "order": "C",
+        "filters": None,
+        "dimension_separator": ".",
+        "compressor": COMPRESSOR,
+        "zarr_format": 2,
+    }
+
+
+def is_own(metadata: Metadata | None, schema: Schema, variable: Variable) -> bool:
+    return metadata is not None and (metadata.zarray, metadata.dims) == (
+        own_zarray(schema, variable),
+        variable.dims,
+    )
+
+
+def read_whole(folder: Path) -> np.ndarray | None:
+    """A small array as it is stored, or None if it is damaged. An absent chunk reads as the fill value."""
+    metadata = read_metadata(folder)
+    if metadata is None:
+        return None
+    with suppress(*UNREADABLE):
+        if _is_plain(metadata.zarray) and tuple(metadata.zarray["chunks"]) == metadata.shape:
+            with suppress(FileNotFoundError):
+                data = (folder / ".".join("0" * len(metadata.shape))).read_bytes()
+                return decode(data, metadata.zarray["dtype"], metadata.shape)
+            return np.full(
+                metadata.shape,
+                metadata.zarray["fill_value"] or np.zeros((), metadata.zarray["dtype"]),
+                metadata.zarray["dtype"],
+            )
+        return np.asarray(_open_with_zarr(folder)[...])
+    return None
+
+
+def _is_plain(zarray: dict[str, Any]) -> bool:
+    form = [zarray.get(key) for key in ("order", "filters", "dimension_separator")]
+    return form == ["C", None, "."] and (zarray.get("compressor") or {}).get("id") == "zstd"
+
+
+def _open_with_zarr(folder: Path) -> Any:
+    import zarr  # slow to import, and needed only for a copy in another form
+
+    return zarr.open_array(folder, mode="r")
+
+
+class BatchArray:
+    """A variable with a value for each batch, read by label."""
+
+    def __init__(self, folder: Path, variable: Variable, schema: Schema, placement: Placement) -> None:
+        self._folder, self._variable, self._schema, self._placement = folder, variable, schema, placement
+        own, found = own_zarray(schema, variable), read_metadata(folder)
+        # Damaged metadata is taken to have been ours. If it was not, the checksums will say so.
+        self._zarray = found.zarray if found else own
+        self._dims = (found and found.dims) or variable.dims
+        shape = found.shape if found else schema.shape(variable)
+        self._stored_batches = shape[self._dims.index("batch")]
+        self._chunk_size = 0  # in batches, if the chunks are ours in all but that
+        if _is_plain(self._zarray) and self._dims == variable.dims and "batch" not in placement.positions:
+            size = self._zarray["chunks"][self._dims.index("batch")]
+            expected = [[1, *schema.batches_shape(variable, size)], own["dtype"], own["fill_value"]]
+            if [self._zarray[key] for key in ("chunks", "dtype", "fill_value")] == expected:
+                self._chunk_size = size
+
+    def written_spans(self) -> list[tuple[int, int, int]]:
+        """(harmonic, start, stop) of stretches that cover all that is written."""
+        rows, most = self._placement.rows, self._schema.sizes["batch"]
+        if not self._chunk_size:
+            return [(harmonic, 0, most) for harmonic in rows]
+        harmonics, spans = {row: harmonic for harmonic, row in rows.items()}, []
+        with suppress(FileNotFoundError):
+            for name in os.listdir(self._folder):
+                indices = name.split(".")
+                if len(indices) == len(self._dims) and all(map(str.isdecimal, indices)):
+                    start = int(indices[self._dims.index("batch")]) * self._chunk_size
+                    if int(indices[0]) in harmonics and start < most:
+                        spans.append((harmonics[int(indices[0])], start, min(most, start + self._chunk_size)))
+        return spans
+
+    def file_of(self, harmonic: int, batch: int) -> str:
+        """What to call the place of a batch in a message."""
+        if not self._chunk_size:
+            return self._variable.name
+        return chunk_name(self._variable, self._placement.rows[harmonic], int(batch) // self._chunk_size)
+
+    def read(self, harmonic: int, start: int, stop: int) -> tuple[np.ndarray, list[str]]:
+        """The values, blank where there are none, and the files that could not be read."""
+        values = self._schema.blank_batches(self._variable, stop - start)
+        read = self._read_chunks if self._chunk_size else self._read_with_zarr
+        unreadable = read(harmonic, start, values)
+        for axis, dim in enumerate(self._variable.dims[1:]):
+            if dim != "batch" and dim in self._placement.positions:
+                values = values.take(self._placement.positions[dim], axis)
+        return values, unreadable
+
+    def _read_chunks(self, harmonic: int, start: int, values: np.ndarray) -> list[str]:
+        variable, size, unreadable = self._variable, self._chunk_size, []
+        stop = min(start + values.shape[variable.dims.index("batch") - 1], self._stored_batches)
+        for first in range(start - start % size, stop if start < stop else 0, size):
+            name, low, high = self.file_of(harmonic, first), max(start, first), min(stop, first + size)
+            try:
+                data = (self._folder.parent / name).read_bytes()
+                chunk = decode(data, variable.dtype, self._schema.batches_shape(variable, size))
+            except FileNotFoundError:
+                continue  # zarr leaves out a chunk that is all blank
+            except UNREADABLE:
+                unreadable.append(name)
+                continue
+            values[along_batch(variable, slice(low - start, high - start))] = chunk[
+                along_batch(variable, slice(low - first, high - first))
+            ]
+        return unreadable
+
+    def _read_with_zarr(self, harmonic: int, start: int, values: np.ndarray) -> list[str]:
+        variable = self._variable
+        stop = start + values.shape[variable.dims.index("batch") - 1]
+        if "batch" in self._placement.positions:
+            positions = self._placement.positions["batch"][start:stop]
+        else:
+            positions = np.arange(start, min(stop, self._stored_batches))
+        present = np.flatnonzero(positions >= 0)
+        if not len(present):
+            return []
+        wanted = {"harmonic": self._placement.rows[harmonic], "batch": positions[present]}
+        try:
+            found = _open_with_zarr(self._folder).oindex[
+                tuple(wanted.get(dim, slice(None)) for dim in self._dims)
+            ]
+        except UNREADABLE:
+            return [variable.name]
+        remaining = [dim for dim in self._dims if dim != "harmonic"]
+        found = np.transpose(found, [remaining.index(dim) for dim in variable.dims[1:]])
+        values[along_batch(variable, present)] = self._as_declared(found)
+        return []
+
+    def _as_declared(self, found: np.ndarray) -> np.ndarray:
+        """xarray turns integers into floats to make room for NaN."""
+        if found.dtype.kind in "biuf":
+            found = np.where(np.isnan(found), self._variable.blank, found)
+            with np.errstate(all="ignore"):
+                values = found.astype(self._variable.dtype)
+            if np.array_equal(values, found, equal_nan=True):
+                return values
+        raise CosmicLoopsError(
+            f"{self._folder} was edited: it holds values that no sweep writes. Use the original store."
+        )

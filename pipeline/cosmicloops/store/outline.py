@@ -1,0 +1,75 @@
+"""The state of what can be rebuilt from a store's batches: metadata, coordinates and the summary."""
+
+import zlib
+
+import numpy as np
+
+from cosmicloops.store.arrays import is_own, read_json, read_metadata, read_whole
+from cosmicloops.store.manifest import FORMAT, root_attributes
+from cosmicloops.store.reader import StoreReader
+from cosmicloops.store.schema import DONE
+from cosmicloops.store.staging import array_folder, is_ready
+
+_DOT_FILES = (".zattrs", ".zgroup", ".zmetadata")
+
+
+def summary_crc(values: np.ndarray) -> int:
+    return zlib.crc32(values.tobytes())
+
+
+def damaged_outline(reader: StoreReader) -> list[str]:
+    path, manifest, schema = reader.path, reader.manifest, reader.schema
+    damage = [] if reader.reading.as_labelled else _wrong_coordinates(reader)
+    if not manifest.complete or not reader.reading.as_written or (path / "zarr.json").exists():
+        return damage  # a sweep that goes on writes the rest again, and a copy need not have it
+    was_emptied = (path / ".zattrs").exists() and (path / ".zattrs").read_bytes().strip() == b"{}"
+    damage += [
+        name for name in _DOT_FILES if not read_json(path / name) and not (name == ".zattrs" and was_emptied)
+    ]
+    for variable in (DONE, *schema.per_batch):
+        if (path / variable.name).exists() and read_metadata(path / variable.name) is None:
+            damage.append(f"{variable.name}/.zarray")
+    for variable in schema.summary:
+        if (path / variable.name).exists():
+            values, crc = read_whole(path / variable.name), manifest.summary.get(variable.name)
+            in_own_form = is_own(read_metadata(path / variable.name), schema, variable)
+            if values is None or (in_own_form and crc not in (None, summary_crc(values))):
+                damage.append(variable.name)
+    return damage
+
+
+def _wrong_coordinates(reader: StoreReader) -> list[str]:
+    return [
+        variable.name
+        for variable, labels in reader.schema.coordinates.items()
+        if (found := read_whole(array_folder(reader.path, variable.name))) is None
+        or not np.array_equal(found, labels)
+    ]
+
+
+def has_own_form(reader: StoreReader) -> bool:
+    """Whether batches can be written into the store as it stands."""
+    return (
+        reader.has_checksums
+        and reader.reading.as_written
+        and not _wrong_coordinates(reader)
+        and all(
+            is_own(read_metadata(array_folder(reader.path, variable.name)), reader.schema, variable)
+            for variable in reader.schema.variables
+        )
+    )
+
+
+def has_root_attributes(reader: StoreReader) -> bool:
+    attrs = root_attributes(reader.path)[0]
+    return attrs.get("format") == FORMAT and "goals" in attrs and not is_ready(reader.path)
+
+
+def describe_damage(damage: list[str]) -> str:
+    if set(_DOT_FILES) <= set(damage):
+        rest = [name for name in damage if name not in _DOT_FILES]
+        return f"no dot-files ({', '.join(_DOT_FILES)}), which a copy with * leaves out" + (
+            f", and {describe_damage(rest)}" if rest else ""
+        )
+    listed = ", ".join(damage[:3]) + (f" and {len(damage) - 3} more" if len(damage) > 3 else "")
+    return f"missing or damaged chunks ({listed})"

@@ -1,0 +1,84 @@
+"""Writing a store's arrays afresh, with every batch that they held.
+
+This is how a store is made, extended, mended and brought up to the present format, and how a copy in
+another form is continued. Harmonics and cutoffs come out in ascending order, as `load` gives them.
+"""
+
+import json
+from pathlib import Path
+
+from cosmicloops.analysis.reduction import Reduction
+from cosmicloops.errors import CosmicLoopsError
+from cosmicloops.store import staging
+from cosmicloops.store.arrays import own_zarray, read_attrs
+from cosmicloops.store.chunks import encode, replace_file
+from cosmicloops.store.claim import Claim
+from cosmicloops.store.manifest import Manifest
+from cosmicloops.store.reader import Block, StoreReader
+from cosmicloops.store.schema import DONE, along_batch, chunk_name
+from cosmicloops.store.user_variables import realign
+from cosmicloops.store.variables import Arrays
+from cosmicloops.store.writer import explaining_write_errors, finish_replacement, write_attrs, write_whole
+
+# Attributes that describe how xarray wrote a copy, and not what the user says of it.
+_ENCODING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "dtype", "_Unsigned")
+
+
+def check_rebuildable(path: Path) -> None:
+    if (path / "zarr.json").exists():
+        raise CosmicLoopsError(
+            f"{path} is in Zarr format 3, so it can be read but not continued. "
+            "Copy it with drop_encoding().to_zarr(..., zarr_format=2), and run on the copy."
+        )
+
+
+def rebuild(path: Path, claim: Claim, old: StoreReader | None, wanted: Manifest) -> None:
+    """The store is as it was until all of the new arrays are written."""
+    with explaining_write_errors(path):
+        try:
+            folder = staging.begin(path)
+            _declare_arrays(path, folder, wanted)
+            if old:
+                _copy_batches(old, folder, wanted)
+                realign(old, folder, wanted.schema)
+            claim.confirm()
+        except OSError:
+            staging.discard(path)  # it may be what filled the disk
+            raise
+        staging.declare_ready(path)
+        finish_replacement(path)
+
+
+def _declare_arrays(path: Path, folder: Path, manifest: Manifest) -> None:
+    schema = manifest.schema
+    for variable in schema.variables:
+        array = folder / variable.name
+        array.mkdir()
+        (array / ".zarray").write_text(json.dumps(own_zarray(schema, variable), indent=2))
+        kept = {key: value for key, value in read_attrs(path / variable.name).items() if key not in _ENCODING}
+        write_attrs(array, kept, manifest, variable)
+    for variable, labels in schema.coordinates.items():
+        write_whole(folder, schema, variable, labels)
+
+
+def _copy_batches(old: StoreReader, folder: Path, wanted: Manifest) -> None:
+    schema, reduction = wanted.schema, Reduction(wanted.config, wanted.schema)
+    for block in old.blocks():
+        if not any(block.arrays[checksum.name].any() for checksum in old.schema.checked):
+            continue
+        chunks = _as_chunks(block, wanted)
+        reduction.add(block.harmonic, chunks)
+        for variable in (*schema.per_batch, DONE):
+            name = chunk_name(variable, wanted.rows[block.harmonic], block.start // schema.block_size)
+            replace_file(folder / name, encode(chunks[variable.name]), durable=True)
+    summary = reduction.summary()
+    for variable in schema.summary:
+        write_whole(folder, schema, variable, summary[variable.name])
+
+
+def _as_chunks(block: Block, wanted: Manifest) -> Arrays:
+    schema, chunks = wanted.schema, {}
+    for variable in schema.per_batch:
+        chunks[variable.name] = values = schema.blank_batches(variable, schema.chunks(DONE)[1])
+        values[along_batch(variable, slice(len(block.done)))] = block.arrays[variable.name]
+    return chunks | {DONE.name: schema.held(chunks)}
