@@ -39,6 +39,11 @@ def test_what_kernels_import_is_covered_at_any_remove():
     assert digest_follows("units/lengths.py")
 
 
+def test_an_imported_function_is_not_taken_for_a_folder_of_its_name():
+    write("future/kernels.py", "from cosmicloops.compiled.lanes import load, store")
+    assert not digest_follows("store/writer.py")
+
+
 def test_an_editors_dangling_lock_is_ignored():
     write("future/kernels.py", "import numba")
     before = kernel_source_digest(Path("package"))

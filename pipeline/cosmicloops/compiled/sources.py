@@ -31,6 +31,9 @@ def kernel_source_digest(package: Path) -> str:
 
 
 def _imported_names(source: bytes) -> set[str]:
-    """Every word of every import statement."""
-    statements = b" ".join(b" ".join(match) for match in _IMPORT.findall(b"\n" + source))
-    return set(re.findall(r"\w+", statements.decode(errors="replace")))
+    """Every word of an import statement that can name a top-level part."""
+    words = set()
+    for module, names in _IMPORT.findall(b"\n" + source):
+        is_inside_a_part = re.fullmatch(rb"\w+\.[\w.]+|\.+\w[\w.]*", module)
+        words |= set(re.findall(rb"\w+", module if is_inside_a_part else module + b" " + names))
+    return {word.decode() for word in words}
