@@ -3,6 +3,7 @@
 Format 1 has no checksums, and a store that has lost its attributes no longer says which sweep it holds.
 """
 
+from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,7 +11,7 @@ import numpy as np
 
 from cosmicloops.analysis.reduction import Reduction
 from cosmicloops.errors import CosmicLoopsError
-from cosmicloops.measures import OPTIONAL_MEASURES, measures, verdicts
+from cosmicloops.measures import OPTIONAL_MEASURES, measures
 from cosmicloops.physics.verdict import Verdict
 from cosmicloops.store.arrays import read_metadata, read_whole
 from cosmicloops.store.labels import possible_readings
@@ -25,17 +26,25 @@ from cosmicloops.sweep.config import Config
 _PAIRS = 12
 _PAIRS_TO_RECOVER = 100  # two batches' worth, so that a smaller difference shows too
 
-Sample = dict[int, np.ndarray]  # verdicts by loop number
+# What format 1 holds that every release must find again, where the flag named has one of these values.
+_PROVED = {
+    "verdict": ("verdict", (Verdict.STABLE.value, Verdict.INTERSECTING.value)),
+    "n_cusps": ("cusps_complete", (1,)),
+    "n_daughters": ("cascade_decided", (1,)),
+}
+_COMPARED = list(dict.fromkeys(each for name, (flag, _) in _PROVED.items() for each in (name, flag)))
+
+Sample = dict[int, Arrays]  # by loop number
 
 
 def confirm(readers: list[StoreReader], *, looks_right: bool) -> StoreReader:
     """The reading of a format 1 store that its own summary and its loops bear out."""
     # A grid verdict can take minutes, too long to spend on a store that gives no cause for doubt.
     pairs = 0 if looks_right and readers[0].manifest.config.method == "grid" else _PAIRS
-    if reader := _borne_out(readers, pairs):
+    if reader := _borne_out(readers, pairs, all_measures=not looks_right):
         return reader
     raise Edited(
-        f"{readers[0].path} was edited or relabelled: its loops, computed again, do not give the verdicts "
+        f"{readers[0].path} was edited or relabelled: its loops, computed again, do not give the results "
         "that it holds. Use the original store."
     )
 
@@ -52,7 +61,12 @@ def recover(path: Path, config: Config) -> StoreReader:
     try:
         reading = possible_readings(path, unknown)[0]  # with no goals, the coordinates decide
         reading = reading._replace(manifest=replace(reading.manifest, version=version))
-        reader = _borne_out([StoreReader(path, reading)], _PAIRS_TO_RECOVER)
+        readings = [reading]
+        if reading.placement.positions:  # an appended variable may have overwritten a coordinate
+            unmoved = reading.placement._replace(positions={})
+            readings.append(reading._replace(placement=unmoved, as_labelled=False))
+        readers = [StoreReader(path, each) for each in readings]
+        reader = _borne_out(readers, _PAIRS_TO_RECOVER, all_measures=True)
     except CosmicLoopsError:
         raise refusal from None
     if reader is None:
@@ -65,42 +79,50 @@ def recover(path: Path, config: Config) -> StoreReader:
     return StoreReader(path, reader.reading._replace(manifest=replace(reader.manifest, goals=goals)))
 
 
-def _borne_out(readers: list[StoreReader], pairs: int) -> StoreReader | None:
+def _borne_out(readers: list[StoreReader], pairs: int, *, all_measures: bool) -> StoreReader | None:
     samples = []
     for reader in readers:
-        samples.append(_scan(reader, pairs))
+        samples.append(_scan(reader, pairs, all_measures))
         if all(_agrees(reader.manifest.config, *item) for item in samples[-1].items()):
             return reader
     return _with_rows_identified(readers[0], samples[0])
 
 
-def _scan(reader: StoreReader, pairs: int) -> dict[int, Sample]:
+def _scan(reader: StoreReader, pairs: int, all_measures: bool) -> dict[int, Sample]:
     """Loops to check, from the first and the last batches of each harmonic."""
     config, reduction = reader.manifest.config, Reduction(reader.manifest.config, reader.schema)
-    kept: dict[tuple[int, bool], list[tuple[int, np.ndarray]]] = {}
-    is_whole = reader.manifest.complete
+    held = {variable.name for variable in reader.schema.per_batch}
+    names = [name for name in _COMPARED[: None if all_measures else 1] if name in held]
+    kept: dict[tuple[int, int], list[tuple[int, Arrays]]] = defaultdict(list)
+    damaged = set()
     for block in reader.blocks():
         reduction.add(block.harmonic, block.arrays)
-        is_whole &= not block.damage
-        stored = block.arrays["verdict"].reshape(len(config.cutoffs), -1)
-        for is_stable, kind in ((True, Verdict.STABLE), (False, Verdict.INTERSECTING)):
-            loops = kept.setdefault((block.harmonic, is_stable), [])
-            for index in _ends(np.flatnonzero(stored[-1 if is_stable else 0] == kind.value), pairs):
-                loops.append((block.start * config.batch_size + int(index), stored[:, index].copy()))
+        if block.damage:
+            damaged.add(block.harmonic)
+        stored = {name: block.arrays[name].reshape(*block.arrays[name].shape[:-2], -1) for name in names}
+        first, last = stored["verdict"][[0, -1]]
+        # The last kind is what tells one cutoff from another.
+        kinds = (last == Verdict.STABLE.value, first == Verdict.INTERSECTING.value, first != last)
+        for kind, flags in enumerate(kinds):
+            loops = kept[block.harmonic, kind]
+            for index in _ends(np.flatnonzero(flags), pairs):
+                values = {name: each[..., index].copy() for name, each in stored.items()}
+                loops.append((block.start * config.batch_size + int(index), values))
             loops[:] = [loops[index] for index in _ends(np.arange(len(loops)), pairs)]
-    if is_whole:
-        _compare_summary(reader, reduction.estimates())
-    return {n: dict(kept.get((n, True), []) + kept.get((n, False), [])) for n in reader.manifest.goals}
+    if reader.manifest.complete:
+        _compare_summary(reader, reduction.estimates(), damaged)
+    return {n: dict(kept[n, 0] + kept[n, 1] + kept[n, 2]) for n in reader.manifest.goals}
 
 
 def _ends(items: np.ndarray, count: int) -> np.ndarray:
     return np.delete(items, slice(count // 2, max(count // 2, len(items) - count // 2)))
 
 
-def _compare_summary(reader: StoreReader, expected: Arrays) -> None:
+def _compare_summary(reader: StoreReader, expected: Arrays, damaged: set[int]) -> None:
     """A complete store's counts and means are a second record of its loops."""
-    placement = reader.reading.placement
-    rows = [placement.rows[harmonic] for harmonic in reader.manifest.config.harmonics]
+    placement, harmonics = reader.reading.placement, reader.manifest.config.harmonics
+    rows = [placement.rows[harmonic] for harmonic in harmonics]
+    whole = [harmonic not in damaged for harmonic in harmonics]
     for variable in reader.schema.summary:
         if variable.name not in ("n_stable", "n_intersecting") and not variable.name.startswith("mean_"):
             continue
@@ -113,10 +135,8 @@ def _compare_summary(reader: StoreReader, expected: Arrays) -> None:
         stored = stored[rows][
             ..., placement.positions.get("cutoff", slice(None)) if stored.ndim > 1 else slice(None)
         ]
-        is_lost = variable.is_blank(stored).all()
-        if not is_lost and not np.allclose(
-            stored, expected[variable.name], rtol=1e-9, atol=1e-9, equal_nan=True
-        ):
+        same = np.isclose(stored, expected[variable.name], rtol=1e-9, atol=1e-9, equal_nan=True)
+        if not variable.is_blank(stored).all() and not same[whole].all():
             raise Edited(
                 f"{reader.path} was edited or has lost batches: its {variable.name} does not follow from "
                 "its loops. Use the original store."
@@ -125,10 +145,15 @@ def _compare_summary(reader: StoreReader, expected: Arrays) -> None:
 
 def _agrees(config: Config, harmonic: int, sample: Sample) -> bool:
     for number, stored in sample.items():
-        fresh = verdicts.compute(config.draw(harmonic, number, 1), config)["verdict"][:, 0]
-        decided = (fresh != Verdict.UNDECIDED.value) & (stored != Verdict.UNDECIDED.value) & (stored != 0)
-        if (fresh != stored)[decided].any():
-            return False
+        loop, fresh = config.draw(harmonic, number, 1), Arrays()
+        for measure in measures(config.measure):
+            if measure.PER_BATCH[0].name in stored:
+                fresh |= {name: values[..., 0] for name, values in measure.compute(loop, config).items()}
+        for name, (flag, proved) in _PROVED.items():
+            if name in stored:
+                both = np.isin(stored[flag], proved) & np.isin(fresh[flag], proved)
+                if ((fresh[name] != stored[name]) & both).any():
+                    return False
     return True
 
 
