@@ -2,8 +2,9 @@
 
 import time
 from collections import Counter
-from concurrent.futures import FIRST_COMPLETED, Future, wait
+from concurrent.futures import Future
 from contextlib import suppress
+from queue import Empty, SimpleQueue
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,7 @@ class Driver:
         # The executor releases each result on arrival; one that is held is redone if its worker dies.
         self._executor = cluster.client.get_executor(pure=False)
         self._in_flight: dict[Future[Any], Task] = {}
+        self._finished: SimpleQueue[Future[Any]] = SimpleQueue()
         self._losses: Counter[Task] = Counter()
         self._unsaved: list[Batches] = []
 
@@ -45,7 +47,6 @@ class Driver:
             while self._ledger.missing(harmonics):
                 stop.raise_if_asked()
                 threads, waiting_for = self._cluster.tend()
-                self._fill_window(max(1, threads))
                 target = self._ledger.target(harmonics)
                 progress.update((target - self._ledger.missing(harmonics)) * size, target * size, waiting_for)
                 if self._unsaved and time.monotonic() >= next_save:
@@ -53,8 +54,7 @@ class Driver:
                     self._save()
                     pause = _PAUSE_PER_SAVE_SECOND * (time.monotonic() - began)
                     next_save = time.monotonic() + min(max(pause, _SAVE_SECONDS[0]), _SAVE_SECONDS[1])
-                for future in wait(self._in_flight, _POLL_SECONDS, FIRST_COMPLETED).done:
-                    self._collect(future)
+                self._feed(max(1, threads), until=time.monotonic() + _POLL_SECONDS)
             progress.update(self._ledger.target(harmonics) * size, self._ledger.target(harmonics) * size, "")
         finally:
             progress.close()
@@ -63,16 +63,24 @@ class Driver:
                 with suppress(OSError):
                     self._executor.shutdown(wait=False)
 
-    def _fill_window(self, threads: int) -> None:
-        while len(self._in_flight) < _TASKS_PER_THREAD * threads and (task := self._source.take(threads)):
-            self._submit(task)
+    def _feed(self, threads: int, until: float) -> None:
+        """Nothing here costs more as the window grows. Results come first, as they set the tasks' sizes."""
+        while (left := until - time.monotonic()) > 0:
+            has_room = self._finished.empty() and len(self._in_flight) < _TASKS_PER_THREAD * threads
+            if has_room and (task := self._source.take(threads)):
+                self._submit(task)
+            elif not self._in_flight:
+                return
+            else:
+                with suppress(Empty):
+                    self._collect(self._finished.get(timeout=left))
 
     def _submit(self, task: Task) -> None:
         self._cluster.check_connection()
         counting = bool(self._ledger[task.harmonic].goal.relative_error)
-        self._in_flight[
-            self._executor.submit(run_on_worker, __version__, self._settings, *task, counting)
-        ] = task
+        future = self._executor.submit(run_on_worker, __version__, self._settings, *task, counting)
+        self._in_flight[future] = task
+        future.add_done_callback(self._finished.put)
 
     def _collect(self, future: Future[Any]) -> None:
         task = self._in_flight.pop(future)

@@ -9,8 +9,11 @@ from cosmicloops.sweep.config import Config
 from cosmicloops.sweep.ledger import Ledger
 
 SMALL_SWEEP = 500  # batches; up to here a task is one batch, and the scheduler's share is a second or so
-_LEAST_TASK_SECONDS = 0.4
+# The least, and the most: a worker that is killed loses the task that it had.
+_TASK_SECONDS = (0.4, 120.0)
 _TASK_SECONDS_PER_THREAD = 0.02  # a task costs the scheduler 2 ms, so this keeps it nine-tenths idle
+# A few batches may hold no stable loop, and look cheaper than they are, so tasks grow by steps.
+_MOST_GROWTH = 200
 
 
 class Task(NamedTuple):
@@ -24,8 +27,11 @@ def batches_per_task(config: Config, batch_seconds: float | None, planned: int, 
         return min(config.batches_per_task, batches_per_block(config))
     if planned <= SMALL_SWEEP or batch_seconds is None:
         return 1
-    seconds = max(_LEAST_TASK_SECONDS, _TASK_SECONDS_PER_THREAD * threads)
-    return max(1, min(int(seconds / batch_seconds), batches_per_block(config)))
+    return max(1, int(task_seconds(threads) / batch_seconds))
+
+
+def task_seconds(threads: float) -> float:
+    return min(max(_TASK_SECONDS[0], _TASK_SECONDS_PER_THREAD * threads), _TASK_SECONDS[1])
 
 
 class TaskSource:
@@ -34,20 +40,19 @@ class TaskSource:
     def __init__(self, config: Config, ledger: Ledger) -> None:
         self._config, self._ledger = config, ledger
         self._next_batch = dict.fromkeys(config.harmonics, 0)
-        self._batch_seconds: dict[int, float] = {}
+        self._costs: dict[int, tuple[float, float]] = {}  # seconds and batches, of the recent tasks most
         self._probed: set[int] = set()
 
     def note_cost(self, task: Task, seconds: float) -> None:
-        """A few batches may hold no stable loop, and look cheaper than they are, so tasks grow by steps."""
-        count = task.stop - task.start
-        self._batch_seconds[task.harmonic] = max(seconds / count, _LEAST_TASK_SECONDS / (200 * count))
+        old_seconds, old_count = self._costs.get(task.harmonic, (0, 0))
+        self._costs[task.harmonic] = (old_seconds / 2 + seconds, old_count / 2 + task.stop - task.start)
 
     def take(self, threads: int) -> Task | None:
         waiting = [
             harmonic for harmonic, batch in self._next_batch.items() if batch < self._ledger[harmonic].target
         ]
         # A harmonic whose first task is still out comes last: its cost is not known yet.
-        for harmonic in sorted(waiting, key=lambda n: n in self._probed and n not in self._batch_seconds):
+        for harmonic in sorted(waiting, key=lambda n: n in self._probed and n not in self._costs):
             if task := self._take_from(harmonic, threads):
                 self._probed.add(harmonic)
                 return task
@@ -56,15 +61,22 @@ class TaskSource:
     def _take_from(self, harmonic: int, threads: int) -> Task | None:
         entry, start = self._ledger[harmonic], self._next_batch[harmonic]
         start += _leading(entry.done[start : entry.target], True)
-        harmonics, block = self._config.harmonics, batches_per_block(self._config)
-        size = batches_per_task(
-            self._config, self._batch_seconds.get(harmonic), self._ledger.target(harmonics), threads
+        block, stop = batches_per_block(self._config), start + self._size(harmonic, threads)
+        if stop // block > start // block:  # whole blocks reach the store with no work by the driver
+            stop -= stop % block
+        stop = self._next_batch[harmonic] = start + _leading(
+            entry.done[start : min(stop, entry.target)], False
         )
-        if not self._config.batches_per_task:  # leave work for every thread at the end
-            size = min(size, max(1, self._ledger.missing(harmonics) // (3 * threads)))
-        stop = min(start + size, entry.target, (start // block + 1) * block)
-        stop = self._next_batch[harmonic] = start + _leading(entry.done[start:stop], False)
         return Task(harmonic, start, stop) if stop > start else None
+
+    def _size(self, harmonic: int, threads: int) -> int:
+        config, (seconds, count) = self._config, self._costs.get(harmonic, (0, 0))
+        cost = seconds / count if seconds else None
+        size = batches_per_task(config, cost, self._ledger.target(config.harmonics), threads)
+        if config.batches_per_task:
+            return size
+        share = self._ledger.missing(config.harmonics) // (3 * threads)  # work for every thread at the end
+        return max(1, min(size, int(_MOST_GROWTH * count), share))
 
 
 def _leading(flags: np.ndarray, value: bool) -> int:
