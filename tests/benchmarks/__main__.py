@@ -2,7 +2,7 @@
 
 import sys
 
-from benchmarks import agreement, kernels, sweeps
+from benchmarks import agreement, driver, kernels, sweeps
 
 USUAL = {
     "detectors": kernels.detectors,
@@ -10,11 +10,13 @@ USUAL = {
     "commands": sweeps.commands,
     "pipeline": sweeps.pipeline,
     "scale": sweeps.scale,
+    "driver": driver.cores_fed,
 }
 ON_REQUEST = {"agreement": agreement.with_plain_search, "general": agreement.with_grid}
 
-for name in sys.argv[1:] or USUAL:
-    if name not in USUAL | ON_REQUEST:
-        sys.exit(f"There is no benchmark {name}; use one of {', '.join(USUAL | ON_REQUEST)}.")
-    print(f"\n## {name}\n", flush=True)
-    (USUAL | ON_REQUEST)[name]()
+if __name__ == "__main__":  # Dask's worker processes import this module again
+    for name in sys.argv[1:] or USUAL:
+        if name not in USUAL | ON_REQUEST:
+            sys.exit(f"There is no benchmark {name}; use one of {', '.join(USUAL | ON_REQUEST)}.")
+        print(f"\n## {name}\n", flush=True)
+        (USUAL | ON_REQUEST)[name]()
