@@ -7,7 +7,7 @@ run: .venv/.package
 	$(BIN)/cosmicloops run configs/paper.yaml
 
 test: .venv/.dev
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses=auto --dist=worksteal
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -4,9 +4,16 @@ import shutil
 from pathlib import Path
 
 import pytest
+from dask.system import CPU_COUNT
 
 import cosmicloops as cl
 from helpers import SMALL, STEADY
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_auto_num_workers():
+    """More than there are cores, as the cluster tests mostly wait."""
+    return min(2 * CPU_COUNT, 8)
 
 
 @pytest.hookimpl(wrapper=True)
