@@ -1,4 +1,5 @@
 import json
+import shutil
 import subprocess
 import sys
 import time
@@ -123,3 +124,13 @@ def listening_hosts(pid):
         for socket in psutil.Process(pid).net_connections()
         if socket.status == psutil.CONN_LISTEN
     }
+
+
+def copy_of_package(folder):
+    return shutil.copytree(Path(cl.__file__).parent, Path(folder, "cosmicloops").absolute())
+
+
+def edit_physics(package):
+    """Other code, under the same version number."""
+    with (package / "physics" / "limits.py").open("a") as file:
+        file.write("EDITED = True\n")

@@ -4,7 +4,9 @@ import socket
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
+from types import CodeType
 
+import cloudpickle
 import dask
 import pytest
 from distributed import Client, LocalCluster, Security
@@ -16,6 +18,8 @@ from helpers import (
     assert_same_verdicts,
     background,
     batches_done,
+    copy_of_package,
+    edit_physics,
     refusal,
     wait_for,
     write_yaml,
@@ -52,20 +56,73 @@ def test_a_killed_worker(client, steady):
     assert_same_verdicts("sweep.zarr", steady)
 
 
-@pytest.mark.parametrize(
-    ("stand_in", "complaint"),
-    [("raise ImportError", "lacks the package"), ("__version__ = '0.0.1'", "has version 0.0.1")],
-)
-def test_an_unfit_worker_is_named_before_work_starts(stand_in, complaint):
-    Path("cosmicloops.py").write_text(stand_in)  # a worker started here imports this in place of the package
+def odd_worker(cluster):
+    """A worker started here imports any cosmicloops that is here, in place of the installed one."""
     options = ["--host", "127.0.0.1", "--no-nanny", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-    with (
-        LocalCluster(n_workers=0, **LOOPBACK) as cluster,
-        background(cluster.scheduler_address, *options, module="distributed.cli.dask_worker"),
-    ):
+    return background(cluster.scheduler_address, *options, module="distributed.cli.dask_worker")
+
+
+OTHER_CODE = {
+    "lacks the package": lambda: Path("cosmicloops.py").write_text("raise ImportError"),
+    "has an older version": lambda: (copy_of_package(".") / "fingerprint.py").unlink(),
+    f"has version {cl.__version__} (source": lambda: edit_physics(copy_of_package(".")),
+}
+
+
+@pytest.mark.parametrize("complaint", OTHER_CODE)
+def test_an_unfit_worker_is_named_before_work_starts(complaint):
+    OTHER_CODE[complaint]()
+    with LocalCluster(n_workers=0, **LOOPBACK) as cluster, odd_worker(cluster):
         (worker,) = wait_for(lambda: list(cluster.scheduler.workers))
         assert f"{worker} {complaint}" in refusal("run", "quick", "--scheduler", cluster.scheduler_address)
+        assert worker in cluster.scheduler.workers
     assert not Path("quick.zarr").exists()
+
+
+@pytest.mark.parametrize("complaint", OTHER_CODE)
+def test_an_unfit_worker_that_joins_late_computes_nothing(complaint):
+    with LocalCluster(n_workers=0, **LOOPBACK) as cluster, ThreadPoolExecutor() as pool:
+        sweep = pool.submit(cl.run, SMALL, scheduler=cluster.scheduler_address)
+        wait_for(lambda: cluster.scheduler.tasks)
+        OTHER_CODE[complaint]()
+        with odd_worker(cluster), pytest.raises(cl.CosmicLoopsError, match="every worker"):
+            sweep.result(60)
+    assert not batches_done("sweep.zarr")
+
+
+def test_the_same_code_elsewhere_is_accepted(small):
+    package = copy_of_package(".")
+    (package / "cli.py").write_bytes((package / "cli.py").read_bytes().replace(b"\n", b"\r\n"))
+    (package / ".#cli.py").symlink_to("an editor's lock")
+    with LocalCluster(n_workers=0, **LOOPBACK) as cluster, odd_worker(cluster):
+        wait_for(lambda: cluster.scheduler.workers)
+        assert cl.run(SMALL, scheduler=cluster.scheduler_address).equals(small)
+
+
+def test_no_bytecode_is_sent(client, small, monkeypatch):
+    """It would crash a scheduler or a worker that runs another version of Python."""
+    sent, reduce_code = [], cloudpickle.Pickler.dispatch_table[CodeType]
+    monkeypatch.setitem(
+        cloudpickle.Pickler.dispatch_table.maps[0],
+        CodeType,
+        lambda code: sent.append(code) or reduce_code(code),
+    )
+    assert cl.run(SMALL, client=client).equals(small)
+    assert not sent
+    client.run(lambda: None)
+    assert sent
+
+
+def test_the_users_dask_config_does_not_stop_a_local_run(small):
+    settings = {
+        "distributed.worker.lifetime.duration": "1ms",
+        "distributed.scheduler.idle-timeout": "1ms",
+        "distributed.scheduler.blocked-handlers": ["gather"],
+    }
+    variables = {"DASK_INTERNAL_INHERIT_CONFIG": dask.config.serialize(settings)}
+    with background("run", write_yaml("sweep.yaml", SMALL), env=os.environ | variables) as driver:
+        assert driver.wait(120) == 0, driver.output()
+    assert_same_verdicts("sweep.zarr", small)
 
 
 def test_an_unreachable_scheduler():

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cosmicloops import __version__
+from cosmicloops.fingerprint import FINGERPRINT
 from cosmicloops.measures import measures
 from cosmicloops.store.schema import Schema
 from cosmicloops.store.variables import Arrays
@@ -56,13 +56,13 @@ def compute_batches(
 
 
 def run_on_worker(
-    version: str, settings: dict[str, Any], harmonic: int, start: int, stop: int, counting: bool
+    fingerprint: str, settings: dict[str, Any], harmonic: int, start: int, stop: int, counting: bool
 ) -> tuple[list[tuple[Batches, np.ndarray | None]], float]:
     """Each block's results, with its stable counts if asked for, and the seconds that they took."""
     from distributed import Status, get_worker
 
-    if version != __version__:  # it joined after the workers were checked
-        raise RuntimeError(f"the worker has cosmicloops {__version__}")
+    if fingerprint != FINGERPRINT:  # it joined after the workers were checked
+        raise RuntimeError(f"the worker has cosmicloops {FINGERPRINT}")
     worker, began = get_worker(), time.perf_counter()
     closed = (Status.closing, Status.closed, Status.failed)
     config, results = Config.read(settings), []

@@ -11,13 +11,27 @@ import dask
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
 
-from cosmicloops import __version__
 from cosmicloops.errors import CosmicLoopsError, InputError
 from cosmicloops.paths import PathLike, as_path
+from cosmicloops.sweep.codecheck import check_scheduler, check_workers
 
 MAX_LOCAL_WORKERS = 1024
 # Dask opens an HTTP port beside every scheduler and worker, even with no dashboard.
 PRIVATE_HTTP = "127.0.0.1:0"
+# On a cluster of our own, the user's Dask config may not close the scheduler, retire workers or block calls.
+OWN_CLUSTER: dict[str, Any] = {
+    "distributed.scheduler.idle-timeout": None,
+    "distributed.scheduler.no-workers-timeout": None,
+    "distributed.scheduler.worker-ttl": "5 minutes",
+    "distributed.scheduler.allowed-failures": 3,
+    "distributed.scheduler.blocked-handlers": [],
+    "distributed.scheduler.contact-address": None,
+    "distributed.worker.blocked-handlers": [],
+    "distributed.worker.lifetime.duration": None,
+    "distributed.worker.lifetime.restart": False,
+    "distributed.comm.require-encryption": False,
+    "distributed.comm.tls.ca-file": None,
+}
 _CONNECT_SECONDS = 10
 _COUNT_SECONDS = 2
 
@@ -34,7 +48,7 @@ class Cluster:
         self.check_connection()
         if not self._threads or time.monotonic() - self._counted > _COUNT_SECONDS:
             try:
-                self._threads, self._counted = sum(self.client.nthreads().values()), time.monotonic()
+                self._threads, self._counted = sum(self._workers().values()), time.monotonic()
             except (OSError, RuntimeError, AttributeError):  # the last two if the client closes meanwhile
                 raise _lost_scheduler() from None
         return self._threads, "" if self._threads else "waiting for workers"
@@ -42,6 +56,24 @@ class Cluster:
     def check_connection(self) -> None:
         if self.client.status != "running":
             raise _lost_scheduler()
+
+    def _workers(self) -> dict[str, int]:
+        return self.client.nthreads()
+
+
+class _ForeignCluster(Cluster):
+    """Its workers may have any code, so each is checked when it is first seen."""
+
+    def __init__(self, client: Client) -> None:
+        super().__init__(client)
+        self._checked: set[str] = set()
+
+    def _workers(self) -> dict[str, int]:
+        workers = super()._workers()
+        if new := sorted(workers.keys() - self._checked):
+            check_workers(self.client, new)
+        self._checked = set(workers)
+        return workers
 
 
 def _lost_scheduler() -> CosmicLoopsError:
@@ -84,7 +116,7 @@ def local_cluster(workers: int) -> Iterator[Cluster]:
     """Workers are threads, as the kernels release the GIL. They start at once, share one compilation,
     need no `__main__` guard in the user's script, and open no scheduler port to other users.
     """
-    settings = {
+    settings: dict[str, Any] = OWN_CLUSTER | {
         "distributed.worker.profile.enabled": False,
         "distributed.admin.system-monitor.interval": "5s",
         "distributed.admin.system-monitor.gil.enabled": False,
@@ -94,7 +126,6 @@ def local_cluster(workers: int) -> Iterator[Cluster]:
         "distributed.scheduler.worker-ttl": None,
         "distributed.scheduler.http.routes": [],
         "distributed.worker.http.routes": [],
-        "distributed.comm.require-encryption": False,
     }
     with (
         dask.config.set(settings),
@@ -119,8 +150,10 @@ def local_cluster(workers: int) -> Iterator[Cluster]:
 def callers_cluster(client: Any) -> Iterator[Cluster]:
     if not isinstance(client, Client) or client.asynchronous or client.status != "running":
         raise InputError("client must be an open, synchronous distributed.Client.")
-    _check_workers(client)
-    yield Cluster(client)
+    check_scheduler(client)
+    cluster = _ForeignCluster(client)
+    cluster.tend()
+    yield cluster
 
 
 @contextmanager
@@ -150,29 +183,3 @@ def _address_of(scheduler: str) -> str:
         raise InputError(
             f"{scheduler} is neither a scheduler file nor an address such as tcp://host:8786."
         ) from None
-
-
-def _check_workers(client: Client) -> None:
-    def installed() -> str:  # local, and so sent by value
-        try:
-            import cosmicloops
-
-            return f"has version {cosmicloops.__version__}"
-        except (ImportError, AttributeError):
-            return "lacks the package"
-
-    answers = {
-        "the scheduler": client.run_on_scheduler(installed),
-        **client.run(installed, on_error="return"),
-    }
-    wrong = [
-        f"{worker} {answer}"
-        for worker, answer in answers.items()
-        if answer != installed() and not isinstance(answer, OSError)
-    ]
-    if wrong:
-        listed = "; ".join(wrong[:10]) + (f"; and {len(wrong) - 10} more" if len(wrong) > 10 else "")
-        raise CosmicLoopsError(
-            f"The scheduler and every worker need cosmicloops {__version__}, but {listed}. "
-            "Install it there and restart them."
-        )

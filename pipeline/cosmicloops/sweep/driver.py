@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from distributed import KilledWorker
 
-from cosmicloops import __version__
 from cosmicloops.errors import CosmicLoopsError
+from cosmicloops.fingerprint import FINGERPRINT
 from cosmicloops.store.writer import Batches, StoreWriter
 from cosmicloops.sweep.batch import Abandoned, run_on_worker
 from cosmicloops.sweep.clusters import Cluster
@@ -78,7 +78,7 @@ class Driver:
     def _submit(self, task: Task) -> None:
         self._cluster.check_connection()
         counting = bool(self._ledger[task.harmonic].goal.relative_error)
-        future = self._executor.submit(run_on_worker, __version__, self._settings, *task, counting)
+        future = self._executor.submit(run_on_worker, FINGERPRINT, self._settings, *task, counting)
         self._in_flight[future] = task
         future.add_done_callback(self._finished.put)
 
@@ -98,7 +98,7 @@ class Driver:
             raise CosmicLoopsError(
                 f"Batch {task.start} of harmonic {task.harmonic} failed on a worker: "
                 f"{type(error).__name__}: {error}. "
-                f"Check that every worker has cosmicloops {__version__}, and run the same command again."
+                f"Check that every worker has cosmicloops {FINGERPRINT}, and run the same command again."
             ) from error
         results, seconds = future.result()
         self._source.note_cost(task, seconds)

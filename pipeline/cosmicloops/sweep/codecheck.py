@@ -1,0 +1,58 @@
+"""Whether the processes of a Dask cluster run this code.
+
+The question is a function of the standard library, which travels by name. One of our own would be missing
+where the package is, or travel as bytecode, which crashes another version of Python.
+"""
+
+from collections.abc import Mapping
+from pkgutil import resolve_name
+
+from distributed import Client
+
+from cosmicloops.errors import CosmicLoopsError
+from cosmicloops.fingerprint import FINGERPRINT
+
+_NAME = "cosmicloops.fingerprint:FINGERPRINT"
+_ANSWER_SECONDS = 10
+_MOST_LISTED = 10
+
+
+def check_scheduler(client: Client) -> None:
+    try:
+        answer = client.run_on_scheduler(resolve_name, _NAME)
+    except Exception as error:  # whatever importing the package raised there
+        answer = error
+    _refuse_other_code({"the scheduler": answer})
+
+
+def check_workers(client: Client, workers: list[str]) -> None:
+    """One that is silent or has left is let be, as each task checks the code again."""
+    try:
+        answers = client.run(
+            resolve_name, _NAME, workers=workers, on_error="return", callback_timeout=_ANSWER_SECONDS
+        )
+    except TimeoutError:
+        return
+    _refuse_other_code(answers)
+
+
+def _refuse_other_code(answers: Mapping[str, object]) -> None:
+    wrong = [
+        f"{process} {_describe(answer)}"
+        for process, answer in answers.items()
+        if answer != FINGERPRINT and not isinstance(answer, OSError)
+    ]
+    if wrong:
+        more = f"; and {len(wrong) - _MOST_LISTED} more" if len(wrong) > _MOST_LISTED else ""
+        raise CosmicLoopsError(
+            f"The scheduler and every worker need cosmicloops {FINGERPRINT}, but "
+            f"{'; '.join(wrong[:_MOST_LISTED])}{more}. Install the same code there and restart them."
+        )
+
+
+def _describe(answer: object) -> str:
+    if isinstance(answer, str):
+        return f"has version {answer}"
+    if isinstance(answer, ImportError) and "cosmicloops.fingerprint" in str(answer):
+        return "has an older version"
+    return f"lacks the package ({answer!r})"
