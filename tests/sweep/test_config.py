@@ -114,9 +114,19 @@ def test_walltime_means_what_it_does_to_slurm(text, seconds):
         (PROFILE + "processes: 3", "does not divide"),
         (PROFILE + 'account: "a\\nrm x"', "one line"),
         (PROFILE + "directives: [qos=long]", "not an option"),
+        *(
+            (PROFILE + f"directives: [{directive}]", "is not allowed")
+            for directive in ("--job=x", "--out x", "--qos=a -Jx", "-HJx", "--wait", "-Q", "--arr=1-3")
+        ),
+        (PROFILE + "directives: [--comment=it's]", "open quote"),
         (PROFILE + "partiton: a", "did you mean 'partition'?"),
     ],
 )
 def test_profile_mistakes(text, message):
     Path("profile.yaml").write_text(text)
     assert message in refusal("run", "quick", "--cluster", "profile.yaml")
+
+
+def test_directives_that_only_resemble_reserved_ones():
+    directives = ("--wait-all-nodes=1", "--comment='a -J b'", "-Ajoe", "--exclusive", "--qos=a # no -J")
+    assert Profile.read({"cores": 1, "walltime": "1h", "directives": directives}).directives == directives

@@ -8,21 +8,22 @@ from collections.abc import Sequence
 from pathlib import Path
 from unittest import mock
 
+import dask
+
 from cosmicloops.errors import InputError
-from cosmicloops.paths import beside_store
-from cosmicloops.sweep.clusters import PRIVATE_HTTP
+from cosmicloops.fingerprint import FINGERPRINT
+from cosmicloops.sweep.clusters import OWN_CLUSTER, PRIVATE_HTTP
+from cosmicloops.sweep.directives import words
+from cosmicloops.sweep.joblogs import OTHER_CODE, SETUP_FAILED, log_directory
 from cosmicloops.sweep.profile import Profile
 
-# Importing dask-jobqueue makes Ctrl-C exit the whole program with status 0, unless it is prevented.
-with mock.patch("signal.signal"):
+# Importing dask-jobqueue makes Ctrl-C exit the whole program with status 0, and writes a file
+# among the user's Dask config, unless it is prevented.
+with mock.patch("signal.signal"), mock.patch("dask.config.ensure_file"):
     from dask_jobqueue.slurm import SLURMJob
 
-SETUP_FAILED = "cosmicloops: a set-up line failed"
 TLS_FILES = {"ca-file": "ca.pem", "cert": "worker.pem", "key": "worker.key"}
-
-
-def log_directory(store: Path) -> Path:
-    return beside_store(store, "logs")
+_DRIVER_MEGABYTES = 2048
 
 
 def job_name(role: str, store: Path) -> str:
@@ -40,27 +41,39 @@ def worker_script(profile: Profile, store: Path, scheduler: str) -> str:
     if profile.tls:
         for option, name in TLS_FILES.items():
             options += [f"--tls-{option}", str(credentials_directory(store) / name)]
-    job = SLURMJob(
-        shlex.quote(scheduler),
-        name='"$SLURM_JOB_ID"',
-        cores=profile.cores,
-        processes=profile.processes,
-        memory=f"{profile.memory}MiB",
-        python="exec " + shlex.quote(profile.python or sys.executable),
-        protocol="tls" if profile.tls else "tcp",
-        death_timeout=profile.connect_timeout,
-        worker_extra_args=[shlex.quote(option) for option in options],
-        job_script_prologue=_setup(profile),
-        shebang="#!/usr/bin/env bash",
-    )
+    python = shlex.quote(profile.python or sys.executable)
+    check = f"{python} -m cosmicloops.fingerprint {shlex.quote(FINGERPRINT)}"
+    complaint = shlex.quote(f"{OTHER_CODE}, {FINGERPRINT}")
+    prologue = [
+        *_setup(profile),
+        f"{check} || {{ echo {complaint} >&2; exit 1; }}",
+        *_dask_variables(profile),
+    ]
+    # Of the user's settings for dask-jobqueue, only the scratch directory is no business of the profile's.
+    scratch = dask.config.get("jobqueue.slurm.local-directory", None)
+    with dask.config.set(jobqueue=dask.config.merge(*dask.config.defaults)["jobqueue"]):
+        job = SLURMJob(
+            shlex.quote(scheduler),
+            name='"$SLURM_JOB_ID-${SLURM_RESTART_COUNT:-0}"',  # a lost node's worker may still hold its name
+            cores=profile.cores,
+            processes=profile.processes,
+            memory=f"{profile.memory or 0}MiB",  # to Dask, 0 is no limit
+            job_mem="unused",  # it cannot put 0 in its header, which is replaced below
+            python=f"exec {python}",
+            protocol="tls" if profile.tls else "tcp",
+            death_timeout=profile.connect_timeout,
+            local_directory=scratch,
+            worker_extra_args=[shlex.quote(option) for option in options],
+            job_script_prologue=prologue,
+            shebang="#!/usr/bin/env bash",
+        )
     job.job_header = _header(profile, "worker", store, profile.cores, profile.memory, profile.walltime)
     return job.job_script()
 
 
 def driver_script(profile: Profile, store: Path, arguments: Sequence[str]) -> str:
-    header = _header(
-        profile, "driver", store, 1, profile.driver_memory, profile.driver_walltime or profile.walltime
-    )
+    megabytes = profile.driver_memory or (_DRIVER_MEGABYTES if profile.memory else None)
+    header = _header(profile, "driver", store, 1, megabytes, profile.driver_walltime or profile.walltime)
     command = shlex.join([profile.python or sys.executable, "-m", "cosmicloops", *arguments])
     return "\n".join(["#!/usr/bin/env bash", "", header, "", *_setup(profile), f"exec {command}", ""])
 
@@ -69,7 +82,7 @@ def credentials_directory(store: Path) -> Path:
     return log_directory(store) / "tls"
 
 
-def _header(profile: Profile, role: str, store: Path, cores: int, megabytes: int, seconds: int) -> str:
+def _header(profile: Profile, role: str, store: Path, cores: int, megabytes: int | None, seconds: int) -> str:
     """dask-jobqueue's own header quotes nothing, and rounds memory up to whole gigabytes."""
     minutes, seconds = divmod(seconds, 60)
     logs = str(log_directory(store))
@@ -77,14 +90,17 @@ def _header(profile: Profile, role: str, store: Path, cores: int, megabytes: int
         raise InputError(
             f"SLURM cannot log to {logs!r}. Give a store path with no backslash or control character."
         )
+    if any(word.startswith("--mem-p") for word in words(profile.directives)):
+        megabytes = None  # sbatch takes only one of --mem, --mem-per-cpu and --mem-per-gpu
     options = {
         "job-name": job_name(role, store),
         "output": f"{logs.replace('%', '%%')}/{role}-%j.log",
+        "open-mode": "append",  # a requeued job keeps its log
         "partition": profile.partition,
         "account": profile.account,
         "ntasks": 1,
         "cpus-per-task": cores,
-        "mem": None if any(line.startswith("--mem-per-") for line in profile.directives) else f"{megabytes}M",
+        "mem": megabytes and f"{megabytes}M",
         "time": f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}",
     }
     lines = [f"--{name}={_directive_text(str(value))}" for name, value in options.items() if value]
@@ -94,6 +110,16 @@ def _header(profile: Profile, role: str, store: Path, cores: int, megabytes: int
 def _directive_text(value: str) -> str:
     """sbatch expands nothing, but it splits at spaces and reads quotes, backslashes and #."""
     return value if re.fullmatch(r"[\w.,:%@+-]+", value) else '"' + re.sub(r'["\\]', r"\\\g<0>", value) + '"'
+
+
+def _dask_variables(profile: Profile) -> list[str]:
+    """Variables beat the Dask config files that a node may have."""
+    settings = OWN_CLUSTER | {"distributed.comm.require-encryption": profile.tls}
+    return [
+        f"export DASK_{key.upper().replace('.', '__').replace('-', '_')}={shlex.quote(str(value))}"
+        for key, value in settings.items()
+        if not key.startswith("distributed.scheduler.")
+    ]
 
 
 def _setup(profile: Profile) -> list[str]:

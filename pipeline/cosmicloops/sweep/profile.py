@@ -6,6 +6,7 @@ from typing import Annotated, Any, Self
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from cosmicloops.settings import Listed, Settings, Whole
+from cosmicloops.sweep.directives import is_reserved, words
 
 _UNIT_SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
 _UNIT_MEGABYTES = {"m": 1, "g": 2**10, "t": 2**20}
@@ -48,9 +49,13 @@ def _directive(text: str) -> str:
     option = _one_line(text).removeprefix("#SBATCH").strip()
     if not option.startswith("-"):
         raise ValueError(f"{text!r} is not an option of sbatch; write one such as --qos=long")
-    if re.match(r"--(job-name|output|error|chdir|array)\b|-[JoeDa]", option):
+    try:
+        reserved = [word for word in words([option]) if is_reserved(word)]
+    except ValueError:
+        raise ValueError(f"{option} has an open quote, or ends in a backslash; mend it") from None
+    if reserved:
         raise ValueError(
-            f"{option} is not allowed, as the driver finds its jobs and their logs by name; remove it"
+            f"{reserved[0]} is not allowed, as the driver names, counts and watches its jobs; remove it"
         )
     return option
 
@@ -67,7 +72,7 @@ class Profile(Settings):
     account: Line | None = None
     cores: Annotated[Whole, Field(ge=1, le=4096)]
     processes: Annotated[Whole, Field(ge=1)] = 1
-    memory: Megabytes
+    memory: Megabytes | None = None
     walltime: Seconds
     jobs: Annotated[Whole, Field(ge=1, le=1000)] = 1
     interface: Line | None = None
@@ -77,7 +82,7 @@ class Profile(Settings):
     tls: bool = True
     dashboard: Line | None = None
     connect_timeout: Seconds = 120
-    driver_memory: Megabytes = 2048
+    driver_memory: Megabytes | None = None
     driver_walltime: Seconds | None = None
 
     @model_validator(mode="after")

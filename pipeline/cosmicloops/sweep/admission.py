@@ -1,0 +1,82 @@
+"""Whether SLURM will take a job, and whether it could ever start it."""
+
+import re
+import time
+from contextlib import suppress
+from dataclasses import replace
+
+from cosmicloops.errors import CosmicLoopsError
+from cosmicloops.sweep.directives import header
+from cosmicloops.sweep.jobstates import CHECK_THE_PROFILE, FORGOTTEN
+from cosmicloops.sweep.sbatch import Queue, SlurmError
+
+# What --test-only says of nodes that are drained, but also of a job that no node could hold.
+_NO_NODE_NOW = re.compile("node configuration is not available|Required node not available")
+_SECOND_LOOK_SECONDS = 3  # SLURM's first reason is a vague one, until its scheduler has seen the job
+_LOST_ANSWER_PAUSES = (0, 2, 4)
+
+
+def check_script(queue: Queue, script: str) -> None:
+    """Raise if SLURM would refuse this job. A full queue or drained nodes only mean a wait."""
+    try:
+        try:
+            queue.test(script)
+        except SlurmError as error:
+            if not _NO_NODE_NOW.search(str(error)):
+                raise
+            _try_for_real(queue, script)
+    except SlurmError as error:
+        if not error.is_submit_limit:
+            raise refusal(error) from None
+
+
+def refusal(error: SlurmError) -> CosmicLoopsError:
+    if error.is_outage:
+        return CosmicLoopsError(f"SLURM does not answer: {error}. Run the same command again when it does.")
+    if error.is_submit_limit:
+        mend = "Wait for other jobs to end. A submitted sweep needs room for two jobs, and `run` for one"
+    elif re.search(r"--mem\b|memory", str(error), re.IGNORECASE):
+        mend = "Lower the profile's memory and driver_memory, or leave them out if the site forbids --mem"
+    else:
+        mend = CHECK_THE_PROFILE
+    return CosmicLoopsError(f"SLURM refuses the job: {error}. {mend}.")
+
+
+def submit_one(queue: Queue, script: str, *options: str) -> str:
+    """Submit the only live job of this queue. If sbatch's answer is lost, the job is found by its name."""
+    lost = SlurmError("sbatch gave no answer that holds a job id")
+    try:
+        if job := queue.submit(script, *options):
+            return job
+    except SlurmError as error:
+        if not error.is_outage:
+            raise
+        lost = error
+    for pause in _LOST_ANSWER_PAUSES:
+        time.sleep(pause)
+        with suppress(SlurmError):
+            for job, state in queue.states().items():
+                if not state.has_ended:
+                    return job
+    raise lost
+
+
+def check_can_start(queue: Queue, job: str) -> None:
+    """SLURM queues some jobs that break its limits, and leaves them there for ever."""
+    with suppress(SlurmError):
+        if not queue.states().get(job, FORGOTTEN).can_never_start:
+            return
+        time.sleep(_SECOND_LOOK_SECONDS)
+        if (state := queue.states().get(job, FORGOTTEN)).can_never_start:
+            raise CosmicLoopsError(f"SLURM can never start the job: {state.reason}. {CHECK_THE_PROFILE}.")
+
+
+def _try_for_real(queue: Queue, script: str) -> None:
+    """Queue an empty job with the same header, for SLURM's reason."""
+    trial = replace(queue, name=f"{queue.name}-trial")
+    try:
+        check_can_start(
+            trial, submit_one(trial, "\n".join([*header(script), "true\n"]), "--output=/dev/null")
+        )
+    finally:
+        trial.cancel()

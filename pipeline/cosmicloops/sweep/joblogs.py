@@ -1,0 +1,30 @@
+"""The logs that jobs leave."""
+
+import os
+from pathlib import Path
+
+from cosmicloops.paths import beside_store
+
+SETUP_FAILED = "cosmicloops: a set-up line failed"
+OTHER_CODE = "cosmicloops: this job's python does not have the driver's code"
+_LINES, _BYTES = 12, 100_000
+
+
+def log_directory(store: Path) -> Path:
+    return beside_store(store, "logs")
+
+
+def end_of(log: Path) -> str:
+    """The last lines, to close a message. Python's frames are indented, and are left out."""
+    try:
+        with log.open("rb") as file:
+            file.seek(max(0, file.seek(0, os.SEEK_END) - _BYTES))
+            text = file.read().decode(errors="replace")
+    except OSError:
+        text = ""
+    lines = [
+        line
+        for line in text.splitlines()
+        if line.strip() and not line.startswith(("  ", "Traceback", "During handling", "The above"))
+    ]
+    return "\n    ".join([f"The end of {log}:", *(lines[-_LINES:] or ["(it is empty or missing)"])])

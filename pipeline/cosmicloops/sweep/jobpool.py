@@ -1,0 +1,211 @@
+"""Keeping a number of worker jobs in SLURM, with few questions to its controller."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+from cosmicloops.errors import CosmicLoopsError
+from cosmicloops.sweep.admission import refusal
+from cosmicloops.sweep.joblogs import OTHER_CODE, SETUP_FAILED, end_of
+from cosmicloops.sweep.jobstates import CHECK_THE_PROFILE, FORGOTTEN, JobState
+from cosmicloops.sweep.profile import Profile
+from cosmicloops.sweep.sbatch import Queue, SlurmError
+
+# Between calls of squeue. Only while no worker works is it less than the most, and then it doubles.
+_LEAST_POLL_SECONDS, _MOST_POLL_SECONDS = 2, 30
+_OUTAGE_SECONDS = 600  # for which SLURM's commands may fail while there are no workers
+_COMPLETING_SECONDS = 60  # after which a job that is stuck on a sick node is replaced
+_PAUSE_PER_REFUSAL_SECOND = 10  # sbatch can take minutes to refuse, and the tasks wait meanwhile
+
+
+@dataclass
+class _Job:
+    state: JobState
+    connected: bool = False
+    alone_since: float | None = None  # running, with no worker at the scheduler
+    completing_since: float | None = None
+
+    def holds_a_place(self, now: float) -> bool:
+        return self.completing_since is None or now - self.completing_since < _COMPLETING_SECONDS
+
+
+class JobPool:
+    """Every live job of the queue's name is ours, whether or not sbatch said so."""
+
+    def __init__(
+        self,
+        queue: Queue,
+        script: str,
+        profile: Profile,
+        logs: Path,
+        scheduler: str,
+        say: Callable[[str], None],
+    ) -> None:
+        self._queue, self._script, self._profile = queue, script, profile
+        self._logs, self._scheduler, self._say = logs, scheduler, say
+        self._jobs: dict[str, _Job] = {}
+        self._past: set[str] = set()
+        self._unnamed = 0  # submitted since the last look, with no id in the answer
+        self._working: set[str] = set()
+        self._cleared = self._announced = self._ever_connected = self._said_fewer = False
+        self._most_held, self._failures, self._last_failure, self._refusals = 1, 0, "", 0
+        self._pause, self._polled, self._next_submission = 0.0, 0.0, 0.0
+        self._answered = time.monotonic()
+        self.waiting_for = ""
+
+    def tend(self, working: set[str]) -> None:
+        """Called often, with the jobs that have a worker at the scheduler."""
+        if working - self._working:
+            self._ever_connected, self._failures = True, 0
+        for job in working & self._jobs.keys():
+            self._jobs[job].connected, self._jobs[job].alone_since = True, None
+        if working:
+            self._pause, self._answered = _MOST_POLL_SECONDS, time.monotonic()
+        elif self._working:
+            self._pause, self._polled = _LEAST_POLL_SECONDS, time.monotonic()
+            self.waiting_for = "waiting for workers"
+        self._working = working
+        if time.monotonic() - self._polled >= self._pause:
+            self._pause = min(max(2 * self._pause, _LEAST_POLL_SECONDS), _MOST_POLL_SECONDS)
+            self._poll()
+            self._polled = time.monotonic()
+
+    def close(self) -> None:
+        try:
+            self._queue.cancel()
+        except SlurmError as error:
+            self._say(f"Could not cancel the workers ({error}). Run: {self._queue.how_to_cancel()}")
+
+    def _poll(self) -> None:
+        try:
+            if self._cleared:
+                self._review(self._queue.states())
+            else:
+                self._queue.cancel()  # those that a killed driver left
+                self._cleared = True
+            self._fill()
+            self._answered = time.monotonic()
+        except SlurmError as error:
+            self.waiting_for = f"waiting for SLURM: {error}"
+            if time.monotonic() - self._answered > _OUTAGE_SECONDS:
+                raise CosmicLoopsError(
+                    f"SLURM keeps failing: {error}. Run the same command again when it works."
+                ) from None
+
+    def _review(self, states: dict[str, JobState]) -> None:
+        strangers = sorted(filter(str.isdigit, states.keys() - self._jobs.keys()), key=int, reverse=True)
+        unnamed = [job for job in strangers if job not in self._past][: self._unnamed]
+        for job in strangers:
+            if job in unnamed or states[job].is_queued or states[job].state == "RUNNING":
+                self._jobs[job] = _Job(JobState("PENDING"), connected=job in self._working)
+        self._unnamed = 0
+        self._most_held = max(self._most_held, min(len(self._jobs), self._profile.jobs))
+        for job in list(self._jobs):
+            self._review_job(job, states.get(job, FORGOTTEN))
+        # A job that had been replaced may come back, as when it is requeued after it ended.
+        idle_last = sorted(
+            self._held(), key=lambda job: (job not in self._working, self._jobs[job].state.is_queued)
+        )
+        for job in idle_last[self._profile.jobs :]:
+            self._cancel(job)
+
+    def _review_job(self, job: str, state: JobState) -> None:
+        record, now = self._jobs[job], time.monotonic()
+        previous, record.state = record.state, state
+        record.completing_since = (record.completing_since or now) if state.state == "COMPLETING" else None
+        is_alone = state.state == "RUNNING" and job not in self._working
+        record.alone_since = (record.alone_since or now) if is_alone else None
+        if state.has_ended:
+            self._forget(job)
+            if record.connected or state.state in ("CANCELLED", "PREEMPTED"):
+                return
+            if state.state == "DEADLINE" or state.reason == "BadConstraints":
+                self._note_hopeless(job, state)
+            else:
+                self._note_failure(job, "ended before its workers connected")
+        elif state.can_never_start and previous.can_never_start:  # the second reason is the more exact
+            self._cancel(job)
+            self._note_hopeless(job, state)
+        elif state.is_queued:
+            record.connected = False  # if it was requeued, it starts anew
+            self.waiting_for = f"waiting in the SLURM queue ({state.reason})"
+        elif record.alone_since:
+            self.waiting_for = "waiting for workers to connect"
+            if now - record.alone_since > self._profile.connect_timeout:
+                self._cancel(job)
+                self._note_failure(job, f"ran for {self._profile.connect_timeout} s and no worker connected")
+
+    def _held(self) -> list[str]:
+        return [job for job, record in self._jobs.items() if record.holds_a_place(time.monotonic())]
+
+    def _cancel(self, job: str) -> None:
+        self._queue.cancel(job)
+        self._forget(job)
+
+    def _forget(self, job: str) -> None:
+        del self._jobs[job]
+        self._past.add(job)
+
+    def _note_hopeless(self, job: str, state: JobState) -> None:
+        self._failures += 1
+        self._last_failure = f"SLURM can never start job {job}: {state.reason}. {CHECK_THE_PROFILE}."
+
+    def _note_failure(self, job: str, what: str) -> None:
+        ending = end_of(self._logs / f"worker-{job}.log")
+        if SETUP_FAILED in ending:
+            mend = "Mend the profile's setup"
+        elif OTHER_CODE in ending:
+            mend = "Install the same cosmicloops for the driver and for the profile's python"
+        else:
+            mend = (
+                "Check the profile's interface, setup and python, "
+                f"and that the nodes can reach {self._scheduler}"
+            )
+        self._failures += 1
+        self._last_failure = f"SLURM job {job} {what}. {mend}. {ending}"
+
+    def _fill(self) -> None:
+        """Keep the profile's number of jobs, unless they keep failing. One bad node does not end a sweep."""
+        if self._failures >= self._most_held * (3 if self._ever_connected else 1):
+            if not self._working:
+                raise CosmicLoopsError(self._last_failure)
+            return
+        if self._working and time.monotonic() < self._next_submission:
+            return
+        try:
+            for _ in range(self._profile.jobs - len(self._held())):
+                began = time.monotonic()
+                self._submit()
+        except SlurmError as error:
+            self._next_submission = began + _PAUSE_PER_REFUSAL_SECOND * (time.monotonic() - began)
+            self._bear_refusal(error)
+        if not self._announced and self._jobs:
+            self._announced = True
+            self._say(f"Submitted SLURM jobs {', '.join(self._jobs)}; their logs are in {self._logs}")
+
+    def _submit(self) -> None:
+        if job := self._queue.submit(self._script):
+            self._jobs[job] = _Job(JobState("PENDING"))
+        else:
+            self._unnamed += 1
+        self._refusals, self.waiting_for = 0, "waiting in the SLURM queue"
+        if not self._working:
+            self._pause = _LEAST_POLL_SECONDS
+
+    def _bear_refusal(self, error: SlurmError) -> None:
+        """Fewer jobs make a slower run. None at all is an error, unless waiting can mend it."""
+        if held := len(self._jobs) + self._unnamed:
+            if not self._said_fewer:
+                self._said_fewer = True
+                self._say(
+                    f"SLURM took {held} of {self._profile.jobs} jobs; the rest will be tried again. {error}"
+                )
+        elif error.is_submit_limit and self._queue.user_has_other_jobs():
+            self._refusals, self.waiting_for = 0, f"waiting for your other jobs to end ({error})"
+        elif error.is_outage or self._ever_connected:
+            raise error
+        else:
+            self._refusals += 1
+            if self._refusals > 1:  # the job that was in the way may have ended just after the first
+                raise refusal(error) from None

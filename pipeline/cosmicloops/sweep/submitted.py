@@ -1,0 +1,97 @@
+"""What became of the job that `submit` made for a store."""
+
+import json
+import re
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from cosmicloops.errors import CosmicLoopsError
+from cosmicloops.sweep.joblogs import SETUP_FAILED, end_of, log_directory
+from cosmicloops.sweep.jobstates import CHECK_THE_PROFILE, FORGOTTEN
+from cosmicloops.sweep.sbatch import Queue
+
+_RECORD = "submitted.json"
+_SQUEUE_SECONDS = 10
+_STARTING_SECONDS = 600  # for which a job with no driver and a silent log may still be starting
+_LAST_WORDS = re.compile(
+    f"{SETUP_FAILED}|Error: |: error: |Stopped\\.|No module named|No such file|not found"
+)
+
+
+class JobReport(NamedTuple):
+    text: str
+    is_live: bool
+
+
+class SubmittedJob(NamedTuple):
+    job: str
+    queue: Queue
+    logs: Path
+
+    @classmethod
+    def of(cls, store: Path) -> "SubmittedJob | None":
+        try:
+            logs = log_directory(store)
+            record = json.loads((logs / _RECORD).read_bytes())
+            queue = Queue(record["name"], record["cluster"], user=record["user"], timeout=_SQUEUE_SECONDS)
+            return cls(str(int(record["job"])), queue, logs)
+        except (OSError, ValueError, KeyError, TypeError):
+            return None
+
+    @property
+    def log(self) -> Path:
+        return self.logs / f"driver-{self.job}.log"
+
+    def record(self) -> None:
+        cluster = self.queue.cluster or self.queue.clusters
+        record = {"job": self.job, "name": self.queue.name, "cluster": cluster, "user": self.queue.user}
+        draft = self.logs / f"{_RECORD}.partial"
+        draft.write_text(json.dumps(record))
+        draft.replace(self.logs / _RECORD)
+
+    def news(self, *, is_driven: bool, is_complete: bool) -> JobReport | None:
+        """The report, unless the job has ended and another run has taken its place."""
+        report = self.report(is_driven=is_driven)
+        is_superseded = is_driven or (is_complete and not self.log.exists())
+        return report if report.is_live or not is_superseded else None
+
+    def report(self, *, is_driven: bool) -> JobReport:
+        try:
+            state = self.queue.states().get(self.job, FORGOTTEN)
+        except CosmicLoopsError:
+            return self._report_from_log(is_driven)
+        if state.can_never_start:
+            mend = f"Run: {self.queue.how_to_cancel(self.job)}. {CHECK_THE_PROFILE}"
+            return self._live(f"queued, but can never start ({state.reason}). {mend}.")
+        if state.is_queued:
+            return self._live(f"queued ({state.reason})")
+        if not state.has_ended:
+            return self._live(f"{state.state.lower()}; its log is {self.log}")
+        how = "" if state is FORGOTTEN else f" ({state.state})"
+        if not self.log.exists():
+            return JobReport(f"Job {self.job}: failed{how}, and left no log in {self.logs}", is_live=False)
+        return self._failed(how)
+
+    def _report_from_log(self, is_driven: bool) -> JobReport:
+        try:
+            silence = time.time() - self.log.stat().st_mtime
+        except OSError:
+            return self._live("submitted, and has not started; squeue does not answer here to say why")
+        if not is_driven and (silence > _STARTING_SECONDS or _LAST_WORDS.search(end_of(self.log))):
+            return self._failed("")
+        return self._live(f"{'running' if is_driven else 'started'}; its log is {self.log}")
+
+    def _live(self, text: str) -> JobReport:
+        return JobReport(f"Job {self.job}: {text}", is_live=True)
+
+    def _failed(self, how: str) -> JobReport:
+        return JobReport(f"Job {self.job}: failed{how}. {end_of(self.log)}", is_live=False)
+
+
+def note_finished(store: Path) -> None:
+    """A sweep has finished, so a job that started before now has not failed, or no longer matters."""
+    if (submitted := SubmittedJob.of(store)) and submitted.log.exists():
+        with suppress(OSError):
+            (submitted.logs / _RECORD).unlink()
