@@ -82,7 +82,7 @@ def submit(config: str, cluster: str, store: str | None) -> None:
 @main.command()
 @click.argument("store")
 def status(store: str) -> None:
-    """Show what is done, and whether a driver is alive."""
+    """Show what is done, whether a driver is alive, and how a submitted job fares."""
     click.echo(cl.status(store))
 
 

@@ -23,6 +23,7 @@ from cosmicloops.sweep.driver import Driver
 from cosmicloops.sweep.profile import Profile
 from cosmicloops.sweep.progress import Progress
 from cosmicloops.sweep.signals import StopRequest
+from cosmicloops.sweep.submitted import note_finished
 from cosmicloops.sweep.survey import Survey, store_path, survey
 
 
@@ -64,9 +65,12 @@ def run(
     first_look = survey(path, settings)
     if first_look.is_finished:
         display.say(f"{path} already holds this sweep.")
+        note_finished(path)
         return load(path)
     refuse_if_driven(path)
-    return _fill(path, settings, first_look, start_cluster, display)
+    dataset = _fill(path, settings, first_look, start_cluster, display)
+    note_finished(path)
+    return dataset
 
 
 def _fill(
