@@ -1,6 +1,7 @@
 import os
 import signal
 import socket
+import traceback
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
@@ -80,13 +81,19 @@ def test_an_unfit_worker_is_named_before_work_starts(complaint):
 
 
 @pytest.mark.parametrize("complaint", OTHER_CODE)
-def test_an_unfit_worker_that_joins_late_computes_nothing(complaint):
-    with LocalCluster(n_workers=0, **LOOPBACK) as cluster, ThreadPoolExecutor() as pool:
-        sweep = pool.submit(cl.run, SMALL, scheduler=cluster.scheduler_address)
+def test_an_unfit_worker_that_joins_late_computes_nothing_and_lives(complaint):
+    with (
+        LocalCluster(n_workers=0, **LOOPBACK) as cluster,
+        background(
+            "run", write_yaml("sweep.yaml", SMALL), "--scheduler", cluster.scheduler_address
+        ) as driver,
+    ):
         wait_for(lambda: cluster.scheduler.tasks)
         OTHER_CODE[complaint]()
-        with odd_worker(cluster), pytest.raises(cl.CosmicLoopsError, match="every worker"):
-            sweep.result(60)
+        with odd_worker(cluster):
+            assert driver.wait(120) == 1
+            assert len(cluster.scheduler.workers) == 1
+    assert "every worker" in driver.output() and "Traceback" not in driver.output()
     assert not batches_done("sweep.zarr")
 
 
@@ -99,15 +106,18 @@ def test_the_same_code_elsewhere_is_accepted(small):
         assert cl.run(SMALL, scheduler=cluster.scheduler_address).equals(small)
 
 
-def test_no_bytecode_is_sent(client, small, monkeypatch):
+def test_no_bytecode_is_sent(client, monkeypatch):
     """It would crash a scheduler or a worker that runs another version of Python."""
     sent, reduce_code = [], cloudpickle.Pickler.dispatch_table[CodeType]
-    monkeypatch.setitem(
-        cloudpickle.Pickler.dispatch_table.maps[0],
-        CodeType,
-        lambda code: sent.append(code) or reduce_code(code),
-    )
-    assert cl.run(SMALL, client=client).equals(small)
+
+    def note(code):
+        # Dask also pickles functions just to hash them.
+        if any("distributed/protocol" in frame.filename for frame in traceback.extract_stack()):
+            sent.append(code)
+        return reduce_code(code)
+
+    monkeypatch.setitem(cloudpickle.Pickler.dispatch_table.maps[0], CodeType, note)
+    assert cl.run(SMALL, client=client).attrs["complete"]
     assert not sent
     client.run(lambda: None)
     assert sent

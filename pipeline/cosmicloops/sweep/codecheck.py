@@ -4,9 +4,11 @@ The question is a function of the standard library, which travels by name. One o
 where the package is, or travel as bytecode, which crashes another version of Python.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pkgutil import resolve_name
+from typing import Any
 
+from dask.task_spec import Task
 from distributed import Client
 
 from cosmicloops.errors import CosmicLoopsError
@@ -15,6 +17,11 @@ from cosmicloops.fingerprint import FINGERPRINT
 _NAME = "cosmicloops.fingerprint:FINGERPRINT"
 _ANSWER_SECONDS = 10
 _MOST_LISTED = 10
+
+
+def imported_in_task(function: Callable[..., Any]) -> Task:
+    """Stands for `function` in a task. Sent as it is, it would kill a worker that cannot import it."""
+    return Task(None, resolve_name, f"{function.__module__}:{function.__qualname__}")
 
 
 def check_scheduler(client: Client) -> None:

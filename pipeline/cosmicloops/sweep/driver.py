@@ -1,5 +1,6 @@
 """The loop that keeps a window of tasks in flight and saves what comes back."""
 
+import operator
 import time
 from collections import Counter
 from concurrent.futures import Future
@@ -15,6 +16,7 @@ from cosmicloops.fingerprint import FINGERPRINT
 from cosmicloops.store.writer import Batches, StoreWriter
 from cosmicloops.sweep.batch import Abandoned, run_on_worker
 from cosmicloops.sweep.clusters import Cluster
+from cosmicloops.sweep.codecheck import imported_in_task
 from cosmicloops.sweep.config import Config
 from cosmicloops.sweep.ledger import Ledger
 from cosmicloops.sweep.progress import Progress
@@ -78,7 +80,8 @@ class Driver:
     def _submit(self, task: Task) -> None:
         self._cluster.check_connection()
         counting = bool(self._ledger[task.harmonic].goal.relative_error)
-        future = self._executor.submit(run_on_worker, FINGERPRINT, self._settings, *task, counting)
+        call = (imported_in_task(run_on_worker), FINGERPRINT, self._settings, *task, counting)
+        future = self._executor.submit(operator.call, *call)
         self._in_flight[future] = task
         future.add_done_callback(self._finished.put)
 
