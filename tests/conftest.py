@@ -1,3 +1,4 @@
+import fcntl
 import json
 import os
 import shutil
@@ -7,6 +8,8 @@ import pytest
 from dask.system import CPU_COUNT
 
 import cosmicloops as cl
+from cosmicloops.sweep.batch import compile_kernels
+from cosmicloops.sweep.config import Config
 from helpers import SMALL, STEADY
 
 
@@ -30,7 +33,15 @@ def in_temporary_directory(tmp_path, monkeypatch):
 
 
 @pytest.fixture(scope="session")
-def small(tmp_path_factory):
+def kernels(tmp_path_factory):
+    """Parallel test processes take turns, so that one compiles and the rest find the cache."""
+    with open(tmp_path_factory.getbasetemp().parent / "kernels.lock", "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        compile_kernels(Config.read(SMALL))
+
+
+@pytest.fixture(scope="session")
+def small(tmp_path_factory, kernels):
     """An undisturbed run of SMALL."""
     return cl.run(SMALL, tmp_path_factory.mktemp("small") / "small.zarr", workers=1, progress=False).load()
 
@@ -42,6 +53,6 @@ def store(small):
 
 
 @pytest.fixture(scope="session")
-def steady(tmp_path_factory):
+def steady(tmp_path_factory, kernels):
     """An undisturbed run of STEADY."""
     return cl.run(STEADY, tmp_path_factory.mktemp("steady") / "steady.zarr", progress=False).load()
