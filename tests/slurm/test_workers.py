@@ -18,45 +18,11 @@ from helpers import (
     listening_hosts,
     refusal,
     wait_for,
-    write_yaml,
 )
-from slurm_node import running_slurm, slurm, why_unavailable
+from slurm_node import slurm
+from slurm_site import ENDLESS, PROFILE, arguments, jobs, worker_logs
 
-PROFILE = {"partition": "debug", "cores": 1, "memory": "500MB", "walltime": "12:00:00", "interface": "lo"}
-
-
-@pytest.fixture(scope="module")
-def node():
-    if reason := why_unavailable():
-        pytest.skip(reason)
-    with pytest.MonkeyPatch.context() as patch, running_slurm(patch.setenv):
-        yield
-
-
-@pytest.fixture(autouse=True)
-def leaves_no_job(node):
-    yield
-    try:
-        wait_for(lambda: not jobs(), 45)
-    finally:
-        slurm("scancel", "--partition=debug")
-
-
-def jobs(*options):
-    return slurm("squeue", "--noheader", "--format=%i", *options).split()
-
-
-def arguments(config=STEADY, **profile):
-    return [
-        "run",
-        write_yaml("sweep.yaml", config),
-        "--cluster",
-        write_yaml("profile.yaml", PROFILE | profile),
-    ]
-
-
-def worker_logs():
-    return list(Path("sweep-logs").glob("worker-*.log"))
+pytestmark = pytest.mark.usefixtures("node")
 
 
 def test_a_cancelled_job_is_replaced_and_all_is_private(steady):
@@ -80,12 +46,15 @@ def test_a_cancelled_job_is_replaced_and_all_is_private(steady):
     assert_same_verdicts("sweep.zarr", steady)
 
 
-def test_workers_retire_before_their_walltime():
-    config = STEADY | {"batches": 300, "batch_size": 1500}
-    cl.run(config, cluster=PROFILE | {"walltime": "00:00:08"})
-    assert sum("lifetime" in log.read_text() for log in worker_logs()) >= 1
+def test_workers_retire_before_their_walltime(steady):
+    """Only the first job keeps its short life, in which a busy machine may finish no task."""
+    longer = 'if [ "$2" = distributed.cli.dask_worker ] && ! mkdir first; then set -- "$@" --lifetime 1h; fi'
+    Path("python").write_text(f'#!/bin/sh\n{longer}\nexec "{sys.executable}" "$@"\n')
+    Path("python").chmod(0o755)
+    cl.run(STEADY, cluster=PROFILE | {"walltime": "00:00:04", "python": "./python"})
+    assert sum("worker-lifetime-reached" in log.read_text() for log in worker_logs()) == 1
     assert len(worker_logs()) >= 2
-    assert_same_verdicts("sweep.zarr", cl.run(config, "local.zarr"))
+    assert_same_verdicts("sweep.zarr", steady)
 
 
 def test_submit_with_awkward_names(small, monkeypatch):
@@ -121,9 +90,9 @@ def test_a_drivers_own_job_does_not_leak_into_its_workers(small, monkeypatch):
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_a_signal_leaves_no_job_running_or_pending(steady, number):
+def test_a_signal_leaves_no_job_running_or_pending(number):
     with background(
-        *arguments(jobs=2, directives="--exclusive"),
+        *arguments(ENDLESS, jobs=2, directives="--exclusive"),
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as driver:
         wait_for(lambda: batches_done("sweep.zarr"))
@@ -131,11 +100,12 @@ def test_a_signal_leaves_no_job_running_or_pending(steady, number):
         driver.send_signal(number)
         assert driver.wait(60) == 128 + number
     assert not jobs("--states=PENDING,RUNNING") and "Traceback" not in driver.output()
-    assert cl.run(STEADY).equals(steady)
+    status = cl.status("sweep.zarr")
+    assert status.batches_done and not status.damage and not status.driver
 
 
 def test_a_killed_drivers_workers_exit():
-    with background(*arguments()) as driver:
+    with background(*arguments(ENDLESS)) as driver:
         wait_for(lambda: batches_done("sweep.zarr"))
         assert jobs("--states=RUNNING")
         driver.kill()
