@@ -10,8 +10,8 @@ from typing import Any
 __version__ = "0.1.0"
 
 _HOMES = {
-    "CosmicLoopsError": "errors",
-    "CosmicLoopsWarning": "errors",
+    "CosmicLoopsError": "support.errors",
+    "CosmicLoopsWarning": "support.errors",
     "Loop": "loops.loop",
     "Verdict": "physics.verdict",
     "animate_loop": "analysis.pictures",

@@ -10,8 +10,8 @@ from typing import Any
 import click
 
 import cosmicloops as cl
-from cosmicloops.errors import CosmicLoopsError, CosmicLoopsWarning
-from cosmicloops.sweep.signals import Terminated
+from cosmicloops.support.errors import CosmicLoopsError, CosmicLoopsWarning
+from cosmicloops.support.signals import Terminated
 
 _store_option = click.option(
     "--store", metavar="PATH", help="The Zarr store.  [default: the config's name, with .zarr]"

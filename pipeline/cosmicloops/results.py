@@ -11,15 +11,14 @@ import numpy as np
 import xarray as xr
 
 from cosmicloops.analysis.reduction import Reduction
-from cosmicloops.errors import CosmicLoopsWarning, InputError
-from cosmicloops.paths import PathLike, as_path, beside_store
 from cosmicloops.store.opening import open_store
 from cosmicloops.store.outline import damaged_outline, describe_damage
 from cosmicloops.store.pool import SeedPool, merged_manifest, pools_by_seed
 from cosmicloops.store.reader import StoreReader
 from cosmicloops.store.schema import DONE, Schema
 from cosmicloops.store.staging import undisturbed
-from cosmicloops.store.writer import explaining_write_errors
+from cosmicloops.support.errors import CosmicLoopsWarning, InputError, explaining_write_errors
+from cosmicloops.support.paths import PathLike, as_path, beside_store
 from cosmicloops.sweep.config import check_fit_range
 from cosmicloops.sweep.ledger import Ledger
 from cosmicloops.sweep.redraw import config_of_sweep

@@ -9,13 +9,13 @@ from matplotlib.animation import PillowWriter
 from matplotlib.figure import Figure
 
 from cosmicloops.analysis.style import COLOURS
-from cosmicloops.errors import InputError
 from cosmicloops.loops.loop import Loop, check_loop
-from cosmicloops.paths import PathLike, output_file
 from cosmicloops.physics.crossings import find_crossings
 from cosmicloops.physics.cusps import find_cusps
 from cosmicloops.physics.fragments import Cascade, Fragment
 from cosmicloops.physics.verdict import Verdict
+from cosmicloops.support.errors import InputError
+from cosmicloops.support.paths import PathLike, output_file
 
 _POINTS = 1500
 _MARK = {

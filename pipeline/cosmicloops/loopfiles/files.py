@@ -4,12 +4,12 @@ import json
 import re
 from typing import Annotated, ClassVar
 
-from cosmicloops.errors import InputError
 from cosmicloops.loopfiles.table import read_samples
 from cosmicloops.loops.loop import Loop, check_loop
-from cosmicloops.paths import PathLike, as_path, output_file
-from cosmicloops.settings import Listed, Real, Settings
-from cosmicloops.textfiles import read_text
+from cosmicloops.support.errors import InputError
+from cosmicloops.support.paths import PathLike, as_path, output_file
+from cosmicloops.support.settings import Listed, Real, Settings
+from cosmicloops.support.textfiles import read_text
 
 Angles = Annotated[tuple[Real, ...], Listed]
 Vector = tuple[Real, Real, Real]

@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 
-from cosmicloops.errors import InputError
+from cosmicloops.support.errors import InputError
 
 _COLUMNS = ["ax", "ay", "az", "bx", "by", "bz"]
 _LAYOUT = "Give six columns, a′x a′y a′z b′x b′y b′z, and one row a sample."

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cosmicloops.errors import InputError
+from cosmicloops.support.errors import InputError
 
 MAX_HARMONIC = 1001
 # Six-digit values break |a′| = 1 by a few times 1e-6, and by more with each harmonic.

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cosmicloops.errors import InputError
 from cosmicloops.loops.loop import MAX_HARMONIC, TOLERANCE, Loop, finite_array
+from cosmicloops.support.errors import InputError
 
 MAX_SAMPLES = 100_000
 # In standard deviations of a coefficient's noise. Rounded samples put noise into every harmonic,

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from cosmicloops.errors import InputError
 from cosmicloops.loops.loop import Loop, LoopBatch, finite_number, only_loop
+from cosmicloops.support.errors import InputError
 
 
 def turok_loop(alpha: float, phi: float = 0.0) -> Loop:

@@ -8,13 +8,13 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from cosmicloops.errors import CosmicLoopsWarning, InputError
 from cosmicloops.loops.loop import Loop, LoopBatch, as_batch, finite_number
 from cosmicloops.physics.exact import exact_roots, exact_verdicts
 from cosmicloops.physics.grid import cutoff_steps, grid_verdicts
 from cosmicloops.physics.limits import check_cutoff, check_grid
 from cosmicloops.physics.search import ERROR, H, T, X
 from cosmicloops.physics.verdict import Verdict
+from cosmicloops.support.errors import CosmicLoopsWarning, InputError
 
 Item = TypeVar("Item")
 

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cosmicloops.errors import CosmicLoopsWarning
 from cosmicloops.loops.loop import Loop, LoopBatch, as_batch, finite_number
 from cosmicloops.physics.arcs import UNBROKEN, Arcs, cut, displacement
 from cosmicloops.physics.crossings import Crossing
@@ -18,6 +17,7 @@ from cosmicloops.physics.kinked import earliest_roots
 from cosmicloops.physics.limits import check_cutoff
 from cosmicloops.physics.search import ERROR, T_ERROR, H, T, X
 from cosmicloops.physics.verdict import Verdict
+from cosmicloops.support.errors import CosmicLoopsWarning
 
 
 class _Shape(NamedTuple):

@@ -2,7 +2,7 @@
 
 import math
 
-from cosmicloops.errors import InputError
+from cosmicloops.support.errors import InputError
 
 MIN_GRID_POINTS = 16
 MAX_GRID_POINTS = 10_000  # a stable loop costs K³/8 linear systems: minutes at this K

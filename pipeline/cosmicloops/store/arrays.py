@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cosmicloops.errors import CosmicLoopsError
 from cosmicloops.store.chunks import COMPRESSOR, UNREADABLE, decode
 from cosmicloops.store.schema import Schema, along_batch, chunk_name
 from cosmicloops.store.variables import Variable
+from cosmicloops.support.errors import CosmicLoopsError
 
 
 class Metadata(NamedTuple):

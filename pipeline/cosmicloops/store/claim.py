@@ -18,7 +18,7 @@ from typing import NamedTuple, Self
 
 import psutil
 
-from cosmicloops.errors import CosmicLoopsError
+from cosmicloops.support.errors import CosmicLoopsError
 
 CLAIMS = ".drivers"
 _HEARTBEAT_SECONDS = 2

@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosmicloops.errors import CosmicLoopsError
 from cosmicloops.store.arrays import Placement, read_metadata, read_whole
 from cosmicloops.store.manifest import Goal, Manifest
 from cosmicloops.store.schema import DONE
 from cosmicloops.store.staging import array_folder
+from cosmicloops.support.errors import CosmicLoopsError
 from cosmicloops.sweep.config import MAX_BATCHES, Config
 
 

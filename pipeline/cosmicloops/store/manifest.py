@@ -13,11 +13,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from cosmicloops import __version__
-from cosmicloops.errors import CosmicLoopsError
 from cosmicloops.store.arrays import read_attrs, read_json
 from cosmicloops.store.schema import VERDICT_CHECKSUM, Schema
 from cosmicloops.store.staging import array_folder
 from cosmicloops.store.variables import Variable
+from cosmicloops.support.errors import CosmicLoopsError
 from cosmicloops.sweep.config import Config
 
 FORMAT = "cosmicloops"

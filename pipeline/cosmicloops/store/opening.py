@@ -3,8 +3,6 @@
 import os
 from pathlib import Path
 
-from cosmicloops.errors import CosmicLoopsError
-from cosmicloops.paths import PathLike, as_path
 from cosmicloops.store.arrays import read_attrs, read_metadata
 from cosmicloops.store.chunks import PARTIAL
 from cosmicloops.store.claim import CLAIMS
@@ -13,6 +11,8 @@ from cosmicloops.store.manifest import Manifest, read_manifest
 from cosmicloops.store.reader import Edited, StoreReader
 from cosmicloops.store.schema import DONE, VERDICT_CHECKSUM
 from cosmicloops.store.staging import STAGING, array_folder, is_ready
+from cosmicloops.support.errors import CosmicLoopsError
+from cosmicloops.support.paths import PathLike, as_path
 from cosmicloops.sweep.config import Config
 
 

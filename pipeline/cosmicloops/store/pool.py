@@ -8,12 +8,12 @@ from functools import partial
 import dask.array
 import numpy as np
 
-from cosmicloops.errors import CosmicLoopsError
 from cosmicloops.store.manifest import Manifest, read_manifest
 from cosmicloops.store.opening import open_store
 from cosmicloops.store.reader import Block, StoreReader
 from cosmicloops.store.schema import along_batch
 from cosmicloops.store.variables import Arrays, Variable
+from cosmicloops.support.errors import CosmicLoopsError
 from cosmicloops.sweep.config import PHYSICS, Config
 
 

@@ -8,7 +8,6 @@ import json
 from pathlib import Path
 
 from cosmicloops.analysis.reduction import Reduction
-from cosmicloops.errors import CosmicLoopsError
 from cosmicloops.store import staging
 from cosmicloops.store.arrays import own_zarray, read_attrs
 from cosmicloops.store.chunks import encode, replace_file
@@ -18,7 +17,8 @@ from cosmicloops.store.reader import Block, StoreReader
 from cosmicloops.store.schema import DONE, along_batch, chunk_name
 from cosmicloops.store.user_variables import realign
 from cosmicloops.store.variables import Arrays
-from cosmicloops.store.writer import explaining_write_errors, finish_replacement, write_attrs, write_whole
+from cosmicloops.store.writer import finish_replacement, write_attrs, write_whole
+from cosmicloops.support.errors import CosmicLoopsError, explaining_write_errors
 
 # Attributes that describe how xarray wrote a copy, and not what the user says of it.
 _ENCODING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "dtype", "_Unsigned")

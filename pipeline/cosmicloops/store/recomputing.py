@@ -10,7 +10,6 @@ from pathlib import Path
 import numpy as np
 
 from cosmicloops.analysis.reduction import Reduction
-from cosmicloops.errors import CosmicLoopsError
 from cosmicloops.measures import OPTIONAL_MEASURES, measures
 from cosmicloops.physics.verdict import Verdict
 from cosmicloops.store.arrays import read_metadata, read_whole
@@ -19,6 +18,7 @@ from cosmicloops.store.manifest import FORMAT_VERSION, Goal, Manifest
 from cosmicloops.store.reader import Edited, StoreReader
 from cosmicloops.store.schema import VERDICT_CHECKSUM
 from cosmicloops.store.variables import Arrays
+from cosmicloops.support.errors import CosmicLoopsError
 from cosmicloops.sweep.config import Config
 
 # Of each harmonic, this many stable loops and as many others. Another harmonic or seed gives the same

@@ -10,8 +10,8 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TypeVar
 
-from cosmicloops.errors import CosmicLoopsError
 from cosmicloops.store.chunks import replace_file
+from cosmicloops.support.errors import CosmicLoopsError
 
 STAGING = ".next"
 _NEW, _OLD, _READY = (f"{STAGING}/{name}" for name in ("new", "old", "ready"))

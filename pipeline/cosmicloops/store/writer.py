@@ -15,7 +15,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cosmicloops.errors import CosmicLoopsError
 from cosmicloops.store import staging
 from cosmicloops.store.arrays import read_attrs
 from cosmicloops.store.checksums import checksums
@@ -25,6 +24,7 @@ from cosmicloops.store.manifest import Manifest, read_manifest
 from cosmicloops.store.outline import summary_crc
 from cosmicloops.store.schema import DONE, VERDICT_CHECKSUM, Schema, along_batch, chunk_name
 from cosmicloops.store.variables import Arrays, Variable
+from cosmicloops.support.errors import explaining_write_errors
 
 
 class Batches(NamedTuple):
@@ -49,17 +49,6 @@ def pack(schema: Schema, harmonic: int, start: int, arrays: Arrays) -> Batches:
 @cache
 def _all_done(count: int) -> bytes:
     return encode(np.ones(count, bool))
-
-
-@contextmanager
-def explaining_write_errors(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise CosmicLoopsError(
-            f"Cannot write {path}: {error.strerror or error}. What was saved is intact. "
-            "Mend that and run the same command again."
-        ) from None
 
 
 def write_attrs(folder: Path, users: dict[str, Any], manifest: Manifest, variable: Variable) -> None:

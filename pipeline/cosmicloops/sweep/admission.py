@@ -5,7 +5,7 @@ import time
 from contextlib import suppress
 from dataclasses import replace
 
-from cosmicloops.errors import CosmicLoopsError
+from cosmicloops.support.errors import CosmicLoopsError
 from cosmicloops.sweep.directives import header
 from cosmicloops.sweep.jobstates import CHECK_THE_PROFILE, FORGOTTEN
 from cosmicloops.sweep.sbatch import Queue, SlurmError

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from cosmicloops.fingerprint import FINGERPRINT
 from cosmicloops.measures import measures
 from cosmicloops.store.schema import Schema
 from cosmicloops.store.variables import Arrays
 from cosmicloops.store.writer import Batches, pack
+from cosmicloops.support.fingerprint import FINGERPRINT
 from cosmicloops.sweep.config import Config
 from cosmicloops.sweep.ledger import stable_counts
 

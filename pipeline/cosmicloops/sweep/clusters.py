@@ -11,8 +11,8 @@ import dask
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
 
-from cosmicloops.errors import CosmicLoopsError, InputError
-from cosmicloops.paths import PathLike, as_path
+from cosmicloops.support.errors import CosmicLoopsError, InputError
+from cosmicloops.support.paths import PathLike, as_path
 from cosmicloops.sweep.codecheck import check_scheduler, check_workers
 
 MAX_LOCAL_WORKERS = 1024

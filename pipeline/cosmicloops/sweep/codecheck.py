@@ -11,10 +11,10 @@ from typing import Any
 from dask.task_spec import Task
 from distributed import Client
 
-from cosmicloops.errors import CosmicLoopsError
-from cosmicloops.fingerprint import FINGERPRINT
+from cosmicloops.support.errors import CosmicLoopsError
+from cosmicloops.support.fingerprint import FINGERPRINT
 
-_NAME = "cosmicloops.fingerprint:FINGERPRINT"
+_NAME = "cosmicloops.support.fingerprint:FINGERPRINT"
 _ANSWER_SECONDS = 10
 _MOST_LISTED = 10
 
@@ -60,6 +60,6 @@ def _refuse_other_code(answers: Mapping[str, object]) -> None:
 def _describe(answer: object) -> str:
     if isinstance(answer, str):
         return f"has version {answer}"
-    if isinstance(answer, ImportError) and "cosmicloops.fingerprint" in str(answer):
+    if isinstance(answer, ImportError) and "cosmicloops.support.fingerprint" in str(answer):
         return "has an older version"
     return f"lacks the package ({answer!r})"

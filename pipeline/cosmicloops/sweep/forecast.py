@@ -8,8 +8,8 @@ import numpy as np
 from numcodecs import Zstd
 from tqdm import tqdm
 
-from cosmicloops.paths import PathLike
-from cosmicloops.settings import Source
+from cosmicloops.support.paths import PathLike
+from cosmicloops.support.settings import Source
 from cosmicloops.sweep.batch import compile_kernels, compute_batches
 from cosmicloops.sweep.clusters import check_one_place, local_workers
 from cosmicloops.sweep.config import Config, read_config

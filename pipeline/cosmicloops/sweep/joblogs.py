@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from cosmicloops.paths import beside_store
+from cosmicloops.support.paths import beside_store
 
 SETUP_FAILED = "cosmicloops: a set-up line failed"
 OTHER_CODE = "cosmicloops: this job's python does not have the driver's code"

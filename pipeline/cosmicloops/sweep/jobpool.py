@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from cosmicloops.errors import CosmicLoopsError
+from cosmicloops.support.errors import CosmicLoopsError
 from cosmicloops.sweep.admission import refusal
 from cosmicloops.sweep.joblogs import OTHER_CODE, SETUP_FAILED, end_of
 from cosmicloops.sweep.jobstates import CHECK_THE_PROFILE, FORGOTTEN, JobState

@@ -10,8 +10,8 @@ from unittest import mock
 
 import dask
 
-from cosmicloops.errors import InputError
-from cosmicloops.fingerprint import FINGERPRINT
+from cosmicloops.support.errors import InputError
+from cosmicloops.support.fingerprint import FINGERPRINT
 from cosmicloops.sweep.clusters import OWN_CLUSTER, PRIVATE_HTTP
 from cosmicloops.sweep.directives import words
 from cosmicloops.sweep.joblogs import OTHER_CODE, SETUP_FAILED, log_directory
@@ -42,7 +42,7 @@ def worker_script(profile: Profile, store: Path, scheduler: str) -> str:
         for option, name in TLS_FILES.items():
             options += [f"--tls-{option}", str(credentials_directory(store) / name)]
     python = shlex.quote(profile.python or sys.executable)
-    check = f"{python} -m cosmicloops.fingerprint {shlex.quote(FINGERPRINT)}"
+    check = f"{python} -m cosmicloops.support.fingerprint {shlex.quote(FINGERPRINT)}"
     complaint = shlex.quote(f"{OTHER_CODE}, {FINGERPRINT}")
     prologue = [
         *_setup(profile),

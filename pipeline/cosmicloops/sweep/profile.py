@@ -5,7 +5,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from cosmicloops.settings import Listed, Settings, Whole
+from cosmicloops.support.settings import Listed, Settings, Whole
 from cosmicloops.sweep.directives import is_reserved, words
 
 _UNIT_SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400}

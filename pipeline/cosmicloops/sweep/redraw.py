@@ -8,9 +8,9 @@ import dask
 import numpy as np
 import xarray as xr
 
-from cosmicloops.errors import InputError
 from cosmicloops.loops.loop import Loop, finite_number, only_loop
 from cosmicloops.physics.verdict import Verdict
+from cosmicloops.support.errors import InputError
 from cosmicloops.sweep.config import Config
 
 

@@ -8,21 +8,22 @@ from typing import Any
 
 import xarray as xr
 
-from cosmicloops.paths import PathLike
 from cosmicloops.results import load, reduce_stores, with_warnings
-from cosmicloops.settings import Source
 from cosmicloops.store.claim import Claim, refuse_if_driven
 from cosmicloops.store.opening import open_store
 from cosmicloops.store.outline import describe_damage
 from cosmicloops.store.rebuild import rebuild
-from cosmicloops.store.writer import StoreWriter, explaining_write_errors, finish_replacement
+from cosmicloops.store.writer import StoreWriter, finish_replacement
+from cosmicloops.support.errors import explaining_write_errors
+from cosmicloops.support.paths import PathLike
+from cosmicloops.support.settings import Source
+from cosmicloops.support.signals import StopRequest
 from cosmicloops.sweep import clusters
 from cosmicloops.sweep.batch import compile_kernels
 from cosmicloops.sweep.config import Config, read_config
 from cosmicloops.sweep.driver import Driver
 from cosmicloops.sweep.profile import Profile
 from cosmicloops.sweep.progress import Progress
-from cosmicloops.sweep.signals import StopRequest
 from cosmicloops.sweep.submitted import note_finished
 from cosmicloops.sweep.survey import Survey, store_path, survey
 

@@ -7,7 +7,7 @@ import time
 from dataclasses import dataclass, field
 from typing import Self
 
-from cosmicloops.errors import CosmicLoopsError
+from cosmicloops.support.errors import CosmicLoopsError
 from cosmicloops.sweep import directives
 from cosmicloops.sweep.jobstates import JobState
 

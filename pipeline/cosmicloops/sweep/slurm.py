@@ -15,8 +15,7 @@ import dask
 import psutil
 from distributed import Client, Scheduler, Security, SpecCluster
 
-from cosmicloops.errors import CosmicLoopsError, InputError
-from cosmicloops.store.writer import explaining_write_errors
+from cosmicloops.support.errors import CosmicLoopsError, InputError, explaining_write_errors
 from cosmicloops.sweep.admission import check_script
 from cosmicloops.sweep.clusters import OWN_CLUSTER, PRIVATE_HTTP, Cluster, quiet_dask
 from cosmicloops.sweep.joblogs import log_directory

@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass, field
 
-from cosmicloops.paths import PathLike, as_path
 from cosmicloops.store.claim import live_drivers
 from cosmicloops.store.opening import find_store, open_store
 from cosmicloops.store.outline import damaged_outline, describe_damage
 from cosmicloops.store.reader import StoreReader
 from cosmicloops.store.staging import undisturbed
+from cosmicloops.support.paths import PathLike, as_path
 from cosmicloops.sweep.ledger import Ledger
 from cosmicloops.sweep.submitted import SubmittedJob
 

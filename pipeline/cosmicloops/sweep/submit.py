@@ -9,18 +9,17 @@ from pathlib import Path
 
 import yaml
 
-from cosmicloops.errors import CosmicLoopsError
-from cosmicloops.paths import PathLike
-from cosmicloops.settings import Source
 from cosmicloops.store.claim import refuse_if_driven
-from cosmicloops.store.writer import explaining_write_errors
+from cosmicloops.support.errors import CosmicLoopsError, explaining_write_errors
+from cosmicloops.support.paths import PathLike
+from cosmicloops.support.settings import Source
+from cosmicloops.support.signals import StopRequest
 from cosmicloops.sweep.admission import check_can_start, check_script, refusal, submit_one
 from cosmicloops.sweep.config import read_config
 from cosmicloops.sweep.joblogs import log_directory
 from cosmicloops.sweep.jobscripts import driver_script, job_name
 from cosmicloops.sweep.profile import Profile
 from cosmicloops.sweep.sbatch import Queue, SlurmError
-from cosmicloops.sweep.signals import StopRequest
 from cosmicloops.sweep.slurm import check_profile
 from cosmicloops.sweep.submitted import SubmittedJob
 from cosmicloops.sweep.survey import store_path, survey

@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from cosmicloops.errors import CosmicLoopsError
+from cosmicloops.support.errors import CosmicLoopsError
 from cosmicloops.sweep.joblogs import SETUP_FAILED, end_of, log_directory
 from cosmicloops.sweep.jobstates import CHECK_THE_PROFILE, FORGOTTEN
 from cosmicloops.sweep.sbatch import Queue

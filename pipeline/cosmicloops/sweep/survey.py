@@ -6,15 +6,15 @@ from pathlib import Path
 
 import numpy as np
 
-from cosmicloops.errors import CosmicLoopsError
-from cosmicloops.paths import PathLike, as_path
-from cosmicloops.settings import Source
 from cosmicloops.store.manifest import Manifest
 from cosmicloops.store.opening import find_store
 from cosmicloops.store.outline import damaged_outline, has_own_form, has_root_attributes
 from cosmicloops.store.reader import StoreReader
 from cosmicloops.store.rebuild import check_rebuildable
 from cosmicloops.store.staging import undisturbed
+from cosmicloops.support.errors import CosmicLoopsError
+from cosmicloops.support.paths import PathLike, as_path
+from cosmicloops.support.settings import Source
 from cosmicloops.sweep.config import PHYSICS, Config
 from cosmicloops.sweep.ledger import Ledger
 

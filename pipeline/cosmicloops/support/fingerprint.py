@@ -6,6 +6,8 @@ from pathlib import Path
 
 from cosmicloops import __version__
 
+_PACKAGE = Path(__file__).parent.parent
+
 
 def _digest(package: Path) -> str:
     names = sorted(file.relative_to(package).with_suffix("").parts for file in package.rglob("*.py"))
@@ -18,7 +20,7 @@ def _digest(package: Path) -> str:
 
 
 # Taken once, so that a process which outlives an upgrade still answers for the code that it loaded.
-FINGERPRINT = f"{__version__} (source {_digest(Path(__file__).parent)})"
+FINGERPRINT = f"{__version__} (source {_digest(_PACKAGE)})"
 
 if __name__ == "__main__" and sys.argv[1:] != [FINGERPRINT]:
-    sys.exit(f"{sys.executable} has cosmicloops {FINGERPRINT}, in {Path(__file__).parent}")
+    sys.exit(f"{sys.executable} has cosmicloops {FINGERPRINT}, in {_PACKAGE}")

@@ -4,7 +4,7 @@ import os
 import reprlib
 from pathlib import Path
 
-from cosmicloops.errors import InputError
+from cosmicloops.support.errors import InputError
 
 PathLike = str | os.PathLike[str]
 

@@ -3,7 +3,7 @@
 import codecs
 from pathlib import Path
 
-from cosmicloops.errors import InputError
+from cosmicloops.support.errors import InputError
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -12,9 +12,9 @@ from typing import Annotated, Any, ClassVar, Self
 import yaml
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
 
-from cosmicloops.errors import InputError
-from cosmicloops.paths import PathLike, as_path
-from cosmicloops.textfiles import read_text
+from cosmicloops.support.errors import InputError
+from cosmicloops.support.paths import PathLike, as_path
+from cosmicloops.support.textfiles import read_text
 
 Source = PathLike | Mapping[str, Any]
 

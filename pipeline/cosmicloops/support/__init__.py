@@ -1,0 +1,1 @@
+"""Errors, paths, text files and settings: what every layer needs."""
