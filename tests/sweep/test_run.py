@@ -9,7 +9,7 @@ import pytest
 from distributed.diagnostics.plugin import SchedulerPlugin
 
 import cosmicloops as cl
-from cosmicloops.sweep.clusters import local_cluster
+from cosmicloops.clusters.local import local_cluster
 from helpers import SMALL, command, listening_hosts, refusal, snapshot, write_yaml
 
 

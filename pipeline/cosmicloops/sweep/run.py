@@ -8,6 +8,11 @@ from typing import Any
 
 import xarray as xr
 
+from cosmicloops.clusters.base import Cluster, check_one_place
+from cosmicloops.clusters.existing import callers_cluster, existing_cluster
+from cosmicloops.clusters.local import local_cluster, local_workers
+from cosmicloops.clusters.slurm.profile import Profile
+from cosmicloops.clusters.slurm.submitted import note_finished
 from cosmicloops.results import load, reduce_stores, with_warnings
 from cosmicloops.store.claim import Claim, refuse_if_driven
 from cosmicloops.store.opening import open_store
@@ -18,13 +23,10 @@ from cosmicloops.support.errors import explaining_write_errors
 from cosmicloops.support.paths import PathLike
 from cosmicloops.support.settings import Source
 from cosmicloops.support.signals import StopRequest
-from cosmicloops.sweep import clusters
 from cosmicloops.sweep.batch import compile_kernels
 from cosmicloops.sweep.config import Config, read_config
 from cosmicloops.sweep.driver import Driver
-from cosmicloops.sweep.profile import Profile
 from cosmicloops.sweep.progress import Progress
-from cosmicloops.sweep.submitted import note_finished
 from cosmicloops.sweep.survey import Survey, store_path, survey
 
 
@@ -44,24 +46,24 @@ def run(
     this machine (by default all), or on one of: the Dask cluster at `scheduler` (an address or a
     scheduler file), SLURM jobs described by the profile `cluster`, or your own `client`.
     """
-    clusters.check_one_place(workers=workers, scheduler=scheduler, cluster=cluster, client=client)
+    check_one_place(workers=workers, scheduler=scheduler, cluster=cluster, client=client)
     settings = read_config(config)
     path, display = store_path(config, store), Progress(shown=progress)
     profile = None if cluster is None else Profile.read(cluster)
-    threads = clusters.local_workers(workers)
+    threads = local_workers(workers)
 
-    def start_cluster() -> AbstractContextManager[clusters.Cluster]:
+    def start_cluster() -> AbstractContextManager[Cluster]:
         if client is not None:
-            return clusters.callers_cluster(client)
+            return callers_cluster(client)
         if scheduler is not None:
-            return clusters.existing_cluster(scheduler)
+            return existing_cluster(scheduler)
         if profile is not None:
-            from cosmicloops.sweep.slurm import slurm_cluster
+            from cosmicloops.clusters.slurm.workers import slurm_cluster
 
-            return slurm_cluster(profile, path, display)
+            return slurm_cluster(profile, path, display.say)
         display.say("Loading the kernels; the first run compiles them.")
         compile_kernels(settings)
-        return clusters.local_cluster(threads)
+        return local_cluster(threads)
 
     first_look = survey(path, settings)
     if first_look.is_finished:
@@ -78,7 +80,7 @@ def _fill(
     path: Path,
     config: Config,
     first_look: Survey,
-    start_cluster: Callable[[], AbstractContextManager[clusters.Cluster]],
+    start_cluster: Callable[[], AbstractContextManager[Cluster]],
     display: Progress,
 ) -> xr.Dataset:
     with StopRequest() as stop, ExitStack() as claimed, ExitStack() as running:

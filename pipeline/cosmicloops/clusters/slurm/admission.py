@@ -5,10 +5,10 @@ import time
 from contextlib import suppress
 from dataclasses import replace
 
+from cosmicloops.clusters.slurm.directives import header
+from cosmicloops.clusters.slurm.jobstates import CHECK_THE_PROFILE, FORGOTTEN
+from cosmicloops.clusters.slurm.sbatch import Queue, SlurmError
 from cosmicloops.support.errors import CosmicLoopsError
-from cosmicloops.sweep.directives import header
-from cosmicloops.sweep.jobstates import CHECK_THE_PROFILE, FORGOTTEN
-from cosmicloops.sweep.sbatch import Queue, SlurmError
 
 # What --test-only says of nodes that are drained, but also of a job that no node could hold.
 _NO_NODE_NOW = re.compile("node configuration is not available|Required node not available")

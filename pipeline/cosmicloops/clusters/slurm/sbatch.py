@@ -7,9 +7,9 @@ import time
 from dataclasses import dataclass, field
 from typing import Self
 
+from cosmicloops.clusters.slurm import directives
+from cosmicloops.clusters.slurm.jobstates import JobState
 from cosmicloops.support.errors import CosmicLoopsError
-from cosmicloops.sweep import directives
-from cosmicloops.sweep.jobstates import JobState
 
 _TIMEOUT_SECONDS = 120
 _CANCEL_PAUSES = (1, 4)  # between attempts

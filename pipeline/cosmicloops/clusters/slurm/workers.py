@@ -6,7 +6,7 @@ scaling neither replaces a cancelled job nor reports one that failed.
 
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -15,15 +15,14 @@ import dask
 import psutil
 from distributed import Client, Scheduler, Security, SpecCluster
 
+from cosmicloops.clusters.base import OWN_CLUSTER, PRIVATE_HTTP, Cluster, quiet_dask
+from cosmicloops.clusters.slurm.admission import check_script
+from cosmicloops.clusters.slurm.joblogs import log_directory
+from cosmicloops.clusters.slurm.jobpool import JobPool
+from cosmicloops.clusters.slurm.jobscripts import TLS_FILES, credentials_directory, job_name, worker_script
+from cosmicloops.clusters.slurm.profile import Profile
+from cosmicloops.clusters.slurm.sbatch import Queue
 from cosmicloops.support.errors import CosmicLoopsError, InputError, explaining_write_errors
-from cosmicloops.sweep.admission import check_script
-from cosmicloops.sweep.clusters import OWN_CLUSTER, PRIVATE_HTTP, Cluster, quiet_dask
-from cosmicloops.sweep.joblogs import log_directory
-from cosmicloops.sweep.jobpool import JobPool
-from cosmicloops.sweep.jobscripts import TLS_FILES, credentials_directory, job_name, worker_script
-from cosmicloops.sweep.profile import Profile
-from cosmicloops.sweep.progress import Progress
-from cosmicloops.sweep.sbatch import Queue
 
 
 class _SlurmCluster(Cluster):
@@ -35,11 +34,11 @@ class _SlurmCluster(Cluster):
         scheduler: Any,
         profile: Profile,
         store: Path,
-        progress: Progress,
+        say: Callable[[str], None],
         cleanup: ExitStack,
     ) -> None:
         super().__init__(client)
-        self._scheduler, self._profile, self._store, self._progress = scheduler, profile, store, progress
+        self._scheduler, self._profile, self._store, self._say = scheduler, profile, store, say
         self._cleanup = cleanup
         self._pool: JobPool | None = None
 
@@ -59,7 +58,7 @@ class _SlurmCluster(Cluster):
                 _write_credentials(self._scheduler.security, credentials_directory(self._store))
         script = worker_script(self._profile, self._store, address)
         queue = Queue.for_script(job_name("worker", self._store), script)
-        pool = JobPool(queue, script, self._profile, logs, address, self._progress.say)
+        pool = JobPool(queue, script, self._profile, logs, address, self._say)
         self._cleanup.callback(pool.close)
         return pool
 
@@ -79,7 +78,7 @@ def check_profile(profile: Profile, store: Path) -> None:
 
 
 @contextmanager
-def slurm_cluster(profile: Profile, store: Path, progress: Progress) -> Iterator[Cluster]:
+def slurm_cluster(profile: Profile, store: Path, say: Callable[[str], None]) -> Iterator[Cluster]:
     if profile.interface and profile.interface not in (known := psutil.net_if_addrs()):
         raise InputError(
             f"interface: this machine has no {profile.interface!r}; use one of {', '.join(known)}."
@@ -95,8 +94,8 @@ def slurm_cluster(profile: Profile, store: Path, progress: Progress) -> Iterator
                 "Check the profile's interface and dashboard, and your Dask config."
             ) from None
         if profile.dashboard:
-            progress.say(f"Dashboard: http://{profile.dashboard}/status")
-        yield _SlurmCluster(client, scheduler, profile, store, progress, cleanup)
+            say(f"Dashboard: http://{profile.dashboard}/status")
+        yield _SlurmCluster(client, scheduler, profile, store, say, cleanup)
 
 
 def _start_scheduler(profile: Profile, cleanup: ExitStack) -> tuple[Scheduler, Client]:

@@ -7,10 +7,10 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
+from cosmicloops.clusters.slurm.joblogs import SETUP_FAILED, end_of, log_directory
+from cosmicloops.clusters.slurm.jobstates import CHECK_THE_PROFILE, FORGOTTEN
+from cosmicloops.clusters.slurm.sbatch import Queue
 from cosmicloops.support.errors import CosmicLoopsError
-from cosmicloops.sweep.joblogs import SETUP_FAILED, end_of, log_directory
-from cosmicloops.sweep.jobstates import CHECK_THE_PROFILE, FORGOTTEN
-from cosmicloops.sweep.sbatch import Queue
 
 _RECORD = "submitted.json"
 _SQUEUE_SECONDS = 10

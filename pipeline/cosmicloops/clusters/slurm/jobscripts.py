@@ -10,12 +10,12 @@ from unittest import mock
 
 import dask
 
+from cosmicloops.clusters.base import OWN_CLUSTER, PRIVATE_HTTP
+from cosmicloops.clusters.slurm.directives import words
+from cosmicloops.clusters.slurm.joblogs import OTHER_CODE, SETUP_FAILED, log_directory
+from cosmicloops.clusters.slurm.profile import Profile
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.fingerprint import FINGERPRINT
-from cosmicloops.sweep.clusters import OWN_CLUSTER, PRIVATE_HTTP
-from cosmicloops.sweep.directives import words
-from cosmicloops.sweep.joblogs import OTHER_CODE, SETUP_FAILED, log_directory
-from cosmicloops.sweep.profile import Profile
 
 # Importing dask-jobqueue makes Ctrl-C exit the whole program with status 0, and writes a file
 # among the user's Dask config, unless it is prevented.

@@ -5,12 +5,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
+from cosmicloops.clusters.slurm.admission import refusal
+from cosmicloops.clusters.slurm.joblogs import OTHER_CODE, SETUP_FAILED, end_of
+from cosmicloops.clusters.slurm.jobstates import CHECK_THE_PROFILE, FORGOTTEN, JobState
+from cosmicloops.clusters.slurm.profile import Profile
+from cosmicloops.clusters.slurm.sbatch import Queue, SlurmError
 from cosmicloops.support.errors import CosmicLoopsError
-from cosmicloops.sweep.admission import refusal
-from cosmicloops.sweep.joblogs import OTHER_CODE, SETUP_FAILED, end_of
-from cosmicloops.sweep.jobstates import CHECK_THE_PROFILE, FORGOTTEN, JobState
-from cosmicloops.sweep.profile import Profile
-from cosmicloops.sweep.sbatch import Queue, SlurmError
 
 # Between calls of squeue. Only while no worker works is it less than the most, and then it doubles.
 _LEAST_POLL_SECONDS, _MOST_POLL_SECONDS = 2, 30

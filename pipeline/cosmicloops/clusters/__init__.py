@@ -1,0 +1,1 @@
+"""Where tasks run: this machine, a Dask cluster that exists, or SLURM jobs."""

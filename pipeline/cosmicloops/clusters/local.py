@@ -1,0 +1,55 @@
+"""The cores of this machine."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import dask
+from dask.system import CPU_COUNT
+from distributed import Client, LocalCluster
+
+from cosmicloops.clusters.base import OWN_CLUSTER, PRIVATE_HTTP, Cluster, quiet_dask
+from cosmicloops.support.errors import InputError
+
+MAX_LOCAL_WORKERS = 1024
+
+
+def local_workers(workers: int | None) -> int:
+    if workers is not None and workers not in range(1, MAX_LOCAL_WORKERS + 1):
+        raise InputError(f"workers: give a whole number from 1 to {MAX_LOCAL_WORKERS}, not {workers!r}.")
+    return int(workers or CPU_COUNT)
+
+
+@contextmanager
+def local_cluster(workers: int) -> Iterator[Cluster]:
+    """Workers are threads, as the kernels release the GIL. They start at once, share one compilation,
+    need no `__main__` guard in the user's script, and open no scheduler port to other users.
+    """
+    settings: dict[str, Any] = OWN_CLUSTER | {
+        "distributed.worker.profile.enabled": False,
+        "distributed.admin.system-monitor.interval": "5s",
+        "distributed.admin.system-monitor.gil.enabled": False,
+        "distributed.admin.tick.interval": "200ms",
+        "distributed.admin.low-level-log-length": 100,
+        "distributed.scheduler.work-stealing": False,
+        "distributed.scheduler.worker-ttl": None,
+        "distributed.scheduler.http.routes": [],
+        "distributed.worker.http.routes": [],
+    }
+    with (
+        dask.config.set(settings),
+        quiet_dask(),
+        LocalCluster(
+            n_workers=1,
+            threads_per_worker=workers,
+            processes=False,
+            protocol="inproc://",
+            memory_limit=None,
+            dashboard_address=PRIVATE_HTTP,
+            worker_dashboard_address=PRIVATE_HTTP,
+            scheduler_kwargs={"dashboard": False},
+            silence_logs=False,
+        ) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield Cluster(client)

@@ -1,0 +1,1 @@
+"""Workers, and a driver, in SLURM jobs."""

@@ -1,0 +1,87 @@
+"""Putting the driver itself in a SLURM job."""
+
+import tempfile
+import time
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from pathlib import Path
+
+import yaml
+
+from cosmicloops.clusters.slurm.admission import check_can_start, check_script, refusal, submit_one
+from cosmicloops.clusters.slurm.joblogs import log_directory
+from cosmicloops.clusters.slurm.jobscripts import driver_script, job_name
+from cosmicloops.clusters.slurm.profile import Profile
+from cosmicloops.clusters.slurm.sbatch import Queue, SlurmError
+from cosmicloops.clusters.slurm.submitted import SubmittedJob
+from cosmicloops.clusters.slurm.workers import check_profile
+from cosmicloops.support.errors import CosmicLoopsError, explaining_write_errors
+from cosmicloops.support.signals import StopRequest
+
+_COMPLETING_PAUSES = (1, 2, 4, 8, 0)
+
+
+def submit_driver(
+    profile: Profile, store: Path, files: Mapping[str, str], command: Callable[[list[str]], list[str]]
+) -> SubmittedJob:
+    """`files` are texts by name, and `command` makes the job's arguments from the paths of their copies."""
+    trial = driver_script(profile, store, [])
+    queue = Queue.for_script(job_name("driver", store), trial)
+    check_profile(profile, store)
+    check_script(queue, trial)
+    logs = log_directory(store)
+    try:
+        _refuse_if_submitted(queue, store)
+        with explaining_write_errors(logs):
+            logs.mkdir(parents=True, exist_ok=True)
+            copies = [_keep_copy(text, logs / name) for name, text in files.items()]
+            profile_copy = _keep_copy(yaml.safe_dump(profile.as_typed()), logs / "profile.yaml")
+        script = driver_script(profile, store, [*command(copies), "--cluster", profile_copy])
+        return _submit_script(queue, script, logs)
+    except SlurmError as error:
+        raise refusal(error) from None
+
+
+def _refuse_if_submitted(queue: Queue, store: Path) -> None:
+    job = _live_job(queue)
+    if not job and (earlier := SubmittedJob.of(store)) and earlier.queue.clusters != queue.clusters:
+        with suppress(SlurmError):  # that cluster may be gone
+            job, queue = _live_job(earlier.queue), earlier.queue
+    if job:
+        raise CosmicLoopsError(
+            f"Job {job} is already submitted for {store}. Wait for it, or run: {queue.how_to_cancel(job)}"
+        )
+
+
+def _live_job(queue: Queue) -> str | None:
+    """A job that is completing may be on its way out, or back to the queue. A short wait shows which."""
+    for pause in _COMPLETING_PAUSES:
+        live = {job: state.state for job, state in queue.states().items() if not state.has_ended}
+        if set(live.values()) != {"COMPLETING"}:
+            break
+        time.sleep(pause)
+    return next(iter(live), None)
+
+
+def _submit_script(queue: Queue, script: str, logs: Path) -> SubmittedJob:
+    """If this raises, no job is left."""
+    try:
+        with StopRequest():
+            submitted = SubmittedJob(submit_one(queue, script), queue, logs)
+            check_can_start(queue, submitted.job)
+            with explaining_write_errors(logs):
+                submitted.record()
+    except BaseException:
+        with suppress(SlurmError):
+            queue.cancel()
+        raise
+    return submitted
+
+
+def _keep_copy(text: str, like: Path) -> str:
+    """The job reads a copy, so the user may edit the original while it waits in the queue."""
+    with tempfile.NamedTemporaryFile(
+        "w", encoding="utf-8", delete=False, dir=like.parent, prefix=f"{like.stem}-", suffix=like.suffix
+    ) as file:
+        file.write(text)
+    return file.name
