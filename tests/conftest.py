@@ -8,8 +8,8 @@ import pytest
 from dask.system import CPU_COUNT
 
 import cosmicloops as cl
+from cosmicloops.study.config import Config
 from cosmicloops.sweep.batch import compile_kernels
-from cosmicloops.sweep.config import Config
 from helpers import SMALL, STEADY
 
 

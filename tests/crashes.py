@@ -6,8 +6,8 @@ import signal
 import sys
 
 import cosmicloops as cl
+from cosmicloops.study.config import read_config
 from cosmicloops.sweep.batch import compile_kernels
-from cosmicloops.sweep.config import read_config
 
 run = cl.run
 compile_kernels(read_config("quick"))

@@ -10,16 +10,17 @@ import dask.array
 import numpy as np
 import xarray as xr
 
-from cosmicloops.analysis.reduction import Reduction
 from cosmicloops.store.opening import open_store
 from cosmicloops.store.outline import damaged_outline, describe_damage
 from cosmicloops.store.pool import SeedPool, merged_manifest, pools_by_seed
 from cosmicloops.store.reader import StoreReader
-from cosmicloops.store.schema import DONE, Schema
+from cosmicloops.store.schema import Schema
 from cosmicloops.store.staging import undisturbed
+from cosmicloops.study.config import check_fit_range
+from cosmicloops.study.contents import DONE
+from cosmicloops.study.reduction import Reduction
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError, explaining_write_errors
 from cosmicloops.support.paths import PathLike, as_path, beside_store
-from cosmicloops.sweep.config import check_fit_range
 from cosmicloops.sweep.ledger import Ledger
 from cosmicloops.sweep.redraw import config_of_sweep
 
@@ -102,7 +103,7 @@ def reduce_stores(readers: list[StoreReader], fit_range: Sequence[int] | None) -
         fit_range = manifest.config.fit_range
     config = manifest.config.model_copy(update={"harmonics": tuple(harmonics), "fit_range": fit_range})
     ledgers = {reader: Ledger(reader.manifest) for reader in readers}
-    reduction = Reduction(config, manifest.schema)
+    reduction = Reduction(config)
     for pool in pools:
         for harmonic, batches in pool.scan(lambda reader, block: ledgers[reader].record(block)):
             reduction.add(harmonic, batches)

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from cosmicloops.analysis.estimates import binomial_bounds
-from cosmicloops.analysis.fits import NoFit, fit_law
-from cosmicloops.analysis.laws import LAWS
+from cosmicloops.statistics.estimates import binomial_bounds
+from cosmicloops.statistics.fits import NoFit, fit_law
+from cosmicloops.statistics.laws import LAWS
 
 HARMONICS = np.arange(3, 42, 2)
 TRUTHS = {

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from cosmicloops.analysis.fits import NoFit, fit_law
-from cosmicloops.analysis.goodness import binomial_goodness
-from cosmicloops.analysis.laws import LAWS
+from cosmicloops.statistics.fits import NoFit, fit_law
+from cosmicloops.statistics.goodness import binomial_goodness
+from cosmicloops.statistics.laws import LAWS
 
 # Counted with seed 1, 300 batches and cutoff 0.126.
 HARMONICS, STABLE = np.array([15, 17, 19, 21, 81, 91, 101]), np.array([3020, 2283, 1789, 1307, 5, 1, 1])

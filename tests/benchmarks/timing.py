@@ -1,6 +1,6 @@
 import time
 
-from cosmicloops.sweep.config import read_config
+from cosmicloops.study.config import read_config
 
 
 def config(harmonic, **keys):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import cosmicloops as cl
-from cosmicloops.analysis.estimates import binomial_bounds
+from cosmicloops.statistics.estimates import binomial_bounds
 from cosmicloops.store.manifest import Goal
 from cosmicloops.sweep.ledger import HarmonicLedger, stable_counts
 

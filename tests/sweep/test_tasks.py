@@ -3,7 +3,7 @@ import pytest
 
 from cosmicloops.store.manifest import Manifest
 from cosmicloops.store.schema import batches_per_block
-from cosmicloops.sweep.config import read_config
+from cosmicloops.study.config import read_config
 from cosmicloops.sweep.ledger import Ledger
 from cosmicloops.sweep.tasks import TaskSource
 

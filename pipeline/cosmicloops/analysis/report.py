@@ -6,7 +6,7 @@ import xarray as xr
 
 from cosmicloops.analysis.style import house_style
 from cosmicloops.analysis.tables import config_of, csv_tables, summary_text
-from cosmicloops.measures import measures
+from cosmicloops.study.measures import measures
 
 _INDEX = ".report-files"
 

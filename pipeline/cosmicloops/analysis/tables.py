@@ -9,9 +9,9 @@ import numpy as np
 import xarray as xr
 from scipy.special import chdtrc
 
-from cosmicloops.analysis.fits import POOR_BELOW
-from cosmicloops.analysis.laws import LAWS
-from cosmicloops.measures import measures
+from cosmicloops.statistics.fits import POOR_BELOW
+from cosmicloops.statistics.laws import LAWS
+from cosmicloops.study.measures import measures
 
 
 def config_of(dataset: xr.Dataset) -> dict[str, Any]:

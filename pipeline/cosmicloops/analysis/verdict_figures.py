@@ -10,10 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator
 
-from cosmicloops.analysis.estimates import binomial_bounds
-from cosmicloops.analysis.laws import LAWS
 from cosmicloops.analysis.style import COLOURS, cutoff_label, label_harmonics, logarithmic, new_figure, points
 from cosmicloops.analysis.tables import config_of
+from cosmicloops.statistics.estimates import binomial_bounds
+from cosmicloops.statistics.laws import LAWS
 
 # Siemens and Kibble (1994), §4, drawn for comparison only.
 _PAPER_FITS = {"exponential": [-0.4, -0.2], "power_exponential": [-0.2, -0.4, -0.14]}

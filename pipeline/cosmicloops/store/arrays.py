@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cosmicloops.store.chunks import COMPRESSOR, UNREADABLE, decode
-from cosmicloops.store.schema import Schema, along_batch, chunk_name
-from cosmicloops.store.variables import Variable
+from cosmicloops.store.schema import Schema, chunk_name
+from cosmicloops.study.contents import along_batch
+from cosmicloops.study.variables import Variable
 from cosmicloops.support.errors import CosmicLoopsError
 
 

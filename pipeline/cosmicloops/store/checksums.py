@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cosmicloops.sweep.config import Config
+from cosmicloops.study.config import Config
 
 
 def checksums(

@@ -12,10 +12,10 @@ import numpy as np
 
 from cosmicloops.store.arrays import Placement, read_metadata, read_whole
 from cosmicloops.store.manifest import Goal, Manifest
-from cosmicloops.store.schema import DONE
 from cosmicloops.store.staging import array_folder
+from cosmicloops.study.config import MAX_BATCHES, Config
+from cosmicloops.study.contents import DONE
 from cosmicloops.support.errors import CosmicLoopsError
-from cosmicloops.sweep.config import MAX_BATCHES, Config
 
 
 class Reading(NamedTuple):

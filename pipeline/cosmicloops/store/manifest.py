@@ -14,11 +14,12 @@ from typing import Any, NamedTuple
 
 from cosmicloops import __version__
 from cosmicloops.store.arrays import read_attrs, read_json
-from cosmicloops.store.schema import VERDICT_CHECKSUM, Schema
+from cosmicloops.store.schema import Schema
 from cosmicloops.store.staging import array_folder
-from cosmicloops.store.variables import Variable
+from cosmicloops.study.config import Config
+from cosmicloops.study.contents import VERDICT_CHECKSUM
+from cosmicloops.study.variables import Variable
 from cosmicloops.support.errors import CosmicLoopsError
-from cosmicloops.sweep.config import Config
 
 FORMAT = "cosmicloops"
 FORMAT_VERSION = 2

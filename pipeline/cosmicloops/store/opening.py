@@ -9,11 +9,11 @@ from cosmicloops.store.claim import CLAIMS
 from cosmicloops.store.labels import possible_readings
 from cosmicloops.store.manifest import Manifest, read_manifest
 from cosmicloops.store.reader import Edited, StoreReader
-from cosmicloops.store.schema import DONE, VERDICT_CHECKSUM
 from cosmicloops.store.staging import STAGING, array_folder, is_ready
+from cosmicloops.study.config import Config
+from cosmicloops.study.contents import DONE, VERDICT_CHECKSUM
 from cosmicloops.support.errors import CosmicLoopsError
 from cosmicloops.support.paths import PathLike, as_path
-from cosmicloops.sweep.config import Config
 
 
 def open_store(store: PathLike, *, quickly: bool = False) -> StoreReader:

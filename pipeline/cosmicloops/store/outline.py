@@ -7,8 +7,8 @@ import numpy as np
 from cosmicloops.store.arrays import is_own, read_json, read_metadata, read_whole
 from cosmicloops.store.manifest import FORMAT, root_attributes
 from cosmicloops.store.reader import StoreReader
-from cosmicloops.store.schema import DONE
 from cosmicloops.store.staging import array_folder, is_ready
+from cosmicloops.study.contents import DONE
 
 _DOT_FILES = (".zattrs", ".zgroup", ".zmetadata")
 

@@ -11,10 +11,10 @@ import numpy as np
 from cosmicloops.store.manifest import Manifest, read_manifest
 from cosmicloops.store.opening import open_store
 from cosmicloops.store.reader import Block, StoreReader
-from cosmicloops.store.schema import along_batch
-from cosmicloops.store.variables import Arrays, Variable
+from cosmicloops.study.config import PHYSICS, Config
+from cosmicloops.study.contents import along_batch
+from cosmicloops.study.variables import Arrays, Variable
 from cosmicloops.support.errors import CosmicLoopsError
-from cosmicloops.sweep.config import PHYSICS, Config
 
 
 class SeedPool:

@@ -9,9 +9,9 @@ import numpy as np
 from cosmicloops.store.arrays import BatchArray
 from cosmicloops.store.checksums import checksums
 from cosmicloops.store.labels import Reading
-from cosmicloops.store.schema import DONE, VERDICT_CHECKSUM
 from cosmicloops.store.staging import array_folder
-from cosmicloops.store.variables import Arrays, Variable
+from cosmicloops.study.contents import DONE, VERDICT_CHECKSUM
+from cosmicloops.study.variables import Arrays, Variable
 from cosmicloops.support.errors import CosmicLoopsError
 
 

@@ -7,17 +7,18 @@ another form is continued. Harmonics and cutoffs come out in ascending order, as
 import json
 from pathlib import Path
 
-from cosmicloops.analysis.reduction import Reduction
 from cosmicloops.store import staging
 from cosmicloops.store.arrays import own_zarray, read_attrs
 from cosmicloops.store.chunks import encode, replace_file
 from cosmicloops.store.claim import Claim
 from cosmicloops.store.manifest import Manifest
 from cosmicloops.store.reader import Block, StoreReader
-from cosmicloops.store.schema import DONE, along_batch, chunk_name
+from cosmicloops.store.schema import chunk_name
 from cosmicloops.store.user_variables import realign
-from cosmicloops.store.variables import Arrays
 from cosmicloops.store.writer import finish_replacement, write_attrs, write_whole
+from cosmicloops.study.contents import DONE, along_batch
+from cosmicloops.study.reduction import Reduction
+from cosmicloops.study.variables import Arrays
 from cosmicloops.support.errors import CosmicLoopsError, explaining_write_errors
 
 # Attributes that describe how xarray wrote a copy, and not what the user says of it.
@@ -62,7 +63,7 @@ def _declare_arrays(path: Path, folder: Path, manifest: Manifest) -> None:
 
 
 def _copy_batches(old: StoreReader, folder: Path, wanted: Manifest) -> None:
-    schema, reduction = wanted.schema, Reduction(wanted.config, wanted.schema)
+    schema, reduction = wanted.schema, Reduction(wanted.config)
     for block in old.blocks():
         if not any(block.arrays[checksum.name].any() for checksum in old.schema.checked):
             continue

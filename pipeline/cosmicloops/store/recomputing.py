@@ -9,17 +9,17 @@ from pathlib import Path
 
 import numpy as np
 
-from cosmicloops.analysis.reduction import Reduction
-from cosmicloops.measures import OPTIONAL_MEASURES, measures
 from cosmicloops.physics.verdict import Verdict
 from cosmicloops.store.arrays import read_metadata, read_whole
 from cosmicloops.store.labels import possible_readings
 from cosmicloops.store.manifest import FORMAT_VERSION, Goal, Manifest
 from cosmicloops.store.reader import Edited, StoreReader
-from cosmicloops.store.schema import VERDICT_CHECKSUM
-from cosmicloops.store.variables import Arrays
+from cosmicloops.study.config import Config
+from cosmicloops.study.contents import VERDICT_CHECKSUM
+from cosmicloops.study.measures import OPTIONAL_MEASURES, measures
+from cosmicloops.study.reduction import Reduction
+from cosmicloops.study.variables import Arrays
 from cosmicloops.support.errors import CosmicLoopsError
-from cosmicloops.sweep.config import Config
 
 # Of each harmonic, this many stable loops and as many others. Another harmonic or seed gives the same
 # verdict for a pair at most a quarter of the time.
@@ -90,7 +90,7 @@ def _borne_out(readers: list[StoreReader], pairs: int, *, all_measures: bool) ->
 
 def _scan(reader: StoreReader, pairs: int, all_measures: bool) -> dict[int, Sample]:
     """Loops to check, from the first and the last batches of each harmonic."""
-    config, reduction = reader.manifest.config, Reduction(reader.manifest.config, reader.schema)
+    config, reduction = reader.manifest.config, Reduction(reader.manifest.config)
     held = {variable.name for variable in reader.schema.per_batch}
     names = [name for name in _COMPARED[: None if all_measures else 1] if name in held]
     kept: dict[tuple[int, int], list[tuple[int, Arrays]]] = defaultdict(list)

@@ -22,8 +22,9 @@ from cosmicloops.store.chunks import PARTIAL, UNREADABLE, decode, encode, replac
 from cosmicloops.store.claim import Claim
 from cosmicloops.store.manifest import Manifest, read_manifest
 from cosmicloops.store.outline import summary_crc
-from cosmicloops.store.schema import DONE, VERDICT_CHECKSUM, Schema, along_batch, chunk_name
-from cosmicloops.store.variables import Arrays, Variable
+from cosmicloops.store.schema import Schema, chunk_name
+from cosmicloops.study.contents import DONE, VERDICT_CHECKSUM, along_batch
+from cosmicloops.study.variables import Arrays, Variable
 from cosmicloops.support.errors import explaining_write_errors
 
 

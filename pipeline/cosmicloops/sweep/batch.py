@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from cosmicloops.measures import measures
 from cosmicloops.store.schema import Schema
-from cosmicloops.store.variables import Arrays
 from cosmicloops.store.writer import Batches, pack
+from cosmicloops.study.config import Config
+from cosmicloops.study.measures import measures
+from cosmicloops.study.variables import Arrays
 from cosmicloops.support.fingerprint import FINGERPRINT
-from cosmicloops.sweep.config import Config
 from cosmicloops.sweep.ledger import stable_counts
 
 # Loops are taken in slices that grow to about this time, so that Python's share is negligible and a

@@ -12,10 +12,10 @@ from cosmicloops.clusters.base import check_one_place
 from cosmicloops.clusters.local import local_workers
 from cosmicloops.clusters.slurm.jobscripts import worker_script
 from cosmicloops.clusters.slurm.profile import Profile
+from cosmicloops.study.config import Config, read_config
 from cosmicloops.support.paths import PathLike
 from cosmicloops.support.settings import Source
 from cosmicloops.sweep.batch import compile_kernels, compute_batches
-from cosmicloops.sweep.config import Config, read_config
 from cosmicloops.sweep.survey import store_path, survey
 from cosmicloops.sweep.tasks import batches_per_task
 

@@ -5,10 +5,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from cosmicloops.measures.verdicts import count_by_batch
 from cosmicloops.physics.verdict import Verdict
 from cosmicloops.store.manifest import Goal, Manifest
 from cosmicloops.store.reader import Block
+from cosmicloops.study.measures.verdicts import count_by_batch
 
 # A harmonic with a relative error to reach is looked at each time it has grown by this factor. The
 # ladder is fixed, so where it stops depends on the verdicts alone. It is part of the store format.

@@ -10,8 +10,8 @@ import xarray as xr
 
 from cosmicloops.loops.loop import Loop, finite_number, only_loop
 from cosmicloops.physics.verdict import Verdict
+from cosmicloops.study.config import Config
 from cosmicloops.support.errors import InputError
-from cosmicloops.sweep.config import Config
 
 
 def sweep_loop(dataset: xr.Dataset, harmonic: int, batch: int, index: int) -> Loop:

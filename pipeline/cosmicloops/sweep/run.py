@@ -19,12 +19,12 @@ from cosmicloops.store.opening import open_store
 from cosmicloops.store.outline import describe_damage
 from cosmicloops.store.rebuild import rebuild
 from cosmicloops.store.writer import StoreWriter, finish_replacement
+from cosmicloops.study.config import Config, read_config
 from cosmicloops.support.errors import explaining_write_errors
 from cosmicloops.support.paths import PathLike
 from cosmicloops.support.settings import Source
 from cosmicloops.support.signals import StopRequest
 from cosmicloops.sweep.batch import compile_kernels
-from cosmicloops.sweep.config import Config, read_config
 from cosmicloops.sweep.driver import Driver
 from cosmicloops.sweep.progress import Progress
 from cosmicloops.sweep.survey import Survey, store_path, survey

@@ -8,9 +8,9 @@ import yaml
 from cosmicloops.clusters.slurm.driverjob import submit_driver
 from cosmicloops.clusters.slurm.profile import Profile
 from cosmicloops.store.claim import refuse_if_driven
+from cosmicloops.study.config import read_config
 from cosmicloops.support.paths import PathLike
 from cosmicloops.support.settings import Source
-from cosmicloops.sweep.config import read_config
 from cosmicloops.sweep.survey import store_path, survey
 
 

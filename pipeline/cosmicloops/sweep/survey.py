@@ -12,10 +12,10 @@ from cosmicloops.store.outline import damaged_outline, has_own_form, has_root_at
 from cosmicloops.store.reader import StoreReader
 from cosmicloops.store.rebuild import check_rebuildable
 from cosmicloops.store.staging import undisturbed
+from cosmicloops.study.config import PHYSICS, Config
 from cosmicloops.support.errors import CosmicLoopsError
 from cosmicloops.support.paths import PathLike, as_path
 from cosmicloops.support.settings import Source
-from cosmicloops.sweep.config import PHYSICS, Config
 from cosmicloops.sweep.ledger import Ledger
 
 

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cosmicloops.physics.verdict import Verdict
-from cosmicloops.store.variables import Arrays, Variable
+from cosmicloops.study.variables import Arrays, Variable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from xarray import Dataset
 
     from cosmicloops.loops.loop import LoopBatch
-    from cosmicloops.sweep.config import Config
+    from cosmicloops.study.config import Config
 
 _POINT = ("harmonic", "cutoff")
 
@@ -71,7 +71,7 @@ def tally(batches: Arrays) -> Arrays:
 
 
 def summarise(sums: Arrays, config: Config) -> Arrays:
-    from cosmicloops.analysis.estimates import binomial_bounds, ratio, sample_std
+    from cosmicloops.statistics.estimates import binomial_bounds, ratio, sample_std
 
     loops, stable, intersecting = sums["n_loops"], sums["n_stable"], sums["n_intersecting"]
     undecided = loops - stable - intersecting

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cosmicloops.physics.verdict import Verdict
-from cosmicloops.store.variables import Arrays, Variable
+from cosmicloops.study.variables import Arrays, Variable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from xarray import Dataset
 
     from cosmicloops.loops.loop import LoopBatch
-    from cosmicloops.sweep.config import Config
+    from cosmicloops.study.config import Config
 
 _LOOP, _POINT = ("harmonic", "batch", "loop"), ("harmonic", "cutoff")
 
@@ -51,7 +51,7 @@ def compute(loops: LoopBatch, config: Config) -> Arrays:
 
 
 def tally(batches: Arrays) -> Arrays:
-    from cosmicloops.analysis.estimates import moments
+    from cosmicloops.statistics.estimates import moments
 
     complete = batches["cusps_complete"] == 1
     return {
@@ -62,7 +62,7 @@ def tally(batches: Arrays) -> Arrays:
 
 
 def summarise(sums: Arrays, config: Config) -> Arrays:
-    from cosmicloops.analysis.estimates import means_with_errors
+    from cosmicloops.statistics.estimates import means_with_errors
 
     return {
         "n_cusps_degenerate": sums["n_cusps_degenerate"],

@@ -9,8 +9,8 @@ from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from cosmicloops.loops.families import FAMILIES, draw_loops
 from cosmicloops.loops.loop import MAX_HARMONIC, LoopBatch
-from cosmicloops.measures import OPTIONAL_MEASURES
 from cosmicloops.physics.limits import MAX_GRID_POINTS, MIN_GRID_POINTS, check_cutoff, check_grid
+from cosmicloops.study.measures import OPTIONAL_MEASURES
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.settings import (
     Choice,

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.special import gammaln
 
-from cosmicloops.analysis.goodness import binomial_goodness
-from cosmicloops.analysis.laws import Law
+from cosmicloops.statistics.goodness import binomial_goodness
+from cosmicloops.statistics.laws import Law
 
 POOR_BELOW = 0.01  # p-value
 _EXPONENTS = (0.02, 3.0)  # the range searched for a stretched exponential's s

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cosmicloops.store.variables import Arrays, Variable
+from cosmicloops.study.variables import Arrays, Variable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
     from cosmicloops.loops.loop import LoopBatch
     from cosmicloops.physics.fragments import Cascade
-    from cosmicloops.sweep.config import Config
+    from cosmicloops.study.config import Config
 
 NAME = "fragments"
 # A loop shorter than two cutoffs has no crossing that counts: the cutoff ended its cascade.
@@ -112,7 +112,7 @@ def _describe(cascade: Cascade, cutoff: float) -> dict[str, float | np.ndarray]:
 
 
 def tally(batches: Arrays) -> Arrays:
-    from cosmicloops.analysis.estimates import moments
+    from cosmicloops.statistics.estimates import moments
 
     decided = batches["cascade_decided"] == 1
     return {
@@ -126,7 +126,7 @@ def tally(batches: Arrays) -> Arrays:
 
 
 def summarise(sums: Arrays, config: Config) -> Arrays:
-    from cosmicloops.analysis.estimates import means_with_errors
+    from cosmicloops.statistics.estimates import means_with_errors
 
     counts = {variable.name: sums[variable.name] for variable in SUMMARY if variable.name in sums}
     return counts | means_with_errors(sums, [variable.name for variable in _PER_LOOP])

@@ -1,0 +1,1 @@
+"""Estimates, laws and fits, for any counts."""

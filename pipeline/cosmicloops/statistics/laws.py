@@ -1,0 +1,41 @@
+"""The laws fitted to p_stab(N)."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Law(NamedTuple):
+    """ln p = terms(N, s) · the linear parameters. A law with `has_exponent` has s as its last parameter."""
+
+    label: str
+    formula: str
+    parameters: tuple[str, ...]
+    terms: Callable[[np.ndarray, float], list[np.ndarray]]
+    has_exponent: bool = False
+
+    def design(self, harmonics: np.ndarray, exponent: float) -> np.ndarray:
+        return np.stack(self.terms(np.asarray(harmonics, dtype=float), exponent), axis=-1)
+
+    def log_p(self, harmonics: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return self.design(harmonics, values[-1]) @ (values[:-1] if self.has_exponent else values)
+
+
+LAWS = {
+    "exponential": Law("exponential", "exp(alpha + beta N)", ("alpha", "beta"), lambda n, s: [n**0, n]),
+    "power_exponential": Law(
+        "power × exponential",
+        "N^delta exp(gamma + kappa N)",
+        ("delta", "gamma", "kappa"),
+        lambda n, s: [np.log(n), n**0, n],
+    ),
+    "stretched_exponential": Law(
+        "stretched exponential",
+        "exp(epsilon + lambda N^s)",
+        ("epsilon", "lambda", "s"),
+        lambda n, s: [n**0, n**s],
+        True,
+    ),
+}
+PARAMETERS = [name for law in LAWS.values() for name in law.parameters]

@@ -1,0 +1,1 @@
+"""A sweep's config, and what each measure declares, computes and sums."""

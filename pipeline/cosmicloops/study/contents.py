@@ -1,0 +1,71 @@
+"""Every variable of a sweep's dataset, with its shape. The measures declare their own."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cosmicloops.study.config import Config
+from cosmicloops.study.fitting import FIT_COORDINATES, FIT_VARIABLES
+from cosmicloops.study.measures import measures
+from cosmicloops.study.variables import Arrays, Variable
+
+HARMONIC = Variable("harmonic", ("harmonic",), "i8", "highest harmonic N")
+CUTOFF = Variable("cutoff", ("cutoff",), "f8", "least separation that counts as a crossing", "rad")
+BATCH = Variable("batch", ("batch",), "i8", "batch number")
+LOOP = Variable("loop", ("loop",), "i8", "index of the loop in its batch")
+DONE = Variable("done", ("harmonic", "batch"), "b1", "whether the batch is finished and saved")
+VERDICT_CHECKSUM = "verdict_checksum"
+
+
+class Contents:
+    """`checked` gives, for each measure's checksum, the variables that it vouches for."""
+
+    def __init__(self, config: Config, harmonics: Sequence[int], batches: int) -> None:
+        self.config = config
+        self.checked: dict[Variable, tuple[Variable, ...]] = {}
+        self.summary: list[Variable] = []
+        self._labels = {
+            HARMONIC: np.array(harmonics, dtype=int),
+            CUTOFF: np.array(config.cutoffs),
+            LOOP: np.arange(config.batch_size),
+            **FIT_COORDINATES,
+        }
+        for measure in measures(config.measure):
+            dims = measure.PER_BATCH[0].dims[:-1]
+            description = f"checksum of a batch's {measure.NAME} values; 0 if they are not done"
+            self.checked[Variable(f"{measure.NAME}_checksum", dims, "i4", description)] = measure.PER_BATCH
+            self.summary += measure.SUMMARY
+            self._labels |= measure.BINS
+        self.summary += FIT_VARIABLES
+        # In the order of writing: no checksum before its values.
+        self.per_batch = [*(each for group in self.checked.values() for each in group), *self.checked]
+        self.sizes = {variable.name: len(values) for variable, values in self._labels.items()}
+        self.sizes["batch"] = batches
+
+    @property
+    def coordinates(self) -> dict[Variable, np.ndarray]:
+        return self._labels | {BATCH: np.arange(self.sizes["batch"])}
+
+    @property
+    def variables(self) -> list[Variable]:
+        return [*self._labels, BATCH, DONE, *self.per_batch, *self.summary]
+
+    def shape(self, variable: Variable) -> tuple[int, ...]:
+        return tuple(self.sizes[dim] for dim in variable.dims)
+
+    def batches_shape(self, variable: Variable, count: int) -> tuple[int, ...]:
+        """Of some batches of one harmonic."""
+        return tuple(count if dim == "batch" else self.sizes[dim] for dim in variable.dims[1:])
+
+    def blank_batches(self, variable: Variable, count: int) -> np.ndarray:
+        return np.full(self.batches_shape(variable, count), variable.blank, variable.dtype)
+
+    def held(self, batches: Arrays) -> np.ndarray:
+        """Which of these batches have every value."""
+        flags = [np.atleast_2d(batches[checksum.name] != 0).all(axis=0) for checksum in self.checked]
+        return np.all(flags, axis=0)
+
+
+def along_batch(variable: Variable, batches: slice | np.ndarray) -> tuple[slice | np.ndarray, ...]:
+    """An index for these batches, in an array of one harmonic."""
+    return (*(slice(None) for _ in variable.dims[1 : variable.dims.index("batch")]), batches)

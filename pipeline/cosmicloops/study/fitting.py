@@ -1,0 +1,62 @@
+"""The fits of p_stab against N, and the variables that hold them."""
+
+import numpy as np
+
+from cosmicloops.statistics.laws import LAWS, PARAMETERS
+from cosmicloops.study.config import Config
+from cosmicloops.study.variables import Arrays, Variable
+
+FIT_COORDINATES = {
+    Variable("law", ("law",), "U24", "law fitted to p_stable against harmonic"): np.array(list(LAWS), "U24"),
+    Variable("parameter", ("parameter",), "U8", "parameter of a law"): np.array(PARAMETERS, "U8"),
+    Variable("parameter_2", ("parameter_2",), "U8", "second index of the covariance"): np.array(
+        PARAMETERS, "U8"
+    ),
+}
+_FIT = ("cutoff", "law")
+FIT_VARIABLES = [
+    Variable("fit_value", ("cutoff", "parameter"), "f8", "maximum-likelihood value"),
+    Variable("fit_error", ("cutoff", "parameter"), "f8", "standard error"),
+    Variable(
+        "fit_covariance",
+        ("cutoff", "parameter", "parameter_2"),
+        "f8",
+        "covariance; NaN between different laws",
+    ),
+    Variable("fit_chi2", _FIT, "f8", "Pearson chi-squared; a sparse group adds its deviance"),
+    Variable("fit_dof", _FIT, "f8", "degrees of freedom of fit_chi2"),
+    Variable("fit_p_value", _FIT, "f8", "chance of a larger fit_chi2 if the law holds"),
+    Variable("fit_log_likelihood", _FIT, "f8", "binomial log-likelihood"),
+    Variable("fit_aic", _FIT, "f8", "Akaike information criterion; lower is better"),
+    Variable("fit_status", _FIT, "U120", "good, poor, untested, or why there is no fit"),
+]
+
+
+def fit_laws(config: Config, stable: np.ndarray, decided: np.ndarray) -> Arrays:
+    """Each cutoff is fitted alone: the cutoffs share their loops, so they are not independent data."""
+    from cosmicloops.statistics.fits import NoFit, fit_law  # scipy is slow to import, and workers need none
+
+    harmonics = np.array(config.harmonics)
+    low, high = config.fit_range or (harmonics[0], harmonics[-1])
+    used = (harmonics >= low) & (harmonics <= high)
+    sizes = {each.name: len(labels) for each, labels in FIT_COORDINATES.items()} | {
+        "cutoff": len(config.cutoffs)
+    }
+    fits = {
+        variable.name: np.full([sizes[dim] for dim in variable.dims], variable.blank, variable.dtype)
+        for variable in FIT_VARIABLES
+    }
+    for cutoff in range(len(config.cutoffs)):
+        for column, law in enumerate(LAWS.values()):
+            try:
+                fit = fit_law(law, harmonics[used], stable[used, cutoff], decided[used, cutoff])
+            except NoFit as reason:
+                fits["fit_status"][cutoff, column] = f"no fit: {reason}"
+                continue
+            places = [PARAMETERS.index(name) for name in law.parameters]
+            fits["fit_value"][cutoff, places] = fit.values
+            fits["fit_error"][cutoff, places] = np.sqrt(np.diag(fit.covariance))
+            fits["fit_covariance"][cutoff][np.ix_(places, places)] = fit.covariance
+            for name in ("chi2", "dof", "p_value", "log_likelihood", "aic", "status"):
+                fits[f"fit_{name}"][cutoff, column] = getattr(fit, name)
+    return fits
