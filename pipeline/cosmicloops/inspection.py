@@ -11,14 +11,14 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from cosmicloops.analysis import pictures
-from cosmicloops.analysis.tables import aligned
 from cosmicloops.loopfiles.files import load_loop, save_loop
 from cosmicloops.loops.loop import Loop, finite_number
 from cosmicloops.physics.crossings import Crossing, Findings, classify, find_crossings
 from cosmicloops.physics.cusps import Cusp, find_cusps
 from cosmicloops.physics.fragments import Cascade, fragment
 from cosmicloops.physics.verdict import Verdict
+from cosmicloops.reporting import pictures
+from cosmicloops.reporting.tables import aligned
 from cosmicloops.results import load
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.paths import PathLike, as_path, output_file

@@ -63,7 +63,7 @@ def report(
 
     They go in the directory `out`: by default beside the store and named after it.
     """
-    from cosmicloops.analysis.report import write_report
+    from cosmicloops.reporting.directory import write_report
 
     if len(sources) == 1 and isinstance(dataset := sources[0], xr.Dataset):
         if fit_range is not None or not _is_as_loaded(dataset):

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import cosmicloops as cl
-from cosmicloops.analysis.verdict_figures import verdict_figures
+from cosmicloops.reporting.verdicts import verdict_figures
 from helpers import SMALL, command, refusal
 
 

@@ -6,9 +6,8 @@
     compute              its PER_BATCH values for some loops (a histogram has one row a loop)
     tally                sums over batches, some of them blank, which add up across a store
     summarise            its SUMMARY values from the sums
-    table, figures       its part of the report
 
-They import compilers and plotting only inside these functions, so that reading a store stays quick.
+They import compilers only inside these functions, so that reading a store stays quick.
 """
 
 from collections.abc import Iterable

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,9 +10,6 @@ from cosmicloops.physics.verdict import Verdict
 from cosmicloops.study.variables import Arrays, Variable
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-    from xarray import Dataset
-
     from cosmicloops.loops.loop import LoopBatch
     from cosmicloops.study.config import Config
 
@@ -68,35 +64,3 @@ def summarise(sums: Arrays, config: Config) -> Arrays:
         "n_cusps_degenerate": sums["n_cusps_degenerate"],
         **means_with_errors(sums, ("cusps", "cusps_stable")),
     }
-
-
-def table(dataset: Dataset) -> list[str]:
-    from cosmicloops.analysis.tables import aligned, mean_text
-
-    header = ["N", "all loops", *(f"stable at {cutoff:g}" for cutoff in dataset.cutoff.values), "degenerate"]
-    rows = []
-    for harmonic in dataset.harmonic.values:
-        data = dataset.sel(harmonic=harmonic)
-        stable = [mean_text(data.sel(cutoff=cutoff), "cusps_stable") for cutoff in dataset.cutoff.values]
-        rows.append([str(harmonic), mean_text(data, "cusps"), *stable, f"{data.n_cusps_degenerate.item():,}"])
-    return ["Mean cusps a period", *aligned(header, rows)]
-
-
-def figures(dataset: Dataset) -> Iterator[tuple[str, Figure]]:
-    from cosmicloops.analysis.style import cutoff_label, label_harmonics, new_figure, points
-
-    figure = new_figure(dataset)
-    axes = figure.subplots()
-    axes.errorbar(
-        dataset.harmonic, dataset.mean_cusps, dataset.mean_cusps_error, label="all loops", **points(0)
-    )
-    for index, cutoff in enumerate(dataset.cutoff.values, 1):
-        data = dataset.sel(cutoff=cutoff)
-        label = f"stable loops, {cutoff_label(cutoff)}"
-        axes.errorbar(
-            data.harmonic, data.mean_cusps_stable, data.mean_cusps_stable_error, label=label, **points(index)
-        )
-    axes.set(ylabel="mean cusps a period (standard errors)", ylim=(0, None))
-    label_harmonics(axes)
-    axes.legend(loc="upper left")
-    yield "cusps", figure

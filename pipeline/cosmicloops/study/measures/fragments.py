@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,9 +9,6 @@ import numpy as np
 from cosmicloops.study.variables import Arrays, Variable
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-    from xarray import Dataset
-
     from cosmicloops.loops.loop import LoopBatch
     from cosmicloops.physics.fragments import Cascade
     from cosmicloops.study.config import Config
@@ -36,14 +32,14 @@ BINS = {
     ): edges
     for name, edges in _LOWER_EDGES.items()
 }
-_PER_LOOP = (
+PER_LOOP = (
     Variable("n_daughters", _LOOP, "i4", "final daughters", masked=True),
     Variable("depth", _LOOP, "i4", "generations of splits", masked=True),
     Variable("largest_share", _LOOP, "f4", "share of the length in the largest daughter"),
     Variable("near_cutoff_share", _LOOP, "f4", "share of the length in daughters shorter than two cutoffs"),
 )
 PER_BATCH = (
-    *_PER_LOOP,
+    *PER_LOOP,
     Variable(
         "cascade_decided",
         _LOOP,
@@ -67,10 +63,10 @@ SUMMARY = (
     Variable(
         "n_cascades_undecided", _POINT, "i8", "undecided cascades, left out of the means and histograms"
     ),
-    *(Variable(f"mean_{each.name}", _POINT, "f8", f"mean {each.description}") for each in _PER_LOOP),
+    *(Variable(f"mean_{each.name}", _POINT, "f8", f"mean {each.description}") for each in PER_LOOP),
     *(
         Variable(f"mean_{each.name}_error", _POINT, "f8", f"standard error of mean_{each.name}")
-        for each in _PER_LOOP
+        for each in PER_LOOP
     ),
     *(
         Variable(f"{name}_histogram", (*_POINT, f"{name}_bin"), "i8", f"{name}_counts over all batches")
@@ -117,7 +113,7 @@ def tally(batches: Arrays) -> Arrays:
     decided = batches["cascade_decided"] == 1
     return {
         "n_cascades_undecided": (batches["cascade_decided"] == 0).sum(axis=(1, 2)),
-        **{variable.name: moments(batches[variable.name], decided) for variable in _PER_LOOP},
+        **{variable.name: moments(batches[variable.name], decided) for variable in PER_LOOP},
         **{
             f"{name}_histogram": batches[f"{name}_counts"].clip(0).sum(axis=1, dtype=np.int64)
             for name in _LOWER_EDGES
@@ -129,23 +125,4 @@ def summarise(sums: Arrays, config: Config) -> Arrays:
     from cosmicloops.statistics.estimates import means_with_errors
 
     counts = {variable.name: sums[variable.name] for variable in SUMMARY if variable.name in sums}
-    return counts | means_with_errors(sums, [variable.name for variable in _PER_LOOP])
-
-
-def table(dataset: Dataset) -> list[str]:
-    from cosmicloops.analysis.tables import aligned, mean_text
-
-    header = ["N", "cutoff", "daughters", "depth", "largest share", "share near cutoff", "undecided"]
-    rows = []
-    for harmonic in dataset.harmonic.values:
-        for cutoff in dataset.cutoff.values:
-            data = dataset.sel(harmonic=harmonic, cutoff=cutoff)
-            means = [mean_text(data, variable.name) for variable in _PER_LOOP]
-            rows.append([str(harmonic), f"{cutoff:g}", *means, f"{data.n_cascades_undecided.item():,}"])
-    return ["Fragmentation, mean for each parent", *aligned(header, rows)]
-
-
-def figures(dataset: Dataset) -> Iterator[tuple[str, Figure]]:
-    from cosmicloops.analysis.fragment_figures import fragment_figures
-
-    return fragment_figures(dataset)
+    return counts | means_with_errors(sums, [variable.name for variable in PER_LOOP])

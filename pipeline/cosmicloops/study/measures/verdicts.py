@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,9 +10,6 @@ from cosmicloops.physics.verdict import Verdict
 from cosmicloops.study.variables import Arrays, Variable
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-    from xarray import Dataset
-
     from cosmicloops.loops.loop import LoopBatch
     from cosmicloops.study.config import Config
 
@@ -82,9 +78,3 @@ def summarise(sums: Arrays, config: Config) -> Arrays:
         summary[f"{name}_low"] = binomial_bounds(count, loops)[0]
         summary[f"{name}_high"] = binomial_bounds(count + undecided, loops)[1]
     return summary | {"batch_std": spread / config.batch_size}
-
-
-def figures(dataset: Dataset) -> Iterator[tuple[str, Figure]]:
-    from cosmicloops.analysis.verdict_figures import verdict_figures
-
-    return verdict_figures(dataset)

@@ -8,12 +8,12 @@ import numpy as np
 from matplotlib.animation import PillowWriter
 from matplotlib.figure import Figure
 
-from cosmicloops.analysis.style import COLOURS
 from cosmicloops.loops.loop import Loop, check_loop
 from cosmicloops.physics.crossings import find_crossings
 from cosmicloops.physics.cusps import find_cusps
 from cosmicloops.physics.fragments import Cascade, Fragment
 from cosmicloops.physics.verdict import Verdict
+from cosmicloops.reporting.style import COLOURS
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.paths import PathLike, output_file
 

@@ -10,8 +10,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator
 
-from cosmicloops.analysis.style import COLOURS, cutoff_label, label_harmonics, logarithmic, new_figure, points
-from cosmicloops.analysis.tables import config_of
+from cosmicloops.reporting.style import (
+    COLOURS,
+    cutoff_label,
+    label_harmonics,
+    logarithmic,
+    new_figure,
+    points,
+)
+from cosmicloops.reporting.tables import config_of
 from cosmicloops.statistics.estimates import binomial_bounds
 from cosmicloops.statistics.laws import LAWS
 
@@ -23,7 +30,7 @@ _LINES = dict(zip(LAWS, ("--", "-", "-."), strict=True))
 _LAW_COLOURS = dict(zip(LAWS, COLOURS[1:], strict=False))
 
 
-def verdict_figures(dataset: xr.Dataset) -> Iterator[tuple[str, Figure]]:
+def figures(dataset: xr.Dataset) -> Iterator[tuple[str, Figure]]:
     for cutoff in dataset.cutoff.values:
         yield f"intersection_{float(cutoff)}", _intersection(dataset.sel(cutoff=cutoff))
     yield "stability", _stability(dataset)

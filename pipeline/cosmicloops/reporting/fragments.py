@@ -8,12 +8,25 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from cosmicloops.analysis.style import cutoff_label, label_harmonics, logarithmic, new_figure, points
+from cosmicloops.reporting.style import cutoff_label, label_harmonics, logarithmic, new_figure, points
+from cosmicloops.reporting.tables import aligned, mean_text
+from cosmicloops.study.measures.fragments import PER_LOOP
 
 _MOST_CURVES = 6
 
 
-def fragment_figures(dataset: xr.Dataset) -> Iterator[tuple[str, Figure]]:
+def table(dataset: xr.Dataset) -> list[str]:
+    header = ["N", "cutoff", "daughters", "depth", "largest share", "share near cutoff", "undecided"]
+    rows = []
+    for harmonic in dataset.harmonic.values:
+        for cutoff in dataset.cutoff.values:
+            data = dataset.sel(harmonic=harmonic, cutoff=cutoff)
+            means = [mean_text(data, variable.name) for variable in PER_LOOP]
+            rows.append([str(harmonic), f"{cutoff:g}", *means, f"{data.n_cascades_undecided.item():,}"])
+    return ["Fragmentation, mean for each parent", *aligned(header, rows)]
+
+
+def figures(dataset: xr.Dataset) -> Iterator[tuple[str, Figure]]:
     yield "fragments", _means(dataset)
     if dataset.length_histogram.any():
         yield "daughters", _distributions(dataset)

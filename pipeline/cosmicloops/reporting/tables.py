@@ -11,7 +11,6 @@ from scipy.special import chdtrc
 
 from cosmicloops.statistics.fits import POOR_BELOW
 from cosmicloops.statistics.laws import LAWS
-from cosmicloops.study.measures import measures
 
 
 def config_of(dataset: xr.Dataset) -> dict[str, Any]:
@@ -69,8 +68,6 @@ def summary_text(dataset: xr.Dataset) -> str:
         ]
     if _any_p_value_is_simulated(dataset):
         lines += ["", "Where counts are sparse, p is found by simulation and not from the χ² distribution."]
-    for measure in measures(config_of(dataset)["measure"])[1:]:
-        lines += ["", *measure.table(dataset)]
     return "\n".join(lines)
 
 

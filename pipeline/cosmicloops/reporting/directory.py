@@ -4,11 +4,12 @@ from pathlib import Path
 
 import xarray as xr
 
-from cosmicloops.analysis.style import house_style
-from cosmicloops.analysis.tables import config_of, csv_tables, summary_text
-from cosmicloops.study.measures import measures
+from cosmicloops.reporting import cusps, fragments, verdicts
+from cosmicloops.reporting.style import house_style
+from cosmicloops.reporting.tables import config_of, csv_tables, summary_text
 
 _INDEX = ".report-files"
+_PARTS = {"cusps": cusps, "fragments": fragments}  # each has a table and figures
 
 
 def write_report(dataset: xr.Dataset, directory: Path) -> str:
@@ -27,15 +28,16 @@ def write_report(dataset: xr.Dataset, directory: Path) -> str:
             print(name, file=names)
         return directory / name
 
-    text = summary_text(dataset)
+    parts = [_PARTS[name] for name in config_of(dataset)["measure"]]
+    text = "\n\n".join([summary_text(dataset), *("\n".join(part.table(dataset)) for part in parts)])
     new_file("summary.txt").write_text(text + "\n", encoding="utf-8")
     for name, table in csv_tables(dataset).items():
         table.to_csv(new_file(f"{name}.csv"))
     if not dataset.n_loops.any():
         return f"{text}\n\nNo batch is finished yet, so {directory} has no figures."
     with house_style():
-        for measure in measures(config_of(dataset)["measure"]):
-            for name, figure in measure.figures(dataset):
+        for part in (verdicts, *parts):
+            for name, figure in part.figures(dataset):
                 figure.savefig(new_file(f"{name}.png"), pil_kwargs={"compress_level": 3})
                 figure.savefig(new_file(f"{name}.pdf"))
     return f"{text}\n\nTables and figures are in {directory}"

@@ -1,1 +1,0 @@
-"""Estimates, fits, figures and the report."""

@@ -1,0 +1,1 @@
+"""Tables, figures and pictures, from a dataset or a loop."""
