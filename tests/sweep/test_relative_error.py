@@ -3,8 +3,8 @@ import pytest
 
 import cosmicloops as cl
 from cosmicloops.statistics.estimates import binomial_bounds
+from cosmicloops.store.ledger import HarmonicLedger, stable_counts
 from cosmicloops.store.manifest import Goal
-from cosmicloops.sweep.ledger import HarmonicLedger, stable_counts
 
 ADAPTIVE = {
     "seed": 2,

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
+from cosmicloops.store.ledger import Ledger
 from cosmicloops.store.manifest import Manifest
 from cosmicloops.store.schema import batches_per_block
 from cosmicloops.study.config import read_config
-from cosmicloops.sweep.ledger import Ledger
 from cosmicloops.sweep.tasks import TaskSource
 
 

@@ -1,1 +1,1 @@
-"""Config, batches, the driver and cluster set-up."""
+"""Tasks, and the driver that hands them out and saves their results."""

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from cosmicloops.store.ledger import stable_counts
 from cosmicloops.store.schema import Schema
 from cosmicloops.store.writer import Batches, pack
 from cosmicloops.study.config import Config
 from cosmicloops.study.measures import measures
 from cosmicloops.study.variables import Arrays
 from cosmicloops.support.fingerprint import FINGERPRINT
-from cosmicloops.sweep.ledger import stable_counts
 
 # Loops are taken in slices that grow to about this time, so that Python's share is negligible and a
 # worker that is closing is not kept waiting. The second limit keeps a slice in the processor's cache.

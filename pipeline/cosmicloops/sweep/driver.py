@@ -13,13 +13,13 @@ from distributed import KilledWorker
 
 from cosmicloops.clusters.base import Cluster
 from cosmicloops.clusters.codecheck import imported_in_task
+from cosmicloops.store.ledger import Ledger
 from cosmicloops.store.writer import Batches, StoreWriter
 from cosmicloops.study.config import Config
 from cosmicloops.support.errors import CosmicLoopsError
 from cosmicloops.support.fingerprint import FINGERPRINT
 from cosmicloops.support.signals import StopRequest
 from cosmicloops.sweep.batch import Abandoned, run_on_worker
-from cosmicloops.sweep.ledger import Ledger
 from cosmicloops.sweep.progress import Progress
 from cosmicloops.sweep.tasks import Task, TaskSource
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from cosmicloops.store.ledger import Ledger
 from cosmicloops.store.manifest import Manifest
 from cosmicloops.store.opening import find_store
 from cosmicloops.store.outline import damaged_outline, has_own_form, has_root_attributes
@@ -16,7 +17,6 @@ from cosmicloops.study.config import PHYSICS, Config
 from cosmicloops.support.errors import CosmicLoopsError
 from cosmicloops.support.paths import PathLike, as_path
 from cosmicloops.support.settings import Source
-from cosmicloops.sweep.ledger import Ledger
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cosmicloops.store.ledger import Ledger
 from cosmicloops.store.schema import batches_per_block
 from cosmicloops.study.config import Config
-from cosmicloops.sweep.ledger import Ledger
 
 SMALL_SWEEP = 500  # batches; up to here a task is one batch, and the scheduler's share is a second or so
 # The least, and the most: a worker that is killed loses the task that it had.

@@ -13,8 +13,9 @@ from cosmicloops.clusters.existing import callers_cluster, existing_cluster
 from cosmicloops.clusters.local import local_cluster, local_workers
 from cosmicloops.clusters.slurm.profile import Profile
 from cosmicloops.clusters.slurm.submitted import note_finished
-from cosmicloops.results import load, reduce_stores, with_warnings
+from cosmicloops.commands.results import load, with_warnings
 from cosmicloops.store.claim import Claim, refuse_if_driven
+from cosmicloops.store.dataset import reduce_stores
 from cosmicloops.store.opening import open_store
 from cosmicloops.store.outline import describe_damage
 from cosmicloops.store.rebuild import rebuild

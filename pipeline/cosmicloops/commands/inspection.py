@@ -11,6 +11,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from cosmicloops.commands.redraw import config_of_sweep, stable_loops, sweep_loop
+from cosmicloops.commands.results import load
 from cosmicloops.loopfiles.files import load_loop, save_loop
 from cosmicloops.loops.loop import Loop, finite_number
 from cosmicloops.physics.crossings import Crossing, Findings, classify, find_crossings
@@ -19,10 +21,8 @@ from cosmicloops.physics.fragments import Cascade, fragment
 from cosmicloops.physics.verdict import Verdict
 from cosmicloops.reporting import pictures
 from cosmicloops.reporting.tables import aligned
-from cosmicloops.results import load
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.paths import PathLike, as_path, output_file
-from cosmicloops.sweep.redraw import config_of_sweep, stable_loops, sweep_loop
 
 _USUAL_CUTOFF = 0.126
 _PICTURE_FORMATS = (".png", ".pdf", ".svg")

@@ -1,4 +1,4 @@
-"""Putting the driver itself in a SLURM job."""
+"""Running a sweep from a SLURM job."""
 
 from dataclasses import dataclass
 from pathlib import Path

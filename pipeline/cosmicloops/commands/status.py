@@ -4,12 +4,12 @@ from dataclasses import dataclass, field
 
 from cosmicloops.clusters.slurm.submitted import SubmittedJob
 from cosmicloops.store.claim import live_drivers
+from cosmicloops.store.ledger import Ledger
 from cosmicloops.store.opening import find_store, open_store
 from cosmicloops.store.outline import damaged_outline, describe_damage
 from cosmicloops.store.reader import StoreReader
 from cosmicloops.store.staging import undisturbed
 from cosmicloops.support.paths import PathLike, as_path
-from cosmicloops.sweep.ledger import Ledger
 
 
 @dataclass(frozen=True)

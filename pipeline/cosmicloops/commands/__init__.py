@@ -1,0 +1,1 @@
+"""The public verbs. They join the layers, and hold little."""
