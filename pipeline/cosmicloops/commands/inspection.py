@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from cosmicloops.commands.redraw import config_of_sweep, stable_loops, sweep_loop
+from cosmicloops.commands.redraw import stable_loops, sweep_loop
 from cosmicloops.commands.results import load
 from cosmicloops.loopfiles.files import load_loop, save_loop
 from cosmicloops.loops.loop import Loop, finite_number
@@ -21,6 +21,7 @@ from cosmicloops.physics.fragments import Cascade, fragment
 from cosmicloops.physics.verdict import Verdict
 from cosmicloops.reporting import pictures
 from cosmicloops.reporting.tables import aligned
+from cosmicloops.study.config import config_of
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.paths import PathLike, as_path, output_file
 
@@ -173,7 +174,7 @@ def _find_loop(
                 "harmonic, batch and index pick a loop from a store; leave them out for a single loop."
             )
         return source, _USUAL_CUTOFF
-    config = config_of_sweep(source)
+    config = config_of(source)
     if harmonic is None and len(config.harmonics) == 1:
         harmonic = config.harmonics[0]
     if harmonic is None or batch is None or index is None:

@@ -1,6 +1,5 @@
 """Finding loops in a sweep, and drawing them again from its seed."""
 
-import json
 import operator
 from typing import Any
 
@@ -10,13 +9,13 @@ import xarray as xr
 
 from cosmicloops.loops.loop import Loop, finite_number, only_loop
 from cosmicloops.physics.verdict import Verdict
-from cosmicloops.study.config import Config
+from cosmicloops.study.config import config_of
 from cosmicloops.support.errors import InputError
 
 
 def sweep_loop(dataset: xr.Dataset, harmonic: int, batch: int, index: int) -> Loop:
     """The loop behind `dataset.verdict.sel(harmonic=harmonic, batch=batch, loop=index)`."""
-    config = config_of_sweep(dataset)
+    config = config_of(dataset)
     places = {"harmonic": harmonic, "batch": batch, "loop": index}
     harmonic, batch, index = (_label(dataset, dim, value) for dim, value in places.items())
     if dataset.attrs.get("seeds", 1) > 1:
@@ -38,7 +37,7 @@ def stable_loops(
 
     By default they are those of every harmonic, at the smallest cutoff.
     """
-    config_of_sweep(dataset)
+    config_of(dataset)
     cutoffs = dataset.cutoff.values.ravel().tolist()
     cutoff = min(cutoffs) if cutoff is None else finite_number("cutoff", cutoff)
     if cutoff not in cutoffs:
@@ -53,15 +52,6 @@ def stable_loops(
         batches, indices = stable.batch.values[rows].tolist(), stable.loop.values[columns].tolist()
         places += [(int(n), batch, index) for batch, index in zip(batches, indices, strict=True)]
     return places
-
-
-def config_of_sweep(dataset: xr.Dataset) -> Config:
-    if not isinstance(dataset, xr.Dataset) or "config" not in dataset.attrs:
-        raise InputError("Give the dataset of a sweep, as cosmicloops.load returns it.")
-    # A pool can hold more batches in all than one config may ask for.
-    return Config.read(
-        json.loads(dataset.attrs["config"]) | {"batches": 1, "max_batches": None, "relative_error": None}
-    )
 
 
 def _label(dataset: xr.Dataset, dim: str, value: Any) -> int:

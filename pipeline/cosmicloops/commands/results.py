@@ -9,12 +9,11 @@ from typing import Any, cast
 import numpy as np
 import xarray as xr
 
-from cosmicloops.commands.redraw import config_of_sweep
 from cosmicloops.store.dataset import reduce_stores
 from cosmicloops.store.opening import open_store
 from cosmicloops.store.schema import Schema
 from cosmicloops.store.staging import undisturbed
-from cosmicloops.study.config import check_fit_range
+from cosmicloops.study.config import check_fit_range, config_of
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError, explaining_write_errors
 from cosmicloops.support.paths import PathLike, as_path, beside_store
 
@@ -77,7 +76,7 @@ def report(
 def _is_as_loaded(dataset: xr.Dataset) -> bool:
     if "source" not in dataset.attrs or "batch" not in dataset.dims:
         return False
-    config = config_of_sweep(dataset)
+    config = config_of(dataset)
     schema = Schema(config, config.harmonics, dataset.sizes["batch"])
     return (
         all(

@@ -6,7 +6,8 @@ import xarray as xr
 
 from cosmicloops.reporting import cusps, fragments, verdicts
 from cosmicloops.reporting.style import house_style
-from cosmicloops.reporting.tables import config_of, csv_tables, summary_text
+from cosmicloops.reporting.tables import csv_tables, summary_text
+from cosmicloops.study.config import config_of
 
 _INDEX = ".report-files"
 _PARTS = {"cusps": cusps, "fragments": fragments}  # each has a table and figures
@@ -28,7 +29,7 @@ def write_report(dataset: xr.Dataset, directory: Path) -> str:
             print(name, file=names)
         return directory / name
 
-    parts = [_PARTS[name] for name in config_of(dataset)["measure"]]
+    parts = [_PARTS[name] for name in config_of(dataset).measure]
     text = "\n\n".join([summary_text(dataset), *("\n".join(part.table(dataset)) for part in parts)])
     new_file("summary.txt").write_text(text + "\n", encoding="utf-8")
     for name, table in csv_tables(dataset).items():

@@ -1,6 +1,5 @@
 """A dataset's summary as text and as CSV tables."""
 
-import json
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -11,20 +10,17 @@ from scipy.special import chdtrc
 
 from cosmicloops.statistics.fits import POOR_BELOW
 from cosmicloops.statistics.laws import LAWS
-
-
-def config_of(dataset: xr.Dataset) -> dict[str, Any]:
-    return json.loads(dataset.attrs["config"])
+from cosmicloops.study.config import config_of
 
 
 def describe_sweep(dataset: xr.Dataset) -> str:
     config = config_of(dataset)
-    method = "exact method" if config["method"] == "exact" else f"grid method, K = {config['grid_points']}"
-    if config["family"] == "turok":
+    method = "exact method" if config.method == "exact" else f"grid method, K = {config.grid_points}"
+    if config.family == "turok":
         return f"Turok loops, {method}"
     return (
-        f"N/{config['b_harmonic'] or 'N'} {config['family'].replace('_', '-')} loops, "
-        f"{config['angles']} angles, {method}"
+        f"N/{config.b_harmonic or 'N'} {config.family.replace('_', '-')} loops, "
+        f"{config.angles} angles, {method}"
     )
 
 
@@ -112,7 +108,7 @@ def _verdict_lines(data: xr.Dataset) -> list[str]:
 
 
 def _fit_lines(data: xr.Dataset) -> Iterator[str]:
-    if fit_range := config_of(data)["fit_range"]:
+    if fit_range := config_of(data).fit_range:
         yield f"  Fits from N = {fit_range[0]} to {fit_range[1]}"
     for name, law in LAWS.items():
         fit = data.sel(law=name)

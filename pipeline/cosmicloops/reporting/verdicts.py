@@ -18,9 +18,9 @@ from cosmicloops.reporting.style import (
     new_figure,
     points,
 )
-from cosmicloops.reporting.tables import config_of
 from cosmicloops.statistics.estimates import binomial_bounds
 from cosmicloops.statistics.laws import LAWS
+from cosmicloops.study.config import config_of
 
 # Siemens and Kibble (1994), §4, drawn for comparison only.
 _PAPER_FITS = {"exponential": [-0.4, -0.2], "power_exponential": [-0.2, -0.4, -0.14]}
@@ -170,14 +170,14 @@ def _parameters(data: xr.Dataset, name: str) -> np.ndarray:
     return data.fit_value.sel(parameter=list(LAWS[name].parameters)).values
 
 
-def _span(data: xr.Dataset, ends: tuple[int, int] | None) -> np.ndarray:
+def _span(data: xr.Dataset, ends: tuple[int, ...] | None) -> np.ndarray:
     low, high = ends or (0, math.inf)
     low, high = max(low, data.harmonic.values[0]), min(high, data.harmonic.values[-1])
     return np.linspace(low, high, 200 if high > low else 0)
 
 
 def _fitted_curves(data: xr.Dataset) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
-    harmonics = _span(data, config_of(data)["fit_range"])
+    harmonics = _span(data, config_of(data).fit_range)
     for name, law in LAWS.items():
         if np.isfinite(values := _parameters(data, name)).all():
             yield name, harmonics, np.exp(law.log_p(harmonics, values))
@@ -186,7 +186,7 @@ def _fitted_curves(data: xr.Dataset) -> Iterator[tuple[str, np.ndarray, np.ndarr
 def _paper_curves(data: xr.Dataset) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     """The published curves, where the loops and the cutoff are the paper's."""
     config, harmonics = config_of(data), _span(data, _PAPER_HARMONICS)
-    same_loops = (config["family"], config["angles"], config["b_harmonic"]) == ("odd_harmonic", "flat", None)
+    same_loops = (config.family, config.angles, config.b_harmonic) == ("odd_harmonic", "flat", None)
     if same_loops and len(harmonics) and _PAPER_CUTOFFS[0] <= data.cutoff.item() <= _PAPER_CUTOFFS[1]:
         for name, values in _PAPER_FITS.items():
             yield name, harmonics, np.exp(LAWS[name].log_p(harmonics, np.array(values)))

@@ -36,7 +36,7 @@ def reduce_stores(readers: list[StoreReader], fit_range: Sequence[int] | None) -
         merged, checksum = merged_manifest(readers, config), next(iter(schema.checked))
         dataset[checksum.name].attrs = merged.attrs_of(checksum)
     dataset.attrs = {name: manifest.attrs[name] for name in ("format", "format_version", "software")} | {
-        "config": config.model_dump_json(),
+        **config.attrs,
         "complete": int(not any(ledger.missing() for ledger in ledgers.values())),
         "caveats": "\n".join(caveat for each in ledgers.items() for caveat in _caveats(*each)),
         "seeds": len(pools),

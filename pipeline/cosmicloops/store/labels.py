@@ -93,7 +93,7 @@ def _as_labelled(
             raise ValueError(f"its {dim} coordinate has lost or gained labels, and a batch counts only whole")
     try:
         changes = {"harmonics": harmonics.tolist(), "cutoffs": labels["cutoff"].tolist()}
-        config = Config.model_validate(manifest.config.model_dump(mode="json") | changes)
+        config = Config.from_attrs(manifest.config.attrs, **changes)
     except ValueError:
         raise ValueError(
             "its harmonic or cutoff coordinate holds values that this sweep cannot have"

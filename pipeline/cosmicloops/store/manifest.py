@@ -88,7 +88,7 @@ class Manifest:
         return {
             "format": FORMAT,
             "format_version": self.version,
-            "config": self.config.model_dump_json(),
+            **self.config.attrs,
             "goals": json.dumps([[harmonic, *goal] for harmonic, goal in self.goals.items()]),
             "batches": self.batches,
             "complete": int(self.complete),
@@ -124,7 +124,7 @@ def read_manifest(path: Path) -> Manifest | None:
 
 def _parse(attrs: dict[str, Any]) -> Manifest:
     return Manifest(
-        Config.model_validate(json.loads(attrs["config"])),
+        Config.from_attrs(attrs),
         {int(n): Goal(int(least), int(most), error) for n, least, most, error in json.loads(attrs["goals"])},
         int(attrs["batches"]),
         software=str(attrs["software"]),

@@ -1,7 +1,9 @@
 """A sweep's config: its keys, their limits, and which of them are physics."""
 
+import json
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 
@@ -29,6 +31,7 @@ MAX_BATCHES = 10**7
 MAX_BATCHES_IN_ALL = 10**8
 # Stores that differ in any of these hold different things. The seed is apart: it may differ in a pool.
 PHYSICS = ("family", "b_harmonic", "angles", "cutoffs", "batch_size", "method", "grid_points", "measure")
+_STORED = "stored"
 
 Harmonic = Annotated[Whole, Field(ge=1, le=MAX_HARMONIC)]
 Batches = Annotated[Whole, Field(ge=1, le=MAX_BATCHES)]
@@ -102,7 +105,7 @@ class Config(Settings):
         return check_fit_range(ends)
 
     @model_validator(mode="after")
-    def _keys_agree(self) -> Self:
+    def _keys_agree(self, info: ValidationInfo) -> Self:
         if self.method == "grid":
             check_grid(self.grid_points, self.cutoffs[0])
         if self.angles != "flat" and FAMILIES[self.family].fixed_harmonics:
@@ -113,12 +116,22 @@ class Config(Settings):
             raise ValueError(
                 f"max_batches: {self.max_batches} is less than batches, the least number; raise it"
             )
-        if self.most_batches * len(self.harmonics) > MAX_BATCHES_IN_ALL:
+        # A store or a pool gathers the harmonics of several configs.
+        if info.context != _STORED and self.most_batches * len(self.harmonics) > MAX_BATCHES_IN_ALL:
             key = "max_batches" if self.max_batches else "batches"
             raise ValueError(
                 f"{key}: the limit is {MAX_BATCHES_IN_ALL:,} over all harmonics; raise batch_size instead"
             )
         return self
+
+    @property
+    def attrs(self) -> dict[str, str]:
+        """As a store or a dataset records it."""
+        return {"config": self.model_dump_json()}
+
+    @classmethod
+    def from_attrs(cls, attrs: Mapping[Any, Any], **changes: Any) -> Self:
+        return cls.model_validate(json.loads(attrs["config"]) | changes, context=_STORED)
 
     @property
     def most_batches(self) -> int:
@@ -149,6 +162,13 @@ class Config(Settings):
             for key in keys
             if ours[key] != theirs[key] and key not in unused
         )
+
+
+def config_of(dataset: Any) -> Config:
+    with suppress(KeyError, TypeError, ValueError):
+        if hasattr(dataset, "data_vars"):
+            return Config.from_attrs(dataset.attrs)
+    raise InputError("Give the dataset of a sweep, as cosmicloops.load returns it.")
 
 
 def check_fit_range(ends: Any) -> tuple[int, ...]:
