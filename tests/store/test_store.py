@@ -10,6 +10,7 @@ import pytest
 import xarray as xr
 
 import cosmicloops as cl
+from cosmicloops.store.reader import StoreReader
 from helpers import SMALL, command, refusal, snapshot, write_yaml
 
 
@@ -161,3 +162,12 @@ def test_sweeps_across_many_chunks():
     at_once = cl.run(config | {"batch_size": 10_003, "batches": 1}, "one.zarr")
     np.testing.assert_array_equal(by_one.verdict.values.ravel(), at_once.verdict.values.ravel())
     assert len(list(Path("sweep.zarr/verdict").glob("0.*"))) == 2
+
+
+@pytest.mark.parametrize(("change", "readings"), [({}, 1), ({"fit_range": [3, 7]}, 2), ({"batches": 5}, 3)])
+def test_a_run_reads_each_block_no_more_than_it_must(store, monkeypatch, change, readings):
+    """Once to check it, once to copy it if the shape changes, and once to check what was written."""
+    places, read_block = [], StoreReader.read_block
+    monkeypatch.setattr(StoreReader, "read_block", lambda *each: places.append(each[1:]) or read_block(*each))
+    cl.run(SMALL | change)
+    assert sorted(places) == sorted([(harmonic, 0) for harmonic in SMALL["harmonics"]] * readings)

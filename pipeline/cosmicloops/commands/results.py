@@ -36,7 +36,7 @@ def load(*stores: PathLike | Sequence[PathLike], fit_range: Sequence[int] | None
             raise InputError(f"fit_range: {error}.") from None
     dataset = undisturbed(
         [as_path("store", path) for path in paths],
-        lambda: reduce_stores([open_store(path) for path in paths], fit_range),
+        lambda: reduce_stores([open_store(path) for path in paths], fit_range).dataset,
     )
     return with_warnings(dataset)
 

@@ -16,9 +16,11 @@ from cosmicloops.clusters.slurm.submitted import note_finished
 from cosmicloops.commands.results import load, with_warnings
 from cosmicloops.store.claim import Claim, refuse_if_driven
 from cosmicloops.store.dataset import reduce_stores
+from cosmicloops.store.manifest import read_manifest
 from cosmicloops.store.opening import open_store
 from cosmicloops.store.outline import describe_damage
 from cosmicloops.store.rebuild import rebuild
+from cosmicloops.store.staging import undisturbed
 from cosmicloops.store.writer import StoreWriter, finish_replacement
 from cosmicloops.study.config import Config, read_config
 from cosmicloops.support.errors import explaining_write_errors
@@ -28,7 +30,7 @@ from cosmicloops.support.signals import StopRequest
 from cosmicloops.sweep.batch import compile_kernels
 from cosmicloops.sweep.driver import Driver
 from cosmicloops.sweep.progress import Progress
-from cosmicloops.sweep.survey import Survey, store_path, survey
+from cosmicloops.sweep.survey import Survey, plan, store_path, survey
 
 
 def run(
@@ -66,33 +68,44 @@ def run(
         compile_kernels(settings)
         return local_cluster(threads)
 
-    first_look = survey(path, settings)
-    if first_look.is_finished:
-        display.say(f"{path} already holds this sweep.")
-        note_finished(path)
-        return load(path)
-    refuse_if_driven(path)
-    dataset = _fill(path, settings, first_look, start_cluster, display)
+    dataset = undisturbed([path], lambda: _as_it_stands(path, settings))
+    if dataset is None:
+        refuse_if_driven(path)
+        state = survey(path, settings)
+        if not state.is_finished:
+            dataset = _fill(path, settings, state, start_cluster, display)
+            note_finished(path)
+            return with_warnings(dataset)
+    display.say(f"{path} already holds this sweep.")
     note_finished(path)
-    return dataset
+    return load(path) if dataset is None else with_warnings(dataset)
+
+
+def _as_it_stands(path: Path, config: Config) -> xr.Dataset | None:
+    """One reading both checks a finished store and loads it."""
+    if read_manifest(path) and plan(path, config, quickly=True).seems_finished:
+        dataset, is_sound = reduce_stores([open_store(path)], None)
+        return dataset if is_sound else None
+    return None
 
 
 def _fill(
     path: Path,
     config: Config,
-    first_look: Survey,
+    state: Survey,
     start_cluster: Callable[[], AbstractContextManager[Cluster]],
     display: Progress,
 ) -> xr.Dataset:
     with StopRequest() as stop, ExitStack() as claimed, ExitStack() as running:
         cluster = cache(lambda: running.enter_context(start_cluster()))
-        if first_look.has_work:
+        if state.has_work:
             cluster()  # first, so that a cluster that cannot be had leaves no store behind
         stop.raise_if_asked()
         with explaining_write_errors(path):
             claim = claimed.enter_context(Claim(path))
             finish_replacement(path)
-        state = survey(path, config)  # again: only now can no other driver change it
+        if not state.is_current(path):  # only now can no other driver change it
+            state = survey(path, config)
         if state.ledger.damage:
             display.say(f"Mending {describe_damage(state.ledger.damage)}.")
         if rebuilt := state.needs_rebuilding:
@@ -104,7 +117,7 @@ def _fill(
             work = config.model_copy(update={"harmonics": state.harmonics})
             Driver(work, state.ledger, writer, cluster()).run(stop, display)
         running.close()
-        dataset = reduce_stores([open_store(path)], None)
+        dataset = reduce_stores([open_store(path)], None).dataset
         summary = {variable.name: dataset[variable.name].values for variable in state.wanted.schema.summary}
         writer.finish(summary, complete=bool(dataset.attrs["complete"]))
-    return with_warnings(dataset)
+    return dataset

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import dask.array
 import numpy as np
@@ -16,7 +17,12 @@ from cosmicloops.study.contents import DONE
 from cosmicloops.study.reduction import Reduction
 
 
-def reduce_stores(readers: list[StoreReader], fit_range: Sequence[int] | None) -> xr.Dataset:
+class Reduced(NamedTuple):
+    dataset: xr.Dataset
+    is_sound: bool  # nothing is missing or damaged
+
+
+def reduce_stores(readers: list[StoreReader], fit_range: Sequence[int] | None) -> Reduced:
     """Read every block once, checking it and adding it to the sums."""
     pools, manifest = pools_by_seed(readers), readers[0].manifest
     harmonics = sorted({harmonic for reader in readers for harmonic in reader.manifest.goals})
@@ -35,6 +41,8 @@ def reduce_stores(readers: list[StoreReader], fit_range: Sequence[int] | None) -
     if len(pools) == 1:  # so that a copy of the dataset is a store too
         merged, checksum = merged_manifest(readers, config), next(iter(schema.checked))
         dataset[checksum.name].attrs = merged.attrs_of(checksum)
+    for reader, ledger in ledgers.items():
+        ledger.damage += damaged_outline(reader)
     dataset.attrs = {name: manifest.attrs[name] for name in ("format", "format_version", "software")} | {
         **config.attrs,
         "complete": int(not any(ledger.missing() for ledger in ledgers.values())),
@@ -42,14 +50,14 @@ def reduce_stores(readers: list[StoreReader], fit_range: Sequence[int] | None) -
         "seeds": len(pools),
         "source": json.dumps([str(reader.path) for reader in readers]),
     }
-    return dataset
+    return Reduced(dataset, not any(each.damage or each.missing() for each in ledgers.values()))
 
 
 def _caveats(reader: StoreReader, ledger: Ledger) -> list[str]:
     caveats = []
-    if damage := ledger.damage + damaged_outline(reader):
+    if ledger.damage:
         caveats.append(
-            f"{reader.path} has {describe_damage(damage)}. What can be checked is loaded; "
+            f"{reader.path} has {describe_damage(ledger.damage)}. What can be checked is loaded; "
             "run the sweep again to mend the rest."
         )
     if missing := ledger.missing():

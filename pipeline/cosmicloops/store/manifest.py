@@ -5,6 +5,7 @@ it. The root attributes repeat it for people, and for older releases to refuse.
 """
 
 import json
+import os
 import platform
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -103,6 +104,8 @@ class Manifest:
 
 def read_manifest(path: Path) -> Manifest | None:
     """None if no copy of it is left."""
+    if not os.path.isdir(path):
+        return None
     try:
         own = json.loads(read_attrs(array_folder(path, VERDICT_CHECKSUM)).get(_ATTRIBUTE, "{}"))
         copies = [copy for copy in (own, *root_attributes(path)) if copy.get("format") == FORMAT]

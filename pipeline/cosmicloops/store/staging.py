@@ -58,18 +58,19 @@ def discard(store: Path) -> None:
 def undisturbed(stores: Sequence[Path], read: Callable[[], Result]) -> Result:
     """Read again if a driver replaced the arrays meanwhile."""
     while True:
-        before = [_whereabouts(store) for store in stores]
+        before = [whereabouts(store) for store in stores]
         try:
             result = read()
         except CosmicLoopsError:
-            if before == [_whereabouts(store) for store in stores]:
+            if before == [whereabouts(store) for store in stores]:
                 raise
         else:
-            if before == [_whereabouts(store) for store in stores]:
+            if before == [whereabouts(store) for store in stores]:
                 return result
 
 
-def _whereabouts(store: Path) -> object:
+def whereabouts(store: Path) -> object:
+    """Something that changes whenever the arrays are replaced."""
     try:
         return is_ready(store) and os.listdir(store / _NEW), array_folder(store, "verdict").stat().st_ino
     except OSError:

@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from cosmicloops.store.ledger import Ledger
-from cosmicloops.store.manifest import Manifest
+from cosmicloops.store.manifest import Manifest, read_manifest
 from cosmicloops.store.opening import find_store
 from cosmicloops.store.outline import damaged_outline, has_own_form, has_root_attributes
 from cosmicloops.store.reader import StoreReader
 from cosmicloops.store.rebuild import check_rebuildable
-from cosmicloops.store.staging import undisturbed
+from cosmicloops.store.staging import undisturbed, whereabouts
 from cosmicloops.study.config import PHYSICS, Config
 from cosmicloops.support.errors import CosmicLoopsError
 from cosmicloops.support.paths import PathLike, as_path
@@ -20,12 +20,38 @@ from cosmicloops.support.settings import Source
 
 
 @dataclass(frozen=True)
-class Survey:
+class Plan:
+    """What follows from the manifest alone."""
+
     reader: StoreReader | None  # None if there is no store yet
     wanted: Manifest
+
+    @property
+    def changes_no_record(self) -> bool:
+        """Whether the store says that it is complete, and the config changes at most its goals."""
+        if self.reader is None:
+            return False
+        current = self.reader.manifest
+        same_fits = current.config.fit_range == self.wanted.config.fit_range
+        return current.complete and same_fits and has_root_attributes(self.reader)
+
+    @property
+    def seems_finished(self) -> bool:
+        return (
+            self.reader is not None
+            and self.changes_no_record
+            and self.reader.manifest.goals == self.wanted.goals
+        )
+
+
+@dataclass(frozen=True)
+class Survey(Plan):
+    """What follows from reading every block."""
+
     ledger: Ledger
     unmarked: list[tuple[int, int, np.ndarray]]  # blocks whose `done` is behind, and what it should be
     harmonics: tuple[int, ...]  # to work on: the config's, and any that lost batches
+    stamp: object
 
     @property
     def has_work(self) -> bool:
@@ -33,17 +59,21 @@ class Survey:
 
     @property
     def is_finished(self) -> bool:
-        if self.reader is None or self.has_work or self.ledger.damage:
-            return False
-        current = self.reader.manifest
-        same_fits = current.config.fit_range == self.wanted.config.fit_range
-        return current.complete and same_fits and has_root_attributes(self.reader)
+        return self.changes_no_record and not self.has_work and not self.ledger.damage
 
     @property
     def needs_rebuilding(self) -> bool:
         if self.reader is None or self.ledger.damage or not has_own_form(self.reader):
             return True
         return self.reader.schema.sizes != self.wanted.schema.sizes
+
+    def is_current(self, path: Path) -> bool:
+        """Another driver may since have added batches. They would only be computed again."""
+        return self.stamp == _stamp(path)
+
+
+def _stamp(path: Path) -> object:
+    return whereabouts(path), read_manifest(path)
 
 
 def store_path(source: Source, store: PathLike | None) -> Path:
@@ -61,16 +91,22 @@ def survey(path: Path, config: Config) -> Survey:
     return state
 
 
-def _survey(path: Path, config: Config) -> Survey:
-    reader = find_store(path, config)
+def plan(path: Path, config: Config, *, quickly: bool = False) -> Plan:
+    reader = find_store(path, config, quickly=quickly)
     if reader is None:
-        wanted = Manifest(config, {}, 0).asked_for(config)
-        return Survey(None, wanted, Ledger(wanted), [], config.harmonics)
+        return Plan(None, Manifest(config, {}, 0).asked_for(config))
     if differences := reader.manifest.config.differences(config, ("seed", *PHYSICS)):
         raise CosmicLoopsError(
             f"{path} holds another sweep, whose {differences}. Match the config to it, or use a new store."
         )
-    wanted = reader.manifest.asked_for(config)
+    return Plan(reader, reader.manifest.asked_for(config))
+
+
+def _survey(path: Path, config: Config) -> Survey:
+    stamp, intent = _stamp(path), plan(path, config)
+    reader, wanted = intent.reader, intent.wanted
+    if reader is None:
+        return Survey(None, wanted, Ledger(wanted), [], config.harmonics, stamp)
     ledger, unmarked, harmonics = Ledger(wanted), [], set(config.harmonics)
     for block in reader.blocks():
         ledger.record(block)
@@ -79,4 +115,4 @@ def _survey(path: Path, config: Config) -> Survey:
         if (block.done != block.marked).any():
             unmarked.append((block.harmonic, block.start, block.done))
     ledger.damage += damaged_outline(reader)
-    return Survey(reader, wanted, ledger, unmarked, tuple(sorted(harmonics)))
+    return Survey(reader, wanted, ledger, unmarked, tuple(sorted(harmonics)), stamp)
