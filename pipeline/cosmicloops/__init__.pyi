@@ -1,0 +1,38 @@
+# The public interface. Editors and type checkers read this file, and so does __init__.py.
+
+from .analysis.pictures import animate_loop as animate_loop
+from .analysis.pictures import plot_cascade as plot_cascade
+from .analysis.pictures import plot_loop as plot_loop
+from .analysis.pictures import plot_tangents as plot_tangents
+from .commands.forecast import dry_run as dry_run
+from .commands.inspection import Inspection as Inspection
+from .commands.inspection import inspect as inspect
+from .commands.redraw import stable_loops as stable_loops
+from .commands.redraw import sweep_loop as sweep_loop
+from .commands.results import load as load
+from .commands.results import report as report
+from .commands.run import run as run
+from .commands.status import Status as Status
+from .commands.status import status as status
+from .commands.submit import Submission as Submission
+from .commands.submit import submit as submit
+from .loopfiles.files import load_loop as load_loop
+from .loopfiles.files import save_loop as save_loop
+from .loops.loop import Loop as Loop
+from .loops.odd_harmonic import odd_harmonic_loop as odd_harmonic_loop
+from .loops.turok import turok_loop as turok_loop
+from .physics.crossings import Crossing as Crossing
+from .physics.crossings import Findings as Findings
+from .physics.crossings import classify as classify
+from .physics.crossings import find_crossings as find_crossings
+from .physics.cusps import Cusp as Cusp
+from .physics.cusps import find_cusps as find_cusps
+from .physics.fragments import Cascade as Cascade
+from .physics.fragments import Fragment as Fragment
+from .physics.fragments import Split as Split
+from .physics.fragments import fragment as fragment
+from .physics.verdict import Verdict as Verdict
+from .support.errors import CosmicLoopsError as CosmicLoopsError
+from .support.errors import CosmicLoopsWarning as CosmicLoopsWarning
+
+__version__: str

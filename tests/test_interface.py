@@ -1,0 +1,58 @@
+"""The public names, as Python, an editor and a type checker see them."""
+
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import cosmicloops as cl
+from helpers import ROOT
+
+SCRIPT = """
+from typing import assert_type
+
+import xarray as xr
+
+import cosmicloops as cl
+
+ds = assert_type(cl.run({"harmonics": 3, "cutoffs": 0.1, "batches": 1}), xr.Dataset)
+loop = assert_type(cl.sweep_loop(ds, 3, 0, 0), cl.Loop)
+assert_type(cl.classify(loop), cl.Verdict)
+assert_type(cl.find_crossings(loop), cl.Findings[cl.Crossing])
+assert_type(cl.find_cusps(loop)[0], cl.Cusp)
+cascade = assert_type(cl.fragment(loop), cl.Cascade)
+assert_type((cascade.daughters[0], cascade.splits[0]), tuple[cl.Fragment, cl.Split])
+assert_type((cl.status("a"), cl.inspect(loop)), tuple[cl.Status, cl.Inspection])
+assert_type(cl.submit("a", cluster="b"), cl.Submission)
+"""
+RELEASED = """CosmicLoopsError CosmicLoopsWarning Loop Verdict animate_loop classify dry_run find_crossings
+find_cusps fragment inspect load load_loop odd_harmonic_loop plot_cascade plot_loop plot_tangents report run
+save_loop stable_loops status submit sweep_loop turok_loop"""
+
+
+def test_a_script_type_checks_against_the_installed_package_and_a_misspelling_does_not():
+    python = [sys.executable, "-m"]
+    subprocess.run([*python, "hatchling", "build", "-t", "wheel", "-d", Path.cwd()], cwd=ROOT, check=True)
+    zipfile.ZipFile(next(Path().glob("*.whl"))).extractall("site")
+    Path("good.py").write_text(SCRIPT)
+    Path("bad.py").write_text("import cosmicloops as cl\n\ncl.clasify(cl.turok_loop(0.5))\ncl.classify(1)\n")
+    checked = subprocess.run(
+        [*python, "mypy", "--strict", "good.py", "bad.py"],
+        env={"PYTHONPATH": str(Path("site").absolute())},  # mypy takes these for installed packages
+        capture_output=True,
+        text=True,
+    )
+    errors = [line for line in checked.stdout.splitlines() if ": error: " in line]
+    assert [line.split(": ")[0] for line in errors] == ["bad.py:3", "bad.py:4"], checked.stdout
+    assert 'maybe "classify"' in errors[0]
+
+
+def test_every_name_is_offered_and_resolves():
+    assert set(RELEASED.split()) <= set(cl.__all__) <= set(dir(cl))
+    assert [getattr(cl, name).__name__ for name in cl.__all__] == cl.__all__
+
+
+def test_the_command_starts_without_the_large_libraries():
+    code = "import sys, cosmicloops.cli; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert not {"numpy", "numba", "xarray", "distributed", "pydantic"} & set(loaded)
