@@ -1,4 +1,5 @@
 import os
+import shutil
 import signal
 import socket
 import traceback
@@ -65,7 +66,7 @@ def odd_worker(cluster):
 
 OTHER_CODE = {
     "lacks the package": lambda: Path("cosmicloops.py").write_text("raise ImportError"),
-    "has an older version": lambda: (copy_of_package(".") / "support/fingerprint.py").unlink(),
+    "has an older version": lambda: shutil.rmtree(copy_of_package(".") / "support"),
     f"has version {cl.__version__} (source": lambda: edit_physics(copy_of_package(".")),
 }
 

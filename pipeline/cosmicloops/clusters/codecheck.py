@@ -60,6 +60,6 @@ def _refuse_other_code(answers: Mapping[str, object]) -> None:
 def _describe(answer: object) -> str:
     if isinstance(answer, str):
         return f"has version {answer}"
-    if isinstance(answer, ImportError) and "cosmicloops.support.fingerprint" in str(answer):
+    if isinstance(answer, ImportError) and "cosmicloops.support" in str(answer):
         return "has an older version"
     return f"lacks the package ({answer!r})"
