@@ -24,7 +24,7 @@ STEP = 2 * np.pi / 600
 SMALL = {"seed": 5, "harmonics": [3, 5, 7, 9], "cutoffs": [0.084, 0.126], "batches": 4, "batch_size": 50}
 # Long enough, in many small tasks, to be disturbed while it runs.
 STEADY = {"seed": 6, "harmonics": [3, 11], "cutoffs": [0.126], "batches": 100, "batch_size": 2000}
-# The sweep in data/format-1.zip, whose rows are in the order 5, 7, 9, 11, 3. N = 3 has six batches.
+# The sweep in data/format-1.zip, whose rows are in the order 5, 7, 9, 11, 3. N = 3 has four batches.
 FORMAT_1 = {
     "seed": 11,
     "harmonics": [3, 5, 7, 9, 11],

@@ -27,13 +27,13 @@ class Measured(Exception):
 
 def replay(*arguments):
     """Two cores stand in for thousands by sending one real block's results again and again."""
-    *_, start, stop, _ = arguments
-    return [(one_block()._replace(start=n, stop=n + BLOCK), None) for n in range(start, stop, BLOCK)], 1.0
+    *_, pieces, _ = arguments
+    return [(one_block()._replace(start=start, stop=stop), None) for start, stop, _ in pieces], 1.0
 
 
 @cache
 def one_block():
-    return pack(Schema(SWEEP, [41], BLOCK), 41, 0, compute_batches(SWEEP, 41, 0, BLOCK))
+    return pack(Schema(SWEEP, [41], BLOCK), 41, 0, BLOCK, compute_batches(SWEEP, 41, 0, BLOCK))
 
 
 def driver_seconds(client, blocks_per_task):

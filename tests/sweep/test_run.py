@@ -99,7 +99,6 @@ def test_other_physics_is_refused_by_name():
     before = snapshot("sweep.zarr")
     for key, value in {
         "seed": 9,
-        "cutoffs": [0.2],
         "batch_size": 7,
         "method": "grid",
         "angles": "isotropic",

@@ -5,18 +5,20 @@ import time
 from collections.abc import Callable
 
 import numpy as np
-from numcodecs import Zstd
 from tqdm import tqdm
 
 from cosmicloops.clusters.base import check_one_place
 from cosmicloops.clusters.local import local_workers
 from cosmicloops.clusters.slurm.jobscripts import worker_script
 from cosmicloops.clusters.slurm.profile import Profile
+from cosmicloops.store.chunks import encode
 from cosmicloops.study.config import Config, read_config
+from cosmicloops.study.contents import Contents
+from cosmicloops.study.variables import Arrays
 from cosmicloops.support.paths import PathLike
 from cosmicloops.support.settings import Source
 from cosmicloops.sweep.batch import compile_kernels, compute_batches
-from cosmicloops.sweep.survey import store_path, survey
+from cosmicloops.sweep.survey import Survey, store_path, survey
 from cosmicloops.sweep.tasks import batches_per_task
 
 _SAMPLED_HARMONICS = 6
@@ -44,7 +46,9 @@ def dry_run(
     least = np.array([entry.missing for entry in entries])
     most = np.array([entry.missing and entry.missing + entry.goal.most - entry.target for entry in entries])
     held = np.array([entry.done.sum() for entry in entries])
-    seconds, size = _batch_costs(settings, state.harmonics)
+    begun = np.array([(~entry.done[: entry.begun]).sum() for entry in entries])
+    seconds, size, finishing = _batch_costs(state)
+    saved = begun @ (seconds - finishing)
     per_task = [
         batches_per_task(settings, cost, state.ledger.target(state.harmonics), threads) for cost in seconds
     ]
@@ -54,17 +58,20 @@ def dry_run(
 
     loops = span(lambda batches: f"{batches.sum() * settings.batch_size:,}")
     tasks = span(lambda batches: f"{int(np.ceil(batches / per_task).sum()):,}")
-    hours = span(lambda batches: f"{batches @ seconds / 3600:.2g}")
+    hours = span(lambda batches: f"{(batches @ seconds - saved) / 3600:.2g}")
     room = span(lambda batches: tqdm.format_sizeof((batches + held) @ size + _METADATA_BYTES, "B"))
+    contents = f"{held.sum():,} batches done" + f", {begun.sum():,} to be added to" * bool(begun.any())
     lines = [
-        f"Store:       {path} ({f'{held.sum():,} batches done' if state.reader else 'new'})",
-        f"Loops:       {loops} still to test",
+        f"Store:       {path} ({contents if state.reader else 'new'})",
+        f"Loops:       {loops} still to test" + " or measure" * bool(begun.any()),
         f"Tasks:       about {tasks}",
         f"Core-hours:  about {hours}, from a sample on this machine",
         f"Store size:  about {room}",
     ]
     if scheduler is None:
-        duration = span(lambda batches: tqdm.format_interval(math.ceil(batches @ seconds / threads)))
+        duration = span(
+            lambda batches: tqdm.format_interval(math.ceil((batches @ seconds - saved) / threads))
+        )
         lines.append(f"Time:        about {duration} on {threads} cores, once they have started")
     if profile:
         lines += [
@@ -76,23 +83,39 @@ def dry_run(
     return "\n".join(lines)
 
 
-def _batch_costs(config: Config, harmonics: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """Seconds and stored bytes for a batch of each harmonic."""
+def _batch_costs(state: Survey) -> tuple[np.ndarray, ...]:
+    """For a batch of each harmonic: seconds, stored bytes, and the seconds to finish one that is begun."""
+    config, harmonics = state.wanted.config, state.harmonics
     compile_kernels(config)
     sampled = sorted(
         {harmonics[round(place)] for place in np.linspace(0, len(harmonics) - 1, _SAMPLED_HARMONICS)}
     )
-    seconds, size = np.array([_loop_cost(config, harmonic) for harmonic in sampled]).T * config.batch_size
-    return np.interp(harmonics, sampled, seconds), np.interp(harmonics, sampled, size)
+    costs = []
+    for harmonic in sampled:
+        seconds, size = _loop_cost(config, harmonic)
+        finishing = seconds
+        if state.reader and (begun := state.ledger[harmonic].begun):
+            block = state.reader.read_block(
+                harmonic, begun - 1 - (begun - 1) % state.reader.schema.block_size
+            )
+            known = state.wanted.schema.adopt(
+                block.arrays, state.reader.manifest.config.cutoffs, begun - block.start
+            )
+            finishing, _ = _loop_cost(config, harmonic, block.start, known)
+        costs.append(np.array([seconds, size, finishing]) * config.batch_size)
+    return tuple(np.interp(harmonics, sampled, column) for column in np.transpose(costs))
 
 
-def _loop_cost(config: Config, harmonic: int) -> tuple[float, float]:
-    count = 4
+def _loop_cost(
+    config: Config, harmonic: int, start: int = 0, known: Arrays | None = None
+) -> tuple[float, float]:
+    most = known["verdict"][0].size if known else math.inf
+    count = int(min(4, most))
     while True:
+        batches = math.ceil(count / config.batch_size)
+        part = known and Contents(config, [], 0).adopt(known, config.cutoffs, batches)
         began = time.perf_counter()
-        arrays = compute_batches(config.model_copy(update={"batch_size": count}), harmonic, 0, 1)
-        if (seconds := time.perf_counter() - began) > _SAMPLE_SECONDS:
-            return seconds / count, sum(
-                len(Zstd(3).encode(values.tobytes())) for values in arrays.values()
-            ) / count
-        count *= 3
+        arrays = compute_batches(config, harmonic, start, start + batches, part, most_loops=count)
+        if (seconds := time.perf_counter() - began) > _SAMPLE_SECONDS or count == most:
+            return seconds / count, sum(len(encode(values)) for values in arrays.values()) / count
+        count = int(min(3 * count, most))

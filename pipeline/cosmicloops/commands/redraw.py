@@ -7,9 +7,10 @@ import dask
 import numpy as np
 import xarray as xr
 
-from cosmicloops.loops.loop import Loop, finite_number, only_loop
+from cosmicloops.loops.loop import Loop, finite_number
 from cosmicloops.physics.verdict import Verdict
 from cosmicloops.study.config import config_of
+from cosmicloops.study.drawing import draw_one
 from cosmicloops.support.errors import InputError
 
 
@@ -25,9 +26,7 @@ def sweep_loop(dataset: xr.Dataset, harmonic: int, batch: int, index: int) -> Lo
             )
         origin = dataset.sel(batch=batch) if "batch" in dataset.dims else dataset
         config, batch = config.model_copy(update={"seed": int(origin.seed)}), int(origin.source_batch)
-    return only_loop(
-        config.draw(harmonic, batch * config.batch_size + index, 1), *config.harmonics_of_halves(harmonic)
-    )
+    return draw_one(config, harmonic, batch * config.batch_size + index).loop(0)
 
 
 def stable_loops(

@@ -55,7 +55,7 @@ def run(
     profile = None if cluster is None else Profile.read(cluster)
     threads = local_workers(workers)
 
-    def start_cluster() -> AbstractContextManager[Cluster]:
+    def start_cluster(work: Config) -> AbstractContextManager[Cluster]:
         if client is not None:
             return callers_cluster(client)
         if scheduler is not None:
@@ -65,7 +65,7 @@ def run(
 
             return slurm_cluster(profile, path, display.say)
         display.say("Loading the kernels; the first run compiles them.")
-        compile_kernels(settings)
+        compile_kernels(work)
         return local_cluster(threads)
 
     dataset = undisturbed([path], lambda: _as_it_stands(path, settings))
@@ -93,11 +93,11 @@ def _fill(
     path: Path,
     config: Config,
     state: Survey,
-    start_cluster: Callable[[], AbstractContextManager[Cluster]],
+    start_cluster: Callable[[Config], AbstractContextManager[Cluster]],
     display: Progress,
 ) -> xr.Dataset:
     with StopRequest() as stop, ExitStack() as claimed, ExitStack() as running:
-        cluster = cache(lambda: running.enter_context(start_cluster()))
+        cluster = cache(lambda: running.enter_context(start_cluster(state.wanted.config)))
         if state.has_work:
             cluster()  # first, so that a cluster that cannot be had leaves no store behind
         stop.raise_if_asked()
@@ -114,8 +114,8 @@ def _fill(
         for block in [] if rebuilt else state.unmarked:
             writer.mark(*block)
         if state.has_work:
-            work = config.model_copy(update={"harmonics": state.harmonics})
-            Driver(work, state.ledger, writer, cluster()).run(stop, display)
+            work = state.wanted.config.model_copy(update={"harmonics": state.harmonics})
+            Driver(work, state.ledger, open_store(path), writer, cluster()).run(stop, display)
         running.close()
         dataset = reduce_stores([open_store(path)], None).dataset
         summary = {variable.name: dataset[variable.name].values for variable in state.wanted.schema.summary}

@@ -109,5 +109,7 @@ def _histogram(axes: Axes, data: xr.Dataset, name: str, **style: Any) -> None:
         "speed": np.append(lower, 1),
         "kinks": np.arange(len(lower) + 1) - 0.5,
     }[name]
-    parents = max(1, (data.n_loops - data.n_cascades_undecided).item())
-    axes.stairs(data[f"{name}_histogram"].values / parents, edges, linewidth=1.2, **style)
+    counts = data[f"{name}_histogram"].values
+    axes.stairs(
+        counts * data.mean_n_daughters.fillna(0).item() / max(1, counts.sum()), edges, linewidth=1.2, **style
+    )

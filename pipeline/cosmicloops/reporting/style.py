@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import matplotlib as mpl
+import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -64,6 +65,8 @@ def label_harmonics(axes: Axes) -> None:
 
 def logarithmic(axes: Axes, which: str) -> None:
     """A log scale for what is plotted so far. Its labels are plain text, as mathtext is slow."""
+    if not np.isfinite(getattr(axes.dataLim, f"minpos{which}")):  # a partial sweep may have nothing to show
+        return
     axes.set(**{f"{which}scale": "log"})
     axis = axes.xaxis if which == "x" else axes.yaxis
     low, high = axes.get_xlim() if which == "x" else axes.get_ylim()

@@ -47,7 +47,7 @@ def mean_text(data: xr.Dataset, name: str) -> str:
 
 
 def summary_text(dataset: xr.Dataset) -> str:
-    total = int(dataset.n_loops.isel(cutoff=0).sum())
+    total = int(dataset.n_loops.max("cutoff").sum())
     undecided = int(dataset.n_undecided.max("cutoff").sum())
     lines = [
         f"{describe_sweep(dataset)}: {total:,} loops, {undecided:,} undecided",

@@ -1,6 +1,7 @@
 """Means, spreads and intervals from counts and sums. Each is NaN where there are too few data."""
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import betaincinv
@@ -16,19 +17,43 @@ def sample_std(count: np.ndarray, total: np.ndarray, squares: np.ndarray) -> np.
     return np.sqrt(np.maximum(0, ratio(squares - total * ratio(total, count), count - 1)))
 
 
-def moments(values: np.ndarray, included: np.ndarray) -> np.ndarray:
-    """The count, sum and sum of squares over the last two axes (batch and loop), on a new last axis."""
-    kept = np.where(included, values, 0).astype(float)
-    return np.stack([part.sum(axis=(-2, -1)) for part in (included, kept, kept**2)], axis=-1)
+@dataclass(frozen=True)
+class Moments:
+    """`spread` is the sum of squares about the mean. Plain squares would lose a small spread to rounding."""
+
+    count: np.ndarray
+    total: np.ndarray
+    spread: np.ndarray
+
+    def __add__(self, other: "Moments") -> "Moments":
+        count, step = (
+            self.count + other.count,
+            ratio(self.total, self.count) - ratio(other.total, other.count),
+        )
+        between = np.nan_to_num(step**2 * ratio(self.count * 1.0 * other.count, count))
+        return Moments(count, self.total + other.total, self.spread + other.spread + between)
+
+    def __array__(self, dtype: object = None, copy: object = None) -> np.ndarray:
+        return np.stack([self.count, self.total, self.spread], axis=-1)
+
+
+def moments(values: np.ndarray, included: np.ndarray) -> Moments:
+    """Over the last two axes, which are batch and loop."""
+    values = np.broadcast_to(values, included.shape)
+    count, total, spread = (np.zeros(included.shape[:-2]) for _ in range(3))
+    for row in np.ndindex(count.shape):
+        if len(kept := values[row][included[row]].astype(float)):
+            count[row], total[row], spread[row] = len(kept), kept.sum(), len(kept) * kept.var()
+    return Moments(count, total, spread)
 
 
 def means_with_errors(sums: dict[str, np.ndarray], names: Iterable[str]) -> dict[str, np.ndarray]:
     """mean_<name> and mean_<name>_error, from the `moments` under each name."""
     estimates = {}
     for name in names:
-        count, total, squares = np.moveaxis(sums[name], -1, 0)
+        count, total, spread = np.moveaxis(sums[name], -1, 0)
         estimates[f"mean_{name}"] = ratio(total, count)
-        estimates[f"mean_{name}_error"] = ratio(sample_std(count, total, squares), np.sqrt(count))
+        estimates[f"mean_{name}_error"] = np.sqrt(ratio(spread, count * (count - 1)))
     return estimates
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from cosmicloops.physics.verdict import Verdict
 from cosmicloops.store.manifest import Goal, Manifest
 from cosmicloops.store.reader import Block
+from cosmicloops.study.contents import VERDICT_CHECKSUM
 from cosmicloops.study.measures.verdicts import count_by_batch
 
 # A harmonic with a relative error to reach is looked at each time it has grown by this factor. The
@@ -21,12 +22,13 @@ def stable_counts(verdict: np.ndarray) -> np.ndarray:
 
 
 class HarmonicLedger:
-    """`target` is the number of batches now known to be needed."""
+    """`target` is the number of batches now known to be needed. Those below `begun` may be partly done."""
 
     def __init__(self, goal: Goal, batches: int, batch_size: int) -> None:
-        self.goal, self.target, self._batch_size = goal, goal.least, batch_size
+        self.goal, self._batch_size = goal, batch_size
         self.done = np.zeros(batches, bool)
-        self.missing = goal.least
+        self.target = self.missing = self._rung = goal.least
+        self.begun = 0
         self._stable = np.zeros(batches if goal.relative_error else 0, np.int32)
 
     def record(self, start: int, done: np.ndarray, stable: np.ndarray | None) -> None:
@@ -37,9 +39,18 @@ class HarmonicLedger:
         self.done[span] |= done
         if self.goal.relative_error and stable is not None:
             self._stable[span][fresh] = stable[fresh]
-        while not self.missing and self.target < self.goal.most and not self.is_precise():
-            reached, self.target = self.target, min(self.goal.most, math.ceil(self.target * _GROWTH))
-            self.missing = int((~self.done[reached : self.target]).sum())
+        while not self.missing and self._rung < self.goal.most and not self.is_precise():
+            self._rung = min(self.goal.most, math.ceil(self._rung * _GROWTH))
+            self._need(self._rung)
+
+    def note_begun(self, end: int) -> None:
+        """A batch that is begun is finished, even beyond the goal, so that all cutoffs share their loops."""
+        self.begun = max(self.begun, end)
+        self._need(end)
+
+    def _need(self, target: int) -> None:
+        self.missing += int((~self.done[self.target : target]).sum())
+        self.target = max(self.target, target)
 
     def is_precise(self) -> bool:
         """Whether the binomial relative error √((1 − p)/k) of k stable loops is within the goal.
@@ -48,8 +59,8 @@ class HarmonicLedger:
         """
         if not self.goal.relative_error:
             return True
-        stable = int(self._stable[: self.target].sum())
-        return 1 - stable / (self.target * self._batch_size + 1) <= stable * self.goal.relative_error**2
+        stable = int(self._stable[: self._rung].sum())
+        return 1 - stable / (self._rung * self._batch_size + 1) <= stable * self.goal.relative_error**2
 
 
 class Ledger(dict[int, HarmonicLedger]):
@@ -67,6 +78,8 @@ class Ledger(dict[int, HarmonicLedger]):
     def record(self, block: Block) -> None:
         entry = self[block.harmonic]
         stable = stable_counts(block.arrays["verdict"]) if entry.goal.relative_error else None
+        if len(partial := np.flatnonzero(block.arrays[VERDICT_CHECKSUM].any(axis=0) & ~block.done)):
+            entry.note_begun(block.start + int(partial[-1]) + 1)
         entry.record(block.start, block.done, stable)
         self.damage += block.damage
 

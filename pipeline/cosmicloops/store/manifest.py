@@ -72,7 +72,7 @@ class Manifest:
             name: version(name) for name in ("numpy", "numba", "scipy", "distributed", "xarray", "zarr")
         }
         software = json.dumps({"cosmicloops": __version__, "python": platform.python_version(), **libraries})
-        config = config.model_copy(update={"harmonics": tuple(goals)})
+        config = config.joined(self.config).model_copy(update={"harmonics": tuple(goals)})
         return Manifest(config, goals, max(self.batches, goal.most), False, software)
 
     @cached_property

@@ -11,7 +11,7 @@ import numpy as np
 from cosmicloops.store.manifest import Manifest, read_manifest
 from cosmicloops.store.opening import open_store
 from cosmicloops.store.reader import Block, StoreReader
-from cosmicloops.study.config import PHYSICS, Config
+from cosmicloops.study.config import PHYSICS, QUESTIONS, Config
 from cosmicloops.study.contents import along_batch
 from cosmicloops.study.variables import Arrays, Variable
 from cosmicloops.support.errors import CosmicLoopsError
@@ -114,7 +114,8 @@ class SeedPool:
                 now = open_store(reader.path)
                 is_same = not now.manifest.config.differences(reader.manifest.config, ("seed", *PHYSICS))
                 if is_same and harmonic in now.manifest.goals and start < now.manifest.batches:
-                    yield now.read_block(harmonic, start).arrays
+                    block = now.read_block(harmonic, start)
+                    yield self.schema.adopt(block.arrays, now.manifest.config.cutoffs, len(block.done))
 
 
 def merged_manifest(readers: Sequence[StoreReader], config: Config) -> Manifest:
@@ -128,7 +129,7 @@ def merged_manifest(readers: Sequence[StoreReader], config: Config) -> Manifest:
 def pools_by_seed(readers: Sequence[StoreReader]) -> list[SeedPool]:
     first, by_seed = readers[0], dict[int, list[StoreReader]]()
     for reader in readers:
-        if differences := reader.manifest.config.differences(first.manifest.config, PHYSICS):
+        if differences := reader.manifest.config.differences(first.manifest.config, (*PHYSICS, *QUESTIONS)):
             raise CosmicLoopsError(
                 f"{reader.path} cannot be pooled with {first.path}: its {differences}. Report on them apart."
             )

@@ -88,7 +88,7 @@ class StoreReader:
         actual = checksums(self.manifest.config, checksum.name, block.harmonic, block.start, parts)
         if self.has_checksums:
             claimed = block.arrays[checksum.name] != 0
-            self._blame(block, checksum, block.marked & ~claimed)
+            self._blame(block, checksum, block.marked & ~claimed & (checksum in self.schema.required))
             wrong = claimed & (block.arrays[checksum.name] != actual)
         else:
             claimed = np.broadcast_to(block.marked, actual.shape)

@@ -12,13 +12,12 @@ from cosmicloops.store.arrays import own_zarray, read_attrs
 from cosmicloops.store.chunks import encode, replace_file
 from cosmicloops.store.claim import Claim
 from cosmicloops.store.manifest import Manifest
-from cosmicloops.store.reader import Block, StoreReader
+from cosmicloops.store.reader import StoreReader
 from cosmicloops.store.schema import chunk_name
 from cosmicloops.store.user_variables import realign
 from cosmicloops.store.writer import finish_replacement, write_attrs, write_whole
-from cosmicloops.study.contents import DONE, along_batch
+from cosmicloops.study.contents import DONE
 from cosmicloops.study.reduction import Reduction
-from cosmicloops.study.variables import Arrays
 from cosmicloops.support.errors import CosmicLoopsError, explaining_write_errors
 
 # Attributes that describe how xarray wrote a copy, and not what the user says of it.
@@ -67,7 +66,8 @@ def _copy_batches(old: StoreReader, folder: Path, wanted: Manifest) -> None:
     for block in old.blocks():
         if not any(block.arrays[checksum.name].any() for checksum in old.schema.checked):
             continue
-        chunks = _as_chunks(block, wanted)
+        chunks = schema.adopt(block.arrays, old.manifest.config.cutoffs, schema.chunks(DONE)[1])
+        chunks[DONE.name] = schema.held(chunks)
         reduction.add(block.harmonic, chunks)
         for variable in (*schema.per_batch, DONE):
             name = chunk_name(variable, wanted.rows[block.harmonic], block.start // schema.block_size)
@@ -75,11 +75,3 @@ def _copy_batches(old: StoreReader, folder: Path, wanted: Manifest) -> None:
     summary = reduction.summary()
     for variable in schema.summary:
         write_whole(folder, schema, variable, summary[variable.name])
-
-
-def _as_chunks(block: Block, wanted: Manifest) -> Arrays:
-    schema, chunks = wanted.schema, {}
-    for variable in schema.per_batch:
-        chunks[variable.name] = values = schema.blank_batches(variable, schema.chunks(DONE)[1])
-        values[along_batch(variable, slice(len(block.done)))] = block.arrays[variable.name]
-    return chunks | {DONE.name: schema.held(chunks)}

@@ -14,9 +14,10 @@ from cosmicloops.store.arrays import read_metadata, read_whole
 from cosmicloops.store.labels import possible_readings
 from cosmicloops.store.manifest import FORMAT_VERSION, Goal, Manifest
 from cosmicloops.store.reader import Edited, StoreReader
-from cosmicloops.study.config import Config
-from cosmicloops.study.contents import VERDICT_CHECKSUM
-from cosmicloops.study.measures import OPTIONAL_MEASURES, measures
+from cosmicloops.study.config import OPTIONAL_MEASURES, Config
+from cosmicloops.study.contents import VERDICT_CHECKSUM, Contents
+from cosmicloops.study.drawing import draw_one
+from cosmicloops.study.measures import BUILT_IN
 from cosmicloops.study.reduction import Reduction
 from cosmicloops.study.variables import Arrays
 from cosmicloops.support.errors import CosmicLoopsError
@@ -55,7 +56,7 @@ def recover(path: Path, config: Config) -> StoreReader:
         f"{path} has lost its attributes, and this config does not give the results that it holds. "
         "It was left as it is. Give the config that made it, or use a new store."
     )
-    held = [each.NAME for each in measures(OPTIONAL_MEASURES)[1:] if (path / each.PER_BATCH[0].name).is_dir()]
+    held = [name for name in OPTIONAL_MEASURES if (path / BUILT_IN[name].per_batch[0].name).is_dir()]
     version = FORMAT_VERSION if (path / VERDICT_CHECKSUM).is_dir() else 1
     unknown = Manifest(config.model_copy(update={"measure": tuple(held)}), {}, 0)
     try:
@@ -144,11 +145,15 @@ def _compare_summary(reader: StoreReader, expected: Arrays, damaged: set[int]) -
 
 
 def _agrees(config: Config, harmonic: int, sample: Sample) -> bool:
+    contents = Contents(config.model_copy(update={"batch_size": 1}), [], 0)
+    blank = {each.name: contents.blank_batches(each, 1)[..., 0] for each in contents.per_batch}
     for number, stored in sample.items():
-        loop, fresh = config.draw(harmonic, number, 1), Arrays()
-        for measure in measures(config.measure):
-            if measure.PER_BATCH[0].name in stored:
-                fresh |= {name: values[..., 0] for name, values in measure.compute(loop, config).items()}
+        loop, fresh = draw_one(config, harmonic, number), Arrays()
+        for measure in contents.measures:
+            if measure.per_batch[0].name in stored:
+                fresh |= {
+                    name: values[..., 0] for name, values in measure.compute(loop, config, blank).items()
+                }
         for name, (flag, proved) in _PROVED.items():
             if name in stored:
                 both = np.isin(stored[flag], proved) & np.isin(fresh[flag], proved)

@@ -37,14 +37,22 @@ class Batches(NamedTuple):
     data: dict[str, bytes]
 
 
-def pack(schema: Schema, harmonic: int, start: int, arrays: Arrays) -> Batches:
-    """Finished batches, with their checksums. The batches of a whole block become its chunks."""
+def pack(schema: Schema, harmonic: int, start: int, stop: int, arrays: Arrays) -> Batches:
+    """What finishes these batches, with its checksums. The batches of a whole block become its chunks."""
     data = {name: encode(values) for name, values in arrays.items()}
     for checksum, variables in schema.checked.items():
-        parts = [arrays[variable.name] for variable in variables]
-        data[checksum.name] = encode(checksums(schema.config, checksum.name, harmonic, start, parts))
-    count = arrays["verdict"].shape[-2]
-    return Batches(harmonic, start, start + count, data | {DONE.name: _all_done(count)})
+        if variables[0].name in arrays:
+            parts = [arrays[variable.name] for variable in variables]
+            data[checksum.name] = encode(checksums(schema.config, checksum.name, harmonic, start, parts))
+    return Batches(harmonic, start, stop, data | {DONE.name: _all_done(stop - start)})
+
+
+def unpack(schema: Schema, data: dict[str, bytes], count: int) -> Arrays:
+    return {
+        each.name: decode(data[each.name], each.dtype, schema.batches_shape(each, count))
+        for each in schema.per_batch
+        if each.name in data
+    }
 
 
 @cache
@@ -100,7 +108,8 @@ class StoreWriter:
         for (harmonic, number), parts in by_block.items():
             with self._writing():
                 for variable in (*self._schema.per_batch, DONE):
-                    self._save_chunk(variable, harmonic, number, parts)
+                    if having := [part for part in parts if variable.name in part.data]:
+                        self._save_chunk(variable, harmonic, number, having)
 
     def mark(self, harmonic: int, start: int, done: np.ndarray) -> None:
         """Bring `done` up to date for a block whose last writer stopped just before it."""

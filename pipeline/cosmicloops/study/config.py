@@ -12,7 +12,6 @@ from pydantic import Field, ValidationInfo, field_validator, model_validator
 from cosmicloops.loops.families import FAMILIES, draw_loops
 from cosmicloops.loops.loop import MAX_HARMONIC, LoopBatch
 from cosmicloops.physics.limits import MAX_GRID_POINTS, MIN_GRID_POINTS, check_cutoff, check_grid
-from cosmicloops.study.measures import OPTIONAL_MEASURES
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.settings import (
     Choice,
@@ -29,8 +28,11 @@ from cosmicloops.support.settings import (
 MAX_BATCHES = 10**7
 # The driver keeps a byte for each batch of the sweep.
 MAX_BATCHES_IN_ALL = 10**8
+MAX_CUTOFFS = 32
+OPTIONAL_MEASURES = ("cusps", "fragments")
 # Stores that differ in any of these hold different things. The seed is apart: it may differ in a pool.
-PHYSICS = ("family", "b_harmonic", "angles", "cutoffs", "batch_size", "method", "grid_points", "measure")
+PHYSICS = ("family", "b_harmonic", "angles", "batch_size", "method", "grid_points")
+QUESTIONS = ("cutoffs", "measure")  # a store can gain these, and the stores of a pool agree in them
 _STORED = "stored"
 
 Harmonic = Annotated[Whole, Field(ge=1, le=MAX_HARMONIC)]
@@ -88,8 +90,8 @@ class Config(Settings):
     @field_validator("cutoffs")
     @classmethod
     def _sort_cutoffs(cls, cutoffs: tuple[float, ...]) -> tuple[float, ...]:
-        if not 1 <= len(cutoffs) <= 32:
-            raise ValueError(f"give from 1 to 32 cutoffs, not {len(cutoffs)}")
+        if not 1 <= len(cutoffs) <= MAX_CUTOFFS:
+            raise ValueError(f"give from 1 to {MAX_CUTOFFS} cutoffs, not {len(cutoffs)}")
         return tuple(sorted({check_cutoff(cutoff) for cutoff in cutoffs}))
 
     @field_validator("measure")
@@ -152,6 +154,16 @@ class Config(Settings):
         return draw_loops(
             self.family, seed=self.seed, harmonics=halves, isotropic=isotropic, first=first, count=count
         )
+
+    def joined(self, held: "Config") -> "Config":
+        """With the cutoffs and measures that a store holds, as well as its own."""
+        cutoffs, names = (tuple(sorted({*getattr(self, key), *getattr(held, key)})) for key in QUESTIONS)
+        if len(cutoffs) > MAX_CUTOFFS:
+            raise InputError(
+                f"cutoffs: with the store's own there would be {len(cutoffs)}, and the limit is "
+                f"{MAX_CUTOFFS}. Give fewer, or use a new store."
+            )
+        return self.model_copy(update={"cutoffs": cutoffs, "measure": names})
 
     def differences(self, other: "Config", keys: tuple[str, ...]) -> str:
         """The keys that differ, as text; empty if there are none."""

@@ -18,7 +18,9 @@ VERDICT_CHECKSUM = "verdict_checksum"
 
 
 class Contents:
-    """`checked` gives, for each measure's checksum, the variables that it vouches for."""
+    """`checked` gives, for each measure's checksum, the variables that it vouches for. A batch is done when
+    it has the `required` checksums.
+    """
 
     def __init__(self, config: Config, harmonics: Sequence[int], batches: int) -> None:
         self.config = config
@@ -30,12 +32,12 @@ class Contents:
             LOOP: np.arange(config.batch_size),
             **FIT_COORDINATES,
         }
-        for measure in measures(config.measure):
-            dims = measure.PER_BATCH[0].dims[:-1]
-            description = f"checksum of a batch's {measure.NAME} values; 0 if they are not done"
-            self.checked[Variable(f"{measure.NAME}_checksum", dims, "i4", description)] = measure.PER_BATCH
-            self.summary += measure.SUMMARY
-            self._labels |= measure.BINS
+        self.measures = measures(config)
+        for measure in self.measures:
+            self.checked[measure.checksum] = measure.per_batch
+            self.summary += measure.summary
+            self._labels |= measure.bins
+        self.required = [measure.checksum for measure in self.measures if not measure.is_dormant]
         self.summary += FIT_VARIABLES
         # In the order of writing: no checksum before its values.
         self.per_batch = [*(each for group in self.checked.values() for each in group), *self.checked]
@@ -61,9 +63,20 @@ class Contents:
         return np.full(self.batches_shape(variable, count), variable.blank, variable.dtype)
 
     def held(self, batches: Arrays) -> np.ndarray:
-        """Which of these batches have every value."""
-        flags = [np.atleast_2d(batches[checksum.name] != 0).all(axis=0) for checksum in self.checked]
-        return np.all(flags, axis=0)
+        """Which of these batches have every value that is required."""
+        return np.all([np.atleast_2d(batches[each.name] != 0).all(axis=0) for each in self.required], axis=0)
+
+    def adopt(self, batches: Arrays, cutoffs: Sequence[float], count: int) -> Arrays:
+        """The first `count` batches of a store with these cutoffs, as ours. What it lacks is blank."""
+        _, ours, theirs = np.intersect1d(self.config.cutoffs, cutoffs, return_indices=True)
+        shared = slice(min(count, batches[VERDICT_CHECKSUM].shape[-1]))
+        adopted = {variable.name: self.blank_batches(variable, count) for variable in self.per_batch}
+        for variable in (each for each in self.per_batch if each.name in batches):
+            if "cutoff" in variable.dims:
+                adopted[variable.name][ours, shared] = batches[variable.name][theirs, shared]
+            else:
+                adopted[variable.name][shared] = batches[variable.name][shared]
+        return adopted
 
 
 def along_batch(variable: Variable, batches: slice | np.ndarray) -> tuple[slice | np.ndarray, ...]:

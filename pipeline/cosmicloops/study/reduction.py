@@ -5,27 +5,27 @@ import numpy as np
 from cosmicloops.study.config import Config
 from cosmicloops.study.contents import Contents
 from cosmicloops.study.fitting import fit_laws
-from cosmicloops.study.measures import measures
+from cosmicloops.study.measures.base import Sums
 from cosmicloops.study.variables import Arrays
 
 
 class Reduction:
     def __init__(self, config: Config) -> None:
-        self._config, self._measures, contents = config, measures(config.measure), Contents(config, [], 0)
-        nothing = self._tally(
-            {variable.name: contents.blank_batches(variable, 0) for variable in contents.per_batch}
-        )
-        self._sums = {name: np.stack([zero] * len(config.harmonics)) for name, zero in nothing.items()}
+        contents = Contents(config, [], 0)
+        self._config, self._measures = config, contents.measures
+        nothing = self._tally({each.name: contents.blank_batches(each, 0) for each in contents.per_batch})
+        self._sums = dict.fromkeys(config.harmonics, nothing)
 
     def add(self, harmonic: int, batches: Arrays) -> None:
-        for name, value in self._tally(batches).items():
-            self._sums[name][self._config.harmonics.index(harmonic)] += value
+        pairs = zip(self._sums[harmonic], self._tally(batches), strict=True)
+        self._sums[harmonic] = [{name: old[name] + new[name] for name in old} for old, new in pairs]
 
     def estimates(self) -> Arrays:
         """The summary without its fits."""
         estimates: Arrays = {}
-        for measure in self._measures:
-            estimates |= measure.summarise(self._sums, self._config)
+        for measure, *rows in zip(self._measures, *self._sums.values(), strict=True):
+            sums = {name: np.stack([np.asarray(row[name]) for row in rows]) for name in rows[0]}
+            estimates |= measure.summarise(sums, self._config)
         return estimates
 
     def summary(self) -> Arrays:
@@ -34,5 +34,5 @@ class Reduction:
             self._config, summary["n_stable"], summary["n_loops"] - summary["n_undecided"]
         )
 
-    def _tally(self, batches: Arrays) -> Arrays:
-        return {name: value for measure in self._measures for name, value in measure.tally(batches).items()}
+    def _tally(self, batches: Arrays) -> list[Sums]:
+        return [measure.tally(batches) for measure in self._measures]

@@ -1,19 +1,15 @@
-"""The work of one task: draw whole batches of loops and measure them."""
+"""Drawing and measuring the loops of whole batches, as far as the store does not know them."""
 
 import time
 from collections.abc import Callable
-from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
-from cosmicloops.store.ledger import stable_counts
-from cosmicloops.store.schema import Schema
-from cosmicloops.store.writer import Batches, pack
 from cosmicloops.study.config import Config
-from cosmicloops.study.measures import measures
+from cosmicloops.study.contents import Contents
+from cosmicloops.study.drawing import Drawn, draw
+from cosmicloops.study.measures.base import Measure
 from cosmicloops.study.variables import Arrays
-from cosmicloops.support.fingerprint import FINGERPRINT
 
 # Loops are taken in slices that grow to about this time, so that Python's share is negligible and a
 # worker that is closing is not kept waiting. The second limit keeps a slice in the processor's cache.
@@ -26,57 +22,88 @@ class Abandoned(Exception):
 
 
 def compute_batches(
-    config: Config, harmonic: int, start: int, stop: int, is_wanted: Callable[[], bool] = lambda: True
+    config: Config,
+    harmonic: int,
+    start: int,
+    stop: int,
+    known: Arrays | None = None,
+    is_wanted: Callable[[], bool] = lambda: True,
+    *,
+    most_loops: int | None = None,
 ) -> Arrays:
-    """Each per-batch variable for these batches, with batch as the last axis but one."""
-    size, chosen = config.batch_size, measures(config.measure)
-    first, last = start * size, stop * size
-    parts, count = [], 128 if config.method == "exact" and not config.measure else 8
+    """The per-batch variables of each measure that has gaps in the `known` ones, with those filled.
+
+    `most_loops` stops early, for a sample of the cost.
+    """
+    sheet = _Sheet(config, start, stop, known or {})
+    numbers = start * config.batch_size + np.flatnonzero(sheet.deduce()[:most_loops])
+    count = 128 if config.method == "exact" and not config.measure else 8
     most = _SLICE_HARMONICS // max(config.harmonics_of_halves(harmonic))
-    while first < last:
+    while len(numbers):
         if not is_wanted():
             raise Abandoned
-        began, count = time.perf_counter(), min(count, last - first)
-        loops = config.draw(harmonic, first, count)
-        parts.append(
-            {name: values for measure in chosen for name, values in measure.compute(loops, config).items()}
-        )
-        first += count
+        began = time.perf_counter()
+        for loops in draw(config, harmonic, numbers[:count]):
+            sheet.measure(loops)
+        numbers = numbers[count:]
         count = min(most, 8 * count, max(1, int(count * _SLICE_SECONDS / (time.perf_counter() - began))))
-    arrays = {}
-    for variable in (variable for measure in chosen for variable in measure.PER_BATCH):
-        if variable.dims[-1] == "loop":
-            values = np.concatenate([part[variable.name] for part in parts], axis=-1)
-            values = values.reshape(*values.shape[:-1], stop - start, size)
-        else:
-            values = np.concatenate([part[variable.name] for part in parts], axis=-2)
-            values = np.add.reduceat(values, np.arange(stop - start) * size, axis=-2)
-        arrays[variable.name] = values.astype(variable.dtype)
-    return arrays
+    return sheet.results()
 
 
-def run_on_worker(
-    fingerprint: str, settings: dict[str, Any], harmonic: int, start: int, stop: int, counting: bool
-) -> tuple[list[tuple[Batches, np.ndarray | None]], float]:
-    """Each block's results, with its stable counts if asked for, and the seconds that they took."""
-    from distributed import Status, get_worker
+class _Sheet:
+    """The values of some batches as they are filled in. Per-loop ones lie along one axis."""
 
-    if fingerprint != FINGERPRINT:  # it joined after the workers were checked
-        raise RuntimeError(f"the worker has cosmicloops {FINGERPRINT}")
-    worker, began = get_worker(), time.perf_counter()
-    closed = (Status.closing, Status.closed, Status.failed)
-    config, results = Config.read(settings), []
-    schema = Schema(config, [harmonic], stop)
-    edges = [
-        start,
-        *range(start - start % schema.block_size + schema.block_size, stop, schema.block_size),
-        stop,
-    ]
-    for first, last in pairwise(edges):
-        arrays = compute_batches(config, harmonic, first, last, lambda: worker.status not in closed)
-        stable = stable_counts(arrays["verdict"]).astype(np.int32) if counting else None
-        results.append((pack(schema, harmonic, first, arrays), stable))
-    return results, time.perf_counter() - began
+    def __init__(self, config: Config, start: int, stop: int, known: Arrays) -> None:
+        contents = Contents(config, [], 0)
+        self._config, self._first, self._known = config, start * config.batch_size, known
+        self._gaps: dict[Measure, np.ndarray] = {}
+        self._values: Arrays = {}
+        self._histograms: Arrays = {}
+        for measure in (each for each in contents.measures if not each.is_dormant):
+            gaps = (
+                known.get(measure.checksum.name, contents.blank_batches(measure.checksum, stop - start)) == 0
+            )
+            if gaps.any():
+                self._gaps[measure] = gaps
+            for each in measure.per_batch if gaps.any() or measure.name == "verdict" else ():
+                values = (
+                    known[each.name].copy()
+                    if each.name in known
+                    else contents.blank_batches(each, stop - start)
+                )
+                if each.dims[-1] == "loop":
+                    self._values[each.name] = values.reshape(*values.shape[:-2], -1)
+                else:
+                    self._histograms[each.name] = np.zeros_like(values)
+
+    def deduce(self) -> np.ndarray:
+        """Which loops must be drawn."""
+        wanted = np.zeros(self._values["verdict"].shape[-1], bool)
+        for measure, gaps in self._gaps.items():
+            left = measure.deduce(self._values, gaps.repeat(self._config.batch_size, axis=-1))
+            wanted |= np.atleast_2d(left).any(axis=0)
+        return wanted
+
+    def measure(self, loops: Drawn) -> None:
+        places = loops.numbers - self._first
+        known = {name: values[..., places] for name, values in self._values.items()}
+        for measure in self._gaps:
+            for name, values in measure.compute(loops, self._config, known).items():
+                if name in self._histograms:
+                    by_batch = np.moveaxis(self._histograms[name], -2, 0)
+                    np.add.at(by_batch, places // self._config.batch_size, np.moveaxis(values, -2, 0))
+                else:
+                    self._values[name][..., places] = known[name] = values
+
+    def results(self) -> Arrays:
+        """What was known stays as it was, bit for bit, as its checksums are in the store."""
+        arrays = {}
+        for measure, gaps in self._gaps.items():
+            for name in (variable.name for variable in measure.per_batch):
+                values = arrays[name] = (self._values | self._histograms)[name].reshape(*gaps.shape, -1)
+                if name in self._known:
+                    values[~gaps] = self._known[name][~gaps]
+        return arrays
 
 
 def compile_kernels(config: Config) -> None:

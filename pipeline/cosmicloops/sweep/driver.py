@@ -14,14 +14,17 @@ from distributed import KilledWorker
 from cosmicloops.clusters.base import Cluster
 from cosmicloops.clusters.codecheck import imported_in_task
 from cosmicloops.store.ledger import Ledger
+from cosmicloops.store.reader import StoreReader
 from cosmicloops.store.writer import Batches, StoreWriter
 from cosmicloops.study.config import Config
 from cosmicloops.support.errors import CosmicLoopsError
 from cosmicloops.support.fingerprint import FINGERPRINT
 from cosmicloops.support.signals import StopRequest
-from cosmicloops.sweep.batch import Abandoned, run_on_worker
+from cosmicloops.sweep.batch import Abandoned
+from cosmicloops.sweep.pieces import PieceCutter
 from cosmicloops.sweep.progress import Progress
 from cosmicloops.sweep.tasks import Task, TaskSource
+from cosmicloops.sweep.worker import describe_work, run_on_worker
 
 _TASKS_PER_THREAD = 3  # in flight, so that no thread waits while the driver writes
 _SAVE_SECONDS = (1.0, 30.0)  # the least and the most time between saves
@@ -31,9 +34,11 @@ _MOST_LOSSES = 10  # of one task, before it is blamed in place of its workers
 
 
 class Driver:
-    def __init__(self, config: Config, ledger: Ledger, writer: StoreWriter, cluster: Cluster) -> None:
+    def __init__(
+        self, config: Config, ledger: Ledger, reader: StoreReader, writer: StoreWriter, cluster: Cluster
+    ) -> None:
         self._config, self._ledger, self._writer, self._cluster = config, ledger, writer, cluster
-        self._settings = config.model_dump(mode="json") | {"harmonics": config.harmonics[:1]}
+        self._work, self._cutter = describe_work(config), PieceCutter(reader, ledger)
         self._source = TaskSource(config, ledger)
         # The executor releases each result on arrival; one that is held is redone if its worker dies.
         self._executor = cluster.client.get_executor(pure=False)
@@ -80,7 +85,14 @@ class Driver:
     def _submit(self, task: Task) -> None:
         self._cluster.check_connection()
         counting = bool(self._ledger[task.harmonic].goal.relative_error)
-        call = (imported_in_task(run_on_worker), FINGERPRINT, self._settings, *task, counting)
+        call = (
+            imported_in_task(run_on_worker),
+            FINGERPRINT,
+            self._work,
+            task.harmonic,
+            self._cutter.cut(task),
+            counting,
+        )
         future = self._executor.submit(operator.call, *call)
         self._in_flight[future] = task
         future.add_done_callback(self._finished.put)

@@ -1,5 +1,6 @@
 """What a config would have to do to a store, found without changing anything."""
 
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,10 +11,10 @@ from cosmicloops.store.ledger import Ledger
 from cosmicloops.store.manifest import Manifest, read_manifest
 from cosmicloops.store.opening import find_store
 from cosmicloops.store.outline import damaged_outline, has_own_form, has_root_attributes
-from cosmicloops.store.reader import StoreReader
+from cosmicloops.store.reader import Block, StoreReader
 from cosmicloops.store.rebuild import check_rebuildable
 from cosmicloops.store.staging import undisturbed, whereabouts
-from cosmicloops.study.config import PHYSICS, Config
+from cosmicloops.study.config import PHYSICS, QUESTIONS, Config
 from cosmicloops.support.errors import CosmicLoopsError
 from cosmicloops.support.paths import PathLike, as_path
 from cosmicloops.support.settings import Source
@@ -32,8 +33,8 @@ class Plan:
         if self.reader is None:
             return False
         current = self.reader.manifest
-        same_fits = current.config.fit_range == self.wanted.config.fit_range
-        return current.complete and same_fits and has_root_attributes(self.reader)
+        is_same = not current.config.differences(self.wanted.config, ("fit_range", *QUESTIONS))
+        return current.complete and is_same and has_root_attributes(self.reader)
 
     @property
     def seems_finished(self) -> bool:
@@ -50,7 +51,7 @@ class Survey(Plan):
 
     ledger: Ledger
     unmarked: list[tuple[int, int, np.ndarray]]  # blocks whose `done` is behind, and what it should be
-    harmonics: tuple[int, ...]  # to work on: the config's, and any that lost batches
+    harmonics: tuple[int, ...]  # to work on: the config's, and any that lost batches or have only begun them
     stamp: object
 
     @property
@@ -65,7 +66,8 @@ class Survey(Plan):
     def needs_rebuilding(self) -> bool:
         if self.reader is None or self.ledger.damage or not has_own_form(self.reader):
             return True
-        return self.reader.schema.sizes != self.wanted.schema.sizes
+        old, new = self.reader.schema, self.wanted.schema
+        return (old.sizes, old.variables, old.required) != (new.sizes, new.variables, new.required)
 
     def is_current(self, path: Path) -> bool:
         """Another driver may since have added batches. They would only be computed again."""
@@ -99,7 +101,14 @@ def plan(path: Path, config: Config, *, quickly: bool = False) -> Plan:
         raise CosmicLoopsError(
             f"{path} holds another sweep, whose {differences}. Match the config to it, or use a new store."
         )
-    return Plan(reader, reader.manifest.asked_for(config))
+    wanted = reader.manifest.asked_for(config)
+    added = {each.name for each in wanted.schema.variables} - {each.name for each in reader.schema.variables}
+    if taken := sorted(name for name in added if os.path.lexists(path / name)):
+        raise CosmicLoopsError(
+            f"{path} has a variable {taken[0]} of your own, which the new measure would overwrite. "
+            "Rename one of them."
+        )
+    return Plan(reader, wanted)
 
 
 def _survey(path: Path, config: Config) -> Survey:
@@ -109,10 +118,20 @@ def _survey(path: Path, config: Config) -> Survey:
         return Survey(None, wanted, Ledger(wanted), [], config.harmonics, stamp)
     ledger, unmarked, harmonics = Ledger(wanted), [], set(config.harmonics)
     for block in reader.blocks():
-        ledger.record(block)
-        if block.damage:
+        ledger.record(_as_wanted(block, reader, wanted))
+        if block.damage or ledger[block.harmonic].begun:
             harmonics.add(block.harmonic)
         if (block.done != block.marked).any():
             unmarked.append((block.harmonic, block.start, block.done))
     ledger.damage += damaged_outline(reader)
     return Survey(reader, wanted, ledger, unmarked, tuple(sorted(harmonics)), stamp)
+
+
+def _as_wanted(block: Block, reader: StoreReader, wanted: Manifest) -> Block:
+    """No batch is done that lacks a new cutoff or measure."""
+    schema = wanted.schema
+    if reader.manifest.config.cutoffs == wanted.config.cutoffs and {*schema.required} <= {
+        *reader.schema.checked
+    }:
+        return block._replace(done=schema.held(block.arrays))
+    return block._replace(done=np.zeros_like(block.done))

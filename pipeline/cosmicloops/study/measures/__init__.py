@@ -1,21 +1,14 @@
-"""What a sweep can measure. Each module here holds one measurement from end to end:
+"""What a sweep can measure."""
 
-    NAME                 which its checksum is named after
-    PER_BATCH, SUMMARY   its variables
-    BINS                 the coordinates of its histograms, if any
-    compute              its PER_BATCH values for some loops (a histogram has one row a loop)
-    tally                sums over batches, some of them blank, which add up across a store
-    summarise            its SUMMARY values from the sums
+from cosmicloops.study.config import Config
+from cosmicloops.study.measures.base import Measure
+from cosmicloops.study.measures.cusps import Cusps
+from cosmicloops.study.measures.fragments import Fragments
+from cosmicloops.study.measures.verdicts import Verdicts
 
-They import compilers only inside these functions, so that reading a store stays quick.
-"""
-
-from collections.abc import Iterable
-from importlib import import_module
-from types import ModuleType
-
-OPTIONAL_MEASURES = ("cusps", "fragments")
+BUILT_IN = {measure.name: measure for measure in (Verdicts(), Cusps(), Fragments())}
 
 
-def measures(optional: Iterable[str]) -> list[ModuleType]:
-    return [import_module(f"{__name__}.{name}") for name in ("verdicts", *optional)]
+def measures(config: Config) -> list[Measure]:
+    """The verdicts come first, as the others may use them."""
+    return [BUILT_IN[name] for name in ("verdict", *config.measure)]

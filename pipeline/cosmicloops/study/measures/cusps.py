@@ -1,23 +1,14 @@
 """The number of cusps in a period, for all loops and for the stable ones."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
-import numpy as np
-
 from cosmicloops.physics.verdict import Verdict
+from cosmicloops.study.config import Config
+from cosmicloops.study.drawing import Drawn
+from cosmicloops.study.measures.base import Measure, Sums
 from cosmicloops.study.variables import Arrays, Variable
-
-if TYPE_CHECKING:
-    from cosmicloops.loops.loop import LoopBatch
-    from cosmicloops.study.config import Config
 
 _LOOP, _POINT = ("harmonic", "batch", "loop"), ("harmonic", "cutoff")
 
-NAME = "cusps"
-BINS: dict[Variable, np.ndarray] = {}
-PER_BATCH = (
+_PER_BATCH = (
     Variable("n_cusps", _LOOP, "i4", "cusps proved in one period", masked=True),
     Variable(
         "cusps_complete",
@@ -28,7 +19,7 @@ PER_BATCH = (
         flags=("degenerate", "complete"),
     ),
 )
-SUMMARY = (
+_SUMMARY = (
     Variable(
         "n_cusps_degenerate", ("harmonic",), "i8", "loops left out of the means, as their count is not proved"
     ),
@@ -39,28 +30,31 @@ SUMMARY = (
 )
 
 
-def compute(loops: LoopBatch, config: Config) -> Arrays:
-    from cosmicloops.physics.cusps import count_cusps
+class Cusps(Measure):
+    name, per_batch, summary = "cusps", _PER_BATCH, _SUMMARY
 
-    counts, complete, _ = count_cusps(*loops)
-    return {"n_cusps": counts, "cusps_complete": complete}
+    def compute(self, loops: Drawn, config: Config, known: Arrays) -> Arrays:
+        from cosmicloops.physics.cusps import count_cusps
 
+        counts, complete, _ = count_cusps(*loops.batch)
+        return {"n_cusps": counts, "cusps_complete": complete}
 
-def tally(batches: Arrays) -> Arrays:
-    from cosmicloops.statistics.estimates import moments
+    def tally(self, batches: Arrays) -> Sums:
+        from cosmicloops.statistics.estimates import moments
 
-    complete = batches["cusps_complete"] == 1
-    return {
-        "n_cusps_degenerate": (batches["cusps_complete"] == 0).sum(),
-        "cusps": moments(batches["n_cusps"], complete),
-        "cusps_stable": moments(batches["n_cusps"], complete & (batches["verdict"] == Verdict.STABLE.value)),
-    }
+        complete = batches["cusps_complete"] == 1
+        return {
+            "n_cusps_degenerate": (batches["cusps_complete"] == 0).sum(),
+            "cusps": moments(batches["n_cusps"], complete),
+            "cusps_stable": moments(
+                batches["n_cusps"], complete & (batches["verdict"] == Verdict.STABLE.value)
+            ),
+        }
 
+    def summarise(self, sums: Arrays, config: Config) -> Arrays:
+        from cosmicloops.statistics.estimates import means_with_errors
 
-def summarise(sums: Arrays, config: Config) -> Arrays:
-    from cosmicloops.statistics.estimates import means_with_errors
-
-    return {
-        "n_cusps_degenerate": sums["n_cusps_degenerate"],
-        **means_with_errors(sums, ("cusps", "cusps_stable")),
-    }
+        return {
+            "n_cusps_degenerate": sums["n_cusps_degenerate"],
+            **means_with_errors(sums, ("cusps", "cusps_stable")),
+        }

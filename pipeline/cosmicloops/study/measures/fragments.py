@@ -1,19 +1,18 @@
 """What each loop breaks up into."""
 
-from __future__ import annotations
-
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from cosmicloops.loops.loop import unpack
+from cosmicloops.study.config import Config
+from cosmicloops.study.drawing import Drawn
+from cosmicloops.study.measures.base import Measure, Sums
 from cosmicloops.study.variables import Arrays, Variable
 
 if TYPE_CHECKING:
-    from cosmicloops.loops.loop import LoopBatch
     from cosmicloops.physics.fragments import Cascade
-    from cosmicloops.study.config import Config
 
-NAME = "fragments"
 # A loop shorter than two cutoffs has no crossing that counts: the cutoff ended its cascade.
 NEAR_CUTOFF = 2
 _POINT = ("harmonic", "cutoff")
@@ -26,7 +25,7 @@ _LOWER_EDGES = {
     "kinks": np.arange(40.0),
 }
 _UNITS = {"length": "rad", "speed": "c", "kinks": "1"}
-BINS = {
+_BINS = {
     Variable(
         f"{name}_bin", (f"{name}_bin",), "f8", f"lower edge of a bin of daughter {name}", _UNITS[name]
     ): edges
@@ -38,7 +37,7 @@ PER_LOOP = (
     Variable("largest_share", _LOOP, "f4", "share of the length in the largest daughter"),
     Variable("near_cutoff_share", _LOOP, "f4", "share of the length in daughters shorter than two cutoffs"),
 )
-PER_BATCH = (
+_PER_BATCH = (
     *PER_LOOP,
     Variable(
         "cascade_decided",
@@ -59,7 +58,7 @@ PER_BATCH = (
         for name in _LOWER_EDGES
     ),
 )
-SUMMARY = (
+_SUMMARY = (
     Variable(
         "n_cascades_undecided", _POINT, "i8", "undecided cascades, left out of the means and histograms"
     ),
@@ -75,19 +74,45 @@ SUMMARY = (
 )
 
 
-def compute(loops: LoopBatch, config: Config) -> Arrays:
-    from cosmicloops.loops.loop import unpack
-    from cosmicloops.physics.fragments import follow
+class Fragments(Measure):
+    name, per_batch, summary, bins = "fragments", _PER_BATCH, _SUMMARY, _BINS
 
-    parents = unpack(loops)
-    rows = [[_describe(follow(parent, cutoff), cutoff) for parent in parents] for cutoff in config.cutoffs]
-    return {
-        variable.name: np.array([[each[variable.name] for each in row] for row in rows])
-        for variable in PER_BATCH
-    }
+    def compute(self, loops: Drawn, config: Config, known: Arrays) -> Arrays:
+        from cosmicloops.physics.fragments import follow
+
+        parents, unknown = unpack(loops.batch), known["cascade_decided"] < 0
+        values = {each.name: known[each.name].copy() for each in _PER_BATCH if each.dims == _LOOP}
+        values |= {
+            f"{name}_counts": np.zeros((*unknown.shape, len(edges)), int)
+            for name, edges in _LOWER_EDGES.items()
+        }
+        for row, index in np.argwhere(unknown):
+            cutoff = config.cutoffs[row]
+            for name, value in _describe(follow(parents[index], cutoff), cutoff).items():
+                values[name][row, index] = value
+        return values
+
+    def tally(self, batches: Arrays) -> Sums:
+        from cosmicloops.statistics.estimates import moments
+
+        decided = batches["cascade_decided"] == 1
+        return {
+            "n_cascades_undecided": (batches["cascade_decided"] == 0).sum(axis=(1, 2)),
+            **{variable.name: moments(batches[variable.name], decided) for variable in PER_LOOP},
+            **{
+                f"{name}_histogram": batches[f"{name}_counts"].clip(0).sum(axis=1, dtype=np.int64)
+                for name in _LOWER_EDGES
+            },
+        }
+
+    def summarise(self, sums: Arrays, config: Config) -> Arrays:
+        from cosmicloops.statistics.estimates import means_with_errors
+
+        counts = {variable.name: sums[variable.name] for variable in _SUMMARY if variable.name in sums}
+        return counts | means_with_errors(sums, [variable.name for variable in PER_LOOP])
 
 
-def _describe(cascade: Cascade, cutoff: float) -> dict[str, float | np.ndarray]:
+def _describe(cascade: "Cascade", cutoff: float) -> dict[str, float | np.ndarray]:
     daughters = {
         "length": np.array([daughter.length for daughter in cascade.daughters]),
         "speed": np.linalg.norm([daughter.velocity for daughter in cascade.daughters], axis=1),
@@ -105,24 +130,3 @@ def _describe(cascade: Cascade, cutoff: float) -> dict[str, float | np.ndarray]:
         bins = np.searchsorted(edges[1:], daughters[name], side="right")
         values[f"{name}_counts"] = np.bincount(bins, minlength=len(edges)) * cascade.decided
     return values
-
-
-def tally(batches: Arrays) -> Arrays:
-    from cosmicloops.statistics.estimates import moments
-
-    decided = batches["cascade_decided"] == 1
-    return {
-        "n_cascades_undecided": (batches["cascade_decided"] == 0).sum(axis=(1, 2)),
-        **{variable.name: moments(batches[variable.name], decided) for variable in PER_LOOP},
-        **{
-            f"{name}_histogram": batches[f"{name}_counts"].clip(0).sum(axis=1, dtype=np.int64)
-            for name in _LOWER_EDGES
-        },
-    }
-
-
-def summarise(sums: Arrays, config: Config) -> Arrays:
-    from cosmicloops.statistics.estimates import means_with_errors
-
-    counts = {variable.name: sums[variable.name] for variable in SUMMARY if variable.name in sums}
-    return counts | means_with_errors(sums, [variable.name for variable in PER_LOOP])

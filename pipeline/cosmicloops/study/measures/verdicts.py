@@ -1,23 +1,16 @@
 """Whether each loop crosses itself: the measurement that every sweep makes."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from cosmicloops.physics.verdict import Verdict
+from cosmicloops.study.config import Config
+from cosmicloops.study.drawing import Drawn
+from cosmicloops.study.measures.base import Measure, Sums
 from cosmicloops.study.variables import Arrays, Variable
-
-if TYPE_CHECKING:
-    from cosmicloops.loops.loop import LoopBatch
-    from cosmicloops.study.config import Config
 
 _POINT = ("harmonic", "cutoff")
 
-NAME = "verdict"
-BINS: dict[Variable, np.ndarray] = {}
-PER_BATCH = (
+_PER_BATCH = (
     Variable(
         "verdict",
         (*_POINT, "batch", "loop"),
@@ -26,7 +19,7 @@ PER_BATCH = (
         flags=("not_done", *(verdict.name.lower() for verdict in Verdict)),
     ),
 )
-SUMMARY = (
+_SUMMARY = (
     Variable("n_loops", _POINT, "i8", "loops tested"),
     Variable("n_stable", _POINT, "i8", "loops that do not cross themselves"),
     Variable("n_intersecting", _POINT, "i8", "loops that cross themselves"),
@@ -43,38 +36,66 @@ SUMMARY = (
 )
 
 
-def compute(loops: LoopBatch, config: Config) -> Arrays:
-    from cosmicloops.physics.crossings import batch_verdicts
-
-    return {"verdict": batch_verdicts(loops, config.cutoffs, config.method, config.grid_points)}
-
-
 def count_by_batch(verdict: np.ndarray, kind: Verdict) -> np.ndarray:
     return (verdict == kind.value).sum(axis=-1, dtype=np.int32).astype(np.int64)
 
 
-def tally(batches: Arrays) -> Arrays:
-    verdict = batches["verdict"]
-    count = np.count_nonzero(verdict[..., 0], axis=-1)
-    intersecting = count_by_batch(verdict, Verdict.INTERSECTING)
-    return {
-        "n_batches": count,
-        "n_loops": count * verdict.shape[-1],
-        "n_stable": np.array([np.count_nonzero(each == Verdict.STABLE.value) for each in verdict]),
-        "n_intersecting": intersecting.sum(axis=-1),
-        "intersecting_squares": (intersecting**2).sum(axis=-1),
-    }
+class Verdicts(Measure):
+    name, per_batch, summary = "verdict", _PER_BATCH, _SUMMARY
 
+    def deduce(self, known: Arrays, gaps: np.ndarray) -> np.ndarray:
+        """A loop that is stable is so at every larger cutoff, and one that intersects at every smaller."""
+        if gaps.all():
+            return gaps
+        verdict = known["verdict"]
+        stable = np.logical_or.accumulate(verdict == Verdict.STABLE.value)
+        intersecting = np.logical_or.accumulate(verdict[::-1] == Verdict.INTERSECTING.value)[::-1]
+        verdict[gaps & stable], verdict[gaps & intersecting] = (
+            Verdict.STABLE.value,
+            Verdict.INTERSECTING.value,
+        )
+        return verdict == 0
 
-def summarise(sums: Arrays, config: Config) -> Arrays:
-    from cosmicloops.statistics.estimates import binomial_bounds, ratio, sample_std
+    def compute(self, loops: Drawn, config: Config, known: Arrays) -> Arrays:
+        from cosmicloops.physics.crossings import batch_verdicts
 
-    loops, stable, intersecting = sums["n_loops"], sums["n_stable"], sums["n_intersecting"]
-    undecided = loops - stable - intersecting
-    spread = sample_std(sums["n_batches"], intersecting, sums["intersecting_squares"])
-    summary = {"n_loops": loops, "n_stable": stable, "n_intersecting": intersecting, "n_undecided": undecided}
-    for name, count in (("p_stable", stable), ("p_intersect", intersecting)):
-        summary[name] = ratio(count, loops)
-        summary[f"{name}_low"] = binomial_bounds(count, loops)[0]
-        summary[f"{name}_high"] = binomial_bounds(count + undecided, loops)[1]
-    return summary | {"batch_std": spread / config.batch_size}
+        verdict, cutoffs = known["verdict"], np.array(config.cutoffs)
+        if not verdict.any():
+            return {"verdict": batch_verdicts(loops.batch, cutoffs, config.method, config.grid_points)}
+        rows, columns = (verdict == 0).any(axis=1), (verdict == 0).any(axis=0)
+        found = np.zeros_like(verdict)
+        if rows.any():
+            found[np.ix_(rows, columns)] = batch_verdicts(
+                loops.some(columns), cutoffs[rows], config.method, config.grid_points
+            )
+        return {"verdict": np.where(verdict == 0, found, verdict)}
+
+    def tally(self, batches: Arrays) -> Sums:
+        verdict = batches["verdict"]
+        count = np.count_nonzero(verdict[..., 0], axis=-1)
+        intersecting = count_by_batch(verdict, Verdict.INTERSECTING)
+        return {
+            "n_batches": count,
+            "n_loops": count * verdict.shape[-1],
+            "n_stable": np.array([np.count_nonzero(each == Verdict.STABLE.value) for each in verdict]),
+            "n_intersecting": intersecting.sum(axis=-1),
+            "intersecting_squares": (intersecting**2).sum(axis=-1),
+        }
+
+    def summarise(self, sums: Arrays, config: Config) -> Arrays:
+        from cosmicloops.statistics.estimates import binomial_bounds, ratio, sample_std
+
+        loops, stable, intersecting = sums["n_loops"], sums["n_stable"], sums["n_intersecting"]
+        undecided = loops - stable - intersecting
+        spread = sample_std(sums["n_batches"], intersecting, sums["intersecting_squares"])
+        summary = {
+            "n_loops": loops,
+            "n_stable": stable,
+            "n_intersecting": intersecting,
+            "n_undecided": undecided,
+        }
+        for name, count in (("p_stable", stable), ("p_intersect", intersecting)):
+            summary[name] = ratio(count, loops)
+            summary[f"{name}_low"] = binomial_bounds(count, loops)[0]
+            summary[f"{name}_high"] = binomial_bounds(count + undecided, loops)[1]
+        return summary | {"batch_std": spread / config.batch_size}

@@ -1,0 +1,49 @@
+"""What every measure provides."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+
+from cosmicloops.study.config import Config
+from cosmicloops.study.drawing import Drawn
+from cosmicloops.study.variables import Arrays, Variable
+
+Sums = dict[str, Any]  # arrays, or anything else that adds up and that numpy can convert
+
+
+class Measure(ABC):
+    """One thing that a sweep finds out, from its variables to its means.
+
+    `known` holds the per-loop variables of this measure and the verdicts, with the loops on the last axis.
+    They are blank where there is no value yet. Compilers and scipy are imported only inside the methods, so
+    that reading a store stays quick.
+    """
+
+    name: str
+    per_batch: tuple[Variable, ...]
+    summary: tuple[Variable, ...]
+    bins: ClassVar[Mapping[Variable, np.ndarray]] = {}  # the coordinates of its histograms
+    is_dormant = False  # its values are kept, and no more are computed
+
+    @property
+    def checksum(self) -> Variable:
+        description = f"checksum of a batch's {self.name} values; 0 if they are not done"
+        return Variable(f"{self.name}_checksum", self.per_batch[0].dims[:-1], "i4", description)
+
+    def deduce(self, known: Arrays, gaps: np.ndarray) -> np.ndarray:
+        """Fill in what the known values imply, and return the `gaps` that need their loops drawn."""
+        return gaps
+
+    @abstractmethod
+    def compute(self, loops: Drawn, config: Config, known: Arrays) -> Arrays:
+        """Its per-batch variables for these loops. A histogram has one row a loop."""
+
+    @abstractmethod
+    def tally(self, batches: Arrays) -> Sums:
+        """Sums over batches, some of them blank, which add up across a store."""
+
+    @abstractmethod
+    def summarise(self, sums: Arrays, config: Config) -> Arrays:
+        """Its summary variables, from the sums of each harmonic."""
