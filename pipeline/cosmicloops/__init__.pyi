@@ -1,9 +1,5 @@
 # The public interface. Editors and type checkers read this file, and so does __init__.py.
 
-from .analysis.pictures import animate_loop as animate_loop
-from .analysis.pictures import plot_cascade as plot_cascade
-from .analysis.pictures import plot_loop as plot_loop
-from .analysis.pictures import plot_tangents as plot_tangents
 from .commands.forecast import dry_run as dry_run
 from .commands.inspection import Inspection as Inspection
 from .commands.inspection import inspect as inspect
@@ -32,6 +28,10 @@ from .physics.fragments import Fragment as Fragment
 from .physics.fragments import Split as Split
 from .physics.fragments import fragment as fragment
 from .physics.verdict import Verdict as Verdict
+from .reporting.pictures import animate_loop as animate_loop
+from .reporting.pictures import plot_cascade as plot_cascade
+from .reporting.pictures import plot_loop as plot_loop
+from .reporting.pictures import plot_tangents as plot_tangents
 from .support.errors import CosmicLoopsError as CosmicLoopsError
 from .support.errors import CosmicLoopsWarning as CosmicLoopsWarning
 

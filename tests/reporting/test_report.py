@@ -5,12 +5,12 @@ import pandas as pd
 import pytest
 
 import cosmicloops as cl
-from cosmicloops.reporting.verdicts import verdict_figures
+from cosmicloops.reporting.verdicts import figures
 from helpers import SMALL, command, refusal
 
 
 def legend_text(dataset, name):
-    return " ".join(dict(verdict_figures(dataset))[name].axes[0].get_legend_handles_labels()[1])
+    return " ".join(dict(figures(dataset))[name].axes[0].get_legend_handles_labels()[1])
 
 
 def test_the_summary_follows_from_the_verdicts(small):
@@ -67,7 +67,7 @@ def test_undecided_loops_stay_apart_and_no_stable_loops_give_limits():
     assert dataset.p_stable_high.values[0] == dataset.p_intersect_high.values[0] == 1
     assert dataset.fit_value.isnull().all()
     assert "no fit: it needs" in cl.report(dataset)
-    limits = dict(verdict_figures(dataset))["stability"].axes[0].containers[-1].lines[0].get_ydata()
+    limits = dict(figures(dataset))["stability"].axes[0].containers[-1].lines[0].get_ydata()
     np.testing.assert_allclose(np.array(limits, float), dataset.p_stable_high[:, 0])
 
 
