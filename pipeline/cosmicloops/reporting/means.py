@@ -1,0 +1,64 @@
+"""The table and the figure of a quantity's mean, over all loops and over the stable ones."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import xarray as xr
+from matplotlib.figure import Figure
+
+from cosmicloops.reporting.style import cutoff_label, label_harmonics, new_figure, points
+from cosmicloops.reporting.tables import aligned, mean_text
+
+
+class Means(NamedTuple):
+    """`count` is a column of loop counts: its heading and its variable."""
+
+    name: str
+    label: str
+    file: str
+    count: tuple[str, str]
+    least: float | None = None
+
+    def table(self, dataset: xr.Dataset) -> list[str]:
+        cutoffs, has_all = dataset.cutoff.values, f"mean_{self.name}" in dataset
+        header = [
+            "N",
+            *["all loops"] * has_all,
+            *(f"stable at {cutoff:g}" for cutoff in cutoffs),
+            self.count[0],
+        ]
+        rows = []
+        for harmonic in dataset.harmonic.values:
+            data = dataset.sel(harmonic=harmonic)
+            means = [mean_text(data, self.name)] if has_all else []
+            means += [mean_text(data.sel(cutoff=cutoff), f"{self.name}_stable") for cutoff in cutoffs]
+            rows.append([str(harmonic), *means, f"{data[self.count[1]].values.max():,}"])
+        return [f"Mean {self.label}", *aligned(header, rows)]
+
+    def figures(self, dataset: xr.Dataset) -> Iterator[tuple[str, Figure]]:
+        figure, mean = new_figure(dataset), f"mean_{self.name}"
+        axes = figure.subplots()
+        if mean in dataset:
+            axes.errorbar(
+                dataset.harmonic, dataset[mean], dataset[f"{mean}_error"], label="all loops", **points(0)
+            )
+        for index, cutoff in enumerate(dataset.cutoff.values, 1):
+            data, label = dataset.sel(cutoff=cutoff), f"stable loops, {cutoff_label(cutoff)}"
+            axes.errorbar(
+                data.harmonic,
+                data[f"{mean}_stable"],
+                data[f"{mean}_stable_error"],
+                label=label,
+                **points(index),
+            )
+        axes.set(ylabel=f"mean {self.label} (standard errors)", ylim=(self.least, None))
+        label_harmonics(axes)
+        axes.legend()
+        yield self.file, figure
+
+
+CUSPS = Means("cusps", "cusps a period", "cusps", ("degenerate", "n_cusps_degenerate"), least=0)
+
+
+def users_means(name: str, *, stable_only: bool) -> Means:
+    return Means(name, name, f"mean_{name}", ("loops", f"mean_{name}{'_stable' * stable_only}_count"))

@@ -1,0 +1,167 @@
+"""The functions of one sweep, in a form that can be sent."""
+
+import base64
+import importlib
+import json
+import pickle
+import sys
+import uuid
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack
+from functools import cached_property, reduce
+from pathlib import Path
+from typing import Any, ClassVar
+
+from cosmicloops.support.errors import InputError
+from cosmicloops.support.settings import check_known
+from cosmicloops.usercode.blame import UserCodeError, where_raised
+from cosmicloops.usercode.digest import Digest, Survey
+from cosmicloops.usercode.modules import Importer, SourceFile, folder_of, gather
+
+Function = Callable[..., Any]
+
+
+class UserCode:
+    """Functions by their names, such as mine:draw. One that was named travels as the text of its files.
+    One that was given travels by cloudpickle, which only the same version of Python can read.
+    """
+
+    _importing: ClassVar[list[str]] = []
+
+    def __init__(self, contents: dict[str, Any]) -> None:
+        self._contents, self._functions = contents, dict[str, Function]()
+        files = {name: SourceFile(*file) for name, file in contents["files"].items()}
+        self._importer = Importer(files, contents["folders"])
+
+    @classmethod
+    def find(cls, names: Sequence[str], given: Mapping[str, Function], folders: Sequence[Path]) -> "UserCode":
+        """This imports the files, so it runs them. `folders` are searched before Python's path."""
+        if cls._importing:
+            raise InputError(
+                f"Importing {cls._importing[0]} starts a sweep. Put that call under "
+                "if __name__ == '__main__', or give it the function in place of its name."
+            )
+        functions = {name: _attribute(sys.modules["__main__"], name) for name in _of_main(names, given)}
+        functions |= given
+        homes = {name: folder_of(_module_of(name), folders) for name in names if name not in functions}
+        files: dict[str, SourceFile] = {}
+        for name, home in homes.items():
+            files |= gather(_module_of(name), home) if home else {}
+        folder_names = sorted({str(home) for home in homes.values() if home})
+        contents = {"id": uuid.uuid4().hex, "files": files, "folders": folder_names, "pickles": {}}
+        code = cls(contents | {"python": list(sys.version_info[:2]), "digests": {}, "sources": {}})
+        code._functions.update(functions)
+        for name in names:
+            with ExitStack() as context:
+                if name not in functions:
+                    context.enter_context(code.active())
+                survey = Survey(code.function(name, looked_in=folders[0]))
+            code._contents["digests"][name], code._contents["sources"][name] = survey.digest, survey.source
+            if name in functions:
+                code._contents["pickles"][name] = _pickled(name, functions[name], survey)
+        return code
+
+    @classmethod
+    def from_text(cls, text: str) -> "UserCode":
+        return cls(json.loads(text))
+
+    @cached_property
+    def text(self) -> str:
+        return json.dumps(self._contents)
+
+    def digest(self, name: str) -> Digest:
+        return Digest(*self._contents["digests"][name])
+
+    def source(self, name: str) -> str:
+        return str(self._contents["sources"][name])
+
+    def active(self) -> AbstractContextManager[None]:
+        """Call the functions inside this, so that they can import each other's files."""
+        return self._importer.active()
+
+    def function(self, name: str, *, looked_in: Path | None = None) -> Function:
+        if name not in self._functions:
+            is_pickled = name in self._contents["pickles"]
+            self._functions[name] = self._unpickle(name) if is_pickled else self._import(name, looked_in)
+        return self._functions[name]
+
+    def _import(self, name: str, looked_in: Path | None) -> Function:
+        module = _module_of(name)
+        self._importing.append(module)
+        try:
+            with self.active():
+                imported = importlib.import_module(module)
+        except (Exception, SystemExit) as error:
+            if isinstance(error, ModuleNotFoundError) and f"{module}.".startswith(f"{error.name}."):
+                place = f"in {looked_in}, and" if looked_in else "on a worker, and"
+                raise UserCodeError(
+                    f"{name}: there is no {module.replace('.', '/')}.py {place} no such module is installed. "
+                    "Put the file beside the config."
+                ) from None
+            raise UserCodeError(
+                f"{where_raised(error)}. Mend that, so that {module} can be imported."
+            ) from error
+        finally:
+            self._importing.pop()
+        function = _attribute(imported, name)
+        is_installed = module not in self._contents["files"]
+        if (
+            is_installed
+            and name in self._contents["digests"]
+            and not Survey(function).digest.matches(self.digest(name))
+        ):
+            raise UserCodeError(f"A worker has other code for {name}. Install the same {module} everywhere.")
+        return function
+
+    def _unpickle(self, name: str) -> Function:
+        mend = f"Put it in a file beside the config and name it, as in mine:{name.split(':')[1]}."
+        if self._contents["python"] != list(sys.version_info[:2]):
+            raise UserCodeError(f"A worker has another version of Python, and cannot be sent {name}. {mend}")
+        try:
+            function: Function = pickle.loads(base64.b64decode(self._contents["pickles"][name]))
+        except Exception as error:  # a missing library, or whatever an object's own code raises
+            raise UserCodeError(f"A worker cannot load {name}: {error}. {mend}") from None
+        return function
+
+
+def _module_of(name: str) -> str:
+    return name.split(":")[0]
+
+
+def _of_main(names: Sequence[str], given: Mapping[str, Function]) -> list[str]:
+    """A script or a notebook cannot be imported again."""
+    return [name for name in names if name not in given and _module_of(name) == "__main__"]
+
+
+def _attribute(module: Any, name: str) -> Function:
+    path = name.split(":")[1].split(".")
+    try:
+        own = [key for key, value in vars(module).items() if callable(value) and not key.startswith("_")]
+        if not hasattr(module, path[0]):
+            check_known("function", path[0], own or ["a function that the file defines"])
+        function = reduce(getattr, path, module)
+    except (ValueError, AttributeError) as error:
+        raise InputError(f"{name}: {error}{'' if str(error).endswith('?') else '.'}") from None
+    if not callable(function):
+        raise InputError(f"{name} is a {type(function).__name__}. Name a function.")
+    return function
+
+
+def _pickled(name: str, function: Function, survey: Survey) -> str:
+    """The user's modules go by value, as workers may not have them."""
+    import cloudpickle
+
+    modules = [
+        each for each in survey.modules if each.__name__ not in cloudpickle.list_registry_pickle_by_value()
+    ]
+    try:
+        with ExitStack() as registered:
+            for module in modules:
+                cloudpickle.register_pickle_by_value(module)
+                registered.callback(cloudpickle.unregister_pickle_by_value, module)
+            return base64.b64encode(cloudpickle.dumps(function)).decode()
+    except Exception as error:  # pickling raises whatever an object's own code does
+        raise InputError(
+            f"{name} cannot be sent to workers: {error}. Make that object inside the function, "
+            "or put the function in a file and give its name."
+        ) from None

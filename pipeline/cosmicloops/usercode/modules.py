@@ -1,0 +1,151 @@
+"""The user's Python files, as text that can be imported anywhere."""
+
+import ast
+import importlib.util
+import linecache
+import os
+import site
+import sys
+import sysconfig
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from functools import cache
+from importlib.machinery import ModuleSpec
+from pathlib import Path
+from types import ModuleType
+from typing import Any, NamedTuple
+
+from cosmicloops.support.errors import InputError
+from cosmicloops.support.textfiles import read_text
+
+_MOST_MEGABYTES = 20
+_MOST_FILES = 1000
+_ONE_AT_A_TIME = threading.RLock()
+
+
+class SourceFile(NamedTuple):
+    path: str
+    text: str
+
+
+def is_library(file: str | None) -> bool:
+    """Whether a file was installed, and so is neither the user's work nor theirs to send."""
+    return not file or file.startswith(("<frozen", *_library_folders()))
+
+
+@cache
+def _library_folders() -> tuple[str, ...]:
+    folders = [sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib")]
+    folders += [*site.getsitepackages(), site.getusersitepackages(), str(Path(__file__).parent.parent)]
+    return tuple(os.path.join(each, "") for folder in folders for each in (folder, os.path.realpath(folder)))
+
+
+def folder_of(module: str, folders: Sequence[Path]) -> Path | None:
+    """The first of these folders, or of Python's path, that has the module. None if it is installed."""
+    for folder in (*folders, *(Path(each).absolute() for each in sys.path)):
+        stem = folder.joinpath(*module.split("."))
+        if os.path.isfile(stem.with_suffix(".py")) or os.path.isfile(stem / "__init__.py"):
+            return None if is_library(str(stem.with_suffix(".py"))) else folder
+    return None
+
+
+def gather(module: str, folder: Path) -> dict[str, SourceFile]:
+    """By name, a module and all that it imports from the same folder, at any remove."""
+    files: dict[str, SourceFile] = {}
+    waiting = [module]
+    while waiting:
+        name = waiting.pop()
+        if name in files or name.split(".")[0] == "cosmicloops" or not (path := _file_of(name, folder)):
+            continue
+        files[name] = SourceFile(str(path), _read_source(path))
+        if len(files) > _MOST_FILES:
+            raise InputError(f"{module} imports over {_MOST_FILES} files beside it. Install it as a package.")
+        for parent in _parents(name):
+            waiting.append(parent)
+            if not _file_of(parent, folder):  # a plain folder
+                files[parent] = SourceFile(str(folder.joinpath(*parent.split("."), "__init__.py")), "")
+        waiting += _imports(files[name], name if path.name == "__init__.py" else name.rpartition(".")[0])
+    return files
+
+
+def _file_of(name: str, folder: Path) -> Path | None:
+    stem = folder.joinpath(*name.split("."))
+    return next((path for path in (stem / "__init__.py", stem.with_suffix(".py")) if path.is_file()), None)
+
+
+def _parents(name: str) -> list[str]:
+    return [name.rsplit(".", count)[0] for count in range(1, name.count(".") + 1)]
+
+
+def _read_source(path: Path) -> str:
+    """As Python reads it; failing that, as an editor may have saved it."""
+    lenient = read_text(path, max_megabytes=_MOST_MEGABYTES)
+    with suppress(SyntaxError, UnicodeError):
+        if "\0" not in (text := importlib.util.decode_source(path.read_bytes())):
+            return text
+    return lenient
+
+
+def _imports(file: SourceFile, package: str) -> Iterator[str]:
+    with suppress(SyntaxError, ValueError, ImportError):  # importing it will say what is wrong
+        for node in ast.walk(ast.parse(file.text)):
+            if isinstance(node, ast.Import):
+                yield from (alias.name for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                base = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+                yield from (base, *(f"{base}.{alias.name}" for alias in node.names))
+
+
+class Importer:
+    """Python sees these files only inside `active`, so an older import of the same name is left alone."""
+
+    def __init__(self, files: dict[str, SourceFile], folders: Sequence[str]) -> None:
+        self._files, self._folders = files, list(folders)
+        self._modules: dict[str, ModuleType] = {}
+
+    @contextmanager
+    def active(self) -> Iterator[None]:
+        with _ONE_AT_A_TIME:
+            if self in sys.meta_path:
+                yield
+                return
+            hidden = self._take_modules()
+            sys.modules.update(self._modules)
+            sys.meta_path.insert(0, self)
+            sys.path += self._folders  # for what cannot be sent, such as a compiled module
+            for path, text in self._files.values():
+                linecache.cache[path] = (len(text), None, text.splitlines(keepends=True), path)
+            try:
+                yield
+            finally:
+                for path, _ in self._files.values():
+                    linecache.cache.pop(path, None)
+                for folder in self._folders:
+                    with suppress(ValueError):
+                        del sys.path[-1 - sys.path[::-1].index(folder)]
+                sys.meta_path.remove(self)
+                self._modules = self._take_modules()
+                sys.modules.update(hidden)
+
+    def _take_modules(self) -> dict[str, ModuleType]:
+        return {name: sys.modules.pop(name) for name in self._files if name in sys.modules}
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        if name not in self._files:
+            return None
+        file, loader = self._files[name].path, self
+        inside = [os.path.dirname(file)] if file.endswith("__init__.py") else None
+        return importlib.util.spec_from_file_location(
+            name,
+            file,
+            loader=loader,  # type: ignore[arg-type]
+            submodule_search_locations=inside,
+        )
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        path, text = self._files[module.__name__]
+        exec(compile(text, path, "exec", dont_inherit=True), module.__dict__)
