@@ -21,6 +21,13 @@ FAMILIES = {
     "turok": Family(1, odd_only=True, fixed_harmonics=(3, 1)),
     "general": Family(2, odd_only=False),
 }
+USERS_STREAM = 1000
+
+
+def generator_of_loop(seed: int, harmonic: int, number: int) -> np.random.Generator:
+    """For a user's family, which may take any amount of it."""
+    seeds = np.random.SeedSequence(seed, spawn_key=(USERS_STREAM, harmonic, number))
+    return np.random.Generator(np.random.PCG64(seeds))
 
 
 def draw_loops(

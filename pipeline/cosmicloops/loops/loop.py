@@ -1,5 +1,6 @@
 """A loop of string, as Fourier series of its two halves."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -128,12 +129,45 @@ def check_loop(loop: object) -> None:
         raise InputError(f"Expected a Loop, not a {type(loop).__name__}. load_loop reads one from a file.")
 
 
+def has_usual_shape(loop: Loop) -> bool:
+    """The constructor checks nothing."""
+    return loop.drift.shape == (3,) and all(
+        half.shape[1:] == (2, 3) and 1 <= len(half) <= MAX_HARMONIC for half in (loop.a, loop.b)
+    )
+
+
+def has_unit_tangents(batch: LoopBatch) -> np.ndarray:
+    """For each loop, at a few places. That is enough to catch one that was never meant to have them."""
+    phases = np.multiply.outer([0.7, 2.9, 5.3], 1 + batch.step * np.arange(batch.series.shape[2]))
+    waves = np.stack([np.cos(phases), np.sin(phases)], axis=-1).reshape(len(phases), -1)
+    drifts = np.stack([batch.drift, -batch.drift], axis=1)[:, :, None]
+    with np.errstate(all="ignore"):
+        tangents = waves @ batch.series.reshape(len(batch.series), 2, -1, 3) + drifts
+        return (np.abs(np.linalg.norm(tangents, axis=-1) - 1) <= 2 * TOLERANCE).all(axis=(1, 2))
+
+
+def is_odd(loop: Loop) -> bool:
+    return not (
+        np.count_nonzero(loop.a[1::2]) or np.count_nonzero(loop.b[1::2]) or np.count_nonzero(loop.drift)
+    )
+
+
 def as_batch(loop: Loop) -> LoopBatch:
     check_loop(loop)
-    series = np.zeros((1, 2, max(len(loop.a), len(loop.b)), 2, 3))
-    series[0, 0, : len(loop.a)], series[0, 1, : len(loop.b)] = loop.a, loop.b
-    step = 1 if series[:, :, 1::2].any() or loop.drift.any() else 2
-    return LoopBatch(np.ascontiguousarray(series[:, :, ::step]), loop.drift[None].copy(), step)
+    return stack([loop])
+
+
+def stack(loops: Sequence[Loop]) -> LoopBatch:
+    """Loops whose halves have the same lengths, and which are all odd or all not."""
+    first, step = loops[0], 2 if is_odd(loops[0]) else 1
+    series = np.zeros((len(loops), 2, max(len(first.a), len(first.b)), 2, 3))
+    series[:, 0, : len(first.a)], series[:, 1, : len(first.b)] = (
+        [each.a for each in loops],
+        [each.b for each in loops],
+    )
+    return LoopBatch(
+        np.ascontiguousarray(series[:, :, ::step]), np.array([each.drift for each in loops]), step
+    )
 
 
 def unpack(batch: LoopBatch) -> list[Loop]:
