@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 import subprocess
 import sys
@@ -134,3 +135,15 @@ def edit_physics(package):
     """Other code, under the same version number."""
     with (package / "physics" / "limits.py").open("a") as file:
         file.write("EDITED = True\n")
+
+
+def code_blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
+
+
+def write_the_users_files(folder="."):
+    """Those of the page on users' code. Returns the config's path."""
+    Path(folder).mkdir(exist_ok=True)
+    Path(folder, "mine.py").write_text(code_blocks("your-code.md", "python")[0])
+    Path(folder, "mine.yaml").write_text(code_blocks("your-code.md", "yaml")[0])
+    return str(Path(folder, "mine.yaml"))

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import cosmicloops as cl
-from helpers import REFERENCE_LOOPS, ROOT, command, reference_loop, refusal
+from helpers import REFERENCE_LOOPS, code_blocks, command, reference_loop, refusal
 
 RECORD = REFERENCE_LOOPS[9]
 
@@ -58,7 +58,7 @@ def test_marks_lie_on_their_curves():
 
 def test_the_walk_through():
     names = {}
-    for code in re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "walkthrough.md").read_text(), re.DOTALL):
+    for code in code_blocks("walkthrough.md", "python"):
         exec(code, names)
     assert (len(names["loop"].a), len(names["loop"].b)) == (41, 41)
     assert cl.classify(names["loop"]) == cl.Verdict.STABLE

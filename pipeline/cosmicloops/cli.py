@@ -16,6 +16,9 @@ from cosmicloops.support.signals import Terminated
 _store_option = click.option(
     "--store", metavar="PATH", help="The Zarr store.  [default: the config's name, with .zarr]"
 )
+_accept_option = click.option(
+    "--accept-changed-code", is_flag=True, help="Your functions have changed, and no stored result would."
+)
 
 
 class _Command(click.Group):
@@ -62,11 +65,17 @@ def main() -> None:
 )
 @click.option("--cluster", metavar="PROFILE", help="Use SLURM jobs, as this YAML profile describes.")
 @click.option("--dry-run", is_flag=True, help="Show the cost and the job script, and change nothing.")
-def run(config: str, store: str | None, dry_run: bool, **place: Any) -> None:
+@_accept_option
+@click.option("--code", hidden=True)  # the copy that submit makes for its job
+def run(config: Any, store: str | None, dry_run: bool, code: str | None, **place: Any) -> None:
     """Run or resume a sweep, and write its report.
 
     CONFIG is a YAML file, or the name of one that comes with the package, such as paper or quick.
     """
+    if code:
+        from cosmicloops.study.reading import SubmittedConfig
+
+        config = SubmittedConfig(config, code)
     click.echo(cl.dry_run(config, store, **place) if dry_run else cl.report(cl.run(config, store, **place)))
 
 
@@ -74,9 +83,10 @@ def run(config: str, store: str | None, dry_run: bool, **place: Any) -> None:
 @click.argument("config")
 @click.option("--cluster", metavar="PROFILE", required=True, help="The YAML profile of the SLURM jobs.")
 @_store_option
-def submit(config: str, cluster: str, store: str | None) -> None:
+@_accept_option
+def submit(config: str, store: str | None, **options: Any) -> None:
     """Run a sweep from a SLURM job, so that you can log out."""
-    click.echo(cl.submit(config, store, cluster=cluster))
+    click.echo(cl.submit(config, store, **options))
 
 
 @main.command()
@@ -100,6 +110,7 @@ def report(stores: tuple[str, ...], out: str | None, fit_range: tuple[int, int] 
 @click.option("--harmonic", type=int, metavar="N", help="With --batch and --index, picks a loop of a store.")
 @click.option("--batch", type=int, metavar="B", help="From 0.")
 @click.option("--index", type=int, metavar="I", help="The loop's place in its batch, from 0.")
+@click.option("--family", metavar="FILE:FUNCTION", help="Your own family, if one drew the store's loops.")
 @click.option("--cutoff", type=float, help="In radians of σ.  [default: 0.126, or the store's]")
 @click.option("--fragments", is_flag=True, help="Also list the final daughters.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")

@@ -1,6 +1,6 @@
 import time
 
-from cosmicloops.study.config import read_config
+from cosmicloops.study.reading import read_config
 
 
 def config(harmonic, **keys):

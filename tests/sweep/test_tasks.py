@@ -4,7 +4,7 @@ import pytest
 from cosmicloops.store.ledger import Ledger
 from cosmicloops.store.manifest import Manifest
 from cosmicloops.store.schema import batches_per_block
-from cosmicloops.study.config import read_config
+from cosmicloops.study.reading import read_config
 from cosmicloops.sweep.tasks import TaskSource
 
 

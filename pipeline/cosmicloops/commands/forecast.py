@@ -12,13 +12,14 @@ from cosmicloops.clusters.local import local_workers
 from cosmicloops.clusters.slurm.jobscripts import worker_script
 from cosmicloops.clusters.slurm.profile import Profile
 from cosmicloops.store.chunks import encode
-from cosmicloops.study.config import Config, read_config
+from cosmicloops.study.config import Config
 from cosmicloops.study.contents import Contents
+from cosmicloops.study.reading import read_config
 from cosmicloops.study.variables import Arrays
 from cosmicloops.support.paths import PathLike
 from cosmicloops.support.settings import Source
 from cosmicloops.sweep.batch import compile_kernels, compute_batches
-from cosmicloops.sweep.survey import Survey, store_path, survey
+from cosmicloops.sweep.survey import Survey, store_path, survey, with_trials
 from cosmicloops.sweep.tasks import batches_per_task
 
 _SAMPLED_HARMONICS = 6
@@ -33,6 +34,7 @@ def dry_run(
     workers: int | None = None,
     scheduler: PathLike | None = None,
     cluster: Source | None = None,
+    accept_changed_code: bool = False,
 ) -> str:
     """Describe what `run` would do with these arguments. No store is changed and no cluster is contacted."""
     check_one_place(workers=workers, scheduler=scheduler, cluster=cluster)
@@ -41,7 +43,7 @@ def dry_run(
         store_path(config, store),
         profile.jobs * profile.cores if profile else local_workers(workers),
     )
-    state = survey(path, settings)
+    state = survey(path, with_trials(path, settings, accept_changed_code=accept_changed_code))
     entries = [state.ledger[harmonic] for harmonic in state.harmonics]
     least = np.array([entry.missing for entry in entries])
     most = np.array([entry.missing and entry.missing + entry.goal.most - entry.target for entry in entries])

@@ -111,6 +111,7 @@ def inspect(
     harmonic: int | None = None,
     batch: int | None = None,
     index: int | None = None,
+    family: str | Callable[..., Any] | None = None,
     cutoff: float | None = None,
     fragments: bool = False,
     plot: OutputPath = None,
@@ -122,7 +123,7 @@ def inspect(
     """Examine a loop, a loop file, or the loop of a store or dataset at (harmonic, batch, index).
 
     The last five arguments are files to write: three pictures, a GIF, and the loop itself. The cutoff
-    is 0.126 by default, or a store's smallest if it has no 0.126.
+    is 0.126 by default, or a store's smallest if it has no 0.126. `family` is as for `sweep_loop`.
     """
     plot, sphere, tree, animate, save = (
         output_file(path) if path else None for path in (plot, sphere, tree, animate, save)
@@ -139,7 +140,7 @@ def inspect(
         raise InputError(
             "One file is named twice, and would be overwritten. Give each output a name of its own."
         )
-    loop, usual_cutoff = _find_loop(source, harmonic, batch, index)
+    loop, usual_cutoff = _find_loop(source, harmonic, batch, index, family)
     cutoff = usual_cutoff if cutoff is None else finite_number("cutoff", cutoff)
     cascade = fragment(loop, cutoff) if fragments or tree else None
     result = Inspection(
@@ -164,14 +165,18 @@ def inspect(
 
 
 def _find_loop(
-    source: Loop | xr.Dataset | Path, harmonic: int | None, batch: int | None, index: int | None
+    source: Loop | xr.Dataset | Path,
+    harmonic: int | None,
+    batch: int | None,
+    index: int | None,
+    family: str | Callable[..., Any] | None,
 ) -> tuple[Loop, float]:
     if isinstance(source, Path):
         source = load(source) if source.is_dir() else load_loop(source)
     if isinstance(source, Loop):
-        if (harmonic, batch, index) != (None, None, None):
+        if (harmonic, batch, index, family) != (None,) * 4:
             raise InputError(
-                "harmonic, batch and index pick a loop from a store; leave them out for a single loop."
+                "harmonic, batch, index and family pick a loop from a store; leave them out for one loop."
             )
         return source, _USUAL_CUTOFF
     config = config_of(source)
@@ -183,7 +188,7 @@ def _find_loop(
             message += " A stable one is --harmonic {} --batch {} --index {}.".format(*stable[-1])
         raise InputError(message)
     cutoff = _USUAL_CUTOFF if _USUAL_CUTOFF in config.cutoffs else config.cutoffs[0]
-    return sweep_loop(source, harmonic, batch, index), cutoff
+    return sweep_loop(source, harmonic, batch, index, family=family), cutoff
 
 
 def _draw(

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from cosmicloops.clusters.existing import callers_cluster, existing_cluster
 from cosmicloops.clusters.local import local_cluster, local_workers
 from cosmicloops.clusters.slurm.profile import Profile
 from cosmicloops.clusters.slurm.submitted import note_finished
+from cosmicloops.commands.redraw import remember
 from cosmicloops.commands.results import load, with_warnings
 from cosmicloops.store.claim import Claim, refuse_if_driven
 from cosmicloops.store.dataset import reduce_stores
@@ -22,7 +23,8 @@ from cosmicloops.store.outline import describe_damage
 from cosmicloops.store.rebuild import rebuild
 from cosmicloops.store.staging import undisturbed
 from cosmicloops.store.writer import StoreWriter, finish_replacement
-from cosmicloops.study.config import Config, read_config
+from cosmicloops.study.config import Config
+from cosmicloops.study.reading import read_config
 from cosmicloops.support.errors import explaining_write_errors
 from cosmicloops.support.paths import PathLike
 from cosmicloops.support.settings import Source
@@ -30,7 +32,8 @@ from cosmicloops.support.signals import StopRequest
 from cosmicloops.sweep.batch import compile_kernels
 from cosmicloops.sweep.driver import Driver
 from cosmicloops.sweep.progress import Progress
-from cosmicloops.sweep.survey import Survey, plan, store_path, survey
+from cosmicloops.sweep.survey import Survey, plan, store_path, survey, with_trials
+from cosmicloops.usercode.children import close_idle
 
 
 def run(
@@ -42,12 +45,16 @@ def run(
     cluster: Source | None = None,
     client: Any = None,
     progress: bool = True,
+    accept_changed_code: bool = False,
 ) -> xr.Dataset:
     """Run a sweep, or the part of it that the store lacks, and return what `load` would.
 
     `config` is a YAML file, the name of a shipped config, or a dict. Tasks run on `workers` cores of
     this machine (by default all), or on one of: the Dask cluster at `scheduler` (an address or a
     scheduler file), SLURM jobs described by the profile `cluster`, or your own `client`.
+
+    If a function of yours has changed since it wrote to the store, `accept_changed_code` says that the
+    change alters no result.
     """
     check_one_place(workers=workers, scheduler=scheduler, cluster=cluster, client=client)
     settings = read_config(config)
@@ -68,12 +75,14 @@ def run(
         compile_kernels(work)
         return local_cluster(threads)
 
+    tried = partial(with_trials, path, settings, accept_changed_code=accept_changed_code)
+    remember(settings := tried())
     dataset = undisturbed([path], lambda: _as_it_stands(path, settings))
     if dataset is None:
         refuse_if_driven(path)
         state = survey(path, settings)
         if not state.is_finished:
-            dataset = _fill(path, settings, state, start_cluster, display)
+            dataset = _fill(path, tried, state, start_cluster, display)
             note_finished(path)
             return with_warnings(dataset)
     display.say(f"{path} already holds this sweep.")
@@ -91,12 +100,13 @@ def _as_it_stands(path: Path, config: Config) -> xr.Dataset | None:
 
 def _fill(
     path: Path,
-    config: Config,
+    tried: Callable[[], Config],
     state: Survey,
     start_cluster: Callable[[Config], AbstractContextManager[Cluster]],
     display: Progress,
 ) -> xr.Dataset:
     with StopRequest() as stop, ExitStack() as claimed, ExitStack() as running:
+        running.callback(close_idle)
         cluster = cache(lambda: running.enter_context(start_cluster(state.wanted.config)))
         if state.has_work:
             cluster()  # first, so that a cluster that cannot be had leaves no store behind
@@ -105,7 +115,7 @@ def _fill(
             claim = claimed.enter_context(Claim(path))
             finish_replacement(path)
         if not state.is_current(path):  # only now can no other driver change it
-            state = survey(path, config)
+            state = survey(path, tried())
         if state.ledger.damage:
             display.say(f"Mending {describe_damage(state.ledger.damage)}.")
         if rebuilt := state.needs_rebuilding:

@@ -8,10 +8,10 @@ import yaml
 from cosmicloops.clusters.slurm.driverjob import submit_driver
 from cosmicloops.clusters.slurm.profile import Profile
 from cosmicloops.store.claim import refuse_if_driven
-from cosmicloops.study.config import read_config
+from cosmicloops.study.reading import read_config
 from cosmicloops.support.paths import PathLike
 from cosmicloops.support.settings import Source
-from cosmicloops.sweep.survey import store_path, survey
+from cosmicloops.sweep.survey import store_path, survey, with_trials
 
 
 @dataclass(frozen=True)
@@ -28,13 +28,22 @@ class Submission:
         return f"Submitted job {self.job_id}\nLog: {self.log}\nStore: {self.store}"
 
 
-def submit(config: Source, store: PathLike | None = None, *, cluster: Source) -> Submission:
+def submit(
+    config: Source, store: PathLike | None = None, *, cluster: Source, accept_changed_code: bool = False
+) -> Submission:
     """Submit a SLURM job that runs the sweep on workers of the profile `cluster`, and return at once."""
     settings, profile = read_config(config), Profile.read(cluster)
     path = store_path(config, store)
-    if survey(path, settings).is_finished:
+    if survey(path, with_trials(path, settings, accept_changed_code=accept_changed_code)).is_finished:
         return Submission(path, None, None)
     refuse_if_driven(path)
     files = {"config.yaml": yaml.safe_dump(settings.model_dump(mode="json"))}
-    submitted = submit_driver(profile, path, files, lambda copies: ["run", *copies, "--store", str(path)])
+    if settings.code:
+        files["code.json"] = settings.code.text
+
+    def command(copies: list[str]) -> list[str]:
+        options = [f"--code={copy}" for copy in copies[1:]] + ["--accept-changed-code"] * accept_changed_code
+        return ["run", copies[0], "--store", str(path), *options]
+
+    submitted = submit_driver(profile, path, files, command)
     return Submission(path, submitted.job, submitted.log)

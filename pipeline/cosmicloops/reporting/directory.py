@@ -1,16 +1,17 @@
 """Writing a dataset's tables and figures to a directory."""
 
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
-from cosmicloops.reporting import cusps, fragments, verdicts
+from cosmicloops.reporting import fragments, means, verdicts
 from cosmicloops.reporting.style import house_style
 from cosmicloops.reporting.tables import csv_tables, summary_text
 from cosmicloops.study.config import config_of
 
 _INDEX = ".report-files"
-_PARTS = {"cusps": cusps, "fragments": fragments}  # each has a table and figures
+_PARTS: dict[str, Any] = {"cusps": means.CUSPS, "fragments": fragments}  # each has a table and figures
 
 
 def write_report(dataset: xr.Dataset, directory: Path) -> str:
@@ -29,7 +30,12 @@ def write_report(dataset: xr.Dataset, directory: Path) -> str:
             print(name, file=names)
         return directory / name
 
-    parts = [_PARTS[name] for name in config_of(dataset).measure]
+    config = config_of(dataset)
+    parts = [_PARTS[name] for name in config.measure if name in _PARTS] + [
+        means.users_means(name, stable_only=record.role == "measure_stable")
+        for record in config.functions
+        for name in record.quantities
+    ]
     text = "\n\n".join([summary_text(dataset), *("\n".join(part.table(dataset)) for part in parts)])
     new_file("summary.txt").write_text(text + "\n", encoding="utf-8")
     for name, table in csv_tables(dataset).items():

@@ -11,12 +11,12 @@ from cosmicloops.reporting.tables import aligned, mean_text
 
 
 class Means(NamedTuple):
-    """`count` is a column of loop counts: its heading and its variable."""
+    """`column` counts loops: its heading and its variable."""
 
     name: str
     label: str
     file: str
-    count: tuple[str, str]
+    column: tuple[str, str]
     least: float | None = None
 
     def table(self, dataset: xr.Dataset) -> list[str]:
@@ -25,14 +25,14 @@ class Means(NamedTuple):
             "N",
             *["all loops"] * has_all,
             *(f"stable at {cutoff:g}" for cutoff in cutoffs),
-            self.count[0],
+            self.column[0],
         ]
         rows = []
         for harmonic in dataset.harmonic.values:
             data = dataset.sel(harmonic=harmonic)
             means = [mean_text(data, self.name)] if has_all else []
             means += [mean_text(data.sel(cutoff=cutoff), f"{self.name}_stable") for cutoff in cutoffs]
-            rows.append([str(harmonic), *means, f"{data[self.count[1]].values.max():,}"])
+            rows.append([str(harmonic), *means, f"{data[self.column[1]].values.max():,}"])
         return [f"Mean {self.label}", *aligned(header, rows)]
 
     def figures(self, dataset: xr.Dataset) -> Iterator[tuple[str, Figure]]:

@@ -11,11 +11,14 @@ from scipy.special import chdtrc
 from cosmicloops.statistics.fits import POOR_BELOW
 from cosmicloops.statistics.laws import LAWS
 from cosmicloops.study.config import config_of
+from cosmicloops.study.functions import is_users
 
 
 def describe_sweep(dataset: xr.Dataset) -> str:
     config = config_of(dataset)
     method = "exact method" if config.method == "exact" else f"grid method, K = {config.grid_points}"
+    if is_users(config.family):
+        return f"Loops from {config.family}, {method}"
     if config.family == "turok":
         return f"Turok loops, {method}"
     return (

@@ -94,6 +94,7 @@ def _as_labelled(
     try:
         changes = {"harmonics": harmonics.tolist(), "cutoffs": labels["cutoff"].tolist()}
         config = Config.from_attrs(manifest.config.attrs, **changes)
+        config = config.model_copy(update={"code": manifest.config.code})
     except ValueError:
         raise ValueError(
             "its harmonic or cutoff coordinate holds values that this sweep cannot have"

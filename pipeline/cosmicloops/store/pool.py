@@ -133,5 +133,13 @@ def pools_by_seed(readers: Sequence[StoreReader]) -> list[SeedPool]:
             raise CosmicLoopsError(
                 f"{reader.path} cannot be pooled with {first.path}: its {differences}. Report on them apart."
             )
+        for ours, theirs in zip(
+            reader.manifest.config.functions, first.manifest.config.functions, strict=True
+        ):
+            if not ours.is_same_function(theirs):
+                raise CosmicLoopsError(
+                    f"{reader.path} cannot be pooled with {first.path}: other code for {ours.name} made it. "
+                    "If the change was harmless, run the present code on each with --accept-changed-code."
+                )
         by_seed.setdefault(reader.manifest.config.seed, []).append(reader)
     return [SeedPool(group) for group in by_seed.values()]

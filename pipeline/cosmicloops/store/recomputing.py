@@ -58,7 +58,15 @@ def recover(path: Path, config: Config) -> StoreReader:
     )
     held = [name for name in OPTIONAL_MEASURES if (path / BUILT_IN[name].per_batch[0].name).is_dir()]
     version = FORMAT_VERSION if (path / VERDICT_CHECKSUM).is_dir() else 1
-    unknown = Manifest(config.model_copy(update={"measure": tuple(held)}), {}, 0)
+    records = tuple(
+        each for each in config.functions if (path / f"{each.key or 'verdict'}_checksum").is_dir()
+    )
+    names = {
+        role: [each.name for each in records if each.role == role] for role in ("measure", "measure_stable")
+    }
+    names["measure"] += held
+    changes = {"functions": records, **{role: tuple(sorted(each)) for role, each in names.items()}}
+    unknown = Manifest(config.model_copy(update=changes), {}, 0)
     try:
         reading = possible_readings(path, unknown)[0]  # with no goals, the coordinates decide
         reading = reading._replace(manifest=replace(reading.manifest, version=version))

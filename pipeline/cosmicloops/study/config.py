@@ -1,24 +1,30 @@
 """A sweep's config: its keys, their limits, and which of them are physics."""
 
 import json
-import os
 from collections.abc import Mapping
 from contextlib import suppress
-from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import Field, ValidationInfo, field_validator, model_validator
+from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
 
-from cosmicloops.loops.families import FAMILIES, draw_loops
+from cosmicloops.loops.families import FAMILIES, USERS_STREAM, Family, draw_loops
 from cosmicloops.loops.loop import MAX_HARMONIC, LoopBatch
 from cosmicloops.physics.limits import MAX_GRID_POINTS, MIN_GRID_POINTS, check_cutoff, check_grid
+from cosmicloops.study.functions import (
+    FunctionRecord,
+    Role,
+    check_variable_name,
+    is_users,
+    key_of,
+    read_name,
+    short_name,
+)
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.settings import (
     Choice,
     Listed,
     Real,
     Settings,
-    Source,
     Whole,
     as_list,
     check_known,
@@ -32,9 +38,12 @@ MAX_CUTOFFS = 32
 OPTIONAL_MEASURES = ("cusps", "fragments")
 # Stores that differ in any of these hold different things. The seed is apart: it may differ in a pool.
 PHYSICS = ("family", "b_harmonic", "angles", "batch_size", "method", "grid_points")
-QUESTIONS = ("cutoffs", "measure")  # a store can gain these, and the stores of a pool agree in them
+# A store can gain these, and the stores of a pool agree in them.
+QUESTIONS = ("cutoffs", "measure", "measure_stable")
 _STORED = "stored"
+_USERS_FAMILY = Family(USERS_STREAM, odd_only=False)
 
+Name = Annotated[str, BeforeValidator(read_name)]
 Harmonic = Annotated[Whole, Field(ge=1, le=MAX_HARMONIC)]
 Batches = Annotated[Whole, Field(ge=1, le=MAX_BATCHES)]
 
@@ -43,7 +52,7 @@ class Config(Settings):
     decimal_lists: ClassVar[tuple[str, ...]] = ("cutoffs",)
 
     seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 0
-    family: Annotated[str, Choice] = "odd_harmonic"
+    family: Name = "odd_harmonic"
     harmonics: tuple[int, ...] = Field((), validate_default=True)
     b_harmonic: Harmonic | None = None
     angles: Annotated[Literal["flat", "isotropic"], Choice] = "flat"
@@ -52,16 +61,21 @@ class Config(Settings):
     batch_size: Annotated[Whole, Field(ge=1, le=100_000)] = 100
     method: Annotated[Literal["exact", "grid"], Choice] = "exact"
     grid_points: Annotated[Whole, Field(ge=MIN_GRID_POINTS, le=MAX_GRID_POINTS)] = 600
-    measure: Annotated[tuple[Annotated[str, Choice], ...], Listed] = ()
+    measure: Annotated[tuple[Name, ...], Listed] = ()
+    measure_stable: Annotated[tuple[Name, ...], Listed] = ()
     relative_error: Annotated[Real, Field(gt=0, lt=1)] | None = None
     max_batches: Batches | None = None
     batches_per_task: Batches | None = None
     fit_range: Annotated[tuple[Whole, ...], Listed] | None = None
+    # These are not keys. A config that was read from a store has the records and never the code.
+    functions: tuple[FunctionRecord, ...] = Field((), exclude=True)
+    code: Any = Field(None, exclude=True, repr=False)
 
     @field_validator("family")
     @classmethod
     def _known_family(cls, family: str) -> str:
-        check_known("family", family, FAMILIES)
+        if not is_users(family):
+            check_known("family", family, [*FAMILIES, "your_file:function"])
         return family
 
     @field_validator("harmonics", mode="before")
@@ -69,7 +83,7 @@ class Config(Settings):
     def _expand_harmonics(cls, value: Any, info: ValidationInfo) -> list[int]:
         name = info.data.get("family", "odd_harmonic")
         harmonics = sorted({n for item in as_list(value) for n in _harmonics_of(item, name)})
-        if fixed := FAMILIES[name].fixed_harmonics:
+        if fixed := _traits(name).fixed_harmonics:
             if harmonics not in ([], [fixed[0]]):
                 raise ValueError(f"{name} loops are all {fixed[0]}/{fixed[1]}; leave this key out")
             return [fixed[0]]
@@ -81,7 +95,7 @@ class Config(Settings):
     @classmethod
     def _fits_the_family(cls, harmonic: int, info: ValidationInfo) -> int | None:
         name = info.data.get("family", "odd_harmonic")
-        if fixed := FAMILIES[name].fixed_harmonics:
+        if fixed := _traits(name).fixed_harmonics:
             if harmonic != fixed[1]:
                 raise ValueError(f"{name} loops are all {fixed[0]}/{fixed[1]}; leave this key out")
             return None
@@ -94,11 +108,20 @@ class Config(Settings):
             raise ValueError(f"give from 1 to {MAX_CUTOFFS} cutoffs, not {len(cutoffs)}")
         return tuple(sorted({check_cutoff(cutoff) for cutoff in cutoffs}))
 
-    @field_validator("measure")
+    @field_validator("measure", "measure_stable")
     @classmethod
-    def _known_measures(cls, names: tuple[str, ...]) -> tuple[str, ...]:
+    def _known_measures(cls, names: tuple[str, ...], info: ValidationInfo) -> tuple[str, ...]:
         for name in names:
-            check_known("measure", name, OPTIONAL_MEASURES)
+            if name.endswith("<lambda>"):
+                raise ValueError("a lambda has no name to store its values under; define it with def")
+            if is_users(name):
+                check_variable_name(short_name(name))
+            elif info.field_name == "measure_stable":
+                raise ValueError(
+                    f"this key takes your own functions, as in mine:size; put {name[:60]} under measure"
+                )
+            else:
+                check_known("measure", name, [*OPTIONAL_MEASURES, "your_file:function"])
         return tuple(sorted(set(names)))
 
     @field_validator("fit_range")
@@ -110,8 +133,14 @@ class Config(Settings):
     def _keys_agree(self, info: ValidationInfo) -> Self:
         if self.method == "grid":
             check_grid(self.grid_points, self.cutoffs[0])
-        if self.angles != "flat" and FAMILIES[self.family].fixed_harmonics:
+        if self.angles != "flat" and _traits(self.family).fixed_harmonics:
             raise ValueError(f"angles: {self.family} loops have flat parameters only; leave this key out")
+        if is_users(self.family) and (self.angles != "flat" or self.b_harmonic):
+            key = "b_harmonic" if self.b_harmonic else "angles"
+            raise ValueError(f"{key}: your own family is given only the harmonic; leave this key out")
+        keys = [key_of(*each) for each in self.named_functions]
+        if twice := [key for key in keys if keys.count(key) > 1]:
+            raise ValueError(f"measure: two functions are called {twice[0]}; rename one, or list it once")
         if (self.relative_error is None) != (self.max_batches is None):
             raise ValueError("relative_error and max_batches go together; give both or neither")
         if self.most_batches < self.batches:
@@ -129,11 +158,33 @@ class Config(Settings):
     @property
     def attrs(self) -> dict[str, str]:
         """As a store or a dataset records it."""
-        return {"config": self.model_dump_json()}
+        records = (
+            {"code": json.dumps([each.model_dump() for each in self.functions])} if self.functions else {}
+        )
+        return {"config": self.model_dump_json(), **records}
 
     @classmethod
     def from_attrs(cls, attrs: Mapping[Any, Any], **changes: Any) -> Self:
-        return cls.model_validate(json.loads(attrs["config"]) | changes, context=_STORED)
+        config = cls.model_validate(json.loads(attrs["config"]) | changes, context=_STORED)
+        if not config.named_functions:
+            return config
+        records = tuple(FunctionRecord.model_validate(each) for each in json.loads(attrs["code"]))
+        if sorted((each.name, each.role) for each in records) != sorted(config.named_functions):
+            raise ValueError("the records are of other functions")
+        return config.model_copy(update={"functions": records})
+
+    @property
+    def named_functions(self) -> list[tuple[str, Role]]:
+        """The user's, with the key that names each."""
+        roles: dict[Role, tuple[str, ...]] = {
+            "family": (self.family,),
+            "measure": self.measure,
+            "measure_stable": self.measure_stable,
+        }
+        return [(name, role) for role, names in roles.items() for name in names if is_users(name)]
+
+    def record(self, key: str) -> FunctionRecord | None:
+        return next((each for each in self.functions if each.key == key), None)
 
     @property
     def most_batches(self) -> int:
@@ -143,13 +194,14 @@ class Config(Settings):
     def identity(self) -> list[object]:
         """With a harmonic and a cutoff, these fix a batch's results. They are part of the store format."""
         grid = self.grid_points if self.method == "grid" else None
-        return [self.seed, self.family, self.b_harmonic, self.angles, self.batch_size, grid]
+        family = "user" if is_users(self.family) else self.family  # whose function may be renamed
+        return [self.seed, family, self.b_harmonic, self.angles, self.batch_size, grid]
 
     def harmonics_of_halves(self, harmonic: int) -> tuple[int, int]:
-        return FAMILIES[self.family].fixed_harmonics or (harmonic, self.b_harmonic or harmonic)
+        return _traits(self.family).fixed_harmonics or (harmonic, self.b_harmonic or harmonic)
 
     def draw(self, harmonic: int, first: int, count: int) -> LoopBatch:
-        """Loops of one harmonic, numbered batch · batch_size + index."""
+        """Loops of one harmonic of a built-in family, numbered batch · batch_size + index."""
         halves, isotropic = self.harmonics_of_halves(harmonic), self.angles == "isotropic"
         return draw_loops(
             self.family, seed=self.seed, harmonics=halves, isotropic=isotropic, first=first, count=count
@@ -157,23 +209,33 @@ class Config(Settings):
 
     def joined(self, held: "Config") -> "Config":
         """With the cutoffs and measures that a store holds, as well as its own."""
-        cutoffs, names = (tuple(sorted({*getattr(self, key), *getattr(held, key)})) for key in QUESTIONS)
+        cutoffs = tuple(sorted({*self.cutoffs, *held.cutoffs}))
         if len(cutoffs) > MAX_CUTOFFS:
             raise InputError(
                 f"cutoffs: with the store's own there would be {len(cutoffs)}, and the limit is "
                 f"{MAX_CUTOFFS}. Give fewer, or use a new store."
             )
-        return self.model_copy(update={"cutoffs": cutoffs, "measure": names})
+        left_out = [each for each in held.functions if not self.record(each.key)]
+        records = [*self.functions, *(each.model_copy(update={"is_dormant": True}) for each in left_out)]
+        names = {role: {each.name for each in records if each.role == role} for role in QUESTIONS[1:]}
+        names["measure"] |= {name for name in (*self.measure, *held.measure) if not is_users(name)}
+        changes = {"cutoffs": cutoffs, "functions": tuple(sorted(records, key=lambda each: each.key))}
+        return self.model_copy(update=changes | {role: tuple(sorted(each)) for role, each in names.items()})
 
     def differences(self, other: "Config", keys: tuple[str, ...]) -> str:
         """The keys that differ, as text; empty if there are none."""
         ours, theirs = self.model_dump(mode="json"), other.model_dump(mode="json")
-        unused = () if "grid" in (self.method, other.method) else ("grid_points",)
+        unused = [] if "grid" in (self.method, other.method) else ["grid_points"]
+        unused += ["family"] * (is_users(self.family) and is_users(other.family))  # their records decide
         return "; ".join(
             f"setting {key} is {ours[key]} and not {theirs[key]}"
             for key in keys
             if ours[key] != theirs[key] and key not in unused
         )
+
+
+def _traits(family: str) -> Family:
+    return FAMILIES.get(family, _USERS_FAMILY)
 
 
 def config_of(dataset: Any) -> Config:
@@ -194,7 +256,7 @@ def _checked_harmonic(value: Any, family: str) -> int:
     harmonic = whole_number(value)
     if not 1 <= harmonic <= MAX_HARMONIC:
         raise ValueError(f"{harmonic} is out of range; use 1 to {MAX_HARMONIC}")
-    if FAMILIES[family].odd_only and harmonic % 2 == 0:
+    if _traits(family).odd_only and harmonic % 2 == 0:
         raise ValueError(f"{harmonic} is even; use odd harmonics, or 'family: general'")
     return harmonic
 
@@ -207,29 +269,10 @@ def _harmonics_of(item: Any, family: str) -> range | list[int]:
     if "start" not in item or "stop" not in item:
         raise ValueError("a range needs both ends, as in {start: 3, stop: 41}")
     start, stop = _checked_harmonic(item["start"], family), _checked_harmonic(item["stop"], family)
-    least_step = 2 if FAMILIES[family].odd_only else 1
+    least_step = 2 if _traits(family).odd_only else 1
     step = whole_number(item.get("step", least_step))
     if start > stop:
         raise ValueError(f"start {start} is above stop {stop}; swap them")
     if step < 1 or step % least_step:
         raise ValueError(f"step {step} does not suit {family} loops; use a positive multiple of {least_step}")
     return range(start, stop + 1, step)
-
-
-def read_config(source: Source) -> Config:
-    """A config from a dict, a file, or the name of one that comes with the package."""
-    if isinstance(source, str | os.PathLike) and not os.path.isfile(os.path.expanduser(source)):
-        shipped = shipped_configs()
-        if str(source) in shipped:
-            return Config.read(shipped[str(source)])
-        if not os.path.exists(os.path.expanduser(source)):
-            raise InputError(
-                f"There is no config {source}. Give a YAML file, or one of these names: {', '.join(shipped)}."
-            )
-    return Config.read(source)
-
-
-def shipped_configs() -> dict[str, Path]:
-    package = Path(__file__).parent.parent
-    folder = package / "configs" if (package / "configs").is_dir() else package.parent.parent / "configs"
-    return {file.stem: file for file in sorted(folder.glob("*.yaml"))}

@@ -20,7 +20,7 @@ class Variable:
     dims: tuple[str, ...]
     dtype: str
     description: str
-    units: str = "1"
+    units: str | None = "1"  # None if only the user knows them
     masked: bool = False
     flags: tuple[str, ...] = ()
 
@@ -35,7 +35,9 @@ class Variable:
 
     @property
     def attrs(self) -> dict[str, Any]:
-        attrs: dict[str, Any] = {"long_name": self.description, "units": self.units}
+        attrs: dict[str, Any] = {"long_name": self.description}
+        if self.units:
+            attrs["units"] = self.units
         if self.flags:
             attrs |= {"flag_values": list(range(len(self.flags))), "flag_meanings": " ".join(self.flags)}
         return attrs

@@ -84,7 +84,7 @@ class Settings(BaseModel):
         if not isinstance(values, Mapping):
             raise ValueError("expected lines of the form 'key: value'")
         for key in values:
-            check_known("key", key, cls.model_fields)
+            check_known("key", key, [name for name, field in cls.model_fields.items() if not field.exclude])
         return {key: value for key, value in values.items() if value is not None}
 
     @classmethod

@@ -8,6 +8,7 @@ import numpy as np
 from cosmicloops.study.config import Config
 from cosmicloops.study.contents import Contents
 from cosmicloops.study.drawing import Drawn, draw
+from cosmicloops.study.functions import is_users
 from cosmicloops.study.measures.base import Measure
 from cosmicloops.study.variables import Arrays
 
@@ -37,7 +38,7 @@ def compute_batches(
     """
     sheet = _Sheet(config, start, stop, known or {})
     numbers = start * config.batch_size + np.flatnonzero(sheet.deduce()[:most_loops])
-    count = 128 if config.method == "exact" and not config.measure else 8
+    count = 1 if config.code else 128 if config.method == "exact" and not config.measure else 8
     most = _SLICE_HARMONICS // max(config.harmonics_of_halves(harmonic))
     while len(numbers):
         if not is_wanted():
@@ -107,5 +108,7 @@ class _Sheet:
 
 
 def compile_kernels(config: Config) -> None:
-    """Compile, or load from the cache, all that this config needs."""
-    compute_batches(config.model_copy(update={"batch_size": 1, "grid_points": 64}), config.harmonics[0], 0, 1)
+    """Compile, or load from the cache, all that this config needs. No function of the user's is called."""
+    family = "turok" if is_users(config.family) else config.family
+    changes = {"batch_size": 1, "grid_points": 64, "family": family, "functions": ()}
+    compute_batches(config.model_copy(update=changes), config.harmonics[0], 0, 1)

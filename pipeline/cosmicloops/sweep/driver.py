@@ -25,6 +25,7 @@ from cosmicloops.sweep.pieces import PieceCutter
 from cosmicloops.sweep.progress import Progress
 from cosmicloops.sweep.tasks import Task, TaskSource
 from cosmicloops.sweep.worker import describe_work, run_on_worker
+from cosmicloops.usercode.blame import UserCodeError
 
 _TASKS_PER_THREAD = 3  # in flight, so that no thread waits while the driver writes
 _SAVE_SECONDS = (1.0, 30.0)  # the least and the most time between saves
@@ -109,7 +110,12 @@ class Driver:
                 )
             self._submit(task)
             return
-        if error := future.exception():
+        if isinstance(error := future.exception(), UserCodeError):
+            raise UserCodeError(
+                f"{error} Finished batches are saved: if the mend changes none of them, "
+                "run again with --accept-changed-code."
+            ) from None
+        if error:
             raise CosmicLoopsError(
                 f"Batch {task.start} of harmonic {task.harmonic} failed on a worker: "
                 f"{type(error).__name__}: {error}. "

@@ -9,12 +9,14 @@ import numpy as np
 
 from cosmicloops.store.ledger import Ledger
 from cosmicloops.store.manifest import Manifest, read_manifest
-from cosmicloops.store.opening import find_store
+from cosmicloops.store.opening import find_store, open_store
 from cosmicloops.store.outline import damaged_outline, has_own_form, has_root_attributes
 from cosmicloops.store.reader import Block, StoreReader
 from cosmicloops.store.rebuild import check_rebuildable
 from cosmicloops.store.staging import undisturbed, whereabouts
 from cosmicloops.study.config import PHYSICS, QUESTIONS, Config
+from cosmicloops.study.functions import FunctionRecord
+from cosmicloops.study.trial import with_records
 from cosmicloops.support.errors import CosmicLoopsError
 from cosmicloops.support.paths import PathLike, as_path
 from cosmicloops.support.settings import Source
@@ -34,6 +36,9 @@ class Plan:
             return False
         current = self.reader.manifest
         is_same = not current.config.differences(self.wanted.config, ("fit_range", *QUESTIONS))
+        if is_same:  # leaving a measure out changes nothing while there is no work to leave it out of
+            pairs = zip(current.config.functions, self.wanted.config.functions, strict=True)
+            is_same = all(new.is_dormant or new == old for old, new in pairs)
         return current.complete and is_same and has_root_attributes(self.reader)
 
     @property
@@ -86,6 +91,29 @@ def store_path(source: Source, store: PathLike | None) -> Path:
     return as_path("store", store or f"{default}.zarr").absolute()
 
 
+def with_trials(path: Path, config: Config, *, accept_changed_code: bool) -> Config:
+    """With a record of each of the user's functions, which agrees with the store's."""
+    if config.code is None:
+        return config
+    if manifest := read_manifest(path):
+        _refuse_other_loops(path, manifest.config, config)
+
+    def is_used(record: FunctionRecord) -> bool:
+        checksum = f"{record.key or 'verdict'}_checksum"
+        return any(block.arrays[checksum].any() for block in open_store(path).blocks())
+
+    return with_records(
+        config, manifest.config if manifest else None, is_used, accept_changed_code=accept_changed_code
+    )
+
+
+def _refuse_other_loops(path: Path, held: Config, config: Config) -> None:
+    if differences := held.differences(config, ("seed", *PHYSICS)):
+        raise CosmicLoopsError(
+            f"{path} holds another sweep, whose {differences}. Match the config to it, or use a new store."
+        )
+
+
 def survey(path: Path, config: Config) -> Survey:
     state = undisturbed([path], lambda: _survey(path, config))
     if not state.is_finished:
@@ -97,10 +125,7 @@ def plan(path: Path, config: Config, *, quickly: bool = False) -> Plan:
     reader = find_store(path, config, quickly=quickly)
     if reader is None:
         return Plan(None, Manifest(config, {}, 0).asked_for(config))
-    if differences := reader.manifest.config.differences(config, ("seed", *PHYSICS)):
-        raise CosmicLoopsError(
-            f"{path} holds another sweep, whose {differences}. Match the config to it, or use a new store."
-        )
+    _refuse_other_loops(path, reader.manifest.config, config)
     wanted = reader.manifest.asked_for(config)
     added = {each.name for each in wanted.schema.variables} - {each.name for each in reader.schema.variables}
     if taken := sorted(name for name in added if os.path.lexists(path / name)):

@@ -13,7 +13,10 @@ from cosmicloops.store.schema import Schema
 from cosmicloops.store.writer import Batches, pack, unpack
 from cosmicloops.study.config import Config
 from cosmicloops.support.fingerprint import FINGERPRINT
-from cosmicloops.sweep.batch import compute_batches
+from cosmicloops.sweep.batch import Abandoned, compute_batches
+from cosmicloops.usercode.blame import UserCodeError
+from cosmicloops.usercode.bundle import UserCode
+from cosmicloops.usercode.children import Crashed, Interrupted, call_in_child
 
 # Consecutive batches of one block, and what the store already holds of them, compressed.
 Piece = tuple[int, int, dict[str, bytes]]
@@ -26,7 +29,8 @@ class Outcome(NamedTuple):
 
 def describe_work(config: Config) -> str:
     """As text, so that the scheduler has nothing to unpickle."""
-    return json.dumps(config.model_copy(update={"harmonics": config.harmonics[:1]}).attrs)
+    attrs = config.model_copy(update={"harmonics": config.harmonics[:1]}).attrs
+    return json.dumps(attrs | {"functions": config.code and config.code.text})
 
 
 def run_on_worker(fingerprint: str, work: str, harmonic: int, pieces: list[Piece], counting: bool) -> Outcome:
@@ -35,7 +39,20 @@ def run_on_worker(fingerprint: str, work: str, harmonic: int, pieces: list[Piece
     if fingerprint != FINGERPRINT:  # it joined after the workers were checked
         raise RuntimeError(f"the worker has cosmicloops {FINGERPRINT}")
     worker, closed = get_worker(), (Status.closing, Status.closed, Status.failed)
-    return run_here(work, harmonic, pieces, counting, lambda: worker.status not in closed)
+    if not _schema_of(work).config.code:
+        return run_here(work, harmonic, pieces, counting, lambda: worker.status not in closed)
+    try:
+        return call_in_child(
+            work, run_here, (work, harmonic, pieces, counting), lambda: worker.status not in closed
+        )
+    except Interrupted:
+        raise Abandoned from None
+    except Crashed as crash:
+        names = " or ".join(name for name, _ in _schema_of(work).config.named_functions)
+        raise UserCodeError(
+            f"{names} ended its process ({crash}) in batches {pieces[0][0]} to {pieces[-1][1] - 1} "
+            f"of harmonic {harmonic}. Mend the function."
+        ) from None
 
 
 def run_here(
@@ -45,7 +62,8 @@ def run_here(
     counting: bool,
     is_wanted: Callable[[], bool] = lambda: True,
 ) -> Outcome:
-    schema, results, began = _schema_of(work), [], time.perf_counter()
+    schema, results = _schema_of(work), []
+    began = time.perf_counter()
     for start, stop, data in pieces:
         known = unpack(schema, data, stop - start)
         arrays = compute_batches(schema.config, harmonic, start, stop, known, is_wanted)
@@ -56,4 +74,6 @@ def run_here(
 
 @lru_cache(maxsize=4)
 def _schema_of(work: str) -> Schema:
-    return Schema(Config.from_attrs(json.loads(work)), [], 0)
+    attrs = json.loads(work)
+    code = attrs["functions"] and UserCode.from_text(attrs["functions"])  # which runs nothing yet
+    return Schema(Config.from_attrs(attrs).model_copy(update={"code": code}), [], 0)
