@@ -1,4 +1,5 @@
 import re
+import shutil
 import signal
 import subprocess
 import sys
@@ -18,6 +19,8 @@ from helpers import (
     listening_hosts,
     refusal,
     wait_for,
+    write_the_users_files,
+    write_yaml,
 )
 from slurm_node import slurm
 from slurm_site import ENDLESS, PROFILE, arguments, jobs, worker_logs
@@ -148,3 +151,27 @@ def test_workers_that_never_connect(setup, complaint):
 
 def test_an_unknown_interface():
     assert "this machine has no 'ib9'" in refusal(*arguments(interface="ib9"))
+
+
+def test_the_users_files_through_submit():
+    config, profile = (
+        write_the_users_files("elsewhere"),
+        write_yaml("profile.yaml", PROFILE | {"memory": "1GB"}),
+    )
+    local = cl.run(config, "local.zarr")
+    slurm("scontrol", "update", "partition=debug", "state=down")
+    try:
+        job = cl.submit(config, cluster=profile)
+        shutil.rmtree("elsewhere")  # the job keeps the code as it was
+    finally:
+        slurm("scontrol", "update", "partition=debug", "state=up")
+    wait_for(lambda: not jobs(), 240)
+    assert Path("mine-report/mean_size.png").exists(), job.log.read_text()
+    assert cl.load("mine.zarr").equals(local)
+
+
+def test_a_faulty_function_submits_no_job():
+    Path("mine.py").write_text("def size(loop):\n    return loop.no_such_thing")
+    for verb in ("run", "submit"):
+        assert "mine.py, line 2" in refusal(*arguments(SMALL | {"measure": "mine:size"}, verb))
+    assert not jobs() and not Path("sweep-logs").exists()

@@ -1,7 +1,9 @@
+import importlib
 import os
 import shutil
 import signal
 import socket
+import sys
 import traceback
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
@@ -14,6 +16,7 @@ import pytest
 from distributed import Client, LocalCluster, Security
 
 import cosmicloops as cl
+from cosmicloops.sweep.driver import Driver
 from helpers import (
     SMALL,
     STEADY,
@@ -24,6 +27,7 @@ from helpers import (
     edit_physics,
     refusal,
     wait_for,
+    write_the_users_files,
     write_yaml,
 )
 
@@ -46,6 +50,22 @@ def test_by_address_and_by_scheduler_file(client, small):
     for store, scheduler in {"a.zarr": client.scheduler.address, "b.zarr": "scheduler.json"}.items():
         assert cl.run(SMALL, store, scheduler=scheduler).equals(small)
     assert client.submit(abs, -1).result() == 1
+
+
+def test_the_users_code_needs_no_install(client, monkeypatch):
+    """The workers cannot see these files: they run elsewhere, and the files are gone before any task."""
+    write_the_users_files()
+    Path("given.py").write_text("from mine import size\n\ndef double(loop):\n    return 2 * size(loop)")
+    monkeypatch.syspath_prepend(Path.cwd())
+    double = importlib.import_module("given").double
+    config = SMALL | {"family": "mine:draw", "measure": ["mine:size", double], "batches": 1}
+    local, drive = cl.run(config, "local.zarr"), Driver.run
+    monkeypatch.setattr(Driver, "run", lambda *each: [*map(os.remove, ("mine.py", "given.py")), drive(*each)])
+    try:
+        assert cl.run(config, client=client).equals(local) and (local.double == 2 * local["size"]).all()
+    finally:
+        del sys.modules["given"], sys.modules["mine"]
+    assert not any(client.run(lambda: "mine" in sys.modules).values())
 
 
 def test_a_killed_worker(client, steady):

@@ -1,6 +1,7 @@
 import json
 import multiprocessing
 import os
+import shutil
 import signal
 import subprocess
 import threading
@@ -17,6 +18,8 @@ import cosmicloops as cl
 import crashes
 from cosmicloops.store import claim
 from helpers import (
+    DATA,
+    FORMAT_1,
     SMALL,
     STEADY,
     background,
@@ -69,6 +72,48 @@ def test_kill_9_between_any_two_changes(forks, small, extending):
         assert xr.open_zarr(store).sortby("harmonic").equals(small)
         step += 1 if step < 4 else int(rng.integers(1, 30 if extending else 60))
     assert step > 50
+
+
+@pytest.mark.filterwarnings("ignore:.* is partial", "error:.*damaged")
+@pytest.mark.parametrize("is_released", [False, True])
+def test_kill_9_while_cutoffs_and_measures_are_added(forks, is_released):
+    """Each driver goes on from the last one's store, and dies at a random change to it."""
+    store, rng = str(Path("sweep.zarr").absolute()), np.random.default_rng(is_released)
+    Path("mine.py").write_text(
+        "def width(loop):\n    return loop.a[0, 0, 0]\n\ndef tall(loop):\n    return len(loop.a)"
+    )
+    first = FORMAT_1 | {"batches": 4}
+    more = first | {
+        "cutoffs": [0.05, 0.126, 0.2, 0.3],
+        "measure": ["cusps", "fragments", "mine:width"],
+        "measure_stable": "mine:tall",
+    }
+    fresh = cl.run(more, "fresh.zarr").load()
+    if is_released:
+        shutil.unpack_archive(DATA / "format-1.zip", store)
+    else:
+        cl.run(first | {"measure": "cusps"})
+    stable, kills = cl.load(store).n_stable, 0
+    while True:
+        # A rebuild takes some hundreds of changes, and starts again if it is cut short.
+        is_rebuilt = "width" in cl.load(store)
+        step = rng.integers(2, 70) if is_rebuilt else rng.integers(120 * kills, 120 * (kills + 1))
+        driver = forks.Process(target=crashes.run_until_change, args=(more, store, int(step)))
+        driver.start()
+        driver.join()
+        if driver.exitcode == 0:
+            break
+        kills += 1
+        assert driver.exitcode == -signal.SIGKILL
+        left = cl.load(store).load()
+        assert (left.n_stable.sel(cutoff=stable.cutoff) >= stable).all()
+        assert ((left.verdict == 0) | (left.verdict == fresh.verdict)).all()
+        if kills == 9:
+            break
+    assert kills > 3
+    xr.testing.assert_allclose(
+        *(ds.drop_vars("fragments_checksum") for ds in (cl.run(more), fresh)), rtol=1e-6
+    )
 
 
 def test_kill_9_at_random_times(forks, steady):
