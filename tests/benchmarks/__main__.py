@@ -2,7 +2,7 @@
 
 import sys
 
-from benchmarks import agreement, driver, kernels, sweeps
+from benchmarks import agreement, driver, kernels, sweeps, users
 
 USUAL = {
     "detectors": kernels.detectors,
@@ -10,6 +10,7 @@ USUAL = {
     "commands": sweeps.commands,
     "pipeline": sweeps.pipeline,
     "scale": sweeps.scale,
+    "users": users.overhead,
     "driver": driver.cores_fed,
 }
 ON_REQUEST = {"agreement": agreement.with_plain_search, "general": agreement.with_grid}
