@@ -12,11 +12,13 @@ import inspect
 import numbers
 import sys
 import textwrap
+from argparse import Namespace
+from bisect import bisect_left
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
 from pathlib import PurePath
-from types import CodeType, FunctionType, MethodType, ModuleType
+from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +26,7 @@ import numpy as np
 from cosmicloops.usercode.modules import is_library
 
 _PYTHON = "{}.{}".format(*sys.version_info)
+_INCIDENTAL = ("NOP", "PUSH_NULL", "EXTENDED_ARG")
 _MOST_SOURCE = 20_000  # characters
 
 
@@ -91,13 +94,16 @@ class Survey:
             self._note(getattr(value, "__name__", ""))
         else:
             yield type(value)
-            if self._is_users(type(value).__module__):
-                yield getattr(value, "__dict__", None)
+            yield _state(value, is_users=self._is_users(type(value).__module__))
 
     def _visit_function(self, function: FunctionType) -> Iterator[Any]:
         names = sorted(_names_in(function.__code__))
         self._note(_instructions(function.__code__), self._normal_source(function))
-        used = [function.__globals__[name] for name in names if name in function.__globals__]
+        used = [
+            function.__globals__[name]
+            for name in _globals_in(function.__code__)
+            if name in function.__globals__
+        ]
         for cell in function.__closure__ or ():
             with suppress(ValueError):  # not yet assigned
                 used.append(cell.cell_contents)
@@ -149,6 +155,27 @@ def _wrapped(value: Any) -> list[Any]:
     return [value.__func__] if isinstance(value, classmethod) else []
 
 
+def _state(value: Any, *, is_users: bool) -> object:
+    """Of a library's object only the plain, public values count: the rest may be its machinery."""
+    if hasattr(type(value), "__array__"):
+        with suppress(Exception):  # whatever its own code raises
+            return np.asarray(value)
+    slots = [
+        name
+        for kind in type(value).__mro__
+        for name, each in vars(kind).items()
+        if inspect.ismemberdescriptor(each)
+    ]
+    state = {name: getattr(value, name, None) for name in slots} | getattr(value, "__dict__", {})
+    if is_users or isinstance(value, Namespace | SimpleNamespace):
+        return state
+    return {
+        name: each
+        for name, each in state.items()
+        if not name.startswith("_") and (_constant(each) or isinstance(each, np.ndarray | tuple | dict))
+    }
+
+
 def _is_behaviour(name: str, value: Any) -> bool:
     return isinstance(value, FunctionType) or not name.startswith(("__", "_abc_"))
 
@@ -182,27 +209,39 @@ def _names_in(code: CodeType) -> set[str]:
     return {name for each in _nested(code) for name in each.co_names}
 
 
-def _instructions(code: CodeType) -> str:
-    def operand(step: dis.Instruction, constants: tuple[Any, ...]) -> str:
-        value = constants[step.arg or 0] if step.opcode in dis.hasconst else step.argval
-        return "code" if isinstance(value, CodeType) else _constant(value) or repr(value)
+def _globals_in(code: CodeType) -> list[str]:
+    steps = (step for each in _nested(code) for step in dis.get_instructions(each))
+    return sorted({step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")})
 
-    return ";".join(
-        f"{step.opname} {operand(step, each.co_consts)}"
-        for each in _nested(code)
-        for step in dis.get_instructions(each)
-        if step.opname != "NOP"
-    )
+
+def _instructions(code: CodeType) -> str:
+    """Python compiles np.sin(x) in two ways, by whether the import is in the same cell. Both read alike
+    here.
+    """
+    words = []
+    for each in _nested(code):
+        steps = [step for step in dis.get_instructions(each) if step.opname not in _INCIDENTAL]
+        offsets = [step.offset for step in steps]
+        for step in steps:
+            value = each.co_consts[step.arg or 0] if step.opcode in dis.hasconst else step.argval
+            value = bisect_left(offsets, value) if step.opcode in dis.hasjrel else value
+            operand = "code" if isinstance(value, CodeType) else _constant(value) or repr(value)
+            words.append(f"{step.opname.replace('LOAD_METHOD', 'LOAD_ATTR')} {operand}")
+    return ";".join(words)
 
 
 def _imported_inside(function: FunctionType) -> list[ModuleType]:
     """The user's modules that a function imports in its own body."""
-    modules = []
-    for code in _nested(function.__code__):
-        for step in dis.get_instructions(code):
-            if step.opname == "IMPORT_NAME":
-                with suppress(Exception):  # the call itself will say what is wrong
-                    spec = importlib.util.find_spec(step.argval)
-                    if spec and spec.has_location and not is_library(spec.origin):
-                        modules.append(importlib.import_module(step.argval))
+    names, base = [], ""
+    for step in (step for code in _nested(function.__code__) for step in dis.get_instructions(code)):
+        if step.opname == "IMPORT_NAME":
+            names.append(base := step.argval)
+        elif step.opname == "IMPORT_FROM":
+            names.append(f"{base}.{step.argval}".lstrip("."))
+    package, modules = function.__globals__.get("__package__"), []
+    for name in [*names, *(f"{package}.{name}" for name in names if package)]:
+        with suppress(Exception):  # it is no module, or the call itself will say what is wrong
+            top = importlib.util.find_spec(name.split(".")[0])
+            if top and not is_library(top.origin or next(iter(top.submodule_search_locations or ()), None)):
+                modules.append(importlib.import_module(name))
     return modules

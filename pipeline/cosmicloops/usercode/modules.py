@@ -31,7 +31,7 @@ class SourceFile(NamedTuple):
 
 def is_library(file: str | None) -> bool:
     """Whether a file was installed, and so is neither the user's work nor theirs to send."""
-    return not file or file.startswith(("<frozen", *_library_folders()))
+    return not file or file in ("built-in", "frozen") or file.startswith(("<frozen", *_library_folders()))
 
 
 @cache
