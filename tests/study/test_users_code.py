@@ -1,9 +1,11 @@
 """Users' own families and measures."""
 
+import itertools
 import json
 import os
 import runpy
 import shutil
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -15,7 +17,18 @@ import pytest
 import xarray as xr
 
 import cosmicloops as cl
-from helpers import ROOT, SMALL, code_blocks, command, refusal, snapshot, write_the_users_files, write_yaml
+from helpers import (
+    ROOT,
+    SMALL,
+    background,
+    code_blocks,
+    command,
+    refusal,
+    snapshot,
+    wait_for,
+    write_the_users_files,
+    write_yaml,
+)
 
 TINY = {"seed": 3, "harmonics": [3, 4], "cutoffs": [0.1, 1.0], "batches": 2, "batch_size": 10}
 MINE = """import os
@@ -258,3 +271,30 @@ def test_the_table_of_angle_measures():
     rows = subprocess.check_output(script, text=True).splitlines()[2:]
     at_3_3 = [float(row.split("|")[3].split("±")[0]) for row in rows]
     assert at_3_3 == pytest.approx([0.325, 0.40, 0.86, 0.18, 0.54, 0.70], abs=0.15)
+
+
+@pytest.mark.parametrize(
+    ("number", "work"), [(signal.SIGKILL, "sum(range(10**12))"), (signal.SIGTERM, "os.system('sleep 300')")]
+)
+def test_no_process_outlives_the_driver(number, work):
+    """The first holds the GIL, and the second starts a process of its own."""
+    busy = f"    if os.getpgrp() == os.getpid(): open('busy', 'w').close(); {work}\n    return loop"
+    with background("run", sweep(MINE.replace("    return loop", busy)), "--workers", 1) as driver:
+        wait_for(Path("busy").exists)
+        family = wait_for(
+            lambda: len(found := psutil.Process(driver.pid).children(True)) > ("sleep" in work) and found
+        )
+        driver.send_signal(number)
+        driver.wait(60)
+        try:
+            assert wait_for(lambda: all(map(has_ended, family)), 30)
+        finally:
+            for process in itertools.filterfalse(has_ended, family):
+                process.kill()
+
+
+def has_ended(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True

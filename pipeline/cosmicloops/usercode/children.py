@@ -4,6 +4,7 @@ Python functions hold the GIL, may not be safe in threads, and can crash. A chil
 kind of worker. multiprocessing would run the user's script again, and Dask's workers may not use it.
 """
 
+import ctypes
 import json
 import os
 import signal
@@ -13,6 +14,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from multiprocessing.connection import Connection
 from typing import Any, TypeVar
 
@@ -22,6 +24,7 @@ Result = TypeVar("Result")
 
 _POLL_SECONDS = 0.2
 _IDLE_SECONDS = 30
+_SET_PARENT_DEATH_SIGNAL = 1
 _START = (
     f"import json, sys; sys.path[:] = json.loads(sys.argv.pop()); from {__name__} import _serve; _serve()"
 )
@@ -67,7 +70,8 @@ class _Child:
             raise Crashed(signal.strsignal(-status) if status < 0 else f"exit status {status}") from None
 
     def close(self) -> None:
-        self._process.kill()
+        with suppress(OSError):
+            os.killpg(self._process.pid, signal.SIGKILL)  # with whatever the user's code started
         self._process.wait()
         self._connection.close()
 
@@ -115,6 +119,8 @@ def _serve() -> None:
     del sys.argv[1:]
     os.set_inheritable(connection.fileno(), False)
     signal.signal(signal.SIGTTOU, signal.SIG_IGN)  # so that it may print to the driver's terminal
+    if sys.platform == "linux":  # the thread below needs the GIL, which compiled code may keep
+        ctypes.CDLL(None).prctl(_SET_PARENT_DEATH_SIGNAL, signal.SIGKILL)
     threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
     answer: tuple[Any, Exception | None]
     while True:
