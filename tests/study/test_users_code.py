@@ -1,5 +1,6 @@
 """Users' own families and measures."""
 
+import importlib
 import itertools
 import json
 import os
@@ -119,12 +120,14 @@ def test_a_stable_only_measure_is_called_once_for_each_stable_loop(store, small)
         return loop.a[0, 0, 0]
 
     driver, config = os.getpid(), SMALL | {"measure_stable": costly}
-    ds = cl.run(config).load()
-    assert len(Path("calls").read_text()) == small.n_stable.sel(cutoff=0.126).sum()
+    ds = cl.run(config, workers=1).load()
+    assert (
+        len(Path("calls").read_text()) == small.n_stable.sel(cutoff=0.126).sum() + 1
+    )  # the worker's own trial
     assert (ds.costly.notnull() == (ds.verdict == cl.Verdict.STABLE)).all() and "mean_costly" not in ds
     config["cutoffs"] = [0.01, 0.084, 0.126, 1.0]
-    ds = cl.run(config)
-    assert len(Path("calls").read_text()) == ds.n_stable.sel(cutoff=1.0).sum()
+    ds = cl.run(config, workers=1)
+    assert len(Path("calls").read_text()) == ds.n_stable.sel(cutoff=1.0).sum() + 2
     assert ds.equals(cl.run(config, "fresh.zarr")) and "Mean costly" in cl.report(ds)
 
 
@@ -298,3 +301,25 @@ def has_ended(process):
         return process.status() == psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
         return True
+
+
+def test_workers_compute_what_the_driver_tried(monkeypatch):
+    Path("my_settings.py").write_text(
+        "import functools\nSCALE = 1\n@functools.cache\ndef scale():\n    return SCALE"
+    )
+    monkeypatch.syspath_prepend(Path.cwd())
+    monkeypatch.setitem(sys.modules, "my_settings", settings := importlib.import_module("my_settings"))
+    settings.SCALE, scale, config = 2, settings.scale, SMALL | {"harmonics": 3, "batches": 1}
+
+    def cached(loop):
+        return {"twice": scale(), "masked": np.ma.masked_invalid([np.nan]).mean()}
+
+    def late(loop):
+        import my_settings
+
+        return my_settings.SCALE
+
+    ds = cl.run(config | {"measure": cached}, workers=1)
+    assert (ds.twice == 2).all() and ds.masked.isnull().all()
+    with pytest.raises(cl.CosmicLoopsError, match="other values on a worker"):
+        cl.run(config | {"measure": late}, workers=1)

@@ -25,7 +25,7 @@ from cosmicloops.sweep.pieces import PieceCutter
 from cosmicloops.sweep.progress import Progress
 from cosmicloops.sweep.tasks import Task, TaskSource
 from cosmicloops.sweep.worker import describe_work, run_on_worker
-from cosmicloops.usercode.blame import UserCodeError
+from cosmicloops.usercode.blame import UnfitWorker, UserCodeError
 
 _TASKS_PER_THREAD = 3  # in flight, so that no thread waits while the driver writes
 _SAVE_SECONDS = (1.0, 30.0)  # the least and the most time between saves
@@ -110,7 +110,9 @@ class Driver:
                 )
             self._submit(task)
             return
-        if isinstance(error := future.exception(), UserCodeError):
+        if isinstance(error := future.exception(), UnfitWorker):
+            raise error
+        if isinstance(error, UserCodeError):
             raise UserCodeError(
                 f"{error} Finished batches are saved: if the mend changes none of them, "
                 "run again with --accept-changed-code."

@@ -12,9 +12,10 @@ from cosmicloops.store.ledger import stable_counts
 from cosmicloops.store.schema import Schema
 from cosmicloops.store.writer import Batches, pack, unpack
 from cosmicloops.study.config import Config
+from cosmicloops.study.trial import gives_recorded_values
 from cosmicloops.support.fingerprint import FINGERPRINT
 from cosmicloops.sweep.batch import Abandoned, compute_batches
-from cosmicloops.usercode.blame import UserCodeError
+from cosmicloops.usercode.blame import UnfitWorker, UserCodeError
 from cosmicloops.usercode.bundle import UserCode
 from cosmicloops.usercode.children import Crashed, Interrupted, call_in_child
 
@@ -63,6 +64,7 @@ def run_here(
     is_wanted: Callable[[], bool] = lambda: True,
 ) -> Outcome:
     schema, results = _schema_of(work), []
+    _check_functions(work)
     began = time.perf_counter()
     for start, stop, data in pieces:
         known = unpack(schema, data, stop - start)
@@ -70,6 +72,18 @@ def run_here(
         stable = stable_counts((known | arrays)["verdict"]).astype(np.int32) if counting else None
         results.append((pack(schema, harmonic, start, stop, arrays), stable))
     return Outcome(results, time.perf_counter() - began)
+
+
+@lru_cache(maxsize=4)
+def _check_functions(work: str) -> None:
+    """A worker may see other files, or import afresh a module that the user had altered."""
+    config = _schema_of(work).config
+    for record in config.functions:
+        if not record.is_dormant and not gives_recorded_values(config, record.name, record):
+            raise UnfitWorker(
+                f"{record.name} gives other values on a worker than here. Check the files that it reads, and "
+                "that it uses no setting of a module that it imports inside its own body."
+            )
 
 
 @lru_cache(maxsize=4)

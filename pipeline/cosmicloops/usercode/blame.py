@@ -16,6 +16,10 @@ class UserCodeError(InputError):
     """Its message is whole, and goes from a worker to the user as it is."""
 
 
+class UnfitWorker(UserCodeError):
+    """The function is sound, and a worker cannot run it as the driver does."""
+
+
 def where_raised(error: BaseException, function: Callable[..., Any] | None = None) -> str:
     """The deepest line of the user's own in the traceback, and the error."""
     words = " ".join(str(error).split())

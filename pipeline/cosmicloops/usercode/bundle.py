@@ -2,23 +2,25 @@
 
 import base64
 import importlib
+import io
 import json
 import pickle
 import sys
 import uuid
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack
-from functools import cached_property, reduce
+from functools import cached_property, lru_cache, reduce
 from pathlib import Path
 from typing import Any, ClassVar
 
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.settings import check_known
-from cosmicloops.usercode.blame import UserCodeError, where_raised
+from cosmicloops.usercode.blame import UnfitWorker, UserCodeError, where_raised
 from cosmicloops.usercode.digest import Digest, Survey
-from cosmicloops.usercode.modules import Importer, SourceFile, folder_of, gather
+from cosmicloops.usercode.modules import Importer, SourceFile, folder_of, gather, is_library
 
 Function = Callable[..., Any]
+_CACHED: Any = type(lru_cache(abs))
 
 
 class UserCode:
@@ -110,17 +112,17 @@ class UserCode:
             and name in self._contents["digests"]
             and not Survey(function).digest.matches(self.digest(name))
         ):
-            raise UserCodeError(f"A worker has other code for {name}. Install the same {module} everywhere.")
+            raise UnfitWorker(f"A worker has other code for {name}. Install the same {module} everywhere.")
         return function
 
     def _unpickle(self, name: str) -> Function:
         mend = f"Put it in a file beside the config and name it, as in mine:{name.split(':')[1]}."
         if self._contents["python"] != list(sys.version_info[:2]):
-            raise UserCodeError(f"A worker has another version of Python, and cannot be sent {name}. {mend}")
+            raise UnfitWorker(f"A worker has another version of Python, and cannot be sent {name}. {mend}")
         try:
             function: Function = pickle.loads(base64.b64decode(self._contents["pickles"][name]))
         except Exception as error:  # a missing library, or whatever an object's own code raises
-            raise UserCodeError(f"A worker cannot load {name}: {error}. {mend}") from None
+            raise UnfitWorker(f"A worker cannot load {name}: {error}. {mend}") from None
         return function
 
 
@@ -137,8 +139,10 @@ def _attribute(module: Any, name: str) -> Function:
     path = name.split(":")[1].split(".")
     try:
         own = [key for key, value in vars(module).items() if callable(value) and not key.startswith("_")]
+        if not own and not hasattr(module, path[0]):
+            raise ValueError(f"that file defines no function; add {path[0]} to it")
         if not hasattr(module, path[0]):
-            check_known("function", path[0], own or ["a function that the file defines"])
+            check_known("function", path[0], own)
         function = reduce(getattr, path, module)
     except (ValueError, AttributeError) as error:
         raise InputError(f"{name}: {error}{'' if str(error).endswith('?') else '.'}") from None
@@ -147,9 +151,21 @@ def _attribute(module: Any, name: str) -> Function:
     return function
 
 
+def _cached(function: Function, parameters: dict[str, Any]) -> Function:
+    return lru_cache(**parameters)(function)
+
+
 def _pickled(name: str, function: Function, survey: Survey) -> str:
     """The user's modules go by value, as workers may not have them."""
     import cloudpickle
+
+    class Pickler(cloudpickle.Pickler):
+        def reducer_override(self, value: Any) -> Any:
+            if isinstance(value, _CACHED) and not is_library(
+                getattr(value.__wrapped__, "__globals__", {}).get("__file__", "?")
+            ):
+                return _cached, (value.__wrapped__, value.cache_parameters())  # it would go by name
+            return super().reducer_override(value)
 
     modules = [
         each for each in survey.modules if each.__name__ not in cloudpickle.list_registry_pickle_by_value()
@@ -159,7 +175,8 @@ def _pickled(name: str, function: Function, survey: Survey) -> str:
             for module in modules:
                 cloudpickle.register_pickle_by_value(module)
                 registered.callback(cloudpickle.unregister_pickle_by_value, module)
-            return base64.b64encode(cloudpickle.dumps(function)).decode()
+            Pickler(file := io.BytesIO()).dump(function)
+            return base64.b64encode(file.getvalue()).decode()
     except Exception as error:  # pickling raises whatever an object's own code does
         raise InputError(
             f"{name} cannot be sent to workers: {error}. Make that object inside the function, "

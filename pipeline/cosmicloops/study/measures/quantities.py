@@ -102,7 +102,9 @@ def read_values(call: Caller, number: int, name: str, result: Any) -> dict[Any, 
     if not values:
         raise call.returned(number, "an empty dict", _RETURN_NUMBERS)
     for key, value in values.items():
-        plain: Any = value.item() if getattr(value, "shape", None) == () else value
+        plain: Any = value
+        if getattr(value, "shape", None) == ():
+            plain = math.nan if np.ma.is_masked(value) else value.item()
         under = f" under {key!r:.70}" * isinstance(result, Mapping)
         if not isinstance(plain, numbers.Real):
             raise call.returned(number, describe(value) + under, _RETURN_NUMBERS)
