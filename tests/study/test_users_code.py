@@ -323,3 +323,23 @@ def test_workers_compute_what_the_driver_tried(monkeypatch):
     assert (ds.twice == 2).all() and ds.masked.isnull().all()
     with pytest.raises(cl.CosmicLoopsError, match="other values on a worker"):
         cl.run(config | {"measure": late}, workers=1)
+
+
+def test_a_pool_needs_the_same_values_and_not_the_same_file():
+    text = MINE.replace("loop.a[0, 1, 2]", "loop.a[0, 1, 2] * float(open('scale').read())")
+    Path("moved.py").write_text(text)
+    for seed, scale, module in ((1, "1", "mine"), (2, "1", "moved"), (3, "100", "mine")):
+        Path("scale").write_text(scale)
+        cl.run(sweep(text, seed=seed, measure=f"{module}:height", batches=1), f"{seed}.zarr", workers=1)
+    assert (cl.load("1.zarr", "2.zarr").mean_height_count == 20).all()
+    assert "or other data" in refusal("report", "1.zarr", "3.zarr")
+
+
+def test_a_stable_only_measure_for_a_family_with_no_stable_loop(monkeypatch):
+    monkeypatch.setattr("cosmicloops.study.trial._SEARCH_SECONDS", 0.1)
+    text = MINE.replace("cl.turok_loop(rng.uniform(), rng.uniform(-3, 3))", "cl.turok_loop(0.0, 1.0)")
+    text = text.replace(
+        "    return loop", "    assert cl.classify(loop) == cl.Verdict.STABLE\n    return loop"
+    )
+    config = sweep(text, measure=[], measure_stable="mine:height", harmonics=3, batches=1, batch_size=1)
+    assert cl.run(config, workers=1).height.isnull().all()

@@ -138,7 +138,8 @@ def pools_by_seed(readers: Sequence[StoreReader]) -> list[SeedPool]:
         ):
             if not ours.is_same_function(theirs):
                 raise CosmicLoopsError(
-                    f"{reader.path} cannot be pooled with {first.path}: other code for {ours.name} made it. "
+                    f"{reader.path} cannot be pooled with {first.path}: other code for "
+                    f"{ours.name}, or other data, made it. "
                     "If the change was harmless, run the present code on each with --accept-changed-code."
                 )
         by_seed.setdefault(reader.manifest.config.seed, []).append(reader)

@@ -5,6 +5,8 @@ from typing import Any
 from cosmicloops.study.config import Config
 from cosmicloops.usercode.blame import UserCodeError, where_defined, where_raised
 
+STANDARD_LOOP = (0, 0)  # in place of a harmonic and a number: a stable loop that is no part of the sweep
+
 
 class Caller:
     """Use it inside `config.code.active()`."""
@@ -31,6 +33,8 @@ class Caller:
         )
 
     def _place(self, number: int) -> str:
+        if (self._harmonic, number) == STANDARD_LOOP:
+            return "for cl.turok_loop(0.5, 1)"
         batch, index = divmod(int(number), self._batch_size)
         return f"for loop {number} of harmonic {self._harmonic} (batch {batch}, index {index})"
 

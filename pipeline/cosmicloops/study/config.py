@@ -225,6 +225,8 @@ class Config(Settings):
     def differences(self, other: "Config", keys: tuple[str, ...]) -> str:
         """The keys that differ, as text; empty if there are none."""
         ours, theirs = self.model_dump(mode="json"), other.model_dump(mode="json")
+        for settings in (ours, theirs):  # a function is the same in any file
+            settings |= {key: sorted(map(short_name, settings[key])) for key in QUESTIONS[1:]}
         unused = [] if "grid" in (self.method, other.method) else ["grid_points"]
         unused += ["family"] * (is_users(self.family) and is_users(other.family))  # their records decide
         return "; ".join(

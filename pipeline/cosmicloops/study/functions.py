@@ -1,14 +1,16 @@
 """How a config names a user's function, and what a store records of it."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, Any, Literal
 
+import numpy as np
 from pydantic import AfterValidator, BaseModel, ConfigDict
 
 from cosmicloops.usercode.digest import Digest, plain_function
 
 Role = Literal["family", "measure", "measure_stable"]
+Values = tuple[float | None, ...]
 _NAME = re.compile(r"[\w-]+(\.[\w-]+)*:(\w+(\.\w+)*|<lambda>)")
 _LONGEST_NAME = 60
 
@@ -63,6 +65,7 @@ def check_variable_name(name: Any) -> str:
 class FunctionRecord(BaseModel):
     """Nothing here is ever run. `digests` has each version that the user has called the same, and `source`
     is the text of the last. At the loop `witness`, a harmonic and a number, each of them gave `values`.
+    `probe` is the same for seed 0, by which stores of different seeds are compared.
     """
 
     model_config = ConfigDict(frozen=True)
@@ -73,7 +76,8 @@ class FunctionRecord(BaseModel):
     digests: tuple[Digest, ...]
     source: str
     witness: tuple[int, int]
-    values: tuple[float | None, ...]
+    values: Values
+    probe: tuple[tuple[int, int], Values] | None = None
     is_dormant: bool = False  # a measure that the last config left out
 
     @property
@@ -84,9 +88,23 @@ class FunctionRecord(BaseModel):
         return any(digest.matches(each) for each in self.digests)
 
     def is_same_function(self, other: "FunctionRecord") -> bool:
+        if (
+            self.probe
+            and other.probe
+            and self.probe[0] == other.probe[0]
+            and not are_close(self.probe[1], other.probe[1])
+        ):
+            return False
         return self.quantities == other.quantities and any(map(self.is_version, other.digests))
 
 
 def key_of(name: str, role: Role) -> str:
     """What a store knows a function by, whatever file it has moved to. A family's is empty."""
     return "" if role == "family" else short_name(name)
+
+
+def are_close(first: Sequence[float | None], second: Sequence[float | None]) -> bool:
+    """Another processor may round differently."""
+    return len(first) == len(second) and np.allclose(
+        np.array(first, float), np.array(second, float), rtol=1e-5, atol=1e-9, equal_nan=True
+    )

@@ -1,20 +1,31 @@
 """Trying each of the user's functions on one loop, before any work depends on it."""
 
+import faulthandler
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 
 import numpy as np
 
+from cosmicloops.loops.turok import turok_loop
 from cosmicloops.physics.verdict import Verdict
-from cosmicloops.study.calls import Caller
+from cosmicloops.study.calls import STANDARD_LOOP, Caller
 from cosmicloops.study.config import OPTIONAL_MEASURES, Config
 from cosmicloops.study.contents import Contents
 from cosmicloops.study.drawing import draw, draw_one
-from cosmicloops.study.functions import FunctionRecord, Role, check_variable_name, is_users, key_of
+from cosmicloops.study.functions import (
+    FunctionRecord,
+    Role,
+    Values,
+    are_close,
+    check_variable_name,
+    is_users,
+    key_of,
+)
 from cosmicloops.study.measures.quantities import Quantities, read_values
 from cosmicloops.support.errors import InputError
-from cosmicloops.usercode.blame import where_defined
+from cosmicloops.usercode.blame import UserCodeError, where_defined
 
 MAX_QUANTITIES = 64
 _SEARCH_SECONDS = 2  # for a stable loop
@@ -49,7 +60,7 @@ def gives_recorded_values(config: Config, name: str, record: FunctionRecord) -> 
     found = _values(config, name, record.role, record.witness)
     if record.role != "family" and found.keys() != set(record.quantities):
         return False
-    return _are_close([found[key] for key in record.quantities or found], record.values)
+    return are_close([found[key] for key in record.quantities or found], record.values)
 
 
 def _difference(config: Config, name: str, role: Role, old: FunctionRecord, is_accepted: bool) -> str:
@@ -60,8 +71,8 @@ def _difference(config: Config, name: str, role: Role, old: FunctionRecord, is_a
     if not gives_recorded_values(config, name, old):
         cause = "A file or a library that it uses has changed" if is_same_code else "Its code has changed"
         return (
-            f"{name} no longer gives what it gave this store for loop {old.witness[1]} of harmonic "
-            f"{old.witness[0]}. {cause}. Restore that, or {afresh}."
+            f"{name} no longer gives what it gave this store for its trial loop. "
+            f"{cause}. Restore that, or {afresh}."
         )
     if not is_same_code and not is_accepted:
         return (
@@ -80,8 +91,11 @@ def _renewed(config: Config, name: str, old: FunctionRecord) -> FunctionRecord:
 
 
 def _first_record(config: Config, name: str, role: Role) -> FunctionRecord:
-    place = _stable_place(config) if role == "measure_stable" else (config.harmonics[0], 0)
-    found, where = _values(config, name, role, place), where_defined(config.code.function(name))
+    place, found = _trial(config, name, role)
+    where, probe = where_defined(config.code.function(name)), None
+    with suppress(UserCodeError):  # that loop is no part of this sweep
+        other = _trial(config.model_copy(update={"seed": 0}), name, role) if config.seed else (place, found)
+        probe = (other[0], _recorded(other[1]))
     try:
         quantities = () if role == "family" else tuple(map(check_variable_name, found))
     except ValueError as error:
@@ -93,7 +107,8 @@ def _first_record(config: Config, name: str, role: Role) -> FunctionRecord:
         digests=(config.code.digest(name),),
         source=config.code.source(name),
         witness=place,
-        values=tuple(None if math.isnan(value) else value for value in found.values()),
+        values=_recorded(found),
+        probe=probe,
     )
     if not gives_recorded_values(config, name, record):
         mend = (
@@ -105,8 +120,37 @@ def _first_record(config: Config, name: str, role: Role) -> FunctionRecord:
     return record
 
 
+def _trial(config: Config, name: str, role: Role) -> tuple[Place, dict[str, float]]:
+    """Where the family shows no stable loop, a function for those may suit either one of ours or its own."""
+    place = _stable_place(config) if role == "measure_stable" else None
+    if role == "measure_stable" and not place:
+        with suppress(UserCodeError):
+            return STANDARD_LOOP, _values(config, name, role, STANDARD_LOOP)
+    place = place or (config.harmonics[0], 0)
+    return place, _values(config, name, role, place)
+
+
+def _recorded(found: dict[str, float]) -> Values:
+    return tuple(None if math.isnan(value) else value for value in found.values())
+
+
+@contextmanager
+def _placing_crashes() -> Iterator[None]:
+    """A trial runs in this process. If compiled code crashes it, Python can still print the line."""
+    was_enabled = faulthandler.is_enabled()
+    with suppress(OSError, RuntimeError):
+        if not was_enabled:
+            faulthandler.enable(2, all_threads=False)
+    try:
+        yield
+    finally:
+        if not was_enabled:
+            faulthandler.disable()
+
+
+@_placing_crashes()
 def _values(config: Config, name: str, role: Role, place: Place) -> dict[str, float]:
-    loop = draw_one(config, *place).loop(0)
+    loop = turok_loop(0.5, 1.0) if place == STANDARD_LOOP else draw_one(config, *place).loop(0)
     if role == "family":
         return {
             str(index): x for index, x in enumerate(loop.position([1.0, 4.1], [0.25, 1.3]).ravel().tolist())
@@ -116,14 +160,7 @@ def _values(config: Config, name: str, role: Role, place: Place) -> dict[str, fl
         return read_values(call, place[1], key_of(name, role), call(place[1], loop))
 
 
-def _are_close(first: Sequence[float | None], second: Sequence[float | None]) -> bool:
-    """Another processor may round differently."""
-    return len(first) == len(second) and np.allclose(
-        np.array(first, float), np.array(second, float), rtol=1e-5, atol=1e-9, equal_nan=True
-    )
-
-
-def _stable_place(config: Config) -> Place:
+def _stable_place(config: Config) -> Place | None:
     """A function for stable loops may fail on others. Our families have plenty at low harmonics."""
     from cosmicloops.physics.crossings import batch_verdicts
 
@@ -136,7 +173,7 @@ def _stable_place(config: Config) -> Place:
                 return harmonic, int(stable[0])
         first += min(first + 1, 100)
         deadline = min(deadline, time.monotonic() + _SEARCH_SECONDS)  # from after any compilation
-    return config.harmonics[0], 0
+    return None
 
 
 def _refuse_clashes(config: Config) -> None:
