@@ -162,6 +162,12 @@ def test_a_store_that_has_been_through_xarray():
     ds = cl.run(sweep(measure_stable="mine:height", measure=[])).load()
     xr.open_zarr("sweep.zarr").sortby("cutoff", ascending=False).to_zarr("b.zarr", zarr_format=2)
     xr.open_zarr("sweep.zarr").drop_attrs().to_zarr("c.zarr", zarr_format=2)
+    assert "a measure height that this config lacks" in refusal("run", sweep(measure=[]), "--store", "c.zarr")
+    changed = sweep(
+        MINE.replace("return loop", "return 100 * loop"), measure_stable="mine:height", measure=[]
+    )
+    assert "does not give the results" in refusal("run", changed, "--store", "c.zarr")
+    sweep(measure_stable="mine:height", measure=[])
     assert cl.load("b.zarr").equals(ds) and cl.run(
         "sweep.yaml", "c.zarr", scheduler="not-needed.json"
     ).equals(ds)
@@ -343,3 +349,10 @@ def test_a_stable_only_measure_for_a_family_with_no_stable_loop(monkeypatch):
     )
     config = sweep(text, measure=[], measure_stable="mine:height", harmonics=3, batches=1, batch_size=1)
     assert cl.run(config, workers=1).height.isnull().all()
+
+
+def test_a_measure_that_never_saved_anything_can_be_rewritten():
+    failing = MINE.replace("loop.a[0, 1, 2]", "{'p': 1 / int(loop.a[2, 0, 0] == FIRST)}")
+    first = np.random.default_rng(np.random.SeedSequence(3, spawn_key=(1000, 3, 0))).uniform()
+    assert "ZeroDivisionError" in refusal("run", sweep(failing.replace("FIRST", str(first))), "--workers", 1)
+    assert cl.run(sweep(), workers=1).height.notnull().all() and "p" not in xr.open_zarr("sweep.zarr")

@@ -5,6 +5,7 @@ another form is continued. Harmonics and cutoffs come out in ascending order, as
 """
 
 import json
+import shutil
 from pathlib import Path
 
 from cosmicloops.store import staging
@@ -13,7 +14,7 @@ from cosmicloops.store.chunks import encode, replace_file
 from cosmicloops.store.claim import Claim
 from cosmicloops.store.manifest import Manifest
 from cosmicloops.store.reader import StoreReader
-from cosmicloops.store.schema import chunk_name
+from cosmicloops.store.schema import Schema, chunk_name
 from cosmicloops.store.user_variables import realign
 from cosmicloops.store.writer import finish_replacement, write_attrs, write_whole
 from cosmicloops.study.contents import DONE
@@ -37,6 +38,9 @@ def rebuild(path: Path, claim: Claim, old: StoreReader | None, wanted: Manifest)
     with explaining_write_errors(path):
         try:
             folder = staging.begin(path)
+            # Only a measure that has no values can be replaced by one with other variables.
+            for name in _names(old.schema) - _names(wanted.schema) if old else ():
+                shutil.rmtree(path / name, ignore_errors=True)
             _declare_arrays(path, folder, wanted)
             if old:
                 _copy_batches(old, folder, wanted)
@@ -47,6 +51,10 @@ def rebuild(path: Path, claim: Claim, old: StoreReader | None, wanted: Manifest)
             raise
         staging.declare_ready(path)
         finish_replacement(path)
+
+
+def _names(schema: Schema) -> set[str]:
+    return {variable.name for variable in schema.variables}
 
 
 def _declare_arrays(path: Path, folder: Path, manifest: Manifest) -> None:

@@ -25,6 +25,7 @@ from cosmicloops.support.errors import CosmicLoopsError
 # Of each harmonic, this many stable loops and as many others. Another harmonic or seed gives the same
 # verdict for a pair at most a quarter of the time.
 _PAIRS = 12
+_LOOPS_FOR_USERS_MEASURES = 10  # of each harmonic, as they may be costly
 _PAIRS_TO_RECOVER = 100  # two batches' worth, so that a smaller difference shows too
 
 # What format 1 holds that every release must find again, where the flag named has one of these values.
@@ -65,6 +66,12 @@ def recover(path: Path, config: Config) -> StoreReader:
         role: [each.name for each in records if each.role == role] for role in ("measure", "measure_stable")
     }
     names["measure"] += held
+    known = {*BUILT_IN, *(each.key for each in records)}
+    if lost := sorted({each.name.removesuffix("_checksum") for each in path.glob("*_checksum")} - known):
+        raise CosmicLoopsError(
+            f"{path} has lost its attributes, and holds a measure {lost[0]} that this config lacks. "
+            "It was left as it is. Give a config with all of its measures."
+        )
     changes = {"functions": records, **{role: tuple(sorted(each)) for role, each in names.items()}}
     unknown = Manifest(config.model_copy(update=changes), {}, 0)
     try:
@@ -102,6 +109,7 @@ def _scan(reader: StoreReader, pairs: int, all_measures: bool) -> dict[int, Samp
     config, reduction = reader.manifest.config, Reduction(reader.manifest.config)
     held = {variable.name for variable in reader.schema.per_batch}
     names = [name for name in _COMPARED[: None if all_measures else 1] if name in held]
+    names += [name for record in config.functions for name in record.quantities]
     kept: dict[tuple[int, int], list[tuple[int, Arrays]]] = defaultdict(list)
     damaged = set()
     for block in reader.blocks():
@@ -155,19 +163,29 @@ def _compare_summary(reader: StoreReader, expected: Arrays, damaged: set[int]) -
 def _agrees(config: Config, harmonic: int, sample: Sample) -> bool:
     contents = Contents(config.model_copy(update={"batch_size": 1}), [], 0)
     blank = {each.name: contents.blank_batches(each, 1)[..., 0] for each in contents.per_batch}
-    for number, stored in sample.items():
+    for place, (number, stored) in enumerate(sample.items()):
         loop, fresh = draw_one(config, harmonic, number), Arrays()
         for measure in contents.measures:
-            if measure.per_batch[0].name in stored:
-                fresh |= {
-                    name: values[..., 0] for name, values in measure.compute(loop, config, blank).items()
-                }
+            is_users = measure.name not in BUILT_IN
+            if measure.per_batch[0].name in stored and not (is_users and place >= _LOOPS_FOR_USERS_MEASURES):
+                found = measure.compute(
+                    loop,
+                    config,
+                    blank | {name: fresh[name][..., None] for name in fresh.keys() & {"verdict"}},
+                )
+                fresh |= {name: values[..., 0] for name, values in found.items()}
+                if is_users and not all(_is_kept(stored[name], fresh[name]) for name in found):
+                    return False
         for name, (flag, proved) in _PROVED.items():
             if name in stored:
                 both = np.isin(stored[flag], proved) & np.isin(fresh[flag], proved)
                 if ((fresh[name] != stored[name]) & both).any():
                     return False
     return True
+
+
+def _is_kept(stored: np.ndarray, fresh: np.ndarray) -> bool:
+    return bool((np.isnan(stored) | np.isclose(stored, fresh, rtol=1e-5, atol=1e-9)).all())
 
 
 def _with_rows_identified(reader: StoreReader, samples: dict[int, Sample]) -> StoreReader | None:
