@@ -80,7 +80,10 @@ def test_other_sweeps_extend_alike(base):
 
 def test_a_dry_run_counts_only_what_is_new(store):
     text = cl.dry_run(SMALL | {"cutoffs": 0.1, "batches": 5})
-    assert "0 batches done, 16 to be added to" in text and "1,000 still to test or measure" in text
+    assert (
+        "16 batches done, of which 16 lack a cutoff or a measure" in text
+        and "1,000 still to test or measure" in text
+    )
 
 
 def test_a_half_extended_store_is_reported_truly(store, small, monkeypatch):

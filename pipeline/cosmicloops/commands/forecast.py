@@ -62,7 +62,10 @@ def dry_run(
     tasks = span(lambda batches: f"{int(np.ceil(batches / per_task).sum()):,}")
     hours = span(lambda batches: f"{(batches @ seconds - saved) / 3600:.2g}")
     room = span(lambda batches: tqdm.format_sizeof((batches + held) @ size + _METADATA_BYTES, "B"))
-    contents = f"{held.sum():,} batches done" + f", {begun.sum():,} to be added to" * bool(begun.any())
+    contents = (
+        f"{(held + begun).sum():,} batches done"
+        + f", of which {begun.sum():,} lack a cutoff or a measure" * bool(begun.any())
+    )
     lines = [
         f"Store:       {path} ({contents if state.reader else 'new'})",
         f"Loops:       {loops} still to test" + " or measure" * bool(begun.any()),

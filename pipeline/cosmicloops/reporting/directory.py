@@ -32,9 +32,7 @@ def write_report(dataset: xr.Dataset, directory: Path) -> str:
 
     config = config_of(dataset)
     parts = [_PARTS[name] for name in config.measure if name in _PARTS] + [
-        means.users_means(name, stable_only=record.role == "measure_stable")
-        for record in config.functions
-        for name in record.quantities
+        means.users_means(name, record) for record in config.functions for name in record.quantities
     ]
     text = "\n\n".join([summary_text(dataset), *("\n".join(part.table(dataset)) for part in parts)])
     new_file("summary.txt").write_text(text + "\n", encoding="utf-8")

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from cosmicloops.reporting.style import cutoff_label, label_harmonics, new_figure, points
 from cosmicloops.reporting.tables import aligned, mean_text
+from cosmicloops.study.functions import FunctionRecord
 
 
 class Means(NamedTuple):
@@ -18,6 +19,7 @@ class Means(NamedTuple):
     file: str
     column: tuple[str, str]
     least: float | None = None
+    remark: str = ""
 
     def table(self, dataset: xr.Dataset) -> list[str]:
         cutoffs, has_all = dataset.cutoff.values, f"mean_{self.name}" in dataset
@@ -33,7 +35,7 @@ class Means(NamedTuple):
             means = [mean_text(data, self.name)] if has_all else []
             means += [mean_text(data.sel(cutoff=cutoff), f"{self.name}_stable") for cutoff in cutoffs]
             rows.append([str(harmonic), *means, f"{data[self.column[1]].values.max():,}"])
-        return [f"Mean {self.label}", *aligned(header, rows)]
+        return [f"Mean {self.label}{self.remark}", *aligned(header, rows)]
 
     def figures(self, dataset: xr.Dataset) -> Iterator[tuple[str, Figure]]:
         figure, mean = new_figure(dataset), f"mean_{self.name}"
@@ -60,5 +62,7 @@ class Means(NamedTuple):
 CUSPS = Means("cusps", "cusps a period", "cusps", ("degenerate", "n_cusps_degenerate"), least=0)
 
 
-def users_means(name: str, *, stable_only: bool) -> Means:
-    return Means(name, name, f"mean_{name}", ("loops", f"mean_{name}{'_stable' * stable_only}_count"))
+def users_means(name: str, record: FunctionRecord) -> Means:
+    count = f"mean_{name}{'_stable' * (record.role == 'measure_stable')}_count"
+    remark = ", over the loops that have it: the last config left it out" * record.is_dormant
+    return Means(name, name, f"mean_{name}", ("loops", count), remark=remark)

@@ -64,6 +64,8 @@ def _caveats(reader: StoreReader, ledger: Ledger) -> list[str]:
         caveats.append(
             f"The sweep in {reader.path} is partial: "
             f"{ledger.target() - missing:,} of {ledger.target():,} batches are done."
+            + " Others lack only a cutoff or a measure, and what they have is loaded."
+            * any(entry.begun for entry in ledger.values())
         )
     return [*caveats, *filter(None, [ledger.shortfall()])]
 
