@@ -16,6 +16,8 @@ from .loopfiles.files import load_loop as load_loop
 from .loopfiles.files import save_loop as save_loop
 from .loops.loop import Loop as Loop
 from .loops.odd_harmonic import odd_harmonic_loop as odd_harmonic_loop
+from .loops.polygon import Polygon as Polygon
+from .loops.polygon import polygon_loop as polygon_loop
 from .loops.turok import turok_loop as turok_loop
 from .physics.crossings import Crossing as Crossing
 from .physics.crossings import Findings as Findings

@@ -31,13 +31,16 @@ class Loop:
     """r(σ, t) = [a(σ − t) + b(σ + t)] / 2, with a′ = Z + Σ (Aₙ cos nu + Bₙ sin nu) and b′ = −Z + ….
 
     `a` and `b` have shape (H, 2, 3): the cos and sin vectors of harmonics 1..H. `drift` is Z.
-    The centre of mass moves with velocity −Z.
+    The centre of mass moves with velocity −Z. `rounding` is the error of the tangents that were given, and
+    `moved` is the most that any tangent was changed to undo it.
     Build one with `Loop.from_fourier` or `Loop.from_samples`, which check the constraints.
     """
 
     a: np.ndarray
     b: np.ndarray
     drift: np.ndarray
+    rounding: float = 0.0
+    moved: float = 0.0
 
     def __post_init__(self) -> None:
         for name in ("a", "b", "drift"):

@@ -1,0 +1,183 @@
+"""A loop whose halves are straight segments."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cosmicloops.loops.loop import TOLERANCE, finite_array
+from cosmicloops.support.errors import InputError
+
+MAX_SEGMENTS = 1_000_000
+_EXACT = 1e-14  # errors of closure below this are those of double precision
+
+
+class Half(NamedTuple):
+    """Segment k runs from knots[k] to knots[k + 1]. `splits` marks those that begin at a split's kink."""
+
+    tangents: np.ndarray
+    knots: np.ndarray
+    splits: np.ndarray
+
+    @classmethod
+    def of(cls, tangents: np.ndarray, lengths: np.ndarray, splits: np.ndarray | None = None) -> "Half":
+        marks = np.zeros(len(lengths), bool) if splits is None else splits
+        return cls(np.ascontiguousarray(tangents), np.concatenate([[0.0], np.cumsum(lengths)]), marks)
+
+    @property
+    def steps(self) -> np.ndarray:
+        return self.tangents * np.diff(self.knots)[:, None]
+
+    def tangent(self, s: ArrayLike) -> np.ndarray:
+        return self.tangents[self._segment(np.mod(s, self.knots[-1]))]
+
+    def displacement(self, s: ArrayLike) -> np.ndarray:
+        """a(s) − a(0), for any s."""
+        corners = np.concatenate([np.zeros((1, 3)), np.cumsum(self.steps, axis=0)])
+        periods, rest = np.divmod(s, self.knots[-1])
+        k = self._segment(rest)
+        return (
+            np.multiply.outer(periods, corners[-1])
+            + corners[k]
+            + self.tangents[k] * (rest - self.knots[k])[..., None]
+        )
+
+    def cut(self, spans: Iterable[tuple[float, float]]) -> "Half":
+        """These (start, length) spans laid end to end, with a kink from a split at the start of each."""
+        count, period = len(self.tangents), self.knots[-1]
+        twice = np.concatenate([self.knots[:-1], self.knots + period])
+        segments, lengths, splits = [], [], []
+        for start, length in spans:
+            start %= period
+            first = int(np.searchsorted(twice, start, side="right")) - 1
+            last = max(first + 1, min(2 * count, int(np.searchsorted(twice, start + length))))
+            ends = twice[first : last + 1] - start
+            ends[0], ends[-1] = 0, length
+            segments.append(np.arange(first, last) % count)
+            lengths.append(np.diff(ends))
+            splits.append(self.splits[segments[-1]])
+            splits[-1][0] = True
+        return Half.of(
+            self.tangents[np.concatenate(segments)], np.concatenate(lengths), np.concatenate(splits)
+        )
+
+    def _segment(self, s: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self.knots[1:-1], s, side="right")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Polygon:
+    """r(σ, t) = [a(σ − t) + b(σ + t)] / 2, where a and b are made of straight steps, from u = v = 0.
+
+    `a` and `b` are those steps, and each half has length 2π. The centre of mass moves with velocity
+    −`drift`. `rounding` and `moved` are as for a `Loop`. Build one with `polygon_loop`.
+    """
+
+    _a: Half
+    _b: Half
+    rounding: float = 0.0
+    moved: float = 0.0
+
+    def __repr__(self) -> str:
+        return f"<Polygon with {len(self._a.tangents)}/{len(self._b.tangents)} segments>"
+
+    @property
+    def a(self) -> np.ndarray:
+        return self._a.steps
+
+    @property
+    def b(self) -> np.ndarray:
+        return self._b.steps
+
+    @property
+    def drift(self) -> np.ndarray:
+        return (self.a.sum(axis=0) - self.b.sum(axis=0)) / (2 * math.tau)
+
+    def position(self, sigma: ArrayLike, t: ArrayLike) -> np.ndarray:
+        """r(σ, t), with the broadcast shape of σ and t and a last axis of 3. The mean of r over σ at
+        t = 0 is the origin.
+        """
+        sigma, t = np.asarray(sigma, dtype=float), np.asarray(t, dtype=float)
+        return (self._a.displacement(sigma - t) + self._b.displacement(sigma + t)) / 2 - self._centre
+
+    def a_prime(self, u: ArrayLike) -> np.ndarray:
+        """a′(u), a unit vector for each u. At a kink it is that of the segment which begins there."""
+        return self._a.tangent(u)
+
+    def b_prime(self, v: ArrayLike) -> np.ndarray:
+        """b′(v), likewise."""
+        return self._b.tangent(v)
+
+    @cached_property
+    def _centre(self) -> np.ndarray:
+        sums = [
+            np.diff(half.knots) @ (np.cumsum(half.steps, axis=0) - half.steps / 2)
+            for half in (self._a, self._b)
+        ]
+        return (sums[0] + sums[1]) / (2 * math.tau)
+
+
+def polygon_loop(a: ArrayLike, b: ArrayLike) -> Polygon:
+    """The loop whose halves a and b take these straight steps, of shapes (Ka, 3) and (Kb, 3).
+
+    Any unit of length will do. The halves must be equally long, and their steps must sum to zero
+    together, each to 1e-4 of the length. If neither half closes alone, the loop is moving.
+    """
+    steps = [_checked_steps("a", a), _checked_steps("b", b)]
+    unit = max(np.abs(each).max() for each in steps)
+    steps = [each / unit for each in steps]
+    first, second = (np.linalg.norm(each, axis=1).sum() for each in steps)
+    if abs(first - second) > TOLERANCE * max(first, second):
+        raise InputError(
+            f"a has length {first * unit:.6g} and b has {second * unit:.6g}. Both halves of a loop are "
+            "equally long: give them in the same unit, or scale one."
+        )
+    scaled = [each * (math.tau / length) for each, length in zip(steps, (first, second), strict=True)]
+    if (gap := float(np.linalg.norm(scaled[0].sum(axis=0) + scaled[1].sum(axis=0))) / math.tau) > TOLERANCE:
+        raise InputError(
+            f"The loop does not close: its steps sum to {gap:.2g} of its length, and the tolerance "
+            f"is {TOLERANCE:g}. Give steps, not positions or unit tangents, with a a function of σ − t."
+        )
+    error = max(gap, abs(first - second) / first)
+    if error <= _EXACT * math.sqrt(max(map(len, scaled))):
+        return Polygon(half_of_steps(scaled[0]), half_of_steps(scaled[1]))
+    given, halves = list(map(half_of_steps, scaled)), list(map(half_of_steps, _closed(*scaled)))
+    moved = max(
+        np.linalg.norm(new.tangents - old.tangents, axis=1).max()
+        for new, old in zip(halves, given, strict=True)
+    )
+    return Polygon(halves[0], halves[1], max(error, float(moved)), float(moved))
+
+
+def half_of_steps(steps: np.ndarray) -> Half:
+    lengths = np.linalg.norm(steps, axis=1)
+    return Half.of(steps / lengths[:, None], lengths)
+
+
+def _checked_steps(name: str, values: ArrayLike) -> np.ndarray:
+    """Without any of no length."""
+    steps = finite_array(name, values)
+    if steps.ndim != 2 or steps.shape[1] != 3:
+        raise InputError(f"{name} has shape {steps.shape}; give one row of x, y, z for each step.")
+    if len(steps) > MAX_SEGMENTS:
+        raise InputError(f"{name} has {len(steps):,} segments; the limit is {MAX_SEGMENTS:,}.")
+    sizes = np.abs(steps).max(axis=1, initial=0)
+    steps = steps[sizes > 1e-15 * sizes.max(initial=0)]
+    if len(steps) < 2:
+        raise InputError(f"{name} has {len(steps)} steps of any length; give at least two.")
+    return steps
+
+
+def _closed(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Share the gap among the steps by their lengths. Scaling then opens a smaller one."""
+    for _ in range(100):
+        gap = a.sum(axis=0) + b.sum(axis=0)
+        if np.linalg.norm(gap) < _EXACT:
+            break
+        a, b = (each - np.outer(np.linalg.norm(each, axis=1), gap) / (2 * math.tau) for each in (a, b))
+        a, b = (each * (math.tau / np.linalg.norm(each, axis=1).sum()) for each in (a, b))
+    return a, b
