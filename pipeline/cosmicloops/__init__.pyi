@@ -25,8 +25,8 @@ from .physics.crossings import classify as classify
 from .physics.crossings import find_crossings as find_crossings
 from .physics.cusps import Cusp as Cusp
 from .physics.cusps import find_cusps as find_cusps
+from .physics.daughters import Fragment as Fragment
 from .physics.fragments import Cascade as Cascade
-from .physics.fragments import Fragment as Fragment
 from .physics.fragments import Split as Split
 from .physics.fragments import fragment as fragment
 from .physics.verdict import Verdict as Verdict

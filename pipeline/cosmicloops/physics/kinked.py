@@ -54,7 +54,7 @@ class KinkedEquation(NamedTuple):
 
 
 @entry
-def earliest_roots(
+def kinked_roots(
     halves: np.ndarray,
     step: int,
     arcs_a: np.ndarray,
@@ -62,16 +62,27 @@ def earliest_roots(
     length: float,
     symmetric: bool,
     h_low: float,
-) -> tuple[np.ndarray, float]:
-    """Roots that include the earliest, and the least t at which one may be missing.
+    earliest: bool,
+) -> tuple[np.ndarray, float, float]:
+    """All roots, or some that include the earliest, and the greatest h and least t of any doubt.
 
     Each row of arcs is (start in the first loop, length).
     """
     work, arcs = new_workspace(), new_rows(_ROWS * max(len(arcs_a), len(arcs_b)))
     outcome = _search_kinked(
-        halves, step, new_table(halves.shape[1]), arcs_a, arcs_b, arcs, length, symmetric, h_low, work
+        halves,
+        step,
+        new_table(halves.shape[1]),
+        arcs_a,
+        arcs_b,
+        arcs,
+        length,
+        symmetric,
+        h_low,
+        earliest,
+        work,
     )
-    return work.roots[: outcome.found].copy(), outcome.doubt_t
+    return work.roots[: outcome.found].copy(), outcome.doubt_h, outcome.doubt_t
 
 
 @kernel
@@ -85,12 +96,13 @@ def _search_kinked(
     length: float,
     symmetric: bool,
     h_low: float,
+    earliest: bool,
     work: Workspace,
 ) -> Outcome:
     series = load_series(halves, step, table)
     domain = Domain(length, symmetric, h_low, length / 4, starting_cells(series, length))
     return search(
-        kinked_equation(series, arcs_a, arcs_b, length, arcs), domain, work.stack[0, :0], True, work
+        kinked_equation(series, arcs_a, arcs_b, length, arcs), domain, work.stack[0, :0], earliest, work
     )
 
 

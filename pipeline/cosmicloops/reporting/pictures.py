@@ -11,7 +11,8 @@ from matplotlib.figure import Figure
 from cosmicloops.loops.loop import Loop, check_loop
 from cosmicloops.physics.crossings import find_crossings
 from cosmicloops.physics.cusps import find_cusps
-from cosmicloops.physics.fragments import Cascade, Fragment
+from cosmicloops.physics.daughters import Fragment
+from cosmicloops.physics.fragments import Cascade
 from cosmicloops.physics.verdict import Verdict
 from cosmicloops.reporting.style import COLOURS
 from cosmicloops.support.errors import InputError

@@ -1,0 +1,47 @@
+"""A loop of a cascade."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cosmicloops.physics.pieces import Piece, SmoothPiece
+from cosmicloops.physics.verdict import Verdict
+
+
+@dataclass(frozen=True, eq=False)
+class Fragment:
+    """A loop of a cascade, from the time `birth` on. Its σ runs over [0, length).
+
+    `length` is its energy over the tension, in the first loop's σ. `verdict` is INTERSECTING for one
+    that split. `kinks` counts those that splits have made, in both halves.
+    """
+
+    length: float
+    kinks: int
+    generation: int
+    birth: float
+    verdict: Verdict
+    parent: "Fragment | None" = field(repr=False)
+    _piece: Piece = field(repr=False)
+    # Where its σ = 0 is at birth: a σ of its parent, or with no parent a point.
+    _start: float | np.ndarray = field(repr=False)
+
+    @cached_property
+    def velocity(self) -> np.ndarray:
+        """Of its centre of mass, in the frame in which the first loop is given."""
+        if isinstance(self._piece, SmoothPiece) and not self.kinks:
+            return -self._piece.loop.drift  # exactly
+        a, b = self._piece.displacements(self.length, self.length)
+        return (b - a) / (2 * self.length)
+
+    def position(self, sigma: ArrayLike, t: ArrayLike) -> np.ndarray:
+        """r(σ, t), with t on the first loop's clock."""
+        sigma, age = np.asarray(sigma, dtype=float), np.asarray(t, dtype=float) - self.birth
+        a, b = self._piece.displacements(sigma - age, sigma + age)
+        return self._origin + (a + b) / 2
+
+    @cached_property
+    def _origin(self) -> np.ndarray:
+        return self.parent.position(self._start, self.birth) if self.parent else np.asarray(self._start)

@@ -1,0 +1,98 @@
+"""A closed piece of string, smooth or straight-sided, as the searches and the cascade see it.
+
+Its σ runs over [0, length), and its own clock starts with u = v = 0 at σ = 0.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cosmicloops.loops.loop import Loop, as_batch, is_odd
+from cosmicloops.loops.polygon import Half, Polygon
+from cosmicloops.physics.arcs import UNBROKEN, Arc, Arcs, cut, displacement
+
+Spans = Sequence[tuple[float, float]]  # the start and the length of each
+
+
+class Roots(NamedTuple):
+    """Rows with the columns of `search`, and the greatest h and least t at which one may be missing."""
+
+    table: np.ndarray
+    doubt_h: float
+    doubt_t: float
+
+
+class SmoothPiece(NamedTuple):
+    loop: Loop
+    a: Arcs
+    b: Arcs
+    length: float
+    symmetric: bool  # it is its own mirror image, and a root stands for both of a pair
+
+    @property
+    def kinks(self) -> int:
+        return 0 if self.a is UNBROKEN else len(self.a) + len(self.b)
+
+    @property
+    def rounding(self) -> float:
+        return self.loop.rounding
+
+    def roots(self, h_low: float, *, earliest: bool) -> Roots:
+        from cosmicloops.physics.exact import exact_roots
+        from cosmicloops.physics.kinked import kinked_roots
+
+        batch = as_batch(self.loop)
+        if self.a is UNBROKEN:
+            return Roots(*exact_roots(batch.series[0], batch.step, h_low, earliest))
+        arcs = np.array(self.a), np.array(self.b)
+        return Roots(
+            *kinked_roots(batch.series[0], batch.step, *arcs, self.length, self.symmetric, h_low, earliest)
+        )
+
+    def cut(self, spans: Spans, age: float, *, symmetric: bool) -> "SmoothPiece":
+        """The loop that these spans of σ make, if they are joined at this age."""
+        a = cut(self.a, self.length, [(start - age, length) for start, length in spans])
+        b = cut(self.b, self.length, [(start + age, length) for start, length in spans])
+        return SmoothPiece(self.loop, a, b, sum(length for _, length in spans), symmetric)
+
+    def displacements(self, u: ArrayLike, v: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """a(u) − a(0) and b(v) − b(0)."""
+        loop = self.loop
+        a, b = ((Arc(0.0, math.tau),) if arcs is UNBROKEN else arcs for arcs in (self.a, self.b))
+        return displacement(loop.a, loop.drift, a, np.asarray(u)), displacement(
+            loop.b, -loop.drift, b, np.asarray(v)
+        )
+
+
+class PolygonPiece(NamedTuple):
+    a: Half
+    b: Half
+    length: float
+    rounding: float
+    symmetric: bool = False  # any mirror images are found one by one
+
+    @property
+    def kinks(self) -> int:
+        return int(self.a.splits.sum() + self.b.splits.sum())
+
+    def cut(self, spans: Spans, age: float, *, symmetric: bool) -> "PolygonPiece":
+        a = self.a.cut([(start - age, length) for start, length in spans])
+        b = self.b.cut([(start + age, length) for start, length in spans])
+        return PolygonPiece(a, b, sum(length for _, length in spans), self.rounding)
+
+    def displacements(self, u: ArrayLike, v: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        return self.a.displacement(u), self.b.displacement(v)
+
+
+Piece = SmoothPiece
+
+
+def smooth_piece(loop: Loop) -> SmoothPiece:
+    return SmoothPiece(loop, UNBROKEN, UNBROKEN, math.tau, is_odd(loop))
+
+
+def polygon_piece(polygon: Polygon) -> PolygonPiece:
+    return PolygonPiece(polygon._a, polygon._b, math.tau, polygon.rounding)
