@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cosmicloops.loops.restoring import restore
+from cosmicloops.loops.tangents import MAX_HARMONIC, Tangents, lengths, on_grid
 from cosmicloops.support.errors import InputError
 
-MAX_HARMONIC = 1001
 # Six-digit values break |a′| = 1 by a few times 1e-6, and by more with each harmonic.
 TOLERANCE = 1e-4
 
@@ -53,11 +54,16 @@ class Loop:
 
     @classmethod
     def from_fourier(cls, a: ArrayLike, b: ArrayLike, drift: ArrayLike | None = None) -> "Loop":
-        """Build a loop from the Fourier vectors of a′ and b′, which must have unit length to 1e-4."""
+        """Build a loop from the Fourier vectors of a′ and b′, which must have unit length to 1e-4.
+
+        What rounding broke is restored: unit length, and any symmetry that holds to within the rounding.
+        """
         z = finite_array("drift", np.zeros(3) if drift is None else drift)
         if z.shape != (3,):
             raise InputError(f"drift has shape {z.shape}; give the three components of Z.")
-        return cls(_checked_half("a", a, z), _checked_half("b", b, -z), z)
+        given = Tangents(_checked_half("a", a), _checked_half("b", b), z)
+        tangents, rounding, moved = restore(given, checked_length_errors(given))
+        return cls(*tangents, rounding, moved)
 
     @classmethod
     def from_samples(cls, a_prime: ArrayLike, b_prime: ArrayLike) -> "Loop":
@@ -109,7 +115,7 @@ def finite_number(name: str, value: ArrayLike) -> float:
     return float(array)
 
 
-def _checked_half(name: str, values: ArrayLike, drift: np.ndarray) -> np.ndarray:
+def _checked_half(name: str, values: ArrayLike) -> np.ndarray:
     half = finite_array(name, values)
     if half.shape[1:] != (2, 3) or not len(half):
         raise InputError(
@@ -117,14 +123,25 @@ def _checked_half(name: str, values: ArrayLike, drift: np.ndarray) -> np.ndarray
         )
     if len(half) > MAX_HARMONIC:
         raise InputError(f"{name} has {len(half)} harmonics; the limit is {MAX_HARMONIC}.")
-    u = np.linspace(0, 2 * np.pi, 8 * len(half) + 8, endpoint=False)
-    error = np.abs(np.linalg.norm(fourier_sum(half, u) + drift, axis=-1) - 1).max()
-    if not error <= TOLERANCE:
-        raise InputError(
-            f"|{name}′| differs from 1 by up to {error:.2g}, and the tolerance is {TOLERANCE:g}. "
-            f"Check that the vectors are those of {name}′ and not of {name}, and that the drift is given."
-        )
     return half
+
+
+def checked_length_errors(given: Tangents) -> np.ndarray:
+    """errors[half, point] of |a′| and |b′|."""
+    with np.errstate(all="ignore"):
+        errors = lengths(on_grid(given)) - 1
+    if np.abs(errors).max() <= TOLERANCE:
+        return errors
+    # The tolerance applies at 8 points for each of a half's own harmonics.
+    for name, half, mean in (("a", given.a, given.drift), ("b", given.b, -given.drift)):
+        with np.errstate(all="ignore"):
+            error = np.abs(lengths(on_grid(Tangents(half, half, mean), 8 * len(half) + 8)[0]) - 1).max()
+        if not error <= TOLERANCE:
+            raise InputError(
+                f"|{name}′| differs from 1 by up to {error:.2g}, and the tolerance is {TOLERANCE:g}. "
+                f"Check that the vectors are those of {name}′ and not of {name}, and that the drift is given."
+            )
+    return errors
 
 
 def check_loop(loop: object) -> None:

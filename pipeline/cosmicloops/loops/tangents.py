@@ -1,0 +1,77 @@
+"""The Fourier vectors of a′ and b′, before they are a `Loop`, and their values round the loop."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+MAX_HARMONIC = 1001
+# The most that |a′| differs from 1 in a loop that is exact to double precision. Drawn loops reach 2e-14.
+EXACT = 1e-13
+
+
+class Tangents(NamedTuple):
+    """As in `Loop`: a′ has the mean `drift`, and b′ its opposite."""
+
+    a: np.ndarray
+    b: np.ndarray
+    drift: np.ndarray
+
+    @property
+    def halves(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.a, self.b
+
+
+def on_grid(tangents: Tangents, points: int | None = None) -> np.ndarray:
+    """values[half, point, axis], at evenly spaced u: by default at least 8 for each harmonic."""
+    points = points or 2 ** math.ceil(math.log2(8 * max(len(tangents.a), len(tangents.b)) + 8))
+    spectrum = np.zeros((2, points // 2 + 1, 3), complex)
+    spectrum[0, 0], spectrum[1, 0] = tangents.drift, -tangents.drift
+    for row, half in zip(spectrum, tangents.halves, strict=True):
+        row[1 : len(half) + 1] = (half[:, 0] - 1j * half[:, 1]) / 2
+    return np.fft.irfft(spectrum, points, axis=1, norm="forward")
+
+
+def vectors_of(spectrum: np.ndarray) -> np.ndarray:
+    """Rows of (Aₙ, Bₙ), from rows of Aₙ − iBₙ."""
+    return np.stack([spectrum.real, -spectrum.imag], axis=1)
+
+
+def lengths(vectors: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.einsum("...i,...i", vectors, vectors))
+
+
+def length_error(tangents: Tangents) -> float:
+    return float(np.abs(lengths(on_grid(tangents)) - 1).max())
+
+
+def distance(one: Tangents, other: Tangents) -> float:
+    """The most that a tangent differs."""
+    a, b = (
+        resized(first, max(len(first), len(second))) - resized(second, max(len(first), len(second)))
+        for first, second in zip(one.halves, other.halves, strict=True)
+    )
+    return float(lengths(on_grid(Tangents(a, b, one.drift - other.drift))).max())
+
+
+def sizes(half: np.ndarray) -> np.ndarray:
+    """The root-mean-square length of each harmonic's term."""
+    return np.sqrt(np.einsum("nij,nij->n", half, half) / 2)
+
+
+def highest(present: np.ndarray) -> int:
+    """The highest harmonic that is flagged, and at least 1."""
+    return int(np.flatnonzero(present).max(initial=0)) + 1
+
+
+def resized(half: np.ndarray, harmonics: int) -> np.ndarray:
+    """A copy, cut short or padded with zeros."""
+    result = np.zeros((harmonics, 2, 3))
+    result[: len(half)] = half[:harmonics]
+    return result
+
+
+def waves(u: np.ndarray, harmonics: np.ndarray) -> np.ndarray:
+    """A row of cos nu, sin nu, … for each u. It multiplies those harmonics' vectors, as rows."""
+    phases = np.multiply.outer(u, harmonics)
+    return np.stack([np.cos(phases), np.sin(phases)], axis=-1).reshape(len(u), -1)
