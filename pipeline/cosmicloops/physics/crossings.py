@@ -74,7 +74,7 @@ def find_crossings(loop: Loop, cutoff: float = 0.126) -> Findings[Crossing]:
     If the list cannot be proved whole, its `complete` is false and a warning says so.
     """
     batch, h_low = as_batch(loop), check_cutoff(finite_number("cutoff", cutoff)) / 2
-    roots, doubt_h, _ = exact_roots(batch.series[0], batch.step, h_low, False)
+    roots, doubt_h, _ = exact_roots(batch.series[0], batch.step, h_low, 0.0, math.inf)
     h, error = roots[:, H], roots[:, ERROR + H]
     complete = doubt_h < h_low and not (np.abs(h - h_low) <= error).any()
     crossings: list[Crossing] = []

@@ -16,7 +16,7 @@ from cosmicloops.compiled.maths import norm
 from cosmicloops.loops.loop import TOLERANCE, Loop, as_batch, fourier_sum
 from cosmicloops.physics.boxes import Expansion, expand
 from cosmicloops.physics.crossings import Findings
-from cosmicloops.physics.search import Domain, H, T, Workspace, X, new_workspace, search
+from cosmicloops.physics.search import ALL_TIMES, Domain, H, T, Workspace, X, new_workspace, search
 from cosmicloops.physics.series import (
     Series,
     a_of_octants,
@@ -99,7 +99,7 @@ def _search_cusps(
 ) -> tuple[int, bool]:
     series = load_series(halves, step, table)
     domain = Domain(math.tau, step == 2, -_MOST_H, _MOST_H, math.ceil(0.6 * math.sqrt(series.moments[2])))
-    outcome = search(cusp_equation(series, drift), domain, work.stack[0, :0], False, work)
+    outcome = search(cusp_equation(series, drift), domain, work.stack[0, :0], ALL_TIMES, work)
     return outcome.found, outcome.doubt_h == -math.inf
 
 

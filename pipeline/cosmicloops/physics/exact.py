@@ -8,7 +8,17 @@ from cosmicloops.compiled.jit import entry, inline, kernel
 from cosmicloops.compiled.lanes import WIDTH, Vectors, bits, constant, lane, spread, vectors, where, xyz
 from cosmicloops.compiled.maths import largest_component, lowest_lane, modulo, one_lane, smaller
 from cosmicloops.physics.boxes import Expansion, enclose, newton_step, sensitivity
-from cosmicloops.physics.search import ERROR, Domain, H, Outcome, Workspace, new_workspace, search
+from cosmicloops.physics.search import (
+    ALL_TIMES,
+    ERROR,
+    Domain,
+    H,
+    Outcome,
+    Timing,
+    Workspace,
+    new_workspace,
+    search,
+)
 from cosmicloops.physics.series import Series, load_series, new_table
 from cosmicloops.physics.smooth import SmoothEquation, expand_anywhere, smooth_equation
 from cosmicloops.physics.verdict import Verdict
@@ -36,20 +46,20 @@ def exact_verdicts(halves: np.ndarray, step: int, cutoffs: np.ndarray) -> np.nda
 
 @entry
 def exact_roots(
-    halves: np.ndarray, step: int, h_low: float, earliest: bool
+    halves: np.ndarray, step: int, h_low: float, lead: float, window: float
 ) -> tuple[np.ndarray, float, float]:
     """The table of one loop's roots, and the greatest h and least t at which one may be missing."""
     work = new_workspace()
-    outcome = _search_smooth(halves, step, new_table(halves.shape[1]), h_low, earliest, work)
+    outcome = _search_smooth(halves, step, new_table(halves.shape[1]), h_low, Timing(lead, window), work)
     return work.roots[: outcome.found].copy(), outcome.doubt_h, outcome.doubt_t
 
 
 @kernel
 def _search_smooth(
-    halves: np.ndarray, step: int, table: np.ndarray, h_low: float, earliest: bool, work: Workspace
+    halves: np.ndarray, step: int, table: np.ndarray, h_low: float, timing: Timing, work: Workspace
 ) -> Outcome:
     series = load_series(halves, step, table)
-    return search(smooth_equation(series), whole_loop(series, h_low), work.stack[0, :0], earliest, work)
+    return search(smooth_equation(series), whole_loop(series, h_low), work.stack[0, :0], timing, work)
 
 
 @inline
@@ -97,7 +107,7 @@ def _hunt_or_search(
         for index in range(len(limits)):
             verdicts[index] = Verdict.INTERSECTING.value
         return
-    outcome = search(equation, whole_loop(equation.series, limits[0]), limits, False, work)
+    outcome = search(equation, whole_loop(equation.series, limits[0]), limits, ALL_TIMES, work)
     proved, possible = -math.inf, outcome.doubt_h
     for index in range(outcome.found):
         h, error = work.roots[index, H], work.roots[index, ERROR + H]

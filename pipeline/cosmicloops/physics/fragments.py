@@ -96,7 +96,7 @@ def _first_crossing(piece: Piece, h_low: float) -> tuple[Verdict, np.ndarray | N
     """The earliest root, if it is proved to count and to come strictly before all others."""
     if piece.length / 4 < h_low:
         return Verdict.STABLE, None
-    roots, _, doubt_t = piece.roots(h_low, earliest=True)
+    roots, _, doubt_t = piece.roots(h_low, window=0.0)
     timed = [
         (root[T], root[T_ERROR], root)
         for root in roots

@@ -26,7 +26,7 @@ from cosmicloops.compiled.lanes import (
 from cosmicloops.compiled.maths import larger, smaller
 from cosmicloops.physics.boxes import Expansion, expand
 from cosmicloops.physics.exact import starting_cells
-from cosmicloops.physics.search import Domain, Outcome, Workspace, new_workspace, search
+from cosmicloops.physics.search import Domain, Outcome, Timing, Workspace, new_workspace, search
 from cosmicloops.physics.series import (
     Series,
     a_of_octants,
@@ -62,9 +62,10 @@ def kinked_roots(
     length: float,
     symmetric: bool,
     h_low: float,
-    earliest: bool,
+    lead: float,
+    window: float,
 ) -> tuple[np.ndarray, float, float]:
-    """All roots, or some that include the earliest, and the greatest h and least t of any doubt.
+    """The roots that `Timing` asks for, and the greatest h and least t of any doubt.
 
     Each row of arcs is (start in the first loop, length).
     """
@@ -79,7 +80,7 @@ def kinked_roots(
         length,
         symmetric,
         h_low,
-        earliest,
+        Timing(lead, window),
         work,
     )
     return work.roots[: outcome.found].copy(), outcome.doubt_h, outcome.doubt_t
@@ -96,13 +97,14 @@ def _search_kinked(
     length: float,
     symmetric: bool,
     h_low: float,
-    earliest: bool,
+    timing: Timing,
     work: Workspace,
 ) -> Outcome:
     series = load_series(halves, step, table)
-    domain = Domain(length, symmetric, h_low, length / 4, starting_cells(series, length))
+    # A daughter of a tie may be open by as much as the lead, which could hide a cut in half from both sides.
+    domain = Domain(length, symmetric, h_low, length / 4 + timing.lead, starting_cells(series, length))
     return search(
-        kinked_equation(series, arcs_a, arcs_b, length, arcs), domain, work.stack[0, :0], earliest, work
+        kinked_equation(series, arcs_a, arcs_b, length, arcs), domain, work.stack[0, :0], timing, work
     )
 
 

@@ -40,16 +40,19 @@ class SmoothPiece(NamedTuple):
     def rounding(self) -> float:
         return self.loop.rounding
 
-    def roots(self, h_low: float, *, earliest: bool) -> Roots:
+    def roots(self, h_low: float, *, lead: float = 0.0, window: float = math.inf) -> Roots:
+        """With times from −`lead`. Those more than `window` after the earliest that counts may be missing."""
         from cosmicloops.physics.exact import exact_roots
         from cosmicloops.physics.kinked import kinked_roots
 
         batch = as_batch(self.loop)
         if self.a is UNBROKEN:
-            return Roots(*exact_roots(batch.series[0], batch.step, h_low, earliest))
+            return Roots(*exact_roots(batch.series[0], batch.step, h_low, lead, window))
         arcs = np.array(self.a), np.array(self.b)
         return Roots(
-            *kinked_roots(batch.series[0], batch.step, *arcs, self.length, self.symmetric, h_low, earliest)
+            *kinked_roots(
+                batch.series[0], batch.step, *arcs, self.length, self.symmetric, h_low, lead, window
+            )
         )
 
     def cut(self, spans: Spans, age: float, *, symmetric: bool) -> "SmoothPiece":

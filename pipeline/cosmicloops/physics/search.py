@@ -45,6 +45,16 @@ class Domain(NamedTuple):
     cells: int  # starting cubes along half the length
 
 
+class Timing(NamedTuple):
+    """Times run from −`lead`. Roots more than `window` after the earliest that counts may be skipped."""
+
+    lead: float
+    window: float
+
+
+ALL_TIMES = Timing(0.0, math.inf)
+
+
 class Workspace(NamedTuple):
     stack: np.ndarray
     roots: np.ndarray
@@ -64,19 +74,19 @@ def new_workspace() -> Workspace:
 
 
 @inline
-def _time_of(root: np.ndarray, length: float) -> tuple[float, float]:
-    """When in the period a root occurs, and the error of that. A time within error of 0 is 0."""
-    t = (root[Y] - root[X]) % length / 2
+def _time_of(root: np.ndarray, length: float, lead: float) -> tuple[float, float]:
+    """When in the period a root occurs, and the error of that. Within error of either end is the start."""
+    t = (root[Y] - root[X] + 2 * lead) % length / 2
     error = (root[ERROR + X] + root[ERROR + Y]) / 2 + 1e-14
-    return (t, error) if error < t < length / 2 - error else (0.0, 2 * error)
+    return (t - lead, error) if error < t < length / 2 - error else (0.0 - lead, 2 * error)
 
 
 @kernel
-def search(equation: Any, domain: Domain, steps: np.ndarray, earliest: bool, work: Workspace) -> Outcome:
+def search(equation: Any, domain: Domain, steps: np.ndarray, timing: Timing, work: Workspace) -> Outcome:
     """Find the roots in a domain, each once. A few found just outside it are listed too.
 
     Two options skip roots that cannot matter. With ascending `steps`, a root raises the lower limit
-    of h to the next step above it, or ends the search. With `earliest`, it rules out later times.
+    of h to the next step above it, or ends the search. With a finite window, it rules out later times.
     """
     cells = max(1, domain.cells)
     side = domain.length / (2 * cells)
@@ -102,12 +112,12 @@ def search(equation: Any, domain: Domain, steps: np.ndarray, earliest: bool, wor
             radius = half_width + _OVERLAP
             alive = _in_range(centres, radius, h_low, domain.h_high)
             if deadline < math.inf:
-                alive &= _least_time(centres, radius, domain.length) <= deadline
+                alive &= _least_time(centres, radius, domain.length, timing.lead) <= deadline
             if not bits(alive):
                 continue
             spent += 1
             if spent > _BUDGET or count == _MAX_ROOTS:
-                return Outcome(count, math.inf, 0.0)
+                return Outcome(count, math.inf, 0.0 - timing.lead)
             f = expand(equation, centres, radius)
             alive &= ~holds_no_root(f, radius)
             if not bits(alive):
@@ -123,7 +133,7 @@ def search(equation: Any, domain: Domain, steps: np.ndarray, earliest: bool, wor
                 spent += _SETTLE_COST
                 best = lowest_lane(where(promising, largest_component(step), math.inf))
                 proved, root = settle(equation, one_lane(centres + step, best))
-                if proved and _add_root(roots, count, domain, root):
+                if proved and _add_root(roots, count, domain, timing.lead, root):
                     found = roots[count]
                     count += 1
                     least_h = min(found[H], domain.length / 2 - found[H]) - found[ERROR + H]
@@ -132,8 +142,8 @@ def search(equation: Any, domain: Domain, steps: np.ndarray, earliest: bool, wor
                     for index in range(len(steps) - 1):
                         if least_h >= steps[index]:
                             h_low = max(h_low, steps[index + 1])
-                    if earliest and least_h >= h_low:
-                        deadline = min(deadline, found[T] + found[T_ERROR])
+                    if least_h >= h_low:
+                        deadline = min(deadline, found[T] + found[T_ERROR] + timing.window)
 
             for index in range(WIDTH):
                 if not bits(alive) >> index & 1:
@@ -144,7 +154,9 @@ def search(equation: Any, domain: Domain, steps: np.ndarray, earliest: bool, wor
                     waiting += 1
                 else:
                     doubt_h = max(doubt_h, lane(xyz(centres)[H], index) + radius)
-                    doubt_t = min(doubt_t, lane(_least_time(centres, radius, domain.length), index))
+                    doubt_t = min(
+                        doubt_t, lane(_least_time(centres, radius, domain.length, timing.lead), index)
+                    )
                     doubts += 1
                     finest *= 2 if doubts % _DOUBTS_PER_DOUBLING == 0 else 1
     return Outcome(count, doubt_h, doubt_t)
@@ -168,10 +180,10 @@ def _in_range(centres: Vectors, radius: float, h_low: float, h_high: float) -> M
 
 
 @inline
-def _least_time(centres: Vectors, radius: float, length: float) -> Any:
+def _least_time(centres: Vectors, radius: float, length: float, lead: float) -> Any:
     x, y, _ = xyz(centres)
-    t = modulo(y - x, length) / 2
-    return where(t + radius < length / 2, t - radius, 0.0)
+    t = modulo(y - x + 2 * lead, length) / 2
+    return where(t + radius < length / 2, t - radius, 0.0) - lead
 
 
 @inline
@@ -229,7 +241,7 @@ def _near_known_roots(
 
 
 @kernel
-def _add_root(roots: np.ndarray, count: int, domain: Domain, root: Root) -> bool:
+def _add_root(roots: np.ndarray, count: int, domain: Domain, lead: float, root: Root) -> bool:
     """Write a root in row `count`, unless it may be one that is listed.
 
     A new root that is wrongly passed over is never covered, so the search ends in doubt about it.
@@ -241,5 +253,5 @@ def _add_root(roots: np.ndarray, count: int, domain: Domain, root: Root) -> bool
     _write(roots[count], 0, root.point, 0)
     _write(roots[count], ERROR, root.error, 0)
     _write(roots[count], REACH, root.reach, 0)
-    roots[count, T], roots[count, T_ERROR] = _time_of(roots[count], domain.length)
+    roots[count, T], roots[count, T_ERROR] = _time_of(roots[count], domain.length, lead)
     return True
