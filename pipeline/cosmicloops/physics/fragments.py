@@ -1,6 +1,5 @@
 """Following a loop through every generation of self-intersection."""
 
-import math
 import warnings
 from dataclasses import dataclass
 
@@ -10,15 +9,15 @@ from cosmicloops.loops.loop import Loop, check_loop, finite_number
 from cosmicloops.physics.crossings import Crossing
 from cosmicloops.physics.daughters import Fragment
 from cosmicloops.physics.limits import check_cutoff
-from cosmicloops.physics.pieces import Piece, Spans, smooth_piece
-from cosmicloops.physics.search import ERROR, T_ERROR, H, T, X
+from cosmicloops.physics.pieces import Piece, smooth_piece
+from cosmicloops.physics.splitting import Plan, first_split, tie_tolerance
 from cosmicloops.physics.verdict import Verdict
 from cosmicloops.support.errors import CosmicLoopsWarning
 
 
 @dataclass(frozen=True, eq=False)
 class Split:
-    """One crossing gives two children, and a mirror pair gives three. Crossings are in the parent's σ."""
+    """Simultaneous crossings, in the parent's σ. There is one more child than there are crossings."""
 
     parent: Fragment
     t: float
@@ -65,65 +64,37 @@ def fragment(loop: Loop, cutoff: float = 0.126) -> Cascade:
 
 def follow(loop: Loop, cutoff: float) -> Cascade:
     check_loop(loop)
-    waiting: list[tuple[Fragment, np.ndarray]] = []
+    waiting: list[tuple[Fragment, Plan, bool]] = []
     daughters, splits = [], []
 
-    def add(piece: Piece, start: float | np.ndarray, parent: Fragment | None, birth: float) -> Fragment:
-        verdict, root = _first_crossing(piece, cutoff / 2)
+    def add(
+        piece: Piece, start: float | np.ndarray, parent: Fragment | None, birth: float, tied: bool = False
+    ) -> Fragment:
+        verdict, plan = first_split(piece, cutoff, tie_tolerance(piece.rounding, cutoff, after_tie=tied))
         generation = parent.generation + 1 if parent else 0
         fragment = Fragment(piece.length, piece.kinks, generation, birth, verdict, parent, piece, start)
-        if root is None:
+        if plan is None:
             daughters.append(fragment)
         else:
-            waiting.append((fragment, root))
+            waiting.append((fragment, plan, tied or plan.tied))
         return fragment
 
     first = add(smooth_piece(loop), loop.position(0, 0), None, 0.0)
     while waiting:
-        parent, root = waiting.pop()
-        age, ends, children = _intercommute(parent._piece, root)
-        t = parent.birth + age
-        crossings = tuple(Crossing(*pair, t, float(2 * root[H])) for pair in sorted(ends))
-        splits.append(Split(parent, t, crossings, tuple(add(*child, parent, t) for child in children)))
+        parent, plan, tied = waiting.pop()
+        piece, period = parent._piece, parent.length
+        t = parent.birth + max(plan.age, 0.0)  # noise may have put it just before the birth
+        crossings = tuple(
+            Crossing(start % period, (start + size) % period, t, size)
+            for start, size in sorted(plan.chords, key=lambda chord: chord.start % period)
+        )
+        children = tuple(
+            add(piece.cut(spans, plan.age, symmetric=symmetric), spans[0][0] % period, parent, t, tied)
+            for spans, symmetric in plan.children
+        )
+        splits.append(Split(parent, t, crossings, children))
     return Cascade(
         first,
         tuple(sorted(splits, key=lambda split: split.t)),
         tuple(sorted(daughters, key=lambda piece: -piece.length)),
     )
-
-
-def _first_crossing(piece: Piece, h_low: float) -> tuple[Verdict, np.ndarray | None]:
-    """The earliest root, if it is proved to count and to come strictly before all others."""
-    if piece.length / 4 < h_low:
-        return Verdict.STABLE, None
-    roots, _, doubt_t = piece.roots(h_low, window=0.0)
-    timed = [
-        (root[T], root[T_ERROR], root)
-        for root in roots
-        if h_low - root[ERROR + H] <= root[H] <= piece.length / 4 + root[ERROR + H]
-    ]
-    if not timed:
-        return Verdict.STABLE if doubt_t == math.inf else Verdict.UNDECIDED, None
-    (t, error, first), *later = sorted(timed, key=lambda entry: entry[0])
-    next_possible = min([doubt_t, *(other_t - other_error for other_t, other_error, _ in later)])
-    counts = h_low + first[ERROR + H] < first[H] < piece.length / 4 - first[ERROR + H]
-    return (
-        (Verdict.INTERSECTING, first) if counts and t + error < next_possible else (Verdict.UNDECIDED, None)
-    )
-
-
-def _intercommute(
-    piece: Piece, root: np.ndarray
-) -> tuple[float, list[tuple[float, float]], list[tuple[Piece, float]]]:
-    """The age at the crossing, the two σ of it and of any mirror image, and each child with its first σ."""
-    age = float(root[T])
-    period, size = piece.length, float(2 * root[H])
-    sigma = float(root[X] - root[H]) + age
-    starts = [sigma, sigma + period / 2] if piece.symmetric else [sigma]
-
-    def child(spans: Spans, symmetric: bool) -> tuple[Piece, float]:
-        return piece.cut(spans, age, symmetric=symmetric), spans[0][0] % period
-
-    rest = [(start + size, period / len(starts) - size) for start in starts]
-    children = [*(child([(start, size)], False) for start in starts), child(rest, piece.symmetric)]
-    return age, [(start % period, (start + size) % period) for start in starts], children

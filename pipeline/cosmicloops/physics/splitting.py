@@ -1,0 +1,147 @@
+"""The rule for when and where a piece of string splits. docs/physics.md states it."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from cosmicloops.physics.pieces import Piece, Spans
+from cosmicloops.physics.search import ERROR, T_ERROR, H, T, X, Y
+from cosmicloops.physics.verdict import Verdict
+
+# Noise that only turns a half or shifts its phase leaves no trace in `rounding`, so there is a floor.
+LEAST_TOLERANCE = 1e-6
+_TOLERANCE_PER_ROUNDING = 10
+_GREATEST_SHARE_OF_CUTOFF = 0.01
+
+Root = Sequence[float]  # a row of a table of roots
+
+
+class Chord(NamedTuple):
+    """A crossing, whose ends are at σ = `start` and `start` + `separation`."""
+
+    start: float
+    separation: float
+
+
+class Child(NamedTuple):
+    spans: Spans
+    symmetric: bool
+
+
+class Plan(NamedTuple):
+    """One split. `tied` says that the tolerance or a proved error was needed to settle it."""
+
+    age: float
+    chords: list[Chord]
+    children: list[Child]
+    tied: bool
+
+
+def tie_tolerance(rounding: float, cutoff: float, *, after_tie: bool) -> float:
+    """Times and lengths that differ by less than this, beyond their proved errors, are equal.
+
+    In a loop that is exact and has shown no tie, a near tie is chance, and is taken at face value.
+    """
+    if not rounding and not after_tie:
+        return 0.0
+    tolerance = max(LEAST_TOLERANCE, _TOLERANCE_PER_ROUNDING * rounding)
+    return min(tolerance, _GREATEST_SHARE_OF_CUTOFF * cutoff)
+
+
+def first_split(piece: Piece, cutoff: float, tolerance: float) -> tuple[Verdict, Plan | None]:
+    """The piece's verdict, and its split if all of the earliest crossings are proved to be known."""
+    h_low, h_high = (cutoff - tolerance) / 2, piece.length / 4
+    if h_high < h_low:
+        return Verdict.STABLE, None
+    table, _, doubt_t = piece.roots(h_low, lead=tolerance, window=tolerance)
+    roots = [
+        root
+        for root in table.tolist()
+        if h_low - root[ERROR + H] <= root[H] <= h_high + tolerance + root[ERROR + H]
+    ]
+    if not roots:
+        return Verdict.STABLE if doubt_t == math.inf else Verdict.UNDECIDED, None
+    age = min(root[T] for root in roots)
+    deadline = min(root[T] + root[T_ERROR] for root in roots) + tolerance
+    if doubt_t <= deadline:
+        return Verdict.UNDECIDED, None
+    roots = [root for root in roots if root[T] - root[T_ERROR] <= deadline]
+    chords = [Chord(root[X] - root[H] + root[T], 2 * root[H]) for root in roots]
+    if piece.symmetric:
+        chords += [Chord(start + piece.length / 2, separation) for start, separation in chords]
+    margin = tolerance + 2 * max(_error_of_ends(root) for root in roots)
+    if len(roots) == 1 and chords[0].separation < piece.length / 2 - margin:
+        return Verdict.INTERSECTING, Plan(age, chords, _cut_off(chords, piece), False)
+    return Verdict.INTERSECTING, Plan(age, *_cut_together(chords, piece, margin), True)
+
+
+def _error_of_ends(root: Root) -> float:
+    return root[ERROR + X] + root[ERROR + Y] + 2 * root[ERROR + H] + root[T_ERROR]
+
+
+def _cut_off(chords: list[Chord], piece: Piece) -> list[Child]:
+    """The children of one crossing, or of one mirror pair."""
+    rest = [(start + size, piece.length / len(chords) - size) for start, size in chords]
+    return [*(Child([chord], False) for chord in chords), Child(rest, piece.symmetric)]
+
+
+def _cut_together(chords: list[Chord], piece: Piece, margin: float) -> tuple[list[Chord], list[Child]]:
+    """The simultaneous crossings that happen, and their children.
+
+    The ends of all the crossings divide the string into numbered stretches, and a part is a set of those.
+    A crossing that would divide two parts is linked with an earlier one, and one that divides none joins
+    points that are joined already.
+    """
+    ends = [end for start, separation in chords for end in (start, start + separation)]
+    points, numbers = _distinct([_wrapped(end, piece.length, margin) for end in ends], margin)
+    parts, taken = [set(range(len(points)))], []
+    for index in _precedence(chords, piece.length, margin):
+        between = set(range(*sorted(numbers[2 * index : 2 * index + 2])))
+        divided = [part for part in parts if part & between and part - between]
+        if len(divided) == 1:
+            parts.append(divided[0] & between)
+            divided[0] -= between
+            taken.append(chords[index])
+    children = [
+        Child(_spans(part, points, piece.length), piece.symmetric and _is_own_mirror(part, len(points)))
+        for part in sorted(parts, key=min)
+    ]
+    return taken, sorted(children, key=lambda child: len(child.spans))
+
+
+def _precedence(chords: list[Chord], length: float, margin: float) -> list[int]:
+    """Widest first, then by the σ of the start. Taking that modulo half the length keeps mirrors together."""
+    _, widths = _distinct([-chord.separation for chord in chords], margin)
+    _, places = _distinct([_wrapped(chord.start, length / 2, margin) for chord in chords], margin)
+    starts = [_wrapped(chord.start, length, margin) for chord in chords]
+    return sorted(range(len(chords)), key=lambda index: (widths[index], places[index], starts[index]))
+
+
+def _wrapped(sigma: float, period: float, margin: float) -> float:
+    """Noise cannot move a point at σ = 0 to the far end."""
+    return (sigma + margin) % period - margin
+
+
+def _distinct(values: list[float], margin: float) -> tuple[list[float], list[int]]:
+    """The ascending values that differ by more than the margin, and which of them each value is."""
+    distinct: list[float] = []
+    numbers, previous = [0] * len(values), -math.inf
+    for index in sorted(range(len(values)), key=values.__getitem__):
+        if values[index] - previous > margin:
+            distinct.append(values[index])
+        numbers[index], previous = len(distinct) - 1, values[index]
+    return distinct, numbers
+
+
+def _spans(part: set[int], points: list[float], length: float) -> Spans:
+    """Stretch k runs from point k to the next. Neighbours make one span, as no cut lies between them."""
+    count, spans = len(points), []
+    for first in sorted(part):
+        if (first - 1) % count not in part:
+            end = next(k % count for k in range(first, first + count) if k % count not in part)
+            spans.append((points[first], (points[end] - points[first]) % length))
+    return spans
+
+
+def _is_own_mirror(part: set[int], count: int) -> bool:
+    return count % 2 == 0 and part == {(k + count // 2) % count for k in part}
