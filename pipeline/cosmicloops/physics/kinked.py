@@ -23,7 +23,7 @@ from cosmicloops.compiled.lanes import (
     where,
     xyz,
 )
-from cosmicloops.compiled.maths import larger, smaller
+from cosmicloops.compiled.maths import larger, norm, smaller
 from cosmicloops.physics.boxes import Expansion, expand
 from cosmicloops.physics.exact import starting_cells
 from cosmicloops.physics.search import Domain, Outcome, Timing, Workspace, new_workspace, search
@@ -37,6 +37,7 @@ from cosmicloops.physics.series import (
     load_series,
     new_table,
     rounding_scale,
+    tangent,
 )
 
 _GREATEST_JUMP = 2.01  # of a′ across any number of kinks, as it has unit length
@@ -44,12 +45,16 @@ _ROWS = 5  # of the table of arcs, for each: where it begins, its shift and its 
 
 
 class KinkedEquation(NamedTuple):
-    """In arc k, a(s)/2 is the first loop's a(s + shift)/2 plus an offset. Over a period it gains `stride`."""
+    """In arc k, a(s)/2 is the first loop's a(s + shift)/2 plus an offset. Over a period it gains `stride`.
+
+    `jump` bounds the part of any change in a′ that is due to kinks.
+    """
 
     series: Series
     arcs: np.ndarray
     length: float
     stride: Vectors
+    jump: Lanes
     third_derivative: float
 
 
@@ -103,9 +108,13 @@ def _search_kinked(
     series = load_series(halves, step, table)
     # A daughter of a tie may be open by as much as the lead, which could hide a cut in half from both sides.
     domain = Domain(length, symmetric, h_low, length / 4 + timing.lead, starting_cells(series, length))
-    return search(
-        kinked_equation(series, arcs_a, arcs_b, length, arcs), domain, work.stack[0, :0], timing, work
-    )
+    equation = kinked_equation(series, arcs_a, arcs_b, length, arcs)
+    outcome = search(equation, domain, work.stack[0, :0], timing, work)
+    if outcome.doubt_h < math.inf:
+        return outcome
+    # Near the speed of light the plain bound spends the budget. The measured one is only a second resort,
+    # as it changes the last bits of roots, and with them the order of equally long daughters.
+    return search(with_measured_jumps(equation, arcs_a, arcs_b), domain, work.stack[0, :0], timing, work)
 
 
 @kernel
@@ -127,7 +136,23 @@ def kinked_equation(
         for axis in range(3):
             store(table, _ROWS * k + 2 + axis, offset[axis])
         begins, reached = begins + size, reached + half_chord(series, start + size / 2, size / 2)[0]
-    return KinkedEquation(series, table, length, reached, 2 * series.moments[2])
+    return KinkedEquation(series, table, length, reached, spread(_GREATEST_JUMP), 2 * series.moments[2])
+
+
+@kernel
+def with_measured_jumps(equation: KinkedEquation, arcs_a: np.ndarray, arcs_b: np.ndarray) -> KinkedEquation:
+    """No cube spans a whole period, so the sum of a half's jumps is a bound too."""
+    series = equation.series
+    total = spread(0.0)
+    for k in range(max(len(arcs_a), len(arcs_b))):
+        a, b = min(k, len(arcs_a) - 1), min(k, len(arcs_b) - 1)
+        before = by_half(arcs_a[a - 1, 0] + arcs_a[a - 1, 1], arcs_b[b - 1, 0] + arcs_b[b - 1, 1])
+        jump = norm(tangent(series, by_half(arcs_a[a, 0], arcs_b[b, 0]))[0] - tangent(series, before)[0])
+        total += where(by_half(k - a, k - b) < 0.5, jump + 4 * rounding_scale(series, 0), 0.0)
+    jump = smaller(total, equation.jump)
+    return KinkedEquation(
+        series, equation.arcs, equation.length, equation.stride, jump, equation.third_derivative
+    )
 
 
 @inline
@@ -163,8 +188,8 @@ def _expand(equation: KinkedEquation, points: Vectors, radius: float) -> Expansi
     )
     chord = chord + (high_offset - low_offset)
     # Over the cube each end moves by up to twice the radius.
-    past_kinks = larger(2 * radius - low_distance, spread(0.0)) + larger(
-        2 * radius - high_distance, spread(0.0)
+    past_kinks = equation.jump * (
+        larger(2 * radius - low_distance, spread(0.0)) + larger(2 * radius - high_distance, spread(0.0))
     )
     clearance = smaller(low_distance, high_distance) / 2 - 1e-14
     # Within one arc the offsets cancel exactly, and a short chord keeps its relative accuracy.
@@ -175,8 +200,7 @@ def _expand(equation: KinkedEquation, points: Vectors, radius: float) -> Expansi
         a_of_octants(d_middle),
         b_of_octants(d_middle),
         a_of_octants(d_h) + b_of_octants(d_h),
-        radius * radius * series.moments[1]
-        + _GREATEST_JUMP / 2 * (a_of_octants(past_kinks) + b_of_octants(past_kinks)),
+        radius * radius * series.moments[1] + (a_of_octants(past_kinks) + b_of_octants(past_kinks)) / 2,
         a_of_octants(error) + b_of_octants(error),
         spread(2 * rounding),
         smaller(a_of_octants(clearance), b_of_octants(clearance)),
