@@ -10,7 +10,7 @@ from cosmicloops.physics.crossings import Crossing
 from cosmicloops.physics.daughters import Fragment
 from cosmicloops.physics.limits import check_cutoff
 from cosmicloops.physics.pieces import Piece, smooth_piece
-from cosmicloops.physics.splitting import Plan, first_split, tie_tolerance
+from cosmicloops.physics.splitting import Plan, SplitRule
 from cosmicloops.physics.verdict import Verdict
 from cosmicloops.support.errors import CosmicLoopsWarning
 
@@ -64,24 +64,24 @@ def fragment(loop: Loop, cutoff: float = 0.126) -> Cascade:
 
 def follow(loop: Loop, cutoff: float) -> Cascade:
     check_loop(loop)
-    waiting: list[tuple[Fragment, Plan, bool]] = []
+    waiting: list[tuple[Fragment, Plan]] = []
     daughters, splits = [], []
 
-    def add(
-        piece: Piece, start: float | np.ndarray, parent: Fragment | None, birth: float, tied: bool = False
-    ) -> Fragment:
-        verdict, plan = first_split(piece, cutoff, tie_tolerance(piece.rounding, cutoff, after_tie=tied))
+    def add(piece: Piece, start: float | np.ndarray, parent: Fragment | None, birth: float) -> Fragment:
+        verdict, plan = rule.first_split(piece)
         generation = parent.generation + 1 if parent else 0
         fragment = Fragment(piece.length, piece.kinks, generation, birth, verdict, parent, piece, start)
         if plan is None:
             daughters.append(fragment)
         else:
-            waiting.append((fragment, plan, tied or plan.tied))
+            waiting.append((fragment, plan))
         return fragment
 
-    first = add(smooth_piece(loop), loop.position(0, 0), None, 0.0)
+    whole = smooth_piece(loop)
+    rule = SplitRule(whole, cutoff)
+    first = add(whole, loop.position(0, 0), None, 0.0)
     while waiting:
-        parent, plan, tied = waiting.pop()
+        parent, plan = waiting.pop()
         piece, period = parent._piece, parent.length
         t = parent.birth + max(plan.age, 0.0)  # noise may have put it just before the birth
         crossings = tuple(
@@ -89,7 +89,7 @@ def follow(loop: Loop, cutoff: float) -> Cascade:
             for start, size in sorted(plan.chords, key=lambda chord: chord.start % period)
         )
         children = tuple(
-            add(piece.cut(spans, plan.age, symmetric=symmetric), spans[0][0] % period, parent, t, tied)
+            add(piece.cut(spans, plan.age, symmetric=symmetric), spans[0][0] % period, parent, t)
             for spans, symmetric in plan.children
         )
         splits.append(Split(parent, t, crossings, children))

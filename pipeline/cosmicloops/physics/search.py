@@ -75,10 +75,12 @@ def new_workspace() -> Workspace:
 
 @inline
 def _time_of(root: np.ndarray, length: float, lead: float) -> tuple[float, float]:
-    """When in the period a root occurs, and the error of that. Within error of either end is the start."""
-    t = (root[Y] - root[X] + 2 * lead) % length / 2
+    """When in the period a root occurs, and the error of that. A time within error of 0 is 0."""
+    t = (root[Y] - root[X]) % length / 2
     error = (root[ERROR + X] + root[ERROR + Y]) / 2 + 1e-14
-    return (t - lead, error) if error < t < length / 2 - error else (0.0 - lead, 2 * error)
+    if not error < t < length / 2 - error:
+        return 0.0, 2 * error
+    return (t if t < length / 2 - lead else t - length / 2), error
 
 
 @kernel

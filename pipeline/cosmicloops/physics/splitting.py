@@ -1,7 +1,9 @@
 """The rule for when and where a piece of string splits. docs/physics.md states it."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 from cosmicloops.physics.pieces import Piece, Spans
@@ -9,9 +11,10 @@ from cosmicloops.physics.search import ERROR, T_ERROR, H, T, X, Y
 from cosmicloops.physics.verdict import Verdict
 
 # Noise that only turns a half or shifts its phase leaves no trace in `rounding`, so there is a floor.
-LEAST_TOLERANCE = 1e-6
+_LEAST_TOLERANCE = 1e-6
 _TOLERANCE_PER_ROUNDING = 10
 _GREATEST_SHARE_OF_CUTOFF = 0.01
+_SHARE_WITH_TWINS = 1 / 3  # of the crossings, which shows a symmetry. Some are their own images.
 
 Root = Sequence[float]  # a row of a table of roots
 
@@ -29,7 +32,7 @@ class Child(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """One split. `tied` says that the tolerance or a proved error was needed to settle it."""
+    """One split. It is `tied` unless it is one crossing or mirror pair, well clear of a cut in half."""
 
     age: float
     chords: list[Chord]
@@ -37,27 +40,47 @@ class Plan(NamedTuple):
     tied: bool
 
 
-def tie_tolerance(rounding: float, cutoff: float, *, after_tie: bool) -> float:
-    """Times and lengths that differ by less than this, beyond their proved errors, are equal.
+class SplitRule:
+    """Finds the first split of each piece in the cascade of one loop."""
 
-    In a loop that is exact and has shown no tie, a near tie is chance, and is taken at face value.
-    """
-    if not rounding and not after_tie:
-        return 0.0
-    tolerance = max(LEAST_TOLERANCE, _TOLERANCE_PER_ROUNDING * rounding)
-    return min(tolerance, _GREATEST_SHARE_OF_CUTOFF * cutoff)
+    def __init__(self, first: Piece, cutoff: float) -> None:
+        self._first = first
+        self._tolerance = min(
+            max(_LEAST_TOLERANCE, _TOLERANCE_PER_ROUNDING * first.rounding),
+            _GREATEST_SHARE_OF_CUTOFF * cutoff,
+        )
+        self._h_low = (cutoff - self._tolerance if first.rounding else cutoff) / 2
+
+    def first_split(self, piece: Piece) -> tuple[Verdict, Plan | None]:
+        """The piece's verdict, and its split if all of its earliest crossings are proved to be known."""
+        verdict, plan = _first_split(piece, self._h_low, self._tolerance)
+        if plan and (plan.tied or plan.age < 0) and not self._ties_are_meant:
+            strict_verdict, strict_plan = _first_split(piece, self._h_low, 0.0)
+            if strict_plan and not strict_plan.tied:
+                return strict_verdict, strict_plan
+        return verdict, plan
+
+    @cached_property
+    def _ties_are_meant(self) -> bool:
+        """In an exact loop with no symmetry, a near tie is chance, and is taken at face value.
+
+        Any symmetry maps a crossing to one with the same separation.
+        """
+        if self._first.rounding:
+            return True
+        halves = self._first.roots(self._h_low).table[:, H].tolist()
+        counts = Counter(_distinct(halves, self._tolerance / 2)[1]).values()
+        twinned = sum(count for count in counts if count > 1)
+        return twinned > _SHARE_WITH_TWINS * len(halves)
 
 
-def first_split(piece: Piece, cutoff: float, tolerance: float) -> tuple[Verdict, Plan | None]:
-    """The piece's verdict, and its split if all of the earliest crossings are proved to be known."""
-    h_low, h_high = (cutoff - tolerance) / 2, piece.length / 4
+def _first_split(piece: Piece, h_low: float, tolerance: float) -> tuple[Verdict, Plan | None]:
+    h_high = piece.length / 4 + tolerance / 2
     if h_high < h_low:
         return Verdict.STABLE, None
     table, _, doubt_t = piece.roots(h_low, lead=tolerance, window=tolerance)
     roots = [
-        root
-        for root in table.tolist()
-        if h_low - root[ERROR + H] <= root[H] <= h_high + tolerance + root[ERROR + H]
+        root for root in table.tolist() if h_low - root[ERROR + H] <= root[H] <= h_high + root[ERROR + H]
     ]
     if not roots:
         return Verdict.STABLE if doubt_t == math.inf else Verdict.UNDECIDED, None
