@@ -5,6 +5,7 @@ import re
 
 import numpy as np
 
+from cosmicloops.loops.samples import is_one_period
 from cosmicloops.support.errors import InputError
 
 _COLUMNS = ["ax", "ay", "az", "bx", "by", "bz"]
@@ -13,12 +14,16 @@ _LAYOUT = "Give six columns, a′x a′y a′z b′x b′y b′z, and one row a 
 _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])")
 
 
-def read_samples(text: str) -> tuple[np.ndarray, np.ndarray]:
-    """Lines above the first row of numbers are titles, and may name the columns."""
+def read_samples(text: str) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    """a′, b′ and any column of u in radians.
+
+    Lines above the first row of numbers are titles, and may name the columns.
+    """
     lines = [(number, line) for number, line in enumerate(text.splitlines(), 1) if line.strip(' \t,;|"')]
     delimiter = _delimiter([line for _, line in lines if not _COMMENT.match(line.lstrip())])
     header: list[str] = []
     rows: list[list[float]] = []
+    named_u: list[float | None] = []
     for number, line in lines:
         data, *comment = _COMMENT.split(line, maxsplit=1)
         cells = _cells(data, delimiter) if data.strip() else []
@@ -27,17 +32,20 @@ def read_samples(text: str) -> tuple[np.ndarray, np.ndarray]:
             header = names if set(names) >= set(_COLUMNS) else header
         elif cells:
             rows.append(_row(cells, header, number))
+            named_u.append(_named_u(cells, header))
             if len(rows[-1]) < 6 or len(rows[-1]) != len(rows[0]):
                 raise InputError(f"line {number} has {len(rows[-1])} columns. {_LAYOUT}")
     if not rows:
         raise InputError(f"There is no table of numbers, and no key of a loop file. {_LAYOUT}")
     table = np.array(rows)
-    for steps in np.diff(table[:, :-6], axis=0).T if len(rows) > 1 else ():
-        if not (steps.min() > 0 and np.ptp(steps) < 0.01 * steps.mean() + 2e-5):
+    for column in table[:, :-6].T if len(rows) > 1 else ():
+        steps = np.diff(column)
+        if not (is_one_period(column) or (steps.min() > 0 and np.ptp(steps) < 0.01 * steps.mean() + 2e-5)):
             raise InputError(
                 f"The columns before the last six are not an index or an evenly spaced u. {_LAYOUT}"
             )
-    return table[:, -6:-3], table[:, -3:]
+    columns = [*table[:, :-6].T, np.array(named_u, dtype=float)]
+    return table[:, -6:-3], table[:, -3:], next(filter(is_one_period, columns), None)
 
 
 def _delimiter(lines: list[str]) -> str | None:
@@ -70,8 +78,7 @@ def _row(cells: list[str], header: list[str], line: int) -> list[float]:
     """The named columns if there is a header, and otherwise all from the first filled one to the last."""
     filled = [index for index, cell in enumerate(cells) if cell]
     if header and len(cells) >= len(header):
-        unnamed = max(0, filled[-1] + 1 - len(header)) if filled else 0  # an index column may have no heading
-        cells = [cells[unnamed + header.index(name)] for name in _COLUMNS]
+        cells = [_named_cell(cells, header, name) for name in _COLUMNS]
     elif header:
         raise InputError(f"line {line} has {len(cells)} columns, and the header has {len(header)}. {_LAYOUT}")
     elif filled:
@@ -80,6 +87,16 @@ def _row(cells: list[str], header: list[str], line: int) -> list[float]:
     if None in values:
         raise InputError(f"line {line}: {cells[values.index(None)][:30]!r} is not a number. {_LAYOUT}")
     return [value for value in values if value is not None]
+
+
+def _named_cell(cells: list[str], header: list[str], name: str) -> str:
+    width = max((index + 1 for index, cell in enumerate(cells) if cell), default=0)
+    return cells[max(0, width - len(header)) + header.index(name)]  # an index column may have no heading
+
+
+def _named_u(cells: list[str], header: list[str]) -> float | None:
+    names = [name for name in header if name in ("u", "v", "uv", "sigma")]
+    return _number(_named_cell(cells, header, names[0])) if names else None
 
 
 def _number(cell: str) -> float | None:

@@ -66,11 +66,15 @@ class Loop:
         return cls(*tangents, rounding, moved)
 
     @classmethod
-    def from_samples(cls, a_prime: ArrayLike, b_prime: ArrayLike) -> "Loop":
-        """Build a loop from (K, 3) samples of a′ and b′, evenly spaced over one period from u = v = 0."""
+    def from_samples(cls, a_prime: ArrayLike, b_prime: ArrayLike, u: ArrayLike | None = None) -> "Loop":
+        """Build a loop from (K, 3) samples of a′ and b′, evenly spaced over one period from u = v = 0.
+
+        What rounding broke is restored. Give `u` if the samples were taken at values of it that were rounded
+        to fewer than four decimals.
+        """
         from cosmicloops.loops.samples import loop_from_samples
 
-        return loop_from_samples(a_prime, b_prime)
+        return loop_from_samples(a_prime, b_prime, u)
 
     def position(self, sigma: ArrayLike, t: ArrayLike) -> np.ndarray:
         """r(σ, t), with the broadcast shape of σ and t and a last axis of 3. The mean of r over σ at

@@ -14,6 +14,7 @@ from cosmicloops.loops.tangents import (
     MAX_HARMONIC,
     Tangents,
     distance,
+    even_part,
     highest,
     length_error,
     lengths,
@@ -28,7 +29,8 @@ _ROUNDING = 8  # the greatest error of a tangent, which is typically 3
 _FAIR_MOVE = 10
 _SIGNIFICANT = 4  # a harmonic, in units of its own share of the noise
 _DUST = 2 * EXACT  # what breaks a symmetry of a loop whose lengths are exact
-_FFT_NOISE = 1e-6
+_FFT_NOISE = 3e-6  # in all the even harmonics together
+_ODD = Symmetries((Pattern(1, 2), Pattern(1, 2)), True, None)
 
 
 class Restored(NamedTuple):
@@ -80,20 +82,16 @@ def _noise(given: Tangents, errors: np.ndarray) -> float:
 
 
 def _noisy_terms(given: Tangents) -> int:
-    return max(1, *(np.count_nonzero(sizes(half)) for half in given.halves))
+    return max(1, *(int(np.count_nonzero(sizes(half))) for half in given.halves))
 
 
 def _symmetries(given: Tangents, noise: float) -> Symmetries:
     """Noise across a nearly planar loop hardly shows in its lengths, so oddness is given more room."""
     symmetries = find_symmetries(given, _NEGLIGIBLE * noise)
-    even = np.concatenate([sizes(given.a[1::2]), sizes(given.b[1::2]), given.drift])
-    if lengths(even) > min(_FFT_NOISE, 1000 * noise):
+    if even_part(given) > min(_FFT_NOISE, 1000 * noise):
         return symmetries
     a, b = (find_pattern(half, _NEGLIGIBLE * noise) for half in _ODD.imposed_on(given).halves)
     return Symmetries((a, b), True, symmetries.normal)
-
-
-_ODD = Symmetries((Pattern(1, 2), Pattern(1, 2)), True, None)
 
 
 def _with_unit_length(start: Tangents, symmetries: Symmetries, noise: float, terms: int) -> Tangents:

@@ -1,35 +1,76 @@
 """Fourier vectors from evenly spaced samples of a′ and b′."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cosmicloops.loops.loop import MAX_HARMONIC, TOLERANCE, Loop, finite_array
+from cosmicloops.loops.loop import TOLERANCE, Loop, checked_length_errors, finite_array
+from cosmicloops.loops.restoring import restore
+from cosmicloops.loops.slipped import MOST_STRETCH, fit_slipped
+from cosmicloops.loops.tangents import (
+    EXACT,
+    MAX_HARMONIC,
+    Tangents,
+    even_part,
+    highest,
+    length_error,
+    lengths,
+    on_grid,
+    sizes,
+    vectors_of,
+)
 from cosmicloops.support.errors import InputError
 
 MAX_SAMPLES = 100_000
 # In standard deviations of a coefficient's noise. Rounded samples put noise into every harmonic,
 # which would hide an odd loop's symmetry and slow each search.
 _NOISE_FLOOR = 10
+_LEAST_FLOOR = 1e-14
+_SUMMING_ERROR = 1e-10
+_CLIFF = 1e4  # a spectrum that drops by this factor and then goes on may be a short one and some noise
 
 
-def loop_from_samples(a_prime: ArrayLike, b_prime: ArrayLike) -> Loop:
-    (mean_a, a), (mean_b, b) = _analyse("a′", a_prime), _analyse("b′", b_prime)
-    if (gap := np.linalg.norm(mean_a + mean_b)) > TOLERANCE:
+class Reading(NamedTuple):
+    """One half. `noise` is the root-mean-square error of a component of its samples."""
+
+    samples: np.ndarray
+    mean: np.ndarray
+    half: np.ndarray
+    noise: float
+
+
+def loop_from_samples(a_prime: ArrayLike, b_prime: ArrayLike, u: ArrayLike | None = None) -> Loop:
+    checked = _checked("a′", a_prime), _checked("b′", b_prime)
+    places = None if u is None else _checked_places(u, checked)
+    plain = [_plain_reading(samples) for samples in checked]
+    noise = max(reading.noise for reading in plain)
+    a, b = (_without_slips(reading, places, noise) for reading in plain)
+    if (gap := lengths(a.mean + b.mean)) > TOLERANCE:
         raise InputError(
             f"The loop does not close: the means of a′ and b′ sum to a vector of length {gap:.2g}, "
             "and the tolerance "
             f"is {TOLERANCE:g}. Give evenly spaced samples of one whole period."
         )
+    given = Tangents(a.half, b.half, (a.mean - b.mean) / 2)
     try:
-        return Loop.from_fourier(a, b, (mean_a - mean_b) / 2)
+        errors = checked_length_errors(given)
     except InputError as error:
         cause = str(error).split(". ")[0]
         raise InputError(
             f"Between the samples, {cause}. Give more samples, evenly spaced, of a loop with no kinks."
         ) from None
+    # Summing the steps of u leaves an error that is too smooth to be seen as a slip.
+    summing = even if (even := even_part(given)) <= _SUMMING_ERROR else 0.0
+    tangents, rounding, _ = restore(given, errors, max(a.noise, b.noise, float(gap) / 2, summing))
+    first, second = (half[: highest(sizes(half) > 0)] for half in tangents.halves)
+    if rounding <= EXACT and a is plain[0] and b is plain[1]:
+        return Loop(first, second, tangents.drift)
+    moved = max(_greatest_miss(tangents, side, reading.samples) for side, reading in enumerate((a, b)))
+    return Loop(first, second, tangents.drift, max(rounding, 1.5 * moved), moved)
 
 
-def _analyse(name: str, values: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+def _checked(name: str, values: ArrayLike) -> np.ndarray:
     samples = finite_array(name, values)
     if samples.shape[1:] != (3,) or not 3 <= len(samples) <= MAX_SAMPLES:
         raise InputError(f"{name} has shape {samples.shape}; give from 3 to {MAX_SAMPLES:,} rows of x, y, z.")
@@ -40,23 +81,65 @@ def _analyse(name: str, values: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
             f"{np.abs(errors).argmax() + 1}, and the "
             f"tolerance is {TOLERANCE:g}. Give unit vectors, to six digits or more."
         )
-    readings = [_spectrum(samples, errors)]
-    if np.abs(samples[-1] - samples[0]).max() < TOLERANCE:
-        # The last row may be u = 2π again. The right reading is the one that needs fewer harmonics.
-        readings.append(_spectrum(samples[:-1], errors))
-    return min(
-        readings,
-        key=lambda reading: np.linalg.norm(reading[1], axis=(1, 2)) @ np.arange(1, len(reading[1]) + 1),
+    return samples
+
+
+def _checked_places(u: ArrayLike, halves: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+    places = finite_array("u", u)
+    if any(places.shape != (len(samples),) for samples in halves) or not is_one_period(places):
+        raise InputError("u must rise evenly from 0 through one period of 2π, with a value for each sample.")
+    return places
+
+
+def is_one_period(u: np.ndarray) -> bool:
+    """Whether these are evenly spaced radians from 0, but for rounding. The last may be 2π."""
+    steps = np.arange(len(u)) * 2 * np.pi
+    return len(u) >= 3 and any(
+        np.abs(u - steps / count).max() <= 2 * MOST_STRETCH for count in (len(u), len(u) - 1)
     )
 
 
-def _spectrum(samples: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _plain_reading(samples: np.ndarray) -> Reading:
+    noise = float(np.sqrt(np.mean((lengths(samples) - 1) ** 2)))
+    readings = [_spectrum(samples, noise)]
+    if np.abs(samples[-1] - samples[0]).max() < TOLERANCE + lengths(np.diff(samples, axis=0)).max() / 4:
+        # The last row may be u = 2π again. The right reading is the one that needs fewer harmonics.
+        readings.append(_spectrum(samples[:-1], noise))
+    return min(readings, key=lambda reading: sizes(reading.half) @ np.arange(1, len(reading.half) + 1))
+
+
+def _spectrum(samples: np.ndarray, noise: float) -> Reading:
     count = len(samples)
     spectrum = np.fft.rfft(samples, axis=0) * (2 / count)
     if count % 2 == 0:
         spectrum[-1] /= 2
-    floor = max(1e-14, _NOISE_FLOOR * np.sqrt(np.mean(errors**2) * 2 / count))
+    floor = max(_LEAST_FLOOR, _NOISE_FLOOR * noise * np.sqrt(2 / count))
     spectrum[np.linalg.norm(spectrum, axis=1) < floor] = 0
-    spectrum = spectrum[: MAX_HARMONIC + 1]
-    harmonics = spectrum[1 : np.flatnonzero(spectrum.any(axis=1)).max(initial=1) + 1]
-    return spectrum[0].real / 2, np.stack([harmonics.real, -harmonics.imag], axis=1)
+    harmonics = spectrum[1 : MAX_HARMONIC + 1]
+    return Reading(
+        samples,
+        spectrum[0].real / 2,
+        vectors_of(harmonics[: highest(np.abs(harmonics).max(axis=1) > 0)]),
+        noise,
+    )
+
+
+def _without_slips(plain: Reading, places: np.ndarray | None, noise: float) -> Reading:
+    """Even spacing is tried beside any given u, which may have been rounded only when it was printed."""
+    size, count = sizes(plain.half), len(plain.samples)
+    envelope = np.maximum.accumulate(size[::-1])
+    has_cliff = (envelope[1:] > _CLIFF * envelope[:-1]).any()
+    if not has_cliff and length_error(Tangents(plain.half, -plain.half, plain.mean)) <= EXACT:
+        return plain
+    even = np.arange(count) * (2 * np.pi / count)
+    choices = [even] if places is None else [even, places[:count]]
+    fits = [fit for u in choices if (fit := fit_slipped(plain.samples, u, size, max(noise, _LEAST_FLOOR)))]
+    if not fits:
+        return plain
+    fit = min(fits, key=lambda fit: (len(fit.half), fit.along))
+    return Reading(plain.samples, fit.mean, fit.half, max(plain.noise, fit.across, fit.along))
+
+
+def _greatest_miss(tangents: Tangents, side: int, samples: np.ndarray) -> float:
+    stride = 2 * max(len(tangents.a), len(tangents.b)) // len(samples) + 1
+    return float(lengths(on_grid(tangents, stride * len(samples))[side, ::stride] - samples).max())

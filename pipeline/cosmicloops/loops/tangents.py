@@ -59,6 +59,13 @@ def sizes(half: np.ndarray) -> np.ndarray:
     return np.sqrt(np.einsum("nij,nij->n", half, half) / 2)
 
 
+def even_part(tangents: Tangents) -> float:
+    """The size of what an odd loop lacks: its even harmonics and its drift."""
+    return float(
+        lengths(np.concatenate([tangents.a[1::2], tangents.b[1::2]]).ravel()) + lengths(tangents.drift)
+    )
+
+
 def highest(present: np.ndarray) -> int:
     """The highest harmonic that is flagged, and at least 1."""
     return int(np.flatnonzero(present).max(initial=0)) + 1
