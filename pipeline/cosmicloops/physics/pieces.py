@@ -81,6 +81,15 @@ class PolygonPiece(NamedTuple):
     def kinks(self) -> int:
         return int(self.a.splits.sum() + self.b.splits.sum())
 
+    def roots(self, h_low: float, *, lead: float = 0.0, window: float = math.inf) -> Roots:
+        """Those with h from `h_low` to length/4, at times from −`lead` to length/2 − `lead`.
+
+        Any that come more than `window` after the earliest that surely counts may be left out.
+        """
+        from cosmicloops.physics.polygons.crossings import polygon_roots
+
+        return polygon_roots(self, h_low, lead, window)
+
     def cut(self, spans: Spans, age: float, *, symmetric: bool) -> "PolygonPiece":
         a = self.a.cut([(start - age, length) for start, length in spans])
         b = self.b.cut([(start + age, length) for start, length in spans])

@@ -1,0 +1,1 @@
+"""Crossings and cusps of loops whose halves are straight segments."""

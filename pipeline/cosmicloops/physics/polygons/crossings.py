@@ -1,0 +1,126 @@
+"""The roots of one polygon, and the verdicts of many."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from cosmicloops.compiled.jit import entry
+from cosmicloops.physics.pieces import PolygonPiece, Roots
+from cosmicloops.physics.polygons.cells import ENDS
+from cosmicloops.physics.polygons.search import (
+    COLUMNS,
+    PLACE_ERRORS,
+    PLACES,
+    PLACES_ALONE,
+    Goal,
+    new_workspace,
+    search,
+)
+from cosmicloops.physics.polygons.tree import build_tree
+from cosmicloops.physics.search import ERROR, T_ERROR, H, T
+from cosmicloops.physics.verdict import Verdict
+
+_TABLE_SIZES = (256, 16_384, 1_048_576)  # rows; a search that fills one starts again with the next
+
+
+def polygon_roots(piece: PolygonPiece, h_low: float, lead: float, window: float) -> Roots:
+    a, b = piece.a, piece.b
+    numbers = float(piece.length), float(piece.rounding), float(h_low), float(lead), float(window)
+    roots = Roots(*_roots(a.tangents, a.knots, b.tangents, b.knots, *numbers))
+    if len(roots.table) > 1:
+        roots = _each_once(roots, piece, lead)
+    return Roots(roots.table[:, :PLACES], roots.doubt_h, roots.doubt_t)
+
+
+def polygon_verdicts(pieces: Sequence[PolygonPiece], cutoffs: np.ndarray) -> np.ndarray:
+    """verdicts[cutoff, loop], for ascending cutoffs."""
+    if not pieces:
+        return np.empty((len(cutoffs), 0), np.int8)
+    halves = [half for piece in pieces for half in (piece.a, piece.b)]
+    return _verdicts(
+        np.concatenate([half.tangents for half in halves]),
+        np.concatenate([half.knots for half in halves]),
+        np.cumsum([0, *(len(half.tangents) for half in halves)]),
+        np.array([piece.length for piece in pieces], float),
+        np.array([piece.rounding for piece in pieces], float),
+        np.asarray(cutoffs, float) / 2,
+    ).T
+
+
+def _each_once(roots: Roots, piece: PolygonPiece, lead: float) -> Roots:
+    """Merge the rows that neighbouring cells gave for one root. Rows that may be one or two leave doubt."""
+    table, doubt_h, doubt_t = roots
+    table = table[np.argsort(table[:, H] - table[:, ERROR + H])]
+    h, h_error = table[:, H], table[:, ERROR + H]
+    overlaps_until = np.searchsorted(h - h_error, h + h_error, side="right")
+    periods = np.repeat([piece.a.knots[-1], piece.b.knots[-1]], 2)
+    places, errors, alone = (table[:, k : k + ENDS] for k in (PLACES, PLACE_ERRORS, PLACES_ALONE))
+    keep = np.ones(len(table), bool)
+    for row in np.flatnonzero(overlaps_until > np.arange(len(table)) + 1):
+        if not keep[row]:
+            continue
+        others = np.arange(row + 1, overlaps_until[row])
+        apart = np.abs(places[others] - places[row])
+        apart = np.minimum(apart, periods - apart)
+        may_be_same = (apart <= errors[others] + errors[row] + np.spacing(periods)).all(axis=1)
+        is_same = (apart + errors[others] < alone[row]).all(axis=1)
+        is_same |= (apart + errors[row] < alone[others]).all(axis=1)
+        keep[others[may_be_same]] = False
+        for other in table[others[may_be_same & ~is_same]]:
+            doubt_h = max(doubt_h, other[H] + other[ERROR + H])
+            wraps = other[T] + other[T_ERROR] >= piece.length / 2 - lead
+            doubt_t = min(doubt_t, -lead if wraps else other[T] - other[T_ERROR])
+    return Roots(table[keep], doubt_h, doubt_t)
+
+
+@entry
+def _roots(
+    a_tangents: np.ndarray,
+    a_knots: np.ndarray,
+    b_tangents: np.ndarray,
+    b_knots: np.ndarray,
+    length: float,
+    rounding: float,
+    h_low: float,
+    lead: float,
+    window: float,
+) -> tuple[np.ndarray, float, float]:
+    tree = build_tree(a_tangents, a_knots, b_tangents, b_knots, length, rounding)
+    goal, work = Goal(h_low, lead, window, a_knots[:0]), new_workspace()
+    for size in _TABLE_SIZES:
+        table = np.empty((size, COLUMNS))
+        outcome = search(tree, goal, work, table)
+        if outcome.found < size:
+            break
+    return table[: outcome.found], outcome.doubt_h, outcome.doubt_t
+
+
+@entry
+def _verdicts(
+    tangents: np.ndarray,
+    knots: np.ndarray,
+    starts: np.ndarray,
+    lengths: np.ndarray,
+    roundings: np.ndarray,
+    limits: np.ndarray,
+) -> np.ndarray:
+    """Half k has the tangents from starts[k] to starts[k + 1], and one more knot than that."""
+    verdicts = np.empty((len(lengths), len(limits)), np.int8)
+    work, table = new_workspace(), np.empty((1, COLUMNS))
+    for loop in range(len(lengths)):
+        k = 2 * loop
+        a, b, end = starts[k], starts[k + 1], starts[k + 2]
+        a_knots, b_knots = knots[a + k : b + k + 1], knots[b + k + 1 : end + k + 2]
+        tree = build_tree(tangents[a:b], a_knots, tangents[b:end], b_knots, lengths[loop], roundings[loop])
+        proved, possible = -math.inf, math.inf
+        for index, limit in enumerate(limits):
+            # Trouble at one cutoff must not spoil the next, so a search starts at each that is still open.
+            if proved < limit <= possible:
+                outcome = search(tree, Goal(limit, 0.0, math.inf, limits[index:]), work, table)
+                proved, possible = max(proved, outcome.proved_h), max(outcome.possible_h, outcome.doubt_h)
+            verdicts[loop, index] = Verdict.STABLE.value if possible < limit else Verdict.UNDECIDED.value
+        for index, limit in enumerate(limits):
+            if proved >= limit:
+                verdicts[loop, index] = Verdict.INTERSECTING.value
+    return verdicts

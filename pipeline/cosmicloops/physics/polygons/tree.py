@@ -1,0 +1,148 @@
+"""The curves a and −b of a polygon, each as a binary tree of runs of segments.
+
+A run is its straight chord, plus between none and all of one vector `sag`, plus at most `rest`.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from cosmicloops.compiled.jit import entry, inline, kernel
+from cosmicloops.compiled.lanes import Lanes, Vectors, lane, spread, vectors, xyz
+from cosmicloops.compiled.maths import dot, larger, norm, smaller
+
+EPSILON = 2.0**-47  # 64 roundings; no bound here takes more than half as many
+
+# A corner's knot, its position as a sum of two doubles, and the tangent of the segment that it begins.
+KNOT, _HEAD, _TAIL, TANGENT, _CORNER_COLUMNS = 0, 1, 4, 7, 10
+# A run's first and last corner, and the first of its two children, which is 0 for a single segment.
+# No tangent in it is further than TURN from the MEAN.
+FIRST, LAST, CHILD, MEAN, SAG, REST, TURN, _RUN_COLUMNS = 0, 1, 2, 3, 6, 9, 10, 11
+
+
+class Curve(NamedTuple):
+    """The first and last of its rows of corners, and the row of the run that is all of it."""
+
+    first: int
+    last: int
+    root: int
+    period: float
+
+
+class Tree(NamedTuple):
+    """Proofs hold for any tangents within `rounding` of these. `slip` bounds the error of a time."""
+
+    corners: np.ndarray
+    runs: np.ndarray
+    a: Curve
+    b: Curve
+    length: float
+    rounding: float
+    slip: float
+
+
+@inline
+def read(table: np.ndarray, row: int, column: int) -> Vectors:
+    return vectors(table[row, column], table[row, column + 1], table[row, column + 2])
+
+
+@inline
+def write(table: np.ndarray, row: int, column: int, value: Vectors) -> None:
+    x, y, z = xyz(value)
+    table[row, column], table[row, column + 1], table[row, column + 2] = lane(x, 0), lane(y, 0), lane(z, 0)
+
+
+@inline
+def displacement(corners: np.ndarray, start: int, end: int) -> Vectors:
+    """From one corner to another, with an error relative to the length of string between them."""
+    heads = read(corners, end, _HEAD) - read(corners, start, _HEAD)
+    return heads + (read(corners, end, _TAIL) - read(corners, start, _TAIL))
+
+
+@entry
+def build_tree(
+    a_tangents: np.ndarray,
+    a_knots: np.ndarray,
+    b_tangents: np.ndarray,
+    b_knots: np.ndarray,
+    length: float,
+    rounding: float,
+) -> Tree:
+    rows = len(a_knots) + len(b_knots)
+    corners, runs = np.empty((rows, _CORNER_COLUMNS)), np.empty((2 * rows, _RUN_COLUMNS))
+    a = _add_curve(a_tangents, a_knots, 1.0, np.int64(0), corners, runs)
+    b = _add_curve(b_tangents, b_knots, -1.0, a.last + 1, corners, runs)
+    # Only a closed loop has each crossing on both sides of h = length/4, so the proofs must cover one.
+    gap = lane(norm(displacement(corners, a.first, a.last) - displacement(corners, b.first, b.last)), 0)
+    mismatch = abs(a.period - length) + abs(b.period - length)
+    rounding += EPSILON + (gap + 2 * mismatch) / length
+    return Tree(corners, runs, a, b, length, rounding, mismatch + EPSILON * length)
+
+
+@kernel
+def _add_curve(
+    tangents: np.ndarray, knots: np.ndarray, sign: float, first: int, corners: np.ndarray, runs: np.ndarray
+) -> Curve:
+    head = tail = vectors(0.0, 0.0, 0.0)
+    last = first
+    for k in range(len(knots)):
+        corners[last, KNOT] = knots[k]
+        write(corners, last, _HEAD, head)
+        write(corners, last, _TAIL, tail)
+        if k < len(tangents) and knots[k + 1] != knots[k]:
+            tangent = sign * read(tangents, k, 0)
+            write(corners, last, TANGENT, tangent)
+            head, lost = _two_sum(head, tangent * (knots[k + 1] - knots[k]))
+            head, tail = _two_sum(head, tail + lost)
+            last += 1
+    row = root = 2 * first
+    runs[root, FIRST], runs[root, LAST] = first, last
+    free = root + 1
+    while row < free:
+        start, end = int(runs[row, FIRST]), int(runs[row, LAST])
+        runs[row, CHILD] = free if end - start > 1 else 0
+        if end - start > 1:
+            runs[free, FIRST], runs[free + 1, LAST] = start, end
+            runs[free, LAST] = runs[free + 1, FIRST] = (start + end) // 2
+            free += 2
+        _fit(corners, start, end, runs, row)
+        row += 1
+    return Curve(first, last, root, knots[-1])
+
+
+@inline
+def _two_sum(p: Vectors, q: Vectors) -> tuple[Vectors, Vectors]:
+    """The rounded sum, and what its rounding lost."""
+    total = p + q
+    part = total - p
+    return total, (p - (total - part)) + (q - part)
+
+
+@inline
+def _fit(corners: np.ndarray, start: int, end: int, runs: np.ndarray, row: int) -> None:
+    """The bounds are convex, so what holds at the corners holds between them."""
+    mean, sag = read(corners, start, TANGENT), vectors(0.0, 0.0, 0.0)
+    rest = turn = spread(0.0)
+    if end - start > 1:
+        mean = displacement(corners, start, end) / (corners[end, KNOT] - corners[start, KNOT])
+        sag = _off_chord(corners, start, (start + end) // 2, mean)
+        dual = sag / (dot(sag, sag) + 1e-300)
+        for k in range(start, end):
+            offset = _off_chord(corners, start, k, mean)
+            share = smaller(larger(dot(offset, dual), spread(0.0)), spread(1.0))
+            rest = larger(rest, _square(offset - share * sag))
+            turn = larger(turn, _square(read(corners, k, TANGENT) - mean))
+    write(runs, row, MEAN, mean)
+    write(runs, row, SAG, sag)
+    runs[row, REST], runs[row, TURN] = math.sqrt(lane(rest, 0)), math.sqrt(lane(turn, 0))
+
+
+@inline
+def _off_chord(corners: np.ndarray, start: int, k: int, mean: Vectors) -> Vectors:
+    return displacement(corners, start, k) - mean * (corners[k, KNOT] - corners[start, KNOT])
+
+
+@inline
+def _square(p: Vectors) -> Lanes:
+    return dot(p, p)
