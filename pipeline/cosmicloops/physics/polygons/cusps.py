@@ -1,0 +1,160 @@
+"""Where a′ and −b′ cross on the sphere, once each half's own jumps are joined by great-circle arcs."""
+
+import math
+
+import numpy as np
+
+from cosmicloops.compiled.jit import entry, inline, kernel
+from cosmicloops.compiled.lanes import Vectors, bits, lane
+from cosmicloops.compiled.maths import cross, dot, norm
+from cosmicloops.physics.pieces import PolygonPiece
+from cosmicloops.physics.polygons.cells import by_lane
+from cosmicloops.physics.polygons.tree import EPSILON, read, write
+
+# The columns of a row of cusps. The direction takes three.
+U, V, DIRECTION, A_CURVATURE, B_CURVATURE = 0, 1, 2, 5, 6
+
+# An arc's two ends, its knot, and the mean length of its two segments. A ball's centre and radius.
+_FROM, _TO, _KNOT, _LENGTH = 0, 3, 6, 7
+_CENTRE, _RADIUS = 0, 3
+
+_TABLE_SIZES = (256, 16_384, 1_048_576)  # rows; a search that fills one starts again with the next
+_BUDGET = 100_000_000  # pairs of balls: a few seconds
+_MAX_STACK = 130  # each level of either tree leaves one pair waiting
+_APART, _CROSSING, _UNSURE = 0, 1, 2
+
+
+def polygon_cusps(piece: PolygonPiece) -> tuple[np.ndarray, bool]:
+    """A row for each proved crossing of two arcs, and whether it is proved that there are no more.
+
+    A row has the knots u and v of the two jumps, b′ at the crossing, and estimates of |a″| and |b″|.
+    """
+    return _cusps(*piece.a, *piece.b, float(piece.rounding) + EPSILON)
+
+
+@entry
+def _cusps(
+    a_tangents: np.ndarray,
+    a_knots: np.ndarray,
+    a_splits: np.ndarray,
+    b_tangents: np.ndarray,
+    b_knots: np.ndarray,
+    b_splits: np.ndarray,
+    rounding: float,
+) -> tuple[np.ndarray, bool]:
+    a, b = np.empty((len(a_tangents), _LENGTH + 1)), np.empty((len(b_tangents), _LENGTH + 1))
+    a = a[: _list_arcs(a_tangents, a_knots, a_splits, 1.0, a)]
+    b = b[: _list_arcs(b_tangents, b_knots, b_splits, -1.0, b)]
+    if not len(a) or not len(b):
+        return np.empty((0, B_CURVATURE + 1)), True
+    a_balls, b_balls = np.empty((2 * len(a), _RADIUS + 1)), np.empty((2 * len(b), _RADIUS + 1))
+    _bound(a, rounding, a_balls)
+    _bound(b, rounding, b_balls)
+    stack = np.empty((_MAX_STACK, 2), np.int64)
+    for size in _TABLE_SIZES:
+        table = np.empty((size, B_CURVATURE + 1))
+        found, complete = _search(a, b, a_balls, b_balls, rounding, stack, table)
+        if found < size:
+            break
+    return table[:found], complete
+
+
+@kernel
+def _list_arcs(
+    tangents: np.ndarray, knots: np.ndarray, splits: np.ndarray, sign: float, arcs: np.ndarray
+) -> int:
+    count = 0
+    for k in range(len(tangents)):
+        if not splits[k]:
+            before = (k - 1) % len(tangents)
+            write(arcs, count, _FROM, sign * read(tangents, before, 0))
+            write(arcs, count, _TO, sign * read(tangents, k, 0))
+            arcs[count, _KNOT] = knots[k]
+            arcs[count, _LENGTH] = ((knots[before + 1] - knots[before]) + (knots[k + 1] - knots[k])) / 2
+            count += 1
+    return count
+
+
+@inline
+def _size(p: Vectors) -> float:
+    return lane(norm(p), 0)
+
+
+@kernel
+def _bound(arcs: np.ndarray, rounding: float, balls: np.ndarray) -> None:
+    """Ball len(arcs) + k holds arc k. Ball k, below those, holds balls 2k and 2k + 1."""
+    for k in range(len(arcs)):
+        p, q = read(arcs, k, _FROM), read(arcs, k, _TO)
+        write(balls, len(arcs) + k, _CENTRE, 0.5 * (p + q))
+        balls[len(arcs) + k, _RADIUS] = _size(q - p) / 2 + 3 * rounding
+    for k in range(len(arcs) - 1, 0, -1):
+        p, q = read(balls, 2 * k, _CENTRE), read(balls, 2 * k + 1, _CENTRE)
+        p_radius, q_radius = balls[2 * k, _RADIUS], balls[2 * k + 1, _RADIUS]
+        share = min(max(0.5 + (q_radius - p_radius) / (2 * _size(q - p) + EPSILON), 0.0), 1.0)
+        centre = p + share * (q - p)
+        write(balls, k, _CENTRE, centre)
+        balls[k, _RADIUS] = max(_size(p - centre) + p_radius, _size(q - centre) + q_radius) + EPSILON
+
+
+@kernel
+def _search(
+    a: np.ndarray,
+    b: np.ndarray,
+    a_balls: np.ndarray,
+    b_balls: np.ndarray,
+    rounding: float,
+    stack: np.ndarray,
+    table: np.ndarray,
+) -> tuple[int, bool]:
+    stack[0, 0] = stack[0, 1] = 1
+    waiting, found, complete = 1, 0, True
+    for _ in range(_BUDGET):
+        if not waiting or found == len(table):
+            break
+        waiting -= 1
+        i, j = stack[waiting, 0], stack[waiting, 1]
+        a_radius, b_radius = a_balls[i, _RADIUS], b_balls[j, _RADIUS]
+        if _size(read(a_balls, i, _CENTRE) - read(b_balls, j, _CENTRE)) > a_radius + b_radius:
+            continue
+        if i < len(a) or j < len(b):
+            splits_a = j >= len(b) or (i < len(a) and a_radius > b_radius)
+            for child in range(2):
+                stack[waiting, 0], stack[waiting, 1] = (2 * i + child, j) if splits_a else (i, 2 * j + child)
+                waiting += 1
+            continue
+        i, j = i - len(a), j - len(b)
+        p, q, r, s = read(a, i, _FROM), read(a, i, _TO), read(b, j, _FROM), read(b, j, _TO)
+        meeting = _meeting(p, q, r, s, rounding)
+        complete &= meeting != _UNSURE
+        if meeting == _CROSSING:
+            normal = cross(p, q - p)
+            point = abs(dot(normal, s - p)) * r + abs(dot(normal, r - p)) * s
+            table[found, U], table[found, V] = a[i, _KNOT], b[j, _KNOT]
+            write(table, found, DIRECTION, point / -_size(point))
+            table[found, A_CURVATURE] = _angle(p, q) / a[i, _LENGTH]
+            table[found, B_CURVATURE] = _angle(r, s) / b[j, _LENGTH]
+            found += 1
+    return found, complete and not waiting
+
+
+@inline
+def _angle(p: Vectors, q: Vectors) -> float:
+    """Between unit vectors."""
+    return 2 * math.atan2(_size(p - q), _size(p + q))
+
+
+@inline
+def _meeting(p: Vectors, q: Vectors, r: Vectors, s: Vectors, rounding: float) -> int:
+    """Arcs pq and rs cross if the triangles pqs, qpr, rsp and srq all turn the same way."""
+    first, second, third = by_lane(p, q, r, s), by_lane(q, p, s, r), by_lane(s, r, p, q)
+    turn = dot(first, cross(second - first, third - first))
+    error = 2 * rounding * (norm(second - first) + norm(third - second) + norm(first - third) + 2 * rounding)
+    left, right = bits(turn > error) & 0b1111, bits(turn < -1.0 * error) & 0b1111
+    if left == 0b1111 or right == 0b1111:
+        return _CROSSING
+    if left and right:
+        return _APART
+    # On one great circle every turn is 0, and the arcs are apart if their middles are far enough.
+    a_size, b_size = _size(p + q), _size(r + s)
+    reach = (_angle(p, q) + _angle(r, s)) / 2 + 12 * rounding * (1 / a_size + 1 / b_size)
+    return _APART if _angle((p + q) / a_size, (r + s) / b_size) > reach else _UNSURE
