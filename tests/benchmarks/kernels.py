@@ -6,7 +6,7 @@ import cosmicloops as cl
 from benchmarks.timing import config, cpu_seconds, header, row, target
 from cosmicloops.loops.loop import unpack
 from cosmicloops.physics.crossings import batch_verdicts
-from cosmicloops.physics.cusps import count_cusps
+from cosmicloops.physics.cusp_search import count_cusps
 from cosmicloops.physics.fragments import follow
 from cosmicloops.sweep.batch import compile_kernels
 

@@ -10,7 +10,7 @@ from cosmicloops.compiled.jit import kernel
 from cosmicloops.compiled.lanes import lane, spread, vectors, xyz
 from cosmicloops.compiled.maths import cos_sin
 from cosmicloops.physics.boxes import corners, expand
-from cosmicloops.physics.cusps import cusp_equation
+from cosmicloops.physics.cusp_search import cusp_equation
 from cosmicloops.physics.kinked import kinked_equation
 from cosmicloops.physics.series import load_series, new_table
 from cosmicloops.physics.smooth import smooth_equation

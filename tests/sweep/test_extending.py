@@ -41,7 +41,7 @@ def test_a_new_measure_tests_no_loop_again_and_a_new_cutoff_counts_no_cusps(stor
     cl.run(SMALL | {"measure": "cusps"})
     assert not tested
     with monkeypatch.context() as patch:
-        patch.delattr(cusps, "count_cusps")
+        patch.delattr(cusps, "batch_cusps")
         extended = cl.run(SMALL | {"cutoffs": 0.5})
     assert extended.equals(cl.run(SMALL | {"measure": "cusps", "cutoffs": [0.084, 0.126, 0.5]}, "fresh.zarr"))
 

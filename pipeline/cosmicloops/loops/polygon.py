@@ -12,7 +12,11 @@ from numpy.typing import ArrayLike
 from cosmicloops.loops.loop import TOLERANCE, finite_array
 from cosmicloops.support.errors import InputError
 
-MAX_SEGMENTS = 1_000_000
+MAX_SEGMENTS = 200_000
+POLYGON_CUSPS = (
+    "A polygon has no true cusps. Counted instead: where a′ and −b′ cross once the jumps between its own "
+    "segments, but not those made by splits, are joined by arcs."
+)
 _EXACT = 1e-14  # errors of closure below this are those of double precision
 
 
@@ -151,6 +155,12 @@ def polygon_loop(a: ArrayLike, b: ArrayLike) -> Polygon:
         for new, old in zip(halves, given, strict=True)
     )
     return Polygon(halves[0], halves[1], max(error, float(moved)), float(moved))
+
+
+def closed_polygon(a: np.ndarray, b: np.ndarray) -> Polygon:
+    """From two halves that each close by themselves, and are each scaled to length 2π."""
+    first, second = (half_of_steps(each * (math.tau / np.linalg.norm(each, axis=1).sum())) for each in (a, b))
+    return Polygon(first, second)
 
 
 def half_of_steps(steps: np.ndarray) -> Half:

@@ -6,6 +6,7 @@ from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cosmicloops.loops.loop import fourier_sum
 
@@ -46,3 +47,27 @@ def displacement(half: np.ndarray, drift: np.ndarray, arcs: Arcs, s: np.ndarray 
     k = np.searchsorted(begins[1:-1], rest, side="right")
     within = fourier_sum(half, starts[k] + rest - begins[k], derivative=-1) - at_starts[k]
     return np.multiply.outer(periods, reached[-1]) + reached[k] + within + np.multiply.outer(s, drift)
+
+
+def beginnings(arcs: Arcs) -> np.ndarray:
+    """Where along the half each arc begins, and where the last one ends."""
+    return np.cumsum([0.0, *(arc.length for arc in arcs)])
+
+
+def in_first_loop(arcs: Arcs, s: ArrayLike) -> np.ndarray:
+    """The first loop's u or v, for any s along the arcs."""
+    begins = beginnings(arcs)
+    rest = np.mod(s, min(begins[-1], math.tau))
+    k = np.searchsorted(begins[1:-1], rest, side="right")
+    return np.array(arcs)[k, 0] + rest - begins[k]
+
+
+def along_arcs(arcs: Arcs, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each u of the first loop: its s along the arcs, and how far inside one it is, or outside them
+    all.
+    """
+    starts, lengths = np.array(arcs).T
+    from_middles = (u[:, None] - starts - lengths / 2 + math.pi) % math.tau - math.pi
+    room = lengths / 2 - np.abs(from_middles)
+    best = np.arange(len(u)), room.argmax(axis=1)
+    return (beginnings(arcs)[:-1] + lengths / 2 + from_middles)[best], room[best]

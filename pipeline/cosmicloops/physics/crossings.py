@@ -2,16 +2,20 @@
 
 import math
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 import numpy as np
 
-from cosmicloops.loops.loop import Loop, LoopBatch, as_batch, finite_number
-from cosmicloops.physics.exact import exact_roots, exact_verdicts
+from cosmicloops.loops.loop import LoopBatch, as_batch, finite_number
+from cosmicloops.physics.exact import exact_verdicts
 from cosmicloops.physics.grid import cutoff_steps, grid_verdicts
+from cosmicloops.physics.kinds import AnyLoop, Loops, birth_of, piece_of, whole_loop
 from cosmicloops.physics.limits import check_cutoff, check_grid
+from cosmicloops.physics.pieces import Piece, PolygonPiece
+from cosmicloops.physics.polygons.crossings import polygon_verdicts
+from cosmicloops.physics.reasons import why_undecided
 from cosmicloops.physics.search import ERROR, H, T, X
 from cosmicloops.physics.verdict import Verdict
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError
@@ -20,25 +24,28 @@ Item = TypeVar("Item")
 
 
 class Findings(list[Item], Generic[Item]):
-    """A list of proved findings. `complete` is true when it is also proved that there are no more."""
+    """A list of proved findings. `complete` is true when it is also proved that there are no more.
 
-    def __init__(self, items: Iterable[Item], complete: bool) -> None:
+    `note` says why it is not, or what has been counted if that needs saying.
+    """
+
+    def __init__(self, items: Iterable[Item], complete: bool, note: str = "") -> None:
         super().__init__(items)
-        self.complete = complete
+        self.complete, self.note = complete, note
 
     def warn_if_incomplete(self, what: str) -> "Findings[Item]":
         if not self.complete:
             message = (
                 f"This loop is degenerate, or nearly so: it may have more {what} than the {len(self)} listed."
             )
-            warnings.warn(message, CosmicLoopsWarning, stacklevel=3)
+            warnings.warn(f"{message} {self.note}".strip(), CosmicLoopsWarning, stacklevel=3)
         return self
 
 
 @dataclass(frozen=True)
 class Crossing:
-    """r(sigma1, t) = r(sigma2, t), with 0 ≤ t < π. Going up from sigma1 by `separation`, the shorter
-    way round, reaches sigma2 (modulo 2π).
+    """r(sigma1, t) = r(sigma2, t), with t in the loop's first period: 0 ≤ t < π, unless it is a daughter.
+    Going up from sigma1 by `separation`, the shorter way round, reaches sigma2 (modulo the length).
     """
 
     sigma1: float
@@ -47,57 +54,91 @@ class Crossing:
     separation: float
 
 
-def batch_verdicts(loops: LoopBatch, cutoffs: Iterable[float], method: str, grid_points: int) -> np.ndarray:
+def batch_verdicts(loops: Loops, cutoffs: Iterable[float], method: str, grid_points: int) -> np.ndarray:
     """verdicts[cutoff, loop], for ascending cutoffs."""
     ascending = np.array(cutoffs, dtype=float)
+    if not isinstance(loops, LoopBatch):
+        return _mixed_verdicts(loops, ascending, method, grid_points)
     if method == "grid":
         return grid_verdicts(loops.series, loops.step, cutoff_steps(ascending, grid_points), grid_points)
     return exact_verdicts(loops.series, loops.step, ascending)
 
 
-def classify(loop: Loop, cutoff: float = 0.126, *, method: str = "exact", grid_points: int = 600) -> Verdict:
+def _mixed_verdicts(
+    loops: Sequence[AnyLoop], cutoffs: np.ndarray, method: str, grid_points: int
+) -> np.ndarray:
+    verdicts, polygons = np.empty((len(cutoffs), len(loops)), np.int8), {}
+    for index, loop in enumerate(loops):
+        if smooth := whole_loop(loop):
+            verdicts[:, index] = batch_verdicts(as_batch(smooth), cutoffs, method, grid_points)[:, 0]
+        elif method == "grid":
+            raise InputError("The grid needs a smooth loop, and this one has kinks. Use the exact method.")
+        elif isinstance(piece := piece_of(loop), PolygonPiece):
+            polygons[index] = piece
+        else:
+            verdicts[:, index] = [_daughter_verdict(piece, cutoff / 2) for cutoff in cutoffs]
+    if polygons:
+        verdicts[:, list(polygons)] = polygon_verdicts(list(polygons.values()), cutoffs)
+    return verdicts
+
+
+def _daughter_verdict(piece: Piece, h_low: float) -> Verdict:
+    roots, complete = _counting_roots(piece, h_low, window=0.0)
+    return Verdict.INTERSECTING if len(roots) else Verdict.STABLE if complete else Verdict.UNDECIDED
+
+
+def _counting_roots(piece: Piece, h_low: float, window: float) -> tuple[np.ndarray, bool]:
+    """Those proved to reach the cutoff, and whether it is proved that no others do."""
+    if piece.length / 4 < h_low:
+        return np.empty((0, T + 1)), True
+    roots, doubt_h, _ = piece.roots(h_low, window=window)
+    h, error = roots[:, H], roots[:, ERROR + H]
+    complete = doubt_h < h_low and not (np.abs(h - h_low) <= error).any()
+    return roots[(h - error > h_low) & (h - error <= piece.length / 4)], bool(complete)
+
+
+def classify(
+    loop: AnyLoop, cutoff: float = 0.126, *, method: str = "exact", grid_points: int = 600
+) -> Verdict:
     """Whether the loop crosses itself with a separation of at least `cutoff` radians of σ.
 
-    The exact method proves its answer or says UNDECIDED. `method="grid"` is the paper's Appendix.
+    The exact method proves its answer or says UNDECIDED. `method="grid"` is the paper's Appendix, for
+    smooth loops.
     """
     cutoff = check_cutoff(finite_number("cutoff", cutoff))
     if method not in ("exact", "grid"):
         raise InputError(f"Unknown method {method!r}; use 'exact' or 'grid'.")
     if method == "grid":
         check_grid(finite_number("grid_points", grid_points), cutoff)
-    return Verdict(batch_verdicts(as_batch(loop), [cutoff], method, int(grid_points))[0, 0])
+    return Verdict(batch_verdicts([loop], [cutoff], method, int(grid_points))[0, 0])
 
 
-def find_crossings(loop: Loop, cutoff: float = 0.126) -> Findings[Crossing]:
+def find_crossings(loop: AnyLoop, cutoff: float = 0.126) -> Findings[Crossing]:
     """Every crossing in one period with a separation of at least `cutoff`, once each, in order of time.
 
-    If the list cannot be proved whole, its `complete` is false and a warning says so.
+    If the list cannot be proved whole, its `complete` is false and a warning says why.
     """
-    batch, h_low = as_batch(loop), check_cutoff(finite_number("cutoff", cutoff)) / 2
-    roots, doubt_h, _ = exact_roots(batch.series[0], batch.step, h_low, 0.0, math.inf)
-    h, error = roots[:, H], roots[:, ERROR + H]
-    complete = doubt_h < h_low and not (np.abs(h - h_low) <= error).any()
-    crossings: list[Crossing] = []
-    for root in roots[(h - error > h_low) & (h - error <= math.pi / 2)]:
-        for mirror in (0, math.pi) if batch.step == 2 else (0,):
-            crossing = _crossing(root[X] + mirror, root[H], root[T])
-            if not _is_seen_from_other_side(crossing, crossings, root[ERROR : ERROR + 3].sum()):
+    piece, cutoff = piece_of(loop), check_cutoff(finite_number("cutoff", cutoff))
+    roots, complete = _counting_roots(piece, cutoff / 2, window=math.inf)
+    length, crossings, halvings = piece.length, list[Crossing](), list[Crossing]()
+    for root in roots:
+        h, error = min(float(root[H]), length / 4), 4 * root[ERROR : ERROR + 3].sum()
+        for middle in (float(root[X] + root[T]) + k * length / 2 for k in range(1 + piece.symmetric)):
+            crossing = Crossing(
+                (middle - h) % length, (middle + h) % length, birth_of(loop) + float(root[T]), 2 * h
+            )
+            if length / 2 - crossing.separation > error:
                 crossings.append(crossing)
-    crossings.sort(key=lambda crossing: (crossing.t, crossing.sigma1))
-    return Findings(crossings, bool(complete)).warn_if_incomplete("crossings")
+            elif not any(_are_one_cut(crossing, other, length, error) for other in halvings):
+                halvings.append(crossing)
+    crossings = sorted(crossings + halvings, key=lambda crossing: (crossing.t, crossing.sigma1))
+    note = "" if complete else why_undecided(loop, cutoff)
+    return Findings(crossings, complete, note).warn_if_incomplete("crossings")
 
 
-def _crossing(x: float, h: float, t: float) -> Crossing:
-    h = min(h, math.pi / 2)
-    return Crossing(float((x + t - h) % math.tau), float((x + t + h) % math.tau), float(t), float(2 * h))
-
-
-def _is_seen_from_other_side(crossing: Crossing, listed: list[Crossing], error: float) -> bool:
+def _are_one_cut(first: Crossing, second: Crossing, length: float, error: float) -> bool:
     """A crossing that cuts the loop exactly in half is a root twice, with its ends swapped."""
-    if math.pi - crossing.separation > 4 * error:
-        return False
-    return any(
-        abs(other.t - crossing.t) <= 4 * error
-        and abs(math.remainder(other.sigma1 - crossing.sigma2, math.tau)) <= 4 * error
-        for other in listed
+    return (
+        abs(first.t - second.t) <= error
+        and abs(math.remainder(second.sigma1 - first.sigma2, length)) <= error
     )

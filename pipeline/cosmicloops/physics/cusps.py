@@ -1,39 +1,28 @@
-"""Cusps: the points where a′(u) = −b′(v), and the string moves at the speed of light.
-
-They are the roots of F(x, y, h) = a′(x) + (1 + h) b′(y) near h = 0. Both vectors have unit length,
-so h vanishes at a root; it is there to make three unknowns, so that the crossings' search applies.
-"""
+"""Cusps: the points where a′(u) = −b′(v), and the string moves at the speed of light."""
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import lru_cache
 
 import numpy as np
 
-from cosmicloops.compiled.jit import entry, implements, inline, kernel
-from cosmicloops.compiled.lanes import Vectors, spread, vectors, xyz
-from cosmicloops.compiled.maths import norm
-from cosmicloops.loops.loop import TOLERANCE, Loop, as_batch, fourier_sum
-from cosmicloops.physics.boxes import Expansion, expand
+from cosmicloops.loops.loop import Loop, LoopBatch, as_batch, fourier_sum
+from cosmicloops.loops.polygon import POLYGON_CUSPS
+from cosmicloops.physics.arcs import along_arcs
 from cosmicloops.physics.crossings import Findings
-from cosmicloops.physics.search import ALL_TIMES, Domain, H, T, Workspace, X, new_workspace, search
-from cosmicloops.physics.series import (
-    Series,
-    a_of_octants,
-    b_of_octants,
-    cells_of_octants,
-    load_series,
-    new_table,
-    rounding_scale,
-    tangent,
-)
+from cosmicloops.physics.cusp_search import MOST_H, count_cusps
+from cosmicloops.physics.kinds import AnyLoop, Loops, birth_of, piece_of
+from cosmicloops.physics.pieces import PolygonPiece, SmoothPiece
+from cosmicloops.physics.polygons.cusps import polygon_cusps
+from cosmicloops.physics.search import ERROR, H, T, X, Y
 
-_MOST_H = 4 * TOLERANCE  # the lengths of a user's a′ and b′ may differ by half this
+_ARC_ROUNDING = 1e-13
+_TOUCHING = "a′ and −b′ touch or run together, or meet just at a kink, so that a cusp is not isolated."
 
 
 @dataclass(frozen=True)
 class Cusp:
-    """At (sigma, t), with 0 ≤ t < π, the string moves along the unit vector `direction`.
+    """At (sigma, t), with t in the loop's first period, the string moves along the unit vector `direction`.
 
     `a_curvature` and `b_curvature` are |a″| and |b″| there.
     """
@@ -45,83 +34,67 @@ class Cusp:
     b_curvature: float
 
 
-def find_cusps(loop: Loop) -> Findings[Cusp]:
+def find_cusps(loop: AnyLoop) -> Findings[Cusp]:
     """Every cusp in one period, in order of time.
 
+    A polygon has no true cusps. Its list has the places where a′ and −b′ cross once the jumps between its
+    own segments, but not those made by splits, are joined by arcs, and the list's `note` says so.
     Where a′ and −b′ touch or run together, the list's `complete` is false and a warning says so.
     """
+    return cusps_of(loop).warn_if_incomplete("cusps")
+
+
+def cusps_of(loop: AnyLoop) -> Findings[Cusp]:
+    piece, birth = piece_of(loop), birth_of(loop)
+    if isinstance(piece, PolygonPiece):
+        (rows, complete), note = _of_polygon(piece), POLYGON_CUSPS
+    else:
+        (rows, complete), note = _of_smooth(piece), ""
+    cusps = [
+        Cusp((u + age) % piece.length, birth + age, (x, y, z), *curvatures)
+        for u, age, x, y, z, *curvatures in rows.tolist()
+    ]
+    note = note if complete else f"{_TOUCHING} {note}".strip()
+    return Findings(sorted(cusps, key=lambda cusp: (cusp.t, cusp.sigma)), complete, note)
+
+
+def batch_cusps(loops: Loops) -> tuple[np.ndarray, np.ndarray]:
+    """Each loop's number of proved cusps, and whether that is all of them."""
+    if isinstance(loops, LoopBatch):
+        return count_cusps(*loops)[:2]
+    found = list(map(cusps_of, loops))
+    return np.array(list(map(len, found))), np.array([each.complete for each in found])
+
+
+def _of_polygon(piece: PolygonPiece) -> tuple[np.ndarray, bool]:
+    """Rows of u, the age, the direction and the two curvatures."""
+    rows, complete = polygon_cusps(piece)
+    rows[:, 1] = (rows[:, 1] - rows[:, 0]) % piece.length / 2
+    return rows, complete
+
+
+def _of_smooth(piece: SmoothPiece) -> tuple[np.ndarray, bool]:
+    """A daughter has those cusps of the first loop whose u and v it has both kept."""
+    rows, errors, complete = _of_whole_loop(piece.loop)
+    if not piece.kinks:
+        return rows, complete
+    u, room_a = along_arcs(piece.a, rows[:, 0])
+    v, room_b = along_arcs(piece.b, rows[:, 0] + 2 * rows[:, 1])
+    room = np.minimum(room_a, room_b)
+    own = np.column_stack([u, (v - u) % piece.length / 2, rows[:, 2:]])
+    return own[room > errors], complete and not (np.abs(room) <= errors).any()
+
+
+@lru_cache(maxsize=4)  # every daughter of a cascade asks
+def _of_whole_loop(loop: Loop) -> tuple[np.ndarray, np.ndarray, bool]:
     batch = as_batch(loop)
-    _, complete, roots = count_cusps(batch.series, batch.drift, batch.step)
-    cusps = []
-    for root in roots[np.abs(roots[:, H]) <= _MOST_H]:
-        t = float(root[T])
-        for mirror in (0, math.pi) if batch.step == 2 else (0,):
-            sigma = float((root[X] + mirror + t) % math.tau)
-            halves = ((loop.a, sigma - t), (loop.b, sigma + t))
-            a_curvature, b_curvature = (
-                float(np.linalg.norm(fourier_sum(*half, derivative=1))) for half in halves
-            )
-            cusps.append(Cusp(sigma, t, tuple(loop.b_prime(sigma + t).tolist()), a_curvature, b_curvature))
-    cusps.sort(key=lambda cusp: (cusp.t, cusp.sigma))
-    return Findings(cusps, bool(complete[0])).warn_if_incomplete("cusps")
-
-
-@entry
-def count_cusps(
-    halves: np.ndarray, drifts: np.ndarray, step: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each loop's number of proved cusps, whether that is all of them, and the last loop's roots."""
-    counts, complete = np.zeros(len(halves), np.int64), np.empty(len(halves), np.bool_)
-    table, work, found = new_table(halves.shape[2]), new_workspace(), 0
-    for index in range(len(halves)):
-        found, complete[index] = _search_cusps(halves[index], drifts[index], step, table, work)
-        for row in range(found):
-            if abs(work.roots[row, H]) <= _MOST_H:
-                counts[index] += step  # in an odd loop each has a mirror image
-    return counts, complete, work.roots[:found]
-
-
-class CuspEquation(NamedTuple):
-    series: Series
-    drift: tuple[float, float, float]
-    third_derivative: float
-
-
-@inline
-def cusp_equation(series: Series, drift: np.ndarray) -> CuspEquation:
-    # |1 + h| stays below 1.1 in any box that encloses a root.
-    return CuspEquation(series, (drift[0], drift[1], drift[2]), 1.1 * series.moments[3])
-
-
-@kernel
-def _search_cusps(
-    halves: np.ndarray, drift: np.ndarray, step: int, table: np.ndarray, work: Workspace
-) -> tuple[int, bool]:
-    series = load_series(halves, step, table)
-    domain = Domain(math.tau, step == 2, -_MOST_H, _MOST_H, math.ceil(0.6 * math.sqrt(series.moments[2])))
-    outcome = search(cusp_equation(series, drift), domain, work.stack[0, :0], ALL_TIMES, work)
-    return outcome.found, outcome.doubt_h == -math.inf
-
-
-@implements(expand, CuspEquation)
-def _expand(equation: CuspEquation, points: Vectors, radius: float) -> Expansion:
-    series, drift, h = equation.series, vectors(*equation.drift), xyz(points)[H]
-    wave, slope, bend = tangent(series, cells_of_octants(points)[0])
-    a_prime, b_prime = a_of_octants(wave) + drift, b_of_octants(wave) - drift
-    most_weight, bend_size = 1 + abs(h) + radius, norm(bend)
-    # The local |a‴| + |b‴| is far below its global bound, which is needed only for the third-order term.
-    curvature = (
-        (a_of_octants(bend_size) + b_of_octants(bend_size))
-        + rounding_scale(series, 2)
-        + radius / 3 * series.moments[3]
+    _, complete, roots = count_cusps(*batch)
+    roots = roots[np.abs(roots[:, H]) <= MOST_H]
+    u = np.concatenate([roots[:, X] + mirror * math.pi for mirror in range(batch.step)])
+    t, errors = (
+        np.tile(each, batch.step) for each in (roots[:, T], roots[:, ERROR + X] + roots[:, ERROR + Y])
     )
-    return Expansion(
-        a_prime + (1 + h) * b_prime,
-        a_of_octants(slope),
-        (1 + h) * b_of_octants(slope),
-        b_prime,
-        radius * radius * (0.5 * most_weight * curvature + series.moments[1]),
-        most_weight * (rounding_scale(series, 0) + 1e-15),
-        most_weight * (rounding_scale(series, 1) + 1e-15),
-        spread(math.inf),
-    )
+    halves = ((loop.a, u), (loop.b, u + 2 * t))
+    curvatures = [np.linalg.norm(fourier_sum(*half, derivative=1), axis=-1) for half in halves]
+    rows = np.column_stack([u, t, loop.b_prime(u + 2 * t), *curvatures])
+    return rows, 2 * errors + _ARC_ROUNDING, bool(complete[0])

@@ -15,7 +15,8 @@ class Fragment:
     """A loop of a cascade, from the time `birth` on. Its σ runs over [0, length).
 
     `length` is its energy over the tension, in the first loop's σ. `verdict` is INTERSECTING for one
-    that split. `kinks` counts those that splits have made, in both halves.
+    that split. `kinks` counts those that splits have made, in both halves. It is a loop like any other,
+    to the functions for one loop, and keeps its length and the first loop's clock.
     """
 
     length: float
@@ -27,6 +28,13 @@ class Fragment:
     _piece: Piece = field(repr=False)
     # Where its σ = 0 is at birth: a σ of its parent, or with no parent a point.
     _start: float | np.ndarray = field(repr=False)
+    cutoff: float = field(repr=False)  # at which it has its verdict
+
+    @property
+    def segments(self) -> int:
+        """The straight segments of both halves; 0 if they are curved."""
+        piece = self._piece
+        return 0 if isinstance(piece, SmoothPiece) else len(piece.a.tangents) + len(piece.b.tangents)
 
     @cached_property
     def velocity(self) -> np.ndarray:
@@ -41,6 +49,14 @@ class Fragment:
         sigma, age = np.asarray(sigma, dtype=float), np.asarray(t, dtype=float) - self.birth
         a, b = self._piece.displacements(sigma - age, sigma + age)
         return self._origin + (a + b) / 2
+
+    def a_prime(self, u: ArrayLike) -> np.ndarray:
+        """a′(u), a unit vector for each u = σ − (t − birth)."""
+        return self._piece.tangents(u, 0.0)[0]
+
+    def b_prime(self, v: ArrayLike) -> np.ndarray:
+        """b′(v), a unit vector for each v = σ + (t − birth)."""
+        return self._piece.tangents(0.0, v)[1]
 
     @cached_property
     def _origin(self) -> np.ndarray:

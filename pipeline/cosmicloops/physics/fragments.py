@@ -5,11 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cosmicloops.loops.loop import Loop, check_loop, finite_number
+from cosmicloops.loops.loop import finite_number
 from cosmicloops.physics.crossings import Crossing
 from cosmicloops.physics.daughters import Fragment
+from cosmicloops.physics.kinds import AnyLoop, birth_of, piece_of
 from cosmicloops.physics.limits import check_cutoff
-from cosmicloops.physics.pieces import Piece, smooth_piece
+from cosmicloops.physics.pieces import Piece
 from cosmicloops.physics.splitting import Plan, SplitRule
 from cosmicloops.physics.verdict import Verdict
 from cosmicloops.support.errors import CosmicLoopsWarning
@@ -49,11 +50,12 @@ class Cascade:
         )
 
 
-def fragment(loop: Loop, cutoff: float = 0.126) -> Cascade:
+def fragment(loop: AnyLoop, cutoff: float = 0.126) -> Cascade:
     """Split the loop at its earliest crossing from t = 0, and each daughter likewise, until all are stable.
 
     A crossing counts if its separation, the shorter way round the loop that crosses, is at least
-    `cutoff`. Daughters do not rejoin. A cascade that cannot be decided gives a warning.
+    `cutoff`. Daughters do not rejoin. Given a daughter, it goes on from its birth. A cascade
+    that cannot be decided gives a warning.
     """
     cascade = follow(loop, check_cutoff(finite_number("cutoff", cutoff)))
     if not cascade.decided:
@@ -62,24 +64,25 @@ def fragment(loop: Loop, cutoff: float = 0.126) -> Cascade:
     return cascade
 
 
-def follow(loop: Loop, cutoff: float) -> Cascade:
-    check_loop(loop)
+def follow(loop: AnyLoop, cutoff: float) -> Cascade:
     waiting: list[tuple[Fragment, Plan]] = []
-    daughters, splits = [], []
+    daughters, splits = list[Fragment](), list[Split]()
 
     def add(piece: Piece, start: float | np.ndarray, parent: Fragment | None, birth: float) -> Fragment:
         verdict, plan = rule.first_split(piece)
-        generation = parent.generation + 1 if parent else 0
-        fragment = Fragment(piece.length, piece.kinks, generation, birth, verdict, parent, piece, start)
+        generation = parent.generation + 1 if parent else getattr(loop, "generation", 0)
+        fragment = Fragment(
+            piece.length, piece.kinks, generation, birth, verdict, parent, piece, start, cutoff
+        )
         if plan is None:
             daughters.append(fragment)
         else:
             waiting.append((fragment, plan))
         return fragment
 
-    whole = smooth_piece(loop)
+    whole = piece_of(loop)
     rule = SplitRule(whole, cutoff)
-    first = add(whole, loop.position(0, 0), None, 0.0)
+    first = add(whole, loop.position(0, birth_of(loop)), None, birth_of(loop))
     while waiting:
         parent, plan = waiting.pop()
         piece, period = parent._piece, parent.length

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from cosmicloops.loops.loop import Loop, as_batch, is_odd
 from cosmicloops.loops.polygon import Half, Polygon
-from cosmicloops.physics.arcs import UNBROKEN, Arc, Arcs, cut, displacement
+from cosmicloops.physics.arcs import UNBROKEN, Arc, Arcs, beginnings, cut, displacement, in_first_loop
 
 Spans = Sequence[tuple[float, float]]  # the start and the length of each
 
@@ -69,6 +69,14 @@ class SmoothPiece(NamedTuple):
             loop.b, -loop.drift, b, np.asarray(v)
         )
 
+    def tangents(self, u: ArrayLike, v: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """a′(u) and b′(v)."""
+        return self.loop.a_prime(in_first_loop(self.a, u)), self.loop.b_prime(in_first_loop(self.b, v))
+
+    def kink_places(self) -> tuple[np.ndarray, ...]:
+        """The u and the v of the kinks that splits have made."""
+        return tuple(beginnings(arcs)[: -1 if self.kinks else 0] for arcs in (self.a, self.b))
+
 
 class PolygonPiece(NamedTuple):
     a: Half
@@ -98,8 +106,14 @@ class PolygonPiece(NamedTuple):
     def displacements(self, u: ArrayLike, v: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         return self.a.displacement(u), self.b.displacement(v)
 
+    def tangents(self, u: ArrayLike, v: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        return self.a.tangent(u), self.b.tangent(v)
 
-Piece = SmoothPiece
+    def kink_places(self) -> tuple[np.ndarray, ...]:
+        return tuple(half.knots[:-1][half.splits] for half in (self.a, self.b))
+
+
+Piece = SmoothPiece | PolygonPiece
 
 
 def smooth_piece(loop: Loop) -> SmoothPiece:

@@ -1,0 +1,90 @@
+"""The equation for the cusps of a smooth loop, where a′(u) = −b′(v).
+
+They are the roots of F(x, y, h) = a′(x) + (1 + h) b′(y) near h = 0. Both vectors have unit length,
+so h vanishes at a root; it is there to make three unknowns, so that the crossings' search applies.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from cosmicloops.compiled.jit import entry, implements, inline, kernel
+from cosmicloops.compiled.lanes import Vectors, spread, vectors, xyz
+from cosmicloops.compiled.maths import norm
+from cosmicloops.loops.loop import TOLERANCE
+from cosmicloops.physics.boxes import Expansion, expand
+from cosmicloops.physics.search import ALL_TIMES, Domain, H, Workspace, new_workspace, search
+from cosmicloops.physics.series import (
+    Series,
+    a_of_octants,
+    b_of_octants,
+    cells_of_octants,
+    load_series,
+    new_table,
+    rounding_scale,
+    tangent,
+)
+
+MOST_H = 4 * TOLERANCE  # the lengths of a user's a′ and b′ may differ by half this
+
+
+@entry
+def count_cusps(
+    halves: np.ndarray, drifts: np.ndarray, step: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each loop's number of proved cusps, whether that is all of them, and the last loop's roots."""
+    counts, complete = np.zeros(len(halves), np.int64), np.empty(len(halves), np.bool_)
+    table, work, found = new_table(halves.shape[2]), new_workspace(), 0
+    for index in range(len(halves)):
+        found, complete[index] = _search_cusps(halves[index], drifts[index], step, table, work)
+        for row in range(found):
+            if abs(work.roots[row, H]) <= MOST_H:
+                counts[index] += step  # in an odd loop each has a mirror image
+    return counts, complete, work.roots[:found]
+
+
+class CuspEquation(NamedTuple):
+    series: Series
+    drift: tuple[float, float, float]
+    third_derivative: float
+
+
+@inline
+def cusp_equation(series: Series, drift: np.ndarray) -> CuspEquation:
+    # |1 + h| stays below 1.1 in any box that encloses a root.
+    return CuspEquation(series, (drift[0], drift[1], drift[2]), 1.1 * series.moments[3])
+
+
+@kernel
+def _search_cusps(
+    halves: np.ndarray, drift: np.ndarray, step: int, table: np.ndarray, work: Workspace
+) -> tuple[int, bool]:
+    series = load_series(halves, step, table)
+    domain = Domain(math.tau, step == 2, -MOST_H, MOST_H, math.ceil(0.6 * math.sqrt(series.moments[2])))
+    outcome = search(cusp_equation(series, drift), domain, work.stack[0, :0], ALL_TIMES, work)
+    return outcome.found, outcome.doubt_h == -math.inf
+
+
+@implements(expand, CuspEquation)
+def _expand(equation: CuspEquation, points: Vectors, radius: float) -> Expansion:
+    series, drift, h = equation.series, vectors(*equation.drift), xyz(points)[H]
+    wave, slope, bend = tangent(series, cells_of_octants(points)[0])
+    a_prime, b_prime = a_of_octants(wave) + drift, b_of_octants(wave) - drift
+    most_weight, bend_size = 1 + abs(h) + radius, norm(bend)
+    # The local |a‴| + |b‴| is far below its global bound, which is needed only for the third-order term.
+    curvature = (
+        (a_of_octants(bend_size) + b_of_octants(bend_size))
+        + rounding_scale(series, 2)
+        + radius / 3 * series.moments[3]
+    )
+    return Expansion(
+        a_prime + (1 + h) * b_prime,
+        a_of_octants(slope),
+        (1 + h) * b_of_octants(slope),
+        b_prime,
+        radius * radius * (0.5 * most_weight * curvature + series.moments[1]),
+        most_weight * (rounding_scale(series, 0) + 1e-15),
+        most_weight * (rounding_scale(series, 1) + 1e-15),
+        spread(math.inf),
+    )
