@@ -1,67 +1,104 @@
 """Saving and loading one loop."""
 
 import json
+import math
 import re
-from typing import Annotated, ClassVar
+import warnings
+from pathlib import Path
+from typing import Any
 
+from cosmicloops.loopfiles.keys import LoopFile, keys_of
+from cosmicloops.loopfiles.steps import is_table_of_steps, read_steps, steps_text
 from cosmicloops.loopfiles.table import read_samples
-from cosmicloops.loops.loop import Loop, check_loop
-from cosmicloops.support.errors import InputError
+from cosmicloops.loopfiles.tufts import is_tufts, read_tufts, tufts_bytes
+from cosmicloops.loops.loop import Loop
+from cosmicloops.loops.polygon import polygon_loop
+from cosmicloops.physics.kinds import AnyLoop, piece_of
+from cosmicloops.physics.pieces import PolygonPiece
+from cosmicloops.support.errors import CosmicLoopsWarning, InputError
 from cosmicloops.support.paths import PathLike, as_path, output_file
-from cosmicloops.support.settings import Listed, Real, Settings
+from cosmicloops.support.settings import MAX_MEGABYTES
 from cosmicloops.support.textfiles import read_text
 
-Angles = Annotated[tuple[Real, ...], Listed]
-Vector = tuple[Real, Real, Real]
+_KEYED = (".yaml", ".yml", ".json")
+_MOST_MEGABYTES = 40  # of a table
+_TITLES = {
+    "a": "Row n of a half holds the vectors that multiply cos nu and sin nu.",
+    "steps_a": "Each row is a straight step of a half.",
+}
 
 
-class LoopFile(Settings):
-    decimal_lists: ClassVar[tuple[str, ...]] = ("theta_a", "phi_a", "theta_b", "phi_b")
+def load_loop(path: PathLike) -> AnyLoop:
+    """Read what `save_loop` writes, YAML with a loop's angles, or a table of samples of a′ and b′.
 
-    a: tuple[tuple[Vector, Vector], ...] | None = None
-    b: tuple[tuple[Vector, Vector], ...] | None = None
-    drift: Vector | None = None
-    theta_a: Angles = ()
-    phi_a: Angles = ()
-    tilt: Real | None = None
-    theta_b: Angles = ()
-    phi_b: Angles = ()
-
-    def build(self) -> Loop:
-        fourier_keys = self.model_fields_set & {"a", "b", "drift"}
-        if self.a is not None and self.b is not None and fourier_keys == self.model_fields_set:
-            return Loop.from_fourier(self.a, self.b, self.drift)
-        if self.tilt is not None and not fourier_keys:
-            from cosmicloops.loops.odd_harmonic import odd_harmonic_loop
-
-            return odd_harmonic_loop(**self.model_dump(include={"tilt", *self.decimal_lists}))
-        raise InputError(
-            "Give either a and b, with an optional drift, or theta_a, phi_a, tilt, theta_b and phi_b."
-        )
-
-
-def load_loop(path: PathLike) -> Loop:
-    """Read a loop from YAML (angles or Fourier vectors) or from a table of samples of a′ and b′."""
+    The content decides which it is, and not the name.
+    """
     file = as_path("path", path)
-    text = read_text(file, max_megabytes=20)
-    has_a_key = re.search(
-        rf"""^[\s{{]*["']?({"|".join(LoopFile.model_fields)})["']?\s*:""", text, re.MULTILINE
-    )
-    settings = LoopFile.read(file) if has_a_key or file.suffix.lower() in (".yaml", ".yml", ".json") else None
+    text = None if is_tufts(file) else read_text(file, max_megabytes=_MOST_MEGABYTES)
+    settings = LoopFile.read(file) if text is not None and _is_keyed(file, text) else None
     try:
-        return settings.build() if settings else Loop.from_samples(*read_samples(text))
+        if text is None:
+            return read_tufts(file)
+        return settings.build() if settings else _from_table(text)
     except InputError as error:
         raise InputError(f"{file}: {error}") from None
 
 
-def save_loop(loop: Loop, path: PathLike) -> None:
-    """Write a loop's Fourier vectors so that `load_loop` reads them back exactly: as YAML, or to .json."""
-    check_loop(loop)
-    file = output_file(path)
-    if file.suffix.lower() == ".json":
-        file.write_text(json.dumps({name: getattr(loop, name).tolist() for name in ("a", "b", "drift")}))
-        return
-    lines = ["# A cosmic string loop. Row n of a half holds the vectors that multiply cos nu and sin nu."]
-    for name, half in (("a", loop.a), ("b", loop.b)):
-        lines += [f"{name}:", *(f"  - {row}" for row in half.tolist())]
-    file.write_text("\n".join([*lines, f"drift: {loop.drift.tolist()}", ""]), encoding="utf-8")
+def _is_keyed(file: Path, text: str) -> bool:
+    """A table of steps may have a: and b: for titles, but no bracket."""
+    key = re.search(
+        rf"""^[ \t{{]*["']?({"|".join(LoopFile.model_fields)})["']?\s*:""", text[: 2 * 10**6], re.MULTILINE
+    )
+    return file.suffix.lower() in _KEYED or bool(key and ("[" in text or not is_table_of_steps(text)))
+
+
+def _from_table(text: str) -> AnyLoop:
+    if not is_table_of_steps(text):
+        return Loop.from_samples(*read_samples(text))
+    keys = read_steps(text)
+    steps = {name: keys.pop(name) for name in ("steps_a", "steps_b")}
+    if not keys:
+        return polygon_loop(*steps.values())
+    return (
+        LoopFile.read(keys | dict.fromkeys(steps, ())).model_copy(update=steps).build()
+    )  # too many to validate
+
+
+def save_loop(loop: AnyLoop, path: PathLike) -> None:
+    """Write a loop of any kind, so that `load_loop` reads it back.
+
+    .json and .yaml take them all. Under any other name a smooth loop is YAML, and a polygon is a table of
+    steps, or with .dat is in the binary form of the Tufts code.
+    """
+    piece, keys, file = piece_of(loop), keys_of(loop), output_file(path)
+    suffix = file.suffix.lower()
+    if isinstance(piece, PolygonPiece) and suffix == ".dat":
+        if "daughter" in keys:
+            warnings.warn(
+                f"The Tufts form keeps only this daughter's shape. It loads with length 2π, where its cutoff "
+                f"is {keys['daughter']['cutoff'] * math.tau / piece.length:.4g}; a .txt keeps everything.",
+                CosmicLoopsWarning,
+                stacklevel=2,
+            )
+        file.write_bytes(tufts_bytes(piece.a, piece.b))
+    elif isinstance(piece, PolygonPiece) and suffix not in _KEYED:
+        file.write_text(steps_text(keys, {".csv": ",", ".tsv": "\t"}.get(suffix, " ")), encoding="utf-8")
+    else:
+        text = json.dumps(keys) if suffix == ".json" else _yaml_text(keys)
+        if len(text) > MAX_MEGABYTES * 10**6:
+            raise InputError(
+                f"{file} would pass the limit of {MAX_MEGABYTES} MB. Save this polygon as .txt or .dat."
+            )
+        file.write_text(text, encoding="utf-8")
+
+
+def _yaml_text(keys: dict[str, Any]) -> str:
+    lines = [f"# A cosmic string loop. {_TITLES[next(iter(keys))]}"]
+    if "arcs_a" in keys:
+        lines.append("# This daughter is the arcs of that loop, each given by its start and its length.")
+    for name, value in keys.items():
+        is_table = isinstance(value, list) and value and isinstance(value[0], list)
+        lines += (
+            [f"{name}:", *(f"  - {row}" for row in value)] if is_table else [f"{name}: {json.dumps(value)}"]
+        )
+    return "\n".join([*lines, ""])

@@ -17,6 +17,7 @@ from cosmicloops.support.paths import PathLike, as_path
 from cosmicloops.support.textfiles import read_text
 
 Source = PathLike | Mapping[str, Any]
+MAX_MEGABYTES = 1
 
 
 def whole_number(value: Any) -> int:
@@ -121,7 +122,7 @@ def _shorten(value: Any) -> str:
 
 def _read_yaml(path: Path, decimal_lists: tuple[str, ...]) -> Any:
     """The file with every scalar left as text: YAML's own guesses turn 12:00:00 into 43200 and 010 into 8."""
-    text = read_text(path, max_megabytes=1).expandtabs(2)
+    text = read_text(path, max_megabytes=MAX_MEGABYTES).expandtabs(2)
     try:
         documents = [
             _plain(node, "", set(), decimal_lists) for node in yaml.compose_all(text, Loader=yaml.SafeLoader)

@@ -1,0 +1,158 @@
+"""The keys of a loop file, and the loop of any kind that they describe."""
+
+import math
+from dataclasses import replace
+from typing import Annotated, Any, ClassVar
+
+import numpy as np
+from pydantic import Field
+
+from cosmicloops.loops.loop import TOLERANCE, Loop
+from cosmicloops.loops.polygon import Half, half_of_steps, polygon_loop
+from cosmicloops.physics.arcs import Arc
+from cosmicloops.physics.daughters import Fragment
+from cosmicloops.physics.kinds import AnyLoop, piece_of
+from cosmicloops.physics.pieces import Piece, PolygonPiece, SmoothPiece
+from cosmicloops.physics.verdict import Verdict
+from cosmicloops.support.errors import InputError
+from cosmicloops.support.settings import Listed, Real, Settings, Whole
+
+Angles = Annotated[tuple[Real, ...], Listed]
+Vector = tuple[Real, Real, Real]
+Arcs = tuple[tuple[Real, Annotated[Real, Field(ge=0, le=math.tau)]], ...]
+Indices = Annotated[tuple[Annotated[Whole, Field(ge=0)], ...], Listed]
+
+_FOURIER, _STEPS = {"a", "b"}, {"steps_a", "steps_b"}
+_ARCS_CLOSE = 1e-9  # as a share of the length; arcs come only from a program
+
+
+class Daughter(Settings):
+    """(x, y, z) is where its σ = 0 is at its birth."""
+
+    birth: Real
+    generation: Annotated[Whole, Field(ge=0)]
+    cutoff: Annotated[Real, Field(gt=0, lt=math.pi)]
+    x: Real
+    y: Real
+    z: Real
+
+
+class LoopFile(Settings):
+    decimal_lists: ClassVar[tuple[str, ...]] = ("theta_a", "phi_a", "theta_b", "phi_b")
+
+    a: tuple[tuple[Vector, Vector], ...] | None = None
+    b: tuple[tuple[Vector, Vector], ...] | None = None
+    drift: Vector | None = None
+    theta_a: Angles = ()
+    phi_a: Angles = ()
+    tilt: Real | None = None
+    theta_b: Angles = ()
+    phi_b: Angles = ()
+    steps_a: tuple[Vector, ...] = ()
+    steps_b: tuple[Vector, ...] = ()
+    rounding: Annotated[Real, Field(ge=0, le=0.1)] = 0.0
+    daughter: Daughter | None = None
+    arcs_a: Arcs = ()
+    arcs_b: Arcs = ()
+    splits_a: Indices = ()
+    splits_b: Indices = ()
+
+    def build(self) -> AnyLoop:
+        keys = self.model_fields_set - {"rounding"}
+        if "tilt" in keys and keys <= {"tilt", *self.decimal_lists}:
+            from cosmicloops.loops.odd_harmonic import odd_harmonic_loop
+
+            return odd_harmonic_loop(**self.model_dump(include={"tilt", *self.decimal_lists}))
+        if self.a is not None and self.b is not None:
+            loop = Loop.from_fourier(self.a, self.b, self.drift)
+            loop = replace(loop, rounding=max(loop.rounding, self.rounding))
+            if keys - {"drift"} == _FOURIER:
+                return loop
+            if self.daughter and keys - {"drift"} == {*_FOURIER, "daughter", "arcs_a", "arcs_b"}:
+                return _daughter(_smooth_piece(loop, self.arcs_a, self.arcs_b), self.daughter)
+        if keys == _STEPS:
+            polygon = polygon_loop(self.steps_a, self.steps_b)
+            return replace(polygon, rounding=max(polygon.rounding, self.rounding))
+        if self.daughter and keys == {*_STEPS, "daughter", "splits_a", "splits_b"}:
+            return _daughter(self._polygon_piece(), self.daughter)
+        raise InputError(
+            "Give either a and b, with an optional drift; or theta_a, phi_a, tilt, theta_b and phi_b; "
+            "or steps_a and steps_b."
+        )
+
+    def _polygon_piece(self) -> PolygonPiece:
+        """It keeps its length, so that a cutoff means what it did."""
+        polygon, halves = polygon_loop(self.steps_a, self.steps_b), []
+        length = float(np.linalg.norm(self.steps_a, axis=1).sum())
+        if length > math.tau * (1 + TOLERANCE):
+            raise InputError(
+                f"This daughter has length {length:.6g}, above the 2π of any first loop. Save it again."
+            )
+        for half, steps, splits in (
+            (polygon._a, self.steps_a, self.splits_a),
+            (polygon._b, self.steps_b, self.splits_b),
+        ):
+            if len(half.tangents) != len(steps) or max(splits, default=0) >= len(steps):
+                raise InputError("This daughter's splits do not fit its steps. Save it again.")
+            halves.append(
+                Half(
+                    half.tangents, half.knots * (length / half.knots[-1]), np.isin(range(len(steps)), splits)
+                )
+            )
+        return PolygonPiece(halves[0], halves[1], length, max(polygon.rounding, self.rounding))
+
+
+def _smooth_piece(loop: Loop, arcs_a: Arcs, arcs_b: Arcs) -> SmoothPiece:
+    a, b = (tuple(Arc(start % math.tau, length) for start, length in arcs) for arcs in (arcs_a, arcs_b))
+    length, other = (sum(arc.length for arc in arcs) for arcs in (a, b))
+    if 0 < length <= math.tau * (1 + _ARCS_CLOSE) and other > 0:
+        piece = SmoothPiece(loop, a, b, length, symmetric=False)  # the searches find any mirror images
+        gap = np.linalg.norm(sum(piece.displacements(length, other))) + abs(length - other)
+        if gap <= _ARCS_CLOSE + 1000 * loop.rounding:
+            return piece
+    raise InputError("This daughter's arcs do not make a closed loop. Save it again, with every digit.")
+
+
+def _daughter(piece: Piece, facts: Daughter) -> Fragment:
+    """A file's word is no proof, so the verdict is found again."""
+    from cosmicloops.physics.crossings import classify
+
+    origin = np.array([facts.x, facts.y, facts.z])
+    daughter = Fragment(
+        piece.length,
+        piece.kinks,
+        facts.generation,
+        facts.birth,
+        Verdict.UNDECIDED,
+        None,
+        piece,
+        origin,
+        facts.cutoff,
+    )
+    return replace(daughter, verdict=classify(daughter, facts.cutoff))
+
+
+def keys_of(loop: AnyLoop) -> dict[str, Any]:
+    piece, keys = piece_of(loop), dict[str, Any]()
+    if isinstance(piece, SmoothPiece):
+        keys |= {name: getattr(piece.loop, name).tolist() for name in ("a", "b", "drift")}
+        parts = {"arcs_a": np.array(piece.a).tolist(), "arcs_b": np.array(piece.b).tolist()}
+    else:
+        a, b = (_without_empty_steps(half) for half in (piece.a, piece.b))
+        keys |= {"steps_a": a.steps.tolist(), "steps_b": b.steps.tolist()}
+        parts = {"splits_a": np.flatnonzero(a.splits).tolist(), "splits_b": np.flatnonzero(b.splits).tolist()}
+    if isinstance(loop, Fragment) and loop.kinks:
+        origin = dict(zip("xyz", loop.position(0, loop.birth).tolist(), strict=True))
+        keys |= parts | {
+            "daughter": {"birth": loop.birth, "generation": loop.generation, "cutoff": loop.cutoff, **origin}
+        }
+    return keys | ({"rounding": piece.rounding} if piece.rounding else {})
+
+
+def _without_empty_steps(half: Half) -> Half:
+    """A cut just beside a corner can leave one. Its kink passes to the next step."""
+    lengths = np.diff(half.knots)
+    kept = np.flatnonzero(lengths > 1e-14 * half.knots[-1])
+    splits = np.zeros(len(kept), bool)
+    splits[np.searchsorted(kept, np.flatnonzero(half.splits)) % len(kept)] = True
+    return half_of_steps(half.steps[kept])._replace(splits=splits)

@@ -1,0 +1,140 @@
+"""A table of a polygon's steps, as we, numpy or a spreadsheet write it."""
+
+import csv
+import json
+import re
+from typing import Any
+
+from cosmicloops.support.errors import InputError
+
+_LAYOUT = "Give one row a step: its half, a or b, and then x, y and z."
+_DAUGHTER = re.compile(r"daughter((?:\W+\w+=[\w.+-]+)+)")
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])")  # not the #N/A and the like of a spreadsheet
+_SAMPLED_LINES = 200
+
+
+def is_table_of_steps(text: str) -> bool:
+    """A table of samples has at least six numbers a row."""
+    lines = _lines(text[:100_000])[:_SAMPLED_LINES]
+    delimiter = _delimiter(lines)
+    counts = [len(_numbers(_cells(line, delimiter))) for _, line in lines]
+    rows = sorted(count for count in counts if count >= 3)
+    return bool(rows) and rows[len(rows) // 2] < 5 + any(_half(_cells(line, delimiter)) for _, line in lines)
+
+
+def read_steps(text: str) -> dict[str, Any]:
+    """The keys of a loop file. With no column of halves, a's rows come first, and a blank line or a title
+    parts them.
+    """
+    lines, halves = _lines(text), dict[str, list[list[float]]](a=[], b=[])
+    delimiter, header, block, last = _delimiter(lines), list[str](), "", 0
+    for number, line in lines:
+        cells = _cells(line, delimiter)
+        if len(_numbers(cells)) < 2:
+            names = [re.sub(r"^(d|step)_?(?=[xyz]$)", "", cell.lower()) for cell in cells]
+            header = names if {"x", "y", "z"} <= set(names) else header
+            if last and len(cells) >= 4 and _half(cells):
+                raise InputError(f"line {number} is not a row of numbers. {_LAYOUT}")
+            continue
+        if not (half := _half(cells)):
+            if "half" in header or (last and not block):
+                raise InputError(f"line {number} does not say which half it is of. {_LAYOUT}")
+            half = block = "a" if not last else block if number == last + 1 else chr(ord(block) + 1)
+        if half not in halves:
+            raise InputError(f"line {number} begins a third block of rows. {_LAYOUT}")
+        halves[half].append(_row(cells, header, number))
+        last = number
+    if not halves["a"] or not halves["b"]:
+        raise InputError(f"There are steps of only one half. {_LAYOUT}")
+    keys: dict[str, Any] = {f"steps_{name}": [row[:3] for row in rows] for name, rows in halves.items()}
+    if facts := _DAUGHTER.search(text[:10_000]):
+        keys["daughter"] = dict(re.findall(r"(\w+)=([\w.+-]+)", facts[1]))
+        keys |= {
+            f"splits_{name}": [k for k, row in enumerate(rows) if row[3]] for name, rows in halves.items()
+        }
+    return keys
+
+
+def steps_text(keys: dict[str, Any], delimiter: str) -> str:
+    lines = ["# A cosmic string loop: the straight steps of its halves a and b."]
+    if daughter := keys.get("daughter"):
+        lines += [
+            "# daughter " + " ".join(f"{name}={json.dumps(value)}" for name, value in daughter.items()),
+            "# split is 1 for a step that begins at a kink made by a split.",
+        ]
+    lines.append(delimiter.join(["half", "x", "y", "z", *["split"] * bool(daughter)]))
+    for half in "ab":
+        splits = set(keys.get(f"splits_{half}", ()))
+        for k, step in enumerate(keys[f"steps_{half}"]):
+            lines.append(delimiter.join([half, *map(repr, step), *[str(int(k in splits))] * bool(daughter)]))
+    return "\n".join([*lines, ""])
+
+
+def _lines(text: str) -> list[tuple[int, str]]:
+    """Numbered, without comments and empty rows. A comment that names the columns is kept."""
+    lines = []
+    for number, line in enumerate(text.splitlines(), 1):
+        data, *comment = _COMMENT.split(line, maxsplit=1)
+        if data.strip(' \t,;|"'):
+            lines.append((number, data))
+        elif comment and re.fullmatch(r"(\W*(half|split|d?[xyz])\b){3,5}\W*", comment[0], re.IGNORECASE):
+            lines.append((number, comment[0].strip()))
+    return lines
+
+
+def _delimiter(lines: list[tuple[int, str]]) -> str | None:
+    """Whichever finds the most numbers in the last rows. None means spaces, and wins a tie with commas."""
+    sample = [line for _, line in lines[-5:]]
+
+    def score(mark: str | None) -> int:
+        return sum(len(found) for line in sample if len(found := _numbers(_cells(line, mark))) >= 3)
+
+    return max([";", "\t", "|", None, ","], key=score)
+
+
+def _cells(line: str, delimiter: str | None) -> list[str]:
+    try:
+        cells = (
+            next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+            if delimiter
+            else line.split()
+        )
+    except csv.Error:
+        cells = [line]
+    return [cell.strip(" \t\"'") for cell in cells]
+
+
+def _half(cells: list[str]) -> str:
+    return next((cell.lower() for cell in cells if cell in ("a", "b", "A", "B")), "")
+
+
+def _number(cell: str) -> float | None:
+    """A comma in a cell is a decimal one."""
+    try:
+        return float(cell.replace(",", "."))
+    except ValueError:
+        return None
+
+
+def _numbers(cells: list[str]) -> list[float]:
+    return [value for value in map(_number, cells) if value is not None]
+
+
+def _row(cells: list[str], header: list[str], line: int) -> list[float]:
+    """x, y, z and the mark of a split."""
+    while cells and not cells[-1] and len(cells) > len(header):
+        cells = cells[:-1]
+    if header and len(cells) >= len(header):
+        named = dict(
+            zip(header, cells[len(cells) - len(header) :], strict=True)
+        )  # an index may have no heading
+        cells = [named["x"], named["y"], named["z"], named.get("split") or "0"]
+    else:
+        first = next((k + 1 for k, cell in enumerate(cells) if _half([cell])), 0)
+        cells = [*(cells[first:] or cells[: first - 1]), "0"]
+        cells = cells[next(k for k, cell in enumerate(cells) if cell) :]
+        if len(cells) != 4:
+            raise InputError(f"line {line} has {len(cells) - 1} numbers. {_LAYOUT}")
+    if wrong := [cell for cell in cells if _number(cell) is None]:
+        raise InputError(f"line {line}: {wrong[0][:30]!r} is not a number. {_LAYOUT}")
+    return _numbers(cells)

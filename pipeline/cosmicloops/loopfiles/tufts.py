@@ -1,0 +1,65 @@
+"""Polygons in the binary form of the Tufts simulation code.
+
+It is little-endian float64 with no header. For each half: K; K unit tangents, each padded to four numbers;
+K again; and K lengths. Its first half is a function of t − σ, so it runs against ours.
+"""
+
+import struct
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cosmicloops.loops.loop import TOLERANCE
+from cosmicloops.loops.polygon import MAX_SEGMENTS, Half, Polygon, polygon_loop
+from cosmicloops.support.errors import InputError
+
+_MOST_NUMBERS = 2 * (5 * MAX_SEGMENTS + 2)
+_COPY_AGAIN = "Copy it again, as a binary file."
+
+
+def is_tufts(path: Path) -> bool:
+    """It begins with a whole number, as no text does."""
+    try:
+        with path.open("rb") as file:
+            (count,) = struct.unpack("<d", file.read(8))
+    except (OSError, struct.error):
+        return False
+    return 1 <= count < 2**31 and count.is_integer()
+
+
+def read_tufts(path: Path) -> Polygon:
+    numbers = np.fromfile(path, "<f8", _MOST_NUMBERS)
+    a, rest = _steps("a", numbers)
+    b, rest = _steps("b", rest)
+    if extra := path.stat().st_size - 8 * (len(numbers) - len(rest)):
+        raise InputError(f"There are {extra:,} more bytes after the loop. Give a file with one loop.")
+    return polygon_loop(-a[::-1], b)
+
+
+def _steps(name: str, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Those of the half that comes first, and the numbers after it."""
+    if len(numbers) and not (1 <= numbers[0] < 2**31 and numbers[0].is_integer()):
+        raise InputError(f"It has {numbers[0]:g} where the segments of {name} are counted. {_COPY_AGAIN}")
+    count = int(numbers[0]) if len(numbers) else 1
+    if count > MAX_SEGMENTS:
+        raise InputError(f"{name} has {count:,} segments; the limit is {MAX_SEGMENTS:,}.")
+    if len(numbers) < 5 * count + 2:
+        raise InputError(f"It ends in the middle of {name}. {_COPY_AGAIN}")
+    tangents, again, lengths, rest = np.split(numbers[1:], np.cumsum([4 * count, 1, count]))
+    tangents = tangents.reshape(count, 4)[:, :3]
+    with np.errstate(all="ignore"):
+        are_unit = (np.abs(np.linalg.norm(tangents, axis=1) - 1) <= TOLERANCE).all()
+    if again != count or not are_unit or not (lengths >= 0).all():
+        raise InputError(
+            f"{name} is not {count} unit tangents and their lengths, as the Tufts code writes. {_COPY_AGAIN}"
+        )
+    return tangents * lengths[:, None], rest
+
+
+def tufts_bytes(a: Half, b: Half) -> bytes:
+    numbers: list[ArrayLike] = []
+    for tangents, lengths in ((-a.tangents[::-1], np.diff(a.knots)[::-1]), (b.tangents, np.diff(b.knots))):
+        padded = np.pad(tangents, [(0, 0), (0, 1)]).ravel()
+        numbers += [[len(lengths)], padded, [len(lengths)], lengths / lengths.sum()]
+    return np.concatenate(numbers).astype("<f8").tobytes()
