@@ -111,6 +111,7 @@ def report(stores: tuple[str, ...], out: str | None, fit_range: tuple[int, int] 
 @click.option("--batch", type=int, metavar="B", help="From 0.")
 @click.option("--index", type=int, metavar="I", help="The loop's place in its batch, from 0.")
 @click.option("--family", metavar="FILE:FUNCTION", help="Your own family, if one drew the store's loops.")
+@click.option("--daughter", type=int, metavar="D", help="Take that final daughter, from 0 for the longest.")
 @click.option("--cutoff", type=float, help="In radians of σ.  [default: 0.126, or the store's]")
 @click.option("--fragments", is_flag=True, help="Also list the final daughters.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
@@ -124,7 +125,7 @@ def report(stores: tuple[str, ...], out: str | None, fit_range: tuple[int, int] 
 def inspect(source: str, as_json: bool, **options: Any) -> None:
     """List one loop's verdict, crossings and cusps, and draw it.
 
-    SOURCE is a loop file, a table of samples, or a store.
+    SOURCE is a loop file, a table of samples or of steps, a Tufts file, or a store.
     """
     inspection = cl.inspect(source, **options)
     click.echo(inspection.to_json() if as_json else inspection)

@@ -148,11 +148,6 @@ def checked_length_errors(given: Tangents) -> np.ndarray:
     return errors
 
 
-def check_loop(loop: object) -> None:
-    if not isinstance(loop, Loop):
-        raise InputError(f"Expected a Loop, not a {type(loop).__name__}. load_loop reads one from a file.")
-
-
 def has_usual_shape(loop: Loop) -> bool:
     """The constructor checks nothing."""
     return loop.drift.shape == (3,) and all(
@@ -177,7 +172,6 @@ def is_odd(loop: Loop) -> bool:
 
 
 def as_batch(loop: Loop) -> LoopBatch:
-    check_loop(loop)
     return stack([loop])
 
 

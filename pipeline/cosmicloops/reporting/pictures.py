@@ -8,17 +8,19 @@ import numpy as np
 from matplotlib.animation import PillowWriter
 from matplotlib.figure import Figure
 
-from cosmicloops.loops.loop import Loop, check_loop
 from cosmicloops.physics.crossings import find_crossings
 from cosmicloops.physics.cusps import find_cusps
 from cosmicloops.physics.daughters import Fragment
 from cosmicloops.physics.fragments import Cascade
+from cosmicloops.physics.kinds import AnyLoop, birth_of, piece_of
+from cosmicloops.physics.pieces import Piece, PolygonPiece
 from cosmicloops.physics.verdict import Verdict
 from cosmicloops.reporting.style import COLOURS
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.paths import PathLike, output_file
 
 _POINTS = 1500
+_MOST_DOTS = 60
 _MARK = {
     "color": COLOURS[1],
     "linestyle": "none",
@@ -29,19 +31,22 @@ _MARK = {
 }
 
 
-def plot_loop(loop: Loop | Fragment, ax: Any = None, *, t: float | None = None, cutoff: float = 0.126) -> Any:
-    """Draw a loop or a daughter in 3D at time `t`, marking any crossing at that time.
+def plot_loop(loop: AnyLoop, ax: Any = None, *, t: float | None = None, cutoff: float | None = None) -> Any:
+    """Draw a loop in 3D at time `t`, marking any crossing at that time.
 
-    By default `t` is that of a loop's first crossing (0 if it has none), or of a daughter's birth.
-    Several can be drawn on the same axes.
+    By default `t` is that of a loop's first crossing (0 if it has none), or of a daughter's birth, and
+    `cutoff` is 0.126, or a daughter's own. Several can be drawn on the same axes.
     """
-    crossings = [] if isinstance(loop, Fragment) else find_crossings(loop, cutoff)
+    piece, cutoff = piece_of(loop), getattr(loop, "cutoff", 0.126) if cutoff is None else cutoff
+    crossings = find_crossings(loop, cutoff)
     ax = _axes(ax, "3d")
     if t is None:
-        t = crossings[0].t if crossings else getattr(loop, "birth", 0.0)
-    ax.plot(*loop.position(np.linspace(0, getattr(loop, "length", math.tau), _POINTS), t).T, linewidth=1.4)
-    if now := [crossing for crossing in crossings if abs(math.remainder(crossing.t - t, math.pi)) < 1e-6]:
-        sigma = [crossing.sigma1 + t - crossing.t for crossing in now]  # a period later, σ has moved on by π
+        t = crossings[0].t if crossings and not isinstance(loop, Fragment) else birth_of(loop)
+    ax.plot(*loop.position(_sigmas(loop, t), t).T, linewidth=1.4)
+    if now := [each for each in crossings if abs(math.remainder(each.t - t, piece.length / 2)) < 1e-6]:
+        sigma = [
+            crossing.sigma1 + t - crossing.t for crossing in now
+        ]  # σ moves on by half the length in a period
         ax.plot(*loop.position(sigma, t).T, label="crossing", **_MARK)
         ax.legend(loc="upper left")
     _frame(ax, np.concatenate([np.array(line.get_data_3d()).T for line in ax.lines]))
@@ -49,10 +54,13 @@ def plot_loop(loop: Loop | Fragment, ax: Any = None, *, t: float | None = None, 
     return ax
 
 
-def plot_tangents(loop: Loop, ax: Any = None) -> Any:
-    """Draw a′ and −b′ on the unit sphere, with the cusps where they meet. The far side is faint."""
-    ax, cusps = _axes(ax, "3d"), find_cusps(loop)
-    u = np.linspace(0, math.tau, max(_POINTS, 30 * len(loop.a), 30 * len(loop.b)))
+def plot_tangents(loop: AnyLoop, ax: Any = None) -> Any:
+    """Draw a′ and −b′ on the unit sphere, with the cusps where they meet. The far side is faint.
+
+    The curves break at the kinks that splits have made. A polygon's own tangents are joined by arcs.
+    """
+    cusps, piece = find_cusps(loop), piece_of(loop)
+    ax, u = _axes(ax, "3d"), np.linspace(0, math.tau, _POINTS)
     elevation, azimuth = np.radians([ax.elev, ax.azim])
     eye = np.array(
         [np.cos(elevation) * np.cos(azimuth), np.cos(elevation) * np.sin(azimuth), np.sin(elevation)]
@@ -69,16 +77,47 @@ def plot_tangents(loop: Loop, ax: Any = None) -> Any:
         color="0.6",
         linewidth=0.8,
     )
-    draw(loop.a_prime(u), "a′", color=COLOURS[0], linewidth=1.2)
-    draw(-loop.b_prime(u), "−b′", color=COLOURS[2], linewidth=1.2)
+    for side, (label, sign, colour) in enumerate([("a′", 1, COLOURS[0]), ("−b′", -1, COLOURS[2])]):
+        draw(sign * _tangent_curve(piece, side), label, color=colour, linewidth=1.2)
+        if (
+            isinstance(piece, PolygonPiece)
+            and len(tangents := (piece.a, piece.b)[side].tangents) <= _MOST_DOTS
+        ):
+            draw(sign * tangents, None, color=colour, linestyle="none", marker="o", markersize=4)
     draw(-np.array([cusp.direction for cusp in cusps]).reshape(-1, 3), "cusp", **_MARK | {"markersize": 5})
     ax.set(
         xlim=(-0.68, 0.68), ylim=(-0.68, 0.68), zlim=(-0.68, 0.68), proj_type="ortho", box_aspect=(1, 1, 1)
     )
     ax.set_axis_off()
-    ax.set_title(f"{len(cusps)} cusps" if cusps.complete else f"degenerate: at least {len(cusps)} cusps")
+    title = f"{len(cusps)} cusps" + ", once its own segments are joined by arcs" * isinstance(
+        piece, PolygonPiece
+    )
+    ax.set_title(title if cusps.complete else f"degenerate: at least {title}")
     ax.legend(loc="lower left", frameon=False, borderaxespad=0, handlelength=1)
     return ax
+
+
+def _sigmas(loop: AnyLoop, t: float) -> np.ndarray:
+    """Enough points to draw it, with every corner among them."""
+    piece, age = piece_of(loop), t - birth_of(loop)
+    u, v = (piece.a.knots, piece.b.knots) if isinstance(piece, PolygonPiece) else piece.kink_places()
+    corners = np.concatenate([u + age, v - age]) % piece.length
+    return np.sort(np.concatenate([np.linspace(0, piece.length, _POINTS), corners]))
+
+
+def _tangent_curve(piece: Piece, side: int) -> np.ndarray:
+    """With NaN at each break."""
+    if isinstance(piece, PolygonPiece):
+        half = (piece.a, piece.b)[side]
+        shares = np.linspace(0, 1, max(2, 4 * _POINTS // len(half.tangents)))[:, None]
+        points = np.roll(half.tangents, 1, axis=0)[:, None] * (1 - shares) + half.tangents[:, None] * shares
+        points[half.splits] = np.nan
+        with np.errstate(invalid="ignore"):  # an arc between opposite tangents has no direction
+            return (points / np.linalg.norm(points, axis=-1, keepdims=True)).reshape(-1, 3)
+    s = np.linspace(0, piece.length, max(_POINTS, 30 * len(piece.loop.a), 30 * len(piece.loop.b)))
+    s[-1] *= 1 - 1e-12
+    breaks = np.searchsorted(s, piece.kink_places()[side])
+    return np.insert(piece.tangents(s, s)[side], breaks, np.nan, axis=0)
 
 
 def plot_cascade(cascade: Cascade, ax: Any = None) -> Any:
@@ -86,7 +125,8 @@ def plot_cascade(cascade: Cascade, ax: Any = None) -> Any:
     if not isinstance(cascade, Cascade):
         raise InputError(f"Expected the result of fragment, not a {type(cascade).__name__}.")
     ax, splits = _axes(ax, None), {split.parent: split for split in cascade.splits}
-    end = 1.12 * max((split.t for split in cascade.splits), default=1.0) or 1.0
+    start = cascade.root.birth
+    end = start + (1.12 * max((split.t - start for split in cascade.splits), default=1.0) or 1.0)
     leaves: list[Fragment] = []
 
     def draw(piece: Fragment) -> float:
@@ -117,20 +157,21 @@ def plot_cascade(cascade: Cascade, ax: Any = None) -> Any:
     ax.set_yticks(range(len(leaves)), labels, fontsize=8)
     ax.tick_params(axis="y", left=False, labelleft=False, right=False, labelright=True)
     ax.spines[["left", "right", "top"]].set_visible(False)
-    ax.set(xlabel="time t", xlim=(0, end), ylim=(len(leaves) - 0.3, -0.7))
+    ax.set(xlabel="time t", xlim=(start, end), ylim=(len(leaves) - 0.3, -0.7))
     ax.set_title(f"{len(leaves)} final {'loop' if len(leaves) == 1 else 'loops'}, depth {cascade.depth}")
     return ax
 
 
-def animate_loop(loop: Loop, path: PathLike, *, frames: int = 60) -> None:
+def animate_loop(loop: AnyLoop, path: PathLike, *, frames: int = 60) -> None:
     """Write a GIF of one period."""
-    check_loop(loop)
+    length = piece_of(loop).length
     if (path := output_file(path)).suffix.lower() != ".gif" or frames not in range(2, 2001):
         raise InputError(
             f"An animation needs a path that ends in .gif, and 2 to 2000 frames; got {path} and {frames}."
         )
-    times = np.linspace(0, math.pi, int(frames), endpoint=False)
-    shapes = np.array([loop.position(np.linspace(0, math.tau, _POINTS), t) + t * loop.drift for t in times])
+    velocity = loop.velocity if isinstance(loop, Fragment) else -loop.drift
+    times = birth_of(loop) + np.linspace(0, length / 2, int(frames), endpoint=False)
+    shapes = np.array([loop.position(_thinned(_sigmas(loop, t)), t) - t * velocity for t in times])
     figure = Figure(figsize=(5.5, 5))
     ax = figure.add_subplot(projection="3d")
     (line,) = ax.plot(*shapes[0].T, linewidth=1.4)
@@ -138,8 +179,13 @@ def animate_loop(loop: Loop, path: PathLike, *, frames: int = 60) -> None:
     with (writer := PillowWriter(fps=15)).saving(figure, os.fspath(path), dpi=90):
         for t, shape in zip(times, shapes, strict=True):
             line.set_data_3d(*shape.T)
-            ax.set_title(f"t = {t:.2f}")
+            ax.set_title(f"t = {t:.3f}")
             writer.grab_frame()
+
+
+def _thinned(sigmas: np.ndarray) -> np.ndarray:
+    """An animation holds all its frames in memory."""
+    return np.append(sigmas[:: 1 + len(sigmas) // (4 * _POINTS)], sigmas[-1])
 
 
 def _axes(ax: Any, projection: str | None) -> Any:

@@ -1,0 +1,139 @@
+"""What is known of one loop, as text and as JSON."""
+
+import json
+import textwrap
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from cosmicloops.physics.crossings import Crossing, Findings
+from cosmicloops.physics.cusps import Cusp
+from cosmicloops.physics.daughters import Fragment
+from cosmicloops.physics.fragments import Cascade
+from cosmicloops.physics.kinds import AnyLoop, piece_of
+from cosmicloops.physics.pieces import PolygonPiece
+from cosmicloops.physics.verdict import Verdict
+from cosmicloops.reporting.tables import aligned
+
+
+@dataclass(frozen=True)
+class Inspection:
+    """Prints as `cosmicloops inspect` does."""
+
+    loop: AnyLoop
+    cutoff: float
+    verdict: Verdict
+    crossings: Findings[Crossing]
+    cusps: Findings[Cusp]
+    cascade: Cascade | None
+
+    def to_json(self) -> str:
+        record: dict[str, Any] = {
+            **_facts(self.loop),
+            "cutoff": self.cutoff,
+            "verdict": self.verdict.name.lower(),
+        }
+        for name, findings in (("crossings", self.crossings), ("cusps", self.cusps)):
+            record |= {name: [asdict(item) for item in findings], f"{name}_complete": findings.complete}
+            record |= {f"{name}_note": findings.note} if findings.note else {}
+        if self.cascade:
+            record["cascade_decided"] = self.cascade.decided
+            record["daughters"] = [
+                {name: getattr(each, name) for name in ("length", "kinks", "segments", "generation", "birth")}
+                | {"velocity": each.velocity.tolist(), "verdict": each.verdict.name.lower()}
+                for each in self.cascade.daughters
+            ]
+        return json.dumps(record, indent=2)
+
+    def __str__(self) -> str:
+        lines = [
+            f"{_name(self.loop)}: {self.verdict.name.lower()} at cutoff {self.cutoff:g}, by the exact method"
+        ]
+        if moved := getattr(self.loop, "moved", 0):
+            lines.append(f"Undoing its rounding moved no tangent by more than {moved:.2g}.")
+        crossings = [
+            [f"{value:.6f}" for value in (c.t, c.sigma1, c.sigma2, c.separation)] for c in self.crossings
+        ]
+        lines += _section(
+            "Crossings in a period",
+            self.crossings.complete,
+            ["t", "σ", "σ′", "separation"],
+            crossings,
+            self.crossings.note,
+        )
+        cusps = [
+            [
+                f"{c.t:.6f}",
+                f"{c.sigma:.6f}",
+                " ".join(f"{x:+.4f}" for x in c.direction),
+                f"{c.a_curvature:.4f}",
+                f"{c.b_curvature:.4f}",
+            ]
+            for c in self.cusps
+        ]
+        lines += _section(
+            "Cusps in a period",
+            self.cusps.complete,
+            ["t", "σ", "direction", "|a″|", "|b″|"],
+            cusps,
+            self.cusps.note,
+        )
+        if self.cascade:
+            daughters = [
+                [
+                    f"{d.length:.6f}",
+                    f"{np.linalg.norm(d.velocity):.4f}",
+                    str(d.kinks),
+                    str(d.generation),
+                    f"{d.birth:.6f}",
+                    d.verdict.name.lower(),
+                ]
+                for d in self.cascade.daughters
+            ]
+            header = ["length", "speed", "kinks", "generation", "birth", "verdict"]
+            lines += _section("Final daughters", self.cascade.decided, header, daughters)
+        return "\n".join(lines)
+
+
+def _section(
+    title: str, complete: bool, header: list[str], rows: list[list[str]], note: str = ""
+) -> list[str]:
+    caveat = "" if complete else " proved; the loop is degenerate or nearly so, and there may be more"
+    return [
+        "",
+        f"{title}: {len(rows)}{caveat}",
+        *textwrap.wrap(note, 100),
+        *(aligned(header, rows) if rows else []),
+    ]
+
+
+def _facts(loop: AnyLoop) -> dict[str, Any]:
+    piece = piece_of(loop)
+    if isinstance(piece, PolygonPiece):
+        facts: dict[str, Any] = {
+            "kind": "polygon",
+            "segments": [len(piece.a.tangents), len(piece.b.tangents)],
+        }
+    else:
+        facts = {"kind": "smooth", "harmonics": [len(piece.loop.a), len(piece.loop.b)]}
+    if isinstance(loop, Fragment):
+        names = ("length", "kinks", "generation", "birth")
+        return (
+            facts
+            | {"kind": "daughter", "velocity": loop.velocity.tolist()}
+            | {name: getattr(loop, name) for name in names}
+        )
+    return facts | {"velocity": (0 - loop.drift).tolist(), "rounding": loop.rounding, "moved": loop.moved}
+
+
+def _name(loop: AnyLoop) -> str:
+    facts = _facts(loop)
+    if "segments" in facts:
+        name = "Polygon of {}/{} segments".format(*facts["segments"])
+    else:
+        name = "{}/{} loop".format(*facts["harmonics"])
+    if isinstance(loop, Fragment):
+        source = "with {}/{} segments".format(*facts["segments"]) if loop.segments else f"from a {name}"
+        return f"Daughter of length {loop.length:.6g} and {loop.kinks} kinks, {source}"
+    return name
