@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cosmicloops.loops.loop import LoopBatch
+from cosmicloops.loops.polygon import Polygon
 
 
 class Family(NamedTuple):
@@ -14,12 +15,16 @@ class Family(NamedTuple):
     stream: int  # keeps families' random numbers apart; part of the store format
     odd_only: bool
     fixed_harmonics: tuple[int, int] | None = None
+    polygons: bool = False
+    least_size: int = 1
 
 
 FAMILIES = {
     "odd_harmonic": Family(0, odd_only=True),
     "turok": Family(1, odd_only=True, fixed_harmonics=(3, 1)),
     "general": Family(2, odd_only=False),
+    "random_walk": Family(3, odd_only=False, polygons=True, least_size=2),
+    "scherrer_press": Family(4, odd_only=False, polygons=True),
 }
 USERS_STREAM = 1000
 
@@ -31,8 +36,15 @@ def generator_of_loop(seed: int, harmonic: int, number: int) -> np.random.Genera
 
 
 def draw_loops(
-    family: str, *, seed: int, harmonics: tuple[int, int], isotropic: bool, first: int, count: int
-) -> LoopBatch:
+    family: str,
+    *,
+    seed: int,
+    harmonics: tuple[int, int],
+    isotropic: bool,
+    first: int,
+    count: int,
+    segments: int | None = None,
+) -> LoopBatch | list[Polygon]:
     """Loops number `first` onwards of an endless sequence.
 
     Each loop takes a fixed stretch of one PCG64 stream, so any loop can be drawn without the others.
@@ -43,4 +55,7 @@ def draw_loops(
     width = module.uniforms_per_loop(*harmonics)
     seeds = np.random.SeedSequence(seed, spawn_key=(FAMILIES[family].stream, *harmonics))
     uniforms = stream_uniforms(seeds, first * width, count * width).reshape(count, width)
-    return module.draw(uniforms, *harmonics, isotropic=isotropic)
+    options: dict[str, object] = (
+        {"segments": segments} if FAMILIES[family].polygons else {"isotropic": isotropic}
+    )
+    return module.draw(uniforms, *harmonics, **options)
