@@ -168,6 +168,8 @@ def test_sweeps_across_many_chunks():
 def test_a_run_reads_each_block_no_more_than_it_must(store, monkeypatch, change, readings):
     """Once to check it, once to copy it if the shape changes, and once to check what was written."""
     places, read_block = [], StoreReader.read_block
-    monkeypatch.setattr(StoreReader, "read_block", lambda *each: places.append(each[1:]) or read_block(*each))
+    monkeypatch.setattr(
+        StoreReader, "read_block", lambda *each: places.append(each[1:3]) or read_block(*each)
+    )
     cl.run(SMALL | change)
     assert sorted(places) == sorted([(harmonic, 0) for harmonic in SMALL["harmonics"]] * readings)

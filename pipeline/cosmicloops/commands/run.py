@@ -17,12 +17,13 @@ from cosmicloops.commands.redraw import remember
 from cosmicloops.commands.results import load, with_warnings
 from cosmicloops.store.claim import Claim, refuse_if_driven
 from cosmicloops.store.dataset import reduce_stores
+from cosmicloops.store.filling import Filling
 from cosmicloops.store.manifest import read_manifest
 from cosmicloops.store.opening import open_store
 from cosmicloops.store.outline import describe_damage
 from cosmicloops.store.rebuild import rebuild
 from cosmicloops.store.staging import undisturbed
-from cosmicloops.store.writer import StoreWriter, finish_replacement
+from cosmicloops.store.writer import finish_replacement
 from cosmicloops.study.config import Config
 from cosmicloops.study.reading import read_config
 from cosmicloops.support.errors import explaining_write_errors
@@ -120,14 +121,14 @@ def _fill(
             display.say(f"Mending {describe_damage(state.ledger.damage)}.")
         if rebuilt := state.needs_rebuilding:
             rebuild(path, claim, state.reader, state.wanted)
-        writer = StoreWriter(path, claim, state.wanted)
+        filling = Filling(path, claim, state.wanted)
         for block in [] if rebuilt else state.unmarked:
-            writer.mark(*block)
+            filling.writer.mark(*block)
         if state.has_work:
             work = state.wanted.config.model_copy(update={"harmonics": state.harmonics})
-            Driver(work, state.ledger, open_store(path), writer, cluster()).run(stop, display)
+            Driver(work, state.ledger, filling, cluster()).run(stop, display)
         running.close()
         dataset = reduce_stores([open_store(path)], None).dataset
         summary = {variable.name: dataset[variable.name].values for variable in state.wanted.schema.summary}
-        writer.finish(summary, complete=bool(dataset.attrs["complete"]))
+        filling.writer.finish(summary, complete=bool(dataset.attrs["complete"]))
     return dataset

@@ -11,13 +11,18 @@ from collections.abc import Sequence
 import numpy as np
 
 from cosmicloops.study.config import Config
+from cosmicloops.study.variables import Arrays, Variable
 
 
 def checksums(
-    config: Config, name: str, harmonic: int, start: int, parts: Sequence[np.ndarray]
+    config: Config, name: str, harmonic: int, start: int, variables: Sequence[Variable], batches: Arrays
 ) -> np.ndarray:
     """Positive numbers for the variable `name`, from arrays of shape ([cutoff,] batch, anything)."""
-    words = np.concatenate([_words(values) for values in parts], axis=-1, dtype=np.uint64)
+    if variables[0].is_list:
+        slots = np.concatenate([_slot_words(each, batches[each.name]) for each in variables], axis=-1)
+        words = slots.reshape(*slots.shape[:-2], slots.shape[-2] * slots.shape[-1]).astype(np.uint64)
+    else:
+        words = np.concatenate([_words(batches[each.name]) for each in variables], axis=-1, dtype=np.uint64)
     sums = words @ _mix(np.arange(words.shape[-1], dtype=np.uint64))
     cutoffs = config.cutoffs if sums.ndim == 2 else (None,)
     keys = np.array([_key([*config.identity, name, harmonic, cutoff]) for cutoff in cutoffs], np.uint64)
@@ -32,6 +37,11 @@ def _words(values: np.ndarray) -> np.ndarray:
     if spare := -data.shape[-1] % 4:
         data = np.pad(data, [(0, 0)] * (data.ndim - 1) + [(0, spare)])
     return data.view("<u4")
+
+
+def _slot_words(variable: Variable, values: np.ndarray) -> np.ndarray:
+    """A blank slot gives zeros, so that the number of slots does not count."""
+    return _words(values[..., None]) ^ _words(np.array([variable.blank], variable.dtype))
 
 
 def _key(facts: list[object]) -> int:

@@ -30,10 +30,12 @@ def reduce_stores(readers: list[StoreReader], fit_range: Sequence[int] | None) -
         fit_range = manifest.config.fit_range
     config = manifest.config.model_copy(update={"harmonics": tuple(harmonics), "fit_range": fit_range})
     ledgers = {reader: Ledger(reader.manifest) for reader in readers}
-    reduction = Reduction(config)
+    reduction, slots = Reduction(config), 0
     for pool in pools:
         for harmonic, batches in pool.scan(lambda reader, block: ledgers[reader].record(block)):
             reduction.add(harmonic, batches)
+            slots = max(slots, pool.schema.slots_used(batches))
+    config = config.with_slots(slots)  # a store's spare ones depend on its history
 
     lengths = [_batches_in_use(pool, ledgers) for pool in pools]
     schema = Schema(config, harmonics, sum(lengths))
@@ -97,7 +99,7 @@ def _assemble(
         arrays[variable.name] = dask.array.concatenate(
             [pool.lazy(variable, harmonics, length) for pool, length in parts],
             axis=variable.dims.index("batch"),
-        )
+        )[..., : schema.sizes[variable.dims[-1]]]
     variables = (*schema.per_batch, DONE, *schema.summary)
     return xr.Dataset(
         {variable.name: (variable.dims, arrays[variable.name], variable.attrs) for variable in variables},

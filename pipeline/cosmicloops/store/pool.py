@@ -11,6 +11,7 @@ import numpy as np
 from cosmicloops.store.manifest import Manifest, read_manifest
 from cosmicloops.store.opening import open_store
 from cosmicloops.store.reader import Block, StoreReader
+from cosmicloops.store.schema import Schema
 from cosmicloops.study.config import PHYSICS, QUESTIONS, Config
 from cosmicloops.study.contents import along_batch
 from cosmicloops.study.variables import Arrays, Variable
@@ -20,8 +21,8 @@ from cosmicloops.support.errors import CosmicLoopsError
 class SeedPool:
     """The stores of one seed. They hold the same loops under the same numbers, so each batch counts once."""
 
-    def __init__(self, readers: list[StoreReader]) -> None:
-        self.readers, self.schema = readers, readers[0].schema
+    def __init__(self, readers: list[StoreReader], slots: int) -> None:
+        self.readers, self.schema = readers, Schema(readers[0].manifest.config.with_slots(slots), [], 0)
         self.seed = readers[0].manifest.config.seed
         # By harmonic and start, and then by checksum: where `scan` found values.
         self._found: dict[tuple[int, int], Arrays] = {}
@@ -34,6 +35,8 @@ class SeedPool:
             for reader in (reader for reader, places in written if place in places):
                 blocks.append(reader.read_block(*place))
                 observe(reader, blocks[-1])
+                if reader.manifest.config.slots != self.schema.config.slots:
+                    blocks[-1] = blocks[-1]._replace(arrays=self._adopted(reader, blocks[-1]))
             merged, *others = sorted(blocks, key=lambda block: -len(block.done))
             for other in others:
                 self._fill_in(merged.arrays, other.arrays)
@@ -109,13 +112,15 @@ class SeedPool:
                 continue
             with suppress(CosmicLoopsError):
                 if reader.has_checksums or read_manifest(reader.path) == reader.manifest:
-                    yield reader.read_block(harmonic, start).arrays
+                    yield self._adopted(reader, reader.read_block(harmonic, start))
             with suppress(CosmicLoopsError):
                 now = open_store(reader.path)
                 is_same = not now.manifest.config.differences(reader.manifest.config, ("seed", *PHYSICS))
                 if is_same and harmonic in now.manifest.goals and start < now.manifest.batches:
-                    block = now.read_block(harmonic, start)
-                    yield self.schema.adopt(block.arrays, now.manifest.config.cutoffs, len(block.done))
+                    yield self._adopted(now, now.read_block(harmonic, start, self.schema.block_size))
+
+    def _adopted(self, reader: StoreReader, block: Block) -> Arrays:
+        return self.schema.adopt(block.arrays, reader.manifest.config.cutoffs, len(block.done))
 
 
 def merged_manifest(readers: Sequence[StoreReader], config: Config) -> Manifest:
@@ -143,4 +148,5 @@ def pools_by_seed(readers: Sequence[StoreReader]) -> list[SeedPool]:
                     "If the change was harmless, run the present code on each with --accept-changed-code."
                 )
         by_seed.setdefault(reader.manifest.config.seed, []).append(reader)
-    return [SeedPool(group) for group in by_seed.values()]
+    slots = max(reader.manifest.config.slots for reader in readers)
+    return [SeedPool(group, slots) for group in by_seed.values()]

@@ -42,7 +42,7 @@ class StoreReader:
             for variable in (DONE, *self.schema.per_batch)
         }
 
-    def written_blocks(self) -> list[tuple[int, int]]:
+    def written_blocks(self, size: int | None = None) -> list[tuple[int, int]]:
         """The (harmonic, start) of each block that has a file, or should have."""
         records = [
             array
@@ -51,19 +51,20 @@ class StoreReader:
         ]
         spans = [span for array in records for span in array.written_spans()]
         spans += [(harmonic, 0, self._due(harmonic)) for harmonic in self.manifest.goals]
-        size = self.schema.block_size
+        size = size or self.schema.block_size
         return sorted(
             {(n, first) for n, start, stop in spans for first in range(start - start % size, stop, size)}
         )
 
-    def blocks(self) -> Iterator[Block]:
-        return (self.read_block(*place) for place in self.written_blocks())
+    def blocks(self, size: int | None = None) -> Iterator[Block]:
+        """`size` is in batches, and by default the store's own."""
+        return (self.read_block(*place, size) for place in self.written_blocks(size))
 
-    def read_block(self, harmonic: int, start: int) -> Block:
+    def read_block(self, harmonic: int, start: int, size: int | None = None) -> Block:
         """The writer puts down values, then checksums, then `done`. Reading in the opposite order means
         that a write in progress never looks like damage.
         """
-        stop = min(start + self.schema.block_size, self.manifest.batches)
+        stop = min(start + (size or self.schema.block_size), self.manifest.batches)
         arrays, damage = {}, []
         for variable in (DONE, *reversed(self.schema.per_batch)):
             if self.has_checksums or variable not in self.schema.checked:
@@ -85,7 +86,9 @@ class StoreReader:
     def _verify(self, block: Block, checksum: Variable, variables: tuple[Variable, ...]) -> None:
         """Blank whatever is not vouched for. Values that are gone are damage; other changes are edits."""
         parts = [block.arrays[variable.name] for variable in variables]
-        actual = checksums(self.manifest.config, checksum.name, block.harmonic, block.start, parts)
+        actual = checksums(
+            self.manifest.config, checksum.name, block.harmonic, block.start, variables, block.arrays
+        )
         if self.has_checksums:
             claimed = block.arrays[checksum.name] != 0
             self._blame(block, checksum, block.marked & ~claimed & (checksum in self.schema.required))

@@ -71,7 +71,7 @@ def _declare_arrays(path: Path, folder: Path, manifest: Manifest) -> None:
 
 def _copy_batches(old: StoreReader, folder: Path, wanted: Manifest) -> None:
     schema, reduction = wanted.schema, Reduction(wanted.config)
-    for block in old.blocks():
+    for block in old.blocks(schema.block_size):
         if not any(block.arrays[checksum.name].any() for checksum in old.schema.checked):
             continue
         chunks = schema.adopt(block.arrays, old.manifest.config.cutoffs, schema.chunks(DONE)[1])

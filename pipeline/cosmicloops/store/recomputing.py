@@ -19,7 +19,7 @@ from cosmicloops.study.contents import VERDICT_CHECKSUM, Contents
 from cosmicloops.study.drawing import draw_one
 from cosmicloops.study.measures import BUILT_IN
 from cosmicloops.study.reduction import Reduction
-from cosmicloops.study.variables import Arrays
+from cosmicloops.study.variables import SLOT, Arrays
 from cosmicloops.support.errors import CosmicLoopsError
 
 # Of each harmonic, this many stable loops and as many others. Another harmonic or seed gives the same
@@ -73,7 +73,8 @@ def recover(path: Path, config: Config) -> StoreReader:
             "It was left as it is. Give a config with all of its measures."
         )
     changes = {"functions": records, **{role: tuple(sorted(each)) for role, each in names.items()}}
-    unknown = Manifest(config.model_copy(update=changes), {}, 0)
+    slots = read_metadata(path / SLOT)
+    unknown = Manifest(config.model_copy(update=changes).with_slots(slots.shape[0] if slots else 1), {}, 0)
     try:
         reading = possible_readings(path, unknown)[0]  # with no goals, the coordinates decide
         reading = reading._replace(manifest=replace(reading.manifest, version=version))

@@ -6,6 +6,7 @@ from cosmicloops.study.variables import Variable
 
 # Ten million loops make about twenty chunks of each variable, each quick to rewrite.
 _LOOPS_PER_BLOCK = 500_000
+_PARENTS_PER_BLOCK = 5_000  # where each has a list of daughters
 _MOST_BATCHES_PER_BLOCK = 10_000
 _BATCH_NUMBERS_PER_CHUNK = 2**18
 
@@ -26,7 +27,8 @@ class Schema(Contents):
 
 
 def batches_per_block(config: Config) -> int:
-    return min(_MOST_BATCHES_PER_BLOCK, _LOOPS_PER_BLOCK // config.batch_size)
+    loops = _PARENTS_PER_BLOCK if "daughters" in config.measure else _LOOPS_PER_BLOCK
+    return min(_MOST_BATCHES_PER_BLOCK, max(1, loops // config.batch_size))
 
 
 def chunk_name(variable: Variable, row: int, block: int) -> str:

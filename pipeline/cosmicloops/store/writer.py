@@ -35,6 +35,7 @@ class Batches(NamedTuple):
     start: int
     stop: int
     data: dict[str, bytes]
+    slots: int = 0  # that its lists of daughters need
 
 
 def pack(schema: Schema, harmonic: int, start: int, stop: int, arrays: Arrays) -> Batches:
@@ -42,17 +43,25 @@ def pack(schema: Schema, harmonic: int, start: int, stop: int, arrays: Arrays) -
     data = {name: encode(values) for name, values in arrays.items()}
     for checksum, variables in schema.checked.items():
         if variables[0].name in arrays:
-            parts = [arrays[variable.name] for variable in variables]
-            data[checksum.name] = encode(checksums(schema.config, checksum.name, harmonic, start, parts))
-    return Batches(harmonic, start, stop, data | {DONE.name: _all_done(stop - start)})
+            sums = checksums(schema.config, checksum.name, harmonic, start, variables, arrays)
+            data[checksum.name] = encode(sums)
+    return Batches(
+        harmonic, start, stop, data | {DONE.name: _all_done(stop - start)}, schema.slots_used(arrays)
+    )
 
 
 def unpack(schema: Schema, data: dict[str, bytes], count: int) -> Arrays:
     return {
-        each.name: decode(data[each.name], each.dtype, schema.batches_shape(each, count))
+        each.name: _decoded(schema, each, data[each.name], count)
         for each in schema.per_batch
         if each.name in data
     }
+
+
+def _decoded(schema: Schema, variable: Variable, data: bytes, count: int) -> np.ndarray:
+    """A list travels with any number of slots."""
+    *shape, last = schema.batches_shape(variable, count)
+    return decode(data, variable.dtype, (*shape, -1 if variable.is_list else last))
 
 
 @cache
@@ -136,7 +145,7 @@ class StoreWriter:
             self._schema,
             f"{self._path}/{chunk_name(variable, self._manifest.rows[harmonic], number)}",
         )
-        if parts[0].stop - parts[0].start == self._chunk_size:
+        if parts[0].stop - parts[0].start == self._chunk_size and not variable.is_list:
             replace_file(file, parts[0].data[variable.name])
             return
         try:
@@ -146,9 +155,9 @@ class StoreWriter:
             values = schema.blank_batches(variable, self._chunk_size)
         for part in parts:
             first, count = part.start % schema.block_size, part.stop - part.start
-            values[along_batch(variable, slice(first, first + count))] = decode(
-                part.data[variable.name], variable.dtype, schema.batches_shape(variable, count)
-            )
+            new = _decoded(schema, variable, part.data[variable.name], count)
+            new = variable.with_slots(new, schema.config.slots) if variable.is_list else new
+            values[along_batch(variable, slice(first, first + count))] = new
         replace_file(file, encode(values))
 
     def _commit(self, manifest: Manifest) -> None:

@@ -9,6 +9,7 @@ from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, mo
 
 from cosmicloops.loops.families import FAMILIES, USERS_STREAM, Family, draw_loops
 from cosmicloops.loops.loop import MAX_HARMONIC, LoopBatch
+from cosmicloops.loops.polygon import MAX_SEGMENTS, Polygon
 from cosmicloops.physics.limits import MAX_GRID_POINTS, MIN_GRID_POINTS, check_cutoff, check_grid
 from cosmicloops.study.functions import (
     FunctionRecord,
@@ -35,9 +36,10 @@ MAX_BATCHES = 10**7
 # The driver keeps a byte for each batch of the sweep.
 MAX_BATCHES_IN_ALL = 10**8
 MAX_CUTOFFS = 32
-OPTIONAL_MEASURES = ("cusps", "fragments")
+_USUAL_SEGMENTS = 600
+OPTIONAL_MEASURES = ("cusps", "daughters", "fragments")
 # Stores that differ in any of these hold different things. The seed is apart: it may differ in a pool.
-PHYSICS = ("family", "b_harmonic", "angles", "batch_size", "method", "grid_points")
+PHYSICS = ("family", "b_harmonic", "angles", "segments", "batch_size", "method", "grid_points")
 # A store can gain these, and the stores of a pool agree in them.
 QUESTIONS = ("cutoffs", "measure", "measure_stable")
 _STORED = "stored"
@@ -56,6 +58,7 @@ class Config(Settings):
     harmonics: tuple[int, ...] = Field((), validate_default=True)
     b_harmonic: Harmonic | None = None
     angles: Annotated[Literal["flat", "isotropic"], Choice] = "flat"
+    segments: Annotated[Whole, Field(ge=3, le=MAX_SEGMENTS)] | None = Field(None, validate_default=True)
     cutoffs: Annotated[tuple[Real, ...], Listed]
     batches: Batches
     batch_size: Annotated[Whole, Field(ge=1, le=100_000)] = 100
@@ -69,6 +72,7 @@ class Config(Settings):
     fit_range: Annotated[tuple[Whole, ...], Listed] | None = None
     # These are not keys. A config that was read from a store has the records and never the code.
     functions: tuple[FunctionRecord, ...] = Field((), exclude=True)
+    slots: int = Field(1, exclude=True)  # room for the daughters of one batch
     code: Any = Field(None, exclude=True, repr=False)
 
     @field_validator("family")
@@ -100,6 +104,17 @@ class Config(Settings):
                 raise ValueError(f"{name} loops are all {fixed[0]}/{fixed[1]}; leave this key out")
             return None
         return _checked_harmonic(harmonic, name)
+
+    @field_validator("segments")
+    @classmethod
+    def _only_scherrer_press(cls, segments: int | None, info: ValidationInfo) -> int | None:
+        if info.data.get("family") == "scherrer_press":
+            return segments or _USUAL_SEGMENTS
+        if segments:
+            raise ValueError(
+                "only scherrer_press takes this; for random_walk, give the segments as harmonics"
+            )
+        return None
 
     @field_validator("cutoffs")
     @classmethod
@@ -133,7 +148,11 @@ class Config(Settings):
     def _keys_agree(self, info: ValidationInfo) -> Self:
         if self.method == "grid":
             check_grid(self.grid_points, self.cutoffs[0])
-        if self.angles != "flat" and _traits(self.family).fixed_harmonics:
+        if self.method == "grid" and self.draws_polygons:
+            raise ValueError(
+                f"method: the grid needs smooth loops, and {self.family} has kinks; leave this key out"
+            )
+        if self.angles != "flat" and (_traits(self.family).fixed_harmonics or self.draws_polygons):
             raise ValueError(f"angles: {self.family} loops have flat parameters only; leave this key out")
         if is_users(self.family) and (self.angles != "flat" or self.b_harmonic):
             key = "b_harmonic" if self.b_harmonic else "angles"
@@ -156,16 +175,19 @@ class Config(Settings):
         return self
 
     @property
-    def attrs(self) -> dict[str, str]:
+    def attrs(self) -> dict[str, Any]:
         """As a store or a dataset records it."""
         records = (
             {"code": json.dumps([each.model_dump() for each in self.functions])} if self.functions else {}
         )
-        return {"config": self.model_dump_json(), **records}
+        slots = {"daughter_slots": self.slots} if "daughters" in self.measure else {}
+        return {"config": self.model_dump_json(), **records, **slots}
 
     @classmethod
-    def from_attrs(cls, attrs: Mapping[Any, Any], **changes: Any) -> Self:
-        config = cls.model_validate(json.loads(attrs["config"]) | changes, context=_STORED)
+    def from_attrs(cls, attrs: Mapping[Any, Any], **changes: Any) -> "Config":
+        config: Config = cls.model_validate(json.loads(attrs["config"]) | changes, context=_STORED)
+        if "daughters" in config.measure:
+            config = config.with_slots(int(attrs["daughter_slots"]))
         if not config.named_functions:
             return config
         records = tuple(FunctionRecord.model_validate(each) for each in json.loads(attrs["code"]))
@@ -183,6 +205,9 @@ class Config(Settings):
         }
         return [(name, role) for role, names in roles.items() for name in names if is_users(name)]
 
+    def with_slots(self, slots: int) -> "Config":
+        return self.model_copy(update={"slots": max(1, slots)})
+
     def record(self, key: str) -> FunctionRecord | None:
         return next((each for each in self.functions if each.key == key), None)
 
@@ -195,16 +220,34 @@ class Config(Settings):
         """With a harmonic and a cutoff, these fix a batch's results. They are part of the store format."""
         grid = self.grid_points if self.method == "grid" else None
         family = "user" if is_users(self.family) else self.family  # whose function may be renamed
-        return [self.seed, family, self.b_harmonic, self.angles, self.batch_size, grid]
+        return [
+            self.seed,
+            family,
+            self.b_harmonic,
+            self.angles,
+            self.batch_size,
+            grid,
+            *filter(None, [self.segments]),
+        ]
+
+    @property
+    def draws_polygons(self) -> bool:
+        return _traits(self.family).polygons
 
     def harmonics_of_halves(self, harmonic: int) -> tuple[int, int]:
         return _traits(self.family).fixed_harmonics or (harmonic, self.b_harmonic or harmonic)
 
-    def draw(self, harmonic: int, first: int, count: int) -> LoopBatch:
+    def draw(self, harmonic: int, first: int, count: int) -> LoopBatch | list[Polygon]:
         """Loops of one harmonic of a built-in family, numbered batch · batch_size + index."""
         halves, isotropic = self.harmonics_of_halves(harmonic), self.angles == "isotropic"
         return draw_loops(
-            self.family, seed=self.seed, harmonics=halves, isotropic=isotropic, first=first, count=count
+            self.family,
+            seed=self.seed,
+            harmonics=halves,
+            isotropic=isotropic,
+            first=first,
+            count=count,
+            segments=self.segments,
         )
 
     def joined(self, held: "Config") -> "Config":
@@ -219,7 +262,11 @@ class Config(Settings):
         records = [*self.functions, *(each.model_copy(update={"is_dormant": True}) for each in left_out)]
         names = {role: {each.name for each in records if each.role == role} for role in QUESTIONS[1:]}
         names["measure"] |= {name for name in (*self.measure, *held.measure) if not is_users(name)}
-        changes = {"cutoffs": cutoffs, "functions": tuple(sorted(records, key=lambda each: each.key))}
+        changes = {
+            "cutoffs": cutoffs,
+            "slots": held.slots,
+            "functions": tuple(sorted(records, key=lambda each: each.key)),
+        }
         return self.model_copy(update=changes | {role: tuple(sorted(each)) for role, each in names.items()})
 
     def differences(self, other: "Config", keys: tuple[str, ...]) -> str:
@@ -256,8 +303,8 @@ def check_fit_range(ends: Any) -> tuple[int, ...]:
 
 def _checked_harmonic(value: Any, family: str) -> int:
     harmonic = whole_number(value)
-    if not 1 <= harmonic <= MAX_HARMONIC:
-        raise ValueError(f"{harmonic} is out of range; use 1 to {MAX_HARMONIC}")
+    if not (least := _traits(family).least_size) <= harmonic <= MAX_HARMONIC:
+        raise ValueError(f"{harmonic} is out of range; use {least} to {MAX_HARMONIC}")
     if _traits(family).odd_only and harmonic % 2 == 0:
         raise ValueError(f"{harmonic} is even; use odd harmonics, or 'family: general'")
     return harmonic

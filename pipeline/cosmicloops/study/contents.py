@@ -7,12 +7,13 @@ import numpy as np
 from cosmicloops.study.config import Config
 from cosmicloops.study.fitting import FIT_COORDINATES, FIT_VARIABLES
 from cosmicloops.study.measures import measures
-from cosmicloops.study.variables import Arrays, Variable
+from cosmicloops.study.variables import SLOT, Arrays, Variable
 
 HARMONIC = Variable("harmonic", ("harmonic",), "i8", "highest harmonic N")
 CUTOFF = Variable("cutoff", ("cutoff",), "f8", "least separation that counts as a crossing", "rad")
 BATCH = Variable("batch", ("batch",), "i8", "batch number")
 LOOP = Variable("loop", ("loop",), "i8", "index of the loop in its batch")
+DAUGHTER = Variable(SLOT, (SLOT,), "i8", "place of a final daughter in its batch's list")
 DONE = Variable("done", ("harmonic", "batch"), "b1", "whether the batch is finished and saved")
 VERDICT_CHECKSUM = "verdict_checksum"
 
@@ -37,6 +38,9 @@ class Contents:
             self.checked[measure.checksum] = measure.per_batch
             self.summary += measure.summary
             self._labels |= measure.bins
+        self.lists = [each for group in self.checked.values() for each in group if each.is_list]
+        if self.lists:
+            self._labels[DAUGHTER] = np.arange(config.slots)
         self.required = [measure.checksum for measure in self.measures if not measure.is_dormant]
         self.summary += FIT_VARIABLES
         # In the order of writing: no checksum before its values.
@@ -66,16 +70,24 @@ class Contents:
         """Which of these batches have every value that is required."""
         return np.all([np.atleast_2d(batches[each.name] != 0).all(axis=0) for each in self.required], axis=0)
 
+    def slots_used(self, batches: Arrays) -> int:
+        filled = (~each.is_blank(batches[each.name]) for each in self.lists if each.name in batches)
+        return max(
+            (int(np.flatnonzero(flags.any(axis=(0, 1))).max(initial=-1)) + 1 for flags in filled), default=0
+        )
+
     def adopt(self, batches: Arrays, cutoffs: Sequence[float], count: int) -> Arrays:
         """The first `count` batches of a store with these cutoffs, as ours. What it lacks is blank."""
         _, ours, theirs = np.intersect1d(self.config.cutoffs, cutoffs, return_indices=True)
         shared = slice(min(count, batches[VERDICT_CHECKSUM].shape[-1]))
         adopted = {variable.name: self.blank_batches(variable, count) for variable in self.per_batch}
         for variable in (each for each in self.per_batch if each.name in batches):
+            values = batches[variable.name]
+            values = variable.with_slots(values, self.config.slots) if variable.is_list else values
             if "cutoff" in variable.dims:
-                adopted[variable.name][ours, shared] = batches[variable.name][theirs, shared]
+                adopted[variable.name][ours, shared] = values[theirs, shared]
             else:
-                adopted[variable.name][shared] = batches[variable.name][shared]
+                adopted[variable.name][shared] = values[shared]
         return adopted
 
 

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 Arrays = dict[str, np.ndarray]
+# The last dimension of a variable that lists each batch's daughters. The slots past them are blank.
+SLOT = "daughter"
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,18 @@ class Variable:
         if self.flags:
             attrs |= {"flag_values": list(range(len(self.flags))), "flag_meanings": " ".join(self.flags)}
         return attrs
+
+    @property
+    def is_list(self) -> bool:
+        return self.dims[-1] == SLOT
+
+    def with_slots(self, values: np.ndarray, slots: int) -> np.ndarray:
+        """A list, with blank slots added or dropped."""
+        if values.shape[-1] >= slots:
+            return values[..., :slots]
+        return np.pad(
+            values, [*[(0, 0)] * (values.ndim - 1), (0, slots - values.shape[-1])], constant_values=self.blank
+        )
 
     def is_blank(self, values: np.ndarray) -> np.ndarray:
         return np.isnan(values) if self.dtype.startswith("f") else values == self.blank

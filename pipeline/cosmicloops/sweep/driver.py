@@ -13,9 +13,9 @@ from distributed import KilledWorker
 
 from cosmicloops.clusters.base import Cluster
 from cosmicloops.clusters.codecheck import imported_in_task
+from cosmicloops.store.filling import Filling
 from cosmicloops.store.ledger import Ledger
-from cosmicloops.store.reader import StoreReader
-from cosmicloops.store.writer import Batches, StoreWriter
+from cosmicloops.store.writer import Batches
 from cosmicloops.study.config import Config
 from cosmicloops.support.errors import CosmicLoopsError
 from cosmicloops.support.fingerprint import FINGERPRINT
@@ -35,11 +35,9 @@ _MOST_LOSSES = 10  # of one task, before it is blamed in place of its workers
 
 
 class Driver:
-    def __init__(
-        self, config: Config, ledger: Ledger, reader: StoreReader, writer: StoreWriter, cluster: Cluster
-    ) -> None:
-        self._config, self._ledger, self._writer, self._cluster = config, ledger, writer, cluster
-        self._work, self._cutter = describe_work(config), PieceCutter(reader, ledger)
+    def __init__(self, config: Config, ledger: Ledger, store: Filling, cluster: Cluster) -> None:
+        self._config, self._ledger, self._store, self._cluster = config, ledger, store, cluster
+        self._work, self._cutter = describe_work(config), PieceCutter(store, ledger)
         self._source = TaskSource(config, ledger)
         # The executor releases each result on arrival; one that is held is redone if its worker dies.
         self._executor = cluster.client.get_executor(pure=False)
@@ -133,4 +131,4 @@ class Driver:
 
     def _save(self) -> None:
         results, self._unsaved = self._unsaved, []
-        self._writer.save(results)
+        self._store.save(results)

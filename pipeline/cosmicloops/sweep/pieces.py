@@ -1,22 +1,18 @@
 """Cutting a task at the edges of blocks, with what the store already holds of each piece."""
 
-from functools import lru_cache
 from itertools import pairwise
 
 from cosmicloops.store.chunks import encode
+from cosmicloops.store.filling import Filling
 from cosmicloops.store.ledger import Ledger
-from cosmicloops.store.reader import StoreReader
 from cosmicloops.study.contents import along_batch
 from cosmicloops.sweep.tasks import Task
 from cosmicloops.sweep.worker import Piece
 
-_BLOCKS_KEPT = 8
-
 
 class PieceCutter:
-    def __init__(self, reader: StoreReader, ledger: Ledger) -> None:
-        self._schema, self._ledger = reader.schema, ledger
-        self._read_block = lru_cache(_BLOCKS_KEPT)(reader.read_block)
+    def __init__(self, store: Filling, ledger: Ledger) -> None:
+        self._store, self._schema, self._ledger = store, store.schema, ledger
 
     def cut(self, task: Task) -> list[Piece]:
         size = self._schema.block_size
@@ -27,7 +23,7 @@ class PieceCutter:
         """Of a measure that is whole a worker needs only the checksums, but any may use the verdicts."""
         if start >= self._ledger[harmonic].begun:
             return {}
-        block = self._read_block(harmonic, start - start % self._schema.block_size)
+        block = self._store.read_block(harmonic, start - start % self._schema.block_size)
         span, data = slice(start - block.start, stop - block.start), {}
         for measure in self._schema.measures:
             held = block.arrays[measure.checksum.name][..., span] != 0

@@ -11,13 +11,16 @@ from cosmicloops.study.drawing import Drawn
 from cosmicloops.study.variables import Arrays, Variable
 
 Sums = dict[str, Any]  # arrays, or anything else that adds up and that numpy can convert
+# Beside the rows of a list: the index of the cutoff, and of the loop, that each row belongs to.
+ROW_CUTOFF, ROW_LOOP = "row cutoff", "row loop"
 
 
 class Measure(ABC):
     """One thing that a sweep finds out, from its variables to its means.
 
     `known` holds the per-loop variables of this measure and the verdicts, with the loops on the last axis.
-    They are blank where there is no value yet. Compilers and scipy are imported only inside the methods, so
+    They are blank where there is no value yet. Under the checksum's name it says which loops are done.
+    Compilers and scipy are imported only inside the methods, so
     that reading a store stays quick.
     """
 
@@ -38,7 +41,7 @@ class Measure(ABC):
 
     @abstractmethod
     def compute(self, loops: Drawn, config: Config, known: Arrays) -> Arrays:
-        """Its per-batch variables for these loops. A histogram has one row a loop."""
+        """Its variables for these loops. A histogram has one row a loop, and a list has any number."""
 
     @abstractmethod
     def tally(self, batches: Arrays) -> Sums:

@@ -1,0 +1,36 @@
+"""A store while a driver fills it."""
+
+from dataclasses import replace
+from functools import lru_cache
+from pathlib import Path
+
+from cosmicloops.store.claim import Claim
+from cosmicloops.store.manifest import Manifest
+from cosmicloops.store.opening import open_store
+from cosmicloops.store.rebuild import rebuild
+from cosmicloops.store.writer import Batches, StoreWriter
+
+_BLOCKS_KEPT = 8
+_SPARE_SLOTS = 1.5  # so that the store is seldom written afresh
+
+
+class Filling:
+    """`read_block` may give a block as it was before some of its batches were saved."""
+
+    def __init__(self, path: Path, claim: Claim, manifest: Manifest) -> None:
+        self._path, self._claim = path, claim
+        self._open(manifest)
+
+    def save(self, results: list[Batches]) -> None:
+        """No one can say beforehand how many daughters a batch will have, so their lists grow as needed."""
+        config = self._manifest.config
+        if (needed := max((result.slots for result in results), default=0)) > config.slots:
+            wider = replace(self._manifest, config=config.with_slots(int(_SPARE_SLOTS * needed)))
+            rebuild(self._path, self._claim, open_store(self._path), wider)
+            self._open(wider)
+        self.writer.save(results)
+
+    def _open(self, manifest: Manifest) -> None:
+        self._manifest, self.schema = manifest, manifest.schema
+        self.writer = StoreWriter(self._path, self._claim, manifest)
+        self.read_block = lru_cache(_BLOCKS_KEPT)(open_store(self._path).read_block)
