@@ -16,7 +16,7 @@ import xarray as xr
 import cosmicloops as cl
 
 ds = assert_type(cl.run({"harmonics": 3, "cutoffs": 0.1, "batches": 1}), xr.Dataset)
-loop = assert_type(cl.sweep_loop(ds, 3, 0, 0), cl.Loop)
+loop = assert_type(cl.sweep_loop(ds, 3, 0, 0), cl.Loop | cl.Polygon | cl.Fragment)
 assert_type(cl.classify(loop), cl.Verdict)
 assert_type(cl.find_crossings(loop), cl.Findings[cl.Crossing])
 assert_type(cl.find_cusps(loop)[0], cl.Cusp)

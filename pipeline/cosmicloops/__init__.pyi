@@ -1,7 +1,6 @@
 # The public interface. Editors and type checkers read this file, and so does __init__.py.
 
 from .commands.forecast import dry_run as dry_run
-from .commands.inspection import Inspection as Inspection
 from .commands.inspection import inspect as inspect
 from .commands.redraw import stable_loops as stable_loops
 from .commands.redraw import sweep_loop as sweep_loop
@@ -30,10 +29,12 @@ from .physics.fragments import Cascade as Cascade
 from .physics.fragments import Split as Split
 from .physics.fragments import fragment as fragment
 from .physics.verdict import Verdict as Verdict
+from .reporting.inspection import Inspection as Inspection
 from .reporting.pictures import animate_loop as animate_loop
 from .reporting.pictures import plot_cascade as plot_cascade
 from .reporting.pictures import plot_loop as plot_loop
 from .reporting.pictures import plot_tangents as plot_tangents
+from .study.daughter_table import daughters as daughters
 from .support.errors import CosmicLoopsError as CosmicLoopsError
 from .support.errors import CosmicLoopsWarning as CosmicLoopsWarning
 

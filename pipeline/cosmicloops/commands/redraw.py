@@ -9,7 +9,8 @@ import dask
 import numpy as np
 import xarray as xr
 
-from cosmicloops.loops.loop import Loop, finite_number
+from cosmicloops.loops.loop import finite_number
+from cosmicloops.physics.kinds import AnyLoop
 from cosmicloops.physics.verdict import Verdict
 from cosmicloops.study.config import Config, config_of
 from cosmicloops.study.drawing import draw_one
@@ -36,7 +37,7 @@ def sweep_loop(
     index: int,
     *,
     family: str | Callable[..., Any] | None = None,
-) -> Loop:
+) -> AnyLoop:
     """The loop behind `dataset.verdict.sel(harmonic=harmonic, batch=batch, loop=index)`.
 
     A dataset never decides what code is run. For a family of your own, give it again as `family`, unless

@@ -57,6 +57,14 @@ def means_with_errors(sums: dict[str, np.ndarray], names: Iterable[str]) -> dict
     return estimates
 
 
+def ratio_with_error(sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Σy/Σx over independent pairs, and its standard error. The last axis holds n, Σy, Σx, Σy², Σxy, Σx²."""
+    count, y, x, yy, xy, xx = np.moveaxis(sums, -1, 0)
+    mean = ratio(y, x)
+    scatter = np.maximum(0, yy - 2 * mean * xy + mean**2 * xx)
+    return mean, ratio(np.sqrt(ratio(scatter * count, count - 1)), x)
+
+
 def binomial_bounds(successes: np.ndarray, trials: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The Clopper–Pearson interval, which covers at least at its stated rate, even at zero counts."""
     tail = (1 - CONFIDENCE) / 2

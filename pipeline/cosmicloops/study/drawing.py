@@ -2,7 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,27 +17,44 @@ from cosmicloops.loops.loop import (
     only_loop,
     stack,
 )
+from cosmicloops.physics.kinds import AnyLoop, Loops
 from cosmicloops.study.calls import Caller, describe
 from cosmicloops.study.config import Config
 from cosmicloops.study.functions import is_users
 
+if TYPE_CHECKING:
+    from cosmicloops.physics.fragments import Cascade
+
 _DENSE = 4  # drawing a loop alone costs about as much as drawing this many in a row
-_BUILD_A_LOOP = "Return a loop, from a function such as cl.Loop.from_fourier or cl.odd_harmonic_loop."
+_BUILD_A_LOOP = "Return a loop, from a function such as cl.Loop.from_fourier or cl.polygon_loop."
 
 
-class Drawn(NamedTuple):
-    """Loops of one form, which the kernels can take together."""
+@dataclass(frozen=True)
+class Drawn:
+    """Loops of one form, for the kernels to take together: smooth ones of these `halves`, or any others."""
 
     harmonic: int
     numbers: np.ndarray
-    batch: LoopBatch
+    batch: Loops
     halves: tuple[int, int]
+    _cascades: dict[tuple[int, float], "Cascade"] = field(default_factory=dict)
 
-    def loop(self, index: int) -> Loop:
-        return only_loop(self.some(slice(index, index + 1)), *self.halves)
+    def loop(self, index: int) -> AnyLoop:
+        some = self.some(np.array([index]))
+        return only_loop(some, *self.halves) if isinstance(some, LoopBatch) else some[0]
 
-    def some(self, which: slice | np.ndarray) -> LoopBatch:
-        return LoopBatch(self.batch.series[which], self.batch.drift[which], self.batch.step)
+    def some(self, indices: np.ndarray) -> Loops:
+        if isinstance(self.batch, LoopBatch):
+            return LoopBatch(self.batch.series[indices], self.batch.drift[indices], self.batch.step)
+        return [self.batch[index] for index in indices]
+
+    def cascade(self, index: int, cutoff: float) -> "Cascade":
+        """Several measures may need it."""
+        from cosmicloops.physics.fragments import follow
+
+        if (index, cutoff) not in self._cascades:
+            self._cascades[index, cutoff] = follow(self.loop(index), cutoff)
+        return self._cascades[index, cutoff]
 
 
 def draw(config: Config, harmonic: int, numbers: np.ndarray) -> Iterator[Drawn]:
@@ -45,11 +63,15 @@ def draw(config: Config, harmonic: int, numbers: np.ndarray) -> Iterator[Drawn]:
         yield from _draw_users(config, harmonic, numbers)
         return
     halves, first, span = config.harmonics_of_halves(harmonic), int(numbers[0]), int(np.ptp(numbers)) + 1
-    if span <= _DENSE * len(numbers):
+    if span == len(numbers) or (span <= _DENSE * len(numbers) and not config.draws_polygons):
         loops = Drawn(harmonic, numbers, config.draw(harmonic, first, span), halves)
-        yield loops if span == len(numbers) else loops._replace(batch=loops.some(numbers - first))
+        yield loops if span == len(numbers) else replace(loops, batch=loops.some(numbers - first))
+        return
+    singles: list[Any] = [config.draw(harmonic, number, 1) for number in numbers.tolist()]
+    if config.draws_polygons:
+        yield Drawn(harmonic, numbers, [polygon for (polygon,) in singles], halves)
     else:
-        series, drifts, steps = zip(*(config.draw(harmonic, n, 1) for n in numbers.tolist()), strict=True)
+        series, drifts, steps = zip(*singles, strict=True)
         yield Drawn(
             harmonic, numbers, LoopBatch(np.concatenate(series), np.concatenate(drifts), steps[0]), halves
         )
@@ -61,16 +83,25 @@ def draw_one(config: Config, harmonic: int, number: int) -> Drawn:
 
 def _draw_users(config: Config, harmonic: int, numbers: np.ndarray) -> Iterator[Drawn]:
     """Loops are grouped by their own form, so that no verdict depends on a loop's neighbours."""
-    groups = defaultdict(list)
+    groups, others = defaultdict(list), dict[int, AnyLoop]()
     with config.code.active():
         call = Caller(config, config.family, harmonic)
         for number in numbers.tolist():
             loop = call(number, generator_of_loop(config.seed, harmonic, number), harmonic)
-            if not isinstance(loop, Loop):
+            if not isinstance(loop, AnyLoop):
                 raise call.returned(number, describe(loop), _BUILD_A_LOOP)
-            if not has_usual_shape(loop):
+            if not isinstance(loop, Loop) and config.method == "grid":
+                raise call.returned(
+                    number, "a loop with kinks", "The grid needs smooth loops: leave out method."
+                )
+            if isinstance(loop, Loop) and not has_usual_shape(loop):
                 raise call.returned(number, "a Loop with arrays of the wrong shape", _BUILD_A_LOOP)
-            groups[len(loop.a), len(loop.b), is_odd(loop)].append((number, loop))
+            if isinstance(loop, Loop) and not loop.rounding:
+                groups[len(loop.a), len(loop.b), is_odd(loop)].append((number, loop))
+            else:
+                others[number] = loop
+    if others:
+        yield Drawn(harmonic, np.array(list(others)), list(others.values()), (0, 0))
     for (*halves, _), members in groups.items():
         own, loops = zip(*members, strict=True)
         batch = stack(loops)

@@ -3,11 +3,12 @@
 from cosmicloops.study.config import Config
 from cosmicloops.study.measures.base import Measure
 from cosmicloops.study.measures.cusps import Cusps
+from cosmicloops.study.measures.daughters import Daughters
 from cosmicloops.study.measures.fragments import Fragments
 from cosmicloops.study.measures.quantities import Quantities
 from cosmicloops.study.measures.verdicts import Verdicts
 
-BUILT_IN = {measure.name: measure for measure in (Verdicts(), Cusps(), Fragments())}
+BUILT_IN = {measure.name: measure for measure in (Verdicts(), Cusps(), Daughters(), Fragments())}
 
 
 def measures(config: Config) -> list[Measure]:

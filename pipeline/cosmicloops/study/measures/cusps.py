@@ -34,9 +34,9 @@ class Cusps(Measure):
     name, per_batch, summary = "cusps", _PER_BATCH, _SUMMARY
 
     def compute(self, loops: Drawn, config: Config, known: Arrays) -> Arrays:
-        from cosmicloops.physics.cusps import count_cusps
+        from cosmicloops.physics.cusps import batch_cusps
 
-        counts, complete, _ = count_cusps(*loops.batch)
+        counts, complete = batch_cusps(loops.batch)
         return {"n_cusps": counts, "cusps_complete": complete}
 
     def tally(self, batches: Arrays) -> Sums:

@@ -4,7 +4,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cosmicloops.loops.loop import unpack
 from cosmicloops.study.config import Config
 from cosmicloops.study.drawing import Drawn
 from cosmicloops.study.measures.base import Measure, Sums
@@ -78,9 +77,7 @@ class Fragments(Measure):
     name, per_batch, summary, bins = "fragments", _PER_BATCH, _SUMMARY, _BINS
 
     def compute(self, loops: Drawn, config: Config, known: Arrays) -> Arrays:
-        from cosmicloops.physics.fragments import follow
-
-        parents, unknown = unpack(loops.batch), known["cascade_decided"] < 0
+        unknown = known["cascade_decided"] < 0
         values = {each.name: known[each.name].copy() for each in _PER_BATCH if each.dims == _LOOP}
         values |= {
             f"{name}_counts": np.zeros((*unknown.shape, len(edges)), int)
@@ -88,7 +85,7 @@ class Fragments(Measure):
         }
         for row, index in np.argwhere(unknown):
             cutoff = config.cutoffs[row]
-            for name, value in _describe(follow(parents[index], cutoff), cutoff).items():
+            for name, value in _describe(loops.cascade(index, cutoff), cutoff).items():
                 values[name][row, index] = value
         return values
 
@@ -122,8 +119,8 @@ def _describe(cascade: "Cascade", cutoff: float) -> dict[str, float | np.ndarray
     values: dict[str, float | np.ndarray] = {
         "n_daughters": len(lengths),
         "depth": cascade.depth,
-        "largest_share": lengths.max() / (2 * np.pi),
-        "near_cutoff_share": lengths[lengths < NEAR_CUTOFF * cutoff].sum() / (2 * np.pi),
+        "largest_share": lengths.max() / cascade.root.length,
+        "near_cutoff_share": lengths[lengths < NEAR_CUTOFF * cutoff].sum() / cascade.root.length,
         "cascade_decided": cascade.decided,
     }
     for name, edges in _LOWER_EDGES.items():

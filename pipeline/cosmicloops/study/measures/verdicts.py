@@ -66,7 +66,7 @@ class Verdicts(Measure):
         found = np.zeros_like(verdict)
         if rows.any():
             found[np.ix_(rows, columns)] = batch_verdicts(
-                loops.some(columns), cutoffs[rows], config.method, config.grid_points
+                loops.some(np.flatnonzero(columns)), cutoffs[rows], config.method, config.grid_points
             )
         return {"verdict": np.where(verdict == 0, found, verdict)}
 

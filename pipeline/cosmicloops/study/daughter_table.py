@@ -1,0 +1,55 @@
+"""A dataset's lists of daughters, as one table."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from cosmicloops.study.config import config_of
+from cosmicloops.study.measures.daughters import COLUMNS, PREFIX
+from cosmicloops.study.variables import SLOT
+from cosmicloops.support.errors import InputError
+
+_PLACE = ("harmonic", "cutoff", "batch")
+_SLOTS_AT_ONCE = 2_000_000
+
+
+def daughters(dataset: xr.Dataset) -> pd.DataFrame:
+    """One row for each final daughter of a sweep with `measure: [daughters]`, or of any selection from it.
+
+    A loop that never splits is its own only daughter. `harmonic`, `batch` and `loop` give the first loop to
+    `sweep_loop`, and `parent` is its number, batch · batch_size + loop. Each parent's daughters come longest
+    first. `cusps` is missing where the count is not proved, and `stable` is false for an undecided piece.
+    """
+    config, names = config_of(dataset), [each.name for each in COLUMNS]
+    if not all(name in dataset for name in names):
+        raise InputError(
+            "This dataset has no daughters. Add daughters to the config's measure, and run it again."
+        )
+    lists = dataset[names].expand_dims([dim for dim in (*_PLACE, SLOT) if dim not in dataset.dims])
+    lists = lists.transpose(*_PLACE, SLOT)
+    step = max(1, _SLOTS_AT_ONCE // max(1, lists.sizes["cutoff"] * lists.sizes[SLOT]))
+    parts = [
+        _rows(lists.isel(harmonic=[row], batch=slice(first, first + step)).compute())
+        for row in range(lists.sizes["harmonic"])
+        for first in range(0, lists.sizes["batch"], step)
+    ]
+    table = pd.concat(parts or [_rows(lists.compute())]).sort_values(
+        list(_PLACE), kind="stable", ignore_index=True
+    )
+    table = table.astype({"loop": int, "kinks": int, "segments": int, "generation": int, "stable": bool})
+    table.insert(table.columns.get_loc("length"), "parent", table.batch * config.batch_size + table.loop)
+    speed = np.sqrt(table.velocity_x**2 + table.velocity_y**2 + table.velocity_z**2)
+    table.insert(table.columns.get_loc("kinks"), "speed", speed)
+    if "loop" in dataset.coords:  # loops that were selected
+        table = table[table.loop.isin(dataset.loop.values.ravel())].reset_index(drop=True)
+    return table.astype({"cusps": float})
+
+
+def _rows(lists: xr.Dataset) -> pd.DataFrame:
+    places = np.nonzero(lists.daughter_length.notnull().values)
+    columns = {dim: lists[dim].values[index] for dim, index in zip(_PLACE, places, strict=False)}
+    if "seed" in lists.coords:  # of a pool
+        columns["seed"] = np.broadcast_to(lists.seed.values, lists.sizes["batch"])[places[2]]
+    return pd.DataFrame(
+        columns | {str(name).removeprefix(PREFIX): each.values[places] for name, each in lists.items()}
+    )

@@ -1,0 +1,107 @@
+"""A row for each final daughter."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from cosmicloops.physics.verdict import Verdict
+from cosmicloops.study.config import Config
+from cosmicloops.study.drawing import Drawn
+from cosmicloops.study.measures.base import ROW_CUTOFF, ROW_LOOP, Measure, Sums
+from cosmicloops.study.variables import SLOT, Arrays, Variable
+
+if TYPE_CHECKING:
+    from cosmicloops.physics.daughters import Fragment
+
+PREFIX = "daughter_"
+_POINT = ("harmonic", "cutoff")
+_LIST = (*_POINT, "batch", SLOT)
+COLUMNS = (
+    Variable("daughter_loop", _LIST, "i4", "index in its batch of the loop that it came from", masked=True),
+    Variable("daughter_length", _LIST, "f8", "length, in the first loop's σ", "rad"),
+    *(Variable(f"daughter_velocity_{axis}", _LIST, "f8", f"velocity along {axis}", "c") for axis in "xyz"),
+    Variable("daughter_kinks", _LIST, "i4", "kinks made by splits, in both halves", masked=True),
+    Variable(
+        "daughter_segments", _LIST, "i4", "straight segments in both halves; 0 if it is smooth", masked=True
+    ),
+    Variable(
+        "daughter_cusps", _LIST, "i4", "cusps in a period; missing if the count is not proved", masked=True
+    ),
+    Variable("daughter_generation", _LIST, "i4", "splits since the first loop", masked=True),
+    Variable("daughter_birth", _LIST, "f8", "time of its birth", "rad"),
+    Variable(
+        "daughter_stable",
+        _LIST,
+        "i1",
+        "whether it is proved stable",
+        masked=True,
+        flags=("undecided", "stable"),
+    ),
+)
+MEANS = {
+    "daughter_count": "final daughters of a loop",
+    "daughter_kinks": "kinks of a daughter",
+    "daughter_has_cusp": "share of daughters that have a cusp",
+}
+
+
+class Daughters(Measure):
+    name, per_batch = "daughters", COLUMNS
+    summary = (
+        Variable(
+            "n_parents_decided", _POINT, "i8", "loops with a decided cascade, which alone are in the means"
+        ),
+        *(Variable(f"mean_{name}", _POINT, "f8", f"mean {meaning}") for name, meaning in MEANS.items()),
+        *(Variable(f"mean_{name}_error", _POINT, "f8", f"standard error of mean_{name}") for name in MEANS),
+    )
+
+    def compute(self, loops: Drawn, config: Config, known: Arrays) -> Arrays:
+        rows = [
+            (row, index, loops.numbers[index] % config.batch_size, *_describe(daughter))
+            for row, index in np.argwhere(~known[self.checksum.name]).tolist()
+            for daughter in loops.cascade(index, config.cutoffs[row]).daughters
+        ]
+        cutoff, loop, *columns = np.array(rows, float).reshape(-1, 2 + len(COLUMNS)).T
+        values = {each.name: column for each, column in zip(COLUMNS, columns, strict=True)}
+        return values | {ROW_CUTOFF: cutoff.astype(int), ROW_LOOP: loop.astype(int)}
+
+    def tally(self, batches: Arrays) -> Sums:
+        """Daughters of one parent are not independent, so errors come from sums for each parent."""
+        loop, cusps = batches["daughter_loop"], batches["daughter_cusps"]
+        sums: dict[str, list[np.ndarray]] = {name: [] for name in MEANS}
+        for row, filled in enumerate(loop >= 0):
+            parents = (np.nonzero(filled)[0] * (int(loop.max(initial=0)) + 1)) + loop[row][filled]
+            parents = np.unique(parents, return_inverse=True)[1]
+            columns = (
+                filled,
+                batches["daughter_stable"][row] == 0,
+                batches["daughter_kinks"][row],
+                cusps[row] > 0,
+                cusps[row] >= 0,
+            )
+            count, undecided, kinks, cusped, counted = (
+                np.bincount(parents, each[filled]) for each in columns
+            )
+            for name, pair in zip(
+                MEANS, [(count, count > 0), (kinks, count), (cusped, counted)], strict=True
+            ):
+                y, x = (each[undecided == 0].astype(float) for each in pair)
+                sums[name].append(np.array([len(x), y.sum(), x.sum(), y @ y, x @ y, x @ x]))
+        return {name: np.array(rows) for name, rows in sums.items()}
+
+    def summarise(self, sums: Arrays, config: Config) -> Arrays:
+        from cosmicloops.statistics.estimates import ratio_with_error
+
+        summary = {"n_parents_decided": sums["daughter_count"][..., 0].astype(np.int64)}
+        for name in MEANS:
+            summary[f"mean_{name}"], summary[f"mean_{name}_error"] = ratio_with_error(sums[name])
+        return summary
+
+
+def _describe(daughter: "Fragment") -> tuple[float, ...]:
+    """In the order of the columns, from the length on."""
+    from cosmicloops.physics.cusps import cusps_of
+
+    cusps = cusps_of(daughter)
+    counts = (daughter.kinks, daughter.segments, len(cusps) if cusps.complete else -1, daughter.generation)
+    return daughter.length, *daughter.velocity, *counts, daughter.birth, daughter.verdict == Verdict.STABLE
