@@ -5,13 +5,17 @@ from typing import Any
 
 import xarray as xr
 
-from cosmicloops.reporting import fragments, means, verdicts
+from cosmicloops.reporting import daughters, fragments, means, verdicts
 from cosmicloops.reporting.style import house_style
 from cosmicloops.reporting.tables import csv_tables, summary_text
 from cosmicloops.study.config import config_of
 
 _INDEX = ".report-files"
-_PARTS: dict[str, Any] = {"cusps": means.CUSPS, "fragments": fragments}  # each has a table and figures
+_PARTS: dict[str, Any] = {
+    "cusps": means.CUSPS,
+    "daughters": daughters,
+    "fragments": fragments,
+}  # each has a table and figures
 
 
 def write_report(dataset: xr.Dataset, directory: Path) -> str:

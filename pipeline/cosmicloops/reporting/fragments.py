@@ -64,7 +64,7 @@ def _means(dataset: xr.Dataset) -> Figure:
         else:
             axes.set_ylim(0, None)
         if along == "harmonic":
-            label_harmonics(axes)
+            label_harmonics(axes, dataset)
         else:
             axes.set_xlabel("cutoff δσ (rad)")
             logarithmic(axes, "x")

@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from cosmicloops.reporting.style import cutoff_label, label_harmonics, new_figure, points
-from cosmicloops.reporting.tables import aligned, mean_text
+from cosmicloops.reporting.tables import aligned, cusp_note, mean_text
 from cosmicloops.study.functions import FunctionRecord
 
 
@@ -35,7 +35,11 @@ class Means(NamedTuple):
             means = [mean_text(data, self.name)] if has_all else []
             means += [mean_text(data.sel(cutoff=cutoff), f"{self.name}_stable") for cutoff in cutoffs]
             rows.append([str(harmonic), *means, f"{data[self.column[1]].values.max():,}"])
-        return [f"Mean {self.label}{self.remark}", *aligned(header, rows)]
+        return [
+            f"Mean {self.label}{self.remark}",
+            *aligned(header, rows),
+            *(cusp_note(dataset) if self is CUSPS else []),
+        ]
 
     def figures(self, dataset: xr.Dataset) -> Iterator[tuple[str, Figure]]:
         figure, mean = new_figure(dataset), f"mean_{self.name}"
@@ -54,7 +58,7 @@ class Means(NamedTuple):
                 **points(index),
             )
         axes.set(ylabel=f"mean {self.label} (standard errors)", ylim=(self.least, None))
-        label_harmonics(axes)
+        label_harmonics(axes, dataset)
         axes.legend()
         yield self.file, figure
 

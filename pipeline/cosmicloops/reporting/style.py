@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from cosmicloops.reporting.tables import describe_sweep
+from cosmicloops.study.config import config_of
 
 # The Okabe–Ito colours, which stay distinct for colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -58,8 +59,9 @@ def cutoff_label(cutoff: float) -> str:
     return f"δσ ≥ {cutoff:g}"
 
 
-def label_harmonics(axes: Axes) -> None:
-    axes.set_xlabel("highest harmonic N")
+def label_harmonics(axes: Axes, dataset: xr.Dataset) -> None:
+    sizes = {"random_walk": "segments in a half, N", "scherrer_press": "modes N"}
+    axes.set_xlabel(sizes.get(config_of(dataset).family, "highest harmonic N"))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import chdtrc
 
+from cosmicloops.loops.polygon import POLYGON_CUSPS
 from cosmicloops.statistics.fits import POOR_BELOW
 from cosmicloops.statistics.laws import LAWS
 from cosmicloops.study.config import config_of
@@ -19,12 +20,25 @@ def describe_sweep(dataset: xr.Dataset) -> str:
     method = "exact method" if config.method == "exact" else f"grid method, K = {config.grid_points}"
     if is_users(config.family):
         return f"Loops from {config.family}, {method}"
+    if config.family == "random_walk":
+        return f"Random walks of N/{config.b_harmonic or 'N'} segments, {method}"
+    if config.family == "scherrer_press":
+        return (
+            f"Scherrer–Press loops, N/{config.b_harmonic or 'N'} modes, {config.segments} segments, {method}"
+        )
     if config.family == "turok":
         return f"Turok loops, {method}"
     return (
         f"N/{config.b_harmonic or 'N'} {config.family.replace('_', '-')} loops, "
         f"{config.angles} angles, {method}"
     )
+
+
+def cusp_note(dataset: xr.Dataset) -> list[str]:
+    config = config_of(dataset)
+    if config.draws_polygons:
+        return [f"  {POLYGON_CUSPS}"]
+    return [f"  Among any polygons: {POLYGON_CUSPS}"] if is_users(config.family) else []
 
 
 def aligned(header: Sequence[str], rows: Sequence[Sequence[str]]) -> list[str]:

@@ -52,7 +52,7 @@ def _intersection(data: xr.Dataset) -> Figure:
             harmonics, 1 - p_stable, _LINES[name], color="0.65", label=f"Siemens & Kibble: {LAWS[name].label}"
         )
     axes.set(ylabel="self-intersection probability", ylim=(0, 1.03))
-    label_harmonics(axes)
+    label_harmonics(axes, data)
     axes.legend(loc="lower right" if data.p_intersect[-1] > 0.4 else "upper right")
     return figure
 
@@ -75,7 +75,7 @@ def _stability(dataset: xr.Dataset) -> Figure:
             harmonics, p_stable, _LINES[name], color="0.65", label=f"Siemens & Kibble: {LAWS[name].label}"
         )
     axes.set_ylim(limits[0] / 2, min(1.3, 4 * limits[1]))
-    label_harmonics(axes)
+    label_harmonics(axes, dataset)
     if curves := [line for line in axes.lines if not str(line.get_label()).startswith("_")]:
         axes.add_artist(axes.legend(handles=curves, loc="upper right"))
     measured = [bars for bars in axes.containers if not str(bars.get_label()).startswith("_")]
@@ -130,7 +130,7 @@ def _fits(dataset: xr.Dataset) -> Figure:
             reach = max(110, *np.abs(below.get_ylim()))
             below.set_ylim(-reach, reach)
             below.yaxis.set_major_formatter("{x:g}")
-        label_harmonics(below)
+        label_harmonics(below, dataset)
     return figure
 
 
@@ -161,7 +161,7 @@ def _cutoff_dependence(dataset: xr.Dataset) -> Figure:
     axes.axhline(1, color="0.65", linewidth=0.8, zorder=0)
     axes.set_ylabel(f"stable loops, relative to {cutoff_label(dataset.cutoff[0].item())}")
     logarithmic(axes, "y")
-    label_harmonics(axes)
+    label_harmonics(axes, dataset)
     axes.legend(loc="upper left")
     return figure
 
