@@ -147,3 +147,9 @@ def write_the_users_files(folder="."):
     Path(folder, "mine.py").write_text(code_blocks("your-code.md", "python")[0])
     Path(folder, "mine.yaml").write_text(code_blocks("your-code.md", "yaml")[0])
     return str(Path(folder, "mine.yaml"))
+
+
+def random_polygons(size, count, family="random_walk", **options):
+    return draw_loops(
+        family, seed=0, harmonics=(size, size), isotropic=False, first=0, count=count, **options
+    )
