@@ -31,6 +31,7 @@ _SIGNIFICANT = 4  # a harmonic, in units of its own share of the noise
 _DUST = 2 * EXACT  # what breaks a symmetry of a loop whose lengths are exact
 _FFT_NOISE = 3e-6  # in all the even harmonics together
 _ODD = Symmetries((Pattern(1, 2), Pattern(1, 2)), True, None)
+_NO_SYMMETRY = Symmetries((Pattern(1, 1), Pattern(1, 1)), False, None)
 
 
 class Restored(NamedTuple):
@@ -106,7 +107,12 @@ def _with_unit_length(start: Tangents, symmetries: Symmetries, noise: float, ter
             return attempt
         if error < least:
             best, least = attempt, error
-    return min(best, normalise(best, symmetries), key=length_error)
+    # Terms too small to count may be needed by one that does count, so the last resort imposes less.
+    for kept in (symmetries, _ODD if not even_part(start) else _NO_SYMMETRY):
+        best = min(best, normalise(best, kept), key=length_error)
+        if length_error(best) <= EXACT:
+            break
+    return best
 
 
 def _choices_of_harmonics(

@@ -17,11 +17,13 @@ from cosmicloops.loops.tangents import (
 )
 
 _SOLVED = 1e-15
-_DAMPING = 0.03  # more is slower, and less moves the loop further
+_DAMPING = 0.003  # more is slower, and less moves the loop further
 _MOST_EQUATIONS = 1300  # a step then takes about 50 ms
-_MOST_STEPS = 30
-_PATIENCE = 4  # steps in which the error must halve
+_MOST_STEPS = 80
+_MOST_WORK = 2e10  # steps times the cube of the number of equations
+_PATIENCE = 12  # steps in which the error must halve
 _MOST_PASSES = 100
+_LEAST_GAIN = 0.97  # in a pass that is worth repeating
 
 
 def solve_within(start: Tangents, harmonics: list[np.ndarray], symmetries: Symmetries) -> Tangents | None:
@@ -58,7 +60,7 @@ def _places(harmonics: np.ndarray, at_rest: bool) -> np.ndarray:
 def _newton(basis: np.ndarray, vectors: np.ndarray, symmetries: Symmetries) -> np.ndarray:
     overlaps = basis @ basis.T
     best, errors = vectors, [np.inf] * _PATIENCE
-    for _ in range(_MOST_STEPS):
+    for _ in range(min(_MOST_STEPS, int(_MOST_WORK / len(basis) ** 3))):
         tangents = basis @ vectors
         excess = (np.einsum("ij,ij->i", tangents, tangents) - 1) / 2
         error = np.abs(excess).max()
@@ -81,13 +83,14 @@ def normalise(start: Tangents, symmetries: Symmetries) -> Tangents:
     """Scale each tangent to unit length, and keep whatever harmonics that brings, up to the limit."""
     count = min(MAX_HARMONIC, 8 * max(highest(sizes(half) > 0) for half in start.halves))
     tangents = Tangents(resized(start.a, count), resized(start.b, count), start.drift)
-    errors = [np.inf] * _PATIENCE
+    last_error = np.inf
     for _ in range(_MOST_PASSES):
         values = on_grid(tangents)
         excess = lengths(values) - 1
-        errors.append(np.abs(excess).max())
-        if errors[-1] <= 2 * _SOLVED or errors[-1] > 0.9 * errors[-1 - _PATIENCE]:
+        error = lengths(excess.ravel())
+        if np.abs(excess).max() <= 2 * _SOLVED or error > _LEAST_GAIN * last_error:
             break
+        last_error = error
         values -= symmetries.along_plane(values) * (excess / (1 + excess))[..., None]
         spectrum = np.fft.rfft(values, axis=1, norm="forward")
         a, b = (vectors_of(2 * each[1 : count + 1]) for each in spectrum)
