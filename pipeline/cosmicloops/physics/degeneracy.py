@@ -1,0 +1,160 @@
+"""Smooth loops whose verdict cannot be had: those degenerate to within their rounding, and why."""
+
+import math
+
+import numpy as np
+
+from cosmicloops.loops.loop import Loop, as_batch, is_odd
+from cosmicloops.loops.symmetries import find_normal, find_pattern
+from cosmicloops.loops.tangents import EXACT, sizes
+from cosmicloops.physics.approaches import GAP, Equation, levels
+from cosmicloops.physics.exact import exact_roots
+from cosmicloops.physics.search import ERROR, H
+from cosmicloops.physics.verdict import Verdict
+
+_FIRM = 0.1  # the most that rounding may move a root, as a share of its h or of the radius of curvature
+_RESOLVED_CUTOFFS = (1e-4, 1e-3, 1e-2)
+_PERTURB = "Change its shape slightly to get a loop that can be decided."
+
+
+def allow_for_rounding(loop: Loop, cutoff: float, verdict: Verdict) -> Verdict:
+    """The exact verdict on a restored loop, or UNDECIDED if it may be an accident of the rounding."""
+    if loop.rounding <= EXACT or verdict == Verdict.UNDECIDED:
+        return verdict
+    equation = Equation(loop)
+    misses = equation.near_misses(cutoff, loop.rounding)
+    if not len(misses) or (
+        verdict == Verdict.INTERSECTING and _has_firm_root(loop, equation, misses, cutoff)
+    ):
+        return verdict
+    return Verdict.UNDECIDED
+
+
+def why_undecided(loop: Loop, cutoff: float) -> str:
+    """What keeps the loop's crossings from being proved, and what can be done, in a sentence or two."""
+    equation = Equation(loop)
+    misses = equation.near_misses(cutoff, max(loop.rounding, EXACT))
+    cause = _whole_loop(loop, equation, misses, cutoff) or _one_place(loop, equation, misses, cutoff)
+    if cause is None:
+        return f"Every crossing of the loop itself is resolved at the cutoff {cutoff:g}."
+    if loop.rounding <= EXACT:
+        return cause
+    return f"To within its rounding of {loop.rounding:.1g}, {cause[0].lower()}{cause[1:]}"
+
+
+def _search(loop: Loop, cutoff: float) -> tuple[np.ndarray, float]:
+    """The table of roots, and the greatest h at which one may be missing."""
+    batch = as_batch(loop)
+    roots, doubt_h, _ = exact_roots(batch.series[0], batch.step, cutoff / 2, False)
+    return roots, doubt_h
+
+
+def _is_resolved(loop: Loop, cutoff: float) -> bool:
+    return _search(loop, cutoff)[1] < cutoff / 2
+
+
+def _has_firm_root(loop: Loop, equation: Equation, misses: np.ndarray, cutoff: float) -> bool:
+    """One that rounding moves only a little, and not as far as the cutoff or a near miss."""
+    roots = _search(loop, cutoff)[0]
+    h = np.minimum(roots[:, H], math.pi - roots[:, H])
+    sensitivity = np.linalg.norm(np.linalg.inv(equation.at(roots)[:, 1:])[:, :, H], axis=1)
+    room = np.minimum(h - cutoff / 2, _FIRM * np.minimum(h, 1 / equation.curvature))
+    # Two roots that meet and vanish move twice as far as their first derivatives say.
+    room = np.minimum(room, np.abs(h[:, None] - misses[:, H]).min(axis=1) / 2)
+    return bool((sensitivity * equation.tolerance(h, loop.rounding) <= room).any())
+
+
+def _whole_loop(loop: Loop, equation: Equation, misses: np.ndarray, cutoff: float) -> str | None:
+    """A symmetry that makes the string meet itself along a whole curve."""
+    negligible = max(loop.rounding, EXACT)
+    moving = [half for half in (loop.a, loop.b) if sizes(half).max() > negligible]
+    if not moving:
+        return "The loop is a single point that moves at the speed of light. Give a′ and b′ some harmonics."
+    turns = math.gcd(*(find_pattern(half, negligible).first for half in moving))
+    if turns > 1:
+        return (
+            f"The loop is one curve traced {turns} times, so it lies on itself everywhere. "
+            f"Divide the number of every harmonic by {turns} to trace it once."
+        )
+    is_planar = find_normal(np.concatenate([loop.a, loop.b]), negligible) is not None
+    levels_met = np.count_nonzero(np.isin(levels(cutoff), misses[:, H]))
+    are_circles = all(find_normal(half, negligible) is not None for half in (loop.a, loop.b))
+    if are_circles and levels_met >= len(levels(cutoff)) - 1:
+        return _one_one(loop, is_planar)
+    if is_planar and (len(misses) or not _is_resolved(loop, max(cutoff, _RESOLVED_CUTOFFS[-1]))):
+        return (
+            "The loop lies in a plane, so its crossings slide along the string and "
+            "are not single events. Tilt a′ out of the plane of b′ to get a loop that can be decided."
+        )
+    if _folds_in_half(equation, negligible):
+        fate = (
+            "collapses to a point" if is_odd(loop) else "lies on itself, as a double loop of half the length"
+        )
+        return f"The whole loop is at rest at one instant, and half a period later it {fate}. {_PERTURB}"
+    if levels_met >= 3:
+        return (
+            "The string meets itself at a point that slides along it for a stretch of time, as it does "
+            f"where a loop with a mirror symmetry passes through the mirror. {_PERTURB}"
+        )
+    return None
+
+
+def _one_one(loop: Loop, is_planar: bool) -> str:
+    if not is_planar:
+        shape = "a 1/1 loop, which in its rest frame collapses to a double line"
+    elif np.cross(*loop.a[0]) @ np.cross(*loop.b[0]) > 0:
+        shape = "a circle, which collapses to a point"
+    else:
+        shape = "a 1/1 loop that is always a rotating double line"
+    return (
+        f"This is {shape}, so the whole string meets itself at once and there is no single crossing. "
+        "Add a higher harmonic, as turok_loop does, to get a loop that can be decided."
+    )
+
+
+def _folds_in_half(equation: Equation, negligible: float) -> bool:
+    """Whether the roots at h = π/2 fill a line of constant time."""
+    table = equation.approaches(np.array([math.pi / 2]))
+    along = np.outer([0.7, 1.9, 2.9], [1, 1, 0, 0])
+    return any(
+        np.abs(equation.at(row + along)[:, 0]).max() <= 10 * negligible
+        for row in table[table[:, GAP] <= negligible]
+    )
+
+
+def _one_place(loop: Loop, equation: Equation, misses: np.ndarray, cutoff: float) -> str | None:
+    roots, doubt_h = _search(loop, cutoff)
+    if cutoff < _RESOLVED_CUTOFFS[-1] and doubt_h >= cutoff / 2:
+        for larger in (each for each in _RESOLVED_CUTOFFS if each > cutoff):
+            if _is_resolved(loop, larger):
+                return (
+                    f"The cutoff {cutoff:g} is too small to resolve: beside a cusp, points so close along "
+                    f"the string meet to within the precision of the arithmetic. Use {larger:g} or more."
+                )
+    at_cutoff = roots[np.abs(roots[:, H] - cutoff / 2) <= roots[:, ERROR + H], :3]
+    if len(at_cutoff := np.vstack([at_cutoff, misses[misses[:, H] == cutoff / 2, :3]])):
+        return (
+            f"The crossing {_where(at_cutoff[0])} has a separation equal to the cutoff {cutoff:g}, so it "
+            "may or may not count. Raise or lower the cutoff a little."
+        )
+    if not len(misses) and cutoff / 2 <= doubt_h < math.inf:
+        table = equation.approaches(np.array([doubt_h]))
+        misses = table[table[:, GAP] <= 1e-6]
+    if len(misses):
+        return (
+            f"The string grazes itself {_where(misses[0])} too closely to tell whether it passes through. "
+            + _PERTURB
+        )
+    if doubt_h >= cutoff / 2:
+        return (
+            "The string runs so close to itself, for so long, that the search gave up. "
+            "Try a larger cutoff, or change the loop's shape slightly."
+        )
+    return None
+
+
+def _where(point: np.ndarray) -> str:
+    x, y, h = point[:3]
+    t = round((y - x) % math.tau / 2, 6)
+    t = 0.0 if t >= round(math.pi, 6) else t
+    return f"at t = {t:.4f}, between σ = {(x + t - h) % math.tau:.4f} and {(x + t + h) % math.tau:.4f},"
