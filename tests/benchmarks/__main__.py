@@ -2,7 +2,7 @@
 
 import sys
 
-from benchmarks import agreement, driver, kernels, sweeps, users
+from benchmarks import agreement, driver, kernels, rounding, sweeps, users
 
 USUAL = {
     "detectors": kernels.detectors,
@@ -13,7 +13,11 @@ USUAL = {
     "users": users.overhead,
     "driver": driver.cores_fed,
 }
-ON_REQUEST = {"agreement": agreement.with_plain_search, "general": agreement.with_grid}
+ON_REQUEST = {
+    "agreement": agreement.with_plain_search,
+    "general": agreement.with_grid,
+    "rounding": rounding.run,
+}
 
 if __name__ == "__main__":  # Dask's worker processes import this module again
     for name in sys.argv[1:] or USUAL:
