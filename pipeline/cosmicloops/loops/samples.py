@@ -1,5 +1,6 @@
 """Fourier vectors from evenly spaced samples of a′ and b′."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,6 @@ from cosmicloops.loops.tangents import (
     Tangents,
     even_part,
     highest,
-    length_error,
     lengths,
     on_grid,
     sizes,
@@ -38,21 +38,37 @@ class Reading(NamedTuple):
     mean: np.ndarray
     half: np.ndarray
     noise: float
+    is_fitted: bool = False
 
 
 def loop_from_samples(a_prime: ArrayLike, b_prime: ArrayLike, u: ArrayLike | None = None) -> Loop:
     checked = _checked("a′", a_prime), _checked("b′", b_prime)
     places = None if u is None else _checked_places(u, checked)
     plain = [_plain_reading(samples) for samples in checked]
+    errors = lengths(on_grid(_joined(*plain))) - 1
     noise = max(reading.noise for reading in plain)
-    a, b = (_without_slips(reading, places, noise) for reading in plain)
+    a, b = (
+        _without_slips(reading, places, noise) if _may_have_slipped(reading, own_errors) else reading
+        for reading, own_errors in zip(plain, errors, strict=True)
+    )
+    if a.is_fitted or b.is_fitted:
+        with suppress(InputError):  # a fit to few samples may be worse than none
+            return _restored(a, b)
+    return _restored(*plain)
+
+
+def _joined(a: Reading, b: Reading) -> Tangents:
+    return Tangents(a.half, b.half, (a.mean - b.mean) / 2)
+
+
+def _restored(a: Reading, b: Reading) -> Loop:
     if (gap := lengths(a.mean + b.mean)) > TOLERANCE:
         raise InputError(
             f"The loop does not close: the means of a′ and b′ sum to a vector of length {gap:.2g}, "
             "and the tolerance "
             f"is {TOLERANCE:g}. Give evenly spaced samples of one whole period."
         )
-    given = Tangents(a.half, b.half, (a.mean - b.mean) / 2)
+    given = _joined(a, b)
     try:
         errors = checked_length_errors(given)
     except InputError as error:
@@ -64,7 +80,7 @@ def loop_from_samples(a_prime: ArrayLike, b_prime: ArrayLike, u: ArrayLike | Non
     summing = even if (even := even_part(given)) <= _SUMMING_ERROR else 0.0
     tangents, rounding, _ = restore(given, errors, max(a.noise, b.noise, float(gap) / 2, summing))
     first, second = (half[: highest(sizes(half) > 0)] for half in tangents.halves)
-    if rounding <= EXACT and a is plain[0] and b is plain[1]:
+    if rounding <= EXACT and not (a.is_fitted or b.is_fitted):
         return Loop(first, second, tangents.drift)
     moved = max(_greatest_miss(tangents, side, reading.samples) for side, reading in enumerate((a, b)))
     return Loop(first, second, tangents.drift, max(rounding, 1.5 * moved), moved)
@@ -124,20 +140,21 @@ def _spectrum(samples: np.ndarray, noise: float) -> Reading:
     )
 
 
+def _may_have_slipped(plain: Reading, errors: np.ndarray) -> bool:
+    envelope = np.maximum.accumulate(sizes(plain.half)[::-1])
+    return bool(np.abs(errors).max() > EXACT or (envelope[1:] > _CLIFF * envelope[:-1]).any())
+
+
 def _without_slips(plain: Reading, places: np.ndarray | None, noise: float) -> Reading:
     """Even spacing is tried beside any given u, which may have been rounded only when it was printed."""
     size, count = sizes(plain.half), len(plain.samples)
-    envelope = np.maximum.accumulate(size[::-1])
-    has_cliff = (envelope[1:] > _CLIFF * envelope[:-1]).any()
-    if not has_cliff and length_error(Tangents(plain.half, -plain.half, plain.mean)) <= EXACT:
-        return plain
     even = np.arange(count) * (2 * np.pi / count)
     choices = [even] if places is None else [even, places[:count]]
     fits = [fit for u in choices if (fit := fit_slipped(plain.samples, u, size, max(noise, _LEAST_FLOOR)))]
     if not fits:
         return plain
     fit = min(fits, key=lambda fit: (len(fit.half), fit.along))
-    return Reading(plain.samples, fit.mean, fit.half, max(plain.noise, fit.across, fit.along))
+    return Reading(plain.samples, fit.mean, fit.half, max(plain.noise, fit.across, fit.along), is_fitted=True)
 
 
 def _greatest_miss(tangents: Tangents, side: int, samples: np.ndarray) -> float:

@@ -14,6 +14,7 @@ from cosmicloops.loops.tangents import MAX_HARMONIC, lengths, waves
 MOST_STRETCH = 5e-3  # of the whole period, in radians: enough for π = 3.14
 _MOST_SLIP = 1e-4  # of one sample beyond that, in radians
 _MOST_HARMONICS = 128  # a fit then takes about 0.1 s
+_MOST_HARMONICS_A_SAMPLE = 0.4  # with more, too few samples are left over to show a slip
 _MOST_ROWS = 600
 _LEAST_WEIGHT = 1e-2  # of a miss along the curve, against one across it
 _STEPS = 4
@@ -39,7 +40,7 @@ class Fit(NamedTuple):
 
 def fit_slipped(samples: np.ndarray, u: np.ndarray, size: np.ndarray, noise: float) -> Fit | None:
     """The fit with the fewest harmonics, if it beats the plain reading, whose sizes are given."""
-    most = min(len(size), len(samples) // 2 - 1, _MOST_HARMONICS)
+    most = min(len(size), int(_MOST_HARMONICS_A_SAMPLE * len(samples) - 0.5), _MOST_HARMONICS)
     beyond = np.sqrt(np.cumsum(size[::-1] ** 2))[::-1]
     curvature = lengths(size * np.arange(1, len(size) + 1))
     failed = max(0, int(np.count_nonzero(beyond > MOST_STRETCH * curvature)) - 1)

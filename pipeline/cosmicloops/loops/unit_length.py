@@ -87,7 +87,7 @@ def normalise(start: Tangents, symmetries: Symmetries) -> Tangents:
     for _ in range(_MOST_PASSES):
         values = on_grid(tangents)
         excess = lengths(values) - 1
-        error = lengths(excess.ravel())
+        error = float(np.linalg.norm(excess))
         if np.abs(excess).max() <= 2 * _SOLVED or error > _LEAST_GAIN * last_error:
             break
         last_error = error
