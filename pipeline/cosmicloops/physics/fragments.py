@@ -54,8 +54,9 @@ def fragment(loop: AnyLoop, cutoff: float = 0.126) -> Cascade:
     """Split the loop at its earliest crossing from t = 0, and each daughter likewise, until all are stable.
 
     A crossing counts if its separation, the shorter way round the loop that crosses, is at least
-    `cutoff`. Daughters do not rejoin. Given a daughter, it goes on from its birth. A cascade
-    that cannot be decided gives a warning.
+    `cutoff`. Simultaneous crossings happen together, except that of linked ones only the widest does.
+    Daughters do not rejoin. Given a daughter, it goes on from its birth. A cascade that cannot be
+    decided gives a warning.
     """
     cascade = follow(loop, check_cutoff(finite_number("cutoff", cutoff)))
     if not cascade.decided:

@@ -12,7 +12,9 @@ from cosmicloops.physics.verdict import Verdict
 
 # Noise that only turns a half or shifts its phase leaves no trace in `rounding`, so there is a floor.
 _LEAST_TOLERANCE = 1e-6
-_TOLERANCE_PER_ROUNDING = 10
+# In units of `rounding`: how far noise moves a typical crossing, and an ill-conditioned or late one.
+_TYPICAL_SHIFT = 10
+_GREATEST_SHIFT = 300
 _GREATEST_SHARE_OF_CUTOFF = 0.01
 _SHARE_WITH_TWINS = 1 / 3  # of the crossings, which shows a symmetry. Some are their own images.
 
@@ -41,61 +43,66 @@ class Plan(NamedTuple):
 
 
 class SplitRule:
-    """Finds the first split of each piece in the cascade of one loop."""
+    """Finds the first split of each piece in the cascade of one loop.
+
+    Ties are judged with a wide tolerance if the loop shows a symmetry. Otherwise a near tie is chance,
+    and is judged with a narrow one, which is 0 for an exact loop.
+    """
 
     def __init__(self, first: Piece, cutoff: float) -> None:
+        most = _GREATEST_SHARE_OF_CUTOFF * cutoff
         self._first = first
-        self._tolerance = min(
-            max(_LEAST_TOLERANCE, _TOLERANCE_PER_ROUNDING * first.rounding),
-            _GREATEST_SHARE_OF_CUTOFF * cutoff,
-        )
-        self._h_low = (cutoff - self._tolerance if first.rounding else cutoff) / 2
+        self._narrow = min(_TYPICAL_SHIFT * first.rounding, most)
+        self._wide = min(max(_GREATEST_SHIFT * first.rounding, _LEAST_TOLERANCE), most)
+        self._h_low = (cutoff - self._narrow) / 2
 
     def first_split(self, piece: Piece) -> tuple[Verdict, Plan | None]:
         """The piece's verdict, and its split if all of its earliest crossings are proved to be known."""
-        verdict, plan = _first_split(piece, self._h_low, self._tolerance)
-        if plan and (plan.tied or plan.age < 0) and not self._ties_are_meant:
-            strict_verdict, strict_plan = _first_split(piece, self._h_low, 0.0)
-            if strict_plan and not strict_plan.tied:
-                return strict_verdict, strict_plan
+        verdict, plan = _first_split(piece, self._h_low, self._wide)
+        if plan and (plan.tied or plan.age < 0) and not self._has_twin_crossings:
+            narrow_verdict, narrow_plan = _first_split(piece, self._h_low, self._narrow)
+            if narrow_plan and not narrow_plan.tied:
+                return narrow_verdict, narrow_plan
         return verdict, plan
 
     @cached_property
-    def _ties_are_meant(self) -> bool:
-        """In an exact loop with no symmetry, a near tie is chance, and is taken at face value.
-
-        Any symmetry maps a crossing to one with the same separation.
-        """
-        if self._first.rounding:
-            return True
-        halves = self._first.roots(self._h_low).table[:, H].tolist()
-        counts = Counter(_distinct(halves, self._tolerance / 2)[1]).values()
-        twinned = sum(count for count in counts if count > 1)
-        return twinned > _SHARE_WITH_TWINS * len(halves)
+    def _has_twin_crossings(self) -> bool:
+        """Any symmetry maps a crossing to one with the same separation."""
+        separations = (2 * self._first.roots(self._h_low).table[:, H]).tolist()
+        _, numbers = _distinct(separations, max(self._narrow, _LEAST_TOLERANCE))
+        twinned = sum(count for count in Counter(numbers).values() if count > 1)
+        return twinned > _SHARE_WITH_TWINS * len(separations)
 
 
 def _first_split(piece: Piece, h_low: float, tolerance: float) -> tuple[Verdict, Plan | None]:
-    h_high = piece.length / 4 + tolerance / 2
-    if h_high < h_low:
+    half = piece.length / 2
+    if half / 2 < h_low:
         return Verdict.STABLE, None
     table, _, doubt_t = piece.roots(h_low, lead=tolerance, window=tolerance)
-    roots = [
-        root for root in table.tolist() if h_low - root[ERROR + H] <= root[H] <= h_high + root[ERROR + H]
-    ]
+    roots = [root for root in table.tolist() if min(root[H], half - root[H]) + root[ERROR + H] >= h_low]
     if not roots:
         return Verdict.STABLE if doubt_t == math.inf else Verdict.UNDECIDED, None
-    age = min(root[T] for root in roots)
     deadline = min(root[T] + root[T_ERROR] for root in roots) + tolerance
     if doubt_t <= deadline:
         return Verdict.UNDECIDED, None
     roots = [root for root in roots if root[T] - root[T_ERROR] <= deadline]
-    chords = [Chord(root[X] - root[H] + root[T], 2 * root[H]) for root in roots]
+    margin = tolerance + 2 * max(map(_error_of_ends, roots))
+    # A search may also list a crossing from its other side, the longer way round.
+    roots = [root for root in roots if 2 * root[H] < half + margin] or roots
+    age, chords = min(root[T] for root in roots), [_chord(root, piece.length) for root in roots]
     if piece.symmetric:
-        chords += [Chord(start + piece.length / 2, separation) for start, separation in chords]
-    margin = tolerance + 2 * max(_error_of_ends(root) for root in roots)
-    if len(roots) == 1 and chords[0].separation < piece.length / 2 - margin:
+        chords += [Chord(start + half, separation) for start, separation in chords]
+    if len(roots) == 1 and chords[0].separation < half - margin:
         return Verdict.INTERSECTING, Plan(age, chords, _cut_off(chords, piece), False)
     return Verdict.INTERSECTING, Plan(age, *_cut_together(chords, piece, margin), True)
+
+
+def _chord(root: Root, length: float) -> Chord:
+    """The shorter way round."""
+    start, separation = root[X] - root[H] + root[T], 2 * root[H]
+    if separation > length / 2:
+        return Chord(start + separation, length - separation)
+    return Chord(start, separation)
 
 
 def _error_of_ends(root: Root) -> float:
