@@ -31,7 +31,7 @@ _signs = constant(-1, 1, 1, -1, -1, 1, 1, -1)  # of each end in the difference o
 
 
 class Nearby(NamedTuple):
-    """`number` segments from corner `first` on, round the curve. They cover `room` on each side of a point."""
+    """`number` segments, from corner `first` on. They cover `room` on each side of a point."""
 
     curve: Curve
     first: int

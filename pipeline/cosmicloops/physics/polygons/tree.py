@@ -4,7 +4,7 @@ A run is its straight chord, plus between none and all of one vector `sag`, plus
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,7 @@ KNOT, _HEAD, _TAIL, TANGENT, _CORNER_COLUMNS = 0, 1, 4, 7, 10
 # A run's first and last corner, and the first of its two children, which is 0 for a single segment.
 # No tangent in it is further than TURN from the MEAN.
 FIRST, LAST, CHILD, MEAN, SAG, REST, TURN, _RUN_COLUMNS = 0, 1, 2, 3, 6, 9, 10, 11
+_FIRST_ROW: Any = np.int64(0)  # a plain 0 would compile a kernel of its own
 
 
 class Curve(NamedTuple):
@@ -71,7 +72,7 @@ def build_tree(
 ) -> Tree:
     rows = len(a_knots) + len(b_knots)
     corners, runs = np.empty((rows, _CORNER_COLUMNS)), np.empty((2 * rows, _RUN_COLUMNS))
-    a = _add_curve(a_tangents, a_knots, 1.0, np.int64(0), corners, runs)
+    a = _add_curve(a_tangents, a_knots, 1.0, _FIRST_ROW, corners, runs)
     b = _add_curve(b_tangents, b_knots, -1.0, a.last + 1, corners, runs)
     # Only a closed loop has each crossing on both sides of h = length/4, so the proofs must cover one.
     gap = lane(norm(displacement(corners, a.first, a.last) - displacement(corners, b.first, b.last)), 0)
