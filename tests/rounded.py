@@ -4,21 +4,12 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 import cosmicloops as cl
-from cosmicloops.loops.loop import as_batch
-from cosmicloops.physics.crossings import batch_verdicts
-from cosmicloops.physics.degeneracy import allow_for_rounding
 
 U = np.linspace(0, 2 * np.pi, 701)
 
 
 def grid(count):
     return np.linspace(0, 2 * np.pi, count, endpoint=False)
-
-
-def verdict(loop, cutoff=0.126):
-    return allow_for_rounding(
-        loop, cutoff, cl.Verdict(batch_verdicts(as_batch(loop), [cutoff], "exact", 600)[0, 0])
-    )
 
 
 def typed(loop, digits=6):
@@ -100,7 +91,7 @@ def flips(loops, cutoffs):
     for loop in loops:
         rounded = typed(loop)
         for row, cutoff in zip(counts, cutoffs, strict=True):
-            before, after = verdict(loop, cutoff), verdict(rounded, cutoff)
+            before, after = cl.classify(loop, cutoff), cl.classify(rounded, cutoff)
             if cl.Verdict.UNDECIDED != before != after:
                 row[int(after == cl.Verdict.UNDECIDED)] += 1
     return counts

@@ -8,7 +8,7 @@ import numpy as np
 import cosmicloops as cl
 from benchmarks.timing import config, cpu_seconds, header, row, target
 from cosmicloops.loops.loop import is_odd, unpack
-from rounded import burden, flips, noisy, rounded_one_ones, typed, verdict
+from rounded import burden, flips, noisy, rounded_one_ones, typed
 
 CUTOFFS = (0.126, 0.042, 0.01, 0.001)
 SAMPLES = [
@@ -46,7 +46,7 @@ def one_ones():
     rng, verdicts = np.random.default_rng(7), defaultdict(Counter)
     for _ in range(40):
         for name, loop in rounded_one_ones(rng):
-            verdicts[name][verdict(loop)] += 1
+            verdicts[name][cl.classify(loop)] += 1
     header("1/1 loops from", *(each.name.lower() for each in cl.Verdict))
     for name, counts in verdicts.items():
         row(name, *(counts[each] for each in cl.Verdict))

@@ -17,7 +17,6 @@ from rounded import (
     sampled,
     turned,
     typed,
-    verdict,
 )
 
 KINDS = [("odd_harmonic", 3), ("odd_harmonic", 11), ("odd_harmonic", 41), ("general", 2), ("general", 12)]
@@ -48,7 +47,7 @@ def test_the_reference_loop_stays_stable():
     )
     assert_restored(rounded, exact, 1e-5)
     for cutoff in (0.126, 0.042, 0.01, 0.001):
-        assert verdict(rounded, cutoff) == verdict(exact, cutoff) == cl.Verdict.STABLE
+        assert cl.classify(rounded, cutoff) == cl.classify(exact, cutoff) == cl.Verdict.STABLE
 
 
 @pytest.mark.parametrize(("family", "harmonic"), [*KINDS, ("odd_harmonic", 1001)])

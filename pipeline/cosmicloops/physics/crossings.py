@@ -9,6 +9,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from cosmicloops.loops.loop import LoopBatch, as_batch, finite_number
+from cosmicloops.physics.degeneracy import allow_for_rounding
 from cosmicloops.physics.exact import exact_verdicts
 from cosmicloops.physics.grid import cutoff_steps, grid_verdicts
 from cosmicloops.physics.kinds import AnyLoop, Loops, birth_of, piece_of, whole_loop
@@ -71,6 +72,9 @@ def _mixed_verdicts(
     for index, loop in enumerate(loops):
         if smooth := whole_loop(loop):
             verdicts[:, index] = batch_verdicts(as_batch(smooth), cutoffs, method, grid_points)[:, 0]
+            if method == "exact" and smooth.rounding:
+                pairs = zip(cutoffs, map(Verdict, verdicts[:, index]), strict=True)
+                verdicts[:, index] = [allow_for_rounding(smooth, *pair) for pair in pairs]
         elif method == "grid":
             raise InputError("The grid needs a smooth loop, and this one has kinks. Use the exact method.")
         elif isinstance(piece := piece_of(loop), PolygonPiece):

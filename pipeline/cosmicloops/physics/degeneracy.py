@@ -4,17 +4,17 @@ import math
 
 import numpy as np
 
-from cosmicloops.loops.loop import Loop, as_batch, is_odd
+from cosmicloops.loops.loop import Loop, is_odd
 from cosmicloops.loops.symmetries import find_normal, find_pattern
 from cosmicloops.loops.tangents import EXACT, sizes
 from cosmicloops.physics.approaches import GAP, Equation, levels
-from cosmicloops.physics.exact import exact_roots
+from cosmicloops.physics.pieces import smooth_piece
 from cosmicloops.physics.search import ERROR, H
 from cosmicloops.physics.verdict import Verdict
 
 _FIRM = 0.1  # the most that rounding may move a root, as a share of its h or of the radius of curvature
 _RESOLVED_CUTOFFS = (1e-4, 1e-3, 1e-2)
-_PERTURB = "Change its shape slightly to get a loop that can be decided."
+PERTURB = "Change its shape slightly to get a loop that can be decided."
 
 
 def allow_for_rounding(loop: Loop, cutoff: float, verdict: Verdict) -> Verdict:
@@ -30,7 +30,7 @@ def allow_for_rounding(loop: Loop, cutoff: float, verdict: Verdict) -> Verdict:
     return Verdict.UNDECIDED
 
 
-def why_undecided(loop: Loop, cutoff: float) -> str:
+def name_degeneracy(loop: Loop, cutoff: float) -> str:
     """What keeps the loop's crossings from being proved, and what can be done, in a sentence or two."""
     equation = Equation(loop)
     misses = equation.near_misses(cutoff, max(loop.rounding, EXACT))
@@ -44,8 +44,7 @@ def why_undecided(loop: Loop, cutoff: float) -> str:
 
 def _search(loop: Loop, cutoff: float) -> tuple[np.ndarray, float]:
     """The table of roots, and the greatest h at which one may be missing."""
-    batch = as_batch(loop)
-    roots, doubt_h, _ = exact_roots(batch.series[0], batch.step, cutoff / 2, False)
+    roots, doubt_h, _ = smooth_piece(loop).roots(cutoff / 2)
     return roots, doubt_h
 
 
@@ -90,11 +89,11 @@ def _whole_loop(loop: Loop, equation: Equation, misses: np.ndarray, cutoff: floa
         fate = (
             "collapses to a point" if is_odd(loop) else "lies on itself, as a double loop of half the length"
         )
-        return f"The whole loop is at rest at one instant, and half a period later it {fate}. {_PERTURB}"
+        return f"The whole loop is at rest at one instant, and half a period later it {fate}. {PERTURB}"
     if levels_met >= 3:
         return (
             "The string meets itself at a point that slides along it for a stretch of time, as it does "
-            f"where a loop with a mirror symmetry passes through the mirror. {_PERTURB}"
+            f"where a loop with a mirror symmetry passes through the mirror. {PERTURB}"
         )
     return None
 
@@ -143,7 +142,7 @@ def _one_place(loop: Loop, equation: Equation, misses: np.ndarray, cutoff: float
     if len(misses):
         return (
             f"The string grazes itself {_where(misses[0])} too closely to tell whether it passes through. "
-            + _PERTURB
+            + PERTURB
         )
     if doubt_h >= cutoff / 2:
         return (

@@ -2,15 +2,17 @@
 
 import numpy as np
 
-from cosmicloops.physics.kinds import AnyLoop, birth_of, piece_of
+from cosmicloops.physics.degeneracy import PERTURB, name_degeneracy
+from cosmicloops.physics.kinds import AnyLoop, birth_of, piece_of, whole_loop
 from cosmicloops.physics.search import ERROR, H
 
 _PLACES = 400  # at which the tangents are compared with a plane
 _FLAT = 1e-12
-_PERTURB = "Change its shape slightly to get a loop that can be decided."
 
 
 def why_undecided(loop: AnyLoop, cutoff: float) -> str:
+    if smooth := whole_loop(loop):
+        return name_degeneracy(smooth, cutoff)
     piece = piece_of(loop)
     roots, doubt_h, doubt_t = piece.roots(cutoff / 2)
     if doubt_h < cutoff / 2 and (np.abs(roots[:, H] - cutoff / 2) <= roots[:, ERROR + H]).any():
@@ -20,13 +22,11 @@ def why_undecided(loop: AnyLoop, cutoff: float) -> str:
     # Less their mean, which is the loop's motion as a whole.
     sizes = np.linalg.svd(np.vstack([a - a.mean(axis=0), b - b.mean(axis=0)]), compute_uv=False)
     if sizes[2] <= 10 * max(piece.rounding, _FLAT) * sizes[0]:
-        return (
-            f"The loop lies in a plane, so it meets itself along whole curves and not at points. {_PERTURB}"
-        )
+        return f"The loop lies in a plane, so it meets itself along whole curves and not at points. {PERTURB}"
     if doubt_h == np.inf:
-        return f"It has too many crossings, or near misses, to list. Raise the cutoff. Or: {_PERTURB.lower()}"
+        return "It has too many crossings, or near misses, to list. Raise the cutoff."
     when = f" at about t = {birth_of(loop) + max(doubt_t, 0):.4f}" if doubt_h >= cutoff / 2 else ""
     return (
         f"Two parts of the string graze, run along each other or meet just at a kink{when}, and rounding "
-        f"hides whether they cross. {_PERTURB}"
+        f"hides whether they cross. {PERTURB}"
     )
