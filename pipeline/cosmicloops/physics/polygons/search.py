@@ -19,7 +19,7 @@ from cosmicloops.physics.polygons.cells import (
     tangents_differ,
 )
 from cosmicloops.physics.polygons.enclosure import ALONE, END_ERROR, ROOT_COLUMNS, enclose
-from cosmicloops.physics.polygons.tree import CHILD, KNOT, LAST, Tree
+from cosmicloops.physics.polygons.tree import CHILD, KNOT, LAST, REST, TURN, Tree
 from cosmicloops.physics.search import ERROR, REACH, T_ERROR, H, T, X, Y
 
 # After the usual columns, a row of roots has the four ends, their errors, and how far each is alone.
@@ -30,6 +30,7 @@ _FAILURE_COST = 200  # cells charged for a root that cannot be proved, so that a
 _FINEST = 1e-10  # of the length: the narrowest range that is split
 _DOUBTS_PER_DOUBLING = 16  # of that width, so that a curve of roots is passed quickly
 _MARGIN = 1e-12  # relative, on the limits of a span, to cover their rounding
+_LEAST_TURN, _REST_WEIGHT = 0.1, 10.0  # in choosing which run to split; found by timing
 _MAX_STACK = 4 + ENDS * (64 + 40)  # each split leaves one cell waiting, of a run or down to _FINEST
 
 
@@ -150,7 +151,8 @@ def _most_bent(tree: Tree, cell: np.ndarray) -> int:
     runs, best, most = tree.runs, -1, -1.0
     for end in range(ENDS):
         run = int(cell[end, RUN])
-        score = cell[end, HIGH] - cell[end, LOW]
+        width = cell[end, HIGH] - cell[end, LOW]
+        score = width * (runs[run, TURN] + _LEAST_TURN) + _REST_WEIGHT * runs[run, REST]
         if runs[run, CHILD] and score > most:
             best, most = end, score
     return best
