@@ -2,11 +2,12 @@
 
 import sys
 
-from benchmarks import agreement, driver, kernels, rounding, sweeps, users
+from benchmarks import agreement, driver, kernels, polygons, rounding, sweeps, users
 
 USUAL = {
     "detectors": kernels.detectors,
     "extras": kernels.extras,
+    "polygons": polygons.cascades,
     "commands": sweeps.commands,
     "pipeline": sweeps.pipeline,
     "scale": sweeps.scale,

@@ -1,5 +1,6 @@
 import time
 
+from cosmicloops.physics.crossings import batch_verdicts
 from cosmicloops.study.reading import read_config
 
 
@@ -11,6 +12,13 @@ def cpu_seconds(function, *arguments):
     began = time.thread_time()
     function(*arguments)
     return time.thread_time() - began
+
+
+def grid_seconds():
+    """The unit of many targets: a verdict by the paper's grid at N = 21."""
+    loops = config(21).draw(21, 0, 100)
+    batch_verdicts(config(21).draw(21, 0, 1), [0.126], "grid", 600)
+    return cpu_seconds(batch_verdicts, loops, [0.126], "grid", 600) / 100
 
 
 def row(*cells):
