@@ -2,8 +2,8 @@
 seed: 1989
 family: scherrer_press
 harmonics: [3, 10, 20, 30, 50]
-segments: 2400
-cutoffs: [0.001, 0.02]
-batches: 10
-batch_size: 10
+segments: 19200   # six to the smaller cutoff
+cutoffs: [0.002, 0.02]
+batches: 20
+batch_size: 5
 measure: [daughters]

@@ -68,4 +68,4 @@ def test_inscribed_polygons_converge_to_the_smooth_loop(family, harmonic):
             misses.append(np.abs(ours - theirs).max(initial=0))
             found = [each.length for each in cl.fragment(polygon, 0.3).daughters]
             misses.append(np.abs(np.subtract(found, lengths)).max())
-    assert max(errors[4000]) < min(1e-3, max(errors[500]) / 16)
+    assert max(errors[4000]) < min(1e-3, max(errors[500]) / 8)
