@@ -101,3 +101,11 @@ def test_a_smooth_daughter_that_was_altered_is_refused():
     cl.save_loop(daughter, "d.yaml")
     Path("d.yaml").write_text(Path("d.yaml").read_text().replace("arcs_a:\n  - [", "arcs_a:\n  - [1"))
     assert "do not make a closed loop" in refusal("inspect", "d.yaml")
+
+
+def test_a_daughter_that_lost_its_column_of_splits_is_refused():
+    cl.save_loop(cl.fragment(cl.load_loop(DATA / "tufts-loop.dat")).daughters[0], "d.csv")
+    lines = Path("d.csv").read_text().splitlines()
+    Path("d.csv").write_text("\n".join(each if "#" in each else each.rsplit(",", 1)[0] for each in lines))
+    with pytest.raises(cl.CosmicLoopsError, match="splits are missing"):
+        cl.load_loop("d.csv")

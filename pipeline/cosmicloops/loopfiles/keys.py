@@ -92,8 +92,8 @@ class LoopFile(Settings):
             (polygon._a, self.steps_a, self.splits_a),
             (polygon._b, self.steps_b, self.splits_b),
         ):
-            if len(half.tangents) != len(steps) or max(splits, default=0) >= len(steps):
-                raise InputError("This daughter's splits do not fit its steps. Save it again.")
+            if len(half.tangents) != len(steps) or not splits or max(splits) >= len(steps):
+                raise InputError("This daughter's splits are missing, or do not fit its steps. Save it again.")
             halves.append(
                 Half(
                     half.tangents, half.knots * (length / half.knots[-1]), np.isin(range(len(steps)), splits)

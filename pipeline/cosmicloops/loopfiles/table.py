@@ -36,7 +36,10 @@ def read_samples(text: str) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
             if len(rows[-1]) < 6 or len(rows[-1]) != len(rows[0]):
                 raise InputError(f"line {number} has {len(rows[-1])} columns. {_LAYOUT}")
     if not rows:
-        raise InputError(f"There is no table of numbers, and no key of a loop file. {_LAYOUT}")
+        raise InputError(
+            f"There is no table of numbers, and no key of a loop file. {_LAYOUT} "
+            "For a polygon, give the columns half, x, y and z."
+        )
     table = np.array(rows)
     for column in table[:, :-6].T if len(rows) > 1 else ():
         steps = np.diff(column)
