@@ -93,7 +93,9 @@ class LoopFile(Settings):
             (polygon._b, self.steps_b, self.splits_b),
         ):
             if len(half.tangents) != len(steps) or not splits or max(splits) >= len(steps):
-                raise InputError("This daughter's splits are missing, or do not fit its steps. Save it again.")
+                raise InputError(
+                    "This daughter's splits are missing, or do not fit its steps. Save it again."
+                )
             halves.append(
                 Half(
                     half.tangents, half.knots * (length / half.knots[-1]), np.isin(range(len(steps)), splits)

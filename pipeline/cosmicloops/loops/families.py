@@ -26,7 +26,7 @@ FAMILIES = {
     "random_walk": Family(3, odd_only=False, polygons=True, least_size=2),
     "scherrer_press": Family(4, odd_only=False, polygons=True),
 }
-USERS_STREAM = 1000
+USERS_STREAM, GUIDED_STREAM = 1000, 1001
 
 
 def generator_of_loop(seed: int, harmonic: int, number: int) -> np.random.Generator:

@@ -18,7 +18,7 @@ def odd_harmonic_loop(
     The angles are those of ρ₃, ρ₅, … in that order, so a half with k of each reaches harmonic 2k + 1.
     """
     a, b = _angle_pairs("a", theta_a, phi_a), _angle_pairs("b", theta_b, phi_b)
-    batch = _batch(a[None], b[None], np.array([finite_number("tilt", tilt)]) % (2 * np.pi))
+    batch = batch_of_angles(a[None], b[None], np.array([finite_number("tilt", tilt)]) % (2 * np.pi))
     return only_loop(batch, 2 * len(a) + 1, 2 * len(b) + 1)
 
 
@@ -27,11 +27,15 @@ def uniforms_per_loop(harmonic_a: int, harmonic_b: int) -> int:
 
 
 def draw(uniforms: np.ndarray, harmonic_a: int, harmonic_b: int, *, isotropic: bool) -> LoopBatch:
-    """One loop for each row of uniforms: (θ, φ) pairs for a′, then for b′, then the tilt."""
+    return batch_of_angles(*draw_angles(uniforms, harmonic_a, isotropic=isotropic))
+
+
+def draw_angles(uniforms: np.ndarray, harmonic_a: int, *, isotropic: bool) -> tuple[np.ndarray, ...]:
+    """For each row of uniforms: (θ, φ) pairs for a′, then for b′, then the tilt."""
     phis = azimuthal(uniforms[:, 1::2], isotropic=isotropic)
     angles = np.stack([np.pi * uniforms[:, :-1:2], phis], axis=-1)
     tilts = azimuthal(uniforms[:, -1], isotropic=isotropic)
-    return _batch(angles[:, : harmonic_a // 2], angles[:, harmonic_a // 2 :], tilts)
+    return angles[:, : harmonic_a // 2], angles[:, harmonic_a // 2 :], tilts
 
 
 def _angle_pairs(half: str, theta: ArrayLike, phi: ArrayLike) -> np.ndarray:
@@ -43,7 +47,7 @@ def _angle_pairs(half: str, theta: ArrayLike, phi: ArrayLike) -> np.ndarray:
     return np.stack([thetas, phis], axis=-1) % (2 * np.pi)
 
 
-def _batch(angles_a: np.ndarray, angles_b: np.ndarray, tilts: np.ndarray) -> LoopBatch:
+def batch_of_angles(angles_a: np.ndarray, angles_b: np.ndarray, tilts: np.ndarray) -> LoopBatch:
     count = len(tilts)
     series = np.zeros((count, 2, max(angles_a.shape[1], angles_b.shape[1]) + 1, 2, 3))
     _fill_halves(np.ascontiguousarray(angles_a), np.ascontiguousarray(tilts), series, 0)

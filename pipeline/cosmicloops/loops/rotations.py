@@ -59,16 +59,22 @@ def fourier_vectors(curves: Curves, origin: int, n: int) -> tuple[Vectors, Vecto
     )
 
 
-@kernel
-def rotate(curves: Curves, origin: int, harmonics: range, theta: Lanes, phi: Lanes) -> None:
-    """Apply ρ(θ, φ) = R_z(−θ) R_x(φ) R_z(θ) to these harmonics."""
+@inline
+def rotation_rows(theta: Lanes, phi: Lanes) -> tuple[Vectors, Vectors, Vectors]:
+    """Of ρ(θ, φ) = R_z(−θ) R_x(φ) R_z(θ)."""
     cos_theta, sin_theta = cos_sin(theta)
     cos_phi, sin_phi = cos_sin(phi)
     mixed = (cos_phi - 1) * cos_theta * sin_theta
     # The x and y rows carry the factor ½ of the way back from Fourier vectors to w.
     row_x = 0.5 * vectors(cos_phi + (1 - cos_phi) * cos_theta * cos_theta, mixed, -sin_theta * sin_phi)
     row_y = 0.5 * vectors(mixed, cos_phi + (1 - cos_phi) * sin_theta * sin_theta, -cos_theta * sin_phi)
-    row_z = vectors(sin_theta * sin_phi, cos_theta * sin_phi, cos_phi)
+    return row_x, row_y, vectors(sin_theta * sin_phi, cos_theta * sin_phi, cos_phi)
+
+
+@kernel
+def rotate(curves: Curves, origin: int, harmonics: range, theta: Lanes, phi: Lanes) -> None:
+    """Apply ρ(θ, φ) to these harmonics."""
+    row_x, row_y, row_z = rotation_rows(theta, phi)
     for n in harmonics:
         cos, sin = fourier_vectors(curves, origin, n)
         cos_x, cos_y, sin_x, sin_y = dot(row_x, cos), dot(row_y, cos), dot(row_x, sin), dot(row_y, sin)

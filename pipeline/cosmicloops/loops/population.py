@@ -1,0 +1,189 @@
+"""Growing a population of odd halves, a rotation at a time, toward a low score s = Σ n (|Aₙ|² + |Bₙ|²)/2.
+
+docs/method.md explains it. Lanes hold eight harmonics of one half, or eight rotations that it may take.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cosmicloops.compiled.jit import entry, inline, kernel
+from cosmicloops.compiled.lanes import WIDTH, Lanes, Vectors, lane, load, spread, store, vectors, xyz
+from cosmicloops.compiled.maths import cross, dot, one_lane
+from cosmicloops.loops.rotations import rotation_rows
+
+# A half is held as in `rotations`: the coefficients of exp(inu) and exp(−inu) in x + iy, and those of z.
+_UP_REAL, _UP_IMAG, _DOWN_REAL, _DOWN_IMAG, _Z_COS, _Z_SIN, _PARTS = range(7)
+_FIRST = WIDTH  # the place of harmonic 1, with room on each side to move
+_GOLDEN = 0.6180339887498949
+
+
+class Population(NamedTuple):
+    """For each half: its (θ, φ) pairs, its score, and how many plain halves it stands for."""
+
+    angles: np.ndarray
+    scores: np.ndarray
+    weights: np.ndarray
+
+
+@entry
+def grow(
+    thetas: np.ndarray,
+    phis: np.ndarray,
+    offsets: np.ndarray,
+    strengths: np.ndarray,
+    size: int,
+    count: int,
+    rows: int,
+) -> Population:
+    """`count` halves from a population of `size`, whose scores follow `rows` lanes of harmonics.
+
+    Step k has the rotations (thetas[k], phis[k]) on offer, a uniform offsets[k] and a guide exp(−βₖ s).
+    """
+    steps, offered = thetas.shape
+    halves, children = np.zeros((2, size, _PARTS, WIDTH * (rows + 2)))
+    halves[:, _UP_REAL, _FIRST] = 1  # R_z(u) x̂
+    scores, weights = np.ones((2, max(size, count)))
+    matrices, tried = np.empty((9, offered)), np.empty((3, size * WIDTH))
+    picks = np.empty((steps, len(scores)), np.int32)
+    for step in range(steps):
+        used, number = min(rows, (step + 1) // WIDTH + 1), size if step + 1 < steps else count
+        _fill_matrices(thetas[step], phis[step], matrices)
+        total = _try_rotations(halves, used, scores, weights, matrices, strengths[step], tried)
+        _resample(tried, total / number, offsets[step], picks[step, :number], scores, weights)
+        if step + 1 < steps:
+            _make_children(halves, used, picks[step], matrices, children)
+            halves, children = children, halves
+    angles = np.empty((count, steps, 2))
+    for index in range(count):
+        ancestor = index
+        for step in range(steps - 1, -1, -1):
+            pick = picks[step, ancestor]
+            angles[index, step, 0] = thetas[step, pick % offered]
+            angles[index, step, 1] = phis[step, pick % offered]
+            ancestor = pick // WIDTH
+    return Population(angles, scores[:count], weights[:count] * (count / size if steps else 1.0))
+
+
+@kernel
+def _fill_matrices(thetas: np.ndarray, phis: np.ndarray, matrices: np.ndarray) -> None:
+    for group in range(len(thetas) // WIDTH):
+        matrix = rotation_rows(load(thetas, group), load(phis, group))
+        for row in range(3):
+            for column in range(3):
+                store(matrices[3 * row + column], group, xyz(matrix[row])[column])
+
+
+@inline
+def _fourier_vectors(half: np.ndarray, row: int) -> tuple[Vectors, Vectors]:
+    up_real, up_imag = load(half[_UP_REAL], row + 1), load(half[_UP_IMAG], row + 1)
+    down_real, down_imag = load(half[_DOWN_REAL], row + 1), load(half[_DOWN_IMAG], row + 1)
+    return (
+        vectors(up_real + down_real, up_imag + down_imag, load(half[_Z_COS], row + 1)),
+        vectors(down_imag - up_imag, up_real - down_real, load(half[_Z_SIN], row + 1)),
+    )
+
+
+@inline
+def _total(value: Lanes) -> float:
+    return ((lane(value, 0) + lane(value, 4)) + (lane(value, 1) + lane(value, 5))) + (
+        (lane(value, 2) + lane(value, 6)) + (lane(value, 3) + lane(value, 7))
+    )
+
+
+@inline
+def _growth(half: np.ndarray, rows: int, axis: Vectors) -> Lanes:
+    """What R_z(2u) ρ adds to the score, if `axis` is the last row of ρ."""
+    cos, sin = _fourier_vectors(half, 0)
+    spin, cos, sin = cross(cos, sin), one_lane(cos, 0), one_lane(sin, 0)
+    for row in range(1, rows):
+        spin += cross(*_fourier_vectors(half, row))
+    x, y, z = xyz(spin)
+    across = dot(cos, cos) + dot(sin, sin) - dot(axis, cos) * dot(axis, cos) - dot(axis, sin) * dot(axis, sin)
+    return dot(axis, 2.0 * vectors(_total(x), _total(y), _total(z)) - cross(cos, sin)) + 0.5 * across
+
+
+@inline
+def _guide(exponent: Lanes) -> Lanes:
+    """Nearly exp(−exponent). Any positive function would be unbiased, as the weights undo this very one."""
+    value = 1 / (1 + exponent * 2.0**-10)
+    for _ in range(10):
+        value = value * value
+    return value
+
+
+@kernel
+def _try_rotations(
+    halves: np.ndarray,
+    rows: int,
+    scores: np.ndarray,
+    weights: np.ndarray,
+    matrices: np.ndarray,
+    strength: float,
+    tried: np.ndarray,
+) -> float:
+    """Fill in the score, guide and guided weight of eight children of each half. Sums the last."""
+    total, groups = spread(0.0), matrices.shape[1] // WIDTH
+    for index in range(len(halves)):
+        group = index % groups
+        axis = vectors(load(matrices[6], group), load(matrices[7], group), load(matrices[8], group))
+        score = scores[index] + _growth(halves[index], rows, axis)
+        guide = _guide(strength * score)
+        store(tried[0], index, score)
+        store(tried[1], index, guide)
+        store(tried[2], index, guide * (weights[index] / WIDTH))
+        total += load(tried[2], index)
+    return _total(total)
+
+
+@kernel
+def _resample(
+    tried: np.ndarray,
+    stride: float,
+    offset: float,
+    picks: np.ndarray,
+    scores: np.ndarray,
+    weights: np.ndarray,
+) -> None:
+    """One pick in each stride of the guided weights. Evenly spaced picks would all favour the same lane."""
+    pick, passed = 0, tried[2, 0]
+    for index in range(len(picks)):
+        within = offset + index * _GOLDEN
+        mark = (index + (within - np.floor(within))) * stride
+        while passed < mark and pick + 1 < tried.shape[1]:
+            pick += 1
+            passed += tried[2, pick]
+        picks[index], scores[index], weights[index] = pick, tried[0, pick], stride / tried[1, pick]
+
+
+@inline
+def _matrix_row(matrices: np.ndarray, row: int, rotation: int) -> Vectors:
+    return vectors(
+        matrices[3 * row, rotation], matrices[3 * row + 1, rotation], matrices[3 * row + 2, rotation]
+    )
+
+
+@kernel
+def _make_children(
+    halves: np.ndarray, rows: int, picks: np.ndarray, matrices: np.ndarray, children: np.ndarray
+) -> None:
+    """Apply R_z(2u) ρ."""
+    for index in range(len(children)):
+        parent, child, rotation = (
+            halves[picks[index] // WIDTH],
+            children[index],
+            picks[index] % len(matrices[0]),
+        )
+        row_x, row_y = _matrix_row(matrices, 0, rotation), _matrix_row(matrices, 1, rotation)
+        row_z = _matrix_row(matrices, 2, rotation)
+        for row in range(rows):
+            cos, sin = _fourier_vectors(parent, row)
+            cos_x, cos_y, sin_x, sin_y = dot(row_x, cos), dot(row_y, cos), dot(row_x, sin), dot(row_y, sin)
+            store(child[_UP_REAL, _FIRST + 1 :], row, cos_x + sin_y)
+            store(child[_UP_IMAG, _FIRST + 1 :], row, cos_y - sin_x)
+            store(child[_DOWN_REAL, _FIRST - 1 :], row, cos_x - sin_y)
+            store(child[_DOWN_IMAG, _FIRST - 1 :], row, cos_y + sin_x)
+            store(child[_Z_COS, _FIRST:], row, dot(row_z, cos))
+            store(child[_Z_SIN, _FIRST:], row, dot(row_z, sin))
+        child[_UP_REAL, _FIRST] = child[_DOWN_REAL, _FIRST - 1]
+        child[_UP_IMAG, _FIRST] = child[_DOWN_IMAG, _FIRST - 1]

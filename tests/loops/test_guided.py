@@ -1,0 +1,56 @@
+import numpy as np
+import pytest
+
+from cosmicloops.loops.guided import Guide, GuidedLoops, _population, scores, tuned
+from cosmicloops.loops.odd_harmonic import batch_of_angles
+from helpers import draw
+
+
+def quantities(loops):
+    """With no symmetry between the halves. The last two are rare in plain loops."""
+    a, b = scores(loops).T
+    axial = loops.series[:, :, 0, :, 2] ** 2
+    return np.array([a**0, a, b, *axial.sum(axis=-1).T, loops.series[:, 0, 0, 0, 0] > 0.3, a < 2, b < 2])
+
+
+@pytest.mark.parametrize(
+    ("harmonics", "isotropic", "size"), [((21, 21), False, 50), ((15, 13), True, 50), ((1, 9), False, 30)]
+)
+def test_weights_undo_the_guide(harmonics, isotropic, size):
+    sequence, means, unweighted = GuidedLoops(1, harmonics, isotropic, size, Guide(floor=1.4)), [], []
+    for batch in range(1500):
+        loops, weights = sequence.draw(batch * size + np.arange(size))
+        means.append(quantities(loops) @ weights / size)
+        unweighted.append(quantities(loops).mean(axis=1))
+    plain = quantities(draw(harmonics[0], 100_000, b_harmonic=harmonics[1], isotropic=isotropic))
+    error = np.sqrt(np.var(means, axis=0) / len(means) + plain.var(axis=1) / plain.shape[1]) + 1e-12
+    assert (np.abs(np.mean(means, axis=0) - plain.mean(axis=1)) < 4 * error).all()
+    assert error[0] < 0.01
+    if 1 not in harmonics:
+        assert (np.abs(np.mean(unweighted, axis=0) - plain.mean(axis=1)) > 20 * error).any()
+
+
+def test_a_half_is_scored_as_it_grows():
+    angles, followed, _ = _population(np.random.SeedSequence(0), 101, False, 3.0, Guide(), 64)
+    exact = scores(batch_of_angles(angles, angles[:, :0], np.zeros(64)))[:, 0]
+    np.testing.assert_allclose(followed, exact, atol=0.02)
+
+
+def test_a_loop_does_not_depend_on_those_drawn_with_it():
+    sequence = GuidedLoops(3, (41, 41), False, 20)
+    loops, weights = sequence.draw(np.arange(40, 60))
+    sequence.draw(np.arange(5))
+    some, their_weights = sequence.draw(np.array([43, 58]))
+    assert np.array_equal(some.series, loops.series[[3, 18]]) and np.array_equal(
+        their_weights, weights[[3, 18]]
+    )
+
+
+def test_the_guide_tunes_itself():
+    sides = [tuned(n, n, False, Guide()) for n in (3, 41, 201)]
+    assert 0 == sides[0].strength < sides[1].strength < sides[2].strength
+    sequence = GuidedLoops(0, (201, 201), False, 1000)
+    assert scores(sequence.draw(np.arange(1000))[0]).min(axis=1).mean() == pytest.approx(
+        sides[2].target, rel=0.1
+    )
+    assert tuned(201, 21, False, Guide()).mass < 1e-6 * tuned(21, 201, False, Guide()).mass
