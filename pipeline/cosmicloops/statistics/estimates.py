@@ -4,7 +4,6 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import betaincinv
 
 CONFIDENCE = 0.95
 
@@ -67,6 +66,8 @@ def ratio_with_error(sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def binomial_bounds(successes: np.ndarray, trials: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The Clopper–Pearson interval, which covers at least at its stated rate, even at zero counts."""
+    from scipy.special import betaincinv  # slow to import, and `status` needs none of it
+
     tail = (1 - CONFIDENCE) / 2
     low = np.where(successes == 0, 0.0, betaincinv(successes, trials - successes + 1, tail))
     high = np.where(successes == trials, 1.0, betaincinv(successes + 1, trials - successes, 1 - tail))

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize_scalar
-from scipy.special import gammaln
+from scipy.special import betaln
 
 from cosmicloops.statistics.goodness import binomial_goodness
 from cosmicloops.statistics.laws import Law
@@ -49,7 +49,7 @@ def fit_law(law: Law, harmonics: np.ndarray, stable: np.ndarray, trials: np.ndar
         )
         gradient, values = np.column_stack([gradient, slope]), np.append(values, exponent)
     root = np.linalg.pinv(gradient * np.sqrt(trials * p / (1 - p))[:, None], rcond=0)
-    log_likelihood += (gammaln(trials + 1) - gammaln(stable + 1) - gammaln(trials - stable + 1)).sum()
+    log_likelihood -= (np.log1p(trials) + betaln(trials - stable + 1, stable + 1)).sum()
     chi2, dof, p_value = binomial_goodness(stable, trials, p, gradient)
     status = "untested" if np.isnan(p_value) else "poor" if p_value < POOR_BELOW else "good"
     aic = 2 * size - 2 * log_likelihood
@@ -71,9 +71,16 @@ def _maximise(design: np.ndarray, stable: np.ndarray, trials: np.ndarray) -> tup
 
     def log_likelihood(values: np.ndarray) -> float:
         log_p = design @ values
-        return (stable @ log_p + (trials - stable) @ np.log(-np.expm1(log_p))) if log_p.max() < 0 else -np.inf
+        return (
+            (stable @ log_p + (trials - stable) @ np.log1p(-np.exp(log_p)))
+            if log_p.max() < -1e-15
+            else -np.inf
+        )
 
-    values = np.linalg.lstsq(design, np.full(len(stable), np.log(stable.sum() / trials.sum())))[0]
+    flat = np.linalg.lstsq(design, np.full(len(stable), np.log(stable.sum() / trials.sum())))[0]
+    root = np.sqrt(stable + 0.5)
+    sloping = np.linalg.lstsq(design * root[:, None], root * np.log((stable + 0.5) / (trials + 1)))[0]
+    values = max(flat, sloping, key=log_likelihood)
     best = log_likelihood(values)
     for _ in range(200):
         p = np.clip(np.exp(design @ values), 1e-300, 1 - 1e-16)

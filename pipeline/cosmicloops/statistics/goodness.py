@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc, xlogy
+from scipy.special import chdtrc, xlog1py, xlogy
 
 _WELL_FILLED = 5  # variance of a count from which Pearson's term follows χ²
 _ALIKE = 5  # largest ratio of variances in a group: a fuller count would hide an emptier one
@@ -12,6 +12,7 @@ _COUNTED = 0.1  # variance below which a group adds, on average, less than half 
 _ROUND = 250  # simulations at a time
 _MOST_SIMULATIONS = 4000
 _ENOUGH_WORSE = 40  # simulations that fit worse than the data: p is then known to 16%
+_MOST_TRIALS = 1e15  # that are drawn; beyond this a count is Poisson, and only its mean matters
 _FEWEST_WORSE = 10  # below this, p is extrapolated
 
 
@@ -74,7 +75,7 @@ def _statistic(successes: np.ndarray, trials: np.ndarray, p: np.ndarray, groups:
     terms[..., ~groups.sparse] /= groups.total(trials * p * (1 - p))[..., ~groups.sparse]
     seen, expected, tried = (values[..., groups.sparse] for values in (seen, expected, tried))
     terms[..., groups.sparse] = 2 * (
-        xlogy(seen, seen / expected) + xlogy(tried - seen, (tried - seen) / (tried - expected))
+        xlogy(seen, seen / expected) + xlog1py(tried - seen, (expected - seen) / (tried - expected))
     )
     return terms.sum(axis=-1)
 
@@ -84,9 +85,10 @@ def _simulated_p_value(
 ) -> float:
     """A parametric bootstrap, which stops once the answer is clear (Besag and Clifford's rule)."""
     random = np.random.RandomState(0)  # numpy freezes this class's draws, and not Generator's
-    simulated = np.empty(0)
+    simulated, drawn = np.empty(0), np.minimum(trials, _MOST_TRIALS)
+    chance = np.minimum(1, p * (trials / drawn))
     for _ in range(_MOST_SIMULATIONS // _ROUND):
-        counts = random.binomial(trials.astype(np.int64)[:, None], p[:, None], (len(p), _ROUND)).T
+        counts = random.binomial(drawn.astype(np.int64)[:, None], chance[:, None], (len(p), _ROUND)).T
         # Data with too little in them would have had no fit, and so no test.
         counts = counts[((counts > 0) & (counts < trials)).sum(axis=1) > gradient.shape[1]].astype(float)
         refitted = _refit(counts, trials, p, gradient)

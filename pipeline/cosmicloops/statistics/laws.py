@@ -38,4 +38,20 @@ LAWS = {
         True,
     ),
 }
-PARAMETERS = [name for law in LAWS.values() for name in law.parameters]
+# These differ from the stretched exponential only far into the tail.
+TAIL_LAWS = {
+    "root_exponential": Law(
+        "root exponential", "exp(mu - c sqrt(N))", ("mu", "c"), lambda n, s: [n**0, -(n**0.5)]
+    ),
+    "power_root_exponential": Law(
+        "power × root exponential",
+        "N^nu exp(xi - d sqrt(N))",
+        ("nu", "xi", "d"),
+        lambda n, s: [np.log(n), n**0, -(n**0.5)],
+    ),
+}
+ALL_LAWS = LAWS | TAIL_LAWS
+
+
+def parameters_of(laws: dict[str, Law]) -> list[str]:
+    return [name for law in laws.values() for name in law.parameters]

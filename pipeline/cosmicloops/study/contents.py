@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cosmicloops.study.config import Config
-from cosmicloops.study.fitting import FIT_COORDINATES, FIT_VARIABLES
+from cosmicloops.study.fitting import FIT_VARIABLES, fit_coordinates
 from cosmicloops.study.measures import measures
 from cosmicloops.study.variables import SLOT, Arrays, Variable
 
@@ -31,7 +31,7 @@ class Contents:
             HARMONIC: np.array(harmonics, dtype=int),
             CUTOFF: np.array(config.cutoffs),
             LOOP: np.arange(config.batch_size),
-            **FIT_COORDINATES,
+            **fit_coordinates(config),
         }
         self.measures = measures(config)
         for measure in self.measures:

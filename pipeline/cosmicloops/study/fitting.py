@@ -1,18 +1,15 @@
 """The fits of p_stab against N, and the variables that hold them."""
 
+from collections.abc import Mapping, Sequence
+from typing import Any
+
 import numpy as np
 
-from cosmicloops.statistics.laws import LAWS, PARAMETERS
+from cosmicloops.statistics.laws import ALL_LAWS, LAWS, Law, parameters_of
+from cosmicloops.statistics.weighted import Estimate, equivalent_counts
 from cosmicloops.study.config import Config
 from cosmicloops.study.variables import Arrays, Variable
 
-FIT_COORDINATES = {
-    Variable("law", ("law",), "U24", "law fitted to p_stable against harmonic"): np.array(list(LAWS), "U24"),
-    Variable("parameter", ("parameter",), "U8", "parameter of a law"): np.array(PARAMETERS, "U8"),
-    Variable("parameter_2", ("parameter_2",), "U8", "second index of the covariance"): np.array(
-        PARAMETERS, "U8"
-    ),
-}
 _FIT = ("cutoff", "law")
 FIT_VARIABLES = [
     Variable("fit_value", ("cutoff", "parameter"), "f8", "maximum-likelihood value"),
@@ -32,28 +29,50 @@ FIT_VARIABLES = [
 ]
 
 
-def fit_laws(config: Config, stable: np.ndarray, decided: np.ndarray) -> Arrays:
+def laws_of(config: Config) -> dict[str, Law]:
+    return ALL_LAWS if config.is_guided else LAWS
+
+
+def fit_coordinates(config: Config) -> dict[Variable, np.ndarray]:
+    laws, parameters = np.array(list(laws_of(config)), "U24"), np.array(parameters_of(laws_of(config)), "U8")
+    return {
+        Variable("law", ("law",), "U24", "law fitted to p_stable against harmonic"): laws,
+        Variable("parameter", ("parameter",), "U8", "parameter of a law"): parameters,
+        Variable("parameter_2", ("parameter_2",), "U8", "second index of the covariance"): parameters,
+    }
+
+
+def counts_to_fit(summary: Mapping[Any, Any]) -> tuple[np.ndarray, np.ndarray]:
+    """Stable and decided loops; or counts as precise as a guided estimate, if that is reliable."""
+    if "n_stable" in summary:
+        return np.asarray(summary["n_stable"]), np.asarray(summary["n_loops"] - summary["n_undecided"])
+    names = ("p_stable", "p_stable_error", "n_effective_batches")
+    stable, trials = equivalent_counts(Estimate(*(np.asarray(summary[name]) for name in names)))
+    reliable = np.asarray(summary["p_stable_reliable"])
+    return stable * reliable, trials * reliable
+
+
+def fit_laws(config: Config, harmonics: Sequence[int], stable: np.ndarray, decided: np.ndarray) -> Arrays:
     """Each cutoff is fitted alone: the cutoffs share their loops, so they are not independent data."""
     from cosmicloops.statistics.fits import NoFit, fit_law  # scipy is slow to import, and workers need none
 
-    harmonics = np.array(config.harmonics)
-    low, high = config.fit_range or (harmonics[0], harmonics[-1])
-    used = (harmonics >= low) & (harmonics <= high)
-    sizes = {each.name: len(labels) for each, labels in FIT_COORDINATES.items()} | {
-        "cutoff": len(config.cutoffs)
-    }
+    laws, n = laws_of(config), np.array(harmonics)
+    low, high = config.fit_range or (n.min(), n.max())
+    used = [row for row in np.argsort(n, kind="stable") if low <= n[row] <= high]
+    sizes = {each.name: len(labels) for each, labels in fit_coordinates(config).items()}
+    sizes["cutoff"] = len(config.cutoffs)
     fits = {
         variable.name: np.full([sizes[dim] for dim in variable.dims], variable.blank, variable.dtype)
         for variable in FIT_VARIABLES
     }
     for cutoff in range(len(config.cutoffs)):
-        for column, law in enumerate(LAWS.values()):
+        for column, law in enumerate(laws.values()):
             try:
-                fit = fit_law(law, harmonics[used], stable[used, cutoff], decided[used, cutoff])
+                fit = fit_law(law, n[used], stable[used, cutoff], decided[used, cutoff])
             except NoFit as reason:
                 fits["fit_status"][cutoff, column] = f"no fit: {reason}"
                 continue
-            places = [PARAMETERS.index(name) for name in law.parameters]
+            places = [parameters_of(laws).index(name) for name in law.parameters]
             fits["fit_value"][cutoff, places] = fit.values
             fits["fit_error"][cutoff, places] = np.sqrt(np.diag(fit.covariance))
             fits["fit_covariance"][cutoff][np.ix_(places, places)] = fit.covariance

@@ -4,7 +4,7 @@ import numpy as np
 
 from cosmicloops.study.config import Config
 from cosmicloops.study.contents import Contents
-from cosmicloops.study.fitting import fit_laws
+from cosmicloops.study.fitting import counts_to_fit, fit_laws
 from cosmicloops.study.measures.base import Sums
 from cosmicloops.study.variables import Arrays
 
@@ -30,9 +30,7 @@ class Reduction:
 
     def summary(self) -> Arrays:
         summary = self.estimates()
-        return summary | fit_laws(
-            self._config, summary["n_stable"], summary["n_loops"] - summary["n_undecided"]
-        )
+        return summary | fit_laws(self._config, self._config.harmonics, *counts_to_fit(summary))
 
     def _tally(self, batches: Arrays) -> list[Sums]:
         return [measure.tally(batches) for measure in self._measures]
