@@ -14,6 +14,7 @@ from cosmicloops.clusters.slurm.profile import Profile
 from cosmicloops.store.chunks import encode
 from cosmicloops.study.config import Config
 from cosmicloops.study.contents import Contents
+from cosmicloops.study.drawing import draw_one
 from cosmicloops.study.reading import read_config
 from cosmicloops.study.variables import Arrays
 from cosmicloops.support.paths import PathLike
@@ -115,7 +116,9 @@ def _loop_cost(
     config: Config, harmonic: int, start: int = 0, known: Arrays | None = None
 ) -> tuple[float, float]:
     most = known["verdict"][0].size if known else math.inf
-    count = int(min(4, most))
+    count = int(min(config.batch_size if config.is_guided else 4, most))
+    if config.is_guided:  # each worker tunes its guide only once
+        draw_one(config, harmonic, config.most_batches * config.batch_size)
     while True:
         batches = math.ceil(count / config.batch_size)
         part = known and Contents(config, [], 0).adopt(known, config.cutoffs, batches)

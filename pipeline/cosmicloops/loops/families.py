@@ -29,6 +29,11 @@ FAMILIES = {
 USERS_STREAM, GUIDED_STREAM = 1000, 1001
 
 
+def traits_of(family: str) -> Family:
+    """Any name that is not ours is a user's function."""
+    return FAMILIES.get(family, Family(USERS_STREAM, odd_only=False))
+
+
 def generator_of_loop(seed: int, harmonic: int, number: int) -> np.random.Generator:
     """For a user's family, which may take any amount of it."""
     seeds = np.random.SeedSequence(seed, spawn_key=(USERS_STREAM, harmonic, number))

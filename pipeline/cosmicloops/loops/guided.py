@@ -58,7 +58,7 @@ class GuidedLoops(NamedTuple):
     guide: Guide = Guide()
 
     def draw(self, numbers: np.ndarray) -> tuple[LoopBatch, np.ndarray]:
-        """Ascending loops of one batch, and weights such that the batch's mean of weight × f estimates f's."""
+        """Ascending loops of one batch, with weights: its mean of weight × f estimates that of f."""
         batch, indices = int(numbers[0]) // self.batch_size, numbers % self.batch_size
         width, first = uniforms_per_loop(*self.harmonics), int(numbers[0])
         uniforms = stream_uniforms(self._seeds(_PLAIN), first * width, (int(numbers[-1]) + 1 - first) * width)

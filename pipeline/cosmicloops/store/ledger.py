@@ -6,30 +6,40 @@ from collections.abc import Iterable
 import numpy as np
 
 from cosmicloops.physics.verdict import Verdict
+from cosmicloops.statistics.weighted import LEAST_SAMPLES, estimate
 from cosmicloops.store.manifest import Goal, Manifest
 from cosmicloops.store.reader import Block
+from cosmicloops.study.config import Config
 from cosmicloops.study.contents import VERDICT_CHECKSUM
+from cosmicloops.study.measures.guided import weights_of
 from cosmicloops.study.measures.verdicts import count_by_batch
+from cosmicloops.study.variables import Arrays
 
 # A harmonic with a relative error to reach is looked at each time it has grown by this factor. The
 # ladder is fixed, so where it stops depends on the verdicts alone. It is part of the store format.
 _GROWTH = 1.25
 
 
-def stable_counts(verdict: np.ndarray) -> np.ndarray:
-    """For each batch, at the smallest cutoff: it has the fewest, and so the largest relative error."""
-    return count_by_batch(verdict[0], Verdict.STABLE)
+def stable_counts(config: Config, batches: Arrays) -> np.ndarray:
+    """For each batch, at the smallest cutoff: it has the fewest, and so the largest relative error.
+
+    Any cutoff may have the largest among guided loops, so they give a row of summed weights.
+    """
+    if config.is_guided:
+        return weights_of(batches, Verdict.STABLE).sum(axis=-1).T
+    return count_by_batch(batches["verdict"][0], Verdict.STABLE).astype(np.int32)
 
 
 class HarmonicLedger:
     """`target` is the number of batches now known to be needed. Those below `begun` may be partly done."""
 
-    def __init__(self, goal: Goal, batches: int, batch_size: int) -> None:
-        self.goal, self._batch_size = goal, batch_size
+    def __init__(self, goal: Goal, batches: int, config: Config) -> None:
+        self.goal, self._config = goal, config
         self.done = np.zeros(batches, bool)
         self.target = self.missing = self._rung = goal.least
         self.begun = 0
-        self._stable = np.zeros(batches if goal.relative_error else 0, np.int32)
+        rows = batches if goal.relative_error else 0
+        self._stable = np.zeros((rows, len(config.cutoffs))) if config.is_guided else np.zeros(rows, np.int32)
 
     def record(self, start: int, done: np.ndarray, stable: np.ndarray | None) -> None:
         """Note the batches from `start` on for which `done` is true, and their `stable_counts`."""
@@ -37,7 +47,7 @@ class HarmonicLedger:
         fresh = done & ~self.done[span]
         self.missing -= int(fresh[: max(0, self.target - start)].sum())
         self.done[span] |= done
-        if self.goal.relative_error and stable is not None:
+        if self.goal.relative_error and stable is not None and fresh.any():
             self._stable[span][fresh] = stable[fresh]
         while not self.missing and self._rung < self.goal.most and not self.is_precise():
             self._rung = min(self.goal.most, math.ceil(self._rung * _GROWTH))
@@ -55,21 +65,28 @@ class HarmonicLedger:
     def is_precise(self) -> bool:
         """Whether the binomial relative error √((1 − p)/k) of k stable loops is within the goal.
 
-        One extra unstable loop is counted, or a first few that are all stable would look exact.
+        One extra unstable loop is counted, or a first few that are all stable would look exact. Guided
+        batches must be many, in effect, for the same reason.
         """
         if not self.goal.relative_error:
             return True
+        if self._config.is_guided:
+            weights = self._stable[: self._rung]
+            mean, error, effective = estimate(
+                np.array(self._rung), weights.sum(axis=0), (weights**2).sum(axis=0)
+            )
+            return bool(((error <= self.goal.relative_error * mean) & (effective >= LEAST_SAMPLES)).all())
         stable = int(self._stable[: self._rung].sum())
-        return 1 - stable / (self._rung * self._batch_size + 1) <= stable * self.goal.relative_error**2
+        return 1 - stable / (self._rung * self._config.batch_size + 1) <= stable * self.goal.relative_error**2
 
 
 class Ledger(dict[int, HarmonicLedger]):
     """By harmonic."""
 
     def __init__(self, manifest: Manifest, blocks: Iterable[Block] = ()) -> None:
-        size = manifest.config.batch_size
+        self._config = config = manifest.config
         super().__init__(
-            {n: HarmonicLedger(goal, manifest.batches, size) for n, goal in sorted(manifest.goals.items())}
+            {n: HarmonicLedger(goal, manifest.batches, config) for n, goal in sorted(manifest.goals.items())}
         )
         self.damage: list[str] = []
         for block in blocks:
@@ -77,7 +94,7 @@ class Ledger(dict[int, HarmonicLedger]):
 
     def record(self, block: Block) -> None:
         entry = self[block.harmonic]
-        stable = stable_counts(block.arrays["verdict"]) if entry.goal.relative_error else None
+        stable = stable_counts(self._config, block.arrays) if entry.goal.relative_error else None
         if len(partial := np.flatnonzero(block.arrays[VERDICT_CHECKSUM].any(axis=0) & ~block.done)):
             entry.note_begun(block.start + int(partial[-1]) + 1)
         entry.record(block.start, block.done, stable)

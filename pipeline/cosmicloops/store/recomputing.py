@@ -66,7 +66,7 @@ def recover(path: Path, config: Config) -> StoreReader:
         role: [each.name for each in records if each.role == role] for role in ("measure", "measure_stable")
     }
     names["measure"] += held
-    known = {*BUILT_IN, *(each.key for each in records)}
+    known = {*BUILT_IN, *["weight"] * config.is_guided, *(each.key for each in records)}
     if lost := sorted({each.name.removesuffix("_checksum") for each in path.glob("*_checksum")} - known):
         raise CosmicLoopsError(
             f"{path} has lost its attributes, and holds a measure {lost[0]} that this config lacks. "

@@ -7,7 +7,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
 
-from cosmicloops.loops.families import FAMILIES, USERS_STREAM, Family, draw_loops
+from cosmicloops.loops.families import FAMILIES, draw_loops, traits_of
 from cosmicloops.loops.loop import MAX_HARMONIC, LoopBatch
 from cosmicloops.loops.polygon import MAX_SEGMENTS, Polygon
 from cosmicloops.physics.limits import MAX_GRID_POINTS, MIN_GRID_POINTS, check_cutoff, check_grid
@@ -20,6 +20,7 @@ from cosmicloops.study.functions import (
     read_name,
     short_name,
 )
+from cosmicloops.study.harmonics import checked_harmonic, harmonics_of
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.settings import (
     Choice,
@@ -37,13 +38,13 @@ MAX_BATCHES = 10**7
 MAX_BATCHES_IN_ALL = 10**8
 MAX_CUTOFFS = 32
 _USUAL_SEGMENTS = 600
+_LEAST_GUIDED_BATCH = 10  # so that both halves are guided
 OPTIONAL_MEASURES = ("cusps", "daughters", "fragments")
 # Stores that differ in any of these hold different things. The seed is apart: it may differ in a pool.
-PHYSICS = ("family", "b_harmonic", "angles", "segments", "batch_size", "method", "grid_points")
+PHYSICS = ("family", "b_harmonic", "angles", "segments", "sampling", "batch_size", "method", "grid_points")
 # A store can gain these, and the stores of a pool agree in them.
 QUESTIONS = ("cutoffs", "measure", "measure_stable")
 _STORED = "stored"
-_USERS_FAMILY = Family(USERS_STREAM, odd_only=False)
 
 Name = Annotated[str, BeforeValidator(read_name)]
 Harmonic = Annotated[Whole, Field(ge=1, le=MAX_HARMONIC)]
@@ -59,6 +60,7 @@ class Config(Settings):
     b_harmonic: Harmonic | None = None
     angles: Annotated[Literal["flat", "isotropic"], Choice] = "flat"
     segments: Annotated[Whole, Field(ge=3, le=MAX_SEGMENTS)] | None = Field(None, validate_default=True)
+    sampling: Annotated[Literal["direct", "guided"], Choice] = "direct"
     cutoffs: Annotated[tuple[Real, ...], Listed]
     batches: Batches
     batch_size: Annotated[Whole, Field(ge=1, le=100_000)] = 100
@@ -86,8 +88,8 @@ class Config(Settings):
     @classmethod
     def _expand_harmonics(cls, value: Any, info: ValidationInfo) -> list[int]:
         name = info.data.get("family", "odd_harmonic")
-        harmonics = sorted({n for item in as_list(value) for n in _harmonics_of(item, name)})
-        if fixed := _traits(name).fixed_harmonics:
+        harmonics = sorted({n for item in as_list(value) for n in harmonics_of(item, name)})
+        if fixed := traits_of(name).fixed_harmonics:
             if harmonics not in ([], [fixed[0]]):
                 raise ValueError(f"{name} loops are all {fixed[0]}/{fixed[1]}; leave this key out")
             return [fixed[0]]
@@ -99,11 +101,11 @@ class Config(Settings):
     @classmethod
     def _fits_the_family(cls, harmonic: int, info: ValidationInfo) -> int | None:
         name = info.data.get("family", "odd_harmonic")
-        if fixed := _traits(name).fixed_harmonics:
+        if fixed := traits_of(name).fixed_harmonics:
             if harmonic != fixed[1]:
                 raise ValueError(f"{name} loops are all {fixed[0]}/{fixed[1]}; leave this key out")
             return None
-        return _checked_harmonic(harmonic, name)
+        return checked_harmonic(harmonic, name)
 
     @field_validator("segments")
     @classmethod
@@ -152,11 +154,13 @@ class Config(Settings):
             raise ValueError(
                 f"method: the grid needs smooth loops, and {self.family} has kinks; leave this key out"
             )
-        if self.angles != "flat" and (_traits(self.family).fixed_harmonics or self.draws_polygons):
+        if self.angles != "flat" and (traits_of(self.family).fixed_harmonics or self.draws_polygons):
             raise ValueError(f"angles: {self.family} loops have flat parameters only; leave this key out")
         if is_users(self.family) and (self.angles != "flat" or self.b_harmonic):
             key = "b_harmonic" if self.b_harmonic else "angles"
             raise ValueError(f"{key}: your own family is given only the harmonic; leave this key out")
+        if self.is_guided:
+            self._check_guided()
         keys = [key_of(*each) for each in self.named_functions]
         if twice := [key for key in keys if keys.count(key) > 1]:
             raise ValueError(f"measure: two functions are called {twice[0]}; rename one, or list it once")
@@ -173,6 +177,28 @@ class Config(Settings):
                 f"{key}: the limit is {MAX_BATCHES_IN_ALL:,} over all harmonics; raise batch_size instead"
             )
         return self
+
+    def _check_guided(self) -> None:
+        if self.family != "odd_harmonic":
+            raise ValueError(
+                f"sampling: only odd_harmonic loops can be guided; leave this key out for {self.family}"
+            )
+        if self.method == "grid":
+            raise ValueError("method: guided sampling counts only proved verdicts; leave this key out")
+        if self.batch_size < _LEAST_GUIDED_BATCH:
+            raise ValueError(
+                f"batch_size: a guided batch is a population; give {_LEAST_GUIDED_BATCH} or more"
+            )
+        if self.measure:
+            raise ValueError(
+                "measure: guided loops are a fair sample only of the stable ones, so "
+                f"{self.measure[0]} has no mean over all. Put a function of your own under measure_stable, "
+                "or leave out sampling"
+            )
+
+    @property
+    def is_guided(self) -> bool:
+        return self.sampling == "guided"
 
     @property
     def attrs(self) -> dict[str, Any]:
@@ -227,15 +253,15 @@ class Config(Settings):
             self.angles,
             self.batch_size,
             grid,
-            *filter(None, [self.segments]),
+            *filter(None, [self.segments, self.is_guided and "guided"]),
         ]
 
     @property
     def draws_polygons(self) -> bool:
-        return _traits(self.family).polygons
+        return traits_of(self.family).polygons
 
     def harmonics_of_halves(self, harmonic: int) -> tuple[int, int]:
-        return _traits(self.family).fixed_harmonics or (harmonic, self.b_harmonic or harmonic)
+        return traits_of(self.family).fixed_harmonics or (harmonic, self.b_harmonic or harmonic)
 
     def draw(self, harmonic: int, first: int, count: int) -> LoopBatch | list[Polygon]:
         """Loops of one harmonic of a built-in family, numbered batch · batch_size + index."""
@@ -283,10 +309,6 @@ class Config(Settings):
         )
 
 
-def _traits(family: str) -> Family:
-    return FAMILIES.get(family, _USERS_FAMILY)
-
-
 def config_of(dataset: Any) -> Config:
     with suppress(KeyError, TypeError, ValueError):
         if hasattr(dataset, "data_vars"):
@@ -299,29 +321,3 @@ def check_fit_range(ends: Any) -> tuple[int, ...]:
     if len(numbers) != 2 or numbers[0] > numbers[1]:
         raise ValueError("give the lowest and the highest harmonic to fit, in that order, such as [21, 101]")
     return numbers
-
-
-def _checked_harmonic(value: Any, family: str) -> int:
-    harmonic = whole_number(value)
-    if not (least := _traits(family).least_size) <= harmonic <= MAX_HARMONIC:
-        raise ValueError(f"{harmonic} is out of range; use {least} to {MAX_HARMONIC}")
-    if _traits(family).odd_only and harmonic % 2 == 0:
-        raise ValueError(f"{harmonic} is even; use odd harmonics, or 'family: general'")
-    return harmonic
-
-
-def _harmonics_of(item: Any, family: str) -> range | list[int]:
-    if not isinstance(item, Mapping):
-        return [_checked_harmonic(item, family)]
-    for key in item:
-        check_known("key", key, ("start", "stop", "step"))
-    if "start" not in item or "stop" not in item:
-        raise ValueError("a range needs both ends, as in {start: 3, stop: 41}")
-    start, stop = _checked_harmonic(item["start"], family), _checked_harmonic(item["stop"], family)
-    least_step = 2 if _traits(family).odd_only else 1
-    step = whole_number(item.get("step", least_step))
-    if start > stop:
-        raise ValueError(f"start {start} is above stop {stop}; swap them")
-    if step < 1 or step % least_step:
-        raise ValueError(f"step {step} does not suit {family} loops; use a positive multiple of {least_step}")
-    return range(start, stop + 1, step)

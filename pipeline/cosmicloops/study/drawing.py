@@ -37,6 +37,7 @@ class Drawn:
     numbers: np.ndarray
     batch: Loops
     halves: tuple[int, int]
+    weights: np.ndarray | None = None  # of guided loops
     _cascades: dict[tuple[int, float], "Cascade"] = field(default_factory=dict)
 
     def loop(self, index: int) -> AnyLoop:
@@ -62,6 +63,9 @@ def draw(config: Config, harmonic: int, numbers: np.ndarray) -> Iterator[Drawn]:
     if is_users(config.family):
         yield from _draw_users(config, harmonic, numbers)
         return
+    if config.is_guided:
+        yield from _draw_guided(config, harmonic, numbers)
+        return
     halves, first, span = config.harmonics_of_halves(harmonic), int(numbers[0]), int(np.ptp(numbers)) + 1
     if span == len(numbers) or (span <= _DENSE * len(numbers) and not config.draws_polygons):
         loops = Drawn(harmonic, numbers, config.draw(harmonic, first, span), halves)
@@ -79,6 +83,16 @@ def draw(config: Config, harmonic: int, numbers: np.ndarray) -> Iterator[Drawn]:
 
 def draw_one(config: Config, harmonic: int, number: int) -> Drawn:
     return next(draw(config, harmonic, np.array([number])))
+
+
+def _draw_guided(config: Config, harmonic: int, numbers: np.ndarray) -> Iterator[Drawn]:
+    from cosmicloops.loops.guided import GuidedLoops
+
+    halves = config.harmonics_of_halves(harmonic)
+    sequence = GuidedLoops(config.seed, halves, config.angles == "isotropic", config.batch_size)
+    for own in np.split(numbers, np.flatnonzero(np.diff(numbers // config.batch_size)) + 1):
+        loops, weights = sequence.draw(own)
+        yield Drawn(harmonic, own, loops, halves, weights)
 
 
 def _draw_users(config: Config, harmonic: int, numbers: np.ndarray) -> Iterator[Drawn]:

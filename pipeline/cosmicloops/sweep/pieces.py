@@ -20,7 +20,7 @@ class PieceCutter:
         return [(start, stop, self._known(task.harmonic, start, stop)) for start, stop in pairwise(edges)]
 
     def _known(self, harmonic: int, start: int, stop: int) -> dict[str, bytes]:
-        """Of a measure that is whole a worker needs only the checksums, but any may use the verdicts."""
+        """Of a whole measure a worker needs only the checksums, except for the verdicts and weights."""
         if start >= self._ledger[harmonic].begun:
             return {}
         block = self._store.read_block(harmonic, start - start % self._schema.block_size)
@@ -28,7 +28,7 @@ class PieceCutter:
         for measure in self._schema.measures:
             held = block.arrays[measure.checksum.name][..., span] != 0
             if held.any() and not measure.is_dormant:
-                values = measure.per_batch if measure.name == "verdict" or not held.all() else ()
+                values = measure.per_batch if measure.name in ("verdict", "weight") or not held.all() else ()
                 for variable in (measure.checksum, *values):
                     data[variable.name] = encode(block.arrays[variable.name][along_batch(variable, span)])
         return data

@@ -128,9 +128,10 @@ def plan(path: Path, config: Config, *, quickly: bool = False) -> Plan:
     _refuse_other_loops(path, reader.manifest.config, config)
     wanted = reader.manifest.asked_for(config)
     added = {each.name for each in wanted.schema.variables} - {each.name for each in reader.schema.variables}
+    added |= {"p_stable_error"} if reader.manifest.version == 1 and not quickly else set()
     if taken := sorted(name for name in added if os.path.lexists(path / name)):
         raise CosmicLoopsError(
-            f"{path} has a variable {taken[0]} of your own, which the new measure would overwrite. "
+            f"{path} has a variable {taken[0]} of your own, which this run would overwrite. "
             "Rename one of them."
         )
     return Plan(reader, wanted)

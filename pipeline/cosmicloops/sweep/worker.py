@@ -69,7 +69,7 @@ def run_here(
     for start, stop, data in pieces:
         known = unpack(schema, data, stop - start)
         arrays = compute_batches(schema.config, harmonic, start, stop, known, is_wanted)
-        stable = stable_counts((known | arrays)["verdict"]).astype(np.int32) if counting else None
+        stable = stable_counts(schema.config, known | arrays) if counting else None
         results.append((pack(schema, harmonic, start, stop, arrays), stable))
     return Outcome(results, time.perf_counter() - began)
 

@@ -13,6 +13,7 @@ from cosmicloops.study.config import Config
 from cosmicloops.study.drawing import Drawn
 from cosmicloops.study.functions import FunctionRecord
 from cosmicloops.study.measures.base import Measure, Sums
+from cosmicloops.study.measures.guided import weighted_sums
 from cosmicloops.study.variables import Arrays, Variable
 
 _POINT = ("harmonic", "cutoff")
@@ -23,7 +24,8 @@ _RETURN_NUMBERS = "Return one real number, or a dict of them; NaN means that a l
 class Quantities(Measure):
     """A loop with no value is NaN. Values on stable loops only have a cutoff, as stability does."""
 
-    def __init__(self, record: FunctionRecord) -> None:
+    def __init__(self, record: FunctionRecord, *, is_weighted: bool = False) -> None:
+        self.is_weighted = is_weighted
         self.record, self.name, self.is_dormant = record, record.key, record.is_dormant
         self.stable_only = record.role == "measure_stable"
         dims = (*(_POINT if self.stable_only else _POINT[:1]), "batch", "loop")
@@ -35,7 +37,7 @@ class Quantities(Measure):
             for name in record.quantities
             for ending, dims, loops in [
                 ("", _POINT[:1], "all loops"),
-                ("_stable", _POINT, "the stable loops"),
+                ("_stable", _POINT, "the stable loops" + ", by weight" * is_weighted),
             ][self.stable_only :]
             for variable in (
                 Variable(f"mean_{name}{ending}", dims, "f8", f"mean {name} of {loops}", None),
@@ -79,19 +81,25 @@ class Quantities(Measure):
     def tally(self, batches: Arrays) -> Sums:
         from cosmicloops.statistics.estimates import moments
 
-        sums, stable = {}, batches["verdict"] == Verdict.STABLE.value
+        sums, stable = Sums(), batches["verdict"] == Verdict.STABLE.value
         for name in self.record.quantities:
             has_value = ~np.isnan(batches[name])
             sums[f"{name}_stable"] = moments(batches[name], has_value & stable)
+            if self.is_weighted:
+                sums[f"{name} weighted"] = weighted_sums(batches, batches[name])
             if not self.stable_only:
                 sums[name] = moments(batches[name], has_value)
         return sums
 
     def summarise(self, sums: Arrays, config: Config) -> Arrays:
-        from cosmicloops.statistics.estimates import means_with_errors
+        from cosmicloops.statistics.estimates import means_with_errors, ratio_with_error
 
-        counts = {f"mean_{name}_count": each[..., 0].astype(np.int64) for name, each in sums.items()}
-        return means_with_errors(sums, sums) | counts
+        plain = [name for name in sums if not name.endswith(" weighted")]
+        summary = means_with_errors(sums, plain)
+        for name in self.record.quantities if self.is_weighted else ():
+            mean = f"mean_{name}_stable"
+            summary[mean], summary[f"{mean}_error"] = ratio_with_error(sums[f"{name} weighted"])
+        return summary | {f"mean_{name}_count": sums[name][..., 0].astype(np.int64) for name in plain}
 
 
 def read_values(call: Caller, number: int, name: str, result: Any) -> dict[Any, float]:

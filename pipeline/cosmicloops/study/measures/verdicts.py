@@ -30,6 +30,7 @@ _SUMMARY = (
         "p_intersect_high", _POINT, "f8", "upper 95% bound on p_intersect, with undecided loops counted in"
     ),
     Variable("p_stable", _POINT, "f8", "stability probability"),
+    Variable("p_stable_error", _POINT, "f8", "standard error of p_stable"),
     Variable("p_stable_low", _POINT, "f8", "lower 95% Clopper-Pearson bound on p_stable"),
     Variable("p_stable_high", _POINT, "f8", "upper 95% bound on p_stable, with undecided loops counted in"),
     Variable("batch_std", _POINT, "f8", "sample standard deviation of p_intersect over batches"),
@@ -41,7 +42,9 @@ def count_by_batch(verdict: np.ndarray, kind: Verdict) -> np.ndarray:
 
 
 class Verdicts(Measure):
-    name, per_batch, summary = "verdict", _PER_BATCH, _SUMMARY
+    name = "verdict"
+    per_batch: tuple[Variable, ...] = _PER_BATCH
+    summary: tuple[Variable, ...] = _SUMMARY
 
     def deduce(self, known: Arrays, gaps: np.ndarray) -> np.ndarray:
         """A loop that is stable is so at every larger cutoff, and one that intersects at every smaller."""
@@ -98,4 +101,5 @@ class Verdicts(Measure):
             summary[name] = ratio(count, loops)
             summary[f"{name}_low"] = binomial_bounds(count, loops)[0]
             summary[f"{name}_high"] = binomial_bounds(count + undecided, loops)[1]
-        return summary | {"batch_std": spread / config.batch_size}
+        error = np.sqrt(ratio(summary["p_stable"] * (1 - summary["p_stable"]), loops))
+        return summary | {"p_stable_error": error, "batch_std": spread / config.batch_size}

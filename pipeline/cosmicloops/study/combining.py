@@ -1,0 +1,60 @@
+"""Direct and guided sweeps of the same loops, side by side and in one fit."""
+
+import json
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import xarray as xr
+
+from cosmicloops.study.config import config_of
+from cosmicloops.study.fitting import FIT_VARIABLES, counts_to_fit, fit_coordinates, fit_laws
+from cosmicloops.study.measures.guided import GuidedVerdicts
+from cosmicloops.study.measures.verdicts import Verdicts
+from cosmicloops.support.errors import CosmicLoopsError
+
+_SAMPLINGS = {"direct": Verdicts, "guided": GuidedVerdicts}
+
+
+def combine(direct: xr.Dataset, guided: xr.Dataset, fit_range: Sequence[int] | None) -> xr.Dataset:
+    """Their estimates of p_stab along `sampling`, at the cutoffs that they share."""
+    plain, config = config_of(direct), config_of(guided)
+    sources = [json.loads(each.attrs["source"]) for each in (direct, guided)]
+    refusal = f"{sources[0][0]} cannot be combined with {sources[1][0]}"
+    if differences := plain.differences(config, ("family", "b_harmonic", "angles", "method")):
+        raise CosmicLoopsError(f"{refusal}: its {differences}. Report on them apart.")
+    if not (cutoffs := sorted({*plain.cutoffs} & {*config.cutoffs})):
+        raise CosmicLoopsError(
+            f"{refusal}: they share no cutoff. Add one to either config, and run it again."
+        )
+    parts = [
+        each[[variable.name for variable in measure.summary]].sel(cutoff=cutoffs).astype(float)
+        for each, measure in zip((direct, guided), _SAMPLINGS.values(), strict=True)
+    ]
+    names = xr.DataArray(list(_SAMPLINGS), dims="sampling")
+    both = xr.concat(parts, names, data_vars="all", join="outer", combine_attrs="drop_conflicts")
+    changes = {"harmonics": tuple(both.harmonic.values.tolist()), "cutoffs": tuple(cutoffs), "functions": ()}
+    changes |= {"measure": (), "measure_stable": ()}
+    config = config.model_copy(update=changes | {"fit_range": fit_range or config.fit_range})
+    stable, trials = (np.concatenate(each) for each in zip(*map(counts_to_fit, parts), strict=True))
+    fits = fit_laws(config, [n for part in parts for n in part.harmonic.values], stable, trials)
+    both = both.assign({each.name: (each.dims, fits[each.name], each.attrs) for each in FIT_VARIABLES})
+    both.attrs = {
+        **config.attrs,
+        "complete": min(direct.attrs["complete"], guided.attrs["complete"]),
+        "caveats": "\n".join(filter(None, (direct.attrs["caveats"], guided.attrs["caveats"]))),
+        "source": json.dumps(sources[0] + sources[1]),
+    }
+    return both.assign_coords(
+        {each.name: (each.dims, labels, each.attrs) for each, labels in fit_coordinates(config).items()}
+    )
+
+
+def by_sampling(dataset: xr.Dataset) -> Iterator[tuple[str, xr.Dataset]]:
+    """Each part of a combined dataset with its name, or any other dataset with no name."""
+    if "sampling" not in dataset.dims:
+        yield "", dataset
+        return
+    for name, measure in _SAMPLINGS.items():
+        part = dataset.sel(sampling=name).dropna("harmonic", subset=["n_undecided"])
+        own = {each.name: part[each.name].astype(each.dtype) for each in measure.summary}
+        yield name, part[[each.name for each in FIT_VARIABLES]].assign(own)

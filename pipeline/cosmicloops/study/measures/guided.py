@@ -1,0 +1,111 @@
+"""The weights of guided loops, and what follows from them. No name here is that of a plain count."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from cosmicloops.physics.verdict import Verdict
+from cosmicloops.statistics.weighted import (
+    LEAST_BATCHES,
+    LEAST_SAMPLES,
+    effective_number,
+    estimate,
+    weighted_bounds,
+)
+from cosmicloops.study.config import Config
+from cosmicloops.study.drawing import Drawn
+from cosmicloops.study.measures.base import Measure, Sums
+from cosmicloops.study.measures.verdicts import Verdicts
+from cosmicloops.study.variables import Arrays, Variable
+
+_POINT = ("harmonic", "cutoff")
+_KEPT_BITS = 24  # of a weight. The rest would depend on the processor, and would not compress.
+
+
+class Weights(Measure):
+    name, summary = "weight", ()
+    per_batch = (
+        Variable("weight", ("harmonic", "batch", "loop"), "f8", "plain loops that a guided one stands for"),
+    )
+
+    def compute(self, loops: Drawn, config: Config, known: Arrays) -> Arrays:
+        fraction, exponent = np.frexp(np.asarray(loops.weights))
+        return {"weight": np.ldexp(np.round(fraction * 2**_KEPT_BITS), exponent - _KEPT_BITS)}
+
+    def tally(self, batches: Arrays) -> Sums:
+        return {}
+
+    def summarise(self, sums: Arrays, config: Config) -> Arrays:
+        return {}
+
+
+def weights_of(batches: Arrays, kind: Verdict) -> np.ndarray:
+    """By cutoff, batch and loop: the weight of each loop with this verdict, and 0 for the others."""
+    return np.where(batches["verdict"] == kind.value, np.nan_to_num(batches["weight"]), 0)
+
+
+def weighted_sums(batches: Arrays, values: np.ndarray) -> np.ndarray:
+    """For `ratio_with_error`, to give the weighted mean over the stable loops that have a value."""
+    weights = weights_of(batches, Verdict.STABLE) * ~np.isnan(values)
+    y, x = (weights * np.nan_to_num(values)).sum(axis=-1), weights.sum(axis=-1)
+    return np.stack([x > 0, y, x, y * y, x * y, x * x], axis=-1).sum(axis=-2)
+
+
+class GuidedVerdicts(Verdicts):
+    per_batch = (
+        replace(
+            Verdicts.per_batch[0],
+            description="whether the guided loop crosses itself; count it by its weight",
+        ),
+    )
+    summary = (
+        Variable("n_batches", _POINT, "i8", "independent populations"),
+        Variable("n_guided", _POINT, "i8", "guided loops tested, which are not a fair sample"),
+        Variable("n_guided_stable", _POINT, "i8", "guided loops proved stable, without their weights"),
+        Variable("n_undecided", _POINT, "i8", "guided loops with neither proof"),
+        Variable("n_effective", _POINT, "f8", "effective sample size of the stable loops"),
+        Variable("n_effective_batches", _POINT, "f8", "effective sample size of the populations"),
+        Variable("p_stable", _POINT, "f8", "stability probability, from the weights"),
+        Variable("p_stable_error", _POINT, "f8", "standard error of p_stable, from independent populations"),
+        Variable("p_stable_low", _POINT, "f8", "lower 95% bound on p_stable"),
+        Variable(
+            "p_stable_high", _POINT, "f8", "upper 95% bound on p_stable, with undecided loops counted in"
+        ),
+        Variable(
+            "p_stable_reliable", _POINT, "b1", "whether both effective sizes suffice to trust the error"
+        ),
+    )
+
+    def tally(self, batches: Arrays) -> Sums:
+        is_done = (batches["verdict"][..., 0] != 0) & ~np.isnan(batches["weight"][..., 0])
+        verdict, weights = batches["verdict"] * is_done[..., None], weights_of(batches, Verdict.STABLE)
+        return {
+            "n_batches": is_done.sum(axis=-1),
+            "n_guided_stable": (verdict == Verdict.STABLE.value).sum(axis=(1, 2)),
+            "n_undecided": (verdict == Verdict.UNDECIDED.value).sum(axis=(1, 2)),
+            "stable": weights.sum(axis=(1, 2)),
+            "loop_squares": (weights**2).sum(axis=(1, 2)),
+            "batch_squares": (weights.sum(axis=-1) ** 2).sum(axis=-1),
+            "batch_cubes": (weights.sum(axis=-1) ** 3).sum(axis=-1),
+            "undecided": weights_of(batches, Verdict.UNDECIDED).sum(axis=(1, 2)),
+        }
+
+    def summarise(self, sums: Arrays, config: Config) -> Arrays:
+        size, count = config.batch_size, sums["n_batches"]
+        found = estimate(count, sums["stable"] / size, sums["batch_squares"] / size**2)
+        effective = effective_number(sums["stable"], sums["loop_squares"])
+        low, high = weighted_bounds(found, count, sums["batch_cubes"] / size**3)
+        summary: dict[str, Any] = {
+            name: sums[name] for name in ("n_batches", "n_guided_stable", "n_undecided")
+        }
+        return summary | {
+            "n_guided": count * size,
+            "n_effective": effective,
+            "n_effective_batches": found.effective_batches,
+            "p_stable": found.mean,
+            "p_stable_error": found.error,
+            "p_stable_low": low,
+            "p_stable_high": high + sums["undecided"] / np.maximum(1, count * size),
+            "p_stable_reliable": (effective >= LEAST_SAMPLES) & (found.effective_batches >= LEAST_BATCHES),
+        }
