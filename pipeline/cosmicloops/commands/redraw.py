@@ -43,7 +43,7 @@ def sweep_loop(
     A dataset never decides what code is run. For a family of your own, give it again as `family`, unless
     this process has already given it to `run`.
     """
-    config = _with_family(config_of(dataset), family)
+    config = _with_family(_config_with_loops(dataset), family)
     places = {"harmonic": harmonic, "batch": batch, "loop": index}
     harmonic, batch, index = (_label(dataset, dim, value) for dim, value in places.items())
     if dataset.attrs.get("seeds", 1) > 1:
@@ -54,6 +54,15 @@ def sweep_loop(
         origin = dataset.sel(batch=batch) if "batch" in dataset.dims else dataset
         config, batch = config.model_copy(update={"seed": int(origin.seed)}), int(origin.source_batch)
     return draw_one(config, harmonic, batch * config.batch_size + index).loop(0)
+
+
+def _config_with_loops(dataset: xr.Dataset) -> Config:
+    config = config_of(dataset)
+    if "sampling" in dataset.coords:
+        raise InputError(
+            "A direct and a guided store together give only estimates. Load one alone for its loops."
+        )
+    return config
 
 
 def _with_family(config: Config, family: str | Callable[..., Any] | None) -> Config:
@@ -88,7 +97,7 @@ def stable_loops(
 
     By default they are those of every harmonic, at the smallest cutoff.
     """
-    config_of(dataset)
+    _config_with_loops(dataset)
     cutoffs = dataset.cutoff.values.ravel().tolist()
     cutoff = min(cutoffs) if cutoff is None else finite_number("cutoff", cutoff)
     if cutoff not in cutoffs:

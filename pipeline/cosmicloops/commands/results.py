@@ -13,6 +13,7 @@ from cosmicloops.store.dataset import reduce_stores
 from cosmicloops.store.opening import open_store
 from cosmicloops.store.schema import Schema
 from cosmicloops.store.staging import undisturbed
+from cosmicloops.study.combining import combine
 from cosmicloops.study.config import check_fit_range, config_of
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError, explaining_write_errors
 from cosmicloops.support.paths import PathLike, as_path, beside_store
@@ -21,7 +22,8 @@ from cosmicloops.support.paths import PathLike, as_path, beside_store
 def load(*stores: PathLike | Sequence[PathLike], fit_range: Sequence[int] | None = None) -> xr.Dataset:
     """The finished batches of a sweep, with means, error bars and fits. Per-loop variables are lazy.
 
-    Several stores of the same physics are pooled. A partial or damaged store gives a warning, and
+    Several stores of the same physics are pooled; direct and guided ones give only their estimates, along
+    `sampling`, and one fit. A partial or damaged store gives a warning, and
     `attrs["complete"]` is 0. `fit_range` gives the lowest and highest harmonic to fit.
     """
     paths: list[Any] = [
@@ -34,11 +36,16 @@ def load(*stores: PathLike | Sequence[PathLike], fit_range: Sequence[int] | None
             fit_range = check_fit_range(fit_range)
         except ValueError as error:
             raise InputError(f"fit_range: {error}.") from None
-    dataset = undisturbed(
-        [as_path("store", path) for path in paths],
-        lambda: reduce_stores([open_store(path) for path in paths], fit_range).dataset,
+    return with_warnings(
+        undisturbed([as_path("store", path) for path in paths], lambda: _read(paths, fit_range))
     )
-    return with_warnings(dataset)
+
+
+def _read(paths: list[PathLike], fit_range: Sequence[int] | None) -> xr.Dataset:
+    readers = [open_store(path) for path in paths]
+    groups = ([each for each in readers if each.manifest.config.is_guided == flag] for flag in (False, True))
+    first, *guided = (reduce_stores(group, fit_range).dataset for group in groups if group)
+    return combine(first, guided[0], fit_range) if guided else first
 
 
 def with_warnings(dataset: xr.Dataset) -> xr.Dataset:
@@ -74,9 +81,13 @@ def report(
 
 
 def _is_as_loaded(dataset: xr.Dataset) -> bool:
-    if "source" not in dataset.attrs or "batch" not in dataset.dims:
+    if "source" not in dataset.attrs or not {"batch", "sampling"} & {*dataset.dims}:
         return False
     config = config_of(dataset)
+    if "sampling" in dataset.dims:
+        labels = {"sampling": ("direct", "guided"), "harmonic": config.harmonics, "cutoff": config.cutoffs}
+        return all(dim in dataset.dims and np.array_equal(dataset[dim], each) for dim, each in labels.items())
+    tested = dataset.get("n_guided" if config.is_guided else "n_loops", 0)
     schema = Schema(config, config.harmonics, dataset.sizes["batch"])
     return (
         all(
@@ -84,5 +95,5 @@ def _is_as_loaded(dataset: xr.Dataset) -> bool:
             for each in schema.variables
         )
         and all(np.array_equal(dataset[each.name], values) for each, values in schema.coordinates.items())
-        and bool((dataset.n_loops <= dataset.sizes["batch"] * config.batch_size).all())
+        and bool(np.all(tested <= dataset.sizes["batch"] * config.batch_size))
     )

@@ -42,7 +42,7 @@ def write_report(dataset: xr.Dataset, directory: Path) -> str:
     new_file("summary.txt").write_text(text + "\n", encoding="utf-8")
     for name, table in csv_tables(dataset).items():
         table.to_csv(new_file(f"{name}.csv"))
-    if not dataset.n_loops.any():
+    if not dataset.p_stable.notnull().any():
         return f"{text}\n\nNo batch is finished yet, so {directory} has no figures."
     with house_style():
         for part in (verdicts, *parts):

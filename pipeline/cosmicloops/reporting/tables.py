@@ -10,14 +10,17 @@ from scipy.special import chdtrc
 
 from cosmicloops.loops.polygon import POLYGON_CUSPS
 from cosmicloops.statistics.fits import POOR_BELOW
-from cosmicloops.statistics.laws import LAWS
+from cosmicloops.study.combining import by_sampling
 from cosmicloops.study.config import config_of
+from cosmicloops.study.fitting import laws_of
 from cosmicloops.study.functions import is_users
 
 
 def describe_sweep(dataset: xr.Dataset) -> str:
     config = config_of(dataset)
     method = "exact method" if config.method == "exact" else f"grid method, K = {config.grid_points}"
+    if config.is_guided:
+        method = "direct and guided sampling" if "sampling" in dataset.coords else "guided sampling"
     if is_users(config.family):
         return f"Loops from {config.family}, {method}"
     if config.family == "random_walk":
@@ -64,15 +67,19 @@ def mean_text(data: xr.Dataset, name: str) -> str:
 
 
 def summary_text(dataset: xr.Dataset) -> str:
-    total = int(dataset.n_loops.max("cutoff").sum())
+    parts = dict(by_sampling(dataset))
+    tested = [each["n_loops" if "n_loops" in each else "n_guided"] for each in parts.values()]
+    total = sum(int(each.max("cutoff").sum()) for each in tested)
     undecided = int(dataset.n_undecided.max("cutoff").sum())
     lines = [
         f"{describe_sweep(dataset)}: {total:,} loops, {undecided:,} undecided",
         *dataset.attrs["caveats"].splitlines(),
     ]
     for cutoff in dataset.cutoff.values:
-        at_cutoff = dataset.sel(cutoff=cutoff)
-        lines += ["", f"Cutoff {cutoff:g}", *_verdict_lines(at_cutoff), "", *_fit_lines(at_cutoff)]
+        for name, part in parts.items():
+            table = _verdict_lines if "n_stable" in part else _guided_lines
+            lines += ["", f"Cutoff {cutoff:g}" + f", {name}" * bool(name), *table(part.sel(cutoff=cutoff))]
+        lines += ["", *_fit_lines(dataset.sel(cutoff=cutoff))]
     if (dataset.fit_status == "poor").any():
         lines += [
             "",
@@ -124,10 +131,41 @@ def _verdict_lines(data: xr.Dataset) -> list[str]:
     return aligned(header, rows)
 
 
+def _guided_lines(data: xr.Dataset) -> list[str]:
+    header = [
+        "N",
+        "batches",
+        "guided loops",
+        "stable",
+        "effective",
+        "undecided",
+        "p_stab",
+        "error",
+        "95% interval",
+        "",
+    ]
+    rows = []
+    for harmonic in data.harmonic.values:
+        point = {
+            str(name): each.item() for name, each in data.sel(harmonic=harmonic).items() if not each.ndim
+        }
+        counts = ("n_batches", "n_guided", "n_guided_stable", "n_effective", "n_undecided")
+        p, error, estimates = point["p_stable"], point["p_stable_error"], ["-"] * 3
+        if not math.isnan(error):
+            estimates = [
+                f"{p:#.3g}",
+                f"{error / p:.1%}",
+                "{p_stable_low:#.3g} to {p_stable_high:#.3g}".format(**point),
+            ]
+        remark = "" if point["p_stable_reliable"] else "unreliable"
+        rows.append([str(harmonic), *(f"{point[name]:,.0f}" for name in counts), *estimates, remark])
+    return [line.rstrip() for line in aligned(header, rows)]
+
+
 def _fit_lines(data: xr.Dataset) -> Iterator[str]:
     if fit_range := config_of(data).fit_range:
         yield f"  Fits from N = {fit_range[0]} to {fit_range[1]}"
-    for name, law in LAWS.items():
+    for name, law in laws_of(config_of(data)).items():
         fit = data.sel(law=name)
         status = fit.fit_status.item()
         if status.startswith("no fit"):
@@ -145,11 +183,12 @@ def _fit_lines(data: xr.Dataset) -> Iterator[str]:
 
 def csv_tables(dataset: xr.Dataset) -> dict[str, Any]:
     """Data frames by file name: one row a point, one row a fitted parameter, and one row a bin."""
-    point = {"harmonic", "cutoff"}
+    order = [dim for dim in ("sampling", "harmonic", "cutoff") if dim in dataset.dims]
+    point, fitted = set(order), laws_of(config_of(dataset))
     plain = dataset.reset_coords(drop=True)
     summary = plain[[name for name, array in plain.items() if set(array.dims) <= point]]
-    tables = {"summary": summary.to_dataframe(dim_order=["harmonic", "cutoff"])}
-    laws = xr.DataArray([name for name, law in LAWS.items() for _ in law.parameters], dims="parameter")
+    tables = {"summary": summary.to_dataframe(dim_order=order).dropna(how="all")}
+    laws = xr.DataArray([name for name, law in fitted.items() for _ in law.parameters], dims="parameter")
     fits = plain[
         [name for name, array in plain.items() if str(name).startswith("fit_") and array.ndim == 2]
     ].sel(law=laws)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -19,24 +18,27 @@ from cosmicloops.reporting.style import (
     points,
 )
 from cosmicloops.statistics.estimates import binomial_bounds
-from cosmicloops.statistics.laws import LAWS
+from cosmicloops.statistics.laws import ALL_LAWS
+from cosmicloops.study.combining import by_sampling
 from cosmicloops.study.config import config_of
+from cosmicloops.study.fitting import counts_to_fit, laws_of
 
 # Siemens and Kibble (1994), §4, drawn for comparison only.
 _PAPER_FITS = {"exponential": [-0.4, -0.2], "power_exponential": [-0.2, -0.4, -0.14]}
 _PAPER_HARMONICS = (3, 41)
 _PAPER_CUTOFFS = (0.083, 0.169)
-_LINES = dict(zip(LAWS, ("--", "-", "-."), strict=True))
-_LAW_COLOURS = dict(zip(LAWS, COLOURS[1:], strict=False))
+_LINES = dict(zip(ALL_LAWS, ("--", "-", "-.", ":", "-"), strict=True))
+_LAW_COLOURS = dict(zip(ALL_LAWS, (*COLOURS[1:5], "black"), strict=False))
 
 
 def figures(dataset: xr.Dataset) -> Iterator[tuple[str, Figure]]:
-    for cutoff in dataset.cutoff.values:
+    is_direct = not config_of(dataset).is_guided
+    for cutoff in dataset.cutoff.values if is_direct else ():
         yield f"intersection_{float(cutoff)}", _intersection(dataset.sel(cutoff=cutoff))
     yield "stability", _stability(dataset)
     if dataset.fit_value.notnull().any():
         yield "fits", _fits(dataset)
-    if dataset.sizes["cutoff"] > 1 and dataset.sizes["harmonic"] > 1:
+    if is_direct and dataset.sizes["cutoff"] > 1 and dataset.sizes["harmonic"] > 1:
         yield "cutoff_dependence", _cutoff_dependence(dataset)
 
 
@@ -49,7 +51,11 @@ def _intersection(data: xr.Dataset) -> Figure:
     )
     for name, harmonics, p_stable in _paper_curves(data):
         axes.plot(
-            harmonics, 1 - p_stable, _LINES[name], color="0.65", label=f"Siemens & Kibble: {LAWS[name].label}"
+            harmonics,
+            1 - p_stable,
+            _LINES[name],
+            color="0.65",
+            label=f"Siemens & Kibble: {ALL_LAWS[name].label}",
         )
     axes.set(ylabel="self-intersection probability", ylim=(0, 1.03))
     label_harmonics(axes, data)
@@ -65,18 +71,20 @@ def _stability(dataset: xr.Dataset) -> Figure:
         _plot_stable(axes, dataset.sel(cutoff=cutoff), index, (index - count // 2) * spacing)
     middle = dataset.isel(cutoff=count // 2)
     limits = axes.get_ylim()
-    for name, harmonics, p_stable in _fitted_curves(middle):
-        label = (
-            f"{LAWS[name].label} fit at {middle.cutoff.item():g}: {middle.fit_status.sel(law=name).item()}"
-        )
+    best = middle.law.values[np.argsort(middle.fit_aic.values)[:3]]  # more would hide each other
+    for name, harmonics, p_stable in (curve for curve in _fitted_curves(middle) if curve[0] in best):
+        status = middle.fit_status.sel(law=name).item()
+        label = f"{ALL_LAWS[name].label} fit at {middle.cutoff.item():g}: {status}"
         axes.plot(harmonics, p_stable, _LINES[name], color="black", linewidth=1, label=label)
     for name, harmonics, p_stable in _paper_curves(middle):
         axes.plot(
-            harmonics, p_stable, _LINES[name], color="0.65", label=f"Siemens & Kibble: {LAWS[name].label}"
+            harmonics, p_stable, _LINES[name], color="0.65", label=f"Siemens & Kibble: {ALL_LAWS[name].label}"
         )
     axes.set_ylim(limits[0] / 2, min(1.3, 4 * limits[1]))
     label_harmonics(axes, dataset)
-    if curves := [line for line in axes.lines if not str(line.get_label()).startswith("_")]:
+    if curves := list(
+        {each.get_label(): each for each in axes.lines if str(each.get_label())[0] != "_"}.values()
+    ):
         axes.add_artist(axes.legend(handles=curves, loc="upper right"))
     measured = [bars for bars in axes.containers if not str(bars.get_label()).startswith("_")]
     axes.legend(handles=measured, loc="lower left", ncols=1 + count // 8)
@@ -85,13 +93,19 @@ def _stability(dataset: xr.Dataset) -> Figure:
 
 def _plot_stable(axes: Axes, data: xr.Dataset, index: int, shift: float = 0.0) -> None:
     """Points with 95% intervals, and upper limits where no loop was stable."""
-    harmonics, p = data.harmonic.values + shift, data.p_stable.values
-    low, high, seen, none = data.p_stable_low.values, data.p_stable_high.values, p > 0, p == 0
-    label = cutoff_label(data.cutoff.item())
-    axes.errorbar(harmonics[seen], p[seen], [(p - low)[seen], (high - p)[seen]], label=label, **points(index))
-    if none.any():
-        style: dict[str, Any] = points(index) | {"marker": "_"}
-        axes.errorbar(harmonics[none], high[none], 0.4 * high[none], uplims=True, capsize=2, **style)
+    for name, part in by_sampling(data):
+        harmonics, p, high = part.harmonic.values + shift, part.p_stable.values, part.p_stable_high.values
+        bars, seen, none = np.abs([p - part.p_stable_low.values, high - p]), p > 0, (p == 0) & (high > 0)
+        label, style = cutoff_label(data.cutoff.item()) + f", {name}" * bool(name), points(index)
+        if "n_stable" not in part:
+            style["markerfacecolor"], reliable = "white", part.p_stable_reliable.values
+            if (doubtful := seen & ~reliable).any():
+                axes.plot(harmonics[doubtful], p[doubtful], "x", color=style["color"], label="unreliable")
+            seen = reliable
+        axes.errorbar(harmonics[seen], p[seen], bars[:, seen], label=label, **style)
+        if none.any():
+            style["marker"] = "_"
+            axes.errorbar(harmonics[none], high[none], 0.4 * high[none], uplims=True, capsize=2, **style)
     axes.set_ylabel("stability probability (95% intervals)")
     logarithmic(axes, "y")
 
@@ -111,7 +125,7 @@ def _fits(dataset: xr.Dataset) -> Figure:
         above.set_ylim(above.get_ylim())
         for name, harmonics, p_stable in _fitted_curves(data):
             fit = data.sel(law=name)
-            label = f"{LAWS[name].label}: χ² = {fit.fit_chi2.item():,.0f}/{fit.fit_dof.item():.0f}"
+            label = f"{ALL_LAWS[name].label}: χ² = {fit.fit_chi2.item():,.0f}/{fit.fit_dof.item():.0f}"
             above.plot(harmonics, p_stable, _LINES[name], color=_LAW_COLOURS[name], label=label)
             _plot_residuals(below, data.sel(harmonic=slice(harmonics[0], harmonics[-1])), name)
         above.set_title(cutoff_label(cutoff), pad=3)
@@ -135,10 +149,11 @@ def _fits(dataset: xr.Dataset) -> Figure:
 
 
 def _plot_residuals(axes: Axes, data: xr.Dataset, name: str) -> None:
-    p = np.exp(LAWS[name].log_p(data.harmonic.values, _parameters(data, name)))
-    trials = (data.n_loops - data.n_undecided).where(lambda count: count > 0).values
-    residuals = (data.n_stable.values - trials * p) / np.sqrt(trials * p * (1 - p))
-    axes.plot(data.harmonic, residuals, _LINES[name], color=_LAW_COLOURS[name], marker=".", linewidth=0.8)
+    for _, part in by_sampling(data):
+        p = np.exp(ALL_LAWS[name].log_p(part.harmonic.values, _parameters(data, name)))
+        stable, trials = counts_to_fit(part)
+        residuals = (stable - trials * p) / np.sqrt(np.where(trials > 0, trials, np.nan) * p * (1 - p))
+        axes.plot(part.harmonic, residuals, _LINES[name], color=_LAW_COLOURS[name], marker=".", linewidth=0.8)
 
 
 def _cutoff_dependence(dataset: xr.Dataset) -> Figure:
@@ -167,7 +182,7 @@ def _cutoff_dependence(dataset: xr.Dataset) -> Figure:
 
 
 def _parameters(data: xr.Dataset, name: str) -> np.ndarray:
-    return data.fit_value.sel(parameter=list(LAWS[name].parameters)).values
+    return data.fit_value.sel(parameter=list(ALL_LAWS[name].parameters)).values
 
 
 def _span(data: xr.Dataset, ends: tuple[int, ...] | None) -> np.ndarray:
@@ -178,7 +193,7 @@ def _span(data: xr.Dataset, ends: tuple[int, ...] | None) -> np.ndarray:
 
 def _fitted_curves(data: xr.Dataset) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     harmonics = _span(data, config_of(data).fit_range)
-    for name, law in LAWS.items():
+    for name, law in laws_of(config_of(data)).items():
         if np.isfinite(values := _parameters(data, name)).all():
             yield name, harmonics, np.exp(law.log_p(harmonics, values))
 
@@ -189,4 +204,4 @@ def _paper_curves(data: xr.Dataset) -> Iterator[tuple[str, np.ndarray, np.ndarra
     same_loops = (config.family, config.angles, config.b_harmonic) == ("odd_harmonic", "flat", None)
     if same_loops and len(harmonics) and _PAPER_CUTOFFS[0] <= data.cutoff.item() <= _PAPER_CUTOFFS[1]:
         for name, values in _PAPER_FITS.items():
-            yield name, harmonics, np.exp(LAWS[name].log_p(harmonics, np.array(values)))
+            yield name, harmonics, np.exp(ALL_LAWS[name].log_p(harmonics, np.array(values)))
