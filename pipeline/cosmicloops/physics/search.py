@@ -26,11 +26,12 @@ from cosmicloops.physics.boxes import (
 # The columns of a table of roots: the point, its error and its reach, then its time and the error of that.
 X, Y, H, ERROR, REACH, T, T_ERROR = 0, 1, 2, 3, 6, 9, 10
 
-_BUDGET = 3_000_000  # expansions for one search: about half a second at N = 41
+_LEAST_BUDGET = 3_000_000  # expansions for one search: about half a second at N = 41
+_BUDGET_PER_CUBE = 500  # for each starting cube, if that is more
 _SETTLE_COST = 20  # expansions charged for one run of Newton's method
 _FINEST = 1e-10  # half-width below which rounding hides what a split would show
 _DOUBTS_PER_DOUBLING = 16  # of the finest half-width, so that a curve of roots cannot use up the budget
-_OVERLAP = 1e-13  # added to each half-width, to cover the rounding of the centres
+OVERLAP = 1e-13  # added to each half-width, to cover the rounding of the centres
 _MAX_ROOTS = 32768
 _MAX_STACK = WIDTH * 48  # each level of splitting leaves at most WIDTH cubes waiting
 
@@ -68,6 +69,16 @@ class Outcome(NamedTuple):
     doubt_t: float
 
 
+class Progress(NamedTuple):
+    """What a search carries from one starting cube to the next."""
+
+    outcome: Outcome
+    h_low: float  # infinite once the search is over
+    deadline: float
+    doubts: int
+    budget: int
+
+
 @entry
 def new_workspace() -> Workspace:
     return Workspace(np.empty((_MAX_STACK, 4)), np.empty((_MAX_ROOTS, T_ERROR + 1)))
@@ -83,6 +94,27 @@ def _time_of(root: np.ndarray, length: float, lead: float) -> tuple[float, float
     return (t if t < length / 2 - lead else t - length / 2), error
 
 
+@inline
+def _starting_cubes(domain: Domain) -> tuple[float, int, int, int]:
+    """Their side, and how many there are along y − x, h and x."""
+    cells = max(1, domain.cells)
+    side = domain.length / (2 * cells)
+    layers = max(1, math.ceil((domain.h_high - domain.h_low) / side))
+    return side, 2 * cells, layers, cells if domain.symmetric else 2 * cells
+
+
+@inline
+def begin(domain: Domain, least_budget: int, budget_per_cube: int) -> Progress:
+    _, diagonals, layers, columns = _starting_cubes(domain)
+    budget = max(least_budget, budget_per_cube * diagonals * layers * columns)
+    return Progress(Outcome(0, -math.inf, math.inf), domain.h_low, math.inf, 0, budget)
+
+
+@inline
+def is_over(progress: Progress) -> bool:
+    return progress.h_low == math.inf
+
+
 @kernel
 def search(equation: Any, domain: Domain, steps: np.ndarray, timing: Timing, work: Workspace) -> Outcome:
     """Find the roots in a domain, each once. A few found just outside it are listed too.
@@ -90,78 +122,97 @@ def search(equation: Any, domain: Domain, steps: np.ndarray, timing: Timing, wor
     Two options skip roots that cannot matter. With ascending `steps`, a root raises the lower limit
     of h to the next step above it, or ends the search. With a finite window, it rules out later times.
     """
-    cells = max(1, domain.cells)
-    side = domain.length / (2 * cells)
-    layers = max(1, math.ceil((domain.h_high - domain.h_low) / side))
-    columns = cells if domain.symmetric else 2 * cells
+    side, diagonals, layers, columns = _starting_cubes(domain)
+    progress = begin(domain, _LEAST_BUDGET, _BUDGET_PER_CUBE)
+    for diagonal in range(diagonals):  # in order of time
+        known = work.roots[: progress.outcome.found]
+        distant = _distant_roots_first(known, diagonal * side, side, domain.length)
+        for start in range(layers * columns):
+            layer, column = divmod(start, columns)
+            x, h = (column + 0.5) * side, domain.h_low + (layer + 0.5) * side
+            cube = x, x + diagonal * side, h, side / 2
+            progress = search_cube(equation, domain, steps, timing, work, cube, distant, progress)
+            if is_over(progress):
+                return progress.outcome
+    return progress.outcome
+
+
+@kernel
+def search_cube(
+    equation: Any,
+    domain: Domain,
+    steps: np.ndarray,
+    timing: Timing,
+    work: Workspace,
+    cube: tuple[float, float, float, float],
+    distant: int,
+    progress: Progress,
+) -> Progress:
+    """Search one cube, given as its centre and half-width. The first `distant` roots cannot touch it."""
     stack, roots = work
-    h_low, deadline, finest = domain.h_low, math.inf, _FINEST
-    doubt_h, doubt_t = -math.inf, math.inf
-    count = distant = doubts = spent = 0
-    for start in range(2 * cells * layers * columns):
-        diagonal, in_diagonal = divmod(start, layers * columns)  # in order of time
-        layer, column = divmod(in_diagonal, columns)
-        if not in_diagonal:
-            distant = _distant_roots_first(roots[:count], diagonal * side, side, domain.length)
-        x, h = (column + 0.5) * side, domain.h_low + (layer + 0.5) * side
-        _write(stack[0], 0, vectors(x, x + diagonal * side, h), 0)
-        stack[0, 3] = side / 2
-        waiting = 1
-        while waiting:
-            waiting -= 1
-            half_width = stack[waiting, 3] / 2
-            centres = _read(stack[waiting], 0) + corners() * half_width
-            radius = half_width + _OVERLAP
-            alive = _in_range(centres, radius, h_low, domain.h_high)
-            if deadline < math.inf:
-                alive &= _least_time(centres, radius, domain.length, timing.lead) <= deadline
-            if not bits(alive):
-                continue
-            spent += 1
-            if spent > _BUDGET or count == _MAX_ROOTS:
-                return Outcome(count, math.inf, 0.0 - timing.lead)
-            f = expand(equation, centres, radius)
-            alive &= ~holds_no_root(f, radius)
-            if not bits(alive):
-                continue
+    (count, doubt_h, doubt_t), h_low, deadline, doubts, budget = progress
+    stack[0, X], stack[0, Y], stack[0, H], stack[0, 3] = cube
+    waiting = 1
+    while waiting:
+        waiting -= 1
+        half_width = stack[waiting, 3] / 2
+        centres = _read(stack[waiting], 0) + corners() * half_width
+        radius = half_width + OVERLAP
+        alive = _in_range(centres, radius, h_low, domain.h_high)
+        if deadline < math.inf:
+            alive &= _least_time(centres, radius, domain.length, timing.lead) <= deadline
+        if not bits(alive):
+            continue
+        budget -= 1
+        if budget < 0 or count == _MAX_ROOTS:
+            h_low, doubt_h, doubt_t = math.inf, math.inf, 0.0 - timing.lead
+            break
+        f = expand(equation, centres, radius)
+        alive &= ~holds_no_root(f, radius)
+        if not bits(alive):
+            continue
 
-            step = newton_step(f)
-            covered, explained = _near_known_roots(
-                roots[distant:count], domain, centres, centres + step, radius
-            )
-            alive &= ~covered
-            promising = alive & ~explained & _newton_is_promising(f, step, radius)
-            if bits(promising):
-                spent += _SETTLE_COST
-                best = lowest_lane(where(promising, largest_component(step), math.inf))
-                proved, root = settle(equation, one_lane(centres + step, best))
-                if proved and _add_root(roots, count, domain, timing.lead, root):
-                    found = roots[count]
-                    count += 1
-                    least_h = min(found[H], domain.length / 2 - found[H]) - found[ERROR + H]
-                    if len(steps) and least_h >= steps[-1]:
-                        return Outcome(count, doubt_h, doubt_t)
-                    for index in range(len(steps) - 1):
-                        if least_h >= steps[index]:
-                            h_low = max(h_low, steps[index + 1])
-                    if least_h >= h_low:
-                        deadline = min(deadline, found[T] + found[T_ERROR] + timing.window)
+        step = newton_step(f)
+        covered, explained = _near_known_roots(roots[distant:count], domain, centres, centres + step, radius)
+        alive &= ~covered
+        promising = alive & ~explained & _newton_is_promising(f, step, radius)
+        if bits(promising):
+            budget -= _SETTLE_COST
+            best = lowest_lane(where(promising, largest_component(step), math.inf))
+            proved, root = settle(equation, one_lane(centres + step, best))
+            if proved and _add_root(roots, count, domain, timing.lead, root):
+                found = roots[count]
+                count += 1
+                least_h = min(found[H], domain.length / 2 - found[H]) - found[ERROR + H]
+                h_low = max(h_low, _next_step(steps, least_h))
+                if h_low == math.inf:
+                    break
+                if least_h >= h_low:
+                    deadline = min(deadline, found[T] + found[T_ERROR] + timing.window)
 
-            for index in range(WIDTH):
-                if not bits(alive) >> index & 1:
-                    continue
-                if half_width > finest:
-                    _write(stack[waiting], 0, centres, index)
-                    stack[waiting, 3] = half_width
-                    waiting += 1
-                else:
-                    doubt_h = max(doubt_h, lane(xyz(centres)[H], index) + radius)
-                    doubt_t = min(
-                        doubt_t, lane(_least_time(centres, radius, domain.length, timing.lead), index)
-                    )
-                    doubts += 1
-                    finest *= 2 if doubts % _DOUBTS_PER_DOUBLING == 0 else 1
-    return Outcome(count, doubt_h, doubt_t)
+        for index in range(WIDTH):
+            if not bits(alive) >> index & 1:
+                continue
+            if half_width > _FINEST * (1 << min(doubts // _DOUBTS_PER_DOUBLING, 62)):
+                _write(stack[waiting], 0, centres, index)
+                stack[waiting, 3] = half_width
+                waiting += 1
+            else:
+                doubt_h = max(doubt_h, lane(xyz(centres)[H], index) + radius)
+                doubt_t = min(doubt_t, lane(_least_time(centres, radius, domain.length, timing.lead), index))
+                doubts += 1
+    return Progress(Outcome(count, doubt_h, doubt_t), h_low, deadline, doubts, budget)
+
+
+@kernel
+def _next_step(steps: np.ndarray, h: float) -> float:
+    """Below what h no root matters, given one at this h."""
+    if not (len(steps) and h >= steps[0]):
+        return -math.inf
+    for step in steps:
+        if h < step:
+            return float(step)
+    return math.inf
 
 
 @inline
