@@ -198,6 +198,9 @@ def constant(*numbers: float) -> Any:
     return value
 
 
+lane_numbers = constant(*range(WIDTH))
+
+
 def _row_pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     data = context.make_array(signature.args[0])(context, builder, values[0]).data
     return builder.gep(builder.bitcast(data, _FLOATS.as_pointer()), [values[1]])
@@ -230,3 +233,28 @@ def store(_: Any, array: Any, row: Any, value: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(array, types.int64, _LANES), generate
+
+
+def _run_pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, values[0]).data
+    return builder.bitcast(builder.gep(data, [values[1]]), _FLOATS.as_pointer())
+
+
+@intrinsic
+def load_run(_: Any, array: Any, start: Any) -> Any:
+    """WIDTH consecutive numbers of a C-ordered float array, from any place in its flat order."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_run_pointer(context, builder, signature, values), align=8, typ=_FLOATS)
+
+    return _LANES(array, types.int64), generate
+
+
+@intrinsic
+def lowest_bit(_: Any, number: Any) -> Any:
+    """The place of the lowest bit that is set."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.cttz(values[0], ir.IntType(1)(0))
+
+    return types.int64(types.int64), generate

@@ -3,7 +3,19 @@
 import math
 
 from cosmicloops.compiled.jit import inline, kernel
-from cosmicloops.compiled.lanes import WIDTH, Lanes, Vectors, floor, lane, spread, sqrt, vectors, where, xyz
+from cosmicloops.compiled.lanes import (
+    WIDTH,
+    Lanes,
+    Vectors,
+    floor,
+    lane,
+    shuffle,
+    spread,
+    sqrt,
+    vectors,
+    where,
+    xyz,
+)
 
 # π/2 in two parts. The first has 33 significant bits, so its small multiples are exact.
 _HALF_PI_HEAD = 1.5707963267341256
@@ -11,6 +23,10 @@ _HALF_PI_TAIL = 6.077100506506192e-11
 # Taylor coefficients, highest first. On [−π/4, π/4] the first term left out is below 1e-17.
 _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(8, -1, -1))
 _COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(8, -1, -1))
+
+_swap_halves = shuffle(4, 5, 6, 7, 0, 1, 2, 3)
+_swap_pairs = shuffle(2, 3, 0, 1, 6, 7, 4, 5)
+_swap_neighbours = shuffle(1, 0, 3, 2, 5, 4, 7, 6)
 
 
 @inline
@@ -39,6 +55,13 @@ def smaller(p: Lanes, q: Lanes) -> Lanes:
 @inline
 def larger(p: Lanes, q: Lanes) -> Lanes:
     return where(p > q, p, q)
+
+
+@inline
+def largest_lane(value: Lanes) -> float:
+    value = larger(value, _swap_halves(value))
+    value = larger(value, _swap_pairs(value))
+    return float(lane(larger(value, _swap_neighbours(value)), 0))
 
 
 @inline
