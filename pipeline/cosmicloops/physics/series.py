@@ -74,7 +74,7 @@ def load_series(halves: np.ndarray, step: int, table: np.ndarray) -> Series:
             for axis in range(3):
                 pair = by_half(halves[0, term, part, axis], halves[1, term, part, axis])
                 store(table, _ROWS * term + 3 * part + axis, pair)
-        cos, sin = _fourier_vectors(table, term)
+        cos, sin = fourier_vectors(table, term)
         mean, skew, mixed = (
             (dot(cos, cos) + dot(sin, sin)) / 2,
             (dot(cos, cos) - dot(sin, sin)) / 2,
@@ -93,11 +93,21 @@ def load_series(halves: np.ndarray, step: int, table: np.ndarray) -> Series:
 
 
 @inline
-def _fourier_vectors(table: np.ndarray, term: int) -> tuple[Vectors, Vectors]:
+def fourier_vectors(table: np.ndarray, term: int) -> tuple[Vectors, Vectors]:
     row = _ROWS * term
     return (
         vectors(load(table, row), load(table, row + 1), load(table, row + 2)),
         vectors(load(table, row + 3), load(table, row + 4), load(table, row + 5)),
+    )
+
+
+@inline
+def vectors_of_half(series: Series, half: int, term: int) -> tuple[Vectors, Vectors]:
+    """One half's Fourier vectors, in every lane."""
+    table, row, column = series.table, _ROWS * term, half * (WIDTH - 1)
+    return (
+        vectors(table[row, column], table[row + 1, column], table[row + 2, column]),
+        vectors(table[row + 3, column], table[row + 4, column], table[row + 5, column]),
     )
 
 
@@ -107,7 +117,7 @@ def amplitude(series: Series, term: int) -> Lanes:
 
 
 @inline
-def _first_and_stride(angle: Lanes, step: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+def first_and_stride(angle: Lanes, step: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     cos, sin = cos_sin(angle)
     cos_step, sin_step = add_angles(cos, sin, cos, sin) if step == 2 else (cos, sin)
     return cos, sin, cos_step, sin_step
@@ -118,11 +128,11 @@ def half_chord(series: Series, middle: Lanes, h: Lanes) -> tuple[Vectors, Vector
     """[a(x + h) − a(x − h)]/2 = Σ sin(nh)/n · (Aₙ cos nx + Bₙ sin nx) without the drift, and its
     derivatives in x and h.
     """
-    cos_x, sin_x, cos_x_step, sin_x_step = _first_and_stride(middle, series.step)
-    cos_h, sin_h, cos_h_step, sin_h_step = _first_and_stride(h, series.step)
+    cos_x, sin_x, cos_x_step, sin_x_step = first_and_stride(middle, series.step)
+    cos_h, sin_h, cos_h_step, sin_h_step = first_and_stride(h, series.step)
     value = d_middle = d_h = vectors(0.0, 0.0, 0.0)
     for term in range(series.terms):
-        cos, sin = _fourier_vectors(series.table, term)
+        cos, sin = fourier_vectors(series.table, term)
         wave = cos * cos_x + sin * sin_x
         value += wave * (sin_h * (1 / (1.0 + series.step * term)))
         d_middle += (sin * cos_x - cos * sin_x) * sin_h
@@ -135,10 +145,10 @@ def half_chord(series: Series, middle: Lanes, h: Lanes) -> tuple[Vectors, Vector
 @inline
 def tangent(series: Series, angle: Lanes) -> tuple[Vectors, Vectors, Vectors]:
     """a′ without the drift, a″ and a‴."""
-    cos_u, sin_u, cos_step, sin_step = _first_and_stride(angle, series.step)
+    cos_u, sin_u, cos_step, sin_step = first_and_stride(angle, series.step)
     value = slope = bend = vectors(0.0, 0.0, 0.0)
     for term in range(series.terms):
-        cos, sin = _fourier_vectors(series.table, term)
+        cos, sin = fourier_vectors(series.table, term)
         n = 1.0 + series.step * term
         wave = cos * cos_u + sin * sin_u
         value, bend = value + wave, bend - wave * (n * n)

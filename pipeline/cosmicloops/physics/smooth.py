@@ -16,12 +16,9 @@ from cosmicloops.physics.series import (
     a_of_octants,
     amplitude,
     b_of_octants,
-    by_half,
     cells_of_octants,
     half_chord,
-    lower_lanes,
     rounding_scale,
-    upper_lanes,
 )
 
 
@@ -36,7 +33,7 @@ def smooth_equation(series: Series) -> SmoothEquation:
 
 
 @inline
-def _mean_tangent(series: Series, middle: Lanes, h: Lanes) -> tuple[Vectors, Vectors, Vectors]:
+def mean_tangent(series: Series, middle: Lanes, h: Lanes) -> tuple[Vectors, Vectors, Vectors]:
     chord, d_middle, d_h = half_chord(series, middle, h)
     inverse_h = 1 / h
     mean = chord * inverse_h
@@ -67,7 +64,7 @@ def _expansion(
 @implements(expand, SmoothEquation)
 def _expand(equation: SmoothEquation, points: Vectors, radius: float) -> Expansion:
     middle, h = cells_of_octants(points)
-    mean, d_middle, d_h = _mean_tangent(equation.series, middle, h)
+    mean, d_middle, d_h = mean_tangent(equation.series, middle, h)
     remainder = _remainder(equation.series, h, radius)
     return _expansion(
         equation.series,
@@ -78,20 +75,3 @@ def _expand(equation: SmoothEquation, points: Vectors, radius: float) -> Expansi
         a_of_octants(d_h) + b_of_octants(d_h),
         a_of_octants(remainder) + b_of_octants(remainder),
     )
-
-
-@inline
-def expand_anywhere(equation: SmoothEquation, points: Vectors) -> Expansion:
-    """F and its derivatives at eight unrelated points."""
-    x, y, h = xyz(points)
-    first = _mean_tangent(equation.series, by_half(x, lower_lanes(y)), lower_lanes(h))
-    last = _mean_tangent(equation.series, by_half(upper_lanes(x), y), upper_lanes(h))
-    mean_a, mean_b = _sort_by_half(first[0], last[0])
-    d_x, d_y = _sort_by_half(first[1], last[1])
-    d_h_a, d_h_b = _sort_by_half(first[2], last[2])
-    return _expansion(equation.series, h, mean_a + mean_b, d_x, d_y, d_h_a + d_h_b, spread(0.0))
-
-
-@inline
-def _sort_by_half(first: Vectors, last: Vectors) -> tuple[Vectors, Vectors]:
-    return by_half(first, lower_lanes(last)), by_half(upper_lanes(first), last)

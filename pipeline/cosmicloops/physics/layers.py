@@ -1,0 +1,171 @@
+"""Tile each half's (x, h) with squares, and expand a whole layer of h with no sums over harmonics.
+
+The ends x ± h of the squares' chords fall on two regular grids, so a, a′ and a″ are tabulated there once.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from cosmicloops.compiled.jit import entry, inline, kernel
+from cosmicloops.compiled.lanes import (
+    WIDTH,
+    Lanes,
+    Vectors,
+    lane,
+    lane_numbers,
+    load,
+    load_run,
+    new_rows,
+    spread,
+    sqrt,
+    store,
+    vectors,
+    xyz,
+)
+from cosmicloops.compiled.maths import add_angles, dot
+from cosmicloops.physics.patches import Chord, Patch, TrimmedEquation, cubic_remainder, patch_of
+from cosmicloops.physics.search import OVERLAP
+from cosmicloops.physics.series import Series, first_and_stride, rounding_scale, vectors_of_half
+
+# The rows of a block of WIDTH patches. The first three take three rows each.
+VALUE, D_X, D_H, QUADRATIC, SPREAD, BLOCK_ROWS = 0, 3, 6, 9, 10, 11
+_COMPONENTS = 9  # of a, a′ and a″
+
+
+class Tiling(NamedTuple):
+    """Square (i, k) has its centre at x = i · side and h = h_low + (k + ½) side."""
+
+    blocks: int  # of WIDTH squares along x: over [0, π) for an odd loop, and otherwise over [0, 2π)
+    layers: int
+    side: float
+    h_low: float
+
+
+class Tables(NamedTuple):
+    ends: np.ndarray  # by half, end, component and place
+    patches: np.ndarray  # of one layer: the blocks of a, then those of b
+
+
+@entry
+def new_tables(blocks: int) -> Tables:
+    return Tables(new_rows(4 * _COMPONENTS * 2 * blocks), new_rows(2 * BLOCK_ROWS * blocks))
+
+
+@inline
+def tile(series: Series, blocks: int, h_low: float, h_high: float) -> Tiling:
+    side = math.tau / series.step / (WIDTH * blocks)
+    layers = math.ceil((h_high - h_low - OVERLAP / 2) / side)  # rounding must not add a layer
+    return Tiling(blocks, max(1, layers), side, h_low)
+
+
+@inline
+def height(tiling: Tiling, layer: int) -> float:
+    return tiling.h_low + (layer + 0.5) * tiling.side
+
+
+@inline
+def square_radius(tiling: Tiling) -> float:
+    return tiling.side / 2 + OVERLAP
+
+
+@inline
+def load_vectors(rows: np.ndarray, row: int) -> Vectors:
+    return vectors(load(rows, row), load(rows, row + 1), load(rows, row + 2))
+
+
+@inline
+def _store_vectors(rows: np.ndarray, row: int, stride: int, value: Vectors) -> None:
+    x, y, z = xyz(value)
+    store(rows, row, x)
+    store(rows, row + stride, y)
+    store(rows, row + 2 * stride, z)
+
+
+@inline
+def _curve(series: Series, half: int, angle: Lanes) -> tuple[Vectors, Vectors, Vectors]:
+    """a, a′ and a″ without the drift."""
+    cos_u, sin_u, cos_step, sin_step = first_and_stride(angle, series.step)
+    place = slope = bend = vectors(0.0, 0.0, 0.0)
+    for term in range(series.terms):
+        cos, sin = vectors_of_half(series, half, term)
+        n = 1.0 + series.step * term
+        turned = sin * cos_u - cos * sin_u
+        place, bend = place - turned * (1 / n), bend + turned * n
+        slope = slope + cos * cos_u + sin * sin_u
+        cos_u, sin_u = add_angles(cos_u, sin_u, cos_step, sin_step)
+    return place, slope, bend
+
+
+@kernel
+def tabulate(series: Series, tiling: Tiling, tables: Tables) -> None:
+    """Tabulate a/2, a′/2 and a″/2 at x ± h for the lowest layer.
+
+    Higher layers reach further, so x + h runs on for a second range of x, and x − h starts one earlier.
+    """
+    blocks, stride = tiling.blocks, 2 * tiling.blocks
+    shifted = -0.5 if series.step == 2 else 0.5
+    for grid in range(4):
+        half, is_ahead = divmod(grid, 2)
+        offset = height(tiling, 0) if is_ahead else -height(tiling, 0)
+        for block in range(blocks):
+            curve = _curve(series, half, (lane_numbers() + WIDTH * block) * tiling.side + offset)
+            for order in range(3):
+                row = (_COMPONENTS * grid + 3 * order) * stride + block
+                _store_vectors(tables.ends, row, stride, curve[order] * (0.5 if is_ahead else shifted))
+                _store_vectors(
+                    tables.ends, row + blocks, stride, curve[order] * (shifted if is_ahead else 0.5)
+                )
+
+
+@inline
+def _end(ends: np.ndarray, start: int, stride: int) -> Vectors:
+    return vectors(load_run(ends, start), load_run(ends, start + stride), load_run(ends, start + 2 * stride))
+
+
+@inline
+def _chords(tiling: Tiling, ends: np.ndarray, half: int, block: int, layer: int) -> Chord:
+    stride = 2 * WIDTH * tiling.blocks
+    first = 2 * half * _COMPONENTS * stride + WIDTH * block
+    behind, ahead = first + stride // 2 - layer, first + _COMPONENTS * stride + layer
+    slope_behind, slope_ahead = (
+        _end(ends, behind + 3 * stride, stride),
+        _end(ends, ahead + 3 * stride, stride),
+    )
+    bend_behind, bend_ahead = _end(ends, behind + 6 * stride, stride), _end(ends, ahead + 6 * stride, stride)
+    return Chord(
+        _end(ends, ahead, stride) - _end(ends, behind, stride),
+        slope_ahead - slope_behind,
+        slope_ahead + slope_behind,
+        bend_ahead - bend_behind,
+        bend_ahead + bend_behind,
+    )
+
+
+@kernel
+def expand_layer(equation: TrimmedEquation, tiling: Tiling, layer: int, tables: Tables) -> float:
+    """Fill in the patches of a layer, and return what must be added to the remainder of any two.
+
+    With that added to the sum of their spreads, it bounds how far F moves from its central value.
+    """
+    series, rows = equation.series, tables.patches
+    h, radius = height(tiling, layer), square_radius(tiling)
+    for half in range(2):
+        for block in range(tiling.blocks):
+            patch = patch_of(_chords(tiling, tables.ends, half, block, layer), spread(1 / h), radius)
+            row = (half * tiling.blocks + block) * BLOCK_ROWS
+            _store_vectors(rows, row + VALUE, 1, patch.value)
+            _store_vectors(rows, row + D_X, 1, patch.d_x)
+            _store_vectors(rows, row + D_H, 1, patch.d_h)
+            store(rows, row + QUADRATIC, patch.quadratic)
+            store(rows, row + SPREAD, _spread_of(patch, radius))
+    rounding = 4 * ((3 + 4 * radius) * rounding_scale(series, 0) + 2 * radius**2 * rounding_scale(series, 1))
+    return float(lane(cubic_remainder(series, spread(h), radius), 0) + equation.tail[0] + rounding / h)
+
+
+@inline
+def _spread_of(patch: Patch, radius: float) -> Lanes:
+    """The linear term is longest at a corner."""
+    longest = dot(patch.d_x, patch.d_x) + dot(patch.d_h, patch.d_h) + 2 * abs(dot(patch.d_x, patch.d_h))
+    return radius * sqrt(longest) + patch.quadratic

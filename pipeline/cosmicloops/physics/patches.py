@@ -1,0 +1,130 @@
+"""The crossing equation as verdicts use it: with no negligible harmonics, and a local remainder.
+
+F = A(x, h) + B(y, h). A patch is one half's mean tangent over a square in (x, h) or in (y, h).
+"""
+
+import math
+from typing import NamedTuple
+
+from cosmicloops.compiled.jit import implements, inline, kernel
+from cosmicloops.compiled.lanes import WIDTH, Lanes, Vectors, lane, spread, vectors, xyz
+from cosmicloops.compiled.maths import add_angles, larger, norm, smaller
+from cosmicloops.physics.boxes import Expansion, expand
+from cosmicloops.physics.series import (
+    Series,
+    a_of_octants,
+    amplitude,
+    b_of_octants,
+    cells_of_octants,
+    first_and_stride,
+    fourier_vectors,
+    rounding_scale,
+)
+from cosmicloops.physics.smooth import smooth_equation
+
+
+class TrimmedEquation(NamedTuple):
+    series: Series  # its terms leave out the tail, and its moments do not
+    third_derivative: float
+    tail: tuple[float, float]  # Σ αₙ and Σ nαₙ over the terms left out
+
+
+class Chord(NamedTuple):
+    """C = [a(x + h) − a(x − h)]/2 and its derivatives. The second in h equals the second in x."""
+
+    value: Vectors
+    d_x: Vectors
+    d_h: Vectors
+    d_xx: Vectors
+    d_xh: Vectors
+
+
+class Patch(NamedTuple):
+    """A = C/h at the centre of a square, and the most that its quadratic term reaches there."""
+
+    value: Vectors
+    d_x: Vectors
+    d_h: Vectors
+    quadratic: Lanes
+
+
+@kernel
+def trimmed_equation(series: Series, tolerance: float) -> TrimmedEquation:
+    """Leave out the highest harmonics, while their amplitudes sum to less than `tolerance`."""
+    terms, zeroth, first = series.terms, 0.0, 0.0
+    while terms > 1:
+        both = amplitude(series, terms - 1)
+        size = lane(both, 0) + lane(both, WIDTH - 1)
+        if not zeroth + size < tolerance:
+            break
+        terms -= 1
+        zeroth, first = zeroth + size, first + (1 + series.step * terms) * size
+    head = Series(series.table, terms, series.step, series.moments)
+    return TrimmedEquation(head, smooth_equation(series).third_derivative, (zeroth, first))
+
+
+@inline
+def patch_of(chord: Chord, inverse_h: Lanes, radius: float) -> Patch:
+    value, d_x = chord.value * inverse_h, chord.d_x * inverse_h
+    d_h = (chord.d_h - value) * inverse_h
+    bends = norm(chord.d_xx) + 2 * norm(chord.d_xh - d_x) + norm(chord.d_xx - 2 * d_h)
+    return Patch(value, d_x, d_h, bends * (0.5 * radius * radius * abs(inverse_h)))
+
+
+@inline
+def cubic_remainder(series: Series, h: Lanes, radius: float) -> Lanes:
+    """Bounds |F − its quadratic model| over a cube: r³/6 · Σ n³αₙ min(2, 4/z + 12/z²), with z = nh."""
+    _, first, second, third = series.moments
+    inverse = 1 / larger(abs(h) - radius, spread(1e-100))
+    return radius**3 / 6 * smaller(spread(2 * third), (4 * second + 12 * first * inverse) * inverse)
+
+
+@inline
+def trimmed_expansion(
+    equation: TrimmedEquation, h: Lanes, value: Vectors, d_x: Vectors, d_y: Vectors, d_h: Vectors, rest: Lanes
+) -> Expansion:
+    rounding = rounding_scale(equation.series, 0)
+    value_error = spread(rounding + equation.tail[0])
+    slope_error = rounding_scale(equation.series, 1) + equation.tail[1] + 2 * rounding / abs(h)
+    return Expansion(value, d_x, d_y, d_h, rest, value_error, slope_error, spread(math.inf))
+
+
+@inline
+def _chord(series: Series, middle: Lanes, h: Lanes) -> Chord:
+    cos_x, sin_x, cos_x_step, sin_x_step = first_and_stride(middle, series.step)
+    cos_h, sin_h, cos_h_step, sin_h_step = first_and_stride(h, series.step)
+    value = d_x = d_h = d_xx = d_xh = vectors(0.0, 0.0, 0.0)
+    for term in range(series.terms):
+        cos, sin = fourier_vectors(series.table, term)
+        n = 1.0 + series.step * term
+        wave, turned = cos * cos_x + sin * sin_x, sin * cos_x - cos * sin_x
+        value += wave * (sin_h * (1 / n))
+        d_x += turned * sin_h
+        d_h += wave * cos_h
+        d_xx -= wave * (n * sin_h)
+        d_xh += turned * (n * cos_h)
+        cos_x, sin_x = add_angles(cos_x, sin_x, cos_x_step, sin_x_step)
+        cos_h, sin_h = add_angles(cos_h, sin_h, cos_h_step, sin_h_step)
+    return Chord(value, d_x, d_h, d_xx, d_xh)
+
+
+@implements(expand, TrimmedEquation)
+def _expand(equation: TrimmedEquation, points: Vectors, radius: float) -> Expansion:
+    series = equation.series
+    middle, h = cells_of_octants(points)
+    value, d_middle, d_h, quadratic = patch_of(_chord(series, middle, h), 1 / h, radius)
+    h, remainder = xyz(points)[2], spread(0.0)
+    if radius > 0:  # known when compiling Newton's method, which then sums no second derivatives
+        ratio = radius / abs(h)
+        rounding = ratio * (2 * radius * rounding_scale(series, 1) + 3 * ratio * rounding_scale(series, 0))
+        remainder = a_of_octants(quadratic) + b_of_octants(quadratic)
+        remainder += cubic_remainder(series, h, radius) + rounding
+    return trimmed_expansion(
+        equation,
+        h,
+        a_of_octants(value) + b_of_octants(value),
+        a_of_octants(d_middle),
+        b_of_octants(d_middle),
+        a_of_octants(d_h) + b_of_octants(d_h),
+        remainder,
+    )

@@ -1,0 +1,94 @@
+"""Pair the patches of a with those of b in one layer, and list the few cubes that may hold a root.
+
+A patch lies in a ball. It is tested against a whole block of the other half, then against the balls of
+that block, and only then by the test for an empty cube.
+"""
+
+import math
+
+import numpy as np
+
+from cosmicloops.compiled.jit import inline, kernel
+from cosmicloops.compiled.lanes import WIDTH, Lanes, Mask, Vectors, bits, load, lowest_bit, spread, vectors
+from cosmicloops.compiled.maths import dot, largest_lane, norm, one_lane
+from cosmicloops.physics.boxes import Expansion, holds_no_root
+from cosmicloops.physics.layers import (
+    BLOCK_ROWS,
+    D_H,
+    D_X,
+    QUADRATIC,
+    SPREAD,
+    VALUE,
+    Tiling,
+    load_vectors,
+    square_radius,
+)
+from cosmicloops.physics.series import Series
+
+_PADDING = 2e-7  # times Σ αₙ, added to each distance: its square covers the rounding of a squared distance
+
+
+@inline
+def _one_vector(rows: np.ndarray, row: int, index: int) -> Vectors:
+    return vectors(rows[row, index], rows[row + 1, index], rows[row + 2, index])
+
+
+@inline
+def _apart_either_way(p: Vectors, q: Vectors, distance: Lanes) -> Mask:
+    """Whether p is further than this from both q and −q."""
+    return dot(p, p) + dot(q, q) - 2 * abs(dot(p, q)) > distance * distance
+
+
+@kernel
+def sift(series: Series, tiling: Tiling, rows: np.ndarray, slack: float, block: int, left: np.ndarray) -> int:
+    """Write in `left` the cubes that are not proved empty, among those with y in one block. Count them.
+
+    Each is a pair of indices, of x and of y. For an odd loop, the block stands also for y + π.
+    """
+    radius, b_row = square_radius(tiling), (tiling.blocks + block) * BLOCK_ROWS
+    b, b_spread = load_vectors(rows, b_row + VALUE), load(rows, b_row + SPREAD)
+    b_spread += slack + _PADDING * series.moments[0]
+    centre, length = one_lane(b, WIDTH // 2), norm(b)
+    extent = largest_lane(norm(b - centre) + b_spread)
+    shortest, longest = -largest_lane(b_spread - length), largest_lane(b_spread + length)
+    count = 0
+    for a_block in range(tiling.blocks):
+        a_row = a_block * BLOCK_ROWS
+        a, a_spread = load_vectors(rows, a_row + VALUE), load(rows, a_row + SPREAD)
+        square, inner, outer = dot(a, a), shortest - a_spread, longest + a_spread
+        apart = (square < inner * abs(inner)) | (square > outer * outer)
+        near = bits(~(apart | _apart_either_way(a, centre, a_spread + extent)))
+        while near:
+            index = lowest_bit(near)
+            near &= near - 1
+            a, distance = _one_vector(rows, a_row + VALUE, index), rows[a_row + SPREAD, index] + b_spread
+            if not bits(~_apart_either_way(a, b, distance)):
+                continue
+            for turn in range(series.step):
+                sign = 1.0 - 2 * turn
+                value = a + sign * b
+                alive = bits(~(dot(value, value) > distance * distance))
+                if alive:
+                    f = _cubes(rows, a_row, index, b_row, sign, slack)
+                    alive &= bits(~holds_no_root(f, radius))
+                while alive:
+                    left[count, 0] = WIDTH * a_block + index
+                    left[count, 1] = WIDTH * (turn * tiling.blocks + block) + lowest_bit(alive)
+                    alive &= alive - 1
+                    count += 1
+    return count
+
+
+@inline
+def _cubes(rows: np.ndarray, a_row: int, index: int, b_row: int, sign: float, slack: float) -> Expansion:
+    """One patch of a with a block of b. The slack includes all rounding."""
+    return Expansion(
+        _one_vector(rows, a_row + VALUE, index) + sign * load_vectors(rows, b_row + VALUE),
+        _one_vector(rows, a_row + D_X, index),
+        sign * load_vectors(rows, b_row + D_X),
+        _one_vector(rows, a_row + D_H, index) + sign * load_vectors(rows, b_row + D_H),
+        rows[a_row + QUADRATIC, index] + load(rows, b_row + QUADRATIC) + slack,
+        spread(0.0),
+        spread(0.0),
+        spread(math.inf),
+    )
