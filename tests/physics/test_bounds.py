@@ -9,13 +9,18 @@ from numba import njit
 from cosmicloops.compiled.jit import kernel
 from cosmicloops.compiled.lanes import lane, spread, vectors, xyz
 from cosmicloops.compiled.maths import cos_sin
+from cosmicloops.physics import layers
 from cosmicloops.physics.boxes import corners, expand
 from cosmicloops.physics.cusp_search import cusp_equation
+from cosmicloops.physics.exact import exact_roots
 from cosmicloops.physics.kinked import kinked_equation
+from cosmicloops.physics.patches import cubic_remainder, trimmed_equation
 from cosmicloops.physics.series import load_series, new_table
+from cosmicloops.physics.sieve import sift
 from cosmicloops.physics.smooth import smooth_equation
 from helpers import draw
 
+ODD_AND_GENERAL = [*(("odd_harmonic", n) for n in (1, 3, 11, 41, 201)), ("general", 4), ("general", 21)]
 CORNERS = np.array([[x, y, h] for h in (-1, 1) for y in (-1, 1) for x in (-1, 1)])
 
 
@@ -109,6 +114,118 @@ def test_smooth_third_derivative_bounds(harmonic):
             / tiny**3
         )
         assert np.linalg.norm(third, axis=-1).sum(axis=1).max() <= bound * 1.001
+
+
+@kernel
+def _trimmed(halves, step, table, tail, centre, radius, out):
+    equation = trimmed_equation(load_series(halves, step, table), tail)
+    write_expansion(equation, centre, radius, out)
+    return lane(cubic_remainder(equation.series, spread(centre[2]), radius), 0)
+
+
+@njit
+def expand_trimmed(halves, step, tail, centre, radius, out):
+    return _trimmed(halves, step, new_table(halves.shape[1]), tail, centre, radius, out)
+
+
+@pytest.mark.parametrize("tail", [0.0, 1e-3])
+@pytest.mark.parametrize(("family", "harmonic"), [*ODD_AND_GENERAL, ("odd_harmonic", 1001)])
+def test_local_remainder_bounds(family, harmonic, tail):
+    rng, batch = np.random.default_rng(harmonic), draw(harmonic, 150 if harmonic < 100 else 20, family=family)
+    ratios = [
+        worst_ratio(
+            partial(expand_trimmed, halves, batch.step, tail),
+            partial(smooth_truth, halves, batch.step),
+            *random_cube(rng),
+            rng,
+        )
+        for halves in batch.series
+    ]
+    assert 0.4 < max(ratios) <= 1
+
+
+def test_the_slope_error_covers_the_tail():
+    rng, out, tiny, ratios = np.random.default_rng(0), np.zeros((8, 5, 3)), np.longdouble(1e-7), []
+    for halves in draw(41, 100).series:
+        centre, _ = random_cube(rng)
+        expand_trimmed(halves, 2, 1e-3, centre, 0.0, out)
+        ahead, behind = (smooth_truth(halves, 2, centre + sign * tiny * np.eye(3)) for sign in (1, -1))
+        ratios.append(
+            np.linalg.norm((ahead - behind) / (2 * tiny) - out[0, 1:4], axis=-1).max() / out[0, 4, 2]
+        )
+    assert 0.5 < max(ratios) <= 1
+
+
+@pytest.mark.parametrize("z", [0.1, 1, 3, 4, 6, 10, 40])
+def test_the_cubic_remainder_of_one_harmonic(z):
+    """A circle reaches the bound where z = nh is small or large."""
+    n, radius, halves = 31, 1e-4, np.zeros((2, 16, 2, 3))
+    halves[0, -1] = np.eye(3)[:2]
+    centre = np.array([0.3, 0.0, z / n])
+    bound = expand_trimmed(halves, 2, 0.0, centre, radius, np.zeros((8, 5, 3)))
+    moves = radius * np.concatenate([CORNERS, np.random.default_rng(0).uniform(-1, 1, (100, 3))])
+    values = smooth_truth(halves, 2, centre.astype(np.longdouble) + np.multiply.outer([2, 1, -1, -2], moves))
+    cubic = np.tensordot([1, -2, 2, -1], values, 1) / 12
+    assert (0.9 if z in (0.1, 40) else 0.5) < np.linalg.norm(cubic, axis=-1).max() / bound <= 1
+
+
+@kernel
+def _layer(halves, step, table, tail, blocks, h_low, layer, tables, left):
+    equation = trimmed_equation(load_series(halves, step, table), tail)
+    tiling = layers.tile(equation.series, blocks, h_low, np.pi / 2)
+    layers.tabulate(equation.series, tiling, tables)
+    slack, count = layers.expand_layer(equation, tiling, layer, tables), 0
+    for block in range(blocks):
+        count += sift(equation.series, tiling, tables.patches, slack, block, left[count:])
+    return slack, count
+
+
+@njit
+def sift_layer(halves, step, tail, blocks, h_low, layer):
+    """The rows of patches, their slack, and the cubes that are left."""
+    tables, left = layers.new_tables(blocks), np.empty((128 * blocks**2, 2), np.int64)
+    slack, count = _layer(halves, step, new_table(halves.shape[1]), tail, blocks, h_low, layer, tables, left)
+    return tables.patches, slack, left[:count]
+
+
+@pytest.mark.parametrize("tail", [0.0, 1e-3])
+@pytest.mark.parametrize(("family", "harmonic"), ODD_AND_GENERAL)
+def test_a_layers_remainders_and_spreads(family, harmonic, tail):
+    rng, batch, ratios = np.random.default_rng(harmonic), draw(harmonic, 40, family=family), []
+    for halves in batch.series:
+        blocks, h_low = int(2 ** rng.uniform(0, 8)), 10 ** rng.uniform(-4, -1)
+        side = 2 * np.pi / batch.step / (8 * blocks)
+        layer = rng.choice([0, rng.integers(np.ceil((np.pi / 2 - h_low) / side))])
+        rows, slack, _ = sift_layer(halves, batch.step, tail, blocks, h_low, layer)
+        patches = rows.reshape(2, blocks, -1, 8).transpose(0, 1, 3, 2).reshape(2, 8 * blocks, -1)
+        for i, j in [(0, 8 * blocks - 1), (8 * blocks - 1, 0), *rng.integers(8 * blocks, size=(6, 2))]:
+            a, b = patches[0, i], patches[1, j]
+            both, d_x = a + b, slice(layers.D_X, layers.D_H)
+            slopes = np.array([a[d_x], b[d_x], both[layers.D_H : layers.QUADRATIC]])
+            offsets = side / 2 * np.concatenate([CORNERS, rng.uniform(-1, 1, (8, 3))])
+            centre = np.array([i * side, j * side, h_low + (layer + 0.5) * side], np.longdouble)
+            moved = smooth_truth(halves, batch.step, centre + offsets) - both[: layers.D_X]
+            missed = np.linalg.norm([moved, moved - offsets @ slopes], axis=-1).max(axis=1)
+            ratios.append(missed / (both[[layers.SPREAD, layers.QUADRATIC]] + slack))
+    worst = np.max(ratios, axis=0)
+    assert worst.min() > 0.5 and worst.max() <= 1
+
+
+@pytest.mark.parametrize(("family", "harmonic"), [*ODD_AND_GENERAL[1:4], *ODD_AND_GENERAL[-2:]])
+@pytest.mark.parametrize("blocks", [1, 3, 8, 21])
+def test_the_sieve_leaves_the_cube_of_every_root(family, harmonic, blocks):
+    batch, h_low, tried = draw(harmonic, 600 // harmonic, family=family), 0.01, 0
+    cells = 8 * blocks
+    side = 2 * np.pi / batch.step / cells
+    for halves in batch.series:
+        for x, y, h in exact_roots(halves, batch.step, h_low, 0.0, np.inf)[0][:60, :3]:
+            if h_low < h < np.pi / 2:
+                turns, i = divmod(round(x / side), cells)
+                j = (round(y / side) - turns * cells) % (batch.step * cells)
+                left = sift_layer(halves, batch.step, 1e-4, blocks, h_low, int((h - h_low) / side))[2]
+                assert (left == [i, j]).all(axis=1).any()
+                tried += 1
+    assert tried > 30
 
 
 @kernel

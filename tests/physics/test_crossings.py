@@ -7,6 +7,7 @@ from scipy.spatial.transform import Rotation
 
 import cosmicloops as cl
 from cosmicloops.physics.crossings import batch_verdicts
+from cosmicloops.physics.exact import exact_roots, exact_verdicts
 from helpers import DATA, REFERENCE_LOOPS, STEP, draw, random_loops, reference_loop
 from oracles.plain_search import plain_verdicts
 
@@ -106,6 +107,31 @@ def test_a_cutoff_at_a_crossing_is_undecided_and_one_beside_it_is_not():
     assert cl.classify(loop, cutoff=widest - 1e-9) == cl.Verdict.INTERSECTING
     assert cl.classify(loop, cutoff=widest) == cl.Verdict.UNDECIDED
     assert cl.classify(loop, cutoff=widest + 1e-9) == cl.Verdict.STABLE
+
+
+@pytest.mark.parametrize(
+    ("family", "harmonic", "b_harmonic", "count"),
+    [("odd_harmonic", 7, 7, 300), ("general", 7, 7, 300), ("odd_harmonic", 101, 11, 30)],
+)
+def test_the_layers_find_the_widest_crossing(family, harmonic, b_harmonic, count):
+    """The hunt is for the greater cutoff, where it must fail, so the layers alone decide both."""
+    batch, tried = draw(harmonic, count, family=family, b_harmonic=b_harmonic), 0
+    for halves in batch.series:
+        h = exact_roots(halves, batch.step, 0.01, 0.0, np.inf)[0][:, 2]
+        widest = 2 * np.minimum(h, np.pi - h).max(initial=0)
+        if 0.02 < widest < 3.1:
+            verdicts = exact_verdicts(halves[None], batch.step, widest + np.array([-1e-3, 1e-3]))
+            assert list(verdicts[:, 0]) == [cl.Verdict.INTERSECTING, cl.Verdict.STABLE]
+            tried += 1
+    assert tried > count / 3
+
+
+def test_the_highest_harmonic_is_decided():
+    batch = draw(1001, 60, b_harmonic=21)
+    verdicts = batch_verdicts(batch, [0.02, 0.126], "exact", 600)
+    assert set(verdicts[0]) == set(verdicts[1]) == {cl.Verdict.STABLE, cl.Verdict.INTERSECTING}
+    roots, doubt_h, _ = exact_roots(batch.series[verdicts[0] == cl.Verdict.STABLE][0], 2, 0.01, 0.0, np.inf)
+    assert doubt_h == -np.inf and (roots[:, 2] < 0.01).all()
 
 
 def circle(turns, tilt=0.0):
