@@ -16,6 +16,8 @@ USUAL = {
 }
 ON_REQUEST = {
     "agreement": agreement.with_plain_search,
+    "release": kernels.against_release,
+    "avx2": kernels.on_avx2,
     "general": agreement.with_grid,
     "rounding": rounding.run,
 }

@@ -1,6 +1,13 @@
 """One core. Rivals take turns, round by round, so that a machine whose speed drifts treats them alike."""
 
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
 import numpy as np
+from llvmlite.binding import get_host_cpu_features
 
 import cosmicloops as cl
 from benchmarks.timing import config, cpu_seconds, header, row, target
@@ -11,6 +18,26 @@ from cosmicloops.physics.fragments import follow
 from cosmicloops.sweep.batch import compile_kernels
 
 ROUNDS, LOOPS = 10, 250
+ROOT, RELEASE = Path(__file__).parents[2], "667b196"
+# Without the empty list of features, numba would add those of this processor.
+AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": ""}
+HAS_AVX2 = get_host_cpu_features().get("avx2", False)
+# For each line that it reads, it prints the seconds that it takes to prove a file of loops stable.
+PROVER = """
+import sys, time
+import numpy as np
+import cosmicloops as cl
+from cosmicloops.physics.exact import exact_verdicts
+
+assert cl.__file__.startswith(sys.argv[2])
+series = np.load(sys.argv[1])
+for _ in sys.stdin:
+    began = time.thread_time()
+    verdicts = exact_verdicts(series, 2, np.array([0.126]))
+    seconds = time.thread_time() - began
+    assert (verdicts == cl.Verdict.STABLE).all()
+    print(seconds, flush=True)
+"""
 
 
 def verdicts(loops, method):
@@ -59,13 +86,55 @@ def detectors():
             f"{intersecting:.1f}",
         )
     print()
-    target("grid / exact, summed over N = 3, 11, 21, 41", sums[0] / sums[1], at_least=250)
+    target("grid / exact, summed over N = 3, 11, 21, 41", sums[0] / sums[1], at_least=1500)
     highs = [config(harmonic) for harmonic in (41, 101, 201)]
     at_41, at_101, at_201 = np.mean(
         [[cpu_seconds(draw_and_test, each, k * LOOPS, "exact") for each in highs] for k in range(800)], axis=0
     )
     target("N = 101 / N = 41, over 200,000 loops", at_101 / at_41, at_most=3)
     print(f"N = 201 / N = 41: {at_201 / at_41:.3g}")
+
+
+def against_release():
+    """The same proofs by this tree and by the release, each in a process of its own."""
+    settings = config(101)
+    batches = (settings.draw(101, first, 1000) for first in range(0, 1_000_000, 1000))
+    stable = np.concatenate(
+        [loops.series[verdicts(loops, "exact") == cl.Verdict.STABLE] for loops in batches]
+    )
+    with tempfile.TemporaryDirectory() as directory:
+        file = Path(directory, "stable.npy")
+        np.save(file, stable)
+        archive = subprocess.check_output(["git", "archive", RELEASE, "pipeline"], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", directory], input=archive, check=True)
+        with (
+            start_prover(file, Path(directory), NUMBA_CACHE_DIR=directory) as release,
+            start_prover(file, ROOT) as ours,
+        ):
+            _compiling, *rounds = [[take_turn(release), take_turn(ours)] for _ in range(1 + ROUNDS)]
+    then, now = 1e3 * np.mean(rounds, axis=0) / len(stable)
+    text = f"{len(stable)} proofs at N = 101: release {RELEASE} ({then:.2f} ms) / now ({now:.2f} ms)"
+    target(text, then / now, at_least=2)
+
+
+def start_prover(file, tree, **settings):
+    source = str(tree / "pipeline")
+    command, environment = [sys.executable, "-c", PROVER, file, source], {"PYTHONPATH": source, **settings}
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    return subprocess.Popen(command, env=os.environ | environment, **pipes)
+
+
+def take_turn(prover):
+    print(file=prover.stdin, flush=True)
+    return float(prover.stdout.readline())
+
+
+def on_avx2():
+    """numba reads its target once, so this needs a new process."""
+    if not HAS_AVX2:
+        sys.exit("This processor cannot run AVX2.")
+    command = [sys.executable, "-m", "benchmarks", "detectors", "release"]
+    subprocess.run(command, env=os.environ | AVX2, check=True)
 
 
 def extras():
