@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 
 import cosmicloops as cl
+from benchmarks.kernels import AVX2, HAS_AVX2
 from cosmicloops.compiled.jit import entry
 
 FACTOR = 1234.5678
@@ -172,6 +173,27 @@ def test_racing_nodes_each_keep_their_own_machine_code(tiny_package, cache):
     one, other = files(cache)
     one.rename("spare"), other.rename(one), Path("spare").rename(other)
     assert answer(start_node(**OLD_PROCESSOR)) == (UNFUSED, True)
+
+
+@pytest.mark.skipif(not HAS_AVX2, reason="this processor cannot run AVX2")
+def test_a_targets_name_and_its_features_each_have_their_own_files(tiny_package):
+    targets = [AVX2, AVX2 | {"NUMBA_CPU_NAME": "x86-64"}, AVX2 | {"NUMBA_CPU_FEATURES": "-fma"}, AVX2]
+    answers = [answer(start_node(**target)) for target in targets]
+    assert answers == [(FUSED, True), (UNFUSED, True), (UNFUSED, True), (FUSED, False)]
+
+
+REGISTERS = """
+import re, numba
+from cosmicloops.compiled.lanes import load, store
+
+double = numba.njit("void(float64[:, ::1])")(lambda rows: store(rows, 0, 2 * load(rows, 0)))
+print(max(re.findall("[xyz]mm", double.inspect_asm(double.signatures[0]))))
+"""
+
+
+@pytest.mark.skipif(not HAS_AVX2, reason="this processor cannot run AVX2")
+def test_the_benchmarks_narrower_target_has_only_avx2_registers():
+    assert subprocess.check_output([sys.executable, "-c", REGISTERS], env=os.environ | AVX2) == b"ymm\n"
 
 
 def test_settings_that_change_the_code_have_their_own_files(tiny_package):
