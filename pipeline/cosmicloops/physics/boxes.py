@@ -76,12 +76,11 @@ def _separates(direction: Vectors, f: Expansion, radius: float, slack: Lanes) ->
 @inline
 def holds_no_root(f: Expansion, radius: float) -> Mask:
     slack = f.remainder + f.value_error + 3 * radius * f.slope_error
-    empty = _separates(f.value, f, radius, slack)
+    row_x, row_y, row_h = adjugate(f)
+    empty = _separates(f.value, f, radius, slack) | _separates(row_h, f, radius, slack)
     if bits(empty) == _ALL_LANES:
         return empty
-    row_x, row_y, row_h = adjugate(f)
-    empty |= _separates(row_x, f, radius, slack) | _separates(row_y, f, radius, slack)
-    return empty | _separates(row_h, f, radius, slack)
+    return empty | _separates(row_x, f, radius, slack) | _separates(row_y, f, radius, slack)
 
 
 @inline

@@ -4,16 +4,16 @@ import math
 
 from cosmicloops.compiled.jit import inline, kernel
 from cosmicloops.compiled.lanes import WIDTH, Vectors, bits, lane, lane_numbers, spread, vectors, where, xyz
-from cosmicloops.compiled.maths import largest_component, lowest_lane, modulo, one_lane, smaller
+from cosmicloops.compiled.maths import add_angles, largest_component, lowest_lane, modulo, one_lane, smaller
 from cosmicloops.physics.boxes import Expansion, enclose, expand, newton_step, sensitivity
-from cosmicloops.physics.patches import TrimmedEquation, trimmed_equation, trimmed_expansion
+from cosmicloops.physics.patches import TrimmedEquation, trimmed_equation
 from cosmicloops.physics.search import H
-from cosmicloops.physics.series import by_half, lower_lanes, upper_lanes
-from cosmicloops.physics.smooth import mean_tangent
+from cosmicloops.physics.series import Series, first_and_stride, vectors_of_half
 
 # Found by timing. They affect speed, and no proof.
 _STRIDE = 5.0  # the longest Newton step, in radians of the typical harmonic
 _ROUGH_TAIL = 3e-3  # left out of the series while stepping
+_CLOSE = 0.1  # of a stride: after a longer step, no root is tried
 _PATIENCE = 50  # Newton steps from one start
 _STEPS = 1.5  # times Σ nαₙ; after that the layers find a root sooner
 
@@ -26,23 +26,25 @@ _SCATTER = (0.8191725133961645, 0.6710436067037893, 0.5497004779019703)
 def _scattered(numbers: Vectors, h_low: float) -> Vectors:
     """Starts crowd towards small h, from where Newton's method reaches a root most often."""
     x, y, h = xyz(modulo(0.5 + vectors(*_SCATTER) * numbers, 1.0))
-    return vectors(2 * math.pi * x, 2 * math.pi * y, h_low + (math.pi / 2 - h_low) * (h * h) * (h * h))
+    return vectors(2 * math.pi * x, 2 * math.pi * y, h_low + (math.pi / 2 - h_low) * h * h * h)
 
 
 @kernel
 def hunt(equation: TrimmedEquation, h_low: float) -> bool:
     """Try to prove one root with h ≥ h_low, by damped Newton from scattered starts, eight at a time."""
     series = equation.series
-    rough = trimmed_equation(series, _ROUGH_TAIL)
+    rough = trimmed_equation(series, _ROUGH_TAIL).series
     stride = _STRIDE * series.moments[0] / series.moments[1]
     starts, age = lane_numbers(), spread(0.0)
     points = _scattered(starts, h_low)
-    for _ in range(int(_STEPS * series.moments[1]) + 3):
+    for _ in range(int(_STEPS * series.moments[1]) + 2):
         f = _expand_anywhere(rough, points)
         step = newton_step(f)
         size, h = largest_component(step), xyz(points)[H]
         room = smaller(h, math.pi - h) - h_low
-        close = (size < room) & (size * largest_component(sensitivity(f)) * series.moments[1] < 1)
+        close = (size < room) & (size < _CLOSE * stride)
+        if bits(close):
+            close &= size * largest_component(sensitivity(f)) * series.moments[1] < 2
         if bits(close) and _proves_root(
             equation, one_lane(points + step, lowest_lane(where(close, size, math.inf))), h_low
         ):
@@ -65,17 +67,25 @@ def _proves_root(equation: TrimmedEquation, point: Vectors, h_low: float) -> boo
 
 
 @inline
-def _expand_anywhere(equation: TrimmedEquation, points: Vectors) -> Expansion:
-    """F and its derivatives at eight unrelated points."""
+def _expand_anywhere(series: Series, points: Vectors) -> Expansion:
+    """F and its derivatives at eight unrelated points, with no bounds."""
     x, y, h = xyz(points)
-    first = mean_tangent(equation.series, by_half(x, lower_lanes(y)), lower_lanes(h))
-    last = mean_tangent(equation.series, by_half(upper_lanes(x), y), upper_lanes(h))
-    mean_a, mean_b = _sort_by_half(first[0], last[0])
-    d_x, d_y = _sort_by_half(first[1], last[1])
-    d_h_a, d_h_b = _sort_by_half(first[2], last[2])
-    return trimmed_expansion(equation, h, mean_a + mean_b, d_x, d_y, d_h_a + d_h_b, spread(0.0))
-
-
-@inline
-def _sort_by_half(first: Vectors, last: Vectors) -> tuple[Vectors, Vectors]:
-    return by_half(first, lower_lanes(last)), by_half(upper_lanes(first), last)
+    cos_x, sin_x, cos_x_step, sin_x_step = first_and_stride(x, series.step)
+    cos_y, sin_y, cos_y_step, sin_y_step = first_and_stride(y, series.step)
+    cos_h, sin_h, cos_h_step, sin_h_step = first_and_stride(h, series.step)
+    chord = d_x = d_y = d_h = vectors(0.0, 0.0, 0.0)
+    for term in range(series.terms):
+        cos_a, sin_a = vectors_of_half(series, 0, term)
+        cos_b, sin_b = vectors_of_half(series, 1, term)
+        wave = cos_a * cos_x + sin_a * sin_x + cos_b * cos_y + sin_b * sin_y
+        chord += wave * (sin_h * (1 / (1.0 + series.step * term)))
+        d_x = d_x + sin_a * (cos_x * sin_h) - cos_a * (sin_x * sin_h)
+        d_y = d_y + sin_b * (cos_y * sin_h) - cos_b * (sin_y * sin_h)
+        d_h += wave * cos_h
+        cos_x, sin_x = add_angles(cos_x, sin_x, cos_x_step, sin_x_step)
+        cos_y, sin_y = add_angles(cos_y, sin_y, cos_y_step, sin_y_step)
+        cos_h, sin_h = add_angles(cos_h, sin_h, cos_h_step, sin_h_step)
+    inverse_h, unknown = 1 / h, spread(math.nan)
+    value = chord * inverse_h
+    d_x, d_y, d_h = d_x * inverse_h, d_y * inverse_h, (d_h - value) * inverse_h
+    return Expansion(value, d_x, d_y, d_h, unknown, unknown, unknown, unknown)

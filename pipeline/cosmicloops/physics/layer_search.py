@@ -28,7 +28,8 @@ from cosmicloops.physics.sieve import sift
 
 # Found by timing. They affect speed, and no proof.
 _FIRST_BLOCKS = 2.0  # along a whole period, times √(Σ nαₙ)
-_CROWD = 4  # cubes left in a layer, for each block, that cost more to subdivide than to tile again
+# With more cubes left in a layer than these, it is cheaper to tile again than to subdivide them.
+_CROWD, _CROWD_PER_BLOCK = 24, 3
 _MOST_REFINED = 8  # times the first tiling: a curve of roots is crowded in any
 # Expansions. A loop that needs more is nearly degenerate, and `search` passes through those sooner.
 _LEAST_BUDGET, _BUDGET_PER_CUBE = 5000, 10
@@ -45,8 +46,8 @@ class Room(NamedTuple):
 
 @entry
 def new_room(terms: int) -> Room:
-    blocks = 32 + terms // 3
-    left = np.empty(((2 * WIDTH * WIDTH + _CROWD) * blocks, 2), np.int64)
+    blocks = min(8 + 4 * terms, 32 + terms // 3)
+    left = np.empty((_CROWD + (_CROWD_PER_BLOCK + 2 * WIDTH * WIDTH) * blocks, 2), np.int64)
     return Room(new_workspace(), new_tables(blocks), left, blocks)
 
 
@@ -86,7 +87,7 @@ def _descend(
         slack, count = expand_layer(equation, tiling, layer, tables), 0
         for block in range(tiling.blocks):
             count += sift(equation.series, tiling, tables.patches, slack, block, left[count:])
-            is_crowded = count > _CROWD * tiling.blocks
+            is_crowded = count > _CROWD + _CROWD_PER_BLOCK * tiling.blocks
             if is_crowded and may_refine:
                 return progress, h + side / 2
             if is_crowded or block == tiling.blocks - 1:

@@ -80,16 +80,6 @@ def cubic_remainder(series: Series, h: Lanes, radius: float) -> Lanes:
 
 
 @inline
-def trimmed_expansion(
-    equation: TrimmedEquation, h: Lanes, value: Vectors, d_x: Vectors, d_y: Vectors, d_h: Vectors, rest: Lanes
-) -> Expansion:
-    rounding = rounding_scale(equation.series, 0)
-    value_error = spread(rounding + equation.tail[0])
-    slope_error = rounding_scale(equation.series, 1) + equation.tail[1] + 2 * rounding / abs(h)
-    return Expansion(value, d_x, d_y, d_h, rest, value_error, slope_error, spread(math.inf))
-
-
-@inline
 def _chord(series: Series, middle: Lanes, h: Lanes) -> Chord:
     cos_x, sin_x, cos_x_step, sin_x_step = first_and_stride(middle, series.step)
     cos_h, sin_h, cos_h_step, sin_h_step = first_and_stride(h, series.step)
@@ -114,17 +104,18 @@ def _expand(equation: TrimmedEquation, points: Vectors, radius: float) -> Expans
     middle, h = cells_of_octants(points)
     value, d_middle, d_h, quadratic = patch_of(_chord(series, middle, h), 1 / h, radius)
     h, remainder = xyz(points)[2], spread(0.0)
+    rounding, slope_rounding = rounding_scale(series, 0), rounding_scale(series, 1)
     if radius > 0:  # known when compiling Newton's method, which then sums no second derivatives
         ratio = radius / abs(h)
-        rounding = ratio * (2 * radius * rounding_scale(series, 1) + 3 * ratio * rounding_scale(series, 0))
-        remainder = a_of_octants(quadratic) + b_of_octants(quadratic)
-        remainder += cubic_remainder(series, h, radius) + rounding
-    return trimmed_expansion(
-        equation,
-        h,
+        remainder = a_of_octants(quadratic) + b_of_octants(quadratic) + cubic_remainder(series, h, radius)
+        remainder += ratio * (2 * radius * slope_rounding + 3 * ratio * rounding)
+    return Expansion(
         a_of_octants(value) + b_of_octants(value),
         a_of_octants(d_middle),
         b_of_octants(d_middle),
         a_of_octants(d_h) + b_of_octants(d_h),
         remainder,
+        spread(rounding + equation.tail[0]),
+        slope_rounding + equation.tail[1] + 2 * rounding / abs(h),
+        spread(math.inf),
     )

@@ -176,6 +176,8 @@ def search_cube(
         covered, explained = _near_known_roots(roots[distant:count], domain, centres, centres + step, radius)
         alive &= ~covered
         promising = alive & ~explained & _newton_is_promising(f, step, radius)
+        if len(steps) and radius > 1e-4:  # a root below every step settles nothing
+            promising &= xyz(centres + step)[H] > h_low
         if bits(promising):
             budget -= _SETTLE_COST
             best = lowest_lane(where(promising, largest_component(step), math.inf))

@@ -62,15 +62,15 @@ def sift(series: Series, tiling: Tiling, rows: np.ndarray, slack: float, block: 
             index = lowest_bit(near)
             near &= near - 1
             a, distance = _one_vector(rows, a_row + VALUE, index), rows[a_row + SPREAD, index] + b_spread
-            if not bits(~_apart_either_way(a, b, distance)):
-                continue
-            for turn in range(series.step):
-                sign = 1.0 - 2 * turn
-                value = a + sign * b
-                alive = bits(~(dot(value, value) > distance * distance))
-                if alive:
-                    f = _cubes(rows, a_row, index, b_row, sign, slack)
-                    alive &= bits(~holds_no_root(f, radius))
+            # Bit k is the cube with lane k of b, and bit WIDTH + k is that with y + π.
+            close = bits(~(dot(a + b, a + b) > distance * distance))
+            if series.step == 2:
+                close |= bits(~(dot(a - b, a - b) > distance * distance)) << WIDTH
+            while close:
+                turn = lowest_bit(close) // WIDTH
+                f = _cubes(rows, a_row, index, b_row, 1.0 - 2 * turn, slack)
+                alive = close >> WIDTH * turn & bits(~holds_no_root(f, radius))
+                close &= -1 << WIDTH * (turn + 1)
                 while alive:
                     left[count, 0] = WIDTH * a_block + index
                     left[count, 1] = WIDTH * (turn * tiling.blocks + block) + lowest_bit(alive)

@@ -33,7 +33,7 @@ def smooth_equation(series: Series) -> SmoothEquation:
 
 
 @inline
-def mean_tangent(series: Series, middle: Lanes, h: Lanes) -> tuple[Vectors, Vectors, Vectors]:
+def _mean_tangent(series: Series, middle: Lanes, h: Lanes) -> tuple[Vectors, Vectors, Vectors]:
     chord, d_middle, d_h = half_chord(series, middle, h)
     inverse_h = 1 / h
     mean = chord * inverse_h
@@ -64,7 +64,7 @@ def _expansion(
 @implements(expand, SmoothEquation)
 def _expand(equation: SmoothEquation, points: Vectors, radius: float) -> Expansion:
     middle, h = cells_of_octants(points)
-    mean, d_middle, d_h = mean_tangent(equation.series, middle, h)
+    mean, d_middle, d_h = _mean_tangent(equation.series, middle, h)
     remainder = _remainder(equation.series, h, radius)
     return _expansion(
         equation.series,
