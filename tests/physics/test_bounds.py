@@ -8,7 +8,7 @@ from numba import njit
 
 from cosmicloops.compiled.jit import kernel
 from cosmicloops.compiled.lanes import lane, spread, vectors, xyz
-from cosmicloops.compiled.maths import cos_sin
+from cosmicloops.compiled.maths import cos_sin, rough_cos_sin
 from cosmicloops.physics import layers
 from cosmicloops.physics.boxes import corners, expand
 from cosmicloops.physics.cusp_search import cusp_equation
@@ -327,3 +327,13 @@ def test_cos_sin():
     values, exact = np.array([one_cos_sin(angle) for angle in angles]), angles.astype(np.longdouble)
     assert np.abs(values - np.column_stack([np.cos(exact), np.sin(exact)])).max() < 3e-16
     assert one_cos_sin(1e-20)[1] == 1e-20
+
+
+@njit
+def one_rough_cos_sin(angle):
+    cos, sin = rough_cos_sin(spread(angle))
+    return lane(cos, 3) + 1j * lane(sin, 3)
+
+
+def test_rough_cos_sin():
+    assert max(abs(one_rough_cos_sin(x) - np.exp(1j * x)) for x in np.linspace(-20, 20, 5000)) < 1e-6

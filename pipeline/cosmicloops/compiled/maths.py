@@ -109,5 +109,17 @@ def cos_sin(angle: Lanes) -> tuple[Lanes, Lanes]:
 
 
 @inline
+def rough_cos_sin(angle: Lanes) -> tuple[Lanes, Lanes]:
+    """Cosine and sine to within 1e-6, for half the work: the series are summed at half the angle."""
+    half = 0.5 * angle - math.pi * floor(angle * (1 / math.tau) + 0.5)
+    square = half * half
+    cos, sin = spread(_COSINE[3]), spread(_SINE[3])
+    for k in range(4, len(_SINE)):
+        cos = cos * square + _COSINE[k]
+        sin = sin * square + _SINE[k]
+    return add_angles(cos, sin * half, cos, sin * half)
+
+
+@inline
 def add_angles(cos: Lanes, sin: Lanes, cos_step: Lanes, sin_step: Lanes) -> tuple[Lanes, Lanes]:
     return cos * cos_step - sin * sin_step, sin * cos_step + cos * sin_step

@@ -1,59 +1,73 @@
-"""Look for one crossing by Newton's method. Most loops have many, and this is far cheaper than a search."""
+"""Look for one crossing by Newton's method. Most loops have many, and this is far cheaper than a search.
+
+Only `_proves_root` proves anything. The rest guesses, with rough sines and a short series.
+"""
 
 import math
 
 from cosmicloops.compiled.jit import inline, kernel
-from cosmicloops.compiled.lanes import WIDTH, Vectors, bits, lane, lane_numbers, spread, vectors, where, xyz
-from cosmicloops.compiled.maths import add_angles, largest_component, lowest_lane, modulo, one_lane, smaller
+from cosmicloops.compiled.lanes import (
+    WIDTH,
+    Lanes,
+    Vectors,
+    bits,
+    lane,
+    lane_numbers,
+    spread,
+    vectors,
+    where,
+    xyz,
+)
+from cosmicloops.compiled.maths import (
+    add_angles,
+    dot,
+    largest_component,
+    lowest_lane,
+    modulo,
+    one_lane,
+    rough_cos_sin,
+    smaller,
+)
 from cosmicloops.physics.boxes import Expansion, enclose, expand, newton_step, sensitivity
 from cosmicloops.physics.patches import TrimmedEquation, trimmed_equation
 from cosmicloops.physics.search import H
-from cosmicloops.physics.series import Series, first_and_stride, vectors_of_half
+from cosmicloops.physics.series import Series, vectors_of_half
 
 # Found by timing. They affect speed, and no proof.
-_STRIDE = 5.0  # the longest Newton step, in radians of the typical harmonic
 _ROUGH_TAIL = 3e-3  # left out of the series while stepping
-_CLOSE = 0.1  # of a stride: after a longer step, no root is tried
-_PATIENCE = 50  # Newton steps from one start
-_STEPS = 1.5  # times Σ nαₙ; after that the layers find a root sooner
+_STRIDE = 1.7  # the longest Newton step, in radians of the typical harmonic
+_CLOSE = 0.15  # of a stride: after a longer step, no root is tried
+_ROUND = 12  # Newton steps from one set of paired starts
+_STEPS = 1.3  # in all, times Σ nαₙ; after that the layers find a root sooner
 
 # Steps of an additive recurrence that spreads points evenly in three dimensions: powers of 1/1.2207…,
 # the root of g⁴ = g + 1.
 _SCATTER = (0.8191725133961645, 0.6710436067037893, 0.5497004779019703)
 
 
-@inline
-def _scattered(numbers: Vectors, h_low: float) -> Vectors:
-    """Starts crowd towards small h, from where Newton's method reaches a root most often."""
-    x, y, h = xyz(modulo(0.5 + vectors(*_SCATTER) * numbers, 1.0))
-    return vectors(2 * math.pi * x, 2 * math.pi * y, h_low + (math.pi / 2 - h_low) * h * h * h)
-
-
 @kernel
 def hunt(equation: TrimmedEquation, h_low: float) -> bool:
-    """Try to prove one root with h ≥ h_low, by damped Newton from scattered starts, eight at a time."""
-    series = equation.series
-    rough = trimmed_equation(series, _ROUGH_TAIL).series
+    """Try to prove one root with h ≥ h_low, by damped Newton from eight starts at a time."""
+    series = trimmed_equation(equation.series, _ROUGH_TAIL).series
     stride = _STRIDE * series.moments[0] / series.moments[1]
-    starts, age = lane_numbers(), spread(0.0)
-    points = _scattered(starts, h_low)
-    for _ in range(int(_STEPS * series.moments[1]) + 2):
-        f = _expand_anywhere(rough, points)
+    starts, points = lane_numbers(), vectors(0.0, 0.0, 0.0)
+    for count in range(int(_STEPS * series.moments[1]) + 2):
+        if count % _ROUND == 0:
+            points = _paired_starts(series, count // _ROUND, h_low)
+        f = _expand_anywhere(series, points)
         step = newton_step(f)
         size, h = largest_component(step), xyz(points)[H]
-        room = smaller(h, math.pi - h) - h_low
-        close = (size < room) & (size < _CLOSE * stride)
+        close = (size < smaller(h, math.pi - h) - h_low) & (size < _CLOSE * stride)
         if bits(close):
             close &= size * largest_component(sensitivity(f)) * series.moments[1] < 2
-        if bits(close) and _proves_root(
-            equation, one_lane(points + step, lowest_lane(where(close, size, math.inf))), h_low
-        ):
-            return True
+        if bits(close):
+            best = lowest_lane(where(close, size, math.inf))
+            if _proves_root(equation, one_lane(points + step, best), h_low):
+                return True
         points = points + step * smaller(stride / size, spread(1.0))
-        age = age + 1
-        keep = (age < _PATIENCE) & (abs(xyz(points)[H] - math.pi / 2) < math.pi / 2 - h_low)
-        starts, age = where(keep, starts, starts + WIDTH), where(keep, age, 0.0)
-        points = where(keep, points, _scattered(starts, h_low))
+        inside = abs(xyz(points)[H] - math.pi / 2) < math.pi / 2 - h_low
+        starts = where(inside, starts, starts + WIDTH)
+        points = where(inside, points, _scattered(starts, h_low))
     return False
 
 
@@ -67,12 +81,62 @@ def _proves_root(equation: TrimmedEquation, point: Vectors, h_low: float) -> boo
 
 
 @inline
+def _scattered(numbers: Lanes, h_low: float) -> Vectors:
+    """Starts crowd towards small h, from where Newton's method reaches a root most often."""
+    x, y, h = xyz(modulo(0.5 + vectors(*_SCATTER) * numbers, 1.0))
+    return vectors(math.tau * x, math.tau * y, h_low + (math.pi / 2 - h_low) * h * h)
+
+
+@inline
+def _paired_starts(series: Series, number: int, h_low: float) -> Vectors:
+    """Eight x at one h, each with the one of eight y that makes |F| least. An odd loop also offers y + π."""
+    first_x, first_y, h = xyz(_scattered(spread(number), h_low))
+    spaced = lane_numbers() * (math.tau / WIDTH / series.step)
+    x, y = first_x + spaced, first_y + spaced
+    a, b = _half_chords(series, x, y, h)
+    least, partner = spread(math.inf), y
+    for index in range(WIDTH):
+        other = one_lane(b, index)
+        overlap = dot(a, other)
+        turn = (overlap > 0) & (spread(series.step) > 1)
+        gap = dot(other, other) + 2 * where(turn, -overlap, overlap)
+        partner = where(gap < least, lane(y, index) + where(turn, math.pi, 0.0), partner)
+        least = smaller(gap, least)
+    return vectors(x, partner, h)
+
+
+@inline
+def _first_and_stride(angle: Lanes, step: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    cos, sin = rough_cos_sin(angle)
+    cos_step, sin_step = add_angles(cos, sin, cos, sin) if step == 2 else (cos, sin)
+    return cos, sin, cos_step, sin_step
+
+
+@inline
+def _half_chords(series: Series, x: Lanes, y: Lanes, h: Lanes) -> tuple[Vectors, Vectors]:
+    cos_x, sin_x, cos_x_step, sin_x_step = _first_and_stride(x, series.step)
+    cos_y, sin_y, cos_y_step, sin_y_step = _first_and_stride(y, series.step)
+    cos_h, sin_h, cos_h_step, sin_h_step = _first_and_stride(h, series.step)
+    a = b = vectors(0.0, 0.0, 0.0)
+    for term in range(series.terms):
+        cos_a, sin_a = vectors_of_half(series, 0, term)
+        cos_b, sin_b = vectors_of_half(series, 1, term)
+        weight = sin_h * (1 / (1.0 + series.step * term))
+        a = a + cos_a * (cos_x * weight) + sin_a * (sin_x * weight)
+        b = b + cos_b * (cos_y * weight) + sin_b * (sin_y * weight)
+        cos_x, sin_x = add_angles(cos_x, sin_x, cos_x_step, sin_x_step)
+        cos_y, sin_y = add_angles(cos_y, sin_y, cos_y_step, sin_y_step)
+        cos_h, sin_h = add_angles(cos_h, sin_h, cos_h_step, sin_h_step)
+    return a, b
+
+
+@inline
 def _expand_anywhere(series: Series, points: Vectors) -> Expansion:
     """F and its derivatives at eight unrelated points, with no bounds."""
     x, y, h = xyz(points)
-    cos_x, sin_x, cos_x_step, sin_x_step = first_and_stride(x, series.step)
-    cos_y, sin_y, cos_y_step, sin_y_step = first_and_stride(y, series.step)
-    cos_h, sin_h, cos_h_step, sin_h_step = first_and_stride(h, series.step)
+    cos_x, sin_x, cos_x_step, sin_x_step = _first_and_stride(x, series.step)
+    cos_y, sin_y, cos_y_step, sin_y_step = _first_and_stride(y, series.step)
+    cos_h, sin_h, cos_h_step, sin_h_step = _first_and_stride(h, series.step)
     chord = d_x = d_y = d_h = vectors(0.0, 0.0, 0.0)
     for term in range(series.terms):
         cos_a, sin_a = vectors_of_half(series, 0, term)
