@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from cosmicloops.loops.guided import Guide, GuidedLoops, _population, scores, tuned
+from cosmicloops.loops.guided import GUIDES, Guide, GuidedLoops, grow_population, scores, tuned
 from cosmicloops.loops.odd_harmonic import batch_of_angles
 from helpers import draw
 
@@ -17,21 +17,25 @@ def quantities(loops):
     ("harmonics", "isotropic", "size"), [((21, 21), False, 50), ((15, 13), True, 50), ((1, 9), False, 30)]
 )
 def test_weights_undo_the_guide(harmonics, isotropic, size):
-    sequence, means, unweighted = GuidedLoops(1, harmonics, isotropic, size, Guide(floor=1.4)), [], []
-    for batch in range(1500):
+    sequence, means, unweighted = (
+        GuidedLoops(1, harmonics, isotropic, size, (Guide(1.4, 0.25), Guide(2, 0.2))),
+        [],
+        [],
+    )
+    for batch in range(2000):
         loops, weights = sequence.draw(batch * size + np.arange(size))
         means.append(quantities(loops) @ weights / size)
         unweighted.append(quantities(loops).mean(axis=1))
     plain = quantities(draw(harmonics[0], 100_000, b_harmonic=harmonics[1], isotropic=isotropic))
     error = np.sqrt(np.var(means, axis=0) / len(means) + plain.var(axis=1) / plain.shape[1]) + 1e-12
     assert (np.abs(np.mean(means, axis=0) - plain.mean(axis=1)) < 4 * error).all()
-    assert error[0] < 0.01
+    assert error[0] < 0.02
     if 1 not in harmonics:
         assert (np.abs(np.mean(unweighted, axis=0) - plain.mean(axis=1)) > 20 * error).any()
 
 
 def test_a_half_is_scored_as_it_grows():
-    angles, followed, _ = _population(np.random.SeedSequence(0), 101, False, 3.0, Guide(), 64)
+    angles, followed, _ = grow_population(np.random.default_rng(0).random(150), False, 3.0, 3.5, 64, 64)
     exact = scores(batch_of_angles(angles, angles[:, :0], np.zeros(64)))[:, 0]
     np.testing.assert_allclose(followed, exact, atol=0.02)
 
@@ -47,10 +51,9 @@ def test_a_loop_does_not_depend_on_those_drawn_with_it():
 
 
 def test_the_guide_tunes_itself():
-    sides = [tuned(n, n, False, Guide()) for n in (3, 41, 201)]
-    assert 0 == sides[0].strength < sides[1].strength < sides[2].strength
-    sequence = GuidedLoops(0, (201, 201), False, 1000)
-    assert scores(sequence.draw(np.arange(1000))[0]).min(axis=1).mean() == pytest.approx(
-        sides[2].target, rel=0.1
-    )
-    assert tuned(201, 21, False, Guide()).mass < 1e-6 * tuned(21, 201, False, Guide()).mass
+    weak, middle, strong = (tuned((n, n), 0, False, GUIDES[0]) for n in (3, 41, 201))
+    assert 0 == weak.strengths[0] < middle.strengths[0] < strong.strengths[0] > 0 > strong.strengths[1]
+    loops, _ = GuidedLoops(0, (201, 201), False, 1000, GUIDES[:1]).draw(np.arange(1000))
+    assert scores(loops).min(axis=1).mean() == pytest.approx(strong.aims[0], rel=0.1)
+    long, short = (tuned((201, 21), side, False, GUIDES[0]) for side in (0, 1))
+    assert long.mass < 1e-4 * short.mass

@@ -121,7 +121,6 @@ def test_an_estimate_that_rests_on_a_few_loops_says_so():
         ({"family": "general"}, "only odd_harmonic"),
         ({"method": "grid"}, "proved verdicts"),
         ({"measure": ["cusps"]}, "measure_stable"),
-        ({"batch_size": 1}, "10 or more"),
         ({"sampling": "direct"}, "sampling is guided and not direct"),
     ],
 )

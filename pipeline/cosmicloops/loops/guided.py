@@ -10,97 +10,141 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cosmicloops.compiled.jit import entry
 from cosmicloops.compiled.lanes import WIDTH
 from cosmicloops.loops.families import GUIDED_STREAM
 from cosmicloops.loops.loop import LoopBatch
-from cosmicloops.loops.odd_harmonic import batch_of_angles, draw_angles, uniforms_per_loop
-from cosmicloops.loops.population import Population, grow
+from cosmicloops.loops.odd_harmonic import batch_of_angles
+from cosmicloops.loops.population import OFFERED, Population, grow
 from cosmicloops.loops.rotations import azimuthal
 from cosmicloops.loops.stream import stream_uniforms
 
 # The rotations on offer at a step are a lattice in (θ, φ), shifted at random. Each eight are a lattice too.
-_OFFERED, _GENERATOR = 128, 75
-_PLACES = np.arange(_OFFERED).reshape(WIDTH, -1).T.ravel() / _OFFERED
-_LARGEST_POPULATION = 4096
-_PILOT_POPULATION = 1024
+_GENERATOR = 75
+_PLACES = np.arange(OFFERED).reshape(WIDTH, -1).T.ravel() / OFFERED
+_SMALLEST_POPULATION, _LARGEST_POPULATION, _PILOT_POPULATION = 64, 4096, 1024
+_LOW_ENOUGH = 0.85  # of the aim. A lower score is no more welcome: it costs a proof, and has little weight.
+_USES_PER_STRENGTH = 2
 _STRONGEST, _BISECTIONS = 8.0, 6
-_PLAIN, _PILOT = 2, 3  # streams, after those of the two sides
 
 _last = threading.local()  # a task takes a batch in slices, and a population is costly
 
 
 class Guide(NamedTuple):
-    """A guided half aims at the score `floor` + `share` × that of the other half when plain.
+    """One half aims at the score `floor` + `share` × that of the other half when plain.
 
-    At the first rotation the guide is weaker than at the last, by the factor 1 + `delay`.
+    The other half is pushed up by `lift` of its standard deviations for each unit of that one's strength.
+    At the first rotation a guide is weaker than at the last, by the factor 1 + `delay`.
     """
 
-    floor: float = 1.5
-    share: float = 0.25
+    floor: float
+    share: float
+    lift: float = 0.35
     delay: float = 3.5
 
 
-class Side(NamedTuple):
-    """The guide exp(−`strength` (s − `target`)) of one half, and its mean over plain halves."""
+# Found by timing: the first suits a cutoff of 0.126, and the second the smallest cutoffs.
+GUIDES = (Guide(1.8, 0.3), Guide(2.5, 0.19))
 
-    strength: float
-    target: float
+
+class Tuned(NamedTuple):
+    """The guide exp(−Σ β (s − aim)) over both halves, and its mean over plain loops."""
+
+    strengths: tuple[float, ...]
+    aims: tuple[float, ...]
+    delay: float
     mass: float
+
+    @property
+    def floors(self) -> np.ndarray:
+        return _LOW_ENOUGH * np.array(self.aims) * (np.array(self.strengths) > 0)
+
+    def rate(self, scores: np.ndarray) -> np.ndarray:
+        """How much more often than by chance it draws loops with these scores."""
+        return (
+            np.exp(((self.aims - np.maximum(scores, self.floors)) * self.strengths).sum(axis=-1)) / self.mass
+        )
+
+
+class _Batch(NamedTuple):
+    """Its halves, untilted, with their weights and scores. Loop k has the halves in rows[k]."""
+
+    choice: int
+    halves: LoopBatch
+    weights: np.ndarray
+    scores: np.ndarray
+    rows: np.ndarray
+    tilts: np.ndarray
 
 
 class GuidedLoops(NamedTuple):
-    """An endless sequence of loops. Batches are independent, and the loops within one are not."""
+    """An endless sequence of loops. Each batch pairs two populations of halves."""
 
     seed: int
     harmonics: tuple[int, int]
     isotropic: bool
     batch_size: int
-    guide: Guide = Guide()
+    guides: tuple[Guide, ...] = GUIDES
 
     def draw(self, numbers: np.ndarray) -> tuple[LoopBatch, np.ndarray]:
-        """Ascending loops of one batch, with weights: its mean of weight × f estimates that of f."""
-        batch, indices = int(numbers[0]) // self.batch_size, numbers % self.batch_size
-        width, first = uniforms_per_loop(*self.harmonics), int(numbers[0])
-        uniforms = stream_uniforms(self._seeds(_PLAIN), first * width, (int(numbers[-1]) + 1 - first) * width)
-        *angles, tilts = draw_angles(
-            uniforms.reshape(-1, width)[numbers - first], self.harmonics[0], isotropic=self.isotropic
+        """Loops of one batch, with weights: its mean of weight × f estimates that of f."""
+        number, indices = int(numbers[0]) // self.batch_size, numbers % self.batch_size
+        if getattr(_last, "key", None) != (self, number):
+            _last.batch, _last.key = self._grow(number), (self, number)
+        batch: _Batch = _last.batch
+        rows, (options, chances) = batch.rows[indices], _options(self.harmonics, self.isotropic, self.guides)
+        series = _paired(batch.halves.series, rows, batch.tilts[indices])
+        # Any option can draw any loop, so they share it in proportion to how often each would.
+        rates = np.array([each.rate(batch.scores[rows, [0, 1]]) for each in options])
+        share = rates[batch.choice] / (chances[:, None] * rates).sum(axis=0)
+        return LoopBatch(series, np.zeros((len(rows), 3)), 2), batch.weights[rows, [0, 1]].prod(
+            axis=1
+        ) * share
+
+    def _grow(self, number: int) -> _Batch:
+        options, chances = _options(self.harmonics, self.isotropic, self.guides)
+        seeds = np.random.SeedSequence(self.seed, spawn_key=(GUIDED_STREAM, *self.harmonics, number))
+        ends = np.cumsum([3, self.batch_size, *(3 * (n // 2) for n in self.harmonics)])
+        (pick, *shifts), tilts, *streams = np.split(stream_uniforms(seeds, 0, int(ends[-1])), ends[:-1])
+        choice = int(np.searchsorted(np.cumsum(chances)[:-1], pick, side="right"))
+        option, grown = options[choice], []
+        # Where a guide is needed, stability is largely the luck of the pairing, so a half can serve again.
+        uses = max(1, round(_USES_PER_STRENGTH * max(option.strengths)))
+        count = min(math.ceil(self.batch_size / uses), _LARGEST_POPULATION // uses)
+        for uniforms, strength, floor in zip(streams, option.strengths, option.floors, strict=True):
+            size = max(len(uniforms) // 2, self.batch_size // 3) if strength > 0 else self.batch_size // 6
+            size = min(max(size, _SMALLEST_POPULATION), _LARGEST_POPULATION)
+            grown.append(
+                grow_population(uniforms, self.isotropic, strength, option.delay, size, count, floor)
+            )
+        halves = batch_of_angles(grown[0].angles, grown[1].angles, np.zeros(count))
+        loops = np.arange(self.batch_size)
+        rows = np.column_stack([loops, loops + loops // count * (count // uses)]) + np.multiply(
+            shifts, count
+        ).astype(int)
+        weights = np.column_stack([each.weights for each in grown])
+        return _Batch(
+            choice, halves, weights, scores(halves), rows % count, azimuthal(tilts, isotropic=self.isotropic)
         )
-        populations, weights = self._populations(batch), np.empty(len(numbers))
-        counts = [len(each.weights) for each in populations]
-        is_b = indices >= counts[0]
-        for half, population, own in zip(angles, populations, (~is_b, is_b), strict=True):
-            members = (indices - is_b * counts[0])[own]
-            half[own] = population.angles[members]
-            weights[own] = population.weights[members] * self.batch_size / max(1, len(population.weights))
-        loops = batch_of_angles(angles[0], angles[1], tilts)
-        return loops, weights * self._credit(loops, is_b) if all(counts) else weights
 
-    def _credit(self, loops: LoopBatch, is_b: np.ndarray) -> np.ndarray:
-        """Either side can draw any loop, so they share it in proportion to their guides."""
-        a, b = (
-            side.strength * (side.target - score)
-            for side, score in zip(self._sides(), scores(loops).T, strict=True)
-        )
-        return np.exp(np.where(is_b, b, a) - np.logaddexp(a, b))
 
-    def _sides(self) -> tuple[Side, Side]:
-        n, m = self.harmonics
-        return tuned(n, m, self.isotropic, self.guide), tuned(m, n, self.isotropic, self.guide)
-
-    def _populations(self, batch: int) -> list[Population]:
-        if getattr(_last, "key", None) != (self, batch):
-            a, b = sides = self._sides()
-            count_a = round(self.batch_size * (a.mass / (a.mass + b.mass)))
-            parts = zip(self.harmonics, sides, (count_a, self.batch_size - count_a), strict=True)
-            _last.populations = [
-                _population(self._seeds(index, batch), n, self.isotropic, side.strength, self.guide, count)
-                for index, (n, side, count) in enumerate(parts)
-            ]
-            _last.key = (self, batch)
-        return _last.populations
-
-    def _seeds(self, *stream: int) -> np.random.SeedSequence:
-        return np.random.SeedSequence(self.seed, spawn_key=(GUIDED_STREAM, *self.harmonics, *stream))
+@entry
+def _paired(halves: np.ndarray, rows: np.ndarray, tilts: np.ndarray) -> np.ndarray:
+    """The series of R_x(tilt) a′ and b′."""
+    series = np.empty((len(rows), *halves.shape[1:]))
+    for index in range(len(rows)):
+        a, b = halves[rows[index, 0], 0].ravel(), halves[rows[index, 1], 1].ravel()
+        new_a, new_b = series[index, 0].ravel(), series[index, 1].ravel()
+        cos, sin = math.cos(tilts[index]), math.sin(tilts[index])
+        for k in range(0, len(a), 3):
+            new_a[k], new_a[k + 1], new_a[k + 2] = (
+                a[k],
+                cos * a[k + 1] - sin * a[k + 2],
+                sin * a[k + 1] + cos * a[k + 2],
+            )
+        for k in range(len(b)):
+            new_b[k] = b[k]
+    return series
 
 
 def scores(loops: LoopBatch) -> np.ndarray:
@@ -109,33 +153,56 @@ def scores(loops: LoopBatch) -> np.ndarray:
     return (powers * (1 + loops.step * np.arange(powers.shape[-1]))).sum(axis=-1) / 2
 
 
-@lru_cache(maxsize=2048)
-def tuned(harmonic: int, other: int, isotropic: bool, guide: Guide) -> Side:
-    """By pilot populations, whose random numbers no estimate uses."""
-
-    def pilot(n: int, strength: float) -> Population:
-        seeds = np.random.SeedSequence(0, spawn_key=(GUIDED_STREAM, n, 0, _PILOT))
-        return _population(seeds, n, isotropic, strength, guide, _PILOT_POPULATION)
-
-    target = guide.floor + guide.share * float(pilot(other, 0.0).scores.mean())
-    strength, population = 0.0, pilot(harmonic, 0.0)
-    for step in _STRONGEST / 2 ** np.arange(1, _BISECTIONS + 1):
-        if (stronger := pilot(harmonic, strength + step)).scores.mean() > target:
-            strength, population = strength + float(step), stronger
-    mass = np.mean(population.weights * np.exp(strength * (target - population.scores)))
-    return Side(strength, target, float(mass))
+@lru_cache(maxsize=1024)
+def _options(
+    harmonics: tuple[int, int], isotropic: bool, guides: tuple[Guide, ...]
+) -> tuple[list[Tuned], np.ndarray]:
+    """Each guide on each half, and the chance that a batch takes it."""
+    options = [tuned(harmonics, side, isotropic, guide) for guide in guides for side in (0, 1)]
+    masses = np.array([each.mass for each in options]).reshape(-1, 2)
+    return options, (masses / masses.sum(axis=1, keepdims=True)).ravel() / len(guides)
 
 
-def _population(
-    seeds: np.random.SeedSequence, harmonic: int, isotropic: bool, strength: float, guide: Guide, count: int
+def tuned(harmonics: tuple[int, int], side: int, isotropic: bool, guide: Guide) -> Tuned:
+    """The guide that lowers the score of this side. It comes from pilots, which no estimate uses."""
+    low, high = harmonics[side], harmonics[1 - side]
+    plain = _pilot(high, isotropic, 0.0, 0.0)[0]
+    aims, strength = (guide.floor + guide.share * float(plain.mean()), float(plain.mean())), 0.0
+    for step in (_STRONGEST / 2**power for power in range(1, _BISECTIONS + 1)):
+        if _pilot(low, isotropic, strength + step, guide.delay)[0].mean() > aims[0]:
+            strength += step
+    strengths, mass = (strength, -round(guide.lift * strength / max(1, float(plain.std())), 2)), 1.0
+    for harmonic, beta, aim in zip((low, high), strengths, aims, strict=True):
+        found, weights = _pilot(harmonic, isotropic, beta, guide.delay)
+        mass *= float(
+            np.mean(weights * np.exp(beta * (aim - np.maximum(found, _LOW_ENOUGH * aim * (beta > 0)))))
+        )
+    order = -1 if side else 1
+    return Tuned(strengths[::order], aims[::order], guide.delay, mass)
+
+
+@lru_cache(maxsize=64)
+def _pilot(harmonic: int, isotropic: bool, strength: float, delay: float) -> tuple[np.ndarray, np.ndarray]:
+    """Scores and weights."""
+    seeds = np.random.SeedSequence(0, spawn_key=(GUIDED_STREAM, harmonic))
+    uniforms, size = stream_uniforms(seeds, 0, 3 * (harmonic // 2)), _PILOT_POPULATION
+    return grow_population(uniforms, isotropic, strength, delay, size, size)[1:]
+
+
+def grow_population(
+    uniforms: np.ndarray,
+    isotropic: bool,
+    strength: float,
+    delay: float,
+    size: int,
+    count: int,
+    floor: float = 0.0,
 ) -> Population:
-    steps = harmonic // 2
-    if not count:
-        return Population(np.empty((0, steps, 2)), np.empty(0), np.empty(0))
-    theta_shifts, phi_shifts, offsets = stream_uniforms(seeds, 0, 3 * steps).reshape(3, steps)
+    """It takes three uniforms for each rotation."""
+    steps = len(uniforms) // 3
+    theta_shifts, phi_shifts, offsets = uniforms.reshape(3, steps)
     thetas, phis = theta_shifts[:, None] + _GENERATOR * _PLACES % 1, phi_shifts[:, None] + _PLACES
     thetas, phis = np.pi * (thetas - np.floor(thetas)), azimuthal(phis - np.floor(phis), isotropic=isotropic)
-    strengths = strength / (1 + guide.delay * np.arange(steps)[::-1] / max(1, steps))
-    size = min(max(count, harmonic // 2), _LARGEST_POPULATION)
-    rows = math.ceil(math.sqrt(harmonic) / WIDTH)  # a guided half has little power past harmonic 2√N
-    return grow(thetas, phis, offsets.copy(), strengths, size, count, rows)
+    strengths = strength / (1 + delay * np.arange(steps)[::-1] / max(1, steps))
+    rows = math.ceil(math.sqrt(2 * steps + 1) / WIDTH)  # a half has little power past harmonic 2√N
+    return grow(thetas, phis, offsets, strengths, floor, size, count, rows)

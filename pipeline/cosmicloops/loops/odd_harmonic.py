@@ -27,15 +27,11 @@ def uniforms_per_loop(harmonic_a: int, harmonic_b: int) -> int:
 
 
 def draw(uniforms: np.ndarray, harmonic_a: int, harmonic_b: int, *, isotropic: bool) -> LoopBatch:
-    return batch_of_angles(*draw_angles(uniforms, harmonic_a, isotropic=isotropic))
-
-
-def draw_angles(uniforms: np.ndarray, harmonic_a: int, *, isotropic: bool) -> tuple[np.ndarray, ...]:
-    """For each row of uniforms: (θ, φ) pairs for a′, then for b′, then the tilt."""
+    """One loop for each row of uniforms: (θ, φ) pairs for a′, then for b′, then the tilt."""
     phis = azimuthal(uniforms[:, 1::2], isotropic=isotropic)
     angles = np.stack([np.pi * uniforms[:, :-1:2], phis], axis=-1)
     tilts = azimuthal(uniforms[:, -1], isotropic=isotropic)
-    return angles[:, : harmonic_a // 2], angles[:, harmonic_a // 2 :], tilts
+    return batch_of_angles(angles[:, : harmonic_a // 2], angles[:, harmonic_a // 2 :], tilts)
 
 
 def _angle_pairs(half: str, theta: ArrayLike, phi: ArrayLike) -> np.ndarray:

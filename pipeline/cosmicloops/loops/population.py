@@ -9,12 +9,13 @@ import numpy as np
 
 from cosmicloops.compiled.jit import entry, inline, kernel
 from cosmicloops.compiled.lanes import WIDTH, Lanes, Vectors, lane, load, spread, store, vectors, xyz
-from cosmicloops.compiled.maths import cross, dot, one_lane
+from cosmicloops.compiled.maths import cross, dot, larger, one_lane
 from cosmicloops.loops.rotations import rotation_rows
 
 # A half is held as in `rotations`: the coefficients of exp(inu) and exp(−inu) in x + iy, and those of z.
 _UP_REAL, _UP_IMAG, _DOWN_REAL, _DOWN_IMAG, _Z_COS, _Z_SIN, _PARTS = range(7)
 _FIRST = WIDTH  # the place of harmonic 1, with room on each side to move
+OFFERED = 128  # rotations at each step, of which a half tries eight
 _GOLDEN = 0.6180339887498949
 
 
@@ -32,6 +33,7 @@ def grow(
     phis: np.ndarray,
     offsets: np.ndarray,
     strengths: np.ndarray,
+    floor: float,
     size: int,
     count: int,
     rows: int,
@@ -39,17 +41,19 @@ def grow(
     """`count` halves from a population of `size`, whose scores follow `rows` lanes of harmonics.
 
     Step k has the rotations (thetas[k], phis[k]) on offer, a uniform offsets[k] and a guide exp(−βₖ s).
+    The last takes any score under `floor` as equal to it.
     """
-    steps, offered = thetas.shape
+    steps = len(thetas)
     halves, children = np.zeros((2, size, _PARTS, WIDTH * (rows + 2)))
     halves[:, _UP_REAL, _FIRST] = 1  # R_z(u) x̂
     scores, weights = np.ones((2, max(size, count)))
-    matrices, tried = np.empty((9, offered)), np.empty((3, size * WIDTH))
+    matrices, tried = np.empty((9, OFFERED)), np.empty((3, size * WIDTH))
     picks = np.empty((steps, len(scores)), np.int32)
     for step in range(steps):
         used, number = min(rows, (step + 1) // WIDTH + 1), size if step + 1 < steps else count
         _fill_matrices(thetas[step], phis[step], matrices)
-        total = _try_rotations(halves, used, scores, weights, matrices, strengths[step], tried)
+        least = 0.0 if step + 1 < steps else floor
+        total = _try_rotations(halves, used, scores, weights, matrices, strengths[step], least, tried)
         _resample(tried, total / number, offsets[step], picks[step, :number], scores, weights)
         if step + 1 < steps:
             _make_children(halves, used, picks[step], matrices, children)
@@ -59,8 +63,8 @@ def grow(
         ancestor = index
         for step in range(steps - 1, -1, -1):
             pick = picks[step, ancestor]
-            angles[index, step, 0] = thetas[step, pick % offered]
-            angles[index, step, 1] = phis[step, pick % offered]
+            angles[index, step, 0] = thetas[step, pick % OFFERED]
+            angles[index, step, 1] = phis[step, pick % OFFERED]
             ancestor = pick // WIDTH
     return Population(angles, scores[:count], weights[:count] * (count / size if steps else 1.0))
 
@@ -120,15 +124,16 @@ def _try_rotations(
     weights: np.ndarray,
     matrices: np.ndarray,
     strength: float,
+    floor: float,
     tried: np.ndarray,
 ) -> float:
     """Fill in the score, guide and guided weight of eight children of each half. Sums the last."""
-    total, groups = spread(0.0), matrices.shape[1] // WIDTH
+    total = spread(0.0)
     for index in range(len(halves)):
-        group = index % groups
+        group = index % (OFFERED // WIDTH)
         axis = vectors(load(matrices[6], group), load(matrices[7], group), load(matrices[8], group))
         score = scores[index] + _growth(halves[index], rows, axis)
-        guide = _guide(strength * score)
+        guide = _guide(strength * larger(score, spread(floor)))
         store(tried[0], index, score)
         store(tried[1], index, guide)
         store(tried[2], index, guide * (weights[index] / WIDTH))
@@ -172,7 +177,7 @@ def _make_children(
         parent, child, rotation = (
             halves[picks[index] // WIDTH],
             children[index],
-            picks[index] % len(matrices[0]),
+            picks[index] % OFFERED,
         )
         row_x, row_y = _matrix_row(matrices, 0, rotation), _matrix_row(matrices, 1, rotation)
         row_z = _matrix_row(matrices, 2, rotation)

@@ -38,7 +38,6 @@ MAX_BATCHES = 10**7
 MAX_BATCHES_IN_ALL = 10**8
 MAX_CUTOFFS = 32
 _USUAL_SEGMENTS = 600
-_LEAST_GUIDED_BATCH = 10  # so that both halves are guided
 OPTIONAL_MEASURES = ("cusps", "daughters", "fragments")
 # Stores that differ in any of these hold different things. The seed is apart: it may differ in a pool.
 PHYSICS = ("family", "b_harmonic", "angles", "segments", "sampling", "batch_size", "method", "grid_points")
@@ -185,10 +184,6 @@ class Config(Settings):
             )
         if self.method == "grid":
             raise ValueError("method: guided sampling counts only proved verdicts; leave this key out")
-        if self.batch_size < _LEAST_GUIDED_BATCH:
-            raise ValueError(
-                f"batch_size: a guided batch is a population; give {_LEAST_GUIDED_BATCH} or more"
-            )
         if self.measure:
             raise ValueError(
                 "measure: guided loops are a fair sample only of the stable ones, so "

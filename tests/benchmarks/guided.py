@@ -1,0 +1,105 @@
+"""Guided sampling against direct sampling, against the truth, and against another guide."""
+
+import time
+from typing import NamedTuple
+
+import numpy as np
+
+import cosmicloops as cl
+from benchmarks.timing import config, cpu_seconds, header, row, target
+from cosmicloops.loops.guided import Guide, GuidedLoops
+from cosmicloops.physics.crossings import batch_verdicts
+from cosmicloops.statistics.weighted import estimate
+from cosmicloops.study.reduction import Reduction
+from cosmicloops.sweep.batch import compute_batches
+
+BATCH = 1000
+OTHER_GUIDE = Guide(floor=1.5, share=0.25, delay=1.5)
+TAIL_STABLE, TAIL_LOOPS = 895, 86_744_300  # at N = 121, from `cosmicloops run tail`, which takes an hour
+
+
+class Result(NamedTuple):
+    p: float
+    error: float
+    seconds: float
+
+    @property
+    def cost(self):
+        return self.seconds * (self.error / self.p) ** 2
+
+    def __str__(self):
+        return f"{self.p:.3e} ± {self.error / self.p:.1%}"
+
+
+def sweep(settings, batches):
+    """As a worker does it."""
+    (harmonic,), reduction, seconds = settings.harmonics, Reduction(settings), 0.0
+    compute_batches(settings, harmonic, batches, batches + 1)
+    for start in range(0, batches, 100):
+        began = time.thread_time()
+        arrays = compute_batches(settings, harmonic, start, min(batches, start + 100))
+        seconds += time.thread_time() - began
+        reduction.add(harmonic, arrays)
+    summary = {name: values.item() for name, values in reduction.estimates().items()}
+    return Result(summary["p_stable"], summary["p_stable_error"], seconds), summary
+
+
+def guided(harmonic, batches):
+    return sweep(config(harmonic, sampling="guided", batch_size=BATCH), batches)[0]
+
+
+def with_guide(harmonic, batches, guide):
+    sequence, means = GuidedLoops(8, (harmonic, harmonic), False, BATCH, (guide,)), np.zeros(batches)
+    began = time.thread_time()
+    for numbers in np.arange(batches * BATCH).reshape(-1, 100):
+        loops, weights = sequence.draw(numbers)
+        stable = batch_verdicts(loops, [0.126], "exact", 600)[0] == cl.Verdict.STABLE
+        means[numbers[0] // BATCH] += weights @ stable / BATCH
+    found = estimate(np.array(batches), means.sum(), means @ means)
+    return Result(float(found.mean), float(found.error), time.thread_time() - began)
+
+
+def gap(first, second):
+    return abs(first.p - second.p) / np.hypot(first.error, second.error)
+
+
+def savings():
+    for harmonic, batches, goal in ((121, 600, 50), (201, 800, 2000)):
+        settings = config(harmonic, batch_size=BATCH)
+        compute_batches(settings, harmonic, 0, 1)
+        each_loop = cpu_seconds(compute_batches, settings, harmonic, 0, 100) / (100 * BATCH)
+        result = guided(harmonic, batches)
+        direct = each_loop / result.p
+        print(f"N = {harmonic}: {result}; cost {result.cost:.2g} guided and {direct:.2g} direct")
+        target(f"direct / guided at N = {harmonic}", direct / result.cost, at_least=goal)
+
+
+def agreement():
+    header("N", "direct", "guided", "gap in errors")
+    gaps = []
+    for harmonic, batches, direct_batches in ((21, 100, 1000), (61, 300, 4000), (121, 1000, 0)):
+        if direct_batches:
+            direct = sweep(config(harmonic, batch_size=BATCH), direct_batches)[0]
+        else:
+            direct = Result(TAIL_STABLE / TAIL_LOOPS, np.sqrt(TAIL_STABLE) / TAIL_LOOPS, 0)
+        ours = guided(harmonic, batches)
+        gaps.append(gap(direct, ours))
+        row(harmonic, direct, ours, f"{gaps[-1]:.1f}")
+    print()
+    header("N", "our guides", "another, which acts earlier", "gap in errors")
+    for harmonic, batches in ((201, 500), (401, 700)):
+        ours, other = guided(harmonic, batches), with_guide(harmonic, batches, OTHER_GUIDE)
+        gaps.append(gap(ours, other))
+        row(harmonic, ours, other, f"{gaps[-1]:.1f}")
+    print()
+    target("largest gap", max(gaps), at_most=2.5)
+
+
+def coverage():
+    """The truth is from direct sampling, and is far more precise than one run."""
+    truth = sweep(config(61, batch_size=BATCH), 3000)[0]
+    runs = [sweep(config(61, sampling="guided", seed=seed), 60) for seed in range(200)]
+    covered = [each["p_stable_low"] <= truth.p <= each["p_stable_high"] for _, each in runs]
+    print(f"truth {truth}; one run's error {np.median([each.error / each.p for each, _ in runs]):.1%}")
+    print(f"called reliable: {sum(each['p_stable_reliable'] for _, each in runs)} of 200")
+    target("share of 200 intervals at N = 61 that cover", np.mean(covered), at_least=0.92)
