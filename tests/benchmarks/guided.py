@@ -7,14 +7,15 @@ import numpy as np
 
 import cosmicloops as cl
 from benchmarks.timing import config, cpu_seconds, header, row, target
-from cosmicloops.loops.guided import Guide, GuidedLoops
+from cosmicloops.loops.guided import GuidedLoops
+from cosmicloops.loops.guides import Guide
 from cosmicloops.physics.crossings import batch_verdicts
 from cosmicloops.statistics.weighted import estimate
 from cosmicloops.study.reduction import Reduction
 from cosmicloops.sweep.batch import compute_batches
 
 BATCH = 1000
-OTHER_GUIDE = Guide(floor=1.5, share=0.25, delay=1.5)
+OTHER_GUIDE = Guide(reach=12, floor=1.5, share=0.4, lift=0.2, delay=1.5)
 TAIL_STABLE, TAIL_LOOPS = 895, 86_744_300  # at N = 121, from `cosmicloops run tail`, which takes an hour
 
 
@@ -86,7 +87,7 @@ def agreement():
         gaps.append(gap(direct, ours))
         row(harmonic, direct, ours, f"{gaps[-1]:.1f}")
     print()
-    header("N", "our guides", "another, which acts earlier", "gap in errors")
+    header("N", "our guides", "another, with another score", "gap in errors")
     for harmonic, batches in ((201, 500), (401, 700)):
         ours, other = guided(harmonic, batches), with_guide(harmonic, batches, OTHER_GUIDE)
         gaps.append(gap(ours, other))

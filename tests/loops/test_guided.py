@@ -1,9 +1,14 @@
 import numpy as np
 import pytest
 
-from cosmicloops.loops.guided import GUIDES, Guide, GuidedLoops, grow_population, scores, tuned
+from cosmicloops.loops.guided import GuidedLoops
+from cosmicloops.loops.guides import GUIDES, Guide, Pull, options_of
 from cosmicloops.loops.odd_harmonic import batch_of_angles
 from helpers import draw
+
+
+def scores(loops, grade=lambda n: n):
+    return (loops.series**2).sum(axis=(-1, -2)) @ grade(1 + 2 * np.arange(loops.series.shape[2])) / 2
 
 
 def quantities(loops):
@@ -18,7 +23,7 @@ def quantities(loops):
 )
 def test_weights_undo_the_guide(harmonics, isotropic, size):
     sequence, means, unweighted = (
-        GuidedLoops(1, harmonics, isotropic, size, (Guide(1.4, 0.25), Guide(2, 0.2))),
+        GuidedLoops(1, harmonics, isotropic, size, (Guide(8, 1.2, 0.3, 0.5), Guide(1000, 2, 0.2, 0.3))),
         [],
         [],
     )
@@ -35,9 +40,10 @@ def test_weights_undo_the_guide(harmonics, isotropic, size):
 
 
 def test_a_half_is_scored_as_it_grows():
-    angles, followed, _ = grow_population(np.random.default_rng(0).random(150), False, 3.0, 3.5, 64, 64)
-    exact = scores(batch_of_angles(angles, angles[:, :0], np.zeros(64)))[:, 0]
-    np.testing.assert_allclose(followed, exact, atol=0.02)
+    pull = Pull(101, False, GUIDES[0], 2.0)
+    angles, followed, _ = pull.population(np.random.default_rng(0).random(150), 64, 64)
+    exact = scores(batch_of_angles(angles, angles[:, :0], np.zeros(64)), lambda n: 24 * np.tanh(n / 24))
+    np.testing.assert_allclose(followed, exact[:, 0], atol=0.02)
 
 
 def test_a_loop_does_not_depend_on_those_drawn_with_it():
@@ -51,9 +57,8 @@ def test_a_loop_does_not_depend_on_those_drawn_with_it():
 
 
 def test_the_guide_tunes_itself():
-    weak, middle, strong = (tuned((n, n), 0, False, GUIDES[0]) for n in (3, 41, 201))
-    assert 0 == weak.strengths[0] < middle.strengths[0] < strong.strengths[0] > 0 > strong.strengths[1]
-    loops, _ = GuidedLoops(0, (201, 201), False, 1000, GUIDES[:1]).draw(np.arange(1000))
-    assert scores(loops).min(axis=1).mean() == pytest.approx(strong.aims[0], rel=0.1)
-    long, short = (tuned((201, 21), side, False, GUIDES[0]) for side in (0, 1))
-    assert long.mass < 1e-4 * short.mass
+    weak, middle, strong = (options_of((n, n), False, GUIDES)[0][2].pulls for n in (3, 41, 201))
+    assert 0 == weak[0].strength < middle[0].strength < strong[0].strength > 0 > strong[1].strength
+    loops, _ = GuidedLoops(0, (201, 201), False, 1000, GUIDES[1:]).draw(np.arange(1000))
+    assert scores(loops).min(axis=1).mean() == pytest.approx(strong[0].aim, rel=0.15)
+    assert options_of((201, 21), False, GUIDES)[1][1::2].sum() > 0.999

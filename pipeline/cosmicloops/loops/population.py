@@ -1,4 +1,4 @@
-"""Growing a population of odd halves, a rotation at a time, toward a low score s = Σ n (|Aₙ|² + |Bₙ|²)/2.
+"""Growing a population of odd halves, a rotation at a time, guided by a score s = Σ gₙ (|Aₙ|² + |Bₙ|²)/2.
 
 docs/method.md explains it. Lanes hold eight harmonics of one half, or eight rotations that it may take.
 """
@@ -27,6 +27,32 @@ class Population(NamedTuple):
     weights: np.ndarray
 
 
+class _ScoreTerms(NamedTuple):
+    """The next score is `top` + Σ (`power` Pₙ + `spin` e·Aₙ×Bₙ) + `axial` ((e·A₁)² + (e·B₁)²).
+
+    Here Pₙ = |Aₙ|² + |Bₙ|², and e is the last row of ρ. Above n = 1, a third of Pₙ is taken to lie along e.
+    """
+
+    top: float
+    power: np.ndarray
+    spin: np.ndarray
+    axial: float
+
+
+@entry
+def _score_terms(grades: np.ndarray) -> _ScoreTerms:
+    power, spin, axial = np.empty(len(grades) - 1), np.empty(len(grades) - 1), 0.0
+    for term in range(len(power)):
+        below, own, above = grades[max(0, term - 1)], grades[term], grades[term + 1]
+        bend = own / 2 - (above + below) / 4
+        power[term], spin[term] = (
+            (above + below - 2 * grades[-1]) / 4 + bend / 3 * (term > 0),
+            (above - below) / 2,
+        )
+        axial += bend * (term == 0)
+    return _ScoreTerms(grades[-1], power, spin, axial)
+
+
 @entry
 def grow(
     thetas: np.ndarray,
@@ -36,24 +62,25 @@ def grow(
     floor: float,
     size: int,
     count: int,
-    rows: int,
+    grades: np.ndarray,
 ) -> Population:
-    """`count` halves from a population of `size`, whose scores follow `rows` lanes of harmonics.
+    """`count` halves from a population of `size`, with gₙ for n = 1, 3, … in `grades`.
 
+    Harmonics are followed up to the one before the last of those, in whole lanes. Any higher count as the last.
     Step k has the rotations (thetas[k], phis[k]) on offer, a uniform offsets[k] and a guide exp(−βₖ s).
     The last takes any score under `floor` as equal to it.
     """
-    steps = len(thetas)
+    steps, rows, terms = len(thetas), len(grades) // WIDTH, _score_terms(grades)
     halves, children = np.zeros((2, size, _PARTS, WIDTH * (rows + 2)))
     halves[:, _UP_REAL, _FIRST] = 1  # R_z(u) x̂
-    scores, weights = np.ones((2, max(size, count)))
+    scores, weights = np.full(max(size, count), grades[0]), np.ones(max(size, count))
     matrices, tried = np.empty((9, OFFERED)), np.empty((3, size * WIDTH))
     picks = np.empty((steps, len(scores)), np.int32)
     for step in range(steps):
         used, number = min(rows, (step + 1) // WIDTH + 1), size if step + 1 < steps else count
         _fill_matrices(thetas[step], phis[step], matrices)
         least = 0.0 if step + 1 < steps else floor
-        total = _try_rotations(halves, used, scores, weights, matrices, strengths[step], least, tried)
+        total = _try_rotations(halves, used, terms, weights, matrices, strengths[step], least, tried)
         _resample(tried, total / number, offsets[step], picks[step, :number], scores, weights)
         if step + 1 < steps:
             _make_children(halves, used, picks[step], matrices, children)
@@ -96,15 +123,17 @@ def _total(value: Lanes) -> float:
 
 
 @inline
-def _growth(half: np.ndarray, rows: int, axis: Vectors) -> Lanes:
-    """What R_z(2u) ρ adds to the score, if `axis` is the last row of ρ."""
-    cos, sin = _fourier_vectors(half, 0)
-    spin, cos, sin = cross(cos, sin), one_lane(cos, 0), one_lane(sin, 0)
-    for row in range(1, rows):
-        spin += cross(*_fourier_vectors(half, row))
-    x, y, z = xyz(spin)
-    across = dot(cos, cos) + dot(sin, sin) - dot(axis, cos) * dot(axis, cos) - dot(axis, sin) * dot(axis, sin)
-    return dot(axis, 2.0 * vectors(_total(x), _total(y), _total(z)) - cross(cos, sin)) + 0.5 * across
+def _next_score(half: np.ndarray, rows: int, terms: _ScoreTerms, axis: Vectors) -> Lanes:
+    """After R_z(2u) ρ, which moves the power that turns about `axis` up or down one harmonic."""
+    spin, power = vectors(0.0, 0.0, 0.0), spread(0.0)
+    for row in range(rows):
+        cos, sin = _fourier_vectors(half, row)
+        spin += cross(cos, sin) * load(terms.spin, row)
+        power += (dot(cos, cos) + dot(sin, sin)) * load(terms.power, row)
+    (x, y, z), (cos, sin) = xyz(spin), _fourier_vectors(half, 0)
+    first, second = dot(axis, one_lane(cos, 0)), dot(axis, one_lane(sin, 0))
+    turning = dot(axis, vectors(_total(x), _total(y), _total(z)))
+    return terms.top + _total(power) + turning + terms.axial * (first * first + second * second)
 
 
 @inline
@@ -120,7 +149,7 @@ def _guide(exponent: Lanes) -> Lanes:
 def _try_rotations(
     halves: np.ndarray,
     rows: int,
-    scores: np.ndarray,
+    terms: _ScoreTerms,
     weights: np.ndarray,
     matrices: np.ndarray,
     strength: float,
@@ -132,7 +161,7 @@ def _try_rotations(
     for index in range(len(halves)):
         group = index % (OFFERED // WIDTH)
         axis = vectors(load(matrices[6], group), load(matrices[7], group), load(matrices[8], group))
-        score = scores[index] + _growth(halves[index], rows, axis)
+        score = _next_score(halves[index], rows, terms, axis)
         guide = _guide(strength * larger(score, spread(floor)))
         store(tried[0], index, score)
         store(tried[1], index, guide)
