@@ -120,8 +120,10 @@ def test_the_layers_find_the_widest_crossing(family, harmonic, b_harmonic, count
         h = exact_roots(halves, batch.step, 0.01, 0.0, np.inf)[0][:, 2]
         widest = 2 * np.minimum(h, np.pi - h).max(initial=0)
         if 0.02 < widest < 3.1:
-            verdicts = exact_verdicts(halves[None], batch.step, widest + np.array([-1e-3, 1e-3]))
-            assert list(verdicts[:, 0]) == [cl.Verdict.INTERSECTING, cl.Verdict.STABLE]
+            for lower in ([], [0.01]):  # the root is in the lowest layer, or in any
+                cutoffs = np.array([*lower, widest - 1e-3, widest + 1e-3])
+                verdicts = exact_verdicts(halves[None], batch.step, cutoffs)
+                assert list(verdicts[-2:, 0]) == [cl.Verdict.INTERSECTING, cl.Verdict.STABLE]
             tried += 1
     assert tried > count / 3
 
