@@ -2,12 +2,13 @@
 
 import sys
 
-from benchmarks import agreement, driver, kernels, polygons, rounding, sweeps, users
+from benchmarks import agreement, driver, guided, kernels, polygons, rounding, sweeps, users
 
 USUAL = {
     "detectors": kernels.detectors,
     "extras": kernels.extras,
     "polygons": polygons.cascades,
+    "guided": guided.savings,
     "commands": sweeps.commands,
     "pipeline": sweeps.pipeline,
     "scale": sweeps.scale,
@@ -19,6 +20,8 @@ ON_REQUEST = {
     "release": kernels.against_release,
     "avx2": kernels.on_avx2,
     "general": agreement.with_grid,
+    "guides": guided.agreement,
+    "coverage": guided.coverage,
     "rounding": rounding.run,
 }
 

@@ -15,7 +15,7 @@ from cosmicloops.study.reduction import Reduction
 from cosmicloops.sweep.batch import compute_batches
 
 BATCH = 1000
-OTHER_GUIDE = Guide(reach=12, floor=1.5, share=0.4, lift=0.2, delay=1.5)
+OTHER_GUIDE = Guide(cutoff=0.16, reach=16, floor=1.5, share=0.25, lift=0.25, delay=1.5)
 TAIL_STABLE, TAIL_LOOPS = 895, 86_744_300  # at N = 121, from `cosmicloops run tail`, which takes an hour
 
 

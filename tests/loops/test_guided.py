@@ -1,9 +1,12 @@
 import numpy as np
 import pytest
 
+import cosmicloops as cl
 from cosmicloops.loops.guided import GuidedLoops
 from cosmicloops.loops.guides import GUIDES, Guide, Pull, options_of
 from cosmicloops.loops.odd_harmonic import batch_of_angles
+from cosmicloops.loops.overlap import profiles
+from cosmicloops.physics.crossings import batch_verdicts
 from helpers import draw
 
 
@@ -23,7 +26,9 @@ def quantities(loops):
 )
 def test_weights_undo_the_guide(harmonics, isotropic, size):
     sequence, means, unweighted = (
-        GuidedLoops(1, harmonics, isotropic, size, (Guide(8, 1.2, 0.3, 0.5), Guide(1000, 2, 0.2, 0.3))),
+        GuidedLoops(
+            1, harmonics, isotropic, size, (Guide(0.3, 8, 1.2, 0.3, 0.5), Guide(0, 1000, 2, 0.2, 0.3))
+        ),
         [],
         [],
     )
@@ -42,7 +47,7 @@ def test_weights_undo_the_guide(harmonics, isotropic, size):
 def test_a_half_is_scored_as_it_grows():
     pull = Pull(101, False, GUIDES[0], 2.0)
     angles, followed, _ = pull.population(np.random.default_rng(0).random(150), 64, 64)
-    exact = scores(batch_of_angles(angles, angles[:, :0], np.zeros(64)), lambda n: 24 * np.tanh(n / 24))
+    exact = scores(batch_of_angles(angles, angles[:, :0], np.zeros(64)), lambda n: 32 * np.tanh(n / 32))
     np.testing.assert_allclose(followed, exact[:, 0], atol=0.02)
 
 
@@ -59,6 +64,14 @@ def test_a_loop_does_not_depend_on_those_drawn_with_it():
 def test_the_guide_tunes_itself():
     weak, middle, strong = (options_of((n, n), False, GUIDES)[0][2].pulls for n in (3, 41, 201))
     assert 0 == weak[0].strength < middle[0].strength < strong[0].strength > 0 > strong[1].strength
-    loops, _ = GuidedLoops(0, (201, 201), False, 1000, GUIDES[1:]).draw(np.arange(1000))
-    assert scores(loops).min(axis=1).mean() == pytest.approx(strong[0].aim, rel=0.15)
+    population = strong[0].population(np.random.default_rng(0).random(300), 1000, 1000)
+    assert population.scores.mean() == pytest.approx(strong[0].aim, rel=0.1)
     assert options_of((201, 21), False, GUIDES)[1][1::2].sum() > 0.999
+
+
+def test_the_overlap_of_profiles_foretells_stability():
+    loops, _ = GuidedLoops(0, (121, 121), False, 4000).draw(np.arange(4000))
+    chance = np.exp(-np.prod(profiles(loops.series, 0.063), axis=0).sum(axis=-1))
+    stable = batch_verdicts(loops, [0.126], "exact", 600)[0] == cl.Verdict.STABLE
+    likely = chance > np.median(chance)
+    assert 0.5 < stable.sum() / chance.sum() < 2.5 and stable[likely].sum() > 5 * stable[~likely].sum()

@@ -75,7 +75,7 @@ def test_rates_and_weighted_means_match_direct_sampling(keys):
     for name in ("p_stable", "mean_most_stable", "mean_of_a_stable"):
         error = np.hypot(guided[f"{name}_error"], direct[f"{name}_error"])
         assert abs(guided[name] - direct[name]) < 3.5 * error < 0.6 * direct[name]
-    assert guided.most.mean() > guided.mean_most_stable + 4 * guided.mean_most_stable_error
+    assert guided.most.weighted(guided.weight).mean().values == pytest.approx(guided.mean_most_stable.item())
 
 
 def test_seeds_pool_and_lost_attributes_are_recovered(store):

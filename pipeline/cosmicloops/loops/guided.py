@@ -11,12 +11,16 @@ from cosmicloops.loops.families import GUIDED_STREAM
 from cosmicloops.loops.guides import GUIDES, Guide, Option, options_of
 from cosmicloops.loops.loop import LoopBatch
 from cosmicloops.loops.odd_harmonic import batch_of_angles
+from cosmicloops.loops.overlap import profiles
+from cosmicloops.loops.population import GOLDEN
 from cosmicloops.loops.rotations import azimuthal
 from cosmicloops.loops.stream import stream_uniforms
 
 # These decide which loops a seed draws, and so are part of the store format.
-_SMALLEST_POPULATION, _LARGEST_POPULATION = 64, 4096
-_USES_PER_STRENGTH = 2  # of a half: where a guide is needed, stability is largely the luck of the pairing
+_FEWEST_HALVES, _MOST_HALVES = 32, 1024  # of each side, in a batch
+_LOOPS_PER_HALF = 6
+_POWER, _POWER_PER_AIM, _MOST_POWER = 0.2, 0.065, 0.8  # of a chance; they keep about 2% of loops stable
+_EVEN_SHARE = 0.1  # bounds the harm of a wrong guess, as at another cutoff
 
 _last = threading.local()  # a task takes a batch in slices, and a population is costly
 
@@ -54,25 +58,36 @@ class GuidedLoops(NamedTuple):
         ends = np.cumsum([3, loops, *(3 * (n // 2) for n in self.harmonics)])
         (pick, *shifts), tilts, *streams = np.split(stream_uniforms(seeds, 0, int(ends[-1])), ends[:-1])
         choice = int(np.searchsorted(np.cumsum(chances)[:-1], pick, side="right"))
-        uses = max(1, round(_USES_PER_STRENGTH * max(pull.strength for pull in options[choice].pulls)))
-        count, grown = min(math.ceil(loops / uses), _LARGEST_POPULATION // uses), []
-        for pull, uniforms in zip(options[choice].pulls, streams, strict=True):
-            size = max(3 * pull.harmonic // 4, loops // 3) if pull.strength > 0 else loops // 6
-            grown.append(
-                pull.population(uniforms, min(max(size, _SMALLEST_POPULATION), _LARGEST_POPULATION), count)
-            )
+        pulls, grown = options[choice].pulls, []
+        count = min(max(loops // _LOOPS_PER_HALF, max(self.harmonics) // 4, _FEWEST_HALVES), _MOST_HALVES)
+        for pull, uniforms in zip(pulls, streams, strict=True):
+            size = count * max(1, round(pull.strength))
+            grown.append(pull.population(uniforms, size, count))
         halves = batch_of_angles(grown[0].angles, grown[1].angles, np.zeros(count)).series
-        # Each use of a half has another partner. The shifts give every half the same chance of a use.
-        rows = np.column_stack(
-            [np.arange(loops), np.arange(loops) + np.arange(loops) // count * (count // uses)]
-        )
-        rows = (rows + np.multiply(shifts, count).astype(int)) % count
+        # Below the scale of its wiggles, a loop has few crossings.
+        least_h = max(pulls[0].guide.cutoff / 2, 0.7 / math.sqrt(max(self.harmonics)))
+        power = min(_POWER + _POWER_PER_AIM * max(pulls, key=lambda pull: pull.strength).aim, _MOST_POWER)
+        picks = _chances_of_use(profiles(halves, least_h), np.array([each.weights for each in grown]), power)
+        marks = (np.outer([1 / loops, GOLDEN], np.arange(loops)) + np.array(shifts)[:, None]) % 1
+        rows = np.column_stack([np.searchsorted(np.cumsum(picks[side])[:-1], marks[side]) for side in (0, 1)])
+        a, b = ((grown[side].weights / (count * picks[side]))[rows[:, side]] for side in (0, 1))
         # Any option can draw any loop, so they share it in proportion to how often each would.
         powers = np.einsum("lhtpx,lhtpx->hlt", halves, halves) / 2
         rates = np.array([_rates(each, powers, rows) for each in options])
         share = rates[choice] / (chances[:, None] * rates).sum(axis=0)
-        weights = grown[0].weights[rows[:, 0]] * grown[1].weights[rows[:, 1]] * share
-        return _Batch(halves, rows, azimuthal(tilts, isotropic=self.isotropic), weights)
+        return _Batch(halves, rows, azimuthal(tilts, isotropic=self.isotropic), a * b * share)
+
+
+def _chances_of_use(found: np.ndarray, weights: np.ndarray, power: float) -> np.ndarray:
+    """For each half: its weight, times a power of its chance to be stable with a typical partner."""
+    chances = np.full(weights.shape, 1 / weights.shape[1])
+    for side in (0, 1, 0, 1):
+        crossings = np.einsum(
+            "lk,k->l", found[side], np.einsum("l,lk->k", chances[1 - side], found[1 - side])
+        )
+        promise = weights[side] * np.exp(power * (crossings.min() - crossings))
+        chances[side] = promise / promise.sum()
+    return (1 - _EVEN_SHARE) * chances + _EVEN_SHARE / weights.shape[1]
 
 
 def _rates(option: Option, powers: np.ndarray, rows: np.ndarray) -> np.ndarray:

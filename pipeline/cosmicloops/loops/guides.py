@@ -19,18 +19,19 @@ from cosmicloops.loops.stream import stream_uniforms
 _GENERATOR = 75
 _PLACES = np.arange(OFFERED).reshape(WIDTH, -1).T.ravel() / OFFERED
 _PILOT_POPULATION = 1024
-_LOW_ENOUGH = 0.85  # of the aim. A lower score is no more welcome: it costs a proof, and has little weight.
+_UNBOUNDED = 1e4  # a reach that makes gₙ = n
 _STRONGEST, _BISECTIONS = 8.0, 6
 
 
 class Guide(NamedTuple):
-    """The score has gₙ = `reach` tanh(n/`reach`), as a cutoff hides harmonics much above its inverse.
+    """For loops that are stable at `cutoff`, which hides high harmonics: gₙ = `reach` tanh(n/`reach`).
 
-    One half aims at `floor` + `share` × the other's plain score. The other is pushed up by `lift` of its
-    standard deviations for each unit of the first one's strength. At the first rotation a guide is weaker
-    than at the last, by the factor 1 + `delay`.
+    One half aims at `floor` + `share` × the other's mean harmonic. The other is pushed up by `lift` of
+    its standard deviations for each unit of the first one's strength. At the first rotation a guide is
+    weaker than at the last, by the factor 1 + `delay`.
     """
 
+    cutoff: float
     reach: float
     floor: float
     share: float
@@ -38,8 +39,8 @@ class Guide(NamedTuple):
     delay: float = 3.5
 
 
-# Found by timing: the first suits a cutoff of 0.126, and the second the smallest cutoffs.
-GUIDES = (Guide(24, 1.6, 0.35, 0.4), Guide(1000, 2.5, 0.19, 0.35))
+# Found by timing.
+GUIDES = (Guide(0.126, 32, 1.3, 0.31, 0.45), Guide(0.0, _UNBOUNDED, 2.0, 0.22, 0.35))
 
 
 class Pull(NamedTuple):
@@ -54,12 +55,8 @@ class Pull(NamedTuple):
     def grades(self, count: int) -> np.ndarray:
         return self.guide.reach * np.tanh((1 + 2 * np.arange(count)) / self.guide.reach)
 
-    @property
-    def floor(self) -> float:
-        return _LOW_ENOUGH * self.aim * (self.strength > 0)
-
     def factor(self, scores: np.ndarray) -> np.ndarray:
-        return np.exp(self.strength * (self.aim - np.maximum(scores, self.floor)))
+        return np.exp(self.strength * (self.aim - scores))
 
     def population(self, uniforms: np.ndarray, size: int, count: int) -> Population:
         """It takes three uniforms for each rotation."""
@@ -71,7 +68,7 @@ class Pull(NamedTuple):
         # A plain half has little power past harmonic 3√N, and one with a lowered score past 2√N.
         rows = math.ceil((1.0 if self.strength > 0 else 1.5) * math.sqrt(self.harmonic) / WIDTH)
         phis, grades = azimuthal(phis, isotropic=self.isotropic), self.grades(WIDTH * rows + 1)
-        return grow(thetas, phis, offsets, strengths, self.floor, size, count, grades)
+        return grow(thetas, phis, offsets, strengths, size, count, grades)
 
 
 class Option(NamedTuple):
@@ -99,7 +96,8 @@ def _tuned(low_harmonic: int, high_harmonic: int, isotropic: bool, guide: Guide)
     """By pilot populations, which no estimate uses."""
     low, high = (Pull(harmonic, isotropic, guide, 0.0) for harmonic in (low_harmonic, high_harmonic))
     plain = _pilot(high).scores
-    aim = guide.floor + guide.share * float(plain.mean())
+    typical = _pilot(high._replace(guide=guide._replace(reach=_UNBOUNDED))).scores.mean()
+    aim = guide.floor + guide.share * float(typical)
     for power in range(1, _BISECTIONS + 1):
         stronger = low._replace(strength=low.strength + _STRONGEST / 2**power)
         low = stronger if _pilot(stronger).scores.mean() > aim else low

@@ -9,14 +9,14 @@ import numpy as np
 
 from cosmicloops.compiled.jit import entry, inline, kernel
 from cosmicloops.compiled.lanes import WIDTH, Lanes, Vectors, lane, load, spread, store, vectors, xyz
-from cosmicloops.compiled.maths import cross, dot, larger, one_lane
+from cosmicloops.compiled.maths import cross, dot, one_lane
 from cosmicloops.loops.rotations import rotation_rows
 
 # A half is held as in `rotations`: the coefficients of exp(inu) and exp(−inu) in x + iy, and those of z.
 _UP_REAL, _UP_IMAG, _DOWN_REAL, _DOWN_IMAG, _Z_COS, _Z_SIN, _PARTS = range(7)
 _FIRST = WIDTH  # the place of harmonic 1, with room on each side to move
 OFFERED = 128  # rotations at each step, of which a half tries eight
-_GOLDEN = 0.6180339887498949
+GOLDEN = 0.6180339887498949
 
 
 class Population(NamedTuple):
@@ -59,16 +59,14 @@ def grow(
     phis: np.ndarray,
     offsets: np.ndarray,
     strengths: np.ndarray,
-    floor: float,
     size: int,
     count: int,
     grades: np.ndarray,
 ) -> Population:
     """`count` halves from a population of `size`, with gₙ for n = 1, 3, … in `grades`.
 
-    Harmonics are followed up to the one before the last of those, in whole lanes. Any higher count as the last.
+    Whole lanes of harmonics are followed, and one more grade stands for all above them.
     Step k has the rotations (thetas[k], phis[k]) on offer, a uniform offsets[k] and a guide exp(−βₖ s).
-    The last takes any score under `floor` as equal to it.
     """
     steps, rows, terms = len(thetas), len(grades) // WIDTH, _score_terms(grades)
     halves, children = np.zeros((2, size, _PARTS, WIDTH * (rows + 2)))
@@ -79,8 +77,7 @@ def grow(
     for step in range(steps):
         used, number = min(rows, (step + 1) // WIDTH + 1), size if step + 1 < steps else count
         _fill_matrices(thetas[step], phis[step], matrices)
-        least = 0.0 if step + 1 < steps else floor
-        total = _try_rotations(halves, used, terms, weights, matrices, strengths[step], least, tried)
+        total = _try_rotations(halves, used, terms, weights, matrices, strengths[step], tried)
         _resample(tried, total / number, offsets[step], picks[step, :number], scores, weights)
         if step + 1 < steps:
             _make_children(halves, used, picks[step], matrices, children)
@@ -153,7 +150,6 @@ def _try_rotations(
     weights: np.ndarray,
     matrices: np.ndarray,
     strength: float,
-    floor: float,
     tried: np.ndarray,
 ) -> float:
     """Fill in the score, guide and guided weight of eight children of each half. Sums the last."""
@@ -162,7 +158,7 @@ def _try_rotations(
         group = index % (OFFERED // WIDTH)
         axis = vectors(load(matrices[6], group), load(matrices[7], group), load(matrices[8], group))
         score = _next_score(halves[index], rows, terms, axis)
-        guide = _guide(strength * larger(score, spread(floor)))
+        guide = _guide(strength * score)
         store(tried[0], index, score)
         store(tried[1], index, guide)
         store(tried[2], index, guide * (weights[index] / WIDTH))
@@ -182,7 +178,7 @@ def _resample(
     """One pick in each stride of the guided weights. Evenly spaced picks would all favour the same lane."""
     pick, passed = 0, tried[2, 0]
     for index in range(len(picks)):
-        within = offset + index * _GOLDEN
+        within = offset + index * GOLDEN
         mark = (index + (within - np.floor(within))) * stride
         while passed < mark and pick + 1 < tried.shape[1]:
             pick += 1
