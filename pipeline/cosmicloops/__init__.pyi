@@ -28,6 +28,8 @@ from .physics.daughters import Fragment as Fragment
 from .physics.fragments import Cascade as Cascade
 from .physics.fragments import Split as Split
 from .physics.fragments import fragment as fragment
+from .physics.radiation.power import Radiation as Radiation
+from .physics.radiation.power import radiation as radiation
 from .physics.verdict import Verdict as Verdict
 from .reporting.inspection import Inspection as Inspection
 from .reporting.pictures import animate_loop as animate_loop

@@ -1,0 +1,1 @@
+"""Gravitational radiation. docs/radiation.md has the formulas and the method."""

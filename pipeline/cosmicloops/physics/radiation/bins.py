@@ -1,0 +1,6 @@
+"""The bins of a spectrum. They are part of the store format."""
+
+import numpy as np
+
+# The lowest harmonic of each. The last has no upper end.
+BIN_EDGES = np.array([1, 2, 3, 4, 5, 6, 7, 8, 12, *2 ** np.arange(4, 25)])

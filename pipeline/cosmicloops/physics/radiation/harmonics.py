@@ -1,0 +1,90 @@
+"""The power in given directions: in chosen harmonics, or an unbiased estimate of its sum over all."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from cosmicloops.compiled.jit import entry, inline
+from cosmicloops.compiled.lanes import WIDTH, Lanes, floor, lane, lane_numbers, load, store
+from cosmicloops.compiled.maths import modulo
+from cosmicloops.physics.radiation.bins import BIN_EDGES
+from cosmicloops.physics.radiation.tracks import Track
+from cosmicloops.physics.radiation.views import Room, frame_of, helicities, look, room_for
+
+
+def _strata() -> np.ndarray:
+    """Every harmonic to 16, and then four, two and one at random from each octave, up to 2⁴⁶."""
+    octaves = [np.arange(16, 40) / 4, np.arange(20, 44) / 2, np.arange(22, 47)]
+    return np.concatenate([np.arange(1, 17), np.floor(2 ** np.concatenate(octaves)) + 1])
+
+
+_STRATA = _strata()
+_STARTS, _WIDTHS = _STRATA[:-1].copy(), np.diff(_STRATA)
+_GROUPS, _SURE_GROUPS = len(_STARTS) // WIDTH, 3
+# Once eight strata add under this share, the rest are taken only by chance, and count for more.
+_SMALL_SHARE, _SURVIVAL = 0.03, 0.25
+_GOLDEN = 0.6180339887498949
+
+
+class Source(NamedTuple):
+    """A loop at rest. It radiates only in multiples of `stride`."""
+
+    a: Track
+    b: Track
+    resolution: float
+    stride: float
+
+
+@inline
+def _power(a: Room, a_rows: int, b: Room, b_rows: int, n: Lanes) -> Lanes:
+    """dPₙ/dΩ."""
+    (a_plus, a_minus), (b_plus, b_minus) = helicities(a.rows, a_rows, n), helicities(b.rows, b_rows, n)
+    return 4 * math.pi * n * n * (a_plus * b_minus + a_minus * b_plus)
+
+
+@entry
+def chosen_power(
+    source: Source, directions: np.ndarray, harmonics: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """dPₙ/dΩ for eight harmonics; the least angle to each half's directions; and the work."""
+    a, b, powers, work = room_for(source.a), room_for(source.b), np.empty((len(directions), WIDTH)), 0
+    angles = np.empty((len(directions), 2))
+    for index in range(len(directions)):
+        frame = frame_of(directions[index])
+        a_rows, angles[index, 0] = look(source.a, frame, source.resolution, a)
+        b_rows, angles[index, 1] = look(source.b, frame, source.resolution, b)
+        store(powers, index, _power(a, a_rows, b, b_rows, load(harmonics, 0)))
+        work += 3 * (a_rows + b_rows)
+    return powers, angles, work
+
+
+@entry
+def total_power(
+    source: Source, directions: np.ndarray, uniforms: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
+    """dP/dΩ; its weighted sum over the directions, in bins of n; and the angles and the work, as above."""
+    a, b, work = room_for(source.a), room_for(source.b), 0
+    totals, binned = np.zeros(len(directions)), np.zeros(len(BIN_EDGES))
+    angles = np.empty((len(directions), 2))
+    for index in range(len(directions)):
+        frame = frame_of(directions[index])
+        a_rows, angles[index, 0] = look(source.a, frame, source.resolution, a)
+        b_rows, angles[index, 1] = look(source.b, frame, source.resolution, b)
+        chance, place = 1.0, 0
+        for group in range(_GROUPS):
+            within = modulo(uniforms[index, 0] + _GOLDEN * (WIDTH * group + lane_numbers()), 1.0)
+            n = source.stride * (load(_STARTS, group) + floor(within * load(_WIDTHS, group)))
+            powers, added = _power(a, a_rows, b, b_rows, n) * load(_WIDTHS, group) / chance, 0.0
+            for k in range(WIDTH):
+                while place + 1 < len(BIN_EDGES) and BIN_EDGES[place + 1] <= lane(n, k):
+                    place += 1
+                binned[place] += weights[index] * lane(powers, k)
+                added += lane(powers, k)
+            totals[index] += added
+            work += (a_rows + b_rows) * (3 if group == 0 else 1)
+            if group + 1 >= _SURE_GROUPS and added < _SMALL_SHARE * totals[index]:
+                chance *= _SURVIVAL
+                if uniforms[index, 1] >= chance:
+                    break
+    return totals, binned, angles, work

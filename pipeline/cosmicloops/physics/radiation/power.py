@@ -1,0 +1,179 @@
+"""Γ, the spectrum and the rocket effect of any loop."""
+
+import math
+import warnings
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cosmicloops.compiled.lanes import WIDTH
+from cosmicloops.loops.loop import finite_array, finite_number
+from cosmicloops.physics.kinds import AnyLoop, piece_of
+from cosmicloops.physics.pieces import Piece, SmoothPiece
+from cosmicloops.physics.radiation.bins import BIN_EDGES
+from cosmicloops.physics.radiation.harmonics import Source, chosen_power, total_power
+from cosmicloops.physics.radiation.sky import Samples, Sky
+from cosmicloops.physics.radiation.tracks import MIDDLE, TIME, tracks_of, velocity_of
+from cosmicloops.physics.radiation.views import FINEST_ANGLE, least_angles
+from cosmicloops.support.errors import CosmicLoopsWarning, InputError
+
+LEAST_RTOL, MOST_RTOL = 1e-5, 0.3
+HIGHEST_HARMONIC = 10**9
+_MOST_HARMONICS = 10_000  # in one call of `spectrum`
+# Quadratics on stretches that turn by δ err by under `_CURVE_ERROR` δ⁴ of Γ, and get this share of rtol.
+_CURVE_ERROR, _CURVE_SHARE, _COARSEST = 0.02, 0.1, 0.5
+_FAINT = 1e-7  # a Pₙ under this times Γ/n² is found only to that
+_USUAL_GAMMA = 50.0
+_LEAST_REST_MASS = 1e-12  # squared, against the energy: below it, rounding hides the rest frame
+_PROBES = 64
+_WIDEST_FEATURE = 0.3  # on the sky, in radians
+_DIVERGES = (
+    "The power diverges: a′ and −b′ coincide along a stretch, so that part of the string moves at the speed "
+    "of light, as a circle does when it collapses. Each Pₙ is finite."
+)
+_NO_REST_FRAME = "The loop moves at the speed of light, to within rounding, so it has no rest frame and no Γ."
+
+
+@dataclass(frozen=True, eq=False)
+class Radiation:
+    """In the loop's rest frame, and in units of Gμ². Each error holds at least 95% of the time.
+
+    `rocket` is the momentum radiated in unit time, so the loop recoils the other way. `note` says why
+    `gamma` is infinite, or why its error is above the tolerance.
+    """
+
+    gamma: float
+    gamma_error: float
+    rocket: np.ndarray
+    rocket_error: float
+    note: str
+    _binned: np.ndarray = field(repr=False)
+    _piece: Piece = field(repr=False)
+    _rtol: float = field(repr=False)
+
+    def spectrum(self, n: ArrayLike) -> np.ndarray:
+        """Pₙ for whole numbers n from 1, which sum to Γ. A warning says if one misses `rtol`."""
+        harmonics = finite_array("n", n)
+        if ((harmonics < 1) | (harmonics > HIGHEST_HARMONIC) | (harmonics % 1 != 0)).any():
+            raise InputError(f"n must hold whole numbers from 1 to {HIGHEST_HARMONIC:,}.")
+        distinct, places = np.unique(harmonics, return_inverse=True)
+        if len(distinct) > _MOST_HARMONICS:
+            raise InputError(
+                f"n has {len(distinct):,} harmonics; the limit is {_MOST_HARMONICS:,} at a time."
+            )
+        source, powers, short = (
+            _source(self._piece, self._rtol / 3),
+            np.zeros(len(distinct)),
+            list[tuple[float, float]](),
+        )
+        radiating = np.flatnonzero(distinct % source.stride == 0)
+        for group in (radiating[first : first + WIDTH] for first in range(0, len(radiating), WIDTH)):
+            faint = _FAINT * min(self.gamma, 10 * _USUAL_GAMMA) / distinct[group] ** 2
+            allowed = partial(_allowed, self._rtol * (1 - _CURVE_SHARE), faint)
+            found = Sky(partial(_chosen, source, distinct[group]), allowed, hidden_beams=True).integrate()
+            powers[group] = found.values
+            late = found.errors > allowed(found.values)
+            short += zip((found.errors / found.values)[late], distinct[group][late], strict=True)
+        if short:
+            error, harmonic = max(short)
+            message = (
+                f"{len(short)} of these Pₙ missed rtol in the time allowed. The worst is n = {harmonic:.0f}"
+            )
+            warnings.warn(
+                f"{message}, with an error of {100 * error:.2g}%.", CosmicLoopsWarning, stacklevel=2
+            )
+        return powers[places].reshape(harmonics.shape)
+
+
+def radiation(loop: AnyLoop, rtol: float = 0.01) -> Radiation:
+    """The gravitational power Γ = P/Gμ² of a loop of any kind, as if it never reconnected, to within `rtol`.
+
+    If that cannot be had in about half a minute, a warning says so, and `gamma_error` is what was reached.
+    """
+    rtol = finite_number("rtol", rtol)
+    if not LEAST_RTOL <= rtol <= MOST_RTOL:
+        raise InputError(f"rtol is {rtol:g}; give a relative error from {LEAST_RTOL:g} to {MOST_RTOL:g}.")
+    found = radiation_of(piece_of(loop), rtol)
+    if found.note:
+        warnings.warn(found.note, CosmicLoopsWarning, stacklevel=2)
+    return found
+
+
+def radiation_of(piece: Piece, rtol: float, patience: float = 1.0) -> Radiation:
+    source = _source(piece, rtol) if _has_rest_frame(piece) else None
+    if source is None or _beams_overlap(source, piece):
+        note = _DIVERGES if source else _NO_REST_FRAME
+        unknown = np.full(len(BIN_EDGES), np.nan)
+        return Radiation(
+            math.inf if source else math.nan, math.nan, unknown[:3], math.nan, note, unknown, piece, rtol
+        )
+    share = _CURVE_SHARE * rtol * isinstance(piece, SmoothPiece)
+    sky = Sky(
+        partial(_total, source), lambda values: np.full(4, (rtol - share) * values[0]), patience=patience
+    )
+    found = sky.integrate()
+    gamma, error = float(found.values[0]), float(found.errors[0] + share * found.values[0])
+    rocket, rocket_error = found.values[1:], float(np.linalg.norm(found.errors[1:]) + share * gamma)
+    if piece.symmetric:  # it sends as much along −k as along k
+        rocket, rocket_error = np.zeros(3), 0.0
+    note = f"Γ has an error of {100 * error / gamma:.2g}%: rtol could not be reached in the time allowed."
+    note *= error > rtol * gamma
+    return Radiation(gamma, error, rocket, rocket_error, note, found.extras, piece, rtol)
+
+
+def power_over_sky(found: Radiation, directions: np.ndarray, repeats: int) -> np.ndarray:
+    """dP/dΩ in these directions, for a picture. Its noise falls with `repeats`."""
+    repeated = np.repeat(directions.reshape(-1, 3), repeats, axis=0)
+    uniforms = (
+        np.random.default_rng(0).random((len(repeated), 2)) + np.arange(len(repeated))[:, None] % repeats
+    ) / repeats
+    totals, *_ = total_power(_source(found._piece, MOST_RTOL), repeated, uniforms, np.zeros(len(repeated)))
+    return totals.reshape(*directions.shape[:-1], repeats).mean(axis=-1)
+
+
+def _has_rest_frame(piece: Piece) -> bool:
+    velocity = velocity_of(piece)
+    return bool(1 - velocity @ velocity > _LEAST_REST_MASS)
+
+
+def _source(piece: Piece, rtol: float) -> Source:
+    if not _has_rest_frame(piece):
+        raise InputError(_NO_REST_FRAME)
+    resolution, stride = min(_COARSEST, (_CURVE_SHARE * rtol / _CURVE_ERROR) ** 0.25), 1
+    if isinstance(piece, SmoothPiece) and not piece.kinks:  # a half that repeats radiates only in multiples
+        halves = (np.flatnonzero(half.any(axis=(1, 2))) + 1 for half in (piece.loop.a, piece.loop.b))
+        stride = max(1, math.lcm(*(math.gcd(*each.tolist()) for each in halves)))
+    return Source(*tracks_of(piece, resolution), resolution, float(stride))
+
+
+def _beams_overlap(source: Source, piece: Piece) -> bool:
+    a, b = (track.table[: track.roots, MIDDLE : MIDDLE + TIME] for track in (source.a, source.b))
+    if not isinstance(piece, SmoothPiece):
+        from scipy.spatial import KDTree
+
+        return bool(KDTree(b).query(a)[0].min() <= max(1e-12, 2 * piece.rounding))
+    # Neighbours, as a single point may be a cusp. Every smooth half has several stretches.
+    probes = np.unique(np.linspace(0, len(a) - 1, _PROBES).astype(int))
+    fine = np.ascontiguousarray(a[probes])
+    meets = least_angles(source.b, fine) <= FINEST_ANGLE + 2 * piece.rounding
+    return bool((meets[2:] & meets[1:-1] & meets[:-2]).any())
+
+
+def _allowed(rtol: float, faint: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return np.maximum(rtol * values, faint)
+
+
+def _total(source: Source, directions: np.ndarray, uniforms: np.ndarray, areas: np.ndarray) -> Samples:
+    """The power grows as the inverse of the angle at which both halves' directions pass."""
+    totals, binned, angles, work = total_power(source, directions, uniforms, areas)
+    scales = np.minimum(angles.max(axis=1), angles.min(axis=1) + _WIDEST_FEATURE)
+    return Samples(np.column_stack([totals, totals[:, None] * directions]), scales, binned, work)
+
+
+def _chosen(source: Source, harmonics: np.ndarray, directions: np.ndarray, *_: np.ndarray) -> Samples:
+    """A curved stretch beams within n^(−1/3) of its directions, and a straight one within n^(−1/2)."""
+    powers, angles, work = chosen_power(source, directions, np.resize(harmonics, WIDTH))
+    width = harmonics.max() ** (-1 / 3 if len(source.a.series) else -1 / 2)
+    return Samples(powers[:, : len(harmonics)], np.maximum(angles.min(axis=1), width), np.zeros(()), work)

@@ -1,0 +1,144 @@
+"""Integrating over the sky, on a mesh that follows the beams.
+
+Each cell has two random directions and their mirror images about its centre, which cancel any slope. The
+mesh comes from samples that are then thrown away, so the estimate is unbiased.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+_FIRST_SIDE = 4  # cells along each face of a cube
+_MOST_CELLS = 1_000_000
+_MOST_WORK = 1.5e9  # in stretches of string times eight harmonics: about half a minute
+# A cell's relative error is foreseen from these: a constant, and a factor of (its size / its scale)².
+_NOISE, _BEND = 0.03, 0.03
+_AIM = 0.8  # of the allowed error
+_MOST_TIGHTENING = 3.0  # of that aim, after a round that missed it
+_SIGMAS = 2.7  # in a stated error. Beams give the samples a long tail, so 95% needs more than 2.
+
+
+class Samples(NamedTuple):
+    """values[direction, quantity]; the angle over which they change; sums with no error; the work done."""
+
+    values: np.ndarray
+    scales: np.ndarray
+    extras: np.ndarray
+    work: int
+
+
+class Integral(NamedTuple):
+    values: np.ndarray
+    errors: np.ndarray
+    extras: np.ndarray
+
+
+class _Mesh(NamedTuple):
+    """Squares on the faces of the cube [−1, 1]³, each with a guess at its integrals and at their errors."""
+
+    faces: np.ndarray
+    corners: np.ndarray
+    sides: np.ndarray
+    parts: np.ndarray
+    doubts: np.ndarray
+    blind: np.ndarray  # wider than what it may hold
+
+
+class Sky:
+    """`integrand` takes directions, two uniforms for each, and their solid angles.
+
+    `allowed` gives the errors that some values may have. With `hidden_beams`, a beam has no wings to find
+    it by, so every cell is made as small as its scale. `patience` scales the bound on work.
+    """
+
+    def __init__(
+        self,
+        integrand: Callable[[np.ndarray, np.ndarray, np.ndarray], Samples],
+        allowed: Callable[[np.ndarray], np.ndarray],
+        *,
+        hidden_beams: bool = False,
+        patience: float = 1.0,
+    ) -> None:
+        self._integrand, self._allowed, self._hidden_beams = integrand, allowed, hidden_beams
+        self._most_work = patience * _MOST_WORK
+        self._stream, self._work, self._count = np.random.PCG64(0), 0, 0
+
+    def integrate(self) -> Integral:
+        """Until the errors are allowed, or the work reaches its bound."""
+        faces, *squares = np.indices((6, _FIRST_SIDE, _FIRST_SIDE)).reshape(3, -1)
+        side, aim = 2 / _FIRST_SIDE, _AIM
+        mesh = self._surveyed(faces, np.column_stack(squares) * side - 1, np.full(len(faces), side))
+        weight, sums, variances, extras = 0.0, np.zeros(()), np.zeros(()), np.zeros(())
+        while True:
+            mesh = self._refined(mesh, aim)
+            places = self._uniforms(2 * len(mesh.faces))
+            faces, corners, sides = (np.concatenate([each] * 4) for each in mesh[:3])
+            samples, areas = self._sample(faces, corners, sides, np.concatenate([places, 1 - places]))
+            first, second = (
+                (samples.values * areas[:, None] / 4).reshape(2, 2, len(mesh.faces), -1).sum(axis=0)
+            )
+            share = (
+                float(len(mesh.faces)) ** 2
+            )  # a weight from the error would favour a round that missed a beam
+            weight, extras = weight + share, extras + share * samples.extras / 4
+            sums = sums + share * (first + second).sum(axis=0)
+            variances = variances + share**2 * ((first - second) ** 2).sum(axis=0)
+            found = Integral(sums / weight, _SIGMAS * np.sqrt(variances) / weight, extras / weight)
+            if mesh.blind.any():
+                return found._replace(errors=np.maximum(found.errors, np.abs(found.values)))
+            excess = float((found.errors / self._allowed(found.values)).max())
+            if not excess > 1 or self._room() < 1.2 * len(mesh.faces):
+                return found
+            mesh = mesh._replace(doubts=np.maximum(mesh.doubts, np.abs(first - second) / 2))
+            aim = self._foreseen(mesh)[1] * _AIM / min(excess, _MOST_TIGHTENING)
+
+    def _room(self) -> float:
+        """The cells that there is still time to sample."""
+        return min(_MOST_CELLS, (self._most_work - self._work) / (4 * self._work / self._count))
+
+    def _foreseen(self, mesh: _Mesh) -> tuple[np.ndarray, float]:
+        """Each cell's error and the total, against what is allowed."""
+        needs = _SIGMAS * mesh.doubts / self._allowed(mesh.parts.sum(axis=0))
+        return needs.max(axis=1), float(np.sqrt((needs**2).sum(axis=0).max()))
+
+    def _refined(self, mesh: _Mesh, aim: float) -> _Mesh:
+        while True:
+            needs, total = self._foreseen(mesh)
+            chosen = mesh.blind.copy()
+            if total > aim:
+                # The neediest cells, as many as should bring the total down to the aim, or by a fifth.
+                squares = np.sort(needs)[::-1] ** 2
+                share = min(0.5, 1.4 * (1 - (aim / total) ** 2) + 0.05)
+                chosen |= needs**2 >= squares[np.searchsorted(np.cumsum(squares), share * squares.sum())]
+            if not chosen.any() or len(needs) + 4 * chosen.sum() > self._room():
+                return mesh
+            sides = np.repeat(mesh.sides[chosen] / 2, 4)
+            steps = np.tile([[0, 0], [0, 1], [1, 0], [1, 1]], (chosen.sum(), 1)) * sides[:, None]
+            corners = np.repeat(mesh.corners[chosen], 4, axis=0) + steps
+            children = self._surveyed(np.repeat(mesh.faces[chosen], 4), corners, sides)
+            mesh = _Mesh(
+                *(np.concatenate([old[~chosen], new]) for old, new in zip(mesh, children, strict=True))
+            )
+
+    def _surveyed(self, faces: np.ndarray, corners: np.ndarray, sides: np.ndarray) -> _Mesh:
+        # Off-centre, so that no cell of a symmetric loop is judged by a cusp's own direction.
+        samples, areas = self._sample(faces, corners, sides, 0.4 + 0.2 * self._uniforms(len(faces)))
+        parts, sizes = samples.values * areas[:, None], np.sqrt(areas) / samples.scales
+        doubts = np.abs(parts) * np.hypot(_NOISE, np.minimum(_BEND * sizes**2, 1))[:, None]
+        return _Mesh(faces, corners, sides, parts, doubts, (sizes > 1) & self._hidden_beams)
+
+    def _sample(
+        self, faces: np.ndarray, corners: np.ndarray, sides: np.ndarray, places: np.ndarray
+    ) -> tuple[Samples, np.ndarray]:
+        """One direction in each cell, and the solid angle that it stands for."""
+        points = np.column_stack([1 - 2.0 * (faces % 2), corners + places * sides[:, None]])
+        distances = np.sqrt((points**2).sum(axis=1))
+        turned = np.take_along_axis(points, (np.arange(3) + faces[:, None] // 2) % 3, axis=1)
+        areas = sides**2 / distances**3
+        samples = self._integrand(turned / distances[:, None], self._uniforms(len(faces)), areas)
+        self._work, self._count = self._work + samples.work, self._count + len(faces)
+        return samples, areas
+
+    def _uniforms(self, count: int) -> np.ndarray:
+        return (self._stream.random_raw((count, 2)) >> 11) * 2.0**-53

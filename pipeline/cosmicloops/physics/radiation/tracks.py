@@ -1,0 +1,158 @@
+"""The null vectors (1, −a′) and (1, b′) in a loop's rest frame, each as a tree of stretches of string.
+
+A polygon's stretches are its segments. A smooth half's are split, and kept, as directions need them.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from cosmicloops.compiled.jit import entry, inline, kernel
+from cosmicloops.loops.polygon import Half
+from cosmicloops.physics.arcs import UNBROKEN, Arcs
+from cosmicloops.physics.pieces import Piece, SmoothPiece
+
+# A stretch has its ends, its first child or 0, the angle that it turns through, and at its start, middle
+# and end a unit direction and a time component.
+LOW, HIGH, CHILD, TURN, START, MIDDLE, END, _COLUMNS = 0, 1, 2, 3, 4, 8, 12, 16
+TIME = 3
+_SPARE_ROWS = 40_000
+_NEGLIGIBLE = 1e-13  # a harmonic
+
+
+class Track(NamedTuple):
+    """The first `roots` rows cover the half in order, and used[0] rows are filled."""
+
+    table: np.ndarray
+    roots: int
+    used: np.ndarray
+    series: np.ndarray
+    mean: np.ndarray
+    velocity: np.ndarray
+
+
+def velocity_of(piece: Piece) -> np.ndarray:
+    a, b = piece.displacements(piece.length, piece.length)
+    return (b - a) / (2 * piece.length)
+
+
+def tracks_of(piece: Piece, resolution: float) -> tuple[Track, Track]:
+    """`resolution` is roughly the angle through which one of the first stretches turns."""
+    velocity = velocity_of(piece)
+    if isinstance(piece, SmoothPiece):
+        loop = piece.loop
+        return (
+            _smooth_track(-loop.a, -loop.drift, piece.a, velocity, resolution),
+            _smooth_track(loop.b, -loop.drift, piece.b, velocity, resolution),
+        )
+    return _straight_track(piece.a, -1.0, velocity), _straight_track(piece.b, 1.0, velocity)
+
+
+def _straight_track(half: Half, sign: float, velocity: np.ndarray) -> Track:
+    kept = np.diff(half.knots) > 0
+    table = np.zeros((kept.sum(), _COLUMNS))
+    table[:, LOW], table[:, HIGH] = half.knots[:-1][kept], half.knots[1:][kept]
+    _fill_straight(table, sign * half.tangents[kept], velocity)
+    return Track(table, len(table), np.array([len(table)]), np.zeros((0, 2, 3)), np.zeros(3), velocity)
+
+
+def _smooth_track(
+    series: np.ndarray, mean: np.ndarray, arcs: Arcs, velocity: np.ndarray, resolution: float
+) -> Track:
+    powers = (series**2).sum(axis=(1, 2))
+    series = np.ascontiguousarray(series[: np.flatnonzero(powers > _NEGLIGIBLE**2).max(initial=0) + 1])
+    harmonic = (powers @ np.arange(1.0, len(powers) + 1) ** 4 / max(powers.sum(), 1e-300)) ** 0.25
+    ends = [
+        np.linspace(start, start + length, math.ceil(length * max(1, harmonic) / (2 * resolution)) + 1)
+        for start, length in ([(0.0, math.tau)] if arcs is UNBROKEN else arcs)
+        if length > 0
+    ]
+    lows, highs = np.concatenate([each[:-1] for each in ends]), np.concatenate([each[1:] for each in ends])
+    table = np.empty((len(lows) + _SPARE_ROWS, _COLUMNS))
+    track = Track(table, len(lows), np.array([len(lows)]), series, mean, velocity)
+    _fill_smooth(track, lows, highs)
+    return track
+
+
+@inline
+def _write_at_rest(x: float, y: float, z: float, velocity: np.ndarray, row: np.ndarray, column: int) -> None:
+    """Boost the null vector (1, x, y, z)."""
+    vx, vy, vz = velocity[0], velocity[1], velocity[2]
+    gamma = 1 / math.sqrt(1 - (vx * vx + vy * vy + vz * vz))
+    shift = gamma * gamma / (1 + gamma) * (vx * x + vy * y + vz * z) - gamma
+    x, y, z = x + shift * vx, y + shift * vy, z + shift * vz
+    time = math.sqrt(x * x + y * y + z * z)
+    row[column], row[column + 1], row[column + 2], row[column + TIME] = x / time, y / time, z / time, time
+
+
+@entry
+def _fill_straight(table: np.ndarray, tangents: np.ndarray, velocity: np.ndarray) -> None:
+    for index in range(len(table)):
+        for column in (START, MIDDLE, END):
+            _write_at_rest(
+                tangents[index, 0], tangents[index, 1], tangents[index, 2], velocity, table[index], column
+            )
+
+
+@kernel
+def _write_tangent(track: Track, u: float, row: np.ndarray, column: int) -> None:
+    series, (x, y, z) = track.series, (track.mean[0], track.mean[1], track.mean[2])
+    cos_step, sin_step = cos, sin = math.cos(u), math.sin(u)
+    for n in range(len(series)):
+        x += series[n, 0, 0] * cos + series[n, 1, 0] * sin
+        y += series[n, 0, 1] * cos + series[n, 1, 1] * sin
+        z += series[n, 0, 2] * cos + series[n, 1, 2] * sin
+        cos, sin = cos * cos_step - sin * sin_step, sin * cos_step + cos * sin_step
+    _write_at_rest(x, y, z, track.velocity, row, column)
+
+
+@inline
+def _angle(row: np.ndarray, first: int, second: int) -> float:
+    return math.sqrt(
+        (row[first] - row[second]) ** 2
+        + (row[first + 1] - row[second + 1]) ** 2
+        + (row[first + 2] - row[second + 2]) ** 2
+    )
+
+
+@kernel
+def _finish(track: Track, row: np.ndarray, low: float, high: float) -> None:
+    """Of a stretch whose start and end are written."""
+    row[LOW], row[HIGH], row[CHILD] = low, high, 0
+    _write_tangent(track, (low + high) / 2, row, MIDDLE)
+    row[TURN] = _angle(row, START, MIDDLE) + _angle(row, MIDDLE, END)
+
+
+@entry
+def _fill_smooth(track: Track, lows: np.ndarray, highs: np.ndarray) -> None:
+    for index in range(len(lows)):
+        _write_tangent(track, lows[index], track.table[index], START)
+        _write_tangent(track, highs[index], track.table[index], END)
+        _finish(track, track.table[index], lows[index], highs[index])
+
+
+@kernel
+def first_child(track: Track, index: int) -> int:
+    """Made if need be. It is 0 if there is no room."""
+    table, child = track.table, track.used[0]
+    if not table[index, CHILD] and child + 2 <= len(table):
+        middle = (table[index, LOW] + table[index, HIGH]) / 2
+        for k in range(MIDDLE - START):
+            table[child, START + k], table[child + 1, END + k] = (
+                table[index, START + k],
+                table[index, END + k],
+            )
+            table[child, END + k] = table[child + 1, START + k] = table[index, MIDDLE + k]
+        _finish(track, table[child], table[index, LOW], middle)
+        _finish(track, table[child + 1], middle, table[index, HIGH])
+        table[index, CHILD], track.used[0] = child, child + 2
+    return int(table[index, CHILD])
+
+
+@inline
+def make_room(track: Track) -> None:
+    if track.used[0] > track.roots + _SPARE_ROWS // 2:
+        track.used[0] = track.roots
+        for index in range(track.roots):
+            track.table[index, CHILD] = 0

@@ -1,0 +1,159 @@
+"""One half as it is seen from a direction k: f = e·p/(k·p) against the retarded phase x = ∫ k·p du.
+
+On each stretch f is taken as a quadratic in x, whose Fourier integral is exact at any harmonic.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from cosmicloops.compiled.jit import entry, inline, kernel
+from cosmicloops.compiled.lanes import Lanes, floor, spread, where
+from cosmicloops.compiled.maths import add_angles, cos_sin
+from cosmicloops.physics.radiation.tracks import (
+    END,
+    HIGH,
+    LOW,
+    MIDDLE,
+    START,
+    TIME,
+    TURN,
+    Track,
+    first_child,
+    make_room,
+)
+
+Vector = tuple[float, float, float]
+
+# A view has a row for each stretch: its share of the period, and for each transverse axis the Legendre
+# coefficients of f times that share.
+_SHARE, _FIRST_AXIS, _SECOND_AXIS, _COLUMNS = 0, 1, 4, 7
+FINEST_ANGLE = 1e-7  # between k and the string's direction, that is resolved
+_DEEPEST = 48
+_TINY_PHASE = 1e-4  # below this, the higher Bessel functions are under their own rounding
+
+
+class Frame(NamedTuple):
+    k: Vector
+    first: Vector
+    second: Vector
+
+
+class Room(NamedTuple):
+    rows: np.ndarray  # of the view
+    stack: np.ndarray
+
+
+@entry
+def room_for(track: Track) -> Room:
+    return Room(np.empty((len(track.table), _COLUMNS)), np.empty(_DEEPEST + 1, np.int64))
+
+
+@inline
+def frame_of(direction: np.ndarray) -> Frame:
+    x, y, z = direction[0], direction[1], direction[2]
+    sign = math.copysign(1.0, z)
+    scale = -1 / (sign + z)
+    return Frame(
+        (x, y, z),
+        (1 + sign * x * x * scale, sign * x * y * scale, -sign * x),
+        (x * y * scale, sign + y * y * scale, -y),
+    )
+
+
+@inline
+def _gap(row: np.ndarray, column: int, k: Vector) -> float:
+    """1 − cos θ, with no cancellation in a beam."""
+    square = (row[column] - k[0]) ** 2 + (row[column + 1] - k[1]) ** 2 + (row[column + 2] - k[2]) ** 2
+    return max(square / 2, 1e-4 * FINEST_ANGLE**2)
+
+
+@inline
+def _along(row: np.ndarray, column: int, axis: Vector) -> float:
+    return row[column] * axis[0] + row[column + 1] * axis[1] + row[column + 2] * axis[2]
+
+
+@inline
+def _simpson(row: np.ndarray, start: float, middle: float, end: float) -> float:
+    total = row[START + TIME] * start + 4 * row[MIDDLE + TIME] * middle + row[END + TIME] * end
+    return total * (row[HIGH] - row[LOW])
+
+
+@inline
+def _write_axis(
+    row: np.ndarray, axis: Vector, start: float, end: float, out: np.ndarray, column: int
+) -> None:
+    """`start` and `end` turn e·p at those points into f times the stretch's share."""
+    before, after = _along(row, START, axis), _along(row, END, axis)
+    step = _simpson(row, before, _along(row, MIDDLE, axis), after)
+    out[column], out[column + 1] = step, (after * end - before * start) / 2
+    out[column + 2] = (after * end + before * start) / 2 - step
+
+
+@kernel
+def look(track: Track, frame: Frame, resolution: float, room: Room) -> tuple[int, float]:
+    """Fill in the view. Returns its rows, and the least angle between k and the half's direction."""
+    make_room(track)
+    view, stack = room
+    rows, period, least = 0, 0.0, 2.0
+    for root in range(track.roots):
+        stack[0], waiting = root, 1
+        while waiting:
+            waiting -= 1
+            row = track.table[stack[waiting]]
+            start, middle, end = (
+                _gap(row, START, frame.k),
+                _gap(row, MIDDLE, frame.k),
+                _gap(row, END, frame.k),
+            )
+            nearest = min(start, middle, end)
+            is_coarse = row[TURN] ** 2 > resolution**2 * max(2 * nearest, FINEST_ANGLE**2)
+            child = first_child(track, stack[waiting]) if is_coarse and waiting < _DEEPEST else 0
+            if child:
+                stack[waiting], stack[waiting + 1] = child + 1, child
+                waiting += 2
+                continue
+            share = view[rows, _SHARE] = _simpson(row, start, middle, end)
+            _write_axis(row, frame.first, share / start, share / end, view[rows], _FIRST_AXIS)
+            _write_axis(row, frame.second, share / start, share / end, view[rows], _SECOND_AXIS)
+            rows, period, least = rows + 1, period + share, min(least, nearest)
+    for index in range(rows):
+        for column in range(_COLUMNS):
+            view[index, column] *= 1 / period
+    return rows, math.sqrt(2 * least)
+
+
+@kernel
+def helicities(view: np.ndarray, rows: int, n: Lanes) -> tuple[Lanes, Lanes]:
+    """|∮ (f₁ ± i f₂) exp(−2πinx) dx|², for eight harmonics."""
+    cos_x, sin_x = spread(1.0), spread(0.0)
+    real_1 = imag_1 = real_2 = imag_2 = spread(0.0)
+    for index in range(rows):
+        row = view[index]
+        turns = n * (row[_SHARE] / 2)
+        cos, sin = cos_sin(2 * math.pi * (turns - floor(turns)))
+        inverse = 1 / (2 * math.pi * turns)
+        zeroth = sin * inverse
+        first = where(inverse < 1 / _TINY_PHASE, (zeroth - cos) * inverse, 0.0)
+        second = where(inverse < 1 / _TINY_PHASE, 3 * first * inverse - zeroth, 0.0)
+        cos_x, sin_x = add_angles(cos_x, sin_x, cos, sin)
+        even, odd = row[_FIRST_AXIS] * zeroth + row[_FIRST_AXIS + 2] * second, row[_FIRST_AXIS + 1] * first
+        real_1, imag_1 = real_1 + (even * cos_x - odd * sin_x), imag_1 - (even * sin_x + odd * cos_x)
+        even, odd = row[_SECOND_AXIS] * zeroth + row[_SECOND_AXIS + 2] * second, row[_SECOND_AXIS + 1] * first
+        real_2, imag_2 = real_2 + (even * cos_x - odd * sin_x), imag_2 - (even * sin_x + odd * cos_x)
+        cos_x, sin_x = add_angles(cos_x, sin_x, cos, sin)
+    return _square(real_1 - imag_2, imag_1 + real_2), _square(real_1 + imag_2, imag_1 - real_2)
+
+
+@inline
+def _square(real: Lanes, imag: Lanes) -> Lanes:
+    return real * real + imag * imag
+
+
+@entry
+def least_angles(track: Track, directions: np.ndarray) -> np.ndarray:
+    room, angles = room_for(track), np.empty(len(directions))
+    for index in range(len(directions)):
+        angles[index] = look(track, frame_of(directions[index]), 0.5, room)[1]
+    return angles
