@@ -16,6 +16,7 @@ import cosmicloops as cl
 from cosmicloops.cli import main
 from cosmicloops.loops.families import draw_loops
 from cosmicloops.loops.loop import only_loop
+from cosmicloops.physics.kinds import piece_of
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
@@ -153,3 +154,20 @@ def random_polygons(size, count, family="random_walk", **options):
     return draw_loops(
         family, seed=0, harmonics=(size, size), isotropic=False, first=0, count=count, **options
     )
+
+
+def boosted(loop, velocity):
+    """The steps (|Δa|, −Δa) and (|Δb|, Δb) are null vectors."""
+    gamma, halves = 1 / np.sqrt(1 - velocity @ velocity), []
+    for light in (-loop.a, loop.b):
+        along = gamma * np.linalg.norm(light, axis=1) + gamma**2 / (1 + gamma) * light @ velocity
+        halves.append(light + np.outer(along, velocity))
+    return cl.polygon_loop(-halves[0], halves[1])
+
+
+def inscribed(loop, segments):
+    piece = piece_of(loop)
+    grids = (np.union1d(np.linspace(0, piece.length, segments + 1), kinks) for kinks in piece.kink_places())
+    a, b = (np.diff(each, axis=0) for each in piece.displacements(*grids))
+    closed = cl.polygon_loop(*(half / np.linalg.norm(half, axis=1).sum() for half in (a, b)))
+    return cl.polygon_loop(closed.a, closed.b)  # now exact, with no rounding to allow for

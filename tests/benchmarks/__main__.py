@@ -2,13 +2,14 @@
 
 import sys
 
-from benchmarks import agreement, driver, guided, kernels, polygons, rounding, sweeps, users
+from benchmarks import agreement, driver, guided, kernels, polygons, radiation, rounding, sweeps, users
 
 USUAL = {
     "detectors": kernels.detectors,
     "extras": kernels.extras,
     "polygons": polygons.cascades,
     "guided": guided.savings,
+    "radiation": radiation.costs,
     "commands": sweeps.commands,
     "pipeline": sweeps.pipeline,
     "scale": sweeps.scale,
@@ -22,6 +23,7 @@ ON_REQUEST = {
     "general": agreement.with_grid,
     "guides": guided.agreement,
     "coverage": guided.coverage,
+    "radiation-errors": radiation.errors,
     "rounding": rounding.run,
 }
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import cosmicloops as cl
-from helpers import random_loops, random_polygons
+from helpers import boosted, inscribed, random_loops, random_polygons
 from oracles.four_segments import all_crossings
 
 pytestmark = pytest.mark.filterwarnings("error::cosmicloops.CosmicLoopsWarning")
@@ -10,22 +10,6 @@ pytestmark = pytest.mark.filterwarnings("error::cosmicloops.CosmicLoopsWarning")
 
 def table(loop, cutoff):
     return np.array([(each.t, each.separation) for each in cl.find_crossings(loop, cutoff)]).reshape(-1, 2)
-
-
-def boosted(loop, velocity):
-    """The steps (|Δa|, −Δa) and (|Δb|, Δb) are null vectors."""
-    gamma, halves = 1 / np.sqrt(1 - velocity @ velocity), []
-    for light in (-loop.a, loop.b):
-        along = gamma * np.linalg.norm(light, axis=1) + gamma**2 / (1 + gamma) * light @ velocity
-        halves.append(light + np.outer(along, velocity))
-    return cl.polygon_loop(-halves[0], halves[1])
-
-
-def inscribed(loop, segments):
-    s = np.linspace(0, 2 * np.pi, segments + 1)
-    a, b = (np.diff(loop.position(s / 2, sign * s / 2), axis=0) for sign in (-1, 1))
-    closed = cl.polygon_loop(*(half / np.linalg.norm(half, axis=1).sum() for half in (a, b)))
-    return cl.polygon_loop(closed.a, closed.b)  # now exact, with no rounding to allow for
 
 
 @pytest.mark.parametrize(("size", "count"), [(3, 60), (4, 60), (7, 30), (16, 6)])

@@ -14,6 +14,7 @@ _MOST_CELLS = 1_000_000
 _MOST_WORK = 1.5e9  # in stretches of string times eight harmonics: about half a minute
 # A cell's relative error is foreseen from these: a constant, and a factor of (its size / its scale)².
 _NOISE, _BEND = 0.03, 0.03
+_PEAKED = 2.0  # the size over the scale from which a cell may hold a peak
 _AIM = 0.8  # of the allowed error
 _MOST_TIGHTENING = 3.0  # of that aim, after a round that missed it
 _SIGMAS = 2.7  # in a stated error. Beams give the samples a long tail, so 95% needs more than 2.
@@ -42,7 +43,7 @@ class _Mesh(NamedTuple):
     sides: np.ndarray
     parts: np.ndarray
     doubts: np.ndarray
-    blind: np.ndarray  # wider than what it may hold
+    widths: np.ndarray  # in units of the scale
 
 
 class Sky:
@@ -83,13 +84,17 @@ class Sky:
             )  # a weight from the error would favour a round that missed a beam
             weight, extras = weight + share, extras + share * samples.extras / 4
             sums = sums + share * (first + second).sum(axis=0)
-            variances = variances + share**2 * ((first - second) ** 2).sum(axis=0)
+            # The samples of a cell that holds a peak may agree, and all be low.
+            doubts = np.maximum(np.abs(first - second), mesh.doubts * (mesh.widths > _PEAKED)[:, None])
+            variances = variances + share**2 * (doubts**2).sum(axis=0)
             found = Integral(sums / weight, _SIGMAS * np.sqrt(variances) / weight, extras / weight)
-            if mesh.blind.any():
+            if self._hidden_beams and (mesh.widths > 1).any():
                 return found._replace(errors=np.maximum(found.errors, np.abs(found.values)))
             excess = float((found.errors / self._allowed(found.values)).max())
-            if not excess > 1 or self._room() < 1.2 * len(mesh.faces):
+            if not excess > 1:
                 return found
+            if self._room() < 1.2 * len(mesh.faces):  # peaks that are left unresolved all err the same way
+                return found._replace(errors=found.errors + mesh.doubts[mesh.widths > 1].sum(axis=0))
             mesh = mesh._replace(doubts=np.maximum(mesh.doubts, np.abs(first - second) / 2))
             aim = self._foreseen(mesh)[1] * _AIM / min(excess, _MOST_TIGHTENING)
 
@@ -105,7 +110,7 @@ class Sky:
     def _refined(self, mesh: _Mesh, aim: float) -> _Mesh:
         while True:
             needs, total = self._foreseen(mesh)
-            chosen = mesh.blind.copy()
+            chosen = (mesh.widths > 1) & self._hidden_beams
             if total > aim:
                 # The neediest cells, as many as should bring the total down to the aim, or by a fifth.
                 squares = np.sort(needs)[::-1] ** 2
@@ -126,7 +131,7 @@ class Sky:
         samples, areas = self._sample(faces, corners, sides, 0.4 + 0.2 * self._uniforms(len(faces)))
         parts, sizes = samples.values * areas[:, None], np.sqrt(areas) / samples.scales
         doubts = np.abs(parts) * np.hypot(_NOISE, np.minimum(_BEND * sizes**2, 1))[:, None]
-        return _Mesh(faces, corners, sides, parts, doubts, (sizes > 1) & self._hidden_beams)
+        return _Mesh(faces, corners, sides, parts, doubts, sizes)
 
     def _sample(
         self, faces: np.ndarray, corners: np.ndarray, sides: np.ndarray, places: np.ndarray
