@@ -56,6 +56,12 @@ def means_with_errors(sums: dict[str, np.ndarray], names: Iterable[str]) -> dict
     return estimates
 
 
+def ratio_sums(y: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """For `ratio_with_error`, from the pairs along the last axis in which x is above 0."""
+    y, x = np.broadcast_arrays(y * (x > 0), x.astype(float))
+    return np.stack([each.sum(axis=-1) for each in (x > 0, y, x, y * y, x * y, x * x)], axis=-1)
+
+
 def ratio_with_error(sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Σy/Σx over independent pairs, and its standard error. The last axis holds n, Σy, Σx, Σy², Σxy, Σx²."""
     count, y, x, yy, xy, xx = np.moveaxis(sums, -1, 0)

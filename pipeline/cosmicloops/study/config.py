@@ -38,7 +38,7 @@ MAX_BATCHES = 10**7
 MAX_BATCHES_IN_ALL = 10**8
 MAX_CUTOFFS = 32
 _USUAL_SEGMENTS = 600
-OPTIONAL_MEASURES = ("cusps", "daughters", "fragments")
+OPTIONAL_MEASURES = ("cusps", "daughters", "fragments", "radiation")
 # Stores that differ in any of these hold different things. The seed is apart: it may differ in a pool.
 PHYSICS = ("family", "b_harmonic", "angles", "segments", "sampling", "batch_size", "method", "grid_points")
 # A store can gain these, and the stores of a pool agree in them.
@@ -138,7 +138,7 @@ class Config(Settings):
                 )
             else:
                 check_known("measure", name, [*OPTIONAL_MEASURES, "your_file:function"])
-        return tuple(sorted(set(names)))
+        return _with_implied(set(names))
 
     @field_validator("fit_range")
     @classmethod
@@ -184,10 +184,10 @@ class Config(Settings):
             )
         if self.method == "grid":
             raise ValueError("method: guided sampling counts only proved verdicts; leave this key out")
-        if self.measure:
+        if of_all := [name for name in self.measure if name != "radiation"]:
             raise ValueError(
                 "measure: guided loops are a fair sample only of the stable ones, so "
-                f"{self.measure[0]} has no mean over all. Put a function of your own under measure_stable, "
+                f"{of_all[0]} has no mean over all. Put a function of your own under measure_stable, "
                 "or leave out sampling"
             )
 
@@ -288,7 +288,7 @@ class Config(Settings):
             "slots": held.slots,
             "functions": tuple(sorted(records, key=lambda each: each.key)),
         }
-        return self.model_copy(update=changes | {role: tuple(sorted(each)) for role, each in names.items()})
+        return self.model_copy(update=changes | {role: _with_implied(each) for role, each in names.items()})
 
     def differences(self, other: "Config", keys: tuple[str, ...]) -> str:
         """The keys that differ, as text; empty if there are none."""
@@ -302,6 +302,11 @@ class Config(Settings):
             for key in keys
             if ours[key] != theirs[key] and key not in unused
         )
+
+
+def _with_implied(measures: set[str]) -> tuple[str, ...]:
+    """The radiation of a cascade is kept beside the list of its daughters."""
+    return tuple(sorted(measures | ({"daughters"} if {"radiation", "fragments"} <= measures else set())))
 
 
 def config_of(dataset: Any) -> Config:

@@ -6,6 +6,7 @@ import xarray as xr
 
 from cosmicloops.study.config import config_of
 from cosmicloops.study.measures.daughters import COLUMNS, PREFIX
+from cosmicloops.study.measures.radiation import DaughterRadiation
 from cosmicloops.study.variables import SLOT
 from cosmicloops.support.errors import InputError
 
@@ -25,6 +26,7 @@ def daughters(dataset: xr.Dataset) -> pd.DataFrame:
         raise InputError(
             "This dataset has no daughters. Add daughters to the config's measure, and run it again."
         )
+    names += [each.name for each in DaughterRadiation.per_batch if each.name in dataset]
     lists = dataset[names].expand_dims([dim for dim in (*_PLACE, SLOT) if dim not in dataset.dims])
     lists = lists.transpose(*_PLACE, SLOT)
     step = max(1, _SLOTS_AT_ONCE // max(1, lists.sizes["cutoff"] * lists.sizes[SLOT]))

@@ -17,15 +17,17 @@ from cosmicloops.loops.loop import (
     only_loop,
     stack,
 )
-from cosmicloops.physics.kinds import AnyLoop, Loops
+from cosmicloops.physics.kinds import AnyLoop, Loops, birth_of, piece_of
 from cosmicloops.study.calls import Caller, describe
 from cosmicloops.study.config import Config
 from cosmicloops.study.functions import is_users
 
 if TYPE_CHECKING:
     from cosmicloops.physics.fragments import Cascade
+    from cosmicloops.physics.radiation.power import Radiation
 
 _DENSE = 4  # drawing a loop alone costs about as much as drawing this many in a row
+_RADIATION_RTOL = 0.01
 _BUILD_A_LOOP = "Return a loop, from a function such as cl.Loop.from_fourier or cl.polygon_loop."
 
 
@@ -39,6 +41,7 @@ class Drawn:
     halves: tuple[int, int]
     weights: np.ndarray | None = None  # of guided loops
     _cascades: dict[tuple[int, float], "Cascade"] = field(default_factory=dict)
+    _powers: dict[tuple[float, ...], "Radiation"] = field(default_factory=dict)
 
     def loop(self, index: int) -> AnyLoop:
         some = self.some(np.array([index]))
@@ -56,6 +59,16 @@ class Drawn:
         if (index, cutoff) not in self._cascades:
             self._cascades[index, cutoff] = follow(self.loop(index), cutoff)
         return self._cascades[index, cutoff]
+
+    def radiation(self, index: int, part: AnyLoop) -> "Radiation":
+        """Of a loop or of one of its daughters, which several cutoffs may share."""
+        from cosmicloops.physics.radiation.power import radiation_of
+        from cosmicloops.physics.radiation.tracks import velocity_of
+
+        piece = piece_of(part)
+        if (key := (index, piece.length, birth_of(part), *velocity_of(piece))) not in self._powers:
+            self._powers[key] = radiation_of(piece, _RADIATION_RTOL)
+        return self._powers[key]
 
 
 def draw(config: Config, harmonic: int, numbers: np.ndarray) -> Iterator[Drawn]:

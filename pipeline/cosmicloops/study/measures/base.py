@@ -13,6 +13,7 @@ from cosmicloops.study.variables import Arrays, Variable
 Sums = dict[str, Any]  # arrays, or anything else that adds up and that numpy can convert
 # Beside the rows of a list: the index of the cutoff, and of the loop, that each row belongs to.
 ROW_CUTOFF, ROW_LOOP = "row cutoff", "row loop"
+ALWAYS_NEEDED = ("verdict", "weight")  # the measures that others may use
 
 
 class Measure(ABC):

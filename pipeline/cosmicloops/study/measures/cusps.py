@@ -1,6 +1,7 @@
 """The number of cusps in a period, for all loops and for the stable ones."""
 
 from cosmicloops.physics.verdict import Verdict
+from cosmicloops.statistics.estimates import means_with_errors, moments
 from cosmicloops.study.config import Config
 from cosmicloops.study.drawing import Drawn
 from cosmicloops.study.measures.base import Measure, Sums
@@ -40,8 +41,6 @@ class Cusps(Measure):
         return {"n_cusps": counts, "cusps_complete": complete}
 
     def tally(self, batches: Arrays) -> Sums:
-        from cosmicloops.statistics.estimates import moments
-
         complete = batches["cusps_complete"] == 1
         return {
             "n_cusps_degenerate": (batches["cusps_complete"] == 0).sum(),
@@ -52,8 +51,6 @@ class Cusps(Measure):
         }
 
     def summarise(self, sums: Arrays, config: Config) -> Arrays:
-        from cosmicloops.statistics.estimates import means_with_errors
-
         return {
             "n_cusps_degenerate": sums["n_cusps_degenerate"],
             **means_with_errors(sums, ("cusps", "cusps_stable")),

@@ -1,10 +1,12 @@
 """A row for each final daughter."""
 
+from collections import defaultdict
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from cosmicloops.physics.verdict import Verdict
+from cosmicloops.statistics.estimates import ratio_sums, ratio_with_error
 from cosmicloops.study.config import Config
 from cosmicloops.study.drawing import Drawn
 from cosmicloops.study.measures.base import ROW_CUTOFF, ROW_LOOP, Measure, Sums
@@ -66,36 +68,30 @@ class Daughters(Measure):
         return values | {ROW_CUTOFF: cutoff.astype(int), ROW_LOOP: loop.astype(int)}
 
     def tally(self, batches: Arrays) -> Sums:
-        """Daughters of one parent are not independent, so errors come from sums for each parent."""
-        loop, cusps = batches["daughter_loop"], batches["daughter_cusps"]
-        sums: dict[str, list[np.ndarray]] = {name: [] for name in MEANS}
-        for row, filled in enumerate(loop >= 0):
-            parents = (np.nonzero(filled)[0] * (int(loop.max(initial=0)) + 1)) + loop[row][filled]
-            parents = np.unique(parents, return_inverse=True)[1]
-            columns = (
-                filled,
-                batches["daughter_stable"][row] == 0,
-                batches["daughter_kinks"][row],
-                cusps[row] > 0,
-                cusps[row] >= 0,
-            )
-            count, undecided, kinks, cusped, counted = (
-                np.bincount(parents, each[filled]) for each in columns
-            )
-            for name, pair in zip(
-                MEANS, [(count, count > 0), (kinks, count), (cusped, counted)], strict=True
-            ):
-                y, x = (each[undecided == 0].astype(float) for each in pair)
-                sums[name].append(np.array([len(x), y.sum(), x.sum(), y @ y, x @ y, x @ x]))
-        return {name: np.array(rows) for name, rows in sums.items()}
+        filled, cusps = batches["daughter_loop"] >= 0, batches["daughter_cusps"]
+        is_first = np.diff(batches["daughter_loop"], prepend=-1) != 0
+        pairs = [(filled, is_first), (batches["daughter_kinks"], filled), (cusps > 0, cusps >= 0)]
+        return sums_by_parent(batches, dict(zip(MEANS, pairs, strict=True)))
 
     def summarise(self, sums: Arrays, config: Config) -> Arrays:
-        from cosmicloops.statistics.estimates import ratio_with_error
-
         summary = {"n_parents_decided": sums["daughter_count"][..., 0].astype(np.int64)}
         for name in MEANS:
             summary[f"mean_{name}"], summary[f"mean_{name}_error"] = ratio_with_error(sums[name])
         return summary
+
+
+def sums_by_parent(batches: Arrays, pairs: dict[str, tuple[np.ndarray, np.ndarray]]) -> Sums:
+    """For the ratio of each pair of columns, over decided cascades. Only parents are independent."""
+    loop, sums = batches["daughter_loop"], defaultdict(list)
+    for row, filled in enumerate(loop >= 0):
+        parents = np.nonzero(filled)[0] * (int(loop.max(initial=0)) + 1) + loop[row][filled]
+        parents = np.unique(parents, return_inverse=True)[1]
+        decided = np.bincount(parents, batches["daughter_stable"][row][filled] == 0) == 0
+        for name, pair in pairs.items():
+            sums[name].append(
+                ratio_sums(*(np.bincount(parents, each[row][filled])[decided] for each in pair))
+            )
+    return {name: np.array(rows) for name, rows in sums.items()}
 
 
 def _describe(daughter: "Fragment") -> tuple[float, ...]:

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from cosmicloops.statistics.estimates import means_with_errors, moments
 from cosmicloops.study.config import Config
 from cosmicloops.study.drawing import Drawn
 from cosmicloops.study.measures.base import Measure, Sums
@@ -90,8 +91,6 @@ class Fragments(Measure):
         return values
 
     def tally(self, batches: Arrays) -> Sums:
-        from cosmicloops.statistics.estimates import moments
-
         decided = batches["cascade_decided"] == 1
         return {
             "n_cascades_undecided": (batches["cascade_decided"] == 0).sum(axis=(1, 2)),
@@ -103,8 +102,6 @@ class Fragments(Measure):
         }
 
     def summarise(self, sums: Arrays, config: Config) -> Arrays:
-        from cosmicloops.statistics.estimates import means_with_errors
-
         counts = {variable.name: sums[variable.name] for variable in _SUMMARY if variable.name in sums}
         return counts | means_with_errors(sums, [variable.name for variable in PER_LOOP])
 

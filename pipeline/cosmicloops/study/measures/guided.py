@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from cosmicloops.physics.verdict import Verdict
+from cosmicloops.statistics.estimates import ratio_sums
 from cosmicloops.statistics.weighted import (
     LEAST_BATCHES,
     LEAST_SAMPLES,
@@ -48,8 +49,7 @@ def weights_of(batches: Arrays, kind: Verdict) -> np.ndarray:
 def weighted_sums(batches: Arrays, values: np.ndarray) -> np.ndarray:
     """For `ratio_with_error`, to give the weighted mean over the stable loops that have a value."""
     weights = weights_of(batches, Verdict.STABLE) * ~np.isnan(values)
-    y, x = (weights * np.nan_to_num(values)).sum(axis=-1), weights.sum(axis=-1)
-    return np.stack([x > 0, y, x, y * y, x * y, x * x], axis=-1).sum(axis=-2)
+    return ratio_sums((weights * np.nan_to_num(values)).sum(axis=-1), weights.sum(axis=-1))
 
 
 class GuidedVerdicts(Verdicts):

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from cosmicloops.physics.verdict import Verdict
+from cosmicloops.statistics.estimates import means_with_errors, moments, ratio_with_error
 from cosmicloops.study.calls import Caller, describe
 from cosmicloops.study.config import Config
 from cosmicloops.study.drawing import Drawn
@@ -79,8 +80,6 @@ class Quantities(Measure):
         return values, ~np.isnan(values).all(axis=0)
 
     def tally(self, batches: Arrays) -> Sums:
-        from cosmicloops.statistics.estimates import moments
-
         sums, stable = Sums(), batches["verdict"] == Verdict.STABLE.value
         for name in self.record.quantities:
             has_value = ~np.isnan(batches[name])
@@ -92,8 +91,6 @@ class Quantities(Measure):
         return sums
 
     def summarise(self, sums: Arrays, config: Config) -> Arrays:
-        from cosmicloops.statistics.estimates import means_with_errors, ratio_with_error
-
         plain = [name for name in sums if not name.endswith(" weighted")]
         summary = means_with_errors(sums, plain)
         for name in self.record.quantities if self.is_weighted else ():

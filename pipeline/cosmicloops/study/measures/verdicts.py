@@ -3,6 +3,7 @@
 import numpy as np
 
 from cosmicloops.physics.verdict import Verdict
+from cosmicloops.statistics.estimates import binomial_bounds, ratio, sample_std
 from cosmicloops.study.config import Config
 from cosmicloops.study.drawing import Drawn
 from cosmicloops.study.measures.base import Measure, Sums
@@ -86,8 +87,6 @@ class Verdicts(Measure):
         }
 
     def summarise(self, sums: Arrays, config: Config) -> Arrays:
-        from cosmicloops.statistics.estimates import binomial_bounds, ratio, sample_std
-
         loops, stable, intersecting = sums["n_loops"], sums["n_stable"], sums["n_intersecting"]
         undecided = loops - stable - intersecting
         spread = sample_std(sums["n_batches"], intersecting, sums["intersecting_squares"])

@@ -1,0 +1,194 @@
+"""The gravitational radiation of the stable loops, and of the final daughters."""
+
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+
+from cosmicloops.physics.radiation.bins import BIN_EDGES
+from cosmicloops.physics.verdict import Verdict
+from cosmicloops.statistics.estimates import ratio, ratio_sums, ratio_with_error
+from cosmicloops.study.config import Config
+from cosmicloops.study.drawing import Drawn
+from cosmicloops.study.measures.base import ROW_CUTOFF, ROW_LOOP, Measure, Sums
+from cosmicloops.study.measures.daughters import sums_by_parent
+from cosmicloops.study.variables import SLOT, Arrays, Variable
+
+if TYPE_CHECKING:
+    from cosmicloops.physics.radiation.power import Radiation
+
+_POINT, _POWER = ("harmonic", "cutoff"), "G mu^2"
+# The edges are part of the store format. The last bin of each is open.
+_N_BIN = Variable("n_bin", ("n_bin",), "i8", "lowest harmonic n of the radiation in the bin")
+_GAMMA_BIN = Variable("gamma_bin", ("gamma_bin",), "f8", "lower edge of gamma", _POWER)
+_GAMMA_EDGES = np.round(32 * 2 ** (np.arange(72) / 12), 3)
+
+
+def _columns(prefix: str, last: str) -> tuple[Variable, ...]:
+    dims = (*_POINT, "batch", last)
+    return (
+        Variable(
+            f"{prefix}gamma", dims, "f8", "radiated power, in the rest frame; infinite if it diverges", _POWER
+        ),
+        Variable(f"{prefix}gamma_error", dims, "f8", "bound on the error of gamma, at 95%", _POWER),
+        Variable(f"{prefix}rocket_fraction", dims, "f8", "radiated momentum over radiated energy"),
+    )
+
+
+def _means(meanings: dict[str, str], *dims: str, units: str = "1") -> tuple[Variable, ...]:
+    return tuple(
+        Variable(f"mean_{name}{ending}", (*_POINT, *dims), "f8", f"{start}mean {meaning}", units)
+        for name, meaning in meanings.items()
+        for ending, start in (("", ""), ("_error", "standard error of the "))
+    )
+
+
+def _values(found: "Radiation") -> tuple[float, float, float]:
+    return found.gamma, found.gamma_error, float(np.linalg.norm(found.rocket)) / found.gamma
+
+
+def _histogram(gamma: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """For each cutoff."""
+    edges = np.concatenate([[0], _GAMMA_EDGES[1:], [np.inf]])
+    return np.array(
+        [np.histogram(g[w > 0], edges, weights=w[w > 0])[0] for g, w in zip(gamma, weights, strict=True)]
+    )
+
+
+def _spectrum_sums(spectra: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Its errors come from the scatter of the batches, as the loops' own spectra are not kept."""
+    return ratio_sums(np.nan_to_num(spectra).swapaxes(1, 2), weights.sum(axis=-1)[:, None])
+
+
+def _summary(sums: Arrays, prefix: str) -> Arrays:
+    summary, histogram = {}, sums.get("histogram")
+    for name in sums.keys() - {"histogram", "count"}:
+        summary[f"mean_{name}"], summary[f"mean_{name}_error"] = ratio_with_error(sums[name])
+    if histogram is not None:
+        summary[f"{prefix}gamma_distribution"] = ratio(histogram, histogram.sum(axis=-1, keepdims=True))
+        summary[f"n_{prefix}radiating"] = sums["count"]
+    return summary
+
+
+class StableRadiation(Measure):
+    name = "radiation"
+    per_batch = (
+        *_columns("", "loop"),
+        Variable(
+            "spectrum_sum",
+            (*_POINT, "batch", "n_bin"),
+            "f8",
+            "power in the bin, summed over stable loops",
+            _POWER,
+        ),
+    )
+    summary = (
+        Variable(
+            "n_radiating", _POINT, "i8", "stable loops with a finite gamma, which alone are in the means"
+        ),
+        *_means({"gamma_stable": "gamma of the stable loops"}, units=_POWER),
+        *_means({"rocket_fraction_stable": "rocket fraction of the stable loops"}),
+        *_means({"spectrum_stable": "power of a stable loop in the bin"}, "n_bin", units=_POWER),
+        Variable("gamma_distribution", (*_POINT, "gamma_bin"), "f8", "share of the stable loops in the bin"),
+    )
+    bins: ClassVar = {_N_BIN: BIN_EDGES, _GAMMA_BIN: _GAMMA_EDGES}
+
+    def __init__(self, *, is_weighted: bool = False) -> None:
+        self._is_weighted = is_weighted
+
+    def deduce(self, known: Arrays, gaps: np.ndarray) -> np.ndarray:
+        return gaps & (known["verdict"] == Verdict.STABLE.value)
+
+    def compute(self, loops: Drawn, config: Config, known: Arrays) -> Arrays:
+        wanted = self.deduce(known, ~known[self.checksum.name])
+        values, spectra = np.full((3, *wanted.shape), np.nan), np.zeros((*wanted.shape, len(BIN_EDGES)))
+        for row, index in np.argwhere(wanted).tolist():
+            found = loops.radiation(index, loops.loop(index))
+            values[:, row, index] = _values(found)
+            spectra[row, index] = np.nan_to_num(found._binned) * (
+                known["weight"][index] if self._is_weighted else 1
+            )
+        return dict(zip((each.name for each in self.per_batch), (*values, spectra), strict=True))
+
+    def tally(self, batches: Arrays) -> Sums:
+        gamma = batches["gamma"]
+        weights = np.isfinite(gamma) * (np.nan_to_num(batches["weight"]) if self._is_weighted else 1.0)
+        sums = {"count": (weights > 0).sum(axis=(1, 2)), "histogram": _histogram(gamma, weights)}
+        for name in ("gamma", "rocket_fraction"):
+            pair = np.where(weights > 0, batches[name], 0) * weights, weights
+            # Guided loops are independent only from batch to batch.
+            y, x = (each.sum(axis=-1) if self._is_weighted else each.reshape(len(gamma), -1) for each in pair)
+            sums[f"{name}_stable"] = ratio_sums(y, x)
+        return sums | {"spectrum_stable": _spectrum_sums(batches["spectrum_sum"], weights)}
+
+    def summarise(self, sums: Arrays, config: Config) -> Arrays:
+        return _summary(sums, "")
+
+
+class DaughterRadiation(Measure):
+    """More columns of the list of daughters."""
+
+    name, per_batch = "daughter_radiation", _columns("daughter_", SLOT)
+    summary = (
+        Variable("n_daughter_radiating", _POINT, "i8", "final daughters with a finite gamma"),
+        *_means({"daughter_gamma": "gamma of a final daughter"}, units=_POWER),
+        *_means({"daughter_rocket_fraction": "rocket fraction of a final daughter"}),
+        *_means({"lifetime": "lifetime of a loop's daughters, weighted by energy"}, units="L/(G mu)"),
+        Variable(
+            "daughter_gamma_distribution", (*_POINT, "gamma_bin"), "f8", "share of the daughters in the bin"
+        ),
+    )
+
+    def compute(self, loops: Drawn, config: Config, known: Arrays) -> Arrays:
+        rows = [
+            (row, index, *_values(loops.radiation(index, daughter)))
+            for row, index in np.argwhere(~known[self.checksum.name]).tolist()
+            for daughter in loops.cascade(index, config.cutoffs[row]).daughters
+        ]
+        cutoff, loop, *columns = np.array(rows, float).reshape(-1, 2 + len(self.per_batch)).T
+        values = {each.name: column for each, column in zip(self.per_batch, columns, strict=True)}
+        return values | {ROW_CUTOFF: cutoff.astype(int), ROW_LOOP: loop.astype(int)}
+
+    def tally(self, batches: Arrays) -> Sums:
+        """A daughter of energy E lasts for E/(ΓGμ²) in the first loop's frame, whatever its speed."""
+        gamma, share = batches["daughter_gamma"], batches["daughter_length"] / (2 * np.pi)
+        finite = np.isfinite(gamma)
+        pairs = {
+            "daughter_gamma": (gamma, finite),
+            "daughter_rocket_fraction": (batches["daughter_rocket_fraction"], finite),
+            "lifetime": (share**2 / gamma, share * finite),
+        }
+        sums = sums_by_parent(batches, {name: (np.where(finite, y, 0), x) for name, (y, x) in pairs.items()})
+        return sums | {"count": finite.sum(axis=(1, 2)), "histogram": _histogram(gamma, finite * 1.0)}
+
+    def summarise(self, sums: Arrays, config: Config) -> Arrays:
+        return _summary(sums, "daughter_")
+
+
+class DaughterSpectrum(Measure):
+    name = "daughter_spectrum"
+    per_batch = (
+        Variable(
+            "daughter_spectrum_sum",
+            (*_POINT, "batch", "n_bin"),
+            "f8",
+            "power in the bin, summed over daughters",
+            _POWER,
+        ),
+    )
+    summary = _means({"daughter_spectrum": "power of a final daughter in the bin"}, "n_bin", units=_POWER)
+
+    def compute(self, loops: Drawn, config: Config, known: Arrays) -> Arrays:
+        wanted = ~known[self.checksum.name]
+        spectra = np.zeros((*wanted.shape, len(BIN_EDGES)))
+        for row, index in np.argwhere(wanted).tolist():
+            for daughter in loops.cascade(index, config.cutoffs[row]).daughters:
+                spectra[row, index] += np.nan_to_num(loops.radiation(index, daughter)._binned)
+        return {"daughter_spectrum_sum": spectra}
+
+    def tally(self, batches: Arrays) -> Sums:
+        spectra = batches["daughter_spectrum_sum"]
+        counted = np.isfinite(batches["daughter_gamma"]) & ~np.isnan(spectra[..., :1])
+        return {"daughter_spectrum": _spectrum_sums(spectra, counted * 1.0)}
+
+    def summarise(self, sums: Arrays, config: Config) -> Arrays:
+        return _summary(sums, "daughter_")
