@@ -120,10 +120,12 @@ def report(stores: tuple[str, ...], out: str | None, fit_range: tuple[int, int] 
 )
 @click.option("--sphere", metavar="FILE", help="Draw a′ and −b′ on the unit sphere, with the cusps.")
 @click.option("--tree", metavar="FILE", help="Draw the tree of splits.")
+@click.option("--spectrum", metavar="FILE", help="Draw its gravitational-wave spectrum.")
+@click.option("--sky", metavar="FILE", help="Draw its gravitational power over the sky.")
 @click.option("--animate", metavar="FILE", help="Write one period as a .gif.")
 @click.option("--save", metavar="FILE", help="Write the loop as a loop file.")
 def inspect(source: str, as_json: bool, **options: Any) -> None:
-    """List one loop's verdict, crossings and cusps, and draw it.
+    """List one loop's verdict, crossings, cusps and Γ, and draw it.
 
     SOURCE is a loop file, a table of samples or of steps, a Tufts file, or a store.
     """

@@ -1,5 +1,6 @@
 """Everything about one loop, for `cosmicloops inspect`."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -18,6 +19,7 @@ from cosmicloops.physics.fragments import fragment
 from cosmicloops.physics.kinds import AnyLoop
 from cosmicloops.reporting import pictures
 from cosmicloops.reporting.inspection import Inspection
+from cosmicloops.reporting.sky import plot_sky, plot_spectrum
 from cosmicloops.study.config import config_of
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.paths import PathLike, as_path, output_file
@@ -43,25 +45,28 @@ def inspect(
     tree: OutputPath = None,
     animate: OutputPath = None,
     save: OutputPath = None,
+    spectrum: OutputPath = None,
+    sky: OutputPath = None,
 ) -> Inspection:
     """Examine a loop, a loop file, or the loop of a store or dataset at (harmonic, batch, index).
 
-    The last five arguments are files to write: three pictures, a GIF, and the loop itself. The cutoff
+    The arguments from `plot` on are files to write: pictures, a GIF, and the loop itself. The cutoff
     is 0.126 by default, or a daughter's own, or a store's smallest if it has no 0.126.
     `family` is as for `sweep_loop`. `daughter` takes that final daughter in place of the loop, from 0 for
     the longest.
     """
-    plot, sphere, tree, animate, save = (
-        output_file(path) if path else None for path in (plot, sphere, tree, animate, save)
-    )
-    for path in filter(None, (plot, sphere, tree)):
+    outputs = [
+        output_file(path) if path else None for path in (plot, sphere, tree, spectrum, sky, animate, save)
+    ]
+    plot, sphere, tree, spectrum, sky, animate, save = outputs
+    for path in filter(None, (plot, sphere, tree, spectrum, sky)):
         if path.suffix.lower() not in _PICTURE_FORMATS:
             raise InputError(
                 f"Cannot draw to {path}; end its name with one of {', '.join(_PICTURE_FORMATS)}."
             )
     if not isinstance(source, AnyLoop | xr.Dataset):
         source = as_path("source", source)
-    files = [path.resolve() for path in (source, plot, sphere, tree, animate, save) if isinstance(path, Path)]
+    files = [path.resolve() for path in (source, *outputs) if isinstance(path, Path)]
     if len(set(files)) < len(files):
         raise InputError(
             "One file is named twice, and would be overwritten. Give each output a name of its own."
@@ -77,6 +82,12 @@ def inspect(
     result = Inspection(
         loop, cutoff, classify(loop, cutoff), find_crossings(loop, cutoff), find_cusps(loop), cascade
     )
+    if (spectrum or sky) and not result.radiation.gamma < math.inf:
+        raise InputError(f"{result.radiation.note} Leave out spectrum and sky.")
+    if spectrum:
+        _draw(partial(plot_spectrum, result.radiation), spectrum, (6, 4.4), None)
+    if sky:
+        _draw(partial(plot_sky, result.radiation), sky, (7, 4.6), "mollweide")
     if animate:
         pictures.animate_loop(loop, animate)
     if plot:

@@ -5,7 +5,7 @@ from typing import Any
 
 import xarray as xr
 
-from cosmicloops.reporting import daughters, fragments, means, verdicts
+from cosmicloops.reporting import daughters, fragments, means, radiation, verdicts
 from cosmicloops.reporting.style import house_style
 from cosmicloops.reporting.tables import csv_tables, summary_text
 from cosmicloops.study.config import config_of
@@ -15,6 +15,7 @@ _PARTS: dict[str, Any] = {
     "cusps": means.CUSPS,
     "daughters": daughters,
     "fragments": fragments,
+    "radiation": radiation,
 }  # each has a table and figures
 
 
@@ -40,7 +41,8 @@ def write_report(dataset: xr.Dataset, directory: Path) -> str:
     ]
     text = "\n\n".join([summary_text(dataset), *("\n".join(part.table(dataset)) for part in parts)])
     new_file("summary.txt").write_text(text + "\n", encoding="utf-8")
-    for name, table in csv_tables(dataset).items():
+    tables = csv_tables(dataset) | (radiation.csv_tables(dataset) if radiation in parts else {})
+    for name, table in tables.items():
         table.to_csv(new_file(f"{name}.csv"))
     if not dataset.p_stable.notnull().any():
         return f"{text}\n\nNo batch is finished yet, so {directory} has no figures."

@@ -1,8 +1,10 @@
 """What is known of one loop, as text and as JSON."""
 
 import json
+import math
 import textwrap
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,8 +15,9 @@ from cosmicloops.physics.daughters import Fragment
 from cosmicloops.physics.fragments import Cascade
 from cosmicloops.physics.kinds import AnyLoop, piece_of
 from cosmicloops.physics.pieces import PolygonPiece
+from cosmicloops.physics.radiation.power import Radiation, radiation_of
 from cosmicloops.physics.verdict import Verdict
-from cosmicloops.reporting.tables import aligned
+from cosmicloops.reporting.tables import aligned, with_error
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,11 @@ class Inspection:
     cusps: Findings[Cusp]
     cascade: Cascade | None
 
+    @cached_property
+    def radiation(self) -> Radiation:
+        """To 1%, or as well as a few seconds allow."""
+        return radiation_of(piece_of(self.loop), 0.01, patience=0.15)
+
     def to_json(self) -> str:
         record: dict[str, Any] = {
             **_facts(self.loop),
@@ -37,6 +45,12 @@ class Inspection:
         for name, findings in (("crossings", self.crossings), ("cusps", self.cusps)):
             record |= {name: [asdict(item) for item in findings], f"{name}_complete": findings.complete}
             record |= {f"{name}_note": findings.note} if findings.note else {}
+        found, names = self.radiation, ("gamma", "gamma_error", "rocket", "rocket_error")
+        record |= {
+            name: np.asarray(getattr(found, name)).tolist() if found.gamma < math.inf else None
+            for name in names
+        }
+        record |= {"radiation_note": found.note} if found.note else {}
         if self.cascade:
             record["cascade_decided"] = self.cascade.decided
             record["daughters"] = [
@@ -79,6 +93,7 @@ class Inspection:
             cusps,
             self.cusps.note,
         )
+        lines += ["", *_radiation_lines(self.radiation)]
         if self.cascade:
             daughters = [
                 [
@@ -94,6 +109,17 @@ class Inspection:
             header = ["length", "speed", "kinks", "generation", "birth", "verdict"]
             lines += _section("Final daughters", self.cascade.decided, header, daughters)
         return "\n".join(lines)
+
+
+def _radiation_lines(found: Radiation) -> list[str]:
+    if not found.gamma < math.inf:
+        return textwrap.wrap(f"Radiation: {found.note}", 100)
+    rocket = with_error(float(np.linalg.norm(found.rocket)) / found.gamma, found.rocket_error / found.gamma)
+    gamma = with_error(found.gamma, found.gamma_error)
+    return [
+        f"Radiation, with 95% errors: Γ = {gamma}, rocket fraction {rocket}",
+        *textwrap.wrap(found.note, 100),
+    ]
 
 
 def _section(

@@ -1,0 +1,135 @@
+"""The table, the figures and the spectrum's CSV for a sweep with radiation."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from cosmicloops.reporting.style import cutoff_label, logarithmic, new_figure, points
+from cosmicloops.reporting.tables import aligned, mean_text
+from cosmicloops.study.config import config_of
+
+_POWER_LAWS = {
+    "cusps": (4 / 3, "4/3", "-"),
+    "kinks": (5 / 3, "5/3", "--"),
+    "kink collisions": (2.0, "2", ":"),
+}
+_MOST_CURVES = 6
+_HIGHEST_DRAWN = 2**16  # above this a bin rests on few samples
+
+
+class _Kind(NamedTuple):
+    """Which loops, and how their variables are named."""
+
+    label: str
+    prefix: str
+    suffix: str
+
+    def name(self, quantity: str) -> str:
+        return f"{self.prefix}{quantity}{self.suffix}"
+
+
+def _kinds(dataset: xr.Dataset) -> list[_Kind]:
+    both = _Kind("stable loops", "", "_stable"), _Kind("final daughters", "daughter_", "")
+    return [kind for kind in both if f"mean_{kind.name('gamma')}" in dataset]
+
+
+def table(dataset: xr.Dataset) -> list[str]:
+    lines: list[str] = []
+    for kind in _kinds(dataset):
+        columns = {"Γ": kind.name("gamma"), "rocket fraction": kind.name("rocket_fraction")}
+        columns |= {"lifetime of the energy, L/Gμ": "lifetime"} if kind.prefix else {}
+        rows = [
+            [str(n), f"{cutoff:g}", f"{point[f'n_{kind.prefix}radiating'].item():,}"]
+            + [mean_text(point, name) for name in columns.values()]
+            for n in dataset.harmonic.values
+            for cutoff in dataset.cutoff.values
+            for point in [dataset.sel(harmonic=n, cutoff=cutoff)]
+        ]
+        lines += [""] * bool(lines) + [f"Mean radiation of the {kind.label} whose Γ is finite"]
+        lines += aligned(["N", "cutoff", "loops", *columns], rows)
+    return lines
+
+
+def csv_tables(dataset: xr.Dataset) -> dict[str, pd.DataFrame]:
+    """Units and weighting are columns, so that any reader of CSV takes the file as it is."""
+    parts, edges = [], dataset.n_bin.values
+    for kind in _kinds(dataset):
+        mean = f"mean_{kind.name('spectrum')}"
+        part = dataset[[mean, f"{mean}_error"]].reset_coords(drop=True)
+        frame = part.to_dataframe(["harmonic", "cutoff", "n_bin"]).reset_index()
+        frame.columns = pd.Index(["harmonic", "cutoff", "n_low", "power_in_bin", "power_in_bin_error"])
+        frame.insert(
+            3, "n_high", frame.n_low.map(dict(zip(edges, edges[1:] - 1, strict=False))).astype("Int64")
+        )
+        width = (frame.n_high - frame.n_low + 1).astype(float)
+        frame["P_n"], frame["P_n_error"] = frame.power_in_bin / width, frame.power_in_bin_error / width
+        frame["units"] = "G mu^2, in each loop's rest frame"
+        frame["weighting"] = "by weight" if config_of(dataset).is_guided else "each loop once"
+        parts.append(frame.assign(loops=kind.label).dropna(subset="power_in_bin"))
+    return {"spectrum": pd.concat(parts).set_index(["loops", "harmonic", "cutoff"])}
+
+
+def figures(dataset: xr.Dataset) -> Iterator[tuple[str, Figure]]:
+    data = dataset.isel(cutoff=0)
+    kinds = [kind for kind in _kinds(dataset) if data[f"n_{kind.prefix}radiating"].any()]
+    for name, plot in (("gamma", _plot_distribution), ("spectrum", _plot_spectrum)) if kinds else ():
+        figure = new_figure(dataset, 1 + 5 * len(kinds), 4.4)
+        figure.subplots_adjust(top=0.85)
+        for kind, axes in zip(kinds, figure.subplots(1, len(kinds), squeeze=False)[0], strict=True):
+            seen = data.harmonic.values[data[f"n_{kind.prefix}radiating"].values > 0]
+            shown = seen[np.unique(np.linspace(0, len(seen) - 1, _MOST_CURVES).round().astype(int))]
+            plot(axes, data.sel(harmonic=shown), kind)
+            axes.set_title(f"{kind.label}, {cutoff_label(data.cutoff.item())}")
+            axes.legend()
+        yield name, figure
+
+
+def _plot_distribution(axes: Axes, data: xr.Dataset, kind: _Kind) -> None:
+    edges, shares = data.gamma_bin.values, data[f"{kind.prefix}gamma_distribution"]
+    used = np.flatnonzero(shares.sum("harmonic").values)[-1] + 1
+    edges = np.append(edges, edges[-1] ** 2 / edges[-2])[: used + 1]
+    for index, n in enumerate(data.harmonic.values):
+        axes.stairs(
+            shares.sel(harmonic=n).values[:used], edges, color=points(index)["color"], label=f"N = {n}"
+        )
+    axes.axvline(50, color="0.65", linewidth=0.8, label="the usual Γ = 50")
+    axes.set(xlabel="Γ", ylabel="share of loops in the bin")
+    logarithmic(axes, "x")
+
+
+def _plot_spectrum(axes: Axes, data: xr.Dataset, kind: _Kind) -> None:
+    mean = f"mean_{kind.name('spectrum')}"
+    for index, n in enumerate(data.harmonic.values):
+        binned = (data[name].sel(harmonic=n).values for name in (mean, f"{mean}_error"))
+        plot_binned(axes, data.n_bin.values, *binned, label=f"N = {n}", index=index)
+    plot_power_laws(axes, 50.0)
+
+
+def plot_binned(
+    axes: Axes, edges: np.ndarray, power: np.ndarray, error: np.ndarray, *, label: str, index: int
+) -> None:
+    """n Pₙ, so that areas are shares of Γ."""
+    low, high = edges[:-1], edges[1:] - 1
+    middle, shown = np.sqrt(low * high), (low < _HIGHEST_DRAWN) & (power[:-1] > 1e-5 * np.nanmax(power))
+    values, bars = (np.nan_to_num(each[:-1] * middle / (high - low + 1))[shown] for each in (power, error))
+    axes.errorbar(middle[shown], values, bars, label=label, **points(index))
+
+
+def plot_power_laws(axes: Axes, gamma: float) -> None:
+    from scipy.special import zeta
+
+    axes.set(xlabel="harmonic n", ylabel="n Pₙ / Gμ²")
+    logarithmic(axes, "x")
+    logarithmic(axes, "y")
+    limits, n = axes.get_ylim(), np.array([1.0, _HIGHEST_DRAWN])
+    for name, (power, text, style) in _POWER_LAWS.items():
+        label = f"{name}: Pₙ ∝ n^(−{text}), Γ = {gamma:.3g}"
+        axes.plot(n, gamma / zeta(power) * n ** (1 - power), style, color="0.55", linewidth=0.9, label=label)
+    axes.set_ylim(limits[0] / 3, max(limits[1], gamma))
+    logarithmic(axes, "x")
+    logarithmic(axes, "y")

@@ -1,0 +1,34 @@
+"""Pictures of one loop's radiation."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+
+from cosmicloops.physics.radiation.bins import BIN_EDGES
+from cosmicloops.physics.radiation.power import Radiation, power_over_sky
+from cosmicloops.reporting.radiation import plot_binned, plot_power_laws
+from cosmicloops.reporting.tables import with_error
+
+_ROWS = 100  # of the sky
+
+
+def plot_spectrum(found: Radiation, axes: Axes) -> None:
+    plot_binned(axes, BIN_EDGES, found._binned, 0 * found._binned, label="this loop, in bins of n", index=0)
+    plot_power_laws(axes, found.gamma)
+    axes.set_title(f"Γ = {with_error(found.gamma, found.gamma_error)}")
+    axes.legend(frameon=False, loc="lower left")
+
+
+def plot_sky(found: Radiation, axes: Axes) -> None:
+    """On Mollweide axes, with x at the centre and z at the top."""
+    edges = np.linspace(-np.pi, np.pi, 2 * _ROWS + 1), np.linspace(-np.pi / 2, np.pi / 2, _ROWS + 1)
+    longitude, latitude = np.meshgrid(*((each[1:] + each[:-1]) / 2 for each in edges))
+    across = np.cos(latitude)
+    directions = np.stack([across * np.cos(longitude), across * np.sin(longitude), np.sin(latitude)], axis=-1)
+    power = power_over_sky(found, directions, repeats=2)
+    low, high = np.percentile(power, [1, 99.9])
+    norm = LogNorm(max(low, 1e-3 * high), high, clip=True)
+    mesh = axes.pcolormesh(*edges, power, norm=norm, cmap="magma", rasterized=True)
+    axes.figure.colorbar(mesh, ax=axes, location="bottom", shrink=0.6, label="dP/dΩ / Gμ²", format="%g")
+    axes.set_xticks(np.radians([-90, 0, 90]), ["−y", "x", "y"], color="white")
+    axes.set_title("Power over the sky, in the loop's rest frame")

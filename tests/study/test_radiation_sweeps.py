@@ -1,0 +1,76 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from PIL import Image
+
+import cosmicloops as cl
+from helpers import DATA, command, refusal
+
+WALKS = {"family": "random_walk", "harmonics": [4, 6], "cutoffs": [0.01, 1.0], "batches": 3, "batch_size": 6}
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+
+@pytest.fixture(scope="module")
+def data(tmp_path_factory):
+    store = tmp_path_factory.mktemp("radiation") / "walks.zarr"
+    return cl.run(WALKS | {"measure": ["radiation", "fragments"]}, store).load()
+
+
+def test_stable_loops_and_daughters_have_their_own_power(data):
+    assert (data.gamma.notnull() == (data.verdict == cl.Verdict.STABLE)).all()
+    place = cl.stable_loops(data)[0]
+    found = cl.radiation(cl.sweep_loop(data, *place))
+    stored = data.sel(dict(zip(("harmonic", "batch", "loop"), place, strict=True))).sel(cutoff=0.01)
+    assert (stored.gamma, stored.gamma_error) == (found.gamma, found.gamma_error)
+    assert stored.rocket_fraction == np.linalg.norm(found.rocket) / found.gamma
+    rows = cl.daughters(data).query("harmonic == 6 and cutoff == 0.01 and parent == 7")
+    daughters = cl.fragment(cl.sweep_loop(data, 6, 1, 1), 0.01).daughters
+    assert len(daughters) > 1 and rows.gamma.tolist() == [cl.radiation(each).gamma for each in daughters]
+
+
+def test_the_means_follow_from_the_loops(data):
+    np.testing.assert_allclose(data.mean_gamma_stable, data.gamma.mean(["batch", "loop"]))
+    np.testing.assert_allclose(data.mean_spectrum_stable.sum("n_bin", skipna=False), data.mean_gamma_stable)
+    np.testing.assert_allclose(data.mean_daughter_spectrum.sum("n_bin"), data.mean_daughter_gamma)
+    np.testing.assert_allclose(data.daughter_gamma_distribution.sum("gamma_bin"), 1)
+    table = cl.daughters(data).eval("lifetime = (length / 6.283185307179586) ** 2 / gamma")
+    parents = table.groupby(["harmonic", "cutoff", "parent"]).lifetime.sum().groupby(["harmonic", "cutoff"])
+    np.testing.assert_allclose(data.mean_lifetime.values.ravel(), parents.mean())
+    np.testing.assert_allclose(data.mean_lifetime_error.values.ravel(), parents.sem())
+
+
+def test_it_can_be_added_to_a_finished_store(data):
+    cl.run(WALKS | {"measure": ["fragments"], "cutoffs": 1.0, "batches": 2})
+    cl.run(WALKS | {"measure": ["radiation"], "cutoffs": 1.0})
+    xr.testing.assert_allclose(cl.run(WALKS), data)
+
+
+def test_the_report(data):
+    assert "lifetime of the energy" in cl.report(data, out="out")
+    table = pd.read_csv("out/spectrum.csv").query(
+        "loops == 'final daughters' and harmonic == 6 and cutoff == 1"
+    )
+    assert table.power_in_bin.sum() == pytest.approx(data.mean_daughter_gamma[1, 1].item())
+    assert table.P_n.iloc[9] * 16 == pytest.approx(table.power_in_bin.iloc[9]) and "mu" in table.units.iloc[0]
+    assert Path("out/gamma.png").exists() and Path("out/spectrum.pdf").exists()
+
+
+def test_guided_means_are_weighted():
+    config = {"sampling": "guided", "harmonics": 5, "cutoffs": 0.126, "batches": 3, "batch_size": 4}
+    with pytest.warns(cl.CosmicLoopsWarning, match="too few"):
+        point = cl.run(config | {"measure": ["radiation"]}).squeeze().load()
+    assert point.gamma.weighted(point.weight).mean() == pytest.approx(point.mean_gamma_stable.item())
+    assert point.mean_spectrum_stable.sum() == pytest.approx(point.mean_gamma_stable.item())
+
+
+def test_inspect_shows_and_draws_the_power():
+    text = command("inspect", DATA / "tufts-loop.dat", "--spectrum", "a.png", "--sky", "b.png").stdout
+    record = json.loads(command("inspect", DATA / "tufts-loop.dat", "--json").stdout)
+    assert record["gamma"] == pytest.approx(139.02, rel=0.01) and f"Γ = {record['gamma']:.0f}"[:6] in text
+    assert all(Image.open(name).width > 400 for name in ("a.png", "b.png"))
+    cl.save_loop(cl.polygon_loop(*[[[1, 0, 0], [-1, 0, 0]]] * 2), "line.txt")
+    assert "diverges" in refusal("inspect", "line.txt", "--sky", "c.png")
