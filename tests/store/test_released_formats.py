@@ -1,6 +1,7 @@
 """Stores hold verdicts and draw their loops again, so neither the layout nor the draws may ever change."""
 
 import hashlib
+import json
 import shutil
 import struct
 
@@ -74,3 +75,16 @@ def test_the_checksum_is_the_documented_one():
     words = struct.unpack("<3I", stored.verdict.values.tobytes() + bytes(2))
     total = sum(word * mix(place) for place, word in enumerate(words)) + mix(key + 1)
     assert stored.verdict_checksum.values == mix(total) >> 33
+
+
+@pytest.mark.parametrize("name", ["direct", "guided"])
+def test_format_2_opens_whole_and_its_loops_are_drawn_again(name):
+    shutil.unpack_archive(DATA / "format-2.zip")
+    as_written, loaded = xr.open_zarr(f"{name}.zarr"), cl.load(f"{name}.zarr")
+    assert cl.status(f"{name}.zarr").complete
+    labels = {dim: loaded[dim] for dim in ("batch", "daughter") if dim in loaded.dims}
+    xr.testing.assert_allclose(loaded[list(as_written)], as_written.sel(labels), rtol=1e-3)
+    config = {key: value for key, value in json.loads(loaded.attrs["config"]).items() if value}
+    fresh = cl.run(config | {"measure": []})
+    kept = ["verdict", *["weight"] * (name == "guided")]
+    xr.testing.assert_allclose(fresh[kept], loaded[kept], rtol=1e-6, atol=0)
