@@ -1,3 +1,5 @@
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -6,7 +8,7 @@ import pytest
 import xarray as xr
 
 import cosmicloops as cl
-from helpers import DATA, STEP, command, refusal, write_yaml
+from helpers import DATA, ROOT, STEP, command, refusal, write_yaml
 
 GUIDED = {
     "seed": 2,
@@ -126,3 +128,16 @@ def test_an_estimate_that_rests_on_a_few_loops_says_so():
 )
 def test_refusals(store, keys, words):
     assert words in refusal("run", write_yaml("c.yaml", GUIDED | keys), "--store", store)
+
+
+def test_the_example_of_stable_shapes(store):
+    result = subprocess.run(
+        [sys.executable, ROOT / "examples" / "stable_shapes.py", store],
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    harmonic, smoother, other, *_ = (
+        float(cell.split()[0]) for cell in result.stdout.splitlines()[-1].split("|")
+    )
+    assert harmonic == 41 and 1.5 < smoother < 3.5 < 5 < other and Path("stable-loop.png").exists()
