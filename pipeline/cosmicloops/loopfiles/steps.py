@@ -1,15 +1,14 @@
 """A table of a polygon's steps, as we, numpy or a spreadsheet write it."""
 
-import csv
 import json
 import re
 from typing import Any
 
+from cosmicloops.loopfiles.cells import COMMENT, cells_of
 from cosmicloops.support.errors import InputError
 
 _LAYOUT = "Give one row a step: its half, a or b, and then x, y and z."
 _DAUGHTER = re.compile(r"daughter((?:\W+\w+=[\w.+-]+)+)")
-_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])")  # not the #N/A and the like of a spreadsheet
 _SAMPLED_LINES = 200
 
 
@@ -17,9 +16,11 @@ def is_table_of_steps(text: str) -> bool:
     """A table of samples has at least six numbers a row."""
     lines = _lines(text[:100_000])[:_SAMPLED_LINES]
     delimiter = _delimiter(lines)
-    counts = [len(_numbers(_cells(line, delimiter))) for _, line in lines]
+    counts = [len(_numbers(cells_of(line, delimiter))) for _, line in lines]
     rows = sorted(count for count in counts if count >= 3)
-    return bool(rows) and rows[len(rows) // 2] < 5 + any(_half(_cells(line, delimiter)) for _, line in lines)
+    return bool(rows) and rows[len(rows) // 2] < 5 + any(
+        _half(cells_of(line, delimiter)) for _, line in lines
+    )
 
 
 def read_steps(text: str) -> dict[str, Any]:
@@ -29,7 +30,7 @@ def read_steps(text: str) -> dict[str, Any]:
     lines, halves = _lines(text), dict[str, list[list[float]]](a=[], b=[])
     delimiter, header, block, last = _delimiter(lines), list[str](), "", 0
     for number, line in lines:
-        cells = _cells(line, delimiter)
+        cells = cells_of(line, delimiter)
         if len(_numbers(cells)) < 2:
             names = [re.sub(r"^(d|step)_?(?=[xyz]$)", "", cell.lower()) for cell in cells]
             header = names if {"x", "y", "z"} <= set(names) else header
@@ -74,7 +75,7 @@ def _lines(text: str) -> list[tuple[int, str]]:
     """Numbered, without comments and empty rows. A comment that names the columns is kept."""
     lines = []
     for number, line in enumerate(text.splitlines(), 1):
-        data, *comment = _COMMENT.split(line, maxsplit=1)
+        data, *comment = COMMENT.split(line, maxsplit=1)
         if data.strip(' \t,;|"'):
             lines.append((number, data))
         elif comment and re.fullmatch(r"(\W*(half|split|d?[xyz])\b){3,5}\W*", comment[0], re.IGNORECASE):
@@ -87,21 +88,9 @@ def _delimiter(lines: list[tuple[int, str]]) -> str | None:
     sample = [line for _, line in lines[-5:]]
 
     def score(mark: str | None) -> int:
-        return sum(len(found) for line in sample if len(found := _numbers(_cells(line, mark))) >= 3)
+        return sum(len(found) for line in sample if len(found := _numbers(cells_of(line, mark))) >= 3)
 
     return max([";", "\t", "|", None, ","], key=score)
-
-
-def _cells(line: str, delimiter: str | None) -> list[str]:
-    try:
-        cells = (
-            next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-            if delimiter
-            else line.split()
-        )
-    except csv.Error:
-        cells = [line]
-    return [cell.strip(" \t\"'") for cell in cells]
 
 
 def _half(cells: list[str]) -> str:

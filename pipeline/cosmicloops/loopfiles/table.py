@@ -1,17 +1,15 @@
 """A table of samples of a′ and b′, as numpy or a spreadsheet writes it."""
 
-import csv
 import re
 
 import numpy as np
 
+from cosmicloops.loopfiles.cells import COMMENT, cells_of
 from cosmicloops.loops.samples import is_one_period
 from cosmicloops.support.errors import InputError
 
 _COLUMNS = ["ax", "ay", "az", "bx", "by", "bz"]
 _LAYOUT = "Give six columns, a′x a′y a′z b′x b′y b′z, and one row a sample."
-# Not the #N/A, #DIV/0! and the like that a spreadsheet leaves in a cell.
-_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])")
 
 
 def read_samples(text: str) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
@@ -20,15 +18,15 @@ def read_samples(text: str) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
     Lines above the first row of numbers are titles, and may name the columns.
     """
     lines = [(number, line) for number, line in enumerate(text.splitlines(), 1) if line.strip(' \t,;|"')]
-    delimiter = _delimiter([line for _, line in lines if not _COMMENT.match(line.lstrip())])
+    delimiter = _delimiter([line for _, line in lines if not COMMENT.match(line.lstrip())])
     header: list[str] = []
     rows: list[list[float]] = []
     named_u: list[float | None] = []
     for number, line in lines:
-        data, *comment = _COMMENT.split(line, maxsplit=1)
-        cells = _cells(data, delimiter) if data.strip() else []
+        data, *comment = COMMENT.split(line, maxsplit=1)
+        cells = cells_of(data, delimiter) if data.strip() else []
         if not rows and sum(_number(cell) is not None for cell in cells) < 3:
-            names = [_column_name(cell) for cell in cells or _cells(comment[0], delimiter)]
+            names = [_column_name(cell) for cell in cells or cells_of(comment[0], delimiter)]
             header = names if set(names) >= set(_COLUMNS) else header
         elif cells:
             rows.append(_row(cells, header, number))
@@ -59,18 +57,6 @@ def _delimiter(lines: list[str]) -> str | None:
         _number(word) is not None and word[-1] != "," for word in words
     )
     return next((mark for mark in ";\t|" + "," * (not commas_are_decimal) if mark in line), None)
-
-
-def _cells(line: str, delimiter: str | None) -> list[str]:
-    try:
-        cells = (
-            next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-            if delimiter
-            else line.split()
-        )
-    except csv.Error:
-        cells = [line]
-    return [cell.strip(" \t\"'") for cell in cells]
 
 
 def _column_name(cell: str) -> str:

@@ -1,0 +1,19 @@
+"""One line of a table, cut into cells."""
+
+import csv
+import re
+
+# Not the #N/A, #DIV/0! and the like that a spreadsheet leaves in a cell.
+COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])")
+
+
+def cells_of(line: str, delimiter: str | None) -> list[str]:
+    try:
+        cells = (
+            next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+            if delimiter
+            else line.split()
+        )
+    except csv.Error:
+        cells = [line]
+    return [cell.strip(" \t\"'") for cell in cells]
