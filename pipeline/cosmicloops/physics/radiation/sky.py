@@ -94,7 +94,9 @@ class Sky:
             if not excess > 1:
                 return found
             if self._room() < 1.2 * len(mesh.faces):  # peaks that are left unresolved all err the same way
-                return found._replace(errors=found.errors + mesh.doubts[mesh.widths > 1].sum(axis=0))
+                return found._replace(
+                    errors=found.errors + _SIGMAS * mesh.doubts[mesh.widths > 1].sum(axis=0)
+                )
             mesh = mesh._replace(doubts=np.maximum(mesh.doubts, np.abs(first - second) / 2))
             aim = self._foreseen(mesh)[1] * _AIM / min(excess, _MOST_TIGHTENING)
 
