@@ -105,10 +105,11 @@ def test_each_thread_runs_the_function_in_a_process_of_its_own():
         deadline = time.monotonic() + 100
         while os.getpid() != driver and len(list(Path().glob("*.here"))) < 3 and time.monotonic() < deadline:
             time.sleep(0.05)
-        return os.getpid()
+        return 1
 
     driver = os.getpid()
-    assert len(set(cl.run(SMALL | {"measure": meet}, workers=2).meet.values.ravel()) - {driver}) == 2
+    cl.run(SMALL | {"measure": meet}, workers=2)
+    assert len({int(file.stem) for file in Path().glob("*.here")} - {driver}) == 2
 
 
 def test_a_stable_only_measure_is_called_once_for_each_stable_loop(store, small):

@@ -5,6 +5,7 @@ import cosmicloops as cl
 from cosmicloops.statistics.estimates import binomial_bounds
 from cosmicloops.store.ledger import HarmonicLedger, stable_counts
 from cosmicloops.store.manifest import Goal
+from cosmicloops.study.reading import read_config
 
 ADAPTIVE = {
     "seed": 2,
@@ -36,7 +37,7 @@ def test_the_result_depends_on_neither_workers_nor_history(adaptive):
 
 
 def test_a_few_loops_that_are_all_stable_are_not_enough():
-    ledger = HarmonicLedger(Goal(1, 100, 0.01), 100, 5)
+    ledger = HarmonicLedger(Goal(1, 100, 0.01), 100, read_config(ADAPTIVE | {"batch_size": 5}))
     ledger.record(0, np.ones(1, bool), np.array([5]))
     assert ledger.missing
 
@@ -50,14 +51,14 @@ def test_the_greatest_number_is_kept_and_said():
 
 @pytest.mark.parametrize(("p", "target"), [(0.3, 0.05), (0.02, 0.1), (0.004, 0.3)])
 def test_intervals_still_cover(p, target):
-    rng, counts = np.random.default_rng(0), []
+    rng, counts, config = np.random.default_rng(0), [], read_config(ADAPTIVE | {"batch_size": 100})
     for _ in range(2000):
-        ledger, stable, start = HarmonicLedger(Goal(2, 2000, target), 2000, 100), 0, 0
+        ledger, stable, start = HarmonicLedger(Goal(2, 2000, target), 2000, config), 0, 0
         while ledger.missing:
             verdict = np.where(
                 rng.random((1, ledger.target - start, 100)) < p, cl.Verdict.STABLE, cl.Verdict.INTERSECTING
             )
-            ledger.record(start, np.ones(verdict.shape[1], bool), stable_counts(verdict))
+            ledger.record(start, np.ones(verdict.shape[1], bool), stable_counts(config, {"verdict": verdict}))
             stable, start = stable + (verdict == cl.Verdict.STABLE).sum(), start + verdict.shape[1]
         counts.append((stable, 100 * start))
     stable, loops = np.array(counts).T
