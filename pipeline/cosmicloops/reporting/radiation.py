@@ -100,6 +100,8 @@ def _plot_distribution(axes: Axes, data: xr.Dataset, kind: _Kind) -> None:
     axes.axvline(50, color="0.65", linewidth=0.8, label="the usual Γ = 50")
     axes.set(xlabel="Γ", ylabel="share of loops in the bin")
     logarithmic(axes, "x")
+    axes.set_xticks([40, 50, 70, 100, 150, 200, 300, 500, 1000])
+    axes.set_xlim(36, edges[-1] * 1.05)
 
 
 def _plot_spectrum(axes: Axes, data: xr.Dataset, kind: _Kind) -> None:
@@ -121,6 +123,7 @@ def plot_binned(
 
 
 def plot_power_laws(axes: Axes, gamma: float) -> None:
+    """Each sums to `gamma`."""
     from scipy.special import zeta
 
     axes.set(xlabel="harmonic n", ylabel="n Pₙ / Gμ²")
@@ -128,7 +131,7 @@ def plot_power_laws(axes: Axes, gamma: float) -> None:
     logarithmic(axes, "y")
     limits, n = axes.get_ylim(), np.array([1.0, _HIGHEST_DRAWN])
     for name, (power, text, style) in _POWER_LAWS.items():
-        label = f"{name}: Pₙ ∝ n^(−{text}), Γ = {gamma:.3g}"
+        label = f"n^(−{text}): {name}"
         axes.plot(n, gamma / zeta(power) * n ** (1 - power), style, color="0.55", linewidth=0.9, label=label)
     axes.set_ylim(limits[0] / 3, max(limits[1], gamma))
     logarithmic(axes, "x")

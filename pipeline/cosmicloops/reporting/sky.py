@@ -30,5 +30,5 @@ def plot_sky(found: Radiation, axes: Axes) -> None:
     norm = LogNorm(max(low, 1e-3 * high), high, clip=True)
     mesh = axes.pcolormesh(*edges, power, norm=norm, cmap="magma", rasterized=True)
     axes.figure.colorbar(mesh, ax=axes, location="bottom", shrink=0.6, label="dP/dΩ / Gμ²", format="%g")
-    axes.set_xticks(np.radians([-90, 0, 90]), ["−y", "x", "y"], color="white")
-    axes.set_title("Power over the sky, in the loop's rest frame")
+    axes.set_xticks(np.radians([-90, 0, 90]), ["−y", "x", "y"], color="tab:cyan")
+    axes.set_title("Power over the sky, in the loop's rest frame", pad=16)
