@@ -30,7 +30,7 @@ def typical_loops(ds, harmonic, cutoff):
 
 if __name__ == "__main__":
     ds = cl.load(sys.argv[1])
-    cutoff = ds.cutoff.values[0]
+    cutoff = ds.cutoff.values[ds.cutoff.size // 2]
     print("N | mean harmonic, smoother half | other half | share of harmonic 1 | cusps")
     for harmonic in ds.harmonic.values[:: max(1, (ds.harmonic.size - 1) // 3)]:
         loops = typical_loops(ds, harmonic, cutoff)
