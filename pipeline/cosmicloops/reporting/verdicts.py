@@ -27,7 +27,7 @@ from cosmicloops.study.fitting import counts_to_fit, laws_of
 _PAPER_FITS = {"exponential": [-0.4, -0.2], "power_exponential": [-0.2, -0.4, -0.14]}
 _PAPER_HARMONICS = (3, 41)
 _PAPER_CUTOFFS = (0.083, 0.169)
-_LINES = dict(zip(ALL_LAWS, ("--", "-", "-.", ":", "-"), strict=True))
+_LINES = dict(zip(ALL_LAWS, ("--", "-", "-.", "--", ":"), strict=True))
 _LAW_COLOURS = dict(zip(ALL_LAWS, (*COLOURS[1:5], "black"), strict=False))
 
 
