@@ -175,3 +175,9 @@ def test_a_faulty_function_submits_no_job():
     for verb in ("run", "submit"):
         assert "mine.py, line 2" in refusal(*arguments(SMALL | {"measure": "mine:size"}, verb))
     assert not jobs() and not Path("sweep-logs").exists()
+
+
+def test_a_guided_sweep_has_the_same_weights_as_on_this_machine():
+    config = {"sampling": "guided", "harmonics": [21, 41], "cutoffs": 0.126, "batches": 40}
+    ours = cl.run(config, "jobs.zarr", cluster=PROFILE | {"memory": "1GB"})
+    assert ours.equals(cl.run(config, "local.zarr"))
