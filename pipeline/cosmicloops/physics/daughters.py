@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cosmicloops.physics.pieces import Piece, SmoothPiece
+from cosmicloops.physics.pieces import Piece, SmoothPiece, velocity_of
 from cosmicloops.physics.verdict import Verdict
 
 
@@ -39,10 +39,7 @@ class Fragment:
     @cached_property
     def velocity(self) -> np.ndarray:
         """Of its centre of mass, in the frame in which the first loop is given."""
-        if isinstance(self._piece, SmoothPiece) and not self.kinks:
-            return -self._piece.loop.drift  # exactly
-        a, b = self._piece.displacements(self.length, self.length)
-        return (b - a) / (2 * self.length)
+        return velocity_of(self._piece)
 
     def position(self, sigma: ArrayLike, t: ArrayLike) -> np.ndarray:
         """r(σ, t), with t on the first loop's clock."""

@@ -116,6 +116,13 @@ class PolygonPiece(NamedTuple):
 Piece = SmoothPiece | PolygonPiece
 
 
+def velocity_of(piece: Piece) -> np.ndarray:
+    if isinstance(piece, SmoothPiece) and not piece.kinks:
+        return -piece.loop.drift  # exactly
+    a, b = piece.displacements(piece.length, piece.length)
+    return (b - a) / (2 * piece.length)
+
+
 def smooth_piece(loop: Loop) -> SmoothPiece:
     return SmoothPiece(loop, UNBROKEN, UNBROKEN, math.tau, is_odd(loop))
 

@@ -18,6 +18,7 @@ from cosmicloops.loops.loop import (
     stack,
 )
 from cosmicloops.physics.kinds import AnyLoop, Loops, birth_of, piece_of
+from cosmicloops.physics.pieces import velocity_of
 from cosmicloops.study.calls import Caller, describe
 from cosmicloops.study.config import Config
 from cosmicloops.study.functions import is_users
@@ -63,7 +64,6 @@ class Drawn:
     def radiation(self, index: int, part: AnyLoop) -> "Radiation":
         """Of a loop or of one of its daughters, which several cutoffs may share."""
         from cosmicloops.physics.radiation.power import radiation_of
-        from cosmicloops.physics.radiation.tracks import velocity_of
 
         piece = piece_of(part)
         if (key := (index, piece.length, birth_of(part), *velocity_of(piece))) not in self._powers:

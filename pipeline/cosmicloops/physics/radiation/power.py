@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 from cosmicloops.compiled.lanes import WIDTH
 from cosmicloops.loops.loop import finite_array, finite_number
 from cosmicloops.physics.kinds import AnyLoop, piece_of
-from cosmicloops.physics.pieces import Piece, SmoothPiece
+from cosmicloops.physics.pieces import Piece, SmoothPiece, velocity_of
 from cosmicloops.physics.radiation.bins import BIN_EDGES
 from cosmicloops.physics.radiation.harmonics import Source, chosen_power, total_power
 from cosmicloops.physics.radiation.sky import Samples, Sky
-from cosmicloops.physics.radiation.tracks import MIDDLE, TIME, tracks_of, velocity_of
+from cosmicloops.physics.radiation.tracks import MIDDLE, TIME, tracks_of
 from cosmicloops.physics.radiation.views import FINEST_ANGLE, least_angles
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError
 

@@ -11,7 +11,7 @@ import numpy as np
 from cosmicloops.compiled.jit import entry, inline, kernel
 from cosmicloops.loops.polygon import Half
 from cosmicloops.physics.arcs import UNBROKEN, Arcs
-from cosmicloops.physics.pieces import Piece, SmoothPiece
+from cosmicloops.physics.pieces import Piece, SmoothPiece, velocity_of
 
 # A stretch has its ends, its first child or 0, the angle that it turns through, and at its start, middle
 # and end a unit direction and a time component.
@@ -30,11 +30,6 @@ class Track(NamedTuple):
     series: np.ndarray
     mean: np.ndarray
     velocity: np.ndarray
-
-
-def velocity_of(piece: Piece) -> np.ndarray:
-    a, b = piece.displacements(piece.length, piece.length)
-    return (b - a) / (2 * piece.length)
 
 
 def tracks_of(piece: Piece, resolution: float) -> tuple[Track, Track]:
