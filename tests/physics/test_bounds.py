@@ -8,7 +8,7 @@ from numba import njit
 
 from cosmicloops.compiled.jit import kernel
 from cosmicloops.compiled.lanes import lane, spread, vectors, xyz
-from cosmicloops.compiled.maths import cos_sin, rough_cos_sin
+from cosmicloops.compiled.maths import cos_sin, cos_sin_of_turns, rough_cos_sin
 from cosmicloops.physics import layers
 from cosmicloops.physics.boxes import corners, expand
 from cosmicloops.physics.cusp_search import cusp_equation
@@ -333,6 +333,17 @@ def test_cos_sin():
 def one_rough_cos_sin(angle):
     cos, sin = rough_cos_sin(spread(angle))
     return lane(cos, 3) + 1j * lane(sin, 3)
+
+
+@njit
+def one_turn(turns):
+    cos, sin = cos_sin_of_turns(spread(turns))
+    return lane(cos, 3) + 1j * lane(sin, 3)
+
+
+def test_cos_sin_of_turns():
+    assert max(abs(one_turn(x) - np.exp(2j * np.pi * x)) for x in np.linspace(-20, 20, 4001)) < 2e-12
+    assert one_turn(1e-20).imag == pytest.approx(2e-20 * np.pi, rel=1e-15, abs=0)
 
 
 def test_rough_cos_sin():

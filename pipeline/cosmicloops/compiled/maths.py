@@ -17,6 +17,7 @@ from cosmicloops.compiled.lanes import (
     xyz,
 )
 
+GOLDEN = 0.6180339887498949  # its multiples, modulo 1, are as evenly spread as any
 # π/2 in two parts. The first has 33 significant bits, so its small multiples are exact.
 _HALF_PI_HEAD = 1.5707963267341256
 _HALF_PI_TAIL = 6.077100506506192e-11
@@ -109,15 +110,26 @@ def cos_sin(angle: Lanes) -> tuple[Lanes, Lanes]:
 
 
 @inline
-def rough_cos_sin(angle: Lanes) -> tuple[Lanes, Lanes]:
-    """Cosine and sine to within 1e-6, for half the work: the series are summed at half the angle."""
-    half = 0.5 * angle - math.pi * floor(angle * (1 / math.tau) + 0.5)
+def _doubled(half: Lanes, skipped: int) -> tuple[Lanes, Lanes]:
+    """From the series at half the angle, which is within ±π/2, without their highest terms."""
     square = half * half
-    cos, sin = spread(_COSINE[3]), spread(_SINE[3])
-    for k in range(4, len(_SINE)):
+    cos, sin = spread(_COSINE[skipped]), spread(_SINE[skipped])
+    for k in range(skipped + 1, len(_SINE)):
         cos = cos * square + _COSINE[k]
         sin = sin * square + _SINE[k]
     return add_angles(cos, sin * half, cos, sin * half)
+
+
+@inline
+def rough_cos_sin(angle: Lanes) -> tuple[Lanes, Lanes]:
+    """Cosine and sine to within 1e-6, for half the work."""
+    return _doubled(0.5 * angle - math.pi * floor(angle * (1 / math.tau) + 0.5), 3)
+
+
+@inline
+def cos_sin_of_turns(turns: Lanes) -> tuple[Lanes, Lanes]:
+    """Of 2π × `turns`, to within 2e-12; a small sine keeps its relative accuracy."""
+    return _doubled(math.pi * (turns - floor(turns + 0.5)), 0)
 
 
 @inline

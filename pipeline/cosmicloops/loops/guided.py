@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from cosmicloops.compiled.jit import entry
+from cosmicloops.compiled.maths import GOLDEN
 from cosmicloops.loops.families import GUIDED_STREAM
 from cosmicloops.loops.guides import GUIDES, Guide, Option, options_of
 from cosmicloops.loops.loop import LoopBatch
 from cosmicloops.loops.odd_harmonic import batch_of_angles
 from cosmicloops.loops.overlap import profiles
-from cosmicloops.loops.population import GOLDEN
 from cosmicloops.loops.rotations import azimuthal
 from cosmicloops.loops.stream import stream_uniforms
 

@@ -9,14 +9,13 @@ import numpy as np
 
 from cosmicloops.compiled.jit import entry, inline, kernel
 from cosmicloops.compiled.lanes import WIDTH, Lanes, Vectors, lane, load, spread, store, vectors, xyz
-from cosmicloops.compiled.maths import cross, dot, one_lane
+from cosmicloops.compiled.maths import GOLDEN, cross, dot, one_lane
 from cosmicloops.loops.rotations import rotation_rows
 
 # A half is held as in `rotations`: the coefficients of exp(inu) and exp(−inu) in x + iy, and those of z.
 _UP_REAL, _UP_IMAG, _DOWN_REAL, _DOWN_IMAG, _Z_COS, _Z_SIN, _PARTS = range(7)
 _FIRST = WIDTH  # the place of harmonic 1, with room on each side to move
 OFFERED = 128  # rotations at each step, of which a half tries eight
-GOLDEN = 0.6180339887498949
 
 
 class Population(NamedTuple):
