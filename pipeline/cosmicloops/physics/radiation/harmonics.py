@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosmicloops.compiled.jit import entry, inline
+from cosmicloops.compiled.jit import entry, inline, kernel
 from cosmicloops.compiled.lanes import WIDTH, Lanes, floor, lane, lane_numbers, load, store
-from cosmicloops.compiled.maths import modulo
+from cosmicloops.compiled.maths import GOLDEN, modulo
 from cosmicloops.physics.radiation.bins import BIN_EDGES
 from cosmicloops.physics.radiation.tracks import Track
 from cosmicloops.physics.radiation.views import Room, frame_of, helicities, look, room_for
@@ -24,7 +24,6 @@ _STARTS, _WIDTHS = _STRATA[:-1].copy(), np.diff(_STRATA)
 _GROUPS, _SURE_GROUPS = len(_STARTS) // WIDTH, 3
 # Once eight strata add under this share, the rest are taken only by chance, and count for more.
 _SMALL_SHARE, _SURVIVAL = 0.03, 0.25
-_GOLDEN = 0.6180339887498949
 
 
 class Source(NamedTuple):
@@ -36,11 +35,25 @@ class Source(NamedTuple):
     stride: float
 
 
+class _Draw(NamedTuple):
+    """For one direction: two uniforms, which choose the harmonics and where to stop, and its solid angle."""
+
+    offset: float
+    luck: float
+    weight: float
+
+
 @inline
 def _power(a: Room, a_rows: int, b: Room, b_rows: int, n: Lanes) -> Lanes:
     """dPₙ/dΩ."""
-    (a_plus, a_minus), (b_plus, b_minus) = helicities(a.rows, a_rows, n), helicities(b.rows, b_rows, n)
+    (a_plus, a_minus), (b_plus, b_minus) = helicities(a, a_rows, n), helicities(b, b_rows, n)
     return 4 * math.pi * n * n * (a_plus * b_minus + a_minus * b_plus)
+
+
+@inline
+def _work(room: Room, rows: int, groups: int) -> int:
+    """In units of eight harmonics on one curved stretch. A segment costs about half, and a look two."""
+    return rows * (groups + 2) // (2 if room.is_straight else 1)
 
 
 @entry
@@ -55,8 +68,31 @@ def chosen_power(
         a_rows, angles[index, 0] = look(source.a, frame, source.resolution, a)
         b_rows, angles[index, 1] = look(source.b, frame, source.resolution, b)
         store(powers, index, _power(a, a_rows, b, b_rows, load(harmonics, 0)))
-        work += 3 * (a_rows + b_rows)
+        work += _work(a, a_rows + b_rows, 1)
     return powers, angles, work
+
+
+@kernel
+def _summed_power(
+    a: Room, a_rows: int, b: Room, b_rows: int, stride: float, draw: _Draw, binned: np.ndarray
+) -> tuple[float, int]:
+    """dP/dΩ, whose parts are added to `binned`; and the groups of strata that it took."""
+    total, chance, place = 0.0, 1.0, 0
+    for group in range(_GROUPS):
+        within = modulo(draw.offset + GOLDEN * (WIDTH * group + lane_numbers()), 1.0)
+        n = stride * (load(_STARTS, group) + floor(within * load(_WIDTHS, group)))
+        powers, added = _power(a, a_rows, b, b_rows, n) * load(_WIDTHS, group) / chance, 0.0
+        for k in range(WIDTH):
+            while place + 1 < len(BIN_EDGES) and BIN_EDGES[place + 1] <= lane(n, k):
+                place += 1
+            binned[place] += draw.weight * lane(powers, k)
+            added += lane(powers, k)
+        total += added
+        if group + 1 >= _SURE_GROUPS and added < _SMALL_SHARE * total:
+            chance *= _SURVIVAL
+            if draw.luck >= chance:
+                break
+    return total, group + 1
 
 
 @entry
@@ -71,20 +107,7 @@ def total_power(
         frame = frame_of(directions[index])
         a_rows, angles[index, 0] = look(source.a, frame, source.resolution, a)
         b_rows, angles[index, 1] = look(source.b, frame, source.resolution, b)
-        chance, place = 1.0, 0
-        for group in range(_GROUPS):
-            within = modulo(uniforms[index, 0] + _GOLDEN * (WIDTH * group + lane_numbers()), 1.0)
-            n = source.stride * (load(_STARTS, group) + floor(within * load(_WIDTHS, group)))
-            powers, added = _power(a, a_rows, b, b_rows, n) * load(_WIDTHS, group) / chance, 0.0
-            for k in range(WIDTH):
-                while place + 1 < len(BIN_EDGES) and BIN_EDGES[place + 1] <= lane(n, k):
-                    place += 1
-                binned[place] += weights[index] * lane(powers, k)
-                added += lane(powers, k)
-            totals[index] += added
-            work += (a_rows + b_rows) * (3 if group == 0 else 1)
-            if group + 1 >= _SURE_GROUPS and added < _SMALL_SHARE * totals[index]:
-                chance *= _SURVIVAL
-                if uniforms[index, 1] >= chance:
-                    break
+        draw = _Draw(uniforms[index, 0], uniforms[index, 1], weights[index])
+        totals[index], groups = _summed_power(a, a_rows, b, b_rows, source.stride, draw, binned)
+        work += _work(a, a_rows + b_rows, groups)
     return totals, binned, angles, work

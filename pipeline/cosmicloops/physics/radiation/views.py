@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cosmicloops.compiled.jit import entry, inline, kernel
-from cosmicloops.compiled.lanes import Lanes, floor, spread, where
-from cosmicloops.compiled.maths import add_angles, cos_sin
+from cosmicloops.compiled.lanes import Lanes, spread, where
+from cosmicloops.compiled.maths import add_angles, cos_sin_of_turns
 from cosmicloops.physics.radiation.tracks import (
     END,
     HIGH,
@@ -43,11 +43,14 @@ class Frame(NamedTuple):
 class Room(NamedTuple):
     rows: np.ndarray  # of the view
     stack: np.ndarray
+    is_straight: bool
 
 
 @entry
 def room_for(track: Track) -> Room:
-    return Room(np.empty((len(track.table), _COLUMNS)), np.empty(_DEEPEST + 1, np.int64))
+    return Room(
+        np.empty((len(track.table), _COLUMNS)), np.empty(_DEEPEST + 1, np.int64), not len(track.series)
+    )
 
 
 @inline
@@ -95,7 +98,7 @@ def _write_axis(
 def look(track: Track, frame: Frame, resolution: float, room: Room) -> tuple[int, float]:
     """Fill in the view. Returns its rows, and the least angle between k and the half's direction."""
     make_room(track)
-    view, stack = room
+    view, stack = room.rows, room.stack
     rows, period, least = 0, 0.0, 2.0
     for root in range(track.roots):
         stack[0], waiting = root, 1
@@ -125,25 +128,52 @@ def look(track: Track, frame: Frame, resolution: float, room: Room) -> tuple[int
 
 
 @kernel
-def helicities(view: np.ndarray, rows: int, n: Lanes) -> tuple[Lanes, Lanes]:
+def helicities(room: Room, rows: int, n: Lanes) -> tuple[Lanes, Lanes]:
     """|∮ (f₁ ± i f₂) exp(−2πinx) dx|², for eight harmonics."""
-    cos_x, sin_x = spread(1.0), spread(0.0)
+    real_1, imag_1, real_2, imag_2 = (
+        _straight_transforms(room.rows, rows, n)
+        if room.is_straight
+        else _curved_transforms(room.rows, rows, n)
+    )
+    return _square(real_1 - imag_2, imag_1 + real_2), _square(real_1 + imag_2, imag_1 - real_2)
+
+
+@inline
+def _straight_transforms(view: np.ndarray, rows: int, n: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """Of f₁ and f₂, times i. By parts, each is a sum over the jumps of f at the kinks."""
     real_1 = imag_1 = real_2 = imag_2 = spread(0.0)
+    last, x = view[rows - 1], 0.0
+    before_1, before_2 = last[_FIRST_AXIS] / last[_SHARE], last[_SECOND_AXIS] / last[_SHARE]
     for index in range(rows):
         row = view[index]
-        turns = n * (row[_SHARE] / 2)
-        cos, sin = cos_sin(2 * math.pi * (turns - floor(turns)))
-        inverse = 1 / (2 * math.pi * turns)
+        f_1, f_2 = row[_FIRST_AXIS] / row[_SHARE], row[_SECOND_AXIS] / row[_SHARE]
+        cos, sin = cos_sin_of_turns(n * x)
+        real_1, imag_1 = real_1 + (f_1 - before_1) * cos, imag_1 - (f_1 - before_1) * sin
+        real_2, imag_2 = real_2 + (f_2 - before_2) * cos, imag_2 - (f_2 - before_2) * sin
+        before_1, before_2, x = f_1, f_2, x + row[_SHARE]
+    scale = 1 / (math.tau * n)
+    return real_1 * scale, imag_1 * scale, real_2 * scale, imag_2 * scale
+
+
+@inline
+def _curved_transforms(view: np.ndarray, rows: int, n: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """Of f₁ and f₂. That of a Legendre polynomial is a spherical Bessel function."""
+    real_1 = imag_1 = real_2 = imag_2 = spread(0.0)
+    cos_x, sin_x, scale = spread(1.0), spread(0.0), 1 / (math.pi * n)
+    for index in range(rows):
+        row = view[index]
+        cos, sin = cos_sin_of_turns(n * (row[_SHARE] / 2))
+        inverse = scale * (1 / row[_SHARE])
         zeroth = sin * inverse
         first = where(inverse < 1 / _TINY_PHASE, (zeroth - cos) * inverse, 0.0)
         second = where(inverse < 1 / _TINY_PHASE, 3 * first * inverse - zeroth, 0.0)
         cos_x, sin_x = add_angles(cos_x, sin_x, cos, sin)
         even, odd = row[_FIRST_AXIS] * zeroth + row[_FIRST_AXIS + 2] * second, row[_FIRST_AXIS + 1] * first
-        real_1, imag_1 = real_1 + (even * cos_x - odd * sin_x), imag_1 - (even * sin_x + odd * cos_x)
+        real_1, imag_1 = real_1 + even * cos_x - odd * sin_x, imag_1 - even * sin_x - odd * cos_x
         even, odd = row[_SECOND_AXIS] * zeroth + row[_SECOND_AXIS + 2] * second, row[_SECOND_AXIS + 1] * first
-        real_2, imag_2 = real_2 + (even * cos_x - odd * sin_x), imag_2 - (even * sin_x + odd * cos_x)
+        real_2, imag_2 = real_2 + even * cos_x - odd * sin_x, imag_2 - even * sin_x - odd * cos_x
         cos_x, sin_x = add_angles(cos_x, sin_x, cos, sin)
-    return _square(real_1 - imag_2, imag_1 + real_2), _square(real_1 + imag_2, imag_1 - real_2)
+    return real_1, imag_1, real_2, imag_2
 
 
 @inline
