@@ -30,7 +30,7 @@ def costs():
         ("a stable 3/3 loop", stable(3, 30), 10),
         ("a daughter of a 21/21 loop", daughters(random_loops(21, 10), 30), 5),
         ("a daughter of 600 segments, M = 10", daughters(curves(10, 5, 600), 30), 5),
-        *((f"a stable {n}/{n} loop", stable(n, 5), None) for n in (11, 21, 41)),
+        *((f"a stable {n}/{n} loop", stable(n, 9), None) for n in (11, 21, 41)),
         *((f"{k:,} segments, M = 3", curves(3, 3, k), None) for k in (100, 1000, 10_000)),
     ]
     cl.radiation(cases[0][1][0]), cl.radiation(cases[1][1][0])

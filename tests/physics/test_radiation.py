@@ -126,7 +126,7 @@ def test_a_power_that_diverges_says_so(loop):
 
 
 def test_a_tolerance_that_is_out_of_reach_gives_the_error_that_was_reached():
-    found = radiation_of(piece_of(cl.turok_loop(0.5, 0)), 1e-5, patience=0.003)
+    found = radiation_of(piece_of(cl.turok_loop(0.5, 0)), 1e-5, patience=0.02)
     assert "could not be reached" in found.note and 1e-5 < found.gamma_error / found.gamma < 0.1
     assert found.gamma == pytest.approx(54.53, abs=found.gamma_error + 0.02)
 

@@ -29,6 +29,7 @@ _USUAL_GAMMA = 50.0
 _LEAST_REST_MASS = 1e-12  # squared, against the energy: below it, rounding hides the rest frame
 _PROBES = 64
 _WIDEST_FEATURE = 0.3  # on the sky, in radians
+_SUM_NOISE, _HARMONIC_NOISE = 0.055, 0.03  # the first is mostly from sampling n; measured on polygons
 _DIVERGES = (
     "The power diverges: a′ and −b′ coincide along a stretch, so that part of the string moves at the speed "
     "of light, as a circle does when it collapses. Each Pₙ is finite."
@@ -169,11 +170,12 @@ def _total(source: Source, directions: np.ndarray, uniforms: np.ndarray, areas: 
     """The power grows as the inverse of the angle at which both halves' directions pass."""
     totals, binned, angles, work = total_power(source, directions, uniforms, areas)
     scales = np.minimum(angles.max(axis=1), angles.min(axis=1) + _WIDEST_FEATURE)
-    return Samples(np.column_stack([totals, totals[:, None] * directions]), scales, binned, work)
+    return Samples(np.column_stack([totals, totals[:, None] * directions]), scales, _SUM_NOISE, binned, work)
 
 
 def _chosen(source: Source, harmonics: np.ndarray, directions: np.ndarray, *_: np.ndarray) -> Samples:
     """A curved stretch beams within n^(−1/3) of its directions, and a straight one within n^(−1/2)."""
     powers, angles, work = chosen_power(source, directions, np.resize(harmonics, WIDTH))
     width = harmonics.max() ** (-1 / 3 if len(source.a.series) else -1 / 2)
-    return Samples(powers[:, : len(harmonics)], np.maximum(angles.min(axis=1), width), np.zeros(()), work)
+    scales = np.maximum(angles.min(axis=1), width)
+    return Samples(powers[:, : len(harmonics)], scales, _HARMONIC_NOISE, np.zeros(()), work)

@@ -9,23 +9,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-_FIRST_SIDE = 4  # cells along each face of a cube
+_FIRST_SIDE = 6  # cells along each face of a cube
 _MOST_CELLS = 1_000_000
 _MOST_WORK = 1.5e9  # in stretches of string times eight harmonics: about half a minute
-# A cell's relative error is foreseen from these: a constant, and a factor of (its size / its scale)².
-_NOISE, _BEND = 0.03, 0.03
+_BEND = 0.06  # a cell's relative error is foreseen from its noise, and this times (its size / its scale)²
 _PEAKED = 2.0  # the size over the scale from which a cell may hold a peak
+_MOST_SPLIT = 0.7  # the share of the foreseen variance whose cells are split at once
 _AIM = 0.8  # of the allowed error
+_FIRST_RTOL = 0.009  # the first round aims no lower, and shows how far the foreseen errors are out
 _MOST_TIGHTENING = 3.0  # of that aim, after a round that missed it
 _SIGMAS = 2.7  # in a stated error. Beams give the samples a long tail, so 95% needs more than 2.
 
 
 class Samples(NamedTuple):
-    """values[direction, quantity]; the angle over which they change; sums with no error; the work done."""
-
-    values: np.ndarray
-    scales: np.ndarray
-    extras: np.ndarray
+    values: np.ndarray  # by direction and quantity
+    scales: np.ndarray  # the angle over which they change
+    noise: float  # the relative error to expect of a cell that is far smaller than that
+    extras: np.ndarray  # sums that need no error
     work: int
 
 
@@ -68,8 +68,10 @@ class Sky:
     def integrate(self) -> Integral:
         """Until the errors are allowed, or the work reaches its bound."""
         faces, *squares = np.indices((6, _FIRST_SIDE, _FIRST_SIDE)).reshape(3, -1)
-        side, aim = 2 / _FIRST_SIDE, _AIM
+        side = 2 / _FIRST_SIDE
         mesh = self._surveyed(faces, np.column_stack(squares) * side - 1, np.full(len(faces), side))
+        guess = mesh.parts.sum(axis=0)
+        aim = _AIM * max(1.0, float((_FIRST_RTOL * np.abs(guess) / self._allowed(guess)).max()))
         weight, sums, variances, extras = 0.0, np.zeros(()), np.zeros(()), np.zeros(())
         while True:
             mesh = self._refined(mesh, aim)
@@ -79,9 +81,8 @@ class Sky:
             first, second = (
                 (samples.values * areas[:, None] / 4).reshape(2, 2, len(mesh.faces), -1).sum(axis=0)
             )
-            share = (
-                float(len(mesh.faces)) ** 2
-            )  # a weight from the error would favour a round that missed a beam
+            # A weight from the error would favour a round that missed a beam.
+            share = float(len(mesh.faces)) ** 2
             weight, extras = weight + share, extras + share * samples.extras / 4
             sums = sums + share * (first + second).sum(axis=0)
             # The samples of a cell that holds a peak may agree, and all be low.
@@ -114,9 +115,9 @@ class Sky:
             needs, total = self._foreseen(mesh)
             chosen = (mesh.widths > 1) & self._hidden_beams
             if total > aim:
-                # The neediest cells, as many as should bring the total down to the aim, or by a fifth.
+                # The neediest cells, as many as should bring the total down to the aim.
                 squares = np.sort(needs)[::-1] ** 2
-                share = min(0.5, 1.4 * (1 - (aim / total) ** 2) + 0.05)
+                share = min(_MOST_SPLIT, 1.4 * (1 - (aim / total) ** 2) + 0.05)
                 chosen |= needs**2 >= squares[np.searchsorted(np.cumsum(squares), share * squares.sum())]
             if not chosen.any() or len(needs) + 4 * chosen.sum() > self._room():
                 return mesh
@@ -132,7 +133,7 @@ class Sky:
         # Off-centre, so that no cell of a symmetric loop is judged by a cusp's own direction.
         samples, areas = self._sample(faces, corners, sides, 0.4 + 0.2 * self._uniforms(len(faces)))
         parts, sizes = samples.values * areas[:, None], np.sqrt(areas) / samples.scales
-        doubts = np.abs(parts) * np.hypot(_NOISE, np.minimum(_BEND * sizes**2, 1))[:, None]
+        doubts = np.abs(parts) * np.hypot(samples.noise, np.minimum(_BEND * sizes**2, 1))[:, None]
         return _Mesh(faces, corners, sides, parts, doubts, sizes)
 
     def _sample(
