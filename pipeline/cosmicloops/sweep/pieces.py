@@ -6,7 +6,6 @@ from cosmicloops.store.chunks import encode
 from cosmicloops.store.filling import Filling
 from cosmicloops.store.ledger import Ledger
 from cosmicloops.study.contents import along_batch
-from cosmicloops.study.measures.base import ALWAYS_NEEDED
 from cosmicloops.sweep.tasks import Task
 from cosmicloops.sweep.worker import Piece
 
@@ -29,7 +28,7 @@ class PieceCutter:
         for measure in self._schema.measures:
             held = block.arrays[measure.checksum.name][..., span] != 0
             if held.any() and not measure.is_dormant:
-                values = measure.per_batch if measure.name in ALWAYS_NEEDED or not held.all() else ()
+                values = measure.per_batch if measure.is_shared or not held.all() else ()
                 for variable in (measure.checksum, *values):
                     data[variable.name] = encode(block.arrays[variable.name][along_batch(variable, span)])
         return data

@@ -7,7 +7,7 @@ import numpy as np
 from cosmicloops.study.config import Config
 from cosmicloops.study.contents import Contents
 from cosmicloops.study.drawing import Drawn
-from cosmicloops.study.measures.base import ALWAYS_NEEDED, ROW_CUTOFF, ROW_LOOP, Measure
+from cosmicloops.study.measures.base import ROW_CUTOFF, ROW_LOOP, Measure
 from cosmicloops.study.variables import Arrays
 
 
@@ -27,7 +27,7 @@ class Sheet:
             if gaps.any():
                 self._gaps[measure] = gaps
                 self._values[checksum.name] = ~gaps.repeat(config.batch_size, axis=-1)
-            for each in measure.per_batch if gaps.any() or measure.name in ALWAYS_NEEDED else ():
+            for each in measure.per_batch if gaps.any() or measure.is_shared else ():
                 values = known[each.name] if each.name in known else contents.blank_batches(each, count)
                 if each.dims[-1] == "loop":
                     self._values[each.name] = values.reshape(*values.shape[:-2], -1).copy()

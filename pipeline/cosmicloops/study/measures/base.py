@@ -13,7 +13,6 @@ from cosmicloops.study.variables import Arrays, Variable
 Sums = dict[str, Any]  # arrays, or anything else that adds up and that numpy can convert
 # Beside the rows of a list: the index of the cutoff, and of the loop, that each row belongs to.
 ROW_CUTOFF, ROW_LOOP = "row cutoff", "row loop"
-ALWAYS_NEEDED = ("verdict", "weight")  # the measures that others may use
 
 
 class Measure(ABC):
@@ -29,6 +28,7 @@ class Measure(ABC):
     per_batch: tuple[Variable, ...]
     summary: tuple[Variable, ...]
     bins: ClassVar[Mapping[Variable, np.ndarray]] = {}  # the coordinates of its histograms
+    is_shared = False  # other measures use its values
     is_dormant = False  # its values are kept, and no more are computed
 
     @property

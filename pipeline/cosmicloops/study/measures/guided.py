@@ -25,7 +25,7 @@ _KEPT_BITS = 24  # of a weight. The rest would depend on the processor, and woul
 
 
 class Weights(Measure):
-    name, summary = "weight", ()
+    name, summary, is_shared = "weight", (), True
     per_batch = (
         Variable("weight", ("harmonic", "batch", "loop"), "f8", "plain loops that a guided one stands for"),
     )

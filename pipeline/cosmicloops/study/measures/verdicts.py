@@ -43,7 +43,7 @@ def count_by_batch(verdict: np.ndarray, kind: Verdict) -> np.ndarray:
 
 
 class Verdicts(Measure):
-    name = "verdict"
+    name, is_shared = "verdict", True
     per_batch: tuple[Variable, ...] = _PER_BATCH
     summary: tuple[Variable, ...] = _SUMMARY
 
