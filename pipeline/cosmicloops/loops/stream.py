@@ -7,11 +7,11 @@ from cosmicloops.compiled.jit import entry
 
 def stream_uniforms(seeds: np.random.SeedSequence, first: int, count: int) -> np.ndarray:
     """Numbers in [0, 1) from the top 53 bits of PCG64's words, from word `first` onwards."""
-    return _to_uniforms(np.random.PCG64(seeds).advance(first).random_raw(count))
+    return to_uniforms(np.random.PCG64(seeds).advance(first).random_raw(count))
 
 
 @entry
-def _to_uniforms(words: np.ndarray) -> np.ndarray:
+def to_uniforms(words: np.ndarray) -> np.ndarray:
     """In place and in one pass: numpy's own arithmetic would add a third to the cost of a number."""
     uniforms = words.view(np.float64)
     for index in range(len(words)):

@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cosmicloops.loops.stream import to_uniforms
+
 _FIRST_SIDE = 6  # cells along each face of a cube
 _MOST_CELLS = 1_000_000
 _MOST_WORK = 1.5e9  # in stretches of string times eight harmonics: about half a minute
@@ -149,4 +151,4 @@ class Sky:
         return samples, areas
 
     def _uniforms(self, count: int) -> np.ndarray:
-        return (self._stream.random_raw((count, 2)) >> 11) * 2.0**-53
+        return to_uniforms(self._stream.random_raw(2 * count)).reshape(count, 2)
