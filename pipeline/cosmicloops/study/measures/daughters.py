@@ -1,6 +1,7 @@
 """A row for each final daughter."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -58,14 +59,10 @@ class Daughters(Measure):
     )
 
     def compute(self, loops: Drawn, config: Config, known: Arrays) -> Arrays:
-        rows = [
-            (row, index, loops.numbers[index] % config.batch_size, *_describe(daughter))
-            for row, index in np.argwhere(~known[self.checksum.name]).tolist()
-            for daughter in loops.cascade(index, config.cutoffs[row]).daughters
-        ]
-        cutoff, loop, *columns = np.array(rows, float).reshape(-1, 2 + len(COLUMNS)).T
-        values = {each.name: column for each, column in zip(COLUMNS, columns, strict=True)}
-        return values | {ROW_CUTOFF: cutoff.astype(int), ROW_LOOP: loop.astype(int)}
+        def describe(index: int, daughter: "Fragment") -> tuple[float, ...]:
+            return loops.numbers[index] % config.batch_size, *_describe(daughter)
+
+        return list_columns(COLUMNS, describe, loops, config, ~known[self.checksum.name])
 
     def tally(self, batches: Arrays) -> Sums:
         filled, cusps = batches["daughter_loop"] >= 0, batches["daughter_cusps"]
@@ -78,6 +75,24 @@ class Daughters(Measure):
         for name in MEANS:
             summary[f"mean_{name}"], summary[f"mean_{name}_error"] = ratio_with_error(sums[name])
         return summary
+
+
+def list_columns(
+    variables: tuple[Variable, ...],
+    describe: Callable[[int, "Fragment"], tuple[float, ...]],
+    loops: Drawn,
+    config: Config,
+    wanted: np.ndarray,
+) -> Arrays:
+    """A row for each daughter of the loops `wanted` at each cutoff. `describe` also gets the loop's index."""
+    rows = [
+        (row, index, *describe(index, daughter))
+        for row, index in np.argwhere(wanted).tolist()
+        for daughter in loops.cascade(index, config.cutoffs[row]).daughters
+    ]
+    cutoff, loop, *columns = np.array(rows, float).reshape(-1, 2 + len(variables)).T
+    values = {each.name: column for each, column in zip(variables, columns, strict=True)}
+    return values | {ROW_CUTOFF: cutoff.astype(int), ROW_LOOP: loop.astype(int)}
 
 
 def sums_by_parent(batches: Arrays, pairs: dict[str, tuple[np.ndarray, np.ndarray]]) -> Sums:

@@ -9,11 +9,12 @@ from cosmicloops.physics.verdict import Verdict
 from cosmicloops.statistics.estimates import ratio, ratio_sums, ratio_with_error
 from cosmicloops.study.config import Config
 from cosmicloops.study.drawing import Drawn
-from cosmicloops.study.measures.base import ROW_CUTOFF, ROW_LOOP, Measure, Sums
-from cosmicloops.study.measures.daughters import sums_by_parent
+from cosmicloops.study.measures.base import Measure, Sums
+from cosmicloops.study.measures.daughters import list_columns, sums_by_parent
 from cosmicloops.study.variables import SLOT, Arrays, Variable
 
 if TYPE_CHECKING:
+    from cosmicloops.physics.daughters import Fragment
     from cosmicloops.physics.radiation.power import Radiation
 
 _POINT, _POWER = ("harmonic", "cutoff"), "G mu^2"
@@ -139,14 +140,10 @@ class DaughterRadiation(Measure):
     )
 
     def compute(self, loops: Drawn, config: Config, known: Arrays) -> Arrays:
-        rows = [
-            (row, index, *_values(loops.radiation(index, daughter)))
-            for row, index in np.argwhere(~known[self.checksum.name]).tolist()
-            for daughter in loops.cascade(index, config.cutoffs[row]).daughters
-        ]
-        cutoff, loop, *columns = np.array(rows, float).reshape(-1, 2 + len(self.per_batch)).T
-        values = {each.name: column for each, column in zip(self.per_batch, columns, strict=True)}
-        return values | {ROW_CUTOFF: cutoff.astype(int), ROW_LOOP: loop.astype(int)}
+        def describe(index: int, daughter: "Fragment") -> tuple[float, ...]:
+            return _values(loops.radiation(index, daughter))
+
+        return list_columns(self.per_batch, describe, loops, config, ~known[self.checksum.name])
 
     def tally(self, batches: Arrays) -> Sums:
         """A daughter of energy E lasts for E/(ΓGμ²) in the first loop's frame, whatever its speed."""
