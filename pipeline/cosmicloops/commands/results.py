@@ -14,7 +14,8 @@ from cosmicloops.store.opening import open_store
 from cosmicloops.store.schema import Schema
 from cosmicloops.store.staging import undisturbed
 from cosmicloops.study.combining import combine
-from cosmicloops.study.config import check_fit_range, config_of
+from cosmicloops.study.config import config_of
+from cosmicloops.study.keys import check_fit_range
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError, explaining_write_errors
 from cosmicloops.support.paths import PathLike, as_path, beside_store
 

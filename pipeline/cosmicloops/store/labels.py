@@ -13,8 +13,9 @@ import numpy as np
 from cosmicloops.store.arrays import Placement, read_metadata, read_whole
 from cosmicloops.store.manifest import Goal, Manifest
 from cosmicloops.store.staging import array_folder
-from cosmicloops.study.config import MAX_BATCHES, Config
+from cosmicloops.study.config import Config
 from cosmicloops.study.contents import DONE
+from cosmicloops.study.keys import MAX_BATCHES
 from cosmicloops.support.errors import CosmicLoopsError
 
 

@@ -14,9 +14,10 @@ from cosmicloops.store.arrays import read_metadata, read_whole
 from cosmicloops.store.labels import possible_readings
 from cosmicloops.store.manifest import FORMAT_VERSION, Goal, Manifest
 from cosmicloops.store.reader import Edited, StoreReader
-from cosmicloops.study.config import OPTIONAL_MEASURES, Config
+from cosmicloops.study.config import Config
 from cosmicloops.study.contents import VERDICT_CHECKSUM, Contents
 from cosmicloops.study.drawing import draw_one
+from cosmicloops.study.keys import OPTIONAL_MEASURES
 from cosmicloops.study.measures import BUILT_IN
 from cosmicloops.study.reduction import Reduction
 from cosmicloops.study.variables import SLOT, Arrays

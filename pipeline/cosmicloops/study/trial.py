@@ -11,7 +11,7 @@ import numpy as np
 from cosmicloops.loops.turok import turok_loop
 from cosmicloops.physics.verdict import Verdict
 from cosmicloops.study.calls import STANDARD_LOOP, Caller
-from cosmicloops.study.config import OPTIONAL_MEASURES, Config
+from cosmicloops.study.config import Config
 from cosmicloops.study.contents import Contents
 from cosmicloops.study.drawing import draw, draw_one
 from cosmicloops.study.functions import (
@@ -23,6 +23,7 @@ from cosmicloops.study.functions import (
     is_users,
     key_of,
 )
+from cosmicloops.study.keys import OPTIONAL_MEASURES
 from cosmicloops.study.measures.quantities import Quantities, read_values
 from cosmicloops.support.errors import InputError
 from cosmicloops.usercode.blame import UserCodeError, where_defined
