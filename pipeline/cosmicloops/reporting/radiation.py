@@ -1,5 +1,6 @@
 """The table, the figures and the spectrum's CSV for a sweep with radiation."""
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from cosmicloops.reporting.style import cutoff_label, logarithmic, new_figure, points
+from cosmicloops.reporting.style import COLOURS, cutoff_label, logarithmic, new_figure, points
 from cosmicloops.reporting.tables import aligned, mean_text
 from cosmicloops.study.config import config_of
 
@@ -18,7 +19,7 @@ _POWER_LAWS = {
     "kinks": (5 / 3, "5/3", "--"),
     "kink collisions": (2.0, "2", ":"),
 }
-_MOST_CURVES = 6
+_MOST_CURVES = len(COLOURS)
 _HIGHEST_DRAWN = 2**16  # above this a bin rests on few samples
 
 
@@ -78,27 +79,32 @@ def figures(dataset: xr.Dataset) -> Iterator[tuple[str, Figure]]:
     data = dataset.isel(cutoff=0)
     kinds = [kind for kind in _kinds(dataset) if data[f"n_{kind.prefix}radiating"].any()]
     for name, plot in (("gamma", _plot_distribution), ("spectrum", _plot_spectrum)) if kinds else ():
-        figure = new_figure(dataset, 1 + 5 * len(kinds), 4.4)
-        figure.subplots_adjust(top=0.85)
+        figure = new_figure(dataset, 1 + 5 * len(kinds), 4.8)
+        figure.subplots_adjust(
+            left=0.95 / figure.get_figwidth(), top=0.87, bottom=0.24 if plot is _plot_spectrum else None
+        )
         for kind, axes in zip(kinds, figure.subplots(1, len(kinds), squeeze=False)[0], strict=True):
             seen = data.harmonic.values[data[f"n_{kind.prefix}radiating"].values > 0]
             shown = seen[np.unique(np.linspace(0, len(seen) - 1, _MOST_CURVES).round().astype(int))]
             plot(axes, data.sel(harmonic=shown), kind)
             axes.set_title(f"{kind.label}, {cutoff_label(data.cutoff.item())}")
-            axes.legend()
         yield name, figure
 
 
 def _plot_distribution(axes: Axes, data: xr.Dataset, kind: _Kind) -> None:
-    edges, shares = data.gamma_bin.values, data[f"{kind.prefix}gamma_distribution"]
-    used = np.flatnonzero(shares.sum("harmonic").values)[-1] + 1
+    """A row for each harmonic, all to one scale."""
+    edges, shares = data.gamma_bin.values, data[f"{kind.prefix}gamma_distribution"].values
+    used, tallest = np.flatnonzero(shares.sum(axis=0))[-1] + 1, shares.max()
     edges = np.append(edges, edges[-1] ** 2 / edges[-2])[: used + 1]
-    for index, n in enumerate(data.harmonic.values):
-        axes.stairs(
-            shares.sel(harmonic=n).values[:used], edges, color=points(index)["color"], label=f"N = {n}"
-        )
-    axes.axvline(50, color="0.65", linewidth=0.8, label="the usual Γ = 50")
-    axes.set(xlabel="Γ", ylabel="share of loops in the bin")
+    for row, share in enumerate(shares):
+        heights = row + 0.92 * share[:used] / tallest
+        axes.stairs(heights, edges, baseline=row, fill=True, color=points(row)["color"])
+        axes.axhline(row, color="0.85", linewidth=0.6, zorder=0)
+    axes.axvline(50, color="0.45", linewidth=0.8)
+    axes.set(xlabel="Γ; the line is the usual 50", ylim=(0, len(shares)))
+    axes.set_ylabel(f"share of loops in the bin; the tallest is {tallest:.0%}")
+    axes.set_yticks(np.arange(len(shares)) + 0.4, [f"N = {n}" for n in data.harmonic.values], fontsize=8.5)
+    axes.tick_params(axis="y", length=0)
     logarithmic(axes, "x")
     axes.set_xticks([40, 50, 70, 100, 150, 200, 300, 500, 1000])
     axes.set_xlim(36, edges[-1] * 1.05)
@@ -110,6 +116,8 @@ def _plot_spectrum(axes: Axes, data: xr.Dataset, kind: _Kind) -> None:
         binned = (data[name].sel(harmonic=n).values for name in (mean, f"{mean}_error"))
         plot_binned(axes, data.n_bin.values, *binned, label=f"N = {n}", index=index)
     plot_power_laws(axes, 50.0)
+    columns = 1 + math.ceil(data.harmonic.size / len(_POWER_LAWS))
+    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=columns, columnspacing=1.2)
 
 
 def plot_binned(
