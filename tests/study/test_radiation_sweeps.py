@@ -43,6 +43,15 @@ def test_the_means_follow_from_the_loops(data):
     np.testing.assert_allclose(data.mean_lifetime_error.values.ravel(), parents.sem())
 
 
+def test_an_undecided_cascade_is_in_no_summary():
+    """1/1 loops are degenerate."""
+    config = {"harmonics": 1, "cutoffs": 0.126, "batches": 2, "batch_size": 1}
+    point = cl.run(config | {"measure": ["radiation", "daughters"]}).squeeze(["harmonic", "cutoff"]).load()
+    assert np.isfinite(point.daughter_gamma).sum() == 2 and point.n_daughter_radiating == 0
+    assert point.mean_daughter_spectrum.isnull().all() and point.daughter_gamma_distribution.isnull().all()
+    assert not point.daughter_spectrum_sum.any()
+
+
 def test_it_can_be_added_to_a_finished_store(data):
     cl.run(WALKS | {"measure": ["fragments"], "cutoffs": 1.0, "batches": 2})
     cl.run(WALKS | {"measure": ["radiation"], "cutoffs": 1.0})

@@ -97,16 +97,27 @@ def list_columns(
 
 def sums_by_parent(batches: Arrays, pairs: dict[str, tuple[np.ndarray, np.ndarray]]) -> Sums:
     """For the ratio of each pair of columns, over decided cascades. Only parents are independent."""
-    loop, sums = batches["daughter_loop"], defaultdict(list)
-    for row, filled in enumerate(loop >= 0):
-        parents = np.nonzero(filled)[0] * (int(loop.max(initial=0)) + 1) + loop[row][filled]
-        parents = np.unique(parents, return_inverse=True)[1]
-        decided = np.bincount(parents, batches["daughter_stable"][row][filled] == 0) == 0
+    sums = defaultdict(list)
+    for row, kept in enumerate(in_decided_cascade(batches)):
+        parents = _parents(batches["daughter_loop"][row], kept)
         for name, pair in pairs.items():
-            sums[name].append(
-                ratio_sums(*(np.bincount(parents, each[row][filled])[decided] for each in pair))
-            )
+            sums[name].append(ratio_sums(*(np.bincount(parents, each[row][kept]) for each in pair)))
     return {name: np.array(rows) for name, rows in sums.items()}
+
+
+def in_decided_cascade(batches: Arrays) -> np.ndarray:
+    """Which slots hold a daughter that, like all its sisters, is proved stable."""
+    kept = batches["daughter_loop"] >= 0
+    for row, filled in enumerate(kept.copy()):
+        parents = _parents(batches["daughter_loop"][row], filled)
+        kept[row][filled] = (np.bincount(parents, batches["daughter_stable"][row][filled] == 0) == 0)[parents]
+    return kept
+
+
+def _parents(loop: np.ndarray, slots: np.ndarray) -> np.ndarray:
+    """Of the daughters in these slots of each batch, numbered from 0."""
+    places = np.nonzero(slots)[0] * (int(loop.max(initial=0)) + 1) + loop[slots]
+    return np.unique(places, return_inverse=True)[1]
 
 
 def _describe(daughter: "Fragment") -> tuple[float, ...]:

@@ -10,7 +10,7 @@ from cosmicloops.statistics.estimates import ratio, ratio_sums, ratio_with_error
 from cosmicloops.study.config import Config
 from cosmicloops.study.drawing import Drawn
 from cosmicloops.study.measures.base import Measure, Sums
-from cosmicloops.study.measures.daughters import list_columns, sums_by_parent
+from cosmicloops.study.measures.daughters import in_decided_cascade, list_columns, sums_by_parent
 from cosmicloops.study.variables import SLOT, Arrays, Variable
 
 if TYPE_CHECKING:
@@ -130,7 +130,9 @@ class DaughterRadiation(Measure):
 
     name, per_batch = "daughter_radiation", _columns("daughter_", SLOT)
     summary = (
-        Variable("n_daughter_radiating", _POINT, "i8", "final daughters with a finite gamma"),
+        Variable(
+            "n_daughter_radiating", _POINT, "i8", "final daughters of decided cascades, with a finite gamma"
+        ),
         *_means({"daughter_gamma": "gamma of a final daughter"}, units=_POWER),
         *_means({"daughter_rocket_fraction": "rocket fraction of a final daughter"}),
         *_means({"lifetime": "lifetime of a loop's daughters, weighted by energy"}, units="L/(G mu)"),
@@ -148,7 +150,7 @@ class DaughterRadiation(Measure):
     def tally(self, batches: Arrays) -> Sums:
         """A daughter of energy E lasts for E/(ΓGμ²) in the first loop's frame, whatever its speed."""
         gamma, share = batches["daughter_gamma"], batches["daughter_length"] / (2 * np.pi)
-        finite = np.isfinite(gamma)
+        finite = np.isfinite(gamma) & in_decided_cascade(batches)
         pairs = {
             "daughter_gamma": (gamma, finite),
             "daughter_rocket_fraction": (batches["daughter_rocket_fraction"], finite),
@@ -168,7 +170,7 @@ class DaughterSpectrum(Measure):
             "daughter_spectrum_sum",
             (*_POINT, "batch", "n_bin"),
             "f8",
-            "power in the bin, summed over daughters",
+            "power in the bin, summed over the daughters of decided cascades",
             _POWER,
         ),
     )
@@ -178,13 +180,16 @@ class DaughterSpectrum(Measure):
         wanted = ~known[self.checksum.name]
         spectra = np.zeros((*wanted.shape, len(BIN_EDGES)))
         for row, index in np.argwhere(wanted).tolist():
-            for daughter in loops.cascade(index, config.cutoffs[row]).daughters:
+            cascade = loops.cascade(index, config.cutoffs[row])
+            for daughter in cascade.daughters if cascade.decided else ():
                 spectra[row, index] += np.nan_to_num(loops.radiation(index, daughter)._binned)
         return {"daughter_spectrum_sum": spectra}
 
     def tally(self, batches: Arrays) -> Sums:
         spectra = batches["daughter_spectrum_sum"]
-        counted = np.isfinite(batches["daughter_gamma"]) & ~np.isnan(spectra[..., :1])
+        counted = (
+            np.isfinite(batches["daughter_gamma"]) & in_decided_cascade(batches) & ~np.isnan(spectra[..., :1])
+        )
         return {"daughter_spectrum": _spectrum_sums(spectra, counted * 1.0)}
 
     def summarise(self, sums: Arrays, config: Config) -> Arrays:
