@@ -108,6 +108,9 @@ def test_one_report_fits_direct_and_guided_stores(store):
         cl.stable_loops(both)
     cl.run({"harmonics": 3, "cutoffs": 12 * STEP, "batches": 1, "angles": "isotropic"}, "i.zarr")
     assert "angles" in refusal("report", "i.zarr", store)
+    cl.run({"harmonics": 3, "cutoffs": 12 * STEP, "batches": 1, "measure": ["cusps"]}, "c.zarr")
+    with pytest.warns(cl.CosmicLoopsWarning, match="share only p_stab"):
+        assert "share only p_stab" in cl.report("c.zarr", store)
 
 
 def test_an_estimate_that_rests_on_a_few_loops_says_so():

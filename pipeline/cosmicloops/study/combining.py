@@ -38,10 +38,13 @@ def combine(direct: xr.Dataset, guided: xr.Dataset, fit_range: Sequence[int] | N
     stable, trials = (np.concatenate(each) for each in zip(*map(counts_to_fit, parts), strict=True))
     fits = fit_laws(config, [n for part in parts for n in part.harmonic.values], stable, trials)
     both = both.assign({each.name: (each.dims, fits[each.name], each.attrs) for each in FIT_VARIABLES})
+    caveats = [direct.attrs["caveats"], guided.attrs["caveats"]]
+    if any(each.measure or each.measure_stable for each in map(config_of, (direct, guided))):
+        caveats.append("Direct and guided stores share only p_stab. For other measures, take each alone.")
     both.attrs = {
         **config.attrs,
         "complete": min(direct.attrs["complete"], guided.attrs["complete"]),
-        "caveats": "\n".join(filter(None, (direct.attrs["caveats"], guided.attrs["caveats"]))),
+        "caveats": "\n".join(filter(None, caveats)),
         "source": json.dumps(sources[0] + sources[1]),
     }
     return both.assign_coords(
