@@ -126,6 +126,7 @@ def test_an_estimate_that_rests_on_a_few_loops_says_so():
         ({"family": "general"}, "only odd_harmonic"),
         ({"method": "grid"}, "proved verdicts"),
         ({"measure": ["cusps"]}, "measure_stable"),
+        ({"measure": ["radiation", "fragments"]}, "fragments has no mean"),
         ({"sampling": "direct"}, "sampling is guided and not direct"),
     ],
 )

@@ -172,9 +172,10 @@ class Keys(Settings):
         if self.method == "grid":
             raise ValueError("method: guided sampling counts only proved verdicts; leave this key out")
         if of_all := [name for name in self.measure if name != "radiation"]:
+            asked = of_all[-1]  # fragments may have added daughters before it
             raise ValueError(
                 "measure: guided loops are a fair sample only of the stable ones, so "
-                f"{of_all[0]} has no mean over all. Put a function of your own under measure_stable, "
+                f"{asked} has no mean over all. Put a function of your own under measure_stable, "
                 "or leave out sampling"
             )
 
