@@ -139,5 +139,5 @@ def test_bad_harmonics_are_refused(n):
 
 @pytest.mark.parametrize("rtol", [0, 1, float("nan"), "tight"])
 def test_bad_tolerances_are_refused(rtol):
-    with pytest.raises(cl.CosmicLoopsError, match="rtol"):
+    with pytest.raises(cl.CosmicLoopsError, match=r"rtol is .*; give"):
         cl.radiation(two_lines(1), rtol)

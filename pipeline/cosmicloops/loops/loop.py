@@ -1,5 +1,6 @@
 """A loop of string, as Fourier series of its two halves."""
 
+import reprlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -113,7 +114,10 @@ def finite_array(name: str, values: ArrayLike) -> np.ndarray:
 
 
 def finite_number(name: str, value: ArrayLike) -> float:
-    array = finite_array(name, value)
+    try:
+        array = finite_array(name, value)
+    except InputError:
+        raise InputError(f"{name} is {reprlib.repr(value)}; give one finite number.") from None
     if array.ndim:
         raise InputError(f"{name} must be one number, not a list.")
     return float(array)
