@@ -19,7 +19,7 @@ from cosmicloops.physics.fragments import fragment
 from cosmicloops.physics.kinds import AnyLoop
 from cosmicloops.reporting import pictures
 from cosmicloops.reporting.inspection import Inspection
-from cosmicloops.reporting.sky import plot_sky, plot_spectrum
+from cosmicloops.reporting.loop_radiation import plot_sky, plot_spectrum
 from cosmicloops.study.config import config_of
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.paths import PathLike, as_path, output_file
