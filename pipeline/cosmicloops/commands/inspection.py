@@ -83,7 +83,7 @@ def inspect(
         loop, cutoff, classify(loop, cutoff), find_crossings(loop, cutoff), find_cusps(loop), cascade
     )
     if (spectrum or sky) and not result.radiation.gamma < math.inf:
-        raise InputError(f"{result.radiation.note} Leave out spectrum and sky.")
+        raise InputError(f"{result.radiation.note} There is no Γ to draw, so leave out spectrum and sky.")
     if spectrum:
         _draw(partial(plot_spectrum, result.radiation), spectrum, (6, 4.4), None)
     if sky:

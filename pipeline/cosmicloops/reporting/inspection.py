@@ -118,7 +118,7 @@ def _radiation_lines(found: Radiation) -> list[str]:
     gamma = with_error(found.gamma, found.gamma_error)
     return [
         f"Radiation, with 95% errors: Γ = {gamma}, rocket fraction {rocket}",
-        *textwrap.wrap(found.note, 100),
+        *textwrap.wrap(found.note and f"{found.note} In Python, cl.radiation tries for longer.", 100),
     ]
 
 
