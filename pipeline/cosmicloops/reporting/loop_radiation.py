@@ -15,8 +15,8 @@ _ROWS = 100  # of the sky
 def plot_spectrum(found: Radiation, axes: Axes) -> None:
     plot_binned(axes, BIN_EDGES, found._binned, 0 * found._binned, label="this loop, in bins of n", index=0)
     plot_power_laws(axes, found.gamma)
-    axes.set_title(f"Γ = {with_error(found.gamma, found.gamma_error)}")
-    axes.legend(frameon=False, loc="lower left")
+    axes.set_title(f"Γ = {with_error(found.gamma, found.gamma_error)}, at 95%")
+    axes.legend(frameon=False, loc="lower left", title="Lines: laws for Pₙ, with this Γ", alignment="left")
 
 
 def plot_sky(found: Radiation, axes: Axes) -> None:

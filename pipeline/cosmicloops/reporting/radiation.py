@@ -19,6 +19,7 @@ _POWER_LAWS = {
     "kinks": (5 / 3, "5/3", "--"),
     "kink collisions": (2.0, "2", ":"),
 }
+_USUAL_GAMMA = 50
 _MOST_CURVES = len(COLOURS)
 _HIGHEST_DRAWN = 2**16  # above this a bin rests on few samples
 
@@ -51,7 +52,9 @@ def table(dataset: xr.Dataset) -> list[str]:
             for cutoff in dataset.cutoff.values
             for point in [dataset.sel(harmonic=n, cutoff=cutoff)]
         ]
-        lines += [""] * bool(lines) + [f"Mean radiation of the {kind.label} whose Γ is finite"]
+        lines += [""] * bool(lines) + [
+            f"Mean radiation of the {kind.label} whose Γ is finite, with standard errors"
+        ]
         lines += aligned(["N", "cutoff", "loops", *columns], rows)
     return lines
 
@@ -79,9 +82,9 @@ def figures(dataset: xr.Dataset) -> Iterator[tuple[str, Figure]]:
     data = dataset.isel(cutoff=0)
     kinds = [kind for kind in _kinds(dataset) if data[f"n_{kind.prefix}radiating"].any()]
     for name, plot in (("gamma", _plot_distribution), ("spectrum", _plot_spectrum)) if kinds else ():
-        figure = new_figure(dataset, 1 + 5 * len(kinds), 4.8)
+        figure = new_figure(dataset, 1 + 5 * len(kinds), 5.2)
         figure.subplots_adjust(
-            left=0.95 / figure.get_figwidth(), top=0.87, bottom=0.24 if plot is _plot_spectrum else None
+            left=0.95 / figure.get_figwidth(), top=0.88, bottom=0.28 if plot is _plot_spectrum else None
         )
         for kind, axes in zip(kinds, figure.subplots(1, len(kinds), squeeze=False)[0], strict=True):
             seen = data.harmonic.values[data[f"n_{kind.prefix}radiating"].values > 0]
@@ -100,8 +103,8 @@ def _plot_distribution(axes: Axes, data: xr.Dataset, kind: _Kind) -> None:
         heights = row + 0.92 * share[:used] / tallest
         axes.stairs(heights, edges, baseline=row, fill=True, color=points(row)["color"])
         axes.axhline(row, color="0.85", linewidth=0.6, zorder=0)
-    axes.axvline(50, color="0.45", linewidth=0.8)
-    axes.set(xlabel="Γ; the line is the usual 50", ylim=(0, len(shares)))
+    axes.axvline(_USUAL_GAMMA, color="0.45", linewidth=0.8)
+    axes.set(xlabel=f"Γ; the line is the usual {_USUAL_GAMMA}", ylim=(0, len(shares)))
     axes.set_ylabel(f"share of loops in the bin; the tallest is {tallest:.0%}")
     axes.set_yticks(np.arange(len(shares)) + 0.4, [f"N = {n}" for n in data.harmonic.values], fontsize=8.5)
     axes.tick_params(axis="y", length=0)
@@ -113,11 +116,13 @@ def _plot_distribution(axes: Axes, data: xr.Dataset, kind: _Kind) -> None:
 def _plot_spectrum(axes: Axes, data: xr.Dataset, kind: _Kind) -> None:
     mean = f"mean_{kind.name('spectrum')}"
     for index, n in enumerate(data.harmonic.values):
-        binned = (data[name].sel(harmonic=n).values for name in (mean, f"{mean}_error"))
-        plot_binned(axes, data.n_bin.values, *binned, label=f"N = {n}", index=index)
-    plot_power_laws(axes, 50.0)
+        power, error = (data[name].sel(harmonic=n).values for name in (mean, f"{mean}_error"))
+        label = f"N = {n}" + "\n(no errors)" * bool(np.isnan(error).all())  # they need two batches
+        plot_binned(axes, data.n_bin.values, power, error, label=label, index=index)
+    plot_power_laws(axes, _USUAL_GAMMA)
     columns = 1 + math.ceil(data.harmonic.size / len(_POWER_LAWS))
-    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=columns, columnspacing=1.2)
+    below = axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.13), ncols=columns, columnspacing=1.2)
+    below.set_title(f"The lines are laws for Pₙ that sum to Γ = {_USUAL_GAMMA}", {"size": 8.5})
 
 
 def plot_binned(

@@ -25,7 +25,7 @@ _MOST_HARMONICS = 10_000  # in one call of `spectrum`
 # Quadratics on stretches that turn by δ err by under `_CURVE_ERROR` δ⁴ of Γ, and get this share of rtol.
 _CURVE_ERROR, _CURVE_SHARE, _COARSEST = 0.02, 0.1, 0.5
 _FAINT = 1e-7  # a Pₙ under this times Γ/n² is found only to that
-_USUAL_GAMMA = 50.0
+_BRIGHTEST = 500.0  # stands for any larger Γ there, as an infinite one would make every Pₙ faint
 _LEAST_REST_MASS = 1e-12  # squared, against the energy: below it, rounding hides the rest frame
 _PROBES = 64
 _WIDEST_FEATURE = 0.3  # on the sky, in radians
@@ -71,7 +71,7 @@ class Radiation:
         )
         radiating = np.flatnonzero(distinct % source.stride == 0)
         for group in (radiating[first : first + WIDTH] for first in range(0, len(radiating), WIDTH)):
-            faint = _FAINT * min(self.gamma, 10 * _USUAL_GAMMA) / distinct[group] ** 2
+            faint = _FAINT * min(self.gamma, _BRIGHTEST) / distinct[group] ** 2
             allowed = partial(_allowed, self._rtol * (1 - _CURVE_SHARE), faint)
             found = Sky(partial(_chosen, source, distinct[group]), allowed, hidden_beams=True).integrate()
             powers[group] = found.values
