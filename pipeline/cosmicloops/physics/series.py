@@ -34,8 +34,6 @@ _side = constant(0, 0, 0, 0, 1, 1, 1, 1)
 _octant_cells = shuffle(0, 1, 4, 5, 0, 2, 4, 6)
 a_of_octants = shuffle(0, 1, 0, 1, 2, 3, 2, 3)
 b_of_octants = shuffle(4, 4, 5, 5, 6, 6, 7, 7)
-lower_lanes = shuffle(0, 1, 2, 3, 0, 1, 2, 3)
-upper_lanes = shuffle(4, 5, 6, 7, 4, 5, 6, 7)
 
 
 class Series(NamedTuple):
