@@ -17,3 +17,11 @@ def cells_of(line: str, delimiter: str | None) -> list[str]:
     except csv.Error:
         cells = [line]
     return [cell.strip(" \t\"'") for cell in cells]
+
+
+def number_in(cell: str) -> float | None:
+    """Nothing in a loop's table is written in thousands, so a comma in a cell is a decimal one."""
+    try:
+        return float(cell.replace(",", "."))
+    except ValueError:
+        return None

@@ -4,7 +4,7 @@ import json
 import re
 from typing import Any
 
-from cosmicloops.loopfiles.cells import COMMENT, cells_of
+from cosmicloops.loopfiles.cells import COMMENT, cells_of, number_in
 from cosmicloops.support.errors import InputError
 
 _LAYOUT = "Give one row a step: its half, a or b, and then x, y and z."
@@ -97,16 +97,8 @@ def _half(cells: list[str]) -> str:
     return next((cell.lower() for cell in cells if cell in ("a", "b", "A", "B")), "")
 
 
-def _number(cell: str) -> float | None:
-    """A comma in a cell is a decimal one."""
-    try:
-        return float(cell.replace(",", "."))
-    except ValueError:
-        return None
-
-
 def _numbers(cells: list[str]) -> list[float]:
-    return [value for value in map(_number, cells) if value is not None]
+    return [value for value in map(number_in, cells) if value is not None]
 
 
 def _row(cells: list[str], header: list[str], line: int) -> list[float]:
@@ -124,6 +116,6 @@ def _row(cells: list[str], header: list[str], line: int) -> list[float]:
         cells = cells[next(k for k, cell in enumerate(cells) if cell) :]
         if len(cells) != 4:
             raise InputError(f"line {line} has {len(cells) - 1} numbers. {_LAYOUT}")
-    if wrong := [cell for cell in cells if _number(cell) is None]:
+    if wrong := [cell for cell in cells if number_in(cell) is None]:
         raise InputError(f"line {line}: {wrong[0][:30]!r} is not a number. {_LAYOUT}")
     return _numbers(cells)

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from cosmicloops.loopfiles.cells import COMMENT, cells_of
+from cosmicloops.loopfiles.cells import COMMENT, cells_of, number_in
 from cosmicloops.loops.samples import is_one_period
 from cosmicloops.support.errors import InputError
 
@@ -25,7 +25,7 @@ def read_samples(text: str) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
     for number, line in lines:
         data, *comment = COMMENT.split(line, maxsplit=1)
         cells = cells_of(data, delimiter) if data.strip() else []
-        if not rows and sum(_number(cell) is not None for cell in cells) < 3:
+        if not rows and sum(number_in(cell) is not None for cell in cells) < 3:
             names = [_column_name(cell) for cell in cells or cells_of(comment[0], delimiter)]
             header = names if set(names) >= set(_COLUMNS) else header
         elif cells:
@@ -54,7 +54,7 @@ def _delimiter(lines: list[str]) -> str | None:
     line = lines[len(lines) // 2] if lines else ""
     words = line.split()
     commas_are_decimal = len(words) >= 6 and all(
-        _number(word) is not None and word[-1] != "," for word in words
+        number_in(word) is not None and word[-1] != "," for word in words
     )
     return next((mark for mark in ";\t|" + "," * (not commas_are_decimal) if mark in line), None)
 
@@ -72,7 +72,7 @@ def _row(cells: list[str], header: list[str], line: int) -> list[float]:
         raise InputError(f"line {line} has {len(cells)} columns, and the header has {len(header)}. {_LAYOUT}")
     elif filled:
         cells = cells[filled[0] : filled[-1] + 1]
-    values = [_number(cell) for cell in cells]
+    values = [number_in(cell) for cell in cells]
     if None in values:
         raise InputError(f"line {line}: {cells[values.index(None)][:30]!r} is not a number. {_LAYOUT}")
     return [value for value in values if value is not None]
@@ -85,12 +85,4 @@ def _named_cell(cells: list[str], header: list[str], name: str) -> str:
 
 def _named_u(cells: list[str], header: list[str]) -> float | None:
     names = [name for name in header if name in ("u", "v", "uv", "sigma")]
-    return _number(_named_cell(cells, header, names[0])) if names else None
-
-
-def _number(cell: str) -> float | None:
-    """No component of a unit vector has thousands, so a comma in a cell is a decimal one."""
-    try:
-        return float(cell.replace(",", "."))
-    except ValueError:
-        return None
+    return number_in(_named_cell(cells, header, names[0])) if names else None
