@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 Arrays = dict[str, np.ndarray]
+POINT = ("harmonic", "cutoff")  # the dimensions of a summary
 # The last dimension of a variable that lists each batch's daughters. The slots past them are blank.
 SLOT = "daughter"
 

@@ -5,9 +5,9 @@ from cosmicloops.statistics.estimates import means_with_errors, moments
 from cosmicloops.study.config import Config
 from cosmicloops.study.drawing import Drawn
 from cosmicloops.study.measures.base import Measure, Sums
-from cosmicloops.study.variables import Arrays, Variable
+from cosmicloops.study.variables import POINT, Arrays, Variable
 
-_LOOP, _POINT = ("harmonic", "batch", "loop"), ("harmonic", "cutoff")
+_LOOP = ("harmonic", "batch", "loop")
 
 _PER_BATCH = (
     Variable("n_cusps", _LOOP, "i4", "cusps proved in one period", masked=True),
@@ -26,8 +26,8 @@ _SUMMARY = (
     ),
     Variable("mean_cusps", ("harmonic",), "f8", "mean cusps a period"),
     Variable("mean_cusps_error", ("harmonic",), "f8", "standard error of mean_cusps"),
-    Variable("mean_cusps_stable", _POINT, "f8", "mean cusps a period of the stable loops"),
-    Variable("mean_cusps_stable_error", _POINT, "f8", "standard error of mean_cusps_stable"),
+    Variable("mean_cusps_stable", POINT, "f8", "mean cusps a period of the stable loops"),
+    Variable("mean_cusps_stable_error", POINT, "f8", "standard error of mean_cusps_stable"),
 )
 
 

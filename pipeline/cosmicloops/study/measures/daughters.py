@@ -11,14 +11,13 @@ from cosmicloops.statistics.estimates import ratio_sums, ratio_with_error
 from cosmicloops.study.config import Config
 from cosmicloops.study.drawing import Drawn
 from cosmicloops.study.measures.base import ROW_CUTOFF, ROW_LOOP, Measure, Sums
-from cosmicloops.study.variables import SLOT, Arrays, Variable
+from cosmicloops.study.variables import POINT, SLOT, Arrays, Variable
 
 if TYPE_CHECKING:
     from cosmicloops.physics.daughters import Fragment
 
 PREFIX = "daughter_"
-_POINT = ("harmonic", "cutoff")
-_LIST = (*_POINT, "batch", SLOT)
+_LIST = (*POINT, "batch", SLOT)
 COLUMNS = (
     Variable("daughter_loop", _LIST, "i4", "index in its batch of the loop that it came from", masked=True),
     Variable("daughter_length", _LIST, "f8", "length, in the first loop's σ", "rad"),
@@ -52,10 +51,10 @@ class Daughters(Measure):
     name, per_batch = "daughters", COLUMNS
     summary = (
         Variable(
-            "n_parents_decided", _POINT, "i8", "loops with a decided cascade, which alone are in the means"
+            "n_parents_decided", POINT, "i8", "loops with a decided cascade, which alone are in the means"
         ),
-        *(Variable(f"mean_{name}", _POINT, "f8", f"mean {meaning}") for name, meaning in MEANS.items()),
-        *(Variable(f"mean_{name}_error", _POINT, "f8", f"standard error of mean_{name}") for name in MEANS),
+        *(Variable(f"mean_{name}", POINT, "f8", f"mean {meaning}") for name, meaning in MEANS.items()),
+        *(Variable(f"mean_{name}_error", POINT, "f8", f"standard error of mean_{name}") for name in MEANS),
     )
 
     def compute(self, loops: Drawn, config: Config, known: Arrays) -> Arrays:

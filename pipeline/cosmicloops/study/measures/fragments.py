@@ -8,15 +8,14 @@ from cosmicloops.statistics.estimates import means_with_errors, moments
 from cosmicloops.study.config import Config
 from cosmicloops.study.drawing import Drawn
 from cosmicloops.study.measures.base import Measure, Sums
-from cosmicloops.study.variables import Arrays, Variable
+from cosmicloops.study.variables import POINT, Arrays, Variable
 
 if TYPE_CHECKING:
     from cosmicloops.physics.fragments import Cascade
 
 # A loop shorter than two cutoffs has no crossing that counts: the cutoff ended its cascade.
 NEAR_CUTOFF = 2
-_POINT = ("harmonic", "cutoff")
-_LOOP = (*_POINT, "batch", "loop")
+_LOOP = (*POINT, "batch", "loop")
 
 # Each bin runs from its coordinate to the next. The first and the last are open-ended.
 _LOWER_EDGES = {
@@ -50,7 +49,7 @@ _PER_BATCH = (
     *(
         Variable(
             f"{name}_counts",
-            (*_POINT, "batch", f"{name}_bin"),
+            (*POINT, "batch", f"{name}_bin"),
             "i4",
             f"daughters of decided cascades, by {name}",
             masked=True,
@@ -59,16 +58,14 @@ _PER_BATCH = (
     ),
 )
 _SUMMARY = (
-    Variable(
-        "n_cascades_undecided", _POINT, "i8", "undecided cascades, left out of the means and histograms"
-    ),
-    *(Variable(f"mean_{each.name}", _POINT, "f8", f"mean {each.description}") for each in PER_LOOP),
+    Variable("n_cascades_undecided", POINT, "i8", "undecided cascades, left out of the means and histograms"),
+    *(Variable(f"mean_{each.name}", POINT, "f8", f"mean {each.description}") for each in PER_LOOP),
     *(
-        Variable(f"mean_{each.name}_error", _POINT, "f8", f"standard error of mean_{each.name}")
+        Variable(f"mean_{each.name}_error", POINT, "f8", f"standard error of mean_{each.name}")
         for each in PER_LOOP
     ),
     *(
-        Variable(f"{name}_histogram", (*_POINT, f"{name}_bin"), "i8", f"{name}_counts over all batches")
+        Variable(f"{name}_histogram", (*POINT, f"{name}_bin"), "i8", f"{name}_counts over all batches")
         for name in _LOWER_EDGES
     ),
 )

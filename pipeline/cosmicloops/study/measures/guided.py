@@ -18,9 +18,8 @@ from cosmicloops.study.config import Config
 from cosmicloops.study.drawing import Drawn
 from cosmicloops.study.measures.base import Measure, Sums
 from cosmicloops.study.measures.verdicts import Verdicts
-from cosmicloops.study.variables import Arrays, Variable
+from cosmicloops.study.variables import POINT, Arrays, Variable
 
-_POINT = ("harmonic", "cutoff")
 _KEPT_BITS = 24  # of a weight. The rest would depend on the processor, and would not compress.
 
 
@@ -60,21 +59,19 @@ class GuidedVerdicts(Verdicts):
         ),
     )
     summary = (
-        Variable("n_batches", _POINT, "i8", "independent populations"),
-        Variable("n_guided", _POINT, "i8", "guided loops tested, which are not a fair sample"),
-        Variable("n_guided_stable", _POINT, "i8", "guided loops proved stable, without their weights"),
-        Variable("n_undecided", _POINT, "i8", "guided loops with neither proof"),
-        Variable("n_effective", _POINT, "f8", "effective sample size of the stable loops"),
-        Variable("n_effective_batches", _POINT, "f8", "effective sample size of the populations"),
-        Variable("p_stable", _POINT, "f8", "stability probability, from the weights"),
-        Variable("p_stable_error", _POINT, "f8", "standard error of p_stable, from independent populations"),
-        Variable("p_stable_low", _POINT, "f8", "lower 95% bound on p_stable"),
+        Variable("n_batches", POINT, "i8", "independent populations"),
+        Variable("n_guided", POINT, "i8", "guided loops tested, which are not a fair sample"),
+        Variable("n_guided_stable", POINT, "i8", "guided loops proved stable, without their weights"),
+        Variable("n_undecided", POINT, "i8", "guided loops with neither proof"),
+        Variable("n_effective", POINT, "f8", "effective sample size of the stable loops"),
+        Variable("n_effective_batches", POINT, "f8", "effective sample size of the populations"),
+        Variable("p_stable", POINT, "f8", "stability probability, from the weights"),
+        Variable("p_stable_error", POINT, "f8", "standard error of p_stable, from independent populations"),
+        Variable("p_stable_low", POINT, "f8", "lower 95% bound on p_stable"),
         Variable(
-            "p_stable_high", _POINT, "f8", "upper 95% bound on p_stable, with undecided loops counted in"
+            "p_stable_high", POINT, "f8", "upper 95% bound on p_stable, with undecided loops counted in"
         ),
-        Variable(
-            "p_stable_reliable", _POINT, "b1", "whether both effective sizes suffice to trust the error"
-        ),
+        Variable("p_stable_reliable", POINT, "b1", "whether both effective sizes suffice to trust the error"),
     )
 
     def tally(self, batches: Arrays) -> Sums:

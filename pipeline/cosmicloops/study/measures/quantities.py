@@ -15,9 +15,8 @@ from cosmicloops.study.drawing import Drawn
 from cosmicloops.study.functions import FunctionRecord
 from cosmicloops.study.measures.base import Measure, Sums
 from cosmicloops.study.measures.guided import weighted_sums
-from cosmicloops.study.variables import Arrays, Variable
+from cosmicloops.study.variables import POINT, Arrays, Variable
 
-_POINT = ("harmonic", "cutoff")
 _LARGEST = 1e150  # so that squares can be summed
 _RETURN_NUMBERS = "Return one real number, or a dict of them; NaN means that a loop has none."
 
@@ -29,7 +28,7 @@ class Quantities(Measure):
         self.is_weighted = is_weighted
         self.record, self.name, self.is_dormant = record, record.key, record.is_dormant
         self.stable_only = record.role == "measure_stable"
-        dims = (*(_POINT if self.stable_only else _POINT[:1]), "batch", "loop")
+        dims = (*(POINT if self.stable_only else POINT[:1]), "batch", "loop")
         self.per_batch = tuple(
             Variable(name, dims, "f8", f"{name}, from {record.key}", None) for name in record.quantities
         )
@@ -37,8 +36,8 @@ class Quantities(Measure):
             variable
             for name in record.quantities
             for ending, dims, loops in [
-                ("", _POINT[:1], "all loops"),
-                ("_stable", _POINT, "the stable loops" + ", by weight" * is_weighted),
+                ("", POINT[:1], "all loops"),
+                ("_stable", POINT, "the stable loops" + ", by weight" * is_weighted),
             ][self.stable_only :]
             for variable in (
                 Variable(f"mean_{name}{ending}", dims, "f8", f"mean {name} of {loops}", None),

@@ -11,13 +11,13 @@ from cosmicloops.study.config import Config
 from cosmicloops.study.drawing import Drawn
 from cosmicloops.study.measures.base import Measure, Sums
 from cosmicloops.study.measures.daughters import in_decided_cascade, list_columns, sums_by_parent
-from cosmicloops.study.variables import SLOT, Arrays, Variable
+from cosmicloops.study.variables import POINT, SLOT, Arrays, Variable
 
 if TYPE_CHECKING:
     from cosmicloops.physics.daughters import Fragment
     from cosmicloops.physics.radiation.power import Radiation
 
-_POINT, _POWER = ("harmonic", "cutoff"), "G mu^2"
+_POWER = "G mu^2"
 # The edges are part of the store format. The last bin of each is open.
 _N_BIN = Variable("n_bin", ("n_bin",), "i8", "lowest harmonic n of the radiation in the bin")
 _GAMMA_BIN = Variable("gamma_bin", ("gamma_bin",), "f8", "lower edge of gamma", _POWER)
@@ -25,7 +25,7 @@ _GAMMA_EDGES = np.round(32 * 2 ** (np.arange(72) / 12), 3)
 
 
 def _columns(prefix: str, last: str) -> tuple[Variable, ...]:
-    dims = (*_POINT, "batch", last)
+    dims = (*POINT, "batch", last)
     return (
         Variable(
             f"{prefix}gamma", dims, "f8", "radiated power, in the rest frame; infinite if it diverges", _POWER
@@ -37,7 +37,7 @@ def _columns(prefix: str, last: str) -> tuple[Variable, ...]:
 
 def _means(meanings: dict[str, str], *dims: str, units: str = "1") -> tuple[Variable, ...]:
     return tuple(
-        Variable(f"mean_{name}{ending}", (*_POINT, *dims), "f8", f"{start}mean {meaning}", units)
+        Variable(f"mean_{name}{ending}", (*POINT, *dims), "f8", f"{start}mean {meaning}", units)
         for name, meaning in meanings.items()
         for ending, start in (("", ""), ("_error", "standard error of the "))
     )
@@ -76,7 +76,7 @@ class StableRadiation(Measure):
         *_columns("", "loop"),
         Variable(
             "spectrum_sum",
-            (*_POINT, "batch", "n_bin"),
+            (*POINT, "batch", "n_bin"),
             "f8",
             "power in the bin, summed over stable loops",
             _POWER,
@@ -84,12 +84,12 @@ class StableRadiation(Measure):
     )
     summary = (
         Variable(
-            "n_radiating", _POINT, "i8", "stable loops with a finite gamma, which alone are in the means"
+            "n_radiating", POINT, "i8", "stable loops with a finite gamma, which alone are in the means"
         ),
         *_means({"gamma_stable": "gamma of the stable loops"}, units=_POWER),
         *_means({"rocket_fraction_stable": "rocket fraction of the stable loops"}),
         *_means({"spectrum_stable": "power of a stable loop in the bin"}, "n_bin", units=_POWER),
-        Variable("gamma_distribution", (*_POINT, "gamma_bin"), "f8", "share of the stable loops in the bin"),
+        Variable("gamma_distribution", (*POINT, "gamma_bin"), "f8", "share of the stable loops in the bin"),
     )
     bins: ClassVar = {_N_BIN: BIN_EDGES, _GAMMA_BIN: _GAMMA_EDGES}
 
@@ -131,13 +131,13 @@ class DaughterRadiation(Measure):
     name, per_batch = "daughter_radiation", _columns("daughter_", SLOT)
     summary = (
         Variable(
-            "n_daughter_radiating", _POINT, "i8", "final daughters of decided cascades, with a finite gamma"
+            "n_daughter_radiating", POINT, "i8", "final daughters of decided cascades, with a finite gamma"
         ),
         *_means({"daughter_gamma": "gamma of a final daughter"}, units=_POWER),
         *_means({"daughter_rocket_fraction": "rocket fraction of a final daughter"}),
         *_means({"lifetime": "lifetime of a loop's daughters, weighted by energy"}, units="L/(G mu)"),
         Variable(
-            "daughter_gamma_distribution", (*_POINT, "gamma_bin"), "f8", "share of the daughters in the bin"
+            "daughter_gamma_distribution", (*POINT, "gamma_bin"), "f8", "share of the daughters in the bin"
         ),
     )
 
@@ -168,7 +168,7 @@ class DaughterSpectrum(Measure):
     per_batch = (
         Variable(
             "daughter_spectrum_sum",
-            (*_POINT, "batch", "n_bin"),
+            (*POINT, "batch", "n_bin"),
             "f8",
             "power in the bin, summed over the daughters of decided cascades",
             _POWER,

@@ -7,34 +7,32 @@ from cosmicloops.statistics.estimates import binomial_bounds, ratio, sample_std
 from cosmicloops.study.config import Config
 from cosmicloops.study.drawing import Drawn
 from cosmicloops.study.measures.base import Measure, Sums
-from cosmicloops.study.variables import Arrays, Variable
-
-_POINT = ("harmonic", "cutoff")
+from cosmicloops.study.variables import POINT, Arrays, Variable
 
 _PER_BATCH = (
     Variable(
         "verdict",
-        (*_POINT, "batch", "loop"),
+        (*POINT, "batch", "loop"),
         "i1",
         "whether the loop crosses itself",
         flags=("not_done", *(verdict.name.lower() for verdict in Verdict)),
     ),
 )
 _SUMMARY = (
-    Variable("n_loops", _POINT, "i8", "loops tested"),
-    Variable("n_stable", _POINT, "i8", "loops that do not cross themselves"),
-    Variable("n_intersecting", _POINT, "i8", "loops that cross themselves"),
-    Variable("n_undecided", _POINT, "i8", "loops with neither proof"),
-    Variable("p_intersect", _POINT, "f8", "self-intersection probability"),
-    Variable("p_intersect_low", _POINT, "f8", "lower 95% Clopper-Pearson bound on p_intersect"),
+    Variable("n_loops", POINT, "i8", "loops tested"),
+    Variable("n_stable", POINT, "i8", "loops that do not cross themselves"),
+    Variable("n_intersecting", POINT, "i8", "loops that cross themselves"),
+    Variable("n_undecided", POINT, "i8", "loops with neither proof"),
+    Variable("p_intersect", POINT, "f8", "self-intersection probability"),
+    Variable("p_intersect_low", POINT, "f8", "lower 95% Clopper-Pearson bound on p_intersect"),
     Variable(
-        "p_intersect_high", _POINT, "f8", "upper 95% bound on p_intersect, with undecided loops counted in"
+        "p_intersect_high", POINT, "f8", "upper 95% bound on p_intersect, with undecided loops counted in"
     ),
-    Variable("p_stable", _POINT, "f8", "stability probability"),
-    Variable("p_stable_error", _POINT, "f8", "standard error of p_stable"),
-    Variable("p_stable_low", _POINT, "f8", "lower 95% Clopper-Pearson bound on p_stable"),
-    Variable("p_stable_high", _POINT, "f8", "upper 95% bound on p_stable, with undecided loops counted in"),
-    Variable("batch_std", _POINT, "f8", "sample standard deviation of p_intersect over batches"),
+    Variable("p_stable", POINT, "f8", "stability probability"),
+    Variable("p_stable_error", POINT, "f8", "standard error of p_stable"),
+    Variable("p_stable_low", POINT, "f8", "lower 95% Clopper-Pearson bound on p_stable"),
+    Variable("p_stable_high", POINT, "f8", "upper 95% bound on p_stable, with undecided loops counted in"),
+    Variable("batch_std", POINT, "f8", "sample standard deviation of p_intersect over batches"),
 )
 
 
