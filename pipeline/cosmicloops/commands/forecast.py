@@ -78,7 +78,8 @@ def dry_run(
         duration = span(
             lambda batches: tqdm.format_interval(math.ceil((batches @ seconds - saved) / threads))
         )
-        lines.append(f"Time:        about {duration} on {threads} cores, once they have started")
+        cores = f"{threads} core" + "s" * (threads != 1)
+        lines.append(f"Time:        about {duration} on {cores}, once they have started")
     if profile:
         lines += [
             "",
