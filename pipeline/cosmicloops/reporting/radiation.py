@@ -121,8 +121,10 @@ def _plot_spectrum(axes: Axes, data: xr.Dataset, kind: _Kind) -> None:
         plot_binned(axes, data.n_bin.values, power, error, label=label, index=index)
     plot_power_laws(axes, _USUAL_GAMMA)
     columns = 1 + math.ceil(data.harmonic.size / len(_POWER_LAWS))
-    below = axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.13), ncols=columns, columnspacing=1.2)
-    below.set_title(f"The lines are laws for Pₙ that sum to Γ = {_USUAL_GAMMA}", {"size": 8.5})
+    title = f"The lines are laws for Pₙ that sum to Γ = {_USUAL_GAMMA}"
+    axes.legend(
+        loc="upper center", bbox_to_anchor=(0.5, -0.13), ncols=columns, title=title, title_fontsize=8.5
+    )
 
 
 def plot_binned(
