@@ -169,7 +169,7 @@ def _allowed(rtol: float, faint: np.ndarray, values: np.ndarray) -> np.ndarray:
 def _total(source: Source, directions: np.ndarray, uniforms: np.ndarray, areas: np.ndarray) -> Samples:
     """The power grows as the inverse of the angle at which both halves' directions pass."""
     totals, binned, angles, work = total_power(source, directions, uniforms, areas)
-    scales = np.minimum(angles.max(axis=1), angles.min(axis=1) + _WIDEST_FEATURE)
+    scales = np.minimum(np.maximum(*angles.T), np.minimum(*angles.T) + _WIDEST_FEATURE)
     return Samples(np.column_stack([totals, totals[:, None] * directions]), scales, _SUM_NOISE, binned, work)
 
 
@@ -177,5 +177,5 @@ def _chosen(source: Source, harmonics: np.ndarray, directions: np.ndarray, *_: n
     """A curved stretch beams within n^(−1/3) of its directions, and a straight one within n^(−1/2)."""
     powers, angles, work = chosen_power(source, directions, np.resize(harmonics, WIDTH))
     width = harmonics.max() ** (-1 / 3 if len(source.a.series) else -1 / 2)
-    scales = np.maximum(angles.min(axis=1), width)
+    scales = np.maximum(np.minimum(*angles.T), width)
     return Samples(powers[:, : len(harmonics)], scales, _HARMONIC_NOISE, np.zeros(()), work)

@@ -143,7 +143,7 @@ class Sky:
     ) -> tuple[Samples, np.ndarray]:
         """One direction in each cell, and the solid angle that it stands for."""
         points = np.column_stack([1 - 2.0 * (faces % 2), corners + places * sides[:, None]])
-        distances = np.sqrt((points**2).sum(axis=1))
+        distances = np.sqrt(np.einsum("ij,ij->i", points, points))
         turned = np.take_along_axis(points, (np.arange(3) + faces[:, None] // 2) % 3, axis=1)
         areas = sides**2 / distances**3
         samples = self._integrand(turned / distances[:, None], self._uniforms(len(faces)), areas)

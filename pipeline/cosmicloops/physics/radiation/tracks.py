@@ -14,7 +14,7 @@ from cosmicloops.physics.arcs import UNBROKEN, Arcs
 from cosmicloops.physics.pieces import Piece, SmoothPiece, velocity_of
 
 # A stretch has its ends, its first child or 0, the angle that it turns through, and at its start, middle
-# and end a unit direction and a time component.
+# and end a unit direction and a time component. A segment needs only its ends and its middle.
 LOW, HIGH, CHILD, TURN, START, MIDDLE, END, _COLUMNS = 0, 1, 2, 3, 4, 8, 12, 16
 TIME = 3
 _SPARE_ROWS = 40_000
@@ -84,10 +84,8 @@ def _write_at_rest(x: float, y: float, z: float, velocity: np.ndarray, row: np.n
 @entry
 def _fill_straight(table: np.ndarray, tangents: np.ndarray, velocity: np.ndarray) -> None:
     for index in range(len(table)):
-        for column in (START, MIDDLE, END):
-            _write_at_rest(
-                tangents[index, 0], tangents[index, 1], tangents[index, 2], velocity, table[index], column
-            )
+        x, y, z = tangents[index, 0], tangents[index, 1], tangents[index, 2]
+        _write_at_rest(x, y, z, velocity, table[index], MIDDLE)
 
 
 @kernel

@@ -29,6 +29,8 @@ Vector = tuple[float, float, float]
 # A view has a row for each stretch: its share of the period, and for each transverse axis the Legendre
 # coefficients of f times that share.
 _SHARE, _FIRST_AXIS, _SECOND_AXIS, _COLUMNS = 0, 1, 4, 7
+# For a polygon a row is the kink before a segment: its x, and for each axis the jump in f.
+_PHASE = 0
 FINEST_ANGLE = 1e-7  # between k and the string's direction, that is resolved
 _DEEPEST = 48
 _TINY_PHASE = 1e-4  # below this, the higher Bessel functions are under their own rounding
@@ -97,8 +99,33 @@ def _write_axis(
 @kernel
 def look(track: Track, frame: Frame, resolution: float, room: Room) -> tuple[int, float]:
     """Fill in the view. Returns its rows, and the least angle between k and the half's direction."""
+    if room.is_straight:
+        return track.roots, _look_at_segments(track, frame, room.rows)
+    return _look_at_curve(track, frame, resolution, room.rows, room.stack)
+
+
+@inline
+def _look_at_segments(track: Track, frame: Frame, view: np.ndarray) -> float:
+    last = track.table[track.roots - 1]
+    gap, period, least = _gap(last, MIDDLE, frame.k), 0.0, 2.0
+    before_1, before_2 = _along(last, MIDDLE, frame.first) / gap, _along(last, MIDDLE, frame.second) / gap
+    for index in range(track.roots):
+        row, out = track.table[index], view[index]
+        gap = _gap(row, MIDDLE, frame.k)
+        f_1, f_2 = _along(row, MIDDLE, frame.first) / gap, _along(row, MIDDLE, frame.second) / gap
+        out[_PHASE], out[_FIRST_AXIS], out[_SECOND_AXIS] = period, f_1 - before_1, f_2 - before_2
+        period += gap * row[MIDDLE + TIME] * (row[HIGH] - row[LOW])
+        before_1, before_2, least = f_1, f_2, min(least, gap)
+    for index in range(track.roots):
+        view[index, _PHASE] *= 1 / period
+    return math.sqrt(2 * least)
+
+
+@inline
+def _look_at_curve(
+    track: Track, frame: Frame, resolution: float, view: np.ndarray, stack: np.ndarray
+) -> tuple[int, float]:
     make_room(track)
-    view, stack = room.rows, room.stack
     rows, period, least = 0, 0.0, 2.0
     for root in range(track.roots):
         stack[0], waiting = root, 1
@@ -141,16 +168,13 @@ def helicities(room: Room, rows: int, n: Lanes) -> tuple[Lanes, Lanes]:
 @inline
 def _straight_transforms(view: np.ndarray, rows: int, n: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """Of f₁ and f₂, times i. By parts, each is a sum over the jumps of f at the kinks."""
-    real_1 = imag_1 = real_2 = imag_2 = spread(0.0)
-    last, x = view[rows - 1], 0.0
-    before_1, before_2 = last[_FIRST_AXIS] / last[_SHARE], last[_SECOND_AXIS] / last[_SHARE]
-    for index in range(rows):
+    real_1, real_2 = spread(view[0, _FIRST_AXIS]), spread(view[0, _SECOND_AXIS])  # the kink at x = 0
+    imag_1 = imag_2 = spread(0.0)
+    for index in range(1, rows):
         row = view[index]
-        f_1, f_2 = row[_FIRST_AXIS] / row[_SHARE], row[_SECOND_AXIS] / row[_SHARE]
-        cos, sin = cos_sin_of_turns(n * x)
-        real_1, imag_1 = real_1 + (f_1 - before_1) * cos, imag_1 - (f_1 - before_1) * sin
-        real_2, imag_2 = real_2 + (f_2 - before_2) * cos, imag_2 - (f_2 - before_2) * sin
-        before_1, before_2, x = f_1, f_2, x + row[_SHARE]
+        cos, sin = cos_sin_of_turns(n * row[_PHASE])
+        real_1, imag_1 = real_1 + row[_FIRST_AXIS] * cos, imag_1 - row[_FIRST_AXIS] * sin
+        real_2, imag_2 = real_2 + row[_SECOND_AXIS] * cos, imag_2 - row[_SECOND_AXIS] * sin
     scale = 1 / (math.tau * n)
     return real_1 * scale, imag_1 * scale, real_2 * scale, imag_2 * scale
 
