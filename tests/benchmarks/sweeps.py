@@ -14,12 +14,14 @@ from cosmicloops.study.reading import read_config
 from cosmicloops.sweep.batch import compile_kernels, compute_batches
 
 MILLION = {"seed": 7, "harmonics": [3, 11, 21, 41], "cutoffs": 0.126, "batches": 2500}
+# getrusage would give the parent's peak if that were higher, and so the same for every sweep.
 MEASURED_RUN = """
-import json, resource, sys, time
+import json, sys, time
 import cosmicloops as cl
 began = time.perf_counter()
 cl.run(json.loads(sys.argv[1]), sys.argv[2], workers=2, progress=False)
-print(time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+peak = next(line.split()[1] for line in open("/proc/self/status") if line.startswith("VmHWM"))
+print(time.perf_counter() - began, int(peak) / 1024)
 """
 
 
