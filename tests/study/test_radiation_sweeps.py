@@ -1,4 +1,6 @@
 import json
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +10,7 @@ import xarray as xr
 from PIL import Image
 
 import cosmicloops as cl
-from helpers import DATA, command, refusal
+from helpers import DATA, ROOT, command, refusal
 
 WALKS = {"family": "random_walk", "harmonics": [4, 6], "cutoffs": [0.01, 1.0], "batches": 3, "batch_size": 6}
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -83,3 +85,29 @@ def test_inspect_shows_and_draws_the_power():
     assert all(Image.open(name).width > 400 for name in ("a.png", "b.png"))
     cl.save_loop(cl.polygon_loop(*[[[1, 0, 0], [-1, 0, 0]]] * 2), "line.txt")
     assert "diverges" in refusal("inspect", "line.txt", "--sky", "c.png")
+
+
+def example(name, *arguments):
+    """The values and errors in the last row of its table."""
+    script = [sys.executable, ROOT / "examples" / name, *arguments]
+    cells = subprocess.check_output(script, text=True).replace("−", "-").splitlines()[-1].split("|")
+    return np.array([cell.split("±") for cell in cells if "±" in cell], float).T
+
+
+def test_the_example_of_stable_spectra():
+    """Smooth loops have cusps, and so a tail of n^(−4/3)."""
+    config = {"harmonics": 3, "cutoffs": 0.126, "batches": 8, "batch_size": 3, "measure": ["radiation"]}
+    data = cl.run(config, "odd.zarr").load()
+    gamma, spread, first, median, slope, _ = example("stable_spectra.py", "odd.zarr")[0]
+    assert [gamma, spread] == pytest.approx([np.nanmean(data.gamma), np.nanstd(data.gamma)], abs=0.5)
+    loops = [cl.radiation(cl.sweep_loop(data, *place)) for place in cl.stable_loops(data)]
+    spectrum = np.mean([each.spectrum(np.arange(1, int(median) + 1)) for each in loops], axis=0)
+    assert [first, spectrum.sum()] == pytest.approx([spectrum[0], gamma / 2], rel=0.05)
+    assert slope == pytest.approx(-4 / 3, abs=0.05)
+
+
+def test_the_example_of_daughters_radiation():
+    """Against a separate implementation's 167 daughters of such loops, with M = 10."""
+    _, mean, spread, _, _, shorter = example("daughter_radiation.py", "10", "8")[0]
+    assert [mean, spread] == pytest.approx([0.0183, 0.0033], abs=0.001)
+    assert shorter == pytest.approx(1 / 50 / cl.load("daughters-8.zarr").mean_lifetime.item(), abs=0.01)
