@@ -57,7 +57,6 @@ def statistics(parents):
 
 
 count = int(sys.argv[1]) if len(sys.argv) > 1 else 200
-rng = np.random.default_rng(0)
 print(f"| Parents | {' | '.join(COLUMNS)} |\n{'|---' * (len(COLUMNS) + 1)}|")
 for number in map(int, sys.argv[2:] or range(len(ROWS))):
     name, keys = list(ROWS.items())[number]
@@ -65,6 +64,7 @@ for number in map(int, sys.argv[2:] or range(len(ROWS))):
     config = {"seed": 1990, "cutoffs": 0.02, "batch_size": 5, "batches": batches} | keys
     config["measure"] = ["daughters", "radiation", whole_gamma]
     parents = sums_by_parent(cl.run(config, f"daughters-{number}.zarr", progress=False))
+    rng = np.random.default_rng(number)
     errors = np.std(
         [statistics(parents.sample(frac=1, replace=True, random_state=rng)) for _ in range(500)], 0
     )
