@@ -1,4 +1,5 @@
 import importlib
+import logging
 import os
 import shutil
 import signal
@@ -16,6 +17,7 @@ import pytest
 from distributed import Client, LocalCluster, Security
 
 import cosmicloops as cl
+from cosmicloops.clusters.base import quiet_dask
 from cosmicloops.sweep.driver import Driver
 from helpers import (
     SMALL,
@@ -178,6 +180,15 @@ def test_a_scheduler_that_goes_away(steady):
         assert driver.wait(60) == 1
     assert "connection to the scheduler was lost" in driver.output() and "Traceback" not in driver.output()
     assert cl.run(STEADY).verdict.equals(steady.verdict)
+
+
+@pytest.mark.parametrize("name", ["tornado.application", "distributed.gc", "distributed.comm.tcp", "asyncio"])
+def test_dask_is_quiet_whatever_levels_its_config_gave(name, caplog):
+    caplog.set_level(logging.ERROR, name)
+    with quiet_dask():
+        logging.getLogger(name).error("during")
+    logging.getLogger(name).error("after")
+    assert set(caplog.messages) == {"after"}
 
 
 def test_a_secured_cluster_through_dasks_settings(small):

@@ -27,6 +27,7 @@ OWN_CLUSTER: dict[str, Any] = {
     "distributed.comm.tls.ca-file": None,
 }
 _COUNT_SECONDS = 2
+_NOISY = ("distributed", "tornado", "asyncio")
 
 
 class Cluster:
@@ -64,9 +65,9 @@ def _lost_scheduler() -> CosmicLoopsError:
 @contextmanager
 def quiet_dask() -> Iterator[None]:
     """Dask logs tracebacks for events that the driver handles and reports in its own words."""
-    loggers = [
-        logging.getLogger(name) for name in ("distributed", "distributed.client", "tornado", "asyncio")
-    ]
+    # Dask, or the user's config of it, gives some children a level of their own.
+    names = [*logging.root.manager.loggerDict]
+    loggers = [logging.getLogger(name) for name in names if name.split(".")[0] in _NOISY]
     levels = [logger.level for logger in loggers]
     for logger in loggers:
         logger.setLevel(logging.CRITICAL + 1)
