@@ -17,7 +17,7 @@ import pytest
 from distributed import Client, LocalCluster, Security
 
 import cosmicloops as cl
-from cosmicloops.clusters.base import quiet_dask
+from cosmicloops.clusters.base import Cluster, quiet_dask
 from cosmicloops.sweep.driver import Driver
 from helpers import (
     SMALL,
@@ -78,6 +78,30 @@ def test_a_killed_worker(client, steady):
         assert not sweep.done()
         sweep.result(120)
     assert_same_verdicts("sweep.zarr", steady)
+
+
+def test_a_task_that_is_lost_while_its_result_is_fetched_still_ends(client):
+    def lost_and_then_failing(marker):
+        class Fatal:
+            def __reduce__(self):
+                os._exit(1)
+
+        os.mkdir(marker)
+        return Fatal()
+
+    future = Cluster(client).submit(lost_and_then_failing, os.path.abspath("ran"))
+    assert isinstance(future.exception(60), FileExistsError)
+
+
+def test_a_run_that_fails_leaves_no_task_on_the_callers_cluster(client, monkeypatch):
+    def fail(*_):
+        raise cl.CosmicLoopsError("stopped")
+
+    monkeypatch.setattr(Driver, "_collect", fail)
+    with pytest.raises(cl.CosmicLoopsError, match="stopped") as held:
+        cl.run(STEADY, client=client)
+    wait_for(lambda: not client.cluster.scheduler.tasks)
+    assert held.traceback  # which keeps the driver, and so its futures, from being collected
 
 
 def odd_worker(cluster):

@@ -1,8 +1,10 @@
 """What every kind of cluster has in common."""
 
+import asyncio
 import logging
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from contextlib import contextmanager
 from typing import Any
 
@@ -51,8 +53,21 @@ class Cluster:
         if self.client.status != "running":
             raise _lost_scheduler()
 
+    def submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
+        """Dask's own executor never answers for a task that is lost while its result is being fetched."""
+        self.check_connection()
+        fetch = _fetch(self.client.submit(function, *arguments, pure=False))
+        return asyncio.run_coroutine_threadsafe(fetch, self.client.loop.asyncio_loop)  # type: ignore[union-attr]
+
     def _workers(self) -> dict[str, int]:
         return self.client.nthreads()
+
+
+async def _fetch(remote: Any) -> Any:
+    try:
+        return await remote
+    finally:
+        remote.release()  # a result that is held is computed again if its worker dies
 
 
 def _lost_scheduler() -> CosmicLoopsError:

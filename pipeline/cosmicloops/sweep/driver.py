@@ -3,7 +3,7 @@
 import operator
 import time
 from collections import Counter
-from concurrent.futures import Future
+from concurrent.futures import CancelledError, Future
 from contextlib import suppress
 from queue import Empty, SimpleQueue
 from typing import Any
@@ -39,8 +39,6 @@ class Driver:
         self._config, self._ledger, self._store, self._cluster = config, ledger, store, cluster
         self._work, self._cutter = describe_work(config), PieceCutter(store, ledger)
         self._source = TaskSource(config, ledger)
-        # The executor releases each result on arrival; one that is held is redone if its worker dies.
-        self._executor = cluster.client.get_executor(pure=False)
         self._in_flight: dict[Future[Any], Task] = {}
         self._finished: SimpleQueue[Future[Any]] = SimpleQueue()
         self._losses: Counter[Task] = Counter()
@@ -65,9 +63,9 @@ class Driver:
         finally:
             progress.close()
             self._save()
-            if self._in_flight and self._cluster.client.status == "running":
-                with suppress(OSError):
-                    self._executor.shutdown(wait=False)
+            if self._cluster.client.status == "running":
+                for future in self._in_flight:
+                    future.cancel()
 
     def _feed(self, threads: int, until: float) -> None:
         """Nothing here costs more as the window grows. Results come first, as they set the tasks' sizes."""
@@ -82,7 +80,6 @@ class Driver:
                     self._collect(self._finished.get(timeout=left))
 
     def _submit(self, task: Task) -> None:
-        self._cluster.check_connection()
         counting = bool(self._ledger[task.harmonic].goal.relative_error)
         call = (
             imported_in_task(run_on_worker),
@@ -92,13 +89,13 @@ class Driver:
             self._cutter.cut(task),
             counting,
         )
-        future = self._executor.submit(operator.call, *call)
+        future = self._cluster.submit(operator.call, *call)
         self._in_flight[future] = task
         future.add_done_callback(self._finished.put)
 
     def _collect(self, future: Future[Any]) -> None:
         task = self._in_flight.pop(future)
-        if future.cancelled() or isinstance(future.exception(), KilledWorker | Abandoned):
+        if future.cancelled() or isinstance(future.exception(), CancelledError | KilledWorker | Abandoned):
             self._losses[task] += 1
             if self._losses[task] > _MOST_LOSSES:
                 raise CosmicLoopsError(
