@@ -22,7 +22,7 @@ def sources(tmp_path_factory):
     folder = tmp_path_factory.mktemp("sources")
     shutil.unpack_archive(DATA / "format-1.zip", folder / "1.zarr")
     cl.run(FORMAT_1 | {"batches": 4}, folder / "2.zarr")
-    cl.run(FORMAT_1 | {"batches": 4, "seed": 12}, folder / "other.zarr")
+    cl.run(LONGER | {"seed": 12}, folder / "other.zarr")
     return folder, cl.run(LONGER, folder / "truth.zarr").load()
 
 
@@ -45,8 +45,8 @@ def transpose(rng, dataset):
 
 
 def rechunk(rng, dataset):
-    dim, _ = some(rng, dataset)
-    return dataset.drop_encoding().chunk({dim: int(rng.integers(1, 4))})
+    dim, order = some(rng, dataset)
+    return dataset.drop_encoding().chunk({dim: -(-len(order) // int(rng.integers(2, 4)))})
 
 
 def add_variable(rng, dataset):
@@ -100,12 +100,14 @@ def relabel_anything(rng, dataset):
     return dataset.assign_coords({dim: dataset[dim].values[order]})
 
 
-HARMLESS = [reorder, reorder, transpose, rechunk, add_variable]
-ANY = [*HARMLESS, select, select, relabel, drop, rename, alter, mask, lose_attributes]
+HARMLESS = [reorder, transpose, rechunk, add_variable]
+# With no checksums, format 1 cannot always tell that values have changed places within a harmonic.
+SEEN_BY_FORMAT_1 = [*HARMLESS, select, relabel, drop, rename, alter, mask, lose_attributes]
+ANY = [*SEEN_BY_FORMAT_1, roll, relabel_anything]
+IN_PLACE = 4  # kinds of edit
 
 
-def edit_in_place(rng, folder):
-    kind = rng.integers(4)
+def edit_in_place(rng, folder, kind):
     if kind == 0:
         array = zarr.open_array("copy.zarr/" + pick(rng, ["verdict", "harmonic", "done", "cutoff"]))
         array[0] = array[-1]
@@ -115,25 +117,30 @@ def edit_in_place(rng, folder):
     elif kind == 2:
         reorder(rng, xr.open_zarr("copy.zarr").p_stable.load()).rename("mine").to_zarr("copy.zarr", mode="a")
     else:
-        xr.open_zarr(folder / "other.zarr")[["verdict"]].load().to_zarr("copy.zarr", mode="a")
+        batches = slice(xr.open_zarr("copy.zarr").sizes["batch"])
+        xr.open_zarr(folder / "other.zarr")[["verdict"]].isel(batch=batches).load().to_zarr(
+            "copy.zarr", mode="a"
+        )
 
 
-def make_copy(rng, folder, version, changes):
-    """Redraws whatever xarray itself refuses to do."""
-    while True:
+def make_copy(seed, folder, version, changes, in_place=0):
+    """The seeds take the edits and changes in turn, so a few meet all. What xarray refuses is redrawn."""
+    rng, turn = np.random.default_rng([seed, version]), seed % (in_place + len(changes))
+    for _ in range(20):
         shutil.rmtree("copy.zarr", ignore_errors=True)
         try:
-            if changes is None:
+            if turn < in_place:
                 shutil.copytree(folder / f"{version}.zarr", "copy.zarr")
-                return edit_in_place(rng, folder)
+                return edit_in_place(rng, folder, turn)
             dataset = pick(rng, [xr.open_zarr, cl.load])(folder / f"{version}.zarr").load()
-            for _ in range(rng.integers(1, 4)):
-                dataset = pick(rng, changes)(rng, dataset)
+            for change in [*rng.choice(changes, rng.integers(3)), changes[turn - in_place]]:
+                dataset = change(rng, dataset)
             zarr_format = pick(rng, [2, 2, 2, 3])
             dataset = dataset.drop_encoding() if zarr_format == 3 else dataset
             return dataset.to_zarr("copy.zarr", zarr_format=zarr_format)
         except (ValueError, IndexError):
             continue
+    pytest.fail(f"xarray refuses every copy for seed {seed}")
 
 
 def assert_true(dataset, truth):
@@ -148,22 +155,20 @@ def assert_true(dataset, truth):
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("version", [1, 2])
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", range(len(HARMLESS)))
 def test_a_reordered_copy_is_read_whole(sources, version, seed):
     folder, _ = sources
-    make_copy(np.random.default_rng([seed, version]), folder, version, HARMLESS)
+    make_copy(seed, folder, version, HARMLESS)
     with warnings.catch_warnings(action="error", category=cl.CosmicLoopsWarning):
         assert cl.load("copy.zarr").equals(cl.load(folder / f"{version}.zarr"))
 
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("version", [1, 2])
-@pytest.mark.parametrize("seed", range(int(os.environ.get("STORE_SEEDS", 25))))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("STORE_SEEDS", IN_PLACE + len(ANY)))))
 def test_nothing_is_misread_and_no_refusal_changes_a_file(sources, version, seed):
     folder, truth = sources
-    # With no checksums, format 1 cannot always tell that values have changed places within a harmonic.
-    changes = None if seed % 5 == 0 else ANY + [roll, relabel_anything] * (version > 1)
-    make_copy(np.random.default_rng([seed, version]), folder, version, changes)
+    make_copy(seed, folder, version, ANY if version > 1 else SEEN_BY_FORMAT_1, IN_PLACE)
     before = snapshot("copy.zarr")
     for use in (cl.status, cl.load, lambda store: cl.run(LONGER, store, progress=False)):
         try:
