@@ -1,4 +1,5 @@
 import fcntl
+import gc
 import json
 import os
 import shutil
@@ -11,6 +12,8 @@ import cosmicloops as cl
 from cosmicloops.study.config import Config
 from cosmicloops.sweep.batch import compile_kernels
 from helpers import SMALL, STEADY
+
+gc.set_threshold(50_000)  # as the command does, and for its reason
 
 
 @pytest.hookimpl(optionalhook=True)

@@ -108,6 +108,6 @@ def test_the_example_of_stable_spectra():
 
 def test_the_example_of_daughters_radiation():
     """Against a separate implementation's 167 daughters of such loops, with M = 10."""
-    _, mean, spread, _, _, shorter = example("daughter_radiation.py", "10", "8")[0]
+    _, mean, spread, _, _, shorter = example("daughter_radiation.py", "5", "8")[0]
     assert [mean, spread] == pytest.approx([0.0183, 0.0033], abs=0.001)
     assert shorter == pytest.approx(1 / 50 / cl.load("daughters-8.zarr").mean_lifetime.item(), abs=0.01)

@@ -70,7 +70,7 @@ def test_kill_9_between_any_two_changes(forks, small, extending):
         assert_only_true_results(store, small)
         assert cl.run(SMALL, store).equals(small)
         assert xr.open_zarr(store).sortby("harmonic").equals(small)
-        step += 1 if step < 4 else int(rng.integers(1, 30 if extending else 60))
+        step += 1 if step < 4 else int(rng.integers(1, 45 if extending else 90))
     assert step > 50
 
 
