@@ -16,7 +16,8 @@ def plot_spectrum(found: Radiation, axes: Axes) -> None:
     plot_binned(axes, BIN_EDGES, found._binned, 0 * found._binned, label="this loop, in bins of n", index=0)
     plot_power_laws(axes, found.gamma)
     axes.set_title(f"Γ = {with_error(found.gamma, found.gamma_error)}, at 95%")
-    axes.legend(frameon=False, loc="lower left", title="Lines: laws for Pₙ, with this Γ", alignment="left")
+    title = "The lines are laws for Pₙ that sum to this Γ"
+    axes.legend(frameon=False, loc="upper center", bbox_to_anchor=(0.5, -0.13), ncols=2, title=title)
 
 
 def plot_sky(found: Radiation, axes: Axes) -> None:
