@@ -22,7 +22,11 @@ _NEGLIGIBLE = 1e-13  # a harmonic
 
 
 class Track(NamedTuple):
-    """The first `roots` rows cover the half in order, and used[0] rows are filled."""
+    """The first `roots` rows cover the half in order, and used[0] rows are filled.
+
+    A stretch that ends at one of the `kinks` counts as turning `kink_weight` times as far, so it is split
+    further. Its error interferes with the kink's own radiation, and so falls more slowly with its size.
+    """
 
     table: np.ndarray
     roots: int
@@ -30,6 +34,8 @@ class Track(NamedTuple):
     series: np.ndarray
     mean: np.ndarray
     velocity: np.ndarray
+    kinks: np.ndarray
+    kink_weight: float
 
 
 def tracks_of(piece: Piece, resolution: float) -> tuple[Track, Track]:
@@ -49,7 +55,8 @@ def _straight_track(half: Half, sign: float, velocity: np.ndarray) -> Track:
     table = np.zeros((kept.sum(), _COLUMNS))
     table[:, LOW], table[:, HIGH] = half.knots[:-1][kept], half.knots[1:][kept]
     _fill_straight(table, sign * half.tangents[kept], velocity)
-    return Track(table, len(table), np.array([len(table)]), np.zeros((0, 2, 3)), np.zeros(3), velocity)
+    used = np.array([len(table)])
+    return Track(table, len(table), used, np.zeros((0, 2, 3)), np.zeros(3), velocity, np.zeros(0), 1.0)
 
 
 def _smooth_track(
@@ -65,7 +72,8 @@ def _smooth_track(
     ]
     lows, highs = np.concatenate([each[:-1] for each in ends]), np.concatenate([each[1:] for each in ends])
     table = np.empty((len(lows) + _SPARE_ROWS, _COLUMNS))
-    track = Track(table, len(lows), np.array([len(lows)]), series, mean, velocity)
+    kinks = np.zeros(0) if arcs is UNBROKEN else np.concatenate([each[[0, -1]] for each in ends])
+    track = Track(table, len(lows), np.array([len(lows)]), series, mean, velocity, kinks, 1 / resolution)
     _fill_smooth(track, lows, highs)
     return track
 
@@ -115,6 +123,10 @@ def _finish(track: Track, row: np.ndarray, low: float, high: float) -> None:
     row[LOW], row[HIGH], row[CHILD] = low, high, 0
     _write_tangent(track, (low + high) / 2, row, MIDDLE)
     row[TURN] = _angle(row, START, MIDDLE) + _angle(row, MIDDLE, END)
+    for kink in track.kinks:
+        if kink in (low, high):
+            row[TURN] *= track.kink_weight
+            break
 
 
 @entry
