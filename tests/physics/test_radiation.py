@@ -6,7 +6,8 @@ import pytest
 import cosmicloops as cl
 from cosmicloops.physics.kinds import piece_of
 from cosmicloops.physics.radiation.bins import BIN_EDGES
-from cosmicloops.physics.radiation.power import radiation_of
+from cosmicloops.physics.radiation.harmonics import total_power
+from cosmicloops.physics.radiation.power import _CURVE_SHARE, _source, radiation_of
 from helpers import DATA, boosted, inscribed, random_loops, random_polygons
 from oracles.beamed_power import high_harmonics, low_harmonics
 from rounded import boosted_samples, burden, turned
@@ -116,6 +117,28 @@ def test_a_daughter_with_no_cusp_radiates_as_a_polygon_inscribed_in_it():
     assert len(chosen) == 4
     for daughter in chosen:
         assert_same(cl.radiation(daughter), cl.radiation(inscribed(daughter, 400)))
+
+
+def errors_of_the_quadratics(loops, rtol):
+    """Relative, against far finer ones. Both take the same directions and harmonics, so little is chance."""
+    rng = np.random.default_rng(0)
+    directions, uniforms = rng.normal(size=(4000, 3)), rng.random((4000, 2))
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+
+    def power(loop, tolerance):
+        return total_power(_source(piece_of(loop), tolerance), directions, uniforms, np.ones(4000))[0].sum()
+
+    return np.array([power(loop, rtol) / power(loop, rtol / 100) - 1 for loop in loops])
+
+
+@pytest.mark.parametrize("rtol", [0.01, 0.002])
+def test_the_quadratics_keep_to_their_share_of_the_error_beside_kinks(rtol):
+    daughters = [each for loop in random_loops(21, 3) for each in cl.fragment(loop, 0.02).daughters[::2]]
+    assert np.percentile(abs(errors_of_the_quadratics(daughters, rtol)), 80) < _CURVE_SHARE * rtol
+
+
+def test_the_quadratics_keep_to_their_share_of_the_error_on_whole_loops():
+    assert abs(np.median(errors_of_the_quadratics(random_loops(3, 15), 0.01))) < _CURVE_SHARE * 0.01
 
 
 @pytest.mark.parametrize("loop", [burden(1, 1, 0), burden(1, 1, np.pi), burden(3, 2, 0), two_lines(0)])

@@ -22,8 +22,8 @@ from cosmicloops.support.errors import CosmicLoopsWarning, InputError
 LEAST_RTOL, MOST_RTOL = 1e-5, 0.3
 HIGHEST_HARMONIC = 10**9
 _MOST_HARMONICS = 10_000  # in one call of `spectrum`
-# Quadratics on stretches that turn by δ err by under `_CURVE_ERROR` δ⁴ of Γ, and get this share of rtol.
-_CURVE_ERROR, _CURVE_SHARE, _COARSEST = 0.02, 0.1, 0.5
+# Quadratics on stretches that turn by δ err by up to about `_CURVE_ERROR` δ⁴ of Γ. They get a share of rtol.
+_CURVE_ERROR, _CURVE_SHARE, _COARSEST = 0.08, 0.2, 0.5
 _FAINT = 1e-7  # a Pₙ under this times Γ/n² is found only to that
 _BRIGHTEST = 500.0  # stands for any larger Γ there, as an infinite one would make every Pₙ faint
 _LEAST_REST_MASS = 1e-12  # squared, against the energy: below it, rounding hides the rest frame

@@ -18,7 +18,7 @@ _BEND = 0.06  # a cell's relative error is foreseen from its noise, and this tim
 _PEAKED = 2.0  # the size over the scale from which a cell may hold a peak
 _MOST_SPLIT = 0.7  # the share of the foreseen variance whose cells are split at once
 _AIM = 0.8  # of the allowed error
-_FIRST_RTOL = 0.009  # the first round aims no lower, and shows how far the foreseen errors are out
+_FIRST_RTOL = 0.008  # the first round aims no lower, and shows how far the foreseen errors are out
 _MOST_TIGHTENING = 3.0  # of that aim, after a round that missed it
 _SIGMAS = 2.7  # in a stated error. Beams give the samples a long tail, so 95% needs more than 2.
 
