@@ -112,7 +112,10 @@ def radiation_of(piece: Piece, rtol: float, patience: float = 1.0) -> Radiation:
         )
     share = _CURVE_SHARE * rtol * isinstance(piece, SmoothPiece)
     sky = Sky(
-        partial(_total, source), lambda values: np.full(4, (rtol - share) * values[0]), patience=patience
+        partial(_total, source),
+        lambda values: np.full(4, (rtol - share) * values[0]),
+        patience=patience,
+        even=piece.symmetric,
     )
     found = sky.integrate()
     gamma, error = float(found.values[0]), float(found.errors[0] + share * found.values[0])

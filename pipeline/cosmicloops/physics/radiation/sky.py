@@ -52,7 +52,8 @@ class Sky:
     """`integrand` takes directions, two uniforms for each, and their solid angles.
 
     `allowed` gives the errors that some values may have. With `hidden_beams`, a beam has no wings to find
-    it by, so every cell is made as small as its scale. `patience` scales the bound on work.
+    it by, so every cell is made as small as its scale. `patience` scales the bound on work. An `even`
+    integrand is the same at −k as at k, so half of the sky stands for all.
     """
 
     def __init__(
@@ -62,14 +63,15 @@ class Sky:
         *,
         hidden_beams: bool = False,
         patience: float = 1.0,
+        even: bool = False,
     ) -> None:
         self._integrand, self._allowed, self._hidden_beams = integrand, allowed, hidden_beams
-        self._most_work = patience * _MOST_WORK
+        self._most_work, self._copies = patience * _MOST_WORK, 1 + even
         self._stream, self._work, self._count = np.random.PCG64(0), 0, 0
 
     def integrate(self) -> Integral:
         """Until the errors are allowed, or the work reaches its bound."""
-        faces, *squares = np.indices((6, _FIRST_SIDE, _FIRST_SIDE)).reshape(3, -1)
+        faces, *squares = np.indices((6, _FIRST_SIDE, _FIRST_SIDE))[:, :: self._copies].reshape(3, -1)
         side = 2 / _FIRST_SIDE
         mesh = self._surveyed(faces, np.column_stack(squares) * side - 1, np.full(len(faces), side))
         guess = mesh.parts.sum(axis=0)
@@ -134,7 +136,7 @@ class Sky:
     def _surveyed(self, faces: np.ndarray, corners: np.ndarray, sides: np.ndarray) -> _Mesh:
         # Off-centre, so that no cell of a symmetric loop is judged by a cusp's own direction.
         samples, areas = self._sample(faces, corners, sides, 0.4 + 0.2 * self._uniforms(len(faces)))
-        parts, sizes = samples.values * areas[:, None], np.sqrt(areas) / samples.scales
+        parts, sizes = samples.values * areas[:, None], np.sqrt(areas / self._copies) / samples.scales
         doubts = np.abs(parts) * np.hypot(samples.noise, np.minimum(_BEND * sizes**2, 1))[:, None]
         return _Mesh(faces, corners, sides, parts, doubts, sizes)
 
@@ -145,7 +147,7 @@ class Sky:
         points = np.column_stack([1 - 2.0 * (faces % 2), corners + places * sides[:, None]])
         distances = np.sqrt(np.einsum("ij,ij->i", points, points))
         turned = np.take_along_axis(points, (np.arange(3) + faces[:, None] // 2) % 3, axis=1)
-        areas = sides**2 / distances**3
+        areas = self._copies * sides**2 / distances**3
         samples = self._integrand(turned / distances[:, None], self._uniforms(len(faces)), areas)
         self._work, self._count = self._work + samples.work, self._count + len(faces)
         return samples, areas
