@@ -29,7 +29,8 @@ _BRIGHTEST = 500.0  # stands for any larger Γ there, as an infinite one would m
 _LEAST_REST_MASS = 1e-12  # squared, against the energy: below it, rounding hides the rest frame
 _PROBES = 64
 _WIDEST_FEATURE = 0.3  # on the sky, in radians
-_SUM_NOISE, _HARMONIC_NOISE = 0.055, 0.03  # the first is mostly from sampling n; measured on polygons
+# Of a small cell. That of the sum is mostly from sampling n, and a polygon's Pₙ are the rougher.
+_POLYGON_NOISE, _SMOOTH_NOISE, _HARMONIC_NOISE = 0.055, 0.045, 0.03
 _DIVERGES = (
     "The power diverges: a′ and −b′ coincide along a stretch, so that part of the string moves at the speed "
     "of light, as a circle does when it collapses. Each Pₙ is finite."
@@ -173,7 +174,8 @@ def _total(source: Source, directions: np.ndarray, uniforms: np.ndarray, areas: 
     """The power grows as the inverse of the angle at which both halves' directions pass."""
     totals, binned, angles, work = total_power(source, directions, uniforms, areas)
     scales = np.minimum(np.maximum(*angles.T), np.minimum(*angles.T) + _WIDEST_FEATURE)
-    return Samples(np.column_stack([totals, totals[:, None] * directions]), scales, _SUM_NOISE, binned, work)
+    noise = _SMOOTH_NOISE if len(source.a.series) else _POLYGON_NOISE
+    return Samples(np.column_stack([totals, totals[:, None] * directions]), scales, noise, binned, work)
 
 
 def _chosen(source: Source, harmonics: np.ndarray, directions: np.ndarray, *_: np.ndarray) -> Samples:
