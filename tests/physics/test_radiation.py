@@ -60,6 +60,12 @@ def test_reference_polygons(record, rtol):
     np.testing.assert_allclose(found.spectrum([1, 2, 3, 4]), record["spectrum"], rtol=rtol, atol=1e-4)
 
 
+@pytest.mark.parametrize("rtol", [0.008, 0.006, 0.004, 0.002])
+def test_halves_that_repeat_lose_no_power_at_any_resolution(rtol):
+    loop, gamma, _ = KNOWN["Burden 2/3"]
+    assert cl.radiation(loop, rtol).gamma == pytest.approx(gamma, rel=rtol)
+
+
 def test_the_hard_turok_loop_agrees_with_a_second_method():
     loop = cl.turok_loop(0.5, 1.0)
     found, low = cl.radiation(loop, 0.003), low_harmonics(loop, 256, 40)
