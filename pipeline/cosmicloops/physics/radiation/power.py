@@ -10,12 +10,13 @@ from numpy.typing import ArrayLike
 
 from cosmicloops.compiled.lanes import WIDTH
 from cosmicloops.loops.loop import finite_array, finite_number
+from cosmicloops.loops.symmetries import find_pattern
 from cosmicloops.physics.kinds import AnyLoop, piece_of
 from cosmicloops.physics.pieces import Piece, SmoothPiece, velocity_of
 from cosmicloops.physics.radiation.bins import BIN_EDGES
 from cosmicloops.physics.radiation.harmonics import Source, chosen_power, total_power
 from cosmicloops.physics.radiation.sky import Samples, Sky
-from cosmicloops.physics.radiation.tracks import MIDDLE, TIME, repeats_of, tracks_of
+from cosmicloops.physics.radiation.tracks import MIDDLE, TIME, tracks_of
 from cosmicloops.physics.radiation.views import FINEST_ANGLE, least_angles
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError
 
@@ -148,7 +149,7 @@ def _source(piece: Piece, rtol: float) -> Source:
         raise InputError(_NO_REST_FRAME)
     resolution, stride = min(_COARSEST, (_CURVE_SHARE * rtol / _CURVE_ERROR) ** 0.25), 1
     if isinstance(piece, SmoothPiece) and not piece.kinks:  # a half that repeats radiates only in multiples
-        stride = math.lcm(repeats_of(piece.loop.a), repeats_of(piece.loop.b))
+        stride = math.lcm(*(find_pattern(half, 0.0).first for half in (piece.loop.a, piece.loop.b)))
     return Source(*tracks_of(piece, resolution), resolution, float(stride))
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from cosmicloops.compiled.jit import entry, inline, kernel
 from cosmicloops.loops.polygon import Half
+from cosmicloops.loops.symmetries import find_pattern
 from cosmicloops.physics.arcs import UNBROKEN, Arcs
 from cosmicloops.physics.pieces import Piece, SmoothPiece, velocity_of
 
@@ -50,11 +51,6 @@ def tracks_of(piece: Piece, resolution: float) -> tuple[Track, Track]:
     return _straight_track(piece.a, -1.0, velocity), _straight_track(piece.b, 1.0, velocity)
 
 
-def repeats_of(series: np.ndarray) -> int:
-    """How many times a whole smooth half goes through the same directions."""
-    return max(1, math.gcd(*(np.flatnonzero(series.any(axis=(1, 2))) + 1).tolist()))
-
-
 def _straight_track(half: Half, sign: float, velocity: np.ndarray) -> Track:
     kept = np.diff(half.knots) > 0
     table = np.zeros((kept.sum(), _COLUMNS))
@@ -68,7 +64,7 @@ def _smooth_track(
     series: np.ndarray, mean: np.ndarray, arcs: Arcs, velocity: np.ndarray, resolution: float
 ) -> Track:
     # Stretches must repeat with the half, or power leaks to harmonics that are taken to have none.
-    repeats = repeats_of(series) if arcs is UNBROKEN else 1
+    repeats = find_pattern(series, 0.0).first if arcs is UNBROKEN else 1
     powers = (series**2).sum(axis=(1, 2))
     series = np.ascontiguousarray(series[: np.flatnonzero(powers > _NEGLIGIBLE**2).max(initial=0) + 1])
     harmonic = (powers @ np.arange(1.0, len(powers) + 1) ** 4 / max(powers.sum(), 1e-300)) ** 0.25
