@@ -24,14 +24,14 @@ def write_report(dataset: xr.Dataset, directory: Path) -> str:
     directory.mkdir(parents=True, exist_ok=True)
     index = directory / _INDEX
     # An earlier report's figures would be taken for this one's.
-    earlier = index.read_text().splitlines() if index.exists() else []
+    earlier = index.read_text(encoding="utf-8", errors="replace").splitlines() if index.exists() else []
     for file in list(directory.iterdir()):
         if file.name in earlier:
             file.unlink()
-    index.write_text("")
+    index.write_bytes(b"")
 
     def new_file(name: str) -> Path:
-        with index.open("a") as names:
+        with index.open("a", encoding="utf-8") as names:
             print(name, file=names)
         return directory / name
 

@@ -10,6 +10,8 @@ from pathlib import Path
 import numpy as np
 from numcodecs import Zstd
 
+from cosmicloops.support.renaming import when_unblocked
+
 # A Zstandard frame says for itself that it has a checksum, and every decoder then checks it. The
 # metadata must not say so too: TensorStore and older numcodecs reject that setting.
 COMPRESSOR = {"id": "zstd", "level": 3}
@@ -37,4 +39,4 @@ def replace_file(path: Path | str, data: bytes, *, durable: bool = False) -> Non
         if durable:
             file.flush()
             os.fsync(file.fileno())
-    os.replace(draft, path)
+    when_unblocked(os.replace, draft, path)

@@ -19,6 +19,7 @@ from typing import NamedTuple, Self
 import psutil
 
 from cosmicloops.support.errors import CosmicLoopsError
+from cosmicloops.support.renaming import when_unblocked
 
 CLAIMS = ".drivers"
 _HEARTBEAT_SECONDS = 2
@@ -43,7 +44,7 @@ def live_drivers(store: Path, now: float | None = None) -> dict[Path, Driver]:
     live = {}
     for file in (store / CLAIMS).glob("*.json"):
         with suppress(OSError, ValueError, TypeError):  # it was released meanwhile, or is not a claim
-            driver = Driver(**json.loads(file.read_text()))
+            driver = Driver(**json.loads(file.read_bytes()))
             if driver.process_space == _process_space():
                 alive = _is_running(driver)
             else:
@@ -96,7 +97,7 @@ class Claim:
                 time.sleep(random.uniform(0.02, 0.2))
         for file in self._file.parent.iterdir():
             if file != self._file:
-                file.unlink(missing_ok=True)
+                when_unblocked(file.unlink, missing_ok=True)
         threading.Thread(target=self._beat, daemon=True).start()
         return self
 
@@ -121,13 +122,13 @@ class Claim:
         )
         self._file.parent.mkdir(parents=True, exist_ok=True)
         draft = self._file.with_suffix(".draft")
-        draft.write_text(json.dumps(me._asdict()))
-        draft.replace(self._file)
+        draft.write_text(json.dumps(me._asdict()), encoding="utf-8")
+        when_unblocked(draft.replace, self._file)
 
     def _withdraw(self) -> None:
         with suppress(OSError):
             self._file.with_suffix(".draft").unlink(missing_ok=True)
-            self._file.unlink(missing_ok=True)
+            when_unblocked(self._file.unlink, missing_ok=True)
             self._file.parent.rmdir()
 
     def _beat(self) -> None:
@@ -138,7 +139,8 @@ class Claim:
 
 def _process_space() -> str:
     try:
-        return Path("/proc/sys/kernel/random/boot_id").read_text().strip() + os.readlink("/proc/self/ns/pid")
+        boot = Path("/proc/sys/kernel/random/boot_id").read_text(encoding="ascii").strip()
+        return boot + os.readlink("/proc/self/ns/pid")
     except OSError:
         return socket.gethostname()
 

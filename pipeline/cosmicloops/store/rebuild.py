@@ -62,7 +62,7 @@ def _declare_arrays(path: Path, folder: Path, manifest: Manifest) -> None:
     for variable in schema.variables:
         array = folder / variable.name
         array.mkdir()
-        (array / ".zarray").write_text(json.dumps(own_zarray(schema, variable), indent=2))
+        (array / ".zarray").write_text(json.dumps(own_zarray(schema, variable), indent=2), encoding="utf-8")
         kept = {key: value for key, value in read_attrs(path / variable.name).items() if key not in _ENCODING}
         write_attrs(array, kept, manifest, variable)
     for variable, labels in schema.coordinates.items():

@@ -7,11 +7,13 @@ they are the store, wherever each of them is, and any later driver can finish mo
 import os
 import shutil
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
 
 from cosmicloops.store.chunks import replace_file
 from cosmicloops.support.errors import CosmicLoopsError
+from cosmicloops.support.renaming import when_unblocked
 
 STAGING = ".next"
 _NEW, _OLD, _READY = (f"{STAGING}/{name}" for name in ("new", "old", "ready"))
@@ -40,19 +42,20 @@ def declare_ready(store: Path) -> None:
 
 def move_in(store: Path) -> None:
     """All the old arrays leave before any new one comes, so that no reader finds a mixture."""
-    (store / ".zmetadata").unlink(missing_ok=True)
+    when_unblocked((store / ".zmetadata").unlink, missing_ok=True)
     (store / _OLD).mkdir(exist_ok=True)
     names = sorted(folder.name for folder in (store / _NEW).iterdir() if folder.is_dir())
     for name in names:
         if os.path.lexists(store / name):
-            (store / name).rename(store / _OLD / name)
+            when_unblocked((store / name).rename, store / _OLD / name)
     for name in names:
-        (store / _NEW / name).rename(store / name)
+        when_unblocked((store / _NEW / name).rename, store / name)
 
 
 def discard(store: Path) -> None:
-    (store / _READY).unlink(missing_ok=True)
-    shutil.rmtree(store / STAGING, ignore_errors=True)
+    when_unblocked((store / _READY).unlink, missing_ok=True)
+    with suppress(OSError):
+        when_unblocked(shutil.rmtree, store / STAGING)
 
 
 def undisturbed(stores: Sequence[Path], read: Callable[[], Result]) -> Result:

@@ -26,6 +26,7 @@ from cosmicloops.store.schema import Schema, chunk_name
 from cosmicloops.study.contents import DONE, VERDICT_CHECKSUM, along_batch
 from cosmicloops.study.variables import Arrays, Variable
 from cosmicloops.support.errors import explaining_write_errors
+from cosmicloops.support.renaming import when_unblocked
 
 
 class Batches(NamedTuple):
@@ -107,7 +108,7 @@ class StoreWriter:
         with self._writing():
             for variable in self._schema.variables:
                 for leftover in (path / variable.name).glob(f"*{PARTIAL}"):
-                    leftover.unlink()
+                    when_unblocked(leftover.unlink)
             self._commit(manifest)
 
     def save(self, results: list[Batches]) -> None:
@@ -168,4 +169,4 @@ class StoreWriter:
         _write_root(self._path, manifest)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Object at .* is not recognized")  # the claims
-            zarr.consolidate_metadata(self._path, zarr_format=2)
+            when_unblocked(zarr.consolidate_metadata, self._path, zarr_format=2)

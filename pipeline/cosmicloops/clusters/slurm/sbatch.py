@@ -38,6 +38,12 @@ class SlurmError(CosmicLoopsError):
         return "Submit" in code[0] if code else "submit limit" in str(self)
 
 
+def _own_user() -> int:
+    if not hasattr(os, "getuid"):  # as on Windows
+        raise CosmicLoopsError("SLURM does not run on this system. Run this on a SLURM login node.")
+    return os.getuid()
+
+
 @dataclass
 class Queue:
     """A user's jobs of one name. `clusters` are where they may be, and `cluster` is where they went."""
@@ -45,7 +51,7 @@ class Queue:
     name: str
     clusters: str | None = None
     cluster: str | None = None
-    user: int = field(default_factory=os.getuid)
+    user: int = field(default_factory=_own_user)
     timeout: float = _TIMEOUT_SECONDS
 
     @classmethod

@@ -48,7 +48,7 @@ class SubmittedJob(NamedTuple):
         cluster = self.queue.cluster or self.queue.clusters
         record = {"job": self.job, "name": self.queue.name, "cluster": cluster, "user": self.queue.user}
         draft = self.logs / f"{_RECORD}.partial"
-        draft.write_text(json.dumps(record))
+        draft.write_text(json.dumps(record), encoding="utf-8")
         draft.replace(self.logs / _RECORD)
 
     def news(self, *, is_driven: bool, is_complete: bool) -> JobReport | None:

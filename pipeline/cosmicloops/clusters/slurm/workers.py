@@ -68,7 +68,8 @@ def _write_credentials(security: Security, directory: Path) -> None:
     directory.mkdir(mode=0o700)
     contents = security.get_tls_config_for_role("worker")
     for option, name in TLS_FILES.items():
-        with open(os.open(directory / name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as file:
+        private = os.open(directory / name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+        with open(private, "w", encoding="ascii") as file:
             file.write(contents[option.replace("-", "_")])
 
 
