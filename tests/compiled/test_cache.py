@@ -13,6 +13,7 @@ import pytest
 
 import cosmicloops as cl
 from benchmarks.kernels import AVX2, HAS_AVX2
+from cosmicloops.compiled import lanes
 from cosmicloops.compiled.jit import entry
 
 FACTOR = 1234.5678
@@ -210,3 +211,36 @@ def test_an_edit_to_another_file_is_seen(tiny_package):
 def test_nothing_is_saved_by_a_process_whose_source_has_changed(tiny_package, cache):
     answer(start_node("edit"))
     assert not files(cache)
+
+
+CHANGES_TO_NUMBA = {
+    "a result cannot be saved": "del numba.core.compiler.CompileResult._reduce",
+    "a result cannot be loaded": "del numba.core.compiler.CompileResult._rebuild",
+    "the processor is described otherwise": "del numba.core.codegen.CPUCodegen.magic_tuple",
+}
+
+
+@pytest.mark.parametrize("change", CHANGES_TO_NUMBA)
+def test_a_change_to_numbas_private_parts_costs_only_the_cache(tiny_package, change):
+    script = f"import sys, numba.core.compiler\n{CHANGES_TO_NUMBA[change]}\n{NODE}"
+    for _ in range(2):
+        node = subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE, text=True)
+        assert answer(node) == (pytest.approx(2**-29), True)
+
+
+ROWS = """
+import numba, numpy as np
+from cosmicloops.compiled.lanes import load, load_run, store
+
+rows = np.arange(24.0).reshape(3, 8)
+numba.njit(lambda rows: store(rows, 2, load(rows, 1) + load_run(rows, 3)))(rows)
+print(*rows[2])
+"""
+
+
+def test_lanes_need_no_typed_pointers():
+    """llvmlite will remove them, and already does without them on request."""
+    assert "as_pointer" not in Path(lanes.__file__).read_text()
+    settings = os.environ | {"LLVMLITE_ENABLE_IR_LAYER_TYPED_POINTERS": "0"}
+    printed = subprocess.check_output([sys.executable, "-c", ROWS], env=settings)
+    assert list(map(float, printed.split())) == [8 + 3 + 2 * lane for lane in range(8)]

@@ -3,6 +3,8 @@
 numba's own cache trusts its files, and numbers them in an index that it updates without a lock, so
 racing nodes can load each other's machine code. Here there is no index: a file is named after all
 that went into it, is written whole, and is checked before use.
+
+This reaches into private parts of numba, so each is imported and used only where a failure is caught.
 """
 
 import hashlib
@@ -20,9 +22,6 @@ from typing import Any
 import llvmlite
 import numba
 import numpy as np
-from numba.core import config, serialize
-from numba.core.caching import NullCache
-from numba.core.compiler import CompileResult
 
 from cosmicloops.compiled.sources import kernel_source_digest
 
@@ -45,8 +44,8 @@ _SETTINGS = (
 
 
 def cache_on_disk(dispatcher: Any, function: Callable[..., Any]) -> None:
-    with suppress(OSError, RuntimeError):  # no source to read, or no home directory
-        dispatcher._cache = _KernelCache(function)
+    with suppress(Exception):  # there is no source to read or no home directory, or numba has changed
+        dispatcher._cache = _KernelCache(function, dispatcher._cache)
 
 
 @cache
@@ -54,10 +53,11 @@ def _digest_at_import() -> str:
     return kernel_source_digest(_PACKAGE)
 
 
-class _KernelCache(NullCache):
+class _KernelCache:
     """One function's compilations, behind the interface that numba's dispatcher calls."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Any], empty_cache: Any) -> None:
+        self._empty_cache = empty_cache
         base = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME") or "~/.cache"
         self._directory = Path(base).expanduser().absolute() / "cosmicloops" / _digest_at_import()[:16]
         self._function = function
@@ -67,28 +67,45 @@ class _KernelCache(NullCache):
     def cache_path(self) -> str:
         return str(self._directory)
 
-    def load_overload(self, sig: Any, target_context: Any) -> CompileResult | None:
-        target_context.refresh()
-        path = self._path(sig, target_context.codegen())
+    def __getattr__(self, name: str) -> Any:
+        """Any other question is answered by numba's own cache that keeps nothing."""
+        return getattr(self._empty_cache, name)
+
+    def load_overload(self, *arguments: Any, **options: Any) -> Any:
         with suppress(Exception):  # unpickling can raise anything; the compilation then replaces the file
-            content = path.read_bytes()
-            checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
-            if checksum == _checksum(path, payload):
-                signature, compiled = pickle.loads(payload)
-                if signature == sig:  # two types can print alike
-                    return CompileResult._rebuild(target_context, *compiled)
+            return self._load(*arguments, **options)
         return None
 
-    def save_overload(self, sig: Any, cres: Any) -> None:
+    def save_overload(self, *arguments: Any, **options: Any) -> None:
+        with suppress(Exception):
+            self._save(*arguments, **options)
+
+    def _load(self, sig: Any, target_context: Any) -> Any:
+        from numba.core.compiler import CompileResult
+
+        target_context.refresh()
+        path = self._path(sig, target_context.codegen())
+        content = path.read_bytes()
+        checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
+        if checksum != _checksum(path, payload):
+            return None
+        signature, compiled = pickle.loads(payload)
+        # Two types can print alike, and so share a file.
+        return CompileResult._rebuild(target_context, *compiled) if signature == sig else None
+
+    def _save(self, sig: Any, cres: Any) -> None:
+        from numba.core import serialize
+
         if cres.lifted or cres.library.has_dynamic_globals:  # these hold addresses in this process
             return
         path, payload = self._path(sig, cres.codegen), serialize.dumps((sig, cres._reduce()))
-        with suppress(OSError):
-            # After an edit or an upgrade, this process may hold a mixture of old and new modules.
-            if kernel_source_digest(_PACKAGE) == _digest_at_import():
-                _write_whole(path, _checksum(path, payload) + payload)
+        # After an edit or an upgrade, this process may hold a mixture of old and new modules.
+        if kernel_source_digest(_PACKAGE) == _digest_at_import():
+            _write_whole(path, _checksum(path, payload) + payload)
 
     def _path(self, signature: Any, codegen: Any) -> Path:
+        from numba.core import config, serialize
+
         function = self._function
         closure = [cell.cell_contents for cell in function.__closure__ or ()]
         inputs = (

@@ -201,9 +201,12 @@ def constant(*numbers: float) -> Any:
 lane_numbers = constant(*range(WIDTH))
 
 
-def _row_pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _address(context: Any, builder: Any, signature: Any, values: Any, step: ir.Type) -> Any:
+    """An opaque pointer into the first argument, an array, at as many steps as the second argument says."""
     data = context.make_array(signature.args[0])(context, builder, values[0]).data
-    return builder.gep(builder.bitcast(data, _FLOATS.as_pointer()), [values[1]])
+    address = builder.gep(data, [values[1]], source_etype=step)
+    address.type = ir.PointerType()  # it would take the type of numba's pointer, which may be a typed one
+    return address
 
 
 @entry
@@ -219,7 +222,7 @@ def load(_: Any, array: Any, row: Any) -> Any:
     """One row of a C-ordered float array of shape (rows, WIDTH)."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_row_pointer(context, builder, signature, values), align=8, typ=_FLOATS)
+        return builder.load(_address(context, builder, signature, values, _FLOATS), align=8, typ=_FLOATS)
 
     return _LANES(array, types.int64), generate
 
@@ -229,15 +232,10 @@ def store(_: Any, array: Any, row: Any, value: Any) -> Any:
     """Write one row of a C-ordered float array of shape (rows, WIDTH)."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        builder.store(values[2], _row_pointer(context, builder, signature, values), align=8)
+        builder.store(values[2], _address(context, builder, signature, values, _FLOATS), align=8)
         return context.get_dummy_value()
 
     return types.none(array, types.int64, _LANES), generate
-
-
-def _run_pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, values[0]).data
-    return builder.bitcast(builder.gep(data, [values[1]]), _FLOATS.as_pointer())
 
 
 @intrinsic
@@ -245,7 +243,9 @@ def load_run(_: Any, array: Any, start: Any) -> Any:
     """WIDTH consecutive numbers of a C-ordered float array, from any place in its flat order."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_run_pointer(context, builder, signature, values), align=8, typ=_FLOATS)
+        return builder.load(
+            _address(context, builder, signature, values, ir.DoubleType()), align=8, typ=_FLOATS
+        )
 
     return _LANES(array, types.int64), generate
 
