@@ -170,6 +170,15 @@ def test_the_users_files_through_submit():
     assert cl.load("mine.zarr").equals(local)
 
 
+def test_stray_files_named_like_library_modules_break_no_job(small):
+    for name in ("signal", "random", "dask"):
+        Path(f"{name}.py").write_text("raise SystemExit('a stray file was imported')")
+    Path("mine.py").write_text("def one(loop):\n    import statistics\n    return statistics.mean([1])")
+    cl.submit(SMALL | {"measure": "mine:one"}, cluster=PROFILE)
+    wait_for(lambda: not jobs())
+    assert_same_verdicts("sweep.zarr", small)
+
+
 def test_a_faulty_function_submits_no_job():
     Path("mine.py").write_text("def size(loop):\n    return loop.no_such_thing")
     for verb in ("run", "submit"):

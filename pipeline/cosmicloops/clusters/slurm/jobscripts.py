@@ -128,4 +128,5 @@ def _setup(profile: Profile) -> list[str]:
     if profile.setup:
         trap = f'[ ${{#BASH_SOURCE[@]}} -gt 1 ] || {{ echo "{SETUP_FAILED}: $BASH_COMMAND" >&2; exit 1; }}'
         lines += [f"trap {shlex.quote(trap)} ERR", *profile.setup, "trap - ERR"]
-    return lines
+    # Otherwise a file in that directory, such as signal.py, would take the place of a library's module.
+    return [*lines, "export PYTHONSAFEPATH=1"]
