@@ -5,6 +5,8 @@ import gc
 import io
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import click
@@ -21,6 +23,34 @@ _accept_option = click.option(
 )
 
 
+@contextmanager
+def _showing_warnings() -> Iterator[list[str]]:
+    """Ours are kept in a list, and come last as plain sentences. Python shows any others as usual."""
+    unshown, usual = list[str](), warnings.showwarning
+
+    def keep(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
+        if issubclass(category, CosmicLoopsWarning):
+            unshown.append(str(message))
+        else:
+            usual(message, category, *place, **more)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", CosmicLoopsWarning)
+        warnings.showwarning = keep
+        try:
+            yield unshown
+        finally:
+            for message in dict.fromkeys(unshown):
+                click.echo(f"Warning: {message}", err=True)
+
+
+def _show(output: object) -> None:
+    """A warning is not repeated if the output already has its words."""
+    text, unshown = str(output), click.get_current_context().obj
+    click.echo(text)
+    unshown[:] = [message for message in unshown if " ".join(message.split()) not in " ".join(text.split())]
+
+
 class _Command(click.Group):
     """Ends in one message, and no traceback, for whatever the user can mend."""
 
@@ -32,8 +62,7 @@ class _Command(click.Group):
             if isinstance(stream, io.TextIOWrapper):
                 stream.reconfigure(errors="replace")  # for terminals with no Greek
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", CosmicLoopsWarning)  # each verb's output says the same
+            with _showing_warnings() as ctx.obj:
                 return super().invoke(ctx)
         except CosmicLoopsError as error:
             raise click.ClickException(str(error)) from None
@@ -76,7 +105,7 @@ def run(config: Any, store: str | None, dry_run: bool, code: str | None, **place
         from cosmicloops.study.reading import SubmittedConfig
 
         config = SubmittedConfig(config, code)
-    click.echo(cl.dry_run(config, store, **place) if dry_run else cl.report(cl.run(config, store, **place)))
+    _show(cl.dry_run(config, store, **place) if dry_run else cl.report(cl.run(config, store, **place)))
 
 
 @main.command()
@@ -86,14 +115,14 @@ def run(config: Any, store: str | None, dry_run: bool, code: str | None, **place
 @_accept_option
 def submit(config: str, store: str | None, **options: Any) -> None:
     """Run a sweep from a SLURM job, so that you can log out."""
-    click.echo(cl.submit(config, store, **options))
+    _show(cl.submit(config, store, **options))
 
 
 @main.command()
 @click.argument("store")
 def status(store: str) -> None:
     """Show what is done, whether a driver is alive, and how a submitted job fares."""
-    click.echo(cl.status(store))
+    _show(cl.status(store))
 
 
 @main.command()
@@ -102,7 +131,7 @@ def status(store: str) -> None:
 @click.option("--fit-range", type=(int, int), metavar="LOW HIGH", help="Fit only these harmonics.")
 def report(stores: tuple[str, ...], out: str | None, fit_range: tuple[int, int] | None) -> None:
     """Write tables and figures, pooling the stores given."""
-    click.echo(cl.report(*stores, out=out, fit_range=fit_range))
+    _show(cl.report(*stores, out=out, fit_range=fit_range))
 
 
 @main.command()
@@ -130,4 +159,4 @@ def inspect(source: str, as_json: bool, **options: Any) -> None:
     SOURCE is a loop file, a table of samples or of steps, a Tufts file, or a store.
     """
     inspection = cl.inspect(source, **options)
-    click.echo(inspection.to_json() if as_json else inspection)
+    _show(inspection.to_json() if as_json else inspection)
