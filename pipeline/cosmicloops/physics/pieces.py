@@ -34,7 +34,7 @@ class SmoothPiece(NamedTuple):
 
     @property
     def kinks(self) -> int:
-        return 0 if self.a is UNBROKEN else len(self.a) + len(self.b)
+        return 0 if self.a == UNBROKEN else len(self.a) + len(self.b)
 
     @property
     def rounding(self) -> float:
@@ -46,7 +46,7 @@ class SmoothPiece(NamedTuple):
         from cosmicloops.physics.kinked import kinked_roots
 
         batch = as_batch(self.loop)
-        if self.a is UNBROKEN:
+        if self.a == UNBROKEN:
             return Roots(*exact_roots(batch.series[0], batch.step, h_low, lead, window))
         arcs = np.array(self.a), np.array(self.b)
         return Roots(
@@ -64,7 +64,7 @@ class SmoothPiece(NamedTuple):
     def displacements(self, u: ArrayLike, v: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """a(u) − a(0) and b(v) − b(0)."""
         loop = self.loop
-        a, b = ((Arc(0.0, math.tau),) if arcs is UNBROKEN else arcs for arcs in (self.a, self.b))
+        a, b = ((Arc(0.0, math.tau),) if arcs == UNBROKEN else arcs for arcs in (self.a, self.b))
         return displacement(loop.a, loop.drift, a, np.asarray(u)), displacement(
             loop.b, -loop.drift, b, np.asarray(v)
         )

@@ -64,19 +64,19 @@ def _smooth_track(
     series: np.ndarray, mean: np.ndarray, arcs: Arcs, velocity: np.ndarray, resolution: float
 ) -> Track:
     # Stretches must repeat with the half, or power leaks to harmonics that are taken to have none.
-    repeats = find_pattern(series, 0.0).first if arcs is UNBROKEN else 1
+    repeats = find_pattern(series, 0.0).first if arcs == UNBROKEN else 1
     powers = (series**2).sum(axis=(1, 2))
     series = np.ascontiguousarray(series[: np.flatnonzero(powers > _NEGLIGIBLE**2).max(initial=0) + 1])
     harmonic = (powers @ np.arange(1.0, len(powers) + 1) ** 4 / max(powers.sum(), 1e-300)) ** 0.25
     step = 2 * resolution / max(1, harmonic)
     ends = [
         np.linspace(start, start + length, repeats * math.ceil(length / step / repeats) + 1)
-        for start, length in ([(0.0, math.tau)] if arcs is UNBROKEN else arcs)
+        for start, length in ([(0.0, math.tau)] if arcs == UNBROKEN else arcs)
         if length > 0
     ]
     lows, highs = np.concatenate([each[:-1] for each in ends]), np.concatenate([each[1:] for each in ends])
     table = np.empty((len(lows) + _SPARE_ROWS, _COLUMNS))
-    kinks = np.zeros(0) if arcs is UNBROKEN else np.concatenate([each[[0, -1]] for each in ends])
+    kinks = np.zeros(0) if arcs == UNBROKEN else np.concatenate([each[[0, -1]] for each in ends])
     track = Track(table, len(lows), np.array([len(lows)]), series, mean, velocity, kinks, 1 / resolution)
     _fill_smooth(track, lows, highs)
     return track
