@@ -1,8 +1,11 @@
+import copy
+import dataclasses
+
 import numpy as np
 import pytest
 
 import cosmicloops as cl
-from helpers import random_loops
+from helpers import random_loops, random_polygons
 
 
 def drifting_loop():
@@ -36,3 +39,48 @@ def test_a_broken_constraint_is_refused_with_its_size():
         cl.Loop.from_fourier(loop.a, 1.02 * loop.b)
     with pytest.raises(ValueError, match="shape"):
         cl.Loop.from_fourier(loop.a[:, 0], loop.b)
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"a": 3 * cl.turok_loop(0.3, 2).a}, "differs from 1 by up to 2"),
+        ({"drift": [0, 0, 0.5]}, "not a unit vector"),
+        ({"b": np.full((1, 2, 3), np.nan)}, "finite"),
+        ({"b": np.eye(3)}, "wrong shape"),
+        ({"rounding": -1}, "rounding is -1"),
+    ],
+)
+def test_the_constructor_checks_what_from_fourier_does(change, words):
+    with pytest.raises(cl.CosmicLoopsError, match=words):
+        dataclasses.replace(cl.turok_loop(0.3, 2), **change)
+
+
+def test_the_constructor_keeps_the_vectors_and_counts_their_error_as_rounding():
+    """A 1/1 loop collapses to a double line, so no verdict on a rounded one is a proof."""
+    exact = cl.turok_loop(0, 1)
+    assert cl.Loop(exact.a, exact.b, exact.drift).rounding == 0
+    typed = cl.Loop(exact.a, exact.b.round(6), exact.drift)
+    assert np.array_equal(typed.b, exact.b.round(6)) and 1e-8 < typed.rounding < 1e-6
+    assert cl.classify(typed) == cl.Verdict.UNDECIDED
+
+
+def test_a_polygon_is_not_built_from_unchecked_steps():
+    with pytest.raises(cl.CosmicLoopsError, match="polygon_loop"):
+        cl.Polygon(np.eye(3), np.eye(3))
+
+
+def arrays_of(loop):
+    found = [getattr(loop, name) for name in ("a", "b", "drift", "velocity") if hasattr(loop, name)]
+    return [*found, loop.a_prime(0.1), loop.b_prime(0.1), loop.a_prime([0.1]), loop.position(0, 0)]
+
+
+@pytest.mark.parametrize("copied", [lambda loop: loop, copy.deepcopy], ids=["itself", "a copy"])
+def test_no_array_that_a_loop_gives_can_change_it(copied):
+    firsts = [*random_loops(11, 1), *random_polygons(7, 1)]
+    for loop in map(copied, [*firsts, *(cl.fragment(first, 0.01).daughters[0] for first in firsts)]):
+        before = copy.deepcopy(arrays_of(loop))
+        for array in arrays_of(loop):
+            if array.flags.writeable:
+                array += 1
+        assert all(map(np.array_equal, arrays_of(loop), before))

@@ -7,7 +7,7 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 from pydantic import Field
 
-from cosmicloops.loops.loop import TOLERANCE, Loop
+from cosmicloops.loops.loop import MOST_ROUNDING, TOLERANCE, Loop, trusted_loop
 from cosmicloops.loops.polygon import Half, half_of_steps, polygon_loop
 from cosmicloops.physics.arcs import Arc
 from cosmicloops.physics.daughters import Fragment
@@ -50,7 +50,7 @@ class LoopFile(Settings):
     phi_b: Angles = ()
     steps_a: tuple[Vector, ...] = ()
     steps_b: tuple[Vector, ...] = ()
-    rounding: Annotated[Real, Field(ge=0, le=0.1)] = 0.0
+    rounding: Annotated[Real, Field(ge=0, le=MOST_ROUNDING)] = 0.0
     daughter: Daughter | None = None
     arcs_a: Arcs = ()
     arcs_b: Arcs = ()
@@ -62,10 +62,9 @@ class LoopFile(Settings):
         if "tilt" in keys and keys <= {"tilt", *self.decimal_lists}:
             from cosmicloops.loops.odd_harmonic import odd_harmonic_loop
 
-            return odd_harmonic_loop(**self.model_dump(include={"tilt", *self.decimal_lists}))
+            return self._rounded(odd_harmonic_loop(**self.model_dump(include={"tilt", *self.decimal_lists})))
         if self.a is not None and self.b is not None:
-            loop = Loop.from_fourier(self.a, self.b, self.drift)
-            loop = replace(loop, rounding=max(loop.rounding, self.rounding))
+            loop = self._rounded(Loop.from_fourier(self.a, self.b, self.drift))
             if keys - {"drift"} == _FOURIER:
                 return loop
             if self.daughter and keys - {"drift"} == {*_FOURIER, "daughter", "arcs_a", "arcs_b"}:
@@ -79,6 +78,9 @@ class LoopFile(Settings):
             "Give either a and b, with an optional drift; or theta_a, phi_a, tilt, theta_b and phi_b; "
             "or steps_a and steps_b."
         )
+
+    def _rounded(self, loop: Loop) -> Loop:
+        return trusted_loop(loop.a, loop.b, loop.drift, max(loop.rounding, self.rounding), loop.moved)
 
     def _polygon_piece(self) -> PolygonPiece:
         """It keeps its length, so that a cutoff means what it did."""

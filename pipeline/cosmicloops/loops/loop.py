@@ -3,17 +3,18 @@
 import reprlib
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cosmicloops.loops.restoring import restore
-from cosmicloops.loops.tangents import MAX_HARMONIC, Tangents, lengths, on_grid
+from cosmicloops.loops.tangents import EXACT, MAX_HARMONIC, Tangents, lengths, on_grid
 from cosmicloops.support.errors import InputError
 
 # Six-digit values break |a′| = 1 by a few times 1e-6, and by more with each harmonic.
 TOLERANCE = 1e-4
+MOST_ROUNDING = 0.1
 
 
 class LoopBatch(NamedTuple):
@@ -35,7 +36,8 @@ class Loop:
     `a` and `b` have shape (H, 2, 3): the cos and sin vectors of harmonics 1..H. `drift` is Z.
     The centre of mass moves with velocity −Z. `rounding` is the error of the tangents that were given, and
     `moved` is the most that any tangent was changed to undo it.
-    Build one with `Loop.from_fourier` or `Loop.from_samples`, which check the constraints.
+    Build one with `Loop.from_fourier` or `Loop.from_samples`, which undo any rounding. The constructor
+    makes the same checks, but keeps the vectors as they are and counts their error as `rounding`.
     """
 
     a: np.ndarray
@@ -45,10 +47,13 @@ class Loop:
     moved: float = 0.0
 
     def __post_init__(self) -> None:
-        for name in ("a", "b", "drift"):
-            values = np.array(getattr(self, name), dtype=float)
-            values.flags.writeable = False
-            object.__setattr__(self, name, values)
+        given, rounding = _checked_tangents(self.a, self.b, self.drift), checked_rounding(self.rounding)
+        error = float(np.abs(checked_length_errors(given)).max())
+        _set_fields(self, *given, max(rounding, error) if error > EXACT else rounding, self.moved)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy that numpy made by itself would have arrays that can be changed."""
+        return trusted_loop, (self.a, self.b, self.drift, self.rounding, self.moved)
 
     def __repr__(self) -> str:
         return f"<Loop with {len(self.a)}/{len(self.b)} harmonics>"
@@ -59,12 +64,9 @@ class Loop:
 
         What rounding broke is restored: unit length, and any symmetry that holds to within the rounding.
         """
-        z = finite_array("drift", np.zeros(3) if drift is None else drift)
-        if z.shape != (3,):
-            raise InputError(f"drift has shape {z.shape}; give the three components of Z.")
-        given = Tangents(_checked_half("a", a), _checked_half("b", b), z)
+        given = _checked_tangents(a, b, np.zeros(3) if drift is None else drift)
         tangents, rounding, moved = restore(given, checked_length_errors(given))
-        return cls(*tangents, rounding, moved)
+        return _set_fields(object.__new__(cls), *tangents, rounding, moved)
 
     @classmethod
     def from_samples(cls, a_prime: ArrayLike, b_prime: ArrayLike, u: ArrayLike | None = None) -> "Loop":
@@ -96,6 +98,23 @@ class Loop:
         return fourier_sum(self.b, v) - self.drift
 
 
+def trusted_loop(
+    a: np.ndarray, b: np.ndarray, drift: np.ndarray, rounding: float = 0.0, moved: float = 0.0
+) -> Loop:
+    """A loop of vectors that are known to be right, without the cost of checking them."""
+    return _set_fields(object.__new__(Loop), a, b, drift, rounding, moved)
+
+
+def _set_fields(
+    loop: Loop, a: np.ndarray, b: np.ndarray, drift: np.ndarray, rounding: float, moved: float
+) -> Loop:
+    copies = {name: np.array(values, float) for name, values in (("a", a), ("b", b), ("drift", drift))}
+    for values in copies.values():
+        values.flags.writeable = False
+    vars(loop).update(copies, rounding=rounding, moved=moved)
+    return loop
+
+
 def fourier_sum(half: np.ndarray, u: ArrayLike, *, derivative: int = 0) -> np.ndarray:
     """Σ (Aₙ cos nu + Bₙ sin nu), or a derivative of it; −1 gives the integral with zero mean."""
     n = np.arange(1.0, len(half) + 1)
@@ -123,11 +142,25 @@ def finite_number(name: str, value: ArrayLike) -> float:
     return float(array)
 
 
+def checked_rounding(value: ArrayLike) -> float:
+    if not 0 <= (rounding := finite_number("rounding", value)) <= MOST_ROUNDING:
+        raise InputError(f"rounding is {rounding:g}; give a number from 0 to {MOST_ROUNDING:g}.")
+    return rounding
+
+
+def _checked_tangents(a: ArrayLike, b: ArrayLike, drift: ArrayLike) -> Tangents:
+    halves, z = (_checked_half("a", a), _checked_half("b", b)), finite_array("drift", drift)
+    if z.shape != (3,):
+        raise InputError(f"drift has shape {z.shape}; give the three components of Z.")
+    return Tangents(*halves, z)
+
+
 def _checked_half(name: str, values: ArrayLike) -> np.ndarray:
     half = finite_array(name, values)
     if half.shape[1:] != (2, 3) or not len(half):
         raise InputError(
-            f"{name} has shape {half.shape}; give shape (H, 2, 3), the cos and sin vectors of harmonics 1..H."
+            f"These are arrays of the wrong shape for a loop: {name} has shape {half.shape}. "
+            "Give shape (H, 2, 3), the cos and sin vectors of harmonics 1..H."
         )
     if len(half) > MAX_HARMONIC:
         raise InputError(f"{name} has {len(half)} harmonics; the limit is {MAX_HARMONIC}.")
@@ -147,26 +180,10 @@ def checked_length_errors(given: Tangents) -> np.ndarray:
         if not error <= TOLERANCE:
             raise InputError(
                 f"|{name}′| differs from 1 by up to {error:.2g}, and the tolerance is {TOLERANCE:g}. "
-                f"Check that the vectors are those of {name}′ and not of {name}, and that the drift is given."
+                f"So {name}′ is not a unit vector: check that the vectors are those of {name}′ and not of "
+                f"{name}, and that the drift is given."
             )
     return errors
-
-
-def has_usual_shape(loop: Loop) -> bool:
-    """The constructor checks nothing."""
-    return loop.drift.shape == (3,) and all(
-        half.shape[1:] == (2, 3) and 1 <= len(half) <= MAX_HARMONIC for half in (loop.a, loop.b)
-    )
-
-
-def has_unit_tangents(batch: LoopBatch) -> np.ndarray:
-    """For each loop, at a few places. That is enough to catch one that was never meant to have them."""
-    phases = np.multiply.outer([0.7, 2.9, 5.3], 1 + batch.step * np.arange(batch.series.shape[2]))
-    waves = np.stack([np.cos(phases), np.sin(phases)], axis=-1).reshape(len(phases), -1)
-    drifts = np.stack([batch.drift, -batch.drift], axis=1)[:, :, None]
-    with np.errstate(all="ignore"):
-        tangents = waves @ batch.series.reshape(len(batch.series), 2, -1, 3) + drifts
-        return (np.abs(np.linalg.norm(tangents, axis=-1) - 1) <= 2 * TOLERANCE).all(axis=(1, 2))
 
 
 def is_odd(loop: Loop) -> bool:
@@ -196,10 +213,10 @@ def unpack(batch: LoopBatch) -> list[Loop]:
     count, _, terms, _, _ = batch.series.shape
     halves = np.zeros((count, 2, batch.step * (terms - 1) + 1, 2, 3))
     halves[:, :, :: batch.step] = batch.series
-    return [Loop(a, b, drift) for (a, b), drift in zip(halves, batch.drift, strict=True)]
+    return [trusted_loop(a, b, drift) for (a, b), drift in zip(halves, batch.drift, strict=True)]
 
 
 def only_loop(batch: LoopBatch, harmonic_a: int, harmonic_b: int) -> Loop:
     """The loop of a batch of one, without the zeros that pad its shorter half."""
     (loop,) = unpack(batch)
-    return Loop(loop.a[:harmonic_a], loop.b[:harmonic_b], loop.drift)
+    return trusted_loop(loop.a[:harmonic_a], loop.b[:harmonic_b], loop.drift)

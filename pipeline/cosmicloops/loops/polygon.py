@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cosmicloops.loops.loop import TOLERANCE, finite_array
+from cosmicloops.loops.loop import TOLERANCE, checked_rounding, finite_array
 from cosmicloops.support.errors import InputError
 
 MAX_SEGMENTS = 200_000
@@ -37,7 +37,8 @@ class Half(NamedTuple):
         return self.tangents * np.diff(self.knots)[:, None]
 
     def tangent(self, s: ArrayLike) -> np.ndarray:
-        return self.tangents[self._segment(np.mod(s, self.knots[-1]))]
+        """Indexing would give one s a view of the half itself, and `take` always copies."""
+        return self.tangents.take(self._segment(np.mod(s, self.knots[-1])), axis=0)
 
     def displacement(self, s: ArrayLike) -> np.ndarray:
         """a(s) − a(0), for any s."""
@@ -85,6 +86,12 @@ class Polygon:
     _b: Half
     rounding: float = 0.0
     moved: float = 0.0
+
+    def __post_init__(self) -> None:
+        if not isinstance(self._a, Half) or not isinstance(self._b, Half):
+            raise InputError("Build a Polygon with polygon_loop(a, b), which checks its steps.")
+        if self.rounding:
+            checked_rounding(self.rounding)
 
     def __repr__(self) -> str:
         return f"<Polygon with {len(self._a.tangents)}/{len(self._b.tangents)} segments>"

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cosmicloops.loops.loop import TOLERANCE, Loop, checked_length_errors, finite_array
+from cosmicloops.loops.loop import TOLERANCE, Loop, checked_length_errors, finite_array, trusted_loop
 from cosmicloops.loops.restoring import restore
 from cosmicloops.loops.slipped import MOST_STRETCH, fit_slipped
 from cosmicloops.loops.tangents import (
@@ -81,9 +81,9 @@ def _restored(a: Reading, b: Reading) -> Loop:
     tangents, rounding, _ = restore(given, errors, max(a.noise, b.noise, float(gap) / 2, summing))
     first, second = (half[: highest(sizes(half) > 0)] for half in tangents.halves)
     if rounding <= EXACT and not (a.is_fitted or b.is_fitted):
-        return Loop(first, second, tangents.drift)
+        return trusted_loop(first, second, tangents.drift)
     moved = max(_greatest_miss(tangents, side, reading.samples) for side, reading in enumerate((a, b)))
-    return Loop(first, second, tangents.drift, max(rounding, 1.5 * moved), moved)
+    return trusted_loop(first, second, tangents.drift, max(rounding, 1.5 * moved), moved)
 
 
 def _checked(name: str, values: ArrayLike) -> np.ndarray:

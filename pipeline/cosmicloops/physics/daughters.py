@@ -36,10 +36,10 @@ class Fragment:
         piece = self._piece
         return 0 if isinstance(piece, SmoothPiece) else len(piece.a.tangents) + len(piece.b.tangents)
 
-    @cached_property
+    @property
     def velocity(self) -> np.ndarray:
         """Of its centre of mass, in the frame in which the first loop is given."""
-        return velocity_of(self._piece)
+        return self._velocity.copy()
 
     def position(self, sigma: ArrayLike, t: ArrayLike) -> np.ndarray:
         """r(σ, t), with t on the first loop's clock."""
@@ -56,5 +56,9 @@ class Fragment:
         return self._piece.tangents(0.0, v)[1]
 
     @cached_property
+    def _velocity(self) -> np.ndarray:
+        return velocity_of(self._piece)
+
+    @cached_property
     def _origin(self) -> np.ndarray:
-        return self.parent.position(self._start, self.birth) if self.parent else np.asarray(self._start)
+        return self.parent.position(self._start, self.birth) if self.parent else np.array(self._start)

@@ -11,8 +11,6 @@ from cosmicloops.loops.families import generator_of_loop
 from cosmicloops.loops.loop import (
     Loop,
     LoopBatch,
-    has_unit_tangents,
-    has_usual_shape,
     is_odd,
     only_loop,
     stack,
@@ -121,8 +119,6 @@ def _draw_users(config: Config, harmonic: int, numbers: np.ndarray) -> Iterator[
                 raise call.returned(
                     number, "a loop with kinks", "The grid needs smooth loops: leave out method."
                 )
-            if isinstance(loop, Loop) and not has_usual_shape(loop):
-                raise call.returned(number, "a Loop with arrays of the wrong shape", _BUILD_A_LOOP)
             if isinstance(loop, Loop) and not loop.rounding:
                 groups[len(loop.a), len(loop.b), is_odd(loop)].append((number, loop))
             else:
@@ -131,7 +127,4 @@ def _draw_users(config: Config, harmonic: int, numbers: np.ndarray) -> Iterator[
         yield Drawn(harmonic, np.array(list(others)), list(others.values()), (0, 0))
     for (*halves, _), members in groups.items():
         own, loops = zip(*members, strict=True)
-        batch = stack(loops)
-        if (broken := np.flatnonzero(~has_unit_tangents(batch))).size:
-            raise call.returned(own[broken[0]], "a Loop whose a′ or b′ is not a unit vector", _BUILD_A_LOOP)
-        yield Drawn(harmonic, np.array(own), batch, (halves[0], halves[1]))
+        yield Drawn(harmonic, np.array(own), stack(loops), (halves[0], halves[1]))
