@@ -1,11 +1,14 @@
+import json
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.spatial.transform import Rotation
 
 import cosmicloops as cl
-from helpers import DATA, random_polygons, refusal
+from cosmicloops.physics.kinds import piece_of
+from helpers import DATA, command, random_polygons, refusal, write_yaml
 
 TUFTS = DATA / "tufts-loop.dat"
 
@@ -109,3 +112,42 @@ def test_a_daughter_that_lost_its_column_of_splits_is_refused():
     Path("d.csv").write_text("\n".join(each if "#" in each else each.rsplit(",", 1)[0] for each in lines))
     with pytest.raises(cl.CosmicLoopsError, match="splits are missing"):
         cl.load_loop("d.csv")
+
+
+@pytest.mark.parametrize("suffix", ["txt", "csv", "tsv", "yaml", "json", "dat"])
+def test_every_file_keeps_a_polygons_rounding_and_so_its_verdict(suffix):
+    planar = (
+        np.array([[1, 0, 0], [0, 1, 0], [-1, -1, 0]]),
+        np.array([[1, 0.4, 0], [-0.3, 1, 0], [-0.7, -1.4, 0]]),
+    )
+    turn = Rotation.from_rotvec([0.3, 0.5, 0.7])
+    typed = cl.polygon_loop(
+        *(turn.apply(half / np.linalg.norm(half, axis=1).sum()).round(6) for half in planar)
+    )
+    assert cl.classify(typed) == cl.Verdict.UNDECIDED != cl.classify(cl.polygon_loop(typed.a, typed.b))
+    cl.save_loop(typed, f"p.{suffix}")
+    loaded = cl.load_loop(f"p.{suffix}")
+    assert loaded.rounding == typed.rounding and cl.classify(loaded) == cl.Verdict.UNDECIDED
+
+
+@pytest.mark.parametrize("suffix", ["csv", "yaml"])
+def test_a_daughter_keeps_its_parents_rounding(loop, suffix):
+    typed = cl.polygon_loop(loop.a.round(6), loop.b.round(6))
+    cl.save_loop(cl.fragment(typed, 0.01).daughters[1], f"d.{suffix}")
+    assert piece_of(cl.load_loop(f"d.{suffix}")).rounding == typed.rounding > 0
+
+
+def test_a_file_of_angles_keeps_its_rounding():
+    Path("angles.yaml").write_text("tilt: 1\nrounding: 1e-6\n")
+    assert cl.load_loop("angles.yaml").rounding == 1e-6
+
+
+def test_the_command_shows_each_warning_once():
+    saved = command("inspect", TUFTS, "--cutoff", 0.01, "--daughter", 3, "--save", "d.dat", "--json")
+    assert saved.stderr.startswith("Warning: The Tufts form keeps only") and json.loads(saved.stdout)
+    cl.save_loop(cl.turok_loop(0, 1), "degenerate.yaml")
+    assert (
+        "Warning: This cascade is undecided" in command("inspect", "degenerate.yaml", "--daughter", 0).stderr
+    )
+    guided = {"sampling": "guided", "harmonics": 61, "cutoffs": 0.1, "batches": 2, "batch_size": 5}
+    assert command("run", write_yaml("few.yaml", guided)).output.count("too few loops") == 1

@@ -80,7 +80,7 @@ def save_loop(loop: AnyLoop, path: PathLike) -> None:
                 CosmicLoopsWarning,
                 stacklevel=2,
             )
-        file.write_bytes(tufts_bytes(piece.a, piece.b))
+        file.write_bytes(tufts_bytes(piece.a, piece.b, piece.rounding))
     elif isinstance(piece, PolygonPiece) and suffix not in _KEYED:
         file.write_text(steps_text(keys, {".csv": ",", ".tsv": "\t"}.get(suffix, " ")), encoding="utf-8")
     else:

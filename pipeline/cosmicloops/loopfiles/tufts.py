@@ -2,9 +2,13 @@
 
 It is little-endian float64 with no header. For each half: K; K unit tangents, each padded to four numbers;
 K again; and K lengths. Its first half is a function of t − σ, so it runs against ours.
+
+The form has no field for a polygon's rounding, so we keep that in the padding of the first two tangents:
+a mark, and then the rounding times the mark. Both are so small that their squares are exactly zero.
 """
 
 import struct
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +19,8 @@ from cosmicloops.loops.polygon import MAX_SEGMENTS, Half, Polygon, polygon_loop
 from cosmicloops.support.errors import InputError
 
 _MOST_NUMBERS = 2 * (5 * MAX_SEGMENTS + 2)
+_MARK = 2.0**-700
+_MARK_PLACE, _ROUNDING_PLACE = 4, 8
 _COPY_AGAIN = "Copy it again, as a binary file."
 
 
@@ -34,7 +40,10 @@ def read_tufts(path: Path) -> Polygon:
     b, rest = _steps("b", rest)
     if extra := path.stat().st_size - 8 * (len(numbers) - len(rest)):
         raise InputError(f"There are {extra:,} more bytes after the loop. Give a file with one loop.")
-    return polygon_loop(-a[::-1], b)
+    polygon = polygon_loop(-a[::-1], b)
+    if numbers[_MARK_PLACE] != _MARK:
+        return polygon
+    return replace(polygon, rounding=max(float(numbers[_ROUNDING_PLACE] / _MARK), polygon.rounding))
 
 
 def _steps(name: str, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -57,9 +66,12 @@ def _steps(name: str, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return tangents * lengths[:, None], rest
 
 
-def tufts_bytes(a: Half, b: Half) -> bytes:
+def tufts_bytes(a: Half, b: Half, rounding: float) -> bytes:
     numbers: list[ArrayLike] = []
     for tangents, lengths in ((-a.tangents[::-1], np.diff(a.knots)[::-1]), (b.tangents, np.diff(b.knots))):
         padded = np.pad(tangents, [(0, 0), (0, 1)]).ravel()
         numbers += [[len(lengths)], padded, [len(lengths)], lengths / lengths.sum()]
-    return np.concatenate(numbers).astype("<f8").tobytes()
+    content = np.concatenate(numbers).astype("<f8")
+    if rounding:
+        content[[_MARK_PLACE, _ROUNDING_PLACE]] = _MARK, _MARK * rounding
+    return content.tobytes()
