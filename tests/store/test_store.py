@@ -173,3 +173,35 @@ def test_a_run_reads_each_block_no_more_than_it_must(store, monkeypatch, change,
     )
     cl.run(SMALL | change)
     assert sorted(places) == sorted([(harmonic, 0) for harmonic in SMALL["harmonics"]] * readings)
+
+
+@pytest.mark.parametrize(
+    "url", ["s3://bucket/x", Path("s3://bucket/x"), "simplecache::gs://bucket/x"], ids=repr
+)
+def test_a_url_is_refused_wherever_a_path_goes(store, url):
+    calls = [
+        lambda: cl.run(SMALL, url),
+        lambda: cl.run(SMALL, Path(url).absolute()),
+        lambda: cl.run(url),
+        lambda: cl.load(url),
+        lambda: cl.status(url),
+        lambda: cl.report(store, out=url),
+        lambda: cl.save_loop(cl.turok_loop(0.5), url),
+        lambda: cl.load_loop(url),
+    ]
+    for call in calls:
+        with pytest.raises(cl.CosmicLoopsError, match="URLs are not supported"):
+            call()
+    assert list(Path().iterdir()) == [store]
+
+
+def test_a_store_in_a_folder_named_like_a_url_opens_by_its_full_path(store, small):
+    Path("s3:").mkdir()
+    assert cl.load(store.rename("s3:/sweep.zarr").absolute()).equals(small)
+
+
+def test_a_folder_with_only_a_file_browsers_litter_is_empty(small):
+    Path("sweep.zarr/.ipynb_checkpoints").mkdir(parents=True)
+    for name in (".DS_Store", "._.DS_Store", "Thumbs.db", "desktop.ini"):
+        Path("sweep.zarr", name).write_bytes(b"\0\5\xff")
+    assert cl.run(SMALL).equals(small) and Path("sweep.zarr/.DS_Store").exists()

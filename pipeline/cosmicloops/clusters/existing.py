@@ -1,6 +1,7 @@
 """A Dask cluster that exists already."""
 
 import json
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -58,9 +59,9 @@ def existing_cluster(scheduler: PathLike) -> Iterator[Cluster]:
 
 
 def _address_of(scheduler: str) -> str:
-    file = as_path("scheduler", scheduler)
-    if ":" in scheduler and not file.is_file():
+    if ":" in scheduler and not os.path.isfile(os.path.expanduser(scheduler)):
         return scheduler
+    file = as_path("scheduler", scheduler)
     try:
         return str(json.loads(file.read_bytes())["address"])
     except (OSError, ValueError, KeyError, TypeError):

@@ -15,6 +15,18 @@ from cosmicloops.study.contents import DONE, VERDICT_CHECKSUM
 from cosmicloops.support.errors import CosmicLoopsError
 from cosmicloops.support.paths import PathLike, as_path
 
+# What file browsers, editors and version control leave in a folder that is otherwise empty. macOS also
+# makes a file that begins with "._" beside every other, on file systems that are not its own.
+_LITTER = {
+    ".DS_Store",
+    ".localized",
+    "Thumbs.db",
+    "desktop.ini",
+    ".directory",
+    ".ipynb_checkpoints",
+    ".gitkeep",
+}
+
 
 def open_store(store: PathLike, *, quickly: bool = False) -> StoreReader:
     path = as_path("store", store).absolute()
@@ -51,7 +63,7 @@ def find_store(path: Path, config: Config | None = None, *, quickly: bool = Fals
 
 def _is_vacant(path: Path) -> bool:
     try:
-        names = set(os.listdir(path))
+        names = {name for name in os.listdir(path) if not name.startswith("._")} - _LITTER
     except FileNotFoundError:
         return True
     except OSError as error:

@@ -58,7 +58,7 @@ def _with_names(settings: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, 
 
 
 def _file_of(source: Source) -> Source:
-    if isinstance(source, str | os.PathLike) and not os.path.isfile(os.path.expanduser(source)):
+    if isinstance(source, str | os.PathLike) and not os.path.isfile(as_path("config", source)):
         shipped = shipped_configs()
         if str(source) in shipped:
             return shipped[str(source)]

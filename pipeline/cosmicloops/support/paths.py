@@ -1,18 +1,33 @@
 """Paths as users give them."""
 
 import os
+import re
 import reprlib
 from pathlib import Path
 
 from cosmicloops.support.errors import InputError
 
 PathLike = str | os.PathLike[str]
+# pathlib makes s3://bucket into a folder called "s3:". One letter and a colon is a Windows drive.
+_URL_SCHEME = re.compile(r"[A-Za-z][\w+.:-]+:")
 
 
 def as_path(name: str, value: object) -> Path:
     if not isinstance(value, str | os.PathLike) or "\0" in str(value):
         raise InputError(f"{name} must be a path, not {reprlib.repr(value)}.")
-    return Path(os.path.expanduser(value))
+    path = Path(os.path.expanduser(value))
+    if _is_url(path):
+        raise InputError(
+            f"{name} is {value}, and URLs are not supported. Give a path on a file system, "
+            "and copy to or from remote storage yourself."
+        )
+    return path
+
+
+def _is_url(path: Path) -> bool:
+    """A folder that really has such a name can be reached by its full path."""
+    folders = [folder for folder in (path, *path.parents) if _URL_SCHEME.fullmatch(folder.name)]
+    return any(len(folder.parts) == 1 or not os.path.isdir(folder) for folder in folders)
 
 
 def output_file(value: object) -> Path:

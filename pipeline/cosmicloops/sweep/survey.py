@@ -86,8 +86,6 @@ def _stamp(path: Path) -> object:
 def store_path(source: Source, store: PathLike | None) -> Path:
     """By default the store is named after the config, in the current directory."""
     default = "sweep" if isinstance(source, Mapping) else Path(source).stem
-    if "://" in str(store):
-        raise CosmicLoopsError(f"The store must be a directory on a file system, not {store}.")
     return as_path("store", store or f"{default}.zarr").absolute()
 
 
