@@ -24,7 +24,7 @@ class SeedPool:
     def __init__(self, readers: list[StoreReader], slots: int) -> None:
         self.readers, self.schema = readers, Schema(readers[0].manifest.config.with_slots(slots), [], 0)
         self.seed = readers[0].manifest.config.seed
-        # By harmonic and start, and then by checksum: where `scan` found values.
+        # By harmonic and start: the checksums that `scan` found, which are 0 where it found no values.
         self._found: dict[tuple[int, int], Arrays] = {}
 
     def scan(self, observe: Callable[[StoreReader, Block], None]) -> Iterator[tuple[int, Arrays]]:
@@ -40,7 +40,7 @@ class SeedPool:
             merged, *others = sorted(blocks, key=lambda block: -len(block.done))
             for other in others:
                 self._fill_in(merged.arrays, other.arrays)
-            self._found[place] = {each.name: merged.arrays[each.name] != 0 for each in self.schema.checked}
+            self._found[place] = {each.name: merged.arrays[each.name].copy() for each in self.schema.checked}
             yield merged.harmonic, merged.arrays
 
     def batches_found(self) -> int:
@@ -87,12 +87,16 @@ class SeedPool:
         harmonic, (start, stop) = harmonics[location["harmonic"][0]], location["batch"]
         arrays = {each.name: self.schema.blank_batches(each, stop - start) for each in self.schema.per_batch}
         checksum = next(key for key, group in self.schema.checked.items() if variable in (key, *group))
-        wanted = np.zeros(arrays[checksum.name].shape, bool)
+        wanted = np.zeros_like(arrays[checksum.name])
         if found := self._found.get((harmonic, start)):
-            flags = found[checksum.name][..., : stop - start]
-            wanted[..., : flags.shape[-1]] = flags
+            sums = found[checksum.name][..., : stop - start]
+            wanted[..., : sums.shape[-1]] = sums
         blocks = self._blocks_now(harmonic, start)
-        while (wanted & (arrays[checksum.name] == 0)).any():
+        while True:
+            # A store that has taken this one's place may hold other values under the same config.
+            arrays[checksum.name][arrays[checksum.name] != wanted] = 0
+            if np.array_equal(arrays[checksum.name], wanted):
+                break
             if (block := next(blocks, None)) is None:
                 raise CosmicLoopsError(
                     f"{self.readers[0].path} has lost batches, or been replaced, since it was loaded. "
@@ -100,7 +104,7 @@ class SeedPool:
                 )
             self._fill_in(arrays, block)
         values = arrays[variable.name]
-        values[~wanted] = variable.blank
+        values[wanted == 0] = variable.blank
         if variable.masked:
             values = np.where(variable.is_blank(values), np.nan, values).astype(np.float32)
         return values[None]
