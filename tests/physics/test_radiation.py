@@ -2,6 +2,7 @@ import json
 
 import numpy as np
 import pytest
+from scipy.spatial.transform import Rotation
 
 import cosmicloops as cl
 from cosmicloops.physics.kinds import piece_of
@@ -170,3 +171,45 @@ def test_bad_harmonics_are_refused(n):
 def test_bad_tolerances_are_refused(rtol):
     with pytest.raises(cl.CosmicLoopsError, match=r"rtol is .*; give"):
         cl.radiation(two_lines(1), rtol)
+
+
+def gamma_of_two_lines(angle):
+    """Garfinkle and Vachaspati's closed form, written so that it keeps its digits at small angles."""
+    sin, cos = np.sin(angle / 2) ** 2, np.cos(angle / 2) ** 2
+    return -64 / np.sin(angle) ** 2 * (cos * np.log1p(-sin) + sin * np.log(sin))
+
+
+@pytest.mark.parametrize("rtol", [0.003, 0.01, 0.05, 0.3])
+def test_nearly_coincident_halves_are_within_their_error_or_warn(rtol):
+    angles, turn = 10 ** -np.arange(1, 12.1, 0.25), Rotation.from_rotvec([0.3, 0.5, 0.7])
+    loops = [two_lines(angle) for angle in angles]
+    loops[::2] = [cl.polygon_loop(turn.apply(loop.a), turn.apply(loop.b)) for loop in loops[::2]]
+    found = [radiation_of(piece_of(loop), rtol) for loop in loops]
+    silent = [(each, angle) for each, angle in zip(found, angles, strict=True) if not each.note]
+    misses = [abs(each.gamma - gamma_of_two_lines(angle)) / each.gamma_error for each, angle in silent]
+    assert len(silent) >= 15 and max(misses) < 1.3 and np.mean(np.less(misses, 1)) > 0.9
+
+
+def test_a_gamma_that_is_only_a_lower_bound_says_so():
+    with pytest.warns(cl.CosmicLoopsWarning, match="lower bound"):
+        found = cl.radiation(two_lines(1e-8))
+    assert found.gamma < gamma_of_two_lines(1e-8) < found.gamma + found.gamma_error
+
+
+def test_one_short_pair_of_nearly_coincident_segments_is_not_missed():
+    """A share l of each half within an angle θ adds 32 l ln(1/θ) to Γ."""
+
+    def loop(angle):
+        a = np.array([[0.004, 0, 0], [0, 0.498, 0], [-0.004, -0.498, 0]])
+        b = np.array([[-0.004, 0, 0.004 * angle], [0, 0, 0.498], [0.004, 0, -0.498 - 0.004 * angle]])
+        return cl.polygon_loop(*(half / np.linalg.norm(half, axis=1).sum() for half in (a, b)))
+
+    wide, narrow = cl.radiation(loop(0.1), 0.002), cl.radiation(loop(1e-4))
+    assert narrow.gamma - wide.gamma == pytest.approx(32 * 0.004 * np.log(1e3), abs=narrow.gamma_error)
+
+
+def test_gamma_of_two_circles_grows_as_they_close_or_says_that_it_is_too_low():
+    """It gains about 34 for each factor of ten in their angle."""
+    found = [radiation_of(piece_of(burden(1, 1, angle)), 0.1, patience=0.1) for angle in (0.3, 0.03, 1e-5)]
+    assert found[1].gamma - found[0].gamma == pytest.approx(34, abs=found[1].gamma_error)
+    assert not found[1].note and "lower bound" in found[2].note

@@ -24,15 +24,21 @@ _STARTS, _WIDTHS = _STRATA[:-1].copy(), np.diff(_STRATA)
 _GROUPS, _SURE_GROUPS = len(_STARTS) // WIDTH, 3
 # Once eight strata add under this share, the rest are taken only by chance, and count for more.
 _SMALL_SHARE, _SURVIVAL = 0.03, 0.25
+_BINS = len(BIN_EDGES)
+# The last two groups of strata span eight octaves each. Their sums show whether the spectrum has died away.
+TOP_GROUPS = 2
 
 
 class Source(NamedTuple):
-    """A loop at rest. It radiates only in multiples of `stride`."""
+    """A loop at rest. It radiates only in multiples of `stride`. If `is_thorough`, no stratum is left to
+    chance.
+    """
 
     a: Track
     b: Track
     resolution: float
     stride: float
+    is_thorough: bool = False
 
 
 class _Draw(NamedTuple):
@@ -74,21 +80,23 @@ def chosen_power(
 
 @kernel
 def _summed_power(
-    a: Room, a_rows: int, b: Room, b_rows: int, stride: float, draw: _Draw, binned: np.ndarray
+    a: Room, a_rows: int, b: Room, b_rows: int, source: Source, draw: _Draw, binned: np.ndarray
 ) -> tuple[float, int]:
     """dP/dΩ, whose parts are added to `binned`; and the groups of strata that it took."""
     total, chance, place = 0.0, 1.0, 0
     for group in range(_GROUPS):
         within = modulo(draw.offset + GOLDEN * (WIDTH * group + lane_numbers()), 1.0)
-        n = stride * (load(_STARTS, group) + floor(within * load(_WIDTHS, group)))
+        n = source.stride * (load(_STARTS, group) + floor(within * load(_WIDTHS, group)))
         powers, added = _power(a, a_rows, b, b_rows, n) * load(_WIDTHS, group) / chance, 0.0
         for k in range(WIDTH):
-            while place + 1 < len(BIN_EDGES) and BIN_EDGES[place + 1] <= lane(n, k):
+            while place + 1 < _BINS and BIN_EDGES[place + 1] <= lane(n, k):
                 place += 1
             binned[place] += draw.weight * lane(powers, k)
             added += lane(powers, k)
         total += added
-        if group + 1 >= _SURE_GROUPS and added < _SMALL_SHARE * total:
+        if group >= _GROUPS - TOP_GROUPS:
+            binned[_BINS + group - (_GROUPS - TOP_GROUPS)] += draw.weight * added
+        if group + 1 >= _SURE_GROUPS and added < _SMALL_SHARE * total and not source.is_thorough:
             chance *= _SURVIVAL
             if draw.luck >= chance:
                 break
@@ -99,15 +107,17 @@ def _summed_power(
 def total_power(
     source: Source, directions: np.ndarray, uniforms: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
-    """dP/dΩ; its weighted sum over the directions, in bins of n; and the angles and the work, as above."""
+    """dP/dΩ; its weighted sum over the directions, in bins of n and then in the top groups of strata; and
+    the angles and the work, as above.
+    """
     a, b, work = room_for(source.a), room_for(source.b), 0
-    totals, binned = np.zeros(len(directions)), np.zeros(len(BIN_EDGES))
+    totals, binned = np.zeros(len(directions)), np.zeros(_BINS + TOP_GROUPS)
     angles = np.empty((len(directions), 2))
     for index in range(len(directions)):
         frame = frame_of(directions[index])
         a_rows, angles[index, 0] = look(source.a, frame, source.resolution, a)
         b_rows, angles[index, 1] = look(source.b, frame, source.resolution, b)
         draw = _Draw(uniforms[index, 0], uniforms[index, 1], weights[index])
-        totals[index], groups = _summed_power(a, a_rows, b, b_rows, source.stride, draw, binned)
+        totals[index], groups = _summed_power(a, a_rows, b, b_rows, source, draw, binned)
         work += _work(a, a_rows + b_rows, groups)
     return totals, binned, angles, work

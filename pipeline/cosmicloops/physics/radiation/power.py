@@ -14,10 +14,10 @@ from cosmicloops.loops.symmetries import find_pattern
 from cosmicloops.physics.kinds import AnyLoop, piece_of
 from cosmicloops.physics.pieces import Piece, SmoothPiece, velocity_of
 from cosmicloops.physics.radiation.bins import BIN_EDGES
-from cosmicloops.physics.radiation.harmonics import Source, chosen_power, total_power
+from cosmicloops.physics.radiation.coincidence import approaches_of, power_beyond
+from cosmicloops.physics.radiation.harmonics import TOP_GROUPS, Source, chosen_power, total_power
 from cosmicloops.physics.radiation.sky import Samples, Sky
-from cosmicloops.physics.radiation.tracks import MIDDLE, TIME, tracks_of
-from cosmicloops.physics.radiation.views import FINEST_ANGLE, least_angles
+from cosmicloops.physics.radiation.tracks import tracks_of
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError
 
 LEAST_RTOL, MOST_RTOL = 1e-5, 0.3
@@ -28,13 +28,16 @@ _CURVE_ERROR, _CURVE_SHARE, _COARSEST = 0.08, 0.2, 0.5
 _FAINT = 1e-7  # a Pₙ under this times Γ/n² is found only to that
 _BRIGHTEST = 500.0  # stands for any larger Γ there, as an infinite one would make every Pₙ faint
 _LEAST_REST_MASS = 1e-12  # squared, against the energy: below it, rounding hides the rest frame
-_PROBES = 64
 _WIDEST_FEATURE = 0.3  # on the sky, in radians
 # Of a small cell. That of the sum is mostly from sampling n, and a polygon's Pₙ are the rougher.
 _POLYGON_NOISE, _SMOOTH_NOISE, _HARMONIC_NOISE = 0.055, 0.045, 0.03
 _DIVERGES = (
     "The power diverges: a′ and −b′ coincide along a stretch, so that part of the string moves at the speed "
     "of light, as a circle does when it collapses. Each Pₙ is finite."
+)
+_NEARLY_DIVERGES = (
+    "Γ may be too low by more than rtol: a′ and −b′ nearly coincide, so the loop radiates in narrower "
+    "beams or higher harmonics than can be summed. Take it as a lower bound. Each Pₙ is unaffected."
 )
 _NO_REST_FRAME = "The loop moves at the speed of light, to within rounding, so it has no rest frame and no Γ."
 
@@ -44,7 +47,7 @@ class Radiation:
     """In the loop's rest frame, and in units of Gμ². Each error holds at least 95% of the time.
 
     `rocket` is the momentum radiated in unit time, so the loop recoils the other way. `note` says why
-    `gamma` is infinite, or why its error is above the tolerance.
+    `gamma` is infinite, why it is only a lower bound, or why its error is above the tolerance.
     """
 
     gamma: float
@@ -105,28 +108,41 @@ def radiation(loop: AnyLoop, rtol: float = 0.01) -> Radiation:
 
 
 def radiation_of(piece: Piece, rtol: float, patience: float = 1.0) -> Radiation:
-    source = _source(piece, rtol) if _has_rest_frame(piece) else None
-    if source is None or _beams_overlap(source, piece):
-        note = _DIVERGES if source else _NO_REST_FRAME
-        unknown = np.full(len(BIN_EDGES), np.nan)
-        return Radiation(
-            math.inf if source else math.nan, math.nan, unknown[:3], math.nan, note, unknown, piece, rtol
-        )
-    share = _CURVE_SHARE * rtol * isinstance(piece, SmoothPiece)
+    if not _has_rest_frame(piece):
+        return _without_gamma(math.nan, _NO_REST_FRAME, piece, rtol)
+    source = _source(piece, rtol)
+    approaches = approaches_of(source)
+    if approaches.coincide(piece.rounding):
+        return _without_gamma(math.inf, _DIVERGES, piece, rtol)
+    share = _CURVE_SHARE * rtol if isinstance(piece, SmoothPiece) else 0.0
+    has_narrow_beams = approaches.hide_power(rtol)
     sky = Sky(
-        partial(_total, source),
+        partial(_total, source._replace(is_thorough=has_narrow_beams)),
         lambda values: np.full(4, (rtol - share) * values[0]),
+        hidden_beams=has_narrow_beams,
         patience=patience,
         even=piece.symmetric,
     )
     found = sky.integrate()
-    gamma, error = float(found.values[0]), float(found.errors[0] + share * found.values[0])
-    rocket, rocket_error = found.values[1:], float(np.linalg.norm(found.errors[1:]) + share * gamma)
+    binned, top = np.split(found.extras, [-TOP_GROUPS])
+    gamma = float(found.values[0])
+    other_errors = share * gamma + (power_beyond(*top) if has_narrow_beams else 0.0)
+    error = float(found.errors[0] + other_errors)
+    rocket, rocket_error = found.values[1:], float(np.linalg.norm(found.errors[1:]) + other_errors)
     if piece.symmetric:  # it sends as much along −k as along k
         rocket, rocket_error = np.zeros(3), 0.0
-    note = f"Γ has an error of {100 * error / gamma:.2g}%: rtol could not be reached in the time allowed."
-    note *= error > rtol * gamma
-    return Radiation(gamma, error, rocket, rocket_error, note, found.extras, piece, rtol)
+    if error <= rtol * gamma:
+        note = ""
+    elif has_narrow_beams:
+        note = _NEARLY_DIVERGES
+    else:
+        note = f"Γ has an error of {100 * error / gamma:.2g}%: rtol could not be reached in the time allowed."
+    return Radiation(gamma, error, rocket, rocket_error, note, binned, piece, rtol)
+
+
+def _without_gamma(gamma: float, note: str, piece: Piece, rtol: float) -> Radiation:
+    unknown = np.full(len(BIN_EDGES), np.nan)
+    return Radiation(gamma, math.nan, unknown[:3], math.nan, note, unknown, piece, rtol)
 
 
 def power_over_sky(found: Radiation, directions: np.ndarray, repeats: int) -> np.ndarray:
@@ -151,19 +167,6 @@ def _source(piece: Piece, rtol: float) -> Source:
     if isinstance(piece, SmoothPiece) and not piece.kinks:  # a half that repeats radiates only in multiples
         stride = math.lcm(*(find_pattern(half, 0.0).first for half in (piece.loop.a, piece.loop.b)))
     return Source(*tracks_of(piece, resolution), resolution, float(stride))
-
-
-def _beams_overlap(source: Source, piece: Piece) -> bool:
-    a, b = (track.table[: track.roots, MIDDLE : MIDDLE + TIME] for track in (source.a, source.b))
-    if not isinstance(piece, SmoothPiece):
-        from scipy.spatial import KDTree
-
-        return bool(KDTree(b).query(a)[0].min() <= max(1e-12, 2 * piece.rounding))
-    # Neighbours, as a single point may be a cusp. Every smooth half has several stretches.
-    probes = np.unique(np.linspace(0, len(a) - 1, _PROBES).astype(int))
-    fine = np.ascontiguousarray(a[probes])
-    meets = least_angles(source.b, fine) <= FINEST_ANGLE + 2 * piece.rounding
-    return bool((meets[2:] & meets[1:-1] & meets[:-2]).any())
 
 
 def _allowed(rtol: float, faint: np.ndarray, values: np.ndarray) -> np.ndarray:

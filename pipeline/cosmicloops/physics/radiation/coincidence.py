@@ -1,0 +1,65 @@
+"""Where a′ and −b′ coincide along a stretch, or nearly do, and the power that this can hide.
+
+Let a share l of one half point within an angle θ of the other half. Every factor of e in the angle from that
+direction then holds the same power, down to θ. So Γ grows as l ln(1/θ), and it diverges if θ is zero. That
+power lies in a very narrow beam and at very high harmonics, and a plain sum can miss it in both ways.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cosmicloops.physics.radiation.harmonics import Source
+from cosmicloops.physics.radiation.tracks import HIGH, LOW, MIDDLE, TIME
+from cosmicloops.physics.radiation.views import FINEST_ANGLE, least_angles
+
+_PROBES = 64
+_LEAST_SEGMENT_ANGLE = 1e-12
+# The power in each factor of e, if l is 1. This is exact for segments, and twice what curves have.
+_POWER_PER_FOLD = 32
+# A plain sum finds a beam that is as wide as this, as measured on Garfinkle–Vachaspati loops.
+_ANGLE_PER_RTOL_SQUARED, _ANGLES_FOUND_UNAIDED = 20, (2e-3, 0.03)
+_NEGLIGIBLE_POWER = 10  # times rtol: a quarter of the error that is allowed for the least Γ known
+# A spectrum that is still flat at 2⁴⁶ ends within this many more groups of eight octaves. To go on any
+# further, a′ and −b′ would have to be so close that the power counts as divergent.
+_GROUPS_BEYOND = 5
+
+
+class Approaches(NamedTuple):
+    """For stretches of a: their shares of the half, and the least angle at which b passes each."""
+
+    shares: np.ndarray
+    angles: np.ndarray
+    least_resolved: float
+
+    def coincide(self, rounding: float) -> bool:
+        return bool(self.angles.min(initial=np.inf) <= self.least_resolved + 2 * rounding)
+
+    def hide_power(self, rtol: float) -> bool:
+        """Whether a plain sum to this tolerance could miss enough power to matter."""
+        found_unaided = np.clip(_ANGLE_PER_RTOL_SQUARED * rtol**2, *_ANGLES_FOUND_UNAIDED)
+        folds = np.log(found_unaided / self.angles).clip(0)
+        return bool(_POWER_PER_FOLD * self.shares @ folds > _NEGLIGIBLE_POWER * rtol)
+
+
+def approaches_of(source: Source) -> Approaches:
+    a, b = (track.table[: track.roots] for track in (source.a, source.b))
+    lengths = (a[:, HIGH] - a[:, LOW]) * a[:, MIDDLE + TIME]
+    directions = np.ascontiguousarray(a[:, MIDDLE : MIDDLE + TIME])
+    if not len(source.a.series):
+        from scipy.spatial import KDTree
+
+        angles = KDTree(b[:, MIDDLE : MIDDLE + TIME]).query(directions)[0]
+        return Approaches(lengths / lengths.sum(), angles, _LEAST_SEGMENT_ANGLE)
+    # Three neighbours must be close, as a single point may be a cusp.
+    probes = np.unique(np.linspace(0, len(a) - 1, _PROBES).astype(int))
+    angles = least_angles(source.b, directions[probes])
+    widest = np.max([angles[2:], angles[1:-1], angles[:-2]], axis=0)
+    shares = np.add.reduceat(lengths, probes) / lengths.sum()
+    return Approaches(shares[1:-1], widest, FINEST_ANGLE)
+
+
+def power_beyond(before: float, last: float) -> float:
+    """The power above the harmonics that are summed, if it falls as it does over their last two groups."""
+    fall = last / before if last < before else 1.0
+    return float(last * sum(fall**group for group in range(1, _GROUPS_BEYOND + 1)))
