@@ -4,7 +4,7 @@ from scipy import stats
 
 from cosmicloops.statistics.fits import fit_law
 from cosmicloops.statistics.laws import ALL_LAWS
-from cosmicloops.statistics.weighted import LEAST_BATCHES, equivalent_counts, estimate, weighted_bounds
+from cosmicloops.statistics.weighted import equivalent_counts, estimate, has_enough_batches, weighted_bounds
 
 
 def estimates(rng, truth, batches, hit_rate, spread):
@@ -19,8 +19,16 @@ def estimates(rng, truth, batches, hit_rate, spread):
 def test_intervals_cover(batches, hit_rate, spread):
     found, cubes = estimates(np.random.default_rng(0), np.full(2000, 1e-20), batches, hit_rate, spread)
     low, high = weighted_bounds(found, np.array(batches), cubes)
-    covered = ((low <= 1e-20) & (high >= 1e-20))[found.effective_batches >= LEAST_BATCHES]
-    assert len(covered) > 1800 and 0.94 < covered.mean() < 0.985
+    covered = ((low <= 1e-20) & (high >= 1e-20))[has_enough_batches(found, np.array(batches))]
+    assert len(covered) > 1700 and 0.94 < covered.mean() < 0.995
+
+
+def test_intervals_cover_where_the_weights_have_a_very_long_tail():
+    """Most such runs miss the largest weights, and so are both low and too sure of themselves."""
+    found, cubes = estimates(np.random.default_rng(0), np.full(4000, 1e-20), 300, 1, 1.9)
+    low, high = weighted_bounds(found, np.array(300), cubes)
+    covered = ((low <= 1e-20) & (high >= 1e-20))[has_enough_batches(found, np.array(300))]
+    assert len(covered) > 2000 and covered.mean() > 0.93
 
 
 def test_fits_recover_a_law_over_twenty_decades_and_reject_another():

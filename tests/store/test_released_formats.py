@@ -83,6 +83,9 @@ def test_format_2_opens_whole_and_its_loops_are_drawn_again(name):
     as_written, loaded = xr.open_zarr(f"{name}.zarr"), cl.load(f"{name}.zarr")
     assert cl.status(f"{name}.zarr").complete
     labels = {dim: loaded[dim] for dim in ("batch", "daughter") if dim in loaded.dims}
+    if name == "guided":  # that release's upper bounds were too low
+        assert not (loaded.p_stable_high < as_written.p_stable_high.clip(max=1)).any()
+        as_written = as_written.drop_vars("p_stable_high")
     xr.testing.assert_allclose(loaded[list(as_written)], as_written.sel(labels), rtol=1e-3)
     config = {key: value for key, value in json.loads(loaded.attrs["config"]).items() if value}
     fresh = cl.run(config | {"measure": []})

@@ -111,3 +111,16 @@ def test_the_example_of_daughters_radiation():
     _, mean, spread, _, _, shorter = example("daughter_radiation.py", "5", "8")[0]
     assert [mean, spread] == pytest.approx([0.0183, 0.0033], abs=0.001)
     assert shorter == pytest.approx(1 / 50 / cl.load("daughters-8.zarr").mean_lifetime.item(), abs=0.01)
+
+
+def test_a_sweep_says_when_a_gamma_is_only_a_lower_bound():
+    def nearly_coincident(rng, harmonic):
+        """Two triangles, whose first sides are within 10⁻ᴺ of opposite."""
+        angle = 10.0**-harmonic * rng.uniform(1, 2)
+        a, b = np.array([[3, 0, 0], [0, 4, 0]]), np.array([[-3, 3 * angle, 0], [0, 0, 4]])
+        a, b = (np.vstack([half, -half.sum(axis=0)]) for half in (a, b))
+        return cl.polygon_loop(*(half / np.linalg.norm(half, axis=1).sum() for half in (a, b)))
+
+    config = {"family": nearly_coincident, "harmonics": [1, 7], "cutoffs": 3, "batches": 1, "batch_size": 2}
+    with pytest.warns(cl.CosmicLoopsWarning, match="At N = 7, the Γ of some stable loops .2 of them"):
+        cl.run(config | {"measure": "radiation"})

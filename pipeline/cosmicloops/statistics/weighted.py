@@ -8,6 +8,7 @@ from cosmicloops.statistics.estimates import CONFIDENCE, ratio, sample_std
 
 # Below these effective numbers, a few large weights make up the estimate, and its error means little.
 LEAST_BATCHES, LEAST_SAMPLES = 8, 16
+_UNSEEN_ERRORS = 2  # with fewer, the intervals of guided runs at N = 201 cover under 95% of the time
 
 
 class Estimate(NamedTuple):
@@ -35,10 +36,22 @@ def _widened_error(found: Estimate) -> np.ndarray:
     return found.error * stdtrit(np.maximum(1, found.effective_batches - 1), level) / ndtri(level)
 
 
+def _unevenness(found: Estimate, count: np.ndarray) -> np.ndarray:
+    """0 if the batches all gave the same estimate, and nearly 1 if a few of them gave nearly all of it."""
+    return 1 - np.nan_to_num(ratio(found.effective_batches, count))
+
+
+def has_enough_batches(found: Estimate, count: np.ndarray) -> np.ndarray:
+    """Very uneven batches must be twice as many, in effect."""
+    return found.effective_batches >= LEAST_BATCHES * (1 + _unevenness(found, count))
+
+
 def weighted_bounds(found: Estimate, count: np.ndarray, cubes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A gamma interval. Its upper end allows for one more batch, as large as those that make the skew.
 
-    `cubes` is the sum of the cubes of the `count` batches' estimates.
+    A run that has missed the largest weights also shows too little skew. So the more uneven its batches are,
+    the larger that one more batch is taken to be. `cubes` is the sum of the cubes of the `count` batches'
+    estimates.
     """
     from scipy.special import gammaincinv
 
@@ -49,6 +62,7 @@ def weighted_bounds(found: Estimate, count: np.ndarray, cubes: np.ndarray) -> tu
     mean, variance, spread = found.mean, _widened_error(found) ** 2, found.error**2 * (count - 1)
     third_moment = ratio(cubes, count) - 3 * mean * spread - mean**3
     missed = np.clip(np.nan_to_num(ratio(third_moment, spread * count)), 0, found.error)
+    missed += _UNSEEN_ERRORS * _unevenness(found, count) * found.error
     tail = (1 - CONFIDENCE) / 2
     return quantile(mean, variance, tail), quantile(mean + missed, variance + missed**2, 1 - tail)
 

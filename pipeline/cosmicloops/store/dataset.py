@@ -46,7 +46,7 @@ def reduce_stores(readers: list[StoreReader], fit_range: Sequence[int] | None) -
     for reader, ledger in ledgers.items():
         ledger.damage += damaged_outline(reader)
     caveats = [caveat for each in ledgers.items() for caveat in _caveats(*each)]
-    caveats += _unreliable(dataset) if config.is_guided else []
+    caveats += reduction.caveats()
     dataset.attrs = {name: manifest.attrs[name] for name in ("format", "format_version", "software")} | {
         **config.attrs,
         "complete": int(not any(ledger.missing() for ledger in ledgers.values())),
@@ -72,15 +72,6 @@ def _caveats(reader: StoreReader, ledger: Ledger) -> list[str]:
             * any(entry.begun for entry in ledger.values())
         )
     return [*caveats, *filter(None, [ledger.shortfall()])]
-
-
-def _unreliable(dataset: xr.Dataset) -> list[str]:
-    doubtful = (~dataset.p_stable_reliable & (dataset.n_batches > 0)).any("cutoff")
-    names = ", ".join(map(str, dataset.harmonic.values[doubtful.values]))
-    return [
-        f"At N = {names}, too few loops or batches carry the weight: where p_stable_reliable is false, the "
-        "estimate may be far too low, and is not fitted. Run more batches."
-    ] * bool(names)
 
 
 def _batches_in_use(pool: SeedPool, ledgers: dict[StoreReader, Ledger]) -> int:

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from cosmicloops.physics.radiation.power import Radiation
 
 _DENSE = 4  # drawing a loop alone costs about as much as drawing this many in a row
-_RADIATION_RTOL = 0.01
+RADIATION_RTOL = 0.01
 _BUILD_A_LOOP = "Return a loop, from a function such as cl.Loop.from_fourier or cl.polygon_loop."
 
 
@@ -65,7 +65,7 @@ class Drawn:
 
         piece = piece_of(part)
         if (key := (index, piece.length, birth_of(part), *velocity_of(piece))) not in self._powers:
-            self._powers[key] = radiation_of(piece, _RADIATION_RTOL)
+            self._powers[key] = radiation_of(piece, RADIATION_RTOL)
         return self._powers[key]
 
 

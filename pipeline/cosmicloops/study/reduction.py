@@ -1,11 +1,13 @@
 """The summary of a sweep, built up a block at a time so that no more than one is in memory."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from cosmicloops.study.config import Config
 from cosmicloops.study.contents import Contents
 from cosmicloops.study.fitting import counts_to_fit, fit_laws
-from cosmicloops.study.measures.base import Sums
+from cosmicloops.study.measures.base import Measure, Sums
 from cosmicloops.study.variables import Arrays
 
 
@@ -23,14 +25,23 @@ class Reduction:
     def estimates(self) -> Arrays:
         """The summary without its fits."""
         estimates: Arrays = {}
-        for measure, *rows in zip(self._measures, *self._sums.values(), strict=True):
-            sums = {name: np.stack([np.asarray(row[name]) for row in rows]) for name in rows[0]}
+        for measure, sums in self._by_measure():
             estimates |= measure.summarise(sums, self._config)
         return estimates
+
+    def caveats(self) -> list[str]:
+        return [
+            caveat for measure, sums in self._by_measure() for caveat in measure.caveats(sums, self._config)
+        ]
 
     def summary(self) -> Arrays:
         summary = self.estimates()
         return summary | fit_laws(self._config, self._config.harmonics, *counts_to_fit(summary))
+
+    def _by_measure(self) -> Iterator[tuple[Measure, Arrays]]:
+        """Each measure's sums, with the harmonics on their first axis."""
+        for measure, *rows in zip(self._measures, *self._sums.values(), strict=True):
+            yield measure, {name: np.stack([np.asarray(row[name]) for row in rows]) for name in rows[0]}
 
     def _tally(self, batches: Arrays) -> list[Sums]:
         return [measure.tally(batches) for measure in self._measures]

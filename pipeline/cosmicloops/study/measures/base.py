@@ -51,3 +51,12 @@ class Measure(ABC):
     @abstractmethod
     def summarise(self, sums: Arrays, config: Config) -> Arrays:
         """Its summary variables, from the sums of each harmonic."""
+
+    def caveats(self, sums: Arrays, config: Config) -> list[str]:
+        """A sentence or two for each way in which its summary may mislead."""
+        return []
+
+
+def name_harmonics(config: Config, flags: np.ndarray) -> str:
+    """Those that are flagged at any cutoff."""
+    return ", ".join(map(str, np.array(config.harmonics)[flags.any(axis=1)]))

@@ -8,19 +8,25 @@ import numpy as np
 from cosmicloops.physics.verdict import Verdict
 from cosmicloops.statistics.estimates import ratio_sums
 from cosmicloops.statistics.weighted import (
-    LEAST_BATCHES,
     LEAST_SAMPLES,
     effective_number,
     estimate,
+    has_enough_batches,
     weighted_bounds,
 )
 from cosmicloops.study.config import Config
 from cosmicloops.study.drawing import Drawn
-from cosmicloops.study.measures.base import Measure, Sums
+from cosmicloops.study.measures.base import Measure, Sums, name_harmonics
 from cosmicloops.study.measures.verdicts import Verdicts
 from cosmicloops.study.variables import POINT, Arrays, Variable
 
 _KEPT_BITS = 24  # of a weight. The rest would depend on the processor, and would not compress.
+# The guides seek one smooth half. Once the cutoff hides the wiggles of a plain half, whose size goes as 1/√N,
+# most stable loops have no smooth half, and the guides hardly ever draw them. docs/guided.md has the
+# measurements.
+_GUIDED_CUTOFF = 0.15  # the guides are made for cutoffs up to this, at any N
+_WIGGLES_HIDDEN = 2.2  # the cutoff times √N
+_WEAKLY_GUIDED = 41  # up to this N they draw plain loops often enough for any cutoff
 
 
 class Weights(Measure):
@@ -71,7 +77,7 @@ class GuidedVerdicts(Verdicts):
         Variable(
             "p_stable_high", POINT, "f8", "upper 95% bound on p_stable, with undecided loops counted in"
         ),
-        Variable("p_stable_reliable", POINT, "b1", "whether both effective sizes suffice to trust the error"),
+        Variable("p_stable_reliable", POINT, "b1", "whether the estimate and its error can be trusted"),
     )
 
     def tally(self, batches: Arrays) -> Sums:
@@ -103,6 +109,44 @@ class GuidedVerdicts(Verdicts):
             "p_stable": found.mean,
             "p_stable_error": found.error,
             "p_stable_low": low,
-            "p_stable_high": high + sums["undecided"] / np.maximum(1, count * size),
-            "p_stable_reliable": (effective >= LEAST_SAMPLES) & (found.effective_batches >= LEAST_BATCHES),
+            "p_stable_high": np.minimum(1, high + sums["undecided"] / np.maximum(1, count * size)),
+            "p_stable_reliable": (effective >= LEAST_SAMPLES)
+            & has_enough_batches(found, count)
+            & suits_guides(config),
         }
+
+    def caveats(self, sums: Arrays, config: Config) -> list[str]:
+        caveats = [warning] if (warning := beyond_the_guides(config)) else []
+        too_few = (
+            ~self.summarise(sums, config)["p_stable_reliable"]
+            & suits_guides(config)
+            & (sums["n_batches"] > 0)
+        )
+        if too_few.any():
+            caveats.append(
+                f"At N = {name_harmonics(config, too_few)}, too few loops or batches carry the weight: where "
+                "p_stable_reliable is false, the estimate may be far too low, and is not fitted. Run more "
+                "batches."
+            )
+        return caveats
+
+
+def suits_guides(config: Config) -> np.ndarray:
+    """By harmonic and cutoff. It does not depend on the results, as a run cannot see the loops that it
+    misses.
+    """
+    highest = np.array([[max(config.harmonics_of_halves(harmonic))] for harmonic in config.harmonics])
+    largest_cutoff = np.maximum(_GUIDED_CUTOFF, _WIGGLES_HIDDEN / np.sqrt(highest))
+    return (highest <= _WEAKLY_GUIDED) | (np.array(config.cutoffs) <= largest_cutoff)
+
+
+def beyond_the_guides(config: Config) -> str:
+    """A warning, if a guided config asks for any estimate that no number of batches would make reliable."""
+    if not config.is_guided or (suited := suits_guides(config)).all():
+        return ""
+    first = config.cutoffs[int(suited.all(axis=0).argmin())]
+    return (
+        f"At N = {name_harmonics(config, ~suited)}, the guides do not suit every cutoff from {first:g} up: "
+        "where p_stable_reliable is false, the estimate may be far too low and is not fitted, and weighted "
+        "means may be wrong. Stable loops are commoner at such cutoffs, so use direct sampling for them."
+    )

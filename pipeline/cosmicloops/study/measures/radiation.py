@@ -8,8 +8,8 @@ from cosmicloops.physics.radiation.bins import BIN_EDGES
 from cosmicloops.physics.verdict import Verdict
 from cosmicloops.statistics.estimates import ratio, ratio_sums, ratio_with_error
 from cosmicloops.study.config import Config
-from cosmicloops.study.drawing import Drawn
-from cosmicloops.study.measures.base import Measure, Sums
+from cosmicloops.study.drawing import RADIATION_RTOL, Drawn
+from cosmicloops.study.measures.base import Measure, Sums, name_harmonics
 from cosmicloops.study.measures.daughters import in_decided_cascade, list_columns, sums_by_parent
 from cosmicloops.study.variables import POINT, SLOT, Arrays, Variable
 
@@ -62,12 +62,28 @@ def _spectrum_sums(spectra: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 def _summary(sums: Arrays, prefix: str) -> Arrays:
     summary, histogram = {}, sums.get("histogram")
-    for name in sums.keys() - {"histogram", "count"}:
+    for name in sums.keys() - {"histogram", "count", "rough"}:
         summary[f"mean_{name}"], summary[f"mean_{name}_error"] = ratio_with_error(sums[name])
     if histogram is not None:
         summary[f"{prefix}gamma_distribution"] = ratio(histogram, histogram.sum(axis=-1, keepdims=True))
         summary[f"n_{prefix}radiating"] = sums["count"]
     return summary
+
+
+def _count_rough(gamma: np.ndarray, error: np.ndarray) -> np.ndarray:
+    """For each cutoff, the loops whose Γ missed its tolerance."""
+    return (error > RADIATION_RTOL * gamma).sum(axis=(1, 2))
+
+
+def _rough_caveats(sums: Arrays, config: Config, loops: str) -> list[str]:
+    if not sums["rough"].any():
+        return []
+    return [
+        f"At N = {name_harmonics(config, sums['rough'] > 0)}, the Γ of some {loops} "
+        f"({sums['rough'].max(axis=1).sum():,} of them) has an error above {RADIATION_RTOL:.0%}, and may be "
+        "only a lower bound. Their gamma_error shows which they are. The errors of the means do not allow "
+        "for that."
+    ]
 
 
 class StableRadiation(Measure):
@@ -114,6 +130,7 @@ class StableRadiation(Measure):
         gamma = batches["gamma"]
         weights = np.isfinite(gamma) * (np.nan_to_num(batches["weight"]) if self._is_weighted else 1.0)
         sums = {"count": (weights > 0).sum(axis=(1, 2)), "histogram": _histogram(gamma, weights)}
+        sums["rough"] = _count_rough(gamma, batches["gamma_error"])
         for name in ("gamma", "rocket_fraction"):
             pair = np.where(weights > 0, batches[name], 0) * weights, weights
             # Guided loops are independent only from batch to batch.
@@ -123,6 +140,9 @@ class StableRadiation(Measure):
 
     def summarise(self, sums: Arrays, config: Config) -> Arrays:
         return _summary(sums, "")
+
+    def caveats(self, sums: Arrays, config: Config) -> list[str]:
+        return _rough_caveats(sums, config, "stable loops")
 
 
 class DaughterRadiation(Measure):
@@ -157,10 +177,14 @@ class DaughterRadiation(Measure):
             "lifetime": (share**2 / gamma, share * finite),
         }
         sums = sums_by_parent(batches, {name: (np.where(finite, y, 0), x) for name, (y, x) in pairs.items()})
+        sums["rough"] = _count_rough(np.where(finite, gamma, np.nan), batches["daughter_gamma_error"])
         return sums | {"count": finite.sum(axis=(1, 2)), "histogram": _histogram(gamma, finite * 1.0)}
 
     def summarise(self, sums: Arrays, config: Config) -> Arrays:
         return _summary(sums, "daughter_")
+
+    def caveats(self, sums: Arrays, config: Config) -> list[str]:
+        return _rough_caveats(sums, config, "daughters")
 
 
 class DaughterSpectrum(Measure):
