@@ -10,7 +10,10 @@ import cosmicloops as cl
 from benchmarks.sweeps import clock
 from benchmarks.timing import config, cpu_seconds, header, row, target
 from cosmicloops.sweep.batch import compile_kernels, compute_batches
-from cosmicloops.sweep.survey import with_trials
+from cosmicloops.sweep.spot_checks import SpotChecks
+from cosmicloops.sweep.tasks import task_seconds
+from cosmicloops.sweep.vetting import with_trials
+from cosmicloops.usercode.children import closing_children
 
 LOOPS = 5000
 
@@ -48,3 +51,28 @@ def overhead():
     with tempfile.TemporaryDirectory() as folder:
         one, two = (clock(cl.run, sweep, f"{folder}/{n}.zarr", workers=n, progress=False) for n in (1, 2))
     print(f"150,000 loops of that family, two workers' rate / one's: {one / two:.2g}")
+
+
+def size(loop):
+    return loop.position(np.linspace(0, 6, 64), 0).std()
+
+
+def checks():
+    """The share of a sweep of a few minutes that goes on trying and repeating the user's functions."""
+    keys = {"family": draw, "measure": size, "harmonics": list(range(3, 43, 2)), "batches": 400}
+    with tempfile.TemporaryDirectory() as folder, closing_children():
+        store, settings = Path(folder, "sweep.zarr"), config(3, **keys)
+        trying = clock(with_trials, store, settings, accept_changed_code=False)
+        whole = clock(cl.run, {"seed": 7, "cutoffs": 0.126, **keys}, store, workers=1, progress=False)
+        confirming = clock(with_trials, store, config(3, **keys), accept_changed_code=False)
+        tried = with_trials(store, settings, accept_changed_code=False)
+    spot_checks, probes = SpotChecks(tried), {each.key: each.probes[21] for each in tried.functions}
+    batches = compute_batches(tried, 21, 0, 1)
+    each_check = np.median([cpu_seconds(spot_checks.check, 21, 0, batches, probes) for _ in range(20)])
+    print(
+        f"{whole:.0f} s in all; {trying:.1f} s to try the functions; {confirming:.1f} s to confirm them on "
+        "resuming"
+    )
+    print(f"{1000 * each_check:.1f} ms for a task's checks")
+    share = max(trying, confirming) / whole + each_check / task_seconds(1)
+    target("share of the sweep spent on checks", share, at_most=0.05)

@@ -86,7 +86,7 @@ def test_given_functions_of_mixed_loops_on_any_workers():
     config = TINY | {"family": draw, "measure": [shape, "cusps"]}
     ds = cl.run(config, workers=2).load()
     assert ds.equals(cl.run(config | {"batches_per_task": 2}, "other.zarr", workers=1))
-    assert all("_serve" not in str(p.cmdline()) for p in psutil.Process().children())
+    assert all("serve()" not in str(p.cmdline()) for p in psutil.Process().children())
     for index in range(10):
         loop, stored = cl.sweep_loop(ds, 4, 1, index), ds.sel(harmonic=4, batch=1, loop=index, cutoff=0.1)
         assert (stored.top, stored.verdict) == (len(loop.a), cl.classify(loop, 0.1))
@@ -98,13 +98,14 @@ def test_given_functions_of_mixed_loops_on_any_workers():
 
 def test_each_thread_runs_the_function_in_a_process_of_its_own():
     def meet(loop):
-        """Returns once two processes besides the driver are in here."""
+        """Once the sweep has begun, this returns only when two processes are in here."""
         import time
 
-        Path(f"{os.getpid()}.here").touch()
-        deadline = time.monotonic() + 100
-        while os.getpid() != driver and len(list(Path().glob("*.here"))) < 3 and time.monotonic() < deadline:
-            time.sleep(0.05)
+        if Path("sweep.zarr").exists():
+            Path(f"{os.getpid()}.here").touch()
+            deadline = time.monotonic() + 60
+            while len(list(Path().glob("*.here"))) < 2 and time.monotonic() < deadline:
+                time.sleep(0.05)
         return 1
 
     driver = os.getpid()
@@ -115,20 +116,18 @@ def test_each_thread_runs_the_function_in_a_process_of_its_own():
 def test_a_stable_only_measure_is_called_once_for_each_stable_loop(store, small):
     def costly(loop):
         assert cl.classify(loop, 1.0) == cl.Verdict.STABLE
-        if os.getpid() != driver:
+        if sys._getframe(3).f_code.co_name == "measure":  # the sweep's own call, and not a check
             with open("calls", "a") as calls:
                 calls.write(".")
         return loop.a[0, 0, 0]
 
-    driver, config = os.getpid(), SMALL | {"measure_stable": costly}
+    config = SMALL | {"measure_stable": costly}
     ds = cl.run(config, workers=1).load()
-    assert (
-        len(Path("calls").read_text()) == small.n_stable.sel(cutoff=0.126).sum() + 1
-    )  # the worker's own trial
+    assert len(Path("calls").read_text()) == small.n_stable.sel(cutoff=0.126).sum()
     assert (ds.costly.notnull() == (ds.verdict == cl.Verdict.STABLE)).all() and "mean_costly" not in ds
     config["cutoffs"] = [0.01, 0.084, 0.126, 1.0]
     ds = cl.run(config, workers=1)
-    assert len(Path("calls").read_text()) == ds.n_stable.sel(cutoff=1.0).sum() + 2
+    assert len(Path("calls").read_text()) == ds.n_stable.sel(cutoff=1.0).sum()
     assert ds.equals(cl.run(config, "fresh.zarr")) and "Mean costly" in cl.report(ds)
 
 
@@ -342,8 +341,7 @@ def test_a_pool_needs_the_same_values_and_not_the_same_file():
     assert "or other data" in refusal("report", "1.zarr", "3.zarr")
 
 
-def test_a_stable_only_measure_for_a_family_with_no_stable_loop(monkeypatch):
-    monkeypatch.setattr("cosmicloops.study.trial._SEARCH_SECONDS", 0.1)
+def test_a_stable_only_measure_for_a_family_with_no_stable_loop():
     text = MINE.replace("cl.turok_loop(rng.uniform(), rng.uniform(-3, 3))", "cl.turok_loop(0.0, 1.0)")
     text = text.replace(
         "    return loop", "    assert cl.classify(loop) == cl.Verdict.STABLE\n    return loop"
@@ -353,7 +351,7 @@ def test_a_stable_only_measure_for_a_family_with_no_stable_loop(monkeypatch):
 
 
 def test_a_measure_that_never_saved_anything_can_be_rewritten():
-    failing = MINE.replace("loop.a[0, 1, 2]", "{'p': 1 / int(loop.a[2, 0, 0] == FIRST)}")
-    first = np.random.default_rng(np.random.SeedSequence(3, spawn_key=(1000, 3, 0))).uniform()
-    assert "ZeroDivisionError" in refusal("run", sweep(failing.replace("FIRST", str(first))), "--workers", 1)
+    failing = MINE.replace("loop.a[0, 1, 2]", "{'p': 1 / (not os.path.exists('sweep.zarr'))}")
+    assert "ZeroDivisionError" in refusal("run", sweep(failing), "--workers", 1)
+    assert "p" in xr.open_zarr("sweep.zarr", consolidated=False)
     assert cl.run(sweep(), workers=1).height.notnull().all() and "p" not in xr.open_zarr("sweep.zarr")

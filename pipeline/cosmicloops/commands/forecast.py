@@ -20,8 +20,9 @@ from cosmicloops.study.variables import Arrays
 from cosmicloops.support.paths import PathLike
 from cosmicloops.support.settings import Source
 from cosmicloops.sweep.batch import compile_kernels, compute_batches
-from cosmicloops.sweep.survey import Survey, store_path, survey, with_trials
+from cosmicloops.sweep.survey import Survey, store_path, survey
 from cosmicloops.sweep.tasks import batches_per_task
+from cosmicloops.sweep.vetting import with_trials
 
 _SAMPLED_HARMONICS = 6
 _SAMPLE_SECONDS = 0.15

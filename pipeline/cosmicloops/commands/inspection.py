@@ -9,7 +9,7 @@ from typing import Any
 import xarray as xr
 from matplotlib.figure import Figure
 
-from cosmicloops.commands.redraw import stable_loops, sweep_loop
+from cosmicloops.commands.redraw import loop_of_sweep, stable_loops
 from cosmicloops.commands.results import load
 from cosmicloops.loopfiles.files import load_loop, save_loop
 from cosmicloops.loops.loop import finite_number
@@ -130,7 +130,7 @@ def _find_loop(
             message += " A stable one is --harmonic {} --batch {} --index {}.".format(*stable[-1])
         raise InputError(message)
     cutoff = _USUAL_CUTOFF if _USUAL_CUTOFF in config.cutoffs else config.cutoffs[0]
-    return sweep_loop(source, harmonic, batch, index, family=family), cutoff
+    return loop_of_sweep(source, harmonic, batch, index, family, in_child=isinstance(family, str)), cutoff
 
 
 def _draw(

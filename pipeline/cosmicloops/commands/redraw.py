@@ -12,22 +12,38 @@ import xarray as xr
 from cosmicloops.loops.loop import finite_number
 from cosmicloops.physics.kinds import AnyLoop
 from cosmicloops.physics.verdict import Verdict
+from cosmicloops.study.calls import apart
 from cosmicloops.study.config import Config, config_of
 from cosmicloops.study.drawing import draw_one
-from cosmicloops.study.functions import is_users
+from cosmicloops.study.functions import FunctionRecord, are_close
 from cosmicloops.study.reading import read_config
-from cosmicloops.study.trial import gives_recorded_values
-from cosmicloops.support.errors import CosmicLoopsWarning, InputError
+from cosmicloops.study.repeating import (
+    PROVED_AND_FLAGS,
+    StoredLoop,
+    disagreement,
+    gives,
+    gives_probes,
+    landmarks,
+    repeated_values,
+    stored_loop,
+    stored_loops,
+    while_cheap,
+)
+from cosmicloops.study.trial import PROBES
+from cosmicloops.support.errors import CosmicLoopsError, CosmicLoopsWarning, InputError
 from cosmicloops.usercode.bundle import UserCode
-from cosmicloops.usercode.digest import Digest
+from cosmicloops.usercode.children import closing_children
 
-# Of the families that `run` has been given in this process, by their digests.
-_given: dict[Digest, tuple[str, UserCode]] = {}
+_CHECK_SECONDS = 0.1  # for other loops of the same harmonic, in each call
+_NEIGHBOURS = 50  # of a loop, whose verdicts stand in for the probes that a store from version 0.2 lacks
+
+# The families that `run` has been given in this process, by their records as text.
+_given: dict[str, tuple[FunctionRecord, UserCode]] = {}
 
 
 def remember(config: Config) -> None:
-    if is_users(config.family):
-        _given[config.code.digest(config.family)] = (config.family, config.code)
+    if record := config.record(""):
+        _given[record.model_dump_json()] = (record, config.code)
 
 
 def sweep_loop(
@@ -41,19 +57,90 @@ def sweep_loop(
     """The loop behind `dataset.verdict.sel(harmonic=harmonic, batch=batch, loop=index)`.
 
     A dataset never decides what code is run. For a family of your own, give it again as `family`, unless
-    this process has already given it to `run`.
+    this process has already given it to `run`. The loop is checked against what the store knows of it.
     """
+    return loop_of_sweep(dataset, harmonic, batch, index, family, in_child=False)
+
+
+def loop_of_sweep(
+    dataset: xr.Dataset,
+    harmonic: int,
+    batch: int,
+    index: int,
+    family: str | Callable[..., Any] | None,
+    *,
+    in_child: bool,
+) -> AnyLoop:
+    """A child process takes a second or two to start, but lets a command outlive a family that crashes."""
     config = _with_family(_config_with_loops(dataset), family)
     places = {"harmonic": harmonic, "batch": batch, "loop": index}
     harmonic, batch, index = (_label(dataset, dim, value) for dim, value in places.items())
+    labels = {"harmonic": harmonic, "batch": batch}
+    origin = dataset.sel({dim: label for dim, label in labels.items() if dim in dataset.dims})
     if dataset.attrs.get("seeds", 1) > 1:
         if not {"seed", "source_batch"} <= dataset.coords.keys():
             raise InputError(
                 "This pooled dataset has lost its seed and source_batch coordinates. Load it again."
             )
-        origin = dataset.sel(batch=batch) if "batch" in dataset.dims else dataset
         config, batch = config.model_copy(update={"seed": int(origin.seed)}), int(origin.source_batch)
-    return draw_one(config, harmonic, batch * config.batch_size + index).loop(0)
+    first = batch * config.batch_size
+    if not (record := config.record("")):
+        return draw_one(config, harmonic, first + index).loop(0)
+    cutoffs, stored = _stored_loops(origin, first, index, 0 if harmonic in record.probes else _NEIGHBOURS)
+    checking = config.model_copy(update={"cutoffs": cutoffs or config.cutoffs})
+    call = (checking, config_of(dataset).seed, harmonic, first + index, stored)
+    if in_child:
+        with closing_children():
+            loop, is_same_code = apart(_checked_loop, *call, suspect=record.name)
+    else:
+        loop, is_same_code = _checked_loop(*call)
+    if not is_same_code:
+        message = (
+            f"{record.name} is not the code that made this sweep, though the loops that were checked agree."
+        )
+        warnings.warn(message, CosmicLoopsWarning, stacklevel=3)
+    return loop
+
+
+def _stored_loops(
+    batch: xr.Dataset, first: int, index: int, neighbours: int
+) -> tuple[tuple[float, ...], list[StoredLoop]]:
+    """The cutoffs of a batch, and what it holds of one loop and some others. A selection may hold none."""
+    names = [name for name in PROVED_AND_FLAGS if name in batch]
+    if "verdict" not in names or "cutoff" not in batch.coords:
+        return (), []
+    batch = batch[names].expand_dims([dim for dim in ("cutoff", "loop") if dim not in batch.dims])
+    try:
+        batch = batch.sortby("cutoff").transpose("cutoff", "loop").compute(scheduler="synchronous")
+    except CosmicLoopsError:  # its store has gone, and the seed still gives the loop
+        return (), []
+    arrays = {name: batch[name].values[..., None, :] for name in names}
+    numbers = first + batch.loop.values[None]
+    loops = [stored_loop(arrays, numbers, 0, batch.loop.values.tolist().index(index))]
+    return tuple(batch.cutoff.values.tolist()), loops + stored_loops(arrays, numbers, neighbours)
+
+
+def _checked_loop(
+    config: Config, first_seed: int, harmonic: int, number: int, stored: list[StoredLoop]
+) -> tuple[AnyLoop, bool]:
+    """A loop of the user's family, and whether that has the code that the store records."""
+    record = config.record("")
+    assert record is not None
+    loop = draw_one(config, harmonic, number).loop(0)
+    again = repeated_values(config, record.name, "family", (harmonic, number))
+    probes = while_cheap(range(PROBES), least=2, seconds=_CHECK_SECONDS)
+    others = while_cheap(stored, least=1, seconds=_CHECK_SECONDS)
+    if not (
+        are_close(landmarks(loop), list(again.values()))
+        and gives(config.model_copy(update={"seed": first_seed}), record, record.witness, record.values)
+        and gives_probes(config, record, harmonic, probes)
+        and all(disagreement(config, harmonic, each) is None for each in others)
+    ):
+        raise InputError(
+            f"{record.name} does not draw the loops of this sweep at harmonic {harmonic}. Restore its code, "
+            "which is in attrs['code'], and any data files that it reads."
+        )
+    return loop, record.is_version(config.code.description(record.name))
 
 
 def _config_with_loops(dataset: xr.Dataset) -> Config:
@@ -71,7 +158,7 @@ def _with_family(config: Config, family: str | Callable[..., Any] | None) -> Con
             raise InputError(f"These are {config.family} loops. Leave out family.")
         return config
     if family is None:
-        known = [each for digest, each in _given.items() if record.is_version(digest)]
+        known = [(each.name, code) for each, code in _given.values() if each.is_same_function(record)]
         if not known:
             raise InputError(
                 f"These loops were drawn by {record.name}, and code that a store names is never run unasked. "
@@ -79,15 +166,12 @@ def _with_family(config: Config, family: str | Callable[..., Any] | None) -> Con
             )
         name, code = known[-1]
     else:
-        given = read_config({"family": family, "harmonics": 1, "cutoffs": 1, "batches": 1})
+        given = read_config({"family": family, "harmonics": 3, "cutoffs": 1, "batches": 1})
         name, code = given.family, given.code
-    config = config.model_copy(update={"family": name, "code": code})
-    if not code or not gives_recorded_values(config, name, record):
+    if not code:
         raise InputError(f"{name} does not draw the loops of this sweep. Its code is in attrs['code'].")
-    if not record.is_version(code.digest(name)):
-        message = f"{name} is not the code that made this sweep, though it draws one of its loops alike."
-        warnings.warn(message, CosmicLoopsWarning, stacklevel=3)
-    return config
+    records = (record.model_copy(update={"name": name}),)
+    return config.model_copy(update={"family": name, "code": code, "functions": records})
 
 
 def stable_loops(

@@ -25,6 +25,7 @@ from cosmicloops.store.rebuild import rebuild
 from cosmicloops.store.staging import undisturbed
 from cosmicloops.store.writer import finish_replacement
 from cosmicloops.study.config import Config
+from cosmicloops.study.measures.guided import beyond_the_guides
 from cosmicloops.study.reading import read_config
 from cosmicloops.support.errors import explaining_write_errors
 from cosmicloops.support.paths import PathLike
@@ -33,8 +34,9 @@ from cosmicloops.support.signals import StopRequest
 from cosmicloops.sweep.batch import compile_kernels
 from cosmicloops.sweep.driver import Driver
 from cosmicloops.sweep.progress import Progress
-from cosmicloops.sweep.survey import Survey, plan, store_path, survey, with_trials
-from cosmicloops.usercode.children import close_idle
+from cosmicloops.sweep.survey import Survey, plan, store_path, survey
+from cosmicloops.sweep.vetting import with_trials
+from cosmicloops.usercode.children import closing_children
 
 
 def run(
@@ -64,6 +66,8 @@ def run(
     threads = local_workers(workers)
 
     def start_cluster(work: Config) -> AbstractContextManager[Cluster]:
+        if warning := beyond_the_guides(work):  # before the time is spent
+            display.say(warning)
         if client is not None:
             return callers_cluster(client)
         if scheduler is not None:
@@ -77,15 +81,16 @@ def run(
         return local_cluster(threads)
 
     tried = partial(with_trials, path, settings, accept_changed_code=accept_changed_code)
-    remember(settings := tried())
-    dataset = undisturbed([path], lambda: _as_it_stands(path, settings))
-    if dataset is None:
-        refuse_if_driven(path)
-        state = survey(path, settings)
-        if not state.is_finished:
-            dataset = _fill(path, tried, state, start_cluster, display)
-            note_finished(path)
-            return with_warnings(dataset)
+    with closing_children():
+        remember(settings := tried())
+        dataset = undisturbed([path], lambda: _as_it_stands(path, settings))
+        if dataset is None:
+            refuse_if_driven(path)
+            state = survey(path, settings)
+            if not state.is_finished:
+                dataset = _fill(path, tried, state, start_cluster, display)
+                note_finished(path)
+                return with_warnings(dataset)
     display.say(f"{path} already holds this sweep.")
     note_finished(path)
     return load(path) if dataset is None else with_warnings(dataset)
@@ -107,7 +112,6 @@ def _fill(
     display: Progress,
 ) -> xr.Dataset:
     with StopRequest() as stop, ExitStack() as claimed, ExitStack() as running:
-        running.callback(close_idle)
         cluster = cache(lambda: running.enter_context(start_cluster(state.wanted.config)))
         if state.has_work:
             cluster()  # first, so that a cluster that cannot be had leaves no store behind

@@ -11,7 +11,9 @@ from cosmicloops.store.claim import refuse_if_driven
 from cosmicloops.study.reading import read_config
 from cosmicloops.support.paths import PathLike
 from cosmicloops.support.settings import Source
-from cosmicloops.sweep.survey import store_path, survey, with_trials
+from cosmicloops.sweep.survey import store_path, survey
+from cosmicloops.sweep.vetting import with_trials
+from cosmicloops.usercode.children import closing_children
 
 
 @dataclass(frozen=True)
@@ -34,8 +36,9 @@ def submit(
     """Submit a SLURM job that runs the sweep on workers of the profile `cluster`, and return at once."""
     settings, profile = read_config(config), Profile.read(cluster)
     path = store_path(config, store)
-    if survey(path, with_trials(path, settings, accept_changed_code=accept_changed_code)).is_finished:
-        return Submission(path, None, None)
+    with closing_children():
+        if survey(path, with_trials(path, settings, accept_changed_code=accept_changed_code)).is_finished:
+            return Submission(path, None, None)
     refuse_if_driven(path)
     files = {"config.yaml": yaml.safe_dump(settings.model_dump(mode="json"))}
     if settings.code:

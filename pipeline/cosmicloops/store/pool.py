@@ -8,6 +8,7 @@ from functools import partial
 import dask.array
 import numpy as np
 
+from cosmicloops.store.checksums import checksums
 from cosmicloops.store.manifest import Manifest, read_manifest
 from cosmicloops.store.opening import open_store
 from cosmicloops.store.reader import Block, StoreReader
@@ -35,7 +36,7 @@ class SeedPool:
             for reader in (reader for reader, places in written if place in places):
                 blocks.append(reader.read_block(*place))
                 observe(reader, blocks[-1])
-                if reader.manifest.config.slots != self.schema.config.slots:
+                if reader.schema.config.slots != self.schema.config.slots or self._has_other_order(reader):
                     blocks[-1] = blocks[-1]._replace(arrays=self._adopted(reader, blocks[-1]))
             merged, *others = sorted(blocks, key=lambda block: -len(block.done))
             for other in others:
@@ -124,7 +125,18 @@ class SeedPool:
                     yield self._adopted(now, now.read_block(harmonic, start, self.schema.block_size))
 
     def _adopted(self, reader: StoreReader, block: Block) -> Arrays:
-        return self.schema.adopt(block.arrays, reader.manifest.config.cutoffs, len(block.done))
+        arrays = self.schema.adopt(block.arrays, reader.manifest.config.cutoffs, len(block.done))
+        for checksum, variables in self.schema.checked.items() if self._has_other_order(reader) else ():
+            sums = checksums(
+                self.schema.config, checksum.name, block.harmonic, block.start, variables, arrays
+            )
+            arrays[checksum.name] = np.where(arrays[checksum.name] == 0, 0, sums)
+        return arrays
+
+    def _has_other_order(self, reader: StoreReader) -> bool:
+        """A checksum takes a measure's variables in turn, and a user's dict may have had another order."""
+        theirs = reader.schema.checked
+        return any(theirs.get(checksum, ours) != ours for checksum, ours in self.schema.checked.items())
 
 
 def merged_manifest(readers: Sequence[StoreReader], config: Config) -> Manifest:

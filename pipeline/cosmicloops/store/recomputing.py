@@ -14,12 +14,19 @@ from cosmicloops.store.arrays import read_metadata, read_whole
 from cosmicloops.store.labels import possible_readings
 from cosmicloops.store.manifest import FORMAT_VERSION, Goal, Manifest
 from cosmicloops.store.reader import Edited, StoreReader
+from cosmicloops.study.calls import apart
 from cosmicloops.study.config import Config
-from cosmicloops.study.contents import VERDICT_CHECKSUM, Contents
-from cosmicloops.study.drawing import draw_one
+from cosmicloops.study.contents import VERDICT_CHECKSUM
 from cosmicloops.study.keys import OPTIONAL_MEASURES
 from cosmicloops.study.measures import BUILT_IN
 from cosmicloops.study.reduction import Reduction
+from cosmicloops.study.repeating import (
+    PROVED_AND_FLAGS,
+    StoredLoop,
+    compared_variables,
+    disagreement,
+    stored_loop,
+)
 from cosmicloops.study.variables import SLOT, Arrays
 from cosmicloops.support.errors import CosmicLoopsError
 
@@ -28,14 +35,6 @@ from cosmicloops.support.errors import CosmicLoopsError
 _PAIRS = 12
 _LOOPS_FOR_USERS_MEASURES = 10  # of each harmonic, as they may be costly
 _PAIRS_TO_RECOVER = 100  # two batches' worth, so that a smaller difference shows too
-
-# What format 1 holds that every release must find again, where the flag named has one of these values.
-_PROVED = {
-    "verdict": ("verdict", (Verdict.STABLE.value, Verdict.INTERSECTING.value)),
-    "n_cusps": ("cusps_complete", (1,)),
-    "n_daughters": ("cascade_decided", (1,)),
-}
-_COMPARED = list(dict.fromkeys(each for name, (flag, _) in _PROVED.items() for each in (name, flag)))
 
 Sample = dict[int, Arrays]  # by loop number
 
@@ -101,7 +100,7 @@ def _borne_out(readers: list[StoreReader], pairs: int, *, all_measures: bool) ->
     samples = []
     for reader in readers:
         samples.append(_scan(reader, pairs, all_measures))
-        if all(_agrees(reader.manifest.config, *item) for item in samples[-1].items()):
+        if all(apart(_agrees, reader.manifest.config, *item) for item in samples[-1].items()):
             return reader
     return _with_rows_identified(readers[0], samples[0])
 
@@ -110,23 +109,22 @@ def _scan(reader: StoreReader, pairs: int, all_measures: bool) -> dict[int, Samp
     """Loops to check, from the first and the last batches of each harmonic."""
     config, reduction = reader.manifest.config, Reduction(reader.manifest.config)
     held = {variable.name for variable in reader.schema.per_batch}
-    names = [name for name in _COMPARED[: None if all_measures else 1] if name in held]
-    names += [name for record in config.functions for name in record.quantities]
-    kept: dict[tuple[int, int], list[tuple[int, Arrays]]] = defaultdict(list)
+    names = {*compared_variables(config), *(held.intersection(PROVED_AND_FLAGS) if all_measures else ())}
+    kept: dict[tuple[int, int], list[StoredLoop]] = defaultdict(list)
     damaged = set()
     for block in reader.blocks():
         reduction.add(block.harmonic, block.arrays)
         if block.damage:
             damaged.add(block.harmonic)
-        stored = {name: block.arrays[name].reshape(*block.arrays[name].shape[:-2], -1) for name in names}
+        stored = {name: block.arrays[name] for name in names}
         first, last = stored["verdict"][[0, -1]]
+        numbers = block.start * config.batch_size + np.arange(first.size).reshape(first.shape)
         # The last kind is what tells one cutoff from another.
         kinds = (last == Verdict.STABLE.value, first == Verdict.INTERSECTING.value, first != last)
         for kind, flags in enumerate(kinds):
             loops = kept[block.harmonic, kind]
             for index in _ends(np.flatnonzero(flags), pairs):
-                values = {name: each[..., index].copy() for name, each in stored.items()}
-                loops.append((block.start * config.batch_size + int(index), values))
+                loops.append(stored_loop(stored, numbers, *divmod(int(index), config.batch_size)))
             loops[:] = [loops[index] for index in _ends(np.arange(len(loops)), pairs)]
     if reader.manifest.complete:
         _compare_summary(reader, reduction.estimates(), damaged)
@@ -163,31 +161,12 @@ def _compare_summary(reader: StoreReader, expected: Arrays, damaged: set[int]) -
 
 
 def _agrees(config: Config, harmonic: int, sample: Sample) -> bool:
-    contents = Contents(config.model_copy(update={"batch_size": 1}), [], 0)
-    blank = {each.name: contents.blank_batches(each, 1)[..., 0] for each in contents.per_batch}
     for place, (number, stored) in enumerate(sample.items()):
-        loop, fresh = draw_one(config, harmonic, number), Arrays()
-        for measure in contents.measures:
-            is_users = measure.name not in BUILT_IN
-            if measure.per_batch[0].name in stored and not (is_users and place >= _LOOPS_FOR_USERS_MEASURES):
-                found = measure.compute(
-                    loop,
-                    config,
-                    blank | {name: fresh[name][..., None] for name in fresh.keys() & {"verdict"}},
-                )
-                fresh |= {name: values[..., 0] for name, values in found.items()}
-                if is_users and not all(_is_kept(stored[name], fresh[name]) for name in found):
-                    return False
-        for name, (flag, proved) in _PROVED.items():
-            if name in stored:
-                both = np.isin(stored[flag], proved) & np.isin(fresh[flag], proved)
-                if ((fresh[name] != stored[name]) & both).any():
-                    return False
+        if place >= _LOOPS_FOR_USERS_MEASURES:
+            stored = {name: values for name, values in stored.items() if name in PROVED_AND_FLAGS}
+        if disagreement(config, harmonic, StoredLoop(number, stored)) is not None:
+            return False
     return True
-
-
-def _is_kept(stored: np.ndarray, fresh: np.ndarray) -> bool:
-    return bool((np.isnan(stored) | np.isclose(stored, fresh, rtol=1e-5, atol=1e-9)).all())
 
 
 def _with_rows_identified(reader: StoreReader, samples: dict[int, Sample]) -> StoreReader | None:
@@ -195,7 +174,7 @@ def _with_rows_identified(reader: StoreReader, samples: dict[int, Sample]) -> St
     config, old_rows, rows = reader.manifest.config, reader.reading.placement.rows, {}
     for label, sample in samples.items():
         if sample:
-            matches = [harmonic for harmonic in old_rows if _agrees(config, harmonic, sample)]
+            matches = [harmonic for harmonic in old_rows if apart(_agrees, config, harmonic, sample)]
             if len(matches) != 1 or matches[0] in rows:
                 return None
             rows[matches[0]] = old_rows[label]

@@ -17,6 +17,7 @@ from cosmicloops.loops.loop import (
 )
 from cosmicloops.physics.kinds import AnyLoop, Loops, birth_of, piece_of
 from cosmicloops.physics.pieces import velocity_of
+from cosmicloops.physics.verdict import Verdict
 from cosmicloops.study.calls import Caller, describe
 from cosmicloops.study.config import Config
 from cosmicloops.study.functions import is_users
@@ -94,6 +95,17 @@ def draw(config: Config, harmonic: int, numbers: np.ndarray) -> Iterator[Drawn]:
 
 def draw_one(config: Config, harmonic: int, number: int) -> Drawn:
     return next(draw(config, harmonic, np.array([number])))
+
+
+def stable_among(config: Config, harmonic: int, numbers: np.ndarray) -> list[int]:
+    """The numbers of those that are proved stable at the largest cutoff."""
+    from cosmicloops.physics.crossings import batch_verdicts
+
+    stable = []
+    for loops in draw(config, harmonic, numbers):
+        verdicts = batch_verdicts(loops.batch, config.cutoffs[-1:], "exact", 0)[0]
+        stable += loops.numbers[verdicts == Verdict.STABLE.value].tolist()
+    return stable
 
 
 def _draw_guided(config: Config, harmonic: int, numbers: np.ndarray) -> Iterator[Drawn]:

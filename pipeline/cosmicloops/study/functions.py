@@ -1,16 +1,17 @@
 """How a config names a user's function, and what a store records of it."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
-from typing import Annotated, Any, Literal
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
-from pydantic import AfterValidator, BaseModel, ConfigDict
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 
-from cosmicloops.usercode.digest import Digest, plain_function
+from cosmicloops.usercode.digest import Description, has_same_functions, plain_function
 
 Role = Literal["family", "measure", "measure_stable"]
 Values = tuple[float | None, ...]
+Probes = tuple[Values | None, ...]  # None where a function had no value
 _NAME = re.compile(r"[\w-]+(\.[\w-]+)*:(\w+(\.\w+)*|<lambda>)")
 _LONGEST_NAME = 60
 
@@ -62,10 +63,24 @@ def check_variable_name(name: Any) -> str:
     return name
 
 
+class FirstDigest(NamedTuple):
+    """How version 0.2 knew a function. It is no longer computed, but two of these can be compared."""
+
+    python: str
+    bytecode: str
+    source: str
+
+    def matches(self, other: "FirstDigest") -> bool:
+        return self.bytecode == other.bytecode if self.python == other.python else self.source == other.source
+
+
 class FunctionRecord(BaseModel):
-    """Nothing here is ever run. `digests` has each version that the user has called the same, and `source`
-    is the text of the last. At the loop `witness`, a harmonic and a number, each of them gave `values`.
-    `probe` is the same for seed 0, by which stores of different seeds are compared.
+    """What a store knows of a function. Nothing here is ever run.
+
+    `versions` has the digest of each text that the user has called the same, and `source` is the last text.
+    Each of them gave `values` at the loop `witness`, which is a harmonic and a number. `probe` is the same
+    for seed 0, and `probes` has the values for seed 0's first few loops at each harmonic. So stores of
+    different seeds can be compared. A record from version 0.2 has `digests`, and no `versions` or `probes`.
     """
 
     model_config = ConfigDict(frozen=True)
@@ -73,29 +88,52 @@ class FunctionRecord(BaseModel):
     name: str
     role: Role
     quantities: tuple[Annotated[str, AfterValidator(check_variable_name)], ...]
-    digests: tuple[Digest, ...]
+    versions: tuple[str, ...] = ()
+    digests: tuple[FirstDigest, ...] = ()
     source: str
     witness: tuple[int, int]
     values: Values
     probe: tuple[tuple[int, int], Values] | None = None
+    probes: dict[int, Probes] = {}
     is_dormant: bool = False  # a measure that the last config left out
+    is_accepted: bool = Field(default=False, exclude=True)  # this run was told to record the present code
 
     @property
     def key(self) -> str:
         return key_of(self.name, self.role)
 
-    def is_version(self, digest: Digest) -> bool:
-        return any(digest.matches(each) for each in self.digests)
+    def is_version(self, description: Description) -> bool:
+        if self.versions:
+            return description.digest in self.versions
+        return has_same_functions(self.source, description.source)
 
     def is_same_function(self, other: "FunctionRecord") -> bool:
-        if (
-            self.probe
-            and other.probe
-            and self.probe[0] == other.probe[0]
-            and not are_close(self.probe[1], other.probe[1])
-        ):
+        if {*self.quantities} != {*other.quantities} or not self._has_same_code(other):
             return False
-        return self.quantities == other.quantities and any(map(self.is_version, other.digests))
+        pairs = [
+            pair
+            for harmonic in self.probes.keys() & other.probes.keys()
+            for pair in zip(self.probes[harmonic], other.probes[harmonic], strict=False)
+        ]
+        if self.probe and other.probe and self.probe[0] == other.probe[0]:
+            pairs.append((self.probe[1], other.probe[1]))
+        return all(
+            are_close(self._by_name(ours), other._by_name(theirs))
+            for ours, theirs in pairs
+            if ours and theirs
+        )
+
+    def _has_same_code(self, other: "FunctionRecord") -> bool:
+        if any(ours.matches(theirs) for ours in self.digests for theirs in other.digests):
+            return True
+        if bool(self.versions) == bool(other.versions):
+            return bool({*self.versions} & {*other.versions})
+        older, newer = (other, self) if self.versions else (self, other)
+        return has_same_functions(older.source, newer.source)
+
+    def _by_name(self, values: Values) -> Values:
+        """A dict that was built from a set has its keys in another order in each process."""
+        return tuple(value for _, value in sorted(zip(self.quantities, values, strict=False))) or values
 
 
 def key_of(name: str, role: Role) -> str:
@@ -103,8 +141,7 @@ def key_of(name: str, role: Role) -> str:
     return "" if role == "family" else short_name(name)
 
 
-def are_close(first: Sequence[float | None], second: Sequence[float | None]) -> bool:
+def are_close(first: Any, second: Any) -> bool:
     """Another processor may round differently."""
-    return len(first) == len(second) and np.allclose(
-        np.array(first, float), np.array(second, float), rtol=1e-5, atol=1e-9, equal_nan=True
-    )
+    first, second = np.array(first, float), np.array(second, float)
+    return first.shape == second.shape and np.allclose(first, second, rtol=1e-5, atol=1e-9, equal_nan=True)

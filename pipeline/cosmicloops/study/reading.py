@@ -1,4 +1,4 @@
-"""From what a user gives to a config. This imports the functions that it names."""
+"""From what a user gives to a config. This finds the functions that it names, and runs none of them."""
 
 import os
 from collections.abc import Mapping
@@ -10,13 +10,13 @@ from cosmicloops.study.functions import name_of
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.paths import as_path
 from cosmicloops.support.settings import Source, as_list
-from cosmicloops.usercode.bundle import Function, UserCode
+from cosmicloops.usercode.bundle import Function, UserCode, code_from_text
 
 
 def read_config(source: Source) -> Config:
     """A config from a dict, a file, or the name of one that comes with the package."""
     if isinstance(source, SubmittedConfig):
-        return Config.read(source).model_copy(update={"code": UserCode.from_text(source.code)})
+        return Config.read(source).model_copy(update={"code": code_from_text(source.code)})
     if isinstance(source, Mapping):
         settings, given = _with_names(source)
         config, folders = Config.read(settings), [Path.cwd()]

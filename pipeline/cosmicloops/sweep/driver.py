@@ -25,7 +25,7 @@ from cosmicloops.sweep.pieces import PieceCutter
 from cosmicloops.sweep.progress import Progress
 from cosmicloops.sweep.tasks import Task, TaskSource
 from cosmicloops.sweep.worker import describe_work, run_on_worker
-from cosmicloops.usercode.blame import UnfitWorker, UserCodeError
+from cosmicloops.usercode.blame import UnfitSetting, Unrepeatable, UserCodeError
 
 _TASKS_PER_THREAD = 3  # in flight, so that no thread waits while the driver writes
 _SAVE_SECONDS = (1.0, 30.0)  # the least and the most time between saves
@@ -88,6 +88,7 @@ class Driver:
             task.harmonic,
             self._cutter.cut(task),
             counting,
+            {each.key: each.probes.get(task.harmonic, ()) for each in self._config.functions},
         )
         future = self._cluster.submit(operator.call, *call)
         self._in_flight[future] = task
@@ -105,7 +106,7 @@ class Driver:
                 )
             self._submit(task)
             return
-        if isinstance(error := future.exception(), UnfitWorker):
+        if isinstance(error := future.exception(), UnfitSetting | Unrepeatable):
             raise error
         if isinstance(error, UserCodeError):
             raise UserCodeError(

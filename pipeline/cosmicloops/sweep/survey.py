@@ -9,14 +9,13 @@ import numpy as np
 
 from cosmicloops.store.ledger import Ledger
 from cosmicloops.store.manifest import Manifest, read_manifest
-from cosmicloops.store.opening import find_store, open_store
+from cosmicloops.store.opening import find_store
 from cosmicloops.store.outline import damaged_outline, has_own_form, has_root_attributes
 from cosmicloops.store.reader import Block, StoreReader
 from cosmicloops.store.rebuild import check_rebuildable
 from cosmicloops.store.staging import undisturbed, whereabouts
 from cosmicloops.study.config import PHYSICS, QUESTIONS, Config
 from cosmicloops.study.functions import FunctionRecord
-from cosmicloops.study.trial import with_records
 from cosmicloops.support.errors import CosmicLoopsError
 from cosmicloops.support.paths import PathLike, as_path
 from cosmicloops.support.settings import Source
@@ -38,7 +37,7 @@ class Plan:
         is_same = not current.config.differences(self.wanted.config, ("fit_range", *QUESTIONS))
         if is_same:  # leaving a measure out changes nothing while there is no work to leave it out of
             pairs = zip(current.config.functions, self.wanted.config.functions, strict=True)
-            is_same = all(new.is_dormant or new == old for old, new in pairs)
+            is_same = all(new.is_dormant or _says_no_more(new, old) for old, new in pairs)
         return current.complete and is_same and has_root_attributes(self.reader)
 
     @property
@@ -79,6 +78,12 @@ class Survey(Plan):
         return self.stamp == _stamp(path)
 
 
+def _says_no_more(new: FunctionRecord, old: FunctionRecord) -> bool:
+    """A store from version 0.2 is not rewritten only to give it probes and a digest of the present kind."""
+    is_same_code = new.versions == old.versions or not (old.versions or new.is_accepted)
+    return is_same_code and (new.name, new.is_dormant) == (old.name, old.is_dormant)
+
+
 def _stamp(path: Path) -> object:
     return whereabouts(path), read_manifest(path)
 
@@ -89,23 +94,7 @@ def store_path(source: Source, store: PathLike | None) -> Path:
     return as_path("store", store or f"{default}.zarr").absolute()
 
 
-def with_trials(path: Path, config: Config, *, accept_changed_code: bool) -> Config:
-    """With a record of each of the user's functions, which agrees with the store's."""
-    if config.code is None:
-        return config
-    if manifest := read_manifest(path):
-        _refuse_other_loops(path, manifest.config, config)
-
-    def is_used(record: FunctionRecord) -> bool:
-        checksum = f"{record.key or 'verdict'}_checksum"
-        return any(block.arrays[checksum].any() for block in open_store(path).blocks())
-
-    return with_records(
-        config, manifest.config if manifest else None, is_used, accept_changed_code=accept_changed_code
-    )
-
-
-def _refuse_other_loops(path: Path, held: Config, config: Config) -> None:
+def refuse_other_loops(path: Path, held: Config, config: Config) -> None:
     if differences := held.differences(config, ("seed", *PHYSICS)):
         raise CosmicLoopsError(
             f"{path} holds another sweep, whose {differences}. Match the config to it, or use a new store."
@@ -123,7 +112,7 @@ def plan(path: Path, config: Config, *, quickly: bool = False) -> Plan:
     reader = find_store(path, config, quickly=quickly)
     if reader is None:
         return Plan(None, Manifest(config, {}, 0).asked_for(config))
-    _refuse_other_loops(path, reader.manifest.config, config)
+    refuse_other_loops(path, reader.manifest.config, config)
     wanted = reader.manifest.asked_for(config)
     added = {each.name for each in wanted.schema.variables} - {each.name for each in reader.schema.variables}
     added |= {"p_stable_error"} if reader.manifest.version == 1 and not quickly else set()

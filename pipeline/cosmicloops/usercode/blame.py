@@ -1,6 +1,12 @@
 """Saying where in the user's files something went wrong."""
 
+import errno
+import locale
 import os
+import pickle
+import re
+import socket
+import sys
 import traceback
 from collections.abc import Callable
 from typing import Any
@@ -10,17 +16,57 @@ from cosmicloops.usercode.digest import plain_function
 from cosmicloops.usercode.modules import is_library
 
 _MOST_CHARACTERS = 400
+_SYSTEM_REFUSALS = (errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOSPC)
 
 
 class UserCodeError(InputError):
     """Its message is whole, and goes from a worker to the user as it is."""
 
 
-class UnfitWorker(UserCodeError):
-    """The function is sound, and a worker cannot run it as the driver does."""
+class UnfitSetting(UserCodeError):
+    """The function may be sound, and the cause lies in where it runs."""
 
 
-def where_raised(error: BaseException, function: Callable[..., Any] | None = None) -> str:
+class Unrepeatable(InputError):
+    """The function gave two answers for one loop, so what it has given for others is in doubt too."""
+
+
+def explained(
+    error: BaseException, function: Callable[..., Any] | None, mend: str, context: str = ""
+) -> UserCodeError:
+    """What to tell the user of an error in their code. `mend` is for when the code itself is at fault."""
+    outside = _mend_outside_the_code(error)
+    sentences = filter(None, [f"{_where_raised(error, function)}.", context, outside or mend])
+    return (UnfitSetting if outside else UserCodeError)(" ".join(sentences))
+
+
+def _mend_outside_the_code(error: BaseException) -> str:
+    if isinstance(error, FileNotFoundError):
+        return (
+            f"It ran in {os.getcwd()} on {socket.gethostname()}, and data files are not sent with the code. "
+            "Put the file there, or name it by a full path that every worker can read."
+        )
+    if isinstance(error, OSError) and error.errno in _SYSTEM_REFUSALS:
+        return f"The system refused that on {socket.gethostname()}. Check the permissions and the free space."
+    if isinstance(error, UnicodeError):
+        return (
+            f"Text is taken to be in the locale's encoding, which is {locale.getencoding()} here. "
+            "Name the file's own, as in open(name, encoding='utf-8'), or set PYTHONUTF8=1."
+        )
+    if isinstance(error, pickle.PickleError) or re.search(r"can('|no)t (pickle|get local)", str(error), re.I):
+        return (
+            "Something could not be pickled or unpickled. A process pool of your own can be sent only "
+            "functions from a file that it can import. The sweep already uses every core, so it may be "
+            "simplest to do without one."
+        )
+    if isinstance(error, ModuleNotFoundError):
+        return f"Check its spelling, or install it for {sys.executable} on {socket.gethostname()}."
+    if isinstance(error, MemoryError):
+        return "Give each worker more memory, or use fewer workers."
+    return ""
+
+
+def _where_raised(error: BaseException, function: Callable[..., Any] | None) -> str:
     """The deepest line of the user's own in the traceback, and the error."""
     words = " ".join(str(error).split())
     frames = traceback.extract_tb(error.__traceback__)

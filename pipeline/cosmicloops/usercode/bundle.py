@@ -5,18 +5,20 @@ import importlib
 import io
 import json
 import pickle
+import socket
 import sys
 import uuid
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack
 from functools import cached_property, lru_cache, reduce
 from pathlib import Path
+from types import ModuleType
 from typing import Any, ClassVar
 
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.settings import check_known
-from cosmicloops.usercode.blame import UnfitWorker, UserCodeError, where_raised
-from cosmicloops.usercode.digest import Digest, Survey
+from cosmicloops.usercode.blame import UnfitSetting, explained
+from cosmicloops.usercode.digest import Description, describe_function
 from cosmicloops.usercode.modules import Importer, SourceFile, folder_of, gather, is_library
 
 Function = Callable[..., Any]
@@ -33,11 +35,14 @@ class UserCode:
     def __init__(self, contents: dict[str, Any]) -> None:
         self._contents, self._functions = contents, dict[str, Function]()
         files = {name: SourceFile(*file) for name, file in contents["files"].items()}
-        self._importer = Importer(files, contents["folders"])
+        self._importer, self._given = Importer(files, contents["folders"]), set[str]()
+        self._descriptions = {
+            name: Description(*each) for name, each in contents.get("descriptions", {}).items()
+        }
 
     @classmethod
     def find(cls, names: Sequence[str], given: Mapping[str, Function], folders: Sequence[Path]) -> "UserCode":
-        """This imports the files, so it runs them. `folders` are searched before Python's path."""
+        """This reads the named files, and runs none of them. `folders` are searched before Python's path."""
         if cls._importing:
             raise InputError(
                 f"Importing {cls._importing[0]} starts a sweep. Put that call under "
@@ -49,81 +54,94 @@ class UserCode:
         files: dict[str, SourceFile] = {}
         for name, home in homes.items():
             files |= gather(_module_of(name), home) if home else {}
-        folder_names = sorted({str(home) for home in homes.values() if home})
-        contents = {"id": uuid.uuid4().hex, "files": files, "folders": folder_names, "pickles": {}}
-        code = cls(contents | {"python": list(sys.version_info[:2]), "digests": {}, "sources": {}})
+        descriptions, pickles = {}, {}
+        for name, function in functions.items():
+            descriptions[name], modules = describe_function(function)
+            pickles[name] = _pickled(name, function, modules)
+        code = cls(
+            {
+                "id": uuid.uuid4().hex,
+                "python": list(sys.version_info[:2]),
+                "files": files,
+                "folders": sorted({str(home) for home in homes.values() if home}),
+                "looked_in": str(folders[0]),
+                "pickles": pickles,
+                "descriptions": descriptions,
+            }
+        )
         code._functions.update(functions)
-        for name in names:
-            with ExitStack() as context:
-                if name not in functions:
-                    context.enter_context(code.active())
-                survey = Survey(code.function(name, looked_in=folders[0]))
-            code._contents["digests"][name], code._contents["sources"][name] = survey.digest, survey.source
-            if name in functions:
-                code._contents["pickles"][name] = _pickled(name, functions[name], survey)
+        code._given.update(functions)
         return code
-
-    @classmethod
-    def from_text(cls, text: str) -> "UserCode":
-        return cls(json.loads(text))
 
     @cached_property
     def text(self) -> str:
         return json.dumps(self._contents)
 
-    def digest(self, name: str) -> Digest:
-        return Digest(*self._contents["digests"][name])
+    def __reduce__(self) -> tuple[Any, ...]:
+        return code_from_text, (self.text,)
 
-    def source(self, name: str) -> str:
-        return str(self._contents["sources"][name])
+    @property
+    def key(self) -> str:
+        """The same in every process that is sent this code."""
+        return str(self._contents["id"])
+
+    def was_given(self, name: str) -> bool:
+        """Whether this process has the user's own object, and not a copy."""
+        return name in self._given
+
+    def is_installed(self, name: str) -> bool:
+        return name not in self._contents["pickles"] and _module_of(name) not in self._contents["files"]
+
+    def description(self, name: str) -> Description:
+        """This imports a function that was named. One that was given was described where its text is."""
+        if name not in self._descriptions:
+            with self.active():
+                self._descriptions[name] = describe_function(self.function(name))[0]
+        return self._descriptions[name]
 
     def active(self) -> AbstractContextManager[None]:
         """Call the functions inside this, so that they can import each other's files."""
         return self._importer.active()
 
-    def function(self, name: str, *, looked_in: Path | None = None) -> Function:
+    def function(self, name: str) -> Function:
         if name not in self._functions:
-            is_pickled = name in self._contents["pickles"]
-            self._functions[name] = self._unpickle(name) if is_pickled else self._import(name, looked_in)
+            with self.active():
+                is_pickled = name in self._contents["pickles"]
+                self._functions[name] = self._unpickle(name) if is_pickled else self._import(name)
         return self._functions[name]
 
-    def _import(self, name: str, looked_in: Path | None) -> Function:
+    def _import(self, name: str) -> Function:
         module = _module_of(name)
         self._importing.append(module)
         try:
-            with self.active():
-                imported = importlib.import_module(module)
+            imported = importlib.import_module(module)
         except (Exception, SystemExit) as error:
             if isinstance(error, ModuleNotFoundError) and f"{module}.".startswith(f"{error.name}."):
-                place = f"in {looked_in}, and" if looked_in else "on a worker, and"
-                raise UserCodeError(
-                    f"{name}: there is no {module.replace('.', '/')}.py {place} no such module is installed. "
-                    "Put the file beside the config."
+                raise UnfitSetting(
+                    f"{name}: there is no {module.replace('.', '/')}.py in "
+                    f"{self._contents.get('looked_in', 'the folder')}, and no such module is installed on "
+                    f"{socket.gethostname()}. Put the file beside the config."
                 ) from None
-            raise UserCodeError(
-                f"{where_raised(error)}. Mend that, so that {module} can be imported."
-            ) from error
+            raise explained(error, None, f"Mend that, so that {module} can be imported.") from error
         finally:
             self._importing.pop()
-        function = _attribute(imported, name)
-        is_installed = module not in self._contents["files"]
-        if (
-            is_installed
-            and name in self._contents["digests"]
-            and not Survey(function).digest.matches(self.digest(name))
-        ):
-            raise UnfitWorker(f"A worker has other code for {name}. Install the same {module} everywhere.")
-        return function
+        return _attribute(imported, name)
 
     def _unpickle(self, name: str) -> Function:
         mend = f"Put it in a file beside the config and name it, as in mine:{name.split(':')[1]}."
         if self._contents["python"] != list(sys.version_info[:2]):
-            raise UnfitWorker(f"A worker has another version of Python, and cannot be sent {name}. {mend}")
+            raise UnfitSetting(f"A worker has another version of Python, and cannot be sent {name}. {mend}")
         try:
             function: Function = pickle.loads(base64.b64decode(self._contents["pickles"][name]))
         except Exception as error:  # a missing library, or whatever an object's own code raises
-            raise UnfitWorker(f"A worker cannot load {name}: {error}. {mend}") from None
+            raise UnfitSetting(f"A worker cannot load {name}: {error}. {mend}") from None
         return function
+
+
+@lru_cache(maxsize=4)
+def code_from_text(text: str) -> UserCode:
+    """This runs nothing yet. A process that is sent the same code again keeps what it has imported."""
+    return UserCode(json.loads(text))
 
 
 def _module_of(name: str) -> str:
@@ -155,7 +173,7 @@ def _cached(function: Function, parameters: dict[str, Any]) -> Function:
     return lru_cache(**parameters)(function)
 
 
-def _pickled(name: str, function: Function, survey: Survey) -> str:
+def _pickled(name: str, function: Function, used: set[ModuleType]) -> str:
     """The user's modules go by value, as workers may not have them."""
     import cloudpickle
 
@@ -167,9 +185,7 @@ def _pickled(name: str, function: Function, survey: Survey) -> str:
                 return _cached, (value.__wrapped__, value.cache_parameters())  # it would go by name
             return super().reducer_override(value)
 
-    modules = [
-        each for each in survey.modules if each.__name__ not in cloudpickle.list_registry_pickle_by_value()
-    ]
+    modules = [each for each in used if each.__name__ not in cloudpickle.list_registry_pickle_by_value()]
     try:
         with ExitStack() as registered:
             for module in modules:

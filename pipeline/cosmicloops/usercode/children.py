@@ -1,36 +1,42 @@
 """Running users' code in child processes, one for each thread that asks.
 
-Python functions hold the GIL, may not be safe in threads, and can crash. A child solves all three on any
-kind of worker. multiprocessing would run the user's script again, and Dask's workers may not use it.
+Python functions hold the GIL, may not be safe in threads, and can crash or end their process. A child solves
+all of these on any kind of worker. multiprocessing would run the user's script again, and Dask's workers may
+not use it. loky passes MPI's variables on to its children, and waits for ever for one that crashes while a
+process that it forked lives on.
+
+Requests and answers go through the child's standard input and output, as every system has those.
 """
 
-import ctypes
 import json
 import os
+import pickle
 import signal
-import socket
 import subprocess
 import sys
 import threading
-import time
-from collections.abc import Callable
-from contextlib import suppress
-from multiprocessing.connection import Connection
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from queue import Empty, SimpleQueue
+from typing import IO, Any, TypeVar
 
-from cosmicloops.support.errors import CosmicLoopsError
+import psutil
+
+from cosmicloops.usercode.serving import READY, serve
 
 Result = TypeVar("Result")
+Answer = tuple[Any, Exception | None]
 
 _POLL_SECONDS = 0.2
 _IDLE_SECONDS = 30
-_SET_PARENT_DEATH_SIGNAL = 1
-_START = (
-    f"import json, sys; sys.path[:] = json.loads(sys.argv.pop()); from {__name__} import _serve; _serve()"
-)
+_START = "import json, sys; sys.path[:] = json.loads(sys.argv.pop()); "
+_START += f"from {serve.__module__} import serve; serve()"
 _ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"), "1"
 )
+# With these, an MPI library in the child would try to join the job as the rank that its parent already is.
+_MPI_VARIABLES = ("PMI_", "PMIX_", "OMPI_", "PRTE_", "HYDI_", "MPI_LOCAL", "SLURM_STEP_ID", "SLURM_STEPID")
+_KILLED = ("SIGKILL", "SIGTERM")
 
 
 class Interrupted(Exception):
@@ -43,37 +49,74 @@ class Crashed(Exception):
 
 class _Child:
     def __init__(self, key: str) -> None:
-        ours, theirs = socket.socketpair()
-        with theirs:
-            arguments = [str(theirs.fileno()), str(os.getpid()), json.dumps(list(map(str, sys.path)))]
-            self._process = subprocess.Popen(
-                [sys.executable, "-P", "-c", _START, *arguments],
-                stdin=subprocess.DEVNULL,
-                pass_fds=[theirs.fileno()],
-                env=_ONE_THREAD | dict(os.environ),
-                process_group=0,  # Ctrl-C is for the driver to handle
-            )
-        self.key, self._connection = key, Connection(ours.detach())
+        self.key, self._has_group = key, hasattr(os, "killpg")
         self.timer: threading.Timer | None = None
+        # A group of its own leaves Ctrl-C for the driver to handle.
+        apart: dict[str, Any] = {"creationflags": getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0)}
+        if self._has_group:
+            apart = {"process_group": 0}
+        inherited = {name: value for name, value in os.environ.items() if not name.startswith(_MPI_VARIABLES)}
+        inherited.pop("PYTHONSAFEPATH", None)  # our jobs set it, and the user's own scripts do not expect it
+        # The working directory comes last, so that no file in it takes the place of a library.
+        path = json.dumps([*map(str, sys.path), os.getcwd()])
+        self._process = subprocess.Popen(
+            [sys.executable, "-P", "-c", _START, str(os.getpid()), path],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=_ONE_THREAD | inherited,
+            **apart,
+        )
+        self._requests: Any = self._process.stdin
+        self._descendants: set[psutil.Process] = set()
+        self._answers: SimpleQueue[Answer | None] = SimpleQueue()
+        threading.Thread(target=self._listen, args=(self._process.stdout,), daemon=True).start()
 
-    def call(self, request: object, is_wanted: Callable[[], bool]) -> tuple[Any, Exception | None]:
-        try:
-            self._connection.send(request)
-            while not self._connection.poll(_POLL_SECONDS):
-                if not is_wanted():
-                    raise Interrupted
-            return self._connection.recv()
-        except (EOFError, OSError):
-            status = self._process.wait()
-            if -status in (signal.SIGKILL, signal.SIGTERM):
-                raise Interrupted from None
-            raise Crashed(signal.strsignal(-status) if status < 0 else f"exit status {status}") from None
+    def call(self, request: object, is_wanted: Callable[[], bool]) -> Answer:
+        with suppress(OSError):  # the child has ended, which is found below
+            self._requests.write(pickle.dumps(request))
+            self._requests.flush()
+        # A process that the child has forked keeps the pipe open after a crash, so watch the child itself.
+        while self._process.poll() is None:
+            if not is_wanted():
+                raise Interrupted
+            self._note_descendants()
+            with suppress(Empty):
+                if answer := self._answers.get(timeout=_POLL_SECONDS):
+                    return answer
+        status = self._process.returncode
+        if any(-status == getattr(signal, name, None) for name in _KILLED):
+            raise Interrupted
+        raise Crashed(signal.strsignal(-status) if status < 0 else f"exit status {status}")
 
     def close(self) -> None:
-        with suppress(OSError):
-            os.killpg(self._process.pid, signal.SIGKILL)  # with whatever the user's code started
+        """End the child, with whatever the user's code has started."""
+        if self._has_group:
+            with suppress(OSError):
+                os.killpg(self._process.pid, signal.SIGKILL)
+        else:
+            self._note_descendants()
+            self._process.terminate()  # which Windows does not let a process ignore
+            for process in self._descendants:
+                with suppress(psutil.Error):
+                    process.terminate()
         self._process.wait()
-        self._connection.close()
+        with suppress(OSError):
+            self._requests.close()
+
+    def _note_descendants(self) -> None:
+        """Where there are no process groups, they can be found only while the child lives."""
+        if not self._has_group and self._process.poll() is None:
+            with suppress(psutil.Error):
+                self._descendants.update(psutil.Process(self._process.pid).children(recursive=True))
+
+    def _listen(self, answers: IO[bytes]) -> None:
+        with answers, suppress(EOFError, OSError, pickle.UnpicklingError):
+            for line in answers:  # a site's start-up hooks may print first
+                if line.endswith(READY):
+                    break
+            while True:
+                self._answers.put(pickle.load(answers))
+        self._answers.put(None)
 
 
 _idle: list[_Child] = []
@@ -90,7 +133,7 @@ def call_in_child(
     except BaseException:
         child.close()
         raise
-    child.timer = threading.Timer(_IDLE_SECONDS, close_idle, [lambda each: each is child])
+    child.timer = threading.Timer(_IDLE_SECONDS, _close_idle, [lambda each: each is child])
     child.timer.daemon = True
     child.timer.start()
     with _lock:
@@ -100,7 +143,16 @@ def call_in_child(
     return result
 
 
-def close_idle(which: Callable[[_Child], bool] = lambda child: True) -> None:
+@contextmanager
+def closing_children() -> Iterator[None]:
+    """For a command, which should leave no process behind."""
+    try:
+        yield
+    finally:
+        _close_idle(lambda child: True)
+
+
+def _close_idle(which: Callable[[_Child], bool]) -> None:
     for child in _take(which):
         child.close()
 
@@ -112,37 +164,3 @@ def _take(which: Callable[[_Child], bool], most: int | None = None) -> list[_Chi
     for timer in filter(None, (child.timer for child in taken)):
         timer.cancel()
     return taken
-
-
-def _serve() -> None:
-    connection, parent = Connection(int(sys.argv[1])), int(sys.argv[2])
-    del sys.argv[1:]
-    os.set_inheritable(connection.fileno(), False)
-    signal.signal(signal.SIGTTOU, signal.SIG_IGN)  # so that it may print to the driver's terminal
-    if sys.platform == "linux":  # the thread below needs the GIL, which compiled code may keep
-        ctypes.CDLL(None).prctl(_SET_PARENT_DEATH_SIGNAL, signal.SIGKILL)
-    threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
-    answer: tuple[Any, Exception | None]
-    while True:
-        try:
-            function, arguments = connection.recv()
-        except (EOFError, OSError):
-            return
-        try:
-            answer = (function(*arguments), None)
-        except CosmicLoopsError as error:
-            answer = (None, error)
-        except Exception as error:  # the worker may be unable to unpickle it
-            answer = (None, RuntimeError(f"{type(error).__name__}: {error}"))
-        if sys.stdout:
-            sys.stdout.flush()
-        try:
-            connection.send(answer)
-        except OSError:
-            return
-
-
-def _end_with(parent: int) -> None:
-    while os.getppid() == parent:
-        time.sleep(1)
-    os._exit(1)

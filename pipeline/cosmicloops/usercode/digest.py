@@ -1,7 +1,7 @@
-"""Knowing a function again: a digest of its code, and of all the user's code and values that it uses.
+"""Knowing a function again, by its text and by that of the user's functions and plain values that it uses.
 
-Comments, docstrings and the rest of its file do not count, so a file can gain a measure while its family
-stays the same.
+Comments, docstrings, the rest of its file and the version of Python do not count. Data files and the insides
+of libraries' objects are not seen at all. A change in those is found by running the function.
 """
 
 import ast
@@ -13,52 +13,90 @@ import numbers
 import sys
 import textwrap
 from argparse import Namespace
-from bisect import bisect_left
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import PurePath
 from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from cosmicloops.usercode.modules import is_library
+from cosmicloops.usercode.modules import imported_names, is_library
 
-_PYTHON = "{}.{}".format(*sys.version_info)
-_INCIDENTAL = ("NOP", "PUSH_NULL", "EXTENDED_ARG")
 _MOST_SOURCE = 20_000  # characters
+_DEEPEST = 100  # values within values, which keeps well inside Python's limit on recursion
+
+Definition = ast.FunctionDef | ast.Lambda
 
 
-class Digest(NamedTuple):
-    """Bytecode is what runs, even if the file has been edited since. Source outlasts a version of Python."""
+class Description(NamedTuple):
+    """`source` is the text of the function and of those that it uses, for people to read."""
 
-    python: str
-    bytecode: str
+    digest: str
     source: str
 
-    def matches(self, other: "Digest") -> bool:
-        return self.bytecode == other.bytecode if self.python == other.python else self.source == other.source
+
+def describe_function(function: Callable[..., Any]) -> tuple[Description, set[ModuleType]]:
+    """Also gives the user's modules that the function draws on."""
+    walk = _Walk(_package_of(plain_function(function)))
+    digest = _digest(walk.text_of(function, 0))
+    return Description(digest, "\n\n".join(walk.sources)[:_MOST_SOURCE]), walk.modules
 
 
-class Survey:
-    """`source` is the text of the functions met on the way, and `modules` are the user's among them."""
+def has_same_functions(recorded: str, present: str) -> bool:
+    """Whether each function in the `present` source is also in the `recorded` one, apart from comments."""
+    with suppress(SyntaxError, ValueError):  # one was cut short, or holds only the line of a lambda
+        return {*map(_normal_form, _definitions(present))} <= {*map(_normal_form, _definitions(recorded))}
+    return present == recorded
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._own_package = _package_of(plain_function(function))
-        self._bytecode, self._source = hashlib.sha256(), hashlib.sha256()
-        self._seen: dict[int, object] = {}  # holding each keeps its id from being used again
-        self._texts: list[str] = []
+
+def plain_function(function: Any) -> Any:
+    """What lies under any partial or decorator."""
+    for _ in range(_DEEPEST):
+        if not (inner := _wrapped(function)):
+            break
+        function = inner[0]
+    return function
+
+
+class _Walk:
+    """The installed package that a function belongs to counts as the user's."""
+
+    def __init__(self, own_package: str) -> None:
+        self.sources: list[str] = []
         self.modules: set[ModuleType] = set()
-        waiting = [function]
-        while waiting:
-            waiting += reversed(list(self._visit(waiting.pop())))
-        self.digest = Digest(_PYTHON, self._bytecode.hexdigest()[:16], self._source.hexdigest()[:16])
-        self.source = "\n\n".join(self._texts)[:_MOST_SOURCE]
+        self._own_package = own_package
+        self._seen: dict[int, object] = {}  # holding each keeps its id from being used again
 
-    def _note(self, text: str, source: str | None = None) -> None:
-        self._bytecode.update(f"{text}\0".encode(errors="replace"))
-        self._source.update(f"{source or text}\0".encode(errors="replace"))
+    def text_of(self, value: Any, depth: int) -> str:
+        if (text := _constant(value)) is not None:
+            return text
+        if id(value) in self._seen or depth > _DEEPEST:
+            return "again"
+        if not isinstance(value, tuple | frozenset):  # Python shares equal ones as it sees fit
+            self._seen[id(value)] = value
+        parts = [self.text_of(part, depth + 1) for part in self._parts(value)]
+        return _digest(repr(sorted(parts) if isinstance(value, set | frozenset) else parts))
+
+    def _parts(self, value: Any) -> list[Any]:
+        if isinstance(value, FunctionType) and self._is_users(value.__globals__.get("__name__")):
+            return [self._body(value.__code__), value.__defaults__, value.__kwdefaults__, *self._used(value)]
+        if isinstance(value, type) and self._is_users(value.__module__):
+            return [*value.__bases__, dict(filter(_is_written_by_user, vars(value).items()))]
+        if inner := _wrapped(value):
+            return inner
+        if isinstance(value, Mapping):  # one that was built from a set has no fixed order
+            return sorted(value.items(), key=lambda item: str(_constant(item[0]) or item[0]))
+        if isinstance(value, list | tuple | set | frozenset):
+            return list(value)
+        if isinstance(value, np.ndarray):
+            return [value.shape, _rounded(value) if value.dtype.kind in "biufc" else value.tolist()]
+        if isinstance(value, ModuleType | type | np.ufunc) or inspect.isroutine(value):
+            return [getattr(value, "__name__", "")]
+        if isinstance(value, Namespace | SimpleNamespace) or self._is_users(type(value).__module__):
+            return [type(value), object.__getstate__(value)]
+        return [type(value).__name__]
 
     def _is_users(self, module_name: object) -> bool:
         module = sys.modules.get(str(module_name))
@@ -69,72 +107,33 @@ class Survey:
             return True
         return module.__name__.split(".")[0] == self._own_package != "cosmicloops"
 
-    def _visit(self, value: Any) -> Iterator[Any]:
-        """Note a value, and give its parts."""
-        if (text := _constant(value)) is not None:
-            self._note(text)
-            return
-        if id(value) in self._seen:
-            self._note("again")
-            return
-        self._seen[id(value)] = value
-        if isinstance(value, FunctionType) and self._is_users(value.__globals__.get("__name__")):
-            yield from self._visit_function(value)
-        elif isinstance(value, type) and self._is_users(value.__module__):
-            yield from (*value.__bases__, {k: v for k, v in vars(value).items() if _is_behaviour(k, v)})
-        elif inner := _wrapped(value):
-            yield from inner
-        elif isinstance(value, Mapping | list | tuple):
-            self._note(f"{type(value).__name__} of {len(value)}")
-            yield from value.items() if isinstance(value, Mapping) else value
-        elif isinstance(value, np.ndarray):
-            self._note(f"array of {value.shape}")
-            yield _rounded(value) if value.dtype.kind in "biufc" else value.tolist()
-        elif isinstance(value, ModuleType | type) or inspect.isroutine(value) or isinstance(value, np.ufunc):
-            self._note(getattr(value, "__name__", ""))
-        else:
-            yield type(value)
-            yield _state(value, is_users=self._is_users(type(value).__module__))
+    def _body(self, code: CodeType) -> object:
+        """Code that was typed at a prompt has no text, so its bytecode has to serve."""
+        if not (definitions := _definitions_of(code)):
+            return [(each.co_code, each.co_names, each.co_consts) for each in _nested(code)]
+        self.sources.append(textwrap.dedent(inspect.getsource(code)).rstrip())
+        return list(map(_normal_form, definitions))
 
-    def _visit_function(self, function: FunctionType) -> Iterator[Any]:
-        names = sorted(_names_in(function.__code__))
-        self._note(_instructions(function.__code__), self._normal_source(function))
-        used = [
-            function.__globals__[name]
-            for name in _globals_in(function.__code__)
-            if name in function.__globals__
-        ]
+    def _used(self, function: FunctionType) -> list[Any]:
+        """The values that a function takes from outside itself."""
+        codes = list(_nested(function.__code__))
+        steps = (step for code in codes for step in dis.get_instructions(code))
+        names = {step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
+        used = [function.__globals__[name] for name in sorted(names & function.__globals__.keys())]
         for cell in function.__closure__ or ():
-            with suppress(ValueError):  # not yet assigned
+            with suppress(ValueError):  # it is not yet assigned
                 used.append(cell.cell_contents)
         used += _imported_inside(function)
-        yield from (function.__defaults__, function.__kwdefaults__)
+        attributes = sorted({name for code in codes for name in code.co_names})
         for value in used:  # which grows by the parts of the user's modules that the function names
-            yield value
             if isinstance(value, ModuleType) and self._is_users(value.__name__):
-                parts = (vars(value)[name] for name in names if name in vars(value))
+                parts = (vars(value)[name] for name in attributes if name in vars(value))
                 used += [part for part in parts if not any(part is each for each in used)]
-
-    def _normal_source(self, function: FunctionType) -> str | None:
-        try:
-            text = textwrap.dedent(inspect.getsource(function.__code__))
-            self._texts.append(text.rstrip())
-            tree = ast.parse(text)
-        except (OSError, TypeError, SyntaxError, IndexError):
-            return None
-        for node in ast.walk(tree):
-            if isinstance(node, ast.FunctionDef) and ast.get_docstring(node) is not None:
-                node.body = node.body[1:] or [ast.Pass()]
-        return ast.unparse(tree)
+        return used
 
 
-def plain_function(function: Any) -> Any:
-    """What lies under any partial or decorator."""
-    for _ in range(100):
-        if not (inner := _wrapped(function)):
-            break
-        function = inner[0]
-    return function
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode(errors="replace")).hexdigest()[:16]
 
 
 def _package_of(function: Any) -> str:
@@ -155,41 +154,23 @@ def _wrapped(value: Any) -> list[Any]:
     return [value.__func__] if isinstance(value, classmethod) else []
 
 
-def _state(value: Any, *, is_users: bool) -> object:
-    """Of a library's object only the plain, public values count: the rest may be its machinery."""
-    if hasattr(type(value), "__array__"):
-        with suppress(Exception):  # whatever its own code raises
-            return np.asarray(value)
-    slots = [
-        name
-        for kind in type(value).__mro__
-        for name, each in vars(kind).items()
-        if inspect.ismemberdescriptor(each)
-    ]
-    state = {name: getattr(value, name, None) for name in slots} | getattr(value, "__dict__", {})
-    if is_users or isinstance(value, Namespace | SimpleNamespace):
-        return state
-    return {
-        name: each
-        for name, each in state.items()
-        if not name.startswith("_") and (_constant(each) or isinstance(each, np.ndarray | tuple | dict))
-    }
-
-
-def _is_behaviour(name: str, value: Any) -> bool:
-    return isinstance(value, FunctionType) or not name.startswith(("__", "_abc_"))
+def _is_written_by_user(attribute: tuple[str, Any]) -> bool:
+    """Each version of Python adds its own private attributes to a class, and more to a dataclass."""
+    name, value = attribute
+    if not name.startswith("_"):
+        return True
+    code = getattr(plain_function(value), "__code__", None)
+    return code is not None and not is_library(code.co_filename) and bool(_definitions_of(code))
 
 
 def _constant(value: Any) -> str | None:
-    if isinstance(value, float | complex | np.inexact):
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float | complex):
         return f"{value:.12g}"  # the last digits of a computed one may differ between machines
-    if value is None or isinstance(value, numbers.Number | np.generic | str | bytes | range | slice):
+    if value is None or isinstance(value, numbers.Number | str | bytes | range | slice):
         return repr(value)
-    if isinstance(value, PurePath):
-        return value.name
-    if isinstance(value, set | frozenset):
-        return repr(sorted(_constant(each) or type(each).__name__ for each in value))
-    return None
+    return value.name if isinstance(value, PurePath) else None
 
 
 def _rounded(array: np.ndarray) -> str:
@@ -205,43 +186,51 @@ def _nested(code: CodeType) -> Iterator[CodeType]:
             yield from _nested(constant)
 
 
-def _names_in(code: CodeType) -> set[str]:
-    return {name for each in _nested(code) for name in each.co_names}
+@lru_cache(maxsize=8)
+def _definitions(text: str) -> list[Definition]:
+    return [node for node in ast.walk(ast.parse(text)) if isinstance(node, Definition)]
 
 
-def _globals_in(code: CodeType) -> list[str]:
-    steps = (step for each in _nested(code) for step in dis.get_instructions(each))
-    return sorted({step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")})
+def _definitions_of(code: CodeType) -> list[Definition]:
+    """None if there is no text, and several if a line has several lambdas."""
+    with suppress(OSError, SyntaxError, ValueError, IndexError):
+        return [
+            node
+            for node in _definitions("".join(inspect.findsource(code)[0]))
+            if getattr(node, "name", "<lambda>") == code.co_name
+            and [*getattr(node, "decorator_list", ()), node][0].lineno == code.co_firstlineno
+        ]
+    return []
 
 
-def _instructions(code: CodeType) -> str:
-    """Python compiles np.sin(x) in two ways, by whether the import is in the same cell. Both read alike
-    here.
-    """
-    words = []
-    for each in _nested(code):
-        steps = [step for step in dis.get_instructions(each) if step.opname not in _INCIDENTAL]
-        offsets = [step.offset for step in steps]
-        for step in steps:
-            value = each.co_consts[step.arg or 0] if step.opcode in dis.hasconst else step.argval
-            value = bisect_left(offsets, value) if step.opcode in dis.hasjrel else value
-            operand = "code" if isinstance(value, CodeType) else _constant(value) or repr(value)
-            words.append(f"{step.opname.replace('LOAD_METHOD', 'LOAD_ATTR')} {operand}")
-    return ";".join(words)
+def _normal_form(definition: Definition) -> str:
+    arguments = [node.arg for node in ast.walk(definition.args) if isinstance(node, ast.arg)]
+    return f"{arguments} {_dump(definition.body)}"
+
+
+def _dump(node: Any) -> str:
+    """Unlike ast.dump, this leaves out the empty fields that each new version of Python adds."""
+    if isinstance(node, list):
+        return f"[{','.join(filter(None, map(_dump, node)))}]"
+    if isinstance(node, ast.Constant):
+        return repr(node.value)
+    if isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant):  # a docstring
+        return ""
+    if isinstance(node, ast.AST):
+        fields = ",".join(f"{name}={_dump(value)}" for name, value in ast.iter_fields(node) if value)
+        return f"{type(node).__name__}({fields})"
+    return repr(node)
 
 
 def _imported_inside(function: FunctionType) -> list[ModuleType]:
     """The user's modules that a function imports in its own body."""
-    names, base = [], ""
-    for step in (step for code in _nested(function.__code__) for step in dis.get_instructions(code)):
-        if step.opname == "IMPORT_NAME":
-            names.append(base := step.argval)
-        elif step.opname == "IMPORT_FROM":
-            names.append(f"{base}.{step.argval}".lstrip("."))
-    package, modules = function.__globals__.get("__package__"), []
-    for name in [*names, *(f"{package}.{name}" for name in names if package)]:
-        with suppress(Exception):  # it is no module, or the call itself will say what is wrong
-            top = importlib.util.find_spec(name.split(".")[0])
-            if top and not is_library(top.origin or next(iter(top.submodule_search_locations or ()), None)):
-                modules.append(importlib.import_module(name))
+    package, modules = function.__globals__.get("__package__") or "", []
+    for definition in _definitions_of(function.__code__):
+        for name in imported_names(definition, package):
+            with suppress(Exception):  # it is no module, or the call itself will say what is wrong
+                top = importlib.util.find_spec(name.split(".")[0])
+                if top and not is_library(
+                    top.origin or next(iter(top.submodule_search_locations or ()), None)
+                ):
+                    modules.append(importlib.import_module(name))
     return modules

@@ -4,10 +4,13 @@ import ast
 import importlib.util
 import linecache
 import os
+import shutil
 import site
 import sys
 import sysconfig
+import tempfile
 import threading
+import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cache
@@ -65,7 +68,9 @@ def gather(module: str, folder: Path) -> dict[str, SourceFile]:
             waiting.append(parent)
             if not _file_of(parent, folder):  # a plain folder
                 files[parent] = SourceFile(str(folder.joinpath(*parent.split("."), "__init__.py")), "")
-        waiting += _imports(files[name], name if path.name == "__init__.py" else name.rpartition(".")[0])
+        with suppress(SyntaxError, ValueError):  # importing it will say what is wrong
+            package = name if path.name == "__init__.py" else name.rpartition(".")[0]
+            waiting += imported_names(ast.parse(files[name].text), package)
     return files
 
 
@@ -87,9 +92,10 @@ def _read_source(path: Path) -> str:
     return lenient
 
 
-def _imports(file: SourceFile, package: str) -> Iterator[str]:
-    with suppress(SyntaxError, ValueError, ImportError):  # importing it will say what is wrong
-        for node in ast.walk(ast.parse(file.text)):
+def imported_names(tree: ast.AST, package: str) -> Iterator[str]:
+    """Every name in this code's import statements that may be a module's."""
+    with suppress(ValueError, ImportError):  # running it will say what is wrong
+        for node in ast.walk(tree):
             if isinstance(node, ast.Import):
                 yield from (alias.name for alias in node.names)
             elif isinstance(node, ast.ImportFrom):
@@ -103,6 +109,8 @@ class Importer:
     def __init__(self, files: dict[str, SourceFile], folders: Sequence[str]) -> None:
         self._files, self._folders = files, list(folders)
         self._modules: dict[str, ModuleType] = {}
+        self._directory: str | None = None  # if the user's code has moved to another
+        self._numba_cache = os.path.join(tempfile.gettempdir(), f"cosmicloops-{uuid.uuid4().hex}")
 
     @contextmanager
     def active(self) -> Iterator[None]:
@@ -117,7 +125,8 @@ class Importer:
             for path, text in self._files.values():
                 linecache.cache[path] = (len(text), None, text.splitlines(keepends=True), path)
             try:
-                yield
+                with self._own_directory(), self._own_numba_cache():
+                    yield
             finally:
                 for path, _ in self._files.values():
                     linecache.cache.pop(path, None)
@@ -127,6 +136,33 @@ class Importer:
                 sys.meta_path.remove(self)
                 self._modules = self._take_modules()
                 sys.modules.update(hidden)
+
+    @contextmanager
+    def _own_directory(self) -> Iterator[None]:
+        """If the user's code calls os.chdir, that moves its own relative paths and none of ours."""
+        ours = os.getcwd()
+        if self._directory:
+            os.chdir(self._directory)
+        try:
+            yield
+        finally:
+            if (theirs := os.getcwd()) != ours:
+                self._directory = theirs
+                os.chdir(ours)
+
+    @contextmanager
+    def _own_numba_cache(self) -> Iterator[None]:
+        """numba's cache=True goes by the date of one file on disk. That file may have changed since its text
+        was taken, and a constant may have come from another. So the user's kernels get an empty cache.
+        """
+        # An import statement would make this package count as kernel source, and recompile after each edit.
+        settings = importlib.import_module("numba").config
+        usual, settings.CACHE_DIR = settings.CACHE_DIR, self._numba_cache
+        try:
+            yield
+        finally:
+            settings.CACHE_DIR = usual
+            shutil.rmtree(self._numba_cache, ignore_errors=True)
 
     def _take_modules(self) -> dict[str, ModuleType]:
         return {name: sys.modules.pop(name) for name in self._files if name in sys.modules}

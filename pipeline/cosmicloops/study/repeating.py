@@ -1,0 +1,176 @@
+"""Computing one loop of a sweep again, to see whether it gives what it gave before.
+
+No digest can see all that a user's function depends on, so this is the check that counts.
+"""
+
+import math
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice, zip_longest
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from cosmicloops.loops.turok import turok_loop
+from cosmicloops.physics.kinds import AnyLoop
+from cosmicloops.physics.verdict import Verdict
+from cosmicloops.study.calls import STANDARD_LOOP, Caller, name_loop
+from cosmicloops.study.config import Config
+from cosmicloops.study.contents import Contents
+from cosmicloops.study.drawing import draw_one
+from cosmicloops.study.functions import FunctionRecord, Role, Values, are_close, key_of
+from cosmicloops.study.measures.quantities import Quantities, read_values
+from cosmicloops.study.variables import Arrays
+from cosmicloops.usercode.blame import Unrepeatable, where_defined
+
+Item = TypeVar("Item")
+Place = tuple[int, int]  # a harmonic, and a loop's number
+
+# Results that every release must find again, wherever the flag named has one of these values.
+PROVED = {
+    "verdict": ("verdict", (Verdict.STABLE.value, Verdict.INTERSECTING.value)),
+    "n_cusps": ("cusps_complete", (1,)),
+    "n_daughters": ("cascade_decided", (1,)),
+}
+PROVED_AND_FLAGS = tuple(dict.fromkeys(each for name, (flag, _) in PROVED.items() for each in (name, flag)))
+
+
+class StoredLoop(NamedTuple):
+    """`values` are by variable, and by any cutoff. A checksum is 0 where its measure is not done."""
+
+    number: int
+    values: Arrays
+
+
+def while_cheap(items: Iterable[Item], *, least: int, seconds: float) -> Iterator[Item]:
+    """The first few items, and then more while there is time. The first few pay for any compilation."""
+    remaining = iter(items)
+    yield from islice(remaining, least)
+    deadline = time.monotonic() + seconds
+    for item in remaining:
+        if time.monotonic() > deadline:
+            return
+        yield item
+
+
+def landmarks(loop: AnyLoop) -> list[float]:
+    """Two points of the string, by which a loop is known again. They are part of the store format."""
+    return loop.position([1.0, 4.1], [0.25, 1.3]).ravel().tolist()
+
+
+def values_at(config: Config, name: str, role: Role, place: Place) -> dict[str, float]:
+    """What a measure gives for a loop, by quantity. For a family it is the loop's landmarks."""
+    loop = turok_loop(0.5, 1.0) if place == STANDARD_LOOP else draw_one(config, *place).loop(0)
+    if role == "family":
+        return {str(index): value for index, value in enumerate(landmarks(loop))}
+    with config.code.active():
+        call = Caller(config, name, place[0])
+        return read_values(call, place[1], key_of(name, role), call(place[1], loop))
+
+
+def repeated_values(config: Config, name: str, role: Role, place: Place) -> dict[str, float]:
+    """As `values_at`, but refusing a function that does not give the same twice."""
+    first, second = (values_at(config, name, role, place) for _ in range(2))
+    if first.keys() != second.keys() or not are_close(list(first.values()), [second[key] for key in first]):
+        raise unrepeatable(config, name, role, place)
+    return first
+
+
+def unrepeatable(config: Config, name: str, role: Role, place: Place) -> Unrepeatable:
+    mend = (
+        "Take all its random numbers from its first argument"
+        if role == "family"
+        else "Seed any random numbers inside it"
+    )
+    return Unrepeatable(
+        f"{where_defined(config.code.function(name))}: two calls for {name_loop(config, *place)} "
+        f"gave different results. {mend}, and let nothing carry over from one call to the next."
+    )
+
+
+def gives(config: Config, record: FunctionRecord, place: Place, expected: Values) -> bool:
+    found = values_at(config, record.name, record.role, place)
+    if record.role != "family" and found.keys() != set(record.quantities):
+        return False
+    return are_close([found[key] for key in record.quantities or found], expected)
+
+
+def gives_probes(config: Config, record: FunctionRecord, harmonic: int, numbers: Iterable[int]) -> bool:
+    """Whether a function gives its recorded values for these loops of seed 0."""
+    probes, seed_0 = record.probes.get(harmonic, ()), config.model_copy(update={"seed": 0})
+    return all(
+        gives(seed_0, record, (harmonic, number), expected)
+        for number in numbers
+        if number < len(probes) and (expected := probes[number])
+    )
+
+
+def as_recorded(values: Iterable[float]) -> Values:
+    """JSON has no NaN, and nine digits are more than any comparison uses."""
+    return tuple(None if math.isnan(value) else float(f"{value:.9g}") for value in values)
+
+
+def compared_variables(config: Config) -> list[str]:
+    """The verdicts, and the values and checksums of the user's measures that can be computed now."""
+    measures = [
+        Quantities(each) for each in config.functions if each.role != "family" and not each.is_dormant
+    ]
+    return [
+        "verdict",
+        *(each.name for measure in measures for each in (*measure.per_batch, measure.checksum)),
+    ]
+
+
+def stored_loops(batches: Arrays, numbers: np.ndarray, most: int) -> list[StoredLoop]:
+    """Up to `most` loops from both ends of some batches, with the stable and the intersecting ones in turn.
+
+    A sample of only the common kind would tell little. `numbers` gives each loop's, by batch and index.
+    """
+    verdict = batches["verdict"].reshape(len(batches["verdict"]), -1)
+    stable = (verdict == Verdict.STABLE.value).any(axis=0)
+    kinds = (np.flatnonzero(flags) for flags in (stable, verdict.any(axis=0) & ~stable))
+    ends = [end[:most].tolist() for places in kinds for end in (places, places[::-1])]
+    places = list(dict.fromkeys(place for place in in_turn(ends)))[:most]
+    return [stored_loop(batches, numbers, *divmod(place, numbers.shape[1])) for place in places]
+
+
+def stored_loop(batches: Arrays, numbers: np.ndarray, batch: int, index: int) -> StoredLoop:
+    values = {
+        name: np.array(array[..., batch] if name.endswith("_checksum") else array[..., batch, index])
+        for name, array in batches.items()
+    }
+    return StoredLoop(int(numbers[batch, index]), values)
+
+
+def in_turn(lists: Iterable[Sequence[Item]]) -> list[Item]:
+    """The first of each list, then the second of each, and so on."""
+    return [item for items in zip_longest(*lists) for item in items if item is not None]
+
+
+def disagreement(config: Config, harmonic: int, stored: StoredLoop) -> str | None:
+    """The key of the user's measure that now gives another value for a stored loop, or the family's key
+    if a proved result differs. None if all that `stored` holds is found again.
+    """
+    contents = Contents(config.model_copy(update={"batch_size": 1}), [], 0)
+    known = {each.name: contents.blank_batches(each, 1)[..., 0] for each in contents.per_batch}
+    loop = draw_one(config, harmonic, stored.number)
+    for measure in (each for each in contents.measures if each.per_batch[0].name in stored.values):
+        found = measure.compute(loop, config, known)
+        fresh = {name: values[..., 0] for name, values in found.items()}
+        if not isinstance(measure, Quantities):
+            known |= {name: found[name] for name in found.keys() & {"verdict"}}
+            if not all(_is_proved_alike(name, stored.values, fresh) for name in PROVED.keys() & fresh.keys()):
+                return key_of(config.family, "family")
+            continue
+        compared: Any = stored.values[measure.checksum.name] != 0
+        if measure.stable_only:  # a later release may decide a loop that was undecided
+            compared = compared & (stored.values["verdict"] == known["verdict"][:, 0])
+        if not all(are_close(fresh[name][compared], stored.values[name][compared]) for name in fresh):
+            return measure.name
+    return None
+
+
+def _is_proved_alike(name: str, stored: Arrays, fresh: Arrays) -> bool:
+    flag, proved = PROVED[name]
+    both = np.isin(stored[flag], proved) & np.isin(fresh[flag], proved)
+    return not ((fresh[name] != stored[name]) & both).any()

@@ -1,0 +1,173 @@
+"""Whether the user's functions may write to a store: they must work, and give again what it holds."""
+
+import warnings
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from cosmicloops.store.manifest import read_manifest
+from cosmicloops.store.opening import open_store
+from cosmicloops.store.staging import undisturbed
+from cosmicloops.study.calls import apart, name_loop
+from cosmicloops.study.config import Config
+from cosmicloops.study.contents import Contents
+from cosmicloops.study.functions import FunctionRecord, Role, key_of
+from cosmicloops.study.keys import OPTIONAL_MEASURES
+from cosmicloops.study.measures.quantities import Quantities
+from cosmicloops.study.repeating import (
+    StoredLoop,
+    compared_variables,
+    disagreement,
+    gives,
+    gives_probes,
+    in_turn,
+    stored_loops,
+    while_cheap,
+)
+from cosmicloops.study.trial import PROBES, check_variety, first_record, try_at
+from cosmicloops.support.errors import CosmicLoopsWarning, InputError
+from cosmicloops.sweep.survey import refuse_other_loops
+from cosmicloops.usercode.blame import UnfitSetting
+
+MAX_QUANTITIES = 64
+_ALSO_TAKEN = ("seed", "source_batch")  # the coordinates of a pool
+_FEWEST_LOOPS, _MOST_LOOPS = 4, 200  # of each harmonic that are computed again
+_SECONDS = 10  # for all harmonics together. After that, a costly function gets the fewest loops.
+
+Samples = dict[int, list[StoredLoop]]  # by harmonic, for those at which the store has any of the results
+
+
+def with_trials(path: Path, config: Config, *, accept_changed_code: bool) -> Config:
+    """With a record of each of the user's functions, which agrees with the store."""
+    if config.code is None:
+        return config
+    held = manifest.config if (manifest := read_manifest(path)) else None
+    if held:
+        refuse_other_loops(path, held, config)
+    records = []
+    for name, role in config.named_functions:  # the family comes first, so that no measure is blamed for it
+        old = held and held.record(key_of(name, role))
+        if old and (samples := undisturbed([path], partial(_samples, path, old))):
+            old = apart(_confirmed, config, name, role, held, samples, accept_changed_code, suspect=name)
+        else:  # a function that has saved nothing may be replaced by any other
+            old = None
+        record, warning = apart(_tried, config, name, role, old, suspect=name)
+        if warning:
+            warnings.warn(warning, CosmicLoopsWarning, stacklevel=3)
+        if config.code.was_given(name):
+            _compare_with_this_process(config, record)
+        records.append(record)
+    config = config.model_copy(update={"functions": tuple(sorted(records, key=lambda each: each.key))})
+    _refuse_clashes(config.joined(held) if held else config)
+    return config
+
+
+def _samples(path: Path, record: FunctionRecord) -> Samples:
+    """From the first and the last block that has any of a function's results, at each harmonic."""
+    reader, samples = open_store(path), Samples()
+    config, checksum = reader.manifest.config, f"{record.key or 'verdict'}_checksum"
+    names = compared_variables(_with_only(config, record))
+    places = reader.written_blocks()
+    for harmonic in reader.manifest.goals:
+        starts, found = [start for row, start in places if row == harmonic], {}
+        for order in (starts, starts[::-1]):
+            blocks = (reader.read_block(harmonic, start) for start in order)
+            if block := next((each for each in blocks if each.arrays[checksum].any()), None):
+                found[block.start] = block.arrays
+        lists = []
+        for start, arrays in found.items():
+            done = np.flatnonzero(np.atleast_2d(arrays[checksum]).any(axis=0))
+            numbers = (start + done[:, None]) * config.batch_size + np.arange(config.batch_size)
+            kept = {name: arrays[name].take(done, -1 if name == checksum else -2) for name in names}
+            lists.append(stored_loops(kept, numbers, _MOST_LOOPS // len(found)))
+        if lists:
+            samples[harmonic] = in_turn(lists)
+    return samples
+
+
+def _with_only(config: Config, record: FunctionRecord) -> Config:
+    return config.model_copy(update={"functions": (record.model_copy(update={"is_dormant": False}),)})
+
+
+def _confirmed(
+    config: Config, name: str, role: Role, held: Config, samples: Samples, is_accepted: bool
+) -> FunctionRecord:
+    """The store's record of a function, brought up to date, if the function is the same in effect."""
+    old, description = held.record(key_of(name, role)), config.code.description(name)
+    assert old is not None
+    afresh = "use a new store" if role == "family" else "give the function a new name to measure it afresh"
+    if role != old.role:
+        raise InputError(f"The store has {old.key} under {old.role}. List it there, or {afresh}.")
+    probes = {harmonic: each for harmonic, each in old.probes.items() if harmonic in samples}
+    record = old.model_copy(update={"name": name, "is_dormant": False, "probes": probes})
+    as_held = _with_only(held, record).model_copy(update={"family": config.family, "code": config.code})
+    is_same_code = old.is_version(description)
+    if where := _first_difference(as_held, record, samples):
+        cause = "Its code has changed"
+        if is_same_code:
+            cause = "Data or a library that it uses has changed, or it has randomness of its own"
+        raise InputError(
+            f"{name} no longer gives what it gave this store {where}. {cause}. Restore that, or {afresh}."
+        )
+    if not is_same_code and not is_accepted:
+        raise InputError(
+            f"The code of {name} has changed since it wrote to this store. If no stored result would differ, "
+            f"run again with --accept-changed-code (in Python, accept_changed_code=True). "
+            f"If any would, {afresh}."
+        )
+    versions = tuple(dict.fromkeys([*old.versions, description.digest]))
+    return record.model_copy(
+        update={"versions": versions, "is_accepted": is_accepted}
+        | ({} if is_same_code else {"source": description.source})
+    )
+
+
+def _first_difference(config: Config, record: FunctionRecord, samples: Samples) -> str:
+    if not gives(config, record, record.witness, record.values):
+        return "for its trial loop"
+    seconds = _SECONDS / (2 * len(samples))
+    for harmonic, loops in samples.items():
+        if not gives_probes(config, record, harmonic, while_cheap(range(PROBES), least=2, seconds=seconds)):
+            return f"for its trial loops at harmonic {harmonic}"
+        for loop in while_cheap(loops, least=_FEWEST_LOOPS, seconds=seconds):
+            if disagreement(config, harmonic, loop) is not None:
+                return f"for {name_loop(config, harmonic, loop.number)}"
+    return ""
+
+
+def _tried(config: Config, name: str, role: Role, old: FunctionRecord | None) -> tuple[FunctionRecord, str]:
+    """A function's record, with probes at every harmonic of the config, and any warning about it."""
+    record = old or first_record(config, name, role)
+    probes = record.probes | try_at(config, record, sorted({*config.harmonics} - record.probes.keys()))
+    warning = check_variety(config) if role == "family" else ""
+    return record.model_copy(update={"probes": dict(sorted(probes.items()))}), warning
+
+
+def _compare_with_this_process(config: Config, record: FunctionRecord) -> None:
+    """The user means the function as it is here, and what travels by pickle may not be all of that."""
+    if not gives(config, record, record.witness, record.values) or not all(
+        gives_probes(config, record, harmonic, [0]) for harmonic in config.harmonics
+    ):
+        raise UnfitSetting(
+            f"{record.name} gives other values on a worker than here. Check that it uses no setting of a "
+            "module that it imports inside its own body. If it calls a numba function with cache=True, that "
+            "cache may be out of date: delete __pycache__, and start Python again."
+        )
+
+
+def _refuse_clashes(config: Config) -> None:
+    """Case is ignored, as some file systems ignore it."""
+    ours = Contents(config.model_copy(update={"measure": OPTIONAL_MEASURES, "functions": ()}), [], 0)
+    owners = dict.fromkeys([*(each.name.lower() for each in ours.variables), *_ALSO_TAKEN], "cosmicloops")
+    users = [Quantities(record) for record in config.functions if record.role != "family"]
+    if sum(len(measure.per_batch) for measure in users) > MAX_QUANTITIES:
+        raise InputError(f"measure: the limit is {MAX_QUANTITIES} quantities in a store. Return fewer.")
+    for measure in users:
+        for variable in (*measure.per_batch, *measure.summary, measure.checksum):
+            if owner := owners.get(variable.name.lower()):
+                raise InputError(
+                    f"{measure.record.name} would make a variable {variable.name}, a name that {owner} uses. "
+                    "Rename the function, or the key of its dict."
+                )
+            owners[variable.name.lower()] = measure.record.name
