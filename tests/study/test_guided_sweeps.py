@@ -120,6 +120,25 @@ def test_an_estimate_that_rests_on_a_few_loops_says_so():
     assert cl.report(data).count("unreliable") == 2
 
 
+@pytest.mark.parametrize("keys", [{}, {"angles": "isotropic"}, {"harmonics": 61, "b_harmonic": 201}], ids=str)
+def test_a_cutoff_beyond_the_guides_is_never_called_reliable(keys):
+    """At N = 201 and cutoff 0.6 the batches agree well, on a third of the truth."""
+    config = GUIDED | {"harmonics": 201, "cutoffs": [0.126, 0.6, 2.4], "batches": 40, "batch_size": 50} | keys
+    assert "use direct sampling" in cl.dry_run(config | {"batch_size": 5})
+    with pytest.warns(cl.CosmicLoopsWarning, match="do not suit every cutoff from 0.6 up"):
+        data = cl.run(config)
+    assert not data.p_stable_reliable.sel(cutoff=[0.6, 2.4]).any()
+
+
+def test_any_cutoff_is_reliable_and_right_at_a_low_harmonic():
+    config = GUIDED | {"harmonics": 21, "cutoffs": [0.6, 2.4]}
+    guided, direct = cl.run(config), cl.run(config | {"sampling": "direct", "batches": 200}, "direct.zarr")
+    assert guided.p_stable_reliable.all() and not guided.attrs["caveats"]
+    assert (
+        abs(guided.p_stable - direct.p_stable) < 3 * np.hypot(guided.p_stable_error, direct.p_stable_error)
+    ).all()
+
+
 @pytest.mark.parametrize(
     ("keys", "words"),
     [

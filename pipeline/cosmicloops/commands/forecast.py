@@ -1,7 +1,6 @@
 """What a sweep would cost, from a short sample on this machine."""
 
 import math
-import time
 from collections.abc import Callable
 
 import numpy as np
@@ -11,21 +10,19 @@ from cosmicloops.clusters.base import check_one_place
 from cosmicloops.clusters.local import local_workers
 from cosmicloops.clusters.slurm.jobscripts import worker_script
 from cosmicloops.clusters.slurm.profile import Profile
-from cosmicloops.store.chunks import encode
-from cosmicloops.study.config import Config
-from cosmicloops.study.contents import Contents
-from cosmicloops.study.drawing import draw_one
+from cosmicloops.study.calls import apart
+from cosmicloops.study.measures.guided import beyond_the_guides
 from cosmicloops.study.reading import read_config
-from cosmicloops.study.variables import Arrays
 from cosmicloops.support.paths import PathLike
 from cosmicloops.support.settings import Source
-from cosmicloops.sweep.batch import compile_kernels, compute_batches
+from cosmicloops.sweep.costs import Begun, loop_costs
 from cosmicloops.sweep.survey import Survey, store_path, survey
 from cosmicloops.sweep.tasks import batches_per_task
 from cosmicloops.sweep.vetting import with_trials
+from cosmicloops.usercode.children import closing_children
 
 _SAMPLED_HARMONICS = 6
-_SAMPLE_SECONDS = 0.15
+_NOTABLE_ERROR = 0.1  # of the time
 _METADATA_BYTES = 60_000
 
 
@@ -45,14 +42,17 @@ def dry_run(
         store_path(config, store),
         profile.jobs * profile.cores if profile else local_workers(workers),
     )
-    state = survey(path, with_trials(path, settings, accept_changed_code=accept_changed_code))
+    with closing_children():
+        state = survey(path, with_trials(path, settings, accept_changed_code=accept_changed_code))
+        seconds, error, size, finishing, finishing_error = _batch_costs(state)
     entries = [state.ledger[harmonic] for harmonic in state.harmonics]
     least = np.array([entry.missing for entry in entries])
     most = np.array([entry.missing and entry.missing + entry.goal.most - entry.target for entry in entries])
     held = np.array([entry.done.sum() for entry in entries])
     begun = np.array([(~entry.done[: entry.begun]).sum() for entry in entries])
-    seconds, size, finishing = _batch_costs(state)
     saved = begun @ (seconds - finishing)
+    doubt = ((most - begun) @ error + begun @ finishing_error) / max(most @ seconds - saved, 1e-12)
+    give_or_take = f" (give or take {doubt:.0%})" if doubt > _NOTABLE_ERROR else ""
     per_task = [
         batches_per_task(settings, cost, state.ledger.target(state.harmonics), threads) for cost in seconds
     ]
@@ -72,7 +72,7 @@ def dry_run(
         f"Store:       {path} ({contents if state.reader else 'new'})",
         f"Loops:       {loops} still to test" + " or measure" * bool(begun.any()),
         f"Tasks:       about {tasks}",
-        f"Core-hours:  about {hours}, from a sample on this machine",
+        f"Core-hours:  about {hours}, from a sample on this machine{give_or_take}",
         f"Store size:  about {room}",
     ]
     if scheduler is None:
@@ -81,6 +81,8 @@ def dry_run(
         )
         cores = f"{threads} core" + "s" * (threads != 1)
         lines.append(f"Time:        about {duration} on {cores}, once they have started")
+    if warning := beyond_the_guides(settings):
+        lines += ["", warning]
     if profile:
         lines += [
             "",
@@ -92,40 +94,24 @@ def dry_run(
 
 
 def _batch_costs(state: Survey) -> tuple[np.ndarray, ...]:
-    """For a batch of each harmonic: seconds, stored bytes, and the seconds to finish one that is begun."""
+    """For a batch of each harmonic: seconds, their error and stored bytes; then the seconds to finish one
+    that is begun, and their error.
+    """
     config, harmonics = state.wanted.config, state.harmonics
-    compile_kernels(config)
     sampled = sorted(
         {harmonics[round(place)] for place in np.linspace(0, len(harmonics) - 1, _SAMPLED_HARMONICS)}
     )
-    costs = []
-    for harmonic in sampled:
-        seconds, size = _loop_cost(config, harmonic)
-        finishing = seconds
-        if state.reader and (begun := state.ledger[harmonic].begun):
-            block = state.reader.read_block(
-                harmonic, begun - 1 - (begun - 1) % state.reader.schema.block_size
-            )
-            known = state.wanted.schema.adopt(
-                block.arrays, state.reader.manifest.config.cutoffs, begun - block.start
-            )
-            finishing, _ = _loop_cost(config, harmonic, block.start, known)
-        costs.append(np.array([seconds, size, finishing]) * config.batch_size)
-    return tuple(np.interp(harmonics, sampled, column) for column in np.transpose(costs))
+    costs = apart(loop_costs, config, {harmonic: _begun(state, harmonic) for harmonic in sampled})
+    columns = np.transpose([[*new, finishing.seconds, finishing.error] for new, finishing in costs])
+    # The share of stable loops falls about exponentially, so logarithms are what lie on a line.
+    logarithms = np.log(np.maximum(columns * config.batch_size, 1e-12))
+    return tuple(np.exp(np.interp(harmonics, sampled, column)) for column in logarithms)
 
 
-def _loop_cost(
-    config: Config, harmonic: int, start: int = 0, known: Arrays | None = None
-) -> tuple[float, float]:
-    most = known["verdict"][0].size if known else math.inf
-    count = int(min(config.batch_size if config.is_guided else 4, most))
-    if config.is_guided:  # each worker tunes its guide only once
-        draw_one(config, harmonic, config.most_batches * config.batch_size)
-    while True:
-        batches = math.ceil(count / config.batch_size)
-        part = known and Contents(config, [], 0).adopt(known, config.cutoffs, batches)
-        began = time.perf_counter()
-        arrays = compute_batches(config, harmonic, start, start + batches, part, most_loops=count)
-        if (seconds := time.perf_counter() - began) > _SAMPLE_SECONDS or count == most:
-            return seconds / count, sum(len(encode(values)) for values in arrays.values()) / count
-        count = int(min(3 * count, most))
+def _begun(state: Survey, harmonic: int) -> Begun | None:
+    """The last block that has such batches."""
+    if not state.reader or not (end := state.ledger[harmonic].begun):
+        return None
+    block = state.reader.read_block(harmonic, end - 1 - (end - 1) % state.reader.schema.block_size)
+    cutoffs = state.reader.manifest.config.cutoffs
+    return Begun(block.start, state.wanted.schema.adopt(block.arrays, cutoffs, end - block.start))

@@ -1,0 +1,162 @@
+"""What one loop of a sweep costs, from a sample on this machine.
+
+A measure of the stable loops can cost a thousand times more than a verdict, on one loop in a thousand.
+A plain sample would hold too few of those, so they are counted and timed apart.
+"""
+
+import math
+import time
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from importlib import import_module
+from itertools import count as counting
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cosmicloops.store.chunks import encode
+from cosmicloops.study.config import Config
+from cosmicloops.study.contents import Contents, along_batch
+from cosmicloops.study.drawing import draw_one, stable_among
+from cosmicloops.study.variables import Arrays
+from cosmicloops.sweep.batch import compute_batches
+from cosmicloops.sweep.sheet import Sheet
+
+_TIMING_SECONDS = 0.03  # one timing is at least this long
+_FEWEST_TIMINGS, _RELATIVE_ERROR = 5, 0.1  # timing ends when it has both,
+_MOST_SECONDS = 3.0  # or when it has taken this long
+_ENOUGH_STABLE, _SEARCH_SECONDS = 100, 1.5
+_BYTES_PER_VALUE = 8
+
+
+class Cost(NamedTuple):
+    """For one loop. `error` is the standard error of `seconds`."""
+
+    seconds: float = 0.0
+    error: float = 0.0
+    size: float = 0.0  # in stored bytes
+
+    def plus(self, other: "Cost") -> "Cost":
+        return Cost(self.seconds + other.seconds, math.hypot(self.error, other.error), self.size + other.size)
+
+
+class Begun(NamedTuple):
+    """Batches that lack a cutoff or a measure, from batch `start` on."""
+
+    start: int
+    known: Arrays
+
+
+def loop_costs(config: Config, harmonics: dict[int, Begun | None]) -> list[tuple[Cost, Cost]]:
+    """For each harmonic, in ascending order: the cost of a new loop, and of finishing one that is begun."""
+    (of_all, of_stable), costs, each_stable = _split(config), [], Cost()
+    for harmonic, begun in harmonics.items():
+        extra = Cost()
+        if of_stable:
+            stable, drawn = _search(config, harmonic)
+            if stable:  # otherwise those of the last harmonic are the best guess
+                each_stable = _stable_cost(of_stable, harmonic, stable, len(stable) / drawn)
+            seconds, error, size = (len(stable) / drawn * each for each in each_stable)
+            counting_error = math.sqrt(max(1, len(stable)) * (1 - len(stable) / drawn)) / drawn
+            extra = Cost(seconds, math.hypot(error, counting_error * each_stable.seconds), size)
+        new = finishing = _plain_cost(of_all, harmonic, None).plus(extra)
+        if begun:
+            lacks = of_stable and not Contents(of_stable, [], 0).held(begun.known).all()
+            finishing = _plain_cost(of_all, harmonic, begun).plus(extra if lacks else Cost())
+        costs.append((new, finishing))
+    return costs
+
+
+def _split(config: Config) -> tuple[Config, Config | None]:
+    """The config without the measures that only stable loops have, and with only those."""
+    ours = {"radiation"} & {*config.measure} if "daughters" not in config.measure else set()
+    family = tuple(each for each in config.functions if each.role == "family")
+    users = tuple(each for each in config.functions if each.role == "measure_stable" and not each.is_dormant)
+    others = tuple(each for each in config.functions if each not in users)
+    of_all = config.model_copy(
+        update={"measure": tuple(sorted({*config.measure} - ours)), "functions": others}
+    )
+    of_stable = config.model_copy(update={"measure": tuple(ours), "functions": family + users})
+    return of_all, of_stable if ours or users else None
+
+
+def _plain_cost(config: Config, harmonic: int, begun: Begun | None) -> Cost:
+    size, variables = config.batch_size, Contents(config, [], 0).per_batch
+    held = begun.known["verdict"].shape[1] if begun else math.inf
+
+    def timing(first: int, loops: int) -> tuple[float, float]:
+        stop, start = first + math.ceil(loops / size), begun.start if begun else 0
+        known = begun and {
+            each.name: begun.known[each.name][along_batch(each, slice(first, stop))] for each in variables
+        }
+        seconds, arrays = _timed(
+            partial(compute_batches, config, harmonic, start + first, start + stop, known, most_loops=loops)
+        )
+        return seconds / loops, sum(len(encode(values)) for values in arrays.values()) / loops
+
+    loops = size if config.is_guided else 1  # a guided batch is grown whole
+    is_slow = timing(0, loops)[0] * loops > _MOST_SECONDS  # this also loads what the work needs
+    while not is_slow and timing(0, loops)[0] * loops < _TIMING_SECONDS and loops < held * size:
+        loops = int(min(3 * loops, held * size))
+    step = math.ceil(loops / size)
+    firsts = range(0, int(held) - step + 1, step) if begun else counting(0, step)
+    return _mean(timing(first, loops) for first in firsts)
+
+
+def _search(config: Config, harmonic: int) -> tuple[list[int], int]:
+    """The numbers of some stable loops, and how many loops were drawn to find them."""
+    stable, drawn, spent = list[int](), 0, 0.0
+    least = _FEWEST_TIMINGS * config.batch_size if config.is_guided else 0  # guides differ between batches
+    while (len(stable) < _ENOUGH_STABLE or drawn < least) and spent < _SEARCH_SECONDS:
+        numbers = np.arange(drawn, drawn + min(drawn + 1, 200))
+        seconds, found = _timed(partial(stable_among, config, harmonic, numbers))
+        stable, drawn, spent = stable + found, drawn + len(numbers), spent + seconds
+    return stable, drawn
+
+
+def _stable_cost(config: Config, harmonic: int, numbers: list[int], share: float) -> Cost:
+    variables = [
+        each for each in Contents(config, [], 0).per_batch if each.dtype == "f8" and each.name != "weight"
+    ]
+    sharing = max(1, share * config.batch_size)  # stable loops that add to one batch's sums
+
+    def timings() -> Iterator[tuple[float, float]]:
+        for number in numbers:
+            loop, batch = draw_one(config, harmonic, number), number // config.batch_size
+            sheet = Sheet(config, batch, batch + 1, {})
+            seconds, _ = _timed(partial(sheet.measure, loop))
+            arrays = sheet.results()
+            values = sum(
+                np.count_nonzero(np.nan_to_num(arrays[each.name])) / (1 if "loop" in each.dims else sharing)
+                for each in variables
+            )
+            yield seconds, _BYTES_PER_VALUE * float(values)
+
+    next(timings())  # which loads what the work needs
+    return _mean(timings())
+
+
+def _mean(timings: Iterable[tuple[float, float]]) -> Cost:
+    """Of pairs of seconds and bytes, taking as many as are needed."""
+    taken, deadline, cost = [], time.monotonic() + _MOST_SECONDS, Cost()
+    for timing in timings:
+        taken.append(timing)
+        seconds, sizes = np.transpose(taken)
+        error = seconds.std(ddof=1) / math.sqrt(len(taken)) if len(taken) > 1 else seconds[0] / 2
+        cost = Cost(float(seconds.mean()), float(error), float(sizes.mean()))
+        if len(taken) >= _FEWEST_TIMINGS and error <= _RELATIVE_ERROR * cost.seconds:
+            break
+        if time.monotonic() > deadline and len(taken) > 1:
+            break
+    return cost
+
+
+def _timed(work: Callable[[], Any]) -> tuple[float, Any]:
+    """Without the time that numba takes to compile a kernel or to load it, which a sweep spends only once."""
+    # An import statement would make this package count as kernel source, and recompile after each edit.
+    install_timer = import_module("numba.core.event").install_timer
+    compiling: list[float] = []
+    began = time.perf_counter()
+    with install_timer("numba:compiler_lock", compiling.append):
+        result = work()
+    return time.perf_counter() - began - sum(compiling), result
