@@ -2,7 +2,18 @@
 
 import sys
 
-from benchmarks import agreement, driver, guided, kernels, polygons, radiation, rounding, sweeps, users
+from benchmarks import (
+    agreement,
+    driver,
+    far_tail,
+    guided,
+    kernels,
+    polygons,
+    radiation,
+    rounding,
+    sweeps,
+    users,
+)
 
 USUAL = {
     "detectors": kernels.detectors,
@@ -14,6 +25,7 @@ USUAL = {
     "pipeline": sweeps.pipeline,
     "scale": sweeps.scale,
     "users": users.overhead,
+    "checks": users.checks,
     "driver": driver.cores_fed,
 }
 ON_REQUEST = {
@@ -23,6 +35,7 @@ ON_REQUEST = {
     "general": agreement.with_grid,
     "guides": guided.agreement,
     "coverage": guided.coverage,
+    "far-tail": far_tail.by_pairs,
     "radiation-errors": radiation.errors,
     "rounding": rounding.run,
 }

@@ -11,12 +11,24 @@ from cosmicloops.loops.guided import GuidedLoops
 from cosmicloops.loops.guides import Guide
 from cosmicloops.physics.crossings import batch_verdicts
 from cosmicloops.statistics.weighted import estimate
+from cosmicloops.study.measures.guided import suits_guides
 from cosmicloops.study.reduction import Reduction
 from cosmicloops.sweep.batch import compute_batches
 
 BATCH = 1000
 OTHER_GUIDE = Guide(cutoff=0.16, reach=16, floor=1.5, share=0.25, lift=0.25, delay=1.5)
 TAIL_STABLE, TAIL_LOOPS = 895, 86_744_300  # at N = 121, from `cosmicloops run tail`, which takes an hour
+CUTOFFS = [0.01, 0.042, 0.126, 0.2, 0.3, 0.6, 1.2, 2.4]
+# For each pair of harmonics: guided runs, their batches and batch size, and batches of direct loops.
+COVERAGE_WORK = {
+    (11, 11): (100, 20, 50, 200),
+    (41, 41): (100, 30, 200, 1500),
+    (61, 61): (100, 30, 200, 5000),
+    (121, 61): (60, 30, 400, 3000),
+    (201, 21): (60, 30, 50, 100),
+    (121, 121): (60, 30, 600, 1),
+    (201, 201): (60, 40, 1000, 1),
+}
 
 
 class Result(NamedTuple):
@@ -96,11 +108,46 @@ def agreement():
     target("largest gap", max(gaps), at_most=2.5)
 
 
+def estimates(settings, batches):
+    """Of one harmonic, by cutoff."""
+    (harmonic,), reduction = settings.harmonics, Reduction(settings)
+    for start in range(0, batches, 100):
+        reduction.add(harmonic, compute_batches(settings, harmonic, start, min(batches, start + 100)))
+    return {name: values[0] for name, values in reduction.estimates().items()}
+
+
 def coverage():
-    """The truth is from direct sampling, and is far more precise than one run."""
-    truth = sweep(config(61, batch_size=BATCH), 3000)[0]
-    runs = [sweep(config(61, sampling="guided", seed=seed), 60) for seed in range(200)]
-    covered = [each["p_stable_low"] <= truth.p <= each["p_stable_high"] for _, each in runs]
-    print(f"truth {truth}; one run's error {np.median([each.error / each.p for each, _ in runs]):.1%}")
-    print(f"called reliable: {sum(each['p_stable_reliable'] for _, each in runs)} of 200")
-    target("share of 200 intervals at N = 61 that cover", np.mean(covered), at_least=0.92)
+    """A cell has the intervals that hold the direct value, of those that are called reliable.
+
+    Where direct sampling finds under 400 stable loops, the mean of all the guided runs stands in for it, and
+    the cell is marked *.
+    """
+    header("N", *CUTOFFS)
+    totals = np.zeros((2, 2), int)
+    for (harmonic, other), (runs, batches, size, direct_batches) in COVERAGE_WORK.items():
+        keys = {"cutoffs": CUTOFFS, "b_harmonic": other}
+        direct = estimates(config(harmonic, batch_size=BATCH, **keys), direct_batches)
+        suited = suits_guides(config(harmonic, sampling="guided", **keys))[0]
+        # No run is called reliable at any other cutoff, so those need no proofs.
+        keys |= {"cutoffs": np.array(CUTOFFS)[suited], "sampling": "guided", "batch_size": size}
+        found = [estimates(config(harmonic, seed=100 + seed, **keys), batches) for seed in range(runs)]
+        p, low, high, reliable = (
+            np.array([each[f"p_stable{ending}"] for each in found])
+            for ending in ("", "_low", "_high", "_reliable")
+        )
+        is_direct = direct["n_stable"][suited] >= 400
+        truth = np.where(is_direct, direct["p_stable"][suited], p.mean(axis=0))
+        holds = ((low <= truth) & (high >= truth) & reliable).sum(axis=0)
+        cells = [
+            f"{a}/{b}{'' if c else '*'}"
+            for a, b, c in zip(holds, reliable.sum(axis=0), is_direct, strict=True)
+        ]
+        row(f"{harmonic}/{other}", *cells, *["unreliable"] * (len(CUTOFFS) - len(cells)))
+        totals += [[holds[kind].sum(), reliable[:, kind].sum()] for kind in (is_direct, ~is_direct)]
+    print(
+        f"\nAgainst direct values {totals[0, 0]}/{totals[0, 1]}, and against the mean "
+        f"{totals[1, 0]}/{totals[1, 1]}"
+    )
+    target(
+        "share of reliable intervals that hold the direct value", totals[0, 0] / totals[0, 1], at_least=0.93
+    )
