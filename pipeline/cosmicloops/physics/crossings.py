@@ -17,6 +17,7 @@ from cosmicloops.physics.limits import check_cutoff, check_grid
 from cosmicloops.physics.pieces import Piece, PolygonPiece
 from cosmicloops.physics.polygons.crossings import polygon_verdicts
 from cosmicloops.physics.reasons import why_undecided
+from cosmicloops.physics.roots import roots_of
 from cosmicloops.physics.search import ERROR, H, T, X
 from cosmicloops.physics.verdict import Verdict
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError
@@ -95,7 +96,7 @@ def _counting_roots(piece: Piece, h_low: float, window: float) -> tuple[np.ndarr
     """Those proved to reach the cutoff, and whether it is proved that no others do."""
     if piece.length / 4 < h_low:
         return np.empty((0, T + 1)), True
-    roots, doubt_h, _ = piece.roots(h_low, window=window)
+    roots, doubt_h, _ = roots_of(piece, h_low, window=window)
     h, error = roots[:, H], roots[:, ERROR + H]
     complete = doubt_h < h_low and not (np.abs(h - h_low) <= error).any()
     return roots[(h - error > h_low) & (h - error <= piece.length / 4)], bool(complete)

@@ -9,6 +9,7 @@ from cosmicloops.loops.symmetries import find_normal, find_pattern
 from cosmicloops.loops.tangents import EXACT, sizes
 from cosmicloops.physics.approaches import GAP, Equation, levels
 from cosmicloops.physics.pieces import smooth_piece
+from cosmicloops.physics.roots import roots_of
 from cosmicloops.physics.search import ERROR, H
 from cosmicloops.physics.verdict import Verdict
 
@@ -44,7 +45,7 @@ def name_degeneracy(loop: Loop, cutoff: float) -> str:
 
 def _search(loop: Loop, cutoff: float) -> tuple[np.ndarray, float]:
     """The table of roots, and the greatest h at which one may be missing."""
-    roots, doubt_h, _ = smooth_piece(loop).roots(cutoff / 2)
+    roots, doubt_h, _ = roots_of(smooth_piece(loop), cutoff / 2)
     return roots, doubt_h
 
 

@@ -10,19 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cosmicloops.loops.loop import Loop, as_batch, is_odd
+from cosmicloops.loops.loop import Loop, is_odd
 from cosmicloops.loops.polygon import Half, Polygon
 from cosmicloops.physics.arcs import UNBROKEN, Arc, Arcs, beginnings, cut, displacement, in_first_loop
 
 Spans = Sequence[tuple[float, float]]  # the start and the length of each
-
-
-class Roots(NamedTuple):
-    """Rows with the columns of `search`, and the greatest h and least t at which one may be missing."""
-
-    table: np.ndarray
-    doubt_h: float
-    doubt_t: float
 
 
 class SmoothPiece(NamedTuple):
@@ -39,21 +31,6 @@ class SmoothPiece(NamedTuple):
     @property
     def rounding(self) -> float:
         return self.loop.rounding
-
-    def roots(self, h_low: float, *, lead: float = 0.0, window: float = math.inf) -> Roots:
-        """With times from −`lead`. Those more than `window` after the earliest that counts may be missing."""
-        from cosmicloops.physics.exact import exact_roots
-        from cosmicloops.physics.kinked import kinked_roots
-
-        batch = as_batch(self.loop)
-        if self.a == UNBROKEN:
-            return Roots(*exact_roots(batch.series[0], batch.step, h_low, lead, window))
-        arcs = np.array(self.a), np.array(self.b)
-        return Roots(
-            *kinked_roots(
-                batch.series[0], batch.step, *arcs, self.length, self.symmetric, h_low, lead, window
-            )
-        )
 
     def cut(self, spans: Spans, age: float, *, symmetric: bool) -> "SmoothPiece":
         """The loop that these spans of σ make, if they are joined at this age."""
@@ -88,15 +65,6 @@ class PolygonPiece(NamedTuple):
     @property
     def kinks(self) -> int:
         return int(self.a.splits.sum() + self.b.splits.sum())
-
-    def roots(self, h_low: float, *, lead: float = 0.0, window: float = math.inf) -> Roots:
-        """Those with h from `h_low` to length/4, at times from −`lead` to length/2 − `lead`.
-
-        Any that come more than `window` after the earliest that surely counts may be left out.
-        """
-        from cosmicloops.physics.polygons.crossings import polygon_roots
-
-        return polygon_roots(self, h_low, lead, window)
 
     def cut(self, spans: Spans, age: float, *, symmetric: bool) -> "PolygonPiece":
         a = self.a.cut([(start - age, length) for start, length in spans])

@@ -4,6 +4,7 @@ import numpy as np
 
 from cosmicloops.physics.degeneracy import PERTURB, name_degeneracy
 from cosmicloops.physics.kinds import AnyLoop, birth_of, piece_of, whole_loop
+from cosmicloops.physics.roots import roots_of
 from cosmicloops.physics.search import ERROR, H
 
 _PLACES = 400  # at which the tangents are compared with a plane
@@ -14,7 +15,7 @@ def why_undecided(loop: AnyLoop, cutoff: float) -> str:
     if smooth := whole_loop(loop):
         return name_degeneracy(smooth, cutoff)
     piece = piece_of(loop)
-    roots, doubt_h, doubt_t = piece.roots(cutoff / 2)
+    roots, doubt_h, doubt_t = roots_of(piece, cutoff / 2)
     if doubt_h < cutoff / 2 and (np.abs(roots[:, H] - cutoff / 2) <= roots[:, ERROR + H]).any():
         return "A crossing's separation equals the cutoff, to within rounding. Change the cutoff slightly."
     places = (np.arange(_PLACES) + 0.5) * piece.length / _PLACES

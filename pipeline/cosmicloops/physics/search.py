@@ -310,3 +310,11 @@ def _add_root(roots: np.ndarray, count: int, domain: Domain, lead: float, root: 
     _write(roots[count], REACH, root.reach, 0)
     roots[count, T], roots[count, T_ERROR] = _time_of(roots[count], domain.length, lead)
     return True
+
+
+class Roots(NamedTuple):
+    """Rows with the columns above, and the greatest h and least t at which one may be missing."""
+
+    table: np.ndarray
+    doubt_h: float
+    doubt_t: float

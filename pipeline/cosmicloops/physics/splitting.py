@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from cosmicloops.physics.pieces import Piece, Spans
+from cosmicloops.physics.roots import roots_of
 from cosmicloops.physics.search import ERROR, T_ERROR, H, T, X, Y
 from cosmicloops.physics.verdict import Verdict
 
@@ -68,7 +69,7 @@ class SplitRule:
     @cached_property
     def _has_twin_crossings(self) -> bool:
         """Any symmetry maps a crossing to one with the same separation."""
-        separations = (2 * self._first.roots(self._h_low).table[:, H]).tolist()
+        separations = (2 * roots_of(self._first, self._h_low).table[:, H]).tolist()
         _, numbers = _distinct(separations, max(self._narrow, _LEAST_TOLERANCE))
         twinned = sum(count for count in Counter(numbers).values() if count > 1)
         return twinned > _SHARE_WITH_TWINS * len(separations)
@@ -78,7 +79,7 @@ def _first_split(piece: Piece, h_low: float, tolerance: float) -> tuple[Verdict,
     half = piece.length / 2
     if half / 2 < h_low:
         return Verdict.STABLE, None
-    table, _, doubt_t = piece.roots(h_low, lead=tolerance, window=tolerance)
+    table, _, doubt_t = roots_of(piece, h_low, lead=tolerance, window=tolerance)
     roots = [root for root in table.tolist() if min(root[H], half - root[H]) + root[ERROR + H] >= h_low]
     if not roots:
         return Verdict.STABLE if doubt_t == math.inf else Verdict.UNDECIDED, None

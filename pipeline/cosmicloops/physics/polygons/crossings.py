@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cosmicloops.compiled.jit import entry
-from cosmicloops.physics.pieces import PolygonPiece, Roots
+from cosmicloops.physics.pieces import PolygonPiece
 from cosmicloops.physics.polygons.cells import ENDS
 from cosmicloops.physics.polygons.search import (
     COLUMNS,
@@ -18,7 +18,7 @@ from cosmicloops.physics.polygons.search import (
     search,
 )
 from cosmicloops.physics.polygons.tree import build_tree
-from cosmicloops.physics.search import ERROR, T_ERROR, H, T
+from cosmicloops.physics.search import ERROR, T_ERROR, H, Roots, T
 from cosmicloops.physics.verdict import Verdict
 
 _TABLE_SIZES = (256, 16_384, 1_048_576)  # rows; a search that fills one starts again with the next
