@@ -12,7 +12,6 @@ from matplotlib.figure import Figure
 from cosmicloops.commands.redraw import loop_of_sweep, stable_loops
 from cosmicloops.commands.results import load
 from cosmicloops.loopfiles.files import load_loop, save_loop
-from cosmicloops.loops.loop import finite_number
 from cosmicloops.physics.crossings import classify, find_crossings
 from cosmicloops.physics.cusps import find_cusps
 from cosmicloops.physics.fragments import fragment
@@ -22,6 +21,7 @@ from cosmicloops.reporting.inspection import Inspection
 from cosmicloops.reporting.loop_radiation import plot_sky, plot_spectrum
 from cosmicloops.study.config import config_of
 from cosmicloops.support.errors import InputError
+from cosmicloops.support.numbers import finite_number
 from cosmicloops.support.paths import PathLike, as_path, output_file
 
 _USUAL_CUTOFF = 0.126

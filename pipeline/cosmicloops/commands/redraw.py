@@ -9,7 +9,6 @@ import dask
 import numpy as np
 import xarray as xr
 
-from cosmicloops.loops.loop import finite_number
 from cosmicloops.physics.kinds import AnyLoop
 from cosmicloops.physics.verdict import Verdict
 from cosmicloops.study.calls import apart
@@ -31,6 +30,7 @@ from cosmicloops.study.repeating import (
 )
 from cosmicloops.study.trial import PROBES
 from cosmicloops.support.errors import CosmicLoopsError, CosmicLoopsWarning, InputError
+from cosmicloops.support.numbers import finite_number
 from cosmicloops.usercode.bundle import UserCode
 from cosmicloops.usercode.children import closing_children
 

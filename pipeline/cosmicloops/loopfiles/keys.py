@@ -7,8 +7,9 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 from pydantic import Field
 
-from cosmicloops.loops.loop import MOST_ROUNDING, TOLERANCE, Loop, trusted_loop
+from cosmicloops.loops.loop import MOST_ROUNDING, Loop, trusted_loop
 from cosmicloops.loops.polygon import Half, half_of_steps, polygon_loop
+from cosmicloops.loops.tangents import TOLERANCE
 from cosmicloops.physics.arcs import Arc
 from cosmicloops.physics.daughters import Fragment
 from cosmicloops.physics.kinds import AnyLoop, piece_of

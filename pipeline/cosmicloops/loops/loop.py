@@ -1,6 +1,5 @@
 """A loop of string, as Fourier series of its two halves."""
 
-import reprlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -9,11 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cosmicloops.loops.restoring import restore
-from cosmicloops.loops.tangents import EXACT, MAX_HARMONIC, Tangents, lengths, on_grid
+from cosmicloops.loops.samples import restore_samples
+from cosmicloops.loops.tangents import EXACT, MAX_HARMONIC, Tangents, checked_length_errors, fourier_sum
 from cosmicloops.support.errors import InputError
+from cosmicloops.support.numbers import finite_array, finite_number
 
-# Six-digit values break |a′| = 1 by a few times 1e-6, and by more with each harmonic.
-TOLERANCE = 1e-4
 MOST_ROUNDING = 0.1
 
 
@@ -75,9 +74,8 @@ class Loop:
         What rounding broke is restored. Give `u` if the samples were taken at values of it that were rounded
         to fewer than four decimals.
         """
-        from cosmicloops.loops.samples import loop_from_samples
-
-        return loop_from_samples(a_prime, b_prime, u)
+        tangents, rounding, moved = restore_samples(a_prime, b_prime, u)
+        return _set_fields(object.__new__(cls), *tangents, rounding, moved)
 
     def position(self, sigma: ArrayLike, t: ArrayLike) -> np.ndarray:
         """r(σ, t), with the broadcast shape of σ and t and a last axis of 3. The mean of r over σ at
@@ -115,33 +113,6 @@ def _set_fields(
     return loop
 
 
-def fourier_sum(half: np.ndarray, u: ArrayLike, *, derivative: int = 0) -> np.ndarray:
-    """Σ (Aₙ cos nu + Bₙ sin nu), or a derivative of it; −1 gives the integral with zero mean."""
-    n = np.arange(1.0, len(half) + 1)
-    phase = np.multiply.outer(u, n) + derivative * np.pi / 2
-    return (np.cos(phase) * n**derivative) @ half[:, 0] + (np.sin(phase) * n**derivative) @ half[:, 1]
-
-
-def finite_array(name: str, values: ArrayLike) -> np.ndarray:
-    try:
-        array = np.array(values, dtype=float)
-    except (TypeError, ValueError, OverflowError):
-        raise InputError(f"{name} must be numbers, in rows of equal length.") from None
-    if not np.isfinite(array).all():
-        raise InputError(f"{name} holds a missing or infinite value; give finite numbers.")
-    return array
-
-
-def finite_number(name: str, value: ArrayLike) -> float:
-    try:
-        array = finite_array(name, value)
-    except InputError:
-        raise InputError(f"{name} is {reprlib.repr(value)}; give one finite number.") from None
-    if array.ndim:
-        raise InputError(f"{name} must be one number, not a list.")
-    return float(array)
-
-
 def checked_rounding(value: ArrayLike) -> float:
     if not 0 <= (rounding := finite_number("rounding", value)) <= MOST_ROUNDING:
         raise InputError(f"rounding is {rounding:g}; give a number from 0 to {MOST_ROUNDING:g}.")
@@ -165,25 +136,6 @@ def _checked_half(name: str, values: ArrayLike) -> np.ndarray:
     if len(half) > MAX_HARMONIC:
         raise InputError(f"{name} has {len(half)} harmonics; the limit is {MAX_HARMONIC}.")
     return half
-
-
-def checked_length_errors(given: Tangents) -> np.ndarray:
-    """errors[half, point] of |a′| and |b′|."""
-    with np.errstate(all="ignore"):
-        errors = lengths(on_grid(given)) - 1
-    if np.abs(errors).max() <= TOLERANCE:
-        return errors
-    # The tolerance applies at 8 points for each of a half's own harmonics.
-    for name, half, mean in (("a", given.a, given.drift), ("b", given.b, -given.drift)):
-        with np.errstate(all="ignore"):
-            error = np.abs(lengths(on_grid(Tangents(half, half, mean), 8 * len(half) + 8)[0]) - 1).max()
-        if not error <= TOLERANCE:
-            raise InputError(
-                f"|{name}′| differs from 1 by up to {error:.2g}, and the tolerance is {TOLERANCE:g}. "
-                f"So {name}′ is not a unit vector: check that the vectors are those of {name}′ and not of "
-                f"{name}, and that the drift is given."
-            )
-    return errors
 
 
 def is_odd(loop: Loop) -> bool:

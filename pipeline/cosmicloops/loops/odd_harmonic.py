@@ -5,9 +5,10 @@ from numpy.typing import ArrayLike
 
 from cosmicloops.compiled.jit import entry, kernel
 from cosmicloops.compiled.lanes import WIDTH, load, new_rows, spread, store
-from cosmicloops.loops.loop import MAX_HARMONIC, Loop, LoopBatch, finite_array, finite_number, only_loop
+from cosmicloops.loops.loop import MAX_HARMONIC, Loop, LoopBatch, only_loop
 from cosmicloops.loops.rotations import Curves, azimuthal, clear, copy_lanes, new_curves, rotate
 from cosmicloops.support.errors import InputError
+from cosmicloops.support.numbers import finite_array, finite_number
 
 
 def odd_harmonic_loop(

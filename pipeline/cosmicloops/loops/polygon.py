@@ -9,8 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cosmicloops.loops.loop import TOLERANCE, checked_rounding, finite_array
+from cosmicloops.loops.loop import checked_rounding
+from cosmicloops.loops.tangents import TOLERANCE
 from cosmicloops.support.errors import InputError
+from cosmicloops.support.numbers import finite_array
 
 MAX_SEGMENTS = 200_000
 POLYGON_CUSPS = (

@@ -6,13 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cosmicloops.loops.loop import TOLERANCE, Loop, checked_length_errors, finite_array, trusted_loop
-from cosmicloops.loops.restoring import restore
+from cosmicloops.loops.restoring import Restored, restore
 from cosmicloops.loops.slipped import MOST_STRETCH, fit_slipped
 from cosmicloops.loops.tangents import (
     EXACT,
     MAX_HARMONIC,
+    TOLERANCE,
     Tangents,
+    checked_length_errors,
     even_part,
     highest,
     lengths,
@@ -21,6 +22,7 @@ from cosmicloops.loops.tangents import (
     vectors_of,
 )
 from cosmicloops.support.errors import InputError
+from cosmicloops.support.numbers import finite_array
 
 MAX_SAMPLES = 100_000
 # In standard deviations of a coefficient's noise. Rounded samples put noise into every harmonic,
@@ -41,7 +43,7 @@ class Reading(NamedTuple):
     is_fitted: bool = False
 
 
-def loop_from_samples(a_prime: ArrayLike, b_prime: ArrayLike, u: ArrayLike | None = None) -> Loop:
+def restore_samples(a_prime: ArrayLike, b_prime: ArrayLike, u: ArrayLike | None = None) -> Restored:
     checked = _checked("a′", a_prime), _checked("b′", b_prime)
     places = None if u is None else _checked_places(u, checked)
     plain = [_plain_reading(samples) for samples in checked]
@@ -61,7 +63,7 @@ def _joined(a: Reading, b: Reading) -> Tangents:
     return Tangents(a.half, b.half, (a.mean - b.mean) / 2)
 
 
-def _restored(a: Reading, b: Reading) -> Loop:
+def _restored(a: Reading, b: Reading) -> Restored:
     if (gap := lengths(a.mean + b.mean)) > TOLERANCE:
         raise InputError(
             f"The loop does not close: the means of a′ and b′ sum to a vector of length {gap:.2g}, "
@@ -81,9 +83,9 @@ def _restored(a: Reading, b: Reading) -> Loop:
     tangents, rounding, _ = restore(given, errors, max(a.noise, b.noise, float(gap) / 2, summing))
     first, second = (half[: highest(sizes(half) > 0)] for half in tangents.halves)
     if rounding <= EXACT and not (a.is_fitted or b.is_fitted):
-        return trusted_loop(first, second, tangents.drift)
+        return Restored(Tangents(first, second, tangents.drift), 0.0, 0.0)
     moved = max(_greatest_miss(tangents, side, reading.samples) for side, reading in enumerate((a, b)))
-    return trusted_loop(first, second, tangents.drift, max(rounding, 1.5 * moved), moved)
+    return Restored(Tangents(first, second, tangents.drift), max(rounding, 1.5 * moved), moved)
 
 
 def _checked(name: str, values: ArrayLike) -> np.ndarray:

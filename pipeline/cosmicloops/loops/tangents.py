@@ -4,6 +4,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
+
+from cosmicloops.support.errors import InputError
 
 MAX_HARMONIC = 1001
 # The most that |a′| differs from 1 in a loop that is exact to double precision. Drawn loops reach 2e-14.
@@ -82,3 +85,33 @@ def waves(u: np.ndarray, harmonics: np.ndarray) -> np.ndarray:
     """A row of cos nu, sin nu, … for each u. It multiplies those harmonics' vectors, as rows."""
     phases = np.multiply.outer(u, harmonics)
     return np.stack([np.cos(phases), np.sin(phases)], axis=-1).reshape(len(u), -1)
+
+
+# Six-digit values break |a′| = 1 by a few times 1e-6, and by more with each harmonic.
+TOLERANCE = 1e-4
+
+
+def fourier_sum(half: np.ndarray, u: ArrayLike, *, derivative: int = 0) -> np.ndarray:
+    """Σ (Aₙ cos nu + Bₙ sin nu), or a derivative of it; −1 gives the integral with zero mean."""
+    n = np.arange(1.0, len(half) + 1)
+    phase = np.multiply.outer(u, n) + derivative * np.pi / 2
+    return (np.cos(phase) * n**derivative) @ half[:, 0] + (np.sin(phase) * n**derivative) @ half[:, 1]
+
+
+def checked_length_errors(given: Tangents) -> np.ndarray:
+    """errors[half, point] of |a′| and |b′|."""
+    with np.errstate(all="ignore"):
+        errors = lengths(on_grid(given)) - 1
+    if np.abs(errors).max() <= TOLERANCE:
+        return errors
+    # The tolerance applies at 8 points for each of a half's own harmonics.
+    for name, half, mean in (("a", given.a, given.drift), ("b", given.b, -given.drift)):
+        with np.errstate(all="ignore"):
+            error = np.abs(lengths(on_grid(Tangents(half, half, mean), 8 * len(half) + 8)[0]) - 1).max()
+        if not error <= TOLERANCE:
+            raise InputError(
+                f"|{name}′| differs from 1 by up to {error:.2g}, and the tolerance is {TOLERANCE:g}. "
+                f"So {name}′ is not a unit vector: check that the vectors are those of {name}′ and not of "
+                f"{name}, and that the drift is given."
+            )
+    return errors

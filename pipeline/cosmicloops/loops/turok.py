@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from cosmicloops.loops.loop import Loop, LoopBatch, finite_number, only_loop
+from cosmicloops.loops.loop import Loop, LoopBatch, only_loop
 from cosmicloops.support.errors import InputError
+from cosmicloops.support.numbers import finite_number
 
 
 def turok_loop(alpha: float, phi: float = 0.0) -> Loop:

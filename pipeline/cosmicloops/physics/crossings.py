@@ -8,7 +8,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from cosmicloops.loops.loop import LoopBatch, as_batch, finite_number
+from cosmicloops.loops.loop import LoopBatch, as_batch
 from cosmicloops.physics.degeneracy import allow_for_rounding
 from cosmicloops.physics.exact import exact_verdicts
 from cosmicloops.physics.grid import cutoff_steps, grid_verdicts
@@ -21,6 +21,7 @@ from cosmicloops.physics.roots import roots_of
 from cosmicloops.physics.search import ERROR, H, T, X
 from cosmicloops.physics.verdict import Verdict
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError
+from cosmicloops.support.numbers import finite_number
 
 Item = TypeVar("Item")
 

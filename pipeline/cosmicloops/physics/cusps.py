@@ -6,8 +6,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from cosmicloops.loops.loop import Loop, LoopBatch, as_batch, fourier_sum
+from cosmicloops.loops.loop import Loop, LoopBatch, as_batch
 from cosmicloops.loops.polygon import POLYGON_CUSPS
+from cosmicloops.loops.tangents import fourier_sum
 from cosmicloops.physics.arcs import along_arcs
 from cosmicloops.physics.crossings import Findings
 from cosmicloops.physics.cusp_search import MOST_H, count_cusps

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cosmicloops.loops.loop import finite_number
 from cosmicloops.physics.crossings import Crossing
 from cosmicloops.physics.daughters import Fragment
 from cosmicloops.physics.kinds import AnyLoop, birth_of, piece_of
@@ -14,6 +13,7 @@ from cosmicloops.physics.pieces import Piece
 from cosmicloops.physics.splitting import Plan, SplitRule
 from cosmicloops.physics.verdict import Verdict
 from cosmicloops.support.errors import CosmicLoopsWarning
+from cosmicloops.support.numbers import finite_number
 
 
 @dataclass(frozen=True, eq=False)

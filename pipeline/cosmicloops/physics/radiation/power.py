@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cosmicloops.compiled.lanes import WIDTH
-from cosmicloops.loops.loop import finite_array, finite_number
 from cosmicloops.loops.symmetries import find_pattern
 from cosmicloops.physics.kinds import AnyLoop, piece_of
 from cosmicloops.physics.pieces import Piece, SmoothPiece, velocity_of
@@ -19,6 +18,7 @@ from cosmicloops.physics.radiation.harmonics import TOP_GROUPS, Source, chosen_p
 from cosmicloops.physics.radiation.sky import Samples, Sky
 from cosmicloops.physics.radiation.tracks import tracks_of
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError
+from cosmicloops.support.numbers import finite_array, finite_number
 
 LEAST_RTOL, MOST_RTOL = 1e-5, 0.3
 HIGHEST_HARMONIC = 10**9

@@ -1,0 +1,28 @@
+"""Checking the numbers and arrays that users pass to functions."""
+
+import reprlib
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cosmicloops.support.errors import InputError
+
+
+def finite_array(name: str, values: ArrayLike) -> np.ndarray:
+    try:
+        array = np.array(values, dtype=float)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"{name} must be numbers, in rows of equal length.") from None
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} holds a missing or infinite value; give finite numbers.")
+    return array
+
+
+def finite_number(name: str, value: ArrayLike) -> float:
+    try:
+        array = finite_array(name, value)
+    except InputError:
+        raise InputError(f"{name} is {reprlib.repr(value)}; give one finite number.") from None
+    if array.ndim:
+        raise InputError(f"{name} must be one number, not a list.")
+    return float(array)
