@@ -14,9 +14,9 @@ from click.testing import CliRunner
 
 import cosmicloops as cl
 from cosmicloops.cli import main
-from cosmicloops.loops.families import draw_loops
-from cosmicloops.loops.loop import only_loop
-from cosmicloops.physics.kinds import piece_of
+from cosmicloops.families.registry import draw_loops
+from cosmicloops.loops.kinds import piece_of
+from cosmicloops.loops.smooth import only_loop
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"

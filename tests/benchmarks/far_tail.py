@@ -10,11 +10,11 @@ import numpy as np
 
 import cosmicloops as cl
 from benchmarks.timing import header, row
-from cosmicloops.loops.guided import _paired
-from cosmicloops.loops.guides import GUIDES, options_of
-from cosmicloops.loops.loop import LoopBatch
-from cosmicloops.loops.odd_harmonic import batch_of_angles
-from cosmicloops.loops.overlap import profiles
+from cosmicloops.families.guided.batches import _paired
+from cosmicloops.families.guided.crossing_guess import profiles
+from cosmicloops.families.guided.guides import GUIDES, options_of
+from cosmicloops.families.odd_harmonic import batch_of_angles
+from cosmicloops.loops.smooth import LoopBatch
 from cosmicloops.physics.crossings import batch_verdicts
 
 CUTOFF, HALVES = 0.126, 512

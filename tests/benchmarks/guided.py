@@ -7,8 +7,8 @@ import numpy as np
 
 import cosmicloops as cl
 from benchmarks.timing import config, cpu_seconds, header, row, target
-from cosmicloops.loops.guided import GuidedLoops
-from cosmicloops.loops.guides import Guide
+from cosmicloops.families.guided.batches import GuidedLoops
+from cosmicloops.families.guided.guides import Guide
 from cosmicloops.physics.crossings import batch_verdicts
 from cosmicloops.statistics.weighted import estimate
 from cosmicloops.study.measures.guided import suits_guides

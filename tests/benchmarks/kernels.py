@@ -11,7 +11,7 @@ from llvmlite.binding import get_host_cpu_features
 
 import cosmicloops as cl
 from benchmarks.timing import config, cpu_seconds, header, row, target
-from cosmicloops.loops.loop import unpack
+from cosmicloops.loops.smooth import unpack
 from cosmicloops.physics.crossings import batch_verdicts
 from cosmicloops.physics.cusp_search import count_cusps
 from cosmicloops.physics.fragments import follow

@@ -5,7 +5,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import cosmicloops as cl
-from cosmicloops.physics.kinds import piece_of
+from cosmicloops.loops.kinds import piece_of
 from cosmicloops.physics.radiation.bins import BIN_EDGES
 from cosmicloops.physics.radiation.harmonics import total_power
 from cosmicloops.physics.radiation.power import _CURVE_SHARE, _source, radiation_of

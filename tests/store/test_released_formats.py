@@ -11,7 +11,7 @@ import xarray as xr
 import zarr
 
 import cosmicloops as cl
-from cosmicloops.loops.loop import only_loop
+from cosmicloops.loops.smooth import only_loop
 from helpers import DATA, FORMAT_1, draw, snapshot
 
 

@@ -9,8 +9,8 @@ import dask
 import numpy as np
 import xarray as xr
 
-from cosmicloops.physics.kinds import AnyLoop
-from cosmicloops.physics.verdict import Verdict
+from cosmicloops.loops.kinds import AnyLoop
+from cosmicloops.loops.verdict import Verdict
 from cosmicloops.study.calls import apart
 from cosmicloops.study.config import Config, config_of
 from cosmicloops.study.drawing import draw_one

@@ -11,10 +11,10 @@ from cosmicloops.loopfiles.keys import LoopFile, keys_of
 from cosmicloops.loopfiles.steps import is_table_of_steps, read_steps, steps_text
 from cosmicloops.loopfiles.table import read_samples
 from cosmicloops.loopfiles.tufts import is_tufts, read_tufts, tufts_bytes
-from cosmicloops.loops.loop import Loop
+from cosmicloops.loops.kinds import AnyLoop, piece_of
+from cosmicloops.loops.pieces import PolygonPiece
 from cosmicloops.loops.polygon import polygon_loop
-from cosmicloops.physics.kinds import AnyLoop, piece_of
-from cosmicloops.physics.pieces import PolygonPiece
+from cosmicloops.loops.smooth import Loop
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError
 from cosmicloops.support.paths import PathLike, as_path, output_file
 from cosmicloops.support.settings import MAX_MEGABYTES

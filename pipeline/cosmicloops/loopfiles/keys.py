@@ -7,14 +7,14 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 from pydantic import Field
 
-from cosmicloops.loops.loop import MOST_ROUNDING, Loop, trusted_loop
+from cosmicloops.loops.arcs import Arc
+from cosmicloops.loops.daughter import Fragment
+from cosmicloops.loops.fourier import TOLERANCE
+from cosmicloops.loops.kinds import AnyLoop, piece_of
+from cosmicloops.loops.pieces import Piece, PolygonPiece, SmoothPiece
 from cosmicloops.loops.polygon import Half, half_of_steps, polygon_loop
-from cosmicloops.loops.tangents import TOLERANCE
-from cosmicloops.physics.arcs import Arc
-from cosmicloops.physics.daughters import Fragment
-from cosmicloops.physics.kinds import AnyLoop, piece_of
-from cosmicloops.physics.pieces import Piece, PolygonPiece, SmoothPiece
-from cosmicloops.physics.verdict import Verdict
+from cosmicloops.loops.smooth import MOST_ROUNDING, Loop, trusted_loop
+from cosmicloops.loops.verdict import Verdict
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.settings import Listed, Real, Settings, Whole
 
@@ -61,7 +61,7 @@ class LoopFile(Settings):
     def build(self) -> AnyLoop:
         keys = self.model_fields_set - {"rounding"}
         if "tilt" in keys and keys <= {"tilt", *self.decimal_lists}:
-            from cosmicloops.loops.odd_harmonic import odd_harmonic_loop
+            from cosmicloops.families.odd_harmonic import odd_harmonic_loop
 
             return self._rounded(odd_harmonic_loop(**self.model_dump(include={"tilt", *self.decimal_lists})))
         if self.a is not None and self.b is not None:

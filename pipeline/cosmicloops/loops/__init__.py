@@ -1,1 +1,1 @@
-"""The Loop type and the families that draw loops."""
+"""The three kinds of loop, and what they have in common. Nothing here searches or proves."""

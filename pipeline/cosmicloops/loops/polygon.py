@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cosmicloops.loops.loop import checked_rounding
-from cosmicloops.loops.tangents import TOLERANCE
+from cosmicloops.loops.fourier import TOLERANCE
+from cosmicloops.loops.smooth import checked_rounding
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.numbers import finite_array
 

@@ -9,8 +9,8 @@ import math
 import numpy as np
 
 from cosmicloops.compiled.jit import entry, inline, kernel
-from cosmicloops.loops.loop import Loop
-from cosmicloops.loops.tangents import Tangents, highest, length_error, lengths, resized, sizes
+from cosmicloops.loops.fourier import Tangents, highest, length_error, lengths, resized, sizes
+from cosmicloops.loops.smooth import Loop
 
 Vector = tuple[float, float, float]
 

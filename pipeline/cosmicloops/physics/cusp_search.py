@@ -12,7 +12,7 @@ import numpy as np
 from cosmicloops.compiled.jit import entry, implements, inline, kernel
 from cosmicloops.compiled.lanes import Vectors, spread, vectors, xyz
 from cosmicloops.compiled.maths import norm
-from cosmicloops.loops.tangents import TOLERANCE
+from cosmicloops.loops.fourier import TOLERANCE
 from cosmicloops.physics.boxes import Expansion, expand
 from cosmicloops.physics.search import ALL_TIMES, Domain, H, Workspace, new_workspace, search
 from cosmicloops.physics.series import (

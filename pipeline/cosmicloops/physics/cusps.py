@@ -6,14 +6,14 @@ from functools import lru_cache
 
 import numpy as np
 
-from cosmicloops.loops.loop import Loop, LoopBatch, as_batch
+from cosmicloops.loops.arcs import along_arcs
+from cosmicloops.loops.fourier import fourier_sum
+from cosmicloops.loops.kinds import AnyLoop, Loops, birth_of, piece_of
+from cosmicloops.loops.pieces import PolygonPiece, SmoothPiece
 from cosmicloops.loops.polygon import POLYGON_CUSPS
-from cosmicloops.loops.tangents import fourier_sum
-from cosmicloops.physics.arcs import along_arcs
+from cosmicloops.loops.smooth import Loop, LoopBatch, as_batch
 from cosmicloops.physics.crossings import Findings
 from cosmicloops.physics.cusp_search import MOST_H, count_cusps
-from cosmicloops.physics.kinds import AnyLoop, Loops, birth_of, piece_of
-from cosmicloops.physics.pieces import PolygonPiece, SmoothPiece
 from cosmicloops.physics.polygons.cusps import polygon_cusps
 from cosmicloops.physics.search import ERROR, H, T, X, Y
 

@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
-from cosmicloops.loops.loop import Loop, is_odd
-from cosmicloops.loops.symmetries import find_normal, find_pattern
-from cosmicloops.loops.tangents import EXACT, sizes
+from cosmicloops.loops.fourier import EXACT, sizes
+from cosmicloops.loops.pieces import smooth_piece
+from cosmicloops.loops.restore.symmetries import find_normal, find_pattern
+from cosmicloops.loops.smooth import Loop, is_odd
+from cosmicloops.loops.verdict import Verdict
 from cosmicloops.physics.approaches import GAP, Equation, levels
-from cosmicloops.physics.pieces import smooth_piece
 from cosmicloops.physics.roots import roots_of
 from cosmicloops.physics.search import ERROR, H
-from cosmicloops.physics.verdict import Verdict
 
 _FIRM = 0.1  # the most that rounding may move a root, as a share of its h or of the radius of curvature
 _RESOLVED_CUTOFFS = (1e-4, 1e-3, 1e-2)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from cosmicloops.compiled.jit import entry, inline, kernel
+from cosmicloops.loops.verdict import Verdict
 from cosmicloops.physics.hunt import hunt
 from cosmicloops.physics.layer_search import Room, new_room, search_layers
 from cosmicloops.physics.patches import TrimmedEquation, trimmed_equation
@@ -21,7 +22,6 @@ from cosmicloops.physics.search import (
 )
 from cosmicloops.physics.series import Series, load_series, new_table
 from cosmicloops.physics.smooth import smooth_equation
-from cosmicloops.physics.verdict import Verdict
 
 # The tail that is left out of a series at first, in units of h² at the least cutoff: near a cusp, F is of
 # that order. It affects speed, and no proof.

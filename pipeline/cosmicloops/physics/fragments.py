@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cosmicloops.loops.daughter import Fragment
+from cosmicloops.loops.kinds import AnyLoop, birth_of, piece_of
+from cosmicloops.loops.pieces import Piece
+from cosmicloops.loops.verdict import Verdict
 from cosmicloops.physics.crossings import Crossing
-from cosmicloops.physics.daughters import Fragment
-from cosmicloops.physics.kinds import AnyLoop, birth_of, piece_of
 from cosmicloops.physics.limits import check_cutoff
-from cosmicloops.physics.pieces import Piece
 from cosmicloops.physics.splitting import Plan, SplitRule
-from cosmicloops.physics.verdict import Verdict
 from cosmicloops.support.errors import CosmicLoopsWarning
 from cosmicloops.support.numbers import finite_number
 

@@ -7,7 +7,7 @@ import numpy as np
 from cosmicloops.compiled.jit import entry, inline, kernel
 from cosmicloops.compiled.lanes import WIDTH, Vectors, bits, load, vectors
 from cosmicloops.compiled.maths import cross, dot
-from cosmicloops.physics.verdict import Verdict
+from cosmicloops.loops.verdict import Verdict
 
 
 def cutoff_steps(cutoffs: np.ndarray, points: int) -> np.ndarray:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from cosmicloops.loops.kinds import AnyLoop, birth_of, piece_of, whole_loop
 from cosmicloops.physics.degeneracy import PERTURB, name_degeneracy
-from cosmicloops.physics.kinds import AnyLoop, birth_of, piece_of, whole_loop
 from cosmicloops.physics.roots import roots_of
 from cosmicloops.physics.search import ERROR, H
 

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from cosmicloops.loops.loop import as_batch
+from cosmicloops.loops.pieces import Piece, PolygonPiece
+from cosmicloops.loops.smooth import as_batch
 from cosmicloops.physics.exact import exact_roots
 from cosmicloops.physics.kinked import kinked_roots
-from cosmicloops.physics.pieces import Piece, PolygonPiece
 from cosmicloops.physics.polygons.crossings import polygon_roots
 from cosmicloops.physics.search import Roots
 

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
-from cosmicloops.physics.pieces import Piece, Spans
+from cosmicloops.loops.pieces import Piece, Spans
+from cosmicloops.loops.verdict import Verdict
 from cosmicloops.physics.roots import roots_of
 from cosmicloops.physics.search import ERROR, T_ERROR, H, T, X, Y
-from cosmicloops.physics.verdict import Verdict
 
 # Noise that only turns a half or shifts its phase leaves no trace in `rounding`, so there is a floor.
 _LEAST_TOLERANCE = 1e-6

@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from cosmicloops.loops.daughter import Fragment
+from cosmicloops.loops.kinds import AnyLoop, piece_of
+from cosmicloops.loops.pieces import PolygonPiece
+from cosmicloops.loops.verdict import Verdict
 from cosmicloops.physics.crossings import Crossing, Findings
 from cosmicloops.physics.cusps import Cusp
-from cosmicloops.physics.daughters import Fragment
 from cosmicloops.physics.fragments import Cascade
-from cosmicloops.physics.kinds import AnyLoop, piece_of
-from cosmicloops.physics.pieces import PolygonPiece
 from cosmicloops.physics.radiation.power import Radiation, radiation_of
-from cosmicloops.physics.verdict import Verdict
 from cosmicloops.reporting.tables import aligned, with_error
 
 

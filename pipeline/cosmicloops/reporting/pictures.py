@@ -8,13 +8,13 @@ import numpy as np
 from matplotlib.animation import PillowWriter
 from matplotlib.figure import Figure
 
+from cosmicloops.loops.daughter import Fragment
+from cosmicloops.loops.kinds import AnyLoop, birth_of, piece_of
+from cosmicloops.loops.pieces import Piece, PolygonPiece
+from cosmicloops.loops.verdict import Verdict
 from cosmicloops.physics.crossings import find_crossings
 from cosmicloops.physics.cusps import find_cusps
-from cosmicloops.physics.daughters import Fragment
 from cosmicloops.physics.fragments import Cascade
-from cosmicloops.physics.kinds import AnyLoop, birth_of, piece_of
-from cosmicloops.physics.pieces import Piece, PolygonPiece
-from cosmicloops.physics.verdict import Verdict
 from cosmicloops.reporting.style import COLOURS
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.paths import PathLike, output_file

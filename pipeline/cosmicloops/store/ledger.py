@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from cosmicloops.physics.verdict import Verdict
+from cosmicloops.loops.verdict import Verdict
 from cosmicloops.statistics.weighted import LEAST_SAMPLES, estimate
 from cosmicloops.store.manifest import Goal, Manifest
 from cosmicloops.store.reader import Block

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cosmicloops.physics.verdict import Verdict
+from cosmicloops.loops.verdict import Verdict
 from cosmicloops.store.arrays import read_metadata, read_whole
 from cosmicloops.store.labels import possible_readings
 from cosmicloops.store.manifest import FORMAT_VERSION, Goal, Manifest

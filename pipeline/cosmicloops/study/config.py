@@ -7,9 +7,9 @@ from typing import Any
 
 from pydantic import Field
 
-from cosmicloops.loops.families import draw_loops, traits_of
-from cosmicloops.loops.loop import LoopBatch
+from cosmicloops.families.registry import draw_loops, traits_of
 from cosmicloops.loops.polygon import Polygon
+from cosmicloops.loops.smooth import LoopBatch
 from cosmicloops.study.functions import FunctionRecord, is_users, short_name
 from cosmicloops.study.keys import MAX_CUTOFFS, STORED, Keys, with_implied
 from cosmicloops.support.errors import InputError

@@ -7,17 +7,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cosmicloops.loops.families import generator_of_loop
-from cosmicloops.loops.loop import (
+from cosmicloops.families.registry import generator_of_loop
+from cosmicloops.loops.kinds import AnyLoop, Loops, birth_of, piece_of
+from cosmicloops.loops.pieces import velocity_of
+from cosmicloops.loops.smooth import (
     Loop,
     LoopBatch,
     is_odd,
     only_loop,
     stack,
 )
-from cosmicloops.physics.kinds import AnyLoop, Loops, birth_of, piece_of
-from cosmicloops.physics.pieces import velocity_of
-from cosmicloops.physics.verdict import Verdict
+from cosmicloops.loops.verdict import Verdict
 from cosmicloops.study.calls import Caller, describe
 from cosmicloops.study.config import Config
 from cosmicloops.study.functions import is_users
@@ -109,7 +109,7 @@ def stable_among(config: Config, harmonic: int, numbers: np.ndarray) -> list[int
 
 
 def _draw_guided(config: Config, harmonic: int, numbers: np.ndarray) -> Iterator[Drawn]:
-    from cosmicloops.loops.guided import GuidedLoops
+    from cosmicloops.families.guided.batches import GuidedLoops
 
     halves = config.harmonics_of_halves(harmonic)
     sequence = GuidedLoops(config.seed, halves, config.angles == "isotropic", config.batch_size)

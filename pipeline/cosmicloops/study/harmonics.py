@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from cosmicloops.loops.families import traits_of
-from cosmicloops.loops.loop import MAX_HARMONIC
+from cosmicloops.families.registry import traits_of
+from cosmicloops.loops.smooth import MAX_HARMONIC
 from cosmicloops.support.settings import check_known, whole_number
 
 

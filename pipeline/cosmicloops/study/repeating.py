@@ -11,9 +11,9 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from cosmicloops.loops.turok import turok_loop
-from cosmicloops.physics.kinds import AnyLoop
-from cosmicloops.physics.verdict import Verdict
+from cosmicloops.families.turok import turok_loop
+from cosmicloops.loops.kinds import AnyLoop
+from cosmicloops.loops.verdict import Verdict
 from cosmicloops.study.calls import STANDARD_LOOP, Caller, name_loop
 from cosmicloops.study.config import Config
 from cosmicloops.study.contents import Contents

@@ -7,7 +7,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from cosmicloops.loops.families import generator_of_loop
+from cosmicloops.families.registry import generator_of_loop
 from cosmicloops.study.calls import STANDARD_LOOP, Caller
 from cosmicloops.study.config import Config
 from cosmicloops.study.drawing import stable_among

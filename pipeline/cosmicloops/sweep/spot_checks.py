@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 
-from cosmicloops.physics.verdict import Verdict
+from cosmicloops.loops.verdict import Verdict
 from cosmicloops.study.config import Config
 from cosmicloops.study.functions import Probes, is_users
 from cosmicloops.study.measures.quantities import Quantities

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from cosmicloops.compiled.jit import entry
-from cosmicloops.physics.pieces import PolygonPiece
+from cosmicloops.loops.pieces import PolygonPiece
+from cosmicloops.loops.verdict import Verdict
 from cosmicloops.physics.polygons.cells import ENDS
 from cosmicloops.physics.polygons.search import (
     COLUMNS,
@@ -19,7 +20,6 @@ from cosmicloops.physics.polygons.search import (
 )
 from cosmicloops.physics.polygons.tree import build_tree
 from cosmicloops.physics.search import ERROR, T_ERROR, H, Roots, T
-from cosmicloops.physics.verdict import Verdict
 
 _TABLE_SIZES = (256, 16_384, 1_048_576)  # rows; a search that fills one starts again with the next
 

@@ -7,7 +7,7 @@ import numpy as np
 from cosmicloops.compiled.jit import entry, inline, kernel
 from cosmicloops.compiled.lanes import Vectors, bits, lane
 from cosmicloops.compiled.maths import cross, dot, norm
-from cosmicloops.physics.pieces import PolygonPiece
+from cosmicloops.loops.pieces import PolygonPiece
 from cosmicloops.physics.polygons.cells import by_lane
 from cosmicloops.physics.polygons.tree import EPSILON, read, write
 

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cosmicloops.compiled.lanes import WIDTH
-from cosmicloops.loops.symmetries import find_pattern
-from cosmicloops.physics.kinds import AnyLoop, piece_of
-from cosmicloops.physics.pieces import Piece, SmoothPiece, velocity_of
+from cosmicloops.loops.kinds import AnyLoop, piece_of
+from cosmicloops.loops.pieces import Piece, SmoothPiece, velocity_of
+from cosmicloops.loops.restore.symmetries import find_pattern
 from cosmicloops.physics.radiation.bins import BIN_EDGES
 from cosmicloops.physics.radiation.coincidence import approaches_of, power_beyond
 from cosmicloops.physics.radiation.harmonics import TOP_GROUPS, Source, chosen_power, total_power

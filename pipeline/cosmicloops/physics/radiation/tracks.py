@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cosmicloops.compiled.jit import entry, inline, kernel
+from cosmicloops.loops.arcs import UNBROKEN, Arcs
+from cosmicloops.loops.pieces import Piece, SmoothPiece, velocity_of
 from cosmicloops.loops.polygon import Half
-from cosmicloops.loops.symmetries import find_pattern
-from cosmicloops.physics.arcs import UNBROKEN, Arcs
-from cosmicloops.physics.pieces import Piece, SmoothPiece, velocity_of
+from cosmicloops.loops.restore.symmetries import find_pattern
 
 # A stretch has its ends, its first child or 0, the angle that it turns through, and at its start, middle
 # and end a unit direction and a time component. A segment needs only its ends and its middle.

@@ -1,6 +1,6 @@
 """The number of cusps in a period, for all loops and for the stable ones."""
 
-from cosmicloops.physics.verdict import Verdict
+from cosmicloops.loops.verdict import Verdict
 from cosmicloops.statistics.estimates import means_with_errors, moments
 from cosmicloops.study.config import Config
 from cosmicloops.study.drawing import Drawn

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cosmicloops.physics.verdict import Verdict
+from cosmicloops.loops.verdict import Verdict
 from cosmicloops.statistics.estimates import ratio_sums, ratio_with_error
 from cosmicloops.study.config import Config
 from cosmicloops.study.drawing import Drawn
@@ -14,7 +14,7 @@ from cosmicloops.study.measures.base import ROW_CUTOFF, ROW_LOOP, Measure, Sums
 from cosmicloops.study.variables import POINT, SLOT, Arrays, Variable
 
 if TYPE_CHECKING:
-    from cosmicloops.physics.daughters import Fragment
+    from cosmicloops.loops.daughter import Fragment
 
 PREFIX = "daughter_"
 _LIST = (*POINT, "batch", SLOT)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cosmicloops.physics.verdict import Verdict
+from cosmicloops.loops.verdict import Verdict
 from cosmicloops.statistics.estimates import ratio_sums
 from cosmicloops.statistics.weighted import (
     LEAST_SAMPLES,

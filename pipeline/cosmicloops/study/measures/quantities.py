@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cosmicloops.physics.verdict import Verdict
+from cosmicloops.loops.verdict import Verdict
 from cosmicloops.statistics.estimates import means_with_errors, moments, ratio_with_error
 from cosmicloops.study.calls import Caller, describe
 from cosmicloops.study.config import Config

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
+from cosmicloops.loops.verdict import Verdict
 from cosmicloops.physics.radiation.bins import BIN_EDGES
-from cosmicloops.physics.verdict import Verdict
 from cosmicloops.statistics.estimates import ratio, ratio_sums, ratio_with_error
 from cosmicloops.study.config import Config
 from cosmicloops.study.drawing import RADIATION_RTOL, Drawn
@@ -14,7 +14,7 @@ from cosmicloops.study.measures.daughters import in_decided_cascade, list_column
 from cosmicloops.study.variables import POINT, SLOT, Arrays, Variable
 
 if TYPE_CHECKING:
-    from cosmicloops.physics.daughters import Fragment
+    from cosmicloops.loops.daughter import Fragment
     from cosmicloops.physics.radiation.power import Radiation
 
 _POWER = "G mu^2"

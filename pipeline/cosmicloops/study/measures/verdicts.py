@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cosmicloops.physics.verdict import Verdict
+from cosmicloops.loops.verdict import Verdict
 from cosmicloops.statistics.estimates import binomial_bounds, ratio, sample_std
 from cosmicloops.study.config import Config
 from cosmicloops.study.drawing import Drawn

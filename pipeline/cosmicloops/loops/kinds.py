@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
-from cosmicloops.loops.loop import Loop, LoopBatch
+from cosmicloops.loops.daughter import Fragment
+from cosmicloops.loops.pieces import Piece, SmoothPiece, polygon_piece, smooth_piece
 from cosmicloops.loops.polygon import Polygon
-from cosmicloops.physics.daughters import Fragment
-from cosmicloops.physics.pieces import Piece, SmoothPiece, polygon_piece, smooth_piece
+from cosmicloops.loops.smooth import Loop, LoopBatch
 from cosmicloops.support.errors import InputError
 
 AnyLoop = Loop | Polygon | Fragment

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cosmicloops.loops.tangents import fourier_sum
+from cosmicloops.loops.fourier import fourier_sum
 
 
 class Arc(NamedTuple):

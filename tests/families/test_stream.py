@@ -5,7 +5,7 @@ from importlib import import_module
 import numpy as np
 import pytest
 
-from cosmicloops.loops.families import draw_loops
+from cosmicloops.families.registry import draw_loops
 from oracles import pcg64
 
 
@@ -15,7 +15,7 @@ from oracles import pcg64
     [("odd_harmonic", 0, (41, 5)), ("turok", 1, (3, 1)), ("general", 2, (4, 7))],
 )
 def test_families_are_given_pcg64s_own_numbers(monkeypatch, family, stream, harmonics, seed, first):
-    module = import_module(f"cosmicloops.loops.{family}")
+    module = import_module(f"cosmicloops.families.{family}")
     monkeypatch.setattr(module, "draw", lambda uniforms, *_, **__: uniforms)
     monkeypatch.delattr(np.random, "Generator")  # numpy may change what its methods return
     given = draw_loops(family, seed=seed, harmonics=harmonics, isotropic=False, first=first, count=3)

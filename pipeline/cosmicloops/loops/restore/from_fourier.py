@@ -8,8 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosmicloops.loops.symmetries import Pattern, Symmetries, find_pattern, find_symmetries
-from cosmicloops.loops.tangents import (
+from cosmicloops.loops.fourier import (
     EXACT,
     MAX_HARMONIC,
     Tangents,
@@ -21,7 +20,8 @@ from cosmicloops.loops.tangents import (
     resized,
     sizes,
 )
-from cosmicloops.loops.unit_length import normalise, solve_within
+from cosmicloops.loops.restore.symmetries import Pattern, Symmetries, find_pattern, find_symmetries
+from cosmicloops.loops.restore.unit_length import normalise, solve_within
 
 # These three are in units of the noise: the root-mean-square error of one component of a tangent.
 _NEGLIGIBLE = 10  # what breaks a symmetry. Noise alone gives √3, but a small loop shows its noise poorly.

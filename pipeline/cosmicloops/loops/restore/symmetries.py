@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosmicloops.loops.tangents import Tangents, lengths, sizes
+from cosmicloops.loops.fourier import Tangents, lengths, sizes
 
 
 class Pattern(NamedTuple):

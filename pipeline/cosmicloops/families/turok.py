@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cosmicloops.loops.loop import Loop, LoopBatch, only_loop
+from cosmicloops.loops.smooth import Loop, LoopBatch, only_loop
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.numbers import finite_number
 

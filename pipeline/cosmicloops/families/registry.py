@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosmicloops.loops.loop import LoopBatch
 from cosmicloops.loops.polygon import Polygon
+from cosmicloops.loops.smooth import LoopBatch
 
 
 class Family(NamedTuple):
@@ -54,9 +54,11 @@ def draw_loops(
 
     Each loop takes a fixed stretch of one PCG64 stream, so any loop can be drawn without the others.
     """
-    from cosmicloops.loops.stream import stream_uniforms  # reading a config must not load the compiler
+    from cosmicloops.families.random_stream import (
+        stream_uniforms,
+    )  # reading a config must not load the compiler
 
-    module = import_module(f"cosmicloops.loops.{family}")
+    module = import_module(f"cosmicloops.families.{family}")
     width = module.uniforms_per_loop(*harmonics)
     seeds = np.random.SeedSequence(seed, spawn_key=(FAMILIES[family].stream, *harmonics))
     uniforms = stream_uniforms(seeds, first * width, count * width).reshape(count, width)

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from cosmicloops.loops.symmetries import Symmetries
-from cosmicloops.loops.tangents import (
+from cosmicloops.loops.fourier import (
     EXACT,
     MAX_HARMONIC,
     Tangents,
@@ -15,6 +14,7 @@ from cosmicloops.loops.tangents import (
     vectors_of,
     waves,
 )
+from cosmicloops.loops.restore.symmetries import Symmetries
 
 _SOLVED = 1e-15
 _DAMPING = 0.003  # more is slower, and less moves the loop further

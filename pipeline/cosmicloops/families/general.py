@@ -15,8 +15,7 @@ import numpy as np
 from cosmicloops.compiled.jit import entry, inline, kernel
 from cosmicloops.compiled.lanes import WIDTH, Lanes, lane, load, new_rows, spread, store, xyz
 from cosmicloops.compiled.maths import norm
-from cosmicloops.loops.loop import LoopBatch
-from cosmicloops.loops.rotations import (
+from cosmicloops.families.rotations.recurrence import (
     Curves,
     azimuthal,
     clear,
@@ -25,6 +24,7 @@ from cosmicloops.loops.rotations import (
     new_curves,
     rotate,
 )
+from cosmicloops.loops.smooth import LoopBatch
 
 # These two are part of the distribution, and so of the store format.
 _ENDING = 4  # rotations

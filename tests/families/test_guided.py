@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 import cosmicloops as cl
-from cosmicloops.loops.guided import GuidedLoops
-from cosmicloops.loops.guides import GUIDES, Guide, Pull, options_of
-from cosmicloops.loops.odd_harmonic import batch_of_angles
-from cosmicloops.loops.overlap import profiles
+from cosmicloops.families.guided.batches import GuidedLoops
+from cosmicloops.families.guided.crossing_guess import profiles
+from cosmicloops.families.guided.guides import GUIDES, Guide, Pull, options_of
+from cosmicloops.families.odd_harmonic import batch_of_angles
 from cosmicloops.physics.crossings import batch_verdicts
 from helpers import draw
 

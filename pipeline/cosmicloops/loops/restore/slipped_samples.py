@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosmicloops.loops.tangents import MAX_HARMONIC, lengths, waves
+from cosmicloops.loops.fourier import MAX_HARMONIC, lengths, waves
 
 MOST_STRETCH = 5e-3  # of the whole period, in radians: enough for π = 3.14
 _MOST_SLIP = 1e-4  # of one sample beyond that, in radians

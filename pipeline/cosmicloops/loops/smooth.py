@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cosmicloops.loops.restoring import restore
-from cosmicloops.loops.samples import restore_samples
-from cosmicloops.loops.tangents import EXACT, MAX_HARMONIC, Tangents, checked_length_errors, fourier_sum
+from cosmicloops.loops.fourier import EXACT, MAX_HARMONIC, Tangents, checked_length_errors, fourier_sum
+from cosmicloops.loops.restore.from_fourier import restore
+from cosmicloops.loops.restore.from_samples import restore_samples
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.numbers import finite_array, finite_number
 

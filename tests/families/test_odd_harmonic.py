@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import cosmicloops as cl
-from cosmicloops.loops.rotations import azimuthal
+from cosmicloops.families.rotations.recurrence import azimuthal
 from helpers import REFERENCE_LOOPS, draw, random_loops, reference_loop
 from oracles.rotation_products import odd_half
 

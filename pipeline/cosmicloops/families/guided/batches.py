@@ -8,13 +8,13 @@ import numpy as np
 
 from cosmicloops.compiled.jit import entry
 from cosmicloops.compiled.maths import GOLDEN
-from cosmicloops.loops.families import GUIDED_STREAM
-from cosmicloops.loops.guides import GUIDES, Guide, Option, options_of
-from cosmicloops.loops.loop import LoopBatch
-from cosmicloops.loops.odd_harmonic import batch_of_angles
-from cosmicloops.loops.overlap import profiles
-from cosmicloops.loops.rotations import azimuthal
-from cosmicloops.loops.stream import stream_uniforms
+from cosmicloops.families.guided.crossing_guess import profiles
+from cosmicloops.families.guided.guides import GUIDES, Guide, Option, options_of
+from cosmicloops.families.odd_harmonic import batch_of_angles
+from cosmicloops.families.random_stream import stream_uniforms
+from cosmicloops.families.registry import GUIDED_STREAM
+from cosmicloops.families.rotations.recurrence import azimuthal
+from cosmicloops.loops.smooth import LoopBatch
 
 # These decide which loops a seed draws, and so are part of the store format.
 _FEWEST_HALVES, _MOST_HALVES = 32, 1024  # of each side, in a batch

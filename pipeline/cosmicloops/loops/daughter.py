@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cosmicloops.physics.pieces import Piece, SmoothPiece, velocity_of
-from cosmicloops.physics.verdict import Verdict
+from cosmicloops.loops.pieces import Piece, SmoothPiece, velocity_of
+from cosmicloops.loops.verdict import Verdict
 
 
 @dataclass(frozen=True, eq=False)

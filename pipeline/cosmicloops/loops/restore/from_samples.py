@@ -6,9 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cosmicloops.loops.restoring import Restored, restore
-from cosmicloops.loops.slipped import MOST_STRETCH, fit_slipped
-from cosmicloops.loops.tangents import (
+from cosmicloops.loops.fourier import (
     EXACT,
     MAX_HARMONIC,
     TOLERANCE,
@@ -21,6 +19,8 @@ from cosmicloops.loops.tangents import (
     sizes,
     vectors_of,
 )
+from cosmicloops.loops.restore.from_fourier import Restored, restore
+from cosmicloops.loops.restore.slipped_samples import MOST_STRETCH, fit_slipped
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.numbers import finite_array
 

@@ -3,7 +3,7 @@ import pytest
 
 import cosmicloops as cl
 from cosmicloops.loops import general
-from cosmicloops.loops.loop import only_loop, unpack
+from cosmicloops.loops.smooth import only_loop, unpack
 from cosmicloops.physics.crossings import batch_verdicts
 from helpers import draw
 from oracles.rotation_products import general_half

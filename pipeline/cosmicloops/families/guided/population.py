@@ -10,7 +10,7 @@ import numpy as np
 from cosmicloops.compiled.jit import entry, inline, kernel
 from cosmicloops.compiled.lanes import WIDTH, Lanes, Vectors, lane, load, spread, store, vectors, xyz
 from cosmicloops.compiled.maths import GOLDEN, cross, dot, one_lane
-from cosmicloops.loops.rotations import rotation_rows
+from cosmicloops.families.rotations.recurrence import rotation_rows
 
 # A half is held as in `rotations`: the coefficients of exp(inu) and exp(−inu) in x + iy, and those of z.
 _UP_REAL, _UP_IMAG, _DOWN_REAL, _DOWN_IMAG, _Z_COS, _Z_SIN, _PARTS = range(7)

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cosmicloops.compiled.lanes import WIDTH
-from cosmicloops.loops.families import GUIDED_STREAM
-from cosmicloops.loops.population import OFFERED, Population, grow
-from cosmicloops.loops.rotations import azimuthal
-from cosmicloops.loops.stream import stream_uniforms
+from cosmicloops.families.guided.population import OFFERED, Population, grow
+from cosmicloops.families.random_stream import stream_uniforms
+from cosmicloops.families.registry import GUIDED_STREAM
+from cosmicloops.families.rotations.recurrence import azimuthal
 
 # The rotations on offer at a step are a lattice in (θ, φ), shifted at random. Each eight are a lattice too.
 _GENERATOR = 75

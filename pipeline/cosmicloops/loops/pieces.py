@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cosmicloops.loops.loop import Loop, is_odd
+from cosmicloops.loops.arcs import UNBROKEN, Arc, Arcs, beginnings, cut, displacement, in_first_loop
 from cosmicloops.loops.polygon import Half, Polygon
-from cosmicloops.physics.arcs import UNBROKEN, Arc, Arcs, beginnings, cut, displacement, in_first_loop
+from cosmicloops.loops.smooth import Loop, is_odd
 
 Spans = Sequence[tuple[float, float]]  # the start and the length of each
 

@@ -1,0 +1,1 @@
+"""The compiled kernels that multiply out the paper's products of rotations."""
