@@ -12,9 +12,9 @@ from llvmlite.binding import get_host_cpu_features
 import cosmicloops as cl
 from benchmarks.timing import config, cpu_seconds, header, row, target
 from cosmicloops.loops.smooth import unpack
+from cosmicloops.physics.cascade.following import follow
 from cosmicloops.physics.crossings import batch_verdicts
-from cosmicloops.physics.cusp_search import count_cusps
-from cosmicloops.physics.fragments import follow
+from cosmicloops.search.smooth.cusp_equation import count_cusps
 from cosmicloops.sweep.batch import compile_kernels
 
 ROUNDS, LOOPS = 10, 250
@@ -27,7 +27,7 @@ PROVER = """
 import sys, time
 import numpy as np
 import cosmicloops as cl
-from cosmicloops.physics.exact import exact_verdicts
+from cosmicloops.search.smooth.verdicts import exact_verdicts
 
 assert cl.__file__.startswith(sys.argv[2])
 series = np.load(sys.argv[1])

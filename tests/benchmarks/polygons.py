@@ -3,7 +3,7 @@
 import numpy as np
 
 from benchmarks.timing import config, cpu_seconds, grid_seconds, header, row, target
-from cosmicloops.physics.fragments import follow
+from cosmicloops.physics.cascade.following import follow
 
 LOOPS, CUTOFF = 20, 0.02
 

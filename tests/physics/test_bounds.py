@@ -10,14 +10,14 @@ from cosmicloops.compiled.jit import kernel
 from cosmicloops.compiled.lanes import lane, spread, vectors, xyz
 from cosmicloops.compiled.maths import cos_sin, cos_sin_of_turns, rough_cos_sin
 from cosmicloops.physics import layers
-from cosmicloops.physics.boxes import corners, expand
-from cosmicloops.physics.cusp_search import cusp_equation
-from cosmicloops.physics.exact import exact_roots
-from cosmicloops.physics.kinked import kinked_equation
-from cosmicloops.physics.patches import cubic_remainder, trimmed_equation
-from cosmicloops.physics.series import load_series, new_table
-from cosmicloops.physics.sieve import sift
-from cosmicloops.physics.smooth import smooth_equation
+from cosmicloops.search.box_proofs import corners, expand
+from cosmicloops.search.smooth.crossing_equation import smooth_equation
+from cosmicloops.search.smooth.cusp_equation import cusp_equation
+from cosmicloops.search.smooth.daughter_equation import kinked_equation
+from cosmicloops.search.smooth.harmonic_sums import load_series, new_table
+from cosmicloops.search.smooth.layer_sieve import sift
+from cosmicloops.search.smooth.trimmed_equation import cubic_remainder, trimmed_equation
+from cosmicloops.search.smooth.verdicts import exact_roots
 from helpers import draw
 
 ODD_AND_GENERAL = [*(("odd_harmonic", n) for n in (1, 3, 11, 41, 201)), ("general", 4), ("general", 21)]

@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 
 import cosmicloops as cl
 from cosmicloops.physics.crossings import batch_verdicts
-from cosmicloops.physics.exact import exact_roots, exact_verdicts
+from cosmicloops.search.smooth.verdicts import exact_roots, exact_verdicts
 from helpers import DATA, REFERENCE_LOOPS, STEP, draw, random_loops, reference_loop
 from oracles.plain_search import plain_verdicts
 

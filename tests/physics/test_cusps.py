@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import cosmicloops as cl
-from cosmicloops.physics.cusp_search import count_cusps
+from cosmicloops.search.smooth.cusp_equation import count_cusps
 from helpers import REFERENCE_LOOPS, draw, random_loops, reference_loop
 
 

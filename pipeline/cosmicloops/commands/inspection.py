@@ -13,9 +13,9 @@ from cosmicloops.commands.redraw import loop_of_sweep, stable_loops
 from cosmicloops.commands.results import load
 from cosmicloops.loopfiles.files import load_loop, save_loop
 from cosmicloops.loops.kinds import AnyLoop
+from cosmicloops.physics.cascade.following import fragment
 from cosmicloops.physics.crossings import classify, find_crossings
 from cosmicloops.physics.cusps import find_cusps
-from cosmicloops.physics.fragments import fragment
 from cosmicloops.reporting import pictures
 from cosmicloops.reporting.inspection import Inspection
 from cosmicloops.reporting.loop_radiation import plot_sky, plot_spectrum

@@ -1,1 +1,1 @@
-"""Questions about one loop: crossings, cusps and fragments."""
+"""Questions about one loop, with a module or a folder for each."""

@@ -12,14 +12,14 @@ from cosmicloops.loops.kinds import AnyLoop, Loops, birth_of, piece_of, whole_lo
 from cosmicloops.loops.pieces import Piece, PolygonPiece
 from cosmicloops.loops.smooth import LoopBatch, as_batch
 from cosmicloops.loops.verdict import Verdict
+from cosmicloops.physics.cutoff_limits import check_cutoff, check_grid
 from cosmicloops.physics.degeneracy import allow_for_rounding
-from cosmicloops.physics.exact import exact_verdicts
-from cosmicloops.physics.grid import cutoff_steps, grid_verdicts
-from cosmicloops.physics.limits import check_cutoff, check_grid
-from cosmicloops.physics.polygons.crossings import polygon_verdicts
-from cosmicloops.physics.reasons import why_undecided
-from cosmicloops.physics.roots import roots_of
-from cosmicloops.physics.search import ERROR, H, T, X
+from cosmicloops.physics.paper_grid import cutoff_steps, grid_verdicts
+from cosmicloops.physics.why_undecided import why_undecided
+from cosmicloops.search.polygon.crossings import polygon_verdicts
+from cosmicloops.search.roots import roots_of
+from cosmicloops.search.smooth.verdicts import exact_verdicts
+from cosmicloops.search.subdivision import ERROR, H, T, X
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError
 from cosmicloops.support.numbers import finite_number
 

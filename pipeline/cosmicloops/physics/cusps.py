@@ -13,9 +13,9 @@ from cosmicloops.loops.pieces import PolygonPiece, SmoothPiece
 from cosmicloops.loops.polygon import POLYGON_CUSPS
 from cosmicloops.loops.smooth import Loop, LoopBatch, as_batch
 from cosmicloops.physics.crossings import Findings
-from cosmicloops.physics.cusp_search import MOST_H, count_cusps
-from cosmicloops.physics.polygons.cusps import polygon_cusps
-from cosmicloops.physics.search import ERROR, H, T, X, Y
+from cosmicloops.search.polygon.cusps import polygon_cusps
+from cosmicloops.search.smooth.cusp_equation import MOST_H, count_cusps
+from cosmicloops.search.subdivision import ERROR, H, T, X, Y
 
 _ARC_ROUNDING = 1e-13
 _TOUCHING = "a′ and −b′ touch or run together, or meet just at a kink, so that a cusp is not isolated."

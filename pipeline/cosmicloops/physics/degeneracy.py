@@ -9,9 +9,9 @@ from cosmicloops.loops.pieces import smooth_piece
 from cosmicloops.loops.restore.symmetries import find_normal, find_pattern
 from cosmicloops.loops.smooth import Loop, is_odd
 from cosmicloops.loops.verdict import Verdict
-from cosmicloops.physics.approaches import GAP, Equation, levels
-from cosmicloops.physics.roots import roots_of
-from cosmicloops.physics.search import ERROR, H
+from cosmicloops.search.roots import roots_of
+from cosmicloops.search.smooth.closest_approaches import GAP, Equation, levels
+from cosmicloops.search.subdivision import ERROR, H
 
 _FIRM = 0.1  # the most that rounding may move a root, as a share of its h or of the radius of curvature
 _RESOLVED_CUTOFFS = (1e-4, 1e-3, 1e-2)

@@ -13,9 +13,9 @@ from cosmicloops.loops.daughter import Fragment
 from cosmicloops.loops.kinds import AnyLoop, piece_of
 from cosmicloops.loops.pieces import PolygonPiece
 from cosmicloops.loops.verdict import Verdict
+from cosmicloops.physics.cascade.following import Cascade
 from cosmicloops.physics.crossings import Crossing, Findings
 from cosmicloops.physics.cusps import Cusp
-from cosmicloops.physics.fragments import Cascade
 from cosmicloops.physics.radiation.power import Radiation, radiation_of
 from cosmicloops.reporting.tables import aligned, with_error
 

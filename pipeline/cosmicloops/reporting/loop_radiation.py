@@ -4,8 +4,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
-from cosmicloops.physics.radiation.bins import BIN_EDGES
 from cosmicloops.physics.radiation.power import Radiation, power_over_sky
+from cosmicloops.physics.radiation.spectrum_bins import BIN_EDGES
 from cosmicloops.reporting.radiation import plot_binned, plot_power_laws
 from cosmicloops.reporting.tables import with_error
 

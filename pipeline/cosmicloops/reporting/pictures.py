@@ -12,9 +12,9 @@ from cosmicloops.loops.daughter import Fragment
 from cosmicloops.loops.kinds import AnyLoop, birth_of, piece_of
 from cosmicloops.loops.pieces import Piece, PolygonPiece
 from cosmicloops.loops.verdict import Verdict
+from cosmicloops.physics.cascade.following import Cascade
 from cosmicloops.physics.crossings import find_crossings
 from cosmicloops.physics.cusps import find_cusps
-from cosmicloops.physics.fragments import Cascade
 from cosmicloops.reporting.style import COLOURS
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.paths import PathLike, output_file

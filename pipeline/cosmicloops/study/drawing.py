@@ -23,7 +23,7 @@ from cosmicloops.study.config import Config
 from cosmicloops.study.functions import is_users
 
 if TYPE_CHECKING:
-    from cosmicloops.physics.fragments import Cascade
+    from cosmicloops.physics.cascade.following import Cascade
     from cosmicloops.physics.radiation.power import Radiation
 
 _DENSE = 4  # drawing a loop alone costs about as much as drawing this many in a row
@@ -54,7 +54,7 @@ class Drawn:
 
     def cascade(self, index: int, cutoff: float) -> "Cascade":
         """Several measures may need it."""
-        from cosmicloops.physics.fragments import follow
+        from cosmicloops.physics.cascade.following import follow
 
         if (index, cutoff) not in self._cascades:
             self._cascades[index, cutoff] = follow(self.loop(index), cutoff)

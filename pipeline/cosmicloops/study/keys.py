@@ -7,7 +7,7 @@ from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, mo
 from cosmicloops.families.registry import FAMILIES, traits_of
 from cosmicloops.loops.polygon import MAX_SEGMENTS
 from cosmicloops.loops.smooth import MAX_HARMONIC
-from cosmicloops.physics.limits import MAX_GRID_POINTS, MIN_GRID_POINTS, check_cutoff, check_grid
+from cosmicloops.physics.cutoff_limits import MAX_GRID_POINTS, MIN_GRID_POINTS, check_cutoff, check_grid
 from cosmicloops.study.functions import (
     Role,
     check_variable_name,

@@ -12,11 +12,11 @@ from cosmicloops.compiled.lanes import WIDTH
 from cosmicloops.loops.kinds import AnyLoop, piece_of
 from cosmicloops.loops.pieces import Piece, SmoothPiece, velocity_of
 from cosmicloops.loops.restore.symmetries import find_pattern
-from cosmicloops.physics.radiation.bins import BIN_EDGES
 from cosmicloops.physics.radiation.coincidence import approaches_of, power_beyond
-from cosmicloops.physics.radiation.harmonics import TOP_GROUPS, Source, chosen_power, total_power
-from cosmicloops.physics.radiation.sky import Samples, Sky
-from cosmicloops.physics.radiation.tracks import tracks_of
+from cosmicloops.physics.radiation.directional_power import TOP_GROUPS, Source, chosen_power, total_power
+from cosmicloops.physics.radiation.null_tangents import tracks_of
+from cosmicloops.physics.radiation.sky_integral import Samples, Sky
+from cosmicloops.physics.radiation.spectrum_bins import BIN_EDGES
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError
 from cosmicloops.support.numbers import finite_array, finite_number
 

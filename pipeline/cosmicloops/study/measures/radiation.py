@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 
 from cosmicloops.loops.verdict import Verdict
-from cosmicloops.physics.radiation.bins import BIN_EDGES
+from cosmicloops.physics.radiation.spectrum_bins import BIN_EDGES
 from cosmicloops.statistics.estimates import ratio, ratio_sums, ratio_with_error
 from cosmicloops.study.config import Config
 from cosmicloops.study.drawing import RADIATION_RTOL, Drawn

@@ -6,10 +6,12 @@ import numpy as np
 
 from cosmicloops.compiled.jit import entry, inline, kernel
 from cosmicloops.loops.verdict import Verdict
-from cosmicloops.physics.hunt import hunt
-from cosmicloops.physics.layer_search import Room, new_room, search_layers
-from cosmicloops.physics.patches import TrimmedEquation, trimmed_equation
-from cosmicloops.physics.search import (
+from cosmicloops.search.smooth.crossing_equation import smooth_equation
+from cosmicloops.search.smooth.harmonic_sums import Series, load_series, new_table
+from cosmicloops.search.smooth.layer_search import Room, new_room, search_layers
+from cosmicloops.search.smooth.newton_hunt import hunt
+from cosmicloops.search.smooth.trimmed_equation import TrimmedEquation, trimmed_equation
+from cosmicloops.search.subdivision import (
     ALL_TIMES,
     ERROR,
     Domain,
@@ -20,8 +22,6 @@ from cosmicloops.physics.search import (
     new_workspace,
     search,
 )
-from cosmicloops.physics.series import Series, load_series, new_table
-from cosmicloops.physics.smooth import smooth_equation
 
 # The tail that is left out of a series at first, in units of h² at the least cutoff: near a cusp, F is of
 # that order. It affects speed, and no proof.

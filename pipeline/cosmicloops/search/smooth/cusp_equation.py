@@ -13,9 +13,8 @@ from cosmicloops.compiled.jit import entry, implements, inline, kernel
 from cosmicloops.compiled.lanes import Vectors, spread, vectors, xyz
 from cosmicloops.compiled.maths import norm
 from cosmicloops.loops.fourier import TOLERANCE
-from cosmicloops.physics.boxes import Expansion, expand
-from cosmicloops.physics.search import ALL_TIMES, Domain, H, Workspace, new_workspace, search
-from cosmicloops.physics.series import (
+from cosmicloops.search.box_proofs import Expansion, expand
+from cosmicloops.search.smooth.harmonic_sums import (
     Series,
     a_of_octants,
     b_of_octants,
@@ -25,6 +24,7 @@ from cosmicloops.physics.series import (
     rounding_scale,
     tangent,
 )
+from cosmicloops.search.subdivision import ALL_TIMES, Domain, H, Workspace, new_workspace, search
 
 MOST_H = 4 * TOLERANCE  # the lengths of a user's a′ and b′ may differ by half this
 

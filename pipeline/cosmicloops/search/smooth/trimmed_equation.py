@@ -9,8 +9,9 @@ from typing import NamedTuple
 from cosmicloops.compiled.jit import implements, inline, kernel
 from cosmicloops.compiled.lanes import WIDTH, Lanes, Vectors, lane, spread, vectors, xyz
 from cosmicloops.compiled.maths import add_angles, larger, norm, smaller
-from cosmicloops.physics.boxes import Expansion, expand
-from cosmicloops.physics.series import (
+from cosmicloops.search.box_proofs import Expansion, expand
+from cosmicloops.search.smooth.crossing_equation import smooth_equation
+from cosmicloops.search.smooth.harmonic_sums import (
     Series,
     a_of_octants,
     amplitude,
@@ -20,7 +21,6 @@ from cosmicloops.physics.series import (
     fourier_vectors,
     rounding_scale,
 )
-from cosmicloops.physics.smooth import smooth_equation
 
 
 class TrimmedEquation(NamedTuple):

@@ -11,9 +11,18 @@ import numpy as np
 
 from cosmicloops.compiled.jit import entry, inline, kernel
 from cosmicloops.compiled.lanes import WIDTH
-from cosmicloops.physics.layers import Tables, Tiling, expand_layer, height, new_tables, tabulate, tile
-from cosmicloops.physics.patches import TrimmedEquation
-from cosmicloops.physics.search import (
+from cosmicloops.search.smooth.layer_sieve import sift
+from cosmicloops.search.smooth.layer_tiles import (
+    Tables,
+    Tiling,
+    expand_layer,
+    height,
+    new_tables,
+    tabulate,
+    tile,
+)
+from cosmicloops.search.smooth.trimmed_equation import TrimmedEquation
+from cosmicloops.search.subdivision import (
     ALL_TIMES,
     Domain,
     Outcome,
@@ -24,7 +33,6 @@ from cosmicloops.physics.search import (
     new_workspace,
     search_cube,
 )
-from cosmicloops.physics.sieve import sift
 
 # Found by timing. They affect speed, and no proof.
 _FIRST_BLOCKS = 2.0  # along a whole period, times √(Σ nαₙ)

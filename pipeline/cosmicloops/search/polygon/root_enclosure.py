@@ -8,7 +8,7 @@ import numpy as np
 from cosmicloops.compiled.jit import inline, kernel
 from cosmicloops.compiled.lanes import Lanes, Vectors, bits, constant, lane, spread, where
 from cosmicloops.compiled.maths import cross, dot, larger, norm
-from cosmicloops.physics.polygons.cells import (
+from cosmicloops.search.polygon.empty_cells import (
     END_COLUMNS,
     ENDS,
     HIGH,
@@ -19,7 +19,7 @@ from cosmicloops.physics.polygons.cells import (
     opposite_faces,
     residual,
 )
-from cosmicloops.physics.polygons.tree import EPSILON, KNOT, TANGENT, Curve, Tree, read
+from cosmicloops.search.polygon.segment_tree import EPSILON, KNOT, TANGENT, Curve, Tree, read
 
 # A root is stored as a cell of no width, with more columns: each end's error, and the distance within
 # which there is no other root.

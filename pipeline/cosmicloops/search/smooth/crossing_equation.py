@@ -10,8 +10,8 @@ from typing import NamedTuple
 from cosmicloops.compiled.jit import implements, inline
 from cosmicloops.compiled.lanes import Lanes, Vectors, spread, xyz
 from cosmicloops.compiled.maths import larger, smaller
-from cosmicloops.physics.boxes import Expansion, expand
-from cosmicloops.physics.series import (
+from cosmicloops.search.box_proofs import Expansion, expand
+from cosmicloops.search.smooth.harmonic_sums import (
     Series,
     a_of_octants,
     amplitude,

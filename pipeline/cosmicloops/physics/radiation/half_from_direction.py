@@ -11,7 +11,7 @@ import numpy as np
 from cosmicloops.compiled.jit import entry, inline, kernel
 from cosmicloops.compiled.lanes import Lanes, spread, where
 from cosmicloops.compiled.maths import add_angles, cos_sin_of_turns
-from cosmicloops.physics.radiation.tracks import (
+from cosmicloops.physics.radiation.null_tangents import (
     END,
     HIGH,
     LOW,

@@ -11,8 +11,9 @@ import numpy as np
 from cosmicloops.compiled.jit import inline, kernel
 from cosmicloops.compiled.lanes import WIDTH, Lanes, Mask, Vectors, bits, load, lowest_bit, spread, vectors
 from cosmicloops.compiled.maths import dot, largest_lane, norm, one_lane
-from cosmicloops.physics.boxes import Expansion, holds_no_root
-from cosmicloops.physics.layers import (
+from cosmicloops.search.box_proofs import Expansion, holds_no_root
+from cosmicloops.search.smooth.harmonic_sums import Series
+from cosmicloops.search.smooth.layer_tiles import (
     BLOCK_ROWS,
     D_H,
     D_X,
@@ -23,7 +24,6 @@ from cosmicloops.physics.layers import (
     load_vectors,
     square_radius,
 )
-from cosmicloops.physics.series import Series
 
 _PADDING = 2e-7  # times Σ αₙ, added to each distance: its square covers the rounding of a squared distance
 

@@ -11,7 +11,7 @@ import numpy as np
 from cosmicloops.compiled.jit import inline
 from cosmicloops.compiled.lanes import WIDTH, Lanes, Mask, Vectors, bits, constant, where
 from cosmicloops.compiled.maths import cross, dot, norm, smaller
-from cosmicloops.physics.polygons.tree import (
+from cosmicloops.search.polygon.segment_tree import (
     EPSILON,
     FIRST,
     KNOT,

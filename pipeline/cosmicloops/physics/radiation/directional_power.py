@@ -8,9 +8,9 @@ import numpy as np
 from cosmicloops.compiled.jit import entry, inline, kernel
 from cosmicloops.compiled.lanes import WIDTH, Lanes, floor, lane, lane_numbers, load, store
 from cosmicloops.compiled.maths import GOLDEN, modulo
-from cosmicloops.physics.radiation.bins import BIN_EDGES
-from cosmicloops.physics.radiation.tracks import Track
-from cosmicloops.physics.radiation.views import Room, frame_of, helicities, look, room_for
+from cosmicloops.physics.radiation.half_from_direction import Room, frame_of, helicities, look, room_for
+from cosmicloops.physics.radiation.null_tangents import Track
+from cosmicloops.physics.radiation.spectrum_bins import BIN_EDGES
 
 
 def _strata() -> np.ndarray:

@@ -28,10 +28,10 @@ from cosmicloops.compiled.maths import (
     rough_cos_sin,
     smaller,
 )
-from cosmicloops.physics.boxes import Expansion, enclose, expand, newton_step, sensitivity
-from cosmicloops.physics.patches import TrimmedEquation, trimmed_equation
-from cosmicloops.physics.search import H
-from cosmicloops.physics.series import Series, vectors_of_half
+from cosmicloops.search.box_proofs import Expansion, enclose, expand, newton_step, sensitivity
+from cosmicloops.search.smooth.harmonic_sums import Series, vectors_of_half
+from cosmicloops.search.smooth.trimmed_equation import TrimmedEquation, trimmed_equation
+from cosmicloops.search.subdivision import H
 
 # Found by timing. They affect speed, and no proof.
 _ROUGH_TAIL = 3e-3  # left out of the series while stepping

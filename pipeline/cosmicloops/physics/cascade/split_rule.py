@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from cosmicloops.loops.pieces import Piece, Spans
 from cosmicloops.loops.verdict import Verdict
-from cosmicloops.physics.roots import roots_of
-from cosmicloops.physics.search import ERROR, T_ERROR, H, T, X, Y
+from cosmicloops.search.roots import roots_of
+from cosmicloops.search.subdivision import ERROR, T_ERROR, H, T, X, Y
 
 # Noise that only turns a half or shifts its phase leaves no trace in `rounding`, so there is a floor.
 _LEAST_TOLERANCE = 1e-6

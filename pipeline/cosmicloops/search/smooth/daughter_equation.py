@@ -24,10 +24,8 @@ from cosmicloops.compiled.lanes import (
     xyz,
 )
 from cosmicloops.compiled.maths import larger, norm, smaller
-from cosmicloops.physics.boxes import Expansion, expand
-from cosmicloops.physics.exact import starting_cells
-from cosmicloops.physics.search import Domain, Outcome, Timing, Workspace, new_workspace, search
-from cosmicloops.physics.series import (
+from cosmicloops.search.box_proofs import Expansion, expand
+from cosmicloops.search.smooth.harmonic_sums import (
     Series,
     a_of_octants,
     b_of_octants,
@@ -39,6 +37,8 @@ from cosmicloops.physics.series import (
     rounding_scale,
     tangent,
 )
+from cosmicloops.search.smooth.verdicts import starting_cells
+from cosmicloops.search.subdivision import Domain, Outcome, Timing, Workspace, new_workspace, search
 
 _GREATEST_JUMP = 2.01  # of a′ across any number of kinks, as it has unit length
 _ROWS = 5  # of the table of arcs, for each: where it begins, its shift and its offset

@@ -25,9 +25,15 @@ from cosmicloops.compiled.lanes import (
     xyz,
 )
 from cosmicloops.compiled.maths import add_angles, dot
-from cosmicloops.physics.patches import Chord, Patch, TrimmedEquation, cubic_remainder, patch_of
-from cosmicloops.physics.search import OVERLAP
-from cosmicloops.physics.series import Series, first_and_stride, rounding_scale, vectors_of_half
+from cosmicloops.search.smooth.harmonic_sums import Series, first_and_stride, rounding_scale, vectors_of_half
+from cosmicloops.search.smooth.trimmed_equation import (
+    Chord,
+    Patch,
+    TrimmedEquation,
+    cubic_remainder,
+    patch_of,
+)
+from cosmicloops.search.subdivision import OVERLAP
 
 # The rows of a block of WIDTH patches. The first three take three rows each.
 VALUE, D_X, D_H, QUADRATIC, SPREAD, BLOCK_ROWS = 0, 3, 6, 9, 10, 11

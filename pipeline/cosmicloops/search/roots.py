@@ -6,10 +6,10 @@ import numpy as np
 
 from cosmicloops.loops.pieces import Piece, PolygonPiece
 from cosmicloops.loops.smooth import as_batch
-from cosmicloops.physics.exact import exact_roots
-from cosmicloops.physics.kinked import kinked_roots
-from cosmicloops.physics.polygons.crossings import polygon_roots
-from cosmicloops.physics.search import Roots
+from cosmicloops.search.polygon.crossings import polygon_roots
+from cosmicloops.search.smooth.daughter_equation import kinked_roots
+from cosmicloops.search.smooth.verdicts import exact_roots
+from cosmicloops.search.subdivision import Roots
 
 
 def roots_of(piece: Piece, h_low: float, *, lead: float = 0.0, window: float = math.inf) -> Roots:

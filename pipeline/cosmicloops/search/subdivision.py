@@ -12,7 +12,7 @@ import numpy as np
 from cosmicloops.compiled.jit import entry, inline, kernel
 from cosmicloops.compiled.lanes import WIDTH, Mask, Vectors, bits, floor, lane, spread, vectors, where, xyz
 from cosmicloops.compiled.maths import largest_component, lowest_lane, modulo, one_lane
-from cosmicloops.physics.boxes import (
+from cosmicloops.search.box_proofs import (
     Expansion,
     Root,
     corners,

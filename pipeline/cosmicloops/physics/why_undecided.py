@@ -4,8 +4,8 @@ import numpy as np
 
 from cosmicloops.loops.kinds import AnyLoop, birth_of, piece_of, whole_loop
 from cosmicloops.physics.degeneracy import PERTURB, name_degeneracy
-from cosmicloops.physics.roots import roots_of
-from cosmicloops.physics.search import ERROR, H
+from cosmicloops.search.roots import roots_of
+from cosmicloops.search.subdivision import ERROR, H
 
 _PLACES = 400  # at which the tangents are compared with a plane
 _FLAT = 1e-12

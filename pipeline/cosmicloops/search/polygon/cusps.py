@@ -8,8 +8,8 @@ from cosmicloops.compiled.jit import entry, inline, kernel
 from cosmicloops.compiled.lanes import Vectors, bits, lane
 from cosmicloops.compiled.maths import cross, dot, norm
 from cosmicloops.loops.pieces import PolygonPiece
-from cosmicloops.physics.polygons.cells import by_lane
-from cosmicloops.physics.polygons.tree import EPSILON, read, write
+from cosmicloops.search.polygon.empty_cells import by_lane
+from cosmicloops.search.polygon.segment_tree import EPSILON, read, write
 
 # The columns of a row of cusps. The direction takes three.
 U, V, DIRECTION, A_CURVATURE, B_CURVATURE = 0, 1, 2, 5, 6

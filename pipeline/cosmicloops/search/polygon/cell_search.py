@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cosmicloops.compiled.jit import entry, inline, kernel
-from cosmicloops.physics.polygons.cells import (
+from cosmicloops.search.polygon.empty_cells import (
     END_COLUMNS,
     ENDS,
     HIGH,
@@ -18,9 +18,9 @@ from cosmicloops.physics.polygons.cells import (
     coplanar_chords_differ,
     tangents_differ,
 )
-from cosmicloops.physics.polygons.enclosure import ALONE, END_ERROR, ROOT_COLUMNS, enclose
-from cosmicloops.physics.polygons.tree import CHILD, KNOT, LAST, REST, TURN, Tree
-from cosmicloops.physics.search import ERROR, REACH, T_ERROR, H, T, X, Y
+from cosmicloops.search.polygon.root_enclosure import ALONE, END_ERROR, ROOT_COLUMNS, enclose
+from cosmicloops.search.polygon.segment_tree import CHILD, KNOT, LAST, REST, TURN, Tree
+from cosmicloops.search.subdivision import ERROR, REACH, T_ERROR, H, T, X, Y
 
 # After the usual columns, a row of roots has the four ends, their errors, and how far each is alone.
 PLACES, PLACE_ERRORS, PLACES_ALONE, COLUMNS = (T_ERROR + 1 + k * ENDS for k in range(4))

@@ -9,9 +9,9 @@ from cosmicloops.loops.daughter import Fragment
 from cosmicloops.loops.kinds import AnyLoop, birth_of, piece_of
 from cosmicloops.loops.pieces import Piece
 from cosmicloops.loops.verdict import Verdict
+from cosmicloops.physics.cascade.split_rule import Plan, SplitRule
 from cosmicloops.physics.crossings import Crossing
-from cosmicloops.physics.limits import check_cutoff
-from cosmicloops.physics.splitting import Plan, SplitRule
+from cosmicloops.physics.cutoff_limits import check_cutoff
 from cosmicloops.support.errors import CosmicLoopsWarning
 from cosmicloops.support.numbers import finite_number
 

@@ -8,8 +8,7 @@ import numpy as np
 from cosmicloops.compiled.jit import entry
 from cosmicloops.loops.pieces import PolygonPiece
 from cosmicloops.loops.verdict import Verdict
-from cosmicloops.physics.polygons.cells import ENDS
-from cosmicloops.physics.polygons.search import (
+from cosmicloops.search.polygon.cell_search import (
     COLUMNS,
     PLACE_ERRORS,
     PLACES,
@@ -18,8 +17,9 @@ from cosmicloops.physics.polygons.search import (
     new_workspace,
     search,
 )
-from cosmicloops.physics.polygons.tree import build_tree
-from cosmicloops.physics.search import ERROR, T_ERROR, H, Roots, T
+from cosmicloops.search.polygon.empty_cells import ENDS
+from cosmicloops.search.polygon.segment_tree import build_tree
+from cosmicloops.search.subdivision import ERROR, T_ERROR, H, Roots, T
 
 _TABLE_SIZES = (256, 16_384, 1_048_576)  # rows; a search that fills one starts again with the next
 

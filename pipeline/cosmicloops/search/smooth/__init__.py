@@ -1,0 +1,1 @@
+"""The searches of smooth loops and of their daughters."""
