@@ -11,7 +11,7 @@ from distributed import Client, LocalCluster
 import cosmicloops as cl
 from benchmarks.timing import config, cpu_seconds, header, row, target
 from cosmicloops.clusters.base import PRIVATE_HTTP
-from cosmicloops.store.schema import Schema, batches_per_block
+from cosmicloops.store.format import Schema, batches_per_block
 from cosmicloops.store.writer import pack
 from cosmicloops.sweep import driver, tasks
 from cosmicloops.sweep.batch import compile_kernels, compute_batches

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
+from cosmicloops.store.format import batches_per_block
 from cosmicloops.store.ledger import Ledger
 from cosmicloops.store.manifest import Manifest
-from cosmicloops.store.schema import batches_per_block
 from cosmicloops.study.reading import read_config
 from cosmicloops.sweep.tasks import TaskSource
 

@@ -9,9 +9,9 @@ from typing import Any, cast
 import numpy as np
 import xarray as xr
 
-from cosmicloops.store.dataset import reduce_stores
+from cosmicloops.store.format import Schema
 from cosmicloops.store.opening import open_store
-from cosmicloops.store.schema import Schema
+from cosmicloops.store.pool import reduce_stores
 from cosmicloops.store.staging import undisturbed
 from cosmicloops.study.combining import combine
 from cosmicloops.study.config import config_of

@@ -16,11 +16,11 @@ from cosmicloops.clusters.slurm.submitted import note_finished
 from cosmicloops.commands.redraw import remember
 from cosmicloops.commands.results import load, with_warnings
 from cosmicloops.store.claim import Claim, refuse_if_driven
-from cosmicloops.store.dataset import reduce_stores
 from cosmicloops.store.filling import Filling
 from cosmicloops.store.manifest import read_manifest
 from cosmicloops.store.opening import open_store
 from cosmicloops.store.outline import describe_damage
+from cosmicloops.store.pool import reduce_stores
 from cosmicloops.store.rebuild import rebuild
 from cosmicloops.store.staging import undisturbed
 from cosmicloops.store.writer import finish_replacement

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 from cosmicloops import __version__
 from cosmicloops.store.arrays import read_attrs, read_json
-from cosmicloops.store.schema import Schema
+from cosmicloops.store.format import Schema
 from cosmicloops.store.staging import array_folder
 from cosmicloops.study.config import Config
 from cosmicloops.study.contents import VERDICT_CHECKSUM

@@ -4,11 +4,10 @@ import os
 from pathlib import Path
 
 from cosmicloops.store.arrays import read_attrs, read_metadata
-from cosmicloops.store.chunks import PARTIAL
 from cosmicloops.store.claim import CLAIMS
-from cosmicloops.store.labels import possible_readings
+from cosmicloops.store.format import PARTIAL
 from cosmicloops.store.manifest import Manifest, read_manifest
-from cosmicloops.store.reader import Edited, StoreReader
+from cosmicloops.store.reader import Edited, StoreReader, possible_readings
 from cosmicloops.store.staging import STAGING, array_folder, is_ready
 from cosmicloops.study.config import Config
 from cosmicloops.study.contents import DONE, VERDICT_CHECKSUM

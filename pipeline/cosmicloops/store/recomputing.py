@@ -11,9 +11,8 @@ import numpy as np
 
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.store.arrays import read_metadata, read_whole
-from cosmicloops.store.labels import possible_readings
 from cosmicloops.store.manifest import FORMAT_VERSION, Goal, Manifest
-from cosmicloops.store.reader import Edited, StoreReader
+from cosmicloops.store.reader import Edited, StoreReader, possible_readings
 from cosmicloops.study.calls import apart
 from cosmicloops.study.config import Config
 from cosmicloops.study.contents import VERDICT_CHECKSUM

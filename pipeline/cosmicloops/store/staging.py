@@ -11,7 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
 
-from cosmicloops.store.chunks import replace_file
+from cosmicloops.store.format import replace_file
 from cosmicloops.support.errors import CosmicLoopsError
 from cosmicloops.support.renaming import when_unblocked
 

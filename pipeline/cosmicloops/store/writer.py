@@ -17,12 +17,19 @@ import numpy as np
 
 from cosmicloops.store import staging
 from cosmicloops.store.arrays import read_attrs
-from cosmicloops.store.checksums import checksums
-from cosmicloops.store.chunks import PARTIAL, UNREADABLE, decode, encode, replace_file
 from cosmicloops.store.claim import Claim
+from cosmicloops.store.format import (
+    PARTIAL,
+    UNREADABLE,
+    Schema,
+    checksums,
+    chunk_name,
+    decode,
+    encode,
+    replace_file,
+)
 from cosmicloops.store.manifest import Manifest, read_manifest
 from cosmicloops.store.outline import summary_crc
-from cosmicloops.store.schema import Schema, chunk_name
 from cosmicloops.study.contents import DONE, VERDICT_CHECKSUM, along_batch
 from cosmicloops.study.variables import Arrays, Variable
 from cosmicloops.support.errors import explaining_write_errors

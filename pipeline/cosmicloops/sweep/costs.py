@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cosmicloops.store.chunks import encode
+from cosmicloops.store.format import encode
 from cosmicloops.study.config import Config
 from cosmicloops.study.contents import Contents, along_batch
 from cosmicloops.study.drawing import draw_one, stable_among

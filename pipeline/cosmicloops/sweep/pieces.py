@@ -2,8 +2,8 @@
 
 from itertools import pairwise
 
-from cosmicloops.store.chunks import encode
 from cosmicloops.store.filling import Filling
+from cosmicloops.store.format import encode
 from cosmicloops.store.ledger import Ledger
 from cosmicloops.study.contents import along_batch
 from cosmicloops.sweep.tasks import Task

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cosmicloops.store.format import batches_per_block
 from cosmicloops.store.ledger import Ledger
-from cosmicloops.store.schema import batches_per_block
 from cosmicloops.study.config import Config
 
 SMALL_SWEEP = 500  # batches; up to here a task is one batch, and the scheduler's share is a second or so

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cosmicloops.store.format import Schema
 from cosmicloops.store.ledger import stable_counts
-from cosmicloops.store.schema import Schema
 from cosmicloops.store.writer import Batches, pack, unpack
 from cosmicloops.study.calls import ended_its_process
 from cosmicloops.study.config import Config

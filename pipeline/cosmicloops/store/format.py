@@ -1,0 +1,126 @@
+"""How values lie in a store: their chunks, the bytes of a chunk, and the checksum of each batch.
+
+All of this is part of the store format, which docs/store.md states.
+
+The chunk files are ordinary Zarr chunks. zarr itself takes a millisecond or two for each, which would limit a
+driver to a few hundred cores, so workers compress them and the driver only moves bytes.
+
+A checksum ties a batch's values to its sweep, harmonic, cutoff and number. It is a variable like any other,
+so it follows its batch through whatever xarray does to a store.
+"""
+
+import hashlib
+import json
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from numcodecs import Zstd
+
+from cosmicloops.study.config import Config
+from cosmicloops.study.contents import DONE, Contents
+from cosmicloops.study.variables import Arrays, Variable
+from cosmicloops.support.renaming import when_unblocked
+
+# Ten million loops make about twenty chunks of each variable, each quick to rewrite.
+_LOOPS_PER_BLOCK = 500_000
+_PARENTS_PER_BLOCK = 5_000  # where each has a list of daughters
+_MOST_BATCHES_PER_BLOCK = 10_000
+_BATCH_NUMBERS_PER_CHUNK = 2**18
+# A Zstandard frame says for itself that it has a checksum, and every decoder then checks it. The
+# metadata must not say so too: TensorStore and older numcodecs reject that setting.
+COMPRESSOR = {"id": "zstd", "level": 3}
+_CODEC = Zstd(level=3, checksum=True)
+PARTIAL = ".partial"
+
+# What zarr and its codecs raise for a file that is missing, cut short or garbled.
+UNREADABLE = (FileNotFoundError, ValueError, RuntimeError, KeyError, TypeError, EOFError, MemoryError)
+
+
+class Schema(Contents):
+    """A block is the run of batches of one harmonic that share a chunk."""
+
+    @property
+    def block_size(self) -> int:
+        return batches_per_block(self.config)
+
+    def chunks(self, variable: Variable) -> tuple[int, ...]:
+        if variable == DONE or variable in self.per_batch:
+            limits = {"harmonic": 1, "batch": self.block_size}
+        else:
+            limits = {"batch": _BATCH_NUMBERS_PER_CHUNK}
+        return tuple(min(self.sizes[dim], limits.get(dim, self.sizes[dim])) for dim in variable.dims)
+
+
+def batches_per_block(config: Config) -> int:
+    loops = _PARENTS_PER_BLOCK if "daughters" in config.measure else _LOOPS_PER_BLOCK
+    return min(_MOST_BATCHES_PER_BLOCK, max(1, loops // config.batch_size))
+
+
+def chunk_name(variable: Variable, row: int, block: int) -> str:
+    """The path of a block's chunk inside the store."""
+    indices = {"harmonic": row, "batch": block}
+    return f"{variable.name}/" + ".".join(str(indices.get(dim, 0)) for dim in variable.dims)
+
+
+def encode(values: np.ndarray) -> bytes:
+    return _CODEC.encode(np.ascontiguousarray(values).reshape(-1).view(np.uint8))
+
+
+def decode(data: bytes, dtype: str, shape: tuple[int, ...]) -> np.ndarray:
+    """A read-only array. Raises one of UNREADABLE if the bytes are not a whole chunk of this shape."""
+    return np.frombuffer(_CODEC.decode(data), dtype).reshape(shape)
+
+
+def replace_file(path: Path | str, data: bytes, *, durable: bool = False) -> None:
+    """Readers see the old file or the new one. A durable one also outlives a loss of power."""
+    draft = f"{path}{PARTIAL}"
+    with open(draft, "wb") as file:
+        file.write(data)
+        if durable:
+            file.flush()
+            os.fsync(file.fileno())
+    when_unblocked(os.replace, draft, path)
+
+
+def checksums(
+    config: Config, name: str, harmonic: int, start: int, variables: Sequence[Variable], batches: Arrays
+) -> np.ndarray:
+    """Positive numbers for the variable `name`, from arrays of shape ([cutoff,] batch, anything)."""
+    if variables[0].is_list:
+        slots = np.concatenate([_slot_words(each, batches[each.name]) for each in variables], axis=-1)
+        words = slots.reshape(*slots.shape[:-2], slots.shape[-2] * slots.shape[-1]).astype(np.uint64)
+    else:
+        words = np.concatenate([_words(batches[each.name]) for each in variables], axis=-1, dtype=np.uint64)
+    sums = words @ _mix(np.arange(words.shape[-1], dtype=np.uint64))
+    cutoffs = config.cutoffs if sums.ndim == 2 else (None,)
+    keys = np.array([_key([*config.identity, name, harmonic, cutoff]) for cutoff in cutoffs], np.uint64)
+    places = _mix(keys[:, None] + np.arange(start, start + sums.shape[-1], dtype=np.uint64))
+    return np.maximum(1, _mix(sums + places.reshape(sums.shape)) >> np.uint64(33)).astype(np.int32)
+
+
+def _words(values: np.ndarray) -> np.ndarray:
+    if values.dtype.kind == "f":  # a copy may change the bits of a NaN
+        values = np.where(np.isnan(values), values.dtype.type("nan"), values)
+    data = np.ascontiguousarray(values).view(np.uint8)
+    if spare := -data.shape[-1] % 4:
+        data = np.pad(data, [(0, 0)] * (data.ndim - 1) + [(0, spare)])
+    return data.view("<u4")
+
+
+def _slot_words(variable: Variable, values: np.ndarray) -> np.ndarray:
+    """A blank slot gives zeros, so that the number of slots does not count."""
+    return _words(values[..., None]) ^ _words(np.array([variable.blank], variable.dtype))
+
+
+def _key(facts: list[object]) -> int:
+    return int.from_bytes(hashlib.sha256(json.dumps(facts).encode()).digest()[:8], "little")
+
+
+def _mix(state: np.ndarray) -> np.ndarray:
+    """One step of SplitMix64."""
+    state = state + np.uint64(0x9E3779B97F4A7C15)
+    state = (state ^ state >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
+    state = (state ^ state >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
+    return state ^ state >> np.uint64(31)
