@@ -6,7 +6,7 @@ import signal
 import sys
 
 import cosmicloops as cl
-from cosmicloops.study.reading import read_config
+from cosmicloops.study.config_reading import read_config
 from cosmicloops.sweep.batch import compile_kernels
 
 run = cl.run

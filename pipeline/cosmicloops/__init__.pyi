@@ -1,20 +1,20 @@
 # The public interface. Editors and type checkers read this file, and so does __init__.py.
 
-from .commands.forecast import dry_run as dry_run
+from .commands.dry_run import dry_run as dry_run
 from .commands.inspection import inspect as inspect
-from .commands.redraw import stable_loops as stable_loops
-from .commands.redraw import sweep_loop as sweep_loop
-from .commands.results import load as load
-from .commands.results import report as report
+from .commands.load_and_report import load as load
+from .commands.load_and_report import report as report
 from .commands.run import run as run
 from .commands.status import Status as Status
 from .commands.status import status as status
 from .commands.submit import Submission as Submission
 from .commands.submit import submit as submit
+from .commands.sweep_loops import stable_loops as stable_loops
+from .commands.sweep_loops import sweep_loop as sweep_loop
 from .families.odd_harmonic import odd_harmonic_loop as odd_harmonic_loop
 from .families.turok import turok_loop as turok_loop
-from .loopfiles.files import load_loop as load_loop
-from .loopfiles.files import save_loop as save_loop
+from .loopfiles.load_and_save import load_loop as load_loop
+from .loopfiles.load_and_save import save_loop as save_loop
 from .loops.daughter import Fragment as Fragment
 from .loops.polygon import Polygon as Polygon
 from .loops.polygon import polygon_loop as polygon_loop
@@ -32,10 +32,10 @@ from .physics.cusps import find_cusps as find_cusps
 from .physics.radiation.power import Radiation as Radiation
 from .physics.radiation.power import radiation as radiation
 from .reporting.inspection import Inspection as Inspection
-from .reporting.pictures import animate_loop as animate_loop
-from .reporting.pictures import plot_cascade as plot_cascade
-from .reporting.pictures import plot_loop as plot_loop
-from .reporting.pictures import plot_tangents as plot_tangents
+from .reporting.loop_pictures import animate_loop as animate_loop
+from .reporting.loop_pictures import plot_cascade as plot_cascade
+from .reporting.loop_pictures import plot_loop as plot_loop
+from .reporting.loop_pictures import plot_tangents as plot_tangents
 from .study.daughter_table import daughters as daughters
 from .support.errors import CosmicLoopsError as CosmicLoopsError
 from .support.errors import CosmicLoopsWarning as CosmicLoopsWarning

@@ -102,7 +102,7 @@ def run(config: Any, store: str | None, dry_run: bool, code: str | None, **place
     CONFIG is a YAML file, or the name of one that comes with the package, such as paper or quick.
     """
     if code:
-        from cosmicloops.study.reading import SubmittedConfig
+        from cosmicloops.study.config_reading import SubmittedConfig
 
         config = SubmittedConfig(config, code)
     _show(cl.dry_run(config, store, **place) if dry_run else cl.report(cl.run(config, store, **place)))

@@ -27,8 +27,8 @@ class Measured(Exception):
 
 def replay(*arguments):
     """Two cores stand in for thousands by sending one real block's results again and again."""
-    *_, pieces, _ = arguments
-    return [(one_block()._replace(start=start, stop=stop), None) for start, stop, _ in pieces], 1.0
+    *_, parts, _ = arguments
+    return [(one_block()._replace(start=start, stop=stop), None) for start, stop, _ in parts], 1.0
 
 
 @cache

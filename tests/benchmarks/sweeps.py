@@ -10,7 +10,7 @@ from pathlib import Path
 
 import cosmicloops as cl
 from benchmarks.timing import header, row, target
-from cosmicloops.study.reading import read_config
+from cosmicloops.study.config_reading import read_config
 from cosmicloops.sweep.batch import compile_kernels, compute_batches
 
 MILLION = {"seed": 7, "harmonics": [3, 11, 21, 41], "cutoffs": 0.126, "batches": 2500}

@@ -1,7 +1,7 @@
 import time
 
 from cosmicloops.physics.crossings import batch_verdicts
-from cosmicloops.study.reading import read_config
+from cosmicloops.study.config_reading import read_config
 
 
 def config(harmonic, **keys):

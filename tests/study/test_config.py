@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from cosmicloops.clusters.slurm.profile import Profile
-from cosmicloops.study.reading import read_config, shipped_configs
+from cosmicloops.study.config_reading import read_config, shipped_configs
 from helpers import ROOT, refusal
 
 LINES = {"seed": "10", "harmonics": "[3]", "cutoffs": "[0.001]", "batches": "10000"}

@@ -204,7 +204,7 @@ def test_a_users_numba_cache_is_neither_read_nor_written():
 
 def test_submitted_code_runs_as_it_was_whatever_numba_has_cached_since():
     """This is the command that the submitted job runs."""
-    from cosmicloops.study.reading import read_config
+    from cosmicloops.study.config_reading import read_config
 
     Path("constants.py").write_text("SCALE = 1")
     config = sweep(more=CACHED, measure="mine:scale", harmonics=3, batches=1)

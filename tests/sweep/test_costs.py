@@ -7,10 +7,10 @@ from types import SimpleNamespace
 import numba
 import pytest
 
+from cosmicloops.study.config_reading import read_config
 from cosmicloops.study.measures.cusps import Cusps
 from cosmicloops.study.measures.radiation import StableRadiation
-from cosmicloops.study.reading import read_config
-from cosmicloops.sweep import costs
+from cosmicloops.sweep import cost_estimate
 
 STABLE_AT_41 = 4.79e-3  # at cutoff 0.126, from a million loops
 WALKS = {"family": "random_walk", "harmonics": 4, "cutoffs": 0.126, "batches": 1, "batch_size": 10}
@@ -20,13 +20,15 @@ WALKS = {"family": "random_walk", "harmonics": 4, "cutoffs": 0.126, "batches": 1
 def charge(monkeypatch):
     """Makes a measure cost so many seconds for each loop that `counted` picks."""
     now = [0.0]
-    monkeypatch.setattr(costs, "time", SimpleNamespace(perf_counter=lambda: now[0], monotonic=lambda: now[0]))
+    monkeypatch.setattr(
+        cost_estimate, "time", SimpleNamespace(perf_counter=lambda: now[0], monotonic=lambda: now[0])
+    )
 
     def timed(work):
         began, result = now[0], work()
         return now[0] - began + 1e-6, result
 
-    monkeypatch.setattr(costs, "_timed", timed)
+    monkeypatch.setattr(cost_estimate, "_timed", timed)
 
     def charge(measure, seconds, counted):
         def compute(self, loops, config, known):
@@ -40,12 +42,12 @@ def charge(monkeypatch):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_a_costly_measure_of_rare_stable_loops_is_priced_alike_for_every_seed(charge, monkeypatch, seed):
-    monkeypatch.setattr(costs, "_TIMING_SECONDS", 0)
+    monkeypatch.setattr(cost_estimate, "_TIMING_SECONDS", 0)
     charge(StableRadiation, itertools.repeat(0.5), lambda known: (known["verdict"] == 1).sum())
     config = read_config(
         {"seed": seed, "harmonics": 41, "cutoffs": 0.126, "batches": 1, "measure": "radiation"}
     )
-    ((cost, _),) = costs.loop_costs(config, {41: None})
+    ((cost, _),) = cost_estimate.loop_costs(config, {41: None})
     assert (
         cost.seconds == pytest.approx(0.5 * STABLE_AT_41, abs=3 * cost.error)
         and cost.error < cost.seconds / 8
@@ -54,17 +56,17 @@ def test_a_costly_measure_of_rare_stable_loops_is_priced_alike_for_every_seed(ch
 
 def test_a_slow_first_call_is_no_part_of_the_price(charge):
     charge(Cusps, itertools.chain([60], itertools.repeat(0.01)), lambda known: known["verdict"].shape[-1])
-    ((cost, _),) = costs.loop_costs(read_config(WALKS | {"measure": "cusps"}), {4: None})
+    ((cost, _),) = cost_estimate.loop_costs(read_config(WALKS | {"measure": "cusps"}), {4: None})
     assert cost.seconds == pytest.approx(0.01, rel=0.01)
 
 
 def test_uneven_costs_give_an_error_that_covers_their_mean(charge):
     charge(Cusps, itertools.cycle([0.04, 0.04, 0.4]), lambda known: known["verdict"].shape[-1])
-    ((cost, _),) = costs.loop_costs(read_config(WALKS | {"measure": "cusps"}), {4: None})
+    ((cost, _),) = cost_estimate.loop_costs(read_config(WALKS | {"measure": "cusps"}), {4: None})
     assert 0 < cost.error < 0.06 and cost.seconds == pytest.approx(0.16, abs=2 * cost.error)
 
 
 def test_compiling_is_not_timed():
     began = time.perf_counter()
-    seconds, result = costs._timed(lambda: numba.njit(lambda x: sum(range(x)))(4))
+    seconds, result = cost_estimate._timed(lambda: numba.njit(lambda x: sum(range(x)))(4))
     assert result == 6 and seconds < (time.perf_counter() - began) / 2

@@ -16,7 +16,7 @@ import xarray as xr
 
 import cosmicloops as cl
 import crashes
-from cosmicloops.store import claim
+from cosmicloops.store import lock
 from helpers import (
     DATA,
     FORMAT_1,
@@ -190,9 +190,9 @@ def test_no_space_in_mid_run(small_disk, steady):
 
 
 def claim_from_another_machine():
-    file = Path("sweep.zarr") / claim.CLAIMS / "other.json"
+    file = Path("sweep.zarr") / lock.CLAIMS / "other.json"
     file.parent.mkdir(parents=True)
-    file.write_text(json.dumps(claim.Driver("node7", "elsewhere", 1, 0.0, "42")._asdict()))
+    file.write_text(json.dumps(lock.Holder("node7", "elsewhere", 1, 0.0, "42")._asdict()))
     return file
 
 
@@ -213,7 +213,7 @@ def test_a_silent_driver_on_another_machine_does_not_block(small):
 def test_a_driver_that_was_taken_for_dead_writes_no_more():
     with background("run", write_yaml("sweep.yaml", STEADY), "--workers", 1) as driver:
         wait_for(lambda: batches_done("sweep.zarr"))
-        next(Path("sweep.zarr", claim.CLAIMS).iterdir()).unlink()
+        next(Path("sweep.zarr", lock.CLAIMS).iterdir()).unlink()
         assert driver.wait(60) == 1
     assert "taken over" in driver.output()
     assert batches_done("sweep.zarr") < 200

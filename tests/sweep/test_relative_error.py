@@ -5,7 +5,7 @@ import cosmicloops as cl
 from cosmicloops.statistics.estimates import binomial_bounds
 from cosmicloops.store.ledger import HarmonicLedger, stable_counts
 from cosmicloops.store.manifest import Goal
-from cosmicloops.study.reading import read_config
+from cosmicloops.study.config_reading import read_config
 
 ADAPTIVE = {
     "seed": 2,

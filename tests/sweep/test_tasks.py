@@ -4,7 +4,7 @@ import pytest
 from cosmicloops.store.format import batches_per_block
 from cosmicloops.store.ledger import Ledger
 from cosmicloops.store.manifest import Manifest
-from cosmicloops.study.reading import read_config
+from cosmicloops.study.config_reading import read_config
 from cosmicloops.sweep.tasks import TaskSource
 
 

@@ -9,14 +9,14 @@ from typing import Any
 import xarray as xr
 from matplotlib.figure import Figure
 
-from cosmicloops.commands.redraw import loop_of_sweep, stable_loops
-from cosmicloops.commands.results import load
-from cosmicloops.loopfiles.files import load_loop, save_loop
+from cosmicloops.commands.load_and_report import load
+from cosmicloops.commands.sweep_loops import loop_of_sweep, stable_loops
+from cosmicloops.loopfiles.load_and_save import load_loop, save_loop
 from cosmicloops.loops.kinds import AnyLoop
 from cosmicloops.physics.cascade.following import fragment
 from cosmicloops.physics.crossings import classify, find_crossings
 from cosmicloops.physics.cusps import find_cusps
-from cosmicloops.reporting import pictures
+from cosmicloops.reporting import loop_pictures
 from cosmicloops.reporting.inspection import Inspection
 from cosmicloops.reporting.loop_radiation import plot_sky, plot_spectrum
 from cosmicloops.study.config import config_of
@@ -89,14 +89,14 @@ def inspect(
     if sky:
         _draw(partial(plot_sky, result.radiation), sky, (7, 4.6), "mollweide")
     if animate:
-        pictures.animate_loop(loop, animate)
+        loop_pictures.animate_loop(loop, animate)
     if plot:
-        _draw(partial(pictures.plot_loop, loop, cutoff=cutoff), plot, (6, 5.5), "3d")
+        _draw(partial(loop_pictures.plot_loop, loop, cutoff=cutoff), plot, (6, 5.5), "3d")
     if sphere:
-        _draw(partial(pictures.plot_tangents, loop), sphere, (6, 5.5), "3d")
+        _draw(partial(loop_pictures.plot_tangents, loop), sphere, (6, 5.5), "3d")
     if tree and cascade:
         _draw(
-            partial(pictures.plot_cascade, cascade),
+            partial(loop_pictures.plot_cascade, cascade),
             tree,
             (7.5, min(60, 1.5 + 0.2 * len(cascade.daughters))),
             None,

@@ -13,30 +13,30 @@ from cosmicloops.clusters.existing import callers_cluster, existing_cluster
 from cosmicloops.clusters.local import local_cluster, local_workers
 from cosmicloops.clusters.slurm.profile import Profile
 from cosmicloops.clusters.slurm.submitted import note_finished
-from cosmicloops.commands.redraw import remember
-from cosmicloops.commands.results import load, with_warnings
-from cosmicloops.store.claim import Claim, refuse_if_driven
-from cosmicloops.store.filling import Filling
+from cosmicloops.commands.load_and_report import load, with_warnings
+from cosmicloops.commands.sweep_loops import remember
+from cosmicloops.store.integrity import describe_damage
+from cosmicloops.store.lock import Claim, refuse_if_driven
 from cosmicloops.store.manifest import read_manifest
 from cosmicloops.store.opening import open_store
-from cosmicloops.store.outline import describe_damage
 from cosmicloops.store.pool import reduce_stores
 from cosmicloops.store.rebuild import rebuild
 from cosmicloops.store.staging import undisturbed
 from cosmicloops.store.writer import finish_replacement
 from cosmicloops.study.config import Config
+from cosmicloops.study.config_reading import read_config
 from cosmicloops.study.measures.guided import beyond_the_guides
-from cosmicloops.study.reading import read_config
 from cosmicloops.support.errors import explaining_write_errors
 from cosmicloops.support.paths import PathLike
 from cosmicloops.support.settings import Source
 from cosmicloops.support.signals import StopRequest
 from cosmicloops.sweep.batch import compile_kernels
 from cosmicloops.sweep.driver import Driver
-from cosmicloops.sweep.progress import Progress
-from cosmicloops.sweep.survey import Survey, plan, store_path, survey
-from cosmicloops.sweep.vetting import with_trials
-from cosmicloops.usercode.children import closing_children
+from cosmicloops.sweep.growing_store import GrowingStore
+from cosmicloops.sweep.progress_display import Progress
+from cosmicloops.sweep.remaining_work import RemainingWork, plan, remaining_work, store_path
+from cosmicloops.sweep.user_code_approval import with_approved_code
+from cosmicloops.usercode.child_processes import closing_children
 
 
 def run(
@@ -80,13 +80,13 @@ def run(
         compile_kernels(work)
         return local_cluster(threads)
 
-    tried = partial(with_trials, path, settings, accept_changed_code=accept_changed_code)
+    tried = partial(with_approved_code, path, settings, accept_changed_code=accept_changed_code)
     with closing_children():
         remember(settings := tried())
         dataset = undisturbed([path], lambda: _as_it_stands(path, settings))
         if dataset is None:
             refuse_if_driven(path)
-            state = survey(path, settings)
+            state = remaining_work(path, settings)
             if not state.is_finished:
                 dataset = _fill(path, tried, state, start_cluster, display)
                 note_finished(path)
@@ -107,7 +107,7 @@ def _as_it_stands(path: Path, config: Config) -> xr.Dataset | None:
 def _fill(
     path: Path,
     tried: Callable[[], Config],
-    state: Survey,
+    state: RemainingWork,
     start_cluster: Callable[[Config], AbstractContextManager[Cluster]],
     display: Progress,
 ) -> xr.Dataset:
@@ -120,12 +120,12 @@ def _fill(
             claim = claimed.enter_context(Claim(path))
             finish_replacement(path)
         if not state.is_current(path):  # only now can no other driver change it
-            state = survey(path, tried())
+            state = remaining_work(path, tried())
         if state.ledger.damage:
             display.say(f"Mending {describe_damage(state.ledger.damage)}.")
         if rebuilt := state.needs_rebuilding:
             rebuild(path, claim, state.reader, state.wanted)
-        filling = Filling(path, claim, state.wanted)
+        filling = GrowingStore(path, claim, state.wanted)
         for block in [] if rebuilt else state.unmarked:
             filling.writer.mark(*block)
         if state.has_work:

@@ -3,10 +3,10 @@
 from dataclasses import dataclass, field
 
 from cosmicloops.clusters.slurm.submitted import SubmittedJob
-from cosmicloops.store.claim import live_drivers
+from cosmicloops.store.integrity import damaged_metadata, describe_damage
 from cosmicloops.store.ledger import Ledger
+from cosmicloops.store.lock import live_drivers
 from cosmicloops.store.opening import find_store, open_store
-from cosmicloops.store.outline import damaged_outline, describe_damage
 from cosmicloops.store.reader import StoreReader
 from cosmicloops.store.staging import undisturbed
 from cosmicloops.support.paths import PathLike, as_path
@@ -34,7 +34,7 @@ class Status:
 def _scan(store: PathLike) -> tuple[StoreReader, Ledger, list[str]]:
     reader = open_store(store, quickly=True)
     ledger = Ledger(reader.manifest, reader.blocks())
-    return reader, ledger, ledger.damage + damaged_outline(reader)
+    return reader, ledger, ledger.damage + damaged_metadata(reader)
 
 
 def status(store: PathLike) -> Status:

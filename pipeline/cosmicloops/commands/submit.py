@@ -7,13 +7,13 @@ import yaml
 
 from cosmicloops.clusters.slurm.driverjob import submit_driver
 from cosmicloops.clusters.slurm.profile import Profile
-from cosmicloops.store.claim import refuse_if_driven
-from cosmicloops.study.reading import read_config
+from cosmicloops.store.lock import refuse_if_driven
+from cosmicloops.study.config_reading import read_config
 from cosmicloops.support.paths import PathLike
 from cosmicloops.support.settings import Source
-from cosmicloops.sweep.survey import store_path, survey
-from cosmicloops.sweep.vetting import with_trials
-from cosmicloops.usercode.children import closing_children
+from cosmicloops.sweep.remaining_work import remaining_work, store_path
+from cosmicloops.sweep.user_code_approval import with_approved_code
+from cosmicloops.usercode.child_processes import closing_children
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,9 @@ def submit(
     settings, profile = read_config(config), Profile.read(cluster)
     path = store_path(config, store)
     with closing_children():
-        if survey(path, with_trials(path, settings, accept_changed_code=accept_changed_code)).is_finished:
+        if remaining_work(
+            path, with_approved_code(path, settings, accept_changed_code=accept_changed_code)
+        ).is_finished:
             return Submission(path, None, None)
     refuse_if_driven(path)
     files = {"config.yaml": yaml.safe_dump(settings.model_dump(mode="json"))}

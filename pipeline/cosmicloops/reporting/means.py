@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from cosmicloops.reporting.style import cutoff_label, label_harmonics, new_figure, points
 from cosmicloops.reporting.tables import aligned, cusp_note, mean_text
-from cosmicloops.study.functions import FunctionRecord
+from cosmicloops.study.user_functions.records import FunctionRecord
 
 
 class Means(NamedTuple):

@@ -10,10 +10,10 @@ from scipy.special import chdtrc
 
 from cosmicloops.loops.polygon import POLYGON_CUSPS
 from cosmicloops.statistics.fits import POOR_BELOW
-from cosmicloops.study.combining import by_sampling
 from cosmicloops.study.config import config_of
+from cosmicloops.study.direct_with_guided import by_sampling
 from cosmicloops.study.fitting import laws_of
-from cosmicloops.study.functions import is_users
+from cosmicloops.study.user_functions.records import is_users
 
 
 def describe_sweep(dataset: xr.Dataset) -> str:

@@ -19,8 +19,8 @@ from cosmicloops.reporting.style import (
 )
 from cosmicloops.statistics.estimates import binomial_bounds
 from cosmicloops.statistics.laws import ALL_LAWS
-from cosmicloops.study.combining import by_sampling
 from cosmicloops.study.config import config_of
+from cosmicloops.study.direct_with_guided import by_sampling
 from cosmicloops.study.fitting import counts_to_fit, laws_of
 
 # Siemens and Kibble (1994), §4, drawn for comparison only.

@@ -19,7 +19,7 @@ import numpy as np
 from numcodecs import Zstd
 
 from cosmicloops.study.config import Config
-from cosmicloops.study.contents import DONE, Contents
+from cosmicloops.study.dataset_layout import DONE, DatasetLayout
 from cosmicloops.study.variables import Arrays, Variable
 from cosmicloops.support.renaming import when_unblocked
 
@@ -38,7 +38,7 @@ PARTIAL = ".partial"
 UNREADABLE = (FileNotFoundError, ValueError, RuntimeError, KeyError, TypeError, EOFError, MemoryError)
 
 
-class Schema(Contents):
+class Schema(DatasetLayout):
     """A block is the run of batches of one harmonic that share a chunk."""
 
     @property

@@ -10,7 +10,7 @@ from cosmicloops.statistics.weighted import LEAST_SAMPLES, estimate
 from cosmicloops.store.manifest import Goal, Manifest
 from cosmicloops.store.reader import Block
 from cosmicloops.study.config import Config
-from cosmicloops.study.contents import VERDICT_CHECKSUM
+from cosmicloops.study.dataset_layout import VERDICT_CHECKSUM
 from cosmicloops.study.measures.guided import weights_of
 from cosmicloops.study.measures.verdicts import count_by_batch
 from cosmicloops.study.variables import Arrays

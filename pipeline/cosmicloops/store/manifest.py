@@ -14,11 +14,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from cosmicloops import __version__
-from cosmicloops.store.arrays import read_attrs, read_json
 from cosmicloops.store.format import Schema
 from cosmicloops.store.staging import array_folder
+from cosmicloops.store.zarr_arrays import read_attrs, read_json
 from cosmicloops.study.config import Config
-from cosmicloops.study.contents import VERDICT_CHECKSUM
+from cosmicloops.study.dataset_layout import VERDICT_CHECKSUM
 from cosmicloops.study.variables import Variable
 from cosmicloops.support.errors import CosmicLoopsError
 

@@ -3,14 +3,14 @@
 import os
 from pathlib import Path
 
-from cosmicloops.store.arrays import read_attrs, read_metadata
-from cosmicloops.store.claim import CLAIMS
 from cosmicloops.store.format import PARTIAL
+from cosmicloops.store.lock import CLAIMS
 from cosmicloops.store.manifest import Manifest, read_manifest
 from cosmicloops.store.reader import Edited, StoreReader, possible_readings
 from cosmicloops.store.staging import STAGING, array_folder, is_ready
+from cosmicloops.store.zarr_arrays import read_attrs, read_metadata
 from cosmicloops.study.config import Config
-from cosmicloops.study.contents import DONE, VERDICT_CHECKSUM
+from cosmicloops.study.dataset_layout import DONE, VERDICT_CHECKSUM
 from cosmicloops.support.errors import CosmicLoopsError
 from cosmicloops.support.paths import PathLike, as_path
 
@@ -55,7 +55,7 @@ def find_store(path: Path, config: Config | None = None, *, quickly: bool = Fals
     looks_right = len(readers) == 1 and readers[0].reading.as_written and readers[0].reading.as_labelled
     if quickly and looks_right:
         return readers[0]
-    from cosmicloops.store.recomputing import confirm  # slow to import
+    from cosmicloops.store.recovery import confirm  # slow to import
 
     return confirm(readers, looks_right=looks_right)
 
@@ -120,6 +120,6 @@ def _without_manifest(path: Path, config: Config | None) -> StoreReader:
             f"{path} has lost its dot-files, such as .zattrs. {copy_again}; or {run_again} them."
         )
     _require(path, DONE.name)
-    from cosmicloops.store.recomputing import recover
+    from cosmicloops.store.recovery import recover
 
     return recover(path, config)

@@ -12,13 +12,13 @@ import numpy as np
 import xarray as xr
 
 from cosmicloops.store.format import Schema, checksums
+from cosmicloops.store.integrity import damaged_metadata, describe_damage
 from cosmicloops.store.ledger import Ledger
 from cosmicloops.store.manifest import Manifest, read_manifest
 from cosmicloops.store.opening import open_store
-from cosmicloops.store.outline import damaged_outline, describe_damage
 from cosmicloops.store.reader import Block, StoreReader
 from cosmicloops.study.config import PHYSICS, QUESTIONS, Config
-from cosmicloops.study.contents import DONE, along_batch
+from cosmicloops.study.dataset_layout import DONE, along_batch
 from cosmicloops.study.reduction import Reduction
 from cosmicloops.study.variables import Arrays, Variable
 from cosmicloops.support.errors import CosmicLoopsError
@@ -200,7 +200,7 @@ def reduce_stores(readers: list[StoreReader], fit_range: Sequence[int] | None) -
         merged, checksum = merged_manifest(readers, config), next(iter(schema.checked))
         dataset[checksum.name].attrs = merged.attrs_of(checksum)
     for reader, ledger in ledgers.items():
-        ledger.damage += damaged_outline(reader)
+        ledger.damage += damaged_metadata(reader)
     caveats = [caveat for each in ledgers.items() for caveat in _caveats(*each)]
     caveats += reduction.caveats()
     dataset.attrs = {name: manifest.attrs[name] for name in ("format", "format_version", "software")} | {

@@ -12,12 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosmicloops.store.arrays import BatchArray, Placement, read_metadata, read_whole
 from cosmicloops.store.format import checksums
 from cosmicloops.store.manifest import Goal, Manifest
 from cosmicloops.store.staging import array_folder
+from cosmicloops.store.zarr_arrays import BatchArray, Placement, read_metadata, read_whole
 from cosmicloops.study.config import Config
-from cosmicloops.study.contents import DONE, VERDICT_CHECKSUM
+from cosmicloops.study.dataset_layout import DONE, VERDICT_CHECKSUM
 from cosmicloops.study.keys import MAX_BATCHES
 from cosmicloops.study.variables import Arrays, Variable
 from cosmicloops.support.errors import CosmicLoopsError

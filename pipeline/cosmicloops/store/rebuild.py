@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 
 from cosmicloops.store import staging
-from cosmicloops.store.arrays import own_zarray, read_attrs, read_metadata, read_whole
-from cosmicloops.store.claim import Claim
 from cosmicloops.store.format import Schema, chunk_name, encode, replace_file
+from cosmicloops.store.lock import Claim
 from cosmicloops.store.manifest import Manifest
 from cosmicloops.store.reader import StoreReader
 from cosmicloops.store.writer import finish_replacement, write_attrs, write_whole
-from cosmicloops.study.contents import DONE
+from cosmicloops.store.zarr_arrays import own_zarray, read_attrs, read_metadata, read_whole
+from cosmicloops.study.dataset_layout import DONE
 from cosmicloops.study.reduction import Reduction
 from cosmicloops.support.errors import CosmicLoopsError, explaining_write_errors
 

@@ -1,4 +1,4 @@
-"""Filling a store that has our own form, in an order that is safe to cut short anywhere.
+"""GrowingStore a store that has our own form, in an order that is safe to cut short anywhere.
 
 Each file is replaced atomically. Values are written before their checksums, and those before `done`.
 """
@@ -16,8 +16,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cosmicloops.store import staging
-from cosmicloops.store.arrays import read_attrs
-from cosmicloops.store.claim import Claim
 from cosmicloops.store.format import (
     PARTIAL,
     UNREADABLE,
@@ -28,9 +26,11 @@ from cosmicloops.store.format import (
     encode,
     replace_file,
 )
+from cosmicloops.store.integrity import summary_crc
+from cosmicloops.store.lock import Claim
 from cosmicloops.store.manifest import Manifest, read_manifest
-from cosmicloops.store.outline import summary_crc
-from cosmicloops.study.contents import DONE, VERDICT_CHECKSUM, along_batch
+from cosmicloops.store.zarr_arrays import read_attrs
+from cosmicloops.study.dataset_layout import DONE, VERDICT_CHECKSUM, along_batch
 from cosmicloops.study.variables import Arrays, Variable
 from cosmicloops.support.errors import explaining_write_errors
 from cosmicloops.support.renaming import when_unblocked

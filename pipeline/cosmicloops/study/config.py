@@ -10,8 +10,8 @@ from pydantic import Field
 from cosmicloops.families.registry import draw_loops, traits_of
 from cosmicloops.loops.polygon import Polygon
 from cosmicloops.loops.smooth import LoopBatch
-from cosmicloops.study.functions import FunctionRecord, is_users, short_name
 from cosmicloops.study.keys import MAX_CUTOFFS, STORED, Keys, with_implied
+from cosmicloops.study.user_functions.records import FunctionRecord, is_users, short_name
 from cosmicloops.support.errors import InputError
 
 # Stores that differ in any of these hold different things. The seed is apart: it may differ in a pool.

@@ -18,9 +18,9 @@ from cosmicloops.loops.smooth import (
     stack,
 )
 from cosmicloops.loops.verdict import Verdict
-from cosmicloops.study.calls import Caller, describe
 from cosmicloops.study.config import Config
-from cosmicloops.study.functions import is_users
+from cosmicloops.study.user_functions.calling import Caller, describe
+from cosmicloops.study.user_functions.records import is_users
 
 if TYPE_CHECKING:
     from cosmicloops.physics.cascade.following import Cascade

@@ -8,7 +8,8 @@ from cosmicloops.families.registry import FAMILIES, traits_of
 from cosmicloops.loops.polygon import MAX_SEGMENTS
 from cosmicloops.loops.smooth import MAX_HARMONIC
 from cosmicloops.physics.cutoff_limits import MAX_GRID_POINTS, MIN_GRID_POINTS, check_cutoff, check_grid
-from cosmicloops.study.functions import (
+from cosmicloops.study.harmonics import checked_harmonic, harmonics_of
+from cosmicloops.study.user_functions.records import (
     Role,
     check_variable_name,
     is_users,
@@ -16,7 +17,6 @@ from cosmicloops.study.functions import (
     read_name,
     short_name,
 )
-from cosmicloops.study.harmonics import checked_harmonic, harmonics_of
 from cosmicloops.support.settings import (
     Choice,
     Listed,

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from cosmicloops.study.config import Config
-from cosmicloops.study.contents import Contents
+from cosmicloops.study.dataset_layout import DatasetLayout
 from cosmicloops.study.fitting import counts_to_fit, fit_laws
 from cosmicloops.study.measures.base import Measure, Sums
 from cosmicloops.study.variables import Arrays
@@ -13,9 +13,9 @@ from cosmicloops.study.variables import Arrays
 
 class Reduction:
     def __init__(self, config: Config) -> None:
-        contents = Contents(config, [], 0)
-        self._config, self._measures = config, contents.measures
-        nothing = self._tally({each.name: contents.blank_batches(each, 0) for each in contents.per_batch})
+        layout = DatasetLayout(config, [], 0)
+        self._config, self._measures = config, layout.measures
+        nothing = self._tally({each.name: layout.blank_batches(each, 0) for each in layout.per_batch})
         self._sums = dict.fromkeys(config.harmonics, nothing)
 
     def add(self, harmonic: int, batches: Arrays) -> None:

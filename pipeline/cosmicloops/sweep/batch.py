@@ -7,9 +7,9 @@ import numpy as np
 
 from cosmicloops.study.config import Config
 from cosmicloops.study.drawing import draw
-from cosmicloops.study.functions import is_users
+from cosmicloops.study.user_functions.records import is_users
 from cosmicloops.study.variables import Arrays
-from cosmicloops.sweep.sheet import Sheet
+from cosmicloops.sweep.batch_values import BatchValues
 
 # Loops are taken in slices that grow to about this time, so that Python's share is negligible and a
 # worker that is closing is not kept waiting. The second limit keeps a slice in the processor's cache.
@@ -35,8 +35,8 @@ def compute_batches(
 
     `most_loops` stops early, for a sample of the cost.
     """
-    sheet = Sheet(config, start, stop, known or {})
-    numbers = start * config.batch_size + np.flatnonzero(sheet.deduce()[:most_loops])
+    values = BatchValues(config, start, stop, known or {})
+    numbers = start * config.batch_size + np.flatnonzero(values.deduce()[:most_loops])
     is_quick = config.method == "exact" and not config.measure
     count = 1 if config.code or config.segments else 128 if is_quick else 8
     most = max(1, _SLICE_HARMONICS // max(*config.harmonics_of_halves(harmonic), config.segments or 0))
@@ -45,10 +45,10 @@ def compute_batches(
             raise Abandoned
         began = time.perf_counter()
         for loops in draw(config, harmonic, numbers[:count]):
-            sheet.measure(loops)
+            values.measure(loops)
         numbers = numbers[count:]
         count = min(most, 8 * count, max(1, int(count * _SLICE_SECONDS / (time.perf_counter() - began))))
-    return sheet.results()
+    return values.results()
 
 
 def compile_kernels(config: Config) -> None:

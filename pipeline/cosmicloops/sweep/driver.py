@@ -13,7 +13,6 @@ from distributed import KilledWorker
 
 from cosmicloops.clusters.base import Cluster
 from cosmicloops.clusters.codecheck import imported_in_task
-from cosmicloops.store.filling import Filling
 from cosmicloops.store.ledger import Ledger
 from cosmicloops.store.writer import Batches
 from cosmicloops.study.config import Config
@@ -21,11 +20,12 @@ from cosmicloops.support.errors import CosmicLoopsError
 from cosmicloops.support.fingerprint import FINGERPRINT
 from cosmicloops.support.signals import StopRequest
 from cosmicloops.sweep.batch import Abandoned
-from cosmicloops.sweep.pieces import PieceCutter
-from cosmicloops.sweep.progress import Progress
+from cosmicloops.sweep.growing_store import GrowingStore
+from cosmicloops.sweep.progress_display import Progress
+from cosmicloops.sweep.task_parts import TaskCutter
 from cosmicloops.sweep.tasks import Task, TaskSource
 from cosmicloops.sweep.worker import describe_work, run_on_worker
-from cosmicloops.usercode.blame import UnfitSetting, Unrepeatable, UserCodeError
+from cosmicloops.usercode.error_location import UnfitSetting, Unrepeatable, UserCodeError
 
 _TASKS_PER_THREAD = 3  # in flight, so that no thread waits while the driver writes
 _SAVE_SECONDS = (1.0, 30.0)  # the least and the most time between saves
@@ -35,9 +35,9 @@ _MOST_LOSSES = 10  # of one task, before it is blamed in place of its workers
 
 
 class Driver:
-    def __init__(self, config: Config, ledger: Ledger, store: Filling, cluster: Cluster) -> None:
+    def __init__(self, config: Config, ledger: Ledger, store: GrowingStore, cluster: Cluster) -> None:
         self._config, self._ledger, self._store, self._cluster = config, ledger, store, cluster
-        self._work, self._cutter = describe_work(config), PieceCutter(store, ledger)
+        self._work, self._cutter = describe_work(config), TaskCutter(store, ledger)
         self._source = TaskSource(config, ledger)
         self._in_flight: dict[Future[Any], Task] = {}
         self._finished: SimpleQueue[Future[Any]] = SimpleQueue()

@@ -6,9 +6,9 @@ import numpy as np
 
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.study.config import Config
-from cosmicloops.study.functions import Probes, is_users
 from cosmicloops.study.measures.quantities import Quantities
-from cosmicloops.study.repeating import (
+from cosmicloops.study.user_functions.records import Probes, is_users
+from cosmicloops.study.user_functions.repeating import (
     disagreement,
     gives,
     gives_probes,
@@ -17,7 +17,7 @@ from cosmicloops.study.repeating import (
     unrepeatable,
 )
 from cosmicloops.study.variables import Arrays
-from cosmicloops.usercode.blame import UnfitSetting, Unrepeatable
+from cosmicloops.usercode.error_location import UnfitSetting, Unrepeatable
 
 # A task of a few costly loops would be slowed by repeating one of them. So a process lets a task go unchecked
 # if its checks have taken this many seconds, and this share of its time besides.

@@ -11,21 +11,21 @@ import numpy as np
 from cosmicloops.store.format import Schema
 from cosmicloops.store.ledger import stable_counts
 from cosmicloops.store.writer import Batches, pack, unpack
-from cosmicloops.study.calls import ended_its_process
 from cosmicloops.study.config import Config
-from cosmicloops.study.functions import Probes
+from cosmicloops.study.user_functions.calling import ended_its_process
+from cosmicloops.study.user_functions.records import Probes
 from cosmicloops.support.fingerprint import FINGERPRINT
 from cosmicloops.sweep.batch import Abandoned, compute_batches
 from cosmicloops.sweep.spot_checks import SpotChecks
 from cosmicloops.usercode.bundle import code_from_text
-from cosmicloops.usercode.children import Crashed, Interrupted, call_in_child
+from cosmicloops.usercode.child_processes import Crashed, Interrupted, call_in_child
 
 # Consecutive batches of one block, and what the store already holds of them, compressed.
-Piece = tuple[int, int, dict[str, bytes]]
+TaskPart = tuple[int, int, dict[str, bytes]]
 
 
 class Outcome(NamedTuple):
-    results: list[tuple[Batches, np.ndarray | None]]  # for each piece, with its stable counts if asked for
+    results: list[tuple[Batches, np.ndarray | None]]  # for each part, with its stable counts if asked for
     seconds: float
 
 
@@ -37,14 +37,19 @@ def describe_work(config: Config) -> str:
 
 
 def run_on_worker(
-    fingerprint: str, work: str, harmonic: int, pieces: list[Piece], counting: bool, probes: dict[str, Probes]
+    fingerprint: str,
+    work: str,
+    harmonic: int,
+    parts: list[TaskPart],
+    counting: bool,
+    probes: dict[str, Probes],
 ) -> Outcome:
     from distributed import Status, get_worker
 
     if fingerprint != FINGERPRINT:  # it joined after the workers were checked
         raise RuntimeError(f"the worker has cosmicloops {FINGERPRINT}")
     worker, closed = get_worker(), (Status.closing, Status.closed, Status.failed)
-    config, task = _schema_of(work).config, (work, harmonic, pieces, counting, probes)
+    config, task = _schema_of(work).config, (work, harmonic, parts, counting, probes)
     if not config.code:
         return run_here(*task, lambda: worker.status not in closed)
     try:
@@ -53,14 +58,14 @@ def run_on_worker(
         raise Abandoned from None
     except Crashed as crash:
         names = " or ".join(name for name, _ in config.named_functions)
-        when = f"in batches {pieces[0][0]} to {pieces[-1][1] - 1} of harmonic {harmonic}"
+        when = f"in batches {parts[0][0]} to {parts[-1][1] - 1} of harmonic {harmonic}"
         raise ended_its_process(names, crash, when) from None
 
 
 def run_here(
     work: str,
     harmonic: int,
-    pieces: list[Piece],
+    parts: list[TaskPart],
     counting: bool,
     probes: dict[str, Probes],
     is_wanted: Callable[[], bool] = lambda: True,
@@ -68,7 +73,7 @@ def run_here(
     schema, results = _schema_of(work), []
     checks = _checks_of(work)
     began = time.perf_counter()
-    for start, stop, data in pieces:
+    for start, stop, data in parts:
         known = unpack(schema, data, stop - start)
         arrays = compute_batches(schema.config, harmonic, start, stop, known, is_wanted)
         if checks:

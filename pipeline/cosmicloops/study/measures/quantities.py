@@ -9,12 +9,12 @@ import numpy as np
 
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.statistics.estimates import means_with_errors, moments, ratio_with_error
-from cosmicloops.study.calls import Caller, describe
 from cosmicloops.study.config import Config
 from cosmicloops.study.drawing import Drawn
-from cosmicloops.study.functions import FunctionRecord
 from cosmicloops.study.measures.base import Measure, Sums
 from cosmicloops.study.measures.guided import weighted_sums
+from cosmicloops.study.user_functions.calling import Caller, describe
+from cosmicloops.study.user_functions.records import FunctionRecord
 from cosmicloops.study.variables import POINT, Arrays, Variable
 
 _LARGEST = 1e150  # so that squares can be summed

@@ -10,16 +10,16 @@ from pathlib import Path
 import numpy as np
 
 from cosmicloops.loops.verdict import Verdict
-from cosmicloops.store.arrays import read_metadata, read_whole
 from cosmicloops.store.manifest import FORMAT_VERSION, Goal, Manifest
 from cosmicloops.store.reader import Edited, StoreReader, possible_readings
-from cosmicloops.study.calls import apart
+from cosmicloops.store.zarr_arrays import read_metadata, read_whole
 from cosmicloops.study.config import Config
-from cosmicloops.study.contents import VERDICT_CHECKSUM
+from cosmicloops.study.dataset_layout import VERDICT_CHECKSUM
 from cosmicloops.study.keys import OPTIONAL_MEASURES
 from cosmicloops.study.measures import BUILT_IN
 from cosmicloops.study.reduction import Reduction
-from cosmicloops.study.repeating import (
+from cosmicloops.study.user_functions.calling import apart
+from cosmicloops.study.user_functions.repeating import (
     PROVED_AND_FLAGS,
     StoredLoop,
     compared_variables,

@@ -4,7 +4,7 @@ import json
 import re
 from typing import Any
 
-from cosmicloops.loopfiles.cells import COMMENT, cells_of, number_in
+from cosmicloops.loopfiles.table_cells import COMMENT, cells_of, number_in
 from cosmicloops.support.errors import InputError
 
 _LAYOUT = "Give one row a step: its half, a or b, and then x, y and z."

@@ -4,11 +4,11 @@ import zlib
 
 import numpy as np
 
-from cosmicloops.store.arrays import is_own, read_json, read_metadata, read_whole
 from cosmicloops.store.manifest import FORMAT, root_attributes
 from cosmicloops.store.reader import StoreReader
 from cosmicloops.store.staging import array_folder, is_ready
-from cosmicloops.study.contents import DONE
+from cosmicloops.store.zarr_arrays import is_own, read_json, read_metadata, read_whole
+from cosmicloops.study.dataset_layout import DONE
 
 _DOT_FILES = (".zattrs", ".zgroup", ".zmetadata")
 
@@ -17,7 +17,7 @@ def summary_crc(values: np.ndarray) -> int:
     return zlib.crc32(values.tobytes())
 
 
-def damaged_outline(reader: StoreReader) -> list[str]:
+def damaged_metadata(reader: StoreReader) -> list[str]:
     path, manifest, schema = reader.path, reader.manifest, reader.schema
     damage = [] if reader.reading.as_labelled else _wrong_coordinates(reader)
     if not manifest.complete or not reader.reading.as_written or (path / "zarr.json").exists():

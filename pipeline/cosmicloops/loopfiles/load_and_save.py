@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from cosmicloops.loopfiles.keys import LoopFile, keys_of
-from cosmicloops.loopfiles.steps import is_table_of_steps, read_steps, steps_text
-from cosmicloops.loopfiles.table import read_samples
+from cosmicloops.loopfiles.sample_table import read_samples
+from cosmicloops.loopfiles.step_table import is_table_of_steps, read_steps, steps_text
 from cosmicloops.loopfiles.tufts import is_tufts, read_tufts, tufts_bytes
 from cosmicloops.loops.kinds import AnyLoop, piece_of
 from cosmicloops.loops.pieces import PolygonPiece

@@ -1,20 +1,20 @@
-"""Cutting a task at the edges of blocks, with what the store already holds of each piece."""
+"""Cutting a task at the edges of blocks, with what the store already holds of each part."""
 
 from itertools import pairwise
 
-from cosmicloops.store.filling import Filling
 from cosmicloops.store.format import encode
 from cosmicloops.store.ledger import Ledger
-from cosmicloops.study.contents import along_batch
+from cosmicloops.study.dataset_layout import along_batch
+from cosmicloops.sweep.growing_store import GrowingStore
 from cosmicloops.sweep.tasks import Task
-from cosmicloops.sweep.worker import Piece
+from cosmicloops.sweep.worker import TaskPart
 
 
-class PieceCutter:
-    def __init__(self, store: Filling, ledger: Ledger) -> None:
+class TaskCutter:
+    def __init__(self, store: GrowingStore, ledger: Ledger) -> None:
         self._store, self._schema, self._ledger = store, store.schema, ledger
 
-    def cut(self, task: Task) -> list[Piece]:
+    def cut(self, task: Task) -> list[TaskPart]:
         size = self._schema.block_size
         edges = [task.start, *range(task.start - task.start % size + size, task.stop, size), task.stop]
         return [(start, stop, self._known(task.harmonic, start, stop)) for start, stop in pairwise(edges)]

@@ -16,11 +16,11 @@ import numpy as np
 
 from cosmicloops.store.format import encode
 from cosmicloops.study.config import Config
-from cosmicloops.study.contents import Contents, along_batch
+from cosmicloops.study.dataset_layout import DatasetLayout, along_batch
 from cosmicloops.study.drawing import draw_one, stable_among
 from cosmicloops.study.variables import Arrays
 from cosmicloops.sweep.batch import compute_batches
-from cosmicloops.sweep.sheet import Sheet
+from cosmicloops.sweep.batch_values import BatchValues
 
 _TIMING_SECONDS = 0.03  # one timing is at least this long
 _FEWEST_TIMINGS, _RELATIVE_ERROR = 5, 0.1  # timing ends when it has both,
@@ -61,7 +61,7 @@ def loop_costs(config: Config, harmonics: dict[int, Begun | None]) -> list[tuple
             extra = Cost(seconds, math.hypot(error, counting_error * each_stable.seconds), size)
         new = finishing = _plain_cost(of_all, harmonic, None).plus(extra)
         if begun:
-            lacks = of_stable and not Contents(of_stable, [], 0).held(begun.known).all()
+            lacks = of_stable and not DatasetLayout(of_stable, [], 0).held(begun.known).all()
             finishing = _plain_cost(of_all, harmonic, begun).plus(extra if lacks else Cost())
         costs.append((new, finishing))
     return costs
@@ -81,7 +81,7 @@ def _split(config: Config) -> tuple[Config, Config | None]:
 
 
 def _plain_cost(config: Config, harmonic: int, begun: Begun | None) -> Cost:
-    size, variables = config.batch_size, Contents(config, [], 0).per_batch
+    size, variables = config.batch_size, DatasetLayout(config, [], 0).per_batch
     held = begun.known["verdict"].shape[1] if begun else math.inf
 
     def timing(first: int, loops: int) -> tuple[float, float]:
@@ -116,16 +116,18 @@ def _search(config: Config, harmonic: int) -> tuple[list[int], int]:
 
 def _stable_cost(config: Config, harmonic: int, numbers: list[int], share: float) -> Cost:
     variables = [
-        each for each in Contents(config, [], 0).per_batch if each.dtype == "f8" and each.name != "weight"
+        each
+        for each in DatasetLayout(config, [], 0).per_batch
+        if each.dtype == "f8" and each.name != "weight"
     ]
     sharing = max(1, share * config.batch_size)  # stable loops that add to one batch's sums
 
     def timings() -> Iterator[tuple[float, float]]:
         for number in numbers:
             loop, batch = draw_one(config, harmonic, number), number // config.batch_size
-            sheet = Sheet(config, batch, batch + 1, {})
-            seconds, _ = _timed(partial(sheet.measure, loop))
-            arrays = sheet.results()
+            batch_values = BatchValues(config, batch, batch + 1, {})
+            seconds, _ = _timed(partial(batch_values.measure, loop))
+            arrays = batch_values.results()
             values = sum(
                 np.count_nonzero(np.nan_to_num(arrays[each.name])) / (1 if "loop" in each.dims else sharing)
                 for each in variables

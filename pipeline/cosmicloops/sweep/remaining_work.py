@@ -7,15 +7,15 @@ from pathlib import Path
 
 import numpy as np
 
+from cosmicloops.store.integrity import damaged_metadata, has_own_form, has_root_attributes
 from cosmicloops.store.ledger import Ledger
 from cosmicloops.store.manifest import Manifest, read_manifest
 from cosmicloops.store.opening import find_store
-from cosmicloops.store.outline import damaged_outline, has_own_form, has_root_attributes
 from cosmicloops.store.reader import Block, StoreReader
 from cosmicloops.store.rebuild import check_rebuildable
 from cosmicloops.store.staging import undisturbed, whereabouts
 from cosmicloops.study.config import PHYSICS, QUESTIONS, Config
-from cosmicloops.study.functions import FunctionRecord
+from cosmicloops.study.user_functions.records import FunctionRecord
 from cosmicloops.support.errors import CosmicLoopsError
 from cosmicloops.support.paths import PathLike, as_path
 from cosmicloops.support.settings import Source
@@ -50,7 +50,7 @@ class Plan:
 
 
 @dataclass(frozen=True)
-class Survey(Plan):
+class RemainingWork(Plan):
     """What follows from reading every block."""
 
     ledger: Ledger
@@ -101,8 +101,8 @@ def refuse_other_loops(path: Path, held: Config, config: Config) -> None:
         )
 
 
-def survey(path: Path, config: Config) -> Survey:
-    state = undisturbed([path], lambda: _survey(path, config))
+def remaining_work(path: Path, config: Config) -> RemainingWork:
+    state = undisturbed([path], lambda: _read_remaining_work(path, config))
     if not state.is_finished:
         check_rebuildable(path)
     return state
@@ -124,11 +124,11 @@ def plan(path: Path, config: Config, *, quickly: bool = False) -> Plan:
     return Plan(reader, wanted)
 
 
-def _survey(path: Path, config: Config) -> Survey:
+def _read_remaining_work(path: Path, config: Config) -> RemainingWork:
     stamp, intent = _stamp(path), plan(path, config)
     reader, wanted = intent.reader, intent.wanted
     if reader is None:
-        return Survey(None, wanted, Ledger(wanted), [], config.harmonics, stamp)
+        return RemainingWork(None, wanted, Ledger(wanted), [], config.harmonics, stamp)
     ledger, unmarked, harmonics = Ledger(wanted), [], set(config.harmonics)
     for block in reader.blocks():
         ledger.record(_as_wanted(block, reader, wanted))
@@ -136,8 +136,8 @@ def _survey(path: Path, config: Config) -> Survey:
             harmonics.add(block.harmonic)
         if (block.done != block.marked).any():
             unmarked.append((block.harmonic, block.start, block.done))
-    ledger.damage += damaged_outline(reader)
-    return Survey(reader, wanted, ledger, unmarked, tuple(sorted(harmonics)), stamp)
+    ledger.damage += damaged_metadata(reader)
+    return RemainingWork(reader, wanted, ledger, unmarked, tuple(sorted(harmonics)), stamp)
 
 
 def _as_wanted(block: Block, reader: StoreReader, wanted: Manifest) -> Block:

@@ -8,13 +8,26 @@ from contextlib import suppress
 import numpy as np
 
 from cosmicloops.families.registry import generator_of_loop
-from cosmicloops.study.calls import STANDARD_LOOP, Caller
 from cosmicloops.study.config import Config
 from cosmicloops.study.drawing import stable_among
-from cosmicloops.study.functions import FunctionRecord, Probes, Role, Values, check_variable_name, is_users
-from cosmicloops.study.repeating import Place, as_recorded, repeated_values, values_at, while_cheap
+from cosmicloops.study.user_functions.calling import STANDARD_LOOP, Caller
+from cosmicloops.study.user_functions.records import (
+    FunctionRecord,
+    Probes,
+    Role,
+    Values,
+    check_variable_name,
+    is_users,
+)
+from cosmicloops.study.user_functions.repeating import (
+    Place,
+    as_recorded,
+    repeated_values,
+    values_at,
+    while_cheap,
+)
 from cosmicloops.support.errors import InputError
-from cosmicloops.usercode.blame import UserCodeError, where_defined
+from cosmicloops.usercode.error_location import UserCodeError, where_defined
 
 PROBES = 8  # loops of each harmonic
 _TRIED = 4  # loops of each harmonic, each of them twice

@@ -9,13 +9,14 @@ import numpy as np
 from cosmicloops.store.manifest import read_manifest
 from cosmicloops.store.opening import open_store
 from cosmicloops.store.staging import undisturbed
-from cosmicloops.study.calls import apart, name_loop
 from cosmicloops.study.config import Config
-from cosmicloops.study.contents import Contents
-from cosmicloops.study.functions import FunctionRecord, Role, key_of
+from cosmicloops.study.dataset_layout import DatasetLayout
 from cosmicloops.study.keys import OPTIONAL_MEASURES
 from cosmicloops.study.measures.quantities import Quantities
-from cosmicloops.study.repeating import (
+from cosmicloops.study.user_functions.calling import apart, name_loop
+from cosmicloops.study.user_functions.first_checks import PROBES, check_variety, first_record, try_at
+from cosmicloops.study.user_functions.records import FunctionRecord, Role, key_of
+from cosmicloops.study.user_functions.repeating import (
     StoredLoop,
     compared_variables,
     disagreement,
@@ -25,10 +26,9 @@ from cosmicloops.study.repeating import (
     stored_loops,
     while_cheap,
 )
-from cosmicloops.study.trial import PROBES, check_variety, first_record, try_at
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError
-from cosmicloops.sweep.survey import refuse_other_loops
-from cosmicloops.usercode.blame import UnfitSetting
+from cosmicloops.sweep.remaining_work import refuse_other_loops
+from cosmicloops.usercode.error_location import UnfitSetting
 
 MAX_QUANTITIES = 64
 _ALSO_TAKEN = ("seed", "source_batch")  # the coordinates of a pool
@@ -38,7 +38,7 @@ _SECONDS = 10  # for all harmonics together. After that, a costly function gets 
 Samples = dict[int, list[StoredLoop]]  # by harmonic, for those at which the store has any of the results
 
 
-def with_trials(path: Path, config: Config, *, accept_changed_code: bool) -> Config:
+def with_approved_code(path: Path, config: Config, *, accept_changed_code: bool) -> Config:
     """With a record of each of the user's functions, which agrees with the store."""
     if config.code is None:
         return config
@@ -158,7 +158,7 @@ def _compare_with_this_process(config: Config, record: FunctionRecord) -> None:
 
 def _refuse_clashes(config: Config) -> None:
     """Case is ignored, as some file systems ignore it."""
-    ours = Contents(config.model_copy(update={"measure": OPTIONAL_MEASURES, "functions": ()}), [], 0)
+    ours = DatasetLayout(config.model_copy(update={"measure": OPTIONAL_MEASURES, "functions": ()}), [], 0)
     owners = dict.fromkeys([*(each.name.lower() for each in ours.variables), *_ALSO_TAKEN], "cosmicloops")
     users = [Quantities(record) for record in config.functions if record.role != "family"]
     if sum(len(measure.per_batch) for measure in users) > MAX_QUANTITIES:

@@ -10,16 +10,16 @@ from cosmicloops.clusters.base import check_one_place
 from cosmicloops.clusters.local import local_workers
 from cosmicloops.clusters.slurm.jobscripts import worker_script
 from cosmicloops.clusters.slurm.profile import Profile
-from cosmicloops.study.calls import apart
+from cosmicloops.study.config_reading import read_config
 from cosmicloops.study.measures.guided import beyond_the_guides
-from cosmicloops.study.reading import read_config
+from cosmicloops.study.user_functions.calling import apart
 from cosmicloops.support.paths import PathLike
 from cosmicloops.support.settings import Source
-from cosmicloops.sweep.costs import Begun, loop_costs
-from cosmicloops.sweep.survey import Survey, store_path, survey
+from cosmicloops.sweep.cost_estimate import Begun, loop_costs
+from cosmicloops.sweep.remaining_work import RemainingWork, remaining_work, store_path
 from cosmicloops.sweep.tasks import batches_per_task
-from cosmicloops.sweep.vetting import with_trials
-from cosmicloops.usercode.children import closing_children
+from cosmicloops.sweep.user_code_approval import with_approved_code
+from cosmicloops.usercode.child_processes import closing_children
 
 _SAMPLED_HARMONICS = 6
 _NOTABLE_ERROR = 0.1  # of the time
@@ -43,7 +43,9 @@ def dry_run(
         profile.jobs * profile.cores if profile else local_workers(workers),
     )
     with closing_children():
-        state = survey(path, with_trials(path, settings, accept_changed_code=accept_changed_code))
+        state = remaining_work(
+            path, with_approved_code(path, settings, accept_changed_code=accept_changed_code)
+        )
         seconds, error, size, finishing, finishing_error = _batch_costs(state)
     entries = [state.ledger[harmonic] for harmonic in state.harmonics]
     least = np.array([entry.missing for entry in entries])
@@ -93,7 +95,7 @@ def dry_run(
     return "\n".join(lines)
 
 
-def _batch_costs(state: Survey) -> tuple[np.ndarray, ...]:
+def _batch_costs(state: RemainingWork) -> tuple[np.ndarray, ...]:
     """For a batch of each harmonic: seconds, their error and stored bytes; then the seconds to finish one
     that is begun, and their error.
     """
@@ -108,7 +110,7 @@ def _batch_costs(state: Survey) -> tuple[np.ndarray, ...]:
     return tuple(np.exp(np.interp(harmonics, sampled, column)) for column in logarithms)
 
 
-def _begun(state: Survey, harmonic: int) -> Begun | None:
+def _begun(state: RemainingWork, harmonic: int) -> Begun | None:
     """The last block that has such batches."""
     if not state.reader or not (end := state.ledger[harmonic].begun):
         return None

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from cosmicloops.loopfiles.cells import COMMENT, cells_of, number_in
+from cosmicloops.loopfiles.table_cells import COMMENT, cells_of, number_in
 from cosmicloops.loops.restore.from_samples import is_one_period
 from cosmicloops.support.errors import InputError
 

@@ -11,12 +11,13 @@ import xarray as xr
 
 from cosmicloops.loops.kinds import AnyLoop
 from cosmicloops.loops.verdict import Verdict
-from cosmicloops.study.calls import apart
 from cosmicloops.study.config import Config, config_of
+from cosmicloops.study.config_reading import read_config
 from cosmicloops.study.drawing import draw_one
-from cosmicloops.study.functions import FunctionRecord, are_close
-from cosmicloops.study.reading import read_config
-from cosmicloops.study.repeating import (
+from cosmicloops.study.user_functions.calling import apart
+from cosmicloops.study.user_functions.first_checks import PROBES
+from cosmicloops.study.user_functions.records import FunctionRecord, are_close
+from cosmicloops.study.user_functions.repeating import (
     PROVED_AND_FLAGS,
     StoredLoop,
     disagreement,
@@ -28,11 +29,10 @@ from cosmicloops.study.repeating import (
     stored_loops,
     while_cheap,
 )
-from cosmicloops.study.trial import PROBES
 from cosmicloops.support.errors import CosmicLoopsError, CosmicLoopsWarning, InputError
 from cosmicloops.support.numbers import finite_number
 from cosmicloops.usercode.bundle import UserCode
-from cosmicloops.usercode.children import closing_children
+from cosmicloops.usercode.child_processes import closing_children
 
 _CHECK_SECONDS = 0.1  # for other loops of the same harmonic, in each call
 _NEIGHBOURS = 50  # of a loop, whose verdicts stand in for the probes that a store from version 0.2 lacks

@@ -18,7 +18,7 @@ DONE = Variable("done", ("harmonic", "batch"), "b1", "whether the batch is finis
 VERDICT_CHECKSUM = "verdict_checksum"
 
 
-class Contents:
+class DatasetLayout:
     """`checked` gives, for each measure's checksum, the variables that it vouches for. A batch is done when
     it has the `required` checksums.
     """

@@ -5,30 +5,30 @@ from collections import defaultdict
 import numpy as np
 
 from cosmicloops.study.config import Config
-from cosmicloops.study.contents import Contents
+from cosmicloops.study.dataset_layout import DatasetLayout
 from cosmicloops.study.drawing import Drawn
 from cosmicloops.study.measures.base import ROW_CUTOFF, ROW_LOOP, Measure
 from cosmicloops.study.variables import Arrays
 
 
-class Sheet:
+class BatchValues:
     """Per-loop values lie along one axis here, and histograms and lists keep their batches."""
 
     def __init__(self, config: Config, start: int, stop: int, known: Arrays) -> None:
-        contents, count = Contents(config, [], 0), stop - start
+        layout, count = DatasetLayout(config, [], 0), stop - start
         self._config, self._first, self._known = config, start * config.batch_size, known
         self._gaps: dict[Measure, np.ndarray] = {}
         self._values: Arrays = {}
         self._histograms: Arrays = {}
         self._rows: dict[Measure, list[Arrays]] = defaultdict(list)
-        for measure in (each for each in contents.measures if not each.is_dormant):
+        for measure in (each for each in layout.measures if not each.is_dormant):
             checksum = measure.checksum
-            gaps = known.get(checksum.name, contents.blank_batches(checksum, count)) == 0
+            gaps = known.get(checksum.name, layout.blank_batches(checksum, count)) == 0
             if gaps.any():
                 self._gaps[measure] = gaps
                 self._values[checksum.name] = ~gaps.repeat(config.batch_size, axis=-1)
             for each in measure.per_batch if gaps.any() or measure.is_shared else ():
-                values = known[each.name] if each.name in known else contents.blank_batches(each, count)
+                values = known[each.name] if each.name in known else layout.blank_batches(each, count)
                 if each.dims[-1] == "loop":
                     self._values[each.name] = values.reshape(*values.shape[:-2], -1).copy()
                 elif not each.is_list:

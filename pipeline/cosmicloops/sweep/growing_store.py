@@ -4,7 +4,7 @@ from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 
-from cosmicloops.store.claim import Claim
+from cosmicloops.store.lock import Claim
 from cosmicloops.store.manifest import Manifest
 from cosmicloops.store.opening import open_store
 from cosmicloops.store.rebuild import rebuild
@@ -14,7 +14,7 @@ _BLOCKS_KEPT = 8
 _SPARE_SLOTS = 1.5  # so that the store is seldom written afresh
 
 
-class Filling:
+class GrowingStore:
     """`read_block` may give a block as it was before some of its batches were saved."""
 
     def __init__(self, path: Path, claim: Claim, manifest: Manifest) -> None:

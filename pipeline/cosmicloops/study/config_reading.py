@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from cosmicloops.study.config import Config
-from cosmicloops.study.functions import name_of
+from cosmicloops.study.user_functions.records import name_of
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.paths import as_path
 from cosmicloops.support.settings import Source, as_list

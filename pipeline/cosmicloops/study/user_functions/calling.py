@@ -5,8 +5,8 @@ from typing import Any, TypeVar
 
 from cosmicloops.study.config import Config
 from cosmicloops.support.signals import StopRequest
-from cosmicloops.usercode.blame import UserCodeError, explained, where_defined
-from cosmicloops.usercode.children import Crashed, Interrupted, call_in_child
+from cosmicloops.usercode.child_processes import Crashed, Interrupted, call_in_child
+from cosmicloops.usercode.error_location import UserCodeError, explained, where_defined
 
 Result = TypeVar("Result")
 STANDARD_LOOP = (0, 0)  # in place of a harmonic and a number: a stable loop that is no part of the sweep

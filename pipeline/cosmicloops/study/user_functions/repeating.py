@@ -14,14 +14,14 @@ import numpy as np
 from cosmicloops.families.turok import turok_loop
 from cosmicloops.loops.kinds import AnyLoop
 from cosmicloops.loops.verdict import Verdict
-from cosmicloops.study.calls import STANDARD_LOOP, Caller, name_loop
 from cosmicloops.study.config import Config
-from cosmicloops.study.contents import Contents
+from cosmicloops.study.dataset_layout import DatasetLayout
 from cosmicloops.study.drawing import draw_one
-from cosmicloops.study.functions import FunctionRecord, Role, Values, are_close, key_of
 from cosmicloops.study.measures.quantities import Quantities, read_values
+from cosmicloops.study.user_functions.calling import STANDARD_LOOP, Caller, name_loop
+from cosmicloops.study.user_functions.records import FunctionRecord, Role, Values, are_close, key_of
 from cosmicloops.study.variables import Arrays
-from cosmicloops.usercode.blame import Unrepeatable, where_defined
+from cosmicloops.usercode.error_location import Unrepeatable, where_defined
 
 Item = TypeVar("Item")
 Place = tuple[int, int]  # a harmonic, and a loop's number
@@ -151,10 +151,10 @@ def disagreement(config: Config, harmonic: int, stored: StoredLoop) -> str | Non
     """The key of the user's measure that now gives another value for a stored loop, or the family's key
     if a proved result differs. None if all that `stored` holds is found again.
     """
-    contents = Contents(config.model_copy(update={"batch_size": 1}), [], 0)
-    known = {each.name: contents.blank_batches(each, 1)[..., 0] for each in contents.per_batch}
+    layout = DatasetLayout(config.model_copy(update={"batch_size": 1}), [], 0)
+    known = {each.name: layout.blank_batches(each, 1)[..., 0] for each in layout.per_batch}
     loop = draw_one(config, harmonic, stored.number)
-    for measure in (each for each in contents.measures if each.per_batch[0].name in stored.values):
+    for measure in (each for each in layout.measures if each.per_batch[0].name in stored.values):
         found = measure.compute(loop, config, known)
         fresh = {name: values[..., 0] for name, values in found.items()}
         if not isinstance(measure, Quantities):
