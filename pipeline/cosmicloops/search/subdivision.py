@@ -69,7 +69,7 @@ class Outcome(NamedTuple):
     doubt_t: float
 
 
-class Progress(NamedTuple):
+class SearchState(NamedTuple):
     """What a search carries from one starting cube to the next."""
 
     outcome: Outcome
@@ -104,14 +104,14 @@ def _starting_cubes(domain: Domain) -> tuple[float, int, int, int]:
 
 
 @inline
-def begin(domain: Domain, least_budget: int, budget_per_cube: int) -> Progress:
+def begin(domain: Domain, least_budget: int, budget_per_cube: int) -> SearchState:
     _, diagonals, layers, columns = _starting_cubes(domain)
     budget = max(least_budget, budget_per_cube * diagonals * layers * columns)
-    return Progress(Outcome(0, -math.inf, math.inf), domain.h_low, math.inf, 0, budget)
+    return SearchState(Outcome(0, -math.inf, math.inf), domain.h_low, math.inf, 0, budget)
 
 
 @inline
-def is_over(progress: Progress) -> bool:
+def is_over(progress: SearchState) -> bool:
     return progress.h_low == math.inf
 
 
@@ -146,8 +146,8 @@ def search_cube(
     work: Workspace,
     cube: tuple[float, float, float, float],
     distant: int,
-    progress: Progress,
-) -> Progress:
+    progress: SearchState,
+) -> SearchState:
     """Search one cube, given as its centre and half-width. The first `distant` roots cannot touch it."""
     stack, roots = work
     (count, doubt_h, doubt_t), h_low, deadline, doubts, budget = progress
@@ -203,7 +203,7 @@ def search_cube(
                 doubt_h = max(doubt_h, lane(xyz(centres)[H], index) + radius)
                 doubt_t = min(doubt_t, lane(_least_time(centres, radius, domain.length, timing.lead), index))
                 doubts += 1
-    return Progress(Outcome(count, doubt_h, doubt_t), h_low, deadline, doubts, budget)
+    return SearchState(Outcome(count, doubt_h, doubt_t), h_low, deadline, doubts, budget)
 
 
 @kernel

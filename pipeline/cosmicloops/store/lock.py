@@ -27,7 +27,7 @@ _SILENCE_SECONDS = 30  # after which a driver on another machine counts as dead
 _ATTEMPTS = 4
 
 
-class Driver(NamedTuple):
+class Holder(NamedTuple):
     host: str
     process_space: str  # process ids mean the same thing only within one of these
     pid: int
@@ -40,11 +40,11 @@ class Driver(NamedTuple):
         )
 
 
-def live_drivers(store: Path, now: float | None = None) -> dict[Path, Driver]:
+def live_drivers(store: Path, now: float | None = None) -> dict[Path, Holder]:
     live = {}
     for file in (store / CLAIMS).glob("*.json"):
         with suppress(OSError, ValueError, TypeError):  # it was released meanwhile, or is not a claim
-            driver = Driver(**json.loads(file.read_bytes()))
+            driver = Holder(**json.loads(file.read_bytes()))
             if driver.process_space == _process_space():
                 alive = _is_running(driver)
             else:
@@ -113,7 +113,7 @@ class Claim:
             )
 
     def _stake(self) -> None:
-        me = Driver(
+        me = Holder(
             socket.gethostname(),
             _process_space(),
             os.getpid(),
@@ -145,7 +145,7 @@ def _process_space() -> str:
         return socket.gethostname()
 
 
-def _is_running(driver: Driver) -> bool:
+def _is_running(driver: Holder) -> bool:
     try:
         process = psutil.Process(driver.pid)
         return process.status() != psutil.STATUS_ZOMBIE and abs(process.create_time() - driver.started) < 5

@@ -24,7 +24,7 @@ from cosmicloops.usercode.child_processes import Crashed, Interrupted, call_in_c
 TaskPart = tuple[int, int, dict[str, bytes]]
 
 
-class Outcome(NamedTuple):
+class TaskResult(NamedTuple):
     results: list[tuple[Batches, np.ndarray | None]]  # for each part, with its stable counts if asked for
     seconds: float
 
@@ -43,7 +43,7 @@ def run_on_worker(
     parts: list[TaskPart],
     counting: bool,
     probes: dict[str, Probes],
-) -> Outcome:
+) -> TaskResult:
     from distributed import Status, get_worker
 
     if fingerprint != FINGERPRINT:  # it joined after the workers were checked
@@ -69,7 +69,7 @@ def run_here(
     counting: bool,
     probes: dict[str, Probes],
     is_wanted: Callable[[], bool] = lambda: True,
-) -> Outcome:
+) -> TaskResult:
     schema, results = _schema_of(work), []
     checks = _checks_of(work)
     began = time.perf_counter()
@@ -80,7 +80,7 @@ def run_here(
             checks.check(harmonic, start, known | arrays, probes)
         stable = stable_counts(schema.config, known | arrays) if counting else None
         results.append((pack(schema, harmonic, start, stop, arrays), stable))
-    return Outcome(results, time.perf_counter() - began)
+    return TaskResult(results, time.perf_counter() - began)
 
 
 @lru_cache(maxsize=4)

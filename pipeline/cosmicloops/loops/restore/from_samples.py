@@ -33,7 +33,7 @@ _SUMMING_ERROR = 1e-10
 _CLIFF = 1e4  # a spectrum that drops by this factor and then goes on may be a short one and some noise
 
 
-class Reading(NamedTuple):
+class SampledHalf(NamedTuple):
     """One half. `noise` is the root-mean-square error of a component of its samples."""
 
     samples: np.ndarray
@@ -59,11 +59,11 @@ def restore_samples(a_prime: ArrayLike, b_prime: ArrayLike, u: ArrayLike | None 
     return _restored(*plain)
 
 
-def _joined(a: Reading, b: Reading) -> Tangents:
+def _joined(a: SampledHalf, b: SampledHalf) -> Tangents:
     return Tangents(a.half, b.half, (a.mean - b.mean) / 2)
 
 
-def _restored(a: Reading, b: Reading) -> Restored:
+def _restored(a: SampledHalf, b: SampledHalf) -> Restored:
     if (gap := lengths(a.mean + b.mean)) > TOLERANCE:
         raise InputError(
             f"The loop does not close: the means of a′ and b′ sum to a vector of length {gap:.2g}, "
@@ -117,7 +117,7 @@ def is_one_period(u: np.ndarray) -> bool:
     )
 
 
-def _plain_reading(samples: np.ndarray) -> Reading:
+def _plain_reading(samples: np.ndarray) -> SampledHalf:
     noise = float(np.sqrt(np.mean((lengths(samples) - 1) ** 2)))
     readings = [_spectrum(samples, noise)]
     if np.abs(samples[-1] - samples[0]).max() < TOLERANCE + lengths(np.diff(samples, axis=0)).max() / 4:
@@ -126,7 +126,7 @@ def _plain_reading(samples: np.ndarray) -> Reading:
     return min(readings, key=lambda reading: sizes(reading.half) @ np.arange(1, len(reading.half) + 1))
 
 
-def _spectrum(samples: np.ndarray, noise: float) -> Reading:
+def _spectrum(samples: np.ndarray, noise: float) -> SampledHalf:
     count = len(samples)
     spectrum = np.fft.rfft(samples, axis=0) * (2 / count)
     if count % 2 == 0:
@@ -134,7 +134,7 @@ def _spectrum(samples: np.ndarray, noise: float) -> Reading:
     floor = max(_LEAST_FLOOR, _NOISE_FLOOR * noise * np.sqrt(2 / count))
     spectrum[np.linalg.norm(spectrum, axis=1) < floor] = 0
     harmonics = spectrum[1 : MAX_HARMONIC + 1]
-    return Reading(
+    return SampledHalf(
         samples,
         spectrum[0].real / 2,
         vectors_of(harmonics[: highest(np.abs(harmonics).max(axis=1) > 0)]),
@@ -142,12 +142,12 @@ def _spectrum(samples: np.ndarray, noise: float) -> Reading:
     )
 
 
-def _may_have_slipped(plain: Reading, errors: np.ndarray) -> bool:
+def _may_have_slipped(plain: SampledHalf, errors: np.ndarray) -> bool:
     envelope = np.maximum.accumulate(sizes(plain.half)[::-1])
     return bool(np.abs(errors).max() > EXACT or (envelope[1:] > _CLIFF * envelope[:-1]).any())
 
 
-def _without_slips(plain: Reading, places: np.ndarray | None, noise: float) -> Reading:
+def _without_slips(plain: SampledHalf, places: np.ndarray | None, noise: float) -> SampledHalf:
     """Even spacing is tried beside any given u, which may have been rounded only when it was printed."""
     size, count = sizes(plain.half), len(plain.samples)
     even = np.arange(count) * (2 * np.pi / count)
@@ -156,7 +156,9 @@ def _without_slips(plain: Reading, places: np.ndarray | None, noise: float) -> R
     if not fits:
         return plain
     fit = min(fits, key=lambda fit: (len(fit.half), fit.along))
-    return Reading(plain.samples, fit.mean, fit.half, max(plain.noise, fit.across, fit.along), is_fitted=True)
+    return SampledHalf(
+        plain.samples, fit.mean, fit.half, max(plain.noise, fit.across, fit.along), is_fitted=True
+    )
 
 
 def _greatest_miss(tangents: Tangents, side: int, samples: np.ndarray) -> float:

@@ -20,7 +20,7 @@ _LEAST_WEIGHT = 1e-2  # of a miss along the curve, against one across it
 _STEPS = 4
 
 
-class Fit(NamedTuple):
+class SlippedFit(NamedTuple):
     """`across` and `along` are the root-mean-square misses of the samples, once the period is stretched."""
 
     mean: np.ndarray
@@ -38,14 +38,14 @@ class Fit(NamedTuple):
         )
 
 
-def fit_slipped(samples: np.ndarray, u: np.ndarray, size: np.ndarray, noise: float) -> Fit | None:
+def fit_slipped(samples: np.ndarray, u: np.ndarray, size: np.ndarray, noise: float) -> SlippedFit | None:
     """The fit with the fewest harmonics, if it beats the plain reading, whose sizes are given."""
     most = min(len(size), int(_MOST_HARMONICS_A_SAMPLE * len(samples) - 0.5), _MOST_HARMONICS)
     beyond = np.sqrt(np.cumsum(size[::-1] ** 2))[::-1]
     curvature = lengths(size * np.arange(1, len(size) + 1))
     failed = max(0, int(np.count_nonzero(beyond > MOST_STRETCH * curvature)) - 1)
     rows = slice(None, None, math.ceil(len(samples) / _MOST_ROWS))
-    best: Fit | None = None
+    best: SlippedFit | None = None
     while failed < (len(best.half) - 1 if best else most):
         harmonics = (failed + len(best.half)) // 2 if best else min(failed + 1 + failed // 2, most)
         fit = _fit(samples[rows], u[rows], harmonics, noise)
@@ -63,7 +63,7 @@ def fit_slipped(samples: np.ndarray, u: np.ndarray, size: np.ndarray, noise: flo
     return best if best.along <= 5 * noise and abs(best.stretch) * curvature > 3 * noise else None
 
 
-def _is_rough(size: np.ndarray, count: int, fit: Fit) -> bool:
+def _is_rough(size: np.ndarray, count: int, fit: SlippedFit) -> bool:
     """Whether the harmonics that the fit does without fail to fade, as those of a smooth loop would."""
     last_quarter = size[3 * min(count // 2, MAX_HARMONIC) // 4 :]
     return len(size) >= 8 * len(fit.half) + 8 or (
@@ -71,7 +71,7 @@ def _is_rough(size: np.ndarray, count: int, fit: Fit) -> bool:
     )
 
 
-def _fit(samples: np.ndarray, u: np.ndarray, count: int, noise: float) -> Fit:
+def _fit(samples: np.ndarray, u: np.ndarray, count: int, noise: float) -> SlippedFit:
     """Gauss–Newton, for the Fourier vectors and for how far the period was stretched."""
     harmonics, stretch, turns = np.arange(1, count + 1), 0.0, u / (2 * np.pi)
     basis = np.column_stack([np.ones(len(u)), waves(u, harmonics)])
@@ -88,7 +88,7 @@ def _fit(samples: np.ndarray, u: np.ndarray, count: int, noise: float) -> Fit:
             change = _weighted_step(basis, direction, speed * turns, miss, weight)
             vectors, stretch = vectors + change[:-1].reshape(3, -1).T, stretch + change[-1]
     across = miss - along[:, None] * direction
-    return Fit(
+    return SlippedFit(
         vectors[0],
         vectors[1:].reshape(-1, 2, 3),
         float(np.sqrt(np.mean(across**2) * 3 / 2)),

@@ -9,7 +9,7 @@ from cosmicloops.loops.daughter import Fragment
 from cosmicloops.loops.kinds import AnyLoop, birth_of, piece_of
 from cosmicloops.loops.pieces import Piece
 from cosmicloops.loops.verdict import Verdict
-from cosmicloops.physics.cascade.split_rule import Plan, SplitRule
+from cosmicloops.physics.cascade.split_rule import SplitPlan, SplitRule
 from cosmicloops.physics.crossings import Crossing
 from cosmicloops.physics.cutoff_limits import check_cutoff
 from cosmicloops.support.errors import CosmicLoopsWarning
@@ -66,7 +66,7 @@ def fragment(loop: AnyLoop, cutoff: float = 0.126) -> Cascade:
 
 
 def follow(loop: AnyLoop, cutoff: float) -> Cascade:
-    waiting: list[tuple[Fragment, Plan]] = []
+    waiting: list[tuple[Fragment, SplitPlan]] = []
     daughters, splits = list[Fragment](), list[Split]()
 
     def add(piece: Piece, start: float | np.ndarray, parent: Fragment | None, birth: float) -> Fragment:

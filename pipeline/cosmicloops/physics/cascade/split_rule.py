@@ -34,7 +34,7 @@ class Child(NamedTuple):
     symmetric: bool
 
 
-class Plan(NamedTuple):
+class SplitPlan(NamedTuple):
     """One split. It is `tied` unless it is one crossing or mirror pair, well clear of a cut in half."""
 
     age: float
@@ -57,7 +57,7 @@ class SplitRule:
         self._wide = min(max(_GREATEST_SHIFT * first.rounding, _LEAST_TOLERANCE), most)
         self._h_low = (cutoff - self._narrow) / 2
 
-    def first_split(self, piece: Piece) -> tuple[Verdict, Plan | None]:
+    def first_split(self, piece: Piece) -> tuple[Verdict, SplitPlan | None]:
         """The piece's verdict, and its split if all of its earliest crossings are proved to be known."""
         verdict, plan = _first_split(piece, self._h_low, self._wide)
         if plan and (plan.tied or plan.age < 0) and not self._has_twin_crossings:
@@ -75,7 +75,7 @@ class SplitRule:
         return twinned > _SHARE_WITH_TWINS * len(separations)
 
 
-def _first_split(piece: Piece, h_low: float, tolerance: float) -> tuple[Verdict, Plan | None]:
+def _first_split(piece: Piece, h_low: float, tolerance: float) -> tuple[Verdict, SplitPlan | None]:
     half = piece.length / 2
     if half / 2 < h_low:
         return Verdict.STABLE, None
@@ -94,8 +94,8 @@ def _first_split(piece: Piece, h_low: float, tolerance: float) -> tuple[Verdict,
     if piece.symmetric:
         chords += [Chord(start + half, separation) for start, separation in chords]
     if len(roots) == 1 and chords[0].separation < half - margin:
-        return Verdict.INTERSECTING, Plan(age, chords, _cut_off(chords, piece), False)
-    return Verdict.INTERSECTING, Plan(age, *_cut_together(chords, piece, margin), True)
+        return Verdict.INTERSECTING, SplitPlan(age, chords, _cut_off(chords, piece), False)
+    return Verdict.INTERSECTING, SplitPlan(age, *_cut_together(chords, piece, margin), True)
 
 
 def _chord(root: Root, length: float) -> Chord:

@@ -8,7 +8,13 @@ import numpy as np
 from cosmicloops.compiled.jit import entry, inline, kernel
 from cosmicloops.compiled.lanes import WIDTH, Lanes, floor, lane, lane_numbers, load, store
 from cosmicloops.compiled.maths import GOLDEN, modulo
-from cosmicloops.physics.radiation.half_from_direction import Room, frame_of, helicities, look, room_for
+from cosmicloops.physics.radiation.half_from_direction import (
+    ViewWorkspace,
+    frame_of,
+    helicities,
+    look,
+    room_for,
+)
 from cosmicloops.physics.radiation.null_tangents import Track
 from cosmicloops.physics.radiation.spectrum_bins import BIN_EDGES
 
@@ -50,14 +56,14 @@ class _Draw(NamedTuple):
 
 
 @inline
-def _power(a: Room, a_rows: int, b: Room, b_rows: int, n: Lanes) -> Lanes:
+def _power(a: ViewWorkspace, a_rows: int, b: ViewWorkspace, b_rows: int, n: Lanes) -> Lanes:
     """dPₙ/dΩ."""
     (a_plus, a_minus), (b_plus, b_minus) = helicities(a, a_rows, n), helicities(b, b_rows, n)
     return 4 * math.pi * n * n * (a_plus * b_minus + a_minus * b_plus)
 
 
 @inline
-def _work(room: Room, rows: int, groups: int) -> int:
+def _work(room: ViewWorkspace, rows: int, groups: int) -> int:
     """In units of eight harmonics on one curved stretch. A segment costs about half, and a look two."""
     return rows * (groups + 2) // (2 if room.is_straight else 1)
 
@@ -80,7 +86,13 @@ def chosen_power(
 
 @kernel
 def _summed_power(
-    a: Room, a_rows: int, b: Room, b_rows: int, source: Source, draw: _Draw, binned: np.ndarray
+    a: ViewWorkspace,
+    a_rows: int,
+    b: ViewWorkspace,
+    b_rows: int,
+    source: Source,
+    draw: _Draw,
+    binned: np.ndarray,
 ) -> tuple[float, int]:
     """dP/dΩ, whose parts are added to `binned`; and the groups of strata that it took."""
     total, chance, place = 0.0, 1.0, 0

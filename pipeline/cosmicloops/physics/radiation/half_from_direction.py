@@ -42,15 +42,15 @@ class Frame(NamedTuple):
     second: Vector
 
 
-class Room(NamedTuple):
+class ViewWorkspace(NamedTuple):
     rows: np.ndarray  # of the view
     stack: np.ndarray
     is_straight: bool
 
 
 @entry
-def room_for(track: Track) -> Room:
-    return Room(
+def room_for(track: Track) -> ViewWorkspace:
+    return ViewWorkspace(
         np.empty((len(track.table), _COLUMNS)), np.empty(_DEEPEST + 1, np.int64), not len(track.series)
     )
 
@@ -97,7 +97,7 @@ def _write_axis(
 
 
 @kernel
-def look(track: Track, frame: Frame, resolution: float, room: Room) -> tuple[int, float]:
+def look(track: Track, frame: Frame, resolution: float, room: ViewWorkspace) -> tuple[int, float]:
     """Fill in the view. Returns its rows, and the least angle between k and the half's direction."""
     if room.is_straight:
         return track.roots, _look_at_segments(track, frame, room.rows)
@@ -155,7 +155,7 @@ def _look_at_curve(
 
 
 @kernel
-def helicities(room: Room, rows: int, n: Lanes) -> tuple[Lanes, Lanes]:
+def helicities(room: ViewWorkspace, rows: int, n: Lanes) -> tuple[Lanes, Lanes]:
     """|∮ (f₁ ± i f₂) exp(−2πinx) dx|², for eight harmonics."""
     real_1, imag_1, real_2, imag_2 = (
         _straight_transforms(room.rows, rows, n)

@@ -34,7 +34,7 @@ _LEAST_TURN, _REST_WEIGHT = 0.1, 10.0  # in choosing which run to split; found b
 _MAX_STACK = 4 + ENDS * (64 + 40)  # each split leaves one cell waiting, of a run or down to _FINEST
 
 
-class Goal(NamedTuple):
+class WantedRoots(NamedTuple):
     """Which roots are wanted. With ascending `steps` of h, only enough to settle each, and none is kept."""
 
     h_low: float
@@ -43,13 +43,13 @@ class Goal(NamedTuple):
     steps: np.ndarray
 
 
-class Workspace(NamedTuple):
+class CellWorkspace(NamedTuple):
     stack: np.ndarray
     narrowed: np.ndarray  # marks the cells that are parts of one whose root could not be proved
     root: np.ndarray
 
 
-class Outcome(NamedTuple):
+class CellOutcome(NamedTuple):
     """Rows filled; the greatest h and least t of any doubt; the greatest h that a root has, and may have."""
 
     found: int
@@ -60,13 +60,13 @@ class Outcome(NamedTuple):
 
 
 @entry
-def new_workspace() -> Workspace:
+def new_workspace() -> CellWorkspace:
     stack = np.empty((_MAX_STACK, ENDS, END_COLUMNS))
-    return Workspace(stack, np.empty(_MAX_STACK, np.bool_), np.empty((ENDS, ROOT_COLUMNS)))
+    return CellWorkspace(stack, np.empty(_MAX_STACK, np.bool_), np.empty((ENDS, ROOT_COLUMNS)))
 
 
 @kernel
-def search(tree: Tree, goal: Goal, work: Workspace, table: np.ndarray) -> Outcome:
+def search(tree: Tree, goal: WantedRoots, work: CellWorkspace, table: np.ndarray) -> CellOutcome:
     """A root on a kink may be listed more than once. The search ends in doubt if the table fills up."""
     stack, narrowed, root = work
     h_low, steps, deadline, finest = goal.h_low, goal.steps, math.inf, _FINEST * tree.length
@@ -83,7 +83,7 @@ def search(tree: Tree, goal: Goal, work: Workspace, table: np.ndarray) -> Outcom
             continue
         spent += 1
         if spent > _BUDGET or found == len(table):
-            return Outcome(found, math.inf, -goal.lead, proved_h, possible_h)
+            return CellOutcome(found, math.inf, -goal.lead, proved_h, possible_h)
         blur = 2 * tree.rounding * longest
         if chords_differ(a, b, blur):
             continue
@@ -130,11 +130,11 @@ def search(tree: Tree, goal: Goal, work: Workspace, table: np.ndarray) -> Outcom
             doubt_h, doubt_t = max(doubt_h, longest / 2), min(doubt_t, least_time)
             doubts += 1
             finest *= 2 if doubts % _DOUBTS_PER_DOUBLING == 0 else 1
-    return Outcome(found, doubt_h, doubt_t, proved_h, possible_h)
+    return CellOutcome(found, doubt_h, doubt_t, proved_h, possible_h)
 
 
 @inline
-def _start(tree: Tree, work: Workspace) -> int:
+def _start(tree: Tree, work: CellWorkspace) -> int:
     """Each of the two chords ends in the period in which it starts, or in the next."""
     for index in range(4):
         cell, work.narrowed[index] = work.stack[index], False
@@ -168,7 +168,7 @@ def _widest(cell: np.ndarray) -> int:
 
 
 @inline
-def _split(tree: Tree, work: Workspace, top: int, end: int) -> int:
+def _split(tree: Tree, work: CellWorkspace, top: int, end: int) -> int:
     """Replace the top cell by its two halves, with the earlier on top. Returns how many then wait."""
     stack = work.stack
     for other in range(ENDS):

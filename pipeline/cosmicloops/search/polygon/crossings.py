@@ -13,7 +13,7 @@ from cosmicloops.search.polygon.cell_search import (
     PLACE_ERRORS,
     PLACES,
     PLACES_ALONE,
-    Goal,
+    WantedRoots,
     new_workspace,
     search,
 )
@@ -87,7 +87,7 @@ def _roots(
     window: float,
 ) -> tuple[np.ndarray, float, float]:
     tree = build_tree(a_tangents, a_knots, b_tangents, b_knots, length, rounding)
-    goal, work = Goal(h_low, lead, window, a_knots[:0]), new_workspace()
+    goal, work = WantedRoots(h_low, lead, window, a_knots[:0]), new_workspace()
     for size in _TABLE_SIZES:
         table = np.empty((size, COLUMNS))
         outcome = search(tree, goal, work, table)
@@ -117,7 +117,7 @@ def _verdicts(
         for index, limit in enumerate(limits):
             # Trouble at one cutoff must not spoil the next, so a search starts at each that is still open.
             if proved < limit <= possible:
-                outcome = search(tree, Goal(limit, 0.0, math.inf, limits[index:]), work, table)
+                outcome = search(tree, WantedRoots(limit, 0.0, math.inf, limits[index:]), work, table)
                 proved, possible = max(proved, outcome.proved_h), max(outcome.possible_h, outcome.doubt_h)
             verdicts[loop, index] = Verdict.STABLE.value if possible < limit else Verdict.UNDECIDED.value
         for index, limit in enumerate(limits):

@@ -26,7 +26,7 @@ from cosmicloops.search.subdivision import (
     ALL_TIMES,
     Domain,
     Outcome,
-    Progress,
+    SearchState,
     Workspace,
     begin,
     is_over,
@@ -43,7 +43,7 @@ _MOST_REFINED = 8  # times the first tiling: a curve of roots is crowded in any
 _LEAST_BUDGET, _BUDGET_PER_CUBE = 5000, 10
 
 
-class Room(NamedTuple):
+class LayerWorkspace(NamedTuple):
     """The arrays that one loop after another is searched in."""
 
     work: Workspace
@@ -53,14 +53,16 @@ class Room(NamedTuple):
 
 
 @entry
-def new_room(terms: int) -> Room:
+def new_room(terms: int) -> LayerWorkspace:
     blocks = min(8 + 4 * terms, 32 + terms // 3)
     left = np.empty((_CROWD + (_CROWD_PER_BLOCK + 2 * WIDTH * WIDTH) * blocks, 2), np.int64)
-    return Room(new_workspace(), new_tables(blocks), left, blocks)
+    return LayerWorkspace(new_workspace(), new_tables(blocks), left, blocks)
 
 
 @inline
-def search_layers(equation: TrimmedEquation, domain: Domain, steps: np.ndarray, room: Room) -> Outcome:
+def search_layers(
+    equation: TrimmedEquation, domain: Domain, steps: np.ndarray, room: LayerWorkspace
+) -> Outcome:
     """As `search` with these `steps`, for the whole of a smooth loop, but it stops at the first doubt."""
     series = equation.series
     blocks = math.ceil(_FIRST_BLOCKS * math.sqrt(series.moments[1]) / series.step)
@@ -79,11 +81,11 @@ def _descend(
     equation: TrimmedEquation,
     domain: Domain,
     steps: np.ndarray,
-    room: Room,
+    room: LayerWorkspace,
     tiling: Tiling,
     may_refine: bool,
-    progress: Progress,
-) -> tuple[Progress, float]:
+    progress: SearchState,
+) -> tuple[SearchState, float]:
     """Search down to the first crowded layer. Also returns the h below which that leaves the domain open."""
     work, tables, left, _ = room
     side = tiling.side
@@ -111,6 +113,6 @@ def _descend(
 
 
 @inline
-def _in_doubt_below(h: float, progress: Progress) -> Progress:
+def _in_doubt_below(h: float, progress: SearchState) -> SearchState:
     outcome = Outcome(progress.outcome.found, h, 0.0)
-    return Progress(outcome, math.inf, progress.deadline, progress.doubts, progress.budget)
+    return SearchState(outcome, math.inf, progress.deadline, progress.doubts, progress.budget)

@@ -27,7 +27,7 @@ from cosmicloops.compiled.lanes import (
 from cosmicloops.compiled.maths import add_angles, dot
 from cosmicloops.search.smooth.harmonic_sums import Series, first_and_stride, rounding_scale, vectors_of_half
 from cosmicloops.search.smooth.trimmed_equation import (
-    Chord,
+    HalfChord,
     Patch,
     TrimmedEquation,
     cubic_remainder,
@@ -131,7 +131,7 @@ def _end(ends: np.ndarray, start: int, stride: int) -> Vectors:
 
 
 @inline
-def _chords(tiling: Tiling, ends: np.ndarray, half: int, block: int, layer: int) -> Chord:
+def _chords(tiling: Tiling, ends: np.ndarray, half: int, block: int, layer: int) -> HalfChord:
     stride = 2 * WIDTH * tiling.blocks
     first = 2 * half * _COMPONENTS * stride + WIDTH * block
     behind, ahead = first + stride // 2 - layer, first + _COMPONENTS * stride + layer
@@ -140,7 +140,7 @@ def _chords(tiling: Tiling, ends: np.ndarray, half: int, block: int, layer: int)
         _end(ends, ahead + 3 * stride, stride),
     )
     bend_behind, bend_ahead = _end(ends, behind + 6 * stride, stride), _end(ends, ahead + 6 * stride, stride)
-    return Chord(
+    return HalfChord(
         _end(ends, ahead, stride) - _end(ends, behind, stride),
         slope_ahead - slope_behind,
         slope_ahead + slope_behind,

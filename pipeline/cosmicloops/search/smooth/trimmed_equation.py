@@ -29,7 +29,7 @@ class TrimmedEquation(NamedTuple):
     tail: tuple[float, float]  # Σ αₙ and Σ nαₙ over the terms left out
 
 
-class Chord(NamedTuple):
+class HalfChord(NamedTuple):
     """C = [a(x + h) − a(x − h)]/2 and its derivatives. The second in h equals the second in x."""
 
     value: Vectors
@@ -64,7 +64,7 @@ def trimmed_equation(series: Series, tolerance: float) -> TrimmedEquation:
 
 
 @inline
-def patch_of(chord: Chord, inverse_h: Lanes, radius: float) -> Patch:
+def patch_of(chord: HalfChord, inverse_h: Lanes, radius: float) -> Patch:
     value, d_x = chord.value * inverse_h, chord.d_x * inverse_h
     d_h = (chord.d_h - value) * inverse_h
     bends = norm(chord.d_xx) + 2 * norm(chord.d_xh - d_x) + norm(chord.d_xx - 2 * d_h)
@@ -80,7 +80,7 @@ def cubic_remainder(series: Series, h: Lanes, radius: float) -> Lanes:
 
 
 @inline
-def _chord(series: Series, middle: Lanes, h: Lanes) -> Chord:
+def _chord(series: Series, middle: Lanes, h: Lanes) -> HalfChord:
     cos_x, sin_x, cos_x_step, sin_x_step = first_and_stride(middle, series.step)
     cos_h, sin_h, cos_h_step, sin_h_step = first_and_stride(h, series.step)
     value = d_x = d_h = d_xx = d_xh = vectors(0.0, 0.0, 0.0)
@@ -95,7 +95,7 @@ def _chord(series: Series, middle: Lanes, h: Lanes) -> Chord:
         d_xh += turned * (n * cos_h)
         cos_x, sin_x = add_angles(cos_x, sin_x, cos_x_step, sin_x_step)
         cos_h, sin_h = add_angles(cos_h, sin_h, cos_h_step, sin_h_step)
-    return Chord(value, d_x, d_h, d_xx, d_xh)
+    return HalfChord(value, d_x, d_h, d_xx, d_xh)
 
 
 @implements(expand, TrimmedEquation)

@@ -8,7 +8,7 @@ from cosmicloops.compiled.jit import entry, inline, kernel
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.search.smooth.crossing_equation import smooth_equation
 from cosmicloops.search.smooth.harmonic_sums import Series, load_series, new_table
-from cosmicloops.search.smooth.layer_search import Room, new_room, search_layers
+from cosmicloops.search.smooth.layer_search import LayerWorkspace, new_room, search_layers
 from cosmicloops.search.smooth.newton_hunt import hunt
 from cosmicloops.search.smooth.trimmed_equation import TrimmedEquation, trimmed_equation
 from cosmicloops.search.subdivision import (
@@ -71,7 +71,12 @@ def whole_loop(series: Series, h_low: float) -> Domain:
 
 @kernel
 def _judge(
-    halves: np.ndarray, step: int, table: np.ndarray, limits: np.ndarray, room: Room, verdicts: np.ndarray
+    halves: np.ndarray,
+    step: int,
+    table: np.ndarray,
+    limits: np.ndarray,
+    room: LayerWorkspace,
+    verdicts: np.ndarray,
 ) -> None:
     series = load_series(halves, step, table)
     equation = trimmed_equation(series, min(_TAIL * limits[0] ** 2, _LARGEST_TAIL))
