@@ -66,13 +66,13 @@ def dry_run(
     tasks = span(lambda batches: f"{int(np.ceil(batches / per_task).sum()):,}")
     hours = span(lambda batches: f"{(batches @ seconds - saved) / 3600:.2g}")
     room = span(lambda batches: tqdm.format_sizeof((batches + held) @ size + _METADATA_BYTES, "B"))
-    contents = (
-        f"{(held + begun).sum():,} batches done"
-        + f", of which {begun.sum():,} lack a cutoff or a measure" * bool(begun.any())
-    )
+    done, work = f"{(held + begun).sum():,} batches done", "test"
+    if begun.any():
+        done += f", of which {begun.sum():,} lack a cutoff or a measure"
+        work = "test or measure"
     lines = [
-        f"Store:       {path} ({contents if state.reader else 'new'})",
-        f"Loops:       {loops} still to test" + " or measure" * bool(begun.any()),
+        f"Store:       {path} ({done if state.reader else 'new'})",
+        f"Loops:       {loops} still to {work}",
         f"Tasks:       about {tasks}",
         f"Core-hours:  about {hours}, from a sample on this machine{give_or_take}",
         f"Store size:  about {room}",
@@ -81,7 +81,7 @@ def dry_run(
         duration = span(
             lambda batches: tqdm.format_interval(math.ceil((batches @ seconds - saved) / threads))
         )
-        cores = f"{threads} core" + "s" * (threads != 1)
+        cores = "1 core" if threads == 1 else f"{threads} cores"
         lines.append(f"Time:        about {duration} on {cores}, once they have started")
     if warning := beyond_the_guides(settings):
         lines += ["", warning]

@@ -55,7 +55,7 @@ def status(store: PathLike) -> Status:
     is_seen_to = complete or (job and job.is_live)
     lines = [
         f"{store}: {'complete' if complete else 'partial'}",
-        f"Done: {done:,} of {'at least ' * growing}{planned:,} batches ({done * size:,} loops)",
+        f"Done: {done:,} of {'at least ' if growing else ''}{planned:,} batches ({done * size:,} loops)",
         f"Driver: alive, {driver}"
         if driver
         else "Driver: none" + ("" if is_seen_to else "; run the sweep again to go on"),

@@ -37,9 +37,8 @@ def submit(
     settings, profile = read_config(config), Profile.read(cluster)
     path = store_path(config, store)
     with closing_children():
-        if remaining_work(
-            path, with_approved_code(path, settings, accept_changed_code=accept_changed_code)
-        ).is_finished:
+        approved = with_approved_code(path, settings, accept_changed_code=accept_changed_code)
+        if remaining_work(path, approved).is_finished:
             return Submission(path, None, None)
     refuse_if_driven(path)
     files = {"config.yaml": yaml.safe_dump(settings.model_dump(mode="json"))}
@@ -47,7 +46,9 @@ def submit(
         files["code.json"] = settings.code.text
 
     def command(copies: list[str]) -> list[str]:
-        options = [f"--code={copy}" for copy in copies[1:]] + ["--accept-changed-code"] * accept_changed_code
+        options = [f"--code={copy}" for copy in copies[1:]]
+        if accept_changed_code:
+            options.append("--accept-changed-code")
         return ["run", copies[0], "--store", str(path), *options]
 
     submitted = submit_driver(profile, path, files, command)

@@ -56,7 +56,8 @@ def _delimiter(lines: list[str]) -> str | None:
     commas_are_decimal = len(words) >= 6 and all(
         number_in(word) is not None and word[-1] != "," for word in words
     )
-    return next((mark for mark in ";\t|" + "," * (not commas_are_decimal) if mark in line), None)
+    marks = ";\t|" if commas_are_decimal else ";\t|,"
+    return next((mark for mark in marks if mark in line), None)
 
 
 def _column_name(cell: str) -> str:

@@ -68,11 +68,14 @@ def steps_text(keys: dict[str, Any], delimiter: str) -> str:
             "# daughter " + " ".join(f"{name}={json.dumps(value)}" for name, value in daughter.items()),
             "# split is 1 for a step that begins at a kink made by a split.",
         ]
-    lines.append(delimiter.join(["half", "x", "y", "z", *["split"] * bool(daughter)]))
+    lines.append(delimiter.join(["half", "x", "y", "z", *(["split"] if daughter else [])]))
     for half in "ab":
         splits = set(keys.get(f"splits_{half}", ()))
         for k, step in enumerate(keys[f"steps_{half}"]):
-            lines.append(delimiter.join([half, *map(repr, step), *[str(int(k in splits))] * bool(daughter)]))
+            cells = [half, *map(repr, step)]
+            if daughter:
+                cells.append(str(int(k in splits)))
+            lines.append(delimiter.join(cells))
     return "\n".join([*lines, ""])
 
 

@@ -89,9 +89,9 @@ def plot_tangents(loop: AnyLoop, ax: Any = None) -> Any:
         xlim=(-0.68, 0.68), ylim=(-0.68, 0.68), zlim=(-0.68, 0.68), proj_type="ortho", box_aspect=(1, 1, 1)
     )
     ax.set_axis_off()
-    title = f"{len(cusps)} cusps" + ", once its own segments are joined by arcs" * isinstance(
-        piece, PolygonPiece
-    )
+    title = f"{len(cusps)} cusps"
+    if isinstance(piece, PolygonPiece):
+        title += ", once its own segments are joined by arcs"
     ax.set_title(title if cusps.complete else f"degenerate: at least {title}")
     ax.legend(loc="lower left", frameon=False, borderaxespad=0, handlelength=1)
     return ax
@@ -151,7 +151,7 @@ def plot_cascade(cascade: Cascade, ax: Any = None) -> Any:
     draw(cascade.root)
     labels = [
         f"L = {leaf.length:.3f}, v = {np.linalg.norm(leaf.velocity):.2f}, {leaf.kinks} kinks"
-        + ", undecided" * (leaf.verdict == Verdict.UNDECIDED)
+        + (", undecided" if leaf.verdict == Verdict.UNDECIDED else "")
         for leaf in leaves
     ]
     ax.set_yticks(range(len(leaves)), labels, fontsize=8)

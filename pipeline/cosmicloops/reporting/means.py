@@ -25,7 +25,7 @@ class Means(NamedTuple):
         cutoffs, has_all = dataset.cutoff.values, f"mean_{self.name}" in dataset
         header = [
             "N",
-            *["all loops"] * has_all,
+            *(["all loops"] if has_all else []),
             *(f"stable at {cutoff:g}" for cutoff in cutoffs),
             self.column[0],
         ]
@@ -67,6 +67,6 @@ CUSPS = Means("cusps", "cusps a period", "cusps", ("degenerate", "n_cusps_degene
 
 
 def users_means(name: str, record: FunctionRecord) -> Means:
-    count = f"mean_{name}{'_stable' * (record.role == 'measure_stable')}_count"
-    remark = ", over the loops that have it: the last config left it out" * record.is_dormant
+    count = f"mean_{name}_stable_count" if record.role == "measure_stable" else f"mean_{name}_count"
+    remark = ", over the loops that have it: the last config left it out" if record.is_dormant else ""
     return Means(name, name, f"mean_{name}", ("loops", count), remark=remark)

@@ -52,9 +52,9 @@ def table(dataset: xr.Dataset) -> list[str]:
             for cutoff in dataset.cutoff.values
             for point in [dataset.sel(harmonic=n, cutoff=cutoff)]
         ]
-        lines += [""] * bool(lines) + [
-            f"Mean radiation of the {kind.label} whose Γ is finite, with standard errors"
-        ]
+        if lines:
+            lines.append("")
+        lines.append(f"Mean radiation of the {kind.label} whose Γ is finite, with standard errors")
         lines += aligned(["N", "cutoff", "loops", *columns], rows)
     return lines
 
@@ -117,7 +117,9 @@ def _plot_spectrum(axes: Axes, data: xr.Dataset, kind: _Kind) -> None:
     mean = f"mean_{kind.name('spectrum')}"
     for index, n in enumerate(data.harmonic.values):
         power, error = (data[name].sel(harmonic=n).values for name in (mean, f"{mean}_error"))
-        label = f"N = {n}" + "\n(no errors)" * bool(np.isnan(error).all())  # they need two batches
+        label = f"N = {n}"
+        if np.isnan(error).all():  # Errors need two batches.
+            label += "\n(no errors)"
         plot_binned(axes, data.n_bin.values, power, error, label=label, index=index)
     plot_power_laws(axes, _USUAL_GAMMA)
     columns = 1 + math.ceil(data.harmonic.size / len(_POWER_LAWS))

@@ -78,7 +78,8 @@ def summary_text(dataset: xr.Dataset) -> str:
     for cutoff in dataset.cutoff.values:
         for name, part in parts.items():
             table = _verdict_lines if "n_stable" in part else _guided_lines
-            lines += ["", f"Cutoff {cutoff:g}" + f", {name}" * bool(name), *table(part.sel(cutoff=cutoff))]
+            title = f"Cutoff {cutoff:g}, {name}" if name else f"Cutoff {cutoff:g}"
+            lines += ["", title, *table(part.sel(cutoff=cutoff))]
         lines += ["", *_fit_lines(dataset.sel(cutoff=cutoff))]
     if (dataset.fit_status == "poor").any():
         lines += [

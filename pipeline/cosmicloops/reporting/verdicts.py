@@ -96,7 +96,9 @@ def _plot_stable(axes: Axes, data: xr.Dataset, index: int, shift: float = 0.0) -
     for name, part in by_sampling(data):
         harmonics, p, high = part.harmonic.values + shift, part.p_stable.values, part.p_stable_high.values
         bars, seen, none = np.abs([p - part.p_stable_low.values, high - p]), p > 0, (p == 0) & (high > 0)
-        label, style = cutoff_label(data.cutoff.item()) + f", {name}" * bool(name), points(index)
+        label, style = cutoff_label(data.cutoff.item()), points(index)
+        if name:
+            label += f", {name}"
         if "n_stable" not in part:
             style["markerfacecolor"], reliable = "white", part.p_stable_reliable.values
             if (doubtful := seen & ~reliable).any():

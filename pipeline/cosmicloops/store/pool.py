@@ -221,12 +221,13 @@ def _caveats(reader: StoreReader, ledger: Ledger) -> list[str]:
             "run the sweep again to mend the rest."
         )
     if missing := ledger.missing():
-        caveats.append(
+        caveat = (
             f"The sweep in {reader.path} is partial: "
             f"{ledger.target() - missing:,} of {ledger.target():,} batches are done."
-            + " Others lack only a cutoff or a measure, and what they have is loaded."
-            * any(entry.begun for entry in ledger.values())
         )
+        if any(entry.begun for entry in ledger.values()):
+            caveat += " Others lack only a cutoff or a measure, and what they have is loaded."
+        caveats.append(caveat)
     return [*caveats, *filter(None, [ledger.shortfall()])]
 
 

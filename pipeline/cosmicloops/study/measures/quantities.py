@@ -37,7 +37,7 @@ class Quantities(Measure):
             for name in record.quantities
             for ending, dims, loops in [
                 ("", POINT[:1], "all loops"),
-                ("_stable", POINT, "the stable loops" + ", by weight" * is_weighted),
+                ("_stable", POINT, "the stable loops, by weight" if is_weighted else "the stable loops"),
             ][self.stable_only :]
             for variable in (
                 Variable(f"mean_{name}{ending}", dims, "f8", f"mean {name} of {loops}", None),
@@ -109,7 +109,7 @@ def read_values(call: Caller, number: int, name: str, result: Any) -> dict[Any, 
         plain: Any = value
         if getattr(value, "shape", None) == ():
             plain = math.nan if np.ma.is_masked(value) else value.item()
-        under = f" under {key!r:.70}" * isinstance(result, Mapping)
+        under = f" under {key!r:.70}" if isinstance(result, Mapping) else ""
         if not isinstance(plain, numbers.Real):
             raise call.returned(number, describe(value) + under, _RETURN_NUMBERS)
         try:
