@@ -15,7 +15,7 @@ from click.testing import CliRunner
 import cosmicloops as cl
 from cosmicloops.cli import main
 from cosmicloops.families.registry import draw_loops
-from cosmicloops.loops.kinds import piece_of
+from cosmicloops.loops.interface import piece_of
 from cosmicloops.loops.smooth import only_loop
 
 ROOT = Path(__file__).parent.parent

@@ -16,6 +16,7 @@ from .families.turok import turok_loop as turok_loop
 from .loopfiles.load_and_save import load_loop as load_loop
 from .loopfiles.load_and_save import save_loop as save_loop
 from .loops.daughter import Fragment as Fragment
+from .loops.interface import AnyLoop as AnyLoop
 from .loops.polygon import Polygon as Polygon
 from .loops.polygon import polygon_loop as polygon_loop
 from .loops.smooth import Loop as Loop

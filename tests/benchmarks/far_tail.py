@@ -14,7 +14,7 @@ from cosmicloops.families.guided.batches import _paired
 from cosmicloops.families.guided.crossing_guess import profiles
 from cosmicloops.families.guided.guides import GUIDES, options_of
 from cosmicloops.families.odd_harmonic import batch_of_angles
-from cosmicloops.loops.smooth import LoopBatch
+from cosmicloops.loops.batch import LoopBatch
 from cosmicloops.physics.crossings import batch_verdicts
 
 CUTOFF, HALVES = 0.126, 512

@@ -7,7 +7,8 @@ import numpy as np
 
 import cosmicloops as cl
 from benchmarks.timing import config, cpu_seconds, header, row, target
-from cosmicloops.loops.smooth import is_odd, unpack
+from cosmicloops.loops.fourier import is_odd
+from cosmicloops.loops.smooth import unpack
 from rounded import burden, flips, noisy, rounded_one_ones, typed
 
 CUTOFFS = (0.126, 0.042, 0.01, 0.001)

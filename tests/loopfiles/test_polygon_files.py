@@ -7,7 +7,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import cosmicloops as cl
-from cosmicloops.loops.kinds import piece_of
+from cosmicloops.loops.interface import piece_of
 from helpers import DATA, command, random_polygons, refusal, write_yaml
 
 TUFTS = DATA / "tufts-loop.dat"

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import cosmicloops as cl
-from cosmicloops.loops.smooth import is_odd
+from cosmicloops.loops.fourier import is_odd
 from helpers import DATA, random_loops
 from rounded import (
     boosted_samples,

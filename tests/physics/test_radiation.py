@@ -5,7 +5,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import cosmicloops as cl
-from cosmicloops.loops.kinds import piece_of
+from cosmicloops.loops.interface import piece_of
 from cosmicloops.physics.radiation.directional_power import total_power
 from cosmicloops.physics.radiation.power import _CURVE_SHARE, _source, radiation_of
 from cosmicloops.physics.radiation.spectrum_bins import BIN_EDGES

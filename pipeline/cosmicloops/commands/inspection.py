@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from cosmicloops.commands.load_and_report import load
 from cosmicloops.commands.sweep_loops import loop_of_sweep, stable_loops
 from cosmicloops.loopfiles.load_and_save import load_loop, save_loop
-from cosmicloops.loops.kinds import AnyLoop
+from cosmicloops.loops.interface import USUAL_CUTOFF, AnyLoop
 from cosmicloops.physics.cascade.following import fragment
 from cosmicloops.physics.crossings import classify, find_crossings
 from cosmicloops.physics.cusps import find_cusps
@@ -24,7 +24,6 @@ from cosmicloops.support.errors import InputError
 from cosmicloops.support.numbers import finite_number
 from cosmicloops.support.paths import PathLike, as_path, output_file
 
-_USUAL_CUTOFF = 0.126
 _PICTURE_FORMATS = (".png", ".pdf", ".svg")
 
 OutputPath = PathLike | None
@@ -120,7 +119,7 @@ def _find_loop(
             raise InputError(
                 "harmonic, batch, index and family pick a loop from a store; leave them out for one loop."
             )
-        return source, getattr(source, "cutoff", _USUAL_CUTOFF)
+        return source, source._usual_cutoff
     config = config_of(source)
     if harmonic is None and len(config.harmonics) == 1:
         harmonic = config.harmonics[0]
@@ -129,7 +128,7 @@ def _find_loop(
         if stable := stable_loops(source.isel(batch=slice(1000), missing_dims="ignore"), harmonic=harmonic):
             message += " A stable one is --harmonic {} --batch {} --index {}.".format(*stable[-1])
         raise InputError(message)
-    cutoff = _USUAL_CUTOFF if _USUAL_CUTOFF in config.cutoffs else config.cutoffs[0]
+    cutoff = USUAL_CUTOFF if USUAL_CUTOFF in config.cutoffs else config.cutoffs[0]
     return loop_of_sweep(source, harmonic, batch, index, family, in_child=isinstance(family, str)), cutoff
 
 

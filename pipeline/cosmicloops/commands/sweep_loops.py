@@ -3,13 +3,14 @@
 import operator
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import dask
 import numpy as np
 import xarray as xr
 
-from cosmicloops.loops.kinds import AnyLoop
+from cosmicloops.loops.daughter import OneOfTheKinds
+from cosmicloops.loops.interface import AnyLoop
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.study.config import Config, config_of
 from cosmicloops.study.config_reading import read_config
@@ -53,13 +54,13 @@ def sweep_loop(
     index: int,
     *,
     family: str | Callable[..., Any] | None = None,
-) -> AnyLoop:
+) -> OneOfTheKinds:
     """The loop behind `dataset.verdict.sel(harmonic=harmonic, batch=batch, loop=index)`.
 
     A dataset never decides what code is run. For a family of your own, give it again as `family`, unless
     this process has already given it to `run`. The loop is checked against what the store knows of it.
     """
-    return loop_of_sweep(dataset, harmonic, batch, index, family, in_child=False)
+    return cast(OneOfTheKinds, loop_of_sweep(dataset, harmonic, batch, index, family, in_child=False))
 
 
 def loop_of_sweep(

@@ -24,7 +24,7 @@ from cosmicloops.families.rotations.recurrence import (
     new_curves,
     rotate,
 )
-from cosmicloops.loops.smooth import LoopBatch
+from cosmicloops.loops.batch import LoopBatch
 
 # These two are part of the distribution, and so of the store format.
 _ENDING = 4  # rotations

@@ -6,7 +6,8 @@ from numpy.typing import ArrayLike
 from cosmicloops.compiled.jit import entry, kernel
 from cosmicloops.compiled.lanes import WIDTH, load, new_rows, spread, store
 from cosmicloops.families.rotations.recurrence import Curves, azimuthal, clear, copy_lanes, new_curves, rotate
-from cosmicloops.loops.smooth import MAX_HARMONIC, Loop, LoopBatch, only_loop
+from cosmicloops.loops.batch import LoopBatch
+from cosmicloops.loops.smooth import MAX_HARMONIC, Loop, only_loop
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.numbers import finite_array, finite_number
 

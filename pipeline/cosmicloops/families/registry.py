@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cosmicloops.loops.batch import LoopBatch
 from cosmicloops.loops.polygon import Polygon
-from cosmicloops.loops.smooth import LoopBatch
 
 
 class Family(NamedTuple):

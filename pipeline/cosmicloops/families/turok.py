@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from cosmicloops.loops.smooth import Loop, LoopBatch, only_loop
+from cosmicloops.loops.batch import LoopBatch
+from cosmicloops.loops.smooth import Loop, only_loop
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.numbers import finite_number
 

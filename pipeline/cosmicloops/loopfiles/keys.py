@@ -8,12 +8,13 @@ import numpy as np
 from pydantic import Field
 
 from cosmicloops.loops.arcs import Arc
-from cosmicloops.loops.daughter import Fragment
-from cosmicloops.loops.fourier import TOLERANCE
-from cosmicloops.loops.kinds import AnyLoop, piece_of
+from cosmicloops.loops.daughter import Fragment, OneOfTheKinds
+from cosmicloops.loops.fourier import MOST_ROUNDING, TOLERANCE
+from cosmicloops.loops.interface import AnyLoop, piece_of
 from cosmicloops.loops.pieces import Piece, PolygonPiece, SmoothPiece
-from cosmicloops.loops.polygon import Half, half_of_steps, polygon_loop
-from cosmicloops.loops.smooth import MOST_ROUNDING, Loop, trusted_loop
+from cosmicloops.loops.polygon import polygon_loop
+from cosmicloops.loops.segments import Half
+from cosmicloops.loops.smooth import Loop, trusted_loop
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.settings import Listed, Real, Settings, Whole
@@ -58,7 +59,7 @@ class LoopFile(Settings):
     splits_a: Indices = ()
     splits_b: Indices = ()
 
-    def build(self) -> AnyLoop:
+    def build(self) -> OneOfTheKinds:
         keys = self.model_fields_set - {"rounding"}
         if "tilt" in keys and keys <= {"tilt", *self.decimal_lists}:
             from cosmicloops.families.odd_harmonic import odd_harmonic_loop
@@ -143,7 +144,7 @@ def keys_of(loop: AnyLoop) -> dict[str, Any]:
         keys |= {name: getattr(piece.loop, name).tolist() for name in ("a", "b", "drift")}
         parts = {"arcs_a": np.array(piece.a).tolist(), "arcs_b": np.array(piece.b).tolist()}
     else:
-        a, b = (_without_empty_steps(half) for half in (piece.a, piece.b))
+        a, b = piece.a.without_empty_steps(), piece.b.without_empty_steps()
         keys |= {"steps_a": a.steps.tolist(), "steps_b": b.steps.tolist()}
         parts = {"splits_a": np.flatnonzero(a.splits).tolist(), "splits_b": np.flatnonzero(b.splits).tolist()}
     if isinstance(loop, Fragment) and loop.kinks:
@@ -152,12 +153,3 @@ def keys_of(loop: AnyLoop) -> dict[str, Any]:
             "daughter": {"birth": loop.birth, "generation": loop.generation, "cutoff": loop.cutoff, **origin}
         }
     return keys | ({"rounding": piece.rounding} if piece.rounding else {})
-
-
-def _without_empty_steps(half: Half) -> Half:
-    """A cut just beside a corner can leave one. Its kink passes to the next step."""
-    lengths = np.diff(half.knots)
-    kept = np.flatnonzero(lengths > 1e-14 * half.knots[-1])
-    splits = np.zeros(len(kept), bool)
-    splits[np.searchsorted(kept, np.flatnonzero(half.splits)) % len(kept)] = True
-    return half_of_steps(half.steps[kept])._replace(splits=splits)

@@ -11,7 +11,8 @@ from cosmicloops.loopfiles.keys import LoopFile, keys_of
 from cosmicloops.loopfiles.sample_table import read_samples
 from cosmicloops.loopfiles.step_table import is_table_of_steps, read_steps, steps_text
 from cosmicloops.loopfiles.tufts import is_tufts, read_tufts, tufts_bytes
-from cosmicloops.loops.kinds import AnyLoop, piece_of
+from cosmicloops.loops.daughter import OneOfTheKinds
+from cosmicloops.loops.interface import AnyLoop, piece_of
 from cosmicloops.loops.pieces import PolygonPiece
 from cosmicloops.loops.polygon import polygon_loop
 from cosmicloops.loops.smooth import Loop
@@ -28,7 +29,7 @@ _TITLES = {
 }
 
 
-def load_loop(path: PathLike) -> AnyLoop:
+def load_loop(path: PathLike) -> OneOfTheKinds:
     """Read what `save_loop` writes, YAML with a loop's angles, or a table of samples of a′ and b′.
 
     The content decides which it is, and not the name.
@@ -52,7 +53,7 @@ def _is_keyed(file: Path, text: str) -> bool:
     return file.suffix.lower() in _KEYED or bool(key and ("[" in text or not is_table_of_steps(text)))
 
 
-def _from_table(text: str) -> AnyLoop:
+def _from_table(text: str) -> OneOfTheKinds:
     if not is_table_of_steps(text):
         return Loop.from_samples(*read_samples(text))
     keys = read_steps(text)
@@ -72,7 +73,7 @@ def save_loop(loop: AnyLoop, path: PathLike) -> None:
     """
     piece, keys, file = piece_of(loop), keys_of(loop), output_file(path)
     suffix = file.suffix.lower()
-    if isinstance(piece, PolygonPiece) and suffix == ".dat":
+    if isinstance(piece, PolygonPiece) and suffix == ".dat":  # That form holds only polygons.
         if "daughter" in keys:
             warnings.warn(
                 f"The Tufts form keeps only this daughter's shape. It loads with length 2π, where its cutoff "
@@ -81,7 +82,7 @@ def save_loop(loop: AnyLoop, path: PathLike) -> None:
                 stacklevel=2,
             )
         file.write_bytes(tufts_bytes(piece.a, piece.b, piece.rounding))
-    elif isinstance(piece, PolygonPiece) and suffix not in _KEYED:
+    elif "steps_a" in keys and suffix not in _KEYED:
         file.write_text(steps_text(keys, {".csv": ",", ".tsv": "\t"}.get(suffix, " ")), encoding="utf-8")
     else:
         text = json.dumps(keys) if suffix == ".json" else _yaml_text(keys)

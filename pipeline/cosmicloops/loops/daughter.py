@@ -2,16 +2,19 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from cosmicloops.loops.pieces import Piece, SmoothPiece, velocity_of
+from cosmicloops.loops.interface import AnyLoop
+from cosmicloops.loops.pieces import Piece
+from cosmicloops.loops.polygon import Polygon
+from cosmicloops.loops.smooth import Loop
 from cosmicloops.loops.verdict import Verdict
 
 
 @dataclass(frozen=True, eq=False)
-class Fragment:
+class Fragment(AnyLoop):
     """A loop of a cascade, from the time `birth` on. Its σ runs over [0, length).
 
     `length` is its energy over the tension, in the first loop's σ. `verdict` is INTERSECTING for one
@@ -33,32 +36,37 @@ class Fragment:
     @property
     def segments(self) -> int:
         """The straight segments of both halves; 0 if they are curved."""
-        piece = self._piece
-        return 0 if isinstance(piece, SmoothPiece) else len(piece.a.tangents) + len(piece.b.tangents)
+        return sum(self._piece.segments)
 
     @property
-    def velocity(self) -> np.ndarray:
-        """Of its centre of mass, in the frame in which the first loop is given."""
-        return self._velocity.copy()
+    def drift(self) -> np.ndarray:
+        """The mean of a′, which is the opposite of the velocity."""
+        return -self.velocity
 
-    def position(self, sigma: ArrayLike, t: ArrayLike) -> np.ndarray:
-        """r(σ, t), with t on the first loop's clock."""
-        sigma, age = np.asarray(sigma, dtype=float), np.asarray(t, dtype=float) - self.birth
-        a, b = self._piece.displacements(sigma - age, sigma + age)
-        return self._origin + (a + b) / 2
+    @property
+    def rounding(self) -> float:
+        """The error of the first loop's tangents."""
+        return self._piece.rounding
 
-    def a_prime(self, u: ArrayLike) -> np.ndarray:
-        """a′(u), a unit vector for each u = σ − (t − birth)."""
-        return self._piece.tangents(u, 0.0)[0]
+    @property
+    def _usual_cutoff(self) -> float:
+        return self.cutoff
 
-    def b_prime(self, v: ArrayLike) -> np.ndarray:
-        """b′(v), a unit vector for each v = σ + (t − birth)."""
-        return self._piece.tangents(0.0, v)[1]
+    def _description(self) -> tuple[str, dict[str, Any]]:
+        facts: dict[str, Any] = {"kind": "daughter"}
+        if self.segments:
+            facts["segments"] = list(self._piece.segments)
+            source = "with {}/{} segments".format(*self._piece.segments)
+        else:
+            facts["harmonics"] = list(self._piece.harmonics)
+            source = "from a {}/{} loop".format(*self._piece.harmonics)
+        facts |= {"kinks": self.kinks, "generation": self.generation, "birth": self.birth}
+        return f"Daughter of length {self.length:.6g} and {self.kinks} kinks, {source}", facts
 
     @cached_property
-    def _velocity(self) -> np.ndarray:
-        return velocity_of(self._piece)
-
-    @cached_property
-    def _origin(self) -> np.ndarray:
+    def _origin(self) -> np.ndarray:  # type: ignore[override]
         return self.parent.position(self._start, self.birth) if self.parent else np.array(self._start)
+
+
+# What a function returns if it may give any kind, so that a type checker can tell the kinds apart.
+OneOfTheKinds = Loop | Polygon | Fragment

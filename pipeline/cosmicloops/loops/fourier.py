@@ -1,12 +1,14 @@
-"""The Fourier vectors of a′ and b′, before they are a `Loop`, and their values round the loop."""
+"""The Fourier vectors of a smooth loop's a′ and b′, and their values round the loop."""
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cosmicloops.support.errors import InputError
+from cosmicloops.support.numbers import finite_number
 
 MAX_HARMONIC = 1001
 # The most that |a′| differs from 1 in a loop that is exact to double precision. Drawn loops reach 2e-14.
@@ -23,6 +25,24 @@ class Tangents(NamedTuple):
     @property
     def halves(self) -> tuple[np.ndarray, np.ndarray]:
         return self.a, self.b
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FourierLoop:
+    """The numbers that define a smooth loop, which are all that a search needs. `Loop` adds the rest."""
+
+    a: np.ndarray
+    b: np.ndarray
+    drift: np.ndarray
+    rounding: float = 0.0
+
+    def a_prime(self, u: ArrayLike) -> np.ndarray:
+        """a′(u), a unit vector for each u = σ − t."""
+        return fourier_sum(self.a, u) + self.drift
+
+    def b_prime(self, v: ArrayLike) -> np.ndarray:
+        """b′(v), a unit vector for each v = σ + t."""
+        return fourier_sum(self.b, v) - self.drift
 
 
 def on_grid(tangents: Tangents, points: int | None = None) -> np.ndarray:
@@ -115,3 +135,18 @@ def checked_length_errors(given: Tangents) -> np.ndarray:
                 f"{name}, and that the drift is given."
             )
     return errors
+
+
+MOST_ROUNDING = 0.1
+
+
+def checked_rounding(value: ArrayLike) -> float:
+    if not 0 <= (rounding := finite_number("rounding", value)) <= MOST_ROUNDING:
+        raise InputError(f"rounding is {rounding:g}; give a number from 0 to {MOST_ROUNDING:g}.")
+    return rounding
+
+
+def is_odd(loop: FourierLoop) -> bool:
+    return not (
+        np.count_nonzero(loop.a[1::2]) or np.count_nonzero(loop.b[1::2]) or np.count_nonzero(loop.drift)
+    )

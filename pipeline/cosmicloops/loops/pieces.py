@@ -1,6 +1,7 @@
 """A closed piece of string, smooth or straight-sided, as the searches and the cascade see it.
 
-Its σ runs over [0, length), and its own clock starts with u = v = 0 at σ = 0.
+Every loop has one, and the two kinds of piece have the same methods. A piece's σ runs over [0, length), and
+its own clock starts with u = v = 0 at σ = 0. It does not know where or when it was born.
 """
 
 import math
@@ -11,14 +12,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cosmicloops.loops.arcs import UNBROKEN, Arc, Arcs, beginnings, cut, displacement, in_first_loop
-from cosmicloops.loops.polygon import Half, Polygon
-from cosmicloops.loops.smooth import Loop, is_odd
+from cosmicloops.loops.fourier import FourierLoop, is_odd
+from cosmicloops.loops.segments import Half
 
 Spans = Sequence[tuple[float, float]]  # the start and the length of each
 
 
 class SmoothPiece(NamedTuple):
-    loop: Loop
+    """Arcs of the two halves of a smooth first loop."""
+
+    loop: FourierLoop
     a: Arcs
     b: Arcs
     length: float
@@ -26,11 +29,31 @@ class SmoothPiece(NamedTuple):
 
     @property
     def kinks(self) -> int:
+        """The number that splits have made, in both halves."""
         return 0 if self.a == UNBROKEN else len(self.a) + len(self.b)
+
+    @property
+    def harmonics(self) -> tuple[int, int]:
+        """The highest of each half of the first loop."""
+        return len(self.loop.a), len(self.loop.b)
+
+    @property
+    def segments(self) -> tuple[int, int]:
+        """The number of straight segments in each half."""
+        return 0, 0
+
+    @property
+    def unbroken(self) -> FourierLoop | None:
+        """The smooth loop that this is, if it has no kink."""
+        return None if self.kinks else self.loop
 
     @property
     def rounding(self) -> float:
         return self.loop.rounding
+
+    @property
+    def velocity(self) -> np.ndarray:
+        return _mean_velocity(self) if self.kinks else -self.loop.drift
 
     def cut(self, spans: Spans, age: float, *, symmetric: bool) -> "SmoothPiece":
         """The loop that these spans of σ make, if they are joined at this age."""
@@ -42,8 +65,9 @@ class SmoothPiece(NamedTuple):
         """a(u) − a(0) and b(v) − b(0)."""
         loop = self.loop
         a, b = ((Arc(0.0, math.tau),) if arcs == UNBROKEN else arcs for arcs in (self.a, self.b))
-        return displacement(loop.a, loop.drift, a, np.asarray(u)), displacement(
-            loop.b, -loop.drift, b, np.asarray(v)
+        return (
+            displacement(loop.a, loop.drift, a, np.asarray(u)),
+            displacement(loop.b, -loop.drift, b, np.asarray(v)),
         )
 
     def tangents(self, u: ArrayLike, v: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
@@ -54,8 +78,14 @@ class SmoothPiece(NamedTuple):
         """The u and the v of the kinks that splits have made."""
         return tuple(beginnings(arcs)[: -1 if self.kinks else 0] for arcs in (self.a, self.b))
 
+    def corners(self) -> tuple[np.ndarray, ...]:
+        """The u and the v of every jump in a tangent, with 0 and the length."""
+        return tuple(np.union1d(places, [0, self.length]) for places in self.kink_places())
+
 
 class PolygonPiece(NamedTuple):
+    """Two halves of straight segments."""
+
     a: Half
     b: Half
     length: float
@@ -65,6 +95,22 @@ class PolygonPiece(NamedTuple):
     @property
     def kinks(self) -> int:
         return int(self.a.splits.sum() + self.b.splits.sum())
+
+    @property
+    def harmonics(self) -> tuple[int, int]:
+        return 0, 0
+
+    @property
+    def segments(self) -> tuple[int, int]:
+        return len(self.a.tangents), len(self.b.tangents)
+
+    @property
+    def unbroken(self) -> None:
+        return None
+
+    @property
+    def velocity(self) -> np.ndarray:
+        return _mean_velocity(self)
 
     def cut(self, spans: Spans, age: float, *, symmetric: bool) -> "PolygonPiece":
         a = self.a.cut([(start - age, length) for start, length in spans])
@@ -80,20 +126,17 @@ class PolygonPiece(NamedTuple):
     def kink_places(self) -> tuple[np.ndarray, ...]:
         return tuple(half.knots[:-1][half.splits] for half in (self.a, self.b))
 
+    def corners(self) -> tuple[np.ndarray, ...]:
+        return self.a.knots, self.b.knots
+
 
 Piece = SmoothPiece | PolygonPiece
 
 
-def velocity_of(piece: Piece) -> np.ndarray:
-    if isinstance(piece, SmoothPiece) and not piece.kinks:
-        return -piece.loop.drift  # exactly
-    a, b = piece.displacements(piece.length, piece.length)
-    return (b - a) / (2 * piece.length)
-
-
-def smooth_piece(loop: Loop) -> SmoothPiece:
+def smooth_piece(loop: FourierLoop) -> SmoothPiece:
     return SmoothPiece(loop, UNBROKEN, UNBROKEN, math.tau, is_odd(loop))
 
 
-def polygon_piece(polygon: Polygon) -> PolygonPiece:
-    return PolygonPiece(polygon._a, polygon._b, math.tau, polygon.rounding)
+def _mean_velocity(piece: Piece) -> np.ndarray:
+    a, b = piece.displacements(piece.length, piece.length)
+    return (b - a) / (2 * piece.length)

@@ -1,16 +1,17 @@
 """A loop whose halves are straight segments."""
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cosmicloops.loops.fourier import TOLERANCE
-from cosmicloops.loops.smooth import checked_rounding
+from cosmicloops.loops.fourier import TOLERANCE, checked_rounding
+from cosmicloops.loops.interface import AnyLoop
+from cosmicloops.loops.pieces import PolygonPiece
+from cosmicloops.loops.segments import Half, half_of_steps
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.numbers import finite_array
 
@@ -22,62 +23,8 @@ POLYGON_CUSPS = (
 _EXACT = 1e-14  # errors of closure below this are those of double precision
 
 
-class Half(NamedTuple):
-    """Segment k runs from knots[k] to knots[k + 1]. `splits` marks those that begin at a split's kink."""
-
-    tangents: np.ndarray
-    knots: np.ndarray
-    splits: np.ndarray
-
-    @classmethod
-    def of(cls, tangents: np.ndarray, lengths: np.ndarray, splits: np.ndarray | None = None) -> "Half":
-        marks = np.zeros(len(lengths), bool) if splits is None else splits
-        return cls(np.ascontiguousarray(tangents), np.concatenate([[0.0], np.cumsum(lengths)]), marks)
-
-    @property
-    def steps(self) -> np.ndarray:
-        return self.tangents * np.diff(self.knots)[:, None]
-
-    def tangent(self, s: ArrayLike) -> np.ndarray:
-        """Indexing would give one s a view of the half itself, and `take` always copies."""
-        return self.tangents.take(self._segment(np.mod(s, self.knots[-1])), axis=0)
-
-    def displacement(self, s: ArrayLike) -> np.ndarray:
-        """a(s) − a(0), for any s."""
-        corners = np.concatenate([np.zeros((1, 3)), np.cumsum(self.steps, axis=0)])
-        periods, rest = np.divmod(s, self.knots[-1])
-        k = self._segment(rest)
-        return (
-            np.multiply.outer(periods, corners[-1])
-            + corners[k]
-            + self.tangents[k] * (rest - self.knots[k])[..., None]
-        )
-
-    def cut(self, spans: Iterable[tuple[float, float]]) -> "Half":
-        """These (start, length) spans laid end to end, with a kink from a split at the start of each."""
-        count, period = len(self.tangents), self.knots[-1]
-        twice = np.concatenate([self.knots[:-1], self.knots + period])
-        segments, lengths, splits = [], [], []
-        for start, length in spans:
-            start %= period
-            first = int(np.searchsorted(twice, start, side="right")) - 1
-            last = max(first + 1, min(2 * count, int(np.searchsorted(twice, start + length))))
-            ends = twice[first : last + 1] - start
-            ends[0], ends[-1] = 0, length
-            segments.append(np.arange(first, last) % count)
-            lengths.append(np.diff(ends))
-            splits.append(self.splits[segments[-1]])
-            splits[-1][0] = True
-        return Half.of(
-            self.tangents[np.concatenate(segments)], np.concatenate(lengths), np.concatenate(splits)
-        )
-
-    def _segment(self, s: np.ndarray) -> np.ndarray:
-        return np.searchsorted(self.knots[1:-1], s, side="right")
-
-
 @dataclass(frozen=True, eq=False, repr=False)
-class Polygon:
+class Polygon(AnyLoop):
     """r(σ, t) = [a(σ − t) + b(σ + t)] / 2, where a and b are made of straight steps, from u = v = 0.
 
     `a` and `b` are those steps, and each half has length 2π. The centre of mass moves with velocity
@@ -88,6 +35,8 @@ class Polygon:
     _b: Half
     rounding: float = 0.0
     moved: float = 0.0
+
+    length, birth, generation = math.tau, 0.0, 0
 
     def __post_init__(self) -> None:
         if not isinstance(self._a, Half) or not isinstance(self._b, Half):
@@ -110,28 +59,22 @@ class Polygon:
     def drift(self) -> np.ndarray:
         return (self.a.sum(axis=0) - self.b.sum(axis=0)) / (2 * math.tau)
 
-    def position(self, sigma: ArrayLike, t: ArrayLike) -> np.ndarray:
-        """r(σ, t), with the broadcast shape of σ and t and a last axis of 3. The mean of r over σ at
-        t = 0 is the origin.
-        """
-        sigma, t = np.asarray(sigma, dtype=float), np.asarray(t, dtype=float)
-        return (self._a.displacement(sigma - t) + self._b.displacement(sigma + t)) / 2 - self._centre
-
-    def a_prime(self, u: ArrayLike) -> np.ndarray:
-        """a′(u), a unit vector for each u. At a kink it is that of the segment which begins there."""
-        return self._a.tangent(u)
-
-    def b_prime(self, v: ArrayLike) -> np.ndarray:
-        """b′(v), likewise."""
-        return self._b.tangent(v)
+    @cached_property
+    def _piece(self) -> PolygonPiece:  # type: ignore[override]
+        return PolygonPiece(self._a, self._b, math.tau, self.rounding)
 
     @cached_property
-    def _centre(self) -> np.ndarray:
+    def _origin(self) -> np.ndarray:  # type: ignore[override]
         sums = [
             np.diff(half.knots) @ (np.cumsum(half.steps, axis=0) - half.steps / 2)
             for half in (self._a, self._b)
         ]
-        return (sums[0] + sums[1]) / (2 * math.tau)
+        return -(sums[0] + sums[1]) / (2 * math.tau)
+
+    def _description(self) -> tuple[str, dict[str, Any]]:
+        a, b = len(self._a.tangents), len(self._b.tangents)
+        facts = {"kind": "polygon", "segments": [a, b], "rounding": self.rounding, "moved": self.moved}
+        return f"Polygon of {a}/{b} segments", facts
 
 
 def polygon_loop(a: ArrayLike, b: ArrayLike) -> Polygon:
@@ -170,11 +113,6 @@ def closed_polygon(a: np.ndarray, b: np.ndarray) -> Polygon:
     """From two halves that each close by themselves, and are each scaled to length 2π."""
     first, second = (half_of_steps(each * (math.tau / np.linalg.norm(each, axis=1).sum())) for each in (a, b))
     return Polygon(first, second)
-
-
-def half_of_steps(steps: np.ndarray) -> Half:
-    lengths = np.linalg.norm(steps, axis=1)
-    return Half.of(steps / lengths[:, None], lengths)
 
 
 def _checked_steps(name: str, values: ArrayLike) -> np.ndarray:

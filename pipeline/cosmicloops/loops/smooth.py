@@ -1,35 +1,33 @@
 """A loop of string, as Fourier series of its two halves."""
 
-from collections.abc import Sequence
+import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cosmicloops.loops.fourier import EXACT, MAX_HARMONIC, Tangents, checked_length_errors, fourier_sum
+from cosmicloops.loops.batch import LoopBatch
+from cosmicloops.loops.fourier import (
+    EXACT,
+    MAX_HARMONIC,
+    FourierLoop,
+    Tangents,
+    checked_length_errors,
+    checked_rounding,
+    fourier_sum,
+)
+from cosmicloops.loops.interface import AnyLoop
+from cosmicloops.loops.pieces import Piece, smooth_piece
 from cosmicloops.loops.restore.from_fourier import restore
 from cosmicloops.loops.restore.from_samples import restore_samples
 from cosmicloops.support.errors import InputError
-from cosmicloops.support.numbers import finite_array, finite_number
-
-MOST_ROUNDING = 0.1
-
-
-class LoopBatch(NamedTuple):
-    """Many loops, in the form that the kernels take.
-
-    series[loop, half, term, cos or sin, axis] is a Fourier vector of harmonic 1 + step·term, so odd
-    loops (step 2) carry no zeros. drift[loop] is Z.
-    """
-
-    series: np.ndarray
-    drift: np.ndarray
-    step: int
+from cosmicloops.support.numbers import finite_array
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Loop:
+class Loop(FourierLoop, AnyLoop):
     """r(σ, t) = [a(σ − t) + b(σ + t)] / 2, with a′ = Z + Σ (Aₙ cos nu + Bₙ sin nu) and b′ = −Z + ….
 
     `a` and `b` have shape (H, 2, 3): the cos and sin vectors of harmonics 1..H. `drift` is Z.
@@ -39,11 +37,9 @@ class Loop:
     makes the same checks, but keeps the vectors as they are and counts their error as `rounding`.
     """
 
-    a: np.ndarray
-    b: np.ndarray
-    drift: np.ndarray
-    rounding: float = 0.0
     moved: float = 0.0
+
+    length, birth, generation = math.tau, 0.0, 0
 
     def __post_init__(self) -> None:
         given, rounding = _checked_tangents(self.a, self.b, self.drift), checked_rounding(self.rounding)
@@ -78,22 +74,19 @@ class Loop:
         return _set_fields(object.__new__(cls), *tangents, rounding, moved)
 
     def position(self, sigma: ArrayLike, t: ArrayLike) -> np.ndarray:
-        """r(σ, t), with the broadcast shape of σ and t and a last axis of 3. The mean of r over σ at
-        t = 0 is the origin.
-        """
         sigma, t = np.asarray(sigma, dtype=float), np.asarray(t, dtype=float)
         periodic = fourier_sum(self.a, sigma - t, derivative=-1) + fourier_sum(
             self.b, sigma + t, derivative=-1
         )
         return periodic / 2 - t[..., None] * self.drift
 
-    def a_prime(self, u: ArrayLike) -> np.ndarray:
-        """a′(u), a unit vector for each u."""
-        return fourier_sum(self.a, u) + self.drift
+    @cached_property
+    def _piece(self) -> Piece:  # type: ignore[override]
+        return smooth_piece(self)
 
-    def b_prime(self, v: ArrayLike) -> np.ndarray:
-        """b′(v), a unit vector for each v."""
-        return fourier_sum(self.b, v) - self.drift
+    def _description(self) -> tuple[str, dict[str, Any]]:
+        facts = {"kind": "smooth", "harmonics": [len(self.a), len(self.b)]}
+        return f"{len(self.a)}/{len(self.b)} loop", facts | {"rounding": self.rounding, "moved": self.moved}
 
 
 def trusted_loop(
@@ -113,12 +106,6 @@ def _set_fields(
     return loop
 
 
-def checked_rounding(value: ArrayLike) -> float:
-    if not 0 <= (rounding := finite_number("rounding", value)) <= MOST_ROUNDING:
-        raise InputError(f"rounding is {rounding:g}; give a number from 0 to {MOST_ROUNDING:g}.")
-    return rounding
-
-
 def _checked_tangents(a: ArrayLike, b: ArrayLike, drift: ArrayLike) -> Tangents:
     halves, z = (_checked_half("a", a), _checked_half("b", b)), finite_array("drift", drift)
     if z.shape != (3,):
@@ -136,29 +123,6 @@ def _checked_half(name: str, values: ArrayLike) -> np.ndarray:
     if len(half) > MAX_HARMONIC:
         raise InputError(f"{name} has {len(half)} harmonics; the limit is {MAX_HARMONIC}.")
     return half
-
-
-def is_odd(loop: Loop) -> bool:
-    return not (
-        np.count_nonzero(loop.a[1::2]) or np.count_nonzero(loop.b[1::2]) or np.count_nonzero(loop.drift)
-    )
-
-
-def as_batch(loop: Loop) -> LoopBatch:
-    return stack([loop])
-
-
-def stack(loops: Sequence[Loop]) -> LoopBatch:
-    """Loops whose halves have the same lengths, and which are all odd or all not."""
-    first, step = loops[0], 2 if is_odd(loops[0]) else 1
-    series = np.zeros((len(loops), 2, max(len(first.a), len(first.b)), 2, 3))
-    series[:, 0, : len(first.a)], series[:, 1, : len(first.b)] = (
-        [each.a for each in loops],
-        [each.b for each in loops],
-    )
-    return LoopBatch(
-        np.ascontiguousarray(series[:, :, ::step]), np.array([each.drift for each in loops]), step
-    )
 
 
 def unpack(batch: LoopBatch) -> list[Loop]:

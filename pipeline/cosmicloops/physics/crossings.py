@@ -8,9 +8,9 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from cosmicloops.loops.kinds import AnyLoop, Loops, birth_of, piece_of, whole_loop
+from cosmicloops.loops.batch import LoopBatch, as_batch
+from cosmicloops.loops.interface import AnyLoop, Loops, piece_of
 from cosmicloops.loops.pieces import Piece, PolygonPiece
-from cosmicloops.loops.smooth import LoopBatch, as_batch
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.physics.cutoff_limits import check_cutoff, check_grid
 from cosmicloops.physics.degeneracy import allow_for_rounding
@@ -72,7 +72,7 @@ def _mixed_verdicts(
 ) -> np.ndarray:
     verdicts, polygons = np.empty((len(cutoffs), len(loops)), np.int8), {}
     for index, loop in enumerate(loops):
-        if smooth := whole_loop(loop):
+        if smooth := piece_of(loop).unbroken:
             verdicts[:, index] = batch_verdicts(as_batch(smooth), cutoffs, method, grid_points)[:, 0]
             if method == "exact" and smooth.rounding:
                 pairs = zip(cutoffs, map(Verdict, verdicts[:, index]), strict=True)
@@ -131,7 +131,7 @@ def find_crossings(loop: AnyLoop, cutoff: float = 0.126) -> Findings[Crossing]:
         h, error = min(float(root[H]), length / 4), 4 * root[ERROR : ERROR + 3].sum()
         for middle in (float(root[X] + root[T]) + k * length / 2 for k in range(1 + piece.symmetric)):
             crossing = Crossing(
-                (middle - h) % length, (middle + h) % length, birth_of(loop) + float(root[T]), 2 * h
+                (middle - h) % length, (middle + h) % length, loop.birth + float(root[T]), 2 * h
             )
             if length / 2 - crossing.separation > error:
                 crossings.append(crossing)

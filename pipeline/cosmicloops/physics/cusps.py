@@ -7,11 +7,11 @@ from functools import lru_cache
 import numpy as np
 
 from cosmicloops.loops.arcs import along_arcs
-from cosmicloops.loops.fourier import fourier_sum
-from cosmicloops.loops.kinds import AnyLoop, Loops, birth_of, piece_of
+from cosmicloops.loops.batch import LoopBatch, as_batch
+from cosmicloops.loops.fourier import FourierLoop, fourier_sum
+from cosmicloops.loops.interface import AnyLoop, Loops, piece_of
 from cosmicloops.loops.pieces import PolygonPiece, SmoothPiece
 from cosmicloops.loops.polygon import POLYGON_CUSPS
-from cosmicloops.loops.smooth import Loop, LoopBatch, as_batch
 from cosmicloops.physics.crossings import Findings
 from cosmicloops.search.polygon.cusps import polygon_cusps
 from cosmicloops.search.smooth.cusp_equation import MOST_H, count_cusps
@@ -46,7 +46,7 @@ def find_cusps(loop: AnyLoop) -> Findings[Cusp]:
 
 
 def cusps_of(loop: AnyLoop) -> Findings[Cusp]:
-    piece, birth = piece_of(loop), birth_of(loop)
+    piece, birth = piece_of(loop), loop.birth
     if isinstance(piece, PolygonPiece):
         (rows, complete), note = _of_polygon(piece), POLYGON_CUSPS
     else:
@@ -87,7 +87,7 @@ def _of_smooth(piece: SmoothPiece) -> tuple[np.ndarray, bool]:
 
 
 @lru_cache(maxsize=4)  # every daughter of a cascade asks
-def _of_whole_loop(loop: Loop) -> tuple[np.ndarray, np.ndarray, bool]:
+def _of_whole_loop(loop: FourierLoop) -> tuple[np.ndarray, np.ndarray, bool]:
     batch = as_batch(loop)
     _, complete, roots = count_cusps(*batch)
     roots = roots[np.abs(roots[:, H]) <= MOST_H]

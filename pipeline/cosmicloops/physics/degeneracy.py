@@ -4,10 +4,9 @@ import math
 
 import numpy as np
 
-from cosmicloops.loops.fourier import EXACT, sizes
+from cosmicloops.loops.fourier import EXACT, FourierLoop, is_odd, sizes
 from cosmicloops.loops.pieces import smooth_piece
 from cosmicloops.loops.restore.symmetries import find_normal, find_pattern
-from cosmicloops.loops.smooth import Loop, is_odd
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.search.roots import roots_of
 from cosmicloops.search.smooth.closest_approaches import GAP, Equation, levels
@@ -18,7 +17,7 @@ _RESOLVED_CUTOFFS = (1e-4, 1e-3, 1e-2)
 PERTURB = "Change its shape slightly to get a loop that can be decided."
 
 
-def allow_for_rounding(loop: Loop, cutoff: float, verdict: Verdict) -> Verdict:
+def allow_for_rounding(loop: FourierLoop, cutoff: float, verdict: Verdict) -> Verdict:
     """The exact verdict on a restored loop, or UNDECIDED if it may be an accident of the rounding."""
     if loop.rounding <= EXACT or verdict == Verdict.UNDECIDED:
         return verdict
@@ -31,7 +30,7 @@ def allow_for_rounding(loop: Loop, cutoff: float, verdict: Verdict) -> Verdict:
     return Verdict.UNDECIDED
 
 
-def name_degeneracy(loop: Loop, cutoff: float) -> str:
+def name_degeneracy(loop: FourierLoop, cutoff: float) -> str:
     """What keeps the loop's crossings from being proved, and what can be done, in a sentence or two."""
     equation = Equation(loop)
     misses = equation.near_misses(cutoff, max(loop.rounding, EXACT))
@@ -43,17 +42,17 @@ def name_degeneracy(loop: Loop, cutoff: float) -> str:
     return f"To within its rounding of {loop.rounding:.1g}, {cause[0].lower()}{cause[1:]}"
 
 
-def _search(loop: Loop, cutoff: float) -> tuple[np.ndarray, float]:
+def _search(loop: FourierLoop, cutoff: float) -> tuple[np.ndarray, float]:
     """The table of roots, and the greatest h at which one may be missing."""
     roots, doubt_h, _ = roots_of(smooth_piece(loop), cutoff / 2)
     return roots, doubt_h
 
 
-def _is_resolved(loop: Loop, cutoff: float) -> bool:
+def _is_resolved(loop: FourierLoop, cutoff: float) -> bool:
     return _search(loop, cutoff)[1] < cutoff / 2
 
 
-def _has_firm_root(loop: Loop, equation: Equation, misses: np.ndarray, cutoff: float) -> bool:
+def _has_firm_root(loop: FourierLoop, equation: Equation, misses: np.ndarray, cutoff: float) -> bool:
     """One that rounding moves only a little, and not as far as the cutoff or a near miss."""
     roots = _search(loop, cutoff)[0]
     h = np.minimum(roots[:, H], math.pi - roots[:, H])
@@ -64,7 +63,7 @@ def _has_firm_root(loop: Loop, equation: Equation, misses: np.ndarray, cutoff: f
     return bool((sensitivity * equation.tolerance(h, loop.rounding) <= room).any())
 
 
-def _whole_loop(loop: Loop, equation: Equation, misses: np.ndarray, cutoff: float) -> str | None:
+def _whole_loop(loop: FourierLoop, equation: Equation, misses: np.ndarray, cutoff: float) -> str | None:
     """A symmetry that makes the string meet itself along a whole curve."""
     negligible = max(loop.rounding, EXACT)
     moving = [half for half in (loop.a, loop.b) if sizes(half).max() > negligible]
@@ -99,7 +98,7 @@ def _whole_loop(loop: Loop, equation: Equation, misses: np.ndarray, cutoff: floa
     return None
 
 
-def _one_one(loop: Loop, is_planar: bool) -> str:
+def _one_one(loop: FourierLoop, is_planar: bool) -> str:
     if not is_planar:
         shape = "a 1/1 loop, which in its rest frame collapses to a double line"
     elif np.cross(*loop.a[0]) @ np.cross(*loop.b[0]) > 0:
@@ -122,7 +121,7 @@ def _folds_in_half(equation: Equation, negligible: float) -> bool:
     )
 
 
-def _one_place(loop: Loop, equation: Equation, misses: np.ndarray, cutoff: float) -> str | None:
+def _one_place(loop: FourierLoop, equation: Equation, misses: np.ndarray, cutoff: float) -> str | None:
     roots, doubt_h = _search(loop, cutoff)
     if cutoff < _RESOLVED_CUTOFFS[-1] and doubt_h >= cutoff / 2:
         for larger in (each for each in _RESOLVED_CUTOFFS if each > cutoff):

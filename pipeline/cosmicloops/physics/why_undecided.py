@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cosmicloops.loops.kinds import AnyLoop, birth_of, piece_of, whole_loop
+from cosmicloops.loops.interface import AnyLoop, piece_of
 from cosmicloops.physics.degeneracy import PERTURB, name_degeneracy
 from cosmicloops.search.roots import roots_of
 from cosmicloops.search.subdivision import ERROR, H
@@ -12,7 +12,7 @@ _FLAT = 1e-12
 
 
 def why_undecided(loop: AnyLoop, cutoff: float) -> str:
-    if smooth := whole_loop(loop):
+    if smooth := piece_of(loop).unbroken:
         return name_degeneracy(smooth, cutoff)
     piece = piece_of(loop)
     roots, doubt_h, doubt_t = roots_of(piece, cutoff / 2)
@@ -26,7 +26,7 @@ def why_undecided(loop: AnyLoop, cutoff: float) -> str:
         return f"The loop lies in a plane, so it meets itself along whole curves and not at points. {PERTURB}"
     if doubt_h == np.inf:
         return "It has too many crossings, or near misses, to list. Raise the cutoff."
-    when = f" at about t = {birth_of(loop) + max(doubt_t, 0):.4f}" if doubt_h >= cutoff / 2 else ""
+    when = f" at about t = {loop.birth + max(doubt_t, 0):.4f}" if doubt_h >= cutoff / 2 else ""
     return (
         f"Two parts of the string graze, run along each other or meet just at a kink{when}, and rounding "
         f"hides whether they cross. {PERTURB}"

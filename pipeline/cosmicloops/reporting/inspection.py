@@ -9,9 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cosmicloops.loops.daughter import Fragment
-from cosmicloops.loops.kinds import AnyLoop, piece_of
-from cosmicloops.loops.pieces import PolygonPiece
+from cosmicloops.loops.interface import AnyLoop, piece_of
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.physics.cascade.following import Cascade
 from cosmicloops.physics.crossings import Crossing, Findings
@@ -38,7 +36,9 @@ class Inspection:
 
     def to_json(self) -> str:
         record: dict[str, Any] = {
-            **_facts(self.loop),
+            **self.loop._description()[1],
+            "length": self.loop.length,
+            "velocity": self.loop.velocity.tolist(),
             "cutoff": self.cutoff,
             "verdict": self.verdict.name.lower(),
         }
@@ -61,10 +61,9 @@ class Inspection:
         return json.dumps(record, indent=2)
 
     def __str__(self) -> str:
-        lines = [
-            f"{_name(self.loop)}: {self.verdict.name.lower()} at cutoff {self.cutoff:g}, by the exact method"
-        ]
-        if moved := getattr(self.loop, "moved", 0):
+        title, facts = self.loop._description()
+        lines = [f"{title}: {self.verdict.name.lower()} at cutoff {self.cutoff:g}, by the exact method"]
+        if moved := facts.get("moved"):
             lines.append(f"Undoing its rounding moved no tangent by more than {moved:.2g}.")
         crossings = [
             [f"{value:.6f}" for value in (c.t, c.sigma1, c.sigma2, c.separation)] for c in self.crossings
@@ -132,34 +131,3 @@ def _section(
         *textwrap.wrap(note, 100),
         *(aligned(header, rows) if rows else []),
     ]
-
-
-def _facts(loop: AnyLoop) -> dict[str, Any]:
-    piece = piece_of(loop)
-    if isinstance(piece, PolygonPiece):
-        facts: dict[str, Any] = {
-            "kind": "polygon",
-            "segments": [len(piece.a.tangents), len(piece.b.tangents)],
-        }
-    else:
-        facts = {"kind": "smooth", "harmonics": [len(piece.loop.a), len(piece.loop.b)]}
-    if isinstance(loop, Fragment):
-        names = ("length", "kinks", "generation", "birth")
-        return (
-            facts
-            | {"kind": "daughter", "velocity": loop.velocity.tolist()}
-            | {name: getattr(loop, name) for name in names}
-        )
-    return facts | {"velocity": (0 - loop.drift).tolist(), "rounding": loop.rounding, "moved": loop.moved}
-
-
-def _name(loop: AnyLoop) -> str:
-    facts = _facts(loop)
-    if "segments" in facts:
-        name = "Polygon of {}/{} segments".format(*facts["segments"])
-    else:
-        name = "{}/{} loop".format(*facts["harmonics"])
-    if isinstance(loop, Fragment):
-        source = "with {}/{} segments".format(*facts["segments"]) if loop.segments else f"from a {name}"
-        return f"Daughter of length {loop.length:.6g} and {loop.kinks} kinks, {source}"
-    return name

@@ -9,7 +9,7 @@ from matplotlib.animation import PillowWriter
 from matplotlib.figure import Figure
 
 from cosmicloops.loops.daughter import Fragment
-from cosmicloops.loops.kinds import AnyLoop, birth_of, piece_of
+from cosmicloops.loops.interface import AnyLoop, piece_of
 from cosmicloops.loops.pieces import Piece, PolygonPiece
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.physics.cascade.following import Cascade
@@ -37,11 +37,11 @@ def plot_loop(loop: AnyLoop, ax: Any = None, *, t: float | None = None, cutoff: 
     By default `t` is that of a loop's first crossing (0 if it has none), or of a daughter's birth, and
     `cutoff` is 0.126, or a daughter's own. Several can be drawn on the same axes.
     """
-    piece, cutoff = piece_of(loop), getattr(loop, "cutoff", 0.126) if cutoff is None else cutoff
+    piece, cutoff = piece_of(loop), loop._usual_cutoff if cutoff is None else cutoff
     crossings = find_crossings(loop, cutoff)
     ax = _axes(ax, "3d")
     if t is None:
-        t = crossings[0].t if crossings and not isinstance(loop, Fragment) else birth_of(loop)
+        t = crossings[0].t if crossings and not loop.generation else loop.birth
     ax.plot(*loop.position(_sigmas(loop, t), t).T, linewidth=1.4)
     if now := [each for each in crossings if abs(math.remainder(each.t - t, piece.length / 2)) < 1e-6]:
         sigma = [
@@ -79,10 +79,10 @@ def plot_tangents(loop: AnyLoop, ax: Any = None) -> Any:
     )
     for side, (label, sign, colour) in enumerate([("a′", 1, COLOURS[0]), ("−b′", -1, COLOURS[2])]):
         draw(sign * _tangent_curve(piece, side), label, color=colour, linewidth=1.2)
-        if (
-            isinstance(piece, PolygonPiece)
-            and len(tangents := (piece.a, piece.b)[side].tangents) <= _MOST_DOTS
-        ):
+        if 0 < piece.segments[side] <= _MOST_DOTS:
+            corners = piece.corners()[side]
+            middles = (corners[:-1] + corners[1:]) / 2
+            tangents = piece.tangents(middles, middles)[side]
             draw(sign * tangents, None, color=colour, linestyle="none", marker="o", markersize=4)
     draw(-np.array([cusp.direction for cusp in cusps]).reshape(-1, 3), "cusp", **_MARK | {"markersize": 5})
     ax.set(
@@ -90,7 +90,7 @@ def plot_tangents(loop: AnyLoop, ax: Any = None) -> Any:
     )
     ax.set_axis_off()
     title = f"{len(cusps)} cusps"
-    if isinstance(piece, PolygonPiece):
+    if any(piece.segments):
         title += ", once its own segments are joined by arcs"
     ax.set_title(title if cusps.complete else f"degenerate: at least {title}")
     ax.legend(loc="lower left", frameon=False, borderaxespad=0, handlelength=1)
@@ -99,8 +99,8 @@ def plot_tangents(loop: AnyLoop, ax: Any = None) -> Any:
 
 def _sigmas(loop: AnyLoop, t: float) -> np.ndarray:
     """Enough points to draw it, with every corner among them."""
-    piece, age = piece_of(loop), t - birth_of(loop)
-    u, v = (piece.a.knots, piece.b.knots) if isinstance(piece, PolygonPiece) else piece.kink_places()
+    piece, age = piece_of(loop), t - loop.birth
+    u, v = piece.corners()
     corners = np.concatenate([u + age, v - age]) % piece.length
     return np.sort(np.concatenate([np.linspace(0, piece.length, _POINTS), corners]))
 
@@ -169,8 +169,8 @@ def animate_loop(loop: AnyLoop, path: PathLike, *, frames: int = 60) -> None:
         raise InputError(
             f"An animation needs a path that ends in .gif, and 2 to 2000 frames; got {path} and {frames}."
         )
-    velocity = loop.velocity if isinstance(loop, Fragment) else -loop.drift
-    times = birth_of(loop) + np.linspace(0, length / 2, int(frames), endpoint=False)
+    velocity = loop.velocity
+    times = loop.birth + np.linspace(0, length / 2, int(frames), endpoint=False)
     shapes = np.array([loop.position(_thinned(_sigmas(loop, t)), t) - t * velocity for t in times])
     figure = Figure(figsize=(5.5, 5))
     ax = figure.add_subplot(projection="3d")

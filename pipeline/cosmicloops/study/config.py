@@ -8,8 +8,8 @@ from typing import Any
 from pydantic import Field
 
 from cosmicloops.families.registry import draw_loops, traits_of
+from cosmicloops.loops.batch import LoopBatch
 from cosmicloops.loops.polygon import Polygon
-from cosmicloops.loops.smooth import LoopBatch
 from cosmicloops.study.keys import MAX_CUTOFFS, STORED, Keys, with_implied
 from cosmicloops.study.user_functions.records import FunctionRecord, is_users, short_name
 from cosmicloops.support.errors import InputError

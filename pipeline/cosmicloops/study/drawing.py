@@ -8,15 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cosmicloops.families.registry import generator_of_loop
-from cosmicloops.loops.kinds import AnyLoop, Loops, birth_of, piece_of
-from cosmicloops.loops.pieces import velocity_of
-from cosmicloops.loops.smooth import (
-    Loop,
-    LoopBatch,
-    is_odd,
-    only_loop,
-    stack,
-)
+from cosmicloops.loops.batch import LoopBatch, stack
+from cosmicloops.loops.fourier import is_odd
+from cosmicloops.loops.interface import AnyLoop, Loops, piece_of
+from cosmicloops.loops.smooth import Loop, only_loop
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.study.config import Config
 from cosmicloops.study.user_functions.calling import Caller, describe
@@ -65,7 +60,7 @@ class Drawn:
         from cosmicloops.physics.radiation.power import radiation_of
 
         piece = piece_of(part)
-        if (key := (index, piece.length, birth_of(part), *velocity_of(piece))) not in self._powers:
+        if (key := (index, piece.length, part.birth, *piece.velocity)) not in self._powers:
             self._powers[key] = radiation_of(piece, RADIATION_RTOL)
         return self._powers[key]
 

@@ -14,7 +14,7 @@ from cosmicloops.families.odd_harmonic import batch_of_angles
 from cosmicloops.families.random_stream import stream_uniforms
 from cosmicloops.families.registry import GUIDED_STREAM
 from cosmicloops.families.rotations.recurrence import azimuthal
-from cosmicloops.loops.smooth import LoopBatch
+from cosmicloops.loops.batch import LoopBatch
 
 # These decide which loops a seed draws, and so are part of the store format.
 _FEWEST_HALVES, _MOST_HALVES = 32, 1024  # of each side, in a batch

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cosmicloops.loops.daughter import Fragment
-from cosmicloops.loops.kinds import AnyLoop, birth_of, piece_of
+from cosmicloops.loops.interface import AnyLoop, piece_of
 from cosmicloops.loops.pieces import Piece
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.physics.cascade.split_rule import SplitPlan, SplitRule
@@ -71,7 +71,7 @@ def follow(loop: AnyLoop, cutoff: float) -> Cascade:
 
     def add(piece: Piece, start: float | np.ndarray, parent: Fragment | None, birth: float) -> Fragment:
         verdict, plan = rule.first_split(piece)
-        generation = parent.generation + 1 if parent else getattr(loop, "generation", 0)
+        generation = parent.generation + 1 if parent else loop.generation
         fragment = Fragment(
             piece.length, piece.kinks, generation, birth, verdict, parent, piece, start, cutoff
         )
@@ -83,7 +83,7 @@ def follow(loop: AnyLoop, cutoff: float) -> Cascade:
 
     whole = piece_of(loop)
     rule = SplitRule(whole, cutoff)
-    first = add(whole, loop.position(0, birth_of(loop)), None, birth_of(loop))
+    first = add(whole, loop.position(0, loop.birth), None, loop.birth)
     while waiting:
         parent, plan = waiting.pop()
         piece, period = parent._piece, parent.length

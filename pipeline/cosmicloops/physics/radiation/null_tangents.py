@@ -10,9 +10,9 @@ import numpy as np
 
 from cosmicloops.compiled.jit import entry, inline, kernel
 from cosmicloops.loops.arcs import UNBROKEN, Arcs
-from cosmicloops.loops.pieces import Piece, SmoothPiece, velocity_of
-from cosmicloops.loops.polygon import Half
+from cosmicloops.loops.pieces import Piece, SmoothPiece
 from cosmicloops.loops.restore.symmetries import find_pattern
+from cosmicloops.loops.segments import Half
 
 # A stretch has its ends, its first child or 0, the angle that it turns through, and at its start, middle
 # and end a unit direction and a time component. A segment needs only its ends and its middle.
@@ -41,7 +41,7 @@ class Track(NamedTuple):
 
 def tracks_of(piece: Piece, resolution: float) -> tuple[Track, Track]:
     """`resolution` is roughly the angle through which one of the first stretches turns."""
-    velocity = velocity_of(piece)
+    velocity = piece.velocity
     if isinstance(piece, SmoothPiece):
         loop = piece.loop
         return (

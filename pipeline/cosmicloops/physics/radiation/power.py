@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cosmicloops.compiled.lanes import WIDTH
-from cosmicloops.loops.kinds import AnyLoop, piece_of
-from cosmicloops.loops.pieces import Piece, SmoothPiece, velocity_of
+from cosmicloops.loops.interface import AnyLoop, piece_of
+from cosmicloops.loops.pieces import Piece
 from cosmicloops.loops.restore.symmetries import find_pattern
 from cosmicloops.physics.radiation.coincidence import approaches_of, power_beyond
 from cosmicloops.physics.radiation.directional_power import TOP_GROUPS, Source, chosen_power, total_power
@@ -114,7 +114,7 @@ def radiation_of(piece: Piece, rtol: float, patience: float = 1.0) -> Radiation:
     approaches = approaches_of(source)
     if approaches.coincide(piece.rounding):
         return _without_gamma(math.inf, _DIVERGES, piece, rtol)
-    share = _CURVE_SHARE * rtol if isinstance(piece, SmoothPiece) else 0.0
+    share = _CURVE_SHARE * rtol if any(piece.harmonics) else 0.0
     has_narrow_beams = approaches.hide_power(rtol)
     sky = Sky(
         partial(_total, source._replace(is_thorough=has_narrow_beams)),
@@ -156,7 +156,7 @@ def power_over_sky(found: Radiation, directions: np.ndarray, repeats: int) -> np
 
 
 def _has_rest_frame(piece: Piece) -> bool:
-    velocity = velocity_of(piece)
+    velocity = piece.velocity
     return bool(1 - velocity @ velocity > _LEAST_REST_MASS)
 
 
@@ -164,8 +164,8 @@ def _source(piece: Piece, rtol: float) -> Source:
     if not _has_rest_frame(piece):
         raise InputError(_NO_REST_FRAME)
     resolution, stride = min(_COARSEST, (_CURVE_SHARE * rtol / _CURVE_ERROR) ** 0.25), 1
-    if isinstance(piece, SmoothPiece) and not piece.kinks:  # a half that repeats radiates only in multiples
-        stride = math.lcm(*(find_pattern(half, 0.0).first for half in (piece.loop.a, piece.loop.b)))
+    if loop := piece.unbroken:  # A half that repeats radiates only in multiples.
+        stride = math.lcm(*(find_pattern(half, 0.0).first for half in (loop.a, loop.b)))
     return Source(*tracks_of(piece, resolution), resolution, float(stride))
 
 

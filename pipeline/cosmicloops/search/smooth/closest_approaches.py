@@ -9,8 +9,7 @@ import math
 import numpy as np
 
 from cosmicloops.compiled.jit import entry, inline, kernel
-from cosmicloops.loops.fourier import Tangents, highest, length_error, lengths, resized, sizes
-from cosmicloops.loops.smooth import Loop
+from cosmicloops.loops.fourier import FourierLoop, Tangents, highest, length_error, lengths, resized, sizes
 
 Vector = tuple[float, float, float]
 
@@ -25,7 +24,7 @@ _NUDGE = 1e-3  # for a second difference
 class Equation:
     """The crossing equation of one loop."""
 
-    def __init__(self, loop: Loop) -> None:
+    def __init__(self, loop: FourierLoop) -> None:
         count = max(len(loop.a), len(loop.b))
         halves = np.array([resized(loop.a, count), resized(loop.b, count)])
         size = np.array([sizes(half) for half in halves])

@@ -1,0 +1,73 @@
+"""One half of a polygon, as straight segments laid end to end."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+
+class Half(NamedTuple):
+    """Segment k runs from knots[k] to knots[k + 1]. `splits` marks those that begin at a split's kink."""
+
+    tangents: np.ndarray
+    knots: np.ndarray
+    splits: np.ndarray
+
+    @classmethod
+    def of(cls, tangents: np.ndarray, lengths: np.ndarray, splits: np.ndarray | None = None) -> "Half":
+        marks = np.zeros(len(lengths), bool) if splits is None else splits
+        return cls(np.ascontiguousarray(tangents), np.concatenate([[0.0], np.cumsum(lengths)]), marks)
+
+    @property
+    def steps(self) -> np.ndarray:
+        return self.tangents * np.diff(self.knots)[:, None]
+
+    def tangent(self, s: ArrayLike) -> np.ndarray:
+        """Indexing would give one s a view of the half itself, and `take` always copies."""
+        return self.tangents.take(self._segment(np.mod(s, self.knots[-1])), axis=0)
+
+    def displacement(self, s: ArrayLike) -> np.ndarray:
+        """a(s) − a(0), for any s."""
+        corners = np.concatenate([np.zeros((1, 3)), np.cumsum(self.steps, axis=0)])
+        periods, rest = np.divmod(s, self.knots[-1])
+        k = self._segment(rest)
+        return (
+            np.multiply.outer(periods, corners[-1])
+            + corners[k]
+            + self.tangents[k] * (rest - self.knots[k])[..., None]
+        )
+
+    def cut(self, spans: Iterable[tuple[float, float]]) -> "Half":
+        """These (start, length) spans laid end to end, with a kink from a split at the start of each."""
+        count, period = len(self.tangents), self.knots[-1]
+        twice = np.concatenate([self.knots[:-1], self.knots + period])
+        segments, lengths, splits = [], [], []
+        for start, length in spans:
+            start %= period
+            first = int(np.searchsorted(twice, start, side="right")) - 1
+            last = max(first + 1, min(2 * count, int(np.searchsorted(twice, start + length))))
+            ends = twice[first : last + 1] - start
+            ends[0], ends[-1] = 0, length
+            segments.append(np.arange(first, last) % count)
+            lengths.append(np.diff(ends))
+            splits.append(self.splits[segments[-1]])
+            splits[-1][0] = True
+        return Half.of(
+            self.tangents[np.concatenate(segments)], np.concatenate(lengths), np.concatenate(splits)
+        )
+
+    def without_empty_steps(self) -> "Half":
+        """A cut just beside a corner can leave one. Its kink passes to the next step."""
+        kept = np.flatnonzero(np.diff(self.knots) > 1e-14 * self.knots[-1])
+        splits = np.zeros(len(kept), bool)
+        splits[np.searchsorted(kept, np.flatnonzero(self.splits)) % len(kept)] = True
+        return half_of_steps(self.steps[kept])._replace(splits=splits)
+
+    def _segment(self, s: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self.knots[1:-1], s, side="right")
+
+
+def half_of_steps(steps: np.ndarray) -> Half:
+    lengths = np.linalg.norm(steps, axis=1)
+    return Half.of(steps / lengths[:, None], lengths)
