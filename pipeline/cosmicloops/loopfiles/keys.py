@@ -5,8 +5,9 @@ from dataclasses import replace
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
+from cosmicloops.loopfiles.table_cells import number_in
 from cosmicloops.loops.arcs import Arc
 from cosmicloops.loops.daughter import Fragment, OneOfTheKinds
 from cosmicloops.loops.fourier import MOST_ROUNDING, TOLERANCE
@@ -26,6 +27,13 @@ Indices = Annotated[tuple[Annotated[Whole, Field(ge=0)], ...], Listed]
 
 _FOURIER, _STEPS = {"a", "b"}, {"steps_a", "steps_b"}
 _ARCS_CLOSE = 1e-9  # as a share of the length; arcs come only from a program
+
+
+def _any_size(value: Any) -> float:
+    """A length in Planck units is far above the limit on other settings."""
+    if (number := number_in(str(value))) is None or not math.isfinite(number):
+        raise ValueError(f"{str(value)[:60]!r} is not a number; write one such as 12.9 or 1e-3")
+    return number
 
 
 class Daughter(Settings):
@@ -53,6 +61,7 @@ class LoopFile(Settings):
     steps_a: tuple[Vector, ...] = ()
     steps_b: tuple[Vector, ...] = ()
     rounding: Annotated[Real, Field(ge=0, le=MOST_ROUNDING)] = 0.0
+    scale: Annotated[float, BeforeValidator(_any_size), Field(gt=0)] = 1.0
     daughter: Daughter | None = None
     arcs_a: Arcs = ()
     arcs_b: Arcs = ()
@@ -60,7 +69,8 @@ class LoopFile(Settings):
     splits_b: Indices = ()
 
     def build(self) -> OneOfTheKinds:
-        keys = self.model_fields_set - {"rounding"}
+        """`scale` multiplies the file's own lengths, which are its steps, or else 2π."""
+        keys = self.model_fields_set - {"rounding", "scale"}
         if "tilt" in keys and keys <= {"tilt", *self.decimal_lists}:
             from cosmicloops.families.odd_harmonic import odd_harmonic_loop
 
@@ -70,19 +80,23 @@ class LoopFile(Settings):
             if keys - {"drift"} == _FOURIER:
                 return loop
             if self.daughter and keys - {"drift"} == {*_FOURIER, "daughter", "arcs_a", "arcs_b"}:
-                return _daughter(_smooth_piece(loop, self.arcs_a, self.arcs_b), self.daughter)
+                return _daughter(_smooth_piece(loop, self.arcs_a, self.arcs_b), self.daughter, self.scale)
         if keys == _STEPS:
             polygon = polygon_loop(self.steps_a, self.steps_b)
-            return replace(polygon, rounding=max(polygon.rounding, self.rounding))
+            return replace(
+                polygon, rounding=max(polygon.rounding, self.rounding), scale=polygon.scale * self.scale
+            )
         if self.daughter and keys == {*_STEPS, "daughter", "splits_a", "splits_b"}:
-            return _daughter(self._polygon_piece(), self.daughter)
+            return _daughter(self._polygon_piece(), self.daughter, self.scale)
         raise InputError(
             "Give either a and b, with an optional drift; or theta_a, phi_a, tilt, theta_b and phi_b; "
             "or steps_a and steps_b."
         )
 
     def _rounded(self, loop: Loop) -> Loop:
-        return trusted_loop(loop.a, loop.b, loop.drift, max(loop.rounding, self.rounding), loop.moved)
+        return trusted_loop(
+            loop.a, loop.b, loop.drift, max(loop.rounding, self.rounding), loop.moved, self.scale
+        )
 
     def _polygon_piece(self) -> PolygonPiece:
         """It keeps its length, so that a cutoff means what it did."""
@@ -119,7 +133,7 @@ def _smooth_piece(loop: Loop, arcs_a: Arcs, arcs_b: Arcs) -> SmoothPiece:
     raise InputError("This daughter's arcs do not make a closed loop. Save it again, with every digit.")
 
 
-def _daughter(piece: Piece, facts: Daughter) -> Fragment:
+def _daughter(piece: Piece, facts: Daughter, scale: float) -> Fragment:
     """A file's word is no proof, so the verdict is found again."""
     from cosmicloops.physics.crossings import classify
 
@@ -134,6 +148,7 @@ def _daughter(piece: Piece, facts: Daughter) -> Fragment:
         piece,
         origin,
         facts.cutoff,
+        scale,
     )
     return replace(daughter, verdict=classify(daughter, facts.cutoff))
 
@@ -152,4 +167,8 @@ def keys_of(loop: AnyLoop) -> dict[str, Any]:
         keys |= parts | {
             "daughter": {"birth": loop.birth, "generation": loop.generation, "cutoff": loop.cutoff, **origin}
         }
-    return keys | ({"rounding": piece.rounding} if piece.rounding else {})
+    if piece.rounding:
+        keys["rounding"] = piece.rounding
+    if loop.scale != 1:
+        keys["scale"] = loop.scale
+    return keys

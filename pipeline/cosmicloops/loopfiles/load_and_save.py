@@ -76,12 +76,12 @@ def save_loop(loop: AnyLoop, path: PathLike) -> None:
     if isinstance(piece, PolygonPiece) and suffix == ".dat":  # That form holds only polygons.
         if "daughter" in keys:
             warnings.warn(
-                f"The Tufts form keeps only this daughter's shape. It loads with length 2π, where its cutoff "
+                f"The Tufts form keeps only this daughter's shape and size. It loads with length 2π, where its cutoff "
                 f"is {keys['daughter']['cutoff'] * math.tau / piece.length:.4g}; a .txt keeps everything.",
                 CosmicLoopsWarning,
                 stacklevel=2,
             )
-        file.write_bytes(tufts_bytes(piece.a, piece.b, piece.rounding))
+        file.write_bytes(tufts_bytes(piece.a, piece.b, piece.rounding, loop.scale))
     elif "steps_a" in keys and suffix not in _KEYED:
         file.write_text(steps_text(keys, {".csv": ",", ".tsv": "\t"}.get(suffix, " ")), encoding="utf-8")
     else:

@@ -4,12 +4,11 @@ import json
 import re
 from typing import Any
 
-from cosmicloops.loopfiles.table_cells import COMMENT, cells_of, number_in
+from cosmicloops.loopfiles.table_cells import COMMENT, cells_of, number_in, settings_in_comments
 from cosmicloops.support.errors import InputError
 
 _LAYOUT = "Give one row a step: its half, a or b, and then x, y and z."
 _DAUGHTER = re.compile(r"daughter((?:\W+\w+=[\w.+-]+)+)")
-_ROUNDING = re.compile(r"#[ \t\"]*rounding\W*?=[ \t]*(\d+,\d[\w+-]*|[\w.+-]*)")
 _SAMPLED_LINES = 200
 
 
@@ -49,8 +48,7 @@ def read_steps(text: str) -> dict[str, Any]:
     if not halves["a"] or not halves["b"]:
         raise InputError(f"There are steps of only one half. {_LAYOUT}")
     keys: dict[str, Any] = {f"steps_{name}": [row[:3] for row in rows] for name, rows in halves.items()}
-    if rounding := _ROUNDING.search(text[:10_000]):
-        keys["rounding"] = rounding[1]
+    keys |= settings_in_comments(text)
     if facts := _DAUGHTER.search(text[:10_000]):
         keys["daughter"] = dict(re.findall(r"(\w+)=([\w.+-]+)", facts[1]))
         keys |= {
@@ -61,8 +59,7 @@ def read_steps(text: str) -> dict[str, Any]:
 
 def steps_text(keys: dict[str, Any], delimiter: str) -> str:
     lines = ["# A cosmic string loop: the straight steps of its halves a and b."]
-    if "rounding" in keys:
-        lines.append(f"# rounding={float(keys['rounding'])!r}")
+    lines += [f"# {name}={float(keys[name])!r}" for name in ("rounding", "scale") if name in keys]
     if daughter := keys.get("daughter"):
         lines += [
             "# daughter " + " ".join(f"{name}={json.dumps(value)}" for name, value in daughter.items()),

@@ -67,11 +67,11 @@ def _steps(name: str, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return tangents * lengths[:, None], rest
 
 
-def tufts_bytes(a: Half, b: Half, rounding: float) -> bytes:
+def tufts_bytes(a: Half, b: Half, rounding: float, scale: float) -> bytes:
     numbers: list[ArrayLike] = []
     for tangents, lengths in ((-a.tangents[::-1], np.diff(a.knots)[::-1]), (b.tangents, np.diff(b.knots))):
         padded = np.pad(tangents, [(0, 0), (0, 1)]).ravel()
-        numbers += [[len(lengths)], padded, [len(lengths)], lengths / lengths.sum()]
+        numbers += [[len(lengths)], padded, [len(lengths)], lengths * scale]
     content = np.concatenate(numbers).astype("<f8")
     if rounding:
         content[[_MARK_PLACE, _ROUNDING_PLACE]] = _MARK, _MARK * rounding

@@ -32,6 +32,7 @@ class Fragment(AnyLoop):
     # Where its σ = 0 is at birth: a σ of its parent, or with no parent a point.
     _start: float | np.ndarray = field(repr=False)
     cutoff: float = field(repr=False)  # at which it has its verdict
+    scale: float = field(default=1.0, repr=False)
 
     @property
     def segments(self) -> int:

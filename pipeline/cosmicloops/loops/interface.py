@@ -25,6 +25,9 @@ class AnyLoop(ABC):
     ----------
     length
         The range of σ, which is the loop's energy over its tension. It is 2π for a first loop.
+    scale
+        The unit of σ in your own unit of length, so that the loop's physical length is `length * scale`.
+        It is 1 for a loop that came with no unit.
     birth
         The time at which the loop was made. It is 0 for a first loop.
     generation
@@ -33,11 +36,12 @@ class AnyLoop(ABC):
     Examples
     --------
     >>> loop = cl.turok_loop(0.3, 2.0)
-    >>> round(loop.length, 4), loop.birth
-    (6.2832, 0.0)
+    >>> round(loop.length, 4), loop.scale, loop.birth
+    (6.2832, 1.0, 0.0)
     """
 
     length: float
+    scale: float
     birth: float
     generation: int
     _piece: Piece

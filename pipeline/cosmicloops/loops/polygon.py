@@ -13,7 +13,7 @@ from cosmicloops.loops.interface import AnyLoop
 from cosmicloops.loops.pieces import PolygonPiece
 from cosmicloops.loops.segments import Half, half_of_steps
 from cosmicloops.support.errors import InputError
-from cosmicloops.support.numbers import finite_array
+from cosmicloops.support.numbers import finite_array, positive_number
 
 MAX_SEGMENTS = 200_000
 POLYGON_CUSPS = (
@@ -35,6 +35,7 @@ class Polygon(AnyLoop):
     _b: Half
     rounding: float = 0.0
     moved: float = 0.0
+    scale: float = 1.0
 
     length, birth, generation = math.tau, 0.0, 0
 
@@ -43,6 +44,8 @@ class Polygon(AnyLoop):
             raise InputError("Build a Polygon with polygon_loop(a, b), which checks its steps.")
         if self.rounding:
             checked_rounding(self.rounding)
+        if self.scale != 1:
+            positive_number("scale", self.scale)
 
     def __repr__(self) -> str:
         return f"<Polygon with {len(self._a.tangents)}/{len(self._b.tangents)} segments>"
@@ -80,8 +83,13 @@ class Polygon(AnyLoop):
 def polygon_loop(a: ArrayLike, b: ArrayLike) -> Polygon:
     """The loop whose halves a and b take these straight steps, of shapes (Ka, 3) and (Kb, 3).
 
-    Any unit of length will do. The halves must be equally long, and their steps must sum to zero
-    together, each to 1e-4 of the length. If neither half closes alone, the loop is moving.
+    Any unit of length will do, and the polygon keeps it as its `scale`. The halves must be equally long,
+    and their steps must sum to zero together, each to 1e-4 of the length. If neither half closes alone, the
+    loop is moving.
+
+    >>> square = cl.polygon_loop([[3, 0, 0], [-3, 0, 0]], [[0, 3, 0], [0, -3, 0]])
+    >>> round(square.length * square.scale, 9)
+    6.0
     """
     steps = [_checked_steps("a", a), _checked_steps("b", b)]
     unit = max(np.abs(each).max() for each in steps)
@@ -98,21 +106,29 @@ def polygon_loop(a: ArrayLike, b: ArrayLike) -> Polygon:
             f"The loop does not close: its steps sum to {gap:.2g} of its length, and the tolerance "
             f"is {TOLERANCE:g}. Give steps, not positions or unit tangents, with a a function of σ − t."
         )
+    scale = _scale_of(float(unit) * float(first + second) / 2)
     error = max(gap, abs(first - second) / first)
     if error <= _EXACT * math.sqrt(max(map(len, scaled))):
-        return Polygon(half_of_steps(scaled[0]), half_of_steps(scaled[1]))
+        return Polygon(half_of_steps(scaled[0]), half_of_steps(scaled[1]), scale=scale)
     given, halves = list(map(half_of_steps, scaled)), list(map(half_of_steps, _closed(*scaled)))
     moved = max(
         np.linalg.norm(new.tangents - old.tangents, axis=1).max()
         for new, old in zip(halves, given, strict=True)
     )
-    return Polygon(halves[0], halves[1], max(error, float(moved)), float(moved))
+    return Polygon(halves[0], halves[1], max(error, float(moved)), float(moved), scale)
 
 
 def closed_polygon(a: np.ndarray, b: np.ndarray) -> Polygon:
     """From two halves that each close by themselves, and are each scaled to length 2π."""
     first, second = (half_of_steps(each * (math.tau / np.linalg.norm(each, axis=1).sum())) for each in (a, b))
     return Polygon(first, second)
+
+
+def _scale_of(length: float) -> float:
+    """Steps that are already in units of σ keep a scale of exactly 1."""
+    if not math.isfinite(length):
+        raise InputError("The loop is too long for double precision. Give it in a larger unit.")
+    return 1.0 if math.isclose(length, math.tau, rel_tol=1e-13) else float(length / math.tau)
 
 
 def _checked_steps(name: str, values: ArrayLike) -> np.ndarray:

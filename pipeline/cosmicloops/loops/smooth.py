@@ -23,7 +23,7 @@ from cosmicloops.loops.pieces import Piece, smooth_piece
 from cosmicloops.loops.restore.from_fourier import restore
 from cosmicloops.loops.restore.from_samples import restore_samples
 from cosmicloops.support.errors import InputError
-from cosmicloops.support.numbers import finite_array
+from cosmicloops.support.numbers import finite_array, positive_number
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,45 +33,55 @@ class Loop(FourierLoop, AnyLoop):
     `a` and `b` have shape (H, 2, 3): the cos and sin vectors of harmonics 1..H. `drift` is Z.
     The centre of mass moves with velocity −Z. `rounding` is the error of the tangents that were given, and
     `moved` is the most that any tangent was changed to undo it.
+    `AnyLoop` lists what it shares with the other kinds of loop.
+
     Build one with `Loop.from_fourier` or `Loop.from_samples`, which undo any rounding. The constructor
     makes the same checks, but keeps the vectors as they are and counts their error as `rounding`.
     """
 
     moved: float = 0.0
+    scale: float = 1.0
 
     length, birth, generation = math.tau, 0.0, 0
 
     def __post_init__(self) -> None:
         given, rounding = _checked_tangents(self.a, self.b, self.drift), checked_rounding(self.rounding)
         error = float(np.abs(checked_length_errors(given)).max())
-        _set_fields(self, *given, max(rounding, error) if error > EXACT else rounding, self.moved)
+        if error > EXACT:
+            rounding = max(rounding, error)
+        _set_fields(self, *given, rounding, self.moved, positive_number("scale", self.scale))
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy that numpy made by itself would have arrays that can be changed."""
-        return trusted_loop, (self.a, self.b, self.drift, self.rounding, self.moved)
+        return trusted_loop, (self.a, self.b, self.drift, self.rounding, self.moved, self.scale)
 
     def __repr__(self) -> str:
         return f"<Loop with {len(self.a)}/{len(self.b)} harmonics>"
 
     @classmethod
-    def from_fourier(cls, a: ArrayLike, b: ArrayLike, drift: ArrayLike | None = None) -> "Loop":
+    def from_fourier(
+        cls, a: ArrayLike, b: ArrayLike, drift: ArrayLike | None = None, *, scale: float = 1.0
+    ) -> "Loop":
         """Build a loop from the Fourier vectors of a′ and b′, which must have unit length to 1e-4.
 
         What rounding broke is restored: unit length, and any symmetry that holds to within the rounding.
+        For a loop of physical length L, give `scale` = L/2π.
         """
         given = _checked_tangents(a, b, np.zeros(3) if drift is None else drift)
         tangents, rounding, moved = restore(given, checked_length_errors(given))
-        return _set_fields(object.__new__(cls), *tangents, rounding, moved)
+        return _set_fields(object.__new__(cls), *tangents, rounding, moved, positive_number("scale", scale))
 
     @classmethod
-    def from_samples(cls, a_prime: ArrayLike, b_prime: ArrayLike, u: ArrayLike | None = None) -> "Loop":
+    def from_samples(
+        cls, a_prime: ArrayLike, b_prime: ArrayLike, u: ArrayLike | None = None, *, scale: float = 1.0
+    ) -> "Loop":
         """Build a loop from (K, 3) samples of a′ and b′, evenly spaced over one period from u = v = 0.
 
         What rounding broke is restored. Give `u` if the samples were taken at values of it that were rounded
-        to fewer than four decimals.
+        to fewer than four decimals. For a loop of physical length L, give `scale` = L/2π.
         """
         tangents, rounding, moved = restore_samples(a_prime, b_prime, u)
-        return _set_fields(object.__new__(cls), *tangents, rounding, moved)
+        return _set_fields(object.__new__(cls), *tangents, rounding, moved, positive_number("scale", scale))
 
     def position(self, sigma: ArrayLike, t: ArrayLike) -> np.ndarray:
         sigma, t = np.asarray(sigma, dtype=float), np.asarray(t, dtype=float)
@@ -90,19 +100,24 @@ class Loop(FourierLoop, AnyLoop):
 
 
 def trusted_loop(
-    a: np.ndarray, b: np.ndarray, drift: np.ndarray, rounding: float = 0.0, moved: float = 0.0
+    a: np.ndarray,
+    b: np.ndarray,
+    drift: np.ndarray,
+    rounding: float = 0.0,
+    moved: float = 0.0,
+    scale: float = 1.0,
 ) -> Loop:
     """A loop of vectors that are known to be right, without the cost of checking them."""
-    return _set_fields(object.__new__(Loop), a, b, drift, rounding, moved)
+    return _set_fields(object.__new__(Loop), a, b, drift, rounding, moved, scale)
 
 
 def _set_fields(
-    loop: Loop, a: np.ndarray, b: np.ndarray, drift: np.ndarray, rounding: float, moved: float
+    loop: Loop, a: np.ndarray, b: np.ndarray, drift: np.ndarray, rounding: float, moved: float, scale: float
 ) -> Loop:
     copies = {name: np.array(values, float) for name, values in (("a", a), ("b", b), ("drift", drift))}
     for values in copies.values():
         values.flags.writeable = False
-    vars(loop).update(copies, rounding=rounding, moved=moved)
+    vars(loop).update(copies, rounding=rounding, moved=moved, scale=scale)
     return loop
 
 

@@ -126,7 +126,7 @@ def _draw_users(config: Config, harmonic: int, numbers: np.ndarray) -> Iterator[
                 raise call.returned(
                     number, "a loop with kinks", "The grid needs smooth loops: leave out method."
                 )
-            if isinstance(loop, Loop) and not loop.rounding:
+            if isinstance(loop, Loop) and not loop.rounding and loop.scale == 1:  # A batch keeps neither.
                 groups[len(loop.a), len(loop.b), is_odd(loop)].append((number, loop))
             else:
                 others[number] = loop

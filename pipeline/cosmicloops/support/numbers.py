@@ -26,3 +26,9 @@ def finite_number(name: str, value: ArrayLike) -> float:
     if array.ndim:
         raise InputError(f"{name} must be one number, not a list.")
     return float(array)
+
+
+def positive_number(name: str, value: ArrayLike) -> float:
+    if (number := finite_number(name, value)) <= 0:
+        raise InputError(f"{name} is {number:g}; give a number above 0.")
+    return number

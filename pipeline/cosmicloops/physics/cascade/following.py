@@ -73,7 +73,7 @@ def follow(loop: AnyLoop, cutoff: float) -> Cascade:
         verdict, plan = rule.first_split(piece)
         generation = parent.generation + 1 if parent else loop.generation
         fragment = Fragment(
-            piece.length, piece.kinks, generation, birth, verdict, parent, piece, start, cutoff
+            piece.length, piece.kinks, generation, birth, verdict, parent, piece, start, cutoff, loop.scale
         )
         if plan is None:
             daughters.append(fragment)
