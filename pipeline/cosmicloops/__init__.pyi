@@ -18,6 +18,7 @@ from .loopfiles.load_and_save import save_loop as save_loop
 from .loops.daughter import Fragment as Fragment
 from .loops.interface import AnyLoop as AnyLoop
 from .loops.polygon import Polygon as Polygon
+from .loops.polygon import polygon_from_points as polygon_from_points
 from .loops.polygon import polygon_loop as polygon_loop
 from .loops.smooth import Loop as Loop
 from .loops.verdict import Verdict as Verdict

@@ -4,7 +4,7 @@ from scipy import stats
 
 import cosmicloops as cl
 from cosmicloops.loops import random_walk, scherrer_press
-from cosmicloops.loops.polygon import MAX_SEGMENTS
+from cosmicloops.loops.segments import MAX_SEGMENTS
 from helpers import random_polygons
 
 SQUARE = np.array([[1.0, 0, 0], [0, 1, 0], [-1, 0, 0], [0, -1, 0]])

@@ -14,7 +14,7 @@ from cosmicloops.loops.fourier import MOST_ROUNDING, TOLERANCE
 from cosmicloops.loops.interface import AnyLoop, piece_of
 from cosmicloops.loops.pieces import Piece, PolygonPiece, SmoothPiece
 from cosmicloops.loops.polygon import polygon_loop
-from cosmicloops.loops.segments import Half
+from cosmicloops.loops.segments import Half, half_without_empty_steps
 from cosmicloops.loops.smooth import Loop, trusted_loop
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.support.errors import InputError
@@ -159,7 +159,7 @@ def keys_of(loop: AnyLoop) -> dict[str, Any]:
         keys |= {name: getattr(piece.loop, name).tolist() for name in ("a", "b", "drift")}
         parts = {"arcs_a": np.array(piece.a).tolist(), "arcs_b": np.array(piece.b).tolist()}
     else:
-        a, b = piece.a.without_empty_steps(), piece.b.without_empty_steps()
+        a, b = (half_without_empty_steps(half.steps, half.splits) for half in (piece.a, piece.b))
         keys |= {"steps_a": a.steps.tolist(), "steps_b": b.steps.tolist()}
         parts = {"splits_a": np.flatnonzero(a.splits).tolist(), "splits_b": np.flatnonzero(b.splits).tolist()}
     if isinstance(loop, Fragment) and loop.kinks:

@@ -76,8 +76,9 @@ def save_loop(loop: AnyLoop, path: PathLike) -> None:
     if isinstance(piece, PolygonPiece) and suffix == ".dat":  # That form holds only polygons.
         if "daughter" in keys:
             warnings.warn(
-                f"The Tufts form keeps only this daughter's shape and size. It loads with length 2π, where its cutoff "
-                f"is {keys['daughter']['cutoff'] * math.tau / piece.length:.4g}; a .txt keeps everything.",
+                "The Tufts form keeps only this daughter's shape and size. It loads as a first loop, whose "
+                f"cutoff is {keys['daughter']['cutoff'] * math.tau / piece.length:.4g}; "
+                "a .txt keeps everything.",
                 CosmicLoopsWarning,
                 stacklevel=2,
             )

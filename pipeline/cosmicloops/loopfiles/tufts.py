@@ -15,8 +15,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cosmicloops.loops.fourier import TOLERANCE
-from cosmicloops.loops.polygon import MAX_SEGMENTS, Polygon, polygon_loop
-from cosmicloops.loops.segments import Half
+from cosmicloops.loops.polygon import Polygon, polygon_loop
+from cosmicloops.loops.segments import MAX_SEGMENTS, Half
 from cosmicloops.support.errors import InputError
 
 _MOST_NUMBERS = 2 * (5 * MAX_SEGMENTS + 2)

@@ -1,15 +1,16 @@
 """A loop of a cascade."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from cosmicloops.loops.interface import AnyLoop
-from cosmicloops.loops.pieces import Piece
-from cosmicloops.loops.polygon import Polygon
-from cosmicloops.loops.smooth import Loop
+from cosmicloops.loops.pieces import Piece, PolygonPiece
+from cosmicloops.loops.polygon import Polygon, polygon_like
+from cosmicloops.loops.smooth import Loop, trusted_loop
+from cosmicloops.loops.transforms import fine_segments, inscribed_steps, smoothed_steps
 from cosmicloops.loops.verdict import Verdict
 
 
@@ -48,6 +49,29 @@ class Fragment(AnyLoop):
     def rounding(self) -> float:
         """The error of the first loop's tangents."""
         return self._piece.rounding
+
+    def to_polygon(self, segments: int) -> Polygon:
+        return polygon_like(self, *inscribed_steps(self._piece, segments))
+
+    def _boosted(self, velocity: np.ndarray) -> Loop | Polygon:
+        return self._as_first_loop()._boosted(velocity)
+
+    def _rotated(self, matrix: np.ndarray) -> Self:
+        return replace(self, parent=None, _piece=self._piece.rotated(matrix), _start=matrix @ self._origin)
+
+    def _smoothed(self, width: float) -> Loop | Polygon:
+        if self._piece.unbroken:
+            return self._as_first_loop()._smoothed(width)
+        return polygon_like(self, smoothed_steps(self._piece, width))
+
+    def _as_first_loop(self) -> Loop | Polygon:
+        """The same string with length 2π. Only a curved loop with kinks has no exact form as one."""
+        piece = self._piece
+        if isinstance(piece, PolygonPiece):
+            return polygon_like(self, (piece.a.steps, piece.b.steps), (piece.a.splits, piece.b.splits))
+        if loop := piece.unbroken:
+            return trusted_loop(loop.a, loop.b, loop.drift, loop.rounding, scale=self.scale)
+        return self.to_polygon(fine_segments(self._piece))
 
     @property
     def _usual_cutoff(self) -> float:

@@ -1,18 +1,24 @@
 """What every loop offers, whether it is smooth, a polygon or a daughter."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cosmicloops.loops.batch import LoopBatch
+from cosmicloops.loops.fourier import TOLERANCE
+from cosmicloops.loops.lorentz import is_slower_than_light, rest_frame_velocity, rest_length_of
 from cosmicloops.loops.pieces import Piece
+from cosmicloops.loops.shape import angular_momentum, principal_axes
 from cosmicloops.support.errors import InputError
+from cosmicloops.support.numbers import finite_array, finite_number
 
 USUAL_CUTOFF = 0.126
+
+_AT_REST = 1e-14  # a speed that is only the noise of the arithmetic
+_LEAST_WIDTH = 1e-4  # of the length; a polygon cannot have the segments for less
 
 
 class AnyLoop(ABC):
@@ -65,8 +71,29 @@ class AnyLoop(ABC):
         >>> round(cl.turok_loop(0.3, 2.0).rest_length, 4)
         6.2832
         """
-        velocity = self.velocity
-        return self.length * math.sqrt(max(0.0, 1 - velocity @ velocity))
+        return rest_length_of(self._piece)
+
+    @property
+    def angular_momentum(self) -> np.ndarray:
+        """The angular momentum in the rest frame over the tension, as a 3-vector in units of σ².
+
+        The rest frame is that of `at_rest`. Multiply by `scale**2` for your own unit.
+
+        >>> cl.turok_loop(0.3, 2.0).angular_momentum.round(3)
+        array([ 0.   , -0.421, -1.47 ])
+        """
+        return angular_momentum(self._piece)
+
+    @property
+    def axes(self) -> np.ndarray:
+        """The three principal root-mean-square radii in the rest frame, longest first, in units of σ.
+
+        They are averaged over the loop's energy and over a period.
+
+        >>> cl.turok_loop(0.3, 2.0).axes.round(3)
+        array([0.465, 0.433, 0.276])
+        """
+        return principal_axes(self._piece)
 
     def position(self, sigma: ArrayLike, t: ArrayLike) -> np.ndarray:
         """r(σ, t), in units of σ, with the broadcast shape of σ and t and a last axis of 3.
@@ -84,7 +111,7 @@ class AnyLoop(ABC):
         """∂r/∂t in units of c, for the same σ and t as `position`, and in the same shape.
 
         >>> cl.turok_loop(0.3, 2.0).string_velocity(1.0, 0.5).round(3)
-        array([-0.352, -0.526,  0.234])
+        array([-0.282, -0.525,  0.234])
         """
         a, b = self._piece.tangents(*self._places_on_halves(sigma, t))
         return (b - a) / 2
@@ -107,6 +134,84 @@ class AnyLoop(ABC):
     def b_prime(self, v: ArrayLike) -> np.ndarray:
         """b′(v), a unit vector for each v = σ + (t − birth). At a kink it is the value just after it."""
         return self._piece.tangents(0.0, v)[1]
+
+    def boosted(self, velocity: ArrayLike) -> "AnyLoop":
+        """The loop after a Lorentz boost that gives this velocity, in units of c, to anything at rest.
+
+        The result is a first loop, so its `length` is 2π and its `scale` has changed with its energy.
+        A smooth loop stays smooth, unless that needs over 1001 harmonics: then a warning says that a fine
+        polygon stands for it. Any loop with kinks becomes a `Polygon`. That is exact if it had straight
+        segments, and is a fine inscribed polygon for the daughter of a smooth loop.
+
+        >>> moving = cl.turok_loop(0.3, 2.0).boosted([0.6, 0, 0])
+        >>> round(moving.scale, 9), round(moving.rest_length * moving.scale, 4)
+        (1.25, 6.2832)
+        """
+        velocity = finite_array("velocity", velocity)
+        if velocity.shape != (3,) or np.abs(velocity).max() >= 1 or not is_slower_than_light(velocity):
+            raise InputError("velocity must be three numbers, in units of c, with a speed below 1.")
+        return self._boosted(velocity) if velocity.any() else self
+
+    def at_rest(self) -> "AnyLoop":
+        """The loop in the frame of its centre of mass, as `boosted` gives it, or itself if it is at rest.
+
+        >>> cl.turok_loop(0.3, 2.0).boosted([0.6, 0, 0]).at_rest().velocity
+        array([0., 0., 0.])
+        """
+        velocity = rest_frame_velocity(self._piece)
+        return self._boosted(velocity) if np.abs(velocity).max() > _AT_REST else self
+
+    def rotated(self, matrix: ArrayLike) -> Self:
+        """The same kind of loop, with every position r moved to `matrix @ r`.
+
+        The 3 × 3 matrix must be a rotation or a reflection. A daughter keeps its clock and its verdict, and
+        has no `parent`.
+
+        >>> quarter_turn = [[0, -1, 0], [1, 0, 0], [0, 0, 1]]
+        >>> cl.turok_loop(0.3, 2.0).rotated(quarter_turn).tangent(0, 0).round(3)
+        array([0., 1., 0.])
+        """
+        return self._rotated(_checked_rotation(matrix))
+
+    def smoothed(self, width: float) -> "AnyLoop":
+        """The loop with its kinks and wiggles rounded off, over a range `width` of σ.
+
+        Both halves are convolved with a Gaussian whose standard deviation is `width`, and then stretched so
+        that the loop keeps its physical length and its velocity. The result is a first loop. A smooth loop
+        stays smooth, as under `boosted`. Any other becomes a `Polygon` whose segments are far shorter than
+        `width`.
+
+        >>> square = cl.polygon_from_points(*[[[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 1]]] * 2)
+        >>> square.smoothed(0.2)
+        <Polygon with 1024/1024 segments>
+        """
+        width, least = finite_number("width", width), _LEAST_WIDTH * self.length
+        if width and not least <= width <= self.length / 2:
+            raise InputError(
+                f"width is {width:g}; give 0, or from {least:.2g} to {self.length / 2:.2g} in units of σ. "
+                "Divide a physical width by the loop's scale."
+            )
+        return self._smoothed(width) if width else self
+
+    @abstractmethod
+    def to_polygon(self, segments: int) -> "AnyLoop":
+        """A `Polygon` with this many segments in each half, and the same physical length and velocity.
+
+        Its corners lie about evenly along the loop's halves, and include the loop's own if there is room for
+        them. So a polygon keeps its shape exactly unless it is given fewer segments than it has.
+
+        >>> cl.turok_loop(0.3, 2.0).to_polygon(200)
+        <Polygon with 200/200 segments>
+        """
+
+    @abstractmethod
+    def _boosted(self, velocity: np.ndarray) -> "AnyLoop": ...
+
+    @abstractmethod
+    def _rotated(self, matrix: np.ndarray) -> Self: ...
+
+    @abstractmethod
+    def _smoothed(self, width: float) -> "AnyLoop": ...
 
     @property
     def _usual_cutoff(self) -> float:
@@ -133,3 +238,19 @@ def piece_of(loop: AnyLoop) -> Piece:
             "load_loop reads one from a file."
         )
     return loop._piece
+
+
+def _checked_rotation(values: ArrayLike) -> np.ndarray:
+    matrix = finite_array("matrix", values)
+    if matrix.shape != (3, 3) or np.abs(matrix).max() > 2 or not _is_orthogonal(matrix, TOLERANCE):
+        raise InputError(
+            f"matrix must be 3 × 3, with rows that are orthogonal unit vectors to {TOLERANCE:g}."
+        )
+    if _is_orthogonal(matrix, 0.0):
+        return matrix
+    left, _, right = np.linalg.svd(matrix)  # The nearest exact rotation keeps each tangent's unit length.
+    return left @ right
+
+
+def _is_orthogonal(matrix: np.ndarray, tolerance: float) -> bool:
+    return bool(np.abs(matrix @ matrix.T - np.eye(3)).max() <= tolerance)

@@ -61,6 +61,10 @@ class SmoothPiece(NamedTuple):
         b = cut(self.b, self.length, [(start + age, length) for start, length in spans])
         return SmoothPiece(self.loop, a, b, sum(length for _, length in spans), symmetric)
 
+    def rotated(self, matrix: np.ndarray) -> "SmoothPiece":
+        a, b, drift = (vectors @ matrix.T for vectors in (self.loop.a, self.loop.b, self.loop.drift))
+        return self._replace(loop=FourierLoop(a, b, drift, self.rounding))
+
     def displacements(self, u: ArrayLike, v: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """a(u) − a(0) and b(v) − b(0)."""
         loop = self.loop
@@ -116,6 +120,10 @@ class PolygonPiece(NamedTuple):
         a = self.a.cut([(start - age, length) for start, length in spans])
         b = self.b.cut([(start + age, length) for start, length in spans])
         return PolygonPiece(a, b, sum(length for _, length in spans), self.rounding)
+
+    def rotated(self, matrix: np.ndarray) -> "PolygonPiece":
+        a, b = (half._replace(tangents=half.tangents @ matrix.T) for half in (self.a, self.b))
+        return self._replace(a=a, b=b)
 
     def displacements(self, u: ArrayLike, v: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         return self.a.displacement(u), self.b.displacement(v)

@@ -1,26 +1,33 @@
 """A loop whose halves are straight segments."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cosmicloops.loops.fourier import TOLERANCE, checked_rounding
+from cosmicloops.loops.fourier import MOST_ROUNDING, TOLERANCE, checked_rounding, lengths
 from cosmicloops.loops.interface import AnyLoop
+from cosmicloops.loops.lorentz import Halves, boost, doppler_factor
 from cosmicloops.loops.pieces import PolygonPiece
-from cosmicloops.loops.segments import Half, half_of_steps
+from cosmicloops.loops.segments import MAX_SEGMENTS, Half, half_of_steps, half_without_empty_steps
+from cosmicloops.loops.transforms import (
+    inscribed_steps,
+    perturbed_steps,
+    smoothed_steps,
+)
 from cosmicloops.support.errors import InputError
-from cosmicloops.support.numbers import finite_array, positive_number
+from cosmicloops.support.numbers import finite_array, finite_number, positive_number, whole_number_in
 
-MAX_SEGMENTS = 200_000
 POLYGON_CUSPS = (
     "A polygon has no true cusps. Counted instead: where a′ and −b′ cross once the jumps between its own "
     "segments, but not those made by splits, are joined by arcs."
 )
 _EXACT = 1e-14  # errors of closure below this are those of double precision
+_REPEATED = 1e-9  # of the size of the curve: a last point that is this near the first repeats it
+_LARGEST_PERTURBATION = 0.1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,6 +68,40 @@ class Polygon(AnyLoop):
     @property
     def drift(self) -> np.ndarray:
         return (self.a.sum(axis=0) - self.b.sum(axis=0)) / (2 * math.tau)
+
+    def to_polygon(self, segments: int) -> "Polygon":
+        return polygon_like(self, *inscribed_steps(self._piece, segments))
+
+    def perturbed(self, size: float = 1e-5, *, seed: int = 0) -> "Polygon":
+        """The polygon with each step changed at random, by about `size` times its own length.
+
+        A loop on a lattice meets itself exactly at corners, where it neither crosses nor misses itself, so
+        it is undecided. This moves it off the lattice, and keeps its length and velocity. Whether it then
+        crosses at such a corner depends on the `seed`.
+
+        >>> square = cl.polygon_loop([[1, 0, 0], [-1, 0, 0]], [[0, 1, 0], [0, -1, 0]])
+        >>> square.perturbed(seed=1)
+        <Polygon with 2/2 segments>
+        """
+        if not 0 < (size := finite_number("size", size)) <= _LARGEST_PERTURBATION:
+            raise InputError(f"size is {size:g}; give a number above 0 and up to {_LARGEST_PERTURBATION:g}.")
+        rng = np.random.default_rng(whole_number_in("seed", seed, 0, 2**63 - 1))
+        return polygon_like(self, perturbed_steps(self._piece, size, rng), (self._a.splits, self._b.splits))
+
+    def _boosted(self, velocity: np.ndarray) -> "Polygon":
+        return polygon_like(
+            self,
+            boost((self.a, self.b), velocity),
+            (self._a.splits, self._b.splits),
+            doppler_factor(velocity),
+        )
+
+    def _rotated(self, matrix: np.ndarray) -> Self:
+        piece = self._piece.rotated(matrix)
+        return replace(self, _a=piece.a, _b=piece.b)
+
+    def _smoothed(self, width: float) -> "Polygon":
+        return polygon_like(self, smoothed_steps(self._piece, width))
 
     @cached_property
     def _piece(self) -> PolygonPiece:  # type: ignore[override]
@@ -106,7 +147,7 @@ def polygon_loop(a: ArrayLike, b: ArrayLike) -> Polygon:
             f"The loop does not close: its steps sum to {gap:.2g} of its length, and the tolerance "
             f"is {TOLERANCE:g}. Give steps, not positions or unit tangents, with a a function of σ − t."
         )
-    scale = _scale_of(float(unit) * float(first + second) / 2)
+    scale = scale_of(float(unit) * float(first + second) / 2)
     error = max(gap, abs(first - second) / first)
     if error <= _EXACT * math.sqrt(max(map(len, scaled))):
         return Polygon(half_of_steps(scaled[0]), half_of_steps(scaled[1]), scale=scale)
@@ -118,26 +159,72 @@ def polygon_loop(a: ArrayLike, b: ArrayLike) -> Polygon:
     return Polygon(halves[0], halves[1], max(error, float(moved)), float(moved), scale)
 
 
+def polygon_from_points(a: ArrayLike, b: ArrayLike) -> Polygon:
+    """The loop at rest whose halves a and b run through these points, of shapes (Ka, 3) and (Kb, 3).
+
+    Any two closed curves will do, in any unit of length. The last point of each is joined to its first, which
+    it may repeat. The two halves of a loop are equally long, so both curves are scaled to the mean of their
+    lengths, and that is the loop's physical length.
+
+    >>> triangle = [[0, 0, 0], [3, 0, 0], [0, 4, 0]]
+    >>> loop = cl.polygon_from_points(triangle, [[0, 0, 0], [0, 0, 6]])
+    >>> round(loop.length * loop.scale, 9)
+    12.0
+    """
+    halves = []
+    for name, values in (("a", a), ("b", b)):
+        points = _checked_rows(name, values, "point", MAX_SEGMENTS + 1)
+        if not (points != points[:1]).any():
+            raise InputError(f"{name} has fewer than two different points; give points along a closed curve.")
+        if lengths(points[-1] - points[0]) <= _REPEATED * np.ptp(points, axis=0).max():
+            points = points[:-1]
+        halves.append(np.roll(points, -1, axis=0) - points)
+    totals = np.array([lengths(steps).sum() for steps in halves])
+    return polygon_loop(
+        *(steps * (totals.mean() / total) for steps, total in zip(halves, totals, strict=True))
+    )
+
+
 def closed_polygon(a: np.ndarray, b: np.ndarray) -> Polygon:
     """From two halves that each close by themselves, and are each scaled to length 2π."""
     first, second = (half_of_steps(each * (math.tau / np.linalg.norm(each, axis=1).sum())) for each in (a, b))
     return Polygon(first, second)
 
 
-def _scale_of(length: float) -> float:
+def polygon_like(
+    loop: AnyLoop, steps: Halves, splits: Halves | None = None, magnification: float = 1.0
+) -> Polygon:
+    """The polygon of steps that were made from `loop`, in its units of σ.
+
+    `splits` marks the steps that begin at the kink of a split. `magnification` multiplies its rounding.
+    """
+    marks = splits or (None, None)
+    a, b = (half_without_empty_steps(*half) for half in zip(steps, marks, strict=True))
+    closed = polygon_loop(a.steps, b.steps)
+    rounding = min(max(closed.rounding, magnification * loop._piece.rounding), MOST_ROUNDING)
+    halves = closed._a._replace(splits=a.splits), closed._b._replace(splits=b.splits)
+    return Polygon(*halves, rounding, closed.moved, loop.scale * closed.scale)
+
+
+def scale_of(length: float) -> float:
     """Steps that are already in units of σ keep a scale of exactly 1."""
     if not math.isfinite(length):
         raise InputError("The loop is too long for double precision. Give it in a larger unit.")
     return 1.0 if math.isclose(length, math.tau, rel_tol=1e-13) else float(length / math.tau)
 
 
+def _checked_rows(name: str, values: ArrayLike, what: str, most: int) -> np.ndarray:
+    rows = finite_array(name, values)
+    if rows.ndim != 2 or rows.shape[1] != 3:
+        raise InputError(f"{name} has shape {rows.shape}; give one row of x, y, z for each {what}.")
+    if len(rows) > most:
+        raise InputError(f"{name} has {len(rows):,} segments; the limit is {MAX_SEGMENTS:,}.")
+    return rows
+
+
 def _checked_steps(name: str, values: ArrayLike) -> np.ndarray:
     """Without any of no length."""
-    steps = finite_array(name, values)
-    if steps.ndim != 2 or steps.shape[1] != 3:
-        raise InputError(f"{name} has shape {steps.shape}; give one row of x, y, z for each step.")
-    if len(steps) > MAX_SEGMENTS:
-        raise InputError(f"{name} has {len(steps):,} segments; the limit is {MAX_SEGMENTS:,}.")
+    steps = _checked_rows(name, values, "step", MAX_SEGMENTS)
     sizes = np.abs(steps).max(axis=1, initial=0)
     steps = steps[sizes > 1e-15 * sizes.max(initial=0)]
     if len(steps) < 2:

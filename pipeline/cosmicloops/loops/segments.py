@@ -57,13 +57,6 @@ class Half(NamedTuple):
             self.tangents[np.concatenate(segments)], np.concatenate(lengths), np.concatenate(splits)
         )
 
-    def without_empty_steps(self) -> "Half":
-        """A cut just beside a corner can leave one. Its kink passes to the next step."""
-        kept = np.flatnonzero(np.diff(self.knots) > 1e-14 * self.knots[-1])
-        splits = np.zeros(len(kept), bool)
-        splits[np.searchsorted(kept, np.flatnonzero(self.splits)) % len(kept)] = True
-        return half_of_steps(self.steps[kept])._replace(splits=splits)
-
     def _segment(self, s: np.ndarray) -> np.ndarray:
         return np.searchsorted(self.knots[1:-1], s, side="right")
 
@@ -71,3 +64,16 @@ class Half(NamedTuple):
 def half_of_steps(steps: np.ndarray) -> Half:
     lengths = np.linalg.norm(steps, axis=1)
     return Half.of(steps / lengths[:, None], lengths)
+
+
+def half_without_empty_steps(steps: np.ndarray, splits: np.ndarray | None) -> Half:
+    """A cut just beside a corner can leave an empty step. Any kink of a split there passes to the next."""
+    lengths = np.linalg.norm(steps, axis=1)
+    kept = np.flatnonzero(lengths > 1e-14 * lengths.sum())
+    half = half_of_steps(steps[kept])
+    if splits is not None:
+        half.splits[np.searchsorted(kept, np.flatnonzero(splits)) % len(kept)] = True
+    return half
+
+
+MAX_SEGMENTS = 200_000

@@ -1,9 +1,10 @@
 """A loop of string, as Fourier series of its two halves."""
 
 import math
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,17 +13,35 @@ from cosmicloops.loops.batch import LoopBatch
 from cosmicloops.loops.fourier import (
     EXACT,
     MAX_HARMONIC,
+    MOST_ROUNDING,
     FourierLoop,
     Tangents,
     checked_length_errors,
     checked_rounding,
     fourier_sum,
+    lengths,
+    on_grid,
 )
 from cosmicloops.loops.interface import AnyLoop
+from cosmicloops.loops.lorentz import Halves, boost, doppler_factor, rest_frame_velocity
 from cosmicloops.loops.pieces import Piece, smooth_piece
+from cosmicloops.loops.polygon import (
+    Polygon,
+    polygon_like,
+    scale_of,
+)
 from cosmicloops.loops.restore.from_fourier import restore
 from cosmicloops.loops.restore.from_samples import restore_samples
-from cosmicloops.support.errors import InputError
+from cosmicloops.loops.transforms import (
+    FINE_GRID,
+    blurred,
+    fine_segments,
+    fourier_series,
+    inscribed_steps,
+    smoothed_steps,
+    with_momentum_of,
+)
+from cosmicloops.support.errors import CosmicLoopsWarning, InputError
 from cosmicloops.support.numbers import finite_array, positive_number
 
 
@@ -89,6 +108,41 @@ class Loop(FourierLoop, AnyLoop):
             self.b, sigma + t, derivative=-1
         )
         return periodic / 2 - t[..., None] * self.drift
+
+    def to_polygon(self, segments: int) -> Polygon:
+        return polygon_like(self, *inscribed_steps(self._piece, segments))
+
+    def _boosted(self, velocity: np.ndarray) -> "Loop | Polygon":
+        steps = boost(self._fine_steps(), velocity)
+        if loop := self._fitted(steps, doppler_factor(velocity)):
+            return loop
+        return self.to_polygon(fine_segments(self._piece))._boosted(velocity)
+
+    def _rotated(self, matrix: np.ndarray) -> Self:
+        return replace(self, a=self.a @ matrix.T, b=self.b @ matrix.T, drift=self.drift @ matrix.T)
+
+    def _smoothed(self, width: float) -> "Loop | Polygon":
+        at_rest = boost(self._fine_steps(), rest_frame_velocity(self._piece))
+        steps = with_momentum_of(self._piece, blurred(at_rest, width, self.length))
+        return self._fitted(steps, 1.0) or polygon_like(self, smoothed_steps(self._piece, width))
+
+    def _fine_steps(self) -> Halves:
+        """The tangents on a fine grid, times its spacing."""
+        a, b = on_grid(Tangents(self.a, self.b, self.drift), FINE_GRID) * (math.tau / FINE_GRID)
+        return a, b
+
+    def _fitted(self, steps: Halves, magnification: float) -> "Loop | None":
+        """The smooth loop of steps that were made from this one. `magnification` multiplies its rounding."""
+        if (tangents := fourier_series(steps)) is None:
+            warnings.warn(
+                f"The result needs more than {MAX_HARMONIC} harmonics, so a fine polygon stands for it.",
+                CosmicLoopsWarning,
+                stacklevel=4,
+            )
+            return None
+        loop, scale = Loop.from_fourier(*tangents), self.scale * scale_of(float(lengths(steps[0]).sum()))
+        rounding = min(max(loop.rounding, magnification * self.rounding), MOST_ROUNDING)
+        return trusted_loop(loop.a, loop.b, loop.drift, rounding, loop.moved, scale)
 
     @cached_property
     def _piece(self) -> Piece:  # type: ignore[override]

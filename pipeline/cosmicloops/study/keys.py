@@ -5,7 +5,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
 
 from cosmicloops.families.registry import FAMILIES, traits_of
-from cosmicloops.loops.polygon import MAX_SEGMENTS
+from cosmicloops.loops.segments import MAX_SEGMENTS
 from cosmicloops.loops.smooth import MAX_HARMONIC
 from cosmicloops.physics.cutoff_limits import MAX_GRID_POINTS, MIN_GRID_POINTS, check_cutoff, check_grid
 from cosmicloops.study.harmonics import checked_harmonic, harmonics_of

@@ -1,6 +1,8 @@
 """Checking the numbers and arrays that users pass to functions."""
 
 import reprlib
+from numbers import Integral
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -31,4 +33,11 @@ def finite_number(name: str, value: ArrayLike) -> float:
 def positive_number(name: str, value: ArrayLike) -> float:
     if (number := finite_number(name, value)) <= 0:
         raise InputError(f"{name} is {number:g}; give a number above 0.")
+    return number
+
+
+def whole_number_in(name: str, value: object, least: int, most: int) -> int:
+    is_whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if not is_whole or not least <= (number := int(cast(float, value))) <= most:
+        raise InputError(f"{name} is {reprlib.repr(value)}; give a whole number from {least:,} to {most:,}.")
     return number

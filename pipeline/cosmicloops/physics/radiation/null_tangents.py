@@ -10,6 +10,7 @@ import numpy as np
 
 from cosmicloops.compiled.jit import entry, inline, kernel
 from cosmicloops.loops.arcs import UNBROKEN, Arcs
+from cosmicloops.loops.lorentz import seen_from
 from cosmicloops.loops.pieces import Piece, SmoothPiece
 from cosmicloops.loops.restore.symmetries import find_pattern
 from cosmicloops.loops.segments import Half
@@ -82,13 +83,13 @@ def _smooth_track(
     return track
 
 
+_seen_from = inline(seen_from)
+
+
 @inline
 def _write_at_rest(x: float, y: float, z: float, velocity: np.ndarray, row: np.ndarray, column: int) -> None:
     """Boost the null vector (1, x, y, z)."""
-    vx, vy, vz = velocity[0], velocity[1], velocity[2]
-    gamma = 1 / math.sqrt(1 - (vx * vx + vy * vy + vz * vz))
-    shift = gamma * gamma / (1 + gamma) * (vx * x + vy * y + vz * z) - gamma
-    x, y, z = x + shift * vx, y + shift * vy, z + shift * vz
+    x, y, z = _seen_from(velocity, 1.0, x, y, z)
     time = math.sqrt(x * x + y * y + z * z)
     row[column], row[column + 1], row[column + 2], row[column + TIME] = x / time, y / time, z / time, time
 

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from cosmicloops.compiled.lanes import WIDTH
 from cosmicloops.loops.interface import AnyLoop, piece_of
+from cosmicloops.loops.lorentz import is_slower_than_light
 from cosmicloops.loops.pieces import Piece
 from cosmicloops.loops.restore.symmetries import find_pattern
 from cosmicloops.physics.radiation.coincidence import approaches_of, power_beyond
@@ -27,7 +28,6 @@ _MOST_HARMONICS = 10_000  # in one call of `spectrum`
 _CURVE_ERROR, _CURVE_SHARE, _COARSEST = 0.08, 0.2, 0.5
 _FAINT = 1e-7  # a Pₙ under this times Γ/n² is found only to that
 _BRIGHTEST = 500.0  # stands for any larger Γ there, as an infinite one would make every Pₙ faint
-_LEAST_REST_MASS = 1e-12  # squared, against the energy: below it, rounding hides the rest frame
 _WIDEST_FEATURE = 0.3  # on the sky, in radians
 # Of a small cell. That of the sum is mostly from sampling n, and a polygon's Pₙ are the rougher.
 _POLYGON_NOISE, _SMOOTH_NOISE, _HARMONIC_NOISE = 0.055, 0.045, 0.03
@@ -108,7 +108,7 @@ def radiation(loop: AnyLoop, rtol: float = 0.01) -> Radiation:
 
 
 def radiation_of(piece: Piece, rtol: float, patience: float = 1.0) -> Radiation:
-    if not _has_rest_frame(piece):
+    if not is_slower_than_light(piece.velocity):
         return _without_gamma(math.nan, _NO_REST_FRAME, piece, rtol)
     source = _source(piece, rtol)
     approaches = approaches_of(source)
@@ -155,13 +155,8 @@ def power_over_sky(found: Radiation, directions: np.ndarray, repeats: int) -> np
     return totals.reshape(*directions.shape[:-1], repeats).mean(axis=-1)
 
 
-def _has_rest_frame(piece: Piece) -> bool:
-    velocity = piece.velocity
-    return bool(1 - velocity @ velocity > _LEAST_REST_MASS)
-
-
 def _source(piece: Piece, rtol: float) -> Source:
-    if not _has_rest_frame(piece):
+    if not is_slower_than_light(piece.velocity):
         raise InputError(_NO_REST_FRAME)
     resolution, stride = min(_COARSEST, (_CURVE_SHARE * rtol / _CURVE_ERROR) ** 0.25), 1
     if loop := piece.unbroken:  # A half that repeats radiates only in multiples.

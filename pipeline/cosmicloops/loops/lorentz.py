@@ -1,0 +1,68 @@
+"""Changes of frame. The speed of light is 1.
+
+Each half of a loop is a null curve. When σ advances by ds, b takes the step (ds, Δb) through spacetime, and
+a, which runs the other way, takes the step (ds, −Δa).
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cosmicloops.loops.fourier import lengths
+from cosmicloops.loops.pieces import Piece
+from cosmicloops.support.errors import InputError
+
+Halves = tuple[np.ndarray, np.ndarray]  # rows of vectors for a, and for b
+
+_LEAST_REST_MASS = 1e-12  # squared, against the energy: below it, rounding hides the rest frame
+
+
+def seen_from(velocity: np.ndarray, t: Any, x: Any, y: Any, z: Any) -> tuple[Any, Any, Any]:
+    """The space part of (t, x, y, z) in a frame that moves at `velocity`.
+
+    It is written by components so that kernels can compile it too.
+    """
+    vx, vy, vz = velocity[0], velocity[1], velocity[2]
+    gamma = 1 / math.sqrt(1 - (vx * vx + vy * vy + vz * vz))
+    shift = gamma * gamma / (1 + gamma) * (vx * x + vy * y + vz * z) - gamma * t
+    return x + shift * vx, y + shift * vy, z + shift * vz
+
+
+def boost(halves: Halves, velocity: np.ndarray, spans: tuple[ArrayLike, ArrayLike] | None = None) -> Halves:
+    """Steps along a and b, once the loop has been given this velocity.
+
+    `spans` gives the range of σ that each step covers. By default that is its length, as for a straight step.
+    """
+    a, b = halves
+    span_a, span_b = spans or (lengths(a), lengths(b))
+    return (
+        np.stack(seen_from(velocity, span_a, *a.T), axis=-1),
+        np.stack(seen_from(-velocity, span_b, *b.T), axis=-1),
+    )
+
+
+def is_slower_than_light(velocity: np.ndarray) -> bool:
+    return bool(1 - velocity @ velocity > _LEAST_REST_MASS)
+
+
+def rest_frame_velocity(piece: Piece) -> np.ndarray:
+    """The velocity that brings the piece to rest."""
+    if not is_slower_than_light(velocity := piece.velocity):
+        raise InputError(
+            "The loop moves at the speed of light, to within rounding, so it has no rest frame. "
+            "Give a loop whose halves are not straight lines."
+        )
+    return -velocity
+
+
+def rest_length_of(piece: Piece) -> float:
+    velocity = piece.velocity
+    return piece.length * math.sqrt(max(0.0, 1 - velocity @ velocity))
+
+
+def doppler_factor(velocity: np.ndarray) -> float:
+    """The most by which a boost magnifies a small angle between two tangents, such as an error in one."""
+    speed = float(lengths(velocity))
+    return math.sqrt((1 + speed) / (1 - speed))

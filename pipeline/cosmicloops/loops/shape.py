@@ -1,0 +1,57 @@
+"""The angular momentum and the principal axes of a loop, in its rest frame.
+
+There each half is a closed curve, and both quantities are sums of one integral round each curve.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cosmicloops.loops.fourier import lengths
+from cosmicloops.loops.lorentz import boost, rest_frame_velocity
+from cosmicloops.loops.pieces import Piece
+
+# Gauss–Legendre nodes. Along a segment the integrands are quadratic, so two are exact. In a wavelength of
+# the highest harmonic they oscillate three times at most, and twenty reach double precision.
+_NODES_IN_SEGMENT, _NODES_IN_WAVELENGTH = 2, 20
+
+
+class _Curve(NamedTuple):
+    """A half at the nodes of a quadrature. Each step is the tangent times the node's weight."""
+
+    points: np.ndarray
+    steps: np.ndarray
+
+
+def angular_momentum(piece: Piece) -> np.ndarray:
+    """J = ∮ r × ∂r/∂t dσ = (∮ b × db − ∮ a × da) / 4, as the terms with both a and b cancel."""
+    a, b = (np.cross(curve.points, curve.steps).sum(axis=0) for curve in _curves_at_rest(piece))
+    return (b - a) / 4
+
+
+def principal_axes(piece: Piece) -> np.ndarray:
+    """In a period each point of a meets each point of b, so the covariance of r is that of (a + b)/2."""
+    a, b = (
+        np.cov(curve.points.T, aweights=lengths(curve.steps), bias=True) for curve in _curves_at_rest(piece)
+    )
+    return np.sqrt(np.linalg.eigvalsh((a + b) / 4)[::-1].clip(0))
+
+
+def _curves_at_rest(piece: Piece) -> tuple[_Curve, _Curve]:
+    velocity = rest_frame_velocity(piece)
+    (u, u_weights), (v, v_weights) = map(_quadrature, piece.corners(), piece.harmonics)
+    a_points, b_points = boost(piece.displacements(u, v), velocity, spans=(u, v))
+    a_tangents, b_tangents = boost(piece.tangents(u, v), velocity)
+    return _Curve(a_points, a_tangents * u_weights[:, None]), _Curve(
+        b_points, b_tangents * v_weights[:, None]
+    )
+
+
+def _quadrature(corners: np.ndarray, harmonic: int) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes and weights along one half. No interval has a corner inside it."""
+    edges = corners
+    if harmonic:
+        edges = np.union1d(corners, np.arange(0, corners[-1], 2 * np.pi / harmonic))
+    nodes, weights = np.polynomial.legendre.leggauss(_NODES_IN_WAVELENGTH if harmonic else _NODES_IN_SEGMENT)
+    half_widths = np.diff(edges)[:, None] / 2
+    return (edges[:-1, None] + half_widths * (nodes + 1)).ravel(), (half_widths * weights).ravel()
