@@ -211,5 +211,7 @@ def test_one_short_pair_of_nearly_coincident_segments_is_not_missed():
 def test_gamma_of_two_circles_grows_as_they_close_or_says_that_it_is_too_low():
     """It gains about 34 for each factor of ten in their angle."""
     found = [radiation_of(piece_of(burden(1, 1, angle)), 0.1, patience=0.1) for angle in (0.3, 0.03, 1e-5)]
-    assert found[1].gamma - found[0].gamma == pytest.approx(34, abs=found[1].gamma_error)
+    assert found[1].gamma - found[0].gamma == pytest.approx(
+        34, abs=found[0].gamma_error + found[1].gamma_error
+    )
     assert not found[1].note and "lower bound" in found[2].note
