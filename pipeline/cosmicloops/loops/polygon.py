@@ -9,24 +9,29 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cosmicloops.loops.fourier import MOST_ROUNDING, TOLERANCE, checked_rounding, lengths
+from cosmicloops.loops.given_steps import (
+    EXACTLY_CLOSED,
+    about_positions,
+    checked_steps,
+    closed_exactly,
+    steps_between,
+)
 from cosmicloops.loops.interface import AnyLoop
 from cosmicloops.loops.lorentz import Halves, boost, doppler_factor
 from cosmicloops.loops.pieces import PolygonPiece
-from cosmicloops.loops.segments import MAX_SEGMENTS, Half, half_of_steps, half_without_empty_steps
+from cosmicloops.loops.segments import Half, half_of_steps, half_without_empty_steps
 from cosmicloops.loops.transforms import (
     inscribed_steps,
     perturbed_steps,
     smoothed_steps,
 )
 from cosmicloops.support.errors import InputError
-from cosmicloops.support.numbers import finite_array, finite_number, positive_number, whole_number_in
+from cosmicloops.support.numbers import finite_number, positive_number, whole_number_in
 
 POLYGON_CUSPS = (
     "A polygon has no true cusps. Counted instead: where a′ and −b′ cross once the jumps between its own "
     "segments, but not those made by splits, are joined by arcs."
 )
-_EXACT = 1e-14  # errors of closure below this are those of double precision
-_REPEATED = 1e-9  # of the size of the curve: a last point that is this near the first repeats it
 _LARGEST_PERTURBATION = 0.1
 
 
@@ -132,26 +137,27 @@ def polygon_loop(a: ArrayLike, b: ArrayLike) -> Polygon:
     >>> round(square.length * square.scale, 9)
     6.0
     """
-    steps = [_checked_steps("a", a), _checked_steps("b", b)]
+    steps = [checked_steps("a", a), checked_steps("b", b)]
     unit = max(np.abs(each).max() for each in steps)
     steps = [each / unit for each in steps]
     first, second = (np.linalg.norm(each, axis=1).sum() for each in steps)
     if abs(first - second) > TOLERANCE * max(first, second):
         raise InputError(
             f"a has length {first * unit:.6g} and b has {second * unit:.6g}. Both halves of a loop are "
-            "equally long: give them in the same unit, or scale one."
+            f"equally long: give them in the same unit, or scale one. {about_positions(a, b)}"
         )
     scaled = [each * (math.tau / length) for each, length in zip(steps, (first, second), strict=True)]
     if (gap := float(np.linalg.norm(scaled[0].sum(axis=0) + scaled[1].sum(axis=0))) / math.tau) > TOLERANCE:
         raise InputError(
             f"The loop does not close: its steps sum to {gap:.2g} of its length, and the tolerance "
-            f"is {TOLERANCE:g}. Give steps, not positions or unit tangents, with a a function of σ − t."
+            f"is {TOLERANCE:g}. Give steps, not unit tangents, with a a function of σ − t. "
+            + about_positions(a, b)
         )
     scale = scale_of(float(unit) * float(first + second) / 2)
     error = max(gap, abs(first - second) / first)
-    if error <= _EXACT * math.sqrt(max(map(len, scaled))):
+    if error <= EXACTLY_CLOSED * math.sqrt(max(map(len, scaled))):
         return Polygon(half_of_steps(scaled[0]), half_of_steps(scaled[1]), scale=scale)
-    given, halves = list(map(half_of_steps, scaled)), list(map(half_of_steps, _closed(*scaled)))
+    given, halves = list(map(half_of_steps, scaled)), list(map(half_of_steps, closed_exactly(*scaled)))
     moved = max(
         np.linalg.norm(new.tangents - old.tangents, axis=1).max()
         for new, old in zip(halves, given, strict=True)
@@ -171,14 +177,7 @@ def polygon_from_points(a: ArrayLike, b: ArrayLike) -> Polygon:
     >>> round(loop.length * loop.scale, 9)
     12.0
     """
-    halves = []
-    for name, values in (("a", a), ("b", b)):
-        points = _checked_rows(name, values, "point", MAX_SEGMENTS + 1)
-        if not (points != points[:1]).any():
-            raise InputError(f"{name} has fewer than two different points; give points along a closed curve.")
-        if lengths(points[-1] - points[0]) <= _REPEATED * np.ptp(points, axis=0).max():
-            points = points[:-1]
-        halves.append(np.roll(points, -1, axis=0) - points)
+    halves = [steps_between(name, points) for name, points in (("a", a), ("b", b))]
     totals = np.array([lengths(steps).sum() for steps in halves])
     return polygon_loop(
         *(steps * (totals.mean() / total) for steps, total in zip(halves, totals, strict=True))
@@ -211,33 +210,3 @@ def scale_of(length: float) -> float:
     if not math.isfinite(length):
         raise InputError("The loop is too long for double precision. Give it in a larger unit.")
     return 1.0 if math.isclose(length, math.tau, rel_tol=1e-13) else float(length / math.tau)
-
-
-def _checked_rows(name: str, values: ArrayLike, what: str, most: int) -> np.ndarray:
-    rows = finite_array(name, values)
-    if rows.ndim != 2 or rows.shape[1] != 3:
-        raise InputError(f"{name} has shape {rows.shape}; give one row of x, y, z for each {what}.")
-    if len(rows) > most:
-        raise InputError(f"{name} has {len(rows):,} segments; the limit is {MAX_SEGMENTS:,}.")
-    return rows
-
-
-def _checked_steps(name: str, values: ArrayLike) -> np.ndarray:
-    """Without any of no length."""
-    steps = _checked_rows(name, values, "step", MAX_SEGMENTS)
-    sizes = np.abs(steps).max(axis=1, initial=0)
-    steps = steps[sizes > 1e-15 * sizes.max(initial=0)]
-    if len(steps) < 2:
-        raise InputError(f"{name} has {len(steps)} steps of any length; give at least two.")
-    return steps
-
-
-def _closed(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Share the gap among the steps by their lengths. Scaling then opens a smaller one."""
-    for _ in range(100):
-        gap = a.sum(axis=0) + b.sum(axis=0)
-        if np.linalg.norm(gap) < _EXACT:
-            break
-        a, b = (each - np.outer(np.linalg.norm(each, axis=1), gap) / (2 * math.tau) for each in (a, b))
-        a, b = (each * (math.tau / np.linalg.norm(each, axis=1).sum()) for each in (a, b))
-    return a, b
