@@ -1,1 +1,1 @@
-"""Loops in text files: as settings, or as a table of samples."""
+"""Reading and writing one loop, in each form of file that docs/loops.md describes."""

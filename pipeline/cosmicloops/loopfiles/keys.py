@@ -1,39 +1,38 @@
 """The keys of a loop file, and the loop of any kind that they describe."""
 
 import math
+import warnings
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, Self, TypeVar
 
 import numpy as np
-from pydantic import BeforeValidator, Field
+from pydantic import Field, model_validator
 
-from cosmicloops.loopfiles.table_cells import number_in
 from cosmicloops.loops.arcs import Arc
 from cosmicloops.loops.daughter import Fragment, OneOfTheKinds
-from cosmicloops.loops.fourier import MOST_ROUNDING, TOLERANCE
+from cosmicloops.loops.fourier import MOST_ROUNDING, TOLERANCE, lengths
 from cosmicloops.loops.interface import AnyLoop, piece_of
 from cosmicloops.loops.pieces import Piece, PolygonPiece, SmoothPiece
-from cosmicloops.loops.polygon import polygon_loop
-from cosmicloops.loops.segments import Half, half_without_empty_steps
-from cosmicloops.loops.smooth import Loop, trusted_loop
+from cosmicloops.loops.polygon import Polygon, polygon_from_points, polygon_loop
+from cosmicloops.loops.segments import half_without_empty_steps
+from cosmicloops.loops.smooth import Loop
 from cosmicloops.loops.verdict import Verdict
-from cosmicloops.support.errors import InputError
-from cosmicloops.support.settings import Listed, Real, Settings, Whole
+from cosmicloops.support.errors import CosmicLoopsWarning, InputError
+from cosmicloops.support.settings import Listed, Real, RealOfAnySize, Settings, Whole
 
 Angles = Annotated[tuple[Real, ...], Listed]
 Vector = tuple[Real, Real, Real]
+Rows = tuple[tuple[RealOfAnySize, RealOfAnySize, RealOfAnySize], ...]  # in the user's unit of length
 Arcs = tuple[tuple[Real, Annotated[Real, Field(ge=0, le=math.tau)]], ...]
 Indices = Annotated[tuple[Annotated[Whole, Field(ge=0)], ...], Listed]
 
-_FOURIER, _STEPS = {"a", "b"}, {"steps_a", "steps_b"}
+_FOURIER, _SAMPLES = {"a", "b"}, {"a_prime", "b_prime"}
+_STEPS, _POINTS, _SPLITS = ({f"{name}_a", f"{name}_b"} for name in ("steps", "points", "splits"))
+_FEW_STEPS = 4  # too few to be samples of a smooth loop
 _ARCS_CLOSE = 1e-9  # as a share of the length; arcs come only from a program
 
-
-def _any_size(value: Any) -> float:
-    """A length in Planck units is far above the limit on other settings."""
-    if (number := number_in(str(value))) is None or not math.isfinite(number):
-        raise ValueError(f"{str(value)[:60]!r} is not a number; write one such as 12.9 or 1e-3")
-    return number
+FirstLoop = TypeVar("FirstLoop", bound=Loop | Polygon)
 
 
 class Daughter(Settings):
@@ -58,15 +57,32 @@ class LoopFile(Settings):
     tilt: Real | None = None
     theta_b: Angles = ()
     phi_b: Angles = ()
-    steps_a: tuple[Vector, ...] = ()
-    steps_b: tuple[Vector, ...] = ()
+    a_prime: tuple[Vector, ...] = ()
+    b_prime: tuple[Vector, ...] = ()
+    steps_a: Rows = ()
+    steps_b: Rows = ()
+    points_a: Rows = ()
+    points_b: Rows = ()
     rounding: Annotated[Real, Field(ge=0, le=MOST_ROUNDING)] = 0.0
-    scale: Annotated[float, BeforeValidator(_any_size), Field(gt=0)] = 1.0
+    scale: Annotated[RealOfAnySize, Field(gt=0)] = 1.0
     daughter: Daughter | None = None
     arcs_a: Arcs = ()
     arcs_b: Arcs = ()
     splits_a: Indices = ()
     splits_b: Indices = ()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _rename_steps(cls, values: Any) -> Any:
+        return _with_steps_named(values) if isinstance(values, Mapping) else values
+
+    @classmethod
+    def of_arrays(cls, values: Mapping[str, Any]) -> Self:
+        """Long arrays would be slow to validate number by number, and building the loop checks them."""
+        values = _with_steps_named(values)
+        long = {name: values[name] for name in values.keys() & {*_FOURIER, *_SAMPLES, *_STEPS, *_POINTS}}
+        short = {name: np.asarray(value).tolist() for name, value in values.items() if name not in long}
+        return cls.read(short | dict.fromkeys(long, ()), name="").model_copy(update=long)
 
     def build(self) -> OneOfTheKinds:
         """`scale` multiplies the file's own lengths, which are its steps, or else 2π."""
@@ -74,52 +90,73 @@ class LoopFile(Settings):
         if "tilt" in keys and keys <= {"tilt", *self.decimal_lists}:
             from cosmicloops.families.odd_harmonic import odd_harmonic_loop
 
-            return self._rounded(odd_harmonic_loop(**self.model_dump(include={"tilt", *self.decimal_lists})))
+            return self.with_settings(
+                odd_harmonic_loop(**self.model_dump(include={"tilt", *self.decimal_lists}))
+            )
         if self.a is not None and self.b is not None:
-            loop = self._rounded(Loop.from_fourier(self.a, self.b, self.drift))
+            loop = self.with_settings(Loop.from_fourier(self.a, self.b, self.drift))
             if keys - {"drift"} == _FOURIER:
                 return loop
             if self.daughter and keys - {"drift"} == {*_FOURIER, "daughter", "arcs_a", "arcs_b"}:
                 return _daughter(_smooth_piece(loop, self.arcs_a, self.arcs_b), self.daughter, self.scale)
+        if keys == _SAMPLES:
+            return self.with_settings(Loop.from_samples(self.a_prime, self.b_prime))
+        if keys == _POINTS:
+            return self.with_settings(polygon_from_points(self.points_a, self.points_b))
         if keys == _STEPS:
-            polygon = polygon_loop(self.steps_a, self.steps_b)
-            return replace(
-                polygon, rounding=max(polygon.rounding, self.rounding), scale=polygon.scale * self.scale
-            )
-        if self.daughter and keys == {*_STEPS, "daughter", "splits_a", "splits_b"}:
+            return self.with_settings(polygon_loop(self.steps_a, self.steps_b))
+        if keys == _STEPS | _SPLITS:
+            return self.with_settings(self._polygon_with_splits())
+        if self.daughter and keys == {*_STEPS, *_SPLITS, "daughter"}:
             return _daughter(self._polygon_piece(), self.daughter, self.scale)
         raise InputError(
             "Give either a and b, with an optional drift; or theta_a, phi_a, tilt, theta_b and phi_b; "
-            "or steps_a and steps_b."
+            "or a_prime and b_prime; or points_a and points_b; or steps_a and steps_b."
         )
 
-    def _rounded(self, loop: Loop) -> Loop:
-        return trusted_loop(
-            loop.a, loop.b, loop.drift, max(loop.rounding, self.rounding), loop.moved, self.scale
-        )
+    def with_settings(self, loop: FirstLoop) -> FirstLoop:
+        return replace(loop, rounding=max(loop.rounding, self.rounding), scale=loop.scale * self.scale)
+
+    def _polygon_with_splits(self) -> Polygon:
+        polygon, halves = polygon_loop(self.steps_a, self.steps_b), []
+        given = (polygon._a, self.steps_a, self.splits_a), (polygon._b, self.steps_b, self.splits_b)
+        for half, steps, splits in given:
+            is_missing = self.daughter and not splits
+            if is_missing or len(half.tangents) != len(steps) or max(splits, default=0) >= len(steps):
+                raise InputError("This loop's splits are missing, or do not fit its steps. Save it again.")
+            halves.append(half._replace(splits=np.isin(range(len(steps)), splits)))
+        return replace(polygon, _a=halves[0], _b=halves[1])
 
     def _polygon_piece(self) -> PolygonPiece:
         """It keeps its length, so that a cutoff means what it did."""
-        polygon, halves = polygon_loop(self.steps_a, self.steps_b), []
+        polygon = self._polygon_with_splits()
         length = float(np.linalg.norm(self.steps_a, axis=1).sum())
         if length > math.tau * (1 + TOLERANCE):
             raise InputError(
                 f"This daughter has length {length:.6g}, above the 2π of any first loop. Save it again."
             )
-        for half, steps, splits in (
-            (polygon._a, self.steps_a, self.splits_a),
-            (polygon._b, self.steps_b, self.splits_b),
-        ):
-            if len(half.tangents) != len(steps) or not splits or max(splits) >= len(steps):
-                raise InputError(
-                    "This daughter's splits are missing, or do not fit its steps. Save it again."
-                )
-            halves.append(
-                Half(
-                    half.tangents, half.knots * (length / half.knots[-1]), np.isin(range(len(steps)), splits)
-                )
-            )
-        return PolygonPiece(halves[0], halves[1], length, max(polygon.rounding, self.rounding))
+        a, b = (
+            half._replace(knots=half.knots * (length / half.knots[-1])) for half in (polygon._a, polygon._b)
+        )
+        return PolygonPiece(a, b, length, max(polygon.rounding, self.rounding))
+
+
+def _with_steps_named(values: Mapping[str, Any]) -> Mapping[str, Any]:
+    """a and b are the arguments of `polygon_loop` if their rows are single vectors."""
+    try:
+        halves = [np.array(values[name], float) for name in sorted(_FOURIER)]
+    except (KeyError, TypeError, ValueError, OverflowError):
+        return values
+    if any(half.shape[1:] != (3,) for half in halves) or values.keys() & _STEPS:
+        return values
+    if all(len(half) > _FEW_STEPS and np.allclose(lengths(half), 1, atol=TOLERANCE) for half in halves):
+        warnings.warn(
+            "a and b hold unit vectors, which are read as the steps of a polygon. Name them a_prime and "
+            "b_prime if they are samples of a smooth loop, or steps_a and steps_b if this is right.",
+            CosmicLoopsWarning,
+            stacklevel=2,
+        )
+    return {f"steps_{name}" if name in _FOURIER else name: value for name, value in values.items()}
 
 
 def _smooth_piece(loop: Loop, arcs_a: Arcs, arcs_b: Arcs) -> SmoothPiece:
@@ -154,21 +191,25 @@ def _daughter(piece: Piece, facts: Daughter, scale: float) -> Fragment:
 
 
 def keys_of(loop: AnyLoop) -> dict[str, Any]:
-    piece, keys = piece_of(loop), dict[str, Any]()
+    """What a file holds. A polygon's steps are in the user's unit, and all other lengths in units of σ."""
+    piece, scale, keys = piece_of(loop), loop.scale, dict[str, Any]()
+    is_daughter = isinstance(loop, Fragment) and loop.kinks > 0
     if isinstance(piece, SmoothPiece):
         keys |= {name: getattr(piece.loop, name).tolist() for name in ("a", "b", "drift")}
         parts = {"arcs_a": np.array(piece.a).tolist(), "arcs_b": np.array(piece.b).tolist()}
     else:
+        unit, scale = (1.0, scale) if is_daughter else (scale, 1.0)
         a, b = (half_without_empty_steps(half.steps, half.splits) for half in (piece.a, piece.b))
-        keys |= {"steps_a": a.steps.tolist(), "steps_b": b.steps.tolist()}
+        keys |= {"steps_a": (unit * a.steps).tolist(), "steps_b": (unit * b.steps).tolist()}
         parts = {"splits_a": np.flatnonzero(a.splits).tolist(), "splits_b": np.flatnonzero(b.splits).tolist()}
-    if isinstance(loop, Fragment) and loop.kinks:
+    if piece.kinks:
+        keys |= parts
+    if is_daughter:
         origin = dict(zip("xyz", loop.position(0, loop.birth).tolist(), strict=True))
-        keys |= parts | {
-            "daughter": {"birth": loop.birth, "generation": loop.generation, "cutoff": loop.cutoff, **origin}
-        }
+        facts = {"birth": loop.birth, "generation": loop.generation, "cutoff": loop._usual_cutoff}
+        keys["daughter"] = facts | origin
     if piece.rounding:
         keys["rounding"] = piece.rounding
-    if loop.scale != 1:
-        keys["scale"] = loop.scale
+    if scale != 1:
+        keys["scale"] = scale
     return keys

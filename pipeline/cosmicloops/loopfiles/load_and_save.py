@@ -8,14 +8,14 @@ from pathlib import Path
 from typing import Any
 
 from cosmicloops.loopfiles.keys import LoopFile, keys_of
-from cosmicloops.loopfiles.sample_table import read_samples
+from cosmicloops.loopfiles.numpy_files import is_numpy, read_numpy
+from cosmicloops.loopfiles.sample_table import loop_of_samples, read_samples, samples_in
 from cosmicloops.loopfiles.step_table import is_table_of_steps, read_steps, steps_text
-from cosmicloops.loopfiles.tufts import is_tufts, read_tufts, tufts_bytes
+from cosmicloops.loopfiles.table_cells import as_plain_table, settings_in_comments
+from cosmicloops.loopfiles.tufts import about_other_tufts_files, is_tufts, read_tufts, tufts_bytes
 from cosmicloops.loops.daughter import OneOfTheKinds
 from cosmicloops.loops.interface import AnyLoop, piece_of
 from cosmicloops.loops.pieces import PolygonPiece
-from cosmicloops.loops.polygon import polygon_loop
-from cosmicloops.loops.smooth import Loop
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError
 from cosmicloops.support.paths import PathLike, as_path, output_file
 from cosmicloops.support.settings import MAX_MEGABYTES
@@ -30,46 +30,61 @@ _TITLES = {
 
 
 def load_loop(path: PathLike) -> OneOfTheKinds:
-    """Read what `save_loop` writes, YAML with a loop's angles, or a table of samples of a′ and b′.
+    """Read one loop from a file. The content decides how it is read, and not the name.
 
-    The content decides which it is, and not the name.
+    It may be anything that `save_loop` writes; YAML, JSON or .npz with a loop's angles, Fourier vectors,
+    samples, steps or points; a table of samples, of steps, of points, or of positions and velocities; or a
+    file of the Tufts code. docs/loops.md gives each form. A physical length is kept as the loop's `scale`.
+
+    >>> cl.save_loop(cl.turok_loop(0.3, 2.0), "turok.yaml")
+    >>> cl.load_loop("turok.yaml")
+    <Loop with 3/1 harmonics>
     """
     file = as_path("path", path)
-    text = None if is_tufts(file) else read_text(file, max_megabytes=_MOST_MEGABYTES)
-    settings = LoopFile.read(file) if text is not None and _is_keyed(file, text) else None
     try:
-        if text is None:
-            return read_tufts(file)
-        return settings.build() if settings else _from_table(text)
+        return _read(file)
     except InputError as error:
-        raise InputError(f"{file}: {error}") from None
+        is_named = str(error).startswith((f"{file}:", f"{file},", f"{file} ", f"Cannot read {file}"))
+        message = str(error) if is_named else f"{file}: {error}"
+        raise InputError(" ".join(filter(None, [message, about_other_tufts_files(file)]))) from None
+
+
+def _read(file: Path) -> OneOfTheKinds:
+    if is_tufts(file):
+        return read_tufts(file)
+    if is_numpy(file):
+        arrays = read_numpy(file, max_megabytes=_MOST_MEGABYTES)
+        if isinstance(arrays, dict):
+            return LoopFile.of_arrays(arrays).build()
+        return loop_of_samples(samples_in(arrays))
+    text = read_text(file, max_megabytes=_MOST_MEGABYTES)
+    return LoopFile.read(file).build() if _is_keyed(file, text) else _from_table(as_plain_table(text))
 
 
 def _is_keyed(file: Path, text: str) -> bool:
-    """A table of steps may have a: and b: for titles, but no bracket."""
-    key = re.search(
-        rf"""^[ \t{{]*["']?({"|".join(LoopFile.model_fields)})["']?\s*:""", text[: 2 * 10**6], re.MULTILINE
-    )
+    """A table may have titles such as a: or scale:, but no list."""
+    start, titles = text[: 2 * 10**6], ("a_prime", "b_prime", "points_a", "points_b", "scale")
+    names = [rf"""{name}["']?\s*:""" for name in LoopFile.model_fields if name not in titles]
+    names += [rf"""{name}["']?\s*:\s*(\[|- )""" for name in titles]
+    key = re.search(rf"""^[ \t{{]*["']?({"|".join(names)})""", start, re.MULTILINE)
     return file.suffix.lower() in _KEYED or bool(key and ("[" in text or not is_table_of_steps(text)))
 
 
 def _from_table(text: str) -> OneOfTheKinds:
-    if not is_table_of_steps(text):
-        return Loop.from_samples(*read_samples(text))
-    keys = read_steps(text)
-    steps = {name: keys.pop(name) for name in ("steps_a", "steps_b")}
-    if not keys:
-        return polygon_loop(*steps.values())
-    return (
-        LoopFile.read(keys | dict.fromkeys(steps, ())).model_copy(update=steps).build()
-    )  # too many to validate
+    if is_table_of_steps(text):
+        return LoopFile.of_arrays(read_steps(text)).build()
+    # Samples show their own rounding.
+    settings = {name: value for name, value in settings_in_comments(text).items() if name == "scale"}
+    return LoopFile.of_arrays(settings).with_settings(loop_of_samples(read_samples(text)))
 
 
 def save_loop(loop: AnyLoop, path: PathLike) -> None:
     """Write a loop of any kind, so that `load_loop` reads it back.
 
     .json and .yaml take them all. Under any other name a smooth loop is YAML, and a polygon is a table of
-    steps, or with .dat is in the binary form of the Tufts code.
+    steps, or with .dat is in the binary form of the Tufts code. Every form keeps the loop's physical size.
+
+    >>> cl.save_loop(cl.turok_loop(0.3, 2.0).to_polygon(100), "turok.csv")
     """
     piece, keys, file = piece_of(loop), keys_of(loop), output_file(path)
     suffix = file.suffix.lower()
@@ -82,6 +97,9 @@ def save_loop(loop: AnyLoop, path: PathLike) -> None:
                 CosmicLoopsWarning,
                 stacklevel=2,
             )
+        elif piece.kinks:
+            message = "The Tufts form does not say which kinks splits made, so the count of cusps may change."
+            warnings.warn(message, CosmicLoopsWarning, stacklevel=2)
         file.write_bytes(tufts_bytes(piece.a, piece.b, piece.rounding, loop.scale))
     elif "steps_a" in keys and suffix not in _KEYED:
         file.write_text(steps_text(keys, {".csv": ",", ".tsv": "\t"}.get(suffix, " ")), encoding="utf-8")

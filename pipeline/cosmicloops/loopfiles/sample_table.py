@@ -1,22 +1,36 @@
-"""A table of samples of a′ and b′, as numpy or a spreadsheet writes it."""
+"""A table of samples of a′ and b′, or of positions and velocities, as numpy or a spreadsheet writes it."""
 
+import math
 import re
+from typing import NamedTuple
 
 import numpy as np
 
+from cosmicloops.loopfiles.snapshot import loop_of_snapshot
 from cosmicloops.loopfiles.table_cells import COMMENT, cells_of, number_in
+from cosmicloops.loops.fourier import TOLERANCE
+from cosmicloops.loops.polygon import Polygon
 from cosmicloops.loops.restore.from_samples import is_one_period
+from cosmicloops.loops.smooth import Loop
 from cosmicloops.support.errors import InputError
 
 _COLUMNS = ["ax", "ay", "az", "bx", "by", "bz"]
+_SNAPSHOT_COLUMNS = ["x", "y", "z", "vx", "vy", "vz"]
+_FAR_FROM_UNIT = 0.05
 _LAYOUT = "Give six columns, a′x a′y a′z b′x b′y b′z, and one row a sample."
 
 
-def read_samples(text: str) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-    """a′, b′ and any column of u in radians.
+class SampleTable(NamedTuple):
+    """The six columns, and any others that may give u. Only a named one can give the loop's length."""
 
-    Lines above the first row of numbers are titles, and may name the columns.
-    """
+    values: np.ndarray
+    leading: np.ndarray
+    named_u: np.ndarray
+    is_snapshot: bool = False
+
+
+def read_samples(text: str) -> SampleTable:
+    """Lines above the first row of numbers are titles, and may name the columns."""
     lines = [(number, line) for number, line in enumerate(text.splitlines(), 1) if line.strip(' \t,;|"')]
     delimiter = _delimiter([line for _, line in lines if not COMMENT.match(line.lstrip())])
     header: list[str] = []
@@ -27,7 +41,7 @@ def read_samples(text: str) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
         cells = cells_of(data, delimiter) if data.strip() else []
         if not rows and sum(number_in(cell) is not None for cell in cells) < 3:
             names = [_column_name(cell) for cell in cells or cells_of(comment[0], delimiter)]
-            header = names if set(names) >= set(_COLUMNS) else header
+            header = names if _columns_of(names) else header
         elif cells:
             rows.append(_row(cells, header, number))
             named_u.append(_named_u(cells, header))
@@ -39,14 +53,49 @@ def read_samples(text: str) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
             "For a polygon, give the columns half, x, y and z."
         )
     table = np.array(rows)
-    for column in table[:, :-6].T if len(rows) > 1 else ():
-        steps = np.diff(column)
-        if not (is_one_period(column) or (steps.min() > 0 and np.ptp(steps) < 0.01 * steps.mean() + 2e-5)):
-            raise InputError(
-                f"The columns before the last six are not an index or an evenly spaced u. {_LAYOUT}"
-            )
-    columns = [*table[:, :-6].T, np.array(named_u, dtype=float)]
-    return table[:, -6:-3], table[:, -3:], next(filter(is_one_period, columns), None)
+    is_snapshot = _columns_of(header) == _SNAPSHOT_COLUMNS
+    return SampleTable(table[:, -6:], table[:, :-6], np.array(named_u, dtype=float), is_snapshot)
+
+
+def samples_in(array: np.ndarray) -> SampleTable:
+    if array.ndim != 2 or array.shape[1] < 6:
+        raise InputError(
+            f"It holds an array of shape {array.shape}. {_LAYOUT} "
+            "For a polygon, use numpy.savez with the names steps_a and steps_b."
+        )
+    return SampleTable(array[:, -6:], array[:, :-6], np.full(len(array), np.nan))
+
+
+def loop_of_samples(table: SampleTable) -> Loop | Polygon:
+    first, second = table.values[:, :3], table.values[:, 3:]
+    if table.is_snapshot:
+        return loop_of_snapshot(first, second)
+    if not all(is_one_period(column) or _rises_evenly(column) for column in table.leading.T):
+        raise InputError(f"The columns before the last six are not an index or an evenly spaced u. {_LAYOUT}")
+    u = next(filter(is_one_period, [*table.leading.T, table.named_u]), None)
+    try:
+        return Loop.from_samples(first, second, u, scale=_scale(table))
+    except InputError as error:
+        if not np.abs(np.linalg.norm([first, second], axis=-1) - 1).max(initial=0) > _FAR_FROM_UNIT:
+            raise
+        raise InputError(
+            f"{error} If these are positions and velocities, save them as text under the header "
+            f"{' '.join(_SNAPSHOT_COLUMNS)}."
+        ) from None
+
+
+def _rises_evenly(column: np.ndarray) -> bool:
+    steps = np.diff(column)
+    return not len(steps) or bool(steps.min() > 0 and np.ptp(steps) < 0.01 * steps.mean() + 2e-5)
+
+
+def _scale(table: SampleTable) -> float:
+    """A named u that does not cover 2π is in the user's own unit of length."""
+    u = table.named_u
+    if len(u) < 3 or not _rises_evenly(u) or is_one_period(u - u[0]):
+        return 1.0
+    repeats = np.abs(table.values[-1] - table.values[0]).max() < TOLERANCE
+    return float((u[-1] - u[0]) * (1 if repeats else len(u) / (len(u) - 1)) / math.tau)
 
 
 def _delimiter(lines: list[str]) -> str | None:
@@ -64,11 +113,15 @@ def _column_name(cell: str) -> str:
     return re.sub(r"prime|[^a-z123]", "", cell.lower()).translate(str.maketrans("123", "xyz"))
 
 
+def _columns_of(header: list[str]) -> list[str]:
+    return next((names for names in (_COLUMNS, _SNAPSHOT_COLUMNS) if set(header) >= set(names)), [])
+
+
 def _row(cells: list[str], header: list[str], line: int) -> list[float]:
     """The named columns if there is a header, and otherwise all from the first filled one to the last."""
     filled = [index for index, cell in enumerate(cells) if cell]
     if header and len(cells) >= len(header):
-        cells = [_named_cell(cells, header, name) for name in _COLUMNS]
+        cells = [_named_cell(cells, header, name) for name in _columns_of(header)]
     elif header:
         raise InputError(f"line {line} has {len(cells)} columns, and the header has {len(header)}. {_LAYOUT}")
     elif filled:

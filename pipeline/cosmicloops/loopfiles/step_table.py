@@ -1,8 +1,10 @@
-"""A table of a polygon's steps, as we, numpy or a spreadsheet write it."""
+"""A table of a polygon's steps or points, as we, numpy or a spreadsheet write it."""
 
 import json
 import re
 from typing import Any
+
+import numpy as np
 
 from cosmicloops.loopfiles.table_cells import COMMENT, cells_of, number_in, settings_in_comments
 from cosmicloops.support.errors import InputError
@@ -29,11 +31,13 @@ def read_steps(text: str) -> dict[str, Any]:
     """
     lines, halves = _lines(text), dict[str, list[list[float]]](a=[], b=[])
     delimiter, header, block, last = _delimiter(lines), list[str](), "", 0
+    rows_hold = "steps"
     for number, line in lines:
         cells = cells_of(line, delimiter)
         if len(_numbers(cells)) < 2:
-            names = [re.sub(r"^(d|step)_?(?=[xyz]$)", "", cell.lower()) for cell in cells]
-            header = names if {"x", "y", "z"} <= set(names) else header
+            names = [re.sub(r"^(d|step|point)_?(?=[xyz]$)", "", cell.lower()) for cell in cells]
+            if {"x", "y", "z"} <= set(names):
+                header, rows_hold = names, "points" if "point" in line.lower() else "steps"
             if last and len(cells) >= 4 and _half(cells):
                 raise InputError(f"line {number} is not a row of numbers. {_LAYOUT}")
             continue
@@ -47,13 +51,13 @@ def read_steps(text: str) -> dict[str, Any]:
         last = number
     if not halves["a"] or not halves["b"]:
         raise InputError(f"There are steps of only one half. {_LAYOUT}")
-    keys: dict[str, Any] = {f"steps_{name}": [row[:3] for row in rows] for name, rows in halves.items()}
+    keys: dict[str, Any] = {f"{rows_hold}_{name}": np.array(rows)[:, :3] for name, rows in halves.items()}
     keys |= settings_in_comments(text)
     if facts := _DAUGHTER.search(text[:10_000]):
         keys["daughter"] = dict(re.findall(r"(\w+)=([\w.+-]+)", facts[1]))
-        keys |= {
-            f"splits_{name}": [k for k, row in enumerate(rows) if row[3]] for name, rows in halves.items()
-        }
+    splits = {f"splits_{name}": [k for k, row in enumerate(rows) if row[3]] for name, rows in halves.items()}
+    if facts or any(splits.values()):
+        keys |= splits
     return keys
 
 
@@ -61,16 +65,19 @@ def steps_text(keys: dict[str, Any], delimiter: str) -> str:
     lines = ["# A cosmic string loop: the straight steps of its halves a and b."]
     lines += [f"# {name}={float(keys[name])!r}" for name in ("rounding", "scale") if name in keys]
     if daughter := keys.get("daughter"):
-        lines += [
-            "# daughter " + " ".join(f"{name}={json.dumps(value)}" for name, value in daughter.items()),
-            "# split is 1 for a step that begins at a kink made by a split.",
-        ]
-    lines.append(delimiter.join(["half", "x", "y", "z", *(["split"] if daughter else [])]))
+        lines.append(
+            "# daughter " + " ".join(f"{name}={json.dumps(value)}" for name, value in daughter.items())
+        )
+    header = ["half", "x", "y", "z"]
+    if "splits_a" in keys:
+        lines.append("# split is 1 for a step that begins at a kink made by a split.")
+        header.append("split")
+    lines.append(delimiter.join(header))
     for half in "ab":
         splits = set(keys.get(f"splits_{half}", ()))
         for k, step in enumerate(keys[f"steps_{half}"]):
             cells = [half, *map(repr, step)]
-            if daughter:
+            if "split" in header:
                 cells.append(str(int(k in splits)))
             lines.append(delimiter.join(cells))
     return "\n".join([*lines, ""])
@@ -83,7 +90,9 @@ def _lines(text: str) -> list[tuple[int, str]]:
         data, *comment = COMMENT.split(line, maxsplit=1)
         if data.strip(' \t,;|"'):
             lines.append((number, data))
-        elif comment and re.fullmatch(r"(\W*(half|split|d?[xyz])\b){3,5}\W*", comment[0], re.IGNORECASE):
+        elif comment and re.fullmatch(
+            r"(\W*(half|split|(d|point_?)?[xyz])\b){3,5}\W*", comment[0], re.IGNORECASE
+        ):
             lines.append((number, comment[0].strip()))
     return lines
 

@@ -1,10 +1,12 @@
-"""One line of a table, cut into cells."""
+"""The cells of a table and the numbers in them, as various programs write them."""
 
 import csv
 import re
 
 # Not the #N/A, #DIV/0! and the like that a spreadsheet leaves in a cell.
 COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])")
+_FORTRAN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)[dD][-+]?\d+")
+_MATHEMATICA = re.compile(r"(?s)\s*(\(\*.*?\*\)\s*)?\{\s*\{")
 _SETTING = re.compile(r"#[ \t\"]*(rounding|scale)\W*?=[ \t]*(\d+,\d[\w+-]*|[\w.+-]*)")
 
 
@@ -25,9 +27,24 @@ def number_in(cell: str) -> float | None:
     try:
         return float(cell.replace(",", "."))
     except ValueError:
-        return None
+        return float(cell.upper().replace("D", "E")) if _FORTRAN.fullmatch(cell) else None
+
+
+def as_plain_table(text: str) -> str:
+    """A Mathematica list as rows of numbers, or a table without the column numbers that pandas writes."""
+    if _MATHEMATICA.match(text):
+        numbers = re.sub(r"`+[\d.]*|\s", "", re.sub(r"(?s)\(\*.*?\*\)", "", text)).replace("*^", "e")
+        return numbers.replace("},{", "\n").replace("}\n{", "\n\n").replace(",", " ").strip("{};")
+    first, newline, rest = text.partition("\n")
+    names = re.split(r"[ \t,;|\"]+", first.strip(' \t,;|"'))
+    # Three such numbers could be a step.
+    is_numbered = len(names) > 3 and names == [str(number) for number in range(len(names))]
+    return newline + rest if is_numbered else text
 
 
 def settings_in_comments(text: str) -> dict[str, str]:
     """Those of comments such as `# scale=12.9` near the top of a table."""
-    return dict(_SETTING.findall(text[:10_000]))
+    found = dict(_SETTING.findall(text[:10_000]))
+    if found.get("scale", "")[:1].isalpha():  # It is some other program's comment, such as scale=log.
+        del found["scale"]
+    return found

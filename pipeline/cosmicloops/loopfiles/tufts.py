@@ -23,6 +23,12 @@ _MOST_NUMBERS = 2 * (5 * MAX_SEGMENTS + 2)
 _MARK = 2.0**-700
 _MARK_PLACE, _ROUNDING_PLACE = 4, 8
 _COPY_AGAIN = "Copy it again, as a binary file."
+_OTHER_KINDS = (
+    "Of the Tufts code's files, only those that its write-hats-dsigmas writes can be read, such as "
+    "NAME-hs-0000.dat. To convert a network dump (step-N.dat), use that code's read-dumps, and then "
+    "get-ab-data-dsigmas and write-hats-dsigmas for each loop. Its logs (loops.dat, NAME-gljk.dat) hold no "
+    "loop's shape."
+)
 
 
 def is_tufts(path: Path) -> bool:
@@ -33,6 +39,16 @@ def is_tufts(path: Path) -> bool:
     except (OSError, struct.error):
         return False
     return 1 <= count < 2**31 and count.is_integer()
+
+
+def about_other_tufts_files(path: Path) -> str:
+    """Advice for a file that could not be read, if it may be another of that code's. They are all .dat."""
+    try:
+        with path.open("rb") as file:
+            is_binary = b"\0" in file.read(4096)
+    except OSError:
+        return ""
+    return _OTHER_KINDS if (is_binary and path.suffix == ".dat") or path.name.endswith("-gljk.dat") else ""
 
 
 def read_tufts(path: Path) -> Polygon:

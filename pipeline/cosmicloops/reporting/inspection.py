@@ -38,6 +38,8 @@ class Inspection:
         record: dict[str, Any] = {
             **self.loop._description()[1],
             "length": self.loop.length,
+            "scale": self.loop.scale,
+            "rest_length": self.loop.rest_length,
             "velocity": self.loop.velocity.tolist(),
             "cutoff": self.cutoff,
             "verdict": self.verdict.name.lower(),
@@ -65,6 +67,11 @@ class Inspection:
         lines = [f"{title}: {self.verdict.name.lower()} at cutoff {self.cutoff:g}, by the exact method"]
         if moved := facts.get("moved"):
             lines.append(f"Undoing its rounding moved no tangent by more than {moved:.2g}.")
+        if self.loop.scale != 1:
+            lines.append(
+                f"Physical length {self.loop.length * self.loop.scale:.6g}. Lengths and times here are in "
+                f"units of σ, which is {self.loop.scale:.6g} of that unit."
+            )
         crossings = [
             [f"{value:.6f}" for value in (c.t, c.sigma1, c.sigma2, c.separation)] for c in self.crossings
         ]

@@ -29,7 +29,7 @@ def whole_number(value: Any) -> int:
     return int(number)
 
 
-def _decimal(value: Any) -> Decimal:
+def _decimal(value: Any, most_digits: int = 30) -> Decimal:
     text = str(value).strip()
     if re.fullmatch(r"[-+]?[\d.]*,[\d,.eE+-]+", text):
         raise ValueError(
@@ -39,7 +39,7 @@ def _decimal(value: Any) -> Decimal:
         number = Decimal(text)
     except InvalidOperation:
         raise ValueError(f"{_shorten(value)} is not a number; write one such as 100, 0.126 or 1e-3") from None
-    if not number.is_finite() or number.adjusted() > 30:
+    if not number.is_finite() or number.adjusted() > most_digits:
         raise ValueError(f"{_shorten(value)} is far too large; give an ordinary number")
     return number
 
@@ -61,6 +61,7 @@ def _choice(value: Any) -> Any:
 
 Whole = Annotated[int, BeforeValidator(whole_number)]
 Real = Annotated[float, BeforeValidator(lambda value: float(_decimal(value)))]
+RealOfAnySize = Annotated[float, BeforeValidator(lambda value: float(_decimal(value, most_digits=300)))]
 Listed = BeforeValidator(as_list)
 Choice = BeforeValidator(_choice)
 
@@ -89,7 +90,8 @@ class Settings(BaseModel):
         return {key: value for key, value in values.items() if value is not None}
 
     @classmethod
-    def read(cls, source: Source) -> Self:
+    def read(cls, source: Source, *, name: str | None = None) -> Self:
+        """A message about a mistake begins with `name`, which by default is that of the file or the class."""
         if not isinstance(source, str | os.PathLike | Mapping):
             raise InputError(f"The {cls.__name__.lower()} must be a path or a dict, not {_shorten(source)}.")
         origin = cls.__name__.lower() if isinstance(source, Mapping) else str(source)
@@ -99,7 +101,8 @@ class Settings(BaseModel):
         try:
             return cls.model_validate(values)
         except ValidationError as error:
-            raise InputError(f"{origin}: {_explain(error.errors()[0])}") from None
+            parts = origin if name is None else name, _explain(error.errors()[0])
+            raise InputError(": ".join(filter(None, parts))) from None
 
 
 def _explain(error: Any) -> str:
