@@ -171,3 +171,9 @@ def inscribed(loop, segments):
     a, b = (np.diff(each, axis=0) for each in piece.displacements(*grids))
     closed = cl.polygon_loop(*(half / np.linalg.norm(half, axis=1).sum() for half in (a, b)))
     return cl.polygon_loop(closed.a, closed.b)  # now exact, with no rounding to allow for
+
+
+def lattice_loop(rng, steps):
+    """Each half is a closed walk of unit steps along the axes."""
+    halves = (np.eye(3)[rng.integers(3, size=steps // 2)] for _ in range(2))
+    return cl.polygon_loop(*(rng.permutation(np.vstack([half, -half])) for half in halves))

@@ -140,6 +140,7 @@ def report(stores: tuple[str, ...], out: str | None, fit_range: tuple[int, int] 
 @click.option("--batch", type=int, metavar="B", help="From 0.")
 @click.option("--index", type=int, metavar="I", help="The loop's place in its batch, from 0.")
 @click.option("--family", metavar="FILE:FUNCTION", help="Your own family, if one drew the store's loops.")
+@click.option("--perturb", type=int, metavar="SEED", help="Move a polygon slightly, as off a lattice.")
 @click.option("--daughter", type=int, metavar="D", help="Take that final daughter, from 0 for the longest.")
 @click.option("--cutoff", type=float, help="In radians of σ.  [default: 0.126, or the store's]")
 @click.option("--fragments", is_flag=True, help="Also list the final daughters.")
@@ -156,7 +157,7 @@ def report(stores: tuple[str, ...], out: str | None, fit_range: tuple[int, int] 
 def inspect(source: str, as_json: bool, **options: Any) -> None:
     """List one loop's verdict, crossings, cusps and Γ, and draw it.
 
-    SOURCE is a loop file, a table of samples or of steps, a Tufts file, or a store.
+    SOURCE is a loop file, a table, a numpy array, a Tufts file, or a store.
     """
     inspection = cl.inspect(source, **options)
     _show(inspection.to_json() if as_json else inspection)

@@ -101,7 +101,7 @@ def test_a_square_as_others_write_it(writer):
 
 
 def every_kind():
-    smooth, polygon = random_loops(11, 1)[0], random_polygons(9, 1)[0]
+    smooth, polygon = random_loops(21, 1)[0], random_polygons(9, 1)[0]
     firsts = [
         cl.Loop(smooth.a, smooth.b, smooth.drift, scale=12.9),
         cl.polygon_loop(74.6 * polygon.a, 74.6 * polygon.b),

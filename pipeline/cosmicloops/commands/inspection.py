@@ -13,6 +13,7 @@ from cosmicloops.commands.load_and_report import load
 from cosmicloops.commands.sweep_loops import loop_of_sweep, stable_loops
 from cosmicloops.loopfiles.load_and_save import load_loop, save_loop
 from cosmicloops.loops.interface import USUAL_CUTOFF, AnyLoop
+from cosmicloops.loops.polygon import Polygon
 from cosmicloops.physics.cascade.following import fragment
 from cosmicloops.physics.crossings import classify, find_crossings
 from cosmicloops.physics.cusps import find_cusps
@@ -36,6 +37,7 @@ def inspect(
     batch: int | None = None,
     index: int | None = None,
     family: str | Callable[..., Any] | None = None,
+    perturb: int | None = None,
     daughter: int | None = None,
     cutoff: float | None = None,
     fragments: bool = False,
@@ -52,7 +54,7 @@ def inspect(
     The arguments from `plot` on are files to write: pictures, a GIF, and the loop itself. The cutoff
     is 0.126 by default, or a daughter's own, or a store's smallest if it has no 0.126.
     `family` is as for `sweep_loop`. `daughter` takes that final daughter in place of the loop, from 0 for
-    the longest.
+    the longest. `perturb` is a seed, with which a polygon is first changed as by `Polygon.perturbed`.
     """
     outputs = [
         output_file(path) if path else None for path in (plot, sphere, tree, spectrum, sky, animate, save)
@@ -72,6 +74,10 @@ def inspect(
         )
     loop, usual_cutoff = _find_loop(source, harmonic, batch, index, family)
     cutoff = usual_cutoff if cutoff is None else finite_number("cutoff", cutoff)
+    if perturb is not None:
+        if not isinstance(loop, Polygon):
+            raise InputError("perturb: only a polygon can be perturbed; leave this out.")
+        loop = loop.perturbed(seed=perturb)
     if daughter is not None:
         final = fragment(loop, cutoff).daughters
         if daughter not in range(len(final)):
