@@ -14,7 +14,7 @@ from click.testing import CliRunner
 
 import cosmicloops as cl
 from cosmicloops.cli import main
-from cosmicloops.families.registry import draw_loops
+from cosmicloops.families.registry import family_with
 from cosmicloops.loops.interface import piece_of
 from cosmicloops.loops.smooth import only_loop
 
@@ -44,8 +44,8 @@ def reference_loop(record):
 
 
 def draw(harmonic, count, *, family="odd_harmonic", b_harmonic=None, seed=0, first=0, isotropic=False):
-    halves = (harmonic, b_harmonic or harmonic)
-    return draw_loops(family, seed=seed, harmonics=halves, isotropic=isotropic, first=first, count=count)
+    parameters = {"b_harmonic": b_harmonic, "angles": "isotropic" if isotropic else "flat"}
+    return family_with(family, parameters).draw(seed, harmonic, first, count)
 
 
 def random_loops(harmonic, count, **options):
@@ -151,9 +151,7 @@ def write_the_users_files(folder="."):
 
 
 def random_polygons(size, count, family="random_walk", **options):
-    return draw_loops(
-        family, seed=0, harmonics=(size, size), isotropic=False, first=0, count=count, **options
-    )
+    return family_with(family, options).draw(0, size, 0, count)
 
 
 def boosted(loop, velocity):

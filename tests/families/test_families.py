@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import cosmicloops as cl
-from cosmicloops.loops import general
+from cosmicloops.families.rotations import closed_halves
 from cosmicloops.loops.smooth import only_loop, unpack
 from cosmicloops.physics.crossings import batch_verdicts
 from helpers import draw
@@ -49,9 +49,9 @@ def test_general_loops_meet_both_constraints(n, m, isotropic):
 
 def test_a_general_half_is_the_nearest_candidates_product_of_rotations():
     harmonic, rng = 7, np.random.default_rng(0)
-    for uniforms in rng.random((10, general.uniforms_per_loop(harmonic, harmonic))):
+    for uniforms in rng.random((10, closed_halves.uniforms_per_loop(harmonic, harmonic))):
         loop = only_loop(
-            general.draw(uniforms[None], harmonic, harmonic, isotropic=False), harmonic, harmonic
+            closed_halves.draw(uniforms[None], harmonic, harmonic, isotropic=False), harmonic, harmonic
         )
         pairs = uniforms[:-1].reshape(2, -1, 2) * [np.pi, 2 * np.pi]
         a, b = (
@@ -69,9 +69,11 @@ def test_a_general_half_is_the_nearest_candidates_product_of_rotations():
 
 
 def test_the_angle_about_z_is_flat():
-    uniforms = np.tile(np.random.default_rng(1).random(general.uniforms_per_loop(5, 5)), (12, 1))
+    uniforms = np.tile(np.random.default_rng(1).random(closed_halves.uniforms_per_loop(5, 5)), (12, 1))
     uniforms[:, -1] = np.arange(12) / 12
-    points = np.array([loop.b_prime(0.0) for loop in unpack(general.draw(uniforms, 5, 5, isotropic=False))])
+    points = np.array(
+        [loop.b_prime(0.0) for loop in unpack(closed_halves.draw(uniforms, 5, 5, isotropic=False))]
+    )
     bearings = np.sort(np.arctan2(points[:, 1], points[:, 0]))
     np.testing.assert_allclose(np.diff(bearings), 2 * np.pi / 12)
 

@@ -3,7 +3,8 @@ import pytest
 from scipy import stats
 
 import cosmicloops as cl
-from cosmicloops.loops import random_walk, scherrer_press
+from cosmicloops.families.random_walk import RandomWalk
+from cosmicloops.families.scherrer_press import ScherrerPress
 from cosmicloops.loops.segments import MAX_SEGMENTS
 from helpers import random_polygons
 
@@ -55,7 +56,7 @@ def test_bad_steps(a, message):
 
 
 def test_random_walks_have_gaussian_steps():
-    (loop,) = random_walk.draw(np.random.default_rng(0).random((1, 6 * 2000)), 1000, 1000, segments=None)
+    (loop,) = RandomWalk().loops_from(np.random.default_rng(0).random((1, 6 * 2000)), 1000)
     steps = np.concatenate([loop.a, loop.b]).ravel()
     assert stats.kstest(steps / steps.std(), "norm").pvalue > 0.01
     assert np.abs(loop.a.sum(axis=0)).max() < 1e-13 and np.linalg.norm(loop.b, axis=1).sum() == pytest.approx(
@@ -74,7 +75,7 @@ def test_random_walks_are_stable_at_the_rates_of_a_separate_implementation():
 def test_scherrer_press_cuts_its_curve_into_equal_arcs():
     uniforms = np.random.default_rng(0).random((1, 6 * 7))
     (loop,), (sizes, phases) = (
-        scherrer_press.draw(uniforms, 4, 3, segments=200),
+        ScherrerPress(b_harmonic=3, segments=200).loops_from(uniforms, 4),
         uniforms.reshape(7, 3, 2)[:4].T,
     )
     s = np.linspace(0, 2 * np.pi, 100_001)[:, None, None]

@@ -3,13 +3,36 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cosmicloops.compiled.jit import entry, kernel
-from cosmicloops.compiled.lanes import WIDTH, load, new_rows, spread, store
-from cosmicloops.families.rotations.recurrence import Curves, azimuthal, clear, copy_lanes, new_curves, rotate
+from cosmicloops.families.base import Angles, UnequalHalves
 from cosmicloops.loops.batch import LoopBatch
 from cosmicloops.loops.smooth import MAX_HARMONIC, Loop, only_loop
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.numbers import finite_array, finite_number
+
+
+class OddHarmonic(UnequalHalves):
+    name, stream = "odd_harmonic", 0
+    odd_only = can_be_guided = True
+
+    angles: Angles = "flat"
+
+    @property
+    def title(self) -> str:
+        return f"{self.sizes_text} odd-harmonic loops, {self.angles} angles"
+
+    def uniforms_per_loop(self, size: int) -> int:
+        return sum(self.halves(size)) - 1
+
+    def loops_from(self, uniforms: np.ndarray, size: int) -> LoopBatch:
+        """A row holds (θ, φ) pairs for a′, then for b′, and then the tilt."""
+        from cosmicloops.families.rotations.odd_halves import batch_of_angles
+        from cosmicloops.families.rotations.recurrence import azimuthal
+
+        isotropic = self.angles == "isotropic"
+        phis = azimuthal(uniforms[:, 1::2], isotropic=isotropic)
+        angles = np.stack([np.pi * uniforms[:, :-1:2], phis], axis=-1)
+        tilts = azimuthal(uniforms[:, -1], isotropic=isotropic)
+        return batch_of_angles(angles[:, : size // 2], angles[:, size // 2 :], tilts)
 
 
 def odd_harmonic_loop(
@@ -19,21 +42,11 @@ def odd_harmonic_loop(
 
     The angles are those of ρ₃, ρ₅, … in that order, so a half with k of each reaches harmonic 2k + 1.
     """
+    from cosmicloops.families.rotations.odd_halves import batch_of_angles
+
     a, b = _angle_pairs("a", theta_a, phi_a), _angle_pairs("b", theta_b, phi_b)
     batch = batch_of_angles(a[None], b[None], np.array([finite_number("tilt", tilt)]) % (2 * np.pi))
     return only_loop(batch, 2 * len(a) + 1, 2 * len(b) + 1)
-
-
-def uniforms_per_loop(harmonic_a: int, harmonic_b: int) -> int:
-    return harmonic_a + harmonic_b - 1
-
-
-def draw(uniforms: np.ndarray, harmonic_a: int, harmonic_b: int, *, isotropic: bool) -> LoopBatch:
-    """One loop for each row of uniforms: (θ, φ) pairs for a′, then for b′, then the tilt."""
-    phis = azimuthal(uniforms[:, 1::2], isotropic=isotropic)
-    angles = np.stack([np.pi * uniforms[:, :-1:2], phis], axis=-1)
-    tilts = azimuthal(uniforms[:, -1], isotropic=isotropic)
-    return batch_of_angles(angles[:, : harmonic_a // 2], angles[:, harmonic_a // 2 :], tilts)
 
 
 def _angle_pairs(half: str, theta: ArrayLike, phi: ArrayLike) -> np.ndarray:
@@ -43,41 +56,3 @@ def _angle_pairs(half: str, theta: ArrayLike, phi: ArrayLike) -> np.ndarray:
     if 2 * len(thetas) + 1 > MAX_HARMONIC:
         raise InputError(f"theta_{half} has {len(thetas)} angles; the limit is {MAX_HARMONIC // 2}.")
     return np.stack([thetas, phis], axis=-1) % (2 * np.pi)
-
-
-def batch_of_angles(angles_a: np.ndarray, angles_b: np.ndarray, tilts: np.ndarray) -> LoopBatch:
-    count = len(tilts)
-    series = np.zeros((count, 2, max(angles_a.shape[1], angles_b.shape[1]) + 1, 2, 3))
-    _fill_halves(np.ascontiguousarray(angles_a), np.ascontiguousarray(tilts), series, 0)
-    _fill_halves(np.ascontiguousarray(angles_b), np.zeros(count), series, 1)
-    return LoopBatch(series, np.zeros((count, 3)), 2)
-
-
-@entry
-def _fill_halves(angles: np.ndarray, tilts: np.ndarray, series: np.ndarray, side: int) -> None:
-    count, factors, _ = angles.shape
-    harmonic = 2 * factors + 1
-    curves = new_curves(harmonic)
-    by_lane = new_rows(2 * factors + 1)
-    for first in range(0, count, WIDTH):
-        lanes = min(WIDTH, count - first)
-        for index in range(lanes):
-            for factor in range(factors):
-                by_lane[2 * factor, index] = angles[first + index, factor, 0]
-                by_lane[2 * factor + 1, index] = angles[first + index, factor, 1]
-            by_lane[2 * factors, index] = tilts[first + index]
-        origin = _multiply_out(curves, by_lane, harmonic)
-        copy_lanes(curves, origin, range(1, harmonic + 1, 2), series[first:], side)
-
-
-@kernel
-def _multiply_out(curves: Curves, angles: np.ndarray, harmonic: int) -> int:
-    """Build the halves whose rows of angles are θ₃, φ₃, θ₅, …, tilt. Returns the origin."""
-    clear(curves)
-    origin = 2 * harmonic
-    store(curves.w_real, origin + 1, spread(1.0))  # R_z(u) x̂
-    for top in range(1, harmonic, 2):
-        rotate(curves, origin, range(1, top + 1, 2), load(angles, top - 1), load(angles, top))
-        origin -= 2  # R_z(2u)
-    rotate(curves, origin, range(1, harmonic + 1, 2), spread(0.0), load(angles, harmonic - 1))
-    return origin

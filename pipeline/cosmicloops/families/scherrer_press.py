@@ -1,23 +1,43 @@
 """Polygons inscribed in random Fourier curves, after "type A" of Scherrer and Press (1989)."""
 
-import numpy as np
+from typing import Annotated
 
+import numpy as np
+from pydantic import Field
+
+from cosmicloops.families.base import UnequalHalves
 from cosmicloops.loops.polygon import Polygon, closed_polygon
+from cosmicloops.loops.segments import MAX_SEGMENTS
+from cosmicloops.support.settings import Whole
 
 # Arc length is summed over this many points for each segment, or for each mode if that is more.
 _POINTS_PER_SEGMENT = 8
 _POINTS_PER_MODE = 256
 
 
-def uniforms_per_loop(modes_a: int, modes_b: int) -> int:
-    return 6 * (modes_a + modes_b)
+class ScherrerPress(UnequalHalves):
+    name, stream = "scherrer_press", 4
+    size_label, draws_polygons = "modes N", True
 
+    segments: Annotated[Whole, Field(ge=3, le=MAX_SEGMENTS)] = 600
 
-def draw(uniforms: np.ndarray, modes_a: int, modes_b: int, *, segments: int) -> list[Polygon]:
-    """Each component of each half is Σ cₘ cos(ms + φₘ). The curves do not depend on `segments`."""
-    sizes, phases = np.moveaxis(uniforms.reshape(len(uniforms), -1, 3, 2), -1, 0)
-    modes = sizes * np.exp(2j * np.pi * phases)
-    return [closed_polygon(*(_steps(half, segments) for half in np.split(each, [modes_a]))) for each in modes]
+    @property
+    def title(self) -> str:
+        return f"Scherrer–Press loops, {self.sizes_text} modes, {self.segments} segments"
+
+    def terms(self, size: int) -> int:
+        return max(*self.halves(size), self.segments)
+
+    def uniforms_per_loop(self, size: int) -> int:
+        return 6 * sum(self.halves(size))
+
+    def loops_from(self, uniforms: np.ndarray, size: int) -> list[Polygon]:
+        """Each component of each half is Σ cₘ cos(ms + φₘ). The curves do not depend on `segments`."""
+        amplitudes, phases = np.moveaxis(uniforms.reshape(len(uniforms), -1, 3, 2), -1, 0)
+        return [
+            closed_polygon(*(_steps(half, self.segments) for half in np.split(modes, [size])))
+            for modes in amplitudes * np.exp(2j * np.pi * phases)
+        ]
 
 
 def _steps(modes: np.ndarray, segments: int) -> np.ndarray:

@@ -1,11 +1,44 @@
 """Turok's two-parameter 3/1 loops."""
 
-import numpy as np
+from typing import Any
 
+import numpy as np
+from pydantic import field_validator
+
+from cosmicloops.families.base import BuiltInFamily
 from cosmicloops.loops.batch import LoopBatch
 from cosmicloops.loops.smooth import Loop, only_loop
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.numbers import finite_number
+from cosmicloops.support.settings import whole_number
+
+
+class Turok(BuiltInFamily):
+    name, stream = "turok", 1
+    only_size, odd_only = 3, True
+
+    # A config may say what is true anyway, but nothing is recorded of it.
+    b_harmonic: int | None = None
+
+    @field_validator("b_harmonic", mode="before")
+    @classmethod
+    def _only_one(cls, value: Any) -> None:
+        if whole_number(value) != 1:
+            raise ValueError("turok loops are all 3/1; leave this key out")
+
+    @property
+    def title(self) -> str:
+        return "Turok loops"
+
+    def halves(self, size: int) -> tuple[int, int]:
+        return 3, 1
+
+    def uniforms_per_loop(self, size: int) -> int:
+        return 2
+
+    def loops_from(self, uniforms: np.ndarray, size: int) -> LoopBatch:
+        """α is flat on [0, 1) and φ on [−π, π)."""
+        return _batch(uniforms[:, 0], np.pi * (2 * uniforms[:, 1] - 1))
 
 
 def turok_loop(alpha: float, phi: float = 0.0) -> Loop:
@@ -16,15 +49,6 @@ def turok_loop(alpha: float, phi: float = 0.0) -> Loop:
     if not 0 <= alpha <= 1:
         raise InputError(f"alpha is {alpha:g}; give a number from 0 to 1.")
     return only_loop(_batch(np.array([alpha]), np.array([phi])), 3, 1)
-
-
-def uniforms_per_loop(harmonic_a: int, harmonic_b: int) -> int:
-    return 2
-
-
-def draw(uniforms: np.ndarray, harmonic_a: int, harmonic_b: int, *, isotropic: bool) -> LoopBatch:
-    """α is flat on [0, 1) and φ on [−π, π)."""
-    return _batch(uniforms[:, 0], np.pi * (2 * uniforms[:, 1] - 1))
 
 
 def _batch(alpha: np.ndarray, phi: np.ndarray) -> LoopBatch:

@@ -9,6 +9,7 @@ from typing import Annotated, Any, ClassVar, Self, TypeVar
 import numpy as np
 from pydantic import Field, model_validator
 
+from cosmicloops.families.odd_harmonic import odd_harmonic_loop
 from cosmicloops.loops.arcs import Arc
 from cosmicloops.loops.daughter import Fragment, OneOfTheKinds
 from cosmicloops.loops.fourier import MOST_ROUNDING, TOLERANCE, lengths
@@ -88,8 +89,6 @@ class LoopFile(Settings):
         """`scale` multiplies the file's own lengths, which are its steps, or else 2π."""
         keys = self.model_fields_set - {"rounding", "scale"}
         if "tilt" in keys and keys <= {"tilt", *self.decimal_lists}:
-            from cosmicloops.families.odd_harmonic import odd_harmonic_loop
-
             return self.with_settings(
                 odd_harmonic_loop(**self.model_dump(include={"tilt", *self.decimal_lists}))
             )

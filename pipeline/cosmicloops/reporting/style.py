@@ -60,8 +60,7 @@ def cutoff_label(cutoff: float) -> str:
 
 
 def label_harmonics(axes: Axes, dataset: xr.Dataset) -> None:
-    sizes = {"random_walk": "segments in a half, N", "scherrer_press": "modes N"}
-    axes.set_xlabel(sizes.get(config_of(dataset).family, "highest harmonic N"))
+    axes.set_xlabel(config_of(dataset).loop_family.size_label)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
 
 

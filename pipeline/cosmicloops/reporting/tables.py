@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
 from scipy.special import chdtrc
 
+from cosmicloops.families.base import BuiltInFamily
 from cosmicloops.loops.polygon import POLYGON_CUSPS
 from cosmicloops.statistics.fits import POOR_BELOW
 from cosmicloops.study.config import config_of
@@ -21,25 +22,17 @@ def describe_sweep(dataset: xr.Dataset) -> str:
     method = "exact method" if config.method == "exact" else f"grid method, K = {config.grid_points}"
     if config.is_guided:
         method = "direct and guided sampling" if "sampling" in dataset.coords else "guided sampling"
-    if is_users(config.family):
-        return f"Loops from {config.family}, {method}"
-    if config.family == "random_walk":
-        return f"Random walks of N/{config.b_harmonic or 'N'} segments, {method}"
-    if config.family == "scherrer_press":
-        return (
-            f"Scherrer–Press loops, N/{config.b_harmonic or 'N'} modes, {config.segments} segments, {method}"
-        )
-    if config.family == "turok":
-        return f"Turok loops, {method}"
-    return (
-        f"N/{config.b_harmonic or 'N'} {config.family.replace('_', '-')} loops, "
-        f"{config.angles} angles, {method}"
+    loops = (
+        f"Loops from {config.family}"
+        if is_users(config.family)
+        else cast(BuiltInFamily, config.loop_family).title
     )
+    return f"{loops}, {method}"
 
 
 def cusp_note(dataset: xr.Dataset) -> list[str]:
     config = config_of(dataset)
-    if config.draws_polygons:
+    if config.loop_family.draws_polygons:
         return [f"  {POLYGON_CUSPS}"]
     return [f"  Among any polygons: {POLYGON_CUSPS}"] if is_users(config.family) else []
 

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator
 
+from cosmicloops.families.odd_harmonic import OddHarmonic
 from cosmicloops.reporting.style import (
     COLOURS,
     cutoff_label,
@@ -203,7 +204,7 @@ def _fitted_curves(data: xr.Dataset) -> Iterator[tuple[str, np.ndarray, np.ndarr
 def _paper_curves(data: xr.Dataset) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     """The published curves, where the loops and the cutoff are the paper's."""
     config, harmonics = config_of(data), _span(data, _PAPER_HARMONICS)
-    same_loops = (config.family, config.angles, config.b_harmonic) == ("odd_harmonic", "flat", None)
+    same_loops = config.loop_family == OddHarmonic()
     if same_loops and len(harmonics) and _PAPER_CUTOFFS[0] <= data.cutoff.item() <= _PAPER_CUTOFFS[1]:
         for name, values in _PAPER_FITS.items():
             yield name, harmonics, np.exp(ALL_LAWS[name].log_p(harmonics, np.array(values)))

@@ -3,19 +3,19 @@
 import json
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any
+from typing import Any, cast
 
 from pydantic import Field
 
-from cosmicloops.families.registry import draw_loops, traits_of
-from cosmicloops.loops.batch import LoopBatch
-from cosmicloops.loops.polygon import Polygon
+from cosmicloops.families.base import BuiltInFamily
+from cosmicloops.loops.interface import Loops
 from cosmicloops.study.keys import MAX_CUTOFFS, STORED, Keys, with_implied
 from cosmicloops.study.user_functions.records import FunctionRecord, is_users, short_name
 from cosmicloops.support.errors import InputError
 
 # Stores that differ in any of these hold different things. The seed is apart: it may differ in a pool.
-PHYSICS = ("family", "b_harmonic", "angles", "segments", "sampling", "batch_size", "method", "grid_points")
+# The family stands for its parameters too.
+PHYSICS = ("family", "sampling", "batch_size", "method", "grid_points")
 # A store can gain these, and the stores of a pool agree in them.
 QUESTIONS = ("cutoffs", "measure", "measure_stable")
 
@@ -57,32 +57,12 @@ class Config(Keys):
     def identity(self) -> list[object]:
         """With a harmonic and a cutoff, these fix a batch's results. They are part of the store format."""
         grid = self.grid_points if self.method == "grid" else None
-        family = "user" if is_users(self.family) else self.family  # whose function may be renamed
-        return [
-            self.seed,
-            family,
-            self.b_harmonic,
-            self.angles,
-            self.batch_size,
-            grid,
-            *filter(None, [self.segments, self.is_guided and "guided"]),
-        ]
+        start, end = self.loop_family.identity
+        return [self.seed, *start, self.batch_size, grid, *end, *(["guided"] if self.is_guided else [])]
 
-    def harmonics_of_halves(self, harmonic: int) -> tuple[int, int]:
-        return traits_of(self.family).fixed_harmonics or (harmonic, self.b_harmonic or harmonic)
-
-    def draw(self, harmonic: int, first: int, count: int) -> LoopBatch | list[Polygon]:
+    def draw(self, harmonic: int, first: int, count: int) -> Loops:
         """Loops of one harmonic of a built-in family, numbered batch · batch_size + index."""
-        halves, isotropic = self.harmonics_of_halves(harmonic), self.angles == "isotropic"
-        return draw_loops(
-            self.family,
-            seed=self.seed,
-            harmonics=halves,
-            isotropic=isotropic,
-            first=first,
-            count=count,
-            segments=self.segments,
-        )
+        return cast(BuiltInFamily, self.loop_family).draw(self.seed, harmonic, first, count)
 
     def joined(self, held: "Config") -> "Config":
         """With the cutoffs and measures that a store holds, as well as its own."""
@@ -109,7 +89,11 @@ class Config(Keys):
         for settings in (ours, theirs):  # a function is the same in any file
             settings |= {key: sorted(map(short_name, settings[key])) for key in QUESTIONS[1:]}
         unused = [] if "grid" in (self.method, other.method) else ["grid_points"]
-        unused += ["family"] * (is_users(self.family) and is_users(other.family))  # their records decide
+        if is_users(self.family) and is_users(other.family):
+            unused.append("family")  # Their records decide.
+        elif "family" in keys and self.family == other.family:
+            ours, theirs = ours | self.loop_family.parameters, theirs | other.loop_family.parameters
+            keys = (*keys, *self.loop_family.parameters)
         return "; ".join(
             f"setting {key} is {ours[key]} and not {theirs[key]}"
             for key in keys

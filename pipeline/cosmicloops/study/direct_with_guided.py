@@ -20,7 +20,7 @@ def combine(direct: xr.Dataset, guided: xr.Dataset, fit_range: Sequence[int] | N
     plain, config = config_of(direct), config_of(guided)
     sources = [json.loads(each.attrs["source"]) for each in (direct, guided)]
     refusal = f"{sources[0][0]} cannot be combined with {sources[1][0]}"
-    if differences := plain.differences(config, ("family", "b_harmonic", "angles", "method")):
+    if differences := plain.differences(config, ("family", "method")):
         raise CosmicLoopsError(f"{refusal}: its {differences}. Report on them apart.")
     if not (cutoffs := sorted({*plain.cutoffs} & {*config.cutoffs})):
         raise CosmicLoopsError(

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cosmicloops.families.registry import generator_of_loop
+from cosmicloops.families.users import generator_of_loop
 from cosmicloops.loops.batch import LoopBatch, stack
 from cosmicloops.loops.fourier import is_odd
 from cosmicloops.loops.interface import AnyLoop, Loops, piece_of
@@ -73,13 +73,13 @@ def draw(config: Config, harmonic: int, numbers: np.ndarray) -> Iterator[Drawn]:
     if config.is_guided:
         yield from _draw_guided(config, harmonic, numbers)
         return
-    halves, first, span = config.harmonics_of_halves(harmonic), int(numbers[0]), int(np.ptp(numbers)) + 1
-    if span == len(numbers) or (span <= _DENSE * len(numbers) and not config.draws_polygons):
+    halves, first, span = config.loop_family.halves(harmonic), int(numbers[0]), int(np.ptp(numbers)) + 1
+    if span == len(numbers) or (span <= _DENSE * len(numbers) and not config.loop_family.draws_polygons):
         loops = Drawn(harmonic, numbers, config.draw(harmonic, first, span), halves)
         yield loops if span == len(numbers) else replace(loops, batch=loops.some(numbers - first))
         return
     singles: list[Any] = [config.draw(harmonic, number, 1) for number in numbers.tolist()]
-    if config.draws_polygons:
+    if config.loop_family.draws_polygons:
         yield Drawn(harmonic, numbers, [polygon for (polygon,) in singles], halves)
     else:
         series, drifts, steps = zip(*singles, strict=True)
@@ -106,7 +106,7 @@ def stable_among(config: Config, harmonic: int, numbers: np.ndarray) -> list[int
 def _draw_guided(config: Config, harmonic: int, numbers: np.ndarray) -> Iterator[Drawn]:
     from cosmicloops.families.guided.batches import GuidedLoops
 
-    halves = config.harmonics_of_halves(harmonic)
+    halves = config.loop_family.halves(harmonic)
     sequence = GuidedLoops(config.seed, halves, config.angles == "isotropic", config.batch_size)
     for own in np.split(numbers, np.flatnonzero(np.diff(numbers // config.batch_size)) + 1):
         loops, weights = sequence.draw(own)

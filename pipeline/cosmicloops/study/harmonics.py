@@ -1,34 +1,35 @@
-"""The sizes that a config may give for its family."""
+"""The harmonics that a config gives, as numbers and as ranges."""
 
 from collections.abc import Mapping
 from typing import Any
 
-from cosmicloops.families.registry import traits_of
-from cosmicloops.loops.smooth import MAX_HARMONIC
-from cosmicloops.support.settings import check_known, whole_number
+from cosmicloops.families.base import Family
+from cosmicloops.support.settings import as_list, check_known, whole_number
 
 
-def checked_harmonic(value: Any, family: str) -> int:
-    harmonic = whole_number(value)
-    if not (least := traits_of(family).least_size) <= harmonic <= MAX_HARMONIC:
-        raise ValueError(f"{harmonic} is out of range; use {least} to {MAX_HARMONIC}")
-    if traits_of(family).odd_only and harmonic % 2 == 0:
-        raise ValueError(f"{harmonic} is even; use odd harmonics, or 'family: general'")
-    return harmonic
+def checked_harmonics(value: Any, family: type[Family]) -> list[int]:
+    harmonics = sorted({n for item in as_list(value) for n in _harmonics_of(item, family)})
+    if family.only_size:
+        if harmonics not in ([], [family.only_size]):
+            raise ValueError(f"{family.name} loops all have N = {family.only_size}; leave this key out")
+        return [family.only_size]
+    if not harmonics:
+        raise ValueError("none is given; write a list such as [3, 5, 7], or {start: 3, stop: 41}")
+    return harmonics
 
 
-def harmonics_of(item: Any, family: str) -> range | list[int]:
+def _harmonics_of(item: Any, family: type[Family]) -> range | list[int]:
     if not isinstance(item, Mapping):
-        return [checked_harmonic(item, family)]
+        return [family.checked_size(item)]
     for key in item:
         check_known("key", key, ("start", "stop", "step"))
     if "start" not in item or "stop" not in item:
         raise ValueError("a range needs both ends, as in {start: 3, stop: 41}")
-    start, stop = checked_harmonic(item["start"], family), checked_harmonic(item["stop"], family)
-    least_step = 2 if traits_of(family).odd_only else 1
+    start, stop = family.checked_size(item["start"]), family.checked_size(item["stop"])
+    least_step = 2 if family.odd_only else 1
     step = whole_number(item.get("step", least_step))
     if start > stop:
         raise ValueError(f"start {start} is above stop {stop}; swap them")
     if step < 1 or step % least_step:
-        raise ValueError(f"step {step} does not suit {family} loops; use a positive multiple of {least_step}")
+        raise ValueError(f"step {step} does not suit these loops; use a positive multiple of {least_step}")
     return range(start, stop + 1, step)

@@ -2,13 +2,21 @@
 
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    SerializerFunctionWrapHandler,
+    ValidationInfo,
+    field_validator,
+    model_serializer,
+    model_validator,
+)
 
-from cosmicloops.families.registry import FAMILIES, traits_of
-from cosmicloops.loops.segments import MAX_SEGMENTS
-from cosmicloops.loops.smooth import MAX_HARMONIC
+from cosmicloops.families.base import TOP_LEVEL_PARAMETERS, Family
+from cosmicloops.families.odd_harmonic import OddHarmonic
+from cosmicloops.families.registry import FAMILIES, family_class, family_with
 from cosmicloops.physics.cutoff_limits import MAX_GRID_POINTS, MIN_GRID_POINTS, check_cutoff, check_grid
-from cosmicloops.study.harmonics import checked_harmonic, harmonics_of
+from cosmicloops.study.harmonics import checked_harmonics
 from cosmicloops.study.user_functions.records import (
     Role,
     check_variable_name,
@@ -32,12 +40,10 @@ MAX_BATCHES = 10**7
 # The driver keeps a byte for each batch of the sweep.
 MAX_BATCHES_IN_ALL = 10**8
 MAX_CUTOFFS = 32
-_USUAL_SEGMENTS = 600
 OPTIONAL_MEASURES = ("cusps", "daughters", "fragments", "radiation")
 STORED = "stored"
 
 Name = Annotated[str, BeforeValidator(read_name)]
-Harmonic = Annotated[Whole, Field(ge=1, le=MAX_HARMONIC)]
 Batches = Annotated[Whole, Field(ge=1, le=MAX_BATCHES)]
 
 
@@ -45,11 +51,13 @@ class Keys(Settings):
     decimal_lists: ClassVar[tuple[str, ...]] = ("cutoffs",)
 
     seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 0
-    family: Name = "odd_harmonic"
+    family: Name = OddHarmonic.name
     harmonics: tuple[int, ...] = Field((), validate_default=True)
-    b_harmonic: Harmonic | None = None
-    angles: Annotated[Literal["flat", "isotropic"], Choice] = "flat"
-    segments: Annotated[Whole, Field(ge=3, le=MAX_SEGMENTS)] | None = Field(None, validate_default=True)
+    # The family checks these. The first three are parameters too, which have keys of their own.
+    b_harmonic: Any = None
+    angles: Annotated[Any, Choice] = "flat"
+    segments: Any = None
+    parameters: dict[str, Any] = Field(default_factory=dict)
     sampling: Annotated[Literal["direct", "guided"], Choice] = "direct"
     cutoffs: Annotated[tuple[Real, ...], Listed]
     batches: Batches
@@ -73,36 +81,7 @@ class Keys(Settings):
     @field_validator("harmonics", mode="before")
     @classmethod
     def _expand_harmonics(cls, value: Any, info: ValidationInfo) -> list[int]:
-        name = info.data.get("family", "odd_harmonic")
-        harmonics = sorted({n for item in as_list(value) for n in harmonics_of(item, name)})
-        if fixed := traits_of(name).fixed_harmonics:
-            if harmonics not in ([], [fixed[0]]):
-                raise ValueError(f"{name} loops are all {fixed[0]}/{fixed[1]}; leave this key out")
-            return [fixed[0]]
-        if not harmonics:
-            raise ValueError("none is given; write a list such as [3, 5, 7], or {start: 3, stop: 41}")
-        return harmonics
-
-    @field_validator("b_harmonic")
-    @classmethod
-    def _fits_the_family(cls, harmonic: int, info: ValidationInfo) -> int | None:
-        name = info.data.get("family", "odd_harmonic")
-        if fixed := traits_of(name).fixed_harmonics:
-            if harmonic != fixed[1]:
-                raise ValueError(f"{name} loops are all {fixed[0]}/{fixed[1]}; leave this key out")
-            return None
-        return checked_harmonic(harmonic, name)
-
-    @field_validator("segments")
-    @classmethod
-    def _only_scherrer_press(cls, segments: int | None, info: ValidationInfo) -> int | None:
-        if info.data.get("family") == "scherrer_press":
-            return segments or _USUAL_SEGMENTS
-        if segments:
-            raise ValueError(
-                "only scherrer_press takes this; for random_walk, give the segments as harmonics"
-            )
-        return None
+        return checked_harmonics(value, family_class(info.data.get("family", OddHarmonic.name)))
 
     @field_validator("cutoffs")
     @classmethod
@@ -133,18 +112,30 @@ class Keys(Settings):
         return check_fit_range(ends)
 
     @model_validator(mode="after")
+    def _settle_parameters(self) -> Self:
+        """However a parameter was given, it is recorded in one way, with its default if it was left out."""
+        if twice := self.parameters.keys() & TOP_LEVEL_PARAMETERS.keys() & self.model_fields_set:
+            raise ValueError(f"{min(twice)} is given twice, once under parameters; keep one")
+        values: dict[str, Any] = TOP_LEVEL_PARAMETERS | self.loop_family.parameters
+        top_level = {key: values.pop(key) for key in TOP_LEVEL_PARAMETERS}
+        vars(self).update(
+            top_level, parameters={key: value for key, value in values.items() if value is not None}
+        )
+        return self
+
+    @model_serializer(mode="wrap")
+    def _without_empty_parameters(self, serialize: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """Version 0.2 does not know that key, and must still read a store that has no need of it."""
+        return {key: value for key, value in serialize(self).items() if key != "parameters" or value}
+
+    @model_validator(mode="after")
     def _keys_agree(self, info: ValidationInfo) -> Self:
         if self.method == "grid":
             check_grid(self.grid_points, self.cutoffs[0])
-        if self.method == "grid" and self.draws_polygons:
+        if self.method == "grid" and self.loop_family.draws_polygons:
             raise ValueError(
                 f"method: the grid needs smooth loops, and {self.family} has kinks; leave this key out"
             )
-        if self.angles != "flat" and (traits_of(self.family).fixed_harmonics or self.draws_polygons):
-            raise ValueError(f"angles: {self.family} loops have flat parameters only; leave this key out")
-        if is_users(self.family) and (self.angles != "flat" or self.b_harmonic):
-            key = "b_harmonic" if self.b_harmonic else "angles"
-            raise ValueError(f"{key}: your own family is given only the harmonic; leave this key out")
         if self.is_guided:
             self._check_guided()
         keys = [key_of(*each) for each in self.named_functions]
@@ -165,7 +156,7 @@ class Keys(Settings):
         return self
 
     def _check_guided(self) -> None:
-        if self.family != "odd_harmonic":
+        if not self.loop_family.can_be_guided:
             raise ValueError(
                 f"sampling: only odd_harmonic loops can be guided; leave this key out for {self.family}"
             )
@@ -198,8 +189,10 @@ class Keys(Settings):
         return self.max_batches or self.batches
 
     @property
-    def draws_polygons(self) -> bool:
-        return traits_of(self.family).polygons
+    def loop_family(self) -> Family:
+        """The family as an object, with its parameters."""
+        top_level = {key: getattr(self, key) for key in TOP_LEVEL_PARAMETERS}
+        return family_with(self.family, top_level | self.parameters)
 
 
 def with_implied(measures: set[str]) -> tuple[str, ...]:

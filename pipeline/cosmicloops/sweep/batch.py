@@ -37,9 +37,12 @@ def compute_batches(
     """
     values = BatchValues(config, start, stop, known or {})
     numbers = start * config.batch_size + np.flatnonzero(values.deduce()[:most_loops])
-    is_quick = config.method == "exact" and not config.measure
-    count = 1 if config.code or config.segments else 128 if is_quick else 8
-    most = max(1, _SLICE_HARMONICS // max(*config.harmonics_of_halves(harmonic), config.segments or 0))
+    family = config.loop_family
+    if config.code or family.draws_polygons:  # One of these loops may be slow by itself.
+        count = 1
+    else:
+        count = 128 if config.method == "exact" and not config.measure else 8
+    most = max(1, _SLICE_HARMONICS // family.terms(harmonic))
     while len(numbers):
         if not is_wanted():
             raise Abandoned

@@ -9,10 +9,9 @@ import numpy as np
 from cosmicloops.compiled.jit import entry
 from cosmicloops.compiled.maths import GOLDEN
 from cosmicloops.families.guided.crossing_guess import profiles
-from cosmicloops.families.guided.guides import GUIDES, Guide, Option, options_of
-from cosmicloops.families.odd_harmonic import batch_of_angles
+from cosmicloops.families.guided.guides import GUIDED_STREAM, GUIDES, Guide, Option, options_of
 from cosmicloops.families.random_stream import stream_uniforms
-from cosmicloops.families.registry import GUIDED_STREAM
+from cosmicloops.families.rotations.odd_halves import batch_of_angles
 from cosmicloops.families.rotations.recurrence import azimuthal
 from cosmicloops.loops.batch import LoopBatch
 

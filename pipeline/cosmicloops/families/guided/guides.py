@@ -12,7 +12,6 @@ import numpy as np
 from cosmicloops.compiled.lanes import WIDTH
 from cosmicloops.families.guided.population import OFFERED, Population, grow
 from cosmicloops.families.random_stream import stream_uniforms
-from cosmicloops.families.registry import GUIDED_STREAM
 from cosmicloops.families.rotations.recurrence import azimuthal
 
 # The rotations on offer at a step are a lattice in (θ, φ), shifted at random. Each eight are a lattice too.
@@ -21,6 +20,8 @@ _PLACES = np.arange(OFFERED).reshape(WIDTH, -1).T.ravel() / OFFERED
 _PILOT_POPULATION = 1024
 _UNBOUNDED = 1e4  # a reach that makes gₙ = n
 _STRONGEST, _BISECTIONS = 8.0, 6
+
+GUIDED_STREAM = 1001  # as a family has its own stream of random numbers
 
 
 class Guide(NamedTuple):

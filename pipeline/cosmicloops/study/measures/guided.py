@@ -135,7 +135,7 @@ def suits_guides(config: Config) -> np.ndarray:
     """By harmonic and cutoff. It does not depend on the results, as a run cannot see the loops that it
     misses.
     """
-    highest = np.array([[max(config.harmonics_of_halves(harmonic))] for harmonic in config.harmonics])
+    highest = np.array([[max(config.loop_family.halves(harmonic))] for harmonic in config.harmonics])
     largest_cutoff = np.maximum(_GUIDED_CUTOFF, _WIGGLES_HIDDEN / np.sqrt(highest))
     return (highest <= _WEAKLY_GUIDED) | (np.array(config.cutoffs) <= largest_cutoff)
 

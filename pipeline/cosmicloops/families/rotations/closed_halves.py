@@ -1,0 +1,227 @@
+"""Pairs of halves with even harmonics as well as odd ones, made to close into a loop.
+
+A loop closes when the means Z of a′ and b′ are opposite. The last few rotations of each half, its
+ending, are drawn eight times. The pair of endings with the nearest |Z| is kept and polished until the
+two |Z| agree, and the halves are turned so that their Z oppose. docs/loops.md states the distribution.
+
+Arrays of angles have the rows θ₁, φ₁, θ₂, … and a column for each lane.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from cosmicloops.compiled.jit import entry, inline, kernel
+from cosmicloops.compiled.lanes import WIDTH, Lanes, lane, load, new_rows, spread, store, xyz
+from cosmicloops.compiled.maths import norm
+from cosmicloops.families.rotations.recurrence import (
+    Curves,
+    azimuthal,
+    clear,
+    copy_lanes,
+    fourier_vectors,
+    new_curves,
+    rotate,
+)
+from cosmicloops.loops.batch import LoopBatch
+
+# These two are part of the distribution, and so of the store format.
+_ENDING = 4  # rotations
+_CANDIDATES = WIDTH
+_LAST_STEP = 1e-7  # times √|Z|, as the curvature of |Z| is about 1/|Z|: it leaves an error near 1e-14
+_NUDGE = 1e-7  # for finite differences
+_LONGEST_STEP = 0.3
+_MOST_STEPS = 30
+
+
+class _Halves(NamedTuple):
+    """The same half of eight loops, a lane each."""
+
+    curves: Curves
+    opening: np.ndarray  # the angles before the ending
+    ending: np.ndarray  # the ending chosen
+    candidates: np.ndarray  # for one loop, a lane each
+    trial: np.ndarray  # one candidate being polished
+
+
+def uniforms_per_loop(harmonic_a: int, harmonic_b: int) -> int:
+    return (
+        sum(
+            2 * (harmonic + (_CANDIDATES - 1) * min(harmonic, _ENDING))
+            for harmonic in (harmonic_a, harmonic_b)
+        )
+        + 1
+    )
+
+
+def draw(uniforms: np.ndarray, harmonic_a: int, harmonic_b: int, *, isotropic: bool) -> LoopBatch:
+    """One loop for each row of uniforms: (θ, φ) pairs for a′, then for b′, then the angle about Z."""
+    count, angles = len(uniforms), uniforms * np.resize([np.pi, 2 * np.pi], uniforms.shape[1])
+    if isotropic:
+        angles[:, 1::2] = azimuthal(uniforms[:, 1::2], isotropic=True)
+    series, drift = np.zeros((count, 2, max(harmonic_a, harmonic_b), 2, 3)), np.zeros((count, 3))
+    _fill(angles, harmonic_a, harmonic_b, series, drift)
+    return LoopBatch(series, drift, 1)
+
+
+@entry
+def _new_halves(harmonic: int) -> _Halves:
+    rows = 2 * min(harmonic, _ENDING)
+    return _Halves(
+        new_curves(harmonic), new_rows(2 * harmonic - rows), new_rows(rows), new_rows(rows), new_rows(rows)
+    )
+
+
+@entry
+def _fill(
+    angles: np.ndarray, harmonic_a: int, harmonic_b: int, series: np.ndarray, drift: np.ndarray
+) -> None:
+    a, b, scratch, turn = (
+        _new_halves(harmonic_a),
+        _new_halves(harmonic_b),
+        new_curves(_ENDING),
+        new_rows(2),
+    )
+    split = len(a.opening) + a.candidates.size
+    for first in range(0, len(angles), WIDTH):
+        loops = angles[first : first + WIDTH]
+        _open(a, loops[:, :split])
+        _open(b, loops[:, split:])
+        for index in range(len(loops)):
+            _copy_candidates(a, loops[index, :split])
+            _copy_candidates(b, loops[index, split:])
+            drift[first + index, 2] = _close(a, b, index, scratch)
+            if math.isnan(drift[first + index, 2]):
+                raise RuntimeError("no pair of endings closes this loop")
+        origin_a, origin_b = _finish(a, turn), _finish(b, turn)
+        for index in range(len(loops)):
+            turn[0, index] = loops[index, -1]
+        # A half turn about a level axis at a flat angle puts b's Z down, at a flat angle about it.
+        rotate(b.curves, origin_b, range(0, harmonic_b + 1, 1), load(turn, 0), spread(math.pi))
+        copy_lanes(a.curves, origin_a, range(1, harmonic_a + 1, 1), series[first:], 0)
+        copy_lanes(b.curves, origin_b, range(1, harmonic_b + 1, 1), series[first:], 1)
+
+
+@kernel
+def _multiply(curves: Curves, origin: int, top: int, angles: np.ndarray, wanted: int) -> int:
+    """Apply R_z(u) ρ for each pair of angles, to curves of harmonic `top`. Returns the new origin.
+
+    The result is right up to harmonic `wanted`: each R_z(u) moves a harmonic by one at most.
+    """
+    factors = len(angles) // 2
+    for k in range(factors):
+        matters = min(top + k, wanted + factors - k)
+        rotate(curves, origin - k, range(0, matters + 1, 1), load(angles, 2 * k), load(angles, 2 * k + 1))
+    return origin - factors
+
+
+@inline
+def _origin_after_opening(halves: _Halves) -> int:
+    return len(halves.opening) // 2 + len(halves.ending)
+
+
+@kernel
+def _open(halves: _Halves, angles: np.ndarray) -> None:
+    for index in range(len(angles)):
+        for row in range(len(halves.opening)):
+            halves.opening[row, index] = angles[index, row]
+    clear(halves.curves)
+    store(halves.curves.z_cos, 0, spread(2.0))  # ẑ
+    origin = len(halves.opening) + len(halves.ending)
+    _multiply(halves.curves, origin, 0, halves.opening, origin)
+
+
+@kernel
+def _copy_candidates(halves: _Halves, angles: np.ndarray) -> None:
+    for candidate in range(_CANDIDATES):
+        for row in range(len(halves.ending)):
+            halves.candidates[row, candidate] = angles[
+                len(halves.opening) + candidate * len(halves.ending) + row
+            ]
+
+
+@kernel
+def _sizes(halves: _Halves, index: int, endings: np.ndarray, scratch: Curves) -> Lanes:
+    """|Z| of one loop's half with each of eight endings. Only its lowest harmonics can reach Z."""
+    whole, origin, top = halves.curves, _origin_after_opening(halves), min(_ENDING, len(halves.opening) // 2)
+    clear(scratch)
+    for n in range(-top, top + 1):
+        store(scratch.w_real, _ENDING + n, spread(whole.w_real[origin + n, index]))
+        store(scratch.w_imag, _ENDING + n, spread(whole.w_imag[origin + n, index]))
+        store(scratch.z_cos, abs(n), spread(whole.z_cos[abs(n), index]))
+        store(scratch.z_sin, abs(n), spread(whole.z_sin[abs(n), index]))
+    return 0.5 * norm(fourier_vectors(scratch, _multiply(scratch, _ENDING, top, endings, 0), 0)[0])
+
+
+@kernel
+def _close(a: _Halves, b: _Halves, index: int, scratch: Curves) -> float:
+    """Choose one loop's endings, and return its |Z|. Later pairs are needed only if polishing stalls."""
+    sizes_a, sizes_b = _sizes(a, index, a.candidates, scratch), _sizes(b, index, b.candidates, scratch)
+    gap, pick_a, pick_b = _nearest_pair(sizes_a, sizes_b, -1.0)
+    while gap < math.inf:
+        if _polish(b, index, pick_b, lane(sizes_a, pick_a), scratch):
+            _choose(a, index, a.candidates, pick_a)
+            return lane(sizes_a, pick_a)
+        if _polish(a, index, pick_a, lane(sizes_b, pick_b), scratch):
+            _choose(b, index, b.candidates, pick_b)
+            return lane(sizes_b, pick_b)
+        gap, pick_a, pick_b = _nearest_pair(sizes_a, sizes_b, gap)
+    return math.nan
+
+
+@kernel
+def _nearest_pair(sizes_a: Lanes, sizes_b: Lanes, above: float) -> tuple[float, int, int]:
+    nearest = (math.inf, 0, 0)
+    for i in range(_CANDIDATES):
+        for j in range(_CANDIDATES):
+            if above < abs(lane(sizes_a, i) - lane(sizes_b, j)) < nearest[0]:
+                nearest = (abs(lane(sizes_a, i) - lane(sizes_b, j)), i, j)
+    return nearest
+
+
+@inline
+def _choose(halves: _Halves, index: int, endings: np.ndarray, pick: int) -> None:
+    for row in range(len(endings)):
+        halves.ending[row, index] = endings[row, pick]
+
+
+@kernel
+def _polish(halves: _Halves, index: int, pick: int, size: float, scratch: Curves) -> bool:
+    """Newton's method, by the least change of all the ending's angles but its first, until |Z| is `size`.
+
+    Lane 0 holds the ending, and lane k has angle k nudged.
+    """
+    trial = halves.trial
+    for row in range(len(trial)):
+        store(trial, row, spread(halves.candidates[row, pick]))
+    for _ in range(_MOST_STEPS):
+        for row in range(1, len(trial)):
+            trial[row, row] += _NUDGE
+        sizes = _sizes(halves, index, trial, scratch)
+        miss, slopes = lane(sizes, 0) - size, (sizes - lane(sizes, 0)) / _NUDGE
+        steepness = 0.0
+        for row in range(1, len(trial)):
+            steepness += lane(slopes, row) ** 2
+        scale = math.copysign(min(abs(miss) / steepness, _LONGEST_STEP / math.sqrt(steepness)), miss)
+        for row in range(1, len(trial)):
+            store(trial, row, spread(trial[row, 0] - scale * lane(slopes, row)))
+        if abs(scale) * math.sqrt(steepness) < _LAST_STEP * math.sqrt(size):
+            _choose(halves, index, trial, 0)
+            return True
+    return False
+
+
+@kernel
+def _finish(halves: _Halves, turn: np.ndarray) -> int:
+    """Apply the endings, and turn each half so that its Z points up. Returns the origin."""
+    harmonic = (len(halves.opening) + len(halves.ending)) // 2
+    origin = _multiply(
+        halves.curves, _origin_after_opening(halves), len(halves.opening) // 2, halves.ending, harmonic
+    )
+    x, y, z = xyz(fourier_vectors(halves.curves, origin, 0)[0])
+    for index in range(WIDTH):
+        turn[0, index] = math.atan2(lane(x, index), lane(y, index))
+        turn[1, index] = math.atan2(math.hypot(lane(x, index), lane(y, index)), lane(z, index))
+    rotate(halves.curves, origin, range(0, harmonic + 1, 1), load(turn, 0), load(turn, 1))
+    return origin
