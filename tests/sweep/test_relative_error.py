@@ -3,7 +3,7 @@ import pytest
 
 import cosmicloops as cl
 from cosmicloops.statistics.estimates import binomial_bounds
-from cosmicloops.store.ledger import HarmonicLedger, stable_counts
+from cosmicloops.store.ledger import HarmonicLedger
 from cosmicloops.store.manifest import Goal
 from cosmicloops.study.config_reading import read_config
 
@@ -58,7 +58,9 @@ def test_intervals_still_cover(p, target):
             verdict = np.where(
                 rng.random((1, ledger.target - start, 100)) < p, cl.Verdict.STABLE, cl.Verdict.INTERSECTING
             )
-            ledger.record(start, np.ones(verdict.shape[1], bool), stable_counts(config, {"verdict": verdict}))
+            ledger.record(
+                start, np.ones(verdict.shape[1], bool), config.sampler.stable_counts({"verdict": verdict})
+            )
             stable, start = stable + (verdict == cl.Verdict.STABLE).sum(), start + verdict.shape[1]
         counts.append((stable, 100 * start))
     stable, loops = np.array(counts).T

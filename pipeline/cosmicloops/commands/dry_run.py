@@ -11,7 +11,6 @@ from cosmicloops.clusters.local import local_workers
 from cosmicloops.clusters.slurm.jobscripts import worker_script
 from cosmicloops.clusters.slurm.profile import Profile
 from cosmicloops.study.config_reading import read_config
-from cosmicloops.study.measures.guided import beyond_the_guides
 from cosmicloops.study.user_functions.calling import apart
 from cosmicloops.support.paths import PathLike
 from cosmicloops.support.settings import Source
@@ -83,7 +82,7 @@ def dry_run(
         )
         cores = "1 core" if threads == 1 else f"{threads} cores"
         lines.append(f"Time:        about {duration} on {cores}, once they have started")
-    if warning := beyond_the_guides(settings):
+    if warning := settings.sampler.warning(settings):
         lines += ["", warning]
     if profile:
         lines += [

@@ -13,7 +13,7 @@ from cosmicloops.store.format import Schema
 from cosmicloops.store.opening import open_store
 from cosmicloops.store.pool import reduce_stores
 from cosmicloops.store.staging import undisturbed
-from cosmicloops.study.config import config_of
+from cosmicloops.study.config import SAMPLINGS, config_of
 from cosmicloops.study.direct_with_guided import combine
 from cosmicloops.study.keys import check_fit_range
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError, explaining_write_errors
@@ -44,7 +44,7 @@ def load(*stores: PathLike | Sequence[PathLike], fit_range: Sequence[int] | None
 
 def _read(paths: list[PathLike], fit_range: Sequence[int] | None) -> xr.Dataset:
     readers = [open_store(path) for path in paths]
-    groups = ([each for each in readers if each.manifest.config.is_guided == flag] for flag in (False, True))
+    groups = ([each for each in readers if each.manifest.config.sampling == name] for name in SAMPLINGS)
     first, *guided = (reduce_stores(group, fit_range).dataset for group in groups if group)
     return combine(first, guided[0], fit_range) if guided else first
 
@@ -86,9 +86,13 @@ def _is_as_loaded(dataset: xr.Dataset) -> bool:
         return False
     config = config_of(dataset)
     if "sampling" in dataset.dims:
-        labels = {"sampling": ("direct", "guided"), "harmonic": config.harmonics, "cutoff": config.cutoffs}
+        labels: dict[str, Any] = {
+            "sampling": list(SAMPLINGS),
+            "harmonic": config.harmonics,
+            "cutoff": config.cutoffs,
+        }
         return all(dim in dataset.dims and np.array_equal(dataset[dim], each) for dim, each in labels.items())
-    tested = dataset.get("n_guided" if config.is_guided else "n_loops", 0)
+    tested = dataset.get(config.sampler.loops_tested, 0)
     schema = Schema(config, config.harmonics, dataset.sizes["batch"])
     return (
         all(

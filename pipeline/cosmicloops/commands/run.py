@@ -25,7 +25,6 @@ from cosmicloops.store.staging import undisturbed
 from cosmicloops.store.writer import finish_replacement
 from cosmicloops.study.config import Config
 from cosmicloops.study.config_reading import read_config
-from cosmicloops.study.measures.guided import beyond_the_guides
 from cosmicloops.support.errors import explaining_write_errors
 from cosmicloops.support.paths import PathLike
 from cosmicloops.support.settings import Source
@@ -66,7 +65,7 @@ def run(
     threads = local_workers(workers)
 
     def start_cluster(work: Config) -> AbstractContextManager[Cluster]:
-        if warning := beyond_the_guides(work):  # before the time is spent
+        if warning := work.sampler.warning(work):  # before the time is spent
             display.say(warning)
         if client is not None:
             return callers_cluster(client)

@@ -6,17 +6,20 @@ from typing import Any
 import xarray as xr
 
 from cosmicloops.reporting import daughters, fragments, means, radiation, verdicts
+from cosmicloops.reporting.plain_summary import PlainSummary
 from cosmicloops.reporting.style import house_style
 from cosmicloops.reporting.tables import csv_tables, summary_text
 from cosmicloops.study.config import config_of
+from cosmicloops.study.measures.registry import MEASURES
 
 _INDEX = ".report-files"
+# The measures that have figures. Each entry has the functions `table` and `figures`.
 _PARTS: dict[str, Any] = {
     "cusps": means.CUSPS,
     "daughters": daughters,
     "fragments": fragments,
     "radiation": radiation,
-}  # each has a table and figures
+}
 
 
 def write_report(dataset: xr.Dataset, directory: Path) -> str:
@@ -36,9 +39,8 @@ def write_report(dataset: xr.Dataset, directory: Path) -> str:
         return directory / name
 
     config = config_of(dataset)
-    parts = [_PARTS[name] for name in config.measure if name in _PARTS] + [
-        means.users_means(name, record) for record in config.functions for name in record.quantities
-    ]
+    parts = [_PARTS.get(name) or PlainSummary(MEASURES[name]) for name in config.measure if name in MEASURES]
+    parts += [means.users_means(name, record) for record in config.functions for name in record.quantities]
     text = "\n\n".join([summary_text(dataset), *("\n".join(part.table(dataset)) for part in parts)])
     new_file("summary.txt").write_text(text + "\n", encoding="utf-8")
     tables = csv_tables(dataset) | (radiation.csv_tables(dataset) if radiation in parts else {})

@@ -73,7 +73,7 @@ def csv_tables(dataset: xr.Dataset) -> dict[str, pd.DataFrame]:
         width = (frame.n_high - frame.n_low + 1).astype(float)
         frame["P_n"], frame["P_n_error"] = frame.power_in_bin / width, frame.power_in_bin_error / width
         frame["units"] = "G mu^2, in each loop's rest frame"
-        frame["weighting"] = "by weight" if config_of(dataset).is_guided else "each loop once"
+        frame["weighting"] = "by weight" if config_of(dataset).sampler.is_weighted else "each loop once"
         parts.append(frame.assign(loops=kind.label).dropna(subset="power_in_bin"))
     return {"spectrum": pd.concat(parts).set_index(["loops", "harmonic", "cutoff"])}
 

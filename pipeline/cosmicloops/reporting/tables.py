@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -13,20 +13,14 @@ from cosmicloops.loops.polygon import POLYGON_CUSPS
 from cosmicloops.statistics.fits import POOR_BELOW
 from cosmicloops.study.config import config_of
 from cosmicloops.study.direct_with_guided import by_sampling
-from cosmicloops.study.fitting import laws_of
 from cosmicloops.study.user_functions.records import is_users
 
 
 def describe_sweep(dataset: xr.Dataset) -> str:
     config = config_of(dataset)
-    method = "exact method" if config.method == "exact" else f"grid method, K = {config.grid_points}"
-    if config.is_guided:
-        method = "direct and guided sampling" if "sampling" in dataset.coords else "guided sampling"
-    loops = (
-        f"Loops from {config.family}"
-        if is_users(config.family)
-        else cast(BuiltInFamily, config.loop_family).title
-    )
+    method = "direct and guided sampling" if "sampling" in dataset.coords else config.sampler.describe(config)
+    family = config.loop_family
+    loops = family.title if isinstance(family, BuiltInFamily) else f"Loops from {config.family}"
     return f"{loops}, {method}"
 
 
@@ -60,8 +54,8 @@ def mean_text(data: xr.Dataset, name: str) -> str:
 
 
 def summary_text(dataset: xr.Dataset) -> str:
-    parts = dict(by_sampling(dataset))
-    tested = [each["n_loops" if "n_loops" in each else "n_guided"] for each in parts.values()]
+    parts = by_sampling(dataset)
+    tested = [part[sampling.loops_tested] for sampling, part in parts]
     total = sum(int(each.max("cutoff").sum()) for each in tested)
     undecided = int(dataset.n_undecided.max("cutoff").sum())
     lines = [
@@ -69,9 +63,9 @@ def summary_text(dataset: xr.Dataset) -> str:
         *dataset.attrs["caveats"].splitlines(),
     ]
     for cutoff in dataset.cutoff.values:
-        for name, part in parts.items():
-            table = _verdict_lines if "n_stable" in part else _guided_lines
-            title = f"Cutoff {cutoff:g}, {name}" if name else f"Cutoff {cutoff:g}"
+        for sampling, part in parts:
+            table = _guided_lines if sampling.is_weighted else _verdict_lines
+            title = f"Cutoff {cutoff:g}, {sampling.name}" if len(parts) > 1 else f"Cutoff {cutoff:g}"
             lines += ["", title, *table(part.sel(cutoff=cutoff))]
         lines += ["", *_fit_lines(dataset.sel(cutoff=cutoff))]
     if (dataset.fit_status == "poor").any():
@@ -159,7 +153,7 @@ def _guided_lines(data: xr.Dataset) -> list[str]:
 def _fit_lines(data: xr.Dataset) -> Iterator[str]:
     if fit_range := config_of(data).fit_range:
         yield f"  Fits from N = {fit_range[0]} to {fit_range[1]}"
-    for name, law in laws_of(config_of(data)).items():
+    for name, law in config_of(data).sampler.laws.items():
         fit = data.sel(law=name)
         status = fit.fit_status.item()
         if status.startswith("no fit"):
@@ -178,7 +172,7 @@ def _fit_lines(data: xr.Dataset) -> Iterator[str]:
 def csv_tables(dataset: xr.Dataset) -> dict[str, Any]:
     """Data frames by file name: one row a point, one row a fitted parameter, and one row a bin."""
     order = [dim for dim in ("sampling", "harmonic", "cutoff") if dim in dataset.dims]
-    point, fitted = set(order), laws_of(config_of(dataset))
+    point, fitted = set(order), config_of(dataset).sampler.laws
     plain = dataset.reset_coords(drop=True)
     summary = plain[[name for name, array in plain.items() if set(array.dims) <= point]]
     tables = {"summary": summary.to_dataframe(dim_order=order).dropna(how="all")}

@@ -22,7 +22,6 @@ from cosmicloops.statistics.estimates import binomial_bounds
 from cosmicloops.statistics.laws import ALL_LAWS
 from cosmicloops.study.config import config_of
 from cosmicloops.study.direct_with_guided import by_sampling
-from cosmicloops.study.fitting import counts_to_fit, laws_of
 
 # Siemens and Kibble (1994), §4, drawn for comparison only.
 _PAPER_FITS = {"exponential": [-0.4, -0.2], "power_exponential": [-0.2, -0.4, -0.14]}
@@ -33,7 +32,7 @@ _LAW_COLOURS = dict(zip(ALL_LAWS, (*COLOURS[1:5], "black"), strict=False))
 
 
 def figures(dataset: xr.Dataset) -> Iterator[tuple[str, Figure]]:
-    is_direct = not config_of(dataset).is_guided
+    is_direct = not config_of(dataset).sampler.is_weighted
     for cutoff in dataset.cutoff.values if is_direct else ():
         yield f"intersection_{float(cutoff)}", _intersection(dataset.sel(cutoff=cutoff))
     yield "stability", _stability(dataset)
@@ -94,13 +93,13 @@ def _stability(dataset: xr.Dataset) -> Figure:
 
 def _plot_stable(axes: Axes, data: xr.Dataset, index: int, shift: float = 0.0) -> None:
     """Points with 95% intervals, and upper limits where no loop was stable."""
-    for name, part in by_sampling(data):
+    for sampling, part in by_sampling(data):
         harmonics, p, high = part.harmonic.values + shift, part.p_stable.values, part.p_stable_high.values
         bars, seen, none = np.abs([p - part.p_stable_low.values, high - p]), p > 0, (p == 0) & (high > 0)
         label, style = cutoff_label(data.cutoff.item()), points(index)
-        if name:
-            label += f", {name}"
-        if "n_stable" not in part:
+        if "sampling" in data.dims:
+            label += f", {sampling.name}"
+        if sampling.is_weighted:
             style["markerfacecolor"], reliable = "white", part.p_stable_reliable.values
             if (doubtful := seen & ~reliable).any():
                 axes.plot(harmonics[doubtful], p[doubtful], "x", color=style["color"], label="unreliable")
@@ -152,9 +151,9 @@ def _fits(dataset: xr.Dataset) -> Figure:
 
 
 def _plot_residuals(axes: Axes, data: xr.Dataset, name: str) -> None:
-    for _, part in by_sampling(data):
+    for sampling, part in by_sampling(data):
         p = np.exp(ALL_LAWS[name].log_p(part.harmonic.values, _parameters(data, name)))
-        stable, trials = counts_to_fit(part)
+        stable, trials = sampling.counts_to_fit(part)
         residuals = (stable - trials * p) / np.sqrt(np.where(trials > 0, trials, np.nan) * p * (1 - p))
         axes.plot(part.harmonic, residuals, _LINES[name], color=_LAW_COLOURS[name], marker=".", linewidth=0.8)
 
@@ -196,7 +195,7 @@ def _span(data: xr.Dataset, ends: tuple[int, ...] | None) -> np.ndarray:
 
 def _fitted_curves(data: xr.Dataset) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     harmonics = _span(data, config_of(data).fit_range)
-    for name, law in laws_of(config_of(data)).items():
+    for name, law in config_of(data).sampler.laws.items():
         if np.isfinite(values := _parameters(data, name)).all():
             yield name, harmonics, np.exp(law.log_p(harmonics, values))
 

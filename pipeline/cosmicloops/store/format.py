@@ -54,7 +54,7 @@ class Schema(DatasetLayout):
 
 
 def batches_per_block(config: Config) -> int:
-    loops = _PARENTS_PER_BLOCK if "daughters" in config.measure else _LOOPS_PER_BLOCK
+    loops = _PARENTS_PER_BLOCK if config.lists_daughters else _LOOPS_PER_BLOCK
     return min(_MOST_BATCHES_PER_BLOCK, max(1, loops // config.batch_size))
 
 

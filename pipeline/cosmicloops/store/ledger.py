@@ -5,29 +5,14 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from cosmicloops.loops.verdict import Verdict
-from cosmicloops.statistics.weighted import LEAST_SAMPLES, estimate
 from cosmicloops.store.manifest import Goal, Manifest
 from cosmicloops.store.reader import Block
 from cosmicloops.study.config import Config
 from cosmicloops.study.dataset_layout import VERDICT_CHECKSUM
-from cosmicloops.study.measures.guided import weights_of
-from cosmicloops.study.measures.verdicts import count_by_batch
-from cosmicloops.study.variables import Arrays
 
 # A harmonic with a relative error to reach is looked at each time it has grown by this factor. The
 # ladder is fixed, so where it stops depends on the verdicts alone. It is part of the store format.
 _GROWTH = 1.25
-
-
-def stable_counts(config: Config, batches: Arrays) -> np.ndarray:
-    """For each batch, at the smallest cutoff: it has the fewest, and so the largest relative error.
-
-    Any cutoff may have the largest among guided loops, so they give a row of summed weights.
-    """
-    if config.is_guided:
-        return weights_of(batches, Verdict.STABLE).sum(axis=-1).T
-    return count_by_batch(batches["verdict"][0], Verdict.STABLE).astype(np.int32)
 
 
 class HarmonicLedger:
@@ -39,7 +24,7 @@ class HarmonicLedger:
         self.target = self.missing = self._rung = goal.least
         self.begun = 0
         rows = batches if goal.relative_error else 0
-        self._stable = np.zeros((rows, len(config.cutoffs))) if config.is_guided else np.zeros(rows, np.int32)
+        self._stable = config.sampler.blank_counts(config, rows)
 
     def record(self, start: int, done: np.ndarray, stable: np.ndarray | None) -> None:
         """Note the batches from `start` on for which `done` is true, and their `stable_counts`."""
@@ -63,21 +48,10 @@ class HarmonicLedger:
         self.target = max(self.target, target)
 
     def is_precise(self) -> bool:
-        """Whether the binomial relative error √((1 − p)/k) of k stable loops is within the goal.
-
-        One extra unstable loop is counted, or a first few that are all stable would look exact. Guided
-        batches must be many, in effect, for the same reason.
-        """
         if not self.goal.relative_error:
             return True
-        if self._config.is_guided:
-            weights = self._stable[: self._rung]
-            mean, error, effective = estimate(
-                np.array(self._rung), weights.sum(axis=0), (weights**2).sum(axis=0)
-            )
-            return bool(((error <= self.goal.relative_error * mean) & (effective >= LEAST_SAMPLES)).all())
-        stable = int(self._stable[: self._rung].sum())
-        return 1 - stable / (self._rung * self._config.batch_size + 1) <= stable * self.goal.relative_error**2
+        counts = self._stable[: self._rung]
+        return self._config.sampler.is_precise(self._config, counts, self.goal.relative_error)
 
 
 class Ledger(dict[int, HarmonicLedger]):
@@ -94,7 +68,7 @@ class Ledger(dict[int, HarmonicLedger]):
 
     def record(self, block: Block) -> None:
         entry = self[block.harmonic]
-        stable = stable_counts(self._config, block.arrays) if entry.goal.relative_error else None
+        stable = self._config.sampler.stable_counts(block.arrays) if entry.goal.relative_error else None
         if len(partial := np.flatnonzero(block.arrays[VERDICT_CHECKSUM].any(axis=0) & ~block.done)):
             entry.note_begun(block.start + int(partial[-1]) + 1)
         entry.record(block.start, block.done, stable)

@@ -15,8 +15,7 @@ from cosmicloops.store.reader import Edited, StoreReader, possible_readings
 from cosmicloops.store.zarr_arrays import read_metadata, read_whole
 from cosmicloops.study.config import Config
 from cosmicloops.study.dataset_layout import VERDICT_CHECKSUM
-from cosmicloops.study.keys import OPTIONAL_MEASURES
-from cosmicloops.study.measures import BUILT_IN
+from cosmicloops.study.measures.registry import MEASURES, names_offered
 from cosmicloops.study.reduction import Reduction
 from cosmicloops.study.user_functions.calling import apart
 from cosmicloops.study.user_functions.repeating import (
@@ -56,7 +55,7 @@ def recover(path: Path, config: Config) -> StoreReader:
         f"{path} has lost its attributes, and this config does not give the results that it holds. "
         "It was left as it is. Give the config that made it, or use a new store."
     )
-    held = [name for name in OPTIONAL_MEASURES if (path / BUILT_IN[name].per_batch[0].name).is_dir()]
+    held = [name for name in names_offered() if (path / MEASURES[name].per_batch[0].name).is_dir()]
     version = FORMAT_VERSION if (path / VERDICT_CHECKSUM).is_dir() else 1
     records = tuple(
         each for each in config.functions if (path / f"{each.key or 'verdict'}_checksum").is_dir()
@@ -65,7 +64,7 @@ def recover(path: Path, config: Config) -> StoreReader:
         role: [each.name for each in records if each.role == role] for role in ("measure", "measure_stable")
     }
     names["measure"] += held
-    known = {*BUILT_IN, *["weight"] * config.is_guided, *(each.key for each in records)}
+    known = {*MEASURES, *(each.name for each in config.sampler.measures), *(each.key for each in records)}
     if lost := sorted({each.name.removesuffix("_checksum") for each in path.glob("*_checksum")} - known):
         raise CosmicLoopsError(
             f"{path} has lost its attributes, and holds a measure {lost[0]} that this config lacks. "

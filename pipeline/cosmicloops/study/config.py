@@ -3,15 +3,28 @@
 import json
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any, cast
+from typing import Any, Self, cast
 
-from pydantic import Field
+from pydantic import ValidationInfo, field_validator, model_validator
 
 from cosmicloops.families.base import BuiltInFamily
 from cosmicloops.loops.interface import Loops
-from cosmicloops.study.keys import MAX_CUTOFFS, STORED, Keys, with_implied
-from cosmicloops.study.user_functions.records import FunctionRecord, is_users, short_name
+from cosmicloops.study.keys import MAX_CUTOFFS, STORED, Keys
+from cosmicloops.study.measures.base import Measure
+from cosmicloops.study.measures.quantities import Quantities
+from cosmicloops.study.measures.registry import measures_for, names_offered, with_implied
+from cosmicloops.study.sampling.base import Sampling
+from cosmicloops.study.sampling.direct import Direct
+from cosmicloops.study.sampling.guided import Guided
+from cosmicloops.study.user_functions.records import (
+    FunctionRecord,
+    check_variable_name,
+    is_users,
+    key_of,
+    short_name,
+)
 from cosmicloops.support.errors import InputError
+from cosmicloops.support.settings import check_known
 
 # Stores that differ in any of these hold different things. The seed is apart: it may differ in a pool.
 # The family stands for its parameters too.
@@ -19,12 +32,59 @@ PHYSICS = ("family", "sampling", "batch_size", "method", "grid_points")
 # A store can gain these, and the stores of a pool agree in them.
 QUESTIONS = ("cutoffs", "measure", "measure_stable")
 
+SAMPLINGS: dict[str, Sampling] = {each.name: each for each in (Direct(), Guided())}
+
 
 class Config(Keys):
-    # These are not keys. A config that was read from a store has the records and never the code.
-    functions: tuple[FunctionRecord, ...] = Field((), exclude=True)
-    slots: int = Field(1, exclude=True)  # room for the daughters of one batch
-    code: Any = Field(None, exclude=True, repr=False)
+    @field_validator("sampling")
+    @classmethod
+    def _known_sampling(cls, name: str) -> str:
+        check_known("sampling", name, SAMPLINGS)
+        return name
+
+    @field_validator("measure", "measure_stable")
+    @classmethod
+    def _known_measures(cls, names: tuple[str, ...], info: ValidationInfo) -> tuple[str, ...]:
+        for name in names:
+            if name.endswith("<lambda>"):
+                raise ValueError("a lambda has no name to store its values under; define it with def")
+            if is_users(name):
+                check_variable_name(short_name(name))
+            elif info.field_name == "measure_stable":
+                raise ValueError(
+                    f"this key takes your own functions, as in mine:size; put {name[:60]} under measure"
+                )
+            else:
+                check_known("measure", name, [*names_offered(), "your_file:function"])
+        return with_implied(set(names))
+
+    @model_validator(mode="after")
+    def _measures_agree(self) -> Self:
+        self.sampler.check(self)
+        keys = [key_of(*each) for each in self.named_functions]
+        if twice := [key for key in keys if keys.count(key) > 1]:
+            raise ValueError(f"measure: two functions are called {twice[0]}; rename one, or list it once")
+        return self
+
+    @property
+    def sampler(self) -> Sampling:
+        """The way of sampling, as an object."""
+        return SAMPLINGS[self.sampling]
+
+    @property
+    def measures(self) -> list[Measure]:
+        """The verdicts and any weights come first, as the others may use them."""
+        is_weighted = self.sampler.is_weighted
+        ours = (*self.sampler.measures, *measures_for(self.measure))
+        users = (record for record in self.functions if record.role != "family")
+        return [
+            *(measure(is_weighted=is_weighted) for measure in ours),
+            *(Quantities(record, is_weighted=is_weighted) for record in users),
+        ]
+
+    @property
+    def lists_daughters(self) -> bool:
+        return any(measure.per_batch[0].is_list for measure in measures_for(self.measure))
 
     @property
     def attrs(self) -> dict[str, Any]:
@@ -32,13 +92,13 @@ class Config(Keys):
         records = (
             {"code": json.dumps([each.model_dump() for each in self.functions])} if self.functions else {}
         )
-        slots = {"daughter_slots": self.slots} if "daughters" in self.measure else {}
+        slots = {"daughter_slots": self.slots} if self.lists_daughters else {}
         return {"config": self.model_dump_json(), **records, **slots}
 
     @classmethod
     def from_attrs(cls, attrs: Mapping[Any, Any], **changes: Any) -> "Config":
         config: Config = cls.model_validate(json.loads(attrs["config"]) | changes, context=STORED)
-        if "daughters" in config.measure:
+        if config.lists_daughters:
             config = config.with_slots(int(attrs["daughter_slots"]))
         if not config.named_functions:
             return config
@@ -58,7 +118,7 @@ class Config(Keys):
         """With a harmonic and a cutoff, these fix a batch's results. They are part of the store format."""
         grid = self.grid_points if self.method == "grid" else None
         start, end = self.loop_family.identity
-        return [self.seed, *start, self.batch_size, grid, *end, *(["guided"] if self.is_guided else [])]
+        return [self.seed, *start, self.batch_size, grid, *end, *self.sampler.identity]
 
     def draw(self, harmonic: int, first: int, count: int) -> Loops:
         """Loops of one harmonic of a built-in family, numbered batch · batch_size + index."""

@@ -6,7 +6,6 @@ import numpy as np
 
 from cosmicloops.study.config import Config
 from cosmicloops.study.fitting import FIT_VARIABLES, fit_coordinates
-from cosmicloops.study.measures import measures
 from cosmicloops.study.variables import SLOT, Arrays, Variable
 
 HARMONIC = Variable("harmonic", ("harmonic",), "i8", "highest harmonic N")
@@ -33,7 +32,7 @@ class DatasetLayout:
             LOOP: np.arange(config.batch_size),
             **fit_coordinates(config),
         }
-        self.measures = measures(config)
+        self.measures = config.measures
         for measure in self.measures:
             self.checked[measure.checksum] = measure.per_batch
             self.summary += measure.summary

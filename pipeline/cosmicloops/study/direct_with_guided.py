@@ -1,18 +1,15 @@
 """Direct and guided sweeps of the same loops, side by side and in one fit."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
 
-from cosmicloops.study.config import config_of
-from cosmicloops.study.fitting import FIT_VARIABLES, counts_to_fit, fit_coordinates, fit_laws
-from cosmicloops.study.measures.guided import GuidedVerdicts
-from cosmicloops.study.measures.verdicts import Verdicts
+from cosmicloops.study.config import SAMPLINGS, config_of
+from cosmicloops.study.fitting import FIT_VARIABLES, fit_coordinates, fit_laws
+from cosmicloops.study.sampling.base import Sampling
 from cosmicloops.support.errors import CosmicLoopsError
-
-_SAMPLINGS = {"direct": Verdicts, "guided": GuidedVerdicts}
 
 
 def combine(direct: xr.Dataset, guided: xr.Dataset, fit_range: Sequence[int] | None) -> xr.Dataset:
@@ -27,15 +24,16 @@ def combine(direct: xr.Dataset, guided: xr.Dataset, fit_range: Sequence[int] | N
             f"{refusal}: they share no cutoff. Add one to either config, and run it again."
         )
     parts = [
-        each[[variable.name for variable in measure.summary]].sel(cutoff=cutoffs).astype(float)
-        for each, measure in zip((direct, guided), _SAMPLINGS.values(), strict=True)
+        each[[variable.name for variable in sampling.measures[0].summary]].sel(cutoff=cutoffs).astype(float)
+        for each, sampling in zip((direct, guided), SAMPLINGS.values(), strict=True)
     ]
-    names = xr.DataArray(list(_SAMPLINGS), dims="sampling")
+    names = xr.DataArray(list(SAMPLINGS), dims="sampling")
     both = xr.concat(parts, names, data_vars="all", join="outer", combine_attrs="drop_conflicts")
     changes = {"harmonics": tuple(both.harmonic.values.tolist()), "cutoffs": tuple(cutoffs), "functions": ()}
     changes |= {"measure": (), "measure_stable": ()}
     config = config.model_copy(update=changes | {"fit_range": fit_range or config.fit_range})
-    stable, trials = (np.concatenate(each) for each in zip(*map(counts_to_fit, parts), strict=True))
+    counts = (sampling.counts_to_fit(part) for sampling, part in zip(SAMPLINGS.values(), parts, strict=True))
+    stable, trials = (np.concatenate(each) for each in zip(*counts, strict=True))
     fits = fit_laws(config, [n for part in parts for n in part.harmonic.values], stable, trials)
     both = both.assign({each.name: (each.dims, fits[each.name], each.attrs) for each in FIT_VARIABLES})
     caveats = [direct.attrs["caveats"], guided.attrs["caveats"]]
@@ -52,12 +50,13 @@ def combine(direct: xr.Dataset, guided: xr.Dataset, fit_range: Sequence[int] | N
     )
 
 
-def by_sampling(dataset: xr.Dataset) -> Iterator[tuple[str, xr.Dataset]]:
-    """Each part of a combined dataset with its name, or any other dataset with no name."""
+def by_sampling(dataset: xr.Dataset) -> list[tuple[Sampling, xr.Dataset]]:
+    """Each part of a combined dataset, or the whole of any other, with the way in which it was sampled."""
     if "sampling" not in dataset.dims:
-        yield "", dataset
-        return
-    for name, measure in _SAMPLINGS.items():
-        part = dataset.sel(sampling=name).dropna("harmonic", subset=["n_undecided"])
-        own = {each.name: part[each.name].astype(each.dtype) for each in measure.summary}
-        yield name, part[[each.name for each in FIT_VARIABLES]].assign(own)
+        return [(config_of(dataset).sampler, dataset)]
+    parts = []
+    for sampling in SAMPLINGS.values():
+        part = dataset.sel(sampling=sampling.name).dropna("harmonic", subset=["n_undecided"])
+        own = {each.name: part[each.name].astype(each.dtype) for each in sampling.measures[0].summary}
+        parts.append((sampling, part[[each.name for each in FIT_VARIABLES]].assign(own)))
+    return parts

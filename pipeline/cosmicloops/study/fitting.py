@@ -1,12 +1,10 @@
 """The fits of p_stab against N, and the variables that hold them."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
-from cosmicloops.statistics.laws import ALL_LAWS, LAWS, Law, parameters_of
-from cosmicloops.statistics.weighted import Estimate, equivalent_counts
+from cosmicloops.statistics.laws import parameters_of
 from cosmicloops.study.config import Config
 from cosmicloops.study.variables import Arrays, Variable
 
@@ -29,12 +27,11 @@ FIT_VARIABLES = [
 ]
 
 
-def laws_of(config: Config) -> dict[str, Law]:
-    return ALL_LAWS if config.is_guided else LAWS
-
-
 def fit_coordinates(config: Config) -> dict[Variable, np.ndarray]:
-    laws, parameters = np.array(list(laws_of(config)), "U24"), np.array(parameters_of(laws_of(config)), "U8")
+    laws, parameters = (
+        np.array(list(config.sampler.laws), "U24"),
+        np.array(parameters_of(config.sampler.laws), "U8"),
+    )
     return {
         Variable("law", ("law",), "U24", "law fitted to p_stable against harmonic"): laws,
         Variable("parameter", ("parameter",), "U8", "parameter of a law"): parameters,
@@ -42,21 +39,11 @@ def fit_coordinates(config: Config) -> dict[Variable, np.ndarray]:
     }
 
 
-def counts_to_fit(summary: Mapping[Any, Any]) -> tuple[np.ndarray, np.ndarray]:
-    """Stable and decided loops; or counts as precise as a guided estimate, if that is reliable."""
-    if "n_stable" in summary:
-        return np.asarray(summary["n_stable"]), np.asarray(summary["n_loops"] - summary["n_undecided"])
-    names = ("p_stable", "p_stable_error", "n_effective_batches")
-    stable, trials = equivalent_counts(Estimate(*(np.asarray(summary[name]) for name in names)))
-    reliable = np.asarray(summary["p_stable_reliable"])
-    return stable * reliable, trials * reliable
-
-
 def fit_laws(config: Config, harmonics: Sequence[int], stable: np.ndarray, decided: np.ndarray) -> Arrays:
     """Each cutoff is fitted alone: the cutoffs share their loops, so they are not independent data."""
     from cosmicloops.statistics.fits import NoFit, fit_law  # scipy is slow to import, and workers need none
 
-    laws, n = laws_of(config), np.array(harmonics)
+    laws, n = config.sampler.laws, np.array(harmonics)
     low, high = config.fit_range or (n.min(), n.max())
     used = [row for row in np.argsort(n, kind="stable") if low <= n[row] <= high]
     sizes = {each.name: len(labels) for each, labels in fit_coordinates(config).items()}

@@ -18,12 +18,10 @@ from cosmicloops.families.registry import FAMILIES, family_class, family_with
 from cosmicloops.physics.cutoff_limits import MAX_GRID_POINTS, MIN_GRID_POINTS, check_cutoff, check_grid
 from cosmicloops.study.harmonics import checked_harmonics
 from cosmicloops.study.user_functions.records import (
+    FunctionRecord,
     Role,
-    check_variable_name,
     is_users,
-    key_of,
     read_name,
-    short_name,
 )
 from cosmicloops.support.settings import (
     Choice,
@@ -40,7 +38,6 @@ MAX_BATCHES = 10**7
 # The driver keeps a byte for each batch of the sweep.
 MAX_BATCHES_IN_ALL = 10**8
 MAX_CUTOFFS = 32
-OPTIONAL_MEASURES = ("cusps", "daughters", "fragments", "radiation")
 STORED = "stored"
 
 Name = Annotated[str, BeforeValidator(read_name)]
@@ -48,6 +45,8 @@ Batches = Annotated[Whole, Field(ge=1, le=MAX_BATCHES)]
 
 
 class Keys(Settings):
+    """All that a measure or a way of sampling knows of a sweep. `Config` adds what depends on those."""
+
     decimal_lists: ClassVar[tuple[str, ...]] = ("cutoffs",)
 
     seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 0
@@ -58,7 +57,7 @@ class Keys(Settings):
     angles: Annotated[Any, Choice] = "flat"
     segments: Any = None
     parameters: dict[str, Any] = Field(default_factory=dict)
-    sampling: Annotated[Literal["direct", "guided"], Choice] = "direct"
+    sampling: Annotated[str, Choice] = "direct"
     cutoffs: Annotated[tuple[Real, ...], Listed]
     batches: Batches
     batch_size: Annotated[Whole, Field(ge=1, le=100_000)] = 100
@@ -70,6 +69,11 @@ class Keys(Settings):
     max_batches: Batches | None = None
     batches_per_task: Batches | None = None
     fit_range: Annotated[tuple[Whole, ...], Listed] | None = None
+
+    # These are not keys. A config that was read from a store has the records and never the code.
+    functions: tuple[FunctionRecord, ...] = Field((), exclude=True)
+    slots: int = Field(1, exclude=True)  # room for the daughters of one batch
+    code: Any = Field(None, exclude=True, repr=False)
 
     @field_validator("family")
     @classmethod
@@ -89,22 +93,6 @@ class Keys(Settings):
         if not 1 <= len(cutoffs) <= MAX_CUTOFFS:
             raise ValueError(f"give from 1 to {MAX_CUTOFFS} cutoffs, not {len(cutoffs)}")
         return tuple(sorted({check_cutoff(cutoff) for cutoff in cutoffs}))
-
-    @field_validator("measure", "measure_stable")
-    @classmethod
-    def _known_measures(cls, names: tuple[str, ...], info: ValidationInfo) -> tuple[str, ...]:
-        for name in names:
-            if name.endswith("<lambda>"):
-                raise ValueError("a lambda has no name to store its values under; define it with def")
-            if is_users(name):
-                check_variable_name(short_name(name))
-            elif info.field_name == "measure_stable":
-                raise ValueError(
-                    f"this key takes your own functions, as in mine:size; put {name[:60]} under measure"
-                )
-            else:
-                check_known("measure", name, [*OPTIONAL_MEASURES, "your_file:function"])
-        return with_implied(set(names))
 
     @field_validator("fit_range")
     @classmethod
@@ -136,11 +124,6 @@ class Keys(Settings):
             raise ValueError(
                 f"method: the grid needs smooth loops, and {self.family} has kinks; leave this key out"
             )
-        if self.is_guided:
-            self._check_guided()
-        keys = [key_of(*each) for each in self.named_functions]
-        if twice := [key for key in keys if keys.count(key) > 1]:
-            raise ValueError(f"measure: two functions are called {twice[0]}; rename one, or list it once")
         if (self.relative_error is None) != (self.max_batches is None):
             raise ValueError("relative_error and max_batches go together; give both or neither")
         if self.most_batches < self.batches:
@@ -154,25 +137,6 @@ class Keys(Settings):
                 f"{key}: the limit is {MAX_BATCHES_IN_ALL:,} over all harmonics; raise batch_size instead"
             )
         return self
-
-    def _check_guided(self) -> None:
-        if not self.loop_family.can_be_guided:
-            raise ValueError(
-                f"sampling: only odd_harmonic loops can be guided; leave this key out for {self.family}"
-            )
-        if self.method == "grid":
-            raise ValueError("method: guided sampling counts only proved verdicts; leave this key out")
-        if of_all := [name for name in self.measure if name != "radiation"]:
-            asked = of_all[-1]  # fragments may have added daughters before it
-            raise ValueError(
-                "measure: guided loops are a fair sample only of the stable ones, so "
-                f"{asked} has no mean over all. Put a function of your own under measure_stable, "
-                "or leave out sampling"
-            )
-
-    @property
-    def is_guided(self) -> bool:
-        return self.sampling == "guided"
 
     @property
     def named_functions(self) -> list[tuple[str, Role]]:
@@ -193,11 +157,6 @@ class Keys(Settings):
         """The family as an object, with its parameters."""
         top_level = {key: getattr(self, key) for key in TOP_LEVEL_PARAMETERS}
         return family_with(self.family, top_level | self.parameters)
-
-
-def with_implied(measures: set[str]) -> tuple[str, ...]:
-    """The radiation of a cascade is kept beside the list of its daughters."""
-    return tuple(sorted(measures | ({"daughters"} if {"radiation", "fragments"} <= measures else set())))
 
 
 def check_fit_range(ends: Any) -> tuple[int, ...]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from cosmicloops.study.config import Config
 from cosmicloops.study.dataset_layout import DatasetLayout
-from cosmicloops.study.fitting import counts_to_fit, fit_laws
+from cosmicloops.study.fitting import fit_laws
 from cosmicloops.study.measures.base import Measure, Sums
 from cosmicloops.study.variables import Arrays
 
@@ -36,7 +36,9 @@ class Reduction:
 
     def summary(self) -> Arrays:
         summary = self.estimates()
-        return summary | fit_laws(self._config, self._config.harmonics, *counts_to_fit(summary))
+        return summary | fit_laws(
+            self._config, self._config.harmonics, *self._config.sampler.counts_to_fit(summary)
+        )
 
     def _by_measure(self) -> Iterator[tuple[Measure, Arrays]]:
         """Each measure's sums, with the harmonics on their first axis."""

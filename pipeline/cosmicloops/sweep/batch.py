@@ -6,7 +6,6 @@ from collections.abc import Callable
 import numpy as np
 
 from cosmicloops.study.config import Config
-from cosmicloops.study.drawing import draw
 from cosmicloops.study.user_functions.records import is_users
 from cosmicloops.study.variables import Arrays
 from cosmicloops.sweep.batch_values import BatchValues
@@ -47,7 +46,7 @@ def compute_batches(
         if not is_wanted():
             raise Abandoned
         began = time.perf_counter()
-        for loops in draw(config, harmonic, numbers[:count]):
+        for loops in config.sampler.draw(config, harmonic, numbers[:count]):
             values.measure(loops)
         numbers = numbers[count:]
         count = min(most, 8 * count, max(1, int(count * _SLICE_SECONDS / (time.perf_counter() - began))))

@@ -18,6 +18,7 @@ from cosmicloops.store.format import encode
 from cosmicloops.study.config import Config
 from cosmicloops.study.dataset_layout import DatasetLayout, along_batch
 from cosmicloops.study.drawing import draw_one, stable_among
+from cosmicloops.study.measures.registry import measures_for
 from cosmicloops.study.variables import Arrays
 from cosmicloops.sweep.batch import compute_batches
 from cosmicloops.sweep.batch_values import BatchValues
@@ -69,7 +70,11 @@ def loop_costs(config: Config, harmonics: dict[int, Begun | None]) -> list[tuple
 
 def _split(config: Config) -> tuple[Config, Config | None]:
     """The config without the measures that only stable loops have, and with only those."""
-    ours = {"radiation"} & {*config.measure} if "daughters" not in config.measure else set()
+    built_in = measures_for(config.measure)
+    needed_by_others = {
+        name for measure in built_in if not measure.can_be_named for name in measure.implied_by
+    }
+    ours = {measure.name for measure in built_in if measure.stable_only} - needed_by_others
     family = tuple(each for each in config.functions if each.role == "family")
     users = tuple(each for each in config.functions if each.role == "measure_stable" and not each.is_dormant)
     others = tuple(each for each in config.functions if each not in users)
@@ -94,7 +99,7 @@ def _plain_cost(config: Config, harmonic: int, begun: Begun | None) -> Cost:
         )
         return seconds / loops, sum(len(encode(values)) for values in arrays.values()) / loops
 
-    loops = size if config.is_guided else 1  # a guided batch is grown whole
+    loops = config.sampler.loops_drawn_together(config)
     is_slow = timing(0, loops)[0] * loops > _MOST_SECONDS  # this also loads what the work needs
     while not is_slow and timing(0, loops)[0] * loops < _TIMING_SECONDS and loops < held * size:
         loops = int(min(3 * loops, held * size))
@@ -106,7 +111,7 @@ def _plain_cost(config: Config, harmonic: int, begun: Begun | None) -> Cost:
 def _search(config: Config, harmonic: int) -> tuple[list[int], int]:
     """The numbers of some stable loops, and how many loops were drawn to find them."""
     stable, drawn, spent = list[int](), 0, 0.0
-    least = _FEWEST_TIMINGS * config.batch_size if config.is_guided else 0  # guides differ between batches
+    least = _FEWEST_TIMINGS * config.sampler.loops_drawn_together(config)  # Guides differ between batches.
     while (len(stable) < _ENOUGH_STABLE or drawn < least) and spent < _SEARCH_SECONDS:
         numbers = np.arange(drawn, drawn + min(drawn + 1, 200))
         seconds, found = _timed(partial(stable_among, config, harmonic, numbers))

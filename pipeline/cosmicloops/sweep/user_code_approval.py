@@ -11,7 +11,6 @@ from cosmicloops.store.opening import open_store
 from cosmicloops.store.staging import undisturbed
 from cosmicloops.study.config import Config
 from cosmicloops.study.dataset_layout import DatasetLayout
-from cosmicloops.study.keys import OPTIONAL_MEASURES
 from cosmicloops.study.measures.quantities import Quantities
 from cosmicloops.study.user_functions.calling import apart, name_loop
 from cosmicloops.study.user_functions.first_checks import PROBES, check_variety, first_record, try_at
@@ -31,6 +30,9 @@ from cosmicloops.sweep.remaining_work import refuse_other_loops
 from cosmicloops.usercode.error_location import UnfitSetting
 
 MAX_QUANTITIES = 64
+# The names of these measures' variables are refused in any sweep. A later measure must not join them: a
+# working program may already use its names, which clash only in a sweep that asks for it.
+_ALWAYS_RESERVED = ("cusps", "daughters", "fragments", "radiation")
 _ALSO_TAKEN = ("seed", "source_batch")  # the coordinates of a pool
 _FEWEST_LOOPS, _MOST_LOOPS = 4, 200  # of each harmonic that are computed again
 _SECONDS = 10  # for all harmonics together. After that, a costly function gets the fewest loops.
@@ -158,7 +160,8 @@ def _compare_with_this_process(config: Config, record: FunctionRecord) -> None:
 
 def _refuse_clashes(config: Config) -> None:
     """Case is ignored, as some file systems ignore it."""
-    ours = DatasetLayout(config.model_copy(update={"measure": OPTIONAL_MEASURES, "functions": ()}), [], 0)
+    reserved = (*_ALWAYS_RESERVED, *config.measure)
+    ours = DatasetLayout(config.model_copy(update={"measure": reserved, "functions": ()}), [], 0)
     owners = dict.fromkeys([*(each.name.lower() for each in ours.variables), *_ALSO_TAKEN], "cosmicloops")
     users = [Quantities(record) for record in config.functions if record.role != "family"]
     if sum(len(measure.per_batch) for measure in users) > MAX_QUANTITIES:

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from cosmicloops.store.format import Schema
-from cosmicloops.store.ledger import stable_counts
 from cosmicloops.store.writer import Batches, pack, unpack
 from cosmicloops.study.config import Config
 from cosmicloops.study.user_functions.calling import ended_its_process
@@ -78,7 +77,7 @@ def run_here(
         arrays = compute_batches(schema.config, harmonic, start, stop, known, is_wanted)
         if checks:
             checks.check(harmonic, start, known | arrays, probes)
-        stable = stable_counts(schema.config, known | arrays) if counting else None
+        stable = schema.config.sampler.stable_counts(known | arrays) if counting else None
         results.append((pack(schema, harmonic, start, stop, arrays), stable))
     return TaskResult(results, time.perf_counter() - began)
 

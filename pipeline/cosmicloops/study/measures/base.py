@@ -1,4 +1,4 @@
-"""What every measure provides."""
+"""What every measure provides. docs/development.md shows how to add one."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from cosmicloops.study.config import Config
-from cosmicloops.study.drawing import Drawn
+from cosmicloops.study.drawn_loops import Drawn
+from cosmicloops.study.keys import Keys
 from cosmicloops.study.variables import Arrays, Variable
 
 Sums = dict[str, Any]  # arrays, or anything else that adds up and that numpy can convert
@@ -30,6 +30,13 @@ class Measure(ABC):
     bins: ClassVar[Mapping[Variable, np.ndarray]] = {}  # the coordinates of its histograms
     is_shared = False  # other measures use its values
     is_dormant = False  # its values are kept, and no more are computed
+    # Only such a measure can be taken of guided loops, and it must then weigh them if `is_weighted`.
+    stable_only = False
+    can_be_named = True  # under a config's key `measure`
+    implied_by: tuple[str, ...] = ()  # It is taken unasked if all of these are.
+
+    def __init__(self, *, is_weighted: bool = False) -> None:
+        self.is_weighted = is_weighted
 
     @property
     def checksum(self) -> Variable:
@@ -41,7 +48,7 @@ class Measure(ABC):
         return gaps
 
     @abstractmethod
-    def compute(self, loops: Drawn, config: Config, known: Arrays) -> Arrays:
+    def compute(self, loops: Drawn, config: Keys, known: Arrays) -> Arrays:
         """Its variables for these loops. A histogram has one row a loop, and a list has any number."""
 
     @abstractmethod
@@ -49,14 +56,14 @@ class Measure(ABC):
         """Sums over batches, some of them blank, which add up across a store."""
 
     @abstractmethod
-    def summarise(self, sums: Arrays, config: Config) -> Arrays:
+    def summarise(self, sums: Arrays, config: Keys) -> Arrays:
         """Its summary variables, from the sums of each harmonic."""
 
-    def caveats(self, sums: Arrays, config: Config) -> list[str]:
+    def caveats(self, sums: Arrays, config: Keys) -> list[str]:
         """A sentence or two for each way in which its summary may mislead."""
         return []
 
 
-def name_harmonics(config: Config, flags: np.ndarray) -> str:
+def name_harmonics(config: Keys, flags: np.ndarray) -> str:
     """Those that are flagged at any cutoff."""
     return ", ".join(map(str, np.array(config.harmonics)[flags.any(axis=1)]))

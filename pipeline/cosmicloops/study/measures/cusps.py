@@ -2,8 +2,8 @@
 
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.statistics.estimates import means_with_errors, moments
-from cosmicloops.study.config import Config
-from cosmicloops.study.drawing import Drawn
+from cosmicloops.study.drawn_loops import Drawn
+from cosmicloops.study.keys import Keys
 from cosmicloops.study.measures.base import Measure, Sums
 from cosmicloops.study.variables import POINT, Arrays, Variable
 
@@ -34,7 +34,7 @@ _SUMMARY = (
 class Cusps(Measure):
     name, per_batch, summary = "cusps", _PER_BATCH, _SUMMARY
 
-    def compute(self, loops: Drawn, config: Config, known: Arrays) -> Arrays:
+    def compute(self, loops: Drawn, config: Keys, known: Arrays) -> Arrays:
         from cosmicloops.physics.cusps import batch_cusps
 
         counts, complete = batch_cusps(loops.batch)
@@ -50,7 +50,7 @@ class Cusps(Measure):
             ),
         }
 
-    def summarise(self, sums: Arrays, config: Config) -> Arrays:
+    def summarise(self, sums: Arrays, config: Keys) -> Arrays:
         return {
             "n_cusps_degenerate": sums["n_cusps_degenerate"],
             **means_with_errors(sums, ("cusps", "cusps_stable")),

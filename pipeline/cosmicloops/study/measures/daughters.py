@@ -8,8 +8,8 @@ import numpy as np
 
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.statistics.estimates import ratio_sums, ratio_with_error
-from cosmicloops.study.config import Config
-from cosmicloops.study.drawing import Drawn
+from cosmicloops.study.drawn_loops import Drawn
+from cosmicloops.study.keys import Keys
 from cosmicloops.study.measures.base import ROW_CUTOFF, ROW_LOOP, Measure, Sums
 from cosmicloops.study.variables import POINT, SLOT, Arrays, Variable
 
@@ -49,6 +49,7 @@ MEANS = {
 
 class Daughters(Measure):
     name, per_batch = "daughters", COLUMNS
+    implied_by = ("fragments", "radiation")  # The radiation of a cascade is kept beside this list.
     summary = (
         Variable(
             "n_parents_decided", POINT, "i8", "loops with a decided cascade, which alone are in the means"
@@ -57,7 +58,7 @@ class Daughters(Measure):
         *(Variable(f"mean_{name}_error", POINT, "f8", f"standard error of mean_{name}") for name in MEANS),
     )
 
-    def compute(self, loops: Drawn, config: Config, known: Arrays) -> Arrays:
+    def compute(self, loops: Drawn, config: Keys, known: Arrays) -> Arrays:
         def describe(index: int, daughter: "Fragment") -> tuple[float, ...]:
             return loops.numbers[index] % config.batch_size, *_describe(daughter)
 
@@ -69,7 +70,7 @@ class Daughters(Measure):
         pairs = [(filled, is_first), (batches["daughter_kinks"], filled), (cusps > 0, cusps >= 0)]
         return sums_by_parent(batches, dict(zip(MEANS, pairs, strict=True)))
 
-    def summarise(self, sums: Arrays, config: Config) -> Arrays:
+    def summarise(self, sums: Arrays, config: Keys) -> Arrays:
         summary = {"n_parents_decided": sums["daughter_count"][..., 0].astype(np.int64)}
         for name in MEANS:
             summary[f"mean_{name}"], summary[f"mean_{name}_error"] = ratio_with_error(sums[name])
@@ -80,7 +81,7 @@ def list_columns(
     variables: tuple[Variable, ...],
     describe: Callable[[int, "Fragment"], tuple[float, ...]],
     loops: Drawn,
-    config: Config,
+    config: Keys,
     wanted: np.ndarray,
 ) -> Arrays:
     """A row for each daughter of the loops `wanted` at each cutoff. `describe` also gets the loop's index."""

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cosmicloops.statistics.estimates import means_with_errors, moments
-from cosmicloops.study.config import Config
-from cosmicloops.study.drawing import Drawn
+from cosmicloops.study.drawn_loops import Drawn
+from cosmicloops.study.keys import Keys
 from cosmicloops.study.measures.base import Measure, Sums
 from cosmicloops.study.variables import POINT, Arrays, Variable
 
@@ -74,7 +74,7 @@ _SUMMARY = (
 class Fragments(Measure):
     name, per_batch, summary, bins = "fragments", _PER_BATCH, _SUMMARY, _BINS
 
-    def compute(self, loops: Drawn, config: Config, known: Arrays) -> Arrays:
+    def compute(self, loops: Drawn, config: Keys, known: Arrays) -> Arrays:
         unknown = known["cascade_decided"] < 0
         values = {each.name: known[each.name].copy() for each in _PER_BATCH if each.dims == _LOOP}
         values |= {
@@ -98,7 +98,7 @@ class Fragments(Measure):
             },
         }
 
-    def summarise(self, sums: Arrays, config: Config) -> Arrays:
+    def summarise(self, sums: Arrays, config: Keys) -> Arrays:
         counts = {variable.name: sums[variable.name] for variable in _SUMMARY if variable.name in sums}
         return counts | means_with_errors(sums, [variable.name for variable in PER_LOOP])
 

@@ -14,8 +14,8 @@ from cosmicloops.statistics.weighted import (
     has_enough_batches,
     weighted_bounds,
 )
-from cosmicloops.study.config import Config
-from cosmicloops.study.drawing import Drawn
+from cosmicloops.study.drawn_loops import Drawn
+from cosmicloops.study.keys import Keys
 from cosmicloops.study.measures.base import Measure, Sums, name_harmonics
 from cosmicloops.study.measures.verdicts import Verdicts
 from cosmicloops.study.variables import POINT, Arrays, Variable
@@ -35,14 +35,14 @@ class Weights(Measure):
         Variable("weight", ("harmonic", "batch", "loop"), "f8", "plain loops that a guided one stands for"),
     )
 
-    def compute(self, loops: Drawn, config: Config, known: Arrays) -> Arrays:
+    def compute(self, loops: Drawn, config: Keys, known: Arrays) -> Arrays:
         fraction, exponent = np.frexp(np.asarray(loops.weights))
         return {"weight": np.ldexp(np.round(fraction * 2**_KEPT_BITS), exponent - _KEPT_BITS)}
 
     def tally(self, batches: Arrays) -> Sums:
         return {}
 
-    def summarise(self, sums: Arrays, config: Config) -> Arrays:
+    def summarise(self, sums: Arrays, config: Keys) -> Arrays:
         return {}
 
 
@@ -94,7 +94,7 @@ class GuidedVerdicts(Verdicts):
             "undecided": weights_of(batches, Verdict.UNDECIDED).sum(axis=(1, 2)),
         }
 
-    def summarise(self, sums: Arrays, config: Config) -> Arrays:
+    def summarise(self, sums: Arrays, config: Keys) -> Arrays:
         size, count = config.batch_size, sums["n_batches"]
         found = estimate(count, sums["stable"] / size, sums["batch_squares"] / size**2)
         effective = effective_number(sums["stable"], sums["loop_squares"])
@@ -115,7 +115,7 @@ class GuidedVerdicts(Verdicts):
             & suits_guides(config),
         }
 
-    def caveats(self, sums: Arrays, config: Config) -> list[str]:
+    def caveats(self, sums: Arrays, config: Keys) -> list[str]:
         caveats = [warning] if (warning := beyond_the_guides(config)) else []
         too_few = (
             ~self.summarise(sums, config)["p_stable_reliable"]
@@ -131,7 +131,7 @@ class GuidedVerdicts(Verdicts):
         return caveats
 
 
-def suits_guides(config: Config) -> np.ndarray:
+def suits_guides(config: Keys) -> np.ndarray:
     """By harmonic and cutoff. It does not depend on the results, as a run cannot see the loops that it
     misses.
     """
@@ -140,9 +140,9 @@ def suits_guides(config: Config) -> np.ndarray:
     return (highest <= _WEAKLY_GUIDED) | (np.array(config.cutoffs) <= largest_cutoff)
 
 
-def beyond_the_guides(config: Config) -> str:
+def beyond_the_guides(config: Keys) -> str:
     """A warning, if a guided config asks for any estimate that no number of batches would make reliable."""
-    if not config.is_guided or (suited := suits_guides(config)).all():
+    if (suited := suits_guides(config)).all():
         return ""
     first = config.cutoffs[int(suited.all(axis=0).argmin())]
     return (

@@ -9,8 +9,8 @@ import numpy as np
 
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.statistics.estimates import means_with_errors, moments, ratio_with_error
-from cosmicloops.study.config import Config
-from cosmicloops.study.drawing import Drawn
+from cosmicloops.study.drawn_loops import Drawn
+from cosmicloops.study.keys import Keys
 from cosmicloops.study.measures.base import Measure, Sums
 from cosmicloops.study.measures.guided import weighted_sums
 from cosmicloops.study.user_functions.calling import Caller, describe
@@ -25,7 +25,7 @@ class Quantities(Measure):
     """A loop with no value is NaN. Values on stable loops only have a cutoff, as stability does."""
 
     def __init__(self, record: FunctionRecord, *, is_weighted: bool = False) -> None:
-        self.is_weighted = is_weighted
+        super().__init__(is_weighted=is_weighted)
         self.record, self.name, self.is_dormant = record, record.key, record.is_dormant
         self.stable_only = record.role == "measure_stable"
         dims = (*(POINT if self.stable_only else POINT[:1]), "batch", "loop")
@@ -57,7 +57,7 @@ class Quantities(Measure):
             np.copyto(known[name], row, where=known_stable)
         return gaps & known_stable & ~has_value
 
-    def compute(self, loops: Drawn, config: Config, known: Arrays) -> Arrays:
+    def compute(self, loops: Drawn, config: Keys, known: Arrays) -> Arrays:
         (values, has_value), stable = self._at_any_cutoff(known), known["verdict"] == Verdict.STABLE.value
         wanted = ~has_value & stable.any(axis=0) if self.stable_only else ~has_value
         with config.code.active():
@@ -89,7 +89,7 @@ class Quantities(Measure):
                 sums[name] = moments(batches[name], has_value)
         return sums
 
-    def summarise(self, sums: Arrays, config: Config) -> Arrays:
+    def summarise(self, sums: Arrays, config: Keys) -> Arrays:
         plain = [name for name in sums if not name.endswith(" weighted")]
         summary = means_with_errors(sums, plain)
         for name in self.record.quantities if self.is_weighted else ():

@@ -7,8 +7,8 @@ import numpy as np
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.physics.radiation.spectrum_bins import BIN_EDGES
 from cosmicloops.statistics.estimates import ratio, ratio_sums, ratio_with_error
-from cosmicloops.study.config import Config
-from cosmicloops.study.drawing import RADIATION_RTOL, Drawn
+from cosmicloops.study.drawn_loops import RADIATION_RTOL, Drawn
+from cosmicloops.study.keys import Keys
 from cosmicloops.study.measures.base import Measure, Sums, name_harmonics
 from cosmicloops.study.measures.daughters import in_decided_cascade, list_columns, sums_by_parent
 from cosmicloops.study.variables import POINT, SLOT, Arrays, Variable
@@ -75,7 +75,7 @@ def _count_rough(gamma: np.ndarray, error: np.ndarray) -> np.ndarray:
     return (error > RADIATION_RTOL * gamma).sum(axis=(1, 2))
 
 
-def _rough_caveats(sums: Arrays, config: Config, loops: str) -> list[str]:
+def _rough_caveats(sums: Arrays, config: Keys, loops: str) -> list[str]:
     if not sums["rough"].any():
         return []
     return [
@@ -87,7 +87,7 @@ def _rough_caveats(sums: Arrays, config: Config, loops: str) -> list[str]:
 
 
 class StableRadiation(Measure):
-    name = "radiation"
+    name, stable_only = "radiation", True
     per_batch = (
         *_columns("", "loop"),
         Variable(
@@ -109,39 +109,36 @@ class StableRadiation(Measure):
     )
     bins: ClassVar = {_N_BIN: BIN_EDGES, _GAMMA_BIN: _GAMMA_EDGES}
 
-    def __init__(self, *, is_weighted: bool = False) -> None:
-        self._is_weighted = is_weighted
-
     def deduce(self, known: Arrays, gaps: np.ndarray) -> np.ndarray:
         return gaps & (known["verdict"] == Verdict.STABLE.value)
 
-    def compute(self, loops: Drawn, config: Config, known: Arrays) -> Arrays:
+    def compute(self, loops: Drawn, config: Keys, known: Arrays) -> Arrays:
         wanted = self.deduce(known, ~known[self.checksum.name])
         values, spectra = np.full((3, *wanted.shape), np.nan), np.zeros((*wanted.shape, len(BIN_EDGES)))
         for row, index in np.argwhere(wanted).tolist():
             found = loops.radiation(index, loops.loop(index))
             values[:, row, index] = _values(found)
             spectra[row, index] = np.nan_to_num(found._binned) * (
-                known["weight"][index] if self._is_weighted else 1
+                known["weight"][index] if self.is_weighted else 1
             )
         return dict(zip((each.name for each in self.per_batch), (*values, spectra), strict=True))
 
     def tally(self, batches: Arrays) -> Sums:
         gamma = batches["gamma"]
-        weights = np.isfinite(gamma) * (np.nan_to_num(batches["weight"]) if self._is_weighted else 1.0)
+        weights = np.isfinite(gamma) * (np.nan_to_num(batches["weight"]) if self.is_weighted else 1.0)
         sums = {"count": (weights > 0).sum(axis=(1, 2)), "histogram": _histogram(gamma, weights)}
         sums["rough"] = _count_rough(gamma, batches["gamma_error"])
         for name in ("gamma", "rocket_fraction"):
             pair = np.where(weights > 0, batches[name], 0) * weights, weights
             # Guided loops are independent only from batch to batch.
-            y, x = (each.sum(axis=-1) if self._is_weighted else each.reshape(len(gamma), -1) for each in pair)
+            y, x = (each.sum(axis=-1) if self.is_weighted else each.reshape(len(gamma), -1) for each in pair)
             sums[f"{name}_stable"] = ratio_sums(y, x)
         return sums | {"spectrum_stable": _spectrum_sums(batches["spectrum_sum"], weights)}
 
-    def summarise(self, sums: Arrays, config: Config) -> Arrays:
+    def summarise(self, sums: Arrays, config: Keys) -> Arrays:
         return _summary(sums, "")
 
-    def caveats(self, sums: Arrays, config: Config) -> list[str]:
+    def caveats(self, sums: Arrays, config: Keys) -> list[str]:
         return _rough_caveats(sums, config, "stable loops")
 
 
@@ -149,6 +146,7 @@ class DaughterRadiation(Measure):
     """More columns of the list of daughters."""
 
     name, per_batch = "daughter_radiation", _columns("daughter_", SLOT)
+    can_be_named, implied_by = False, ("daughters", "radiation")
     summary = (
         Variable(
             "n_daughter_radiating", POINT, "i8", "final daughters of decided cascades, with a finite gamma"
@@ -161,7 +159,7 @@ class DaughterRadiation(Measure):
         ),
     )
 
-    def compute(self, loops: Drawn, config: Config, known: Arrays) -> Arrays:
+    def compute(self, loops: Drawn, config: Keys, known: Arrays) -> Arrays:
         def describe(index: int, daughter: "Fragment") -> tuple[float, ...]:
             return _values(loops.radiation(index, daughter))
 
@@ -180,15 +178,16 @@ class DaughterRadiation(Measure):
         sums["rough"] = _count_rough(np.where(finite, gamma, np.nan), batches["daughter_gamma_error"])
         return sums | {"count": finite.sum(axis=(1, 2)), "histogram": _histogram(gamma, finite * 1.0)}
 
-    def summarise(self, sums: Arrays, config: Config) -> Arrays:
+    def summarise(self, sums: Arrays, config: Keys) -> Arrays:
         return _summary(sums, "daughter_")
 
-    def caveats(self, sums: Arrays, config: Config) -> list[str]:
+    def caveats(self, sums: Arrays, config: Keys) -> list[str]:
         return _rough_caveats(sums, config, "daughters")
 
 
 class DaughterSpectrum(Measure):
     name = "daughter_spectrum"
+    can_be_named, implied_by = False, ("daughters", "radiation")
     per_batch = (
         Variable(
             "daughter_spectrum_sum",
@@ -200,7 +199,7 @@ class DaughterSpectrum(Measure):
     )
     summary = _means({"daughter_spectrum": "power of a final daughter in the bin"}, "n_bin", units=_POWER)
 
-    def compute(self, loops: Drawn, config: Config, known: Arrays) -> Arrays:
+    def compute(self, loops: Drawn, config: Keys, known: Arrays) -> Arrays:
         wanted = ~known[self.checksum.name]
         spectra = np.zeros((*wanted.shape, len(BIN_EDGES)))
         for row, index in np.argwhere(wanted).tolist():
@@ -216,5 +215,5 @@ class DaughterSpectrum(Measure):
         )
         return {"daughter_spectrum": _spectrum_sums(spectra, counted * 1.0)}
 
-    def summarise(self, sums: Arrays, config: Config) -> Arrays:
+    def summarise(self, sums: Arrays, config: Keys) -> Arrays:
         return _summary(sums, "daughter_")

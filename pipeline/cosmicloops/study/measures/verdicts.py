@@ -4,8 +4,8 @@ import numpy as np
 
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.statistics.estimates import binomial_bounds, ratio, sample_std
-from cosmicloops.study.config import Config
-from cosmicloops.study.drawing import Drawn
+from cosmicloops.study.drawn_loops import Drawn
+from cosmicloops.study.keys import Keys
 from cosmicloops.study.measures.base import Measure, Sums
 from cosmicloops.study.variables import POINT, Arrays, Variable
 
@@ -58,7 +58,7 @@ class Verdicts(Measure):
         )
         return verdict == 0
 
-    def compute(self, loops: Drawn, config: Config, known: Arrays) -> Arrays:
+    def compute(self, loops: Drawn, config: Keys, known: Arrays) -> Arrays:
         from cosmicloops.physics.crossings import batch_verdicts
 
         verdict, cutoffs = known["verdict"], np.array(config.cutoffs)
@@ -84,7 +84,7 @@ class Verdicts(Measure):
             "intersecting_squares": (intersecting**2).sum(axis=-1),
         }
 
-    def summarise(self, sums: Arrays, config: Config) -> Arrays:
+    def summarise(self, sums: Arrays, config: Keys) -> Arrays:
         loops, stable, intersecting = sums["n_loops"], sums["n_stable"], sums["n_intersecting"]
         undecided = loops - stable - intersecting
         spread = sample_std(sums["n_batches"], intersecting, sums["intersecting_squares"])

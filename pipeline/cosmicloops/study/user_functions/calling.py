@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from cosmicloops.study.config import Config
+from cosmicloops.study.keys import Keys
 from cosmicloops.support.signals import StopRequest
 from cosmicloops.usercode.child_processes import Crashed, Interrupted, call_in_child
 from cosmicloops.usercode.error_location import UserCodeError, explained, where_defined
@@ -15,7 +15,7 @@ STANDARD_LOOP = (0, 0)  # in place of a harmonic and a number: a stable loop tha
 class Caller:
     """Use it inside `config.code.active()`."""
 
-    def __init__(self, config: Config, name: str, harmonic: int) -> None:
+    def __init__(self, config: Keys, name: str, harmonic: int) -> None:
         self._function, self._config, self._harmonic = config.code.function(name), config, harmonic
 
     def __call__(self, number: int, *arguments: Any) -> Any:
@@ -30,7 +30,7 @@ class Caller:
         return UserCodeError(f"{where_defined(self._function)}: it returned {what} for {loop}. {mend}")
 
 
-def name_loop(config: Config, harmonic: int, number: int) -> str:
+def name_loop(config: Keys, harmonic: int, number: int) -> str:
     if (harmonic, number) == STANDARD_LOOP:
         return "cl.turok_loop(0.5, 1)"
     batch, index = divmod(int(number), config.batch_size)
@@ -44,7 +44,7 @@ def describe(value: Any) -> str:
     return f"an array of shape {shape}" if shape else f"a value of type {type(value).__name__}"
 
 
-def apart(work: Callable[..., Result], config: Config, *arguments: Any, suspect: str = "") -> Result:
+def apart(work: Callable[..., Result], config: Keys, *arguments: Any, suspect: str = "") -> Result:
     """`work(config, *arguments)`, in a child process if it can run the user's code, which may end a process.
 
     `suspect` is the function to name if it does. By default that is any of them.

@@ -1,0 +1,28 @@
+"""The table of a measure that has no report of its own."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import xarray as xr
+from matplotlib.figure import Figure
+
+from cosmicloops.reporting.tables import aligned
+from cosmicloops.study.measures.base import Measure
+from cosmicloops.study.variables import POINT
+
+
+class PlainSummary(NamedTuple):
+    measure: type[Measure]
+
+    def table(self, dataset: xr.Dataset) -> list[str]:
+        names = [each.name for each in self.measure.summary if set(each.dims) <= set(POINT)]
+        rows = [
+            [str(n), f"{cutoff:g}", *(f"{point[name].item():.4g}" for name in names)]
+            for n in dataset.harmonic.values
+            for cutoff in dataset.cutoff.values
+            for point in [dataset.sel(harmonic=n, cutoff=cutoff)]
+        ]
+        return [f"Summary of {self.measure.name}", *aligned(["N", "cutoff", *names], rows)]
+
+    def figures(self, dataset: xr.Dataset) -> Iterator[tuple[str, Figure]]:
+        return iter(())

@@ -1,0 +1,55 @@
+"""Some loops of a sweep, with the cascades and the radiation that several measures share."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from cosmicloops.loops.batch import LoopBatch
+from cosmicloops.loops.interface import AnyLoop, Loops, piece_of
+from cosmicloops.loops.smooth import only_loop
+
+if TYPE_CHECKING:
+    from cosmicloops.physics.cascade.following import Cascade
+    from cosmicloops.physics.radiation.power import Radiation
+
+RADIATION_RTOL = 0.01
+
+
+@dataclass(frozen=True)
+class Drawn:
+    """Loops of one form, for the kernels to take together: smooth ones of these `halves`, or any others."""
+
+    harmonic: int
+    numbers: np.ndarray
+    batch: Loops
+    halves: tuple[int, int]
+    weights: np.ndarray | None = None  # of guided loops
+    _cascades: dict[tuple[int, float], "Cascade"] = field(default_factory=dict)
+    _powers: dict[tuple[float, ...], "Radiation"] = field(default_factory=dict)
+
+    def loop(self, index: int) -> AnyLoop:
+        some = self.some(np.array([index]))
+        return only_loop(some, *self.halves) if isinstance(some, LoopBatch) else some[0]
+
+    def some(self, indices: np.ndarray) -> Loops:
+        if isinstance(self.batch, LoopBatch):
+            return LoopBatch(self.batch.series[indices], self.batch.drift[indices], self.batch.step)
+        return [self.batch[index] for index in indices]
+
+    def cascade(self, index: int, cutoff: float) -> "Cascade":
+        """Several measures may need it."""
+        from cosmicloops.physics.cascade.following import follow
+
+        if (index, cutoff) not in self._cascades:
+            self._cascades[index, cutoff] = follow(self.loop(index), cutoff)
+        return self._cascades[index, cutoff]
+
+    def radiation(self, index: int, part: AnyLoop) -> "Radiation":
+        """Of a loop or of one of its daughters, which several cutoffs may share."""
+        from cosmicloops.physics.radiation.power import radiation_of
+
+        piece = piece_of(part)
+        if (key := (index, piece.length, part.birth, *piece.velocity)) not in self._powers:
+            self._powers[key] = radiation_of(piece, RADIATION_RTOL)
+        return self._powers[key]

@@ -1,0 +1,75 @@
+"""Guided sampling: loops are drawn to be often stable, and each has a weight that undoes the guide."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from cosmicloops.loops.verdict import Verdict
+from cosmicloops.statistics.laws import ALL_LAWS
+from cosmicloops.statistics.weighted import LEAST_SAMPLES, Estimate, equivalent_counts, estimate
+from cosmicloops.study.drawn_loops import Drawn
+from cosmicloops.study.keys import Keys
+from cosmicloops.study.measures.guided import GuidedVerdicts, Weights, beyond_the_guides, weights_of
+from cosmicloops.study.measures.registry import MEASURES
+from cosmicloops.study.sampling.base import Sampling
+from cosmicloops.study.variables import Arrays
+
+
+class Guided(Sampling):
+    name, identity, is_weighted = "guided", ("guided",), True
+    measures, loops_tested, laws = (GuidedVerdicts, Weights), "n_guided", ALL_LAWS
+
+    def check(self, config: Keys) -> None:
+        if not config.loop_family.can_be_guided:
+            raise ValueError(
+                f"sampling: only odd_harmonic loops can be guided; leave this key out for {config.family}"
+            )
+        if config.method == "grid":
+            raise ValueError("method: guided sampling counts only proved verdicts; leave this key out")
+        if of_all := [
+            name for name in config.measure if not (name in MEASURES and MEASURES[name].stable_only)
+        ]:
+            asked = of_all[-1]  # fragments may have added daughters before it
+            raise ValueError(
+                "measure: guided loops are a fair sample only of the stable ones, so "
+                f"{asked} has no mean over all. Put a function of your own under measure_stable, "
+                "or leave out sampling"
+            )
+
+    def warning(self, config: Keys) -> str:
+        return beyond_the_guides(config)
+
+    def describe(self, config: Keys) -> str:
+        return "guided sampling"
+
+    def draw(self, config: Keys, harmonic: int, numbers: np.ndarray) -> Iterator[Drawn]:
+        from cosmicloops.families.guided.batches import GuidedLoops  # It loads the compiler.
+
+        halves = config.loop_family.halves(harmonic)
+        sequence = GuidedLoops(config.seed, halves, config.angles == "isotropic", config.batch_size)
+        for own in np.split(numbers, np.flatnonzero(np.diff(numbers // config.batch_size)) + 1):
+            loops, weights = sequence.draw(own)
+            yield Drawn(harmonic, own, loops, halves, weights)
+
+    def loops_drawn_together(self, config: Keys) -> int:
+        return config.batch_size
+
+    def stable_counts(self, batches: Arrays) -> np.ndarray:
+        """Any cutoff may have the largest relative error, so a row has the summed weights at each."""
+        return weights_of(batches, Verdict.STABLE).sum(axis=-1).T
+
+    def blank_counts(self, config: Keys, batches: int) -> np.ndarray:
+        return np.zeros((batches, len(config.cutoffs)))
+
+    def is_precise(self, config: Keys, counts: np.ndarray, relative_error: float) -> bool:
+        """The batches must be many in effect, or a first few that happen to agree would look precise."""
+        mean, error, effective = estimate(np.array(len(counts)), counts.sum(axis=0), (counts**2).sum(axis=0))
+        return bool(((error <= relative_error * mean) & (effective >= LEAST_SAMPLES)).all())
+
+    def counts_to_fit(self, summary: Mapping[Any, Any]) -> tuple[np.ndarray, np.ndarray]:
+        """An estimate that is not reliable has no trials."""
+        names = ("p_stable", "p_stable_error", "n_effective_batches")
+        stable, trials = equivalent_counts(Estimate(*(np.asarray(summary[name]) for name in names)))
+        reliable = np.asarray(summary["p_stable_reliable"])
+        return stable * reliable, trials * reliable
