@@ -1,27 +1,23 @@
 """The list of built-in families, and the family that a config asks for."""
 
 from collections.abc import Mapping
+from pkgutil import resolve_name
 from typing import Any
 
 from cosmicloops.families.base import TOP_LEVEL_PARAMETERS, BuiltInFamily, Family
-from cosmicloops.families.general import General
-from cosmicloops.families.odd_harmonic import OddHarmonic
-from cosmicloops.families.random_walk import RandomWalk
-from cosmicloops.families.scherrer_press import ScherrerPress
-from cosmicloops.families.turok import Turok
 from cosmicloops.families.users import UsersFamily
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.settings import check_known
 
+_CLASSES = (
+    "odd_harmonic:OddHarmonic",
+    "turok:Turok",
+    "general:General",
+    "random_walk:RandomWalk",
+    "scherrer_press:ScherrerPress",
+)
 FAMILIES: dict[str, type[BuiltInFamily]] = {
-    family.name: family
-    for family in (
-        OddHarmonic,
-        Turok,
-        General,
-        RandomWalk,
-        ScherrerPress,
-    )
+    family.name: family for family in (resolve_name(f"{__package__}.{each}") for each in _CLASSES)
 }
 
 

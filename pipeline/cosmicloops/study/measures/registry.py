@@ -1,23 +1,20 @@
 """The list of the built-in measures that a config can ask for."""
 
 from collections.abc import Collection
+from pkgutil import resolve_name
 
 from cosmicloops.study.measures.base import Measure
-from cosmicloops.study.measures.cusps import Cusps
-from cosmicloops.study.measures.daughters import Daughters
-from cosmicloops.study.measures.fragments import Fragments
-from cosmicloops.study.measures.radiation import DaughterRadiation, DaughterSpectrum, StableRadiation
 
+_CLASSES = (
+    "cusps:Cusps",
+    "daughters:Daughters",
+    "fragments:Fragments",
+    "radiation:StableRadiation",
+    "radiation:DaughterRadiation",
+    "radiation:DaughterSpectrum",
+)
 MEASURES: dict[str, type[Measure]] = {
-    measure.name: measure
-    for measure in (
-        Cusps,
-        Daughters,
-        Fragments,
-        StableRadiation,
-        DaughterRadiation,
-        DaughterSpectrum,
-    )
+    measure.name: measure for measure in (resolve_name(f"{__package__}.{each}") for each in _CLASSES)
 }
 
 
