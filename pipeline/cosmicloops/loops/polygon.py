@@ -77,12 +77,13 @@ class Polygon(AnyLoop):
     def to_polygon(self, segments: int) -> "Polygon":
         return polygon_like(self, *inscribed_steps(self._piece, segments))
 
-    def perturbed(self, size: float = 1e-5, *, seed: int = 0) -> "Polygon":
+    def perturbed(self, size: float = 1e-3, *, seed: int = 0) -> "Polygon":
         """The polygon with each step changed at random, by about `size` times its own length.
 
         A loop on a lattice meets itself exactly at corners, where it neither crosses nor misses itself, so
         it is undecided. This moves it off the lattice, and keeps its length and velocity. Whether it then
-        crosses at such a corner depends on the `seed`.
+        crosses at such a corner depends on the `seed`. A size of 1e-5 is enough for a verdict, but leaves many
+        cascades undecided.
 
         >>> square = cl.polygon_loop([[1, 0, 0], [-1, 0, 0]], [[0, 1, 0], [0, -1, 0]])
         >>> square.perturbed(seed=1)
