@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 
 import cosmicloops as cl
+from cosmicloops.study.config_reading import read_config
 from helpers import DATA, ROOT, STEP, command, refusal, write_yaml
 
 GUIDED = {
@@ -130,8 +131,15 @@ def test_a_cutoff_beyond_the_guides_is_never_called_reliable(keys):
     assert not data.p_stable_reliable.sel(cutoff=[0.6, 2.4]).any()
 
 
-def test_any_cutoff_is_reliable_and_right_at_a_low_harmonic():
-    config = GUIDED | {"harmonics": 21, "cutoffs": [0.6, 2.4]}
+def test_the_widest_cutoffs_are_beyond_the_guides_from_a_low_harmonic():
+    """At N = 41 and cutoff 2.4 only 89 intervals in 100 hold the direct value."""
+    config = GUIDED | {"harmonics": 41, "cutoffs": [1.2, 2.4], "batches": 1}
+    assert "every cutoff from 2.4 up" in read_config(config).sampler.warning(read_config(config))
+
+
+@pytest.mark.parametrize(("harmonic", "cutoff"), [(11, 2.4), (21, 1.2)])
+def test_wide_cutoffs_are_reliable_and_right_at_a_low_harmonic(harmonic, cutoff):
+    config = GUIDED | {"harmonics": harmonic, "cutoffs": [0.6, cutoff]}
     guided, direct = cl.run(config), cl.run(config | {"sampling": "direct", "batches": 200}, "direct.zarr")
     assert guided.p_stable_reliable.all() and not guided.attrs["caveats"]
     assert (

@@ -26,7 +26,9 @@ _KEPT_BITS = 24  # of a weight. The rest would depend on the processor, and woul
 # measurements.
 _GUIDED_CUTOFF = 0.15  # the guides are made for cutoffs up to this, at any N
 _WIGGLES_HIDDEN = 2.2  # the cutoff times √N
-_WEAKLY_GUIDED = 41  # up to this N they draw plain loops often enough for any cutoff
+# At low N the guides are weak, and draw plain loops often enough for larger cutoffs.
+_WEAKLY_GUIDED, _CUTOFF_IF_WEAK = 41, 1.2
+_BARELY_GUIDED = 11  # Up to this N any cutoff will do.
 
 
 class Weights(Measure):
@@ -137,7 +139,8 @@ def suits_guides(config: Keys) -> np.ndarray:
     """
     highest = np.array([[max(config.loop_family.halves(harmonic))] for harmonic in config.harmonics])
     largest_cutoff = np.maximum(_GUIDED_CUTOFF, _WIGGLES_HIDDEN / np.sqrt(highest))
-    return (highest <= _WEAKLY_GUIDED) | (np.array(config.cutoffs) <= largest_cutoff)
+    largest_cutoff = np.where(highest <= _WEAKLY_GUIDED, _CUTOFF_IF_WEAK, largest_cutoff)
+    return (highest <= _BARELY_GUIDED) | (np.array(config.cutoffs) <= largest_cutoff)
 
 
 def beyond_the_guides(config: Keys) -> str:
