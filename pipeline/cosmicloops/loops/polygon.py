@@ -82,8 +82,8 @@ class Polygon(AnyLoop):
 
         A loop on a lattice meets itself exactly at corners, where it neither crosses nor misses itself, so
         it is undecided. This moves it off the lattice, and keeps its length and velocity. Whether it then
-        crosses at such a corner depends on the `seed`. A size of 1e-5 is enough for a verdict, but leaves many
-        cascades undecided.
+        crosses at such a corner depends on the `seed`. A size of 1e-5 is enough for a verdict, but leaves
+        many cascades undecided.
 
         >>> square = cl.polygon_loop([[1, 0, 0], [-1, 0, 0]], [[0, 1, 0], [0, -1, 0]])
         >>> square.perturbed(seed=1)
