@@ -3,6 +3,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import cosmicloops as cl
 from cosmicloops.clusters.slurm.profile import Profile
 from cosmicloops.study.config_reading import read_config, shipped_configs
 from helpers import ROOT, refusal
@@ -130,3 +131,33 @@ def test_profile_mistakes(text, message):
 def test_directives_that_only_resemble_reserved_ones():
     directives = ("--wait-all-nodes=1", "--comment='a -J b'", "-Ajoe", "--exclusive", "--qos=a # no -J")
     assert Profile.read({"cores": 1, "walltime": "1h", "directives": directives}).directives == directives
+
+
+def test_a_parameter_means_the_same_under_parameters_and_is_recorded_as_the_release_did():
+    config = {"family": "scherrer_press", "harmonics": 3, "cutoffs": 0.1, "batches": 1}
+    nested, plain = (
+        read_config(config | {"parameters": {"segments": "50"}}),
+        read_config(config | {"segments": 50}),
+    )
+    assert nested.attrs == plain.attrs and "parameters" not in plain.attrs["config"]
+    assert plain.identity == [0, "scherrer_press", None, "flat", 100, None, 50]
+    assert "segments is 50 and not 600" in plain.differences(read_config(config), ("family",))
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"segments": 50}, "segments: this is for scherrer_press loops, and not odd_harmonic"),
+        ({"family": "turok", "angles": "isotropic"}, "angles: this is for odd_harmonic or general loops"),
+        ({"family": "turok", "b_harmonic": 3}, "all 3/1"),
+        ({"family": "scherrer_press", "segments": 2}, "segments: should be greater than or equal to 3"),
+        ({"angles": "flat", "parameters": {"angles": "isotropic"}}, "angles is given twice"),
+        ({"parameters": {"angle": "flat"}}, "did you mean 'angles'"),
+        ({"parameters": [1]}, "parameters: should be a valid dictionary"),
+        ({"family": "mine:draw", "parameters": {"width": 1}}, "given only the harmonic"),
+        ({"sampling": "guide"}, "did you mean 'guided'"),
+    ],
+)
+def test_a_family_refuses_parameters_that_are_not_its_own(keys, message):
+    with pytest.raises(cl.CosmicLoopsError, match=message):
+        read_config({"harmonics": 3, "cutoffs": 0.1, "batches": 1} | keys)
