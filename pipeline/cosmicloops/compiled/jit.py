@@ -27,6 +27,14 @@ def inline(function: Function) -> Function:
     return cast(Function, numba.njit(**_INNER, forceinline=True)(function))
 
 
+def pasted(function: Function) -> Function:
+    """Let kernels call a plain function, compiled exactly as if its lines stood in the caller.
+
+    Under `inline`, other products may be fused with sums, which changes the last digit of a result.
+    """
+    return cast(Function, numba.njit(inline="always")(function))
+
+
 def entry(function: Function) -> Function:
     """Compile a function that may allocate and that Python may call, cached on disk where possible."""
     dispatcher = numba.njit(**_COMMON)(function)

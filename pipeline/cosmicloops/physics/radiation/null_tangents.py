@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosmicloops.compiled.jit import entry, inline, kernel
+from cosmicloops.compiled.jit import entry, inline, kernel, pasted
 from cosmicloops.loops.arcs import UNBROKEN, Arcs
 from cosmicloops.loops.lorentz import seen_from
 from cosmicloops.loops.pieces import Piece, SmoothPiece
@@ -83,7 +83,7 @@ def _smooth_track(
     return track
 
 
-_seen_from = inline(seen_from)
+_seen_from = pasted(seen_from)
 
 
 @inline
