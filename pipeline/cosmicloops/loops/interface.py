@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -60,7 +61,7 @@ class AnyLoop(ABC):
         >>> cl.turok_loop(0.3, 2.0).velocity
         array([0., 0., 0.])
         """
-        return self._piece.velocity + 0.0  # Adding zero turns −0 into 0.
+        return self._velocity + 0.0  # Adding zero makes a copy, and turns −0 into 0.
 
     @property
     def rest_length(self) -> float:
@@ -212,6 +213,10 @@ class AnyLoop(ABC):
 
     @abstractmethod
     def _smoothed(self, width: float) -> "AnyLoop": ...
+
+    @cached_property
+    def _velocity(self) -> np.ndarray:
+        return self._piece.velocity
 
     @property
     def _usual_cutoff(self) -> float:

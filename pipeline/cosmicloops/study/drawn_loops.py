@@ -50,6 +50,6 @@ class Drawn:
         from cosmicloops.physics.radiation.power import radiation_of
 
         piece = piece_of(part)
-        if (key := (index, piece.length, part.birth, *piece.velocity)) not in self._powers:
+        if (key := (index, piece.length, part.birth, *part.velocity)) not in self._powers:
             self._powers[key] = radiation_of(piece, RADIATION_RTOL)
         return self._powers[key]

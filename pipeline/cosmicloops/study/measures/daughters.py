@@ -126,4 +126,4 @@ def _describe(daughter: "Fragment") -> tuple[float, ...]:
 
     cusps = cusps_of(daughter)
     counts = (daughter.kinks, daughter.segments, len(cusps) if cusps.complete else -1, daughter.generation)
-    return daughter.length, *daughter.velocity, *counts, daughter.birth, daughter.verdict == Verdict.STABLE
+    return daughter.length, *daughter._velocity, *counts, daughter.birth, daughter.verdict == Verdict.STABLE
