@@ -57,7 +57,7 @@ def test_no_two_classes_share_a_name():
 
 
 def test_every_file_says_what_it_holds():
-    assert [name for name, tree in TREES.items() if not ast.get_docstring(tree)] == ["__main__.py"]
+    assert [name for name, tree in TREES.items() if not ast.get_docstring(tree)] == []
 
 
 def test_the_page_for_developers_names_only_files_that_exist():

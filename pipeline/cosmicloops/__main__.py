@@ -1,3 +1,5 @@
+"""The command, as `python -m cosmicloops`."""
+
 from cosmicloops.cli import main
 
 main()

@@ -10,9 +10,9 @@ import cosmicloops as cl
 from benchmarks.sweeps import clock
 from benchmarks.timing import config, cpu_seconds, header, row, target
 from cosmicloops.sweep.batch import compile_kernels, compute_batches
-from cosmicloops.sweep.spot_checks import SpotChecks
 from cosmicloops.sweep.tasks import task_seconds
-from cosmicloops.sweep.user_code_approval import with_approved_code
+from cosmicloops.sweep.user_code_precheck import with_approved_code
+from cosmicloops.sweep.user_code_spot_checks import SpotChecks
 from cosmicloops.usercode.child_processes import closing_children
 
 LOOPS = 5000

@@ -10,12 +10,12 @@ from cosmicloops.compiled.jit import kernel
 from cosmicloops.compiled.lanes import lane, spread, vectors, xyz
 from cosmicloops.compiled.maths import cos_sin, cos_sin_of_turns, rough_cos_sin
 from cosmicloops.search.box_proofs import corners, expand
-from cosmicloops.search.smooth import layer_tiles
 from cosmicloops.search.smooth.crossing_equation import smooth_equation
 from cosmicloops.search.smooth.cusp_equation import cusp_equation
 from cosmicloops.search.smooth.daughter_equation import kinked_equation
 from cosmicloops.search.smooth.harmonic_sums import load_series, new_table
-from cosmicloops.search.smooth.layer_sieve import sift
+from cosmicloops.search.smooth.separation_layers import tiles
+from cosmicloops.search.smooth.separation_layers.sieve import sift
 from cosmicloops.search.smooth.trimmed_equation import cubic_remainder, trimmed_equation
 from cosmicloops.search.smooth.verdicts import exact_roots
 from helpers import draw
@@ -172,9 +172,9 @@ def test_the_cubic_remainder_of_one_harmonic(z):
 @kernel
 def _layer(halves, step, table, tail, blocks, h_low, layer, tables, left):
     equation = trimmed_equation(load_series(halves, step, table), tail)
-    tiling = layer_tiles.tile(equation.series, blocks, h_low, np.pi / 2)
-    layer_tiles.tabulate(equation.series, tiling, tables)
-    slack, count = layer_tiles.expand_layer(equation, tiling, layer, tables), 0
+    tiling = tiles.tile(equation.series, blocks, h_low, np.pi / 2)
+    tiles.tabulate(equation.series, tiling, tables)
+    slack, count = tiles.expand_layer(equation, tiling, layer, tables), 0
     for block in range(blocks):
         count += sift(equation.series, tiling, tables.patches, slack, block, left[count:])
     return slack, count
@@ -183,7 +183,7 @@ def _layer(halves, step, table, tail, blocks, h_low, layer, tables, left):
 @njit
 def sift_layer(halves, step, tail, blocks, h_low, layer):
     """The rows of patches, their slack, and the cubes that are left."""
-    tables, left = layer_tiles.new_tables(blocks), np.empty((128 * blocks**2, 2), np.int64)
+    tables, left = tiles.new_tables(blocks), np.empty((128 * blocks**2, 2), np.int64)
     slack, count = _layer(halves, step, new_table(halves.shape[1]), tail, blocks, h_low, layer, tables, left)
     return tables.patches, slack, left[:count]
 
@@ -200,13 +200,13 @@ def test_a_layers_remainders_and_spreads(family, harmonic, tail):
         patches = rows.reshape(2, blocks, -1, 8).transpose(0, 1, 3, 2).reshape(2, 8 * blocks, -1)
         for i, j in [(0, 8 * blocks - 1), (8 * blocks - 1, 0), *rng.integers(8 * blocks, size=(6, 2))]:
             a, b = patches[0, i], patches[1, j]
-            both, d_x = a + b, slice(layer_tiles.D_X, layer_tiles.D_H)
-            slopes = np.array([a[d_x], b[d_x], both[layer_tiles.D_H : layer_tiles.QUADRATIC]])
+            both, d_x = a + b, slice(tiles.D_X, tiles.D_H)
+            slopes = np.array([a[d_x], b[d_x], both[tiles.D_H : tiles.QUADRATIC]])
             offsets = side / 2 * np.concatenate([CORNERS, rng.uniform(-1, 1, (8, 3))])
             centre = np.array([i * side, j * side, h_low + (layer + 0.5) * side], np.longdouble)
-            moved = smooth_truth(halves, batch.step, centre + offsets) - both[: layer_tiles.D_X]
+            moved = smooth_truth(halves, batch.step, centre + offsets) - both[: tiles.D_X]
             missed = np.linalg.norm([moved, moved - offsets @ slopes], axis=-1).max(axis=1)
-            ratios.append(missed / (both[[layer_tiles.SPREAD, layer_tiles.QUADRATIC]] + slack))
+            ratios.append(missed / (both[[tiles.SPREAD, tiles.QUADRATIC]] + slack))
     worst = np.max(ratios, axis=0)
     assert worst.min() > 0.5 and worst.max() <= 1
 

@@ -13,11 +13,11 @@ from cosmicloops.clusters.slurm.profile import Profile
 from cosmicloops.study.config_reading import read_config
 from cosmicloops.study.user_functions.calling import apart
 from cosmicloops.support.paths import PathLike
-from cosmicloops.support.settings import Source
+from cosmicloops.support.yaml_settings import Source
 from cosmicloops.sweep.cost_estimate import Begun, loop_costs
 from cosmicloops.sweep.remaining_work import RemainingWork, remaining_work, store_path
 from cosmicloops.sweep.tasks import batches_per_task
-from cosmicloops.sweep.user_code_approval import with_approved_code
+from cosmicloops.sweep.user_code_precheck import with_approved_code
 from cosmicloops.usercode.child_processes import closing_children
 
 _SAMPLED_HARMONICS = 6

@@ -15,26 +15,26 @@ from cosmicloops.clusters.slurm.profile import Profile
 from cosmicloops.clusters.slurm.submitted import note_finished
 from cosmicloops.commands.load_and_report import load, with_warnings
 from cosmicloops.commands.sweep_loops import remember
-from cosmicloops.store.integrity import describe_damage
 from cosmicloops.store.lock import Claim, refuse_if_driven
+from cosmicloops.store.make_arrays import rebuild
 from cosmicloops.store.manifest import read_manifest
+from cosmicloops.store.metadata_damage import describe_damage
 from cosmicloops.store.opening import open_store
 from cosmicloops.store.pool import reduce_stores
-from cosmicloops.store.rebuild import rebuild
 from cosmicloops.store.staging import undisturbed
 from cosmicloops.store.writer import finish_replacement
 from cosmicloops.study.config import Config
 from cosmicloops.study.config_reading import read_config
 from cosmicloops.support.errors import explaining_write_errors
 from cosmicloops.support.paths import PathLike
-from cosmicloops.support.settings import Source
 from cosmicloops.support.signals import StopRequest
+from cosmicloops.support.yaml_settings import Source
 from cosmicloops.sweep.batch import compile_kernels
 from cosmicloops.sweep.driver import Driver
-from cosmicloops.sweep.growing_store import GrowingStore
 from cosmicloops.sweep.progress_display import Progress
 from cosmicloops.sweep.remaining_work import RemainingWork, plan, remaining_work, store_path
-from cosmicloops.sweep.user_code_approval import with_approved_code
+from cosmicloops.sweep.result_saver import ResultSaver
+from cosmicloops.sweep.user_code_precheck import with_approved_code
 from cosmicloops.usercode.child_processes import closing_children
 
 
@@ -124,7 +124,7 @@ def _fill(
             display.say(f"Mending {describe_damage(state.ledger.damage)}.")
         if rebuilt := state.needs_rebuilding:
             rebuild(path, claim, state.reader, state.wanted)
-        filling = GrowingStore(path, claim, state.wanted)
+        filling = ResultSaver(path, claim, state.wanted)
         for block in [] if rebuilt else state.unmarked:
             filling.writer.mark(*block)
         if state.has_work:

@@ -3,9 +3,9 @@
 from dataclasses import dataclass, field
 
 from cosmicloops.clusters.slurm.submitted import SubmittedJob
-from cosmicloops.store.integrity import damaged_metadata, describe_damage
 from cosmicloops.store.ledger import Ledger
 from cosmicloops.store.lock import live_drivers
+from cosmicloops.store.metadata_damage import damaged_metadata, describe_damage
 from cosmicloops.store.opening import find_store, open_store
 from cosmicloops.store.reader import StoreReader
 from cosmicloops.store.staging import undisturbed

@@ -10,9 +10,9 @@ from cosmicloops.clusters.slurm.profile import Profile
 from cosmicloops.store.lock import refuse_if_driven
 from cosmicloops.study.config_reading import read_config
 from cosmicloops.support.paths import PathLike
-from cosmicloops.support.settings import Source
+from cosmicloops.support.yaml_settings import Source
 from cosmicloops.sweep.remaining_work import remaining_work, store_path
-from cosmicloops.sweep.user_code_approval import with_approved_code
+from cosmicloops.sweep.user_code_precheck import with_approved_code
 from cosmicloops.usercode.child_processes import closing_children
 
 

@@ -14,7 +14,7 @@ from cosmicloops.loops.interface import AnyLoop
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.study.config import Config, config_of
 from cosmicloops.study.config_reading import read_config
-from cosmicloops.study.drawing import draw_one
+from cosmicloops.study.loop_by_number import draw_one
 from cosmicloops.study.user_functions.calling import apart
 from cosmicloops.study.user_functions.first_checks import PROBES
 from cosmicloops.study.user_functions.records import FunctionRecord, are_close

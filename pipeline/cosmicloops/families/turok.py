@@ -10,7 +10,7 @@ from cosmicloops.loops.batch import LoopBatch
 from cosmicloops.loops.smooth import Loop, only_loop
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.numbers import finite_number
-from cosmicloops.support.settings import whole_number
+from cosmicloops.support.yaml_settings import whole_number
 
 
 class Turok(BuiltInFamily):

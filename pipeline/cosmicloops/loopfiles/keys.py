@@ -14,13 +14,13 @@ from cosmicloops.loops.arcs import Arc
 from cosmicloops.loops.daughter import Fragment, OneOfTheKinds
 from cosmicloops.loops.fourier import MOST_ROUNDING, TOLERANCE, lengths
 from cosmicloops.loops.interface import AnyLoop, piece_of
-from cosmicloops.loops.pieces import Piece, PolygonPiece, SmoothPiece
 from cosmicloops.loops.polygon import Polygon, polygon_from_points, polygon_loop
 from cosmicloops.loops.segments import half_without_empty_steps
 from cosmicloops.loops.smooth import Loop
+from cosmicloops.loops.string_pieces import Piece, PolygonPiece, SmoothPiece
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError
-from cosmicloops.support.settings import Listed, Real, RealOfAnySize, Settings, Whole
+from cosmicloops.support.yaml_settings import Listed, Real, RealOfAnySize, Settings, Whole
 
 Angles = Annotated[tuple[Real, ...], Listed]
 Vector = tuple[Real, Real, Real]

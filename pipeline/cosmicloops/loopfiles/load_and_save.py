@@ -15,11 +15,11 @@ from cosmicloops.loopfiles.table_cells import as_plain_table, settings_in_commen
 from cosmicloops.loopfiles.tufts import about_other_tufts_files, is_tufts, read_tufts, tufts_bytes
 from cosmicloops.loops.daughter import OneOfTheKinds
 from cosmicloops.loops.interface import AnyLoop, piece_of
-from cosmicloops.loops.pieces import PolygonPiece
+from cosmicloops.loops.string_pieces import PolygonPiece
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError
 from cosmicloops.support.paths import PathLike, as_path, output_file
-from cosmicloops.support.settings import MAX_MEGABYTES
 from cosmicloops.support.textfiles import read_text
+from cosmicloops.support.yaml_settings import MAX_MEGABYTES
 
 _KEYED = (".yaml", ".yml", ".json")
 _MOST_MEGABYTES = 40  # of a table

@@ -16,15 +16,15 @@ from cosmicloops.loops.given_steps import (
     closed_exactly,
     steps_between,
 )
-from cosmicloops.loops.interface import AnyLoop
-from cosmicloops.loops.lorentz import Halves, boost, doppler_factor
-from cosmicloops.loops.pieces import PolygonPiece
-from cosmicloops.loops.segments import Half, half_of_steps, half_without_empty_steps
-from cosmicloops.loops.transforms import (
+from cosmicloops.loops.inscribe_and_smooth import (
     inscribed_steps,
     perturbed_steps,
     smoothed_steps,
 )
+from cosmicloops.loops.interface import AnyLoop
+from cosmicloops.loops.lorentz import Halves, boost, doppler_factor
+from cosmicloops.loops.segments import Half, half_of_steps, half_without_empty_steps
+from cosmicloops.loops.string_pieces import PolygonPiece
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.numbers import finite_number, positive_number, whole_number_in
 

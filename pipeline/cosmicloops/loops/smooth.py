@@ -22,17 +22,7 @@ from cosmicloops.loops.fourier import (
     lengths,
     on_grid,
 )
-from cosmicloops.loops.interface import AnyLoop
-from cosmicloops.loops.lorentz import Halves, boost, doppler_factor, rest_frame_velocity
-from cosmicloops.loops.pieces import Piece, smooth_piece
-from cosmicloops.loops.polygon import (
-    Polygon,
-    polygon_like,
-    scale_of,
-)
-from cosmicloops.loops.restore.from_fourier import restore
-from cosmicloops.loops.restore.from_samples import restore_samples
-from cosmicloops.loops.transforms import (
+from cosmicloops.loops.inscribe_and_smooth import (
     FINE_GRID,
     blurred,
     fine_segments,
@@ -41,6 +31,16 @@ from cosmicloops.loops.transforms import (
     smoothed_steps,
     with_momentum_of,
 )
+from cosmicloops.loops.interface import AnyLoop
+from cosmicloops.loops.lorentz import Halves, boost, doppler_factor, rest_frame_velocity
+from cosmicloops.loops.polygon import (
+    Polygon,
+    polygon_like,
+    scale_of,
+)
+from cosmicloops.loops.restore.from_fourier import restore
+from cosmicloops.loops.restore.from_samples import restore_samples
+from cosmicloops.loops.string_pieces import Piece, smooth_piece
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError
 from cosmicloops.support.numbers import finite_array, positive_number
 

@@ -10,9 +10,9 @@ import numpy as np
 
 from cosmicloops.loops.batch import LoopBatch, as_batch
 from cosmicloops.loops.interface import AnyLoop, Loops, piece_of
-from cosmicloops.loops.pieces import Piece, PolygonPiece
+from cosmicloops.loops.string_pieces import Piece, PolygonPiece
 from cosmicloops.loops.verdict import Verdict
-from cosmicloops.physics.cutoff_limits import check_cutoff, check_grid
+from cosmicloops.physics.cutoff_and_grid_ranges import check_cutoff, check_grid
 from cosmicloops.physics.degeneracy import allow_for_rounding
 from cosmicloops.physics.paper_grid import cutoff_steps, grid_verdicts
 from cosmicloops.physics.why_undecided import why_undecided

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from cosmicloops.loops.fourier import EXACT, FourierLoop, is_odd, sizes
-from cosmicloops.loops.pieces import smooth_piece
 from cosmicloops.loops.restore.symmetries import find_normal, find_pattern
+from cosmicloops.loops.string_pieces import smooth_piece
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.search.roots import roots_of
 from cosmicloops.search.smooth.closest_approaches import GAP, Equation, levels

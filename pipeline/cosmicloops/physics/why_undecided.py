@@ -3,7 +3,7 @@
 import numpy as np
 
 from cosmicloops.loops.interface import AnyLoop, piece_of
-from cosmicloops.loops.pieces import Piece
+from cosmicloops.loops.string_pieces import Piece
 from cosmicloops.physics.degeneracy import PERTURB, name_degeneracy
 from cosmicloops.search.roots import roots_of
 from cosmicloops.search.subdivision import ERROR, H

@@ -6,7 +6,7 @@ from typing import Any
 import xarray as xr
 
 from cosmicloops.reporting import daughters, fragments, means, radiation, verdicts
-from cosmicloops.reporting.plain_summary import PlainSummary
+from cosmicloops.reporting.default_measure_table import DefaultTable
 from cosmicloops.reporting.style import house_style
 from cosmicloops.reporting.tables import csv_tables, summary_text
 from cosmicloops.study.config import config_of
@@ -39,7 +39,7 @@ def write_report(dataset: xr.Dataset, directory: Path) -> str:
         return directory / name
 
     config = config_of(dataset)
-    parts = [_PARTS.get(name) or PlainSummary(MEASURES[name]) for name in config.measure if name in MEASURES]
+    parts = [_PARTS.get(name) or DefaultTable(MEASURES[name]) for name in config.measure if name in MEASURES]
     parts += [means.users_means(name, record) for record in config.functions for name in record.quantities]
     text = "\n\n".join([summary_text(dataset), *("\n".join(part.table(dataset)) for part in parts)])
     new_file("summary.txt").write_text(text + "\n", encoding="utf-8")

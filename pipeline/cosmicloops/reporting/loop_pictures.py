@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from cosmicloops.loops.daughter import Fragment
 from cosmicloops.loops.interface import AnyLoop, piece_of
-from cosmicloops.loops.pieces import Piece, PolygonPiece
+from cosmicloops.loops.string_pieces import Piece, PolygonPiece
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.physics.cascade.following import Cascade
 from cosmicloops.physics.crossings import find_crossings

@@ -21,7 +21,7 @@ from numcodecs import Zstd
 from cosmicloops.study.config import Config
 from cosmicloops.study.dataset_layout import DONE, DatasetLayout
 from cosmicloops.study.variables import Arrays, Variable
-from cosmicloops.support.renaming import when_unblocked
+from cosmicloops.support.busy_files import when_unblocked
 
 # Ten million loops make about twenty chunks of each variable, each quick to rewrite.
 _LOOPS_PER_BLOCK = 500_000

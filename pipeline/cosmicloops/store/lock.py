@@ -18,8 +18,8 @@ from typing import NamedTuple, Self
 
 import psutil
 
+from cosmicloops.support.busy_files import when_unblocked
 from cosmicloops.support.errors import CosmicLoopsError
-from cosmicloops.support.renaming import when_unblocked
 
 CLAIMS = ".drivers"
 _HEARTBEAT_SECONDS = 2

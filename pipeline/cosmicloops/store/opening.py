@@ -55,7 +55,7 @@ def find_store(path: Path, config: Config | None = None, *, quickly: bool = Fals
     looks_right = len(readers) == 1 and readers[0].reading.as_written and readers[0].reading.as_labelled
     if quickly and looks_right:
         return readers[0]
-    from cosmicloops.store.recovery import confirm  # slow to import
+    from cosmicloops.store.check_by_recomputing import confirm  # slow to import
 
     return confirm(readers, looks_right=looks_right)
 
@@ -120,6 +120,6 @@ def _without_manifest(path: Path, config: Config | None) -> StoreReader:
             f"{path} has lost its dot-files, such as .zattrs. {copy_again}; or {run_again} them."
         )
     _require(path, DONE.name)
-    from cosmicloops.store.recovery import recover
+    from cosmicloops.store.check_by_recomputing import recover
 
     return recover(path, config)

@@ -12,9 +12,9 @@ import numpy as np
 import xarray as xr
 
 from cosmicloops.store.format import Schema, checksums
-from cosmicloops.store.integrity import damaged_metadata, describe_damage
 from cosmicloops.store.ledger import Ledger
 from cosmicloops.store.manifest import Manifest, read_manifest
+from cosmicloops.store.metadata_damage import damaged_metadata, describe_damage
 from cosmicloops.store.opening import open_store
 from cosmicloops.store.reader import Block, StoreReader
 from cosmicloops.study.config import PHYSICS, QUESTIONS, Config

@@ -1,4 +1,4 @@
-"""GrowingStore a store that has our own form, in an order that is safe to cut short anywhere.
+"""Writing batches into a store that has our own form, in an order that is safe to cut short anywhere.
 
 Each file is replaced atomically. Values are written before their checksums, and those before `done`.
 """
@@ -26,14 +26,14 @@ from cosmicloops.store.format import (
     encode,
     replace_file,
 )
-from cosmicloops.store.integrity import summary_crc
 from cosmicloops.store.lock import Claim
 from cosmicloops.store.manifest import Manifest, read_manifest
+from cosmicloops.store.metadata_damage import summary_crc
 from cosmicloops.store.zarr_arrays import read_attrs
 from cosmicloops.study.dataset_layout import DONE, VERDICT_CHECKSUM, along_batch
 from cosmicloops.study.variables import Arrays, Variable
+from cosmicloops.support.busy_files import when_unblocked
 from cosmicloops.support.errors import explaining_write_errors
-from cosmicloops.support.renaming import when_unblocked
 
 
 class Batches(NamedTuple):

@@ -24,7 +24,7 @@ from cosmicloops.study.user_functions.records import (
     short_name,
 )
 from cosmicloops.support.errors import InputError
-from cosmicloops.support.settings import check_known
+from cosmicloops.support.yaml_settings import check_known
 
 # Stores that differ in any of these hold different things. The seed is apart: it may differ in a pool.
 # The family stands for its parameters too.

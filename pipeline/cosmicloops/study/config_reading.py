@@ -9,7 +9,7 @@ from cosmicloops.study.config import Config
 from cosmicloops.study.user_functions.records import name_of
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.paths import as_path
-from cosmicloops.support.settings import Source, as_list
+from cosmicloops.support.yaml_settings import Source, as_list
 from cosmicloops.usercode.bundle import Function, UserCode, code_from_text
 
 

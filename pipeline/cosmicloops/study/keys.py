@@ -15,7 +15,12 @@ from pydantic import (
 from cosmicloops.families.base import TOP_LEVEL_PARAMETERS, Family
 from cosmicloops.families.odd_harmonic import OddHarmonic
 from cosmicloops.families.registry import FAMILIES, family_class, family_with
-from cosmicloops.physics.cutoff_limits import MAX_GRID_POINTS, MIN_GRID_POINTS, check_cutoff, check_grid
+from cosmicloops.physics.cutoff_and_grid_ranges import (
+    MAX_GRID_POINTS,
+    MIN_GRID_POINTS,
+    check_cutoff,
+    check_grid,
+)
 from cosmicloops.study.harmonics import checked_harmonics
 from cosmicloops.study.user_functions.records import (
     FunctionRecord,
@@ -23,7 +28,7 @@ from cosmicloops.study.user_functions.records import (
     is_users,
     read_name,
 )
-from cosmicloops.support.settings import (
+from cosmicloops.support.yaml_settings import (
     Choice,
     Listed,
     Real,

@@ -17,7 +17,7 @@ import numpy as np
 from cosmicloops.store.format import encode
 from cosmicloops.study.config import Config
 from cosmicloops.study.dataset_layout import DatasetLayout, along_batch
-from cosmicloops.study.drawing import draw_one, stable_among
+from cosmicloops.study.loop_by_number import draw_one, stable_among
 from cosmicloops.study.measures.registry import measures_for
 from cosmicloops.study.variables import Arrays
 from cosmicloops.sweep.batch import compute_batches

@@ -20,8 +20,8 @@ from cosmicloops.support.errors import CosmicLoopsError
 from cosmicloops.support.fingerprint import FINGERPRINT
 from cosmicloops.support.signals import StopRequest
 from cosmicloops.sweep.batch import Abandoned
-from cosmicloops.sweep.growing_store import GrowingStore
 from cosmicloops.sweep.progress_display import Progress
+from cosmicloops.sweep.result_saver import ResultSaver
 from cosmicloops.sweep.task_parts import TaskCutter
 from cosmicloops.sweep.tasks import Task, TaskSource
 from cosmicloops.sweep.worker import describe_work, run_on_worker
@@ -35,7 +35,7 @@ _MOST_LOSSES = 10  # of one task, before it is blamed in place of its workers
 
 
 class Driver:
-    def __init__(self, config: Config, ledger: Ledger, store: GrowingStore, cluster: Cluster) -> None:
+    def __init__(self, config: Config, ledger: Ledger, store: ResultSaver, cluster: Cluster) -> None:
         self._config, self._ledger, self._store, self._cluster = config, ledger, store, cluster
         self._work, self._cutter = describe_work(config), TaskCutter(store, ledger)
         self._source = TaskSource(config, ledger)

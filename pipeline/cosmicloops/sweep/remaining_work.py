@@ -7,18 +7,18 @@ from pathlib import Path
 
 import numpy as np
 
-from cosmicloops.store.integrity import damaged_metadata, has_own_form, has_root_attributes
 from cosmicloops.store.ledger import Ledger
+from cosmicloops.store.make_arrays import check_rebuildable
 from cosmicloops.store.manifest import Manifest, read_manifest
+from cosmicloops.store.metadata_damage import damaged_metadata, has_own_form, has_root_attributes
 from cosmicloops.store.opening import find_store
 from cosmicloops.store.reader import Block, StoreReader
-from cosmicloops.store.rebuild import check_rebuildable
 from cosmicloops.store.staging import undisturbed, whereabouts
 from cosmicloops.study.config import PHYSICS, QUESTIONS, Config
 from cosmicloops.study.user_functions.records import FunctionRecord
 from cosmicloops.support.errors import CosmicLoopsError
 from cosmicloops.support.paths import PathLike, as_path
-from cosmicloops.support.settings import Source
+from cosmicloops.support.yaml_settings import Source
 
 
 @dataclass(frozen=True)

@@ -5,13 +5,13 @@ from itertools import pairwise
 from cosmicloops.store.format import encode
 from cosmicloops.store.ledger import Ledger
 from cosmicloops.study.dataset_layout import along_batch
-from cosmicloops.sweep.growing_store import GrowingStore
+from cosmicloops.sweep.result_saver import ResultSaver
 from cosmicloops.sweep.tasks import Task
 from cosmicloops.sweep.worker import TaskPart
 
 
 class TaskCutter:
-    def __init__(self, store: GrowingStore, ledger: Ledger) -> None:
+    def __init__(self, store: ResultSaver, ledger: Ledger) -> None:
         self._store, self._schema, self._ledger = store, store.schema, ledger
 
     def cut(self, task: Task) -> list[TaskPart]:

@@ -5,8 +5,8 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from cosmicloops.clusters.slurm.directives import is_reserved, words
-from cosmicloops.support.settings import Listed, Settings, Whole
+from cosmicloops.clusters.slurm.sbatch_options import is_reserved, words
+from cosmicloops.support.yaml_settings import Listed, Settings, Whole
 
 _UNIT_SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
 _UNIT_MEGABYTES = {"m": 1, "g": 2**10, "t": 2**20}

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from cosmicloops.clusters.slurm.joblogs import SETUP_FAILED, end_of, log_directory
-from cosmicloops.clusters.slurm.jobstates import CHECK_THE_PROFILE, FORGOTTEN
-from cosmicloops.clusters.slurm.sbatch import Queue
+from cosmicloops.clusters.slurm.slurm_commands import Queue
+from cosmicloops.clusters.slurm.state_meanings import CHECK_THE_PROFILE, FORGOTTEN
 from cosmicloops.support.errors import CosmicLoopsError
 
 _RECORD = "submitted.json"

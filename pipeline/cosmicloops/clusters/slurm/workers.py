@@ -21,7 +21,7 @@ from cosmicloops.clusters.slurm.joblogs import log_directory
 from cosmicloops.clusters.slurm.jobpool import JobPool
 from cosmicloops.clusters.slurm.jobscripts import TLS_FILES, credentials_directory, job_name, worker_script
 from cosmicloops.clusters.slurm.profile import Profile
-from cosmicloops.clusters.slurm.sbatch import Queue
+from cosmicloops.clusters.slurm.slurm_commands import Queue
 from cosmicloops.support.errors import CosmicLoopsError, InputError, explaining_write_errors
 
 

@@ -20,7 +20,7 @@ from cosmicloops.loops.fourier import (
     vectors_of,
 )
 from cosmicloops.loops.restore.from_fourier import Restored, restore
-from cosmicloops.loops.restore.slipped_samples import MOST_STRETCH, fit_slipped
+from cosmicloops.loops.restore.from_uneven_samples import MOST_STRETCH, fit_slipped
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.numbers import finite_array
 

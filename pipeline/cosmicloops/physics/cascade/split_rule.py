@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
-from cosmicloops.loops.pieces import Piece, Spans
+from cosmicloops.loops.string_pieces import Piece, Spans
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.search.roots import roots_of
 from cosmicloops.search.subdivision import ERROR, T_ERROR, H, T, X, Y

@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from cosmicloops.study.drawn_loops import Drawn
 from cosmicloops.study.keys import Keys
+from cosmicloops.study.loops_to_measure import Drawn
 from cosmicloops.study.variables import Arrays, Variable
 
 Sums = dict[str, Any]  # arrays, or anything else that adds up and that numpy can convert

@@ -14,8 +14,8 @@ from cosmicloops.statistics.weighted import (
     has_enough_batches,
     weighted_bounds,
 )
-from cosmicloops.study.drawn_loops import Drawn
 from cosmicloops.study.keys import Keys
+from cosmicloops.study.loops_to_measure import Drawn
 from cosmicloops.study.measures.base import Measure, Sums, name_harmonics
 from cosmicloops.study.measures.verdicts import Verdicts
 from cosmicloops.study.variables import POINT, Arrays, Variable

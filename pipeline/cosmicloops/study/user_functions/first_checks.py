@@ -9,7 +9,7 @@ import numpy as np
 
 from cosmicloops.families.users import generator_of_loop
 from cosmicloops.study.config import Config
-from cosmicloops.study.drawing import stable_among
+from cosmicloops.study.loop_by_number import stable_among
 from cosmicloops.study.user_functions.calling import STANDARD_LOOP, Caller
 from cosmicloops.study.user_functions.records import (
     FunctionRecord,

@@ -5,16 +5,16 @@ from functools import lru_cache
 from pathlib import Path
 
 from cosmicloops.store.lock import Claim
+from cosmicloops.store.make_arrays import rebuild
 from cosmicloops.store.manifest import Manifest
 from cosmicloops.store.opening import open_store
-from cosmicloops.store.rebuild import rebuild
 from cosmicloops.store.writer import Batches, StoreWriter
 
 _BLOCKS_KEPT = 8
 _SPARE_SLOTS = 1.5  # so that the store is seldom written afresh
 
 
-class GrowingStore:
+class ResultSaver:
     """`read_block` may give a block as it was before some of its batches were saved."""
 
     def __init__(self, path: Path, claim: Claim, manifest: Manifest) -> None:

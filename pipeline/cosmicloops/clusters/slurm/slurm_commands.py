@@ -7,8 +7,8 @@ import time
 from dataclasses import dataclass, field
 from typing import Self
 
-from cosmicloops.clusters.slurm import directives
-from cosmicloops.clusters.slurm.jobstates import JobState
+from cosmicloops.clusters.slurm import sbatch_options
+from cosmicloops.clusters.slurm.state_meanings import JobState
 from cosmicloops.support.errors import CosmicLoopsError
 
 _TIMEOUT_SECONDS = 120
@@ -56,7 +56,7 @@ class Queue:
 
     @classmethod
     def for_script(cls, name: str, script: str) -> Self:
-        chosen = directives.clusters(directives.of_script(script))
+        chosen = sbatch_options.clusters(sbatch_options.of_script(script))
         return cls(name, chosen or os.environ.get("SLURM_CLUSTERS") or os.environ.get("SBATCH_CLUSTERS"))
 
     def submit(self, script: str, *options: str) -> str | None:
@@ -95,7 +95,7 @@ class Queue:
 
     def _sbatch(self, script: str, mode: str, *options: str) -> str:
         """SBATCH_ variables beat a script's header, so it is repeated on the command line."""
-        header = directives.of_script(script)
+        header = sbatch_options.of_script(script)
         command = ["sbatch", mode, *header, *options, f"--job-name={self.name}", *self._place()]
         return _call(command, self.timeout, script)
 

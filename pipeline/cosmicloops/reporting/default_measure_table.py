@@ -11,7 +11,7 @@ from cosmicloops.study.measures.base import Measure
 from cosmicloops.study.variables import POINT
 
 
-class PlainSummary(NamedTuple):
+class DefaultTable(NamedTuple):
     measure: type[Measure]
 
     def table(self, dataset: xr.Dataset) -> list[str]:

@@ -4,7 +4,7 @@ import numpy as np
 
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.study.config import Config
-from cosmicloops.study.drawn_loops import Drawn
+from cosmicloops.study.loops_to_measure import Drawn
 
 
 def draw_one(config: Config, harmonic: int, number: int) -> Drawn:

@@ -13,7 +13,7 @@ from cosmicloops.compiled.lanes import WIDTH, Lanes, Mask, Vectors, bits, load, 
 from cosmicloops.compiled.maths import dot, largest_lane, norm, one_lane
 from cosmicloops.search.box_proofs import Expansion, holds_no_root
 from cosmicloops.search.smooth.harmonic_sums import Series
-from cosmicloops.search.smooth.layer_tiles import (
+from cosmicloops.search.smooth.separation_layers.tiles import (
     BLOCK_ROWS,
     D_H,
     D_X,

@@ -11,8 +11,8 @@ import numpy as np
 
 from cosmicloops.compiled.jit import entry, inline, kernel
 from cosmicloops.compiled.lanes import WIDTH
-from cosmicloops.search.smooth.layer_sieve import sift
-from cosmicloops.search.smooth.layer_tiles import (
+from cosmicloops.search.smooth.separation_layers.sieve import sift
+from cosmicloops.search.smooth.separation_layers.tiles import (
     Tables,
     Tiling,
     expand_layer,

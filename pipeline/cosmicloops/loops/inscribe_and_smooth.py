@@ -11,8 +11,8 @@ import numpy as np
 
 from cosmicloops.loops.fourier import MAX_HARMONIC, Tangents, highest, lengths, sizes, vectors_of
 from cosmicloops.loops.lorentz import Halves, boost, rest_frame_velocity, rest_length_of
-from cosmicloops.loops.pieces import Piece
 from cosmicloops.loops.segments import MAX_SEGMENTS
+from cosmicloops.loops.string_pieces import Piece
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.numbers import whole_number_in
 
