@@ -156,13 +156,34 @@ def test_a_long_rounded_snapshot_of_a_moving_loop_gives_its_size_and_its_future(
     np.testing.assert_allclose(loaded.string_velocity(SIGMA, 1), loop.string_velocity(SIGMA, 1.4), atol=1e-4)
 
 
-def test_an_uneven_snapshot_is_a_polygon_and_says_so():
-    sigma = np.arange(500) * 2 * np.pi / 500
-    snapshot(TUROK, sigma + 0.3 * np.sin(sigma), unit=3.0, t=0.4)
-    with pytest.warns(cl.CosmicLoopsWarning, match="corners of a polygon"):
-        loaded = cl.load_loop("loop")
-    assert loaded.scale == pytest.approx(3, rel=1e-3)
-    np.testing.assert_allclose(loaded.position(SIGMA, 1), TUROK.position(SIGMA, 1.4), atol=2e-3)
+def test_the_corners_of_a_polygon_with_its_sides_velocities_give_that_polygon():
+    loop, t = random_polygons(9, 1)[0].boosted([0.2, 0, 0.1]), 0.4
+    u, v = (np.cumsum(np.linalg.norm(half, axis=1)) for half in (loop.a, loop.b))
+    corners = np.sort(np.concatenate([u + t, v - t]) % (2 * np.pi)) + 1e-12
+    snapshot(loop, corners, unit=3.0, t=t)
+    loaded = cl.load_loop("loop")
+    assert loaded.scale == pytest.approx(3, rel=1e-7) and 0 < loaded.rounding < 1e-7
+    np.testing.assert_allclose(
+        loaded.position(SIGMA, 1), loop.position(SIGMA + corners[0], t + 1) - t * loop.velocity, atol=1e-6
+    )
+
+
+@pytest.mark.parametrize("comment", ["scale=7", "Scale = 7", "scale: 7", "scale=0.7D+01"])
+def test_spellings_of_the_scale(comment):
+    np.savetxt("loop", SAMPLES, header=comment)
+    assert cl.load_loop("loop").scale == 7
+
+
+@pytest.mark.parametrize("step", [1, 30])
+def test_a_column_that_may_be_an_index_or_degrees_gives_a_warning(step):
+    np.savetxt("loop", np.c_[np.arange(12) * step, SAMPLES], header="u ax ay az bx by bz")
+    with pytest.warns(cl.CosmicLoopsWarning, match=f"length of {12 * step}"):
+        cl.load_loop("loop")
+
+
+def test_text_saved_under_a_numpy_name_gives_a_warning():
+    with pytest.warns(cl.CosmicLoopsWarning, match="numpy cannot read"):
+        cl.save_loop(TUROK, "loop.npz")
 
 
 def test_unit_vectors_under_ambiguous_names_give_a_warning():
@@ -197,6 +218,10 @@ REFUSED = {
     "positions far away": (lambda: positions_as_steps(50), "cl.polygon_from_points(a, b)"),
     "an unnamed snapshot": (lambda: save(np.save, SAMPLES * 0.5), "under the header x y z vx vy vz"),
     "velocities in km/s": (lambda: write("x y z vx vy vz\n" + fortran(SAMPLES * 3e5)), "in units of c"),
+    "an uneven snapshot": (lambda: snapshot(TUROK, U + 0.3 * np.sin(U)), "evenly spaced in σ"),
+    "a coarse snapshot": (lambda: snapshot(TUROK, np.arange(256) * np.pi / 128, digits=3), "six decimals"),
+    "positions alone": (lambda: write("x y z\n" + fortran(SAMPLES[:, :3])), "x y z vx vy vz"),
+    "a transposed array": (lambda: save(np.save, SAMPLES.T), "transpose"),
     "one point": (lambda: write("x y z vx vy vz\n1 2 3 0 0 0\n"), "fewer than three points"),
     "an array of steps": (lambda: save(np.save, np.eye(3)), "steps_a and steps_b"),
     "unnamed arrays": (lambda: save(np.savez, np.eye(3), np.eye(3)), "unknown key 'arr_0'"),

@@ -88,12 +88,17 @@ def save_loop(loop: AnyLoop, path: PathLike) -> None:
     """
     piece, keys, file = piece_of(loop), keys_of(loop), output_file(path)
     suffix = file.suffix.lower()
+    if suffix in (".npy", ".npz"):
+        message = (
+            f"{file} is written as text, which load_loop reads but numpy cannot read. Use .yaml or .txt."
+        )
+        warnings.warn(message, CosmicLoopsWarning, stacklevel=2)
     if isinstance(piece, PolygonPiece) and suffix == ".dat":  # That form holds only polygons.
         if "daughter" in keys:
             warnings.warn(
-                "The Tufts form keeps only this daughter's shape and size. It loads as a first loop, whose "
-                f"cutoff is {keys['daughter']['cutoff'] * math.tau / piece.length:.4g}; "
-                "a .txt keeps everything.",
+                "The Tufts form keeps only this daughter's shape and size. It loads with length 2π, so give a "
+                f"cutoff of {keys['daughter']['cutoff'] * math.tau / piece.length:.4g} for the same verdict. "
+                "A .txt keeps everything.",
                 CosmicLoopsWarning,
                 stacklevel=2,
             )

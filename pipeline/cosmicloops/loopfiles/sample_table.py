@@ -2,6 +2,7 @@
 
 import math
 import re
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from cosmicloops.loops.fourier import TOLERANCE
 from cosmicloops.loops.polygon import Polygon
 from cosmicloops.loops.restore.from_samples import is_one_period
 from cosmicloops.loops.smooth import Loop
-from cosmicloops.support.errors import InputError
+from cosmicloops.support.errors import CosmicLoopsWarning, InputError
 
 _COLUMNS = ["ax", "ay", "az", "bx", "by", "bz"]
 _SNAPSHOT_COLUMNS = ["x", "y", "z", "vx", "vy", "vz"]
@@ -63,6 +64,10 @@ def samples_in(array: np.ndarray) -> SampleTable:
             f"It holds an array of shape {array.shape}. {_LAYOUT} "
             "For a polygon, use numpy.savez with the names steps_a and steps_b."
         )
+    if len(array) == 6 and not np.allclose(np.linalg.norm(array[:, -3:], axis=1), 1, atol=_FAR_FROM_UNIT):
+        raise InputError(
+            f"It holds an array of shape {array.shape}, which you may need to transpose. {_LAYOUT}"
+        )
     return SampleTable(array[:, -6:], array[:, :-6], np.full(len(array), np.nan))
 
 
@@ -95,7 +100,15 @@ def _scale(table: SampleTable) -> float:
     if len(u) < 3 or not _rises_evenly(u) or is_one_period(u - u[0]):
         return 1.0
     repeats = np.abs(table.values[-1] - table.values[0]).max() < TOLERANCE
-    return float((u[-1] - u[0]) * (1 if repeats else len(u) / (len(u) - 1)) / math.tau)
+    length = float((u[-1] - u[0]) * (1 if repeats else len(u) / (len(u) - 1)))
+    if u[1] - u[0] == 1 or math.isclose(length, 360, rel_tol=1e-4):
+        warnings.warn(
+            f"The column of u gives this loop a physical length of {length:g}. If it is only an index, or is "
+            "in degrees, rename it. That changes nothing but the loop's scale.",
+            CosmicLoopsWarning,
+            stacklevel=6,
+        )
+    return length / math.tau
 
 
 def _delimiter(lines: list[str]) -> str | None:
@@ -138,5 +151,5 @@ def _named_cell(cells: list[str], header: list[str], name: str) -> str:
 
 
 def _named_u(cells: list[str], header: list[str]) -> float | None:
-    names = [name for name in header if name in ("u", "v", "uv", "sigma")]
+    names = [name for name in header if name in ("u", "v", "uv", "s", "sigma")]
     return number_in(_named_cell(cells, header, names[0])) if names else None

@@ -1,41 +1,45 @@
 """A loop from the position and the velocity of its string at one instant."""
 
-import warnings
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
-from cosmicloops.loops.fourier import TOLERANCE, lengths
+from cosmicloops.loops.fourier import EXACT, TOLERANCE, lengths
 from cosmicloops.loops.given_steps import repeats_first_row
 from cosmicloops.loops.polygon import Polygon, polygon_loop
 from cosmicloops.loops.smooth import Loop
-from cosmicloops.support.errors import CosmicLoopsWarning, InputError
+from cosmicloops.support.errors import InputError
 from cosmicloops.support.numbers import finite_array
 
 # A harmonic of the positions is noise if it is under this many times the median of the highest ones, and is
 # also under this share of the largest.
 _NOISE_FLOOR, _MOST_NOISE = 5, 1e-5
+_SURELY_TOO_FAST = 1.01  # Rounding can put the speed at a cusp a little above 1.
 
 
 def loop_of_snapshot(positions: np.ndarray, velocities: np.ndarray) -> Loop | Polygon:
-    """A smooth loop if the points are evenly spaced in σ along one, and otherwise a polygon through them."""
+    """A smooth loop from points evenly spaced in σ, or a polygon from its corners and its sides' velocities.
+
+    Anything else is refused. The velocities would have to be guessed between the points, and near a cusp or
+    a kink a small error in them is a large one in the energy.
+    """
     positions, velocities = finite_array("x, y, z", positions), finite_array("vx, vy, vz", velocities)
     if len(positions) > 1 and repeats_first_row(positions):
         positions, velocities = positions[:-1], velocities[:-1]
     if len(positions) < 3 or not np.ptp(positions, axis=0).any():
         raise InputError("There are fewer than three points. Give one row for each point round the loop.")
-    if (speed := lengths(velocities).max()) > 1 + TOLERANCE:
-        raise InputError(f"The string moves at a speed of {speed:.4g}. Give velocities in units of c.")
+    if (speed := lengths(velocities).max()) > _SURELY_TOO_FAST:
+        raise InputError(f"The string moves at a speed of {speed:.3g}. Give velocities in units of c.")
     with suppress(InputError):
         return _smooth_loop(positions, velocities)
-    polygon = _polygon(positions, velocities)
-    warnings.warn(
-        "These points are not evenly spaced in σ along a smooth loop, so they are read as the corners of a "
-        "polygon. Each side moves with the mean velocity of its ends, less any part along the side.",
-        CosmicLoopsWarning,
-        stacklevel=5,
+    if polygon := _polygon(positions, velocities):
+        return polygon
+    raise InputError(
+        f"These positions and velocities do not fit a string to within {TOLERANCE:g}. For a smooth loop, give "
+        "points that are evenly spaced in σ, to six decimals or more. For one with kinks, give every corner, "
+        "with the velocity of the side that begins there."
     )
-    return polygon
 
 
 def _smooth_loop(positions: np.ndarray, velocities: np.ndarray) -> Loop:
@@ -51,12 +55,17 @@ def _smooth_loop(positions: np.ndarray, velocities: np.ndarray) -> Loop:
         return Loop.from_samples(slopes / scale - velocities, slopes / scale + velocities, scale=scale)
 
 
-def _polygon(positions: np.ndarray, velocities: np.ndarray) -> Polygon:
+def _polygon(positions: np.ndarray, velocities: np.ndarray) -> Polygon | None:
+    """None unless each side moves at right angles to itself, as a string does, and slower than light."""
     sides = np.roll(positions, -1, axis=0) - positions
     kept = lengths(sides) > 0
-    sides, mean = sides[kept], (velocities + np.roll(velocities, -1, axis=0))[kept] / 2
-    across = mean - sides * ((mean * sides).sum(axis=1) / lengths(sides) ** 2)[:, None]
-    if lengths(across).max() >= 1:
-        raise InputError("A whole side moves at the speed of light. Give more points near that cusp.")
-    motion = across * (lengths(sides) / np.sqrt(1 - lengths(across) ** 2))[:, None]
-    return polygon_loop(sides - motion, sides + motion)
+    sides, velocities, sizes = sides[kept], velocities[kept], lengths(sides[kept])
+    along = (velocities * sides).sum(axis=1) / sizes
+    across = velocities - sides * (along / sizes)[:, None]
+    error = float(np.sqrt(np.average(along**2, weights=sizes)))
+    if error > TOLERANCE or lengths(across).max() >= 1:
+        return None
+    motion = across * (sizes / np.sqrt(1 - lengths(across) ** 2))[:, None]
+    polygon = polygon_loop(sides - motion, sides + motion)
+    # The greatest error of a tangent is several times the typical one.
+    return replace(polygon, rounding=max(polygon.rounding, 8 * error)) if error > EXACT else polygon

@@ -50,7 +50,10 @@ def read_steps(text: str) -> dict[str, Any]:
         halves[half].append(_row(cells, header, number))
         last = number
     if not halves["a"] or not halves["b"]:
-        raise InputError(f"There are steps of only one half. {_LAYOUT}")
+        raise InputError(
+            f"There are steps of only one half. {_LAYOUT} If these are positions of the string, they do not "
+            "fix a loop alone: add its velocities, under the header x y z vx vy vz."
+        )
     keys: dict[str, Any] = {f"{rows_hold}_{name}": np.array(rows)[:, :3] for name, rows in halves.items()}
     keys |= settings_in_comments(text)
     if facts := _DAUGHTER.search(text[:10_000]):

@@ -7,7 +7,7 @@ import re
 COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])")
 _FORTRAN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)[dD][-+]?\d+")
 _MATHEMATICA = re.compile(r"(?s)\s*(\(\*.*?\*\)\s*)?\{\s*\{")
-_SETTING = re.compile(r"#[ \t\"]*(rounding|scale)\W*?=[ \t]*(\d+,\d[\w+-]*|[\w.+-]*)")
+_SETTING = re.compile(r"#[ \t\"]*(rounding(?=\W*?=)|(?i:scale))\W*?[=:][ \t]*(\d+,\d[\w+-]*|[\w.+-]*)")
 
 
 def cells_of(line: str, delimiter: str | None) -> list[str]:
@@ -44,7 +44,10 @@ def as_plain_table(text: str) -> str:
 
 def settings_in_comments(text: str) -> dict[str, str]:
     """Those of comments such as `# scale=12.9` near the top of a table."""
-    found = dict(_SETTING.findall(text[:10_000]))
+    found = {
+        name.lower(): value.upper().replace("D", "E") if _FORTRAN.fullmatch(value) else value
+        for name, value in _SETTING.findall(text[:10_000])
+    }
     if found.get("scale", "")[:1].isalpha():  # It is some other program's comment, such as scale=log.
         del found["scale"]
     return found
