@@ -243,6 +243,12 @@ def test_points_along_any_two_curves_make_a_loop_at_rest():
         np.testing.assert_allclose(loop.velocity, 0, atol=1e-15)
 
 
+@pytest.mark.parametrize("unit", [1e-200, 1e200])
+def test_points_in_any_unit(unit):
+    loop = cl.polygon_from_points(unit * np.eye(3), unit * np.eye(3)[::-1])
+    assert loop.length * loop.scale / unit == pytest.approx(3 * np.sqrt(2))
+
+
 def test_a_transform_keeps_the_rounding_that_leaves_a_loop_undecided():
     planar = [[1, 0, 0], [0, 1, 0], [-1, -1, 0]], [[1, 0.4, 0], [-0.3, 1, 0], [-0.7, -1.4, 0]]
     typed = cl.polygon_loop(

@@ -153,6 +153,7 @@ def test_a_parameter_means_the_same_under_parameters_and_is_recorded_as_the_rele
         ({"family": "scherrer_press", "segments": 2}, "segments: should be greater than or equal to 3"),
         ({"angles": "flat", "parameters": {"angles": "isotropic"}}, "angles is given twice"),
         ({"parameters": {"angle": "flat"}}, "did you mean 'angles'"),
+        ({"parameters": {"width": None}}, "unknown parameter"),
         ({"parameters": [1]}, "parameters: should be a valid dictionary"),
         ({"family": "mine:draw", "parameters": {"width": 1}}, "given only the harmonic"),
         ({"sampling": "guide"}, "did you mean 'guided'"),

@@ -31,7 +31,7 @@ def family_with(name: str, parameters: Mapping[str, Any]) -> Family:
     for key, value in parameters.items():
         if key in kind.model_fields:
             given[key] = value
-        elif value is not None and (key, value) not in TOP_LEVEL_PARAMETERS.items():
+        elif (key, value) not in TOP_LEVEL_PARAMETERS.items():
             _refuse(name, key)
     try:
         return kind.read(given, name="")

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cosmicloops.loops.fourier import MOST_ROUNDING, TOLERANCE, checked_rounding, lengths
+from cosmicloops.loops.fourier import MOST_ROUNDING, TOLERANCE, checked_rounding
 from cosmicloops.loops.given_steps import (
     EXACTLY_CLOSED,
     about_positions,
@@ -179,7 +179,7 @@ def polygon_from_points(a: ArrayLike, b: ArrayLike) -> Polygon:
     12.0
     """
     halves = [steps_between(name, points) for name, points in (("a", a), ("b", b))]
-    totals = np.array([lengths(steps).sum() for steps in halves])
+    totals = np.array([np.hypot.reduce(steps, axis=1).sum() for steps in halves])  # No square can overflow.
     return polygon_loop(
         *(steps * (totals.mean() / total) for steps, total in zip(halves, totals, strict=True))
     )
