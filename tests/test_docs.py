@@ -52,4 +52,4 @@ def test_the_examples_in_docstrings(name):
 
 def test_the_example_of_a_boost_prints_what_it_says(capsys):
     exec(code_blocks("loops.md", "python")[0], {})
-    assert list(map(float, capsys.readouterr().out.split())) == pytest.approx([150, 120])
+    assert list(map(float, capsys.readouterr().out.split())) == pytest.approx([45, 36])

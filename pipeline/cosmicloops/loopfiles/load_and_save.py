@@ -96,8 +96,8 @@ def save_loop(loop: AnyLoop, path: PathLike) -> None:
     if isinstance(piece, PolygonPiece) and suffix == ".dat":  # That form holds only polygons.
         if "daughter" in keys:
             warnings.warn(
-                "The Tufts form keeps only this daughter's shape and size. It loads with length 2π, so give a "
-                f"cutoff of {keys['daughter']['cutoff'] * math.tau / piece.length:.4g} for the same verdict. "
+                "The Tufts form keeps only this daughter's shape and size. It loads with length 2π, so give "
+                f"a cutoff of {keys['daughter']['cutoff'] * math.tau / piece.length:.4g} for the same verdict. "
                 "A .txt keeps everything.",
                 CosmicLoopsWarning,
                 stacklevel=2,

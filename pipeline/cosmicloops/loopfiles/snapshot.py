@@ -36,9 +36,9 @@ def loop_of_snapshot(positions: np.ndarray, velocities: np.ndarray) -> Loop | Po
     if polygon := _polygon(positions, velocities):
         return polygon
     raise InputError(
-        f"These positions and velocities do not fit a string to within {TOLERANCE:g}. For a smooth loop, give "
-        "points that are evenly spaced in σ, to six decimals or more. For one with kinks, give every corner, "
-        "with the velocity of the side that begins there."
+        f"These positions and velocities do not fit a string to within {TOLERANCE:g}. For a smooth loop, "
+        "give points that are evenly spaced in σ, to six decimals or more. For one with kinks, give every "
+        "corner, with the velocity of the side that begins there."
     )
 
 

@@ -189,8 +189,8 @@ class AnyLoop(ABC):
         width, least = finite_number("width", width), _LEAST_WIDTH * self.length
         if width and not least <= width <= self.length / 2:
             raise InputError(
-                f"width is {width:g}; give 0, or from {_LEAST_WIDTH:g} to 0.5 times the loop's length, which is "
-                f"{self.length:.6g} in units of σ. Divide a physical width by the loop's scale."
+                f"width is {width:g}; give 0, or from {_LEAST_WIDTH:g} to 0.5 times the loop's length, "
+                f"which is {self.length:.6g} in units of σ. Divide a physical width by the loop's scale."
             )
         return self._smoothed(width) if width else self
 
