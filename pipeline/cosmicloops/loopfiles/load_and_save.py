@@ -89,9 +89,7 @@ def save_loop(loop: AnyLoop, path: PathLike) -> None:
     piece, keys, file = piece_of(loop), keys_of(loop), output_file(path)
     suffix = file.suffix.lower()
     if suffix in (".npy", ".npz"):
-        message = (
-            f"{file} is written as text, which load_loop reads but numpy cannot read. Use .yaml or .txt."
-        )
+        message = f"{file} is written as text, which numpy cannot read. Name it .yaml or .txt."
         warnings.warn(message, CosmicLoopsWarning, stacklevel=2)
     if isinstance(piece, PolygonPiece) and suffix == ".dat":  # That form holds only polygons.
         if "daughter" in keys:
