@@ -13,12 +13,12 @@ PACKAGE = ROOT / "pipeline" / "cosmicloops"
 TREES = {file.relative_to(PACKAGE).as_posix(): ast.parse(file.read_text()) for file in PACKAGE.rglob("*.py")}
 KINDS = {"Loop", "Polygon", "Fragment", "SmoothPiece", "PolygonPiece"}
 MAY_ASK_THE_KIND = {
-    "search/roots.py: roots_of": "Curved and straight strings have different searches for crossings,",
+    "search/choose_search.py: roots_of": "Curved and straight strings have different searches for crossings,",
     "physics/cusps.py: cusps_of": "and for cusps,",
     "physics/radiation/null_tangents.py: tracks_of": "and different integrals for their radiation.",
     "physics/crossings.py: _mixed_verdicts": "For speed, polygons go to one kernel together,",
     "study/user_functions/drawing.py: draw_users": "and so do smooth loops.",
-    "loopfiles/keys.py: keys_of": "Each kind has its own keys in a file,",
+    "loopfiles/loop_file_schema.py: keys_of": "Each kind has its own keys in a file,",
     "loopfiles/load_and_save.py: save_loop": "and the Tufts form holds only polygons.",
     "loops/daughter.py: _as_first_loop": "Only a straight daughter is exactly a polygon.",
     "reporting/loop_pictures.py: _tangent_curve": "A polygon's tangents are points, joined by arcs.",

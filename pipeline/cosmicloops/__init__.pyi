@@ -4,13 +4,13 @@ from .commands.dry_run import dry_run as dry_run
 from .commands.inspection import inspect as inspect
 from .commands.load_and_report import load as load
 from .commands.load_and_report import report as report
+from .commands.redraw_stored_loops import stable_loops as stable_loops
+from .commands.redraw_stored_loops import sweep_loop as sweep_loop
 from .commands.run import run as run
 from .commands.status import Status as Status
 from .commands.status import status as status
 from .commands.submit import Submission as Submission
 from .commands.submit import submit as submit
-from .commands.sweep_loops import stable_loops as stable_loops
-from .commands.sweep_loops import sweep_loop as sweep_loop
 from .families.odd_harmonic import odd_harmonic_loop as odd_harmonic_loop
 from .families.turok import turok_loop as turok_loop
 from .loopfiles.load_and_save import load_loop as load_loop

@@ -5,7 +5,7 @@ import pytest
 
 from cosmicloops.families.guided.guides import GUIDED_STREAM
 from cosmicloops.families.registry import FAMILIES, family_with
-from cosmicloops.families.users import UsersFamily
+from cosmicloops.families.user_family_seeds import UsersFamily
 from oracles import pcg64
 
 

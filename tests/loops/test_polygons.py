@@ -5,7 +5,7 @@ from scipy import stats
 import cosmicloops as cl
 from cosmicloops.families.random_walk import RandomWalk
 from cosmicloops.families.scherrer_press import ScherrerPress
-from cosmicloops.loops.segments import MAX_SEGMENTS
+from cosmicloops.loops.polygon_half import MAX_SEGMENTS
 from helpers import random_polygons
 
 SQUARE = np.array([[1.0, 0, 0], [0, 1, 0], [-1, 0, 0], [0, -1, 0]])

@@ -7,8 +7,8 @@ import pytest
 from numba import njit
 
 from cosmicloops.compiled.jit import kernel
+from cosmicloops.compiled.lane_maths import cos_sin, cos_sin_of_turns, rough_cos_sin
 from cosmicloops.compiled.lanes import lane, spread, vectors, xyz
-from cosmicloops.compiled.maths import cos_sin, cos_sin_of_turns, rough_cos_sin
 from cosmicloops.search.box_proofs import corners, expand
 from cosmicloops.search.smooth.crossing_equation import smooth_equation
 from cosmicloops.search.smooth.cusp_equation import cusp_equation

@@ -1,7 +1,7 @@
 """Whether the processes of a Dask cluster run this code.
 
-The question is a function of the standard library, which travels by name. One of our own would be missing
-where the package is, or travel as bytecode, which crashes another version of Python.
+Each is asked through `pkgutil.resolve_name`, which every Python has. A function of our own would fail
+wherever the package is missing, or would travel as bytecode, which crashes another version of Python.
 """
 
 from collections.abc import Callable, Mapping

@@ -10,7 +10,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from cosmicloops.commands.load_and_report import load
-from cosmicloops.commands.sweep_loops import loop_of_sweep, stable_loops
+from cosmicloops.commands.redraw_stored_loops import loop_of_sweep, stable_loops
 from cosmicloops.loopfiles.load_and_save import load_loop, save_loop
 from cosmicloops.loops.interface import USUAL_CUTOFF, AnyLoop
 from cosmicloops.loops.polygon import Polygon
@@ -19,10 +19,10 @@ from cosmicloops.physics.crossings import classify, find_crossings
 from cosmicloops.physics.cusps import find_cusps
 from cosmicloops.reporting import loop_pictures
 from cosmicloops.reporting.inspection import Inspection
-from cosmicloops.reporting.loop_radiation import plot_sky, plot_spectrum
+from cosmicloops.reporting.loop_radiation_pictures import plot_sky, plot_spectrum
 from cosmicloops.study.config import config_of
 from cosmicloops.support.errors import InputError
-from cosmicloops.support.numbers import finite_number
+from cosmicloops.support.number_checks import finite_number
 from cosmicloops.support.paths import PathLike, as_path, output_file
 
 _PICTURE_FORMATS = (".png", ".pdf", ".svg")

@@ -10,12 +10,12 @@ import numpy as np
 import xarray as xr
 
 from cosmicloops.store.format import Schema
-from cosmicloops.store.opening import open_store
+from cosmicloops.store.open_reader import open_store
 from cosmicloops.store.pool import reduce_stores
 from cosmicloops.store.staging import undisturbed
 from cosmicloops.study.config import SAMPLINGS, config_of
+from cosmicloops.study.config_schema import check_fit_range
 from cosmicloops.study.direct_with_guided import combine
-from cosmicloops.study.keys import check_fit_range
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError, explaining_write_errors
 from cosmicloops.support.paths import PathLike, as_path, beside_store
 

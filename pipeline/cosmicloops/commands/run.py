@@ -11,15 +11,15 @@ import xarray as xr
 from cosmicloops.clusters.base import Cluster, check_one_place
 from cosmicloops.clusters.existing import callers_cluster, existing_cluster
 from cosmicloops.clusters.local import local_cluster, local_workers
+from cosmicloops.clusters.slurm.driver_job_status import note_finished
 from cosmicloops.clusters.slurm.profile import Profile
-from cosmicloops.clusters.slurm.submitted import note_finished
 from cosmicloops.commands.load_and_report import load, with_warnings
-from cosmicloops.commands.sweep_loops import remember
+from cosmicloops.commands.redraw_stored_loops import remember
+from cosmicloops.store.create_or_rebuild import rebuild
 from cosmicloops.store.lock import Claim, refuse_if_driven
-from cosmicloops.store.make_arrays import rebuild
 from cosmicloops.store.manifest import read_manifest
 from cosmicloops.store.metadata_damage import describe_damage
-from cosmicloops.store.opening import open_store
+from cosmicloops.store.open_reader import open_store
 from cosmicloops.store.pool import reduce_stores
 from cosmicloops.store.staging import undisturbed
 from cosmicloops.store.writer import finish_replacement

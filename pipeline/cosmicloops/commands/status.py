@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass, field
 
-from cosmicloops.clusters.slurm.submitted import SubmittedJob
+from cosmicloops.clusters.slurm.driver_job_status import SubmittedJob
 from cosmicloops.store.ledger import Ledger
 from cosmicloops.store.lock import live_drivers
 from cosmicloops.store.metadata_damage import damaged_metadata, describe_damage
-from cosmicloops.store.opening import find_store, open_store
+from cosmicloops.store.open_reader import find_store, open_store
 from cosmicloops.store.reader import StoreReader
 from cosmicloops.store.staging import undisturbed
 from cosmicloops.support.paths import PathLike, as_path

@@ -7,7 +7,7 @@ from cosmicloops.families.base import Angles, UnequalHalves
 from cosmicloops.loops.batch import LoopBatch
 from cosmicloops.loops.smooth import MAX_HARMONIC, Loop, only_loop
 from cosmicloops.support.errors import InputError
-from cosmicloops.support.numbers import finite_array, finite_number
+from cosmicloops.support.number_checks import finite_array, finite_number
 
 
 class OddHarmonic(UnequalHalves):

@@ -5,7 +5,7 @@ from pkgutil import resolve_name
 from typing import Any
 
 from cosmicloops.families.base import TOP_LEVEL_PARAMETERS, BuiltInFamily, Family
-from cosmicloops.families.users import UsersFamily
+from cosmicloops.families.user_family_seeds import UsersFamily
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.yaml_settings import check_known
 

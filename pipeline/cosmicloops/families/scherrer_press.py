@@ -7,7 +7,7 @@ from pydantic import Field
 
 from cosmicloops.families.base import UnequalHalves
 from cosmicloops.loops.polygon import Polygon, closed_polygon
-from cosmicloops.loops.segments import MAX_SEGMENTS
+from cosmicloops.loops.polygon_half import MAX_SEGMENTS
 from cosmicloops.support.yaml_settings import Whole
 
 # Arc length is summed over this many points for each segment, or for each mode if that is more.

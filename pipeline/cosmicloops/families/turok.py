@@ -9,7 +9,7 @@ from cosmicloops.families.base import BuiltInFamily
 from cosmicloops.loops.batch import LoopBatch
 from cosmicloops.loops.smooth import Loop, only_loop
 from cosmicloops.support.errors import InputError
-from cosmicloops.support.numbers import finite_number
+from cosmicloops.support.number_checks import finite_number
 from cosmicloops.support.yaml_settings import whole_number
 
 

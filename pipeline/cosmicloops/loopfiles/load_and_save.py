@@ -7,15 +7,15 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from cosmicloops.loopfiles.keys import LoopFile, keys_of
+from cosmicloops.loopfiles.loop_file_schema import LoopFile, keys_of
 from cosmicloops.loopfiles.numpy_files import is_numpy, read_numpy
 from cosmicloops.loopfiles.sample_table import loop_of_samples, read_samples, samples_in
 from cosmicloops.loopfiles.step_table import is_table_of_steps, read_steps, steps_text
 from cosmicloops.loopfiles.table_cells import as_plain_table, settings_in_comments
 from cosmicloops.loopfiles.tufts import about_other_tufts_files, is_tufts, read_tufts, tufts_bytes
+from cosmicloops.loops.closed_string_geometry import PolygonPiece
 from cosmicloops.loops.daughter import OneOfTheKinds
 from cosmicloops.loops.interface import AnyLoop, piece_of
-from cosmicloops.loops.string_pieces import PolygonPiece
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError
 from cosmicloops.support.paths import PathLike, as_path, output_file
 from cosmicloops.support.textfiles import read_text
@@ -93,10 +93,10 @@ def save_loop(loop: AnyLoop, path: PathLike) -> None:
         warnings.warn(message, CosmicLoopsWarning, stacklevel=2)
     if isinstance(piece, PolygonPiece) and suffix == ".dat":  # That form holds only polygons.
         if "daughter" in keys:
+            cutoff = keys["daughter"]["cutoff"] * math.tau / piece.length
             warnings.warn(
                 "The Tufts form keeps only this daughter's shape and size. It loads with length 2π, so give "
-                f"a cutoff of {keys['daughter']['cutoff'] * math.tau / piece.length:.4g} for the same verdict. "
-                "A .txt keeps everything.",
+                f"a cutoff of {cutoff:.4g} for the same verdict. A .txt keeps everything.",
                 CosmicLoopsWarning,
                 stacklevel=2,
             )

@@ -10,7 +10,7 @@ from cosmicloops.loops.given_steps import repeats_first_row
 from cosmicloops.loops.polygon import Polygon, polygon_loop
 from cosmicloops.loops.smooth import Loop
 from cosmicloops.support.errors import InputError
-from cosmicloops.support.numbers import finite_array
+from cosmicloops.support.number_checks import finite_array
 
 # A harmonic of the positions is noise if it is under this many times the median of the highest ones, and is
 # also under this share of the largest.

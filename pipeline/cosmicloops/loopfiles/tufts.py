@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from cosmicloops.loops.fourier import TOLERANCE
 from cosmicloops.loops.polygon import Polygon, polygon_loop
-from cosmicloops.loops.segments import MAX_SEGMENTS, Half
+from cosmicloops.loops.polygon_half import MAX_SEGMENTS, Half
 from cosmicloops.support.errors import InputError
 
 _MOST_NUMBERS = 2 * (5 * MAX_SEGMENTS + 2)

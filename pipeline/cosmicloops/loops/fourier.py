@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cosmicloops.support.errors import InputError
-from cosmicloops.support.numbers import finite_number
+from cosmicloops.support.number_checks import finite_number
 
 MAX_HARMONIC = 1001
 # The most that |a′| differs from 1 in a loop that is exact to double precision. Drawn loops reach 2e-14.

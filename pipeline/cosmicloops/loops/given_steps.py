@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cosmicloops.loops.fourier import TOLERANCE, lengths
-from cosmicloops.loops.segments import MAX_SEGMENTS
+from cosmicloops.loops.polygon_half import MAX_SEGMENTS
 from cosmicloops.support.errors import InputError
-from cosmicloops.support.numbers import finite_array
+from cosmicloops.support.number_checks import finite_array
 
 EXACTLY_CLOSED = 1e-14  # errors of closure below this are those of double precision
 _REPEATED = 1e-9  # of the size of the curve: a last point that is this near the first repeats it

@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cosmicloops.loops.batch import LoopBatch
+from cosmicloops.loops.closed_string_geometry import Piece
 from cosmicloops.loops.fourier import TOLERANCE
 from cosmicloops.loops.lorentz import is_slower_than_light, rest_frame_velocity, rest_length_of
 from cosmicloops.loops.shape import angular_momentum, principal_axes
-from cosmicloops.loops.string_pieces import Piece
 from cosmicloops.support.errors import InputError
-from cosmicloops.support.numbers import finite_array, finite_number
+from cosmicloops.support.number_checks import finite_array, finite_number
 
 USUAL_CUTOFF = 0.126
 

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cosmicloops.loops.closed_string_geometry import PolygonPiece
 from cosmicloops.loops.fourier import MOST_ROUNDING, TOLERANCE, checked_rounding
 from cosmicloops.loops.given_steps import (
     EXACTLY_CLOSED,
@@ -16,17 +17,16 @@ from cosmicloops.loops.given_steps import (
     closed_exactly,
     steps_between,
 )
-from cosmicloops.loops.inscribe_and_smooth import (
+from cosmicloops.loops.interface import AnyLoop
+from cosmicloops.loops.lorentz import Halves, boost, doppler_factor
+from cosmicloops.loops.polygon_half import Half, half_of_steps, half_without_empty_steps
+from cosmicloops.loops.reshape_halves import (
     inscribed_steps,
     perturbed_steps,
     smoothed_steps,
 )
-from cosmicloops.loops.interface import AnyLoop
-from cosmicloops.loops.lorentz import Halves, boost, doppler_factor
-from cosmicloops.loops.segments import Half, half_of_steps, half_without_empty_steps
-from cosmicloops.loops.string_pieces import PolygonPiece
 from cosmicloops.support.errors import InputError
-from cosmicloops.support.numbers import finite_number, positive_number, whole_number_in
+from cosmicloops.support.number_checks import finite_number, positive_number, whole_number_in
 
 POLYGON_CUSPS = (
     "A polygon has no true cusps. Counted instead: where a′ and −b′ cross once the jumps between its own "

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cosmicloops.loops.closed_string_geometry import Piece
 from cosmicloops.loops.fourier import lengths
 from cosmicloops.loops.lorentz import boost, rest_frame_velocity
-from cosmicloops.loops.string_pieces import Piece
 
 # Gauss–Legendre nodes. Along a segment the integrands are quadratic, so two are exact. In a wavelength of
 # the highest harmonic they oscillate three times at most, and twenty reach double precision.

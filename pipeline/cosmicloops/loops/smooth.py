@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cosmicloops.loops.batch import LoopBatch
+from cosmicloops.loops.closed_string_geometry import Piece, smooth_piece
 from cosmicloops.loops.fourier import (
     EXACT,
     MAX_HARMONIC,
@@ -22,7 +23,14 @@ from cosmicloops.loops.fourier import (
     lengths,
     on_grid,
 )
-from cosmicloops.loops.inscribe_and_smooth import (
+from cosmicloops.loops.interface import AnyLoop
+from cosmicloops.loops.lorentz import Halves, boost, doppler_factor, rest_frame_velocity
+from cosmicloops.loops.polygon import (
+    Polygon,
+    polygon_like,
+    scale_of,
+)
+from cosmicloops.loops.reshape_halves import (
     FINE_GRID,
     blurred,
     fine_segments,
@@ -31,18 +39,10 @@ from cosmicloops.loops.inscribe_and_smooth import (
     smoothed_steps,
     with_momentum_of,
 )
-from cosmicloops.loops.interface import AnyLoop
-from cosmicloops.loops.lorentz import Halves, boost, doppler_factor, rest_frame_velocity
-from cosmicloops.loops.polygon import (
-    Polygon,
-    polygon_like,
-    scale_of,
-)
 from cosmicloops.loops.restore.from_fourier import restore
 from cosmicloops.loops.restore.from_samples import restore_samples
-from cosmicloops.loops.string_pieces import Piece, smooth_piece
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError
-from cosmicloops.support.numbers import finite_array, positive_number
+from cosmicloops.support.number_checks import finite_array, positive_number
 
 
 @dataclass(frozen=True, eq=False, repr=False)

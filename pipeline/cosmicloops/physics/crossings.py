@@ -9,19 +9,19 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from cosmicloops.loops.batch import LoopBatch, as_batch
+from cosmicloops.loops.closed_string_geometry import Piece, PolygonPiece
 from cosmicloops.loops.interface import AnyLoop, Loops, piece_of
-from cosmicloops.loops.string_pieces import Piece, PolygonPiece
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.physics.cutoff_and_grid_ranges import check_cutoff, check_grid
-from cosmicloops.physics.degeneracy import allow_for_rounding
+from cosmicloops.physics.degenerate_smooth_loops import allow_for_rounding
 from cosmicloops.physics.paper_grid import cutoff_steps, grid_verdicts
 from cosmicloops.physics.why_undecided import why_undecided
+from cosmicloops.search.choose_search import roots_of
 from cosmicloops.search.polygon.crossings import polygon_verdicts
-from cosmicloops.search.roots import roots_of
 from cosmicloops.search.smooth.verdicts import exact_verdicts
 from cosmicloops.search.subdivision import ERROR, H, T, X
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError
-from cosmicloops.support.numbers import finite_number
+from cosmicloops.support.number_checks import finite_number
 
 Item = TypeVar("Item")
 

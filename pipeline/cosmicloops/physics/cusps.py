@@ -6,12 +6,12 @@ from functools import lru_cache
 
 import numpy as np
 
-from cosmicloops.loops.arcs import along_arcs
 from cosmicloops.loops.batch import LoopBatch, as_batch
+from cosmicloops.loops.closed_string_geometry import PolygonPiece, SmoothPiece
 from cosmicloops.loops.fourier import FourierLoop, fourier_sum
 from cosmicloops.loops.interface import AnyLoop, Loops, piece_of
 from cosmicloops.loops.polygon import POLYGON_CUSPS
-from cosmicloops.loops.string_pieces import PolygonPiece, SmoothPiece
+from cosmicloops.loops.smooth_daughter_half import along_arcs
 from cosmicloops.physics.crossings import Findings
 from cosmicloops.search.polygon.cusps import polygon_cusps
 from cosmicloops.search.smooth.cusp_equation import MOST_H, count_cusps

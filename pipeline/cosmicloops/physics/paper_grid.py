@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from cosmicloops.compiled.jit import entry, inline, kernel
+from cosmicloops.compiled.lane_maths import cross, dot
 from cosmicloops.compiled.lanes import WIDTH, Vectors, bits, load, vectors
-from cosmicloops.compiled.maths import cross, dot
 from cosmicloops.loops.verdict import Verdict
 
 

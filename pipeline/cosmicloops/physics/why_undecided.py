@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from cosmicloops.loops.closed_string_geometry import Piece
 from cosmicloops.loops.interface import AnyLoop, piece_of
-from cosmicloops.loops.string_pieces import Piece
-from cosmicloops.physics.degeneracy import PERTURB, name_degeneracy
-from cosmicloops.search.roots import roots_of
+from cosmicloops.physics.degenerate_smooth_loops import PERTURB, name_degeneracy
+from cosmicloops.search.choose_search import roots_of
 from cosmicloops.search.subdivision import ERROR, H
 
 _PLACES = 400  # at which the tangents are compared with a plane

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import xarray as xr
 from matplotlib.figure import Figure
 
-from cosmicloops.reporting.tables import aligned
+from cosmicloops.reporting.summary_text_and_csv import aligned
 from cosmicloops.study.measures.base import Measure
 from cosmicloops.study.variables import POINT
 

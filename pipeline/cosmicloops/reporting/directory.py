@@ -8,7 +8,7 @@ import xarray as xr
 from cosmicloops.reporting import daughters, fragments, means, radiation, verdicts
 from cosmicloops.reporting.default_measure_table import DefaultTable
 from cosmicloops.reporting.style import house_style
-from cosmicloops.reporting.tables import csv_tables, summary_text
+from cosmicloops.reporting.summary_text_and_csv import csv_tables, summary_text
 from cosmicloops.study.config import config_of
 from cosmicloops.study.measures.registry import MEASURES
 

@@ -1,4 +1,4 @@
-"""Figures of the cascades of a sweep."""
+"""The table and the figures of the cascades of a sweep."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from cosmicloops.reporting.style import cutoff_label, label_harmonics, logarithmic, new_figure, points
-from cosmicloops.reporting.tables import aligned, mean_text
+from cosmicloops.reporting.summary_text_and_csv import aligned, mean_text
 from cosmicloops.study.measures.fragments import PER_LOOP
 
 _MOST_CURVES = 6

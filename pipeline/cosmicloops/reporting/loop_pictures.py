@@ -8,9 +8,9 @@ import numpy as np
 from matplotlib.animation import PillowWriter
 from matplotlib.figure import Figure
 
+from cosmicloops.loops.closed_string_geometry import Piece, PolygonPiece
 from cosmicloops.loops.daughter import Fragment
 from cosmicloops.loops.interface import AnyLoop, piece_of
-from cosmicloops.loops.string_pieces import Piece, PolygonPiece
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.physics.cascade.following import Cascade
 from cosmicloops.physics.crossings import find_crossings

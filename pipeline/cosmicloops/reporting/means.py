@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from cosmicloops.reporting.style import cutoff_label, label_harmonics, new_figure, points
-from cosmicloops.reporting.tables import aligned, cusp_note, mean_text
+from cosmicloops.reporting.summary_text_and_csv import aligned, cusp_note, mean_text
 from cosmicloops.study.user_functions.records import FunctionRecord
 
 

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from cosmicloops.reporting.style import COLOURS, cutoff_label, logarithmic, new_figure, points
-from cosmicloops.reporting.tables import aligned, mean_text
+from cosmicloops.reporting.summary_text_and_csv import aligned, mean_text
 from cosmicloops.study.config import config_of
 
 _POWER_LAWS = {

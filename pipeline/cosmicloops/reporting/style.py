@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
-from cosmicloops.reporting.tables import describe_sweep
+from cosmicloops.reporting.summary_text_and_csv import describe_sweep
 from cosmicloops.study.config import config_of
 
 # The Okabe–Ito colours, which stay distinct for colour-blind readers.

@@ -6,8 +6,8 @@ docs/method.md derives both.
 from typing import Any, NamedTuple
 
 from cosmicloops.compiled.jit import inline, kernel
+from cosmicloops.compiled.lane_maths import cross, dot, largest_component, norm
 from cosmicloops.compiled.lanes import Lanes, Mask, Vectors, bits, constant, lane, vectors, xyz
-from cosmicloops.compiled.maths import cross, dot, largest_component, norm
 
 # Uniqueness is claimed in boxes up to this half-width. Larger ones rarely pass.
 _WIDEST_ENCLOSURE = 0.04

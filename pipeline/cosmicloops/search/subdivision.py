@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cosmicloops.compiled.jit import entry, inline, kernel
+from cosmicloops.compiled.lane_maths import largest_component, lowest_lane, modulo, one_lane
 from cosmicloops.compiled.lanes import WIDTH, Mask, Vectors, bits, floor, lane, spread, vectors, where, xyz
-from cosmicloops.compiled.maths import largest_component, lowest_lane, modulo, one_lane
 from cosmicloops.search.box_proofs import (
     Expansion,
     Root,

@@ -1,4 +1,4 @@
-"""The state of what can be rebuilt from a store's batches: metadata, coordinates and the summary."""
+"""Finding damage in what can be rebuilt from a store's batches: its metadata, coordinates and summary."""
 
 import zlib
 

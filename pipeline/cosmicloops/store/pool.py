@@ -15,7 +15,7 @@ from cosmicloops.store.format import Schema, checksums
 from cosmicloops.store.ledger import Ledger
 from cosmicloops.store.manifest import Manifest, read_manifest
 from cosmicloops.store.metadata_damage import damaged_metadata, describe_damage
-from cosmicloops.store.opening import open_store
+from cosmicloops.store.open_reader import open_store
 from cosmicloops.store.reader import Block, StoreReader
 from cosmicloops.study.config import PHYSICS, QUESTIONS, Config
 from cosmicloops.study.dataset_layout import DONE, along_batch

@@ -17,8 +17,8 @@ from cosmicloops.store.manifest import Goal, Manifest
 from cosmicloops.store.staging import array_folder
 from cosmicloops.store.zarr_arrays import BatchArray, Placement, read_metadata, read_whole
 from cosmicloops.study.config import Config
+from cosmicloops.study.config_schema import MAX_BATCHES
 from cosmicloops.study.dataset_layout import DONE, VERDICT_CHECKSUM
-from cosmicloops.study.keys import MAX_BATCHES
 from cosmicloops.study.variables import Arrays, Variable
 from cosmicloops.support.errors import CosmicLoopsError
 

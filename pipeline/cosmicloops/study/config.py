@@ -9,10 +9,10 @@ from pydantic import ValidationInfo, field_validator, model_validator
 
 from cosmicloops.families.base import BuiltInFamily
 from cosmicloops.loops.interface import Loops
-from cosmicloops.study.keys import MAX_CUTOFFS, STORED, Keys
+from cosmicloops.study.config_schema import MAX_CUTOFFS, STORED, Keys
 from cosmicloops.study.measures.base import Measure
-from cosmicloops.study.measures.quantities import Quantities
 from cosmicloops.study.measures.registry import measures_for, names_offered, with_implied
+from cosmicloops.study.measures.user_quantities import Quantities
 from cosmicloops.study.sampling.base import Sampling
 from cosmicloops.study.sampling.direct import Direct
 from cosmicloops.study.sampling.guided import Guided

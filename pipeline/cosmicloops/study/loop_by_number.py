@@ -1,10 +1,10 @@
-"""Single loops of a sweep, and the stable ones among some, by their numbers."""
+"""Drawing one loop of a sweep by its number, and finding which of some numbers are stable loops."""
 
 import numpy as np
 
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.study.config import Config
-from cosmicloops.study.loops_to_measure import Drawn
+from cosmicloops.study.drawn_loops_with_caches import Drawn
 
 
 def draw_one(config: Config, harmonic: int, number: int) -> Drawn:

@@ -1,4 +1,4 @@
-"""Drawing and measuring the loops of whole batches, as far as the store does not know them."""
+"""Drawing and measuring the loops of whole batches, skipping any values that the store already holds."""
 
 import time
 from collections.abc import Callable

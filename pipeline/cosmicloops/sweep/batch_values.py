@@ -6,7 +6,7 @@ import numpy as np
 
 from cosmicloops.study.config import Config
 from cosmicloops.study.dataset_layout import DatasetLayout
-from cosmicloops.study.loops_to_measure import Drawn
+from cosmicloops.study.drawn_loops_with_caches import Drawn
 from cosmicloops.study.measures.base import ROW_CUTOFF, ROW_LOOP, Measure
 from cosmicloops.study.variables import Arrays
 

@@ -20,9 +20,9 @@ from cosmicloops.support.errors import CosmicLoopsError
 from cosmicloops.support.fingerprint import FINGERPRINT
 from cosmicloops.support.signals import StopRequest
 from cosmicloops.sweep.batch import Abandoned
+from cosmicloops.sweep.cut_tasks_at_blocks import TaskCutter
 from cosmicloops.sweep.progress_display import Progress
 from cosmicloops.sweep.result_saver import ResultSaver
-from cosmicloops.sweep.task_parts import TaskCutter
 from cosmicloops.sweep.tasks import Task, TaskSource
 from cosmicloops.sweep.worker import describe_work, run_on_worker
 from cosmicloops.usercode.error_location import UnfitSetting, Unrepeatable, UserCodeError

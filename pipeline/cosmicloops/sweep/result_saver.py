@@ -1,13 +1,13 @@
-"""A store while a driver fills it."""
+"""Saving the results that reach the driver, and widening the store if they need more room."""
 
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 
+from cosmicloops.store.create_or_rebuild import rebuild
 from cosmicloops.store.lock import Claim
-from cosmicloops.store.make_arrays import rebuild
 from cosmicloops.store.manifest import Manifest
-from cosmicloops.store.opening import open_store
+from cosmicloops.store.open_reader import open_store
 from cosmicloops.store.writer import Batches, StoreWriter
 
 _BLOCKS_KEPT = 8

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from cosmicloops.store.manifest import read_manifest
-from cosmicloops.store.opening import open_store
+from cosmicloops.store.open_reader import open_store
 from cosmicloops.store.staging import undisturbed
 from cosmicloops.study.config import Config
 from cosmicloops.study.dataset_layout import DatasetLayout
-from cosmicloops.study.measures.quantities import Quantities
+from cosmicloops.study.measures.user_quantities import Quantities
 from cosmicloops.study.user_functions.calling import apart, name_loop
 from cosmicloops.study.user_functions.first_checks import PROBES, check_variety, first_record, try_at
 from cosmicloops.study.user_functions.records import FunctionRecord, Role, key_of

@@ -6,7 +6,7 @@ import numpy as np
 
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.study.config import Config
-from cosmicloops.study.measures.quantities import Quantities
+from cosmicloops.study.measures.user_quantities import Quantities
 from cosmicloops.study.user_functions.records import Probes, is_users
 from cosmicloops.study.user_functions.repeating import (
     disagreement,

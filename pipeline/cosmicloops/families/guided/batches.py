@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cosmicloops.compiled.jit import entry
-from cosmicloops.compiled.maths import GOLDEN
+from cosmicloops.compiled.lane_maths import GOLDEN
 from cosmicloops.families.guided.crossing_guess import profiles
 from cosmicloops.families.guided.guides import GUIDED_STREAM, GUIDES, Guide, Option, options_of
 from cosmicloops.families.random_stream import stream_uniforms

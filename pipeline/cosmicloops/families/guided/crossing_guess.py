@@ -9,8 +9,8 @@ import math
 import numpy as np
 
 from cosmicloops.compiled.jit import entry, kernel
+from cosmicloops.compiled.lane_maths import add_angles, cos_sin
 from cosmicloops.compiled.lanes import WIDTH, lane_numbers, store, vectors, xyz
-from cosmicloops.compiled.maths import add_angles, cos_sin
 
 _LEVEL_RATIO = 1.5  # between one h and the next
 _BINS, _BIN_WIDTH = 80, 0.25  # of ln(r²/(1 − r²)), about 0

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cosmicloops.compiled.jit import entry, inline, kernel
+from cosmicloops.compiled.lane_maths import GOLDEN, cross, dot, one_lane
 from cosmicloops.compiled.lanes import WIDTH, Lanes, Vectors, lane, load, spread, store, vectors, xyz
-from cosmicloops.compiled.maths import GOLDEN, cross, dot, one_lane
 from cosmicloops.families.rotations.recurrence import rotation_rows
 
 # A half is held as in `rotations`: the coefficients of exp(inu) and exp(−inu) in x + iy, and those of z.

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cosmicloops.compiled.jit import entry, inline, kernel
+from cosmicloops.compiled.lane_maths import norm
 from cosmicloops.compiled.lanes import WIDTH, Lanes, lane, load, new_rows, spread, store, xyz
-from cosmicloops.compiled.maths import norm
 from cosmicloops.families.rotations.recurrence import (
     Curves,
     azimuthal,

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cosmicloops.compiled.jit import entry, inline, kernel
+from cosmicloops.compiled.lane_maths import cos_sin, dot
 from cosmicloops.compiled.lanes import (
     WIDTH,
     Lanes,
@@ -22,7 +23,6 @@ from cosmicloops.compiled.lanes import (
     vectors,
     xyz,
 )
-from cosmicloops.compiled.maths import cos_sin, dot
 
 
 class Curves(NamedTuple):

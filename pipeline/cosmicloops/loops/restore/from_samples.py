@@ -22,7 +22,7 @@ from cosmicloops.loops.fourier import (
 from cosmicloops.loops.restore.from_fourier import Restored, restore
 from cosmicloops.loops.restore.from_uneven_samples import MOST_STRETCH, fit_slipped
 from cosmicloops.support.errors import InputError
-from cosmicloops.support.numbers import finite_array
+from cosmicloops.support.number_checks import finite_array
 
 MAX_SAMPLES = 100_000
 # In standard deviations of a coefficient's noise. Rounded samples put noise into every harmonic,

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cosmicloops.loops.closed_string_geometry import Piece
 from cosmicloops.loops.daughter import Fragment
 from cosmicloops.loops.interface import AnyLoop, piece_of
-from cosmicloops.loops.string_pieces import Piece
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.physics.cascade.split_rule import SplitPlan, SplitRule
 from cosmicloops.physics.crossings import Crossing
 from cosmicloops.physics.cutoff_and_grid_ranges import check_cutoff
 from cosmicloops.support.errors import CosmicLoopsWarning
-from cosmicloops.support.numbers import finite_number
+from cosmicloops.support.number_checks import finite_number
 
 
 @dataclass(frozen=True, eq=False)

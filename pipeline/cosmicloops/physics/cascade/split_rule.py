@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
-from cosmicloops.loops.string_pieces import Piece, Spans
+from cosmicloops.loops.closed_string_geometry import Piece, Spans
 from cosmicloops.loops.verdict import Verdict
-from cosmicloops.search.roots import roots_of
+from cosmicloops.search.choose_search import roots_of
 from cosmicloops.search.subdivision import ERROR, T_ERROR, H, T, X, Y
 
 # Noise that only turns a half or shifts its phase leaves no trace in `rounding`, so there is a floor.

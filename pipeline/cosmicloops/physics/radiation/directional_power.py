@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cosmicloops.compiled.jit import entry, inline, kernel
+from cosmicloops.compiled.lane_maths import GOLDEN, modulo
 from cosmicloops.compiled.lanes import WIDTH, Lanes, floor, lane, lane_numbers, load, store
-from cosmicloops.compiled.maths import GOLDEN, modulo
 from cosmicloops.physics.radiation.half_from_direction import (
     ViewWorkspace,
     frame_of,

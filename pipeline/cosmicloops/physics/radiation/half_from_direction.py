@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cosmicloops.compiled.jit import entry, inline, kernel
+from cosmicloops.compiled.lane_maths import add_angles, cos_sin_of_turns
 from cosmicloops.compiled.lanes import Lanes, spread, where
-from cosmicloops.compiled.maths import add_angles, cos_sin_of_turns
 from cosmicloops.physics.radiation.null_tangents import (
     END,
     HIGH,

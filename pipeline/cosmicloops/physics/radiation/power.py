@@ -9,17 +9,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cosmicloops.compiled.lanes import WIDTH
+from cosmicloops.loops.closed_string_geometry import Piece
 from cosmicloops.loops.interface import AnyLoop, piece_of
 from cosmicloops.loops.lorentz import is_slower_than_light
 from cosmicloops.loops.restore.symmetries import find_pattern
-from cosmicloops.loops.string_pieces import Piece
 from cosmicloops.physics.radiation.directional_power import TOP_GROUPS, Source, chosen_power, total_power
 from cosmicloops.physics.radiation.divergent_power import approaches_of, power_beyond
 from cosmicloops.physics.radiation.null_tangents import tracks_of
 from cosmicloops.physics.radiation.sky_integral import Samples, Sky
 from cosmicloops.physics.radiation.spectrum_bins import BIN_EDGES
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError
-from cosmicloops.support.numbers import finite_array, finite_number
+from cosmicloops.support.number_checks import finite_array, finite_number
 
 LEAST_RTOL, MOST_RTOL = 1e-5, 0.3
 HIGHEST_HARMONIC = 10**9

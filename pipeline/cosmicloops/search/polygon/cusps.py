@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from cosmicloops.compiled.jit import entry, inline, kernel
+from cosmicloops.compiled.lane_maths import cross, dot, norm
 from cosmicloops.compiled.lanes import Vectors, bits, lane
-from cosmicloops.compiled.maths import cross, dot, norm
-from cosmicloops.loops.string_pieces import PolygonPiece
+from cosmicloops.loops.closed_string_geometry import PolygonPiece
 from cosmicloops.search.polygon.empty_cells import by_lane
 from cosmicloops.search.polygon.segment_tree import EPSILON, read, write
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cosmicloops.compiled.jit import inline
+from cosmicloops.compiled.lane_maths import cross, dot, norm, smaller
 from cosmicloops.compiled.lanes import WIDTH, Lanes, Mask, Vectors, bits, constant, where
-from cosmicloops.compiled.maths import cross, dot, norm, smaller
 from cosmicloops.search.polygon.segment_tree import (
     EPSILON,
     FIRST,

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cosmicloops.compiled.jit import inline, kernel
+from cosmicloops.compiled.lane_maths import cross, dot, larger, norm
 from cosmicloops.compiled.lanes import Lanes, Vectors, bits, constant, lane, spread, where
-from cosmicloops.compiled.maths import cross, dot, larger, norm
 from cosmicloops.search.polygon.empty_cells import (
     END_COLUMNS,
     ENDS,

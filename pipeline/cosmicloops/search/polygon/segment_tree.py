@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cosmicloops.compiled.jit import entry, inline, kernel
+from cosmicloops.compiled.lane_maths import dot, larger, norm, smaller
 from cosmicloops.compiled.lanes import Lanes, Vectors, lane, spread, vectors, xyz
-from cosmicloops.compiled.maths import dot, larger, norm, smaller
 
 EPSILON = 2.0**-47  # 64 roundings; no bound here takes more than half as many
 

@@ -8,8 +8,8 @@ import math
 from typing import NamedTuple
 
 from cosmicloops.compiled.jit import implements, inline
+from cosmicloops.compiled.lane_maths import larger, smaller
 from cosmicloops.compiled.lanes import Lanes, Vectors, spread, xyz
-from cosmicloops.compiled.maths import larger, smaller
 from cosmicloops.search.box_proofs import Expansion, expand
 from cosmicloops.search.smooth.harmonic_sums import (
     Series,

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cosmicloops.compiled.jit import entry, implements, inline, kernel
+from cosmicloops.compiled.lane_maths import norm
 from cosmicloops.compiled.lanes import Vectors, spread, vectors, xyz
-from cosmicloops.compiled.maths import norm
 from cosmicloops.loops.fourier import TOLERANCE
 from cosmicloops.search.box_proofs import Expansion, expand
 from cosmicloops.search.smooth.harmonic_sums import (

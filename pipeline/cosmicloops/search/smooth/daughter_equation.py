@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cosmicloops.compiled.jit import entry, implements, inline, kernel
+from cosmicloops.compiled.lane_maths import larger, norm, smaller
 from cosmicloops.compiled.lanes import (
     Lanes,
     Vectors,
@@ -23,7 +24,6 @@ from cosmicloops.compiled.lanes import (
     where,
     xyz,
 )
-from cosmicloops.compiled.maths import larger, norm, smaller
 from cosmicloops.search.box_proofs import Expansion, expand
 from cosmicloops.search.smooth.harmonic_sums import (
     Series,

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cosmicloops.compiled.jit import entry, inline, kernel
+from cosmicloops.compiled.lane_maths import add_angles, cos_sin, dot
 from cosmicloops.compiled.lanes import (
     WIDTH,
     Lanes,
@@ -24,7 +25,6 @@ from cosmicloops.compiled.lanes import (
     where,
     xyz,
 )
-from cosmicloops.compiled.maths import add_angles, cos_sin, dot
 
 # Rounding error of a term of harmonic n, in units of n times its size. docs/method.md counts it.
 ROUNDING = 4e-15

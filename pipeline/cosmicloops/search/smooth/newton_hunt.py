@@ -6,6 +6,16 @@ Only `_proves_root` proves anything. The rest guesses, with rough sines and a sh
 import math
 
 from cosmicloops.compiled.jit import inline, kernel
+from cosmicloops.compiled.lane_maths import (
+    add_angles,
+    dot,
+    largest_component,
+    lowest_lane,
+    modulo,
+    one_lane,
+    rough_cos_sin,
+    smaller,
+)
 from cosmicloops.compiled.lanes import (
     WIDTH,
     Lanes,
@@ -17,16 +27,6 @@ from cosmicloops.compiled.lanes import (
     vectors,
     where,
     xyz,
-)
-from cosmicloops.compiled.maths import (
-    add_angles,
-    dot,
-    largest_component,
-    lowest_lane,
-    modulo,
-    one_lane,
-    rough_cos_sin,
-    smaller,
 )
 from cosmicloops.search.box_proofs import Expansion, enclose, expand, newton_step, sensitivity
 from cosmicloops.search.smooth.harmonic_sums import Series, vectors_of_half

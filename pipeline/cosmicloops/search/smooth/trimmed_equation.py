@@ -7,8 +7,8 @@ import math
 from typing import NamedTuple
 
 from cosmicloops.compiled.jit import implements, inline, kernel
+from cosmicloops.compiled.lane_maths import add_angles, larger, norm, smaller
 from cosmicloops.compiled.lanes import WIDTH, Lanes, Vectors, lane, spread, vectors, xyz
-from cosmicloops.compiled.maths import add_angles, larger, norm, smaller
 from cosmicloops.search.box_proofs import Expansion, expand
 from cosmicloops.search.smooth.crossing_equation import smooth_equation
 from cosmicloops.search.smooth.harmonic_sums import (

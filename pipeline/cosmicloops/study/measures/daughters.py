@@ -8,8 +8,8 @@ import numpy as np
 
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.statistics.estimates import ratio_sums, ratio_with_error
-from cosmicloops.study.keys import Keys
-from cosmicloops.study.loops_to_measure import Drawn
+from cosmicloops.study.config_schema import Keys
+from cosmicloops.study.drawn_loops_with_caches import Drawn
 from cosmicloops.study.measures.base import ROW_CUTOFF, ROW_LOOP, Measure, Sums
 from cosmicloops.study.variables import POINT, SLOT, Arrays, Variable
 

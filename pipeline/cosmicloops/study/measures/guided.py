@@ -1,4 +1,4 @@
-"""The weights of guided loops, and what follows from them. No name here is that of a plain count."""
+"""The weights of guided loops, and what follows from them."""
 
 from dataclasses import replace
 from typing import Any
@@ -14,8 +14,8 @@ from cosmicloops.statistics.weighted import (
     has_enough_batches,
     weighted_bounds,
 )
-from cosmicloops.study.keys import Keys
-from cosmicloops.study.loops_to_measure import Drawn
+from cosmicloops.study.config_schema import Keys
+from cosmicloops.study.drawn_loops_with_caches import Drawn
 from cosmicloops.study.measures.base import Measure, Sums, name_harmonics
 from cosmicloops.study.measures.verdicts import Verdicts
 from cosmicloops.study.variables import POINT, Arrays, Variable

@@ -7,8 +7,8 @@ import numpy as np
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.physics.radiation.spectrum_bins import BIN_EDGES
 from cosmicloops.statistics.estimates import ratio, ratio_sums, ratio_with_error
-from cosmicloops.study.keys import Keys
-from cosmicloops.study.loops_to_measure import RADIATION_RTOL, Drawn
+from cosmicloops.study.config_schema import Keys
+from cosmicloops.study.drawn_loops_with_caches import RADIATION_RTOL, Drawn
 from cosmicloops.study.measures.base import Measure, Sums, name_harmonics
 from cosmicloops.study.measures.daughters import in_decided_cascade, list_columns, sums_by_parent
 from cosmicloops.study.variables import POINT, SLOT, Arrays, Variable

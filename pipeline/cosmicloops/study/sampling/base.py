@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from cosmicloops.statistics.laws import Law
-from cosmicloops.study.keys import Keys
-from cosmicloops.study.loops_to_measure import Drawn
+from cosmicloops.study.config_schema import Keys
+from cosmicloops.study.drawn_loops_with_caches import Drawn
 from cosmicloops.study.measures.base import Measure
 from cosmicloops.study.variables import Arrays
 

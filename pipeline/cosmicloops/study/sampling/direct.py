@@ -10,8 +10,8 @@ from cosmicloops.families.base import BuiltInFamily
 from cosmicloops.loops.batch import LoopBatch
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.statistics.laws import LAWS
-from cosmicloops.study.keys import Keys
-from cosmicloops.study.loops_to_measure import Drawn
+from cosmicloops.study.config_schema import Keys
+from cosmicloops.study.drawn_loops_with_caches import Drawn
 from cosmicloops.study.measures.verdicts import Verdicts, count_by_batch
 from cosmicloops.study.sampling.base import Sampling
 from cosmicloops.study.user_functions.drawing import draw_users

@@ -8,8 +8,8 @@ import numpy as np
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.statistics.laws import ALL_LAWS
 from cosmicloops.statistics.weighted import LEAST_SAMPLES, Estimate, equivalent_counts, estimate
-from cosmicloops.study.keys import Keys
-from cosmicloops.study.loops_to_measure import Drawn
+from cosmicloops.study.config_schema import Keys
+from cosmicloops.study.drawn_loops_with_caches import Drawn
 from cosmicloops.study.measures.guided import GuidedVerdicts, Weights, beyond_the_guides, weights_of
 from cosmicloops.study.measures.registry import MEASURES
 from cosmicloops.study.sampling.base import Sampling

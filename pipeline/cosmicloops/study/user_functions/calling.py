@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from cosmicloops.study.keys import Keys
+from cosmicloops.study.config_schema import Keys
 from cosmicloops.support.signals import StopRequest
 from cosmicloops.usercode.child_processes import Crashed, Interrupted, call_in_child
 from cosmicloops.usercode.error_location import UserCodeError, explained, where_defined

@@ -5,13 +5,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cosmicloops.families.users import generator_of_loop
+from cosmicloops.families.user_family_seeds import generator_of_loop
 from cosmicloops.loops.batch import stack
 from cosmicloops.loops.fourier import is_odd
 from cosmicloops.loops.interface import AnyLoop
 from cosmicloops.loops.smooth import Loop
-from cosmicloops.study.keys import Keys
-from cosmicloops.study.loops_to_measure import Drawn
+from cosmicloops.study.config_schema import Keys
+from cosmicloops.study.drawn_loops_with_caches import Drawn
 from cosmicloops.study.user_functions.calling import Caller, describe
 
 _BUILD_A_LOOP = "Return a loop, from a function such as cl.Loop.from_fourier or cl.polygon_loop."

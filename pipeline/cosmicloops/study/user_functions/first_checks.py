@@ -7,7 +7,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from cosmicloops.families.users import generator_of_loop
+from cosmicloops.families.user_family_seeds import generator_of_loop
 from cosmicloops.study.config import Config
 from cosmicloops.study.loop_by_number import stable_among
 from cosmicloops.study.user_functions.calling import STANDARD_LOOP, Caller

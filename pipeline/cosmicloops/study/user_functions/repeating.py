@@ -17,7 +17,7 @@ from cosmicloops.loops.verdict import Verdict
 from cosmicloops.study.config import Config
 from cosmicloops.study.dataset_layout import DatasetLayout
 from cosmicloops.study.loop_by_number import draw_one
-from cosmicloops.study.measures.quantities import Quantities, read_values
+from cosmicloops.study.measures.user_quantities import Quantities, read_values
 from cosmicloops.study.user_functions.calling import STANDARD_LOOP, Caller, name_loop
 from cosmicloops.study.user_functions.records import FunctionRecord, Role, Values, are_close, key_of
 from cosmicloops.study.variables import Arrays

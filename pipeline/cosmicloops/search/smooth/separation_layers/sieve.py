@@ -9,8 +9,8 @@ import math
 import numpy as np
 
 from cosmicloops.compiled.jit import inline, kernel
+from cosmicloops.compiled.lane_maths import dot, largest_lane, norm, one_lane
 from cosmicloops.compiled.lanes import WIDTH, Lanes, Mask, Vectors, bits, load, lowest_bit, spread, vectors
-from cosmicloops.compiled.maths import dot, largest_lane, norm, one_lane
 from cosmicloops.search.box_proofs import Expansion, holds_no_root
 from cosmicloops.search.smooth.harmonic_sums import Series
 from cosmicloops.search.smooth.separation_layers.tiles import (

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cosmicloops.compiled.jit import entry, inline, kernel
+from cosmicloops.compiled.lane_maths import add_angles, dot
 from cosmicloops.compiled.lanes import (
     WIDTH,
     Lanes,
@@ -24,7 +25,6 @@ from cosmicloops.compiled.lanes import (
     vectors,
     xyz,
 )
-from cosmicloops.compiled.maths import add_angles, dot
 from cosmicloops.search.smooth.harmonic_sums import Series, first_and_stride, rounding_scale, vectors_of_half
 from cosmicloops.search.smooth.trimmed_equation import (
     HalfChord,

@@ -7,7 +7,7 @@ from matplotlib.colors import LogNorm
 from cosmicloops.physics.radiation.power import Radiation, power_over_sky
 from cosmicloops.physics.radiation.spectrum_bins import BIN_EDGES
 from cosmicloops.reporting.radiation import plot_binned, plot_power_laws
-from cosmicloops.reporting.tables import with_error
+from cosmicloops.reporting.summary_text_and_csv import with_error
 
 _ROWS = 100  # of the sky
 

@@ -31,7 +31,7 @@ from cosmicloops.study.user_functions.repeating import (
     while_cheap,
 )
 from cosmicloops.support.errors import CosmicLoopsError, CosmicLoopsWarning, InputError
-from cosmicloops.support.numbers import finite_number
+from cosmicloops.support.number_checks import finite_number
 from cosmicloops.usercode.bundle import UserCode
 from cosmicloops.usercode.child_processes import closing_children
 

@@ -1,14 +1,14 @@
-"""Smooth loops whose verdict cannot be had: those degenerate to within their rounding, and why."""
+"""Finding whether a smooth loop is degenerate to within its rounding, and naming the degeneracy."""
 
 import math
 
 import numpy as np
 
+from cosmicloops.loops.closed_string_geometry import smooth_piece
 from cosmicloops.loops.fourier import EXACT, FourierLoop, is_odd, sizes
 from cosmicloops.loops.restore.symmetries import find_normal, find_pattern
-from cosmicloops.loops.string_pieces import smooth_piece
 from cosmicloops.loops.verdict import Verdict
-from cosmicloops.search.roots import roots_of
+from cosmicloops.search.choose_search import roots_of
 from cosmicloops.search.smooth.closest_approaches import GAP, Equation, levels
 from cosmicloops.search.subdivision import ERROR, H
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.statistics.estimates import means_with_errors, moments, ratio_with_error
-from cosmicloops.study.keys import Keys
-from cosmicloops.study.loops_to_measure import Drawn
+from cosmicloops.study.config_schema import Keys
+from cosmicloops.study.drawn_loops_with_caches import Drawn
 from cosmicloops.study.measures.base import Measure, Sums
 from cosmicloops.study.measures.guided import weighted_sums
 from cosmicloops.study.user_functions.calling import Caller, describe

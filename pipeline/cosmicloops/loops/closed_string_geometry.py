@@ -11,9 +11,17 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cosmicloops.loops.arcs import UNBROKEN, Arc, Arcs, beginnings, cut, displacement, in_first_loop
 from cosmicloops.loops.fourier import FourierLoop, is_odd
-from cosmicloops.loops.segments import Half
+from cosmicloops.loops.polygon_half import Half
+from cosmicloops.loops.smooth_daughter_half import (
+    UNBROKEN,
+    Arc,
+    Arcs,
+    beginnings,
+    cut,
+    displacement,
+    in_first_loop,
+)
 
 Spans = Sequence[tuple[float, float]]  # the start and the length of each
 

@@ -9,12 +9,12 @@ import math
 
 import numpy as np
 
+from cosmicloops.loops.closed_string_geometry import Piece
 from cosmicloops.loops.fourier import MAX_HARMONIC, Tangents, highest, lengths, sizes, vectors_of
 from cosmicloops.loops.lorentz import Halves, boost, rest_frame_velocity, rest_length_of
-from cosmicloops.loops.segments import MAX_SEGMENTS
-from cosmicloops.loops.string_pieces import Piece
+from cosmicloops.loops.polygon_half import MAX_SEGMENTS
 from cosmicloops.support.errors import InputError
-from cosmicloops.support.numbers import whole_number_in
+from cosmicloops.support.number_checks import whole_number_in
 
 FINE_GRID = 2**14  # points at which a smooth half is taken, which is 16 in its shortest wavelength
 
