@@ -88,6 +88,7 @@ POLYGON_WRITERS = {
     "Mathematica": lambda: write("{" + ", ".join(map(mathematica, SQUARE.values())) + "}"),
     "Fortran": lambda: write("\n\n".join(map(fortran, SQUARE.values()))),
     "pandas": lambda: STEPS.to_csv("loop"),
+    "points under words": lambda: write("Half,Point X,Point Y,Point Z\na,1,1,1\na,4,1,1\nb,0,0,0\nb,0,3,0\n"),
     "points in JSON": lambda: write(json.dumps(POINTS)),
     "points in a table": lambda: write("half,point_x,point_y,point_z\na,1,1,1\na,4,1,1\nb,0,0,0\nb,0,3,0\n"),
 }

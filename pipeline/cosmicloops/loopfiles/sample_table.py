@@ -18,7 +18,9 @@ from cosmicloops.support.errors import CosmicLoopsWarning, InputError
 _COLUMNS = ["ax", "ay", "az", "bx", "by", "bz"]
 _SNAPSHOT_COLUMNS = ["x", "y", "z", "vx", "vy", "vz"]
 _FAR_FROM_UNIT = 0.05
-_LAYOUT = "Give six columns, a′x a′y a′z b′x b′y b′z, and one row a sample."
+_LAYOUT = (
+    "Give one row a sample, and six columns: a′x a′y a′z b′x b′y b′z, or x y z vx vy vz under that header."
+)
 
 
 class SampleTable(NamedTuple):

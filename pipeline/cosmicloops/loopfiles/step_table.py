@@ -35,7 +35,7 @@ def read_steps(text: str) -> dict[str, Any]:
     for number, line in lines:
         cells = cells_of(line, delimiter)
         if len(_numbers(cells)) < 2:
-            names = [re.sub(r"^(d|step|point)_?(?=[xyz]$)", "", cell.lower()) for cell in cells]
+            names = [re.sub(r"^(d|step|point)[ _]?(?=[xyz]$)", "", cell.lower()) for cell in cells]
             if {"x", "y", "z"} <= set(names):
                 header, rows_hold = names, "points" if "point" in line.lower() else "steps"
             if last and len(cells) >= 4 and _half(cells):
