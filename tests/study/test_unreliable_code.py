@@ -331,3 +331,12 @@ def test_a_released_store_refuses_changed_code_or_data(released):
     assert "of harmonic 7" in refusal("run", config, "--store", "3.zarr")
     with pytest.raises(cl.CosmicLoopsError, match="does not draw"):
         cl.sweep_loop(cl.load("3.zarr"), 7, 0, 0, family="mine:draw")
+
+
+def test_a_new_record_has_the_kind_of_digest_without_which_version_0_2_cannot_load_it():
+    def height(loop):
+        return loop.position(0, 0)[2]
+
+    dataset = cl.run({"harmonics": 3, "cutoffs": 0.1, "batches": 1, "batch_size": 2, "measure": height})
+    (record,) = json.loads(dataset.attrs["code"])
+    assert [len(digest) for digest in record["digests"]] == [3]

@@ -12,6 +12,7 @@ from cosmicloops.study.config import Config
 from cosmicloops.study.loop_by_number import stable_among
 from cosmicloops.study.user_functions.calling import STANDARD_LOOP, Caller
 from cosmicloops.study.user_functions.records import (
+    FirstDigest,
     FunctionRecord,
     Probes,
     Role,
@@ -54,6 +55,8 @@ def first_record(config: Config, name: str, role: Role) -> FunctionRecord:
         role=role,
         quantities=quantities,
         versions=(description.digest,),
+        # Version 0.2 cannot load a store unless each record has a digest of this kind that matches itself.
+        digests=(FirstDigest("", description.digest, description.digest),),
         source=description.source,
         witness=place,
         values=as_recorded(found.values()),

@@ -80,7 +80,7 @@ class FunctionRecord(BaseModel):
     `versions` has the digest of each text that the user has called the same, and `source` is the last text.
     Each of them gave `values` at the loop `witness`, which is a harmonic and a number. `probe` is the same
     for seed 0, and `probes` has the values for seed 0's first few loops at each harmonic. So stores of
-    different seeds can be compared. A record from version 0.2 has `digests`, and no `versions` or `probes`.
+    different seeds can be compared. A record from version 0.2 has no `versions` or `probes`.
     """
 
     model_config = ConfigDict(frozen=True)
