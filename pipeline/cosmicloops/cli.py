@@ -1,4 +1,4 @@
-"""The cosmicloops command. Each verb calls the public function of its name."""
+"""The cosmicloops command. Each verb only calls public functions, and prints what they return."""
 
 import atexit
 import gc

@@ -1,4 +1,4 @@
-"""What a sweep knows of a family that is a user's own function. `study` makes the calls."""
+"""The random generator of each loop of a user's family, and that family as an object. `study` calls it."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""A sweep's config: the loops that it draws, and how a store records it and compares it with its own."""
+"""A sweep's whole config, with its measures and sampling, and the form in which a store records it."""
 
 import json
 from collections.abc import Mapping

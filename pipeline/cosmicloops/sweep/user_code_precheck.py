@@ -1,4 +1,4 @@
-"""Whether the user's functions may write to a store: they must work, and give again what it holds."""
+"""Whether the user's functions may write to a store: they must work, and reproduce its values."""
 
 import warnings
 from functools import partial

@@ -1,5 +1,6 @@
-"""A cell is a range for each end of a chord of a and of a chord of −b. These tests prove one empty.
+"""Tests that prove that a cell of the search holds no crossing.
 
+A cell takes a chord of a and a chord of −b, and gives a range for each of their four ends.
 At a crossing the two chords are equal, and span equal lengths of string. Each test tries eight
 directions at once, one in each lane. Any direction gives a proof, so their rounding does no harm.
 """

@@ -1,4 +1,4 @@
-"""The crossing equation as verdicts use it: with no negligible harmonics, and a local remainder.
+"""The crossing equation as verdicts use it: its negligible harmonics dropped, and its remainder local.
 
 F = A(x, h) + B(y, h). A patch is one half's mean tangent over a square in (x, h) or in (y, h).
 """

@@ -1,4 +1,4 @@
-"""Proved verdicts for a batch of smooth loops: a quick hunt for one root, then a search of every layer."""
+"""Proved verdicts and roots of smooth loops. A verdict hunts for one root, and then searches every layer."""
 
 import math
 

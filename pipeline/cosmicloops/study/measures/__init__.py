@@ -1,1 +1,1 @@
-"""What a sweep can measure, one file for each measure. `registry` lists them."""
+"""What a sweep can measure, with a file for each subject. `registry` lists the measures."""
