@@ -11,8 +11,7 @@ from .commands.status import Status as Status
 from .commands.status import status as status
 from .commands.submit import Submission as Submission
 from .commands.submit import submit as submit
-from .families.odd_harmonic import odd_harmonic_loop as odd_harmonic_loop
-from .families.turok import turok_loop as turok_loop
+from .families.rotations.odd_halves import odd_harmonic_loop as odd_harmonic_loop
 from .loopfiles.load_and_save import load_loop as load_loop
 from .loopfiles.load_and_save import save_loop as save_loop
 from .loops.daughter import Fragment as Fragment
@@ -21,6 +20,7 @@ from .loops.polygon import Polygon as Polygon
 from .loops.polygon import polygon_from_points as polygon_from_points
 from .loops.polygon import polygon_loop as polygon_loop
 from .loops.smooth import Loop as Loop
+from .loops.turok_formula import turok_loop as turok_loop
 from .loops.verdict import Verdict as Verdict
 from .physics.cascade.following import Cascade as Cascade
 from .physics.cascade.following import Split as Split

@@ -8,7 +8,7 @@ from abc import abstractmethod
 from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
-from pydantic import field_validator
+from pydantic import ConfigDict, field_validator
 
 from cosmicloops.loops.fourier import MAX_HARMONIC
 from cosmicloops.loops.interface import Loops
@@ -26,6 +26,8 @@ class Family(Settings):
 
     A loop's `size` is what a config calls its harmonic.
     """
+
+    model_config = ConfigDict(defer_build=True)  # Each start pays only for the family that it uses.
 
     name: ClassVar[str]
     stream: ClassVar[int]  # It keeps the families' random numbers apart, and is part of the store format.

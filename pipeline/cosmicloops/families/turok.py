@@ -1,4 +1,4 @@
-"""Turok's two-parameter 3/1 loops."""
+"""Turok's 3/1 loops, with flat distributions of both parameters."""
 
 from typing import Any
 
@@ -7,9 +7,7 @@ from pydantic import field_validator
 
 from cosmicloops.families.base import BuiltInFamily
 from cosmicloops.loops.batch import LoopBatch
-from cosmicloops.loops.smooth import Loop, only_loop
-from cosmicloops.support.errors import InputError
-from cosmicloops.support.number_checks import finite_number
+from cosmicloops.loops.turok_formula import turok_batch
 from cosmicloops.support.yaml_settings import whole_number
 
 
@@ -38,24 +36,4 @@ class Turok(BuiltInFamily):
 
     def loops_from(self, uniforms: np.ndarray, size: int) -> LoopBatch:
         """α is flat on [0, 1) and φ on [−π, π)."""
-        return _batch(uniforms[:, 0], np.pi * (2 * uniforms[:, 1] - 1))
-
-
-def turok_loop(alpha: float, phi: float = 0.0) -> Loop:
-    """The loop with b′ = (cos v, cos φ sin v, sin φ sin v) and
-    a′ = ((1−α) cos u + α cos 3u, (1−α) sin u + α sin 3u, 2√(α(1−α)) sin u). φ = 0 is a Kibble–Turok loop.
-    """
-    alpha, phi = finite_number("alpha", alpha), finite_number("phi", phi)
-    if not 0 <= alpha <= 1:
-        raise InputError(f"alpha is {alpha:g}; give a number from 0 to 1.")
-    return only_loop(_batch(np.array([alpha]), np.array([phi])), 3, 1)
-
-
-def _batch(alpha: np.ndarray, phi: np.ndarray) -> LoopBatch:
-    series = np.zeros((len(alpha), 2, 2, 2, 3))
-    a_first, a_third, b_first = series[:, 0, 0], series[:, 0, 1], series[:, 1, 0]
-    a_first[:, 0, 0] = a_first[:, 1, 1] = 1 - alpha
-    a_first[:, 1, 2] = 2 * np.sqrt(alpha * (1 - alpha))
-    a_third[:, 0, 0] = a_third[:, 1, 1] = alpha
-    b_first[:, 0, 0], b_first[:, 1, 1], b_first[:, 1, 2] = 1, np.cos(phi), np.sin(phi)
-    return LoopBatch(series, np.zeros((len(alpha), 3)), 2)
+        return turok_batch(uniforms[:, 0], np.pi * (2 * uniforms[:, 1] - 1))

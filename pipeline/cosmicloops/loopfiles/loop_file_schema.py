@@ -9,7 +9,6 @@ from typing import Annotated, Any, ClassVar, Self, TypeVar
 import numpy as np
 from pydantic import Field, model_validator
 
-from cosmicloops.families.odd_harmonic import odd_harmonic_loop
 from cosmicloops.loops.closed_string_geometry import Piece, PolygonPiece, SmoothPiece
 from cosmicloops.loops.daughter import Fragment, OneOfTheKinds
 from cosmicloops.loops.fourier import MOST_ROUNDING, TOLERANCE, lengths
@@ -89,6 +88,8 @@ class LoopFile(Settings):
         """`scale` multiplies the file's own lengths, which are its steps, or else 2π."""
         keys = self.model_fields_set - {"rounding", "scale"}
         if "tilt" in keys and keys <= {"tilt", *self.decimal_lists}:
+            from cosmicloops.families.rotations.odd_halves import odd_harmonic_loop  # It loads the compiler.
+
             return self.with_settings(
                 odd_harmonic_loop(**self.model_dump(include={"tilt", *self.decimal_lists}))
             )

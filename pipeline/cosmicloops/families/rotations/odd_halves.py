@@ -1,11 +1,15 @@
-"""The Fourier vectors of odd-harmonic halves, from the angles of their rotations."""
+"""Odd-harmonic halves and loops, from the angles of their rotations."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cosmicloops.compiled.jit import entry, kernel
 from cosmicloops.compiled.lanes import WIDTH, load, new_rows, spread, store
 from cosmicloops.families.rotations.recurrence import Curves, clear, copy_lanes, new_curves, rotate
 from cosmicloops.loops.batch import LoopBatch
+from cosmicloops.loops.smooth import MAX_HARMONIC, Loop, only_loop
+from cosmicloops.support.errors import InputError
+from cosmicloops.support.number_checks import finite_array, finite_number
 
 
 def batch_of_angles(angles_a: np.ndarray, angles_b: np.ndarray, tilts: np.ndarray) -> LoopBatch:
@@ -44,3 +48,24 @@ def _multiply_out(curves: Curves, angles: np.ndarray, harmonic: int) -> int:
         origin -= 2  # R_z(2u)
     rotate(curves, origin, range(1, harmonic + 1, 2), spread(0.0), load(angles, harmonic - 1))
     return origin
+
+
+def odd_harmonic_loop(
+    *, theta_a: ArrayLike, phi_a: ArrayLike, tilt: float, theta_b: ArrayLike, phi_b: ArrayLike
+) -> Loop:
+    """The loop with a′ = R_x(tilt) R_z(2u) ρ_N … R_z(2u) ρ₃ R_z(u) x̂, and b′ likewise with no tilt.
+
+    The angles are those of ρ₃, ρ₅, … in that order, so a half with k of each reaches harmonic 2k + 1.
+    """
+    a, b = _angle_pairs("a", theta_a, phi_a), _angle_pairs("b", theta_b, phi_b)
+    batch = batch_of_angles(a[None], b[None], np.array([finite_number("tilt", tilt)]) % (2 * np.pi))
+    return only_loop(batch, 2 * len(a) + 1, 2 * len(b) + 1)
+
+
+def _angle_pairs(half: str, theta: ArrayLike, phi: ArrayLike) -> np.ndarray:
+    thetas, phis = np.atleast_1d(finite_array(f"theta_{half}", theta), finite_array(f"phi_{half}", phi))
+    if thetas.ndim != 1 or thetas.shape != phis.shape:
+        raise InputError(f"theta_{half} and phi_{half} must be flat lists of the same length.")
+    if 2 * len(thetas) + 1 > MAX_HARMONIC:
+        raise InputError(f"theta_{half} has {len(thetas)} angles; the limit is {MAX_HARMONIC // 2}.")
+    return np.stack([thetas, phis], axis=-1) % (2 * np.pi)

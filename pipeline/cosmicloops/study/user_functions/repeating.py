@@ -11,8 +11,8 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from cosmicloops.families.turok import turok_loop
 from cosmicloops.loops.interface import AnyLoop
+from cosmicloops.loops.turok_formula import turok_loop
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.study.config import Config
 from cosmicloops.study.dataset_layout import DatasetLayout
