@@ -147,8 +147,8 @@ def test_a_parameter_means_the_same_under_parameters_and_is_recorded_as_the_rele
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
-        ({"segments": 50}, "segments: this is for scherrer_press loops, and not odd_harmonic"),
-        ({"family": "turok", "angles": "isotropic"}, "angles: this is for odd_harmonic or general loops"),
+        ({"segments": 50}, "segments: only scherrer_press loops take this; leave it out for odd_harmonic"),
+        ({"family": "turok", "angles": "isotropic"}, "angles: only odd_harmonic and general loops"),
         ({"family": "turok", "b_harmonic": 3}, "all 3/1"),
         ({"family": "scherrer_press", "segments": 2}, "segments: should be greater than or equal to 3"),
         ({"angles": "flat", "parameters": {"angles": "isotropic"}}, "angles is given twice"),

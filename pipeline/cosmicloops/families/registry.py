@@ -43,9 +43,7 @@ def _refuse(family: str, key: str) -> None:
     if family not in FAMILIES:
         raise ValueError(f"{key}: your own family is given only the harmonic; leave this key out")
     if owners := [name for name, kind in FAMILIES.items() if key in kind.model_fields]:
-        raise ValueError(
-            f"{key}: this is for {' or '.join(owners)} loops, and not {family}; leave this key out"
-        )
+        raise ValueError(f"{key}: only {' and '.join(owners)} loops take this; leave it out for {family}")
     if not FAMILIES[family].model_fields:
         raise ValueError(f"parameters: {family} loops have none; leave this key out")
     check_known("parameter", key, FAMILIES[family].model_fields)

@@ -26,17 +26,17 @@ def why_undecided(loop: AnyLoop, cutoff: float) -> str:
         return "A crossing's separation equals the cutoff, to within rounding. Change the cutoff slightly."
     is_first_polygon = any(piece.segments) and not piece.kinks
     mend = _PERTURB_POLYGON if is_first_polygon else PERTURB
-    if is_first_polygon and _is_on_a_lattice(piece):
-        return (
-            "The loop's steps lie on a cubic lattice, so it meets itself exactly at corners or along sides, "
-            f"where it neither crosses nor misses itself. {mend}"
-        )
     places = (np.arange(_PLACES) + 0.5) * piece.length / _PLACES
     a, b = piece.tangents(places, places)
     # Less their mean, which is the loop's motion as a whole.
     sizes = np.linalg.svd(np.vstack([a - a.mean(axis=0), b - b.mean(axis=0)]), compute_uv=False)
     if sizes[2] <= 10 * max(piece.rounding, _FLAT) * sizes[0]:
         return f"The loop lies in a plane, so it meets itself along whole curves and not at points. {mend}"
+    if is_first_polygon and _is_on_a_lattice(piece):
+        return (
+            "The loop's steps lie on a cubic lattice, so it meets itself exactly at corners or along sides, "
+            f"where it neither crosses nor misses itself. {mend}"
+        )
     if doubt_h == np.inf:
         return "It has too many crossings, or near misses, to list. Raise the cutoff."
     when = f" at about t = {loop.birth + max(doubt_t, 0):.4f}" if doubt_h >= cutoff / 2 else ""
