@@ -7,6 +7,7 @@ from scipy.spatial.transform import Rotation
 import cosmicloops as cl
 from cosmicloops.loops.interface import piece_of
 from cosmicloops.physics.radiation.directional_power import total_power
+from cosmicloops.physics.radiation.divergent_power import approaches_of
 from cosmicloops.physics.radiation.power import _CURVE_SHARE, _source, radiation_of
 from cosmicloops.physics.radiation.spectrum_bins import BIN_EDGES
 from helpers import DATA, boosted, inscribed, random_loops, random_polygons
@@ -215,3 +216,11 @@ def test_gamma_of_two_circles_grows_as_they_close_or_says_that_it_is_too_low():
         34, abs=found[0].gamma_error + found[1].gamma_error
     )
     assert not found[1].note and "lower bound" in found[2].note
+
+
+def test_segments_that_are_close_by_chance_do_not_make_a_wiggly_polygon_slow():
+    """Searching for narrow beams took fifty times as long here, and they hold under 1% of its Γ."""
+    piece = piece_of(random_polygons(10, 1, "scherrer_press", segments=1200)[0])
+    approaches, found = approaches_of(_source(piece, 0.03)), radiation_of(piece, 0.03, patience=0.2)
+    assert approaches.hide_power(0.03) and not approaches.hide_power(0.03, found.gamma)
+    assert not found.note and found.gamma_error <= 0.03 * found.gamma

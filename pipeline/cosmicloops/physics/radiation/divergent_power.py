@@ -19,7 +19,8 @@ _LEAST_SEGMENT_ANGLE = 1e-12
 _POWER_PER_FOLD = 32
 # A plain sum finds a beam that is as wide as this, as measured on Garfinkle–Vachaspati loops.
 _ANGLE_PER_RTOL_SQUARED, _ANGLES_FOUND_UNAIDED = 20, (2e-3, 0.03)
-_NEGLIGIBLE_POWER = 10  # times rtol: a quarter of the error that is allowed for the least Γ known
+_NEGLIGIBLE_SHARE = 1 / 3  # of the error that is allowed
+_LEAST_GAMMA = 30  # No known loop has less.
 # A spectrum that is still flat at 2⁴⁶ ends within this many more groups of eight octaves. To go on any
 # further, a′ and −b′ would have to be so close that the power counts as divergent.
 _GROUPS_BEYOND = 5
@@ -35,11 +36,11 @@ class Approaches(NamedTuple):
     def coincide(self, rounding: float) -> bool:
         return bool(self.angles.min(initial=np.inf) <= self.least_resolved + 2 * rounding)
 
-    def hide_power(self, rtol: float) -> bool:
-        """Whether a plain sum to this tolerance could miss enough power to matter."""
+    def hide_power(self, rtol: float, gamma: float = _LEAST_GAMMA) -> bool:
+        """Whether a plain sum to this tolerance could miss enough power to matter, if Γ is about `gamma`."""
         found_unaided = np.clip(_ANGLE_PER_RTOL_SQUARED * rtol**2, *_ANGLES_FOUND_UNAIDED)
         folds = np.log(found_unaided / self.angles).clip(0)
-        return bool(_POWER_PER_FOLD * self.shares @ folds > _NEGLIGIBLE_POWER * rtol)
+        return bool(_POWER_PER_FOLD * self.shares @ folds > _NEGLIGIBLE_SHARE * rtol * gamma)
 
 
 def approaches_of(source: Source) -> Approaches:

@@ -115,7 +115,8 @@ def radiation_of(piece: Piece, rtol: float, patience: float = 1.0) -> Radiation:
     if approaches.coincide(piece.rounding):
         return _without_gamma(math.inf, _DIVERGES, piece, rtol)
     share = _CURVE_SHARE * rtol if any(piece.harmonics) else 0.0
-    has_narrow_beams = approaches.hide_power(rtol)
+    # A wiggly polygon has many close segments by chance, which matter little beside its large Γ.
+    has_narrow_beams = approaches.hide_power(rtol) and approaches.hide_power(rtol, _rough_gamma(source))
     sky = Sky(
         partial(_total, source._replace(is_thorough=has_narrow_beams)),
         lambda values: np.full(4, (rtol - share) * values[0]),
@@ -138,6 +139,12 @@ def radiation_of(piece: Piece, rtol: float, patience: float = 1.0) -> Radiation:
     else:
         note = f"Γ has an error of {100 * error / gamma:.2g}%: rtol could not be reached in the time allowed."
     return Radiation(gamma, error, rocket, rocket_error, note, binned, piece, rtol)
+
+
+def _rough_gamma(source: Source) -> float:
+    """A quick and plain sum, which misses any narrow beams."""
+    sky = Sky(partial(_total, source), lambda values: np.full(4, MOST_RTOL * values[0]), hidden_beams=False)
+    return float(sky.integrate().values[0])
 
 
 def _without_gamma(gamma: float, note: str, piece: Piece, rtol: float) -> Radiation:
