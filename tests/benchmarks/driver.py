@@ -27,7 +27,7 @@ class Measured(Exception):
 
 def replay(*arguments):
     """Two cores stand in for thousands by sending one real block's results again and again."""
-    *_, parts, _ = arguments
+    *_, parts, _counting, _probes = arguments
     return [(one_block()._replace(start=start, stop=stop), None) for start, stop, _ in parts], 1.0
 
 

@@ -27,7 +27,10 @@ PROVER = """
 import sys, time
 import numpy as np
 import cosmicloops as cl
-from cosmicloops.search.smooth.verdicts import exact_verdicts
+try:
+    from cosmicloops.search.smooth.verdicts import exact_verdicts
+except ImportError:  # The release has it here.
+    from cosmicloops.physics.exact import exact_verdicts
 
 assert cl.__file__.startswith(sys.argv[2])
 series = np.load(sys.argv[1])

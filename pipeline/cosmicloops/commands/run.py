@@ -124,14 +124,14 @@ def _fill(
             display.say(f"Mending {describe_damage(state.ledger.damage)}.")
         if rebuilt := state.needs_rebuilding:
             rebuild(path, claim, state.reader, state.wanted)
-        filling = ResultSaver(path, claim, state.wanted)
+        saver = ResultSaver(path, claim, state.wanted)
         for block in [] if rebuilt else state.unmarked:
-            filling.writer.mark(*block)
+            saver.writer.mark(*block)
         if state.has_work:
             work = state.wanted.config.model_copy(update={"harmonics": state.harmonics})
-            Driver(work, state.ledger, filling, cluster()).run(stop, display)
+            Driver(work, state.ledger, saver, cluster()).run(stop, display)
         running.close()
         dataset = reduce_stores([open_store(path)], None).dataset
         summary = {variable.name: dataset[variable.name].values for variable in state.wanted.schema.summary}
-        filling.writer.finish(summary, complete=bool(dataset.attrs["complete"]))
+        saver.writer.finish(summary, complete=bool(dataset.attrs["complete"]))
     return dataset
