@@ -17,7 +17,7 @@ from cosmicloops.support.errors import CosmicLoopsWarning, InputError
 
 _COLUMNS = ["ax", "ay", "az", "bx", "by", "bz"]
 _SNAPSHOT_COLUMNS = ["x", "y", "z", "vx", "vy", "vz"]
-_FAR_FROM_UNIT = 0.05
+_FAR_FROM_UNIT = 0.05  # Vectors whose length is this far from 1 are not rounded tangents.
 _LAYOUT = (
     "Give one row a sample, and six columns: a′x a′y a′z b′x b′y b′z, or x y z vx vy vz under that header."
 )

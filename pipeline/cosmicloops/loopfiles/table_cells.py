@@ -7,6 +7,7 @@ import re
 COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])")
 _FORTRAN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)[dD][-+]?\d+")
 _MATHEMATICA = re.compile(r"(?s)\s*(\(\*.*?\*\)\s*)?\{\s*\{")
+# A comment such as "rounding=1e-06", "scale=12.9" or "Scale: 12.9". A decimal comma is kept, to be refused.
 _SETTING = re.compile(r"#[ \t\"]*(rounding(?=\W*?=)|(?i:scale))\W*?[=:][ \t]*(\d+,\d[\w+-]*|[\w.+-]*)")
 
 
@@ -27,7 +28,13 @@ def number_in(cell: str) -> float | None:
     try:
         return float(cell.replace(",", "."))
     except ValueError:
-        return float(cell.upper().replace("D", "E")) if _FORTRAN.fullmatch(cell) else None
+        plain = _with_plain_exponent(cell)
+        return None if plain == cell else float(plain)
+
+
+def _with_plain_exponent(cell: str) -> str:
+    """Fortran writes 1.0D+00 for 1.0E+00."""
+    return cell.upper().replace("D", "E") if _FORTRAN.fullmatch(cell) else cell
 
 
 def as_plain_table(text: str) -> str:
@@ -44,10 +51,7 @@ def as_plain_table(text: str) -> str:
 
 def settings_in_comments(text: str) -> dict[str, str]:
     """Those of comments such as `# scale=12.9` near the top of a table."""
-    found = {
-        name.lower(): value.upper().replace("D", "E") if _FORTRAN.fullmatch(value) else value
-        for name, value in _SETTING.findall(text[:10_000])
-    }
+    found = {name.lower(): _with_plain_exponent(value) for name, value in _SETTING.findall(text[:10_000])}
     if found.get("scale", "")[:1].isalpha():  # It is some other program's comment, such as scale=log.
         del found["scale"]
     return found
