@@ -150,3 +150,8 @@ def is_odd(loop: FourierLoop) -> bool:
     return not (
         np.count_nonzero(loop.a[1::2]) or np.count_nonzero(loop.b[1::2]) or np.count_nonzero(loop.drift)
     )
+
+
+def rounding_after_transform(own: float, inherited: float) -> float:
+    """A transformed loop is as uncertain as its own numbers, or as the loop that it was made from."""
+    return min(max(own, inherited), MOST_ROUNDING)

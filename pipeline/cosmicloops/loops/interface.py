@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from cosmicloops.loops.batch import LoopBatch
 from cosmicloops.loops.closed_string_geometry import Piece
 from cosmicloops.loops.fourier import TOLERANCE
-from cosmicloops.loops.lorentz import is_slower_than_light, rest_frame_velocity, rest_length_of
+from cosmicloops.loops.lorentz import is_slower_than_light, rest_length_of, velocity_to_rest
 from cosmicloops.loops.shape import angular_momentum, principal_axes
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.number_checks import finite_array, finite_number
@@ -159,7 +159,7 @@ class AnyLoop(ABC):
         >>> cl.turok_loop(0.3, 2.0).boosted([0.6, 0, 0]).at_rest().velocity
         array([0., 0., 0.])
         """
-        velocity = rest_frame_velocity(self._piece)
+        velocity = velocity_to_rest(self._piece)
         return self._boosted(velocity) if np.abs(velocity).max() > _AT_REST else self
 
     def rotated(self, matrix: ArrayLike) -> Self:

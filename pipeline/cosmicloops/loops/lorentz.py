@@ -47,8 +47,8 @@ def is_slower_than_light(velocity: np.ndarray) -> bool:
     return bool(1 - velocity @ velocity > _LEAST_REST_MASS)
 
 
-def rest_frame_velocity(piece: Piece) -> np.ndarray:
-    """The velocity that brings the piece to rest."""
+def velocity_to_rest(piece: Piece) -> np.ndarray:
+    """The velocity of the boost that brings the piece to rest, which is the opposite of its own."""
     if not is_slower_than_light(velocity := piece.velocity):
         raise InputError(
             "The loop moves at the speed of light, to within rounding, so it has no rest frame. "

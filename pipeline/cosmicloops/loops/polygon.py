@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cosmicloops.loops.closed_string_geometry import PolygonPiece
-from cosmicloops.loops.fourier import MOST_ROUNDING, TOLERANCE, checked_rounding
+from cosmicloops.loops.fourier import TOLERANCE, checked_rounding, rounding_after_transform
 from cosmicloops.loops.given_steps import (
     EXACTLY_CLOSED,
     about_positions,
@@ -201,7 +201,7 @@ def polygon_like(
     marks = splits or (None, None)
     a, b = (half_without_empty_steps(*half) for half in zip(steps, marks, strict=True))
     closed = polygon_loop(a.steps, b.steps)
-    rounding = min(max(closed.rounding, magnification * loop._piece.rounding), MOST_ROUNDING)
+    rounding = rounding_after_transform(closed.rounding, magnification * loop._piece.rounding)
     halves = closed._a._replace(splits=a.splits), closed._b._replace(splits=b.splits)
     return Polygon(*halves, rounding, closed.moved, loop.scale * closed.scale)
 

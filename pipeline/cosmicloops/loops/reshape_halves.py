@@ -11,7 +11,7 @@ import numpy as np
 
 from cosmicloops.loops.closed_string_geometry import Piece
 from cosmicloops.loops.fourier import MAX_HARMONIC, Tangents, highest, lengths, sizes, vectors_of
-from cosmicloops.loops.lorentz import Halves, boost, rest_frame_velocity, rest_length_of
+from cosmicloops.loops.lorentz import Halves, boost, rest_length_of, velocity_to_rest
 from cosmicloops.loops.polygon_half import MAX_SEGMENTS
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.number_checks import whole_number_in
@@ -31,7 +31,7 @@ def _steps_at_rest(piece: Piece, u: np.ndarray, v: np.ndarray) -> Halves:
     """The chords of a between neighbouring values of u, and those of b, in the rest frame."""
     a, b = piece.displacements(u, v)
     chords = np.diff(a, axis=0), np.diff(b, axis=0)
-    return boost(chords, rest_frame_velocity(piece), spans=(np.diff(u), np.diff(v)))
+    return boost(chords, velocity_to_rest(piece), spans=(np.diff(u), np.diff(v)))
 
 
 def with_momentum_of(piece: Piece, halves: Halves) -> Halves:

@@ -9,7 +9,7 @@ import numpy as np
 
 from cosmicloops.loops.closed_string_geometry import Piece
 from cosmicloops.loops.fourier import lengths
-from cosmicloops.loops.lorentz import boost, rest_frame_velocity
+from cosmicloops.loops.lorentz import boost, velocity_to_rest
 
 # Gauss–Legendre nodes. Along a segment the integrands are quadratic, so two are exact. In a wavelength of
 # the highest harmonic they oscillate three times at most, and twenty reach double precision.
@@ -38,7 +38,7 @@ def principal_axes(piece: Piece) -> np.ndarray:
 
 
 def _curves_at_rest(piece: Piece) -> tuple[_Curve, _Curve]:
-    velocity = rest_frame_velocity(piece)
+    velocity = velocity_to_rest(piece)
     (u, u_weights), (v, v_weights) = map(_quadrature, piece.corners(), piece.harmonics)
     a_points, b_points = boost(piece.displacements(u, v), velocity, spans=(u, v))
     a_tangents, b_tangents = boost(piece.tangents(u, v), velocity)

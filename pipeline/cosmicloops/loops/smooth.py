@@ -14,7 +14,6 @@ from cosmicloops.loops.closed_string_geometry import Piece, smooth_piece
 from cosmicloops.loops.fourier import (
     EXACT,
     MAX_HARMONIC,
-    MOST_ROUNDING,
     FourierLoop,
     Tangents,
     checked_length_errors,
@@ -22,9 +21,10 @@ from cosmicloops.loops.fourier import (
     fourier_sum,
     lengths,
     on_grid,
+    rounding_after_transform,
 )
 from cosmicloops.loops.interface import AnyLoop
-from cosmicloops.loops.lorentz import Halves, boost, doppler_factor, rest_frame_velocity
+from cosmicloops.loops.lorentz import Halves, boost, doppler_factor, velocity_to_rest
 from cosmicloops.loops.polygon import (
     Polygon,
     polygon_like,
@@ -122,7 +122,7 @@ class Loop(FourierLoop, AnyLoop):
         return replace(self, a=self.a @ matrix.T, b=self.b @ matrix.T, drift=self.drift @ matrix.T)
 
     def _smoothed(self, width: float) -> "Loop | Polygon":
-        at_rest = boost(self._fine_steps(), rest_frame_velocity(self._piece))
+        at_rest = boost(self._fine_steps(), velocity_to_rest(self._piece))
         steps = with_momentum_of(self._piece, blurred(at_rest, width, self.length))
         return self._fitted(steps, 1.0) or polygon_like(self, smoothed_steps(self._piece, width))
 
@@ -141,7 +141,7 @@ class Loop(FourierLoop, AnyLoop):
             )
             return None
         loop, scale = Loop.from_fourier(*tangents), self.scale * scale_of(float(lengths(steps[0]).sum()))
-        rounding = min(max(loop.rounding, magnification * self.rounding), MOST_ROUNDING)
+        rounding = rounding_after_transform(loop.rounding, magnification * self.rounding)
         return trusted_loop(loop.a, loop.b, loop.drift, rounding, loop.moved, scale)
 
     @cached_property
