@@ -12,6 +12,7 @@ from cosmicloops.clusters.slurm.jobscripts import worker_script
 from cosmicloops.clusters.slurm.profile import Profile
 from cosmicloops.study.config_reading import read_config
 from cosmicloops.study.user_functions.calling import apart
+from cosmicloops.support.display import Text
 from cosmicloops.support.paths import PathLike
 from cosmicloops.support.yaml_settings import Source
 from cosmicloops.sweep.cost_estimate import Begun, loop_costs
@@ -91,7 +92,7 @@ def dry_run(
             "",
             worker_script(profile, path, "SCHEDULER_ADDRESS"),
         ]
-    return "\n".join(lines)
+    return Text("\n".join(lines))
 
 
 def _batch_costs(state: RemainingWork) -> tuple[np.ndarray, ...]:

@@ -16,6 +16,7 @@ from cosmicloops.store.staging import undisturbed
 from cosmicloops.study.config import SAMPLINGS, config_of
 from cosmicloops.study.config_schema import check_fit_range
 from cosmicloops.study.direct_with_guided import combine
+from cosmicloops.support.display import Text
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError, explaining_write_errors
 from cosmicloops.support.paths import PathLike, as_path, beside_store
 
@@ -78,7 +79,7 @@ def report(
     first, *others = (Path(path) for path in json.loads(dataset.attrs["source"]))
     directory = as_path("out", out) if out else beside_store(first, "pooled-report" if others else "report")
     with explaining_write_errors(directory):
-        return write_report(dataset, directory)
+        return Text(write_report(dataset, directory))
 
 
 def _is_as_loaded(dataset: xr.Dataset) -> bool:

@@ -1,6 +1,6 @@
 """How far a sweep has come."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from cosmicloops.clusters.slurm.driver_job_status import SubmittedJob
 from cosmicloops.store.ledger import Ledger
@@ -12,7 +12,7 @@ from cosmicloops.store.staging import undisturbed
 from cosmicloops.support.paths import PathLike, as_path
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Status:
     """Prints as `cosmicloops status` does.
 
@@ -25,9 +25,9 @@ class Status:
     driver: str | None
     damage: tuple[str, ...]
     job: str | None
-    _text: str = field(repr=False)
+    _text: str
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         return self._text
 
 

@@ -16,7 +16,7 @@ from cosmicloops.sweep.user_code_precheck import with_approved_code
 from cosmicloops.usercode.child_processes import closing_children
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Submission:
     """`job_id` and `log` are None if the store already held the sweep."""
 
@@ -24,7 +24,7 @@ class Submission:
     job_id: str | None
     log: Path | None
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         if self.job_id is None:
             return f"{self.store} already holds this sweep; nothing was submitted."
         return f"Submitted job {self.job_id}\nLog: {self.log}\nStore: {self.store}"

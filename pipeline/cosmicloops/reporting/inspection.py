@@ -18,7 +18,7 @@ from cosmicloops.physics.radiation.power import Radiation, radiation_of
 from cosmicloops.reporting.summary_text_and_csv import aligned, with_error
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Inspection:
     """Prints as `cosmicloops inspect` does."""
 
@@ -62,7 +62,7 @@ class Inspection:
             ]
         return json.dumps(record, indent=2)
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         title, facts = self.loop._description()
         lines = [f"{title}: {self.verdict.name.lower()} at cutoff {self.cutoff:g}, by the exact method"]
         if moved := facts.get("moved"):
