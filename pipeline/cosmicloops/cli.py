@@ -7,11 +7,13 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import click
 
 import cosmicloops as cl
+from cosmicloops.support.display import at_command_line
 from cosmicloops.support.errors import CosmicLoopsError, CosmicLoopsWarning
 from cosmicloops.support.signals import Terminated
 
@@ -61,6 +63,7 @@ class _Command(click.Group):
         for stream in (sys.stdout, sys.stderr):
             if isinstance(stream, io.TextIOWrapper):
                 stream.reconfigure(errors="replace")  # for terminals with no Greek
+        ctx.call_on_close(partial(at_command_line.reset, at_command_line.set(True)))
         try:
             with _showing_warnings() as ctx.obj:
                 return super().invoke(ctx)

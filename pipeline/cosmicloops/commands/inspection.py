@@ -21,6 +21,7 @@ from cosmicloops.reporting import loop_pictures
 from cosmicloops.reporting.inspection import Inspection
 from cosmicloops.reporting.loop_radiation_pictures import plot_sky, plot_spectrum
 from cosmicloops.study.config import config_of
+from cosmicloops.support.display import as_options
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.number_checks import finite_number
 from cosmicloops.support.paths import PathLike, as_path, output_file
@@ -130,9 +131,10 @@ def _find_loop(
     if harmonic is None and len(config.harmonics) == 1:
         harmonic = config.harmonics[0]
     if harmonic is None or batch is None or index is None:
-        message = "Pick a loop of this sweep with --harmonic, --batch and --index."
+        message = "Pick a loop of this sweep by its harmonic, batch and index."
         if stable := stable_loops(source.isel(batch=slice(1000), missing_dims="ignore"), harmonic=harmonic):
-            message += " A stable one is --harmonic {} --batch {} --index {}.".format(*stable[-1])
+            harmonic, batch, index = stable[-1]
+            message += f" A stable one is {as_options(harmonic=harmonic, batch=batch, index=index)}."
         raise InputError(message)
     cutoff = USUAL_CUTOFF if USUAL_CUTOFF in config.cutoffs else config.cutoffs[0]
     return loop_of_sweep(source, harmonic, batch, index, family, in_child=isinstance(family, str)), cutoff

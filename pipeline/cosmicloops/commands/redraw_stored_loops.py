@@ -30,6 +30,7 @@ from cosmicloops.study.user_functions.repeating import (
     stored_loops,
     while_cheap,
 )
+from cosmicloops.support.display import as_options
 from cosmicloops.support.errors import CosmicLoopsError, CosmicLoopsWarning, InputError
 from cosmicloops.support.number_checks import finite_number
 from cosmicloops.usercode.bundle import UserCode
@@ -163,7 +164,7 @@ def _with_family(config: Config, family: str | Callable[..., Any] | None) -> Con
         if not known:
             raise InputError(
                 f"These loops were drawn by {record.name}, and code that a store names is never run unasked. "
-                f"If you trust that file, give family={record.name!r} (or --family), or the function itself."
+                f"If you trust that file, give {as_options(family=record.name)}."
             )
         name, code = known[-1]
     else:

@@ -12,8 +12,8 @@ _PLACES = 400  # at which the tangents are compared with a plane
 _FLAT = 1e-12
 _MOST_CELLS = 1000  # of a lattice, in one step
 _PERTURB_POLYGON = (
-    "Change its shape slightly to get a loop that can be decided: use loop.perturbed(seed=0), or "
-    "inspect --perturb 0."
+    "Change its shape slightly to get a loop that can be decided: use loop.perturbed(seed=0) in Python, or "
+    "cosmicloops inspect --perturb 0."
 )
 
 

@@ -21,6 +21,7 @@ from cosmicloops.study.config import PHYSICS, QUESTIONS, Config
 from cosmicloops.study.dataset_layout import DONE, along_batch
 from cosmicloops.study.reduction import Reduction
 from cosmicloops.study.variables import Arrays, Variable
+from cosmicloops.support.display import as_options
 from cosmicloops.support.errors import CosmicLoopsError
 
 
@@ -166,7 +167,8 @@ def pools_by_seed(readers: Sequence[StoreReader]) -> list[SeedPool]:
                 raise CosmicLoopsError(
                     f"{reader.path} cannot be pooled with {first.path}: other code for "
                     f"{ours.name}, or other data, made it. "
-                    "If the change was harmless, run the present code on each with --accept-changed-code."
+                    "If the change was harmless, run the present code on each with "
+                    f"{as_options(accept_changed_code=True)}."
                 )
         by_seed.setdefault(reader.manifest.config.seed, []).append(reader)
     slots = max(reader.manifest.config.slots for reader in readers)

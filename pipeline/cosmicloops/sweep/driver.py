@@ -16,6 +16,7 @@ from cosmicloops.clusters.codecheck import imported_in_task
 from cosmicloops.store.ledger import Ledger
 from cosmicloops.store.writer import Batches
 from cosmicloops.study.config import Config
+from cosmicloops.support.display import as_options
 from cosmicloops.support.errors import CosmicLoopsError
 from cosmicloops.support.fingerprint import FINGERPRINT
 from cosmicloops.support.signals import StopRequest
@@ -111,7 +112,7 @@ class Driver:
         if isinstance(error, UserCodeError):
             raise UserCodeError(
                 f"{error} Finished batches are saved: if the mend changes none of them, "
-                "run again with --accept-changed-code."
+                f"run again with {as_options(accept_changed_code=True)}."
             ) from None
         if error:
             raise CosmicLoopsError(

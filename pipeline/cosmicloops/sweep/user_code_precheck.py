@@ -25,6 +25,7 @@ from cosmicloops.study.user_functions.repeating import (
     stored_loops,
     while_cheap,
 )
+from cosmicloops.support.display import as_options
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError
 from cosmicloops.sweep.remaining_work import refuse_other_loops
 from cosmicloops.usercode.error_location import UnfitSetting
@@ -115,7 +116,7 @@ def _confirmed(
     if not is_same_code and not is_accepted:
         raise InputError(
             f"The code of {name} has changed since it wrote to this store. If no stored result would differ, "
-            f"run again with --accept-changed-code (in Python, accept_changed_code=True). "
+            f"run again with {as_options(accept_changed_code=True)}. "
             f"If any would, {afresh}."
         )
     versions = tuple(dict.fromkeys([*old.versions, description.digest]))

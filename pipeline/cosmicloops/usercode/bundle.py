@@ -4,6 +4,7 @@ import base64
 import importlib
 import io
 import json
+import marshal
 import pickle
 import socket
 import sys
@@ -12,7 +13,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack
 from functools import cached_property, lru_cache, reduce
 from pathlib import Path
-from types import ModuleType
+from types import CodeType, ModuleType
 from typing import Any, ClassVar
 
 from cosmicloops.support.errors import InputError
@@ -179,6 +180,8 @@ def _pickled(name: str, function: Function, used: set[ModuleType]) -> str:
 
     class Pickler(cloudpickle.Pickler):
         def reducer_override(self, value: Any) -> Any:
+            if isinstance(value, CodeType):  # cloudpickle would drop the file name that an error must cite.
+                return marshal.loads, (marshal.dumps(value),)
             if isinstance(value, _CACHED) and not is_library(
                 getattr(value.__wrapped__, "__globals__", {}).get("__file__", "?")
             ):

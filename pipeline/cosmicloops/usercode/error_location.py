@@ -16,6 +16,7 @@ from cosmicloops.usercode.digest import plain_function
 from cosmicloops.usercode.modules import is_library
 
 _MOST_CHARACTERS = 400
+_CELL = re.compile(r"<ipython-input-|ipykernel_\d+[/\\]\d+\.py$")  # the names that IPython gives to cells
 _SYSTEM_REFUSALS = (errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOSPC)
 
 
@@ -91,5 +92,7 @@ def where_defined(function: Callable[..., Any]) -> str:
 
 
 def _short(path: str) -> str:
+    if _CELL.search(path):
+        return "Your cell"
     here = os.path.join(os.getcwd(), "")
     return path.removeprefix(here)
