@@ -1,5 +1,6 @@
 """What a person sees at a prompt, in a notebook and in a terminal."""
 
+import io
 import json
 import re
 import sys
@@ -10,6 +11,7 @@ from IPython.core.interactiveshell import InteractiveShell
 from IPython.lib.pretty import pretty
 
 import cosmicloops as cl
+from cosmicloops.sweep.progress_display import Progress
 from helpers import SMALL, refusal
 
 
@@ -50,3 +52,12 @@ def test_a_mend_is_given_as_flags_to_a_command_and_as_keywords_in_python(store):
     assert re.search(r"--harmonic 9 --batch \d --index \d+", refusal("inspect", store))
     with pytest.raises(cl.CosmicLoopsError, match=r"harmonic=9, batch=\d, index=\d+"):
         cl.inspect(store)
+
+
+def test_the_bar_counts_whole_loops(monkeypatch):
+    monkeypatch.setattr(sys, "stderr", terminal := io.StringIO())
+    terminal.isatty = lambda: True
+    bar = Progress(shown=True)
+    bar.update(40, 8000, "")
+    bar.close()
+    assert "40 of 8,000 loops" in terminal.getvalue()

@@ -7,6 +7,7 @@ from tqdm import tqdm
 
 _FIRST_LINE_SECONDS = 5
 _LONGEST_LINE_SECONDS = 60
+_BAR = "{l_bar}{bar}| {n:,} of {total:,} loops [{elapsed}<{remaining}, {rate_noinv_fmt}{postfix}]"
 
 
 def say(message: str) -> None:
@@ -46,6 +47,7 @@ class Progress:
             self._bar = tqdm(
                 total=total,
                 initial=done,
+                bar_format=_BAR,
                 unit=" loops",
                 unit_scale=True,
                 dynamic_ncols=True,
