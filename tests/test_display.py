@@ -61,3 +61,11 @@ def test_the_bar_counts_whole_loops(monkeypatch):
     bar.update(40, 8000, "")
     bar.close()
     assert "40 of 8,000 loops" in terminal.getvalue()
+
+
+@pytest.mark.parametrize("measure", [[], ["cusps"], ["cusps", "fragments", "daughters"]])
+def test_a_printed_dataset_shows_results_and_no_bookkeeping(measure):
+    dataset = cl.run(SMALL | {"harmonics": 3, "batches": 1, "batch_size": 5, "measure": measure}, workers=1)
+    shown = re.findall(r"^    (\w+) +\(", str(dataset).split("Data variables")[1], re.MULTILINE)
+    assert shown[0] == "p_stable" and "verdict" in shown and ("mean_cusps" in shown) == bool(measure)
+    assert not [name for name in shown if name.endswith("checksum") or name == "done"]

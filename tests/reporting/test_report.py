@@ -25,6 +25,7 @@ def test_files(small):
     text = cl.report(small, out="out")
     summary = pd.read_csv("out/summary.csv").set_index(["harmonic", "cutoff"])
     assert summary.n_stable[5, 0.126] == small.n_stable.sel(harmonic=5, cutoff=0.126)
+    assert list(summary)[:5] == ["n_loops", "n_stable", "n_intersecting", "n_undecided", "p_intersect"]
     fits = pd.read_csv("out/fits.csv").set_index(["cutoff", "parameter"])
     assert fits.value[0.126, "beta"] == pytest.approx(
         small.fit_value.sel(cutoff=0.126, parameter="beta").item()

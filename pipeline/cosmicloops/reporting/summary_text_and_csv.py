@@ -12,6 +12,7 @@ from cosmicloops.families.base import BuiltInFamily
 from cosmicloops.loops.polygon import POLYGON_CUSPS
 from cosmicloops.statistics.fits import POOR_BELOW
 from cosmicloops.study.config import config_of
+from cosmicloops.study.dataset_layout import DatasetLayout
 from cosmicloops.study.direct_with_guided import by_sampling
 from cosmicloops.study.user_functions.records import is_users
 
@@ -172,8 +173,11 @@ def _fit_lines(data: xr.Dataset) -> Iterator[str]:
 def csv_tables(dataset: xr.Dataset) -> dict[str, Any]:
     """Data frames by file name: one row a point, one row a fitted parameter, and one row a bin."""
     order = [dim for dim in ("sampling", "harmonic", "cutoff") if dim in dataset.dims]
-    point, fitted = set(order), config_of(dataset).sampler.laws
-    plain = dataset.reset_coords(drop=True)
+    config = config_of(dataset)
+    point, fitted = set(order), config.sampler.laws
+    # The columns keep the order in which they are declared, as scripts may read them by their place.
+    declared = [] if "sampling" in point else [each.name for each in DatasetLayout(config, [], 0).summary]
+    plain = dataset.reset_coords(drop=True)[list(dict.fromkeys([*declared, *dataset]))]
     summary = plain[[name for name, array in plain.items() if set(array.dims) <= point]]
     tables = {"summary": summary.to_dataframe(dim_order=order).dropna(how="all")}
     laws = xr.DataArray([name for name, law in fitted.items() for _ in law.parameters], dims="parameter")

@@ -261,7 +261,7 @@ def _assemble(
             [pool.lazy(variable, harmonics, length) for pool, length in parts],
             axis=variable.dims.index("batch"),
         )[..., : schema.sizes[variable.dims[-1]]]
-    variables = (*schema.per_batch, DONE, *schema.summary)
+    variables = schema.in_order_of_display
     return xr.Dataset(
         {variable.name: (variable.dims, arrays[variable.name], variable.attrs) for variable in variables},
         coordinates,

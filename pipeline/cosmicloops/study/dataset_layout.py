@@ -15,6 +15,8 @@ LOOP = Variable("loop", ("loop",), "i8", "index of the loop in its batch")
 DAUGHTER = Variable(SLOT, (SLOT,), "i8", "place of a final daughter in its batch's list")
 DONE = Variable("done", ("harmonic", "batch"), "b1", "whether the batch is finished and saved")
 VERDICT_CHECKSUM = "verdict_checksum"
+_HEADLINE = ("p_stable", "p_stable_error", "p_intersect")
+_FIT_RESULTS = ("fit_value", "fit_error", "fit_chi2", "fit_dof", "fit_status")
 
 
 class DatasetLayout:
@@ -54,6 +56,21 @@ class DatasetLayout:
     @property
     def variables(self) -> list[Variable]:
         return [*self._labels, BATCH, DONE, *self.per_batch, *self.summary]
+
+    @property
+    def in_order_of_display(self) -> list[Variable]:
+        """xarray prints only the first and the last six variables, so the bookkeeping goes in the middle."""
+        named = {each.name: each for each in self.summary}
+        means = [name for name in named if name.startswith("mean_") and f"{name}_error" in named]
+        first = [
+            named[name]
+            for name in (*_HEADLINE, *means, "n_loops", "n_stable", "n_undecided")
+            if name in named
+        ]
+        last = [named[name] for name in _FIT_RESULTS]
+        values = [each for group in reversed(self.checked.values()) for each in group]
+        rest = [each for each in self.summary if each not in first + last]
+        return [*first, *rest, DONE, *self.checked, *last, *values]
 
     def shape(self, variable: Variable) -> tuple[int, ...]:
         return tuple(self.sizes[dim] for dim in variable.dims)
