@@ -8,6 +8,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from cosmicloops.reporting.legends import legend_beside
 from cosmicloops.reporting.style import cutoff_label, label_harmonics, logarithmic, new_figure, points
 from cosmicloops.reporting.summary_text_and_csv import aligned, mean_text
 from cosmicloops.study.measures.fragments import PER_LOOP
@@ -68,8 +69,8 @@ def _means(dataset: xr.Dataset) -> Figure:
         else:
             axes.set_xlabel("cutoff δσ (rad)")
             logarithmic(axes, "x")
-    grid[0, 0].legend(loc="upper left")
-    grid[1, 2].legend(loc="lower right", ncols=2)
+    for axes in grid[:, -1]:
+        legend_beside(axes)
     return figure
 
 
@@ -98,7 +99,7 @@ def _distributions(dataset: xr.Dataset) -> Figure:
         row[2].set(xlabel="kinks", xlim=(-1, max(most_kinks.values, default=0) + 2))
         row[2].xaxis.get_major_locator().set_params(integer=True)
         logarithmic(row[0], "x")
-        row[2].legend(title=_label(data, fixed), loc="upper right")
+        legend_beside(row[2], title=_label(data, fixed))
     return figure
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import xarray as xr
 from matplotlib.figure import Figure
 
+from cosmicloops.reporting.legends import legend_below
 from cosmicloops.reporting.style import cutoff_label, label_harmonics, new_figure, points
 from cosmicloops.reporting.summary_text_and_csv import aligned, cusp_note, mean_text
 from cosmicloops.study.user_functions.records import FunctionRecord
@@ -59,7 +60,7 @@ class Means(NamedTuple):
             )
         axes.set(ylabel=f"mean {self.label} (standard errors)", ylim=(self.least, None))
         label_harmonics(axes, dataset)
-        axes.legend()
+        legend_below(axes, ncols=2)
         yield self.file, figure
 
 

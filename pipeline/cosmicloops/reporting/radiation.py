@@ -10,6 +10,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from cosmicloops.reporting.legends import legend_below
 from cosmicloops.reporting.style import COLOURS, cutoff_label, logarithmic, new_figure, points
 from cosmicloops.reporting.summary_text_and_csv import aligned, mean_text
 from cosmicloops.study.config import config_of
@@ -82,10 +83,8 @@ def figures(dataset: xr.Dataset) -> Iterator[tuple[str, Figure]]:
     data = dataset.isel(cutoff=0)
     kinds = [kind for kind in _kinds(dataset) if data[f"n_{kind.prefix}radiating"].any()]
     for name, plot in (("gamma", _plot_distribution), ("spectrum", _plot_spectrum)) if kinds else ():
-        figure = new_figure(dataset, 1 + 5 * len(kinds), 5.2)
-        figure.subplots_adjust(
-            left=0.95 / figure.get_figwidth(), top=0.88, bottom=0.28 if plot is _plot_spectrum else None
-        )
+        figure = new_figure(dataset, 1 + 5 * len(kinds), 4.6)
+        figure.subplots_adjust(left=0.95 / figure.get_figwidth(), top=0.86)
         for kind, axes in zip(kinds, figure.subplots(1, len(kinds), squeeze=False)[0], strict=True):
             seen = data.harmonic.values[data[f"n_{kind.prefix}radiating"].values > 0]
             shown = seen[np.unique(np.linspace(0, len(seen) - 1, _MOST_CURVES).round().astype(int))]
@@ -124,9 +123,7 @@ def _plot_spectrum(axes: Axes, data: xr.Dataset, kind: _Kind) -> None:
     plot_power_laws(axes, _USUAL_GAMMA)
     columns = 1 + math.ceil(data.harmonic.size / len(_POWER_LAWS))
     title = f"The lines are laws for Pₙ that sum to Γ = {_USUAL_GAMMA}"
-    axes.legend(
-        loc="upper center", bbox_to_anchor=(0.5, -0.13), ncols=columns, title=title, title_fontsize=8.5
-    )
+    legend_below(axes, ncols=columns, title=title, title_fontsize=8.5)
 
 
 def plot_binned(

@@ -11,6 +11,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
+from matplotlib.transforms import offset_copy
 
 from cosmicloops.reporting.summary_text_and_csv import describe_sweep
 from cosmicloops.study.config import config_of
@@ -45,7 +46,7 @@ def new_figure(dataset: xr.Dataset, width: float = 6.0, height: float = 4.2) -> 
     figure = Figure(figsize=(width, height))
     figure.subplots_adjust(0.8 / width, 0.55 / height, 1 - 0.2 / width, 1 - 0.5 / height, 0.28, 0.28)
     title = describe_sweep(dataset) + ("" if dataset.attrs["complete"] else " (partial sweep)")
-    figure.suptitle(title, fontsize=10, y=1 - 0.1 / height)
+    figure.suptitle(title, fontsize=10, y=1, transform=offset_copy(figure.transFigure, figure, y=-0.1))
     return figure
 
 

@@ -7,9 +7,11 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import FixedLocator
 
 from cosmicloops.families.odd_harmonic import OddHarmonic
+from cosmicloops.reporting.legends import legend_below
 from cosmicloops.reporting.style import (
     COLOURS,
     cutoff_label,
@@ -59,7 +61,7 @@ def _intersection(data: xr.Dataset) -> Figure:
         )
     axes.set(ylabel="self-intersection probability", ylim=(0, 1.03))
     label_harmonics(axes, data)
-    axes.legend(loc="lower right" if data.p_intersect[-1] > 0.4 else "upper right")
+    legend_below(axes)
     return figure
 
 
@@ -82,12 +84,9 @@ def _stability(dataset: xr.Dataset) -> Figure:
         )
     axes.set_ylim(limits[0] / 2, min(1.3, 4 * limits[1]))
     label_harmonics(axes, dataset)
-    if curves := list(
-        {each.get_label(): each for each in axes.lines if str(each.get_label())[0] != "_"}.values()
-    ):
-        axes.add_artist(axes.legend(handles=curves, loc="upper right"))
-    measured = [bars for bars in axes.containers if not str(bars.get_label()).startswith("_")]
-    axes.legend(handles=measured, loc="lower left", ncols=1 + count // 8)
+    handles, labels = axes.get_legend_handles_labels()
+    by_label = dict(sorted(zip(labels, handles, strict=True), key=lambda pair: isinstance(pair[1], Line2D)))
+    legend_below(axes, handles=list(by_label.values()), ncols=2)
     return figure
 
 
@@ -117,8 +116,8 @@ def _fits(dataset: xr.Dataset) -> Figure:
     count = dataset.sizes["cutoff"]
     columns = min(3, count)
     rows = math.ceil(count / columns)
-    figure = new_figure(dataset, max(6.0, 3.9 * columns), 5.4 * rows)
-    grid = figure.add_gridspec(rows, columns, hspace=0.2, wspace=0.2)
+    figure = new_figure(dataset, max(6.0, 3.9 * columns), 6.4 * rows - 1)
+    grid = figure.add_gridspec(rows, columns, hspace=0.4, wspace=0.2)
     for index, cutoff in enumerate(dataset.cutoff.values):
         data, column = dataset.sel(cutoff=cutoff), index % columns
         pair = grid[index].subgridspec(2, 1, height_ratios=[3, 2], hspace=0.06)
@@ -132,12 +131,6 @@ def _fits(dataset: xr.Dataset) -> Figure:
             _plot_residuals(below, data.sel(harmonic=slice(harmonics[0], harmonics[-1])), name)
         above.set_title(cutoff_label(cutoff), pad=3)
         above.yaxis.label.set_visible(column == 0)
-        above.legend(
-            handles=[line for line in above.lines if "χ²" in str(line.get_label())],
-            loc="upper right",
-            handlelength=1.5,
-            fontsize=8,
-        )
         below.axhspan(-2, 2, color="0.92", zorder=0)
         below.set_ylabel("(observed − fitted) / σ" if column == 0 else "")
         if np.abs(below.get_ylim()).max() > 20:
@@ -147,6 +140,7 @@ def _fits(dataset: xr.Dataset) -> Figure:
             below.set_ylim(-reach, reach)
             below.yaxis.set_major_formatter("{x:g}")
         label_harmonics(below, dataset)
+        legend_below(below, handles=[line for line in above.lines if "χ²" in str(line.get_label())])
     return figure
 
 
@@ -179,7 +173,7 @@ def _cutoff_dependence(dataset: xr.Dataset) -> Figure:
     axes.set_ylabel(f"stable loops, relative to {cutoff_label(dataset.cutoff[0].item())}")
     logarithmic(axes, "y")
     label_harmonics(axes, dataset)
-    axes.legend(loc="upper left")
+    legend_below(axes, ncols=4)
     return figure
 
 
