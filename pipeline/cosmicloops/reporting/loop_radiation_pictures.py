@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
+from matplotlib.patheffects import withStroke
 
 from cosmicloops.physics.radiation.power import Radiation, power_over_sky
 from cosmicloops.physics.radiation.spectrum_bins import BIN_EDGES
@@ -31,5 +32,9 @@ def plot_sky(found: Radiation, axes: Axes) -> None:
     norm = LogNorm(max(low, 1e-3 * high), high, clip=True)
     mesh = axes.pcolormesh(*edges, power, norm=norm, cmap="magma", rasterized=True)
     axes.figure.colorbar(mesh, ax=axes, location="bottom", shrink=0.6, label="dP/dΩ / Gμ²", format="%g")
-    axes.set_xticks(np.radians([-90, 0, 90]), ["−y", "x", "y"], color="tab:cyan")
+    # White letters with a black edge can be read on every colour of the map.
+    edge = withStroke(linewidth=3, foreground="black")
+    axes.set_xticks(np.radians([-90, 0, 90]), ["−y", "x", "y"], color="white", size=14, path_effects=[edge])
+    axes.set_yticks(np.radians([-60, -30, 0, 30, 60]))
+    axes.set_ylabel("latitude, with z at the top")
     axes.set_title("Power over the sky, in the loop's rest frame", pad=16)

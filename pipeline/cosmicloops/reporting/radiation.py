@@ -145,7 +145,7 @@ def plot_power_laws(axes: Axes, gamma: float) -> None:
     logarithmic(axes, "y")
     limits, n = axes.get_ylim(), np.array([1.0, _HIGHEST_DRAWN])
     for name, (power, text, style) in _POWER_LAWS.items():
-        label = f"n^(−{text}): {name}"
+        label = f"$n^{{-{text}}}$: {name}"
         axes.plot(n, gamma / zeta(power) * n ** (1 - power), style, color="0.55", linewidth=0.9, label=label)
     axes.set_ylim(limits[0] / 3, max(limits[1], gamma))
     logarithmic(axes, "x")
