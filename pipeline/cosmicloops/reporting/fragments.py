@@ -9,7 +9,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from cosmicloops.reporting.legends import legend_beside
-from cosmicloops.reporting.style import cutoff_label, label_harmonics, logarithmic, new_figure, points
+from cosmicloops.reporting.style import (
+    cutoff_label,
+    label_harmonics,
+    logarithmic,
+    new_figure,
+    plot_with_errors,
+    points,
+)
 from cosmicloops.reporting.summary_text_and_csv import aligned, mean_text
 from cosmicloops.study.measures.fragments import PER_LOOP
 
@@ -58,7 +65,7 @@ def _means(dataset: xr.Dataset) -> Figure:
         across = "cutoff" if along == "harmonic" else "harmonic"
         for index, data in enumerate(_spread_over(dataset, across)):
             style = points(index) | {"linestyle": "-", "linewidth": 0.8, "label": _label(data, across)}
-            axes.errorbar(data[along], data[f"mean_{name}"], data[f"mean_{name}_error"], **style)
+            plot_with_errors(axes, data[along], data[f"mean_{name}"], data[f"mean_{name}_error"], **style)
         axes.set_ylabel(label)
         if name == "near_cutoff_share" and (dataset.mean_near_cutoff_share > 0).any():
             logarithmic(axes, "y")

@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from cosmicloops.reporting.legends import legend_below
-from cosmicloops.reporting.style import cutoff_label, label_harmonics, new_figure, points
+from cosmicloops.reporting.style import cutoff_label, label_harmonics, new_figure, plot_with_errors, points
 from cosmicloops.reporting.summary_text_and_csv import aligned, cusp_note, mean_text
 from cosmicloops.study.user_functions.records import FunctionRecord
 
@@ -46,12 +46,18 @@ class Means(NamedTuple):
         figure, mean = new_figure(dataset), f"mean_{self.name}"
         axes = figure.subplots()
         if mean in dataset:
-            axes.errorbar(
-                dataset.harmonic, dataset[mean], dataset[f"{mean}_error"], label="all loops", **points(0)
+            plot_with_errors(
+                axes,
+                dataset.harmonic,
+                dataset[mean],
+                dataset[f"{mean}_error"],
+                label="all loops",
+                **points(0),
             )
         for index, cutoff in enumerate(dataset.cutoff.values, 1):
             data, label = dataset.sel(cutoff=cutoff), f"stable loops, {cutoff_label(cutoff)}"
-            axes.errorbar(
+            plot_with_errors(
+                axes,
                 data.harmonic,
                 data[f"{mean}_stable"],
                 data[f"{mean}_stable_error"],

@@ -11,7 +11,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from cosmicloops.reporting.legends import legend_below
-from cosmicloops.reporting.style import COLOURS, cutoff_label, logarithmic, new_figure, points
+from cosmicloops.reporting.style import (
+    COLOURS,
+    cutoff_label,
+    logarithmic,
+    new_figure,
+    plot_with_errors,
+    points,
+)
 from cosmicloops.reporting.summary_text_and_csv import aligned, mean_text
 from cosmicloops.study.config import config_of
 
@@ -116,10 +123,7 @@ def _plot_spectrum(axes: Axes, data: xr.Dataset, kind: _Kind) -> None:
     mean = f"mean_{kind.name('spectrum')}"
     for index, n in enumerate(data.harmonic.values):
         power, error = (data[name].sel(harmonic=n).values for name in (mean, f"{mean}_error"))
-        label = f"N = {n}"
-        if np.isnan(error).all():  # Errors need two batches.
-            label += "\n(no errors)"
-        plot_binned(axes, data.n_bin.values, power, error, label=label, index=index)
+        plot_binned(axes, data.n_bin.values, power, error, label=f"N = {n}", index=index)
     plot_power_laws(axes, _USUAL_GAMMA)
     columns = 1 + math.ceil(data.harmonic.size / len(_POWER_LAWS))
     title = f"The lines are laws for Pₙ that sum to Γ = {_USUAL_GAMMA}"
@@ -132,8 +136,8 @@ def plot_binned(
     """n Pₙ, so that areas are shares of Γ."""
     low, high = edges[:-1], edges[1:] - 1
     middle, shown = np.sqrt(low * high), (low < _HIGHEST_DRAWN) & (power[:-1] > 1e-5 * np.nanmax(power))
-    values, bars = (np.nan_to_num(each[:-1] * middle / (high - low + 1))[shown] for each in (power, error))
-    axes.errorbar(middle[shown], values, bars, label=label, **points(index))
+    values, bars = ((each[:-1] * middle / (high - low + 1))[shown] for each in (power, error))
+    plot_with_errors(axes, middle[shown], values, bars, label=label, **points(index))
 
 
 def plot_power_laws(axes: Axes, gamma: float) -> None:

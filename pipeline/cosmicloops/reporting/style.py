@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 from matplotlib.transforms import offset_copy
+from numpy.typing import ArrayLike
 
 from cosmicloops.reporting.summary_text_and_csv import describe_sweep
 from cosmicloops.study.config import config_of
@@ -19,6 +20,7 @@ from cosmicloops.study.config import config_of
 # The Okabe–Ito colours, which stay distinct for colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _MARKERS = "os^Dv<>P"
+_NO_ERROR = "hollow: too few\nsamples for an error"
 
 
 @contextmanager
@@ -54,6 +56,17 @@ def points(index: int) -> dict[str, Any]:
     """How the index-th series of measurements looks."""
     colour, marker = COLOURS[index % len(COLOURS)], _MARKERS[index % len(_MARKERS)]
     return {"color": colour, "marker": marker, "markersize": 3.5, "linestyle": "none", "elinewidth": 0.8}
+
+
+def plot_with_errors(axes: Axes, x: ArrayLike, y: ArrayLike, error: ArrayLike, **style: Any) -> None:
+    """A value that rests on one sample has no error. It is drawn hollow, lest it look exact."""
+    x, y, error = np.asarray(x), np.asarray(y), np.asarray(error)
+    axes.errorbar(x, y, np.nan_to_num(error), **style)
+    if (alone := np.isnan(error) & ~np.isnan(y)).any():
+        hollow = style | {"markerfacecolor": "white", "markersize": 5, "linestyle": "none", "label": None}
+        axes.errorbar(x[alone], y[alone], **hollow, zorder=3)
+        if _NO_ERROR not in axes.get_legend_handles_labels()[1]:
+            axes.errorbar([], [], **hollow | {"color": "0.4", "marker": "o", "label": _NO_ERROR})
 
 
 def cutoff_label(cutoff: float) -> str:

@@ -47,10 +47,14 @@ def figures(dataset: xr.Dataset) -> Iterator[tuple[str, Figure]]:
 def _intersection(data: xr.Dataset) -> Figure:
     figure = new_figure(data)
     axes = figure.subplots()
-    label = f"{cutoff_label(data.cutoff.item())}; bars: standard deviation over batches"
-    axes.errorbar(
-        data.harmonic, data.p_intersect, data.batch_std.fillna(0), capsize=2, label=label, **points(0)
-    )
+    cutoff, has_scatter = cutoff_label(data.cutoff.item()), data.batch_std.notnull()
+    if (part := data.isel(harmonic=has_scatter)).harmonic.size:
+        label = f"{cutoff}; bars: standard deviation over batches"
+        axes.errorbar(part.harmonic, part.p_intersect, part.batch_std, capsize=2, label=label, **points(0))
+    if (part := data.isel(harmonic=~has_scatter & (data.n_loops > 0))).harmonic.size:
+        bars = np.abs([part.p_intersect - part.p_intersect_low, part.p_intersect_high - part.p_intersect])
+        label = f"{cutoff}, from one batch; bars: 95% intervals"
+        axes.errorbar(part.harmonic, part.p_intersect, bars, capsize=2, label=label, **points(1))
     for name, harmonics, p_stable in _paper_curves(data):
         axes.plot(
             harmonics,
