@@ -63,3 +63,20 @@ def test_the_walk_through():
     assert (len(names["loop"].a), len(names["loop"].b)) == (41, 41)
     assert cl.classify(names["loop"]) == cl.Verdict.STABLE
     assert Image.open("stable-41.png").width > 400 and Image.open("daughters.png").width > 400
+
+
+def test_the_tree_and_the_tables_give_the_number_of_each_daughter():
+    dataset = cl.run(
+        {"harmonics": 11, "cutoffs": 0.126, "batches": 1, "batch_size": 3, "measure": "daughters"}
+    )
+    rows = cl.daughters(dataset).query("loop == 2")
+    whole = cl.inspect(dataset, batch=0, index=2, fragments=True)
+    tree = [
+        label.get_text() for label in cl.plot_cascade(whole.cascade, Figure().subplots()).get_yticklabels()
+    ]
+    assert len(rows) == len(tree) > 2
+    for number, length in zip(rows.daughter, rows.length, strict=True):
+        assert cl.inspect(dataset, batch=0, index=2, daughter=number).loop.length == length
+        assert re.search(rf"^ +{number:.0f} +{length:.6f}", str(whole), re.MULTILINE)
+        assert sum(label.startswith(f"daughter {number:.0f}: L = {length:.3f}") for label in tree) == 1
+    assert cl.daughters(dataset.isel(daughter=slice(1, None))).daughter.isnull().all()

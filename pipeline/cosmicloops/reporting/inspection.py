@@ -103,6 +103,7 @@ class Inspection:
         if self.cascade:
             daughters = [
                 [
+                    str(number),
                     f"{d.length:.6f}",
                     f"{np.linalg.norm(d.velocity):.4f}",
                     str(d.kinks),
@@ -110,9 +111,9 @@ class Inspection:
                     f"{d.birth:.6f}",
                     d.verdict.name.lower(),
                 ]
-                for d in self.cascade.daughters
+                for number, d in enumerate(self.cascade.daughters)
             ]
-            header = ["length", "speed", "kinks", "generation", "birth", "verdict"]
+            header = ["daughter", "length", "speed", "kinks", "generation", "birth", "verdict"]
             lines += _section("Final daughters", self.cascade.decided, header, daughters)
         return "\n".join(lines)
 

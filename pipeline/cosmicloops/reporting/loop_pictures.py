@@ -150,7 +150,7 @@ def plot_cascade(cascade: Cascade, ax: Any = None) -> Any:
 
     draw(cascade.root)
     labels = [
-        f"L = {leaf.length:.3f}, v = {np.linalg.norm(leaf.velocity):.2f}, {leaf.kinks} kinks"
+        f"daughter {cascade.daughters.index(leaf)}: L = {leaf.length:.3f}, v = {np.linalg.norm(leaf.velocity):.2f}, {leaf.kinks} kinks"
         + (", undecided" if leaf.verdict == Verdict.UNDECIDED else "")
         for leaf in leaves
     ]

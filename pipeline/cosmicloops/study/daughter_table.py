@@ -42,9 +42,16 @@ def daughters(dataset: xr.Dataset) -> pd.DataFrame:
     table.insert(table.columns.get_loc("length"), "parent", table.batch * config.batch_size + table.loop)
     speed = np.sqrt(table.velocity_x**2 + table.velocity_y**2 + table.velocity_z**2)
     table.insert(table.columns.get_loc("kinks"), "speed", speed)
+    table["daughter"] = _numbers(table, table.pop(SLOT))
     if "loop" in dataset.coords:  # loops that were selected
         table = table[table.loop.isin(dataset.loop.values.ravel())].reset_index(drop=True)
     return table.astype({"cusps": float})
+
+
+def _numbers(table: pd.DataFrame, slots: pd.Series) -> pd.Series:
+    """Each daughter's place among its sisters. It is unknown if a selection has dropped an earlier slot."""
+    has_all_before = table.groupby(list(_PLACE)).cumcount() == slots
+    return table.groupby([*_PLACE, "loop"]).cumcount().astype(float).where(has_all_before)
 
 
 def _rows(lists: xr.Dataset) -> pd.DataFrame:
@@ -52,6 +59,7 @@ def _rows(lists: xr.Dataset) -> pd.DataFrame:
     columns = {dim: lists[dim].values[index] for dim, index in zip(_PLACE, places, strict=False)}
     if "seed" in lists.coords:  # of a pool
         columns["seed"] = np.broadcast_to(lists.seed.values, lists.sizes["batch"])[places[2]]
+    columns[SLOT] = lists[SLOT].values[places[3]]
     return pd.DataFrame(
         columns | {str(name).removeprefix(PREFIX): each.values[places] for name, each in lists.items()}
     )
