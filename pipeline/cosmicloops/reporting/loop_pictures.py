@@ -150,7 +150,8 @@ def plot_cascade(cascade: Cascade, ax: Any = None) -> Any:
 
     draw(cascade.root)
     labels = [
-        f"daughter {cascade.daughters.index(leaf)}: L = {leaf.length:.3f}, v = {np.linalg.norm(leaf.velocity):.2f}, {leaf.kinks} kinks"
+        f"daughter {cascade.daughters.index(leaf)}: "
+        f"L = {leaf.length:.3f}, v = {np.linalg.norm(leaf.velocity):.2f}, {leaf.kinks} kinks"
         + (", undecided" if leaf.verdict == Verdict.UNDECIDED else "")
         for leaf in leaves
     ]

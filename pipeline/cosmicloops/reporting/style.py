@@ -63,10 +63,11 @@ def plot_with_errors(axes: Axes, x: ArrayLike, y: ArrayLike, error: ArrayLike, *
     x, y, error = np.asarray(x), np.asarray(y), np.asarray(error)
     axes.errorbar(x, y, np.nan_to_num(error), **style)
     if (alone := np.isnan(error) & ~np.isnan(y)).any():
-        hollow = style | {"markerfacecolor": "white", "markersize": 5, "linestyle": "none", "label": None}
-        axes.errorbar(x[alone], y[alone], **hollow, zorder=3)
+        style.update(markerfacecolor="white", markersize=5, linestyle="none", label=None)
+        axes.errorbar(x[alone], y[alone], **style, zorder=3)
         if _NO_ERROR not in axes.get_legend_handles_labels()[1]:
-            axes.errorbar([], [], **hollow | {"color": "0.4", "marker": "o", "label": _NO_ERROR})
+            style.update(color="0.4", marker="o", label=_NO_ERROR)
+            axes.errorbar([], [], **style)
 
 
 def cutoff_label(cutoff: float) -> str:

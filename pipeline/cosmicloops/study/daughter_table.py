@@ -51,7 +51,7 @@ def daughters(dataset: xr.Dataset) -> pd.DataFrame:
 def _numbers(table: pd.DataFrame, slots: pd.Series) -> pd.Series:
     """Each daughter's place among its sisters. It is unknown if a selection has dropped an earlier slot."""
     has_all_before = table.groupby(list(_PLACE)).cumcount() == slots
-    return table.groupby([*_PLACE, "loop"]).cumcount().astype(float).where(has_all_before)
+    return table.groupby([*_PLACE, "loop"]).cumcount().astype("Int64").where(has_all_before)
 
 
 def _rows(lists: xr.Dataset) -> pd.DataFrame:
