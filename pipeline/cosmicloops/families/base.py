@@ -8,7 +8,7 @@ from abc import abstractmethod
 from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
-from pydantic import ConfigDict, field_validator
+from pydantic import ConfigDict, Field, field_validator
 
 from cosmicloops.loops.fourier import MAX_HARMONIC
 from cosmicloops.loops.interface import Loops
@@ -18,7 +18,9 @@ from cosmicloops.support.yaml_settings import Choice, Settings, whole_number
 # given with the value that it has for a family without it.
 TOP_LEVEL_PARAMETERS = {"b_harmonic": None, "angles": "flat", "segments": None}
 
-Angles = Annotated[Literal["flat", "isotropic"], Choice]
+B_HARMONIC = "The highest harmonic M of the half b, for N/M loops. By default M is equal to N."
+ANGLES = "With `flat`, each rotation's angle φ is drawn evenly. With `isotropic`, cos φ is."
+Angles = Annotated[Literal["flat", "isotropic"], Choice, Field(description=ANGLES)]
 
 
 class Family(Settings):
@@ -103,7 +105,7 @@ class BuiltInFamily(Family):
 class UnequalHalves(BuiltInFamily):
     """A family of N/M loops, whose half b may have a size M of its own."""
 
-    b_harmonic: int | None = None
+    b_harmonic: int | None = Field(None, description=B_HARMONIC)
 
     @field_validator("b_harmonic", mode="before")
     @classmethod

@@ -19,7 +19,9 @@ class ScherrerPress(UnequalHalves):
     name, stream = "scherrer_press", 4
     size_label, draws_polygons = "modes N", True
 
-    segments: Annotated[Whole, Field(ge=3, le=MAX_SEGMENTS)] = 600
+    segments: Annotated[Whole, Field(ge=3, le=MAX_SEGMENTS)] = Field(
+        600, description=f"The straight segments in each half, from 3 to {MAX_SEGMENTS:,}."
+    )
 
     @property
     def title(self) -> str:

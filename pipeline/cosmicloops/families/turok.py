@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from pydantic import field_validator
+from pydantic import Field, field_validator
 
 from cosmicloops.families.base import BuiltInFamily
 from cosmicloops.loops.batch import LoopBatch
@@ -15,8 +15,8 @@ class Turok(BuiltInFamily):
     name, stream = "turok", 1
     only_size, odd_only = 3, True
 
-    # A config may say what is true anyway, but nothing is recorded of it.
-    b_harmonic: int | None = None
+    # Nothing is recorded of this parameter.
+    b_harmonic: int | None = Field(None, description="It may be given only as 1, which it is anyway.")
 
     @field_validator("b_harmonic", mode="before")
     @classmethod

@@ -12,9 +12,10 @@ from pydantic import (
     model_validator,
 )
 
-from cosmicloops.families.base import TOP_LEVEL_PARAMETERS, Family
+from cosmicloops.families.base import ANGLES, B_HARMONIC, TOP_LEVEL_PARAMETERS, Family
 from cosmicloops.families.odd_harmonic import OddHarmonic
 from cosmicloops.families.registry import FAMILIES, family_class, family_with
+from cosmicloops.loops.fourier import MAX_HARMONIC
 from cosmicloops.physics.cutoff_and_grid_ranges import (
     MAX_GRID_POINTS,
     MIN_GRID_POINTS,
@@ -42,6 +43,7 @@ from cosmicloops.support.yaml_settings import (
 MAX_BATCHES = 10**7
 # The driver keeps a byte for each batch of the sweep.
 MAX_BATCHES_IN_ALL = 10**8
+MAX_BATCH_SIZE = 100_000
 MAX_CUTOFFS = 32
 STORED = "stored"
 
@@ -54,26 +56,80 @@ class Keys(Settings):
 
     decimal_lists: ClassVar[tuple[str, ...]] = ("cutoffs",)
 
-    seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 0
-    family: Name = OddHarmonic.name
-    harmonics: tuple[int, ...] = Field((), validate_default=True)
+    seed: Annotated[Whole, Field(ge=0, lt=2**63)] = Field(
+        0, description="The seed from which every loop is drawn, from 0 to 2⁶³ − 1."
+    )
+    family: Name = Field(
+        OddHarmonic.name,
+        description=f"The distribution of random loops: {', '.join(f'`{name}`' for name in FAMILIES)}, or a "
+        "function of your own, named as in `mine:draw`.",
+    )
+    harmonics: tuple[int, ...] = Field(
+        (),
+        validate_default=True,
+        description=f"The values of the highest harmonic N, up to {MAX_HARMONIC}. Give a number, a range such as "
+        "`{start: 3, stop: 41}` with an optional `step`, or a list of these. A range includes both its ends. "
+        "Every family but `turok` requires this key.",
+    )
     # The family checks these. The first three are parameters too, which have keys of their own.
-    b_harmonic: Any = None
-    angles: Annotated[Any, Choice] = "flat"
-    segments: Any = None
-    parameters: dict[str, Any] = Field(default_factory=dict)
-    sampling: Annotated[str, Choice] = "direct"
-    cutoffs: Annotated[tuple[Real, ...], Listed]
-    batches: Batches
-    batch_size: Annotated[Whole, Field(ge=1, le=100_000)] = 100
-    method: Annotated[Literal["exact", "grid"], Choice] = "exact"
-    grid_points: Annotated[Whole, Field(ge=MIN_GRID_POINTS, le=MAX_GRID_POINTS)] = 600
-    measure: Annotated[tuple[Name, ...], Listed] = ()
-    measure_stable: Annotated[tuple[Name, ...], Listed] = ()
-    relative_error: Annotated[Real, Field(gt=0, lt=1)] | None = None
-    max_batches: Batches | None = None
-    batches_per_task: Batches | None = None
-    fit_range: Annotated[tuple[Whole, ...], Listed] | None = None
+    b_harmonic: Any = Field(None, description=B_HARMONIC)
+    angles: Annotated[Any, Choice] = Field("flat", description=ANGLES)
+    segments: Any = Field(None, description="The segments in each half of a `scherrer_press` loop.")
+    parameters: dict[str, Any] = Field(
+        default_factory=dict,
+        description="The parameters of a built-in family, as in `{segments: 200}`. The three keys above may be "
+        "given here too.",
+    )
+    sampling: Annotated[str, Choice] = Field(
+        "direct",
+        description="`direct` draws a fair sample. `guided` draws `odd_harmonic` loops that are often stable, "
+        "and weights them, so it reaches a far higher N.",
+    )
+    cutoffs: Annotated[tuple[Real, ...], Listed] = Field(
+        description=f"Up to {MAX_CUTOFFS} cutoffs, each above 0 and below π. A crossing is ignored if it would chop "
+        "off a piece shorter than the cutoff, in units where the whole loop has length 2π."
+    )
+    batches: Batches = Field(
+        description=f"The number of batches for each harmonic, up to {MAX_BATCHES:,}. A sweep may have "
+        f"{MAX_BATCHES_IN_ALL:,} in all."
+    )
+    batch_size: Annotated[Whole, Field(ge=1, le=MAX_BATCH_SIZE)] = Field(
+        100, description=f"The number of loops in a batch, up to {MAX_BATCH_SIZE:,}."
+    )
+    method: Annotated[Literal["exact", "grid"], Choice] = Field(
+        "exact",
+        description="`exact` proves each verdict. `grid` is the paper's method, which proves nothing.",
+    )
+    grid_points: Annotated[Whole, Field(ge=MIN_GRID_POINTS, le=MAX_GRID_POINTS)] = Field(
+        600,
+        description=f"The points along a loop for the `grid` method: an even number from {MIN_GRID_POINTS} to "
+        f"{MAX_GRID_POINTS:,}.",
+    )
+    measure: Annotated[tuple[Name, ...], Listed] = Field(
+        (),
+        description="What to find besides the verdicts. List built-in measures, such as `cusps`, and functions "
+        "of your own, such as `mine:size`. The built-in ones always use the exact method.",
+    )
+    measure_stable: Annotated[tuple[Name, ...], Listed] = Field(
+        (), description="Functions of your own that are called only for the stable loops."
+    )
+    relative_error: Annotated[Real, Field(gt=0, lt=1)] | None = Field(
+        None,
+        description="Go on past `batches` until `p_stable` has this relative standard error, which must lie "
+        "between 0 and 1. It needs `max_batches`.",
+    )
+    max_batches: Batches | None = Field(
+        None, description="The most batches that a harmonic may take to reach `relative_error`."
+    )
+    batches_per_task: Batches | None = Field(
+        None,
+        description="The batches that a worker is given at a time, up to one chunk of the store. It never changes "
+        "a result. By default it is 1 for a sweep of up to 500 batches, and at most two minutes' work for a larger one.",
+    )
+    fit_range: Annotated[tuple[Whole, ...], Listed] | None = Field(
+        None,
+        description="The lowest and the highest harmonic to fit, as in `[21, 121]`. By default all are fitted.",
+    )
 
     # These are not keys. A config that was read from a store has the records and never the code.
     functions: tuple[FunctionRecord, ...] = Field((), exclude=True)
