@@ -18,7 +18,7 @@ from cosmicloops.store.metadata_damage import damaged_metadata, describe_damage
 from cosmicloops.store.open_reader import open_store
 from cosmicloops.store.reader import Block, StoreReader
 from cosmicloops.study.config import PHYSICS, QUESTIONS, Config
-from cosmicloops.study.dataset_layout import DONE, along_batch
+from cosmicloops.study.dataset_layout import DONE, SEED, SOURCE_BATCH, along_batch
 from cosmicloops.study.reduction import Reduction
 from cosmicloops.study.variables import Arrays, Variable
 from cosmicloops.support.display import as_options
@@ -250,8 +250,8 @@ def _assemble(
     if len(pools) > 1:
         seeds = np.repeat([pool.seed for pool in pools], lengths)
         numbers = np.concatenate([np.arange(length) for length in lengths])
-        coordinates["seed"] = (("batch",), seeds, {"long_name": "seed of the store that the batch came from"})
-        coordinates["source_batch"] = (("batch",), numbers, {"long_name": "batch number in that store"})
+        for variable, values in ((SEED, seeds), (SOURCE_BATCH, numbers)):
+            coordinates[variable.name] = (variable.dims, values, variable.attrs)
     arrays = {
         DONE.name: np.concatenate([pool.done_table(harmonics, length) for pool, length in parts], axis=1),
         **summary,

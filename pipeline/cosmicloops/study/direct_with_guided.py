@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from cosmicloops.study.config import SAMPLINGS, config_of
+from cosmicloops.study.dataset_layout import SAMPLING
 from cosmicloops.study.fitting import FIT_VARIABLES, fit_coordinates, fit_laws
 from cosmicloops.study.sampling.base import Sampling
 from cosmicloops.support.errors import CosmicLoopsError
@@ -27,7 +28,7 @@ def combine(direct: xr.Dataset, guided: xr.Dataset, fit_range: Sequence[int] | N
         each[[variable.name for variable in sampling.measures[0].summary]].sel(cutoff=cutoffs).astype(float)
         for each, sampling in zip((direct, guided), SAMPLINGS.values(), strict=True)
     ]
-    names = xr.DataArray(list(SAMPLINGS), dims="sampling")
+    names = xr.DataArray(list(SAMPLINGS), dims=SAMPLING.dims, attrs=SAMPLING.attrs)
     both = xr.concat(parts, names, data_vars="all", join="outer", combine_attrs="drop_conflicts")
     changes = {"harmonics": tuple(both.harmonic.values.tolist()), "cutoffs": tuple(cutoffs), "functions": ()}
     changes |= {"measure": (), "measure_stable": ()}

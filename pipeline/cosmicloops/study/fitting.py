@@ -10,13 +10,13 @@ from cosmicloops.study.variables import Arrays, Variable
 
 _FIT = ("cutoff", "law")
 FIT_VARIABLES = [
-    Variable("fit_value", ("cutoff", "parameter"), "f8", "maximum-likelihood value"),
-    Variable("fit_error", ("cutoff", "parameter"), "f8", "standard error"),
+    Variable("fit_value", ("cutoff", "parameter"), "f8", "maximum-likelihood value of the parameter"),
+    Variable("fit_error", ("cutoff", "parameter"), "f8", "standard error of fit_value"),
     Variable(
         "fit_covariance",
         ("cutoff", "parameter", "parameter_2"),
         "f8",
-        "covariance; NaN between different laws",
+        "covariance of the parameters; NaN between different laws",
     ),
     Variable("fit_chi2", _FIT, "f8", "Pearson chi-squared; a sparse group adds its deviance"),
     Variable("fit_dof", _FIT, "f8", "degrees of freedom of fit_chi2"),

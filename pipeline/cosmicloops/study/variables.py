@@ -9,6 +9,10 @@ Arrays = dict[str, np.ndarray]
 POINT = ("harmonic", "cutoff")  # the dimensions of a summary
 # The last dimension of a variable that lists each batch's daughters. The slots past them are blank.
 SLOT = "daughter"
+DRAWN_FRAME, REST_FRAME = (
+    "as drawn",
+    "at rest",
+)  # The first is that of the first loop, and the second a loop's own.
 
 
 @dataclass(frozen=True)
@@ -17,6 +21,7 @@ class Variable:
 
     Floats are blank as NaN. Integers are blank as 0, unless `masked`: then they are stored as −1,
     which xarray reads as NaN. `flags` names the values 0, 1, … of a variable that holds codes.
+    `frame` is given for a quantity that a boost would change.
     """
 
     name: str
@@ -26,6 +31,7 @@ class Variable:
     units: str | None = "1"  # None if only the user knows them
     masked: bool = False
     flags: tuple[str, ...] = ()
+    frame: str = ""
 
     @property
     def fill_value(self) -> float | None:
@@ -41,6 +47,8 @@ class Variable:
         attrs: dict[str, Any] = {"long_name": self.description}
         if self.units:
             attrs["units"] = self.units
+        if self.frame:
+            attrs["frame"] = self.frame
         if self.flags:
             attrs |= {"flag_values": list(range(len(self.flags))), "flag_meanings": " ".join(self.flags)}
         return attrs

@@ -24,9 +24,9 @@ _SUMMARY = (
     Variable(
         "n_cusps_degenerate", ("harmonic",), "i8", "loops left out of the means, as their count is not proved"
     ),
-    Variable("mean_cusps", ("harmonic",), "f8", "mean cusps a period"),
+    Variable("mean_cusps", ("harmonic",), "f8", "mean cusps in a period"),
     Variable("mean_cusps_error", ("harmonic",), "f8", "standard error of mean_cusps"),
-    Variable("mean_cusps_stable", POINT, "f8", "mean cusps a period of the stable loops"),
+    Variable("mean_cusps_stable", POINT, "f8", "mean cusps in a period of the stable loops"),
     Variable("mean_cusps_stable_error", POINT, "f8", "standard error of mean_cusps_stable"),
 )
 

@@ -11,7 +11,7 @@ from cosmicloops.statistics.estimates import ratio_sums, ratio_with_error
 from cosmicloops.study.config_schema import Keys
 from cosmicloops.study.drawn_loops_with_caches import Drawn
 from cosmicloops.study.measures.base import ROW_CUTOFF, ROW_LOOP, Measure, Sums
-from cosmicloops.study.variables import POINT, SLOT, Arrays, Variable
+from cosmicloops.study.variables import DRAWN_FRAME, POINT, SLOT, Arrays, Variable
 
 if TYPE_CHECKING:
     from cosmicloops.loops.daughter import Fragment
@@ -20,8 +20,13 @@ PREFIX = "daughter_"
 _LIST = (*POINT, "batch", SLOT)
 COLUMNS = (
     Variable("daughter_loop", _LIST, "i4", "index in its batch of the loop that it came from", masked=True),
-    Variable("daughter_length", _LIST, "f8", "length, in the first loop's σ", "rad"),
-    *(Variable(f"daughter_velocity_{axis}", _LIST, "f8", f"velocity along {axis}", "c") for axis in "xyz"),
+    Variable(
+        "daughter_length", _LIST, "f8", "energy over tension, in the first loop's σ", "rad", frame=DRAWN_FRAME
+    ),
+    *(
+        Variable(f"daughter_velocity_{axis}", _LIST, "f8", f"velocity along {axis}", "c", frame=DRAWN_FRAME)
+        for axis in "xyz"
+    ),
     Variable("daughter_kinks", _LIST, "i4", "kinks made by splits, in both halves", masked=True),
     Variable(
         "daughter_segments", _LIST, "i4", "straight segments in both halves; 0 if it is smooth", masked=True
@@ -30,7 +35,7 @@ COLUMNS = (
         "daughter_cusps", _LIST, "i4", "cusps in a period; missing if the count is not proved", masked=True
     ),
     Variable("daughter_generation", _LIST, "i4", "splits since the first loop", masked=True),
-    Variable("daughter_birth", _LIST, "f8", "time of its birth", "rad"),
+    Variable("daughter_birth", _LIST, "f8", "time of its birth", "rad", frame=DRAWN_FRAME),
     Variable(
         "daughter_stable",
         _LIST,

@@ -8,7 +8,7 @@ from cosmicloops.statistics.estimates import means_with_errors, moments
 from cosmicloops.study.config_schema import Keys
 from cosmicloops.study.drawn_loops_with_caches import Drawn
 from cosmicloops.study.measures.base import Measure, Sums
-from cosmicloops.study.variables import POINT, Arrays, Variable
+from cosmicloops.study.variables import DRAWN_FRAME, POINT, Arrays, Variable
 
 if TYPE_CHECKING:
     from cosmicloops.physics.cascade.following import Cascade
@@ -26,15 +26,26 @@ _LOWER_EDGES = {
 _UNITS = {"length": "rad", "speed": "c", "kinks": "1"}
 _BINS = {
     Variable(
-        f"{name}_bin", (f"{name}_bin",), "f8", f"lower edge of a bin of daughter {name}", _UNITS[name]
+        f"{name}_bin",
+        (f"{name}_bin",),
+        "f8",
+        f"lower edge of a bin of daughter {name}",
+        _UNITS[name],
+        frame="" if name == "kinks" else DRAWN_FRAME,
     ): edges
     for name, edges in _LOWER_EDGES.items()
 }
 PER_LOOP = (
     Variable("n_daughters", _LOOP, "i4", "final daughters", masked=True),
     Variable("depth", _LOOP, "i4", "generations of splits", masked=True),
-    Variable("largest_share", _LOOP, "f4", "share of the length in the largest daughter"),
-    Variable("near_cutoff_share", _LOOP, "f4", "share of the length in daughters shorter than two cutoffs"),
+    Variable("largest_share", _LOOP, "f4", "share of the length in the largest daughter", frame=DRAWN_FRAME),
+    Variable(
+        "near_cutoff_share",
+        _LOOP,
+        "f4",
+        "share of the length in daughters shorter than two cutoffs",
+        frame=DRAWN_FRAME,
+    ),
 )
 _PER_BATCH = (
     *PER_LOOP,
@@ -59,9 +70,14 @@ _PER_BATCH = (
 )
 _SUMMARY = (
     Variable("n_cascades_undecided", POINT, "i8", "undecided cascades, left out of the means and histograms"),
-    *(Variable(f"mean_{each.name}", POINT, "f8", f"mean {each.description}") for each in PER_LOOP),
     *(
-        Variable(f"mean_{each.name}_error", POINT, "f8", f"standard error of mean_{each.name}")
+        Variable(f"mean_{each.name}", POINT, "f8", f"mean {each.description}", frame=each.frame)
+        for each in PER_LOOP
+    ),
+    *(
+        Variable(
+            f"mean_{each.name}_error", POINT, "f8", f"standard error of mean_{each.name}", frame=each.frame
+        )
         for each in PER_LOOP
     ),
     *(

@@ -11,7 +11,7 @@ from cosmicloops.study.config_schema import Keys
 from cosmicloops.study.drawn_loops_with_caches import RADIATION_RTOL, Drawn
 from cosmicloops.study.measures.base import Measure, Sums, name_harmonics
 from cosmicloops.study.measures.daughters import in_decided_cascade, list_columns, sums_by_parent
-from cosmicloops.study.variables import POINT, SLOT, Arrays, Variable
+from cosmicloops.study.variables import DRAWN_FRAME, POINT, REST_FRAME, SLOT, Arrays, Variable
 
 if TYPE_CHECKING:
     from cosmicloops.loops.daughter import Fragment
@@ -20,7 +20,9 @@ if TYPE_CHECKING:
 _POWER = "G mu^2"
 # The edges are part of the store format. The last bin of each is open.
 _N_BIN = Variable("n_bin", ("n_bin",), "i8", "lowest harmonic n of the radiation in the bin")
-_GAMMA_BIN = Variable("gamma_bin", ("gamma_bin",), "f8", "lower edge of gamma", _POWER)
+_GAMMA_BIN = Variable(
+    "gamma_bin", ("gamma_bin",), "f8", "lower edge of a bin of gamma", _POWER, frame=REST_FRAME
+)
 _GAMMA_EDGES = np.round(32 * 2 ** (np.arange(72) / 12), 3)
 
 
@@ -28,16 +30,27 @@ def _columns(prefix: str, last: str) -> tuple[Variable, ...]:
     dims = (*POINT, "batch", last)
     return (
         Variable(
-            f"{prefix}gamma", dims, "f8", "radiated power, in the rest frame; infinite if it diverges", _POWER
+            f"{prefix}gamma", dims, "f8", "radiated power; infinite if it diverges", _POWER, frame=REST_FRAME
         ),
-        Variable(f"{prefix}gamma_error", dims, "f8", "bound on the error of gamma, at 95%", _POWER),
-        Variable(f"{prefix}rocket_fraction", dims, "f8", "radiated momentum over radiated energy"),
+        Variable(
+            f"{prefix}gamma_error",
+            dims,
+            "f8",
+            "bound on the error of gamma, at 95%",
+            _POWER,
+            frame=REST_FRAME,
+        ),
+        Variable(
+            f"{prefix}rocket_fraction", dims, "f8", "radiated momentum over radiated energy", frame=REST_FRAME
+        ),
     )
 
 
-def _means(meanings: dict[str, str], *dims: str, units: str = "1") -> tuple[Variable, ...]:
+def _means(
+    meanings: dict[str, str], *dims: str, units: str = "1", frame: str = REST_FRAME
+) -> tuple[Variable, ...]:
     return tuple(
-        Variable(f"mean_{name}{ending}", (*POINT, *dims), "f8", f"{start}mean {meaning}", units)
+        Variable(f"mean_{name}{ending}", (*POINT, *dims), "f8", f"{start}mean {meaning}", units, frame=frame)
         for name, meaning in meanings.items()
         for ending, start in (("", ""), ("_error", "standard error of the "))
     )
@@ -96,6 +109,7 @@ class StableRadiation(Measure):
             "f8",
             "power in the bin, summed over stable loops",
             _POWER,
+            frame=REST_FRAME,
         ),
     )
     summary = (
@@ -153,7 +167,11 @@ class DaughterRadiation(Measure):
         ),
         *_means({"daughter_gamma": "gamma of a final daughter"}, units=_POWER),
         *_means({"daughter_rocket_fraction": "rocket fraction of a final daughter"}),
-        *_means({"lifetime": "lifetime of a loop's daughters, weighted by energy"}, units="L/(G mu)"),
+        *_means(
+            {"lifetime": "lifetime of a loop's daughters, weighted by energy"},
+            units="L/(G mu)",
+            frame=DRAWN_FRAME,
+        ),
         Variable(
             "daughter_gamma_distribution", (*POINT, "gamma_bin"), "f8", "share of the daughters in the bin"
         ),
@@ -195,6 +213,7 @@ class DaughterSpectrum(Measure):
             "f8",
             "power in the bin, summed over the daughters of decided cascades",
             _POWER,
+            frame=REST_FRAME,
         ),
     )
     summary = _means({"daughter_spectrum": "power of a final daughter in the bin"}, "n_bin", units=_POWER)
