@@ -35,7 +35,38 @@ def dry_run(
     cluster: Source | None = None,
     accept_changed_code: bool = False,
 ) -> str:
-    """Describe what `run` would do with these arguments. No store is changed and no cluster is contacted."""
+    """Say what a sweep would cost, without changing a store or contacting a cluster.
+
+    The time comes from a sample of up to a few seconds at each of six harmonics, on this machine. Its error
+    is given if it is above 10%.
+
+    Parameters
+    ----------
+    config : str, path or dict
+        A YAML file, the name of a shipped config such as "paper", or a dict. `run` lists the keys.
+    store : str or path, optional
+        The Zarr store. By default it is the config's name with .zarr, or sweep.zarr for a dict.
+    workers : int, optional
+        The number of cores of this machine to use. By default all are used.
+    scheduler : str or path, optional
+        The address or the scheduler file of a Dask cluster that is already running.
+    cluster : str, path or dict, optional
+        A profile that describes the SLURM jobs to run on. `submit` lists its keys.
+    accept_changed_code : bool, default False
+        Set this to say that a function of yours has changed in a way that alters no stored result.
+
+    Returns
+    -------
+    str
+        The loops, tasks, core-hours and disk space that are needed, and any SLURM job script.
+
+    Examples
+    --------
+    >>> cl.dry_run("quick")  # doctest: +ELLIPSIS
+    Store: ...quick.zarr (new)
+    Loops:       2,000 still to test
+    ...
+    """
     check_one_place(workers=workers, scheduler=scheduler, cluster=cluster)
     settings, profile = read_config(config), None if cluster is None else Profile.read(cluster)
     path, threads = (

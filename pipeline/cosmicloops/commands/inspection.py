@@ -50,12 +50,53 @@ def inspect(
     spectrum: OutputPath = None,
     sky: OutputPath = None,
 ) -> Inspection:
-    """Examine a loop, a loop file, or the loop of a store or dataset at (harmonic, batch, index).
+    """Find one loop's verdict, crossings, cusps and Γ, and draw any pictures that you ask for.
 
-    The arguments from `plot` on are files to write: pictures, a GIF, and the loop itself. The cutoff
-    is 0.126 by default, or a daughter's own, or a store's smallest if it has no 0.126.
-    `family` is as for `sweep_loop`. `daughter` takes that final daughter in place of the loop, from 0 for
-    the longest. `perturb` is a seed, with which a polygon is first changed as by `Polygon.perturbed`.
+    Each picture is written to a file that ends in .png, .pdf or .svg.
+
+    Parameters
+    ----------
+    source : AnyLoop, xarray.Dataset, str or path
+        A loop, a loop file, or a sweep as a dataset or a store.
+    harmonic, batch, index : int, optional
+        The place of the loop in a sweep, as for `sweep_loop`.
+    family : str or callable, optional
+        Your own family, if one drew the loops, as a function or a name such as "mine:draw". It is needed
+        unless this process ran the sweep, because code that a store names is never run unasked.
+    perturb : int, optional
+        A seed with which a polygon is first moved slightly, as by `Polygon.perturbed`.
+    daughter : int, optional
+        Examine this final daughter in place of the loop. They are numbered from 0, longest first.
+    cutoff : float, optional
+        The shortest piece that a crossing may chop off, in units of σ. By default it is 0.126, or a
+        daughter's own, or the smallest of a sweep that has no 0.126.
+    fragments : bool, default False
+        Whether to list the final daughters too.
+    plot : str or path, optional
+        A file for a picture of the loop in space, at its first crossing.
+    sphere : str or path, optional
+        A file for a picture of a′ and −b′ on the unit sphere, with the cusps.
+    tree : str or path, optional
+        A file for the tree of splits.
+    animate : str or path, optional
+        A .gif file for one period of the loop's motion.
+    save : str or path, optional
+        A file for the loop itself, as `save_loop` writes it.
+    spectrum : str or path, optional
+        A file for a picture of its gravitational-wave spectrum.
+    sky : str or path, optional
+        A file for a map of its gravitational power over the sky.
+
+    Returns
+    -------
+    Inspection
+        All that was found. It displays as tables.
+
+    Examples
+    --------
+    >>> cl.inspect(cl.turok_loop(0.3, 2.0), plot="loop.png")  # doctest: +ELLIPSIS
+    3/1 loop: stable at cutoff 0.126, by the exact method
+    ...
     """
     outputs = [
         output_file(path) if path else None for path in (plot, sphere, tree, spectrum, sky, animate, save)

@@ -22,11 +22,33 @@ from cosmicloops.support.paths import PathLike, as_path, beside_store
 
 
 def load(*stores: PathLike | Sequence[PathLike], fit_range: Sequence[int] | None = None) -> xr.Dataset:
-    """The finished batches of a sweep, with means, error bars and fits. Per-loop variables are lazy.
+    """Read the results of a sweep from its store, with their means, errors and fits.
 
-    Several stores of the same physics are pooled; direct and guided ones give only their estimates, along
-    `sampling`, and one fit. A partial or damaged store gives a warning, and
-    `attrs["complete"]` is 0. `fit_range` gives the lowest and highest harmonic to fit.
+    Every chunk is checked as it is read. A partial or damaged store gives a warning, and the results of its
+    finished batches. Then ``ds.attrs["complete"]`` is 0 if any batch is missing.
+
+    Parameters
+    ----------
+    *stores : str or path
+        One or more stores, or a list of them. Stores of the same physics are pooled. A direct and a guided
+        store give only their estimates, along the dimension ``sampling``, with one fit to both.
+    fit_range : (int, int), optional
+        The lowest and the highest harmonic to fit. By default it is the config's own range, or all.
+
+    Returns
+    -------
+    xarray.Dataset
+        Summaries such as ``p_stable`` lie along ``harmonic`` and ``cutoff``. Values for each loop, such as
+        ``verdict``, also lie along ``batch`` and ``loop``, and are read from disk only when you use them.
+
+    Examples
+    --------
+    >>> _ = cl.run("quick")
+    >>> ds = cl.load("quick.zarr")
+    >>> ds.n_stable.sel(harmonic=11, cutoff=0.126).item()
+    74
+    >>> ds.verdict.dims
+    ('harmonic', 'cutoff', 'batch', 'loop')
     """
     paths: list[Any] = [
         path for item in stores for path in (item if isinstance(item, list | tuple) else [item])
@@ -61,9 +83,29 @@ def report(
     out: PathLike | None = None,
     fit_range: Sequence[int] | None = None,
 ) -> str:
-    """Write tables and figures for stores, or for a dataset from `load`, and return the text summary.
+    """Write the tables and figures of a sweep, in place of any earlier report in the same folder.
 
-    They go in the directory `out`: by default beside the store and named after it.
+    Parameters
+    ----------
+    *sources : str, path or xarray.Dataset
+        One or more stores, which are pooled as by `load`, or one whole dataset from `run` or `load`.
+    out : str or path, optional
+        The folder to write. By default it lies beside the store, as paper-report does for paper.zarr.
+    fit_range : (int, int), optional
+        The lowest and the highest harmonic to fit. By default it is the config's own range, or all.
+        It needs stores, and cannot be used with a dataset.
+
+    Returns
+    -------
+    str
+        The summary tables, which are also written to summary.txt.
+
+    Examples
+    --------
+    >>> cl.report(cl.run("quick"))  # doctest: +ELLIPSIS
+    N/N odd-harmonic loops, flat angles, exact method: 2,000 loops, 0 undecided
+    ...
+    Tables and figures are in ...quick-report
     """
     from cosmicloops.reporting.directory import write_report
 

@@ -56,10 +56,34 @@ def sweep_loop(
     *,
     family: str | Callable[..., Any] | None = None,
 ) -> OneOfTheKinds:
-    """The loop behind `dataset.verdict.sel(harmonic=harmonic, batch=batch, loop=index)`.
+    """Draw one loop of a sweep again, from its seed.
 
-    A dataset never decides what code is run. For a family of your own, give it again as `family`, unless
-    this process has already given it to `run`. The loop is checked against what the store knows of it.
+    A store keeps verdicts and not loops. This gives the loop behind
+    ``dataset.verdict.sel(harmonic=harmonic, batch=batch, loop=index)``.
+
+    Parameters
+    ----------
+    dataset : xarray.Dataset
+        The sweep, as `run` or `load` gives it, or a selection from it.
+    harmonic : int
+        One of the sweep's harmonics.
+    batch : int
+        The number of the batch, from 0.
+    index : int
+        The place of the loop in its batch, from 0.
+    family : str or callable, optional
+        Your own family, if one drew the loops, as a function or a name such as "mine:draw". It is needed
+        unless this process ran the sweep, because code that a store names is never run unasked.
+
+    Returns
+    -------
+    Loop, Polygon or Fragment
+        The loop. One from your own family is checked against what the store knows of it.
+
+    Examples
+    --------
+    >>> cl.sweep_loop(cl.run("quick"), harmonic=11, batch=3, index=17)
+    <Loop with 11/11 harmonics>
     """
     return cast(OneOfTheKinds, loop_of_sweep(dataset, harmonic, batch, index, family, in_child=False))
 
@@ -179,9 +203,28 @@ def _with_family(config: Config, family: str | Callable[..., Any] | None) -> Con
 def stable_loops(
     dataset: xr.Dataset, *, harmonic: int | None = None, cutoff: float | None = None
 ) -> list[tuple[int, int, int]]:
-    """The (harmonic, batch, index) of each stable loop, for `sweep_loop`.
+    """List the stable loops of a sweep, so that `sweep_loop` can draw them.
 
-    By default they are those of every harmonic, at the smallest cutoff.
+    Parameters
+    ----------
+    dataset : xarray.Dataset
+        The sweep, as `run` or `load` gives it, or a selection from it.
+    harmonic : int, optional
+        One of the sweep's harmonics. By default the loops of all are listed.
+    cutoff : float, optional
+        One of the sweep's cutoffs. By default it is the smallest.
+
+    Returns
+    -------
+    list of (int, int, int)
+        The harmonic, the batch and the index of each stable loop.
+
+    Examples
+    --------
+    >>> ds = cl.run("quick")
+    >>> places = cl.stable_loops(ds, harmonic=11)
+    >>> print(cl.classify(cl.sweep_loop(ds, *places[0])))
+    stable
     """
     _config_with_loops(dataset)
     cutoffs = dataset.cutoff.values.ravel().tolist()

@@ -26,6 +26,7 @@ from cosmicloops.store.writer import finish_replacement
 from cosmicloops.study.config import Config
 from cosmicloops.study.config_reading import read_config
 from cosmicloops.support.errors import explaining_write_errors
+from cosmicloops.support.key_reference import docstring_with_keys
 from cosmicloops.support.paths import PathLike
 from cosmicloops.support.signals import StopRequest
 from cosmicloops.support.yaml_settings import Source
@@ -49,14 +50,47 @@ def run(
     progress: bool = True,
     accept_changed_code: bool = False,
 ) -> xr.Dataset:
-    """Run a sweep, or the part of it that the store lacks, and return what `load` would.
+    """Run a sweep, which draws random loops and tests each one for self-intersection.
 
-    `config` is a YAML file, the name of a shipped config, or a dict. Tasks run on `workers` cores of
-    this machine (by default all), or on one of: the Dask cluster at `scheduler` (an address or a
-    scheduler file), SLURM jobs described by the profile `cluster`, or your own `client`.
+    Results are saved in the store as they come. If the store already has part of the sweep, only the rest is
+    computed. Give at most one of `workers`, `scheduler`, `cluster` and `client`.
 
-    If a function of yours has changed since it wrote to the store, `accept_changed_code` says that the
-    change alters no result.
+    Parameters
+    ----------
+    config : str, path or dict
+        A YAML file, the name of a shipped config such as "paper", or a dict. The notes list the keys.
+    store : str or path, optional
+        The Zarr store. By default it is the config's name with .zarr, or sweep.zarr for a dict.
+    workers : int, optional
+        The number of cores of this machine to use. By default all are used.
+    scheduler : str or path, optional
+        The address or the scheduler file of a Dask cluster that is already running.
+    cluster : str, path or dict, optional
+        A profile that describes the SLURM jobs to run on. `submit` lists its keys.
+    client : distributed.Client, optional
+        Your own Dask client. Its cluster is left running.
+    progress : bool, default True
+        Whether to show progress on standard error.
+    accept_changed_code : bool, default False
+        Set this to say that a function of yours has changed in a way that alters no stored result.
+
+    Returns
+    -------
+    xarray.Dataset
+        The results, as `load` gives them.
+
+    Notes
+    -----
+    A config has these keys, with their defaults in brackets. In a dict, you may give a function itself in
+    place of its name.
+
+    {keys}
+
+    Examples
+    --------
+    >>> ds = cl.run({"harmonics": [3, 11], "cutoffs": 0.126, "batches": 2}, "mine.zarr")
+    >>> ds.p_stable.sel(cutoff=0.126).values
+    array([0.68 , 0.145])
     """
     check_one_place(workers=workers, scheduler=scheduler, cluster=cluster, client=client)
     settings = read_config(config)
@@ -93,6 +127,9 @@ def run(
     display.say(f"{path} already holds this sweep.")
     note_finished(path)
     return load(path) if dataset is None else with_warnings(dataset)
+
+
+run.__doc__ = docstring_with_keys(run.__doc__, Config)
 
 
 def _as_it_stands(path: Path, config: Config) -> xr.Dataset | None:

@@ -14,9 +14,27 @@ from cosmicloops.support.paths import PathLike, as_path
 
 @dataclass(frozen=True, repr=False)
 class Status:
-    """Prints as `cosmicloops status` does.
+    """How far a sweep has come, as `status` found it. It prints as the command ``cosmicloops status`` does.
 
-    `driver` describes the live driver, and `job` a submitted job that is queued, running or has failed.
+    Attributes
+    ----------
+    complete : bool
+        Whether every batch is done and nothing is damaged.
+    batches_done, batches_planned : int
+        Counts over all harmonics. The plan can grow while a sweep seeks a ``relative_error``.
+    driver : str or None
+        The process that is writing the store, if there is one.
+    damage : tuple of str
+        The files of the store that are missing or damaged. Running the sweep again mends them.
+    job : str or None
+        The state of a submitted job that is queued, is running or has failed.
+
+    Examples
+    --------
+    >>> _ = cl.run("quick")
+    >>> state = cl.status("quick.zarr")
+    >>> state.complete, state.batches_done
+    (True, 20)
     """
 
     complete: bool
@@ -38,7 +56,26 @@ def _scan(store: PathLike) -> tuple[StoreReader, Ledger, list[str]]:
 
 
 def status(store: PathLike) -> Status:
-    """Check every chunk of a store, and say what is done and whether a driver is alive."""
+    """Check every chunk of a store, and say how far its sweep has come.
+
+    Parameters
+    ----------
+    store : str or path
+        The store. A sweep that `submit` has queued need not have made it yet.
+
+    Returns
+    -------
+    Status
+        What is done, what is damaged, and whether anything is still running.
+
+    Examples
+    --------
+    >>> _ = cl.run("quick")
+    >>> cl.status("quick.zarr")
+    quick.zarr: complete
+    Done: 20 of 20 batches (2,000 loops)
+    Driver: none
+    """
     path = as_path("store", store).absolute()
     submitted = SubmittedJob.of(path)
     if submitted and not undisturbed([path], lambda: find_store(path, quickly=True)):

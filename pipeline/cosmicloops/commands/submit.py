@@ -9,6 +9,7 @@ from cosmicloops.clusters.slurm.driverjob import submit_driver
 from cosmicloops.clusters.slurm.profile import Profile
 from cosmicloops.store.lock import refuse_if_driven
 from cosmicloops.study.config_reading import read_config
+from cosmicloops.support.key_reference import docstring_with_keys
 from cosmicloops.support.paths import PathLike
 from cosmicloops.support.yaml_settings import Source
 from cosmicloops.sweep.remaining_work import remaining_work, store_path
@@ -18,7 +19,23 @@ from cosmicloops.usercode.child_processes import closing_children
 
 @dataclass(frozen=True, repr=False)
 class Submission:
-    """`job_id` and `log` are None if the store already held the sweep."""
+    """What `submit` has submitted. It prints as the command ``cosmicloops submit`` does.
+
+    Attributes
+    ----------
+    store : pathlib.Path
+        The store that the job will write.
+    job_id : str or None
+        SLURM's id for the job. It is None if the store already held the sweep, so that no job was needed.
+    log : pathlib.Path or None
+        The job's log, or None if there is no job.
+
+    Examples
+    --------
+    >>> job = cl.submit("quick", "mine.zarr", cluster="slurm.yaml")
+    >>> job.store.name, job.job_id.isdigit()
+    ('mine.zarr', True)
+    """
 
     store: Path
     job_id: str | None
@@ -33,7 +50,38 @@ class Submission:
 def submit(
     config: Source, store: PathLike | None = None, *, cluster: Source, accept_changed_code: bool = False
 ) -> Submission:
-    """Submit a SLURM job that runs the sweep on workers of the profile `cluster`, and return at once."""
+    """Run a whole sweep inside SLURM, so that you can log out.
+
+    This submits a one-core job and returns at once. That job starts the workers and writes the store and
+    the report. Follow it with `status`.
+
+    Parameters
+    ----------
+    config : str, path or dict
+        A YAML file, the name of a shipped config such as "paper", or a dict. `run` lists the keys.
+    store : str or path, optional
+        The Zarr store. By default it is the config's name with .zarr, or sweep.zarr for a dict.
+    cluster : str, path or dict
+        A profile that describes the worker jobs, as a YAML file or a dict. The notes list its keys.
+    accept_changed_code : bool, default False
+        Set this to say that a function of yours has changed in a way that alters no stored result.
+
+    Returns
+    -------
+    Submission
+        The id of the job, and the paths of its log and its store.
+
+    Notes
+    -----
+    A profile has these keys, with their defaults in brackets.
+
+    {keys}
+
+    Examples
+    --------
+    >>> cl.submit("quick", cluster="slurm.yaml")  # doctest: +ELLIPSIS
+    Submitted job ...
+    """
     settings, profile = read_config(config), Profile.read(cluster)
     path = store_path(config, store)
     with closing_children():
@@ -53,3 +101,6 @@ def submit(
 
     submitted = submit_driver(profile, path, files, command)
     return Submission(path, submitted.job, submitted.log)
+
+
+submit.__doc__ = docstring_with_keys(submit.__doc__, Profile)

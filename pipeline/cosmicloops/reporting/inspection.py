@@ -20,7 +20,29 @@ from cosmicloops.reporting.summary_text_and_csv import aligned, with_error
 
 @dataclass(frozen=True, repr=False)
 class Inspection:
-    """Prints as `cosmicloops inspect` does."""
+    """What `inspect` has found out about one loop. It prints as the command ``cosmicloops inspect`` does.
+
+    Attributes
+    ----------
+    loop : AnyLoop
+        The loop that was examined.
+    cutoff : float
+        The cutoff that was used, in units of σ.
+    verdict : Verdict
+        Whether the loop crosses itself.
+    crossings : Findings of Crossing
+        Its crossings in one period.
+    cusps : Findings of Cusp
+        Its cusps in one period.
+    cascade : Cascade or None
+        Its fragmentation, if the daughters or their tree were asked for.
+
+    Examples
+    --------
+    >>> found = cl.inspect(cl.turok_loop(0.3, 2.0))
+    >>> len(found.crossings), len(found.cusps), round(found.radiation.gamma)
+    (0, 2, 47)
+    """
 
     loop: AnyLoop
     cutoff: float
@@ -31,10 +53,23 @@ class Inspection:
 
     @cached_property
     def radiation(self) -> Radiation:
-        """To 1%, or as well as a few seconds allow."""
+        """The loop's `Radiation`, to 1% or as well as a few seconds allow. It is computed on first use."""
         return radiation_of(piece_of(self.loop), 0.01, patience=0.15)
 
     def to_json(self) -> str:
+        """Give all that was found as JSON, as ``cosmicloops inspect --json`` does.
+
+        Returns
+        -------
+        str
+            One JSON object. Its lengths and times are in units of σ.
+
+        Examples
+        --------
+        >>> import json
+        >>> json.loads(cl.inspect(cl.turok_loop(0.3, 2.0)).to_json())["verdict"]
+        'stable'
+        """
         record: dict[str, Any] = {
             **self.loop._description()[1],
             "length": self.loop.length,

@@ -15,11 +15,38 @@ _SLOTS_AT_ONCE = 2_000_000
 
 
 def daughters(dataset: xr.Dataset) -> pd.DataFrame:
-    """One row for each final daughter of a sweep with `measure: [daughters]`, or of any selection from it.
+    """Tabulate the final daughters of a sweep that has ``measure: [daughters]``.
 
-    A loop that never splits is its own only daughter. `harmonic`, `batch` and `loop` give the first loop to
-    `sweep_loop`, and `parent` is its number, batch · batch_size + loop. Each parent's daughters come longest
-    first. `cusps` is missing where the count is not proved, and `stable` is false for an undecided piece.
+    A loop that never splits is its own only daughter. Each parent's daughters come longest first.
+
+    Parameters
+    ----------
+    dataset : xarray.Dataset
+        The sweep, as `run` or `load` gives it, or any selection from it.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row for each daughter. Lengths and times are in units of σ, velocities are in units of c, and all
+        are in the frame in which the first loop was drawn. The columns are these.
+
+        - ``harmonic``, ``cutoff``, ``batch`` and ``loop`` locate the first loop, as `sweep_loop` needs.
+        - ``parent`` is the number of the first loop, which is batch × batch_size + loop.
+        - ``daughter`` is the number that `inspect` takes. It is missing if a selection has dropped an
+          earlier daughter of the batch.
+        - ``length``, ``velocity_x``, ``velocity_y``, ``velocity_z``, ``speed``, ``kinks``, ``segments``,
+          ``generation`` and ``birth`` are as for a `Fragment`.
+        - ``cusps`` is the count in one period, and is NaN if that is not proved.
+        - ``stable`` is false for a daughter whose verdict is undecided.
+        - ``gamma``, ``gamma_error`` and ``rocket_fraction`` are there if the sweep measured ``radiation``.
+          They are in the daughter's rest frame.
+
+    Examples
+    --------
+    >>> ds = cl.run({"harmonics": 11, "cutoffs": 0.126, "batches": 1, "measure": "daughters"})
+    >>> table = cl.daughters(ds)
+    >>> print(table.query("parent == 0").length.sum().round(4))
+    6.2832
     """
     config, names = config_of(dataset), [each.name for each in COLUMNS]
     if not all(name in dataset for name in names):

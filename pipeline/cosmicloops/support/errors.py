@@ -6,7 +6,18 @@ from pathlib import Path
 
 
 class CosmicLoopsError(Exception):
-    """Something that the user can mend. The message names the cause and the mend."""
+    """A mistake that you can mend. Its message names the cause and the mend.
+
+    One that comes from a bad argument, config or file is also a `ValueError`.
+
+    Examples
+    --------
+    >>> try:
+    ...     cl.turok_loop(1.5)
+    ... except cl.CosmicLoopsError as error:
+    ...     print(error)
+    alpha is 1.5; give a number from 0 to 1.
+    """
 
 
 class InputError(CosmicLoopsError, ValueError):
@@ -14,7 +25,16 @@ class InputError(CosmicLoopsError, ValueError):
 
 
 class CosmicLoopsWarning(UserWarning):
-    """A result that is usable but not whole: a partial sweep, a damaged chunk, an unproved list."""
+    """A result that needs care, such as a partial sweep or a list that could not be proved whole.
+
+    Examples
+    --------
+    This makes every such warning an error, inside the block.
+
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="error", category=cl.CosmicLoopsWarning):
+    ...     cusps = cl.find_cusps(cl.turok_loop(0.3, 2.0))
+    """
 
 
 @contextmanager
