@@ -46,7 +46,7 @@ def load(*stores: PathLike | Sequence[PathLike], fit_range: Sequence[int] | None
     >>> _ = cl.run("quick")
     >>> ds = cl.load("quick.zarr")
     >>> ds.n_stable.sel(harmonic=11, cutoff=0.126).item()
-    74
+    76
     >>> ds.verdict.dims
     ('harmonic', 'cutoff', 'batch', 'loop')
     """

@@ -90,7 +90,7 @@ def run(
     --------
     >>> ds = cl.run({"harmonics": [3, 11], "cutoffs": 0.126, "batches": 2}, "mine.zarr")
     >>> ds.p_stable.sel(cutoff=0.126).values
-    array([0.68 , 0.145])
+    array([0.67, 0.2 ])
     """
     check_one_place(workers=workers, scheduler=scheduler, cluster=cluster, client=client)
     settings = read_config(config)

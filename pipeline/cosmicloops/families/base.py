@@ -105,7 +105,7 @@ class BuiltInFamily(Family):
 class UnequalHalves(BuiltInFamily):
     """A family of N/M loops, whose half b may have a size M of its own."""
 
-    b_harmonic: int | None = Field(None, description=B_HARMONIC)
+    b_harmonic: int | None = Field(default=None, description=B_HARMONIC)
 
     @field_validator("b_harmonic", mode="before")
     @classmethod

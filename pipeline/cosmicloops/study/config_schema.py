@@ -67,7 +67,8 @@ class Keys(Settings):
     harmonics: tuple[int, ...] = Field(
         (),
         validate_default=True,
-        description=f"The values of the highest harmonic N, up to {MAX_HARMONIC}. Give a number, a range such as "
+        description=f"The values of the highest harmonic N, up to {MAX_HARMONIC}. Give a number, a range "
+        f"such as "
         "`{start: 3, stop: 41}` with an optional `step`, or a list of these. A range includes both its ends. "
         "Every family but `turok` requires this key.",
     )
@@ -77,17 +78,17 @@ class Keys(Settings):
     segments: Any = Field(None, description="The segments in each half of a `scherrer_press` loop.")
     parameters: dict[str, Any] = Field(
         default_factory=dict,
-        description="The parameters of a built-in family, as in `{segments: 200}`. The three keys above may be "
-        "given here too.",
+        description="The parameters of a built-in family, as in `{segments: 200}`. The three keys above may "
+        "be given here too.",
     )
     sampling: Annotated[str, Choice] = Field(
         "direct",
-        description="`direct` draws a fair sample. `guided` draws `odd_harmonic` loops that are often stable, "
-        "and weights them, so it reaches a far higher N.",
+        description="`direct` draws a fair sample. `guided` draws `odd_harmonic` loops that are often "
+        "stable, and weights them, so it reaches a far higher N.",
     )
     cutoffs: Annotated[tuple[Real, ...], Listed] = Field(
-        description=f"Up to {MAX_CUTOFFS} cutoffs, each above 0 and below π. A crossing is ignored if it would chop "
-        "off a piece shorter than the cutoff, in units where the whole loop has length 2π."
+        description=f"Up to {MAX_CUTOFFS} cutoffs, each above 0 and below π. A crossing is ignored if it "
+        f"would chop off a piece shorter than the cutoff, in units where the whole loop has length 2π."
     )
     batches: Batches = Field(
         description=f"The number of batches for each harmonic, up to {MAX_BATCHES:,}. A sweep may have "
@@ -102,13 +103,13 @@ class Keys(Settings):
     )
     grid_points: Annotated[Whole, Field(ge=MIN_GRID_POINTS, le=MAX_GRID_POINTS)] = Field(
         600,
-        description=f"The points along a loop for the `grid` method: an even number from {MIN_GRID_POINTS} to "
-        f"{MAX_GRID_POINTS:,}.",
+        description=f"The points along a loop for the `grid` method: an even number from {MIN_GRID_POINTS} "
+        f"to {MAX_GRID_POINTS:,}.",
     )
     measure: Annotated[tuple[Name, ...], Listed] = Field(
         (),
-        description="What to find besides the verdicts. List built-in measures, such as `cusps`, and functions "
-        "of your own, such as `mine:size`. The built-in ones always use the exact method.",
+        description="What to find besides the verdicts. List built-in measures, such as `cusps`, and "
+        "functions of your own, such as `mine:size`. The built-in ones always use the exact method.",
     )
     measure_stable: Annotated[tuple[Name, ...], Listed] = Field(
         (), description="Functions of your own that are called only for the stable loops."
@@ -123,12 +124,14 @@ class Keys(Settings):
     )
     batches_per_task: Batches | None = Field(
         None,
-        description="The batches that a worker is given at a time, up to one chunk of the store. It never changes "
-        "a result. By default it is 1 for a sweep of up to 500 batches, and at most two minutes' work for a larger one.",
+        description="The batches that a worker is given at a time, up to one chunk of the store. It never "
+        "changes a result. By default it is 1 for a sweep of up to 500 batches, and at most two minutes' "
+        "work for a larger one.",
     )
     fit_range: Annotated[tuple[Whole, ...], Listed] | None = Field(
         None,
-        description="The lowest and the highest harmonic to fit, as in `[21, 121]`. By default all are fitted.",
+        description="The lowest and the highest harmonic to fit, as in `[21, 121]`. By default all are "
+        "fitted.",
     )
 
     # These are not keys. A config that was read from a store has the records and never the code.

@@ -28,7 +28,7 @@ def keys_of_settings(settings: type[Settings]) -> list[Key]:
 
 
 def docstring_with_keys(docstring: str | None, settings: type[Settings]) -> str:
-    """The docstring, with a list of the keys in place of its line `{keys}`. Under -OO there is no docstring."""
+    """The docstring with a list of the keys in place of its line `{keys}`. Under -OO it is None."""
     before, _, after = (docstring or "").partition("{keys}")
     start, _, indent = before.rpartition("\n")
     items = [

@@ -73,14 +73,14 @@ class Profile(Settings):
         description=f"The cores of each worker job, up to {_MOST_CORES:,}."
     )
     walltime: Seconds = Field(
-        description="The time limit of each worker job. Write it as SLURM does, as in `12:00:00`, or with a unit, "
-        "as in `90min`. A job that reaches its limit is replaced."
+        description="The time limit of each worker job. Write it as SLURM does, as in `12:00:00`, or with a "
+        "unit, as in `90min`. A job that reaches its limit is replaced."
     )
     memory: Megabytes | None = Field(
         None,
-        description="The memory of each worker job, with a unit, as in `4GB`, which is 4096M. Allow 500MB for each "
-        "process. Leave it out where the site forbids `--mem`. With `--mem-per-cpu` among the `directives`, it only "
-        "sets Dask's own limit.",
+        description="The memory of each worker job, with a unit, as in `4GB`, which is 4096M. Allow 500MB "
+        "for each process. Leave it out where the site forbids `--mem`. With `--mem-per-cpu` among the "
+        "`directives`, it only sets Dask's own limit.",
     )
     jobs: Annotated[Whole, Field(ge=1, le=_MOST_JOBS)] = Field(
         1, description=f"The number of worker jobs that are kept queued or running, up to {_MOST_JOBS:,}."
@@ -95,39 +95,41 @@ class Profile(Settings):
     )
     interface: Line | None = Field(
         None,
-        description="The network on which the workers reach the driver, such as `ib0`. By default it is that of "
-        "the default route.",
+        description="The network on which the workers reach the driver, such as `ib0`. By default it is "
+        "that of the default route.",
     )
     processes: Annotated[Whole, Field(ge=1)] = Field(
         1,
-        description="The worker processes that share a job's cores. One is enough, except for `fragments`, which "
-        "need a process for every four cores.",
+        description="The worker processes that share a job's cores. One is enough, except for `fragments`, "
+        "which need a process for every four cores.",
     )
     python: Line | None = Field(
         None,
-        description="The Python that the jobs run, which by default is the one that you are running. It must have "
-        "the same version and source of this package.",
+        description="The Python that the jobs run, which by default is the one that you are running. It "
+        "must have the same version and source of this package.",
     )
     connect_timeout: Seconds = Field(
         120,
-        description="How long a running job may take to connect, with a unit, as in `5min`. The default is in "
-        "seconds. Time in the queue is not limited.",
+        description="How long a running job may take to connect, with a unit, as in `5min`. The default is "
+        "in seconds. Time in the queue is not limited.",
     )
     driver_memory: Megabytes | None = Field(
         None,
-        description="The memory of the driver's job, under `submit`. It is 2GB by default, but no memory is asked "
-        "for if `memory` is left out too.",
+        description="The memory of the driver's job, under `submit`. It is 2GB by default, but no memory is "
+        "asked for if `memory` is left out too.",
     )
     driver_walltime: Seconds | None = Field(
         None, description="The time limit of the driver's job, under `submit`. By default it is `walltime`."
     )
     tls: bool = Field(
         True,
-        description="Whether connections need this run's own credentials. Turn it off only on a private network.",
+        description="Whether connections need this run's own credentials. Turn it off only on a private "
+        "network.",
     )
     dashboard: Line | None = Field(
         None,
-        description="The `host:port` of Dask's dashboard, which needs bokeh and has no password. By default it is off.",
+        description="The `host:port` of Dask's dashboard, which needs bokeh and has no password. By default "
+        "it is off.",
     )
 
     @model_validator(mode="after")
