@@ -1,6 +1,10 @@
 """Monte Carlo statistics of cosmic string loops.
 
-The names in `__init__.pyi` are the public interface; the submodules are private. Each is imported on
+Start with `run`, which draws random loops and tests each for self-intersection, and `load`, which reads the
+results back. For one loop, see `turok_loop`, `classify` and `inspect`. Every example in these docstrings
+assumes ``import cosmicloops as cl``.
+
+Only the names directly under `cosmicloops` are public, and `__init__.pyi` lists them. Each is imported on
 first use, so that commands which need no compiler do not load one.
 """
 

@@ -30,12 +30,25 @@ _TITLES = {
 
 
 def load_loop(path: PathLike) -> OneOfTheKinds:
-    """Read one loop from a file. The content decides how it is read, and not the name.
+    """Read one loop from a file.
 
-    It may be anything that `save_loop` writes; YAML, JSON or .npz with a loop's angles, Fourier vectors,
-    samples, steps or points; a table of samples, of steps, of points, or of positions and velocities; or a
-    file of the Tufts code. docs/loops.md gives each form. A physical length is kept as the loop's `scale`.
+    The content decides how the file is read, and not its name. The manual's page on loop files gives each
+    form.
 
+    Parameters
+    ----------
+    path : str or path
+        Anything that `save_loop` writes, a file of the Tufts code, or one of these. YAML, JSON or .npz may
+        hold a loop's angles, Fourier vectors, samples, steps or points. A table may hold samples, steps,
+        points, or positions and velocities.
+
+    Returns
+    -------
+    Loop, Polygon or Fragment
+        The loop. If the file gives a physical length, that is kept as ``length * scale``.
+
+    Examples
+    --------
     >>> cl.save_loop(cl.turok_loop(0.3, 2.0), "turok.yaml")
     >>> cl.load_loop("turok.yaml")
     <Loop with 3/1 harmonics>
@@ -79,11 +92,18 @@ def _from_table(text: str) -> OneOfTheKinds:
 
 
 def save_loop(loop: AnyLoop, path: PathLike) -> None:
-    """Write a loop of any kind, so that `load_loop` reads it back.
+    """Write a loop to a file that `load_loop` can read. Every form keeps the loop's physical size.
 
-    .json and .yaml take them all. Under any other name a smooth loop is YAML, and a polygon is a table of
-    steps, or with .dat is in the binary form of the Tufts code. Every form keeps the loop's physical size.
+    Parameters
+    ----------
+    loop : AnyLoop
+        A smooth loop, a polygon or a daughter.
+    path : str or path
+        The file to write. Any loop can be written as .yaml or .json. Under any other name, a smooth loop is
+        YAML and a polygon is a table of steps, except that .dat gives a polygon in the Tufts code's form.
 
+    Examples
+    --------
     >>> cl.save_loop(cl.turok_loop(0.3, 2.0).to_polygon(100), "turok.csv")
     """
     piece, keys, file = piece_of(loop), keys_of(loop), output_file(path)

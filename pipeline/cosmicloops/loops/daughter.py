@@ -16,11 +16,29 @@ from cosmicloops.loops.verdict import Verdict
 
 @dataclass(frozen=True, eq=False)
 class Fragment(AnyLoop):
-    """A loop of a cascade, from the time `birth` on. Its σ runs over [0, length).
+    """A daughter: one of the loops of a cascade, which `fragment` makes.
 
-    `length` is its energy over the tension, in the first loop's σ. `verdict` is INTERSECTING for one
-    that split. `kinks` counts those that splits have made, in both halves. It is a loop like any other,
-    to the functions for one loop, and keeps its length and the first loop's clock.
+    Every function for one loop takes a daughter. It keeps the frame, the clock and the units of the first
+    loop, so its σ runs from 0 to its own `length`, which is less than 2π. `AnyLoop` has all that it shares
+    with the other kinds of loop.
+
+    Attributes
+    ----------
+    kinks : int
+        The number of kinks that splits have made, in both halves together.
+    verdict : Verdict
+        Whether it crosses itself. A final daughter is stable or undecided.
+    parent : Fragment or None
+        The loop that it was split from.
+    cutoff : float
+        The cutoff at which it has that verdict, in units of σ.
+
+    Examples
+    --------
+    >>> loop = cl.odd_harmonic_loop(theta_a=[1], phi_a=[3], tilt=1, theta_b=[2], phi_b=[2])
+    >>> longest = cl.fragment(loop).daughters[0]
+    >>> round(longest.length, 3), longest.kinks, longest.generation
+    (3.084, 6, 2)
     """
 
     length: float
@@ -37,17 +55,17 @@ class Fragment(AnyLoop):
 
     @property
     def segments(self) -> int:
-        """The straight segments of both halves; 0 if they are curved."""
+        """The number of straight segments in both halves together. It is 0 if the halves are curved."""
         return sum(self._piece.segments)
 
     @property
     def drift(self) -> np.ndarray:
-        """The mean of a′, which is the opposite of the velocity."""
+        """The mean of a′, which is the opposite of the velocity, as a 3-vector in units of c."""
         return -self.velocity
 
     @property
     def rounding(self) -> float:
-        """The error of the first loop's tangents."""
+        """An estimate of the greatest error of the first loop's unit tangents."""
         return self._piece.rounding
 
     def to_polygon(self, segments: int) -> Polygon:

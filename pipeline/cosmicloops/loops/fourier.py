@@ -1,5 +1,7 @@
 """The Fourier vectors of a smooth loop's a′ and b′, and their values round the loop."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -37,11 +39,9 @@ class FourierLoop:
     rounding: float = 0.0
 
     def a_prime(self, u: ArrayLike) -> np.ndarray:
-        """a′(u), a unit vector for each u = σ − t."""
         return fourier_sum(self.a, u) + self.drift
 
     def b_prime(self, v: ArrayLike) -> np.ndarray:
-        """b′(v), a unit vector for each v = σ + t."""
         return fourier_sum(self.b, v) - self.drift
 
 

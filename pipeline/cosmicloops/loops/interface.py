@@ -1,5 +1,7 @@
 """What every loop offers, whether it is smooth, a polygon or a daughter."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
@@ -30,14 +32,14 @@ class AnyLoop(ABC):
 
     Attributes
     ----------
-    length
+    length : float
         The range of σ, which is the loop's energy over its tension. It is 2π for a first loop.
-    scale
+    scale : float
         The unit of σ in your own unit of length, so that the loop's physical length is `length * scale`.
         It is 1 for a loop that came with no unit.
-    birth
-        The time at which the loop was made. It is 0 for a first loop.
-    generation
+    birth : float
+        The time at which the loop was made, in units of σ. It is 0 for a first loop.
+    generation : int
         The number of splits since the first loop.
 
     Examples
@@ -58,6 +60,8 @@ class AnyLoop(ABC):
     def velocity(self) -> np.ndarray:
         """The velocity of the centre of mass, as a 3-vector in units of c.
 
+        Examples
+        --------
         >>> cl.turok_loop(0.3, 2.0).velocity
         array([0., 0., 0.])
         """
@@ -69,6 +73,8 @@ class AnyLoop(ABC):
 
         In its rest frame the loop radiates at the frequencies 2n / rest_length.
 
+        Examples
+        --------
         >>> round(cl.turok_loop(0.3, 2.0).rest_length, 4)
         6.2832
         """
@@ -80,6 +86,8 @@ class AnyLoop(ABC):
 
         The rest frame is that of `at_rest`. Multiply by `scale**2` for your own unit.
 
+        Examples
+        --------
         >>> cl.turok_loop(0.3, 2.0).angular_momentum.round(3)
         array([ 0.   , -0.421, -1.47 ])
         """
@@ -91,17 +99,33 @@ class AnyLoop(ABC):
 
         They are averaged over the loop's energy and over a period.
 
+        Examples
+        --------
         >>> cl.turok_loop(0.3, 2.0).axes.round(3)
         array([0.465, 0.433, 0.276])
         """
         return principal_axes(self._piece)
 
     def position(self, sigma: ArrayLike, t: ArrayLike) -> np.ndarray:
-        """r(σ, t), in units of σ, with the broadcast shape of σ and t and a last axis of 3.
+        """The position r(σ, t) of the string.
 
         A first loop has its centre of mass at the origin at t = 0. A daughter keeps the first loop's origin
         and clock.
 
+        Parameters
+        ----------
+        sigma : float or array_like
+            Places along the string, in units of σ.
+        t : float or array_like
+            Times on the first loop's clock, in units of σ. They are broadcast against `sigma`.
+
+        Returns
+        -------
+        ndarray, shape (..., 3)
+            The positions, in units of σ.
+
+        Examples
+        --------
         >>> cl.turok_loop(0.3, 2.0).position([0.0, 1.0], 0.5).shape
         (2, 3)
         """
@@ -109,8 +133,22 @@ class AnyLoop(ABC):
         return self._origin + (a + b) / 2
 
     def string_velocity(self, sigma: ArrayLike, t: ArrayLike) -> np.ndarray:
-        """∂r/∂t in units of c, for the same σ and t as `position`, and in the same shape.
+        """The velocity ∂r/∂t of the string.
 
+        Parameters
+        ----------
+        sigma : float or array_like
+            Places along the string, in units of σ.
+        t : float or array_like
+            Times on the first loop's clock, in units of σ. They are broadcast against `sigma`.
+
+        Returns
+        -------
+        ndarray, shape (..., 3)
+            The velocities, in units of c.
+
+        Examples
+        --------
         >>> cl.turok_loop(0.3, 2.0).string_velocity(1.0, 0.5).round(3)
         array([-0.282, -0.525,  0.234])
         """
@@ -118,10 +156,23 @@ class AnyLoop(ABC):
         return (b - a) / 2
 
     def tangent(self, sigma: ArrayLike, t: ArrayLike) -> np.ndarray:
-        """∂r/∂σ, for the same σ and t as `position`, and in the same shape.
+        """The tangent ∂r/∂σ of the string.
 
-        It is not a unit vector: its length is √(1 − |∂r/∂t|²), which falls to zero at a cusp.
+        Parameters
+        ----------
+        sigma : float or array_like
+            Places along the string, in units of σ.
+        t : float or array_like
+            Times on the first loop's clock, in units of σ. They are broadcast against `sigma`.
 
+        Returns
+        -------
+        ndarray, shape (..., 3)
+            The tangents. Each has the length √(1 − v²), where v is the speed of the string there, so it
+            falls to zero at a cusp.
+
+        Examples
+        --------
         >>> cl.turok_loop(0.3, 2.0).tangent(0.0, 0.0).round(3)
         array([1., 0., 0.])
         """
@@ -129,21 +180,64 @@ class AnyLoop(ABC):
         return (a + b) / 2
 
     def a_prime(self, u: ArrayLike) -> np.ndarray:
-        """a′(u), a unit vector for each u = σ − (t − birth). At a kink it is the value just after it."""
+        """The unit tangent a′(u) of the half a. At a kink it is the value just after the kink.
+
+        Parameters
+        ----------
+        u : float or array_like
+            Values of u = σ − (t − birth), in units of σ.
+
+        Returns
+        -------
+        ndarray, shape (..., 3)
+            Unit vectors.
+
+        Examples
+        --------
+        >>> cl.turok_loop(0.3, 2.0).a_prime(0.0)
+        array([1., 0., 0.])
+        """
         return self._piece.tangents(u, 0.0)[0]
 
     def b_prime(self, v: ArrayLike) -> np.ndarray:
-        """b′(v), a unit vector for each v = σ + (t − birth). At a kink it is the value just after it."""
+        """The unit tangent b′(v) of the half b. At a kink it is the value just after the kink.
+
+        Parameters
+        ----------
+        v : float or array_like
+            Values of v = σ + (t − birth), in units of σ.
+
+        Returns
+        -------
+        ndarray, shape (..., 3)
+            Unit vectors.
+
+        Examples
+        --------
+        >>> cl.turok_loop(0.3, 2.0).b_prime(0.0)
+        array([1., 0., 0.])
+        """
         return self._piece.tangents(0.0, v)[1]
 
-    def boosted(self, velocity: ArrayLike) -> "AnyLoop":
-        """The loop after a Lorentz boost that gives this velocity, in units of c, to anything at rest.
+    def boosted(self, velocity: ArrayLike) -> AnyLoop:
+        """The loop after a Lorentz boost.
 
-        The result is a first loop, so its `length` is 2π and its `scale` has changed with its energy.
-        A smooth loop stays smooth, unless that needs over 1001 harmonics: then a warning says that a fine
-        polygon stands for it. Any loop with kinks becomes a `Polygon`. That is exact if it had straight
+        A smooth loop stays smooth, unless that needs over 1001 harmonics. A warning then says that a fine
+        polygon stands for it. Any loop with kinks becomes a `Polygon`. That is exact if the loop had straight
         segments, and is a fine inscribed polygon for the daughter of a smooth loop.
 
+        Parameters
+        ----------
+        velocity : array_like, shape (3,)
+            The velocity that the boost gives to anything at rest, in units of c.
+
+        Returns
+        -------
+        AnyLoop
+            A first loop, so its `length` is 2π and its `scale` has changed with its energy.
+
+        Examples
+        --------
         >>> moving = cl.turok_loop(0.3, 2.0).boosted([0.6, 0, 0])
         >>> round(moving.scale, 9), round(moving.rest_length * moving.scale, 4)
         (1.25, 6.2832)
@@ -153,9 +247,16 @@ class AnyLoop(ABC):
             raise InputError("velocity must be three numbers, in units of c, with a speed below 1.")
         return self._boosted(velocity) if velocity.any() else self
 
-    def at_rest(self) -> "AnyLoop":
-        """The loop in the frame of its centre of mass, as `boosted` gives it, or itself if it is at rest.
+    def at_rest(self) -> AnyLoop:
+        """The loop in the frame of its centre of mass.
 
+        Returns
+        -------
+        AnyLoop
+            The loop as `boosted` gives it, or the loop itself if it is already at rest.
+
+        Examples
+        --------
         >>> cl.turok_loop(0.3, 2.0).boosted([0.6, 0, 0]).at_rest().velocity
         array([0., 0., 0.])
         """
@@ -163,25 +264,46 @@ class AnyLoop(ABC):
         return self._boosted(velocity) if np.abs(velocity).max() > _AT_REST else self
 
     def rotated(self, matrix: ArrayLike) -> Self:
-        """The same kind of loop, with every position r moved to `matrix @ r`.
+        """The loop after a rotation or a reflection.
 
-        The 3 × 3 matrix must be a rotation or a reflection. A daughter keeps its clock and its verdict, and
-        has no `parent`.
+        Parameters
+        ----------
+        matrix : array_like, shape (3, 3)
+            An orthogonal matrix. Every position r moves to ``matrix @ r``.
 
+        Returns
+        -------
+        AnyLoop
+            The same kind of loop. A daughter keeps its clock and its verdict, and has no `parent`.
+
+        Examples
+        --------
         >>> quarter_turn = [[0, -1, 0], [1, 0, 0], [0, 0, 1]]
         >>> cl.turok_loop(0.3, 2.0).rotated(quarter_turn).tangent(0, 0).round(3)
         array([0., 1., 0.])
         """
         return self._rotated(_checked_rotation(matrix))
 
-    def smoothed(self, width: float) -> "AnyLoop":
-        """The loop with its kinks and wiggles rounded off, over a range `width` of σ.
+    def smoothed(self, width: float) -> AnyLoop:
+        """The loop with its kinks and wiggles rounded off.
 
-        Both halves are convolved with a Gaussian whose standard deviation is `width`, and then stretched so
-        that the loop keeps its physical length and its velocity. The result is a first loop. A smooth loop
-        stays smooth, as under `boosted`. Any other becomes a `Polygon` whose segments are far shorter than
-        `width`.
+        Both halves are convolved with a Gaussian, and then stretched so that the loop keeps its physical
+        length and its velocity.
 
+        Parameters
+        ----------
+        width : float
+            The standard deviation of the Gaussian, in units of σ. It may be 0, or from 10⁻⁴ to 0.5 times the
+            length of the loop.
+
+        Returns
+        -------
+        AnyLoop
+            A first loop. A smooth loop stays smooth, as under `boosted`. Any other becomes a `Polygon` whose
+            segments are far shorter than `width`.
+
+        Examples
+        --------
         >>> square = cl.polygon_from_points(*[[[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 1]]] * 2)
         >>> square.smoothed(0.2)
         <Polygon with 1024/1024 segments>
@@ -195,24 +317,36 @@ class AnyLoop(ABC):
         return self._smoothed(width) if width else self
 
     @abstractmethod
-    def to_polygon(self, segments: int) -> "AnyLoop":
-        """A `Polygon` with this many segments in each half, and the same physical length and velocity.
+    def to_polygon(self, segments: int) -> AnyLoop:
+        """A polygon that is inscribed in the loop's two halves.
 
-        Its corners lie about evenly along the loop's halves, and include the loop's own if there is room for
-        them. So a polygon keeps its shape exactly unless it is given fewer segments than it has.
+        Its corners lie about evenly along the halves, and include the loop's own if there is room for them.
+        So a polygon keeps its shape exactly, unless it is given fewer segments than it has.
 
+        Parameters
+        ----------
+        segments : int
+            The number of straight segments in each half, up to 200,000.
+
+        Returns
+        -------
+        Polygon
+            A first loop with the same physical length and velocity.
+
+        Examples
+        --------
         >>> cl.turok_loop(0.3, 2.0).to_polygon(200)
         <Polygon with 200/200 segments>
         """
 
     @abstractmethod
-    def _boosted(self, velocity: np.ndarray) -> "AnyLoop": ...
+    def _boosted(self, velocity: np.ndarray) -> AnyLoop: ...
 
     @abstractmethod
     def _rotated(self, matrix: np.ndarray) -> Self: ...
 
     @abstractmethod
-    def _smoothed(self, width: float) -> "AnyLoop": ...
+    def _smoothed(self, width: float) -> AnyLoop: ...
 
     @cached_property
     def _velocity(self) -> np.ndarray:

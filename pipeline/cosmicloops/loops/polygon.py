@@ -1,5 +1,7 @@
 """A loop whose halves are straight segments."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -37,10 +39,25 @@ _LARGEST_PERTURBATION = 0.1
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Polygon(AnyLoop):
-    """r(σ, t) = [a(σ − t) + b(σ + t)] / 2, where a and b are made of straight steps, from u = v = 0.
+    """A loop whose two halves are made of straight steps, so that it has a kink at every corner.
 
-    `a` and `b` are those steps, and each half has length 2π. The centre of mass moves with velocity
-    −`drift`. `rounding` and `moved` are as for a `Loop`. Build one with `polygon_loop`.
+    The string is at r(σ, t) = [a(σ − t) + b(σ + t)] / 2, and each half has length 2π. Build one with
+    `polygon_loop` or `polygon_from_points`, and not with the constructor. `AnyLoop` has all that it shares
+    with the other kinds of loop.
+
+    Attributes
+    ----------
+    rounding : float
+        An estimate of the greatest error of a unit tangent that was given.
+    moved : float
+        The most that any tangent was changed to close the loop exactly.
+
+    Examples
+    --------
+    >>> square = cl.polygon_loop([[1, 0, 0], [-1, 0, 0]], [[0, 1, 0], [0, -1, 0]])
+    >>> square.a.round(4)
+    array([[ 3.1416,  0.    ,  0.    ],
+           [-3.1416,  0.    ,  0.    ]])
     """
 
     _a: Half
@@ -64,27 +81,44 @@ class Polygon(AnyLoop):
 
     @property
     def a(self) -> np.ndarray:
+        """The steps of the half a from u = 0, with shape (Ka, 3), in units of σ."""
         return self._a.steps
 
     @property
     def b(self) -> np.ndarray:
+        """The steps of the half b from v = 0, with shape (Kb, 3), in units of σ."""
         return self._b.steps
 
     @property
     def drift(self) -> np.ndarray:
+        """The mean of a′, which is the opposite of the velocity, as a 3-vector in units of c."""
         return (self.a.sum(axis=0) - self.b.sum(axis=0)) / (2 * math.tau)
 
-    def to_polygon(self, segments: int) -> "Polygon":
+    def to_polygon(self, segments: int) -> Polygon:
         return polygon_like(self, *inscribed_steps(self._piece, segments))
 
-    def perturbed(self, size: float = 1e-3, *, seed: int = 0) -> "Polygon":
-        """The polygon with each step changed at random, by about `size` times its own length.
+    def perturbed(self, size: float = 1e-3, *, seed: int = 0) -> Polygon:
+        """The polygon with each step changed slightly, at random.
 
         A loop on a lattice meets itself exactly at corners, where it neither crosses nor misses itself, so
-        it is undecided. This moves it off the lattice, and keeps its length and velocity. Whether it then
-        crosses at such a corner depends on the `seed`. A size of 1e-5 is enough for a verdict, but leaves
-        many cascades undecided.
+        it is undecided. This moves it off the lattice. Whether it then crosses at such a corner depends on
+        the seed.
 
+        Parameters
+        ----------
+        size : float, default 0.001
+            About how much each step changes, as a share of its own length, up to 0.1. A size of 10⁻⁵ is
+            enough for a verdict, but leaves many cascades undecided.
+        seed : int, default 0
+            The seed of the random changes.
+
+        Returns
+        -------
+        Polygon
+            A polygon with the same physical length and velocity.
+
+        Examples
+        --------
         >>> square = cl.polygon_loop([[1, 0, 0], [-1, 0, 0]], [[0, 1, 0], [0, -1, 0]])
         >>> square.perturbed(seed=1)
         <Polygon with 2/2 segments>
@@ -94,7 +128,7 @@ class Polygon(AnyLoop):
         rng = np.random.default_rng(whole_number_in("seed", seed, 0, 2**63 - 1))
         return polygon_like(self, perturbed_steps(self._piece, size, rng), (self._a.splits, self._b.splits))
 
-    def _boosted(self, velocity: np.ndarray) -> "Polygon":
+    def _boosted(self, velocity: np.ndarray) -> Polygon:
         return polygon_like(
             self,
             boost((self.a, self.b), velocity),
@@ -106,7 +140,7 @@ class Polygon(AnyLoop):
         piece = self._piece.rotated(matrix)
         return replace(self, _a=piece.a, _b=piece.b)
 
-    def _smoothed(self, width: float) -> "Polygon":
+    def _smoothed(self, width: float) -> Polygon:
         return polygon_like(self, smoothed_steps(self._piece, width))
 
     @cached_property
@@ -128,12 +162,23 @@ class Polygon(AnyLoop):
 
 
 def polygon_loop(a: ArrayLike, b: ArrayLike) -> Polygon:
-    """The loop whose halves a and b take these straight steps, of shapes (Ka, 3) and (Kb, 3).
+    """Build a polygon from the straight steps of its two halves.
 
-    Any unit of length will do, and the polygon keeps it as its `scale`. The halves must be equally long,
-    and their steps must sum to zero together, each to 1e-4 of the length. If neither half closes alone, the
-    loop is moving.
+    The halves must be equally long, and all their steps together must sum to zero, each to 10⁻⁴ of the
+    length. If neither half closes by itself, the loop is moving.
 
+    Parameters
+    ----------
+    a, b : array_like, shapes (Ka, 3) and (Kb, 3)
+        Up to 200,000 steps of each half, in any unit of length.
+
+    Returns
+    -------
+    Polygon
+        The loop. Its `length` is 2π, and ``length * scale`` is its length in your unit.
+
+    Examples
+    --------
     >>> square = cl.polygon_loop([[3, 0, 0], [-3, 0, 0]], [[0, 3, 0], [0, -3, 0]])
     >>> round(square.length * square.scale, 9)
     6.0
@@ -167,12 +212,23 @@ def polygon_loop(a: ArrayLike, b: ArrayLike) -> Polygon:
 
 
 def polygon_from_points(a: ArrayLike, b: ArrayLike) -> Polygon:
-    """The loop at rest whose halves a and b run through these points, of shapes (Ka, 3) and (Kb, 3).
+    """Build a polygon at rest from points along any two closed curves.
 
-    Any two closed curves will do, in any unit of length. The last point of each is joined to its first, which
-    it may repeat. The two halves of a loop are equally long, so both curves are scaled to the mean of their
-    lengths, and that is the loop's physical length.
+    The two halves of a loop are equally long, so both curves are scaled to the mean of their lengths.
 
+    Parameters
+    ----------
+    a, b : array_like, shapes (Ka, 3) and (Kb, 3)
+        The corners of each half, in any unit of length. The last point is joined to the first, which it
+        may repeat.
+
+    Returns
+    -------
+    Polygon
+        The loop. Its `length` is 2π, and ``length * scale`` is the mean length of the curves in your unit.
+
+    Examples
+    --------
     >>> triangle = [[0, 0, 0], [3, 0, 0], [0, 4, 0]]
     >>> loop = cl.polygon_from_points(triangle, [[0, 0, 0], [0, 0, 6]])
     >>> round(loop.length * loop.scale, 9)

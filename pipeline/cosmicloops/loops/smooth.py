@@ -1,5 +1,7 @@
 """A loop of string, as Fourier series of its two halves."""
 
+from __future__ import annotations
+
 import math
 import warnings
 from dataclasses import dataclass, replace
@@ -47,15 +49,33 @@ from cosmicloops.support.number_checks import finite_array, positive_number
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Loop(FourierLoop, AnyLoop):
-    """r(σ, t) = [a(σ − t) + b(σ + t)] / 2, with a′ = Z + Σ (Aₙ cos nu + Bₙ sin nu) and b′ = −Z + ….
+    """A smooth loop, whose two halves are Fourier series.
 
-    `a` and `b` have shape (H, 2, 3): the cos and sin vectors of harmonics 1..H. `drift` is Z.
-    The centre of mass moves with velocity −Z. `rounding` is the error of the tangents that were given, and
-    `moved` is the most that any tangent was changed to undo it.
-    `AnyLoop` lists what it shares with the other kinds of loop.
+    The string is at r(σ, t) = [a(σ − t) + b(σ + t)] / 2. The unit tangents of its halves are
+    a′(u) = Z + Σ (Aₙ cos nu + Bₙ sin nu) and b′(v) = −Z + Σ (Cₙ cos nv + Dₙ sin nv).
+    `AnyLoop` has all that it shares with the other kinds of loop.
 
-    Build one with `Loop.from_fourier` or `Loop.from_samples`, which undo any rounding. The constructor
+    Build one with `from_fourier` or `from_samples`, which undo any rounding of your numbers. The constructor
     makes the same checks, but keeps the vectors as they are and counts their error as `rounding`.
+
+    Parameters
+    ----------
+    a, b : ndarray, shape (H, 2, 3)
+        The vectors that multiply the cosine and the sine of each harmonic from 1 to H, in a′ and in b′.
+    drift : ndarray, shape (3,)
+        The mean tangent Z, in units of c. The centre of mass moves with the velocity −Z.
+    rounding : float, default 0
+        A generous estimate of the greatest error of a tangent that was given.
+    moved : float, default 0
+        The most that any tangent was changed to undo that error.
+    scale : float, default 1
+        One unit of σ in your own unit of length. For a loop of physical length L, give L/2π.
+
+    Examples
+    --------
+    >>> loop = cl.turok_loop(0.3, 2.0)
+    >>> loop.a.shape, loop.b.shape
+    ((3, 2, 3), (1, 2, 3))
     """
 
     moved: float = 0.0
@@ -80,11 +100,32 @@ class Loop(FourierLoop, AnyLoop):
     @classmethod
     def from_fourier(
         cls, a: ArrayLike, b: ArrayLike, drift: ArrayLike | None = None, *, scale: float = 1.0
-    ) -> "Loop":
-        """Build a loop from the Fourier vectors of a′ and b′, which must have unit length to 1e-4.
+    ) -> Loop:
+        """Build a loop from the Fourier vectors of a′ and b′.
 
-        What rounding broke is restored: unit length, and any symmetry that holds to within the rounding.
-        For a loop of physical length L, give `scale` = L/2π.
+        Both tangents must have unit length, to 10⁻⁴. Whatever rounding has broken is restored, which means
+        the unit length and any symmetry that holds to within the rounding.
+
+        Parameters
+        ----------
+        a, b : array_like, shape (H, 2, 3)
+            The vectors that multiply the cosine and the sine of each harmonic from 1 to H. The halves may
+            differ in H, which is at most 1001.
+        drift : array_like, shape (3,), optional
+            The mean Z of a′, in units of c. It is zero by default, so that the loop is at rest.
+        scale : float, default 1
+            One unit of σ in your own unit of length. For a loop of physical length L, give L/2π.
+
+        Returns
+        -------
+        Loop
+            The restored loop.
+
+        Examples
+        --------
+        >>> a = [[[0.5, 0, 0], [0, 0.5, 1]], [[0, 0, 0], [0, 0, 0]], [[0.5, 0, 0], [0, 0.5, 0]]]
+        >>> cl.Loop.from_fourier(a, [[[1, 0, 0], [0, 0, 1]]])
+        <Loop with 3/1 harmonics>
         """
         given = _checked_tangents(a, b, np.zeros(3) if drift is None else drift)
         tangents, rounding, moved = restore(given, checked_length_errors(given))
@@ -93,14 +134,40 @@ class Loop(FourierLoop, AnyLoop):
     @classmethod
     def from_samples(
         cls, a_prime: ArrayLike, b_prime: ArrayLike, u: ArrayLike | None = None, *, scale: float = 1.0
-    ) -> "Loop":
-        """Build a loop from (K, 3) samples of a′ and b′, evenly spaced over one period from u = v = 0.
+    ) -> Loop:
+        """Build a loop from samples of a′ and b′, restoring whatever rounding has broken.
 
-        What rounding broke is restored. Give `u` if the samples were taken at values of it that were rounded
-        to fewer than four decimals. For a loop of physical length L, give `scale` = L/2π.
+        Parameters
+        ----------
+        a_prime, b_prime : array_like, shape (K, 3)
+            Unit tangents, evenly spaced over one period from u = v = 0. K must be more than twice the highest
+            harmonic.
+        u : array_like, shape (K,), optional
+            The places of the samples, in radians. Give them if they were rounded to fewer than four decimals.
+        scale : float, default 1
+            One unit of σ in your own unit of length. For a loop of physical length L, give L/2π.
+
+        Returns
+        -------
+        Loop
+            The loop of the shortest Fourier series through the samples.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> u, turok = np.linspace(0, 2 * np.pi, 32, endpoint=False), cl.turok_loop(0.3, 2.0)
+        >>> cl.Loop.from_samples(turok.a_prime(u).round(6), turok.b_prime(u).round(6))
+        <Loop with 3/1 harmonics>
         """
         tangents, rounding, moved = restore_samples(a_prime, b_prime, u)
         return _set_fields(object.__new__(cls), *tangents, rounding, moved, positive_number("scale", scale))
+
+    # These two are here so that they inherit the documentation of `AnyLoop`.
+    def a_prime(self, u: ArrayLike) -> np.ndarray:
+        return super().a_prime(u)
+
+    def b_prime(self, v: ArrayLike) -> np.ndarray:
+        return super().b_prime(v)
 
     def position(self, sigma: ArrayLike, t: ArrayLike) -> np.ndarray:
         sigma, t = np.asarray(sigma, dtype=float), np.asarray(t, dtype=float)
@@ -112,7 +179,7 @@ class Loop(FourierLoop, AnyLoop):
     def to_polygon(self, segments: int) -> Polygon:
         return polygon_like(self, *inscribed_steps(self._piece, segments))
 
-    def _boosted(self, velocity: np.ndarray) -> "Loop | Polygon":
+    def _boosted(self, velocity: np.ndarray) -> Loop | Polygon:
         steps = boost(self._fine_steps(), velocity)
         if loop := self._fitted(steps, doppler_factor(velocity)):
             return loop
@@ -121,7 +188,7 @@ class Loop(FourierLoop, AnyLoop):
     def _rotated(self, matrix: np.ndarray) -> Self:
         return replace(self, a=self.a @ matrix.T, b=self.b @ matrix.T, drift=self.drift @ matrix.T)
 
-    def _smoothed(self, width: float) -> "Loop | Polygon":
+    def _smoothed(self, width: float) -> Loop | Polygon:
         at_rest = boost(self._fine_steps(), velocity_to_rest(self._piece))
         steps = with_momentum_of(self._piece, blurred(at_rest, width, self.length))
         return self._fitted(steps, 1.0) or polygon_like(self, smoothed_steps(self._piece, width))
@@ -131,7 +198,7 @@ class Loop(FourierLoop, AnyLoop):
         a, b = on_grid(Tangents(self.a, self.b, self.drift), FINE_GRID) * (math.tau / FINE_GRID)
         return a, b
 
-    def _fitted(self, steps: Halves, magnification: float) -> "Loop | None":
+    def _fitted(self, steps: Halves, magnification: float) -> Loop | None:
         """The smooth loop of steps that were made from this one. `magnification` multiplies its rounding."""
         if (tangents := fourier_series(steps)) is None:
             warnings.warn(

@@ -9,8 +9,29 @@ from cosmicloops.support.number_checks import finite_number
 
 
 def turok_loop(alpha: float, phi: float = 0.0) -> Loop:
-    """The loop with b′ = (cos v, cos φ sin v, sin φ sin v) and
-    a′ = ((1−α) cos u + α cos 3u, (1−α) sin u + α sin 3u, 2√(α(1−α)) sin u). φ = 0 is a Kibble–Turok loop.
+    """Build one of Turok's 3/1 loops, which have two parameters.
+
+    Its halves have these unit tangents::
+
+        a′ = ((1−α) cos u + α cos 3u, (1−α) sin u + α sin 3u, 2√(α(1−α)) sin u)
+        b′ = (cos v, cos φ sin v, sin φ sin v)
+
+    Parameters
+    ----------
+    alpha : float
+        The share α of the third harmonic, from 0 to 1.
+    phi : float, default 0
+        The tilt φ of the half b, in radians. With φ = 0 this is a Kibble–Turok loop.
+
+    Returns
+    -------
+    Loop
+        A loop at rest, of length 2π.
+
+    Examples
+    --------
+    >>> cl.turok_loop(0.3, 2.0)
+    <Loop with 3/1 harmonics>
     """
     alpha, phi = finite_number("alpha", alpha), finite_number("phi", phi)
     if not 0 <= alpha <= 1:

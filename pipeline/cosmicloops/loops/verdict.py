@@ -4,7 +4,26 @@ from enum import IntEnum
 
 
 class Verdict(IntEnum):
-    """The values are those of a store's `verdict` array, in which 0 marks work not yet done."""
+    """Whether a loop crosses itself.
+
+    A verdict prints as a word, and equals the number that a store's ``verdict`` holds for it. In a store,
+    0 marks work that is not yet done.
+
+    Attributes
+    ----------
+    STABLE : int
+        The value 1. The loop has no crossing that reaches the cutoff.
+    INTERSECTING : int
+        The value 2. The loop has at least one such crossing.
+    UNDECIDED : int
+        The value 3. Neither could be proved, as happens for degenerate loops.
+
+    Examples
+    --------
+    >>> verdict = cl.classify(cl.turok_loop(0.3, 2.0))
+    >>> print(verdict, verdict == cl.Verdict.STABLE, int(verdict))
+    stable True 1
+    """
 
     STABLE = 1
     INTERSECTING = 2

@@ -27,9 +27,22 @@ Item = TypeVar("Item")
 
 
 class Findings(list[Item], Generic[Item]):
-    """A list of proved findings. `complete` is true when it is also proved that there are no more.
+    """A list of proved crossings or cusps, which also says whether it has them all.
 
-    `note` says why it is not, or what has been counted if that needs saying.
+    Parameters
+    ----------
+    items : iterable
+        The crossings or the cusps.
+    complete : bool
+        Whether it is proved that there are no more. This is kept as an attribute.
+    note : str, optional
+        Why the list is not complete, or what has been counted if that needs saying. This is kept too.
+
+    Examples
+    --------
+    >>> cusps = cl.find_cusps(cl.turok_loop(0.3, 2.0))
+    >>> len(cusps), cusps.complete
+    (2, True)
     """
 
     def __init__(self, items: Iterable[Item], complete: bool, note: str = "") -> None:
@@ -37,6 +50,23 @@ class Findings(list[Item], Generic[Item]):
         self.complete, self.note = complete, note
 
     def warn_if_incomplete(self, what: str) -> "Findings[Item]":
+        """Give a `CosmicLoopsWarning` unless the list is proved to be complete.
+
+        Parameters
+        ----------
+        what : str
+            The word for the items in the warning, such as "cusps".
+
+        Returns
+        -------
+        Findings
+            The list itself.
+
+        Examples
+        --------
+        >>> len(cl.find_cusps(cl.turok_loop(0.3, 2.0)).warn_if_incomplete("cusps"))
+        2
+        """
         if not self.complete:
             message = (
                 f"This loop is degenerate, or nearly so: it may have more {what} than the {len(self)} listed."
@@ -47,8 +77,27 @@ class Findings(list[Item], Generic[Item]):
 
 @dataclass(frozen=True)
 class Crossing:
-    """r(sigma1, t) = r(sigma2, t), with t in the loop's first period: 0 ≤ t < π, unless it is a daughter.
-    Going up from sigma1 by `separation`, the shorter way round, reaches sigma2 (modulo the length).
+    """A meeting of two points of one loop, at which r(sigma1, t) = r(sigma2, t).
+
+    All four numbers are in units of σ.
+
+    Attributes
+    ----------
+    sigma1, sigma2 : float
+        The two places along the string.
+    t : float
+        The time, within the first period after the loop's birth. For a first loop it lies from 0 to π.
+    separation : float
+        The length of string between the two places, the shorter way round. Going up from `sigma1` by this
+        much reaches `sigma2`, modulo the length of the loop.
+
+    Examples
+    --------
+    >>> loop = cl.odd_harmonic_loop(theta_a=[1], phi_a=[3], tilt=1, theta_b=[2], phi_b=[2])
+    >>> first = cl.find_crossings(loop)[0]
+    >>> gap = loop.position(first.sigma1, first.t) - loop.position(first.sigma2, first.t)
+    >>> print(abs(gap).max() < 1e-9)
+    True
     """
 
     sigma1: float
@@ -106,10 +155,30 @@ def _counting_roots(piece: Piece, h_low: float, window: float) -> tuple[np.ndarr
 def classify(
     loop: AnyLoop, cutoff: float = 0.126, *, method: str = "exact", grid_points: int = 600
 ) -> Verdict:
-    """Whether the loop crosses itself with a separation of at least `cutoff` radians of σ.
+    """Decide whether a loop ever crosses itself.
 
-    The exact method proves its answer or says UNDECIDED. `method="grid"` is the paper's Appendix, for
-    smooth loops.
+    Parameters
+    ----------
+    loop : AnyLoop
+        A smooth loop, a polygon or a daughter.
+    cutoff : float, default 0.126
+        A crossing is ignored if it would chop off a piece shorter than this. It is in units of σ, in which
+        a first loop has length 2π, and must lie between 0 and π.
+    method : {"exact", "grid"}, default "exact"
+        The exact method proves its answer, or says that the loop is undecided. The grid is the method of
+        the paper's Appendix. It takes only smooth loops, and proves nothing.
+    grid_points : int, default 600
+        The number of points along the loop for the grid: an even number from 16 to 10,000.
+
+    Returns
+    -------
+    Verdict
+        Stable, intersecting or undecided.
+
+    Examples
+    --------
+    >>> print(cl.classify(cl.turok_loop(0.3, 2.0)))
+    stable
     """
     cutoff = check_cutoff(finite_number("cutoff", cutoff))
     if method not in ("exact", "grid"):
@@ -120,9 +189,27 @@ def classify(
 
 
 def find_crossings(loop: AnyLoop, cutoff: float = 0.126) -> Findings[Crossing]:
-    """Every crossing in one period with a separation of at least `cutoff`, once each, in order of time.
+    """Find every place at which a loop crosses itself in one period.
 
-    If the list cannot be proved whole, its `complete` is false and a warning says why.
+    Parameters
+    ----------
+    loop : AnyLoop
+        A smooth loop, a polygon or a daughter.
+    cutoff : float, default 0.126
+        A crossing is ignored if it would chop off a piece shorter than this. It is in units of σ, in which
+        a first loop has length 2π, and must lie between 0 and π.
+
+    Returns
+    -------
+    Findings of Crossing
+        Each crossing once, in order of time. If it cannot be proved that there are no more, the list's
+        `complete` is false and a warning says why.
+
+    Examples
+    --------
+    >>> loop = cl.odd_harmonic_loop(theta_a=[1], phi_a=[3], tilt=1, theta_b=[2], phi_b=[2])
+    >>> [round(crossing.separation, 3) for crossing in cl.find_crossings(loop)]
+    [0.83, 0.83]
     """
     piece, cutoff = piece_of(loop), check_cutoff(finite_number("cutoff", cutoff))
     roots, complete = _counting_roots(piece, cutoff / 2, window=math.inf)

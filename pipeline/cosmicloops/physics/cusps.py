@@ -23,9 +23,26 @@ _TOUCHING = "a′ and −b′ touch or run together, or meet just at a kink, so 
 
 @dataclass(frozen=True)
 class Cusp:
-    """At (sigma, t), with t in the loop's first period, the string moves along the unit vector `direction`.
+    """A point at which the string moves, for an instant, at the speed of light.
 
-    `a_curvature` and `b_curvature` are |a″| and |b″| there.
+    All its numbers are in the frame in which the loop was given.
+
+    Attributes
+    ----------
+    sigma : float
+        The place along the string, in units of σ.
+    t : float
+        The time, within the first period after the loop's birth, in units of σ.
+    direction : (float, float, float)
+        The unit vector along which the string moves, and along which it beams a burst of radiation.
+    a_curvature, b_curvature : float
+        The sizes of a″ and b″ there, in units of 1/σ. Divide by the loop's `scale` for your own unit.
+
+    Examples
+    --------
+    >>> cusp = cl.find_cusps(cl.turok_loop(0.3, 2.0))[0]
+    >>> round(cusp.t, 4), round(cusp.b_curvature, 4)
+    (1.5708, 1.0)
     """
 
     sigma: float
@@ -36,11 +53,27 @@ class Cusp:
 
 
 def find_cusps(loop: AnyLoop) -> Findings[Cusp]:
-    """Every cusp in one period, in order of time.
+    """Find every cusp of a loop in one period. A cusp is a place where a′(u) = −b′(v).
 
-    A polygon has no true cusps. Its list has the places where a′ and −b′ cross once the jumps between its
-    own segments, but not those made by splits, are joined by arcs, and the list's `note` says so.
-    Where a′ and −b′ touch or run together, the list's `complete` is false and a warning says so.
+    A polygon has no true cusps. Its list has the places where a′ and −b′ cross, once the jumps between its
+    own segments are joined by arcs, and the list's `note` says so. Jumps that splits have made are not
+    joined.
+
+    Parameters
+    ----------
+    loop : AnyLoop
+        A smooth loop, a polygon or a daughter.
+
+    Returns
+    -------
+    Findings of Cusp
+        The cusps, in order of time. If a′ and −b′ touch or run together, the list's `complete` is false and
+        a warning says so.
+
+    Examples
+    --------
+    >>> len(cl.find_cusps(cl.turok_loop(0.3, 2.0)))
+    2
     """
     return cusps_of(loop).warn_if_incomplete("cusps")
 

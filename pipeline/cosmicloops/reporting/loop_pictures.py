@@ -32,10 +32,32 @@ _MARK = {
 
 
 def plot_loop(loop: AnyLoop, ax: Any = None, *, t: float | None = None, cutoff: float | None = None) -> Any:
-    """Draw a loop in 3D at time `t`, marking any crossing at that time.
+    """Draw a loop in space at one time, and ring any crossing that happens then.
 
-    By default `t` is that of a loop's first crossing (0 if it has none), or of a daughter's birth, and
-    `cutoff` is 0.126, or a daughter's own. Several can be drawn on the same axes.
+    Several loops can be drawn on the same axes. Distances are in units of σ.
+
+    Parameters
+    ----------
+    loop : AnyLoop
+        A smooth loop, a polygon or a daughter.
+    ax : matplotlib.axes.Axes, optional
+        Axes that were made with ``projection="3d"``. By default a new figure is made.
+    t : float, optional
+        The time, in units of σ. By default it is that of the loop's first crossing, or 0 if it has none.
+        A daughter is drawn at its birth.
+    cutoff : float, optional
+        The least separation of the crossings to ring, in units of σ. By default it is 0.126, or a
+        daughter's own cutoff.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> ax = cl.plot_loop(cl.turok_loop(0.3, 2.0), t=0.5)
+    >>> ax.figure.savefig("loop.png")
     """
     piece, cutoff = piece_of(loop), loop._usual_cutoff if cutoff is None else cutoff
     crossings = find_crossings(loop, cutoff)
@@ -55,9 +77,27 @@ def plot_loop(loop: AnyLoop, ax: Any = None, *, t: float | None = None, cutoff: 
 
 
 def plot_tangents(loop: AnyLoop, ax: Any = None) -> Any:
-    """Draw a′ and −b′ on the unit sphere, with the cusps where they meet. The far side is faint.
+    """Draw the curves a′ and −b′ on the unit sphere, and ring the cusps, which are where they meet.
 
-    The curves break at the kinks that splits have made. A polygon's own tangents are joined by arcs.
+    The far side of the sphere is faint. The curves break at the kinks that splits have made. The tangents of
+    a polygon's own segments are joined by arcs.
+
+    Parameters
+    ----------
+    loop : AnyLoop
+        A smooth loop, a polygon or a daughter.
+    ax : matplotlib.axes.Axes, optional
+        Axes that were made with ``projection="3d"``. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> cl.plot_tangents(cl.turok_loop(0.3, 2.0)).get_title()
+    '2 cusps'
     """
     cusps, piece = find_cusps(loop), piece_of(loop)
     ax, u = _axes(ax, "3d"), np.linspace(0, math.tau, _POINTS)
@@ -121,7 +161,28 @@ def _tangent_curve(piece: Piece, side: int) -> np.ndarray:
 
 
 def plot_cascade(cascade: Cascade, ax: Any = None) -> Any:
-    """Draw the tree of splits against time, with each final daughter's length and speed."""
+    """Draw the tree of a cascade's splits against time.
+
+    Each final daughter is labelled with its number, its length L in units of σ, its speed v in units of c,
+    and its kinks. Longer loops have thicker lines.
+
+    Parameters
+    ----------
+    cascade : Cascade
+        The result of `fragment`.
+    ax : matplotlib.axes.Axes, optional
+        Plain axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> loop = cl.odd_harmonic_loop(theta_a=[1], phi_a=[3], tilt=1, theta_b=[2], phi_b=[2])
+    >>> cl.plot_cascade(cl.fragment(loop)).figure.savefig("tree.png")
+    """
     if not isinstance(cascade, Cascade):
         raise InputError(f"Expected the result of fragment, not a {type(cascade).__name__}.")
     ax, splits = _axes(ax, None), {split.parent: split for split in cascade.splits}
@@ -164,7 +225,23 @@ def plot_cascade(cascade: Cascade, ax: Any = None) -> Any:
 
 
 def animate_loop(loop: AnyLoop, path: PathLike, *, frames: int = 60) -> None:
-    """Write a GIF of one period."""
+    """Write an animation of one period of a loop's motion.
+
+    The view moves with the loop's centre of mass. The string passes through itself at any crossing.
+
+    Parameters
+    ----------
+    loop : AnyLoop
+        A smooth loop, a polygon or a daughter.
+    path : str or path
+        The file to write, whose name must end in .gif.
+    frames : int, default 60
+        The number of pictures, from 2 to 2,000. They are shown at 15 a second.
+
+    Examples
+    --------
+    >>> cl.animate_loop(cl.turok_loop(0.3, 2.0), "loop.gif", frames=12)
+    """
     length = piece_of(loop).length
     if (path := output_file(path)).suffix.lower() != ".gif" or frames not in range(2, 2001):
         raise InputError(

@@ -1,5 +1,7 @@
 """Odd-harmonic halves and loops, from the angles of their rotations."""
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -53,9 +55,33 @@ def _multiply_out(curves: Curves, angles: np.ndarray, harmonic: int) -> int:
 def odd_harmonic_loop(
     *, theta_a: ArrayLike, phi_a: ArrayLike, tilt: float, theta_b: ArrayLike, phi_b: ArrayLike
 ) -> Loop:
-    """The loop with a′ = R_x(tilt) R_z(2u) ρ_N … R_z(2u) ρ₃ R_z(u) x̂, and b′ likewise with no tilt.
+    """Build one of the loops of Siemens and Kibble (1994), from the angles of its rotations.
 
-    The angles are those of ρ₃, ρ₅, … in that order, so a half with k of each reaches harmonic 2k + 1.
+    With ρ(θ, φ) = Rz(−θ) Rx(φ) Rz(θ), its halves have these unit tangents::
+
+        a′ = Rx(tilt) Rz(2u) ρ_N … Rz(2u) ρ₃ Rz(u) x̂
+        b′ =          Rz(2v) ρ_M … Rz(2v) ρ₃ Rz(v) x̂
+
+    Each rotation ρ adds one odd harmonic, so a half with k rotations reaches the harmonic 2k + 1.
+
+    Parameters
+    ----------
+    theta_a, phi_a : array_like, shape (k,)
+        The angles θ and φ of ρ₃, ρ₅, … in the half a, in radians. There may be from 0 to 500 of each.
+    tilt : float
+        The angle by which the half a is turned about the x axis, in radians.
+    theta_b, phi_b : array_like, shape (m,)
+        The same angles for the half b, which may have another number of them.
+
+    Returns
+    -------
+    Loop
+        A loop at rest, of length 2π.
+
+    Examples
+    --------
+    >>> cl.odd_harmonic_loop(theta_a=[1], phi_a=[3], tilt=1, theta_b=[2], phi_b=[2])
+    <Loop with 3/3 harmonics>
     """
     a, b = _angle_pairs("a", theta_a, phi_a), _angle_pairs("b", theta_b, phi_b)
     batch = batch_of_angles(a[None], b[None], np.array([finite_number("tilt", tilt)]) % (2 * np.pi))

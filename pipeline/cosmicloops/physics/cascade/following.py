@@ -18,7 +18,26 @@ from cosmicloops.support.number_checks import finite_number
 
 @dataclass(frozen=True, eq=False)
 class Split:
-    """Simultaneous crossings, in the parent's σ. There is one more child than there are crossings."""
+    """One event of a cascade, in which a loop crosses itself and falls into pieces.
+
+    Attributes
+    ----------
+    parent : Fragment
+        The loop that splits.
+    t : float
+        The time on the first loop's clock, in units of σ.
+    crossings : tuple of Crossing
+        The crossings that happen together, at places given in the parent's σ.
+    children : tuple of Fragment
+        The pieces. There is one more of them than there are crossings.
+
+    Examples
+    --------
+    >>> loop = cl.odd_harmonic_loop(theta_a=[1], phi_a=[3], tilt=1, theta_b=[2], phi_b=[2])
+    >>> split = cl.fragment(loop).splits[0]
+    >>> len(split.crossings), len(split.children)
+    (2, 3)
+    """
 
     parent: Fragment
     t: float
@@ -28,7 +47,24 @@ class Split:
 
 @dataclass(frozen=True, eq=False)
 class Cascade:
-    """`daughters` are the final loops, longest first. `splits` are in order of time."""
+    """The whole history of a loop's fragmentation, as `fragment` finds it.
+
+    Attributes
+    ----------
+    root : Fragment
+        The loop that the cascade began with.
+    splits : tuple of Split
+        Every split, in order of time.
+    daughters : tuple of Fragment
+        The final loops, longest first. A loop that never splits is its own only daughter.
+
+    Examples
+    --------
+    >>> loop = cl.odd_harmonic_loop(theta_a=[1], phi_a=[3], tilt=1, theta_b=[2], phi_b=[2])
+    >>> cascade = cl.fragment(loop)
+    >>> round(sum(daughter.length for daughter in cascade.daughters), 4), cascade.decided
+    (6.2832, True)
+    """
 
     root: Fragment
     splits: tuple[Split, ...]
@@ -36,11 +72,12 @@ class Cascade:
 
     @property
     def decided(self) -> bool:
-        """False if a daughter's verdict is UNDECIDED: it might split further."""
+        """Whether every final daughter is proved stable. One that is undecided might split further."""
         return all(daughter.verdict == Verdict.STABLE for daughter in self.daughters)
 
     @property
     def depth(self) -> int:
+        """The greatest number of splits between the first loop and a final daughter."""
         return max(daughter.generation for daughter in self.daughters)
 
     def __repr__(self) -> str:
@@ -51,12 +88,29 @@ class Cascade:
 
 
 def fragment(loop: AnyLoop, cutoff: float = 0.126) -> Cascade:
-    """Split the loop at its earliest crossing from t = 0, and each daughter likewise, until all are stable.
+    """Split a loop at its earliest crossing, and each piece likewise, until every piece is stable.
 
-    A crossing counts if its separation, the shorter way round the loop that crosses, is at least
-    `cutoff`. Simultaneous crossings happen together, except that of linked ones only the widest does.
-    Daughters do not rejoin. Given a daughter, it goes on from its birth. A cascade that cannot be
-    decided gives a warning.
+    Simultaneous crossings happen together, except that of two linked ones only the wider happens. Daughters
+    do not rejoin, and lose no energy. A cascade that cannot be decided gives a warning.
+
+    Parameters
+    ----------
+    loop : AnyLoop
+        A smooth loop or a polygon, which is followed from t = 0, or a daughter, which goes on from its birth.
+    cutoff : float, default 0.126
+        A crossing is ignored if it would chop off a piece shorter than this. It is in units of σ, in which
+        a first loop has length 2π, and must lie between 0 and π.
+
+    Returns
+    -------
+    Cascade
+        The splits and the final daughters.
+
+    Examples
+    --------
+    >>> loop = cl.odd_harmonic_loop(theta_a=[1], phi_a=[3], tilt=1, theta_b=[2], phi_b=[2])
+    >>> cl.fragment(loop)
+    <Cascade of 7 daughters, depth 3>
     """
     cascade = follow(loop, check_cutoff(finite_number("cutoff", cutoff)))
     if not cascade.decided:

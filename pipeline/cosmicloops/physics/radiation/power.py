@@ -1,5 +1,7 @@
 """Γ, the spectrum and the rocket effect of any loop."""
 
+from __future__ import annotations
+
 import math
 import warnings
 from dataclasses import dataclass, field
@@ -44,10 +46,27 @@ _NO_REST_FRAME = "The loop moves at the speed of light, to within rounding, so i
 
 @dataclass(frozen=True, eq=False)
 class Radiation:
-    """In the loop's rest frame, and in units of Gμ². Each error holds at least 95% of the time.
+    """The gravitational radiation of one loop, as `radiation` finds it.
 
-    `rocket` is the momentum radiated in unit time, so the loop recoils the other way. `note` says why
-    `gamma` is infinite, why it is only a lower bound, or why its error is above the tolerance.
+    Everything is in the loop's rest frame and in units of Gμ², where G is Newton's constant and μ is the
+    tension. Each error is a bound that holds at least 95% of the time.
+
+    Attributes
+    ----------
+    gamma, gamma_error : float
+        The total power Γ, and its error. Γ is infinite if the power diverges, as it does for a circle.
+    rocket : ndarray, shape (3,)
+        The momentum that is radiated in unit time. The loop recoils the other way.
+    rocket_error : float
+        The length of the error of `rocket`.
+    note : str
+        Why Γ is infinite, is only a lower bound, or has missed its tolerance. Otherwise it is empty.
+
+    Examples
+    --------
+    >>> power = cl.radiation(cl.turok_loop(0.3, 2.0))
+    >>> print(round(power.gamma), power.gamma_error < 0.47, power.rocket)
+    47 True [0. 0. 0.]
     """
 
     gamma: float
@@ -60,7 +79,26 @@ class Radiation:
     _rtol: float = field(repr=False)
 
     def spectrum(self, n: ArrayLike) -> np.ndarray:
-        """Pₙ for whole numbers n from 1, which sum to Γ. A warning says if one misses `rtol`."""
+        """The power Pₙ in chosen harmonics of the radiation. All the Pₙ together sum to Γ.
+
+        Each is found to the `rtol` that `radiation` was given, or a warning says that it was not. Very weak
+        harmonics have an absolute error of 10⁻⁷Γ/n², in place of the relative one.
+
+        Parameters
+        ----------
+        n : int or array_like
+            Up to 10,000 whole numbers from 1 to 10⁹. Harmonic n has the frequency 2n / `rest_length`.
+
+        Returns
+        -------
+        ndarray
+            Pₙ in units of Gμ², in the shape of `n`.
+
+        Examples
+        --------
+        >>> cl.radiation(cl.turok_loop(0.3, 2.0)).spectrum([1, 2]).round()
+        array([8., 6.])
+        """
         harmonics = finite_array("n", n)
         if ((harmonics < 1) | (harmonics > HIGHEST_HARMONIC) | (harmonics % 1 != 0)).any():
             raise InputError(f"n must hold whole numbers from 1 to {HIGHEST_HARMONIC:,}.")
@@ -94,9 +132,28 @@ class Radiation:
 
 
 def radiation(loop: AnyLoop, rtol: float = 0.01) -> Radiation:
-    """The gravitational power Γ = P/Gμ² of a loop of any kind, as if it never reconnected, to within `rtol`.
+    """Find the gravitational power of a loop, as if it never reconnected.
 
-    If that cannot be had in about half a minute, a warning says so, and `gamma_error` is what was reached.
+    The power is P = ΓGμ², where G is Newton's constant and μ is the tension. Γ is a pure number that depends
+    only on the shape of the loop.
+
+    Parameters
+    ----------
+    loop : AnyLoop
+        A smooth loop, a polygon or a daughter.
+    rtol : float, default 0.01
+        The relative error to aim for, from 10⁻⁵ to 0.3. If that cannot be had in about half a minute, a
+        warning says so, and `gamma_error` is what was reached.
+
+    Returns
+    -------
+    Radiation
+        Γ, the rocket effect and the spectrum.
+
+    Examples
+    --------
+    >>> round(cl.radiation(cl.turok_loop(0.3, 2.0)).gamma)
+    47
     """
     rtol = finite_number("rtol", rtol)
     if not LEAST_RTOL <= rtol <= MOST_RTOL:
