@@ -1,3 +1,4 @@
+import doctest
 import json
 import re
 import shutil
@@ -175,3 +176,14 @@ def lattice_loop(rng, steps):
     """Each half is a closed walk of unit steps along the axes."""
     halves = (np.eye(3)[rng.integers(3, size=steps // 2)] for _ in range(2))
     return cl.polygon_loop(*(rng.permutation(np.vstack([half, -half])) for half in halves))
+
+
+NEED_SLURM = ("Submission", "submit")
+
+
+def run_examples(name):
+    """Run those in the docstrings of a public name and of its members."""
+    runner = doctest.DocTestRunner()
+    for example in doctest.DocTestFinder().find(getattr(cl, name), name, globs={"cl": cl}):
+        runner.run(example)
+    assert runner.tries and not runner.failures

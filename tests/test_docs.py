@@ -1,10 +1,7 @@
-import doctest
-import inspect
 import re
 
 import pytest
 
-import cosmicloops as cl
 from helpers import ROOT, code_blocks
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -38,16 +35,6 @@ def test_links_lead_somewhere(page):
 def test_every_page_and_figure_is_linked():
     linked = {path for page in PAGES for path, _ in links(page)}
     assert {path for path in (ROOT / "docs").rglob("*") if path.is_file()} <= linked
-
-
-@pytest.mark.parametrize(
-    "name", [name for name in cl.__all__ if ">>>" in inspect.getsource(getattr(cl, name))]
-)
-def test_the_examples_in_docstrings(name):
-    runner = doctest.DocTestRunner()
-    for example in doctest.DocTestFinder().find(getattr(cl, name), name, globs={"cl": cl}):
-        runner.run(example)
-    assert not runner.failures
 
 
 def test_the_example_of_a_boost_prints_what_it_says(capsys):

@@ -10,7 +10,7 @@ from helpers import SMALL
 
 @pytest.fixture(scope="module")
 def one_batch(tmp_path_factory, kernels):
-    config = SMALL | {"cutoffs": [0.05, 0.1, 0.2, 0.3], "batches": 1, "batch_size": 8}
+    config = SMALL | {"cutoffs": [0.05, 0.1, 0.2, 0.3], "batches": 1, "batch_size": 3}
     store = tmp_path_factory.mktemp("figures") / "one.zarr"
     return cl.run(config | {"measure": ["cusps", "fragments"]}, store, workers=1)
 

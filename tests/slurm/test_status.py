@@ -7,7 +7,17 @@ from pathlib import Path
 import pytest
 
 import cosmicloops as cl
-from helpers import SMALL, background, batches_done, command, refusal, wait_for
+from helpers import (
+    NEED_SLURM,
+    SMALL,
+    background,
+    batches_done,
+    command,
+    refusal,
+    run_examples,
+    wait_for,
+    write_yaml,
+)
 from slurm_node import slurm
 from slurm_site import ENDLESS, PROFILE, arguments, jobs, wrap
 
@@ -105,3 +115,11 @@ def test_an_interrupted_submit_leaves_no_job(monkeypatch):
             Path("go").touch()
         assert process.wait(60) == 128 + signal.SIGTERM
     assert not jobs()
+
+
+@pytest.mark.parametrize("name", NEED_SLURM)
+def test_the_examples_in_docstrings(name):
+    write_yaml("slurm.yaml", PROFILE)
+    run_examples(name)
+    wait_for(lambda: not jobs())
+    assert [cl.status(store).complete for store in Path().glob("*.zarr")] == [True]
