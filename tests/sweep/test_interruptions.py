@@ -40,7 +40,8 @@ def forks():
         yield context
 
 
-def assert_only_true_results(store, expected):
+def share_truly_done(store, expected):
+    """The share of the batches that a store holds, after checking that each has the true verdicts."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".* is partial")
         warnings.filterwarnings("error", ".*damaged")
@@ -48,15 +49,16 @@ def assert_only_true_results(store, expected):
             dataset = cl.load(store)
         except cl.CosmicLoopsError as error:
             assert "There is no store" in str(error)
-            return
+            return 0
     truth = expected.verdict.sel(harmonic=dataset.harmonic, batch=dataset.batch)
     np.testing.assert_array_equal(dataset.verdict, truth.where(dataset.done, 0))
+    return dataset.done.sum().item() / expected.done.size
 
 
 @pytest.mark.parametrize("extending", [False, True])
 def test_kill_9_between_any_two_changes(forks, small, extending):
     """Steps are close together at the start, where the store is made or resized, and go on to the end."""
-    rng, step = np.random.default_rng(extending), 0
+    rng, step, shares = np.random.default_rng(extending), 0, set()
     while True:
         store = str(Path(f"{step}.zarr").absolute())
         if extending:
@@ -67,11 +69,11 @@ def test_kill_9_between_any_two_changes(forks, small, extending):
         if driver.exitcode == 0:
             break
         assert driver.exitcode == -signal.SIGKILL
-        assert_only_true_results(store, small)
+        shares.add(share_truly_done(store, small))
         assert cl.run(SMALL, store).equals(small)
         assert xr.open_zarr(store).sortby("harmonic").equals(small)
         step += 1 if step < 4 else int(rng.integers(1, 45 if extending else 90))
-    assert step > 50
+    assert step > 50 and len(shares) > 1 and max(shares) > 0.25
 
 
 @pytest.mark.filterwarnings("ignore:.* is partial", "error:.*damaged")
@@ -117,14 +119,20 @@ def test_kill_9_while_cutoffs_and_measures_are_added(forks, is_released):
 
 
 def test_kill_9_at_random_times(forks, steady):
-    store = str(Path("sweep.zarr").absolute())
-    for seconds in np.random.default_rng(0).uniform(0, 1.6, 6):
+    """Each driver is left to save something first, so that the kills fall in mid-run on any machine."""
+    store, shares = str(Path("sweep.zarr").absolute()), [0]
+    for seconds in np.random.default_rng(0).uniform(0, 0.3, 4):
+        saved = batches_done(store)
         driver = forks.Process(target=crashes.run_until_change, args=(STEADY, store, -1))
         driver.start()
+        wait_for(lambda saved=saved: batches_done(store) > saved)
         time.sleep(seconds)
         driver.kill()
         driver.join()
-        assert_only_true_results(store, steady)
+        shares.append(share_truly_done(store, steady))
+        if shares[-1] == 1:
+            break
+    assert 0 < shares[1] < 1 and shares == sorted(set(shares))
     assert cl.run(STEADY).equals(steady)
 
 
