@@ -3,6 +3,8 @@
 import os
 import shutil
 import warnings
+from collections import Counter
+from functools import partial
 
 import numpy as np
 import pytest
@@ -165,17 +167,32 @@ def test_a_reordered_copy_is_read_whole(sources, version, seed):
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("version", [1, 2])
-@pytest.mark.parametrize("seed", range(int(os.environ.get("STORE_SEEDS", IN_PLACE + len(ANY)))))
-def test_nothing_is_misread_and_no_refusal_changes_a_file(sources, version, seed):
-    folder, truth = sources
-    make_copy(seed, folder, version, ANY if version > 1 else SEEN_BY_FORMAT_1, IN_PLACE)
+def test_nothing_is_misread_and_no_refusal_changes_a_file(sources, version):
+    """A reader that refused every copy, or none, would misread nothing, so both outcomes must be common."""
+    outcomes = Counter()
+    for seed in range(int(os.environ.get("STORE_SEEDS", IN_PLACE + len(ANY)))):
+        print("seed", seed)
+        make_copy(seed, sources[0], version, ANY if version > 1 else SEEN_BY_FORMAT_1, IN_PLACE)
+        outcomes.update(use_the_copy(sources[1]))
+    assert (
+        min(outcomes[each] for each in ("load accepted", "load refused", "run accepted", "run refused")) >= 3
+    ), outcomes
+
+
+def use_the_copy(truth):
     before = snapshot("copy.zarr")
-    for use in (cl.status, cl.load, lambda store: cl.run(LONGER, store, progress=False)):
+    for name, use in {
+        "status": cl.status,
+        "load": cl.load,
+        "run": partial(cl.run, LONGER, progress=False),
+    }.items():
         try:
             result = use("copy.zarr")
         except cl.CosmicLoopsError:
             assert snapshot("copy.zarr") == before
+            yield f"{name} refused"
         else:
+            yield f"{name} accepted"
             if isinstance(result, xr.Dataset):
                 assert_true(result, truth)
     if snapshot("copy.zarr") != before:
