@@ -3,7 +3,11 @@
 import subprocess
 import sys
 
+import pytest
+
 from helpers import code_blocks, copy_of_package
+
+pytestmark = pytest.mark.slow
 
 SCRIPT = """
 import re

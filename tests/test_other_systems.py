@@ -13,7 +13,7 @@ import cosmicloops as cl
 from cosmicloops.support.busy_files import when_unblocked
 from helpers import ROOT, SMALL, write_the_users_files, write_yaml
 
-pytestmark = pytest.mark.usefixtures("kernels")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("kernels")]
 
 
 def without_posix(*arguments):

@@ -5,6 +5,8 @@ import sys
 import zipfile
 from pathlib import Path
 
+import pytest
+
 import cosmicloops as cl
 from helpers import ROOT
 
@@ -30,6 +32,7 @@ find_cusps fragment inspect load load_loop odd_harmonic_loop plot_cascade plot_l
 save_loop stable_loops status submit sweep_loop turok_loop"""
 
 
+@pytest.mark.slow
 def test_a_script_type_checks_against_the_installed_package_and_a_misspelling_does_not():
     python = [sys.executable, "-m"]
     subprocess.run([*python, "hatchling", "build", "-t", "wheel", "-d", Path.cwd()], cwd=ROOT, check=True)

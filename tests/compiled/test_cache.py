@@ -16,6 +16,8 @@ from benchmarks.kernels import AVX2, HAS_AVX2
 from cosmicloops.compiled import lanes
 from cosmicloops.compiled.jit import entry
 
+pytestmark = pytest.mark.slow
+
 FACTOR = 1234.5678
 
 

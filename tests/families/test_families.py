@@ -84,6 +84,7 @@ def test_a_general_loop_does_not_depend_on_its_neighbours():
     )
 
 
+@pytest.mark.slow
 def test_the_grid_agrees_on_general_loops_and_more_so_as_it_is_refined():
     batch, cutoff = draw(7, 300, family="general"), [2 * np.pi / 50]
     exact = batch_verdicts(batch, cutoff, "exact", 600)

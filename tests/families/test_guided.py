@@ -21,6 +21,7 @@ def quantities(loops):
     return np.array([a**0, a, b, *axial.sum(axis=-1).T, loops.series[:, 0, 0, 0, 0] > 0.3, a < 2, b < 2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("harmonics", "isotropic", "size"), [((21, 21), False, 50), ((15, 13), True, 50), ((1, 9), False, 30)]
 )

@@ -149,6 +149,7 @@ def test_a_named_column_of_sigma_or_a_comment_gives_samples_a_size(repeats):
     assert cl.load_loop("loop").scale == 2.5
 
 
+@pytest.mark.slow
 def test_a_long_rounded_snapshot_of_a_moving_loop_gives_its_size_and_its_future():
     loop = random_loops(3, 1)[0].boosted([0.2, 0, 0.1])
     snapshot(loop, np.arange(2000) * 2 * np.pi / 2000, unit=7.0, t=0.4, digits=6)

@@ -179,6 +179,7 @@ def test_a_planar_loop_stays_in_its_plane():
     assert length_error(loop) < 2e-13
 
 
+@pytest.mark.slow
 def test_a_loop_that_needs_more_harmonics_than_the_limit_is_accepted_and_says_how_rough_it_is():
     u = grid(4096)
     angle = u + 1e-2 * np.sin(600 * u)

@@ -128,6 +128,7 @@ def expand_trimmed(halves, step, tail, centre, radius, out):
     return _trimmed(halves, step, new_table(halves.shape[1]), tail, centre, radius, out)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tail", [0.0, 1e-3])
 @pytest.mark.parametrize(("family", "harmonic"), [*ODD_AND_GENERAL, ("odd_harmonic", 1001)])
 def test_local_remainder_bounds(family, harmonic, tail):
@@ -188,6 +189,7 @@ def sift_layer(halves, step, tail, blocks, h_low, layer):
     return tables.patches, slack, left[:count]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tail", [0.0, 1e-3])
 @pytest.mark.parametrize(("family", "harmonic"), ODD_AND_GENERAL)
 def test_a_layers_remainders_and_spreads(family, harmonic, tail):
@@ -261,6 +263,7 @@ def kinked_truth(halves, arcs_a, arcs_b, points):
     return total
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("harmonic", [2, 11, 41])
 def test_kinked_remainder_bounds(harmonic):
     rng, ratios = np.random.default_rng(harmonic), []

@@ -44,6 +44,7 @@ def test_reference_rates(row):
         assert stats.fisher_exact([[ours, count - ours], [theirs, int(row["loops"]) - theirs]]).pvalue > 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("harmonic", "count"), [(3, 500), (11, 300), (21, 300), (41, 1200)])
 def test_agrees_with_the_plain_search(harmonic, count):
     batch, cutoffs = draw(harmonic, count, seed=3), [0.084, 1.0]
@@ -128,6 +129,7 @@ def test_the_layers_find_the_widest_crossing(family, harmonic, b_harmonic, count
     assert tried > count / 3
 
 
+@pytest.mark.slow
 def test_the_highest_harmonic_is_decided():
     batch = draw(1001, 60, b_harmonic=21)
     verdicts = batch_verdicts(batch, [0.02, 0.126], "exact", 600)

@@ -23,6 +23,7 @@ def test_the_reference_ellipse():
     assert re.match("To within its rounding of .*double line", why_undecided(loop, 0.126))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 2])
 def test_a_rounded_one_one_loop_is_undecided_in_any_frame(seed):
     for name, loop in rounded_one_ones(np.random.default_rng(seed)):
@@ -30,6 +31,7 @@ def test_a_rounded_one_one_loop_is_undecided_in_any_frame(seed):
         assert "1/1" in why_undecided(loop, 0.126), name
 
 
+@pytest.mark.slow
 def test_a_boost_leaves_a_rounded_loop_in_general_position_decided():
     for loop in random_loops(3, 6):
         a, b = boosted_samples(loop, np.array([0.1, 0.2, 0]), 128)

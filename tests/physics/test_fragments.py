@@ -93,6 +93,7 @@ def test_reference_verdicts():
         assert bool(cl.fragment(reference_loop(record), cutoff=12 * STEP).splits) == bool(record["crossings"])
 
 
+@pytest.mark.slow
 def test_a_polygon_cascade_converges_to_the_same_large_daughters():
     loops = [*random_loops(13, 5, seed=1), *random_loops(6, 5, family="general", seed=1)]
     cascades = [cl.fragment(loop, cutoff=0.3) for loop in loops]

@@ -68,6 +68,7 @@ def test_halves_that_repeat_lose_no_power_at_any_resolution(rtol):
     assert cl.radiation(loop, rtol).gamma == pytest.approx(gamma, rel=rtol)
 
 
+@pytest.mark.slow
 def test_the_hard_turok_loop_agrees_with_a_second_method():
     loop = cl.turok_loop(0.5, 1.0)
     found, low = cl.radiation(loop, 0.003), low_harmonics(loop, 256, 40)
@@ -139,12 +140,14 @@ def errors_of_the_quadratics(loops, rtol):
     return np.array([power(loop, rtol) / power(loop, rtol / 100) - 1 for loop in loops])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rtol", [0.01, 0.002])
 def test_the_quadratics_keep_to_their_share_of_the_error_beside_kinks(rtol):
     daughters = [each for loop in random_loops(21, 3) for each in cl.fragment(loop, 0.02).daughters[::2]]
     assert np.percentile(abs(errors_of_the_quadratics(daughters, rtol)), 80) < _CURVE_SHARE * rtol
 
 
+@pytest.mark.slow
 def test_the_quadratics_keep_to_their_share_of_the_error_on_whole_loops():
     assert abs(np.median(errors_of_the_quadratics(random_loops(3, 15), 0.01))) < _CURVE_SHARE * 0.01
 
@@ -180,6 +183,7 @@ def gamma_of_two_lines(angle):
     return -64 / np.sin(angle) ** 2 * (cos * np.log1p(-sin) + sin * np.log(sin))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rtol", [0.003, 0.01, 0.05, 0.3])
 def test_nearly_coincident_halves_are_within_their_error_or_warn(rtol):
     angles, turn = 10 ** -np.arange(1, 12.1, 0.25), Rotation.from_rotvec([0.3, 0.5, 0.7])
@@ -209,6 +213,7 @@ def test_one_short_pair_of_nearly_coincident_segments_is_not_missed():
     assert narrow.gamma - wide.gamma == pytest.approx(32 * 0.004 * np.log(1e3), abs=narrow.gamma_error)
 
 
+@pytest.mark.slow
 def test_gamma_of_two_circles_grows_as_they_close_or_says_that_it_is_too_low():
     """It gains about 34 for each factor of ten in their angle."""
     found = [radiation_of(piece_of(burden(1, 1, angle)), 0.1, patience=0.1) for angle in (0.3, 0.03, 1e-5)]

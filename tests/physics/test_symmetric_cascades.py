@@ -21,6 +21,7 @@ def assert_same_daughters(loop, cascade, tolerance):
         np.testing.assert_allclose(*sizes, atol=tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("first", "second"), COPRIME)
 def test_noise_does_not_change_a_burden_loops_daughters(first, second):
     rng = np.random.default_rng([first, second])

@@ -14,7 +14,7 @@ from namespaces import LOGIN_ADDRESS, NODE_ADDRESS, two_hosts
 from slurm_node import running_slurm, slurm
 from slurm_site import arguments, jobs, worker_logs
 
-pytestmark = pytest.mark.usefixtures("slurm_is_here")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("slurm_is_here")]
 
 
 def cosmicloops(inside, *words):

@@ -11,7 +11,7 @@ from helpers import SMALL, assert_same_verdicts, background, batches_done, refus
 from slurm_node import HOST, LINGER, slurm
 from slurm_site import ENDLESS, PROFILE, SCANCEL, SQUEUE, arguments, jobs, worker_logs, wrap
 
-pytestmark = pytest.mark.usefixtures("node")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("node")]
 
 POLICY = "Job violates accounting/QOS policy (job submit limit, user's size and/or time limits)"
 

@@ -21,7 +21,7 @@ from helpers import (
 from slurm_node import slurm
 from slurm_site import ENDLESS, PROFILE, arguments, jobs, wrap
 
-pytestmark = pytest.mark.usefixtures("node")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("node")]
 
 
 def status():

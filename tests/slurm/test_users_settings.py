@@ -20,7 +20,7 @@ from helpers import (
 )
 from slurm_site import arguments, jobs, worker_logs
 
-pytestmark = pytest.mark.usefixtures("node")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("node")]
 
 VARIABLES = {
     "SBATCH_PARTITION": "short",

@@ -25,7 +25,7 @@ from helpers import (
 from slurm_node import slurm
 from slurm_site import ENDLESS, PROFILE, arguments, jobs, worker_logs
 
-pytestmark = pytest.mark.usefixtures("node")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("node")]
 
 
 def test_a_cancelled_job_is_replaced_and_all_is_private(steady):

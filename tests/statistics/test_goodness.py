@@ -29,6 +29,7 @@ def test_the_same_counts_give_the_same_p_value():
     assert len({fit("power_exponential", HARMONICS, STABLE, 30_000).p_value for _ in range(3)}) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LAWS)
 def test_a_true_law_is_rejected_at_the_stated_rate(name):
     harmonics, random, fits = np.arange(5, 126, 10), np.random.RandomState(3), []

@@ -14,6 +14,8 @@ import zarr
 import cosmicloops as cl
 from helpers import DATA, FORMAT_1, snapshot
 
+pytestmark = pytest.mark.slow
+
 DIMS = ["harmonic", "cutoff", "batch", "loop"]
 PER_LOOP = ["verdict", "n_cusps", "n_daughters", "largest_share"]
 LONGER = FORMAT_1 | {"batches": 6}

@@ -62,6 +62,7 @@ def test_a_damaged_chunk_is_reported_left_out_and_mended(store, small, chunk, ha
     assert xr.open_zarr(store).equals(small) and cl.status(store).complete
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("harm", ["missing", "truncated"])
 @pytest.mark.parametrize(
     "file",

@@ -15,7 +15,7 @@ import zarr
 import cosmicloops as cl
 from helpers import DATA, FORMAT_1, SMALL, command, refusal, snapshot, write_yaml
 
-pytestmark = pytest.mark.filterwarnings("error::cosmicloops.CosmicLoopsWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::cosmicloops.CosmicLoopsWarning")]
 
 
 @pytest.fixture

@@ -63,6 +63,7 @@ def test_the_rows_are_the_daughters_of_the_loops(family):
     )  # the jackknife
 
 
+@pytest.mark.slow
 def test_lists_grow_and_are_extended_copied_and_pooled():
     fresh = cl.run(WALKS, "fresh.zarr")
     cl.run(WALKS | {"measure": [], "harmonics": 3, "cutoffs": 0.3, "batches": 2})
@@ -88,6 +89,7 @@ def test_lists_grow_and_are_extended_copied_and_pooled():
     assert "edited or relabelled" in refusal("status", "sweep.zarr")
 
 
+@pytest.mark.slow
 def test_daughters_added_to_a_store_of_several_blocks():
     config = {"family": "random_walk", "harmonics": 3, "cutoffs": 2.0, "batches": 3, "batch_size": 2000}
     before = cl.run(config)

@@ -60,6 +60,7 @@ def test_each_stable_loop_can_be_drawn_again(store):
     )
 
 
+@pytest.mark.slow
 def test_extending_in_every_way_gives_a_fresh_store_on_any_workers():
     cl.run(GUIDED | {"harmonics": 31, "batches": 15}, "old.zarr")
     more = GUIDED | {"harmonics": [31, 51], "cutoffs": [0.04, 12 * STEP, 0.3], "batches": 20}
@@ -70,6 +71,7 @@ def test_extending_in_every_way_gives_a_fresh_store_on_any_workers():
     assert (fresh.p_stable_error <= 0.2 * fresh.p_stable).all() and 20 < fresh.n_batches.max() < 300
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keys", [{"b_harmonic": 25}, {"angles": "isotropic"}], ids=str)
 def test_rates_and_weighted_means_match_direct_sampling(keys):
     config = GUIDED | keys | {"harmonics": 31, "batches": 100, "measure_stable": [first_power]}
@@ -121,6 +123,7 @@ def test_an_estimate_that_rests_on_a_few_loops_says_so():
     assert cl.report(data).count("unreliable") == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keys", [{}, {"angles": "isotropic"}, {"harmonics": 61, "b_harmonic": 201}], ids=str)
 def test_a_cutoff_beyond_the_guides_is_never_called_reliable(keys):
     """At N = 201 and cutoff 0.6 the batches agree well, on a third of the truth."""
@@ -137,6 +140,7 @@ def test_the_widest_cutoffs_are_beyond_the_guides_from_a_low_harmonic():
     assert "every cutoff from 2.4 up" in read_config(config).sampler.warning(read_config(config))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("harmonic", "cutoff"), [(11, 2.4), (21, 1.2)])
 def test_wide_cutoffs_are_reliable_and_right_at_a_low_harmonic(harmonic, cutoff):
     config = GUIDED | {"harmonics": harmonic, "cutoffs": [0.6, cutoff]}
@@ -161,6 +165,7 @@ def test_refusals(store, keys, words):
     assert words in refusal("run", write_yaml("c.yaml", GUIDED | keys), "--store", store)
 
 
+@pytest.mark.slow
 def test_the_example_of_stable_shapes(store):
     result = subprocess.run(
         [sys.executable, ROOT / "examples" / "stable_shapes.py", store],

@@ -94,6 +94,7 @@ def example(name, *arguments):
     return np.array([cell.split("±") for cell in cells if "±" in cell], float).T
 
 
+@pytest.mark.slow
 def test_the_example_of_stable_spectra():
     """Smooth loops have cusps, and so a tail of n^(−4/3)."""
     config = {"harmonics": 3, "cutoffs": 0.126, "batches": 8, "batch_size": 3, "measure": ["radiation"]}
@@ -106,6 +107,7 @@ def test_the_example_of_stable_spectra():
     assert slope == pytest.approx(-4 / 3, abs=0.05)
 
 
+@pytest.mark.slow
 def test_the_example_of_daughters_radiation():
     """Against a separate implementation's 167 daughters of such loops, with M = 10."""
     _, mean, spread, _, _, shorter = example("daughter_radiation.py", "5", "8")[0]

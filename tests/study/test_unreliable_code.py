@@ -37,7 +37,7 @@ def draw(rng, harmonic):
     return loop_of(rng, harmonic)
 """
 FROM_A_FILE = "loop_of(rng, harmonic, dict(np.loadtxt('widths.txt'))[harmonic])"
-pytestmark = pytest.mark.usefixtures("kernels")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("kernels")]
 
 
 def sweep(drawn="loop_of(rng, harmonic)", more="", **keys):

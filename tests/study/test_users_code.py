@@ -42,7 +42,7 @@ def draw(rng, harmonic):
 def height(loop):
     return loop.a[0, 1, 2]
 """
-pytestmark = pytest.mark.usefixtures("kernels")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("kernels")]
 
 
 def sweep(text=MINE, **keys):

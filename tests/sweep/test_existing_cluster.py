@@ -33,6 +33,8 @@ from helpers import (
     write_yaml,
 )
 
+pytestmark = pytest.mark.slow
+
 LOOPBACK = {
     "host": "127.0.0.1",
     "dashboard_address": "127.0.0.1:0",

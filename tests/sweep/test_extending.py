@@ -55,6 +55,7 @@ def test_what_a_config_leaves_out_is_kept_and_filled(store):
     assert earlier.verdict.equals(cl.load(store).verdict.sel(cutoff=earlier.cutoff, batch=earlier.batch))
 
 
+@pytest.mark.slow
 def test_format_1_gains_cutoffs():
     shutil.unpack_archive(DATA / "format-1.zip", "sweep.zarr")
     more = FORMAT_1 | {"cutoffs": [0.05, 0.126, 0.2, 0.3]}
@@ -63,6 +64,7 @@ def test_format_1_gains_cutoffs():
     xr.testing.assert_allclose(extended, cl.run(more | {"harmonics": 3, "batches": 4}, "fresh.zarr"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "base",
     [
@@ -86,6 +88,7 @@ def test_a_dry_run_counts_only_what_is_new(store):
     )
 
 
+@pytest.mark.slow
 def test_a_half_extended_store_is_reported_truly(store, small, monkeypatch):
     def stop(*arguments):
         raise KeyboardInterrupt

@@ -30,6 +30,8 @@ from helpers import (
     write_yaml,
 )
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def forks():

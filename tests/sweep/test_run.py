@@ -108,6 +108,7 @@ def test_other_physics_is_refused_by_name():
     assert snapshot("sweep.zarr") == before
 
 
+@pytest.mark.slow
 def test_a_plain_script_with_no_main_guard(small):
     Path("script.py").write_text(f"import cosmicloops as cl\nprint(int(cl.run({SMALL}).n_stable.sum()))")
     result = subprocess.run([sys.executable, "script.py"], capture_output=True, text=True, check=True)
@@ -152,6 +153,7 @@ def test_help_and_status_load_no_compiler():
         assert not imported & {"numba", "llvmlite", "distributed", "matplotlib", "xarray", "scipy"}
 
 
+@pytest.mark.slow
 def test_kernels_work_with_nowhere_to_cache():
     Path("file").touch()
     code = (
