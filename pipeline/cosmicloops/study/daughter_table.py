@@ -69,7 +69,8 @@ def daughters(dataset: xr.Dataset) -> pd.DataFrame:
     table.insert(table.columns.get_loc("length"), "parent", table.batch * config.batch_size + table.loop)
     speed = np.sqrt(table.velocity_x**2 + table.velocity_y**2 + table.velocity_z**2)
     table.insert(table.columns.get_loc("kinks"), "speed", speed)
-    table["daughter"] = _numbers(table, table.pop(SLOT))
+    numbers = _numbers(table, table.pop(SLOT))
+    table.insert(table.columns.get_loc("length"), "daughter", numbers)
     if "loop" in dataset.coords:  # loops that were selected
         table = table[table.loop.isin(dataset.loop.values.ravel())].reset_index(drop=True)
     return table.astype({"cusps": float})
