@@ -1,4 +1,4 @@
-# A SLURM profile to copy and edit. docs/clusters.md explains every key.
+# A SLURM profile to copy and edit. docs/reference/profile.md explains every key.
 partition: compute
 # account: my-project
 cores: 16             # for each job

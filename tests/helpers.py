@@ -146,8 +146,8 @@ def code_blocks(page, language):
 def write_the_users_files(folder="."):
     """Those of the page on users' code. Returns the config's path."""
     Path(folder).mkdir(exist_ok=True)
-    Path(folder, "mine.py").write_text(code_blocks("your-code.md", "python")[0])
-    Path(folder, "mine.yaml").write_text(code_blocks("your-code.md", "yaml")[0])
+    Path(folder, "mine.py").write_text(code_blocks("how-to/your-code.md", "python")[0])
+    Path(folder, "mine.yaml").write_text(code_blocks("how-to/your-code.md", "yaml")[0])
     return str(Path(folder, "mine.yaml"))
 
 

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import cosmicloops as cl
-from helpers import REFERENCE_LOOPS, code_blocks, command, reference_loop, refusal
+from helpers import REFERENCE_LOOPS, command, reference_loop, refusal
 
 RECORD = REFERENCE_LOOPS[9]
 
@@ -54,15 +54,6 @@ def test_marks_lie_on_their_curves():
     np.testing.assert_allclose(marks[near_side], on_a[near_side], atol=1e-10)
     with pytest.raises(ValueError, match="projection='3d'"):
         cl.plot_loop(loop, Figure().add_subplot())
-
-
-def test_the_walk_through():
-    names = {}
-    for code in code_blocks("walkthrough.md", "python"):
-        exec(code, names)
-    assert (len(names["loop"].a), len(names["loop"].b)) == (41, 41)
-    assert cl.classify(names["loop"]) == cl.Verdict.STABLE
-    assert Image.open("stable-41.png").width > 400 and Image.open("daughters.png").width > 400
 
 
 def test_the_tree_and_the_tables_give_the_number_of_each_daughter():

@@ -55,7 +55,7 @@ def test_the_page():
     assert "Mean size" in command("run", config).stdout and Path("mine-report/mean_size.png").exists()
     shutil.copy("elsewhere/mine.py", ".")
     page, mine = {}, runpy.run_path("mine.py")
-    exec(code_blocks("your-code.md", "python")[1], page)
+    exec(code_blocks("how-to/your-code.md", "python")[1], page)
     ds, over = page["ds"], ["batch", "loop"]
     rng = np.random.default_rng(np.random.SeedSequence(0, spawn_key=(1000, 5, 7)))
     assert np.array_equal(page["loop"].a, mine["draw"](rng, 5).a)

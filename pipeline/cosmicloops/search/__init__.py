@@ -1,4 +1,4 @@
 """The machinery of proof: searches that find every root of the crossing and cusp equations.
 
-docs/method.md derives their bounds.
+docs/explanation/proofs.md derives their bounds.
 """

@@ -1,6 +1,6 @@
 """The two proofs about three equations in (x, y, h): a box holds no root, or exactly one.
 
-docs/method.md derives both.
+docs/explanation/proofs.md derives both.
 """
 
 from typing import Any, NamedTuple

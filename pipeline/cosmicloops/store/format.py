@@ -1,6 +1,6 @@
 """How values lie in a store: their chunks, the bytes of a chunk, and the checksum of each batch.
 
-All of this is part of the store format, which docs/store.md states.
+All of this is part of the store format, which docs/reference/store-format.md states.
 
 The chunk files are ordinary Zarr chunks. zarr itself takes a millisecond or two for each, which would limit a
 driver to a few hundred cores, so workers compress them and the driver only moves bytes.

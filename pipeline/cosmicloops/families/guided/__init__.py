@@ -1,1 +1,3 @@
-"""Guided sampling: drawing odd-harmonic loops that are often stable. docs/guided.md has the method."""
+"""Guided sampling: drawing odd-harmonic loops that are often stable. docs/explanation/guided.md has the
+method.
+"""

@@ -1,6 +1,7 @@
 """Growing a population of odd halves, a rotation at a time, guided by a score s = Σ gₙ (|Aₙ|² + |Bₙ|²)/2.
 
-docs/method.md explains it. Lanes hold eight harmonics of one half, or eight rotations that it may take.
+docs/explanation/guided.md explains it. Lanes hold eight harmonics of one half, or eight rotations that it may
+take.
 """
 
 from typing import NamedTuple

@@ -2,7 +2,8 @@
 
 A loop closes when the means Z of a′ and b′ are opposite. The last few rotations of each half, its
 ending, are drawn eight times. The pair of endings with the nearest |Z| is kept and polished until the
-two |Z| agree, and the halves are turned so that their Z oppose. docs/loops.md states the distribution.
+two |Z| agree, and the halves are turned so that their Z oppose. docs/explanation/families.md states the
+distribution.
 
 Arrays of angles have the rows θ₁, φ₁, θ₂, … and a column for each lane.
 """

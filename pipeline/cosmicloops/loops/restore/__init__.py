@@ -1,1 +1,1 @@
-"""Undoing the rounding of a smooth loop's numbers. docs/method.md has the rules."""
+"""Undoing the rounding of a smooth loop's numbers. docs/explanation/rounded-loops.md has the rules."""

@@ -1,6 +1,6 @@
 """The loop that was meant, from Fourier vectors that were rounded or are noisy.
 
-docs/method.md gives the rules and their reasons.
+docs/explanation/rounded-loops.md gives the rules and their reasons.
 """
 
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""The rule for when and where a piece of string splits. docs/physics.md states it."""
+"""The rule for when and where a piece of string splits. docs/explanation/physics.md states it."""
 
 import math
 from collections import Counter

@@ -1,1 +1,1 @@
-"""Gravitational radiation. docs/radiation.md has the formulas and the method."""
+"""Gravitational radiation. docs/explanation/radiation.md has the formulas and the method."""

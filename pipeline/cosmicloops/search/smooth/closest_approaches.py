@@ -1,7 +1,7 @@
 """Where two points of a smooth loop come closest, for chosen separations. Nothing here is a proof.
 
-F(x, y, h) is the crossing equation of docs/method.md. An approach is a least |F| for its h, and that least
-value is its gap. A table of approaches has rows of x, y, h and the gap.
+F(x, y, h) is the crossing equation of docs/explanation/proofs.md. An approach is a least |F| for its h, and
+that least value is its gap. A table of approaches has rows of x, y, h and the gap.
 """
 
 import math

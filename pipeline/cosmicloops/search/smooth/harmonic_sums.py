@@ -26,7 +26,7 @@ from cosmicloops.compiled.lanes import (
     xyz,
 )
 
-# Rounding error of a term of harmonic n, in units of n times its size. docs/method.md counts it.
+# Rounding error of a term of harmonic n, in units of n times its size. docs/explanation/proofs.md counts it.
 ROUNDING = 4e-15
 _ROWS = 7  # of the table, for each term: the cos vector, the sin vector and the amplitude
 

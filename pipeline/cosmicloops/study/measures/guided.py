@@ -22,8 +22,8 @@ from cosmicloops.study.variables import POINT, Arrays, Variable
 
 _KEPT_BITS = 24  # of a weight. The rest would depend on the processor, and would not compress.
 # The guides seek one smooth half. Once the cutoff hides the wiggles of a plain half, whose size goes as 1/√N,
-# most stable loops have no smooth half, and the guides hardly ever draw them. docs/guided.md has the
-# measurements.
+# most stable loops have no smooth half, and the guides hardly ever draw them. docs/explanation/guided.md has
+# the measurements.
 _GUIDED_CUTOFF = 0.15  # the guides are made for cutoffs up to this, at any N
 _WIGGLES_HIDDEN = 2.2  # the cutoff times √N
 # At low N the guides are weak, and draw plain loops often enough for larger cutoffs.
