@@ -1,4 +1,4 @@
-# The paper's check on 3/1 loops, here in its own form and not that of Chen, DiCarlo and Hotes.
+# The paper's check on 3/1 loops, with its own angles and not those of Chen, DiCarlo and Hotes.
 seed: 31
 harmonics: 3
 b_harmonic: 1

@@ -1,4 +1,4 @@
-# The study of Siemens and Kibble (1994), with the grid method of its Appendix, on the same loops as paper.yaml.
+# The study of Siemens and Kibble (1994), with the grid method of its Appendix, on the same loops as `paper`.
 seed: 1994
 harmonics: {start: 3, stop: 41}
 cutoffs: [0.084, 0.126, 0.168]

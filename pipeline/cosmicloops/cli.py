@@ -21,7 +21,7 @@ _store_option = click.option(
     "--store", metavar="PATH", help="The Zarr store.  [default: the config's name, with .zarr]"
 )
 _accept_option = click.option(
-    "--accept-changed-code", is_flag=True, help="Your functions have changed, and no stored result would."
+    "--accept-changed-code", is_flag=True, help="Say that a change to your functions alters no stored result."
 )
 
 
@@ -130,7 +130,7 @@ def status(store: str) -> None:
 
 @main.command()
 @click.argument("stores", metavar="STORE...", nargs=-1, required=True)
-@click.option("--out", metavar="DIR", help="Where to write.  [default: beside the store]")
+@click.option("--out", metavar="DIR", help="The folder to write.  [default: beside the store]")
 @click.option("--fit-range", type=(int, int), metavar="LOW HIGH", help="Fit only these harmonics.")
 def report(stores: tuple[str, ...], out: str | None, fit_range: tuple[int, int] | None) -> None:
     """Write tables and figures, pooling the stores given."""
@@ -139,13 +139,15 @@ def report(stores: tuple[str, ...], out: str | None, fit_range: tuple[int, int] 
 
 @main.command()
 @click.argument("source")
-@click.option("--harmonic", type=int, metavar="N", help="With --batch and --index, picks a loop of a store.")
-@click.option("--batch", type=int, metavar="B", help="From 0.")
+@click.option("--harmonic", type=int, metavar="N", help="The harmonic of the loop to take from a store.")
+@click.option("--batch", type=int, metavar="B", help="The loop's batch, from 0.")
 @click.option("--index", type=int, metavar="I", help="The loop's place in its batch, from 0.")
 @click.option("--family", metavar="FILE:FUNCTION", help="Your own family, if one drew the store's loops.")
 @click.option("--perturb", type=int, metavar="SEED", help="Move a polygon slightly, as off a lattice.")
 @click.option("--daughter", type=int, metavar="D", help="Take that final daughter, from 0 for the longest.")
-@click.option("--cutoff", type=float, help="In radians of σ.  [default: 0.126, or the store's]")
+@click.option(
+    "--cutoff", type=float, help="The shortest piece that counts.  [default: 0.126, or the store's]"
+)
 @click.option("--fragments", is_flag=True, help="Also list the final daughters.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 @click.option(

@@ -32,6 +32,8 @@ _SUMMARY = (
 
 
 class Cusps(Measure):
+    """The means leave out any loop whose count of cusps is not proved to be complete."""
+
     name, per_batch, summary = "cusps", _PER_BATCH, _SUMMARY
 
     def compute(self, loops: Drawn, config: Keys, known: Arrays) -> Arrays:

@@ -1,4 +1,4 @@
-"""A row for each final daughter."""
+"""A row for each final daughter, with its length, velocity, kinks and cusps."""
 
 from collections import defaultdict
 from collections.abc import Callable
@@ -53,6 +53,8 @@ MEANS = {
 
 
 class Daughters(Measure):
+    """Each batch has a list of its final daughters, padded with NaN. `cl.daughters` makes a table of them."""
+
     name, per_batch = "daughters", COLUMNS
     implied_by = ("fragments", "radiation")  # The radiation of a cascade is kept beside this list.
     summary = (

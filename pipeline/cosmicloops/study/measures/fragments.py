@@ -1,4 +1,4 @@
-"""What each loop breaks up into."""
+"""What each loop breaks up into: the count of its daughters, and histograms of them."""
 
 from typing import TYPE_CHECKING
 
@@ -88,6 +88,8 @@ _SUMMARY = (
 
 
 class Fragments(Measure):
+    """Each loop is followed to its final daughters. The end bins of the histograms are open."""
+
     name, per_batch, summary, bins = "fragments", _PER_BATCH, _SUMMARY, _BINS
 
     def compute(self, loops: Drawn, config: Keys, known: Arrays) -> Arrays:

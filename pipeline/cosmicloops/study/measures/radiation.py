@@ -100,6 +100,8 @@ def _rough_caveats(sums: Arrays, config: Keys, loops: str) -> list[str]:
 
 
 class StableRadiation(Measure):
+    """Each stable loop gets its Γ to 1%. The last bin of each distribution is open."""
+
     name, stable_only = "radiation", True
     per_batch = (
         *_columns("", "loop"),
