@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := $(BIN)/pytest --numprocesses=auto --dist=worksteal
 
-.PHONY: run test test-slow lint bench
+.PHONY: run test test-slow lint docs reference bench
 
 run: .venv/.package
 	$(BIN)/cosmicloops run configs/paper.yaml
@@ -18,6 +18,15 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+# The tutorials write files where they run, so the site is built from a copy.
+docs: .venv/.dev
+	rm -rf build/docs && mkdir -p build/docs && cp -R docs build/docs/source
+	$(BIN)/sphinx-build --fail-on-warning --quiet build/docs/source build/docs/html
+	@echo "Open build/docs/html/index.html"
+
+reference: .venv/.dev
+	$(BIN)/python docs/write_reference.py
 
 # ONLY="detectors pipeline" picks benchmarks by name.
 bench: .venv/.package

@@ -2,6 +2,8 @@
 
 import shutil
 import signal
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -9,6 +11,7 @@ import pytest
 import cosmicloops as cl
 from helpers import (
     NEED_SLURM,
+    ROOT,
     SMALL,
     background,
     batches_done,
@@ -123,3 +126,9 @@ def test_the_examples_in_docstrings(name):
     run_examples(name)
     wait_for(lambda: not jobs())
     assert [cl.status(store).complete for store in Path().glob("*.zarr")] == [True]
+
+
+def test_the_last_step_of_the_tutorial():
+    script = [sys.executable, ROOT / "docs" / "tutorials" / "4_from_a_laptop_to_slurm.py"]
+    done = subprocess.run([*script, write_yaml("slurm.yaml", PROFILE)], capture_output=True, text=True)
+    assert "Submitted job" in done.stdout and "2,500 of 2,500 batches" in done.stdout, done.stderr
