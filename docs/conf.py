@@ -1,8 +1,11 @@
 """Sphinx's settings. `make docs` builds from a copy of this folder, as the tutorials write files."""
 
+import os
 import re
 
 import cosmicloops
+
+os.environ["DASK_LOGGING__DISTRIBUTED"] = "warning"  # Under Sphinx, a cluster would log its every step.
 
 project, release = "cosmicloops", cosmicloops.__version__
 extensions = [
@@ -23,6 +26,10 @@ myst_enable_extensions = ["html_image"]
 myst_heading_anchors = 3
 
 autodoc_typehints = "none"  # The docstrings give the types in plainer words.
+# Some file systems would take the pages of `status` and `Status` for one.
+autosummary_filename_map = {
+    f"cosmicloops.{name}": f"class.{name}" for name in cosmicloops.__all__ if name[0].isupper()
+}
 numpydoc_show_class_members = False
 copybutton_exclude = ".linenos, .gp, .go"
 

@@ -30,13 +30,16 @@ import cosmicloops as cl
 def row_of_3d_axes(count):
     size = (4 * min(count, 2.5), 4.2 if count < 3 else 2.8)
     figure = plt.figure(figsize=size, layout="constrained")
+    figure.get_layout_engine().set(h_pad=0.15, w_pad=0.15)
     return figure.subplots(1, count, subplot_kw={"projection": "3d"})
 
 
 simple = cl.turok_loop(alpha=0.3, phi=2.0)
 for ax, t in zip(row_of_3d_axes(4), [0, 0.8, 1.6, 2.4], strict=True):
     cl.plot_loop(simple, ax, t=t)
-    ax.set(xticklabels=[], yticklabels=[], zticklabels=[], xlabel="", ylabel="", zlabel="")
+    ax.set(
+        xticklabels=[], yticklabels=[], zticklabels=[], xlabel="", ylabel="", zlabel=""
+    )
 
 # %%
 # A cusp
@@ -51,7 +54,7 @@ for ax, t in zip(row_of_3d_axes(4), [0, 0.8, 1.6, 2.4], strict=True):
 cusps = cl.find_cusps(simple)
 cusp = cusps[0]
 speed = np.linalg.norm(simple.string_velocity(cusp.sigma, cusp.t))
-print(f"There are {len(cusps)} cusps. At t = {cusp.t:.3f}, one has the speed {speed:.6f}.")
+print(f"At t = {cusp.t:.3f}, one of its {len(cusps)} cusps has the speed {speed:.6f}.")
 
 sphere, space = row_of_3d_axes(2)
 cl.plot_tangents(simple, sphere)
@@ -81,10 +84,12 @@ def draw_with_pieces(loop, ax, crossings):
         ax.plot(*piece.T, color="tab:red", linewidth=2.5)
 
 
-wiggly = cl.odd_harmonic_loop(theta_a=[1], phi_a=[3], tilt=1, theta_b=[2], phi_b=[2])
+wiggly = cl.odd_harmonic_loop(
+    theta_a=[0.8], phi_a=[3.6], tilt=5, theta_b=[0.8], phi_b=[1.8]
+)
 crossings = cl.find_crossings(wiggly)
 for crossing in crossings:
-    print(f"At t = {crossing.t:.3f}, a piece of length {crossing.separation:.3f} is chopped off.")
+    print(f"At t = {crossing.t:.3f}, the piece has length {crossing.separation:.3f}.")
 draw_with_pieces(wiggly, row_of_3d_axes(1), crossings)
 
 # %%
@@ -100,7 +105,9 @@ draw_with_pieces(wiggly, row_of_3d_axes(1), crossings)
 # A loop that has no crossing left is called *stable*, and any other is *intersecting*. The next loop only
 # ever loses two pieces of length 0.103, so its *verdict* depends on the cutoff.
 
-marginal = cl.odd_harmonic_loop(theta_a=[2.4], phi_a=[3.8], tilt=4.9, theta_b=[3.0], phi_b=[2.3])
+marginal = cl.odd_harmonic_loop(
+    theta_a=[2.4], phi_a=[3.8], tilt=4.9, theta_b=[3.0], phi_b=[2.3]
+)
 for cutoff in [0.042, 0.084, 0.126, 0.168]:
     print(f"With the cutoff {cutoff}, the loop is {cl.classify(marginal, cutoff)}.")
 
@@ -111,11 +118,17 @@ draw_with_pieces(marginal, figure.add_subplot(1, 2, 1, projection="3d"), tiny)
 # The close-up looks straight at the plane in which the tiny piece nearly lies.
 first, close_up = tiny[0], figure.add_subplot(1, 2, 2)
 piece = marginal.position(first.sigma1 + first.separation * sigma, first.t)
-nearby = marginal.position(first.sigma1 + first.separation * (1.6 * sigma - 0.3), first.t)
+nearby = marginal.position(
+    first.sigma1 + first.separation * (1.6 * sigma - 0.3), first.t
+)
 plane = np.linalg.svd(piece - piece.mean(axis=0))[2][:2]
 close_up.plot(*plane @ (nearby - piece[0]).T)
 close_up.plot(*plane @ (piece - piece[0]).T, color="tab:red", linewidth=2.5)
-close_up.set(title=f"a close-up of the piece of length {first.separation:.3f}", xticks=[], yticks=[])
+close_up.set(
+    title=f"a close-up of the piece of length {first.separation:.3f}",
+    xticks=[],
+    yticks=[],
+)
 
 # %%
 # A larger cutoff ignores more crossings, so it can only make more loops stable. The piece looks far smaller
@@ -133,11 +146,11 @@ close_up.set(title=f"a close-up of the piece of length {first.separation:.3f}", 
 # this *cascade* until every daughter is stable.
 
 cascade = cl.fragment(wiggly, cutoff=0.126)
-daughter = cascade.daughters[1]
-print(f"There are {len(cascade.daughters)} final daughters. The second has {daughter.kinks} kinks.")
+daughter = cascade.daughters[0]
+print(f"The longest of {len(cascade.daughters)} daughters has {daughter.kinks} kinks.")
 
 space, sphere = row_of_3d_axes(2)
-cl.plot_loop(daughter, space, t=daughter.birth + 0.2 * daughter.length)
+cl.plot_loop(daughter, space, t=daughter.birth + 0.1 * daughter.length)
 cl.plot_tangents(daughter, sphere)
 
 # %%
@@ -146,7 +159,7 @@ cl.plot_tangents(daughter, sphere)
 #
 # The tree shows the whole cascade, with the length L and the speed v of each final daughter.
 
-cl.plot_cascade(cascade, plt.figure(figsize=(8, 3), layout="constrained").subplots())
+cl.plot_cascade(cascade, plt.figure(figsize=(8, 2.2), layout="constrained").subplots())
 plt.show()
 
 # %%

@@ -93,7 +93,9 @@ data = ds.sel(cutoff=0.126)
 alpha, beta = data.fit_value.sel(parameter=["alpha", "beta"]).values
 alpha_error, beta_error = data.fit_error.sel(parameter=["alpha", "beta"]).values
 print(f"α = {alpha:.2f} ± {alpha_error:.2f}, β = {beta:.3f} ± {beta_error:.3f}")
-print(data[["fit_chi2", "fit_dof", "fit_status"]].reset_coords(drop=True).to_dataframe())
+print(
+    data[["fit_chi2", "fit_dof", "fit_status"]].reset_coords(drop=True).to_dataframe()
+)
 
 # %%
 # A law fits well if its χ² is close to its number of degrees of freedom. The plain exponential is marked
@@ -101,7 +103,9 @@ print(data[["fit_chi2", "fit_dof", "fit_status"]].reset_coords(drop=True).to_dat
 
 figure, ax = plt.subplots(figsize=(6, 4), layout="constrained")
 bars = [data.p_stable - data.p_stable_low, data.p_stable_high - data.p_stable]
-ax.errorbar(data.harmonic, data.p_stable, bars, fmt="o", label="measured, with 95% intervals")
+ax.errorbar(
+    data.harmonic, data.p_stable, bars, fmt="o", label="measured, with 95% intervals"
+)
 ax.plot(data.harmonic, np.exp(alpha + beta * data.harmonic), label="exp(α + βN)")
 ax.set(xlabel="highest harmonic N", ylabel="chance of being stable", yscale="log")
 ax.legend()
@@ -115,7 +119,7 @@ ax.legend()
 
 places = cl.stable_loops(ds, harmonic=41)
 loop = cl.sweep_loop(ds, *places[0])
-print(f"Of the 1,000 loops, {len(places)} are stable at every cutoff. This one is at {places[0]}.")
+print(f"Of the 1,000 loops, {len(places)} are stable at every cutoff.")
 
 figure = plt.figure(figsize=(9, 4.4), layout="constrained")
 space, sphere = figure.subplots(1, 2, subplot_kw={"projection": "3d"})

@@ -58,20 +58,20 @@ def square_speed(loop):
     return (loop.string_velocity(sigma, t) ** 2).sum(axis=-1).mean()
 
 
-print(f"The thickness is {thickness(loop):.3f}, and the mean square speed is {square_speed(loop):.3f}.")
+print(f"thickness {thickness(loop):.3f}, mean square speed {square_speed(loop):.3f}")
 
 # %%
 # Run the sweep
 # -------------
 #
-# Put the functions themselves in the config. This draws 10 batches of 100 loops for each number of corners.
+# Put the functions themselves in the config. This draws 20 batches of 100 loops for each number of corners.
 
 config = {
     "family": random_corners,
     "measure": [thickness, square_speed],
-    "harmonics": [3, 4, 5, 6, 7],
+    "harmonics": [3, 4, 5, 6],
     "cutoffs": [0.126],
-    "batches": 10,
+    "batches": 20,
 }
 ds = cl.run(config, store="corners.zarr").sel(cutoff=0.126)
 
@@ -87,20 +87,37 @@ print(ds[columns].reset_coords(drop=True).to_dataframe().round(3).to_string())
 # which lets us draw its distribution too.
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.8), layout="constrained")
-left.errorbar(ds.harmonic, ds.mean_thickness, ds.mean_thickness_error, fmt="o", label="all loops")
-left.errorbar(ds.harmonic, ds.mean_thickness_stable, ds.mean_thickness_stable_error, fmt="s", label="stable")
+left.errorbar(
+    ds.harmonic, ds.mean_thickness, ds.mean_thickness_error, fmt="o", label="all loops"
+)
+left.errorbar(
+    ds.harmonic,
+    ds.mean_thickness_stable,
+    ds.mean_thickness_stable_error,
+    fmt="s",
+    label="stable",
+)
 left.set(xlabel="corners in each half", ylabel="mean thickness", xticks=ds.harmonic)
 left.legend()
 
 four = ds.sel(harmonic=4).load()
 for verdict in (cl.Verdict.INTERSECTING, cl.Verdict.STABLE):
     values = four.thickness.values[four.verdict == verdict]
-    right.hist(values, bins=np.linspace(0, 1, 21), histtype="step", linewidth=2, label=str(verdict))
+    right.hist(
+        values,
+        bins=np.linspace(0, 1, 21),
+        histtype="step",
+        linewidth=2,
+        label=str(verdict),
+    )
 right.set(xlabel="thickness, with 4 corners in each half", ylabel="loops")
 right.legend()
 plt.show()
 
 # %%
+# Loops get thicker as they gain corners. But the stable ones differ little from the rest, so in this family
+# flatness is no guide to stability.
+#
 # Where to go next
 # ----------------
 #

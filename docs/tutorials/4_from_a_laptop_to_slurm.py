@@ -25,7 +25,12 @@ from distributed import Client
 
 import cosmicloops as cl
 
-config = {"seed": 7, "harmonics": [11, 21, 31, 41, 51], "cutoffs": [0.126], "batches": 10}
+config = {
+    "seed": 7,
+    "harmonics": [11, 21, 31, 41, 51],
+    "cutoffs": [0.126],
+    "batches": 10,
+}
 small = cl.run(config, "growing.zarr", workers=1)
 print(cl.status("growing.zarr"))
 
@@ -40,7 +45,9 @@ print(cl.status("growing.zarr"))
 # the package installed.
 
 here = "127.0.0.1"
-with Client(processes=False, protocol="tcp", host=here, dashboard_address=f"{here}:0") as client:
+with Client(
+    processes=False, protocol="tcp", host=here, dashboard_address=f"{here}:0"
+) as client:
     larger = cl.run(config | {"batches": 400}, "growing.zarr", client=client)
 
 figure, ax = plt.subplots(figsize=(6, 4), layout="constrained")
@@ -49,16 +56,20 @@ for shift, ds in [(-0.4, small), (0.4, larger)]:
     bars = [data.p_stable - data.p_stable_low, data.p_stable_high - data.p_stable]
     label = f"{data.n_loops[0].item():,} loops at each N"
     ax.errorbar(data.harmonic + shift, data.p_stable, bars, fmt="o", label=label)
-ax.set(xlabel="highest harmonic N", ylabel="chance of being stable (95% intervals)", yscale="log")
+ax.set(
+    xlabel="highest harmonic N",
+    ylabel="chance of being stable (95% intervals)",
+    yscale="log",
+)
 ax.legend()
 
 # %%
 # Ask what a large sweep would cost
 # ---------------------------------
 #
-# A *dry run* times a few loops and changes nothing. A hundred million loops at each N is a job for a cluster.
+# A *dry run* times a few loops and changes nothing. A billion loops at each N is a job for a cluster.
 
-huge = config | {"batches": 1_000_000}
+huge = config | {"batches": 10_000_000}
 print(cl.dry_run(huge, "growing.zarr"))
 
 # %%

@@ -129,7 +129,7 @@ def plot_tangents(loop: AnyLoop, ax: Any = None) -> Any:
         xlim=(-0.68, 0.68), ylim=(-0.68, 0.68), zlim=(-0.68, 0.68), proj_type="ortho", box_aspect=(1, 1, 1)
     )
     ax.set_axis_off()
-    title = f"{len(cusps)} cusps"
+    title = "1 cusp" if len(cusps) == 1 else f"{len(cusps)} cusps"
     if any(piece.segments):
         title += ", once its own segments are joined by arcs"
     ax.set_title(title if cusps.complete else f"degenerate: at least {title}")
