@@ -58,6 +58,7 @@ def adapt_page(app, name, source):
     """The pages are written to be read in the repository, so what only the site needs is added here."""
     if name == "index":
         source[0] += sidebar_of(source[0])
+    source[0] = source[0].replace(" ± ", "\N{NO-BREAK SPACE}±\N{NO-BREAK SPACE}")
     source[0] = re.sub(r"tutorials/README\.rst", "gallery/index.rst", source[0])
     source[0] = re.sub(r"(\]\([./]*)tutorials/(\w+)\.py\)", r"\1gallery/\2.rst)", source[0])
 

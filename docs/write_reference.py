@@ -98,7 +98,8 @@ def commands_page():
         yield f"## `{name}`"
         yield f"```text\n{command.get_usage(context).removeprefix('Usage: ')}\n```"
         yield from map(paragraph, inspect.cleandoc(command.help).split("\n\n"))
-        if records := [record for each in command.params if (record := each.get_help_record(context))]:
+        options = [each for each in command.params if isinstance(each, click.Option) and not each.hidden]
+        if records := [each.get_help_record(context) for each in options]:
             yield table(
                 ["Option", "Meaning"], [[f"`{flag}`", " ".join(text.split())] for flag, text in records]
             )
