@@ -19,6 +19,7 @@ repeats after a *period* of π.
 
 Each half is a Fourier series, and the number of its *harmonics* says how wiggly it is. An "N/M loop" has
 harmonics up to N in the half a, and up to M in the half b. This is a 3/1 loop at four times in its period.
+It is one of a simple family due to Turok, in which two numbers fix the shape.
 """
 
 import matplotlib.pyplot as plt
@@ -49,7 +50,8 @@ for ax, t in zip(row_of_3d_axes(4), [0, 0.8, 1.6, 2.4], strict=True):
 # moves with the velocity (b′ − a′)/2. Wherever the curves a′ and −b′ meet, that velocity has the size 1.
 #
 # At that instant one point of the string moves at the speed of light, and the string doubles back on itself
-# in a sharp point. This is a *cusp*. It sends out a narrow burst of gravitational waves.
+# in a sharp point. This is a *cusp*. It sends out a narrow burst of gravitational waves. In the picture of
+# the sphere, the far side is faint.
 
 cusps = cl.find_cusps(simple)
 cusp = cusps[0]
@@ -70,8 +72,9 @@ space.legend()
 # As a loop oscillates, two different points of it may come to the same place. This is a *crossing*, or a
 # self-intersection. Real strings reconnect there, so a crossing chops a piece off the loop.
 #
-# The *separation* of a crossing is the length of that piece. Here is a 3/3 loop at its first crossing. It is
-# one of the paper's loops, which are their own mirror images through the centre, so it has two at once.
+# The *separation* of a crossing is the length of that piece. Here is a 3/3 loop at its first crossing. Five
+# angles fix its shape, as in the study of Siemens and Kibble (1994) that this package repeats. Those loops
+# look the same when every point r is moved to −r, so their crossings come in pairs.
 
 sigma = np.linspace(0, 1, 200)
 

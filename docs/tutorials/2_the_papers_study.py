@@ -40,6 +40,10 @@ summary = cl.report(ds)
 print(summary.splitlines()[0])
 
 # %%
+# *Flat angles* means that the angles which fix each loop were drawn evenly, as in the paper. The *exact
+# method* proves each verdict, where the paper used a grid. A loop is *undecided* if it is too close to the
+# border for either proof.
+#
 # Look at the figures
 # -------------------
 #
@@ -87,7 +91,8 @@ print(f"p_stab = {point.p_stable.item():.3f} ± {point.p_stable_error.item():.3f
 # -------------
 #
 # The paper fitted p_stab = exp(α + βN), and found α = −0.4 and β = −0.2. The dataset has our fit of the same
-# law, and of two others, for each cutoff.
+# law, and of two others, for each cutoff. The power × exponential law is N^δ exp(γ + κN), and the stretched
+# exponential is exp(ε + λNˢ).
 
 data = ds.sel(cutoff=0.126)
 alpha, beta = data.fit_value.sel(parameter=["alpha", "beta"]).values
@@ -98,7 +103,10 @@ print(
 )
 
 # %%
-# A law fits well if its χ² is close to its number of degrees of freedom. The plain exponential is marked
+# A law fits well if its χ² is close to its number of degrees of freedom. That number differs a little between
+# the laws, because :doc:`points with few stable loops are grouped </explanation/statistics>`.
+#
+# The plain exponential is marked
 # ``poor``, and drawing it ourselves shows why: the points bend upward, away from the straight line.
 
 figure, ax = plt.subplots(figsize=(6, 4), layout="constrained")
@@ -130,12 +138,7 @@ cl.plot_tangents(loop, sphere)
 # Almost every other 41/41 loop breaks up. This is what becomes of the first loop of the first batch.
 
 cascade = cl.fragment(cl.sweep_loop(ds, harmonic=41, batch=0, index=0), cutoff=0.126)
-figure = plt.figure(figsize=(10, 4.4), layout="constrained")
-space = figure.add_subplot(1, 2, 1, projection="3d")
-for daughter in cascade.daughters:
-    cl.plot_loop(daughter, space)
-space.set_title("each daughter at its birth")
-cl.plot_cascade(cascade, figure.add_subplot(1, 2, 2))
+cl.plot_cascade(cascade, plt.figure(figsize=(8, 4.2), layout="constrained").subplots())
 plt.show()
 
 # %%

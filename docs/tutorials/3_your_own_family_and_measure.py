@@ -3,8 +3,8 @@ Your own family and measure
 ===========================
 
 A *family* is a way of drawing random loops, and a *measure* is a number that is found for each loop. Each is
-an ordinary Python function. This tutorial asks whether the stable loops of a new family are flatter than the
-rest.
+an ordinary Python function. This tutorial asks whether the stable loops of a new family lie closer to a plane
+than the rest.
 
 Write a family
 --------------
@@ -40,7 +40,7 @@ cl.plot_loop(loop)
 #
 # A measure takes a loop and returns a number. Every loop has the same attributes and methods, which
 # `cosmicloops.AnyLoop` lists. Its ``axes`` are its three principal radii, longest first, so their ratio
-# says how far it is from being flat.
+# says how far it is from lying in a plane.
 
 
 def thickness(loop):
@@ -116,7 +116,7 @@ plt.show()
 
 # %%
 # Loops get thicker as they gain corners. But the stable ones differ little from the rest, so in this family
-# flatness is no guide to stability.
+# thickness is no guide to stability.
 #
 # Where to go next
 # ----------------
