@@ -10,7 +10,7 @@ from helpers import SMALL
 
 @pytest.fixture(scope="module")
 def one_batch(tmp_path_factory, kernels):
-    config = SMALL | {"cutoffs": [0.05, 0.1, 0.2, 0.3], "batches": 1, "batch_size": 3}
+    config = SMALL | {"cutoffs": [0.05, 0.1, 0.2, 0.3], "batches": 1, "batch_size": 12}
     store = tmp_path_factory.mktemp("figures") / "one.zarr"
     return cl.run(config | {"measure": ["cusps", "fragments"]}, store, workers=1)
 
@@ -34,7 +34,7 @@ def test_a_point_from_one_batch_has_its_interval(one_batch):
     np.testing.assert_allclose(ends, [point.p_intersect_low, point.p_intersect_high])
 
 
-def test_a_mean_of_one_loop_is_hollow(one_batch):
+def test_a_mean_of_a_few_loops_is_hollow(one_batch):
     axes = dict(means.CUSPS.figures(one_batch))["cusps"].axes[0]
     hollow = sum(len(line.get_xdata()) for line in axes.lines if line.get_markerfacecolor() == "white")
-    assert hollow == (one_batch.n_stable == 1).sum() > 0
+    assert hollow == ((one_batch.n_stable > 0) & (one_batch.n_stable < 5)).sum() > 0

@@ -7,6 +7,7 @@ from cosmicloops.families.base import Family
 
 class UsersFamily(Family):
     name, stream = "user", 1000  # The function itself may be renamed, so its name is no part of a checksum.
+    size_label = "your family's harmonic, N"
 
 
 def generator_of_loop(seed: int, harmonic: int, number: int) -> np.random.Generator:

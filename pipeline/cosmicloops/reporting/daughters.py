@@ -44,7 +44,7 @@ def figures(dataset: xr.Dataset) -> Iterator[tuple[str, Figure]]:
         image = axes.hist2d(rows.length, rows[name], [lengths, edges], cmin=1, cmap="viridis")[-1]
         figure.colorbar(image, ax=axes, label="daughters")
         axes.set(
-            xlabel="length (rad of σ)",
+            xlabel="length, where the first loop has 2π",
             ylabel=label,
             title=f"N = {data.harmonic.item()}, {cutoff_label(data.cutoff.item())}",
         )

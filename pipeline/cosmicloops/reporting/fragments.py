@@ -98,8 +98,8 @@ def _distributions(dataset: xr.Dataset) -> Figure:
             data.kinks_bin[data.kinks_histogram.any(across)],
         )
         row[0].set(
-            xlabel="length (rad of σ)",
-            ylabel="daughters for each parent, a bin",
+            xlabel="length, where the first loop has 2π",
+            ylabel="daughters in the bin, for each parent",
             xlim=(0.7 * min(shortest.values, default=1), 8),
         )
         row[1].set(xlabel="speed (c)", xlim=(0, 1))

@@ -212,7 +212,7 @@ def plot_cascade(cascade: Cascade, ax: Any = None) -> Any:
     draw(cascade.root)
     labels = [
         f"daughter {cascade.daughters.index(leaf)}: "
-        f"L = {leaf.length:.3f}, v = {np.linalg.norm(leaf.velocity):.2f}, {leaf.kinks} kinks"
+        f"L = {leaf.length:.3f}, v = {_speed_text(leaf)}, {leaf.kinks} kinks"
         + (", undecided" if leaf.verdict == Verdict.UNDECIDED else "")
         for leaf in leaves
     ]
@@ -222,6 +222,12 @@ def plot_cascade(cascade: Cascade, ax: Any = None) -> Any:
     ax.set(xlabel="time t", xlim=(start, end), ylim=(len(leaves) - 0.3, -0.7))
     ax.set_title(f"{len(leaves)} final {'loop' if len(leaves) == 1 else 'loops'}, depth {cascade.depth}")
     return ax
+
+
+def _speed_text(loop: AnyLoop) -> str:
+    """Small daughters are very fast, and must not be rounded up to the speed of light."""
+    speed = float(np.linalg.norm(loop.velocity))
+    return next((text for places in range(2, 9) if (text := f"{speed:.{places}f}")[0] == "0"), "1")
 
 
 def animate_loop(loop: AnyLoop, path: PathLike, *, frames: int = 60) -> None:

@@ -11,6 +11,8 @@ from cosmicloops.reporting.style import cutoff_label, label_harmonics, new_figur
 from cosmicloops.reporting.summary_text_and_csv import aligned, cusp_note, mean_text
 from cosmicloops.study.user_functions.records import FunctionRecord
 
+_FEWEST_FOR_AN_ERROR = 5  # The scatter of fewer loops is often far too small by chance.
+
 
 class Means(NamedTuple):
     """`column` counts loops: its heading and its variable."""
@@ -27,20 +29,27 @@ class Means(NamedTuple):
         header = [
             "N",
             *(["all loops"] if has_all else []),
-            *(f"stable at {cutoff:g}" for cutoff in cutoffs),
+            *(f"stable at {cutoff:g} (loops)" for cutoff in cutoffs),
             self.column[0],
         ]
         rows = []
         for harmonic in dataset.harmonic.values:
             data = dataset.sel(harmonic=harmonic)
             means = [mean_text(data, self.name)] if has_all else []
-            means += [mean_text(data.sel(cutoff=cutoff), f"{self.name}_stable") for cutoff in cutoffs]
+            for point in (data.sel(cutoff=cutoff) for cutoff in cutoffs):
+                means.append(
+                    f"{mean_text(point, f'{self.name}_stable')} ({self._stable_loops(point).item():,})"
+                )
             rows.append([str(harmonic), *means, f"{data[self.column[1]].values.max():,}"])
         return [
             f"Mean {self.label}{self.remark}",
             *aligned(header, rows),
             *(cusp_note(dataset) if self is CUSPS else []),
         ]
+
+    def _stable_loops(self, data: xr.Dataset) -> xr.DataArray:
+        count = f"mean_{self.name}_stable_count"
+        return data[count if count in data else "n_stable"]
 
     def figures(self, dataset: xr.Dataset) -> Iterator[tuple[str, Figure]]:
         figure, mean = new_figure(dataset), f"mean_{self.name}"
@@ -60,13 +69,13 @@ class Means(NamedTuple):
                 axes,
                 data.harmonic,
                 data[f"{mean}_stable"],
-                data[f"{mean}_stable_error"],
+                data[f"{mean}_stable_error"].where(self._stable_loops(data) >= _FEWEST_FOR_AN_ERROR),
                 label=label,
                 **points(index),
             )
-        axes.set(ylabel=f"mean {self.label} (standard errors)", ylim=(self.least, None))
+        axes.set(ylabel=f"mean {self.label}", ylim=(self.least, None))
         label_harmonics(axes, dataset)
-        legend_below(axes, ncols=2)
+        legend_below(axes, ncols=2, title=f"Bars are standard errors{self.remark}", title_fontsize=8.5)
         yield self.file, figure
 
 
@@ -75,5 +84,5 @@ CUSPS = Means("cusps", "cusps a period", "cusps", ("degenerate", "n_cusps_degene
 
 def users_means(name: str, record: FunctionRecord) -> Means:
     count = f"mean_{name}_stable_count" if record.role == "measure_stable" else f"mean_{name}_count"
-    remark = ", over the loops that have it: the last config left it out" if record.is_dormant else ""
+    remark = ", from the loops that have it, as the last config left it out" if record.is_dormant else ""
     return Means(name, name, f"mean_{name}", ("loops", count), remark=remark)

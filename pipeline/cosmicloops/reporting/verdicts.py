@@ -136,7 +136,7 @@ def _fits(dataset: xr.Dataset) -> Figure:
         above.set_title(cutoff_label(cutoff), pad=3)
         above.yaxis.label.set_visible(column == 0)
         below.axhspan(-2, 2, color="0.92", zorder=0)
-        below.set_ylabel("(observed − fitted) / σ" if column == 0 else "")
+        below.set_ylabel("residual / error" if column == 0 else "")
         if np.abs(below.get_ylim()).max() > 20:
             below.set_yscale("symlog", linthresh=2, linscale=0.6)
             below.yaxis.set_major_locator(FixedLocator([-1000, -100, -10, -2, 2, 10, 100, 1000]))
