@@ -23,6 +23,15 @@ ANGLES = "With `flat`, each rotation's angle φ is drawn evenly. With `isotropic
 Angles = Annotated[Literal["flat", "isotropic"], Choice, Field(description=ANGLES)]
 
 
+def identity_of(parameters: dict[str, Any]) -> list[object]:
+    return [[name, canonical(value)] for name, value in sorted(parameters.items()) if value is not None]
+
+
+def canonical(value: Any) -> Any:
+    """1 and 1.0 are the same value of a parameter."""
+    return int(value) if isinstance(value, float) and value.is_integer() and abs(value) < 2**63 else value
+
+
 class Family(Settings):
     """A distribution of loops. Its fields are its parameters, each with its limits and its default.
 
@@ -44,6 +53,11 @@ class Family(Settings):
         """The sizes of a and of b."""
         return size, size
 
+    @property
+    def is_random(self) -> bool:
+        """Whether its parameters leave anything to chance."""
+        return True
+
     def terms(self, size: int) -> int:
         """The harmonics or the segments of the larger half, which set a loop's memory."""
         return max(self.halves(size))
@@ -60,8 +74,8 @@ class Family(Settings):
         """
         values: dict[str, Any] = TOP_LEVEL_PARAMETERS | self.parameters
         b_harmonic, angles, segments = (values.pop(name) for name in TOP_LEVEL_PARAMETERS)
-        others = [[name, value] for name, value in sorted(values.items()) if value is not None]
-        return [self.name, b_harmonic, angles], [segments, *others] if segments else [*others]
+        others = identity_of(values)
+        return [self.name, b_harmonic, angles], [segments, *others] if segments else others
 
     @classmethod
     def checked_size(cls, value: Any) -> int:

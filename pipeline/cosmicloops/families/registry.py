@@ -28,6 +28,8 @@ def family_class(name: str) -> type[Family]:
 
 def family_with(name: str, parameters: Mapping[str, Any]) -> Family:
     kind, given = family_class(name), {}
+    if kind is UsersFamily:
+        return kind.read(parameters, name="")
     for key, value in parameters.items():
         if key in kind.model_fields:
             given[key] = value
@@ -40,10 +42,6 @@ def family_with(name: str, parameters: Mapping[str, Any]) -> Family:
 
 
 def _refuse(family: str, key: str) -> None:
-    if family not in FAMILIES:
-        raise ValueError(f"{key}: your own family is given only the harmonic; leave this key out")
     if owners := [name for name, kind in FAMILIES.items() if key in kind.model_fields]:
         raise ValueError(f"{key}: only {' and '.join(owners)} loops take this; leave it out for {family}")
-    if not FAMILIES[family].model_fields:
-        raise ValueError(f"parameters: {family} loops have none; leave this key out")
     check_known("parameter", key, FAMILIES[family].model_fields)

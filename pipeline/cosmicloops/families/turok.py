@@ -1,6 +1,6 @@
 """Turok's 3/1 loops, with flat distributions of both parameters."""
 
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field, field_validator
@@ -8,13 +8,19 @@ from pydantic import Field, field_validator
 from cosmicloops.families.base import BuiltInFamily
 from cosmicloops.loops.batch import LoopBatch
 from cosmicloops.loops.turok_formula import turok_batch
-from cosmicloops.support.yaml_settings import whole_number
+from cosmicloops.support.yaml_settings import Real, whole_number
 
 
 class Turok(BuiltInFamily):
     name, stream = "turok", 1
     only_size, odd_only = 3, True
 
+    alpha: Annotated[Real, Field(ge=0, le=1)] | None = Field(
+        None, description="A value from 0 to 1 at which to hold α. By default it is drawn at random."
+    )
+    phi: Real | None = Field(
+        None, description="A value in radians at which to hold φ. By default it is drawn at random."
+    )
     # Nothing is recorded of this parameter.
     b_harmonic: int | None = Field(None, description="It may be given only as 1, which it is anyway.")
 
@@ -28,6 +34,10 @@ class Turok(BuiltInFamily):
     def title(self) -> str:
         return "Turok loops"
 
+    @property
+    def is_random(self) -> bool:
+        return self.alpha is None or self.phi is None
+
     def halves(self, size: int) -> tuple[int, int]:
         return 3, 1
 
@@ -35,5 +45,11 @@ class Turok(BuiltInFamily):
         return 2
 
     def loops_from(self, uniforms: np.ndarray, size: int) -> LoopBatch:
-        """α is flat on [0, 1) and φ on [−π, π)."""
-        return turok_batch(uniforms[:, 0], np.pi * (2 * uniforms[:, 1] - 1))
+        """α is flat on [0, 1) and φ on [−π, π), unless it is held."""
+        drawn = uniforms[:, 0], np.pi * (2 * uniforms[:, 1] - 1)
+        held = self.alpha, self.phi
+        alpha, phi = (
+            values if value is None else np.full_like(values, value)
+            for values, value in zip(drawn, held, strict=True)
+        )
+        return turok_batch(alpha, phi)

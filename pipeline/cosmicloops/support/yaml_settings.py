@@ -21,7 +21,7 @@ MAX_MEGABYTES = 1
 
 
 def whole_number(value: Any) -> int:
-    number = _decimal(value)
+    number = exact_number(value)
     if isinstance(value, str) and re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", value.strip()):
         raise ValueError(f"{value} could be a decimal or thousands; write a whole number with no separator")
     if number != number.to_integral_value():
@@ -29,7 +29,7 @@ def whole_number(value: Any) -> int:
     return int(number)
 
 
-def _decimal(value: Any, most_digits: int = 30) -> Decimal:
+def exact_number(value: Any, most_digits: int = 30) -> Decimal:
     text = str(value).strip()
     if re.fullmatch(r"[-+]?[\d.]*,[\d,.eE+-]+", text):
         raise ValueError(
@@ -60,8 +60,8 @@ def _choice(value: Any) -> Any:
 
 
 Whole = Annotated[int, BeforeValidator(whole_number)]
-Real = Annotated[float, BeforeValidator(lambda value: float(_decimal(value)))]
-RealOfAnySize = Annotated[float, BeforeValidator(lambda value: float(_decimal(value, most_digits=300)))]
+Real = Annotated[float, BeforeValidator(lambda value: float(exact_number(value)))]
+RealOfAnySize = Annotated[float, BeforeValidator(lambda value: float(exact_number(value, most_digits=300)))]
 Listed = BeforeValidator(as_list)
 Choice = BeforeValidator(_choice)
 
@@ -85,7 +85,7 @@ class Settings(BaseModel):
     def _known_keys_only(cls, values: Any) -> Any:
         if not isinstance(values, Mapping):
             raise ValueError("expected lines of the form 'key: value'")
-        for key in values:
+        for key in () if cls.model_config.get("extra") == "allow" else values:
             check_known("key", key, [name for name, field in cls.model_fields.items() if not field.exclude])
         return {key: value for key, value in values.items() if value is not None}
 
@@ -148,30 +148,48 @@ def _read_yaml(path: Path, decimal_lists: tuple[str, ...]) -> Any:
     return documents[0]
 
 
-def _plain(node: yaml.Node, key: str, seen: set[int], decimal_lists: tuple[str, ...]) -> Any:
+def _plain(
+    node: yaml.Node, key: str, seen: set[int], decimal_lists: tuple[str, ...], is_free: bool = False
+) -> Any:
+    """A value is free if no key says what type it has, which is so for those of `parameters`."""
     where = f"line {node.start_mark.line + 1}: {key}"
     if isinstance(node, yaml.ScalarNode):
         if "\ufffd" in node.value:
             raise ValueError(f"{where} has characters that are not UTF-8; save the file as UTF-8")
-        return None if node.tag.endswith(":null") else node.value
+        if node.tag.endswith(":null"):
+            return None
+        return _number_or_word(node.value, where) if is_free and node.style is None else node.value
     if id(node) in seen:
         raise ValueError(f"{where} repeats a list through an alias; write it out")
     seen.add(id(node))
     if isinstance(node, yaml.SequenceNode):
-        for first, second in pairwise(node.value):
-            if key in decimal_lists and _is_decimal_comma(first, second):
+        # [1,2,3] is a list of three, but [0,5, 1,5] has decimal commas.
+        pairs = list(pairwise(node.value))
+        has_spaces = any(second.start_mark.index > first.end_mark.index + 1 for first, second in pairs)
+        for first, second in pairs:
+            if (key in decimal_lists or (is_free and has_spaces)) and _is_decimal_comma(first, second):
                 raise ValueError(
                     f"{where}: {first.value},{second.value} has a decimal comma; write a point, "
                     "and put a space after the commas of a list"
                 )
-        return [_plain(item, key, seen, decimal_lists) for item in node.value]
+        return [_plain(item, key, seen, decimal_lists, is_free) for item in node.value]
     mapping: dict[str, Any] = {}
     for key_node, value_node in node.value:
         name = str(_plain(key_node, key, seen, decimal_lists))
         if name in mapping:
             raise ValueError(f"line {key_node.start_mark.line + 1}: {name} is given twice; keep one")
-        mapping[name] = _plain(value_node, name, seen, decimal_lists)
+        mapping[name] = _plain(value_node, name, seen, decimal_lists, is_free or name == "parameters")
     return mapping
+
+
+def _number_or_word(text: str, where: str) -> bool | int | float | str:
+    if re.fullmatch(r"[-+]?\d{1,30}", text):
+        return int(text)
+    if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", text):
+        return float(text)
+    if re.fullmatch(r"[-+]?[\d.]+ *[,;][\d,;. eE+-]*", text):
+        raise ValueError(f"{where}: {text} is not a number; write decimals with a point, and lists in [ ]")
+    return {"true": True, "false": False}.get(text.lower(), text)
 
 
 def _is_decimal_comma(first: yaml.Node, second: yaml.Node) -> bool:

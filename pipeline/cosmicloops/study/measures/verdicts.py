@@ -100,3 +100,11 @@ class Verdicts(Measure):
             summary[f"{name}_high"] = binomial_bounds(count + undecided, loops)[1]
         error = np.sqrt(ratio(summary["p_stable"] * (1 - summary["p_stable"]), loops))
         return summary | {"p_stable_error": error, "batch_std": spread / config.batch_size}
+
+    def caveats(self, sums: Arrays, config: Keys) -> list[str]:
+        if config.loop_family.is_random or sums["n_loops"].max() <= 1:
+            return []
+        return [
+            "Every parameter of the family is held, so all its loops are the same and the errors mean "
+            "nothing. One batch with a batch_size of 1 is enough."
+        ]

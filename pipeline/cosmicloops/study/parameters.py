@@ -1,0 +1,101 @@
+"""The values that a config gives to a family's parameters: one value, a list or a range."""
+
+import math
+from collections.abc import Mapping
+from decimal import Decimal
+from numbers import Integral, Real
+from typing import Any
+
+from cosmicloops.support.yaml_settings import as_list, check_known, exact_number, whole_number
+
+Value = bool | int | float | str
+Point = dict[str, Value]  # a value for each parameter that is scanned
+Axes = dict[str, tuple[Value, ...]]  # the values of each parameter that is scanned, in ascending order
+
+MAX_POINTS = 2000
+_LONGEST_WORD = 60
+_RANGE_KEYS = ("start", "stop", "step", "num")
+
+
+def is_scanned(given: Any) -> bool:
+    """Even a list of one value is, so that it can gain others later."""
+    return isinstance(given, Mapping | list | tuple | range | set) or getattr(given, "ndim", 0) > 0
+
+
+def listed_values(given: Any) -> list[Any]:
+    values = [
+        value for item in as_list(given) for value in (_range(item) if isinstance(item, Mapping) else [item])
+    ]
+    if not 1 <= len(values) <= MAX_POINTS:
+        raise ValueError(f"give from 1 to {MAX_POINTS:,} values, not {len(values):,}")
+    return values
+
+
+def plain_value(value: Any) -> Value:
+    """As JSON can hold it."""
+    value = value.item() if getattr(value, "ndim", None) == 0 else value
+    if isinstance(value, bool):
+        return value
+    if isinstance(value, str) and value.isprintable() and 0 < len(value) <= _LONGEST_WORD:
+        return str(value)
+    if isinstance(value, Integral) and abs(int(value)) < 2**63:
+        return int(value)
+    if isinstance(value, Real) and not isinstance(value, Integral) and math.isfinite(value):
+        return float(value)
+    raise ValueError(
+        f"{value!r:.70} cannot be a value; give a finite number, or a word of up to {_LONGEST_WORD} "
+        f"characters"
+    )
+
+
+def as_axis(values: list[Value]) -> tuple[Value, ...]:
+    if len({isinstance(value, str) + 2 * isinstance(value, bool) for value in values}) > 1:
+        raise ValueError(
+            "the values must be all numbers or all words; in YAML, put quotes round them all for words"
+        )
+    axis = tuple(sorted(set(values)))
+    # Each value names a folder, and some file systems ignore case.
+    if len({str(value).casefold() for value in axis}) < len(axis):
+        raise ValueError("two values differ only in upper and lower case; change one")
+    return axis
+
+
+def count_points(axes: Axes) -> int:
+    if (count := math.prod(map(len, axes.values()))) > MAX_POINTS:
+        raise ValueError(
+            f"the scan would have {count:,} points, and the limit is {MAX_POINTS:,}; give fewer values"
+        )
+    return count
+
+
+def describe_point(point: Mapping[str, Value]) -> str:
+    return ", ".join(f"{name} = {value_text(value)}" for name, value in point.items())
+
+
+def value_text(value: Value) -> str:
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def _range(keys: Mapping[Any, Any]) -> list[Value]:
+    """Both ends count. The arithmetic is decimal, so that a user can select 0.3 and find it."""
+    for key in keys:
+        check_known("key", key, _RANGE_KEYS)
+    if not {"start", "stop"} <= keys.keys() or {"step", "num"} <= keys.keys():
+        raise ValueError(
+            "write a range as {start: 0, stop: 1, step: 0.1}, or with num: 11 in place of the step"
+        )
+    start, stop, step = (exact_number(keys.get(key, 1)) for key in ("start", "stop", "step"))
+    is_whole = all(number == int(number) for number in (start, stop, step))
+    if start > stop or step <= 0:
+        raise ValueError("a range must go up; give a start below the stop, and a step above 0")
+    if not is_whole and not {"step", "num"} & keys.keys():
+        raise ValueError("this range needs a step, or a number of values as num")
+    count = whole_number(keys["num"]) if "num" in keys else int((stop - start) / step + Decimal("1e-9")) + 1
+    if not 1 <= count <= MAX_POINTS:
+        raise ValueError(f"the range has {count:,} values; give from 1 to {MAX_POINTS:,}")
+    if "num" in keys:
+        step = (stop - start) / max(1, count - 1)
+    numbers = [
+        round(start + index * step, 15 - (abs(start) + abs(stop)).adjusted()) for index in range(count)
+    ]
+    return [int(each) if is_whole and step == int(step) else float(each) for each in numbers]
