@@ -46,3 +46,7 @@ def explaining_write_errors(path: Path) -> Iterator[None]:
             f"Cannot write {path}: {error.strerror or error}. What was saved is intact. "
             "Mend that and run the same command again."
         ) from None
+
+
+class Abandoned(Exception):
+    """The worker closed while a task ran."""

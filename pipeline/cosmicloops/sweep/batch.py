@@ -8,16 +8,13 @@ import numpy as np
 from cosmicloops.study.config import Config
 from cosmicloops.study.user_functions.records import is_users
 from cosmicloops.study.variables import Arrays
+from cosmicloops.support.errors import Abandoned
 from cosmicloops.sweep.batch_values import BatchValues
 
 # Loops are taken in slices that grow to about this time, so that Python's share is negligible and a
 # worker that is closing is not kept waiting. The second limit keeps a slice in the processor's cache.
 _SLICE_SECONDS = 0.05
 _SLICE_HARMONICS = 40_000
-
-
-class Abandoned(Exception):
-    """The worker closed while a task ran."""
 
 
 def compute_batches(
@@ -55,6 +52,7 @@ def compute_batches(
 
 def compile_kernels(config: Config) -> None:
     """Compile, or load from the cache, all that this config needs. No function of the user's is called."""
-    family = "turok" if is_users(config.family) else config.family
-    changes = {"batch_size": 1, "grid_points": 64, "family": family, "functions": ()}
+    changes: dict[str, object] = {"batch_size": 1, "grid_points": 64, "functions": ()}
+    if is_users(config.family):
+        changes |= {"family": "turok", "parameters": {}}
     compute_batches(config.model_copy(update=changes), config.harmonics[0], 0, 1)

@@ -13,8 +13,9 @@ from cosmicloops.store.writer import Batches, pack, unpack
 from cosmicloops.study.config import Config
 from cosmicloops.study.user_functions.calling import ended_its_process
 from cosmicloops.study.user_functions.records import Probes
+from cosmicloops.support.errors import Abandoned
 from cosmicloops.support.fingerprint import FINGERPRINT
-from cosmicloops.sweep.batch import Abandoned, compute_batches
+from cosmicloops.sweep.batch import compute_batches
 from cosmicloops.sweep.user_code_spot_checks import SpotChecks
 from cosmicloops.usercode.bundle import code_from_text
 from cosmicloops.usercode.child_processes import Crashed, Interrupted, call_in_child

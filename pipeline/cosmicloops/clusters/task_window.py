@@ -1,0 +1,83 @@
+"""Keeping a cluster's threads supplied with tasks, and sending again any that are lost."""
+
+import operator
+import time
+from collections import Counter
+from collections.abc import Callable, Hashable
+from concurrent.futures import CancelledError, Future
+from contextlib import suppress
+from queue import Empty, SimpleQueue
+from typing import Any, Generic, TypeVar
+
+from distributed import KilledWorker
+
+from cosmicloops.clusters.base import Cluster
+from cosmicloops.support.errors import Abandoned, CosmicLoopsError
+from cosmicloops.support.fingerprint import FINGERPRINT
+
+Task = TypeVar("Task", bound=Hashable)
+
+_TASKS_PER_THREAD = 3  # in flight, so that no thread waits while the driver writes
+_FEED_SECONDS = 0.2
+_MOST_LOSSES = 10  # of one task, before it is blamed in place of its workers
+
+
+class TaskWindow(Generic[Task]):
+    """`call_of` gives a task's function and arguments, `describe` names it in a message, and `collect` is
+    given the task with its result.
+    """
+
+    def __init__(
+        self,
+        cluster: Cluster,
+        call_of: Callable[[Task], tuple[Any, ...]],
+        describe: Callable[[Task], str],
+        collect: Callable[[Task, Any], None],
+    ) -> None:
+        self._cluster, self._call_of, self._describe, self._collect = cluster, call_of, describe, collect
+        self._in_flight: dict[Future[Any], Task] = {}
+        self._finished: SimpleQueue[Future[Any]] = SimpleQueue()
+        self._losses: Counter[Task] = Counter()
+
+    def feed(self, take: Callable[[int], Task | None], threads: int) -> None:
+        """Work for a moment. Results come first, as they set the sizes of later tasks."""
+        threads, until = max(1, threads), time.monotonic() + _FEED_SECONDS
+        while (left := until - time.monotonic()) > 0:
+            has_room = self._finished.empty() and len(self._in_flight) < _TASKS_PER_THREAD * threads
+            if has_room and (task := take(threads)):
+                self._submit(task)
+            elif not self._in_flight:
+                return
+            else:
+                with suppress(Empty):
+                    self._receive(self._finished.get(timeout=left))
+
+    def cancel(self) -> None:
+        if self._cluster.client.status == "running":
+            for future in self._in_flight:
+                future.cancel()
+
+    def _submit(self, task: Task) -> None:
+        future = self._cluster.submit(operator.call, *self._call_of(task))
+        self._in_flight[future] = task
+        future.add_done_callback(self._finished.put)
+
+    def _receive(self, future: Future[Any]) -> None:
+        task = self._in_flight.pop(future)
+        if future.cancelled() or isinstance(future.exception(), CancelledError | KilledWorker | Abandoned):
+            self._losses[task] += 1
+            if self._losses[task] > _MOST_LOSSES:
+                raise CosmicLoopsError(
+                    f"Workers keep dying on {self._describe(task)}. Look in their logs; give them more "
+                    f"memory or walltime, and run the same command again."
+                )
+            self._submit(task)
+        elif isinstance(error := future.exception(), CosmicLoopsError):
+            raise error
+        elif error:
+            raise CosmicLoopsError(
+                f"The task of {self._describe(task)} failed on a worker: {type(error).__name__}: {error}. "
+                f"Check that every worker has cosmicloops {FINGERPRINT}, and run the same command again."
+            ) from error
+        else:
+            self._collect(task, future.result())

@@ -1,0 +1,38 @@
+"""From the options that say where to run, to a cluster."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Any
+
+from cosmicloops.clusters.base import Cluster, check_one_place
+from cosmicloops.clusters.existing import callers_cluster, existing_cluster
+from cosmicloops.clusters.local import local_cluster, local_workers
+from cosmicloops.clusters.slurm.profile import Profile
+from cosmicloops.support.paths import PathLike
+from cosmicloops.support.yaml_settings import Source
+
+
+class Place:
+    """The options are checked at once, and nothing is contacted until `start`."""
+
+    def __init__(
+        self, workers: int | None, scheduler: PathLike | None, cluster: Source | None, client: Any = None
+    ) -> None:
+        check_one_place(workers=workers, scheduler=scheduler, cluster=cluster, client=client)
+        self._scheduler, self._client = scheduler, client
+        self.profile = None if cluster is None else Profile.read(cluster)
+        self.threads = self.profile.jobs * self.profile.cores if self.profile else local_workers(workers)
+        self.is_here = all(each is None for each in (scheduler, cluster, client))
+
+    def start(self, output: Path, say: Callable[[str], None]) -> AbstractContextManager[Cluster]:
+        """SLURM's jobs and logs are named after the output."""
+        if self._client is not None:
+            return callers_cluster(self._client)
+        if self._scheduler is not None:
+            return existing_cluster(self._scheduler)
+        if self.profile:
+            from cosmicloops.clusters.slurm.workers import slurm_cluster
+
+            return slurm_cluster(self.profile, output, say)
+        return local_cluster(self.threads)
