@@ -14,7 +14,7 @@ from cosmicloops.loops.batch import LoopBatch
 from cosmicloops.loops.closed_string_geometry import Piece
 from cosmicloops.loops.fourier import TOLERANCE
 from cosmicloops.loops.lorentz import is_slower_than_light, rest_length_of, velocity_to_rest
-from cosmicloops.loops.shape import angular_momentum, principal_axes
+from cosmicloops.loops.shape import angular_momentum_and_axes
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.number_checks import finite_array, finite_number
 
@@ -91,7 +91,7 @@ class AnyLoop(ABC):
         >>> cl.turok_loop(0.3, 2.0).angular_momentum.round(3)
         array([ 0.   , -0.421, -1.47 ])
         """
-        return angular_momentum(self._piece)
+        return angular_momentum_and_axes(self._piece)[0]
 
     @property
     def axes(self) -> np.ndarray:
@@ -104,7 +104,7 @@ class AnyLoop(ABC):
         >>> cl.turok_loop(0.3, 2.0).axes.round(3)
         array([0.465, 0.433, 0.276])
         """
-        return principal_axes(self._piece)
+        return angular_momentum_and_axes(self._piece)[1]
 
     def position(self, sigma: ArrayLike, t: ArrayLike) -> np.ndarray:
         """The position r(σ, t) of the string.

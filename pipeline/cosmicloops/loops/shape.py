@@ -3,6 +3,7 @@
 There each half is a closed curve, and both quantities are sums of one integral round each curve.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from cosmicloops.loops.lorentz import boost, velocity_to_rest
 # Gauss–Legendre nodes. Along a segment the integrands are quadratic, so two are exact. In a wavelength of
 # the highest harmonic they oscillate three times at most, and twenty reach double precision.
 _NODES_IN_SEGMENT, _NODES_IN_WAVELENGTH = 2, 20
+_gauss_legendre = cache(np.polynomial.legendre.leggauss)
 
 
 class _Curve(NamedTuple):
@@ -23,17 +25,20 @@ class _Curve(NamedTuple):
     steps: np.ndarray
 
 
-def angular_momentum(piece: Piece) -> np.ndarray:
+def angular_momentum_and_axes(piece: Piece) -> tuple[np.ndarray, np.ndarray]:
+    curves = _curves_at_rest(piece)
+    return _angular_momentum(curves), _principal_axes(curves)
+
+
+def _angular_momentum(curves: tuple[_Curve, _Curve]) -> np.ndarray:
     """J = ∮ r × ∂r/∂t dσ = (∮ b × db − ∮ a × da) / 4, as the terms with both a and b cancel."""
-    a, b = (np.cross(curve.points, curve.steps).sum(axis=0) for curve in _curves_at_rest(piece))
+    a, b = (np.cross(curve.points, curve.steps).sum(axis=0) for curve in curves)
     return (b - a) / 4
 
 
-def principal_axes(piece: Piece) -> np.ndarray:
+def _principal_axes(curves: tuple[_Curve, _Curve]) -> np.ndarray:
     """In a period each point of a meets each point of b, so the covariance of r is that of (a + b)/2."""
-    a, b = (
-        np.cov(curve.points.T, aweights=lengths(curve.steps), bias=True) for curve in _curves_at_rest(piece)
-    )
+    a, b = (np.cov(curve.points.T, aweights=lengths(curve.steps), bias=True) for curve in curves)
     return np.sqrt(np.linalg.eigvalsh((a + b) / 4)[::-1].clip(0))
 
 
@@ -52,6 +57,6 @@ def _quadrature(corners: np.ndarray, harmonic: int) -> tuple[np.ndarray, np.ndar
     edges = corners
     if harmonic:
         edges = np.union1d(corners, np.arange(0, corners[-1], 2 * np.pi / harmonic))
-    nodes, weights = np.polynomial.legendre.leggauss(_NODES_IN_WAVELENGTH if harmonic else _NODES_IN_SEGMENT)
+    nodes, weights = _gauss_legendre(_NODES_IN_WAVELENGTH if harmonic else _NODES_IN_SEGMENT)
     half_widths = np.diff(edges)[:, None] / 2
     return (edges[:-1, None] + half_widths * (nodes + 1)).ravel(), (half_widths * weights).ravel()

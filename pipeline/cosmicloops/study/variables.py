@@ -1,6 +1,7 @@
 """How a variable of the dataset is declared."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -72,3 +73,17 @@ class Variable:
         """Whether finished work could not have left these values."""
         unnamed = (values < 0) | (values >= len(self.flags)) if self.flags else False
         return self.is_blank(values) | unnamed
+
+
+def means_of(
+    values: Iterable[Variable], dims: tuple[str, ...], ending: str = "", of: str = ""
+) -> tuple[Variable, ...]:
+    """The mean of each, and its standard error, in the same units and frame."""
+    return tuple(
+        replace(each, name=name, dims=dims, description=description)
+        for each in values
+        for name, description in [
+            (f"mean_{each.name}{ending}", f"mean {each.description}{of}"),
+            (f"mean_{each.name}{ending}_error", f"standard error of mean_{each.name}{ending}"),
+        ]
+    )

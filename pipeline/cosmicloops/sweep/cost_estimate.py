@@ -72,7 +72,11 @@ def _split(config: Config) -> tuple[Config, Config | None]:
     """The config without the measures that only stable loops have, and with only those."""
     built_in = measures_for(config.measure)
     needed_by_others = {
-        name for measure in built_in if not measure.can_be_named for name in measure.implied_by
+        name
+        for measure in built_in
+        if not measure.can_be_named
+        for group in measure.implied_by
+        for name in group
     }
     ours = {measure.name for measure in built_in if measure.stable_only} - needed_by_others
     family = tuple(each for each in config.functions if each.role == "family")

@@ -33,7 +33,9 @@ class Measure(ABC):
     # Only such a measure can be taken of guided loops, and it must then weigh them if `is_weighted`.
     stable_only = False
     can_be_named = True  # under a config's key `measure`
-    implied_by: tuple[str, ...] = ()  # It is taken unasked if all of these are.
+    implied_by: tuple[
+        tuple[str, ...], ...
+    ] = ()  # It is taken unasked if all the measures of any one group are.
 
     def __init__(self, *, is_weighted: bool = False) -> None:
         self.is_weighted = is_weighted

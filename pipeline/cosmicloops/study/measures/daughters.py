@@ -1,7 +1,7 @@
 """A row for each final daughter, with its length, velocity, kinks and cusps."""
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -56,7 +56,8 @@ class Daughters(Measure):
     """Each batch has a list of its final daughters, padded with NaN. `cl.daughters` makes a table of them."""
 
     name, per_batch = "daughters", COLUMNS
-    implied_by = ("fragments", "radiation")  # The radiation of a cascade is kept beside this list.
+    # The radiation and the shapes of a cascade are kept beside this list.
+    implied_by = (("fragments", "radiation"), ("fragments", "shape"))
     summary = (
         Variable(
             "n_parents_decided", POINT, "i8", "loops with a decided cascade, which alone are in the means"
@@ -78,10 +79,10 @@ class Daughters(Measure):
         return sums_by_parent(batches, dict(zip(MEANS, pairs, strict=True)))
 
     def summarise(self, sums: Arrays, config: Keys) -> Arrays:
-        summary = {"n_parents_decided": sums["daughter_count"][..., 0].astype(np.int64)}
-        for name in MEANS:
-            summary[f"mean_{name}"], summary[f"mean_{name}_error"] = ratio_with_error(sums[name])
-        return summary
+        return {
+            "n_parents_decided": sums["daughter_count"][..., 0].astype(np.int64),
+            **means_of_columns(sums),
+        }
 
 
 def list_columns(
@@ -110,6 +111,21 @@ def sums_by_parent(batches: Arrays, pairs: dict[str, tuple[np.ndarray, np.ndarra
         for name, pair in pairs.items():
             sums[name].append(ratio_sums(*(np.bincount(parents, each[row][kept]) for each in pair)))
     return {name: np.array(rows) for name, rows in sums.items()}
+
+
+def sums_of_columns(batches: Arrays, columns: Iterable[Variable]) -> Sums:
+    """For the mean of each column, over the daughters that have a value in it."""
+    values = {each.name: batches[each.name] for each in columns}
+    return sums_by_parent(
+        batches, {name: (np.nan_to_num(each), ~np.isnan(each)) for name, each in values.items()}
+    )
+
+
+def means_of_columns(sums: Arrays) -> Arrays:
+    summary = {}
+    for name in sums:
+        summary[f"mean_{name}"], summary[f"mean_{name}_error"] = ratio_with_error(sums[name])
+    return summary
 
 
 def in_decided_cascade(batches: Arrays) -> np.ndarray:

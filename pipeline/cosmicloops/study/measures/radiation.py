@@ -6,11 +6,16 @@ import numpy as np
 
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.physics.radiation.spectrum_bins import BIN_EDGES
-from cosmicloops.statistics.estimates import ratio, ratio_sums, ratio_with_error
+from cosmicloops.statistics.estimates import ratio, ratio_sums
 from cosmicloops.study.config_schema import Keys
 from cosmicloops.study.drawn_loops_with_caches import RADIATION_RTOL, Drawn
 from cosmicloops.study.measures.base import Measure, Sums, name_harmonics
-from cosmicloops.study.measures.daughters import in_decided_cascade, list_columns, sums_by_parent
+from cosmicloops.study.measures.daughters import (
+    in_decided_cascade,
+    list_columns,
+    means_of_columns,
+    sums_by_parent,
+)
 from cosmicloops.study.variables import DRAWN_FRAME, POINT, REST_FRAME, SLOT, Arrays, Variable
 
 if TYPE_CHECKING:
@@ -74,10 +79,8 @@ def _spectrum_sums(spectra: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def _summary(sums: Arrays, prefix: str) -> Arrays:
-    summary, histogram = {}, sums.get("histogram")
-    for name in sums.keys() - {"histogram", "count", "rough"}:
-        summary[f"mean_{name}"], summary[f"mean_{name}_error"] = ratio_with_error(sums[name])
-    if histogram is not None:
+    summary = means_of_columns({name: sums[name] for name in sums.keys() - {"histogram", "count", "rough"}})
+    if (histogram := sums.get("histogram")) is not None:
         summary[f"{prefix}gamma_distribution"] = ratio(histogram, histogram.sum(axis=-1, keepdims=True))
         summary[f"n_{prefix}radiating"] = sums["count"]
     return summary
@@ -162,7 +165,7 @@ class DaughterRadiation(Measure):
     """More columns of the list of daughters."""
 
     name, per_batch = "daughter_radiation", _columns("daughter_", SLOT)
-    can_be_named, implied_by = False, ("daughters", "radiation")
+    can_be_named, implied_by = False, (("daughters", "radiation"),)
     summary = (
         Variable(
             "n_daughter_radiating", POINT, "i8", "final daughters of decided cascades, with a finite gamma"
@@ -207,7 +210,7 @@ class DaughterRadiation(Measure):
 
 class DaughterSpectrum(Measure):
     name = "daughter_spectrum"
-    can_be_named, implied_by = False, ("daughters", "radiation")
+    can_be_named, implied_by = False, (("daughters", "radiation"),)
     per_batch = (
         Variable(
             "daughter_spectrum_sum",

@@ -12,7 +12,11 @@ _CLASSES = (
     "radiation:StableRadiation",
     "radiation:DaughterRadiation",
     "radiation:DaughterSpectrum",
+    "shape:Shape",
+    "shape:DaughterShape",
 )
+# Version 0.2 had these. A later measure's names may already be in use for a user's own quantities.
+FIRST_MEASURES = ("cusps", "daughters", "fragments", "radiation")
 MEASURES: dict[str, type[Measure]] = {
     measure.name: measure for measure in (resolve_name(f"{__package__}.{each}") for each in _CLASSES)
 }
@@ -27,7 +31,7 @@ def measures_for(names: Collection[str]) -> list[type[Measure]]:
     return [
         measure
         for name, measure in MEASURES.items()
-        if name in names or (measure.implied_by and set(measure.implied_by) <= set(names))
+        if name in names or any(set(group) <= set(names) for group in measure.implied_by)
     ]
 
 
