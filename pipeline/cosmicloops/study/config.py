@@ -1,7 +1,7 @@
 """A sweep's whole config, with its measures and sampling, and the form in which a store records it."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from typing import Any, Self, cast
 
@@ -12,11 +12,12 @@ from cosmicloops.loops.interface import Loops
 from cosmicloops.study.config_schema import MAX_CUTOFFS, STORED, Keys
 from cosmicloops.study.measures.base import Measure
 from cosmicloops.study.measures.registry import measures_for, names_offered, with_implied
-from cosmicloops.study.measures.user_quantities import Quantities
+from cosmicloops.study.measures.user_quantities import USERS_MEASURES, UsersMeasure
 from cosmicloops.study.sampling.base import Sampling
 from cosmicloops.study.sampling.direct import Direct
 from cosmicloops.study.sampling.guided import Guided
 from cosmicloops.study.user_functions.records import (
+    MEASURE_ROLES,
     FunctionRecord,
     check_variable_name,
     is_users,
@@ -30,7 +31,10 @@ from cosmicloops.support.yaml_settings import check_known
 # The family stands for its parameters too.
 PHYSICS = ("family", "sampling", "batch_size", "method", "grid_points")
 # A store can gain these, and the stores of a pool agree in them.
-QUESTIONS = ("cutoffs", "measure", "measure_stable")
+QUESTIONS = ("cutoffs", *MEASURE_ROLES)
+
+TRIALS = "trials_at_points"  # an attribute of a scan's dataset
+_PARAMETER = "parameter "  # A user's parameter may have the name of a key.
 
 SAMPLINGS: dict[str, Sampling] = {each.name: each for each in (Direct(), Guided())}
 
@@ -42,15 +46,17 @@ class Config(Keys):
         check_known("sampling", name, SAMPLINGS)
         return name
 
-    @field_validator("measure", "measure_stable")
+    @field_validator(*MEASURE_ROLES)
     @classmethod
     def _known_measures(cls, names: tuple[str, ...], info: ValidationInfo) -> tuple[str, ...]:
         for name in names:
             if name.endswith("<lambda>"):
-                raise ValueError("a lambda has no name to store its values under; define it with def")
+                raise ValueError(
+                    "a lambda has no name to store its values under; define it with def, or name it in a dict"
+                )
             if is_users(name):
                 check_variable_name(short_name(name))
-            elif info.field_name == "measure_stable":
+            elif info.field_name != "measure":
                 raise ValueError(
                     f"this key takes your own functions, as in mine:size; put {name[:60]} under measure"
                 )
@@ -60,6 +66,8 @@ class Config(Keys):
 
     @model_validator(mode="after")
     def _measures_agree(self) -> Self:
+        if self.measure_daughters:
+            vars(self)["measure"] = with_implied({*self.measure, "daughters"})
         self.sampler.check(self)
         keys = [key_of(*each) for each in self.named_functions]
         if twice := [key for key in keys if keys.count(key) > 1]:
@@ -76,10 +84,15 @@ class Config(Keys):
         """The verdicts and any weights come first, as the others may use them."""
         is_weighted = self.sampler.is_weighted
         ours = (*self.sampler.measures, *measures_for(self.measure))
-        users = (record for record in self.functions if record.role != "family")
+        return [*(measure(is_weighted=is_weighted) for measure in ours), *self.users_measures]
+
+    @property
+    def users_measures(self) -> list[UsersMeasure]:
+        """A family has one too, if it returns the numbers that it drew."""
         return [
-            *(measure(is_weighted=is_weighted) for measure in ours),
-            *(Quantities(record, is_weighted=is_weighted) for record in users),
+            USERS_MEASURES[record.role](record, is_weighted=self.sampler.is_weighted)
+            for record in self.functions
+            if record.quantities
         ]
 
     @property
@@ -110,9 +123,6 @@ class Config(Keys):
     def with_slots(self, slots: int) -> "Config":
         return self.model_copy(update={"slots": max(1, slots)})
 
-    def record(self, key: str) -> FunctionRecord | None:
-        return next((each for each in self.functions if each.key == key), None)
-
     @property
     def identity(self) -> list[object]:
         """With a harmonic and a cutoff, these fix a batch's results. They are part of the store format."""
@@ -134,7 +144,7 @@ class Config(Keys):
             )
         left_out = [each for each in held.functions if not self.record(each.key)]
         records = [*self.functions, *(each.model_copy(update={"is_dormant": True}) for each in left_out)]
-        names = {role: {each.name for each in records if each.role == role} for role in QUESTIONS[1:]}
+        names = {role: {each.name for each in records if each.role == role} for role in MEASURE_ROLES}
         names["measure"] |= {name for name in (*self.measure, *held.measure) if not is_users(name)}
         changes = {
             "cutoffs": cutoffs,
@@ -143,26 +153,63 @@ class Config(Keys):
         }
         return self.model_copy(update=changes | {role: with_implied(each) for role, each in names.items()})
 
+    def without(self, keys: Collection[str]) -> "Config":
+        """Without the user's measures that have these keys."""
+        kept = tuple(each for each in self.functions if each.key not in keys)
+        names: dict[str, Any] = {
+            role: tuple(
+                name for name in getattr(self, role) if not is_users(name) or key_of(name, role) not in keys
+            )
+            for role in MEASURE_ROLES
+        }
+        return self.model_copy(update={"functions": kept, **names})
+
     def differences(self, other: "Config", keys: tuple[str, ...]) -> str:
         """The keys that differ, as text; empty if there are none."""
-        ours, theirs = self.model_dump(mode="json"), other.model_dump(mode="json")
-        for settings in (ours, theirs):  # a function is the same in any file
-            settings |= {key: sorted(map(short_name, settings[key])) for key in QUESTIONS[1:]}
+        ours, theirs = self._to_compare(), other._to_compare()
         unused = [] if "grid" in (self.method, other.method) else ["grid_points"]
-        if is_users(self.family) and is_users(other.family):
-            unused.append("family")  # Their records decide.
-        elif "family" in keys and self.family == other.family:
-            ours, theirs = ours | self.loop_family.parameters, theirs | other.loop_family.parameters
-            keys = (*keys, *self.loop_family.parameters)
+        if "family" in keys and ours["family"] == theirs["family"]:
+            names = {*self.loop_family.parameters, *other.loop_family.parameters} - {*self.axes, *other.axes}
+            keys = (*keys, *(f"{_PARAMETER}{name}" for name in sorted(names)))
         return "; ".join(
-            f"setting {key} is {ours[key]} and not {theirs[key]}"
+            f"setting {key.removeprefix(_PARAMETER)} is {ours.get(key)} and not {theirs.get(key)}"
             for key in keys
-            if ours[key] != theirs[key] and key not in unused
+            if ours.get(key) != theirs.get(key) and key not in unused
         )
+
+    def _to_compare(self) -> dict[str, Any]:
+        """A function is the same in any file, and the records decide whether two families are."""
+        settings = self.model_dump(mode="json")
+        settings |= {role: sorted(map(short_name, getattr(self, role))) for role in MEASURE_ROLES}
+        settings |= {_PARAMETER + name: value for name, value in self.loop_family.parameters.items()}
+        return settings | {"family": "your own" if is_users(self.family) else self.family}
 
 
 def config_of(dataset: Any) -> Config:
+    """For a selection from a scan, the parameters that were selected are held at their values."""
     with suppress(KeyError, TypeError, ValueError):
         if hasattr(dataset, "data_vars"):
-            return Config.from_attrs(dataset.attrs)
+            config = Config.from_attrs(dataset.attrs)
+            held = {
+                name: dataset[name].item()
+                for name in config.axes
+                if name in dataset.coords and not dataset[name].ndim
+            }
+            # A coordinate has only floats if any value is one, and the function must get what it was given.
+            point = {
+                name: values[values.index(held[name])] for name, values in config.axes.items() if name in held
+            }
+            return _with_records_of(config.at(point), dataset.attrs) if point else config
     raise InputError("Give the dataset of a sweep, as cosmicloops.load returns it.")
+
+
+def _with_records_of(point: Config, attrs: Mapping[Any, Any]) -> Config:
+    """The user's functions give other values at each point of a scan, so each point has its own records."""
+    for parameters, trials in [] if point.axes else json.loads(attrs.get(TRIALS, "[]")):
+        if parameters.items() <= point.loop_family.parameters.items():
+            records = [
+                FunctionRecord.model_validate(each.model_dump() | trials.get(each.key, {}))
+                for each in point.functions
+            ]
+            return point.model_copy(update={"functions": tuple(records)})
+    return point

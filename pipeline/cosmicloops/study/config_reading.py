@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from cosmicloops.study.config import Config
-from cosmicloops.study.user_functions.records import name_of
+from cosmicloops.study.user_functions.records import MEASURE_ROLES, check_variable_name, name_of
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.paths import as_path
 from cosmicloops.support.yaml_settings import Source, as_list
@@ -40,21 +40,36 @@ def _with_names(settings: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, 
     """Each function that is given is replaced by its name."""
     given: dict[str, Function] = {}
 
-    def named(value: Any) -> Any:
+    def named(value: Any, alias: Any = None) -> Any:
         if not callable(value):
             return value
-        if given.setdefault(name := name_of(value), value) is not value:
+        name = name_of(value) if alias is None else f"__main__:{_checked_alias(alias)}"
+        if given.setdefault(name, value) is not value:
             raise InputError(
-                f"config: two functions are called {name}. Give each a name of its own, with def."
+                f"config: two functions are called {name}. Give each a name of its own, with def or in a "
+                f"dict "
+                "such as {'big': first, 'small': second}."
             )
         return name
 
-    changes = {
-        key: list(map(named, as_list(settings[key])))
-        for key in ("measure", "measure_stable")
-        if settings.get(key) is not None
+    def all_named(item: Any) -> list[Any]:
+        if isinstance(item, Mapping) and any(map(callable, item.values())):
+            return [named(value, alias) for alias, value in item.items()]
+        return [named(item)]
+
+    changes: dict[str, Any] = {
+        role: [name for item in as_list(settings[role]) for name in all_named(item)]
+        for role in MEASURE_ROLES
+        if settings.get(role) is not None
     }
     return {**settings, **changes, "family": named(settings.get("family"))}, given
+
+
+def _checked_alias(alias: Any) -> str:
+    try:
+        return check_variable_name(alias)
+    except ValueError as error:
+        raise InputError(f"config: measure: {error}.") from None
 
 
 def _file_of(source: Source) -> Source:

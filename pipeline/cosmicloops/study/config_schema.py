@@ -1,5 +1,8 @@
 """The keys of a sweep's config: their limits, and which of them go together."""
 
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from itertools import product
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import (
@@ -23,9 +26,20 @@ from cosmicloops.physics.cutoff_and_grid_ranges import (
     check_grid,
 )
 from cosmicloops.study.harmonics import checked_harmonics
+from cosmicloops.study.parameters import (
+    MAX_POINTS,
+    Axes,
+    Point,
+    as_axis,
+    count_points,
+    is_scanned,
+    listed_values,
+    plain_value,
+)
 from cosmicloops.study.user_functions.records import (
     FunctionRecord,
     Role,
+    check_variable_name,
     is_users,
     read_name,
 )
@@ -46,6 +60,7 @@ MAX_BATCHES_IN_ALL = 10**8
 MAX_BATCH_SIZE = 100_000
 MAX_CUTOFFS = 32
 STORED = "stored"
+LATER_KEYS = ("parameters", "measure_daughters")  # than version 0.2
 
 Name = Annotated[str, BeforeValidator(read_name)]
 Batches = Annotated[Whole, Field(ge=1, le=MAX_BATCHES)]
@@ -78,8 +93,10 @@ class Keys(Settings):
     segments: Any = Field(None, description="The segments in each half of a `scherrer_press` loop.")
     parameters: dict[str, Any] = Field(
         default_factory=dict,
-        description="The parameters of a built-in family, as in `{segments: 200}`. The three keys above may "
-        "be given here too.",
+        description="The family's parameters, which for your own family are its keyword arguments. Each may "
+        "be a number or a word. A list, or a range such as `{start: 0, stop: 1, step: 0.1}`, is scanned, "
+        f"and becomes a dimension of the dataset. A scan may have {MAX_POINTS:,} points. The three keys "
+        f"above may be given here, and may be scanned too.",
     )
     sampling: Annotated[str, Choice] = Field(
         "direct",
@@ -109,10 +126,16 @@ class Keys(Settings):
     measure: Annotated[tuple[Name, ...], Listed] = Field(
         (),
         description="What to find besides the verdicts. List built-in measures, such as `cusps`, and "
-        "functions of your own, such as `mine:size`. The built-in ones always use the exact method.",
+        "functions of your own, such as `mine:size`. The built-in ones always use the exact method. In "
+        "Python, a dict of names to functions stores each function under the name that you give.",
     )
     measure_stable: Annotated[tuple[Name, ...], Listed] = Field(
         (), description="Functions of your own that are called only for the stable loops."
+    )
+    measure_daughters: Annotated[tuple[Name, ...], Listed] = Field(
+        (),
+        description="Functions of your own that are called for each final daughter. This implies the "
+        "measure `daughters`.",
     )
     relative_error: Annotated[Real, Field(gt=0, lt=1)] | None = Field(
         None,
@@ -138,6 +161,13 @@ class Keys(Settings):
     functions: tuple[FunctionRecord, ...] = Field((), exclude=True)
     slots: int = Field(1, exclude=True)  # room for the daughters of one batch
     code: Any = Field(None, exclude=True, repr=False)
+    axes: Axes = Field(
+        default_factory=dict, exclude=True
+    )  # The other fields then hold the first value of each.
+    recompute: tuple[str, ...] = Field((), exclude=True)  # the keys of measures whose stored values are to go
+    patience: float = Field(
+        1.0, exclude=True
+    )  # The points of a scan share the time for checks on users' code.
 
     @field_validator("family")
     @classmethod
@@ -166,19 +196,57 @@ class Keys(Settings):
     @model_validator(mode="after")
     def _settle_parameters(self) -> Self:
         """However a parameter was given, it is recorded in one way, with its default if it was left out."""
-        if twice := self.parameters.keys() & TOP_LEVEL_PARAMETERS.keys() & self.model_fields_set:
+        typed = {
+            key: value
+            for key, default in TOP_LEVEL_PARAMETERS.items()
+            if is_scanned(value := getattr(self, key)) or value != default
+        }
+        if typed and is_users(self.family):
+            raise ValueError(
+                f"{min(typed)}: your own family takes its keywords from parameters; put it there"
+            )
+        if twice := typed.keys() & self.parameters.keys():
             raise ValueError(f"{min(twice)} is given twice, once under parameters; keep one")
-        values: dict[str, Any] = TOP_LEVEL_PARAMETERS | self.loop_family.parameters
-        top_level = {key: values.pop(key) for key in TOP_LEVEL_PARAMETERS}
+        given = {key: value for key, value in (typed | self.parameters).items() if value is not None}
+        axes = {key: self._checked_values(key, value) for key, value in given.items()}
+        values = family_with(self.family, {key: axis[0] for key, axis in axes.items()}).parameters
         vars(self).update(
-            top_level, parameters={key: value for key, value in values.items() if value is not None}
+            self._fields_for(values), axes={key: axes[key] for key in axes if is_scanned(given[key])}
         )
+        count_points(self.axes)
         return self
 
+    def _checked_values(self, name: str, given: Any) -> tuple[Any, ...]:
+        """Each as the family reads it."""
+        with _about(name):
+            check_variable_name(name)
+            values: list[Any] = [
+                plain_value(each) for each in (listed_values(given) if is_scanned(given) else [given])
+            ]
+        values = [family_with(self.family, {name: value}).parameters.get(name) for value in values]
+        with _about(name):
+            if is_scanned(given) and None in values:
+                raise ValueError(f"{self.family} loops cannot scan this; leave it out")
+            return as_axis(values)
+
+    def _fields_for(self, parameters: Mapping[str, Any]) -> dict[str, Any]:
+        """The three parameters that have keys of their own have them only for a built-in family."""
+        rest = {key: value for key, value in parameters.items() if value is not None}
+        own = (
+            {}
+            if is_users(self.family)
+            else {key: rest.pop(key) for key in TOP_LEVEL_PARAMETERS if key in rest}
+        )
+        return TOP_LEVEL_PARAMETERS | own | {"parameters": rest}
+
     @model_serializer(mode="wrap")
-    def _without_empty_parameters(self, serialize: SerializerFunctionWrapHandler) -> dict[str, Any]:
-        """Version 0.2 does not know that key, and must still read a store that has no need of it."""
-        return {key: value for key, value in serialize(self).items() if key != "parameters" or value}
+    def _as_it_could_be_typed(self, serialize: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """Version 0.2 does not know the later keys, and must still read a store that has no need of them."""
+        keys = serialize(self)
+        keys |= {name: default for name, default in TOP_LEVEL_PARAMETERS.items() if name in self.axes}
+        fixed = {name: value for name, value in self.parameters.items() if name not in self.axes}
+        keys["parameters"] = {name: list(values) for name, values in self.axes.items()} | fixed
+        return {key: value for key, value in keys.items() if value or key not in LATER_KEYS}
 
     @model_validator(mode="after")
     def _keys_agree(self, info: ValidationInfo) -> Self:
@@ -195,10 +263,14 @@ class Keys(Settings):
                 f"max_batches: {self.max_batches} is less than batches, the least number; raise it"
             )
         # A store or a pool gathers the harmonics of several configs.
-        if info.context != STORED and self.most_batches * len(self.harmonics) > MAX_BATCHES_IN_ALL:
+        if (
+            info.context != STORED
+            and self.most_batches * len(self.harmonics) * count_points(self.axes) > MAX_BATCHES_IN_ALL
+        ):
             key = "max_batches" if self.max_batches else "batches"
             raise ValueError(
-                f"{key}: the limit is {MAX_BATCHES_IN_ALL:,} over all harmonics; raise batch_size instead"
+                f"{key}: the limit is {MAX_BATCHES_IN_ALL:,} over all harmonics and points; raise "
+                f"batch_size instead"
             )
         return self
 
@@ -209,8 +281,12 @@ class Keys(Settings):
             "family": (self.family,),
             "measure": self.measure,
             "measure_stable": self.measure_stable,
+            "measure_daughters": self.measure_daughters,
         }
         return [(name, role) for role, names in roles.items() for name in names if is_users(name)]
+
+    def record(self, key: str) -> FunctionRecord | None:
+        return next((each for each in self.functions if each.key == key), None)
 
     @property
     def most_batches(self) -> int:
@@ -219,8 +295,26 @@ class Keys(Settings):
     @property
     def loop_family(self) -> Family:
         """The family as an object, with its parameters."""
-        top_level = {key: getattr(self, key) for key in TOP_LEVEL_PARAMETERS}
+        top_level = {} if is_users(self.family) else {key: getattr(self, key) for key in TOP_LEVEL_PARAMETERS}
         return family_with(self.family, top_level | self.parameters)
+
+    @property
+    def points(self) -> list[Point]:
+        """Every combination of the values that are scanned. A plain sweep has one, which is empty."""
+        return [dict(zip(self.axes, values, strict=True)) for values in product(*self.axes.values())]
+
+    def at(self, point: Point) -> Self:
+        """With these parameters held at these values."""
+        axes = {name: values for name, values in self.axes.items() if name not in point}
+        return self.model_copy(update=self._fields_for(self.loop_family.parameters | point) | {"axes": axes})
+
+
+@contextmanager
+def _about(key: str) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{key}: {error}") from None
 
 
 def check_fit_range(ends: Any) -> tuple[int, ...]:

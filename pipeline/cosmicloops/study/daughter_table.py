@@ -6,11 +6,12 @@ import xarray as xr
 
 from cosmicloops.study.config import config_of
 from cosmicloops.study.measures.daughters import COLUMNS, PREFIX
-from cosmicloops.study.measures.radiation import DaughterRadiation
+from cosmicloops.study.scan_selection import table_of_each_point
 from cosmicloops.study.variables import SLOT
 from cosmicloops.support.errors import InputError
 
 _PLACE = ("harmonic", "cutoff", "batch")
+DERIVED_COLUMNS = (*_PLACE, "seed", "parent", "daughter", "rest_length", "speed")
 _SLOTS_AT_ONCE = 2_000_000
 
 
@@ -34,12 +35,16 @@ def daughters(dataset: xr.Dataset) -> pd.DataFrame:
         - ``parent`` is the number of the first loop, which is batch × batch_size + loop.
         - ``daughter`` is the number that `inspect` takes. It is missing if a selection has dropped an
           earlier daughter of the batch.
-        - ``length``, ``velocity_x``, ``velocity_y``, ``velocity_z``, ``speed``, ``kinks``, ``segments``,
+        - ``length``, ``rest_length``, ``velocity_x``, ``velocity_y``, ``velocity_z``, ``speed``, ``kinks``,
+        ``segments``,
           ``generation`` and ``birth`` are as for a `Fragment`.
         - ``cusps`` is the count in one period, and is NaN if that is not proved.
         - ``stable`` is false for a daughter whose verdict is undecided.
         - ``gamma``, ``gamma_error`` and ``rocket_fraction`` are there if the sweep measured ``radiation``.
           They are in the daughter's rest frame.
+        - The angular momentum and the principal axes are there if it measured ``shape``. They are in the rest
+          frame too.
+        - Each quantity of ``measure_daughters`` has a column, and so has each parameter of a scan.
 
     Examples
     --------
@@ -53,7 +58,10 @@ def daughters(dataset: xr.Dataset) -> pd.DataFrame:
         raise InputError(
             "This dataset has no daughters. Add daughters to the config's measure, and run it again."
         )
-    names += [each.name for each in DaughterRadiation.per_batch if each.name in dataset]
+    if config.axes:
+        return table_of_each_point(dataset, daughters)
+    listed = (each.name for measure in config.measures for each in measure.per_batch if each.is_list)
+    names = [name for name in listed if name in dataset]
     lists = dataset[names].expand_dims([dim for dim in (*_PLACE, SLOT) if dim not in dataset.dims])
     lists = lists.transpose(*_PLACE, SLOT)
     step = max(1, _SLOTS_AT_ONCE // max(1, lists.sizes["cutoff"] * lists.sizes[SLOT]))
@@ -71,6 +79,9 @@ def daughters(dataset: xr.Dataset) -> pd.DataFrame:
     table.insert(table.columns.get_loc("kinks"), "speed", speed)
     numbers = _numbers(table, table.pop(SLOT))
     table.insert(table.columns.get_loc("length"), "daughter", numbers)
+    table.insert(
+        table.columns.get_loc("velocity_x"), "rest_length", table.length * np.sqrt((1 - speed**2).clip(0))
+    )
     if "loop" in dataset.coords:  # loops that were selected
         table = table[table.loop.isin(dataset.loop.values.ravel())].reset_index(drop=True)
     return table.astype({"cusps": float})

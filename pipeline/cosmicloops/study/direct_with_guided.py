@@ -31,7 +31,7 @@ def combine(direct: xr.Dataset, guided: xr.Dataset, fit_range: Sequence[int] | N
     names = xr.DataArray(list(SAMPLINGS), dims=SAMPLING.dims, attrs=SAMPLING.attrs)
     both = xr.concat(parts, names, data_vars="all", join="outer", combine_attrs="drop_conflicts")
     changes = {"harmonics": tuple(both.harmonic.values.tolist()), "cutoffs": tuple(cutoffs), "functions": ()}
-    changes |= {"measure": (), "measure_stable": ()}
+    changes |= {"measure": (), "measure_stable": (), "measure_daughters": ()}
     config = config.model_copy(update=changes | {"fit_range": fit_range or config.fit_range})
     counts = (sampling.counts_to_fit(part) for sampling, part in zip(SAMPLINGS.values(), parts, strict=True))
     stable, trials = (np.concatenate(each) for each in zip(*counts, strict=True))

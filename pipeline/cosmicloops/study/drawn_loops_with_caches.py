@@ -25,6 +25,7 @@ class Drawn:
     batch: Loops
     halves: tuple[int, int]
     weights: np.ndarray | None = None  # of guided loops
+    drawn_numbers: dict[int, dict[str, float]] = field(default_factory=dict)  # from a user's family, by loop
     _cascades: dict[tuple[int, float], "Cascade"] = field(default_factory=dict)
     _powers: dict[tuple[float, ...], "Radiation"] = field(default_factory=dict)
 

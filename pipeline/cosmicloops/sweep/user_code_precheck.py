@@ -1,6 +1,7 @@
 """Whether the user's functions may write to a store: they must work, and reproduce its values."""
 
 import warnings
+from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
 
@@ -11,10 +12,11 @@ from cosmicloops.store.open_reader import open_store
 from cosmicloops.store.staging import undisturbed
 from cosmicloops.study.config import Config
 from cosmicloops.study.dataset_layout import DatasetLayout
-from cosmicloops.study.measures.user_quantities import Quantities
+from cosmicloops.study.daughter_table import DERIVED_COLUMNS
+from cosmicloops.study.measures.registry import FIRST_MEASURES
 from cosmicloops.study.user_functions.calling import apart, name_loop
 from cosmicloops.study.user_functions.first_checks import PROBES, check_variety, first_record, try_at
-from cosmicloops.study.user_functions.records import FunctionRecord, Role, key_of
+from cosmicloops.study.user_functions.records import FunctionRecord, Role, key_of, short_name
 from cosmicloops.study.user_functions.repeating import (
     StoredLoop,
     compared_variables,
@@ -27,13 +29,12 @@ from cosmicloops.study.user_functions.repeating import (
 )
 from cosmicloops.support.display import as_options
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError
+from cosmicloops.support.yaml_settings import as_list
 from cosmicloops.sweep.remaining_work import refuse_other_loops
+from cosmicloops.usercode.digest import Description
 from cosmicloops.usercode.error_location import UnfitSetting
 
 MAX_QUANTITIES = 64
-# The names of these measures' variables are refused in any sweep. A later measure must not join them: a
-# working program may already use its names, which clash only in a sweep that asks for it.
-_ALWAYS_RESERVED = ("cusps", "daughters", "fragments", "radiation")
 _ALSO_TAKEN = ("seed", "source_batch")  # the coordinates of a pool
 _FEWEST_LOOPS, _MOST_LOOPS = 4, 200  # of each harmonic that are computed again
 _SECONDS = 10  # for all harmonics together. After that, a costly function gets the fewest loops.
@@ -45,14 +46,14 @@ def with_approved_code(path: Path, config: Config, *, accept_changed_code: bool)
     """With a record of each of the user's functions, which agrees with the store."""
     if config.code is None:
         return config
-    held = manifest.config if (manifest := read_manifest(path)) else None
+    held = manifest.config.without(config.recompute) if (manifest := read_manifest(path)) else None
     if held:
         refuse_other_loops(path, held, config)
     records = []
     for name, role in config.named_functions:  # the family comes first, so that no measure is blamed for it
         old = held and held.record(key_of(name, role))
-        if old and (samples := undisturbed([path], partial(_samples, path, old))):
-            old = apart(_confirmed, config, name, role, held, samples, accept_changed_code, suspect=name)
+        if held and old and (samples := undisturbed([path], partial(_samples, path, old))):
+            old = _confirmed(config, name, role, held, samples, accept_changed_code)
         else:  # a function that has saved nothing may be replaced by any other
             old = None
         record, warning = apart(_tried, config, name, role, old, suspect=name)
@@ -62,7 +63,7 @@ def with_approved_code(path: Path, config: Config, *, accept_changed_code: bool)
             _compare_with_this_process(config, record)
         records.append(record)
     config = config.model_copy(update={"functions": tuple(sorted(records, key=lambda each: each.key))})
-    _refuse_clashes(config.joined(held) if held else config)
+    refuse_clashes(config.joined(held) if held else config)
     return config
 
 
@@ -82,7 +83,7 @@ def _samples(path: Path, record: FunctionRecord) -> Samples:
         for start, arrays in found.items():
             done = np.flatnonzero(np.atleast_2d(arrays[checksum]).any(axis=0))
             numbers = (start + done[:, None]) * config.batch_size + np.arange(config.batch_size)
-            kept = {name: arrays[name].take(done, -1 if name == checksum else -2) for name in names}
+            kept = {name: arrays[name].take(done, -1 if name.endswith("_checksum") else -2) for name in names}
             lists.append(stored_loops(kept, numbers, _MOST_LOOPS // len(found)))
         if lists:
             samples[harmonic] = in_turn(lists)
@@ -97,16 +98,22 @@ def _confirmed(
     config: Config, name: str, role: Role, held: Config, samples: Samples, is_accepted: bool
 ) -> FunctionRecord:
     """The store's record of a function, brought up to date, if the function is the same in effect."""
-    old, description = held.record(key_of(name, role)), config.code.description(name)
+    old = held.record(key_of(name, role))
     assert old is not None
-    afresh = "use a new store" if role == "family" else "give the function a new name to measure it afresh"
+    afresh = (
+        "use a new store"
+        if role == "family"
+        else f"measure it afresh with {as_options(recompute=short_name(name))}"
+    )
     if role != old.role:
         raise InputError(f"The store has {old.key} under {old.role}. List it there, or {afresh}.")
     probes = {harmonic: each for harmonic, each in old.probes.items() if harmonic in samples}
     record = old.model_copy(update={"name": name, "is_dormant": False, "probes": probes})
-    as_held = _with_only(held, record).model_copy(update={"family": config.family, "code": config.code})
+    present = {"family": config.family, "code": config.code, "patience": config.patience}
+    as_held = _with_only(held, record).model_copy(update=present)
+    description, where = apart(_described_and_compared, as_held, record, samples, suspect=name)
     is_same_code = old.is_version(description)
-    if where := _first_difference(as_held, record, samples):
+    if where:
         cause = "Its code has changed"
         if is_same_code:
             cause = "Data or a library that it uses has changed, or it has randomness of its own"
@@ -126,10 +133,16 @@ def _confirmed(
     )
 
 
+def _described_and_compared(
+    config: Config, record: FunctionRecord, samples: Samples
+) -> tuple[Description, str]:
+    return config.code.description(record.name), _first_difference(config, record, samples)
+
+
 def _first_difference(config: Config, record: FunctionRecord, samples: Samples) -> str:
     if not gives(config, record, record.witness, record.values):
         return "for its trial loop"
-    seconds = _SECONDS / (2 * len(samples))
+    seconds = config.patience * _SECONDS / (2 * len(samples))
     for harmonic, loops in samples.items():
         if not gives_probes(config, record, harmonic, while_cheap(range(PROBES), least=2, seconds=seconds)):
             return f"for its trial loops at harmonic {harmonic}"
@@ -159,19 +172,47 @@ def _compare_with_this_process(config: Config, record: FunctionRecord) -> None:
         )
 
 
-def _refuse_clashes(config: Config) -> None:
+def refuse_clashes(config: Config) -> None:
     """Case is ignored, as some file systems ignore it."""
-    reserved = (*_ALWAYS_RESERVED, *config.measure)
+    # A later measure is reserved only in a sweep that asks for it, as a working program may use its names.
+    reserved = (*FIRST_MEASURES, *config.measure)
     ours = DatasetLayout(config.model_copy(update={"measure": reserved, "functions": ()}), [], 0)
     owners = dict.fromkeys([*(each.name.lower() for each in ours.variables), *_ALSO_TAKEN], "cosmicloops")
-    users = [Quantities(record) for record in config.functions if record.role != "family"]
+    for name in {*config.axes, *config.parameters}:
+        if name.lower() in owners:
+            raise InputError(
+                f"parameters: the dataset already has something called {name}. Rename that parameter."
+            )
+        owners[name.lower()] = "a parameter"
+    users = config.users_measures
     if sum(len(measure.per_batch) for measure in users) > MAX_QUANTITIES:
         raise InputError(f"measure: the limit is {MAX_QUANTITIES} quantities in a store. Return fewer.")
     for measure in users:
+        if measure.record.role == "measure_daughters" and (
+            taken := {*measure.record.quantities} & {*DERIVED_COLUMNS}
+        ):
+            raise InputError(
+                f"{measure.record.name}: the table of daughters already has a column {min(taken)}. Rename it."
+            )
         for variable in (*measure.per_batch, *measure.summary, measure.checksum):
             if owner := owners.get(variable.name.lower()):
                 raise InputError(
                     f"{measure.record.name} would make a variable {variable.name}, a name that {owner} uses. "
-                    "Rename the function, or the key of its dict."
+                    "Rename the function, or the key of its dict. If the other is an earlier form of the "
+                    f"same measure, keep its name and run with {as_options(recompute='NAME')}."
                 )
             owners[variable.name.lower()] = measure.record.name
+
+
+def with_measures_to_recompute(config: Config, names: str | Iterable[str]) -> Config:
+    """A measure is named as in the config, or without its file. It is computed again in each of its roles."""
+    own = [(name, role) for name, role in config.named_functions if role != "family"]
+    keys = []
+    for given in map(str, as_list(names)):
+        if not (found := [key_of(*each) for each in own if short_name(each[0]) == short_name(given)]):
+            known = ", ".join(sorted({short_name(name) for name, _ in own})) or "none"
+            raise InputError(
+                f"recompute: {given!r:.70} is not one of your own measures in this config, which has {known}."
+            )
+        keys += found
+    return config.model_copy(update={"recompute": tuple(keys)})

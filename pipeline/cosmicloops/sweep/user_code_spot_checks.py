@@ -6,12 +6,12 @@ import numpy as np
 
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.study.config import Config
-from cosmicloops.study.measures.user_quantities import Quantities
 from cosmicloops.study.user_functions.records import Probes, is_users
 from cosmicloops.study.user_functions.repeating import (
     disagreement,
     gives,
     gives_probes,
+    repeatable_measures,
     repeated_values,
     stored_loop,
     unrepeatable,
@@ -56,7 +56,7 @@ class SpotChecks:
         """Only a stable loop has the values of `measure_stable`."""
         config, verdict = self._config, batches["verdict"]
         values = {"verdict": verdict}
-        for measure in (Quantities(each) for each in self._records if each.role != "family"):
+        for measure in repeatable_measures(config):
             if measure.per_batch[0].name in batches:
                 values |= {each.name: batches[each.name] for each in measure.per_batch}
                 values[measure.checksum.name] = np.ones(values[measure.per_batch[0].name].shape[:-1])

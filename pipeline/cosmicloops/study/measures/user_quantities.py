@@ -1,36 +1,52 @@
-"""The numbers that a user's function gives for each loop, or for each stable one."""
+"""The numbers that users' functions give: for each loop, each stable one or each daughter, or as a family
+draws.
+"""
 
-import math
-import numbers
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from cosmicloops.loops.interface import AnyLoop
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.statistics.estimates import means_with_errors, moments, ratio_with_error
 from cosmicloops.study.config_schema import Keys
 from cosmicloops.study.drawn_loops_with_caches import Drawn
 from cosmicloops.study.measures.base import Measure, Sums
+from cosmicloops.study.measures.daughters import PREFIX, list_columns, means_of_columns, sums_of_columns
 from cosmicloops.study.measures.guided import weighted_sums
-from cosmicloops.study.user_functions.calling import Caller, describe
-from cosmicloops.study.user_functions.records import FunctionRecord
-from cosmicloops.study.variables import POINT, Arrays, Variable
-
-_LARGEST = 1e150  # so that squares can be summed
-_RETURN_NUMBERS = "Return one real number, or a dict of them; NaN means that a loop has none."
+from cosmicloops.study.user_functions.calling import Caller, read_values
+from cosmicloops.study.user_functions.records import FunctionRecord, Role, short_name
+from cosmicloops.study.variables import POINT, SLOT, Arrays, Variable, means_of
 
 
-class Quantities(Measure):
+class UsersMeasure(Measure):
+    def __init__(self, record: FunctionRecord, *, is_weighted: bool = False) -> None:
+        super().__init__(is_weighted=is_weighted)
+        self.record, self.name, self.is_dormant = record, record.key or "family", record.is_dormant
+
+    def _in_order(self, call: Caller, number: int, found: Mapping[Any, float]) -> list[float]:
+        if found.keys() != set(self.record.quantities):
+            expected = f"Return the same names for every loop: {', '.join(self.record.quantities)}."
+            raise call.returned(
+                number, f"values for {', '.join(map(str, found))[:200] or 'no name'}", expected
+            )
+        return [found[name] for name in self.record.quantities]
+
+    def _measured(self, call: Caller, number: int, loop: AnyLoop) -> list[float]:
+        found = read_values(call, number, short_name(self.record.name), call(number, loop))
+        return self._in_order(call, number, found)
+
+
+class Quantities(UsersMeasure):
     """A loop with no value is NaN. Values on stable loops only have a cutoff, as stability does."""
 
     def __init__(self, record: FunctionRecord, *, is_weighted: bool = False) -> None:
-        super().__init__(is_weighted=is_weighted)
-        self.record, self.name, self.is_dormant = record, record.key, record.is_dormant
+        super().__init__(record, is_weighted=is_weighted)
         self.stable_only = record.role == "measure_stable"
         dims = (*(POINT if self.stable_only else POINT[:1]), "batch", "loop")
         self.per_batch = tuple(
-            Variable(name, dims, "f8", f"{name}, from {record.key}", None) for name in record.quantities
+            Variable(name, dims, "f8", f"{name}, from {self.name}", None) for name in record.quantities
         )
         self.summary = tuple(
             variable
@@ -63,16 +79,14 @@ class Quantities(Measure):
         with config.code.active():
             call = Caller(config, self.record.name, loops.harmonic)
             for index in np.flatnonzero(wanted).tolist():
-                number = loops.numbers[index]
-                found = read_values(call, number, self.name, call(number, loops.loop(index)))
-                if found.keys() != set(self.record.quantities):
-                    expected = f"Return the same names for every loop: {', '.join(self.record.quantities)}."
-                    raise call.returned(number, f"values for {', '.join(map(str, found))[:200]}", expected)
-                values[:, index] = [found[name] for name in self.record.quantities]
+                values[:, index] = self._values_of(call, loops, index)
         return {
             name: np.where(stable, row, np.nan) if self.stable_only else row
             for name, row in zip(self.record.quantities, values, strict=True)
         }
+
+    def _values_of(self, call: Caller, loops: Drawn, index: int) -> list[float]:
+        return self._measured(call, loops.numbers[index], loops.loop(index))
 
     def _at_any_cutoff(self, known: Arrays) -> tuple[np.ndarray, np.ndarray]:
         values = np.array([np.fmax.reduce(np.atleast_2d(known[name])) for name in self.record.quantities])
@@ -98,26 +112,43 @@ class Quantities(Measure):
         return summary | {f"mean_{name}_count": sums[name][..., 0].astype(np.int64) for name in plain}
 
 
-def read_values(call: Caller, number: int, name: str, result: Any) -> dict[Any, float]:
-    """By quantity. A plain number takes the name of its function."""
-    if hasattr(result, "_asdict"):
-        result = result._asdict()
-    values = dict(result) if isinstance(result, Mapping) else {name: result}
-    if not values:
-        raise call.returned(number, "an empty dict", _RETURN_NUMBERS)
-    for key, value in values.items():
-        plain: Any = value
-        if getattr(value, "shape", None) == ():
-            plain = math.nan if np.ma.is_masked(value) else value.item()
-        under = f" under {key!r:.70}" if isinstance(result, Mapping) else ""
-        if not isinstance(plain, numbers.Real):
-            raise call.returned(number, describe(value) + under, _RETURN_NUMBERS)
-        try:
-            values[key] = float(plain)
-        except OverflowError:
-            values[key] = math.inf
-        if abs(values[key]) > _LARGEST:
-            raise call.returned(
-                number, f"{values[key]:g}{under}, beyond the limit of {_LARGEST:g},", _RETURN_NUMBERS
-            )
-    return values
+class DrawnNumbers(Quantities):
+    """Those that a family returns beside its loop."""
+
+    def _values_of(self, call: Caller, loops: Drawn, index: int) -> list[float]:
+        return self._in_order(call, loops.numbers[index], loops.drawn_numbers.get(loops.numbers[index], {}))
+
+
+class DaughterQuantities(UsersMeasure):
+    """More columns of the list of daughters."""
+
+    def __init__(self, record: FunctionRecord, *, is_weighted: bool = False) -> None:
+        super().__init__(record, is_weighted=is_weighted)
+        self.per_batch = tuple(
+            Variable(PREFIX + name, (*POINT, "batch", SLOT), "f8", f"{name} of a final daughter", None)
+            for name in record.quantities
+        )
+        self.summary = means_of(self.per_batch, POINT)
+
+    def compute(self, loops: Drawn, config: Keys, known: Arrays) -> Arrays:
+        with config.code.active():
+            call = Caller(config, self.record.name, loops.harmonic)
+
+            def describe(index: int, daughter: AnyLoop) -> tuple[float, ...]:
+                return tuple(self._measured(call, loops.numbers[index], daughter))
+
+            return list_columns(self.per_batch, describe, loops, config, ~known[self.checksum.name])
+
+    def tally(self, batches: Arrays) -> Sums:
+        return sums_of_columns(batches, self.per_batch)
+
+    def summarise(self, sums: Arrays, config: Keys) -> Arrays:
+        return means_of_columns(sums)
+
+
+USERS_MEASURES: dict[Role, type[UsersMeasure]] = {
+    "family": DrawnNumbers,
+    "measure": Quantities,
+    "measure_stable": Quantities,
+    "measure_daughters": DaughterQuantities,
+}

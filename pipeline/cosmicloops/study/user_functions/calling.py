@@ -1,15 +1,22 @@
 """Calling a user's function on one loop of a sweep, and explaining what goes wrong."""
 
-from collections.abc import Callable
+import math
+import numbers
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
+import numpy as np
+
 from cosmicloops.study.config_schema import Keys
+from cosmicloops.study.parameters import describe_point
 from cosmicloops.support.signals import StopRequest
 from cosmicloops.usercode.child_processes import Crashed, Interrupted, call_in_child
 from cosmicloops.usercode.error_location import UserCodeError, explained, where_defined
 
 Result = TypeVar("Result")
 STANDARD_LOOP = (0, 0)  # in place of a harmonic and a number: a stable loop that is no part of the sweep
+_LARGEST = 1e150  # so that squares can be summed
+_RETURN_NUMBERS = "Return one real number, or a dict of them; NaN means that a loop has none."
 
 
 class Caller:
@@ -18,9 +25,9 @@ class Caller:
     def __init__(self, config: Keys, name: str, harmonic: int) -> None:
         self._function, self._config, self._harmonic = config.code.function(name), config, harmonic
 
-    def __call__(self, number: int, *arguments: Any) -> Any:
+    def __call__(self, number: int, /, *arguments: Any, **keywords: Any) -> Any:
         try:
-            return self._function(*arguments)
+            return self._function(*arguments, **keywords)
         except (Exception, SystemExit) as error:
             context = f"That was for {name_loop(self._config, self._harmonic, number)}."
             raise explained(error, self._function, "Mend the function.", context) from error
@@ -34,7 +41,8 @@ def name_loop(config: Keys, harmonic: int, number: int) -> str:
     if (harmonic, number) == STANDARD_LOOP:
         return "cl.turok_loop(0.5, 1)"
     batch, index = divmod(int(number), config.batch_size)
-    return f"loop {number} of harmonic {harmonic} (batch {batch}, index {index})"
+    where = f", with {describe_point(config.parameters)}" if config.parameters else ""
+    return f"loop {number} of harmonic {harmonic} (batch {batch}, index {index}){where}"
 
 
 def describe(value: Any) -> str:
@@ -73,3 +81,28 @@ def ended_its_process(suspect: str, crash: Crashed, when: str) -> UserCodeError:
         f"{suspect} ended its process ({crash}) {when}. "
         "Look for a crash, an exit or a STOP in the code that it calls."
     )
+
+
+def read_values(call: Caller, number: int, name: str, result: Any) -> dict[Any, float]:
+    """By quantity. A plain number takes the name of its function."""
+    if hasattr(result, "_asdict"):
+        result = result._asdict()
+    values = dict(result) if isinstance(result, Mapping) else {name: result}
+    if not values:
+        raise call.returned(number, "an empty dict", _RETURN_NUMBERS)
+    for key, value in values.items():
+        plain: Any = value
+        if getattr(value, "shape", None) == ():
+            plain = math.nan if np.ma.is_masked(value) else value.item()
+        under = f" under {key!r:.70}" if isinstance(result, Mapping) else ""
+        if not isinstance(plain, numbers.Real):
+            raise call.returned(number, describe(value) + under, _RETURN_NUMBERS)
+        try:
+            values[key] = float(plain)
+        except OverflowError:
+            values[key] = math.inf
+        if abs(values[key]) > _LARGEST:
+            raise call.returned(
+                number, f"{values[key]:g}{under}, beyond the limit of {_LARGEST:g},", _RETURN_NUMBERS
+            )
+    return values

@@ -1,7 +1,7 @@
 """Drawing the loops of a user's family."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -12,18 +12,29 @@ from cosmicloops.loops.interface import AnyLoop
 from cosmicloops.loops.smooth import Loop
 from cosmicloops.study.config_schema import Keys
 from cosmicloops.study.drawn_loops_with_caches import Drawn
-from cosmicloops.study.user_functions.calling import Caller, describe
+from cosmicloops.study.user_functions.calling import Caller, describe, read_values
 
 _BUILD_A_LOOP = "Return a loop, from a function such as cl.Loop.from_fourier or cl.polygon_loop."
+_NAME_THE_NUMBERS = (
+    "Return the loop and a dict of the numbers that you drew, as in: return loop, {'tilt': tilt}."
+)
+_ALWAYS_OR_NEVER = "Return them for every loop or for none. A store that began without them cannot gain them."
 
 
 def draw_users(config: Keys, harmonic: int, numbers: np.ndarray) -> Iterator[Drawn]:
     """Loops are grouped by their own form, so that no verdict depends on a loop's neighbours."""
-    groups, others = defaultdict(list), dict[int, AnyLoop]()
+    groups, others, drawn = defaultdict(list), dict[int, AnyLoop](), dict[int, dict[str, float]]()
+    record = config.record("")
     with config.code.active():
         call = Caller(config, config.family, harmonic)
         for number in numbers.tolist():
-            loop = call(number, generator_of_loop(config.seed, harmonic, number), harmonic)
+            loop = call(
+                number, generator_of_loop(config.seed, harmonic, number), harmonic, **config.parameters
+            )
+            if isinstance(loop, tuple) and len(loop) == 2:
+                loop, drawn[number] = loop[0], _read_drawn_numbers(call, number, loop[1])
+                if record and not record.quantities:
+                    raise call.returned(number, "numbers beside its loop", _ALWAYS_OR_NEVER)
             if not isinstance(loop, AnyLoop):
                 raise call.returned(number, describe(loop), _BUILD_A_LOOP)
             if not isinstance(loop, Loop) and config.method == "grid":
@@ -35,7 +46,13 @@ def draw_users(config: Keys, harmonic: int, numbers: np.ndarray) -> Iterator[Dra
             else:
                 others[number] = loop
     if others:
-        yield Drawn(harmonic, np.array(list(others)), list(others.values()), (0, 0))
+        yield Drawn(harmonic, np.array(list(others)), list(others.values()), (0, 0), drawn_numbers=drawn)
     for (*halves, _), members in groups.items():
         own, loops = zip(*members, strict=True)
-        yield Drawn(harmonic, np.array(own), stack(loops), (halves[0], halves[1]))
+        yield Drawn(harmonic, np.array(own), stack(loops), (halves[0], halves[1]), drawn_numbers=drawn)
+
+
+def _read_drawn_numbers(call: Caller, number: int, values: object) -> dict[str, float]:
+    if not isinstance(values, Mapping) and not hasattr(values, "_asdict"):
+        raise call.returned(number, f"a pair that ends in {describe(values)}", _NAME_THE_NUMBERS)
+    return read_values(call, number, "", values)

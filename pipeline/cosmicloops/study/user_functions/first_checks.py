@@ -1,5 +1,6 @@
 """Trying one of the user's functions at every harmonic, before any work depends on it."""
 
+import inspect
 import math
 import time
 from collections.abc import Iterable
@@ -10,8 +11,10 @@ import numpy as np
 from cosmicloops.families.user_family_seeds import generator_of_loop
 from cosmicloops.study.config import Config
 from cosmicloops.study.loop_by_number import stable_among
+from cosmicloops.study.parameters import describe_point
 from cosmicloops.study.user_functions.calling import STANDARD_LOOP, Caller
 from cosmicloops.study.user_functions.records import (
+    LANDMARKS,
     FirstDigest,
     FunctionRecord,
     Probes,
@@ -28,6 +31,7 @@ from cosmicloops.study.user_functions.repeating import (
     while_cheap,
 )
 from cosmicloops.support.errors import InputError
+from cosmicloops.support.yaml_settings import check_known
 from cosmicloops.usercode.error_location import UserCodeError, where_defined
 
 PROBES = 8  # loops of each harmonic
@@ -39,6 +43,8 @@ _SEARCH_SECONDS = 2  # for a stable loop
 
 def first_record(config: Config, name: str, role: Role) -> FunctionRecord:
     """Without any `probes` yet."""
+    if role == "family":
+        _check_keywords(config)
     place, found = _witness(config, name, role)
     probe = None
     with suppress(UserCodeError):  # that loop is no part of this sweep
@@ -46,7 +52,7 @@ def first_record(config: Config, name: str, role: Role) -> FunctionRecord:
         if other[1].keys() == found.keys():
             probe = (other[0], as_recorded(other[1][key] for key in found))
     try:
-        quantities = () if role == "family" else tuple(map(check_variable_name, found))
+        quantities = tuple(map(check_variable_name, list(found)[len(LANDMARKS) * (role == "family") :]))
     except ValueError as error:
         raise InputError(f"{where_defined(config.code.function(name))}: {error}.") from None
     description = config.code.description(name)
@@ -64,10 +70,39 @@ def first_record(config: Config, name: str, role: Role) -> FunctionRecord:
     )
 
 
+def _check_keywords(config: Config) -> None:
+    function = config.code.function(config.family)
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):  # Some compiled functions have none, and calling them will tell.
+        return
+    declared = list(signature.parameters.values())
+    if any(each.kind == each.VAR_KEYWORD for each in declared):
+        return
+    positional = [each for each in declared if each.kind != each.KEYWORD_ONLY][:2]
+    keywords = [each for each in declared if each not in positional and each.kind != each.VAR_POSITIONAL]
+    try:
+        for name in config.parameters:
+            if not keywords:
+                raise ValueError(f"it takes nothing but rng and harmonic; add {name} to its arguments")
+            check_known("parameter", name, [each.name for each in keywords])
+        if needed := [
+            each.name
+            for each in keywords
+            if each.default is each.empty and each.name not in config.parameters
+        ]:
+            raise ValueError(f"it needs a value for {needed[0]}; give one under parameters")
+    except ValueError as error:
+        raise InputError(
+            f"{where_defined(function)}: {error}{'' if str(error).endswith('?') else '.'}"
+        ) from None
+
+
 def try_at(config: Config, record: FunctionRecord, harmonics: Iterable[int]) -> dict[int, Probes]:
     """Refuse a function that fails, or does not repeat itself, at these harmonics. Returns its probes."""
     name, role, probes = record.name, record.role, {}
-    seconds, seed_0 = _TRIAL_SECONDS / (2 * len(config.harmonics)), config.model_copy(update={"seed": 0})
+    seconds = config.patience * _TRIAL_SECONDS / (2 * len(config.harmonics))
+    seed_0 = config.model_copy(update={"seed": 0})
     least = 2 if role == "family" else 1
     for harmonic in harmonics:
         for number in while_cheap(range(min(_TRIED, _loops_in(config))), least=least, seconds=seconds):
@@ -90,9 +125,11 @@ def check_variety(config: Config) -> str:
         )
     if not alike:
         return ""
+    with_parameters = f", with {describe_point(config.parameters)}" if config.parameters else ""
     return (
-        f"{where}: it drew the same loop every time that it was tried at N = {', '.join(map(str, alike))}. "
-        "The results there may describe only that one loop. Check that its random numbers reach the loop."
+        f"{where}: it drew the same loop every time that it was tried at N = "
+        f"{', '.join(map(str, alike))}{with_parameters}. The results there may describe only that one loop. "
+        f"Check that its random numbers reach the loop."
     )
 
 
@@ -102,7 +139,9 @@ def _loops_in(config: Config) -> int:
 
 
 def _draws_one_loop(config: Config, harmonic: int) -> bool:
-    numbers = while_cheap(range(min(_ALIKE, _loops_in(config))), least=4, seconds=_SEARCH_SECONDS)
+    numbers = while_cheap(
+        range(min(_ALIKE, _loops_in(config))), least=4, seconds=config.patience * _SEARCH_SECONDS
+    )
     loops = (values_at(config, config.family, "family", (harmonic, number)) for number in numbers)
     first = next(loops)
     return all(each == first for each in loops)
@@ -111,7 +150,7 @@ def _draws_one_loop(config: Config, harmonic: int) -> bool:
 def _uses_generator(config: Config, harmonic: int) -> bool:
     used, fresh = (generator_of_loop(config.seed, harmonic, 0) for _ in range(2))
     with config.code.active():
-        Caller(config, config.family, harmonic)(0, used, harmonic)
+        Caller(config, config.family, harmonic)(0, used, harmonic, **config.parameters)
     # A family may draw only from generators that it spawns.
     return used.random() != fresh.random() or used.spawn(1)[0].random() != fresh.spawn(1)[0].random()
 
@@ -120,7 +159,7 @@ def _probe(seed_0: Config, record: FunctionRecord, place: Place) -> Values | Non
     with suppress(UserCodeError, KeyError):  # that loop is no part of this sweep
         if record.role != "measure_stable" or stable_among(seed_0, place[0], np.array([place[1]])):
             found = values_at(seed_0, record.name, record.role, place)
-            return as_recorded(found[key] for key in record.quantities or found)
+            return as_recorded(found[key] for key in record.value_names)
     return None
 
 
@@ -142,5 +181,7 @@ def _stable_place(config: Config) -> Place | None:
         if stable := stable_among(config, harmonic, np.arange(first, first + min(first + 1, 100))):
             return harmonic, stable[0]
         first += min(first + 1, 100)
-        deadline = min(deadline, time.monotonic() + _SEARCH_SECONDS)  # from after any compilation
+        deadline = min(
+            deadline, time.monotonic() + config.patience * _SEARCH_SECONDS
+        )  # from after any compilation
     return None

@@ -9,7 +9,9 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 
 from cosmicloops.usercode.digest import Description, has_same_functions, plain_function
 
-Role = Literal["family", "measure", "measure_stable"]
+Role = Literal["family", "measure", "measure_stable", "measure_daughters"]
+MEASURE_ROLES: tuple[Role, ...] = ("measure", "measure_stable", "measure_daughters")
+LANDMARKS = tuple("012345")  # the names of the numbers by which a family's loop is known again
 Values = tuple[float | None, ...]
 Probes = tuple[Values | None, ...]  # None where a function had no value
 _NAME = re.compile(r"[\w-]+(\.[\w-]+)*:(\w+(\.\w+)*|<lambda>)")
@@ -102,13 +104,18 @@ class FunctionRecord(BaseModel):
     def key(self) -> str:
         return key_of(self.name, self.role)
 
+    @property
+    def value_names(self) -> tuple[str, ...]:
+        """Those of `values`. A family's `quantities` are the numbers that it returns beside its loop."""
+        return LANDMARKS * (self.role == "family") + self.quantities
+
     def is_version(self, description: Description) -> bool:
         if self.versions:
             return description.digest in self.versions
         return has_same_functions(self.source, description.source)
 
     def is_same_function(self, other: "FunctionRecord") -> bool:
-        if {*self.quantities} != {*other.quantities} or not self._has_same_code(other):
+        if {*self.quantities} != {*other.quantities} or not self.has_same_code(other):
             return False
         pairs = [
             pair
@@ -123,7 +130,7 @@ class FunctionRecord(BaseModel):
             if ours and theirs
         )
 
-    def _has_same_code(self, other: "FunctionRecord") -> bool:
+    def has_same_code(self, other: "FunctionRecord") -> bool:
         if any(ours.matches(theirs) for ours in self.digests for theirs in other.digests):
             return True
         if bool(self.versions) == bool(other.versions):
@@ -133,12 +140,13 @@ class FunctionRecord(BaseModel):
 
     def _by_name(self, values: Values) -> Values:
         """A dict that was built from a set has its keys in another order in each process."""
-        return tuple(value for _, value in sorted(zip(self.quantities, values, strict=False))) or values
+        return tuple(value for _, value in sorted(zip(self.value_names, values, strict=True)))
 
 
 def key_of(name: str, role: Role) -> str:
     """What a store knows a function by, whatever file it has moved to. A family's is empty."""
-    return "" if role == "family" else short_name(name)
+    prefix = "daughter_" if role == "measure_daughters" else ""  # One function may measure both.
+    return "" if role == "family" else prefix + short_name(name)
 
 
 def are_close(first: Any, second: Any) -> bool:

@@ -11,15 +11,23 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from cosmicloops.loops.interface import AnyLoop
+from cosmicloops.loops.interface import USUAL_CUTOFF, AnyLoop
 from cosmicloops.loops.turok_formula import turok_loop
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.study.config import Config
 from cosmicloops.study.dataset_layout import DatasetLayout
 from cosmicloops.study.loop_by_number import draw_one
-from cosmicloops.study.measures.user_quantities import Quantities, read_values
-from cosmicloops.study.user_functions.calling import STANDARD_LOOP, Caller, name_loop
-from cosmicloops.study.user_functions.records import FunctionRecord, Role, Values, are_close, key_of
+from cosmicloops.study.measures.user_quantities import Quantities
+from cosmicloops.study.user_functions.calling import STANDARD_LOOP, Caller, name_loop, read_values
+from cosmicloops.study.user_functions.records import (
+    LANDMARKS,
+    FunctionRecord,
+    Role,
+    Values,
+    are_close,
+    key_of,
+    short_name,
+)
 from cosmicloops.study.variables import Arrays
 from cosmicloops.usercode.error_location import Unrepeatable, where_defined
 
@@ -59,13 +67,18 @@ def landmarks(loop: AnyLoop) -> list[float]:
 
 
 def values_at(config: Config, name: str, role: Role, place: Place) -> dict[str, float]:
-    """What a measure gives for a loop, by quantity. For a family it is the loop's landmarks."""
-    loop = turok_loop(0.5, 1.0) if place == STANDARD_LOOP else draw_one(config, *place).loop(0)
-    if role == "family":
-        return {str(index): value for index, value in enumerate(landmarks(loop))}
+    """What a measure gives for a loop, by quantity. A family gives its loop's landmarks, and what it drew."""
+    drawn = None if place == STANDARD_LOOP else draw_one(config, *place)
+    loop = drawn.loop(0) if drawn else turok_loop(0.5, 1.0)
+    if drawn and role == "family":
+        return dict(zip(LANDMARKS, landmarks(loop), strict=True)) | drawn.drawn_numbers.get(place[1], {})
+    if role == "measure_daughters":
+        from cosmicloops.physics.cascade.following import follow
+
+        loop = follow(loop, USUAL_CUTOFF).daughters[0]  # The cutoff is fixed, as a store may gain others.
     with config.code.active():
         call = Caller(config, name, place[0])
-        return read_values(call, place[1], key_of(name, role), call(place[1], loop))
+        return read_values(call, place[1], short_name(name), call(place[1], loop))
 
 
 def repeated_values(config: Config, name: str, role: Role, place: Place) -> dict[str, float]:
@@ -90,9 +103,8 @@ def unrepeatable(config: Config, name: str, role: Role, place: Place) -> Unrepea
 
 def gives(config: Config, record: FunctionRecord, place: Place, expected: Values) -> bool:
     found = values_at(config, record.name, record.role, place)
-    if record.role != "family" and found.keys() != set(record.quantities):
-        return False
-    return are_close([found[key] for key in record.quantities or found], expected)
+    names = record.value_names
+    return found.keys() == set(names) and are_close([found[key] for key in names], expected)
 
 
 def gives_probes(config: Config, record: FunctionRecord, harmonic: int, numbers: Iterable[int]) -> bool:
@@ -112,13 +124,18 @@ def as_recorded(values: Iterable[float]) -> Values:
 
 def compared_variables(config: Config) -> list[str]:
     """The verdicts, and the values and checksums of the user's measures that can be computed now."""
-    measures = [
-        Quantities(each) for each in config.functions if each.role != "family" and not each.is_dormant
-    ]
+    measures = repeatable_measures(config)
     return [
         "verdict",
         *(each.name for measure in measures for each in (*measure.per_batch, measure.checksum)),
     ]
+
+
+def repeatable_measures(config: Config) -> list[Quantities]:
+    """Those of the user's that have a value for each loop. One for daughters is checked by its probes
+    alone.
+    """
+    return [each for each in config.users_measures if isinstance(each, Quantities) and not each.is_dormant]
 
 
 def stored_loops(batches: Arrays, numbers: np.ndarray, most: int) -> list[StoredLoop]:
@@ -166,7 +183,7 @@ def disagreement(config: Config, harmonic: int, stored: StoredLoop) -> str | Non
         if measure.stable_only:  # a later release may decide a loop that was undecided
             compared = compared & (stored.values["verdict"] == known["verdict"][:, 0])
         if not all(are_close(fresh[name][compared], stored.values[name][compared]) for name in fresh):
-            return measure.name
+            return measure.record.key
     return None
 
 

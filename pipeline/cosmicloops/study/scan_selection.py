@@ -1,0 +1,86 @@
+"""Taking one point of a scan's dataset, or each point in turn."""
+
+from collections.abc import Callable, Iterator, Mapping
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from cosmicloops.study.config import config_of
+from cosmicloops.study.parameters import Point, value_text
+from cosmicloops.support.display import at_command_line
+from cosmicloops.support.errors import InputError
+from cosmicloops.support.yaml_settings import check_known
+
+_MOST_NAMED = 12  # values in a message
+_PRINTED_ERROR = 1e-5  # A value may have been copied from a report, which has six digits.
+
+
+def one_point(dataset: xr.Dataset, parameters: Mapping[str, Any] | None) -> xr.Dataset:
+    """The dataset at these values. A parameter that has only one value left needs none."""
+    axes, given = _axes_of(dataset), dict(parameters or {})
+    for name in given:
+        if not axes:
+            raise InputError(
+                "parameters: this dataset is not a scan, or is one point of one. Leave them out."
+            )
+        try:
+            check_known("parameter", name, axes)
+        except ValueError as error:
+            raise InputError(f"parameters: {error}{'' if str(error).endswith('?') else '.'}") from None
+    return dataset.isel({name: _place(name, values, given) for name, values in axes.items()})
+
+
+def each_point(dataset: xr.Dataset) -> Iterator[tuple[Point, xr.Dataset]]:
+    axes = _axes_of(dataset)
+    for values in product(*axes.values()):
+        point = dict(zip(axes, values, strict=True))
+        yield point, dataset.sel(point)
+
+
+def table_of_each_point(dataset: xr.Dataset, table_of: Callable[[xr.Dataset], pd.DataFrame]) -> pd.DataFrame:
+    """The points' tables end to end, with a column for each parameter."""
+    parts = []
+    for point, data in each_point(dataset):
+        table = table_of(data)
+        for place, (name, value) in enumerate(point.items()):
+            table.insert(place, f"parameter_{name}" if name in table else name, value)
+        parts.append(table)
+    return pd.concat(parts, ignore_index=True)
+
+
+def _axes_of(dataset: xr.Dataset) -> dict[str, list[Any]]:
+    names = config_of(dataset).axes
+    if lost := [name for name in names if name not in dataset.indexes]:
+        raise InputError(
+            f"This selection from a scan has lost its coordinate {lost[0]}. Select without dropping it."
+        )
+    return {name: dataset[name].values.tolist() for name in names}
+
+
+def _place(name: str, values: list[Any], given: Mapping[str, Any]) -> int:
+    if name not in given and len(values) == 1:
+        return 0
+    if name in given:
+        texts = [str(value).lower() for value in values]
+        if (text := str(given[name]).strip().lower()) in texts:
+            return texts.index(text)
+        try:
+            misses = np.abs(np.array(values, float) - float(given[name]))
+            if misses.min() <= _PRINTED_ERROR * abs(float(given[name])):
+                return int(misses.argmin())
+        except (TypeError, ValueError):
+            pass
+    known = ", ".join(map(value_text, values[:_MOST_NAMED])) + (", …" if len(values) > _MOST_NAMED else "")
+    if name in given:
+        raise InputError(f"This scan has no {name} {given[name]!r:.70}; it has {known}.")
+    raise InputError(
+        f"This is a scan, so pick a value of {name}, as in {parameter_option(name, values[0])}. It has "
+        f"{known}."
+    )
+
+
+def parameter_option(name: str, value: Any) -> str:
+    return f"--parameter {name}={value}" if at_command_line.get() else f"ds.sel({name}={value!r})"
