@@ -15,9 +15,10 @@ from cosmicloops.store.reader import Edited, StoreReader, possible_readings
 from cosmicloops.store.zarr_arrays import read_metadata, read_whole
 from cosmicloops.study.config import Config
 from cosmicloops.study.dataset_layout import VERDICT_CHECKSUM
-from cosmicloops.study.measures.registry import MEASURES, names_offered
+from cosmicloops.study.measures.registry import FIRST_MEASURES, MEASURES, measures_for, names_offered
 from cosmicloops.study.reduction import Reduction
 from cosmicloops.study.user_functions.calling import apart
+from cosmicloops.study.user_functions.records import MEASURE_ROLES
 from cosmicloops.study.user_functions.repeating import (
     PROVED_AND_FLAGS,
     StoredLoop,
@@ -56,15 +57,21 @@ def recover(path: Path, config: Config) -> StoreReader:
         "It was left as it is. Give the config that made it, or use a new store."
     )
     held = [name for name in names_offered() if (path / MEASURES[name].per_batch[0].name).is_dir()]
+    # The names of a later measure may be those of a user's quantities.
+    held = [name for name in held if name in FIRST_MEASURES or name in config.measure]
     version = FORMAT_VERSION if (path / VERDICT_CHECKSUM).is_dir() else 1
     records = tuple(
         each for each in config.functions if (path / f"{each.key or 'verdict'}_checksum").is_dir()
     )
-    names = {
-        role: [each.name for each in records if each.role == role] for role in ("measure", "measure_stable")
+    names: dict[str, list[str]] = {
+        role: [each.name for each in records if each.role == role] for role in MEASURE_ROLES
     }
     names["measure"] += held
-    known = {*MEASURES, *(each.name for each in config.sampler.measures), *(each.key for each in records)}
+    known = {
+        "family",
+        *(each.name for each in (*measures_for(held), *config.sampler.measures)),
+        *(each.key for each in records),
+    }
     if lost := sorted({each.name.removesuffix("_checksum") for each in path.glob("*_checksum")} - known):
         raise CosmicLoopsError(
             f"{path} has lost its attributes, and holds a measure {lost[0]} that this config lacks. "

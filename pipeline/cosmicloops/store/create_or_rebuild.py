@@ -40,8 +40,8 @@ def rebuild(path: Path, claim: Claim, old: StoreReader | None, wanted: Manifest)
     with explaining_write_errors(path):
         try:
             folder = staging.begin(path)
-            # Only a measure that has no values can be replaced by one with other variables.
-            for name in _names(old.schema) - _names(wanted.schema) if old else ():
+            # These belong to a measure that has no values, or that is to be computed again.
+            for name in (_names(old.schema) | old.dropped) - _names(wanted.schema) if old else ():
                 shutil.rmtree(path / name, ignore_errors=True)
             _declare_arrays(path, folder, wanted)
             if old:

@@ -8,7 +8,7 @@ import json
 import os
 import platform
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,12 +19,28 @@ from cosmicloops.store.staging import array_folder
 from cosmicloops.store.zarr_arrays import read_attrs, read_json
 from cosmicloops.study.config import Config
 from cosmicloops.study.dataset_layout import VERDICT_CHECKSUM
+from cosmicloops.study.measures.registry import FIRST_MEASURES
+from cosmicloops.study.user_functions.records import is_users
 from cosmicloops.study.variables import Variable
 from cosmicloops.support.errors import CosmicLoopsError
 
 FORMAT = "cosmicloops"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3  # the newest that can be read
 _ATTRIBUTE = "sweep"
+
+
+def format_for(config: Config) -> int:
+    """A store is in format 3 only if it has something that version 0.2 could not read."""
+    family = config.record("")
+    later_measures = [name for name in config.measure if name not in FIRST_MEASURES and not is_users(name)]
+    is_later = config.axes or config.parameters or config.measure_daughters or later_measures
+    return FORMAT_VERSION if is_later or (family and family.quantities) else 2
+
+
+@cache
+def software_in_use() -> str:
+    libraries = {name: version(name) for name in ("numpy", "numba", "scipy", "distributed", "xarray", "zarr")}
+    return json.dumps({"cosmicloops": __version__, "python": platform.python_version(), **libraries})
 
 
 class Goal(NamedTuple):
@@ -57,23 +73,20 @@ class Manifest:
     batches: int
     complete: bool = False
     software: str = "{}"
-    version: int = FORMAT_VERSION
+    version: int = 2
     summary: dict[str, int] = field(default_factory=dict)
 
-    def asked_for(self, config: Config) -> "Manifest":
+    def asked_for(self, config: Config, *, keep_goals: bool = False) -> "Manifest":
         """This store with the config's goals in place. Other harmonics keep theirs.
 
         A goal that was reached is not lowered, so that its batches are still mended if they are lost.
         """
         goal = Goal.of(config)
-        reached = {n for n, old in self.goals.items() if self.complete and old.covers(goal)}
+        reached = {n for n, old in self.goals.items() if keep_goals or (self.complete and old.covers(goal))}
         goals = dict(sorted((self.goals | {n: goal for n in config.harmonics if n not in reached}).items()))
-        libraries = {
-            name: version(name) for name in ("numpy", "numba", "scipy", "distributed", "xarray", "zarr")
-        }
-        software = json.dumps({"cosmicloops": __version__, "python": platform.python_version(), **libraries})
         config = config.joined(self.config).model_copy(update={"harmonics": tuple(goals)})
-        return Manifest(config, goals, max(self.batches, goal.most), False, software)
+        batches = max(self.batches, *(each.most for each in goals.values()))
+        return Manifest(config, goals, batches, False, software_in_use(), format_for(config))
 
     @cached_property
     def schema(self) -> Schema:

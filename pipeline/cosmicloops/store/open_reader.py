@@ -41,7 +41,7 @@ def find_store(path: Path, config: Config | None = None, *, quickly: bool = Fals
 
     With `quickly`, no loops are recomputed to check a format 1 store that looks as it was written.
     """
-    if _is_vacant(path):
+    if is_vacant(path):
         return None
     manifest = read_manifest(path)
     if manifest is None:
@@ -60,7 +60,7 @@ def find_store(path: Path, config: Config | None = None, *, quickly: bool = Fals
     return confirm(readers, looks_right=looks_right)
 
 
-def _is_vacant(path: Path) -> bool:
+def is_vacant(path: Path) -> bool:
     try:
         names = {name for name in os.listdir(path) if not name.startswith("._")} - _LITTER
     except FileNotFoundError:
@@ -98,6 +98,10 @@ def _require(path: Path, *names: str) -> None:
 
 def _without_manifest(path: Path, config: Config | None) -> StoreReader:
     """Say what the directory is, unless it is a store that `config` recovers."""
+    if "points" in read_attrs(path):
+        raise CosmicLoopsError(
+            f"{path} is a copy of a scan's dataset. Give the original store, or open it with xarray."
+        )
     if read_attrs(path).get("seeds", 1) != 1:
         raise CosmicLoopsError(
             f"{path} is a copy of several stores pooled. Give the original stores, or open it with xarray."

@@ -1,25 +1,20 @@
-"""One or more stores of the same physics, read as one xarray dataset."""
+"""Stores of the same physics, read as one: which of them may be, and their values for each loop."""
 
-import json
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
-from typing import NamedTuple
+from pathlib import Path
 
 import dask.array
 import numpy as np
-import xarray as xr
 
 from cosmicloops.store.format import Schema, checksums
-from cosmicloops.store.ledger import Ledger
-from cosmicloops.store.manifest import Manifest, read_manifest
-from cosmicloops.store.metadata_damage import damaged_metadata, describe_damage
+from cosmicloops.store.manifest import read_manifest
 from cosmicloops.store.open_reader import open_store
 from cosmicloops.store.reader import Block, StoreReader
 from cosmicloops.study.config import PHYSICS, QUESTIONS, Config
-from cosmicloops.study.dataset_layout import DONE, SEED, SOURCE_BATCH, along_batch
-from cosmicloops.study.reduction import Reduction
+from cosmicloops.study.dataset_layout import along_batch
 from cosmicloops.study.variables import Arrays, Variable
 from cosmicloops.support.display import as_options
 from cosmicloops.support.errors import CosmicLoopsError
@@ -28,21 +23,22 @@ from cosmicloops.support.errors import CosmicLoopsError
 class SeedPool:
     """The stores of one seed. They hold the same loops under the same numbers, so each batch counts once."""
 
-    def __init__(self, readers: list[StoreReader], slots: int) -> None:
-        self.readers, self.schema = readers, Schema(readers[0].manifest.config.with_slots(slots), [], 0)
-        self.seed = readers[0].manifest.config.seed
+    def __init__(self, readers: list[StoreReader], config: Config) -> None:
+        """What the config has and a store lacks is blank, as is everything if there is no store."""
+        self.readers, self.schema, self.seed = readers, Schema(config, [], 0), config.seed
         # By harmonic and start: the checksums that `scan` found, which are 0 where it found no values.
         self._found: dict[tuple[int, int], Arrays] = {}
 
     def scan(self, observe: Callable[[StoreReader, Block], None]) -> Iterator[tuple[int, Arrays]]:
         """The harmonic and the batches of each block, from whichever stores have them."""
-        written = [(reader, set(reader.written_blocks())) for reader in self.readers]
-        for place in sorted(set.union(*(places for _, places in written))):
+        size = self.schema.block_size
+        written = [(reader, set(reader.written_blocks(size))) for reader in self.readers]
+        for place in sorted(set().union(*(places for _, places in written))):
             blocks = []
             for reader in (reader for reader, places in written if place in places):
-                blocks.append(reader.read_block(*place))
+                blocks.append(reader.read_block(*place, size))
                 observe(reader, blocks[-1])
-                if reader.schema.config.slots != self.schema.config.slots or self._has_other_order(reader):
+                if self._has_other_shape(reader):
                     blocks[-1] = blocks[-1]._replace(arrays=self._adopted(reader, blocks[-1]))
             merged, *others = sorted(blocks, key=lambda block: -len(block.done))
             for other in others:
@@ -67,19 +63,6 @@ class SeedPool:
             table[harmonics.index(harmonic), start : start + len(done)] = done
         return table
 
-    def lazy(self, variable: Variable, harmonics: Sequence[int], batches: int) -> np.ndarray:
-        """A Dask array of the batches that `scan` found, whatever a running driver has added since."""
-        shape = (len(harmonics), *self.schema.batches_shape(variable, batches))
-        block = (1, *self.schema.batches_shape(variable, self.schema.block_size))
-        dtype = np.float32 if variable.masked else variable.dtype
-        return dask.array.map_blocks(
-            partial(self._read, variable, list(harmonics)),
-            chunks=dask.array.core.normalize_chunks(block, shape),
-            dtype=dtype,
-            meta=np.empty((0,) * len(shape), dtype),
-            name=f"{variable.name}-{uuid.uuid4().hex}",
-        )
-
     def _fill_in(self, target: Arrays, source: Arrays) -> None:
         """Copy the values that `target` lacks, as far as both go."""
         for checksum, variables in self.schema.checked.items():
@@ -89,9 +72,8 @@ class SeedPool:
                 shared = along_batch(variable, slice(count))
                 target[variable.name][shared][gaps] = source[variable.name][shared][gaps]
 
-    def _read(self, variable: Variable, harmonics: list[int], block_info: dict) -> np.ndarray:
-        location = dict(zip(variable.dims, block_info[None]["array-location"], strict=True))
-        harmonic, (start, stop) = harmonics[location["harmonic"][0]], location["batch"]
+    def read(self, variable: Variable, harmonic: int, start: int, stop: int) -> np.ndarray:
+        """The batches that `scan` found, whatever a running driver has added since."""
         arrays = {each.name: self.schema.blank_batches(each, stop - start) for each in self.schema.per_batch}
         checksum = next(key for key, group in self.schema.checked.items() if variable in (key, *group))
         wanted = np.zeros_like(arrays[checksum.name])
@@ -114,7 +96,7 @@ class SeedPool:
         values[wanted == 0] = variable.blank
         if variable.masked:
             values = np.where(variable.is_blank(values), np.nan, values).astype(np.float32)
-        return values[None]
+        return values
 
     def _blocks_now(self, harmonic: int, start: int) -> Iterator[Arrays]:
         """A lazy array may be read long after its store was extended, or deleted and made again."""
@@ -123,7 +105,7 @@ class SeedPool:
                 continue
             with suppress(CosmicLoopsError):
                 if reader.has_checksums or read_manifest(reader.path) == reader.manifest:
-                    yield self._adopted(reader, reader.read_block(harmonic, start))
+                    yield self._adopted(reader, reader.read_block(harmonic, start, self.schema.block_size))
             with suppress(CosmicLoopsError):
                 now = open_store(reader.path)
                 is_same = not now.manifest.config.differences(reader.manifest.config, ("seed", *PHYSICS))
@@ -139,130 +121,51 @@ class SeedPool:
             arrays[checksum.name] = np.where(arrays[checksum.name] == 0, 0, sums)
         return arrays
 
+    def _has_other_shape(self, reader: StoreReader) -> bool:
+        ours, theirs = (
+            (each.per_batch, each.config.cutoffs, each.config.slots) for each in (self.schema, reader.schema)
+        )
+        return ours != theirs
+
     def _has_other_order(self, reader: StoreReader) -> bool:
         """A checksum takes a measure's variables in turn, and a user's dict may have had another order."""
         theirs = reader.schema.checked
         return any(theirs.get(checksum, ours) != ours for checksum, ours in self.schema.checked.items())
 
 
-def merged_manifest(readers: Sequence[StoreReader], config: Config) -> Manifest:
-    """For stores of one seed: each harmonic has the largest of their goals."""
-    goals = [item for reader in readers for item in reader.manifest.goals.items()]
-    largest = dict(sorted(goals, key=lambda item: (item[0], item[1].least, item[1].most)))
-    batches = max(reader.manifest.batches for reader in readers)
-    return Manifest(config, largest, batches, software=readers[0].manifest.software)
-
-
-def pools_by_seed(readers: Sequence[StoreReader]) -> list[SeedPool]:
-    first, by_seed = readers[0], dict[int, list[StoreReader]]()
-    for reader in readers:
-        if differences := reader.manifest.config.differences(first.manifest.config, (*PHYSICS, *QUESTIONS)):
-            raise CosmicLoopsError(
-                f"{reader.path} cannot be pooled with {first.path}: its {differences}. Report on them apart."
-            )
-        for ours, theirs in zip(
-            reader.manifest.config.functions, first.manifest.config.functions, strict=True
-        ):
-            if not ours.is_same_function(theirs):
-                raise CosmicLoopsError(
-                    f"{reader.path} cannot be pooled with {first.path}: other code for "
-                    f"{ours.name}, or other data, made it. "
-                    "If the change was harmless, run the present code on each with "
-                    f"{as_options(accept_changed_code=True)}."
-                )
-        by_seed.setdefault(reader.manifest.config.seed, []).append(reader)
-    slots = max(reader.manifest.config.slots for reader in readers)
-    return [SeedPool(group, slots) for group in by_seed.values()]
-
-
-class Reduced(NamedTuple):
-    dataset: xr.Dataset
-    is_sound: bool  # nothing is missing or damaged
-
-
-def reduce_stores(readers: list[StoreReader], fit_range: Sequence[int] | None) -> Reduced:
-    """Read every block once, checking it and adding it to the sums."""
-    pools, manifest = pools_by_seed(readers), readers[0].manifest
-    harmonics = sorted({harmonic for reader in readers for harmonic in reader.manifest.goals})
-    if fit_range is None and len({reader.manifest.config.fit_range for reader in readers}) == 1:
-        fit_range = manifest.config.fit_range
-    config = manifest.config.model_copy(update={"harmonics": tuple(harmonics), "fit_range": fit_range})
-    ledgers = {reader: Ledger(reader.manifest) for reader in readers}
-    reduction, slots = Reduction(config), 0
-    for pool in pools:
-        for harmonic, batches in pool.scan(lambda reader, block: ledgers[reader].record(block)):
-            reduction.add(harmonic, batches)
-            slots = max(slots, pool.schema.slots_used(batches))
-    config = config.with_slots(slots)  # a store's spare ones depend on its history
-
-    lengths = [_batches_in_use(pool, ledgers) for pool in pools]
-    schema = Schema(config, harmonics, sum(lengths))
-    dataset = _assemble(schema, pools, lengths, reduction.summary())
-    if len(pools) == 1:  # so that a copy of the dataset is a store too
-        merged, checksum = merged_manifest(readers, config), next(iter(schema.checked))
-        dataset[checksum.name].attrs = merged.attrs_of(checksum)
-    for reader, ledger in ledgers.items():
-        ledger.damage += damaged_metadata(reader)
-    caveats = [caveat for each in ledgers.items() for caveat in _caveats(*each)]
-    caveats += reduction.caveats()
-    dataset.attrs = {name: manifest.attrs[name] for name in ("format", "format_version", "software")} | {
-        **config.attrs,
-        "complete": int(not any(ledger.missing() for ledger in ledgers.values())),
-        "caveats": "\n".join(caveats),
-        "seeds": len(pools),
-        "source": json.dumps([str(reader.path) for reader in readers]),
-    }
-    return Reduced(dataset, not any(each.damage or each.missing() for each in ledgers.values()))
-
-
-def _caveats(reader: StoreReader, ledger: Ledger) -> list[str]:
-    caveats = []
-    if ledger.damage:
-        caveats.append(
-            f"{reader.path} has {describe_damage(ledger.damage)}. What can be checked is loaded; "
-            "run the sweep again to mend the rest."
-        )
-    if missing := ledger.missing():
-        caveat = (
-            f"The sweep in {reader.path} is partial: "
-            f"{ledger.target() - missing:,} of {ledger.target():,} batches are done."
-        )
-        if any(entry.begun for entry in ledger.values()):
-            caveat += " Others lack only a cutoff or a measure, and what they have is loaded."
-        caveats.append(caveat)
-    return [*caveats, *filter(None, [ledger.shortfall()])]
-
-
-def _batches_in_use(pool: SeedPool, ledgers: dict[StoreReader, Ledger]) -> int:
-    """A store has room for max_batches, which may be far more than any harmonic needed."""
-    targets = [entry.target for reader in pool.readers for entry in ledgers[reader].values()]
-    return max(*targets, pool.batches_found())
-
-
-def _assemble(
-    schema: Schema, pools: list[SeedPool], lengths: list[int], summary: dict[str, np.ndarray]
-) -> xr.Dataset:
-    coordinates = {
-        variable.name: (variable.dims, values, variable.attrs)
-        for variable, values in schema.coordinates.items()
-    }
-    harmonics, parts = coordinates["harmonic"][1].tolist(), list(zip(pools, lengths, strict=True))
-    if len(pools) > 1:
-        seeds = np.repeat([pool.seed for pool in pools], lengths)
-        numbers = np.concatenate([np.arange(length) for length in lengths])
-        for variable, values in ((SEED, seeds), (SOURCE_BATCH, numbers)):
-            coordinates[variable.name] = (variable.dims, values, variable.attrs)
-    arrays = {
-        DONE.name: np.concatenate([pool.done_table(harmonics, length) for pool, length in parts], axis=1),
-        **summary,
-    }
-    for variable in schema.per_batch:
-        arrays[variable.name] = dask.array.concatenate(
-            [pool.lazy(variable, harmonics, length) for pool, length in parts],
-            axis=variable.dims.index("batch"),
-        )[..., : schema.sizes[variable.dims[-1]]]
-    variables = schema.in_order_of_display
-    return xr.Dataset(
-        {variable.name: (variable.dims, arrays[variable.name], variable.attrs) for variable in variables},
-        coordinates,
+def lazy_array(pools: np.ndarray, variable: Variable, harmonics: Sequence[int], batches: int) -> np.ndarray:
+    """A Dask array. `pools` has one axis for each parameter that is scanned, and so may have none."""
+    schema = pools.flat[0].schema
+    shape = (*pools.shape, len(harmonics), *schema.batches_shape(variable, batches))
+    block = (*[1] * pools.ndim, 1, *schema.batches_shape(variable, schema.block_size))
+    dtype = np.float32 if variable.masked else variable.dtype
+    return dask.array.map_blocks(
+        partial(_read_block, pools, variable, list(harmonics)),
+        chunks=dask.array.core.normalize_chunks(block, shape),
+        dtype=dtype,
+        meta=np.empty((0,) * len(shape), dtype),
+        name=f"{variable.name}-{uuid.uuid4().hex}",
     )
+
+
+def _read_block(pools: np.ndarray, variable: Variable, harmonics: list[int], block_info: dict) -> np.ndarray:
+    spans = block_info[None]["array-location"]
+    pool = pools[tuple(start for start, _ in spans[: pools.ndim])]
+    location = dict(zip(variable.dims, spans[pools.ndim :], strict=True))
+    values = pool.read(variable, harmonics[location["harmonic"][0]], *location["batch"])
+    return np.expand_dims(values, tuple(range(pools.ndim + 1)))
+
+
+def check_poolable(configs: Sequence[tuple[Path, Config]]) -> None:
+    first_path, first = configs[0]
+    for path, config in configs[1:]:
+        refusal = f"{path} cannot be pooled with {first_path}"
+        if differences := config.differences(first, (*PHYSICS, *QUESTIONS)):
+            raise CosmicLoopsError(f"{refusal}: its {differences}. Report on them apart.")
+        for ours, theirs in zip(config.functions, first.functions, strict=True):
+            # The records at the root of a scan are those of any one point.
+            if not (ours.has_same_code(theirs) if config.axes else ours.is_same_function(theirs)):
+                raise CosmicLoopsError(
+                    f"{refusal}: other code for {ours.name}, or other data, made it. If the change was "
+                    f"harmless, run the present code on each with {as_options(accept_changed_code=True)}."
+                )

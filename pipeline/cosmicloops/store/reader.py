@@ -5,7 +5,7 @@ was selected from or reordered is as its coordinates say. A store whose coordina
 overwritten by an appended variable's, is as it was written.
 """
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -135,11 +135,21 @@ class StoreReader:
     def __init__(self, path: Path, reading: Reading) -> None:
         self.path, self.reading = path, reading
         self.manifest, self.schema = reading.manifest, reading.manifest.schema
+        self.dropped: set[str] = set()  # the names of arrays that are on disk, and that `without` has hidden
         self.has_checksums = self.manifest.version > 1
         self._arrays = {
             variable: BatchArray(array_folder(path, variable.name), variable, self.schema, reading.placement)
             for variable in (DONE, *self.schema.per_batch)
         }
+
+    def without(self, keys: Collection[str]) -> "StoreReader":
+        """The store as it would be if it had never had the user's measures with these keys."""
+        if not any(map(self.manifest.config.record, keys)):
+            return self
+        manifest = replace(self.manifest, config=self.manifest.config.without(keys), complete=False)
+        reader = StoreReader(self.path, self.reading._replace(manifest=manifest))
+        reader.dropped = {each.name for each in {*self.schema.variables} - {*reader.schema.variables}}
+        return reader
 
     def written_blocks(self, size: int | None = None) -> list[tuple[int, int]]:
         """The (harmonic, start) of each block that has a file, or should have."""

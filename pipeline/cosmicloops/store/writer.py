@@ -4,7 +4,7 @@ Each file is replaced atomically. Values are written before their checksums, and
 """
 
 import json
-import warnings
+import os
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -29,7 +29,7 @@ from cosmicloops.store.format import (
 from cosmicloops.store.lock import Claim
 from cosmicloops.store.manifest import Manifest, read_manifest
 from cosmicloops.store.metadata_damage import summary_crc
-from cosmicloops.store.zarr_arrays import read_attrs
+from cosmicloops.store.zarr_arrays import read_attrs, read_json
 from cosmicloops.study.dataset_layout import DONE, VERDICT_CHECKSUM, along_batch
 from cosmicloops.study.variables import Arrays, Variable
 from cosmicloops.support.busy_files import when_unblocked
@@ -95,16 +95,30 @@ def write_whole(store: Path, schema: Schema, variable: Variable, values: np.ndar
 def finish_replacement(path: Path) -> None:
     """Move in the arrays that are ready, if any. Older releases are warned off first."""
     if staging.is_ready(path) and (manifest := read_manifest(path)):
-        _write_root(path, manifest)
+        write_root(path, manifest.attrs)
         staging.move_in(path)
     staging.discard(path)
 
 
-def _write_root(path: Path, manifest: Manifest) -> None:
-    replace_file(
-        path / ".zattrs", json.dumps(read_attrs(path) | manifest.attrs, indent=2).encode(), durable=True
-    )
+def write_root(path: Path, attrs: dict[str, Any]) -> None:
+    replace_file(path / ".zattrs", json.dumps(read_attrs(path) | attrs, indent=2).encode(), durable=True)
     replace_file(path / ".zgroup", b'{"zarr_format": 2}')
+
+
+def consolidate(path: Path) -> None:
+    """Gather the metadata into one file, as xarray expects. zarr's own way costs more than a scan's point."""
+    content = {"metadata": dict(_metadata_under(path, "")), "zarr_consolidated_format": 1}
+    replace_file(path / ".zmetadata", json.dumps(content).encode())
+
+
+def _metadata_under(folder: Path, prefix: str) -> Iterator[tuple[str, dict[str, Any]]]:
+    group = read_json(folder / ".zgroup")
+    if described := group or read_json(folder / ".zarray"):
+        yield prefix + (".zgroup" if group else ".zarray"), described
+        yield f"{prefix}.zattrs", read_json(folder / ".zattrs")
+    for name in sorted(os.listdir(folder)) if group else ():
+        if not name.startswith("."):
+            yield from _metadata_under(folder / name, f"{prefix}{name}/")
 
 
 class StoreWriter:
@@ -169,11 +183,7 @@ class StoreWriter:
         replace_file(file, encode(values))
 
     def _commit(self, manifest: Manifest) -> None:
-        import zarr  # workers need only `pack`
-
         folder = self._path / VERDICT_CHECKSUM
         write_attrs(folder, read_attrs(folder), manifest, next(iter(self._schema.checked)))
-        _write_root(self._path, manifest)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Object at .* is not recognized")  # the claims
-            when_unblocked(zarr.consolidate_metadata, self._path, zarr_format=2)
+        write_root(self._path, manifest.attrs)
+        consolidate(self._path)

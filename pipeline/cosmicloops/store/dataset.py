@@ -1,0 +1,176 @@
+"""From stores to an xarray dataset. Every block is read once, to check it and to add it to the sums."""
+
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import dask.array
+import numpy as np
+import xarray as xr
+
+from cosmicloops.store.format import Schema
+from cosmicloops.store.ledger import Ledger
+from cosmicloops.store.manifest import FORMAT, Manifest, format_for
+from cosmicloops.store.metadata_damage import damaged_metadata, describe_damage
+from cosmicloops.store.pool import SeedPool, check_poolable, lazy_array
+from cosmicloops.store.reader import StoreReader
+from cosmicloops.study.config import Config
+from cosmicloops.study.dataset_layout import DONE, SEED, SOURCE_BATCH
+from cosmicloops.study.reduction import Reduction
+from cosmicloops.study.variables import Variable
+
+
+class PointSums:
+    """All that the stores of one point hold. A plain sweep has only one point."""
+
+    def __init__(self, readers: list[StoreReader], config: Config, seeds: Sequence[int]) -> None:
+        self.ledgers = {reader: Ledger(reader.manifest) for reader in readers}
+        self.pools = [
+            SeedPool(
+                [each for each in readers if each.manifest.config.seed == seed],
+                config.model_copy(update={"seed": seed}),
+            )
+            for seed in seeds
+        ]
+        self.reduction, self.slots = Reduction(config), 0
+        for pool in self.pools:
+            for harmonic, batches in pool.scan(lambda reader, block: self.ledgers[reader].record(block)):
+                self.reduction.add(harmonic, batches)
+                self.slots = max(self.slots, pool.schema.slots_used(batches))
+        for reader, ledger in self.ledgers.items():
+            ledger.damage += damaged_metadata(reader)
+
+    @property
+    def is_complete(self) -> bool:
+        return not any(ledger.missing() for ledger in self.ledgers.values())
+
+    def batches_in_use(self, pool: SeedPool) -> int:
+        """A store has room for max_batches, which may be far more than any harmonic needed."""
+        targets = [entry.target for reader in pool.readers for entry in self.ledgers[reader].values()]
+        return max([*targets, pool.batches_found()])
+
+
+class Reduced(NamedTuple):
+    dataset: xr.Dataset
+    is_sound: bool  # nothing is missing or damaged
+
+
+def reduce_stores(readers: list[StoreReader], fit_range: Sequence[int] | None) -> Reduced:
+    configs, manifest = [reader.manifest.config for reader in readers], readers[0].manifest
+    check_poolable([(reader.path, reader.manifest.config) for reader in readers])
+    config, seeds = pooled(manifest.config, configs, fit_range), seeds_of(configs)
+    sums = PointSums(readers, config, seeds)
+    caveats = [
+        caveat for each in sums.ledgers.items() for caveat in _caveats(*each)
+    ] + sums.reduction.caveats()
+    dataset = assemble(config, [sums], [reader.path for reader in readers], caveats)
+    dataset.attrs |= {"format_version": manifest.version, "software": manifest.software}
+    if len(seeds) == 1:  # so that a copy of the dataset is a store too
+        checksum = config.measures[0].checksum
+        dataset[checksum.name].attrs = _merged_manifest(readers, config.with_slots(sums.slots)).attrs_of(
+            checksum
+        )
+    return Reduced(dataset, sums.is_complete and not any(each.damage for each in sums.ledgers.values()))
+
+
+def pooled(config: Config, stored: Sequence[Config], fit_range: Sequence[int] | None) -> Config:
+    """With room for all that these stores hold."""
+    if fit_range is None and len({each.fit_range for each in stored}) == 1:
+        fit_range = stored[0].fit_range
+    harmonics = tuple(sorted({harmonic for each in stored for harmonic in each.harmonics}))
+    changes = {"harmonics": harmonics, "fit_range": fit_range, "slots": max(each.slots for each in stored)}
+    return config.model_copy(update=changes)
+
+
+def seeds_of(configs: Sequence[Config]) -> list[int]:
+    return list(dict.fromkeys(each.seed for each in configs))
+
+
+def assemble(config: Config, points: list[PointSums], sources: list[Path], caveats: list[str]) -> xr.Dataset:
+    """`points` are in the order of the config's. Different seeds lie end to end along `batch`."""
+    config = config.with_slots(
+        max(each.slots for each in points)
+    )  # A store's spare ones depend on its history.
+    grid, harmonics = [len(values) for values in config.axes.values()], config.harmonics
+    by_seed = [list(pools) for pools in zip(*(each.pools for each in points), strict=True)]
+    lengths = [max(map(PointSums.batches_in_use, points, pools)) for pools in by_seed]
+    schema, parts = Schema(config, harmonics, sum(lengths)), list(zip(by_seed, lengths, strict=True))
+
+    def over_points(values: list[np.ndarray]) -> np.ndarray:
+        return np.stack(values).reshape(*grid, *values[0].shape)
+
+    summaries = [each.reduction.summary() for each in points]
+    arrays = {name: over_points([each[name] for each in summaries]) for name in summaries[0]}
+    arrays[DONE.name] = np.concatenate(
+        [over_points([pool.done_table(harmonics, length) for pool in pools]) for pools, length in parts],
+        axis=-1,
+    )
+    for variable in schema.per_batch:
+        arrays[variable.name] = dask.array.concatenate(
+            [
+                lazy_array(np.array(pools).reshape(grid), variable, harmonics, length)
+                for pools, length in parts
+            ],
+            axis=len(grid) + variable.dims.index("batch"),
+        )[..., : schema.sizes[variable.dims[-1]]]
+    labels = schema.coordinates
+    if len(parts) > 1:
+        labels[SEED] = np.repeat([pools[0].seed for pools in by_seed], lengths)
+        labels[SOURCE_BATCH] = np.concatenate([np.arange(length) for length in lengths])
+    attrs = {"format": FORMAT, "format_version": format_for(config), "software": "", **config.attrs}
+    attrs |= {
+        "complete": int(all(each.is_complete for each in points)),
+        "caveats": "\n".join(caveats),
+        "seeds": len(parts),
+        "source": json.dumps(list(map(str, sources))),
+    }
+    return xr.Dataset(
+        {
+            each.name: ((*config.axes, *each.dims), arrays[each.name], each.attrs)
+            for each in schema.in_order_of_display
+        },
+        {
+            each.name: (each.dims, values, each.attrs)
+            for each, values in (_parameters(config) | labels).items()
+        },
+        attrs,
+    )
+
+
+def _parameters(config: Config) -> dict[Variable, Any]:
+    """Each that is scanned is a dimension, and each other one is a coordinate with a single value."""
+    return {
+        Variable(name, (name,) if name in config.axes else (), "", name, None): np.array(values)
+        for name, values in (config.parameters | config.axes).items()
+    }
+
+
+def _merged_manifest(readers: Sequence[StoreReader], config: Config) -> Manifest:
+    """For stores of one seed: each harmonic has the largest of their goals."""
+    goals = [item for reader in readers for item in reader.manifest.goals.items()]
+    largest = dict(sorted(goals, key=lambda item: (item[0], item[1].least, item[1].most)))
+    batches = max(reader.manifest.batches for reader in readers)
+    return Manifest(config, largest, batches, False, readers[0].manifest.software, format_for(config))
+
+
+def _caveats(reader: StoreReader, ledger: Ledger) -> list[str]:
+    caveats = damage_caveats(reader, ledger)
+    if missing := ledger.missing():
+        caveat = (
+            f"The sweep in {reader.path} is partial: "
+            f"{ledger.target() - missing:,} of {ledger.target():,} batches are done."
+        )
+        if any(entry.begun for entry in ledger.values()):
+            caveat += " Others lack only a cutoff or a measure, and what they have is loaded."
+        caveats.append(caveat)
+    return [*caveats, *filter(None, [ledger.shortfall()])]
+
+
+def damage_caveats(reader: StoreReader, ledger: Ledger) -> list[str]:
+    if not ledger.damage:
+        return []
+    return [
+        f"{reader.path} has {describe_damage(ledger.damage)}. What can be checked is loaded; "
+        "run the sweep again to mend the rest."
+    ]

@@ -1,0 +1,109 @@
+"""A scan on disk: a Zarr group that holds one ordinary store for each point.
+
+The root has the config that was last run. The points that it does not name are found by listing the folder,
+so each point's own store is the only record of what that point holds.
+"""
+
+import os
+from pathlib import Path
+from typing import NamedTuple
+from urllib.parse import quote
+
+from cosmicloops.families.base import canonical
+from cosmicloops.store.manifest import FORMAT, FORMAT_VERSION, read_manifest, root_attributes, software_in_use
+from cosmicloops.store.open_reader import is_vacant
+from cosmicloops.store.writer import consolidate, write_root
+from cosmicloops.study.config import PHYSICS, Config
+from cosmicloops.study.parameters import Axes, Point, as_axis, count_points
+from cosmicloops.support.busy_files import when_unblocked
+from cosmicloops.support.errors import CosmicLoopsError, InputError, explaining_write_errors
+
+_LONGEST_NAME = 250  # of a folder, in bytes
+
+
+class ScanRoot(NamedTuple):
+    config: Config
+    complete: bool
+    software: str
+
+
+def folder_of_point(scan: Path, point: Point) -> Path:
+    name = ",".join(f"{key}={quote(str(canonical(value)), safe='')}" for key, value in sorted(point.items()))
+    name = name.removesuffix(".") + "%2E" * name.endswith(".")  # Windows would drop a last full stop.
+    if len(name.encode()) > _LONGEST_NAME:
+        raise InputError(
+            f"parameters: {name[:60]}… is too long to name a folder. Use shorter names and words."
+        )
+    return scan / name
+
+
+def read_scan_root(path: Path) -> ScanRoot | None:
+    attrs = next(
+        (each for each in root_attributes(path) if each.get("format") == FORMAT and "scan" in each), None
+    )
+    if attrs is None:
+        return None
+    read_manifest(path)  # This refuses a newer format.
+    try:
+        return ScanRoot(Config.from_attrs(attrs), bool(attrs["complete"]), str(attrs["software"]))
+    except (KeyError, TypeError, ValueError):
+        raise CosmicLoopsError(
+            f"The attributes of {path} have been altered. Delete its files .zattrs and .zmetadata, and run "
+            f"its config again."
+        ) from None
+
+
+def write_scan_root(path: Path, config: Config, *, complete: bool, is_at_rest: bool) -> None:
+    """The consolidated metadata would be out of date while points are written, so it waits until the end."""
+    attrs = {"format": FORMAT, "format_version": FORMAT_VERSION, "scan": 1, **config.attrs}
+    with explaining_write_errors(path):
+        when_unblocked((path / ".zmetadata").unlink, missing_ok=True)
+        write_root(path, attrs | {"complete": int(complete), "software": software_in_use()})
+        if is_at_rest:
+            consolidate(path)
+
+
+def point_folders(path: Path) -> list[Path]:
+    names = os.listdir(path) if path.is_dir() else []
+    return [
+        path / name for name in sorted(names) if "=" in name and name[0] != "." and (path / name).is_dir()
+    ]
+
+
+def held_points(path: Path, scan: Config) -> list[tuple[Point, Config]]:
+    """Each point that has a store, with that store's config."""
+    found = []
+    for folder in point_folders(path):
+        if is_vacant(folder):  # A driver stopped while it was making this one.
+            continue
+        if not (manifest := read_manifest(folder)):
+            raise CosmicLoopsError(
+                f"{folder} has lost its attributes. Copy the whole scan again with cp -r, or delete that "
+                f"folder."
+            )
+        values = manifest.config.loop_family.parameters
+        point = {name: values[name] for name in scan.axes if values.get(name) is not None}
+        if len(point) < len(scan.axes) or folder_of_point(path, point) != folder:
+            raise CosmicLoopsError(
+                f"{folder} does not hold the point that its name says, in a scan over "
+                f"{' and '.join(scan.axes)}. Move it out of the scan."
+            )
+        if differences := manifest.config.differences(scan, ("seed", *PHYSICS)):
+            raise CosmicLoopsError(
+                f"{folder} holds another sweep, whose {differences}. Match the config to it, or use a new "
+                f"store."
+            )
+        found.append((point, manifest.config))
+    return found
+
+
+def axes_of(points: list[Point], names: Axes) -> Axes:
+    """All the values that these points have. The dataset has a place for every combination of them."""
+    try:
+        axes = {name: as_axis([point[name] for point in points]) for name in names}
+        count_points(axes)
+    except ValueError as error:
+        raise InputError(
+            f"parameters: with the values that are already stored, {error}, or use a new store."
+        ) from None
+    return axes
