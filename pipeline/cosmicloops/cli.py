@@ -23,6 +23,12 @@ _store_option = click.option(
 _accept_option = click.option(
     "--accept-changed-code", is_flag=True, help="Say that a change to your functions alters no stored result."
 )
+_recompute_option = click.option(
+    "--recompute",
+    metavar="NAME",
+    multiple=True,
+    help="Discard the values of this measure of yours, and compute it again.",
+)
 
 
 @contextmanager
@@ -74,8 +80,11 @@ class _Command(click.Group):
         except OSError as error:
             raise click.ClickException(f"{error}. Mend that and run the same command again.") from None
         except (KeyboardInterrupt, Terminated) as stop:
-            resume = " Finished batches are saved; run the same command again to go on."
-            click.echo("Stopped." + resume * (ctx.invoked_subcommand == "run"), err=True)
+            how = ctx.meta.get("to go on", "run the same command again")
+            saved = {"run": "batches", "tabulate": "rows"}.get(ctx.invoked_subcommand or "")
+            click.echo(
+                "Stopped." + (f" Finished {saved} are saved; {how} to go on." if saved else ""), err=True
+            )
             sys.exit(getattr(stop, "code", 130))
 
 
@@ -98,6 +107,7 @@ def main() -> None:
 @click.option("--cluster", metavar="PROFILE", help="Use SLURM jobs, as this YAML profile describes.")
 @click.option("--dry-run", is_flag=True, help="Show the cost and the job script, and change nothing.")
 @_accept_option
+@_recompute_option
 @click.option("--code", hidden=True)  # the copy that submit makes for its job
 def run(config: Any, store: str | None, dry_run: bool, code: str | None, **place: Any) -> None:
     """Run or resume a sweep, and write its report.
@@ -108,6 +118,8 @@ def run(config: Any, store: str | None, dry_run: bool, code: str | None, **place
         from cosmicloops.study.config_reading import SubmittedConfig
 
         config = SubmittedConfig(config, code)
+    if place["recompute"]:
+        click.get_current_context().meta["to go on"] = "run it again without --recompute"
     _show(cl.dry_run(config, store, **place) if dry_run else cl.report(cl.run(config, store, **place)))
 
 
@@ -116,6 +128,7 @@ def run(config: Any, store: str | None, dry_run: bool, code: str | None, **place
 @click.option("--cluster", metavar="PROFILE", required=True, help="The YAML profile of the SLURM jobs.")
 @_store_option
 @_accept_option
+@_recompute_option
 def submit(config: str, store: str | None, **options: Any) -> None:
     """Run a sweep from a SLURM job, so that you can log out."""
     _show(cl.submit(config, store, **options))
@@ -143,6 +156,9 @@ def report(stores: tuple[str, ...], out: str | None, fit_range: tuple[int, int] 
 @click.option("--batch", type=int, metavar="B", help="The loop's batch, from 0.")
 @click.option("--index", type=int, metavar="I", help="The loop's place in its batch, from 0.")
 @click.option("--family", metavar="FILE:FUNCTION", help="Your own family, if one drew the store's loops.")
+@click.option(
+    "--parameter", "parameters", metavar="NAME=VALUE", multiple=True, help="Pick a point of a scan."
+)
 @click.option("--perturb", type=int, metavar="SEED", help="Move a polygon slightly, as off a lattice.")
 @click.option("--daughter", type=int, metavar="D", help="Take that final daughter, from 0 for the longest.")
 @click.option(
@@ -159,10 +175,11 @@ def report(stores: tuple[str, ...], out: str | None, fit_range: tuple[int, int] 
 @click.option("--sky", metavar="FILE", help="Draw its gravitational power over the sky.")
 @click.option("--animate", metavar="FILE", help="Write one period as a .gif.")
 @click.option("--save", metavar="FILE", help="Write the loop as a loop file.")
-def inspect(source: str, as_json: bool, **options: Any) -> None:
+def inspect(source: str, as_json: bool, parameters: tuple[str, ...], **options: Any) -> None:
     """List one loop's verdict, crossings, cusps and Γ, and draw it.
 
     SOURCE is a loop file, a table, a numpy array, a Tufts file, or a store.
     """
-    inspection = cl.inspect(source, **options)
+    values = {name.strip(): value for name, _, value in (each.partition("=") for each in parameters)}
+    inspection = cl.inspect(source, parameters=values, **options)
     _show(inspection.to_json() if as_json else inspection)

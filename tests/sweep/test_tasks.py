@@ -17,7 +17,7 @@ def test_tasks_cover_each_missing_batch_once_and_grow_with_the_cluster(threads, 
         0.004,
     )
     ledger[41].record(1234, np.ones(77, bool), None)
-    source, taken, tasks = TaskSource(config, ledger), ledger[41].done.astype(int), []
+    source, taken, tasks = TaskSource([(config, ledger)]), ledger[41].done.astype(int), []
     while task := source.take(threads):
         source.note_cost(task, batch_seconds * (task.stop - task.start))
         taken[task.start : task.stop] += 1

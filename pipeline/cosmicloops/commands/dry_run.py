@@ -1,27 +1,24 @@
 """What a sweep would cost, from a short sample on this machine."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from tqdm import tqdm
 
-from cosmicloops.clusters.base import check_one_place
-from cosmicloops.clusters.local import local_workers
 from cosmicloops.clusters.slurm.jobscripts import worker_script
-from cosmicloops.clusters.slurm.profile import Profile
+from cosmicloops.commands.choose_cluster import Place
 from cosmicloops.study.config_reading import read_config
-from cosmicloops.study.user_functions.calling import apart
 from cosmicloops.support.display import Text
 from cosmicloops.support.paths import PathLike
 from cosmicloops.support.yaml_settings import Source
-from cosmicloops.sweep.cost_estimate import Begun, loop_costs
-from cosmicloops.sweep.remaining_work import RemainingWork, remaining_work, store_path
+from cosmicloops.sweep.cost_of_remaining_work import costs_of_rows
+from cosmicloops.sweep.points import approved_points
+from cosmicloops.sweep.remaining_work import store_path
 from cosmicloops.sweep.tasks import batches_per_task
-from cosmicloops.sweep.user_code_precheck import with_approved_code
+from cosmicloops.sweep.user_code_precheck import with_measures_to_recompute
 from cosmicloops.usercode.child_processes import closing_children
 
-_SAMPLED_HARMONICS = 6
 _NOTABLE_ERROR = 0.1  # of the time
 _METADATA_BYTES = 60_000
 
@@ -34,11 +31,12 @@ def dry_run(
     scheduler: PathLike | None = None,
     cluster: Source | None = None,
     accept_changed_code: bool = False,
+    recompute: str | Sequence[str] = (),
 ) -> str:
     """Say what a sweep would cost, without changing a store or contacting a cluster.
 
-    The time comes from a sample of up to a few seconds at each of six harmonics, on this machine. Its error
-    is given if it is above 10%.
+    The time comes from a sample of up to a few seconds at each of six harmonics, on this machine. For a scan
+    it is taken at up to eight points. Its error is given if it is above 10%.
 
     Parameters
     ----------
@@ -54,6 +52,8 @@ def dry_run(
         A profile that describes the SLURM jobs to run on. `submit` lists its keys.
     accept_changed_code : bool, default False
         Set this to say that a function of yours has changed in a way that alters no stored result.
+    recompute : str or list of str, optional
+        The names of measures of your own whose stored values are to be discarded and computed again.
 
     Returns
     -------
@@ -67,18 +67,17 @@ def dry_run(
     Loops:       2,000 still to test
     ...
     """
-    check_one_place(workers=workers, scheduler=scheduler, cluster=cluster)
-    settings, profile = read_config(config), None if cluster is None else Profile.read(cluster)
-    path, threads = (
-        store_path(config, store),
-        profile.jobs * profile.cores if profile else local_workers(workers),
+    place, path = Place(workers, scheduler, cluster), store_path(config, store)
+    settings, profile, threads = (
+        with_measures_to_recompute(read_config(config), recompute),
+        place.profile,
+        place.threads,
     )
     with closing_children():
-        state = remaining_work(
-            path, with_approved_code(path, settings, accept_changed_code=accept_changed_code)
-        )
-        seconds, error, size, finishing, finishing_error = _batch_costs(state)
-    entries = [state.ledger[harmonic] for harmonic in state.harmonics]
+        points = approved_points(path, settings, accept_changed_code=accept_changed_code)
+        states = [each.remaining_work() for each in points.stores]
+        seconds, error, size, finishing, finishing_error = costs_of_rows(states)
+    entries = [state.ledger[harmonic] for state in states for harmonic in state.harmonics]
     least = np.array([entry.missing for entry in entries])
     most = np.array([entry.missing and entry.missing + entry.goal.most - entry.target for entry in entries])
     held = np.array([entry.done.sum() for entry in entries])
@@ -86,9 +85,8 @@ def dry_run(
     saved = begun @ (seconds - finishing)
     doubt = ((most - begun) @ error + begun @ finishing_error) / max(most @ seconds - saved, 1e-12)
     give_or_take = f" (give or take {doubt:.0%})" if doubt > _NOTABLE_ERROR else ""
-    per_task = [
-        batches_per_task(settings, cost, state.ledger.target(state.harmonics), threads) for cost in seconds
-    ]
+    planned = sum(entry.target for entry in entries)
+    per_task = [batches_per_task(settings, cost, planned, threads) for cost in seconds]
 
     def span(describe: Callable[[np.ndarray], str]) -> str:
         return describe(least) if (least == most).all() else f"{describe(least)} to {describe(most)}"
@@ -96,13 +94,16 @@ def dry_run(
     loops = span(lambda batches: f"{batches.sum() * settings.batch_size:,}")
     tasks = span(lambda batches: f"{int(np.ceil(batches / per_task).sum()):,}")
     hours = span(lambda batches: f"{(batches @ seconds - saved) / 3600:.2g}")
-    room = span(lambda batches: tqdm.format_sizeof((batches + held) @ size + _METADATA_BYTES, "B"))
+    room = span(
+        lambda batches: tqdm.format_sizeof((batches + held) @ size + len(states) * _METADATA_BYTES, "B")
+    )
     done, work = f"{(held + begun).sum():,} batches done", "test"
     if begun.any():
         done += f", of which {begun.sum():,} lack a cutoff or a measure"
         work = "test or measure"
     lines = [
-        f"Store:       {path} ({done if state.reader else 'new'})",
+        f"Store:       {path} ({done if any(each.reader for each in states) else 'new'})",
+        *([f"Points:      {len(states):,}, over {' and '.join(points.scan.axes)}"] if points.scan else []),
         f"Loops:       {loops} still to {work}",
         f"Tasks:       about {tasks}",
         f"Core-hours:  about {hours}, from a sample on this machine{give_or_take}",
@@ -124,27 +125,3 @@ def dry_run(
             worker_script(profile, path, "SCHEDULER_ADDRESS"),
         ]
     return Text("\n".join(lines))
-
-
-def _batch_costs(state: RemainingWork) -> tuple[np.ndarray, ...]:
-    """For a batch of each harmonic: seconds, their error and stored bytes; then the seconds to finish one
-    that is begun, and their error.
-    """
-    config, harmonics = state.wanted.config, state.harmonics
-    sampled = sorted(
-        {harmonics[round(place)] for place in np.linspace(0, len(harmonics) - 1, _SAMPLED_HARMONICS)}
-    )
-    costs = apart(loop_costs, config, {harmonic: _begun(state, harmonic) for harmonic in sampled})
-    columns = np.transpose([[*new, finishing.seconds, finishing.error] for new, finishing in costs])
-    # The share of stable loops falls about exponentially, so logarithms are what lie on a line.
-    logarithms = np.log(np.maximum(columns * config.batch_size, 1e-12))
-    return tuple(np.exp(np.interp(harmonics, sampled, column)) for column in logarithms)
-
-
-def _begun(state: RemainingWork, harmonic: int) -> Begun | None:
-    """The last block that has such batches."""
-    if not state.reader or not (end := state.ledger[harmonic].begun):
-        return None
-    block = state.reader.read_block(harmonic, end - 1 - (end - 1) % state.reader.schema.block_size)
-    cutoffs = state.reader.manifest.config.cutoffs
-    return Begun(block.start, state.wanted.schema.adopt(block.arrays, cutoffs, end - block.start))

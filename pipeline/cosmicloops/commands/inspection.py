@@ -1,7 +1,7 @@
 """Everything about one loop, for `cosmicloops inspect`."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,6 +21,7 @@ from cosmicloops.reporting import loop_pictures
 from cosmicloops.reporting.inspection import Inspection
 from cosmicloops.reporting.loop_radiation_pictures import plot_sky, plot_spectrum
 from cosmicloops.study.config import config_of
+from cosmicloops.study.scan_selection import one_point
 from cosmicloops.support.display import as_options
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.number_checks import finite_number
@@ -38,6 +39,7 @@ def inspect(
     batch: int | None = None,
     index: int | None = None,
     family: str | Callable[..., Any] | None = None,
+    parameters: Mapping[str, Any] | None = None,
     perturb: int | None = None,
     daughter: int | None = None,
     cutoff: float | None = None,
@@ -63,6 +65,9 @@ def inspect(
     family : str or callable, optional
         Your own family, if one drew the loops, as a function or a name such as "mine:draw". It is needed
         unless this process ran the sweep, because code that a store names is never run unasked.
+    parameters : dict, optional
+        For a scan, the value of each parameter that the dataset has more than one of. You may select them
+        from the dataset instead, as in ``ds.sel(width=1.0)``.
     perturb : int, optional
         A seed with which a polygon is first moved slightly, as by `Polygon.perturbed`.
     daughter : int, optional
@@ -114,7 +119,7 @@ def inspect(
         raise InputError(
             "One file is named twice, and would be overwritten. Give each output a name of its own."
         )
-    loop, usual_cutoff = _find_loop(source, harmonic, batch, index, family)
+    loop, usual_cutoff = _find_loop(source, harmonic, batch, index, family, parameters)
     cutoff = usual_cutoff if cutoff is None else finite_number("cutoff", cutoff)
     if perturb is not None:
         if not isinstance(loop, Polygon):
@@ -159,16 +164,18 @@ def _find_loop(
     batch: int | None,
     index: int | None,
     family: str | Callable[..., Any] | None,
+    parameters: Mapping[str, Any] | None,
 ) -> tuple[AnyLoop, float]:
     if isinstance(source, Path):
         source = load(source) if source.is_dir() else load_loop(source)
     if isinstance(source, AnyLoop):
-        if (harmonic, batch, index, family) != (None,) * 4:
+        if (harmonic, batch, index, family) != (None,) * 4 or parameters:
             raise InputError(
-                "harmonic, batch, index and family pick a loop from a store; leave them out for one loop."
+                "harmonic, batch, index, family and parameters pick a loop from a store; leave them out for "
+                "one loop."
             )
         return source, source._usual_cutoff
-    config = config_of(source)
+    config = config_of(source := one_point(source, parameters))
     if harmonic is None and len(config.harmonics) == 1:
         harmonic = config.harmonics[0]
     if harmonic is None or batch is None or index is None:

@@ -9,11 +9,13 @@ from typing import Any, cast
 import numpy as np
 import xarray as xr
 
+from cosmicloops.store.dataset import reduce_stores
 from cosmicloops.store.format import Schema
 from cosmicloops.store.open_reader import open_store
-from cosmicloops.store.pool import reduce_stores
+from cosmicloops.store.scan import read_scan_root
+from cosmicloops.store.scan_dataset import reduce_scans
 from cosmicloops.store.staging import undisturbed
-from cosmicloops.study.config import SAMPLINGS, config_of
+from cosmicloops.study.config import SAMPLINGS, Config, config_of
 from cosmicloops.study.config_schema import check_fit_range
 from cosmicloops.study.direct_with_guided import combine
 from cosmicloops.support.display import Text
@@ -40,6 +42,7 @@ def load(*stores: PathLike | Sequence[PathLike], fit_range: Sequence[int] | None
     xarray.Dataset
         Summaries such as ``p_stable`` lie along ``harmonic`` and ``cutoff``. Values for each loop, such as
         ``verdict``, also lie along ``batch`` and ``loop``, and are read from disk only when you use them.
+        A scan has one more dimension for each parameter that it scans.
 
     Examples
     --------
@@ -66,6 +69,13 @@ def load(*stores: PathLike | Sequence[PathLike], fit_range: Sequence[int] | None
 
 
 def _read(paths: list[PathLike], fit_range: Sequence[int] | None) -> xr.Dataset:
+    roots = [(path, read_scan_root(path)) for path in (as_path("store", each).absolute() for each in paths)]
+    if scans := [(path, root) for path, root in roots if root]:
+        if len(scans) < len(paths):
+            raise InputError(
+                f"{scans[0][0]} is a scan, so it can be pooled only with other scans. Report on them apart."
+            )
+        return reduce_scans(scans, fit_range)
     readers = [open_store(path) for path in paths]
     groups = ([each for each in readers if each.manifest.config.sampling == name] for name in SAMPLINGS)
     first, *guided = (reduce_stores(group, fit_range).dataset for group in groups if group)
@@ -127,7 +137,12 @@ def report(
 def _is_as_loaded(dataset: xr.Dataset) -> bool:
     if "source" not in dataset.attrs or not {"batch", "sampling"} & {*dataset.dims}:
         return False
-    config = config_of(dataset)
+    config = Config.from_attrs(dataset.attrs) if "points" in dataset.attrs else config_of(dataset)
+    if not all(
+        name in dataset.dims and dataset[name].values.tolist() == list(values)
+        for name, values in config.axes.items()
+    ):
+        return False
     if "sampling" in dataset.dims:
         labels: dict[str, Any] = {
             "sampling": list(SAMPLINGS),
@@ -139,9 +154,12 @@ def _is_as_loaded(dataset: xr.Dataset) -> bool:
     schema = Schema(config, config.harmonics, dataset.sizes["batch"])
     return (
         all(
-            each.name in dataset.variables and dataset[each.name].dims == each.dims
-            for each in schema.variables
+            each.name in dataset.variables and dataset[each.name].dims == (*config.axes, *each.dims)
+            for each in schema.in_order_of_display
         )
-        and all(np.array_equal(dataset[each.name], values) for each, values in schema.coordinates.items())
+        and all(
+            np.array_equal(dataset.variables.get(each.name, ()), values)
+            for each, values in schema.coordinates.items()
+        )
         and bool(np.all(tested <= dataset.sizes["batch"] * config.batch_size))
     )

@@ -2,7 +2,7 @@
 
 import operator
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, cast
 
 import dask
@@ -15,9 +15,10 @@ from cosmicloops.loops.verdict import Verdict
 from cosmicloops.study.config import Config, config_of
 from cosmicloops.study.config_reading import read_config
 from cosmicloops.study.loop_by_number import draw_one
+from cosmicloops.study.scan_selection import one_point
 from cosmicloops.study.user_functions.calling import apart
 from cosmicloops.study.user_functions.first_checks import PROBES
-from cosmicloops.study.user_functions.records import FunctionRecord, are_close
+from cosmicloops.study.user_functions.records import LANDMARKS, FunctionRecord, are_close
 from cosmicloops.study.user_functions.repeating import (
     PROVED_AND_FLAGS,
     StoredLoop,
@@ -55,6 +56,7 @@ def sweep_loop(
     index: int,
     *,
     family: str | Callable[..., Any] | None = None,
+    parameters: Mapping[str, Any] | None = None,
 ) -> OneOfTheKinds:
     """Draw one loop of a sweep again, from its seed.
 
@@ -74,6 +76,9 @@ def sweep_loop(
     family : str or callable, optional
         Your own family, if one drew the loops, as a function or a name such as "mine:draw". It is needed
         unless this process ran the sweep, because code that a store names is never run unasked.
+    parameters : dict, optional
+        For a scan, the value of each parameter that the dataset has more than one of. You may select them
+        from the dataset instead, as in ``ds.sel(width=1.0)``.
 
     Returns
     -------
@@ -85,7 +90,10 @@ def sweep_loop(
     >>> cl.sweep_loop(cl.run("quick"), harmonic=11, batch=3, index=17)
     <Loop with 11/11 harmonics>
     """
-    return cast(OneOfTheKinds, loop_of_sweep(dataset, harmonic, batch, index, family, in_child=False))
+    return cast(
+        OneOfTheKinds,
+        loop_of_sweep(one_point(dataset, parameters), harmonic, batch, index, family, in_child=False),
+    )
 
 
 def loop_of_sweep(
@@ -157,7 +165,7 @@ def _checked_loop(
     probes = while_cheap(range(PROBES), least=2, seconds=_CHECK_SECONDS)
     others = while_cheap(stored, least=1, seconds=_CHECK_SECONDS)
     if not (
-        are_close(landmarks(loop), list(again.values()))
+        are_close(landmarks(loop), [again[name] for name in LANDMARKS])
         and gives(config.model_copy(update={"seed": first_seed}), record, record.witness, record.values)
         and gives_probes(config, record, harmonic, probes)
         and all(disagreement(config, harmonic, each) is None for each in others)
@@ -203,7 +211,8 @@ def _with_family(config: Config, family: str | Callable[..., Any] | None) -> Con
 def stable_loops(
     dataset: xr.Dataset, *, harmonic: int | None = None, cutoff: float | None = None
 ) -> list[tuple[int, int, int]]:
-    """List the stable loops of a sweep, so that `sweep_loop` can draw them.
+    """List the stable loops of a sweep, so that `sweep_loop` can draw them. For a scan, select one point
+    first.
 
     Parameters
     ----------
@@ -226,7 +235,7 @@ def stable_loops(
     >>> print(cl.classify(cl.sweep_loop(ds, *places[0])))
     stable
     """
-    _config_with_loops(dataset)
+    _config_with_loops(dataset := one_point(dataset, None))
     cutoffs = dataset.cutoff.values.ravel().tolist()
     cutoff = min(cutoffs) if cutoff is None else finite_number("cutoff", cutoff)
     if cutoff not in cutoffs:

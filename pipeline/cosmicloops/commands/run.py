@@ -1,41 +1,33 @@
 """Running a sweep from config to finished store."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager, ExitStack
-from functools import cache, partial
-from pathlib import Path
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from functools import partial
 from typing import Any
 
 import xarray as xr
 
-from cosmicloops.clusters.base import Cluster, check_one_place
-from cosmicloops.clusters.existing import callers_cluster, existing_cluster
-from cosmicloops.clusters.local import local_cluster, local_workers
+from cosmicloops.clusters.base import Cluster
 from cosmicloops.clusters.slurm.driver_job_status import note_finished
-from cosmicloops.clusters.slurm.profile import Profile
+from cosmicloops.commands.choose_cluster import Place
 from cosmicloops.commands.load_and_report import load, with_warnings
 from cosmicloops.commands.redraw_stored_loops import remember
-from cosmicloops.store.create_or_rebuild import rebuild
-from cosmicloops.store.lock import Claim, refuse_if_driven
+from cosmicloops.store.dataset import reduce_stores
+from cosmicloops.store.lock import refuse_if_driven
 from cosmicloops.store.manifest import read_manifest
-from cosmicloops.store.metadata_damage import describe_damage
 from cosmicloops.store.open_reader import open_store
-from cosmicloops.store.pool import reduce_stores
 from cosmicloops.store.staging import undisturbed
-from cosmicloops.store.writer import finish_replacement
 from cosmicloops.study.config import Config
 from cosmicloops.study.config_reading import read_config
-from cosmicloops.support.errors import explaining_write_errors
 from cosmicloops.support.key_reference import docstring_with_keys
 from cosmicloops.support.paths import PathLike
-from cosmicloops.support.signals import StopRequest
+from cosmicloops.support.progress_display import Progress
 from cosmicloops.support.yaml_settings import Source
 from cosmicloops.sweep.batch import compile_kernels
-from cosmicloops.sweep.driver import Driver
-from cosmicloops.sweep.progress_display import Progress
-from cosmicloops.sweep.remaining_work import RemainingWork, plan, remaining_work, store_path
-from cosmicloops.sweep.result_saver import ResultSaver
-from cosmicloops.sweep.user_code_precheck import with_approved_code
+from cosmicloops.sweep.filling_stores import fill
+from cosmicloops.sweep.points import PointStore, approved_points, is_finished
+from cosmicloops.sweep.remaining_work import plan, store_path
+from cosmicloops.sweep.user_code_precheck import with_measures_to_recompute
 from cosmicloops.usercode.child_processes import closing_children
 
 
@@ -49,11 +41,13 @@ def run(
     client: Any = None,
     progress: bool = True,
     accept_changed_code: bool = False,
+    recompute: str | Sequence[str] = (),
 ) -> xr.Dataset:
     """Run a sweep, which draws random loops and tests each one for self-intersection.
 
     Results are saved in the store as they come. If the store already has part of the sweep, only the rest is
-    computed. Give at most one of `workers`, `scheduler`, `cluster` and `client`.
+    computed. A config whose parameters have lists is a scan, which is run in the same way. Give at most one
+    of `workers`, `scheduler`, `cluster` and `client`.
 
     Parameters
     ----------
@@ -73,6 +67,8 @@ def run(
         Whether to show progress on standard error.
     accept_changed_code : bool, default False
         Set this to say that a function of yours has changed in a way that alters no stored result.
+    recompute : str or list of str, optional
+        The names of measures of your own whose stored values are to be discarded and computed again.
 
     Returns
     -------
@@ -92,38 +88,30 @@ def run(
     >>> ds.p_stable.sel(cutoff=0.126).values
     array([0.67, 0.2 ])
     """
-    check_one_place(workers=workers, scheduler=scheduler, cluster=cluster, client=client)
-    settings = read_config(config)
-    path, display = store_path(config, store), Progress(shown=progress)
-    profile = None if cluster is None else Profile.read(cluster)
-    threads = local_workers(workers)
+    place, display = Place(workers, scheduler, cluster, client), Progress(shown=progress)
+    settings, path = with_measures_to_recompute(read_config(config), recompute), store_path(config, store)
 
     def start_cluster(work: Config) -> AbstractContextManager[Cluster]:
         if warning := work.sampler.warning(work):  # before the time is spent
             display.say(warning)
-        if client is not None:
-            return callers_cluster(client)
-        if scheduler is not None:
-            return existing_cluster(scheduler)
-        if profile is not None:
-            from cosmicloops.clusters.slurm.workers import slurm_cluster
+        if place.is_here:
+            with display.saying_if_slow("Compiling the numerical code. Only the first run needs to do that."):
+                compile_kernels(work)
+        return place.start(path, display.say)
 
-            return slurm_cluster(profile, path, display.say)
-        display.say("Loading the kernels; the first run compiles them.")
-        compile_kernels(work)
-        return local_cluster(threads)
-
-    tried = partial(with_approved_code, path, settings, accept_changed_code=accept_changed_code)
+    tried = partial(approved_points, path, settings, accept_changed_code=accept_changed_code)
     with closing_children():
-        remember(settings := tried())
-        dataset = undisturbed([path], lambda: _as_it_stands(path, settings))
+        points = tried()
+        for each in points.stores:
+            remember(each.config)
+        dataset = None if points.scan else undisturbed([path], lambda: _as_it_stands(*points.stores))
         if dataset is None:
             refuse_if_driven(path)
-            state = remaining_work(path, settings)
-            if not state.is_finished:
-                dataset = _fill(path, tried, state, start_cluster, display)
+            states = [each.remaining_work() for each in points.stores]
+            if not is_finished(path, points, states):
+                dataset = fill(path, points, states, tried, start_cluster, display)
                 note_finished(path)
-                return with_warnings(dataset)
+                return load(path) if dataset is None else with_warnings(dataset)
     display.say(f"{path} already holds this sweep.")
     note_finished(path)
     return load(path) if dataset is None else with_warnings(dataset)
@@ -132,43 +120,9 @@ def run(
 run.__doc__ = docstring_with_keys(run.__doc__, Config)
 
 
-def _as_it_stands(path: Path, config: Config) -> xr.Dataset | None:
+def _as_it_stands(store: PointStore) -> xr.Dataset | None:
     """One reading both checks a finished store and loads it."""
-    if read_manifest(path) and plan(path, config, quickly=True).seems_finished:
-        dataset, is_sound = reduce_stores([open_store(path)], None)
+    if read_manifest(store.path) and plan(store.path, store.config, quickly=True).seems_finished:
+        dataset, is_sound = reduce_stores([open_store(store.path)], None)
         return dataset if is_sound else None
     return None
-
-
-def _fill(
-    path: Path,
-    tried: Callable[[], Config],
-    state: RemainingWork,
-    start_cluster: Callable[[Config], AbstractContextManager[Cluster]],
-    display: Progress,
-) -> xr.Dataset:
-    with StopRequest() as stop, ExitStack() as claimed, ExitStack() as running:
-        cluster = cache(lambda: running.enter_context(start_cluster(state.wanted.config)))
-        if state.has_work:
-            cluster()  # first, so that a cluster that cannot be had leaves no store behind
-        stop.raise_if_asked()
-        with explaining_write_errors(path):
-            claim = claimed.enter_context(Claim(path))
-            finish_replacement(path)
-        if not state.is_current(path):  # only now can no other driver change it
-            state = remaining_work(path, tried())
-        if state.ledger.damage:
-            display.say(f"Mending {describe_damage(state.ledger.damage)}.")
-        if rebuilt := state.needs_rebuilding:
-            rebuild(path, claim, state.reader, state.wanted)
-        saver = ResultSaver(path, claim, state.wanted)
-        for block in [] if rebuilt else state.unmarked:
-            saver.writer.mark(*block)
-        if state.has_work:
-            work = state.wanted.config.model_copy(update={"harmonics": state.harmonics})
-            Driver(work, state.ledger, saver, cluster()).run(stop, display)
-        running.close()
-        dataset = reduce_stores([open_store(path)], None).dataset
-        summary = {variable.name: dataset[variable.name].values for variable in state.wanted.schema.summary}
-        saver.writer.finish(summary, complete=bool(dataset.attrs["complete"]))
-    return dataset

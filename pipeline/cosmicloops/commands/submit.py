@@ -1,9 +1,9 @@
 """Running a sweep from a SLURM job."""
 
+import json
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-
-import yaml
 
 from cosmicloops.clusters.slurm.driverjob import submit_driver
 from cosmicloops.clusters.slurm.profile import Profile
@@ -11,9 +11,10 @@ from cosmicloops.store.lock import refuse_if_driven
 from cosmicloops.study.config_reading import read_config
 from cosmicloops.support.key_reference import docstring_with_keys
 from cosmicloops.support.paths import PathLike
-from cosmicloops.support.yaml_settings import Source
-from cosmicloops.sweep.remaining_work import remaining_work, store_path
-from cosmicloops.sweep.user_code_precheck import with_approved_code
+from cosmicloops.support.yaml_settings import Source, as_list
+from cosmicloops.sweep.points import approved_points, is_finished
+from cosmicloops.sweep.remaining_work import store_path
+from cosmicloops.sweep.user_code_precheck import with_measures_to_recompute
 from cosmicloops.usercode.child_processes import closing_children
 
 
@@ -48,7 +49,12 @@ class Submission:
 
 
 def submit(
-    config: Source, store: PathLike | None = None, *, cluster: Source, accept_changed_code: bool = False
+    config: Source,
+    store: PathLike | None = None,
+    *,
+    cluster: Source,
+    accept_changed_code: bool = False,
+    recompute: str | Sequence[str] = (),
 ) -> Submission:
     """Run a whole sweep inside SLURM, so that you can log out.
 
@@ -65,6 +71,8 @@ def submit(
         A profile that describes the worker jobs, as a YAML file or a dict. The notes list its keys.
     accept_changed_code : bool, default False
         Set this to say that a function of yours has changed in a way that alters no stored result.
+    recompute : str or list of str, optional
+        The names of measures of your own whose stored values are to be discarded and computed again.
 
     Returns
     -------
@@ -82,14 +90,15 @@ def submit(
     >>> cl.submit("quick", cluster="slurm.yaml")  # doctest: +ELLIPSIS
     Submitted job ...
     """
-    settings, profile = read_config(config), Profile.read(cluster)
+    settings, profile = with_measures_to_recompute(read_config(config), recompute), Profile.read(cluster)
     path = store_path(config, store)
     with closing_children():
-        approved = with_approved_code(path, settings, accept_changed_code=accept_changed_code)
-        if remaining_work(path, approved).is_finished:
+        points = approved_points(path, settings, accept_changed_code=accept_changed_code)
+        if is_finished(path, points, [each.remaining_work() for each in points.stores]):
             return Submission(path, None, None)
     refuse_if_driven(path)
-    files = {"config.yaml": yaml.safe_dump(settings.model_dump(mode="json"))}
+    # JSON is YAML in which every word is quoted, so that none can be read back as a number.
+    files = {"config.yaml": json.dumps(settings.model_dump(mode="json"), ensure_ascii=False, indent=2)}
     if settings.code:
         files["code.json"] = settings.code.text
 
@@ -97,6 +106,7 @@ def submit(
         options = [f"--code={copy}" for copy in copies[1:]]
         if accept_changed_code:
             options.append("--accept-changed-code")
+        options += [f"--recompute={name}" for name in as_list(recompute)]
         return ["run", copies[0], "--store", str(path), *options]
 
     submitted = submit_driver(profile, path, files, command)

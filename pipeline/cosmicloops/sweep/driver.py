@@ -1,133 +1,101 @@
-"""The loop that keeps a window of tasks in flight and saves what comes back."""
+"""The loop that hands out a sweep's tasks and saves what comes back."""
 
-import operator
 import time
-from collections import Counter
-from concurrent.futures import CancelledError, Future
-from contextlib import suppress
-from queue import Empty, SimpleQueue
-from typing import Any
-
-import numpy as np
-from distributed import KilledWorker
+from collections import defaultdict
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 from cosmicloops.clusters.base import Cluster
 from cosmicloops.clusters.codecheck import imported_in_task
+from cosmicloops.clusters.task_window import TaskWindow
 from cosmicloops.store.ledger import Ledger
 from cosmicloops.store.writer import Batches
 from cosmicloops.study.config import Config
+from cosmicloops.study.parameters import describe_point
 from cosmicloops.support.display import as_options
-from cosmicloops.support.errors import CosmicLoopsError
 from cosmicloops.support.fingerprint import FINGERPRINT
+from cosmicloops.support.progress_display import Progress
 from cosmicloops.support.signals import StopRequest
-from cosmicloops.sweep.batch import Abandoned
 from cosmicloops.sweep.cut_tasks_at_blocks import TaskCutter
-from cosmicloops.sweep.progress_display import Progress
 from cosmicloops.sweep.result_saver import ResultSaver
 from cosmicloops.sweep.tasks import Task, TaskSource
-from cosmicloops.sweep.worker import describe_work, run_on_worker
-from cosmicloops.usercode.error_location import UnfitSetting, Unrepeatable, UserCodeError
+from cosmicloops.sweep.worker import TaskResult, describe_work, run_on_worker
+from cosmicloops.usercode.error_location import UnfitSetting, UserCodeError
 
-_TASKS_PER_THREAD = 3  # in flight, so that no thread waits while the driver writes
 _SAVE_SECONDS = (1.0, 30.0)  # the least and the most time between saves
 _PAUSE_PER_SAVE_SECOND = 20  # so that a slow file system does not hold up the tasks
-_POLL_SECONDS = 0.2
-_MOST_LOSSES = 10  # of one task, before it is blamed in place of its workers
+
+
+class PointWork(NamedTuple):
+    """The work on one store. The config has just the harmonics to work on."""
+
+    config: Config
+    ledger: Ledger
+    saver: ResultSaver
 
 
 class Driver:
-    def __init__(self, config: Config, ledger: Ledger, store: ResultSaver, cluster: Cluster) -> None:
-        self._config, self._ledger, self._store, self._cluster = config, ledger, store, cluster
-        self._work, self._cutter = describe_work(config), TaskCutter(store, ledger)
-        self._source = TaskSource(config, ledger)
-        self._in_flight: dict[Future[Any], Task] = {}
-        self._finished: SimpleQueue[Future[Any]] = SimpleQueue()
-        self._losses: Counter[Task] = Counter()
-        self._unsaved: list[Batches] = []
+    def __init__(self, points: list[PointWork], cluster: Cluster) -> None:
+        self._points, self._cluster = points, cluster
+        self._source = TaskSource([(each.config, each.ledger) for each in points])
+        self._window = TaskWindow(cluster, self._call_of, self._describe, self._collect)
+        self._unsaved: dict[int, list[Batches]] = defaultdict(list)
+        # The text holds the user's code, which may be large, so only that of recent points is kept.
+        self._work_at = lru_cache(16)(lambda point: describe_work(points[point].config))
 
     def run(self, stop: StopRequest, progress: Progress) -> None:
-        harmonics, size = self._config.harmonics, self._config.batch_size
-        next_save = 0.0
+        source, size, next_save = self._source, self._points[0].config.batch_size, 0.0
         try:
-            while self._ledger.missing(harmonics):
+            while source.missing:
                 stop.raise_if_asked()
                 threads, waiting_for = self._cluster.tend()
-                target = self._ledger.target(harmonics)
-                progress.update((target - self._ledger.missing(harmonics)) * size, target * size, waiting_for)
+                progress.update((source.planned - source.missing) * size, source.planned * size, waiting_for)
                 if self._unsaved and time.monotonic() >= next_save:
                     began = time.monotonic()
                     self._save()
                     pause = _PAUSE_PER_SAVE_SECOND * (time.monotonic() - began)
                     next_save = time.monotonic() + min(max(pause, _SAVE_SECONDS[0]), _SAVE_SECONDS[1])
-                self._feed(max(1, threads), until=time.monotonic() + _POLL_SECONDS)
-            progress.update(self._ledger.target(harmonics) * size, self._ledger.target(harmonics) * size, "")
-        finally:
-            progress.close()
-            self._save()
-            if self._cluster.client.status == "running":
-                for future in self._in_flight:
-                    future.cancel()
-
-    def _feed(self, threads: int, until: float) -> None:
-        """Nothing here costs more as the window grows. Results come first, as they set the tasks' sizes."""
-        while (left := until - time.monotonic()) > 0:
-            has_room = self._finished.empty() and len(self._in_flight) < _TASKS_PER_THREAD * threads
-            if has_room and (task := self._source.take(threads)):
-                self._submit(task)
-            elif not self._in_flight:
-                return
-            else:
-                with suppress(Empty):
-                    self._collect(self._finished.get(timeout=left))
-
-    def _submit(self, task: Task) -> None:
-        counting = bool(self._ledger[task.harmonic].goal.relative_error)
-        call = (
-            imported_in_task(run_on_worker),
-            FINGERPRINT,
-            self._work,
-            task.harmonic,
-            self._cutter.cut(task),
-            counting,
-            {each.key: each.probes.get(task.harmonic, ()) for each in self._config.functions},
-        )
-        future = self._cluster.submit(operator.call, *call)
-        self._in_flight[future] = task
-        future.add_done_callback(self._finished.put)
-
-    def _collect(self, future: Future[Any]) -> None:
-        task = self._in_flight.pop(future)
-        if future.cancelled() or isinstance(future.exception(), CancelledError | KilledWorker | Abandoned):
-            self._losses[task] += 1
-            if self._losses[task] > _MOST_LOSSES:
-                raise CosmicLoopsError(
-                    f"Workers keep dying on batch {task.start} of harmonic {task.harmonic}. "
-                    "Look in their logs; give them "
-                    "more memory or walltime, and run the same command again."
-                )
-            self._submit(task)
-            return
-        if isinstance(error := future.exception(), UnfitSetting | Unrepeatable):
-            raise error
-        if isinstance(error, UserCodeError):
+                self._window.feed(source.take, threads)
+            progress.update(source.planned * size, source.planned * size, "")
+        except UnfitSetting:
+            raise
+        except UserCodeError as error:
             raise UserCodeError(
                 f"{error} Finished batches are saved: if the mend changes none of them, "
                 f"run again with {as_options(accept_changed_code=True)}."
             ) from None
-        if error:
-            raise CosmicLoopsError(
-                f"Batch {task.start} of harmonic {task.harmonic} failed on a worker: "
-                f"{type(error).__name__}: {error}. "
-                f"Check that every worker has cosmicloops {FINGERPRINT}, and run the same command again."
-            ) from error
-        results, seconds = future.result()
+        finally:
+            progress.close()
+            self._save()
+            self._window.cancel()
+
+    def _call_of(self, task: Task) -> tuple[Any, ...]:
+        config, ledger, saver = self._points[task.point]
+        return (
+            imported_in_task(run_on_worker),
+            FINGERPRINT,
+            self._work_at(task.point),
+            task.harmonic,
+            TaskCutter(saver, ledger).cut(task),
+            bool(ledger[task.harmonic].goal.relative_error),
+            {each.key: each.probes.get(task.harmonic, ()) for each in config.functions},
+        )
+
+    def _describe(self, task: Task) -> str:
+        parameters = self._points[task.point].config.parameters
+        return (
+            f"batch {task.start} of harmonic {task.harmonic}"
+            + f", with {describe_point(parameters)}" * bool(parameters)
+        )
+
+    def _collect(self, task: Task, result: TaskResult) -> None:
+        results, seconds = result
         self._source.note_cost(task, seconds)
         for batches, stable in results:
-            self._ledger[task.harmonic].record(
-                batches.start, np.ones(batches.stop - batches.start, bool), stable
-            )
-            self._unsaved.append(batches)
+            self._source.note_done(task.row, batches.start, batches.stop, stable)
+            self._unsaved[task.point].append(batches)
 
     def _save(self) -> None:
-        results, self._unsaved = self._unsaved, []
-        self._store.save(results)
+        while self._unsaved:
+            point, results = self._unsaved.popitem()
+            self._points[point].saver.save(results)

@@ -101,22 +101,23 @@ def refuse_other_loops(path: Path, held: Config, config: Config) -> None:
         )
 
 
-def remaining_work(path: Path, config: Config) -> RemainingWork:
-    state = undisturbed([path], lambda: _read_remaining_work(path, config))
+def remaining_work(path: Path, config: Config, *, keep_goals: bool = False) -> RemainingWork:
+    state = undisturbed([path], lambda: _read_remaining_work(path, config, keep_goals))
     if not state.is_finished:
         check_rebuildable(path)
     return state
 
 
-def plan(path: Path, config: Config, *, quickly: bool = False) -> Plan:
+def plan(path: Path, config: Config, *, quickly: bool = False, keep_goals: bool = False) -> Plan:
     reader = find_store(path, config, quickly=quickly)
     if reader is None:
         return Plan(None, Manifest(config, {}, 0).asked_for(config))
     refuse_other_loops(path, reader.manifest.config, config)
-    wanted = reader.manifest.asked_for(config)
+    reader = reader.without(config.recompute)
+    wanted = reader.manifest.asked_for(config, keep_goals=keep_goals)
     added = {each.name for each in wanted.schema.variables} - {each.name for each in reader.schema.variables}
     added |= {"p_stable_error"} if reader.manifest.version == 1 and not quickly else set()
-    if taken := sorted(name for name in added if os.path.lexists(path / name)):
+    if taken := sorted(name for name in added - reader.dropped if os.path.lexists(path / name)):
         raise CosmicLoopsError(
             f"{path} has a variable {taken[0]} of your own, which this run would overwrite. "
             "Rename one of them."
@@ -124,8 +125,8 @@ def plan(path: Path, config: Config, *, quickly: bool = False) -> Plan:
     return Plan(reader, wanted)
 
 
-def _read_remaining_work(path: Path, config: Config) -> RemainingWork:
-    stamp, intent = _stamp(path), plan(path, config)
+def _read_remaining_work(path: Path, config: Config, keep_goals: bool) -> RemainingWork:
+    stamp, intent = _stamp(path), plan(path, config, keep_goals=keep_goals)
     reader, wanted = intent.reader, intent.wanted
     if reader is None:
         return RemainingWork(None, wanted, Ledger(wanted), [], config.harmonics, stamp)

@@ -8,10 +8,12 @@ from cosmicloops.store.create_or_rebuild import rebuild
 from cosmicloops.store.lock import Claim
 from cosmicloops.store.manifest import Manifest
 from cosmicloops.store.open_reader import open_store
+from cosmicloops.store.reader import Block, StoreReader
 from cosmicloops.store.writer import Batches, StoreWriter
 
 _BLOCKS_KEPT = 8
 _SPARE_SLOTS = 1.5  # so that the store is seldom written afresh
+_read_block = lru_cache(_BLOCKS_KEPT)(StoreReader.read_block)  # The points of a scan share this room.
 
 
 class ResultSaver:
@@ -19,7 +21,12 @@ class ResultSaver:
 
     def __init__(self, path: Path, claim: Claim, manifest: Manifest) -> None:
         self._path, self._claim = path, claim
+        self._reader: StoreReader | None
         self._open(manifest)
+
+    def read_block(self, harmonic: int, start: int) -> Block:
+        self._reader = self._reader or open_store(self._path)
+        return _read_block(self._reader, harmonic, start)
 
     def save(self, results: list[Batches]) -> None:
         """No one can say beforehand how many daughters a batch will have, so their lists grow as needed."""
@@ -33,4 +40,4 @@ class ResultSaver:
     def _open(self, manifest: Manifest) -> None:
         self._manifest, self.schema = manifest, manifest.schema
         self.writer = StoreWriter(self._path, self._claim, manifest)
-        self.read_block = lru_cache(_BLOCKS_KEPT)(open_store(self._path).read_block)
+        self._reader = None

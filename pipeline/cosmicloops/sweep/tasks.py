@@ -1,5 +1,6 @@
 """Cutting the batches that a sweep needs into tasks."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,10 +17,22 @@ _TASK_SECONDS_PER_THREAD = 0.02  # a task costs the scheduler 2 ms, so this keep
 _MOST_GROWTH = 200
 
 
+class Row(NamedTuple):
+    """One harmonic of one point, which is given by its place in a list."""
+
+    point: int
+    harmonic: int
+
+
 class Task(NamedTuple):
+    point: int
     harmonic: int
     start: int
     stop: int
+
+    @property
+    def row(self) -> Row:
+        return Row(self.point, self.harmonic)
 
 
 def batches_per_task(config: Config, batch_seconds: float | None, planned: int, threads: int) -> int:
@@ -35,47 +48,66 @@ def task_seconds(threads: float) -> float:
 
 
 class TaskSource:
-    """Hands out each missing batch once. Task sizes follow the measured cost, and never affect results."""
+    """Hands out each missing batch once. Task sizes follow the measured cost, and never affect results.
 
-    def __init__(self, config: Config, ledger: Ledger) -> None:
-        self._config, self._ledger = config, ledger
-        self._next_batch = dict.fromkeys(config.harmonics, 0)
-        self._costs: dict[int, tuple[float, float]] = {}  # seconds and batches, of the recent tasks most
-        self._probed: set[int] = set()
+    `planned` and `missing` count the batches of all the points.
+    """
+
+    def __init__(self, points: Sequence[tuple[Config, Ledger]]) -> None:
+        self._config = points[0][0]  # The points agree in all that decides the size of a task.
+        self._entries = {
+            Row(point, n): ledger[n]
+            for point, (config, ledger) in enumerate(points)
+            for n in config.harmonics
+        }
+        self._next_batch = dict.fromkeys(self._entries, 0)
+        self._waiting = dict.fromkeys(self._entries)  # rows that may have batches to hand out, in order
+        self._costs: dict[Row, tuple[float, float]] = {}  # seconds and batches, of the recent tasks most
+        self._probing: set[Row] = set()  # Their first tasks are still out, so their costs are not known.
+        self.planned = sum(entry.target for entry in self._entries.values())
+        self.missing = sum(entry.missing for entry in self._entries.values())
+
+    def note_done(self, row: Row, start: int, stop: int, stable: np.ndarray | None) -> None:
+        entry = self._entries[row]
+        target, missing = entry.target, entry.missing
+        entry.record(start, np.ones(stop - start, bool), stable)
+        self.planned += entry.target - target
+        self.missing += entry.missing - missing
+        if entry.target > target:
+            self._waiting[row] = None
 
     def note_cost(self, task: Task, seconds: float) -> None:
-        old_seconds, old_count = self._costs.get(task.harmonic, (0, 0))
-        self._costs[task.harmonic] = (old_seconds / 2 + seconds, old_count / 2 + task.stop - task.start)
+        old_seconds, old_count = self._costs.get(task.row, (0, 0))
+        self._costs[task.row] = (old_seconds / 2 + seconds, old_count / 2 + task.stop - task.start)
+        self._probing.discard(task.row)
 
     def take(self, threads: int) -> Task | None:
-        waiting = [
-            harmonic for harmonic, batch in self._next_batch.items() if batch < self._ledger[harmonic].target
-        ]
-        # A harmonic whose first task is still out comes last: its cost is not known yet.
-        for harmonic in sorted(waiting, key=lambda n: n in self._probed and n not in self._costs):
-            if task := self._take_from(harmonic, threads):
-                self._probed.add(harmonic)
+        while self._waiting:
+            row = next(
+                (each for each in self._waiting if each not in self._probing), next(iter(self._waiting))
+            )
+            if task := self._take_from(row, threads):
+                if row not in self._costs:
+                    self._probing.add(row)
                 return task
+            del self._waiting[row]
         return None
 
-    def _take_from(self, harmonic: int, threads: int) -> Task | None:
-        entry, start = self._ledger[harmonic], self._next_batch[harmonic]
+    def _take_from(self, row: Row, threads: int) -> Task | None:
+        entry, start = self._entries[row], self._next_batch[row]
         start += _leading(entry.done[start : entry.target], True)
-        block, stop = batches_per_block(self._config), start + self._size(harmonic, threads)
+        block, stop = batches_per_block(self._config), start + self._size(row, threads)
         if stop // block > start // block:  # whole blocks reach the store with no work by the driver
             stop -= stop % block
-        stop = self._next_batch[harmonic] = start + _leading(
-            entry.done[start : min(stop, entry.target)], False
-        )
-        return Task(harmonic, start, stop) if stop > start else None
+        stop = self._next_batch[row] = start + _leading(entry.done[start : min(stop, entry.target)], False)
+        return Task(*row, start, stop) if stop > start else None
 
-    def _size(self, harmonic: int, threads: int) -> int:
-        config, (seconds, count) = self._config, self._costs.get(harmonic, (0, 0))
-        cost = seconds / count if seconds else None
-        size = batches_per_task(config, cost, self._ledger.target(config.harmonics), threads)
+    def _size(self, row: Row, threads: int) -> int:
+        config, (seconds, count) = self._config, self._costs.get(row, (0, 0))
+        size = batches_per_task(config, seconds / count if seconds else None, self.planned, threads)
         if config.batches_per_task:
             return size
-        share = self._ledger.missing(config.harmonics) // (3 * threads)  # work for every thread at the end
+        share = self.missing // (3 * threads)  # work for every thread at the end
         return max(1, min(size, int(_MOST_GROWTH * count), share))
 
 

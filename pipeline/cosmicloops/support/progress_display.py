@@ -1,7 +1,10 @@
 """Progress on stderr: a bar for a person, plain lines for a log."""
 
 import sys
+import threading
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from tqdm import tqdm
 
@@ -26,6 +29,16 @@ class Progress:
     def say(self, message: str) -> None:
         if self._shown:
             say(message)
+
+    @contextmanager
+    def saying_if_slow(self, message: str) -> Iterator[None]:
+        timer = threading.Timer(_FIRST_LINE_SECONDS, self.say, [message])
+        timer.daemon = True
+        timer.start()
+        try:
+            yield
+        finally:
+            timer.cancel()
 
     def update(self, done: int, total: int, waiting_for: str) -> None:
         """Counts are loops. The total grows while a sweep with a relative error finds what it needs."""

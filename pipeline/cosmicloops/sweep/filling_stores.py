@@ -1,0 +1,94 @@
+"""Doing the work that a sweep's stores lack, from claiming them to writing their summaries."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, ExitStack
+from functools import cache
+from pathlib import Path
+
+import xarray as xr
+
+from cosmicloops.clusters.base import Cluster
+from cosmicloops.store.create_or_rebuild import rebuild
+from cosmicloops.store.dataset import PointSums, reduce_stores
+from cosmicloops.store.lock import Claim
+from cosmicloops.store.metadata_damage import describe_damage
+from cosmicloops.store.open_reader import open_store
+from cosmicloops.store.scan import write_scan_root
+from cosmicloops.store.writer import finish_replacement
+from cosmicloops.study.config import Config
+from cosmicloops.support.errors import explaining_write_errors
+from cosmicloops.support.progress_display import Progress
+from cosmicloops.support.signals import StopRequest
+from cosmicloops.sweep.driver import Driver, PointWork
+from cosmicloops.sweep.points import Points
+from cosmicloops.sweep.remaining_work import RemainingWork
+from cosmicloops.sweep.result_saver import ResultSaver
+
+
+def fill(
+    path: Path,
+    points: Points,
+    states: list[RemainingWork],
+    plan_again: Callable[[], Points],
+    start_cluster: Callable[[Config], AbstractContextManager[Cluster]],
+    display: Progress,
+) -> xr.Dataset | None:
+    """A plain sweep's dataset comes from the same reading as its summary. A scan's must be loaded."""
+    with StopRequest() as stop, ExitStack() as claimed, ExitStack() as running:
+        cluster = cache(lambda: running.enter_context(start_cluster(states[0].wanted.config)))
+        if any(each.has_work for each in states):
+            cluster()  # first, so that a cluster that cannot be had leaves no store behind
+        stop.raise_if_asked()
+        with explaining_write_errors(path):
+            claim = claimed.enter_context(Claim(path))
+            for store in points.stores:
+                finish_replacement(store.path)
+        # Only now can no other driver change them.
+        if not all(state.is_current(store.path) for store, state in zip(points.stores, states, strict=True)):
+            points = plan_again()
+            states = [each.remaining_work() for each in points.stores]
+        if points.scan:
+            write_scan_root(path, points.scan, complete=False, is_at_rest=False)
+        opened, work = {}, []
+        with display.saying_if_slow(f"Preparing {path}."):
+            for store, state in zip(points.stores, states, strict=True):
+                stop.raise_if_asked()
+                if not points.scan or not state.is_finished:
+                    opened[store.path] = saver = _opened(store.path, claim, state, display)
+                    config = state.wanted.config.model_copy(update={"harmonics": state.harmonics})
+                    work += [PointWork(config, state.ledger, saver)] * state.has_work
+        if work:
+            Driver(work, cluster()).run(stop, display)
+        running.close()
+        if not points.scan:
+            return _finish_sweep(path, opened[path])
+        for folder, saver in opened.items():
+            stop.raise_if_asked()
+            _finish_point(folder, saver)
+        complete = not any(each.ledger.missing() for each in states)
+        write_scan_root(path, points.scan, complete=complete, is_at_rest=True)
+    return None
+
+
+def _opened(path: Path, claim: Claim, state: RemainingWork, display: Progress) -> ResultSaver:
+    if state.ledger.damage:
+        display.say(f"Mending {describe_damage(state.ledger.damage)}.")
+    if rebuilt := state.needs_rebuilding:
+        rebuild(path, claim, state.reader, state.wanted)
+    saver = ResultSaver(path, claim, state.wanted)
+    for block in [] if rebuilt else state.unmarked:
+        saver.writer.mark(*block)
+    return saver
+
+
+def _finish_sweep(path: Path, saver: ResultSaver) -> xr.Dataset:
+    dataset = reduce_stores([open_store(path)], None).dataset
+    summary = {variable.name: dataset[variable.name].values for variable in saver.schema.summary}
+    saver.writer.finish(summary, complete=bool(dataset.attrs["complete"]))
+    return dataset
+
+
+def _finish_point(path: Path, saver: ResultSaver) -> None:
+    reader = open_store(path)
+    sums = PointSums([reader], reader.manifest.config, [reader.manifest.config.seed])
+    saver.writer.finish(sums.reduction.summary(), complete=sums.is_complete)

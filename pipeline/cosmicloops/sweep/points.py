@@ -1,0 +1,133 @@
+"""The stores that a config asks for: one for a plain sweep, and one for each point of a scan."""
+
+import os
+import warnings
+from pathlib import Path
+from typing import NamedTuple
+
+from cosmicloops.store.open_reader import is_vacant
+from cosmicloops.store.scan import axes_of, folder_of_point, held_points, point_folders, read_scan_root
+from cosmicloops.study.config import Config
+from cosmicloops.study.measures.registry import with_implied
+from cosmicloops.study.parameters import describe_point
+from cosmicloops.study.user_functions.records import is_users
+from cosmicloops.support.errors import CosmicLoopsError, CosmicLoopsWarning, InputError
+from cosmicloops.sweep.remaining_work import RemainingWork, refuse_other_loops, remaining_work
+from cosmicloops.sweep.user_code_precheck import refuse_clashes, with_approved_code
+
+
+class PointStore(NamedTuple):
+    """A point that the config leaves out keeps its goals, and gains only new cutoffs and measures."""
+
+    path: Path
+    config: Config
+    is_left_out: bool = False
+
+    def remaining_work(self) -> RemainingWork:
+        return remaining_work(self.path, self.config, keep_goals=self.is_left_out)
+
+
+class Points(NamedTuple):
+    """`scan` is the config for the root of a scan, and is None for a plain sweep."""
+
+    stores: list[PointStore]
+    scan: Config | None
+
+
+def approved_points(path: Path, config: Config, *, accept_changed_code: bool) -> Points:
+    """Each with a record of the user's functions, which have been tried there. Nothing is changed."""
+    if root := read_scan_root(path):
+        config = _scanning_like(root.config, config, path)
+    if not config.axes:
+        if point_folders(path) and not (path / "verdict").exists():
+            raise CosmicLoopsError(
+                f"{path} seems to hold a scan. Give a config that scans the same parameters."
+            )
+        return Points(
+            [PointStore(path, with_approved_code(path, config, accept_changed_code=accept_changed_code))],
+            None,
+        )
+    if not root:
+        _refuse_unless_free(path, config)
+    held = held_points(path, config)
+    axes_of([*config.points, *(point for point, _ in held)], config.axes)
+    for stored in [each for _, each in held] + ([root.config] if root else []):
+        config = _with_questions_of(stored, config)
+    stores = {
+        (folder := folder_of_point(path, point)): PointStore(folder, config.at(point))
+        for point in config.points
+    }
+    for point, stored in held:
+        own = config.at(point).model_copy(update={"harmonics": stored.harmonics})
+        stores.setdefault(folder := folder_of_point(path, point), PointStore(folder, own, is_left_out=True))
+    approved = _approved(list(stores.values()), accept_changed_code)
+    refuse_clashes(scan := approved[0].config.model_copy(update={"axes": config.axes}))
+    return Points(approved, scan)
+
+
+def _scanning_like(held: Config, config: Config, path: Path) -> Config:
+    """A single value of a parameter that the store scans is a list of one."""
+    refuse_other_loops(path, held, config)
+    values = config.loop_family.parameters
+    if config.axes.keys() - held.axes.keys() or None in map(values.get, held.axes):
+        raise CosmicLoopsError(
+            f"{path} holds a scan over {' and '.join(held.axes)}. Give values for those, and lists for no "
+            f"others, or use a new store."
+        )
+    return config.model_copy(
+        update={"axes": {name: config.axes.get(name, (values[name],)) for name in held.axes}}
+    )
+
+
+def _refuse_unless_free(path: Path, config: Config) -> None:
+    """A folder of the stores of single points can become a scan."""
+    if (
+        is_vacant(path)
+        or {name for name in os.listdir(path) if name[0] != "."}
+        == {each.name for each in point_folders(path)}
+        != set()
+    ):
+        return
+    if (path / "verdict").is_dir():
+        example = folder_of_point(Path("NEW.zarr"), config.points[0])
+        raise CosmicLoopsError(
+            f"{path} holds a plain sweep, and this config is a scan. Use a new store. To keep the sweep as "
+            f"one point of it, first move it to a folder named after its values, such as {example}."
+        )
+    raise CosmicLoopsError(f"{path} is not a cosmicloops store, and was left as it is. Give another path.")
+
+
+def _with_questions_of(stored: Config, config: Config) -> Config:
+    """New points get the cutoffs and the built-in measures that the old ones have."""
+    measure = with_implied({*config.measure, *(name for name in stored.measure if not is_users(name))})
+    return config.model_copy(update={"cutoffs": config.joined(stored).cutoffs, "measure": measure})
+
+
+def _approved(stores: list[PointStore], accept_changed_code: bool) -> list[PointStore]:
+    """Only the first warning is shown, as it is likely to be the same at many points."""
+    approved = []
+    with warnings.catch_warnings(record=True, action="always", category=CosmicLoopsWarning) as caught:
+        for store in stores:
+            config = store.config.model_copy(update={"patience": 1 / len(stores)})
+            config = with_approved_code(store.path, config, accept_changed_code=accept_changed_code)
+            approved.append(store._replace(config=config))
+            _check_same_quantities(approved[0].config, config)
+    for warning in caught[:1]:
+        warnings.warn(warning.message, stacklevel=4)
+    return approved
+
+
+def _check_same_quantities(first: Config, other: Config) -> None:
+    for ours, theirs in zip(first.functions, other.functions, strict=True):
+        if set(ours.quantities) != set(theirs.quantities):
+            raise InputError(
+                f"{ours.name} returns other names for {describe_point(other.loop_family.parameters)} than "
+                f"for {describe_point(first.loop_family.parameters)}. Return the same at every point, with "
+                f"NaN for no value."
+            )
+
+
+def is_finished(path: Path, points: Points, states: list[RemainingWork]) -> bool:
+    root = read_scan_root(path) if points.scan else None
+    is_root_whole = root and root.complete and (path / ".zmetadata").exists()
+    return all(each.is_finished for each in states) and bool(is_root_whole or not points.scan)
