@@ -17,8 +17,8 @@ from cosmicloops.study.config import Config
 from cosmicloops.study.config_reading import shipped_configs
 from cosmicloops.study.fitting import FIT_VARIABLES
 from cosmicloops.study.measures.registry import MEASURES, names_offered
-from cosmicloops.study.measures.user_quantities import Quantities
-from cosmicloops.study.user_functions.records import FunctionRecord
+from cosmicloops.study.measures.user_quantities import USERS_MEASURES
+from cosmicloops.study.user_functions.records import MEASURE_ROLES, FunctionRecord
 from cosmicloops.support.key_reference import keys_of_settings
 
 NOTICE = "<!-- `make reference` writes this page from the code, with docs/write_reference.py. -->"
@@ -131,14 +131,15 @@ def variables_page():
     direct, guided = (Config.read(SWEEP | {"sampling": name}) for name in ("direct", "guided"))
     yield "# Dataset variables"
     yield paragraph("""These are the variables of the dataset that `cl.run` and `cl.load` return. Each has its
-        meaning in the attribute `long_name`. Each but your own also has `units`. Work that is not yet done is
-        0 in
+        meaning in the attribute `long_name`. Each but your own and the parameters also has `units`. Work that
+        is not yet done is 0 in
         `verdict` and in the checksums, and NaN in the other values for a loop.""")
     yield table(
         ["Units or frame", "Meaning"],
         [
             ["None given", "A pure number or a word, whose `units` are `1`"],
             ["rad", "Units of σ, in which a first loop has length 2π"],
+            ["rad^2", "The square of that unit"],
             ["c", "The speed of light"],
             ["G mu^2", "Gμ², where G is Newton's constant and μ is the tension"],
             ["L/(G mu)", "The first loop's length, over Gμ"],
@@ -172,13 +173,13 @@ def variables_page():
         yield variables(declared_by(measure) + [dataset_layout.DAUGHTER] * (name == "daughters"))
     unnamed = [measure for name, measure in MEASURES.items() if name not in names_offered()]
     for names, group in itertools.groupby(unnamed, lambda measure: measure.implied_by):
-        yield "### " + " with ".join(f"`{name}`" for name in names)
+        yield "### " + " with ".join(f"`{name}`" for name in names[0])
         yield variables(declared_by(*(measure() for measure in group)))
     yield "## Your own measures"
-    for role in ("measure", "measure_stable"):
+    for role in MEASURE_ROLES:
         record = FunctionRecord.model_construct(name="mine:size", role=role, quantities=("size",))
         yield f"A function `size` under the key `{role}` gives these variables."
-        yield variables(declared_by(Quantities(record)))
+        yield variables(declared_by(USERS_MEASURES[role](record)))
     yield "## Guided sampling"
     yield paragraph("""[Guided loops](../how-to/guided.md) are not a fair sample, so these variables take the
     place

@@ -12,7 +12,7 @@ from cosmicloops.study.variables import POINT
 
 
 class DefaultTable(NamedTuple):
-    measure: type[Measure]
+    measure: Measure
 
     def table(self, dataset: xr.Dataset) -> list[str]:
         names = [each.name for each in self.measure.summary if set(each.dims) <= set(POINT)]

@@ -5,21 +5,38 @@ from typing import Any
 
 import xarray as xr
 
-from cosmicloops.reporting import daughters, fragments, means, radiation, verdicts
+from cosmicloops.reporting import daughters, fragments, means, radiation, scan, verdicts
 from cosmicloops.reporting.default_measure_table import DefaultTable
 from cosmicloops.reporting.style import house_style
 from cosmicloops.reporting.summary_text_and_csv import csv_tables, summary_text
-from cosmicloops.study.config import config_of
-from cosmicloops.study.measures.registry import MEASURES
+from cosmicloops.study.config import Config, config_of
+from cosmicloops.study.measures.radiation import DaughterRadiation, DaughterSpectrum
+from cosmicloops.study.measures.shape import Shape
+from cosmicloops.study.measures.user_quantities import Quantities
+from cosmicloops.support.csv_cells import with_inert_text
 
 _INDEX = ".report-files"
-# The measures that have figures. Each entry has the functions `table` and `figures`.
+# The measures that have figures of their own. Each entry has the functions `table` and `figures`.
 _PARTS: dict[str, Any] = {
     "cusps": means.CUSPS,
     "daughters": daughters,
     "fragments": fragments,
     "radiation": radiation,
 }
+
+
+def _parts_of(config: Config) -> list[Any]:
+    parts: list[Any] = []
+    for measure in config.measures[len(config.sampler.measures) :]:
+        if isinstance(measure, Quantities):
+            parts += [means.users_means(name, measure.record) for name in measure.record.quantities]
+        elif isinstance(measure, Shape):
+            parts += means.SHAPES
+        elif measure.name in _PARTS:
+            parts.append(_PARTS[measure.name])
+        elif not isinstance(measure, DaughterRadiation | DaughterSpectrum):  # `radiation` reports on these.
+            parts.append(DefaultTable(measure))
+    return parts
 
 
 def write_report(dataset: xr.Dataset, directory: Path) -> str:
@@ -39,17 +56,20 @@ def write_report(dataset: xr.Dataset, directory: Path) -> str:
         return directory / name
 
     config = config_of(dataset)
-    parts = [_PARTS.get(name) or DefaultTable(MEASURES[name]) for name in config.measure if name in MEASURES]
-    parts += [means.users_means(name, record) for record in config.functions for name in record.quantities]
-    text = "\n\n".join([summary_text(dataset), *("\n".join(part.table(dataset)) for part in parts)])
+    if config.axes:
+        text, drawn = scan.summary_text(dataset), [scan]
+    else:
+        parts = _parts_of(config)
+        text = "\n\n".join([summary_text(dataset), *("\n".join(part.table(dataset)) for part in parts)])
+        drawn = [verdicts, *parts]
     new_file("summary.txt").write_text(text + "\n", encoding="utf-8")
-    tables = csv_tables(dataset) | (radiation.csv_tables(dataset) if radiation in parts else {})
+    tables = csv_tables(dataset) | (radiation.csv_tables(dataset) if "radiation" in config.measure else {})
     for name, table in tables.items():
-        table.to_csv(new_file(f"{name}.csv"))
+        with_inert_text(table.reset_index()).to_csv(new_file(f"{name}.csv"), index=False)
     if not dataset.p_stable.notnull().any():
         return f"{text}\n\nNo batch is finished yet, so {directory} has no figures."
     with house_style():
-        for part in (verdicts, *parts):
+        for part in drawn:
             for name, figure in part.figures(dataset):
                 figure.savefig(new_file(f"{name}.png"), pil_kwargs={"compress_level": 3})
                 figure.savefig(new_file(f"{name}.pdf"))

@@ -16,6 +16,7 @@ from cosmicloops.reporting.style import (
     new_figure,
     plot_with_errors,
     points,
+    spread_evenly,
 )
 from cosmicloops.reporting.summary_text_and_csv import aligned, mean_text
 from cosmicloops.study.measures.fragments import PER_LOOP
@@ -42,8 +43,7 @@ def figures(dataset: xr.Dataset) -> Iterator[tuple[str, Figure]]:
 
 def _spread_over(dataset: xr.Dataset, dim: str) -> list[xr.Dataset]:
     """At most a few slices along a dimension, the first and the last among them."""
-    places = np.unique(np.linspace(0, dataset.sizes[dim] - 1, _MOST_CURVES).round().astype(int))
-    return [dataset.isel({dim: place}) for place in places]
+    return [dataset.isel({dim: place}) for place in spread_evenly(dataset.sizes[dim], _MOST_CURVES)]
 
 
 def _label(data: xr.Dataset, dim: str) -> str:

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from cosmicloops.reporting.legends import legend_below
 from cosmicloops.reporting.style import cutoff_label, label_harmonics, new_figure, plot_with_errors, points
 from cosmicloops.reporting.summary_text_and_csv import aligned, cusp_note, mean_text
+from cosmicloops.study.measures.shape import SIZES
 from cosmicloops.study.user_functions.records import FunctionRecord
 
 _FEWEST_FOR_AN_ERROR = 5  # The scatter of fewer loops is often far too small by chance.
@@ -80,6 +81,9 @@ class Means(NamedTuple):
 
 
 CUSPS = Means("cusps", "cusps a period", "cusps", ("degenerate", "n_cusps_degenerate"), least=0)
+SHAPES = [
+    Means(each.name, each.description, f"mean_{each.name}", ("loops", "n_loops"), least=0) for each in SIZES
+]
 
 
 def users_means(name: str, record: FunctionRecord) -> Means:

@@ -18,6 +18,7 @@ from cosmicloops.reporting.style import (
     new_figure,
     plot_with_errors,
     points,
+    spread_evenly,
 )
 from cosmicloops.reporting.summary_text_and_csv import aligned, mean_text
 from cosmicloops.study.config import config_of
@@ -69,21 +70,23 @@ def table(dataset: xr.Dataset) -> list[str]:
 
 def csv_tables(dataset: xr.Dataset) -> dict[str, pd.DataFrame]:
     """Units and weighting are columns, so that any reader of CSV takes the file as it is."""
-    parts, edges = [], dataset.n_bin.values
+    parts, edges, place = [], dataset.n_bin.values, [*config_of(dataset).axes, "harmonic", "cutoff"]
     for kind in _kinds(dataset):
         mean = f"mean_{kind.name('spectrum')}"
         part = dataset[[mean, f"{mean}_error"]].reset_coords(drop=True)
-        frame = part.to_dataframe(["harmonic", "cutoff", "n_bin"]).reset_index()
-        frame.columns = pd.Index(["harmonic", "cutoff", "n_low", "power_in_bin", "power_in_bin_error"])
+        frame = part.to_dataframe([*place, "n_bin"]).reset_index()
+        frame.columns = pd.Index([*place, "n_low", "power_in_bin", "power_in_bin_error"])
         frame.insert(
-            3, "n_high", frame.n_low.map(dict(zip(edges, edges[1:] - 1, strict=False))).astype("Int64")
+            len(place) + 1,
+            "n_high",
+            frame.n_low.map(dict(zip(edges, edges[1:] - 1, strict=False))).astype("Int64"),
         )
         width = (frame.n_high - frame.n_low + 1).astype(float)
         frame["P_n"], frame["P_n_error"] = frame.power_in_bin / width, frame.power_in_bin_error / width
         frame["units"] = "G mu^2, in each loop's rest frame"
         frame["weighting"] = "by weight" if config_of(dataset).sampler.is_weighted else "each loop once"
         parts.append(frame.assign(loops=kind.label).dropna(subset="power_in_bin"))
-    return {"spectrum": pd.concat(parts).set_index(["loops", "harmonic", "cutoff"])}
+    return {"spectrum": pd.concat(parts).set_index(["loops", *place])}
 
 
 def figures(dataset: xr.Dataset) -> Iterator[tuple[str, Figure]]:
@@ -94,7 +97,7 @@ def figures(dataset: xr.Dataset) -> Iterator[tuple[str, Figure]]:
         figure.subplots_adjust(left=0.95 / figure.get_figwidth(), top=0.86)
         for kind, axes in zip(kinds, figure.subplots(1, len(kinds), squeeze=False)[0], strict=True):
             seen = data.harmonic.values[data[f"n_{kind.prefix}radiating"].values > 0]
-            shown = seen[np.unique(np.linspace(0, len(seen) - 1, _MOST_CURVES).round().astype(int))]
+            shown = seen[spread_evenly(len(seen), _MOST_CURVES)]
             plot(axes, data.sel(harmonic=shown), kind)
             axes.set_title(f"{kind.label}, {cutoff_label(data.cutoff.item())}")
         yield name, figure

@@ -48,7 +48,9 @@ def new_figure(dataset: xr.Dataset, width: float = 6.0, height: float = 4.2) -> 
     figure = Figure(figsize=(width, height))
     figure.subplots_adjust(0.8 / width, 0.55 / height, 1 - 0.2 / width, 1 - 0.5 / height, 0.28, 0.28)
     title = describe_sweep(dataset) + ("" if dataset.attrs["complete"] else " (partial sweep)")
-    figure.suptitle(title, fontsize=10, y=1, transform=offset_copy(figure.transFigure, figure, y=-0.1))
+    figure.suptitle(
+        title, fontsize=10, y=1, parse_math=False, transform=offset_copy(figure.transFigure, figure, y=-0.1)
+    )
     return figure
 
 
@@ -62,12 +64,17 @@ def plot_with_errors(axes: Axes, x: ArrayLike, y: ArrayLike, error: ArrayLike, *
     """A value that rests on one sample has no error. It is drawn hollow, lest it look exact."""
     x, y, error = np.asarray(x), np.asarray(y), np.asarray(error)
     axes.errorbar(x, y, np.nan_to_num(error), **style)
-    if (alone := np.isnan(error) & ~np.isnan(y)).any():
+    if (alone := np.isnan(np.atleast_2d(error)[0]) & ~np.isnan(y)).any():
         style.update(markerfacecolor="white", markersize=5, linestyle="none", label=None)
         axes.errorbar(x[alone], y[alone], **style, zorder=3)
         if _NO_ERROR not in axes.get_legend_handles_labels()[1]:
             style.update(color="0.4", marker="o", label=_NO_ERROR)
             axes.errorbar([], [], **style)
+
+
+def spread_evenly(count: int, most: int) -> list[int]:
+    """At most a few places in a sequence of this length, with the first and the last among them."""
+    return np.unique(np.linspace(0, count - 1, most).round().astype(int)).tolist()
 
 
 def cutoff_label(cutoff: float) -> str:

@@ -14,6 +14,7 @@ from cosmicloops.statistics.fits import POOR_BELOW
 from cosmicloops.study.config import config_of
 from cosmicloops.study.dataset_layout import DatasetLayout
 from cosmicloops.study.direct_with_guided import by_sampling
+from cosmicloops.study.parameters import describe_point
 from cosmicloops.study.user_functions.records import is_users
 
 
@@ -22,7 +23,12 @@ def describe_sweep(dataset: xr.Dataset) -> str:
     method = "direct and guided sampling" if "sampling" in dataset.coords else config.sampler.describe(config)
     family = config.loop_family
     loops = family.title if isinstance(family, BuiltInFamily) else f"Loops from {config.family}"
-    return f"{loops}, {method}"
+    if config.axes and isinstance(family, BuiltInFamily):  # Its title would give the first point's values.
+        loops = f"{config.family} loops"
+    fixed = describe_point(
+        {name: value for name, value in config.parameters.items() if name not in config.axes}
+    )
+    return ", ".join(filter(None, [loops, fixed, method]))
 
 
 def cusp_note(dataset: xr.Dataset) -> list[str]:
@@ -172,8 +178,8 @@ def _fit_lines(data: xr.Dataset) -> Iterator[str]:
 
 def csv_tables(dataset: xr.Dataset) -> dict[str, Any]:
     """Data frames by file name: one row a point, one row a fitted parameter, and one row a bin."""
-    order = [dim for dim in ("sampling", "harmonic", "cutoff") if dim in dataset.dims]
     config = config_of(dataset)
+    order = [dim for dim in (*config.axes, "sampling", "harmonic", "cutoff") if dim in dataset.dims]
     point, fitted = set(order), config.sampler.laws
     # The columns keep the order in which they are declared, as scripts may read them by their place.
     declared = [] if "sampling" in point else [each.name for each in DatasetLayout(config, [], 0).summary]
@@ -182,12 +188,16 @@ def csv_tables(dataset: xr.Dataset) -> dict[str, Any]:
     tables = {"summary": summary.to_dataframe(dim_order=order).dropna(how="all")}
     laws = xr.DataArray([name for name, law in fitted.items() for _ in law.parameters], dims="parameter")
     fits = plain[
-        [name for name, array in plain.items() if str(name).startswith("fit_") and array.ndim == 2]
+        [
+            name
+            for name, array in plain.items()
+            if str(name).startswith("fit_") and array.ndim == 2 + len(config.axes)
+        ]
     ].sel(law=laws)
     frame = (
-        fits.to_dataframe(dim_order=["cutoff", "parameter"])
+        fits.to_dataframe(dim_order=[*config.axes, "cutoff", "parameter"])
         .reset_index()
-        .set_index(["cutoff", "law", "parameter"])
+        .set_index([*config.axes, "cutoff", "law", "parameter"])
     )
     tables["fits"] = frame.rename(columns=lambda name: name.removeprefix("fit_"))
     for name, array in plain.items():
