@@ -24,7 +24,7 @@ from cosmicloops.reporting.summary_text_and_csv import aligned, describe_sweep, 
 from cosmicloops.study.config import config_of
 from cosmicloops.study.parameters import describe_point, value_text
 
-_MOST_ROWS, _MOST_COLUMNS = 60, 4  # of the printed table; the second counts means
+_MOST_ROWS, _MOST_COLUMNS = 60, 3  # of the printed table; the second counts means
 _MOST_PANELS, _MOST_TICKS = 3, 9
 _WIDE_RANGE = 100  # Values that span this factor get a logarithmic scale.
 
@@ -58,13 +58,13 @@ def summary_text(dataset: xr.Dataset) -> str:
         config.sampler.loops_tested,
         [each.name for each in _quantities(dataset)][: 1 + _MOST_COLUMNS],
     )
-    columns = [tested, "n_undecided", *shown, *(f"{name}_error" for name in shown)]
+    columns = [tested, "n_undecided", "p_stable_high", *shown, *(f"{name}_error" for name in shown)]
     flags = ["p_stable_reliable"] * config.sampler.is_weighted
     table = data[columns + flags].reset_coords(drop=True).to_dataframe([*config.axes, "harmonic"])
     table = table[table[tested] > 0]
     rows = [
         [*map(value_text, place), f"{row[tested]:,.0f}", f"{row['n_undecided']:,.0f}"]
-        + [with_error(row[name], row[f"{name}_error"]) for name in shown]
+        + [_cell(row, name) for name in shown]
         + ["" if row[name] else "unreliable" for name in flags]
         for place, row in table.head(_MOST_ROWS).to_dict("index").items()
     ]
@@ -83,6 +83,12 @@ def summary_text(dataset: xr.Dataset) -> str:
             "summary.csv has every point, cutoff and mean.",
         ]
     )
+
+
+def _cell(row: dict[str, float], name: str) -> str:
+    if name == "p_stable" and row[name] == 0:
+        return f"under {row['p_stable_high']:.2g}"
+    return with_error(row[name], row[f"{name}_error"])
 
 
 def figures(dataset: xr.Dataset) -> Iterator[tuple[str, Figure]]:
