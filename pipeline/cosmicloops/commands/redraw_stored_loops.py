@@ -106,7 +106,7 @@ def loop_of_sweep(
     in_child: bool,
 ) -> AnyLoop:
     """A child process takes a second or two to start, but lets a command outlive a family that crashes."""
-    config = _with_family(_config_with_loops(dataset), family)
+    config = config_to_draw(dataset, family)
     places = {"harmonic": harmonic, "batch": batch, "loop": index}
     harmonic, batch, index = (_label(dataset, dim, value) for dim, value in places.items())
     labels = {"harmonic": harmonic, "batch": batch}
@@ -175,6 +175,10 @@ def _checked_loop(
             "which is in attrs['code'], and any data files that it reads."
         )
     return loop, record.is_version(config.code.description(record.name))
+
+
+def config_to_draw(dataset: xr.Dataset, family: str | Callable[..., Any] | None) -> Config:
+    return _with_family(_config_with_loops(dataset), family)
 
 
 def _config_with_loops(dataset: xr.Dataset) -> Config:

@@ -1,0 +1,101 @@
+"""The cusps of a sweep's loops, found by drawing the loops again."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from cosmicloops.commands.redraw_stored_loops import config_to_draw, loop_of_sweep
+from cosmicloops.study.config import Config, config_of
+from cosmicloops.study.cusp_table import CUSP_COLUMNS, cusp_rows
+from cosmicloops.study.scan_selection import table_of_each_point
+from cosmicloops.support.errors import InputError
+
+_MOST_LOOPS = 200_000
+_PLACE = ("harmonic", "batch", "loop")
+
+
+def cusps(
+    dataset: xr.Dataset, *, stable: bool = False, family: str | Callable[..., Any] | None = None
+) -> pd.DataFrame:
+    """Tabulate the cusps of a sweep's loops, with the sharpness of each.
+
+    The loops are drawn again in this process, so any sweep will do, whatever it measured. That takes about a
+    millisecond for each loop. For loops of your own, use `tabulate` with ``rows="cusps"``.
+
+    Parameters
+    ----------
+    dataset : xarray.Dataset
+        The sweep, as `run` or `load` gives it, or a selection from it. At most 200,000 loops are taken.
+    stable : bool, default False
+        Whether to take only the loops that are stable at the smallest cutoff of the selection.
+    family : str or callable, optional
+        Your own family, if one drew the loops, as for `sweep_loop`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row for each cusp in a period. All is in units of σ, in the frame in which the loop was drawn.
+
+        - ``harmonic``, ``batch`` and ``loop`` locate the loop, after any parameters of a scan.
+        - ``cusp`` numbers the cusps of a loop from 0, in order of time.
+        - ``t``, ``sigma``, ``direction_x``, ``direction_y``, ``direction_z``, ``a_curvature`` and
+          ``b_curvature`` are as for a `Cusp`.
+        - ``sharpness`` is the geometric mean of the two curvatures, times the loop's length over 2π. It is 1
+          where both halves curve like circles. A burst's amplitude goes as its power −2/3.
+        - ``cusps_complete`` is false if the loop may have other cusps besides.
+        - ``weight`` is there for guided sampling, and is the weight of the loop.
+
+    Examples
+    --------
+    >>> table = cl.cusps(cl.run("quick").sel(harmonic=11), stable=True)
+    >>> print(table.groupby(["batch", "loop"]).ngroups, table.sharpness.median().round(1))
+    76 3.0
+    """
+    config = config_of(dataset)
+    if "verdict" not in dataset:
+        raise InputError(
+            "This dataset has no verdicts. Give one sweep, or a selection that keeps that variable."
+        )
+    verdict = (
+        dataset.verdict.sel(cutoff=dataset.cutoff.min()) if "cutoff" in dataset.dims else dataset.verdict
+    )
+    chosen = verdict == 1 if stable else verdict > 0
+    if (count := int(chosen.sum())) > _MOST_LOOPS:
+        raise InputError(
+            f"These are {count:,} loops, and the limit is {_MOST_LOOPS:,}. Select fewer, as in "
+            f"ds.isel(batch=slice(10))."
+        )
+    if config.axes:
+        return table_of_each_point(dataset, partial(cusps, stable=stable, family=family))
+    chosen = (
+        chosen.expand_dims([dim for dim in _PLACE if dim not in chosen.dims]).transpose(*_PLACE).compute()
+    )
+    rows = list(_rows(dataset, chosen, config_to_draw(dataset, family), family))
+    return pd.DataFrame(rows, columns=[*_PLACE, *CUSP_COLUMNS, *["weight"] * config.sampler.is_weighted])
+
+
+def _rows(dataset: xr.Dataset, chosen: xr.DataArray, config: Config, family: Any) -> Iterator[dict[str, Any]]:
+    is_checked = set()
+    for row, column in np.argwhere(chosen.values.any(axis=-1)):
+        batch = chosen[row, column]
+        harmonic, label, indices = (
+            batch.harmonic.item(),
+            batch.batch.item(),
+            np.sort(batch.loop.values[batch.values]),
+        )
+        if harmonic not in is_checked:  # This refuses a family that no longer draws the sweep's loops.
+            loop_of_sweep(dataset, harmonic, label, int(indices[0]), family, in_child=False)
+            is_checked.add(harmonic)
+        own = config.model_copy(update={"seed": int(batch.coords.get("seed", config.seed))})
+        first = int(batch.coords.get("source_batch", label)) * config.batch_size
+        rows = []
+        for drawn in own.sampler.draw(own, harmonic, first + indices):
+            for index, number in enumerate(drawn.numbers.tolist()):
+                place = {"harmonic": harmonic, "batch": label, "loop": number - first}
+                weight = {} if drawn.weights is None else {"weight": drawn.weights[index]}
+                rows += [place | cusp | weight for cusp in cusp_rows(drawn.loop(index))]
+        yield from sorted(rows, key=lambda each: each["loop"])

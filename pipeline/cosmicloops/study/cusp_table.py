@@ -1,0 +1,36 @@
+"""One row for each cusp of a loop."""
+
+import math
+
+from cosmicloops.loops.interface import AnyLoop
+from cosmicloops.physics.cusps import cusps_of
+
+CUSP_COLUMNS = (
+    "cusp",
+    "t",
+    "sigma",
+    *(f"direction_{axis}" for axis in "xyz"),
+    "a_curvature",
+    "b_curvature",
+    "sharpness",
+    "cusps_complete",
+)
+
+
+def cusp_rows(loop: AnyLoop, unit: float = 1.0) -> list[dict[str, float]]:
+    """`unit` is one unit of σ, in the unit that the rows are to have."""
+    found, rows = cusps_of(loop), []
+    for number, cusp in enumerate(found):
+        curvatures = cusp.a_curvature / unit, cusp.b_curvature / unit
+        sharpness = math.sqrt(cusp.a_curvature * cusp.b_curvature) * loop.length / math.tau
+        values = (
+            number,
+            cusp.t * unit,
+            cusp.sigma * unit,
+            *cusp.direction,
+            *curvatures,
+            sharpness,
+            found.complete,
+        )
+        rows.append(dict(zip(CUSP_COLUMNS, values, strict=True)))
+    return rows
