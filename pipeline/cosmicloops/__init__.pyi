@@ -1,5 +1,6 @@
 # The public interface. Editors and type checkers read this file, and so does __init__.py.
 
+from .commands.cusps_of_sweep import cusps as cusps
 from .commands.dry_run import dry_run as dry_run
 from .commands.inspection import inspect as inspect
 from .commands.load_and_report import load as load
@@ -11,6 +12,7 @@ from .commands.status import Status as Status
 from .commands.status import status as status
 from .commands.submit import Submission as Submission
 from .commands.submit import submit as submit
+from .commands.tabulation import tabulate as tabulate
 from .families.rotations.odd_halves import odd_harmonic_loop as odd_harmonic_loop
 from .loopfiles.load_and_save import load_loop as load_loop
 from .loopfiles.load_and_save import save_loop as save_loop

@@ -5,7 +5,7 @@ import gc
 import io
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -29,6 +29,20 @@ _recompute_option = click.option(
     multiple=True,
     help="Discard the values of this measure of yours, and compute it again.",
 )
+
+
+def _place_options(command: Callable[..., None]) -> Callable[..., None]:
+    """The options that say where the work runs."""
+    options = [
+        click.option("--workers", type=int, metavar="N", help="Use N cores of this machine.  [default: all]"),
+        click.option(
+            "--scheduler", metavar="ADDRESS", help="Use a running Dask cluster, by address or scheduler file."
+        ),
+        click.option("--cluster", metavar="PROFILE", help="Use SLURM jobs, as this YAML profile describes."),
+    ]
+    for option in reversed(options):
+        command = option(command)
+    return command
 
 
 @contextmanager
@@ -100,11 +114,7 @@ def main() -> None:
 @main.command()
 @click.argument("config")
 @_store_option
-@click.option("--workers", type=int, metavar="N", help="Use N cores of this machine.  [default: all]")
-@click.option(
-    "--scheduler", metavar="ADDRESS", help="Use a running Dask cluster, by address or scheduler file."
-)
-@click.option("--cluster", metavar="PROFILE", help="Use SLURM jobs, as this YAML profile describes.")
+@_place_options
 @click.option("--dry-run", is_flag=True, help="Show the cost and the job script, and change nothing.")
 @_accept_option
 @_recompute_option
@@ -183,3 +193,37 @@ def inspect(source: str, as_json: bool, parameters: tuple[str, ...], **options: 
     values = {name.strip(): value for name, _, value in (each.partition("=") for each in parameters)}
     inspection = cl.inspect(source, parameters=values, **options)
     _show(inspection.to_json() if as_json else inspection)
+
+
+@main.command()
+@click.argument("files", metavar="FILES...", nargs=-1, required=True)
+@click.option(
+    "--out", metavar="FILE", default="table.csv", help="The CSV file to write.  [default: table.csv]"
+)
+@click.option(
+    "--measure",
+    metavar="NAME",
+    multiple=True,
+    help="A built-in measure, or yours as FILE:FUNCTION. Repeat it, or use commas.",
+)
+@click.option("--cutoff", type=float, default=0.126, help="The shortest piece that counts.  [default: 0.126]")
+@click.option(
+    "--rows",
+    metavar="KIND",
+    default="loops",
+    help="A row for each of the loops, daughters or cusps.  [default: loops]",
+)
+@_place_options
+def tabulate(files: tuple[str, ...], out: str, measure: tuple[str, ...], **options: Any) -> None:
+    """Measure loops of your own, and write a table with a row for each.
+
+    FILES are loop files, or folders of them.
+    """
+    names = [name for each in measure for name in each.split(",") if name.strip()]
+    table = cl.tabulate(files, out=out, measure=names, **options)
+    verdicts = [f"{count:,} {verdict}" for verdict, count in table.verdict.value_counts().items()]
+    if len(table) and not verdicts:
+        raise CosmicLoopsError(
+            f"None of these files holds a loop that can be read. {out} gives the cause for each."
+        )
+    _show(f"{out} has {len(table):,} rows: {', '.join(verdicts) or 'none has a verdict'}.")

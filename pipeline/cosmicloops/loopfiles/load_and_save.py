@@ -22,7 +22,7 @@ from cosmicloops.support.textfiles import read_text
 from cosmicloops.support.yaml_settings import MAX_MEGABYTES
 
 _KEYED = (".yaml", ".yml", ".json")
-_MOST_MEGABYTES = 40  # of a table
+MOST_MEGABYTES = 40  # of a table
 _TITLES = {
     "a": "Row n of a half holds the vectors that multiply cos nu and sin nu.",
     "steps_a": "Each row is a straight step of a half.",
@@ -66,11 +66,11 @@ def _read(file: Path) -> OneOfTheKinds:
     if is_tufts(file):
         return read_tufts(file)
     if is_numpy(file):
-        arrays = read_numpy(file, max_megabytes=_MOST_MEGABYTES)
+        arrays = read_numpy(file, max_megabytes=MOST_MEGABYTES)
         if isinstance(arrays, dict):
             return LoopFile.of_arrays(arrays).build()
         return loop_of_samples(samples_in(arrays))
-    text = read_text(file, max_megabytes=_MOST_MEGABYTES)
+    text = read_text(file, max_megabytes=MOST_MEGABYTES)
     return LoopFile.read(file).build() if _is_keyed(file, text) else _from_table(as_plain_table(text))
 
 

@@ -29,12 +29,16 @@ class Caller:
         try:
             return self._function(*arguments, **keywords)
         except (Exception, SystemExit) as error:
-            context = f"That was for {name_loop(self._config, self._harmonic, number)}."
+            context = f"That was for {self.place(number)}."
             raise explained(error, self._function, "Mend the function.", context) from error
 
     def returned(self, number: int, what: str, mend: str) -> UserCodeError:
-        loop = name_loop(self._config, self._harmonic, number)
-        return UserCodeError(f"{where_defined(self._function)}: it returned {what} for {loop}. {mend}")
+        return UserCodeError(
+            f"{where_defined(self._function)}: it returned {what} for {self.place(number)}. {mend}"
+        )
+
+    def place(self, number: int) -> str:
+        return name_loop(self._config, self._harmonic, number)
 
 
 def name_loop(config: Keys, harmonic: int, number: int) -> str:

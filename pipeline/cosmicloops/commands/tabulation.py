@@ -1,0 +1,160 @@
+"""Measuring any collection of loops, for `cosmicloops tabulate`."""
+
+import json
+import warnings
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, get_args
+
+import pandas as pd
+
+from cosmicloops.commands.choose_cluster import Place
+from cosmicloops.loops.interface import USUAL_CUTOFF, AnyLoop
+from cosmicloops.physics.cutoff_and_grid_ranges import check_cutoff
+from cosmicloops.study.config import Config
+from cosmicloops.study.config_reading import read_config
+from cosmicloops.study.user_functions.calling import apart
+from cosmicloops.support.errors import CosmicLoopsWarning, InputError
+from cosmicloops.support.fingerprint import FINGERPRINT
+from cosmicloops.support.number_checks import finite_number
+from cosmicloops.support.paths import PathLike
+from cosmicloops.support.progress_display import Progress
+from cosmicloops.support.signals import StopRequest
+from cosmicloops.support.yaml_settings import Source, as_list
+from cosmicloops.tables.csv_file import checked_output, files_written_for, journal_of, write_csv
+from cosmicloops.tables.driver import TableDriver
+from cosmicloops.tables.journal import Journal
+from cosmicloops.tables.rows import Row, RowKind, RowMaker
+from cosmicloops.tables.sources import gather_sources
+from cosmicloops.tables.worker import describe_table
+from cosmicloops.usercode.child_processes import closing_children
+
+
+def tabulate(
+    sources: AnyLoop | PathLike | Iterable[AnyLoop | PathLike] | Mapping[Any, AnyLoop | PathLike],
+    *,
+    measure: Any = (),
+    cutoff: float = USUAL_CUTOFF,
+    rows: RowKind = "loops",
+    out: PathLike | None = None,
+    workers: int | None = None,
+    scheduler: PathLike | None = None,
+    cluster: Source | None = None,
+    client: Any = None,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """Measure any collection of loops, in parallel, and give a table with a row for each.
+
+    A file that cannot be read gets a row that gives the cause, and stops nothing. Give at most one of
+    `workers`, `scheduler`, `cluster` and `client`.
+
+    Parameters
+    ----------
+    sources : AnyLoop, str, path, iterable or dict
+        Loops of any kinds, loop files, and folders, whose subfolders are read too. A dict gives them names.
+    measure : list or dict, optional
+        Built-in measures and functions of your own, as for a sweep. Γ is found whatever the verdict.
+    cutoff : float, default 0.126
+        A crossing is ignored if it would chop off a piece shorter than this. It is in units of σ, in which a
+        first loop has length 2π whatever its physical size.
+    rows : {"loops", "daughters", "cusps"}, default "loops"
+        What each row is for. With "daughters", each final daughter is measured in place of its parent. With
+        "cusps", each cusp has the columns that `cusps` describes, beside those of its loop.
+    out : str or path, optional
+        A CSV file to write. With it, a run that is stopped goes on from the rows that it had finished.
+    workers : int, optional
+        The number of cores of this machine to use. By default all are used.
+    scheduler : str or path, optional
+        The address or the scheduler file of a Dask cluster that is already running.
+    cluster : str, path or dict, optional
+        A profile that describes the SLURM jobs to run on. `submit` lists its keys.
+    client : distributed.Client, optional
+        Your own Dask client. Its cluster is left running.
+    progress : bool, default True
+        Whether to show progress on standard error.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The rows, in the order of the sources. Lengths and times are in the unit that each loop came in.
+
+        - ``source`` is the loop's path or name.
+        - ``length`` and ``rest_length`` are its energy and its rest mass, over the tension.
+        - ``velocity_x``, ``velocity_y``, ``velocity_z`` and ``speed`` are in units of c.
+        - ``verdict`` is "stable", "intersecting" or "undecided".
+        - Each measure adds the variables that it has for each loop of a sweep.
+        - ``note`` says why a verdict is undecided, or why Γ needs care.
+        - ``error`` says why a row lacks some values. It is missing if the row has them all.
+
+    Examples
+    --------
+    >>> table = cl.tabulate({"plain": cl.turok_loop(0.3, 2.0)}, measure=["cusps"])
+    >>> table[["source", "verdict", "n_cusps"]]
+      source verdict  n_cusps
+    0  plain  stable        2
+    """
+    place, display = Place(workers, scheduler, cluster, client), Progress(shown=progress)
+    if rows not in get_args(RowKind):
+        raise InputError(f"rows is {rows!r:.70}; give one of {', '.join(get_args(RowKind))}.")
+    config, path = _config_for(measure, cutoff), None if out is None else checked_output(out)
+    found = gather_sources(sources, files_written_for(path or Path("table")))
+    journal = Journal(path and journal_of(path))
+    with closing_children():
+        signature = json.dumps([FINGERPRINT, config.model_dump(mode="json"), rows, apart(_digests, config)])
+        driver = TableDriver(found, describe_table(config, rows), signature, journal)
+        if driver.rows:
+            display.say(f"Going on from the {len(driver.rows):,} loops that are finished.")
+        if not driver.is_finished:
+            with StopRequest() as stop, place.start(path or Path("table").absolute(), display.say) as started:
+                driver.run(started, stop, display)
+    records = [
+        {"source": source.name} | row for index, source in enumerate(found) for row in driver.rows.pop(index)
+    ]
+    table = _table_of(records, RowMaker(config, rows).columns)
+    if path:
+        write_csv(table, {each.name for each in found if each.file_name}, path)
+        journal.remove()
+    if len(failed := table[table.error.notna()]):
+        first = failed.iloc[0]
+        message = (
+            f"{len(failed):,} of the {len(table):,} rows have an error. The first is for "
+            f"{first.source}: {first.error}"
+        )
+        warnings.warn(message, CosmicLoopsWarning, stacklevel=2)
+    return table
+
+
+def _config_for(measure: Any, cutoff: float) -> Config:
+    """A row has no room for a list of daughters, so it counts them."""
+    names = [
+        "fragments" if isinstance(each, str) and each == "daughters" else each
+        for each in as_list(measure or [])
+    ]
+    keys = {
+        "harmonics": 3,
+        "batches": 1,
+        "cutoffs": check_cutoff(finite_number("cutoff", cutoff)),
+        "measure": names,
+    }
+    try:
+        return read_config(keys)
+    except InputError as error:
+        raise InputError(str(error).removeprefix("config: ")) from None
+
+
+def _digests(config: Config) -> list[str]:
+    """This imports the user's functions, so one that cannot be found stops the run before it starts."""
+    return [config.code.description(name).digest for name, _ in config.named_functions]
+
+
+def _table_of(records: list[Row], columns: list[str]) -> pd.DataFrame:
+    """Counts and flags stay whole where a row that failed leaves a gap."""
+    examples = {name: value for record in records for name, value in record.items()}
+    last = ["note", "error"]
+    table = pd.DataFrame(
+        records, columns=[*(name for name in dict.fromkeys([*columns, *examples]) if name not in last), *last]
+    )
+    kinds = {bool: "boolean", int: "Int64"}
+    return table.astype(
+        {name: kinds[type(value)] for name, value in examples.items() if type(value) in kinds}
+    )

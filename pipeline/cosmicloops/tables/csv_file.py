@@ -1,0 +1,57 @@
+"""A table as a CSV file that a spreadsheet can open safely."""
+
+import csv
+import os
+import re
+from pathlib import Path
+
+import pandas as pd
+
+from cosmicloops.support.busy_files import when_unblocked
+from cosmicloops.support.csv_cells import with_inert_text
+from cosmicloops.support.errors import InputError, explaining_write_errors
+from cosmicloops.support.paths import PathLike, beside_store, output_file
+
+# No spreadsheet takes such a name for a formula, a number or a date.
+_PLAINLY_TEXT = re.compile(r"[/\\].*|\.\.?[/\\].*|[^\W\d].*\.[^\W\d]\w*", re.DOTALL)
+
+
+def checked_output(out: PathLike) -> Path:
+    """An earlier table may be replaced, but a slip of the hand must not replace a loop."""
+    path = output_file(out).absolute()
+    if path.exists() and not path.is_file():
+        raise InputError(
+            f"{out} is not an ordinary file. Give the name of one for the table, such as table.csv."
+        )
+    if path.exists() and path.stat().st_size:
+        with path.open("rb") as file:
+            if not re.match(rb'(\xef\xbb\xbf)?"?source"?[,;]"?length', file.read(100)):
+                raise InputError(
+                    f"{out} exists, and is not a table from an earlier run. Remove it, or give another name."
+                )
+    return path
+
+
+def journal_of(out: Path) -> Path:
+    return out.with_name(f"{out.name}.unfinished")
+
+
+def files_written_for(out: Path) -> list[Path]:
+    return [out, journal_of(out), _draft_of(out), beside_store(out, "logs")]
+
+
+def _draft_of(out: Path) -> Path:
+    return out.with_name(f"{out.name}.partial")
+
+
+def write_csv(table: pd.DataFrame, files: set[str], out: Path) -> None:
+    """A path gets ./ in front if it needs protecting, so that it is still the path of the same file."""
+
+    def as_text(name: str) -> str:
+        return name if _PLAINLY_TEXT.fullmatch(name) or name not in files else os.path.join(".", name)
+
+    safe = with_inert_text(table.assign(source=table.source.map(as_text)))
+    with explaining_write_errors(out):
+        # The quotes keep a cell whole where a spreadsheet also splits at semicolons.
+        safe.to_csv(_draft_of(out), index=False, errors="backslashreplace", quoting=csv.QUOTE_NONNUMERIC)
+        when_unblocked(os.replace, _draft_of(out), out)

@@ -1,0 +1,120 @@
+"""The rows of one loop. The measures are those of a sweep, given a batch that holds this loop alone."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, Literal
+
+import numpy as np
+
+from cosmicloops.loops.interface import AnyLoop
+from cosmicloops.loops.verdict import Verdict
+from cosmicloops.physics.crossings import batch_verdicts
+from cosmicloops.physics.why_undecided import why_undecided
+from cosmicloops.study.config import Config
+from cosmicloops.study.cusp_table import CUSP_COLUMNS, cusp_rows
+from cosmicloops.study.drawn_loops_with_caches import Drawn
+from cosmicloops.study.measures.base import Measure
+from cosmicloops.study.measures.registry import measures_for
+from cosmicloops.study.user_functions.calling import Caller, read_values
+from cosmicloops.study.user_functions.records import short_name
+from cosmicloops.study.variables import Variable
+from cosmicloops.usercode.error_location import UserCodeError
+
+Row = dict[str, Any]
+RowKind = Literal["loops", "daughters", "cusps"]
+
+_OF_ANY_LOOP = ("length", "rest_length", "velocity_x", "velocity_y", "velocity_z", "speed", "verdict")
+_OF_A_DAUGHTER = ("daughter", "kinks", "generation", "birth")
+_POWER_OF_LENGTH = {"rad": 1, "rad^2": 2}  # by units
+
+
+class _TableCaller(Caller):
+    def place(self, number: int) -> str:
+        return "this loop"
+
+
+class RowMaker:
+    """Lengths and times are in the unit that each loop came in."""
+
+    def __init__(self, config: Config, kind: RowKind) -> None:
+        self._config, self._kind, (self._cutoff,) = config, kind, config.cutoffs
+        self._measures = [each() for each in measures_for(config.measure) if _per_loop(each)]
+        measured = [variable.name for measure in self._measures for variable in _per_loop(measure)]
+        more = {"loops": (), "daughters": _OF_A_DAUGHTER, "cusps": CUSP_COLUMNS}[kind]
+        self.columns = list(dict.fromkeys(["source", *_OF_ANY_LOOP, *more, *measured]))
+
+    def rows_of(self, loop: AnyLoop) -> list[Row]:
+        drawn = _alone(loop)
+        if self._kind == "daughters":
+            return [
+                self._row(_alone(each), each.verdict)
+                | dict(
+                    zip(
+                        _OF_A_DAUGHTER,
+                        (number, each.kinks, each.generation, each.birth * each.scale),
+                        strict=True,
+                    )
+                )
+                for number, each in enumerate(drawn.cascade(0, self._cutoff).daughters)
+            ]
+        row = self._row(drawn, Verdict(batch_verdicts([loop], [self._cutoff], "exact", 0)[0, 0]))
+        return [row | cusp for cusp in cusp_rows(loop, loop.scale)] if self._kind == "cusps" else [row]
+
+    def _row(self, drawn: Drawn, verdict: Verdict) -> Row:
+        loop = drawn.loop(0)
+        velocity = loop.velocity.tolist()
+        values = (
+            loop.length * loop.scale,
+            loop.rest_length * loop.scale,
+            *velocity,
+            math.hypot(*velocity),
+            str(verdict),
+        )
+        row: Row = dict(zip(_OF_ANY_LOOP, values, strict=True))
+        notes = [why_undecided(loop, self._cutoff)] if verdict == Verdict.UNDECIDED else []
+        for measure in self._measures:
+            row |= self._built_in(measure, drawn)
+        if "radiation" in self._config.measure:
+            notes.append(drawn.radiation(0, loop).note)
+        return row | dict(self._users(loop)) | {"note": " ".join(filter(None, notes)) or None}
+
+    def _built_in(self, measure: Measure, drawn: Drawn) -> Row:
+        """The loop is passed off as stable, so that a measure of the stable loops takes it whatever it is."""
+        variables, scale = _per_loop(measure), drawn.loop(0).scale
+        known = {each.name: np.full((1,) * (len(each.dims) - 2), each.blank, float) for each in variables}
+        known[measure.checksum.name] = np.zeros_like(known[variables[0].name], bool)
+        found = measure.compute(drawn, self._config, known | {"verdict": np.array([[Verdict.STABLE.value]])})
+        return {each.name: _cell(each, found[each.name].item(), scale) for each in variables}
+
+    def _users(self, loop: AnyLoop) -> Iterator[tuple[str, Any]]:
+        """A function that fails on one loop costs only its own cells."""
+        errors, taken = [], {*self.columns, "note", "error"}
+        for name, _ in self._config.named_functions:
+            with self._config.code.active():
+                call = _TableCaller(self._config, name, 0)
+                try:
+                    values = read_values(call, 0, short_name(name), call(0, loop))
+                except UserCodeError as error:
+                    errors.append(str(error))
+                    continue
+            for key, value in values.items():
+                column = str(key)
+                while column in taken:
+                    column = f"{short_name(name) if key != short_name(name) else 'my'}_{column}"
+                taken.add(column)
+                yield column, value
+        yield "error", " ".join(errors) or None
+
+
+def _alone(loop: AnyLoop) -> Drawn:
+    return Drawn(0, np.zeros(1, int), [loop], (0, 0))
+
+
+def _per_loop(measure: Measure | type[Measure]) -> list[Variable]:
+    return [each for each in measure.per_batch if each.dims[-1] == "loop"]
+
+
+def _cell(variable: Variable, value: float, scale: float) -> float:
+    if variable.dtype.startswith("f"):
+        return value * scale ** _POWER_OF_LENGTH.get(variable.units or "", 0)
+    return bool(value) if variable.flags else int(value)
