@@ -1,10 +1,9 @@
-"""How p_SI depends on the measure on the paper's angles.
+"""How p_SI depends on the distribution of the paper's angles.
 
-Usage: python angle_measures.py [BATCHES]. It writes one store for each measure, and prints a table.
+Usage: python angle_measures.py [BATCHES]. It scans over the distributions, and prints a table.
 """
 
 import sys
-from functools import partial
 
 import numpy as np
 
@@ -27,33 +26,38 @@ def near_pi(rng, count):
     return np.pi + near_zero(rng, count)
 
 
-def draw(rng, harmonic, *, phis, shared=False):
-    """The harmonic labels a case: 1 stands for 3/1."""
+PHIS = {"flat": flat, "flat cosine": flat_cosine, "near zero": near_zero, "near pi": near_pi, "shared": flat}
+TITLES = {
+    "flat": "Flat φ",
+    "flat cosine": "Flat cos φ",
+    "near zero": "φ and the tilt on (−π/2, π/2)",
+    "near pi": "φ and the tilt on (π/2, 3π/2)",
+    "shared": "The same φ in both halves",
+}
+
+
+def draw(rng, harmonic, phis):
+    """The harmonic labels a case, and 1 stands for 3/1."""
     n, m = (1, 0) if harmonic == 1 else (harmonic // 2,) * 2
-    phi_a, phi_b, (tilt,) = phis(rng, n), phis(rng, m), phis(rng, 1)
+    phi_a, phi_b, (tilt,) = (PHIS[phis](rng, count) for count in (n, m, 1))
     theta_a, theta_b = rng.uniform(0, np.pi, n), rng.uniform(0, np.pi, m)
-    return cl.odd_harmonic_loop(
-        theta_a=theta_a, phi_a=phi_a, tilt=tilt, theta_b=theta_b, phi_b=phi_a[:m] if shared else phi_b
-    )
+    if phis == "shared":
+        phi_b = phi_a[:m]
+    return cl.odd_harmonic_loop(theta_a=theta_a, phi_a=phi_a, tilt=tilt, theta_b=theta_b, phi_b=phi_b)
+
+
+def print_row(title, ds):
+    p, error = ds.p_intersect.values.ravel(), ds.p_stable_error.values.ravel()
+    print(f"| {title} | {' | '.join(map('{:.4f} ± {:.4f}'.format, p, error))} |")
 
 
 batches = int(sys.argv[1]) if len(sys.argv) > 1 else 200
-COARSE = {"method": "grid", "cutoffs": 3 * 2 * np.pi / 600, "batches": max(1, batches // 10)}
-ROWS = {
-    "Flat φ": {"family": partial(draw, phis=flat)},
-    "Flat cos φ": {"family": partial(draw, phis=flat_cosine)},
-    "φ and the tilt on (−π/2, π/2)": {"family": partial(draw, phis=near_zero)},
-    "φ and the tilt on (π/2, 3π/2)": {"family": partial(draw, phis=near_pi)},
-    "The same φ in both halves": {"family": partial(draw, phis=flat, shared=True)},
-    "Flat φ, by the Appendix with a cutoff of 3 steps": {"family": partial(draw, phis=flat), **COARSE},
-}
+config = {"seed": 1994, "family": draw, "harmonics": [1, 3, 11, 21], "cutoffs": 0.126, "batches": batches}
+scan = cl.run(config | {"parameters": {"phis": list(PHIS)}}, "angles.zarr")
+coarse = {"method": "grid", "cutoffs": 3 * 2 * np.pi / 600, "batches": max(1, batches // 10)}
+grid = cl.run(config | coarse | {"parameters": {"phis": "flat"}}, "angles-grid.zarr")
 
 print("| p_SI | 3/1 | 3/3 | 11/11 | 21/21 |\n|---|---|---|---|---|")
-for number, (name, keys) in enumerate(ROWS.items()):
-    config = {"seed": 1994, "harmonics": [1, 3, 11, 21], "cutoffs": 0.126, "batches": batches} | keys
-    ds = cl.run(config, f"angles-{number}.zarr", progress=False).squeeze("cutoff")
-    p, loops = ds.p_intersect.values, ds.n_loops.values
-    cells = [
-        f"{value:.4f} ± {error:.4f}" for value, error in zip(p, np.sqrt(p * (1 - p) / loops), strict=True)
-    ]
-    print(f"| {name} | {' | '.join(cells)} |", flush=True)
+for name, title in TITLES.items():
+    print_row(title, scan.sel(phis=name))
+print_row("Flat φ, by the Appendix with a cutoff of 3 steps", grid)
