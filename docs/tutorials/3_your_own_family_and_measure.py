@@ -124,8 +124,9 @@ plt.show()
 # ``cl.report("corners.zarr")`` writes a table and a figure of each mean. You can also add a new measure to
 # the config and run it again, and only that measure is computed.
 #
-# If you edit a function, the store notices, and refuses to mix old results with new ones. While you are
-# experimenting, delete the store or give another name. :doc:`/how-to/your-code` says more, and shows how to
+# If you edit a function, the store notices, and refuses to mix old results with new ones. After editing a
+# measure, give ``recompute="thickness"`` to ``cl.run``. After editing a family, use a new store.
+# :doc:`/how-to/your-code` says more, and shows how to
 # name your functions in a YAML file.
 
 # sphinx_gallery_thumbnail_number = 2
