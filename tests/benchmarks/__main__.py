@@ -11,6 +11,7 @@ from benchmarks import (
     polygons,
     radiation,
     rounding,
+    scans_and_tables,
     sweeps,
     users,
 )
@@ -24,6 +25,8 @@ USUAL = {
     "commands": sweeps.commands,
     "pipeline": sweeps.pipeline,
     "scale": sweeps.scale,
+    "scan": scans_and_tables.scan,
+    "table": scans_and_tables.table,
     "users": users.overhead,
     "checks": users.checks,
     "driver": driver.cores_fed,
