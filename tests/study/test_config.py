@@ -155,7 +155,7 @@ def test_a_parameter_means_the_same_under_parameters_and_is_recorded_as_the_rele
         ({"parameters": {"angle": "flat"}}, "did you mean 'angles'"),
         ({"parameters": {"width": None}}, "unknown parameter"),
         ({"parameters": [1]}, "parameters: should be a valid dictionary"),
-        ({"family": "mine:draw", "parameters": {"width": 1}}, "given only the harmonic"),
+        ({"family": "mine:draw", "segments": 9}, "takes its keywords from parameters"),
         ({"sampling": "guide"}, "did you mean 'guided'"),
     ],
 )

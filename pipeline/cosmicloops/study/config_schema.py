@@ -205,9 +205,14 @@ class Keys(Settings):
             raise ValueError(
                 f"{min(typed)}: your own family takes its keywords from parameters; put it there"
             )
-        if twice := typed.keys() & self.parameters.keys():
+        if not is_users(self.family) and (
+            twice := self.parameters.keys() & TOP_LEVEL_PARAMETERS.keys() & self.model_fields_set
+        ):
             raise ValueError(f"{min(twice)} is given twice, once under parameters; keep one")
         given = {key: value for key, value in (typed | self.parameters).items() if value is not None}
+        family_with(
+            self.family, dict.fromkeys(self.parameters.keys() - given.keys())
+        )  # It refuses unknown names.
         axes = {key: self._checked_values(key, value) for key, value in given.items()}
         values = family_with(self.family, {key: axis[0] for key, axis in axes.items()}).parameters
         vars(self).update(
@@ -242,8 +247,11 @@ class Keys(Settings):
     @model_serializer(mode="wrap")
     def _as_it_could_be_typed(self, serialize: SerializerFunctionWrapHandler) -> dict[str, Any]:
         """Version 0.2 does not know the later keys, and must still read a store that has no need of them."""
-        keys = serialize(self)
-        keys |= {name: default for name, default in TOP_LEVEL_PARAMETERS.items() if name in self.axes}
+        keys = {
+            key: value
+            for key, value in serialize(self).items()
+            if key not in self.axes.keys() & TOP_LEVEL_PARAMETERS
+        }
         fixed = {name: value for name, value in self.parameters.items() if name not in self.axes}
         keys["parameters"] = {name: list(values) for name, values in self.axes.items()} | fixed
         return {key: value for key, value in keys.items() if value or key not in LATER_KEYS}
