@@ -9,6 +9,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import traceback
 from pathlib import Path
 
 import numpy as np
@@ -116,7 +117,9 @@ def test_each_thread_runs_the_function_in_a_process_of_its_own():
 def test_a_stable_only_measure_is_called_once_for_each_stable_loop(store, small):
     def costly(loop):
         assert cl.classify(loop, 1.0) == cl.Verdict.STABLE
-        if sys._getframe(3).f_code.co_name == "measure":  # the sweep's own call, and not a check
+        if any(
+            frame.name == "measure" for frame in traceback.extract_stack()
+        ):  # the sweep's own call, and not a check
             with open("calls", "a") as calls:
                 calls.write(".")
         return loop.a[0, 0, 0]
@@ -138,7 +141,9 @@ def test_changed_code():
     harmless, harmful = MINE.replace("(-3, 3)", "(-3, abs(3))"), MINE.replace("(-3, 3)", "(-2, 2)")
     assert "--accept-changed-code" in refusal("run", sweep(harmless, batches=3))
     assert "no longer gives" in refusal("run", sweep(harmful), "--accept-changed-code")
-    assert "a new name" in refusal("run", sweep(MINE.replace("1, 2]", "1, 1]")), "--accept-changed-code")
+    assert "--recompute height" in refusal(
+        "run", sweep(MINE.replace("1, 2]", "1, 1]")), "--accept-changed-code"
+    )
     assert "under measure" in refusal("run", sweep(measure=[], measure_stable="mine:height"))
     assert "setting family" in refusal("run", sweep(family="odd_harmonic", harmonics=3))
     Path("moved.py").write_text("# new words\n" + MINE)
