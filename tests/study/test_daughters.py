@@ -51,7 +51,7 @@ def test_the_rows_are_the_daughters_of_the_loops(family):
             ]
             for d in cl.fragment(loop, 0.02).daughters
         ]
-        np.testing.assert_allclose(rows.loc[:, "length":].astype(float), expected)
+        np.testing.assert_allclose(rows.loc[:, "length":"stable"].astype(float), expected)
         assert ds.n_cusps.sel(harmonic=top, batch=2, loop=index) == len(cl.find_cusps(loop))
     point, rows = ds.sel(harmonic=top, cutoff=0.02), table.query(f"harmonic == {top} and cutoff == 0.02")
     pd.testing.assert_frame_equal(cl.daughters(point), rows.reset_index(drop=True))

@@ -77,11 +77,9 @@ def daughters(dataset: xr.Dataset) -> pd.DataFrame:
     table.insert(table.columns.get_loc("length"), "parent", table.batch * config.batch_size + table.loop)
     speed = np.sqrt(table.velocity_x**2 + table.velocity_y**2 + table.velocity_z**2)
     table.insert(table.columns.get_loc("kinks"), "speed", speed)
-    numbers = _numbers(table, table.pop(SLOT))
-    table.insert(table.columns.get_loc("length"), "daughter", numbers)
-    table.insert(
-        table.columns.get_loc("velocity_x"), "rest_length", table.length * np.sqrt((1 - speed**2).clip(0))
-    )
+    # These come last, so that the columns of version 0.2 keep their places.
+    table["rest_length"] = table.length * np.sqrt((1 - speed**2).clip(0))
+    table["daughter"] = _numbers(table, table.pop(SLOT))
     if "loop" in dataset.coords:  # loops that were selected
         table = table[table.loop.isin(dataset.loop.values.ravel())].reset_index(drop=True)
     return table.astype({"cusps": float})
