@@ -114,7 +114,7 @@ TOLERANCE = 1e-4
 def fourier_sum(half: np.ndarray, u: ArrayLike, *, derivative: int = 0) -> np.ndarray:
     """Σ (Aₙ cos nu + Bₙ sin nu), or a derivative of it; −1 gives the integral with zero mean."""
     n = np.arange(1.0, len(half) + 1)
-    phase = np.multiply.outer(u, n) + derivative * np.pi / 2
+    phase = np.multiply.outer(np.asarray(u), n) + derivative * np.pi / 2
     return (np.cos(phase) * n**derivative) @ half[:, 0] + (np.sin(phase) * n**derivative) @ half[:, 1]
 
 

@@ -197,7 +197,7 @@ class AnyLoop(ABC):
         >>> cl.turok_loop(0.3, 2.0).a_prime(0.0)
         array([1., 0., 0.])
         """
-        return self._piece.tangents(u, 0.0)[0]
+        return self._piece.tangents(np.asarray(u), 0.0)[0]
 
     def b_prime(self, v: ArrayLike) -> np.ndarray:
         """The unit tangent b′(v) of the half b. At a kink it is the value just after the kink.
@@ -217,7 +217,7 @@ class AnyLoop(ABC):
         >>> cl.turok_loop(0.3, 2.0).b_prime(0.0)
         array([1., 0., 0.])
         """
-        return self._piece.tangents(0.0, v)[1]
+        return self._piece.tangents(0.0, np.asarray(v))[1]
 
     def boosted(self, velocity: ArrayLike) -> AnyLoop:
         """The loop after a Lorentz boost.
