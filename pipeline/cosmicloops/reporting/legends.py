@@ -13,6 +13,8 @@ _MARGIN = 0.1
 
 
 def legend_below(axes: Axes, **options: Any) -> None:
+    if not options.get("handles", axes.get_legend_handles_labels()[0]):  # A partial sweep may show nothing.
+        return
     anchor = offset_copy(axes.transAxes, cast(Figure, axes.figure), y=-_UNDER_THE_LABEL)
     options |= {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": anchor}
     _make_room(axes.legend(borderaxespad=0, **options))
