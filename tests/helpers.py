@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import psutil
+import xarray as xr
 import yaml
 from click.testing import CliRunner
 
@@ -187,3 +188,8 @@ def run_examples(name):
     for example in doctest.DocTestFinder().find(getattr(cl, name), name, globs={"cl": cl}):
         runner.run(example)
     assert runner.tries and not runner.failures
+
+
+def assert_same_results(first, second):
+    """A batch's list of daughters may have been summed in another order."""
+    xr.testing.assert_allclose(first, second, rtol=1e-12)

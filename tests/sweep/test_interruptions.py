@@ -227,3 +227,28 @@ def test_a_driver_that_was_taken_for_dead_writes_no_more():
         assert driver.wait(60) == 1
     assert "taken over" in driver.output()
     assert batches_done("sweep.zarr") < 200
+
+
+@pytest.mark.filterwarnings("ignore:.* is partial", "error:.*damaged")
+def test_kill_9_while_a_scan_gains_values(forks):
+    """Each driver goes on from the last one's store, and dies at a random change to it."""
+    store, rng, seen = str(Path("sweep.zarr").absolute()), np.random.default_rng(0), set()
+    config = SMALL | {"harmonics": [5, 7], "b_harmonic": [1, 3, 5, 7], "angles": ["flat", "isotropic"]}
+    fresh = cl.run(config, "fresh.zarr").load()
+    cl.run(config | {"b_harmonic": [3, 7], "angles": ["flat"], "batches": 2, "cutoffs": 0.126})
+    for kills in range(14):
+        driver = forks.Process(
+            target=crashes.run_until_change, args=(config, store, int(rng.integers(3, 150 + 30 * kills)))
+        )
+        driver.start()
+        driver.join()
+        if driver.exitcode == 0:
+            break
+        assert driver.exitcode == -signal.SIGKILL
+        left = cl.load(store)
+        assert ((left.verdict == 0) | (left.verdict == fresh.verdict)).all()
+        assert left.n_loops.sel(b_harmonic=3, angles="flat", cutoff=0.126).min() >= 100
+        seen.add(left.n_loops.sum().item())
+    assert kills > 4 and len(seen) > 2
+    assert cl.run(config).equals(fresh) and cl.status(store).complete
+    assert xr.open_datatree(store, engine="zarr").equals(xr.open_datatree("fresh.zarr", engine="zarr"))
