@@ -89,9 +89,9 @@ print(f"Over the whole plane, p_SI = {plane.p_intersect.mean().item():.3f}.")
 # Select a point, and the rest is as for a plain sweep. This draws a loop from the cell that has the most
 # crossings.
 
-worst = plane.p_intersect.argmax(["alpha", "phi"])
-index = crosses[worst["alpha"], worst["phi"], 0].argmax()
-cl.plot_loop(cl.sweep_loop(scan.isel(worst), harmonic=3, batch=0, index=index))
+cell = plane.isel(plane.p_intersect.argmax(["alpha", "phi"]))
+index = np.argmax(cell.verdict.values[0] == cl.Verdict.INTERSECTING)
+cl.plot_loop(cl.sweep_loop(cell, harmonic=3, batch=0, index=index))
 plt.show()
 
 # %%

@@ -32,7 +32,8 @@ def draw_users(config: Keys, harmonic: int, numbers: np.ndarray) -> Iterator[Dra
                 number, generator_of_loop(config.seed, harmonic, number), harmonic, **config.parameters
             )
             if isinstance(loop, tuple) and len(loop) == 2 and isinstance(loop[0], AnyLoop):
-                loop, drawn[number] = loop[0], _read_drawn_numbers(call, number, loop[1])
+                drawn[number] = _read_drawn_numbers(call, number, loop[1])
+                loop = loop[0]
                 if record and not record.quantities:
                     raise call.returned(number, "numbers beside its loop", _ALWAYS_OR_NEVER)
             if not isinstance(loop, AnyLoop):
