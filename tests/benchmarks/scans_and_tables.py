@@ -31,10 +31,16 @@ def scan():
     with tempfile.TemporaryDirectory() as folder:
         cl.run(sweep | {"batches": 1}, f"{folder}/warm.zarr", progress=False)
         for attempt in range(2):
-            plain, scanned = (
-                clock(cl.run, sweep | keys, f"{folder}/{attempt}-{name}.zarr", workers=2, progress=False)
-                for name, keys in {"plain": {"batches": POINTS * BATCHES}, "scan": alphas}.items()
-            )
+            kinds = [("plain", {"batches": POINTS * BATCHES}), ("scan", alphas)]
+            seconds = {
+                name: clock(
+                    cl.run, sweep | keys, f"{folder}/{attempt}-{name}.zarr", workers=2, progress=False
+                )
+                for name, keys in kinds[
+                    :: (-1) ** attempt
+                ]  # Taking turns cancels a drift in the machine's speed.
+            }
+            plain, scanned = seconds["plain"], seconds["scan"]
             row(f"{plain:.1f}", f"{scanned:.1f}")
             ratios.append(scanned / plain)
     print()

@@ -112,12 +112,14 @@ def consolidate(path: Path) -> None:
 
 
 def _metadata_under(folder: Path, prefix: str) -> Iterator[tuple[str, dict[str, Any]]]:
-    group = read_json(folder / ".zgroup")
-    if described := group or read_json(folder / ".zarray"):
-        yield prefix + (".zgroup" if group else ".zarray"), described
-        yield f"{prefix}.zattrs", read_json(folder / ".zattrs")
-    for name in sorted(os.listdir(folder)) if group else ():
-        if not name.startswith("."):
+    """The point of a scan has gathered its own already."""
+    if described := read_json(f"{folder}/.zarray"):
+        yield from [(f"{prefix}.zarray", described), (f"{prefix}.zattrs", read_json(f"{folder}/.zattrs"))]
+    elif prefix and (gathered := read_json(f"{folder}/.zmetadata").get("metadata")):
+        yield from ((prefix + key, value) for key, value in gathered.items())
+    elif described := read_json(f"{folder}/.zgroup"):
+        yield from [(f"{prefix}.zgroup", described), (f"{prefix}.zattrs", read_json(f"{folder}/.zattrs"))]
+        for name in sorted(name for name in os.listdir(folder) if not name.startswith(".")):
             yield from _metadata_under(folder / name, f"{prefix}{name}/")
 
 

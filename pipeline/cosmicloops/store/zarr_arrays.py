@@ -30,21 +30,23 @@ class Placement(NamedTuple):
     positions: dict[str, np.ndarray]
 
 
-def read_json(file: Path) -> dict[str, Any]:
+def read_json(path: Path | str) -> dict[str, Any]:
+    """Its callers join plain strings, as a scan reads many thousands of these and pathlib is slow."""
     try:
-        content = json.loads(file.read_bytes())
+        with open(path, "rb", buffering=0) as file:
+            content = json.loads(file.read())
     except (FileNotFoundError, IsADirectoryError, NotADirectoryError, ValueError):
         return {}
     return content if isinstance(content, dict) else {}
 
 
 def read_attrs(folder: Path) -> dict[str, Any]:
-    return read_json(folder / ".zattrs") or read_json(folder / "zarr.json").get("attributes", {})
+    return read_json(f"{folder}/.zattrs") or read_json(f"{folder}/zarr.json").get("attributes", {})
 
 
 def read_metadata(folder: Path) -> Metadata | None:
-    zarray, attrs = read_json(folder / ".zarray"), read_attrs(folder)
-    described = zarray or read_json(folder / "zarr.json")
+    zarray, attrs = read_json(f"{folder}/.zarray"), read_attrs(folder)
+    described = zarray or read_json(f"{folder}/zarr.json")
     if "shape" not in described:
         return None
     dims = attrs.get("_ARRAY_DIMENSIONS") or described.get("dimension_names") or ()

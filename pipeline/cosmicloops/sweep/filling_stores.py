@@ -9,13 +9,15 @@ import xarray as xr
 
 from cosmicloops.clusters.base import Cluster
 from cosmicloops.store.create_or_rebuild import rebuild
-from cosmicloops.store.dataset import PointSums, reduce_stores
+from cosmicloops.store.dataset import reduce_stores
+from cosmicloops.store.ledger import Ledger
 from cosmicloops.store.lock import Claim
 from cosmicloops.store.metadata_damage import describe_damage
 from cosmicloops.store.open_reader import open_store
 from cosmicloops.store.scan import write_scan_root
 from cosmicloops.store.writer import finish_replacement
 from cosmicloops.study.config import Config
+from cosmicloops.study.reduction import Reduction
 from cosmicloops.support.errors import explaining_write_errors
 from cosmicloops.support.progress_display import Progress
 from cosmicloops.support.signals import StopRequest
@@ -90,5 +92,8 @@ def _finish_sweep(path: Path, saver: ResultSaver) -> xr.Dataset:
 
 def _finish_point(path: Path, saver: ResultSaver) -> None:
     reader = open_store(path)
-    sums = PointSums([reader], reader.manifest.config, [reader.manifest.config.seed])
-    saver.writer.finish(sums.reduction.summary(), complete=sums.is_complete)
+    reduction, ledger = Reduction(reader.manifest.config), Ledger(reader.manifest)
+    for block in reader.blocks():
+        reduction.add(block.harmonic, block.arrays)
+        ledger.record(block)
+    saver.writer.finish(reduction.summary(), complete=not ledger.missing())
