@@ -32,7 +32,7 @@ ax.errorbar(line.alpha, line.p_intersect, line.p_stable_error, fmt="o-")
 ax.set(xlabel="α", ylabel="chance of a crossing, with φ at random")
 
 # %%
-# The curve is smoother than its error bars suggest. Each *point* of a scan uses the same random numbers, so
+# Crossings are commonest when α is near 1/2. Each *point* of a scan uses the same random numbers, so
 # here every α gets the same values of φ. That makes trends easy to see, but it means that the points are not
 # independent of each other.
 #

@@ -88,7 +88,7 @@ ax.set(xlabel="length of a daughter", ylabel="its speed", xscale="log")
 plt.show()
 
 # %%
-# No energy is lost as the loops break up, and the small daughters are the fast ones. For thousands of files,
-# add ``cluster="slurm.yaml"``. :doc:`/how-to/tables` says more.
+# No energy is lost as the loops break up, and the longest daughters tend to be the slower ones. For thousands
+# of files, add ``cluster="slurm.yaml"``. :doc:`/how-to/tables` says more.
 
 # sphinx_gallery_thumbnail_number = 2

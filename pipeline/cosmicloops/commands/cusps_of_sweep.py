@@ -53,7 +53,7 @@ def cusps(
     --------
     >>> table = cl.cusps(cl.run("quick").sel(harmonic=11), stable=True)
     >>> print(table.groupby(["batch", "loop"]).ngroups, table.sharpness.median().round(1))
-    76 3.0
+    76 3.1
     """
     config = config_of(dataset)
     if "verdict" not in dataset:

@@ -36,8 +36,7 @@ def daughters(dataset: xr.Dataset) -> pd.DataFrame:
         - ``daughter`` is the number that `inspect` takes. It is missing if a selection has dropped an
           earlier daughter of the batch.
         - ``length``, ``rest_length``, ``velocity_x``, ``velocity_y``, ``velocity_z``, ``speed``, ``kinks``,
-        ``segments``,
-          ``generation`` and ``birth`` are as for a `Fragment`.
+          ``segments``, ``generation`` and ``birth`` are as for a `Fragment`.
         - ``cusps`` is the count in one period, and is NaN if that is not proved.
         - ``stable`` is false for a daughter whose verdict is undecided.
         - ``gamma``, ``gamma_error`` and ``rocket_fraction`` are there if the sweep measured ``radiation``.
