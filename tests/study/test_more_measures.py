@@ -1,5 +1,8 @@
 """Shapes, users' measures of daughters, tables of cusps, and computing a measure again."""
 
+import runpy
+import subprocess
+import sys
 from functools import partial
 from pathlib import Path
 
@@ -8,7 +11,7 @@ import pytest
 import xarray as xr
 
 import cosmicloops as cl
-from helpers import SMALL, assert_same_results, command, refusal, snapshot, write_yaml
+from helpers import ROOT, SMALL, assert_same_results, command, refusal, snapshot, write_yaml
 
 TINY = SMALL | {"harmonics": [3, 7], "batches": 2, "batch_size": 4}
 
@@ -130,3 +133,15 @@ def test_tables_of_a_scan_have_its_parameters():
         table.groupby(["parameter_segments", "cutoff", "parent"]).length.sum(), 2 * np.pi
     )
     assert table.parameter_segments.unique().tolist() == cl.cusps(ds).segments.unique().tolist() == [20, 40]
+
+
+@pytest.mark.slow
+def test_the_examples_on_shapes_and_sharpness():
+    """A rectangle is the limit that the first example measures against, and a sharpness grows with N."""
+    rectangle = cl.polygon_loop([[1, 0, 0], [-1, 0, 0]], [[0, 1, 0], [0, -1, 0]]).boosted([0.3, 0.2, 0.4])
+    shapes = runpy.run_path(ROOT / "examples" / "daughter_shapes.py")
+    assert shapes["lines"](rectangle) == pytest.approx({"straightness": 1, "angle": 90})
+    script = [sys.executable, ROOT / "examples" / "cusp_sharpness.py", "20"]
+    rows = subprocess.check_output(script, text=True).splitlines()[2:]
+    medians = [float(row.split("|")[4].split("±")[0]) for row in rows]
+    assert len(medians) == 12 and medians[5] > 3 * medians[0] and Path("cusp-sharpness.png").exists()
