@@ -17,9 +17,11 @@ gc.set_threshold(50_000)  # as the command does, and for its reason
 
 
 @pytest.hookimpl(optionalhook=True)
-def pytest_xdist_auto_num_workers():
-    """More than there are cores, as the cluster tests mostly wait."""
-    return min(2 * CPU_COUNT, 8)
+def pytest_xdist_auto_num_workers(config):
+    """The cluster tests mostly wait, so they get more than there are cores. Each process may have to
+    compile.
+    """
+    return min(CPU_COUNT if config.option.markexpr == "not slow" else 2 * CPU_COUNT, 8)
 
 
 @pytest.hookimpl(wrapper=True)

@@ -62,6 +62,7 @@ def test_the_reference_has_every_public_name_once():
     assert sorted(listed) == sorted(cl.__all__)
 
 
+@pytest.mark.slow
 def test_the_reference_has_every_variable_and_each_has_units():
     config = {"harmonics": 3, "cutoffs": 0.126, "batches": 1, "batch_size": 1}
     for seed in (1, 2):

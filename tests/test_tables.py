@@ -55,6 +55,7 @@ def test_each_row_has_what_the_functions_for_one_loop_give():
     assert table.verdict[0] == "intersecting" and table.inverse.notna().tolist() == [False, False, True]
 
 
+@pytest.mark.slow
 def test_rows_of_daughters_and_of_cusps_are_in_the_loops_own_unit():
     loop = cl.Loop.from_fourier(CROSSING.a, CROSSING.b, scale=10)
     daughters = cl.tabulate(loop, rows="daughters", workers=1)
@@ -70,6 +71,7 @@ def test_rows_of_daughters_and_of_cusps_are_in_the_loops_own_unit():
     )
 
 
+@pytest.mark.slow
 def test_a_folder_with_files_that_cannot_be_read_and_names_that_look_like_formulas():
     for name in ("=cmd|x.txt", "001", "MAR1", "-2.txt", "loop10.txt", "loop9.txt", ".hidden.txt"):
         cl.save_loop(cl.polygon_loop(*RECTANGLE).perturbed(), name)

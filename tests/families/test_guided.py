@@ -45,6 +45,7 @@ def test_weights_undo_the_guide(harmonics, isotropic, size):
         assert (np.abs(np.mean(unweighted, axis=0) - plain.mean(axis=1)) > 20 * error).any()
 
 
+@pytest.mark.slow
 def test_a_half_is_scored_as_it_grows():
     pull = Pull(101, False, GUIDES[0], 2.0)
     angles, followed, _ = pull.population(np.random.default_rng(0).random(150), 64, 64)
@@ -52,6 +53,7 @@ def test_a_half_is_scored_as_it_grows():
     np.testing.assert_allclose(followed, exact[:, 0], atol=0.02)
 
 
+@pytest.mark.slow
 def test_a_loop_does_not_depend_on_those_drawn_with_it():
     sequence = GuidedLoops(3, (41, 41), False, 20)
     loops, weights = sequence.draw(np.arange(40, 60))

@@ -72,6 +72,7 @@ def test_velocities_and_tangents_are_the_derivatives_of_position(kind):
     np.testing.assert_allclose(loop.drift, -loop.velocity, atol=1e-14)
 
 
+@pytest.mark.slow
 @every_kind
 def test_a_boost_keeps_gamma_the_rest_length_and_the_size_of_the_spin(kind):
     loop = example(kind)

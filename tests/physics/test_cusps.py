@@ -12,6 +12,7 @@ def test_reference_counts():
     assert all(cusps.complete for cusps in found)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("harmonic", "mean", "error"), [(3, 6.13, 0.14), (11, 23.05, 0.45), (21, 43.7, 0.8), (41, 84.9, 1.1)]
 )

@@ -38,6 +38,7 @@ def test_a_boost_leaves_a_rounded_loop_in_general_position_decided():
         assert cl.classify(cl.Loop.from_samples(a.round(6), b.round(6))) == cl.classify(loop)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("loop", "words"),
     [

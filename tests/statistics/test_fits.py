@@ -14,6 +14,7 @@ TRUTHS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LAWS)
 def test_fits_recover_known_laws_and_their_intervals_cover(name):
     (truth, law), rng = TRUTHS[name], np.random.default_rng(1)

@@ -100,6 +100,7 @@ def test_daughters_added_to_a_store_of_several_blocks():
     assert "no true cusps" in cl.report(ds) and Path("sweep-report/daughters_joint.png").exists()
 
 
+@pytest.mark.slow
 def test_a_users_family_of_every_kind():
     def draw(rng, harmonic):
         smooth = cl.odd_harmonic_loop(

@@ -50,6 +50,7 @@ def test_estimates_match_the_reference_rates_and_follow_from_the_weights(store):
     assert not {"n_stable", "n_loops", "n_intersecting", "batch_std"} & {*data}
 
 
+@pytest.mark.slow
 def test_each_stable_loop_can_be_drawn_again(store):
     data = cl.load(store)
     for place in cl.stable_loops(data, harmonic=41)[::10]:
@@ -96,6 +97,7 @@ def test_seeds_pool_and_lost_attributes_are_recovered(store):
     xr.testing.assert_equal(cl.run(GUIDED | {"seed": 3, "harmonics": 21}, "other.zarr"), expected)
 
 
+@pytest.mark.slow
 def test_one_report_fits_direct_and_guided_stores(store):
     direct = cl.run(
         {"harmonics": [3, 7, 11], "cutoffs": [0.05, 12 * STEP], "batches": 3, "batch_size": 500}, "d.zarr"

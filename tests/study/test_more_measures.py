@@ -60,6 +60,7 @@ def test_names_that_the_new_measure_uses_are_still_free_without_it():
     assert cl.run(TINY | {"measure": shape}, "bare.zarr", workers=1).equals(ds)
 
 
+@pytest.mark.slow
 def test_a_dict_names_lambdas_and_partials_and_an_edited_one_is_computed_again():
     def scaled(loop, factor):
         return factor * loop.a[0, 0, 0]
@@ -125,6 +126,7 @@ def test_the_cusps_of_a_sweep(small, store):
     np.testing.assert_array_equal(pooled.sharpness, rows.sharpness)
 
 
+@pytest.mark.slow
 def test_tables_of_a_scan_have_its_parameters():
     config = TINY | {"family": "scherrer_press", "harmonics": 2, "segments": [20, 40], "measure": "daughters"}
     ds = cl.run(config, workers=1)

@@ -54,6 +54,7 @@ def test_an_undecided_cascade_is_in_no_summary():
     assert not point.daughter_spectrum_sum.any()
 
 
+@pytest.mark.slow
 def test_it_can_be_added_to_a_finished_store(data):
     cl.run(WALKS | {"measure": ["fragments"], "cutoffs": 1.0, "batches": 2})
     cl.run(WALKS | {"measure": ["radiation"], "cutoffs": 1.0})

@@ -135,6 +135,7 @@ def test_a_lost_point_is_reported_and_mended(odd):
     assert cl.run(ODD).equals(odd) and cl.status("sweep.zarr").complete
 
 
+@pytest.mark.slow
 def test_a_plain_store_can_become_a_point_of_a_scan():
     cl.run(alphas(0.5), "old.zarr")
     assert "NEW.zarr/alpha=0.5" in refusal("run", write_yaml("old.yaml", alphas([0.5, 0.6])))
@@ -224,6 +225,7 @@ def test_a_users_scan_guards_its_code_and_gains_values():
     np.testing.assert_allclose(ds.height, -np.sin(ds.phi))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("parameters", "cause"),
     [
