@@ -24,7 +24,7 @@ def describe_sweep(dataset: xr.Dataset) -> str:
     family = config.loop_family
     loops = family.title if isinstance(family, BuiltInFamily) else f"Loops from {config.family}"
     if config.axes and isinstance(family, BuiltInFamily):  # Its title would give the first point's values.
-        loops = f"{config.family} loops"
+        loops = f"Loops of the family {config.family}"
     fixed = describe_point(
         {name: value for name, value in config.parameters.items() if name not in config.axes}
     )
