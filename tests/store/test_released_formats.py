@@ -91,3 +91,32 @@ def test_format_2_opens_whole_and_its_loops_are_drawn_again(name):
     fresh = cl.run(config | {"measure": []})
     kept = ["verdict", *["weight"] * (name == "guided")]
     xr.testing.assert_allclose(fresh[kept], loaded[kept], rtol=1e-6, atol=0)
+
+
+FORMAT_3 = {
+    "seed": 13,
+    "family": "turok",
+    "parameters": {"alpha": [0.5, 0.7], "phi": 1.4},
+    "cutoffs": [0.126],
+    "batches": 1,
+    "batch_size": 1,
+    "measure": ["shape", "daughters"],
+}
+
+
+def test_a_scan_of_format_3_opens_whole_and_extends():
+    shutil.unpack_archive(DATA / "format-3.zip", "sweep.zarr")
+    stored, more = (
+        cl.load("sweep.zarr").load(),
+        FORMAT_3 | {"parameters": {"alpha": [0.5, 0.6, 0.7], "phi": 1.4}},
+    )
+    assert cl.status("sweep.zarr").complete and stored.attrs["complete"]
+    for alpha in (0.5, 0.7):
+        loop, point = cl.turok_loop(alpha, 1.4), stored.sel(alpha=alpha)
+        assert point.verdict.item() == cl.classify(loop) and point.axis_long.item() == pytest.approx(
+            loop.axes[0]
+        )
+        assert cl.daughters(point).length.tolist() == pytest.approx(
+            [each.length for each in cl.fragment(loop).daughters]
+        )
+    assert cl.run(more).axis_long.sel(alpha=[0.5, 0.7]).equals(stored.axis_long)
