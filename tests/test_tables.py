@@ -100,7 +100,8 @@ def test_a_folder_with_files_that_cannot_be_read_and_names_that_look_like_formul
     [
         (["nowhere"], "no file or folder nowhere"),
         (["empty"], "nothing to tabulate"),
-        (["loops", "--out", "loops/0.txt"], "is not a table from an earlier run"),
+        (["loops", "--out", "loops/0.txt"], "is not a table as an earlier run left it"),
+        (["loops", "--out", "table.xlsx"], "End its name with .csv"),
         (["loops", "--out", "no/table.csv"], "make the directory"),
         (["loops", "--measure", "cusp"], "did you mean 'cusps'"),
         (["loops", "--measure", "mine:size"], "there is no mine.py"),
@@ -161,3 +162,13 @@ def test_a_crash_costs_only_its_own_row():
     loops[12] = cl.polygon_loop(*RECTANGLE).perturbed()
     with pytest.warns(cl.CosmicLoopsWarning, match="1 of the 30 rows.*loop 12.*ended"):
         assert cl.tabulate(loops, measure="mine:crash", workers=1).crash.sum() == 29
+
+
+@pytest.mark.parametrize(
+    "header", ["source,length,redshift", '"source","length","rest_length","x","note","error","mine"']
+)
+def test_a_users_own_table_is_never_replaced(header):
+    Path("table.csv").write_text(header)
+    with pytest.raises(cl.CosmicLoopsError, match="Remove it"):
+        cl.tabulate(CROSSING, out="table.csv")
+    assert Path("table.csv").read_text() == header

@@ -14,20 +14,26 @@ from cosmicloops.support.paths import PathLike, beside_store, output_file
 
 # No spreadsheet takes such a name for a formula, a number or a date.
 _PLAINLY_TEXT = re.compile(r"[/\\].*|\.\.?[/\\].*|[^\W\d].*\.[^\W\d]\w*", re.DOTALL)
+_OWN_HEADER = re.compile(rb'"source","length","rest_length",.*,"note","error"\s*')
 
 
 def checked_output(out: PathLike) -> Path:
-    """An earlier table may be replaced, but a slip of the hand must not replace a loop."""
+    """An earlier table may be replaced, but a slip of the hand must not replace a loop or the user's own
+    work.
+    """
     path = output_file(out).absolute()
     if path.exists() and not path.is_file():
         raise InputError(
             f"{out} is not an ordinary file. Give the name of one for the table, such as table.csv."
         )
+    if path.suffix.lower() not in ("", ".csv", ".txt"):
+        raise InputError(f"The table is written as CSV, so {out} would mislead. End its name with .csv.")
     if path.exists() and path.stat().st_size:
         with path.open("rb") as file:
-            if not re.match(rb'(\xef\xbb\xbf)?"?source"?[,;]"?length', file.read(100)):
+            if not _OWN_HEADER.fullmatch(file.readline(10**5)):
                 raise InputError(
-                    f"{out} exists, and is not a table from an earlier run. Remove it, or give another name."
+                    f"{out} exists, and is not a table as an earlier run left it. Remove it, or give "
+                    f"another name."
                 )
     return path
 

@@ -8,6 +8,8 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import pandas as pd
+
 from cosmicloops.loopfiles.load_and_save import MOST_MEGABYTES
 from cosmicloops.loops.interface import AnyLoop
 from cosmicloops.support.errors import InputError
@@ -46,6 +48,12 @@ def gather_sources(given: Any, own_files: list[Path]) -> list[LoopSource]:
     """`own_files` are those that the run writes, which may lie in a folder that it reads."""
     if isinstance(given, AnyLoop | str | os.PathLike):
         given = [given]
+    if (
+        isinstance(given, pd.Series)
+        and not pd.api.types.is_integer_dtype(given.index)
+        and given.index.is_unique
+    ):
+        given = given.to_dict()
     if not isinstance(given, Iterable):
         raise InputError(f"Give loops, paths or a folder to tabulate, not a {type(given).__name__}.")
     sources, own = [], {path.resolve() for path in own_files}
