@@ -123,7 +123,7 @@ def slow(loop):
     with open("calls", "a") as calls:
         calls.write("x")
     time.sleep(0.1)
-    return loop.axes[0]
+    return loop.axes[0] * float(open("factor").read())
 
 def crash(loop):
     return os.abort() if len(loop.a) == 2 else 1
@@ -131,8 +131,10 @@ def crash(loop):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGINT])
-def test_a_stopped_run_goes_on_from_its_finished_rows(number):
+@pytest.mark.parametrize(("number", "factor"), [(signal.SIGKILL, 1), (signal.SIGINT, 2)])
+def test_a_stopped_run_goes_on_from_its_finished_rows(number, factor):
+    """That is, unless the data that the function reads have changed meanwhile."""
+    Path("factor").write_text("1")
     save_polygons(60)
     Path("mine.py").write_text(COUNTED)
     arguments, journal = (
@@ -148,10 +150,11 @@ def test_a_stopped_run_goes_on_from_its_finished_rows(number):
     journal.write_text(journal.read_text() + '\n["a line that was cut sh')
     cl.save_loop(CROSSING, "loops/0.txt")  # This one was finished, and is now another loop.
     Path("calls").unlink()
+    Path("factor").write_text(str(factor))
     command(*arguments)
-    assert len(Path("calls").read_text()) == 60 - finished + 1
+    assert len(Path("calls").read_text()) == (60 - finished + 1 + 3 if factor == 1 else 60 + 1)
     np.testing.assert_allclose(
-        pd.read_csv("table.csv").slow, [cl.load_loop(f"loops/{n}.txt").axes[0] for n in range(60)]
+        pd.read_csv("table.csv").slow / factor, [cl.load_loop(f"loops/{n}.txt").axes[0] for n in range(60)]
     )
 
 

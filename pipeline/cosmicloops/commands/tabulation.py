@@ -3,6 +3,7 @@
 import json
 import warnings
 from collections.abc import Iterable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, get_args
 
@@ -26,7 +27,7 @@ from cosmicloops.tables.driver import TableDriver
 from cosmicloops.tables.journal import Journal
 from cosmicloops.tables.rows import Row, RowKind, RowMaker
 from cosmicloops.tables.sources import gather_sources
-from cosmicloops.tables.worker import describe_table
+from cosmicloops.tables.worker import Parcel, describe_table, tabulate_here
 from cosmicloops.usercode.child_processes import closing_children
 
 
@@ -101,7 +102,9 @@ def tabulate(
     journal = Journal(path and journal_of(path))
     with closing_children():
         signature = json.dumps([FINGERPRINT, config.model_dump(mode="json"), rows, apart(_digests, config)])
-        driver = TableDriver(found, describe_table(config, rows), signature, journal)
+        driver = TableDriver(found, work := describe_table(config, rows), signature, journal)
+        if config.code:
+            driver.check_finished_rows(partial(apart, _rows_again, config, work))
         if driver.rows:
             display.say(f"Going on from the {len(driver.rows):,} loops that are finished.")
         if not driver.is_finished:
@@ -145,6 +148,10 @@ def _config_for(measure: Any, cutoff: float) -> Config:
 def _digests(config: Config) -> list[str]:
     """This imports the user's functions, so one that cannot be found stops the run before it starts."""
     return [config.code.description(name).digest for name, _ in config.named_functions]
+
+
+def _rows_again(config: Config, work: str, parcels: list[Parcel]) -> list[list[Row]]:
+    return tabulate_here(work, parcels)[0]
 
 
 def _table_of(records: list[Row], columns: list[str]) -> pd.DataFrame:

@@ -2,11 +2,13 @@
 
 import hashlib
 from collections import deque
+from collections.abc import Callable
 from typing import Any
 
 from cosmicloops.clusters.base import Cluster
 from cosmicloops.clusters.codecheck import imported_in_task
 from cosmicloops.clusters.task_window import TaskWindow
+from cosmicloops.study.user_functions.records import are_close
 from cosmicloops.support.fingerprint import FINGERPRINT
 from cosmicloops.support.progress_display import Progress
 from cosmicloops.support.signals import StopRequest
@@ -34,13 +36,23 @@ class TableDriver:
         for place in range(len(sources)) if journal.earlier else ():
             if (parcel := self._read(place)) and (key := self._key(parcel)) in journal.earlier:
                 self.rows[place] = journal.earlier[key]
-        self._waiting = deque(place for place in range(len(sources)) if place not in self.rows)
+        self._waiting: deque[int] = deque()
+
+    def check_finished_rows(self, rows_again: Callable[[list[Parcel]], list[list[Row]]]) -> None:
+        """No digest can see a data file that the user's functions read, so a few rows are computed again."""
+        places = [place for place, rows in self.rows.items() if rows and not rows[0]["error"]]
+        for place in dict.fromkeys(places[index] for index in (0, len(places) // 2, -1)) if places else ():
+            if (parcel := self._read(place)) and not _are_alike(self.rows[place], rows_again([parcel])[0]):
+                self.rows.clear()
+                self._journal.remove()
+                return
 
     @property
     def is_finished(self) -> bool:
         return len(self.rows) == len(self._sources)
 
     def run(self, cluster: Cluster, stop: StopRequest, progress: Progress) -> None:
+        self._waiting.extend(place for place in range(len(self._sources)) if place not in self.rows)
         window = TaskWindow(cluster, self._call_of, lambda task: self._sources[task[0]].name, self._collect)
         try:
             while not self.is_finished:
@@ -89,3 +101,11 @@ class TableDriver:
         self._size = min(
             _MOST_SOURCES, 4 * self._size, max(1, int(len(finished) * _TASK_SECONDS / max(seconds, 1e-6)))
         )
+
+
+def _are_alike(first: list[Row], second: list[Row]) -> bool:
+    ours, theirs = (
+        [value for row in rows for value in row.values() if isinstance(value, float)]
+        for rows in (first, second)
+    )
+    return are_close(ours, theirs)
