@@ -147,3 +147,23 @@ def test_the_examples_on_shapes_and_sharpness():
     rows = subprocess.check_output(script, text=True).splitlines()[2:]
     medians = [float(row.split("|")[4].split("±")[0]) for row in rows]
     assert len(medians) == 12 and medians[5] > 3 * medians[0] and Path("cusp-sharpness.png").exists()
+
+
+@pytest.mark.slow
+def test_a_change_that_touches_only_small_daughters_is_noticed():
+    def is_small(loop):
+        return loop.length < float(Path("limit").read_text())
+
+    Path("limit").write_text("0.3")
+    cl.run(TINY | {"measure_daughters": is_small}, workers=1)
+    assert cl.run(TINY | {"measure_daughters": is_small, "batches": 3}, workers=1).attrs["complete"]
+    Path("limit").write_text("0.1")
+    with pytest.raises(cl.CosmicLoopsError, match="no longer gives what it gave this store for loop"):
+        cl.run(TINY | {"measure_daughters": is_small, "batches": 4})
+
+
+def test_the_daughters_of_a_selection_by_verdict():
+    ds = cl.run(TINY | {"measure": "daughters"}, workers=1)
+    chosen, whole = cl.daughters(ds.where(ds.verdict == cl.Verdict.INTERSECTING)), cl.daughters(ds)
+    assert 0 < len(chosen) < len(whole)
+    np.testing.assert_array_equal(chosen.length, whole.query("generation > 0").length)

@@ -62,6 +62,8 @@ def daughters(dataset: xr.Dataset) -> pd.DataFrame:
     listed = (each.name for measure in config.measures for each in measure.per_batch if each.is_list)
     names = [name for name in listed if name in dataset]
     lists = dataset[names].expand_dims([dim for dim in (*_PLACE, SLOT) if dim not in dataset.dims])
+    if "loop" in lists.dims:  # `where` has spread each list over the loops, and masked it for some of them.
+        lists = lists.where(lists.daughter_loop == lists.loop).sum("loop", min_count=1)
     lists = lists.transpose(*_PLACE, SLOT)
     step = max(1, _SLOTS_AT_ONCE // max(1, lists.sizes["cutoff"] * lists.sizes[SLOT]))
     parts = [

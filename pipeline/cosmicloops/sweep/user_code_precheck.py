@@ -14,6 +14,7 @@ from cosmicloops.study.config import Config
 from cosmicloops.study.dataset_layout import DatasetLayout
 from cosmicloops.study.daughter_table import DERIVED_COLUMNS
 from cosmicloops.study.measures.registry import FIRST_MEASURES
+from cosmicloops.study.measures.user_quantities import DaughterQuantities
 from cosmicloops.study.user_functions.calling import apart, name_loop
 from cosmicloops.study.user_functions.first_checks import PROBES, check_variety, first_record, try_at
 from cosmicloops.study.user_functions.records import FunctionRecord, Role, key_of, short_name
@@ -84,6 +85,10 @@ def _samples(path: Path, record: FunctionRecord) -> Samples:
             done = np.flatnonzero(np.atleast_2d(arrays[checksum]).any(axis=0))
             numbers = (start + done[:, None]) * config.batch_size + np.arange(config.batch_size)
             kept = {name: arrays[name].take(done, -1 if name.endswith("_checksum") else -2) for name in names}
+            for measure in _with_only(config, record).users_measures:
+                if isinstance(measure, DaughterQuantities):
+                    totals = measure.totals_by_loop(arrays, config.batch_size) | {checksum: arrays[checksum]}
+                    kept |= {name: values[:, done] for name, values in totals.items()}
             lists.append(stored_loops(kept, numbers, _MOST_LOOPS // len(found)))
         if lists:
             samples[harmonic] = in_turn(lists)

@@ -139,6 +139,19 @@ class DaughterQuantities(UsersMeasure):
 
             return list_columns(self.per_batch, describe, loops, config, ~known[self.checksum.name])
 
+    def totals_by_loop(self, batches: Arrays, batch_size: int) -> Arrays:
+        """Each column, summed over the daughters of each loop, so that it can be checked like a value of the
+        loop.
+        """
+        parents, totals = batches["daughter_loop"], {}
+        cutoff, batch, _ = filled = np.nonzero(parents >= 0)
+        for each in self.per_batch:
+            totals[each.name] = np.zeros((*parents.shape[:2], batch_size))
+            np.add.at(
+                totals[each.name], (cutoff, batch, parents[filled]), np.nan_to_num(batches[each.name][filled])
+            )
+        return totals
+
     def tally(self, batches: Arrays) -> Sums:
         return sums_of_columns(batches, self.per_batch)
 

@@ -16,8 +16,10 @@ from cosmicloops.loops.turok_formula import turok_loop
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.study.config import Config
 from cosmicloops.study.dataset_layout import DatasetLayout
+from cosmicloops.study.drawn_loops_with_caches import Drawn
 from cosmicloops.study.loop_by_number import draw_one
-from cosmicloops.study.measures.user_quantities import Quantities
+from cosmicloops.study.measures.base import ROW_CUTOFF
+from cosmicloops.study.measures.user_quantities import DaughterQuantities, Quantities
 from cosmicloops.study.user_functions.calling import STANDARD_LOOP, Caller, name_loop, read_values
 from cosmicloops.study.user_functions.records import (
     LANDMARKS,
@@ -172,6 +174,10 @@ def disagreement(config: Config, harmonic: int, stored: StoredLoop) -> str | Non
     known = {each.name: layout.blank_batches(each, 1)[..., 0] for each in layout.per_batch}
     loop = draw_one(config, harmonic, stored.number)
     for measure in (each for each in layout.measures if each.per_batch[0].name in stored.values):
+        if isinstance(measure, DaughterQuantities):
+            if not _gives_totals(measure, loop, config, stored.values):
+                return measure.name
+            continue
         found = measure.compute(loop, config, known)
         fresh = {name: values[..., 0] for name, values in found.items()}
         if not isinstance(measure, Quantities):
@@ -185,6 +191,18 @@ def disagreement(config: Config, harmonic: int, stored: StoredLoop) -> str | Non
         if not all(are_close(fresh[name][compared], stored.values[name][compared]) for name in fresh):
             return measure.record.key
     return None
+
+
+def _gives_totals(measure: DaughterQuantities, loop: Drawn, config: Config, stored: Arrays) -> bool:
+    is_done = stored[measure.checksum.name] != 0
+    rows = measure.compute(loop, config, {measure.checksum.name: ~is_done[:, None]})
+    return all(
+        are_close(
+            np.bincount(rows[ROW_CUTOFF], np.nan_to_num(rows[each.name]), len(is_done)),
+            stored[each.name] * is_done,
+        )
+        for each in measure.per_batch
+    )
 
 
 def _is_proved_alike(name: str, stored: Arrays, fresh: Arrays) -> bool:
