@@ -141,7 +141,7 @@ def test_a_plain_store_can_become_a_point_of_a_scan():
     assert "NEW.zarr/alpha=0.5" in refusal("run", write_yaml("old.yaml", alphas([0.5, 0.6])))
     Path("sweep.zarr").mkdir()
     Path("old.zarr").rename("sweep.zarr/alpha=0.6")
-    with pytest.raises(cl.CosmicLoopsError, match="does not hold the point"):
+    with pytest.raises(cl.CosmicLoopsError, match="Rename it alpha=0.5"):
         cl.run(alphas([0.5, 0.6]))
     before = snapshot(Path("sweep.zarr/alpha=0.6").rename("sweep.zarr/alpha=0.5"))
     assert cl.run(alphas([0.5, 0.6])).n_loops.sum() == 400
@@ -288,3 +288,20 @@ def test_values_as_they_are_typed(typed, values):
 def test_bad_values_are_refused_with_the_cause(typed, family, cause):
     with pytest.raises(cl.CosmicLoopsError, match=cause):
         read(typed, family)
+
+
+def test_a_value_that_differs_only_by_rounding_is_the_stored_point():
+    cl.run(alphas([0.1 + 0.2], batch_size=1))
+    assert cl.run(alphas([0.3, 0.4], batch_size=1)).alpha.values.tolist() == [0.1 + 0.2, 0.4]
+
+
+@pytest.mark.slow
+def test_a_users_scan_names_a_point_that_was_never_run_and_numbers_that_vary_with_the_harmonic():
+    Path("mine.py").write_text(MINE)
+    for value in (1, 2):
+        ds = cl.run(USERS | {"parameters": {"width": [value], "tilt": [value]}}, workers=1)
+    with pytest.raises(cl.CosmicLoopsError, match="has not been run for"):
+        cl.sweep_loop(ds.sel(width=1, tilt=2), 3, 0, 0, family="mine:draw")
+    Path("mine.py").write_text(MINE.replace('"phi"', 'f"phi{harmonic}"'))
+    config = write_yaml("other.yaml", USERS | {"harmonics": [3, 5], "parameters": {"width": 1}})
+    assert "same names for every loop: phi3" in refusal("run", config) and not Path("other.zarr").exists()

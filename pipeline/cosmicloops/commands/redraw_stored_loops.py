@@ -12,9 +12,10 @@ import xarray as xr
 from cosmicloops.loops.daughter import OneOfTheKinds
 from cosmicloops.loops.interface import AnyLoop
 from cosmicloops.loops.verdict import Verdict
-from cosmicloops.study.config import Config, config_of
+from cosmicloops.study.config import TRIALS, Config, config_of, trials_at
 from cosmicloops.study.config_reading import read_config
 from cosmicloops.study.loop_by_number import draw_one
+from cosmicloops.study.parameters import describe_point
 from cosmicloops.study.scan_selection import one_point
 from cosmicloops.study.user_functions.calling import apart
 from cosmicloops.study.user_functions.first_checks import PROBES
@@ -120,6 +121,10 @@ def loop_of_sweep(
     first = batch * config.batch_size
     if not (record := config.record("")):
         return draw_one(config, harmonic, first + index).loop(0)
+    if TRIALS in dataset.attrs and trials_at(config, dataset.attrs) is None:
+        raise InputError(
+            f"The scan has not been run for {describe_point(config.parameters)}. Pick another point."
+        )
     cutoffs, stored = _stored_loops(origin, first, index, 0 if harmonic in record.probes else _NEIGHBOURS)
     checking = config.model_copy(update={"cutoffs": cutoffs or config.cutoffs})
     call = (checking, config_of(dataset).seed, harmonic, first + index, stored)

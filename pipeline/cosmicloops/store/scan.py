@@ -14,7 +14,7 @@ from cosmicloops.store.manifest import FORMAT, FORMAT_VERSION, read_manifest, ro
 from cosmicloops.store.open_reader import is_vacant
 from cosmicloops.store.writer import consolidate, write_root
 from cosmicloops.study.config import PHYSICS, Config
-from cosmicloops.study.parameters import Axes, Point, as_axis, count_points
+from cosmicloops.study.parameters import Axes, Point, as_axis, count_points, describe_point
 from cosmicloops.support.busy_files import when_unblocked
 from cosmicloops.support.errors import CosmicLoopsError, InputError, explaining_write_errors
 
@@ -83,10 +83,13 @@ def held_points(path: Path, scan: Config) -> list[tuple[Point, Config]]:
             )
         values = manifest.config.loop_family.parameters
         point = {name: values[name] for name in scan.axes if values.get(name) is not None}
-        if len(point) < len(scan.axes) or folder_of_point(path, point) != folder:
+        if len(point) < len(scan.axes):
             raise CosmicLoopsError(
-                f"{folder} does not hold the point that its name says, in a scan over "
-                f"{' and '.join(scan.axes)}. Move it out of the scan."
+                f"{folder} is not a point of a scan over {' and '.join(scan.axes)}. Move it out of the scan."
+            )
+        if (proper := folder_of_point(path, point)) != folder:
+            raise CosmicLoopsError(
+                f"{folder} holds the point {describe_point(point)}. Rename it {proper.name}."
             )
         if differences := manifest.config.differences(scan, ("seed", *PHYSICS)):
             raise CosmicLoopsError(

@@ -203,13 +203,16 @@ def config_of(dataset: Any) -> Config:
     raise InputError("Give the dataset of a sweep, as cosmicloops.load returns it.")
 
 
+def trials_at(point: Config, attrs: Mapping[Any, Any]) -> dict[str, Any] | None:
+    """What the user's functions gave at one point of a scan, by their keys. None if it has never been run."""
+    values = point.loop_family.parameters.items()
+    return next((each for held, each in json.loads(attrs.get(TRIALS, "[]")) if held.items() <= values), None)
+
+
 def _with_records_of(point: Config, attrs: Mapping[Any, Any]) -> Config:
-    """The user's functions give other values at each point of a scan, so each point has its own records."""
-    for parameters, trials in [] if point.axes else json.loads(attrs.get(TRIALS, "[]")):
-        if parameters.items() <= point.loop_family.parameters.items():
-            records = [
-                FunctionRecord.model_validate(each.model_dump() | trials.get(each.key, {}))
-                for each in point.functions
-            ]
-            return point.model_copy(update={"functions": tuple(records)})
-    return point
+    trials = {} if point.axes else trials_at(point, attrs) or {}
+    records = [
+        FunctionRecord.model_validate(each.model_dump() | trials.get(each.key, {}))
+        for each in point.functions
+    ]
+    return point.model_copy(update={"functions": tuple(records)})

@@ -9,7 +9,7 @@ from cosmicloops.store.open_reader import is_vacant
 from cosmicloops.store.scan import axes_of, folder_of_point, held_points, point_folders, read_scan_root
 from cosmicloops.study.config import Config
 from cosmicloops.study.measures.registry import with_implied
-from cosmicloops.study.parameters import describe_point
+from cosmicloops.study.parameters import Point, Value, describe_point
 from cosmicloops.study.user_functions.records import is_users
 from cosmicloops.support.errors import CosmicLoopsError, CosmicLoopsWarning, InputError
 from cosmicloops.sweep.remaining_work import RemainingWork, refuse_other_loops, remaining_work
@@ -50,6 +50,7 @@ def approved_points(path: Path, config: Config, *, accept_changed_code: bool) ->
     if not root:
         _refuse_unless_free(path, config)
     held = held_points(path, config)
+    config = _with_stored_spellings(config, [point for point, _ in held])
     axes_of([*config.points, *(point for point, _ in held)], config.axes)
     for stored in [each for _, each in held] + ([root.config] if root else []):
         config = _with_questions_of(stored, config)
@@ -77,6 +78,21 @@ def _scanning_like(held: Config, config: Config, path: Path) -> Config:
     return config.model_copy(
         update={"axes": {name: config.axes.get(name, (values[name],)) for name in held.axes}}
     )
+
+
+def _with_stored_spellings(config: Config, held: list[Point]) -> Config:
+    """0.1 + 0.2 is the stored point 0.3, and not a new one beside it."""
+
+    def rounded(value: Value) -> Value:
+        return float(f"{value:.13g}") if isinstance(value, float) else value
+
+    axes = {}
+    for name, values in config.axes.items():
+        exact, stored = {point[name] for point in held}, {rounded(point[name]): point[name] for point in held}
+        axes[name] = tuple(
+            dict.fromkeys(each if each in exact else stored.get(rounded(each), each) for each in values)
+        )
+    return config.model_copy(update={"axes": axes})
 
 
 def _refuse_unless_free(path: Path, config: Config) -> None:

@@ -107,10 +107,22 @@ def try_at(config: Config, record: FunctionRecord, harmonics: Iterable[int]) -> 
     for harmonic in harmonics:
         for number in while_cheap(range(min(_TRIED, _loops_in(config))), least=least, seconds=seconds):
             if role != "measure_stable" or stable_among(config, harmonic, np.array([number])):
-                repeated_values(config, name, role, (harmonic, number))
+                _check_names(
+                    config,
+                    record,
+                    repeated_values(config, name, role, (harmonic, number)),
+                    (harmonic, number),
+                )
         numbers = while_cheap(range(PROBES), least=least, seconds=seconds)
         probes[harmonic] = tuple(_probe(seed_0, record, (harmonic, number)) for number in numbers)
     return probes
+
+
+def _check_names(config: Config, record: FunctionRecord, found: dict[str, float], place: Place) -> None:
+    if found.keys() != set(record.value_names):
+        names = ", ".join(str(name) for name in found if name not in LANDMARKS)[:200] or "no name"
+        mend = f"Return the same names for every loop: {', '.join(record.quantities) or 'none'}."
+        raise Caller(config, record.name, place[0]).returned(place[1], f"values for {names}", mend)
 
 
 def check_variety(config: Config) -> str:
