@@ -141,7 +141,7 @@ def test_a_plain_store_can_become_a_point_of_a_scan():
     assert "NEW.zarr/alpha=0.5" in refusal("run", write_yaml("old.yaml", alphas([0.5, 0.6])))
     Path("sweep.zarr").mkdir()
     Path("old.zarr").rename("sweep.zarr/alpha=0.6")
-    with pytest.raises(cl.CosmicLoopsError, match="Rename it alpha=0.5"):
+    with pytest.raises(cl.CosmicLoopsError, match=r"Rename it alpha=0\.5"):
         cl.run(alphas([0.5, 0.6]))
     before = snapshot(Path("sweep.zarr/alpha=0.6").rename("sweep.zarr/alpha=0.5"))
     assert cl.run(alphas([0.5, 0.6])).n_loops.sum() == 400

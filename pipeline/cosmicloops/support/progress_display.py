@@ -85,6 +85,9 @@ class Progress:
             return
         parts = [f"{time.strftime('%H:%M:%S')} {done:,} of {total:,} loops ({100 * done // total}%)"]
         if rate := (done - (self._first_done or 0)) / max(elapsed, 1e-9):
-            parts.append(f"{rate:,.0f} loops/s, ETA {tqdm.format_interval((total - done) / rate)}")
+            parts.append(
+                f"{rate:{',.0f' if rate >= 10 else '.2g'}} loops/s, ETA "
+                f"{tqdm.format_interval((total - done) / rate)}"
+            )
         say(", ".join(filter(None, [*parts, waiting_for])))
         self._last_line, self._line_state = now, state

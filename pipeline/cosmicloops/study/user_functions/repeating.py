@@ -134,9 +134,7 @@ def compared_variables(config: Config) -> list[str]:
 
 
 def repeatable_measures(config: Config) -> list[Quantities]:
-    """Those of the user's that have a value for each loop. One for daughters is checked by its probes
-    alone.
-    """
+    """Those of the user's that have a value for each loop."""
     return [each for each in config.users_measures if isinstance(each, Quantities) and not each.is_dormant]
 
 
