@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from functools import wraps
 from pathlib import Path
 
 import numpy as np
@@ -305,3 +306,16 @@ def test_a_users_scan_names_a_point_that_was_never_run_and_numbers_that_vary_wit
     Path("mine.py").write_text(MINE.replace('"phi"', 'f"phi{harmonic}"'))
     config = write_yaml("other.yaml", USERS | {"harmonics": [3, 5], "parameters": {"width": 1}})
     assert "same names for every loop: phi3" in refusal("run", config) and not Path("other.zarr").exists()
+
+
+@pytest.mark.slow
+def test_a_decorator_may_supply_an_argument_of_a_family():
+    def with_phi(function):
+        return wraps(function)(lambda rng, harmonic: function(rng, harmonic, 2.0))
+
+    @with_phi
+    def draw(rng, harmonic, phi):
+        return cl.turok_loop(rng.random(), phi)
+
+    ds = cl.run(TUROK | {"family": draw, "harmonics": 3, "batch_size": 2}, workers=1)
+    assert cl.sweep_loop(ds, 3, 0, 0).b[0, 1, 2] == np.sin(2.0)

@@ -73,7 +73,7 @@ def first_record(config: Config, name: str, role: Role) -> FunctionRecord:
 def _check_keywords(config: Config) -> None:
     function = config.code.function(config.family)
     try:
-        signature = inspect.signature(function)
+        signature = inspect.signature(function, follow_wrapped=False)  # A decorator may supply arguments.
     except (TypeError, ValueError):  # Some compiled functions have none, and calling them will tell.
         return
     declared = list(signature.parameters.values())
