@@ -38,6 +38,8 @@ def folder_of_point(scan: Path, point: Point) -> Path:
 
 
 def read_scan_root(path: Path) -> ScanRoot | None:
+    if is_vacant(path):  # This also explains a path that cannot be read.
+        return None
     attrs = next(
         (each for each in root_attributes(path) if each.get("format") == FORMAT and "scan" in each), None
     )
