@@ -9,7 +9,8 @@ import pandas as pd
 import xarray as xr
 
 from cosmicloops.commands.redraw_stored_loops import config_to_draw, loop_of_sweep
-from cosmicloops.study.config import Config, config_of
+from cosmicloops.study.config import Config
+from cosmicloops.study.config_of_dataset import config_of
 from cosmicloops.study.cusp_table import CUSP_COLUMNS, cusp_rows
 from cosmicloops.study.scan_selection import table_of_each_point
 from cosmicloops.support.errors import InputError

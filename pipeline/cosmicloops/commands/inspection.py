@@ -20,7 +20,7 @@ from cosmicloops.physics.cusps import find_cusps
 from cosmicloops.reporting import loop_pictures
 from cosmicloops.reporting.inspection import Inspection
 from cosmicloops.reporting.loop_radiation_pictures import plot_sky, plot_spectrum
-from cosmicloops.study.config import config_of
+from cosmicloops.study.config_of_dataset import config_of
 from cosmicloops.study.scan_selection import one_point
 from cosmicloops.support.display import as_options
 from cosmicloops.support.errors import InputError

@@ -15,7 +15,8 @@ from cosmicloops.store.open_reader import open_store
 from cosmicloops.store.scan import read_scan_root
 from cosmicloops.store.scan_dataset import reduce_scans
 from cosmicloops.store.staging import undisturbed
-from cosmicloops.study.config import SAMPLINGS, Config, config_of
+from cosmicloops.study.config import SAMPLINGS, Config
+from cosmicloops.study.config_of_dataset import config_of
 from cosmicloops.study.config_schema import check_fit_range
 from cosmicloops.study.direct_with_guided import combine
 from cosmicloops.support.display import Text

@@ -12,7 +12,8 @@ import xarray as xr
 from cosmicloops.loops.daughter import OneOfTheKinds
 from cosmicloops.loops.interface import AnyLoop
 from cosmicloops.loops.verdict import Verdict
-from cosmicloops.study.config import TRIALS, Config, config_of, trials_at
+from cosmicloops.study.config import Config
+from cosmicloops.study.config_of_dataset import TRIALS, config_of, trials_at
 from cosmicloops.study.config_reading import read_config
 from cosmicloops.study.loop_by_number import draw_one
 from cosmicloops.study.parameters import describe_point

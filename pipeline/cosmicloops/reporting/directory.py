@@ -9,7 +9,8 @@ from cosmicloops.reporting import daughters, fragments, means, radiation, scan, 
 from cosmicloops.reporting.default_measure_table import DefaultTable
 from cosmicloops.reporting.style import house_style
 from cosmicloops.reporting.summary_text_and_csv import csv_tables, summary_text
-from cosmicloops.study.config import Config, config_of
+from cosmicloops.study.config import Config
+from cosmicloops.study.config_of_dataset import config_of
 from cosmicloops.study.measures.radiation import DaughterRadiation, DaughterSpectrum
 from cosmicloops.study.measures.shape import Shape
 from cosmicloops.study.measures.user_quantities import Quantities

@@ -21,7 +21,7 @@ from cosmicloops.reporting.style import (
     spread_evenly,
 )
 from cosmicloops.reporting.summary_text_and_csv import aligned, describe_sweep, with_error
-from cosmicloops.study.config import config_of
+from cosmicloops.study.config_of_dataset import config_of
 from cosmicloops.study.parameters import describe_point, value_text
 
 _MOST_ROWS, _MOST_COLUMNS = 60, 3  # of the printed table; the second counts means

@@ -15,7 +15,7 @@ from matplotlib.transforms import offset_copy
 from numpy.typing import ArrayLike
 
 from cosmicloops.reporting.summary_text_and_csv import describe_sweep
-from cosmicloops.study.config import config_of
+from cosmicloops.study.config_of_dataset import config_of
 
 # The Okabe–Ito colours, which stay distinct for colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")

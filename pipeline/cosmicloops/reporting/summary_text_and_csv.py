@@ -11,7 +11,7 @@ from scipy.special import chdtrc
 from cosmicloops.families.base import BuiltInFamily
 from cosmicloops.loops.polygon import POLYGON_CUSPS
 from cosmicloops.statistics.fits import POOR_BELOW
-from cosmicloops.study.config import config_of
+from cosmicloops.study.config_of_dataset import config_of
 from cosmicloops.study.dataset_layout import DatasetLayout
 from cosmicloops.study.direct_with_guided import by_sampling
 from cosmicloops.study.parameters import describe_point

@@ -22,7 +22,7 @@ from cosmicloops.reporting.style import (
 )
 from cosmicloops.statistics.estimates import binomial_bounds
 from cosmicloops.statistics.laws import ALL_LAWS
-from cosmicloops.study.config import config_of
+from cosmicloops.study.config_of_dataset import config_of
 from cosmicloops.study.direct_with_guided import by_sampling
 
 # Siemens and Kibble (1994), §4, drawn for comparison only.

@@ -13,7 +13,8 @@ from cosmicloops.store.pool import check_poolable
 from cosmicloops.store.reader import StoreReader
 from cosmicloops.store.scan import ScanRoot, axes_of, folder_of_point, held_points
 from cosmicloops.store.staging import undisturbed
-from cosmicloops.study.config import TRIALS, Config
+from cosmicloops.study.config import Config
+from cosmicloops.study.config_of_dataset import TRIALS
 from cosmicloops.study.parameters import Point, describe_point
 from cosmicloops.support.errors import CosmicLoopsError
 

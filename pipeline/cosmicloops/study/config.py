@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Collection, Mapping
-from contextlib import suppress
 from typing import Any, Self, cast
 
 from pydantic import ValidationInfo, field_validator, model_validator
@@ -33,7 +32,6 @@ PHYSICS = ("family", "sampling", "batch_size", "method", "grid_points")
 # A store can gain these, and the stores of a pool agree in them.
 QUESTIONS = ("cutoffs", *MEASURE_ROLES)
 
-TRIALS = "trials_at_points"  # an attribute of a scan's dataset
 _PARAMETER = "parameter "  # A user's parameter may have the name of a key.
 
 SAMPLINGS: dict[str, Sampling] = {each.name: each for each in (Direct(), Guided())}
@@ -183,36 +181,3 @@ class Config(Keys):
         settings |= {role: sorted(map(short_name, getattr(self, role))) for role in MEASURE_ROLES}
         settings |= {_PARAMETER + name: value for name, value in self.loop_family.parameters.items()}
         return settings | {"family": "your own" if is_users(self.family) else self.family}
-
-
-def config_of(dataset: Any) -> Config:
-    """For a selection from a scan, the parameters that were selected are held at their values."""
-    with suppress(KeyError, TypeError, ValueError):
-        if hasattr(dataset, "data_vars"):
-            config = Config.from_attrs(dataset.attrs)
-            held = {
-                name: dataset[name].item()
-                for name in config.axes
-                if name in dataset.coords and not dataset[name].ndim
-            }
-            # A coordinate has only floats if any value is one, and the function must get what it was given.
-            point = {
-                name: values[values.index(held[name])] for name, values in config.axes.items() if name in held
-            }
-            return _with_records_of(config.at(point), dataset.attrs) if point else config
-    raise InputError("Give the dataset of a sweep, as cosmicloops.load returns it.")
-
-
-def trials_at(point: Config, attrs: Mapping[Any, Any]) -> dict[str, Any] | None:
-    """What the user's functions gave at one point of a scan, by their keys. None if it has never been run."""
-    values = point.loop_family.parameters.items()
-    return next((each for held, each in json.loads(attrs.get(TRIALS, "[]")) if held.items() <= values), None)
-
-
-def _with_records_of(point: Config, attrs: Mapping[Any, Any]) -> Config:
-    trials = {} if point.axes else trials_at(point, attrs) or {}
-    records = [
-        FunctionRecord.model_validate(each.model_dump() | trials.get(each.key, {}))
-        for each in point.functions
-    ]
-    return point.model_copy(update={"functions": tuple(records)})

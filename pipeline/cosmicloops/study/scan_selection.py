@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cosmicloops.study.config import config_of
+from cosmicloops.study.config_of_dataset import config_of
 from cosmicloops.study.parameters import Point, value_text
 from cosmicloops.support.display import at_command_line
 from cosmicloops.support.errors import InputError
