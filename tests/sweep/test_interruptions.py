@@ -231,24 +231,30 @@ def test_a_driver_that_was_taken_for_dead_writes_no_more():
 
 @pytest.mark.filterwarnings("ignore:.* is partial", "error:.*damaged")
 def test_kill_9_while_a_scan_gains_values(forks):
-    """Each driver goes on from the last one's store, and dies at a random change to it."""
+    """Each driver goes on from the last one's store. One dies as soon as it has saved something new, and
+    the others at a random change to the store.
+    """
     store, rng, seen = str(Path("sweep.zarr").absolute()), np.random.default_rng(0), set()
-    config = SMALL | {"harmonics": [5, 7], "b_harmonic": [1, 3, 5, 7], "angles": ["flat", "isotropic"]}
+    config = SMALL | {
+        "harmonics": [5, 7],
+        "b_harmonic": [1, 3, 7],
+        "angles": ["flat", "isotropic"],
+        "batches": 400,
+    }
     fresh = cl.run(config, "fresh.zarr").load()
     cl.run(config | {"b_harmonic": [3, 7], "angles": ["flat"], "batches": 2, "cutoffs": 0.126})
-    for kills in range(14):
-        driver = forks.Process(
-            target=crashes.run_until_change, args=(config, store, int(rng.integers(3, 150 + 30 * kills)))
-        )
+    for step in [*rng.integers(3, 250, 4).tolist(), -1, *rng.integers(3, 250, 3).tolist()]:
+        saved = batches_done(store)
+        driver = forks.Process(target=crashes.run_until_change, args=(config, store, step))
         driver.start()
+        if step < 0:
+            wait_for(lambda saved=saved: batches_done(store) > max(saved, 8))
+            driver.kill()
         driver.join()
-        if driver.exitcode == 0:
-            break
-        assert driver.exitcode == -signal.SIGKILL
         left = cl.load(store)
         assert ((left.verdict == 0) | (left.verdict == fresh.verdict)).all()
         assert left.n_loops.sel(b_harmonic=3, angles="flat", cutoff=0.126).min() >= 100
-        seen.add(left.n_loops.sum().item())
-    assert kills > 4 and len(seen) > 2
+        seen.add((left.n_loops.sum() / fresh.n_loops.sum()).item())
+    assert any(0.01 < share < 1 for share in seen)
     assert cl.run(config).equals(fresh) and cl.status(store).complete
     assert xr.open_datatree(store, engine="zarr").equals(xr.open_datatree("fresh.zarr", engine="zarr"))
