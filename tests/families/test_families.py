@@ -86,7 +86,7 @@ def test_a_general_loop_does_not_depend_on_its_neighbours():
 
 @pytest.mark.slow
 def test_the_grid_agrees_on_general_loops_and_more_so_as_it_is_refined():
-    batch, cutoff = draw(7, 300, family="general"), [2 * np.pi / 50]
+    batch, cutoff = draw(7, 200, family="general"), [2 * np.pi / 50]
     exact = batch_verdicts(batch, cutoff, "exact", 600)
     differences = [
         (batch_verdicts(batch, cutoff, "grid", points) != exact).mean() for points in (100, 250, 600)

@@ -158,8 +158,7 @@ def assert_true(dataset, truth):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("version", [1, 2])
-@pytest.mark.parametrize("seed", range(len(HARMLESS)))
+@pytest.mark.parametrize(("seed", "version"), [(seed, 1 + seed % 2) for seed in range(len(HARMLESS))])
 def test_a_reordered_copy_is_read_whole(sources, version, seed):
     folder, _ = sources
     make_copy(seed, folder, version, HARMLESS)

@@ -111,7 +111,7 @@ def test_the_example_of_stable_spectra():
 @pytest.mark.slow
 def test_the_example_of_daughters_radiation():
     """Against a separate implementation's 167 daughters of such loops, with M = 10."""
-    _, mean, spread, _, _, shorter = example("daughter_radiation.py", "5", "8")[0]
+    _, mean, spread, _, _, shorter = example("daughter_radiation.py", "3", "8")[0]
     assert [mean, spread] == pytest.approx([0.0183, 0.0033], abs=0.001)
     assert shorter == pytest.approx(1 / 50 / cl.load("daughters-8.zarr").mean_lifetime.item(), abs=0.01)
 

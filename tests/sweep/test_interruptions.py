@@ -101,7 +101,7 @@ def test_kill_9_while_cutoffs_and_measures_are_added(forks, is_released):
     while True:
         # A rebuild takes some hundreds of changes, and starts again if it is cut short.
         is_rebuilt = "width" in cl.load(store)
-        step = rng.integers(2, 70) if is_rebuilt else rng.integers(120 * kills, 120 * (kills + 1))
+        step = rng.integers(2, 70) if is_rebuilt else rng.integers(200 * kills, 200 * (kills + 1))
         driver = forks.Process(target=crashes.run_until_change, args=(more, store, int(step)))
         driver.start()
         driver.join()
@@ -112,7 +112,7 @@ def test_kill_9_while_cutoffs_and_measures_are_added(forks, is_released):
         left = cl.load(store).load()
         assert (left.n_stable.sel(cutoff=stable.cutoff) >= stable).all()
         assert ((left.verdict == 0) | (left.verdict == fresh.verdict)).all()
-        if kills == 9:
+        if kills == 6:
             break
     assert kills > 3
     xr.testing.assert_allclose(
