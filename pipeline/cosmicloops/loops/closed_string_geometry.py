@@ -6,13 +6,13 @@ its own clock starts with u = v = 0 at σ = 0. It does not know where or when it
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cosmicloops.loops.fourier import FourierLoop, is_odd
-from cosmicloops.loops.polygon_half import Half
+from cosmicloops.loops.polygon_half import Half, end_to_end
 from cosmicloops.loops.smooth_daughter_half import (
     UNBROKEN,
     Arc,
@@ -24,6 +24,18 @@ from cosmicloops.loops.smooth_daughter_half import (
 )
 
 Spans = Sequence[tuple[float, float]]  # the start and the length of each
+
+_ODD = 1e-12  # A polygon is odd if its steps are opposite to this share of its length, in all.
+
+Kind = TypeVar("Kind")
+
+
+class Stretch(NamedTuple, Generic[Kind]):
+    """A part of a piece, with the start and the length of its span in u, and of its span in v."""
+
+    piece: Kind
+    a: tuple[float, float]
+    b: tuple[float, float]
 
 
 class SmoothPiece(NamedTuple):
@@ -69,6 +81,23 @@ class SmoothPiece(NamedTuple):
         b = cut(self.b, self.length, [(start + age, length) for start, length in spans])
         return SmoothPiece(self.loop, a, b, sum(length for _, length in spans), symmetric)
 
+    def joined(self, stretches: Sequence["Stretch[SmoothPiece]"], *, symmetric: bool) -> "SmoothPiece":
+        """The loop that these stretches make, laid end to end. All come from the same first loop as this."""
+        a = sum((cut(each.piece.a, each.piece.length, [each.a]) for each in stretches), ())
+        b = sum((cut(each.piece.b, each.piece.length, [each.b]) for each in stretches), ())
+        return SmoothPiece(self.loop, a, b, _length_of(stretches), symmetric)
+
+    def is_own_mirror(self) -> bool:
+        return self.symmetric
+
+    def mirrored(self) -> "SmoothPiece":
+        """Its image through a point, if the first loop is odd."""
+        a, b = (
+            tuple(Arc((start + math.pi) % math.tau, length) for start, length in arcs)
+            for arcs in (self.a, self.b)
+        )
+        return self._replace(a=a, b=b)
+
     def rotated(self, matrix: np.ndarray) -> "SmoothPiece":
         a, b, drift = (vectors @ matrix.T for vectors in (self.loop.a, self.loop.b, self.loop.drift))
         return self._replace(loop=FourierLoop(a, b, drift, self.rounding))
@@ -106,7 +135,7 @@ class PolygonPiece(NamedTuple):
 
     @property
     def kinks(self) -> int:
-        return int(self.a.splits.sum() + self.b.splits.sum())
+        return int(np.count_nonzero(self.a.splits) + np.count_nonzero(self.b.splits))
 
     @property
     def harmonics(self) -> tuple[int, int]:
@@ -128,6 +157,21 @@ class PolygonPiece(NamedTuple):
         a = self.a.cut([(start - age, length) for start, length in spans])
         b = self.b.cut([(start + age, length) for start, length in spans])
         return PolygonPiece(a, b, sum(length for _, length in spans), self.rounding)
+
+    def joined(self, stretches: Sequence["Stretch[PolygonPiece]"], *, symmetric: bool) -> "PolygonPiece":
+        a = end_to_end([each.piece.a.part(*each.a) for each in stretches])
+        b = end_to_end([each.piece.b.part(*each.b) for each in stretches])
+        return PolygonPiece(a, b, _length_of(stretches), self.rounding)
+
+    def is_own_mirror(self) -> bool:
+        """Whether the second half of each half's steps are the opposites of the first."""
+        return all(
+            len(steps) % 2 == 0 and np.abs(sum(np.split(steps, 2))).sum() < _ODD * self.length
+            for steps in (self.a.steps, self.b.steps)
+        )
+
+    def mirrored(self) -> "PolygonPiece":
+        return self.rotated(-np.eye(3))
 
     def rotated(self, matrix: np.ndarray) -> "PolygonPiece":
         a, b = (half._replace(tangents=half.tangents @ matrix.T) for half in (self.a, self.b))
@@ -151,6 +195,10 @@ Piece = SmoothPiece | PolygonPiece
 
 def smooth_piece(loop: FourierLoop) -> SmoothPiece:
     return SmoothPiece(loop, UNBROKEN, UNBROKEN, math.tau, is_odd(loop))
+
+
+def _length_of(stretches: Sequence[Stretch[Any]]) -> float:
+    return sum(each.a[1] + each.b[1] for each in stretches) / 2
 
 
 def _mean_velocity(piece: Piece) -> np.ndarray:
