@@ -20,6 +20,7 @@ from cosmicloops.search.choose_search import roots_of
 from cosmicloops.search.polygon.crossings import polygon_verdicts
 from cosmicloops.search.smooth.verdicts import exact_verdicts
 from cosmicloops.search.subdivision import ERROR, H, T, X
+from cosmicloops.search.twin_kinks import has_twins, twins_of
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError
 from cosmicloops.support.number_checks import finite_number
 
@@ -128,7 +129,9 @@ def _mixed_verdicts(
                 verdicts[:, index] = [allow_for_rounding(smooth, *pair) for pair in pairs]
         elif method == "grid":
             raise InputError("The grid needs a smooth loop, and this one has kinks. Use the exact method.")
-        elif isinstance(piece := piece_of(loop), PolygonPiece):
+        elif isinstance(piece := piece_of(loop), PolygonPiece) and not (
+            piece.kinks and has_twins(twins_of(piece))
+        ):
             polygons[index] = piece
         else:
             verdicts[:, index] = [_daughter_verdict(piece, cutoff / 2) for cutoff in cutoffs]

@@ -10,19 +10,27 @@ from cosmicloops.search.polygon.crossings import polygon_roots
 from cosmicloops.search.smooth.daughter_equation import kinked_roots
 from cosmicloops.search.smooth.verdicts import exact_roots
 from cosmicloops.search.subdivision import Roots
+from cosmicloops.search.twin_kinks import NO_TWINS, Twins, twins_of
 
 
-def roots_of(piece: Piece, h_low: float, *, lead: float = 0.0, window: float = math.inf) -> Roots:
+def roots_of(
+    piece: Piece, h_low: float, *, lead: float = 0.0, window: float = math.inf, horizon: float = math.inf
+) -> Roots:
     """The roots with h from `h_low` to length/4, at times from −`lead` to length/2 − `lead`.
 
-    Any that come more than `window` after the earliest root that surely counts may be left out.
+    Any that come more than `window` after the earliest root that surely counts may be left out. A graze at
+    twin kinks is not a root. The `horizon` is a time by which the earliest root has probably come, and it
+    changes only the speed.
     """
+    twins: Twins = twins_of(piece) if piece.kinks else (NO_TWINS, NO_TWINS)
     if isinstance(piece, PolygonPiece):
-        return polygon_roots(piece, h_low, lead, window)
+        return polygon_roots(piece, h_low, lead, window, twins, horizon)
     batch = as_batch(piece.loop)
     if not piece.kinks:
         return Roots(*exact_roots(batch.series[0], batch.step, h_low, lead, window))
-    arcs = np.array(piece.a), np.array(piece.b)
+    a, b = np.array(piece.a), np.array(piece.b)
     return Roots(
-        *kinked_roots(batch.series[0], batch.step, *arcs, piece.length, piece.symmetric, h_low, lead, window)
+        *kinked_roots(
+            batch.series[0], batch.step, a, b, piece.length, piece.symmetric, h_low, lead, window, twins
+        )
     )

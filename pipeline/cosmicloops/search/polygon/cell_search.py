@@ -21,6 +21,7 @@ from cosmicloops.search.polygon.empty_cells import (
 from cosmicloops.search.polygon.root_enclosure import ALONE, END_ERROR, ROOT_COLUMNS, enclose
 from cosmicloops.search.polygon.segment_tree import CHILD, KNOT, LAST, REST, TURN, Tree
 from cosmicloops.search.subdivision import ERROR, REACH, T_ERROR, H, T, X, Y
+from cosmicloops.search.twin_kinks import GRAZE, Twins
 
 # After the usual columns, a row of roots has the four ends, their errors, and how far each is alone.
 PLACES, PLACE_ERRORS, PLACES_ALONE, COLUMNS = (T_ERROR + 1 + k * ENDS for k in range(4))
@@ -31,7 +32,7 @@ _FINEST = 1e-10  # of the length: the narrowest range that is split
 _DOUBTS_PER_DOUBLING = 16  # of that width, so that a curve of roots is passed quickly
 _MARGIN = 1e-12  # relative, on the limits of a span, to cover their rounding
 _LEAST_TURN, _REST_WEIGHT = 0.1, 10.0  # in choosing which run to split; found by timing
-_MAX_STACK = 4 + ENDS * (64 + 40)  # each split leaves one cell waiting, of a run or down to _FINEST
+_MAX_STACK = 4 + ENDS * (128 + 40)  # each split leaves one cell waiting, of a run or down to _FINEST
 
 
 class WantedRoots(NamedTuple):
@@ -41,6 +42,8 @@ class WantedRoots(NamedTuple):
     lead: float
     window: float
     steps: np.ndarray
+    twins: Twins
+    horizon: float  # No later root is wanted.
 
 
 class CellWorkspace(NamedTuple):
@@ -57,6 +60,7 @@ class CellOutcome(NamedTuple):
     doubt_t: float
     proved_h: float
     possible_h: float
+    deadline: float  # Later roots were not looked for.
 
 
 @entry
@@ -69,7 +73,7 @@ def new_workspace() -> CellWorkspace:
 def search(tree: Tree, goal: WantedRoots, work: CellWorkspace, table: np.ndarray) -> CellOutcome:
     """A root on a kink may be listed more than once. The search ends in doubt if the table fills up."""
     stack, narrowed, root = work
-    h_low, steps, deadline, finest = goal.h_low, goal.steps, math.inf, _FINEST * tree.length
+    h_low, steps, deadline, finest = goal.h_low, goal.steps, goal.horizon, _FINEST * tree.length
     doubt_h, doubt_t, proved_h, possible_h = -math.inf, math.inf, -math.inf, -math.inf
     found = doubts = spent = 0
     waiting = _start(tree, work)
@@ -83,7 +87,7 @@ def search(tree: Tree, goal: WantedRoots, work: CellWorkspace, table: np.ndarray
             continue
         spent += 1
         if spent > _BUDGET or found == len(table):
-            return CellOutcome(found, math.inf, -goal.lead, proved_h, possible_h)
+            return CellOutcome(found, math.inf, -goal.lead, proved_h, possible_h, deadline)
         blur = 2 * tree.rounding * longest
         if chords_differ(a, b, blur):
             continue
@@ -92,9 +96,15 @@ def search(tree: Tree, goal: WantedRoots, work: CellWorkspace, table: np.ndarray
         if is_short and tangents_differ(a, b, shortest, longest, tree.rounding):
             continue
         if end >= 0:
-            waiting = _split(tree, work, waiting, end)
+            waiting = _split(tree, work, waiting, end, math.nan)
             continue
         if coplanar_chords_differ(a, b, blur):
+            continue
+
+        is_graze, end, edge = _graze_in(tree, cell, goal.twins)
+        if is_graze:
+            if end >= 0:
+                waiting = _split(tree, work, waiting, end, edge)
             continue
 
         if not narrowed[waiting]:
@@ -125,12 +135,12 @@ def search(tree: Tree, goal: WantedRoots, work: CellWorkspace, table: np.ndarray
         if longest / 2 <= doubt_h and least_time >= doubt_t:
             continue
         if cell[end, HIGH] - cell[end, LOW] > finest:
-            waiting = _split(tree, work, waiting, end)
+            waiting = _split(tree, work, waiting, end, math.nan)
         else:
             doubt_h, doubt_t = max(doubt_h, longest / 2), min(doubt_t, least_time)
             doubts += 1
             finest *= 2 if doubts % _DOUBTS_PER_DOUBLING == 0 else 1
-    return CellOutcome(found, doubt_h, doubt_t, proved_h, possible_h)
+    return CellOutcome(found, doubt_h, doubt_t, proved_h, possible_h, deadline)
 
 
 @inline
@@ -143,6 +153,24 @@ def _start(tree: Tree, work: CellWorkspace) -> int:
             cell[end, RUN], cell[end, LOW], cell[end, HIGH], cell[end, LAPS] = curve.root, 0, curve.period, 0
         cell[1, LAPS], cell[3, LAPS] = divmod(3 - index, 2)
     return 4
+
+
+@kernel
+def _graze_in(tree: Tree, cell: np.ndarray, twins: Twins) -> tuple[bool, int, float]:
+    """Whether the cell overlaps a graze. If some of it lies outside, an end and the place to split that."""
+    for half in range(2):
+        period = tree.b.period if half else tree.a.period
+        for places in twins[half]:
+            overlaps, end, edge = True, -1, math.nan
+            for side in range(2):
+                low, high = cell[2 * half + side, LOW], cell[2 * half + side, HIGH]
+                kink = places[side] + period * np.rint(((low + high) / 2 - places[side]) / period)
+                overlaps &= low < kink + GRAZE and kink - GRAZE < high
+                if low < kink - GRAZE or kink + GRAZE < high:
+                    end, edge = 2 * half + side, kink - GRAZE if low < kink - GRAZE else kink + GRAZE
+            if overlaps:
+                return True, end, edge
+    return False, -1, math.nan
 
 
 @inline
@@ -168,8 +196,11 @@ def _widest(cell: np.ndarray) -> int:
 
 
 @inline
-def _split(tree: Tree, work: CellWorkspace, top: int, end: int) -> int:
-    """Replace the top cell by its two halves, with the earlier on top. Returns how many then wait."""
+def _split(tree: Tree, work: CellWorkspace, top: int, end: int, middle: float) -> int:
+    """Replace the top cell by two parts, with the earlier on top. Returns how many then wait.
+
+    They are its halves, unless a `middle` is given for a single segment.
+    """
     stack = work.stack
     for other in range(ENDS):
         for column in range(END_COLUMNS):
@@ -180,7 +211,7 @@ def _split(tree: Tree, work: CellWorkspace, top: int, end: int) -> int:
     if child:
         middle = tree.corners[int(tree.runs[child, LAST]), KNOT]
         stack[lower, end, RUN], stack[upper, end, RUN] = child, child + 1
-    else:
+    elif math.isnan(middle):
         middle = (stack[top, end, LOW] + stack[top, end, HIGH]) / 2
     stack[lower, end, HIGH] = stack[upper, end, LOW] = middle
     return top + 2

@@ -20,21 +20,26 @@ from cosmicloops.search.polygon.cell_search import (
 from cosmicloops.search.polygon.empty_cells import ENDS
 from cosmicloops.search.polygon.segment_tree import build_tree
 from cosmicloops.search.subdivision import ERROR, T_ERROR, H, Roots, T
+from cosmicloops.search.twin_kinks import Twins, has_twins
 
 _TABLE_SIZES = (256, 16_384, 1_048_576)  # rows; a search that fills one starts again with the next
 
 
-def polygon_roots(piece: PolygonPiece, h_low: float, lead: float, window: float) -> Roots:
+def polygon_roots(
+    piece: PolygonPiece, h_low: float, lead: float, window: float, twins: Twins, horizon: float
+) -> Roots:
     a, b = piece.a, piece.b
-    numbers = float(piece.length), float(piece.rounding), float(h_low), float(lead), float(window)
-    roots = Roots(*_roots(a.tangents, a.knots, b.tangents, b.knots, *numbers))
+    # Twins that graze would cross if their tangents could differ, so such a loop is taken just as it is.
+    rounding = 0.0 if has_twins(twins) else piece.rounding
+    numbers = float(piece.length), float(rounding), float(h_low), float(lead), float(window)
+    roots = Roots(*_roots(a.tangents, a.knots, b.tangents, b.knots, *numbers, twins, float(horizon)))
     if len(roots.table) > 1:
         roots = _each_once(roots, piece, lead)
     return Roots(roots.table[:, :PLACES], roots.doubt_h, roots.doubt_t)
 
 
 def polygon_verdicts(pieces: Sequence[PolygonPiece], cutoffs: np.ndarray) -> np.ndarray:
-    """verdicts[cutoff, loop], for ascending cutoffs."""
+    """verdicts[cutoff, loop], for ascending cutoffs. No loop may have twin kinks."""
     if not pieces:
         return np.empty((len(cutoffs), 0), np.int8)
     halves = [half for piece in pieces for half in (piece.a, piece.b)]
@@ -85,15 +90,24 @@ def _roots(
     h_low: float,
     lead: float,
     window: float,
+    twins: Twins,
+    horizon: float,
 ) -> tuple[np.ndarray, float, float]:
-    tree = build_tree(a_tangents, a_knots, b_tangents, b_knots, length, rounding)
-    goal, work = WantedRoots(h_low, lead, window, a_knots[:0]), new_workspace()
-    for size in _TABLE_SIZES:
-        table = np.empty((size, COLUMNS))
-        outcome = search(tree, goal, work, table)
-        if outcome.found < size:
+    has_rejoined = len(twins[0]) + len(twins[1]) > 0
+    tree = build_tree(a_tangents, a_knots, b_tangents, b_knots, length, rounding, has_rejoined)
+    work = new_workspace()
+    for last_time in (horizon, math.inf):
+        for size in _TABLE_SIZES:
+            table = np.empty((size, COLUMNS))
+            outcome = search(
+                tree, WantedRoots(h_low, lead, window, a_knots[:0], twins, last_time), work, table
+            )
+            if outcome.found < size:
+                break
+        if outcome.deadline < horizon or horizon == math.inf:
             break
-    return table[: outcome.found], outcome.doubt_h, outcome.doubt_t
+    table = table[: outcome.found]
+    return table[table[:, T] - table[:, T_ERROR] <= outcome.deadline], outcome.doubt_h, outcome.doubt_t
 
 
 @entry
@@ -107,17 +121,25 @@ def _verdicts(
 ) -> np.ndarray:
     """Half k has the tangents from starts[k] to starts[k + 1], and one more knot than that."""
     verdicts = np.empty((len(lengths), len(limits)), np.int8)
-    work, table = new_workspace(), np.empty((1, COLUMNS))
+    work, table, no_twins = new_workspace(), np.empty((1, COLUMNS)), np.empty((0, 2))
+    by_bends = len(no_twins) > 0  # A plain False would compile a kernel of its own.
     for loop in range(len(lengths)):
         k = 2 * loop
         a, b, end = starts[k], starts[k + 1], starts[k + 2]
         a_knots, b_knots = knots[a + k : b + k + 1], knots[b + k + 1 : end + k + 2]
-        tree = build_tree(tangents[a:b], a_knots, tangents[b:end], b_knots, lengths[loop], roundings[loop])
+        tree = build_tree(
+            tangents[a:b], a_knots, tangents[b:end], b_knots, lengths[loop], roundings[loop], by_bends
+        )
         proved, possible = -math.inf, math.inf
         for index, limit in enumerate(limits):
             # Trouble at one cutoff must not spoil the next, so a search starts at each that is still open.
             if proved < limit <= possible:
-                outcome = search(tree, WantedRoots(limit, 0.0, math.inf, limits[index:]), work, table)
+                outcome = search(
+                    tree,
+                    WantedRoots(limit, 0.0, math.inf, limits[index:], (no_twins, no_twins), math.inf),
+                    work,
+                    table,
+                )
                 proved, possible = max(proved, outcome.proved_h), max(outcome.possible_h, outcome.doubt_h)
             verdicts[loop, index] = Verdict.STABLE.value if possible < limit else Verdict.UNDECIDED.value
         for index, limit in enumerate(limits):

@@ -117,11 +117,11 @@ def residual(a: Chords, b: Chords, pivot: Vectors) -> Vectors:
 @inline
 def by_lane(p: Vectors, q: Vectors, r: Vectors, s: Vectors) -> Vectors:
     """The four in order, twice."""
-    return _pick(0b00110011, _pick(0b01010101, p, q), _pick(0b01010101, r, s))
+    return pick(0b00110011, pick(0b01010101, p, q), pick(0b01010101, r, s))
 
 
 @inline
-def _pick(lanes: int, chosen: Vectors, otherwise: Vectors) -> Vectors:
+def pick(lanes: int, chosen: Vectors, otherwise: Vectors) -> Vectors:
     """`chosen` in the lanes whose bits are set."""
     mask = _lane_numbers() < 0
     for index in range(WIDTH):
@@ -138,7 +138,7 @@ def opposite_faces(p: Vectors, q: Vectors, r: Vectors, s: Vectors) -> tuple[Vect
 
 
 @inline
-def _across(vector: Vectors, edge: Vectors) -> Vectors:
+def across(vector: Vectors, edge: Vectors) -> Vectors:
     """Along the part of `vector` that is at right angles to `edge`."""
     return cross(edge, cross(vector, edge))
 
@@ -164,15 +164,15 @@ def chords_differ(a: Chords, b: Chords, blur: float) -> bool:
     `blur` is how far the error of the tangents can move the two chords.
     """
     pivot, first, second = opposite_faces(a.start.tangent, a.end.tangent, b.start.tangent, b.end.tangent)
-    return _chords_differ(a, b, _pick(0b00001111, cross(first, second), residual(a, b, pivot)), pivot, blur)
+    return _chords_differ(a, b, pick(0b00001111, cross(first, second), residual(a, b, pivot)), pivot, blur)
 
 
 @inline
 def coplanar_chords_differ(a: Chords, b: Chords, blur: float) -> bool:
     """Tries the normals to each pair of tangents, which a singular system needs."""
     p, q, r, s = a.start.tangent, a.end.tangent, b.start.tangent, b.end.tangent
-    pivot, other = by_lane(p, q, r, s), _pick(0b00001111, by_lane(q, r, s, p), by_lane(r, s, p, q))
-    return _chords_differ(a, b, _across(residual(a, b, pivot), other - pivot), pivot, blur)
+    pivot, other = by_lane(p, q, r, s), pick(0b00001111, by_lane(q, r, s, p), by_lane(r, s, p, q))
+    return _chords_differ(a, b, across(residual(a, b, pivot), other - pivot), pivot, blur)
 
 
 @inline
@@ -198,7 +198,7 @@ def tangents_differ(a: Chords, b: Chords, shortest: float, longest: float, round
     """For short chords, with spans between these two. It divides out the trivial roots of no span."""
     p, q, r, s = a.start.tangent, a.end.tangent, b.start.tangent, b.end.tangent
     apart = (p + q) - (r + s)
-    between = by_lane(apart, cross(q - p, s - r), _across(apart, q - p), _across(apart, s - r))
-    n = _pick(0b00001111, between, by_lane(p, q, r, s))
+    between = by_lane(apart, cross(q - p, s - r), across(apart, q - p), across(apart, s - r))
+    n = pick(0b00001111, between, by_lane(p, q, r, s))
     either = _exceeds(a, b, n, shortest, longest, rounding) | _exceeds(b, a, n, shortest, longest, rounding)
     return bits(either) != 0

@@ -19,6 +19,7 @@ KNOT, _HEAD, _TAIL, TANGENT, _CORNER_COLUMNS = 0, 1, 4, 7, 10
 # A run's first and last corner, and the first of its two children, which is 0 for a single segment.
 # No tangent in it is further than TURN from the MEAN.
 FIRST, LAST, CHILD, MEAN, SAG, REST, TURN, _RUN_COLUMNS = 0, 1, 2, 3, 6, 9, 10, 11
+_LEAST_BEND = 0.1  # added to each bend in choosing where to divide a run; found by timing
 _FIRST_ROW: Any = np.int64(0)  # a plain 0 would compile a kernel of its own
 
 
@@ -69,11 +70,13 @@ def build_tree(
     b_knots: np.ndarray,
     length: float,
     rounding: float,
+    by_bends: bool,
 ) -> Tree:
+    """Runs are halved, or with `by_bends` are divided at sharp bends, which suits a loop with many cuts."""
     rows = len(a_knots) + len(b_knots)
     corners, runs = np.empty((rows, _CORNER_COLUMNS)), np.empty((2 * rows, _RUN_COLUMNS))
-    a = _add_curve(a_tangents, a_knots, 1.0, _FIRST_ROW, corners, runs)
-    b = _add_curve(b_tangents, b_knots, -1.0, a.last + 1, corners, runs)
+    a = _add_curve(a_tangents, a_knots, 1.0, _FIRST_ROW, corners, runs, by_bends)
+    b = _add_curve(b_tangents, b_knots, -1.0, a.last + 1, corners, runs, by_bends)
     # Only a closed loop has each crossing on both sides of h = length/4, so the proofs must cover one.
     gap = lane(norm(displacement(corners, a.first, a.last) - displacement(corners, b.first, b.last)), 0)
     mismatch = abs(a.period - length) + abs(b.period - length)
@@ -83,7 +86,13 @@ def build_tree(
 
 @kernel
 def _add_curve(
-    tangents: np.ndarray, knots: np.ndarray, sign: float, first: int, corners: np.ndarray, runs: np.ndarray
+    tangents: np.ndarray,
+    knots: np.ndarray,
+    sign: float,
+    first: int,
+    corners: np.ndarray,
+    runs: np.ndarray,
+    by_bends: bool,
 ) -> Curve:
     head = tail = vectors(0.0, 0.0, 0.0)
     last = first
@@ -105,11 +114,26 @@ def _add_curve(
         runs[row, CHILD] = free if end - start > 1 else 0
         if end - start > 1:
             runs[free, FIRST], runs[free + 1, LAST] = start, end
-            runs[free, LAST] = runs[free + 1, FIRST] = (start + end) // 2
+            runs[free, LAST] = runs[free + 1, FIRST] = (
+                _best_bend(corners, start, end) if by_bends else (start + end) // 2
+            )
             free += 2
         _fit(corners, start, end, runs, row)
         row += 1
     return Curve(first, last, root, knots[-1])
+
+
+@kernel
+def _best_bend(corners: np.ndarray, start: int, end: int) -> int:
+    """A sharp one near the middle. Each part keeps an eighth of the segments, which bounds the depth."""
+    best, most, spare = start + 1, -1.0, max(1, (end - start + 7) // 8)
+    for k in range(start + spare, end - spare + 1):
+        bend = math.sqrt(lane(_square(read(corners, k, TANGENT) - read(corners, k - 1, TANGENT)), 0))
+        before, after = corners[k, KNOT] - corners[start, KNOT], corners[end, KNOT] - corners[k, KNOT]
+        score = before * after * (bend + _LEAST_BEND)
+        if score > most:
+            best, most = k, score
+    return best
 
 
 @inline

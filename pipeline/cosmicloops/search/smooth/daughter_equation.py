@@ -11,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cosmicloops.compiled.jit import entry, implements, inline, kernel
-from cosmicloops.compiled.lane_maths import larger, norm, smaller
+from cosmicloops.compiled.lane_maths import larger, modulo, norm, smaller
 from cosmicloops.compiled.lanes import (
     Lanes,
+    Mask,
     Vectors,
     floor,
     load,
@@ -39,9 +40,11 @@ from cosmicloops.search.smooth.harmonic_sums import (
 )
 from cosmicloops.search.smooth.verdicts import starting_cells
 from cosmicloops.search.subdivision import Domain, Outcome, Timing, Workspace, new_workspace, search
+from cosmicloops.search.twin_kinks import GRAZE, Twins
 
 _GREATEST_JUMP = 2.01  # of a′ across any number of kinks, as it has unit length
-_ROWS = 5  # of the table of arcs, for each: where it begins, its shift and its offset
+_ROWS = 6  # of the table of arcs, for each: where it begins, its shift, its offset and its kink's jump
+_FAR_FROM_ZERO = 1e6  # F is given this value at a graze, which is thus never a root.
 
 
 class KinkedEquation(NamedTuple):
@@ -56,6 +59,7 @@ class KinkedEquation(NamedTuple):
     stride: Vectors
     jump: Lanes
     third_derivative: float
+    twins: Twins
 
 
 @entry
@@ -69,6 +73,7 @@ def kinked_roots(
     h_low: float,
     lead: float,
     window: float,
+    twins: Twins,
 ) -> tuple[np.ndarray, float, float]:
     """The roots that `Timing` asks for, and the greatest h and least t of any doubt.
 
@@ -86,6 +91,7 @@ def kinked_roots(
         symmetric,
         h_low,
         Timing(lead, window),
+        twins,
         work,
     )
     return work.roots[: outcome.found].copy(), outcome.doubt_h, outcome.doubt_t
@@ -103,23 +109,24 @@ def _search_kinked(
     symmetric: bool,
     h_low: float,
     timing: Timing,
+    twins: Twins,
     work: Workspace,
 ) -> Outcome:
     series = load_series(halves, step, table)
     # A daughter of a tie may be open by as much as the lead, which could hide a cut in half from both sides.
     domain = Domain(length, symmetric, h_low, length / 4 + timing.lead, starting_cells(series, length))
-    equation = kinked_equation(series, arcs_a, arcs_b, length, arcs)
+    equation = kinked_equation(series, arcs_a, arcs_b, length, arcs, twins)
     outcome = search(equation, domain, work.stack[0, :0], timing, work)
     if outcome.doubt_h < math.inf:
         return outcome
     # Near the speed of light the plain bound spends the budget. The measured one is only a second resort,
     # as it changes the last bits of roots, and with them the order of equally long daughters.
-    return search(with_measured_jumps(equation, arcs_a, arcs_b), domain, work.stack[0, :0], timing, work)
+    return search(with_measured_jumps(equation), domain, work.stack[0, :0], timing, work)
 
 
 @kernel
 def kinked_equation(
-    series: Series, arcs_a: np.ndarray, arcs_b: np.ndarray, length: float, table: np.ndarray
+    series: Series, arcs_a: np.ndarray, arcs_b: np.ndarray, length: float, table: np.ndarray, twins: Twins
 ) -> KinkedEquation:
     """Lay out the arcs in `table`. The half with fewer is padded with arcs that begin at infinity."""
     begins, reached = spread(0.0), vectors(0.0, 0.0, 0.0)
@@ -135,24 +142,23 @@ def kinked_equation(
         offset = xyz(reached - half_chord(series, start / 2, start / 2)[0])
         for axis in range(3):
             store(table, _ROWS * k + 2 + axis, offset[axis])
+        before = by_half(arcs_a[a - 1, 0] + arcs_a[a - 1, 1], arcs_b[b - 1, 0] + arcs_b[b - 1, 1])
+        jump = norm(tangent(series, start)[0] - tangent(series, before)[0]) + 4 * rounding_scale(series, 0)
+        store(table, _ROWS * k + 5, where(is_real, jump, 0.0))
         begins, reached = begins + size, reached + half_chord(series, start + size / 2, size / 2)[0]
-    return KinkedEquation(series, table, length, reached, spread(_GREATEST_JUMP), 2 * series.moments[2])
+    return KinkedEquation(
+        series, table, length, reached, spread(_GREATEST_JUMP), 2 * series.moments[2], twins
+    )
 
 
 @kernel
-def with_measured_jumps(equation: KinkedEquation, arcs_a: np.ndarray, arcs_b: np.ndarray) -> KinkedEquation:
+def with_measured_jumps(equation: KinkedEquation) -> KinkedEquation:
     """No cube spans a whole period, so the sum of a half's jumps is a bound too."""
-    series = equation.series
+    series, arcs, length, stride, jump, third_derivative, twins = equation
     total = spread(0.0)
-    for k in range(max(len(arcs_a), len(arcs_b))):
-        a, b = min(k, len(arcs_a) - 1), min(k, len(arcs_b) - 1)
-        before = by_half(arcs_a[a - 1, 0] + arcs_a[a - 1, 1], arcs_b[b - 1, 0] + arcs_b[b - 1, 1])
-        jump = norm(tangent(series, by_half(arcs_a[a, 0], arcs_b[b, 0]))[0] - tangent(series, before)[0])
-        total += where(by_half(k - a, k - b) < 0.5, jump + 4 * rounding_scale(series, 0), 0.0)
-    jump = smaller(total, equation.jump)
-    return KinkedEquation(
-        series, equation.arcs, equation.length, equation.stride, jump, equation.third_derivative
-    )
+    for row in range(0, len(arcs), _ROWS):
+        total += load(arcs, row + 5)
+    return KinkedEquation(series, arcs, length, stride, smaller(total, jump), third_derivative, twins)
 
 
 @inline
@@ -177,6 +183,33 @@ def _locate(equation: KinkedEquation, s: Lanes) -> tuple[Lanes, Lanes, Vectors, 
     )
 
 
+@kernel
+def _past_each_kink(equation: KinkedEquation, s: Lanes, radius: float) -> Lanes:
+    """The sum of each kink's jump times the distance that an end at s may go past it."""
+    table, total = equation.arcs, spread(0.0)
+    s = modulo(s, equation.length)
+    for row in range(0, len(table), _ROWS):
+        apart = smaller(abs(s - load(table, row)), spread(equation.length))
+        total += load(table, row + 5) * larger(
+            2 * radius - smaller(apart, equation.length - apart), spread(0.0)
+        )
+    return total
+
+
+@kernel
+def _is_graze(equation: KinkedEquation, points: Vectors, radius: float) -> Mask:
+    """Whether both ends in one half stay close to twin kinks, over the whole of each cube."""
+    x, y, h = xyz(points)
+    is_graze, length, room = h > math.inf, equation.length, GRAZE - 2 * radius
+    for half in range(2):
+        middle = (y if half else x) + length / 2
+        for start, stop in equation.twins[half]:
+            is_graze |= (abs(modulo(middle - h - start, length) - length / 2) < room) & (
+                abs(modulo(middle + h - stop, length) - length / 2) < room
+            )
+    return is_graze
+
+
 @implements(expand, KinkedEquation)
 def _expand(equation: KinkedEquation, points: Vectors, radius: float) -> Expansion:
     series = equation.series
@@ -191,12 +224,19 @@ def _expand(equation: KinkedEquation, points: Vectors, radius: float) -> Expansi
     past_kinks = equation.jump * (
         larger(2 * radius - low_distance, spread(0.0)) + larger(2 * radius - high_distance, spread(0.0))
     )
+    value = a_of_octants(chord) + b_of_octants(chord)
+    if len(equation.twins[0]) + len(equation.twins[1]):
+        # A loop that has rejoined may have many slight kinks close together, so each one is allowed for.
+        each = _past_each_kink(equation, middle - h, radius) + _past_each_kink(equation, middle + h, radius)
+        past_kinks = smaller(past_kinks, each)
+        if 2 * radius < GRAZE:
+            value = where(_is_graze(equation, points, radius), _FAR_FROM_ZERO, value)
     clearance = smaller(low_distance, high_distance) / 2 - 1e-14
     # Within one arc the offsets cancel exactly, and a short chord keeps its relative accuracy.
     rounding = rounding_scale(series, 0)
     error = where(abs(high_arc - low_arc) < 0.5, abs(h), 2 + len(equation.arcs) // _ROWS) * rounding
     return Expansion(
-        a_of_octants(chord) + b_of_octants(chord),
+        value,
         a_of_octants(d_middle),
         b_of_octants(d_middle),
         a_of_octants(d_h) + b_of_octants(d_h),

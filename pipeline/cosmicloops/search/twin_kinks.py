@@ -1,0 +1,74 @@
+"""Twin kinks, at which two strings can touch but cannot pass through one another.
+
+An event makes two kinks in each half. They are *twins*: one turns the tangent from p to q, and the other
+from q to p. A contact whose two ends in one half are within `GRAZE` of twins is a *graze*, and does not
+count. docs/explanation/rejoining.md gives the reasons. Only a join can put both twins in one loop.
+"""
+
+import math
+
+import numpy as np
+
+from cosmicloops.compiled.jit import entry, inline
+from cosmicloops.loops.closed_string_geometry import Piece, PolygonPiece
+
+GRAZE = 1e-6  # in units of σ
+_SAME = 1e-9  # Two tangents or places that agree to this are copies of one.
+
+NO_TWINS = np.empty((0, 2))
+Twins = tuple[np.ndarray, np.ndarray]
+
+
+def twins_of(piece: Piece) -> Twins:
+    """For a and for b, a row with the u or v of each pair of twins. Each pair is listed both ways round."""
+    if isinstance(piece, PolygonPiece):
+        return _straight_twins(*piece.a), _straight_twins(*piece.b)
+    a, b = (_curved_twins(np.array(arcs)) if len(arcs) > 1 else NO_TWINS for arcs in (piece.a, piece.b))
+    return a, b
+
+
+def has_twins(twins: Twins) -> bool:
+    return len(twins[0]) + len(twins[1]) > 0
+
+
+@inline
+def agree(one: np.ndarray, other: np.ndarray) -> bool:
+    return bool(abs(one[0] - other[0]) < _SAME and abs(one[1] - other[1]) + abs(one[2] - other[2]) < _SAME)
+
+
+@entry
+def _straight_twins(tangents: np.ndarray, knots: np.ndarray, cuts: np.ndarray) -> np.ndarray:
+    """A polygon repeats its tangents, so a corner of its own can be the twin of a cut."""
+    bends = [k for k in range(len(tangents)) if not agree(tangents[k - 1], tangents[k])]
+    places = [0.0][:0]  # This gives the empty list a type.
+    if len(bends) > 2:  # Two bends alone are twins, but only straight string lies between them.
+        for one in bends:
+            if cuts[one]:
+                for other in bends:
+                    if agree(tangents[one - 1], tangents[other]) and agree(
+                        tangents[one], tangents[other - 1]
+                    ):
+                        places.extend((knots[one], knots[other]))
+                        if not cuts[other]:
+                            places.extend((knots[other], knots[one]))
+    return np.array(places).reshape(-1, 2)
+
+
+@entry
+def _curved_twins(arcs: np.ndarray) -> np.ndarray:
+    """Each row of arcs is (start in the first loop, length)."""
+    knots = np.cumsum(arcs[:, 1]) - arcs[:, 1]
+    places = [
+        knots[each]
+        for one in range(len(arcs))
+        for other in range(len(arcs))
+        if one != other and _leads_to(arcs[one - 1], arcs[other]) and _leads_to(arcs[other - 1], arcs[one])
+        for each in (one, other)
+    ]
+    return np.array(places).reshape(-1, 2)
+
+
+@inline
+def _leads_to(arc: np.ndarray, following: np.ndarray) -> bool:
+    """Whether the second began where the first ends, in the first loop."""
+    return bool(abs((arc[0] + arc[1] - following[0] + math.pi) % math.tau - math.pi) < _SAME)
