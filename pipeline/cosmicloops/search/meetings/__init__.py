@@ -1,0 +1,1 @@
+"""Where two loops meet. docs/explanation/rejoining.md derives the bounds."""

@@ -1,0 +1,274 @@
+"""The search for the first meeting of two loops: split cells until each is empty, or lies in a known box."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from cosmicloops.compiled.jit import entry, inline, kernel
+from cosmicloops.compiled.lane_maths import dot
+from cosmicloops.compiled.lanes import lane
+from cosmicloops.search.meetings.cells import (
+    ERROR,
+    FIRST,
+    HIGH,
+    LAST,
+    LOW,
+    RANGE_COLUMNS,
+    Pair,
+    central_gap,
+    centre,
+    holds_no_common_place,
+    holds_no_meeting,
+    is_one_arc,
+    mean_velocities,
+    set_arcs,
+    sign_of,
+    split,
+    thickness,
+    times,
+    width,
+)
+from cosmicloops.search.meetings.meeting_box import (
+    BOX_COLUMNS,
+    LEAST,
+    MOST,
+    PLACE,
+    PLACE_ERROR,
+    duals_of,
+    enclose_meeting,
+)
+from cosmicloops.search.meetings.null_curves import (
+    START,
+    NullCurve,
+    arc_count,
+    are_twins,
+    kink,
+    period,
+    stride,
+)
+from cosmicloops.search.twin_kinks import GRAZE
+
+BUDGET = 5_000_000  # cells for one search: about half a second
+_PLACES_BUDGET = 500_000  # and for the search that ignores time, which is only a short cut
+_FINEST = 1e-10  # the narrowest range that is split
+_DOUBTS_PER_DOUBLING = 16  # of that width, so that a curve of meetings is passed quickly
+_WIDTH_WEIGHT = 0.1  # in choosing which end to split; found by timing
+_NEWTON_REACH = 8.0  # Newton's method is tried in cells up to this many times as wide as a box must be.
+_MOST_BOXES = 256
+_MAX_STACK = 4 * 128  # Each split leaves one cell waiting, of laps, of arcs or down to _FINEST.
+
+
+class MeetingWorkspace(NamedTuple):
+    stack: np.ndarray
+    boxes: np.ndarray
+
+
+def new_workspace() -> MeetingWorkspace:
+    return MeetingWorkspace(np.empty((_MAX_STACK, 4, RANGE_COLUMNS)), np.empty((_MOST_BOXES, 4, BOX_COLUMNS)))
+
+
+@entry
+def first_meetings(
+    pair: Pair, start: float, stop: float, window: float, work: MeetingWorkspace
+) -> tuple[int, float, int]:
+    """Look for meetings between two times. Any that come more than `window` after the first may be missed.
+
+    Returns how many of the workspace's boxes it has filled with meetings, the first time at which one may be
+    missing, and the number of cells that it tested.
+    """
+    stack, boxes = work
+    _start(pair, stack[0], start, stop)
+    speed, finest, doubt = pair.curves[0].waves.speed, _FINEST, math.inf
+    waiting, known, spent, doubts = 1, 0, 0, 0
+    while waiting:
+        waiting -= 1
+        cell = stack[waiting]
+        first, last = times(cell)
+        slip = cell[0, ERROR] + cell[1, ERROR] + cell[2, ERROR] + cell[3, ERROR]
+        if max(first, start) > min(last, stop) + slip:
+            continue
+        spent += 1
+        if spent > BUDGET or known == _MOST_BOXES:
+            return 0, start, spent
+        is_smooth = _is_smooth(cell)
+        if holds_no_meeting(cell, speed, is_smooth) or _is_covered(cell, boxes, known):
+            continue
+        is_graze, end, s = _where_to_split(pair, cell, finest)
+        if is_graze:
+            continue
+        if is_smooth and _add_meeting(pair, cell, boxes, known, stack[waiting + 1]):
+            t, error = time_of(boxes[known])
+            if t + error >= start:
+                stop = min(stop, t + error + window)
+            known, waiting = known + 1, waiting + 1  # The box may cover this very cell.
+            continue
+        if end >= 0:
+            split(pair, stack[waiting + 1], cell, end, s)
+            waiting += 2
+        else:
+            doubt, doubts = min(doubt, max(start, first - slip)), doubts + 1
+            stop = min(stop, doubt + window)
+            finest *= 2 if doubts % _DOUBTS_PER_DOUBLING == 0 else 1
+    return _keep_meetings(boxes, known, start, stop), doubt, spent
+
+
+@entry
+def never_share_a_place(pair: Pair, work: MeetingWorkspace) -> tuple[bool, int]:
+    """Whether two loops with one velocity are proved to sweep out surfaces that do not cross, and the cells
+    tested.
+    """
+    stack, motion = work.stack, stride(pair.curves[0]) / period(pair.curves[0])
+    for end in range(4):
+        set_arcs(pair, stack[0], end, 0, arc_count(pair.curves[end]))
+    waiting, spent = 1, 0
+    while waiting:
+        waiting, spent = waiting - 1, spent + 1
+        cell = stack[waiting]
+        if holds_no_common_place(cell, pair.curves[0].waves.speed, motion):
+            continue
+        is_graze, end, s = _where_to_split(pair, cell, _FINEST)
+        if is_graze:
+            continue
+        if end < 0 or spent > _PLACES_BUDGET:
+            return False, spent
+        split(pair, stack[waiting + 1], cell, end, s)
+        waiting += 2
+    return True, spent
+
+
+@inline
+def time_of(box: np.ndarray) -> tuple[float, float]:
+    """The time of a box's meeting, and its error."""
+    return (box[0, PLACE] + box[1, PLACE]) / 2, (box[0, PLACE_ERROR] + box[1, PLACE_ERROR]) / 2
+
+
+@inline
+def _start(pair: Pair, cell: np.ndarray, start: float, stop: float) -> None:
+    """One lap of each a, with the laps of b that make up these times, covers every point of the string."""
+    for end in (0, 2):
+        b = pair.curves[end + 1]
+        birth, arcs = b.arcs[0, START], arc_count(b)
+        first = math.floor(2 * (start - birth) / period(b) - 1e-6) - 1
+        last = math.ceil(2 * (stop - birth) / period(b) + 1e-6)
+        set_arcs(pair, cell, end, 0, arc_count(pair.curves[end]))
+        set_arcs(pair, cell, end + 1, first * arcs, last * arcs)
+
+
+@inline
+def _is_smooth(cell: np.ndarray) -> bool:
+    return is_one_arc(cell, 0) and is_one_arc(cell, 1) and is_one_arc(cell, 2) and is_one_arc(cell, 3)
+
+
+@inline
+def _where_to_split(pair: Pair, cell: np.ndarray, finest: float) -> tuple[bool, int, float]:
+    """Whether the whole cell is a graze, and if not, the end to split and the place."""
+    end = _end_to_split(cell, finest)
+    if _is_smooth(cell):
+        is_graze, outside, edge = _graze_in(pair, cell)
+        # Straight segments need no halving to be cleared right up to the edge of a graze.
+        if is_graze and (outside < 0 or thickness(cell, end) == 0):
+            return outside < 0, outside, edge
+    return False, end, centre(cell, end)
+
+
+@inline
+def _end_to_split(cell: np.ndarray, finest: float) -> int:
+    """It is −1 if none is worth splitting. Halving a straight segment helps only once no end is bent."""
+    best, most = -1, 0.0
+    for end in range(4):
+        size, is_plain = width(cell, end), is_one_arc(cell, end)
+        if is_plain and size <= finest:
+            continue
+        bent = thickness(cell, end)
+        score = 1e-100 * size if is_plain and bent == 0 else bent + _WIDTH_WEIGHT * size + 1e-50
+        if score > most:
+            best, most = end, score
+    return best
+
+
+@inline
+def _is_covered(cell: np.ndarray, boxes: np.ndarray, known: int) -> bool:
+    for index in range(known):
+        is_inside = True
+        for end in range(4):
+            is_inside &= boxes[index, end, LEAST] <= cell[end, LOW]
+            is_inside &= cell[end, HIGH] <= boxes[index, end, MOST]
+        if is_inside:
+            return True
+    return False
+
+
+@inline
+def _is_known(boxes: np.ndarray, known: int) -> bool:
+    """Whether the places in the next row lie in one of the known boxes."""
+    for index in range(known):
+        is_inside = True
+        for end in range(4):
+            is_inside &= boxes[index, end, LEAST] <= boxes[known, end, PLACE] <= boxes[index, end, MOST]
+        if is_inside:
+            return True
+    return False
+
+
+@kernel
+def _graze_in(pair: Pair, cell: np.ndarray) -> tuple[bool, int, float]:
+    """Whether the cell overlaps a graze. If some of it lies outside, an end and the place to split that."""
+    for end in range(2):
+        curve, other_curve = pair.curves[end], pair.curves[end + 2]
+        for number in _kinks_near(curve, cell[end]):
+            for other in _kinks_near(other_curve, cell[end + 2]):
+                if not are_twins(curve, number, other_curve, other):
+                    continue
+                for each, place in ((end, kink(curve, number)[0]), (end + 2, kink(other_curve, other)[0])):
+                    if cell[each, LOW] < place - GRAZE:
+                        return True, each, place - GRAZE
+                    if cell[each, HIGH] > place + GRAZE:
+                        return True, each, place + GRAZE
+                return True, -1, math.nan
+    return False, -1, math.nan
+
+
+@inline
+def _kinks_near(curve: NullCurve, one_arc: np.ndarray) -> range:
+    first, last = int(one_arc[FIRST]) + 1, int(one_arc[LAST])
+    while kink(curve, first - 1)[0] + GRAZE > one_arc[LOW]:
+        first -= 1
+    while kink(curve, last)[0] - GRAZE < one_arc[HIGH]:
+        last += 1
+    return range(first, last)
+
+
+@kernel
+def _add_meeting(pair: Pair, cell: np.ndarray, boxes: np.ndarray, known: int, spare: np.ndarray) -> bool:
+    """Try Newton's method, if the chords meet nearby. That guess costs time if wrong, and never a proof."""
+    p, q, r, s = mean_velocities(cell)
+    duals, (lag, gap) = duals_of(p, q, r, s), central_gap(cell)
+    steps = duals.n0 * lag + dot(duals.n, gap)
+    for end in range(4):
+        size = width(cell, end)
+        is_small = lane(duals.size, end) * pair.curves[end].waves.bend * size < _NEWTON_REACH
+        if not (is_small and abs(lane(steps, end)) <= size):
+            return False
+        boxes[known, end, PLACE] = centre(cell, end) - sign_of(end) * lane(steps, end)
+    arcs = int(cell[0, FIRST]), int(cell[1, FIRST]), int(cell[2, FIRST]), int(cell[3, FIRST])
+    if _is_known(boxes, known) or not enclose_meeting(pair.curves, arcs, boxes[known]):
+        return False
+    for end in range(4):
+        spare[end, FIRST], spare[end, LAST] = cell[end, FIRST], cell[end, LAST]
+        spare[end, LOW] = spare[end, HIGH] = boxes[known, end, PLACE]
+    return not _is_known(boxes, known) and not _graze_in(pair, spare)[0]
+
+
+@inline
+def _keep_meetings(boxes: np.ndarray, known: int, start: float, stop: float) -> int:
+    """Move to the front the boxes that hold meetings between these times, and count them."""
+    kept = 0
+    for index in range(known):
+        t, error = time_of(boxes[index])
+        if t + error >= start and t - error <= stop:
+            for end in range(4):
+                for column in range(BOX_COLUMNS):
+                    boxes[kept, end, column] = boxes[index, end, column]
+            kept += 1
+    return kept

@@ -1,0 +1,105 @@
+"""Proving that a box holds exactly one meeting of two loops.
+
+A box is a row for each of the four ends, which gives a place, its error, and the limits of the box.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from cosmicloops.compiled.jit import inline, kernel
+from cosmicloops.compiled.lane_maths import cross, dot, largest_lane, norm
+from cosmicloops.compiled.lanes import Lanes, Vectors, bits, lane, lane_numbers, where
+from cosmicloops.search.meetings.cells import sign_of
+from cosmicloops.search.meetings.null_curves import (
+    NullCurve,
+    kink,
+    on_arc,
+    point_error,
+)
+from cosmicloops.search.polygon.empty_cells import by_lane, opposite_faces
+
+PLACE, PLACE_ERROR, LEAST, MOST, BOX_COLUMNS = 0, 1, 2, 3, 4
+
+_NEWTON_STEPS = 8
+_BEND_ERROR = 1e-10  # as a share of the bound on c‴. It is far more than the rounding of c″.
+
+Curves = tuple[NullCurve, NullCurve, NullCurve, NullCurve]
+Four = tuple[int, int, int, int]
+
+
+class Duals(NamedTuple):
+    """In lane j, n0 + n·c′ is 1 for the velocity of end j, and 0 for the other three."""
+
+    n0: Lanes
+    n: Vectors
+    size: Lanes
+
+
+@inline
+def duals_of(p: Vectors, q: Vectors, r: Vectors, s: Vectors) -> Duals:
+    pivot, first, second = opposite_faces(p, q, r, s)
+    normal = cross(first, second)
+    n = normal / dot(normal, by_lane(p, q, r, s) - pivot)
+    n0 = -dot(n, pivot)
+    return Duals(n0, n, norm(n) + abs(n0))
+
+
+@inline
+def _expand(curves: Curves, arcs: Four, box: np.ndarray) -> tuple[float, Vectors, Duals]:
+    """How the two sides differ in time and in space at the box's places, and the inverse Jacobian."""
+    w, p, _ = on_arc(curves[0], arcs[0], box[0, PLACE])
+    x, q, _ = on_arc(curves[1], arcs[1], box[1, PLACE])
+    y, r, _ = on_arc(curves[2], arcs[2], box[2, PLACE])
+    z, s, _ = on_arc(curves[3], arcs[3], box[3, PLACE])
+    lag = (box[0, PLACE] - box[2, PLACE]) + (box[1, PLACE] - box[3, PLACE])
+    return lag, (w - y) + (x - z), duals_of(p, q, r, s)
+
+
+@inline
+def _room(allowance: float, slope: float, curvature: float) -> float:
+    """The greatest x for which slope·x + curvature·x²/2 is within the allowance."""
+    return 2 * allowance / (slope + math.sqrt(slope * slope + 2 * curvature * allowance))
+
+
+@kernel
+def enclose_meeting(curves: Curves, arcs: Four, box: np.ndarray) -> bool:
+    """Run Newton's method from the box's places, and try to prove that the root is alone in a box."""
+    noise = 0.0
+    for end in range(4):
+        noise += point_error(curves[end], box[end, PLACE])
+    is_close = False
+    for _ in range(_NEWTON_STEPS):
+        lag, gap, duals = _expand(curves, arcs, box)
+        miss = max(abs(lag), lane(norm(gap), 0))
+        if is_close and miss < noise:
+            return _fit_box(curves, arcs, duals, miss + noise, box)
+        is_close = miss < noise  # One more step takes it well below the bound on the noise.
+        steps = duals.n0 * lag + dot(duals.n, gap)
+        if bits(~(abs(steps) < math.tau)):
+            break
+        for end in range(4):
+            box[end, PLACE] -= sign_of(end) * lane(steps, end)
+    return False
+
+
+@inline
+def _fit_box(curves: Curves, arcs: Four, duals: Duals, miss: float, box: np.ndarray) -> bool:
+    """Newton's map must halve distances in the box, and each of the four ends may use up an eighth."""
+    for end in range(4):
+        curve, place, gain = curves[end], box[end, PLACE], lane(duals.size, end)
+        _, velocity, bend = on_arc(curve, arcs[end], place)
+        wanted = where(abs(abs(lane_numbers() - end - 2) - 2) < 0.5, 1.0, 0.0)
+        defect = largest_lane(abs(duals.n0 + dot(duals.n, velocity) - wanted) / duals.size)
+        allowance = 1 / (8 * gain) - defect - curve.waves.slope_error
+        if not allowance > 0:
+            return False
+        slope = largest_lane(abs(dot(duals.n, bend)) / duals.size) + _BEND_ERROR * curve.waves.jerk
+        room, error = _room(allowance, slope, curve.waves.jerk), 2 * gain * miss
+        box[end, PLACE_ERROR] = error
+        box[end, LEAST] = max(place - room, kink(curve, arcs[end])[0])
+        box[end, MOST] = min(place + room, kink(curve, arcs[end] + 1)[0])
+        if not box[end, LEAST] < place - error < place + error < box[end, MOST]:
+            return False
+    return True

@@ -1,0 +1,219 @@
+"""The two halves of a loop as curves in spacetime, in one form for smooth loops and polygons.
+
+A half is the curve (s, c(s)), and a point of the string is the mean of a point of each half. So s runs
+forward in time for both: it is birth − u for a, and birth + v for b. An *arc* is a part with no kink. On arc
+k, c(s) is a constant, plus a constant velocity times s, plus the first loop's Fourier series. A polygon has
+no series, and its arcs are its segments.
+"""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from cosmicloops.compiled.jit import entry, inline, kernel
+from cosmicloops.compiled.lanes import Vectors, vectors
+from cosmicloops.loops.batch import as_batch
+from cosmicloops.loops.closed_string_geometry import Piece, PolygonPiece
+from cosmicloops.loops.fourier import FourierLoop, Tangents, length_error, sizes
+from cosmicloops.search.polygon.segment_tree import read, write
+from cosmicloops.search.smooth.harmonic_sums import ROUNDING
+from cosmicloops.search.twin_kinks import agree
+
+# A row for each arc, and one for the end of the last: the s and the point at which it begins, its constant
+# velocity, the phase of the series and the constant there, and c′ at its two ends.
+START, POINT, VELOCITY, PHASE, CONSTANT, ENTERING, LEAVING, _COLUMNS = 0, 1, 4, 7, 8, 11, 14, 17
+
+ARITHMETIC = 2.0**-49  # This is 16 roundings, relative to the size of the numbers in a sum.
+_NO_SERIES = np.empty((0, 2, 3))
+
+
+class Waves(NamedTuple):
+    """The Fourier vectors of c′, for the harmonics 1 + step·term, and bounds on what they sum to."""
+
+    vectors: np.ndarray
+    step: int
+    speed: float  # bounds |c′|, which is 1 only to within the loop's rounding
+    bend: float  # bounds |c″|
+    jerk: float  # bounds |c‴|
+    error: float  # bounds the rounding error of the series for c
+    slope_error: float  # and that for c′
+
+
+class NullCurve(NamedTuple):
+    arcs: np.ndarray
+    waves: Waves
+
+
+_STRAIGHT = Waves(_NO_SERIES, 1, 1 + ARITHMETIC, 0.0, 0.0, 0.0, ARITHMETIC)
+
+
+def null_curves(piece: Piece, birth: float, origin: np.ndarray) -> tuple[NullCurve, NullCurve]:
+    """The halves a and b of a loop that has kinks. Its σ = 0 is at the `origin` at its birth."""
+    if isinstance(piece, PolygonPiece):
+        a, b = (
+            _straight_arcs(half.tangents, half.knots, sign, birth, origin)
+            for half, sign in ((piece.a, -1), (piece.b, 1))
+        )
+        return NullCurve(a, _STRAIGHT), NullCurve(b, _STRAIGHT)
+    a_waves, b_waves = _waves_of(piece.loop)
+    backwards = [(-(start + length), length) for start, length in reversed(piece.a)]
+    return (
+        NullCurve(_curved_arcs(np.array(backwards), a_waves, -piece.loop.drift, birth, origin), a_waves),
+        NullCurve(_curved_arcs(np.array(piece.b), b_waves, -piece.loop.drift, birth, origin), b_waves),
+    )
+
+
+@lru_cache(maxsize=8)
+def _waves_of(loop: FourierLoop) -> tuple[Waves, Waves]:
+    batch = as_batch(loop)
+    # Between the points of the grid, the error of |a′| is at most √2 times the greatest one on it.
+    speed = 1 + 2 * length_error(Tangents(loop.a, loop.b, loop.drift)) + ARITHMETIC
+
+    def waves(series: np.ndarray) -> Waves:
+        n = 1.0 + batch.step * np.arange(len(series))
+        amplitudes = math.sqrt(2) * sizes(series)
+        total, bend, jerk = (float(amplitudes @ n**power) for power in range(3))
+        rounding = ROUNDING + len(series) * 2.0**-53
+        return Waves(series, batch.step, speed, bend, jerk, rounding * total, rounding * bend + ARITHMETIC)
+
+    a, b = batch.series[0]
+    return waves(a * [[-1], [1]]), waves(b)
+
+
+@entry
+def _straight_arcs(
+    tangents: np.ndarray, knots: np.ndarray, sign: int, birth: float, origin: np.ndarray
+) -> np.ndarray:
+    """With a negative sign, the segments are taken from the last to the first."""
+    count = len(tangents)
+    arcs = np.zeros((count + 1, _COLUMNS))
+    point = vectors(origin[0], origin[1], origin[2])
+    for row in range(count + 1):
+        knot = row if sign > 0 else count - row
+        arcs[row, START] = birth + (knots[knot] if sign > 0 else knots[count] - knots[knot])
+        write(arcs, row, POINT, point)
+        write(arcs, row, CONSTANT, point)
+        if row < count:
+            segment = knot if sign > 0 else knot - 1
+            velocity = sign * read(tangents, segment, 0)
+            for column in (VELOCITY, ENTERING, LEAVING):
+                write(arcs, row, column, velocity)
+            point = point + velocity * (knots[segment + 1] - knots[segment])
+    return arcs
+
+
+@entry
+def _curved_arcs(
+    phases_and_lengths: np.ndarray, waves: Waves, velocity: np.ndarray, birth: float, origin: np.ndarray
+) -> np.ndarray:
+    count = len(phases_and_lengths)
+    arcs = np.zeros((count + 1, _COLUMNS))
+    point, drift = vectors(origin[0], origin[1], origin[2]), vectors(velocity[0], velocity[1], velocity[2])
+    along = 0.0
+    for row in range(count + 1):
+        arcs[row, START] = birth + along
+        write(arcs, row, POINT, point)
+        if row < count:
+            phase, length = phases_and_lengths[row]
+            (start, entering, _), (stop, leaving, _) = _series(waves, phase), _series(waves, phase + length)
+            arcs[row, PHASE] = phase
+            write(arcs, row, VELOCITY, drift)
+            write(arcs, row, CONSTANT, point - start)
+            write(arcs, row, ENTERING, drift + entering)
+            write(arcs, row, LEAVING, drift + leaving)
+            point, along = point - start + drift * length + stop, along + length
+    return arcs
+
+
+@kernel
+def _series(waves: Waves, phase: float) -> tuple[Vectors, Vectors, Vectors]:
+    """The periodic parts of c, c′ and c″."""
+    value = slope = bend = vectors(0.0, 0.0, 0.0)
+    if not len(waves.vectors):
+        return value, slope, bend
+    cos, sin = math.cos(phase), math.sin(phase)
+    cos_step, sin_step = (cos * cos - sin * sin, 2 * sin * cos) if waves.step == 2 else (cos, sin)
+    for term in range(len(waves.vectors)):
+        with_cos, with_sin = read(waves.vectors[term], 0, 0), read(waves.vectors[term], 1, 0)
+        n = 1.0 + waves.step * term
+        turned = with_sin * cos - with_cos * sin
+        value, bend = value - turned * (1 / n), bend + turned * n
+        slope += with_cos * cos + with_sin * sin
+        cos, sin = cos * cos_step - sin * sin_step, sin * cos_step + cos * sin_step
+    return value, slope, bend
+
+
+@inline
+def arc_count(curve: NullCurve) -> int:
+    return len(curve.arcs) - 1
+
+
+@inline
+def period(curve: NullCurve) -> float:
+    return float(curve.arcs[arc_count(curve), START] - curve.arcs[0, START])
+
+
+@inline
+def stride(curve: NullCurve) -> Vectors:
+    """How far the curve moves in one lap."""
+    return read(curve.arcs, arc_count(curve), POINT) - read(curve.arcs, 0, POINT)
+
+
+@inline
+def kink(curve: NullCurve, number: int) -> tuple[float, Vectors]:
+    """The s and the point at which an arc begins. Arcs are numbered on through every lap."""
+    laps, row = divmod(number, arc_count(curve))
+    return curve.arcs[row, START] + laps * period(curve), read(curve.arcs, row, POINT) + laps * stride(curve)
+
+
+@inline
+def are_twins(curve: NullCurve, number: int, other: NullCurve, other_number: int) -> bool:
+    """Whether the kinks at which these two arcs begin are."""
+    before, after = curve.arcs[(number - 1) % arc_count(curve)], curve.arcs[number % arc_count(curve)]
+    other_before = other.arcs[(other_number - 1) % arc_count(other)]
+    other_after = other.arcs[other_number % arc_count(other)]
+    return (
+        agree(before[LEAVING:], other_after[ENTERING:])
+        and agree(after[ENTERING:], other_before[LEAVING:])
+        and not agree(before[LEAVING:], after[ENTERING:])
+    )
+
+
+@inline
+def on_arc(curve: NullCurve, number: int, s: float) -> tuple[Vectors, Vectors, Vectors]:
+    """c, c′ and c″ on one arc, which is continued smoothly past its ends."""
+    arcs, (laps, row) = curve.arcs, divmod(number, arc_count(curve))
+    along = s - (arcs[row, START] + laps * period(curve))
+    value, slope, bend = _series(curve.waves, arcs[row, PHASE] + along)
+    velocity = read(arcs, row, VELOCITY)
+    return read(arcs, row, CONSTANT) + laps * stride(curve) + velocity * along + value, velocity + slope, bend
+
+
+@inline
+def point_error(curve: NullCurve, s: float) -> float:
+    """Bounds the rounding of a point. The string is never further from the origin than |s| + 2π."""
+    return curve.waves.error + ARITHMETIC * (abs(s) + math.tau)
+
+
+@kernel
+def _at(curve: NullCurve, s: float) -> Vectors:
+    laps = math.floor((s - curve.arcs[0, START]) / period(curve))
+    low, high = 0, arc_count(curve)
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if curve.arcs[middle, START] <= s - laps * period(curve) else (low, middle)
+    return on_arc(curve, laps * arc_count(curve) + low, s)[0]
+
+
+@inline
+def string_point(a: NullCurve, b: NullCurve, sigma: float, t: float) -> Vectors:
+    return 0.5 * (_at(a, t - sigma) + _at(b, t + sigma))
+
+
+@entry
+def position(a: NullCurve, b: NullCurve, sigma: float, t: float) -> np.ndarray:
+    point = np.empty((1, 3))
+    write(point, 0, 0, string_point(a, b, sigma, t))
+    return point[0]

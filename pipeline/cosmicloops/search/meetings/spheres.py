@@ -1,0 +1,120 @@
+"""A sphere that moves with a loop and always holds it. Two loops can meet only while their spheres
+overlap.
+"""
+
+import math
+
+import numpy as np
+
+from cosmicloops.compiled.jit import entry, inline
+from cosmicloops.compiled.lane_maths import dot, largest_lane, norm, smaller
+from cosmicloops.compiled.lanes import WIDTH, Vectors, lane, load_run, spread, vectors
+from cosmicloops.search.meetings.null_curves import (
+    START,
+    NullCurve,
+    arc_count,
+    kink,
+    on_arc,
+    period,
+    stride,
+    string_point,
+)
+from cosmicloops.search.polygon.segment_tree import read, write
+
+# A sphere is a row: its centre at t = 0, its velocity and its radius.
+CENTRE, MOTION, RADIUS, SPHERE_COLUMNS = 0, 3, 6, 7
+
+# Velocities that agree to this are equal. Symmetry makes some equal, and so do a polygon's repeated tangents.
+SAME_VELOCITY = 1e-10
+_SAMPLES = 32  # of a curved half, in one lap
+_MANY, _POINTS = 4, 256  # With this many spheres nearby, a loop is looked at in this many places.
+_PADDING = 1e-9  # on a radius, which covers its rounding many times over
+
+
+@entry
+def fit_sphere(a: NullCurve, b: NullCurve, spheres: np.ndarray, row: int) -> tuple[float, float]:
+    """Fill in one row. Returns how far each half strays from a straight line."""
+    a_centre, a_velocity, a_radius = _tube(a)
+    b_centre, b_velocity, b_radius = _tube(b)
+    # The halves have the same mean velocity, unless the loop is open by a rounding error.
+    opening = lane(norm(a_velocity - b_velocity), 0) * period(a)
+    write(spheres, row, CENTRE, 0.5 * (a_centre + b_centre))
+    write(spheres, row, MOTION, 0.5 * (a_velocity + b_velocity))
+    spheres[row, RADIUS] = (a_radius + b_radius + opening) / 2
+    return a_radius, b_radius
+
+
+@inline
+def _tube(curve: NullCurve) -> tuple[Vectors, Vectors, float]:
+    """c(s) stays within a radius of centre + velocity·s."""
+    velocity, count = stride(curve) / period(curve), arc_count(curve)
+    centre, radius = vectors(0.0, 0.0, 0.0), 0.0
+    for is_centred in (False, True):
+        for number in range(count):
+            start, point = kink(curve, number)
+            length = curve.arcs[number + 1, START] - start
+            steps = 1 + int(_SAMPLES * length / period(curve)) if curve.waves.bend else 1
+            width = length / steps
+            bulge = min(width, curve.waves.bend * width * width / 8)
+            before = point - velocity * start
+            for step in range(1, steps + 1):
+                s = start + step * width
+                after = on_arc(curve, number, s)[0] - velocity * s
+                if is_centred:
+                    distance = max(lane(norm(before - centre), 0), lane(norm(after - centre), 0))
+                    radius = max(radius, distance + bulge)
+                else:
+                    centre += (before + after) * (width / (2 * period(curve)))
+                before = after
+    return centre, velocity, radius + _PADDING
+
+
+@entry
+def overlaps(
+    spheres: np.ndarray, ends: np.ndarray, row: int, start: float, a: NullCurve, b: NullCurve
+) -> np.ndarray:
+    """Rows of another sphere, and the first and last time from `start` on at which it may touch this loop.
+
+    Only earlier rows are tried, and no sphere outlasts its time in `ends`.
+    """
+    found, count = np.empty((row, 3)), 0
+    for other in range(row):
+        last = min(ends[row], ends[other])
+        if last < start:
+            continue
+        closing = read(spheres, row, MOTION) - read(spheres, other, MOTION)
+        apart = read(spheres, row, CENTRE) - read(spheres, other, CENTRE) + closing * start
+        reach, speed = spheres[row, RADIUS] + spheres[other, RADIUS], lane(norm(closing), 0)
+        is_moving = speed > SAME_VELOCITY
+        nearest = -lane(dot(apart, closing), 0) / speed**2 if is_moving else 0.0
+        miss = lane(norm(apart + closing * nearest), 0)
+        if miss > reach:
+            continue
+        half_span = math.sqrt(reach * reach - miss * miss) / speed if is_moving else math.inf
+        first, last = start + max(0.0, nearest - half_span), min(last, start + nearest + half_span)
+        if first <= last:
+            found[count, 0], found[count, 1], found[count, 2] = other, first, last
+            count += 1
+    if count >= _MANY:
+        _wait_for_light(a, b, spheres, found[:count])
+    return found[:count][found[:count, 1] <= found[:count, 2]]
+
+
+@entry
+def _wait_for_light(a: NullCurve, b: NullCurve, spheres: np.ndarray, found: np.ndarray) -> None:
+    """A large loop's sphere is mostly empty, and its string cannot reach another one faster than light."""
+    birth, spacing, points = a.arcs[0, START], period(a) / _POINTS, np.empty((3, _POINTS))
+    for index in range(_POINTS):
+        write(points.T, index, 0, string_point(a, b, (index + 0.5) * spacing, birth))
+    for window in found:
+        other = int(window[0])
+        motion, nearest = read(spheres, other, MOTION), spread(math.inf)
+        centre = read(spheres, other, CENTRE) + motion * birth
+        for index in range(0, _POINTS, WIDTH):
+            x, y, z = load_run(points[0], index), load_run(points[1], index), load_run(points[2], index)
+            offset = vectors(x, y, z) - centre
+            nearest = smaller(nearest, dot(offset, offset))
+        gap = math.sqrt(-largest_lane(-nearest)) - spheres[other, RADIUS] - a.waves.speed * spacing / 2
+        # A search may begin just before the birth, and the gap must cover that time too.
+        if gap > 2 * a.waves.speed * max(0.0, birth - window[1]):
+            window[1] = max(window[1], birth + gap / (a.waves.speed + lane(norm(motion), 0)))
