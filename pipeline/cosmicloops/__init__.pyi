@@ -24,9 +24,10 @@ from .loops.polygon import polygon_loop as polygon_loop
 from .loops.smooth import Loop as Loop
 from .loops.turok_formula import turok_loop as turok_loop
 from .loops.verdict import Verdict as Verdict
-from .physics.cascade.following import Cascade as Cascade
-from .physics.cascade.following import Split as Split
 from .physics.cascade.following import fragment as fragment
+from .physics.cascade.history import Cascade as Cascade
+from .physics.cascade.history import Join as Join
+from .physics.cascade.history import Split as Split
 from .physics.crossings import Crossing as Crossing
 from .physics.crossings import Findings as Findings
 from .physics.crossings import classify as classify

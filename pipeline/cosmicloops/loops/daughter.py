@@ -13,6 +13,8 @@ from cosmicloops.loops.reshape_halves import fine_segments, inscribed_steps, smo
 from cosmicloops.loops.smooth import Loop, trusted_loop
 from cosmicloops.loops.verdict import Verdict
 
+_SHORT_LINE = 30  # generations
+
 
 @dataclass(frozen=True, eq=False)
 class Fragment(AnyLoop):
@@ -25,11 +27,11 @@ class Fragment(AnyLoop):
     Attributes
     ----------
     kinks : int
-        The number of kinks that splits have made, in both halves together.
+        The number of kinks that splits and joins have made, in both halves together.
     verdict : Verdict
-        Whether it crosses itself. A final daughter is stable or undecided.
+        Whether it crosses itself, if it is left alone. A final daughter is stable or undecided.
     parent : Fragment or None
-        The loop that it was split from.
+        The loop that it was split from, or the longer of the two that joined to make it.
     cutoff : float
         The cutoff at which it has that verdict, in units of σ.
 
@@ -48,10 +50,16 @@ class Fragment(AnyLoop):
     verdict: Verdict
     parent: "Fragment | None" = field(repr=False)
     _piece: Piece = field(repr=False)
-    # Where its σ = 0 is at birth: a σ of its parent, or with no parent a point.
+    # Where its σ = 0 is at birth: a σ of its parent, or a point.
     _start: float | np.ndarray = field(repr=False)
     cutoff: float = field(repr=False)  # at which it has its verdict
     scale: float = field(default=1.0, repr=False)
+    _other_parent: "Fragment | None" = field(default=None, repr=False)
+
+    @property
+    def parents(self) -> "tuple[Fragment, ...]":
+        """The one loop that it was split from, or the two that joined to make it, with the longer first."""
+        return tuple(each for each in (self.parent, self._other_parent) if each)
 
     @property
     def segments(self) -> int:
@@ -75,12 +83,30 @@ class Fragment(AnyLoop):
         return self._as_first_loop()._boosted(velocity)
 
     def _rotated(self, matrix: np.ndarray) -> Self:
-        return replace(self, parent=None, _piece=self._piece.rotated(matrix), _start=matrix @ self._origin)
+        return replace(
+            self._without_parents(), _piece=self._piece.rotated(matrix), _start=matrix @ self._origin
+        )
 
     def _smoothed(self, width: float) -> Loop | Polygon:
         if self._piece.unbroken:
             return self._as_first_loop()._smoothed(width)
         return polygon_like(self, smoothed_steps(self._piece, width))
+
+    def _without_parents(self) -> Self:
+        """A daughter keeps its whole history alive, which with rejoining can be very large."""
+        return replace(self, parent=None, _other_parent=None, _start=self._origin)
+
+    def __getstate__(self) -> tuple[list["Fragment"], dict[str, Any]]:
+        """The forebears go first, oldest first, as a long line of them would overflow Python's stack."""
+        forebears, waiting = dict[Fragment, None](), list(self.parents)
+        while waiting and self.generation > _SHORT_LINE:
+            if (loop := waiting.pop()) not in forebears:
+                forebears[loop] = None
+                waiting += loop.parents
+        return sorted(forebears, key=lambda loop: loop.generation), vars(self)
+
+    def __setstate__(self, state: tuple[list["Fragment"], dict[str, Any]]) -> None:
+        vars(self).update(state[1])
 
     def _as_first_loop(self) -> Loop | Polygon:
         """The same string with length 2π. Only a curved loop with kinks has no exact form as one."""
@@ -108,7 +134,9 @@ class Fragment(AnyLoop):
 
     @cached_property
     def _origin(self) -> np.ndarray:  # type: ignore[override]
-        return self.parent.position(self._start, self.birth) if self.parent else np.array(self._start)
+        if self.parent and np.ndim(self._start) == 0:
+            return self.parent.position(self._start, self.birth)
+        return np.array(self._start)
 
 
 # What a function returns if it may give any kind, so that a type checker can tell the kinds apart.

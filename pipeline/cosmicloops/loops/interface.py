@@ -40,7 +40,8 @@ class AnyLoop(ABC):
     birth : float
         The time at which the loop was made, in units of σ. It is 0 for a first loop.
     generation : int
-        The number of splits since the first loop.
+        The number of splits since the first loop. A join counts too, and its child is one generation after
+        the later of its two parents.
 
     Examples
     --------

@@ -11,7 +11,7 @@ import numpy as np
 
 from cosmicloops.loops.interface import AnyLoop, piece_of
 from cosmicloops.loops.verdict import Verdict
-from cosmicloops.physics.cascade.following import Cascade
+from cosmicloops.physics.cascade.history import Cascade
 from cosmicloops.physics.crossings import Crossing, Findings
 from cosmicloops.physics.cusps import Cusp
 from cosmicloops.physics.radiation.power import Radiation, radiation_of

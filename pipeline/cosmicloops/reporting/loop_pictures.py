@@ -12,7 +12,7 @@ from cosmicloops.loops.closed_string_geometry import Piece, PolygonPiece
 from cosmicloops.loops.daughter import Fragment
 from cosmicloops.loops.interface import AnyLoop, piece_of
 from cosmicloops.loops.verdict import Verdict
-from cosmicloops.physics.cascade.following import Cascade
+from cosmicloops.physics.cascade.history import Cascade
 from cosmicloops.physics.crossings import find_crossings
 from cosmicloops.physics.cusps import find_cusps
 from cosmicloops.reporting.style import COLOURS

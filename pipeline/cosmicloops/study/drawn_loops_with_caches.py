@@ -10,7 +10,7 @@ from cosmicloops.loops.interface import AnyLoop, Loops, piece_of
 from cosmicloops.loops.smooth import only_loop
 
 if TYPE_CHECKING:
-    from cosmicloops.physics.cascade.following import Cascade
+    from cosmicloops.physics.cascade.history import Cascade
     from cosmicloops.physics.radiation.power import Radiation
 
 RADIATION_RTOL = 0.01

@@ -41,3 +41,10 @@ def whole_number_in(name: str, value: object, least: int, most: int) -> int:
     if not is_whole or not least <= (number := int(cast(float, value))) <= most:
         raise InputError(f"{name} is {reprlib.repr(value)}; give a whole number from {least:,} to {most:,}.")
     return number
+
+
+def true_or_false(name: str, value: object) -> bool:
+    """A word such as "false" would otherwise count as true."""
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True or False, and not {repr(value)[:40]}.")
+    return bool(value)

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
+
 from cosmicloops.loops.closed_string_geometry import Piece, Spans
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.search.choose_search import roots_of
@@ -18,6 +20,7 @@ _TYPICAL_SHIFT = 10
 _GREATEST_SHIFT = 300
 _GREATEST_SHARE_OF_CUTOFF = 0.01
 _SHARE_WITH_TWINS = 1 / 3  # of the crossings, which shows a symmetry. Some are their own images.
+_EARLY, _ENOUGH_CROSSINGS = 1 / 32, 8  # The first is a share of the length.
 
 Root = Sequence[float]  # a row of a table of roots
 
@@ -43,6 +46,14 @@ class SplitPlan(NamedTuple):
     tied: bool
 
 
+class Earliest(NamedTuple):
+    """A piece's first crossings. If it is undecided there are none, and `doubt` is the age of the trouble."""
+
+    verdict: Verdict
+    roots: list[Root]
+    doubt: float = math.inf
+
+
 class SplitRule:
     """Finds the first split of each piece in the cascade of one loop.
 
@@ -66,31 +77,55 @@ class SplitRule:
                 return narrow_verdict, narrow_plan
         return verdict, plan
 
+    def earliest(self, piece: Piece, horizon: float = math.inf) -> Earliest:
+        """As a cascade with rejoining needs them, where one tolerance must serve every loop."""
+        return _earliest(piece, self._h_low, self.tolerance, horizon)
+
+    @cached_property
+    def tolerance(self) -> float:
+        """A loop with very many crossings shows any symmetry in its early ones, which are quick to list."""
+        early = self._first.length * _EARLY
+        roots = roots_of(self._first, self._h_low, horizon=2 * early, window=early).table
+        roots = roots[roots[:, T] <= roots[:, T].min(initial=math.inf) + early]
+        is_symmetric = (
+            self._are_twinned(roots) if len(roots) >= _ENOUGH_CROSSINGS else self._has_twin_crossings
+        )
+        return self._wide if is_symmetric else self._narrow
+
     @cached_property
     def _has_twin_crossings(self) -> bool:
+        return self._are_twinned(roots_of(self._first, self._h_low).table)
+
+    def _are_twinned(self, roots: np.ndarray) -> bool:
         """Any symmetry maps a crossing to one with the same separation."""
-        separations = (2 * roots_of(self._first, self._h_low).table[:, H]).tolist()
+        separations = (2 * roots[:, H]).tolist()
         _, numbers = _distinct(separations, max(self._narrow, _LEAST_TOLERANCE))
         twinned = sum(count for count in Counter(numbers).values() if count > 1)
         return twinned > _SHARE_WITH_TWINS * len(separations)
 
 
-def _first_split(piece: Piece, h_low: float, tolerance: float) -> tuple[Verdict, SplitPlan | None]:
+def _earliest(piece: Piece, h_low: float, tolerance: float, horizon: float = math.inf) -> Earliest:
     half = piece.length / 2
     if half / 2 < h_low:
-        return Verdict.STABLE, None
-    table, _, doubt_t = roots_of(piece, h_low, lead=tolerance, window=tolerance)
+        return Earliest(Verdict.STABLE, [])
+    table, _, doubt_t = roots_of(piece, h_low, lead=tolerance, window=tolerance, horizon=horizon)
     roots = [root for root in table.tolist() if min(root[H], half - root[H]) + root[ERROR + H] >= h_low]
-    if not roots:
-        return Verdict.STABLE if doubt_t == math.inf else Verdict.UNDECIDED, None
-    deadline = min(root[T] + root[T_ERROR] for root in roots) + tolerance
+    if not roots and doubt_t == math.inf:
+        return Earliest(Verdict.STABLE, [])
+    deadline = min((root[T] + root[T_ERROR] for root in roots), default=math.inf) + tolerance
     if doubt_t <= deadline:
-        return Verdict.UNDECIDED, None
-    roots = [root for root in roots if root[T] - root[T_ERROR] <= deadline]
-    margin = tolerance + 2 * max(map(_error_of_ends, roots))
+        return Earliest(Verdict.UNDECIDED, [], min([doubt_t, *(root[T] - root[T_ERROR] for root in roots)]))
+    return Earliest(Verdict.INTERSECTING, [root for root in roots if root[T] - root[T_ERROR] <= deadline])
+
+
+def _first_split(piece: Piece, h_low: float, tolerance: float) -> tuple[Verdict, SplitPlan | None]:
+    verdict, roots, _ = _earliest(piece, h_low, tolerance)
+    if not roots:
+        return verdict, None
+    half, margin = piece.length / 2, tolerance + 2 * max(map(error_of_ends, roots))
     # A search may also list a crossing from its other side, the longer way round.
     roots = [root for root in roots if 2 * root[H] < half + margin] or roots
-    age, chords = min(root[T] for root in roots), [_chord(root, piece.length) for root in roots]
+    age, chords = min(root[T] for root in roots), [chord_of(root, piece.length) for root in roots]
     if piece.symmetric:
         chords += [Chord(start + half, separation) for start, separation in chords]
     if len(roots) == 1 and chords[0].separation < half - margin:
@@ -98,7 +133,7 @@ def _first_split(piece: Piece, h_low: float, tolerance: float) -> tuple[Verdict,
     return Verdict.INTERSECTING, SplitPlan(age, *_cut_together(chords, piece, margin), True)
 
 
-def _chord(root: Root, length: float) -> Chord:
+def chord_of(root: Root, length: float) -> Chord:
     """The shorter way round."""
     start, separation = root[X] - root[H] + root[T], 2 * root[H]
     if separation > length / 2:
@@ -106,7 +141,7 @@ def _chord(root: Root, length: float) -> Chord:
     return Chord(start, separation)
 
 
-def _error_of_ends(root: Root) -> float:
+def error_of_ends(root: Root) -> float:
     return root[ERROR + X] + root[ERROR + Y] + 2 * root[ERROR + H] + root[T_ERROR]
 
 

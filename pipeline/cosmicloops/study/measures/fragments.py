@@ -11,7 +11,7 @@ from cosmicloops.study.measures.base import Measure, Sums
 from cosmicloops.study.variables import DRAWN_FRAME, POINT, Arrays, Variable
 
 if TYPE_CHECKING:
-    from cosmicloops.physics.cascade.following import Cascade
+    from cosmicloops.physics.cascade.history import Cascade
 
 # A loop shorter than two cutoffs has no crossing that counts: the cutoff ended its cascade.
 NEAR_CUTOFF = 2

@@ -1,0 +1,185 @@
+"""The loops that are alive in a cascade with rejoining, and the proof of what happens to them next.
+
+A queue holds all that may happen, by the earliest time at which it could: a contact, a doubt, or a pair of
+loops that has yet to be searched. Entries for loops that have ended are dropped as they come up.
+"""
+
+import heapq
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from cosmicloops.loops.daughter import Fragment
+from cosmicloops.physics.cascade.instant import Contact, Place
+from cosmicloops.physics.cascade.split_rule import Earliest, chord_of, error_of_ends
+from cosmicloops.physics.why_undecided import why_undecided
+from cosmicloops.search.meetings import cell_search
+from cosmicloops.search.meetings.cells import Pair
+from cosmicloops.search.meetings.meeting_box import PLACE, PLACE_ERROR
+from cosmicloops.search.meetings.null_curves import NullCurve, null_curves, position
+from cosmicloops.search.meetings.spheres import SPHERE_COLUMNS, fit_sphere, overlaps
+from cosmicloops.search.subdivision import T
+
+LAST_TIME = 10_000.0  # Rounding errors grow with the time, and this keeps them far below a graze.
+MOST_CELLS = 300_000_000  # for all the meetings of one cascade: about half a minute
+
+
+class UndecidedError(Exception):
+    """The next event cannot be proved. The message says why."""
+
+
+class _Living(NamedTuple):
+    row: int  # of the spheres
+    curves: tuple[NullCurve, NullCurve]
+    radii: tuple[float, float]
+
+
+class _Unsearched(NamedTuple):
+    """Two loops have not met since the time `near`, and cannot meet after `parted`.
+
+    That is infinite only if they are stable and have the same velocity.
+    """
+
+    near: float
+    parted: float
+
+
+class _Doubt(NamedTuple):
+    reason: str  # It is empty for a doubt about one loop, whose reason takes a search to find.
+
+
+class Agenda:
+    """Of two loops that are mirror images only one is searched, and `mirrors` gives the other."""
+
+    def __init__(self, tolerance: float) -> None:
+        self.living: dict[Fragment, _Living | None] = {}
+        self.mirrors: dict[Fragment, Fragment] = {}
+        self._images: set[Fragment] = set()  # those that are not searched
+        self._tolerance = tolerance
+        self._queue: list[tuple[float, int, tuple[Fragment, ...], Contact | _Unsearched | _Doubt]] = []
+        self._order = itertools.count()
+        self._loops: list[Fragment] = []  # by row
+        self._spheres, self._ends = np.empty((16, SPHERE_COLUMNS)), np.empty(16)
+        self._work, self._cells = cell_search.new_workspace(), 0
+
+    def add(
+        self, loop: Fragment, earliest: Earliest, mirror: Fragment | None, *, is_alone: bool = False
+    ) -> None:
+        """Bring in a loop, and with it any other loop that is its mirror image."""
+        contacts = []
+        for root in earliest.roots:
+            start, separation = chord_of(root, loop.length)
+            places = Place(loop, start), Place(loop, start + separation)
+            contacts.append(Contact(loop.birth + root[T], places, error_of_ends(root)))
+            self._plan(contacts[-1].t - contacts[-1].error, (loop,), contacts[-1])
+        if earliest.doubt < math.inf:
+            self._plan(loop.birth + earliest.doubt, (loop,), _Doubt(""))
+        if mirror:
+            self.mirrors |= {loop: mirror, mirror: loop}
+        if is_alone:
+            self.living[loop] = None
+            return
+        end = min((each.t + each.error for each in contacts), default=loop.birth + earliest.doubt)
+        if mirror and mirror is not loop:
+            self._images.add(mirror)
+            self._enter(mirror, end + self._tolerance)
+        row, curves, _ = self._enter(loop, end + self._tolerance)
+        windows = overlaps(self._spheres, self._ends, row, loop.birth - self._tolerance, *curves)
+        for index, near, parted in windows.tolist():
+            other = self._loops[int(index)]
+            if not (mirror is loop and other in self._images):
+                self._plan(near, (loop, other), _Unsearched(near, parted))
+
+    def remove(self, loop: Fragment) -> None:
+        if entry := self.living.pop(loop):
+            self._ends[entry.row] = -math.inf
+
+    def position(self, place: Place, t: float) -> np.ndarray:
+        entry = self.living[place.loop]
+        return position(*entry.curves, place.sigma, t) if entry else place.loop.position(place.sigma, t)
+
+    def next_contacts(self) -> list[Contact]:
+        """The earliest contact and those at the same instant, or none if nothing more will ever happen."""
+        contacts, deadline = [], math.inf
+        while self._queue and self._queue[0][0] <= deadline:
+            t, _, loops, entry = heapq.heappop(self._queue)
+            if loops[0] not in self.living or loops[-1] not in self.living:
+                continue
+            if isinstance(entry, _Unsearched):
+                self._search(loops, t, entry)
+            elif isinstance(entry, Contact):
+                contacts.append(entry)
+                deadline = min(deadline, entry.t + entry.error + self._tolerance)
+            else:
+                raise UndecidedError(entry.reason or _doubt_about(loops[0]))
+        return contacts
+
+    def _plan(self, t: float, loops: tuple[Fragment, ...], entry: Contact | _Unsearched | _Doubt) -> None:
+        heapq.heappush(self._queue, (t, next(self._order), loops, entry))
+
+    def _enter(self, loop: Fragment, end: float) -> _Living:
+        row = len(self._loops)
+        if row == len(self._ends):
+            self._spheres, self._ends = (np.concatenate([each, each]) for each in (self._spheres, self._ends))
+        curves = null_curves(loop._piece, loop.birth, loop._origin)
+        entry = self.living[loop] = _Living(row, curves, fit_sphere(*curves, self._spheres, row))
+        self._loops.append(loop)
+        self._ends[row] = end
+        return entry
+
+    def _search(self, loops: tuple[Fragment, ...], start: float, entry: _Unsearched) -> None:
+        """Each search of a pair looks as far ahead as all the earlier ones together."""
+        first, second = self.living[loops[0]], self.living[loops[1]]
+        assert first and second
+        pair = Pair(first.curves + second.curves, first.radii + second.radii)
+        if start == entry.near and entry.parted == math.inf and self._never_share_a_place(pair):
+            return
+        if start > LAST_TIME:
+            raise UndecidedError(_never_parted(loops, start))
+        stop = min(entry.parted, start + max(loops[0].length, loops[1].length, start - entry.near))
+        count, doubt, cells = cell_search.first_meetings(pair, start, stop, self._tolerance, self._work)
+        self._cells += cells
+        if self._cells > MOST_CELLS:
+            raise UndecidedError(
+                f"by t = {start:.6g} the searches for meetings had used up the work that one cascade is "
+                "allowed. Raise the cutoff."
+            )
+        for box in self._work.boxes[:count]:
+            a, b, other_a, other_b = box[:, PLACE].tolist()
+            places = Place(loops[0], (b - a) / 2), Place(loops[1], (other_b - other_a) / 2)
+            contact = Contact((a + b) / 2, places, float(box[:, PLACE_ERROR].sum()))
+            self._plan(contact.t - contact.error, loops, contact)
+        if doubt < math.inf:
+            reason = _never_parted if cells > cell_search.BUDGET else _grazing
+            self._plan(doubt, loops, _Doubt(reason(loops, doubt)))
+        elif not count and stop < entry.parted:
+            self._plan(stop, loops, entry)
+
+    def _never_share_a_place(self, pair: Pair) -> bool:
+        is_proved, cells = cell_search.never_share_a_place(pair, self._work)
+        self._cells += cells
+        return is_proved
+
+
+def _doubt_about(loop: Fragment) -> str:
+    return (
+        f"it cannot be proved when a loop of length {loop.length:.3g}, born at t = {loop.birth:.6g}, first "
+        f"crosses itself. {why_undecided(loop, loop.cutoff)}"
+    )
+
+
+def _named(loops: tuple[Fragment, ...]) -> str:
+    return f"two loops of lengths {loops[0].length:.3g} and {loops[1].length:.3g}"
+
+
+def _grazing(loops: tuple[Fragment, ...], t: float) -> str:
+    return (
+        f"at about t = {t:.6g}, {_named(loops)} graze, run along each other or meet just at a kink, and "
+        "rounding hides whether they join."
+    )
+
+
+def _never_parted(loops: tuple[Fragment, ...], t: float) -> str:
+    return f"{_named(loops)} had still not drifted apart by t = {t:.6g}, and they may yet meet."

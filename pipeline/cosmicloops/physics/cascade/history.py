@@ -1,0 +1,131 @@
+"""The record of a cascade: its splits, its joins and its final daughters."""
+
+from dataclasses import dataclass
+
+from cosmicloops.loops.daughter import Fragment
+from cosmicloops.loops.verdict import Verdict
+from cosmicloops.physics.crossings import Crossing
+
+
+@dataclass(frozen=True, eq=False)
+class Split:
+    """One event of a cascade, in which a loop crosses itself and falls into pieces.
+
+    Attributes
+    ----------
+    parent : Fragment
+        The loop that splits.
+    t : float
+        The time on the first loop's clock, in units of σ.
+    crossings : tuple of Crossing
+        The crossings that happen together, at places given in the parent's σ.
+    children : tuple of Fragment
+        The pieces. There is one more of them than there are crossings.
+
+    Examples
+    --------
+    >>> loop = cl.odd_harmonic_loop(theta_a=[1], phi_a=[3], tilt=1, theta_b=[2], phi_b=[2])
+    >>> split = cl.fragment(loop).splits[0]
+    >>> len(split.crossings), len(split.children)
+    (2, 3)
+    """
+
+    parent: Fragment
+    t: float
+    crossings: tuple[Crossing, ...]
+    children: tuple[Fragment, ...]
+
+    @property
+    def parents(self) -> tuple[Fragment]:
+        """The parent alone in a tuple, so that a split can be read in the same way as a join."""
+        return (self.parent,)
+
+
+@dataclass(frozen=True, eq=False)
+class Join:
+    """One event of a cascade with rejoining, in which two loops meet and become one.
+
+    Attributes
+    ----------
+    parents : tuple of Fragment
+        The two loops, with the longer first.
+    t : float
+        The time on the first loop's clock, in units of σ.
+    places : tuple of float
+        Where they meet, as a σ of each parent.
+    child : Fragment
+        The loop that they make. From σ = 0 it goes once round the first parent, and then round the second.
+
+    Examples
+    --------
+    >>> loop = cl.odd_harmonic_loop(theta_a=[2], phi_a=[1], tilt=3, theta_b=[2], phi_b=[1])
+    >>> join = cl.fragment(loop, rejoin=True).joins[0]
+    >>> one, other = (parent.position(sigma, join.t) for parent, sigma in zip(join.parents, join.places))
+    >>> print(abs(one - other).max() < 1e-9)
+    True
+    """
+
+    parents: tuple[Fragment, Fragment]
+    t: float
+    places: tuple[float, float]
+    child: Fragment
+
+    @property
+    def children(self) -> tuple[Fragment]:
+        """The child alone in a tuple, so that a join can be read in the same way as a split."""
+        return (self.child,)
+
+
+@dataclass(frozen=True, eq=False)
+class Cascade:
+    """The whole history of a loop's fragmentation, as `fragment` finds it.
+
+    Attributes
+    ----------
+    root : Fragment
+        The loop that the cascade began with.
+    splits : tuple of Split
+        Every split, in order of time.
+    daughters : tuple of Fragment
+        The final loops, longest first. A loop that never splits is its own only daughter.
+    joins : tuple of Join
+        Every join, in order of time. There are none unless the daughters may rejoin.
+    note : str
+        Why the cascade is undecided, in words. It is empty if the cascade is decided.
+
+    Examples
+    --------
+    >>> loop = cl.odd_harmonic_loop(theta_a=[1], phi_a=[3], tilt=1, theta_b=[2], phi_b=[2])
+    >>> cascade = cl.fragment(loop)
+    >>> round(sum(daughter.length for daughter in cascade.daughters), 4), cascade.decided
+    (6.2832, True)
+    """
+
+    root: Fragment
+    splits: tuple[Split, ...]
+    daughters: tuple[Fragment, ...]
+    joins: tuple[Join, ...] = ()
+    note: str = ""
+
+    @property
+    def events(self) -> tuple[Split | Join, ...]:
+        """The splits and the joins together, in order of time. A loop is always made before it is ended."""
+        events: list[Split | Join] = [*self.splits, *self.joins]
+        return tuple(sorted(events, key=lambda event: (event.t, event.children[0].generation)))
+
+    @property
+    def decided(self) -> bool:
+        """Whether every final daughter is proved to stay as it is for ever. If not, `note` says why."""
+        return all(daughter.verdict == Verdict.STABLE for daughter in self.daughters)
+
+    @property
+    def depth(self) -> int:
+        """The greatest number of events between the first loop and a final daughter."""
+        return max(daughter.generation for daughter in self.daughters)
+
+    def __repr__(self) -> str:
+        joins = f"{len(self.joins)} join{'s' * (len(self.joins) > 1)}, " if self.joins else ""
+        return (
+            f"<Cascade of {len(self.daughters)} daughters, {joins}"
+            f"depth {self.depth}{'' if self.decided else ', undecided'}>"
+        )
