@@ -231,15 +231,19 @@ def test_the_sieve_leaves_the_cube_of_every_root(family, harmonic, blocks):
 
 
 @kernel
-def _kinked(halves, table, arcs_a, arcs_b, arcs, centre, radius, out):
-    equation = kinked_equation(load_series(halves, 1, table), arcs_a, arcs_b, 3.0, arcs)
+def _kinked(halves, table, arcs_a, arcs_b, arcs, twins, centre, radius, out):
+    equation = kinked_equation(load_series(halves, 1, table), arcs_a, arcs_b, 3.0, arcs, twins)
     return write_expansion(equation, centre, radius, out)
 
 
 @njit
-def expand_kinked(halves, arcs_a, arcs_b, centre, radius, out):
-    arcs = np.empty((5 * max(len(arcs_a), len(arcs_b)), 8))
-    return _kinked(halves, new_table(halves.shape[1]), arcs_a, arcs_b, arcs, centre, radius, out)
+def expand_kinked(halves, arcs_a, arcs_b, has_twins, centre, radius, out):
+    arcs = np.empty((6 * max(len(arcs_a), len(arcs_b)), 8))
+    twins = (
+        np.full((has_twins, 2), -0.5),
+        np.empty((0, 2)),
+    )  # They are nowhere near, and change only the bound.
+    return _kinked(halves, new_table(halves.shape[1]), arcs_a, arcs_b, arcs, twins, centre, radius, out)
 
 
 def kinked_truth(halves, arcs_a, arcs_b, points):

@@ -11,6 +11,7 @@ from cosmicloops.reporting.style import house_style
 from cosmicloops.reporting.summary_text_and_csv import csv_tables, summary_text
 from cosmicloops.study.config import Config
 from cosmicloops.study.config_of_dataset import config_of
+from cosmicloops.study.measures.joins import Joins
 from cosmicloops.study.measures.radiation import DaughterRadiation, DaughterSpectrum
 from cosmicloops.study.measures.shape import Shape
 from cosmicloops.study.measures.user_quantities import Quantities
@@ -35,7 +36,7 @@ def _parts_of(config: Config) -> list[Any]:
             parts += means.SHAPES
         elif measure.name in _PARTS:
             parts.append(_PARTS[measure.name])
-        elif not isinstance(measure, DaughterRadiation | DaughterSpectrum):  # `radiation` reports on these.
+        elif not isinstance(measure, DaughterRadiation | DaughterSpectrum | Joins):  # These share a report.
             parts.append(DefaultTable(measure))
     return parts
 

@@ -19,18 +19,21 @@ from cosmicloops.reporting.style import (
     spread_evenly,
 )
 from cosmicloops.reporting.summary_text_and_csv import aligned, mean_text
+from cosmicloops.study.config_of_dataset import config_of
 from cosmicloops.study.measures.fragments import PER_LOOP
 
 _MOST_CURVES = 6
 
 
 def table(dataset: xr.Dataset) -> list[str]:
-    header = ["N", "cutoff", "daughters", "depth", "largest share", "share near cutoff", "undecided"]
+    joins = ["joins"] if config_of(dataset).rejoin else []
+    header = ["N", "cutoff", "daughters", "depth", "largest share", "share near cutoff", *joins, "undecided"]
     rows = []
     for harmonic in dataset.harmonic.values:
         for cutoff in dataset.cutoff.values:
             data = dataset.sel(harmonic=harmonic, cutoff=cutoff)
             means = [mean_text(data, variable.name) for variable in PER_LOOP]
+            means += [mean_text(data, "n_joins")] if joins else []
             rows.append([str(harmonic), f"{cutoff:g}", *means, f"{data.n_cascades_undecided.item():,}"])
     return ["Fragmentation, mean for each parent", *aligned(header, rows)]
 

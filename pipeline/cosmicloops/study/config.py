@@ -28,7 +28,7 @@ from cosmicloops.support.yaml_settings import check_known
 
 # Stores that differ in any of these hold different things. The seed is apart: it may differ in a pool.
 # The family stands for its parameters too.
-PHYSICS = ("family", "sampling", "batch_size", "method", "grid_points")
+PHYSICS = ("family", "sampling", "batch_size", "method", "grid_points", "rejoin")
 # A store can gain these, and the stores of a pool agree in them.
 QUESTIONS = ("cutoffs", *MEASURE_ROLES)
 
@@ -67,6 +67,10 @@ class Config(Keys):
         if self.measure_daughters:
             vars(self)["measure"] = with_implied({*self.measure, "daughters"})
         self.sampler.check(self)
+        if self.rejoin:
+            vars(self)["measure"] = with_implied({*self.measure, "fragments", "joins"})
+        elif "joins" in self.measure:
+            raise ValueError("measure: there are joins only if the daughters may rejoin; add rejoin: true")
         keys = [key_of(*each) for each in self.named_functions]
         if twice := [key for key in keys if keys.count(key) > 1]:
             raise ValueError(f"measure: two functions are called {twice[0]}; rename one, or list it once")
@@ -126,7 +130,8 @@ class Config(Keys):
         """With a harmonic and a cutoff, these fix a batch's results. They are part of the store format."""
         grid = self.grid_points if self.method == "grid" else None
         start, end = self.loop_family.identity
-        return [self.seed, *start, self.batch_size, grid, *end, *self.sampler.identity]
+        rule = ["rejoin"] if self.rejoin else []
+        return [self.seed, *start, self.batch_size, grid, *end, *self.sampler.identity, *rule]
 
     def draw(self, harmonic: int, first: int, count: int) -> Loops:
         """Loops of one harmonic of a built-in family, numbered batch · batch_size + index."""
@@ -180,4 +185,5 @@ class Config(Keys):
         settings = self.model_dump(mode="json")
         settings |= {role: sorted(map(short_name, getattr(self, role))) for role in MEASURE_ROLES}
         settings |= {_PARAMETER + name: value for name, value in self.loop_family.parameters.items()}
+        settings["rejoin"] = json.dumps(self.rejoin)
         return settings | {"family": "your own" if is_users(self.family) else self.family}

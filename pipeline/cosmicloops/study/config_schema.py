@@ -45,6 +45,7 @@ from cosmicloops.study.user_functions.records import (
 )
 from cosmicloops.support.yaml_settings import (
     Choice,
+    Flag,
     Listed,
     Real,
     Settings,
@@ -60,7 +61,7 @@ MAX_BATCHES_IN_ALL = 10**8
 MAX_BATCH_SIZE = 100_000
 MAX_CUTOFFS = 32
 STORED = "stored"
-LATER_KEYS = ("parameters", "measure_daughters")  # than version 0.2
+LATER_KEYS = ("parameters", "measure_daughters", "rejoin")  # than version 0.2
 
 Name = Annotated[str, BeforeValidator(read_name)]
 Batches = Annotated[Whole, Field(ge=1, le=MAX_BATCHES)]
@@ -136,6 +137,11 @@ class Keys(Settings):
         (),
         description="Functions of your own that are called for each final daughter. This implies the "
         "measure `daughters`.",
+    )
+    rejoin: Flag = Field(
+        False,
+        description="With `true`, two daughters that meet become one loop, in every measure of a cascade. "
+        "This implies the measures `fragments` and `joins`.",
     )
     relative_error: Annotated[Real, Field(gt=0, lt=1)] | None = Field(
         None,

@@ -1,7 +1,7 @@
 """Some loops of a sweep, with the cascades and the radiation that several measures share."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -10,10 +10,24 @@ from cosmicloops.loops.interface import AnyLoop, Loops, piece_of
 from cosmicloops.loops.smooth import only_loop
 
 if TYPE_CHECKING:
-    from cosmicloops.physics.cascade.history import Cascade
+    from cosmicloops.loops.daughter import Fragment
     from cosmicloops.physics.radiation.power import Radiation
 
 RADIATION_RTOL = 0.01
+
+
+class Remains(NamedTuple):
+    """What the measures need of a cascade. The loops of its whole history could fill the memory."""
+
+    daughters: tuple["Fragment", ...]
+    length: float
+    depth: int
+    joins: int
+    why_undecided: str
+
+    @property
+    def decided(self) -> bool:
+        return not self.why_undecided
 
 
 @dataclass(frozen=True)
@@ -26,7 +40,7 @@ class Drawn:
     halves: tuple[int, int]
     weights: np.ndarray | None = None  # of guided loops
     drawn_numbers: dict[int, dict[str, float]] = field(default_factory=dict)  # from a user's family, by loop
-    _cascades: dict[tuple[int, float], "Cascade"] = field(default_factory=dict)
+    _cascades: dict[tuple[int, float, bool], Remains] = field(default_factory=dict)
     _powers: dict[tuple[float, ...], "Radiation"] = field(default_factory=dict)
 
     def loop(self, index: int) -> AnyLoop:
@@ -38,13 +52,17 @@ class Drawn:
             return LoopBatch(self.batch.series[indices], self.batch.drift[indices], self.batch.step)
         return [self.batch[index] for index in indices]
 
-    def cascade(self, index: int, cutoff: float) -> "Cascade":
+    def cascade(self, index: int, cutoff: float, *, rejoin: bool) -> Remains:
         """Several measures may need it."""
         from cosmicloops.physics.cascade.following import follow
 
-        if (index, cutoff) not in self._cascades:
-            self._cascades[index, cutoff] = follow(self.loop(index), cutoff)
-        return self._cascades[index, cutoff]
+        if (key := (index, cutoff, rejoin)) not in self._cascades:
+            cascade = follow(self.loop(index), cutoff, rejoin=rejoin)
+            daughters = tuple(each._without_parents() if rejoin else each for each in cascade.daughters)
+            self._cascades[key] = Remains(
+                daughters, cascade.root.length, cascade.depth, len(cascade.joins), cascade.note
+            )
+        return self._cascades[key]
 
     def radiation(self, index: int, part: AnyLoop) -> "Radiation":
         """Of a loop or of one of its daughters, which several cutoffs may share."""

@@ -59,6 +59,14 @@ def _choice(value: Any) -> Any:
     return value.strip().lower().replace("-", "_") if isinstance(value, str) else value
 
 
+def _flag(value: Any) -> bool:
+    word = str(value).strip().lower()
+    if word not in ("true", "yes", "on", "1", "false", "no", "off", "0"):
+        raise ValueError(f"{_shorten(value)} is neither true nor false; write one of those")
+    return word in ("true", "yes", "on", "1")
+
+
+Flag = Annotated[bool, BeforeValidator(_flag)]
 Whole = Annotated[int, BeforeValidator(whole_number)]
 Real = Annotated[float, BeforeValidator(lambda value: float(exact_number(value)))]
 RealOfAnySize = Annotated[float, BeforeValidator(lambda value: float(exact_number(value, most_digits=300)))]

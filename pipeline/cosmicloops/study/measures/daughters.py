@@ -96,7 +96,7 @@ def list_columns(
     rows = [
         (row, index, *describe(index, daughter))
         for row, index in np.argwhere(wanted).tolist()
-        for daughter in loops.cascade(index, config.cutoffs[row]).daughters
+        for daughter in loops.cascade(index, config.cutoffs[row], rejoin=config.rejoin).daughters
     ]
     cutoff, loop, *columns = np.array(rows, float).reshape(-1, 2 + len(variables)).T
     values = {each.name: column for each, column in zip(variables, columns, strict=True)}

@@ -1,17 +1,12 @@
 """What each loop breaks up into: the count of its daughters, and histograms of them."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from cosmicloops.statistics.estimates import means_with_errors, moments
 from cosmicloops.study.config_schema import Keys
-from cosmicloops.study.drawn_loops_with_caches import Drawn
+from cosmicloops.study.drawn_loops_with_caches import Drawn, Remains
 from cosmicloops.study.measures.base import Measure, Sums
 from cosmicloops.study.variables import DRAWN_FRAME, POINT, Arrays, Variable
-
-if TYPE_CHECKING:
-    from cosmicloops.physics.cascade.history import Cascade
 
 # A loop shorter than two cutoffs has no crossing that counts: the cutoff ended its cascade.
 NEAR_CUTOFF = 2
@@ -101,7 +96,7 @@ class Fragments(Measure):
         }
         for row, index in np.argwhere(unknown):
             cutoff = config.cutoffs[row]
-            for name, value in _describe(loops.cascade(index, cutoff), cutoff).items():
+            for name, value in _describe(loops.cascade(index, cutoff, rejoin=config.rejoin), cutoff).items():
                 values[name][row, index] = value
         return values
 
@@ -121,7 +116,7 @@ class Fragments(Measure):
         return counts | means_with_errors(sums, [variable.name for variable in PER_LOOP])
 
 
-def _describe(cascade: "Cascade", cutoff: float) -> dict[str, float | np.ndarray]:
+def _describe(cascade: Remains, cutoff: float) -> dict[str, float | np.ndarray]:
     daughters = {
         "length": np.array([daughter.length for daughter in cascade.daughters]),
         "speed": np.linalg.norm([daughter.velocity for daughter in cascade.daughters], axis=1),
@@ -131,8 +126,8 @@ def _describe(cascade: "Cascade", cutoff: float) -> dict[str, float | np.ndarray
     values: dict[str, float | np.ndarray] = {
         "n_daughters": len(lengths),
         "depth": cascade.depth,
-        "largest_share": lengths.max() / cascade.root.length,
-        "near_cutoff_share": lengths[lengths < NEAR_CUTOFF * cutoff].sum() / cascade.root.length,
+        "largest_share": lengths.max() / cascade.length,
+        "near_cutoff_share": lengths[lengths < NEAR_CUTOFF * cutoff].sum() / cascade.length,
         "cascade_decided": cascade.decided,
     }
     for name, edges in _LOWER_EDGES.items():

@@ -227,7 +227,7 @@ class DaughterSpectrum(Measure):
         wanted = ~known[self.checksum.name]
         spectra = np.zeros((*wanted.shape, len(BIN_EDGES)))
         for row, index in np.argwhere(wanted).tolist():
-            cascade = loops.cascade(index, config.cutoffs[row])
+            cascade = loops.cascade(index, config.cutoffs[row], rejoin=config.rejoin)
             for daughter in cascade.daughters if cascade.decided else ():
                 spectra[row, index] += np.nan_to_num(loops.radiation(index, daughter)._binned)
         return {"daughter_spectrum_sum": spectra}

@@ -9,6 +9,7 @@ _CLASSES = (
     "cusps:Cusps",
     "daughters:Daughters",
     "fragments:Fragments",
+    "joins:Joins",
     "radiation:StableRadiation",
     "radiation:DaughterRadiation",
     "radiation:DaughterSpectrum",

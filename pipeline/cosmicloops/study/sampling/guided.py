@@ -27,6 +27,10 @@ class Guided(Sampling):
             )
         if config.method == "grid":
             raise ValueError("method: guided sampling counts only proved verdicts; leave this key out")
+        if config.rejoin:
+            raise ValueError(
+                "rejoin: guided loops stand only for the stable ones, which never split; leave this key out"
+            )
         if of_all := [
             name for name in config.measure if not (name in MEASURES and MEASURES[name].stable_only)
         ]:
