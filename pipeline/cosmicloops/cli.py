@@ -207,6 +207,7 @@ def inspect(source: str, as_json: bool, parameters: tuple[str, ...], **options: 
     help="A built-in measure, or yours as FILE:FUNCTION. Repeat it, or use commas.",
 )
 @click.option("--cutoff", type=float, default=0.126, help="The shortest piece that counts.  [default: 0.126]")
+@click.option("--rejoin", is_flag=True, help="Let daughters that meet become one loop.")
 @click.option(
     "--rows",
     metavar="KIND",

@@ -17,7 +17,7 @@ from cosmicloops.study.config_reading import read_config
 from cosmicloops.study.user_functions.calling import apart
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError
 from cosmicloops.support.fingerprint import FINGERPRINT
-from cosmicloops.support.number_checks import finite_number
+from cosmicloops.support.number_checks import finite_number, true_or_false
 from cosmicloops.support.paths import PathLike
 from cosmicloops.support.progress_display import Progress
 from cosmicloops.support.signals import StopRequest
@@ -36,6 +36,7 @@ def tabulate(
     *,
     measure: Any = (),
     cutoff: float = USUAL_CUTOFF,
+    rejoin: bool = False,
     rows: RowKind = "loops",
     out: PathLike | None = None,
     workers: int | None = None,
@@ -58,6 +59,9 @@ def tabulate(
     cutoff : float, default 0.126
         A crossing is ignored if it would chop off a piece shorter than this. It is in units of σ, in which a
         first loop has length 2π whatever its physical size.
+    rejoin : bool, default False
+        Whether daughters that meet become one loop, as for `fragment`. A row for a loop then has the
+        measures ``fragments`` and ``joins``.
     rows : {"loops", "daughters", "cusps"}, default "loops"
         What each row is for. With "daughters", each final daughter is measured in place of its parent. With
         "cusps", each cusp has the columns that `cusps` describes, beside those of its loop.
@@ -84,7 +88,7 @@ def tabulate(
         - ``velocity_x``, ``velocity_y``, ``velocity_z`` and ``speed`` are in units of c.
         - ``verdict`` is "stable", "intersecting" or "undecided".
         - Each measure adds the variables that it has for each loop of a sweep.
-        - ``note`` says why a verdict is undecided, or why Γ needs care.
+        - ``note`` says why a verdict or a cascade is undecided, or why Γ needs care.
         - ``error`` says why a row lacks some values. It is missing if the row has them all.
 
     Examples
@@ -97,7 +101,7 @@ def tabulate(
     place, display = Place(workers, scheduler, cluster, client), Progress(shown=progress)
     if rows not in get_args(RowKind):
         raise InputError(f"rows is {rows!r:.70}; give one of {', '.join(get_args(RowKind))}.")
-    config, path = _config_for(measure, cutoff), None if out is None else checked_output(out)
+    config, path = _config_for(measure, cutoff, rejoin), None if out is None else checked_output(out)
     found = gather_sources(sources, files_written_for(path or Path("table")))
     journal = Journal(path and journal_of(path))
     with closing_children():
@@ -127,7 +131,7 @@ def tabulate(
     return table
 
 
-def _config_for(measure: Any, cutoff: float) -> Config:
+def _config_for(measure: Any, cutoff: float, rejoin: bool) -> Config:
     """A row has no room for a list of daughters, so it counts them."""
     names = [
         "fragments" if isinstance(each, str) and each == "daughters" else each
@@ -138,6 +142,7 @@ def _config_for(measure: Any, cutoff: float) -> Config:
         "batches": 1,
         "cutoffs": check_cutoff(finite_number("cutoff", cutoff)),
         "measure": names,
+        "rejoin": true_or_false("rejoin", rejoin),
     }
     try:
         return read_config(keys)

@@ -93,7 +93,6 @@ class Fragment(AnyLoop):
         return polygon_like(self, smoothed_steps(self._piece, width))
 
     def _without_parents(self) -> Self:
-        """A daughter keeps its whole history alive, which with rejoining can be very large."""
         return replace(self, parent=None, _other_parent=None, _start=self._origin)
 
     def __getstate__(self) -> tuple[list["Fragment"], dict[str, Any]]:

@@ -349,6 +349,10 @@ class AnyLoop(ABC):
     @abstractmethod
     def _smoothed(self, width: float) -> AnyLoop: ...
 
+    def _without_parents(self) -> Self:
+        """A daughter keeps its whole history alive, which with rejoining can be very large."""
+        return self
+
     @cached_property
     def _velocity(self) -> np.ndarray:
         return self._piece.velocity

@@ -38,16 +38,23 @@ class RowMaker:
 
     def __init__(self, config: Config, kind: RowKind) -> None:
         self._config, self._kind, (self._cutoff,) = config, kind, config.cutoffs
-        self._measures = [each() for each in measures_for(config.measure) if _per_loop(each)]
+        # Rejoining implies these measures of the parents, and a row for a daughter has no use for them.
+        unwanted = ("fragments", "joins") if config.rejoin and kind == "daughters" else ()
+        self._measures = [
+            each() for each in measures_for(config.measure) if _per_loop(each) and each.name not in unwanted
+        ]
         measured = [variable.name for measure in self._measures for variable in _per_loop(measure)]
         more = {"loops": (), "daughters": _OF_A_DAUGHTER, "cusps": CUSP_COLUMNS}[kind]
         self.columns = list(dict.fromkeys(["source", *_OF_ANY_LOOP, *more, *measured]))
 
     def rows_of(self, loop: AnyLoop) -> list[Row]:
         drawn = _alone(loop)
+        rejoin = self._config.rejoin
+        trouble = drawn.cascade(0, self._cutoff, rejoin=True).why_undecided if rejoin else ""
+        note = trouble and f"The cascade is undecided: {trouble}"
         if self._kind == "daughters":
             return [
-                self._row(_alone(each), each.verdict)
+                self._row(_alone(each), each.verdict, note)
                 | dict(
                     zip(
                         _OF_A_DAUGHTER,
@@ -55,12 +62,12 @@ class RowMaker:
                         strict=True,
                     )
                 )
-                for number, each in enumerate(drawn.cascade(0, self._cutoff).daughters)
+                for number, each in enumerate(drawn.cascade(0, self._cutoff, rejoin=rejoin).daughters)
             ]
-        row = self._row(drawn, Verdict(batch_verdicts([loop], [self._cutoff], "exact", 0)[0, 0]))
+        row = self._row(drawn, Verdict(batch_verdicts([loop], [self._cutoff], "exact", 0)[0, 0]), note)
         return [row | cusp for cusp in cusp_rows(loop, loop.scale)] if self._kind == "cusps" else [row]
 
-    def _row(self, drawn: Drawn, verdict: Verdict) -> Row:
+    def _row(self, drawn: Drawn, verdict: Verdict, note: str) -> Row:
         loop = drawn.loop(0)
         velocity = loop.velocity.tolist()
         values = (
@@ -71,7 +78,7 @@ class RowMaker:
             str(verdict),
         )
         row: Row = dict(zip(_OF_ANY_LOOP, values, strict=True))
-        notes = [why_undecided(loop, self._cutoff)] if verdict == Verdict.UNDECIDED else []
+        notes = [note or (why_undecided(loop, self._cutoff) if verdict == Verdict.UNDECIDED else "")]
         for measure in self._measures:
             row |= self._built_in(measure, drawn)
         if "radiation" in self._config.measure:

@@ -32,7 +32,7 @@ class LoopSource(NamedTuple):
     def content(self) -> bytes:
         """The driver reads each file, as the workers may not see the same file system."""
         if not isinstance(self.origin, Path):
-            return pickle.dumps(self.origin)
+            return pickle.dumps(self.origin._without_parents())
         try:
             facts = self.origin.stat()
             if not stat.S_ISREG(facts.st_mode):  # Reading a pipe could wait for ever.
