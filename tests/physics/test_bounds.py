@@ -239,10 +239,8 @@ def _kinked(halves, table, arcs_a, arcs_b, arcs, twins, centre, radius, out):
 @njit
 def expand_kinked(halves, arcs_a, arcs_b, has_twins, centre, radius, out):
     arcs = np.empty((6 * max(len(arcs_a), len(arcs_b)), 8))
-    twins = (
-        np.full((has_twins, 2), -0.5),
-        np.empty((0, 2)),
-    )  # They are nowhere near, and change only the bound.
+    # These twins are nowhere near, and change only the bound.
+    twins = np.full((has_twins, 2), -0.5), np.empty((0, 2))
     return _kinked(halves, new_table(halves.shape[1]), arcs_a, arcs_b, arcs, twins, centre, radius, out)
 
 
@@ -281,7 +279,7 @@ def test_kinked_remainder_bounds(harmonic):
             centre[0] = arcs[0][0, 1] + centre[2] + radius * rng.normal()  # an end on a kink
         ratios.append(
             worst_ratio(
-                partial(expand_kinked, halves, *arcs),
+                partial(expand_kinked, halves, *arcs, rng.integers(2)),
                 partial(kinked_truth, halves, *arcs),
                 centre,
                 radius,

@@ -95,17 +95,17 @@ class Fragment(AnyLoop):
     def _without_parents(self) -> Self:
         return replace(self, parent=None, _other_parent=None, _start=self._origin)
 
-    def __getstate__(self) -> tuple[list["Fragment"], dict[str, Any]]:
+    def __getstate__(self) -> dict[str, Any]:
         """The forebears go first, oldest first, as a long line of them would overflow Python's stack."""
         forebears, waiting = dict[Fragment, None](), list(self.parents)
         while waiting and self.generation > _SHORT_LINE:
             if (loop := waiting.pop()) not in forebears:
                 forebears[loop] = None
                 waiting += loop.parents
-        return sorted(forebears, key=lambda loop: loop.generation), vars(self)
+        return {"forebears": sorted(forebears, key=lambda loop: loop.generation), **vars(self)}
 
-    def __setstate__(self, state: tuple[list["Fragment"], dict[str, Any]]) -> None:
-        vars(self).update(state[1])
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update((name, value) for name, value in state.items() if name != "forebears")
 
     def _as_first_loop(self) -> Loop | Polygon:
         """The same string with length 2π. Only a curved loop with kinks has no exact form as one."""
