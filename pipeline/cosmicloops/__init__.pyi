@@ -36,9 +36,10 @@ from .physics.cusps import Cusp as Cusp
 from .physics.cusps import find_cusps as find_cusps
 from .physics.radiation.power import Radiation as Radiation
 from .physics.radiation.power import radiation as radiation
+from .reporting.cascade_animation import animate_cascade as animate_cascade
+from .reporting.cascade_tree import plot_cascade as plot_cascade
 from .reporting.inspection import Inspection as Inspection
 from .reporting.loop_pictures import animate_loop as animate_loop
-from .reporting.loop_pictures import plot_cascade as plot_cascade
 from .reporting.loop_pictures import plot_loop as plot_loop
 from .reporting.loop_pictures import plot_tangents as plot_tangents
 from .study.daughter_table import daughters as daughters

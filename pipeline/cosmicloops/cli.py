@@ -175,15 +175,21 @@ def report(stores: tuple[str, ...], out: str | None, fit_range: tuple[int, int] 
     "--cutoff", type=float, help="The shortest piece that counts.  [default: 0.126, or the store's]"
 )
 @click.option("--fragments", is_flag=True, help="Also list the final daughters.")
+@click.option(
+    "--rejoin/--no-rejoin",
+    default=None,
+    help="Let daughters that meet become one loop.  [default: no, or the store's rule]",
+)
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 @click.option(
     "--plot", metavar="FILE", help="Draw the loop in 3D, at its first crossing (.png, .pdf or .svg)."
 )
 @click.option("--sphere", metavar="FILE", help="Draw a′ and −b′ on the unit sphere, with the cusps.")
-@click.option("--tree", metavar="FILE", help="Draw the tree of splits.")
+@click.option("--tree", metavar="FILE", help="Draw the tree of splits and joins.")
 @click.option("--spectrum", metavar="FILE", help="Draw its gravitational-wave spectrum.")
 @click.option("--sky", metavar="FILE", help="Draw its gravitational power over the sky.")
 @click.option("--animate", metavar="FILE", help="Write one period as a .gif.")
+@click.option("--animate-cascade", metavar="FILE", help="Write the whole cascade as a .gif.")
 @click.option("--save", metavar="FILE", help="Write the loop as a loop file.")
 def inspect(source: str, as_json: bool, parameters: tuple[str, ...], **options: Any) -> None:
     """List one loop's verdict, crossings, cusps and Γ, and draw it.

@@ -17,14 +17,16 @@ from cosmicloops.loops.polygon import Polygon
 from cosmicloops.physics.cascade.following import fragment
 from cosmicloops.physics.crossings import classify, find_crossings
 from cosmicloops.physics.cusps import find_cusps
-from cosmicloops.reporting import loop_pictures
+from cosmicloops.reporting import cascade_animation, loop_pictures
+from cosmicloops.reporting.cascade_tree import plot_cascade, tree_size
 from cosmicloops.reporting.inspection import Inspection
+from cosmicloops.reporting.loop_axes import animation_file
 from cosmicloops.reporting.loop_radiation_pictures import plot_sky, plot_spectrum
 from cosmicloops.study.config_of_dataset import config_of
 from cosmicloops.study.scan_selection import one_point
 from cosmicloops.support.display import as_options
 from cosmicloops.support.errors import InputError
-from cosmicloops.support.number_checks import finite_number
+from cosmicloops.support.number_checks import finite_number, true_or_false
 from cosmicloops.support.paths import PathLike, as_path, output_file
 
 _PICTURE_FORMATS = (".png", ".pdf", ".svg")
@@ -44,10 +46,12 @@ def inspect(
     daughter: int | None = None,
     cutoff: float | None = None,
     fragments: bool = False,
+    rejoin: bool | None = None,
     plot: OutputPath = None,
     sphere: OutputPath = None,
     tree: OutputPath = None,
     animate: OutputPath = None,
+    animate_cascade: OutputPath = None,
     save: OutputPath = None,
     spectrum: OutputPath = None,
     sky: OutputPath = None,
@@ -77,14 +81,19 @@ def inspect(
         daughter's own, or the smallest of a sweep that has no 0.126.
     fragments : bool, default False
         Whether to list the final daughters too.
+    rejoin : bool, optional
+        Whether daughters that meet become one loop. By default they do only for a sweep that has
+        ``rejoin: true``. Giving True also lists the final daughters, unless you pick one.
     plot : str or path, optional
         A file for a picture of the loop in space, at its first crossing.
     sphere : str or path, optional
         A file for a picture of a′ and −b′ on the unit sphere, with the cusps.
     tree : str or path, optional
-        A file for the tree of splits.
+        A file for the tree of splits and joins.
     animate : str or path, optional
         A .gif file for one period of the loop's motion.
+    animate_cascade : str or path, optional
+        A .gif file for the whole cascade in space.
     save : str or path, optional
         A file for the loop itself, as `save_loop` writes it.
     spectrum : str or path, optional
@@ -104,14 +113,17 @@ def inspect(
     ...
     """
     outputs = [
-        output_file(path) if path else None for path in (plot, sphere, tree, spectrum, sky, animate, save)
+        output_file(path) if path else None
+        for path in (plot, sphere, tree, spectrum, sky, animate, animate_cascade, save)
     ]
-    plot, sphere, tree, spectrum, sky, animate, save = outputs
+    plot, sphere, tree, spectrum, sky, animate, animate_cascade, save = outputs
     for path in filter(None, (plot, sphere, tree, spectrum, sky)):
         if path.suffix.lower() not in _PICTURE_FORMATS:
             raise InputError(
                 f"Cannot draw to {path}; end its name with one of {', '.join(_PICTURE_FORMATS)}."
             )
+    for path in filter(None, (animate, animate_cascade)):
+        animation_file(path, frames=2)
     if not isinstance(source, AnyLoop | xr.Dataset):
         source = as_path("source", source)
     files = [path.resolve() for path in (source, *outputs) if isinstance(path, Path)]
@@ -119,18 +131,20 @@ def inspect(
         raise InputError(
             "One file is named twice, and would be overwritten. Give each output a name of its own."
         )
-    loop, usual_cutoff = _find_loop(source, harmonic, batch, index, family, parameters)
+    loop, usual_cutoff, usually_rejoins = _find_loop(source, harmonic, batch, index, family, parameters)
     cutoff = usual_cutoff if cutoff is None else finite_number("cutoff", cutoff)
+    wants_cascade = fragments or tree or animate_cascade or (rejoin and daughter is None)
+    rejoin = usually_rejoins if rejoin is None else true_or_false("rejoin", rejoin)
     if perturb is not None:
         if not isinstance(loop, Polygon):
             raise InputError("perturb: only a polygon can be perturbed; leave this out.")
         loop = loop.perturbed(seed=perturb)
     if daughter is not None:
-        final = fragment(loop, cutoff).daughters
+        final = fragment(loop, cutoff, rejoin=rejoin).daughters
         if daughter not in range(len(final)):
             raise InputError(f"daughter: this loop's are numbered 0 to {len(final) - 1}, longest first.")
         loop = final[int(daughter)]
-    cascade = fragment(loop, cutoff) if fragments or tree else None
+    cascade = fragment(loop, cutoff, rejoin=rejoin) if wants_cascade else None
     result = Inspection(
         loop, cutoff, classify(loop, cutoff), find_crossings(loop, cutoff), find_cusps(loop), cascade
     )
@@ -147,12 +161,9 @@ def inspect(
     if sphere:
         _draw(partial(loop_pictures.plot_tangents, loop), sphere, (6, 5.5), "3d")
     if tree and cascade:
-        _draw(
-            partial(loop_pictures.plot_cascade, cascade),
-            tree,
-            (7.5, min(60, 1.5 + 0.2 * len(cascade.daughters))),
-            None,
-        )
+        _draw(partial(plot_cascade, cascade), tree, tree_size(cascade), None)
+    if animate_cascade and cascade:
+        cascade_animation.animate_cascade(cascade, animate_cascade)
     if save:
         save_loop(loop, save)
     return result
@@ -165,7 +176,8 @@ def _find_loop(
     index: int | None,
     family: str | Callable[..., Any] | None,
     parameters: Mapping[str, Any] | None,
-) -> tuple[AnyLoop, float]:
+) -> tuple[AnyLoop, float, bool]:
+    """With the cutoff and the rule for rejoining that go with it."""
     if isinstance(source, Path):
         source = load(source) if source.is_dir() else load_loop(source)
     if isinstance(source, AnyLoop):
@@ -174,7 +186,7 @@ def _find_loop(
                 "harmonic, batch, index, family and parameters pick a loop from a store; leave them out for "
                 "one loop."
             )
-        return source, source._usual_cutoff
+        return source, source._usual_cutoff, False
     config = config_of(source := one_point(source, parameters))
     if harmonic is None and len(config.harmonics) == 1:
         harmonic = config.harmonics[0]
@@ -185,7 +197,8 @@ def _find_loop(
             message += f" A stable one is {as_options(harmonic=harmonic, batch=batch, index=index)}."
         raise InputError(message)
     cutoff = USUAL_CUTOFF if USUAL_CUTOFF in config.cutoffs else config.cutoffs[0]
-    return loop_of_sweep(source, harmonic, batch, index, family, in_child=isinstance(family, str)), cutoff
+    loop = loop_of_sweep(source, harmonic, batch, index, family, in_child=isinstance(family, str))
+    return loop, cutoff, config.rejoin
 
 
 def _draw(

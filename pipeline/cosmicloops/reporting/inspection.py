@@ -90,6 +90,12 @@ class Inspection:
         record |= {"radiation_note": found.note} if found.note else {}
         if self.cascade:
             record["cascade_decided"] = self.cascade.decided
+            record |= {"cascade_note": self.cascade.note} if self.cascade.note else {}
+            if self.cascade.joins:
+                record["joins"] = [
+                    {"t": join.t, "lengths": [parent.length for parent in join.parents]}
+                    for join in self.cascade.joins
+                ]
             record["daughters"] = [
                 {name: getattr(each, name) for name in ("length", "kinks", "segments", "generation", "birth")}
                 | {"velocity": each.velocity.tolist(), "verdict": each.verdict.name.lower()}
@@ -149,7 +155,10 @@ class Inspection:
                 for number, d in enumerate(self.cascade.daughters)
             ]
             header = ["daughter", "length", "speed", "kinks", "generation", "birth", "verdict"]
-            lines += _section("Final daughters", self.cascade.decided, header, daughters)
+            joins = len(self.cascade.joins)
+            title = f"Final daughters, after {joins} join{'s' * (joins > 1)}" if joins else "Final daughters"
+            note = self.cascade.note and f"The cascade is undecided: {self.cascade.note}"
+            lines += _section(title, True, header, daughters, note)
         return "\n".join(lines)
 
 

@@ -9,17 +9,13 @@ from matplotlib.animation import PillowWriter
 from matplotlib.figure import Figure
 
 from cosmicloops.loops.closed_string_geometry import Piece, PolygonPiece
-from cosmicloops.loops.daughter import Fragment
 from cosmicloops.loops.interface import AnyLoop, piece_of
-from cosmicloops.loops.verdict import Verdict
-from cosmicloops.physics.cascade.history import Cascade
 from cosmicloops.physics.crossings import find_crossings
 from cosmicloops.physics.cusps import find_cusps
+from cosmicloops.reporting.loop_axes import POINTS, animation_file, frame_around, given_or_new, sigmas_to_draw
 from cosmicloops.reporting.style import COLOURS
-from cosmicloops.support.errors import InputError
-from cosmicloops.support.paths import PathLike, output_file
+from cosmicloops.support.paths import PathLike
 
-_POINTS = 1500
 _MOST_DOTS = 60
 _MARK = {
     "color": COLOURS[1],
@@ -61,17 +57,17 @@ def plot_loop(loop: AnyLoop, ax: Any = None, *, t: float | None = None, cutoff: 
     """
     piece, cutoff = piece_of(loop), loop._usual_cutoff if cutoff is None else cutoff
     crossings = find_crossings(loop, cutoff)
-    ax = _axes(ax, "3d")
+    ax = given_or_new(ax, "3d")
     if t is None:
         t = crossings[0].t if crossings and not loop.generation else loop.birth
-    ax.plot(*loop.position(_sigmas(loop, t), t).T, linewidth=1.4)
+    ax.plot(*loop.position(sigmas_to_draw(loop, t), t).T, linewidth=1.4)
     if now := [each for each in crossings if abs(math.remainder(each.t - t, piece.length / 2)) < 1e-6]:
         sigma = [
             crossing.sigma1 + t - crossing.t for crossing in now
         ]  # σ moves on by half the length in a period
         ax.plot(*loop.position(sigma, t).T, label="crossing", **_MARK)
         ax.legend(loc="upper left")
-    _frame(ax, np.concatenate([np.array(line.get_data_3d()).T for line in ax.lines]))
+    frame_around(ax, np.concatenate([np.array(line.get_data_3d()).T for line in ax.lines]))
     ax.set_title(f"t = {t:.4f}")
     return ax
 
@@ -79,8 +75,8 @@ def plot_loop(loop: AnyLoop, ax: Any = None, *, t: float | None = None, cutoff: 
 def plot_tangents(loop: AnyLoop, ax: Any = None) -> Any:
     """Draw the curves a′ and −b′ on the unit sphere, and ring the cusps, which are where they meet.
 
-    The far side of the sphere is faint. The curves break at the kinks that splits have made. The tangents of
-    a polygon's own segments are joined by arcs.
+    The far side of the sphere is faint. The curves break at the kinks that splits and joins have made. The
+    tangents of a polygon's own segments are joined by arcs.
 
     Parameters
     ----------
@@ -100,7 +96,7 @@ def plot_tangents(loop: AnyLoop, ax: Any = None) -> Any:
     '2 cusps'
     """
     cusps, piece = find_cusps(loop), piece_of(loop)
-    ax, u = _axes(ax, "3d"), np.linspace(0, math.tau, _POINTS)
+    ax, u = given_or_new(ax, "3d"), np.linspace(0, math.tau, POINTS)
     elevation, azimuth = np.radians([ax.elev, ax.azim])
     eye = np.array(
         [np.cos(elevation) * np.cos(azimuth), np.cos(elevation) * np.sin(azimuth), np.sin(elevation)]
@@ -137,97 +133,19 @@ def plot_tangents(loop: AnyLoop, ax: Any = None) -> Any:
     return ax
 
 
-def _sigmas(loop: AnyLoop, t: float) -> np.ndarray:
-    """Enough points to draw it, with every corner among them."""
-    piece, age = piece_of(loop), t - loop.birth
-    u, v = piece.corners()
-    corners = np.concatenate([u + age, v - age]) % piece.length
-    return np.sort(np.concatenate([np.linspace(0, piece.length, _POINTS), corners]))
-
-
 def _tangent_curve(piece: Piece, side: int) -> np.ndarray:
     """With NaN at each break."""
     if isinstance(piece, PolygonPiece):
         half = (piece.a, piece.b)[side]
-        shares = np.linspace(0, 1, max(2, 4 * _POINTS // len(half.tangents)))[:, None]
+        shares = np.linspace(0, 1, max(2, 4 * POINTS // len(half.tangents)))[:, None]
         points = np.roll(half.tangents, 1, axis=0)[:, None] * (1 - shares) + half.tangents[:, None] * shares
         points[half.splits] = np.nan
         with np.errstate(invalid="ignore"):  # an arc between opposite tangents has no direction
             return (points / np.linalg.norm(points, axis=-1, keepdims=True)).reshape(-1, 3)
-    s = np.linspace(0, piece.length, max(_POINTS, 30 * len(piece.loop.a), 30 * len(piece.loop.b)))
+    s = np.linspace(0, piece.length, max(POINTS, 30 * len(piece.loop.a), 30 * len(piece.loop.b)))
     s[-1] *= 1 - 1e-12
     breaks = np.searchsorted(s, piece.kink_places()[side])
     return np.insert(piece.tangents(s, s)[side], breaks, np.nan, axis=0)
-
-
-def plot_cascade(cascade: Cascade, ax: Any = None) -> Any:
-    """Draw the tree of a cascade's splits against time.
-
-    Each final daughter is labelled with its number, its length L in units of σ, its speed v in units of c,
-    and its kinks. Longer loops have thicker lines.
-
-    Parameters
-    ----------
-    cascade : Cascade
-        The result of `fragment`.
-    ax : matplotlib.axes.Axes, optional
-        Plain axes to draw on. By default a new figure is made.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes that were drawn on.
-
-    Examples
-    --------
-    >>> loop = cl.odd_harmonic_loop(theta_a=[1], phi_a=[3], tilt=1, theta_b=[2], phi_b=[2])
-    >>> cl.plot_cascade(cl.fragment(loop)).figure.savefig("tree.png")
-    """
-    if not isinstance(cascade, Cascade):
-        raise InputError(f"Expected the result of fragment, not a {type(cascade).__name__}.")
-    ax, splits = _axes(ax, None), {split.parent: split for split in cascade.splits}
-    start = cascade.root.birth
-    end = start + (1.12 * max((split.t - start for split in cascade.splits), default=1.0) or 1.0)
-    leaves: list[Fragment] = []
-
-    def draw(piece: Fragment) -> float:
-        if split := splits.get(piece):
-            rows = [draw(child) for child in sorted(split.children, key=lambda child: child.length)]
-            row = (rows[0] + rows[-1]) / 2
-            ax.plot([split.t] * 2, [rows[0], rows[-1]], color="0.45", linewidth=0.8)
-        else:
-            row = len(leaves)
-            leaves.append(piece)
-        colour = {Verdict.STABLE: COLOURS[0], Verdict.UNDECIDED: COLOURS[1]}.get(piece.verdict, "0.45")
-        width = 0.6 + 5 * math.sqrt(piece.length / math.tau)
-        ax.plot(
-            [piece.birth, split.t if split else end],
-            [row, row],
-            color=colour,
-            linewidth=width,
-            solid_capstyle="butt",
-        )
-        return row
-
-    draw(cascade.root)
-    labels = [
-        f"daughter {cascade.daughters.index(leaf)}: "
-        f"L = {leaf.length:.3f}, v = {_speed_text(leaf)}, {leaf.kinks} kinks"
-        + (", undecided" if leaf.verdict == Verdict.UNDECIDED else "")
-        for leaf in leaves
-    ]
-    ax.set_yticks(range(len(leaves)), labels, fontsize=8)
-    ax.tick_params(axis="y", left=False, labelleft=False, right=False, labelright=True)
-    ax.spines[["left", "right", "top"]].set_visible(False)
-    ax.set(xlabel="time t", xlim=(start, end), ylim=(len(leaves) - 0.3, -0.7))
-    ax.set_title(f"{len(leaves)} final {'loop' if len(leaves) == 1 else 'loops'}, depth {cascade.depth}")
-    return ax
-
-
-def _speed_text(loop: AnyLoop) -> str:
-    """Small daughters are very fast, and must not be rounded up to the speed of light."""
-    speed = float(np.linalg.norm(loop.velocity))
-    return next((text for places in range(2, 9) if (text := f"{speed:.{places}f}")[0] == "0"), "1")
 
 
 def animate_loop(loop: AnyLoop, path: PathLike, *, frames: int = 60) -> None:
@@ -248,44 +166,18 @@ def animate_loop(loop: AnyLoop, path: PathLike, *, frames: int = 60) -> None:
     --------
     >>> cl.animate_loop(cl.turok_loop(0.3, 2.0), "loop.gif", frames=12)
     """
-    length = piece_of(loop).length
-    if (path := output_file(path)).suffix.lower() != ".gif" or frames not in range(2, 2001):
-        raise InputError(
-            f"An animation needs a path that ends in .gif, and 2 to 2000 frames; got {path} and {frames}."
-        )
+    length, path = piece_of(loop).length, animation_file(path, frames)
     velocity = loop.velocity
     times = loop.birth + np.linspace(0, length / 2, int(frames), endpoint=False)
-    shapes = np.array([loop.position(_thinned(_sigmas(loop, t)), t) - t * velocity for t in times])
+    shapes = np.array(
+        [loop.position(sigmas_to_draw(loop, t, most=4 * POINTS), t) - t * velocity for t in times]
+    )
     figure = Figure(figsize=(5.5, 5))
     ax = figure.add_subplot(projection="3d")
     (line,) = ax.plot(*shapes[0].T, linewidth=1.4)
-    _frame(ax, shapes.reshape(-1, 3))
+    frame_around(ax, shapes.reshape(-1, 3))
     with (writer := PillowWriter(fps=15)).saving(figure, os.fspath(path), dpi=90):
         for t, shape in zip(times, shapes, strict=True):
             line.set_data_3d(*shape.T)
             ax.set_title(f"t = {t:.3f}")
             writer.grab_frame()
-
-
-def _thinned(sigmas: np.ndarray) -> np.ndarray:
-    """An animation holds all its frames in memory."""
-    return np.append(sigmas[:: 1 + len(sigmas) // (4 * _POINTS)], sigmas[-1])
-
-
-def _axes(ax: Any, projection: str | None) -> Any:
-    if ax is None:
-        from matplotlib import pyplot
-
-        return pyplot.figure(layout="constrained").add_subplot(projection=projection)
-    if (ax.name == "3d") != (projection == "3d"):
-        raise InputError(f"This picture needs axes made with projection={projection!r}.")
-    return ax
-
-
-def _frame(ax: Any, points: np.ndarray) -> None:
-    """Equal scales on all three axes, around these points."""
-    middle, reach = (points.max(axis=0) + points.min(axis=0)) / 2, max(np.ptp(points, axis=0).max() / 2, 1e-6)
-    for name, centre in zip("xyz", middle, strict=True):
-        ax.set(**{f"{name}lim": (centre - reach, centre + reach), f"{name}label": name})
-        ax.locator_params(axis=name, nbins=4)
-    ax.set_box_aspect((1, 1, 1), zoom=0.9)

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from cosmicloops.loops.daughter import Fragment
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.physics.crossings import Crossing
+from cosmicloops.support.errors import InputError
+from cosmicloops.support.number_checks import finite_number
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,9 +125,41 @@ class Cascade:
         """The greatest number of events between the first loop and a final daughter."""
         return max(daughter.generation for daughter in self.daughters)
 
+    def loops_at(self, t: float) -> tuple[Fragment, ...]:
+        """The loops that there are at one time.
+
+        Parameters
+        ----------
+        t : float
+            The time on the first loop's clock, in units of σ. Any event at just that time has happened.
+
+        Returns
+        -------
+        tuple of Fragment
+            The loops, longest first. Their lengths add up to that of the first loop.
+
+        Examples
+        --------
+        >>> loop = cl.odd_harmonic_loop(theta_a=[1], phi_a=[3], tilt=1, theta_b=[2], phi_b=[2])
+        >>> cascade = cl.fragment(loop)
+        >>> len(cascade.loops_at(0)), len(cascade.loops_at(10))
+        (1, 7)
+        """
+        t = finite_number("t", t)
+        past = [event for event in self.events if event.t <= t]
+        ended = {parent for event in past for parent in event.parents}
+        made = [self.root, *(child for event in past for child in event.children)]
+        return tuple(sorted((loop for loop in made if loop not in ended), key=lambda loop: -loop.length))
+
     def __repr__(self) -> str:
         joins = f"{len(self.joins)} join{'s' * (len(self.joins) > 1)}, " if self.joins else ""
         return (
             f"<Cascade of {len(self.daughters)} daughters, {joins}"
             f"depth {self.depth}{'' if self.decided else ', undecided'}>"
         )
+
+
+def checked_cascade(cascade: Cascade) -> Cascade:
+    if not isinstance(cascade, Cascade):
+        raise InputError(f"Expected the result of fragment, not a {type(cascade).__name__}.")
+    return cascade

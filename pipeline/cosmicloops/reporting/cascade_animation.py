@@ -1,0 +1,127 @@
+"""An animation of a whole cascade in space."""
+
+import math
+import os
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.animation import PillowWriter
+from matplotlib.figure import Figure
+
+from cosmicloops.loops.daughter import Fragment
+from cosmicloops.physics.cascade.history import Cascade, Join, Split, checked_cascade
+from cosmicloops.reporting.cascade_tree import JOIN_COLOUR
+from cosmicloops.reporting.loop_axes import POINTS, animation_file, frame_around, sigmas_to_draw
+from cosmicloops.reporting.style import COLOURS
+from cosmicloops.support.errors import InputError
+from cosmicloops.support.number_checks import finite_number
+from cosmicloops.support.paths import PathLike
+
+_PALETTE = [colormaps["tab20b"](index) for index in (0, 8, 16, 4, 12, 2, 9, 18, 5, 14)]
+_MARKED_FRAMES = 3  # for which an event stays marked
+_TOO_SMALL = 0.01  # A loop that is smaller than this share of the view is drawn as a dot.
+_SHARE_IN_VIEW = 0.75  # of the string. Small loops are so fast that they would set the scale.
+_LEAST_POINTS = 24
+
+
+def animate_cascade(
+    cascade: Cascade, path: PathLike, *, frames: int = 120, until: float | None = None
+) -> None:
+    """Write an animation of a cascade, in which its loops split, meet and fly apart.
+
+    Each split is ringed as it happens, and each join is marked with a square. The longest piece of a split
+    keeps its parent's colour. The view moves with the centre of mass, and widens as the loops spread.
+
+    Parameters
+    ----------
+    cascade : Cascade
+        The result of `fragment`.
+    path : str or path
+        The file to write, whose name must end in .gif.
+    frames : int, default 120
+        The number of pictures, from 2 to 2,000. They are shown at 15 a second.
+    until : float, optional
+        The time at which to stop, on the first loop's clock and in units of σ. By default it is a quarter of
+        the first loop's length after the last event. An undecided cascade stops at its last event.
+
+    Examples
+    --------
+    >>> loop = cl.odd_harmonic_loop(theta_a=[2], phi_a=[1], tilt=3, theta_b=[2], phi_b=[1])
+    >>> cl.animate_cascade(cl.fragment(loop, rejoin=True), "cascade.gif", frames=6)
+    """
+    root, events, path = checked_cascade(cascade).root, cascade.events, animation_file(path, frames)
+    if until is None:
+        is_known_later = cascade.decided or not events
+        until = max((event.t for event in events), default=root.birth) + is_known_later * root.length / 4
+    elif not finite_number("until", until) > root.birth:
+        raise InputError(f"until is {until:g}; give a time after the cascade starts, at {root.birth:g}.")
+    times, colours = _frame_times(cascade, float(until), int(frames)), _colours(cascade)
+    figure = Figure(figsize=(6, 5.6))
+    figure.subplots_adjust(0, 0.03, 1, 0.95)
+    ax, reach = figure.add_subplot(projection="3d"), 0.0
+    centre = root.position(np.linspace(0, root.length, POINTS, endpoint=False), root.birth).mean(axis=0)
+    with (writer := PillowWriter(fps=15)).saving(figure, os.fspath(path), dpi=90):
+        for frame, t in enumerate(times):
+            shift = (t - root.birth) * root.velocity
+            shapes = {loop: _shape(loop, t, root.length) - shift for loop in cascade.loops_at(t)}
+            reach = max(reach, _reach(shapes, centre))
+            ax.clear()
+            for loop, shape in shapes.items():
+                dot = (
+                    {"marker": ".", "markersize": 3}
+                    if np.ptp(shape, axis=0).max() < 2 * reach * _TOO_SMALL
+                    else {}
+                )
+                ax.plot(*(shape[:1] if dot else shape).T, color=colours[loop], linewidth=1.2, **dot)
+            since = times[frame - _MARKED_FRAMES] if frame >= _MARKED_FRAMES else -math.inf
+            _mark(ax, [event for event in events if since < event.t <= t], shift, bool(cascade.joins))
+            frame_around(ax, np.array([centre - reach, centre + reach]))
+            ax.set_title(f"t = {t:.3f}, {len(shapes)} {'loop' if len(shapes) == 1 else 'loops'}")
+            writer.grab_frame()
+
+
+def _frame_times(cascade: Cascade, until: float, frames: int) -> np.ndarray:
+    """Time runs evenly at first and then ever faster, so that one late join cannot take all the frames."""
+    start, scale = cascade.root.birth, cascade.root.length
+    return start + scale * np.sinh(np.linspace(0, math.asinh((until - start) / scale), frames))
+
+
+def _colours(cascade: Cascade) -> dict[Fragment, Any]:
+    colours = {cascade.root: _PALETTE[0]}
+    for event in cascade.events:
+        longest, *others = sorted(event.children, key=lambda child: -child.length)
+        colours[longest] = colours[event.parents[0]]
+        for child in others:
+            colours[child] = _PALETTE[1 + len(colours) // 2 % (len(_PALETTE) - 1)]
+    return colours
+
+
+def _shape(loop: Fragment, t: float, whole: float) -> np.ndarray:
+    even = max(_LEAST_POINTS, int(POINTS * loop.length / whole))
+    return loop.position(sigmas_to_draw(loop, t, even=even, most=4 * even), t)
+
+
+def _reach(shapes: dict[Fragment, np.ndarray], centre: np.ndarray) -> float:
+    """The half-width of a cube that holds most of the string."""
+    extents = np.array([np.abs(shape - centre).max() for shape in shapes.values()])
+    order = np.argsort(extents)
+    held = np.cumsum(np.array([loop.length for loop in shapes])[order])
+    return float(extents[order][np.searchsorted(held, _SHARE_IN_VIEW * held[-1])])
+
+
+def _mark(ax: Any, events: list[Split | Join], shift: np.ndarray, has_joins: bool) -> None:
+    splits = [
+        event.parent.position(crossing.sigma1, event.t)
+        for event in events
+        if isinstance(event, Split)
+        for crossing in event.crossings
+    ]
+    joins = [
+        event.parents[0].position(event.places[0], event.t) for event in events if isinstance(event, Join)
+    ]
+    style = {"linestyle": "none", "markersize": 9, "markerfacecolor": "none", "markeredgewidth": 1.5}
+    ax.plot(*(np.reshape(splits, (-1, 3)) - shift).T, marker="o", color=COLOURS[1], label="split", **style)
+    if has_joins:
+        ax.plot(*(np.reshape(joins, (-1, 3)) - shift).T, marker="s", color=JOIN_COLOUR, label="join", **style)
+    ax.legend(loc="upper left", frameon=False)

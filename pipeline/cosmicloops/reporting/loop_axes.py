@@ -1,0 +1,48 @@
+"""What the pictures of loops and of cascades share: their axes, and the points at which a string is drawn."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cosmicloops.loops.interface import AnyLoop, piece_of
+from cosmicloops.support.errors import InputError
+from cosmicloops.support.paths import PathLike, output_file
+
+POINTS = 1500
+
+
+def sigmas_to_draw(loop: AnyLoop, t: float, *, even: int = POINTS, most: int | None = None) -> np.ndarray:
+    """This many even points and every corner, thinned out if there are more than `most`."""
+    piece, age = piece_of(loop), t - loop.birth
+    u, v = piece.corners()
+    corners = np.concatenate([u + age, v - age]) % piece.length
+    sigmas = np.sort(np.concatenate([np.linspace(0, piece.length, even), corners]))
+    return sigmas if most is None else np.append(sigmas[:: 1 + len(sigmas) // most], sigmas[-1])
+
+
+def animation_file(path: PathLike, frames: int) -> Path:
+    if (path := output_file(path)).suffix.lower() != ".gif" or frames not in range(2, 2001):
+        raise InputError(
+            f"An animation needs a path that ends in .gif, and 2 to 2000 frames; got {path} and {frames}."
+        )
+    return path
+
+
+def given_or_new(ax: Any, projection: str | None, size: tuple[float, float] | None = None) -> Any:
+    if ax is None:
+        from matplotlib import pyplot
+
+        return pyplot.figure(figsize=size, layout="constrained").add_subplot(projection=projection)
+    if (ax.name == "3d") != (projection == "3d"):
+        raise InputError(f"This picture needs axes made with projection={projection!r}.")
+    return ax
+
+
+def frame_around(ax: Any, points: np.ndarray) -> None:
+    """Equal scales on all three axes, around these points."""
+    middle, reach = (points.max(axis=0) + points.min(axis=0)) / 2, max(np.ptp(points, axis=0).max() / 2, 1e-6)
+    for name, centre in zip("xyz", middle, strict=True):
+        ax.set(**{f"{name}lim": (centre - reach, centre + reach), f"{name}label": name})
+        ax.locator_params(axis=name, nbins=4)
+    ax.set_box_aspect((1, 1, 1), zoom=0.9)
