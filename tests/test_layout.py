@@ -14,8 +14,10 @@ TREES = {file.relative_to(PACKAGE).as_posix(): ast.parse(file.read_text()) for f
 KINDS = {"Loop", "Polygon", "Fragment", "SmoothPiece", "PolygonPiece"}
 MAY_ASK_THE_KIND = {
     "search/choose_search.py: roots_of": "Curved and straight strings have different searches for crossings,",
+    "search/twin_kinks.py: twins_of": "and for twin kinks,",
     "physics/cusps.py: cusps_of": "and for cusps,",
     "physics/radiation/null_tangents.py: tracks_of": "and different integrals for their radiation.",
+    "search/meetings/null_curves.py: null_curves": "Both are put in one form for the search for meetings.",
     "physics/crossings.py: _mixed_verdicts": "For speed, polygons go to one kernel together,",
     "study/user_functions/drawing.py: draw_users": "and so do smooth loops.",
     "loopfiles/loop_file_schema.py: keys_of": "Each kind has its own keys in a file,",

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cosmicloops.loops.daughter import Fragment
-from cosmicloops.physics.cascade.instant import Contact, Place
+from cosmicloops.physics.cascade.instant import Contact, Spot
 from cosmicloops.physics.cascade.split_rule import Earliest, chord_of, error_of_ends
 from cosmicloops.physics.why_undecided import why_undecided
 from cosmicloops.search.meetings import cell_search
@@ -71,7 +71,7 @@ class Agenda:
         contacts = []
         for root in earliest.roots:
             start, separation = chord_of(root, loop.length)
-            places = Place(loop, start), Place(loop, start + separation)
+            places = Spot(loop, start), Spot(loop, start + separation)
             contacts.append(Contact(loop.birth + root[T], places, error_of_ends(root)))
             self._plan(contacts[-1].t - contacts[-1].error, (loop,), contacts[-1])
         if earliest.doubt < math.inf:
@@ -96,7 +96,7 @@ class Agenda:
         if entry := self.living.pop(loop):
             self._ends[entry.row] = -math.inf
 
-    def position(self, place: Place, t: float) -> np.ndarray:
+    def position(self, place: Spot, t: float) -> np.ndarray:
         entry = self.living[place.loop]
         return position(*entry.curves, place.sigma, t) if entry else place.loop.position(place.sigma, t)
 
@@ -148,7 +148,7 @@ class Agenda:
             )
         for box in self._work.boxes[:count]:
             a, b, other_a, other_b = box[:, PLACE].tolist()
-            places = Place(loops[0], (b - a) / 2), Place(loops[1], (other_b - other_a) / 2)
+            places = Spot(loops[0], (b - a) / 2), Spot(loops[1], (other_b - other_a) / 2)
             contact = Contact((a + b) / 2, places, float(box[:, PLACE_ERROR].sum()))
             self._plan(contact.t - contact.error, loops, contact)
         if doubt < math.inf:

@@ -19,7 +19,7 @@ from cosmicloops.loops.daughter import Fragment
 Circuit = tuple[int, ...]
 
 
-class Place(NamedTuple):
+class Spot(NamedTuple):
     loop: Fragment
     sigma: float
 
@@ -28,7 +28,7 @@ class Contact(NamedTuple):
     """A crossing or a meeting. `error` bounds the errors of its time and of its two places."""
 
     t: float
-    places: tuple[Place, Place]
+    places: tuple[Spot, Spot]
     error: float
 
 
@@ -39,7 +39,7 @@ class Step(NamedTuple):
     children: list[Circuit]
 
 
-def are_together(one: Place, other: Place, margin: float) -> bool:
+def are_together(one: Spot, other: Spot, margin: float) -> bool:
     return one.loop is other.loop and abs(math.remainder(one.sigma - other.sigma, one.loop.length)) <= margin
 
 
@@ -55,7 +55,7 @@ class Instant:
 
     def __init__(self, contacts: Sequence[Contact], points: Sequence[np.ndarray]) -> None:
         self.contacts, self.points = contacts, points
-        self.ends = [Place(loop, sigma % loop.length) for each in contacts for loop, sigma in each.places]
+        self.ends = [Spot(loop, sigma % loop.length) for each in contacts for loop, sigma in each.places]
         self._happened: set[int] = set()
         self._stop: dict[int, int] = {}  # the end at which each stretch stops
         for loop in dict.fromkeys(end.loop for end in self.ends):

@@ -14,7 +14,7 @@ from cosmicloops.loops.interface import AnyLoop, piece_of
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.physics.cascade.agenda import Agenda, UndecidedError
 from cosmicloops.physics.cascade.history import Cascade, Join, Split
-from cosmicloops.physics.cascade.instant import Circuit, Contact, Instant, Place, Step, are_same, are_together
+from cosmicloops.physics.cascade.instant import Circuit, Contact, Instant, Spot, Step, are_same, are_together
 from cosmicloops.physics.cascade.split_rule import Earliest, SplitRule
 from cosmicloops.physics.crossings import Crossing
 
@@ -26,7 +26,7 @@ _FOREBEARS = 5  # found by timing
 _LEAST_MARGIN = 1e-10  # Places that are closer than this are the same.
 
 
-class _Child(NamedTuple):
+class _Settled(NamedTuple):
     loop: Fragment
     earliest: Earliest | None  # A copy of its mirror image is not searched.
     image: frozenset[int]  # the ends of that image
@@ -107,7 +107,7 @@ class _Follower:
         for loop in dict.fromkeys(end.loop for end in instant.ends):
             self._agenda.remove(loop)
 
-        places, settled = list(instant.ends), dict[frozenset[int], _Child]()
+        places, settled = list(instant.ends), dict[frozenset[int], _Settled]()
         for step in instant.steps():
             start = step.children[0][0]
             parents = tuple(dict.fromkeys((places[start].loop, places[start ^ 1].loop)))
@@ -115,7 +115,7 @@ class _Follower:
             self._record(step, instant, places, parents, tuple(children))
             for circuit, child in zip(step.children, children, strict=True):
                 for end, sigma in zip(circuit, instant.sigmas(circuit), strict=True):
-                    places[end] = Place(child, sigma)
+                    places[end] = Spot(child, sigma)
         for loop, earliest, image in settled.values():
             if earliest:
                 self._agenda.add(loop, earliest, settled[image].loop if images else None)
@@ -126,7 +126,7 @@ class _Follower:
         circuit: Circuit,
         parents: tuple[Fragment, ...],
         images: list[int],
-        settled: dict[frozenset[int], _Child],
+        settled: dict[frozenset[int], _Settled],
     ) -> Fragment:
         """Make one loop, and enter it in `settled` if it outlives the instant."""
         ends, image = frozenset(circuit), frozenset(images[end] for end in circuit if images)
@@ -158,14 +158,14 @@ class _Follower:
         )
         self._arcs += loop.segments or loop.kinks
         if is_settled:
-            settled[ends] = _Child(loop, earliest, image)
+            settled[ends] = _Settled(loop, earliest, image)
         return loop
 
     def _record(
         self,
         step: Step,
         instant: Instant,
-        places: list[Place],
+        places: list[Spot],
         parents: tuple[Fragment, ...],
         children: tuple[Fragment, ...],
     ) -> None:
@@ -197,9 +197,9 @@ class _Follower:
                     contacts.append(image)
         return contacts
 
-    def _image(self, place: Place) -> Place:
+    def _image(self, place: Spot) -> Spot:
         mirror = self._agenda.mirrors[place.loop]
-        return Place(mirror, place.sigma + (mirror.length / 2 if mirror is place.loop else 0))
+        return Spot(mirror, place.sigma + (mirror.length / 2 if mirror is place.loop else 0))
 
 
 def _likely_life(piece: Piece, parent: Fragment, birth: float) -> float:
@@ -211,7 +211,7 @@ def _likely_life(piece: Piece, parent: Fragment, birth: float) -> float:
     return birth - parent.birth
 
 
-def _crossing(one: Place, other: Place, t: float) -> Crossing:
+def _crossing(one: Spot, other: Spot, t: float) -> Crossing:
     length = one.loop.length
     if (other.sigma - one.sigma) % length > length / 2:
         one, other = other, one
