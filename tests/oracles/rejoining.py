@@ -1,7 +1,8 @@
 """A polygon's cascade with rejoining, from every pair of diamonds. It shares no code with the package.
 
 A half is a list of steps in spacetime, which all go forward in time. One step of each half spans a flat
-diamond of the world sheet. `cuts` marks the steps that begin where an event cut the string.
+diamond of the world sheet. A *graze* is a contact whose two ends in one half both lie on corners, and a
+*touch* has all four on corners.
 """
 
 from typing import NamedTuple
@@ -14,20 +15,22 @@ SLACK = 1e-9
 class String(NamedTuple):
     origin: np.ndarray  # (t, x, y, z)
     steps: tuple[np.ndarray, np.ndarray]
-    cuts: tuple[np.ndarray, np.ndarray]
 
     @property
     def length(self):
         return 2 * self.steps[0][:, 0].sum()
 
 
-def follow(a, b, cutoff, until, stride=0.25):
-    """The time and kind of each event up to a time, and the lengths of the loops that are left."""
+def follow(a, b, cutoff, until, grazes_at=(), stride=0.25):
+    """The time and kind of each event up to a time, and the lengths of the loops that are left.
+
+    A graze counts only if it comes at one of the times in `grazes_at`, and a touch never counts.
+    """
     halves = tuple(np.column_stack([np.linalg.norm(each, axis=1), each]) / 2 for each in (-a[::-1], b))
-    loops = [String(np.zeros(4), halves, tuple(np.zeros(len(each), bool) for each in halves))]
+    loops = [String(np.zeros(4), halves)]
     events, now = [], 0.0
     while now < until:
-        if (found := _first_contact(loops, cutoff, now, now + stride)) is None:
+        if (found := _first_contact(loops, cutoff, now, now + stride, grazes_at)) is None:
             now += stride
             continue
         point, (i, u, v), (j, other_u, other_v) = found
@@ -50,40 +53,32 @@ def _tie(point, parts):
     """Along the string at one time, b goes forward and a goes back."""
     a = [_cut(loop, 0, u - size, size) for loop, u, _, size in parts[::-1]]
     b = [_cut(loop, 1, v, size) for loop, _, v, size in parts]
-    return String(
-        point, *(tuple(np.concatenate([each[k] for each in half]) for half in (a, b)) for k in (0, 1))
-    )
+    return String(point, (np.concatenate(a), np.concatenate(b)))
 
 
 def _cut(loop, half, start, size):
-    steps, cuts = np.tile(loop.steps[half], (3, 1)), np.tile(loop.cuts[half], 3)
+    steps = np.tile(loop.steps[half], (3, 1))
     ends, start = np.cumsum(steps[:, 0]), start % (loop.length / 2)
     kept = np.minimum(ends, start + size) - np.maximum(ends - steps[:, 0], start)
-    cuts = cuts[kept > SLACK]
-    cuts[0] = True
-    return (steps * (kept / steps[:, 0])[:, None])[kept > SLACK], cuts
+    return (steps * (kept / steps[:, 0])[:, None])[kept > SLACK]
 
 
 def _diamonds(number, loop, start, stop):
-    """Rows of the loop's number, a corner, the two sides, and the marks at the ends of each side."""
+    """Rows of the loop's number, a corner, the two sides, and how far along each half the corner is."""
     a, b = loop.steps
     age = np.array([start, stop]) - loop.origin[0]
     laps = np.arange(np.floor(age[0] / b[:, 0].sum()) - 2, age[1] / b[:, 0].sum() + 1)
     i, k, lap = (each.ravel() for each in np.meshgrid(range(len(a)), range(len(b)), laps))
     along_a, along_b = (np.cumsum(a, 0) - a)[i], (np.cumsum(b, 0) - b)[k] + np.outer(lap, b.sum(0))
     corner = loop.origin + along_a + along_b
-    marks = [
-        np.column_stack([cuts, np.roll(cuts, -1)])[index]
-        for cuts, index in zip(loop.cuts, (i, k), strict=True)
-    ]
-    columns = np.full(len(i), number), corner, a[i], b[k], along_a[:, 0], along_b[:, 0], np.stack(marks, 1)
+    columns = np.full(len(i), number), corner, a[i], b[k], along_a[:, 0], along_b[:, 0]
     wanted = (corner[:, 0] <= stop) & (corner[:, 0] + a[i, 0] + b[k, 0] >= start)
     return [each[wanted] for each in columns]
 
 
-def _first_contact(loops, cutoff, start, stop):
+def _first_contact(loops, cutoff, start, stop, grazes_at):
     parts = [_diamonds(number, loop, start, stop) for number, loop in enumerate(loops)]
-    number, corner, a, b, u, v, marks = map(np.concatenate, zip(*parts, strict=True))
+    number, corner, a, b, u, v = map(np.concatenate, zip(*parts, strict=True))
     middle, reach = corner + (a + b) / 2, (np.abs(a) + np.abs(b)) / 2 + SLACK
     near = np.ones((len(a), len(a)), bool)
     for place, size in zip(middle.T, reach.T, strict=True):
@@ -95,13 +90,14 @@ def _first_contact(loops, cutoff, start, stop):
     p, q, sides, sizes = p[regular], q[regular], sides[regular], sizes[regular]
     moves = np.linalg.solve(sides / sizes[:, None], (corner[q] - corner[p])[..., None])[..., 0]
     points = corner[p] + np.einsum("nij,nj->ni", sides[..., :2], moves[:, :2] / sizes[:, :2])
-    at_ends = np.abs(np.stack([moves, moves - sizes], axis=-1)) < SLACK
-    is_touch = (at_ends & np.concatenate([marks[p], marks[q]], axis=1)).any(axis=2).all(axis=1)
+    on_corner = np.minimum(np.abs(moves), np.abs(moves - sizes)) < SLACK
+    is_graze = (on_corner[:, :2] & on_corner[:, 2:]).any(axis=1)
+    is_listed = (np.abs(points[:, :1] - np.array(grazes_at)) < SLACK).any(axis=1) & ~on_corner.all(axis=1)
     places = np.column_stack([u[p], v[p], u[q], v[q]]) + moves
     length = np.array([loop.length for loop in loops])[number[p]]
     apart = 2 * (places[:, 3] - places[:, 1]) % length
     counts = (number[p] != number[q]) | (np.minimum(apart, length - apart) >= cutoff)
-    counts &= ((moves > -SLACK) & (moves < sizes + SLACK)).all(axis=1) & ~is_touch
+    counts &= ((moves > -SLACK) & (moves < sizes + SLACK)).all(axis=1) & (is_listed | ~is_graze)
     counts &= (start - SLACK <= points[:, 0]) & (points[:, 0] <= stop)
     if not counts.any():
         return None
