@@ -1,0 +1,74 @@
+"""The bounds of the search for meetings, against points of the string itself."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import cosmicloops as cl
+from cosmicloops.search.meetings import cell_search, cells, spheres
+from cosmicloops.search.meetings.null_curves import null_curves, position
+from helpers import random_loops, random_polygons
+
+
+@pytest.fixture(scope="module", params=["smooth", "polygon"])
+def cascades(request):
+    loops = random_loops(21, 5) if request.param == "smooth" else random_polygons(12, 8)
+    return [cl.fragment(loop, 0.03, rejoin=True) for loop in loops]
+
+
+def curves_of(loop):
+    return null_curves(loop._piece, loop.birth, loop._origin)
+
+
+def pair_of(loops, table):
+    curves = [curves_of(loop) for loop in loops]
+    radii = [spheres.fit_sphere(*each, table, row) for row, each in enumerate(curves)]
+    return cells.Pair(curves[0] + curves[1], radii[0] + radii[1])
+
+
+def test_the_curves_give_the_string_and_the_sphere_holds_it(cascades):
+    rng, table = np.random.default_rng(0), np.empty((1, spheres.SPHERE_COLUMNS))
+    for loop in (child for cascade in cascades for event in cascade.events for child in event.children):
+        sigma, t = rng.uniform(0, loop.length, 400), loop.birth + rng.uniform(0, 30, 400)
+        points, curves = loop.position(sigma, t), curves_of(loop)
+        np.testing.assert_allclose(position(*curves, sigma[0], t[0]), points[0], atol=1e-11)
+        spheres.fit_sphere(*curves, table, 0)
+        centre, motion, (radius,) = np.split(table[0], [spheres.MOTION, spheres.RADIUS])
+        furthest = np.linalg.norm(points - centre - np.outer(t, motion), axis=1).max()
+        assert radius / 2 < furthest <= radius
+
+
+def test_every_meeting_is_found_from_any_earlier_time(cascades):
+    """A bound that is too tight would lose the meeting from some of the ways of cutting up the search."""
+    rng, work, table = np.random.default_rng(1), cell_search.new_workspace(), np.empty((2, 7))
+    joins = [join for cascade in cascades for join in cascade.joins]
+    joins = [join for join in joins if max(parent.birth for parent in join.parents) < join.t - 1e-6]
+    assert len(joins) >= 8
+    for join in joins:
+        pair, born = pair_of(join.parents, table), max(parent.birth for parent in join.parents)
+        for start in rng.uniform(born, join.t, 10):
+            count, doubt, _ = cell_search.first_meetings(pair, start, join.t + rng.uniform(0, 5), 0.0, work)
+            assert count and doubt == math.inf
+            assert work.boxes[:count, :2, 0].mean(axis=1).min() == pytest.approx(join.t, abs=1e-9)
+        assert cell_search.first_meetings(pair, born, join.t - 1e-8, 0.0, work)[:2] == (0, math.inf)
+        ((_, near, parted),) = spheres.overlaps(table, np.full(2, math.inf), 1, born, *pair.curves[2:])
+        assert near <= join.t <= parted
+
+
+def test_final_daughters_that_are_moved_onto_one_another_meet(cascades):
+    """Each pair is moved so that two points chosen at random coincide, which the search must then find."""
+    rng, work, table = np.random.default_rng(2), cell_search.new_workspace(), np.empty((2, 7))
+    found = 0
+    for cascade in cascades:
+        for one, other in zip(cascade.daughters, cascade.daughters[2:], strict=False):
+            t = max(one.birth, other.birth) + rng.uniform(0.1, 20)
+            shift = one.position(rng.uniform(0, 7), t) - other.position(rng.uniform(0, 7), t)
+            moved = replace(other._without_parents(), _start=other._origin + shift)
+            pair = pair_of((one, moved), table)
+            count, doubt, _ = cell_search.first_meetings(pair, t - 0.05, t + 0.05, 1.0, work)
+            times = work.boxes[:count, :2, 0].mean(axis=1)
+            found += doubt == math.inf
+            assert doubt < t + 1e-6 or np.abs(times - t).min() < 1e-8
+    assert found >= 50
