@@ -20,7 +20,10 @@ Twins = tuple[np.ndarray, np.ndarray]
 
 
 def twins_of(piece: Piece) -> Twins:
-    """For a and for b, a row with the u or v of each pair of twins. Each pair is listed both ways round."""
+    """For a and for b, a row with the u or v of each pair of twins, ascending in the first column.
+
+    Each pair is listed both ways round.
+    """
     if isinstance(piece, PolygonPiece):
         return _straight_twins(*piece.a), _straight_twins(*piece.b)
     a, b = (_curved_twins(np.array(arcs)) if len(arcs) > 1 else NO_TWINS for arcs in (piece.a, piece.b))
@@ -29,6 +32,16 @@ def twins_of(piece: Piece) -> Twins:
 
 def has_twins(twins: Twins) -> bool:
     return len(twins[0]) + len(twins[1]) > 0
+
+
+@inline
+def first_row_from(pairs: np.ndarray, place: float) -> int:
+    """The first of one half's pairs whose first kink is at this place or beyond."""
+    low, high = 0, len(pairs)
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if pairs[middle, 0] < place else (low, middle)
+    return low
 
 
 @inline
@@ -51,7 +64,8 @@ def _straight_twins(tangents: np.ndarray, knots: np.ndarray, cuts: np.ndarray) -
                         places.extend((knots[one], knots[other]))
                         if not cuts[other]:
                             places.extend((knots[other], knots[one]))
-    return np.array(places).reshape(-1, 2)
+    pairs = np.array(places).reshape(-1, 2)
+    return pairs[np.argsort(pairs[:, 0])]
 
 
 @entry

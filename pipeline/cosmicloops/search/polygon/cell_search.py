@@ -21,7 +21,7 @@ from cosmicloops.search.polygon.empty_cells import (
 from cosmicloops.search.polygon.root_enclosure import ALONE, END_ERROR, ROOT_COLUMNS, enclose
 from cosmicloops.search.polygon.segment_tree import CHILD, KNOT, LAST, REST, TURN, Tree
 from cosmicloops.search.subdivision import ERROR, REACH, T_ERROR, H, T, X, Y
-from cosmicloops.search.twin_kinks import GRAZE, Twins
+from cosmicloops.search.twin_kinks import GRAZE, Twins, first_row_from
 
 # After the usual columns, a row of roots has the four ends, their errors, and how far each is alone.
 PLACES, PLACE_ERRORS, PLACES_ALONE, COLUMNS = (T_ERROR + 1 + k * ENDS for k in range(4))
@@ -159,18 +159,27 @@ def _start(tree: Tree, work: CellWorkspace) -> int:
 def _graze_in(tree: Tree, cell: np.ndarray, twins: Twins) -> tuple[bool, int, float]:
     """Whether the cell overlaps a graze. If some of it lies outside, an end and the place to split that."""
     for half in range(2):
-        period = tree.b.period if half else tree.a.period
-        for places in twins[half]:
-            overlaps, end, edge = True, -1, math.nan
-            for side in range(2):
-                low, high = cell[2 * half + side, LOW], cell[2 * half + side, HIGH]
-                kink = places[side] + period * np.rint(((low + high) / 2 - places[side]) / period)
-                overlaps &= low < kink + GRAZE and kink - GRAZE < high
-                if low < kink - GRAZE or kink + GRAZE < high:
-                    end, edge = 2 * half + side, kink - GRAZE if low < kink - GRAZE else kink + GRAZE
-            if overlaps:
-                return True, end, edge
+        pairs, period = twins[half], tree.b.period if half else tree.a.period
+        for lap in (0.0, period, -period):
+            row = first_row_from(pairs, cell[2 * half, LOW] - lap - GRAZE)
+            while row < len(pairs) and pairs[row, 0] < cell[2 * half, HIGH] - lap + GRAZE:
+                overlaps, end, edge = _graze_at(pairs[row], cell, 2 * half, period)
+                if overlaps:
+                    return True, end, edge
+                row += 1
     return False, -1, math.nan
+
+
+@inline
+def _graze_at(places: np.ndarray, cell: np.ndarray, first_end: int, period: float) -> tuple[bool, int, float]:
+    overlaps, end, edge = True, -1, math.nan
+    for side in range(2):
+        low, high = cell[first_end + side, LOW], cell[first_end + side, HIGH]
+        kink = places[side] + period * np.rint(((low + high) / 2 - places[side]) / period)
+        overlaps &= low < kink + GRAZE and kink - GRAZE < high
+        if low < kink - GRAZE or kink + GRAZE < high:
+            end, edge = first_end + side, kink - GRAZE if low < kink - GRAZE else kink + GRAZE
+    return overlaps, end, edge
 
 
 @inline
