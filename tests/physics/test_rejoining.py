@@ -2,11 +2,13 @@
 
 import json
 import pickle
+from collections import Counter
 
 import numpy as np
 import pytest
 
 import cosmicloops as cl
+from cosmicloops.families.registry import family_with
 from cosmicloops.physics.cascade import agenda, rejoining
 from helpers import DATA, inscribed, random_loops, random_polygons
 from oracles.rejoining import follow
@@ -205,6 +207,15 @@ def test_a_cascade_that_reaches_a_limit_is_undecided_and_whole(monkeypatch, modu
     assert not cascade.decided and {each.verdict for each in cascade.daughters} == {cl.Verdict.UNDECIDED}
     assert sum(each.length for each in cascade.daughters) == pytest.approx(2 * np.pi)
     assert set(cascade.loops_at(1e9)) == set(cascade.daughters)
+
+
+def test_two_loops_that_go_on_colliding_are_undecided(monkeypatch):
+    """Two of this loop's daughters have nearly one velocity, and join fifty times before they part."""
+    loop = family_with("scherrer_press", {"segments": 600}).draw(7, 10, 15, 1)[0]
+    monkeypatch.setattr(rejoining, "MOST_TWINS", 2_000)
+    with pytest.warns(cl.CosmicLoopsWarning, match="collided so often"):
+        cascade = cl.fragment(loop, 0.002, rejoin=True)
+    assert max(Counter(round(join.child.length, 9) for join in cascade.joins).values()) > 10
 
 
 def test_a_degenerate_loop_is_undecided_and_says_why():

@@ -17,11 +17,14 @@ from cosmicloops.physics.cascade.history import Cascade, Join, Split
 from cosmicloops.physics.cascade.instant import Circuit, Contact, Instant, Spot, Step, are_same, are_together
 from cosmicloops.physics.cascade.split_rule import Earliest, SplitRule
 from cosmicloops.physics.crossings import Crossing
+from cosmicloops.search.twin_kinks import twins_of
 
 MOST_JOINS = 2_000
 MOST_EVENTS = 20_000
 MOST_ARCS = 30_000_000  # in all the loops that a cascade keeps: about a gigabyte
+MOST_TWINS = 100_000  # pairs in one loop. Two polygons reach it if they collide a hundred times in a row.
 
+_FEW_KINKS = 100  # A loop with no more than this is far from that limit.
 _FOREBEARS = 5  # found by timing
 _LEAST_MARGIN = 1e-10  # Places that are closer than this are the same.
 
@@ -42,6 +45,7 @@ class _Follower:
         self._rule = SplitRule(piece, cutoff)
         self._agenda = Agenda(self._rule.tolerance)
         self._splits, self._joins, self._arcs = list[Split](), list[Join](), 0
+        self._most_twins = 0
         earliest = self._rule.earliest(piece)
         self._root = Fragment(
             piece.length,
@@ -80,6 +84,11 @@ class _Follower:
         if len(self._joins) >= MOST_JOINS:
             raise UndecidedError(
                 f"its loops were still colliding at t = {t:.6g}, after {MOST_JOINS:,} joins."
+            )
+        if self._most_twins > MOST_TWINS:
+            raise UndecidedError(
+                f"by t = {t:.6g} the same strings had collided so often that one loop had over "
+                f"{MOST_TWINS:,} pairs of twin kinks."
             )
         if len(self._splits) + len(self._joins) >= MOST_EVENTS:
             raise UndecidedError(
@@ -157,6 +166,8 @@ class _Follower:
             scale=self._root.scale,
         )
         self._arcs += loop.segments or loop.kinks
+        if loop.kinks > _FEW_KINKS:
+            self._most_twins = max(self._most_twins, sum(map(len, twins_of(piece))) // 2)
         if is_settled:
             settled[ends] = _Settled(loop, earliest, image)
         return loop
