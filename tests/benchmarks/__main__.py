@@ -10,6 +10,7 @@ from benchmarks import (
     kernels,
     polygons,
     radiation,
+    rejoining,
     rounding,
     scans_and_tables,
     sweeps,
@@ -20,6 +21,7 @@ USUAL = {
     "detectors": kernels.detectors,
     "extras": kernels.extras,
     "polygons": polygons.cascades,
+    "rejoining": rejoining.cost,
     "guided": guided.savings,
     "radiation": radiation.costs,
     "commands": sweeps.commands,
@@ -40,6 +42,7 @@ ON_REQUEST = {
     "coverage": guided.coverage,
     "far-tail": far_tail.by_pairs,
     "radiation-errors": radiation.errors,
+    "undecided-joins": rejoining.undecided,
     "rounding": rounding.run,
 }
 
