@@ -56,8 +56,8 @@ def test_sweeps_with_and_without_rejoining_do_not_mix():
     before = snapshot("with.zarr"), snapshot("without.zarr")
     for config, store in ((alone, "with.zarr"), (SWEEP, "without.zarr")):
         assert "rejoin" in refusal("run", write_yaml("config.yaml", config), "--store", store)
-    with pytest.raises(cl.CosmicLoopsError, match="rejoin"):
-        cl.load(["with.zarr", "other.zarr"])
+    with pytest.raises(cl.CosmicLoopsError, match="rejoin is false and not true"):
+        cl.load("with.zarr", "other.zarr")
     assert before == (snapshot("with.zarr"), snapshot("without.zarr"))
 
 
