@@ -251,6 +251,35 @@ def load_run(_: Any, array: Any, start: Any) -> Any:
 
 
 @intrinsic
+def load_columns(_: Any, array: Any, rows: Any) -> Any:
+    """Each lane names a row of an array of shape (rows, WIDTH). Gives a tuple of Lanes, one for each
+    column.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        numbers = builder.fptosi(values[1], ir.VectorType(_INDEX, WIDTH))
+        parts = []
+        for index in range(WIDTH):
+            row = builder.extract_element(numbers, _INDEX(index))
+            address = _address(context, builder, signature, (values[0], row), _FLOATS)
+            parts.append(builder.load(address, align=8, typ=_FLOATS))
+        return cgutils.pack_array(builder, _transposed(builder, parts))
+
+    return types.UniTuple(_LANES, WIDTH)(array, _LANES), generate
+
+
+def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
+    """Each round swaps one bit of the row's number with that bit of the column's."""
+    for bit in (4, 2, 1):
+        low = [WIDTH + k - bit if k & bit else k for k in range(WIDTH)]
+        orders = [ir.VectorType(_INDEX, WIDTH)([k + shift for k in low]) for shift in (0, bit)]
+        rows = [
+            builder.shuffle_vector(rows[k & ~bit], rows[k | bit], orders[bool(k & bit)]) for k in range(WIDTH)
+        ]
+    return rows
+
+
+@intrinsic
 def lowest_bit(_: Any, number: Any) -> Any:
     """The place of the lowest bit that is set."""
 
