@@ -156,6 +156,27 @@ def random_polygons(size, count, family="random_walk", **options):
     return family_with(family, options).draw(0, size, 0, count)
 
 
+def stable_loops_of_all_kinds(count):
+    """This many each of odd loops with two N, general loops, random walks and daughters."""
+    daughters = [
+        each
+        for loop in random_loops(12, 1 + count // 2, family="general")
+        for each in cl.fragment(loop, 0.05).daughters[:3]
+    ]
+    kinds = [
+        random_loops(3, 4 * count),
+        random_loops(11, 25 * count),
+        random_loops(4, 8 * count, family="general"),
+        random_polygons(5, 25 * count),
+        daughters,
+    ]
+    return [
+        loop
+        for kind in kinds
+        for loop in [each for each in kind if cl.classify(each, 0.05) == cl.Verdict.STABLE][:count]
+    ]
+
+
 def boosted(loop, velocity):
     """The steps (|Δa|, −Δa) and (|Δb|, Δb) are null vectors."""
     gamma, halves = 1 / np.sqrt(1 - velocity @ velocity), []

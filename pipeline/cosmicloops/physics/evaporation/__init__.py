@@ -1,0 +1,2 @@
+"""A loop under its own gravity. docs/explanation/back-reaction.md derives the method."""
+# x
