@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 _FIRST_LINE_SECONDS = 5
 _LONGEST_LINE_SECONDS = 60
-_BAR = "{l_bar}{bar}| {n:,} of {total:,} loops [{elapsed}<{remaining}, {rate_noinv_fmt}{postfix}]"
+_BAR = "{l_bar}{bar}| {n:,} of {total:,}{unit} [{elapsed}<{remaining}, {rate_noinv_fmt}{postfix}]"
 
 
 def say(message: str) -> None:
@@ -19,7 +19,8 @@ def say(message: str) -> None:
 
 
 class Progress:
-    def __init__(self, *, shown: bool) -> None:
+    def __init__(self, *, shown: bool, unit: str = "loops") -> None:
+        self._unit = unit
         self._shown, self._live = shown, sys.stderr.isatty() or "ipykernel" in sys.modules
         self._bar: tqdm | None = None
         self._began = self._last_line = time.monotonic()
@@ -40,16 +41,19 @@ class Progress:
         finally:
             timer.cancel()
 
-    def update(self, done: int, total: int, waiting_for: str) -> None:
-        """Counts are loops. The total grows while a sweep with a relative error finds what it needs."""
+    def update(self, done: int, total: int, waiting_for: str, detail: str = "") -> None:
+        """The total grows while a sweep with a relative error finds what it needs.
+
+        A log gets a line at once if `waiting_for` changes, but not if only the `detail` does.
+        """
         if not self._shown:
             return
         if self._first_done is None or done == self._first_done:  # time in the queue is no part of the rate
             self._first_done, self._began = done, time.monotonic()
         if self._live:
-            self._draw_bar(done, total, waiting_for)
+            self._draw_bar(done, total, waiting_for or detail)
         else:
-            self._write_line(done, total, waiting_for)
+            self._write_line(done, total, waiting_for, detail)
 
     def close(self) -> None:
         if self._bar is not None:
@@ -61,7 +65,7 @@ class Progress:
                 total=total,
                 initial=done,
                 bar_format=_BAR,
-                unit=" loops",
+                unit=f" {self._unit}",
                 unit_scale=True,
                 dynamic_ncols=True,
                 smoothing=0,
@@ -73,7 +77,7 @@ class Progress:
         self._bar.set_postfix_str(waiting_for, refresh=False)
         self._bar.update(done - self._bar.n)
 
-    def _write_line(self, done: int, total: int, waiting_for: str) -> None:
+    def _write_line(self, done: int, total: int, waiting_for: str, detail: str) -> None:
         now, state = time.monotonic(), (done, total, waiting_for)
         elapsed = now - self._began
         due = now - self._last_line >= min(_LONGEST_LINE_SECONDS, max(_FIRST_LINE_SECONDS, elapsed / 4))
@@ -83,11 +87,11 @@ class Progress:
             due = True
         if not due:
             return
-        parts = [f"{time.strftime('%H:%M:%S')} {done:,} of {total:,} loops ({100 * done // total}%)"]
+        parts = [f"{time.strftime('%H:%M:%S')} {done:,} of {total:,} {self._unit} ({100 * done // total}%)"]
         if rate := (done - (self._first_done or 0)) / max(elapsed, 1e-9):
             parts.append(
-                f"{rate:{',.0f' if rate >= 10 else '.2g'}} loops/s, ETA "
+                f"{rate:{',.0f' if rate >= 10 else '.2g'}} {self._unit}/s, ETA "
                 f"{tqdm.format_interval((total - done) / rate)}"
             )
-        say(", ".join(filter(None, [*parts, waiting_for])))
+        say(", ".join(filter(None, [*parts, waiting_for, detail])))
         self._last_line, self._line_state = now, state
