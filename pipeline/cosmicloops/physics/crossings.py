@@ -155,6 +155,12 @@ def _counting_roots(piece: Piece, h_low: float, window: float) -> tuple[np.ndarr
     return roots[(h - error > h_low) & (h - error <= piece.length / 4)], bool(complete)
 
 
+def widest_separation(loop: AnyLoop, cutoff: float) -> float:
+    """That of any crossing which is proved: 0 if there is none, and NaN if there may be one."""
+    roots, complete = _counting_roots(piece_of(loop), cutoff / 2, window=math.inf)
+    return float(2 * roots[:, H].max()) if len(roots) else 0.0 if complete else math.nan
+
+
 def classify(
     loop: AnyLoop, cutoff: float = 0.126, *, method: str = "exact", grid_points: int = 600
 ) -> Verdict:
