@@ -1,0 +1,239 @@
+"""A loop's life under its own gravity, as users ask for it and read it."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cosmicloops.loops.daughter import Fragment
+from cosmicloops.loops.interface import AnyLoop, piece_of
+from cosmicloops.loops.polygon import Polygon
+from cosmicloops.physics.cutoff_and_grid_ranges import check_cutoff
+from cosmicloops.physics.evaporation.birth import first_polygon
+from cosmicloops.physics.evaporation.caveats import caveats_of
+from cosmicloops.physics.evaporation.course import Moment, depth_of, has_reached, moments_of
+from cosmicloops.physics.evaporation.record import COLUMNS, record_of
+from cosmicloops.physics.evaporation.stages import (
+    BAND_EDGES,
+    USUAL_CUTOFF,
+    USUAL_END,
+    USUAL_SEGMENTS,
+    checked_end,
+    checked_segments,
+    stages_up_to,
+)
+from cosmicloops.physics.evaporation.trend import advanced
+from cosmicloops.physics.radiation.spectrum_bins import BIN_EDGES
+from cosmicloops.support.errors import CosmicLoopsWarning, InputError
+from cosmicloops.support.number_checks import finite_number, true_or_false
+from cosmicloops.support.progress_display import Progress
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Life:
+    """The course of one loop's evaporation, as `evaporate` finds it.
+
+    A stage of the life is named by the share of the rest mass that has gone, whether it was radiated or was
+    shed in splits. One life serves every small Gμ, as that only sets the pace.
+
+    Attributes
+    ----------
+    first_crossing : float or None
+        The share that had gone when the loop first really crossed itself. It is None if it never did.
+    shed : tuple of (float, Fragment)
+        Each daughter that was shed, with the share that had gone just before. A daughter's velocity is in
+        the frame of the loop that shed it, and ``length * scale`` is its length in your unit.
+    note : str
+        Why the life needs care, as when the segments are too few. Otherwise it is empty.
+
+    Examples
+    --------
+    >>> life = cl.evaporate(cl.turok_loop(0.3, 2.0), to=0.2, segments=48, progress=False)
+    >>> life.first_crossing, life.shed, life.note
+    (None, (), '')
+    """
+
+    first_crossing: float | None
+    shed: tuple[tuple[float, Fragment], ...]
+    note: str
+    _stages: np.ndarray = field(repr=False)
+    _columns: dict[str, np.ndarray] = field(repr=False)
+    _moments: tuple[Moment, ...] = field(repr=False)
+    _scale: float = field(repr=False)
+
+    @property
+    def history(self) -> xr.Dataset:
+        """The time, Γ, the spectrum, the recoil and more, along `evaporated`, at every 5% of the mass.
+
+        Each variable says what it is in its attributes `long_name` and `units`. If a split leaps over a
+        stage, that stage has the loop just after the split, and `mass` says how much of it is really left.
+
+        Examples
+        --------
+        >>> life = cl.evaporate(cl.turok_loop(0.3, 2.0), to=0.1, segments=48, progress=False)
+        >>> life.history.mass.values.round(2)
+        array([1.  , 0.95, 0.9 ])
+        """
+        import xarray as xr  # It is slow to import.
+
+        variables = {
+            name: (
+                ["evaporated", *filter(None, [dim])],
+                self._columns[name].copy(),
+                {"long_name": text, "units": units},
+            )
+            for name, (text, units, dim) in COLUMNS.items()
+        }
+        coordinates = {
+            "evaporated": (self._stages, "share of the rest mass that has gone"),
+            "n_bin": (BIN_EDGES, "lowest harmonic n of the radiation in the bin"),
+            "band": (BAND_EDGES, "lowest harmonic of the tangents in the band"),
+            "axis": (list("xyz"), "component"),
+        }
+        return xr.Dataset(
+            variables,
+            {name: (name, values, {"long_name": text}) for name, (values, text) in coordinates.items()},
+        )
+
+    def at(self, evaporated: float) -> Polygon:
+        """The loop when a given share of its rest mass has gone.
+
+        Parameters
+        ----------
+        evaporated : float
+            That share, from 0 up to the `to` that `evaporate` was given. If a split leaps over it, the loop
+            is the one just after the split.
+
+        Returns
+        -------
+        Polygon
+            The loop in its own rest frame. Its `length` is 2π, and ``length * scale`` is the length that it
+            then has, in your unit.
+
+        Examples
+        --------
+        >>> life = cl.evaporate(cl.turok_loop(0.3, 2.0), to=0.1, segments=48, progress=False)
+        >>> round(life.at(0.07).scale, 9)
+        0.93
+        """
+        if not 0 <= (share := finite_number("evaporated", evaporated)) <= self._stages[-1]:
+            raise InputError(f"evaporated is {share:g}; this life runs from 0 to {self._stages[-1]:g}.")
+        index = next(k for k, moment in enumerate(self._moments) if has_reached(moment, share))
+        before, moment = self._moments[max(index - 1, 0)], self._moments[index]
+        if index and before.onward and not math.isclose(moment.clocks.mass, 1 - share, rel_tol=1e-11):
+            loop = advanced(before.loop, before.onward, depth_of(share) - before.clocks.depth)
+            return loop.polygon(self._scale * (1 - share))
+        return moment.loop.polygon(self._scale * moment.clocks.mass)
+
+    def __repr__(self) -> str:
+        first, last = self._columns["gamma"][[0, -1]]
+        crossing = (
+            "no crossing" if self.first_crossing is None else f"a first crossing at {self.first_crossing:.1%}"
+        )
+        return (
+            f"<Life to {100 * self._stages[-1]:g}% evaporated, in which Γ goes from {first:.0f} to "
+            f"{last:.0f}, with {crossing}>"
+        )
+
+
+def evaporate(
+    loop: AnyLoop,
+    to: float = USUAL_END,
+    segments: int = USUAL_SEGMENTS,
+    cutoff: float = USUAL_CUTOFF,
+    *,
+    split: bool = True,
+    progress: bool = True,
+) -> Life:
+    """Follow a loop as its own gravitational radiation shrinks it and changes its shape.
+
+    The loop is taken in its rest frame, as a polygon, and gravity is linearised. The result is an estimate.
+    At each stage the energy that the loop loses is compared with its Γ, and a warning says if they differ or
+    if the segments are too few. The default takes about half a minute, or half that for an odd loop.
+
+    Parameters
+    ----------
+    loop : AnyLoop
+        A smooth loop, a polygon or a daughter.
+    to : float, default 0.7
+        The share of the rest mass that is to go, above 0 and up to 0.99.
+    segments : int, default 200
+        The number of straight segments in each half, from 16 to 1,000. The cost grows as its cube.
+    cutoff : float, default 0.02
+        A crossing is ignored if it would chop off a piece shorter than this, in units where the loop then
+        has length 2π. So is one that is shorter than three segments, or that only the corners make.
+    split : bool, default True
+        Whether the loop splits where it crosses itself. The daughter of greatest rest mass then goes on,
+        and the others are shed. Otherwise the string passes through itself.
+    progress : bool, default True
+        Whether to show the progress on stderr.
+
+    Returns
+    -------
+    Life
+        The loop at any stage, and its history.
+
+    Examples
+    --------
+    >>> life = cl.evaporate(cl.turok_loop(0.3, 2.0), to=0.2, segments=48, progress=False)
+    >>> print(life.at(0.2), life.first_crossing)
+    <Polygon with 48/48 segments> None
+    """
+    piece_of(loop)
+    to = checked_end(to)
+    segments, cutoff = checked_segments(segments, to), check_cutoff(finite_number("cutoff", cutoff))
+    split, display = (
+        true_or_false("split", split),
+        Progress(shown=true_or_false("progress", progress), unit="per cent"),
+    )
+    total = math.ceil(100 * to - 1e-9)
+
+    def show(evaporated: float) -> None:
+        display.update(total if evaporated >= to - 1e-9 else int(100 * evaporated), total, "")
+
+    try:
+        life = life_of(loop, to, segments, cutoff, split=split, on_progress=show)
+    finally:
+        display.close()
+    if life.note:
+        warnings.warn(life.note, CosmicLoopsWarning, stacklevel=2)
+    return life
+
+
+def life_of(
+    loop: AnyLoop,
+    to: float,
+    segments: int,
+    cutoff: float,
+    *,
+    split: bool,
+    on_progress: Callable[[float], None],
+) -> Life:
+    """`on_progress` is given the share that has gone, and may raise to stop the work."""
+    on_progress(0.0)
+    start, true_gamma = first_polygon(loop, segments)
+    stages, scale = stages_up_to(to), loop.scale * loop.rest_length / math.tau
+    moments, records = list[Moment](), list[dict[str, Any]]()
+    for moment in moments_of(start, stages.tolist(), segments, cutoff, split=split, scale=scale):
+        moments.append(moment)
+        if reached := sum(has_reached(moment, stage) for stage in stages[len(records) :]):
+            records += [record_of(moment)] * reached
+        on_progress(1 - moment.clocks.mass)
+    columns = {name: np.array([record[name] for record in records]) for name in COLUMNS}
+    return Life(
+        next((1 - moment.clocks.mass for moment in moments if moment.crosses), None),
+        tuple((1 - moment.clocks.mass, daughter) for moment in moments for daughter in moment.lost),
+        " ".join(caveats_of(moments, stages, columns, true_gamma)),
+        stages,
+        columns,
+        tuple(moments),
+        scale,
+    )
