@@ -30,7 +30,7 @@ from cosmicloops.support.yaml_settings import check_known
 # The family stands for its parameters too.
 PHYSICS = ("family", "sampling", "batch_size", "method", "grid_points", "rejoin")
 # A store can gain these, and the stores of a pool agree in them.
-QUESTIONS = ("cutoffs", *MEASURE_ROLES)
+QUESTIONS = ("cutoffs", *MEASURE_ROLES, "evaporation_segments")
 
 _PARAMETER = "parameter "  # A user's parameter may have the name of a key.
 
@@ -71,6 +71,8 @@ class Config(Keys):
             vars(self)["measure"] = with_implied({*self.measure, "fragments", "joins"})
         elif "joins" in self.measure:
             raise ValueError("measure: there are joins only if the daughters may rejoin; add rejoin: true")
+        if self.evaporation_segments and "evaporation" not in self.measure:
+            raise ValueError("evaporation_segments: add evaporation to measure, or leave this key out")
         keys = [key_of(*each) for each in self.named_functions]
         if twice := [key for key in keys if keys.count(key) > 1]:
             raise ValueError(f"measure: two functions are called {twice[0]}; rename one, or list it once")
@@ -145,12 +147,19 @@ class Config(Keys):
                 f"cutoffs: with the store's own there would be {len(cutoffs)}, and the limit is "
                 f"{MAX_CUTOFFS}. Give fewer, or use a new store."
             )
+        segments = held.life_segments if "evaporation" in held.measure else self.evaporation_segments
+        if self.evaporation_segments not in (None, segments):
+            raise InputError(
+                f"evaporation_segments: the store's lives have {segments}. Leave this key out, or use a new "
+                f"store."
+            )
         left_out = [each for each in held.functions if not self.record(each.key)]
         records = [*self.functions, *(each.model_copy(update={"is_dormant": True}) for each in left_out)]
         names = {role: {each.name for each in records if each.role == role} for role in MEASURE_ROLES}
         names["measure"] |= {name for name in (*self.measure, *held.measure) if not is_users(name)}
         changes = {
             "cutoffs": cutoffs,
+            "evaporation_segments": held.evaporation_segments if "evaporation" in held.measure else segments,
             "slots": held.slots,
             "functions": tuple(sorted(records, key=lambda each: each.key)),
         }
@@ -185,5 +194,6 @@ class Config(Keys):
         settings = self.model_dump(mode="json")
         settings |= {role: sorted(map(short_name, getattr(self, role))) for role in MEASURE_ROLES}
         settings |= {_PARAMETER + name: value for name, value in self.loop_family.parameters.items()}
+        settings["evaporation_segments"] = self.life_segments
         settings["rejoin"] = json.dumps(self.rejoin)
         return settings | {"family": "your own" if is_users(self.family) else self.family}

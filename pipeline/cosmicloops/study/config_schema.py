@@ -25,6 +25,7 @@ from cosmicloops.physics.cutoff_and_grid_ranges import (
     check_cutoff,
     check_grid,
 )
+from cosmicloops.physics.evaporation.stages import FEWEST_SEGMENTS, MOST_SEGMENTS, USUAL_SEGMENTS
 from cosmicloops.study.harmonics import checked_harmonics
 from cosmicloops.study.parameters import (
     MAX_POINTS,
@@ -61,7 +62,7 @@ MAX_BATCHES_IN_ALL = 10**8
 MAX_BATCH_SIZE = 100_000
 MAX_CUTOFFS = 32
 STORED = "stored"
-LATER_KEYS = ("parameters", "measure_daughters", "rejoin")  # than version 0.2
+LATER_KEYS = ("parameters", "measure_daughters", "rejoin", "evaporation_segments")  # than version 0.2
 
 Name = Annotated[str, BeforeValidator(read_name)]
 Batches = Annotated[Whole, Field(ge=1, le=MAX_BATCHES)]
@@ -142,6 +143,12 @@ class Keys(Settings):
         False,
         description="With `true`, two daughters that meet become one loop, in every measure of a cascade. "
         "This implies the measures `fragments` and `joins`.",
+    )
+    evaporation_segments: Annotated[Whole, Field(ge=FEWEST_SEGMENTS, le=MOST_SEGMENTS)] | None = Field(
+        None,
+        description=f"The segments in each half of a loop for the measure `evaporation`, from "
+        f"{FEWEST_SEGMENTS} to {MOST_SEGMENTS:,}. By default there are {USUAL_SEGMENTS}, or as many as the "
+        f"store has. The cost grows as their cube.",
     )
     relative_error: Annotated[Real, Field(gt=0, lt=1)] | None = Field(
         None,
@@ -301,6 +308,10 @@ class Keys(Settings):
 
     def record(self, key: str) -> FunctionRecord | None:
         return next((each for each in self.functions if each.key == key), None)
+
+    @property
+    def life_segments(self) -> int:
+        return self.evaporation_segments or USUAL_SEGMENTS
 
     @property
     def most_batches(self) -> int:

@@ -8,6 +8,7 @@ import numpy as np
 from cosmicloops.loops.batch import LoopBatch
 from cosmicloops.loops.interface import AnyLoop, Loops, piece_of
 from cosmicloops.loops.smooth import only_loop
+from cosmicloops.study.lives import LifeBook
 
 if TYPE_CHECKING:
     from cosmicloops.loops.daughter import Fragment
@@ -40,6 +41,7 @@ class Drawn:
     halves: tuple[int, int]
     weights: np.ndarray | None = None  # of guided loops
     drawn_numbers: dict[int, dict[str, float]] = field(default_factory=dict)  # from a user's family, by loop
+    lives: LifeBook = field(default_factory=LifeBook)
     _cascades: dict[tuple[int, float, bool], Remains] = field(default_factory=dict)
     _powers: dict[tuple[float, ...], "Radiation"] = field(default_factory=dict)
 

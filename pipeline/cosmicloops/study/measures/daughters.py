@@ -1,7 +1,7 @@
 """A row for each final daughter, with its length, velocity, kinks and cusps."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -56,8 +56,8 @@ class Daughters(Measure):
     """Each batch has a list of its final daughters, padded with NaN. `cl.daughters` makes a table of them."""
 
     name, per_batch = "daughters", COLUMNS
-    # The radiation and the shapes of a cascade are kept beside this list.
-    implied_by = (("fragments", "radiation"), ("fragments", "shape"))
+    # The radiation, the shapes and the lives of a cascade are kept beside this list.
+    implied_by = (("fragments", "radiation"), ("fragments", "shape"), ("fragments", "evaporation"))
     summary = (
         Variable(
             "n_parents_decided", POINT, "i8", "loops with a decided cascade, which alone are in the means"
@@ -98,6 +98,11 @@ def list_columns(
         for row, index in np.argwhere(wanted).tolist()
         for daughter in loops.cascade(index, config.cutoffs[row], rejoin=config.rejoin).daughters
     ]
+    return as_list_columns(variables, rows)
+
+
+def as_list_columns(variables: tuple[Variable, ...], rows: Sequence[tuple[float, ...]]) -> Arrays:
+    """Each row has the index of its cutoff and of its loop, and then a value of each variable."""
     cutoff, loop, *columns = np.array(rows, float).reshape(-1, 2 + len(variables)).T
     values = {each.name: column for each, column in zip(variables, columns, strict=True)}
     return values | {ROW_CUTOFF: cutoff.astype(int), ROW_LOOP: loop.astype(int)}

@@ -22,11 +22,11 @@ if TYPE_CHECKING:
     from cosmicloops.loops.daughter import Fragment
     from cosmicloops.physics.radiation.power import Radiation
 
-_POWER = "G mu^2"
+POWER = "G mu^2"
 # The edges are part of the store format. The last bin of each is open.
-_N_BIN = Variable("n_bin", ("n_bin",), "i8", "lowest harmonic n of the radiation in the bin")
+N_BIN = Variable("n_bin", ("n_bin",), "i8", "lowest harmonic n of the radiation in the bin")
 _GAMMA_BIN = Variable(
-    "gamma_bin", ("gamma_bin",), "f8", "lower edge of a bin of gamma", _POWER, frame=REST_FRAME
+    "gamma_bin", ("gamma_bin",), "f8", "lower edge of a bin of gamma", POWER, frame=REST_FRAME
 )
 _GAMMA_EDGES = np.round(32 * 2 ** (np.arange(72) / 12), 3)
 
@@ -35,14 +35,14 @@ def _columns(prefix: str, last: str) -> tuple[Variable, ...]:
     dims = (*POINT, "batch", last)
     return (
         Variable(
-            f"{prefix}gamma", dims, "f8", "radiated power; infinite if it diverges", _POWER, frame=REST_FRAME
+            f"{prefix}gamma", dims, "f8", "radiated power; infinite if it diverges", POWER, frame=REST_FRAME
         ),
         Variable(
             f"{prefix}gamma_error",
             dims,
             "f8",
             "bound on the error of gamma, at 95%",
-            _POWER,
+            POWER,
             frame=REST_FRAME,
         ),
         Variable(
@@ -71,6 +71,13 @@ def _histogram(gamma: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return np.array(
         [np.histogram(g[w > 0], edges, weights=w[w > 0])[0] for g, w in zip(gamma, weights, strict=True)]
     )
+
+
+def sums_over_stable(values: np.ndarray, weights: np.ndarray, *, by_batch: bool) -> np.ndarray:
+    """For a weighted mean at each cutoff. Guided loops are independent only from batch to batch."""
+    pair = np.where(weights > 0, values, 0) * weights, weights
+    y, x = (each.sum(axis=-1) if by_batch else each.reshape(len(values), -1) for each in pair)
+    return ratio_sums(y, x)
 
 
 def _spectrum_sums(spectra: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -113,7 +120,7 @@ class StableRadiation(Measure):
             (*POINT, "batch", "n_bin"),
             "f8",
             "power in the bin, summed over stable loops",
-            _POWER,
+            POWER,
             frame=REST_FRAME,
         ),
     )
@@ -121,12 +128,12 @@ class StableRadiation(Measure):
         Variable(
             "n_radiating", POINT, "i8", "stable loops with a finite gamma, which alone are in the means"
         ),
-        *_means({"gamma_stable": "gamma of the stable loops"}, units=_POWER),
+        *_means({"gamma_stable": "gamma of the stable loops"}, units=POWER),
         *_means({"rocket_fraction_stable": "rocket fraction of the stable loops"}),
-        *_means({"spectrum_stable": "power of a stable loop in the bin"}, "n_bin", units=_POWER),
+        *_means({"spectrum_stable": "power of a stable loop in the bin"}, "n_bin", units=POWER),
         Variable("gamma_distribution", (*POINT, "gamma_bin"), "f8", "share of the stable loops in the bin"),
     )
-    bins: ClassVar = {_N_BIN: BIN_EDGES, _GAMMA_BIN: _GAMMA_EDGES}
+    bins: ClassVar = {N_BIN: BIN_EDGES, _GAMMA_BIN: _GAMMA_EDGES}
 
     def deduce(self, known: Arrays, gaps: np.ndarray) -> np.ndarray:
         return gaps & (known["verdict"] == Verdict.STABLE.value)
@@ -148,10 +155,7 @@ class StableRadiation(Measure):
         sums = {"count": (weights > 0).sum(axis=(1, 2)), "histogram": _histogram(gamma, weights)}
         sums["rough"] = _count_rough(gamma, batches["gamma_error"])
         for name in ("gamma", "rocket_fraction"):
-            pair = np.where(weights > 0, batches[name], 0) * weights, weights
-            # Guided loops are independent only from batch to batch.
-            y, x = (each.sum(axis=-1) if self.is_weighted else each.reshape(len(gamma), -1) for each in pair)
-            sums[f"{name}_stable"] = ratio_sums(y, x)
+            sums[f"{name}_stable"] = sums_over_stable(batches[name], weights, by_batch=self.is_weighted)
         return sums | {"spectrum_stable": _spectrum_sums(batches["spectrum_sum"], weights)}
 
     def summarise(self, sums: Arrays, config: Keys) -> Arrays:
@@ -170,7 +174,7 @@ class DaughterRadiation(Measure):
         Variable(
             "n_daughter_radiating", POINT, "i8", "final daughters of decided cascades, with a finite gamma"
         ),
-        *_means({"daughter_gamma": "gamma of a final daughter"}, units=_POWER),
+        *_means({"daughter_gamma": "gamma of a final daughter"}, units=POWER),
         *_means({"daughter_rocket_fraction": "rocket fraction of a final daughter"}),
         *_means(
             {"lifetime": "lifetime of a loop's daughters, weighted by energy"},
@@ -217,11 +221,11 @@ class DaughterSpectrum(Measure):
             (*POINT, "batch", "n_bin"),
             "f8",
             "power in the bin, summed over the daughters of decided cascades",
-            _POWER,
+            POWER,
             frame=REST_FRAME,
         ),
     )
-    summary = _means({"daughter_spectrum": "power of a final daughter in the bin"}, "n_bin", units=_POWER)
+    summary = _means({"daughter_spectrum": "power of a final daughter in the bin"}, "n_bin", units=POWER)
 
     def compute(self, loops: Drawn, config: Keys, known: Arrays) -> Arrays:
         wanted = ~known[self.checksum.name]

@@ -8,6 +8,9 @@ from cosmicloops.study.measures.base import Measure
 _CLASSES = (
     "cusps:Cusps",
     "daughters:Daughters",
+    "evaporation:StableLives",
+    "evaporation:DaughterLives",
+    "evaporation:DaughterStages",
     "fragments:Fragments",
     "joins:Joins",
     "radiation:StableRadiation",

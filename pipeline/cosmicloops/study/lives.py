@@ -1,0 +1,80 @@
+"""The lives of loops, as sweeps and tables keep them.
+
+A life costs so much that no measure follows one itself. It asks a `LifeBook`, which gives the lives that it
+holds, and notes the others. The driver has those followed one at a time and saves each, and then has the
+measure run again.
+"""
+
+import hashlib
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cosmicloops.loops.interface import AnyLoop
+from cosmicloops.physics.evaporation.stages import USUAL_CUTOFF, USUAL_END, stages_up_to
+from cosmicloops.support.errors import InputError
+
+STAGES = stages_up_to(USUAL_END)
+STATUSES = ("sound", "doubtful", "impossible")
+
+# It has `numbers` for the whole life, a list for each name under `by_stage`, and a `note`. It fits in JSON.
+LifeSummary = dict[str, Any]
+NO_LIFE: LifeSummary = {"numbers": {}, "by_stage": {}, "note": ""}
+
+
+class WantedLife(NamedTuple):
+    """That of a loop of a sweep, or of one of its final daughters at a cutoff."""
+
+    number: int
+    cutoff: float | None = None
+    daughter: int = 0
+
+
+class LifeBook:
+    def __init__(self, held: Mapping[str, LifeSummary] | None = None) -> None:
+        self._held, self.missing = held or {}, dict[str, tuple[WantedLife, AnyLoop]]()
+
+    def life_of(self, loop: AnyLoop, segments: int, wanted: WantedLife) -> LifeSummary:
+        """It is blank if the book does not hold it."""
+        if (key := _key(loop, segments)) not in self._held:
+            self.missing.setdefault(key, (wanted, loop))
+        return self._held.get(key, NO_LIFE)
+
+
+def _key(loop: AnyLoop, segments: int) -> str:
+    """It comes from the string's shape, so cutoffs share a daughter's life, and changed code gets a new one.
+
+    Workers of different kinds may differ in the last digits, so those are rounded away.
+    """
+    points = loop.position(loop.length * np.array([0, 0.13, 0.41, 0.77]), loop.birth + 0.1 * loop.length)
+    numbers = np.round([loop.length, *(points - points[0]).ravel() / loop.length], 7) + 0.0
+    return hashlib.sha256(repr([segments, *numbers.tolist()]).encode()).hexdigest()[:24]
+
+
+def follow_life(loop: AnyLoop, segments: int, on_progress: Callable[[float], None]) -> LifeSummary:
+    """As `evaporate` does by default. A loop that cannot be evolved must not stop the others."""
+    from cosmicloops.physics.evaporation.life import life_of
+
+    try:
+        life = life_of(loop, USUAL_END, segments, USUAL_CUTOFF, split=True, on_progress=on_progress)
+    except InputError as refusal:
+        return NO_LIFE | {"numbers": {"status": STATUSES.index("impossible")}, "note": str(refusal)}
+    history, crossing = life._columns, np.nan if life.first_crossing is None else life.first_crossing
+    numbers = {
+        "status": STATUSES.index("doubtful" if life.note else "sound"),
+        "span": history["time"][-1] + history["mass"][-1] / history["gamma"][-1],
+        "gamma_at_birth": history["gamma"][0],
+        "gamma_at_end": history["gamma"][-1],
+        "first_crossing": crossing,
+        "shed": history["shed"][-1],
+        "recoil": np.linalg.norm(history["recoil"][-1]),
+        "mismatch": np.abs(history["energy_mismatch"]).max(),
+    }
+    by_stage = history | {"crossed": (crossing <= STAGES) * 1.0}
+    names = ("gamma", "time", "crossed", "shed", "cusps", "sharpest_bend", "spectrum", "wiggles")
+    return {
+        "numbers": {name: float(value) for name, value in numbers.items()},
+        "by_stage": {name: by_stage[name].ravel().tolist() for name in names},
+        "note": life.note,
+    }

@@ -1,0 +1,99 @@
+"""The variables that record lives. The stable loops and the daughters have the same ones."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cosmicloops.physics.evaporation.stages import BAND_EDGES
+from cosmicloops.physics.radiation.spectrum_bins import BIN_EDGES
+from cosmicloops.study.lives import STAGES, STATUSES
+from cosmicloops.study.measures.radiation import N_BIN, POWER
+from cosmicloops.study.variables import POINT, REST_FRAME, Variable, means_of
+
+_LOOP, _TIME = (*POINT, "batch", "loop"), "L/(G mu)"
+STATUS = Variable(
+    "life_status", _LOOP, "i1", "whether its life has a warning, or was refused", masked=True, flags=STATUSES
+)
+NUMBERS = tuple(
+    Variable(f"life_{name}", _LOOP, "f8", description, units, frame=REST_FRAME)
+    for name, description, units in [
+        (
+            "span",
+            "time until it has gone, if gamma stays as at 70% evaporated; L is its own rest length",
+            _TIME,
+        ),
+        ("gamma_at_birth", "gamma of its polygon at birth", POWER),
+        ("gamma_at_end", "gamma at 70% evaporated", POWER),
+        ("shed", "share of its mass that splits have taken by then", "1"),
+        ("recoil", "speed by then, in the frame of its birth", "c"),
+        ("first_crossing", "share evaporated when it first crosses itself; NaN if it has not by then", "1"),
+        ("mismatch", "greatest relative difference between the energy that it loses and its gamma", "1"),
+    ]
+)
+AVERAGED = NUMBERS[:5]
+
+_STAGE = Variable("evaporated", ("evaporated",), "f8", "share of the rest mass that has gone")
+_BAND = Variable("band", ("band",), "i8", "lowest harmonic of the tangents in the band")
+_SIZES = {"evaporated": len(STAGES), "n_bin": len(BIN_EDGES), "band": len(BAND_EDGES)}
+BY_STAGE = tuple(
+    Variable(
+        f"life_{name}_by_stage", (*POINT, "evaporated", *dims), "f8", description, units, frame=REST_FRAME
+    )
+    for name, description, units, *dims in [
+        ("gamma", "radiated power", POWER),
+        ("time", "time since birth", _TIME),
+        ("crossed", "share that have crossed themselves", "1"),
+        ("shed", "share of the mass lost in splits", "1"),
+        ("cusps", "stand-in cusps in a period", "1"),
+        ("sharpest_bend", "greatest angle that a tangent turns within 2% of the length", "rad"),
+        ("spectrum", "power in the bin", POWER, "n_bin"),
+        ("wiggles", "share of the mean square tangent in the band", "1", "band"),
+    ]
+)
+# A batch's values have only one dimension of their own, so two dimensions are laid out as one.
+SUMS = tuple(
+    replace(
+        each,
+        name=f"{each.name}_sum",
+        dims=(*POINT, "batch", "_and_".join(each.dims[2:])),
+        description=f"{each.description}, summed over the batch's lives",
+    )
+    for each in BY_STAGE
+)
+
+
+def _flat_bins(dim: str) -> dict[Variable, np.ndarray]:
+    name, size = f"evaporated_and_{dim}", _SIZES[dim]
+    return {
+        Variable(name, (name,), "i8", f"stage number times {size}, plus {dim} number"): np.arange(
+            len(STAGES) * size
+        )
+    }
+
+
+BINS = {_STAGE: STAGES, N_BIN: BIN_EDGES, _BAND: BAND_EDGES} | _flat_bins("n_bin") | _flat_bins("band")
+
+
+def shape_of(by_stage: Variable) -> tuple[int, ...]:
+    """At one harmonic and cutoff."""
+    return tuple(_SIZES[dim] for dim in by_stage.dims[len(POINT) :])
+
+
+def counts_and_means(prefix: str, loops: str) -> tuple[Variable, ...]:
+    return (
+        Variable(
+            f"n_{prefix}lives",
+            POINT,
+            "i8",
+            f"{loops} whose lives were followed, which alone are in the means",
+        ),
+        Variable(f"n_{prefix}lives_doubtful", POINT, "i8", "those of them whose life has a warning"),
+        Variable(f"n_{prefix}lives_impossible", POINT, "i8", f"{loops} that could not be evolved"),
+        *means_of([replace(each, name=prefix + each.name) for each in AVERAGED], POINT),
+    )
+
+
+def means_by_stage(prefix: str) -> tuple[Variable, ...]:
+    return tuple(
+        mean for each in BY_STAGE for mean in means_of([replace(each, name=prefix + each.name)], each.dims)
+    )
