@@ -2,10 +2,12 @@
 
 import time
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from cosmicloops.study.config import Config
+from cosmicloops.study.lives import LifeBook
 from cosmicloops.study.user_functions.records import is_users
 from cosmicloops.study.variables import Arrays
 from cosmicloops.support.errors import Abandoned
@@ -26,10 +28,11 @@ def compute_batches(
     is_wanted: Callable[[], bool] = lambda: True,
     *,
     most_loops: int | None = None,
+    lives: LifeBook | None = None,
 ) -> Arrays:
     """The per-batch variables of each measure that has gaps in the `known` ones, with those filled.
 
-    `most_loops` stops early, for a sample of the cost.
+    `most_loops` stops early, for a sample of the cost. Lives that the book `lives` lacks are left blank.
     """
     values = BatchValues(config, start, stop, known or {})
     numbers = start * config.batch_size + np.flatnonzero(values.deduce()[:most_loops])
@@ -44,7 +47,7 @@ def compute_batches(
             raise Abandoned
         began = time.perf_counter()
         for loops in config.sampler.draw(config, harmonic, numbers[:count]):
-            values.measure(loops)
+            values.measure(replace(loops, lives=lives) if lives else loops)
         numbers = numbers[count:]
         count = min(most, 8 * count, max(1, int(count * _SLICE_SECONDS / (time.perf_counter() - began))))
     return values.results()

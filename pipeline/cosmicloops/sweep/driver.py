@@ -17,12 +17,14 @@ from cosmicloops.support.fingerprint import FINGERPRINT
 from cosmicloops.support.progress_display import Progress
 from cosmicloops.support.signals import StopRequest
 from cosmicloops.sweep.cut_tasks_at_blocks import TaskCutter
+from cosmicloops.sweep.life_tasks import LifeQueue, LifeTask
 from cosmicloops.sweep.result_saver import ResultSaver
 from cosmicloops.sweep.tasks import Task, TaskSource
-from cosmicloops.sweep.worker import TaskResult, describe_work, run_on_worker
+from cosmicloops.sweep.worker import describe_work, follow_on_worker, run_on_worker
 from cosmicloops.usercode.error_location import UnfitSetting, UserCodeError
 
 _SAVE_SECONDS = (1.0, 30.0)  # the least and the most time between saves
+_SECONDS_FOR_A_LIFE = 1.0
 _PAUSE_PER_SAVE_SECOND = 20  # so that a slow file system does not hold up the tasks
 
 
@@ -38,7 +40,8 @@ class Driver:
     def __init__(self, points: list[PointWork], cluster: Cluster) -> None:
         self._points, self._cluster = points, cluster
         self._source = TaskSource([(each.config, each.ledger) for each in points])
-        self._window = TaskWindow(cluster, self._call_of, self._describe, self._collect)
+        self._lives = LifeQueue([each.saver.path for each in points], points[0].config.batch_size)
+        self._window = TaskWindow[Task | LifeTask](cluster, self._call_of, self._describe, self._collect)
         self._unsaved: dict[int, list[Batches]] = defaultdict(list)
         # The text holds the user's code, which may be large, so only that of recent points is kept.
         self._work_at = lru_cache(16)(lambda point: describe_work(points[point].config))
@@ -49,13 +52,18 @@ class Driver:
             while source.missing:
                 stop.raise_if_asked()
                 threads, waiting_for = self._cluster.tend()
-                progress.update((source.planned - source.missing) * size, source.planned * size, waiting_for)
+                progress.update(
+                    (source.planned - source.missing) * size,
+                    source.planned * size,
+                    waiting_for,
+                    self._lives.status,
+                )
                 if self._unsaved and time.monotonic() >= next_save:
                     began = time.monotonic()
                     self._save()
                     pause = _PAUSE_PER_SAVE_SECOND * (time.monotonic() - began)
                     next_save = time.monotonic() + min(max(pause, _SAVE_SECONDS[0]), _SAVE_SECONDS[1])
-                self._window.feed(source.take, threads)
+                self._window.feed(self._take, threads)
             progress.update(source.planned * size, source.planned * size, "")
         except UnfitSetting:
             raise
@@ -67,9 +75,22 @@ class Driver:
         finally:
             progress.close()
             self._save()
+            self._lives.tidy()
             self._window.cancel()
 
-    def _call_of(self, task: Task) -> tuple[Any, ...]:
+    def _take(self, threads: int) -> Task | LifeTask | None:
+        return self._lives.take() or self._source.take(threads)
+
+    def _call_of(self, task: Task | LifeTask) -> tuple[Any, ...]:
+        if isinstance(task, LifeTask):
+            work = self._work_at(task.task.point)
+            return (
+                imported_in_task(follow_on_worker),
+                FINGERPRINT,
+                work,
+                task.task.harmonic,
+                tuple(task.wanted),
+            )
         config, ledger, saver = self._points[task.point]
         return (
             imported_in_task(run_on_worker),
@@ -79,18 +100,27 @@ class Driver:
             TaskCutter(saver, ledger).cut(task),
             bool(ledger[task.harmonic].goal.relative_error),
             {each.key: each.probes.get(task.harmonic, ()) for each in config.functions},
+            self._lives.held_for(task),
         )
 
-    def _describe(self, task: Task) -> str:
+    def _describe(self, task: Task | LifeTask) -> str:
+        if isinstance(task, LifeTask):
+            return f"a life in {self._describe(task.task)}"
         parameters = self._points[task.point].config.parameters
         return (
             f"batch {task.start} of harmonic {task.harmonic}"
             + f", with {describe_point(parameters)}" * bool(parameters)
         )
 
-    def _collect(self, task: Task, result: TaskResult) -> None:
-        results, seconds = result
-        self._source.note_cost(task, seconds)
+    def _collect(self, task: Task | LifeTask, result: Any) -> None:
+        if isinstance(task, LifeTask):
+            self._lives.note_done(task, result)
+            return
+        results, seconds, wanted = result
+        if wanted:
+            self._lives.ask(task, wanted)
+        # Lives count toward the size of a task, so that no batch waits long for those of others.
+        self._source.note_cost(task, seconds + _SECONDS_FOR_A_LIFE * len(wanted))
         for batches, stable in results:
             self._source.note_done(task.row, batches.start, batches.stop, stable)
             self._unsaved[task.point].append(batches)
@@ -99,3 +129,5 @@ class Driver:
         while self._unsaved:
             point, results = self._unsaved.popitem()
             self._points[point].saver.save(results)
+            for each in results:
+                self._lives.forget(point, each.harmonic, each.start, each.stop)

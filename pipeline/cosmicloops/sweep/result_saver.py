@@ -20,12 +20,12 @@ class ResultSaver:
     """`read_block` may give a block as it was before some of its batches were saved."""
 
     def __init__(self, path: Path, claim: Claim, manifest: Manifest) -> None:
-        self._path, self._claim = path, claim
+        self.path, self._claim = path, claim
         self._reader: StoreReader | None
         self._open(manifest)
 
     def read_block(self, harmonic: int, start: int) -> Block:
-        self._reader = self._reader or open_store(self._path)
+        self._reader = self._reader or open_store(self.path)
         return _read_block(self._reader, harmonic, start)
 
     def save(self, results: list[Batches]) -> None:
@@ -33,11 +33,11 @@ class ResultSaver:
         config = self._manifest.config
         if (needed := max((result.slots for result in results), default=0)) > config.slots:
             wider = replace(self._manifest, config=config.with_slots(int(_SPARE_SLOTS * needed)))
-            rebuild(self._path, self._claim, open_store(self._path), wider)
+            rebuild(self.path, self._claim, open_store(self.path), wider)
             self._open(wider)
         self.writer.save(results)
 
     def _open(self, manifest: Manifest) -> None:
         self._manifest, self.schema = manifest, manifest.schema
-        self.writer = StoreWriter(self._path, self._claim, manifest)
+        self.writer = StoreWriter(self.path, self._claim, manifest)
         self._reader = None

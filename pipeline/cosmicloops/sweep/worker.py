@@ -4,13 +4,15 @@ import json
 import time
 from collections.abc import Callable
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from cosmicloops.store.format import Schema
 from cosmicloops.store.writer import Batches, pack, unpack
 from cosmicloops.study.config import Config
+from cosmicloops.study.lives import LifeBook, LifeSummary, WantedLife, follow_life
+from cosmicloops.study.loop_by_number import draw_one
 from cosmicloops.study.user_functions.calling import ended_its_process
 from cosmicloops.study.user_functions.records import Probes
 from cosmicloops.support.errors import Abandoned
@@ -20,6 +22,7 @@ from cosmicloops.sweep.user_code_spot_checks import SpotChecks
 from cosmicloops.usercode.bundle import code_from_text
 from cosmicloops.usercode.child_processes import Crashed, Interrupted, call_in_child
 
+Result = TypeVar("Result")
 # Consecutive batches of one block, and what the store already holds of them, compressed.
 TaskPart = tuple[int, int, dict[str, bytes]]
 
@@ -27,6 +30,7 @@ TaskPart = tuple[int, int, dict[str, bytes]]
 class TaskResult(NamedTuple):
     results: list[tuple[Batches, np.ndarray | None]]  # for each part, with its stable counts if asked for
     seconds: float
+    wanted: dict[str, WantedLife]  # If it lacked any lives, it has no results.
 
 
 def describe_work(config: Config) -> str:
@@ -43,22 +47,35 @@ def run_on_worker(
     parts: list[TaskPart],
     counting: bool,
     probes: dict[str, Probes],
+    lives: dict[str, LifeSummary],
 ) -> TaskResult:
+    when = f"in batches {parts[0][0]} to {parts[-1][1] - 1} of harmonic {harmonic}"
+    return _on_worker(fingerprint, run_here, (work, harmonic, parts, counting, probes, lives), when)
+
+
+def follow_on_worker(fingerprint: str, work: str, harmonic: int, place: tuple[Any, ...]) -> LifeSummary:
+    wanted = WantedLife(*place)
+    return _on_worker(
+        fingerprint, follow_here, (work, harmonic, wanted), f"for loop {wanted.number} of harmonic {harmonic}"
+    )
+
+
+def _on_worker(fingerprint: str, function: Callable[..., Result], task: tuple[Any, ...], when: str) -> Result:
+    """The task begins with the text of its work. A user's code is run in a child process."""
     from distributed import Status, get_worker
 
     if fingerprint != FINGERPRINT:  # it joined after the workers were checked
         raise RuntimeError(f"the worker has cosmicloops {FINGERPRINT}")
     worker, closed = get_worker(), (Status.closing, Status.closed, Status.failed)
-    config, task = _schema_of(work).config, (work, harmonic, parts, counting, probes)
+    config = _schema_of(task[0]).config
     if not config.code:
-        return run_here(*task, lambda: worker.status not in closed)
+        return function(*task, lambda: worker.status not in closed)
     try:
-        return call_in_child(config.code.key, run_here, task, lambda: worker.status not in closed)
+        return call_in_child(config.code.key, function, task, lambda: worker.status not in closed)
     except Interrupted:
         raise Abandoned from None
     except Crashed as crash:
         names = " or ".join(name for name, _ in config.named_functions)
-        when = f"in batches {parts[0][0]} to {parts[-1][1] - 1} of harmonic {harmonic}"
         raise ended_its_process(names, crash, when) from None
 
 
@@ -68,19 +85,38 @@ def run_here(
     parts: list[TaskPart],
     counting: bool,
     probes: dict[str, Probes],
+    lives: dict[str, LifeSummary],
     is_wanted: Callable[[], bool] = lambda: True,
 ) -> TaskResult:
-    schema, results = _schema_of(work), []
+    schema, results, book = _schema_of(work), [], LifeBook(lives)
     checks = _checks_of(work)
     began = time.perf_counter()
     for start, stop, data in parts:
         known = unpack(schema, data, stop - start)
-        arrays = compute_batches(schema.config, harmonic, start, stop, known, is_wanted)
+        arrays = compute_batches(schema.config, harmonic, start, stop, known, is_wanted, lives=book)
+        if book.missing:
+            continue
         if checks:
             checks.check(harmonic, start, known | arrays, probes)
         stable = schema.config.sampler.stable_counts(known | arrays) if counting else None
         results.append((pack(schema, harmonic, start, stop, arrays), stable))
-    return TaskResult(results, time.perf_counter() - began)
+    wanted = {key: place for key, (place, _) in book.missing.items()}
+    return TaskResult([] if wanted else results, time.perf_counter() - began, wanted)
+
+
+def follow_here(
+    work: str, harmonic: int, wanted: WantedLife, is_wanted: Callable[[], bool] = lambda: True
+) -> LifeSummary:
+    def check(_: float) -> None:
+        if not is_wanted():
+            raise Abandoned
+
+    config = _schema_of(work).config
+    drawn = draw_one(config, harmonic, wanted.number)
+    loop = drawn.loop(0)
+    if wanted.cutoff is not None:
+        loop = drawn.cascade(0, wanted.cutoff, rejoin=config.rejoin).daughters[wanted.daughter]
+    return follow_life(loop, config.life_segments, check)
 
 
 @lru_cache(maxsize=4)
