@@ -22,12 +22,14 @@ from cosmicloops.study.measures.registry import measures_for
 from cosmicloops.study.variables import Arrays
 from cosmicloops.sweep.batch import compute_batches
 from cosmicloops.sweep.batch_values import BatchValues
+from cosmicloops.sweep.cost_of_lives import count_lives, time_lives
 
 _TIMING_SECONDS = 0.03  # one timing is at least this long
 _FEWEST_TIMINGS, _RELATIVE_ERROR = 5, 0.1  # timing ends when it has both,
 _MOST_SECONDS = 3.0  # or when it has taken this long
 _ENOUGH_STABLE, _SEARCH_SECONDS = 100, 1.5
 _BYTES_PER_VALUE = 8
+_VALUES_OF_A_LIFE, _VALUES_OF_A_BATCH = 7, 660
 
 
 class Cost(NamedTuple):
@@ -51,6 +53,7 @@ class Begun(NamedTuple):
 def loop_costs(config: Config, harmonics: dict[int, Begun | None]) -> list[tuple[Cost, Cost]]:
     """For each harmonic, in ascending order: the cost of a new loop, and of finishing one that is begun."""
     (of_all, of_stable), costs, each_stable = _split(config), [], Cost()
+    each_life = Cost()
     for harmonic, begun in harmonics.items():
         extra = Cost()
         if of_stable:
@@ -64,6 +67,12 @@ def loop_costs(config: Config, harmonics: dict[int, Begun | None]) -> list[tuple
         if begun:
             lacks = of_stable and not DatasetLayout(of_stable, [], 0).held(begun.known).all()
             finishing = _plain_cost(of_all, harmonic, begun).plus(extra if lacks else Cost())
+        if "evaporation" in config.measure:
+            lives, each_life = _cost_of_lives(config, harmonic, each_life)
+            new = new.plus(lives)
+            finishing = finishing.plus(
+                Cost() if begun and begun.known["evaporation_checksum"].all() else lives
+            )
         costs.append((new, finishing))
     return costs
 
@@ -87,6 +96,16 @@ def _split(config: Config) -> tuple[Config, Config | None]:
     )
     of_stable = config.model_copy(update={"measure": tuple(ours), "functions": family + users})
     return of_all, of_stable if ours or users else None
+
+
+def _cost_of_lives(config: Config, harmonic: int, last: Cost) -> tuple[Cost, Cost]:
+    """For one loop of the sweep, and for one life. If no life is found, the `last` one is the best guess."""
+    lives, error, loops = count_lives(config, harmonic)
+    each = Cost(*timed) if (timed := time_lives(loops, config.life_segments)) else last
+    values = _VALUES_OF_A_LIFE * lives + _VALUES_OF_A_BATCH * min(lives, 1 / config.batch_size)
+    return Cost(
+        lives * each.seconds, math.hypot(error * each.seconds, lives * each.error), _BYTES_PER_VALUE * values
+    ), each
 
 
 def _plain_cost(config: Config, harmonic: int, begun: Begun | None) -> Cost:
