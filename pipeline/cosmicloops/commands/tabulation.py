@@ -27,7 +27,7 @@ from cosmicloops.tables.driver import TableDriver
 from cosmicloops.tables.journal import Journal
 from cosmicloops.tables.rows import Row, RowKind, RowMaker
 from cosmicloops.tables.sources import gather_sources
-from cosmicloops.tables.worker import Parcel, describe_table, tabulate_here
+from cosmicloops.tables.worker import Parcel, describe_table, rows_without_lives
 from cosmicloops.usercode.child_processes import closing_children
 
 
@@ -37,6 +37,7 @@ def tabulate(
     measure: Any = (),
     cutoff: float = USUAL_CUTOFF,
     rejoin: bool = False,
+    evaporation_segments: int | None = None,
     rows: RowKind = "loops",
     out: PathLike | None = None,
     workers: int | None = None,
@@ -62,6 +63,8 @@ def tabulate(
     rejoin : bool, default False
         Whether daughters that meet become one loop, as for `fragment`. A row for a loop then has the
         measures ``fragments`` and ``joins``.
+    evaporation_segments : int, optional
+        The segments in each half of a loop for the measure ``evaporation``. By default there are 200.
     rows : {"loops", "daughters", "cusps"}, default "loops"
         What each row is for. With "daughters", each final daughter is measured in place of its parent. With
         "cusps", each cusp has the columns that `cusps` describes, beside those of its loop.
@@ -88,7 +91,7 @@ def tabulate(
         - ``velocity_x``, ``velocity_y``, ``velocity_z`` and ``speed`` are in units of c.
         - ``verdict`` is "stable", "intersecting" or "undecided".
         - Each measure adds the variables that it has for each loop of a sweep.
-        - ``note`` says why a verdict or a cascade is undecided, or why Γ needs care.
+        - ``note`` says why a verdict or a cascade is undecided, or why Γ or a life needs care.
         - ``error`` says why a row lacks some values. It is missing if the row has them all.
 
     Examples
@@ -101,7 +104,10 @@ def tabulate(
     place, display = Place(workers, scheduler, cluster, client), Progress(shown=progress)
     if rows not in get_args(RowKind):
         raise InputError(f"rows is {rows!r:.70}; give one of {', '.join(get_args(RowKind))}.")
-    config, path = _config_for(measure, cutoff, rejoin), None if out is None else checked_output(out)
+    config, path = (
+        _config_for(measure, cutoff, rejoin, evaporation_segments),
+        None if out is None else checked_output(out),
+    )
     found = gather_sources(sources, files_written_for(path or Path("table")))
     journal = Journal(path and journal_of(path))
     with closing_children():
@@ -131,7 +137,7 @@ def tabulate(
     return table
 
 
-def _config_for(measure: Any, cutoff: float, rejoin: bool) -> Config:
+def _config_for(measure: Any, cutoff: float, rejoin: bool, evaporation_segments: int | None) -> Config:
     """A row has no room for a list of daughters, so it counts them."""
     names = [
         "fragments" if isinstance(each, str) and each == "daughters" else each
@@ -143,6 +149,7 @@ def _config_for(measure: Any, cutoff: float, rejoin: bool) -> Config:
         "cutoffs": check_cutoff(finite_number("cutoff", cutoff)),
         "measure": names,
         "rejoin": true_or_false("rejoin", rejoin),
+        "evaporation_segments": evaporation_segments,
     }
     try:
         return read_config(keys)
@@ -156,7 +163,7 @@ def _digests(config: Config) -> list[str]:
 
 
 def _rows_again(config: Config, work: str, parcels: list[Parcel]) -> list[list[Row]]:
-    return tabulate_here(work, parcels)[0]
+    return rows_without_lives(work, parcels)
 
 
 def _table_of(records: list[Row], columns: list[str]) -> pd.DataFrame:

@@ -90,12 +90,19 @@ class TableDriver:
             FINGERPRINT,
             self._work,
             [self._sent[place] for place in task],
+            {
+                key: life
+                for place in (task if self._journal.lives else ())
+                for key, life in self._journal.lives.get(self._key(self._sent[place]), {}).items()
+            },
         )
 
     def _collect(self, task: _Task, result: TableResult) -> None:
-        finished, seconds = result
+        finished, seconds, lives = result
         keys = [self._key(self._sent.pop(place)) for place in task]
         self._journal.add(list(zip(keys, finished, strict=False)))
+        if lives:
+            self._journal.add_lives(keys[len(finished)], lives)
         self.rows.update(zip(task, finished, strict=False))
         self._waiting.extendleft(reversed(task[len(finished) :]))
         self._size = min(
@@ -104,8 +111,14 @@ class TableDriver:
 
 
 def _are_alike(first: list[Row], second: list[Row]) -> bool:
+    """Lives are too slow to follow again, and do not depend on the user's code."""
     ours, theirs = (
-        [value for row in rows for value in row.values() if isinstance(value, float)]
+        [
+            value
+            for row in rows
+            for name, value in row.items()
+            if isinstance(value, float) and not name.startswith("life_")
+        ]
         for rows in (first, second)
     )
     return are_close(ours, theirs)

@@ -13,6 +13,7 @@ from cosmicloops.physics.why_undecided import why_undecided
 from cosmicloops.study.config import Config
 from cosmicloops.study.cusp_table import CUSP_COLUMNS, cusp_rows
 from cosmicloops.study.drawn_loops_with_caches import Drawn
+from cosmicloops.study.lives import LifeBook, WantedLife
 from cosmicloops.study.measures.base import Measure
 from cosmicloops.study.measures.registry import measures_for
 from cosmicloops.study.user_functions.calling import Caller, read_values
@@ -37,7 +38,7 @@ class RowMaker:
     """Lengths and times are in the unit that each loop came in."""
 
     def __init__(self, config: Config, kind: RowKind) -> None:
-        self._config, self._kind, (self._cutoff,) = config, kind, config.cutoffs
+        self.config, self._kind, (self._cutoff,) = config, kind, config.cutoffs
         # Rejoining implies these measures of the parents, and a row for a daughter has no use for them.
         unwanted = ("fragments", "joins") if config.rejoin and kind == "daughters" else ()
         self._measures = [
@@ -47,14 +48,15 @@ class RowMaker:
         more = {"loops": (), "daughters": _OF_A_DAUGHTER, "cusps": CUSP_COLUMNS}[kind]
         self.columns = list(dict.fromkeys(["source", *_OF_ANY_LOOP, *more, *measured]))
 
-    def rows_of(self, loop: AnyLoop) -> list[Row]:
-        drawn = _alone(loop)
-        rejoin = self._config.rejoin
+    def rows_of(self, loop: AnyLoop, lives: LifeBook) -> list[Row]:
+        """They are not whole if the book turns out to lack any lives."""
+        drawn = _alone(loop, lives)
+        rejoin = self.config.rejoin
         trouble = drawn.cascade(0, self._cutoff, rejoin=True).why_undecided if rejoin else ""
         note = trouble and f"The cascade is undecided: {trouble}"
         if self._kind == "daughters":
             return [
-                self._row(_alone(each), each.verdict, note)
+                self._row(_alone(each, lives), each.verdict, note)
                 | dict(
                     zip(
                         _OF_A_DAUGHTER,
@@ -81,8 +83,10 @@ class RowMaker:
         notes = [note or (why_undecided(loop, self._cutoff) if verdict == Verdict.UNDECIDED else "")]
         for measure in self._measures:
             row |= self._built_in(measure, drawn)
-        if "radiation" in self._config.measure:
+        if "radiation" in self.config.measure:
             notes.append(drawn.radiation(0, loop).note)
+        if "evaporation" in self.config.measure:
+            notes.append(drawn.lives.life_of(loop, self.config.life_segments, WantedLife(0))["note"])
         return row | dict(self._users(loop)) | {"note": " ".join(filter(None, notes)) or None}
 
     def _built_in(self, measure: Measure, drawn: Drawn) -> Row:
@@ -90,15 +94,15 @@ class RowMaker:
         variables, scale = _per_loop(measure), drawn.loop(0).scale
         known = {each.name: np.full((1,) * (len(each.dims) - 2), each.blank, float) for each in variables}
         known[measure.checksum.name] = np.zeros_like(known[variables[0].name], bool)
-        found = measure.compute(drawn, self._config, known | {"verdict": np.array([[Verdict.STABLE.value]])})
+        found = measure.compute(drawn, self.config, known | {"verdict": np.array([[Verdict.STABLE.value]])})
         return {each.name: _cell(each, found[each.name].item(), scale) for each in variables}
 
     def _users(self, loop: AnyLoop) -> Iterator[tuple[str, Any]]:
         """A function that fails on one loop costs only its own cells."""
         errors, taken = [], {*self.columns, "note", "error"}
-        for name, _ in self._config.named_functions:
-            with self._config.code.active():
-                call = _TableCaller(self._config, name, 0)
+        for name, _ in self.config.named_functions:
+            with self.config.code.active():
+                call = _TableCaller(self.config, name, 0)
                 try:
                     values = read_values(call, 0, short_name(name), call(0, loop))
                 except UserCodeError as error:
@@ -113,15 +117,17 @@ class RowMaker:
         yield "error", " ".join(errors) or None
 
 
-def _alone(loop: AnyLoop) -> Drawn:
-    return Drawn(0, np.zeros(1, int), [loop], (0, 0))
+def _alone(loop: AnyLoop, lives: LifeBook) -> Drawn:
+    return Drawn(0, np.zeros(1, int), [loop], (0, 0), lives=lives)
 
 
 def _per_loop(measure: Measure | type[Measure]) -> list[Variable]:
     return [each for each in measure.per_batch if each.dims[-1] == "loop"]
 
 
-def _cell(variable: Variable, value: float, scale: float) -> float:
+def _cell(variable: Variable, value: float, scale: float) -> float | str:
     if variable.dtype.startswith("f"):
         return value * scale ** _POWER_OF_LENGTH.get(variable.units or "", 0)
+    if len(variable.flags) > 2:
+        return variable.flags[int(value)]
     return bool(value) if variable.flags else int(value)
