@@ -64,7 +64,8 @@ def test_the_reference_has_every_public_name_once():
 
 @pytest.mark.slow
 def test_the_reference_has_every_variable_and_each_has_units():
-    config = {"harmonics": 3, "cutoffs": 0.126, "batches": 1, "batch_size": 1}
+    config = {"harmonics": 3, "cutoffs": 0.126, "batches": 1, "batch_size": 1, "rejoin": True}
+    config["evaporation_segments"] = 16
     for seed in (1, 2):
         cl.run(config | {"seed": seed, "measure": names_offered()}, f"{seed}.zarr", workers=1)
     dataset, page = cl.load("1.zarr", "2.zarr"), (DOCS / "reference" / "variables.md").read_text()
@@ -84,7 +85,7 @@ def test_the_examples_on_sweeps_and_stores_run():
     Path("first.yaml").write_text(code_blocks("how-to/sweeps.md", "yaml")[0])
     cl.run("first.yaml", "paper.zarr")
     names = {}
-    for page in ("sweeps", "stores", "radiation"):
+    for page in ("sweeps", "stores", "radiation", "evaporation"):
         exec("".join(code_blocks(f"how-to/{page}.md", "python")), names)
     assert cl.classify(names["loop"]) == cl.Verdict.STABLE
     assert names["power"].gamma == pytest.approx(46.7, rel=0.01)

@@ -34,11 +34,14 @@ from .physics.crossings import classify as classify
 from .physics.crossings import find_crossings as find_crossings
 from .physics.cusps import Cusp as Cusp
 from .physics.cusps import find_cusps as find_cusps
+from .physics.evaporation.life import Life as Life
+from .physics.evaporation.life import evaporate as evaporate
 from .physics.radiation.power import Radiation as Radiation
 from .physics.radiation.power import radiation as radiation
 from .reporting.cascade_animation import animate_cascade as animate_cascade
 from .reporting.cascade_tree import plot_cascade as plot_cascade
 from .reporting.inspection import Inspection as Inspection
+from .reporting.life_picture import plot_life as plot_life
 from .reporting.loop_pictures import animate_loop as animate_loop
 from .reporting.loop_pictures import plot_loop as plot_loop
 from .reporting.loop_pictures import plot_tangents as plot_tangents

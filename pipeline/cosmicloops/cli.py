@@ -188,6 +188,13 @@ def report(stores: tuple[str, ...], out: str | None, fit_range: tuple[int, int] 
 @click.option("--tree", metavar="FILE", help="Draw the tree of splits and joins.")
 @click.option("--spectrum", metavar="FILE", help="Draw its gravitational-wave spectrum.")
 @click.option("--sky", metavar="FILE", help="Draw its gravitational power over the sky.")
+@click.option("--life", metavar="FILE", help="Follow its evaporation, and draw that.")
+@click.option(
+    "--evaporation-segments",
+    type=int,
+    metavar="K",
+    help="The segments for --life.  [default: 200, or the store's]",
+)
 @click.option("--animate", metavar="FILE", help="Write one period as a .gif.")
 @click.option("--animate-cascade", metavar="FILE", help="Write the whole cascade as a .gif.")
 @click.option("--save", metavar="FILE", help="Write the loop as a loop file.")
@@ -214,6 +221,9 @@ def inspect(source: str, as_json: bool, parameters: tuple[str, ...], **options: 
 )
 @click.option("--cutoff", type=float, default=0.126, help="The shortest piece that counts.  [default: 0.126]")
 @click.option("--rejoin", is_flag=True, help="Let daughters that meet become one loop.")
+@click.option(
+    "--evaporation-segments", type=int, metavar="K", help="The segments for evaporation.  [default: 200]"
+)
 @click.option(
     "--rows",
     metavar="KIND",

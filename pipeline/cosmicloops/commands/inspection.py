@@ -17,9 +17,12 @@ from cosmicloops.loops.polygon import Polygon
 from cosmicloops.physics.cascade.following import fragment
 from cosmicloops.physics.crossings import classify, find_crossings
 from cosmicloops.physics.cusps import find_cusps
+from cosmicloops.physics.evaporation.life import evaporate
+from cosmicloops.physics.evaporation.stages import USUAL_SEGMENTS
 from cosmicloops.reporting import cascade_animation, loop_pictures
 from cosmicloops.reporting.cascade_tree import plot_cascade, tree_size
 from cosmicloops.reporting.inspection import Inspection
+from cosmicloops.reporting.life_picture import LIFE_SIZE, plot_life
 from cosmicloops.reporting.loop_axes import animation_file
 from cosmicloops.reporting.loop_radiation_pictures import plot_sky, plot_spectrum
 from cosmicloops.study.config_of_dataset import config_of
@@ -55,6 +58,8 @@ def inspect(
     save: OutputPath = None,
     spectrum: OutputPath = None,
     sky: OutputPath = None,
+    life: OutputPath = None,
+    evaporation_segments: int | None = None,
 ) -> Inspection:
     """Find one loop's verdict, crossings, cusps and Γ, and draw any pictures that you ask for.
 
@@ -100,6 +105,11 @@ def inspect(
         A file for a picture of its gravitational-wave spectrum.
     sky : str or path, optional
         A file for a map of its gravitational power over the sky.
+    life : str or path, optional
+        A file for a picture of its life, as `evaporate` follows it. That takes about half a minute.
+    evaporation_segments : int, optional
+        The segments in each half for that life. By default there are 200, or as many as the sweep's lives
+        have.
 
     Returns
     -------
@@ -114,10 +124,10 @@ def inspect(
     """
     outputs = [
         output_file(path) if path else None
-        for path in (plot, sphere, tree, spectrum, sky, animate, animate_cascade, save)
+        for path in (plot, sphere, tree, spectrum, sky, life, animate, animate_cascade, save)
     ]
-    plot, sphere, tree, spectrum, sky, animate, animate_cascade, save = outputs
-    for path in filter(None, (plot, sphere, tree, spectrum, sky)):
+    plot, sphere, tree, spectrum, sky, life, animate, animate_cascade, save = outputs
+    for path in filter(None, (plot, sphere, tree, spectrum, sky, life)):
         if path.suffix.lower() not in _PICTURE_FORMATS:
             raise InputError(
                 f"Cannot draw to {path}; end its name with one of {', '.join(_PICTURE_FORMATS)}."
@@ -131,7 +141,11 @@ def inspect(
         raise InputError(
             "One file is named twice, and would be overwritten. Give each output a name of its own."
         )
-    loop, usual_cutoff, usually_rejoins = _find_loop(source, harmonic, batch, index, family, parameters)
+    if evaporation_segments is not None and not life:
+        raise InputError(f"evaporation_segments is only for a life; add {as_options(life='life.png')}.")
+    loop, usual_cutoff, usually_rejoins, usual_segments = _find_loop(
+        source, harmonic, batch, index, family, parameters
+    )
     cutoff = usual_cutoff if cutoff is None else finite_number("cutoff", cutoff)
     wants_cascade = fragments or tree or animate_cascade or (rejoin and daughter is None)
     rejoin = usually_rejoins if rejoin is None else true_or_false("rejoin", rejoin)
@@ -150,6 +164,11 @@ def inspect(
     )
     if (spectrum or sky) and not result.radiation.gamma < math.inf:
         raise InputError(f"{result.radiation.note} There is no Γ to draw, so leave out spectrum and sky.")
+    if life:
+        followed = evaporate(
+            loop, segments=usual_segments if evaporation_segments is None else evaporation_segments
+        )
+        plot_life(followed, Figure(figsize=LIFE_SIZE, layout="constrained")).savefig(life, dpi=160)
     if spectrum:
         _draw(partial(plot_spectrum, result.radiation), spectrum, (6, 4.4), None)
     if sky:
@@ -176,8 +195,8 @@ def _find_loop(
     index: int | None,
     family: str | Callable[..., Any] | None,
     parameters: Mapping[str, Any] | None,
-) -> tuple[AnyLoop, float, bool]:
-    """With the cutoff and the rule for rejoining that go with it."""
+) -> tuple[AnyLoop, float, bool, int]:
+    """With the cutoff, the rule for rejoining and the segments of a life that go with it."""
     if isinstance(source, Path):
         source = load(source) if source.is_dir() else load_loop(source)
     if isinstance(source, AnyLoop):
@@ -186,7 +205,7 @@ def _find_loop(
                 "harmonic, batch, index, family and parameters pick a loop from a store; leave them out for "
                 "one loop."
             )
-        return source, source._usual_cutoff, False
+        return source, source._usual_cutoff, False, USUAL_SEGMENTS
     config = config_of(source := one_point(source, parameters))
     if harmonic is None and len(config.harmonics) == 1:
         harmonic = config.harmonics[0]
@@ -198,7 +217,7 @@ def _find_loop(
         raise InputError(message)
     cutoff = USUAL_CUTOFF if USUAL_CUTOFF in config.cutoffs else config.cutoffs[0]
     loop = loop_of_sweep(source, harmonic, batch, index, family, in_child=isinstance(family, str))
-    return loop, cutoff, config.rejoin
+    return loop, cutoff, config.rejoin, config.life_segments
 
 
 def _draw(

@@ -5,14 +5,12 @@ from typing import Any
 
 import xarray as xr
 
-from cosmicloops.reporting import daughters, fragments, means, radiation, scan, verdicts
+from cosmicloops.reporting import daughters, evaporation, fragments, means, radiation, scan, verdicts
 from cosmicloops.reporting.default_measure_table import DefaultTable
 from cosmicloops.reporting.style import house_style
 from cosmicloops.reporting.summary_text_and_csv import csv_tables, summary_text
 from cosmicloops.study.config import Config
 from cosmicloops.study.config_of_dataset import config_of
-from cosmicloops.study.measures.joins import Joins
-from cosmicloops.study.measures.radiation import DaughterRadiation, DaughterSpectrum
 from cosmicloops.study.measures.shape import Shape
 from cosmicloops.study.measures.user_quantities import Quantities
 from cosmicloops.support.csv_cells import with_inert_text
@@ -22,9 +20,17 @@ _INDEX = ".report-files"
 _PARTS: dict[str, Any] = {
     "cusps": means.CUSPS,
     "daughters": daughters,
+    "evaporation": evaporation,
     "fragments": fragments,
     "radiation": radiation,
 }
+_IN_OTHER_PARTS = (
+    "daughter_radiation",
+    "daughter_spectrum",
+    "daughter_evaporation",
+    "daughter_stages",
+    "joins",
+)
 
 
 def _parts_of(config: Config) -> list[Any]:
@@ -36,7 +42,7 @@ def _parts_of(config: Config) -> list[Any]:
             parts += means.SHAPES
         elif measure.name in _PARTS:
             parts.append(_PARTS[measure.name])
-        elif not isinstance(measure, DaughterRadiation | DaughterSpectrum | Joins):  # These share a report.
+        elif measure.name not in _IN_OTHER_PARTS:
             parts.append(DefaultTable(measure))
     return parts
 
@@ -65,7 +71,9 @@ def write_report(dataset: xr.Dataset, directory: Path) -> str:
         text = "\n\n".join([summary_text(dataset), *("\n".join(part.table(dataset)) for part in parts)])
         drawn = [verdicts, *parts]
     new_file("summary.txt").write_text(text + "\n", encoding="utf-8")
-    tables = csv_tables(dataset) | (radiation.csv_tables(dataset) if "radiation" in config.measure else {})
+    tables = csv_tables(dataset)
+    for name in ("radiation", "evaporation"):
+        tables |= _PARTS[name].csv_tables(dataset) if name in config.measure else {}
     for name, table in tables.items():
         with_inert_text(table.reset_index()).to_csv(new_file(f"{name}.csv"), index=False)
     if not dataset.p_stable.notnull().any():

@@ -1,0 +1,76 @@
+"""A picture of one loop's life."""
+
+from typing import Any, cast
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from cosmicloops.physics.evaporation.life import Life
+from cosmicloops.reporting.evaporation import label_evaporated, plot_spectra
+from cosmicloops.reporting.loop_axes import frame_around, sigmas_to_draw
+from cosmicloops.reporting.style import COLOURS, spread_evenly
+from cosmicloops.support.errors import InputError
+
+LIFE_SIZE = (10.0, 6.6)
+_SHAPES = 4
+
+
+def plot_life(life: Life, figure: Figure | None = None) -> Figure:
+    """Draw a loop's shape at four stages of its life, and how its Γ, its mass and its spectrum change.
+
+    The shapes are all to one scale, in units where the loop had length 2π at birth.
+
+    Parameters
+    ----------
+    life : Life
+        The result of `evaporate`.
+    figure : matplotlib.figure.Figure, optional
+        An empty figure to draw on. By default a new one is made.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure that was drawn on.
+
+    Examples
+    --------
+    >>> life = cl.evaporate(cl.turok_loop(0.3, 2.0), to=0.2, segments=48, progress=False)
+    >>> cl.plot_life(life).savefig("life.png")
+    """
+    if not isinstance(life, Life):
+        raise InputError(f"Expected the result of evaporate, not a {type(life).__name__}.")
+    if figure is None:
+        from matplotlib import pyplot
+
+        figure = pyplot.figure(figsize=LIFE_SIZE, layout="constrained")
+    history, (top, bottom) = life.history, cast(Any, figure.subfigures(2, 1, height_ratios=[1, 1.35]))
+    shown = history.isel(evaporated=spread_evenly(history.sizes["evaporated"], _SHAPES))
+    shapes = [
+        mass * loop.position(sigmas_to_draw(loop, 0.0), 0.0)
+        for loop, mass in zip(map(life.at, shown.evaporated.values), shown.mass.values, strict=True)
+    ]
+    for index, (shape, stage) in enumerate(zip(shapes, 1 - shown.mass.values, strict=True)):
+        ax: Any = top.add_subplot(1, len(shapes), index + 1, projection="3d")
+        ax.plot(*shape.T, color=COLOURS[index], linewidth=1.2)
+        frame_around(ax, np.concatenate(shapes))
+        ax.set(title=f"{stage:.0%} evaporated", xticklabels=[], yticklabels=[], zticklabels=[])
+        ax.set(xlabel="", ylabel="", zlabel="")
+
+    power, mass, spectrum = bottom.subplots(1, 3)
+    power.errorbar(
+        history.evaporated, history.gamma, history.gamma_error, fmt="o-", markersize=3, label="radiated"
+    )
+    lost = history.gamma * (1 + history.energy_mismatch)
+    power.plot(history.evaporated, lost, "x", color=COLOURS[1], label="taken by the force")
+    if life.first_crossing is not None:
+        power.axvline(life.first_crossing, color="0.5", linestyle=":", label="first crossing")
+    label_evaporated(power, "Γ")
+    mass.plot(history.time, history.mass, "o-", markersize=3, label="this loop")
+    mass.plot([0, 1 / history.gamma[0]], [1, 0], "--", color="0.5", label="if Γ stayed as at birth")
+    mass.set(xlabel="time, in units of L / Gμ", ylabel="share of the mass that is left", ylim=(0, 1.03))
+    mass.locator_params(axis="x", nbins=4)
+    spectra = shown.spectrum.assign_coords(evaporated=1 - shown.mass.values)  # A split may leap past a stage.
+    plot_spectra(spectrum, spectra, 0 * spectra)
+    for axes in (power, mass, spectrum):
+        axes.legend(frameon=False, fontsize=8.5, loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=2)
+    return figure
