@@ -5,6 +5,7 @@ import sys
 from benchmarks import (
     agreement,
     driver,
+    evaporation,
     far_tail,
     guided,
     kernels,
@@ -24,6 +25,7 @@ USUAL = {
     "rejoining": rejoining.cost,
     "guided": guided.savings,
     "radiation": radiation.costs,
+    "evaporation": evaporation.cost,
     "commands": sweeps.commands,
     "pipeline": sweeps.pipeline,
     "scale": sweeps.scale,
@@ -43,6 +45,8 @@ ON_REQUEST = {
     "far-tail": far_tail.by_pairs,
     "radiation-errors": radiation.errors,
     "undecided-joins": rejoining.undecided,
+    "back-reaction": evaporation.balance,
+    "convergence": evaporation.convergence,
     "rounding": rounding.run,
 }
 
