@@ -214,6 +214,15 @@ def _is_graze(equation: KinkedEquation, points: Vectors, radius: float) -> Mask:
 def _expand(equation: KinkedEquation, points: Vectors, radius: float) -> Expansion:
     series = equation.series
     middle, h = cells_of_octants(points)
+    # This branch comes first, as one between a product and its sum would change the last bits of every root.
+    past_each, is_graze = spread(math.inf), h > math.inf
+    if len(equation.twins[0]) + len(equation.twins[1]):
+        # A loop that has rejoined may have many slight kinks close together, so each one is allowed for.
+        past_each = _past_each_kink(equation, middle - h, radius) + _past_each_kink(
+            equation, middle + h, radius
+        )
+        if 2 * radius < GRAZE:
+            is_graze = _is_graze(equation, points, radius)
     low_arc, low_shift, low_offset, low_distance = _locate(equation, middle - h)
     high_arc, high_shift, high_offset, high_distance = _locate(equation, middle + h)
     chord, d_middle, d_h = half_chord(
@@ -224,19 +233,13 @@ def _expand(equation: KinkedEquation, points: Vectors, radius: float) -> Expansi
     past_kinks = equation.jump * (
         larger(2 * radius - low_distance, spread(0.0)) + larger(2 * radius - high_distance, spread(0.0))
     )
-    value = a_of_octants(chord) + b_of_octants(chord)
-    if len(equation.twins[0]) + len(equation.twins[1]):
-        # A loop that has rejoined may have many slight kinks close together, so each one is allowed for.
-        each = _past_each_kink(equation, middle - h, radius) + _past_each_kink(equation, middle + h, radius)
-        past_kinks = smaller(past_kinks, each)
-        if 2 * radius < GRAZE:
-            value = where(_is_graze(equation, points, radius), _FAR_FROM_ZERO, value)
+    past_kinks = smaller(past_kinks, past_each)
     clearance = smaller(low_distance, high_distance) / 2 - 1e-14
     # Within one arc the offsets cancel exactly, and a short chord keeps its relative accuracy.
     rounding = rounding_scale(series, 0)
     error = where(abs(high_arc - low_arc) < 0.5, abs(h), 2 + len(equation.arcs) // _ROWS) * rounding
     return Expansion(
-        value,
+        where(is_graze, _FAR_FROM_ZERO, a_of_octants(chord) + b_of_octants(chord)),
         a_of_octants(d_middle),
         b_of_octants(d_middle),
         a_of_octants(d_h) + b_of_octants(d_h),
