@@ -23,7 +23,8 @@ from cosmicloops.search.meetings.spheres import SPHERE_COLUMNS, fit_sphere, over
 from cosmicloops.search.subdivision import T
 
 LAST_TIME = 10_000.0  # Rounding errors grow with the time, and this keeps them far below a graze.
-MOST_CELLS = 300_000_000  # for all the meetings of one cascade: about half a minute
+MOST_CELLS = 300_000_000  # for all the meetings of one cascade: about a minute
+_OVERRUN = 1e-8  # It is far more than the error of a meeting's time.
 
 
 class UndecidedError(Exception):
@@ -139,7 +140,13 @@ class Agenda:
         if start > LAST_TIME:
             raise UndecidedError(_never_parted(loops, start))
         stop = min(entry.parted, start + max(loops[0].length, loops[1].length, start - entry.near))
-        count, doubt, cells = cell_search.first_meetings(pair, start, stop, self._tolerance, self._work)
+        # The search runs on a little, so that it cannot part two meetings that count as simultaneous.
+        overrun = 2 * self._tolerance + _OVERRUN
+        count, doubt, cells = cell_search.first_meetings(
+            pair, start, stop + overrun, self._tolerance, self._work
+        )
+        if count and stop < entry.parted and self._work.boxes[:count, :2, PLACE].mean(axis=1).min() > stop:
+            count = 0  # The next search will find these again, with any that tie with them.
         self._cells += cells
         if self._cells > MOST_CELLS:
             raise UndecidedError(
@@ -152,7 +159,7 @@ class Agenda:
             contact = Contact((a + b) / 2, places, float(box[:, PLACE_ERROR].sum()))
             self._plan(contact.t - contact.error, loops, contact)
         if doubt < math.inf:
-            reason = _never_parted if cells > cell_search.BUDGET else _grazing
+            reason = _never_parted if cells > cell_search.BUDGET else _touching
             self._plan(doubt, loops, _Doubt(reason(loops, doubt)))
         elif not count and stop < entry.parted:
             self._plan(stop, loops, entry)
@@ -174,9 +181,9 @@ def _named(loops: tuple[Fragment, ...]) -> str:
     return f"two loops of lengths {loops[0].length:.3g} and {loops[1].length:.3g}"
 
 
-def _grazing(loops: tuple[Fragment, ...], t: float) -> str:
+def _touching(loops: tuple[Fragment, ...], t: float) -> str:
     return (
-        f"at about t = {t:.6g}, {_named(loops)} graze, run along each other or meet just at a kink, and "
+        f"at about t = {t:.6g}, {_named(loops)} touch, run along each other or meet just at a kink, and "
         "rounding hides whether they join."
     )
 
