@@ -70,8 +70,10 @@ def moments_of(
             yield moment
             return
         if split and moment.crosses:
-            daughters = follow(loop.polygon(scale * clocks.mass), watch.least_real).daughters
-            largest, *lost = sorted(daughters, key=lambda each: -each.rest_length)
+            cascade = follow(loop.polygon(scale * clocks.mass), watch.least_real)
+            if not cascade.decided:
+                moment = moment._replace(widest_crossing=math.nan)
+            largest, *lost = sorted(cascade.daughters, key=lambda each: -each.rest_length)
             if lost:
                 yield moment._replace(lost=tuple(each._without_parents() for each in lost))
                 loop, clocks = null_steps_of(largest, segments), _after_split(clocks, largest)

@@ -32,7 +32,7 @@ class CrossingWatch:
 
     def is_real(self, loop: NullSteps) -> bool:
         """Whether it has a crossing that several segments span, and so does a smooth curve through them."""
-        return all(
-            classify(each.polygon(), self.least_real) == Verdict.INTERSECTING
-            for each in (loop, loop.rounded_off())
+        return (
+            classify(loop.polygon(), self.least_real) == Verdict.INTERSECTING
+            and classify(loop.rounded_off().polygon(), self.least_real) != Verdict.STABLE
         )
