@@ -29,6 +29,7 @@ class WantedLife(NamedTuple):
     number: int
     cutoff: float | None = None
     daughter: int = 0
+    length: float = 0.0  # that of the daughter, as a check
 
 
 class LifeBook:

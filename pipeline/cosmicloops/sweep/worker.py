@@ -1,6 +1,7 @@
 """What a worker does with a task."""
 
 import json
+import math
 import time
 from collections.abc import Callable
 from functools import lru_cache
@@ -11,16 +12,19 @@ import numpy as np
 from cosmicloops.store.format import Schema
 from cosmicloops.store.writer import Batches, pack, unpack
 from cosmicloops.study.config import Config
+from cosmicloops.study.drawn_loops_with_caches import Drawn
 from cosmicloops.study.lives import LifeBook, LifeSummary, WantedLife, follow_life
 from cosmicloops.study.loop_by_number import draw_one
 from cosmicloops.study.user_functions.calling import ended_its_process
 from cosmicloops.study.user_functions.records import Probes
-from cosmicloops.support.errors import Abandoned
+from cosmicloops.support.errors import Abandoned, CosmicLoopsError
 from cosmicloops.support.fingerprint import FINGERPRINT
 from cosmicloops.sweep.batch import compute_batches
 from cosmicloops.sweep.user_code_spot_checks import SpotChecks
 from cosmicloops.usercode.bundle import code_from_text
 from cosmicloops.usercode.child_processes import Crashed, Interrupted, call_in_child
+
+_SAME_LENGTH = 1e-4
 
 Result = TypeVar("Result")
 # Consecutive batches of one block, and what the store already holds of them, compressed.
@@ -111,12 +115,24 @@ def follow_here(
         if not is_wanted():
             raise Abandoned
 
-    config = _schema_of(work).config
-    drawn = draw_one(config, harmonic, wanted.number)
+    config, drawn = _schema_of(work).config, _drawn(work, harmonic, wanted.number)
     loop = drawn.loop(0)
     if wanted.cutoff is not None:
-        loop = drawn.cascade(0, wanted.cutoff, rejoin=config.rejoin).daughters[wanted.daughter]
+        daughters = drawn.cascade(0, wanted.cutoff, rejoin=config.rejoin).daughters
+        loop = daughters[min(wanted.daughter, len(daughters) - 1)]
+        if not math.isclose(loop.length, wanted.length, rel_tol=_SAME_LENGTH):
+            raise CosmicLoopsError(
+                f"Two workers found different daughters for loop {wanted.number} of harmonic {harmonic}, as "
+                f"a long cascade magnifies their rounding. Run again on one kind of processor; finished "
+                f"lives are saved."
+            )
     return follow_life(loop, config.life_segments, check)
+
+
+@lru_cache(maxsize=2)
+def _drawn(work: str, harmonic: int, number: int) -> Drawn:
+    """It keeps its cascade for the next daughter."""
+    return draw_one(_schema_of(work).config, harmonic, number)
 
 
 @lru_cache(maxsize=4)

@@ -120,7 +120,7 @@ def _daughters_lives(
     for row, index in np.argwhere(wanted).tolist():
         cascade = loops.cascade(index, config.cutoffs[row], rejoin=config.rejoin)
         for number, daughter in enumerate(cascade.daughters):
-            place = WantedLife(int(loops.numbers[index]), config.cutoffs[row], number)
+            place = WantedLife(int(loops.numbers[index]), config.cutoffs[row], number, daughter.length)
             yield (
                 row,
                 index,
