@@ -71,7 +71,7 @@ ax.legend(title="harmonics")
 print(f"It first crossed itself when {life.first_crossing:.1%} had gone.")
 for stage, daughter in life.shed:
     share = daughter.length * daughter.scale / loop.length
-    print(f"At {stage:.1%}, it shed a loop with {share:.1%} of its first energy.")
+    print(f"At {stage:.1%}, it shed {share:.1%} of the energy that it was born with.")
 cl.plot_loop(life.at(life.first_crossing))
 plt.show()
 
