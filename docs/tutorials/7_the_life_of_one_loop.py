@@ -86,4 +86,5 @@ years = life.history.time.sel(evaporated=0.7).item() * light_years / gmu
 print(f"A loop one light year long, with Gμ = {gmu:g}, takes {years:.2g} years.")
 
 # %%
-# :doc:`/how-to/evaporation` shows how to do this for every loop of a sweep.
+# :doc:`/how-to/evaporation` shows how to do this for every loop of a sweep, and
+# :doc:`/results/evaporation` says what such sweeps find.
