@@ -1,3 +1,4 @@
+import warnings
 from pathlib import Path
 
 import pytest
@@ -33,3 +34,21 @@ def test_a_table():
     table = cl.tabulate(loops, out="table.csv", cluster=PROFILE)
     assert table.verdict.tolist() == [str(cl.classify(loop)) for loop in loops]
     assert len(list(Path("table.csv-logs").glob("worker-*.log"))) == 1
+
+
+def test_lives_with_rejoining():
+    config = {
+        "seed": 1,
+        "family": "random_walk",
+        "harmonics": 4,
+        "cutoffs": 0.3,
+        "batches": 1,
+        "batch_size": 2,
+    }
+    config |= {"rejoin": True, "measure": ["evaporation"], "evaporation_segments": 16}
+    with warnings.catch_warnings(action="ignore", category=cl.CosmicLoopsWarning):  # of so few segments
+        remote, local = cl.run(config, cluster=PROFILE), cl.run(config, "local.zarr", workers=1)
+    assert remote.n_daughter_lives.item() >= 2 and worker_logs()
+    assert remote.mean_daughter_life_span.item() == pytest.approx(
+        local.mean_daughter_life_span.item(), rel=1e-4
+    )
