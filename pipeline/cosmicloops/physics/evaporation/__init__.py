@@ -1,2 +1,1 @@
 """A loop under its own gravity. docs/explanation/back-reaction.md derives the method."""
-# x
