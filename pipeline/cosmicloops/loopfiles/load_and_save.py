@@ -11,13 +11,14 @@ from cosmicloops.loopfiles.loop_file_schema import LoopFile, keys_of
 from cosmicloops.loopfiles.numpy_files import is_numpy, read_numpy
 from cosmicloops.loopfiles.sample_table import loop_of_samples, read_samples, samples_in
 from cosmicloops.loopfiles.step_table import is_table_of_steps, read_steps, steps_text
-from cosmicloops.loopfiles.table_cells import as_plain_table, settings_in_comments
+from cosmicloops.loopfiles.table_comments import settings_in_comments
 from cosmicloops.loopfiles.tufts import about_other_tufts_files, is_tufts, read_tufts, tufts_bytes
 from cosmicloops.loops.closed_string_geometry import PolygonPiece
 from cosmicloops.loops.daughter import OneOfTheKinds
 from cosmicloops.loops.interface import AnyLoop, piece_of
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError
 from cosmicloops.support.paths import PathLike, as_path, output_file
+from cosmicloops.support.table_cells import as_plain_table
 from cosmicloops.support.textfiles import read_text
 from cosmicloops.support.yaml_settings import MAX_MEGABYTES
 

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from cosmicloops.loopfiles.snapshot import loop_of_snapshot
-from cosmicloops.loopfiles.table_cells import COMMENT, cells_of, number_in
 from cosmicloops.loops.fourier import TOLERANCE
 from cosmicloops.loops.polygon import Polygon
 from cosmicloops.loops.restore.from_samples import is_one_period
 from cosmicloops.loops.smooth import Loop
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError
+from cosmicloops.support.table_cells import COMMENT, cells_of, number_in
 
 _COLUMNS = ["ax", "ay", "az", "bx", "by", "bz"]
 _SNAPSHOT_COLUMNS = ["x", "y", "z", "vx", "vy", "vz"]

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from cosmicloops.loopfiles.table_cells import COMMENT, cells_of, number_in, settings_in_comments
+from cosmicloops.loopfiles.table_comments import settings_in_comments
 from cosmicloops.support.errors import InputError
+from cosmicloops.support.table_cells import COMMENT, best_delimiter, cells_of, number_in, numbers_in
 
 _LAYOUT = "Give one row a step: its half, a or b, and then x, y and z."
 _DAUGHTER = re.compile(r"daughter((?:\W+\w+=[\w.+-]+)+)")
@@ -18,7 +19,7 @@ def is_table_of_steps(text: str) -> bool:
     """A table of samples has at least six numbers a row."""
     lines = _lines(text[:100_000])[:_SAMPLED_LINES]
     delimiter = _delimiter(lines)
-    counts = [len(_numbers(cells_of(line, delimiter))) for _, line in lines]
+    counts = [len(numbers_in(cells_of(line, delimiter))) for _, line in lines]
     rows = sorted(count for count in counts if count >= 3)
     return bool(rows) and rows[len(rows) // 2] < 5 + any(
         _half(cells_of(line, delimiter)) for _, line in lines
@@ -34,7 +35,7 @@ def read_steps(text: str) -> dict[str, Any]:
     rows_hold = "steps"
     for number, line in lines:
         cells = cells_of(line, delimiter)
-        if len(_numbers(cells)) < 2:
+        if len(numbers_in(cells)) < 2:
             names = [re.sub(r"^(d|step|point)[ _]?(?=[xyz]$)", "", cell.lower()) for cell in cells]
             if {"x", "y", "z"} <= set(names):
                 header, rows_hold = names, "points" if "point" in line.lower() else "steps"
@@ -101,21 +102,11 @@ def _lines(text: str) -> list[tuple[int, str]]:
 
 
 def _delimiter(lines: list[tuple[int, str]]) -> str | None:
-    """Whichever finds the most numbers in the last rows. None means spaces, and wins a tie with commas."""
-    sample = [line for _, line in lines[-5:]]
-
-    def score(mark: str | None) -> int:
-        return sum(len(found) for line in sample if len(found := _numbers(cells_of(line, mark))) >= 3)
-
-    return max([";", "\t", "|", None, ","], key=score)
+    return best_delimiter([line for _, line in lines[-5:]], least_numbers=3)
 
 
 def _half(cells: list[str]) -> str:
     return next((cell.lower() for cell in cells if cell in ("a", "b", "A", "B")), "")
-
-
-def _numbers(cells: list[str]) -> list[float]:
-    return [value for value in map(number_in, cells) if value is not None]
 
 
 def _row(cells: list[str], header: list[str], line: int) -> list[float]:
@@ -135,4 +126,4 @@ def _row(cells: list[str], header: list[str], line: int) -> list[float]:
             raise InputError(f"line {line} has {len(cells) - 1} numbers. {_LAYOUT}")
     if wrong := [cell for cell in cells if number_in(cell) is None]:
         raise InputError(f"line {line}: {wrong[0][:30]!r} is not a number. {_LAYOUT}")
-    return _numbers(cells)
+    return numbers_in(cells)

@@ -7,8 +7,6 @@ import re
 COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])")
 _FORTRAN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)[dD][-+]?\d+")
 _MATHEMATICA = re.compile(r"(?s)\s*(\(\*.*?\*\)\s*)?\{\s*\{")
-# A comment such as "rounding=1e-06", "scale=12.9" or "Scale: 12.9". A decimal comma is kept, to be refused.
-_SETTING = re.compile(r"#[ \t\"]*(rounding(?=\W*?=)|(?i:scale))\W*?[=:][ \t]*(\d+,\d[\w+-]*|[\w.+-]*)")
 
 
 def cells_of(line: str, delimiter: str | None) -> list[str]:
@@ -24,15 +22,29 @@ def cells_of(line: str, delimiter: str | None) -> list[str]:
 
 
 def number_in(cell: str) -> float | None:
-    """Nothing in a loop's table is written in thousands, so a comma in a cell is a decimal one."""
+    """A comma in a cell is taken as a decimal one, and never as a mark of thousands."""
     try:
         return float(cell.replace(",", "."))
     except ValueError:
-        plain = _with_plain_exponent(cell)
+        plain = with_plain_exponent(cell)
         return None if plain == cell else float(plain)
 
 
-def _with_plain_exponent(cell: str) -> str:
+def numbers_in(cells: list[str]) -> list[float]:
+    return [value for value in map(number_in, cells) if value is not None]
+
+
+def best_delimiter(lines: list[str], *, least_numbers: int) -> str | None:
+    """Whichever finds the most numbers in these rows. None means spaces, and wins a tie with commas."""
+
+    def score(mark: str | None) -> int:
+        counts = (len(numbers_in(cells_of(line, mark))) for line in lines)
+        return sum(count for count in counts if count >= least_numbers)
+
+    return max([";", "\t", "|", None, ","], key=score)
+
+
+def with_plain_exponent(cell: str) -> str:
     """Fortran writes 1.0D+00 for 1.0E+00."""
     return cell.upper().replace("D", "E") if _FORTRAN.fullmatch(cell) else cell
 
@@ -47,11 +59,3 @@ def as_plain_table(text: str) -> str:
     # Three such numbers could be a step.
     is_numbered = len(names) > 3 and names == [str(number) for number in range(len(names))]
     return newline + rest if is_numbered else text
-
-
-def settings_in_comments(text: str) -> dict[str, str]:
-    """Those of comments such as `# scale=12.9` near the top of a table."""
-    found = {name.lower(): _with_plain_exponent(value) for name, value in _SETTING.findall(text[:10_000])}
-    if found.get("scale", "")[:1].isalpha():  # It is some other program's comment, such as scale=log.
-        del found["scale"]
-    return found
