@@ -156,7 +156,7 @@ def _counting_roots(piece: Piece, h_low: float, window: float) -> tuple[np.ndarr
 
 
 def widest_separation(loop: AnyLoop, cutoff: float) -> float:
-    """That of any crossing which is proved: 0 if there is none, and NaN if there may be one."""
+    """The greatest separation of a proved crossing. With none it is 0, or NaN if that is not proved."""
     roots, complete = _counting_roots(piece_of(loop), cutoff / 2, window=math.inf)
     return float(2 * roots[:, H].max()) if len(roots) else 0.0 if complete else math.nan
 

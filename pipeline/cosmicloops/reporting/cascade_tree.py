@@ -80,7 +80,7 @@ def plot_cascade(cascade: Cascade, ax: Any = None) -> Any:
 
 
 def tree_size(cascade: Cascade) -> tuple[float, float]:
-    """That of a figure with room for it, in inches."""
+    """The width and the height, in inches, of a figure that has room for the cascade's tree."""
     return 7.5, min(_MOST_INCHES, 1.5 + _ROW_INCHES * _count_rows(cascade))
 
 

@@ -24,7 +24,7 @@ from cosmicloops.sweep.worker import describe_work, follow_on_worker, run_on_wor
 from cosmicloops.usercode.error_location import UnfitSetting, UserCodeError
 
 _SAVE_SECONDS = (1.0, 30.0)  # the least and the most time between saves
-_SECONDS_FOR_A_LIFE = 1.0
+_SECONDS_FOR_A_LIFE = 1.0  # It is nominal, and is used only to choose the size of tasks.
 _PAUSE_PER_SAVE_SECOND = 20  # so that a slow file system does not hold up the tasks
 
 

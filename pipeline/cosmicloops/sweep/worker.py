@@ -24,7 +24,7 @@ from cosmicloops.sweep.user_code_spot_checks import SpotChecks
 from cosmicloops.usercode.bundle import code_from_text
 from cosmicloops.usercode.child_processes import Crashed, Interrupted, call_in_child
 
-_SAME_LENGTH = 1e-4
+_SAME_LENGTH = 1e-4  # Rounding moves a daughter's length by far less, and another daughter differs by more.
 
 Result = TypeVar("Result")
 # Consecutive batches of one block, and what the store already holds of them, compressed.

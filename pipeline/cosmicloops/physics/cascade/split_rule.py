@@ -57,8 +57,9 @@ class Earliest(NamedTuple):
 class SplitRule:
     """Finds the first split of each piece in the cascade of one loop.
 
-    Ties are judged with a wide tolerance if the loop shows a symmetry. Otherwise a near tie is chance,
-    and is judged with a narrow one, which is 0 for an exact loop.
+    Two crossings at nearly the same time may be simultaneous ones that rounding has moved apart. If the loop
+    shows a symmetry, they are taken as such within a wide tolerance. Otherwise they are probably close by
+    chance, so the tolerance is narrow, and is 0 for an exact loop.
     """
 
     def __init__(self, first: Piece, cutoff: float) -> None:

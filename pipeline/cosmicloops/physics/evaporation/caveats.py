@@ -15,11 +15,12 @@ _MOST_MEAN_BEND = 0.4  # radians at each corner
 
 
 def caveats_of(
-    moments: Sequence[Moment], stages: np.ndarray, columns: dict[str, np.ndarray], true: Radiation
+    moments: Sequence[Moment], stages: np.ndarray, columns: dict[str, np.ndarray], own: Radiation
 ) -> Iterator[str]:
+    """`own` is the radiation of the loop itself, and not of the polygon that stands for it."""
     gamma, signs = columns["gamma"], []
     mismatch = np.maximum(abs(columns["energy_mismatch"]), columns["momentum_mismatch"])
-    change = gamma[0] / true.gamma - 1
+    change = gamma[0] / own.gamma - 1
     if abs(change) > _MOST_CHANGE_AT_BIRTH:
         signs.append(f"at birth the polygon's Γ differs from the loop's by {change:+.0%}")
     if (bend := max(map(_mean_bend, moments))) > _MOST_MEAN_BEND:

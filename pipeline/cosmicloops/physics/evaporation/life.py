@@ -219,7 +219,7 @@ def life_of(
 ) -> Life:
     """`on_progress` is given the share that has gone, and may raise to stop the work."""
     on_progress(0.0)
-    start, true_gamma = first_polygon(loop, segments)
+    start, own_radiation = first_polygon(loop, segments)
     stages, scale = stages_up_to(to), loop.scale * loop.rest_length / math.tau
     moments, records = list[Moment](), list[dict[str, Any]]()
     for moment in moments_of(start, stages.tolist(), segments, cutoff, split=split, scale=scale):
@@ -231,7 +231,7 @@ def life_of(
     return Life(
         next((1 - moment.clocks.mass for moment in moments if moment.crosses), None),
         tuple((1 - moment.clocks.mass, daughter) for moment in moments for daughter in moment.lost),
-        " ".join(caveats_of(moments, stages, columns, true_gamma)),
+        " ".join(caveats_of(moments, stages, columns, own_radiation)),
         stages,
         columns,
         tuple(moments),

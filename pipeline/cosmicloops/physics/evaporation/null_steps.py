@@ -62,7 +62,7 @@ class NullSteps(NamedTuple):
 
 
 def null_steps_of(loop: AnyLoop, segments: int) -> NullSteps:
-    """Those of a polygon, or of its daughter, in its rest frame."""
+    """The steps of a polygon or of its daughter, in its rest frame, refitted to this many segments."""
     piece = cast(PolygonPiece, piece_of(loop))
     is_odd, halves = segments % 2 == 0 and piece.is_own_mirror(), []
     for half in (_backwards(piece.a), piece.b):

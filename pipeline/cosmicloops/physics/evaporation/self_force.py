@@ -62,7 +62,10 @@ class _Sheet(NamedTuple):
 
 
 class SelfForce:
-    """That on the half a. Both halves are rows of null vectors (t, x, y, z) that point forward in time."""
+    """The force of a loop's own gravity on its half a.
+
+    Both halves are given as rows of null vectors (t, x, y, z) that point forward in time.
+    """
 
     def __init__(self, a: np.ndarray, b: np.ndarray) -> None:
         a, b = (np.column_stack([half[:, 0], half[:, 1:] @ _TILT]) for half in (a, b))

@@ -38,7 +38,7 @@ class Pair(NamedTuple):
 
 @inline
 def sign_of(end: int) -> float:
-    """With which an end enters the equation."""
+    """The sign of an end in the equation, which is the first loop's point less the second's."""
     return 1.0 if end < 2 else -1.0
 
 

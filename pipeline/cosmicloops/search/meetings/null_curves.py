@@ -170,7 +170,7 @@ def kink(curve: NullCurve, number: int) -> tuple[float, Vectors]:
 
 @inline
 def are_twins(curve: NullCurve, number: int, other: NullCurve, other_number: int) -> bool:
-    """Whether the kinks at which these two arcs begin are."""
+    """Whether these two arcs begin at twin kinks, of which each undoes the turn that the other makes."""
     before, after = curve.arcs[(number - 1) % arc_count(curve)], curve.arcs[number % arc_count(curve)]
     other_before = other.arcs[(other_number - 1) % arc_count(other)]
     other_after = other.arcs[other_number % arc_count(other)]
