@@ -1,0 +1,1 @@
+"""From spectra to the gravitational-wave background. It knows nothing of the shapes of loops."""

@@ -1,0 +1,142 @@
+"""A cosmology as users give it, and the history of the scale factor that follows from it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cosmicloops.cosmology.degrees_of_freedom import DegreesOfFreedom, from_table, standard_model
+from cosmicloops.cosmology.users_functions import describe_given, values_from
+from cosmicloops.support.errors import InputError
+from cosmicloops.support.number_checks import finite_number
+from cosmicloops.support.number_table import number_table
+from cosmicloops.support.paths import PathLike
+
+H_100 = 100 / 3.0856775814913673e19  # 100 km/s/Mpc, in 1/s
+_TEMPERATURE_TODAY = 2.3487e-13  # GeV, which is 2.7255 K
+# Logarithms. The history begins long before the birth of any loop that the highest frequency needs.
+_LN_A = np.linspace(-115, 0, 11_501)
+_LN_WARMER = np.linspace(0, 115, 2_301)  # the temperature over today's
+_RANGES = {"h": (0.1, 2.0), "omega_matter": (0.01, 1.0), "omega_radiation": (1e-6, 1e-2)}
+
+
+@dataclass(frozen=True, eq=False)
+class Cosmology:
+    """A flat universe of radiation, matter and a cosmological constant, for `background`.
+
+    Attributes
+    ----------
+    h : float, default 0.674
+        Today's rate of expansion, in units of 100 km/s/Mpc.
+    omega_matter, omega_radiation : float, default 0.315 and 9.2e-5
+        Today's shares of the critical density. The radiation includes the neutrinos.
+    dof : function, table or path, optional
+        The degrees of freedom g and g_s, which count the hot particles by their energy and their entropy.
+        Give a function from an array of temperatures in GeV to the pair ``(g, g_s)``, or a table with the
+        columns T, g and g_s. By default they are those of the Standard Model.
+    hubble : function, optional
+        The rate of expansion in 1/s, as a function of an array of scale factors from 10⁻⁵⁰ to today's 1. It
+        replaces the whole history. The two shares then only fix when matter and radiation were equal.
+
+    Examples
+    --------
+    >>> warmer = cl.Cosmology(omega_radiation=1.84e-4)
+    >>> omega = cl.background(cl.PowerLaw(), 1e-10, 100, cosmology=warmer)
+    >>> print(round(omega.h2_omega.item() / cl.background(cl.PowerLaw(), 1e-10, 100).h2_omega.item(), 1))
+    2.0
+    """
+
+    h: float = 0.674
+    omega_matter: float = 0.315
+    omega_radiation: float = 9.2e-5
+    dof: Callable[[np.ndarray], Any] | ArrayLike | PathLike | None = field(default=None, repr=False)
+    hubble: Callable[[np.ndarray], ArrayLike] | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        for name, (least, most) in _RANGES.items():
+            if not least <= (value := finite_number(name, getattr(self, name))) <= most:
+                raise InputError(f"{name} is {value:g}; give a number from {least:g} to {most:g}.")
+            object.__setattr__(self, name, value)
+        if self.hubble is not None and not callable(self.hubble):
+            raise InputError("hubble must be a function of the scale factor. For today's rate, give h.")
+        if self.hubble is not None and self.dof is not None:
+            raise InputError("hubble fixes the whole expansion, so dof would have no effect. Give only one.")
+
+
+class Expansion:
+    """Times are in seconds, and the scale factor a is 1 today."""
+
+    def __init__(self, cosmology: Cosmology, *, constant_dof: bool) -> None:
+        if constant_dof and (cosmology.dof is not None or cosmology.hubble is not None):
+            raise InputError("constant_dof would undo the cosmology's own dof or hubble. Leave one out.")
+        self.equality = cosmology.omega_radiation / cosmology.omega_matter  # a scale factor
+        self.description = _describe(cosmology, constant_dof=constant_dof)
+        self._ln_t = np.log(_times(_hubble_rates(cosmology, constant_dof=constant_dof)))
+        self.ln_age = self._ln_t[-1]
+        # A cosmological constant can make t/a fall again at the very end.
+        self._ln_t_over_a = np.maximum.accumulate(self._ln_t - _LN_A)
+
+    def scale_factor(self, time: ArrayLike) -> np.ndarray:
+        return np.exp(np.interp(np.log(time), self._ln_t, _LN_A))
+
+    def ln_time_when(self, ln_t_over_a: np.ndarray) -> np.ndarray:
+        """When t/a first had these values. It is today if it has not had them yet."""
+        return np.interp(ln_t_over_a, self._ln_t_over_a, self._ln_t)
+
+
+def _hubble_rates(cosmology: Cosmology, *, constant_dof: bool) -> np.ndarray:
+    a = np.exp(_LN_A)
+    if cosmology.hubble is not None:
+        rates = values_from("hubble", cosmology.hubble, a, positive=True)
+        if np.log(rates[0] / rates[1]) <= _LN_A[1] - _LN_A[0] or not 0.1 < rates[-1] / H_100 < 2:
+            raise InputError(
+                "hubble must fall faster than 1/a at the earliest times, so that the universe has an age, "
+                f"and must be in 1/s, in which today's rate is near {0.7 * H_100:.1e}. Mend the function."
+            )
+        return rates
+    radiation = cosmology.omega_radiation * (1.0 if constant_dof else _radiation_factor(_dof_of(cosmology)))
+    constant = 1 - cosmology.omega_matter - cosmology.omega_radiation
+    return cosmology.h * H_100 * np.sqrt(radiation / a**4 + cosmology.omega_matter / a**3 + constant)
+
+
+def _dof_of(cosmology: Cosmology) -> DegreesOfFreedom:
+    if cosmology.dof is None or callable(cosmology.dof):
+        return cosmology.dof or standard_model
+    if (table := number_table("dof", cosmology.dof, ("T", "g", "g_s"))).min() <= 0:
+        raise InputError("dof has a value that is not above 0. Give T in GeV, and not its logarithm.")
+    return from_table(table)
+
+
+def _radiation_factor(dof: DegreesOfFreedom) -> np.ndarray:
+    """a⁴ times the density of radiation, over its value today. Entropy is conserved, so a³T³g_s is fixed."""
+    temperature = _TEMPERATURE_TODAY * np.exp(_LN_WARMER)
+    g, g_s = values_from("dof", dof, temperature, positive=True, count=2)
+    ln_a = -_LN_WARMER - np.log(g_s / g_s[0]) / 3
+    if (np.diff(ln_a) >= 0).any():
+        raise InputError("dof: g_s falls so fast as T rises that the universe would shrink. Mend g_s.")
+    return np.interp(_LN_A, ln_a[::-1], (g / g[0] * (g_s[0] / g_s) ** (4 / 3))[::-1])
+
+
+def _times(rates: np.ndarray) -> np.ndarray:
+    """The integral of d(ln a)/H, which is exact wherever H is a power of a."""
+    from scipy.special import exprel
+
+    step, falls = _LN_A[1] - _LN_A[0], -np.diff(np.log(rates))
+    return np.cumsum([step / (falls[0] * rates[0]), *(step * exprel(falls) / rates[:-1])])
+
+
+def _describe(cosmology: Cosmology, *, constant_dof: bool) -> str:
+    shares = f"omega_matter = {cosmology.omega_matter:g} and omega_radiation = {cosmology.omega_radiation:g}"
+    if cosmology.hubble is not None:
+        return f"H(a) is from {describe_given(cosmology.hubble)}, and equality from {shares}."
+    if constant_dof:
+        dof = "constant"
+    elif cosmology.dof is None:
+        dof = "those of the Standard Model"
+    else:
+        dof = f"from {describe_given(cosmology.dof)}"
+    return f"The universe is flat, with h = {cosmology.h:g}, {shares}. The degrees of freedom are {dof}."
