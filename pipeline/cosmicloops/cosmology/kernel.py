@@ -1,0 +1,99 @@
+"""The background of loops that radiate in their first harmonic alone, from which every other is summed.
+
+For loops that shrink at the rate k, and a frequency ν today, the *kernel* is k ∫ a⁴ l n(l, t) dt, with
+l = 2a/ν. docs/explanation/background.md derives it.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from cosmicloops.cosmology.expansion import Expansion
+from cosmicloops.cosmology.lattice import STEP, value_at
+from cosmicloops.cosmology.loop_density import Density
+from cosmicloops.support.errors import InputError
+from cosmicloops.support.output_stages import STAGE_EDGES
+
+# The time is first cut at these values of ln(l/kt). It falls through 0 when half of a loop has gone.
+_CUTS = np.array([*range(60, 9, -3), *np.arange(9, -9, -1.5), -9, -12, -16, -22, -30, -45, -100])
+_TOLERANCE = 1e-4  # for each panel, as a share of the whole integral
+_MOST_HALVINGS, _MOST_PANELS = 24, 1000  # The second is for each frequency.
+
+
+class Kernel:
+    """Its rows are made when they are first needed, and are kept. A row has the nodes of ν up to `highest`.
+
+    With `by_stage`, a row also says in which stage of their lives the loops radiate.
+    """
+
+    def __init__(self, expansion: Expansion, density: Density, highest: int, *, by_stage: bool) -> None:
+        self._expansion, self._density, self._rows = expansion, density, dict[int, np.ndarray]()
+        # The first would need a loop longer than the age of the universe, so the kernel is zero there.
+        self.frequency_nodes = np.arange(int((np.log(2) - expansion.ln_age) // STEP), highest + 1)
+        inner = STAGE_EDGES[1:-1] if by_stage else np.array([])
+        stage_cuts = np.log((1 - inner) / inner)
+        self._cuts = np.union1d(_CUTS, stage_cuts)[::-1]
+        self._stage_of_panel = (self._cuts[:-1, None] <= stage_cuts).sum(axis=1)
+        self.stages = len(inner) + 1
+
+    def row(self, node: int) -> np.ndarray:
+        """By stage and frequency, for the k at this node."""
+        if node not in self._rows:
+            self._rows[node] = self._integrate(float(value_at(node)))
+        return self._rows[node]
+
+    def _integrate(self, k: float) -> np.ndarray:
+        expansion, frequencies = self._expansion, value_at(self.frequency_nodes)
+
+        def integrand(ln_time: np.ndarray, column: np.ndarray) -> np.ndarray:
+            time = np.exp(ln_time)
+            a = expansion.scale_factor(time)
+            length = 2 * a / frequencies[column]
+            return k * (a * a) ** 2 * time * length * self._density(length, time, k, expansion.scale_factor)
+
+        ln_length_over_time = np.minimum(self._cuts + np.log(k), 0)
+        edges = expansion.ln_time_when(np.log(2 / frequencies)[:, None] - ln_length_over_time)
+        column, panel = np.nonzero(np.diff(edges) > 0)
+        parts = _integrals(integrand, edges[column, panel], edges[column, panel + 1], column)
+        row = np.zeros((self.stages, len(frequencies)))
+        np.add.at(row, (self._stage_of_panel[panel], column), parts)
+        return row
+
+
+def _integrals(
+    integrand: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    low: np.ndarray,
+    high: np.ndarray,
+    column: np.ndarray,
+) -> np.ndarray:
+    """Over each panel, by Simpson's rule with halving. The panels of one `column` make up one integral.
+
+    A density has jumps, in other places for each frequency. scipy's rules for many integrals at once would
+    divide them all in the same places.
+    """
+    results, origin, width = np.zeros(len(low)), np.arange(len(low)), high - low
+    first, middle, last = (integrand(low + share * width, column) for share in (0, 0.5, 1))
+    allowed = _TOLERANCE * np.bincount(column, width * (first + 4 * middle + last) / 6)
+    for halvings in range(_MOST_HALVINGS + 1):
+        left, right = (integrand(low + share * width, column) for share in (0.25, 0.75))
+        coarse = width * (first + 4 * middle + last) / 6
+        fine = width * (first + 4 * left + 2 * middle + 4 * right + last) / 12
+        rough = (abs(fine - coarse) > allowed[column]) & (halvings < _MOST_HALVINGS)
+        results += np.bincount(origin[~rough], (fine + (fine - coarse) / 15)[~rough], len(results))
+        if not rough.any():
+            break
+        if rough.sum() > _MOST_PANELS * len(allowed):
+            raise InputError("density is too ragged to integrate. Give a function that is smooth in pieces.")
+        halves = [
+            (low, low + width / 2),
+            (width / 2, width / 2),
+            (first, middle),
+            (left, right),
+            (middle, last),
+            (column, column),
+            (origin, origin),
+        ]
+        low, width, first, middle, last, column, origin = (
+            np.concatenate([earlier[rough], later[rough]]) for earlier, later in halves
+        )
+    return results

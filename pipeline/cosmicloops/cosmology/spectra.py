@@ -1,0 +1,102 @@
+"""Spectra as power laws, tables or bins, each spread over the lattice of harmonics."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cosmicloops.cosmology.lattice import neighbours
+from cosmicloops.support.errors import InputError
+from cosmicloops.support.number_checks import finite_number
+
+CUSP_SLOPE = 4 / 3
+# Even at the highest frequency, a higher harmonic would need a loop longer than the age of the universe.
+HIGHEST_HARMONIC = 1e28
+FIRST_NODE = -1  # that of a spread spectrum's first element
+GAMMA_RANGE = (1e-3, 1e5)
+_RUN_RATIO = 1.02  # Harmonics within this factor of each other are taken together.
+_STEEPEST_IN_A_BIN = 3.0
+
+
+@dataclass(frozen=True)
+class PowerLaw:
+    """A spectrum in which the power Pₙ falls as a power of n for ever, for `background`.
+
+    The default is the usual model, in which cusps dominate.
+
+    Attributes
+    ----------
+    gamma : float, default 50
+        The total power Γ, which is the sum of all the Pₙ, in units of Gμ².
+    slope : float, default 4/3
+        Pₙ is proportional to n to the power −`slope`, which must be above 1. It is 4/3 for cusps, 5/3 for
+        kinks, and 2 for collisions of kinks.
+
+    Examples
+    --------
+    >>> cl.PowerLaw(slope=2)
+    PowerLaw(gamma=50.0, slope=2.0)
+    """
+
+    gamma: float = 50.0
+    slope: float = CUSP_SLOPE
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "gamma", checked_gamma("gamma", finite_number("gamma", self.gamma)))
+        object.__setattr__(self, "slope", finite_number("slope", self.slope))
+        if self.slope <= 1:
+            raise InputError(
+                f"slope is {self.slope:g}; give one above 1, such as 4/3. Pₙ falls as n to the power −slope, "
+                "and must have a finite sum."
+            )
+
+
+def checked_gamma(name: str, gamma: float) -> float:
+    if not GAMMA_RANGE[0] <= gamma <= GAMMA_RANGE[1]:
+        raise InputError(
+            f"{name} is {gamma:g}; give a Γ from {GAMMA_RANGE[0]:g} to {GAMMA_RANGE[1]:g}, in units of Gμ²."
+        )
+    return gamma
+
+
+def spread_power_law(slope: float) -> np.ndarray:
+    """The share of the power at each node."""
+    from scipy.special import zeta
+
+    n, counts = _runs(np.array([1, HIGHEST_HARMONIC]))
+    return _spread(n, counts * n**-slope / zeta(slope))
+
+
+def spread_table(harmonics: np.ndarray, powers: np.ndarray) -> np.ndarray:
+    """The power at each node. Between two rows Pₙ follows a power law, which is zero if either row is."""
+    n, counts = _runs(np.union1d(harmonics, harmonics + 1))
+    radiates = powers > 0
+    between = np.exp(np.interp(np.log(n), np.log(harmonics), np.log(np.where(radiates, powers, 1))))
+    return _spread(n, counts * between * (np.interp(n, harmonics, radiates) == 1))
+
+
+def spread_bins(lowest: np.ndarray, typical: np.ndarray) -> np.ndarray:
+    """A row for each bin, with the share of its power at each node. The last bin has no upper end.
+
+    Inside a bin, Pₙ follows the power law that joins the neighbouring bins of the `typical` spectrum.
+    """
+    middles, widths = np.sqrt((lowest[:-1] - 0.5) * (lowest[1:] - 0.5)), np.diff(lowest)
+    with np.errstate(divide="ignore", invalid="ignore"):  # A bin may be empty.
+        slopes = -np.gradient(np.log(typical[:-1] / widths), np.log(middles))
+    slopes = np.where(abs(slopes) <= _STEEPEST_IN_A_BIN, slopes, CUSP_SLOPE)
+    n, counts = _runs(np.append(lowest, HIGHEST_HARMONIC))
+    bins = np.searchsorted(lowest, n, side="right") - 1
+    powers = counts * n ** -np.append(slopes, CUSP_SLOPE)[bins]
+    shares = powers / np.bincount(bins, powers)[bins]
+    return np.array([_spread(n, shares * (bins == each)) for each in range(len(lowest))])
+
+
+def _runs(breaks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The middle and the size of each short run of harmonics. Every break but the last begins a run."""
+    steps = np.arange(np.log(breaks[-1] / breaks[0]) / np.log(_RUN_RATIO))
+    edges = np.union1d(np.floor(breaks[0] * _RUN_RATIO**steps), breaks)
+    return (edges[:-1] + edges[1:] - 1) / 2, np.diff(edges)
+
+
+def _spread(n: np.ndarray, powers: np.ndarray) -> np.ndarray:
+    nodes, weights = neighbours(n)
+    return np.bincount((nodes - FIRST_NODE).ravel(), (powers[:, None] * weights).ravel())

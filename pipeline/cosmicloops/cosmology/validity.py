@@ -1,0 +1,51 @@
+"""The tensions and frequencies that can be asked for, and where the model of the loops stops holding."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cosmicloops.cosmology.expansion import Expansion
+from cosmicloops.cosmology.loop_density import BIRTH_LENGTH
+from cosmicloops.cosmology.spectra import PowerLaw
+from cosmicloops.support.errors import InputError
+from cosmicloops.support.number_checks import finite_array
+
+GMU_RANGE, FREQUENCY_RANGE = (1e-22, 1e-4), (1e-14, 1e9)
+_MOST_VALUES = 2000
+_PLANCK_TIME = 5.39e-44  # seconds
+_FASTEST_SHRINKING = 0.01 * BIRTH_LENGTH  # Beyond this ΓGμ, a loop does not outlive its birth by enough.
+
+
+def checked_axis(name: str, given: ArrayLike, limits: tuple[float, float], unit: str = "") -> np.ndarray:
+    values = np.atleast_1d(finite_array(name, given))
+    if values.ndim > 1 or not 0 < len(values) <= _MOST_VALUES:
+        raise InputError(f"{name} must be one number, or a list of up to {_MOST_VALUES:,}.")
+    # A value from np.logspace may pass a limit by a rounding error.
+    if len(outside := values[(values < limits[0] * (1 - 1e-9)) | (values > limits[1] * (1 + 1e-9))]):
+        hint = ", and not their logarithms" if outside[0] < 0 else ""
+        raise InputError(
+            f"{name} has {outside[0]:g}; give values from {limits[0]:g} to {limits[1]:g}{unit}{hint}."
+        )
+    if len(np.unique(values)) < len(values):
+        raise InputError(f"{name} has a value twice; give each once.")
+    return values
+
+
+def range_caveats(expansion: Expansion, gmu: np.ndarray, frequency: np.ndarray, gamma: float) -> list[str]:
+    """`gamma` is typical of the loops."""
+    caveats = []
+    if (too_tense := gmu[gmu * max(gamma, PowerLaw().gamma) > _FASTEST_SHRINKING]).size:
+        caveats.append(
+            f"From Gμ = {too_tense.min():.2g} up, loops radiate away within a hundred times the time of "
+            "their birth. The usual densities assume far longer lives, so do not rely on those results."
+        )
+    # Until about the Planck time over (Gμ)², the plasma drags on the strings and damps their loops.
+    length = BIRTH_LENGTH * _PLANCK_TIME / gmu**2
+    highest = 2 * expansion.scale_factor(length / (gamma * gmu)) / length
+    if (highest < frequency.max()).any():
+        worst = highest.argmin()
+        caveats.append(
+            f"At Gμ = {gmu[worst]:.2g}, waves above about {highest[worst]:.1g} Hz come from loops that were "
+            "born while friction still damped the strings. That is left out, so the background is too high "
+            "there. The limit rises as √Gμ."
+        )
+    return caveats
