@@ -143,6 +143,10 @@ def _config_for(measure: Any, cutoff: float, rejoin: bool, evaporation_segments:
         "fragments" if isinstance(each, str) and each == "daughters" else each
         for each in as_list(measure or [])
     ]
+    if any(isinstance(each, str) and each.strip().lower() == "background" for each in names):
+        raise InputError(
+            "measure: background is for sweeps. Give a list of your loops' radiation to background."
+        )
     keys = {
         "harmonics": 3,
         "batches": 1,

@@ -29,6 +29,8 @@ _IN_OTHER_PARTS = (
     "daughter_spectrum",
     "daughter_evaporation",
     "daughter_stages",
+    "background",
+    "background_stages",
     "joins",
 )
 

@@ -14,17 +14,20 @@ import numpy as np
 from cosmicloops.loops.interface import AnyLoop
 from cosmicloops.physics.evaporation.stages import USUAL_CUTOFF, USUAL_END, stages_up_to
 from cosmicloops.support.errors import InputError
+from cosmicloops.support.output_stages import shares_reached
 
 STAGES = stages_up_to(USUAL_END)
 STATUSES = ("sound", "doubtful", "impossible")
 
-# It has `numbers` for the whole life, a list for each name under `by_stage`, and a `note`. It fits in JSON.
+# It has `numbers` for the whole life, a list for each name under `by_stage`, and a `note`. Its `output` is
+# the spectrum at birth, and then that of `whole_output` in each stage, times the share of the stage that it
+# reaches. It fits in JSON.
 LifeSummary = dict[str, Any]
-NO_LIFE: LifeSummary = {"numbers": {}, "by_stage": {}, "note": ""}
+NO_LIFE: LifeSummary = {"numbers": {}, "by_stage": {}, "output": 0.0, "note": ""}
 
 
 class WantedLife(NamedTuple):
-    """That of a loop of a sweep, or of one of its final daughters at a cutoff."""
+    """Whose life is wanted: a loop of a sweep, or one of its final daughters at a cutoff."""
 
     number: int
     cutoff: float | None = None
@@ -37,16 +40,17 @@ class LifeBook:
         self._held, self.missing = held or {}, dict[str, tuple[WantedLife, AnyLoop]]()
 
     def life_of(self, loop: AnyLoop, segments: int, wanted: WantedLife) -> LifeSummary:
-        """It is blank if the book does not hold it."""
+        """If the book does not hold this loop's life, it notes that, and gives a blank one."""
         if (key := _key(loop, segments)) not in self._held:
             self.missing.setdefault(key, (wanted, loop))
         return self._held.get(key, NO_LIFE)
 
 
 def _key(loop: AnyLoop, segments: int) -> str:
-    """It comes from the string's shape, so cutoffs share a daughter's life, and changed code gets a new one.
+    """A name for a life, made from a few points of the string.
 
-    Workers of different kinds may differ in the last digits, so those are rounded away.
+    So a daughter that appears at two cutoffs is followed once, and a loop that changed code draws is followed
+    afresh. Workers of different kinds may differ in the last digits, so those are rounded away.
     """
     points = loop.position(loop.length * np.array([0, 0.13, 0.41, 0.77]), loop.birth + 0.1 * loop.length)
     numbers = np.round([loop.length, *(points - points[0]).ravel() / loop.length], 7) + 0.0
@@ -56,17 +60,21 @@ def _key(loop: AnyLoop, segments: int) -> str:
 def follow_life(loop: AnyLoop, segments: int, on_progress: Callable[[float], None]) -> LifeSummary:
     """As `evaporate` does by default. A loop that cannot be evolved must not stop the others."""
     from cosmicloops.physics.evaporation.life import life_of
+    from cosmicloops.physics.evaporation.whole_output import whole_output
 
     try:
         life = life_of(loop, USUAL_END, segments, USUAL_CUTOFF, split=True, on_progress=on_progress)
     except InputError as refusal:
         return NO_LIFE | {"numbers": {"status": STATUSES.index("impossible")}, "note": str(refusal)}
     history, crossing = life._columns, np.nan if life.first_crossing is None else life.first_crossing
+    output = whole_output(life)
     numbers = {
         "status": STATUSES.index("doubtful" if life.note else "sound"),
         "span": history["time"][-1] + history["mass"][-1] / history["gamma"][-1],
         "gamma_at_birth": history["gamma"][0],
         "gamma_at_end": history["gamma"][-1],
+        "steady_gamma": output.steady_gamma,
+        "radiated": output.radiated,
         "first_crossing": crossing,
         "shed": history["shed"][-1],
         "recoil": np.linalg.norm(history["recoil"][-1]),
@@ -77,5 +85,8 @@ def follow_life(loop: AnyLoop, segments: int, on_progress: Callable[[float], Non
     return {
         "numbers": {name: float(value) for name, value in numbers.items()},
         "by_stage": {name: by_stage[name].ravel().tolist() for name in names},
+        "output": np.append(
+            history["spectrum"][0], output.powers * shares_reached(output.radiated)[:, None]
+        ).tolist(),
         "note": life.note,
     }

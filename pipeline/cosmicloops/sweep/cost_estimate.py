@@ -18,6 +18,7 @@ from cosmicloops.store.format import encode
 from cosmicloops.study.config import Config
 from cosmicloops.study.dataset_layout import DatasetLayout, along_batch
 from cosmicloops.study.loop_by_number import draw_one, stable_among
+from cosmicloops.study.measures.life_variables import BY_STAGE, NUMBERS, OUTPUT_SIZE, shape_of
 from cosmicloops.study.measures.registry import measures_for
 from cosmicloops.study.variables import Arrays
 from cosmicloops.sweep.batch import compute_batches
@@ -29,7 +30,6 @@ _FEWEST_TIMINGS, _RELATIVE_ERROR = 5, 0.1  # timing ends when it has both,
 _MOST_SECONDS = 3.0  # or when it has taken this long
 _ENOUGH_STABLE, _SEARCH_SECONDS = 100, 1.5
 _BYTES_PER_VALUE = 8
-_VALUES_OF_A_LIFE, _VALUES_OF_A_BATCH = 7, 660
 
 
 class Cost(NamedTuple):
@@ -102,7 +102,10 @@ def _cost_of_lives(config: Config, harmonic: int, last: Cost) -> tuple[Cost, Cos
     """For one loop of the sweep, and for one life. If no life is found, the `last` one is the best guess."""
     lives, error, loops = count_lives(config, harmonic)
     each = Cost(*timed) if (timed := time_lives(loops, config.life_segments)) else last
-    values = _VALUES_OF_A_LIFE * lives + _VALUES_OF_A_BATCH * min(lives, 1 / config.batch_size)
+    of_a_batch = sum(math.prod(shape_of(each)) for each in BY_STAGE) + OUTPUT_SIZE * (
+        1 + config.lists_daughters
+    )
+    values = len(NUMBERS) * lives + of_a_batch * min(lives, 1 / config.batch_size)
     return Cost(
         lives * each.seconds, math.hypot(error * each.seconds, lives * each.error), _BYTES_PER_VALUE * values
     ), each

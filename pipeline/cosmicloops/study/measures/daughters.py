@@ -57,7 +57,12 @@ class Daughters(Measure):
 
     name, per_batch = "daughters", COLUMNS
     # The radiation, the shapes and the lives of a cascade are kept beside this list.
-    implied_by = (("fragments", "radiation"), ("fragments", "shape"), ("fragments", "evaporation"))
+    implied_by = (
+        ("fragments", "radiation"),
+        ("fragments", "shape"),
+        ("fragments", "evaporation"),
+        ("background",),
+    )
     summary = (
         Variable(
             "n_parents_decided", POINT, "i8", "loops with a decided cascade, which alone are in the means"

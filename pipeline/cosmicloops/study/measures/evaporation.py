@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
@@ -19,6 +19,8 @@ from cosmicloops.study.measures.life_variables import (
     BINS,
     BY_STAGE,
     NUMBERS,
+    OUTPUT,
+    OUTPUT_SIZE,
     STATUS,
     SUMS,
     counts_and_means,
@@ -27,6 +29,9 @@ from cosmicloops.study.measures.life_variables import (
 )
 from cosmicloops.study.measures.radiation import sums_over_stable
 from cosmicloops.study.variables import POINT, SLOT, Arrays
+
+if TYPE_CHECKING:
+    from cosmicloops.loops.daughter import Fragment
 
 
 def _numbers_of(life: LifeSummary) -> list[float]:
@@ -85,7 +90,7 @@ class StableLives(_Lives):
     """Each stable loop is followed as by `evaporate`, with its splits, until 70% of its mass has gone."""
 
     name, stable_only = "evaporation", True
-    per_batch = (STATUS, *NUMBERS, *SUMS)
+    per_batch = (STATUS, *NUMBERS, *SUMS, OUTPUT)
     summary = (*counts_and_means("", "stable loops"), *means_by_stage(""))
     bins: ClassVar = BINS
 
@@ -95,14 +100,16 @@ class StableLives(_Lives):
     def compute(self, loops: Drawn, config: Keys, known: Arrays) -> Arrays:
         wanted = self.deduce(known, ~known[self.checksum.name])
         numbers = np.array([np.full(wanted.shape, each.blank, float) for each in (STATUS, *NUMBERS)])
-        sums = _blank_sums(wanted.shape)
+        sums, output = _blank_sums(wanted.shape), np.zeros((*wanted.shape, OUTPUT_SIZE))
         for row, index in np.argwhere(wanted).tolist():
             life = loops.lives.life_of(
                 loops.loop(index), config.life_segments, WantedLife(int(loops.numbers[index]))
             )
             numbers[:, row, index] = _numbers_of(life)
-            _add(sums, (row, index), life, known["weight"][index] if self.is_weighted else 1.0)
-        return dict(zip((each.name for each in self.per_batch), (*numbers, *sums), strict=True))
+            weight = known["weight"][index] if self.is_weighted else 1.0
+            _add(sums, (row, index), life, weight)
+            output[row, index] = weight * np.array(life["output"])
+        return dict(zip((each.name for each in self.per_batch), (*numbers, *sums, output), strict=True))
 
     def tally(self, batches: Arrays) -> Sums:
         is_followed = ~np.isnan(batches["life_span"])
@@ -113,19 +120,19 @@ class StableLives(_Lives):
         return sums
 
 
-def _daughters_lives(
+def daughters_lives(
     loops: Drawn, config: Keys, wanted: np.ndarray
-) -> Iterator[tuple[int, int, LifeSummary]]:
-    """With the row of the cutoff and the index of the parent. An undecided cascade's daughters have none."""
+) -> Iterator[tuple[int, int, "Fragment", LifeSummary]]:
+    """Each daughter and its life, after the row of its cutoff and the index of its parent.
+
+    The daughters of an undecided cascade have blank lives.
+    """
     for row, index in np.argwhere(wanted).tolist():
         cascade = loops.cascade(index, config.cutoffs[row], rejoin=config.rejoin)
         for number, daughter in enumerate(cascade.daughters):
             place = WantedLife(int(loops.numbers[index]), config.cutoffs[row], number, daughter.length)
-            yield (
-                row,
-                index,
-                loops.lives.life_of(daughter, config.life_segments, place) if cascade.decided else NO_LIFE,
-            )
+            life = loops.lives.life_of(daughter, config.life_segments, place) if cascade.decided else NO_LIFE
+            yield row, index, daughter, life
 
 
 class DaughterLives(_Lives):
@@ -139,9 +146,9 @@ class DaughterLives(_Lives):
     summary = counts_and_means(PREFIX, "final daughters")
 
     def compute(self, loops: Drawn, config: Keys, known: Arrays) -> Arrays:
-        lives = _daughters_lives(loops, config, ~known[self.checksum.name])
+        lives = daughters_lives(loops, config, ~known[self.checksum.name])
         return as_list_columns(
-            self.per_batch, [(row, index, *_numbers_of(life)) for row, index, life in lives]
+            self.per_batch, [(row, index, *_numbers_of(life)) for row, index, _, life in lives]
         )
 
     def tally(self, batches: Arrays) -> Sums:
@@ -160,7 +167,7 @@ class DaughterStages(_Lives):
     def compute(self, loops: Drawn, config: Keys, known: Arrays) -> Arrays:
         wanted = ~known[self.checksum.name]
         sums = _blank_sums(wanted.shape)
-        for row, index, life in _daughters_lives(loops, config, wanted):
+        for row, index, _, life in daughters_lives(loops, config, wanted):
             _add(sums, (row, index), life)
         return dict(zip((each.name for each in self.per_batch), sums, strict=True))
 

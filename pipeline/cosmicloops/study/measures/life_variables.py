@@ -9,6 +9,7 @@ from cosmicloops.physics.radiation.spectrum_bins import BIN_EDGES
 from cosmicloops.study.lives import STAGES, STATUSES
 from cosmicloops.study.measures.radiation import N_BIN, POWER
 from cosmicloops.study.variables import POINT, REST_FRAME, Variable, means_of
+from cosmicloops.support.output_stages import STAGE_MIDDLES
 
 _LOOP, _TIME = (*POINT, "batch", "loop"), "L/(G mu)"
 STATUS = Variable(
@@ -26,6 +27,12 @@ NUMBERS = tuple(
         ("gamma_at_end", "gamma at 70% evaporated", POWER),
         ("shed", "share of its mass that splits have taken by then", "1"),
         ("recoil", "speed by then, in the frame of its birth", "c"),
+        (
+            "steady_gamma",
+            "constant gamma with the same plateau of the background, shed daughters and all",
+            POWER,
+        ),
+        ("radiated", "share of its mass that it and they radiate; the rest goes into their motion", "1"),
         ("first_crossing", "share evaporated when it first crosses itself; NaN if it has not by then", "1"),
         ("mismatch", "greatest relative difference between the energy that it loses and its gamma", "1"),
     ]
@@ -61,6 +68,23 @@ SUMS = tuple(
     for each in BY_STAGE
 )
 
+# The background needs each life's spectrum at birth, and then all that it radiates in each of finer stages.
+OUTPUT_SIZE = (1 + len(STAGE_MIDDLES)) * len(BIN_EDGES)
+OUTPUT_BIN = Variable(
+    "output_bin",
+    ("output_bin",),
+    "i8",
+    f"n_bin number, plus {len(BIN_EDGES)} times the background's stage number; stage 0 is birth",
+)
+OUTPUT = Variable(
+    "life_spectrum_for_stable",
+    (*POINT, "batch", OUTPUT_BIN.name),
+    "f8",
+    "power of a loop and its shed daughters, summed over the batch's stable loops",
+    POWER,
+    frame=REST_FRAME,
+)
+
 
 def _flat_bins(dim: str) -> dict[Variable, np.ndarray]:
     name, size = f"evaporated_and_{dim}", _SIZES[dim]
@@ -72,6 +96,7 @@ def _flat_bins(dim: str) -> dict[Variable, np.ndarray]:
 
 
 BINS = {_STAGE: STAGES, N_BIN: BIN_EDGES, _BAND: BAND_EDGES} | _flat_bins("n_bin") | _flat_bins("band")
+BINS[OUTPUT_BIN] = np.arange(OUTPUT_SIZE)
 
 
 def shape_of(by_stage: Variable) -> tuple[int, ...]:

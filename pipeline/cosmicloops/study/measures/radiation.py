@@ -1,5 +1,6 @@
 """The gravitational radiation of the stable loops, and of the final daughters."""
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
@@ -112,7 +113,7 @@ def _rough_caveats(sums: Arrays, config: Keys, loops: str) -> list[str]:
 class StableRadiation(Measure):
     """Each stable loop gets its Γ to 1%. The last bin of each distribution is open."""
 
-    name, stable_only = "radiation", True
+    name, stable_only, implied_by = "radiation", True, (("background",),)
     per_batch = (
         *_columns("", "loop"),
         Variable(
@@ -212,6 +213,16 @@ class DaughterRadiation(Measure):
         return _rough_caveats(sums, config, "daughters")
 
 
+def daughters_spectra(
+    loops: Drawn, config: Keys, wanted: np.ndarray
+) -> Iterator[tuple[int, int, "Fragment", np.ndarray]]:
+    """Each daughter of a decided cascade, after the row of its cutoff and the index of its parent."""
+    for row, index in np.argwhere(wanted).tolist():
+        cascade = loops.cascade(index, config.cutoffs[row], rejoin=config.rejoin)
+        for daughter in cascade.daughters if cascade.decided else ():
+            yield row, index, daughter, np.nan_to_num(loops.radiation(index, daughter)._binned)
+
+
 class DaughterSpectrum(Measure):
     name = "daughter_spectrum"
     can_be_named, implied_by = False, (("daughters", "radiation"),)
@@ -230,10 +241,8 @@ class DaughterSpectrum(Measure):
     def compute(self, loops: Drawn, config: Keys, known: Arrays) -> Arrays:
         wanted = ~known[self.checksum.name]
         spectra = np.zeros((*wanted.shape, len(BIN_EDGES)))
-        for row, index in np.argwhere(wanted).tolist():
-            cascade = loops.cascade(index, config.cutoffs[row], rejoin=config.rejoin)
-            for daughter in cascade.daughters if cascade.decided else ():
-                spectra[row, index] += np.nan_to_num(loops.radiation(index, daughter)._binned)
+        for row, index, _, spectrum in daughters_spectra(loops, config, wanted):
+            spectra[row, index] += spectrum
         return {"daughter_spectrum_sum": spectra}
 
     def tally(self, batches: Arrays) -> Sums:

@@ -6,11 +6,13 @@ from pkgutil import resolve_name
 from cosmicloops.study.measures.base import Measure
 
 _CLASSES = (
+    "background:WeightedSpectra",
     "cusps:Cusps",
     "daughters:Daughters",
     "evaporation:StableLives",
     "evaporation:DaughterLives",
     "evaporation:DaughterStages",
+    "background:WeightedStages",
     "fragments:Fragments",
     "joins:Joins",
     "radiation:StableRadiation",

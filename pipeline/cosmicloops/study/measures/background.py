@@ -1,0 +1,79 @@
+"""The sums of the daughters' spectra that the background needs, in which heavy daughters count for more."""
+
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from cosmicloops.physics.radiation.spectrum_bins import BIN_EDGES
+from cosmicloops.study.config_schema import Keys
+from cosmicloops.study.drawn_loops_with_caches import Drawn
+from cosmicloops.study.measures.base import Measure, Sums
+from cosmicloops.study.measures.evaporation import daughters_lives
+from cosmicloops.study.measures.life_variables import OUTPUT_BIN, OUTPUT_SIZE
+from cosmicloops.study.measures.radiation import POWER, daughters_spectra
+from cosmicloops.study.variables import POINT, REST_FRAME, Arrays, Variable
+
+if TYPE_CHECKING:
+    from cosmicloops.loops.daughter import Fragment
+
+# The power of a daughter's rest mass by which it counts, for each choice of the loops of a background.
+MASS_POWERS = {"daughters": 1.0, "cascades": 1.5}
+
+
+def _sums(name: str, dim: str) -> tuple[Variable, ...]:
+    return tuple(
+        Variable(
+            f"{name}_for_{loops}",
+            (*POINT, "batch", dim),
+            "f8",
+            f"power in the bin, times (rest length/2π)^{power:g}, summed over the batch's daughters",
+            POWER,
+            frame=REST_FRAME,
+        )
+        for loops, power in MASS_POWERS.items()
+    )
+
+
+class _WeightedSums(Measure):
+    """Only `background` reads these, so they have no summary."""
+
+    summary, size = (), len(BIN_EDGES)
+
+    def spectra(
+        self, loops: Drawn, config: Keys, wanted: np.ndarray
+    ) -> Iterator[tuple[int, int, "Fragment", np.ndarray]]:
+        return daughters_spectra(loops, config, wanted)
+
+    def compute(self, loops: Drawn, config: Keys, known: Arrays) -> Arrays:
+        wanted = ~known[self.checksum.name]
+        sums = np.zeros((len(MASS_POWERS), *wanted.shape, self.size))
+        for row, index, daughter, spectrum in self.spectra(loops, config, wanted):
+            for total, power in zip(sums, MASS_POWERS.values(), strict=True):
+                total[row, index] += (daughter.rest_length / math.tau) ** power * spectrum
+        return dict(zip((each.name for each in self.per_batch), sums, strict=True))
+
+    def tally(self, batches: Arrays) -> Sums:
+        return {}
+
+    def summarise(self, sums: Arrays, config: Keys) -> Arrays:
+        return {}
+
+
+class WeightedSpectra(_WeightedSums):
+    """It adds `daughters` and `radiation`, and weights the daughters' spectra as the background needs."""
+
+    name, per_batch = "background", _sums("spectrum", "n_bin")
+
+
+class WeightedStages(_WeightedSums):
+    name, per_batch = "background_stages", _sums("life_spectrum", OUTPUT_BIN.name)
+    can_be_named, implied_by = False, (("daughters", "evaporation"),)
+    size = OUTPUT_SIZE
+
+    def spectra(
+        self, loops: Drawn, config: Keys, wanted: np.ndarray
+    ) -> Iterator[tuple[int, int, "Fragment", np.ndarray]]:
+        for row, index, daughter, life in daughters_lives(loops, config, wanted):
+            yield row, index, daughter, np.array(life["output"])
