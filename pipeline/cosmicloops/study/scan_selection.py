@@ -10,6 +10,7 @@ import xarray as xr
 
 from cosmicloops.study.config_of_dataset import config_of
 from cosmicloops.study.parameters import Point, value_text
+from cosmicloops.study.variables import POINT
 from cosmicloops.support.display import at_command_line
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.yaml_settings import check_known
@@ -21,6 +22,21 @@ _PRINTED_ERROR = 1e-5  # A value may have been copied from a report, which has s
 def one_point(dataset: xr.Dataset, parameters: Mapping[str, Any] | None) -> xr.Dataset:
     """The dataset at these values. A parameter that has only one value left needs none."""
     axes, given = _axes_of(dataset), dict(parameters or {})
+    _check_scanned(given, axes)
+    return dataset.isel({name: _place(name, values, given) for name, values in axes.items()})
+
+
+def some_points(
+    dataset: xr.Dataset, picked: Mapping[str, Any], parameters: Mapping[str, Any] | None
+) -> xr.Dataset:
+    """The dataset at any harmonic or cutoff that is `picked`, and at these parameters only."""
+    _check_scanned(parameters or {}, _axes_of(dataset))
+    given = {**picked, **(parameters or {})}
+    places = {name: _place(name, np.ravel(dataset.coords.get(name, [])).tolist(), given) for name in given}
+    return dataset.isel(places, missing_dims="ignore")
+
+
+def _check_scanned(given: Mapping[str, Any], axes: Mapping[str, Any]) -> None:
     for name in given:
         if not axes:
             raise InputError(
@@ -30,7 +46,6 @@ def one_point(dataset: xr.Dataset, parameters: Mapping[str, Any] | None) -> xr.D
             check_known("parameter", name, axes)
         except ValueError as error:
             raise InputError(f"parameters: {error}{'' if str(error).endswith('?') else '.'}") from None
-    return dataset.isel({name: _place(name, values, given) for name, values in axes.items()})
 
 
 def each_point(dataset: xr.Dataset) -> Iterator[tuple[Point, xr.Dataset]]:
@@ -75,7 +90,8 @@ def _place(name: str, values: list[Any], given: Mapping[str, Any]) -> int:
             pass
     known = ", ".join(map(value_text, values[:_MOST_NAMED])) + (", …" if len(values) > _MOST_NAMED else "")
     if name in given:
-        raise InputError(f"This scan has no {name} {given[name]!r:.70}; it has {known}.")
+        kind = "sweep" if name in POINT else "scan"
+        raise InputError(f"This {kind} has no {name} {given[name]!r:.70}; it has {known}.")
     raise InputError(
         f"This is a scan, so pick a value of {name}, as in {parameter_option(name, values[0])}. It has "
         f"{known}."

@@ -1,0 +1,1 @@
+"""From loops, lives and sweeps to a dataset of the gravitational-wave background, and to its files."""

@@ -1,0 +1,75 @@
+"""The source for a power law, or for a user's table of Pₙ."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from cosmicloops.backgrounds.source import AT_BIRTH, Source
+from cosmicloops.cosmology.emitters import steady
+from cosmicloops.cosmology.spectra import (
+    HIGHEST_HARMONIC,
+    PowerLaw,
+    checked_gamma,
+    spread_power_law,
+    spread_table,
+)
+from cosmicloops.cosmology.users_functions import describe_given
+from cosmicloops.support.errors import InputError
+from cosmicloops.support.number_checks import finite_array
+from cosmicloops.support.number_table import number_table
+
+# A table of this many rows looks cut short if n Pₙ at its end is still this share of Γ.
+_MANY_ROWS, _STRONG_END = 8, 0.02
+
+
+def source_of_power_law(law: PowerLaw) -> Source:
+    source = f"All the loops have Γ = {law.gamma:g}, and Pₙ falls as the power −{law.slope:.4g} of n."
+    return Source(steady(law.gamma, spread_power_law(law.slope)), {"source": source, "evolution": AT_BIRTH})
+
+
+def source_of_table(given: Any) -> Source:
+    harmonics, powers = number_table("source", _as_rows(given), ("n", "P_n")).T
+    if (wrong := (harmonics < 1) | (harmonics > HIGHEST_HARMONIC) | (harmonics % 1 != 0)).any():
+        raise InputError(
+            f"The table has n = {harmonics[wrong][0]:g}. Give whole numbers from 1 to {HIGHEST_HARMONIC:g}, "
+            "in the first column."
+        )
+    if powers.min() < 0:
+        raise InputError(f"The table has Pₙ = {powers.min():g}. Give powers, which are never negative.")
+    spread = spread_table(harmonics, powers)
+    gamma, last = checked_gamma("The sum of the table's Pₙ", spread.sum()), harmonics[-1]
+    source = (
+        f"All the loops have the Pₙ of {describe_given(given)}, which sum to Γ = {gamma:.4g}. They follow "
+        f"power laws between its rows, and are zero outside n = {harmonics[0]:.0f} to {last:.0f}."
+    )
+    caveats = []
+    if len(powers) >= _MANY_ROWS and last * powers[-1] > _STRONG_END * gamma:
+        caveats.append(
+            f"The table ends at n = {last:.0f}, where its spectrum has not died away. A tail like that of "
+            f"cusps would add {3 * last * powers[-1] / gamma:.0%} to Γ. Add any rows for higher n."
+        )
+    emitters = steady(gamma, spread / gamma)
+    return Source(emitters, {"source": source, "evolution": AT_BIRTH}, None, tuple(caveats))
+
+
+def _as_rows(given: Any) -> Any:
+    """The forms that have no column of n are given one."""
+    if isinstance(given, str | os.PathLike | pd.DataFrame):
+        return given
+    if isinstance(given, xr.DataArray) and "n_bin" in given.coords:
+        raise InputError("These are powers in bins, and not Pₙ. Give the whole sweep or life that has them.")
+    if isinstance(given, xr.DataArray) and given.ndim == 1 and given.indexes:
+        given = given.to_series()
+    if isinstance(given, Mapping | pd.Series):
+        return sorted(finite_array("source", list(given.items())).tolist())
+    if not isinstance(given, list | tuple | np.ndarray | xr.DataArray):
+        raise InputError(
+            f"source is of the type {type(given).__name__}. Give a PowerLaw, a table of Pₙ, a sweep, or the "
+            "result of radiation or of evaporate."
+        )
+    values = finite_array("source", given)
+    return np.column_stack([1 + np.arange(len(values)), values]) if values.ndim == 1 else values

@@ -1,0 +1,217 @@
+"""From any source of spectra to the gravitational-wave background."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
+from functools import partial
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from cosmicloops.backgrounds.dataset import GRID, Setting, background_dataset
+from cosmicloops.backgrounds.of_loops import source_of_loops
+from cosmicloops.backgrounds.of_spectra import source_of_power_law, source_of_table
+from cosmicloops.backgrounds.of_sweeps import check_whole_batches, choose, source_of_point
+from cosmicloops.backgrounds.source import Source
+from cosmicloops.commands.load_and_report import load
+from cosmicloops.cosmology.expansion import Cosmology, Expansion
+from cosmicloops.cosmology.loop_density import USUAL_DENSITY, Density, blanco_pillado_olum_shlaer
+from cosmicloops.cosmology.spectra import PowerLaw
+from cosmicloops.cosmology.users_functions import describe_given, values_from
+from cosmicloops.cosmology.validity import FREQUENCY_RANGE, GMU_RANGE, checked_axis
+from cosmicloops.loops.interface import AnyLoop
+from cosmicloops.physics.evaporation.life import Life
+from cosmicloops.physics.radiation.power import Radiation
+from cosmicloops.reporting.summary_text_and_csv import describe_sweep
+from cosmicloops.study.config_of_dataset import config_of
+from cosmicloops.study.scan_selection import some_points
+from cosmicloops.study.user_functions.records import is_users, read_name
+from cosmicloops.support.errors import CosmicLoopsWarning, InputError
+from cosmicloops.support.number_checks import true_or_false
+from cosmicloops.support.paths import PathLike, as_path
+from cosmicloops.usercode.bundle import UserCode
+
+
+def _tenths_of_decades(low: int, high: int) -> list[float]:
+    """Each whole decade is exactly the number that a user would type, so that it can be selected."""
+    return [float(f"{10 ** (tenth % 10 / 10)!r}e{tenth // 10}") for tenth in range(10 * low, 10 * high + 1)]
+
+
+# They are fine enough for straight lines between the logarithms to be good to about 1%.
+_USUAL_GMU, _USUAL_FREQUENCY = _tenths_of_decades(-17, -7), _tenths_of_decades(-10, 3)
+_MOST_VALUES = 10**7  # of h2_omega for a sweep. Its deviations then take 2.6 GB.
+
+
+def background(
+    source: PowerLaw
+    | Radiation
+    | Life
+    | Sequence[Radiation]
+    | Sequence[Life]
+    | xr.Dataset
+    | PathLike
+    | Mapping[int, float]
+    | ArrayLike,
+    gmu: ArrayLike | None = None,
+    frequency: ArrayLike | None = None,
+    *,
+    loops: str | None = None,
+    evolve: bool | None = None,
+    harmonic: int | None = None,
+    cutoff: float | None = None,
+    parameters: Mapping[str, Any] | None = None,
+    constant_dof: bool = False,
+    cosmology: Cosmology | None = None,
+    density: Callable[..., ArrayLike] | str | None = None,
+) -> xr.Dataset:
+    """Find the gravitational-wave background h²Ω(f) of a network of strings with these loops.
+
+    Ω is the energy density of the waves in each unit of ln f, as a share of today's critical density, and h
+    is today's rate of expansion in units of 100 km/s/Mpc. The source says how the loops radiate, and the
+    density says how many there are. For many loops, the backgrounds are averaged, and not the spectra.
+
+    Parameters
+    ----------
+    source : PowerLaw, table, Radiation, Life, list, xarray.Dataset or path
+        A table gives Pₙ in units of Gμ². It is a list that begins at n = 1, a dict from n to Pₙ, or an array
+        or text file with the columns n and P_n. Between its rows Pₙ follows a power law, so list any zeros.
+        A list of results of `radiation` or of `evaporate` is a sample of loops. A dataset or a store is a
+        sweep that has measured ``radiation`` or ``evaporation``.
+    gmu : float or array_like, optional
+        Up to 2,000 tensions Gμ, from 10⁻²² to 10⁻⁴. By default there are ten a decade, from 10⁻¹⁷ to 10⁻⁷.
+    frequency : float or array_like, optional
+        Up to 2,000 frequencies in Hz, from 10⁻¹⁴ to 10⁹. By default there are ten a decade, from 10⁻¹⁰ to
+        10³.
+    loops : {"stable", "daughters", "cascades"}, optional
+        Which loops of a sweep the density counts. They are its stable loops; or its final daughters, weighted
+        by their rest mass; or its first loops, each of which is then replaced by all its daughters. The
+        default is ``"daughters"`` if the sweep has them, and otherwise ``"stable"``.
+    evolve : bool, optional
+        Whether the loops change as they evaporate, or stay as they were born. By default they change if the
+        source has their lives.
+    harmonic : int, optional
+        The only harmonic N to take from a sweep. By default all are taken.
+    cutoff : float, optional
+        Likewise, the only cutoff.
+    parameters : dict, optional
+        Likewise, the only values of some parameters of a scan.
+    constant_dof : bool, default False
+        Whether to ignore that the number of kinds of hot particle falls as the universe cools.
+    cosmology : Cosmology, optional
+        The history of the expansion. The default is ``Cosmology()``.
+    density : function or str, optional
+        Your own ``density(length, time, k, scale_factor)``, or its name, as in ``"mine:density"``. It gives
+        the loops in unit volume and unit length, in 1/s⁴, for arrays of lengths and times in seconds. Loops
+        shrink at the rate k = ΓGμ, and `scale_factor` is a function of the time. The default is the density
+        of Blanco-Pillado, Olum and Shlaer.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``h2_omega`` lies along ``gmu`` and ``frequency``, and along the harmonics, cutoffs and parameters of
+        a sweep. ``h2_omega_usual`` is that of ``PowerLaw()``. A sweep or a list also has ``n_loops``, the
+        standard error ``h2_omega_error``, and its independent parts ``h2_omega_deviation``. The attributes
+        state the assumptions, and ``caveats`` repeats any warnings.
+
+    Examples
+    --------
+    >>> omega = cl.background(cl.PowerLaw(gamma=50, slope=4 / 3), 1e-10, [1e-8, 1e-3], constant_dof=True)
+    >>> (omega.h2_omega.values * 1e9).round(2)
+    array([[1.17, 0.51]])
+    """
+    gmu = checked_axis("gmu", _USUAL_GMU if gmu is None else gmu, GMU_RANGE)
+    frequency = _USUAL_FREQUENCY if frequency is None else frequency
+    frequency = checked_axis("frequency", frequency, FREQUENCY_RANGE, " Hz")
+    evolve = None if evolve is None else true_or_false("evolve", evolve)
+    if not isinstance(cosmology, Cosmology | None):
+        raise InputError("cosmology must be a Cosmology, such as cl.Cosmology(h=0.7).")
+    expansion = Expansion(cosmology or Cosmology(), constant_dof=true_or_false("constant_dof", constant_dof))
+    with ExitStack() as users_code:
+        setting = Setting(expansion, *_density_and_text(density, expansion, users_code), gmu, frequency)
+        if isinstance(source, str | os.PathLike) and as_path("source", source).is_dir():
+            source = load(source)
+        if isinstance(source, xr.Dataset):
+            picked = {"harmonic": harmonic, "cutoff": cutoff}
+            picked = {name: value for name, value in picked.items() if value is not None}
+            omega = _of_sweep(some_points(source, picked, parameters), setting, loops, evolve)
+        elif (loops, harmonic, cutoff) != (None, None, None) or parameters:
+            raise InputError("loops, harmonic, cutoff and parameters choose from a sweep. Leave them out.")
+        else:
+            omega = background_dataset([_source_of(source, evolve)], setting, {})
+    caveats = omega.attrs["caveats"].splitlines()
+    if density is None and cosmology and cosmology.hubble:
+        caveats.append(
+            "The usual density was found for eras of radiation and of matter, and may not fit your hubble."
+        )
+    for caveat in caveats:
+        warnings.warn(caveat, CosmicLoopsWarning, stacklevel=2)
+    # Loading the sweep has already warned of its own.
+    earlier = source.attrs.get("caveats", "").splitlines() if isinstance(source, xr.Dataset) else []
+    return omega.assign_attrs(caveats="\n".join(earlier + caveats))
+
+
+def _density_and_text(given: Any, expansion: Expansion, users_code: ExitStack) -> tuple[Density, str]:
+    """A function that is named must be called inside `users_code`, so that it can import its neighbours."""
+    if given is None:
+        return blanco_pillado_olum_shlaer(expansion.equality), USUAL_DENSITY
+    if isinstance(given, str) and is_users(given):
+        try:
+            name = read_name(given)
+        except ValueError:
+            raise InputError(
+                f"density is {given[:60]!r}; for a file mine.py here, write mine:density."
+            ) from None
+        code = UserCode.find([name], {}, [Path.cwd()])
+        users_code.enter_context(code.active())
+        given = code.function(name)
+    if not callable(given):
+        raise InputError("density must be a function, or the name of one, as in mine:density.")
+    return partial(
+        values_from, "density", given, positive=False
+    ), f"The density of loops is from {describe_given(given)}."
+
+
+def _source_of(given: Any, evolve: bool | None) -> Source:
+    members = given if isinstance(given, list | tuple) and given else [given]
+    if all(isinstance(each, Radiation | Life) for each in members):
+        return source_of_loops(members, is_sample=members is given, evolve=evolve)
+    if isinstance(members[0], AnyLoop):
+        raise InputError("source has a bare loop. Give radiation(loop) or evaporate(loop) in its place.")
+    if evolve:
+        raise InputError("evolve needs lives, and a fixed spectrum has none. Leave it out.")
+    return source_of_power_law(given) if isinstance(given, PowerLaw) else source_of_table(given)
+
+
+def _of_sweep(sweep: xr.Dataset, setting: Setting, loops: str | None, evolve: bool | None) -> xr.Dataset:
+    choice, config = choose(sweep, loops, evolve), config_of(sweep)
+    check_whole_batches(sweep, config)
+    # A parameter of the user's may have the name of one of our dimensions.
+    names = {
+        name: f"parameter_{name}" if name in (*GRID, "group") else name
+        for name in config.parameters | config.axes
+    }
+    names |= {"harmonic": "harmonic", "cutoff": "cutoff"}
+    dims = [name for name in names if name in sweep.dims]
+    points = list(product(*(range(sweep.sizes[name]) for name in dims)))
+    if len(points) * len(setting.gmu) * len(setting.frequency) > _MOST_VALUES:
+        raise InputError(
+            f"With {len(points):,} points of the sweep, there would be over {_MOST_VALUES:,} values. Pick a "
+            "harmonic, a cutoff or parameters, or give fewer tensions or frequencies."
+        )
+    if "batch" not in sweep.dims:
+        sweep = sweep.expand_dims("batch")
+    sources = (source_of_point(sweep.isel(dict(zip(dims, each, strict=True))), choice) for each in points)
+    labels = {
+        new: xr.Variable([new] * sweep[name].ndim, sweep[name].values, sweep[name].attrs)
+        for name, new in names.items()
+        if name in sweep.coords
+    }
+    omega = background_dataset(sources, setting, labels)
+    omega.attrs = {"source": f"{describe_sweep(sweep)}.", **omega.attrs, "config": sweep.attrs["config"]}
+    return omega
