@@ -1,0 +1,153 @@
+"""A background as a CSV file, as a grid for LISA's templates, or as a model for PTArcade."""
+
+import csv
+import json
+import re
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from cosmicloops.support.csv_cells import with_inert_text
+from cosmicloops.support.errors import InputError
+
+_MARK = "Written by cosmicloops"
+_PLAIN_WORDS = str.maketrans({"Γ": "Gamma", "μ": "mu", "ₙ": "_n", "−": "-", "–": "-", "√": "sqrt "})
+_MOST_BEND = 0.02  # the relative error of a straight line between two points of a grid
+_PULSAR_RANGE = (1e-9, 1e-7)  # Hz, which covers the frequencies that PTArcade's data have
+_MODEL = '''"""A PTArcade model of the gravitational-wave background of cosmic strings.
+
+Keep it beside its table. To change it, copy it first, as saving the background again replaces it.
+"""
+
+{comments}
+from pathlib import Path
+
+import numpy as np
+from ptarcade.models_utils import prior
+from scipy.interpolate import RegularGridInterpolator
+
+_TABLE = np.loadtxt(Path(__file__).with_name({table!a}))
+_LOG10_GMU, _LOG10_F = _TABLE[1:, 0], _TABLE[0, 1:]
+_LOG10_H2_OMEGA = RegularGridInterpolator((_LOG10_GMU, _LOG10_F), _TABLE[1:, 1:])
+
+name = {name!a}
+smbhb = False  # True adds the background of binary black holes.
+parameters = {{"log10_Gmu": prior("Uniform", _LOG10_GMU[0], _LOG10_GMU[-1])}}
+
+
+def spectrum(f, log10_Gmu):
+    """h^2 Omega at the frequencies f, in Hz."""
+    point = _inside("log10_Gmu", log10_Gmu, _LOG10_GMU), _inside("log10 f", np.log10(f), _LOG10_F)
+    return 10 ** _LOG10_H2_OMEGA(point)
+
+
+def _inside(name, values, axis):
+    """The table's ends are rounded, so a value may pass them by a little."""
+    if not np.all((values >= axis[0] - 1e-8) & (values <= axis[-1] + 1e-8)):
+        raise ValueError(
+            f"{{name}} is outside the table, which runs from {{axis[0]:g}} to {{axis[-1]:g}}. "
+            "Save a background with a wider grid."
+        )
+    return np.clip(values, axis[0], axis[-1])
+'''
+
+
+def assumptions_of(omega: xr.Dataset) -> list[str]:
+    """A line for each."""
+    version = json.loads(omega.attrs["software"])["cosmicloops"]
+    lines = [f"{_MARK} {version}."]
+    for name, text in omega.attrs.items():
+        if name != "software":
+            lines += [f"{name}: {line}" for line in str(text).splitlines()]
+    place = [f"{name} = {each.item()}" for name, each in omega.coords.items() if not each.ndim]
+    return lines + [f"point: {', '.join(place)}"] * bool(place)
+
+
+def check_replaceable(path: Path) -> None:
+    """A slip of the hand must not replace the user's own work."""
+    if path.exists() and not (path.is_file() and _is_ours_or_empty(path)):
+        raise InputError(f"{path} exists, and is not a saved background. Remove it, or give another name.")
+
+
+def _is_ours_or_empty(path: Path) -> bool:
+    with path.open("rb") as file:
+        start = file.read(10**8)
+    return not start or _MARK.encode() in start
+
+
+def write_csv(omega: xr.Dataset, path: Path) -> None:
+    """The assumptions are a cell of the first row, so that any reader of CSV takes the file as it is."""
+    labels = [str(name) for name in (*omega.coords, *omega.data_vars)]
+    table = omega.to_dataframe(omega.h2_omega.dims).reset_index()[labels]
+    table["assumptions"] = ""
+    table.loc[0, "assumptions"] = " ".join(assumptions_of(omega))
+    table = with_inert_text(table.rename(columns={"frequency": "frequency_hz"}))
+    table.to_csv(path, index=False, errors="backslashreplace", quoting=csv.QUOTE_NONNUMERIC)
+
+
+def why_not_a_grid(omega: xr.Dataset) -> str:
+    """LISA's templates find their place in a grid from its two ends alone."""
+    for name in ("gmu", "frequency"):
+        steps = np.diff(np.sort(np.log10(omega[name].values)))
+        if not len(steps) or np.ptp(steps) > 1e-6 * steps.mean():
+            return (
+                f"A grid needs two or more values of {name}, evenly spaced in their logarithms. Make them "
+                "with numpy.logspace, or use the default ones."
+            )
+    if not (omega.h2_omega > 0).all():
+        return "A grid holds logarithms, and this background is zero or NaN in places. Select the rest."
+    return ""
+
+
+def write_grid(omega: xr.Dataset, path: Path) -> None:
+    """The assumptions come last, so that the file begins with its row of frequencies."""
+    values = _logarithms(omega)
+    rows = np.column_stack([np.log10(values.gmu), values])
+    layout = (
+        "The first row has log10(f/Hz), the first column has log10(G mu), and the rest are log10(h^2 Omega)."
+    )
+    with path.open("w", encoding="ascii") as file:
+        np.savetxt(file, np.vstack([[0, *np.log10(values.frequency.values)], rows]), fmt="%.9f")
+        file.write(_comments([layout, *assumptions_of(omega)]))
+
+
+def table_of_model(path: Path) -> Path:
+    return path.with_suffix(".dat")
+
+
+def write_model(omega: xr.Dataset, path: Path) -> None:
+    write_grid(omega, table_of_model(path))
+    name = re.sub(r"\W", "_", path.stem)  # PTArcade names a folder after it.
+    text = _MODEL.format(
+        comments=_comments(assumptions_of(omega)), table=table_of_model(path).name, name=name
+    )
+    path.write_text(text, encoding="ascii")
+
+
+def grid_caveats(omega: xr.Dataset, *, for_pulsars: bool) -> list[str]:
+    caveats, values = [], np.log(10) * _logarithms(omega).values
+    # A straight line misses the middle of a step by an eighth of the second difference.
+    bends = [abs(np.diff(values, 2, axis)).max(initial=0) / 8 for axis in (0, 1)]
+    if max(bends) > _MOST_BEND or min(values.shape) < 3:
+        caveats.append(
+            f"The grid is coarse, so those who read it may be out by more than {_MOST_BEND:.0%} between its "
+            "points. Ten tensions and ten frequencies in each decade are usually enough."
+        )
+    low, high = _PULSAR_RANGE
+    if for_pulsars and (omega.frequency.min() > 1.001 * low or omega.frequency.max() < 0.999 * high):
+        caveats.append(
+            f"The model will refuse some frequencies of pulsar timing. Cover {low:g} to {high:g} Hz."
+        )
+    return caveats
+
+
+def _logarithms(omega: xr.Dataset) -> xr.DataArray:
+    values = omega.h2_omega.sortby(["gmu", "frequency"]).transpose("gmu", "frequency")
+    return values.copy(data=np.log10(values.values))
+
+
+def _comments(lines: list[str]) -> str:
+    """In ASCII, as other programs read the file in whatever encoding their system has."""
+    escaped = (line.translate(_PLAIN_WORDS).encode("unicode_escape").decode() for line in lines)
+    return "".join(f"# {line}\n" for line in escaped)

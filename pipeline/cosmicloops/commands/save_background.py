@@ -1,0 +1,122 @@
+"""Writing a background's files."""
+
+import warnings
+from pathlib import Path
+
+import xarray as xr
+from matplotlib.figure import Figure
+
+from cosmicloops.backgrounds import files
+from cosmicloops.reporting.background import (
+    BACKGROUND_SIZE,
+    checked_background,
+    each_background,
+    only_background,
+    plot_background,
+    summary_of_background,
+)
+from cosmicloops.reporting.style import house_style
+from cosmicloops.store.scan import folder_of_point
+from cosmicloops.support.display import Text
+from cosmicloops.support.errors import CosmicLoopsWarning, InputError, explaining_write_errors
+from cosmicloops.support.paths import PathLike, output_file
+
+_NAME = "background"
+_OTHER_FORMATS = (
+    ".png",
+    ".pdf",
+    ".svg",
+    ".txt",
+    ".nc",
+    ".zarr",
+    ".h5",
+    ".hdf5",
+    ".npy",
+    ".npz",
+    ".json",
+    ".xlsx",
+)
+
+
+def save_background(omega: xr.Dataset, path: PathLike) -> str:
+    """Write a background for other programs to read. Every file records its assumptions.
+
+    Parameters
+    ----------
+    omega : xarray.Dataset
+        The result of `background`, or a selection from it.
+    path : str or path
+        The end of its name chooses the form. The two grids need one ensemble, with tensions and frequencies
+        that are evenly spaced in their logarithms, as the default ones are.
+
+        - ``.csv`` is a table with a row for each ensemble, tension and frequency in Hz.
+        - ``.dat`` is a grid of log₁₀ h²Ω as LISA's templates read it, with log₁₀ f in the first row and
+          log₁₀ Gμ in the first column.
+        - ``.py`` is a model for PTArcade. Its table is that grid, and is written beside it.
+        - Any other name is a folder, which gets all three and a picture. Each harmonic, cutoff and point of
+          a sweep has a folder of its own inside it.
+
+    Returns
+    -------
+    str
+        A short table of the background in each band, its assumptions, and where it was written.
+
+    Examples
+    --------
+    >>> omega = cl.background(cl.PowerLaw(slope=2), gmu=[10 ** (k / 10) for k in range(-110, -89)])
+    >>> cl.save_background(omega, "kinks.py")  # doctest: +ELLIPSIS
+    The background over that of the usual model, at Gμ = 1e-10
+    ...
+    The background is in kinks.py and kinks.dat
+    """
+    omega, path = checked_background(omega), output_file(path)
+    suffix, caveats, place = path.suffix.lower(), list[str](), str(path)
+    with explaining_write_errors(path):
+        if suffix == ".csv":
+            files.check_replaceable(path)
+            files.write_csv(omega, path)
+        elif suffix in (".dat", ".py"):
+            caveats = _write_grid(only_background(omega)[1], path)
+            place += f" and {files.table_of_model(path)}" * (suffix == ".py")
+        elif suffix in _OTHER_FORMATS or path.is_file():
+            raise InputError(f"Cannot write {path}; end its name with .csv, .dat or .py, or name a folder.")
+        else:
+            caveats = _write_folder(omega, path)
+    for caveat in dict.fromkeys(caveats):
+        warnings.warn(caveat, CosmicLoopsWarning, stacklevel=2)
+    return Text(f"{summary_of_background(omega)}\n\nThe background is in {place}")
+
+
+def _write_grid(omega: xr.Dataset, path: Path) -> list[str]:
+    """It returns its caveats."""
+    if reason := files.why_not_a_grid(omega):
+        raise InputError(reason)
+    files.check_replaceable(path)
+    if is_model := path.suffix.lower() == ".py":
+        files.check_replaceable(files.table_of_model(path))
+    (files.write_model if is_model else files.write_grid)(omega, path)
+    return files.grid_caveats(omega, for_pulsars=is_model)
+
+
+def _write_folder(omega: xr.Dataset, folder: Path) -> list[str]:
+    """It returns its caveats. An ensemble with no loops is only in the CSV file."""
+    files.check_replaceable(folder / f"{_NAME}.csv")
+    folder.mkdir(exist_ok=True)
+    files.write_csv(omega, folder / f"{_NAME}.csv")
+    caveats = []
+    for point, one in each_background(omega):
+        if one.h2_omega.isnull().all():
+            continue
+        model = folder_of_point(folder, point) / f"{_NAME}.py"
+        model.parent.mkdir(exist_ok=True)
+        if reason := files.why_not_a_grid(one):
+            caveats.append(f"There is no grid for LISA and no model for PTArcade. {reason}")
+            for earlier in (model, files.table_of_model(model)):  # They would be taken for this background's.
+                files.check_replaceable(earlier)
+                earlier.unlink(missing_ok=True)
+        else:
+            caveats += _write_grid(one, model)
+        with house_style():
+            figure = plot_background(one, Figure(figsize=BACKGROUND_SIZE, layout="constrained"))
+            figure.savefig(model.with_suffix(".png"))
+    return caveats
