@@ -1,5 +1,6 @@
 # The public interface. Editors and type checkers read this file, and so does __init__.py.
 
+from .commands.background import background as background
 from .commands.cusps_of_sweep import cusps as cusps
 from .commands.dry_run import dry_run as dry_run
 from .commands.inspection import inspect as inspect
@@ -8,11 +9,14 @@ from .commands.load_and_report import report as report
 from .commands.redraw_stored_loops import stable_loops as stable_loops
 from .commands.redraw_stored_loops import sweep_loop as sweep_loop
 from .commands.run import run as run
+from .commands.save_background import save_background as save_background
 from .commands.status import Status as Status
 from .commands.status import status as status
 from .commands.submit import Submission as Submission
 from .commands.submit import submit as submit
 from .commands.tabulation import tabulate as tabulate
+from .cosmology.expansion import Cosmology as Cosmology
+from .cosmology.spectra import PowerLaw as PowerLaw
 from .families.rotations.odd_halves import odd_harmonic_loop as odd_harmonic_loop
 from .loopfiles.load_and_save import load_loop as load_loop
 from .loopfiles.load_and_save import save_loop as save_loop
@@ -38,6 +42,7 @@ from .physics.evaporation.life import Life as Life
 from .physics.evaporation.life import evaporate as evaporate
 from .physics.radiation.power import Radiation as Radiation
 from .physics.radiation.power import radiation as radiation
+from .reporting.background import plot_background as plot_background
 from .reporting.cascade_animation import animate_cascade as animate_cascade
 from .reporting.cascade_tree import plot_cascade as plot_cascade
 from .reporting.inspection import Inspection as Inspection

@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import click
@@ -15,6 +16,7 @@ import click
 import cosmicloops as cl
 from cosmicloops.support.display import at_command_line
 from cosmicloops.support.errors import CosmicLoopsError, CosmicLoopsWarning
+from cosmicloops.support.paths import beside_store, output_file
 from cosmicloops.support.signals import Terminated
 
 _store_option = click.option(
@@ -28,6 +30,16 @@ _recompute_option = click.option(
     metavar="NAME",
     multiple=True,
     help="Discard the values of this measure of yours, and compute it again.",
+)
+_parameter_option = click.option(
+    "--parameter",
+    "parameters",
+    metavar="NAME=VALUE",
+    multiple=True,
+    help="Pick a point of a scan.",
+    callback=lambda _, __, pairs: {
+        name.strip(): value for name, _, value in (each.partition("=") for each in pairs)
+    },
 )
 
 
@@ -166,9 +178,7 @@ def report(stores: tuple[str, ...], out: str | None, fit_range: tuple[int, int] 
 @click.option("--batch", type=int, metavar="B", help="The loop's batch, from 0.")
 @click.option("--index", type=int, metavar="I", help="The loop's place in its batch, from 0.")
 @click.option("--family", metavar="FILE:FUNCTION", help="Your own family, if one drew the store's loops.")
-@click.option(
-    "--parameter", "parameters", metavar="NAME=VALUE", multiple=True, help="Pick a point of a scan."
-)
+@_parameter_option
 @click.option("--perturb", type=int, metavar="SEED", help="Move a polygon slightly, as off a lattice.")
 @click.option("--daughter", type=int, metavar="D", help="Take that final daughter, from 0 for the longest.")
 @click.option(
@@ -198,13 +208,12 @@ def report(stores: tuple[str, ...], out: str | None, fit_range: tuple[int, int] 
 @click.option("--animate", metavar="FILE", help="Write one period as a .gif.")
 @click.option("--animate-cascade", metavar="FILE", help="Write the whole cascade as a .gif.")
 @click.option("--save", metavar="FILE", help="Write the loop as a loop file.")
-def inspect(source: str, as_json: bool, parameters: tuple[str, ...], **options: Any) -> None:
+def inspect(source: str, as_json: bool, **options: Any) -> None:
     """List one loop's verdict, crossings, cusps and Γ, and draw it.
 
     SOURCE is a loop file, a table, a numpy array, a Tufts file, or a store.
     """
-    values = {name.strip(): value for name, _, value in (each.partition("=") for each in parameters)}
-    inspection = cl.inspect(source, parameters=values, **options)
+    inspection = cl.inspect(source, **options)
     _show(inspection.to_json() if as_json else inspection)
 
 
@@ -244,3 +253,49 @@ def tabulate(files: tuple[str, ...], out: str, measure: tuple[str, ...], **optio
             f"None of these files holds a loop that can be read. {out} gives the cause for each."
         )
     _show(f"{out} has {len(table):,} rows: {', '.join(verdicts) or 'none has a verdict'}.")
+
+
+@main.command()
+@click.argument("source")
+@click.option(
+    "--out",
+    metavar="PATH",
+    help="A folder, or one .csv, .dat or .py file.  [default: a folder beside SOURCE]",
+)
+@click.option(
+    "--loops",
+    metavar="KIND",
+    help="Take the stable loops, the daughters, or whole cascades.  [default: daughters, if any]",
+)
+@click.option(
+    "--evolve/--at-birth",
+    default=None,
+    help="Let the loops change as they evaporate.  [default: if their lives are stored]",
+)
+@click.option("--harmonic", type=int, metavar="N", help="Take only this harmonic.")
+@click.option("--cutoff", type=float, help="Take only this cutoff.")
+@_parameter_option
+@click.option("--gmu", metavar="VALUES", help="The tensions Gμ.  [default: 1e-17:1e-7]")
+@click.option("--frequency", metavar="VALUES", help="The frequencies in Hz.  [default: 1e-10:1e3]")
+@click.option("--density", metavar="FILE:FUNCTION", help="Your own density of loops.")
+@click.option("--h", type=float, help="Today's rate of expansion, over 100 km/s/Mpc.  [default: 0.674]")
+@click.option("--omega-matter", type=float, help="Today's share of matter.  [default: 0.315]")
+@click.option("--omega-radiation", type=float, help="Today's share of radiation.  [default: 9.2e-5]")
+@click.option("--dof", metavar="FILE", help="Your own table of T in GeV, g and g_s.")
+@click.option("--constant-dof", is_flag=True, help="Ignore the changes of g and g_s.")
+def background(source: str, out: str | None, **options: Any) -> None:
+    """Find the gravitational-wave background, draw it, and write it for LISA's templates and PTArcade.
+
+    SOURCE is a store, or a table with the columns n and P_n.
+
+    VALUES are a list such as 1e-10,1e-9, or a range LOW:HIGH with ten values in each decade, or
+    LOW:HIGH:COUNT.
+    """
+    from cosmicloops.support.number_checks import logarithmic_values
+
+    given = {name: options.pop(name) for name in ("h", "omega_matter", "omega_radiation", "dof")}
+    cosmology = cl.Cosmology(**{name: value for name, value in given.items() if value is not None})
+    for name in ("gmu", "frequency"):
+        options[name] = None if options[name] is None else logarithmic_values(name, options[name])
+    path = output_file(out) if out else beside_store(Path(source).absolute(), "background")
+    _show(cl.save_background(cl.background(source, cosmology=cosmology, **options), path))

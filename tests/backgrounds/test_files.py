@@ -1,0 +1,168 @@
+"""Reading a user's table, and the files and the picture of a background."""
+
+import runpy
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+
+import cosmicloops as cl
+from helpers import command, refusal
+
+pytestmark = pytest.mark.filterwarnings("error::cosmicloops.CosmicLoopsWarning")
+KINKS = cl.PowerLaw(60, 5 / 3)
+
+
+@pytest.fixture(scope="module")
+def omega():
+    return cl.background(KINKS, np.logspace(-12, -9, 31), np.logspace(-6, -9, 31))
+
+
+@pytest.fixture
+def model(omega, monkeypatch):
+    """PTArcade takes long to install, and a model needs only its function `prior`."""
+    monkeypatch.setitem(sys.modules, "ptarcade.models_utils", SimpleNamespace(prior=lambda *given: given))
+    Path("models").mkdir()
+    awkward = omega.assign_attrs(source='Γ """\nraise SystemExit\rraise SystemExit \\N{ é')
+    cl.save_background(awkward, "models/it's {é}.py")
+    return runpy.run_path("models/it's {é}.py")
+
+
+def test_the_model_gives_the_background_between_the_points_of_its_grid(model):
+    assert model["parameters"] == {"log10_Gmu": ("Uniform", -12, -9)}
+    frequency = np.arange(1, 15) / (12.5 * 3.154e7)
+    for log10_gmu in (-12, -10.437, -9):
+        expected = cl.background(KINKS, 10.0**log10_gmu, frequency).h2_omega.values[0]
+        np.testing.assert_allclose(model["spectrum"](f=frequency, log10_Gmu=log10_gmu), expected, rtol=0.01)
+    assert model["spectrum"](frequency[:, None], np.array([-10.0])).shape == (14, 1)
+
+
+@pytest.mark.parametrize(
+    ("f", "log10_gmu"), [(1e-8, -12.01), (1e-8, -8.99), ([1e-8, 9.9e-10], -10), (2e-6, -10), (1e-8, np.nan)]
+)
+def test_the_model_refuses_what_is_outside_its_grid(model, f, log10_gmu):
+    with pytest.raises(ValueError, match="is outside the table"):
+        model["spectrum"](np.array(f), log10_gmu)
+
+
+def test_the_grid_is_as_lisas_templates_read_it(omega):
+    cl.save_background(omega, "grid.dat")
+    table = np.loadtxt("grid.dat")
+    np.testing.assert_allclose(table[0, 1:], np.linspace(-9, -6, 31))
+    np.testing.assert_allclose(table[1:, 0], np.linspace(-12, -9, 31))
+    np.testing.assert_allclose(10 ** table[1:, 1:], omega.h2_omega[:, ::-1], rtol=1e-8)
+
+
+def test_every_file_has_the_assumptions(omega):
+    text = cl.save_background(omega, "all")
+    table = pd.read_csv("all/background.csv")
+    np.testing.assert_allclose(table.h2_omega, omega.h2_omega.values.ravel())
+    for each in (
+        text,
+        table.assumptions[0],
+        *(Path(f"all/background.{end}").read_text() for end in ("dat", "py")),
+    ):
+        assert " = 60" in each and "Blanco-Pillado" in each and "h = 0.674" in each
+
+
+def test_what_cannot_be_written_is_refused_and_nothing_is_lost(omega):
+    Path("mine.py").write_text("my work")
+    Path("loop.dat").write_text("my loop")
+    for part, path, message in [
+        (omega, "mine.py", "not a saved background"),
+        (omega, "loop.py", "loop.dat exists"),
+        (omega, "omega.nc", "end its name with .csv"),
+        (omega, "absent/omega.csv", "make the directory"),
+        (omega.isel(gmu=0), "grid.dat", "two or more values of gmu"),
+        (omega.isel(frequency=[0, 1, 3]), "model.py", "evenly spaced"),
+        (omega.h2_omega, "omega.csv", "the dataset that background returns"),
+    ]:
+        with pytest.raises(cl.CosmicLoopsError, match=message):
+            cl.save_background(part, path)
+    assert {each.name: each.read_text() for each in Path().iterdir()} == {
+        "mine.py": "my work",
+        "loop.dat": "my loop",
+    }
+
+
+def test_a_poor_grid_has_a_warning(omega):
+    with pytest.warns(cl.CosmicLoopsWarning, match="grid is coarse"):
+        cl.save_background(omega.isel(frequency=slice(None, None, 10)), "model.py")
+    with pytest.warns(cl.CosmicLoopsWarning, match="refuse some frequencies"):
+        cl.save_background(omega.isel(frequency=slice(15)), "model.py")
+
+
+def test_a_folder_keeps_no_model_of_an_earlier_background(omega):
+    cl.save_background(omega, "all")
+    with pytest.warns(cl.CosmicLoopsWarning, match="no model for PTArcade"):
+        cl.save_background(omega.isel(gmu=0), "all")
+    assert sorted(each.name for each in Path("all").iterdir()) == ["background.csv", "background.png"]
+
+
+def test_the_picture_has_each_tension_the_usual_model_and_the_bands():
+    omega = cl.background(KINKS, [1e-12, 1e-10])
+    top, bottom = cl.plot_background(omega, Figure()).axes
+    for line, expected in zip(
+        top.lines, [omega.h2_omega[1], omega.h2_omega_usual[1], omega.h2_omega[0]], strict=False
+    ):
+        np.testing.assert_array_equal(line.get_ydata(), expected)
+    np.testing.assert_array_equal(bottom.lines[0].get_ydata(), (omega.h2_omega / omega.h2_omega_usual)[1])
+    assert [each.get_text() for each in top.texts] == ["pulsar\ntiming", "LISA", "ground\ndetectors"]
+
+
+TABLES = [
+    "1 20\n2 10.5\n100 0.01\n",
+    "# n P_n\n1 20\n2 1.05D+01\n\n1e2 1e-2 # the last\n",
+    "Spectrum of run 7\nn;P_n\n1;20\n2;10,5\n100;0,01\n;\n",
+    ",P_n,error,n\n0,20,,1\n1,10.5,0.1,2\n2,0.01,0.1,100\n",
+    "{{1, 20}, {2, 10.5}, {100, 1.*^-2}}",
+]
+
+
+@pytest.mark.parametrize("text", TABLES)
+def test_a_table_as_people_save_it(text):
+    Path("table.txt").write_text(text)
+    frame = pd.DataFrame({"P_n": [20, 10.5, 0.01], "n": [1, 2, 100]})
+    expected = cl.background({1: 20, 2: 10.5, 100: 0.01}, 1e-10, 1e-9).h2_omega
+    for source in ("table.txt", frame, frame.set_index("n").P_n):
+        assert cl.background(source, 1e-10, 1e-9).h2_omega == expected
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("n,P_n\n1,20\n2,#N/A\n", "line 3 is not a row of 2 numbers"),
+        ("n,P_n\n1,\n2,10\n", "line 2 is not a row of 2 numbers"),
+        ("1 20 0.1\n2 10 0.1\n", "line 1 is not a row of 2 numbers"),
+        ('1\t20\n100\t1\n"10,000"\t0.01\n', "no mark between the thousands"),
+        ("", "not a table"),
+    ],
+)
+def test_a_table_that_cannot_be_read(text, message):
+    Path("table.txt").write_text(text)
+    assert message in refusal("background", "table.txt")
+
+
+def test_the_command_takes_a_table_a_density_and_a_cosmology():
+    Path("table.txt").write_text("1 50")
+    Path("g.txt").write_text("1 10 10")
+    Path("mine.py").write_text(
+        "def few(l, t, k, a):\n    return 0.018 / (t**1.5 * (l + k * t) ** 2.5) * (l < t / 10)\n"
+    )
+    options = ["--density", "mine.py:few", "--dof", "g.txt", "--h", 1, "--omega-radiation", 1e-4]
+    result = command(
+        "background", "table.txt", "--gmu", "1e-9,1e-8", "--frequency", 1e4, "--out", "o.csv", *options
+    )
+    assert "mine.py, line 1, in few" in " ".join(result.stdout.split())
+    expected = 128 * np.pi / 9 * 0.018 * 1e-4 * np.sqrt(np.array([1e-9, 1e-8]) / 50)
+    np.testing.assert_allclose(pd.read_csv("o.csv").h2_omega, expected, rtol=1e-3)
+    for values, message in [
+        ("1e-9:1e-12", "LOW:HIGH"),
+        ("ten", "one finite number"),
+        ("1e-9:1e-8:2.5", "whole"),
+    ]:
+        assert message in refusal("background", "table.txt", "--gmu", values)
