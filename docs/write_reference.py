@@ -187,9 +187,9 @@ def variables_page():
         of those of [every sweep](#every-sweep).""")
     yield variables(declared_by(*guided.measures))
     yield "## The dataset of a background"
-    yield paragraph("""[`cl.background`](../how-to/background.md) returns these, and they are not in a store. For
-        a sweep, all but `h2_omega_usual` also lie along its harmonics, cutoffs and scanned parameters. The
-        last three are there only for a sweep or a list of loops.""")
+    yield paragraph("""[`cl.background`](../how-to/background.md) returns these, and they are not in a store.
+        For a sweep, all but `h2_omega_usual` also lie along its harmonics, cutoffs and scanned parameters.
+        The last three are there only for a sweep or a list of loops.""")
     yield variables([*background.COORDINATES, background.H2_OMEGA, background.USUAL, *background.OF_SAMPLES])
 
 

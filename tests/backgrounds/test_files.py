@@ -139,6 +139,7 @@ def test_a_table_as_people_save_it(text):
         ("n,P_n\n1,\n2,10\n", "line 2 is not a row of 2 numbers"),
         ("1 20 0.1\n2 10 0.1\n", "line 1 is not a row of 2 numbers"),
         ('1\t20\n100\t1\n"10,000"\t0.01\n', "no mark between the thousands"),
+        ('1,20.5\n"10,000",0.01\n', "both commas and points"),
         ("", "not a table"),
     ],
 )

@@ -106,7 +106,7 @@ def _hubble_rates(cosmology: Cosmology, *, constant_dof: bool) -> np.ndarray:
 def _dof_of(cosmology: Cosmology) -> DegreesOfFreedom:
     if cosmology.dof is None or callable(cosmology.dof):
         return cosmology.dof or standard_model
-    if (table := number_table("dof", cosmology.dof, ("T", "g", "g_s"))).min() <= 0:
+    if (table := number_table("dof", cosmology.dof, ("T (GeV)", "g", "g_s"))).min() <= 0:
         raise InputError("dof has a value that is not above 0. Give T in GeV, and not its logarithm.")
     return from_table(table)
 

@@ -22,7 +22,7 @@ def number_table(name: str, given: Any, columns: Sequence[str]) -> np.ndarray:
 
     If the table's headings include all of `columns`, those are taken. Otherwise it must have no others.
     """
-    layout = f"Give a row for each {columns[0]}, with the columns {', '.join(columns)}."
+    key, layout = columns[0].split()[0], f"Give rows with the columns {', '.join(columns)}."
     rows = given
     if isinstance(given, str | os.PathLike):
         path = as_path(name, given)
@@ -37,27 +37,33 @@ def number_table(name: str, given: Any, columns: Sequence[str]) -> np.ndarray:
     if len(wrong := np.flatnonzero(np.diff(table[:, 0]) <= 0)):
         first, second = table[wrong[0] : wrong[0] + 2, 0]
         raise InputError(
-            f"{name} has {columns[0]} = {first:g} beside {second:g}. Put the rows in order, give each "
-            f"{columns[0]} once, and write it with no mark between the thousands."
+            f"{name} has {key} = {first:g} beside {second:g}. Put the rows in order, give each "
+            f"{key} once, and write it with no mark between the thousands."
         )
     return table
 
 
 def _places(headings: Sequence[object], columns: Sequence[str]) -> list[int]:
-    """Where each column is, or nothing if one is missing. Case, punctuation and units are ignored."""
+    """Where each column is, or nothing if one is missing. Case and punctuation are ignored."""
+    have, wanted = ([_name_and_unit(str(each)) for each in names] for names in (headings, columns))
+    for name, unit in have:
+        if unit and (own_unit := dict(wanted).get(name)) and unit.lower() != own_unit.lower():
+            raise InputError(f"The table has a column in {unit[:20]}. Convert it to {own_unit}.")
+    names = [name for name, _ in have]
+    return [names.index(name) for name, _ in wanted] if all(name in names for name, _ in wanted) else []
 
-    def plain(heading: object) -> str:
-        return re.sub(r"\s+[(\[].*|[\W_]", "", str(heading).strip().lower())
 
-    have, wanted = list(map(plain, headings)), list(map(plain, columns))
-    return [have.index(each) for each in wanted] if set(wanted) <= set(have) else []
+def _name_and_unit(heading: str) -> tuple[str, str]:
+    """Of a heading such as "T (GeV)" or "T/GeV"."""
+    name, *unit = re.split(r"[(\[/]", heading, maxsplit=1)
+    return re.sub(r"[\W_]", "", name.lower()), "".join(unit).strip(" )]")
 
 
 def _rows_of_text(name: str, text: str, columns: Sequence[str], layout: str) -> list[list[float]]:
     lines = [COMMENT.split(line, maxsplit=1) for line in text.splitlines()]
     filled = [data for data, *_ in lines if data.strip(' \t,;|"')]
     delimiter = best_delimiter(filled[-_SAMPLED_LINES:], least_numbers=2)
-    rows, places, width = list[list[float]](), list[int](), 0
+    rows, places, width, marks = list[list[float]](), list[int](), 0, set[str]()
     for number, (data, *comment) in enumerate(lines, 1):
         cells = cells_of(data, delimiter)
         if not rows and not numbers_in(cells):
@@ -74,6 +80,12 @@ def _rows_of_text(name: str, text: str, columns: Sequence[str], layout: str) -> 
             values = numbers_in(cells)
             if len(values) == len(cells) == len(columns):
                 rows.append(values)
+                marks |= {mark for mark in ".," for cell in cells if mark in cell}
+                if len(marks) > 1:
+                    raise InputError(
+                        f"{name}: by line {number}, its numbers have both commas and points. Use one of them "
+                        "for decimals, and no mark between the thousands."
+                    )
             elif rows or len(values) >= len(cells) / 2:  # A title may have a number in it.
                 raise InputError(f"{name}: line {number} is not a row of {len(columns)} numbers. {layout}")
     return rows
