@@ -12,9 +12,9 @@ from cosmicloops import __version__
 from cosmicloops.backgrounds.source import GROUPS, Source
 from cosmicloops.cosmology.emitters import Emitters, h2_omega_by_group, steady
 from cosmicloops.cosmology.expansion import Expansion
-from cosmicloops.cosmology.kernel import Kernel
 from cosmicloops.cosmology.lattice import neighbours
 from cosmicloops.cosmology.loop_density import Density
+from cosmicloops.cosmology.response import Response
 from cosmicloops.cosmology.spectra import FIRST_NODE, PowerLaw, spread_power_law
 from cosmicloops.cosmology.validity import range_caveats
 from cosmicloops.study.parameters import Point, describe_point
@@ -59,17 +59,17 @@ def background_dataset(
     axes = {name: each.values for name, each in labels.items() if each.ndim}
     shape = tuple(map(len, axes.values()))
     values, caveats = defaultdict(list), defaultdict(list)
-    kernel, gammas = None, []
+    response, gammas = None, []
     for index, source in zip(np.ndindex(shape), sources, strict=True):
         point = {name: axes[name][place].item() for name, place in zip(axes, index, strict=True)}
         if source.emitters:
-            kernel = kernel or _kernel_for(source.emitters, setting)
+            response = response or _response_for(source.emitters, setting)
             gammas.append(np.median(source.emitters.pace * source.emitters.size[:, None]))
-        for name, each in _estimates(source, kernel, setting).items():
+        for name, each in _estimates(source, response, setting).items():
             values[name].append(each)
         for caveat in (*source.caveats, *_sample_caveats(source)):
             caveats[caveat].append(point)
-    if kernel is None:
+    if response is None:
         raise InputError(
             "This sweep has no loops of that kind with a finite Γ. Run more batches, or choose others."
         )
@@ -82,7 +82,7 @@ def background_dataset(
     usual = steady(PowerLaw().gamma, spread_power_law(PowerLaw().slope))
     variables[USUAL.name] = (
         GRID,
-        _not_negative(h2_omega_by_group(usual, kernel, setting.gmu, setting.frequency)[0]),
+        _not_negative(h2_omega_by_group(usual, response, setting.gmu, setting.frequency)[0]),
         USUAL.attrs,
     )
     grid = {each.name: (each.dims, getattr(setting, each.name), each.attrs) for each in COORDINATES}
@@ -93,17 +93,17 @@ def background_dataset(
     return xr.Dataset(variables, {**labels, **grid}, source.assumptions | attrs)
 
 
-def _kernel_for(emitters: Emitters, setting: Setting) -> Kernel:
+def _response_for(emitters: Emitters, setting: Setting) -> Response:
     # The cubics for a harmonic and for a loop's size each reach one node further.
     highest = int(neighbours(setting.frequency)[0].max()) - 2 * FIRST_NODE + 1
-    return Kernel(setting.expansion, setting.density, highest, by_stage=emitters.pace.shape[1] > 1)
+    return Response(setting.expansion, setting.density, highest, by_stage=emitters.pace.shape[1] > 1)
 
 
-def _estimates(source: Source, kernel: Kernel | None, setting: Setting) -> dict[str, Any]:
+def _estimates(source: Source, response: Response | None, setting: Setting) -> dict[str, Any]:
     mean = np.full((len(setting.gmu), len(setting.frequency)), np.nan)
     deviations = np.full((GROUPS, *mean.shape), np.nan)
-    if source.emitters and kernel:
-        sums = h2_omega_by_group(source.emitters, kernel, setting.gmu, setting.frequency)
+    if source.emitters and response:
+        sums = h2_omega_by_group(source.emitters, response, setting.gmu, setting.frequency)
         weights = source.emitters.group_weights[:, None, None]
         mean = sums.sum(axis=0) / weights.sum()
         if (count := np.count_nonzero(weights)) > 1:

@@ -1,7 +1,7 @@
 """Loops as the background sees them, and the sum of their backgrounds.
 
 A loop of constant Γ is *steady*. In each stage of its life, any loop radiates as the steady one does that
-reaches that stage at the same age. So one kernel serves them all.
+reaches that stage at the same age. So one response serves them all.
 """
 
 from typing import NamedTuple
@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cosmicloops.cosmology.expansion import H_100
-from cosmicloops.cosmology.kernel import Kernel
 from cosmicloops.cosmology.lattice import interpolation, neighbours, value_at
+from cosmicloops.cosmology.response import Response
 from cosmicloops.cosmology.spectra import FIRST_NODE
 
 # To keep the lattice short, a loop is left out if it adds under this share of what the average one does.
@@ -42,11 +42,11 @@ def steady(gamma: float, shares: np.ndarray) -> Emitters:
 
 
 def h2_omega_by_group(
-    emitters: Emitters, kernel: Kernel, gmu: np.ndarray, frequency: np.ndarray
+    emitters: Emitters, response: Response, gmu: np.ndarray, frequency: np.ndarray
 ) -> np.ndarray:
     """By group, tension and frequency. Their sum, over that of the `group_weights`, is the mean."""
     (gmu_nodes, to_gmu), (frequency_nodes, to_frequency) = interpolation(gmu), interpolation(frequency)
-    lowest = kernel.frequency_nodes[0]
+    lowest = response.frequency_nodes[0]
     source, pace_nodes, harmonic_nodes = _on_lattice(emitters, frequency_nodes[-1] - lowest)
     amounts, spectra = _in_few_spectra(source)
     _, groups, stages, _ = source.shape
@@ -55,7 +55,7 @@ def h2_omega_by_group(
     sums = np.zeros((len(gmu_nodes), groups, len(frequency_nodes)))
     k_nodes = gmu_nodes[:, None] + pace_nodes
     for node in np.unique(k_nodes):
-        row = kernel.row(node) if stages > 1 else kernel.row(node).sum(axis=0, keepdims=True)
+        row = response.row(node) if stages > 1 else response.row(node).sum(axis=0, keepdims=True)
         seen = (spectra @ row.take(columns, axis=1)).reshape(-1, len(frequency_nodes))
         tensions, paces = np.nonzero(k_nodes == node)
         sums[tensions] += (amounts[paces].reshape(-1, len(seen)) @ seen).reshape(len(paces), groups, -1)

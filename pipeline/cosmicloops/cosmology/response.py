@@ -1,6 +1,6 @@
 """The background of loops that radiate in their first harmonic alone, from which every other is summed.
 
-For loops that shrink at the rate k, and a frequency ν today, the *kernel* is k ∫ a⁴ l n(l, t) dt, with
+For loops that shrink at the rate k, and a frequency ν today, the *response* is k ∫ a⁴ l n(l, t) dt, with
 l = 2a/ν. docs/explanation/background.md derives it.
 """
 
@@ -20,7 +20,7 @@ _TOLERANCE = 1e-4  # for each panel, as a share of the whole integral
 _MOST_HALVINGS, _MOST_PANELS = 24, 1000  # The second is for each frequency.
 
 
-class Kernel:
+class Response:
     """Its rows are made when they are first needed, and are kept. A row has the nodes of ν up to `highest`.
 
     With `by_stage`, a row also says in which stage of their lives the loops radiate.
@@ -28,7 +28,7 @@ class Kernel:
 
     def __init__(self, expansion: Expansion, density: Density, highest: int, *, by_stage: bool) -> None:
         self._expansion, self._density, self._rows = expansion, density, dict[int, np.ndarray]()
-        # The first would need a loop longer than the age of the universe, so the kernel is zero there.
+        # The first would need a loop longer than the age of the universe, so the response is zero there.
         self.frequency_nodes = np.arange(int((np.log(2) - expansion.ln_age) // STEP), highest + 1)
         inner = STAGE_EDGES[1:-1] if by_stage else np.array([])
         stage_cuts = np.log((1 - inner) / inner)
