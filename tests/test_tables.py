@@ -123,7 +123,7 @@ def slow(loop):
     with open("calls", "a") as calls:
         calls.write("x")
     time.sleep(0.1)
-    return loop.axes[0] * float(open("factor").read())
+    return {"life_size": loop.axes[0] * float(open("factor").read())}  # It is named like a life's column.
 
 def crash(loop):
     return os.abort() if len(loop.a) == 2 else 1
@@ -154,7 +154,8 @@ def test_a_stopped_run_goes_on_from_its_finished_rows(number, factor):
     command(*arguments)
     assert len(Path("calls").read_text()) == (60 - finished + 1 + 3 if factor == 1 else 60 + 1)
     np.testing.assert_allclose(
-        pd.read_csv("table.csv").slow / factor, [cl.load_loop(f"loops/{n}.txt").axes[0] for n in range(60)]
+        pd.read_csv("table.csv").life_size / factor,
+        [cl.load_loop(f"loops/{n}.txt").axes[0] for n in range(60)],
     )
 
 

@@ -110,11 +110,12 @@ def tabulate(
     )
     found = gather_sources(sources, files_written_for(path or Path("table")))
     journal = Journal(path and journal_of(path))
+    columns = RowMaker(config, rows).columns
     with closing_children():
         signature = json.dumps([FINGERPRINT, config.model_dump(mode="json"), rows, apart(_digests, config)])
         driver = TableDriver(found, work := describe_table(config, rows), signature, journal)
         if config.code:
-            driver.check_finished_rows(partial(apart, _rows_again, config, work))
+            driver.check_finished_rows(partial(apart, _rows_again, config, work), columns)
         if driver.rows:
             display.say(f"Going on from the {len(driver.rows):,} loops that are finished.")
         if not driver.is_finished:
@@ -123,7 +124,7 @@ def tabulate(
     records = [
         {"source": source.name} | row for index, source in enumerate(found) for row in driver.rows.pop(index)
     ]
-    table = _table_of(records, RowMaker(config, rows).columns)
+    table = _table_of(records, columns)
     if path:
         write_csv(table, {each.name for each in found if each.file_name}, path)
         journal.remove()

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 from cosmicloops.clusters.base import Cluster
@@ -38,11 +38,18 @@ class TableDriver:
                 self.rows[place] = journal.earlier[key]
         self._waiting: deque[int] = deque()
 
-    def check_finished_rows(self, rows_again: Callable[[list[Parcel]], list[list[Row]]]) -> None:
-        """No digest can see a data file that the user's functions read, so a few rows are computed again."""
+    def check_finished_rows(
+        self, rows_again: Callable[[list[Parcel]], list[list[Row]]], built_in: Collection[str]
+    ) -> None:
+        """No digest can see a data file that the user's functions read, so a few rows are computed again.
+
+        The `built_in` columns are not compared. They do not depend on that code, and lives are left blank.
+        """
         places = [place for place, rows in self.rows.items() if rows and not rows[0]["error"]]
         for place in dict.fromkeys(places[index] for index in (0, len(places) // 2, -1)) if places else ():
-            if (parcel := self._read(place)) and not _are_alike(self.rows[place], rows_again([parcel])[0]):
+            if (parcel := self._read(place)) and not _are_alike(
+                self.rows[place], rows_again([parcel])[0], built_in
+            ):
                 self.rows.clear()
                 self._journal.remove()
                 return
@@ -110,14 +117,13 @@ class TableDriver:
         )
 
 
-def _are_alike(first: list[Row], second: list[Row]) -> bool:
-    """Lives are too slow to follow again, and do not depend on the user's code."""
+def _are_alike(first: list[Row], second: list[Row], ignored: Collection[str]) -> bool:
     ours, theirs = (
         [
             value
             for row in rows
             for name, value in row.items()
-            if isinstance(value, float) and not name.startswith("life_")
+            if isinstance(value, float) and name not in ignored
         ]
         for rows in (first, second)
     )
