@@ -44,7 +44,9 @@ measured = cl.run(config | {"measure": "extent"}, "thin.zarr")
 assert measured.extent.sel(batch=1, loop=7).values.item() == pytest.approx(loop.axes[0])
 assert measured.mean_extent.item() == pytest.approx(measured.extent.values.mean())
 report = cl.report("thin.zarr")
-assert "slab of thickness 0.2" in report and f"{measured.mean_extent.item():.4g}" in report
+mean, error = map(float, report.partition("mean_extent")[2].split()[2:5:2])
+assert "slab of thickness 0.2" in report and abs(mean - measured.mean_extent.item()) < error / 10
+assert error == pytest.approx(measured.mean_extent_error.item(), rel=0.05)
 
 
 def extent(loop):

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import xarray as xr
 from matplotlib.figure import Figure
 
-from cosmicloops.reporting.summary_text_and_csv import aligned
+from cosmicloops.reporting.summary_text_and_csv import aligned, with_error
 from cosmicloops.study.measures.base import Measure
+from cosmicloops.study.measures.daughters import PREFIX
 from cosmicloops.study.variables import POINT
 
 
@@ -16,13 +17,20 @@ class DefaultTable(NamedTuple):
 
     def table(self, dataset: xr.Dataset) -> list[str]:
         names = [each.name for each in self.measure.summary if set(each.dims) <= set(POINT)]
+        errors = {name: f"{name}_error" for name in names if f"{name}_error" in names}
+        names = [name for name in names if name not in errors.values()]
+
+        def cell(point: xr.Dataset, name: str) -> str:
+            return with_error(point[name].item(), point[errors[name]].item() if name in errors else 0.0)
+
         rows = [
-            [str(n), f"{cutoff:g}", *(f"{point[name].item():.4g}" for name in names)]
+            [str(n), f"{cutoff:g}", *(cell(point, name) for name in names)]
             for n in dataset.harmonic.values
             for cutoff in dataset.cutoff.values
             for point in [dataset.sel(harmonic=n, cutoff=cutoff)]
         ]
-        return [f"Summary of {self.measure.name}", *aligned(["N", "cutoff", *names], rows)]
+        headings = [name.replace(PREFIX, "") for name in names]  # The title says if they are of daughters.
+        return [f"Summary of {self.measure.name}", *aligned(["N", "cutoff", *headings], rows)]
 
     def figures(self, dataset: xr.Dataset) -> Iterator[tuple[str, Figure]]:
         return iter(())
