@@ -106,9 +106,13 @@ def csv_tables(dataset: xr.Dataset) -> dict[str, pd.DataFrame]:
     names = [
         str(name) for name in dataset.data_vars if str(name).startswith("mean_") and "_by_stage" in str(name)
     ]
-    kinds = {"evaporation": None, "evaporation_spectrum": "n_bin", "evaporation_wiggles": "band"}
-    return {
-        table: dataset[own].reset_coords(drop=True).to_dataframe(dataset[own[0]].dims)
-        for table, last in kinds.items()
-        for own in [[name for name in names if dataset[name].dims[-1] == (last or "evaporated")]]
+    by_last_dim = {
+        "evaporated": "evaporation",
+        "n_bin": "evaporation_spectrum",
+        "band": "evaporation_wiggles",
     }
+    tables = {}
+    for last, table in by_last_dim.items():
+        own = [name for name in names if dataset[name].dims[-1] == last]
+        tables[table] = dataset[own].reset_coords(drop=True).to_dataframe(dataset[own[0]].dims)
+    return tables

@@ -33,7 +33,7 @@ def format_for(config: Config) -> int:
     """A store is in format 3 only if it has something that version 0.2 could not read."""
     family = config.record("")
     later_measures = [name for name in config.measure if name not in FIRST_MEASURES and not is_users(name)]
-    is_later = config.axes or config.parameters or config.measure_daughters or config.rejoin or later_measures
+    is_later = config.axes or config.parameters or config.measure_daughters or later_measures
     return FORMAT_VERSION if is_later or (family and family.quantities) else 2
 
 

@@ -38,7 +38,8 @@ class LifeQueue:
         )
 
     def held_for(self, task: Task) -> dict[str, LifeSummary]:
-        files = self._files and self._files_of(task.point, task.harmonic, task.start, task.stop)
+        """The lives of its batches that have been saved so far."""
+        files = self._files_of(task.point, task.harmonic, task.start, task.stop)
         return {key: life for file in files for key, life in read_journal(file).items()}
 
     def ask(self, task: Task, wanted: dict[str, WantedLife]) -> None:
@@ -62,16 +63,20 @@ class LifeQueue:
             self._waiting.appendleft(task)
 
     def forget(self, point: int, harmonic: int, start: int, stop: int) -> None:
-        """These batches have been saved."""
-        for file in self._files and self._files_of(point, harmonic, start, stop):
+        """These batches have been saved, so the files of their lives are no longer needed."""
+        for file in self._files_of(point, harmonic, start, stop):
             file.unlink(missing_ok=True)
             self._files.remove(file)
 
     def tidy(self) -> None:
-        for folder in self._folders if not self._files else ():
-            shutil.rmtree(folder, ignore_errors=True)
+        """Remove the folders, unless they hold lives that a later run will need."""
+        if not self._files:
+            for folder in self._folders:
+                shutil.rmtree(folder, ignore_errors=True)
 
     def _files_of(self, point: int, harmonic: int, start: int, stop: int) -> set[Path]:
+        if not self._files:  # Most sweeps have no lives, and a task may have thousands of batches.
+            return set()
         return self._files.intersection(self._file(point, harmonic, batch) for batch in range(start, stop))
 
     def _file(self, point: int, harmonic: int, batch: int) -> Path:

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 
 from cosmicloops.loops.verdict import Verdict
-from cosmicloops.statistics.estimates import ratio_sums
 from cosmicloops.study.config_schema import Keys
 from cosmicloops.study.drawn_loops_with_caches import Drawn
 from cosmicloops.study.lives import NO_LIFE, LifeSummary, WantedLife
@@ -27,7 +26,7 @@ from cosmicloops.study.measures.life_variables import (
     means_by_stage,
     shape_of,
 )
-from cosmicloops.study.measures.radiation import sums_over_stable
+from cosmicloops.study.measures.radiation import sums_over_batches, sums_over_stable
 from cosmicloops.study.variables import POINT, SLOT, Arrays
 
 if TYPE_CHECKING:
@@ -49,13 +48,9 @@ def _add(sums: list[np.ndarray], place: tuple[int, int], life: LifeSummary, weig
 
 
 def _sums_by_stage(batches: Arrays, prefix: str, weights: np.ndarray) -> Sums:
-    """Their errors come from the scatter of the batches, as the loops' own stages are not kept."""
     sums = {}
     for each, total in zip(BY_STAGE, SUMS, strict=True):
-        values = batches[prefix + total.name]
-        flat = ratio_sums(
-            np.nan_to_num(values).swapaxes(1, 2), (weights.sum(axis=-1) * ~np.isnan(values[..., 0]))[:, None]
-        )
+        flat = sums_over_batches(batches[prefix + total.name], weights)
         sums[prefix + each.name] = flat.reshape(len(flat), *shape_of(each), -1)
     return sums
 

@@ -81,9 +81,10 @@ def sums_over_stable(values: np.ndarray, weights: np.ndarray, *, by_batch: bool)
     return ratio_sums(y, x)
 
 
-def _spectrum_sums(spectra: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Its errors come from the scatter of the batches, as the loops' own spectra are not kept."""
-    return ratio_sums(np.nan_to_num(spectra).swapaxes(1, 2), weights.sum(axis=-1)[:, None])
+def sums_over_batches(totals: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """For the mean of values that are kept only as each batch's totals. Their scatter gives its error."""
+    counts = weights.sum(axis=-1) * ~np.isnan(totals[..., 0])
+    return ratio_sums(np.nan_to_num(totals).swapaxes(1, 2), counts[:, None])
 
 
 def _summary(sums: Arrays, prefix: str) -> Arrays:
@@ -157,7 +158,7 @@ class StableRadiation(Measure):
         sums["rough"] = _count_rough(gamma, batches["gamma_error"])
         for name in ("gamma", "rocket_fraction"):
             sums[f"{name}_stable"] = sums_over_stable(batches[name], weights, by_batch=self.is_weighted)
-        return sums | {"spectrum_stable": _spectrum_sums(batches["spectrum_sum"], weights)}
+        return sums | {"spectrum_stable": sums_over_batches(batches["spectrum_sum"], weights)}
 
     def summarise(self, sums: Arrays, config: Keys) -> Arrays:
         return _summary(sums, "")
@@ -246,11 +247,8 @@ class DaughterSpectrum(Measure):
         return {"daughter_spectrum_sum": spectra}
 
     def tally(self, batches: Arrays) -> Sums:
-        spectra = batches["daughter_spectrum_sum"]
-        counted = (
-            np.isfinite(batches["daughter_gamma"]) & in_decided_cascade(batches) & ~np.isnan(spectra[..., :1])
-        )
-        return {"daughter_spectrum": _spectrum_sums(spectra, counted * 1.0)}
+        counted = np.isfinite(batches["daughter_gamma"]) & in_decided_cascade(batches)
+        return {"daughter_spectrum": sums_over_batches(batches["daughter_spectrum_sum"], counted * 1.0)}
 
     def summarise(self, sums: Arrays, config: Keys) -> Arrays:
         return _summary(sums, "daughter_")
