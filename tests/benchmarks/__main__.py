@@ -4,6 +4,7 @@ import sys
 
 from benchmarks import (
     agreement,
+    background,
     driver,
     evaporation,
     far_tail,
@@ -26,6 +27,7 @@ USUAL = {
     "guided": guided.savings,
     "radiation": radiation.costs,
     "evaporation": evaporation.cost,
+    "background": background.cost,
     "commands": sweeps.commands,
     "pipeline": sweeps.pipeline,
     "scale": sweeps.scale,
@@ -47,6 +49,7 @@ ON_REQUEST = {
     "undecided-joins": rejoining.undecided,
     "back-reaction": evaporation.balance,
     "convergence": evaporation.convergence,
+    "background-errors": background.approximation,
     "rounding": rounding.run,
 }
 

@@ -1,0 +1,137 @@
+"""The cost of a grid of backgrounds, and the error that comes from what a store does not keep."""
+
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+import cosmicloops as cl
+from benchmarks.timing import header, row, target
+from cosmicloops.backgrounds.dataset import Setting, background_dataset
+from cosmicloops.backgrounds.source import Source, shares_and_bins
+from cosmicloops.cosmology.emitters import Emitters
+from cosmicloops.cosmology.expansion import Expansion
+from cosmicloops.cosmology.loop_density import blanco_pillado_olum_shlaer
+from oracles.background import FACTOR, Universe, power_law
+
+GMU, FREQUENCY = np.logspace(-17, -7, 100), np.logspace(-10, 3, 400)
+LIVES = {
+    "seed": 7,
+    "family": "general",
+    "harmonics": 12,
+    "cutoffs": 0.1,
+    "measure": ["daughters", "evaporation"],
+}
+
+
+def sweep(config):
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+        return cl.run(config, Path(folder, "sweep.zarr"), progress=False).load()
+
+
+def plain_numpy():
+    """For each tension, one kernel on a fine grid, which is then interpolated for each harmonic."""
+    universe, (n, powers), first = Universe(6000), power_law(50, 4 / 3, 1.1), np.logspace(-17, 3, 1000)
+    values = []
+    for gmu in GMU:
+        kernel = 2 / first * universe.integral(universe.density(2 * universe.a / first[:, None], 50 * gmu))
+        seen = np.interp(np.log(FREQUENCY[:, None] / n), np.log(first), kernel)
+        values.append(FACTOR * gmu**2 * seen @ powers)
+    return np.array(values)
+
+
+def timed(function, *arguments, **options):
+    began = time.perf_counter()
+    return function(*arguments, **options), time.perf_counter() - began
+
+
+def cost():
+    lives = sweep(LIVES | {"batches": 32, "batch_size": 1, "evaporation_segments": 16})
+    plain, unit = timed(plain_numpy)
+    omega, fixed = timed(cl.background, cl.PowerLaw(), GMU, FREQUENCY, constant_dof=True)
+    difference = abs(plain / omega.h2_omega.values - 1).max()
+    print(f"Plain numpy takes {unit:.0f} s, and differs by up to {difference:.1%}.")
+    target(f"a fixed spectrum ({fixed:.1f} s) / plain numpy", fixed / unit, at_most=0.33)
+    for loops in ("daughters", "cascades"):
+        omega, seconds = timed(cl.background, lives, GMU, FREQUENCY, loops=loops)
+        target(
+            f"{omega.n_loops.item()} lives as {loops} ({seconds:.1f} s) / plain numpy",
+            seconds / unit,
+            at_most=2,
+        )
+
+
+def loops_of(dataset):
+    places = np.ndindex(dataset.sizes["batch"], dataset.sizes["loop"])
+    return [cl.sweep_loop(dataset, dataset.harmonic.item(), *place) for place in places]
+
+
+def approximation():
+    """Sweeps against the same loops with their own spectra, over these tensions and frequencies."""
+    warnings.simplefilter("ignore")
+    gmu, frequency = np.array([1e-8, 1e-10, 1e-14]), np.logspace(-10, 3, 40)
+    expansion = Expansion(cl.Cosmology(), constant_dof=False)
+    setting = Setting(expansion, blanco_pillado_olum_shlaer(expansion.equality), "", gmu, frequency)
+
+    def of_each(source):
+        return cl.background(source, gmu, frequency).h2_omega.values
+
+    def compare(label, dataset, loops, expected):
+        omega = cl.background(dataset, gmu, frequency, loops=loops)
+        excess = omega.h2_omega.values.squeeze() / expected - 1
+        row(label, loops, omega.n_loops.item(), f"{excess.min():+.1%}", f"{excess.max():+.1%}")
+
+    header("sweep", "loops", "number", "least excess", "greatest")
+    for harmonic, batches, size in [(3, 1, 100), (21, 1, 100), (21, 20, 5)]:
+        config = {"seed": 7, "harmonics": harmonic, "cutoffs": 0.02, "batches": batches, "batch_size": size}
+        dataset, label = sweep(config | {"measure": "background"}), f"N = {harmonic}, batches of {size}"
+        daughters = [each for loop in loops_of(dataset) for each in cl.fragment(loop, 0.02).daughters]
+        powers, mass = (
+            [cl.radiation(each) for each in daughters],
+            np.array([each.rest_length for each in daughters]) / (2 * np.pi),
+        )
+        gamma, spectra = (
+            np.array([[each.gamma] for each in powers]),
+            shares_and_bins(np.array([[each._binned] for each in powers])),
+        )
+        for loops, sizes, weight in [("daughters", 1 + 0 * mass, mass.sum()), ("cascades", mass, 100.0)]:
+            numbers = np.arange(len(mass))
+            own = Emitters(
+                mass[:, None],
+                gamma / sizes[:, None],
+                sizes,
+                numbers,
+                0 * numbers,
+                *spectra,
+                np.array([weight]),
+            )
+            expected = background_dataset([Source(own, {})], setting, {}).h2_omega.values
+            compare(label, dataset, loops, expected)
+            compare(f"{label}, unweighted", dataset.drop_vars(f"spectrum_for_{loops}"), loops, expected)
+        if harmonic == 3:
+            compare(
+                label,
+                dataset,
+                "stable",
+                of_each([p for p, each in zip(powers, daughters, strict=True) if not each.generation]),
+            )
+
+    segments = {"evaporation_segments": 60}
+    dataset = sweep(LIVES | segments | {"batches": 2, "batch_size": 5})
+    daughters = [each for loop in loops_of(dataset) for each in cl.fragment(loop, 0.1).daughters]
+    backgrounds = [of_each(cl.evaporate(each, segments=60, progress=False)) for each in daughters]
+    compare(
+        "lives, batches of 5",
+        dataset,
+        "daughters",
+        np.average(backgrounds, 0, [each.rest_length for each in daughters]),
+    )
+    config = {"seed": 7, "harmonics": 11, "cutoffs": 0.042, "batches": 3, "measure": "evaporation"}
+    dataset = sweep(config | segments)
+    lives = [
+        cl.evaporate(cl.sweep_loop(dataset, *each), segments=60, progress=False)
+        for each in cl.stable_loops(dataset)
+    ]
+    compare("lives at N = 11, batches of 100", dataset, "stable", of_each(lives))
