@@ -33,8 +33,8 @@ Path("simulated/loop120.txt").write_text("half x y z\na 1 0 0\na -1 0")
 # Make the table
 # --------------
 #
-# ``tabulate`` takes the same measures as a sweep, and works on every core. From the shell, the next call
-# would be:
+# ``tabulate`` takes a sweep's measures, apart from ``background``, and works on every core. From the shell,
+# the next call would be:
 #
 # .. code-block:: sh
 #

@@ -26,7 +26,7 @@ print(f"At birth, Γ = {cl.radiation(loop).gamma:.0f}.")
 # ----------------
 #
 # `cosmicloops.evaporate` turns the loop into a polygon, and follows it until 70% of its mass has gone. We use
-# 100 segments in each half, which is eight times as quick as the usual 200.
+# 100 segments in each half, which is about five times as quick as the usual 200.
 
 life = cl.evaporate(loop, segments=100, progress=False)
 print(life)
