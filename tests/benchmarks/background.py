@@ -13,7 +13,6 @@ from cosmicloops.backgrounds.dataset import Setting, background_dataset
 from cosmicloops.backgrounds.source import Source, shares_and_bins
 from cosmicloops.cosmology.emitters import Emitters
 from cosmicloops.cosmology.expansion import Expansion
-from cosmicloops.cosmology.loop_density import blanco_pillado_olum_shlaer
 from oracles.background import FACTOR, Universe, power_law
 
 GMU, FREQUENCY = np.logspace(-17, -7, 100), np.logspace(-10, 3, 400)
@@ -73,7 +72,7 @@ def approximation():
     warnings.simplefilter("ignore")
     gmu, frequency = np.array([1e-8, 1e-10, 1e-14]), np.logspace(-10, 3, 40)
     expansion = Expansion(cl.Cosmology(), constant_dof=False)
-    setting = Setting(expansion, blanco_pillado_olum_shlaer(expansion.equality), "", gmu, frequency)
+    setting = Setting(expansion, None, "", gmu, frequency)
 
     def of_each(source):
         return cl.background(source, gmu, frequency).h2_omega.values

@@ -107,16 +107,24 @@ def test_a_users_density_in_a_users_universe():
         cl.background([50], 1e-8, 1, cosmology=cosmology)
 
 
-def test_a_density_of_tiny_loops_with_a_jump_of_its_own():
-    def tiny(length, time, k, scale_factor):
+@pytest.mark.parametrize(("low", "high"), [(5e-14, 5e-12), (1e-3, 1.12e-3), (3e-7, 3.4e-7), (2e-20, 3e-20)])
+def test_a_density_that_is_zero_outside_a_narrow_range(low, high):
+    def narrow(length, time, k, scale_factor):
         x = length / time
-        return np.where((x > 1e-5 * k) & (x < 1e-3 * k), x**-2.5, 0) / time**4
+        return np.where((x > low) & (x < high), low**2.5 / x**2.5, 0) / time**4
 
     cosmology = cl.Cosmology(hubble=lambda a: H_100 / a**2)
-    omega = cl.background([50], 1e-10, 1e3, cosmology=cosmology, density=tiny).h2_omega.item()
+    omega = cl.background([50], 1e-10, 1e4, cosmology=cosmology, density=narrow).h2_omega.item()
     # Here a⁴/t² = 4H², and dt/t = −2 dx/x.
-    in_ln_x = 2 * ((1e-5 * 5e-9) ** -1.5 - (1e-3 * 5e-9) ** -1.5) / 3
-    assert omega == pytest.approx(8 * np.pi / 3 * 1e-20 * 50 * 4 * 2 * in_ln_x, rel=2e-3)
+    integral = 2 / 3 * low**2.5 * (low**-1.5 - high**-1.5)
+    assert omega == pytest.approx(8 * np.pi / 3 * 1e-20 * 50 * 4 * 2 * integral, rel=2e-3, abs=0)
+
+
+def test_a_density_that_ends_at_equality():
+    def early(length, time, k, scale_factor):
+        return radiation_era(length, time, k, scale_factor) * (scale_factor(time) < 2.9e-4)
+
+    assert h2_omega([50], 1e-10, 1e3, density=early) == pytest.approx(plateau(1e-10, 50), rel=1e-3, abs=0)
 
 
 def test_a_table_is_its_power_law_in_any_form():

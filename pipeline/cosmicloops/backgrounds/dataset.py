@@ -46,7 +46,7 @@ class Setting(NamedTuple):
     """All that a background depends on, apart from its source."""
 
     expansion: Expansion
-    density: Density
+    density: Density | None  # None for the usual one
     density_text: str
     gmu: np.ndarray
     frequency: np.ndarray

@@ -21,7 +21,7 @@ from cosmicloops.backgrounds.of_sweeps import check_whole_batches, choose, sourc
 from cosmicloops.backgrounds.source import Source
 from cosmicloops.commands.load_and_report import load
 from cosmicloops.cosmology.expansion import Cosmology, Expansion
-from cosmicloops.cosmology.loop_density import USUAL_DENSITY, Density, blanco_pillado_olum_shlaer
+from cosmicloops.cosmology.loop_density import USUAL_DENSITY, Density
 from cosmicloops.cosmology.spectra import PowerLaw
 from cosmicloops.cosmology.users_functions import describe_given, values_from
 from cosmicloops.cosmology.validity import FREQUENCY_RANGE, GMU_RANGE, checked_axis
@@ -133,7 +133,7 @@ def background(
         raise InputError("cosmology must be a Cosmology, such as cl.Cosmology(h=0.7).")
     expansion = Expansion(cosmology or Cosmology(), constant_dof=true_or_false("constant_dof", constant_dof))
     with ExitStack() as users_code:
-        setting = Setting(expansion, *_density_and_text(density, expansion, users_code), gmu, frequency)
+        setting = Setting(expansion, *_density_and_text(density, users_code), gmu, frequency)
         if isinstance(source, str | os.PathLike) and as_path("source", source).is_dir():
             source = load(source)
         if isinstance(source, xr.Dataset):
@@ -156,10 +156,10 @@ def background(
     return omega.assign_attrs(caveats="\n".join(earlier + caveats))
 
 
-def _density_and_text(given: Any, expansion: Expansion, users_code: ExitStack) -> tuple[Density, str]:
+def _density_and_text(given: Any, users_code: ExitStack) -> tuple[Density | None, str]:
     """A function that is named must be called inside `users_code`, so that it can import its neighbours."""
     if given is None:
-        return blanco_pillado_olum_shlaer(expansion.equality), USUAL_DENSITY
+        return None, USUAL_DENSITY
     if isinstance(given, str) and is_users(given):
         try:
             name = read_name(given)
@@ -172,9 +172,8 @@ def _density_and_text(given: Any, expansion: Expansion, users_code: ExitStack) -
         given = code.function(name)
     if not callable(given):
         raise InputError("density must be a function, or the name of one, as in mine:density.")
-    return partial(
-        values_from, "density", given, positive=False
-    ), f"The density of loops is from {describe_given(given)}."
+    checked = partial(values_from, "density", given, positive=False)
+    return checked, f"The density of loops is from {describe_given(given)}."
 
 
 def _source_of(given: Any, evolve: bool | None) -> Source:

@@ -10,12 +10,14 @@ import numpy as np
 
 from cosmicloops.cosmology.expansion import Expansion
 from cosmicloops.cosmology.lattice import STEP, value_at
-from cosmicloops.cosmology.loop_density import Density
+from cosmicloops.cosmology.loop_density import Density, blanco_pillado_olum_shlaer
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.output_stages import STAGE_EDGES
 
 # The time is first cut at these values of ln(l/kt). It falls through 0 when half of a loop has gone.
 _CUTS = np.array([*range(60, 9, -3), *np.arange(9, -9, -1.5), -9, -12, -16, -22, -30, -45, -100])
+# A user's density may have a narrow peak anywhere. These cuts put a point at every 10% of the length.
+_CLOSE_CUTS = np.arange(60, -101, -0.4)
 _TOLERANCE = 1e-4  # for each panel, as a share of the whole integral
 _MOST_HALVINGS, _MOST_PANELS = 24, 1000  # The second is for each frequency.
 
@@ -23,16 +25,20 @@ _MOST_HALVINGS, _MOST_PANELS = 24, 1000  # The second is for each frequency.
 class Response:
     """Its rows are made when they are first needed, and are kept. A row has the nodes of ν up to `highest`.
 
-    With `by_stage`, a row also says in which stage of their lives the loops radiate.
+    With `by_stage`, a row also says in which stage of their lives the loops radiate. With no `density`, it
+    is the usual one.
     """
 
-    def __init__(self, expansion: Expansion, density: Density, highest: int, *, by_stage: bool) -> None:
-        self._expansion, self._density, self._rows = expansion, density, dict[int, np.ndarray]()
+    def __init__(
+        self, expansion: Expansion, density: Density | None, highest: int, *, by_stage: bool
+    ) -> None:
+        self._expansion, self._rows = expansion, dict[int, np.ndarray]()
+        self._density = density or blanco_pillado_olum_shlaer(expansion.equality)
         # The first would need a loop longer than the age of the universe, so the response is zero there.
         self.frequency_nodes = np.arange(int((np.log(2) - expansion.ln_age) // STEP), highest + 1)
         inner = STAGE_EDGES[1:-1] if by_stage else np.array([])
         stage_cuts = np.log((1 - inner) / inner)
-        self._cuts = np.union1d(_CUTS, stage_cuts)[::-1]
+        self._cuts = np.union1d(_CLOSE_CUTS if density else _CUTS, stage_cuts)[::-1]
         self._stage_of_panel = (self._cuts[:-1, None] <= stage_cuts).sum(axis=1)
         self.stages = len(inner) + 1
 
@@ -73,16 +79,18 @@ def _integrals(
     """
     results, origin, width = np.zeros(len(low)), np.arange(len(low)), high - low
     first, middle, last = (integrand(low + share * width, column) for share in (0, 0.5, 1))
-    allowed = _TOLERANCE * np.bincount(column, width * (first + 4 * middle + last) / 6)
+    first_column, columns = column, column.max() + 1
     for halvings in range(_MOST_HALVINGS + 1):
         left, right = (integrand(low + share * width, column) for share in (0.25, 0.75))
         coarse = width * (first + 4 * middle + last) / 6
         fine = width * (first + 4 * left + 2 * middle + 4 * right + last) / 12
-        rough = (abs(fine - coarse) > allowed[column]) & (halvings < _MOST_HALVINGS)
+        # The whole is estimated afresh, as the first points may have missed a narrow peak.
+        whole = np.bincount(first_column, results) + np.bincount(column, fine, columns)
+        rough = (abs(fine - coarse) > _TOLERANCE * whole[column]) & (halvings < _MOST_HALVINGS)
         results += np.bincount(origin[~rough], (fine + (fine - coarse) / 15)[~rough], len(results))
         if not rough.any():
             break
-        if rough.sum() > _MOST_PANELS * len(allowed):
+        if rough.sum() > _MOST_PANELS * columns:
             raise InputError("density is too ragged to integrate. Give a function that is smooth in pieces.")
         halves = [
             (low, low + width / 2),
