@@ -150,7 +150,7 @@ def test_a_table_that_cannot_be_read(text, message):
 
 def test_the_command_takes_a_table_a_density_and_a_cosmology():
     Path("table.txt").write_text("1 50")
-    Path("g.txt").write_text("1 10 10")
+    Path("g.txt").write_text("1e-5 10 10")
     Path("mine.py").write_text(
         "def few(l, t, k, a):\n    return 0.018 / (t**1.5 * (l + k * t) ** 2.5) * (l < t / 10)\n"
     )

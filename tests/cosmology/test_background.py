@@ -80,15 +80,18 @@ def test_the_degrees_of_freedom_have_their_textbook_values():
 
 
 def test_a_step_in_g_lowers_the_plateau_by_its_cube_root():
-    Path("g.csv").write_text("g_s,T (GeV),g\n4,1e-4,4\n32,1e-3,32\n")
+    Path("g.csv").write_text("g_s,T (GeV),g\n4,1e-5,4\n32,1e-3,32\n")
     step = lambda T: (np.where(T > 1e-3, 32, 4),) * 2  # noqa: E731
-    for dof in (step, [[1e-4, 4, 4], [1e-3, 32, 32]], "g.csv"):
+    for dof in (step, [[1e-5, 4, 4], [1e-3, 32, 32]], "g.csv"):
         found = h2_omega([50], 1e-9, 1e4, constant_dof=False, cosmology=cl.Cosmology(dof=dof))
         assert found == pytest.approx(plateau(1e-9, 50) / 2, rel=1e-3, abs=0)
 
 
-def test_temperatures_in_another_unit_are_refused():
-    Path("g.csv").write_text("T [MeV],g,g_s\n1,10,10\n")
+@pytest.mark.parametrize(
+    "text", ["T [MeV],g,g_s\n1,10,10", "T_MeV,g,g_s\n1,10,10", "# T (MeV) g g_s\n1 10 10"]
+)
+def test_temperatures_in_another_unit_are_refused(text):
+    Path("g.csv").write_text(text)
     with pytest.raises(cl.CosmicLoopsError, match=r"in MeV\. Convert it to GeV"):
         cl.background([50], 1e-9, 1, cosmology=cl.Cosmology(dof="g.csv"))
 
@@ -154,6 +157,12 @@ def test_a_warning_where_the_model_ends_is_recorded(arguments, warning):
     assert omega.caveats == str(caught[0].message)
 
 
+@pytest.mark.parametrize(("value", "warning"), [(1, "would change the expansion"), (0, "is zero")])
+def test_an_impossible_density_has_a_warning(value, warning):
+    with pytest.warns(cl.CosmicLoopsWarning, match=warning):
+        cl.background([50], 1e-10, 1e-8, density=lambda *_: value)
+
+
 def fails(length, time, k, scale_factor):
     return 1 / 0
 
@@ -187,7 +196,8 @@ def ragged(length, time, k, scale_factor):
         ({"cosmology": cl.Cosmology(dof=standard_model), "constant_dof": True}, "Leave one out"),
         ({"cosmology": cl.Cosmology(dof=lambda T: 100 + 0 * T)}, "must return 2 arrays"),
         ({"cosmology": cl.Cosmology(dof=[[-3, 10, 10]])}, "not its logarithm"),
-        ({"cosmology": cl.Cosmology(dof=[[1, 99, 99], [1.1, 1, 1]])}, "would shrink"),
+        ({"cosmology": cl.Cosmology(dof=[[1e-5, 99, 99], [1.1e-5, 1, 1]])}, "would shrink"),
+        ({"cosmology": cl.Cosmology(dof=[[1e-3, 10, 10]])}, "Add rows down to 1e-5 GeV"),
         ({"cosmology": cl.Cosmology(hubble=lambda a: 67 / a**2)}, "must be in 1/s"),
         ({"cosmology": cl.Cosmology(hubble=lambda a: H_100)}, "has an age"),
         ({"density": fails}, "line \\d+, in fails: ZeroDivisionError"),

@@ -16,7 +16,7 @@ from cosmicloops.cosmology.lattice import neighbours
 from cosmicloops.cosmology.loop_density import Density
 from cosmicloops.cosmology.response import Response
 from cosmicloops.cosmology.spectra import FIRST_NODE, PowerLaw, spread_power_law
-from cosmicloops.cosmology.validity import range_caveats
+from cosmicloops.cosmology.validity import range_caveats, size_caveats
 from cosmicloops.study.parameters import Point, describe_point
 from cosmicloops.study.variables import Variable
 from cosmicloops.support.errors import InputError
@@ -87,6 +87,7 @@ def background_dataset(
     )
     grid = {each.name: (each.dims, getattr(setting, each.name), each.attrs) for each in COORDINATES}
     warnings = [_with_places(text, points, int(np.prod(shape))) for text, points in caveats.items()]
+    warnings += size_caveats(variables[H2_OMEGA.name][1])
     warnings += range_caveats(setting.expansion, setting.gmu, setting.frequency, max(gammas))
     attrs = {"density": setting.density_text, "cosmology": setting.expansion.description, "strings": _STRINGS}
     attrs |= {"caveats": "\n".join(warnings), "software": json.dumps({"cosmicloops": __version__})}

@@ -11,6 +11,7 @@ from cosmicloops.support.number_checks import finite_array
 
 GMU_RANGE, FREQUENCY_RANGE = (1e-22, 1e-4), (1e-14, 1e9)
 _MOST_VALUES = 2000
+_GREATEST_H2_OMEGA = 4e-5  # That of all today's radiation. The usual density never comes near it.
 _PLANCK_TIME = 5.39e-44  # seconds
 _FASTEST_SHRINKING = 0.01 * BIRTH_LENGTH  # Beyond this ΓGμ, a loop does not outlive its birth by enough.
 
@@ -49,3 +50,14 @@ def range_caveats(expansion: Expansion, gmu: np.ndarray, frequency: np.ndarray, 
             "there. The limit rises as √Gμ."
         )
     return caveats
+
+
+def size_caveats(h2_omega: np.ndarray) -> list[str]:
+    mend = "Check that the density takes lengths and times in seconds, and is in 1/s⁴."
+    if (greatest := np.nanmax(h2_omega)) > _GREATEST_H2_OMEGA:
+        return [
+            f"h²Ω reaches {greatest:.1g}, and such waves would change the expansion of the universe. {mend}"
+        ]
+    return (
+        [] if greatest > 0 else [f"The background is zero, as no loops radiate at these frequencies. {mend}"]
+    )

@@ -54,8 +54,8 @@ def _places(headings: Sequence[object], columns: Sequence[str]) -> list[int]:
 
 
 def _name_and_unit(heading: str) -> tuple[str, str]:
-    """Of a heading such as "T (GeV)" or "T/GeV"."""
-    name, *unit = re.split(r"[(\[/]", heading, maxsplit=1)
+    """Of a heading such as "T (GeV)", "T/GeV" or "T_GeV"."""
+    name, *unit = re.split(r"(?i)[(\[/]|[_ ](?:in[_ ])?(?=(?:[kmgt]?ev|k)$)", heading, maxsplit=1)
     return re.sub(r"[\W_]", "", name.lower()), "".join(unit).strip(" )]")
 
 
@@ -67,7 +67,10 @@ def _rows_of_text(name: str, text: str, columns: Sequence[str], layout: str) -> 
     for number, (data, *comment) in enumerate(lines, 1):
         cells = cells_of(data, delimiter)
         if not rows and not numbers_in(cells):
-            headings = cells if any(cells) else cells_of("".join(comment), delimiter)
+            # A space before a unit must not begin another column.
+            headings = cells_of(
+                re.sub(r" +(?=[(\[])", "", data if any(cells) else "".join(comment)), delimiter
+            )
             if found := _places(headings, columns):
                 places, width = found, len(headings)
         elif any(cells):
