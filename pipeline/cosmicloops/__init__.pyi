@@ -42,7 +42,7 @@ from .physics.evaporation.life import Life as Life
 from .physics.evaporation.life import evaporate as evaporate
 from .physics.radiation.power import Radiation as Radiation
 from .physics.radiation.power import radiation as radiation
-from .reporting.background import plot_background as plot_background
+from .reporting.background.picture import plot_background as plot_background
 from .reporting.cascade_animation import animate_cascade as animate_cascade
 from .reporting.cascade_tree import plot_cascade as plot_cascade
 from .reporting.inspection import Inspection as Inspection

@@ -1,35 +1,29 @@
-"""The source for the stable loops or the daughters of a sweep, at one harmonic and cutoff.
+"""The backgrounds of the stable loops or the daughters of a sweep, at each harmonic and cutoff.
 
 A store has each loop's Γ, but only each batch's sum of spectra. So a loop is given its own Γ, and the shape
 of that sum.
 """
 
-from typing import NamedTuple
+from itertools import product
 
 import numpy as np
 import xarray as xr
 
-from cosmicloops.backgrounds.source import AT_BIRTH, GROUPS, THROUGH_LIFE, Source, shares_and_bins
+from cosmicloops.backgrounds.dataset import GRID, Setting, background_dataset
+from cosmicloops.backgrounds.source import GROUPS, Source, shares_and_bins
+from cosmicloops.backgrounds.sweep_choice import UNWEIGHTED, Choice, choose
 from cosmicloops.cosmology.emitters import Emitters
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.physics.radiation.spectrum_bins import BIN_EDGES
 from cosmicloops.statistics.estimates import ratio
 from cosmicloops.study.config import Config
+from cosmicloops.study.config_of_dataset import config_of
 from cosmicloops.study.dataset_layout import DatasetLayout
 from cosmicloops.study.measures.background import MASS_POWERS
-from cosmicloops.study.measures.daughters import PREFIX, in_decided_cascade
-from cosmicloops.support.display import as_options
+from cosmicloops.study.measures.daughters import in_decided_cascade
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.output_stages import STAGE_MIDDLES, ages_in_stages, plateau_of, shares_reached
 
-WEIGHTINGS = {
-    "stable": "The density's loops are the stable loops, each of which counts once, or by its guided weight.",
-    "daughters": "The density's loops are the final daughters, each of which counts by its rest mass.",
-    "cascades": "The density's loops are the first loops, and each is at once replaced by its daughters.",
-}
-_OWN_GAMMA = "Each loop has its own Γ, and the mean shape of its batch's spectra."
-_OWN_ENDS = "Each loop has its own first Γ and its own plateau, and otherwise the mean course of its batch."
-_UNWEIGHTED = "daughter_spectrum_sum"
 _UNWEIGHTED_CAVEAT = (
     "This sweep's spectra count every daughter alike, though the heavy ones make the background. So it may "
     "be up to twice too high below its peak, and only its plateau is right. Add background to the config's "
@@ -39,57 +33,41 @@ _WHOLE_BATCHES = (
     "A sweep keeps its spectra only for whole batches, and this selection has changed what is in them. "
     "Select only batches, harmonics, cutoffs or points of a scan, with sel or isel."
 )
+_MOST_VALUES = 10**7  # of h2_omega for a sweep. Its deviations then take 2.6 GB.
 _NOTABLE_SHARE = 1e-3  # of the mass, in loops that are left out
 _GREATEST_SQUEEZE = 0.05  # It keeps ages above zero for a loop that falls to tiny pieces at birth.
 
 
-class Choice(NamedTuple):
-    """Which of a sweep's results the background is made from."""
-
-    loops: str
-    evolve: bool
-    from_lives: bool  # Lives also say what the loops were at birth.
-    spectra: str  # the variable that has the batches' sums
-
-    @property
-    def prefix(self) -> str:
-        return "" if self.loops == "stable" else PREFIX
-
-    @property
-    def assumptions(self) -> dict[str, str]:
-        return {
-            "weighting": WEIGHTINGS[self.loops],
-            "evolution": THROUGH_LIFE if self.evolve else AT_BIRTH,
-            "approximation": _OWN_ENDS if self.evolve else _OWN_GAMMA,
-        }
-
-
-def choose(dataset: xr.Dataset, loops: str | None, evolve: bool | None) -> Choice:
-    if "sampling" in dataset.coords:
-        raise InputError("Direct and guided stores share only p_stab. Give each of them alone.")
-    if loops is None:
-        loops = "daughters" if "daughter_length" in dataset else "stable"
-    if not isinstance(loops, str) or loops not in WEIGHTINGS:
-        raise InputError(f"loops is {loops!r:.40}; use one of {', '.join(WEIGHTINGS)}.")
-    of_lives = f"life_spectrum_for_{loops}"
-    at_birth = "spectrum_sum" if loops == "stable" else f"spectrum_for_{loops}"
-    # The best that the sweep has comes first.
-    fitting = [of_lives] if evolve else [at_birth, of_lives] if evolve is False else [of_lives, at_birth]
-    fitting += [_UNWEIGHTED] if loops != "stable" and not evolve else []
-    if not (held := [name for name in fitting if name in dataset]):
-        if loops == "stable":
-            needed = "evaporation" if evolve else "radiation"
-        else:
-            needed = "daughters and evaporation" if evolve else "background"
+def background_of_sweep(
+    sweep: xr.Dataset, setting: Setting, loops: str | None, evolve: bool | None
+) -> xr.Dataset:
+    choice, config = choose(sweep, loops, evolve), config_of(sweep)
+    _check_whole_batches(sweep, config)
+    # A parameter of the user's may have the name of one of our dimensions.
+    names = {
+        name: f"parameter_{name}" if name in (*GRID, "group") else name
+        for name in config.parameters | config.axes
+    }
+    names |= {"harmonic": "harmonic", "cutoff": "cutoff"}
+    dims = [name for name in names if name in sweep.dims]
+    points = list(product(*(range(sweep.sizes[name]) for name in dims)))
+    if len(points) * len(setting.gmu) * len(setting.frequency) > _MOST_VALUES:
         raise InputError(
-            f"This sweep lacks the spectra for {as_options(loops=loops)}. Add {needed} to the config's "
-            "measure, and run it again."
+            f"With {len(points):,} points of the sweep, there would be over {_MOST_VALUES:,} values. Pick a "
+            "harmonic, a cutoff or parameters, or give fewer tensions or frequencies."
         )
-    from_lives = held[0] == of_lives
-    return Choice(loops, from_lives and evolve is not False, from_lives, held[0])
+    if "batch" not in sweep.dims:
+        sweep = sweep.expand_dims("batch")
+    sources = (_source_of_point(sweep.isel(dict(zip(dims, each, strict=True))), choice) for each in points)
+    labels = {
+        new: xr.Variable([new] * sweep[name].ndim, sweep[name].values, sweep[name].attrs)
+        for name, new in names.items()
+        if name in sweep.coords
+    }
+    return background_dataset(sources, setting, labels)
 
 
-def check_whole_batches(dataset: xr.Dataset, config: Config) -> None:
+def _check_whole_batches(dataset: xr.Dataset, config: Config) -> None:
     sizes = DatasetLayout(config, [], 0).sizes
     inside = {each.dims[-1] for measure in config.measures for each in measure.per_batch}
     if "batch" not in dataset.coords or any(
@@ -113,7 +91,7 @@ class _Point:
         return self._dataset[name].transpose("batch", ...).values
 
 
-def source_of_point(dataset: xr.Dataset, choice: Choice) -> Source:
+def _source_of_point(dataset: xr.Dataset, choice: Choice) -> Source:
     point = _Point(dataset, choice.prefix)
     gamma = point["life_gamma_at_birth" if choice.from_lives else "gamma"]
     powers = point.plain(choice.spectra).reshape(len(gamma), -1, len(BIN_EDGES))
@@ -145,7 +123,7 @@ def source_of_point(dataset: xr.Dataset, choice: Choice) -> Source:
         *shares_and_bins(np.nan_to_num(powers)),
         np.bincount(groups, stand_for.sum(axis=1), GROUPS),
     )
-    caveats = [_UNWEIGHTED_CAVEAT] if choice.spectra == _UNWEIGHTED else []
+    caveats = [_UNWEIGHTED_CAVEAT] if choice.spectra == UNWEIGHTED else []
     if (lost := weights[~is_used].sum() / weights.sum()) > _NOTABLE_SHARE:
         lack = "no life" if choice.from_lives else "no finite Γ"
         caveats.append(f"Loops with {lack} have {lost:.1%} of the weight, and are left out.")

@@ -7,17 +7,16 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from functools import partial
-from itertools import product
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from cosmicloops.backgrounds.dataset import GRID, Setting, background_dataset
+from cosmicloops.backgrounds.dataset import Setting, background_dataset
 from cosmicloops.backgrounds.of_loops import source_of_loops
 from cosmicloops.backgrounds.of_spectra import source_of_power_law, source_of_table
-from cosmicloops.backgrounds.of_sweeps import check_whole_batches, choose, source_of_point
+from cosmicloops.backgrounds.of_sweeps import background_of_sweep
 from cosmicloops.backgrounds.source import Source
 from cosmicloops.commands.load_and_report import load
 from cosmicloops.cosmology.expansion import Cosmology, Expansion
@@ -29,7 +28,6 @@ from cosmicloops.loops.interface import AnyLoop
 from cosmicloops.physics.evaporation.life import Life
 from cosmicloops.physics.radiation.power import Radiation
 from cosmicloops.reporting.summary_text_and_csv import describe_sweep
-from cosmicloops.study.config_of_dataset import config_of
 from cosmicloops.study.scan_selection import some_points
 from cosmicloops.study.user_functions.records import is_users, read_name
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError
@@ -45,7 +43,6 @@ def _tenths_of_decades(low: int, high: int) -> list[float]:
 
 # They are fine enough for straight lines between the logarithms to be good to about 1%.
 _USUAL_GMU, _USUAL_FREQUENCY = _tenths_of_decades(-17, -7), _tenths_of_decades(-10, 3)
-_MOST_VALUES = 10**7  # of h2_omega for a sweep. Its deviations then take 2.6 GB.
 
 
 def background(
@@ -139,7 +136,13 @@ def background(
         if isinstance(source, xr.Dataset):
             picked = {"harmonic": harmonic, "cutoff": cutoff}
             picked = {name: value for name, value in picked.items() if value is not None}
-            omega = _of_sweep(some_points(source, picked, parameters), setting, loops, evolve)
+            sweep = some_points(source, picked, parameters)
+            omega = background_of_sweep(sweep, setting, loops, evolve)
+            omega.attrs = {
+                "source": f"{describe_sweep(sweep)}.",
+                **omega.attrs,
+                "config": sweep.attrs["config"],
+            }
         elif (loops, harmonic, cutoff) != (None, None, None) or parameters:
             raise InputError("loops, harmonic, cutoff and parameters choose from a sweep. Leave them out.")
         else:
@@ -185,32 +188,3 @@ def _source_of(given: Any, evolve: bool | None) -> Source:
     if evolve:
         raise InputError("evolve needs lives, and a fixed spectrum has none. Leave it out.")
     return source_of_power_law(given) if isinstance(given, PowerLaw) else source_of_table(given)
-
-
-def _of_sweep(sweep: xr.Dataset, setting: Setting, loops: str | None, evolve: bool | None) -> xr.Dataset:
-    choice, config = choose(sweep, loops, evolve), config_of(sweep)
-    check_whole_batches(sweep, config)
-    # A parameter of the user's may have the name of one of our dimensions.
-    names = {
-        name: f"parameter_{name}" if name in (*GRID, "group") else name
-        for name in config.parameters | config.axes
-    }
-    names |= {"harmonic": "harmonic", "cutoff": "cutoff"}
-    dims = [name for name in names if name in sweep.dims]
-    points = list(product(*(range(sweep.sizes[name]) for name in dims)))
-    if len(points) * len(setting.gmu) * len(setting.frequency) > _MOST_VALUES:
-        raise InputError(
-            f"With {len(points):,} points of the sweep, there would be over {_MOST_VALUES:,} values. Pick a "
-            "harmonic, a cutoff or parameters, or give fewer tensions or frequencies."
-        )
-    if "batch" not in sweep.dims:
-        sweep = sweep.expand_dims("batch")
-    sources = (source_of_point(sweep.isel(dict(zip(dims, each, strict=True))), choice) for each in points)
-    labels = {
-        new: xr.Variable([new] * sweep[name].ndim, sweep[name].values, sweep[name].attrs)
-        for name, new in names.items()
-        if name in sweep.coords
-    }
-    omega = background_dataset(sources, setting, labels)
-    omega.attrs = {"source": f"{describe_sweep(sweep)}.", **omega.attrs, "config": sweep.attrs["config"]}
-    return omega

@@ -7,14 +7,9 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from cosmicloops.backgrounds import files
-from cosmicloops.reporting.background import (
-    BACKGROUND_SIZE,
-    checked_background,
-    each_background,
-    only_background,
-    plot_background,
-    summary_of_background,
-)
+from cosmicloops.reporting.background.ensembles import checked_background, each_background, only_background
+from cosmicloops.reporting.background.picture import BACKGROUND_SIZE, plot_background
+from cosmicloops.reporting.background.summary import summary_of_background
 from cosmicloops.reporting.style import house_style
 from cosmicloops.store.scan import folder_of_point
 from cosmicloops.support.display import Text

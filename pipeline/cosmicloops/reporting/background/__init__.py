@@ -1,0 +1,1 @@
+"""Showing a gravitational-wave background to a person."""
