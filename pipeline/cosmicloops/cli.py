@@ -256,7 +256,7 @@ def tabulate(files: tuple[str, ...], out: str, measure: tuple[str, ...], **optio
 
 
 @main.command()
-@click.argument("source")
+@click.argument("sources", metavar="SOURCE...", nargs=-1, required=True)
 @click.option(
     "--out",
     metavar="PATH",
@@ -278,15 +278,17 @@ def tabulate(files: tuple[str, ...], out: str, measure: tuple[str, ...], **optio
 @click.option("--gmu", metavar="VALUES", help="The tensions Gμ.  [default: 1e-17:1e-7]")
 @click.option("--frequency", metavar="VALUES", help="The frequencies in Hz.  [default: 1e-10:1e3]")
 @click.option("--density", metavar="FILE:FUNCTION", help="Your own density of loops.")
-@click.option("--h", type=float, help="Today's rate of expansion, over 100 km/s/Mpc.  [default: 0.674]")
+@click.option(
+    "--little-h", "h", type=float, help="Today's rate of expansion, over 100 km/s/Mpc.  [default: 0.674]"
+)
 @click.option("--omega-matter", type=float, help="Today's share of matter.  [default: 0.315]")
 @click.option("--omega-radiation", type=float, help="Today's share of radiation.  [default: 9.2e-5]")
 @click.option("--dof", metavar="FILE", help="Your own table of T in GeV, g and g_s.")
 @click.option("--constant-dof", is_flag=True, help="Ignore the changes of g and g_s.")
-def background(source: str, out: str | None, **options: Any) -> None:
+def background(sources: tuple[str, ...], out: str | None, **options: Any) -> None:
     """Find the gravitational-wave background, draw it, and write it for LISA's templates and PTArcade.
 
-    SOURCE is a store, or a table with the columns n and P_n.
+    SOURCE is a store, several stores to pool, or a table with the columns n and P_n.
 
     VALUES are a list such as 1e-10,1e-9, or a range LOW:HIGH with ten values in each decade, or
     LOW:HIGH:COUNT.
@@ -297,5 +299,6 @@ def background(source: str, out: str | None, **options: Any) -> None:
     cosmology = cl.Cosmology(**{name: value for name, value in given.items() if value is not None})
     for name in ("gmu", "frequency"):
         options[name] = None if options[name] is None else logarithmic_values(name, options[name])
-    path = output_file(out) if out else beside_store(Path(source).absolute(), "background")
+    source, ending = (sources, "pooled-background") if len(sources) > 1 else (sources[0], "background")
+    path = output_file(out) if out else beside_store(Path(sources[0]).absolute(), ending)
     _show(cl.save_background(cl.background(source, cosmology=cosmology, **options), path))

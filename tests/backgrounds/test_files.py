@@ -49,6 +49,12 @@ def test_the_model_refuses_what_is_outside_its_grid(model, f, log10_gmu):
         model["spectrum"](np.array(f), log10_gmu)
 
 
+def test_a_model_refuses_another_backgrounds_table(model, omega):
+    cl.save_background(omega.assign(h2_omega=omega.h2_omega_usual), "models/it's {é}.dat")
+    with pytest.raises(ValueError, match="not the one that was saved"):
+        runpy.run_path("models/it's {é}.py")
+
+
 def test_the_grid_is_as_lisas_templates_read_it(omega):
     cl.save_background(omega, "grid.dat")
     table = np.loadtxt("grid.dat")
@@ -75,7 +81,7 @@ def test_what_cannot_be_written_is_refused_and_nothing_is_lost(omega):
     for part, path, message in [
         (omega, "mine.py", "not a saved background"),
         (omega, "loop.py", "loop.dat exists"),
-        (omega, "omega.nc", "end its name with .csv"),
+        (omega, "omega.csv.gz", "end its name with .csv"),
         (omega, "absent/omega.csv", "make the directory"),
         (omega.isel(gmu=0), "grid.dat", "two or more values of gmu"),
         (omega.isel(frequency=[0, 1, 3]), "model.py", "evenly spaced"),
@@ -112,6 +118,8 @@ def test_the_picture_has_each_tension_the_usual_model_and_the_bands():
         np.testing.assert_array_equal(line.get_ydata(), expected)
     np.testing.assert_array_equal(bottom.lines[0].get_ydata(), (omega.h2_omega / omega.h2_omega_usual)[1])
     assert [each.get_text() for each in top.texts] == ["pulsar\ntiming", "LISA", "ground\ndetectors"]
+    with pytest.raises(cl.CosmicLoopsError, match="give an empty figure"):
+        cl.plot_background(omega, top)
 
 
 TABLES = [
@@ -154,7 +162,7 @@ def test_the_command_takes_a_table_a_density_and_a_cosmology():
     Path("mine.py").write_text(
         "def few(l, t, k, a):\n    return 0.018 / (t**1.5 * (l + k * t) ** 2.5) * (l < t / 10)\n"
     )
-    options = ["--density", "mine.py:few", "--dof", "g.txt", "--h", 1, "--omega-radiation", 1e-4]
+    options = ["--density", "mine.py:few", "--dof", "g.txt", "--little-h", 1, "--omega-radiation", 1e-4]
     result = command(
         "background", "table.txt", "--gmu", "1e-9,1e-8", "--frequency", 1e4, "--out", "o.csv", *options
     )

@@ -109,6 +109,18 @@ def test_selections_give_what_the_whole_gives(walks):
     xr.testing.assert_identical(single, listed)
     whole.to_zarr("omega.zarr", zarr_format=2)
     xr.testing.assert_identical(xr.open_zarr("omega.zarr").load(), whole)
+    assert cl.save_background(xr.open_zarr("omega.zarr"), "one.csv") == cl.save_background(whole, "one.csv")
+
+
+def test_stores_are_pooled(stores, walks):
+    other = run(WALKS | {"seed": 2, "batches": 2, "harmonics": 4, "measure": "background"})
+    pooled, *parts = (
+        background(each, harmonic=4, cutoff=0.3, loops="cascades")
+        for each in ([stores[1], "sweep.zarr"], walks, other)
+    )
+    np.testing.assert_allclose(
+        pooled.h2_omega, (10 * parts[0].h2_omega + 2 * parts[1].h2_omega) / 12, rtol=2e-3
+    )
 
 
 def test_what_a_sweep_cannot_give_is_refused(walks, small):
@@ -123,7 +135,10 @@ def test_what_a_sweep_cannot_give_is_refused(walks, small):
         (walks.where(walks.verdict == 1), {}, "whole batches"),
         (walks.isel(daughter=slice(2)), {}, "whole batches"),
         (walks.isel(n_bin=slice(9)), {}, "whole batches"),
-        (walks.isel(harmonic=[]), {}, "no loops"),
+        (walks.isel(harmonic=[]), {}, "is empty"),
+        (walks.isel(batch=slice(50, 60)), {}, "is empty"),
+        (walks.mean("harmonic", keep_attrs=True), {}, "has lost its harmonic"),
+        (walks, {"harmonic": [4, 6]}, "one number, not a list"),
         (walks.mean_daughter_spectrum, {}, "powers in bins"),
         (background(walks), {}, "dataset of a sweep"),
     ]:
@@ -201,6 +216,9 @@ def test_the_command_writes_a_folder_for_each_point(stores):
     np.testing.assert_allclose(
         [found.h2_omega, found.h2_omega_error], [expected.h2_omega, expected.h2_omega_error]
     )
-    files = {each.name for each in Path("walks-background/cutoff=0.3,harmonic=6").iterdir()}
+    files = {
+        each.name
+        for each in Path("walks-background/cutoff=0.3,evolve=False,harmonic=6,loops=cascades").iterdir()
+    }
     assert files == {"background.png", "background.dat", "background.py"}
     assert "--harmonic 4 --cutoff 0.05" in refusal("background", "walks.zarr", "--out", "one.py", *grid)

@@ -17,7 +17,7 @@ _MOST_BEND = 0.02  # the relative error of a straight line between two points of
 _PULSAR_RANGE = (1e-9, 1e-7)  # Hz, which covers the frequencies that PTArcade's data have
 _MODEL = '''"""A PTArcade model of the gravitational-wave background of cosmic strings.
 
-Keep it beside its table. To change it, copy it first, as saving the background again replaces it.
+Keep it beside its table. Saving another background under the same name replaces both, with any changes.
 """
 
 {comments}
@@ -28,6 +28,8 @@ from ptarcade.models_utils import prior
 from scipy.interpolate import RegularGridInterpolator
 
 _TABLE = np.loadtxt(Path(__file__).with_name({table!a}))
+if abs(abs(_TABLE).sum() - {total:.9f}) > 1e-4:
+    raise ValueError("The table is not the one that was saved with this model. Save them both again.")
 _LOG10_GMU, _LOG10_F = _TABLE[1:, 0], _TABLE[0, 1:]
 _LOG10_H2_OMEGA = RegularGridInterpolator((_LOG10_GMU, _LOG10_F), _TABLE[1:, 1:])
 
@@ -61,7 +63,7 @@ def assumptions_of(omega: xr.Dataset) -> list[str]:
         if name != "software":
             lines += [f"{name}: {line}" for line in str(text).splitlines()]
     place = [f"{name} = {each.item()}" for name, each in omega.coords.items() if not each.ndim]
-    return lines + [f"point: {', '.join(place)}"] * bool(place)
+    return [*lines, f"ensemble: {', '.join(place)}"] if place else lines
 
 
 def check_replaceable(path: Path) -> None:
@@ -118,9 +120,12 @@ def table_of_model(path: Path) -> Path:
 
 def write_model(omega: xr.Dataset, path: Path) -> None:
     write_grid(omega, table_of_model(path))
-    name = re.sub(r"\W", "_", path.stem)  # PTArcade names a folder after it.
+    place = [f"{name}_{each.item()}" for name, each in omega.coords.items() if not each.ndim]
     text = _MODEL.format(
-        comments=_comments(assumptions_of(omega)), table=table_of_model(path).name, name=name
+        comments=_comments(assumptions_of(omega)),
+        table=table_of_model(path).name,
+        total=abs(np.loadtxt(table_of_model(path))).sum(),
+        name=re.sub(r"\W", "_", "_".join([path.stem, *place])),  # PTArcade names a folder after it.
     )
     path.write_text(text, encoding="ascii")
 

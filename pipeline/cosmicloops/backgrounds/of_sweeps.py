@@ -21,6 +21,7 @@ from cosmicloops.study.config_of_dataset import config_of
 from cosmicloops.study.dataset_layout import DatasetLayout
 from cosmicloops.study.measures.background import MASS_POWERS
 from cosmicloops.study.measures.daughters import in_decided_cascade
+from cosmicloops.study.variables import POINT
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.output_stages import STAGE_MIDDLES, ages_in_stages, plateau_of, shares_reached
 
@@ -43,9 +44,9 @@ def background_of_sweep(
 ) -> xr.Dataset:
     choice, config = choose(sweep, loops, evolve), config_of(sweep)
     _check_whole_batches(sweep, config)
-    # A parameter of the user's may have the name of one of our dimensions.
+    # A parameter of the user's may have the name of one of our coordinates.
     names = {
-        name: f"parameter_{name}" if name in (*GRID, "group") else name
+        name: f"parameter_{name}" if name in (*GRID, "group", "loops", "evolve") else name
         for name in config.parameters | config.axes
     }
     names |= {"harmonic": "harmonic", "cutoff": "cutoff"}
@@ -64,15 +65,20 @@ def background_of_sweep(
         for name, new in names.items()
         if name in sweep.coords
     }
+    # These keep apart the files of backgrounds that come from one sweep.
+    labels |= {"loops": xr.Variable((), choice.loops), "evolve": xr.Variable((), choice.evolve)}
     return background_dataset(sources, setting, labels)
 
 
 def _check_whole_batches(dataset: xr.Dataset, config: Config) -> None:
     sizes = DatasetLayout(config, [], 0).sizes
     inside = {each.dims[-1] for measure in config.measures for each in measure.per_batch}
-    if "batch" not in dataset.coords or any(
-        dataset.sizes.get(dim) != sizes[dim] for dim in inside & {*dataset.coords}
-    ):
+    if not all(name in dataset.coords and dataset[name].size for name in (*POINT, "batch")):
+        raise InputError(
+            "This selection is empty, or has lost its harmonic, cutoff or batch. Select with sel or isel, and "
+            "keep those coordinates."
+        )
+    if any(dataset.sizes.get(dim) != sizes[dim] for dim in inside & {*dataset.coords}):
         raise InputError(_WHOLE_BATCHES)
 
 
@@ -96,6 +102,7 @@ def _source_of_point(dataset: xr.Dataset, choice: Choice) -> Source:
     gamma = point["life_gamma_at_birth" if choice.from_lives else "gamma"]
     powers = point.plain(choice.spectra).reshape(len(gamma), -1, len(BIN_EDGES))
     weights, is_first = _stable_weights(point, dataset) if choice.loops == "stable" else _rest_masses(point)
+    undecided = (is_first & (weights == 0)).sum() / max(1, is_first.sum())
     weights = weights * ~np.isnan(powers[:, :1, 0])  # A partial store's batch may lack the measure.
     is_used = (weights > 0) & np.isfinite(gamma)
     if not is_used.any():
@@ -124,6 +131,8 @@ def _source_of_point(dataset: xr.Dataset, choice: Choice) -> Source:
         np.bincount(groups, stand_for.sum(axis=1), GROUPS),
     )
     caveats = [_UNWEIGHTED_CAVEAT] if choice.spectra == UNWEIGHTED else []
+    if undecided > _NOTABLE_SHARE:
+        caveats.append(f"{undecided:.1%} of the cascades are undecided, and are left out.")
     if (lost := weights[~is_used].sum() / weights.sum()) > _NOTABLE_SHARE:
         lack = "no life" if choice.from_lives else "no finite Γ"
         caveats.append(f"Loops with {lack} have {lost:.1%} of the weight, and are left out.")
@@ -147,7 +156,7 @@ def _rest_masses(point: _Point) -> tuple[np.ndarray, np.ndarray]:
     parent = is_first.cumsum().reshape(loop.shape)
     share = length / np.bincount(parent.ravel(), length.ravel())[parent]
     speed_squared = sum(point[f"velocity_{axis}"] ** 2 for axis in "xyz")
-    return np.where(is_decided, share * np.sqrt(np.maximum(0, 1 - speed_squared)), 0), is_first
+    return np.where(is_decided, share * np.sqrt(np.maximum(0, 1 - speed_squared)), 0), is_first & (loop >= 0)
 
 
 def _courses(sums: np.ndarray, batch: np.ndarray, weights: np.ndarray, reached: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeGuard
 
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -31,7 +31,7 @@ from cosmicloops.reporting.summary_text_and_csv import describe_sweep
 from cosmicloops.study.scan_selection import some_points
 from cosmicloops.study.user_functions.records import is_users, read_name
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError
-from cosmicloops.support.number_checks import true_or_false
+from cosmicloops.support.number_checks import finite_number, true_or_false
 from cosmicloops.support.paths import PathLike, as_path
 from cosmicloops.usercode.bundle import UserCode
 
@@ -53,6 +53,7 @@ def background(
     | Sequence[Life]
     | xr.Dataset
     | PathLike
+    | Sequence[PathLike]
     | Mapping[int, float]
     | ArrayLike,
     gmu: ArrayLike | None = None,
@@ -79,7 +80,7 @@ def background(
         A table gives Pₙ in units of Gμ². It is a list that begins at n = 1, a dict from n to Pₙ, or an array
         or text file with the columns n and P_n. Between its rows Pₙ follows a power law, so list any zeros.
         A list of results of `radiation` or of `evaporate` is a sample of loops. A dataset or a store is a
-        sweep that has measured ``radiation`` or ``evaporation``.
+        sweep that has measured ``radiation`` or ``evaporation``, and a list of stores is pooled as by `load`.
     gmu : float or array_like, optional
         Up to 2,000 tensions Gμ, from 10⁻²² to 10⁻⁴. By default there are ten a decade, from 10⁻¹⁷ to 10⁻⁷.
     frequency : float or array_like, optional
@@ -112,9 +113,9 @@ def background(
     -------
     xarray.Dataset
         ``h2_omega`` lies along ``gmu`` and ``frequency``, and along the harmonics, cutoffs and parameters of
-        a sweep. ``h2_omega_usual`` is that of ``PowerLaw()``. A sweep or a list also has ``n_loops``, the
-        standard error ``h2_omega_error``, and its independent parts ``h2_omega_deviation``. The attributes
-        state the assumptions, and ``caveats`` repeats any warnings.
+        a sweep. ``h2_omega_usual`` is that of ``PowerLaw()``, with the same density and cosmology. A sweep or
+        a list also has ``n_loops``, the standard error ``h2_omega_error``, and its independent parts
+        ``h2_omega_deviation``. The attributes state the assumptions, and ``caveats`` repeats any warnings.
 
     Examples
     --------
@@ -131,11 +132,13 @@ def background(
     expansion = Expansion(cosmology or Cosmology(), constant_dof=true_or_false("constant_dof", constant_dof))
     with ExitStack() as users_code:
         setting = Setting(expansion, *_density_and_text(density, users_code), gmu, frequency)
-        if isinstance(source, str | os.PathLike) and as_path("source", source).is_dir():
+        if _names_stores(source):
             source = load(source)
         if isinstance(source, xr.Dataset):
             picked = {"harmonic": harmonic, "cutoff": cutoff}
             picked = {name: value for name, value in picked.items() if value is not None}
+            for name, value in picked.items():
+                finite_number(name, value)
             sweep = some_points(source, picked, parameters)
             omega = background_of_sweep(sweep, setting, loops, evolve)
             omega.attrs = {
@@ -156,7 +159,16 @@ def background(
         warnings.warn(caveat, CosmicLoopsWarning, stacklevel=2)
     # Loading the sweep has already warned of its own.
     earlier = source.attrs.get("caveats", "").splitlines() if isinstance(source, xr.Dataset) else []
+    if isinstance(source, xr.Dataset) and not earlier and not source.attrs.get("complete"):
+        earlier = ["The sweep is partial."]  # It was opened with xarray, and not with load.
     return omega.assign_attrs(caveats="\n".join(earlier + caveats))
+
+
+def _names_stores(source: object) -> TypeGuard[PathLike | Sequence[PathLike]]:
+    """One file is a table. Several paths can only be stores to pool."""
+    if isinstance(source, list | tuple):
+        return bool(source) and all(isinstance(each, str | os.PathLike) for each in source)
+    return isinstance(source, str | os.PathLike) and as_path("source", source).is_dir()
 
 
 def _density_and_text(given: Any, users_code: ExitStack) -> tuple[Density | None, str]:
@@ -183,6 +195,8 @@ def _source_of(given: Any, evolve: bool | None) -> Source:
     members = given if isinstance(given, list | tuple) and given else [given]
     if all(isinstance(each, Radiation | Life) for each in members):
         return source_of_loops(members, is_sample=members is given, evolve=evolve)
+    if given is PowerLaw:
+        raise InputError("source is the class PowerLaw. Call it, as in cl.PowerLaw().")
     if isinstance(members[0], AnyLoop):
         raise InputError("source has a bare loop. Give radiation(loop) or evaporate(loop) in its place.")
     if evolve:

@@ -1,5 +1,6 @@
 """Writing a background's files."""
 
+import re
 import warnings
 from pathlib import Path
 
@@ -17,20 +18,7 @@ from cosmicloops.support.errors import CosmicLoopsWarning, InputError, explainin
 from cosmicloops.support.paths import PathLike, output_file
 
 _NAME = "background"
-_OTHER_FORMATS = (
-    ".png",
-    ".pdf",
-    ".svg",
-    ".txt",
-    ".nc",
-    ".zarr",
-    ".h5",
-    ".hdf5",
-    ".npy",
-    ".npz",
-    ".json",
-    ".xlsx",
-)
+_FILE_ENDING = re.compile(r"\.[a-z][a-z0-9]{0,4}")
 
 
 def save_background(omega: xr.Dataset, path: PathLike) -> str:
@@ -48,8 +36,8 @@ def save_background(omega: xr.Dataset, path: PathLike) -> str:
         - ``.dat`` is a grid of log₁₀ h²Ω as LISA's templates read it, with log₁₀ f in the first row and
           log₁₀ Gμ in the first column.
         - ``.py`` is a model for PTArcade. Its table is that grid, and is written beside it.
-        - Any other name is a folder, which gets all three and a picture. Each harmonic, cutoff and point of
-          a sweep has a folder of its own inside it.
+        - A name with no ending is a folder, which gets all three and a picture. Each ensemble of a sweep
+          has a folder of its own inside it.
 
     Returns
     -------
@@ -72,9 +60,13 @@ def save_background(omega: xr.Dataset, path: PathLike) -> str:
             files.write_csv(omega, path)
         elif suffix in (".dat", ".py"):
             caveats = _write_grid(only_background(omega)[1], path)
-            place += f" and {files.table_of_model(path)}" * (suffix == ".py")
-        elif suffix in _OTHER_FORMATS or path.is_file():
-            raise InputError(f"Cannot write {path}; end its name with .csv, .dat or .py, or name a folder.")
+            if suffix == ".py":
+                place += f" and {files.table_of_model(path)}"
+        elif path.is_file() or _FILE_ENDING.fullmatch(suffix):
+            raise InputError(
+                f"Cannot write {path}; end its name with .csv, .dat or .py, or name a folder. In Python, the "
+                "dataset's own to_zarr keeps the whole of it."
+            )
         else:
             caveats = _write_folder(omega, path)
     for caveat in dict.fromkeys(caveats):
@@ -94,18 +86,20 @@ def _write_grid(omega: xr.Dataset, path: Path) -> list[str]:
 
 
 def _write_folder(omega: xr.Dataset, folder: Path) -> list[str]:
-    """It returns its caveats. An ensemble with no loops is only in the CSV file."""
+    """It returns its caveats. An ensemble with no background is only in the CSV file."""
     files.check_replaceable(folder / f"{_NAME}.csv")
     folder.mkdir(exist_ok=True)
     files.write_csv(omega, folder / f"{_NAME}.csv")
     caveats = []
     for point, one in each_background(omega):
-        if one.h2_omega.isnull().all():
+        if not (one.h2_omega > 0).any():
             continue
         model = folder_of_point(folder, point) / f"{_NAME}.py"
         model.parent.mkdir(exist_ok=True)
         if reason := files.why_not_a_grid(one):
-            caveats.append(f"There is no grid for LISA and no model for PTArcade. {reason}")
+            caveats.append(
+                f"There is no grid for LISA and no model for PTArcade, and no earlier one is kept. {reason}"
+            )
             for earlier in (model, files.table_of_model(model)):  # They would be taken for this background's.
                 files.check_replaceable(earlier)
                 earlier.unlink(missing_ok=True)

@@ -111,8 +111,8 @@ def _dof_of(cosmology: Cosmology) -> DegreesOfFreedom:
         raise InputError("dof has a value that is not above 0. Give T in GeV, and not its logarithm.")
     if table[0, 0] > _AFTER_ANNIHILATION:
         raise InputError(
-            f"dof begins at T = {table[0, 0]:g} GeV, and its first row would be taken for today's values. Add "
-            "rows down to 1e-5 GeV, where the Standard Model has g = 3.36 and g_s = 3.91."
+            f"dof begins at T = {table[0, 0]:g} GeV, and its first row would be taken for today's values. "
+            "Add rows down to 1e-5 GeV, where the Standard Model has g = 3.36 and g_s = 3.91."
         )
     return from_table(table)
 

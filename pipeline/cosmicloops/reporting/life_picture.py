@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from cosmicloops.physics.evaporation.life import Life
 from cosmicloops.reporting.evaporation import label_evaporated, plot_spectra
 from cosmicloops.reporting.loop_axes import frame_around, sigmas_to_draw
-from cosmicloops.reporting.style import COLOURS, spread_evenly
+from cosmicloops.reporting.style import COLOURS, given_or_new_figure, spread_evenly
 from cosmicloops.support.errors import InputError
 
 LIFE_SIZE = (10.0, 6.6)
@@ -39,10 +39,7 @@ def plot_life(life: Life, figure: Figure | None = None) -> Figure:
     """
     if not isinstance(life, Life):
         raise InputError(f"Expected the result of evaporate, not a {type(life).__name__}.")
-    if figure is None:
-        from matplotlib import pyplot
-
-        figure = pyplot.figure(figsize=LIFE_SIZE, layout="constrained")
+    figure = given_or_new_figure(figure, LIFE_SIZE)
     history, (top, bottom) = life.history, cast(Any, figure.subfigures(2, 1, height_ratios=[1, 1.35]))
     shown = history.isel(evaporated=spread_evenly(history.sizes["evaporated"], _SHAPES))
     shapes = [

@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 
 from cosmicloops.reporting.summary_text_and_csv import describe_sweep
 from cosmicloops.study.config_of_dataset import config_of
+from cosmicloops.support.errors import InputError
 
 # The Okabe–Ito colours, which stay distinct for colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -51,6 +52,17 @@ def new_figure(dataset: xr.Dataset, width: float = 6.0, height: float = 4.2) -> 
     figure.suptitle(
         title, fontsize=10, y=1, parse_math=False, transform=offset_copy(figure.transFigure, figure, y=-0.1)
     )
+    return figure
+
+
+def given_or_new_figure(figure: Figure | None, size: tuple[float, float]) -> Figure:
+    """For a public function that draws several panels."""
+    if figure is None:
+        from matplotlib import pyplot
+
+        return pyplot.figure(figsize=size, layout="constrained")
+    if not hasattr(figure, "subfigures"):
+        raise InputError("This picture has several panels, so give an empty figure, and not axes.")
     return figure
 
 

@@ -54,8 +54,11 @@ def logarithmic_values(name: str, text: str) -> np.ndarray:
     """From a list with commas, from LOW:HIGH with ten values in each decade, or from LOW:HIGH:COUNT."""
     if ":" not in text:
         return np.array([finite_number(name, each) for each in text.split(",")])
-    low, high, *rest = (positive_number(name, each) for each in text.split(":"))
-    if low >= high or len(rest) > 1:
-        raise InputError(f"{name} is {reprlib.repr(text)}; write a range as LOW:HIGH, or as LOW:HIGH:COUNT.")
+    low, high, *rest = (finite_number(name, each) for each in text.split(":"))
+    if not 0 < low < high or len(rest) > 1:
+        raise InputError(
+            f"{name} is {reprlib.repr(text)}; write a range as LOW:HIGH or LOW:HIGH:COUNT, with the smaller "
+            "value first, as in 1e-12:1e-9. Give the values, and not their logarithms."
+        )
     count = rest[0] if rest else 1 + max(1, round(10 * (np.log10(high) - np.log10(low))))
     return np.geomspace(low, high, whole_number_in(f"The count of {name}", count, 2, 100_000))

@@ -121,7 +121,7 @@ class UserCode:
                 raise UnfitSetting(
                     f"{name}: there is no {module.replace('.', '/')}.py in "
                     f"{self._contents.get('looked_in', 'the folder')}, and no such module is installed on "
-                    f"{socket.gethostname()}. Put the file beside the config."
+                    f"{socket.gethostname()}. Put the file in that folder."
                 ) from None
             raise explained(error, None, f"Mend that, so that {module} can be imported.") from error
         finally:

@@ -24,7 +24,7 @@ def checked_background(omega: object) -> xr.Dataset:
         and omega.h2_omega.size
     ):
         raise InputError("Give the dataset that background returns, or a selection from it.")
-    spread = omega.drop_dims("group", errors="ignore")
+    spread = omega.drop_dims("group", errors="ignore").compute()  # It may have been opened lazily.
     spread = spread.expand_dims([name for name in ("gmu", "frequency") if name not in omega.dims])
     return spread.transpose(..., "gmu", "frequency")
 

@@ -14,7 +14,7 @@ from cosmicloops.reporting.background.ensembles import (
     checked_background,
     only_background,
 )
-from cosmicloops.reporting.style import COLOURS, logarithmic, spread_evenly
+from cosmicloops.reporting.style import COLOURS, given_or_new_figure, logarithmic, spread_evenly
 from cosmicloops.study.parameters import describe_point
 from cosmicloops.support.errors import InputError
 
@@ -25,8 +25,9 @@ BACKGROUND_SIZE = (8.0, 7.4)
 def plot_background(omega: xr.Dataset, figure: Figure | None = None) -> Figure:
     """Draw h²Ω(f) for several tensions, beside the usual model, with the bands of the detectors.
 
-    The lower panel has the ratio to the usual model, in which Γ = 50 and Pₙ falls as the power −4/3 of n. The
-    shading about a curve is its standard error. The assumptions are written underneath.
+    The lower panel has the ratio to the usual model, in which Γ = 50 and Pₙ falls as the power −4/3 of n,
+    with the same density and cosmology. The shading about a curve is its standard error. The assumptions are
+    written underneath.
 
     Parameters
     ----------
@@ -47,12 +48,9 @@ def plot_background(omega: xr.Dataset, figure: Figure | None = None) -> Figure:
     >>> cl.plot_background(omega).savefig("background.png")
     """
     point, omega = only_background(checked_background(omega))
-    if omega.h2_omega.isnull().all():
-        raise InputError("This background is NaN, as its ensemble has no loops. Select another.")
-    if figure is None:
-        from matplotlib import pyplot
-
-        figure = pyplot.figure(figsize=BACKGROUND_SIZE, layout="constrained")
+    if not (omega.h2_omega > 0).any():
+        raise InputError("This background is zero or NaN everywhere, so it cannot be drawn. Select another.")
+    figure = given_or_new_figure(figure, BACKGROUND_SIZE)
     top, bottom = figure.subplots(2, 1, sharex=True, height_ratios=[2.4, 1])
     shown = omega.sortby(["gmu", "frequency"])
     shown = shown.isel(gmu=spread_evenly(omega.sizes["gmu"], _MOST_CURVES)[::-1])
@@ -60,7 +58,7 @@ def plot_background(omega: xr.Dataset, figure: Figure | None = None) -> Figure:
         _plot_tension(top, bottom, shown.isel(gmu=index), COLOURS[index])
     top.plot([], [], "--", color="0.4", linewidth=0.9, label="usual model")
     bottom.axhline(1, color="0.4", linestyle="--", linewidth=0.9)
-    peaks = shown.h2_omega.max("frequency")
+    peaks = shown.h2_omega.where(shown.h2_omega > 0).max("frequency")
     top.set(ylabel="h²Ω", yscale="log")
     top.set_ylim(
         max(top.get_ylim()[0], peaks.min().item() / 1e3),
@@ -70,7 +68,8 @@ def plot_background(omega: xr.Dataset, figure: Figure | None = None) -> Figure:
     logarithmic(top, "y")
     _mark_bands(top, bottom, shown.frequency.values)
     top.legend(frameon=False, fontsize=8.5, loc="center left", bbox_to_anchor=(1, 0.5))
-    top.set_title(textwrap.fill(describe_point(point), 80), fontsize=10, parse_math=False)
+    count = {"n_loops": omega.n_loops.item()} if "n_loops" in omega else {}
+    top.set_title(textwrap.fill(describe_point({**point, **count}), 80), fontsize=10, parse_math=False)
     notes = [omega.attrs.get(name, "") for name in (*ASSUMPTIONS, "caveats")]
     text = textwrap.fill(" ".join(filter(None, notes)), 150)
     figure.supxlabel(text, x=0.02, horizontalalignment="left", fontsize=7, color="0.3", parse_math=False)

@@ -30,12 +30,13 @@ def summary_of_background(omega: xr.Dataset) -> str:
         cells = map(with_error, ratio.values.ravel(), error.values.ravel())
         count = [f"{one.n_loops.item():,}"] if "n_loops" in one else []
         rows.append([*(value_text(point[str(name)]) for name in dims), *count, *cells])
-    labels = [*map(str, dims), *["loops"] * ("n_loops" in omega)]
+    labels = [*map(str, dims), "loops"] if "n_loops" in omega else list(map(str, dims))
+    if len(rows) > _MOST_ROWS:
+        rows[_MOST_ROWS:] = [["…"] * len(rows[0])]
     usual = ", ".join(f"{each:.3g}" for each in near.h2_omega_usual.values.ravel())
     lines = [
         f"The background over that of the usual model, at Gμ = {near.gmu.item():.3g}",
-        *aligned([*labels, *(f"{each:.3g} Hz" for each in near.frequency.values)], rows[:_MOST_ROWS]),
-        *[f"  The CSV file has {len(rows) - _MOST_ROWS:,} more ensembles."] * (len(rows) > _MOST_ROWS),
+        *aligned([*labels, *(f"{each:.3g} Hz" for each in near.frequency.values)], rows),
         f"  There the usual model has h²Ω = {usual}.",
         "",
         "Assumptions",
