@@ -1,1 +1,1 @@
-"""The public verbs. They join the layers, and hold little."""
+"""The public verbs, which join the layers."""

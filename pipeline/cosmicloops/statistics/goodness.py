@@ -1,5 +1,6 @@
-"""Whether a fitted curve describes binomial counts, however sparse. docs/explanation/statistics.md explains
-the test.
+"""Whether a fitted curve describes binomial counts, however sparse.
+
+docs/explanation/statistics.md explains the test.
 """
 
 from collections.abc import Iterator

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cosmicloops.loops.interface import AnyLoop
-from cosmicloops.physics.evaporation.stages import USUAL_CUTOFF, USUAL_END, stages_up_to
+from cosmicloops.physics.evaporation.stages import LIFE_CUTOFF, USUAL_END, stages_up_to
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.output_stages import shares_reached
 
@@ -63,7 +63,7 @@ def follow_life(loop: AnyLoop, segments: int, on_progress: Callable[[float], Non
     from cosmicloops.physics.evaporation.whole_output import whole_output
 
     try:
-        life = life_of(loop, USUAL_END, segments, USUAL_CUTOFF, split=True, on_progress=on_progress)
+        life = life_of(loop, USUAL_END, segments, LIFE_CUTOFF, split=True, on_progress=on_progress)
     except InputError as refusal:
         return NO_LIFE | {"numbers": {"status": STATUSES.index("impossible")}, "note": str(refusal)}
     history, crossing = life._columns, np.nan if life.first_crossing is None else life.first_crossing

@@ -1,1 +1,1 @@
-"""Errors, paths, text files and settings: what every layer needs."""
+"""What several layers need: errors, paths, text files, tables, settings and the background's stages."""

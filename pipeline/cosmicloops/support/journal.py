@@ -1,4 +1,4 @@
-"""Finished pieces of work, kept in a file so that the next run can go on from them.
+"""Reading and appending results in a file, so that a kill loses none that is finished.
 
 Each line is a key and its result, as JSON.
 """

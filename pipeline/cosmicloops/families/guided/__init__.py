@@ -1,3 +1,4 @@
-"""Guided sampling: drawing odd-harmonic loops that are often stable. docs/explanation/guided.md has the
-method.
+"""Guided sampling, which draws odd-harmonic loops that are often stable.
+
+docs/explanation/guided.md has the method.
 """

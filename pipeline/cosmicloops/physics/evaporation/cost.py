@@ -8,7 +8,7 @@ from cosmicloops.physics.evaporation.birth import first_polygon
 from cosmicloops.physics.evaporation.course import Moment
 from cosmicloops.physics.evaporation.life import life_of
 from cosmicloops.physics.evaporation.record import record_of
-from cosmicloops.physics.evaporation.stages import USUAL_CUTOFF, USUAL_END, USUAL_SEGMENTS
+from cosmicloops.physics.evaporation.stages import LIFE_CUTOFF, USUAL_END, USUAL_SEGMENTS
 from cosmicloops.physics.evaporation.trend import trend_of
 
 _COARSE = 48
@@ -20,10 +20,10 @@ def expected_seconds(loop: AnyLoop, segments: int) -> float:
     """
     coarse, timed = min(segments, _COARSE), min(segments, USUAL_SEGMENTS)
     life_of(
-        loop, 0.01, coarse, USUAL_CUTOFF, split=True, on_progress=lambda _: None
+        loop, 0.01, coarse, LIFE_CUTOFF, split=True, on_progress=lambda _: None
     )  # This loads the kernels.
     began = time.perf_counter()
-    life = life_of(loop, USUAL_END, coarse, USUAL_CUTOFF, split=True, on_progress=lambda _: None)
+    life = life_of(loop, USUAL_END, coarse, LIFE_CUTOFF, split=True, on_progress=lambda _: None)
     seconds, moments = time.perf_counter() - began, life._moments
     forces = sum((1 + bool(each.onward)) / (1 + each.loop.is_odd) for each in moments)
     records = len(set(life._columns["mass"]))

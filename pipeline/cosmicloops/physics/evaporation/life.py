@@ -20,7 +20,7 @@ from cosmicloops.physics.evaporation.course import Moment, depth_of, has_reached
 from cosmicloops.physics.evaporation.record import COLUMNS, record_of
 from cosmicloops.physics.evaporation.stages import (
     BAND_EDGES,
-    USUAL_CUTOFF,
+    LIFE_CUTOFF,
     USUAL_END,
     USUAL_SEGMENTS,
     checked_end,
@@ -148,7 +148,7 @@ def evaporate(
     loop: AnyLoop,
     to: float = USUAL_END,
     segments: int = USUAL_SEGMENTS,
-    cutoff: float = USUAL_CUTOFF,
+    cutoff: float = LIFE_CUTOFF,
     *,
     split: bool = True,
     progress: bool = True,

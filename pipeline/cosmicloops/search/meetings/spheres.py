@@ -1,5 +1,6 @@
-"""A sphere that moves with a loop and always holds it. Two loops can meet only while their spheres
-overlap.
+"""A sphere that moves with a loop and always holds it.
+
+Two loops can meet only while their spheres overlap.
 """
 
 import math

@@ -1,6 +1,4 @@
-"""The numbers that users' functions give: for each loop, each stable one or each daughter, or as a family
-draws.
-"""
+"""The numbers that users' measures and families give."""
 
 from collections.abc import Mapping
 from typing import Any
