@@ -103,11 +103,11 @@ def radiation_era(length, time, k, scale_factor):
 def test_a_users_density_in_a_users_universe():
     """With nothing but radiation, the background is flat."""
     cosmology = cl.Cosmology(hubble=lambda a: H_100 / a**2)
-    omega = cl.background([50], 1e-8, [1e-3, 100], cosmology=cosmology, density=radiation_era)
-    np.testing.assert_allclose(omega.h2_omega, plateau(1e-8, 50, radiation_h2=1), rtol=1e-3)
+    omega = cl.background([50], 1e-10, [1e-3, 100], cosmology=cosmology, density=radiation_era)
+    np.testing.assert_allclose(omega.h2_omega, plateau(1e-10, 50, radiation_h2=1), rtol=1e-3)
     assert "radiation_era" in omega.density and "H(a) is from" in omega.cosmology
     with pytest.warns(cl.CosmicLoopsWarning, match="may not fit your hubble"):
-        cl.background([50], 1e-8, 1, cosmology=cosmology)
+        cl.background([50], 1e-10, 1, cosmology=cosmology)
 
 
 @pytest.mark.parametrize(("low", "high"), [(5e-14, 5e-12), (1e-3, 1.12e-3), (3e-7, 3.4e-7), (2e-20, 3e-20)])

@@ -75,8 +75,8 @@ def _check_whole_batches(dataset: xr.Dataset, config: Config) -> None:
     inside = {each.dims[-1] for measure in config.measures for each in measure.per_batch}
     if not all(name in dataset.coords and dataset[name].size for name in (*POINT, "batch")):
         raise InputError(
-            "This selection is empty, or has lost its harmonic, cutoff or batch. Select with sel or isel, and "
-            "keep those coordinates."
+            "This selection is empty, or has lost its harmonic, cutoff or batch. Select with sel or isel, "
+            "and keep those coordinates."
         )
     if any(dataset.sizes.get(dim) != sizes[dim] for dim in inside & {*dataset.coords}):
         raise InputError(_WHOLE_BATCHES)

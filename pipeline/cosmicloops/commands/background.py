@@ -135,8 +135,8 @@ def background(
         if _names_stores(source):
             source = load(source)
         if isinstance(source, xr.Dataset):
-            picked = {"harmonic": harmonic, "cutoff": cutoff}
-            picked = {name: value for name, value in picked.items() if value is not None}
+            given = {"harmonic": harmonic, "cutoff": cutoff}
+            picked = {name: value for name, value in given.items() if value is not None}
             for name, value in picked.items():
                 finite_number(name, value)
             sweep = some_points(source, picked, parameters)
