@@ -13,7 +13,7 @@ from helpers import command, refusal
 from oracles.background import Universe, plateau
 
 pytestmark = pytest.mark.filterwarnings(
-    "ignore:.*(error is|have lives with|There are no loops|too few loops)"
+    "ignore:.*(error is|have lives with|There are no loops|Many stable|too few loops)"
 )
 
 GMU, FREQUENCY = [1e-9, 1e-14], [1e-9, 1e-8, 1e-6, 1e-3, 1e4]
@@ -75,7 +75,7 @@ def test_the_daughters_against_plain_sums(walks, loops):
             weight += mass
     found = background(walks, loops=loops, harmonic=6, cutoff=0.3).h2_omega.values
     expected = total / (20 if loops == "cascades" else weight)
-    np.testing.assert_allclose([found[1, 0], found[0, 0], found[0, 2]], expected, rtol=0.02)
+    np.testing.assert_allclose([found[1, 0], found[0, 0], found[0, 2]], expected, rtol=0.01)
 
 
 def test_the_plateau_of_cascades_and_its_error(walks):
@@ -146,6 +146,14 @@ def test_what_a_sweep_cannot_give_is_refused(walks, small):
             background(source, **options)
     with pytest.raises(cl.CosmicLoopsError, match="background is for sweeps"):
         cl.tabulate([cl.turok_loop(0.3, 2)], measure="background")
+
+
+def test_large_batches_of_stable_loops_have_a_warning(kernels):
+    sweep = run(
+        WALKS | {"harmonics": 3, "cutoffs": 0.3, "batches": 1, "batch_size": 12, "measure": "radiation"}
+    )
+    with pytest.warns(cl.CosmicLoopsWarning, match="Many stable loops share"):
+        background(sweep)
 
 
 def test_a_point_with_no_loops_is_nan(kernels):

@@ -1,7 +1,7 @@
 """The backgrounds of the stable loops or the daughters of a sweep, at each harmonic and cutoff.
 
-A store has each loop's Γ, but only each batch's sum of spectra. So a loop is given its own Γ, and the shape
-of that sum.
+A store has each loop's Γ, but only sums of spectra over a batch, or over a class of Γ within it. So a loop
+is given its own Γ, and the shape of the sum that it is in.
 """
 
 from itertools import product
@@ -19,7 +19,7 @@ from cosmicloops.statistics.estimates import ratio
 from cosmicloops.study.config import Config
 from cosmicloops.study.config_of_dataset import config_of
 from cosmicloops.study.dataset_layout import DatasetLayout
-from cosmicloops.study.measures.background import MASS_POWERS
+from cosmicloops.study.measures.background import CLASSES, MASS_POWERS, class_of
 from cosmicloops.study.measures.daughters import in_decided_cascade
 from cosmicloops.study.variables import POINT
 from cosmicloops.support.errors import InputError
@@ -29,6 +29,11 @@ _UNWEIGHTED_CAVEAT = (
     "This sweep's spectra count every daughter alike, though the heavy ones make the background. So it may "
     "be up to twice too high below its peak, and only its plateau is right. Add background to the config's "
     "measure, and run it again."
+)
+_FEW_IN_A_BATCH = 3
+_LARGE_BATCHES_CAVEAT = (
+    "Many stable loops share each batch's spectrum, so the background may be out by about 10% just below its "
+    "peak. Use a smaller batch_size, or give a list of the loops' own radiation or lives."
 )
 _WHOLE_BATCHES = (
     "A sweep keeps its spectra only for whole batches, and this selection has changed what is in them. "
@@ -100,19 +105,24 @@ class _Point:
 def _source_of_point(dataset: xr.Dataset, choice: Choice) -> Source:
     point = _Point(dataset, choice.prefix)
     gamma = point["life_gamma_at_birth" if choice.from_lives else "gamma"]
-    powers = point.plain(choice.spectra).reshape(len(gamma), -1, len(BIN_EDGES))
+    classes = CLASSES if choice.has_classes else 1
+    sums = point.plain(choice.spectra).reshape(len(gamma), classes, -1, len(BIN_EDGES))
     weights, is_first = _stable_weights(point, dataset) if choice.loops == "stable" else _rest_masses(point)
     undecided = (is_first & (weights == 0)).sum() / max(1, is_first.sum())
-    weights = weights * ~np.isnan(powers[:, :1, 0])  # A partial store's batch may lack the measure.
+    weights = weights * ~np.isnan(sums[:, :1, 0, 0])  # A partial store's batch may lack the measure.
     is_used = (weights > 0) & np.isfinite(gamma)
     if not is_used.any():
         return Source(None, choice.assumptions, 0)
 
     batch, groups = np.nonzero(is_used)[0], dataset.batch.values % GROUPS
+    rows = batch * classes + (class_of(gamma[is_used]) if choice.has_classes else 0)
+    # Rounding may have put a loop's spectrum in the next class, and left its own empty.
+    filled = np.where(sums.any(axis=(2, 3), keepdims=True), sums, sums.sum(axis=1, keepdims=True))
+    powers = filled.reshape(-1, *sums.shape[2:])
     if choice.evolve:
         reached = shares_reached(point["life_radiated"][is_used])
         stored_weights = weights[is_used] ** MASS_POWERS.get(choice.loops, 1)
-        course = _courses(powers.sum(axis=-1), batch, stored_weights, reached)
+        course = _courses(powers.sum(axis=-1), rows, stored_weights, reached)
         pace = _paces(gamma[is_used][:, None] * course, reached, point["life_steady_gamma"][is_used])
         powers = powers[:, 1:]
     else:
@@ -125,12 +135,14 @@ def _source_of_point(dataset: xr.Dataset, choice: Choice) -> Source:
         weights[is_used][:, None] * reached,
         pace / size[:, None],
         size,
-        batch,
+        rows,
         groups[batch],
         *shares_and_bins(np.nan_to_num(powers)),
         np.bincount(groups, stand_for.sum(axis=1), GROUPS),
     )
     caveats = [_UNWEIGHTED_CAVEAT] if choice.spectra == UNWEIGHTED else []
+    if choice.loops == "stable" and len(batch) > _FEW_IN_A_BATCH * len(set(batch)):
+        caveats.append(_LARGE_BATCHES_CAVEAT)
     if undecided > _NOTABLE_SHARE:
         caveats.append(f"{undecided:.1%} of the cascades are undecided, and are left out.")
     if (lost := weights[~is_used].sum() / weights.sum()) > _NOTABLE_SHARE:
@@ -159,11 +171,11 @@ def _rest_masses(point: _Point) -> tuple[np.ndarray, np.ndarray]:
     return np.where(is_decided, share * np.sqrt(np.maximum(0, 1 - speed_squared)), 0), is_first & (loop >= 0)
 
 
-def _courses(sums: np.ndarray, batch: np.ndarray, weights: np.ndarray, reached: np.ndarray) -> np.ndarray:
-    """For each loop, its batch's mean Γ in each stage over that at birth. The `sums` begin with birth."""
+def _courses(sums: np.ndarray, rows: np.ndarray, weights: np.ndarray, reached: np.ndarray) -> np.ndarray:
+    """For each loop, the mean Γ of its row of `sums` in each stage, over that at birth, which comes first."""
     counts = np.zeros_like(sums)
-    np.add.at(counts, batch, weights[:, None] * np.column_stack([np.ones(len(batch)), reached]))
-    means = ratio(sums, counts)[batch]
+    np.add.at(counts, rows, weights[:, None] * np.column_stack([np.ones(len(rows)), reached]))
+    means = ratio(sums, counts)[rows]
     return means[:, 1:] / means[:, :1]
 
 

@@ -14,8 +14,8 @@ WEIGHTINGS = {
     "daughters": "The density's loops are the final daughters, each of which counts by its rest mass.",
     "cascades": "The density's loops are the first loops, and each is at once replaced by its daughters.",
 }
-_OWN_GAMMA = "Each loop has its own Γ, and the mean shape of its batch's spectra."
-_OWN_ENDS = "Each loop has its own first Γ and its own plateau, and otherwise the mean course of its batch."
+_OWN_GAMMA = "Each loop has its own Γ, and the mean shape of the spectra of {}."
+_OWN_ENDS = "Each loop has its own first Γ and its own plateau, and otherwise the mean course of {}."
 UNWEIGHTED = "daughter_spectrum_sum"
 
 
@@ -32,11 +32,16 @@ class Choice(NamedTuple):
         return "" if self.loops == "stable" else PREFIX
 
     @property
+    def has_classes(self) -> bool:
+        return self.loops != "stable" and self.spectra != UNWEIGHTED
+
+    @property
     def assumptions(self) -> dict[str, str]:
+        peers = "the loops in its batch" + (" with a similar Γ" if self.has_classes else "")
         return {
             "weighting": WEIGHTINGS[self.loops],
             "evolution": THROUGH_LIFE if self.evolve else AT_BIRTH,
-            "approximation": _OWN_ENDS if self.evolve else _OWN_GAMMA,
+            "approximation": (_OWN_ENDS if self.evolve else _OWN_GAMMA).format(peers),
         }
 
 
