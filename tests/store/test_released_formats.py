@@ -104,6 +104,24 @@ FORMAT_3 = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*(error is|have lives with)")
+def test_the_lives_and_spectra_of_format_3_open_whole_and_mean_the_same():
+    """A change to the stages or to the classes of Γ would alter these backgrounds, which version 0.3 gave."""
+    shutil.unpack_archive(DATA / "format-3-lives.zip", "sweep.zarr")
+    stored = cl.load("sweep.zarr")
+    assert stored.attrs["complete"] and (stored.n_lives.item(), stored.n_daughter_lives.item()) == (2, 8)
+    found = [
+        [
+            cl.background(stored, 1e-10, 1e-9, loops=loops, evolve=evolve).h2_omega.item()
+            for evolve in (True, False)
+        ]
+        for loops in ("stable", "daughters", "cascades")
+    ]
+    np.testing.assert_allclose(
+        1e10 * np.array(found), [[4.119, 5.606], [4.732, 6.086], [3.312, 4.335]], rtol=2e-3
+    )
+
+
 def test_a_scan_of_format_3_opens_whole_and_extends():
     shutil.unpack_archive(DATA / "format-3.zip", "sweep.zarr")
     stored, more = (
