@@ -32,8 +32,8 @@ _UNWEIGHTED_CAVEAT = (
 )
 _FEW_IN_A_BATCH = 3
 _LARGE_BATCHES_CAVEAT = (
-    "Many stable loops share each batch's spectrum, so the background may be out by about 10% just below its "
-    "peak. Use a smaller batch_size, or give a list of the loops' own radiation or lives."
+    "Many stable loops share each batch's spectrum, so just below its peak the background may be out by 10%, "
+    "or by 30% for lives. Use a smaller batch_size, or give a list of the loops' radiation or lives."
 )
 _WHOLE_BATCHES = (
     "A sweep keeps its spectra only for whole batches, and this selection has changed what is in them. "
