@@ -85,7 +85,7 @@ def test_the_examples_on_sweeps_and_stores_run():
     Path("first.yaml").write_text(code_blocks("how-to/sweeps.md", "yaml")[0])
     cl.run("first.yaml", "paper.zarr")
     names = {}
-    for page in ("sweeps", "stores", "radiation", "evaporation"):
+    for page in ("sweeps", "stores", "radiation", "evaporation", "background"):
         exec("".join(code_blocks(f"how-to/{page}.md", "python")), names)
     assert cl.classify(names["loop"]) == cl.Verdict.STABLE
     assert names["power"].gamma == pytest.approx(46.7, rel=0.01)
