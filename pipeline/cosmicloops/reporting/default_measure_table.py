@@ -8,7 +8,6 @@ from matplotlib.figure import Figure
 
 from cosmicloops.reporting.summary_text_and_csv import aligned, with_error
 from cosmicloops.study.measures.base import Measure
-from cosmicloops.study.measures.daughters import PREFIX
 from cosmicloops.study.variables import POINT
 
 
@@ -29,8 +28,7 @@ class DefaultTable(NamedTuple):
             for cutoff in dataset.cutoff.values
             for point in [dataset.sel(harmonic=n, cutoff=cutoff)]
         ]
-        headings = [name.replace(PREFIX, "") for name in names]  # The title says if they are of daughters.
-        return [f"Summary of {self.measure.name}", *aligned(["N", "cutoff", *headings], rows)]
+        return [f"Summary of {self.measure.name}", *aligned(["N", "cutoff", *names], rows)]
 
     def figures(self, dataset: xr.Dataset) -> Iterator[tuple[str, Figure]]:
         return iter(())
