@@ -10,9 +10,9 @@ import numpy as np
 import cosmicloops as cl
 from benchmarks.timing import header, row, target
 from cosmicloops.backgrounds.dataset import Setting, background_dataset
-from cosmicloops.backgrounds.source import Source, shares_and_bins
+from cosmicloops.backgrounds.source import BackgroundSource, shares_and_bins
 from cosmicloops.cosmology.emitters import Emitters
-from cosmicloops.cosmology.expansion import Expansion
+from cosmicloops.cosmology.expansion import ExpansionHistory
 from oracles.background import FACTOR, Universe, power_law
 
 GMU, FREQUENCY = np.logspace(-17, -7, 100), np.logspace(-10, 3, 400)
@@ -71,7 +71,7 @@ def approximation():
     """Sweeps against the same loops with their own spectra, over these tensions and frequencies."""
     warnings.simplefilter("ignore")
     gmu, frequency = np.array([1e-8, 1e-10, 1e-14]), np.logspace(-10, 3, 40)
-    expansion = Expansion(cl.Cosmology(), constant_dof=False)
+    expansion = ExpansionHistory(cl.Cosmology(), constant_dof=False)
     setting = Setting(expansion, None, "", gmu, frequency)
 
     def of_each(source):
@@ -106,7 +106,7 @@ def approximation():
                 *spectra,
                 np.array([weight]),
             )
-            expected = background_dataset([Source(own, {})], setting, {}).h2_omega.values
+            expected = background_dataset([BackgroundSource(own, {})], setting, {}).h2_omega.values
             compare(label, dataset, loops, expected)
             compare(f"{label}, unweighted", dataset.drop_vars(f"spectrum_for_{loops}"), loops, expected)
         if harmonic == 3:

@@ -9,9 +9,9 @@ import numpy as np
 import xarray as xr
 
 from cosmicloops import __version__
-from cosmicloops.backgrounds.source import GROUPS, Source
+from cosmicloops.backgrounds.source import GROUPS, BackgroundSource
 from cosmicloops.cosmology.emitters import Emitters, h2_omega_by_group, steady
-from cosmicloops.cosmology.expansion import Expansion
+from cosmicloops.cosmology.expansion import ExpansionHistory
 from cosmicloops.cosmology.lattice import neighbours
 from cosmicloops.cosmology.loop_density import Density
 from cosmicloops.cosmology.response import Response
@@ -45,7 +45,7 @@ _STRINGS = (
 class Setting(NamedTuple):
     """All that a background depends on, apart from its source."""
 
-    expansion: Expansion
+    expansion: ExpansionHistory
     density: Density | None  # None for the usual one
     density_text: str
     gmu: np.ndarray
@@ -53,7 +53,7 @@ class Setting(NamedTuple):
 
 
 def background_dataset(
-    sources: Iterable[Source], setting: Setting, labels: Mapping[str, xr.Variable]
+    sources: Iterable[BackgroundSource], setting: Setting, labels: Mapping[str, xr.Variable]
 ) -> xr.Dataset:
     """There is a source for each point of a sweep, in the order of the `labels` that are dimensions."""
     axes = {name: each.values for name, each in labels.items() if each.ndim}
@@ -100,7 +100,7 @@ def _response_for(emitters: Emitters, setting: Setting) -> Response:
     return Response(setting.expansion, setting.density, highest, by_stage=emitters.pace.shape[1] > 1)
 
 
-def _estimates(source: Source, response: Response | None, setting: Setting) -> dict[str, Any]:
+def _estimates(source: BackgroundSource, response: Response | None, setting: Setting) -> dict[str, Any]:
     mean = np.full((len(setting.gmu), len(setting.frequency)), np.nan)
     deviations = np.full((GROUPS, *mean.shape), np.nan)
     if source.emitters and response:
@@ -121,7 +121,7 @@ def _not_negative(h2_omega: np.ndarray) -> np.ndarray:
     return np.maximum(h2_omega, 0)
 
 
-def _sample_caveats(source: Source) -> list[str]:
+def _sample_caveats(source: BackgroundSource) -> list[str]:
     if source.sample_size is None:
         return []
     if not source.emitters:

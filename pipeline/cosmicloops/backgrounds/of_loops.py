@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cosmicloops.backgrounds.source import AT_BIRTH, GROUPS, THROUGH_LIFE, Source, shares_and_bins
+from cosmicloops.backgrounds.source import AT_BIRTH, GROUPS, THROUGH_LIFE, BackgroundSource, shares_and_bins
 from cosmicloops.cosmology.emitters import Emitters
 from cosmicloops.physics.evaporation.life import Life
 from cosmicloops.physics.evaporation.stages import USUAL_END
@@ -15,7 +15,9 @@ from cosmicloops.support.errors import InputError
 from cosmicloops.support.output_stages import STAGE_MIDDLES, shares_reached
 
 
-def source_of_loops(given: Sequence[Radiation | Life], *, is_sample: bool, evolve: bool | None) -> Source:
+def source_of_loops(
+    given: Sequence[Radiation | Life], *, is_sample: bool, evolve: bool | None
+) -> BackgroundSource:
     if len(kinds := {type(each) for each in given}) > 1:
         raise InputError("A list must hold only results of radiation, or only results of evaporate.")
     if evolve and kinds == {Radiation}:
@@ -46,7 +48,9 @@ def source_of_loops(given: Sequence[Radiation | Life], *, is_sample: bool, evolv
     else:
         source = f"All the loops are born alike, with Γ = {_at_birth(given[0]).sum():.1f}."
     assumptions = {"source": source, "evolution": THROUGH_LIFE if evolve else AT_BIRTH}
-    return Source(emitters, assumptions, len(given) if is_sample else None, _caveats(given, evolve=evolve))
+    return BackgroundSource(
+        emitters, assumptions, len(given) if is_sample else None, _caveats(given, evolve=evolve)
+    )
 
 
 def _at_birth(given: Radiation | Life) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cosmicloops.backgrounds.source import AT_BIRTH, Source
+from cosmicloops.backgrounds.source import AT_BIRTH, BackgroundSource
 from cosmicloops.cosmology.emitters import steady
 from cosmicloops.cosmology.spectra import (
     HIGHEST_HARMONIC,
@@ -26,12 +26,14 @@ from cosmicloops.support.number_table import number_table
 _MANY_ROWS, _STRONG_END = 8, 0.02
 
 
-def source_of_power_law(law: PowerLaw) -> Source:
+def source_of_power_law(law: PowerLaw) -> BackgroundSource:
     source = f"All the loops have Γ = {law.gamma:g}, and Pₙ falls as the power −{law.slope:.4g} of n."
-    return Source(steady(law.gamma, spread_power_law(law.slope)), {"source": source, "evolution": AT_BIRTH})
+    return BackgroundSource(
+        steady(law.gamma, spread_power_law(law.slope)), {"source": source, "evolution": AT_BIRTH}
+    )
 
 
-def source_of_table(given: Any) -> Source:
+def source_of_table(given: Any) -> BackgroundSource:
     harmonics, powers = number_table("source", _as_rows(given), ("n", "P_n")).T
     if (wrong := (harmonics < 1) | (harmonics > HIGHEST_HARMONIC) | (harmonics % 1 != 0)).any():
         raise InputError(
@@ -53,7 +55,7 @@ def source_of_table(given: Any) -> Source:
             f"cusps would add {3 * last * powers[-1] / gamma:.0%} to Γ. Add any rows for higher n."
         )
     emitters = steady(gamma, spread / gamma)
-    return Source(emitters, {"source": source, "evolution": AT_BIRTH}, None, tuple(caveats))
+    return BackgroundSource(emitters, {"source": source, "evolution": AT_BIRTH}, None, tuple(caveats))
 
 
 def _as_rows(given: Any) -> Any:

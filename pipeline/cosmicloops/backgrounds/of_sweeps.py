@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from cosmicloops.backgrounds.dataset import GRID, Setting, background_dataset
-from cosmicloops.backgrounds.source import GROUPS, Source, shares_and_bins
+from cosmicloops.backgrounds.source import GROUPS, BackgroundSource, shares_and_bins
 from cosmicloops.backgrounds.sweep_choice import UNWEIGHTED, Choice, choose
 from cosmicloops.cosmology.emitters import Emitters
 from cosmicloops.loops.verdict import Verdict
@@ -102,7 +102,7 @@ class _Point:
         return self._dataset[name].transpose("batch", ...).values
 
 
-def _source_of_point(dataset: xr.Dataset, choice: Choice) -> Source:
+def _source_of_point(dataset: xr.Dataset, choice: Choice) -> BackgroundSource:
     point = _Point(dataset, choice.prefix)
     gamma = point["life_gamma_at_birth" if choice.from_lives else "gamma"]
     classes = CLASSES if choice.has_classes else 1
@@ -112,7 +112,7 @@ def _source_of_point(dataset: xr.Dataset, choice: Choice) -> Source:
     weights = weights * ~np.isnan(sums[:, :1, 0, 0])  # A partial store's batch may lack the measure.
     is_used = (weights > 0) & np.isfinite(gamma)
     if not is_used.any():
-        return Source(None, choice.assumptions, 0)
+        return BackgroundSource(None, choice.assumptions, 0)
 
     batch, groups = np.nonzero(is_used)[0], dataset.batch.values % GROUPS
     rows = batch * classes + (class_of(gamma[is_used]) if choice.has_classes else 0)
@@ -148,7 +148,7 @@ def _source_of_point(dataset: xr.Dataset, choice: Choice) -> Source:
     if (lost := weights[~is_used].sum() / weights.sum()) > _NOTABLE_SHARE:
         lack = "no life" if choice.from_lives else "no finite Γ"
         caveats.append(f"Loops with {lack} have {lost:.1%} of the weight, and are left out.")
-    return Source(emitters, choice.assumptions, len(batch), tuple(caveats))
+    return BackgroundSource(emitters, choice.assumptions, len(batch), tuple(caveats))
 
 
 def _stable_weights(point: _Point, dataset: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:

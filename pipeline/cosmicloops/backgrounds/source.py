@@ -16,7 +16,7 @@ THROUGH_LIFE = (
 )
 
 
-class Source(NamedTuple):
+class BackgroundSource(NamedTuple):
     emitters: Emitters | None  # None if it has no loops
     assumptions: dict[str, str]
     sample_size: int | None = None  # None if its loops are not a sample

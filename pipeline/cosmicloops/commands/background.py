@@ -17,9 +17,9 @@ from cosmicloops.backgrounds.dataset import Setting, background_dataset
 from cosmicloops.backgrounds.of_loops import source_of_loops
 from cosmicloops.backgrounds.of_spectra import source_of_power_law, source_of_table
 from cosmicloops.backgrounds.of_sweeps import background_of_sweep
-from cosmicloops.backgrounds.source import Source
+from cosmicloops.backgrounds.source import BackgroundSource
 from cosmicloops.commands.load_and_report import load
-from cosmicloops.cosmology.expansion import Cosmology, Expansion
+from cosmicloops.cosmology.expansion import Cosmology, ExpansionHistory
 from cosmicloops.cosmology.loop_density import USUAL_DENSITY, Density
 from cosmicloops.cosmology.spectra import PowerLaw
 from cosmicloops.cosmology.users_functions import describe_given, values_from
@@ -129,7 +129,9 @@ def background(
     evolve = None if evolve is None else true_or_false("evolve", evolve)
     if not isinstance(cosmology, Cosmology | None):
         raise InputError("cosmology must be a Cosmology, such as cl.Cosmology(h=0.7).")
-    expansion = Expansion(cosmology or Cosmology(), constant_dof=true_or_false("constant_dof", constant_dof))
+    expansion = ExpansionHistory(
+        cosmology or Cosmology(), constant_dof=true_or_false("constant_dof", constant_dof)
+    )
     with ExitStack() as users_code:
         setting = Setting(expansion, *_density_and_text(density, users_code), gmu, frequency)
         if _names_stores(source):
@@ -191,7 +193,7 @@ def _density_and_text(given: Any, users_code: ExitStack) -> tuple[Density | None
     return checked, f"The density of loops is from {describe_given(given)}."
 
 
-def _source_of(given: Any, evolve: bool | None) -> Source:
+def _source_of(given: Any, evolve: bool | None) -> BackgroundSource:
     members = given if isinstance(given, list | tuple) and given else [given]
     if all(isinstance(each, Radiation | Life) for each in members):
         return source_of_loops(members, is_sample=members is given, evolve=evolve)

@@ -68,7 +68,7 @@ class Cosmology:
             raise InputError("hubble fixes the whole expansion, so dof would have no effect. Give only one.")
 
 
-class Expansion:
+class ExpansionHistory:
     """Times are in seconds, and the scale factor a is 1 today."""
 
     def __init__(self, cosmology: Cosmology, *, constant_dof: bool) -> None:

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cosmicloops.cosmology.expansion import Expansion
+from cosmicloops.cosmology.expansion import ExpansionHistory
 from cosmicloops.cosmology.lattice import STEP, value_at
 from cosmicloops.cosmology.loop_density import Density, blanco_pillado_olum_shlaer
 from cosmicloops.support.errors import InputError
@@ -30,7 +30,7 @@ class Response:
     """
 
     def __init__(
-        self, expansion: Expansion, density: Density | None, highest: int, *, by_stage: bool
+        self, expansion: ExpansionHistory, density: Density | None, highest: int, *, by_stage: bool
     ) -> None:
         self._expansion, self._rows = expansion, dict[int, np.ndarray]()
         self._density = density or blanco_pillado_olum_shlaer(expansion.equality)

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cosmicloops.cosmology.expansion import Expansion
+from cosmicloops.cosmology.expansion import ExpansionHistory
 from cosmicloops.cosmology.loop_density import BIRTH_LENGTH
 from cosmicloops.cosmology.spectra import PowerLaw
 from cosmicloops.support.errors import InputError
@@ -31,7 +31,9 @@ def checked_axis(name: str, given: ArrayLike, limits: tuple[float, float], unit:
     return values
 
 
-def range_caveats(expansion: Expansion, gmu: np.ndarray, frequency: np.ndarray, gamma: float) -> list[str]:
+def range_caveats(
+    expansion: ExpansionHistory, gmu: np.ndarray, frequency: np.ndarray, gamma: float
+) -> list[str]:
     """`gamma` is typical of the loops."""
     caveats = []
     if (too_tense := gmu[gmu * max(gamma, PowerLaw().gamma) > _FASTEST_SHRINKING]).size:
