@@ -23,12 +23,10 @@ def source_of_loops(
     if evolve and kinds == {Radiation}:
         raise InputError("evolve needs a life. Give the result of evaporate, or leave evolve out.")
     evolve = kinds == {Life} and evolve is not False
-    outputs = [whole_output(each) for each in given if evolve and isinstance(each, Life)]
     if evolve:
-        powers, energy = (
-            np.array([each.powers for each in outputs]),
-            shares_reached([each.radiated for each in outputs]),
-        )
+        outputs = [whole_output(each) for each in given if isinstance(each, Life)]
+        powers = np.array([each.powers for each in outputs])
+        energy = shares_reached([each.radiated for each in outputs])
         pace = STAGE_MIDDLES / np.array([each.ages for each in outputs])
     else:
         powers = np.array([_at_birth(each) for each in given])

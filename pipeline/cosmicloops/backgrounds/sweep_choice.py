@@ -46,6 +46,7 @@ class Choice(NamedTuple):
 
 
 def choose(dataset: xr.Dataset, loops: str | None, evolve: bool | None) -> Choice:
+    """`loops` and `evolve` are None if the user has left them to their defaults."""
     if "sampling" in dataset.coords:
         raise InputError("Direct and guided stores share only p_stab. Give each of them alone.")
     if loops is None:
@@ -55,8 +56,12 @@ def choose(dataset: xr.Dataset, loops: str | None, evolve: bool | None) -> Choic
     of_lives = f"life_spectrum_for_{loops}"
     at_birth = "spectrum_sum" if loops == "stable" else f"spectrum_for_{loops}"
     # The best that the sweep has comes first.
-    fitting = [of_lives] if evolve else [at_birth, of_lives] if evolve is False else [of_lives, at_birth]
-    fitting += [UNWEIGHTED] if loops != "stable" and not evolve else []
+    if evolve:
+        fitting = [of_lives]
+    else:
+        fitting = [of_lives, at_birth] if evolve is None else [at_birth, of_lives]
+        if loops != "stable":
+            fitting.append(UNWEIGHTED)
     if not (held := [name for name in fitting if name in dataset]):
         if loops == "stable":
             needed = "evaporation" if evolve else "radiation"

@@ -11,7 +11,7 @@ from cosmicloops.support.number_checks import finite_array
 
 GMU_RANGE, FREQUENCY_RANGE = (1e-22, 1e-4), (1e-14, 1e9)
 _MOST_VALUES = 2000
-_GREATEST_H2_OMEGA = 4e-5  # That of all today's radiation. The usual density never comes near it.
+_GREATEST_H2_OMEGA = 4e-5  # This is h²Ω of all the light and neutrinos today.
 _PLANCK_TIME = 5.39e-44  # seconds
 _FASTEST_SHRINKING = 0.01 * BIRTH_LENGTH  # Beyond this ΓGμ, a loop does not outlive its birth by enough.
 
@@ -60,6 +60,6 @@ def size_caveats(h2_omega: np.ndarray) -> list[str]:
         return [
             f"h²Ω reaches {greatest:.1g}, and such waves would change the expansion of the universe. {mend}"
         ]
-    return (
-        [] if greatest > 0 else [f"The background is zero, as no loops radiate at these frequencies. {mend}"]
-    )
+    if greatest > 0:
+        return []
+    return [f"The background is zero, as no loops radiate at these frequencies. {mend}"]
