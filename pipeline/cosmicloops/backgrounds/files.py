@@ -56,7 +56,7 @@ def _inside(name, values, axis):
 
 
 def assumptions_of(omega: xr.Dataset) -> list[str]:
-    """A line for each."""
+    """The lines that every file repeats: who wrote it, each assumption, and which ensemble it is of."""
     version = json.loads(omega.attrs["software"])["cosmicloops"]
     lines = [f"{_MARK} {version}."]
     for name, text in omega.attrs.items():
@@ -153,6 +153,6 @@ def _logarithms(omega: xr.Dataset) -> xr.DataArray:
 
 
 def _comments(lines: list[str]) -> str:
-    """In ASCII, as other programs read the file in whatever encoding their system has."""
+    """The lines as comments in ASCII, as other programs may read the file in any encoding."""
     escaped = (line.translate(_PLAIN_WORDS).encode("unicode_escape").decode() for line in lines)
     return "".join(f"# {line}\n" for line in escaped)

@@ -75,7 +75,7 @@ def save_background(omega: xr.Dataset, path: PathLike) -> str:
 
 
 def _write_grid(omega: xr.Dataset, path: Path) -> list[str]:
-    """It returns its caveats."""
+    """Write a grid, or a model with its grid, and return any warnings about them."""
     if reason := files.why_not_a_grid(omega):
         raise InputError(reason)
     files.check_replaceable(path)
@@ -86,7 +86,7 @@ def _write_grid(omega: xr.Dataset, path: Path) -> list[str]:
 
 
 def _write_folder(omega: xr.Dataset, folder: Path) -> list[str]:
-    """It returns its caveats. An ensemble with no background is only in the CSV file."""
+    """Write every form, and return any warnings. An ensemble with no background is only in the CSV file."""
     files.check_replaceable(folder / f"{_NAME}.csv")
     folder.mkdir(exist_ok=True)
     files.write_csv(omega, folder / f"{_NAME}.csv")

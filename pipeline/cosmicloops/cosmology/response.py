@@ -1,7 +1,7 @@
 """The background of loops that radiate in their first harmonic alone, from which every other is summed.
 
-For loops that shrink at the rate k, and a frequency ν today, the *response* is k ∫ a⁴ l n(l, t) dt, with
-l = 2a/ν. docs/explanation/background.md derives it.
+For loops that shrink at the rate k, and a frequency ν today, the *response* is k ∫ a⁴ l D(l, t) dt, where D
+is the density of loops and l = 2a/ν. docs/explanation/background.md derives it.
 """
 
 from collections.abc import Callable
@@ -14,7 +14,7 @@ from cosmicloops.cosmology.loop_density import Density, blanco_pillado_olum_shla
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.output_stages import STAGE_EDGES
 
-# The time is first cut at these values of ln(l/kt). It falls through 0 when half of a loop has gone.
+# The integral is first divided into panels at these values of ln(l/kt), which is 0 when half a loop has gone.
 _CUTS = np.array([*range(60, 9, -3), *np.arange(9, -9, -1.5), -9, -12, -16, -22, -30, -45, -100])
 # A user's density may have a narrow peak anywhere. These cuts put a point at every 10% of the length.
 _CLOSE_CUTS = np.arange(60, -101, -0.4)
@@ -23,10 +23,10 @@ _MOST_HALVINGS, _MOST_PANELS = 24, 1000  # The second is for each frequency.
 
 
 class Response:
-    """Its rows are made when they are first needed, and are kept. A row has the nodes of ν up to `highest`.
+    """A table of the response, with a row for each k and frequencies up to the node `highest`.
 
-    With `by_stage`, a row also says in which stage of their lives the loops radiate. With no `density`, it
-    is the usual one.
+    A row is computed when it is first needed, and is then kept. With `by_stage`, it also says in which stage
+    of their lives the loops radiate. If `density` is None, the usual density is taken.
     """
 
     def __init__(
@@ -34,7 +34,7 @@ class Response:
     ) -> None:
         self._expansion, self._rows = expansion, dict[int, np.ndarray]()
         self._density = density or blanco_pillado_olum_shlaer(expansion.equality)
-        # The first would need a loop longer than the age of the universe, so the response is zero there.
+        # The lowest frequency would need a loop longer than the age of the universe, so its response is 0.
         self.frequency_nodes = np.arange(int((np.log(2) - expansion.ln_age) // STEP), highest + 1)
         inner = STAGE_EDGES[1:-1] if by_stage else np.array([])
         stage_cuts = np.log((1 - inner) / inner)

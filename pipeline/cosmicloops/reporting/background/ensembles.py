@@ -16,7 +16,7 @@ ASSUMPTIONS = ("source", "weighting", "evolution", "approximation", "density", "
 
 
 def checked_background(omega: object) -> xr.Dataset:
-    """With `gmu` and `frequency` as dimensions, even if one value of either has been selected."""
+    """The dataset that the user gave, with `gmu` and `frequency` as its last two dimensions."""
     if not (
         isinstance(omega, xr.Dataset)
         and {"h2_omega", "h2_omega_usual", "gmu", "frequency"} <= {*omega.variables}
@@ -30,7 +30,7 @@ def checked_background(omega: object) -> xr.Dataset:
 
 
 def each_background(omega: xr.Dataset) -> Iterator[tuple[Point, xr.Dataset]]:
-    """That of each harmonic, cutoff and point of a scan."""
+    """The labels and the background of each ensemble in turn."""
     dims = omega.h2_omega.dims[:-2]
     for index in np.ndindex(omega.h2_omega.shape[:-2]):
         one = omega.isel(dict(zip(dims, index, strict=True)))

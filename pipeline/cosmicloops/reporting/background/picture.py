@@ -90,7 +90,7 @@ def _plot_tension(top: Axes, bottom: Axes, curve: xr.Dataset, colour: str) -> No
 
 
 def _mark_bands(top: Axes, bottom: Axes, frequency: np.ndarray) -> None:
-    """Only the part of each that the frequencies reach."""
+    """Shade and name the part of each band that lies within these frequencies."""
     low, high = frequency[0] / 1.5, frequency[-1] * 1.5
     top.set_xlim(low, high)
     logarithmic(top, "x")
