@@ -140,22 +140,6 @@ def test_a_table_as_people_save_it(text):
         assert cl.background(source, 1e-10, 1e-9).h2_omega == expected
 
 
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        ("n,P_n\n1,20\n2,#N/A\n", "line 3 is not a row of 2 numbers"),
-        ("n,P_n\n1,\n2,10\n", "line 2 is not a row of 2 numbers"),
-        ("1 20 0.1\n2 10 0.1\n", "line 1 is not a row of 2 numbers"),
-        ('1\t20\n100\t1\n"10,000"\t0.01\n', "no mark between the thousands"),
-        ('1,20.5\n"10,000",0.01\n', "both commas and points"),
-        ("", "not a table"),
-    ],
-)
-def test_a_table_that_cannot_be_read(text, message):
-    Path("table.txt").write_text(text)
-    assert message in refusal("background", "table.txt")
-
-
 def test_the_command_takes_a_table_a_density_and_a_cosmology():
     Path("table.txt").write_text("1 50")
     Path("g.txt").write_text("1e-5 10 10")

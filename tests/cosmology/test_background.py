@@ -87,15 +87,6 @@ def test_a_step_in_g_lowers_the_plateau_by_its_cube_root():
         assert found == pytest.approx(plateau(1e-9, 50) / 2, rel=1e-3, abs=0)
 
 
-@pytest.mark.parametrize(
-    "text", ["T [MeV],g,g_s\n1,10,10", "T_MeV,g,g_s\n1,10,10", "# T (MeV) g g_s\n1 10 10"]
-)
-def test_temperatures_in_another_unit_are_refused(text):
-    Path("g.csv").write_text(text)
-    with pytest.raises(cl.CosmicLoopsError, match=r"in MeV\. Convert it to GeV"):
-        cl.background([50], 1e-9, 1, cosmology=cl.Cosmology(dof="g.csv"))
-
-
 def radiation_era(length, time, k, scale_factor):
     return np.where(length < 0.1 * time, 0.18 / (time**1.5 * (length + k * time) ** 2.5), 0)
 

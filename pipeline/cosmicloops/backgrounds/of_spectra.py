@@ -1,6 +1,7 @@
 """The source for a power law, or for a user's table of Pₙ."""
 
 import os
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -20,10 +21,19 @@ from cosmicloops.cosmology.spectra import (
 from cosmicloops.cosmology.users_functions import describe_given
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.number_checks import finite_array
-from cosmicloops.support.number_table import number_table
+from cosmicloops.support.table.headings import Column, Layout, headings_of
+from cosmicloops.support.table.reader import read_table
 
 # A table of this many rows looks cut short if n Pₙ at its end is still this share of Γ.
 _MANY_ROWS, _STRONG_END = 8, 0.02
+_N = Column("n", "[jkm]|(?:harmonic|mode)s?(?:number|no|n)?", "count")
+_POWER = Column(
+    "P_n",
+    "(?:power)?p[jkmn]?|(?:gamma|γ)[jkmn]|powers?n?|spectrum",
+    "amount",
+    dict.fromkeys(("n", "gmu2", "inunitsofgmu2"), 1.0),
+)
+_ADVICE = "Give rows under the header n, P_n."
 
 
 def source_of_power_law(law: PowerLaw) -> BackgroundSource:
@@ -34,7 +44,10 @@ def source_of_power_law(law: PowerLaw) -> BackgroundSource:
 
 
 def source_of_table(given: Any) -> BackgroundSource:
-    harmonics, powers = number_table("source", _as_rows(given), ("n", "P_n")).T
+    table = read_table("source", _as_rows(given), Layout((_N, _POWER)), _ADVICE)
+    harmonics, powers = table.columns["n"], table.columns["P_n"]
+    if not table.headings and isinstance(given, str | os.PathLike | pd.DataFrame):
+        _check_order_of_columns(harmonics, powers)
     if (wrong := (harmonics < 1) | (harmonics > HIGHEST_HARMONIC) | (harmonics % 1 != 0)).any():
         raise InputError(
             f"The table has n = {harmonics[wrong][0]:g}. Give whole numbers from 1 to {HIGHEST_HARMONIC:g}, "
@@ -58,14 +71,27 @@ def source_of_table(given: Any) -> BackgroundSource:
     return BackgroundSource(emitters, {"source": source, "evolution": AT_BIRTH}, None, tuple(caveats))
 
 
+def _check_order_of_columns(first: np.ndarray, second: np.ndarray) -> None:
+    """Refuse a table with no header if it is the second column that counts from 1."""
+    counts = np.sort(second)
+    if len(first) > 1 and first[0] != 1 and np.array_equal(counts, 1 + np.arange(len(counts))):
+        raise InputError(
+            "The table has no header, and its second column looks like n. Put the header P_n, n above the "
+            "rows if it is, and n, P_n if it is not."
+        )
+
+
 def _as_rows(given: Any) -> Any:
-    """The forms that have no column of n are given one."""
-    if isinstance(given, str | os.PathLike | pd.DataFrame):
+    """Give a column of n to the forms that have none."""
+    is_structured = isinstance(given, np.ndarray) and given.dtype.names
+    if isinstance(given, str | os.PathLike | pd.DataFrame) or is_structured:
         return given
     if isinstance(given, xr.DataArray) and "n_bin" in given.coords:
         raise InputError("These are powers in bins, and not Pₙ. Give the whole sweep or life that has them.")
     if isinstance(given, xr.DataArray) and given.ndim == 1 and given.indexes:
         given = given.to_series()
+    if isinstance(given, pd.Series) and _is_heading(str(given.name)):
+        return given.sort_index().rename_axis("n").to_frame()
     if isinstance(given, Mapping | pd.Series):
         return sorted(finite_array("source", list(given.items())).tolist())
     if not isinstance(given, list | tuple | np.ndarray | xr.DataArray):
@@ -75,3 +101,8 @@ def _as_rows(given: Any) -> Any:
         )
     values = finite_array("source", given)
     return np.column_stack([1 + np.arange(len(values)), values]) if values.ndim == 1 else values
+
+
+def _is_heading(name: str) -> bool:
+    """Whether the name of a Series says what its values are. Any other is only the user's label for it."""
+    return bool(headings_of(_POWER, [name]) or re.search(r"log|\bln", name.lower()))

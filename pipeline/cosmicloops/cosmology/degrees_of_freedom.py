@@ -72,13 +72,3 @@ def _pressure(particles: list[tuple[float, int, int]], temperature: np.ndarray) 
         energy = np.hypot(momentum, np.minimum(mass / temperature, 100)[:, None])
         total += states * step * (momentum**4 / (energy * (np.exp(energy) + sign))).sum(axis=1)
     return total * 15 / np.pi**4
-
-
-def from_table(table: np.ndarray) -> DegreesOfFreedom:
-    """Its columns are T, g and g_s. Beyond its ends they keep their last values."""
-
-    def interpolated(temperature: np.ndarray) -> Counts:
-        g, g_s = (np.interp(np.log(temperature), np.log(table[:, 0]), each) for each in table.T[1:])
-        return g, g_s
-
-    return interpolated

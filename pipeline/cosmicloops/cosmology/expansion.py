@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cosmicloops.cosmology.degrees_of_freedom import DegreesOfFreedom, from_table, standard_model
+from cosmicloops.cosmology.degrees_of_freedom import DegreesOfFreedom, standard_model
+from cosmicloops.cosmology.dof_table import dof_of_table
 from cosmicloops.cosmology.users_functions import describe_given, values_from
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.number_checks import finite_number
-from cosmicloops.support.number_table import number_table
 from cosmicloops.support.paths import PathLike
 
 H_100 = 100 / 3.0856775814913673e19  # 100 km/s/Mpc, in 1/s
@@ -21,7 +21,6 @@ _TEMPERATURE_TODAY = 2.3487e-13  # GeV, which is 2.7255 K
 # Logarithms. The history begins long before the birth of any loop that the highest frequency needs.
 _LN_A = np.linspace(-115, 0, 11_501)
 _LN_WARMER = np.linspace(0, 115, 2_301)  # the temperature over today's
-_AFTER_ANNIHILATION = 3e-5  # GeV. Below this the electrons have gone, and g changes no more.
 _RANGES = {"h": (0.1, 2.0), "omega_matter": (0.01, 1.0), "omega_radiation": (1e-6, 1e-2)}
 
 
@@ -38,7 +37,8 @@ class Cosmology:
     dof : function, table or path, optional
         The degrees of freedom g and g_s, which count the hot particles by their energy and their entropy.
         Give a function from an array of temperatures in GeV to the pair ``(g, g_s)``, or a table with the
-        columns T, g and g_s that reaches down to 10⁻⁵ GeV. By default they are those of the Standard Model.
+        columns T, g and g_s that reaches down to 10⁻⁵ GeV. A header may give those in any order, and T in
+        another unit, as in ``T (MeV)``. By default they are those of the Standard Model.
     hubble : function, optional
         The rate of expansion in 1/s, as a function of an array of scale factors from 10⁻⁵⁰ to today's 1. It
         replaces the whole history. The two shares then only fix when matter and radiation were equal.
@@ -107,14 +107,7 @@ def _hubble_rates(cosmology: Cosmology, *, constant_dof: bool) -> np.ndarray:
 def _dof_of(cosmology: Cosmology) -> DegreesOfFreedom:
     if cosmology.dof is None or callable(cosmology.dof):
         return cosmology.dof or standard_model
-    if (table := number_table("dof", cosmology.dof, ("T (GeV)", "g", "g_s"))).min() <= 0:
-        raise InputError("dof has a value that is not above 0. Give T in GeV, and not its logarithm.")
-    if table[0, 0] > _AFTER_ANNIHILATION:
-        raise InputError(
-            f"dof begins at T = {table[0, 0]:g} GeV, and its first row would be taken for today's values. "
-            "Add rows down to 1e-5 GeV, where the Standard Model has g = 3.36 and g_s = 3.91."
-        )
-    return from_table(table)
+    return dof_of_table(cosmology.dof)
 
 
 def _radiation_factor(dof: DegreesOfFreedom) -> np.ndarray:

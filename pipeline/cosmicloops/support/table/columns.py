@@ -1,0 +1,234 @@
+"""Working out which column of a table is which, and reading its numbers."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from cosmicloops.support.errors import InputError
+from cosmicloops.support.table.cells import number_in
+from cosmicloops.support.table.headings import (
+    Column,
+    Heading,
+    Layout,
+    are_placeholders,
+    header_of,
+    headings_of,
+    names_any,
+)
+from cosmicloops.support.table.text import Line
+
+_SAME_VALUES = 1e-3  # One column may be given twice, in two units, each with its own rounding.
+_BASES = {"log10": 10.0, "lg": 10.0, "ln": np.e}
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_LABELS = ("a", "b", "A", "B")
+
+Cells = Sequence[str] | np.ndarray  # one column, as text or as numbers
+
+
+class Table(NamedTuple):
+    """A table that has been understood. Each column is in its own unit, and none is a logarithm."""
+
+    layout: Layout
+    columns: dict[str, np.ndarray]
+    headings: dict[str, Heading]  # empty if the table has no header
+    leading: list[np.ndarray]  # the columns with no name that stood first
+    lines: Sequence[int]  # the number of each row
+    notes: Sequence[Line] = ()
+
+
+class RawColumns:
+    """The cells of a table, by column. `word` is what a message calls a row, and `lines` numbers them."""
+
+    def __init__(self, cells: list[Cells], lines: Sequence[int], word: str) -> None:
+        self._cells = cells
+        self._lines = lines
+        self._word = word
+        self._read: list[Sequence[str]] = []  # the text from which numbers have been taken
+
+    def named(self, texts: list[str], layouts: Sequence[Layout]) -> Table:
+        """Name the columns by these headings, or by their order if there are none."""
+        cells = self._cells
+        while len(cells) > len(texts) > 0 and _is_empty(cells[0]):
+            cells = cells[1:]
+        # pandas leaves the heading of its index empty.
+        index_columns = next((place for place, text in enumerate(texts) if text), 0)
+        if len(cells) == len(texts):
+            cells = cells[index_columns:]
+        texts = texts[index_columns:]
+        if texts and not are_placeholders(texts):
+            table = self._by_header(cells, texts, layouts)
+        else:
+            table = self._by_order(cells, layouts)
+        self._check_decimal_marks()
+        return table
+
+    def _by_header(self, cells: list[Cells], texts: list[str], layouts: Sequence[Layout]) -> Table:
+        header = header_of(texts, layouts)
+        if not header:
+            raise _lacking_column(texts, layouts)
+        layout = header.layout
+        extra = len(cells) - len(texts)
+        lacks_label = layout.label and layout.label not in header.headings
+        unnamed = [each for each in cells[:extra] if not (lacks_label and _are_labels(each))]
+        # If the first heading is not known, there is no telling that the first column is not its own.
+        may_be_shifted = extra > 0 and not names_any(texts[:1], [layout])
+        if extra < 0 or may_be_shifted or not all(_is_index(each, texts[0], layout) for each in unnamed):
+            raise InputError(
+                f"The header has {len(texts)} names, and the rows have {len(cells)} columns. "
+                "Give every column a name."
+            )
+        named = cells[extra:]
+        if any(not text and not _is_empty(each) for text, each in zip(texts, named, strict=True)):
+            raise InputError("A column has values and no heading. Give every column a name.")
+
+        columns = {
+            column.name: self._values(column, header.headings[column.name], named)
+            for column in layout.columns
+            if column.name in header.headings
+        }
+        if lacks_label and (labels := list(filter(_are_labels, cells))):
+            columns[layout.label] = self._labels(labels[0])
+        headings = {name: found[0] for name, found in header.headings.items()}
+        _check_one_unit_of_length(layout, headings)
+        return Table(layout, columns, headings, list(map(self._numbers, unnamed)), self._lines)
+
+    def _by_order(self, cells: list[Cells], layouts: Sequence[Layout]) -> Table:
+        cells = [each for each in cells if not _is_empty(each)]
+        layouts = [layout for layout in layouts if not layout.needs_header]
+        columns = {}
+        labelled = [layout for layout in layouts if layout.label]
+        places = [place for place, each in enumerate(cells) if _are_labels(each)]
+        if labelled and places:
+            layouts = labelled[:1]
+            columns[layouts[0].label] = self._labels(cells.pop(places[0]))
+        numbers = list(map(self._numbers, cells))
+
+        layout = next((each for each in layouts if len(each.required) <= len(cells)), layouts[-1])
+        extra = len(cells) - len(layout.required)
+        if extra < 0 or not all(_is_index(each, layout.required[0].name, layout) for each in numbers[:extra]):
+            raise InputError(f"It has {len(cells)} columns of numbers, and no header to say which is which.")
+        for place, column in enumerate(layout.required, extra):
+            columns[column.name] = numbers[place]
+            if column.kind == "count":
+                self._check_thousands(cells[place])
+        return Table(layout, columns, {}, numbers[:extra], self._lines)
+
+    def _values(self, column: Column, headings: list[Heading], named: list[Cells]) -> np.ndarray:
+        """Read one column in its own unit. If it has several headings, their values must agree."""
+        if column.kind == "label":
+            return self._labels(named[headings[0].place])
+        first, *others = (self._converted(column, heading, named[heading.place]) for heading in headings)
+        for heading, values in zip(headings[1:], others, strict=True):
+            if not np.allclose(first / 2, values / 2, rtol=_SAME_VALUES, atol=0):  # Halves cannot overflow.
+                raise InputError(
+                    f"The headings {headings[0].text!r} and {heading.text!r} both mean {column.name}, and "
+                    "their columns differ. Rename or remove one."
+                )
+        return first
+
+    def _converted(self, column: Column, heading: Heading, cells: Cells) -> np.ndarray:
+        if heading.logarithm == "log":
+            raise InputError(f"The heading {heading.text!r} does not give its base. Write log10 or ln.")
+        if column.kind == "flag":
+            cells = [cell or "0" for cell in cells]
+        if column.kind == "count" and not heading.logarithm:
+            self._check_thousands(cells)
+        values = self._numbers(cells)
+        with np.errstate(over="ignore"):
+            if heading.logarithm:
+                values = _BASES[heading.logarithm] ** values
+            values = values * column.units.get(heading.unit, 1.0)
+        if not np.isfinite(values).all():
+            raise InputError(f"The values under {heading.text!r} are far too large. Check that heading.")
+        return values
+
+    def _numbers(self, cells: Cells) -> np.ndarray:
+        values = _as_floats(cells)
+        if len(wrong := np.flatnonzero(~np.isfinite(values))):
+            raise InputError(f"{self._name(wrong[0])}: {str(cells[wrong[0]])[:30]!r} is not a number.")
+        if not isinstance(cells, np.ndarray):
+            self._read.append(cells)
+        return values
+
+    def _labels(self, cells: Cells) -> np.ndarray:
+        for row, cell in enumerate(cells):
+            if cell not in _LABELS:
+                raise InputError(f"{self._name(row)} does not say which half it is of, a or b.")
+        return np.array([cell.lower() for cell in cells])
+
+    def _name(self, row: int) -> str:
+        return f"{self._word} {self._lines[row]}"
+
+    def _check_thousands(self, cells: Cells) -> None:
+        """In a column of counts, 2.000 beside 20 has a mark between its thousands."""
+        if isinstance(cells, np.ndarray) or not any(map(str.isdigit, cells)):
+            return
+        for row, cell in enumerate(cells):
+            if _THOUSANDS.fullmatch(cell):
+                raise InputError(
+                    f"{self._name(row)} has {cell}. Write it with no mark between the thousands."
+                )
+
+    def _check_decimal_marks(self) -> None:
+        """A comma is a decimal one only if no number has a point, and one at least cannot be thousands."""
+        with_comma = [cell for cells in self._read for cell in cells if "," in cell]
+        if not with_comma:
+            return
+        with_point = [cell for cells in self._read for cell in cells if "." in cell]
+        mend = "Write decimals with a point, and no mark between the thousands."
+        if with_point:
+            examples = f"{with_comma[0][:30]} and {with_point[0][:30]}"
+            raise InputError(f"Its numbers have both commas and points, as in {examples}. {mend}")
+        if all(map(_THOUSANDS.fullmatch, with_comma)):
+            raise InputError(f"The comma in {with_comma[0]} could mark decimals or thousands. {mend}")
+
+
+def _as_floats(cells: Cells) -> np.ndarray:
+    """Convert a column to numbers, with NaN for any cell that is not one."""
+    return cells if isinstance(cells, np.ndarray) else np.array(list(map(number_in, cells)), float)
+
+
+def _is_empty(cells: Cells) -> bool:
+    return not isinstance(cells, np.ndarray) and not any(cells)
+
+
+def _are_labels(cells: Cells) -> bool:
+    """Whether most of a column is a or b. The rest must then be so too."""
+    return not isinstance(cells, np.ndarray) and 2 * sum(cell in _LABELS for cell in cells) > len(cells)
+
+
+def _is_index(cells: Cells, first_heading: str, layout: Layout) -> bool:
+    """Whether a first column with no name is surely an index, and not the column of the first heading.
+
+    Under n it may be either if it counts from 1, and under a logarithm it may always be either.
+    """
+    values = _as_floats(cells)
+    if not (abs(values) < 1e100).all() or not layout.is_index(values):
+        return False
+    return not any(
+        heading.logarithm or (column.kind == "count" and values[0] > 0)
+        for column in layout.columns
+        for heading in headings_of(column, [first_heading])
+    )
+
+
+def _lacking_column(texts: list[str], layouts: Sequence[Layout]) -> InputError:
+    def missing(layout: Layout) -> list[str]:
+        return [column.name for column in layout.required if not headings_of(column, texts)]
+
+    nearest = max(layouts, key=lambda layout: len(layout.required) - 1.5 * len(missing(layout)))
+    shown = ", ".join(repr(text[:30]) for text in texts[:12] if text)
+    return InputError(
+        f"No column is known as {' or '.join(missing(nearest))}, as the headings are {shown}. Rename them, "
+        "or put a header below that line if it is only a title."
+    )
+
+
+def _check_one_unit_of_length(layout: Layout, headings: dict[str, Heading]) -> None:
+    lengths = [headings[column.name] for column in layout.required if column.kind == "length"]
+    with_unit = [heading for heading in lengths if heading.unit]
+    for heading in with_unit:
+        if heading.unit != with_unit[0].unit:
+            raise InputError(f"{with_unit[0].text!r} and {heading.text!r} are in different units. Use one.")

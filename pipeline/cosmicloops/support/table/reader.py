@@ -1,0 +1,147 @@
+"""From a text, a DataFrame or an array to columns of numbers that have names."""
+
+import os
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from cosmicloops.support.errors import InputError
+from cosmicloops.support.number_checks import finite_array
+from cosmicloops.support.paths import as_path
+from cosmicloops.support.table.cells import count_numbers
+from cosmicloops.support.table.columns import Cells, RawColumns, Table
+from cosmicloops.support.table.headings import Layout, headings_of, squeezed
+from cosmicloops.support.table.text import Grid, Line, grid_of
+from cosmicloops.support.textfiles import read_text
+
+_MOST_MEGABYTES = 10
+_MOST_COLUMNS = 1000
+_UNIT_IN_NOTE = re.compile(r"(?:\bin|\bunits?(?: of)?|[(\[/])[\s:=]{0,4}([A-Za-z]+)\b", re.IGNORECASE)
+_LOGARITHM_IN_NOTE = re.compile(r"\b(?:log_?(?:10)?|logarithms?|ln|lg)\b(?![- ]spac)", re.IGNORECASE)
+
+
+@contextmanager
+def explaining(advice: str, name: str = "") -> Iterator[None]:
+    """Give any refusal of a table this advice, and the table's name."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{name}: {error} {advice}".removeprefix(": ").strip()) from None
+
+
+def read_table(name: str, given: Any, layout: Layout, advice: str) -> Table:
+    """Read the argument `name`, a file, a DataFrame or an array, in rising order of its first column."""
+    if isinstance(given, str | os.PathLike):
+        path = as_path(name, given)
+        text = read_text(path, max_megabytes=_MOST_MEGABYTES)
+        with explaining(advice, str(path)):
+            return _in_order(table_of_text(text, [layout]))
+    if hasattr(given, "columns") or getattr(getattr(given, "dtype", None), "names", None):
+        with explaining(advice, name):
+            return _in_order(_table_of_frame(given, layout))
+    array = finite_array(name, given)
+    with explaining(advice, name):
+        if array.ndim != 2 or array.shape[1] != len(layout.required) or not len(array):
+            raise InputError(f"It is not a table of {len(layout.required)} columns.")
+        return _in_order(table_of_array(array, layout))
+
+
+def table_of_text(text: str, layouts: Sequence[Layout]) -> Table:
+    """Read a text as the first of these layouts that fits it."""
+    grid = grid_of(text, layouts)
+    table = RawColumns(_columns_of(grid), grid.lines, "line").named(grid.headings, layouts)
+    table = table._replace(notes=grid.notes)
+    for note in grid.notes:
+        _check_note(note, table)
+    return table
+
+
+def table_of_array(array: np.ndarray, layout: Layout) -> Table:
+    return RawColumns(list(array.T), range(1, len(array) + 1), "row").named([], [layout])
+
+
+def _table_of_frame(given: Any, layout: Layout) -> Table:
+    """Read a DataFrame or a structured array. An index that has a name counts as a column."""
+    import pandas as pd
+
+    frame = given.to_pandas() if hasattr(given, "to_pandas") else pd.DataFrame(given)
+    if frame.empty:
+        raise InputError("It is not a table, as it has no rows or no columns.")
+    named = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    frame = frame.reset_index(named) if named else frame
+    headings = [" ".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in frame.columns]
+    cells: list[Cells] = [
+        column.to_numpy(float, na_value=np.nan)
+        if column.dtype.kind in "iuf"
+        else [str(each).strip() for each in column]
+        for _, column in frame.items()
+    ]
+    return RawColumns(cells, range(1, len(frame) + 1), "row").named(headings, [layout])
+
+
+def _columns_of(grid: Grid) -> list[Cells]:
+    """Turn rows into columns. Some rows may stop short of a named column of remarks, but of no other."""
+    rows = grid.rows
+    width = Counter(map(len, rows)).most_common(1)[0][0]
+    longest = max(map(len, rows))
+    if longest > _MOST_COLUMNS:
+        raise InputError(f"It has {longest:,} columns, and the limit is {_MOST_COLUMNS:,}.")
+    if longest == len(grid.headings):
+        width = longest
+        whole = max(rows, key=len)
+        shortest = min(map(len, rows))
+        if shortest < width and not any(count_numbers(row[shortest:]) for row in rows):
+            rows = [_padded(row, whole) for row in rows]
+    for line, row in zip(grid.lines, rows, strict=True):
+        if len(row) != width:
+            count = "1 column" if len(row) == 1 else f"{len(row)} columns"
+            raise InputError(
+                f"line {line} has {count}, and the table has {width}. Mend its separators, or begin it with "
+                "# if it is not a row."
+            )
+    return list(zip(*rows, strict=True))
+
+
+def _padded(row: list[str], whole: list[str]) -> list[str]:
+    """Give a row its empty remarks, unless it has fewer numbers than a whole one and so has lost a cell."""
+    if count_numbers(row) < count_numbers(whole):
+        return row
+    return row + [""] * (len(whole) - len(row))
+
+
+def _check_note(note: Line, table: Table) -> None:
+    """Refuse a title or a comment that says something of the columns which the header does not."""
+    mend = "Say so in a header, just above the rows, or remove that line."
+    units = [squeezed(word) for word in _UNIT_IN_NOTE.findall(note.text)]
+    for column in table.layout.required:
+        is_stated = column.name in table.headings and table.headings[column.name].unit
+        if not is_stated and any(column.units.get(unit, 1) != 1 for unit in units):
+            raise InputError(f"line {note.number} seems to give a unit for {column.name}. {mend}")
+    if table.headings:
+        return
+    if table.layout.required[0].has_logarithm and _LOGARITHM_IN_NOTE.search(note.text):
+        raise InputError(f"line {note.number} seems to say that a column holds logarithms. {mend}")
+    if re.search(r"\bcol(?:umn)?s?\b", note.text, re.IGNORECASE):
+        words = re.split(r"[\s,;]+", note.text)
+        places = [found[0].place for column in table.layout.required if (found := headings_of(column, words))]
+        if places != sorted(places):
+            raise InputError(f"line {note.number} seems to give the columns in another order. {mend}")
+
+
+def _in_order(table: Table) -> Table:
+    """Make the first column rise, if it falls. It must do one or the other all the way."""
+    name = table.layout.columns[0].name
+    key = table.columns[name]
+    order = slice(None, None, -1 if key[0] > key[-1] else 1)
+    key = key[order]
+    if len(wrong := np.flatnonzero(key[1:] <= key[:-1])):
+        first, second = key[wrong[0] : wrong[0] + 2]
+        raise InputError(
+            f"It has {name} = {first:g} beside {second:g}. Put the rows in order, and give each {name} once."
+        )
+    columns = {name: values[order] for name, values in table.columns.items()}
+    return table._replace(columns=columns, lines=table.lines[order])
