@@ -84,7 +84,7 @@ def test_a_large_polygon_is_sent_to_a_table():
         (TUFTS.read_bytes()[:16] + bytes(8) + TUFTS.read_bytes()[24:], "not 10 unit tangents"),
         (np.array([1e9]).tobytes(), "the limit is 200,000"),
         (b"a 1 0 0\na -1 0 0\n", "only one half"),
-        (b"a 1 0 0\na -1 0 0\nb 0 1\nb 0 -1 0\n", "line 3 has 2 numbers"),
+        (b"a 1 0 0\na -1 0 0\nb 0 1\nb 0 -1 0\n", "line 3 has 3 columns"),
         (b"a 1 0 0\na -1 0 0\nb 0 1 x\nb 0 -1 0\n", "line 3: 'x' is not a number"),
         (b"a 1 0 0\na -1 0 0\nc 0 1 0\nb 0 -1 0\n", "line 3 does not say which half"),
         (b"1 0 0\n\n-1 0 0\n\n0 1 0\n", "line 5 begins a third block"),

@@ -7,18 +7,20 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from cosmicloops.loopfiles.loop_file_schema import LoopFile, keys_of
 from cosmicloops.loopfiles.numpy_files import is_numpy, read_numpy
-from cosmicloops.loopfiles.sample_table import loop_of_samples, read_samples, samples_in
-from cosmicloops.loopfiles.step_table import is_table_of_steps, read_steps, steps_text
-from cosmicloops.loopfiles.table_comments import settings_in_comments
+from cosmicloops.loopfiles.sample_table import loop_of_samples, samples_in
+from cosmicloops.loopfiles.step_table import steps_text
+from cosmicloops.loopfiles.table import loop_of_text
 from cosmicloops.loopfiles.tufts import about_other_tufts_files, is_tufts, read_tufts, tufts_bytes
 from cosmicloops.loops.closed_string_geometry import PolygonPiece
 from cosmicloops.loops.daughter import OneOfTheKinds
 from cosmicloops.loops.interface import AnyLoop, piece_of
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError
 from cosmicloops.support.paths import PathLike, as_path, output_file
-from cosmicloops.support.table_cells import as_plain_table
+from cosmicloops.support.table.text import has_rows
 from cosmicloops.support.textfiles import read_text
 from cosmicloops.support.yaml_settings import MAX_MEGABYTES
 
@@ -56,7 +58,8 @@ def load_loop(path: PathLike) -> OneOfTheKinds:
     """
     file = as_path("path", path)
     try:
-        return _read(file)
+        with np.errstate(all="ignore"):  # A damaged number may overflow on its way to being refused.
+            return _read(file)
     except InputError as error:
         is_named = str(error).startswith((f"{file}:", f"{file},", f"{file} ", f"Cannot read {file}"))
         message = str(error) if is_named else f"{file}: {error}"
@@ -72,7 +75,7 @@ def _read(file: Path) -> OneOfTheKinds:
             return LoopFile.of_arrays(arrays).build()
         return loop_of_samples(samples_in(arrays))
     text = read_text(file, max_megabytes=MOST_MEGABYTES)
-    return LoopFile.read(file).build() if _is_keyed(file, text) else _from_table(as_plain_table(text))
+    return LoopFile.read(file).build() if _is_keyed(file, text) else loop_of_text(text)
 
 
 def _is_keyed(file: Path, text: str) -> bool:
@@ -81,15 +84,7 @@ def _is_keyed(file: Path, text: str) -> bool:
     names = [rf"""{name}["']?\s*:""" for name in LoopFile.model_fields if name not in titles]
     names += [rf"""{name}["']?\s*:\s*(\[|- )""" for name in titles]
     key = re.search(rf"""^[ \t{{]*["']?({"|".join(names)})""", start, re.MULTILINE)
-    return file.suffix.lower() in _KEYED or bool(key and ("[" in text or not is_table_of_steps(text)))
-
-
-def _from_table(text: str) -> OneOfTheKinds:
-    if is_table_of_steps(text):
-        return LoopFile.of_arrays(read_steps(text)).build()
-    # Samples show their own rounding.
-    settings = {name: value for name, value in settings_in_comments(text).items() if name == "scale"}
-    return LoopFile.of_arrays(settings).with_settings(loop_of_samples(read_samples(text)))
+    return file.suffix.lower() in _KEYED or bool(key and ("[" in text or not has_rows(text)))
 
 
 def save_loop(loop: AnyLoop, path: PathLike) -> None:

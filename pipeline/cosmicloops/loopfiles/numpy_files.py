@@ -1,7 +1,6 @@
 """The arrays of a .npy or .npz file."""
 
 import zipfile
-import zlib
 from pathlib import Path
 
 import numpy as np
@@ -32,7 +31,7 @@ def read_numpy(path: Path, *, max_megabytes: int) -> np.ndarray | dict[str, np.n
             return {name: _real(content[name]) for name in content}
     except InputError:
         raise
-    except (ValueError, EOFError, OSError, MemoryError, RuntimeError, zipfile.BadZipFile, zlib.error):
+    except Exception:  # A damaged header makes numpy, zipfile or Python's parser raise almost anything.
         raise InputError(f"It is damaged, or holds Python objects. {_SAVE_AGAIN}") from None
 
 

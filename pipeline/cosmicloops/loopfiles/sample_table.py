@@ -1,9 +1,7 @@
 """A table of samples of a′ and b′, or of positions and velocities, as numpy or a spreadsheet writes it."""
 
 import math
-import re
 import warnings
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,81 +11,68 @@ from cosmicloops.loops.polygon import Polygon
 from cosmicloops.loops.restore.from_samples import is_one_period
 from cosmicloops.loops.smooth import Loop
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError
-from cosmicloops.support.table_cells import COMMENT, cells_of, number_in
+from cosmicloops.support.table.columns import Table
+from cosmicloops.support.table.headings import Column, Layout
+from cosmicloops.support.table.reader import explaining, table_of_array
 
-_COLUMNS = ["ax", "ay", "az", "bx", "by", "bz"]
-_SNAPSHOT_COLUMNS = ["x", "y", "z", "vx", "vy", "vz"]
 _FAR_FROM_UNIT = 0.05  # Vectors whose length is this far from 1 are not rounded tangents.
-_LAYOUT = (
+_ADVICE = (
     "Give one row a sample, and six columns: a′x a′y a′z b′x b′y b′z, or x y z vx vy vz under that header."
 )
+_AXES = {"x": "[x1]", "y": "[y2]", "z": "[z3]"}
+_PRIME = "(?:'|prime|p)?"
+_OF_U = dict.fromkeys(("u", "v", "du", "dv", "sigma", "dsigma"), 1.0)  # as in a′(u) or da/du
+_ANGLES = dict.fromkeys(("deg", "degree", "degrees"), math.pi / 180)
+_U = Column("u", "v|uv|u=v|u/v|s|sigma", "length", _ANGLES, is_optional=True)
 
 
-class SampleTable(NamedTuple):
-    """The six columns, and any others that may give u. Only a named one can give the loop's length."""
-
-    values: np.ndarray
-    leading: np.ndarray
-    named_u: np.ndarray
-    is_snapshot: bool = False
+def _is_index_or_u(column: np.ndarray) -> bool:
+    return is_one_period(column) or _rises_evenly(column)
 
 
-def read_samples(text: str) -> SampleTable:
-    """Lines above the first row of numbers are titles, and may name the columns."""
-    lines = [(number, line) for number, line in enumerate(text.splitlines(), 1) if line.strip(' \t,;|"')]
-    delimiter = _delimiter([line for _, line in lines if not COMMENT.match(line.lstrip())])
-    header: list[str] = []
-    rows: list[list[float]] = []
-    named_u: list[float | None] = []
-    for number, line in lines:
-        data, *comment = COMMENT.split(line, maxsplit=1)
-        cells = cells_of(data, delimiter) if data.strip() else []
-        if not rows and sum(number_in(cell) is not None for cell in cells) < 3:
-            names = [_column_name(cell) for cell in cells or cells_of(comment[0], delimiter)]
-            header = names if _columns_of(names) else header
-        elif cells:
-            rows.append(_row(cells, header, number))
-            named_u.append(_named_u(cells, header))
-            if len(rows[-1]) < 6 or len(rows[-1]) != len(rows[0]):
-                raise InputError(f"line {number} has {len(rows[-1])} columns. {_LAYOUT}")
-    if not rows:
+_TANGENTS = (
+    Column(half + axis, f"d?{half}{_PRIME}{spelling}{_PRIME}", units=_OF_U)
+    for half in "ab"
+    for axis, spelling in _AXES.items()
+)
+_POSITIONS = (Column(axis, f"(?:r|x|pos){spelling}", "length") for axis, spelling in _AXES.items())
+_VELOCITIES = (
+    Column(f"v{axis}", f"(?:v|vel){spelling}", units={"c": 1.0}) for axis, spelling in _AXES.items()
+)
+SAMPLES = Layout((*_TANGENTS, _U), is_index=_is_index_or_u)
+SNAPSHOT = Layout((*_POSITIONS, *_VELOCITIES), needs_header=True, is_index=_is_index_or_u)
+
+
+def samples_in(array: np.ndarray) -> Table:
+    if array.ndim != 2 or array.shape[1] < 6 or not len(array):
         raise InputError(
-            f"There is no table of numbers, and no key of a loop file. {_LAYOUT} "
-            "For a polygon, give the columns half, x, y and z."
-        )
-    table = np.array(rows)
-    is_snapshot = _columns_of(header) == _SNAPSHOT_COLUMNS
-    return SampleTable(table[:, -6:], table[:, :-6], np.array(named_u, dtype=float), is_snapshot)
-
-
-def samples_in(array: np.ndarray) -> SampleTable:
-    if array.ndim != 2 or array.shape[1] < 6:
-        raise InputError(
-            f"It holds an array of shape {array.shape}. {_LAYOUT} "
+            f"It holds an array of shape {array.shape}. {_ADVICE} "
             "For a polygon, use numpy.savez with the names steps_a and steps_b."
         )
     if len(array) == 6 and not np.allclose(np.linalg.norm(array[:, -3:], axis=1), 1, atol=_FAR_FROM_UNIT):
         raise InputError(
-            f"It holds an array of shape {array.shape}, which you may need to transpose. {_LAYOUT}"
+            f"It holds an array of shape {array.shape}, which you may need to transpose. {_ADVICE}"
         )
-    return SampleTable(array[:, -6:], array[:, :-6], np.full(len(array), np.nan))
+    with explaining(_ADVICE):
+        return table_of_array(array, SAMPLES)
 
 
-def loop_of_samples(table: SampleTable) -> Loop | Polygon:
-    first, second = table.values[:, :3], table.values[:, 3:]
-    if table.is_snapshot:
+def loop_of_samples(table: Table) -> Loop | Polygon:
+    """Make the loop of a table that has the layout `SAMPLES` or `SNAPSHOT`."""
+    values = np.column_stack([table.columns[column.name] for column in table.layout.required])
+    first, second = values[:, :3], values[:, 3:]
+    if table.layout is SNAPSHOT:
         return loop_of_snapshot(first, second)
-    if not all(is_one_period(column) or _rises_evenly(column) for column in table.leading.T):
-        raise InputError(f"The columns before the last six are not an index or an evenly spaced u. {_LAYOUT}")
-    u = next(filter(is_one_period, [*table.leading.T, table.named_u]), None)
+    named_u = table.columns.get("u", np.empty(0))
+    u = next(filter(is_one_period, [*table.leading, named_u]), None)
     try:
-        return Loop.from_samples(first, second, u, scale=_scale(table))
+        return Loop.from_samples(first, second, u, scale=_scale(named_u, values))
     except InputError as error:
         if not np.abs(np.linalg.norm([first, second], axis=-1) - 1).max(initial=0) > _FAR_FROM_UNIT:
             raise
         raise InputError(
             f"{error} If these are positions and velocities, save them as text under the header "
-            f"{' '.join(_SNAPSHOT_COLUMNS)}."
+            "x y z vx vy vz."
         ) from None
 
 
@@ -96,12 +81,11 @@ def _rises_evenly(column: np.ndarray) -> bool:
     return not len(steps) or bool(steps.min() > 0 and np.ptp(steps) < 0.01 * steps.mean() + 2e-5)
 
 
-def _scale(table: SampleTable) -> float:
+def _scale(u: np.ndarray, values: np.ndarray) -> float:
     """A named u that does not cover 2π is in the user's own unit of length."""
-    u = table.named_u
     if len(u) < 3 or not _rises_evenly(u) or is_one_period(u - u[0]):
         return 1.0
-    repeats = np.abs(table.values[-1] - table.values[0]).max() < TOLERANCE
+    repeats = np.abs(values[-1] - values[0]).max() < TOLERANCE
     length = float((u[-1] - u[0]) * (1 if repeats else len(u) / (len(u) - 1)))
     if u[1] - u[0] == 1 or math.isclose(length, 360, rel_tol=1e-4):
         warnings.warn(
@@ -111,47 +95,3 @@ def _scale(table: SampleTable) -> float:
             stacklevel=6,
         )
     return length / math.tau
-
-
-def _delimiter(lines: list[str]) -> str | None:
-    """That of the middle line, which is surely a row of numbers. None means spaces."""
-    line = lines[len(lines) // 2] if lines else ""
-    words = line.split()
-    commas_are_decimal = len(words) >= 6 and all(
-        number_in(word) is not None and word[-1] != "," for word in words
-    )
-    marks = ";\t|" if commas_are_decimal else ";\t|,"
-    return next((mark for mark in marks if mark in line), None)
-
-
-def _column_name(cell: str) -> str:
-    return re.sub(r"prime|[^a-z123]", "", cell.lower()).translate(str.maketrans("123", "xyz"))
-
-
-def _columns_of(header: list[str]) -> list[str]:
-    return next((names for names in (_COLUMNS, _SNAPSHOT_COLUMNS) if set(header) >= set(names)), [])
-
-
-def _row(cells: list[str], header: list[str], line: int) -> list[float]:
-    """The named columns if there is a header, and otherwise all from the first filled one to the last."""
-    filled = [index for index, cell in enumerate(cells) if cell]
-    if header and len(cells) >= len(header):
-        cells = [_named_cell(cells, header, name) for name in _columns_of(header)]
-    elif header:
-        raise InputError(f"line {line} has {len(cells)} columns, and the header has {len(header)}. {_LAYOUT}")
-    elif filled:
-        cells = cells[filled[0] : filled[-1] + 1]
-    values = [number_in(cell) for cell in cells]
-    if None in values:
-        raise InputError(f"line {line}: {cells[values.index(None)][:30]!r} is not a number. {_LAYOUT}")
-    return [value for value in values if value is not None]
-
-
-def _named_cell(cells: list[str], header: list[str], name: str) -> str:
-    width = max((index + 1 for index, cell in enumerate(cells) if cell), default=0)
-    return cells[max(0, width - len(header)) + header.index(name)]  # an index column may have no heading
-
-
-def _named_u(cells: list[str], header: list[str]) -> float | None:
-    names = [name for name in header if name in ("u", "v", "uv", "s", "sigma")]
-    return number_in(_named_cell(cells, header, names[0])) if names else None

@@ -6,63 +6,69 @@ from typing import Any
 
 import numpy as np
 
-from cosmicloops.loopfiles.table_comments import settings_in_comments
 from cosmicloops.support.errors import InputError
-from cosmicloops.support.table_cells import COMMENT, best_delimiter, cells_of, number_in, numbers_in
+from cosmicloops.support.table.columns import Table
+from cosmicloops.support.table.headings import Column, Layout
 
-_LAYOUT = "Give one row a step: its half, a or b, and then x, y and z."
-_DAUGHTER = re.compile(r"daughter((?:\W+\w+=[\w.+-]+)+)")
-_SAMPLED_LINES = 200
-
-
-def is_table_of_steps(text: str) -> bool:
-    """A table of samples has at least six numbers a row."""
-    lines = _lines(text[:100_000])[:_SAMPLED_LINES]
-    delimiter = _delimiter(lines)
-    counts = [len(numbers_in(cells_of(line, delimiter))) for _, line in lines]
-    rows = sorted(count for count in counts if count >= 3)
-    return bool(rows) and rows[len(rows) // 2] < 5 + any(
-        _half(cells_of(line, delimiter)) for _, line in lines
+STEPS = Layout(
+    (
+        *(Column(axis, f"(?:d|delta|δ|steps?|points?)?[ab]?{axis}", "length") for axis in "xyz"),
+        Column("half", "half", "label", is_optional=True),
+        Column("split", "split", "flag", is_optional=True),
     )
+)
+_ADVICE = "Give one row a step: its half, a or b, and then x, y and z."
+_DAUGHTER = re.compile(r"daughter((?:\W+\w+=[\w.+-]+)+)")
 
 
-def read_steps(text: str) -> dict[str, Any]:
-    """The keys of a loop file. With no column of halves, a's rows come first, and a blank line or a title
-    parts them.
-    """
-    lines, halves = _lines(text), dict[str, list[list[float]]](a=[], b=[])
-    delimiter, header, block, last = _delimiter(lines), list[str](), "", 0
-    rows_hold = "steps"
-    for number, line in lines:
-        cells = cells_of(line, delimiter)
-        if len(numbers_in(cells)) < 2:
-            names = [re.sub(r"^(d|step|point)[ _]?(?=[xyz]$)", "", cell.lower()) for cell in cells]
-            if {"x", "y", "z"} <= set(names):
-                header, rows_hold = names, "points" if "point" in line.lower() else "steps"
-            if last and len(cells) >= 4 and _half(cells):
-                raise InputError(f"line {number} is not a row of numbers. {_LAYOUT}")
-            continue
-        if not (half := _half(cells)):
-            if "half" in header or (last and not block):
-                raise InputError(f"line {number} does not say which half it is of. {_LAYOUT}")
-            half = block = "a" if not last else block if number == last + 1 else chr(ord(block) + 1)
-        if half not in halves:
-            raise InputError(f"line {number} begins a third block of rows. {_LAYOUT}")
-        halves[half].append(_row(cells, header, number))
-        last = number
-    if not halves["a"] or not halves["b"]:
+def keys_of_steps(table: Table) -> dict[str, Any]:
+    """Turn a table that has the layout `STEPS` into the keys of a loop file."""
+    halves = table.columns["half"] if "half" in table.columns else _halves_of_blocks(table)
+    if len(set(halves)) < 2:
         raise InputError(
-            f"There are steps of only one half. {_LAYOUT} If these are positions of the string, they do not "
+            f"There are steps of only one half. {_ADVICE} If these are positions of the string, they do not "
             "fix a loop alone: add its velocities, under the header x y z vx vy vz."
         )
-    keys: dict[str, Any] = {f"{rows_hold}_{name}": np.array(rows)[:, :3] for name, rows in halves.items()}
-    keys |= settings_in_comments(text)
-    if facts := _DAUGHTER.search(text[:10_000]):
+    rows = np.column_stack([table.columns[axis] for axis in "xyz"])
+    hold_points = any("point" in heading.text.lower() for heading in table.headings.values())
+    form = "points" if hold_points else "steps"
+    keys: dict[str, Any] = {f"{form}_{half}": rows[halves == half] for half in "ab"}
+    facts = _DAUGHTER.search("\n".join(note.text for note in table.notes)[:10_000])
+    if facts:
         keys["daughter"] = dict(re.findall(r"(\w+)=([\w.+-]+)", facts[1]))
-    splits = {f"splits_{name}": [k for k, row in enumerate(rows) if row[3]] for name, rows in halves.items()}
-    if facts or any(splits.values()):
-        keys |= splits
+    splits = table.columns.get("split", np.zeros(len(rows)))
+    if facts or splits.any():
+        keys |= {f"splits_{half}": np.flatnonzero(splits[halves == half]).tolist() for half in "ab"}
     return keys
+
+
+def _halves_of_blocks(table: Table) -> np.ndarray:
+    """Say which half each row is of, where a blank line or a title parts them.
+
+    The rows of a come first, unless the titles of both blocks say otherwise.
+    """
+    lines = np.array(table.lines)
+    starts = 1 + np.flatnonzero(np.diff(lines) > 1)
+    if len(starts) > 1:
+        raise InputError(f"line {lines[starts[1]]} begins a third block of rows. {_ADVICE}")
+    second = starts[0] if len(starts) else len(lines)
+    notes = [note for note in table.notes if note.number < lines[-1]]
+    first_title = _half_named([note.text for note in notes if note.number < lines[0]])
+    second_title = _half_named([note.text for note in notes if note.number > lines[0]])
+    first_title = first_title or _half_named([table.headings["x"].text] if table.headings else [])
+    if first_title == second_title == "b":
+        raise InputError(f"Both blocks of rows are titled b. {_ADVICE}")
+    order = "ba" if (first_title, second_title) == ("b", "a") else "ab"
+    return np.where(np.arange(len(lines)) < second, order[0], order[1])
+
+
+def _half_named(titles: list[str]) -> str:
+    """Return the half that the last of these titles names, as in "half b" or "bx by bz", if it names one."""
+    for title in reversed(titles):
+        named = set(re.findall(r"(?<![a-z])d?([ab])(?:_?[xyz])?(?![a-z])", title.lower()))
+        if named:
+            return named.pop() if len(named) == 1 else ""
+    return ""
 
 
 def steps_text(keys: dict[str, Any], delimiter: str) -> str:
@@ -85,45 +91,3 @@ def steps_text(keys: dict[str, Any], delimiter: str) -> str:
                 cells.append(str(int(k in splits)))
             lines.append(delimiter.join(cells))
     return "\n".join([*lines, ""])
-
-
-def _lines(text: str) -> list[tuple[int, str]]:
-    """Numbered, without comments and empty rows. A comment that names the columns is kept."""
-    lines = []
-    for number, line in enumerate(text.splitlines(), 1):
-        data, *comment = COMMENT.split(line, maxsplit=1)
-        if data.strip(' \t,;|"'):
-            lines.append((number, data))
-        elif comment and re.fullmatch(
-            r"(\W*(half|split|(d|point_?)?[xyz])\b){3,5}\W*", comment[0], re.IGNORECASE
-        ):
-            lines.append((number, comment[0].strip()))
-    return lines
-
-
-def _delimiter(lines: list[tuple[int, str]]) -> str | None:
-    return best_delimiter([line for _, line in lines[-5:]], least_numbers=3)
-
-
-def _half(cells: list[str]) -> str:
-    return next((cell.lower() for cell in cells if cell in ("a", "b", "A", "B")), "")
-
-
-def _row(cells: list[str], header: list[str], line: int) -> list[float]:
-    """x, y, z and the mark of a split."""
-    while cells and not cells[-1] and len(cells) > len(header):
-        cells = cells[:-1]
-    if header and len(cells) >= len(header):
-        named = dict(
-            zip(header, cells[len(cells) - len(header) :], strict=True)
-        )  # an index may have no heading
-        cells = [named["x"], named["y"], named["z"], named.get("split") or "0"]
-    else:
-        first = next((k + 1 for k, cell in enumerate(cells) if _half([cell])), 0)
-        cells = [*(cells[first:] or cells[: first - 1]), "0"]
-        cells = cells[next(k for k, cell in enumerate(cells) if cell) :]
-        if len(cells) != 4:
-            raise InputError(f"line {line} has {len(cells) - 1} numbers. {_LAYOUT}")
-    if wrong := [cell for cell in cells if number_in(cell) is None]:
-        raise InputError(f"line {line}: {wrong[0][:30]!r} is not a number. {_LAYOUT}")
-    return numbers_in(cells)
