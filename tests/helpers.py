@@ -50,9 +50,11 @@ def draw(harmonic, count, *, family="odd_harmonic", b_harmonic=None, seed=0, fir
     return family_with(family, parameters).draw(seed, harmonic, first, count)
 
 
-def random_loops(harmonic, count, **options):
+def random_loops(harmonic, count, first=0, **options):
     halves = (harmonic, options.get("b_harmonic") or harmonic)
-    return [only_loop(draw(harmonic, 1, first=index, **options), *halves) for index in range(count)]
+    return [
+        only_loop(draw(harmonic, 1, first=index, **options), *halves) for index in range(first, first + count)
+    ]
 
 
 def write_yaml(path, settings):

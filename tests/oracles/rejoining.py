@@ -1,8 +1,7 @@
 """A polygon's cascade with rejoining, from every pair of diamonds. It shares no code with the package.
 
 A half is a list of steps in spacetime, which all go forward in time. One step of each half spans a flat
-diamond of the world sheet. A *graze* is a contact whose two ends in one half both lie on corners, and a
-*touch* has all four on corners.
+diamond of the world sheet. A *graze* is a contact whose two ends in one half both lie on corners.
 """
 
 from typing import NamedTuple
@@ -10,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 SLACK = 1e-9
+PUSH_LEAD = 2e-3  # A push must come well after the last event, or it would part the strings that that tied.
 
 
 class String(NamedTuple):
@@ -21,16 +21,23 @@ class String(NamedTuple):
         return 2 * self.steps[0][:, 0].sum()
 
 
-def follow(a, b, cutoff, until, grazes_at=(), stride=0.25):
+def follow(a, b, cutoff, until, push=None, stride=0.25):
     """The time and kind of each event up to a time, and the lengths of the loops that are left.
 
-    A graze counts only if it comes at one of the times in `grazes_at`, and a touch never counts.
+    A graze never counts. With `push`, which gives random numbers of a shape, all the loops are moved by such
+    numbers shortly before each graze, so that it becomes two contacts or none.
     """
     halves = tuple(np.column_stack([np.linalg.norm(each, axis=1), each]) / 2 for each in (-a[::-1], b))
     loops = [String(np.zeros(4), halves)]
-    events, now = [], 0.0
+    events, now, changed = [], 0.0, 0.0
     while now < until:
-        if (found := _first_contact(loops, cutoff, now, now + stride, grazes_at)) is None:
+        found, grazes = _first_contact(loops, cutoff, now, now + stride)
+        grazes = grazes[(grazes > changed + PUSH_LEAD) & (grazes < (found[0][0] if found else np.inf))]
+        if push and len(grazes):
+            loops = [_pushed(loop, push) for loop in loops]
+            now = changed = grazes.min() - PUSH_LEAD / 2
+            continue
+        if found is None:
             now += stride
             continue
         point, (i, u, v), (j, other_u, other_v) = found
@@ -44,9 +51,19 @@ def follow(a, b, cutoff, until, grazes_at=(), stride=0.25):
         loops = [each for k, each in enumerate(loops) if k not in (i, j)] + [
             _tie(point, each) for each in parts
         ]
-        now = point[0]
+        now = changed = point[0]
         events.append((now, "split" if i == j else "join"))
     return events, sorted(loop.length for loop in loops)
+
+
+def _pushed(loop, push):
+    """Each half still closes, as the changes of its steps add up to nothing."""
+    halves = []
+    for steps in loop.steps:
+        turns = push((len(steps), 3))
+        turns -= np.average(turns, axis=0, weights=steps[:, 0])
+        halves.append(steps + np.pad(turns, [(0, 0), (1, 0)]) * steps[:, :1])
+    return String(loop.origin + np.append(0, push(3)), tuple(halves))
 
 
 def _tie(point, parts):
@@ -76,7 +93,8 @@ def _diamonds(number, loop, start, stop):
     return [each[wanted] for each in columns]
 
 
-def _first_contact(loops, cutoff, start, stop, grazes_at):
+def _first_contact(loops, cutoff, start, stop):
+    """The first contact that counts, if any, and the times of the grazes that would otherwise count."""
     parts = [_diamonds(number, loop, start, stop) for number, loop in enumerate(loops)]
     number, corner, a, b, u, v = map(np.concatenate, zip(*parts, strict=True))
     middle, reach = corner + (a + b) / 2, (np.abs(a) + np.abs(b)) / 2 + SLACK
@@ -92,14 +110,15 @@ def _first_contact(loops, cutoff, start, stop, grazes_at):
     points = corner[p] + np.einsum("nij,nj->ni", sides[..., :2], moves[:, :2] / sizes[:, :2])
     on_corner = np.minimum(np.abs(moves), np.abs(moves - sizes)) < SLACK
     is_graze = (on_corner[:, :2] & on_corner[:, 2:]).any(axis=1)
-    is_listed = (np.abs(points[:, :1] - np.array(grazes_at)) < SLACK).any(axis=1) & ~on_corner.all(axis=1)
     places = np.column_stack([u[p], v[p], u[q], v[q]]) + moves
     length = np.array([loop.length for loop in loops])[number[p]]
     apart = 2 * (places[:, 3] - places[:, 1]) % length
     counts = (number[p] != number[q]) | (np.minimum(apart, length - apart) >= cutoff)
-    counts &= ((moves > -SLACK) & (moves < sizes + SLACK)).all(axis=1) & (is_listed | ~is_graze)
+    counts &= ((moves > -SLACK) & (moves < sizes + SLACK)).all(axis=1)
     counts &= (start - SLACK <= points[:, 0]) & (points[:, 0] <= stop)
+    grazes = points[counts & is_graze, 0]
+    counts &= ~is_graze
     if not counts.any():
-        return None
+        return None, grazes
     k = np.flatnonzero(counts)[points[counts, 0].argmin()]
-    return points[k], (number[p[k]], *places[k, :2]), (number[q[k]], *places[k, 2:])
+    return (points[k], (number[p[k]], *places[k, :2]), (number[q[k]], *places[k, 2:])), grazes

@@ -18,6 +18,7 @@ from cosmicloops.search.smooth.separation_layers import tiles
 from cosmicloops.search.smooth.separation_layers.sieve import sift
 from cosmicloops.search.smooth.trimmed_equation import cubic_remainder, trimmed_equation
 from cosmicloops.search.smooth.verdicts import exact_roots
+from cosmicloops.search.twin_kinks import Twins
 from helpers import draw
 
 ODD_AND_GENERAL = [*(("odd_harmonic", n) for n in (1, 3, 11, 41, 201)), ("general", 4), ("general", 21)]
@@ -240,7 +241,7 @@ def _kinked(halves, table, arcs_a, arcs_b, arcs, twins, centre, radius, out):
 def expand_kinked(halves, arcs_a, arcs_b, has_twins, centre, radius, out):
     arcs = np.empty((6 * max(len(arcs_a), len(arcs_b)), 8))
     # These twins are nowhere near, and change only the bound.
-    twins = np.full((has_twins, 2), -0.5), np.empty((0, 2))
+    twins = Twins((np.full((has_twins, 2), -0.5), np.empty((0, 2))), 1e-9)
     return _kinked(halves, new_table(halves.shape[1]), arcs_a, arcs_b, arcs, twins, centre, radius, out)
 
 

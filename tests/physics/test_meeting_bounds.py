@@ -25,7 +25,7 @@ def curves_of(loop):
 def pair_of(loops, table):
     curves = [curves_of(loop) for loop in loops]
     radii = [spheres.fit_sphere(*each, table, row) for row, each in enumerate(curves)]
-    return cells.Pair(curves[0] + curves[1], radii[0] + radii[1])
+    return cells.Pair(curves[0] + curves[1], radii[0] + radii[1], 1e-8)
 
 
 def test_the_curves_give_the_string_and_the_sphere_holds_it(cascades):

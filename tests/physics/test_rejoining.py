@@ -10,6 +10,7 @@ import pytest
 import cosmicloops as cl
 from cosmicloops.families.registry import family_with
 from cosmicloops.physics.cascade import agenda, rejoining
+from cosmicloops.search import twin_kinks
 from helpers import DATA, inscribed, random_loops, random_polygons
 from oracles.rejoining import follow
 from rounded import burden, noisy, typed
@@ -17,8 +18,6 @@ from rounded import burden, noisy, typed
 pytestmark = pytest.mark.filterwarnings("error::cosmicloops.CosmicLoopsWarning")
 
 REFERENCE = [json.loads(line) for line in (DATA / "rejoining.jsonl").read_text().splitlines()]
-# The reference takes some grazes as events and not others, as its rounding falls. These lines take none.
-WITH_NO_GRAZE = (5, 6, 7, 9, 10)
 REJOINS = cl.odd_harmonic_loop(theta_a=[2], phi_a=[1], tilt=3, theta_b=[2], phi_b=[1])
 CASES = {
     "odd": lambda: random_loops(21, 6),
@@ -48,16 +47,36 @@ def assert_same_history(ours, theirs, tolerance=1e-9):
 
 
 @pytest.mark.parametrize("line", range(len(REFERENCE)))
-def test_the_reference_differs_only_by_its_grazes(line):
+def test_the_reference_cascades(line):
     a, b, cutoff = np.array(REFERENCE[line]["a"]), np.array(REFERENCE[line]["b"]), REFERENCE[line]["cutoff"]
     reference = REFERENCE[line]["events"], REFERENCE[line]["daughters"]
-    ours = history(cl.fragment(cl.polygon_loop(a, b), cutoff, rejoin=True))
-    if line in WITH_NO_GRAZE:
-        assert_same_history(ours, reference)
-    else:
-        times = [t for t, _ in reference[0]]
-        assert_same_history(follow(a, b, cutoff, times[-1] + 1, grazes_at=times), reference)
-        assert_same_history(follow(a, b, cutoff, ours[0][-1][0] + 1), ours)
+    assert_same_history(history(cl.fragment(cl.polygon_loop(a, b), cutoff, rejoin=True)), reference)
+
+
+def test_a_meeting_close_to_twin_kinks_is_a_join():
+    loop = cl.odd_harmonic_loop(**json.loads((DATA / "hidden-join.json").read_text()))
+    cascade = cl.fragment(loop, 0.02, rejoin=True)
+    assert len(cascade.daughters) == 31
+    assert min(abs(join.t - 1.8299264629) for join in cascade.joins) < 1e-9
+
+
+@pytest.mark.parametrize(("family", "harmonic", "number"), [("odd_harmonic", 21, 173), ("general", 20, 143)])
+def test_closer_contacts_are_events_in_any_axes(monkeypatch, family, harmonic, number):
+    """Turning a loop changes all its rounding, so an event that rounding had made would not come again."""
+    (loop,) = random_loops(harmonic, 1, family=family, first=number)
+    turned = loop.rotated(np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0])
+    one, other = (history(cl.fragment(each, 0.02, rejoin=True)) for each in (loop, turned))
+    assert_same_history(one, other, 1e-5)
+    monkeypatch.setattr(twin_kinks, "_MARGINS", (1e-8, 1e-6))
+    assert len(cl.fragment(loop, 0.02, rejoin=True).daughters) != len(one[1])
+
+
+def test_a_search_in_doubt_takes_a_wider_margin(monkeypatch):
+    loop = random_loops(21, 5)[4]
+    assert cl.fragment(loop, 0.02, rejoin=True).decided
+    monkeypatch.setattr(twin_kinks, "_MARGINS", (1e-9,))
+    with pytest.warns(cl.CosmicLoopsWarning, match="cannot be proved"):
+        cl.fragment(loop, 0.02, rejoin=True)
 
 
 def test_a_slow_search_agrees_on_random_polygons():

@@ -9,8 +9,8 @@ from cosmicloops.loops.closed_string_geometry import Piece, PolygonPiece
 from cosmicloops.search.polygon.crossings import polygon_roots
 from cosmicloops.search.smooth.daughter_equation import kinked_roots
 from cosmicloops.search.smooth.verdicts import exact_roots
-from cosmicloops.search.subdivision import Roots
-from cosmicloops.search.twin_kinks import NO_TWINS, Twins, twins_of
+from cosmicloops.search.subdivision import ERROR, T_ERROR, H, Roots, T
+from cosmicloops.search.twin_kinks import NO_PAIRS, Twins, graze_margins, has_twins, twins_of
 
 
 def roots_of(
@@ -22,7 +22,22 @@ def roots_of(
     twin kinks is not a root. The `horizon` is a time by which the earliest root has probably come, and it
     changes only the speed.
     """
-    twins: Twins = twins_of(piece) if piece.kinks else (NO_TWINS, NO_TWINS)
+    pairs = twins_of(piece) if piece.kinks else (NO_PAIRS, NO_PAIRS)
+    for margin in graze_margins(max(lead, piece.rounding)) if has_twins(pairs) else [0.0]:
+        roots = _search(piece, h_low, lead, window, Twins(pairs, margin), horizon)
+        if roots.doubt_t == math.inf or roots.doubt_t > _first_time(roots, piece.length, h_low) + window:
+            break
+    return roots
+
+
+def _first_time(roots: Roots, length: float, h_low: float) -> float:
+    """Return a time by which the earliest root that may count has come. It is infinite if there is none."""
+    table = roots.table
+    counts = np.minimum(table[:, H], length / 2 - table[:, H]) + table[:, ERROR + H] >= h_low
+    return float((table[counts, T] + table[counts, T_ERROR]).min(initial=math.inf))
+
+
+def _search(piece: Piece, h_low: float, lead: float, window: float, twins: Twins, horizon: float) -> Roots:
     if isinstance(piece, PolygonPiece):
         return polygon_roots(piece, h_low, lead, window, twins, horizon)
     batch = as_batch(piece.loop)

@@ -1,37 +1,52 @@
 """Twin kinks, at which two strings can touch but cannot pass through one another.
 
 An event makes two kinks in each half. They are *twins*: one turns the tangent from p to q, and the other
-from q to p. A contact whose two ends in one half are within `GRAZE` of twins is a *graze*, and does not
-count. docs/explanation/rejoining.md gives the reasons. Only a join can put both twins in one loop.
+from q to p. A contact whose two ends in one half are within a tiny *margin* of twins is a *graze*, and
+does not count. docs/explanation/rejoining.md gives the reasons. Only a join can put both twins in one loop.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from cosmicloops.compiled.jit import entry, inline
 from cosmicloops.loops.closed_string_geometry import Piece, PolygonPiece
 
-GRAZE = 1e-6  # in units of σ
+# In units of σ. A search takes the next margin only if rounding leaves it in doubt with the one before.
+# The first can be no narrower than `_SAME`, or an event could make kinks too close to be told apart.
+_MARGINS = (1e-9, 1e-8, 1e-7, 1e-6)
 _SAME = 1e-9  # Two tangents or places that agree to this are copies of one.
 
-NO_TWINS = np.empty((0, 2))
-Twins = tuple[np.ndarray, np.ndarray]
+NO_PAIRS = np.empty((0, 2))
+TwinPairs = tuple[np.ndarray, np.ndarray]
 
 
-def twins_of(piece: Piece) -> Twins:
+class Twins(NamedTuple):
+    """A loop's pairs of twins, as `twins_of` gives them, and the margin of a graze."""
+
+    pairs: TwinPairs
+    margin: float
+
+
+def graze_margins(noise: float) -> list[float]:
+    """List the margins to try in turn, for a loop whose places are known only to within this noise."""
+    return [margin for margin in _MARGINS[:-1] if margin >= noise] + [_MARGINS[-1]]
+
+
+def twins_of(piece: Piece) -> TwinPairs:
     """For a and for b, a row with the u or v of each pair of twins, ascending in the first column.
 
     Each pair is listed both ways round.
     """
     if isinstance(piece, PolygonPiece):
         return _straight_twins(*piece.a), _straight_twins(*piece.b)
-    a, b = (_curved_twins(np.array(arcs)) if len(arcs) > 1 else NO_TWINS for arcs in (piece.a, piece.b))
+    a, b = (_curved_twins(np.array(arcs)) if len(arcs) > 1 else NO_PAIRS for arcs in (piece.a, piece.b))
     return a, b
 
 
-def has_twins(twins: Twins) -> bool:
-    return len(twins[0]) + len(twins[1]) > 0
+def has_twins(pairs: TwinPairs) -> bool:
+    return len(pairs[0]) + len(pairs[1]) > 0
 
 
 @inline

@@ -21,8 +21,9 @@ from cosmicloops.search.meetings.meeting_box import PLACE, PLACE_ERROR
 from cosmicloops.search.meetings.null_curves import NullCurve, null_curves, position
 from cosmicloops.search.meetings.spheres import SPHERE_COLUMNS, fit_sphere, overlaps
 from cosmicloops.search.subdivision import T
+from cosmicloops.search.twin_kinks import graze_margins
 
-LAST_TIME = 10_000.0  # Rounding errors grow with the time, and this keeps them far below a graze.
+LAST_TIME = 10_000.0  # Rounding errors grow with the time, and this keeps them below the margin of a graze.
 MOST_CELLS = 300_000_000  # for all the meetings of one cascade: about a minute
 _OVERRUN = 1e-8  # It is far more than the error of a meeting's time.
 
@@ -59,6 +60,7 @@ class Agenda:
         self.mirrors: dict[Fragment, Fragment] = {}
         self._images: set[Fragment] = set()  # those that are not searched
         self._tolerance = tolerance
+        self._margins = graze_margins(tolerance)
         self._queue: list[tuple[float, int, tuple[Fragment, ...], Contact | _Unsearched | _Doubt]] = []
         self._order = itertools.count()
         self._loops: list[Fragment] = []  # by row
@@ -134,7 +136,7 @@ class Agenda:
         """Each search of a pair looks as far ahead as all the earlier ones together."""
         first, second = self.living[loops[0]], self.living[loops[1]]
         assert first and second
-        pair = Pair(first.curves + second.curves, first.radii + second.radii)
+        pair = Pair(first.curves + second.curves, first.radii + second.radii, self._margins[0])
         if start == entry.near and entry.parted == math.inf and self._never_share_a_place(pair):
             return
         if start > LAST_TIME:
@@ -142,12 +144,9 @@ class Agenda:
         stop = min(entry.parted, start + max(loops[0].length, loops[1].length, start - entry.near))
         # The search runs on a little, so that it cannot part two meetings that count as simultaneous.
         overrun = 2 * self._tolerance + _OVERRUN
-        count, doubt, cells = cell_search.first_meetings(
-            pair, start, stop + overrun, self._tolerance, self._work
-        )
-        if count and stop < entry.parted and self._work.boxes[:count, :2, PLACE].mean(axis=1).min() > stop:
+        count, doubt, cells = self._first_meetings(pair, start, stop + overrun)
+        if count and stop < entry.parted and self._times_found(count).min() > stop:
             count = 0  # The next search will find these again, with any that tie with them.
-        self._cells += cells
         if self._cells > MOST_CELLS:
             raise UndecidedError(
                 f"by t = {start:.6g} the searches for meetings had used up the work that one cascade is "
@@ -164,9 +163,28 @@ class Agenda:
         elif not count and stop < entry.parted:
             self._plan(stop, loops, entry)
 
+    def _first_meetings(self, pair: Pair, start: float, stop: float) -> tuple[int, float, int]:
+        """Search with the narrowest margin of a graze that leaves no doubt before the first meeting."""
+        for margin in self._margins:
+            count, doubt, cells = cell_search.first_meetings(
+                pair._replace(margin=margin), start, stop, self._tolerance, self._work
+            )
+            self._cells += cells
+            if doubt == math.inf or (
+                count and doubt > self._times_found(count).min() + self._tolerance + _OVERRUN
+            ):
+                break
+        return count, doubt, cells
+
+    def _times_found(self, count: int) -> np.ndarray:
+        return self._work.boxes[:count, :2, PLACE].mean(axis=1)
+
     def _never_share_a_place(self, pair: Pair) -> bool:
-        is_proved, cells = cell_search.never_share_a_place(pair, self._work)
-        self._cells += cells
+        for margin in self._margins:
+            is_proved, cells = cell_search.never_share_a_place(pair._replace(margin=margin), self._work)
+            self._cells += cells
+            if is_proved:
+                break
         return is_proved
 
 

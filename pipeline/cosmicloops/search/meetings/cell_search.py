@@ -47,7 +47,6 @@ from cosmicloops.search.meetings.null_curves import (
     period,
     stride,
 )
-from cosmicloops.search.twin_kinks import GRAZE
 
 BUDGET = 5_000_000  # cells for one search: about half a second
 _PLACES_BUDGET = 500_000  # and for the search that ignores time, which is only a short cut
@@ -216,25 +215,25 @@ def _graze_in(pair: Pair, cell: np.ndarray) -> tuple[bool, int, float]:
     """Whether the cell overlaps a graze. If some of it lies outside, an end and the place to split that."""
     for end in range(2):
         curve, other_curve = pair.curves[end], pair.curves[end + 2]
-        for number in _kinks_near(curve, cell[end]):
-            for other in _kinks_near(other_curve, cell[end + 2]):
+        for number in _kinks_near(curve, cell[end], pair.margin):
+            for other in _kinks_near(other_curve, cell[end + 2], pair.margin):
                 if not are_twins(curve, number, other_curve, other):
                     continue
                 for each, place in ((end, kink(curve, number)[0]), (end + 2, kink(other_curve, other)[0])):
-                    if cell[each, LOW] < place - GRAZE:
-                        return True, each, place - GRAZE
-                    if cell[each, HIGH] > place + GRAZE:
-                        return True, each, place + GRAZE
+                    if cell[each, LOW] < place - pair.margin:
+                        return True, each, place - pair.margin
+                    if cell[each, HIGH] > place + pair.margin:
+                        return True, each, place + pair.margin
                 return True, -1, math.nan
     return False, -1, math.nan
 
 
 @inline
-def _kinks_near(curve: NullCurve, one_arc: np.ndarray) -> range:
+def _kinks_near(curve: NullCurve, one_arc: np.ndarray, margin: float) -> range:
     first, last = int(one_arc[FIRST]) + 1, int(one_arc[LAST])
-    while kink(curve, first - 1)[0] + GRAZE > one_arc[LOW]:
+    while kink(curve, first - 1)[0] + margin > one_arc[LOW]:
         first -= 1
-    while kink(curve, last)[0] - GRAZE < one_arc[HIGH]:
+    while kink(curve, last)[0] - margin < one_arc[HIGH]:
         last += 1
     return range(first, last)
 

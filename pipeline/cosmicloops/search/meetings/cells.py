@@ -34,6 +34,7 @@ class Pair(NamedTuple):
 
     curves: tuple[NullCurve, NullCurve, NullCurve, NullCurve]
     radii: tuple[float, float, float, float]
+    margin: float  # of a graze
 
 
 @inline

@@ -21,7 +21,7 @@ from cosmicloops.search.polygon.empty_cells import (
 from cosmicloops.search.polygon.root_enclosure import ALONE, END_ERROR, ROOT_COLUMNS, enclose
 from cosmicloops.search.polygon.segment_tree import CHILD, KNOT, LAST, REST, TURN, Tree
 from cosmicloops.search.subdivision import ERROR, REACH, T_ERROR, H, T, X, Y
-from cosmicloops.search.twin_kinks import GRAZE, Twins, first_row_from
+from cosmicloops.search.twin_kinks import Twins, first_row_from
 
 # After the usual columns, a row of roots has the four ends, their errors, and how far each is alone.
 PLACES, PLACE_ERRORS, PLACES_ALONE, COLUMNS = (T_ERROR + 1 + k * ENDS for k in range(4))
@@ -159,11 +159,11 @@ def _start(tree: Tree, work: CellWorkspace) -> int:
 def _graze_in(tree: Tree, cell: np.ndarray, twins: Twins) -> tuple[bool, int, float]:
     """Whether the cell overlaps a graze. If some of it lies outside, an end and the place to split that."""
     for half in range(2):
-        pairs, period = twins[half], tree.b.period if half else tree.a.period
+        pairs, period = twins.pairs[half], tree.b.period if half else tree.a.period
         for lap in (0.0, period, -period):
-            row = first_row_from(pairs, cell[2 * half, LOW] - lap - GRAZE)
-            while row < len(pairs) and pairs[row, 0] < cell[2 * half, HIGH] - lap + GRAZE:
-                overlaps, end, edge = _graze_at(pairs[row], cell, 2 * half, period)
+            row = first_row_from(pairs, cell[2 * half, LOW] - lap - twins.margin)
+            while row < len(pairs) and pairs[row, 0] < cell[2 * half, HIGH] - lap + twins.margin:
+                overlaps, end, edge = _graze_at(pairs[row], cell, 2 * half, period, twins.margin)
                 if overlaps:
                     return True, end, edge
                 row += 1
@@ -171,14 +171,16 @@ def _graze_in(tree: Tree, cell: np.ndarray, twins: Twins) -> tuple[bool, int, fl
 
 
 @inline
-def _graze_at(places: np.ndarray, cell: np.ndarray, first_end: int, period: float) -> tuple[bool, int, float]:
+def _graze_at(
+    places: np.ndarray, cell: np.ndarray, first_end: int, period: float, margin: float
+) -> tuple[bool, int, float]:
     overlaps, end, edge = True, -1, math.nan
     for side in range(2):
         low, high = cell[first_end + side, LOW], cell[first_end + side, HIGH]
         kink = places[side] + period * np.rint(((low + high) / 2 - places[side]) / period)
-        overlaps &= low < kink + GRAZE and kink - GRAZE < high
-        if low < kink - GRAZE or kink + GRAZE < high:
-            end, edge = first_end + side, kink - GRAZE if low < kink - GRAZE else kink + GRAZE
+        overlaps &= low < kink + margin and kink - margin < high
+        if low < kink - margin or kink + margin < high:
+            end, edge = first_end + side, kink - margin if low < kink - margin else kink + margin
     return overlaps, end, edge
 
 

@@ -30,7 +30,7 @@ def polygon_roots(
 ) -> Roots:
     a, b = piece.a, piece.b
     # Twins that graze would cross if their tangents could differ, so such a loop is taken just as it is.
-    rounding = 0.0 if has_twins(twins) else piece.rounding
+    rounding = 0.0 if has_twins(twins.pairs) else piece.rounding
     numbers = float(piece.length), float(rounding), float(h_low), float(lead), float(window)
     roots = Roots(*_roots(a.tangents, a.knots, b.tangents, b.knots, *numbers, twins, float(horizon)))
     if len(roots.table) > 1:
@@ -93,7 +93,7 @@ def _roots(
     twins: Twins,
     horizon: float,
 ) -> tuple[np.ndarray, float, float]:
-    has_rejoined = len(twins[0]) + len(twins[1]) > 0
+    has_rejoined = len(twins.pairs[0]) + len(twins.pairs[1]) > 0
     tree = build_tree(a_tangents, a_knots, b_tangents, b_knots, length, rounding, has_rejoined)
     work = new_workspace()
     for last_time in (horizon, math.inf):
@@ -121,8 +121,9 @@ def _verdicts(
 ) -> np.ndarray:
     """Half k has the tangents from starts[k] to starts[k + 1], and one more knot than that."""
     verdicts = np.empty((len(lengths), len(limits)), np.int8)
-    work, table, no_twins = new_workspace(), np.empty((1, COLUMNS)), np.empty((0, 2))
-    by_bends = len(no_twins) > 0  # A plain False would compile a kernel of its own.
+    work, table, no_pairs = new_workspace(), np.empty((1, COLUMNS)), np.empty((0, 2))
+    no_twins = Twins((no_pairs, no_pairs), 0.0)
+    by_bends = len(no_pairs) > 0  # A plain False would compile a kernel of its own.
     for loop in range(len(lengths)):
         k = 2 * loop
         a, b, end = starts[k], starts[k + 1], starts[k + 2]
@@ -136,7 +137,7 @@ def _verdicts(
             if proved < limit <= possible:
                 outcome = search(
                     tree,
-                    WantedRoots(limit, 0.0, math.inf, limits[index:], (no_twins, no_twins), math.inf),
+                    WantedRoots(limit, 0.0, math.inf, limits[index:], no_twins, math.inf),
                     work,
                     table,
                 )

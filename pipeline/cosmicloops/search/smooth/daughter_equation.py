@@ -40,7 +40,7 @@ from cosmicloops.search.smooth.harmonic_sums import (
 )
 from cosmicloops.search.smooth.verdicts import starting_cells
 from cosmicloops.search.subdivision import Domain, Outcome, Timing, Workspace, new_workspace, search
-from cosmicloops.search.twin_kinks import GRAZE, Twins
+from cosmicloops.search.twin_kinks import Twins
 
 _GREATEST_JUMP = 2.01  # of a′ across any number of kinks, as it has unit length
 _ROWS = 6  # of the table of arcs, for each: where it begins, its shift, its offset and its kink's jump
@@ -200,10 +200,10 @@ def _past_each_kink(equation: KinkedEquation, s: Lanes, radius: float) -> Lanes:
 def _is_graze(equation: KinkedEquation, points: Vectors, radius: float) -> Mask:
     """Whether both ends in one half stay close to twin kinks, over the whole of each cube."""
     x, y, h = xyz(points)
-    is_graze, length, room = h > math.inf, equation.length, GRAZE - 2 * radius
+    is_graze, length, room = h > math.inf, equation.length, equation.twins.margin - 2 * radius
     for half in range(2):
         middle = (y if half else x) + length / 2
-        for start, stop in equation.twins[half]:
+        for start, stop in equation.twins.pairs[half]:
             is_graze |= (abs(modulo(middle - h - start, length) - length / 2) < room) & (
                 abs(modulo(middle + h - stop, length) - length / 2) < room
             )
@@ -216,12 +216,12 @@ def _expand(equation: KinkedEquation, points: Vectors, radius: float) -> Expansi
     middle, h = cells_of_octants(points)
     # This branch comes first, as one between a product and its sum would change the last bits of every root.
     past_each, is_graze = spread(math.inf), h > math.inf
-    if len(equation.twins[0]) + len(equation.twins[1]):
+    if len(equation.twins.pairs[0]) + len(equation.twins.pairs[1]):
         # A loop that has rejoined may have many slight kinks close together, so each one is allowed for.
         past_each = _past_each_kink(equation, middle - h, radius) + _past_each_kink(
             equation, middle + h, radius
         )
-        if 2 * radius < GRAZE:
+        if 2 * radius < equation.twins.margin:
             is_graze = _is_graze(equation, points, radius)
     low_arc, low_shift, low_offset, low_distance = _locate(equation, middle - h)
     high_arc, high_shift, high_offset, high_distance = _locate(equation, middle + h)
