@@ -12,7 +12,6 @@ import inspect
 import os
 import pickle
 import sys
-import uuid
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -24,6 +23,7 @@ import numba
 import numpy as np
 
 from cosmicloops.compiled.sources import kernel_source_digest
+from cosmicloops.support.whole_files import replace_file
 
 _PACKAGE = Path(__file__).parent.parent
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
@@ -101,7 +101,8 @@ class _KernelCache:
         path, payload = self._path(sig, cres.codegen), serialize.dumps((sig, cres._reduce()))
         # After an edit or an upgrade, this process may hold a mixture of old and new modules.
         if kernel_source_digest(_PACKAGE) == _digest_at_import():
-            _write_whole(path, _checksum(path, payload) + payload)
+            path.parent.mkdir(parents=True, exist_ok=True)
+            replace_file(path, _checksum(path, payload) + payload, shared=True)
 
     def _path(self, signature: Any, codegen: Any) -> Path:
         from numba.core import config, serialize
@@ -122,13 +123,3 @@ class _KernelCache:
 def _checksum(path: Path, payload: bytes) -> bytes:
     """It covers the name, so that a sound file under another's name is refused too."""
     return hashlib.sha256(path.name.encode() + payload).digest()
-
-
-def _write_whole(path: Path, content: bytes) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_suffix(f".{uuid.uuid4().hex}.partial")  # tempfile's would be private to one user
-    try:
-        partial.write_bytes(content)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)

@@ -11,9 +11,7 @@ so it follows its batch through whatever xarray does to a store.
 
 import hashlib
 import json
-import os
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 from numcodecs import Zstd
@@ -21,7 +19,6 @@ from numcodecs import Zstd
 from cosmicloops.study.config import Config
 from cosmicloops.study.dataset_layout import DONE, DatasetLayout
 from cosmicloops.study.variables import Arrays, Variable
-from cosmicloops.support.busy_files import when_unblocked
 
 # Ten million loops make about twenty chunks of each variable, each quick to rewrite.
 _LOOPS_PER_BLOCK = 500_000
@@ -32,7 +29,6 @@ _BATCH_NUMBERS_PER_CHUNK = 2**18
 # metadata must not say so too: TensorStore and older numcodecs reject that setting.
 COMPRESSOR = {"id": "zstd", "level": 3}
 _CODEC = Zstd(level=3, checksum=True)
-PARTIAL = ".partial"
 
 # What zarr and its codecs raise for a file that is missing, cut short or garbled.
 UNREADABLE = (FileNotFoundError, ValueError, RuntimeError, KeyError, TypeError, EOFError, MemoryError)
@@ -71,17 +67,6 @@ def encode(values: np.ndarray) -> bytes:
 def decode(data: bytes, dtype: str, shape: tuple[int, ...]) -> np.ndarray:
     """A read-only array. Raises one of UNREADABLE if the bytes are not a whole chunk of this shape."""
     return np.frombuffer(_CODEC.decode(data), dtype).reshape(shape)
-
-
-def replace_file(path: Path | str, data: bytes, *, durable: bool = False) -> None:
-    """Readers see the old file or the new one. A durable one also outlives a loss of power."""
-    draft = f"{path}{PARTIAL}"
-    with open(draft, "wb") as file:
-        file.write(data)
-        if durable:
-            file.flush()
-            os.fsync(file.fileno())
-    when_unblocked(os.replace, draft, path)
 
 
 def checksums(

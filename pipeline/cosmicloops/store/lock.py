@@ -20,6 +20,7 @@ import psutil
 
 from cosmicloops.support.busy_files import when_unblocked
 from cosmicloops.support.errors import CosmicLoopsError
+from cosmicloops.support.whole_files import replace_file
 
 CLAIMS = ".drivers"
 _HEARTBEAT_SECONDS = 2
@@ -121,13 +122,10 @@ class Claim:
             os.environ.get("SLURM_JOB_ID"),
         )
         self._file.parent.mkdir(parents=True, exist_ok=True)
-        draft = self._file.with_suffix(".draft")
-        draft.write_text(json.dumps(me._asdict()), encoding="utf-8")
-        when_unblocked(draft.replace, self._file)
+        replace_file(self._file, json.dumps(me._asdict()).encode())
 
     def _withdraw(self) -> None:
         with suppress(OSError):
-            self._file.with_suffix(".draft").unlink(missing_ok=True)
             when_unblocked(self._file.unlink, missing_ok=True)
             self._file.parent.rmdir()
 

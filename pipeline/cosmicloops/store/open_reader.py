@@ -3,7 +3,6 @@
 import os
 from pathlib import Path
 
-from cosmicloops.store.format import PARTIAL
 from cosmicloops.store.lock import CLAIMS
 from cosmicloops.store.manifest import Manifest, read_manifest
 from cosmicloops.store.reader import Edited, StoreReader, possible_readings
@@ -13,6 +12,7 @@ from cosmicloops.study.config import Config
 from cosmicloops.study.dataset_layout import DONE, VERDICT_CHECKSUM
 from cosmicloops.support.errors import CosmicLoopsError
 from cosmicloops.support.paths import PathLike, as_path
+from cosmicloops.support.whole_files import PARTIAL
 
 # What file browsers, editors and version control leave in a folder that is otherwise empty. macOS also
 # makes a file that begins with "._" beside every other, on file systems that are not its own.

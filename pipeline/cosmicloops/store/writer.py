@@ -17,14 +17,12 @@ import numpy as np
 
 from cosmicloops.store import staging
 from cosmicloops.store.format import (
-    PARTIAL,
     UNREADABLE,
     Schema,
     checksums,
     chunk_name,
     decode,
     encode,
-    replace_file,
 )
 from cosmicloops.store.lock import Claim
 from cosmicloops.store.manifest import Manifest, read_manifest
@@ -34,6 +32,7 @@ from cosmicloops.study.dataset_layout import DONE, VERDICT_CHECKSUM, along_batch
 from cosmicloops.study.variables import Arrays, Variable
 from cosmicloops.support.busy_files import when_unblocked
 from cosmicloops.support.errors import explaining_write_errors
+from cosmicloops.support.whole_files import PARTIAL, replace_file
 
 
 class Batches(NamedTuple):

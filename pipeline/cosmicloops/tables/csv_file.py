@@ -7,10 +7,10 @@ from pathlib import Path
 
 import pandas as pd
 
-from cosmicloops.support.busy_files import when_unblocked
 from cosmicloops.support.csv_cells import with_inert_text
-from cosmicloops.support.errors import InputError, explaining_write_errors
+from cosmicloops.support.errors import InputError
 from cosmicloops.support.paths import PathLike, beside_store, output_file
+from cosmicloops.support.whole_files import output_draft
 
 # No spreadsheet takes such a name for a formula, a number or a date.
 _PLAINLY_TEXT = re.compile(r"[/\\].*|\.\.?[/\\].*|[^\W\d].*\.[^\W\d]\w*", re.DOTALL)
@@ -43,11 +43,7 @@ def journal_of(out: Path) -> Path:
 
 
 def files_written_for(out: Path) -> list[Path]:
-    return [out, journal_of(out), _draft_of(out), beside_store(out, "logs")]
-
-
-def _draft_of(out: Path) -> Path:
-    return out.with_name(f"{out.name}.partial")
+    return [out, journal_of(out), beside_store(out, "logs")]
 
 
 def write_csv(table: pd.DataFrame, files: set[str], out: Path) -> None:
@@ -57,7 +53,6 @@ def write_csv(table: pd.DataFrame, files: set[str], out: Path) -> None:
         return name if _PLAINLY_TEXT.fullmatch(name) or name not in files else os.path.join(".", name)
 
     safe = with_inert_text(table.assign(source=table.source.map(as_text)))
-    with explaining_write_errors(out):
+    with output_draft(out) as draft:
         # The quotes keep a cell whole where a spreadsheet also splits at semicolons.
-        safe.to_csv(_draft_of(out), index=False, errors="backslashreplace", quoting=csv.QUOTE_NONNUMERIC)
-        when_unblocked(os.replace, _draft_of(out), out)
+        safe.to_csv(draft, index=False, errors="backslashreplace", quoting=csv.QUOTE_NONNUMERIC)

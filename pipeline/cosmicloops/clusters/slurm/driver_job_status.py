@@ -11,6 +11,7 @@ from cosmicloops.clusters.slurm.joblogs import SETUP_FAILED, end_of, log_directo
 from cosmicloops.clusters.slurm.slurm_commands import Queue
 from cosmicloops.clusters.slurm.state_meanings import CHECK_THE_PROFILE, FORGOTTEN
 from cosmicloops.support.errors import CosmicLoopsError
+from cosmicloops.support.whole_files import replace_file
 
 _RECORD = "submitted.json"
 _SQUEUE_SECONDS = 10
@@ -47,9 +48,7 @@ class SubmittedJob(NamedTuple):
     def record(self) -> None:
         cluster = self.queue.cluster or self.queue.clusters
         record = {"job": self.job, "name": self.queue.name, "cluster": cluster, "user": self.queue.user}
-        draft = self.logs / f"{_RECORD}.partial"
-        draft.write_text(json.dumps(record), encoding="utf-8")
-        draft.replace(self.logs / _RECORD)
+        replace_file(self.logs / _RECORD, json.dumps(record).encode())
 
     def news(self, *, is_driven: bool, is_complete: bool) -> JobReport | None:
         """The report, unless the job has ended and another run has taken its place."""
