@@ -13,6 +13,7 @@ from cosmicloops.support.errors import InputError
 
 _MARK = "Written by cosmicloops"
 _PLAIN_WORDS = str.maketrans({"Γ": "Gamma", "μ": "mu", "ₙ": "_n", "−": "-", "–": "-", "√": "sqrt "})
+_DECIMALS = 9
 _MOST_BEND = 0.02  # the relative error of a straight line between two points of a grid
 _PULSAR_RANGE = (1e-9, 1e-7)  # Hz, which covers the frequencies that PTArcade's data have
 _MODEL = '''"""A PTArcade model of the gravitational-wave background of cosmic strings.
@@ -103,31 +104,34 @@ def why_not_a_grid(omega: xr.Dataset) -> str:
 
 
 def write_grid(omega: xr.Dataset, path: Path) -> None:
-    """The assumptions come last, so that the file begins with its row of frequencies."""
-    values = _logarithms(omega)
-    rows = np.column_stack([np.log10(values.gmu), values])
+    """Write the logarithms. The assumptions come last, so that the file begins with its frequencies."""
     layout = (
         "The first row has log10(f/Hz), the first column has log10(G mu), and the rest are log10(h^2 Omega)."
     )
     with path.open("w", encoding="ascii") as file:
-        np.savetxt(file, np.vstack([[0, *np.log10(values.frequency.values)], rows]), fmt="%.9f")
+        np.savetxt(file, _grid(omega), fmt=f"%.{_DECIMALS}f")
         file.write(_comments([layout, *assumptions_of(omega)]))
+
+
+def _grid(omega: xr.Dataset) -> np.ndarray:
+    values = _logarithms(omega)
+    rows = np.column_stack([np.log10(values.gmu), values])
+    return np.vstack([[0, *np.log10(values.frequency.values)], rows]).round(_DECIMALS)
 
 
 def table_of_model(path: Path) -> Path:
     return path.with_suffix(".dat")
 
 
-def write_model(omega: xr.Dataset, path: Path) -> None:
-    write_grid(omega, table_of_model(path))
+def model_text(omega: xr.Dataset, path: Path) -> str:
+    """Return the model that is to be saved at this path, beside its grid."""
     place = [f"{name}_{each.item()}" for name, each in omega.coords.items() if not each.ndim]
-    text = _MODEL.format(
+    return _MODEL.format(
         comments=_comments(assumptions_of(omega)),
         table=table_of_model(path).name,
-        total=abs(np.loadtxt(table_of_model(path))).sum(),
+        total=abs(_grid(omega)).sum(),
         name=re.sub(r"\W", "_", "_".join([path.stem, *place])),  # PTArcade names a folder after it.
     )
-    path.write_text(text, encoding="ascii")
 
 
 def grid_caveats(omega: xr.Dataset, *, for_pulsars: bool) -> list[str]:

@@ -25,12 +25,14 @@ from cosmicloops.reporting.inspection import Inspection
 from cosmicloops.reporting.life_picture import LIFE_SIZE, plot_life
 from cosmicloops.reporting.loop_axes import animation_file
 from cosmicloops.reporting.loop_radiation_pictures import plot_sky, plot_spectrum
+from cosmicloops.reporting.style import save_figure
 from cosmicloops.study.config_of_dataset import config_of
 from cosmicloops.study.scan_selection import one_point
 from cosmicloops.support.display import as_options
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.number_checks import finite_number, true_or_false
 from cosmicloops.support.paths import PathLike, as_path, output_file
+from cosmicloops.support.whole_files import output_draft
 
 _PICTURE_FORMATS = (".png", ".pdf", ".svg")
 
@@ -168,7 +170,7 @@ def inspect(
         followed = evaporate(
             loop, segments=usual_segments if evaporation_segments is None else evaporation_segments
         )
-        plot_life(followed, Figure(figsize=LIFE_SIZE, layout="constrained")).savefig(life, dpi=160)
+        _save(plot_life(followed, Figure(figsize=LIFE_SIZE, layout="constrained")), life)
     if spectrum:
         _draw(partial(plot_spectrum, result.radiation), spectrum, (6, 4.4), None)
     if sky:
@@ -222,10 +224,15 @@ def _find_loop(
 
 def _draw(
     picture: Callable[[Any], Any],
-    path: PathLike,
+    path: Path,
     size: tuple[float, float],
     projection: str | None,
 ) -> None:
     figure = Figure(figsize=size, layout="constrained")
     picture(figure.add_subplot(projection=projection))
-    figure.savefig(path, dpi=160)
+    _save(figure, path)
+
+
+def _save(figure: Figure, path: Path) -> None:
+    with output_draft(path) as draft:
+        save_figure(figure, draft, dpi=160)

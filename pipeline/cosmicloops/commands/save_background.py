@@ -2,6 +2,8 @@
 
 import re
 import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import xarray as xr
@@ -11,11 +13,12 @@ from cosmicloops.backgrounds import files
 from cosmicloops.reporting.background.ensembles import checked_background, each_background, only_background
 from cosmicloops.reporting.background.picture import BACKGROUND_SIZE, plot_background
 from cosmicloops.reporting.background.summary import summary_of_background
-from cosmicloops.reporting.style import house_style
+from cosmicloops.reporting.style import house_style, save_figure
 from cosmicloops.store.scan import folder_of_point
 from cosmicloops.support.display import Text
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError, explaining_write_errors
 from cosmicloops.support.paths import PathLike, output_file
+from cosmicloops.support.whole_files import output_draft
 
 _NAME = "background"
 _FILE_ENDING = re.compile(r"\.[a-z][a-z0-9]{0,4}")
@@ -54,12 +57,11 @@ def save_background(omega: xr.Dataset, path: PathLike) -> str:
     """
     omega, path = checked_background(omega), output_file(path)
     suffix, caveats, place = path.suffix.lower(), list[str](), str(path)
-    with explaining_write_errors(path):
+    with explaining_write_errors(path), ExitStack() as drafts:
         if suffix == ".csv":
-            files.check_replaceable(path)
-            files.write_csv(omega, path)
+            files.write_csv(omega, _draft(path, drafts))
         elif suffix in (".dat", ".py"):
-            caveats = _write_grid(only_background(omega)[1], path)
+            caveats = _write_grid(only_background(omega)[1], path, drafts)
             if suffix == ".py":
                 place += f" and {files.table_of_model(path)}"
         elif path.is_file() or _FILE_ENDING.fullmatch(suffix):
@@ -68,28 +70,34 @@ def save_background(omega: xr.Dataset, path: PathLike) -> str:
                 "dataset's own to_zarr keeps the whole of it."
             )
         else:
-            caveats = _write_folder(omega, path)
+            caveats = _write_folder(omega, path, drafts)
     for caveat in dict.fromkeys(caveats):
         warnings.warn(caveat, CosmicLoopsWarning, stacklevel=2)
     return Text(f"{summary_of_background(omega)}\n\nThe background is in {place}")
 
 
-def _write_grid(omega: xr.Dataset, path: Path) -> list[str]:
+def _draft(path: Path, drafts: ExitStack) -> Path:
+    """Return the file to write in place of this one. Nothing is replaced until `drafts` closes."""
+    files.check_replaceable(path)
+    return drafts.enter_context(output_draft(path))
+
+
+def _write_grid(omega: xr.Dataset, path: Path, drafts: ExitStack) -> list[str]:
     """Write a grid, or a model with its grid, and return any warnings about them."""
     if reason := files.why_not_a_grid(omega):
         raise InputError(reason)
-    files.check_replaceable(path)
-    if is_model := path.suffix.lower() == ".py":
-        files.check_replaceable(files.table_of_model(path))
-    (files.write_model if is_model else files.write_grid)(omega, path)
+    is_model = path.suffix.lower() == ".py"
+    if is_model:
+        _draft(path, drafts).write_text(files.model_text(omega, path), encoding="ascii")
+        path = files.table_of_model(path)
+    files.write_grid(omega, _draft(path, drafts))
     return files.grid_caveats(omega, for_pulsars=is_model)
 
 
-def _write_folder(omega: xr.Dataset, folder: Path) -> list[str]:
+def _write_folder(omega: xr.Dataset, folder: Path, drafts: ExitStack) -> list[str]:
     """Write every form, and return any warnings. An ensemble with no background is only in the CSV file."""
-    files.check_replaceable(folder / f"{_NAME}.csv")
     folder.mkdir(exist_ok=True)
-    files.write_csv(omega, folder / f"{_NAME}.csv")
+    files.write_csv(omega, _draft(folder / f"{_NAME}.csv", drafts))
     caveats = []
     for point, one in each_background(omega):
         if not (one.h2_omega > 0).any():
@@ -102,10 +110,17 @@ def _write_folder(omega: xr.Dataset, folder: Path) -> list[str]:
             )
             for earlier in (model, files.table_of_model(model)):  # They would be taken for this background's.
                 files.check_replaceable(earlier)
-                earlier.unlink(missing_ok=True)
+                drafts.enter_context(_removing_afterwards(earlier))
         else:
-            caveats += _write_grid(one, model)
+            caveats += _write_grid(one, model, drafts)
         with house_style():
             figure = plot_background(one, Figure(figsize=BACKGROUND_SIZE, layout="constrained"))
-            figure.savefig(model.with_suffix(".png"))
+            save_figure(figure, drafts.enter_context(output_draft(model.with_suffix(".png"))))
     return caveats
+
+
+@contextmanager
+def _removing_afterwards(path: Path) -> Iterator[None]:
+    """Remove a file when the block ends, unless the block fails."""
+    yield
+    path.unlink(missing_ok=True)

@@ -22,6 +22,7 @@ from cosmicloops.support.errors import CosmicLoopsWarning, InputError
 from cosmicloops.support.paths import PathLike, as_path, output_file
 from cosmicloops.support.table.text import has_rows
 from cosmicloops.support.textfiles import read_text
+from cosmicloops.support.whole_files import output_draft
 from cosmicloops.support.yaml_settings import MAX_MEGABYTES
 
 _KEYED = (".yaml", ".yml", ".json")
@@ -119,16 +120,18 @@ def save_loop(loop: AnyLoop, path: PathLike) -> None:
         elif piece.kinks:
             message = "The Tufts form does not say which kinks splits made, so the count of cusps may change."
             warnings.warn(message, CosmicLoopsWarning, stacklevel=2)
-        file.write_bytes(tufts_bytes(piece.a, piece.b, piece.rounding, loop.scale))
+        content = tufts_bytes(piece.a, piece.b, piece.rounding, loop.scale)
     elif "steps_a" in keys and suffix not in _KEYED:
-        file.write_text(steps_text(keys, {".csv": ",", ".tsv": "\t"}.get(suffix, " ")), encoding="utf-8")
+        content = steps_text(keys, {".csv": ",", ".tsv": "\t"}.get(suffix, " ")).encode()
     else:
         text = json.dumps(keys) if suffix == ".json" else _yaml_text(keys)
         if len(text) > MAX_MEGABYTES * 10**6:
             raise InputError(
                 f"{file} would pass the limit of {MAX_MEGABYTES} MB. Save this polygon as .txt or .dat."
             )
-        file.write_text(text, encoding="utf-8")
+        content = text.encode()
+    with output_draft(file) as draft:
+        draft.write_bytes(content)
 
 
 def _yaml_text(keys: dict[str, Any]) -> str:

@@ -1,18 +1,16 @@
 """An animation of a whole cascade in space."""
 
 import math
-import os
 from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.animation import PillowWriter
 from matplotlib.figure import Figure
 
 from cosmicloops.loops.daughter import Fragment
 from cosmicloops.physics.cascade.history import Cascade, Join, Split, checked_cascade
 from cosmicloops.reporting.cascade_tree import JOIN_COLOUR
-from cosmicloops.reporting.loop_axes import POINTS, animation_file, frame_around, sigmas_to_draw
+from cosmicloops.reporting.loop_axes import POINTS, animation_file, frame_around, recording, sigmas_to_draw
 from cosmicloops.reporting.style import COLOURS
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.number_checks import finite_number
@@ -61,7 +59,7 @@ def animate_cascade(
     figure.subplots_adjust(0, 0.03, 1, 0.95)
     ax, reach = figure.add_subplot(projection="3d"), 0.0
     centre = root.position(np.linspace(0, root.length, POINTS, endpoint=False), root.birth).mean(axis=0)
-    with (writer := PillowWriter(fps=15)).saving(figure, os.fspath(path), dpi=90):
+    with recording(figure, path) as writer:
         for frame, t in enumerate(times):
             shift = (t - root.birth) * root.velocity
             shapes = {loop: _shape(loop, t, root.length) - shift for loop in cascade.loops_at(t)}

@@ -1,5 +1,7 @@
 """Writing a dataset's tables and figures to a directory."""
 
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -7,13 +9,14 @@ import xarray as xr
 
 from cosmicloops.reporting import daughters, evaporation, fragments, means, radiation, scan, verdicts
 from cosmicloops.reporting.default_measure_table import DefaultTable
-from cosmicloops.reporting.style import house_style
+from cosmicloops.reporting.style import house_style, save_figure
 from cosmicloops.reporting.summary_text_and_csv import csv_tables, summary_text
 from cosmicloops.study.config import Config
 from cosmicloops.study.config_of_dataset import config_of
 from cosmicloops.study.measures.shape import Shape
 from cosmicloops.study.measures.user_quantities import Quantities
 from cosmicloops.support.csv_cells import with_inert_text
+from cosmicloops.support.whole_files import output_draft, replace_file
 
 _INDEX = ".report-files"
 # The measures that have figures of their own. Each entry has the functions `table` and `figures`.
@@ -50,21 +53,7 @@ def _parts_of(config: Config) -> list[Any]:
 
 
 def write_report(dataset: xr.Dataset, directory: Path) -> str:
-    """Returns the text summary, ending with where the report is."""
-    directory.mkdir(parents=True, exist_ok=True)
-    index = directory / _INDEX
-    # An earlier report's figures would be taken for this one's.
-    earlier = index.read_text(encoding="utf-8", errors="replace").splitlines() if index.exists() else []
-    for file in list(directory.iterdir()):
-        if file.name in earlier:
-            file.unlink()
-    index.write_bytes(b"")
-
-    def new_file(name: str) -> Path:
-        with index.open("a", encoding="utf-8") as names:
-            print(name, file=names)
-        return directory / name
-
+    """Write the tables and figures, and return the text summary, which ends by saying where they are."""
     config = config_of(dataset)
     if config.axes:
         text, drawn = scan.summary_text(dataset), [scan]
@@ -72,17 +61,44 @@ def write_report(dataset: xr.Dataset, directory: Path) -> str:
         parts = _parts_of(config)
         text = "\n\n".join([summary_text(dataset), *("\n".join(part.table(dataset)) for part in parts)])
         drawn = [verdicts, *parts]
-    new_file("summary.txt").write_text(text + "\n", encoding="utf-8")
     tables = csv_tables(dataset)
     for name in ("radiation", "evaporation"):
         tables |= _PARTS[name].csv_tables(dataset) if name in config.measure else {}
-    for name, table in tables.items():
-        with_inert_text(table.reset_index()).to_csv(new_file(f"{name}.csv"), index=False)
-    if not dataset.p_stable.notnull().any():
-        return f"{text}\n\nNo batch is finished yet, so {directory} has no figures."
-    with house_style():
-        for part in drawn:
-            for name, figure in part.figures(dataset):
-                figure.savefig(new_file(f"{name}.png"), pil_kwargs={"compress_level": 3})
-                figure.savefig(new_file(f"{name}.pdf"))
+    with _replacing_report(directory) as new_file:
+        new_file("summary.txt").write_text(text + "\n", encoding="utf-8")
+        for name, table in tables.items():
+            with_inert_text(table.reset_index()).to_csv(new_file(f"{name}.csv"), index=False)
+        if not dataset.p_stable.notnull().any():
+            return f"{text}\n\nNo batch is finished yet, so {directory} has no figures."
+        with house_style():
+            for part in drawn:
+                for name, figure in part.figures(dataset):
+                    save_figure(figure, new_file(f"{name}.png"), pil_kwargs={"compress_level": 3})
+                    save_figure(figure, new_file(f"{name}.pdf"))
     return f"{text}\n\nTables and figures are in {directory}"
+
+
+@contextmanager
+def _replacing_report(directory: Path) -> Iterator[Callable[[str], Path]]:
+    """Give a function from a name to the file to write. The earlier report stays until all are written."""
+    directory.mkdir(parents=True, exist_ok=True)
+    index = directory / _INDEX
+    earlier = index.read_text(encoding="utf-8", errors="replace").splitlines() if index.exists() else []
+    names = []
+    with ExitStack() as drafts:
+
+        def new_file(name: str) -> Path:
+            names.append(name)
+            return drafts.enter_context(output_draft(directory / name))
+
+        yield new_file
+        _write_index(index, earlier + names)  # A kill from here on could leave files of either report.
+    # An earlier report's figures would be taken for this one's.
+    for file in list(directory.iterdir()):
+        if file.name in earlier and file.name not in names:
+            file.unlink()
+    _write_index(index, names)
+
+
+def _write_index(index: Path, names: list[str]) -> None:
+    replace_file(index, "".join(f"{name}\n" for name in names).encode(), shared=True)

@@ -1,13 +1,18 @@
 """What the pictures of loops and of cascades share: their axes, and the points at which a string is drawn."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.animation import PillowWriter
+from matplotlib.figure import Figure
 
 from cosmicloops.loops.interface import AnyLoop, piece_of
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.paths import PathLike, output_file
+from cosmicloops.support.whole_files import output_draft
 
 POINTS = 1500
 
@@ -27,6 +32,14 @@ def animation_file(path: PathLike, frames: int) -> Path:
             f"An animation needs a path that ends in .gif, and 2 to 2000 frames; got {path} and {frames}."
         )
     return path
+
+
+@contextmanager
+def recording(figure: Figure, path: Path) -> Iterator[PillowWriter]:
+    """Give a writer that grabs frames of the figure, and save them as a GIF if the block succeeds."""
+    writer = PillowWriter(fps=15)
+    with output_draft(path) as draft, writer.saving(figure, draft, dpi=90):
+        yield writer
 
 
 def given_or_new(ax: Any, projection: str | None, size: tuple[float, float] | None = None) -> Any:

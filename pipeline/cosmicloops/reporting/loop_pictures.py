@@ -1,18 +1,23 @@
 """Pictures of one loop. Each takes matplotlib axes, or makes its own, and returns them."""
 
 import math
-import os
 from typing import Any
 
 import numpy as np
-from matplotlib.animation import PillowWriter
 from matplotlib.figure import Figure
 
 from cosmicloops.loops.closed_string_geometry import Piece, PolygonPiece
 from cosmicloops.loops.interface import AnyLoop, piece_of
 from cosmicloops.physics.crossings import find_crossings
 from cosmicloops.physics.cusps import find_cusps
-from cosmicloops.reporting.loop_axes import POINTS, animation_file, frame_around, given_or_new, sigmas_to_draw
+from cosmicloops.reporting.loop_axes import (
+    POINTS,
+    animation_file,
+    frame_around,
+    given_or_new,
+    recording,
+    sigmas_to_draw,
+)
 from cosmicloops.reporting.style import COLOURS
 from cosmicloops.support.paths import PathLike
 
@@ -176,7 +181,7 @@ def animate_loop(loop: AnyLoop, path: PathLike, *, frames: int = 60) -> None:
     ax = figure.add_subplot(projection="3d")
     (line,) = ax.plot(*shapes[0].T, linewidth=1.4)
     frame_around(ax, shapes.reshape(-1, 3))
-    with (writer := PillowWriter(fps=15)).saving(figure, os.fspath(path), dpi=90):
+    with recording(figure, path) as writer:
         for t, shape in zip(times, shapes, strict=True):
             line.set_data_3d(*shape.T)
             ax.set_title(f"t = {t:.3f}")

@@ -1,8 +1,10 @@
 """What the figures have in common."""
 
+import io
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
@@ -64,6 +66,13 @@ def given_or_new_figure(figure: Figure | None, size: tuple[float, float]) -> Fig
     if not hasattr(figure, "subfigures"):
         raise InputError("This picture has several panels, so give an empty figure, and not axes.")
     return figure
+
+
+def save_figure(figure: Figure, path: Path, **options: Any) -> None:
+    """Draw in memory and then write, as matplotlib's PDF writer hides a full disk behind another error."""
+    content = io.BytesIO()
+    figure.savefig(content, format=path.suffix[1:].lower(), **options)
+    path.write_bytes(content.getvalue())
 
 
 def points(index: int) -> dict[str, Any]:

@@ -40,7 +40,7 @@ def output_draft(path: Path) -> Iterator[Path]:
         target = Path(os.path.realpath(path))  # A link must stay a link.
         if target.exists() and not os.access(target, os.W_OK):
             raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
-        # It keeps the ending, from which matplotlib takes the format.
+        # It keeps the ending, which says what format to write.
         draft = target.with_name(f".{uuid.uuid4().hex[:16]}{PARTIAL}{path.suffix[:10]}")
         with _replacing(target, draft, durable=True):
             yield draft
