@@ -132,9 +132,42 @@ def test_a_tufts_file_keeps_its_length():
     loop = cl.load_loop("long.dat")
     assert (loop.length, size(loop)) == (2 * np.pi, pytest.approx(81))
     cl.save_loop(loop, "again.dat")
-    np.testing.assert_allclose(np.fromfile("again.dat"), numbers.ravel(), atol=1e-12)
+    assert [lengths.sum() for _, lengths in tufts_halves("again.dat")] == pytest.approx([81, 81])
     assert "Physical length 81" in command("inspect", "long.dat").stdout
     assert json.loads(command("inspect", "long.dat", "--json").stdout)["scale"] == pytest.approx(loop.scale)
+
+
+def tufts_halves(path):
+    """The tangents and lengths of each half, as that code reads them."""
+    numbers = np.fromfile(path)
+    for _ in "ab":
+        count = int(numbers[0])
+        yield numbers[1 : 4 * count + 1].reshape(count, 4), numbers[4 * count + 2 : 5 * count + 2]
+        numbers = numbers[5 * count + 2 :]
+
+
+@pytest.mark.parametrize("unit", [0.3, 1, 2, 7.5, 1000])
+@pytest.mark.parametrize("decimals", [15, 5])
+def test_no_segment_of_a_tufts_file_is_longer_than_1_and_the_loop_comes_back(unit, decimals):
+    """Steps that were in line to begin with stay apart."""
+    a = np.array([[1, 0, 0], [1, 0, 0], [-1, 3**0.5, 0], [-1, -(3**0.5), 0]]).round(decimals)
+    loop = cl.polygon_loop(unit * a, unit * a[:, [2, 0, 1]])
+    cl.save_loop(loop, "loop.dat")
+    for tangents, lengths in tufts_halves("loop.dat"):
+        assert lengths.max() <= 1
+        assert (np.linalg.norm(tangents, axis=1) - 1).max() < 1e-14
+        np.testing.assert_allclose(lengths @ tangents / unit, 0, atol=1e-5)
+    again = cl.load_loop("loop.dat")
+    np.testing.assert_allclose([again.a, again.b], [loop.a, loop.b], atol=1e-12)
+    assert again.scale == pytest.approx(loop.scale)
+    assert again.rounding == pytest.approx(loop.rounding)
+
+
+def test_a_loop_too_long_to_divide_for_the_tufts_code_has_a_warning():
+    loop = cl.load_loop(DATA / "tufts-loop.dat")
+    with pytest.warns(cl.CosmicLoopsWarning, match="refuses segments longer than 1"):
+        cl.save_loop(cl.polygon_loop(1e20 * loop.a, 1e20 * loop.b), "loop.dat")
+    np.testing.assert_allclose(cl.load_loop("loop.dat").a, loop.a, atol=1e-12)
 
 
 @pytest.mark.parametrize("repeats", [False, True])
@@ -260,4 +293,4 @@ def test_steps_that_nearly_close_are_not_called_positions():
 )
 def test_the_tufts_codes_other_files_are_named(name, content):
     Path(name).write_bytes(content)
-    assert "write-hats-dsigmas" in refusal("inspect", name)
+    assert "read-distribute-loops" in refusal("inspect", name)

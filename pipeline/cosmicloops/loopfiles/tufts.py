@@ -5,9 +5,13 @@ K again; and K lengths. Its first half is a function of t − σ, so it runs aga
 
 The form has no field for a polygon's rounding, so we keep that in the padding of the first two tangents:
 a mark, and then the rounding times the mark. Both are so small that their squares are exactly zero.
+
+That code refuses a segment longer than 1, so we write a longer one in equal parts. The padding of each part
+after the first has a minus sign, by which we join them again.
 """
 
 import struct
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -17,17 +21,17 @@ from numpy.typing import ArrayLike
 from cosmicloops.loops.fourier import TOLERANCE
 from cosmicloops.loops.polygon import Polygon, polygon_loop
 from cosmicloops.loops.polygon_half import MAX_SEGMENTS, Half
-from cosmicloops.support.errors import InputError
+from cosmicloops.support.errors import CosmicLoopsWarning, InputError
 
 _MOST_NUMBERS = 2 * (5 * MAX_SEGMENTS + 2)
 _MARK = 2.0**-700
 _MARK_PLACE, _ROUNDING_PLACE = 4, 8
+_LONGEST_SEGMENT = 1.0
 _COPY_AGAIN = "Copy it again, as a binary file."
 _OTHER_KINDS = (
     "Of the Tufts code's files, only those that its write-hats-dsigmas writes can be read, such as "
-    "NAME-hs-0000.dat. To convert a network dump (step-N.dat), use that code's read-dumps, and then "
-    "get-ab-data-dsigmas and write-hats-dsigmas for each loop. Its logs (loops.dat, NAME-gljk.dat) hold no "
-    "loop's shape."
+    "NAME-hs-0000.dat. To convert a network dump (step-N.dat), use that code's read-distribute-loops. Its "
+    "logs (loops.dat, NAME-gljk.dat) hold no loop's shape."
 )
 
 
@@ -53,18 +57,20 @@ def about_other_tufts_files(path: Path) -> str:
 
 def read_tufts(path: Path) -> Polygon:
     numbers = np.fromfile(path, "<f8", _MOST_NUMBERS)
-    a, rest = _steps("a", numbers)
-    b, rest = _steps("b", rest)
+    is_marked = len(numbers) > _MARK_PLACE and numbers[_MARK_PLACE] == _MARK
+    a, rest = _steps("a", numbers, is_marked)
+    b, rest = _steps("b", rest, is_marked)
     if extra := path.stat().st_size - 8 * (len(numbers) - len(rest)):
         raise InputError(f"There are {extra:,} more bytes after the loop. Give a file with one loop.")
     polygon = polygon_loop(-a[::-1], b)
-    if numbers[_MARK_PLACE] != _MARK:
+    if not is_marked:
         return polygon
-    return replace(polygon, rounding=max(float(numbers[_ROUNDING_PLACE] / _MARK), polygon.rounding))
+    rounding = abs(float(numbers[_ROUNDING_PLACE] / _MARK))
+    return replace(polygon, rounding=max(rounding, polygon.rounding))
 
 
-def _steps(name: str, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Those of the half that comes first, and the numbers after it."""
+def _steps(name: str, numbers: np.ndarray, is_marked: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Return the steps of the half that comes first, and the numbers after it."""
     if len(numbers) and not (1 <= numbers[0] < 2**31 and numbers[0].is_integer()):
         raise InputError(f"It has {numbers[0]:g} where the segments of {name} are counted. {_COPY_AGAIN}")
     count = int(numbers[0]) if len(numbers) else 1
@@ -73,6 +79,7 @@ def _steps(name: str, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if len(numbers) < 5 * count + 2:
         raise InputError(f"It ends in the middle of {name}. {_COPY_AGAIN}")
     tangents, again, lengths, rest = np.split(numbers[1:], np.cumsum([4 * count, 1, count]))
+    padding = tangents[3::4]
     tangents = tangents.reshape(count, 4)[:, :3]
     with np.errstate(all="ignore"):
         are_unit = (np.abs(np.linalg.norm(tangents, axis=1) - 1) <= TOLERANCE).all()
@@ -80,15 +87,37 @@ def _steps(name: str, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         raise InputError(
             f"{name} is not {count} unit tangents and their lengths, as the Tufts code writes. {_COPY_AGAIN}"
         )
-    return tangents * lengths[:, None], rest
+    continues = is_marked & np.signbit(padding[1:]) & (tangents[1:] == tangents[:-1]).all(axis=1)
+    starts = np.flatnonzero(np.append(True, ~continues))
+    return tangents[starts] * np.add.reduceat(lengths, starts)[:, None], rest
 
 
 def tufts_bytes(a: Half, b: Half, rounding: float, scale: float) -> bytes:
     numbers: list[ArrayLike] = []
-    for tangents, lengths in ((-a.tangents[::-1], np.diff(a.knots)[::-1]), (b.tangents, np.diff(b.knots))):
-        padded = np.pad(tangents, [(0, 0), (0, 1)]).ravel()
-        numbers += [[len(lengths)], padded, [len(lengths)], lengths * scale]
+    halves = [(-a.tangents[::-1], np.diff(a.knots)[::-1] * scale), (b.tangents, np.diff(b.knots) * scale)]
+    is_divided = False
+    for tangents, lengths in halves:
+        parts = _parts(lengths)
+        padded = np.pad(tangents, [(0, 0), (0, 1)], constant_values=-0.0).repeat(parts, axis=0)
+        padded[parts.cumsum() - parts, 3] = 0.0
+        numbers += [[len(padded)], padded.ravel(), [len(padded)], (lengths / parts).repeat(parts)]
+        is_divided |= parts.max() > 1
     content = np.concatenate(numbers).astype("<f8")
-    if rounding:
-        content[[_MARK_PLACE, _ROUNDING_PLACE]] = _MARK, _MARK * rounding
+    if rounding or is_divided:
+        content[_MARK_PLACE] = _MARK
+        content[_ROUNDING_PLACE] = np.copysign(_MARK * rounding, content[_ROUNDING_PLACE])
     return content.tobytes()
+
+
+def _parts(lengths: np.ndarray) -> np.ndarray:
+    """Return the number of parts in which to write each segment of a half."""
+    parts = np.ceil(lengths / _LONGEST_SEGMENT).clip(min=1)
+    if parts.sum() <= MAX_SEGMENTS:
+        return parts.astype(int)
+    warnings.warn(
+        f"The Tufts code refuses segments longer than {_LONGEST_SEGMENT:g}, and this loop is too long to "
+        "divide them. It is written as it is. For that code, give the loop in a larger unit of length.",
+        CosmicLoopsWarning,
+        stacklevel=4,
+    )
+    return np.ones(len(lengths), int)
