@@ -12,7 +12,7 @@ import xarray as xr
 from PIL import Image
 
 import cosmicloops as cl
-from cosmicloops.support.journal import read_journal
+from cosmicloops.support.journal import add_to_journal, read_journal
 from helpers import assert_same_results, background, command, refusal, wait_for, write_yaml
 
 pytestmark = [
@@ -73,6 +73,19 @@ def test_a_sweep_has_the_life_of_each_stable_loop_and_daughter(swept):
     assert point.mean_daughter_life_crossed_by_stage[-1] == rows.life_first_crossing.notna().mean()
 
 
+def test_no_change_to_one_byte_of_a_journal_gives_another_result():
+    results = {"life": {"gamma": 51.25, "note": "Γ", "span": float("inf")}, "row": [{"cusps": 2}]}
+    file = Path("journal")
+    add_to_journal(file, results)
+    assert read_journal(file) == results
+    content = file.read_bytes()
+    for place in range(len(content)):
+        file.write_bytes(content[:place] + bytes([content[place] ^ 1]) + content[place + 1 :])
+        found = read_journal(file)
+        assert len(found) < len(results)
+        assert all(results[key] == result for key, result in found.items())
+
+
 @pytest.mark.slow
 def test_a_kill_loses_no_finished_life(swept):
     file = Path("config.zarr/.lives/4-0.jsonl")
@@ -80,16 +93,21 @@ def test_a_kill_loses_no_finished_life(swept):
         wait_for(lambda: read_journal(file))
         process.send_signal(signal.SIGKILL)
         process.wait()
-    held = file.read_text()
-    # The saved life is altered, to show that it is used and not followed again.
+    # One copy has a made-up life with a sound checksum, to show that a saved life is not followed again.
+    shutil.copytree("config.zarr", "made-up.zarr")
+    key, life = read_journal(file).popitem()
+    life["numbers"]["gamma_at_end"] = 1e5
+    add_to_journal(Path("made-up.zarr/.lives/4-0.jsonl"), {key: life})
     shutil.copytree("config.zarr", "altered.zarr")
-    Path("altered.zarr/.lives/4-0.jsonl").write_text(held.replace('"gamma_at_end": ', '"gamma_at_end": 1000'))
+    altered = file.read_text().replace('"gamma_at_end": ', '"gamma_at_end": 1000')
+    Path("altered.zarr/.lives/4-0.jsonl").write_text(altered)
     # Γ samples harmonics up to 10⁹, so the last bits, in which two processes may differ, reach its seventh
     # digit.
     resumed = run(SWEEP, "config.zarr")
     means = [name for name in resumed if name.startswith("mean_") and "spectrum" not in name]
     xr.testing.assert_allclose(resumed[means], swept[1][means], rtol=1e-3, atol=1e-4)
-    assert run(SWEEP | {"batches": 1}, "altered.zarr").daughter_life_gamma_at_end.max() > 10_000
+    assert run(SWEEP | {"batches": 1}, "made-up.zarr").daughter_life_gamma_at_end.max() == 1e5
+    assert run(SWEEP | {"batches": 1}, "altered.zarr").daughter_life_gamma_at_end.max() < 1000
 
 
 @pytest.mark.slow

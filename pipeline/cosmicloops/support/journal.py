@@ -1,9 +1,10 @@
 """Reading and appending results in a file, so that a kill loses none that is finished.
 
-Each line is a key and its result, as JSON.
+Each line is a key, its result and their checksum, as JSON.
 """
 
 import json
+import zlib
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -13,16 +14,23 @@ from cosmicloops.support.errors import explaining_write_errors
 
 
 def read_journal(path: Path) -> dict[str, Any]:
+    """Return the results that are as they were written. Any other is left out, to be computed again."""
     results = {}
     with suppress(FileNotFoundError), path.open("rb") as lines:
         for line in lines:
-            with suppress(ValueError, TypeError):  # A kill may have cut a line short.
-                key, result = json.loads(line)
-                results[key] = result
+            with suppress(ValueError, TypeError, RecursionError):  # A kill may have cut a line short.
+                key, result, checksum = json.loads(line)
+                if checksum == _checksum(key, result):
+                    results[key] = result
     return results
 
 
 def add_to_journal(path: Path, results: Mapping[str, Any]) -> None:
-    if results:
+    lines = [json.dumps([key, result, _checksum(key, result)]) for key, result in results.items()]
+    if lines:
         with explaining_write_errors(path), path.open("a", encoding="ascii") as file:
-            file.write("".join(f"\n{json.dumps(each)}" for each in results.items()))
+            file.write("".join(f"\n{line}" for line in lines))
+
+
+def _checksum(key: str, result: Any) -> int:
+    return zlib.crc32(json.dumps([key, result]).encode())
