@@ -66,6 +66,56 @@ def test_plain_xarray_opens_it(odd):
     )
 
 
+def assert_xarray_sees_what_is_there(path):
+    seen = xr.open_datatree(path, engine="zarr", consolidated=True)
+    assert seen.identical(xr.open_datatree(path, engine="zarr", consolidated=False))
+    return seen
+
+
+def test_running_again_shows_xarray_a_point_that_was_moved_in_or_deleted():
+    config = alphas([0.1, 0.5], batch_size=5)
+    cl.run(config)
+    cl.run(alphas(0.7, batch_size=5), "plain.zarr")
+    Path("plain.zarr").rename("sweep.zarr/alpha=0.7")
+    cl.run(config)
+    assert len(assert_xarray_sees_what_is_there("sweep.zarr").children) == 3
+    shutil.rmtree("sweep.zarr/alpha=0.7")
+    cl.run(config)
+    assert len(assert_xarray_sees_what_is_there("sweep.zarr").children) == 2
+
+
+@pytest.mark.parametrize("change", [{"batches": 3}, {"cutoffs": [0.01, 0.126]}, {"measure": "cusps"}])
+def test_xarray_sees_at_once_a_point_that_was_run_alone(change):
+    cl.run(alphas([0.1, 0.5], batch_size=5))
+    alone = cl.run(alphas(0.5, batch_size=5) | change, "sweep.zarr/alpha=0.5")
+    point = assert_xarray_sees_what_is_there("sweep.zarr")["alpha=0.5"]
+    assert set(point.data_vars) <= set(alone.data_vars)
+    assert ("mean_cusps" in point) == ("measure" in change)
+    np.testing.assert_array_equal(point.verdict, alone.verdict)
+
+
+@pytest.mark.filterwarnings(
+    "error::cosmicloops.CosmicLoopsWarning", "ignore::UserWarning:zarr", "ignore:.*V3"
+)
+@pytest.mark.parametrize("zarr_format", [2, 3])
+def test_a_copy_of_the_tree_is_sound_and_is_left_as_it_is(odd, zarr_format):
+    tree = xr.open_datatree(path_of(odd), engine="zarr")
+    if zarr_format == 3:
+        tree = tree.map_over_datasets(xr.Dataset.drop_encoding)
+    tree.to_zarr("sweep.zarr", zarr_format=zarr_format)
+    before = snapshot("sweep.zarr")
+    status = cl.status("sweep.zarr")
+    assert status.complete and not status.damage
+    assert cl.run(ODD).equals(odd)
+    assert snapshot("sweep.zarr") == before
+
+
+def test_a_copy_of_a_plain_sweep_needs_no_consolidated_metadata(odd):
+    point = xr.open_zarr(Path(path_of(odd), "angles=flat,b_harmonic=1"))
+    point.to_zarr("copy.zarr", zarr_format=2, consolidated=False)
+    assert not cl.status("copy.zarr").damage
+
+
 def test_turoks_parameters_are_held_and_a_single_value_is_recorded():
     ds = cl.run(TUROK | {"parameters": {"alpha": [0.2, 0.7], "phi": 2.0}, "batches": 1, "batch_size": 1})
     assert ds.phi.item() == 2.0 and ds.phi.ndim == 0

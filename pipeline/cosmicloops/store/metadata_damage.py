@@ -1,6 +1,7 @@
 """Finding damage in what can be rebuilt from a store's batches: its metadata, coordinates and summary."""
 
 import zlib
+from pathlib import Path
 
 import numpy as np
 
@@ -22,10 +23,7 @@ def damaged_metadata(reader: StoreReader) -> list[str]:
     damage = [] if reader.reading.as_labelled else _wrong_coordinates(reader)
     if not manifest.complete or not reader.reading.as_written or (path / "zarr.json").exists():
         return damage  # a sweep that goes on writes the rest again, and a copy need not have it
-    was_emptied = (path / ".zattrs").exists() and (path / ".zattrs").read_bytes().strip() == b"{}"
-    damage += [
-        name for name in _DOT_FILES if not read_json(path / name) and not (name == ".zattrs" and was_emptied)
-    ]
+    damage += _damaged_dot_files(path)
     for variable in (DONE, *schema.per_batch):
         if (path / variable.name).exists() and read_metadata(path / variable.name) is None:
             damage.append(f"{variable.name}/.zarray")
@@ -36,6 +34,15 @@ def damaged_metadata(reader: StoreReader) -> list[str]:
             if values is None or (in_own_form and crc not in (None, summary_crc(values))):
                 damage.append(variable.name)
     return damage
+
+
+def _damaged_dot_files(path: Path) -> list[str]:
+    damaged = [name for name in _DOT_FILES if not read_json(path / name)]
+    if (path / ".zattrs").exists() and (path / ".zattrs").read_bytes().strip() == b"{}":
+        damaged.remove(".zattrs")  # xarray empties it when it appends a variable.
+    if damaged == [".zmetadata"] and not (path / ".zmetadata").exists():
+        return []  # xarray gives a copy of a tree only one, at its root, and may be told to give none.
+    return damaged
 
 
 def _wrong_coordinates(reader: StoreReader) -> list[str]:

@@ -5,6 +5,8 @@ so each point's own store is the only record of what that point holds.
 """
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import quote
@@ -12,7 +14,8 @@ from urllib.parse import quote
 from cosmicloops.families.base import canonical
 from cosmicloops.store.manifest import FORMAT, FORMAT_VERSION, read_manifest, root_attributes, software_in_use
 from cosmicloops.store.open_reader import is_vacant
-from cosmicloops.store.writer import consolidate, write_root
+from cosmicloops.store.writer import consolidate, is_consolidated, write_root
+from cosmicloops.store.zarr_arrays import read_json
 from cosmicloops.study.config import PHYSICS, Config
 from cosmicloops.study.parameters import Axes, Point, as_axis, count_points, describe_point
 from cosmicloops.support.busy_files import when_unblocked
@@ -63,6 +66,28 @@ def write_scan_root(path: Path, config: Config, *, complete: bool, is_at_rest: b
         write_root(path, attrs | {"complete": int(complete), "software": software_in_use()})
         if is_at_rest:
             consolidate(path)
+
+
+def is_root_current(path: Path) -> bool:
+    """Say whether a scan's root is complete, and whether xarray would see the points that are there now."""
+    root = read_scan_root(path)
+    if not root or not root.complete:
+        return False
+    return (path / "zarr.json").exists() or is_consolidated(path)  # We never write to Zarr format 3.
+
+
+@contextmanager
+def changing_point(store: Path) -> Iterator[None]:
+    """Keep a scan's consolidated metadata true while one of its points is run as a plain sweep."""
+    scan = store.resolve().parent
+    if "scan" not in read_json(scan / ".zattrs") or not os.access(scan, os.W_OK):
+        yield
+        return
+    with explaining_write_errors(scan):
+        when_unblocked((scan / ".zmetadata").unlink, missing_ok=True)
+    yield
+    with explaining_write_errors(scan):
+        consolidate(scan, shared=True)  # Other points may be running too.
 
 
 def point_folders(path: Path) -> list[Path]:

@@ -104,10 +104,20 @@ def write_root(path: Path, attrs: dict[str, Any]) -> None:
     replace_file(path / ".zgroup", b'{"zarr_format": 2}')
 
 
-def consolidate(path: Path) -> None:
+def consolidate(path: Path, *, shared: bool = False) -> None:
     """Gather the metadata into one file, as xarray expects. zarr's own way costs more than a scan's point."""
     content = {"metadata": dict(_metadata_under(path, "")), "zarr_consolidated_format": 1}
-    replace_file(path / ".zmetadata", json.dumps(content).encode())
+    replace_file(path / ".zmetadata", json.dumps(content).encode(), shared=shared)
+
+
+def is_consolidated(path: Path) -> bool:
+    """Say whether the gathered metadata describes the groups and arrays that are there now."""
+    gathered = read_json(path / ".zmetadata").get("metadata", {})
+    actual = dict(_metadata_under(path, ""))
+    # zarr adds keys of its own to each group's entry when it gathers them for a copy.
+    return gathered.keys() == actual.keys() and all(
+        key.endswith(".zgroup") or gathered[key] == actual[key] for key in actual
+    )
 
 
 def _metadata_under(folder: Path, prefix: str) -> Iterator[tuple[str, dict[str, Any]]]:

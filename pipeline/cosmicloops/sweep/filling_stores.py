@@ -14,7 +14,7 @@ from cosmicloops.store.ledger import Ledger
 from cosmicloops.store.lock import Claim
 from cosmicloops.store.metadata_damage import describe_damage
 from cosmicloops.store.open_reader import open_store
-from cosmicloops.store.scan import write_scan_root
+from cosmicloops.store.scan import changing_point, write_scan_root
 from cosmicloops.store.writer import finish_replacement
 from cosmicloops.study.config import Config
 from cosmicloops.study.reduction import Reduction
@@ -51,6 +51,8 @@ def fill(
             states = [each.remaining_work() for each in points.stores]
         if points.scan:
             write_scan_root(path, points.scan, complete=False, is_at_rest=False)
+        else:
+            claimed.enter_context(changing_point(path))
         opened, work = {}, []
         with display.saying_if_slow(f"Preparing {path}."):
             for store, state in zip(points.stores, states, strict=True):

@@ -6,7 +6,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 from cosmicloops.store.open_reader import is_vacant
-from cosmicloops.store.scan import axes_of, folder_of_point, held_points, point_folders, read_scan_root
+from cosmicloops.store.scan import (
+    axes_of,
+    folder_of_point,
+    held_points,
+    is_root_current,
+    point_folders,
+    read_scan_root,
+)
 from cosmicloops.study.config import Config
 from cosmicloops.study.measures.registry import with_implied
 from cosmicloops.study.parameters import Point, Value, describe_point
@@ -144,6 +151,4 @@ def _check_same_quantities(first: Config, other: Config) -> None:
 
 
 def is_finished(path: Path, points: Points, states: list[RemainingWork]) -> bool:
-    root = read_scan_root(path) if points.scan else None
-    is_root_whole = root and root.complete and (path / ".zmetadata").exists()
-    return all(each.is_finished for each in states) and bool(is_root_whole or not points.scan)
+    return all(each.is_finished for each in states) and (not points.scan or is_root_current(path))
