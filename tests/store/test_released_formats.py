@@ -6,6 +6,7 @@ import shutil
 import struct
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 import zarr
@@ -138,3 +139,51 @@ def test_a_scan_of_format_3_opens_whole_and_extends():
             [each.length for each in cl.fragment(loop).daughters]
         )
     assert cl.run(more).axis_long.sel(alpha=[0.5, 0.7]).equals(stored.axis_long)
+
+
+WIDE_GRAZES = {
+    "seed": 181,
+    "harmonics": 11,
+    "cutoffs": 0.02,
+    "batches": 1,
+    "batch_size": 3,
+    "rejoin": True,
+    "measure": ["daughters"],
+}
+
+
+def test_a_listed_cascade_that_now_ends_otherwise_is_kept_and_gains_no_values():
+    """Its new daughters would otherwise lend their values to the old ones, and shift all the later rows."""
+    shutil.unpack_archive(DATA / "wide-grazes.zip")
+    old = cl.daughters(cl.load("plain.zarr"))
+    config = WIDE_GRAZES | {"batches": 2, "measure": ["daughters", "shape"]}
+    grown = cl.daughters(cl.run(config, "plain.zarr"))
+    fresh = cl.daughters(cl.run(config, "fresh.zarr"))
+    assert [(table.parent == 0).sum() for table in (grown, fresh)] == [31, 15]
+    pd.testing.assert_frame_equal(grown[old.columns].iloc[: len(old)], old)
+    assert grown.query("parent == 0").axis_long.isna().all()
+    others = [table.query("parent > 0").reset_index(drop=True) for table in (grown, fresh)]
+    pd.testing.assert_frame_equal(*others)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The error is")
+def test_such_a_cascade_is_left_out_of_a_background_with_its_parent():
+    shutil.unpack_archive(DATA / "wide-grazes.zip")
+    grown = cl.run(WIDE_GRAZES | {"measure": ["background"]}, "plain.zarr")
+    with pytest.warns(cl.CosmicLoopsWarning, match="of the weight, and are left out"):
+        found = cl.background(grown, 1e-10, 10, loops="cascades", constant_dof=True).h2_omega.item()
+    # On the plateau, a daughter with the share m of its parent's mass gives m^1.5/√Γ.
+    rows = cl.daughters(grown).query("parent > 0")
+    expected = ((rows.rest_length / (2 * np.pi)) ** 1.5 / np.sqrt(rows.gamma)).sum() / 2
+    usual = cl.background(cl.PowerLaw(), 1e-10, 10, constant_dof=True).h2_omega.item()
+    assert found / usual == pytest.approx(expected * np.sqrt(50), rel=0.02)
+
+
+@pytest.mark.slow
+def test_a_users_measure_is_not_blamed_for_such_a_cascade():
+    shutil.unpack_archive(DATA / "wide-grazes.zip")
+    grown = cl.run(WIDE_GRAZES | {"batches": 2, "measure_daughters": "mine:size"}, "users.zarr")
+    table = cl.daughters(grown)
+    assert table.parent.nunique() == 6
+    np.testing.assert_array_equal(table["size"], table.length)

@@ -128,7 +128,7 @@ def _source_of_point(dataset: xr.Dataset, choice: Choice) -> BackgroundSource:
     else:
         reached, pace, powers = np.ones(1), gamma[is_used][:, None], powers[:, :1]
     if choice.loops == "cascades":
-        size, stand_for = weights[is_used], is_first & (weights > 0)
+        size, stand_for = weights[is_used], is_first & _has_sister(is_used, is_first)
     else:
         size, stand_for = np.ones(len(batch)), weights * is_used
     emitters = Emitters(
@@ -169,6 +169,12 @@ def _rest_masses(point: _Point) -> tuple[np.ndarray, np.ndarray]:
     share = length / np.bincount(parent.ravel(), length.ravel())[parent]
     speed_squared = sum(point[f"velocity_{axis}"] ** 2 for axis in "xyz")
     return np.where(is_decided, share * np.sqrt(np.maximum(0, 1 - speed_squared)), 0), is_first & (loop >= 0)
+
+
+def _has_sister(is_used: np.ndarray, is_first: np.ndarray) -> np.ndarray:
+    """Return, for each slot, whether any daughter of the same parent is used."""
+    parent = is_first.cumsum().reshape(is_first.shape)
+    return np.bincount(parent.ravel(), is_used.ravel())[parent] > 0
 
 
 def _courses(sums: np.ndarray, rows: np.ndarray, weights: np.ndarray, reached: np.ndarray) -> np.ndarray:

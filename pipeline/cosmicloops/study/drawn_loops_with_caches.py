@@ -1,5 +1,6 @@
 """Some loops of a sweep, with the cascades and the radiation that several measures share."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from cosmicloops.physics.radiation.power import Radiation
 
 RADIATION_RTOL = 0.01
+SAME_LENGTH = 1e-4  # Rounding moves a daughter's length by far less, and another daughter differs by more.
 
 
 class Remains(NamedTuple):
@@ -42,6 +44,8 @@ class Drawn:
     weights: np.ndarray | None = None  # of guided loops
     drawn_numbers: dict[int, dict[str, float]] = field(default_factory=dict)  # from a user's family, by loop
     lives: LifeBook = field(default_factory=LifeBook)
+    # The lengths of the daughters that the store already lists, by the loop's number and the cutoff.
+    listed: Mapping[tuple[int, float], Sequence[float]] = field(default_factory=dict)
     _cascades: dict[tuple[int, float, bool], Remains] = field(default_factory=dict)
     _powers: dict[tuple[float, ...], "Radiation"] = field(default_factory=dict)
 
@@ -65,6 +69,19 @@ class Drawn:
                 daughters, cascade.root.length, cascade.depth, len(cascade.joins), cascade.note
             )
         return self._cascades[key]
+
+    def slots(self, index: int, cutoff: float, *, rejoin: bool) -> Sequence["Fragment | None"]:
+        """Return the daughter for each of a loop's slots in the list of daughters.
+
+        The store's list may have come from another release or processor, whose cascade ended otherwise. Its
+        daughters cannot be measured, so their slots have None.
+        """
+        daughters = self.cascade(index, cutoff, rejoin=rejoin).daughters
+        lengths = [daughter.length for daughter in daughters]
+        listed = self.listed.get((int(self.numbers[index]), cutoff), lengths)
+        if len(listed) == len(lengths) and np.allclose(listed, lengths, rtol=SAME_LENGTH, atol=0):
+            return daughters
+        return [None] * len(listed)
 
     def radiation(self, index: int, part: AnyLoop) -> "Radiation":
         """Of a loop or of one of its daughters, which several cutoffs may share."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from cosmicloops.study.config import Config
 from cosmicloops.study.lives import LifeBook
+from cosmicloops.study.measures.daughters import listed_lengths
 from cosmicloops.study.user_functions.records import is_users
 from cosmicloops.study.variables import Arrays
 from cosmicloops.support.errors import Abandoned
@@ -36,6 +37,7 @@ def compute_batches(
     """
     values = BatchValues(config, start, stop, known or {})
     numbers = start * config.batch_size + np.flatnonzero(values.deduce()[:most_loops])
+    listed = listed_lengths(known or {}, config, start)
     family = config.loop_family
     if config.code or family.draws_polygons:  # One of these loops may be slow by itself.
         count = 1
@@ -47,7 +49,7 @@ def compute_batches(
             raise Abandoned
         began = time.perf_counter()
         for loops in config.sampler.draw(config, harmonic, numbers[:count]):
-            values.measure(replace(loops, lives=lives) if lives else loops)
+            values.measure(replace(loops, lives=lives or loops.lives, listed=listed))
         numbers = numbers[count:]
         count = min(most, 8 * count, max(1, int(count * _SLICE_SECONDS / (time.perf_counter() - began))))
     return values.results()

@@ -12,7 +12,7 @@ import numpy as np
 from cosmicloops.store.format import Schema
 from cosmicloops.store.writer import Batches, pack, unpack
 from cosmicloops.study.config import Config
-from cosmicloops.study.drawn_loops_with_caches import Drawn
+from cosmicloops.study.drawn_loops_with_caches import SAME_LENGTH, Drawn
 from cosmicloops.study.lives import LifeBook, LifeSummary, WantedLife, follow_life
 from cosmicloops.study.loop_by_number import draw_one
 from cosmicloops.study.user_functions.calling import ended_its_process
@@ -23,8 +23,6 @@ from cosmicloops.sweep.batch import compute_batches
 from cosmicloops.sweep.user_code_spot_checks import SpotChecks
 from cosmicloops.usercode.bundle import code_from_text
 from cosmicloops.usercode.child_processes import Crashed, Interrupted, call_in_child
-
-_SAME_LENGTH = 1e-4  # Rounding moves a daughter's length by far less, and another daughter differs by more.
 
 Result = TypeVar("Result")
 # Consecutive batches of one block, and what the store already holds of them, compressed.
@@ -120,7 +118,7 @@ def follow_here(
     if wanted.cutoff is not None:
         daughters = drawn.cascade(0, wanted.cutoff, rejoin=config.rejoin).daughters
         loop = daughters[min(wanted.daughter, len(daughters) - 1)]
-        if not math.isclose(loop.length, wanted.length, rel_tol=_SAME_LENGTH):
+        if not math.isclose(loop.length, wanted.length, rel_tol=SAME_LENGTH):
             raise CosmicLoopsError(
                 f"Two workers found different daughters for loop {wanted.number} of harmonic {harmonic}, as "
                 f"a long cascade magnifies their rounding. Run again on one kind of processor; finished "

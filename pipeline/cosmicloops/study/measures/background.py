@@ -96,4 +96,5 @@ class WeightedStages(_WeightedSums):
         self, loops: Drawn, config: Keys, wanted: np.ndarray
     ) -> Iterator[tuple[int, int, "Fragment", np.ndarray]]:
         for row, index, daughter, life in daughters_lives(loops, config, wanted):
-            yield row, index, daughter, np.atleast_1d(life["output"])
+            if daughter:
+                yield row, index, daughter, np.atleast_1d(life["output"])

@@ -56,6 +56,7 @@ class Daughters(Measure):
     """Each batch has a list of its final daughters, padded with NaN. `cl.daughters` makes a table of them."""
 
     name, per_batch = "daughters", COLUMNS
+    is_shared = True
     # The radiation, the shapes and the lives of a cascade are kept beside this list.
     implied_by = (
         ("fragments", "radiation"),
@@ -98,12 +99,24 @@ def list_columns(
     wanted: np.ndarray,
 ) -> Arrays:
     """A row for each daughter of the loops `wanted` at each cutoff. `describe` also gets the loop's index."""
+    blanks = tuple(each.blank for each in variables)
     rows = [
-        (row, index, *describe(index, daughter))
+        (row, index, *(describe(index, daughter) if daughter else blanks))
         for row, index in np.argwhere(wanted).tolist()
-        for daughter in loops.cascade(index, config.cutoffs[row], rejoin=config.rejoin).daughters
+        for daughter in loops.slots(index, config.cutoffs[row], rejoin=config.rejoin)
     ]
     return as_list_columns(variables, rows)
+
+
+def listed_lengths(batches: Arrays, config: Keys, start: int) -> dict[tuple[int, float], list[float]]:
+    """Return the lengths of the daughters in these batches, by their parent's number and the cutoff."""
+    lengths = defaultdict(list)
+    if "daughter_loop" in batches:
+        is_done = batches["daughters_checksum"][..., None] != 0
+        for row, batch, slot in np.argwhere(is_done & (batches["daughter_loop"] >= 0)).tolist():
+            number = (start + batch) * config.batch_size + int(batches["daughter_loop"][row, batch, slot])
+            lengths[number, config.cutoffs[row]].append(batches["daughter_length"][row, batch, slot])
+    return dict(lengths)
 
 
 def as_list_columns(variables: tuple[Variable, ...], rows: Sequence[tuple[float, ...]]) -> Arrays:

@@ -117,17 +117,19 @@ class StableLives(_Lives):
 
 def daughters_lives(
     loops: Drawn, config: Keys, wanted: np.ndarray
-) -> Iterator[tuple[int, int, "Fragment", LifeSummary]]:
+) -> Iterator[tuple[int, int, "Fragment | None", LifeSummary]]:
     """Each daughter and its life, after the row of its cutoff and the index of its parent.
 
-    The daughters of an undecided cascade have blank lives.
+    The daughters of an undecided cascade have blank lives, and so do those that are not found again.
     """
     for row, index in np.argwhere(wanted).tolist():
         cascade = loops.cascade(index, config.cutoffs[row], rejoin=config.rejoin)
-        for number, daughter in enumerate(cascade.daughters):
-            place = WantedLife(int(loops.numbers[index]), config.cutoffs[row], number, daughter.length)
-            life = loops.lives.life_of(daughter, config.life_segments, place) if cascade.decided else NO_LIFE
-            yield row, index, daughter, life
+        for number, daughter in enumerate(loops.slots(index, config.cutoffs[row], rejoin=config.rejoin)):
+            if daughter and cascade.decided:
+                place = WantedLife(int(loops.numbers[index]), config.cutoffs[row], number, daughter.length)
+                yield row, index, daughter, loops.lives.life_of(daughter, config.life_segments, place)
+            else:
+                yield row, index, daughter, NO_LIFE
 
 
 class DaughterLives(_Lives):

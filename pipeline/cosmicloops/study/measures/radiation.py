@@ -219,8 +219,9 @@ def daughters_spectra(
 ) -> Iterator[tuple[int, int, "Fragment", np.ndarray]]:
     """Each daughter of a decided cascade, after the row of its cutoff and the index of its parent."""
     for row, index in np.argwhere(wanted).tolist():
-        cascade = loops.cascade(index, config.cutoffs[row], rejoin=config.rejoin)
-        for daughter in cascade.daughters if cascade.decided else ():
+        if not loops.cascade(index, config.cutoffs[row], rejoin=config.rejoin).decided:
+            continue
+        for daughter in filter(None, loops.slots(index, config.cutoffs[row], rejoin=config.rejoin)):
             yield row, index, daughter, np.nan_to_num(loops.radiation(index, daughter)._binned)
 
 

@@ -17,6 +17,8 @@ from cosmicloops.study.user_functions.calling import Caller, read_values
 from cosmicloops.study.user_functions.records import FunctionRecord, Role, short_name
 from cosmicloops.study.variables import POINT, SLOT, Arrays, Variable, means_of
 
+SQUARED_LENGTHS = "squared lengths"  # No variable can have a name with a space.
+
 
 class UsersMeasure(Measure):
     def __init__(self, record: FunctionRecord, *, is_weighted: bool = False) -> None:
@@ -138,16 +140,18 @@ class DaughterQuantities(UsersMeasure):
             return list_columns(self.per_batch, describe, loops, config, ~known[self.checksum.name])
 
     def totals_by_loop(self, batches: Arrays, batch_size: int) -> Arrays:
-        """Each column, summed over the daughters of each loop, so that it can be checked like a value of the
-        loop.
+        """Sum each column over the daughters of each loop, so that it can be checked like a loop's value.
+
+        `SQUARED_LENGTHS` is summed too, to show whether the cascade is still the same one.
         """
-        parents, totals = batches["daughter_loop"], {}
+        parents = batches["daughter_loop"]
         cutoff, batch, _ = filled = np.nonzero(parents >= 0)
-        for each in self.per_batch:
-            totals[each.name] = np.zeros((*parents.shape[:2], batch_size))
-            np.add.at(
-                totals[each.name], (cutoff, batch, parents[filled]), np.nan_to_num(batches[each.name][filled])
-            )
+        columns = {each.name: batches[each.name] for each in self.per_batch}
+        columns[SQUARED_LENGTHS] = batches["daughter_length"] ** 2
+        totals = {}
+        for name, values in columns.items():
+            totals[name] = np.zeros((*parents.shape[:2], batch_size))
+            np.add.at(totals[name], (cutoff, batch, parents[filled]), np.nan_to_num(values[filled]))
         return totals
 
     def tally(self, batches: Arrays) -> Sums:

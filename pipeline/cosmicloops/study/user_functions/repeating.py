@@ -19,7 +19,7 @@ from cosmicloops.study.dataset_layout import DatasetLayout
 from cosmicloops.study.drawn_loops_with_caches import Drawn
 from cosmicloops.study.loop_by_number import draw_one
 from cosmicloops.study.measures.base import ROW_CUTOFF
-from cosmicloops.study.measures.user_quantities import DaughterQuantities, Quantities
+from cosmicloops.study.measures.user_quantities import SQUARED_LENGTHS, DaughterQuantities, Quantities
 from cosmicloops.study.user_functions.calling import STANDARD_LOOP, Caller, name_loop, read_values
 from cosmicloops.study.user_functions.records import (
     LANDMARKS,
@@ -43,6 +43,7 @@ PROVED = {
     "n_daughters": ("cascade_decided", (1,)),
 }
 PROVED_AND_FLAGS = tuple(dict.fromkeys(each for name, (flag, _) in PROVED.items() for each in (name, flag)))
+_SAME_SQUARES = 1e-9  # relative; one more daughter at a small cutoff changes their sum by little
 
 
 class StoredLoop(NamedTuple):
@@ -180,7 +181,10 @@ def disagreement(config: Config, harmonic: int, stored: StoredLoop) -> str | Non
         fresh = {name: values[..., 0] for name, values in found.items()}
         if not isinstance(measure, Quantities):
             known |= {name: found[name] for name in found.keys() & {"verdict"}}
-            if not all(_is_proved_alike(name, stored.values, fresh) for name in PROVED.keys() & fresh.keys()):
+            proved = PROVED.keys() & fresh.keys()
+            if config.rejoin:  # Rounding decides which contacts are too like a graze to count.
+                proved -= {"n_daughters"}
+            if not all(_is_proved_alike(name, stored.values, fresh) for name in proved):
                 return key_of(config.family, "family")
             continue
         compared: Any = stored.values[measure.checksum.name] != 0
@@ -192,7 +196,11 @@ def disagreement(config: Config, harmonic: int, stored: StoredLoop) -> str | Non
 
 
 def _gives_totals(measure: DaughterQuantities, loop: Drawn, config: Config, stored: Arrays) -> bool:
-    is_done = stored[measure.checksum.name] != 0
+    """Say whether a loop's daughters give their stored totals, wherever its cascade is found again."""
+    cascades = [loop.cascade(0, cutoff, rejoin=config.rejoin) for cutoff in config.cutoffs]
+    squares = [sum(daughter.length**2 for daughter in each.daughters) for each in cascades]
+    is_same = np.isclose(squares, stored[SQUARED_LENGTHS], rtol=_SAME_SQUARES, atol=0)
+    is_done = is_same & (stored[measure.checksum.name] != 0)
     rows = measure.compute(loop, config, {measure.checksum.name: ~is_done[:, None]})
     return all(
         are_close(
