@@ -176,6 +176,21 @@ def test_too_few_segments_give_a_warning():
         assert evaporate(random_loops(41, 1)[0], 0.01, 32, split=False).note
 
 
+@pytest.mark.parametrize("thickness", [1e-4, 1e-3])
+def test_a_nearly_flat_loop_is_not_told_to_use_more_segments(thickness):
+    """For the thinner one, the force is out by 28% at 50 segments, 3% at 100 and 12% at 200."""
+    s = np.linspace(0, 2 * np.pi, 2000, endpoint=False) + 0.001
+
+    def half(bend, phase):
+        angle = s + bend * np.sin(2 * s + phase)
+        steps = np.c_[np.cos(angle), np.sin(angle), thickness * (np.sin(s + phase) + np.cos(3 * s))]
+        return steps / np.linalg.norm(steps, axis=1, keepdims=True)
+
+    with pytest.warns(cl.CosmicLoopsWarning, match="nearly flat.*more segments may not help"):
+        life = evaporate(cl.polygon_loop(half(0.3, 0.3), half(0.2, 1.9)), 0.01, 50, split=False)
+    assert "Give more segments" not in life.note
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

@@ -12,6 +12,7 @@ from cosmicloops.physics.radiation.power import Radiation
 _MOST_MISMATCH = 0.02  # beyond the error of Γ itself
 _MOST_CHANGE_AT_BIRTH = 0.05
 _MOST_MEAN_BEND = 0.4  # radians at each corner
+_FLAT = 0.02  # A loop whose axes have a smaller ratio is thinner than one of the usual segments is long.
 
 
 def caveats_of(
@@ -32,7 +33,7 @@ def caveats_of(
             f"{mismatch[worst]:.1%}"
         )
     if signs:
-        yield f"The resolution is not enough: {', and '.join(signs)}. Give more segments."
+        yield f"The resolution is not enough: {', and '.join(signs)}. {_advice(moments[0])}"
     unknown = [1 - each.clocks.mass for each in moments if math.isnan(each.widest_crossing)]
     if unknown:
         yield (
@@ -40,6 +41,16 @@ def caveats_of(
             f"the loop crosses itself, as when a flat or symmetric loop touches itself. It was left whole "
             f"there."
         )
+
+
+def _advice(birth: Moment) -> str:
+    longest, _, shortest = birth.loop.polygon().axes
+    if shortest >= _FLAT * longest:
+        return "Give more segments."
+    return (
+        f"This loop is nearly flat, with its shortest axis {shortest / longest:.1g} of its longest. The "
+        "force on such a loop does not converge steadily, so more segments may not help."
+    )
 
 
 def _mean_bend(moment: Moment) -> float:
