@@ -31,7 +31,7 @@ from cosmicloops.study.scan_selection import one_point
 from cosmicloops.support.display import as_options
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.number_checks import finite_number, true_or_false
-from cosmicloops.support.paths import PathLike, as_path, output_file
+from cosmicloops.support.paths import PathLike, as_path, output_file, real_path
 from cosmicloops.support.whole_files import output_draft
 
 _PICTURE_FORMATS = (".png", ".pdf", ".svg")
@@ -138,7 +138,7 @@ def inspect(
         animation_file(path, frames=2)
     if not isinstance(source, AnyLoop | xr.Dataset):
         source = as_path("source", source)
-    files = [path.resolve() for path in (source, *outputs) if isinstance(path, Path)]
+    files = [real_path(path) for path in (source, *outputs) if isinstance(path, Path)]
     if len(set(files)) < len(files):
         raise InputError(
             "One file is named twice, and would be overwritten. Give each output a name of its own."

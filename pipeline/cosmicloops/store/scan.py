@@ -20,6 +20,7 @@ from cosmicloops.study.config import PHYSICS, Config
 from cosmicloops.study.parameters import Axes, Point, as_axis, count_points, describe_point
 from cosmicloops.support.busy_files import when_unblocked
 from cosmicloops.support.errors import CosmicLoopsError, InputError, explaining_write_errors
+from cosmicloops.support.paths import real_path
 
 _LONGEST_NAME = 250  # of a folder, in bytes
 
@@ -79,7 +80,7 @@ def is_root_current(path: Path) -> bool:
 @contextmanager
 def changing_point(store: Path) -> Iterator[None]:
     """Keep a scan's consolidated metadata true while one of its points is run as a plain sweep."""
-    scan = store.resolve().parent
+    scan = real_path(store).parent
     if "scan" not in read_json(scan / ".zattrs") or not os.access(scan, os.W_OK):
         yield
         return

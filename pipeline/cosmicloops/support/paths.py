@@ -30,6 +30,11 @@ def _is_url(path: Path) -> bool:
     return any(len(folder.parts) == 1 or not os.path.isdir(folder) for folder in folders)
 
 
+def real_path(path: Path) -> Path:
+    """Follow any links. `Path.resolve` would raise for one that leads back to itself."""
+    return Path(os.path.realpath(path))
+
+
 def output_file(value: object) -> Path:
     path = as_path("The file to write", value)
     if not path.parent.is_dir():

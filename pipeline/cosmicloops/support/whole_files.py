@@ -13,6 +13,7 @@ from pathlib import Path
 
 from cosmicloops.support.busy_files import when_unblocked
 from cosmicloops.support.errors import explaining_write_errors
+from cosmicloops.support.paths import real_path
 
 PARTIAL = ".partial"
 
@@ -37,7 +38,7 @@ def output_draft(path: Path) -> Iterator[Path]:
         if path.exists() and not path.is_file():  # A pipe or a device must stay what it is.
             yield path
             return
-        target = Path(os.path.realpath(path))  # A link must stay a link.
+        target = real_path(path)  # A link must stay a link.
         if target.exists() and not os.access(target, os.W_OK):
             raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
         # It keeps the ending, which says what format to write.

@@ -13,7 +13,7 @@ import pandas as pd
 from cosmicloops.loopfiles.load_and_save import MOST_MEGABYTES
 from cosmicloops.loops.interface import AnyLoop
 from cosmicloops.support.errors import InputError
-from cosmicloops.support.paths import as_path
+from cosmicloops.support.paths import as_path, real_path
 
 
 class Unreadable(Exception):
@@ -56,7 +56,7 @@ def gather_sources(given: Any, own_files: list[Path]) -> list[LoopSource]:
         given = given.to_dict()
     if not isinstance(given, Iterable):
         raise InputError(f"Give loops, paths or a folder to tabulate, not a {type(given).__name__}.")
-    sources, own = [], {path.resolve() for path in own_files}
+    sources, own = [], {real_path(path) for path in own_files}
     for key, item in given.items() if isinstance(given, Mapping) else enumerate(given):
         name = str(key) if isinstance(given, Mapping) else ""
         if isinstance(item, AnyLoop):
@@ -67,7 +67,7 @@ def gather_sources(given: Any, own_files: list[Path]) -> list[LoopSource]:
             )
         elif os.path.isdir(path := as_path("A source", item)):
             sources += [LoopSource(str(file), file) for file in _files_under(path, own)]
-        elif path.resolve() not in own:  # A pattern such as *.csv may match the table from an earlier run.
+        elif real_path(path) not in own:  # A pattern such as *.csv may match the table from an earlier run.
             sources.append(LoopSource(name or str(path), path))
     if not sources:
         raise InputError(
@@ -82,7 +82,7 @@ def _files_under(folder: Path, own: set[Path]) -> Iterator[Path]:
     """Hidden files are left out, and links to folders are not followed. loop2 comes before loop10."""
     if (folder / ".zgroup").exists():
         raise InputError(f"{folder} is a store, and not a folder of loop files. Read it with load or report.")
-    real = folder.resolve()
+    real = real_path(folder)
     for name in sorted(os.listdir(folder), key=_with_numbers_in_order):
         if name.startswith(".") or real / name in own:
             continue

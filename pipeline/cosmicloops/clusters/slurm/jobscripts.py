@@ -16,6 +16,7 @@ from cosmicloops.clusters.slurm.profile import Profile
 from cosmicloops.clusters.slurm.sbatch_options import words
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.fingerprint import FINGERPRINT
+from cosmicloops.support.paths import real_path
 
 # Importing dask-jobqueue makes Ctrl-C exit the whole program with status 0, and writes a file
 # among the user's Dask config, unless it is prevented.
@@ -28,7 +29,7 @@ _DRIVER_MEGABYTES = 2048
 
 def job_name(role: str, store: Path) -> str:
     """The same for every run on a store, so that a driver can find the jobs that a dead one left."""
-    return f"cosmicloops-{role}-{hashlib.sha256(bytes(store.resolve())).hexdigest()[:10]}"
+    return f"cosmicloops-{role}-{hashlib.sha256(bytes(real_path(store))).hexdigest()[:10]}"
 
 
 def worker_script(profile: Profile, store: Path, scheduler: str) -> str:
