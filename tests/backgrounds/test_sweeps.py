@@ -171,6 +171,10 @@ def test_guided_loops_count_by_their_weights(kernels):
     assert cl.background(sweep, 1e-9, 1e6, constant_dof=True).h2_omega.item() / expected == pytest.approx(
         1, rel=1e-3
     )
+    needed = sweep[["verdict", "gamma", "spectrum_sum", "weight"]]
+    xr.testing.assert_identical(background(needed).h2_omega, background(sweep).h2_omega)
+    with pytest.raises(cl.CosmicLoopsError, match="needs the variable weight"):
+        background(needed.drop_vars("weight"))
 
 
 @pytest.mark.slow

@@ -64,7 +64,9 @@ def background_of_sweep(
         )
     if "batch" not in sweep.dims:
         sweep = sweep.expand_dims("batch")
-    sources = (_source_of_point(sweep.isel(dict(zip(dims, each, strict=True))), choice) for each in points)
+    sources = (
+        _source_of_point(sweep.isel(dict(zip(dims, each, strict=True))), choice, config) for each in points
+    )
     labels = {
         new: xr.Variable([new] * sweep[name].ndim, sweep[name].values, sweep[name].attrs)
         for name, new in names.items()
@@ -78,7 +80,7 @@ def background_of_sweep(
 def _check_whole_batches(dataset: xr.Dataset, config: Config) -> None:
     sizes = DatasetLayout(config, [], 0).sizes
     inside = {each.dims[-1] for measure in config.measures for each in measure.per_batch}
-    if not all(name in dataset.coords and dataset[name].size for name in (*POINT, "batch")):
+    if not all(name in dataset.coords and dataset[name].size for name in (*config.axes, *POINT, "batch")):
         raise InputError(
             "This selection is empty, or has lost its harmonic, cutoff or batch. Select with sel or isel, "
             "and keep those coordinates."
@@ -97,20 +99,22 @@ class _Point:
         return self.plain(self._prefix + name)
 
     def plain(self, name: str) -> np.ndarray:
-        if name not in self._dataset or self._dataset[name].ndim != 2:
+        if name not in self._dataset:
+            raise InputError(f"The background needs the variable {name}. Keep it in the selection.")
+        if self._dataset[name].ndim != 2:
             raise InputError(_WHOLE_BATCHES)
         return self._dataset[name].transpose("batch", ...).values
 
 
-def _source_of_point(dataset: xr.Dataset, choice: Choice) -> BackgroundSource:
+def _source_of_point(dataset: xr.Dataset, choice: Choice, config: Config) -> BackgroundSource:
     point = _Point(dataset, choice.prefix)
     gamma = point["life_gamma_at_birth" if choice.from_lives else "gamma"]
     classes = CLASSES if choice.has_classes else 1
     sums = point.plain(choice.spectra).reshape(len(gamma), classes, -1, len(BIN_EDGES))
-    weights, is_first = _stable_weights(point, dataset) if choice.loops == "stable" else _rest_masses(point)
+    weights, is_first = _stable_weights(point, config) if choice.loops == "stable" else _rest_masses(point)
     undecided = (is_first & (weights == 0)).sum() / max(1, is_first.sum())
     weights = weights * ~np.isnan(sums[:, :1, 0, 0])  # A partial store's batch may lack the measure.
-    is_used = (weights > 0) & np.isfinite(gamma)
+    is_used = (weights > 0) & np.isfinite(gamma) & (gamma > 0)
     if not is_used.any():
         return BackgroundSource(None, choice.assumptions, 0)
 
@@ -151,10 +155,9 @@ def _source_of_point(dataset: xr.Dataset, choice: Choice) -> BackgroundSource:
     return BackgroundSource(emitters, choice.assumptions, len(batch), tuple(caveats))
 
 
-def _stable_weights(point: _Point, dataset: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
+def _stable_weights(point: _Point, config: Config) -> tuple[np.ndarray, np.ndarray]:
     is_stable = point["verdict"] == Verdict.STABLE.value
-    is_guided = "n_guided" in dataset
-    return is_stable * (np.nan_to_num(point["weight"]) if is_guided else 1.0), is_stable
+    return is_stable * (np.nan_to_num(point["weight"]) if config.sampler.is_weighted else 1.0), is_stable
 
 
 def _rest_masses(point: _Point) -> tuple[np.ndarray, np.ndarray]:
@@ -162,11 +165,13 @@ def _rest_masses(point: _Point) -> tuple[np.ndarray, np.ndarray]:
 
     The share is 0 for an empty slot, and in an undecided cascade.
     """
-    loop, stable = (np.nan_to_num(point[name], nan=-1).astype(int) for name in ("loop", "stable"))
+    length = point["length"]
+    is_filled = length > 0  # `fillna` may have put a number in the empty slots.
+    loop, stable = (np.where(is_filled, point[name], -1).astype(int) for name in ("loop", "stable"))
     is_decided = in_decided_cascade({"daughter_loop": loop[None], "daughter_stable": stable[None]})[0]
-    is_first, length = np.diff(loop, prepend=-2) != 0, point["length"]
+    is_first = np.diff(loop, prepend=-2) != 0
     parent = is_first.cumsum().reshape(loop.shape)
-    share = length / np.bincount(parent.ravel(), length.ravel())[parent]
+    share = ratio(length, np.bincount(parent.ravel(), length.ravel())[parent])
     speed_squared = sum(point[f"velocity_{axis}"] ** 2 for axis in "xyz")
     return np.where(is_decided, share * np.sqrt(np.maximum(0, 1 - speed_squared)), 0), is_first & (loop >= 0)
 

@@ -61,9 +61,7 @@ def cusps(
         raise InputError(
             "This dataset has no verdicts. Give one sweep, or a selection that keeps that variable."
         )
-    verdict = (
-        dataset.verdict.sel(cutoff=dataset.cutoff.min()) if "cutoff" in dataset.dims else dataset.verdict
-    )
+    verdict = _at_smallest_cutoff(dataset.verdict)
     chosen = verdict == 1 if stable else verdict > 0
     if (count := int(chosen.sum())) > _MOST_LOOPS:
         raise InputError(
@@ -77,6 +75,14 @@ def cusps(
     )
     rows = list(_rows(dataset, chosen, config_to_draw(dataset, family), family))
     return pd.DataFrame(rows, columns=[*_PLACE, *CUSP_COLUMNS, *["weight"] * config.sampler.is_weighted])
+
+
+def _at_smallest_cutoff(verdict: xr.DataArray) -> xr.DataArray:
+    if "cutoff" not in verdict.dims:
+        return verdict
+    if not verdict.sizes["cutoff"]:
+        return verdict.sum("cutoff")  # Every verdict is then 0, as for a loop that was never tested.
+    return verdict.isel(cutoff=verdict.cutoff.values.argmin())
 
 
 def _rows(dataset: xr.Dataset, chosen: xr.DataArray, config: Config, family: Any) -> Iterator[dict[str, Any]]:

@@ -3,7 +3,7 @@
 import operator
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any, cast
+from typing import Any, TypeVar, cast
 
 import dask
 import numpy as np
@@ -38,6 +38,8 @@ from cosmicloops.support.errors import CosmicLoopsError, CosmicLoopsWarning, Inp
 from cosmicloops.support.number_checks import finite_number
 from cosmicloops.usercode.bundle import UserCode
 from cosmicloops.usercode.child_processes import closing_children
+
+Data = TypeVar("Data", xr.Dataset, xr.DataArray)
 
 _CHECK_SECONDS = 0.1  # for other loops of the same harmonic, in each call
 _NEIGHBOURS = 50  # of a loop, whose verdicts stand in for the probes that a store from version 0.2 lacks
@@ -112,7 +114,7 @@ def loop_of_sweep(
     places = {"harmonic": harmonic, "batch": batch, "loop": index}
     harmonic, batch, index = (_label(dataset, dim, value) for dim, value in places.items())
     labels = {"harmonic": harmonic, "batch": batch}
-    origin = dataset.sel({dim: label for dim, label in labels.items() if dim in dataset.dims})
+    origin = _first_with(dataset, labels)
     if dataset.attrs.get("seeds", 1) > 1:
         if not {"seed", "source_batch"} <= dataset.coords.keys():
             raise InputError(
@@ -140,6 +142,14 @@ def loop_of_sweep(
         )
         warnings.warn(message, CosmicLoopsWarning, stacklevel=3)
     return loop
+
+
+def _first_with(data: Data, labels: Mapping[str, float]) -> Data:
+    """Select by label, where a selection may have repeated one."""
+    places = {
+        dim: data[dim].values.tolist().index(label) for dim, label in labels.items() if dim in data.dims
+    }
+    return data.isel(places)
 
 
 def _stored_loops(
@@ -247,6 +257,8 @@ def stable_loops(
     """
     _config_with_loops(dataset := one_point(dataset, None))
     cutoffs = dataset.cutoff.values.ravel().tolist()
+    if not cutoffs:
+        return []
     cutoff = min(cutoffs) if cutoff is None else finite_number("cutoff", cutoff)
     if cutoff not in cutoffs:
         raise InputError(f"This sweep has no cutoff {cutoff}; it has {', '.join(map(str, cutoffs))}.")
@@ -255,7 +267,7 @@ def stable_loops(
     harmonics = verdict.harmonic.values if harmonic is None else [_label(dataset, "harmonic", harmonic)]
     places = []
     for n in harmonics:
-        stable = verdict.sel(harmonic=n, cutoff=cutoff) == Verdict.STABLE.value
+        stable = _first_with(verdict, {"harmonic": n, "cutoff": cutoff}) == Verdict.STABLE.value
         rows, columns = dask.compute(*np.nonzero(stable.data))
         batches, indices = stable.batch.values[rows].tolist(), stable.loop.values[columns].tolist()
         places += [(int(n), batch, index) for batch, index in zip(batches, indices, strict=True)]
@@ -265,9 +277,13 @@ def stable_loops(
 def _label(dataset: xr.Dataset, dim: str, value: Any) -> int:
     name, labels = "index" if dim == "loop" else dim, dataset[dim].values.ravel()
     try:
-        number = operator.index(value.item() if hasattr(value, "item") else value)
+        number = value.item() if hasattr(value, "item") else value
+        # A row of a pandas table has only floats.
+        number = int(number) if isinstance(number, float) and number.is_integer() else operator.index(number)
     except (TypeError, ValueError):
         raise InputError(f"{name} must be one whole number, not {value!r}.") from None
+    if not len(labels):
+        raise InputError(f"This selection has no {name} left. Select at least one.")
     if number not in labels:
         known = ", ".join(map(str, labels)) if dim == "harmonic" else f"{labels.min()} to {labels.max()}"
         raise InputError(f"This sweep has no {name} {number}; it has {known}.")

@@ -140,11 +140,8 @@ def tabulate(
 
 def _config_for(measure: Any, cutoff: float, rejoin: bool, evaporation_segments: int | None) -> Config:
     """A row has no room for a list of daughters, so it counts them."""
-    names = [
-        "fragments" if isinstance(each, str) and each == "daughters" else each
-        for each in as_list(measure or [])
-    ]
-    if any(isinstance(each, str) and each.strip().lower() == "background" for each in names):
+    names = [_counting_daughters(each) for each in as_list(measure or [])]
+    if any(_is_named(each, "background") for each in names):
         raise InputError(
             "measure: background is for sweeps. Give a list of your loops' radiation to background."
         )
@@ -160,6 +157,15 @@ def _config_for(measure: Any, cutoff: float, rejoin: bool, evaporation_segments:
         return read_config(keys)
     except InputError as error:
         raise InputError(str(error).removeprefix("config: ")) from None
+
+
+def _counting_daughters(measure: Any) -> Any:
+    return "fragments" if _is_named(measure, "daughters") else measure
+
+
+def _is_named(measure: Any, name: str) -> bool:
+    """Say whether a config would read this as the name of that built-in measure."""
+    return isinstance(measure, str) and measure.strip().lower() == name
 
 
 def _digests(config: Config) -> list[str]:

@@ -20,7 +20,7 @@ from cosmicloops.reporting.style import (
     points,
     spread_evenly,
 )
-from cosmicloops.reporting.summary_text_and_csv import aligned, describe_sweep, with_error
+from cosmicloops.reporting.summary_text_and_csv import aligned, cusp_note, describe_sweep, with_error
 from cosmicloops.study.config_of_dataset import config_of
 from cosmicloops.study.parameters import describe_point, value_text
 
@@ -79,6 +79,7 @@ def summary_text(dataset: xr.Dataset) -> str:
             f"Cutoff {data.cutoff.item():g}, with standard errors",
             *(line.rstrip() for line in aligned(header, rows)),
             *([f"  and {len(table) - len(rows):,} more rows"] if len(table) > len(rows) else []),
+            *(cusp_note(dataset) if {"cusps", "daughters"} & {*config.measure} else []),
             "",
             "summary.csv has every point, cutoff and mean.",
         ]

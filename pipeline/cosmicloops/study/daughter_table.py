@@ -93,7 +93,7 @@ def _numbers(table: pd.DataFrame, slots: pd.Series) -> pd.Series:
 
 
 def _rows(lists: xr.Dataset) -> pd.DataFrame:
-    places = np.nonzero(lists.daughter_length.notnull().values)
+    places = np.nonzero(lists.daughter_length.values > 0)  # `fillna` may have filled the empty slots.
     columns = {dim: lists[dim].values[index] for dim, index in zip(_PLACE, places, strict=False)}
     if "seed" in lists.coords:  # of a pool
         columns["seed"] = np.broadcast_to(lists.seed.values, lists.sizes["batch"])[places[2]]

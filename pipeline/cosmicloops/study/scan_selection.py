@@ -1,7 +1,6 @@
 """Taking one point of a scan's dataset, or each point in turn."""
 
 from collections.abc import Callable, Iterator, Mapping
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -49,14 +48,20 @@ def _check_scanned(given: Mapping[str, Any], axes: Mapping[str, Any]) -> None:
 
 
 def each_point(dataset: xr.Dataset) -> Iterator[tuple[Point, xr.Dataset]]:
+    """Yield the values and the data of each point. One that was selected twice comes twice."""
     axes = _axes_of(dataset)
-    for values in product(*axes.values()):
-        point = dict(zip(axes, values, strict=True))
-        yield point, dataset.sel(point)
+    for places in np.ndindex(*map(len, axes.values())):
+        index = dict(zip(axes, places, strict=True))
+        yield {name: axes[name][place] for name, place in index.items()}, dataset.isel(index)
 
 
 def table_of_each_point(dataset: xr.Dataset, table_of: Callable[[xr.Dataset], pd.DataFrame]) -> pd.DataFrame:
-    """The points' tables end to end, with a column for each parameter."""
+    """Return the points' tables end to end, with a column for each parameter."""
+    empty = [name for name, values in _axes_of(dataset).items() if not values]
+    if empty:  # A point with no batches gives the columns, and no rows.
+        values = config_of(dataset).axes
+        dataset = dataset.isel(batch=slice(0), missing_dims="ignore")
+        dataset = dataset.reindex({name: list(values[name][:1]) for name in empty})
     parts = []
     for point, data in each_point(dataset):
         table = table_of(data)
@@ -76,7 +81,9 @@ def _axes_of(dataset: xr.Dataset) -> dict[str, list[Any]]:
 
 
 def _place(name: str, values: list[Any], given: Mapping[str, Any]) -> int:
-    if name not in given and len(values) == 1:
+    if not values:
+        raise InputError(f"This selection has no {name} left. Select at least one.")
+    if name not in given and len(set(values)) == 1:
         return 0
     if name in given:
         texts = [str(value).lower() for value in values]
