@@ -189,7 +189,8 @@ def variables_page():
     yield "## The dataset of a background"
     yield paragraph("""[`cl.background`](../how-to/background.md) returns these, and they are not in a store.
         For a sweep, all but `h2_omega_usual` also lie along its harmonics, cutoffs and scanned parameters.
-        The last three are there only for a sweep or a list of loops.""")
+        The last three are there only for a sweep or a list of loops. Besides these, the coordinate
+        `assumptions` has the attributes as JSON, and `assumptions_checksum` ties that to the values.""")
     yield variables([*background.COORDINATES, background.H2_OMEGA, background.USUAL, *background.OF_SAMPLES])
 
 

@@ -8,6 +8,7 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from matplotlib.figure import Figure
 
 import cosmicloops as cl
@@ -159,3 +160,92 @@ def test_the_command_takes_a_table_a_density_and_a_cosmology():
         ("1e-9:1e-8:2.5", "whole"),
     ]:
         assert message in refusal("background", "table.txt", "--gmu", values)
+
+
+@pytest.fixture(scope="module")
+def pair():
+    """They differ in the source and in the cosmology, and so in the usual model too."""
+    grid = np.logspace(-11, -9, 21), np.logspace(-9, -1, 81)
+    return cl.background(KINKS, *grid), cl.background(cl.PowerLaw(77), *grid, cosmology=cl.Cosmology(h=0.5))
+
+
+def is_of_second(text):
+    assert (" = 77" in text) == ("h = 0.5" in text) != (" = 60" in text) == ("h = 0.674" in text)
+    return " = 77" in text
+
+
+def through_zarr(dataset):
+    dataset.to_zarr("omega.zarr", zarr_format=2)
+    return xr.open_zarr("omega.zarr")
+
+
+JOINS = {
+    "labelled": lambda pair: xr.concat(pair, pd.Index(["one", "two"], name="model")),
+    "unlabelled": lambda pair: xr.concat(pair, "model"),
+    "stacked": lambda pair: xr.concat(pair, "kind").expand_dims(run=["a"]).stack(model=["run", "kind"]),
+    "through Zarr": lambda pair: through_zarr(xr.concat(pair, "model")),
+}
+
+
+@pytest.mark.parametrize("join", JOINS)
+def test_joined_backgrounds_keep_their_own_assumptions(pair, join):
+    both = JOINS[join](pair)
+    second = both.isel(model=1)
+    assert is_of_second(cl.save_background(second, "second.py"))
+    assert is_of_second(Path("second.py").read_text()) and is_of_second(Path("second.dat").read_text())
+    assert is_of_second(" ".join(cl.plot_background(second, Figure()).get_supxlabel().split()))
+
+    summaries = cl.save_background(both, "both.csv").split("The background over")[1:]
+    assert [is_of_second(each) for each in summaries] == [False, True]
+    table = pd.read_csv("both.csv")
+    for (_, rows), each in zip(table.groupby(table.assumptions.ffill(), sort=False), pair, strict=True):
+        np.testing.assert_allclose(rows.h2_omega, each.h2_omega.values.ravel())
+        assert is_of_second(rows.assumptions.iloc[0]) == (each is pair[1])
+    with pytest.raises(cl.CosmicLoopsError, match="sel.model=.one" if join == "labelled" else "isel.model=0"):
+        cl.save_background(both, "both.dat")
+
+
+def test_a_folder_has_each_of_the_joined_backgrounds(pair):
+    cl.save_background(xr.concat(pair, "model"), "all")
+    assert [is_of_second(Path(f"all/model={n}/background.dat").read_text()) for n in (0, 1)] == [False, True]
+    with pytest.raises(cl.CosmicLoopsError, match="would share a folder"):
+        cl.save_background(xr.concat(pair, pd.Index(["same", "same"], name="model")), "all")
+
+
+def test_a_sample_can_be_joined_to_a_formula(pair):
+    powers = [cl.radiation(cl.turok_loop(alpha, 2.0), rtol=0.1) for alpha in (0.3, 0.5)]
+    with pytest.warns(cl.CosmicLoopsWarning, match="error is rough"):
+        sample = cl.background(powers, pair[0].gmu, pair[0].frequency)
+    both = xr.concat([sample, pair[1]], "model")
+    assert cl.save_background(both.isel(model=0), "a.csv") == cl.save_background(sample, "a.csv")
+    assert "sample" not in cl.save_background(both.isel(model=1), "b.csv")
+    assert "n_loops" not in cl.plot_background(both.isel(model=1), Figure()).axes[0].get_title()
+
+
+def test_a_grid_that_is_pieced_together_states_the_assumptions_of_each_piece(pair):
+    pieces = [pair[0].isel(gmu=slice(10)), pair[1].isel(gmu=slice(10, None))]
+    cl.save_background(
+        xr.concat(pieces, "gmu", data_vars="all", coords="different", compat="equals"), "all.csv"
+    )
+    text = pd.read_csv("all.csv").assumptions[0]
+    assert " = 60" in text and " = 77" in text
+
+
+def test_a_grid_may_be_stacked(pair):
+    cl.save_background(pair[0], "plain.dat")
+    cl.save_background(pair[0].stack(place=["gmu", "frequency"]), "stacked.dat")
+    assert Path("stacked.dat").read_text() == Path("plain.dat").read_text()
+
+
+def test_assumptions_that_may_not_be_those_of_the_values_are_said_to_be_so(pair):
+    overridden = xr.concat(pair, "model", coords="minimal", compat="override").isel(model=1)
+    for changed in (overridden, 0.1 * pair[0]):
+        with pytest.warns(cl.CosmicLoopsWarning, match="may not be theirs"):
+            cl.save_background(changed, "omega.dat")
+        assert "may not be theirs" in Path("omega.dat").read_text()
+
+
+def test_the_assumptions_do_not_get_in_the_way_of_comparing_values(pair):
+    assert set(pair[0].h2_omega.coords) == {"gmu", "frequency"}
+    assert xr.Dataset({"one": pair[0].h2_omega, "two": pair[1].h2_omega}).two.equals(pair[1].h2_omega)
+    assert (pair[0] / pair[1]).h2_omega.equals(pair[0].h2_omega / pair[1].h2_omega)

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from cosmicloops.cosmology.assumptions import CHECKSUM, RECORD
 from cosmicloops.support.csv_cells import with_inert_text
 from cosmicloops.support.errors import InputError
 
@@ -79,12 +80,20 @@ def _is_ours_or_empty(path: Path) -> bool:
     return not start or _MARK.encode() in start
 
 
-def write_csv(omega: xr.Dataset, path: Path) -> None:
-    """The assumptions are a cell of the first row, so that any reader of CSV takes the file as it is."""
+def write_csv(omega: xr.Dataset, ensembles: list[xr.Dataset], path: Path) -> None:
+    """Write a row for each value. `ensembles` are those of `omega` in order, with their own assumptions.
+
+    The assumptions are a cell of the first row that they hold for, so that any reader of CSV takes the file.
+    """
+    omega = omega.drop_vars([RECORD, CHECKSUM], errors="ignore")
     labels = [str(name) for name in (*omega.coords, *omega.data_vars)]
     table = omega.to_dataframe(omega.h2_omega.dims).reset_index()[labels]
     table["assumptions"] = ""
-    table.loc[0, "assumptions"] = " ".join(assumptions_of(omega))
+    stated = None
+    for number, one in enumerate(ensembles):
+        text = " ".join(assumptions_of(omega.drop_attrs(deep=False).assign_attrs(one.attrs)))
+        if text != stated:
+            table.loc[number * one.h2_omega.size, "assumptions"] = stated = text
     table = with_inert_text(table.rename(columns={"frequency": "frequency_hz"}))
     table.to_csv(path, index=False, errors="backslashreplace", quoting=csv.QUOTE_NONNUMERIC)
 

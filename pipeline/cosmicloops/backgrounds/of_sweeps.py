@@ -12,6 +12,7 @@ import xarray as xr
 from cosmicloops.backgrounds.dataset import GRID, Setting, background_dataset
 from cosmicloops.backgrounds.source import GROUPS, BackgroundSource, shares_and_bins
 from cosmicloops.backgrounds.sweep_choice import UNWEIGHTED, Choice, choose
+from cosmicloops.cosmology.assumptions import RECORD
 from cosmicloops.cosmology.emitters import Emitters
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.physics.radiation.spectrum_bins import BIN_EDGES
@@ -51,7 +52,7 @@ def background_of_sweep(
     _check_whole_batches(sweep, config)
     # A parameter of the user's may have the name of one of our coordinates.
     names = {
-        name: f"parameter_{name}" if name in (*GRID, "group", "loops", "evolve") else name
+        name: f"parameter_{name}" if name in (*GRID, "group", "loops", "evolve", RECORD) else name
         for name in config.parameters | config.axes
     }
     names |= {"harmonic": "harmonic", "cutoff": "cutoff"}

@@ -19,6 +19,7 @@ from cosmicloops.backgrounds.of_spectra import source_of_power_law, source_of_ta
 from cosmicloops.backgrounds.of_sweeps import background_of_sweep
 from cosmicloops.backgrounds.source import BackgroundSource
 from cosmicloops.commands.load_and_report import load
+from cosmicloops.cosmology.assumptions import with_record
 from cosmicloops.cosmology.expansion import Cosmology, ExpansionHistory
 from cosmicloops.cosmology.loop_density import USUAL_DENSITY, Density
 from cosmicloops.cosmology.spectra import PowerLaw
@@ -116,6 +117,7 @@ def background(
         a sweep. ``h2_omega_usual`` is that of ``PowerLaw()``, with the same density and cosmology. A sweep or
         a list also has ``n_loops``, the standard error ``h2_omega_error``, and its independent parts
         ``h2_omega_deviation``. The attributes state the assumptions, and ``caveats`` repeats any warnings.
+        ``assumptions`` and ``assumptions_checksum`` carry them through ``xarray.concat``.
 
     Examples
     --------
@@ -163,7 +165,7 @@ def background(
     earlier = source.attrs.get("caveats", "").splitlines() if isinstance(source, xr.Dataset) else []
     if isinstance(source, xr.Dataset) and not earlier and not source.attrs.get("complete"):
         earlier = ["The sweep is partial."]  # It was opened with xarray, and not with load.
-    return omega.assign_attrs(caveats="\n".join(earlier + caveats))
+    return with_record(omega.assign_attrs(caveats="\n".join(earlier + caveats)))
 
 
 def _names_stores(source: object) -> TypeGuard[PathLike | Sequence[PathLike]]:

@@ -10,11 +10,13 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from cosmicloops.backgrounds import files
+from cosmicloops.cosmology.assumptions import IN_DOUBT
 from cosmicloops.reporting.background.ensembles import checked_background, each_background, only_background
 from cosmicloops.reporting.background.picture import BACKGROUND_SIZE, plot_background
 from cosmicloops.reporting.background.summary import summary_of_background
 from cosmicloops.reporting.style import house_style, save_figure
 from cosmicloops.store.scan import folder_of_point
+from cosmicloops.study.parameters import Point
 from cosmicloops.support.display import Text
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError, explaining_write_errors
 from cosmicloops.support.paths import PathLike, output_file
@@ -55,13 +57,17 @@ def save_background(omega: xr.Dataset, path: PathLike) -> str:
     ...
     The background is in kinks.py and kinks.dat
     """
-    omega, path = checked_background(omega), output_file(path)
-    suffix, caveats, place = path.suffix.lower(), list[str](), str(path)
+    omega = checked_background(omega)
+    path = output_file(path)
+    suffix = path.suffix.lower()
+    ensembles = list(each_background(omega))
+    caveats = [IN_DOUBT for _, one in ensembles if IN_DOUBT in one.attrs.get("caveats", "")]
+    place = str(path)
     with explaining_write_errors(path), ExitStack() as drafts:
         if suffix == ".csv":
-            files.write_csv(omega, _draft(path, drafts))
+            files.write_csv(omega, [one for _, one in ensembles], _draft(path, drafts))
         elif suffix in (".dat", ".py"):
-            caveats = _write_grid(only_background(omega)[1], path, drafts)
+            caveats += _write_grid(only_background(omega)[1], path, drafts)
             if suffix == ".py":
                 place += f" and {files.table_of_model(path)}"
         elif path.is_file() or _FILE_ENDING.fullmatch(suffix):
@@ -70,7 +76,7 @@ def save_background(omega: xr.Dataset, path: PathLike) -> str:
                 "dataset's own to_zarr keeps the whole of it."
             )
         else:
-            caveats = _write_folder(omega, path, drafts)
+            caveats += _write_folder(omega, ensembles, path, drafts)
     for caveat in dict.fromkeys(caveats):
         warnings.warn(caveat, CosmicLoopsWarning, stacklevel=2)
     return Text(f"{summary_of_background(omega)}\n\nThe background is in {place}")
@@ -94,12 +100,19 @@ def _write_grid(omega: xr.Dataset, path: Path, drafts: ExitStack) -> list[str]:
     return files.grid_caveats(omega, for_pulsars=is_model)
 
 
-def _write_folder(omega: xr.Dataset, folder: Path, drafts: ExitStack) -> list[str]:
+def _write_folder(
+    omega: xr.Dataset, ensembles: list[tuple[Point, xr.Dataset]], folder: Path, drafts: ExitStack
+) -> list[str]:
     """Write every form, and return any warnings. An ensemble with no background is only in the CSV file."""
+    if len({folder_of_point(folder, point) for point, _ in ensembles}) < len(ensembles):
+        raise InputError(
+            "Two of these ensembles have the same labels, and would share a folder. Join them along a new "
+            "dimension, or write a .csv file."
+        )
     folder.mkdir(exist_ok=True)
-    files.write_csv(omega, _draft(folder / f"{_NAME}.csv", drafts))
+    files.write_csv(omega, [one for _, one in ensembles], _draft(folder / f"{_NAME}.csv", drafts))
     caveats = []
-    for point, one in each_background(omega):
+    for point, one in ensembles:
         if not (one.h2_omega > 0).any():
             continue
         model = folder_of_point(folder, point) / f"{_NAME}.py"

@@ -3,8 +3,10 @@
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
+from cosmicloops.cosmology.assumptions import RECORD, with_own_assumptions, with_plain_record
 from cosmicloops.study.parameters import Point
 from cosmicloops.study.scan_selection import parameter_option
 from cosmicloops.study.variables import POINT
@@ -13,39 +15,64 @@ from cosmicloops.support.errors import InputError
 
 # The attributes that a picture or a summary repeats.
 ASSUMPTIONS = ("source", "weighting", "evolution", "approximation", "density", "cosmology", "strings")
+_GRID = ("gmu", "frequency")
+_UNLABELLED = "has no labels"  # an attribute of a coordinate that only counts places
 
 
 def checked_background(omega: object) -> xr.Dataset:
-    """The dataset that the user gave, with `gmu` and `frequency` as its last two dimensions."""
+    """Return the user's dataset with labels for each ensemble, and with `gmu` and `frequency` last."""
     if not (
         isinstance(omega, xr.Dataset)
-        and {"h2_omega", "h2_omega_usual", "gmu", "frequency"} <= {*omega.variables}
-        and "software" in omega.attrs
+        and {"h2_omega", "h2_omega_usual", *_GRID} <= {*omega.variables}
+        and ("software" in omega.attrs or RECORD in omega.coords)
         and omega.h2_omega.size
     ):
         raise InputError("Give the dataset that background returns, or a selection from it.")
     spread = omega.drop_dims("group", errors="ignore").compute()  # It may have been opened lazily.
-    spread = spread.expand_dims([name for name in ("gmu", "frequency") if name not in omega.dims])
-    return spread.transpose(..., "gmu", "frequency")
+    spread = _unstacked(with_plain_record(spread))
+    spread = spread.expand_dims([name for name in _GRID if name not in spread.dims])
+    for dim in spread.h2_omega.dims:
+        if dim not in spread.coords:
+            spread = spread.assign_coords({dim: (dim, np.arange(spread.sizes[dim]), {_UNLABELLED: 1})})
+    return spread.transpose(..., *_GRID)
+
+
+def _unstacked(omega: xr.Dataset) -> xr.Dataset:
+    """Return the dataset with plain coordinates in place of any that `stack` made."""
+    for dim in list(omega.dims):
+        index = omega.indexes.get(dim)
+        if isinstance(index, pd.MultiIndex):
+            omega = omega.unstack(dim) if {*index.names} & {*_GRID} else omega.reset_index(dim)
+    # One place of a stacked dimension leaves a tuple, which repeats the other labels.
+    tuples = [name for name, each in omega.coords.items() if not each.ndim and isinstance(each.item(), tuple)]
+    return omega.drop_vars(tuples)
 
 
 def each_background(omega: xr.Dataset) -> Iterator[tuple[Point, xr.Dataset]]:
-    """The labels and the background of each ensemble in turn."""
+    """Yield the labels and the background of each ensemble in turn, with its own assumptions."""
     dims = omega.h2_omega.dims[:-2]
     for index in np.ndindex(omega.h2_omega.shape[:-2]):
-        one = omega.isel(dict(zip(dims, index, strict=True)))
+        one = with_own_assumptions(omega.isel(dict(zip(dims, index, strict=True))))
         yield {str(name): each.item() for name, each in one.coords.items() if not each.ndim}, one
 
 
 def only_background(omega: xr.Dataset) -> tuple[Point, xr.Dataset]:
     if several := [name for name in omega.h2_omega.dims[:-2] if omega.sizes[name] > 1]:
-        first = {str(name): omega[name].values[0].item() for name in several}
+        first = {str(name): omega[name].values.tolist()[0] for name in several}
         if at_command_line.get():
             mend = " ".join(
                 f"--{name} {each}" if name in POINT else parameter_option(name, each)
                 for name, each in first.items()
             )
+        elif any(_UNLABELLED in omega[name].attrs for name in several):
+            mend = f".isel({as_options(**dict.fromkeys(first, 0))})"
         else:
             mend = f".sel({as_options(**first)})"
         raise InputError(f"These are the backgrounds of several ensembles. Pick one, as with {mend}.")
     return next(each_background(omega))
+
+
+def loops_in(one: xr.Dataset) -> int | None:
+    """Return the size of an ensemble's sample, if it has one. A join may have repeated it, or left a gap."""
+    count = one.n_loops.max().item() if "n_loops" in one else np.nan
+    return None if np.isnan(count) else int(count)

@@ -12,6 +12,7 @@ from cosmicloops.reporting.background.bands import BANDS
 from cosmicloops.reporting.background.ensembles import (
     ASSUMPTIONS,
     checked_background,
+    loops_in,
     only_background,
 )
 from cosmicloops.reporting.style import COLOURS, given_or_new_figure, logarithmic, spread_evenly
@@ -68,7 +69,8 @@ def plot_background(omega: xr.Dataset, figure: Figure | None = None) -> Figure:
     logarithmic(top, "y")
     _mark_bands(top, bottom, shown.frequency.values)
     top.legend(frameon=False, fontsize=8.5, loc="center left", bbox_to_anchor=(1, 0.5))
-    count = {"n_loops": omega.n_loops.item()} if "n_loops" in omega else {}
+    loops = loops_in(omega)
+    count = {} if loops is None else {"n_loops": loops}
     top.set_title(textwrap.fill(describe_point({**point, **count}), 80), fontsize=10, parse_math=False)
     notes = [omega.attrs.get(name, "") for name in (*ASSUMPTIONS, "caveats")]
     text = textwrap.fill(" ".join(filter(None, notes)), 150)
