@@ -20,7 +20,7 @@ KINKS = cl.PowerLaw(60, 5 / 3)
 
 @pytest.fixture(scope="module")
 def omega():
-    return cl.background(KINKS, np.logspace(-12, -9, 31), np.logspace(-6, -9, 31))
+    return cl.background(KINKS, np.logspace(-12, -9, 31), np.logspace(-1, -9, 81))
 
 
 @pytest.fixture
@@ -43,7 +43,7 @@ def test_the_model_gives_the_background_between_the_points_of_its_grid(model):
 
 
 @pytest.mark.parametrize(
-    ("f", "log10_gmu"), [(1e-8, -12.01), (1e-8, -8.99), ([1e-8, 9.9e-10], -10), (2e-6, -10), (1e-8, np.nan)]
+    ("f", "log10_gmu"), [(1e-8, -12.01), (1e-8, -8.99), ([1e-8, 9.9e-10], -10), (0.2, -10), (1e-8, np.nan)]
 )
 def test_the_model_refuses_what_is_outside_its_grid(model, f, log10_gmu):
     with pytest.raises(ValueError, match="is outside the table"):
@@ -59,7 +59,7 @@ def test_a_model_refuses_another_backgrounds_table(model, omega):
 def test_the_grid_is_as_lisas_templates_read_it(omega):
     cl.save_background(omega, "grid.dat")
     table = np.loadtxt("grid.dat")
-    np.testing.assert_allclose(table[0, 1:], np.linspace(-9, -6, 31))
+    np.testing.assert_allclose(table[0, 1:], np.linspace(-9, -1, 81))
     np.testing.assert_allclose(table[1:, 0], np.linspace(-12, -9, 31))
     np.testing.assert_allclose(10 ** table[1:, 1:], omega.h2_omega[:, ::-1], rtol=1e-8)
 
@@ -101,6 +101,23 @@ def test_a_poor_grid_has_a_warning(omega):
         cl.save_background(omega.isel(frequency=slice(None, None, 10)), "model.py")
     with pytest.warns(cl.CosmicLoopsWarning, match="refuse some frequencies"):
         cl.save_background(omega.isel(frequency=slice(15)), "model.py")
+    for path, places in [
+        ("low.dat", slice(40, None)),
+        ("short.dat", slice(1, None)),
+        ("all", slice(40, None)),
+    ]:
+        with pytest.warns(cl.CosmicLoopsWarning, match="misses some of LISA's band"):
+            cl.save_background(omega.isel(frequency=places), path)
+    cl.save_background(omega.isel(frequency=slice(40, None)), "pulsars.py")
+    cl.save_background(omega.isel(frequency=slice(31)), "lisa.dat")
+
+
+def test_two_models_have_the_same_name_only_if_they_are_the_same(model, omega, pair):
+    names = []
+    for each in (omega, *pair, omega):
+        cl.save_background(each, "background.py")
+        names.append(runpy.run_path("background.py")["name"])
+    assert len(set(names)) == 3 and names[0] == names[-1]
 
 
 def test_a_folder_keeps_no_model_of_an_earlier_background(omega):

@@ -1,6 +1,7 @@
 """A background as a CSV file, as a grid for LISA's templates, or as a model for PTArcade."""
 
 import csv
+import hashlib
 import json
 import re
 from pathlib import Path
@@ -17,6 +18,7 @@ _PLAIN_WORDS = str.maketrans({"Γ": "Gamma", "μ": "mu", "ₙ": "_n", "−": "-"
 _DECIMALS = 9
 _MOST_BEND = 0.02  # the relative error of a straight line between two points of a grid
 _PULSAR_RANGE = (1e-9, 1e-7)  # Hz, which covers the frequencies that PTArcade's data have
+_LISA_RANGE = (1e-4, 1e-1)  # Hz
 _MODEL = '''"""A PTArcade model of the gravitational-wave background of cosmic strings.
 
 Keep it beside its table. Saving another background under the same name replaces both, with any changes.
@@ -135,15 +137,18 @@ def table_of_model(path: Path) -> Path:
 def model_text(omega: xr.Dataset, path: Path) -> str:
     """Return the model that is to be saved at this path, beside its grid."""
     place = [f"{name}_{each.item()}" for name, each in omega.coords.items() if not each.ndim]
+    grid = _grid(omega)
+    # PTArcade names a folder after the model, and deletes any chain that is in it.
+    digest = hashlib.sha256(grid.tobytes()).hexdigest()[:8]
     return _MODEL.format(
         comments=_comments(assumptions_of(omega)),
         table=table_of_model(path).name,
-        total=abs(_grid(omega)).sum(),
-        name=re.sub(r"\W", "_", "_".join([path.stem, *place])),  # PTArcade names a folder after it.
+        total=abs(grid).sum(),
+        name=re.sub(r"\W", "_", "_".join([path.stem, *place, digest])),
     )
 
 
-def grid_caveats(omega: xr.Dataset, *, for_pulsars: bool) -> list[str]:
+def grid_caveats(omega: xr.Dataset, *, for_pulsars: bool, for_lisa: bool) -> list[str]:
     caveats, values = [], np.log(10) * _logarithms(omega).values
     # A straight line misses the middle of a step by an eighth of the second difference.
     bends = [abs(np.diff(values, 2, axis)).max(initial=0) / 8 for axis in (0, 1)]
@@ -152,12 +157,22 @@ def grid_caveats(omega: xr.Dataset, *, for_pulsars: bool) -> list[str]:
             f"The grid is coarse, so those who read it may be out by more than {_MOST_BEND:.0%} between its "
             "points. Ten tensions and ten frequencies in each decade are usually enough."
         )
-    low, high = _PULSAR_RANGE
-    if for_pulsars and (omega.frequency.min() > 1.001 * low or omega.frequency.max() < 0.999 * high):
+    if for_pulsars and not _covers(omega, *_PULSAR_RANGE):
+        low, high = _PULSAR_RANGE
         caveats.append(
             f"The model will refuse some frequencies of pulsar timing. Cover {low:g} to {high:g} Hz."
         )
+    if for_lisa and not _covers(omega, *_LISA_RANGE):
+        low, high = _LISA_RANGE
+        caveats.append(
+            "The grid misses some of LISA's band, where its templates would silently repeat the value at the "
+            f"edge. Cover {low:g} to {high:g} Hz."
+        )
     return caveats
+
+
+def _covers(omega: xr.Dataset, low: float, high: float) -> bool:
+    return bool(omega.frequency.min() <= 1.001 * low and omega.frequency.max() >= 0.999 * high)
 
 
 def _logarithms(omega: xr.Dataset) -> xr.DataArray:

@@ -67,7 +67,9 @@ def save_background(omega: xr.Dataset, path: PathLike) -> str:
         if suffix == ".csv":
             files.write_csv(omega, [one for _, one in ensembles], _draft(path, drafts))
         elif suffix in (".dat", ".py"):
-            caveats += _write_grid(only_background(omega)[1], path, drafts)
+            one = only_background(omega)[1]
+            _write_grid(one, path, drafts)
+            caveats += files.grid_caveats(one, for_pulsars=suffix == ".py", for_lisa=suffix == ".dat")
             if suffix == ".py":
                 place += f" and {files.table_of_model(path)}"
         elif path.is_file() or _FILE_ENDING.fullmatch(suffix):
@@ -88,16 +90,14 @@ def _draft(path: Path, drafts: ExitStack) -> Path:
     return drafts.enter_context(output_draft(path))
 
 
-def _write_grid(omega: xr.Dataset, path: Path, drafts: ExitStack) -> list[str]:
-    """Write a grid, or a model with its grid, and return any warnings about them."""
+def _write_grid(omega: xr.Dataset, path: Path, drafts: ExitStack) -> None:
+    """Write a grid, or a model with its grid."""
     if reason := files.why_not_a_grid(omega):
         raise InputError(reason)
-    is_model = path.suffix.lower() == ".py"
-    if is_model:
+    if path.suffix.lower() == ".py":
         _draft(path, drafts).write_text(files.model_text(omega, path), encoding="ascii")
         path = files.table_of_model(path)
     files.write_grid(omega, _draft(path, drafts))
-    return files.grid_caveats(omega, for_pulsars=is_model)
 
 
 def _write_folder(
@@ -125,7 +125,8 @@ def _write_folder(
                 files.check_replaceable(earlier)
                 drafts.enter_context(_removing_afterwards(earlier))
         else:
-            caveats += _write_grid(one, model, drafts)
+            _write_grid(one, model, drafts)
+            caveats += files.grid_caveats(one, for_pulsars=True, for_lisa=True)
         with house_style():
             figure = plot_background(one, Figure(figsize=BACKGROUND_SIZE, layout="constrained"))
             save_figure(figure, drafts.enter_context(output_draft(model.with_suffix(".png"))))
