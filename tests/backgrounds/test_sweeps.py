@@ -1,6 +1,8 @@
 """The backgrounds of sweeps. The truth is from the same loops, taken one at a time."""
 
+import re
 import shutil
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -88,6 +90,38 @@ def test_the_plateau_of_cascades_and_its_error(walks):
     )
     deviations = (batches - batches.mean()) / np.sqrt(10 * 9)
     np.testing.assert_allclose(omega.h2_omega_deviation[:10], deviations, atol=0.01 * batches.sem())
+
+
+def test_cascades_at_a_high_tension_have_a_warning_that_says_how_low_they_are(walks):
+    """The truth has as many loops born at every rate of shrinking."""
+
+    def steady_births(length, time, k, scale_factor):
+        return 0.18 * (1 + k / 0.1) ** 1.5 * (length < 0.1 * time) / (time**1.5 * (length + k * time) ** 2.5)
+
+    point = walks.sel(harmonic=6, cutoff=0.05)
+    options = {"frequency": 1e4, "loops": "cascades", "constant_dof": True}
+    with pytest.warns(cl.CosmicLoopsWarning, match="small daughters radiate away too soon"):
+        found = cl.background(point, 5e-5, **options)
+        truth = cl.background(point, 5e-5, density=steady_births, **options)
+    shortfall = 1 - (found.h2_omega / truth.h2_omega).item()
+    stated = int(re.search(r"about (\d+)%", found.caveats)[1]) / 100
+    assert shortfall > 0.1
+    assert stated == pytest.approx(shortfall, rel=0.3)
+    assert "too soon" not in cl.background(point, 1e-7, **options).caveats
+    assert "too soon" not in cl.background(point, 1e-5, 1e4, loops="daughters").caveats
+
+
+def test_a_fine_grid_takes_little_more_memory_than_its_result(walks):
+    grid = np.logspace(-11, -10, 500), np.logspace(-9, -8, 500)
+    point = walks.sel(harmonic=6, cutoff=0.05)
+    cl.background(point, 1e-10, 1e-9)  # This imports all that is needed.
+    tracemalloc.start()
+    try:
+        omega = cl.background(point, *grid)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 1.5 * omega.nbytes
 
 
 def test_a_store_without_weighted_spectra_has_the_right_plateau_and_a_warning(stores, walks):
@@ -221,7 +255,8 @@ def test_the_command_writes_a_folder_for_each_point(stores):
     shutil.copytree(stores[1], "walks.zarr")
     grid = ["--gmu", "1e-11:1e-9", "--frequency", "1e-9:1e-7", "--constant-dof"]
     result = command("background", "walks.zarr", "--cutoff", 0.3, "--loops", "cascades", *grid)
-    assert result.exit_code == 0 and "replaced by its daughters" in result.stdout and not result.stderr
+    assert result.exit_code == 0 and "replaced by its daughters" in result.stdout
+    assert result.stderr.count("Warning") == result.stderr.count("misses some of LISA") == 1
     table = pd.read_csv("walks-background/background.csv").set_index(["harmonic", "gmu", "frequency_hz"])
     expected = background(stores[1], loops="cascades", harmonic=6, cutoff=0.3).isel(gmu=0, frequency=0)
     found = table.loc[6, 1e-9, 1e-9]

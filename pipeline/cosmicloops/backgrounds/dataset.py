@@ -16,7 +16,7 @@ from cosmicloops.cosmology.lattice import neighbours
 from cosmicloops.cosmology.loop_density import Density
 from cosmicloops.cosmology.response import Response
 from cosmicloops.cosmology.spectra import FIRST_NODE, PowerLaw, spread_power_law
-from cosmicloops.cosmology.validity import range_caveats, size_caveats
+from cosmicloops.cosmology.validity import daughter_caveats, range_caveats, size_caveats
 from cosmicloops.study.parameters import Point, describe_point
 from cosmicloops.study.variables import Variable
 from cosmicloops.support.errors import InputError
@@ -28,13 +28,12 @@ COORDINATES = (
 )
 H2_OMEGA = Variable("h2_omega", GRID, "f8", "h² times the share of the critical density in each unit of ln f")
 USUAL = Variable("h2_omega_usual", GRID, "f8", "h2_omega of the usual model, with the same other assumptions")
-OF_SAMPLES = (
-    Variable("h2_omega_error", GRID, "f8", "standard error of h2_omega, from the sample of loops alone"),
-    Variable(
-        "h2_omega_deviation", ("group", *GRID), "f8", "each group's part of that error, which add in squares"
-    ),
-    Variable("n_loops", (), "i8", "loops in the sample"),
+ERROR = Variable("h2_omega_error", GRID, "f8", "standard error of h2_omega, from the sample of loops alone")
+DEVIATION = Variable(
+    "h2_omega_deviation", ("group", *GRID), "f8", "each group's part of that error, which add in squares"
 )
+N_LOOPS = Variable("n_loops", (), "i8", "loops in the sample")
+OF_SAMPLES = (ERROR, DEVIATION, N_LOOPS)
 _FEW_GROUPS = 8  # With fewer, the error is itself uncertain by more than a quarter.
 _STRINGS = (
     "Strings are infinitely thin, always reconnect, and lose energy only as gravitational waves. Long "
@@ -58,15 +57,21 @@ def background_dataset(
     """There is a source for each point of a sweep, in the order of the `labels` that are dimensions."""
     axes = {name: each.values for name, each in labels.items() if each.ndim}
     shape = tuple(map(len, axes.values()))
-    values, caveats = defaultdict(list), defaultdict(list)
-    response, gammas = None, []
+    estimates: dict[Variable, np.ndarray] = {}
+    caveats = defaultdict(list)
+    response = None
+    gammas = []
+    paces = []
     for index, source in zip(np.ndindex(shape), sources, strict=True):
         point = {name: axes[name][place].item() for name, place in zip(axes, index, strict=True)}
         if source.emitters:
             response = response or _response_for(source.emitters, setting)
             gammas.append(np.median(source.emitters.pace * source.emitters.size[:, None]))
-        for name, each in _estimates(source, response, setting).items():
-            values[name].append(each)
+            paces.append(source.emitters.excess_pace)
+        estimates = estimates or _blank_estimates(shape, setting, is_sample=source.sample_size is not None)
+        _estimate(
+            source, response, setting, {each: values[*index, ...] for each, values in estimates.items()}
+        )
         for caveat in (*source.caveats, *_sample_caveats(source)):
             caveats[caveat].append(point)
     if response is None:
@@ -75,9 +80,7 @@ def background_dataset(
         )
 
     variables: dict[str, Any] = {
-        each.name: ((*axes, *each.dims), np.reshape(found, shape + np.shape(found[0])), each.attrs)
-        for each in (H2_OMEGA, *OF_SAMPLES)
-        if (found := values[each.name])
+        each.name: ((*axes, *each.dims), values, each.attrs) for each, values in estimates.items()
     }
     usual = steady(PowerLaw().gamma, spread_power_law(PowerLaw().slope))
     variables[USUAL.name] = (
@@ -89,6 +92,7 @@ def background_dataset(
     warnings = [_with_places(text, points, int(np.prod(shape))) for text, points in caveats.items()]
     warnings += size_caveats(variables[H2_OMEGA.name][1])
     warnings += range_caveats(setting.expansion, setting.gmu, setting.frequency, max(gammas))
+    warnings += daughter_caveats(setting.gmu, max(paces))
     attrs = {"density": setting.density_text, "cosmology": setting.expansion.description, "strings": _STRINGS}
     attrs |= {"caveats": "\n".join(warnings), "software": json.dumps({"cosmicloops": __version__})}
     return xr.Dataset(variables, {**labels, **grid}, source.assumptions | attrs)
@@ -100,20 +104,37 @@ def _response_for(emitters: Emitters, setting: Setting) -> Response:
     return Response(setting.expansion, setting.density, highest, by_stage=emitters.pace.shape[1] > 1)
 
 
-def _estimates(source: BackgroundSource, response: Response | None, setting: Setting) -> dict[str, Any]:
-    mean = np.full((len(setting.gmu), len(setting.frequency)), np.nan)
-    deviations = np.full((GROUPS, *mean.shape), np.nan)
-    if source.emitters and response:
-        sums = h2_omega_by_group(source.emitters, response, setting.gmu, setting.frequency)
-        weights = source.emitters.group_weights[:, None, None]
-        mean = sums.sum(axis=0) / weights.sum()
-        if (count := np.count_nonzero(weights)) > 1:
-            # This is the jackknife: how far the mean moves when each group is left out.
-            deviations = np.sqrt((count - 1) / count) * (sums - mean * weights) / (weights.sum() - weights)
-    if source.sample_size is None:
-        return {H2_OMEGA.name: _not_negative(mean)}
-    estimates = (_not_negative(mean), np.sqrt((deviations**2).sum(axis=0)), deviations, source.sample_size)
-    return {each.name: value for each, value in zip((H2_OMEGA, *OF_SAMPLES), estimates, strict=True)}
+def _blank_estimates(
+    shape: tuple[int, ...], setting: Setting, *, is_sample: bool
+) -> dict[Variable, np.ndarray]:
+    sizes = {"group": GROUPS, "gmu": len(setting.gmu), "frequency": len(setting.frequency)}
+    return {
+        each: np.full((*shape, *(sizes[dim] for dim in each.dims)), each.blank, each.dtype)
+        for each in ((H2_OMEGA, *OF_SAMPLES) if is_sample else (H2_OMEGA,))
+    }
+
+
+def _estimate(
+    source: BackgroundSource, response: Response | None, setting: Setting, out: dict[Variable, np.ndarray]
+) -> None:
+    """Fill in one ensemble. The deviations are most of the result, so they are worked out in their place."""
+    if N_LOOPS in out:
+        out[N_LOOPS][...] = source.sample_size
+    if not source.emitters or not response:
+        return
+    weights = source.emitters.group_weights
+    count = np.count_nonzero(weights)
+    room = out.get(DEVIATION) if count > 1 else None
+    sums = h2_omega_by_group(source.emitters, response, setting.gmu, setting.frequency, room)
+    mean = sums.sum(axis=0) / weights.sum()
+    out[H2_OMEGA][...] = _not_negative(mean)
+    if room is None:
+        return
+    # This is the jackknife: how far the mean moves when each group is left out.
+    for part, weight in zip(room, weights, strict=True):
+        part -= mean * weight
+        part *= np.sqrt((count - 1) / count) / (weights.sum() - weight)
+    out[ERROR][...] = np.sqrt(np.einsum("gij,gij->ij", room, room))
 
 
 def _not_negative(h2_omega: np.ndarray) -> np.ndarray:

@@ -34,6 +34,15 @@ class Emitters(NamedTuple):
     bins: np.ndarray  # the share of each bin's power at each node of n, from `FIRST_NODE` on
     group_weights: np.ndarray  # how many of the density's loops each group stands for
 
+    @property
+    def excess_pace(self) -> float:
+        """The part of the pace that comes from being smaller than the density's loop, as a mean.
+
+        Each loop counts by what it adds to the plateau.
+        """
+        strength = self.energy / np.sqrt(self.pace)
+        return float(np.average(self.pace * (1 - self.size[:, None]), weights=strength))
+
 
 def steady(gamma: float, shares: np.ndarray) -> Emitters:
     """Loops that are all alike, with this share of their power at each node of n."""
@@ -42,9 +51,16 @@ def steady(gamma: float, shares: np.ndarray) -> Emitters:
 
 
 def h2_omega_by_group(
-    emitters: Emitters, response: Response, gmu: np.ndarray, frequency: np.ndarray
+    emitters: Emitters,
+    response: Response,
+    gmu: np.ndarray,
+    frequency: np.ndarray,
+    out: np.ndarray | None = None,
 ) -> np.ndarray:
-    """By group, tension and frequency. Their sum, over that of the `group_weights`, is the mean."""
+    """Return h²Ω by group, tension and frequency, in `out` if that is given.
+
+    The sum over the groups, divided by that of the `group_weights`, is the mean.
+    """
     (gmu_nodes, to_gmu), (frequency_nodes, to_frequency) = interpolation(gmu), interpolation(frequency)
     lowest = response.frequency_nodes[0]
     source, pace_nodes, harmonic_nodes = _on_lattice(emitters, frequency_nodes[-1] - lowest)
@@ -60,7 +76,7 @@ def h2_omega_by_group(
         tensions, paces = np.nonzero(k_nodes == node)
         sums[tensions] += (amounts[paces].reshape(-1, len(seen)) @ seen).reshape(len(paces), groups, -1)
     to_gmu = 8 * np.pi / (3 * H_100**2) * to_gmu * value_at(gmu_nodes)
-    return to_gmu @ sums.swapaxes(0, 1) @ to_frequency.T
+    return np.matmul(to_gmu @ sums.swapaxes(0, 1), to_frequency.T, out=out)
 
 
 def _in_few_spectra(source: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -54,6 +54,23 @@ def range_caveats(
     return caveats
 
 
+def daughter_caveats(gmu: np.ndarray, excess_pace: float) -> list[str]:
+    """Warn where the daughters of cascades are undercounted.
+
+    A daughter with the share m of its parent's mass is counted as a loop that shrinks at the rate k = ΓGμ/m.
+    The usual density then has too few of them born, by the factor (1 + k/0.1)^(3/2).
+    """
+    too_tense = gmu[gmu * excess_pace > _FASTEST_SHRINKING]
+    if not too_tense.size:
+        return []
+    shortfall = 1 - (1 + too_tense.max() * excess_pace / BIRTH_LENGTH) ** -1.5
+    return [
+        f"From Gμ = {too_tense.min():.2g} up, the small daughters radiate away too soon after their birth "
+        "for the density to count them rightly. The background is too low there, by up to about "
+        f"{shortfall:.0%} at Gμ = {too_tense.max():.2g}."
+    ]
+
+
 def size_caveats(h2_omega: np.ndarray) -> list[str]:
     mend = "Check that the density takes lengths and times in seconds, and is in 1/s⁴."
     if (greatest := np.nanmax(h2_omega)) > _GREATEST_H2_OMEGA:
