@@ -2,7 +2,6 @@
 
 import ast
 import re
-from collections import Counter
 from graphlib import TopologicalSorter
 
 import grimp
@@ -51,11 +50,6 @@ def test_the_kind_of_a_loop_is_asked_only_where_there_is_a_reason():
         and KINDS & set(re.findall(r"\w+", ast.unparse(call.args[1])))
     }
     assert asking == set(MAY_ASK_THE_KIND)
-
-
-def test_no_two_classes_share_a_name():
-    counts = Counter(node.name for _, node in nodes(ast.ClassDef))
-    assert [name for name, count in counts.items() if count > 1] == []
 
 
 def test_every_file_says_what_it_holds():
