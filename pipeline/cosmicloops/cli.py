@@ -283,7 +283,11 @@ def tabulate(files: tuple[str, ...], out: str, measure: tuple[str, ...], **optio
 )
 @click.option("--omega-matter", type=float, help="Today's share of matter.  [default: 0.315]")
 @click.option("--omega-radiation", type=float, help="Today's share of radiation.  [default: 9.2e-5]")
-@click.option("--dof", metavar="FILE", help="Your own table of T in GeV, g and g_s.")
+@click.option(
+    "--dof",
+    metavar="FILE",
+    help="Your own table of T, g and g_s. T is in GeV unless its heading says otherwise.",
+)
 @click.option("--constant-dof", is_flag=True, help="Ignore the changes of g and g_s.")
 def background(sources: tuple[str, ...], out: str | None, **options: Any) -> None:
     """Find the gravitational-wave background, draw it, and write it for LISA's templates and PTArcade.

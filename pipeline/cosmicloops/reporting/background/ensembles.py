@@ -42,7 +42,7 @@ def _unstacked(omega: xr.Dataset) -> xr.Dataset:
     for dim in list(omega.dims):
         index = omega.indexes.get(dim)
         if isinstance(index, pd.MultiIndex):
-            omega = omega.unstack(dim) if {*index.names} & {*_GRID} else omega.reset_index(dim)
+            omega = omega.unstack([dim]) if {*index.names} & {*_GRID} else omega.reset_index(dim)
     # One place of a stacked dimension leaves a tuple, which repeats the other labels.
     tuples = [name for name, each in omega.coords.items() if not each.ndim and isinstance(each.item(), tuple)]
     return omega.drop_vars(tuples)
