@@ -92,6 +92,7 @@ def test_the_plateau_of_cascades_and_its_error(walks):
     np.testing.assert_allclose(omega.h2_omega_deviation[:10], deviations, atol=0.01 * batches.sem())
 
 
+@pytest.mark.filterwarnings("ignore:From Gμ = 5e-05 up, loops")
 def test_cascades_at_a_high_tension_have_a_warning_that_says_how_low_they_are(walks):
     """The truth has as many loops born at every rate of shrinking."""
 

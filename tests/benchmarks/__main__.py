@@ -47,6 +47,7 @@ ON_REQUEST = {
     "far-tail": far_tail.by_pairs,
     "radiation-errors": radiation.errors,
     "undecided-joins": rejoining.undecided,
+    "grazes": rejoining.grazes,
     "back-reaction": evaporation.balance,
     "convergence": evaporation.convergence,
     "background-errors": background.approximation,

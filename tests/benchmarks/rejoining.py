@@ -1,12 +1,15 @@
 """Cascades with rejoining, on one core."""
 
 import time
+from unittest.mock import patch
 
 import numpy as np
 
 from benchmarks.timing import config, cpu_seconds, header, row, target
 from cosmicloops.physics.cascade.following import follow
-from helpers import random_loops
+from cosmicloops.search import twin_kinks
+from helpers import random_loops, random_polygons
+from oracles import rejoining as slow
 
 CUTOFF = 0.002
 
@@ -45,3 +48,62 @@ def undecided():
         worst = max(worst, means[-1])
     print()
     target("the greatest share undecided, at cutoff 0.01", worst, at_most=0.01)
+
+
+def grazes():
+    """What the convention for grazes does to the mean number of daughters."""
+    _margins()
+    print()
+    _pushes()
+
+
+def with_error(values):
+    return f"{np.mean(values):.3f} ± {np.std(values, ddof=1) / np.sqrt(len(values)):.3f}"
+
+
+def _margins():
+    """Smooth loops have no exact grazes, but a few of their crossings come very close to twins."""
+    loops = random_loops(21, 1000) + random_loops(20, 1000, family="general")
+    ours = [follow(loop, 0.02, rejoin=True) for loop in loops]
+    header("narrowest margin", "undecided", "cascades that differ", "mean daughters", "less ours")
+    counts = [len(each.daughters) for each in ours if each.decided]
+    row("1e-9", len(ours) - len(counts), "", with_error(counts), "")
+    for digits in (6, 8):
+        with patch.object(twin_kinks, "_MARGINS", [10.0**-each for each in range(digits, 5, -1)]):
+            others = [follow(loop, 0.02, rejoin=True) for loop in loops]
+        pairs = [(a, b) for a, b in zip(ours, others, strict=True) if a.decided and b.decided]
+        counts = np.array([[len(each.daughters) for each in pair] for pair in pairs])
+        differing = sum(
+            not _are_same(*([d.length for d in each.daughters] for each in pair)) for pair in pairs
+        )
+        undecided = sum(not each.decided for each in others)
+        row(f"1e-{digits}", undecided, differing, with_error(counts[:, 1]), with_error(np.diff(counts)[:, 0]))
+
+
+def _are_same(lengths, others):
+    return len(lengths) == len(others) and np.allclose(sorted(lengths), sorted(others), atol=1e-3)
+
+
+def _pushes(corners=6, count=400, cutoff=0.1, trials=2):
+    """Polygons do graze exactly, and the slow search can give them a push just before they do."""
+    rng = np.random.default_rng(0)
+    pushes = []
+
+    def push(shape):
+        pushes.append(shape)
+        return 1e-6 * rng.normal(size=shape)
+
+    counts, changes, alike = [], [], []
+    for loop in random_polygons(corners, count):
+        cascade = follow(loop, cutoff, rejoin=True)
+        lengths = [each.length for each in cascade.daughters]
+        until = max((event.t for event in cascade.events), default=0) + 4
+        pushes.clear()
+        ends = [slow.follow(loop.a, loop.b, cutoff, until, push)[1]]
+        if pushes:
+            ends += [slow.follow(loop.a, loop.b, cutoff, until, push)[1] for _ in range(trials - 1)]
+            alike.append([_are_same(lengths, each) for each in ends])
+        counts.append(len(lengths))
+        changes.append(np.mean(list(map(len, ends))) - len(lengths))
+    header("loops", "with a graze", "trials that end as ours", "mean daughters", "pushed, less ours")
+    row(count, len(alike), f"{np.mean(alike):.1%}", with_error(counts), with_error(changes))
