@@ -12,15 +12,15 @@ from cosmicloops.backgrounds import dataset as background
 from cosmicloops.cli import main
 from cosmicloops.clusters.slurm.profile import Profile
 from cosmicloops.families.registry import FAMILIES
+from cosmicloops.measures.registry import MEASURES, names_offered
+from cosmicloops.measures.user_quantities import USERS_MEASURES
 from cosmicloops.statistics.laws import ALL_LAWS, LAWS
 from cosmicloops.study import dataset_layout
 from cosmicloops.study.config import Config
 from cosmicloops.study.config_reading import shipped_configs
 from cosmicloops.study.fitting import FIT_VARIABLES
-from cosmicloops.study.measures.registry import MEASURES, names_offered
-from cosmicloops.study.measures.user_quantities import USERS_MEASURES
-from cosmicloops.study.user_functions.records import MEASURE_ROLES, FunctionRecord
 from cosmicloops.support.key_reference import keys_of_settings
+from cosmicloops.usercode.records import MEASURE_ROLES, FunctionRecord
 
 NOTICE = "<!-- `make reference` writes this page from the code, with docs/write_reference.py. -->"
 SWEEP = {"harmonics": 3, "cutoffs": 0.126, "batches": 1}

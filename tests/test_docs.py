@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 import cosmicloops as cl
-from cosmicloops.study.measures.registry import names_offered
+from cosmicloops.measures.registry import names_offered
 from helpers import ROOT, code_blocks
 
 DOCS = ROOT / "docs"

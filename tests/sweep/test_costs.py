@@ -7,9 +7,9 @@ from types import SimpleNamespace
 import numba
 import pytest
 
+from cosmicloops.measures.cusps import Cusps
+from cosmicloops.measures.radiation import StableRadiation
 from cosmicloops.study.config_reading import read_config
-from cosmicloops.study.measures.cusps import Cusps
-from cosmicloops.study.measures.radiation import StableRadiation
 from cosmicloops.sweep import cost_estimate
 
 STABLE_AT_41 = 4.79e-3  # at cutoff 0.126, from a million loops

@@ -10,6 +10,7 @@ import xarray as xr
 
 from cosmicloops import __version__
 from cosmicloops.backgrounds.source import GROUPS, BackgroundSource
+from cosmicloops.config.parameters import Point, describe_point
 from cosmicloops.cosmology.emitters import Emitters, h2_omega_by_group, steady
 from cosmicloops.cosmology.expansion import ExpansionHistory
 from cosmicloops.cosmology.lattice import neighbours
@@ -17,8 +18,7 @@ from cosmicloops.cosmology.loop_density import Density
 from cosmicloops.cosmology.response import Response
 from cosmicloops.cosmology.spectra import FIRST_NODE, PowerLaw, spread_power_law
 from cosmicloops.cosmology.validity import daughter_caveats, range_caveats, size_caveats
-from cosmicloops.study.parameters import Point, describe_point
-from cosmicloops.study.variables import Variable
+from cosmicloops.measures.variables import Variable
 from cosmicloops.support.errors import InputError
 
 GRID = ("gmu", "frequency")

@@ -15,14 +15,14 @@ from cosmicloops.backgrounds.sweep_choice import UNWEIGHTED, Choice, choose
 from cosmicloops.cosmology.assumptions import RECORD
 from cosmicloops.cosmology.emitters import Emitters
 from cosmicloops.loops.verdict import Verdict
+from cosmicloops.measures.background import CLASSES, MASS_POWERS, class_of
+from cosmicloops.measures.daughters import in_decided_cascade
+from cosmicloops.measures.variables import POINT
 from cosmicloops.physics.radiation.spectrum_bins import BIN_EDGES
 from cosmicloops.statistics.estimates import ratio
 from cosmicloops.study.config import Config
 from cosmicloops.study.config_of_dataset import config_of
 from cosmicloops.study.dataset_layout import DatasetLayout
-from cosmicloops.study.measures.background import CLASSES, MASS_POWERS, class_of
-from cosmicloops.study.measures.daughters import in_decided_cascade
-from cosmicloops.study.variables import POINT
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.output_stages import STAGE_MIDDLES, ages_in_stages, plateau_of, shares_reached
 

@@ -30,11 +30,11 @@ from cosmicloops.physics.evaporation.life import Life
 from cosmicloops.physics.radiation.power import Radiation
 from cosmicloops.reporting.summary_text_and_csv import describe_sweep
 from cosmicloops.study.scan_selection import some_points
-from cosmicloops.study.user_functions.records import is_users, read_name
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError
 from cosmicloops.support.number_checks import finite_number, true_or_false
 from cosmicloops.support.paths import PathLike, as_path
 from cosmicloops.usercode.bundle import UserCode
+from cosmicloops.usercode.records import is_users, read_name
 
 
 def _tenths_of_decades(low: int, high: int) -> list[float]:

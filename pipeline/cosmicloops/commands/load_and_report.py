@@ -9,6 +9,7 @@ from typing import Any, cast
 import numpy as np
 import xarray as xr
 
+from cosmicloops.config.keys import check_fit_range
 from cosmicloops.store.dataset import reduce_stores
 from cosmicloops.store.format import Schema
 from cosmicloops.store.open_reader import open_store
@@ -17,7 +18,6 @@ from cosmicloops.store.scan_dataset import reduce_scans
 from cosmicloops.store.staging import undisturbed
 from cosmicloops.study.config import SAMPLINGS, Config
 from cosmicloops.study.config_of_dataset import config_of
-from cosmicloops.study.config_schema import check_fit_range
 from cosmicloops.study.direct_with_guided import combine
 from cosmicloops.support.display import Text
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError, explaining_write_errors

@@ -9,6 +9,7 @@ import dask
 import numpy as np
 import xarray as xr
 
+from cosmicloops.config.parameters import describe_point
 from cosmicloops.loops.daughter import OneOfTheKinds
 from cosmicloops.loops.interface import AnyLoop
 from cosmicloops.loops.verdict import Verdict
@@ -16,11 +17,8 @@ from cosmicloops.study.config import Config
 from cosmicloops.study.config_of_dataset import TRIALS, config_of, trials_at
 from cosmicloops.study.config_reading import read_config
 from cosmicloops.study.loop_by_number import draw_one
-from cosmicloops.study.parameters import describe_point
 from cosmicloops.study.scan_selection import one_point
-from cosmicloops.study.user_functions.calling import apart
 from cosmicloops.study.user_functions.first_checks import PROBES
-from cosmicloops.study.user_functions.records import LANDMARKS, FunctionRecord, are_close
 from cosmicloops.study.user_functions.repeating import (
     PROVED_AND_FLAGS,
     StoredLoop,
@@ -37,7 +35,9 @@ from cosmicloops.support.display import as_options
 from cosmicloops.support.errors import CosmicLoopsError, CosmicLoopsWarning, InputError
 from cosmicloops.support.number_checks import finite_number
 from cosmicloops.usercode.bundle import UserCode
+from cosmicloops.usercode.calling import apart
 from cosmicloops.usercode.child_processes import closing_children
+from cosmicloops.usercode.records import LANDMARKS, FunctionRecord, are_close
 
 Data = TypeVar("Data", xr.Dataset, xr.DataArray)
 

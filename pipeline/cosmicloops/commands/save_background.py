@@ -10,13 +10,13 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from cosmicloops.backgrounds import files
+from cosmicloops.config.parameters import Point
 from cosmicloops.cosmology.assumptions import IN_DOUBT
 from cosmicloops.reporting.background.ensembles import checked_background, each_background, only_background
 from cosmicloops.reporting.background.picture import BACKGROUND_SIZE, plot_background
 from cosmicloops.reporting.background.summary import summary_of_background
 from cosmicloops.reporting.style import house_style, save_figure
 from cosmicloops.store.scan import folder_of_point
-from cosmicloops.study.parameters import Point
 from cosmicloops.support.display import Text
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError, explaining_write_errors
 from cosmicloops.support.paths import PathLike, output_file

@@ -14,7 +14,6 @@ from cosmicloops.loops.interface import USUAL_CUTOFF, AnyLoop
 from cosmicloops.physics.cutoff_and_grid_ranges import check_cutoff
 from cosmicloops.study.config import Config
 from cosmicloops.study.config_reading import read_config
-from cosmicloops.study.user_functions.calling import apart
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError
 from cosmicloops.support.fingerprint import FINGERPRINT
 from cosmicloops.support.number_checks import finite_number, true_or_false
@@ -28,6 +27,7 @@ from cosmicloops.tables.journal import Journal
 from cosmicloops.tables.rows import Row, RowKind, RowMaker
 from cosmicloops.tables.sources import gather_sources
 from cosmicloops.tables.worker import Parcel, describe_table, rows_without_lives
+from cosmicloops.usercode.calling import apart
 from cosmicloops.usercode.child_processes import closing_children
 
 

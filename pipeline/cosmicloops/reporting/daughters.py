@@ -6,10 +6,10 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from cosmicloops.measures.daughters import MEANS
 from cosmicloops.reporting.style import cutoff_label, logarithmic, new_figure
 from cosmicloops.reporting.summary_text_and_csv import aligned, cusp_note, mean_text
 from cosmicloops.study.daughter_table import daughters
-from cosmicloops.study.measures.daughters import MEANS
 
 _MOST_SLOTS = 500_000  # to draw
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import xarray as xr
 from matplotlib.figure import Figure
 
+from cosmicloops.measures.base import Measure
+from cosmicloops.measures.variables import POINT
 from cosmicloops.reporting.summary_text_and_csv import aligned, with_error
-from cosmicloops.study.measures.base import Measure
-from cosmicloops.study.variables import POINT
 
 
 class DefaultTable(NamedTuple):

@@ -7,14 +7,14 @@ from typing import Any
 
 import xarray as xr
 
+from cosmicloops.measures.shape import Shape
+from cosmicloops.measures.user_quantities import Quantities
 from cosmicloops.reporting import daughters, evaporation, fragments, means, radiation, scan, verdicts
 from cosmicloops.reporting.default_measure_table import DefaultTable
 from cosmicloops.reporting.style import house_style, save_figure
 from cosmicloops.reporting.summary_text_and_csv import csv_tables, summary_text
 from cosmicloops.study.config import Config
 from cosmicloops.study.config_of_dataset import config_of
-from cosmicloops.study.measures.shape import Shape
-from cosmicloops.study.measures.user_quantities import Quantities
 from cosmicloops.support.csv_cells import with_inert_text
 from cosmicloops.support.whole_files import output_draft, replace_file
 

@@ -8,6 +8,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from cosmicloops.measures.fragments import PER_LOOP
 from cosmicloops.reporting.legends import legend_beside
 from cosmicloops.reporting.style import (
     cutoff_label,
@@ -20,7 +21,6 @@ from cosmicloops.reporting.style import (
 )
 from cosmicloops.reporting.summary_text_and_csv import aligned, mean_text
 from cosmicloops.study.config_of_dataset import config_of
-from cosmicloops.study.measures.fragments import PER_LOOP
 
 _MOST_CURVES = 6
 

@@ -10,6 +10,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from cosmicloops.config.parameters import describe_point, value_text
 from cosmicloops.reporting.legends import legend_below
 from cosmicloops.reporting.style import (
     COLOURS,
@@ -22,7 +23,6 @@ from cosmicloops.reporting.style import (
 )
 from cosmicloops.reporting.summary_text_and_csv import aligned, cusp_note, describe_sweep, with_error
 from cosmicloops.study.config_of_dataset import config_of
-from cosmicloops.study.parameters import describe_point, value_text
 
 _MOST_ROWS, _MOST_COLUMNS = 60, 3  # of the printed table; the second counts means
 _MOST_PANELS, _MOST_TICKS = 3, 9

@@ -8,14 +8,14 @@ import numpy as np
 import xarray as xr
 from scipy.special import chdtrc
 
+from cosmicloops.config.parameters import describe_point
 from cosmicloops.families.base import BuiltInFamily
 from cosmicloops.loops.polygon import POLYGON_CUSPS
 from cosmicloops.statistics.fits import POOR_BELOW
 from cosmicloops.study.config_of_dataset import config_of
 from cosmicloops.study.dataset_layout import DatasetLayout
 from cosmicloops.study.direct_with_guided import by_sampling
-from cosmicloops.study.parameters import describe_point
-from cosmicloops.study.user_functions.records import is_users
+from cosmicloops.usercode.records import is_users
 
 
 def describe_sweep(dataset: xr.Dataset) -> str:

@@ -10,15 +10,14 @@ from pathlib import Path
 import numpy as np
 
 from cosmicloops.loops.verdict import Verdict
+from cosmicloops.measures.registry import FIRST_MEASURES, MEASURES, measures_for, names_offered
+from cosmicloops.measures.variables import SLOT, Arrays
 from cosmicloops.store.manifest import FORMAT_VERSION, Goal, Manifest
 from cosmicloops.store.reader import Edited, StoreReader, possible_readings
 from cosmicloops.store.zarr_arrays import read_metadata, read_whole
 from cosmicloops.study.config import Config
 from cosmicloops.study.dataset_layout import VERDICT_CHECKSUM
-from cosmicloops.study.measures.registry import FIRST_MEASURES, MEASURES, measures_for, names_offered
 from cosmicloops.study.reduction import Reduction
-from cosmicloops.study.user_functions.calling import apart
-from cosmicloops.study.user_functions.records import MEASURE_ROLES
 from cosmicloops.study.user_functions.repeating import (
     PROVED_AND_FLAGS,
     StoredLoop,
@@ -26,8 +25,9 @@ from cosmicloops.study.user_functions.repeating import (
     disagreement,
     stored_loop,
 )
-from cosmicloops.study.variables import SLOT, Arrays
 from cosmicloops.support.errors import CosmicLoopsError
+from cosmicloops.usercode.calling import apart
+from cosmicloops.usercode.records import MEASURE_ROLES
 
 # Of each harmonic, this many stable loops and as many others. Another harmonic or seed gives the same
 # verdict for a pair at most a quarter of the time.

@@ -9,6 +9,7 @@ import dask.array
 import numpy as np
 import xarray as xr
 
+from cosmicloops.measures.variables import Variable
 from cosmicloops.store.format import Schema
 from cosmicloops.store.ledger import Ledger
 from cosmicloops.store.manifest import FORMAT, Manifest, format_for
@@ -18,7 +19,6 @@ from cosmicloops.store.reader import StoreReader
 from cosmicloops.study.config import Config
 from cosmicloops.study.dataset_layout import DONE, SEED, SOURCE_BATCH
 from cosmicloops.study.reduction import Reduction
-from cosmicloops.study.variables import Variable
 
 
 class PointSums:

@@ -16,9 +16,9 @@ from collections.abc import Sequence
 import numpy as np
 from numcodecs import Zstd
 
+from cosmicloops.measures.variables import Arrays, Variable
 from cosmicloops.study.config import Config
 from cosmicloops.study.dataset_layout import DONE, DatasetLayout
-from cosmicloops.study.variables import Arrays, Variable
 
 # Ten million loops make about twenty chunks of each variable, each quick to rewrite.
 _LOOPS_PER_BLOCK = 500_000

@@ -14,15 +14,15 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from cosmicloops import __version__
+from cosmicloops.measures.registry import FIRST_MEASURES
+from cosmicloops.measures.variables import Variable
 from cosmicloops.store.format import Schema
 from cosmicloops.store.staging import array_folder
 from cosmicloops.store.zarr_arrays import read_attrs, read_json
 from cosmicloops.study.config import Config
 from cosmicloops.study.dataset_layout import VERDICT_CHECKSUM
-from cosmicloops.study.measures.registry import FIRST_MEASURES
-from cosmicloops.study.user_functions.records import is_users
-from cosmicloops.study.variables import Variable
 from cosmicloops.support.errors import CosmicLoopsError
+from cosmicloops.usercode.records import is_users
 
 FORMAT = "cosmicloops"
 FORMAT_VERSION = 3  # the newest that can be read

@@ -9,13 +9,13 @@ from pathlib import Path
 import dask.array
 import numpy as np
 
+from cosmicloops.measures.variables import Arrays, Variable
 from cosmicloops.store.format import Schema, checksums
 from cosmicloops.store.manifest import read_manifest
 from cosmicloops.store.open_reader import open_store
 from cosmicloops.store.reader import Block, StoreReader
 from cosmicloops.study.config import PHYSICS, QUESTIONS, Config
 from cosmicloops.study.dataset_layout import along_batch
-from cosmicloops.study.variables import Arrays, Variable
 from cosmicloops.support.display import as_options
 from cosmicloops.support.errors import CosmicLoopsError
 

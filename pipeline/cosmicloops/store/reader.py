@@ -12,14 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cosmicloops.config.keys import MAX_BATCHES
+from cosmicloops.measures.variables import Arrays, Variable
 from cosmicloops.store.format import checksums
 from cosmicloops.store.manifest import Goal, Manifest
 from cosmicloops.store.staging import array_folder
 from cosmicloops.store.zarr_arrays import BatchArray, Placement, read_metadata, read_whole
 from cosmicloops.study.config import Config
-from cosmicloops.study.config_schema import MAX_BATCHES
 from cosmicloops.study.dataset_layout import DONE, VERDICT_CHECKSUM
-from cosmicloops.study.variables import Arrays, Variable
 from cosmicloops.support.errors import CosmicLoopsError
 
 

@@ -11,13 +11,13 @@ from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import quote
 
+from cosmicloops.config.parameters import Axes, Point, as_axis, count_points, describe_point
 from cosmicloops.families.base import canonical
 from cosmicloops.store.manifest import FORMAT, FORMAT_VERSION, read_manifest, root_attributes, software_in_use
 from cosmicloops.store.open_reader import is_vacant
 from cosmicloops.store.writer import consolidate, is_consolidated, write_root
 from cosmicloops.store.zarr_arrays import read_json
 from cosmicloops.study.config import PHYSICS, Config
-from cosmicloops.study.parameters import Axes, Point, as_axis, count_points, describe_point
 from cosmicloops.support.busy_files import when_unblocked
 from cosmicloops.support.errors import CosmicLoopsError, InputError, explaining_write_errors
 from cosmicloops.support.paths import real_path

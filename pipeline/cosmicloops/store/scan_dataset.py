@@ -7,6 +7,7 @@ from pathlib import Path
 
 import xarray as xr
 
+from cosmicloops.config.parameters import Point, describe_point
 from cosmicloops.store.dataset import PointSums, assemble, damage_caveats, pooled, seeds_of
 from cosmicloops.store.open_reader import open_store
 from cosmicloops.store.pool import check_poolable
@@ -15,7 +16,6 @@ from cosmicloops.store.scan import ScanRoot, axes_of, folder_of_point, held_poin
 from cosmicloops.store.staging import undisturbed
 from cosmicloops.study.config import Config
 from cosmicloops.study.config_of_dataset import TRIALS
-from cosmicloops.study.parameters import Point, describe_point
 from cosmicloops.support.errors import CosmicLoopsError
 
 _MOST_CAVEATS = 6

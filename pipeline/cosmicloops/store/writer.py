@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cosmicloops.measures.variables import Arrays, Variable
 from cosmicloops.store import staging
 from cosmicloops.store.format import (
     UNREADABLE,
@@ -29,7 +30,6 @@ from cosmicloops.store.manifest import Manifest, read_manifest
 from cosmicloops.store.metadata_damage import summary_crc
 from cosmicloops.store.zarr_arrays import read_attrs, read_json
 from cosmicloops.study.dataset_layout import DONE, VERDICT_CHECKSUM, along_batch
-from cosmicloops.study.variables import Arrays, Variable
 from cosmicloops.support.busy_files import when_unblocked
 from cosmicloops.support.errors import explaining_write_errors
 from cosmicloops.support.whole_files import PARTIAL, replace_file

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cosmicloops.measures.variables import Variable
 from cosmicloops.store.format import COMPRESSOR, UNREADABLE, Schema, chunk_name, decode
 from cosmicloops.study.dataset_layout import along_batch
-from cosmicloops.study.variables import Variable
 from cosmicloops.support.errors import CosmicLoopsError
 
 

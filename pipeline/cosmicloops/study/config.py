@@ -6,16 +6,18 @@ from typing import Any, Self, cast
 
 from pydantic import ValidationInfo, field_validator, model_validator
 
+from cosmicloops.config.keys import MAX_CUTOFFS, STORED, Keys
 from cosmicloops.families.base import BuiltInFamily
 from cosmicloops.loops.interface import Loops
-from cosmicloops.study.config_schema import MAX_CUTOFFS, STORED, Keys
-from cosmicloops.study.measures.base import Measure
-from cosmicloops.study.measures.registry import measures_for, names_offered, with_implied
-from cosmicloops.study.measures.user_quantities import USERS_MEASURES, UsersMeasure
-from cosmicloops.study.sampling.base import Sampling
-from cosmicloops.study.sampling.direct import Direct
-from cosmicloops.study.sampling.guided import Guided
-from cosmicloops.study.user_functions.records import (
+from cosmicloops.measures.base import Measure
+from cosmicloops.measures.registry import measures_for, names_offered, with_implied
+from cosmicloops.measures.sampling.base import Sampling
+from cosmicloops.measures.sampling.direct import Direct
+from cosmicloops.measures.sampling.guided import Guided
+from cosmicloops.measures.user_quantities import USERS_MEASURES, UsersMeasure
+from cosmicloops.support.errors import InputError
+from cosmicloops.support.yaml_settings import check_known
+from cosmicloops.usercode.records import (
     MEASURE_ROLES,
     FunctionRecord,
     check_variable_name,
@@ -23,8 +25,6 @@ from cosmicloops.study.user_functions.records import (
     key_of,
     short_name,
 )
-from cosmicloops.support.errors import InputError
-from cosmicloops.support.yaml_settings import check_known
 
 # Stores that differ in any of these hold different things. The seed is apart: it may differ in a pool.
 # The family stands for its parameters too.

@@ -6,10 +6,10 @@ from contextlib import suppress
 from typing import Any
 
 from cosmicloops.study.config import Config
-from cosmicloops.study.user_functions.records import (
+from cosmicloops.support.errors import InputError
+from cosmicloops.usercode.records import (
     FunctionRecord,
 )
-from cosmicloops.support.errors import InputError
 
 TRIALS = "trials_at_points"  # an attribute of a scan's dataset
 

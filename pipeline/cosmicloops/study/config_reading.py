@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from cosmicloops.study.config import Config
-from cosmicloops.study.user_functions.records import MEASURE_ROLES, check_variable_name, name_of
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.paths import as_path
 from cosmicloops.support.yaml_settings import Source, as_list
 from cosmicloops.usercode.bundle import Function, UserCode, code_from_text
+from cosmicloops.usercode.records import MEASURE_ROLES, check_variable_name, name_of
 
 
 def read_config(source: Source) -> Config:

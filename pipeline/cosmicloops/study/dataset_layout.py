@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from cosmicloops.measures.variables import SLOT, Arrays, Variable
 from cosmicloops.study.config import Config
 from cosmicloops.study.fitting import FIT_VARIABLES, fit_coordinates
-from cosmicloops.study.variables import SLOT, Arrays, Variable
 
 HARMONIC = Variable("harmonic", ("harmonic",), "i8", "highest harmonic N")
 CUTOFF = Variable("cutoff", ("cutoff",), "f8", "least separation that counts as a crossing", "rad")

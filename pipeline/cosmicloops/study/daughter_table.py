@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from cosmicloops.measures.daughters import COLUMNS, PREFIX
+from cosmicloops.measures.variables import SLOT
 from cosmicloops.study.config_of_dataset import config_of
-from cosmicloops.study.measures.daughters import COLUMNS, PREFIX
 from cosmicloops.study.scan_selection import table_of_each_point
-from cosmicloops.study.variables import SLOT
 from cosmicloops.support.errors import InputError
 
 _PLACE = ("harmonic", "cutoff", "batch")

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from cosmicloops.measures.variables import Arrays, Variable
 from cosmicloops.statistics.laws import parameters_of
 from cosmicloops.study.config import Config
-from cosmicloops.study.variables import Arrays, Variable
 
 _FIT = ("cutoff", "law")
 FIT_VARIABLES = [

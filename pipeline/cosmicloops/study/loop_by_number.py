@@ -3,8 +3,8 @@
 import numpy as np
 
 from cosmicloops.loops.verdict import Verdict
+from cosmicloops.measures.drawn import Drawn
 from cosmicloops.study.config import Config
-from cosmicloops.study.drawn_loops_with_caches import Drawn
 
 
 def draw_one(config: Config, harmonic: int, number: int) -> Drawn:

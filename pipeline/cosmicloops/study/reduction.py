@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from cosmicloops.measures.base import Measure, Sums
+from cosmicloops.measures.variables import Arrays
 from cosmicloops.study.config import Config
 from cosmicloops.study.dataset_layout import DatasetLayout
 from cosmicloops.study.fitting import fit_laws
-from cosmicloops.study.measures.base import Measure, Sums
-from cosmicloops.study.variables import Arrays
 
 
 class Reduction:

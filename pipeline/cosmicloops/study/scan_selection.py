@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from cosmicloops.config.parameters import Point, value_text
+from cosmicloops.measures.variables import POINT
 from cosmicloops.study.config_of_dataset import config_of
-from cosmicloops.study.parameters import Point, value_text
-from cosmicloops.study.variables import POINT
 from cosmicloops.support.display import at_command_line
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.yaml_settings import check_known

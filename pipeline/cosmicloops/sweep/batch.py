@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from cosmicloops.measures.daughters import listed_lengths
+from cosmicloops.measures.lives import LifeBook
+from cosmicloops.measures.variables import Arrays
 from cosmicloops.study.config import Config
-from cosmicloops.study.lives import LifeBook
-from cosmicloops.study.measures.daughters import listed_lengths
-from cosmicloops.study.user_functions.records import is_users
-from cosmicloops.study.variables import Arrays
 from cosmicloops.support.errors import Abandoned
 from cosmicloops.sweep.batch_values import BatchValues
+from cosmicloops.usercode.records import is_users
 
 # Loops are taken in slices that grow to about this time, so that Python's share is negligible and a
 # worker that is closing is not kept waiting. The second limit keeps a slice in the processor's cache.

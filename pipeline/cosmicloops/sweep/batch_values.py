@@ -4,11 +4,11 @@ from collections import defaultdict
 
 import numpy as np
 
+from cosmicloops.measures.base import ROW_CUTOFF, ROW_LOOP, Measure
+from cosmicloops.measures.drawn import Drawn
+from cosmicloops.measures.variables import Arrays
 from cosmicloops.study.config import Config
 from cosmicloops.study.dataset_layout import DatasetLayout
-from cosmicloops.study.drawn_loops_with_caches import Drawn
-from cosmicloops.study.measures.base import ROW_CUTOFF, ROW_LOOP, Measure
-from cosmicloops.study.variables import Arrays
 
 
 class BatchValues:

@@ -14,13 +14,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cosmicloops.measures.life_variables import BY_STAGE, NUMBERS, OUTPUT_SIZE, shape_of
+from cosmicloops.measures.registry import measures_for
+from cosmicloops.measures.variables import Arrays
 from cosmicloops.store.format import encode
 from cosmicloops.study.config import Config
 from cosmicloops.study.dataset_layout import DatasetLayout, along_batch
 from cosmicloops.study.loop_by_number import draw_one, stable_among
-from cosmicloops.study.measures.life_variables import BY_STAGE, NUMBERS, OUTPUT_SIZE, shape_of
-from cosmicloops.study.measures.registry import measures_for
-from cosmicloops.study.variables import Arrays
 from cosmicloops.sweep.batch import compute_batches
 from cosmicloops.sweep.batch_values import BatchValues
 from cosmicloops.sweep.cost_of_lives import count_lives, time_lives

@@ -7,9 +7,9 @@ from contextlib import suppress
 import numpy as np
 
 from cosmicloops.loops.interface import AnyLoop
+from cosmicloops.measures.lives import LifeBook
 from cosmicloops.statistics.estimates import ratio_sums, ratio_with_error
 from cosmicloops.study.config import Config
-from cosmicloops.study.lives import LifeBook
 from cosmicloops.support.errors import InputError
 from cosmicloops.sweep.batch import compute_batches
 

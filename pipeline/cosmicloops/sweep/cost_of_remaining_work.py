@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from cosmicloops.study.user_functions.calling import apart
 from cosmicloops.sweep.cost_estimate import Begun, loop_costs
 from cosmicloops.sweep.remaining_work import RemainingWork
+from cosmicloops.usercode.calling import apart
 
 _SAMPLED_HARMONICS, _SAMPLED_IN_A_SCAN, _SAMPLED_POINTS = 6, 3, 8
 _SECONDS, _ERROR, _FINISHING, _FINISHING_ERROR = 0, 1, 3, 4  # rows of `_batch_costs`

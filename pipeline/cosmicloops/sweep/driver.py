@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 from cosmicloops.clusters.base import Cluster
 from cosmicloops.clusters.codecheck import imported_in_task
 from cosmicloops.clusters.task_window import TaskWindow
+from cosmicloops.config.parameters import describe_point
 from cosmicloops.store.ledger import Ledger
 from cosmicloops.store.writer import Batches
 from cosmicloops.study.config import Config
-from cosmicloops.study.parameters import describe_point
 from cosmicloops.support.display import as_options
 from cosmicloops.support.fingerprint import FINGERPRINT
 from cosmicloops.support.progress_display import Progress

@@ -8,7 +8,7 @@ from collections import deque
 from pathlib import Path
 from typing import NamedTuple
 
-from cosmicloops.study.lives import LifeSummary, WantedLife
+from cosmicloops.measures.lives import LifeSummary, WantedLife
 from cosmicloops.support.errors import explaining_write_errors
 from cosmicloops.support.journal import add_to_journal, read_journal
 from cosmicloops.sweep.tasks import Task

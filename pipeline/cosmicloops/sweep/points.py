@@ -5,6 +5,8 @@ import warnings
 from pathlib import Path
 from typing import NamedTuple
 
+from cosmicloops.config.parameters import Point, Value, describe_point
+from cosmicloops.measures.registry import with_implied
 from cosmicloops.store.open_reader import is_vacant
 from cosmicloops.store.scan import (
     axes_of,
@@ -15,12 +17,10 @@ from cosmicloops.store.scan import (
     read_scan_root,
 )
 from cosmicloops.study.config import Config
-from cosmicloops.study.measures.registry import with_implied
-from cosmicloops.study.parameters import Point, Value, describe_point
-from cosmicloops.study.user_functions.records import is_users
 from cosmicloops.support.errors import CosmicLoopsError, CosmicLoopsWarning, InputError
 from cosmicloops.sweep.remaining_work import RemainingWork, refuse_other_loops, remaining_work
 from cosmicloops.sweep.user_code_precheck import refuse_clashes, with_approved_code
+from cosmicloops.usercode.records import is_users
 
 
 class PointStore(NamedTuple):

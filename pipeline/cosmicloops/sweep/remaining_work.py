@@ -15,10 +15,10 @@ from cosmicloops.store.open_reader import find_store
 from cosmicloops.store.reader import Block, StoreReader
 from cosmicloops.store.staging import undisturbed, whereabouts
 from cosmicloops.study.config import PHYSICS, QUESTIONS, Config
-from cosmicloops.study.user_functions.records import FunctionRecord
 from cosmicloops.support.errors import CosmicLoopsError
 from cosmicloops.support.paths import PathLike, as_path
 from cosmicloops.support.yaml_settings import Source
+from cosmicloops.usercode.records import FunctionRecord
 
 
 @dataclass(frozen=True)

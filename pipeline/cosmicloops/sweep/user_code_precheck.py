@@ -7,17 +7,15 @@ from pathlib import Path
 
 import numpy as np
 
+from cosmicloops.measures.registry import FIRST_MEASURES
+from cosmicloops.measures.user_quantities import DaughterQuantities
 from cosmicloops.store.manifest import read_manifest
 from cosmicloops.store.open_reader import open_store
 from cosmicloops.store.staging import undisturbed
 from cosmicloops.study.config import Config
 from cosmicloops.study.dataset_layout import DatasetLayout
 from cosmicloops.study.daughter_table import DERIVED_COLUMNS
-from cosmicloops.study.measures.registry import FIRST_MEASURES
-from cosmicloops.study.measures.user_quantities import DaughterQuantities
-from cosmicloops.study.user_functions.calling import apart, name_loop
 from cosmicloops.study.user_functions.first_checks import PROBES, check_variety, first_record, try_at
-from cosmicloops.study.user_functions.records import FunctionRecord, Role, key_of, short_name
 from cosmicloops.study.user_functions.repeating import (
     StoredLoop,
     compared_variables,
@@ -32,8 +30,10 @@ from cosmicloops.support.display import as_options
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError
 from cosmicloops.support.yaml_settings import as_list
 from cosmicloops.sweep.remaining_work import refuse_other_loops
+from cosmicloops.usercode.calling import apart
 from cosmicloops.usercode.digest import Description
 from cosmicloops.usercode.error_location import UnfitSetting
+from cosmicloops.usercode.records import FunctionRecord, Role, key_of, short_name
 
 MAX_QUANTITIES = 64
 _ALSO_TAKEN = ("seed", "source_batch")  # the coordinates of a pool
@@ -153,7 +153,7 @@ def _first_difference(config: Config, record: FunctionRecord, samples: Samples) 
             return f"for its trial loops at harmonic {harmonic}"
         for loop in while_cheap(loops, least=_FEWEST_LOOPS, seconds=seconds):
             if disagreement(config, harmonic, loop) is not None:
-                return f"for {name_loop(config, harmonic, loop.number)}"
+                return f"for {config.name_loop(harmonic, loop.number)}"
     return ""
 
 

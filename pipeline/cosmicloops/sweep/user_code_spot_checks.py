@@ -5,8 +5,8 @@ import time
 import numpy as np
 
 from cosmicloops.loops.verdict import Verdict
+from cosmicloops.measures.variables import Arrays
 from cosmicloops.study.config import Config
-from cosmicloops.study.user_functions.records import Probes, is_users
 from cosmicloops.study.user_functions.repeating import (
     disagreement,
     gives,
@@ -16,8 +16,8 @@ from cosmicloops.study.user_functions.repeating import (
     stored_loop,
     unrepeatable,
 )
-from cosmicloops.study.variables import Arrays
 from cosmicloops.usercode.error_location import UnfitSetting, Unrepeatable
+from cosmicloops.usercode.records import Probes, is_users
 
 # A task of a few costly loops would be slowed by repeating one of them. So a process lets a task go unchecked
 # if its checks have taken this many seconds, and this share of its time besides.

@@ -9,20 +9,20 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from cosmicloops.measures.drawn import SAME_LENGTH, Drawn
+from cosmicloops.measures.lives import LifeBook, LifeSummary, WantedLife, follow_life
 from cosmicloops.store.format import Schema
 from cosmicloops.store.writer import Batches, pack, unpack
 from cosmicloops.study.config import Config
-from cosmicloops.study.drawn_loops_with_caches import SAME_LENGTH, Drawn
-from cosmicloops.study.lives import LifeBook, LifeSummary, WantedLife, follow_life
 from cosmicloops.study.loop_by_number import draw_one
-from cosmicloops.study.user_functions.calling import ended_its_process
-from cosmicloops.study.user_functions.records import Probes
 from cosmicloops.support.errors import Abandoned, CosmicLoopsError
 from cosmicloops.support.fingerprint import FINGERPRINT
 from cosmicloops.sweep.batch import compute_batches
 from cosmicloops.sweep.user_code_spot_checks import SpotChecks
 from cosmicloops.usercode.bundle import code_from_text
+from cosmicloops.usercode.calling import ended_its_process
 from cosmicloops.usercode.child_processes import Crashed, Interrupted, call_in_child
+from cosmicloops.usercode.records import Probes
 
 Result = TypeVar("Result")
 # Consecutive batches of one block, and what the store already holds of them, compressed.

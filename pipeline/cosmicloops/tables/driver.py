@@ -8,7 +8,6 @@ from typing import Any
 from cosmicloops.clusters.base import Cluster
 from cosmicloops.clusters.codecheck import imported_in_task
 from cosmicloops.clusters.task_window import TaskWindow
-from cosmicloops.study.user_functions.records import are_close
 from cosmicloops.support.fingerprint import FINGERPRINT
 from cosmicloops.support.progress_display import Progress
 from cosmicloops.support.signals import StopRequest
@@ -16,6 +15,7 @@ from cosmicloops.tables.journal import Journal
 from cosmicloops.tables.rows import Row
 from cosmicloops.tables.sources import LoopSource, Unreadable
 from cosmicloops.tables.worker import Parcel, TableResult, tabulate_on_worker
+from cosmicloops.usercode.records import are_close
 
 _TASK_SECONDS = 0.5
 _MOST_SOURCES, _MOST_BYTES = 200, 4 * 10**6  # in one task

@@ -6,7 +6,7 @@ used for anything but what made it. The lives of loops are kept there too, as on
 
 from pathlib import Path
 
-from cosmicloops.study.lives import LifeSummary
+from cosmicloops.measures.lives import LifeSummary
 from cosmicloops.support.journal import add_to_journal, read_journal
 from cosmicloops.tables.rows import Row
 

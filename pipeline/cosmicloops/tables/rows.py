@@ -8,18 +8,18 @@ import numpy as np
 
 from cosmicloops.loops.interface import AnyLoop
 from cosmicloops.loops.verdict import Verdict
+from cosmicloops.measures.base import Measure
+from cosmicloops.measures.drawn import Drawn
+from cosmicloops.measures.lives import LifeBook, WantedLife
+from cosmicloops.measures.registry import measures_for
+from cosmicloops.measures.variables import Variable
 from cosmicloops.physics.crossings import batch_verdicts
 from cosmicloops.physics.why_undecided import why_undecided
 from cosmicloops.study.config import Config
 from cosmicloops.study.cusp_table import CUSP_COLUMNS, cusp_rows
-from cosmicloops.study.drawn_loops_with_caches import Drawn
-from cosmicloops.study.lives import LifeBook, WantedLife
-from cosmicloops.study.measures.base import Measure
-from cosmicloops.study.measures.registry import measures_for
-from cosmicloops.study.user_functions.calling import Caller, read_values
-from cosmicloops.study.user_functions.records import short_name
-from cosmicloops.study.variables import Variable
+from cosmicloops.usercode.calling import Caller, read_values
 from cosmicloops.usercode.error_location import UserCodeError
+from cosmicloops.usercode.records import short_name
 
 Row = dict[str, Any]
 RowKind = Literal["loops", "daughters", "cusps"]
@@ -27,11 +27,6 @@ RowKind = Literal["loops", "daughters", "cusps"]
 _OF_ANY_LOOP = ("length", "rest_length", "velocity_x", "velocity_y", "velocity_z", "speed", "verdict")
 _OF_A_DAUGHTER = ("daughter", "kinks", "generation", "birth")
 _POWER_OF_LENGTH = {"rad": 1, "rad^2": 2}  # by units
-
-
-class _TableCaller(Caller):
-    def place(self, number: int) -> str:
-        return "this loop"
 
 
 class RowMaker:
@@ -102,7 +97,7 @@ class RowMaker:
         errors, taken = [], {*self.columns, "note", "error"}
         for name, _ in self.config.named_functions:
             with self.config.code.active():
-                call = _TableCaller(self.config, name, 0)
+                call = Caller(self.config.code.function(name), lambda _: "this loop")
                 try:
                     values = read_values(call, 0, short_name(name), call(0, loop))
                 except UserCodeError as error:

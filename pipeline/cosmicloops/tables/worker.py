@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 from cosmicloops.loopfiles.load_and_save import load_loop
 from cosmicloops.loops.interface import AnyLoop
+from cosmicloops.measures.lives import LifeBook, LifeSummary, follow_life
 from cosmicloops.study.config import Config
-from cosmicloops.study.lives import LifeBook, LifeSummary, follow_life
 from cosmicloops.support.errors import Abandoned, CosmicLoopsError, CosmicLoopsWarning
 from cosmicloops.support.fingerprint import FINGERPRINT
 from cosmicloops.tables.rows import Row, RowKind, RowMaker

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from cosmicloops.config.parameters import Point
 from cosmicloops.cosmology.assumptions import RECORD, with_own_assumptions, with_plain_record
-from cosmicloops.study.parameters import Point
+from cosmicloops.measures.variables import POINT
 from cosmicloops.study.scan_selection import parameter_option
-from cosmicloops.study.variables import POINT
 from cosmicloops.support.display import as_options, at_command_line
 from cosmicloops.support.errors import InputError
 

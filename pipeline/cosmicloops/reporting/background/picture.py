@@ -8,6 +8,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from cosmicloops.config.parameters import describe_point
 from cosmicloops.reporting.background.bands import BANDS
 from cosmicloops.reporting.background.ensembles import (
     ASSUMPTIONS,
@@ -16,7 +17,6 @@ from cosmicloops.reporting.background.ensembles import (
     only_background,
 )
 from cosmicloops.reporting.style import COLOURS, given_or_new_figure, logarithmic, spread_evenly
-from cosmicloops.study.parameters import describe_point
 from cosmicloops.support.errors import InputError
 
 _MOST_CURVES = 6

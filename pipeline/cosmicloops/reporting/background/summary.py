@@ -6,6 +6,7 @@ from collections import defaultdict
 import numpy as np
 import xarray as xr
 
+from cosmicloops.config.parameters import Point, value_text
 from cosmicloops.reporting.background.bands import BANDS
 from cosmicloops.reporting.background.ensembles import (
     ASSUMPTIONS,
@@ -13,7 +14,6 @@ from cosmicloops.reporting.background.ensembles import (
     loops_in,
 )
 from cosmicloops.reporting.summary_text_and_csv import aligned, with_error
-from cosmicloops.study.parameters import Point, value_text
 
 _TYPICAL_GMU = 1e-10
 _MOST_ROWS = 40

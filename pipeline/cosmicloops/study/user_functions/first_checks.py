@@ -8,21 +8,10 @@ from contextlib import suppress
 
 import numpy as np
 
+from cosmicloops.config.parameters import describe_point
 from cosmicloops.families.user_family_seeds import generator_of_loop
 from cosmicloops.study.config import Config
 from cosmicloops.study.loop_by_number import stable_among
-from cosmicloops.study.parameters import describe_point
-from cosmicloops.study.user_functions.calling import STANDARD_LOOP, Caller
-from cosmicloops.study.user_functions.records import (
-    LANDMARKS,
-    FirstDigest,
-    FunctionRecord,
-    Probes,
-    Role,
-    Values,
-    check_variable_name,
-    is_users,
-)
 from cosmicloops.study.user_functions.repeating import (
     Place,
     as_recorded,
@@ -32,7 +21,18 @@ from cosmicloops.study.user_functions.repeating import (
 )
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.yaml_settings import check_known
+from cosmicloops.usercode.calling import STANDARD_LOOP
 from cosmicloops.usercode.error_location import UserCodeError, where_defined
+from cosmicloops.usercode.records import (
+    LANDMARKS,
+    FirstDigest,
+    FunctionRecord,
+    Probes,
+    Role,
+    Values,
+    check_variable_name,
+    is_users,
+)
 
 PROBES = 8  # loops of each harmonic
 _TRIED = 4  # loops of each harmonic, each of them twice
@@ -122,7 +122,7 @@ def _check_names(config: Config, record: FunctionRecord, found: dict[str, float]
     if found.keys() != set(record.value_names):
         names = ", ".join(str(name) for name in found if name not in LANDMARKS)[:200] or "no name"
         mend = f"Return the same names for every loop: {', '.join(record.quantities) or 'none'}."
-        raise Caller(config, record.name, place[0]).returned(place[1], f"values for {names}", mend)
+        raise config.caller(record.name, place[0]).returned(place[1], f"values for {names}", mend)
 
 
 def check_variety(config: Config) -> str:
@@ -162,7 +162,7 @@ def _draws_one_loop(config: Config, harmonic: int) -> bool:
 def _uses_generator(config: Config, harmonic: int) -> bool:
     used, fresh = (generator_of_loop(config.seed, harmonic, 0) for _ in range(2))
     with config.code.active():
-        Caller(config, config.family, harmonic)(0, used, harmonic, **config.parameters)
+        config.caller(config.family, harmonic)(0, used, harmonic, **config.parameters)
     # A family may draw only from generators that it spawns.
     return used.random() != fresh.random() or used.spawn(1)[0].random() != fresh.spawn(1)[0].random()
 

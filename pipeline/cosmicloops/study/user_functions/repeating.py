@@ -14,14 +14,16 @@ import numpy as np
 from cosmicloops.loops.interface import USUAL_CUTOFF, AnyLoop
 from cosmicloops.loops.turok_formula import turok_loop
 from cosmicloops.loops.verdict import Verdict
+from cosmicloops.measures.base import ROW_CUTOFF
+from cosmicloops.measures.drawn import Drawn
+from cosmicloops.measures.user_quantities import SQUARED_LENGTHS, DaughterQuantities, Quantities
+from cosmicloops.measures.variables import Arrays
 from cosmicloops.study.config import Config
 from cosmicloops.study.dataset_layout import DatasetLayout
-from cosmicloops.study.drawn_loops_with_caches import Drawn
 from cosmicloops.study.loop_by_number import draw_one
-from cosmicloops.study.measures.base import ROW_CUTOFF
-from cosmicloops.study.measures.user_quantities import SQUARED_LENGTHS, DaughterQuantities, Quantities
-from cosmicloops.study.user_functions.calling import STANDARD_LOOP, Caller, name_loop, read_values
-from cosmicloops.study.user_functions.records import (
+from cosmicloops.usercode.calling import STANDARD_LOOP, read_values
+from cosmicloops.usercode.error_location import Unrepeatable, where_defined
+from cosmicloops.usercode.records import (
     LANDMARKS,
     FunctionRecord,
     Role,
@@ -30,8 +32,6 @@ from cosmicloops.study.user_functions.records import (
     key_of,
     short_name,
 )
-from cosmicloops.study.variables import Arrays
-from cosmicloops.usercode.error_location import Unrepeatable, where_defined
 
 Item = TypeVar("Item")
 Place = tuple[int, int]  # a harmonic, and a loop's number
@@ -80,7 +80,7 @@ def values_at(config: Config, name: str, role: Role, place: Place) -> dict[str, 
 
         loop = follow(loop, USUAL_CUTOFF).daughters[0]  # The cutoff is fixed, as a store may gain others.
     with config.code.active():
-        call = Caller(config, name, place[0])
+        call = config.caller(name, place[0])
         return read_values(call, place[1], short_name(name), call(place[1], loop))
 
 
@@ -99,7 +99,7 @@ def unrepeatable(config: Config, name: str, role: Role, place: Place) -> Unrepea
         else "Seed any random numbers inside it"
     )
     return Unrepeatable(
-        f"{where_defined(config.code.function(name))}: two calls for {name_loop(config, *place)} "
+        f"{where_defined(config.code.function(name))}: two calls for {config.name_loop(*place)} "
         f"gave different results. {mend}, and let nothing carry over from one call to the next."
     )
 

@@ -3,15 +3,14 @@
 import math
 import numbers
 from collections.abc import Callable, Mapping
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from cosmicloops.study.config_schema import Keys
-from cosmicloops.study.parameters import describe_point
 from cosmicloops.support.signals import StopRequest
 from cosmicloops.usercode.child_processes import Crashed, Interrupted, call_in_child
 from cosmicloops.usercode.error_location import UserCodeError, explained, where_defined
+from cosmicloops.usercode.records import Role
 
 Result = TypeVar("Result")
 STANDARD_LOOP = (0, 0)  # in place of a harmonic and a number: a stable loop that is no part of the sweep
@@ -19,11 +18,24 @@ _LARGEST = 1e150  # so that squares can be summed
 _RETURN_NUMBERS = "Return one real number, or a dict of them; NaN means that a loop has none."
 
 
-class Caller:
-    """Use it inside `config.code.active()`."""
+class HasCode(Protocol):
+    """Settings that may name functions of the user's."""
 
-    def __init__(self, config: Keys, name: str, harmonic: int) -> None:
-        self._function, self._config, self._harmonic = config.code.function(name), config, harmonic
+    code: Any
+
+    @property
+    def named_functions(self) -> list[tuple[str, Role]]: ...
+
+
+class Caller:
+    """Calls a function of the user's. Use it while their code is `active()`.
+
+    `place` names a loop in a message, from its number.
+    """
+
+    def __init__(self, function: Callable[..., Any], place: Callable[[int], str]) -> None:
+        self._function = function
+        self.place = place
 
     def __call__(self, number: int, /, *arguments: Any, **keywords: Any) -> Any:
         try:
@@ -37,17 +49,6 @@ class Caller:
             f"{where_defined(self._function)}: it returned {what} for {self.place(number)}. {mend}"
         )
 
-    def place(self, number: int) -> str:
-        return name_loop(self._config, self._harmonic, number)
-
-
-def name_loop(config: Keys, harmonic: int, number: int) -> str:
-    if (harmonic, number) == STANDARD_LOOP:
-        return "cl.turok_loop(0.5, 1)"
-    batch, index = divmod(int(number), config.batch_size)
-    where = f", with {describe_point(config.parameters)}" if config.parameters else ""
-    return f"loop {number} of harmonic {harmonic} (batch {batch}, index {index}){where}"
-
 
 def describe(value: Any) -> str:
     if value is None:
@@ -56,7 +57,7 @@ def describe(value: Any) -> str:
     return f"an array of shape {shape}" if shape else f"a value of type {type(value).__name__}"
 
 
-def apart(work: Callable[..., Result], config: Keys, *arguments: Any, suspect: str = "") -> Result:
+def apart(work: Callable[..., Result], config: HasCode, *arguments: Any, suspect: str = "") -> Result:
     """`work(config, *arguments)`, in a child process if it can run the user's code, which may end a process.
 
     `suspect` is the function to name if it does. By default that is any of them.

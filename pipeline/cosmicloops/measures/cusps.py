@@ -1,11 +1,11 @@
 """The number of cusps in a period, for all loops and for the stable ones."""
 
+from cosmicloops.config.keys import Keys
 from cosmicloops.loops.verdict import Verdict
+from cosmicloops.measures.base import Measure, Sums
+from cosmicloops.measures.drawn import Drawn
+from cosmicloops.measures.variables import POINT, Arrays, Variable
 from cosmicloops.statistics.estimates import means_with_errors, moments
-from cosmicloops.study.config_schema import Keys
-from cosmicloops.study.drawn_loops_with_caches import Drawn
-from cosmicloops.study.measures.base import Measure, Sums
-from cosmicloops.study.variables import POINT, Arrays, Variable
 
 _LOOP = ("harmonic", "batch", "loop")
 

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from cosmicloops.config.keys import Keys
 from cosmicloops.families.base import BuiltInFamily
 from cosmicloops.loops.batch import LoopBatch
 from cosmicloops.loops.verdict import Verdict
+from cosmicloops.measures.drawn import Drawn
+from cosmicloops.measures.sampling.base import Sampling
+from cosmicloops.measures.sampling.users_family import draw_users
+from cosmicloops.measures.variables import Arrays
+from cosmicloops.measures.verdicts import Verdicts, count_by_batch
 from cosmicloops.statistics.laws import LAWS
-from cosmicloops.study.config_schema import Keys
-from cosmicloops.study.drawn_loops_with_caches import Drawn
-from cosmicloops.study.measures.verdicts import Verdicts, count_by_batch
-from cosmicloops.study.sampling.base import Sampling
-from cosmicloops.study.user_functions.drawing import draw_users
-from cosmicloops.study.variables import Arrays
 
 _DENSE = 4  # Drawing a smooth loop alone costs about as much as drawing this many in a row.
 

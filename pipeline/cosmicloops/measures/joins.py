@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from cosmicloops.config.keys import Keys
+from cosmicloops.measures.base import Measure, Sums
+from cosmicloops.measures.drawn import Drawn
+from cosmicloops.measures.variables import POINT, Arrays, Variable
 from cosmicloops.statistics.estimates import means_with_errors, moments
-from cosmicloops.study.config_schema import Keys
-from cosmicloops.study.drawn_loops_with_caches import Drawn
-from cosmicloops.study.measures.base import Measure, Sums
-from cosmicloops.study.variables import POINT, Arrays, Variable
 
 
 class Joins(Measure):

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from cosmicloops.config.keys import Keys
 from cosmicloops.loops.verdict import Verdict
+from cosmicloops.measures.drawn import Drawn
+from cosmicloops.measures.guided import GuidedVerdicts, Weights, beyond_the_guides, weights_of
+from cosmicloops.measures.registry import MEASURES
+from cosmicloops.measures.sampling.base import Sampling
+from cosmicloops.measures.variables import Arrays
 from cosmicloops.statistics.laws import ALL_LAWS
 from cosmicloops.statistics.weighted import LEAST_SAMPLES, Estimate, equivalent_counts, estimate
-from cosmicloops.study.config_schema import Keys
-from cosmicloops.study.drawn_loops_with_caches import Drawn
-from cosmicloops.study.measures.guided import GuidedVerdicts, Weights, beyond_the_guides, weights_of
-from cosmicloops.study.measures.registry import MEASURES
-from cosmicloops.study.sampling.base import Sampling
-from cosmicloops.study.variables import Arrays
 
 
 class Guided(Sampling):

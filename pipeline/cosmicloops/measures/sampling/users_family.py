@@ -5,14 +5,14 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from cosmicloops.config.keys import Keys
 from cosmicloops.families.user_family_seeds import generator_of_loop
 from cosmicloops.loops.batch import stack
 from cosmicloops.loops.fourier import is_odd
 from cosmicloops.loops.interface import AnyLoop
 from cosmicloops.loops.smooth import Loop
-from cosmicloops.study.config_schema import Keys
-from cosmicloops.study.drawn_loops_with_caches import Drawn
-from cosmicloops.study.user_functions.calling import Caller, describe, read_values
+from cosmicloops.measures.drawn import Drawn
+from cosmicloops.usercode.calling import Caller, describe, read_values
 
 _BUILD_A_LOOP = "Return a loop, from a function such as cl.Loop.from_fourier or cl.polygon_loop."
 _NAME_THE_NUMBERS = (
@@ -26,7 +26,7 @@ def draw_users(config: Keys, harmonic: int, numbers: np.ndarray) -> Iterator[Dra
     groups, others, drawn = defaultdict(list), dict[int, AnyLoop](), dict[int, dict[str, float]]()
     record = config.record("")
     with config.code.active():
-        call = Caller(config, config.family, harmonic)
+        call = config.caller(config.family, harmonic)
         for number in numbers.tolist():
             loop = call(
                 number, generator_of_loop(config.seed, harmonic, number), harmonic, **config.parameters

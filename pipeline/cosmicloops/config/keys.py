@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from itertools import product
 from typing import Annotated, Any, ClassVar, Literal, Self
 
@@ -15,6 +16,18 @@ from pydantic import (
     model_validator,
 )
 
+from cosmicloops.config.harmonics import checked_harmonics
+from cosmicloops.config.parameters import (
+    MAX_POINTS,
+    Axes,
+    Point,
+    as_axis,
+    count_points,
+    describe_point,
+    is_scanned,
+    listed_values,
+    plain_value,
+)
 from cosmicloops.families.base import ANGLES, B_HARMONIC, TOP_LEVEL_PARAMETERS, Family
 from cosmicloops.families.odd_harmonic import OddHarmonic
 from cosmicloops.families.registry import FAMILIES, family_class, family_with
@@ -26,24 +39,6 @@ from cosmicloops.physics.cutoff_and_grid_ranges import (
     check_grid,
 )
 from cosmicloops.physics.evaporation.stages import FEWEST_SEGMENTS, MOST_SEGMENTS, USUAL_SEGMENTS
-from cosmicloops.study.harmonics import checked_harmonics
-from cosmicloops.study.parameters import (
-    MAX_POINTS,
-    Axes,
-    Point,
-    as_axis,
-    count_points,
-    is_scanned,
-    listed_values,
-    plain_value,
-)
-from cosmicloops.study.user_functions.records import (
-    FunctionRecord,
-    Role,
-    check_variable_name,
-    is_users,
-    read_name,
-)
 from cosmicloops.support.yaml_settings import (
     Choice,
     Flag,
@@ -54,6 +49,14 @@ from cosmicloops.support.yaml_settings import (
     as_list,
     check_known,
     whole_number,
+)
+from cosmicloops.usercode.calling import STANDARD_LOOP, Caller
+from cosmicloops.usercode.records import (
+    FunctionRecord,
+    Role,
+    check_variable_name,
+    is_users,
+    read_name,
 )
 
 MAX_BATCHES = 10**7
@@ -312,6 +315,17 @@ class Keys(Settings):
     @property
     def life_segments(self) -> int:
         return self.evaporation_segments or USUAL_SEGMENTS
+
+    def caller(self, name: str, harmonic: int) -> Caller:
+        """Return what calls one of the user's functions for the loops of this harmonic."""
+        return Caller(self.code.function(name), partial(self.name_loop, harmonic))
+
+    def name_loop(self, harmonic: int, number: int) -> str:
+        if (harmonic, number) == STANDARD_LOOP:
+            return "cl.turok_loop(0.5, 1)"
+        batch, index = divmod(int(number), self.batch_size)
+        where = f", with {describe_point(self.parameters)}" if self.parameters else ""
+        return f"loop {number} of harmonic {harmonic} (batch {batch}, index {index}){where}"
 
     @property
     def most_batches(self) -> int:

@@ -4,16 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from cosmicloops.config.keys import Keys
 from cosmicloops.loops.interface import AnyLoop, piece_of
 from cosmicloops.loops.lorentz import is_slower_than_light
 from cosmicloops.loops.shape import angular_momentum_and_axes
 from cosmicloops.loops.verdict import Verdict
+from cosmicloops.measures.base import Measure, Sums
+from cosmicloops.measures.daughters import PREFIX, list_columns, means_of_columns, sums_of_columns
+from cosmicloops.measures.drawn import Drawn
+from cosmicloops.measures.variables import POINT, REST_FRAME, SLOT, Arrays, Variable, means_of
 from cosmicloops.statistics.estimates import means_with_errors, moments
-from cosmicloops.study.config_schema import Keys
-from cosmicloops.study.drawn_loops_with_caches import Drawn
-from cosmicloops.study.measures.base import Measure, Sums
-from cosmicloops.study.measures.daughters import PREFIX, list_columns, means_of_columns, sums_of_columns
-from cosmicloops.study.variables import POINT, REST_FRAME, SLOT, Arrays, Variable, means_of
 
 
 def _declared(name: str, description: str, units: str) -> Variable:

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from cosmicloops.config.keys import Keys
 from cosmicloops.loops.verdict import Verdict
+from cosmicloops.measures.base import ROW_CUTOFF, ROW_LOOP, Measure, Sums
+from cosmicloops.measures.drawn import Drawn
+from cosmicloops.measures.variables import DRAWN_FRAME, POINT, SLOT, Arrays, Variable
 from cosmicloops.statistics.estimates import ratio_sums, ratio_with_error
-from cosmicloops.study.config_schema import Keys
-from cosmicloops.study.drawn_loops_with_caches import Drawn
-from cosmicloops.study.measures.base import ROW_CUTOFF, ROW_LOOP, Measure, Sums
-from cosmicloops.study.variables import DRAWN_FRAME, POINT, SLOT, Arrays, Variable
 
 if TYPE_CHECKING:
     from cosmicloops.loops.daughter import Fragment

@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from pkgutil import resolve_name
 
-from cosmicloops.study.measures.base import Measure
+from cosmicloops.measures.base import Measure
 
 _CLASSES = (
     "background:WeightedSpectra",

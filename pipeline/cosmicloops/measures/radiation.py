@@ -5,19 +5,19 @@ from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
+from cosmicloops.config.keys import Keys
 from cosmicloops.loops.verdict import Verdict
-from cosmicloops.physics.radiation.spectrum_bins import BIN_EDGES
-from cosmicloops.statistics.estimates import ratio, ratio_sums
-from cosmicloops.study.config_schema import Keys
-from cosmicloops.study.drawn_loops_with_caches import RADIATION_RTOL, Drawn
-from cosmicloops.study.measures.base import Measure, Sums, name_harmonics
-from cosmicloops.study.measures.daughters import (
+from cosmicloops.measures.base import Measure, Sums, name_harmonics
+from cosmicloops.measures.daughters import (
     in_decided_cascade,
     list_columns,
     means_of_columns,
     sums_by_parent,
 )
-from cosmicloops.study.variables import DRAWN_FRAME, POINT, REST_FRAME, SLOT, Arrays, Variable
+from cosmicloops.measures.drawn import RADIATION_RTOL, Drawn
+from cosmicloops.measures.variables import DRAWN_FRAME, POINT, REST_FRAME, SLOT, Arrays, Variable
+from cosmicloops.physics.radiation.spectrum_bins import BIN_EDGES
+from cosmicloops.statistics.estimates import ratio, ratio_sums
 
 if TYPE_CHECKING:
     from cosmicloops.loops.daughter import Fragment

@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
+from cosmicloops.config.keys import Keys
 from cosmicloops.loops.interface import AnyLoop
 from cosmicloops.loops.verdict import Verdict
+from cosmicloops.measures.base import Measure, Sums
+from cosmicloops.measures.daughters import PREFIX, list_columns, means_of_columns, sums_of_columns
+from cosmicloops.measures.drawn import Drawn
+from cosmicloops.measures.guided import weighted_sums
+from cosmicloops.measures.variables import POINT, SLOT, Arrays, Variable, means_of
 from cosmicloops.statistics.estimates import means_with_errors, moments, ratio_with_error
-from cosmicloops.study.config_schema import Keys
-from cosmicloops.study.drawn_loops_with_caches import Drawn
-from cosmicloops.study.measures.base import Measure, Sums
-from cosmicloops.study.measures.daughters import PREFIX, list_columns, means_of_columns, sums_of_columns
-from cosmicloops.study.measures.guided import weighted_sums
-from cosmicloops.study.user_functions.calling import Caller, read_values
-from cosmicloops.study.user_functions.records import FunctionRecord, Role, short_name
-from cosmicloops.study.variables import POINT, SLOT, Arrays, Variable, means_of
+from cosmicloops.usercode.calling import Caller, read_values
+from cosmicloops.usercode.records import FunctionRecord, Role, short_name
 
 SQUARED_LENGTHS = "squared lengths"  # No variable can have a name with a space.
 
@@ -77,7 +77,7 @@ class Quantities(UsersMeasure):
         (values, has_value), stable = self._at_any_cutoff(known), known["verdict"] == Verdict.STABLE.value
         wanted = ~has_value & stable.any(axis=0) if self.stable_only else ~has_value
         with config.code.active():
-            call = Caller(config, self.record.name, loops.harmonic)
+            call = config.caller(self.record.name, loops.harmonic)
             for index in np.flatnonzero(wanted).tolist():
                 values[:, index] = self._values_of(call, loops, index)
         return {
@@ -132,7 +132,7 @@ class DaughterQuantities(UsersMeasure):
 
     def compute(self, loops: Drawn, config: Keys, known: Arrays) -> Arrays:
         with config.code.active():
-            call = Caller(config, self.record.name, loops.harmonic)
+            call = config.caller(self.record.name, loops.harmonic)
 
             def describe(index: int, daughter: AnyLoop) -> tuple[float, ...]:
                 return tuple(self._measured(call, loops.numbers[index], daughter))

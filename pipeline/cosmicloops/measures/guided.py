@@ -5,7 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from cosmicloops.config.keys import Keys
 from cosmicloops.loops.verdict import Verdict
+from cosmicloops.measures.base import Measure, Sums, name_harmonics
+from cosmicloops.measures.drawn import Drawn
+from cosmicloops.measures.variables import POINT, Arrays, Variable
+from cosmicloops.measures.verdicts import Verdicts
 from cosmicloops.statistics.estimates import ratio_sums
 from cosmicloops.statistics.weighted import (
     LEAST_SAMPLES,
@@ -14,11 +19,6 @@ from cosmicloops.statistics.weighted import (
     has_enough_batches,
     weighted_bounds,
 )
-from cosmicloops.study.config_schema import Keys
-from cosmicloops.study.drawn_loops_with_caches import Drawn
-from cosmicloops.study.measures.base import Measure, Sums, name_harmonics
-from cosmicloops.study.measures.verdicts import Verdicts
-from cosmicloops.study.variables import POINT, Arrays, Variable
 
 _KEPT_BITS = 24  # of a weight. The rest would depend on the processor, and would not compress.
 # The guides seek one smooth half. Once the cutoff hides the wiggles of a plain half, whose size goes as 1/√N,

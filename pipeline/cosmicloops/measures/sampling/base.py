@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from cosmicloops.config.keys import Keys
+from cosmicloops.measures.base import Measure
+from cosmicloops.measures.drawn import Drawn
+from cosmicloops.measures.variables import Arrays
 from cosmicloops.statistics.laws import Law
-from cosmicloops.study.config_schema import Keys
-from cosmicloops.study.drawn_loops_with_caches import Drawn
-from cosmicloops.study.measures.base import Measure
-from cosmicloops.study.variables import Arrays
 
 
 class Sampling(ABC):

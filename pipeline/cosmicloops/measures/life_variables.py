@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from cosmicloops.measures.lives import STAGES, STATUSES
+from cosmicloops.measures.radiation import N_BIN, POWER
+from cosmicloops.measures.variables import POINT, REST_FRAME, Variable, means_of
 from cosmicloops.physics.evaporation.stages import BAND_EDGES
 from cosmicloops.physics.radiation.spectrum_bins import BIN_EDGES
-from cosmicloops.study.lives import STAGES, STATUSES
-from cosmicloops.study.measures.radiation import N_BIN, POWER
-from cosmicloops.study.variables import POINT, REST_FRAME, Variable, means_of
 from cosmicloops.support.output_stages import STAGE_MIDDLES
 
 _LOOP, _TIME = (*POINT, "batch", "loop"), "L/(G mu)"

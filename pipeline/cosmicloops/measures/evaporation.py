@@ -7,13 +7,12 @@ from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
+from cosmicloops.config.keys import Keys
 from cosmicloops.loops.verdict import Verdict
-from cosmicloops.study.config_schema import Keys
-from cosmicloops.study.drawn_loops_with_caches import Drawn
-from cosmicloops.study.lives import NO_LIFE, LifeSummary, WantedLife
-from cosmicloops.study.measures.base import Measure, Sums, name_harmonics
-from cosmicloops.study.measures.daughters import PREFIX, as_list_columns, means_of_columns, sums_of_columns
-from cosmicloops.study.measures.life_variables import (
+from cosmicloops.measures.base import Measure, Sums, name_harmonics
+from cosmicloops.measures.daughters import PREFIX, as_list_columns, means_of_columns, sums_of_columns
+from cosmicloops.measures.drawn import Drawn
+from cosmicloops.measures.life_variables import (
     AVERAGED,
     BINS,
     BY_STAGE,
@@ -26,8 +25,9 @@ from cosmicloops.study.measures.life_variables import (
     means_by_stage,
     shape_of,
 )
-from cosmicloops.study.measures.radiation import sums_over_batches, sums_over_stable
-from cosmicloops.study.variables import POINT, SLOT, Arrays
+from cosmicloops.measures.lives import NO_LIFE, LifeSummary, WantedLife
+from cosmicloops.measures.radiation import sums_over_batches, sums_over_stable
+from cosmicloops.measures.variables import POINT, SLOT, Arrays
 
 if TYPE_CHECKING:
     from cosmicloops.loops.daughter import Fragment

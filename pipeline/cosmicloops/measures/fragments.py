@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from cosmicloops.config.keys import Keys
+from cosmicloops.measures.base import Measure, Sums
+from cosmicloops.measures.drawn import Drawn, Remains
+from cosmicloops.measures.variables import DRAWN_FRAME, POINT, Arrays, Variable
 from cosmicloops.statistics.estimates import means_with_errors, moments
-from cosmicloops.study.config_schema import Keys
-from cosmicloops.study.drawn_loops_with_caches import Drawn, Remains
-from cosmicloops.study.measures.base import Measure, Sums
-from cosmicloops.study.variables import DRAWN_FRAME, POINT, Arrays, Variable
 
 # A loop shorter than two cutoffs has no crossing that counts: the cutoff ended its cascade.
 NEAR_CUTOFF = 2

@@ -6,9 +6,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from cosmicloops.study.config_schema import Keys
-from cosmicloops.study.drawn_loops_with_caches import Drawn
-from cosmicloops.study.variables import Arrays, Variable
+from cosmicloops.config.keys import Keys
+from cosmicloops.measures.drawn import Drawn
+from cosmicloops.measures.variables import Arrays, Variable
 
 Sums = dict[str, Any]  # arrays, or anything else that adds up and that numpy can convert
 # Beside the rows of a list: the index of the cutoff, and of the loop, that each row belongs to.

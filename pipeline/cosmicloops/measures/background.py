@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
+from cosmicloops.config.keys import Keys
+from cosmicloops.measures.base import Measure, Sums
+from cosmicloops.measures.drawn import Drawn
+from cosmicloops.measures.evaporation import daughters_lives
+from cosmicloops.measures.life_variables import OUTPUT_BIN, OUTPUT_SIZE
+from cosmicloops.measures.radiation import POWER, daughters_spectra
+from cosmicloops.measures.variables import POINT, REST_FRAME, Arrays, Variable
 from cosmicloops.physics.radiation.spectrum_bins import BIN_EDGES
-from cosmicloops.study.config_schema import Keys
-from cosmicloops.study.drawn_loops_with_caches import Drawn
-from cosmicloops.study.measures.base import Measure, Sums
-from cosmicloops.study.measures.evaporation import daughters_lives
-from cosmicloops.study.measures.life_variables import OUTPUT_BIN, OUTPUT_SIZE
-from cosmicloops.study.measures.radiation import POWER, daughters_spectra
-from cosmicloops.study.variables import POINT, REST_FRAME, Arrays, Variable
 
 if TYPE_CHECKING:
     from cosmicloops.loops.daughter import Fragment

@@ -9,7 +9,7 @@ import numpy as np
 from cosmicloops.loops.batch import LoopBatch
 from cosmicloops.loops.interface import AnyLoop, Loops, piece_of
 from cosmicloops.loops.smooth import only_loop
-from cosmicloops.study.lives import LifeBook
+from cosmicloops.measures.lives import LifeBook
 
 if TYPE_CHECKING:
     from cosmicloops.loops.daughter import Fragment
