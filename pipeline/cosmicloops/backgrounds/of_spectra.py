@@ -72,9 +72,9 @@ def source_of_table(given: Any) -> BackgroundSource:
 
 
 def _check_order_of_columns(first: np.ndarray, second: np.ndarray) -> None:
-    """Refuse a table with no header if it is the second column that counts from 1."""
-    counts = np.sort(second)
-    if len(first) > 1 and first[0] != 1 and np.array_equal(counts, 1 + np.arange(len(counts))):
+    """Refuse a table with no header if it is the second column that has whole numbers from 1."""
+    is_whole = (second % 1 == 0).all() and len(np.unique(second)) == len(second)
+    if len(first) > 1 and first[0] != 1 and second.min() == 1 and is_whole:
         raise InputError(
             "The table has no header, and its second column looks like n. Put the header P_n, n above the "
             "rows if it is, and n, P_n if it is not."

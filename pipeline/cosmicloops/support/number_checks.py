@@ -12,7 +12,8 @@ from cosmicloops.support.errors import InputError
 
 def finite_array(name: str, values: ArrayLike) -> np.ndarray:
     try:
-        array = np.array(values, dtype=float)
+        is_masked = isinstance(values, np.ma.MaskedArray)
+        array = np.ma.filled(np.ma.array(values, float), np.nan) if is_masked else np.array(values, float)
     except (TypeError, ValueError, OverflowError):
         raise InputError(f"{name} must be numbers, in rows of equal length.") from None
     if not np.isfinite(array).all():

@@ -71,6 +71,8 @@ def without_braces(text: str) -> str:
         return text
     bare = _MATHEMATICA_COMMENT.sub("", text).replace("\\\n", "")
     bare = re.sub(r" ?([{},;]) ?", r"\1", " ".join(bare.split()))
+    if re.fullmatch(r"(?:\{[^{}:]*\},?)+", bare):  # Each row is a list of its own.
+        bare = "{" + bare.replace("}{", "},{").removesuffix(",") + "}"
     if not bare.startswith("{{"):
         return text
     if bare.count("{") != bare.count("}"):

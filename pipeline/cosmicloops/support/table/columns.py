@@ -20,6 +20,7 @@ from cosmicloops.support.table.headings import (
 from cosmicloops.support.table.text import Line
 
 _SAME_VALUES = 1e-3  # One column may be given twice, in two units, each with its own rounding.
+_ROUNDED = 2e-4  # A count from a logarithm of four decimals is this near a whole number.
 _BASES = {"log10": 10.0, "lg": 10.0, "ln": np.e}
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _LABELS = ("a", "b", "A", "B")
@@ -140,6 +141,10 @@ class RawColumns:
             if heading.logarithm:
                 values = _BASES[heading.logarithm] ** values
             values = values * column.units.get(heading.unit, 1.0)
+        if heading.logarithm and column.kind == "count":
+            values = np.where(
+                np.isclose(values, values.round(), rtol=_ROUNDED, atol=0), values.round(), values
+            )
         if not np.isfinite(values).all():
             raise InputError(f"The values under {heading.text!r} are far too large. Check that heading.")
         return values

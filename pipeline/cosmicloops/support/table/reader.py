@@ -21,7 +21,14 @@ from cosmicloops.support.textfiles import read_text
 _MOST_MEGABYTES = 10
 _MOST_COLUMNS = 1000
 _UNIT_IN_NOTE = re.compile(r"(?:\bin|\bunits?(?: of)?|[(\[/])[\s:=]{0,4}([A-Za-z]+)\b", re.IGNORECASE)
-_LOGARITHM_IN_NOTE = re.compile(r"\b(?:log_?(?:10)?|logarithms?|ln|lg)\b(?![- ]spac)", re.IGNORECASE)
+# A unit that follows a number, as in "at 155 MeV", is that number's and not a column's.
+_BARE_UNIT = re.compile(r"(?<!\d)(?<!\d )\b([TMk]?eV|K)\b")
+_LOGARITHM_IN_NOTE = re.compile(r"\b(?:log_?10|log\b|logarithms?\b|ln\b|lg\b)", re.IGNORECASE)
+_SPACING_IN_NOTE = re.compile(r"\b(?:even|spac|step|grid|sampl|interpolat|uniform|bin)", re.IGNORECASE)
+_FACTOR_IN_NOTE = re.compile(
+    r"(?:\bunits? of|×|\btimes|(?:multiplied|divided|scaled) by)\s*\d", re.IGNORECASE
+)
+_FORMULA_IN_NOTE = re.compile(r"\bn\s*(?:\^|\*|P)|\bP_?n\s*[/*^]|sqrt")
 
 
 @contextmanager
@@ -74,6 +81,7 @@ def _table_of_frame(given: Any, layout: Layout) -> Table:
     named = [name for name in frame.index.names if name is not None and name not in frame.columns]
     frame = frame.reset_index(named) if named else frame
     headings = [" ".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in frame.columns]
+    headings[0] = headings[0].lstrip("# ") or headings[0]  # pandas keeps the mark that numpy.savetxt writes.
     cells: list[Cells] = [
         column.to_numpy(float, na_value=np.nan)
         if column.dtype.kind in "iuf"
@@ -116,15 +124,22 @@ def _padded(row: list[str], whole: list[str]) -> list[str]:
 def _check_note(note: Line, table: Table) -> None:
     """Refuse a title or a comment that says something of the columns which the header does not."""
     mend = "Say so in a header, just above the rows, or remove that line."
-    units = [squeezed(word) for word in _UNIT_IN_NOTE.findall(note.text)]
+    units = [squeezed(word) for word in _UNIT_IN_NOTE.findall(note.text) + _BARE_UNIT.findall(note.text)]
     for column in table.layout.required:
         is_stated = column.name in table.headings and table.headings[column.name].unit
         if not is_stated and any(column.units.get(unit, 1) != 1 for unit in units):
             raise InputError(f"line {note.number} seems to give a unit for {column.name}. {mend}")
+    if table.layout.required[0].has_logarithm:  # The rows of a loop are checked by their lengths.
+        is_stated = any(heading.logarithm for heading in table.headings.values())
+        if not is_stated and _LOGARITHM_IN_NOTE.search(note.text) and not _SPACING_IN_NOTE.search(note.text):
+            raise InputError(f"line {note.number} seems to say that a column holds logarithms. {mend}")
+        if _FACTOR_IN_NOTE.search(note.text) or (not table.headings and _FORMULA_IN_NOTE.search(note.text)):
+            raise InputError(
+                f"line {note.number} seems to say that a column has been multiplied by something. Give the "
+                "plain values under a header, and remove that line."
+            )
     if table.headings:
         return
-    if table.layout.required[0].has_logarithm and _LOGARITHM_IN_NOTE.search(note.text):
-        raise InputError(f"line {note.number} seems to say that a column holds logarithms. {mend}")
     if re.search(r"\bcol(?:umn)?s?\b", note.text, re.IGNORECASE):
         words = re.split(r"[\s,;]+", note.text)
         places = [found[0].place for column in table.layout.required if (found := headings_of(column, words))]

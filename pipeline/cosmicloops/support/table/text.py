@@ -34,6 +34,7 @@ _RULE = re.compile(r"[-=_+|:`\s]*")
 _DRAWN = re.compile(r"--|==|__|```")
 _LONE_NUMBER = re.compile(r"\s*([0-9]{1,7})[\s,;]*")
 _UNIT = re.compile(r".*[eE]V|K|-|[(\[].*[)\]]")
+_ROW_OF_UNITS = re.compile(r"(?:[\s,;]*\[[^\]]*\])+\s*")
 _TOKEN = re.compile(r"[^\s,;|\"]+")
 # A number, a damaged one, or what programs write for a missing one. A date or a time is none of these.
 _VALUE = re.compile(
@@ -112,6 +113,8 @@ def _lines(text: str) -> list[Line]:
         is_rule = _RULE.fullmatch(data) and _DRAWN.search(data)
         if data.strip(_BLANK) and not is_rule:
             lines.append(Line(number, data, False))
+            if comment and _values_and_words(data)[0] < 2:  # After a header, it may speak of the columns.
+                lines.append(Line(number, comment[0].lstrip("#% "), True))
         elif comment and not _ONLY_NUMBERS.fullmatch(comment[0].strip(_BLANK + "#%")):
             lines.append(Line(number, comment[0].lstrip("#% "), True))
     return lines
@@ -159,7 +162,7 @@ class _Form:
     def is_row(self, line: Line) -> bool:
         """Whether a line is a row, whole or damaged, even if a header comes after it."""
         cells = cells_of(line.text, self.separator)
-        if line.is_comment or self._is_numbered_header(cells):
+        if line.is_comment or self._is_numbered_header(cells) or _ROW_OF_UNITS.fullmatch(line.text):
             return False
         values, words = _values_and_words(line.text)
         if values and not words and not names_any(cells, self._layouts):
@@ -234,11 +237,13 @@ class _Form:
     def units_in(self, line: Line, headings: list[str]) -> list[str]:
         """Return the unit of each heading if this line is a row of units, and otherwise nothing."""
         cells = cells_of(line.text, self.separator, len(headings))
-        if line.is_comment or len(cells) != len(headings) or count_numbers(cells):
+        if len(cells) != len(headings) or count_numbers(cells):
+            return []
+        if line.is_comment and not all(map(_UNIT.fullmatch, filter(None, cells))):
             return []
         if not any(map(_UNIT.fullmatch, cells)) or self._whole_header(self._ways(line)):
             return []
-        return [cell.strip("-()[]") for cell in cells]
+        return ["" if cell in ("[1]", "(1)") else cell.strip("-()[]") for cell in cells]
 
     def is_note(self, line: Line, headings: list[str]) -> bool:
         """Whether a line below the header cannot be data. A header that comes again must say the same."""
