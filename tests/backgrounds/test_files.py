@@ -252,11 +252,21 @@ def test_a_grid_may_be_stacked(pair):
     cl.save_background(pair[0], "plain.dat")
     cl.save_background(pair[0].stack(place=["gmu", "frequency"]), "stacked.dat")
     assert Path("stacked.dat").read_text() == Path("plain.dat").read_text()
+    with pytest.raises(cl.CosmicLoopsError, match="a dimension of its own"):
+        cl.save_background(pair[0].stack(place=["gmu", "frequency"]).reset_index("place"), "stacked.dat")
 
 
+def test_dimensions_of_the_users_own_do_not_stop_an_export(pair):
+    cl.save_background(xr.concat(pair, "group").assign(limit=("detector", [1.0, 2.0])), "omega.csv")
+    assert pd.read_csv("omega.csv").groupby("group").size().tolist() == [pair[0].h2_omega.size] * 2
+
+
+@pytest.mark.filterwarnings("ignore:The grid is coarse")
 def test_assumptions_that_may_not_be_those_of_the_values_are_said_to_be_so(pair):
     overridden = xr.concat(pair, "model", coords="minimal", compat="override").isel(model=1)
-    for changed in (overridden, 0.1 * pair[0]):
+    bare = xr.concat(pair, "model").isel(model=1)[["h2_omega", "h2_omega_usual"]]
+    patched = pair[0].isel(gmu=slice(10)).combine_first(pair[1])
+    for changed in (overridden, 0.1 * pair[0], bare, patched):
         with pytest.warns(cl.CosmicLoopsWarning, match="may not be theirs"):
             cl.save_background(changed, "omega.dat")
         assert "may not be theirs" in Path("omega.dat").read_text()

@@ -2,7 +2,7 @@
 
 `xarray.concat` keeps only the first dataset's attributes. So a coordinate repeats them, and concat gives each
 ensemble its own. That coordinate has a dimension to itself, or it would cling to `h2_omega` and conflict with
-that of any other background. A number among the variables shows whether it still belongs to the values.
+that of any other background. A checksum beside each value shows whether the record is still that value's own.
 """
 
 import json
@@ -15,8 +15,8 @@ RECORD = "assumptions"
 CHECKSUM = "assumptions_checksum"
 _RECORD_DIM = "assumptions_record"
 IN_DOUBT = (
-    "These values were changed, or were joined to others with coords='minimal', after they were computed. So "
-    "the assumptions that are stated may not be theirs."
+    f"Since these values were computed, they have been changed, or have lost their {RECORD} or their "
+    f"{CHECKSUM}. So the assumptions that are stated may not be theirs."
 )
 
 
@@ -25,7 +25,8 @@ def with_record(omega: xr.Dataset) -> xr.Dataset:
     record = json.dumps(omega.attrs)
     checksum = _checksum(record)
     omega = omega.assign_coords({RECORD: (_RECORD_DIM, np.array([record], object))})
-    return omega.assign({CHECKSUM: checksum}).assign_attrs({CHECKSUM: checksum})
+    checksums = xr.full_like(omega.h2_omega_usual, checksum, np.int64).drop_attrs(deep=False)
+    return omega.assign({CHECKSUM: checksums}).assign_attrs({CHECKSUM: checksum})
 
 
 def with_plain_record(omega: xr.Dataset) -> xr.Dataset:
@@ -42,13 +43,15 @@ def with_own_assumptions(one: xr.Dataset) -> xr.Dataset:
     """
     attrs = dict(one.attrs)
     first_checksum = attrs.pop(CHECKSUM, None)
-    checksums = set(one[CHECKSUM].values.ravel().tolist()) if CHECKSUM in one else {first_checksum}
+    checksums: set[float | None] = {None}  # A dataset from version 0.3 has none in either place.
+    if CHECKSUM in one:
+        checksums = set(np.unique(one[CHECKSUM].values[one[CHECKSUM].notnull().values]).tolist())
     if checksums != {first_checksum}:  # Otherwise the attributes are its own, with any edits of the user's.
         records = list(dict.fromkeys(one[RECORD].values.ravel().tolist())) if RECORD in one else []
         records = [each for each in records if isinstance(each, str)]  # A join may have left gaps.
         if records:
             attrs = _merged([json.loads(each) for each in records])
-        if not checksums & set(map(_checksum, records)):
+        if not checksums <= set(map(_checksum, records)):
             attrs["caveats"] = "\n".join([*attrs.get("caveats", "").splitlines(), IN_DOUBT])
     return one.drop_vars([RECORD, CHECKSUM], errors="ignore").drop_attrs(deep=False).assign_attrs(attrs)
 

@@ -28,8 +28,11 @@ def checked_background(omega: object) -> xr.Dataset:
         and omega.h2_omega.size
     ):
         raise InputError("Give the dataset that background returns, or a selection from it.")
-    spread = omega.drop_dims("group", errors="ignore").compute()  # It may have been opened lazily.
-    spread = _unstacked(with_plain_record(spread))
+    spread = with_plain_record(omega.drop_vars("h2_omega_deviation", errors="ignore"))
+    spread = spread.drop_dims({*spread.dims} - {*spread.h2_omega.dims})
+    spread = _unstacked(spread.compute())  # It may have been opened lazily.
+    if any(spread[name].dims not in ((), (name,)) for name in _GRID):
+        raise InputError("gmu and frequency must each be a dimension of its own. Unstack this selection.")
     spread = spread.expand_dims([name for name in _GRID if name not in spread.dims])
     for dim in spread.h2_omega.dims:
         if dim not in spread.coords:
