@@ -261,15 +261,14 @@ def test_dimensions_of_the_users_own_do_not_stop_an_export(pair):
     assert pd.read_csv("omega.csv").groupby("group").size().tolist() == [pair[0].h2_omega.size] * 2
 
 
-@pytest.mark.filterwarnings("ignore:The grid is coarse")
 def test_assumptions_that_may_not_be_those_of_the_values_are_said_to_be_so(pair):
     overridden = xr.concat(pair, "model", coords="minimal", compat="override").isel(model=1)
     bare = xr.concat(pair, "model").isel(model=1)[["h2_omega", "h2_omega_usual"]]
     patched = pair[0].isel(gmu=slice(10)).combine_first(pair[1])
     for changed in (overridden, 0.1 * pair[0], bare, patched):
         with pytest.warns(cl.CosmicLoopsWarning, match="may not be theirs"):
-            cl.save_background(changed, "omega.dat")
-        assert "may not be theirs" in Path("omega.dat").read_text()
+            cl.save_background(changed, "omega.csv")
+        assert "may not be theirs" in Path("omega.csv").read_text()
 
 
 def test_the_assumptions_do_not_get_in_the_way_of_comparing_values(pair):

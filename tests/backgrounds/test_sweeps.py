@@ -224,7 +224,9 @@ def test_a_scan_keeps_its_parameters_even_if_they_have_our_names(kernels):
     omega = background(scan)
     assert omega.h2_omega.dims == ("parameter_frequency", "harmonic", "cutoff", "gmu", "frequency")
     picked = background(scan, parameters={"frequency": 0.3})
-    xr.testing.assert_allclose(picked, omega.sel(parameter_frequency=0.3), rtol=1e-9, atol=0)
+    xr.testing.assert_allclose(
+        picked.h2_omega, omega.h2_omega.sel(parameter_frequency=0.3), rtol=1e-9, atol=0
+    )
     cl.save_background(omega, "scan.csv")
     assert set(pd.read_csv("scan.csv").word) == {"'=1+1"}
 

@@ -146,7 +146,8 @@ OLD_PROCESSOR = {"NUMBA_CPU_NAME": "x86-64", "NUMBA_CPU_FEATURES": ""}
 
 @pytest.fixture
 def tiny_package():
-    shutil.copytree(Path(cl.__file__).parent / "compiled", "cosmicloops/compiled")
+    for part in ("compiled", "support"):
+        shutil.copytree(Path(cl.__file__).parent / part, f"cosmicloops/{part}")
     Path("cosmicloops/future").mkdir()
     Path("cosmicloops/__init__.py").touch()
     Path("cosmicloops/constants.py").write_text("OFFSET = 1.0")

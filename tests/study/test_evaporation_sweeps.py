@@ -185,7 +185,9 @@ def test_a_killed_table_keeps_the_lives_of_an_unfinished_loop():
     with background(*arguments):
         wait_for(lambda: read_journal(file))
     hold.unlink()
-    file.write_text(file.read_text().replace('"gamma_at_end": ', '"gamma_at_end": 1000'))
+    key, life = next(iter(read_journal(file).items()))
+    life["numbers"]["gamma_at_end"] = 1e5  # This shows that a saved life is not followed again.
+    add_to_journal(file, {key: life})
     assert command(*arguments).exit_code == 0
     gamma = pd.read_csv("table.csv").life_gamma_at_end
     assert len(gamma) > 1 and gamma[0] > 10_000 and gamma.notna().all()

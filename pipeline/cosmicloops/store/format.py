@@ -28,6 +28,7 @@ _BATCH_NUMBERS_PER_CHUNK = 2**18
 # A Zstandard frame says for itself that it has a checksum, and every decoder then checks it. The
 # metadata must not say so too: TensorStore and older numcodecs reject that setting.
 COMPRESSOR = {"id": "zstd", "level": 3}
+ZGROUP = b'{"zarr_format": 2}'
 _CODEC = Zstd(level=3, checksum=True)
 
 # What zarr and its codecs raise for a file that is missing, cut short or garbled.

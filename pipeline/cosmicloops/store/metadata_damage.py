@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from cosmicloops.store.format import ZGROUP
 from cosmicloops.store.manifest import FORMAT, root_attributes
 from cosmicloops.store.reader import StoreReader
 from cosmicloops.store.staging import array_folder, is_ready
@@ -41,7 +42,8 @@ def _damaged_dot_files(path: Path) -> list[str]:
     if (path / ".zattrs").exists() and (path / ".zattrs").read_bytes().strip() == b"{}":
         damaged.remove(".zattrs")  # xarray empties it when it appends a variable.
     if damaged == [".zmetadata"] and not (path / ".zmetadata").exists():
-        return []  # xarray gives a copy of a tree only one, at its root, and may be told to give none.
+        # We always write one. xarray, whose .zgroup is laid out otherwise, gives a tree's points none.
+        return damaged if (path / ".zgroup").read_bytes() == ZGROUP else []
     return damaged
 
 

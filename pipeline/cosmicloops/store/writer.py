@@ -19,6 +19,7 @@ from cosmicloops.measures.variables import Arrays, Variable
 from cosmicloops.store import staging
 from cosmicloops.store.format import (
     UNREADABLE,
+    ZGROUP,
     Schema,
     checksums,
     chunk_name,
@@ -101,7 +102,7 @@ def finish_replacement(path: Path) -> None:
 
 def write_root(path: Path, attrs: dict[str, Any]) -> None:
     replace_file(path / ".zattrs", json.dumps(read_attrs(path) | attrs, indent=2).encode(), durable=True)
-    replace_file(path / ".zgroup", b'{"zarr_format": 2}')
+    replace_file(path / ".zgroup", ZGROUP)
 
 
 def consolidate(path: Path, *, shared: bool = False) -> None:
