@@ -12,8 +12,8 @@ from cosmicloops.backgrounds import dataset as background
 from cosmicloops.cli import main
 from cosmicloops.clusters.slurm.profile import Profile
 from cosmicloops.families.registry import FAMILIES
-from cosmicloops.measures.registry import MEASURES, names_offered
-from cosmicloops.measures.user_quantities import USERS_MEASURES
+from cosmicloops.measures.registry import QUANTITIES, measures_for, names_offered
+from cosmicloops.measures.users import UsersMeasure
 from cosmicloops.statistics.laws import ALL_LAWS, LAWS
 from cosmicloops.study import dataset_layout
 from cosmicloops.study.config import Config
@@ -67,7 +67,7 @@ def config_page():
         yield paragraph(first_line(family) + size)
         yield "\n".join(f"- `{key.name}`: {meaning(key)}" for key in keys_of_settings(family))
     yield "## Built-in measures"
-    rows = [[f"[`{name}`](variables.md#{name})", first_line(MEASURES[name])] for name in names_offered()]
+    rows = [[f"[`{name}`](variables.md#{name})", first_line(QUANTITIES[name])] for name in names_offered()]
     yield table(["Name", "What it finds"], rows)
     yield "## Shipped configs"
     yield paragraph("""These come with the package, so `cosmicloops run paper` works in any folder. To start a
@@ -168,19 +168,20 @@ def variables_page():
     yield table(["Law", "Formula", "Parameters", "Sweeps"], rows)
     yield "## Built-in measures"
     for name in names_offered():
-        measure = MEASURES[name]()
+        measures = [each for each in measures_for((name,)) if each.name == name]
         yield f"### `{name}`"
-        yield paragraph(inspect.getdoc(MEASURES[name]))
-        yield variables(declared_by(measure) + [dataset_layout.DAUGHTER] * (name == "daughters"))
-    unnamed = [measure for name, measure in MEASURES.items() if name not in names_offered()]
-    for names, group in itertools.groupby(unnamed, lambda measure: measure.implied_by):
-        yield "### " + " with ".join(f"`{name}`" for name in names[0])
-        yield variables(declared_by(*(measure() for measure in group)))
+        yield paragraph(inspect.getdoc(QUANTITIES[name]))
+        yield variables(declared_by(*measures) + [dataset_layout.DAUGHTER] * (name == "daughters"))
+    for name in names_offered():
+        apart = {each.name for names in [(name,), ("daughters",)] for each in measures_for(names)}
+        if together := [each for each in measures_for(("daughters", name)) if each.name not in apart]:
+            yield f"### `daughters` with `{name}`"
+            yield variables([each for each in declared_by(*together) if each not in QUANTITIES[name].bins])
     yield "## Your own measures"
     for role in MEASURE_ROLES:
         record = FunctionRecord.model_construct(name="mine:size", role=role, quantities=("size",))
         yield f"A function `size` under the key `{role}` gives these variables."
-        yield variables(declared_by(USERS_MEASURES[role](record)))
+        yield variables(declared_by(UsersMeasure(record, direct)))
     yield "## Guided sampling"
     yield paragraph("""[Guided loops](../how-to/guided.md) are not a fair sample, so these variables take the
     place

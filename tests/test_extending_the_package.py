@@ -1,17 +1,18 @@
-"""The family and the measure of docs/development.md, added to a copy of the package as that page says."""
+"""The family and the quantity of docs/development.md, added to a copy of the package as that page says."""
 
 import subprocess
 import sys
 
 import pytest
 
-from helpers import code_blocks, copy_of_package
+from helpers import DATA, ROOT, code_blocks, copy_of_package
 
 pytestmark = pytest.mark.slow
 
 SCRIPT = """
 import re
 import shutil
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -40,31 +41,63 @@ for file in shutil.copytree("thin.zarr", Path("forged.zarr")).rglob(".z*"):
 with pytest.raises(cl.CosmicLoopsError, match="edited"):
     cl.load("forged.zarr")
 
-measured = cl.run(config | {"measure": "extent"}, "thin.zarr")
-assert measured.extent.sel(batch=1, loop=7).values.item() == pytest.approx(loop.axes[0])
-assert measured.mean_extent.item() == pytest.approx(measured.extent.values.mean())
+measured = cl.run(config | {"measure": ["lorentz", "daughters"]}, "thin.zarr")
+assert measured.format_version == 4
+np.testing.assert_allclose([measured.lorentz_factor.mean(), measured.mean_lorentz_factor_stable.item()], 1)
+rows = cl.daughters(measured)
+np.testing.assert_allclose(rows.lorentz_factor, (1 - rows.speed**2) ** -0.5)
+mean = measured.mean_daughter_lorentz_factor.item()
+assert mean == pytest.approx(rows.lorentz_factor.mean()) and mean > 1.1
 report = cl.report("thin.zarr")
-mean, error = map(float, report.partition("mean_extent")[2].split()[2:5:2])
-assert "slab of thickness 0.2" in report and abs(mean - measured.mean_extent.item()) < error / 10
-assert error == pytest.approx(measured.mean_extent_error.item(), rel=0.05)
+printed, error = map(float, report.partition("mean_daughter_lorentz_factor")[2].split()[2:5:2])
+assert "slab of thickness 0.2" in report and "mean_lorentz_factor_stable" in report
+assert abs(printed - mean) < error / 10
+assert error == pytest.approx(measured.mean_daughter_lorentz_factor_error.item(), rel=0.05)
+
+parent = rows.parent[rows.speed.idxmax()]
+loop = cl.sweep_loop(measured, 4, *divmod(parent, 100))
+table = cl.tabulate([loop], measure="lorentz", rows="daughters", cutoff=0.1, workers=1)
+np.testing.assert_allclose(table.lorentz_factor, rows[rows.parent == parent].lorentz_factor)
+
+small = config | {"batches": 1, "batch_size": 20, "parameters": {"thickness": [0.2, 0.4]}}
+scan = cl.run(small | {"measure": ["lorentz", "fragments"]}, "scan.zarr")
+assert (scan.mean_daughter_lorentz_factor > 1).all() and "mean_lorentz_factor" in cl.report(scan)
 
 
-def extent(loop):
-    return 1.0
+def store_size(measure):
+    return float(re.search(r"size: +about ([\\d.]+)GB", cl.dry_run(huge | {"measure": measure}))[1])
 
 
-assert cl.run(config | {"measure": extent}, "own.zarr").mean_extent.item() == 1
+huge = config | {"batches": 10**6, "family": "scherrer_press", "parameters": {"segments": 8}}
+assert store_size(["daughters", "lorentz"]) > 1.03 * store_size(["daughters"])
+
+sys.path.append(sys.argv[1])
+from write_reference import variables_page
+
+page = " ".join(variables_page())
+assert all(f"`{name}`" in page for name in ("mean_lorentz_factor_stable", "daughter_lorentz_factor"))
+
+
+def lorentz_factor(loop):
+    return 2.0
+
+
+assert cl.run(config | {"measure": lorentz_factor}, "own.zarr").mean_lorentz_factor.item() == 2
+
+for archive in ("format-1", "format-3", "format-3-lives"):
+    shutil.unpack_archive(Path(sys.argv[2], f"{archive}.zip"), f"{archive}.zarr")
+    assert cl.status(f"{archive}.zarr").complete and cl.load(f"{archive}.zarr").attrs["complete"]
 """
 
 
-def test_a_family_and_a_measure_each_take_one_file_and_one_line():
+def test_a_family_and_a_quantity_each_take_one_file_and_one_line():
     package = copy_of_package(".")
-    additions = [("families", "slab", "Slab"), ("study/measures", "extent", "Extent")]
+    additions = [("families", "slab", "Slab"), ("measures/quantities", "lorentz", "Lorentz")]
     for (folder, module, name), code in zip(additions, code_blocks("development.md", "python"), strict=True):
         (package / folder / f"{module}.py").write_text(code)
-        registry = package / folder / "registry.py"
+        registry = package / folder.removesuffix("/quantities") / "registry.py"
         registry.write_text(
             registry.read_text().replace("_CLASSES = (", f'_CLASSES = (\n    "{module}:{name}",')
         )
-    done = subprocess.run([sys.executable, "-c", SCRIPT], capture_output=True, text=True)
+    done = subprocess.run([sys.executable, "-c", SCRIPT, ROOT / "docs", DATA], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

@@ -18,7 +18,7 @@ MAY_ASK_THE_KIND = {
     "physics/radiation/null_tangents.py: tracks_of": "and different integrals for their radiation.",
     "search/meetings/null_curves.py: null_curves": "Both are put in one form for the search for meetings.",
     "physics/crossings.py: _mixed_verdicts": "For speed, polygons go to one kernel together,",
-    "study/user_functions/drawing.py: draw_users": "and so do smooth loops.",
+    "measures/sampling/users_family.py: draw_users": "and so do smooth loops.",
     "loopfiles/loop_file_schema.py: keys_of": "Each kind has its own keys in a file,",
     "loopfiles/load_and_save.py: save_loop": "and the Tufts form holds only polygons.",
     "loops/daughter.py: _as_first_loop": "Only a straight daughter is exactly a polygon.",
@@ -58,5 +58,5 @@ def test_every_file_says_what_it_holds():
 
 def test_the_page_for_developers_names_only_files_that_exist():
     page = (ROOT / "docs" / "development.md").read_text()
-    named = set(re.findall(r"`([\w/]+\.py)`", page)) - {"families/slab.py", "study/measures/extent.py"}
+    named = set(re.findall(r"`([\w/]+\.py)`", page)) - {"families/slab.py", "measures/quantities/lorentz.py"}
     assert [name for name in named if name not in TREES and not (ROOT / name).exists()] == []

@@ -9,7 +9,7 @@ import cosmicloops as cl
 from benchmarks.timing import config, cpu_seconds, header, row, target
 from cosmicloops.families.guided.batches import GuidedLoops
 from cosmicloops.families.guided.guides import Guide
-from cosmicloops.measures.guided import suits_guides
+from cosmicloops.measures.weights import suits_guides
 from cosmicloops.physics.crossings import batch_verdicts
 from cosmicloops.statistics.weighted import estimate
 from cosmicloops.study.reduction import Reduction

@@ -7,17 +7,19 @@ import numpy as np
 
 from benchmarks.timing import config, cpu_seconds, header, row, target
 from cosmicloops.physics.cascade.following import follow
+from cosmicloops.physics.cascade.rule import CascadeRule
 from cosmicloops.search import twin_kinks
 from helpers import random_loops, random_polygons
 from oracles import rejoining as slow
 
 CUTOFF = 0.002
+REJOIN = CascadeRule(rejoin=True)
 
 
 def timed(loop, cutoff):
     """Seconds without rejoining and with it, and the daughters, joins and undecided cascades with it."""
     alone, began = cpu_seconds(follow, loop, cutoff), time.thread_time()
-    cascade = follow(loop, cutoff, rejoin=True)
+    cascade = follow(loop, cutoff, REJOIN)
     return alone, time.thread_time() - began, len(cascade.daughters), len(cascade.joins), not cascade.decided
 
 
@@ -64,13 +66,13 @@ def with_error(values):
 def _margins():
     """Smooth loops have no exact grazes, but a few of their crossings come very close to twins."""
     loops = random_loops(21, 1000) + random_loops(20, 1000, family="general")
-    ours = [follow(loop, 0.02, rejoin=True) for loop in loops]
+    ours = [follow(loop, 0.02, REJOIN) for loop in loops]
     header("narrowest margin", "undecided", "cascades that differ", "mean daughters", "less ours")
     counts = [len(each.daughters) for each in ours if each.decided]
     row("1e-9", len(ours) - len(counts), "", with_error(counts), "")
     for digits in (6, 8):
         with patch.object(twin_kinks, "_MARGINS", [10.0**-each for each in range(digits, 5, -1)]):
-            others = [follow(loop, 0.02, rejoin=True) for loop in loops]
+            others = [follow(loop, 0.02, REJOIN) for loop in loops]
         pairs = [(a, b) for a, b in zip(ours, others, strict=True) if a.decided and b.decided]
         counts = np.array([[len(each.daughters) for each in pair] for pair in pairs])
         differing = sum(
@@ -95,7 +97,7 @@ def _pushes(corners=6, count=400, cutoff=0.1, trials=2):
 
     counts, changes, alike = [], [], []
     for loop in random_polygons(corners, count):
-        cascade = follow(loop, cutoff, rejoin=True)
+        cascade = follow(loop, cutoff, REJOIN)
         lengths = [each.length for each in cascade.daughters]
         until = max((event.t for event in cascade.events), default=0) + 4
         pushes.clear()

@@ -17,7 +17,7 @@ from helpers import DATA, FORMAT_1, snapshot
 pytestmark = pytest.mark.slow
 
 DIMS = ["harmonic", "cutoff", "batch", "loop"]
-PER_LOOP = ["verdict", "n_cusps", "n_daughters", "largest_share"]
+AVERAGED = ["verdict", "n_cusps", "n_daughters", "largest_share"]
 LONGER = FORMAT_1 | {"batches": 6}
 
 
@@ -68,17 +68,17 @@ def relabel(rng, dataset):
 
 
 def drop(rng, dataset):
-    name = pick(rng, [*PER_LOOP, "done", "verdict_checksum", "harmonic", "batch", "p_stable"])
+    name = pick(rng, [*AVERAGED, "done", "verdict_checksum", "harmonic", "batch", "p_stable"])
     return dataset.drop_vars(name, errors="ignore")
 
 
 def rename(rng, dataset):
-    name = pick(rng, [name for name in (*PER_LOOP, *DIMS) if name in dataset.variables])
+    name = pick(rng, [name for name in (*AVERAGED, *DIMS) if name in dataset.variables])
     return dataset.rename({name: f"my_{name}"})
 
 
 def alter(rng, dataset):
-    name = pick(rng, [name for name in PER_LOOP if name in dataset])
+    name = pick(rng, [name for name in AVERAGED if name in dataset])
     values = dataset[name].values.copy()
     values.flat[pick(rng, np.flatnonzero(values > 0))] += pick(rng, [-1, 1])
     return dataset.assign({name: dataset[name].copy(data=values)})
@@ -87,7 +87,7 @@ def alter(rng, dataset):
 def mask(rng, dataset):
     dim, order = some(rng, dataset)
     kept = xr.DataArray(order > 0, dims=dim)
-    names = [name for name in PER_LOOP if name in dataset]
+    names = [name for name in AVERAGED if name in dataset]
     return dataset.assign({name: dataset[name].where(kept).drop_encoding() for name in names})
 
 
@@ -151,7 +151,7 @@ def assert_true(dataset, truth):
     dataset = dataset.load()
     is_done = dataset.verdict != 0
     assert (dataset.n_stable == (dataset.verdict == 1).sum(["batch", "loop"])).all()
-    for name in PER_LOOP:
+    for name in AVERAGED:
         expected = truth[name].reindex_like(dataset[name])
         has_value = is_done if name == "verdict" else dataset[name].notnull()
         assert (abs(dataset[name] - expected) < 1e-6).where(has_value, True).all(), name
@@ -198,4 +198,4 @@ def use_the_copy(truth):
                 assert_true(result, truth)
     if snapshot("copy.zarr") != before:
         plain = xr.open_zarr("copy.zarr")[list(truth)].sel(harmonic=truth.harmonic).reset_coords(drop=True)
-        xr.testing.assert_allclose(plain[PER_LOOP], truth[PER_LOOP])
+        xr.testing.assert_allclose(plain[AVERAGED], truth[AVERAGED])

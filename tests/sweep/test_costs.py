@@ -5,10 +5,13 @@ import time
 from types import SimpleNamespace
 
 import numba
+import numpy as np
 import pytest
 
-from cosmicloops.measures.cusps import Cusps
-from cosmicloops.measures.radiation import StableRadiation
+from cosmicloops.measures.quantities.cusps import Cusps
+from cosmicloops.measures.quantities.radiation import Radiation
+from cosmicloops.measures.subject import Subject
+from cosmicloops.physics.radiation.spectrum_bins import BIN_EDGES
 from cosmicloops.study.config_reading import read_config
 from cosmicloops.sweep import cost_estimate
 
@@ -18,7 +21,7 @@ WALKS = {"family": "random_walk", "harmonics": 4, "cutoffs": 0.126, "batches": 1
 
 @pytest.fixture
 def charge(monkeypatch):
-    """Makes a measure cost so many seconds for each loop that `counted` picks."""
+    """Makes a quantity cost so many seconds for each loop that it is asked about."""
     now = [0.0]
     monkeypatch.setattr(
         cost_estimate, "time", SimpleNamespace(perf_counter=lambda: now[0], monotonic=lambda: now[0])
@@ -30,12 +33,14 @@ def charge(monkeypatch):
 
     monkeypatch.setattr(cost_estimate, "_timed", timed)
 
-    def charge(measure, seconds, counted):
-        def compute(self, loops, config, known):
-            now[0] += next(seconds) * counted(known)
+    def charge(quantity, seconds):
+        def of(self, subject):
+            now[0] += next(seconds)
             return {}
 
-        monkeypatch.setattr(measure, "compute", compute)
+        monkeypatch.setattr(quantity, "of", of)
+        monkeypatch.setattr(quantity, "of_batch", lambda *_: None)
+        monkeypatch.setattr(Subject, "radiation", SimpleNamespace(_binned=np.zeros(len(BIN_EDGES))))
 
     return charge
 
@@ -43,7 +48,7 @@ def charge(monkeypatch):
 @pytest.mark.parametrize("seed", range(4))
 def test_a_costly_measure_of_rare_stable_loops_is_priced_alike_for_every_seed(charge, monkeypatch, seed):
     monkeypatch.setattr(cost_estimate, "_TIMING_SECONDS", 0)
-    charge(StableRadiation, itertools.repeat(0.5), lambda known: (known["verdict"] == 1).sum())
+    charge(Radiation, itertools.repeat(0.5))
     config = read_config(
         {"seed": seed, "harmonics": 41, "cutoffs": 0.126, "batches": 1, "measure": "radiation"}
     )
@@ -55,13 +60,13 @@ def test_a_costly_measure_of_rare_stable_loops_is_priced_alike_for_every_seed(ch
 
 
 def test_a_slow_first_call_is_no_part_of_the_price(charge):
-    charge(Cusps, itertools.chain([60], itertools.repeat(0.01)), lambda known: known["verdict"].shape[-1])
+    charge(Cusps, itertools.chain([60], itertools.repeat(0.01)))
     ((cost, _),) = cost_estimate.loop_costs(read_config(WALKS | {"measure": "cusps"}), {4: None})
     assert cost.seconds == pytest.approx(0.01, rel=0.01)
 
 
 def test_uneven_costs_give_an_error_that_covers_their_mean(charge):
-    charge(Cusps, itertools.cycle([0.04, 0.04, 0.4]), lambda known: known["verdict"].shape[-1])
+    charge(Cusps, itertools.cycle([0.04, 0.04, 0.4]))
     ((cost, _),) = cost_estimate.loop_costs(read_config(WALKS | {"measure": "cusps"}), {4: None})
     assert 0 < cost.error < 0.06 and cost.seconds == pytest.approx(0.16, abs=2 * cost.error)
 

@@ -15,8 +15,8 @@ from cosmicloops.backgrounds.sweep_choice import UNWEIGHTED, Choice, choose
 from cosmicloops.cosmology.assumptions import RECORD
 from cosmicloops.cosmology.emitters import Emitters
 from cosmicloops.loops.verdict import Verdict
-from cosmicloops.measures.background import CLASSES, MASS_POWERS, class_of
-from cosmicloops.measures.daughters import in_decided_cascade
+from cosmicloops.measures.populations import in_decided_cascade
+from cosmicloops.measures.quantities.background import CLASSES, MASS_POWERS, class_of
 from cosmicloops.measures.variables import POINT
 from cosmicloops.physics.radiation.spectrum_bins import BIN_EDGES
 from cosmicloops.statistics.estimates import ratio
@@ -169,7 +169,7 @@ def _rest_masses(point: _Point) -> tuple[np.ndarray, np.ndarray]:
     length = point["length"]
     is_filled = length > 0  # `fillna` may have put a number in the empty slots.
     loop, stable = (np.where(is_filled, point[name], -1).astype(int) for name in ("loop", "stable"))
-    is_decided = in_decided_cascade({"daughter_loop": loop[None], "daughter_stable": stable[None]})[0]
+    is_decided = in_decided_cascade(loop, stable)
     is_first = np.diff(loop, prepend=-2) != 0
     parent = is_first.cumsum().reshape(loop.shape)
     share = ratio(length, np.bincount(parent.ravel(), length.ravel())[parent])

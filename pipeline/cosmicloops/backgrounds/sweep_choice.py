@@ -5,7 +5,7 @@ from typing import NamedTuple
 import xarray as xr
 
 from cosmicloops.backgrounds.source import AT_BIRTH, THROUGH_LIFE
-from cosmicloops.measures.daughters import PREFIX
+from cosmicloops.measures.populations import PREFIX
 from cosmicloops.support.display import as_options
 from cosmicloops.support.errors import InputError
 

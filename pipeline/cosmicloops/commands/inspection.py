@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from cosmicloops.commands.load_and_report import load
 from cosmicloops.commands.redraw_stored_loops import loop_of_sweep, stable_loops
+from cosmicloops.config.settings import MeasureSettings
 from cosmicloops.loopfiles.load_and_save import load_loop, save_loop
 from cosmicloops.loops.interface import USUAL_CUTOFF, AnyLoop
 from cosmicloops.loops.polygon import Polygon
@@ -18,7 +19,6 @@ from cosmicloops.physics.cascade.following import fragment
 from cosmicloops.physics.crossings import classify, find_crossings
 from cosmicloops.physics.cusps import find_cusps
 from cosmicloops.physics.evaporation.life import evaporate
-from cosmicloops.physics.evaporation.stages import USUAL_SEGMENTS
 from cosmicloops.reporting import cascade_animation, loop_pictures
 from cosmicloops.reporting.cascade_tree import plot_cascade, tree_size
 from cosmicloops.reporting.inspection import Inspection
@@ -145,22 +145,22 @@ def inspect(
         )
     if evaporation_segments is not None and not life:
         raise InputError(f"evaporation_segments is only for a life; add {as_options(life='life.png')}.")
-    loop, usual_cutoff, usually_rejoins, usual_segments = _find_loop(
-        source, harmonic, batch, index, family, parameters
-    )
+    loop, usual_cutoff, settings = _find_loop(source, harmonic, batch, index, family, parameters)
     cutoff = usual_cutoff if cutoff is None else finite_number("cutoff", cutoff)
     wants_cascade = fragments or tree or animate_cascade or (rejoin and daughter is None)
-    rejoin = usually_rejoins if rejoin is None else true_or_false("rejoin", rejoin)
+    rule = settings.rule._asdict()
+    if rejoin is not None:
+        rule["rejoin"] = true_or_false("rejoin", rejoin)
     if perturb is not None:
         if not isinstance(loop, Polygon):
             raise InputError("perturb: only a polygon can be perturbed; leave this out.")
         loop = loop.perturbed(seed=perturb)
     if daughter is not None:
-        final = fragment(loop, cutoff, rejoin=rejoin).daughters
+        final = fragment(loop, cutoff, **rule).daughters
         if daughter not in range(len(final)):
             raise InputError(f"daughter: this loop's are numbered 0 to {len(final) - 1}, longest first.")
         loop = final[int(daughter)]
-    cascade = fragment(loop, cutoff, rejoin=rejoin) if wants_cascade else None
+    cascade = fragment(loop, cutoff, **rule) if wants_cascade else None
     result = Inspection(
         loop, cutoff, classify(loop, cutoff), find_crossings(loop, cutoff), find_cusps(loop), cascade
     )
@@ -168,7 +168,7 @@ def inspect(
         raise InputError(f"{result.radiation.note} There is no Γ to draw, so leave out spectrum and sky.")
     if life:
         followed = evaporate(
-            loop, segments=usual_segments if evaporation_segments is None else evaporation_segments
+            loop, segments=settings.life_segments if evaporation_segments is None else evaporation_segments
         )
         _save(plot_life(followed, Figure(figsize=LIFE_SIZE, layout="constrained")), life)
     if spectrum:
@@ -197,8 +197,8 @@ def _find_loop(
     index: int | None,
     family: str | Callable[..., Any] | None,
     parameters: Mapping[str, Any] | None,
-) -> tuple[AnyLoop, float, bool, int]:
-    """With the cutoff, the rule for rejoining and the segments of a life that go with it."""
+) -> tuple[AnyLoop, float, MeasureSettings]:
+    """Return the loop, with the cutoff and the settings that go with it."""
     if isinstance(source, Path):
         source = load(source) if source.is_dir() else load_loop(source)
     if isinstance(source, AnyLoop):
@@ -207,7 +207,7 @@ def _find_loop(
                 "harmonic, batch, index, family and parameters pick a loop from a store; leave them out for "
                 "one loop."
             )
-        return source, source._usual_cutoff, False, USUAL_SEGMENTS
+        return source, source._usual_cutoff, MeasureSettings()
     config = config_of(source := one_point(source, parameters))
     if harmonic is None and len(config.harmonics) == 1:
         harmonic = config.harmonics[0]
@@ -219,7 +219,7 @@ def _find_loop(
         raise InputError(message)
     cutoff = USUAL_CUTOFF if USUAL_CUTOFF in config.cutoffs else config.cutoffs[0]
     loop = loop_of_sweep(source, harmonic, batch, index, family, in_child=isinstance(family, str))
-    return loop, cutoff, config.rejoin, config.life_segments
+    return loop, cutoff, config.settings
 
 
 def _draw(

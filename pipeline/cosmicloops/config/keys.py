@@ -28,10 +28,12 @@ from cosmicloops.config.parameters import (
     listed_values,
     plain_value,
 )
+from cosmicloops.config.settings import MeasureSettings
 from cosmicloops.families.base import ANGLES, B_HARMONIC, TOP_LEVEL_PARAMETERS, Family
 from cosmicloops.families.odd_harmonic import OddHarmonic
 from cosmicloops.families.registry import FAMILIES, family_class, family_with
 from cosmicloops.loops.fourier import MAX_HARMONIC
+from cosmicloops.physics.cascade.rule import CascadeRule
 from cosmicloops.physics.cutoff_and_grid_ranges import (
     MAX_GRID_POINTS,
     MIN_GRID_POINTS,
@@ -65,7 +67,12 @@ MAX_BATCHES_IN_ALL = 10**8
 MAX_BATCH_SIZE = 100_000
 MAX_CUTOFFS = 32
 STORED = "stored"
-LATER_KEYS = ("parameters", "measure_daughters", "rejoin", "evaporation_segments")  # than version 0.2
+LATER_KEYS = (
+    "parameters",
+    "measure_daughters",
+    "evaporation_segments",
+    *CascadeRule._fields,
+)  # than version 0.2
 
 Name = Annotated[str, BeforeValidator(read_name)]
 Batches = Annotated[Whole, Field(ge=1, le=MAX_BATCHES)]
@@ -315,6 +322,14 @@ class Keys(Settings):
     @property
     def life_segments(self) -> int:
         return self.evaporation_segments or USUAL_SEGMENTS
+
+    @property
+    def rule(self) -> CascadeRule:
+        return CascadeRule(*(getattr(self, name) for name in CascadeRule._fields))
+
+    @property
+    def settings(self) -> MeasureSettings:
+        return MeasureSettings(self.rule, self.life_segments)
 
     def caller(self, name: str, harmonic: int) -> Caller:
         """Return what calls one of the user's functions for the loops of this harmonic."""

@@ -1,1 +1,1 @@
-"""What a sweep can measure, with a file for each subject. `registry` lists the measures."""
+"""What can be measured: the quantities, the populations that they are taken on, and the ways of sampling."""

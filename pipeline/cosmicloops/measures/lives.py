@@ -26,20 +26,27 @@ LifeSummary = dict[str, Any]
 NO_LIFE: LifeSummary = {"numbers": {}, "by_stage": {}, "output": 0.0, "note": ""}
 
 
-class WantedLife(NamedTuple):
-    """Whose life is wanted: a loop of a sweep, or one of its final daughters at a cutoff."""
+class Whose(NamedTuple):
+    """Which loop is meant: a first loop, or one of its final daughters at a cutoff.
 
-    number: int
+    In a table, `number` is the place of the loop's source.
+    """
+
+    harmonic: int = 0
+    number: int = 0
     cutoff: float | None = None
     daughter: int = 0
     length: float = 0.0  # that of the daughter, as a check
 
+    def of_daughter(self, cutoff: float, daughter: int, length: float) -> "Whose":
+        return Whose(self.harmonic, self.number, cutoff, daughter, length)
+
 
 class LifeBook:
     def __init__(self, held: Mapping[str, LifeSummary] | None = None) -> None:
-        self._held, self.missing = held or {}, dict[str, tuple[WantedLife, AnyLoop]]()
+        self._held, self.missing = held or {}, dict[str, tuple[Whose, AnyLoop]]()
 
-    def life_of(self, loop: AnyLoop, segments: int, wanted: WantedLife) -> LifeSummary:
+    def life_of(self, loop: AnyLoop, segments: int, wanted: Whose) -> LifeSummary:
         """If the book does not hold this loop's life, it notes that, and gives a blank one."""
         if (key := _key(loop, segments)) not in self._held:
             self.missing.setdefault(key, (wanted, loop))

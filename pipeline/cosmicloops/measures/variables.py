@@ -1,15 +1,16 @@
 """How a variable of the dataset is declared."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 Arrays = dict[str, np.ndarray]
 POINT = ("harmonic", "cutoff")  # the dimensions of a summary
-# The last dimension of a variable that lists each batch's daughters. The slots past them are blank.
+LOOP = "loop"
+# The dimension along which a variable lists each batch's daughters. The slots past them are blank.
 SLOT = "daughter"
+SLOT_AXIS = 2  # in the batches of one harmonic, after the cutoff and the batch
 DRAWN_FRAME, REST_FRAME = (
     "as drawn",
     "at rest",
@@ -56,15 +57,21 @@ class Variable:
 
     @property
     def is_list(self) -> bool:
-        return self.dims[-1] == SLOT
+        return SLOT in self.dims
+
+    @property
+    def inner_dims(self) -> tuple[str, ...]:
+        """The dimensions of one loop's or one daughter's value, if that is an array."""
+        members = [place for place, dim in enumerate(self.dims) if dim in (LOOP, SLOT)]
+        return self.dims[members[0] + 1 :] if members else ()
 
     def with_slots(self, values: np.ndarray, slots: int) -> np.ndarray:
-        """A list, with blank slots added or dropped."""
-        if values.shape[-1] >= slots:
-            return values[..., :slots]
-        return np.pad(
-            values, [*[(0, 0)] * (values.ndim - 1), (0, slots - values.shape[-1])], constant_values=self.blank
-        )
+        """Return some batches of a list, with blank slots added or dropped."""
+        if values.shape[SLOT_AXIS] >= slots:
+            return values[:, :, :slots]
+        widths = [(0, 0)] * values.ndim
+        widths[SLOT_AXIS] = (0, slots - values.shape[SLOT_AXIS])
+        return np.pad(values, widths, constant_values=self.blank)
 
     def is_blank(self, values: np.ndarray) -> np.ndarray:
         return np.isnan(values) if self.dtype.startswith("f") else values == self.blank
@@ -75,15 +82,11 @@ class Variable:
         return self.is_blank(values) | unnamed
 
 
-def means_of(
-    values: Iterable[Variable], dims: tuple[str, ...], ending: str = "", of: str = ""
-) -> tuple[Variable, ...]:
-    """The mean of each, and its standard error, in the same units and frame."""
-    return tuple(
-        replace(each, name=name, dims=dims, description=description)
-        for each in values
-        for name, description in [
-            (f"mean_{each.name}{ending}", f"mean {each.description}{of}"),
-            (f"mean_{each.name}{ending}_error", f"standard error of mean_{each.name}{ending}"),
-        ]
-    )
+def column(name: str, description: str, units: str | None = "1", **options: Any) -> Variable:
+    """Declare a value of one loop. It is a float unless a `dtype` is given, and an array if `dims` are.
+
+    A population puts its own dimensions in front. An integer's blank is −1, so that 0 is free for results.
+    """
+    dtype = options.pop("dtype", "f8")
+    dims = options.pop("dims", ())
+    return Variable(name, dims, dtype, description, units, masked=dtype.startswith("i"), **options)

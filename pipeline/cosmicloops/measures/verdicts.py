@@ -4,8 +4,8 @@ import numpy as np
 
 from cosmicloops.config.keys import Keys
 from cosmicloops.loops.verdict import Verdict
-from cosmicloops.measures.base import Measure, Sums
-from cosmicloops.measures.drawn import Drawn
+from cosmicloops.measures.base import Measure, Rows, Sums
+from cosmicloops.measures.subject import Subjects
 from cosmicloops.measures.variables import POINT, Arrays, Variable
 from cosmicloops.statistics.estimates import binomial_bounds, ratio, sample_std
 
@@ -58,19 +58,21 @@ class Verdicts(Measure):
         )
         return verdict == 0
 
-    def compute(self, loops: Drawn, config: Keys, known: Arrays) -> Arrays:
+    def compute(self, loops: Subjects, config: Keys, known: Arrays) -> Rows:
         from cosmicloops.physics.crossings import batch_verdicts
 
-        verdict, cutoffs = known["verdict"], np.array(config.cutoffs)
+        verdict = known["verdict"]
+        cutoffs = np.array(config.cutoffs)
         if not verdict.any():
-            return {"verdict": batch_verdicts(loops.batch, cutoffs, config.method, config.grid_points)}
+            found = batch_verdicts(loops.drawn.batch, cutoffs, config.method, config.grid_points)
+            return Rows.of_every_loop({"verdict": found})
         rows, columns = (verdict == 0).any(axis=1), (verdict == 0).any(axis=0)
         found = np.zeros_like(verdict)
         if rows.any():
             found[np.ix_(rows, columns)] = batch_verdicts(
-                loops.some(np.flatnonzero(columns)), cutoffs[rows], config.method, config.grid_points
+                loops.drawn.some(np.flatnonzero(columns)), cutoffs[rows], config.method, config.grid_points
             )
-        return {"verdict": np.where(verdict == 0, found, verdict)}
+        return Rows.of_every_loop({"verdict": np.where(verdict == 0, found, verdict)})
 
     def tally(self, batches: Arrays) -> Sums:
         verdict = batches["verdict"]

@@ -7,11 +7,10 @@ import numpy as np
 
 from cosmicloops.config.keys import Keys
 from cosmicloops.loops.verdict import Verdict
-from cosmicloops.measures.base import Measure, Sums, name_harmonics
-from cosmicloops.measures.drawn import Drawn
+from cosmicloops.measures.base import Measure, Rows, Sums
+from cosmicloops.measures.subject import Subjects
 from cosmicloops.measures.variables import POINT, Arrays, Variable
 from cosmicloops.measures.verdicts import Verdicts
-from cosmicloops.statistics.estimates import ratio_sums
 from cosmicloops.statistics.weighted import (
     LEAST_SAMPLES,
     effective_number,
@@ -37,9 +36,10 @@ class Weights(Measure):
         Variable("weight", ("harmonic", "batch", "loop"), "f8", "plain loops that a guided one stands for"),
     )
 
-    def compute(self, loops: Drawn, config: Keys, known: Arrays) -> Arrays:
-        fraction, exponent = np.frexp(np.asarray(loops.weights))
-        return {"weight": np.ldexp(np.round(fraction * 2**_KEPT_BITS), exponent - _KEPT_BITS)}
+    def compute(self, loops: Subjects, config: Keys, known: Arrays) -> Rows:
+        fraction, exponent = np.frexp(np.asarray(loops.drawn.weights))
+        weights = np.ldexp(np.round(fraction * 2**_KEPT_BITS), exponent - _KEPT_BITS)
+        return Rows.of_every_loop({"weight": weights})
 
     def tally(self, batches: Arrays) -> Sums:
         return {}
@@ -51,12 +51,6 @@ class Weights(Measure):
 def weights_of(batches: Arrays, kind: Verdict) -> np.ndarray:
     """By cutoff, batch and loop: the weight of each loop with this verdict, and 0 for the others."""
     return np.where(batches["verdict"] == kind.value, np.nan_to_num(batches["weight"]), 0)
-
-
-def weighted_sums(batches: Arrays, values: np.ndarray) -> np.ndarray:
-    """For `ratio_with_error`, to give the weighted mean over the stable loops that have a value."""
-    weights = weights_of(batches, Verdict.STABLE) * ~np.isnan(values)
-    return ratio_sums((weights * np.nan_to_num(values)).sum(axis=-1), weights.sum(axis=-1))
 
 
 class GuidedVerdicts(Verdicts):
@@ -126,9 +120,9 @@ class GuidedVerdicts(Verdicts):
         )
         if too_few.any():
             caveats.append(
-                f"At N = {name_harmonics(config, too_few)}, too few loops or batches carry the weight: where "
-                "p_stable_reliable is false, the estimate may be far too low, and is not fitted. Run more "
-                "batches."
+                f"At N = {_name_harmonics(config, too_few)}, too few loops or batches carry the weight: "
+                "where p_stable_reliable is false, the estimate may be far too low, and is not fitted. Run "
+                "more batches."
             )
         return caveats
 
@@ -149,7 +143,12 @@ def beyond_the_guides(config: Keys) -> str:
         return ""
     first = config.cutoffs[int(suited.all(axis=0).argmin())]
     return (
-        f"At N = {name_harmonics(config, ~suited)}, the guides do not suit every cutoff from {first:g} up: "
+        f"At N = {_name_harmonics(config, ~suited)}, the guides do not suit every cutoff from {first:g} up: "
         "where p_stable_reliable is false, the estimate may be far too low and is not fitted, and weighted "
         "means may be wrong. Stable loops are commoner at such cutoffs, so use direct sampling for them."
     )
+
+
+def _name_harmonics(config: Keys, flags: np.ndarray) -> str:
+    """Return the harmonics that are flagged at any cutoff, as text."""
+    return ", ".join(map(str, np.array(config.harmonics)[flags.any(axis=1)]))

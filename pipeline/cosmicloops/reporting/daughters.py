@@ -6,11 +6,11 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from cosmicloops.measures.daughters import MEANS
 from cosmicloops.reporting.style import cutoff_label, logarithmic, new_figure
 from cosmicloops.reporting.summary_text_and_csv import aligned, cusp_note, mean_text
 from cosmicloops.study.daughter_table import daughters
 
+_MEANS = ("daughter_count", "daughter_kinks", "daughter_has_cusp")
 _MOST_SLOTS = 500_000  # to draw
 
 
@@ -19,7 +19,7 @@ def table(dataset: xr.Dataset) -> list[str]:
     for harmonic in dataset.harmonic.values:
         for cutoff in dataset.cutoff.values:
             data = dataset.sel(harmonic=harmonic, cutoff=cutoff)
-            means = [mean_text(data, name) for name in MEANS]
+            means = [mean_text(data, name) for name in _MEANS]
             rows.append([str(harmonic), f"{cutoff:g}", f"{data.n_parents_decided.item():,}", *means])
     return ["Final daughters of the decided cascades", *aligned(header, rows), *cusp_note(dataset)]
 

@@ -7,8 +7,9 @@ from typing import Any
 
 import xarray as xr
 
-from cosmicloops.measures.shape import Shape
-from cosmicloops.measures.user_quantities import Quantities
+from cosmicloops.measures.measure import QuantityMeasure
+from cosmicloops.measures.populations import Daughters
+from cosmicloops.measures.users import UsersMeasure
 from cosmicloops.reporting import daughters, evaporation, fragments, means, radiation, scan, verdicts
 from cosmicloops.reporting.default_measure_table import DefaultTable
 from cosmicloops.reporting.style import house_style, save_figure
@@ -27,27 +28,23 @@ _PARTS: dict[str, Any] = {
     "fragments": fragments,
     "radiation": radiation,
 }
-_IN_OTHER_PARTS = (
-    "daughter_radiation",
-    "daughter_spectrum",
-    "daughter_evaporation",
-    "daughter_stages",
-    "background",
-    "background_stages",
-    "joins",
-)
+_IN_OTHER_PARTS = ("joins",)
 
 
 def _parts_of(config: Config) -> list[Any]:
     parts: list[Any] = []
-    for measure in config.measures[len(config.sampler.measures) :]:
-        if isinstance(measure, Quantities):
+    for measure in config.measures:
+        if not isinstance(measure, QuantityMeasure) or not measure.summary:
+            continue
+        if isinstance(measure, UsersMeasure) and not isinstance(measure.population, Daughters):
             parts += [means.users_means(name, measure.record) for name in measure.record.quantities]
-        elif isinstance(measure, Shape):
+        elif isinstance(measure, UsersMeasure):
+            parts.append(DefaultTable(measure))
+        elif measure.name == "shape":
             parts += means.SHAPES
         elif measure.name in _PARTS:
             parts.append(_PARTS[measure.name])
-        elif measure.name not in _IN_OTHER_PARTS:
+        elif measure.quantity.name not in (*_PARTS, *_IN_OTHER_PARTS):
             parts.append(DefaultTable(measure))
     return parts
 

@@ -8,7 +8,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from cosmicloops.measures.fragments import PER_LOOP
+from cosmicloops.measures.quantities.fragments import AVERAGED
 from cosmicloops.reporting.legends import legend_beside
 from cosmicloops.reporting.style import (
     cutoff_label,
@@ -32,7 +32,7 @@ def table(dataset: xr.Dataset) -> list[str]:
     for harmonic in dataset.harmonic.values:
         for cutoff in dataset.cutoff.values:
             data = dataset.sel(harmonic=harmonic, cutoff=cutoff)
-            means = [mean_text(data, variable.name) for variable in PER_LOOP]
+            means = [mean_text(data, variable.name) for variable in AVERAGED]
             means += [mean_text(data, "n_joins")] if joins else []
             rows.append([str(harmonic), f"{cutoff:g}", *means, f"{data.n_cascades_undecided.item():,}"])
     return ["Fragmentation, mean for each parent", *aligned(header, rows)]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import xarray as xr
 from matplotlib.figure import Figure
 
-from cosmicloops.measures.shape import SIZES
+from cosmicloops.measures.quantities.shape import SIZES
 from cosmicloops.reporting.legends import legend_below
 from cosmicloops.reporting.style import cutoff_label, label_harmonics, new_figure, plot_with_errors, points
 from cosmicloops.reporting.summary_text_and_csv import aligned, cusp_note, mean_text

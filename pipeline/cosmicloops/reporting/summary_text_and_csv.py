@@ -28,7 +28,7 @@ def describe_sweep(dataset: xr.Dataset) -> str:
     fixed = describe_point(
         {name: value for name, value in config.parameters.items() if name not in config.axes}
     )
-    return ", ".join(filter(None, [loops, fixed, method, "with rejoining" * config.rejoin]))
+    return ", ".join(filter(None, [loops, fixed, method, config.rule.description]))
 
 
 def cusp_note(dataset: xr.Dataset) -> list[str]:

@@ -1,6 +1,5 @@
 """Means, spreads and intervals from counts and sums. Each is NaN where there are too few data."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -46,14 +45,10 @@ def moments(values: np.ndarray, included: np.ndarray) -> Moments:
     return Moments(count, total, spread)
 
 
-def means_with_errors(sums: dict[str, np.ndarray], names: Iterable[str]) -> dict[str, np.ndarray]:
-    """mean_<name> and mean_<name>_error, from the `moments` under each name."""
-    estimates = {}
-    for name in names:
-        count, total, spread = np.moveaxis(sums[name], -1, 0)
-        estimates[f"mean_{name}"] = ratio(total, count)
-        estimates[f"mean_{name}_error"] = np.sqrt(ratio(spread, count * (count - 1)))
-    return estimates
+def mean_with_error(sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean and its standard error, from `moments` along the last axis."""
+    count, total, spread = np.moveaxis(sums, -1, 0)
+    return ratio(total, count), np.sqrt(ratio(spread, count * (count - 1)))
 
 
 def ratio_sums(y: np.ndarray, x: np.ndarray) -> np.ndarray:

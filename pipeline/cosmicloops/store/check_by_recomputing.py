@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from cosmicloops.loops.verdict import Verdict
-from cosmicloops.measures.registry import FIRST_MEASURES, MEASURES, measures_for, names_offered
+from cosmicloops.measures.registry import FIRST_MEASURES, measures_for, names_offered
 from cosmicloops.measures.variables import SLOT, Arrays
 from cosmicloops.store.manifest import FORMAT_VERSION, Goal, Manifest
 from cosmicloops.store.reader import Edited, StoreReader, possible_readings
@@ -56,7 +56,7 @@ def recover(path: Path, config: Config) -> StoreReader:
         f"{path} has lost its attributes, and this config does not give the results that it holds. "
         "It was left as it is. Give the config that made it, or use a new store."
     )
-    held = [name for name in names_offered() if (path / MEASURES[name].per_batch[0].name).is_dir()]
+    held = [name for name in names_offered() if (path / _first_variable(name)).is_dir()]
     # The names of a later measure may be those of a user's quantities.
     held = [name for name in held if name in FIRST_MEASURES or name in config.measure]
     version = FORMAT_VERSION if (path / VERDICT_CHECKSUM).is_dir() else 1
@@ -69,7 +69,8 @@ def recover(path: Path, config: Config) -> StoreReader:
     names["measure"] += held
     known = {
         "family",
-        *(each.name for each in (*measures_for(held), *config.sampler.measures)),
+        *(each.name for each in measures_for(tuple(held))),
+        *(each.name for each in config.sampler.measures),
         *(each.key for each in records),
     }
     if lost := sorted({each.name.removesuffix("_checksum") for each in path.glob("*_checksum")} - known):
@@ -99,6 +100,10 @@ def recover(path: Path, config: Config) -> StoreReader:
             ends[block.harmonic] = block.start + int(np.flatnonzero(block.done)[-1]) + 1
     goals = {harmonic: Goal(end, end, None) for harmonic, end in ends.items()}
     return StoreReader(path, reader.reading._replace(manifest=replace(reader.manifest, goals=goals)))
+
+
+def _first_variable(name: str) -> str:
+    return next(each.per_batch[0].name for each in measures_for((name,)) if each.name == name)
 
 
 def _borne_out(readers: list[StoreReader], pairs: int, *, all_measures: bool) -> StoreReader | None:

@@ -1,1 +1,1 @@
-"""A sweep's config, and what each measure declares, computes and sums."""
+"""A whole sweep: its config with its measures, the variables that follow, and their reduction."""

@@ -14,7 +14,8 @@ from cosmicloops.measures.registry import measures_for, names_offered, with_impl
 from cosmicloops.measures.sampling.base import Sampling
 from cosmicloops.measures.sampling.direct import Direct
 from cosmicloops.measures.sampling.guided import Guided
-from cosmicloops.measures.user_quantities import USERS_MEASURES, UsersMeasure
+from cosmicloops.measures.users import UsersMeasure
+from cosmicloops.physics.cascade.rule import CascadeRule
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.yaml_settings import check_known
 from cosmicloops.usercode.records import (
@@ -28,7 +29,7 @@ from cosmicloops.usercode.records import (
 
 # Stores that differ in any of these hold different things. The seed is apart: it may differ in a pool.
 # The family stands for its parameters too.
-PHYSICS = ("family", "sampling", "batch_size", "method", "grid_points", "rejoin")
+PHYSICS = ("family", "sampling", "batch_size", "method", "grid_points", *CascadeRule._fields)
 # A store can gain these, and the stores of a pool agree in them.
 QUESTIONS = ("cutoffs", *MEASURE_ROLES, "evaporation_segments")
 
@@ -86,22 +87,20 @@ class Config(Keys):
     @property
     def measures(self) -> list[Measure]:
         """The verdicts and any weights come first, as the others may use them."""
-        is_weighted = self.sampler.is_weighted
-        ours = (*self.sampler.measures, *measures_for(self.measure))
-        return [*(measure(is_weighted=is_weighted) for measure in ours), *self.users_measures]
+        ours = measures_for(self.measure, is_weighted=self.sampler.is_weighted)
+        return [*(measure() for measure in self.sampler.measures), *ours, *self.users_measures]
 
     @property
     def users_measures(self) -> list[UsersMeasure]:
         """A family has one too, if it returns the numbers that it drew."""
+        is_weighted = self.sampler.is_weighted
         return [
-            USERS_MEASURES[record.role](record, is_weighted=self.sampler.is_weighted)
-            for record in self.functions
-            if record.quantities
+            UsersMeasure(each, self, is_weighted=is_weighted) for each in self.functions if each.quantities
         ]
 
     @property
     def lists_daughters(self) -> bool:
-        return any(measure.per_batch[0].is_list for measure in measures_for(self.measure))
+        return "daughters" in with_implied(self.measure)
 
     @property
     def attrs(self) -> dict[str, Any]:
@@ -132,8 +131,7 @@ class Config(Keys):
         """With a harmonic and a cutoff, these fix a batch's results. They are part of the store format."""
         grid = self.grid_points if self.method == "grid" else None
         start, end = self.loop_family.identity
-        rule = ["rejoin"] if self.rejoin else []
-        return [self.seed, *start, self.batch_size, grid, *end, *self.sampler.identity, *rule]
+        return [self.seed, *start, self.batch_size, grid, *end, *self.sampler.identity, *self.rule.identity]
 
     def draw(self, harmonic: int, first: int, count: int) -> Loops:
         """Loops of one harmonic of a built-in family, numbered batch · batch_size + index."""
@@ -195,5 +193,5 @@ class Config(Keys):
         settings |= {role: sorted(map(short_name, getattr(self, role))) for role in MEASURE_ROLES}
         settings |= {_PARAMETER + name: value for name, value in self.loop_family.parameters.items()}
         settings["evaporation_segments"] = self.life_segments
-        settings["rejoin"] = json.dumps(self.rejoin)
+        settings |= {name: json.dumps(value) for name, value in self.rule._asdict().items()}
         return settings | {"family": "your own" if is_users(self.family) else self.family}

@@ -1,5 +1,6 @@
 """Every variable of a sweep's dataset, with its shape. The measures declare their own."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -77,6 +78,11 @@ class DatasetLayout:
 
     def shape(self, variable: Variable) -> tuple[int, ...]:
         return tuple(self.sizes[dim] for dim in variable.dims)
+
+    def values_in(self, variable: Variable) -> int:
+        """Return how many values a variable has for each member, or for each batch if it is a sum."""
+        own = variable.dims[variable.dims.index("batch") + 1 :]
+        return math.prod(self.sizes[dim] for dim in own if dim not in (LOOP.name, SLOT))
 
     def batches_shape(self, variable: Variable, count: int) -> tuple[int, ...]:
         """Of some batches of one harmonic."""

@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cosmicloops.measures.daughters import COLUMNS, PREFIX
+from cosmicloops.measures.populations import PREFIX
+from cosmicloops.measures.quantities.daughters import Basics
 from cosmicloops.measures.variables import SLOT
 from cosmicloops.study.config_of_dataset import config_of
 from cosmicloops.study.scan_selection import table_of_each_point
@@ -52,7 +53,7 @@ def daughters(dataset: xr.Dataset) -> pd.DataFrame:
     >>> print(table.query("parent == 0").length.sum().round(4))
     6.2832
     """
-    config, names = config_of(dataset), [each.name for each in COLUMNS]
+    config, names = config_of(dataset), [PREFIX + each.name for each in Basics.columns]
     if not all(name in dataset for name in names):
         raise InputError(
             "This dataset has no daughters. Add daughters to the config's measure, and run it again."

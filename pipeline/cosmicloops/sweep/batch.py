@@ -2,11 +2,9 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
-from cosmicloops.measures.daughters import listed_lengths
 from cosmicloops.measures.lives import LifeBook
 from cosmicloops.measures.variables import Arrays
 from cosmicloops.study.config import Config
@@ -35,9 +33,8 @@ def compute_batches(
 
     `most_loops` stops early, for a sample of the cost. Lives that the book `lives` lacks are left blank.
     """
-    values = BatchValues(config, start, stop, known or {})
+    values = BatchValues(config, start, stop, known or {}, lives)
     numbers = start * config.batch_size + np.flatnonzero(values.deduce()[:most_loops])
-    listed = listed_lengths(known or {}, config, start)
     family = config.loop_family
     if config.code or family.draws_polygons:  # One of these loops may be slow by itself.
         count = 1
@@ -49,7 +46,7 @@ def compute_batches(
             raise Abandoned
         began = time.perf_counter()
         for loops in config.sampler.draw(config, harmonic, numbers[:count]):
-            values.measure(replace(loops, lives=lives or loops.lives, listed=listed))
+            values.measure(loops)
         numbers = numbers[count:]
         count = min(most, 8 * count, max(1, int(count * _SLICE_SECONDS / (time.perf_counter() - began))))
     return values.results()

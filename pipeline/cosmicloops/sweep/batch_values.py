@@ -4,83 +4,125 @@ from collections import defaultdict
 
 import numpy as np
 
-from cosmicloops.measures.base import ROW_CUTOFF, ROW_LOOP, Measure
+from cosmicloops.measures.base import Measure, Rows
 from cosmicloops.measures.drawn import Drawn
-from cosmicloops.measures.variables import Arrays
+from cosmicloops.measures.lives import LifeBook
+from cosmicloops.measures.populations import listed_lengths
+from cosmicloops.measures.subject import Subjects
+from cosmicloops.measures.variables import LOOP, SLOT_AXIS, Arrays, Variable
 from cosmicloops.study.config import Config
 from cosmicloops.study.dataset_layout import DatasetLayout
 
 
 class BatchValues:
-    """Per-loop values lie along one axis here, and histograms and lists keep their batches."""
+    """The batches from `start` to `stop`, of which the store already holds the `known` values.
 
-    def __init__(self, config: Config, start: int, stop: int, known: Arrays) -> None:
-        layout, count = DatasetLayout(config, [], 0), stop - start
-        self._config, self._first, self._known = config, start * config.batch_size, known
+    Here every variable has an axis of cutoffs, and the loops of all the batches lie along one axis.
+    """
+
+    def __init__(
+        self, config: Config, start: int, stop: int, known: Arrays, lives: LifeBook | None = None
+    ) -> None:
+        self._config = config
+        self._layout = DatasetLayout(config, [], 0)
+        self._count = stop - start
+        self._first = start * config.batch_size
+        self._known = known
+        self._lives = lives
+        self._listed = listed_lengths(known, config.cutoffs, np.arange(start, stop) * config.batch_size)
         self._gaps: dict[Measure, np.ndarray] = {}
-        self._values: Arrays = {}
-        self._histograms: Arrays = {}
-        self._rows: dict[Measure, list[Arrays]] = defaultdict(list)
-        for measure in (each for each in layout.measures if not each.is_dormant):
-            checksum = measure.checksum
-            gaps = known.get(checksum.name, layout.blank_batches(checksum, count)) == 0
-            if gaps.any():
-                self._gaps[measure] = gaps
-                self._values[checksum.name] = ~gaps.repeat(config.batch_size, axis=-1)
-            for each in measure.per_batch if gaps.any() or measure.is_shared else ():
-                values = known[each.name] if each.name in known else layout.blank_batches(each, count)
-                if each.dims[-1] == "loop":
-                    self._values[each.name] = values.reshape(*values.shape[:-2], -1).copy()
-                elif not each.is_list:
-                    self._histograms[each.name] = np.zeros_like(values)
+        self._by_loop: Arrays = {}
+        self._sums: Arrays = {}
+        self._rows: dict[Measure, list[Rows]] = defaultdict(list)
+        for measure in self._layout.measures:
+            if not measure.is_dormant:
+                self._make_room(measure)
+
+    def _make_room(self, measure: Measure) -> None:
+        gaps = self._stored(measure.checksum) == 0
+        if gaps.any():
+            self._gaps[measure] = gaps
+            self._by_loop[measure.checksum.name] = ~np.atleast_2d(gaps).repeat(
+                self._config.batch_size, axis=1
+            )
+        elif not measure.is_shared:
+            return
+        for each in measure.per_batch:
+            if LOOP in each.dims:
+                shape = [self._layout.sizes[dim] for dim in each.inner_dims]
+                loops = self._count * self._config.batch_size
+                self._by_loop[each.name] = self._stored(each).reshape(-1, loops, *shape).copy()
+            elif not each.is_list:
+                self._sums[each.name] = np.zeros_like(self._stored(each))
+
+    def _stored(self, variable: Variable) -> np.ndarray:
+        if variable.name in self._known:
+            return self._known[variable.name]
+        return self._layout.blank_batches(variable, self._count)
 
     def deduce(self) -> np.ndarray:
-        """Which loops must be drawn."""
-        wanted = np.zeros(self._values["verdict"].shape[-1], bool)
+        """Return which loops must be drawn."""
+        wanted = np.zeros(self._count * self._config.batch_size, bool)
         for measure in self._gaps:
-            left = measure.deduce(self._values, ~self._values[measure.checksum.name])
-            wanted |= np.atleast_2d(left).any(axis=0)
+            wanted |= measure.deduce(self._by_loop, ~self._by_loop[measure.checksum.name]).any(axis=0)
         return wanted
 
-    def measure(self, loops: Drawn) -> None:
-        places = loops.numbers - self._first
-        known = {name: values[..., places] for name, values in self._values.items()}
+    def measure(self, drawn: Drawn) -> None:
+        loops = Subjects(drawn, self._config.settings, self._lives, self._listed)
+        places = drawn.numbers - self._first
+        known = {name: values[:, places] for name, values in self._by_loop.items()}
         for measure in self._gaps:
             found = measure.compute(loops, self._config, known)
             if measure.per_batch[0].is_list:
-                self._rows[measure].append(found | {ROW_LOOP: places[found[ROW_LOOP]]})
+                self._rows[measure].append(found._replace(loop=places[found.loop]))
                 continue
-            for name, values in found.items():
-                if name in self._histograms:
-                    by_batch = np.moveaxis(self._histograms[name], -2, 0)
-                    np.add.at(by_batch, places // self._config.batch_size, np.moveaxis(values, -2, 0))
+            for name, values in found.values.items():
+                if name in self._sums:
+                    batches = places[found.loop] // self._config.batch_size
+                    np.add.at(self._sums[name], (found.row, batches), _fitted(values, self._sums[name]))
                 else:
-                    self._values[name][..., places] = known[name] = values
+                    known[name][found.row, found.loop] = _fitted(values, known[name])
+                    self._by_loop[name][:, places] = known[name]
 
     def results(self) -> Arrays:
-        """What was known stays as it was, bit for bit, as its checksums are in the store."""
-        arrays, filled = {}, self._values | self._histograms
+        """Return the variables that had gaps. What was known stays as it was, as its checksums are stored."""
+        arrays = {}
         for measure, gaps in self._gaps.items():
-            filled |= self._lists(measure, gaps.shape) if measure.per_batch[0].is_list else {}
-            for name in (variable.name for variable in measure.per_batch):
-                values = arrays[name] = filled[name].reshape(*gaps.shape, -1)
-                if name in self._known:
-                    values[~gaps, : self._known[name].shape[-1]] = self._known[name][~gaps]
+            for each in measure.per_batch:
+                if each.is_list:
+                    values = self._list(measure, each)
+                else:
+                    filled = self._by_loop if LOOP in each.dims else self._sums
+                    values = filled[each.name].reshape(self._layout.batches_shape(each, self._count))
+                if each.name in self._known:
+                    known = self._known[each.name]
+                    known = each.with_slots(known, values.shape[SLOT_AXIS]) if each.is_list else known
+                    values[~gaps] = known[~gaps]
+                arrays[each.name] = values
         return arrays
 
-    def _lists(self, measure: Measure, shape: tuple[int, ...]) -> Arrays:
-        """Each batch's rows, in the order of their loops."""
-        rows = {
-            name: np.concatenate([each[name] for each in self._rows[measure]])
-            for name in self._rows[measure][0]
-        }
-        order = np.lexsort((rows[ROW_LOOP], rows[ROW_CUTOFF]))
-        cutoff, batch = rows[ROW_CUTOFF][order], rows[ROW_LOOP][order] // self._config.batch_size
-        which_list = cutoff * shape[1] + batch
+    def _list(self, measure: Measure, variable: Variable) -> np.ndarray:
+        """Return each batch's rows, in the order of their loops."""
+        parts = self._rows[measure]
+        row = np.concatenate([each.row for each in parts])
+        loop = np.concatenate([each.loop for each in parts])
+        order = np.lexsort((loop, row))
+        row = row[order]
+        batch = loop[order] // self._config.batch_size
+        which_list = row * self._count + batch
         slot = np.arange(len(order)) - np.searchsorted(which_list, which_list)
-        held = self._known.get(measure.per_batch[0].name, np.empty(1)).shape[-1]
-        lists = {}
-        for each in measure.per_batch:
-            lists[each.name] = np.full((*shape, max(held, slot.max(initial=0) + 1)), each.blank, each.dtype)
-            lists[each.name][cutoff, batch, slot] = rows[each.name][order]
+        held = self._known[variable.name].shape[SLOT_AXIS] if variable.name in self._known else 0
+        lists = variable.with_slots(self._stored(variable), 0)
+        lists = variable.with_slots(lists, max(held, slot.max(initial=0) + 1))
+        inner = lists.shape[SLOT_AXIS + 1 :]
+        values = [
+            np.broadcast_to(_fitted(each.values[variable.name], lists[0]), (len(each.row), *inner))
+            for each in parts
+        ]
+        lists[row, batch, slot] = np.concatenate(values)[order]
         return lists
+
+
+def _fitted(values: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """Return rows that fit a target with two leading axes. If all are blank, they lack an array's shape."""
+    return values.reshape(-1, *[1] * (target.ndim - 2)) if values.ndim < target.ndim - 1 else values

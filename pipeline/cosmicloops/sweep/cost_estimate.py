@@ -14,16 +14,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cosmicloops.measures.life_variables import BY_STAGE, NUMBERS, OUTPUT_SIZE, shape_of
-from cosmicloops.measures.registry import measures_for
-from cosmicloops.measures.variables import Arrays
+from cosmicloops.measures.registry import is_for_stable_loops
+from cosmicloops.measures.variables import LOOP, SLOT, Arrays
 from cosmicloops.store.format import encode
 from cosmicloops.study.config import Config
 from cosmicloops.study.dataset_layout import DatasetLayout, along_batch
 from cosmicloops.study.loop_by_number import draw_one, stable_among
 from cosmicloops.sweep.batch import compute_batches
 from cosmicloops.sweep.batch_values import BatchValues
-from cosmicloops.sweep.cost_of_lives import count_lives, time_lives
+from cosmicloops.sweep.cost_of_lives import count_lives, measures_of_lives, time_lives
 
 _TIMING_SECONDS = 0.03  # one timing is at least this long
 _FEWEST_TIMINGS, _RELATIVE_ERROR = 5, 0.1  # timing ends when it has both,
@@ -67,34 +66,26 @@ def loop_costs(config: Config, harmonics: dict[int, Begun | None]) -> list[tuple
         if begun:
             lacks = of_stable and not DatasetLayout(of_stable, [], 0).held(begun.known).all()
             finishing = _plain_cost(of_all, harmonic, begun).plus(extra if lacks else Cost())
-        if "evaporation" in config.measure:
+        if of_lives := measures_of_lives(config):
             lives, each_life = _cost_of_lives(config, harmonic, each_life)
             new = new.plus(lives)
-            finishing = finishing.plus(
-                Cost() if begun and begun.known["evaporation_checksum"].all() else lives
-            )
+            has_lives = begun and all(begun.known[each.checksum.name].all() for each in of_lives)
+            finishing = finishing.plus(Cost() if has_lives else lives)
         costs.append((new, finishing))
     return costs
 
 
 def _split(config: Config) -> tuple[Config, Config | None]:
     """The config without the measures that only stable loops have, and with only those."""
-    built_in = measures_for(config.measure)
-    needed_by_others = {
-        name
-        for measure in built_in
-        if not measure.can_be_named
-        for group in measure.implied_by
-        for name in group
-    }
-    ours = {measure.name for measure in built_in if measure.stable_only} - needed_by_others
+    # With a list of daughters, such a quantity is taken on those too, and so costs something for every loop.
+    ours = set() if config.lists_daughters else set(filter(is_for_stable_loops, config.measure))
     family = tuple(each for each in config.functions if each.role == "family")
     users = tuple(each for each in config.functions if each.role == "measure_stable" and not each.is_dormant)
     others = tuple(each for each in config.functions if each not in users)
     of_all = config.model_copy(
         update={"measure": tuple(sorted({*config.measure} - ours)), "functions": others}
     )
-    of_stable = config.model_copy(update={"measure": tuple(ours), "functions": family + users})
+    of_stable = config.model_copy(update={"measure": tuple(sorted(ours)), "functions": family + users})
     return of_all, of_stable if ours or users else None
 
 
@@ -102,10 +93,14 @@ def _cost_of_lives(config: Config, harmonic: int, last: Cost) -> tuple[Cost, Cos
     """For one loop of the sweep, and for one life. If no life is found, the `last` one is the best guess."""
     lives, error, loops = count_lives(config, harmonic)
     each = Cost(*timed) if (timed := time_lives(loops, config.life_segments)) else last
-    of_a_batch = sum(math.prod(shape_of(each)) for each in BY_STAGE) + OUTPUT_SIZE * (
-        1 + config.lists_daughters
+    layout = DatasetLayout(config, [], 0)
+    variables = [variable for measure in measures_of_lives(config) for variable in measure.per_batch]
+    members = SLOT if config.lists_daughters else LOOP  # Most lives are those of daughters, if there are any.
+    of_a_life = sum(layout.values_in(variable) for variable in variables if members in variable.dims)
+    of_a_batch = sum(
+        layout.values_in(variable) for variable in variables if not {LOOP, SLOT} & {*variable.dims}
     )
-    values = len(NUMBERS) * lives + of_a_batch * min(lives, 1 / config.batch_size)
+    values = of_a_life * lives + of_a_batch * min(lives, 1 / config.batch_size)
     return Cost(
         lives * each.seconds, math.hypot(error * each.seconds, lives * each.error), _BYTES_PER_VALUE * values
     ), each

@@ -8,6 +8,7 @@ import numpy as np
 
 from cosmicloops.loops.interface import AnyLoop
 from cosmicloops.measures.lives import LifeBook
+from cosmicloops.measures.measure import QuantityMeasure
 from cosmicloops.statistics.estimates import ratio_sums, ratio_with_error
 from cosmicloops.study.config import Config
 from cosmicloops.support.errors import InputError
@@ -18,9 +19,16 @@ _LIVES_TIMED = 3
 _SCALING_ERROR = 0.1  # of a time that is scaled up from a coarse life
 
 
+def measures_of_lives(config: Config) -> list[QuantityMeasure]:
+    return [
+        each for each in config.measures if isinstance(each, QuantityMeasure) and each.quantity.needs_life
+    ]
+
+
 def count_lives(config: Config, harmonic: int) -> tuple[float, float, list[AnyLoop]]:
     """The mean number for each loop that is drawn, its error, and some loops whose lives are wanted."""
-    names = tuple(name for name in config.measure if name in ("evaporation", "daughters"))
+    needed = {"daughters", *(each.quantity.name for each in measures_of_lives(config))}
+    names = tuple(name for name in config.measure if name in needed)
     family = tuple(each for each in config.functions if each.role == "family")
     plain, book = config.model_copy(update={"measure": names, "functions": family}), LifeBook()
     counts, deadline = list[tuple[int, int]](), time.monotonic() + _MOST_SECONDS

@@ -8,7 +8,7 @@ from collections import deque
 from pathlib import Path
 from typing import NamedTuple
 
-from cosmicloops.measures.lives import LifeSummary, WantedLife
+from cosmicloops.measures.lives import LifeSummary, Whose
 from cosmicloops.support.errors import explaining_write_errors
 from cosmicloops.support.journal import add_to_journal, read_journal
 from cosmicloops.sweep.tasks import Task
@@ -19,7 +19,7 @@ _FOLDER = ".lives"
 class LifeTask(NamedTuple):
     task: Task
     key: str
-    wanted: WantedLife
+    wanted: Whose
 
 
 class LifeQueue:
@@ -42,7 +42,7 @@ class LifeQueue:
         files = self._files_of(task.point, task.harmonic, task.start, task.stop)
         return {key: life for file in files for key, life in read_journal(file).items()}
 
-    def ask(self, task: Task, wanted: dict[str, WantedLife]) -> None:
+    def ask(self, task: Task, wanted: dict[str, Whose]) -> None:
         self._lacking[task], self._asked = len(wanted), self._asked + len(wanted)
         self._waiting.extend(LifeTask(task, *each) for each in wanted.items())
 

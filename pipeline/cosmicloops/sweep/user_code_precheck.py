@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 
 from cosmicloops.measures.registry import FIRST_MEASURES
-from cosmicloops.measures.user_quantities import DaughterQuantities
 from cosmicloops.store.manifest import read_manifest
 from cosmicloops.store.open_reader import open_store
 from cosmicloops.store.staging import undisturbed
@@ -24,6 +23,7 @@ from cosmicloops.study.user_functions.repeating import (
     gives_probes,
     in_turn,
     stored_loops,
+    totals_by_loop,
     while_cheap,
 )
 from cosmicloops.support.display import as_options
@@ -86,8 +86,8 @@ def _samples(path: Path, record: FunctionRecord) -> Samples:
             numbers = (start + done[:, None]) * config.batch_size + np.arange(config.batch_size)
             kept = {name: arrays[name].take(done, -1 if name.endswith("_checksum") else -2) for name in names}
             for measure in _with_only(config, record).users_measures:
-                if isinstance(measure, DaughterQuantities):
-                    totals = measure.totals_by_loop(arrays, config.batch_size) | {checksum: arrays[checksum]}
+                if measure.per_batch[0].is_list:
+                    totals = totals_by_loop(measure, arrays, config.batch_size) | {checksum: arrays[checksum]}
                     kept |= {name: values[:, done] for name, values in totals.items()}
             lists.append(stored_loops(kept, numbers, _MOST_LOOPS // len(found)))
         if lists:

@@ -1,7 +1,6 @@
 """What a worker does with a task."""
 
 import json
-import math
 import time
 from collections.abc import Callable
 from functools import lru_cache
@@ -9,13 +8,13 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from cosmicloops.measures.drawn import SAME_LENGTH, Drawn
-from cosmicloops.measures.lives import LifeBook, LifeSummary, WantedLife, follow_life
+from cosmicloops.measures.lives import LifeBook, LifeSummary, Whose, follow_life
+from cosmicloops.measures.subject import Subject
 from cosmicloops.store.format import Schema
 from cosmicloops.store.writer import Batches, pack, unpack
 from cosmicloops.study.config import Config
 from cosmicloops.study.loop_by_number import draw_one
-from cosmicloops.support.errors import Abandoned, CosmicLoopsError
+from cosmicloops.support.errors import Abandoned
 from cosmicloops.support.fingerprint import FINGERPRINT
 from cosmicloops.sweep.batch import compute_batches
 from cosmicloops.sweep.user_code_spot_checks import SpotChecks
@@ -32,7 +31,7 @@ TaskPart = tuple[int, int, dict[str, bytes]]
 class TaskResult(NamedTuple):
     results: list[tuple[Batches, np.ndarray | None]]  # for each part, with its stable counts if asked for
     seconds: float
-    wanted: dict[str, WantedLife]  # If it lacked any lives, it has no results.
+    wanted: dict[str, Whose]  # If it lacked any lives, it has no results.
 
 
 def describe_work(config: Config) -> str:
@@ -56,7 +55,7 @@ def run_on_worker(
 
 
 def follow_on_worker(fingerprint: str, work: str, harmonic: int, place: tuple[Any, ...]) -> LifeSummary:
-    wanted = WantedLife(*place)
+    wanted = Whose(*place)
     return _on_worker(
         fingerprint, follow_here, (work, harmonic, wanted), f"for loop {wanted.number} of harmonic {harmonic}"
     )
@@ -107,30 +106,21 @@ def run_here(
 
 
 def follow_here(
-    work: str, harmonic: int, wanted: WantedLife, is_wanted: Callable[[], bool] = lambda: True
+    work: str, harmonic: int, wanted: Whose, is_wanted: Callable[[], bool] = lambda: True
 ) -> LifeSummary:
     def check(_: float) -> None:
         if not is_wanted():
             raise Abandoned
 
-    config, drawn = _schema_of(work).config, _drawn(work, harmonic, wanted.number)
-    loop = drawn.loop(0)
-    if wanted.cutoff is not None:
-        daughters = drawn.cascade(0, wanted.cutoff, rejoin=config.rejoin).daughters
-        loop = daughters[min(wanted.daughter, len(daughters) - 1)]
-        if not math.isclose(loop.length, wanted.length, rel_tol=SAME_LENGTH):
-            raise CosmicLoopsError(
-                f"Two workers found different daughters for loop {wanted.number} of harmonic {harmonic}, as "
-                f"a long cascade magnifies their rounding. Run again on one kind of processor; finished "
-                f"lives are saved."
-            )
-    return follow_life(loop, config.life_segments, check)
+    subject = _subject(work, harmonic, wanted.number)
+    return follow_life(subject.find(wanted), subject.settings.life_segments, check)
 
 
 @lru_cache(maxsize=2)
-def _drawn(work: str, harmonic: int, number: int) -> Drawn:
+def _subject(work: str, harmonic: int, number: int) -> Subject:
     """It keeps its cascade for the next daughter."""
-    return draw_one(_schema_of(work).config, harmonic, number)
+    config = _schema_of(work).config
+    return Subject(draw_one(config, harmonic, number).loop(0), config.settings)
 
 
 @lru_cache(maxsize=4)

@@ -4,22 +4,19 @@ Daughters with a small Γ have softer spectra, and also live longer. So each *cl
 """
 
 import math
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, ClassVar
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import ClassVar
 
 import numpy as np
 
-from cosmicloops.config.keys import Keys
-from cosmicloops.measures.base import Measure, Sums
-from cosmicloops.measures.drawn import Drawn
-from cosmicloops.measures.evaporation import daughters_lives
-from cosmicloops.measures.life_variables import OUTPUT_BIN, OUTPUT_SIZE
-from cosmicloops.measures.radiation import POWER, daughters_spectra
-from cosmicloops.measures.variables import POINT, REST_FRAME, Arrays, Variable
+from cosmicloops.measures.populations import Daughters, Population
+from cosmicloops.measures.quantities.evaporation import OUTPUT_SIZE, output_of
+from cosmicloops.measures.quantities.radiation import POWER, spectrum_of
+from cosmicloops.measures.quantity import BatchSum, Quantity, Values
+from cosmicloops.measures.subject import Subject
+from cosmicloops.measures.variables import REST_FRAME, Variable, column
 from cosmicloops.physics.radiation.spectrum_bins import BIN_EDGES
-
-if TYPE_CHECKING:
-    from cosmicloops.loops.daughter import Fragment
 
 # The power of a daughter's rest mass by which it counts, for each choice of the loops of a background.
 MASS_POWERS = {"daughters": 1.0, "cascades": 1.5}
@@ -32,69 +29,63 @@ def class_of(gamma: np.ndarray) -> np.ndarray:
 
 
 def _by_class(dim: str, size: int) -> dict[Variable, np.ndarray]:
-    """A batch's values have only one dimension of their own, so the classes lie end to end along it."""
+    """Return the coordinate of a sum, along which the classes lie end to end."""
     edges = ", ".join(map(str, _CLASS_EDGES))
     description = f"{dim} number, plus {size} times the class of gamma; the classes part at {edges}"
     return {Variable(f"class_and_{dim}", (f"class_and_{dim}",), "i8", description): np.arange(CLASSES * size)}
 
 
-def _sums(name: str, dim: str) -> tuple[Variable, ...]:
-    return tuple(
-        Variable(
-            f"{name}_for_{loops}",
-            (*POINT, "batch", f"class_and_{dim}"),
-            "f8",
-            f"power in the bin, times (rest length/2π)^{power:g}, summed over one class of daughters",
-            POWER,
-            frame=REST_FRAME,
+def _sums(name: str, dim: str, spectrum_of: Callable[[Subject], np.ndarray]) -> list[BatchSum]:
+    return [
+        BatchSum(
+            column(
+                f"{name}_for_{loops}",
+                f"power in the bin, times (rest length/2π)^{power:g}, summed over one class of daughters",
+                POWER,
+                dims=(f"class_and_{dim}",),
+                frame=REST_FRAME,
+            ),
+            partial(_in_its_class, spectrum_of, power),
         )
         for loops, power in MASS_POWERS.items()
-    )
+    ]
 
 
-class _WeightedSums(Measure):
-    """Only `background` reads these, so they have no summary."""
+def _in_its_class(
+    spectrum_of: Callable[[Subject], np.ndarray], power: float, daughter: Subject
+) -> np.ndarray:
+    spectrum = spectrum_of(daughter)
+    terms = np.zeros((CLASSES, len(spectrum)))
+    terms[class_of(spectrum[: len(BIN_EDGES)].sum())] = (
+        daughter.loop.rest_length / math.tau
+    ) ** power * spectrum
+    return terms.ravel()
 
-    summary, size = (), len(BIN_EDGES)
 
-    def spectra(
-        self, loops: Drawn, config: Keys, wanted: np.ndarray
-    ) -> Iterator[tuple[int, int, "Fragment", np.ndarray]]:
-        return daughters_spectra(loops, config, wanted)
+class _OnlySums(Quantity):
+    populations = (Daughters,)
+    is_in_tables = False
 
-    def compute(self, loops: Drawn, config: Keys, known: Arrays) -> Arrays:
-        wanted = ~known[self.checksum.name]
-        sums = np.zeros((len(MASS_POWERS), *wanted.shape, CLASSES, self.size))
-        for row, index, daughter, spectrum in self.spectra(loops, config, wanted):
-            place = row, index, class_of(spectrum[: len(BIN_EDGES)].sum())
-            for total, power in zip(sums, MASS_POWERS.values(), strict=True):
-                total[place] += (daughter.rest_length / math.tau) ** power * spectrum
-        sums = sums.reshape(*sums.shape[:-2], -1)
-        return dict(zip((each.name for each in self.per_batch), sums, strict=True))
-
-    def tally(self, batches: Arrays) -> Sums:
-        return {}
-
-    def summarise(self, sums: Arrays, config: Keys) -> Arrays:
+    def of(self, subject: Subject) -> Values:
         return {}
 
 
-class WeightedSpectra(_WeightedSums):
-    """It adds `daughters` and `radiation`, and weights the daughters' spectra as the background needs."""
+class WeightedSpectra(_OnlySums):
+    """It adds `daughters` and `radiation`, and sums the daughters' spectra with the background's weights."""
 
-    name, per_batch = "background", _sums("spectrum", "n_bin")
+    name = "background"
     bins: ClassVar = _by_class("n_bin", len(BIN_EDGES))
+    implies = ("daughters", "radiation")
+
+    def sums(self, population: Population) -> Sequence[BatchSum]:
+        return _sums("spectrum", "n_bin", spectrum_of)
 
 
-class WeightedStages(_WeightedSums):
-    name, per_batch = "background_stages", _sums("life_spectrum", OUTPUT_BIN.name)
-    can_be_named, implied_by = False, (("daughters", "evaporation"),)
-    size = OUTPUT_SIZE
-    bins: ClassVar = _by_class(OUTPUT_BIN.name, OUTPUT_SIZE)
+class WeightedStages(_OnlySums):
+    name = "background_stages"
+    bins: ClassVar = _by_class("output_bin", OUTPUT_SIZE)
+    implied_by = ("daughters", "evaporation")
+    needs_life = True
 
-    def spectra(
-        self, loops: Drawn, config: Keys, wanted: np.ndarray
-    ) -> Iterator[tuple[int, int, "Fragment", np.ndarray]]:
-        for row, index, daughter, life in daughters_lives(loops, config, wanted):
-            if daughter:
-                yield row, index, daughter, np.atleast_1d(life["output"])
+    def sums(self, population: Population) -> Sequence[BatchSum]:
+        return _sums("life_spectrum", "output_bin", output_of)

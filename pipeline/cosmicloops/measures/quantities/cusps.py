@@ -1,59 +1,42 @@
-"""The number of cusps in a period, for all loops and for the stable ones."""
+"""The number of cusps in a period."""
 
-from cosmicloops.config.keys import Keys
-from cosmicloops.loops.verdict import Verdict
-from cosmicloops.measures.base import Measure, Sums
-from cosmicloops.measures.drawn import Drawn
-from cosmicloops.measures.variables import POINT, Arrays, Variable
-from cosmicloops.statistics.estimates import means_with_errors, moments
+from collections.abc import Sequence
 
-_LOOP = ("harmonic", "batch", "loop")
+from cosmicloops.loops.interface import Loops
+from cosmicloops.measures.populations import AllLoops, Population
+from cosmicloops.measures.quantity import Quantity, Values
+from cosmicloops.measures.subject import Subject
+from cosmicloops.measures.summaries import Count, Mean, Summary
+from cosmicloops.measures.variables import Arrays, column
 
-_PER_BATCH = (
-    Variable("n_cusps", _LOOP, "i4", "cusps proved in one period", masked=True),
-    Variable(
-        "cusps_complete",
-        _LOOP,
-        "i1",
-        "whether n_cusps is proved to be all of them",
-        masked=True,
-        flags=("degenerate", "complete"),
-    ),
-)
-_SUMMARY = (
-    Variable(
-        "n_cusps_degenerate", ("harmonic",), "i8", "loops left out of the means, as their count is not proved"
-    ),
-    Variable("mean_cusps", ("harmonic",), "f8", "mean cusps in a period"),
-    Variable("mean_cusps_error", ("harmonic",), "f8", "standard error of mean_cusps"),
-    Variable("mean_cusps_stable", POINT, "f8", "mean cusps in a period of the stable loops"),
-    Variable("mean_cusps_stable_error", POINT, "f8", "standard error of mean_cusps_stable"),
+_COUNT = column("n_cusps", "cusps proved in one period", dtype="i4")
+_COMPLETE = column(
+    "cusps_complete",
+    "whether n_cusps is proved to be all of them",
+    dtype="i1",
+    flags=("degenerate", "complete"),
 )
 
 
-class Cusps(Measure):
+class Cusps(Quantity):
     """The means leave out any loop whose count of cusps is not proved to be complete."""
 
-    name, per_batch, summary = "cusps", _PER_BATCH, _SUMMARY
+    name = "cusps"
+    columns = (_COUNT, _COMPLETE)
+    populations = (AllLoops,)
 
-    def compute(self, loops: Drawn, config: Keys, known: Arrays) -> Arrays:
+    def of(self, subject: Subject) -> Values:
+        return {name: values[0] for name, values in self.of_batch([subject.loop]).items()}
+
+    def of_batch(self, loops: Loops) -> Arrays:
         from cosmicloops.physics.cusps import batch_cusps
 
-        counts, complete = batch_cusps(loops.batch)
+        counts, complete = batch_cusps(loops)
         return {"n_cusps": counts, "cusps_complete": complete}
 
-    def tally(self, batches: Arrays) -> Sums:
-        complete = batches["cusps_complete"] == 1
-        return {
-            "n_cusps_degenerate": (batches["cusps_complete"] == 0).sum(),
-            "cusps": moments(batches["n_cusps"], complete),
-            "cusps_stable": moments(
-                batches["n_cusps"], complete & (batches["verdict"] == Verdict.STABLE.value)
-            ),
-        }
-
-    def summarise(self, sums: Arrays, config: Keys) -> Arrays:
-        return {
-            "n_cusps_degenerate": sums["n_cusps_degenerate"],
-            **means_with_errors(sums, ("cusps", "cusps_stable")),
-        }
+    def summaries(self, population: Population) -> Sequence[Summary]:
+        mean = Mean(_COUNT, lambda sample: sample["cusps_complete"] == 1, name="mean_cusps{ending}")
+        if not isinstance(population, AllLoops):
+            return [mean]
+        description = "loops left out of the means, as their count is not proved"
+        return [Count("n_cusps_degenerate", description, lambda sample: sample["cusps_complete"] == 0), mean]

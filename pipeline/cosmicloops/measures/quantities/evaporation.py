@@ -1,172 +1,174 @@
-"""The lives of the stable loops, and of the final daughters, under their own gravity."""
+"""The life of a loop under its own gravity."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, ClassVar
+from functools import partial
+from typing import ClassVar
 
 import numpy as np
 
-from cosmicloops.config.keys import Keys
-from cosmicloops.loops.verdict import Verdict
-from cosmicloops.measures.base import Measure, Sums, name_harmonics
-from cosmicloops.measures.daughters import PREFIX, as_list_columns, means_of_columns, sums_of_columns
-from cosmicloops.measures.drawn import Drawn
-from cosmicloops.measures.life_variables import (
-    AVERAGED,
-    BINS,
-    BY_STAGE,
-    NUMBERS,
-    OUTPUT,
-    OUTPUT_SIZE,
-    STATUS,
-    SUMS,
-    counts_and_means,
-    means_by_stage,
-    shape_of,
+from cosmicloops.measures.lives import STAGES, STATUSES
+from cosmicloops.measures.populations import Daughters, Population, StableLoops
+from cosmicloops.measures.quantities.radiation import N_BIN, POWER
+from cosmicloops.measures.quantity import BatchSum, Quantity, Values
+from cosmicloops.measures.subject import Subject
+from cosmicloops.measures.summaries import Count, Mean, MeanOfSums, Sample, Summary
+from cosmicloops.measures.variables import REST_FRAME, Variable, column
+from cosmicloops.physics.evaporation.stages import BAND_EDGES
+from cosmicloops.physics.radiation.spectrum_bins import BIN_EDGES
+from cosmicloops.support.output_stages import STAGE_MIDDLES
+
+_TIME = "L/(G mu)"
+_STATUS = column("life_status", "whether its life has a warning, or was refused", dtype="i1", flags=STATUSES)
+_NUMBERS = tuple(
+    column(f"life_{name}", description, units, frame=REST_FRAME)
+    for name, description, units in [
+        (
+            "span",
+            "time until it has gone, if gamma stays as at 70% evaporated; L is its own rest length",
+            _TIME,
+        ),
+        ("gamma_at_birth", "gamma of its polygon at birth", POWER),
+        ("gamma_at_end", "gamma at 70% evaporated", POWER),
+        ("shed", "share of its mass that splits have taken by then", "1"),
+        ("recoil", "speed by then, in the frame of its birth", "c"),
+        (
+            "steady_gamma",
+            "constant gamma with the same plateau of the background, shed daughters and all",
+            POWER,
+        ),
+        ("radiated", "share of its mass that it and they radiate; the rest goes into their motion", "1"),
+        ("first_crossing", "share evaporated when it first crosses itself; NaN if it has not by then", "1"),
+        ("mismatch", "greatest relative difference between the energy that it loses and its gamma", "1"),
+    ]
 )
-from cosmicloops.measures.lives import NO_LIFE, LifeSummary, WantedLife
-from cosmicloops.measures.radiation import sums_over_batches, sums_over_stable
-from cosmicloops.measures.variables import POINT, SLOT, Arrays
+_AVERAGED = _NUMBERS[:5]
+_BY_STAGE = {
+    name: column(f"life_{name}_by_stage", description, units, dims=("evaporated", *dims), frame=REST_FRAME)
+    for name, description, units, *dims in [
+        ("gamma", "radiated power", POWER),
+        ("time", "time since birth", _TIME),
+        ("crossed", "share that have crossed themselves", "1"),
+        ("shed", "share of the mass lost in splits", "1"),
+        ("cusps", "stand-in cusps in a period", "1"),
+        ("sharpest_bend", "greatest angle that a tangent turns within 2% of the length", "rad"),
+        ("spectrum", "power in the bin", POWER, "n_bin"),
+        ("wiggles", "share of the mean square tangent in the band", "1", "band"),
+    ]
+}
+_SIZES = {"evaporated": len(STAGES), "n_bin": len(BIN_EDGES), "band": len(BAND_EDGES)}
 
-if TYPE_CHECKING:
-    from cosmicloops.loops.daughter import Fragment
-
-
-def _numbers_of(life: LifeSummary) -> list[float]:
-    return [life["numbers"].get(each.name.removeprefix("life_"), each.blank) for each in (STATUS, *NUMBERS)]
-
-
-def _blank_sums(shape: tuple[int, ...]) -> list[np.ndarray]:
-    return [np.zeros((*shape, math.prod(shape_of(each)))) for each in BY_STAGE]
-
-
-def _add(sums: list[np.ndarray], place: tuple[int, int], life: LifeSummary, weight: float = 1.0) -> None:
-    for each, values in zip(BY_STAGE, sums, strict=True):
-        name = each.name.removeprefix("life_").removesuffix("_by_stage")
-        values[place] += weight * np.nan_to_num(life["by_stage"].get(name, 0.0))
-
-
-def _sums_by_stage(batches: Arrays, prefix: str, weights: np.ndarray) -> Sums:
-    sums = {}
-    for each, total in zip(BY_STAGE, SUMS, strict=True):
-        flat = sums_over_batches(batches[prefix + total.name], weights)
-        sums[prefix + each.name] = flat.reshape(len(flat), *shape_of(each), -1)
-    return sums
-
-
-def _counts(prefix: str, status: np.ndarray) -> Sums:
-    kinds = {"": (status == 0) | (status == 1), "_doubtful": status == 1, "_impossible": status == 2}
-    return {f"n_{prefix}lives{name}": flags.sum(axis=(1, 2)) for name, flags in kinds.items()}
+# The background needs each life's spectrum at birth, and then all that it radiates in each of finer stages.
+OUTPUT_SIZE = (1 + len(STAGE_MIDDLES)) * len(BIN_EDGES)
+_OUTPUT_SUM = column(
+    "life_spectrum_for_stable",
+    "power of a loop and its shed daughters, summed over the batch's stable loops",
+    POWER,
+    dims=("output_bin",),
+    frame=REST_FRAME,
+)
+_DOUBTFUL = "{some} have lives with a warning, mostly that the segments are too few. They are in the means."
+_IMPOSSIBLE = "{some} could not be evolved, and are left out of the means."
+_WHICH = " Their {prefix}life_status shows which they are, and evaporate says why."
+_MEAN = "mean_{prefix}{column}"
 
 
-class _Lives(Measure):
-    loops, prefix = "stable loops", ""
+def _coordinate(name: str, dtype: str, description: str) -> Variable:
+    return Variable(name, (name,), dtype, description)
 
-    def summarise(self, sums: Arrays, config: Keys) -> Arrays:
-        counts = {name: values for name, values in sums.items() if name.startswith("n_")}
-        return counts | means_of_columns({name: sums[name] for name in sums.keys() - counts.keys()})
 
-    def caveats(self, sums: Arrays, config: Keys) -> list[str]:
-        endings = {
-            "doubtful": "have lives with a warning, mostly that the segments are too few. They are in the "
-            "means.",
-            "impossible": "could not be evolved, and are left out of the means.",
-        }
+def _flat_bins(dim: str) -> dict[Variable, np.ndarray]:
+    """Return the coordinate of a sum, in which the stages and another dimension are laid out as one."""
+    description = f"stage number times {_SIZES[dim]}, plus {dim} number"
+    return {_coordinate(f"evaporated_and_{dim}", "i8", description): np.arange(len(STAGES) * _SIZES[dim])}
+
+
+_OUTPUT_BIN = f"n_bin number, plus {len(BIN_EDGES)} times the background's stage number; stage 0 is birth"
+_BINS = {
+    _coordinate("evaporated", "f8", "share of the rest mass that has gone"): STAGES,
+    N_BIN: BIN_EDGES,
+    _coordinate("band", "i8", "lowest harmonic of the tangents in the band"): BAND_EDGES,
+    **_flat_bins("n_bin"),
+    **_flat_bins("band"),
+    _coordinate("output_bin", "i8", _OUTPUT_BIN): np.arange(OUTPUT_SIZE),
+}
+
+
+class Evaporation(Quantity):
+    """Each stable loop is followed as by `evaporate`, with its splits, until 70% of its mass has gone."""
+
+    name = "evaporation"
+    columns = (_STATUS, *_NUMBERS)
+    bins: ClassVar = _BINS
+    populations = (StableLoops, Daughters)
+    needs_life = True
+
+    def of(self, subject: Subject) -> Values:
+        return {f"life_{name}": value for name, value in subject.life["numbers"].items()}
+
+    def note(self, subject: Subject) -> str:
+        return subject.life["note"]
+
+    def sums(self, population: Population) -> Sequence[BatchSum]:
+        by_stage = [BatchSum(_sum_of(each), partial(_by_stage, name)) for name, each in _BY_STAGE.items()]
+        return (
+            by_stage if isinstance(population, Daughters) else [*by_stage, BatchSum(_OUTPUT_SUM, output_of)]
+        )
+
+    def name_of_daughter_sums(self) -> str:
+        return "daughter_stages"
+
+    def summaries(self, population: Population) -> Sequence[Summary]:
         return [
-            f"At N = {name_harmonics(config, counts > 0)}, some {self.loops} ({counts.max(axis=1).sum():,} "
-            f"of them) {ending} Their {self.prefix}life_status shows which they are, and evaporate says why."
-            for status, ending in endings.items()
-            if (counts := sums.get(f"n_{self.prefix}lives_{status}", np.zeros(1))).any()
+            Count(
+                "n_{prefix}lives",
+                "{loops} whose lives were followed, which alone are in the means",
+                _has_life,
+            ),
+            Count(
+                "n_{prefix}lives_doubtful",
+                "those of them whose life has a warning",
+                partial(_has_status, "doubtful"),
+                _DOUBTFUL + _WHICH,
+            ),
+            Count(
+                "n_{prefix}lives_impossible",
+                "{loops} that could not be evolved",
+                partial(_has_status, "impossible"),
+                _IMPOSSIBLE + _WHICH,
+            ),
+            *(Mean(each, name=_MEAN) for each in _AVERAGED),
+            *(
+                MeanOfSums(each, _shape(each), _sum_of(each).name, _has_life, _MEAN)
+                for each in _BY_STAGE.values()
+            ),
         ]
 
 
-class StableLives(_Lives):
-    """Each stable loop is followed as by `evaporate`, with its splits, until 70% of its mass has gone."""
-
-    name, stable_only = "evaporation", True
-    per_batch = (STATUS, *NUMBERS, *SUMS, OUTPUT)
-    summary = (*counts_and_means("", "stable loops"), *means_by_stage(""))
-    bins: ClassVar = BINS
-
-    def deduce(self, known: Arrays, gaps: np.ndarray) -> np.ndarray:
-        return gaps & (known["verdict"] == Verdict.STABLE.value)
-
-    def compute(self, loops: Drawn, config: Keys, known: Arrays) -> Arrays:
-        wanted = self.deduce(known, ~known[self.checksum.name])
-        numbers = np.array([np.full(wanted.shape, each.blank, float) for each in (STATUS, *NUMBERS)])
-        sums, output = _blank_sums(wanted.shape), np.zeros((*wanted.shape, OUTPUT_SIZE))
-        for row, index in np.argwhere(wanted).tolist():
-            life = loops.lives.life_of(
-                loops.loop(index), config.life_segments, WantedLife(int(loops.numbers[index]))
-            )
-            numbers[:, row, index] = _numbers_of(life)
-            weight = known["weight"][index] if self.is_weighted else 1.0
-            _add(sums, (row, index), life, weight)
-            output[row, index] = weight * np.array(life["output"])
-        return dict(zip((each.name for each in self.per_batch), (*numbers, *sums, output), strict=True))
-
-    def tally(self, batches: Arrays) -> Sums:
-        is_followed = ~np.isnan(batches["life_span"])
-        weights = is_followed * (np.nan_to_num(batches["weight"]) if self.is_weighted else 1.0)
-        sums = _counts("", batches["life_status"]) | _sums_by_stage(batches, "", weights)
-        for each in AVERAGED:
-            sums[each.name] = sums_over_stable(batches[each.name], weights, by_batch=self.is_weighted)
-        return sums
+def output_of(subject: Subject) -> np.ndarray:
+    """Return the `output` of a life's summary, which is 0 if the loop has no life."""
+    return np.broadcast_to(subject.life["output"], OUTPUT_SIZE)
 
 
-def daughters_lives(
-    loops: Drawn, config: Keys, wanted: np.ndarray
-) -> Iterator[tuple[int, int, "Fragment | None", LifeSummary]]:
-    """Each daughter and its life, after the row of its cutoff and the index of its parent.
-
-    The daughters of an undecided cascade have blank lives, and so do those that are not found again.
-    """
-    for row, index in np.argwhere(wanted).tolist():
-        cascade = loops.cascade(index, config.cutoffs[row], rejoin=config.rejoin)
-        for number, daughter in enumerate(loops.slots(index, config.cutoffs[row], rejoin=config.rejoin)):
-            if daughter and cascade.decided:
-                place = WantedLife(int(loops.numbers[index]), config.cutoffs[row], number, daughter.length)
-                yield row, index, daughter, loops.lives.life_of(daughter, config.life_segments, place)
-            else:
-                yield row, index, daughter, NO_LIFE
+def _by_stage(name: str, subject: Subject) -> np.ndarray:
+    size = math.prod(_shape(_BY_STAGE[name]))
+    return np.broadcast_to(np.nan_to_num(subject.life["by_stage"].get(name, 0.0)), size)
 
 
-class DaughterLives(_Lives):
-    """More columns of the list of daughters."""
-
-    name, loops, prefix = "daughter_evaporation", "daughters", PREFIX
-    can_be_named, implied_by = False, (("daughters", "evaporation"),)
-    per_batch = tuple(
-        replace(each, name=PREFIX + each.name, dims=(*POINT, "batch", SLOT)) for each in (STATUS, *NUMBERS)
-    )
-    summary = counts_and_means(PREFIX, "final daughters")
-
-    def compute(self, loops: Drawn, config: Keys, known: Arrays) -> Arrays:
-        lives = daughters_lives(loops, config, ~known[self.checksum.name])
-        return as_list_columns(
-            self.per_batch, [(row, index, *_numbers_of(life)) for row, index, _, life in lives]
-        )
-
-    def tally(self, batches: Arrays) -> Sums:
-        averaged = [replace(each, name=PREFIX + each.name) for each in AVERAGED]
-        return _counts(PREFIX, batches["daughter_life_status"]) | sums_of_columns(batches, averaged)
+def _shape(by_stage: Variable) -> tuple[int, ...]:
+    return tuple(_SIZES[dim] for dim in by_stage.dims)
 
 
-class DaughterStages(_Lives):
-    """Each daughter counts once, whatever its length."""
+def _sum_of(by_stage: Variable) -> Variable:
+    description = f"{by_stage.description}, summed over the batch's lives"
+    dims = ("_and_".join(by_stage.dims),)
+    return replace(by_stage, name=f"{by_stage.name}_sum", dims=dims, description=description)
 
-    name, prefix = "daughter_stages", PREFIX
-    can_be_named, implied_by = False, (("daughters", "evaporation"),)
-    per_batch = tuple(replace(each, name=PREFIX + each.name) for each in SUMS)
-    summary = means_by_stage(PREFIX)
 
-    def compute(self, loops: Drawn, config: Keys, known: Arrays) -> Arrays:
-        wanted = ~known[self.checksum.name]
-        sums = _blank_sums(wanted.shape)
-        for row, index, _, life in daughters_lives(loops, config, wanted):
-            _add(sums, (row, index), life)
-        return dict(zip((each.name for each in self.per_batch), sums, strict=True))
+def _has_life(sample: Sample) -> np.ndarray:
+    return ~np.isnan(sample["life_span"])
 
-    def tally(self, batches: Arrays) -> Sums:
-        return _sums_by_stage(batches, PREFIX, ~np.isnan(batches["daughter_life_span"]) * 1.0)
+
+def _has_status(status: str, sample: Sample) -> np.ndarray:
+    return sample["life_status"] == STATUSES.index(status)

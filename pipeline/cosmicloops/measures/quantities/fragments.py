@@ -1,16 +1,19 @@
 """What each loop breaks up into: the count of its daughters, and histograms of them."""
 
+from collections.abc import Sequence
+from functools import partial
+from typing import ClassVar
+
 import numpy as np
 
-from cosmicloops.config.keys import Keys
-from cosmicloops.measures.base import Measure, Sums
-from cosmicloops.measures.drawn import Drawn, Remains
-from cosmicloops.measures.variables import DRAWN_FRAME, POINT, Arrays, Variable
-from cosmicloops.statistics.estimates import means_with_errors, moments
+from cosmicloops.measures.populations import Cascades, Population
+from cosmicloops.measures.quantity import BatchSum, Quantity, Values, errors_last
+from cosmicloops.measures.subject import Subject
+from cosmicloops.measures.summaries import Count, Mean, Summary, Total
+from cosmicloops.measures.variables import DRAWN_FRAME, Variable, column
 
 # A loop shorter than two cutoffs has no crossing that counts: the cutoff ended its cascade.
 NEAR_CUTOFF = 2
-_LOOP = (*POINT, "batch", "loop")
 
 # Each bin runs from its coordinate to the next. The first and the last are open-ended.
 _LOWER_EDGES = {
@@ -30,107 +33,67 @@ _BINS = {
     ): edges
     for name, edges in _LOWER_EDGES.items()
 }
-PER_LOOP = (
-    Variable("n_daughters", _LOOP, "i4", "final daughters", masked=True),
-    Variable("depth", _LOOP, "i4", "generations of splits", masked=True),
-    Variable("largest_share", _LOOP, "f4", "share of the length in the largest daughter", frame=DRAWN_FRAME),
-    Variable(
+AVERAGED = (
+    column("n_daughters", "final daughters", dtype="i4"),
+    column("depth", "generations of splits", dtype="i4"),
+    column("largest_share", "share of the length in the largest daughter", dtype="f4", frame=DRAWN_FRAME),
+    column(
         "near_cutoff_share",
-        _LOOP,
-        "f4",
         "share of the length in daughters shorter than two cutoffs",
+        dtype="f4",
         frame=DRAWN_FRAME,
     ),
 )
-_PER_BATCH = (
-    *PER_LOOP,
-    Variable(
-        "cascade_decided",
-        _LOOP,
-        "i1",
-        "whether every daughter is proved stable",
-        masked=True,
-        flags=("undecided", "decided"),
-    ),
-    *(
-        Variable(
-            f"{name}_counts",
-            (*POINT, "batch", f"{name}_bin"),
-            "i4",
-            f"daughters of decided cascades, by {name}",
-            masked=True,
-        )
-        for name in _LOWER_EDGES
-    ),
+_DECIDED = column(
+    "cascade_decided", "whether every daughter is proved stable", dtype="i1", flags=("undecided", "decided")
 )
-_SUMMARY = (
-    Variable("n_cascades_undecided", POINT, "i8", "undecided cascades, left out of the means and histograms"),
-    *(
-        Variable(f"mean_{each.name}", POINT, "f8", f"mean {each.description}", frame=each.frame)
-        for each in PER_LOOP
-    ),
-    *(
-        Variable(
-            f"mean_{each.name}_error", POINT, "f8", f"standard error of mean_{each.name}", frame=each.frame
-        )
-        for each in PER_LOOP
-    ),
-    *(
-        Variable(f"{name}_histogram", (*POINT, f"{name}_bin"), "i8", f"{name}_counts over all batches")
-        for name in _LOWER_EDGES
-    ),
-)
+_COUNTS = {
+    name: column(
+        f"{name}_counts", f"daughters of decided cascades, by {name}", dtype="i4", dims=(f"{name}_bin",)
+    )
+    for name in _LOWER_EDGES
+}
 
 
-class Fragments(Measure):
+class Fragments(Quantity):
     """Each loop is followed to its final daughters. The end bins of the histograms are open."""
 
-    name, per_batch, summary, bins = "fragments", _PER_BATCH, _SUMMARY, _BINS
+    name = "fragments"
+    columns = (*AVERAGED, _DECIDED)
+    bins: ClassVar = _BINS
+    populations = (Cascades,)
 
-    def compute(self, loops: Drawn, config: Keys, known: Arrays) -> Arrays:
-        unknown = known["cascade_decided"] < 0
-        values = {each.name: known[each.name].copy() for each in _PER_BATCH if each.dims == _LOOP}
-        values |= {
-            f"{name}_counts": np.zeros((*unknown.shape, len(edges)), int)
-            for name, edges in _LOWER_EDGES.items()
-        }
-        for row, index in np.argwhere(unknown):
-            cutoff = config.cutoffs[row]
-            for name, value in _describe(loops.cascade(index, cutoff, rejoin=config.rejoin), cutoff).items():
-                values[name][row, index] = value
-        return values
-
-    def tally(self, batches: Arrays) -> Sums:
-        decided = batches["cascade_decided"] == 1
+    def of(self, subject: Subject) -> Values:
+        cascade = subject.cascade
+        lengths = np.array([daughter.length for daughter in cascade.daughters])
         return {
-            "n_cascades_undecided": (batches["cascade_decided"] == 0).sum(axis=(1, 2)),
-            **{variable.name: moments(batches[variable.name], decided) for variable in PER_LOOP},
-            **{
-                f"{name}_histogram": batches[f"{name}_counts"].clip(0).sum(axis=1, dtype=np.int64)
-                for name in _LOWER_EDGES
-            },
+            "n_daughters": len(lengths),
+            "depth": cascade.depth,
+            "largest_share": lengths.max() / cascade.length,
+            "near_cutoff_share": lengths[lengths < NEAR_CUTOFF * subject.cutoff].sum() / cascade.length,
+            "cascade_decided": cascade.decided,
         }
 
-    def summarise(self, sums: Arrays, config: Keys) -> Arrays:
-        counts = {variable.name: sums[variable.name] for variable in _SUMMARY if variable.name in sums}
-        return counts | means_with_errors(sums, [variable.name for variable in PER_LOOP])
+    def sums(self, population: Population) -> Sequence[BatchSum]:
+        return [BatchSum(counts, partial(_histogram, name)) for name, counts in _COUNTS.items()]
+
+    def summaries(self, population: Population) -> Sequence[Summary]:
+        description = "undecided cascades, left out of the means and histograms"
+        return [
+            Count("n_cascades_undecided", description, lambda sample: sample["cascade_decided"] == 0),
+            *map(Mean, AVERAGED),
+            *(Total(f"{name}_histogram", counts) for name, counts in _COUNTS.items()),
+        ]
+
+    def in_order(self, summary: list[Variable]) -> list[Variable]:
+        return errors_last(summary)
 
 
-def _describe(cascade: Remains, cutoff: float) -> dict[str, float | np.ndarray]:
-    daughters = {
-        "length": np.array([daughter.length for daughter in cascade.daughters]),
-        "speed": np.linalg.norm([daughter.velocity for daughter in cascade.daughters], axis=1),
-        "kinks": np.array([daughter.kinks for daughter in cascade.daughters]),
-    }
-    lengths = daughters["length"]
-    values: dict[str, float | np.ndarray] = {
-        "n_daughters": len(lengths),
-        "depth": cascade.depth,
-        "largest_share": lengths.max() / cascade.length,
-        "near_cutoff_share": lengths[lengths < NEAR_CUTOFF * cutoff].sum() / cascade.length,
-        "cascade_decided": cascade.decided,
-    }
-    for name, edges in _LOWER_EDGES.items():
-        bins = np.searchsorted(edges[1:], daughters[name], side="right")
-        values[f"{name}_counts"] = np.bincount(bins, minlength=len(edges)) * cascade.decided
-    return values
+def _histogram(name: str, subject: Subject) -> np.ndarray:
+    daughters = subject.cascade.daughters
+    if name == "speed":
+        values = np.linalg.norm([daughter.velocity for daughter in daughters], axis=1)
+    else:
+        values = np.array([getattr(daughter, name) for daughter in daughters])
+    edges = _LOWER_EDGES[name]
+    return np.bincount(np.searchsorted(edges[1:], values, side="right"), minlength=len(edges))

@@ -8,10 +8,10 @@ import numpy as np
 from cosmicloops.config.keys import Keys
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.measures.drawn import Drawn
-from cosmicloops.measures.guided import GuidedVerdicts, Weights, beyond_the_guides, weights_of
-from cosmicloops.measures.registry import MEASURES
+from cosmicloops.measures.registry import is_for_stable_loops
 from cosmicloops.measures.sampling.base import Sampling
 from cosmicloops.measures.variables import Arrays
+from cosmicloops.measures.weights import GuidedVerdicts, Weights, beyond_the_guides, weights_of
 from cosmicloops.statistics.laws import ALL_LAWS
 from cosmicloops.statistics.weighted import LEAST_SAMPLES, Estimate, equivalent_counts, estimate
 
@@ -27,13 +27,11 @@ class Guided(Sampling):
             )
         if config.method == "grid":
             raise ValueError("method: guided sampling counts only proved verdicts; leave this key out")
-        if config.rejoin:
+        for key in config.rule.changes:
             raise ValueError(
-                "rejoin: guided loops stand only for the stable ones, which never split; leave this key out"
+                f"{key}: guided loops stand only for the stable ones, which never split; leave this key out"
             )
-        if of_all := [
-            name for name in config.measure if not (name in MEASURES and MEASURES[name].stable_only)
-        ]:
+        if of_all := [name for name in config.measure if not is_for_stable_loops(name)]:
             asked = of_all[-1]  # fragments may have added daughters before it
             raise ValueError(
                 "measure: guided loops are a fair sample only of the stable ones, so "

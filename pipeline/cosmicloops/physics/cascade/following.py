@@ -10,6 +10,7 @@ from cosmicloops.loops.interface import AnyLoop, piece_of
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.physics.cascade.history import Cascade, Split
 from cosmicloops.physics.cascade.rejoining import follow_with_rejoining
+from cosmicloops.physics.cascade.rule import PAPERS_RULE, CascadeRule
 from cosmicloops.physics.cascade.split_rule import SplitPlan, SplitRule
 from cosmicloops.physics.crossings import Crossing
 from cosmicloops.physics.cutoff_and_grid_ranges import check_cutoff
@@ -47,14 +48,14 @@ def fragment(loop: AnyLoop, cutoff: float = 0.126, *, rejoin: bool = False) -> C
     <Cascade of 9 daughters, 4 joins, depth 9>
     """
     cutoff = check_cutoff(finite_number("cutoff", cutoff))
-    cascade = follow(loop, cutoff, rejoin=true_or_false("rejoin", rejoin))
+    cascade = follow(loop, cutoff, CascadeRule(rejoin=true_or_false("rejoin", rejoin)))
     if not cascade.decided:
         warnings.warn(f"This cascade is undecided: {cascade.note}", CosmicLoopsWarning, stacklevel=2)
     return cascade
 
 
-def follow(loop: AnyLoop, cutoff: float, *, rejoin: bool = False) -> Cascade:
-    return follow_with_rejoining(loop, cutoff) if rejoin else _follow_each_alone(loop, cutoff)
+def follow(loop: AnyLoop, cutoff: float, rule: CascadeRule = PAPERS_RULE) -> Cascade:
+    return follow_with_rejoining(loop, cutoff) if rule.rejoin else _follow_each_alone(loop, cutoff)
 
 
 def _follow_each_alone(loop: AnyLoop, cutoff: float) -> Cascade:

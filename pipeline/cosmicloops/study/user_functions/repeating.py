@@ -7,19 +7,19 @@ import math
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice, zip_longest
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from cosmicloops.loops.interface import USUAL_CUTOFF, AnyLoop
 from cosmicloops.loops.turok_formula import turok_loop
 from cosmicloops.loops.verdict import Verdict
-from cosmicloops.measures.base import ROW_CUTOFF
-from cosmicloops.measures.drawn import Drawn
-from cosmicloops.measures.user_quantities import SQUARED_LENGTHS, DaughterQuantities, Quantities
-from cosmicloops.measures.variables import Arrays
+from cosmicloops.measures.base import Measure
+from cosmicloops.measures.populations import Daughters, StableLoops
+from cosmicloops.measures.subject import Subject, Subjects
+from cosmicloops.measures.users import UsersMeasure
+from cosmicloops.measures.variables import LOOP, Arrays
 from cosmicloops.study.config import Config
-from cosmicloops.study.dataset_layout import DatasetLayout
 from cosmicloops.study.loop_by_number import draw_one
 from cosmicloops.usercode.calling import STANDARD_LOOP, read_values
 from cosmicloops.usercode.error_location import Unrepeatable, where_defined
@@ -43,6 +43,7 @@ PROVED = {
     "n_daughters": ("cascade_decided", (1,)),
 }
 PROVED_AND_FLAGS = tuple(dict.fromkeys(each for name, (flag, _) in PROVED.items() for each in (name, flag)))
+_SQUARED_LENGTHS = "squared lengths"  # No variable can have a name with a space.
 _SAME_SQUARES = 1e-9  # relative; one more daughter at a small cutoff changes their sum by little
 
 
@@ -134,9 +135,25 @@ def compared_variables(config: Config) -> list[str]:
     ]
 
 
-def repeatable_measures(config: Config) -> list[Quantities]:
-    """Those of the user's that have a value for each loop."""
-    return [each for each in config.users_measures if isinstance(each, Quantities) and not each.is_dormant]
+def repeatable_measures(config: Config) -> list[UsersMeasure]:
+    """Return those of the user's that have a value for each first loop."""
+    return [each for each in config.users_measures if not each.per_batch[0].is_list and not each.is_dormant]
+
+
+def totals_by_loop(measure: UsersMeasure, batches: Arrays, batch_size: int) -> Arrays:
+    """Sum each column over the daughters of each loop, so that it can be checked like a loop's value.
+
+    Their squared lengths are summed too, to show whether the cascade is still the same one.
+    """
+    parents = batches["daughter_loop"]
+    cutoff, batch, _ = filled = np.nonzero(parents >= 0)
+    columns = {each.name: batches[each.name] for each in measure.per_batch}
+    columns[_SQUARED_LENGTHS] = batches["daughter_length"] ** 2
+    totals = {}
+    for name, values in columns.items():
+        totals[name] = np.zeros((*parents.shape[:2], batch_size, *values.shape[3:]))
+        np.add.at(totals[name], (cutoff, batch, parents[filled]), np.nan_to_num(values[filled]))
+    return totals
 
 
 def stored_loops(batches: Arrays, numbers: np.ndarray, most: int) -> list[StoredLoop]:
@@ -169,45 +186,66 @@ def disagreement(config: Config, harmonic: int, stored: StoredLoop) -> str | Non
     """The key of the user's measure that now gives another value for a stored loop, or the family's key
     if a proved result differs. None if all that `stored` holds is found again.
     """
-    layout = DatasetLayout(config.model_copy(update={"batch_size": 1}), [], 0)
-    known = {each.name: layout.blank_batches(each, 1)[..., 0] for each in layout.per_batch}
-    loop = draw_one(config, harmonic, stored.number)
-    for measure in (each for each in layout.measures if each.per_batch[0].name in stored.values):
-        if isinstance(measure, DaughterQuantities):
-            if not _gives_totals(measure, loop, config, stored.values):
-                return measure.name
+    loops = Subjects(draw_one(config, harmonic, stored.number), config.settings)
+    verdict = np.zeros((len(config.cutoffs), 1), np.int8)
+    for measure in config.measures:
+        if measure.per_batch[0].name not in stored.values:
             continue
-        found = measure.compute(loop, config, known)
-        fresh = {name: values[..., 0] for name, values in found.items()}
-        if not isinstance(measure, Quantities):
-            known |= {name: found[name] for name in found.keys() & {"verdict"}}
-            proved = PROVED.keys() & fresh.keys()
-            if config.rejoin:  # Rounding decides which contacts are too like a graze to count.
-                proved -= {"n_daughters"}
-            if not all(_is_proved_alike(name, stored.values, fresh) for name in proved):
-                return key_of(config.family, "family")
+        fresh = _values_again(measure, loops, config, verdict)
+        if "verdict" in fresh:
+            verdict = fresh["verdict"][:, None]
+        if isinstance(measure, UsersMeasure):
+            if not _gives_stored(measure, fresh, stored.values, loops[0], config.cutoffs, verdict[:, 0]):
+                return measure.record.key
             continue
-        compared: Any = stored.values[measure.checksum.name] != 0
-        if measure.stable_only:  # a later release may decide a loop that was undecided
-            compared = compared & (stored.values["verdict"] == known["verdict"][:, 0])
-        if not all(are_close(fresh[name][compared], stored.values[name][compared]) for name in fresh):
-            return measure.record.key
+        proved = PROVED.keys() & fresh.keys()
+        if config.rule.changes:  # Rounding decides which contacts are too like a graze to count.
+            proved -= {"n_daughters"}
+        if not all(_is_proved_alike(name, stored.values, fresh) for name in proved):
+            return key_of(config.family, "family")
     return None
 
 
-def _gives_totals(measure: DaughterQuantities, loop: Drawn, config: Config, stored: Arrays) -> bool:
-    """Say whether a loop's daughters give their stored totals, wherever its cascade is found again."""
-    cascades = [loop.cascade(0, cutoff, rejoin=config.rejoin) for cutoff in config.cutoffs]
-    squares = [sum(daughter.length**2 for daughter in each.daughters) for each in cascades]
-    is_same = np.isclose(squares, stored[SQUARED_LENGTHS], rtol=_SAME_SQUARES, atol=0)
-    is_done = is_same & (stored[measure.checksum.name] != 0)
-    rows = measure.compute(loop, config, {measure.checksum.name: ~is_done[:, None]})
-    return all(
-        are_close(
-            np.bincount(rows[ROW_CUTOFF], np.nan_to_num(rows[each.name]), len(is_done)),
-            stored[each.name] * is_done,
-        )
-        for each in measure.per_batch
+def _values_again(measure: Measure, loops: Subjects, config: Config, verdict: np.ndarray) -> Arrays:
+    """Return one loop's values by any cutoff. Those of its daughters are added up."""
+    rows = len(config.cutoffs) if "cutoff" in measure.checksum.dims else 1
+    found = measure.compute(
+        loops, config, {"verdict": verdict, measure.checksum.name: np.zeros((rows, 1), bool)}
+    )
+    fresh = {}
+    for each in measure.per_batch:
+        if LOOP not in each.dims and not each.is_list:
+            continue
+        values = found.values[each.name]
+        shape = (rows, *values.shape[1:]) if each.inner_dims else rows
+        if each.is_list:
+            fresh[each.name] = np.zeros(shape)
+            np.add.at(fresh[each.name], found.row, np.nan_to_num(values))
+        else:
+            fresh[each.name] = np.full(shape, each.blank, each.dtype)
+            fresh[each.name][found.row] = values
+        if "cutoff" not in each.dims:
+            fresh[each.name] = fresh[each.name][0, ...]
+    return fresh
+
+
+def _gives_stored(
+    measure: UsersMeasure,
+    fresh: Arrays,
+    stored: Arrays,
+    loop: Subject,
+    cutoffs: Sequence[float],
+    verdict: np.ndarray,
+) -> bool:
+    """Say whether a user's measure gives its stored values, at each cutoff where the members are the same."""
+    compared = stored[measure.checksum.name] != 0
+    if isinstance(measure.population, StableLoops):  # A later release may decide a loop that was undecided.
+        compared = compared & (stored["verdict"] == verdict) & (verdict == Verdict.STABLE.value)
+    if isinstance(measure.population, Daughters):
+        squares = [sum(each.length**2 for each in loop.at(cutoff).cascade.daughters) for cutoff in cutoffs]
+        compared = compared & np.isclose(squares, stored[_SQUARED_LENGTHS], rtol=_SAME_SQUARES, atol=0)
+    return not compared.any() or all(
+        are_close(fresh[name][compared], stored[name][compared]) for name in fresh
     )
 
 

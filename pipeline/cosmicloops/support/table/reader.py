@@ -130,8 +130,12 @@ def _check_note(note: Line, table: Table) -> None:
         if not is_stated and any(column.units.get(unit, 1) != 1 for unit in units):
             raise InputError(f"line {note.number} seems to give a unit for {column.name}. {mend}")
     if table.layout.required[0].has_logarithm:  # The rows of a loop are checked by their lengths.
-        is_stated = any(heading.logarithm for heading in table.headings.values())
-        if not is_stated and _LOGARITHM_IN_NOTE.search(note.text) and not _SPACING_IN_NOTE.search(note.text):
+        has_logarithm = any(heading.logarithm for heading in table.headings.values())
+        if (
+            not has_logarithm
+            and _LOGARITHM_IN_NOTE.search(note.text)
+            and not _SPACING_IN_NOTE.search(note.text)
+        ):
             raise InputError(f"line {note.number} seems to say that a column holds logarithms. {mend}")
         if _FACTOR_IN_NOTE.search(note.text) or (not table.headings and _FORMULA_IN_NOTE.search(note.text)):
             raise InputError(

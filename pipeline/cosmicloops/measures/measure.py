@@ -1,0 +1,150 @@
+"""A quantity, taken on a population. Its variables, its values and its summary all follow from the two."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from cosmicloops.config.keys import Keys
+from cosmicloops.measures.base import Measure, Rows, Sums
+from cosmicloops.measures.populations import AllLoops, Daughters, Member, Population, StableLoops
+from cosmicloops.measures.quantity import BatchSum, Quantity, Values
+from cosmicloops.measures.subject import Subjects
+from cosmicloops.measures.summaries import MeanOfSums, Sample, Summary
+from cosmicloops.measures.variables import POINT, Arrays, Variable
+
+PARENT = "daughter_loop"  # the column that gives each daughter's first loop
+
+
+class QuantityMeasure(Measure):
+    """It stores these `columns` of the quantity for each member, and these `sums` for each batch."""
+
+    def __init__(
+        self,
+        name: str,
+        quantity: Quantity,
+        population: Population,
+        columns: Sequence[Variable],
+        sums: Sequence[BatchSum] = (),
+    ) -> None:
+        self.name = name
+        self.quantity = quantity
+        self.population = population
+        self.bins = quantity.bins
+        self.columns = {population.variable_of(each): each for each in columns}
+        self._sums = {self._variable_of_sum(each.column): each.of for each in sums}
+        self.per_batch = (*self.columns, *self._sums)
+        self.is_shared = self.per_batch[0].name == PARENT
+
+    def _variable_of_sum(self, column: Variable) -> Variable:
+        prefix = self.population.prefix if self.quantity.columns else ""
+        return replace(column, name=prefix + column.name, dims=(*POINT, "batch", *column.dims))
+
+    @cached_property
+    def _summaries(self) -> dict[str, tuple[Summary, Population]]:
+        """Each that its stored variables allow, with the population that it is taken over."""
+        held = {each.name for each in self.columns.values()}
+        summed = {each.name for each in self._sums}
+        found: dict[str, tuple[Summary, Population]] = {}
+        for view in self.population.views:
+            for summary in self.quantity.summaries(view):
+                if isinstance(summary, MeanOfSums):
+                    is_ours = view.prefix + summary.stored in summed
+                else:
+                    is_ours = bool(held) and held.issuperset(summary.needs)
+                if is_ours:
+                    found[str(len(found))] = summary, view
+        return found
+
+    @cached_property
+    def summary(self) -> tuple[Variable, ...]:  # type: ignore[override]
+        variables = [each for summary, view in self._summaries.values() for each in summary.variables(view)]
+        return tuple(self.quantity.in_order(variables))
+
+    def deduce(self, known: Arrays, gaps: np.ndarray) -> np.ndarray:
+        return self.population.wanted(known, gaps)
+
+    def compute(self, loops: Subjects, config: Keys, known: Arrays) -> Rows:
+        wanted = self.deduce(known, ~known[self.checksum.name])
+        if isinstance(self.population, AllLoops) and (values := self.quantity.of_batch(loops.drawn.batch)):
+            return Rows.of_every_loop({each.name: values[each.name] for each in self.columns})
+        members = list(self.population.members(loops, config.cutoffs, wanted))
+        rows = np.array([each.row for each in members], int)
+        indices = np.array([each.loop for each in members], int)
+        found = self._values_of(members, known)
+        values = {
+            variable.name: _stacked([each.get(column.name) for each in found], variable.blank)
+            for variable, column in self.columns.items()
+        }
+        if self.is_shared:
+            values[PARENT] = loops.drawn.numbers[indices] % config.batch_size
+        for variable, term_of in self._sums.items():
+            weights = known["weight"][0, indices] if self.population.is_weighted else 1
+            terms = [term_of(each.subject) if each.subject and each.is_counted else None for each in members]
+            values[variable.name] = (_stacked(terms, 0).T * weights).T
+        return Rows(rows, indices, values)
+
+    def _values_of(self, members: list[Member], known: Arrays) -> list[Values]:
+        """Return each member's values. A loop that is stable at several cutoffs is measured only once."""
+        if not self.columns:
+            return []
+        is_alike = isinstance(self.population, StableLoops)
+        earlier = self._at_other_cutoffs(known) if is_alike else {}
+        found: list[Values] = []
+        with self.quantity.measuring():
+            for member in members:
+                if member.subject is None or (self.quantity.needs_life and not member.is_counted):
+                    found.append({})
+                elif is_alike and member.loop in earlier:
+                    found.append(earlier[member.loop])
+                else:
+                    earlier[member.loop] = self.quantity.of(member.subject)
+                    found.append(earlier[member.loop])
+        return found
+
+    def _at_other_cutoffs(self, known: Arrays) -> dict[int, Values]:
+        """Return the values that the store already has for stable loops, by their index."""
+        has_values = known[self.checksum.name] & self.population.counted(known)
+        return {
+            index: {column.name: known[each.name][row, index] for each, column in self.columns.items()}
+            for row, index in np.argwhere(has_values).tolist()
+        }
+
+    def tally(self, batches: Arrays) -> Sums:
+        samples = {type(view): Sample(view, batches) for view in self.population.views}
+        return {key: summary.tally(samples[type(view)]) for key, (summary, view) in self._summaries.items()}
+
+    def summarise(self, sums: Arrays, config: Keys) -> Arrays:
+        return {
+            variable.name: values
+            for key, (summary, view) in self._summaries.items()
+            for variable, values in zip(summary.variables(view), summary.values(view, sums[key]), strict=True)
+        }
+
+    def caveats(self, sums: Arrays, config: Keys) -> list[str]:
+        harmonics = np.array(config.harmonics)
+        texts = (
+            summary.caveat(view, sums[key], harmonics) for key, (summary, view) in self._summaries.items()
+        )
+        return list(filter(None, texts))
+
+
+def measures_of(quantity: Quantity, population: Population, name: str) -> list[QuantityMeasure]:
+    """Return the one or two measures that store a quantity for a population."""
+    columns = quantity.columns
+    sums = quantity.sums(population)
+    if isinstance(population, Daughters) and columns and sums:
+        return [
+            QuantityMeasure(name, quantity, population, columns),
+            QuantityMeasure(quantity.name_of_daughter_sums(), quantity, population, (), sums),
+        ]
+    return [QuantityMeasure(name, quantity, population, columns, sums)]
+
+
+def _stacked(values: list[Any], blank: Any) -> np.ndarray:
+    """Return the values as one array, with a blank in place of each None."""
+    shape = next((np.shape(each) for each in values if each is not None), ())
+    filler = np.full(shape, blank)
+    return np.array([filler if each is None else each for each in values])

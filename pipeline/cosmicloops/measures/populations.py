@@ -1,0 +1,195 @@
+"""The loops that a quantity can be taken on: all of them, the stable ones, or the final daughters.
+
+A population says where its values are stored, and which loops are its members. It also knows their weights,
+and which of them are independent, so it alone works out means and their errors.
+
+The values of some batches have the cutoff first, if there is one, and the batch and the member last. An array
+has its own dimensions in between.
+"""
+
+from abc import ABC, abstractmethod
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from cosmicloops.loops.verdict import Verdict
+from cosmicloops.measures.subject import Subject, Subjects
+from cosmicloops.measures.variables import LOOP, POINT, SLOT, Arrays, Variable
+from cosmicloops.statistics.estimates import mean_with_error, moments, ratio_sums, ratio_with_error
+
+PREFIX = "daughter_"
+
+
+class Member(NamedTuple):
+    """`subject` is None for a member that has a place, and cannot be measured."""
+
+    row: int  # of its cutoff
+    loop: int  # the index of its first loop, among those that were drawn
+    subject: Subject | None
+    is_counted: bool = True  # in the means and the sums
+
+
+@dataclass(frozen=True)
+class Population(ABC):
+    is_weighted: bool = False  # The sweep is guided.
+
+    words: ClassVar[str]  # what a message calls its members
+    point: ClassVar[tuple[str, ...]] = POINT  # the dimensions of its means
+    member_dim: ClassVar[str] = LOOP
+    prefix: ClassVar[str] = ""  # of the names of its variables
+    ending: ClassVar[str] = ""  # of the names of its means
+
+    def variable_of(self, column: Variable) -> Variable:
+        dims = (*self.point, "batch", self.member_dim, *column.dims)
+        return replace(column, name=self.prefix + column.name, dims=dims)
+
+    @property
+    def views(self) -> Sequence["Population"]:
+        """The populations whose means can be taken from its values."""
+        return [self]
+
+    def wanted(self, known: Arrays, gaps: np.ndarray) -> np.ndarray:
+        """Return those of the first loops with `gaps` that have members, as far as the verdicts are known."""
+        return gaps
+
+    @abstractmethod
+    def members(self, loops: Subjects, cutoffs: Sequence[float], wanted: np.ndarray) -> Iterator[Member]:
+        """Yield the members that come from the `wanted` first loops."""
+
+    @abstractmethod
+    def counted(self, batches: Arrays) -> np.ndarray:
+        """Return which places of these batches hold a member that counts in the means."""
+
+    def weights(self, batches: Arrays) -> np.ndarray | float:
+        return np.nan_to_num(batches["weight"]) if self.is_weighted else 1.0
+
+    def mean_sums(self, batches: Arrays, values: np.ndarray, included: np.ndarray) -> Any:
+        """Return sums that add up over a store, for the mean of the values that are `included`."""
+        return moments(values, included)
+
+    def mean(self, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean and its standard error, from `mean_sums`."""
+        return mean_with_error(sums)
+
+
+class AllLoops(Population):
+    words = "loops"
+    point = POINT[:1]
+
+    @property
+    def views(self) -> Sequence[Population]:
+        return [self, StableLoops(self.is_weighted)]
+
+    def members(self, loops: Subjects, cutoffs: Sequence[float], wanted: np.ndarray) -> Iterator[Member]:
+        for index in np.flatnonzero(wanted).tolist():
+            yield Member(0, index, loops[index])
+
+    def counted(self, batches: Arrays) -> np.ndarray:
+        return np.ones(batches["verdict"].shape[1:], bool)
+
+
+class StableLoops(Population):
+    """Guided loops count by their weights, and are independent only from batch to batch."""
+
+    words = "stable loops"
+    ending = "_stable"
+
+    def wanted(self, known: Arrays, gaps: np.ndarray) -> np.ndarray:
+        return gaps & self.counted(known)
+
+    def members(self, loops: Subjects, cutoffs: Sequence[float], wanted: np.ndarray) -> Iterator[Member]:
+        for row, index in np.argwhere(wanted).tolist():
+            yield Member(row, index, loops[index])
+
+    def counted(self, batches: Arrays) -> np.ndarray:
+        return batches["verdict"] == Verdict.STABLE.value
+
+    def mean_sums(self, batches: Arrays, values: np.ndarray, included: np.ndarray) -> Any:
+        if not self.is_weighted:
+            return moments(values, included)
+        weights = included * self.weights(batches)
+        return ratio_sums((np.where(included, values, 0) * weights).sum(axis=-1), weights.sum(axis=-1))
+
+    def mean(self, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return ratio_with_error(sums) if self.is_weighted else mean_with_error(sums)
+
+
+class Cascades(Population):
+    """The first loops, each at every cutoff. Only those with a decided cascade are in the means."""
+
+    words = "decided cascades"
+
+    def members(self, loops: Subjects, cutoffs: Sequence[float], wanted: np.ndarray) -> Iterator[Member]:
+        for row, index in np.argwhere(wanted).tolist():
+            subject = loops[index].at(cutoffs[row])
+            yield Member(row, index, subject, subject.cascade.decided)
+
+    def counted(self, batches: Arrays) -> np.ndarray:
+        return batches["cascade_decided"] == 1
+
+
+class Daughters(Population):
+    """The final daughters. Only those of decided cascades count, and sisters are not independent."""
+
+    words = "daughters"
+    member_dim = SLOT
+    prefix = PREFIX
+
+    def members(self, loops: Subjects, cutoffs: Sequence[float], wanted: np.ndarray) -> Iterator[Member]:
+        for row, index in np.argwhere(wanted).tolist():
+            is_decided = loops[index].at(cutoffs[row]).cascade.decided
+            for daughter in loops.slots(index, cutoffs[row]):
+                yield Member(row, index, daughter, is_decided)
+
+    def counted(self, batches: Arrays) -> np.ndarray:
+        return in_decided_cascade(batches["daughter_loop"], batches["daughter_stable"])
+
+    def mean_sums(self, batches: Arrays, values: np.ndarray, included: np.ndarray) -> np.ndarray:
+        return self.ratio_sums(batches, np.where(included, values, 0), included)
+
+    def ratio_sums(self, batches: Arrays, top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+        """Return sums for Σtop/Σbottom, in which each parent's daughters are one observation."""
+        top, bottom = np.broadcast_arrays(top, bottom)
+        sums = []
+        for row, loop in enumerate(batches["daughter_loop"]):
+            filled = loop >= 0
+            firsts = np.flatnonzero(is_first_daughter(loop)[filled])
+            by_parent = (np.add.reduceat(each[row][..., filled] * 1.0, firsts, -1) for each in (top, bottom))
+            sums.append(ratio_sums(*by_parent))
+        return np.array(sums)
+
+    def mean(self, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return ratio_with_error(sums)
+
+
+def is_first_daughter(loop: np.ndarray) -> np.ndarray:
+    """Return which slots begin a parent's daughters, from the index of each slot's parent."""
+    return (np.diff(loop, prepend=-1) != 0) & (loop >= 0)
+
+
+def sisters_total(loop: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return, for each slot, the sum of the values over all the daughters of the same parent."""
+    parent = is_first_daughter(loop).cumsum().reshape(loop.shape)
+    return np.bincount(parent.ravel(), np.where(loop >= 0, values, 0).ravel(), 1)[parent]
+
+
+def in_decided_cascade(loop: np.ndarray, stable: np.ndarray) -> np.ndarray:
+    """Return which slots hold a daughter that, like all its sisters, is proved stable."""
+    return (loop >= 0) & (sisters_total(loop, stable == 0) == 0)
+
+
+def listed_lengths(batches: Arrays, cutoffs: Sequence[float], numbers: np.ndarray) -> dict[Any, list[float]]:
+    """Return the lengths of the daughters in these batches, by their parent's number and the cutoff.
+
+    `numbers` has that of each batch's first loop.
+    """
+    lengths = defaultdict(list)
+    if "daughter_loop" in batches:
+        is_done = batches["daughters_checksum"][..., None] != 0
+        for row, batch, slot in np.argwhere(is_done & (batches["daughter_loop"] >= 0)).tolist():
+            number = int(numbers[batch] + batches["daughter_loop"][row, batch, slot])
+            lengths[number, cutoffs[row]].append(batches["daughter_length"][row, batch, slot])
+    return dict(lengths)

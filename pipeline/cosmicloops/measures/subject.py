@@ -1,0 +1,164 @@
+"""A loop that is being measured, with the costly work that several quantities share.
+
+The physics is imported only where it is used, so that reading a store loads no compiler.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from cosmicloops.config.settings import MeasureSettings
+from cosmicloops.loops.interface import AnyLoop, piece_of
+from cosmicloops.measures.drawn import Drawn
+from cosmicloops.measures.lives import LifeBook, LifeSummary, Whose
+from cosmicloops.support.errors import CosmicLoopsError
+
+if TYPE_CHECKING:
+    from cosmicloops.loops.daughter import Fragment
+    from cosmicloops.physics.radiation.power import Radiation
+
+RADIATION_RTOL = 0.01
+_SAME_LENGTH = 1e-4  # Rounding moves a daughter's length by far less, and another daughter differs by more.
+
+Listed = Mapping[tuple[int, float], Sequence[float]]  # lengths of daughters, by loop number and cutoff
+
+
+class Remains(NamedTuple):
+    """What the quantities need of a cascade. The loops of its whole history could fill the memory."""
+
+    daughters: tuple["Fragment", ...]
+    length: float
+    depth: int
+    joins: int
+    why_undecided: str
+
+    @property
+    def decided(self) -> bool:
+        return not self.why_undecided
+
+
+@dataclass(frozen=True)
+class Subject:
+    """A first loop or a daughter. Its radiation, its life and its cascade are each found at most once.
+
+    `cutoff` is NaN for a quantity that is the same at every cutoff.
+    """
+
+    loop: AnyLoop
+    settings: MeasureSettings
+    lives: LifeBook = field(default_factory=LifeBook)
+    whose: Whose = field(default_factory=Whose)
+    cutoff: float = np.nan
+    drawn_numbers: Mapping[str, Any] = field(default_factory=dict)  # from a user's family
+    _found: dict[tuple[Any, ...], Any] = field(default_factory=dict)  # Its daughters share this.
+
+    def at(self, cutoff: float) -> "Subject":
+        return replace(self, cutoff=cutoff)
+
+    @property
+    def radiation(self) -> "Radiation":
+        """It is known by the string itself, as a daughter often appears at several cutoffs."""
+        from cosmicloops.physics.radiation.power import radiation_of
+
+        piece = piece_of(self.loop)
+        key = ("radiation", piece.length, self.loop.birth, *self.loop.velocity)
+        if key not in self._found:
+            self._found[key] = radiation_of(piece, RADIATION_RTOL)
+        return self._found[key]
+
+    @property
+    def life(self) -> LifeSummary:
+        """It is blank until the runner has had it followed."""
+        key = ("life", self.whose)
+        if key not in self._found:
+            self._found[key] = self.lives.life_of(self.loop, self.settings.life_segments, self.whose)
+        return self._found[key]
+
+    @property
+    def cascade(self) -> Remains:
+        from cosmicloops.physics.cascade.following import follow
+
+        key = ("cascade", self.whose, self.cutoff)
+        if key not in self._found:
+            cascade = follow(self.loop, self.cutoff, self.settings.rule)
+            daughters = cascade.daughters
+            if cascade.joins:
+                daughters = tuple(each._without_parents() for each in daughters)
+            self._found[key] = Remains(
+                daughters, cascade.root.length, cascade.depth, len(cascade.joins), cascade.note
+            )
+        return self._found[key]
+
+    @property
+    def daughters(self) -> list["Subject"]:
+        """The final daughters of its cascade, longest first."""
+        return [
+            replace(self, loop=each, whose=self.whose.of_daughter(self.cutoff, number, each.length))
+            for number, each in enumerate(self.cascade.daughters)
+        ]
+
+    def find(self, whose: Whose) -> AnyLoop:
+        """Return this first loop, or the daughter of it that another worker found."""
+        if whose.cutoff is None:
+            return self.loop
+        daughters = self.at(whose.cutoff).cascade.daughters
+        daughter = daughters[min(whose.daughter, len(daughters) - 1)]
+        if not _are_same([daughter.length], [whose.length]):
+            raise CosmicLoopsError(
+                "Two workers found different daughters for one loop, as a long cascade magnifies their "
+                "rounding. Run again on one kind of processor; finished lives are saved."
+            )
+        return daughter
+
+
+class Subjects:
+    """The subjects of some drawn loops. Each is made when it is first needed, as verdicts need none.
+
+    `listed` has the daughters that the store already holds.
+    """
+
+    def __init__(
+        self,
+        drawn: Drawn,
+        settings: MeasureSettings,
+        lives: LifeBook | None = None,
+        listed: Listed | None = None,
+    ) -> None:
+        self.drawn = drawn
+        self._settings = settings
+        self._lives = lives or LifeBook()
+        self._listed = listed or {}
+        self._made: dict[int, Subject] = {}
+
+    def __len__(self) -> int:
+        return len(self.drawn.numbers)
+
+    def __getitem__(self, index: int) -> Subject:
+        if index not in self._made:
+            number = int(self.drawn.numbers[index])
+            self._made[index] = Subject(
+                self.drawn.loop(index),
+                self._settings,
+                self._lives,
+                Whose(self.drawn.harmonic, number),
+                drawn_numbers=self.drawn.drawn_numbers.get(number, {}),
+            )
+        return self._made[index]
+
+    def slots(self, index: int, cutoff: float) -> Sequence[Subject | None]:
+        """Return the daughter for each of a loop's slots in the list of daughters.
+
+        The store's list may have come from another release or processor, whose cascade ended otherwise. Its
+        daughters cannot be measured, so their slots have None.
+        """
+        parent = self[index].at(cutoff)
+        listed = self._listed.get((parent.whose.number, cutoff))
+        if listed and not _are_same(listed, [each.length for each in parent.cascade.daughters]):
+            return [None] * len(listed)
+        return parent.daughters
+
+
+def _are_same(lengths: Sequence[float], others: Sequence[float]) -> bool:
+    return len(lengths) == len(others) and np.allclose(lengths, others, rtol=_SAME_LENGTH, atol=0)
