@@ -182,6 +182,8 @@ class Keys(Settings):
 
     # These are not keys. A config that was read from a store has the records and never the code.
     functions: tuple[FunctionRecord, ...] = Field((), exclude=True)
+    # The variables of each built-in measure that a store already has. Any other measure gets all of its own.
+    columns: dict[str, tuple[str, ...]] = Field(default_factory=dict, exclude=True)
     slots: int = Field(1, exclude=True)  # room for the daughters of one batch
     code: Any = Field(None, exclude=True, repr=False)
     axes: Axes = Field(

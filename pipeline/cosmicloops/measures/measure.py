@@ -32,11 +32,28 @@ class QuantityMeasure(Measure):
         self.name = name
         self.quantity = quantity
         self.population = population
-        self.bins = quantity.bins
         self.columns = {population.variable_of(each): each for each in columns}
-        self._sums = {self._variable_of_sum(each.column): each.of for each in sums}
+        self._sums = {self._variable_of_sum(each.column): each for each in sums}
         self.per_batch = (*self.columns, *self._sums)
+        # A coordinate of a column that this store lacks is left out with it.
+        unused = {dim for each in quantity.columns for dim in each.dims} - self._dims_in_use()
+        self.bins = {each: labels for each, labels in quantity.bins.items() if each.name not in unused}
         self.is_shared = self.per_batch[0].name == PARENT
+
+    def _dims_in_use(self) -> set[str]:
+        return {dim for each in (*self.per_batch, *self.summary) for dim in each.dims}
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(each.name for each in self.per_batch)
+
+    def keeping(self, names: Sequence[str]) -> "QuantityMeasure":
+        """Return it with only the variables of these names, and in this order."""
+        columns = [column for each, column in self.columns.items() if each.name in names]
+        sums = [total for each, total in self._sums.items() if each.name in names]
+        kept = QuantityMeasure(self.name, self.quantity, self.population, columns, sums)
+        kept.per_batch = tuple(self.per_batch[self.names.index(name)] for name in names)
+        return kept
 
     def _variable_of_sum(self, column: Variable) -> Variable:
         prefix = self.population.prefix if self.quantity.columns else ""
@@ -80,9 +97,9 @@ class QuantityMeasure(Measure):
         }
         if self.is_shared:
             values[PARENT] = loops.drawn.numbers[indices] % config.batch_size
-        for variable, term_of in self._sums.items():
+        for variable, total in self._sums.items():
             weights = known["weight"][0, indices] if self.population.is_weighted else 1
-            terms = [term_of(each.subject) if each.subject and each.is_counted else None for each in members]
+            terms = [total.of(each.subject) if each.subject and each.is_counted else None for each in members]
             values[variable.name] = (_stacked(terms, 0).T * weights).T
         return Rows(rows, indices, values)
 

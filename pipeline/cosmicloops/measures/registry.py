@@ -19,8 +19,6 @@ _CLASSES = (
     "radiation:Radiation",
     "shape:Shape",
 )
-# Version 0.2 had these. A later measure's names may already be in use for a user's own quantities.
-FIRST_MEASURES = ("cusps", "daughters", "fragments", "radiation")
 QUANTITIES: dict[str, Quantity] = {
     each.name: each() for each in (resolve_name(f"{__package__}.quantities.{name}") for name in _CLASSES)
 }
@@ -61,3 +59,9 @@ def measures_for(names: tuple[str, ...], *, is_weighted: bool = False) -> tuple[
         if Daughters in others and "daughters" in with_implied(names):
             measures += measures_of(quantity, Daughters(), PREFIX + quantity.name)
     return tuple(measures)
+
+
+@cache
+def measure_with(measure: QuantityMeasure, columns: tuple[str, ...]) -> QuantityMeasure:
+    """Return a built-in measure as a store has it, which may be without its later columns."""
+    return measure if columns == measure.names else measure.keeping(columns)

@@ -10,7 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from cosmicloops.loops.verdict import Verdict
-from cosmicloops.measures.registry import FIRST_MEASURES, measures_for, names_offered
+from cosmicloops.measures.registry import measures_for, names_offered
+from cosmicloops.measures.released import FIRST_MEASURES, RELEASED_COLUMNS
 from cosmicloops.measures.variables import SLOT, Arrays
 from cosmicloops.store.manifest import FORMAT_VERSION, Goal, Manifest
 from cosmicloops.store.reader import Edited, StoreReader, possible_readings
@@ -80,7 +81,8 @@ def recover(path: Path, config: Config) -> StoreReader:
         )
     changes = {"functions": records, **{role: tuple(sorted(each)) for role, each in names.items()}}
     slots = read_metadata(path / SLOT)
-    unknown = Manifest(config.model_copy(update=changes).with_slots(slots.shape[0] if slots else 1), {}, 0)
+    found = config.model_copy(update=changes).with_slots(slots.shape[0] if slots else 1)
+    unknown = Manifest(found.with_columns(_columns_on_disk(path, found)), {}, 0)
     try:
         reading = possible_readings(path, unknown)[0]  # with no goals, the coordinates decide
         reading = reading._replace(manifest=replace(reading.manifest, version=version))
@@ -100,6 +102,17 @@ def recover(path: Path, config: Config) -> StoreReader:
             ends[block.harmonic] = block.start + int(np.flatnonzero(block.done)[-1]) + 1
     goals = {harmonic: Goal(end, end, None) for harmonic, end in ends.items()}
     return StoreReader(path, reader.reading._replace(manifest=replace(reader.manifest, goals=goals)))
+
+
+def _columns_on_disk(path: Path, config: Config) -> dict[str, list[str]]:
+    return {
+        each.name: [
+            name
+            for name in each.names
+            if name in RELEASED_COLUMNS.get(each.name, ()) or (path / name).is_dir()
+        ]
+        for each in config.built_in_measures
+    }
 
 
 def _first_variable(name: str) -> str:

@@ -77,7 +77,9 @@ def _copy_batches(old: StoreReader, folder: Path, wanted: Manifest) -> None:
     for block in old.blocks(schema.block_size):
         if not any(block.arrays[checksum.name].any() for checksum in old.schema.checked):
             continue
-        chunks = schema.adopt(block.arrays, old.manifest.config.cutoffs, schema.chunks(DONE)[1])
+        chunks = schema.adopt_block(
+            block.arrays, old.schema, block.harmonic, block.start, schema.chunks(DONE)[1]
+        )
         chunks[DONE.name] = schema.held(chunks)
         reduction.add(block.harmonic, chunks)
         for variable in (*schema.per_batch, DONE):

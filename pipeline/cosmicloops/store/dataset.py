@@ -9,7 +9,7 @@ import dask.array
 import numpy as np
 import xarray as xr
 
-from cosmicloops.measures.variables import Variable
+from cosmicloops.measures.variables import SLOT, Variable
 from cosmicloops.store.format import Schema
 from cosmicloops.store.ledger import Ledger
 from cosmicloops.store.manifest import FORMAT, Manifest, format_for
@@ -80,7 +80,7 @@ def pooled(config: Config, stored: Sequence[Config], fit_range: Sequence[int] | 
         fit_range = stored[0].fit_range
     harmonics = tuple(sorted({harmonic for each in stored for harmonic in each.harmonics}))
     changes = {"harmonics": harmonics, "fit_range": fit_range, "slots": max(each.slots for each in stored)}
-    return config.model_copy(update=changes)
+    return config.model_copy(update=changes).with_shared_columns(stored)
 
 
 def seeds_of(configs: Sequence[Config]) -> list[int]:
@@ -113,7 +113,10 @@ def assemble(config: Config, points: list[PointSums], sources: list[Path], cavea
                 for pools, length in parts
             ],
             axis=len(grid) + variable.dims.index("batch"),
-        )[..., : schema.sizes[variable.dims[-1]]]
+        )
+        if variable.is_list:
+            slots = (*[slice(None)] * (len(grid) + variable.dims.index(SLOT)), slice(config.slots))
+            arrays[variable.name] = arrays[variable.name][slots]
     labels = schema.coordinates
     if len(parts) > 1:
         labels[SEED] = np.repeat([pools[0].seed for pools in by_seed], lengths)

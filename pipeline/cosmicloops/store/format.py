@@ -11,18 +11,21 @@ so it follows its batch through whatever xarray does to a store.
 
 import hashlib
 import json
+import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from numcodecs import Zstd
 
-from cosmicloops.measures.variables import Arrays, Variable
+from cosmicloops.measures.variables import LOOP, SLOT, Arrays, Variable
 from cosmicloops.study.config import Config
 from cosmicloops.study.dataset_layout import DONE, DatasetLayout
 
 # Ten million loops make about twenty chunks of each variable, each quick to rewrite.
 _LOOPS_PER_BLOCK = 500_000
 _PARENTS_PER_BLOCK = 5_000  # where each has a list of daughters
+_VALUES_OF_A_DAUGHTER = 3  # So many more in its arrays count as one more daughter.
 _MOST_BATCHES_PER_BLOCK = 10_000
 _BATCH_NUMBERS_PER_CHUNK = 2**18
 # A Zstandard frame says for itself that it has a checksum, and every decoder then checks it. The
@@ -38,9 +41,29 @@ UNREADABLE = (FileNotFoundError, ValueError, RuntimeError, KeyError, TypeError, 
 class Schema(DatasetLayout):
     """A block is the run of batches of one harmonic that share a chunk."""
 
-    @property
+    @cached_property
     def block_size(self) -> int:
         return batches_per_block(self.config)
+
+    def adopt_block(
+        self,
+        batches: Arrays,
+        theirs: "Schema",
+        harmonic: int,
+        start: int,
+        count: int,
+        only: Variable | None = None,
+    ) -> Arrays:
+        """Return what `adopt` does, with our own checksum for any measure whose columns differ from theirs.
+
+        We may have fewer, and a user's dict may have had another order.
+        """
+        adopted = self.adopt(batches, theirs, count, only)
+        for checksum, variables in self.groups(only).items():
+            if theirs.checked.get(checksum, variables) != variables:
+                sums = checksums(self.config, checksum.name, harmonic, start, variables, adopted)
+                adopted[checksum.name] = np.where(adopted[checksum.name] == 0, 0, sums)
+        return adopted
 
     def chunks(self, variable: Variable) -> tuple[int, ...]:
         if variable == DONE or variable in self.per_batch:
@@ -51,7 +74,16 @@ class Schema(DatasetLayout):
 
 
 def batches_per_block(config: Config) -> int:
-    loops = _PARENTS_PER_BLOCK if config.lists_daughters else _LOOPS_PER_BLOCK
+    """Return the batches in a chunk. There are fewer if each loop has arrays, so that memory stays flat."""
+    values = {LOOP: 0, SLOT: 0}
+    for measure in (*config.built_in_measures, *config.users_measures):
+        sizes = {each.name: len(labels) for each, labels in measure.bins.items()}
+        for each in measure.columns:
+            if each.inner_dims:
+                values[measure.population.member_dim] += math.prod(sizes[dim] for dim in each.inner_dims)
+    loops = _LOOPS_PER_BLOCK // (1 + values[LOOP])
+    if config.lists_daughters:
+        loops = min(loops, _PARENTS_PER_BLOCK // (1 + values[SLOT] // _VALUES_OF_A_DAUGHTER))
     return min(_MOST_BATCHES_PER_BLOCK, max(1, loops // config.batch_size))
 
 
@@ -78,7 +110,9 @@ def checksums(
         slots = np.concatenate([_slot_words(each, batches[each.name]) for each in variables], axis=-1)
         words = slots.reshape(*slots.shape[:-2], slots.shape[-2] * slots.shape[-1]).astype(np.uint64)
     else:
-        words = np.concatenate([_words(batches[each.name]) for each in variables], axis=-1, dtype=np.uint64)
+        words = np.concatenate(
+            [_words(_flat(each, batches[each.name], 1)) for each in variables], axis=-1, dtype=np.uint64
+        )
     sums = words @ _mix(np.arange(words.shape[-1], dtype=np.uint64))
     cutoffs = config.cutoffs if sums.ndim == 2 else (None,)
     keys = np.array([_key([*config.identity, name, harmonic, cutoff]) for cutoff in cutoffs], np.uint64)
@@ -97,7 +131,14 @@ def _words(values: np.ndarray) -> np.ndarray:
 
 def _slot_words(variable: Variable, values: np.ndarray) -> np.ndarray:
     """A blank slot gives zeros, so that the number of slots does not count."""
-    return _words(values[..., None]) ^ _words(np.array([variable.blank], variable.dtype))
+    values = _flat(variable, values, 0)
+    return _words(values) ^ _words(np.full(values.shape[-1], variable.blank, variable.dtype))
+
+
+def _flat(variable: Variable, values: np.ndarray, others: int) -> np.ndarray:
+    """Return the values with one axis for those of an array, and for this many `others` before them."""
+    kept = values.ndim - len(variable.inner_dims) - others
+    return values.reshape(*values.shape[:kept], math.prod(values.shape[kept:]))
 
 
 def _key(facts: list[object]) -> int:

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from cosmicloops import __version__
-from cosmicloops.measures.registry import FIRST_MEASURES
+from cosmicloops.measures.released import FIRST_MEASURES
 from cosmicloops.measures.variables import Variable
 from cosmicloops.store.format import Schema
 from cosmicloops.store.staging import array_folder
@@ -25,16 +25,18 @@ from cosmicloops.support.errors import CosmicLoopsError
 from cosmicloops.usercode.records import is_users
 
 FORMAT = "cosmicloops"
-FORMAT_VERSION = 3  # the newest that can be read
+FORMAT_VERSION = 4  # the newest that can be read
 _ATTRIBUTE = "sweep"
 
 
 def format_for(config: Config) -> int:
-    """A store is in format 3 only if it has something that version 0.2 could not read."""
+    """Return the oldest format that can hold this sweep, so that as many releases as possible can read it."""
+    if config.has_later_columns or {*config.rule.changes} - {"rejoin"}:
+        return 4
     family = config.record("")
     later_measures = [name for name in config.measure if name not in FIRST_MEASURES and not is_users(name)]
     is_later = config.axes or config.parameters or config.measure_daughters or later_measures
-    return FORMAT_VERSION if is_later or (family and family.quantities) else 2
+    return 3 if is_later or (family and family.quantities) else 2
 
 
 @cache

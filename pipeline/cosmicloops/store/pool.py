@@ -10,7 +10,7 @@ import dask.array
 import numpy as np
 
 from cosmicloops.measures.variables import Arrays, Variable
-from cosmicloops.store.format import Schema, checksums
+from cosmicloops.store.format import Schema
 from cosmicloops.store.manifest import read_manifest
 from cosmicloops.store.open_reader import open_store
 from cosmicloops.store.reader import Block, StoreReader
@@ -63,9 +63,9 @@ class SeedPool:
             table[harmonics.index(harmonic), start : start + len(done)] = done
         return table
 
-    def _fill_in(self, target: Arrays, source: Arrays) -> None:
+    def _fill_in(self, target: Arrays, source: Arrays, only: Variable | None = None) -> None:
         """Copy the values that `target` lacks, as far as both go."""
-        for checksum, variables in self.schema.checked.items():
+        for checksum, variables in self.schema.groups(only).items():
             count = min(target[checksum.name].shape[-1], source[checksum.name].shape[-1])
             gaps = target[checksum.name][..., :count] == 0
             for variable in (*variables, checksum):
@@ -74,13 +74,14 @@ class SeedPool:
 
     def read(self, variable: Variable, harmonic: int, start: int, stop: int) -> np.ndarray:
         """The batches that `scan` found, whatever a running driver has added since."""
-        arrays = {each.name: self.schema.blank_batches(each, stop - start) for each in self.schema.per_batch}
         checksum = next(key for key, group in self.schema.checked.items() if variable in (key, *group))
+        group = (*self.schema.checked[checksum], checksum)
+        arrays = {each.name: self.schema.blank_batches(each, stop - start) for each in group}
         wanted = np.zeros_like(arrays[checksum.name])
         if found := self._found.get((harmonic, start)):
             sums = found[checksum.name][..., : stop - start]
             wanted[..., : sums.shape[-1]] = sums
-        blocks = self._blocks_now(harmonic, start)
+        blocks = self._blocks_now(harmonic, start, checksum)
         while True:
             # A store that has taken this one's place may hold other values under the same config.
             arrays[checksum.name][arrays[checksum.name] != wanted] = 0
@@ -91,46 +92,37 @@ class SeedPool:
                     f"{self.readers[0].path} has lost batches, or been replaced, since it was loaded. "
                     "Load it again."
                 )
-            self._fill_in(arrays, block)
+            self._fill_in(arrays, block, checksum)
         values = arrays[variable.name]
         values[wanted == 0] = variable.blank
         if variable.masked:
             values = np.where(variable.is_blank(values), np.nan, values).astype(np.float32)
         return values
 
-    def _blocks_now(self, harmonic: int, start: int) -> Iterator[Arrays]:
+    def _blocks_now(self, harmonic: int, start: int, only: Variable) -> Iterator[Arrays]:
         """A lazy array may be read long after its store was extended, or deleted and made again."""
+        size = self.schema.block_size
         for reader in self.readers:
             if harmonic not in reader.manifest.goals or start >= reader.manifest.batches:
                 continue
             with suppress(CosmicLoopsError):
                 if reader.has_checksums or read_manifest(reader.path) == reader.manifest:
-                    yield self._adopted(reader, reader.read_block(harmonic, start, self.schema.block_size))
+                    yield self._adopted(reader, reader.read_block(harmonic, start, size, only), only)
             with suppress(CosmicLoopsError):
                 now = open_store(reader.path)
                 is_same = not now.manifest.config.differences(reader.manifest.config, ("seed", *PHYSICS))
                 if is_same and harmonic in now.manifest.goals and start < now.manifest.batches:
-                    yield self._adopted(now, now.read_block(harmonic, start, self.schema.block_size))
+                    yield self._adopted(now, now.read_block(harmonic, start, size, only), only)
 
-    def _adopted(self, reader: StoreReader, block: Block) -> Arrays:
-        arrays = self.schema.adopt(block.arrays, reader.manifest.config.cutoffs, len(block.done))
-        for checksum, variables in self.schema.checked.items() if self._has_other_order(reader) else ():
-            sums = checksums(
-                self.schema.config, checksum.name, block.harmonic, block.start, variables, arrays
-            )
-            arrays[checksum.name] = np.where(arrays[checksum.name] == 0, 0, sums)
-        return arrays
+    def _adopted(self, reader: StoreReader, block: Block, only: Variable | None = None) -> Arrays:
+        place = block.harmonic, block.start
+        return self.schema.adopt_block(block.arrays, reader.schema, *place, len(block.done), only)
 
     def _has_other_shape(self, reader: StoreReader) -> bool:
         ours, theirs = (
             (each.per_batch, each.config.cutoffs, each.config.slots) for each in (self.schema, reader.schema)
         )
         return ours != theirs
-
-    def _has_other_order(self, reader: StoreReader) -> bool:
-        """A checksum takes a measure's variables in turn, and a user's dict may have had another order."""
-        theirs = reader.schema.checked
-        return any(theirs.get(checksum, ours) != ours for checksum, ours in self.schema.checked.items())
 
 
 def lazy_array(pools: np.ndarray, variable: Variable, harmonics: Sequence[int], batches: int) -> np.ndarray:

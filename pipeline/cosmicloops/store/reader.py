@@ -143,10 +143,13 @@ class StoreReader:
         }
 
     def without(self, keys: Collection[str]) -> "StoreReader":
-        """The store as it would be if it had never had the user's measures with these keys."""
-        if not any(map(self.manifest.config.record, keys)):
+        """The store as it would be if it had never had the measures with these keys."""
+        config = self.manifest.config.without(keys)
+        if len(config.measures) == len(self.schema.measures) and not any(
+            map(self.manifest.config.record, keys)
+        ):
             return self
-        manifest = replace(self.manifest, config=self.manifest.config.without(keys), complete=False)
+        manifest = replace(self.manifest, config=config, complete=False)
         reader = StoreReader(self.path, self.reading._replace(manifest=manifest))
         reader.dropped = {each.name for each in {*self.schema.variables} - {*reader.schema.variables}}
         return reader
@@ -169,21 +172,28 @@ class StoreReader:
         """`size` is in batches, and by default the store's own."""
         return (self.read_block(*place, size) for place in self.written_blocks(size))
 
-    def read_block(self, harmonic: int, start: int, size: int | None = None) -> Block:
-        """The writer puts down values, then checksums, then `done`. Reading in the opposite order means
-        that a write in progress never looks like damage.
+    def read_block(
+        self, harmonic: int, start: int, size: int | None = None, only: Variable | None = None
+    ) -> Block:
+        """Read and check a block. With `only`, which is a checksum, read just that measure and not `done`.
+
+        The writer puts down values, then checksums, then `done`. Reading in the opposite order means that a
+        write in progress never looks like damage.
         """
         stop = min(start + (size or self.schema.block_size), self.manifest.batches)
         arrays, damage = {}, []
-        for variable in (DONE, *reversed(self.schema.per_batch)):
+        groups = self.schema.groups(only)
+        for variable in (DONE, *reversed(groups), *(each for group in groups.values() for each in group)):
             if self.has_checksums or variable not in self.schema.checked:
                 arrays[variable.name], unreadable = self._arrays[variable].read(harmonic, start, stop)
                 damage += unreadable
         marked = arrays.pop(DONE.name)
         block = Block(harmonic, start, np.zeros_like(marked), marked, arrays, damage)
         self._blame(block, DONE, ~marked & (np.arange(start, stop) < self._due(harmonic)))
-        for checksum, variables in self.schema.checked.items():
+        for checksum, variables in groups.items():
             self._verify(block, checksum, variables)
+        if only:
+            return block
         return block._replace(done=self.schema.held(arrays), damage=list(dict.fromkeys(damage)))
 
     def _due(self, harmonic: int) -> int:
@@ -210,7 +220,7 @@ class StoreReader:
         if wrong.any():
             edited = wrong.copy()
             for variable, values in zip(variables, parts, strict=True):
-                gone = wrong & variable.is_blank(values).all(axis=-1)
+                gone = wrong & variable.is_blank(values).all(axis=tuple(range(wrong.ndim, values.ndim)))
                 self._blame(block, variable, gone)
                 edited &= ~gone
             if edited.any():

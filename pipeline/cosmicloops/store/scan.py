@@ -13,7 +13,13 @@ from urllib.parse import quote
 
 from cosmicloops.config.parameters import Axes, Point, as_axis, count_points, describe_point
 from cosmicloops.families.base import canonical
-from cosmicloops.store.manifest import FORMAT, FORMAT_VERSION, read_manifest, root_attributes, software_in_use
+from cosmicloops.store.manifest import (
+    FORMAT,
+    format_for,
+    read_manifest,
+    root_attributes,
+    software_in_use,
+)
 from cosmicloops.store.open_reader import is_vacant
 from cosmicloops.store.writer import consolidate, is_consolidated, write_root
 from cosmicloops.store.zarr_arrays import read_json
@@ -61,7 +67,7 @@ def read_scan_root(path: Path) -> ScanRoot | None:
 
 def write_scan_root(path: Path, config: Config, *, complete: bool, is_at_rest: bool) -> None:
     """The consolidated metadata would be out of date while points are written, so it waits until the end."""
-    attrs = {"format": FORMAT, "format_version": FORMAT_VERSION, "scan": 1, **config.attrs}
+    attrs = {"format": FORMAT, "format_version": format_for(config), "scan": 1, **config.attrs}
     with explaining_write_errors(path):
         when_unblocked((path / ".zmetadata").unlink, missing_ok=True)
         write_root(path, attrs | {"complete": int(complete), "software": software_in_use()})

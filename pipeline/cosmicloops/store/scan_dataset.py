@@ -45,6 +45,7 @@ def reduce_scans(scans: list[tuple[Path, ScanRoot]], fit_range: Sequence[int] | 
         "fit_range": pooled(first.config, roots, fit_range).fit_range,
     }
     config = pooled(whole[0][1], [*roots, *stored], None).model_copy(update=changes)
+    config = config.with_shared_columns(stored)
     folders = {folder_of_point(path, point) for path in held for point, _ in held[path]}
 
     def sums_at(point: Point) -> PointSums:

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cosmicloops.measures.variables import Arrays, Variable
+from cosmicloops.measures.variables import SLOT_AXIS, Arrays, Variable
 from cosmicloops.store import staging
 from cosmicloops.store.format import (
     UNREADABLE,
@@ -68,8 +68,10 @@ def unpack(schema: Schema, data: dict[str, bytes], count: int) -> Arrays:
 
 def _decoded(schema: Schema, variable: Variable, data: bytes, count: int) -> np.ndarray:
     """A list travels with any number of slots."""
-    *shape, last = schema.batches_shape(variable, count)
-    return decode(data, variable.dtype, (*shape, -1 if variable.is_list else last))
+    shape = list(schema.batches_shape(variable, count))
+    if variable.is_list:
+        shape[SLOT_AXIS] = -1
+    return decode(data, variable.dtype, tuple(shape))
 
 
 @cache
@@ -101,7 +103,10 @@ def finish_replacement(path: Path) -> None:
 
 
 def write_root(path: Path, attrs: dict[str, Any]) -> None:
-    replace_file(path / ".zattrs", json.dumps(read_attrs(path) | attrs, indent=2).encode(), durable=True)
+    earlier = read_attrs(path)
+    if earlier.get("format_version", 0) > attrs["format_version"]:
+        earlier.pop("columns", None)  # It has given up the only columns that needed listing.
+    replace_file(path / ".zattrs", json.dumps(earlier | attrs, indent=2).encode(), durable=True)
     replace_file(path / ".zgroup", ZGROUP)
 
 

@@ -1,7 +1,7 @@
 """A sweep's whole config, with its measures and sampling, and the form in which a store records it."""
 
 import json
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, Self, cast
 
 from pydantic import ValidationInfo, field_validator, model_validator
@@ -10,13 +10,15 @@ from cosmicloops.config.keys import MAX_CUTOFFS, STORED, Keys
 from cosmicloops.families.base import BuiltInFamily
 from cosmicloops.loops.interface import Loops
 from cosmicloops.measures.base import Measure
-from cosmicloops.measures.registry import measures_for, names_offered, with_implied
+from cosmicloops.measures.measure import QuantityMeasure
+from cosmicloops.measures.registry import measure_with, measures_for, names_offered, with_implied
+from cosmicloops.measures.released import RELEASED_COLUMNS
 from cosmicloops.measures.sampling.base import Sampling
 from cosmicloops.measures.sampling.direct import Direct
 from cosmicloops.measures.sampling.guided import Guided
 from cosmicloops.measures.users import UsersMeasure
 from cosmicloops.physics.cascade.rule import CascadeRule
-from cosmicloops.support.errors import InputError
+from cosmicloops.support.errors import CosmicLoopsError, InputError
 from cosmicloops.support.yaml_settings import check_known
 from cosmicloops.usercode.records import (
     MEASURE_ROLES,
@@ -33,6 +35,8 @@ PHYSICS = ("family", "sampling", "batch_size", "method", "grid_points", *Cascade
 # A store can gain these, and the stores of a pool agree in them.
 QUESTIONS = ("cutoffs", *MEASURE_ROLES, "evaporation_segments")
 
+_LISTING_FORMAT = 4  # the first store format that lists its columns
+BUILT_IN = "built-in "  # It marks a quantity that is to be computed again, as a function may share its name.
 _PARAMETER = "parameter "  # A user's parameter may have the name of a key.
 
 SAMPLINGS: dict[str, Sampling] = {each.name: each for each in (Direct(), Guided())}
@@ -87,8 +91,38 @@ class Config(Keys):
     @property
     def measures(self) -> list[Measure]:
         """The verdicts and any weights come first, as the others may use them."""
-        ours = measures_for(self.measure, is_weighted=self.sampler.is_weighted)
-        return [*(measure() for measure in self.sampler.measures), *ours, *self.users_measures]
+        return [*(each() for each in self.sampler.measures), *self.built_in_measures, *self.users_measures]
+
+    @property
+    def built_in_measures(self) -> list[QuantityMeasure]:
+        """Each has the columns that the store has. A later column gives way to a name of the user's."""
+        measures = []
+        for measure in measures_for(self.measure, is_weighted=self.sampler.is_weighted):
+            names = self.columns.get(measure.name, measure.names)
+            released = RELEASED_COLUMNS.get(measure.name, names)
+            if names != released:
+                taken = self._users_names
+                names = tuple(name for name in names if name in released or name.lower() not in taken)
+            if names:
+                measures.append(measure_with(measure, names))
+        return measures
+
+    @property
+    def _users_names(self) -> set[str]:
+        """Those of the parameters and of the user's variables, in lower case."""
+        variables = (each.name for measure in self.users_measures for each in measure.per_batch)
+        return {name.lower() for name in (*self.parameters, *self.axes, *variables)}
+
+    @property
+    def held_columns(self) -> dict[str, tuple[str, ...]]:
+        """The variables of each built-in measure that the names imply. In an older store it may have none."""
+        absent = {each.name: () for each in measures_for(self.measure)}
+        return absent | {each.name: each.names for each in self.built_in_measures}
+
+    @property
+    def has_later_columns(self) -> bool:
+        """Whether a store of format 3 could not say which variables it has."""
+        return any(names != RELEASED_COLUMNS.get(name, ()) for name, names in self.held_columns.items())
 
     @property
     def users_measures(self) -> list[UsersMeasure]:
@@ -109,11 +143,15 @@ class Config(Keys):
             {"code": json.dumps([each.model_dump() for each in self.functions])} if self.functions else {}
         )
         slots = {"daughter_slots": self.slots} if self.lists_daughters else {}
-        return {"config": self.model_dump_json(), **records, **slots}
+        columns = {"columns": json.dumps(self.held_columns)} if self.has_later_columns else {}
+        return {"config": self.model_dump_json(), **records, **slots, **columns}
 
     @classmethod
     def from_attrs(cls, attrs: Mapping[Any, Any], **changes: Any) -> "Config":
+        listed = json.loads(attrs["columns"]) if _lists_columns(attrs) else RELEASED_COLUMNS
+        _refuse_unknown(listed)
         config: Config = cls.model_validate(json.loads(attrs["config"]) | changes, context=STORED)
+        config = config.with_columns(listed)
         if config.lists_daughters:
             config = config.with_slots(int(attrs["daughter_slots"]))
         if not config.named_functions:
@@ -122,6 +160,20 @@ class Config(Keys):
         if sorted((each.name, each.role) for each in records) != sorted(config.named_functions):
             raise ValueError("the records are of other functions")
         return config.model_copy(update={"functions": records})
+
+    def with_columns(self, columns: Mapping[str, Sequence[str]]) -> "Config":
+        """Return it as the config of a store that has these variables for each measure, and no others."""
+        held = {each.name: tuple(columns.get(each.name, ())) for each in measures_for(self.measure)}
+        return self.model_copy(update={"columns": held})
+
+    def with_shared_columns(self, stored: Sequence["Config"]) -> "Config":
+        """Return it with the columns that all the stores which have a measure have for it."""
+        columns = self.held_columns
+        for measure in measures_for(self.measure):
+            held = list(filter(None, (each.held_columns.get(measure.name) for each in stored)))
+            if held:
+                columns[measure.name] = tuple(name for name in held[0] if all(name in each for each in held))
+        return self.with_columns(columns)
 
     def with_slots(self, slots: int) -> "Config":
         return self.model_copy(update={"slots": max(1, slots)})
@@ -155,16 +207,20 @@ class Config(Keys):
         records = [*self.functions, *(each.model_copy(update={"is_dormant": True}) for each in left_out)]
         names = {role: {each.name for each in records if each.role == role} for role in MEASURE_ROLES}
         names["measure"] |= {name for name in (*self.measure, *held.measure) if not is_users(name)}
+        again = held._measures_of(self.recompute)
         changes = {
             "cutoffs": cutoffs,
             "evaporation_segments": held.evaporation_segments if "evaporation" in held.measure else segments,
             "slots": held.slots,
+            "columns": {
+                name: each for name, each in (self.columns | held.columns).items() if name not in again
+            },
             "functions": tuple(sorted(records, key=lambda each: each.key)),
         }
         return self.model_copy(update=changes | {role: with_implied(each) for role, each in names.items()})
 
     def without(self, keys: Collection[str]) -> "Config":
-        """Without the user's measures that have these keys."""
+        """Return it without the user's measures that have these keys, or the values of such built-in ones."""
         kept = tuple(each for each in self.functions if each.key not in keys)
         names: dict[str, Any] = {
             role: tuple(
@@ -172,7 +228,12 @@ class Config(Keys):
             )
             for role in MEASURE_ROLES
         }
-        return self.model_copy(update={"functions": kept, **names})
+        columns = self.columns | dict.fromkeys(self._measures_of(keys), ())
+        return self.model_copy(update={"functions": kept, "columns": columns, **names})
+
+    def _measures_of(self, keys: Collection[str]) -> list[str]:
+        """Return the built-in measures that these keys name. Each such key is a quantity's, after a mark."""
+        return [each.name for each in measures_for(self.measure) if BUILT_IN + each.quantity.name in keys]
 
     def differences(self, other: "Config", keys: tuple[str, ...]) -> str:
         """The keys that differ, as text; empty if there are none."""
@@ -195,3 +256,17 @@ class Config(Keys):
         settings["evaporation_segments"] = self.life_segments
         settings |= {name: json.dumps(value) for name, value in self.rule._asdict().items()}
         return settings | {"family": "your own" if is_users(self.family) else self.family}
+
+
+def _lists_columns(attrs: Mapping[Any, Any]) -> bool:
+    """An older store's user may have given it an attribute of this name."""
+    return "columns" in attrs and attrs.get("format_version", _LISTING_FORMAT) >= _LISTING_FORMAT
+
+
+def _refuse_unknown(columns: Mapping[str, Sequence[str]]) -> None:
+    known = {each.name: each.names for each in measures_for(tuple(names_offered()))}
+    for measure, names in columns.items():
+        if unknown := [name for name in names if name not in known.get(measure, ())]:
+            raise CosmicLoopsError(
+                f"Only a later version knows this sweep's variable {unknown[0]}. Upgrade cosmicloops."
+            )

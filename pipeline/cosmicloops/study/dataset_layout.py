@@ -98,22 +98,38 @@ class DatasetLayout:
     def slots_used(self, batches: Arrays) -> int:
         filled = (~each.is_blank(batches[each.name]) for each in self.lists if each.name in batches)
         return max(
-            (int(np.flatnonzero(flags.any(axis=(0, 1))).max(initial=-1)) + 1 for flags in filled), default=0
+            (int(np.nonzero(flags.any(axis=(0, 1)))[0].max(initial=-1)) + 1 for flags in filled), default=0
         )
 
-    def adopt(self, batches: Arrays, cutoffs: Sequence[float], count: int) -> Arrays:
-        """The first `count` batches of a store with these cutoffs, as ours. What it lacks is blank."""
-        _, ours, theirs = np.intersect1d(self.config.cutoffs, cutoffs, return_indices=True)
-        shared = slice(min(count, batches[VERDICT_CHECKSUM].shape[-1]))
-        adopted = {variable.name: self.blank_batches(variable, count) for variable in self.per_batch}
-        for variable in (each for each in self.per_batch if each.name in batches):
-            values = batches[variable.name]
-            values = variable.with_slots(values, self.config.slots) if variable.is_list else values
-            if "cutoff" in variable.dims:
-                adopted[variable.name][ours, shared] = values[theirs, shared]
-            else:
-                adopted[variable.name][shared] = values[shared]
+    def adopt(
+        self, batches: Arrays, theirs: "DatasetLayout", count: int, only: Variable | None = None
+    ) -> Arrays:
+        """Return the first `count` batches of a store with another layout, as ours. What it lacks is blank.
+
+        With `only`, which is a checksum, they have just that measure.
+        """
+        _, our_rows, their_rows = np.intersect1d(
+            self.config.cutoffs, theirs.config.cutoffs, return_indices=True
+        )
+        adopted = {}
+        for checksum, variables in self.groups(only).items():
+            adopted |= {each.name: self.blank_batches(each, count) for each in (*variables, checksum)}
+            held = {each.name for each in theirs.checked.get(checksum, ())}
+            if not held.issuperset(each.name for each in variables):
+                continue
+            shared = slice(min(count, batches[checksum.name].shape[-1]))
+            for variable in (*variables, checksum):
+                values = batches[variable.name]
+                values = variable.with_slots(values, self.config.slots) if variable.is_list else values
+                if "cutoff" in variable.dims:
+                    adopted[variable.name][our_rows, shared] = values[their_rows, shared]
+                else:
+                    adopted[variable.name][shared] = values[shared]
         return adopted
+
+    def groups(self, only: Variable | None) -> dict[Variable, tuple[Variable, ...]]:
+        """Return `checked`, or just its entry for one checksum if it has that."""
+        return {checksum: each for checksum, each in self.checked.items() if only in (None, checksum)}
 
 
 def along_batch(variable: Variable, batches: slice | np.ndarray) -> tuple[slice | np.ndarray, ...]:

@@ -59,5 +59,4 @@ def _begun(state: RemainingWork, harmonic: int) -> Begun | None:
     if not state.reader or not (end := state.ledger[harmonic].begun):
         return None
     block = state.reader.read_block(harmonic, end - 1 - (end - 1) % state.reader.schema.block_size)
-    cutoffs = state.reader.manifest.config.cutoffs
-    return Begun(block.start, state.wanted.schema.adopt(block.arrays, cutoffs, end - block.start))
+    return Begun(block.start, state.wanted.schema.adopt(block.arrays, state.reader.schema, end - block.start))

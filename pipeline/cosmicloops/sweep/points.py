@@ -121,9 +121,12 @@ def _refuse_unless_free(path: Path, config: Config) -> None:
 
 
 def _with_questions_of(stored: Config, config: Config) -> Config:
-    """New points get the cutoffs and the built-in measures that the old ones have."""
+    """New points get the cutoffs, the built-in measures and the columns that the old ones have."""
     measure = with_implied({*config.measure, *(name for name in stored.measure if not is_users(name))})
-    return config.model_copy(update={"cutoffs": config.joined(stored).cutoffs, "measure": measure})
+    joined = config.joined(stored)
+    return config.model_copy(
+        update={"cutoffs": joined.cutoffs, "measure": measure, "columns": joined.columns}
+    )
 
 
 def _approved(stores: list[PointStore], accept_changed_code: bool) -> list[PointStore]:

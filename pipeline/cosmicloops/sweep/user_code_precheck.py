@@ -7,11 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from cosmicloops.measures.registry import FIRST_MEASURES
+from cosmicloops.measures.registry import names_offered
+from cosmicloops.measures.released import FIRST_MEASURES, RELEASED_COLUMNS
 from cosmicloops.store.manifest import read_manifest
 from cosmicloops.store.open_reader import open_store
 from cosmicloops.store.staging import undisturbed
-from cosmicloops.study.config import Config
+from cosmicloops.study.config import BUILT_IN, Config
 from cosmicloops.study.dataset_layout import DatasetLayout
 from cosmicloops.study.daughter_table import DERIVED_COLUMNS
 from cosmicloops.study.user_functions.first_checks import PROBES, check_variety, first_record, try_at
@@ -39,6 +40,8 @@ MAX_QUANTITIES = 64
 _ALSO_TAKEN = ("seed", "source_batch")  # the coordinates of a pool
 _FEWEST_LOOPS, _MOST_LOOPS = 4, 200  # of each harmonic that are computed again
 _SECONDS = 10  # for all harmonics together. After that, a costly function gets the fewest loops.
+# The daughters' list and the cascades are left out, as other measures are laid out by them.
+_RECOMPUTABLE = [name for name in names_offered() if name not in ("daughters", "fragments", "joins")]
 
 Samples = dict[int, list[StoredLoop]]  # by harmonic, for those at which the store has any of the results
 
@@ -181,7 +184,9 @@ def refuse_clashes(config: Config) -> None:
     """Case is ignored, as some file systems ignore it."""
     # A later measure is reserved only in a sweep that asks for it, as a working program may use its names.
     reserved = (*FIRST_MEASURES, *config.measure)
-    ours = DatasetLayout(config.model_copy(update={"measure": reserved, "functions": ()}), [], 0)
+    # So is a later column, which gives way to a name of the user's.
+    plain = config.model_copy(update={"measure": reserved, "functions": (), "columns": RELEASED_COLUMNS})
+    ours = DatasetLayout(plain, [], 0)
     owners = dict.fromkeys([*(each.name.lower() for each in ours.variables), *_ALSO_TAKEN], "cosmicloops")
     for name in {*config.axes, *config.parameters}:
         if name.lower() in owners:
@@ -214,10 +219,14 @@ def with_measures_to_recompute(config: Config, names: str | Iterable[str]) -> Co
     own = [(name, role) for name, role in config.named_functions if role != "family"]
     keys = []
     for given in map(str, as_list(names)):
-        if not (found := [key_of(*each) for each in own if short_name(each[0]) == short_name(given)]):
-            known = ", ".join(sorted({short_name(name) for name, _ in own})) or "none"
+        found = [key_of(*each) for each in own if short_name(each[0]) == short_name(given)]
+        if not found and given in _RECOMPUTABLE and given in config.measure:
+            found = [BUILT_IN + given]
+        if not found:
+            names = {short_name(name) for name, _ in own} | {*config.measure}.intersection(_RECOMPUTABLE)
+            known = ", ".join(sorted(names)) or "none"
             raise InputError(
-                f"recompute: {given!r:.70} is not one of your own measures in this config, which has {known}."
+                f"recompute: {given!r:.70} cannot be computed again with this config, which has {known}."
             )
         keys += found
     return config.model_copy(update={"recompute": tuple(keys)})
