@@ -40,6 +40,11 @@ class QuantityMeasure(Measure):
         self.bins = {each: labels for each, labels in quantity.bins.items() if each.name not in unused}
         self.is_shared = self.per_batch[0].name == PARENT
 
+    def shape_of(self, column: Variable) -> tuple[int, ...]:
+        """Return the shape of one member's value."""
+        sizes = {each.name: len(labels) for each, labels in self.quantity.bins.items()}
+        return tuple(sizes[dim] for dim in column.dims)
+
     def _dims_in_use(self) -> set[str]:
         return {dim for each in (*self.per_batch, *self.summary) for dim in each.dims}
 
@@ -92,7 +97,9 @@ class QuantityMeasure(Measure):
         indices = np.array([each.loop for each in members], int)
         found = self._values_of(members, known)
         values = {
-            variable.name: _stacked([each.get(column.name) for each in found], variable.blank)
+            variable.name: _stacked(
+                [each.get(column.name) for each in found], self.shape_of(column), column.blank
+            )
             for variable, column in self.columns.items()
         }
         if self.is_shared:
@@ -100,7 +107,8 @@ class QuantityMeasure(Measure):
         for variable, total in self._sums.items():
             weights = known["weight"][0, indices] if self.population.is_weighted else 1
             terms = [total.of(each.subject) if each.subject and each.is_counted else None for each in members]
-            values[variable.name] = (_stacked(terms, 0).T * weights).T
+            stacked = _stacked(terms, self.shape_of(total.column), 0)
+            values[variable.name] = (stacked.T * weights).T
         return Rows(rows, indices, values)
 
     def _values_of(self, members: list[Member], known: Arrays) -> list[Values]:
@@ -160,8 +168,7 @@ def measures_of(quantity: Quantity, population: Population, name: str) -> list[Q
     return [QuantityMeasure(name, quantity, population, columns, sums)]
 
 
-def _stacked(values: list[Any], blank: Any) -> np.ndarray:
-    """Return the values as one array, with a blank in place of each None."""
-    shape = next((np.shape(each) for each in values if each is not None), ())
+def _stacked(values: list[Any], shape: tuple[int, ...], blank: Any) -> np.ndarray:
+    """Return values of this shape as one array, with a blank in place of each None."""
     filler = np.full(shape, blank)
-    return np.array([filler if each is None else each for each in values])
+    return np.array([filler if each is None else each for each in values]).reshape(len(values), *shape)

@@ -3,7 +3,8 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any, ClassVar, NamedTuple
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,7 +32,7 @@ class Quantity(ABC):
 
     name: str  # as a config's key `measure` has it
     columns: tuple[Variable, ...] = ()
-    bins: ClassVar[Mapping[Variable, np.ndarray]] = {}  # the coordinates of its arrays and histograms
+    bins: Mapping[Variable, np.ndarray] = MappingProxyType({})  # the coordinates of its arrays and histograms
     # It is taken on the first of these. A sweep that lists its daughters takes it on any second one too.
     populations: tuple[type[Population], ...] = (AllLoops, Daughters)
     implies: tuple[str, ...] = ()  # the names of quantities that come with it

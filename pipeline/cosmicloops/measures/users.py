@@ -13,7 +13,7 @@ from cosmicloops.measures.quantity import Quantity, Values
 from cosmicloops.measures.subject import Subject
 from cosmicloops.measures.summaries import Count, Mean, Sample, Summary
 from cosmicloops.measures.variables import Variable, column
-from cosmicloops.usercode.calling import read_values
+from cosmicloops.usercode.calling import check_shapes, read_values
 from cosmicloops.usercode.records import FunctionRecord, Role, short_name
 
 _POPULATIONS: dict[Role, type[Population]] = {
@@ -31,7 +31,13 @@ class UsersQuantity(Quantity):
         self._record = record
         self._config = config
         self.name = record.key or "family"
-        self.columns = tuple(column(name, f"{name}, from {self.name}", None) for name in record.quantities)
+        prefix = _POPULATIONS[record.role].prefix
+        indices = {name: _indices(prefix + name, shape) for name, shape in record.shapes.items()}
+        self.bins = {index: labels for each in indices.values() for index, labels in each.items()}
+        self.columns = tuple(
+            column(name, f"{name}, from {self.name}", None, dims=tuple(index.name for index in each))
+            for name, each in indices.items()
+        )
 
     def measuring(self) -> AbstractContextManager[None]:
         return self._config.code.active()
@@ -44,10 +50,7 @@ class UsersQuantity(Quantity):
             found = subject.drawn_numbers
         else:
             found = read_values(call, number, short_name(record.name), call(number, subject.loop))
-        if found.keys() != set(record.quantities):
-            names = ", ".join(map(str, found))[:200] or "no name"
-            expected = f"Return the same names for every loop: {', '.join(record.quantities)}."
-            raise call.returned(number, f"values for {names}", expected)
+        check_shapes(call, number, {name: np.shape(value) for name, value in found.items()}, record.shapes)
         return found
 
     def summaries(self, population: Population) -> Sequence[Summary]:
@@ -75,5 +78,15 @@ class UsersMeasure(QuantityMeasure):
         self.is_dormant = record.is_dormant
 
 
+def _indices(name: str, shape: tuple[int, ...]) -> dict[Variable, np.ndarray]:
+    """Return the coordinates of an array. They are numbered if there are several."""
+    dims = [f"{name}_index"] if len(shape) == 1 else [f"{name}_index_{axis}" for axis in range(len(shape))]
+    return {
+        Variable(dim, (dim,), "i8", f"place in the array {name}"): np.arange(size)
+        for dim, size in zip(dims, shape, strict=True)
+    }
+
+
 def _has_value(column: Variable, sample: Sample) -> np.ndarray:
-    return sample.counted & ~np.isnan(sample[column.name])
+    inner_axes = tuple(range(-len(column.dims), 0))
+    return sample.counted & ~np.isnan(sample[column.name]).all(axis=inner_axes)

@@ -37,7 +37,11 @@ def _parts_of(config: Config) -> list[Any]:
         if not isinstance(measure, QuantityMeasure) or not measure.summary:
             continue
         if isinstance(measure, UsersMeasure) and not isinstance(measure.population, Daughters):
-            parts += [means.users_means(name, measure.record) for name in measure.record.quantities]
+            parts += [
+                means.users_means(name, measure.record)
+                for name, shape in measure.record.shapes.items()
+                if not shape
+            ]
         elif isinstance(measure, UsersMeasure):
             parts.append(DefaultTable(measure))
         elif measure.name == "shape":

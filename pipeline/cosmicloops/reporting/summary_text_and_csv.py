@@ -201,6 +201,9 @@ def csv_tables(dataset: xr.Dataset) -> dict[str, Any]:
     )
     tables["fits"] = frame.rename(columns=lambda name: name.removeprefix("fit_"))
     for name, array in plain.items():
-        if set(array.dims) > point and not {"batch", "n_bin", "evaporated"} & {*array.dims}:
+        is_mean_of_array = str(name).startswith("mean_") and not set(array.dims) <= point
+        if (set(array.dims) > point or is_mean_of_array) and not {"batch", "n_bin", "evaporated"} & {
+            *array.dims
+        }:
             tables[str(name)] = array.to_dataframe()
     return tables

@@ -22,6 +22,7 @@ from cosmicloops.study.reduction import Reduction
 from cosmicloops.study.user_functions.repeating import (
     PROVED_AND_FLAGS,
     StoredLoop,
+    comparable,
     compared_variables,
     disagreement,
     stored_loop,
@@ -139,7 +140,7 @@ def _scan(reader: StoreReader, pairs: int, all_measures: bool) -> dict[int, Samp
         reduction.add(block.harmonic, block.arrays)
         if block.damage:
             damaged.add(block.harmonic)
-        stored = {name: block.arrays[name] for name in names}
+        stored = comparable(config, {name: block.arrays[name] for name in names})
         first, last = stored["verdict"][[0, -1]]
         numbers = block.start * config.batch_size + np.arange(first.size).reshape(first.shape)
         # The last kind is what tells one cutoff from another.

@@ -77,10 +77,8 @@ def batches_per_block(config: Config) -> int:
     """Return the batches in a chunk. There are fewer if each loop has arrays, so that memory stays flat."""
     values = {LOOP: 0, SLOT: 0}
     for measure in (*config.built_in_measures, *config.users_measures):
-        sizes = {each.name: len(labels) for each, labels in measure.bins.items()}
-        for each in measure.columns:
-            if each.inner_dims:
-                values[measure.population.member_dim] += math.prod(sizes[dim] for dim in each.inner_dims)
+        arrays = [each for each in measure.columns.values() if each.dims]
+        values[measure.population.member_dim] += sum(math.prod(measure.shape_of(each)) for each in arrays)
     loops = _LOOPS_PER_BLOCK // (1 + values[LOOP])
     if config.lists_daughters:
         loops = min(loops, _PARENTS_PER_BLOCK // (1 + values[SLOT] // _VALUES_OF_A_DAUGHTER))

@@ -139,9 +139,7 @@ class Config(Keys):
     @property
     def attrs(self) -> dict[str, Any]:
         """As a store or a dataset records it."""
-        records = (
-            {"code": json.dumps([each.model_dump() for each in self.functions])} if self.functions else {}
-        )
+        records = {"code": json.dumps([each.as_stored for each in self.functions])} if self.functions else {}
         slots = {"daughter_slots": self.slots} if self.lists_daughters else {}
         columns = {"columns": json.dumps(self.held_columns)} if self.has_later_columns else {}
         return {"config": self.model_dump_json(), **records, **slots, **columns}

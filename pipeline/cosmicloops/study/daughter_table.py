@@ -1,5 +1,7 @@
 """A dataset's lists of daughters, as one table."""
 
+from itertools import product
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -10,6 +12,7 @@ from cosmicloops.measures.variables import SLOT
 from cosmicloops.study.config_of_dataset import config_of
 from cosmicloops.study.scan_selection import table_of_each_point
 from cosmicloops.support.errors import InputError
+from cosmicloops.usercode.records import Element
 
 _PLACE = ("harmonic", "cutoff", "batch")
 DERIVED_COLUMNS = (*_PLACE, "seed", "parent", "daughter", "rest_length", "speed")
@@ -60,8 +63,14 @@ def daughters(dataset: xr.Dataset) -> pd.DataFrame:
         )
     if config.axes:
         return table_of_each_point(dataset, daughters)
-    listed = (each.name for measure in config.measures for each in measure.per_batch if each.is_list)
-    names = [name for name in listed if name in dataset]
+    columns = [each for measure in config.measures for each in measure.per_batch if each.is_list]
+    names = [each.name for each in columns if each.name in dataset and not each.inner_dims]
+    # A built-in array would make a table far too wide, and is left in the dataset.
+    users = [each for measure in config.users_measures for each in measure.per_batch if each in columns]
+    for each in (each for each in users if each.inner_dims and each.name in dataset):
+        elements = _elements(dataset[each.name], each.inner_dims)
+        dataset = dataset.assign(elements)
+        names += elements
     lists = dataset[names].expand_dims([dim for dim in (*_PLACE, SLOT) if dim not in dataset.dims])
     if "loop" in lists.dims:  # `where` has spread each list over the loops, and masked it for some of them.
         lists = lists.where(lists.daughter_loop == lists.loop).sum("loop", min_count=1)
@@ -85,6 +94,15 @@ def daughters(dataset: xr.Dataset) -> pd.DataFrame:
     if "loop" in dataset.coords:  # loops that were selected
         table = table[table.loop.isin(dataset.loop.values.ravel())].reset_index(drop=True)
     return table.astype({"cusps": float})
+
+
+def _elements(array: xr.DataArray, dims: tuple[str, ...]) -> dict[str, xr.DataArray]:
+    """Return each element of a user's array as a variable, under its heading in a table."""
+    array = array.expand_dims([dim for dim in dims if dim not in array.dims])
+    return {
+        str(Element(str(array.name), place)): array.sel(dict(zip(dims, place, strict=True)), drop=True)
+        for place in product(*(array[dim].values.tolist() for dim in dims))
+    }
 
 
 def _numbers(table: pd.DataFrame, slots: pd.Series) -> pd.Series:

@@ -79,9 +79,9 @@ class BatchValues:
             for name, values in found.values.items():
                 if name in self._sums:
                     batches = places[found.loop] // self._config.batch_size
-                    np.add.at(self._sums[name], (found.row, batches), _fitted(values, self._sums[name]))
+                    np.add.at(self._sums[name], (found.row, batches), values)
                 else:
-                    known[name][found.row, found.loop] = _fitted(values, known[name])
+                    known[name][found.row, found.loop] = values
                     self._by_loop[name][:, places] = known[name]
 
     def results(self) -> Arrays:
@@ -114,15 +114,5 @@ class BatchValues:
         held = self._known[variable.name].shape[SLOT_AXIS] if variable.name in self._known else 0
         lists = variable.with_slots(self._stored(variable), 0)
         lists = variable.with_slots(lists, max(held, slot.max(initial=0) + 1))
-        inner = lists.shape[SLOT_AXIS + 1 :]
-        values = [
-            np.broadcast_to(_fitted(each.values[variable.name], lists[0]), (len(each.row), *inner))
-            for each in parts
-        ]
-        lists[row, batch, slot] = np.concatenate(values)[order]
+        lists[row, batch, slot] = np.concatenate([each.values[variable.name] for each in parts])[order]
         return lists
-
-
-def _fitted(values: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """Return rows that fit a target with two leading axes. If all are blank, they lack an array's shape."""
-    return values.reshape(-1, *[1] * (target.ndim - 2)) if values.ndim < target.ndim - 1 else values

@@ -155,7 +155,7 @@ def _stable_cost(config: Config, harmonic: int, numbers: list[int], share: float
             seconds, _ = _timed(partial(batch_values.measure, loop))
             arrays = batch_values.results()
             values = sum(
-                np.count_nonzero(np.nan_to_num(arrays[each.name])) / (1 if "loop" in each.dims else sharing)
+                np.count_nonzero(np.nan_to_num(arrays[each.name])) / (1 if LOOP in each.dims else sharing)
                 for each in variables
             )
             yield seconds, _BYTES_PER_VALUE * float(values)

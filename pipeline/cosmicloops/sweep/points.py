@@ -145,11 +145,12 @@ def _approved(stores: list[PointStore], accept_changed_code: bool) -> list[Point
 
 def _check_same_quantities(first: Config, other: Config) -> None:
     for ours, theirs in zip(first.functions, other.functions, strict=True):
-        if set(ours.quantities) != set(theirs.quantities):
+        if ours.shapes != theirs.shapes:
             raise InputError(
-                f"{ours.name} returns other names for {describe_point(other.loop_family.parameters)} than "
-                f"for {describe_point(first.loop_family.parameters)}. Return the same at every point, with "
-                f"NaN for no value."
+                f"{ours.name} returns other names or shapes for "
+                f"{describe_point(other.loop_family.parameters)} than for "
+                f"{describe_point(first.loop_family.parameters)}. Return the same at every point, "
+                "with NaN for no value."
             )
 
 

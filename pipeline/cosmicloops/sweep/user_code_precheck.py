@@ -18,6 +18,7 @@ from cosmicloops.study.daughter_table import DERIVED_COLUMNS
 from cosmicloops.study.user_functions.first_checks import PROBES, check_variety, first_record, try_at
 from cosmicloops.study.user_functions.repeating import (
     StoredLoop,
+    comparable,
     compared_variables,
     disagreement,
     gives,
@@ -82,7 +83,7 @@ def _samples(path: Path, record: FunctionRecord) -> Samples:
         for order in (starts, starts[::-1]):
             blocks = (reader.read_block(harmonic, start) for start in order)
             if block := next((each for each in blocks if each.arrays[checksum].any()), None):
-                found[block.start] = block.arrays
+                found[block.start] = comparable(config, block.arrays)
         lists = []
         for start, arrays in found.items():
             done = np.flatnonzero(np.atleast_2d(arrays[checksum]).any(axis=0))
@@ -204,7 +205,7 @@ def refuse_clashes(config: Config) -> None:
             raise InputError(
                 f"{measure.record.name}: the table of daughters already has a column {min(taken)}. Rename it."
             )
-        for variable in (*measure.per_batch, *measure.summary, measure.checksum):
+        for variable in (*measure.per_batch, *measure.summary, *measure.bins, measure.checksum):
             if owner := owners.get(variable.name.lower()):
                 raise InputError(
                     f"{measure.record.name} would make a variable {variable.name}, a name that {owner} uses. "

@@ -8,6 +8,7 @@ from cosmicloops.loops.verdict import Verdict
 from cosmicloops.measures.variables import Arrays
 from cosmicloops.study.config import Config
 from cosmicloops.study.user_functions.repeating import (
+    comparable,
     disagreement,
     gives,
     gives_probes,
@@ -55,6 +56,7 @@ class SpotChecks:
     def _repeat_a_loop(self, harmonic: int, start: int, batches: Arrays) -> None:
         """Only a stable loop has the values of `measure_stable`."""
         config, verdict = self._config, batches["verdict"]
+        batches = comparable(config, batches)
         values = {"verdict": verdict}
         for measure in repeatable_measures(config):
             if measure.per_batch[0].name in batches:

@@ -18,7 +18,7 @@ from cosmicloops.study.config import Config
 from cosmicloops.study.cusp_table import CUSP_COLUMNS, cusp_rows
 from cosmicloops.usercode.calling import Caller, read_values
 from cosmicloops.usercode.error_location import UserCodeError
-from cosmicloops.usercode.records import short_name
+from cosmicloops.usercode.records import as_numbers, short_name
 
 Row = dict[str, Any]
 RowKind = Literal["loops", "daughters", "cusps"]
@@ -92,7 +92,7 @@ class RowMaker:
                 except UserCodeError as error:
                     errors.append(str(error))
                     continue
-            for key, value in values.items():
+            for key, value in as_numbers(values).items():
                 column = str(key)
                 while column in taken:
                     column = f"{short_name(name) if key != short_name(name) else 'my'}_{column}"

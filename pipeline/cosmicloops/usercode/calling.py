@@ -10,12 +10,16 @@ import numpy as np
 from cosmicloops.support.signals import StopRequest
 from cosmicloops.usercode.child_processes import Crashed, Interrupted, call_in_child
 from cosmicloops.usercode.error_location import UserCodeError, explained, where_defined
-from cosmicloops.usercode.records import Role
+from cosmicloops.usercode.records import Role, describe_shapes
 
 Result = TypeVar("Result")
+Shapes = dict[Any, tuple[int, ...]]  # by quantity
 STANDARD_LOOP = (0, 0)  # in place of a harmonic and a number: a stable loop that is no part of the sweep
+MOST_VALUES = 2000  # for one loop. A store records those of several trial loops in its attributes.
 _LARGEST = 1e150  # so that squares can be summed
-_RETURN_NUMBERS = "Return one real number, or a dict of them; NaN means that a loop has none."
+_RETURN_NUMBERS = (
+    "Return a real number, an array of them, or a dict of those; NaN means that a loop has none."
+)
 
 
 class HasCode(Protocol):
@@ -88,26 +92,54 @@ def ended_its_process(suspect: str, crash: Crashed, when: str) -> UserCodeError:
     )
 
 
-def read_values(call: Caller, number: int, name: str, result: Any) -> dict[Any, float]:
-    """By quantity. A plain number takes the name of its function."""
+def read_values(call: Caller, number: int, name: str, result: Any) -> dict[Any, float | np.ndarray]:
+    """Return what a function gave, by quantity. A plain number or array takes the name of its function."""
     if hasattr(result, "_asdict"):
         result = result._asdict()
-    values = dict(result) if isinstance(result, Mapping) else {name: result}
-    if not values:
+    given = dict(result) if isinstance(result, Mapping) else {name: result}
+    if not given:
         raise call.returned(number, "an empty dict", _RETURN_NUMBERS)
-    for key, value in values.items():
-        plain: Any = value
-        if getattr(value, "shape", None) == ():
-            plain = math.nan if np.ma.is_masked(value) else value.item()
+    values = {}
+    for key, value in given.items():
         under = f" under {key!r:.70}" if isinstance(result, Mapping) else ""
-        if not isinstance(plain, numbers.Real):
+        plain = _as_floats(value)
+        if plain is None:
             raise call.returned(number, describe(value) + under, _RETURN_NUMBERS)
-        try:
-            values[key] = float(plain)
-        except OverflowError:
-            values[key] = math.inf
-        if abs(values[key]) > _LARGEST:
+        if np.any(abs(plain) > _LARGEST):
+            largest = np.ravel(plain)[np.nanargmax(abs(plain))]
             raise call.returned(
-                number, f"{values[key]:g}{under}, beyond the limit of {_LARGEST:g},", _RETURN_NUMBERS
+                number, f"{largest:g}{under}, beyond the limit of {_LARGEST:g},", _RETURN_NUMBERS
             )
+        values[key] = plain
+    count = sum(map(np.size, values.values()))
+    if count > MOST_VALUES:
+        raise call.returned(
+            number, f"{count:,} values", f"Return at most {MOST_VALUES:,}, as by binning them."
+        )
     return values
+
+
+def check_shapes(call: Caller, number: int, found: Shapes, expected: Shapes) -> None:
+    """Refuse a function that has given other quantities than it did at first, or arrays of another shape."""
+    if found != expected:
+        kind = "names" if found.keys() != expected.keys() else "shapes"
+        mend = f"Return the same {kind} for every loop: {describe_shapes(expected) or 'none'}."
+        raise call.returned(number, f"values for {describe_shapes(found) or 'no name'}", mend)
+
+
+def _as_floats(value: Any) -> float | np.ndarray | None:
+    """Return a number as a float and an array as a copy in floats. Anything else gives None."""
+    if getattr(value, "shape", None) == ():
+        value = math.nan if np.ma.is_masked(value) else value.item()
+    if isinstance(value, numbers.Real):
+        try:
+            return float(value)
+        except OverflowError:
+            return math.inf
+    if not isinstance(value, list | tuple) and not hasattr(value, "shape"):
+        return None
+    try:
+        array = np.ma.asarray(value)
+    except ValueError:  # Its rows have unequal lengths.
+        return None
+    return array.astype(float).filled(np.nan) if array.dtype.kind in "biuf" and array.size else None

@@ -1,7 +1,7 @@
 """How a config names a user's function, and what a store records of it."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
@@ -65,6 +65,45 @@ def check_variable_name(name: Any) -> str:
     return name
 
 
+class Element(NamedTuple):
+    """One number of a quantity that is an array."""
+
+    name: str
+    place: tuple[int, ...]
+
+    def __str__(self) -> str:
+        """Return its heading in a table."""
+        return "_".join(map(str, (self.name, *self.place)))
+
+
+def as_numbers(values: Mapping[Any, float | np.ndarray]) -> dict[Any, float]:
+    """Return the values with each array spread out, under the keys `Element`."""
+    numbers: dict[Any, float] = {}
+    for name, value in values.items():
+        if isinstance(value, np.ndarray):
+            numbers |= {Element(name, place): float(value[place]) for place in np.ndindex(value.shape)}
+        else:
+            numbers[name] = value
+    return numbers
+
+
+def shapes_of(keys: Iterable[Any]) -> dict[Any, tuple[int, ...]]:
+    """Return the shape of each quantity, from the keys of `as_numbers`."""
+    shapes = {}
+    for key in keys:
+        if isinstance(key, Element):
+            shapes[key.name] = tuple(index + 1 for index in key.place)  # Its last element comes last.
+        else:
+            shapes[key] = ()
+    return shapes
+
+
+def describe_shapes(shapes: Mapping[Any, tuple[int, ...]]) -> str:
+    return ", ".join(f"{name} of shape {shape}" if shape else str(name) for name, shape in shapes.items())[
+        :200
+    ]
+
+
 class FirstDigest(NamedTuple):
     """How version 0.2 knew a function. It is no longer computed, but two of these can be compared."""
 
@@ -90,6 +129,7 @@ class FunctionRecord(BaseModel):
     name: str
     role: Role
     quantities: tuple[Annotated[str, AfterValidator(check_variable_name)], ...]
+    arrays: dict[str, tuple[int, ...]] = {}  # the shapes of the quantities that are not plain numbers
     versions: tuple[str, ...] = ()
     digests: tuple[FirstDigest, ...] = ()
     source: str
@@ -105,9 +145,21 @@ class FunctionRecord(BaseModel):
         return key_of(self.name, self.role)
 
     @property
-    def value_names(self) -> tuple[str, ...]:
-        """Those of `values`. A family's `quantities` are the numbers that it returns beside its loop."""
-        return LANDMARKS * (self.role == "family") + self.quantities
+    def as_stored(self) -> dict[str, Any]:
+        return self.model_dump(exclude=None if self.arrays else {"arrays"})
+
+    @property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """That of each quantity. A family's quantities are the numbers that it returns beside its loop."""
+        return {name: self.arrays.get(name, ()) for name in self.quantities}
+
+    @property
+    def value_names(self) -> tuple[str | Element, ...]:
+        """Those of `values`."""
+        names: list[str | Element] = list(LANDMARKS) if self.role == "family" else []
+        for name, shape in self.shapes.items():
+            names += [Element(name, place) for place in np.ndindex(shape)] if shape else [name]
+        return tuple(names)
 
     def is_version(self, description: Description) -> bool:
         if self.versions:
@@ -115,7 +167,7 @@ class FunctionRecord(BaseModel):
         return has_same_functions(self.source, description.source)
 
     def is_same_function(self, other: "FunctionRecord") -> bool:
-        if {*self.quantities} != {*other.quantities} or not self.has_same_code(other):
+        if self.shapes != other.shapes or not self.has_same_code(other):
             return False
         pairs = [
             pair
@@ -140,7 +192,7 @@ class FunctionRecord(BaseModel):
 
     def _by_name(self, values: Values) -> Values:
         """A dict that was built from a set has its keys in another order in each process."""
-        return tuple(value for _, value in sorted(zip(self.value_names, values, strict=True)))
+        return tuple(value for _, value in sorted(zip(map(str, self.value_names), values, strict=True)))
 
 
 def key_of(name: str, role: Role) -> str:

@@ -6,7 +6,6 @@ Daughters with a small Γ have softer spectra, and also live longer. So each *cl
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import ClassVar
 
 import numpy as np
 
@@ -74,7 +73,7 @@ class WeightedSpectra(_OnlySums):
     """It adds `daughters` and `radiation`, and sums the daughters' spectra with the background's weights."""
 
     name = "background"
-    bins: ClassVar = _by_class("n_bin", len(BIN_EDGES))
+    bins = _by_class("n_bin", len(BIN_EDGES))
     implies = ("daughters", "radiation")
 
     def sums(self, population: Population) -> Sequence[BatchSum]:
@@ -83,7 +82,7 @@ class WeightedSpectra(_OnlySums):
 
 class WeightedStages(_OnlySums):
     name = "background_stages"
-    bins: ClassVar = _by_class("output_bin", OUTPUT_SIZE)
+    bins = _by_class("output_bin", OUTPUT_SIZE)
     implied_by = ("daughters", "evaporation")
     needs_life = True
 

@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import ClassVar
 
 import numpy as np
 
@@ -17,7 +16,7 @@ from cosmicloops.measures.summaries import Count, Mean, MeanOfSums, Sample, Summ
 from cosmicloops.measures.variables import REST_FRAME, Variable, column
 from cosmicloops.physics.evaporation.stages import BAND_EDGES
 from cosmicloops.physics.radiation.spectrum_bins import BIN_EDGES
-from cosmicloops.support.output_stages import STAGE_MIDDLES
+from cosmicloops.support.output_stages import STAGE_MIDDLES, shares_reached
 
 _TIME = "L/(G mu)"
 _STATUS = column("life_status", "whether its life has a warning, or was refused", dtype="i1", flags=STATUSES)
@@ -60,6 +59,17 @@ _BY_STAGE = {
 _SIZES = {"evaporated": len(STAGES), "n_bin": len(BIN_EDGES), "band": len(BAND_EDGES)}
 
 # The background needs each life's spectrum at birth, and then all that it radiates in each of finer stages.
+_AT_BIRTH = column(
+    "life_spectrum_at_birth", "power of its polygon in the bin", POWER, dims=("n_bin",), frame=REST_FRAME
+)
+_OUTPUT = column(
+    "life_spectrum",
+    "power of the loop and its shed daughters in the bin; 0 in a stage that is never reached",
+    POWER,
+    dtype="f4",
+    dims=("radiated_share", "n_bin"),
+    frame=REST_FRAME,
+)
 OUTPUT_SIZE = (1 + len(STAGE_MIDDLES)) * len(BIN_EDGES)
 _OUTPUT_SUM = column(
     "life_spectrum_for_stable",
@@ -89,6 +99,9 @@ _BINS = {
     _coordinate("evaporated", "f8", "share of the rest mass that has gone"): STAGES,
     N_BIN: BIN_EDGES,
     _coordinate("band", "i8", "lowest harmonic of the tangents in the band"): BAND_EDGES,
+    _coordinate(
+        "radiated_share", "f8", "share of the mass radiated, in the middle of a stage"
+    ): STAGE_MIDDLES,
     **_flat_bins("n_bin"),
     **_flat_bins("band"),
     _coordinate("output_bin", "i8", _OUTPUT_BIN): np.arange(OUTPUT_SIZE),
@@ -99,13 +112,19 @@ class Evaporation(Quantity):
     """Each stable loop is followed as by `evaporate`, with its splits, until 70% of its mass has gone."""
 
     name = "evaporation"
-    columns = (_STATUS, *_NUMBERS)
-    bins: ClassVar = _BINS
+    columns = (_STATUS, *_NUMBERS, _AT_BIRTH, _OUTPUT)
+    bins = _BINS
     populations = (StableLoops, Daughters)
     needs_life = True
 
     def of(self, subject: Subject) -> Values:
-        return {f"life_{name}": value for name, value in subject.life["numbers"].items()}
+        values = {f"life_{name}": value for name, value in subject.life["numbers"].items()}
+        if "life_radiated" in values:
+            at_birth, *stages = output_of(subject).reshape(-1, len(BIN_EDGES))
+            reached = shares_reached(values["life_radiated"])[:, None]
+            values[_AT_BIRTH.name] = at_birth
+            values[_OUTPUT.name] = stages / np.where(reached > 0, reached, 1)
+        return values
 
     def note(self, subject: Subject) -> str:
         return subject.life["note"]

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import ClassVar
 
 import numpy as np
 
@@ -60,7 +59,7 @@ class Fragments(Quantity):
 
     name = "fragments"
     columns = (*AVERAGED, _DECIDED)
-    bins: ClassVar = _BINS
+    bins = _BINS
     populations = (Cascades,)
 
     def of(self, subject: Subject) -> Values:

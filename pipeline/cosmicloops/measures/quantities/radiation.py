@@ -1,7 +1,6 @@
 """The gravitational radiation of a loop as it is born."""
 
 from collections.abc import Sequence
-from typing import ClassVar
 
 import numpy as np
 
@@ -40,8 +39,8 @@ class Radiation(Quantity):
     """Each stable loop gets its Γ to 1%. The last bin of each distribution is open."""
 
     name = "radiation"
-    columns = (_GAMMA, _ERROR, _ROCKET)
-    bins: ClassVar = {N_BIN: BIN_EDGES} | _GAMMA_BINS
+    columns = (_GAMMA, _ERROR, _ROCKET, _SPECTRUM)
+    bins = {N_BIN: BIN_EDGES} | _GAMMA_BINS
     populations = (StableLoops, Daughters)
 
     def of(self, subject: Subject) -> Values:
@@ -50,6 +49,7 @@ class Radiation(Quantity):
             "gamma": found.gamma,
             "gamma_error": found.gamma_error,
             "rocket_fraction": float(np.linalg.norm(found.rocket)) / found.gamma,
+            "spectrum": found._binned if np.isfinite(found.gamma) else None,
         }
 
     def note(self, subject: Subject) -> str:

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -23,7 +24,7 @@ _ALWAYS_OR_NEVER = "Return them for every loop or for none. A store that began w
 
 def draw_users(config: Keys, harmonic: int, numbers: np.ndarray) -> Iterator[Drawn]:
     """Loops are grouped by their own form, so that no verdict depends on a loop's neighbours."""
-    groups, others, drawn = defaultdict(list), dict[int, AnyLoop](), dict[int, dict[str, float]]()
+    groups, others, drawn = defaultdict(list), dict[int, AnyLoop](), dict[int, dict[str, Any]]()
     record = config.record("")
     with config.code.active():
         call = config.caller(config.family, harmonic)
@@ -53,7 +54,7 @@ def draw_users(config: Keys, harmonic: int, numbers: np.ndarray) -> Iterator[Dra
         yield Drawn(harmonic, np.array(own), stack(loops), (halves[0], halves[1]), drawn_numbers=drawn)
 
 
-def _read_drawn_numbers(call: Caller, number: int, values: object) -> dict[str, float]:
+def _read_drawn_numbers(call: Caller, number: int, values: object) -> dict[str, float | np.ndarray]:
     if not isinstance(values, Mapping) and not hasattr(values, "_asdict"):
         raise call.returned(number, f"a pair that ends in {describe(values)}", _NAME_THE_NUMBERS)
     return read_values(call, number, "", values)

@@ -5,6 +5,7 @@ import math
 import time
 from collections.abc import Iterable
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +22,7 @@ from cosmicloops.study.user_functions.repeating import (
 )
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.yaml_settings import check_known
-from cosmicloops.usercode.calling import STANDARD_LOOP
+from cosmicloops.usercode.calling import STANDARD_LOOP, check_shapes
 from cosmicloops.usercode.error_location import UserCodeError, where_defined
 from cosmicloops.usercode.records import (
     LANDMARKS,
@@ -32,6 +33,7 @@ from cosmicloops.usercode.records import (
     Values,
     check_variable_name,
     is_users,
+    shapes_of,
 )
 
 PROBES = 8  # loops of each harmonic
@@ -51,8 +53,9 @@ def first_record(config: Config, name: str, role: Role) -> FunctionRecord:
         other = _witness(config.model_copy(update={"seed": 0}), name, role) if config.seed else (place, found)
         if other[1].keys() == found.keys():
             probe = (other[0], as_recorded(other[1][key] for key in found))
+    shapes = _shapes(found, role)
     try:
-        quantities = tuple(map(check_variable_name, list(found)[len(LANDMARKS) * (role == "family") :]))
+        quantities = tuple(map(check_variable_name, shapes))
     except ValueError as error:
         raise InputError(f"{where_defined(config.code.function(name))}: {error}.") from None
     description = config.code.description(name)
@@ -60,6 +63,7 @@ def first_record(config: Config, name: str, role: Role) -> FunctionRecord:
         name=name,
         role=role,
         quantities=quantities,
+        arrays={name: shape for name, shape in shapes.items() if shape},
         versions=(description.digest,),
         # Version 0.2 cannot load a store unless each record has a digest of this kind that matches itself.
         digests=(FirstDigest("", description.digest, description.digest),),
@@ -118,11 +122,13 @@ def try_at(config: Config, record: FunctionRecord, harmonics: Iterable[int]) -> 
     return probes
 
 
-def _check_names(config: Config, record: FunctionRecord, found: dict[str, float], place: Place) -> None:
-    if found.keys() != set(record.value_names):
-        names = ", ".join(str(name) for name in found if name not in LANDMARKS)[:200] or "no name"
-        mend = f"Return the same names for every loop: {', '.join(record.quantities) or 'none'}."
-        raise config.caller(record.name, place[0]).returned(place[1], f"values for {names}", mend)
+def _shapes(found: dict[Any, float], role: Role) -> dict[Any, tuple[int, ...]]:
+    """Return those of a function's quantities. A family's values begin with its loop's landmarks."""
+    return shapes_of(list(found)[len(LANDMARKS) if role == "family" else 0 :])
+
+
+def _check_names(config: Config, record: FunctionRecord, found: dict[Any, float], place: Place) -> None:
+    check_shapes(config.caller(record.name, place[0]), place[1], _shapes(found, record.role), record.shapes)
 
 
 def check_variety(config: Config) -> str:

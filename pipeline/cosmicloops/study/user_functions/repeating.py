@@ -7,7 +7,7 @@ import math
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice, zip_longest
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from cosmicloops.measures.base import Measure
 from cosmicloops.measures.populations import Daughters, StableLoops
 from cosmicloops.measures.subject import Subject, Subjects
 from cosmicloops.measures.users import UsersMeasure
-from cosmicloops.measures.variables import LOOP, Arrays
+from cosmicloops.measures.variables import Arrays, Variable
 from cosmicloops.study.config import Config
 from cosmicloops.study.loop_by_number import draw_one
 from cosmicloops.usercode.calling import STANDARD_LOOP, read_values
@@ -29,6 +29,7 @@ from cosmicloops.usercode.records import (
     Role,
     Values,
     are_close,
+    as_numbers,
     key_of,
     short_name,
 )
@@ -70,22 +71,24 @@ def landmarks(loop: AnyLoop) -> list[float]:
     return loop.position([1.0, 4.1], [0.25, 1.3]).ravel().tolist()
 
 
-def values_at(config: Config, name: str, role: Role, place: Place) -> dict[str, float]:
+def values_at(config: Config, name: str, role: Role, place: Place) -> dict[Any, float]:
     """What a measure gives for a loop, by quantity. A family gives its loop's landmarks, and what it drew."""
     drawn = None if place == STANDARD_LOOP else draw_one(config, *place)
     loop = drawn.loop(0) if drawn else turok_loop(0.5, 1.0)
     if drawn and role == "family":
-        return dict(zip(LANDMARKS, landmarks(loop), strict=True)) | drawn.drawn_numbers.get(place[1], {})
+        return dict(zip(LANDMARKS, landmarks(loop), strict=True)) | as_numbers(
+            drawn.drawn_numbers.get(place[1], {})
+        )
     if role == "measure_daughters":
         from cosmicloops.physics.cascade.following import follow
 
         loop = follow(loop, USUAL_CUTOFF).daughters[0]  # The cutoff is fixed, as a store may gain others.
     with config.code.active():
         call = config.caller(name, place[0])
-        return read_values(call, place[1], short_name(name), call(place[1], loop))
+        return as_numbers(read_values(call, place[1], short_name(name), call(place[1], loop)))
 
 
-def repeated_values(config: Config, name: str, role: Role, place: Place) -> dict[str, float]:
+def repeated_values(config: Config, name: str, role: Role, place: Place) -> dict[Any, float]:
     """As `values_at`, but refusing a function that does not give the same twice."""
     first, second = (values_at(config, name, role, place) for _ in range(2))
     if first.keys() != second.keys() or not are_close(list(first.values()), [second[key] for key in first]):
@@ -140,6 +143,23 @@ def repeatable_measures(config: Config) -> list[UsersMeasure]:
     return [each for each in config.users_measures if not each.per_batch[0].is_list and not each.is_dormant]
 
 
+def comparable(config: Config, batches: Arrays) -> Arrays:
+    """Return some batches with one number to compare in place of each of the user's arrays."""
+    variables = (each for measure in config.users_measures for each in measure.per_batch)
+    return batches | {
+        each.name: _as_one_number(each, batches[each.name]) for each in variables if each.name in batches
+    }
+
+
+def _as_one_number(variable: Variable, values: np.ndarray) -> np.ndarray:
+    """Each element has another weight, so that their order counts too."""
+    if not variable.inner_dims:
+        return values
+    shape = values.shape[-len(variable.inner_dims) :]
+    weights = np.linspace(1, 2, math.prod(shape)).reshape(shape)
+    return np.tensordot(abs(np.nan_to_num(values)), weights, len(shape))
+
+
 def totals_by_loop(measure: UsersMeasure, batches: Arrays, batch_size: int) -> Arrays:
     """Sum each column over the daughters of each loop, so that it can be checked like a loop's value.
 
@@ -151,7 +171,7 @@ def totals_by_loop(measure: UsersMeasure, batches: Arrays, batch_size: int) -> A
     columns[_SQUARED_LENGTHS] = batches["daughter_length"] ** 2
     totals = {}
     for name, values in columns.items():
-        totals[name] = np.zeros((*parents.shape[:2], batch_size, *values.shape[3:]))
+        totals[name] = np.zeros((*parents.shape[:2], batch_size))
         np.add.at(totals[name], (cutoff, batch, parents[filled]), np.nan_to_num(values[filled]))
     return totals
 
@@ -214,15 +234,13 @@ def _values_again(measure: Measure, loops: Subjects, config: Config, verdict: np
     )
     fresh = {}
     for each in measure.per_batch:
-        if LOOP not in each.dims and not each.is_list:
+        if not isinstance(measure, UsersMeasure) and each.name not in PROVED_AND_FLAGS:
             continue
-        values = found.values[each.name]
-        shape = (rows, *values.shape[1:]) if each.inner_dims else rows
+        values = _as_one_number(each, found.values[each.name])
         if each.is_list:
-            fresh[each.name] = np.zeros(shape)
-            np.add.at(fresh[each.name], found.row, np.nan_to_num(values))
+            fresh[each.name] = np.bincount(found.row, np.nan_to_num(values), rows)
         else:
-            fresh[each.name] = np.full(shape, each.blank, each.dtype)
+            fresh[each.name] = np.full(rows, each.blank, each.dtype)
             fresh[each.name][found.row] = values
         if "cutoff" not in each.dims:
             fresh[each.name] = fresh[each.name][0, ...]
