@@ -9,13 +9,10 @@ import numpy as np
 
 import cosmicloops as cl
 from benchmarks.timing import header, row, target
-from cosmicloops.backgrounds.dataset import Setting, background_dataset
-from cosmicloops.backgrounds.source import BackgroundSource, shares_and_bins
-from cosmicloops.cosmology.emitters import Emitters
-from cosmicloops.cosmology.expansion import ExpansionHistory
 from oracles.background import FACTOR, Universe, power_law
 
 GMU, FREQUENCY = np.logspace(-17, -7, 100), np.logspace(-10, 3, 400)
+OWN_SPECTRA = ("spectrum", "life_spectrum", "life_spectrum_at_birth")
 LIVES = {
     "seed": 7,
     "family": "general",
@@ -68,64 +65,44 @@ def loops_of(dataset):
 
 
 def approximation():
-    """Sweeps against the same loops with their own spectra, over these tensions and frequencies."""
+    """Sweeps against the same loops one by one, and the same for the sums that older stores keep."""
     warnings.simplefilter("ignore")
     gmu, frequency = np.array([1e-8, 1e-10, 1e-14]), np.logspace(-10, 3, 40)
-    expansion = ExpansionHistory(cl.Cosmology(), constant_dof=False)
-    setting = Setting(expansion, None, "", gmu, frequency)
 
-    def of_each(source):
-        return cl.background(source, gmu, frequency).h2_omega.values
+    def of_each(sources, weights=None):
+        return np.average(
+            [cl.background(each, gmu, frequency).h2_omega.values for each in sources], 0, weights
+        )
 
     def compare(label, dataset, loops, expected):
-        omega = cl.background(dataset, gmu, frequency, loops=loops)
-        excess = omega.h2_omega.values.squeeze() / expected - 1
-        row(label, loops, omega.n_loops.item(), f"{excess.min():+.1%}", f"{excess.max():+.1%}")
+        sums = dataset.drop_vars([name for name in dataset if name.removeprefix("daughter_") in OWN_SPECTRA])
+        forms = {"own spectra": dataset, "sums": sums}
+        if f"spectrum_for_{loops}" in dataset:
+            forms["unweighted sums"] = sums.drop_vars(f"spectrum_for_{loops}")
+        for form, stored in forms.items():
+            omega = cl.background(stored, gmu, frequency, loops=loops)
+            excess = omega.h2_omega.values.squeeze() / expected - 1
+            row(label, form, loops, omega.n_loops.item(), f"{excess.min():+.2%}", f"{excess.max():+.2%}")
 
-    header("sweep", "loops", "number", "least excess", "greatest")
+    header("sweep", "stored", "loops", "number", "least excess", "greatest")
     for harmonic, batches, size in [(3, 1, 100), (21, 1, 100), (21, 20, 5)]:
         config = {"seed": 7, "harmonics": harmonic, "cutoffs": 0.02, "batches": batches, "batch_size": size}
         dataset, label = sweep(config | {"measure": "background"}), f"N = {harmonic}, batches of {size}"
-        daughters = [each for loop in loops_of(dataset) for each in cl.fragment(loop, 0.02).daughters]
-        powers, mass = (
-            [cl.radiation(each) for each in daughters],
-            np.array([each.rest_length for each in daughters]) / (2 * np.pi),
-        )
-        gamma, spectra = (
-            np.array([[each.gamma] for each in powers]),
-            shares_and_bins(np.array([[each._binned] for each in powers])),
-        )
-        for loops, sizes, weight in [("daughters", 1 + 0 * mass, mass.sum()), ("cascades", mass, 100.0)]:
-            numbers = np.arange(len(mass))
-            own = Emitters(
-                mass[:, None],
-                gamma / sizes[:, None],
-                sizes,
-                numbers,
-                0 * numbers,
-                *spectra,
-                np.array([weight]),
-            )
-            expected = background_dataset([BackgroundSource(own, {})], setting, {}).h2_omega.values
-            compare(label, dataset, loops, expected)
-            compare(f"{label}, unweighted", dataset.drop_vars(f"spectrum_for_{loops}"), loops, expected)
-        if harmonic == 3:
+        cascades = [cl.fragment(loop, 0.02) for loop in loops_of(dataset)]
+        for loops in ("daughters", "cascades"):
             compare(
-                label,
-                dataset,
-                "stable",
-                of_each([p for p, each in zip(powers, daughters, strict=True) if not each.generation]),
+                label, dataset, loops, cl.background(cascades, gmu, frequency, loops=loops).h2_omega.values
             )
+        if harmonic == 3:
+            stable = [cl.radiation(each.root) for each in cascades if len(each.daughters) == 1]
+            compare(label, dataset, "stable", of_each(stable))
 
     segments = {"evaporation_segments": 60}
     dataset = sweep(LIVES | segments | {"batches": 2, "batch_size": 5})
     daughters = [each for loop in loops_of(dataset) for each in cl.fragment(loop, 0.1).daughters]
-    backgrounds = [of_each(cl.evaporate(each, segments=60, progress=False)) for each in daughters]
+    lives = [cl.evaporate(each, segments=60, progress=False) for each in daughters]
     compare(
-        "lives, batches of 5",
-        dataset,
-        "daughters",
-        np.average(backgrounds, 0, [each.rest_length for each in daughters]),
+        "lives, batches of 5", dataset, "daughters", of_each(lives, [each.rest_length for each in daughters])
     )
     config = {"seed": 7, "harmonics": 11, "cutoffs": 0.042, "batches": 3, "measure": "evaporation"}
     dataset = sweep(config | segments)

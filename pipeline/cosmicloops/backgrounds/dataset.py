@@ -3,18 +3,16 @@
 import json
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from cosmicloops import __version__
-from cosmicloops.backgrounds.source import GROUPS, BackgroundSource
+from cosmicloops.backgrounds.source import GROUPS, BackgroundSource, Setting
 from cosmicloops.config.parameters import Point, describe_point
-from cosmicloops.cosmology.emitters import Emitters, h2_omega_by_group, steady
-from cosmicloops.cosmology.expansion import ExpansionHistory
+from cosmicloops.cosmology.emitters import EmitterSum, h2_omega_by_group, steady
 from cosmicloops.cosmology.lattice import neighbours
-from cosmicloops.cosmology.loop_density import Density
 from cosmicloops.cosmology.response import Response
 from cosmicloops.cosmology.spectra import FIRST_NODE, PowerLaw, spread_power_law
 from cosmicloops.cosmology.validity import daughter_caveats, range_caveats, size_caveats
@@ -41,16 +39,6 @@ _STRINGS = (
 )
 
 
-class Setting(NamedTuple):
-    """All that a background depends on, apart from its source."""
-
-    expansion: ExpansionHistory
-    density: Density | None  # None for the usual one
-    density_text: str
-    gmu: np.ndarray
-    frequency: np.ndarray
-
-
 def background_dataset(
     sources: Iterable[BackgroundSource], setting: Setting, labels: Mapping[str, xr.Variable]
 ) -> xr.Dataset:
@@ -66,7 +54,7 @@ def background_dataset(
         point = {name: axes[name][place].item() for name, place in zip(axes, index, strict=True)}
         if source.emitters:
             response = response or _response_for(source.emitters, setting)
-            gammas.append(np.median(source.emitters.pace * source.emitters.size[:, None]))
+            gammas.append(source.emitters.typical_gamma)
             paces.append(source.emitters.excess_pace)
         estimates = estimates or _blank_estimates(shape, setting, is_sample=source.sample_size is not None)
         _estimate(
@@ -76,13 +64,14 @@ def background_dataset(
             caveats[caveat].append(point)
     if response is None:
         raise InputError(
-            "This sweep has no loops of that kind with a finite Γ. Run more batches, or choose others."
+            "This sweep has no such loops with a finite Γ. Run more batches, or choose other loops or rows."
         )
 
     variables: dict[str, Any] = {
         each.name: ((*axes, *each.dims), values, each.attrs) for each, values in estimates.items()
     }
-    usual = steady(PowerLaw().gamma, spread_power_law(PowerLaw().slope))
+    usual = setting.sum_of([steady(PowerLaw().gamma, spread_power_law(PowerLaw().slope))])
+    assert usual
     variables[USUAL.name] = (
         GRID,
         _not_negative(h2_omega_by_group(usual, response, setting.gmu, setting.frequency)[0]),
@@ -98,10 +87,10 @@ def background_dataset(
     return xr.Dataset(variables, {**labels, **grid}, source.assumptions | attrs)
 
 
-def _response_for(emitters: Emitters, setting: Setting) -> Response:
+def _response_for(emitters: EmitterSum, setting: Setting) -> Response:
     # The cubics for a harmonic and for a loop's size each reach one node further.
     highest = int(neighbours(setting.frequency)[0].max()) - 2 * FIRST_NODE + 1
-    return Response(setting.expansion, setting.density, highest, by_stage=emitters.pace.shape[1] > 1)
+    return Response(setting.expansion, setting.density, highest, by_stage=emitters.stages > 1)
 
 
 def _blank_estimates(
@@ -149,7 +138,7 @@ def _sample_caveats(source: BackgroundSource) -> list[str]:
         return ["There are no loops of this kind with a finite Γ, so the background is NaN."]
     weights = source.emitters.group_weights
     if np.count_nonzero(weights) < 2:
-        return ["The error is NaN, as it needs two independent batches or loops. Use more, smaller batches."]
+        return ["The error is NaN, as it needs two independent batches or loops. Use more of them."]
     if weights.sum() ** 2 < _FEW_GROUPS * (weights**2).sum():
         return [
             f"The error is rough, as fewer than {_FEW_GROUPS} batches or loops carry the weight. Use more."

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cosmicloops.backgrounds.source import AT_BIRTH, BackgroundSource
+from cosmicloops.backgrounds.source import AT_BIRTH, BackgroundSource, Setting
 from cosmicloops.cosmology.emitters import steady
 from cosmicloops.cosmology.spectra import (
     HIGHEST_HARMONIC,
@@ -36,14 +36,13 @@ _POWER = Column(
 _ADVICE = "Give rows under the header n, P_n."
 
 
-def source_of_power_law(law: PowerLaw) -> BackgroundSource:
+def source_of_power_law(law: PowerLaw, setting: Setting) -> BackgroundSource:
     source = f"All the loops have Γ = {law.gamma:g}, and Pₙ falls as the power −{law.slope:.4g} of n."
-    return BackgroundSource(
-        steady(law.gamma, spread_power_law(law.slope)), {"source": source, "evolution": AT_BIRTH}
-    )
+    emitters = setting.sum_of([steady(law.gamma, spread_power_law(law.slope))])
+    return BackgroundSource(emitters, {"source": source, "evolution": AT_BIRTH})
 
 
-def source_of_table(given: Any) -> BackgroundSource:
+def source_of_table(given: Any, setting: Setting) -> BackgroundSource:
     table = read_table("source", _as_rows(given), Layout((_N, _POWER)), _ADVICE)
     harmonics, powers = table.columns["n"], table.columns["P_n"]
     if not table.headings and isinstance(given, str | os.PathLike | pd.DataFrame):
@@ -67,7 +66,7 @@ def source_of_table(given: Any) -> BackgroundSource:
             f"The table ends at n = {last:.0f}, where its spectrum has not died away. A tail like that of "
             f"cusps would add {3 * last * powers[-1] / gamma:.0%} to Γ. Add any rows for higher n."
         )
-    emitters = steady(gamma, spread / gamma)
+    emitters = setting.sum_of([steady(gamma, spread / gamma)])
     return BackgroundSource(emitters, {"source": source, "evolution": AT_BIRTH}, None, tuple(caveats))
 
 

@@ -1,55 +1,39 @@
-"""The backgrounds of the stable loops or the daughters of a sweep, at each harmonic and cutoff.
+"""The backgrounds of the stable loops or the daughters of a sweep, at each harmonic and cutoff."""
 
-A store has each loop's Γ, but only sums of spectra over a batch, or over a class of Γ within it. So a loop
-is given its own Γ, and the shape of the sum that it is in.
-"""
-
-from itertools import product
+from collections import Counter
+from collections.abc import Iterator
+from itertools import pairwise, product
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from cosmicloops.backgrounds.dataset import GRID, Setting, background_dataset
-from cosmicloops.backgrounds.source import GROUPS, BackgroundSource, shares_and_bins
-from cosmicloops.backgrounds.sweep_choice import UNWEIGHTED, Choice, choose
+from cosmicloops.backgrounds.chosen_rows import ChosenRows
+from cosmicloops.backgrounds.dataset import GRID, background_dataset
+from cosmicloops.backgrounds.members import WHOLE_BATCHES, Members
+from cosmicloops.backgrounds.of_sums import caveats_of_sums, emitters_of_sums
+from cosmicloops.backgrounds.source import GROUPS, NOTABLE_SHARE, BackgroundSource, Setting, own_emitters
+from cosmicloops.backgrounds.sweep_choice import Choice, choose
 from cosmicloops.cosmology.assumptions import RECORD
 from cosmicloops.cosmology.emitters import Emitters
-from cosmicloops.loops.verdict import Verdict
-from cosmicloops.measures.populations import in_decided_cascade
-from cosmicloops.measures.quantities.background import CLASSES, MASS_POWERS, class_of
-from cosmicloops.measures.variables import POINT
-from cosmicloops.physics.radiation.spectrum_bins import BIN_EDGES
-from cosmicloops.statistics.estimates import ratio
+from cosmicloops.measures.variables import LOOP, POINT, SLOT
 from cosmicloops.study.config import Config
 from cosmicloops.study.config_of_dataset import config_of
 from cosmicloops.study.dataset_layout import DatasetLayout
 from cosmicloops.support.errors import InputError
-from cosmicloops.support.output_stages import STAGE_MIDDLES, ages_in_stages, plateau_of, shares_reached
 
-_UNWEIGHTED_CAVEAT = (
-    "This sweep's spectra count every daughter alike, though the heavy ones make the background. So it may "
-    "be up to twice too high below its peak, and only its plateau is right. Add background to the config's "
-    "measure, and run it again."
-)
-_FEW_IN_A_BATCH = 3
-_LARGE_BATCHES_CAVEAT = (
-    "Many stable loops share each batch's spectrum, so just below its peak the background may be out by 10%, "
-    "or by 30% for lives. Use a smaller batch_size, or give a list of the loops' radiation or lives."
-)
-_WHOLE_BATCHES = (
-    "A sweep keeps its spectra only for whole batches, and this selection has changed what is in them. "
-    "Select only batches, harmonics, cutoffs or points of a scan, with sel or isel."
-)
 _MOST_VALUES = 10**7  # of h2_omega for a sweep. Its deviations then take 2.6 GB.
-_NOTABLE_SHARE = 1e-3  # of the mass, in loops that are left out
-_GREATEST_SQUEEZE = 0.05  # It keeps ages above zero for a loop that falls to tiny pieces at birth.
+_VALUES_AT_ONCE = 10**6  # of the stored spectra, so that a sweep of any size takes the same memory
+_CHOSEN = " Only the daughters that were chosen are counted."
 
 
 def background_of_sweep(
-    sweep: xr.Dataset, setting: Setting, loops: str | None, evolve: bool | None
+    sweep: xr.Dataset, setting: Setting, loops: str | None, evolve: bool | None, rows: Any = None
 ) -> xr.Dataset:
-    choice, config = choose(sweep, loops, evolve), config_of(sweep)
-    _check_whole_batches(sweep, config)
+    config = config_of(sweep)
+    choice = choose(sweep, [name for each in config.built_in_measures for name in each.names], loops, evolve)
+    _check_whole_batches(sweep, config, choice)
+    chosen = None if rows is None else _chosen(rows, choice)
     # A parameter of the user's may have the name of one of our coordinates.
     names = {
         name: f"parameter_{name}" if name in (*GRID, "group", "loops", "evolve", RECORD) else name
@@ -65,9 +49,8 @@ def background_of_sweep(
         )
     if "batch" not in sweep.dims:
         sweep = sweep.expand_dims("batch")
-    sources = (
-        _source_of_point(sweep.isel(dict(zip(dims, each, strict=True))), choice, config) for each in points
-    )
+    ensembles = (sweep.isel(dict(zip(dims, each, strict=True))) for each in points)
+    sources = (_Ensemble(each, choice, config, chosen).source(setting) for each in ensembles)
     labels = {
         new: xr.Variable([new] * sweep[name].ndim, sweep[name].values, sweep[name].attrs)
         for name, new in names.items()
@@ -78,123 +61,113 @@ def background_of_sweep(
     return background_dataset(sources, setting, labels)
 
 
-def _check_whole_batches(dataset: xr.Dataset, config: Config) -> None:
-    sizes = DatasetLayout(config, [], 0).sizes
-    inside = {each.dims[-1] for measure in config.measures for each in measure.per_batch}
+def _chosen(rows: Any, choice: Choice) -> ChosenRows:
+    if choice.loops == "stable":
+        raise InputError("rows chooses daughters, so loops must be daughters or cascades.")
+    if not choice.has_own_spectra:
+        raise InputError(f"This store has only sums of spectra, so rows cannot be chosen. {choice.upgrade}")
+    return ChosenRows(rows)
+
+
+def _check_whole_batches(dataset: xr.Dataset, config: Config, choice: Choice) -> None:
     if not all(name in dataset.coords and dataset[name].size for name in (*config.axes, *POINT, "batch")):
         raise InputError(
             "This selection is empty, or has lost its harmonic, cutoff or batch. Select with sel or isel, "
             "and keep those coordinates."
         )
-    if any(dataset.sizes.get(dim) != sizes[dim] for dim in inside & {*dataset.coords}):
-        raise InputError(_WHOLE_BATCHES)
+    layout = DatasetLayout(config, [], 0)
+    inside = {dim for each in layout.per_batch for dim in each.dims[each.dims.index("batch") + 1 :]}
+    if choice.has_own_spectra and choice.loops == "stable" and dataset.sizes.get(LOOP):
+        inside -= {LOOP, SLOT}  # Any of these loops can be left out.
+    if any(dataset.sizes.get(dim) != layout.sizes[dim] for dim in inside & {*dataset.coords}):
+        raise InputError(WHOLE_BATCHES)
 
 
-class _Point:
-    """The arrays of one point, with the batches on the first axis."""
+class _Ensemble:
+    """One harmonic, cutoff and point of a scan. It is read a few batches at a time."""
 
-    def __init__(self, dataset: xr.Dataset, prefix: str) -> None:
-        self._dataset, self._prefix = dataset, prefix
+    def __init__(self, dataset: xr.Dataset, choice: Choice, config: Config, rows: ChosenRows | None) -> None:
+        self._dataset = dataset
+        self._choice = choice
+        self._config = config
+        self._is_chosen = rows is not None
+        self._rows = rows and rows.at({name: dataset[name].item() for name in (*config.axes, *POINT)})
+        self._totals: Counter[str] = Counter()
+        self._caveats: list[str] = []
+        # They are kept here, as a part in which no daughter was chosen has first loops and no emitters.
+        self._group_weights = np.zeros(GROUPS)
 
-    def __getitem__(self, name: str) -> np.ndarray:
-        return self.plain(self._prefix + name)
+    def source(self, setting: Setting) -> BackgroundSource:
+        emitters = setting.sum_of(self._emitters())
+        assumptions = self._choice.assumptions
+        if self._is_chosen:
+            assumptions["weighting"] += _CHOSEN
+        if not emitters:
+            return BackgroundSource(None, assumptions, 0)
+        emitters.group_weights += self._group_weights
+        totals = self._totals
+        undecided = totals["undecided"] / totals["first loops"]
+        if undecided > NOTABLE_SHARE:
+            self._caveats.append(f"{undecided:.1%} of the cascades are undecided, and are left out.")
+        lost = totals["lost weight"] / totals["weight"]
+        if lost > NOTABLE_SHARE:
+            lack = "no life" if self._choice.from_lives else "no finite Γ"
+            self._caveats.append(f"Loops with {lack} have {lost:.1%} of the weight, and are left out.")
+        return BackgroundSource(emitters, assumptions, totals["used"], tuple(self._caveats))
 
-    def plain(self, name: str) -> np.ndarray:
-        if name not in self._dataset:
-            raise InputError(f"The background needs the variable {name}. Keep it in the selection.")
-        if self._dataset[name].ndim != 2:
-            raise InputError(_WHOLE_BATCHES)
-        return self._dataset[name].transpose("batch", ...).values
+    def _emitters(self) -> Iterator[Emitters]:
+        if self._is_chosen and not self._rows:
+            return
+        for part in self._parts():
+            members = Members(part, self._choice, self._config)
+            emitters = self._own(members) if self._choice.has_own_spectra else self._of_sums(members)
+            if emitters:
+                yield emitters
 
+    def _parts(self) -> Iterator[xr.Dataset]:
+        spectra = self._dataset[self._choice.spectra]
+        count = spectra.sizes.get("batch", 0)
+        if not self._choice.has_own_spectra or not count:  # The sums are small.
+            yield self._dataset
+            return
+        step = max(1, _VALUES_AT_ONCE * count // max(1, spectra.size))
+        # A stored chunk is read whole, so a part ends where one does.
+        ends = np.cumsum(spectra.chunksizes.get("batch", [1] * count))
+        edges = np.unique([0, *ends[np.searchsorted(ends, range(step, count, step))], count])
+        for start, stop in pairwise(edges):
+            yield self._dataset.isel(batch=slice(start, stop))
 
-def _source_of_point(dataset: xr.Dataset, choice: Choice, config: Config) -> BackgroundSource:
-    point = _Point(dataset, choice.prefix)
-    gamma = point["life_gamma_at_birth" if choice.from_lives else "gamma"]
-    classes = CLASSES if choice.has_classes else 1
-    sums = point.plain(choice.spectra).reshape(len(gamma), classes, -1, len(BIN_EDGES))
-    weights, is_first = _stable_weights(point, config) if choice.loops == "stable" else _rest_masses(point)
-    undecided = (is_first & (weights == 0)).sum() / max(1, is_first.sum())
-    weights = weights * ~np.isnan(sums[:, :1, 0, 0])  # A partial store's batch may lack the measure.
-    is_used = (weights > 0) & np.isfinite(gamma) & (gamma > 0)
-    if not is_used.any():
-        return BackgroundSource(None, choice.assumptions, 0)
+    def _own(self, members: Members) -> Emitters | None:
+        choice = self._choice
+        weight = members.weight * self._rows.counts(members) if self._rows else members.weight
+        radiates = members.radiates
+        is_used = radiates & (weight > 0)
+        self._count(members, weight, is_used)
+        self._group_weights += members.group_weights(weight * is_used, radiates)
+        if not is_used.any():
+            return None
+        if choice.evolve:
+            powers = members.plain(choice.spectra, ("radiated_share", "n_bin"))[is_used].astype(float)
+            radiated = members["life_radiated"][is_used]
+        else:
+            powers = members.plain(choice.spectra, ("n_bin",))[is_used][:, None]
+            radiated = None
+        size = members.weight[is_used] if choice.loops == "cascades" else np.ones(len(powers))
+        return own_emitters(powers, radiated, weight[is_used], size, members.group[is_used], np.zeros(GROUPS))
 
-    batch, groups = np.nonzero(is_used)[0], dataset.batch.values % GROUPS
-    rows = batch * classes + (class_of(gamma[is_used]) if choice.has_classes else 0)
-    # Rounding may have put a loop's spectrum in the next class, and left its own empty.
-    filled = np.where(sums.any(axis=(2, 3), keepdims=True), sums, sums.sum(axis=1, keepdims=True))
-    powers = filled.reshape(-1, *sums.shape[2:])
-    if choice.evolve:
-        reached = shares_reached(point["life_radiated"][is_used])
-        stored_weights = weights[is_used] ** MASS_POWERS.get(choice.loops, 1)
-        course = _courses(powers.sum(axis=-1), rows, stored_weights, reached)
-        pace = _paces(gamma[is_used][:, None] * course, reached, point["life_steady_gamma"][is_used])
-        powers = powers[:, 1:]
-    else:
-        reached, pace, powers = np.ones(1), gamma[is_used][:, None], powers[:, :1]
-    if choice.loops == "cascades":
-        size, stand_for = weights[is_used], is_first & _has_sister(is_used, is_first)
-    else:
-        size, stand_for = np.ones(len(batch)), weights * is_used
-    emitters = Emitters(
-        weights[is_used][:, None] * reached,
-        pace / size[:, None],
-        size,
-        rows,
-        groups[batch],
-        *shares_and_bins(np.nan_to_num(powers)),
-        np.bincount(groups, stand_for.sum(axis=1), GROUPS),
-    )
-    caveats = [_UNWEIGHTED_CAVEAT] if choice.spectra == UNWEIGHTED else []
-    if choice.loops == "stable" and len(batch) > _FEW_IN_A_BATCH * len(set(batch)):
-        caveats.append(_LARGE_BATCHES_CAVEAT)
-    if undecided > _NOTABLE_SHARE:
-        caveats.append(f"{undecided:.1%} of the cascades are undecided, and are left out.")
-    if (lost := weights[~is_used].sum() / weights.sum()) > _NOTABLE_SHARE:
-        lack = "no life" if choice.from_lives else "no finite Γ"
-        caveats.append(f"Loops with {lack} have {lost:.1%} of the weight, and are left out.")
-    return BackgroundSource(emitters, choice.assumptions, len(batch), tuple(caveats))
+    def _of_sums(self, members: Members) -> Emitters | None:
+        sums = members.plain(self._choice.spectra)
+        weight = members.weight * ~np.isnan(sums[:, :1])  # A partial store's batch may lack the measure.
+        is_used = members.radiates & (weight > 0)
+        self._count(members, weight, is_used)
+        if not is_used.any():
+            return None
+        self._caveats += caveats_of_sums(self._choice, is_used)
+        return emitters_of_sums(members, sums, is_used)
 
-
-def _stable_weights(point: _Point, config: Config) -> tuple[np.ndarray, np.ndarray]:
-    is_stable = point["verdict"] == Verdict.STABLE.value
-    return is_stable * (np.nan_to_num(point["weight"]) if config.sampler.is_weighted else 1.0), is_stable
-
-
-def _rest_masses(point: _Point) -> tuple[np.ndarray, np.ndarray]:
-    """Each daughter's as a share of its parent's length, and whether it is its parent's first.
-
-    The share is 0 for an empty slot, and in an undecided cascade.
-    """
-    length = point["length"]
-    is_filled = length > 0  # `fillna` may have put a number in the empty slots.
-    loop, stable = (np.where(is_filled, point[name], -1).astype(int) for name in ("loop", "stable"))
-    is_decided = in_decided_cascade(loop, stable)
-    is_first = np.diff(loop, prepend=-2) != 0
-    parent = is_first.cumsum().reshape(loop.shape)
-    share = ratio(length, np.bincount(parent.ravel(), length.ravel())[parent])
-    speed_squared = sum(point[f"velocity_{axis}"] ** 2 for axis in "xyz")
-    return np.where(is_decided, share * np.sqrt(np.maximum(0, 1 - speed_squared)), 0), is_first & (loop >= 0)
-
-
-def _has_sister(is_used: np.ndarray, is_first: np.ndarray) -> np.ndarray:
-    """Return, for each slot, whether any daughter of the same parent is used."""
-    parent = is_first.cumsum().reshape(is_first.shape)
-    return np.bincount(parent.ravel(), is_used.ravel())[parent] > 0
-
-
-def _courses(sums: np.ndarray, rows: np.ndarray, weights: np.ndarray, reached: np.ndarray) -> np.ndarray:
-    """For each loop, the mean Γ of its row of `sums` in each stage, over that at birth, which comes first."""
-    counts = np.zeros_like(sums)
-    np.add.at(counts, rows, weights[:, None] * np.column_stack([np.ones(len(rows)), reached]))
-    means = ratio(sums, counts)[rows]
-    return means[:, 1:] / means[:, :1]
-
-
-def _paces(gamma: np.ndarray, reached: np.ndarray, steady_gamma: np.ndarray) -> np.ndarray:
-    """`gamma` is a guess for each stage. Later ages are stretched or squeezed until the plateau is right."""
-    root_ages = np.sqrt(ages_in_stages(gamma, reached))
-    missing = steady_gamma**-0.5 - plateau_of(root_ages, reached)
-    stretch = missing / plateau_of(root_ages * STAGE_MIDDLES, reached)
-    root_ages *= np.maximum(_GREATEST_SQUEEZE, 1 + np.outer(stretch, STAGE_MIDDLES))
-    return STAGE_MIDDLES / root_ages**2
+    def _count(self, members: Members, weight: np.ndarray, is_used: np.ndarray) -> None:
+        self._totals["first loops"] += members.is_first.sum()
+        self._totals["undecided"] += (members.is_first & (members.weight == 0)).sum()
+        self._totals["weight"] += weight.sum()
+        self._totals["lost weight"] += weight[~is_used].sum()
+        self._totals["used"] += int(is_used.sum())

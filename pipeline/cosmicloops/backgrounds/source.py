@@ -1,30 +1,93 @@
 """What every kind of source is turned into, and the steps that several kinds share."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from cosmicloops.cosmology.emitters import Emitters
+from cosmicloops.cosmology.emitters import Emitters, EmitterSum
+from cosmicloops.cosmology.expansion import ExpansionHistory
+from cosmicloops.cosmology.lattice import neighbours
+from cosmicloops.cosmology.loop_density import Density
+from cosmicloops.cosmology.response import lowest_node
 from cosmicloops.cosmology.spectra import spread_bins
 from cosmicloops.physics.radiation.spectrum_bins import BIN_EDGES
+from cosmicloops.support.output_stages import STAGE_MIDDLES, ages_in_stages, shares_reached
 
 GROUPS = 32  # into which an ensemble is divided, for its errors
+NOTABLE_SHARE = 1e-3  # of the loops or of their weight, if it is left out
 AT_BIRTH = "Each loop keeps the Γ and the spectrum that it was born with."
 THROUGH_LIFE = (
     "Γ and the spectrum follow each loop's life as far as that goes, and then stay as they are. A daughter "
     "that it sheds keeps those that it was born with."
 )
+WEIGHTINGS = {
+    "stable": "The density's loops are the stable loops, each of which counts once, or by its guided weight.",
+    "daughters": "The density's loops are the final daughters, each of which counts by its rest mass.",
+    "cascades": "The density's loops are the first loops, and each is at once replaced by its daughters.",
+}
+
+
+class Setting(NamedTuple):
+    """All that a background depends on, apart from its source."""
+
+    expansion: ExpansionHistory
+    density: Density | None  # None for the usual one
+    density_text: str
+    gmu: np.ndarray
+    frequency: np.ndarray
+
+    def sum_of(self, parts: Iterable[Emitters]) -> EmitterSum | None:
+        """Add up some emitters, as far as these frequencies need. It is None if there are none."""
+        highest = int(neighbours(self.frequency)[0].max()) - lowest_node(self.expansion)
+        total = None
+        for part in parts:
+            if total:
+                total.add(part)
+            else:
+                total = EmitterSum(part, highest)
+        return total
 
 
 class BackgroundSource(NamedTuple):
-    emitters: Emitters | None  # None if it has no loops
+    emitters: EmitterSum | None  # None if it has no loops
     assumptions: dict[str, str]
     sample_size: int | None = None  # None if its loops are not a sample
     caveats: tuple[str, ...] = ()
 
 
-def shares_and_bins(powers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The `spectra` and `bins` of emitters, from their power by row, stage and stored bin."""
+def own_emitters(
+    powers: np.ndarray,
+    radiated: np.ndarray | None,
+    weight: np.ndarray,
+    size: np.ndarray,
+    group: np.ndarray,
+    group_weights: np.ndarray,
+) -> Emitters:
+    """Return the emitters of loops that each have their own power, by stage and bin.
+
+    `radiated` is the share of its mass that each life radiates. It is None for loops that never change, and
+    those have one stage. `weight` already includes the `size`.
+    """
+    gamma = powers.sum(axis=-1)
+    if radiated is None:
+        reached = np.ones_like(gamma)
+        pace = gamma
+    else:
+        reached = shares_reached(radiated)
+        pace = STAGE_MIDDLES / ages_in_stages(gamma, reached)
+    spectra = shares_and_bins(powers, weight * np.sqrt(size))
+    rows = np.arange(len(powers))
+    return Emitters(
+        weight[:, None] * reached, pace / size[:, None], size, rows, group, *spectra, group_weights
+    )
+
+
+def shares_and_bins(powers: np.ndarray, weights: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """Return the `spectra` and `bins` of emitters, from their power by row, stage and stored bin.
+
+    Inside a bin they all have the slope of the mean spectrum, in which the rows have these weights.
+    """
     total = powers.sum(axis=-1, keepdims=True)
     shares = powers / np.where(total > 0, total, 1)
-    return shares, spread_bins(BIN_EDGES, shares.sum(axis=(0, 1)))
+    return shares, spread_bins(BIN_EDGES, np.average(shares.sum(axis=1), 0, weights))

@@ -10,14 +10,15 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeGuard
 
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from cosmicloops.backgrounds.dataset import Setting, background_dataset
-from cosmicloops.backgrounds.of_loops import source_of_loops
+from cosmicloops.backgrounds.dataset import background_dataset
+from cosmicloops.backgrounds.of_loops import source_of_cascades, source_of_loops
 from cosmicloops.backgrounds.of_spectra import source_of_power_law, source_of_table
 from cosmicloops.backgrounds.of_sweeps import background_of_sweep
-from cosmicloops.backgrounds.source import BackgroundSource
+from cosmicloops.backgrounds.source import BackgroundSource, Setting
 from cosmicloops.commands.load_and_report import load
 from cosmicloops.cosmology.assumptions import with_record
 from cosmicloops.cosmology.expansion import Cosmology, ExpansionHistory
@@ -26,6 +27,7 @@ from cosmicloops.cosmology.spectra import PowerLaw
 from cosmicloops.cosmology.users_functions import describe_given, values_from
 from cosmicloops.cosmology.validity import FREQUENCY_RANGE, GMU_RANGE, checked_axis
 from cosmicloops.loops.interface import AnyLoop
+from cosmicloops.physics.cascade.history import Cascade
 from cosmicloops.physics.evaporation.life import Life
 from cosmicloops.physics.radiation.power import Radiation
 from cosmicloops.reporting.summary_text_and_csv import describe_sweep
@@ -52,6 +54,8 @@ def background(
     | Life
     | Sequence[Radiation]
     | Sequence[Life]
+    | Cascade
+    | Sequence[Cascade]
     | xr.Dataset
     | PathLike
     | Sequence[PathLike]
@@ -62,6 +66,8 @@ def background(
     *,
     loops: str | None = None,
     evolve: bool | None = None,
+    weights: ArrayLike | None = None,
+    rows: pd.DataFrame | None = None,
     harmonic: int | None = None,
     cutoff: float | None = None,
     parameters: Mapping[str, Any] | None = None,
@@ -77,11 +83,12 @@ def background(
 
     Parameters
     ----------
-    source : PowerLaw, table, Radiation, Life, list, xarray.Dataset or path
+    source : PowerLaw, table, Radiation, Life, Cascade, list, xarray.Dataset or path
         A table gives Pₙ in units of Gμ². It is a list that begins at n = 1, a dict from n to Pₙ, or an array
         or text file with the columns n and P_n. Between its rows Pₙ follows a power law, so list any zeros.
-        A list of results of `radiation` or of `evaporate` is a sample of loops. A dataset or a store is a
-        sweep that has measured ``radiation`` or ``evaporation``, and a list of stores is pooled as by `load`.
+        A list of results of `radiation`, of `evaporate` or of `fragment` is a sample of loops. A dataset or a
+        store is a sweep that has measured ``radiation`` or ``evaporation``, and a list of stores is pooled as
+        by `load`.
     gmu : float or array_like, optional
         Up to 2,000 tensions Gμ, from 10⁻²² to 10⁻⁴. By default there are ten a decade, from 10⁻¹⁷ to 10⁻⁷.
     frequency : float or array_like, optional
@@ -90,10 +97,16 @@ def background(
     loops : {"stable", "daughters", "cascades"}, optional
         Which loops of a sweep the density counts. They are its stable loops; or its final daughters, weighted
         by their rest mass; or its first loops, each of which is then replaced by all its daughters. The
-        default is ``"daughters"`` if the sweep has them, and otherwise ``"stable"``.
+        default is ``"daughters"`` if the sweep has them, and otherwise ``"stable"``. A list of cascades
+        takes the last two.
     evolve : bool, optional
         Whether the loops change as they evaporate, or stay as they were born. By default they change if the
         source has their lives.
+    weights : array_like, optional
+        How much each member of a list counts. Only their ratios matter. By default each counts once.
+    rows : pandas.DataFrame, optional
+        The daughters of a sweep to take, as some rows of the table that `daughters` gives. For whole
+        cascades, the result is their part of the background of all the first loops.
     harmonic : int, optional
         The only harmonic N to take from a sweep. By default all are taken.
     cutoff : float, optional
@@ -139,21 +152,23 @@ def background(
         if _names_stores(source):
             source = load(source)
         if isinstance(source, xr.Dataset):
+            if weights is not None:
+                raise InputError("weights are for a list. To choose the daughters of a sweep, give rows.")
             given = {"harmonic": harmonic, "cutoff": cutoff}
             picked = {name: value for name, value in given.items() if value is not None}
             for name, value in picked.items():
                 finite_number(name, value)
             sweep = some_points(source, picked, parameters)
-            omega = background_of_sweep(sweep, setting, loops, evolve)
+            omega = background_of_sweep(sweep, setting, loops, evolve, rows)
             omega.attrs = {
                 "source": f"{describe_sweep(sweep)}.",
                 **omega.attrs,
                 "config": sweep.attrs["config"],
             }
-        elif (loops, harmonic, cutoff) != (None, None, None) or parameters:
-            raise InputError("loops, harmonic, cutoff and parameters choose from a sweep. Leave them out.")
+        elif (harmonic, cutoff) != (None, None) or parameters or rows is not None:
+            raise InputError("harmonic, cutoff, parameters and rows choose from a sweep. Leave them out.")
         else:
-            omega = background_dataset([_source_of(source, evolve)], setting, {})
+            omega = background_dataset([_source_of(source, setting, loops, evolve, weights)], setting, {})
     caveats = omega.attrs["caveats"].splitlines()
     if density is None and cosmology and cosmology.hubble:
         caveats.append(
@@ -195,14 +210,37 @@ def _density_and_text(given: Any, users_code: ExitStack) -> tuple[Density | None
     return checked, f"The density of loops is from {describe_given(given)}."
 
 
-def _source_of(given: Any, evolve: bool | None) -> BackgroundSource:
+def _source_of(
+    given: Any, setting: Setting, loops: str | None, evolve: bool | None, weights: ArrayLike | None
+) -> BackgroundSource:
     members = given if isinstance(given, list | tuple) and given else [given]
-    if all(isinstance(each, Radiation | Life) for each in members):
-        return source_of_loops(members, is_sample=members is given, evolve=evolve)
+    is_sample = members is given
+    kinds = {type(each) for each in members}
+    are_loops = kinds <= {Radiation, Life, Cascade}
+    if weights is not None and not (are_loops and is_sample):
+        raise InputError(
+            "weights are for a list of results of radiation, evaporate or fragment. Leave them out."
+        )
+    if are_loops and len(kinds) > 1:
+        raise InputError("A list must hold only results of radiation, or of evaporate, or of fragment.")
+    if kinds == {Cascade}:
+        if evolve:
+            raise InputError(
+                "evolve needs lives, and a cascade has none. Give its daughters' lives, with weights."
+            )
+        return source_of_cascades(members, setting, is_sample=is_sample, loops=loops, weights=weights)
+    if loops is not None:
+        raise InputError("loops is for a sweep or a list of cascades. Leave it out.")
+    if are_loops:
+        return source_of_loops(members, setting, is_sample=is_sample, evolve=evolve, weights=weights)
     if given is PowerLaw:
         raise InputError("source is the class PowerLaw. Call it, as in cl.PowerLaw().")
     if isinstance(members[0], AnyLoop):
-        raise InputError("source has a bare loop. Give radiation(loop) or evaporate(loop) in its place.")
+        raise InputError("source has a bare loop. Give its radiation, its life or its cascade in its place.")
     if evolve:
         raise InputError("evolve needs lives, and a fixed spectrum has none. Leave it out.")
-    return source_of_power_law(given) if isinstance(given, PowerLaw) else source_of_table(given)
+    return (
+        source_of_power_law(given, setting)
+        if isinstance(given, PowerLaw)
+        else source_of_table(given, setting)
+    )

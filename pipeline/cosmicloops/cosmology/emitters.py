@@ -34,15 +34,6 @@ class Emitters(NamedTuple):
     bins: np.ndarray  # the share of each bin's power at each node of n, from `FIRST_NODE` on
     group_weights: np.ndarray  # how many of the density's loops each group stands for
 
-    @property
-    def excess_pace(self) -> float:
-        """The part of the pace that comes from being smaller than the density's loop, as a mean.
-
-        Each loop counts by what it adds to the plateau.
-        """
-        strength = self.energy / np.sqrt(self.pace)
-        return float(np.average(self.pace * (1 - self.size[:, None]), weights=strength))
-
 
 def steady(gamma: float, shares: np.ndarray) -> Emitters:
     """Loops that are all alike, with this share of their power at each node of n."""
@@ -50,8 +41,66 @@ def steady(gamma: float, shares: np.ndarray) -> Emitters:
     return Emitters(one[None], gamma * one[None], one, first, first, one[None, None], shares[None], one)
 
 
+class EmitterSum:
+    """Emitters added up on the lattice, so that any number of them take the same memory.
+
+    `energy` is by pace, group, stage and harmonic. Harmonics above the node `highest` are not needed.
+    """
+
+    def __init__(self, first: Emitters, highest: int) -> None:
+        self._highest = highest
+        self.energy, self.pace_nodes, self.harmonic_nodes = _on_lattice(first, highest)
+        self.group_weights = first.group_weights.copy()
+        self._gammas: list[float] = []
+        self._paces = np.zeros(2)
+        self._note(first)
+
+    def add(self, emitters: Emitters) -> None:
+        energy, pace_nodes, harmonic_nodes = _on_lattice(emitters, self._highest)
+        self._make_room(
+            np.union1d(self.pace_nodes, pace_nodes), np.union1d(self.harmonic_nodes, harmonic_nodes)
+        )
+        self._include(energy, pace_nodes, harmonic_nodes)
+        self.group_weights += emitters.group_weights
+        self._note(emitters)
+
+    @property
+    def stages(self) -> int:
+        return self.energy.shape[2]
+
+    @property
+    def typical_gamma(self) -> float:
+        return float(np.median(self._gammas))
+
+    @property
+    def excess_pace(self) -> float:
+        """The mean part of the pace that comes from being smaller than the density's loop."""
+        return float(self._paces[0] / self._paces[1])
+
+    def _note(self, emitters: Emitters) -> None:
+        size = emitters.size[:, None]
+        strength = emitters.energy / np.sqrt(emitters.pace)  # what each adds to the plateau
+        self._gammas.append(float(np.median(emitters.pace * size)))
+        self._paces += (strength * emitters.pace * (1 - size)).sum(), strength.sum()
+
+    def _make_room(self, pace_nodes: np.ndarray, harmonic_nodes: np.ndarray) -> None:
+        harmonic_nodes = np.arange(harmonic_nodes[0], harmonic_nodes[-1] + 1)
+        shape = (len(pace_nodes), *self.energy.shape[1:3], len(harmonic_nodes))
+        if shape != self.energy.shape:
+            earlier = self.energy, self.pace_nodes, self.harmonic_nodes
+            self.energy = np.zeros(shape)
+            self.pace_nodes = pace_nodes
+            self.harmonic_nodes = harmonic_nodes
+            self._include(*earlier)
+
+    def _include(self, energy: np.ndarray, pace_nodes: np.ndarray, harmonic_nodes: np.ndarray) -> None:
+        first = harmonic_nodes[0] - self.harmonic_nodes[0]
+        for place, part in zip(np.searchsorted(self.pace_nodes, pace_nodes), energy, strict=True):
+            self.energy[place, ..., first : first + len(harmonic_nodes)] += part
+
+
 def h2_omega_by_group(
-    emitters: Emitters,
+    total: EmitterSum,
     response: Response,
     gmu: np.ndarray,
     frequency: np.ndarray,
@@ -61,9 +110,10 @@ def h2_omega_by_group(
 
     The sum over the groups, divided by that of the `group_weights`, is the mean.
     """
-    (gmu_nodes, to_gmu), (frequency_nodes, to_frequency) = interpolation(gmu), interpolation(frequency)
+    gmu_nodes, to_gmu = interpolation(gmu)
+    frequency_nodes, to_frequency = interpolation(frequency)
     lowest = response.frequency_nodes[0]
-    source, pace_nodes, harmonic_nodes = _on_lattice(emitters, frequency_nodes[-1] - lowest)
+    source, pace_nodes, harmonic_nodes = total.energy, total.pace_nodes, total.harmonic_nodes
     amounts, spectra = _in_few_spectra(source)
     _, groups, stages, _ = source.shape
     # Harmonic n is seen at the frequency f if the first harmonic is seen at f/n. Column 0 of a row is zero.

@@ -22,6 +22,11 @@ _TOLERANCE = 1e-4  # for each panel, as a share of the whole integral
 _MOST_HALVINGS, _MOST_PANELS = 24, 1000  # The second is for each frequency.
 
 
+def lowest_node(expansion: ExpansionHistory) -> int:
+    """Return that of a frequency which would need a loop longer than the age of the universe."""
+    return int((np.log(2) - expansion.ln_age) // STEP)
+
+
 class Response:
     """A table of the response, with a row for each k and frequencies up to the node `highest`.
 
@@ -34,8 +39,7 @@ class Response:
     ) -> None:
         self._expansion, self._rows = expansion, dict[int, np.ndarray]()
         self._density = density or blanco_pillado_olum_shlaer(expansion.equality)
-        # The lowest frequency would need a loop longer than the age of the universe, so its response is 0.
-        self.frequency_nodes = np.arange(int((np.log(2) - expansion.ln_age) // STEP), highest + 1)
+        self.frequency_nodes = np.arange(lowest_node(expansion), highest + 1)
         inner = STAGE_EDGES[1:-1] if by_stage else np.array([])
         stage_cuts = np.log((1 - inner) / inner)
         self._cuts = np.union1d(_CLOSE_CUTS if density else _CUTS, stage_cuts)[::-1]
