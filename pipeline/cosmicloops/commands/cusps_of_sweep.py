@@ -8,7 +8,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cosmicloops.commands.redraw_stored_loops import config_to_draw, loop_of_sweep
+from cosmicloops.commands.redraw_stored_loops import (
+    config_to_draw,
+    daughters_in_sweep,
+    first_with,
+    loop_of_sweep,
+)
+from cosmicloops.loops.interface import AnyLoop
 from cosmicloops.study.config import Config
 from cosmicloops.study.config_of_dataset import config_of
 from cosmicloops.study.cusp_table import CUSP_COLUMNS, cusp_rows
@@ -17,12 +23,17 @@ from cosmicloops.support.errors import InputError
 
 _MOST_LOOPS = 200_000
 _PLACE = ("harmonic", "batch", "loop")
+_DAUGHTERS_PLACE = ("harmonic", "cutoff", "batch", "loop", "daughter")
 
 
 def cusps(
-    dataset: xr.Dataset, *, stable: bool = False, family: str | Callable[..., Any] | None = None
+    dataset: xr.Dataset,
+    *,
+    loops: str = "first",
+    stable: bool = False,
+    family: str | Callable[..., Any] | None = None,
 ) -> pd.DataFrame:
-    """Tabulate the cusps of a sweep's loops, with the sharpness of each.
+    """Tabulate the cusps of a sweep's loops or of their final daughters, with the sharpness of each.
 
     The loops are drawn again in this process, so any sweep will do, whatever it measured. That takes about a
     millisecond for each loop. For loops of your own, use `tabulate` with ``rows="cusps"``.
@@ -31,8 +42,11 @@ def cusps(
     ----------
     dataset : xarray.Dataset
         The sweep, as `run` or `load` gives it, or a selection from it. At most 200,000 loops are taken.
+    loops : {"first", "daughters"}, default "first"
+        Whether to take the loops as they were drawn, or their final daughters at each cutoff. Daughters take
+        as long as their cascades do.
     stable : bool, default False
-        Whether to take only the loops that are stable at the smallest cutoff of the selection.
+        Whether to take only the first loops that are stable at the smallest cutoff of the selection.
     family : str or callable, optional
         Your own family, if one drew the loops, as for `sweep_loop`.
 
@@ -42,6 +56,7 @@ def cusps(
         One row for each cusp in a period. All is in units of σ, in the frame in which the loop was drawn.
 
         - ``harmonic``, ``batch`` and ``loop`` locate the loop, after any parameters of a scan.
+        - ``cutoff`` and ``daughter`` locate a daughter, as for `sweep_loop`.
         - ``cusp`` numbers the cusps of a loop from 0, in order of time.
         - ``t``, ``sigma``, ``direction_x``, ``direction_y``, ``direction_z``, ``a_curvature`` and
           ``b_curvature`` are as for a `Cusp`.
@@ -57,6 +72,12 @@ def cusps(
     76 3.1
     """
     config = config_of(dataset)
+    if not isinstance(loops, str) or loops not in ("first", "daughters"):
+        raise InputError(
+            f"loops is {loops!r:.40}; use first or daughters. For the stable ones, give stable=True."
+        )
+    if loops == "daughters" and (stable or config.sampler.is_weighted):
+        raise InputError("Stable loops and guided sweeps have no daughters but themselves. Leave out loops.")
     if "verdict" not in dataset:
         raise InputError(
             "This dataset has no verdicts. Give one sweep, or a selection that keeps that variable."
@@ -69,12 +90,29 @@ def cusps(
             f"ds.isel(batch=slice(10))."
         )
     if config.axes:
-        return table_of_each_point(dataset, partial(cusps, stable=stable, family=family))
+        return table_of_each_point(dataset, partial(cusps, loops=loops, stable=stable, family=family))
     chosen = (
         chosen.expand_dims([dim for dim in _PLACE if dim not in chosen.dims]).transpose(*_PLACE).compute()
     )
-    rows = list(_rows(dataset, chosen, config_to_draw(dataset, family), family))
-    return pd.DataFrame(rows, columns=[*_PLACE, *CUSP_COLUMNS, *["weight"] * config.sampler.is_weighted])
+    drawn = _drawn(dataset, chosen, config_to_draw(dataset, family), family)
+    if loops == "daughters":
+        names = [name for name in ("verdict", "daughter_loop", "daughter_length") if name in dataset]
+        lists = dataset[names].compute()
+        rows = [row for place, loop in drawn for row in _rows_of_daughters(lists, place, loop)]
+        table = pd.DataFrame(rows, columns=[*_DAUGHTERS_PLACE, *CUSP_COLUMNS])
+        return table.sort_values(list(_DAUGHTERS_PLACE), kind="stable", ignore_index=True)
+    rows = [place | cusp for place, loop in drawn for cusp in cusp_rows(loop)]
+    weight = ["weight"] if config.sampler.is_weighted else []
+    return pd.DataFrame(rows, columns=[*_PLACE, *CUSP_COLUMNS, *weight])
+
+
+def _rows_of_daughters(dataset: xr.Dataset, place: dict[str, Any], loop: AnyLoop) -> Iterator[dict[str, Any]]:
+    for cutoff in np.unique(dataset.cutoff).tolist():
+        batch = first_with(
+            dataset, {"harmonic": place["harmonic"], "cutoff": cutoff, "batch": place["batch"]}
+        )
+        for number, daughter in enumerate(daughters_in_sweep(loop, batch, place["loop"])):
+            yield from (place | {"cutoff": cutoff, "daughter": number} | cusp for cusp in cusp_rows(daughter))
 
 
 def _at_smallest_cutoff(verdict: xr.DataArray) -> xr.DataArray:
@@ -85,7 +123,10 @@ def _at_smallest_cutoff(verdict: xr.DataArray) -> xr.DataArray:
     return verdict.isel(cutoff=verdict.cutoff.values.argmin())
 
 
-def _rows(dataset: xr.Dataset, chosen: xr.DataArray, config: Config, family: Any) -> Iterator[dict[str, Any]]:
+def _drawn(
+    dataset: xr.Dataset, chosen: xr.DataArray, config: Config, family: Any
+) -> Iterator[tuple[dict[str, Any], AnyLoop]]:
+    """Yield each chosen loop, after its place and any weight."""
     is_checked = set()
     for row, column in np.argwhere(chosen.values.any(axis=-1)):
         batch = chosen[row, column]
@@ -99,10 +140,10 @@ def _rows(dataset: xr.Dataset, chosen: xr.DataArray, config: Config, family: Any
             is_checked.add(harmonic)
         own = config.model_copy(update={"seed": int(batch.coords.get("seed", config.seed))})
         first = int(batch.coords.get("source_batch", label)) * config.batch_size
-        rows = []
+        found = []
         for drawn in own.sampler.draw(own, harmonic, first + indices):
             for index, number in enumerate(drawn.numbers.tolist()):
                 place = {"harmonic": harmonic, "batch": label, "loop": number - first}
                 weight = {} if drawn.weights is None else {"weight": drawn.weights[index]}
-                rows += [place | cusp | weight for cusp in cusp_rows(drawn.loop(index))]
-        yield from sorted(rows, key=lambda each: each["loop"])
+                found.append((place | weight, drawn.loop(index)))
+        yield from sorted(found, key=lambda each: each[0]["loop"])

@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
@@ -217,7 +218,8 @@ def _find_loop(
             harmonic, batch, index = stable[-1]
             message += f" A stable one is {as_options(harmonic=harmonic, batch=batch, index=index)}."
         raise InputError(message)
-    cutoff = USUAL_CUTOFF if USUAL_CUTOFF in config.cutoffs else config.cutoffs[0]
+    cutoffs = np.ravel(source.coords.get("cutoff", [])).tolist() or config.cutoffs
+    cutoff = USUAL_CUTOFF if USUAL_CUTOFF in cutoffs else min(cutoffs)
     loop = loop_of_sweep(source, harmonic, batch, index, family, in_child=isinstance(family, str))
     return loop, cutoff, config.settings
 

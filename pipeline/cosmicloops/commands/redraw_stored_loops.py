@@ -2,7 +2,7 @@
 
 import operator
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar, cast
 
 import dask
@@ -10,9 +10,10 @@ import numpy as np
 import xarray as xr
 
 from cosmicloops.config.parameters import describe_point
-from cosmicloops.loops.daughter import OneOfTheKinds
+from cosmicloops.loops.daughter import Fragment, OneOfTheKinds
 from cosmicloops.loops.interface import AnyLoop
 from cosmicloops.loops.verdict import Verdict
+from cosmicloops.measures.subject import SAME_LENGTH, Subject
 from cosmicloops.study.config import Config
 from cosmicloops.study.config_of_dataset import TRIALS, config_of, trials_at
 from cosmicloops.study.config_reading import read_config
@@ -33,7 +34,7 @@ from cosmicloops.study.user_functions.repeating import (
 )
 from cosmicloops.support.display import as_options
 from cosmicloops.support.errors import CosmicLoopsError, CosmicLoopsWarning, InputError
-from cosmicloops.support.number_checks import finite_number
+from cosmicloops.support.number_checks import finite_number, whole_number_in
 from cosmicloops.usercode.bundle import UserCode
 from cosmicloops.usercode.calling import apart
 from cosmicloops.usercode.child_processes import closing_children
@@ -59,10 +60,12 @@ def sweep_loop(
     batch: int,
     index: int,
     *,
+    daughter: int | None = None,
+    cutoff: float | None = None,
     family: str | Callable[..., Any] | None = None,
     parameters: Mapping[str, Any] | None = None,
 ) -> OneOfTheKinds:
-    """Draw one loop of a sweep again, from its seed.
+    """Draw one loop of a sweep again from its seed, or find one of its final daughters.
 
     A store keeps verdicts and not loops. This gives the loop behind
     ``dataset.verdict.sel(harmonic=harmonic, batch=batch, loop=index)``.
@@ -77,6 +80,11 @@ def sweep_loop(
         The number of the batch, from 0.
     index : int
         The place of the loop in its batch, from 0.
+    daughter : int, optional
+        The number of a final daughter to give in place of the loop, as in the table of `daughters`. The
+        cascade is followed by the sweep's own rule.
+    cutoff : float, optional
+        The cutoff of that cascade. It is needed only if the dataset has several.
     family : str or callable, optional
         Your own family, if one drew the loops, as a function or a name such as "mine:draw". It is needed
         unless this process ran the sweep, because code that a store names is never run unasked.
@@ -93,11 +101,47 @@ def sweep_loop(
     --------
     >>> cl.sweep_loop(cl.run("quick"), harmonic=11, batch=3, index=17)
     <Loop with 11/11 harmonics>
+    >>> daughter = cl.sweep_loop(cl.run("quick"), 11, 3, 17, daughter=0, cutoff=0.126)
     """
-    return cast(
-        OneOfTheKinds,
-        loop_of_sweep(one_point(dataset, parameters), harmonic, batch, index, family, in_child=False),
-    )
+    dataset = one_point(dataset, parameters)
+    if daughter is None and cutoff is not None:
+        raise InputError("cutoff is only for a daughter. Give daughter too, or leave cutoff out.")
+    loop = loop_of_sweep(dataset, harmonic, batch, index, family, in_child=False)
+    if daughter is None:
+        return cast(OneOfTheKinds, loop)
+    place = {"harmonic": int(harmonic), "cutoff": _one_cutoff(dataset, cutoff), "batch": int(batch)}
+    daughters = daughters_in_sweep(loop, first_with(dataset, place), int(index))
+    return daughters[whole_number_in("daughter", daughter, 0, len(daughters) - 1)]
+
+
+def _one_cutoff(dataset: xr.Dataset, given: float | None) -> float:
+    if "cutoff" not in dataset.coords:
+        raise InputError("This selection has lost its coordinate cutoff. Select without dropping it.")
+    cutoffs = sorted(set(dataset.cutoff.values.ravel().tolist()))
+    known = ", ".join(map(str, cutoffs))
+    if given is None and len(cutoffs) != 1:
+        raise InputError(f"A daughter depends on the cutoff, so give one of this sweep's, which are {known}.")
+    cutoff = cutoffs[0] if given is None else finite_number("cutoff", given)
+    if cutoff not in cutoffs:
+        raise InputError(f"This sweep has no cutoff {cutoff}; it has {known}.")
+    return cutoff
+
+
+def daughters_in_sweep(loop: AnyLoop, batch: xr.Dataset, index: int) -> Sequence[Fragment]:
+    """Return a loop's final daughters at its batch's one cutoff. They must be those that the batch lists."""
+    subject = Subject(loop, config_of(batch).settings, cutoff=batch.cutoff.item())
+    daughters = subject.cascade.daughters
+    if {"daughter_loop", "daughter_length"} <= {*batch}:
+        loops, lengths = xr.broadcast(batch.daughter_loop, batch.daughter_length)
+        listed = lengths.values[(loops.values == index) & (lengths.values > 0)]
+        found = np.array([each.length for each in daughters])
+        # A selection may have dropped some of the listed ones.
+        if not np.isclose(listed[:, None], found, rtol=SAME_LENGTH, atol=0).any(axis=1).all():
+            raise CosmicLoopsError(
+                f"The cascade of loop {index} of batch {batch.batch.item()} does not end as it did in "
+                "this sweep, which another release or processor ran. Choose another loop, or run a new sweep."
+            )
+    return daughters
 
 
 def loop_of_sweep(
@@ -114,7 +158,7 @@ def loop_of_sweep(
     places = {"harmonic": harmonic, "batch": batch, "loop": index}
     harmonic, batch, index = (_label(dataset, dim, value) for dim, value in places.items())
     labels = {"harmonic": harmonic, "batch": batch}
-    origin = _first_with(dataset, labels)
+    origin = first_with(dataset, labels)
     if dataset.attrs.get("seeds", 1) > 1:
         if not {"seed", "source_batch"} <= dataset.coords.keys():
             raise InputError(
@@ -144,7 +188,7 @@ def loop_of_sweep(
     return loop
 
 
-def _first_with(data: Data, labels: Mapping[str, float]) -> Data:
+def first_with(data: Data, labels: Mapping[str, float]) -> Data:
     """Select by label, where a selection may have repeated one."""
     places = {
         dim: data[dim].values.tolist().index(label) for dim, label in labels.items() if dim in data.dims
@@ -267,7 +311,7 @@ def stable_loops(
     harmonics = verdict.harmonic.values if harmonic is None else [_label(dataset, "harmonic", harmonic)]
     places = []
     for n in harmonics:
-        stable = _first_with(verdict, {"harmonic": n, "cutoff": cutoff}) == Verdict.STABLE.value
+        stable = first_with(verdict, {"harmonic": n, "cutoff": cutoff}) == Verdict.STABLE.value
         rows, columns = dask.compute(*np.nonzero(stable.data))
         batches, indices = stable.batch.values[rows].tolist(), stable.loop.values[columns].tolist()
         places += [(int(n), batch, index) for batch, index in zip(batches, indices, strict=True)]

@@ -90,7 +90,9 @@ def tabulate(
         - ``length`` and ``rest_length`` are its energy and its rest mass, over the tension.
         - ``velocity_x``, ``velocity_y``, ``velocity_z`` and ``speed`` are in units of c.
         - ``verdict`` is "stable", "intersecting" or "undecided".
-        - Each measure adds the variables that it has for each loop of a sweep.
+        - Each measure adds the numbers that it has for each loop of a sweep. An array of your own has a
+          column for each element, as in ``size_0``.
+        - A daughter also has the columns that `daughters` describes, but for its place in a sweep.
         - ``note`` says why a verdict or a cascade is undecided, or why Γ or a life needs care.
         - ``error`` says why a row lacks some values. It is missing if the row has them all.
 

@@ -66,3 +66,10 @@ def doppler_factor(velocity: np.ndarray) -> float:
     """The most by which a boost magnifies a small angle between two tangents, such as an error in one."""
     speed = float(lengths(velocity))
     return math.sqrt((1 + speed) / (1 - speed))
+
+
+def relative_speed(velocity: np.ndarray, frame: np.ndarray) -> np.ndarray:
+    """Return the speed of something as it is seen from a moving frame. Vectors lie along the last axis."""
+    squared = ((velocity - frame) ** 2).sum(axis=-1) - (np.cross(velocity, frame) ** 2).sum(axis=-1)
+    with np.errstate(invalid="ignore", divide="ignore"):  # A frame at the speed of light gives NaN.
+        return np.sqrt(np.maximum(squared, 0)) / (1 - (velocity * frame).sum(axis=-1))

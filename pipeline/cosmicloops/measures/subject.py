@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from cosmicloops.physics.radiation.power import Radiation
 
 RADIATION_RTOL = 0.01
-_SAME_LENGTH = 1e-4  # Rounding moves a daughter's length by far less, and another daughter differs by more.
+SAME_LENGTH = 1e-4  # Rounding moves a daughter's length by far less, and another daughter differs by more.
 
 Listed = Mapping[tuple[int, float], Sequence[float]]  # lengths of daughters, by loop number and cutoff
 
@@ -161,4 +161,4 @@ class Subjects:
 
 
 def _are_same(lengths: Sequence[float], others: Sequence[float]) -> bool:
-    return len(lengths) == len(others) and np.allclose(lengths, others, rtol=_SAME_LENGTH, atol=0)
+    return len(lengths) == len(others) and np.allclose(lengths, others, rtol=SAME_LENGTH, atol=0)

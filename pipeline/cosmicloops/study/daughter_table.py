@@ -1,18 +1,22 @@
 """A dataset's lists of daughters, as one table."""
 
+import math
 from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from cosmicloops.loops.lorentz import relative_speed
+from cosmicloops.loops.verdict import Verdict
 from cosmicloops.measures.populations import PREFIX
 from cosmicloops.measures.quantities.daughters import Basics
 from cosmicloops.measures.variables import SLOT
 from cosmicloops.study.config_of_dataset import config_of
 from cosmicloops.study.scan_selection import table_of_each_point
 from cosmicloops.support.errors import InputError
-from cosmicloops.usercode.records import Element
+from cosmicloops.usercode.records import Element, is_users
 
 _PLACE = ("harmonic", "cutoff", "batch")
 DERIVED_COLUMNS = (*_PLACE, "seed", "parent", "daughter", "rest_length", "speed")
@@ -37,17 +41,21 @@ def daughters(dataset: xr.Dataset) -> pd.DataFrame:
 
         - ``harmonic``, ``cutoff``, ``batch`` and ``loop`` locate the first loop, as `sweep_loop` needs.
         - ``parent`` is the number of the first loop, which is batch × batch_size + loop.
-        - ``daughter`` is the number that `inspect` takes. It is missing if a selection has dropped an
-          earlier daughter of the batch.
+        - ``daughter`` is the number that `sweep_loop` and `inspect` take. It is missing if a selection
+          has dropped an earlier daughter of the batch.
         - ``length``, ``rest_length``, ``velocity_x``, ``velocity_y``, ``velocity_z``, ``speed``, ``kinks``,
           ``segments``, ``generation`` and ``birth`` are as for a `Fragment`.
-        - ``cusps`` is the count in one period, and is NaN if that is not proved.
-        - ``stable`` is false for a daughter whose verdict is undecided.
+        - ``cusps`` is the count in one period, and is NaN if that is not proved. ``n_cusps`` and
+          ``cusps_complete`` say the same, under the names that first loops have.
+        - ``verdict`` is "stable" or "undecided", and ``stable`` is true for the former.
+        - ``relative_speed`` is the speed in the first loop's rest frame. It is NaN if a selection has dropped
+          any of the daughter's sisters.
         - ``gamma``, ``gamma_error`` and ``rocket_fraction`` are there if the sweep measured ``radiation``.
           They are in the daughter's rest frame.
         - The angular momentum and the principal axes are there if it measured ``shape``. They are in the rest
           frame too.
-        - Each quantity of ``measure_daughters`` has a column, and so has each parameter of a scan.
+        - Each quantity of ``measure_daughters`` has a column, and so has each parameter of a scan. An
+          array has one for each element, as in ``size_0``. Spectra are left in the dataset.
 
     Examples
     --------
@@ -91,9 +99,31 @@ def daughters(dataset: xr.Dataset) -> pd.DataFrame:
     # These come last, so that the columns of version 0.2 keep their places.
     table["rest_length"] = table.length * np.sqrt((1 - speed**2).clip(0))
     table["daughter"] = _numbers(table, table.pop(SLOT))
+    # These give way to any quantity of the user's that has the same name.
+    later = _later_columns(table, may_be_any_length=is_users(config.family))
+    table = table.assign(**{name: values for name, values in later.items() if name not in table})
     if "loop" in dataset.coords:  # loops that were selected
         table = table[table.loop.isin(dataset.loop.values.ravel())].reset_index(drop=True)
     return table.astype({"cusps": float})
+
+
+def _later_columns(table: pd.DataFrame, *, may_be_any_length: bool) -> dict[str, Any]:
+    """Return the columns that `tabulate` has by other names, and the speed in the first loop's frame."""
+    velocity = table[["velocity_x", "velocity_y", "velocity_z"]]
+    parent = [table[name] for name in (*_PLACE, "loop")]
+    energy = table.length.groupby(parent).transform("sum")
+    # Splits keep momentum, so the first loop moves as its daughters do together, if they are all there.
+    frame = velocity.mul(table.length, axis=0).groupby(parent).transform("sum").div(energy, axis=0)
+    if may_be_any_length:
+        has_all = table.daughter.notna().groupby(parent).transform("all")
+    else:
+        has_all = np.isclose(energy, math.tau)
+    return {
+        "relative_speed": np.where(has_all, relative_speed(velocity.to_numpy(), frame.to_numpy()), np.nan),
+        "verdict": np.where(table.stable, str(Verdict.STABLE), str(Verdict.UNDECIDED)),
+        "n_cusps": table.cusps.astype("Int64"),
+        "cusps_complete": table.cusps.notna(),
+    }
 
 
 def _elements(array: xr.DataArray, dims: tuple[str, ...]) -> dict[str, xr.DataArray]:

@@ -6,6 +6,7 @@ from typing import Any, Literal, cast
 
 from cosmicloops.loops.daughter import Fragment
 from cosmicloops.loops.interface import AnyLoop
+from cosmicloops.loops.lorentz import relative_speed
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.measures.lives import LifeBook
 from cosmicloops.measures.populations import Cascades
@@ -13,6 +14,7 @@ from cosmicloops.measures.registry import quantities_for
 from cosmicloops.measures.subject import Subject
 from cosmicloops.measures.variables import Variable
 from cosmicloops.physics.crossings import batch_verdicts
+from cosmicloops.physics.cusps import cusps_of
 from cosmicloops.physics.why_undecided import why_undecided
 from cosmicloops.study.config import Config
 from cosmicloops.study.cusp_table import CUSP_COLUMNS, cusp_rows
@@ -48,11 +50,11 @@ class RowMaker:
         trouble = subject.cascade.why_undecided if self.config.rule.changes else ""
         note = trouble and f"The cascade is undecided: {trouble}"
         if self._kind == "daughters":
-            return [self._row_of_daughter(each, note) for each in subject.daughters]
+            return [self._row_of_daughter(each, loop, note) for each in subject.daughters]
         row = self._row(subject, Verdict(batch_verdicts([loop], [self._cutoff], "exact", 0)[0, 0]), note)
         return [row | cusp for cusp in cusp_rows(loop, loop.scale)] if self._kind == "cusps" else [row]
 
-    def _row_of_daughter(self, subject: Subject, note: str) -> Row:
+    def _row_of_daughter(self, subject: Subject, first: AnyLoop, note: str) -> Row:
         daughter = cast(Fragment, subject.loop)
         values = (
             subject.whose.daughter,
@@ -60,7 +62,18 @@ class RowMaker:
             daughter.generation,
             daughter.birth * daughter.scale,
         )
-        return self._row(subject, daughter.verdict, note) | dict(zip(_OF_A_DAUGHTER, values, strict=True))
+        row = self._row(subject, daughter.verdict, note) | dict(zip(_OF_A_DAUGHTER, values, strict=True))
+        cusps = cusps_of(daughter)
+        later = {
+            "segments": daughter.segments,
+            "cusps": float(len(cusps)) if cusps.complete else math.nan,
+            "stable": daughter.verdict == Verdict.STABLE,
+            "relative_speed": float(relative_speed(daughter.velocity, first.velocity)),
+            "n_cusps": len(cusps),
+            "cusps_complete": cusps.complete,
+        }
+        # These give way to any quantity of the user's that has the same name.
+        return row | {name: value for name, value in later.items() if name not in row}
 
     def _row(self, subject: Subject, verdict: Verdict, note: str) -> Row:
         loop = subject.loop
