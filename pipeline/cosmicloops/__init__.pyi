@@ -51,6 +51,7 @@ from .reporting.loop_pictures import animate_loop as animate_loop
 from .reporting.loop_pictures import plot_loop as plot_loop
 from .reporting.loop_pictures import plot_tangents as plot_tangents
 from .study.daughter_table import daughters as daughters
+from .study.selection_means import summarise as summarise
 from .support.errors import CosmicLoopsError as CosmicLoopsError
 from .support.errors import CosmicLoopsWarning as CosmicLoopsWarning
 

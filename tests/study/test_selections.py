@@ -115,3 +115,35 @@ def test_a_link_that_leads_back_to_itself_costs_only_its_own_row(kernels):
     for refused in (cl.inspect, cl.load, cl.status, cl.background):
         with pytest.raises(cl.CosmicLoopsError):
             refused("loops/link")
+
+
+def test_the_summary_of_some_batches_is_that_of_a_sweep_with_only_those(scan):
+    fewer = cl.run(SCAN | {"batches": 2}, progress=False)
+    names = [name for name in fewer if "batch" not in fewer[name].dims]
+    selected = scan.isel(batch=[1, 0])
+    assert not selected.n_loops.equals(fewer.n_loops)
+    xr.testing.assert_allclose(cl.summarise(selected)[names], fewer[names])
+    point = {"segments": 8, "harmonic": 3, "cutoff": 0.3}
+    means = [name for name in names if not name.startswith("fit_")]
+    xr.testing.assert_allclose(cl.summarise(selected.sel(point))[means], fewer.sel(point)[means])
+
+
+def test_a_batch_that_is_repeated_counts_twice(scan):
+    resampled = cl.summarise(scan.isel(batch=[2, 2, 0]))
+    xr.testing.assert_allclose(resampled.mean_cusps, resampled.n_cusps.mean(["batch", "loop"]).astype(float))
+    xr.testing.assert_allclose(
+        resampled.mean_daughter_gamma, resampled.daughter_gamma.mean(["batch", "daughter"])
+    )
+    assert cl.summarise(scan.isel(batch=1)).n_loops.max() == 2
+
+
+def test_only_whole_batches_are_summarised(scan):
+    for selection, message in [
+        (scan.isel(loop=[0]), "changed the dimension loop"),
+        (scan.isel(batch=[]), "no batch left"),
+        (scan.isel(harmonic=[0, 0]), "repeats a harmonic"),
+        (scan.drop_vars("n_cusps"), "lacks the variable n_cusps"),
+        (scan.where(scan.verdict == 1), "gained the dimension"),
+    ]:
+        with pytest.raises(cl.CosmicLoopsError, match=message):
+            cl.summarise(selection)
