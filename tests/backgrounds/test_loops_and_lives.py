@@ -1,5 +1,6 @@
 """The backgrounds of a loop's radiation, of its life, and of lists of either."""
 
+import math
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -167,3 +168,53 @@ def test_the_daughters_that_a_real_life_sheds_radiate_too(kernels, number):
     plain = plain_sum_over_pieces(life, [(1e-10, f) for f in frequency])
     np.testing.assert_allclose(h2_omega(life, 1e-10, frequency), plain, rtol=0.05)
     assert plateau(1e-10, whole_output(life).steady_gamma) / plain[-1] == pytest.approx(1, rel=0.01)
+
+
+@pytest.fixture(scope="module")
+def cascades():
+    return [cl.fragment(loop, 0.3) for loop in random_polygons(5, 3)]
+
+
+@pytest.mark.filterwarnings("ignore:The error is")
+def test_a_weight_counts_as_repeats_do(cascades):
+    powers = [cl.radiation(each.root, rtol=0.1) for each in cascades]
+    for given in (powers, cascades):
+        weighted = cl.background(given, 1e-10, [1e-9, 1.0], weights=[6, 2, 0])
+        repeated = cl.background([given[0]] * 3 + [given[1]], 1e-10, [1e-9, 1.0])
+        np.testing.assert_allclose(weighted.h2_omega, repeated.h2_omega, rtol=1e-9)
+        assert "by the weight given" in weighted.source
+
+
+@pytest.mark.filterwarnings("ignore:The error is")
+def test_daughters_with_no_weights_have_a_warning(cascades):
+    daughters = max(cascades, key=lambda each: len(each.daughters)).daughters
+    powers = [cl.radiation(each, rtol=0.1) for each in daughters]
+    with pytest.warns(cl.CosmicLoopsWarning, match="Some of these loops are daughters"):
+        cl.background(powers, 1e-10, 1.0)
+    assert "daughters" not in cl.background(powers, 1e-10, 1.0, weights=[1] * len(powers)).caveats
+
+
+def test_one_cascade_is_no_sample(cascades):
+    omega = cl.background(cascades[0], 1e-10, 1e4, loops="cascades", constant_dof=True)
+    parts = [
+        (each.rest_length / math.tau) ** 1.5 * plateau(1e-10, cl.radiation(each).gamma)
+        for each in cascades[0].daughters
+    ]
+    assert "h2_omega_error" not in omega
+    assert omega.h2_omega.item() / sum(parts) == pytest.approx(1, rel=2e-3)
+
+
+def test_weights_and_cascades_that_cannot_be_used_are_refused(cascades):
+    for source, options, message in [
+        (cascades, {"weights": [1, 2]}, "Give a list of 3"),
+        (cascades, {"weights": [1, -1, 1]}, "must not be negative"),
+        (cascades, {"weights": [0, 0, 0]}, "some must be above 0"),
+        (cascades, {"weights": [1, np.nan, 1]}, "missing or infinite"),
+        (cascades, {"loops": "stable"}, "use daughters or cascades"),
+        (cascades, {"evolve": True}, "a cascade has none"),
+        (cascades[0], {"weights": [1]}, "weights are for a list"),
+        ([14, 7], {"weights": [1, 1]}, "weights are for a list"),
+        ([cascades[0], cl.radiation(cascades[0].root, rtol=0.1)], {}, "must hold only"),
+    ]:
+        with pytest.raises(cl.CosmicLoopsError, match=message):
+            cl.background(source, 1e-10, 1.0, **options)

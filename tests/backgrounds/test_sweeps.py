@@ -11,7 +11,8 @@ import pytest
 import xarray as xr
 
 import cosmicloops as cl
-from helpers import command, refusal
+from cosmicloops.backgrounds import of_sweeps
+from helpers import DATA, command, refusal
 from oracles.background import Universe, plateau
 
 pytestmark = pytest.mark.filterwarnings(
@@ -19,6 +20,7 @@ pytestmark = pytest.mark.filterwarnings(
 )
 
 GMU, FREQUENCY = [1e-9, 1e-14], [1e-9, 1e-8, 1e-6, 1e-3, 1e4]
+WIDE = np.logspace(-10, 3, 53)
 WALKS = {"seed": 1, "family": "random_walk", "harmonics": [4, 6], "cutoffs": [0.05, 0.3], "batch_size": 2}
 WALKS |= {"batches": 10}
 
@@ -33,11 +35,12 @@ def background(source, **options):
 
 @pytest.fixture(scope="module")
 def stores(tmp_path_factory, kernels):
-    """The first has what version 0.2 could measure. The second is a copy that was then given `background`."""
-    older, newer = (tmp_path_factory.mktemp("walks") / "walks.zarr" for _ in range(2))
-    run(WALKS | {"measure": ["daughters", "radiation"]}, older)
-    run(WALKS | {"measure": "background"}, shutil.copytree(older, newer))
-    return older, newer
+    """The first is from version 0.3. The second is a copy that was then given each loop's own spectrum."""
+    folder = tmp_path_factory.mktemp("walks")
+    shutil.unpack_archive(DATA / "sums-of-spectra.zip", folder)
+    newer = shutil.copytree(folder / "unweighted.zarr", folder / "walks.zarr")
+    cl.run(WALKS | {"measure": "background"}, newer, workers=1, progress=False, recompute="radiation")
+    return folder / "unweighted.zarr", newer
 
 
 @pytest.fixture(scope="module")
@@ -83,13 +86,111 @@ def test_the_daughters_against_plain_sums(walks, loops):
 def test_the_plateau_of_cascades_and_its_error(walks):
     rows = cl.daughters(walks.sel(harmonic=6, cutoff=0.05))
     parts = (rows.rest_length / (2 * np.pi)) ** 1.5 * plateau(1e-9, rows.gamma)
-    batches = parts.groupby(rows.batch).sum() / 2
+    parents = parts.groupby(rows.parent).sum()
     omega = background(walks, loops="cascades").sel(harmonic=6, cutoff=0.05, gmu=1e-9, frequency=1e4)
     np.testing.assert_allclose(
-        [omega.h2_omega, omega.h2_omega_error], [batches.mean(), batches.sem()], rtol=2e-3
+        [omega.h2_omega, omega.h2_omega_error], [parents.mean(), parents.sem()], rtol=2e-3
     )
-    deviations = (batches - batches.mean()) / np.sqrt(10 * 9)
-    np.testing.assert_allclose(omega.h2_omega_deviation[:10], deviations, atol=0.01 * batches.sem())
+    deviations = (parents - parents.mean()) / np.sqrt(20 * 19)
+    np.testing.assert_allclose(omega.h2_omega_deviation[:20], deviations, atol=0.01 * parents.sem())
+
+
+def one_by_one(sources, weights=None):
+    return np.average([cl.background(each, GMU, WIDE).h2_omega for each in sources], 0, weights)
+
+
+def test_a_sweep_gives_what_its_loops_give_one_by_one_in_batches_of_any_size(walks):
+    config = WALKS | {"harmonics": 4, "cutoffs": 0.3, "measure": ["daughters", "radiation"]}
+    whole = run(config | {"batches": 1, "batch_size": 20})
+    cascades = [cl.fragment(loop, 0.3) for loop in loops_of(walks, 4)]
+    daughters = [each for cascade in cascades for each in cascade.daughters]
+    powers = [cl.radiation(each) for each in daughters]
+    masses = np.array([each.rest_length for each in daughters])
+    expected = {
+        "stable": one_by_one(powers, [not each.generation for each in daughters]),
+        "daughters": one_by_one(powers, masses),
+    }
+    for loops in ("stable", "daughters", "cascades"):
+        found, other = (
+            cl.background(each, GMU, WIDE, loops=loops, harmonic=4, cutoff=0.3) for each in (whole, walks)
+        )
+        assert "approximation" not in found.attrs
+        for name in ("h2_omega", "h2_omega_error"):
+            np.testing.assert_allclose(found[name], other[name], rtol=1e-4)
+            if loops != "stable":
+                np.testing.assert_allclose(
+                    found[name], cl.background(cascades, GMU, WIDE, loops=loops)[name], rtol=1e-4
+                )
+        if loops in expected:
+            np.testing.assert_allclose(found.h2_omega, expected[loops], rtol=0.005)
+    weighted = cl.background(powers, GMU, WIDE, weights=masses)
+    np.testing.assert_allclose(weighted.h2_omega, expected["daughters"], rtol=0.005)
+
+
+def test_a_sweep_that_is_read_in_parts_gives_the_same(walks, monkeypatch):
+    rows = cl.daughters(walks).query("batch > 4 and speed > 0.4")
+    options = [{"loops": "daughters"}, {"loops": "cascades"}, {"loops": "cascades", "rows": rows}]
+    whole = [background(walks, **each) for each in options]
+    monkeypatch.setattr(of_sweeps, "_VALUES_AT_ONCE", 1000)
+    for each, expected in zip(options, whole, strict=True):
+        parts = background(walks, **each)
+        np.testing.assert_allclose(parts.h2_omega, expected.h2_omega, rtol=2e-3)
+        np.testing.assert_allclose(parts.h2_omega_error, expected.h2_omega_error, rtol=0.02)
+        assert parts.n_loops.equals(expected.n_loops)
+
+
+def test_the_background_of_chosen_daughters(walks):
+    point = walks.sel(harmonic=6, cutoff=0.05)
+    rows = cl.daughters(walks)
+    is_fast = rows.speed > 0.5
+    fast = rows[is_fast].query("harmonic == 6 and cutoff == 0.05")
+    found = background(walks, rows=rows[is_fast]).sel(harmonic=6, cutoff=0.05)
+    daughters = [
+        cl.sweep_loop(point, 6, row.batch, row.loop, daughter=row.daughter) for row in fast.itertuples()
+    ]
+    expected = background([cl.radiation(each) for each in daughters], weights=fast.rest_length)
+    assert found.n_loops == len(fast) and "that were chosen" in found.weighting
+    np.testing.assert_allclose(found.h2_omega, expected.h2_omega, rtol=1e-4)
+
+    # On the plateau, the error is that of a ratio of sums over parents.
+    parents = fast.assign(omega=fast.rest_length * plateau(1e-9, fast.gamma)).groupby("parent").sum()
+    others = (parents.omega.sum() - parents.omega) / (parents.rest_length.sum() - parents.rest_length)
+    assert found.h2_omega_error[0, -1] / (others.std(ddof=0) * np.sqrt(len(others) - 1)) == pytest.approx(
+        1, rel=0.01
+    )
+
+    parts = [background(point, loops="cascades", rows=rows[each]).h2_omega for each in (is_fast, ~is_fast)]
+    np.testing.assert_allclose(sum(parts), background(point, loops="cascades").h2_omega, rtol=2e-3)
+    twice = background(point, loops="cascades", rows=pd.concat([fast, fast])).h2_omega
+    np.testing.assert_allclose(twice, 2 * parts[0], rtol=1e-9)
+
+
+def test_rows_that_cannot_be_used_are_refused(stores, walks):
+    rows = cl.daughters(walks)
+    for source, options, message in [
+        (walks, {"rows": rows, "loops": "stable"}, "rows chooses daughters"),
+        (stores[0], {"rows": rows}, "recompute='radiation'"),
+        (walks, {"rows": rows.speed > 0.5}, "not a table"),
+        (walks, {"rows": rows[:0]}, "is empty"),
+        (walks, {"rows": rows.drop(columns="daughter")}, "lacks values of daughter"),
+        (walks, {"rows": rows.drop(columns="cutoff")}, "no column cutoff"),
+        (walks, {"rows": rows.assign(loop=1 - rows.loop)}, "not daughters of this sweep"),
+        (walks, {"rows": rows.assign(harmonic=5)}, "no such loops"),
+        (walks, {"weights": [1, 2]}, "weights are for a list"),
+        (cl.PowerLaw(), {"rows": rows}, "choose from a sweep"),
+    ]:
+        with pytest.raises(cl.CosmicLoopsError, match=message):
+            background(source, **options)
+
+
+def test_stable_loops_can_be_chosen_with_where(walks):
+    point = walks.sel(harmonic=4, cutoff=0.3)
+    is_weak = point.gamma < point.gamma.median()
+    found = background(point[["verdict", "gamma", "spectrum"]].where(is_weak), loops="stable")
+    assert found.n_loops == is_weak.sum()
+    assert found.h2_omega[0, -1] / plateau(1e-9, point.gamma.where(is_weak)).mean() == pytest.approx(
+        1, rel=1e-3
+    )
 
 
 @pytest.mark.filterwarnings("ignore:From Gμ = 5e-05 up, loops")
@@ -126,12 +227,30 @@ def test_a_fine_grid_takes_little_more_memory_than_its_result(walks):
 
 
 def test_a_store_without_weighted_spectra_has_the_right_plateau_and_a_warning(stores, walks):
-    assert cl.load(stores[0]).format_version == 2 and walks.format_version == 3
-    with pytest.warns(cl.CosmicLoopsWarning, match="Add background to the config's measure"):
+    assert cl.load(stores[0]).format_version == 2 and walks.format_version == 4
+    with pytest.warns(cl.CosmicLoopsWarning, match="again with recompute=.radiation."):
         older = background(stores[0])
     newer = background(walks)
     np.testing.assert_allclose(older.h2_omega[..., 0, -1], newer.h2_omega[..., 0, -1], rtol=1e-3)
     assert "count every daughter alike" in older.caveats and "by its rest mass" in newer.weighting
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        ("unweighted", [[5.27137743, 0.16835325], [6.30662590, 0.10310501], [4.49396724, 0.18562463]]),
+        ("weighted", [[5.27137743, 0.16835325], [6.06685251, 0.13397248], [4.19926733, 0.13512970]]),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:This sweep's spectra")
+def test_a_released_store_gives_the_backgrounds_and_errors_that_it_gave(stores, name, expected):
+    for loops, values in zip(("stable", "daughters", "cascades"), expected, strict=True):
+        store = stores[0].with_name(f"{name}.zarr")
+        omega = cl.background(store, 1e-10, 1e-9, loops=loops, harmonic=4, cutoff=0.3)
+        np.testing.assert_allclose(
+            [1e10 * omega.h2_omega.item(), 1e10 * omega.h2_omega_error.item()], values, rtol=1e-6
+        )
+        assert "the mean shape" in omega.approximation
 
 
 def test_selections_give_what_the_whole_gives(walks):
@@ -183,12 +302,13 @@ def test_what_a_sweep_cannot_give_is_refused(walks, small):
         cl.tabulate([cl.turok_loop(0.3, 2)], measure="background")
 
 
-def test_large_batches_of_stable_loops_have_a_warning(kernels):
+def test_sums_over_large_batches_of_stable_loops_have_a_warning(kernels):
     sweep = run(
         WALKS | {"harmonics": 3, "cutoffs": 0.3, "batches": 1, "batch_size": 12, "measure": "radiation"}
     )
     with pytest.warns(cl.CosmicLoopsWarning, match="Many stable loops share"):
-        background(sweep)
+        background(sweep.drop_vars("spectrum"))
+    assert "Many stable" not in background(sweep).caveats
 
 
 def test_a_point_with_no_loops_is_nan(kernels):
@@ -206,7 +326,7 @@ def test_guided_loops_count_by_their_weights(kernels):
     assert cl.background(sweep, 1e-9, 1e6, constant_dof=True).h2_omega.item() / expected == pytest.approx(
         1, rel=1e-3
     )
-    needed = sweep[["verdict", "gamma", "spectrum_sum", "weight"]]
+    needed = sweep[["verdict", "gamma", "spectrum", "weight"]]
     xr.testing.assert_identical(background(needed).h2_omega, background(sweep).h2_omega)
     with pytest.raises(cl.CosmicLoopsError, match="needs the variable weight"):
         background(needed.drop_vars("weight"))
@@ -247,7 +367,7 @@ def test_the_lives_of_a_sweep_against_each_life(kernels):
         for loops, weights in (("daughters", masses), ("stable", whole)):
             found = background(sweep, loops=loops, evolve=evolve).h2_omega.values.squeeze()
             expected = np.average(each, axis=0, weights=weights)
-            np.testing.assert_allclose(found, expected, rtol=0.05)
+            np.testing.assert_allclose(found, expected, rtol=0.005)
             assert found[0, -1] / expected[0, -1] == pytest.approx(1, rel=3e-3)
     rows = cl.daughters(sweep)
     expected = ((rows.rest_length / (2 * np.pi)) ** 1.5 * plateau(1e-9, rows.life_steady_gamma)).sum() / 6

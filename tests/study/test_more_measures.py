@@ -167,3 +167,48 @@ def test_the_daughters_of_a_selection_by_verdict():
     chosen, whole = cl.daughters(ds.where(ds.verdict == cl.Verdict.INTERSECTING)), cl.daughters(ds)
     assert 0 < len(chosen) < len(whole)
     np.testing.assert_array_equal(chosen.length, whole.query("generation > 0").length)
+
+
+def radii(loop):
+    return {"radii": loop.axes, "corner": [[loop.length, 1], [2, np.nan]], "longest": loop.axes[0]}
+
+
+def test_a_users_function_may_return_arrays():
+    config = TINY | {"measure": ["shape", radii], "measure_daughters": radii}
+    cl.run(config | {"batches": 1, "cutoffs": 0.126}, workers=1)
+    ds = cl.run(config, workers=1).load()
+    assert ds.format_version == 4
+    assert ds.corner.dims == ("harmonic", "batch", "loop", "corner_index_0", "corner_index_1")
+    for place, axis in enumerate(("axis_long", "axis_middle", "axis_short")):
+        for name in ("{}", "mean_{}", "mean_{}_error", "mean_{}_stable_error"):
+            np.testing.assert_allclose(
+                ds[name.format("radii")][..., place], ds[name.format(axis)], atol=1e-12
+            )
+        for name in ("daughter_{}", "mean_daughter_{}", "mean_daughter_{}_error"):
+            np.testing.assert_allclose(
+                ds[name.format("radii")][..., place], ds[name.format(axis)], atol=1e-12
+            )
+    np.testing.assert_allclose(ds.mean_corner[0], [[2 * np.pi, 1], [2, np.nan]])
+    rows = cl.daughters(ds)
+    np.testing.assert_allclose(rows[["radii_2", "corner_0_0"]], rows[["axis_short", "length"]])
+    table = cl.tabulate(cl.sweep_loop(ds, 7, 1, 2), measure=radii, workers=1)
+    np.testing.assert_allclose(
+        table[["radii_0", "radii_1", "radii_2"]].iloc[0], ds.radii.sel(harmonic=7, batch=1, loop=2)
+    )
+    assert "Mean longest" in cl.report(ds, out="report")
+    assert {"mean_radii.csv", "mean_daughter_radii.csv"} <= {each.name for each in Path("report").iterdir()}
+
+
+def test_an_array_of_the_stable_loops_is_checked_against_the_store():
+    Path("order").write_text("1")
+
+    def turned(loop):
+        return loop.axes[:: int(Path("order").read_text())]
+
+    config = TINY | {"measure_stable": turned}
+    ds = cl.run(config, workers=1)
+    np.testing.assert_array_equal(ds.turned.notnull().all("turned_index"), ds.verdict == 1)
+    assert cl.run(config | {"batches": 3}, workers=1).mean_turned_stable_count.sum() > ds.n_stable.sum()
+    Path("order").write_text("-1")
+    with pytest.raises(cl.CosmicLoopsError, match="no longer gives what it gave"):
+        cl.run(config | {"batches": 4}, workers=1)
