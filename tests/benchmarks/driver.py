@@ -11,9 +11,11 @@ from distributed import Client, LocalCluster
 import cosmicloops as cl
 from benchmarks.timing import config, cpu_seconds, header, row, target
 from cosmicloops.clusters.base import PRIVATE_HTTP
+from cosmicloops.runner import driver
+from cosmicloops.runner.worker import Outcome
 from cosmicloops.store.format import Schema, batches_per_block
 from cosmicloops.store.writer import pack
-from cosmicloops.sweep import driver, tasks
+from cosmicloops.sweep import job, tasks
 from cosmicloops.sweep.batch import compile_kernels, compute_batches
 
 SWEEP = config(41)
@@ -27,8 +29,10 @@ class Measured(Exception):
 
 def replay(*arguments):
     """Two cores stand in for thousands by sending one real block's results again and again."""
-    *_, parts, _counting, _probes = arguments
-    return [(one_block()._replace(start=start, stop=stop), None) for start, stop, _ in parts], 1.0
+    *_, parts, _counting, _probes, _lives = arguments
+    return Outcome(
+        [(one_block()._replace(start=start, stop=stop), None) for start, stop, _ in parts], 1.0, {}
+    )
 
 
 @cache
@@ -46,7 +50,7 @@ def driver_seconds(client, blocks_per_task):
 
     with (
         tempfile.TemporaryDirectory(dir=Path.cwd()) as folder,
-        patch.object(driver, "run_on_worker", replay),
+        patch.object(job, "run_on_worker", replay),
         patch.object(driver.Driver, "run", run),
         patch.object(tasks.TaskSource, "_size", return_value=blocks_per_task * BLOCK),
     ):

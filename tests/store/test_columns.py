@@ -132,7 +132,7 @@ def test_a_column_from_a_later_version_is_refused_by_its_name():
     for file in Path("sweep.zarr").rglob(".z*"):
         file.write_text(file.read_text().replace("rocket_fraction\\\\", "colour\\\\"))
     before = snapshot("sweep.zarr")
-    with pytest.raises(cl.CosmicLoopsError, match="variable colour. Upgrade"):
+    with pytest.raises(cl.CosmicLoopsError, match=r"variable colour\. Upgrade"):
         run(TINY | {"batches": 3})
     assert snapshot("sweep.zarr") == before
 

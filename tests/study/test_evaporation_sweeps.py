@@ -12,7 +12,11 @@ import xarray as xr
 from PIL import Image
 
 import cosmicloops as cl
+from cosmicloops.measures.lives import NO_LIFE
+from cosmicloops.runner import worker
 from cosmicloops.support.journal import add_to_journal, read_journal
+from cosmicloops.sweep.job import SweepJob
+from cosmicloops.tables.job import TableJob
 from helpers import assert_same_results, background, command, refusal, wait_for, write_yaml
 
 pytestmark = [
@@ -191,3 +195,57 @@ def test_a_killed_table_keeps_the_lives_of_an_unfinished_loop():
     assert command(*arguments).exit_code == 0
     gamma = pd.read_csv("table.csv").life_gamma_at_end
     assert len(gamma) > 1 and gamma[0] > 10_000 and gamma.notna().all()
+
+
+@pytest.fixture
+def quick_lives(monkeypatch):
+    """A sweep's workers are threads here, so a stand-in can take each life's place. It notes its loop."""
+    followed = []
+
+    def follow(loop, segments, on_progress):
+        followed.append(loop.length)
+        return NO_LIFE | {"numbers": {"status": 0, "span": loop.length}}
+
+    monkeypatch.setattr(worker, "follow_life", follow)
+    return followed
+
+
+def test_each_life_is_followed_once_and_reaches_its_own_rows(quick_lives):
+    rows = cl.daughters(run(SWEEP))
+    np.testing.assert_allclose(rows.life_span, rows.length)
+    assert len(quick_lives) == len(rows[["parent", "length", "birth"]].round(9).drop_duplicates()) < len(rows)
+    assert not Path("sweep.zarr/.lives").exists()
+
+
+def test_a_run_that_stops_keeps_its_lives_for_the_next(quick_lives, monkeypatch):
+    whole = run(SWEEP, "whole.zarr")
+    count = len(quick_lives)
+    keep_life = SweepJob.keep_life
+    kept = []
+
+    def keep_three(*arguments):
+        keep_life(*arguments)
+        kept.append(arguments)
+        if len(kept) == 3:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(SweepJob, "keep_life", keep_three)
+        run(SWEEP)
+    quick_lives.clear()
+    assert run(SWEEP).equals(whole)
+    assert len(quick_lives) == count - 3
+
+
+@pytest.mark.slow
+def test_a_table_has_the_lives_of_one_loop_followed_side_by_side(monkeypatch):
+    """Each life is a task, and several are handed out before the first comes back."""
+    loop = cl.odd_harmonic_loop(theta_a=[1], phi_a=[3], tilt=1, theta_b=[2], phi_b=[2])
+    events = []
+    for name in ("call_of_life", "keep_life"):
+        method = getattr(TableJob, name)
+        monkeypatch.setattr(TableJob, name, lambda *given, n=name, m=method: events.append(n) or m(*given))
+    options = {"measure": "evaporation", "evaporation_segments": SEGMENTS, "workers": 2, "progress": False}
+    table = cl.tabulate(loop, rows="daughters", cutoff=0.5, **options)
+    assert events.index("keep_life") > 1
+    assert events.count("keep_life") == len(table) == table.life_span.count()

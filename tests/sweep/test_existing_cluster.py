@@ -18,7 +18,7 @@ from distributed import Client, LocalCluster, Security
 
 import cosmicloops as cl
 from cosmicloops.clusters.base import Cluster, quiet_dask
-from cosmicloops.sweep.driver import Driver
+from cosmicloops.runner.driver import Driver
 from helpers import (
     SMALL,
     STEADY,

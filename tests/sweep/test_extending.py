@@ -94,7 +94,7 @@ def test_a_half_extended_store_is_reported_truly(store, small, monkeypatch):
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("cosmicloops.sweep.driver.Driver.run", stop)
+        patch.setattr("cosmicloops.runner.driver.Driver.run", stop)
         cl.run(SMALL | {"cutoffs": 0.01, "measure": ["cusps", "fragments"]})
     with pytest.warns(cl.CosmicLoopsWarning, match="partial"):
         partial = cl.load(store)

@@ -16,7 +16,7 @@ from cosmicloops.loops.verdict import Verdict
 from cosmicloops.measures.subject import SAME_LENGTH, Subject
 from cosmicloops.study.config import Config
 from cosmicloops.study.config_of_dataset import TRIALS, config_of, trials_at
-from cosmicloops.study.config_reading import read_config
+from cosmicloops.study.config_reading import find_family
 from cosmicloops.study.loop_by_number import draw_one
 from cosmicloops.study.scan_selection import one_point
 from cosmicloops.study.user_functions.first_checks import PROBES
@@ -255,6 +255,7 @@ def _with_family(config: Config, family: str | Callable[..., Any] | None) -> Con
         if family not in (None, config.family):
             raise InputError(f"These are {config.family} loops. Leave out family.")
         return config
+    code: UserCode | None
     if family is None:
         known = [(each.name, code) for each, code in _given.values() if each.is_same_function(record)]
         if not known:
@@ -264,8 +265,7 @@ def _with_family(config: Config, family: str | Callable[..., Any] | None) -> Con
             )
         name, code = known[-1]
     else:
-        given = read_config({"family": family, "harmonics": 3, "cutoffs": 1, "batches": 1})
-        name, code = given.family, given.code
+        name, code = find_family(family)
     if not code:
         raise InputError(f"{name} does not draw the loops of this sweep. Its code is in attrs['code'].")
     records = (record.model_copy(update={"name": name}),)

@@ -11,20 +11,22 @@ import pandas as pd
 
 from cosmicloops.commands.choose_cluster import Place
 from cosmicloops.loops.interface import USUAL_CUTOFF, AnyLoop
+from cosmicloops.physics.cascade.rule import CascadeRule
 from cosmicloops.physics.cutoff_and_grid_ranges import check_cutoff
-from cosmicloops.study.config import Config
-from cosmicloops.study.config_reading import read_config
+from cosmicloops.runner.driver import Driver
+from cosmicloops.study.config_reading import with_code, with_names
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError
 from cosmicloops.support.fingerprint import FINGERPRINT
 from cosmicloops.support.number_checks import finite_number, true_or_false
 from cosmicloops.support.paths import PathLike
 from cosmicloops.support.progress_display import Progress
 from cosmicloops.support.signals import StopRequest
-from cosmicloops.support.yaml_settings import Source, as_list
+from cosmicloops.support.yaml_settings import Source
 from cosmicloops.tables.csv_file import checked_output, files_written_for, journal_of, write_csv
-from cosmicloops.tables.driver import TableDriver
+from cosmicloops.tables.job import TableJob
 from cosmicloops.tables.journal import Journal
 from cosmicloops.tables.rows import Row, RowKind, RowMaker
+from cosmicloops.tables.settings import TableSettings
 from cosmicloops.tables.sources import gather_sources
 from cosmicloops.tables.worker import Parcel, describe_table, rows_without_lives
 from cosmicloops.usercode.calling import apart
@@ -106,25 +108,25 @@ def tabulate(
     place, display = Place(workers, scheduler, cluster, client), Progress(shown=progress)
     if rows not in get_args(RowKind):
         raise InputError(f"rows is {rows!r:.70}; give one of {', '.join(get_args(RowKind))}.")
-    config, path = (
-        _config_for(measure, cutoff, rejoin, evaporation_segments),
-        None if out is None else checked_output(out),
-    )
+    rule = CascadeRule(rejoin=true_or_false("rejoin", rejoin))
+    config = _settings_for(measure, cutoff, rule, evaporation_segments)
+    path = None if out is None else checked_output(out)
     found = gather_sources(sources, files_written_for(path or Path("table")))
     journal = Journal(path and journal_of(path))
     columns = RowMaker(config, rows).columns
     with closing_children():
         signature = json.dumps([FINGERPRINT, config.model_dump(mode="json"), rows, apart(_digests, config)])
-        driver = TableDriver(found, work := describe_table(config, rows), signature, journal)
+        work = describe_table(config, rows)
+        job = TableJob(found, work, signature, journal)
         if config.code:
-            driver.check_finished_rows(partial(apart, _rows_again, config, work), columns)
-        if driver.rows:
-            display.say(f"Going on from the {len(driver.rows):,} loops that are finished.")
-        if not driver.is_finished:
+            job.check_finished_rows(partial(apart, _rows_again, config, work), columns)
+        if job.rows:
+            display.say(f"Going on from the {len(job.rows):,} loops that are finished.")
+        if not job.is_finished:
             with StopRequest() as stop, place.start(path or Path("table").absolute(), display.say) as started:
-                driver.run(started, stop, display)
+                Driver(job, started).run(stop, display)
     records = [
-        {"source": source.name} | row for index, source in enumerate(found) for row in driver.rows.pop(index)
+        {"source": source.name} | row for index, source in enumerate(found) for row in job.rows.pop(index)
     ]
     table = _table_of(records, columns)
     if path:
@@ -140,42 +142,28 @@ def tabulate(
     return table
 
 
-def _config_for(measure: Any, cutoff: float, rejoin: bool, evaporation_segments: int | None) -> Config:
-    """A row has no room for a list of daughters, so it counts them."""
-    names = [_counting_daughters(each) for each in as_list(measure or [])]
-    if any(_is_named(each, "background") for each in names):
-        raise InputError(
-            "measure: background is for sweeps. Give a list of your loops' radiation to background."
-        )
+def _settings_for(
+    measure: Any, cutoff: float, rule: CascadeRule, evaporation_segments: int | None
+) -> TableSettings:
     keys = {
-        "harmonics": 3,
-        "batches": 1,
-        "cutoffs": check_cutoff(finite_number("cutoff", cutoff)),
-        "measure": names,
-        "rejoin": true_or_false("rejoin", rejoin),
+        "measure": measure or [],
+        "cutoff": check_cutoff(finite_number("cutoff", cutoff)),
+        "rule": rule,
         "evaporation_segments": evaporation_segments,
     }
     try:
-        return read_config(keys)
+        keys, given = with_names(keys)
     except InputError as error:
         raise InputError(str(error).removeprefix("config: ")) from None
+    return with_code(TableSettings.read(keys, name=""), given)
 
 
-def _counting_daughters(measure: Any) -> Any:
-    return "fragments" if _is_named(measure, "daughters") else measure
-
-
-def _is_named(measure: Any, name: str) -> bool:
-    """Say whether a config would read this as the name of that built-in measure."""
-    return isinstance(measure, str) and measure.strip().lower() == name
-
-
-def _digests(config: Config) -> list[str]:
+def _digests(config: TableSettings) -> list[str]:
     """This imports the user's functions, so one that cannot be found stops the run before it starts."""
     return [config.code.description(name).digest for name, _ in config.named_functions]
 
 
-def _rows_again(config: Config, work: str, parcels: list[Parcel]) -> list[list[Row]]:
+def _rows_again(config: TableSettings, work: str, parcels: list[Parcel]) -> list[list[Row]]:
     return rows_without_lives(work, parcels)
 
 

@@ -75,6 +75,7 @@ LATER_KEYS = (
 )  # than version 0.2
 
 Name = Annotated[str, BeforeValidator(read_name)]
+LifeSegments = Annotated[Whole, Field(ge=FEWEST_SEGMENTS, le=MOST_SEGMENTS)]
 Batches = Annotated[Whole, Field(ge=1, le=MAX_BATCHES)]
 
 
@@ -154,7 +155,7 @@ class Keys(Settings):
         description="With `true`, two daughters that meet become one loop, in every measure of a cascade. "
         "This implies the measures `fragments` and `joins`.",
     )
-    evaporation_segments: Annotated[Whole, Field(ge=FEWEST_SEGMENTS, le=MOST_SEGMENTS)] | None = Field(
+    evaporation_segments: LifeSegments | None = Field(
         None,
         description=f"The segments in each half of a loop for the measure `evaporation`, from "
         f"{FEWEST_SEGMENTS} to {MOST_SEGMENTS:,}. By default there are {USUAL_SEGMENTS}, or as many as the "

@@ -1,7 +1,7 @@
 """The lives of loops, as sweeps and tables keep them.
 
-A life costs so much that no measure follows one itself. It asks a `LifeBook`, which gives the lives that it
-holds, and notes the others. The driver has those followed one at a time and saves each, and then has the
+A life costs so much that no quantity follows one itself. It asks a `LifeBook`, which gives the lives that it
+holds, and notes the others. The runner has those followed one at a time and saves each, and then has the
 measure run again.
 """
 
@@ -27,10 +27,7 @@ NO_LIFE: LifeSummary = {"numbers": {}, "by_stage": {}, "output": 0.0, "note": ""
 
 
 class Whose(NamedTuple):
-    """Which loop is meant: a first loop, or one of its final daughters at a cutoff.
-
-    In a table, `number` is the place of the loop's source.
-    """
+    """Which loop is meant: a first loop, or one of its final daughters at a cutoff."""
 
     harmonic: int = 0
     number: int = 0
@@ -45,6 +42,10 @@ class Whose(NamedTuple):
 class LifeBook:
     def __init__(self, held: Mapping[str, LifeSummary] | None = None) -> None:
         self._held, self.missing = held or {}, dict[str, tuple[Whose, AnyLoop]]()
+
+    @property
+    def wanted(self) -> dict[str, Whose]:
+        return {key: whose for key, (whose, _) in self.missing.items()}
 
     def life_of(self, loop: AnyLoop, segments: int, wanted: Whose) -> LifeSummary:
         """If the book does not hold this loop's life, it notes that, and gives a blank one."""
@@ -64,6 +65,10 @@ def _key(loop: AnyLoop, segments: int) -> str:
     return hashlib.sha256(repr([segments, *numbers.tolist()]).encode()).hexdigest()[:24]
 
 
+def impossible_life(why: str) -> LifeSummary:
+    return NO_LIFE | {"numbers": {"status": STATUSES.index("impossible")}, "note": why}
+
+
 def follow_life(loop: AnyLoop, segments: int, on_progress: Callable[[float], None]) -> LifeSummary:
     """As `evaporate` does by default. A loop that cannot be evolved must not stop the others."""
     from cosmicloops.physics.evaporation.life import life_of
@@ -72,7 +77,7 @@ def follow_life(loop: AnyLoop, segments: int, on_progress: Callable[[float], Non
     try:
         life = life_of(loop, USUAL_END, segments, LIFE_CUTOFF, split=True, on_progress=on_progress)
     except InputError as refusal:
-        return NO_LIFE | {"numbers": {"status": STATUSES.index("impossible")}, "note": str(refusal)}
+        return impossible_life(str(refusal))
     history, crossing = life._columns, np.nan if life.first_crossing is None else life.first_crossing
     output = whole_output(life)
     numbers = {

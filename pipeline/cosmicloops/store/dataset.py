@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import dask.array
 import numpy as np
 import xarray as xr
 
-from cosmicloops.measures.variables import SLOT, Variable
+from cosmicloops.measures.variables import SLOT, Arrays, Variable
 from cosmicloops.store.format import Schema
 from cosmicloops.store.ledger import Ledger
 from cosmicloops.store.manifest import FORMAT, Manifest, format_for
@@ -25,6 +26,7 @@ class PointSums:
     """All that the stores of one point hold. A plain sweep has only one point."""
 
     def __init__(self, readers: list[StoreReader], config: Config, seeds: Sequence[int]) -> None:
+        self.config = config
         self.ledgers = {reader: Ledger(reader.manifest) for reader in readers}
         self.pools = [
             SeedPool(
@@ -40,6 +42,10 @@ class PointSums:
                 self.slots = max(self.slots, pool.schema.slots_used(batches))
         for reader, ledger in self.ledgers.items():
             ledger.damage += damaged_metadata(reader)
+
+    @cached_property
+    def summary(self) -> Arrays:
+        return self.reduction.summary()
 
     @property
     def is_complete(self) -> bool:
@@ -57,16 +63,26 @@ class Reduced(NamedTuple):
 
 
 def reduce_stores(readers: list[StoreReader], fit_range: Sequence[int] | None) -> Reduced:
-    configs, manifest = [reader.manifest.config for reader in readers], readers[0].manifest
+    return dataset_of(sums_of_stores(readers, fit_range))
+
+
+def sums_of_stores(readers: list[StoreReader], fit_range: Sequence[int] | None) -> PointSums:
+    configs = [reader.manifest.config for reader in readers]
     check_poolable([(reader.path, reader.manifest.config) for reader in readers])
-    config, seeds = pooled(manifest.config, configs, fit_range), seeds_of(configs)
-    sums = PointSums(readers, config, seeds)
+    return PointSums(readers, pooled(configs[0], configs, fit_range), seeds_of(configs))
+
+
+def dataset_of(sums: PointSums) -> Reduced:
+    """Return the dataset of a plain sweep, or of a pool of them."""
+    config = sums.config
+    readers = list(sums.ledgers)
+    manifest = readers[0].manifest
     caveats = [
         caveat for each in sums.ledgers.items() for caveat in _caveats(*each)
     ] + sums.reduction.caveats()
     dataset = assemble(config, [sums], [reader.path for reader in readers], caveats)
     dataset.attrs |= {"format_version": manifest.version, "software": manifest.software}
-    if len(seeds) == 1:  # so that a copy of the dataset is a store too
+    if len(sums.pools) == 1:  # so that a copy of the dataset is a store too
         checksum = config.measures[0].checksum
         dataset[checksum.name].attrs = _merged_manifest(readers, config.with_slots(sums.slots)).attrs_of(
             checksum
@@ -100,7 +116,7 @@ def assemble(config: Config, points: list[PointSums], sources: list[Path], cavea
     def over_points(values: list[np.ndarray]) -> np.ndarray:
         return np.stack(values).reshape(*grid, *values[0].shape)
 
-    summaries = [each.reduction.summary() for each in points]
+    summaries = [each.summary for each in points]
     arrays = {name: over_points([each[name] for each in summaries]) for name in summaries[0]}
     arrays[DONE.name] = np.concatenate(
         [over_points([pool.done_table(harmonics, length) for pool in pools]) for pools, length in parts],

@@ -23,6 +23,7 @@ from cosmicloops.support.yaml_settings import check_known
 from cosmicloops.usercode.records import (
     MEASURE_ROLES,
     FunctionRecord,
+    Role,
     check_variable_name,
     is_users,
     key_of,
@@ -52,35 +53,16 @@ class Config(Keys):
     @field_validator(*MEASURE_ROLES)
     @classmethod
     def _known_measures(cls, names: tuple[str, ...], info: ValidationInfo) -> tuple[str, ...]:
-        for name in names:
-            if name.endswith("<lambda>"):
-                raise ValueError(
-                    "a lambda has no name to store its values under; define it with def, or name it in a dict"
-                )
-            if is_users(name):
-                check_variable_name(short_name(name))
-            elif info.field_name != "measure":
-                raise ValueError(
-                    f"this key takes your own functions, as in mine:size; put {name[:60]} under measure"
-                )
-            else:
-                check_known("measure", name, [*names_offered(), "your_file:function"])
-        return with_implied(set(names))
+        check_measure_names(names, str(info.field_name))
+        return with_implied(names)
 
     @model_validator(mode="after")
     def _measures_agree(self) -> Self:
         if self.measure_daughters:
             vars(self)["measure"] = with_implied({*self.measure, "daughters"})
         self.sampler.check(self)
-        if self.rejoin:
-            vars(self)["measure"] = with_implied({*self.measure, "fragments", "joins"})
-        elif "joins" in self.measure:
-            raise ValueError("measure: there are joins only if the daughters may rejoin; add rejoin: true")
-        if self.evaporation_segments and "evaporation" not in self.measure:
-            raise ValueError("evaporation_segments: add evaporation to measure, or leave this key out")
-        keys = [key_of(*each) for each in self.named_functions]
-        if twice := [key for key in keys if keys.count(key) > 1]:
-            raise ValueError(f"measure: two functions are called {twice[0]}; rename one, or list it once")
+        vars(self)["measure"] = names_under_rule(self.measure, self.rule, self.evaporation_segments)
+        check_distinct(self.named_functions)
         return self
 
     @property
@@ -254,6 +236,39 @@ class Config(Keys):
         settings["evaporation_segments"] = self.life_segments
         settings |= {name: json.dumps(value) for name, value in self.rule._asdict().items()}
         return settings | {"family": "your own" if is_users(self.family) else self.family}
+
+
+def check_measure_names(names: Collection[str], key: str) -> None:
+    """Raise a ValueError unless each is a built-in measure that this key takes, or a function's name."""
+    for name in names:
+        if name.endswith("<lambda>"):
+            raise ValueError(
+                "a lambda has no name to store its values under; define it with def, or name it in a dict"
+            )
+        if is_users(name):
+            check_variable_name(short_name(name))
+        elif key != "measure":
+            raise ValueError(
+                f"this key takes your own functions, as in mine:size; put {name[:60]} under measure"
+            )
+        else:
+            check_known("measure", name, [*names_offered(), "your_file:function"])
+
+
+def names_under_rule(names: Collection[str], rule: CascadeRule, life_segments: int | None) -> tuple[str, ...]:
+    """Return the measures with those that the rule implies. A ValueError says if a setting has no use."""
+    if "joins" in names and not rule.rejoin:
+        raise ValueError("measure: there are joins only if the daughters may rejoin; add rejoin: true")
+    if life_segments and "evaporation" not in names:
+        raise ValueError("evaporation_segments: add evaporation to measure, or leave this key out")
+    return with_implied({*names, *rule.measures})
+
+
+def check_distinct(functions: list[tuple[str, Role]]) -> None:
+    keys = [key_of(*each) for each in functions]
+    twice = [key for key in keys if keys.count(key) > 1]
+    if twice:
+        raise ValueError(f"measure: two functions are called {twice[0]}; rename one, or list it once")
 
 
 def _lists_columns(attrs: Mapping[Any, Any]) -> bool:

@@ -3,14 +3,16 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from cosmicloops.study.config import Config
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.paths import as_path
-from cosmicloops.support.yaml_settings import Source, as_list
+from cosmicloops.support.yaml_settings import Settings, Source, as_list
 from cosmicloops.usercode.bundle import Function, UserCode, code_from_text
-from cosmicloops.usercode.records import MEASURE_ROLES, check_variable_name, name_of
+from cosmicloops.usercode.records import MEASURE_ROLES, check_variable_name, is_users, name_of, read_name
+
+Named = TypeVar("Named", bound=Settings)  # It has `named_functions` and `code`.
 
 
 def read_config(source: Source) -> Config:
@@ -18,14 +20,27 @@ def read_config(source: Source) -> Config:
     if isinstance(source, SubmittedConfig):
         return Config.read(source).model_copy(update={"code": code_from_text(source.code)})
     if isinstance(source, Mapping):
-        settings, given = _with_names(source)
-        config, folders = Config.read(settings), [Path.cwd()]
-    else:
-        config, given = Config.read(_file_of(source)), {}
-        folders = [as_path("config", source).absolute().parent, Path.cwd()]
-    if names := [name for name, _ in config.named_functions]:
-        return config.model_copy(update={"code": UserCode.find(names, given, folders)})
-    return config
+        settings, given = with_names(source)
+        return with_code(Config.read(settings), given)
+    return with_code(Config.read(_file_of(source)), {}, as_path("config", source).absolute().parent)
+
+
+def with_code(settings: Named, given: dict[str, Function], *folders: Path) -> Named:
+    """Return the settings with the code of their functions. Any not `given` is sought in these folders."""
+    names = [name for name, _ in settings.named_functions]  # type: ignore[attr-defined]
+    if not names:
+        return settings
+    return settings.model_copy(update={"code": UserCode.find(names, given, [*folders, Path.cwd()])})
+
+
+def find_family(family: str | Function) -> tuple[str, UserCode | None]:
+    """Return the name of a family that is given alone, and its code if it is the user's."""
+    settings, given = with_names({"family": family})
+    try:
+        name = str(read_name(settings["family"]))
+    except ValueError as error:
+        raise InputError(f"family: {error}.") from None
+    return name, UserCode.find([name], given, [Path.cwd()]) if is_users(name) else None
 
 
 class SubmittedConfig(dict[str, Any]):
@@ -36,8 +51,8 @@ class SubmittedConfig(dict[str, Any]):
         self.code = Path(code_file).read_text(encoding="utf-8")
 
 
-def _with_names(settings: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Function]]:
-    """Each function that is given is replaced by its name."""
+def with_names(settings: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Function]]:
+    """Return the settings with a name in place of each function that is given, and those functions."""
     given: dict[str, Function] = {}
 
     def named(value: Any, alias: Any = None) -> Any:
@@ -62,7 +77,9 @@ def _with_names(settings: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, 
         for role in MEASURE_ROLES
         if settings.get(role) is not None
     }
-    return {**settings, **changes, "family": named(settings.get("family"))}, given
+    if "family" in settings:
+        changes["family"] = named(settings["family"])
+    return {**settings, **changes}, given
 
 
 def _checked_alias(alias: Any) -> str:

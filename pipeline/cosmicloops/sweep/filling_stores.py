@@ -8,23 +8,24 @@ from pathlib import Path
 import xarray as xr
 
 from cosmicloops.clusters.base import Cluster
+from cosmicloops.runner.driver import Driver
 from cosmicloops.store.create_or_rebuild import rebuild
-from cosmicloops.store.dataset import reduce_stores
-from cosmicloops.store.ledger import Ledger
+from cosmicloops.store.dataset import PointSums, dataset_of, sums_of_stores
 from cosmicloops.store.lock import Claim
 from cosmicloops.store.metadata_damage import describe_damage
 from cosmicloops.store.open_reader import open_store
 from cosmicloops.store.scan import changing_point, write_scan_root
 from cosmicloops.store.writer import finish_replacement
 from cosmicloops.study.config import Config
-from cosmicloops.study.reduction import Reduction
+from cosmicloops.support.display import as_options
 from cosmicloops.support.errors import explaining_write_errors
 from cosmicloops.support.progress_display import Progress
 from cosmicloops.support.signals import StopRequest
-from cosmicloops.sweep.driver import Driver, PointWork
+from cosmicloops.sweep.job import PointWork, SweepJob
 from cosmicloops.sweep.points import Points
 from cosmicloops.sweep.remaining_work import RemainingWork
 from cosmicloops.sweep.result_saver import ResultSaver
+from cosmicloops.usercode.error_location import UnfitSetting, UserCodeError
 
 
 def fill(
@@ -60,15 +61,16 @@ def fill(
                 if not points.scan or not state.is_finished:
                     opened[store.path] = saver = _opened(store.path, claim, state, display)
                     config = state.wanted.config.model_copy(update={"harmonics": state.harmonics})
-                    work += [PointWork(config, state.ledger, saver)] * state.has_work
+                    if state.has_work:
+                        work.append(PointWork(config, state.ledger, saver))
         if work:
-            Driver(work, cluster()).run(stop, display)
+            _run(SweepJob(work), cluster(), stop, display)
         running.close()
         if not points.scan:
-            return _finish_sweep(path, opened[path])
-        for folder, saver in opened.items():
+            return dataset_of(_finish(opened[path])).dataset
+        for saver in opened.values():
             stop.raise_if_asked()
-            _finish_point(folder, saver)
+            _finish(saver)
         complete = not any(each.ledger.missing() for each in states)
         write_scan_root(path, points.scan, complete=complete, is_at_rest=True)
     return None
@@ -85,17 +87,22 @@ def _opened(path: Path, claim: Claim, state: RemainingWork, display: Progress) -
     return saver
 
 
-def _finish_sweep(path: Path, saver: ResultSaver) -> xr.Dataset:
-    dataset = reduce_stores([open_store(path)], None).dataset
-    summary = {variable.name: dataset[variable.name].values for variable in saver.schema.summary}
-    saver.writer.finish(summary, complete=bool(dataset.attrs["complete"]))
-    return dataset
+def _run(job: SweepJob, cluster: Cluster, stop: StopRequest, display: Progress) -> None:
+    try:
+        Driver(job, cluster).run(stop, display)
+    except UnfitSetting:
+        raise
+    except UserCodeError as error:
+        raise UserCodeError(
+            f"{error} Finished batches are saved: if the mend changes none of them, "
+            f"run again with {as_options(accept_changed_code=True)}."
+        ) from None
+    finally:
+        job.tidy()
 
 
-def _finish_point(path: Path, saver: ResultSaver) -> None:
-    reader = open_store(path)
-    reduction, ledger = Reduction(reader.manifest.config), Ledger(reader.manifest)
-    for block in reader.blocks():
-        reduction.add(block.harmonic, block.arrays)
-        ledger.record(block)
-    saver.writer.finish(reduction.summary(), complete=not ledger.missing())
+def _finish(saver: ResultSaver) -> PointSums:
+    """Read a store through, and write its summary."""
+    sums = sums_of_stores([open_store(saver.path)], None)
+    saver.writer.finish(sums.summary, complete=sums.is_complete)
+    return sums

@@ -4,34 +4,25 @@ import json
 import time
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
-import numpy as np
-
-from cosmicloops.measures.lives import LifeBook, LifeSummary, Whose, follow_life
+from cosmicloops.measures.lives import LifeBook, LifeSummary, Whose
 from cosmicloops.measures.subject import Subject
+from cosmicloops.runner.worker import Outcome, always, check_fingerprint, life_of, on_worker
 from cosmicloops.store.format import Schema
-from cosmicloops.store.writer import Batches, pack, unpack
+from cosmicloops.store.writer import pack, unpack
 from cosmicloops.study.config import Config
 from cosmicloops.study.loop_by_number import draw_one
-from cosmicloops.support.errors import Abandoned
-from cosmicloops.support.fingerprint import FINGERPRINT
 from cosmicloops.sweep.batch import compute_batches
 from cosmicloops.sweep.user_code_spot_checks import SpotChecks
 from cosmicloops.usercode.bundle import code_from_text
 from cosmicloops.usercode.calling import ended_its_process
-from cosmicloops.usercode.child_processes import Crashed, Interrupted, call_in_child
+from cosmicloops.usercode.child_processes import Crashed
 from cosmicloops.usercode.records import Probes
 
 Result = TypeVar("Result")
 # Consecutive batches of one block, and what the store already holds of them, compressed.
 TaskPart = tuple[int, int, dict[str, bytes]]
-
-
-class TaskResult(NamedTuple):
-    results: list[tuple[Batches, np.ndarray | None]]  # for each part, with its stable counts if asked for
-    seconds: float
-    wanted: dict[str, Whose]  # If it lacked any lives, it has no results.
 
 
 def describe_work(config: Config) -> str:
@@ -49,32 +40,23 @@ def run_on_worker(
     counting: bool,
     probes: dict[str, Probes],
     lives: dict[str, LifeSummary],
-) -> TaskResult:
+) -> Outcome:
     when = f"in batches {parts[0][0]} to {parts[-1][1] - 1} of harmonic {harmonic}"
     return _on_worker(fingerprint, run_here, (work, harmonic, parts, counting, probes, lives), when)
 
 
-def follow_on_worker(fingerprint: str, work: str, harmonic: int, place: tuple[Any, ...]) -> LifeSummary:
-    wanted = Whose(*place)
-    return _on_worker(
-        fingerprint, follow_here, (work, harmonic, wanted), f"for loop {wanted.number} of harmonic {harmonic}"
-    )
+def follow_on_worker(fingerprint: str, work: str, place: tuple[Any, ...]) -> LifeSummary:
+    whose = Whose(*place)
+    when = f"for loop {whose.number} of harmonic {whose.harmonic}"
+    return _on_worker(fingerprint, follow_here, (work, whose), when)
 
 
 def _on_worker(fingerprint: str, function: Callable[..., Result], task: tuple[Any, ...], when: str) -> Result:
     """The task begins with the text of its work. A user's code is run in a child process."""
-    from distributed import Status, get_worker
-
-    if fingerprint != FINGERPRINT:  # it joined after the workers were checked
-        raise RuntimeError(f"the worker has cosmicloops {FINGERPRINT}")
-    worker, closed = get_worker(), (Status.closing, Status.closed, Status.failed)
+    check_fingerprint(fingerprint)
     config = _schema_of(task[0]).config
-    if not config.code:
-        return function(*task, lambda: worker.status not in closed)
     try:
-        return call_in_child(config.code.key, function, task, lambda: worker.status not in closed)
-    except Interrupted:
-        raise Abandoned from None
+        return on_worker(function, task, config.code.key if config.code else "")
     except Crashed as crash:
         names = " or ".join(name for name, _ in config.named_functions)
         raise ended_its_process(names, crash, when) from None
@@ -87,8 +69,9 @@ def run_here(
     counting: bool,
     probes: dict[str, Probes],
     lives: dict[str, LifeSummary],
-    is_wanted: Callable[[], bool] = lambda: True,
-) -> TaskResult:
+    is_wanted: Callable[[], bool] = always,
+) -> Outcome:
+    """Each finished part comes with its stable counts, if `counting`. There are none if a life is lacking."""
     schema, results, book = _schema_of(work), [], LifeBook(lives)
     checks = _checks_of(work)
     began = time.perf_counter()
@@ -101,19 +84,11 @@ def run_here(
             checks.check(harmonic, start, known | arrays, probes)
         stable = schema.config.sampler.stable_counts(known | arrays) if counting else None
         results.append((pack(schema, harmonic, start, stop, arrays), stable))
-    wanted = {key: place for key, (place, _) in book.missing.items()}
-    return TaskResult([] if wanted else results, time.perf_counter() - began, wanted)
+    return Outcome([] if book.missing else results, time.perf_counter() - began, book.wanted)
 
 
-def follow_here(
-    work: str, harmonic: int, wanted: Whose, is_wanted: Callable[[], bool] = lambda: True
-) -> LifeSummary:
-    def check(_: float) -> None:
-        if not is_wanted():
-            raise Abandoned
-
-    subject = _subject(work, harmonic, wanted.number)
-    return follow_life(subject.find(wanted), subject.settings.life_segments, check)
+def follow_here(work: str, whose: Whose, is_wanted: Callable[[], bool] = always) -> LifeSummary:
+    return life_of(_subject(work, whose.harmonic, whose.number), whose, is_wanted)
 
 
 @lru_cache(maxsize=2)

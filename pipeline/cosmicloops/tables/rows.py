@@ -9,15 +9,14 @@ from cosmicloops.loops.interface import AnyLoop
 from cosmicloops.loops.lorentz import relative_speed
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.measures.lives import LifeBook
-from cosmicloops.measures.populations import Cascades
 from cosmicloops.measures.registry import quantities_for
 from cosmicloops.measures.subject import Subject
 from cosmicloops.measures.variables import Variable
 from cosmicloops.physics.crossings import batch_verdicts
 from cosmicloops.physics.cusps import cusps_of
 from cosmicloops.physics.why_undecided import why_undecided
-from cosmicloops.study.config import Config
 from cosmicloops.study.cusp_table import CUSP_COLUMNS, cusp_rows
+from cosmicloops.tables.settings import TableSettings
 from cosmicloops.usercode.calling import Caller, read_values
 from cosmicloops.usercode.error_location import UserCodeError
 from cosmicloops.usercode.records import as_numbers, short_name
@@ -33,20 +32,23 @@ _POWER_OF_LENGTH = {"rad": 1, "rad^2": 2}  # by units
 class RowMaker:
     """Lengths and times are in the unit that each loop came in."""
 
-    def __init__(self, config: Config, kind: RowKind) -> None:
+    def __init__(self, config: TableSettings, kind: RowKind) -> None:
         self.config = config
         self._kind = kind
-        (self._cutoff,) = config.cutoffs
+        self._cutoff = config.cutoff
         self._quantities = [each for each in quantities_for(config.measure) if each.is_in_tables]
-        if config.rule.changes and kind == "daughters":  # The rule implies these for the parents.
-            self._quantities = [each for each in self._quantities if Cascades not in each.populations]
+        if kind == "daughters":  # The rule implies these for the parents.
+            self._quantities = [each for each in self._quantities if each.name not in config.rule.measures]
         measured = [each.name for quantity in self._quantities for each in quantity.columns if not each.dims]
         more = {"loops": (), "daughters": _OF_A_DAUGHTER, "cusps": CUSP_COLUMNS}[kind]
         self.columns = list(dict.fromkeys(["source", *_OF_ANY_LOOP, *more, *measured]))
 
+    def subject_of(self, loop: AnyLoop, lives: LifeBook) -> Subject:
+        return Subject(loop, self.config.settings, lives, cutoff=self._cutoff)
+
     def rows_of(self, loop: AnyLoop, lives: LifeBook) -> list[Row]:
         """Return the rows for one source. They are not whole if the book turns out to lack any lives."""
-        subject = Subject(loop, self.config.settings, lives, cutoff=self._cutoff)
+        subject = self.subject_of(loop, lives)
         trouble = subject.cascade.why_undecided if self.config.rule.changes else ""
         note = trouble and f"The cascade is undecided: {trouble}"
         if self._kind == "daughters":

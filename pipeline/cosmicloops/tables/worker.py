@@ -5,19 +5,21 @@ import pickle
 import tempfile
 import time
 import warnings
+from contextlib import AbstractContextManager
 from functools import lru_cache
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
 from cosmicloops.loopfiles.load_and_save import load_loop
 from cosmicloops.loops.interface import AnyLoop
-from cosmicloops.measures.lives import LifeBook, LifeSummary, follow_life
-from cosmicloops.study.config import Config
-from cosmicloops.support.errors import Abandoned, CosmicLoopsError, CosmicLoopsWarning
-from cosmicloops.support.fingerprint import FINGERPRINT
+from cosmicloops.measures.lives import LifeBook, LifeSummary, Whose, impossible_life
+from cosmicloops.measures.subject import Subject
+from cosmicloops.runner.worker import Outcome, check_fingerprint, life_of, on_worker
+from cosmicloops.support.errors import CosmicLoopsError, CosmicLoopsWarning
 from cosmicloops.tables.rows import Row, RowKind, RowMaker
+from cosmicloops.tables.settings import TableSettings
 from cosmicloops.usercode.bundle import code_from_text
-from cosmicloops.usercode.child_processes import Crashed, Interrupted, call_in_child
+from cosmicloops.usercode.child_processes import Crashed
 
 Parcel = tuple[str, bytes]  # a file's name and its content, or no name and a pickled loop
 Lives = dict[str, LifeSummary]
@@ -25,94 +27,94 @@ Lives = dict[str, LifeSummary]
 _MOST_SECONDS = 5  # After this a task returns what it has, so that a stop loses little.
 
 
-class TableResult(NamedTuple):
-    """The rows of each parcel that was finished, and any new lives toward those of the next."""
-
-    rows: list[list[Row]]
-    seconds: float
-    lives: Lives
-
-
-def describe_table(config: Config, kind: RowKind) -> str:
+def describe_table(config: TableSettings, kind: RowKind) -> str:
     """As text, so that the scheduler has nothing to unpickle."""
     return json.dumps([config.model_dump(mode="json"), kind, config.code and config.code.text])
 
 
-def tabulate_on_worker(fingerprint: str, work: str, parcels: list[Parcel], lives: Lives) -> TableResult:
-    """Reading files holds the GIL, so the work is done in a child process even if it has no code of the
-    user's.
-    """
-    from distributed import Status, get_worker
-
-    if fingerprint != FINGERPRINT:  # It joined after the workers were checked.
-        raise RuntimeError(f"the worker has cosmicloops {FINGERPRINT}")
-    worker, closed = get_worker(), (Status.closing, Status.closed, Status.failed)
-
-    def in_child(some: list[Parcel]) -> TableResult:
-        return call_in_child(work, tabulate_here, (work, some, lives), lambda: worker.status not in closed)
-
+def tabulate_on_worker(fingerprint: str, work: str, parcels: list[Parcel], lives: Lives) -> Outcome:
+    """Reading files holds the GIL, so a child process does the work even if it has no code of the user's."""
+    check_fingerprint(fingerprint)
     try:
         try:
-            return in_child(parcels)
-        except (
-            Crashed
-        ):  # Any of them may be to blame, so the first is tried alone, and the rest are left for later.
-            return in_child(parcels[:1])
+            return on_worker(tabulate_here, (work, parcels, lives), work)
+        except Crashed:  # Any of them may be to blame, so the first is tried alone, and the rest wait.
+            return on_worker(tabulate_here, (work, parcels[:1], lives), work)
     except Crashed as crash:
         error = f"The process that measured this loop ended ({crash}). Look for a crash or an exit."
-        return TableResult([[{"error": error}]], 1.0, {})
-    except Interrupted:
-        raise Abandoned from None
+        return Outcome([[{"error": error}]], 1.0, {})
+
+
+def follow_on_worker(fingerprint: str, work: str, parcel: Parcel, place: tuple[Any, ...]) -> LifeSummary:
+    check_fingerprint(fingerprint)
+    try:
+        return on_worker(follow_here, (work, tuple(parcel), Whose(*place)), work)
+    except Crashed as crash:
+        return impossible_life(f"The process that followed its life ended ({crash}).")
 
 
 def rows_without_lives(work: str, parcels: list[Parcel]) -> list[list[Row]]:
-    return tabulate_here(work, parcels, None).rows
+    return [_rows_of(work, parcel, LifeBook()) for parcel in parcels]
 
 
-def tabulate_here(work: str, parcels: list[Parcel], lives: Lives | None) -> TableResult:
-    """`lives` are those that earlier tasks have followed for these parcels. With None, they are left
-    blank.
-    """
-    maker, began, results, fresh = _maker_of(work), time.monotonic(), [], {}
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        warnings.catch_warnings(action="ignore", category=CosmicLoopsWarning),
-    ):
-        for name, content in parcels:
-            book = LifeBook(lives)
-            try:
-                rows = maker.rows_of(
-                    _loop_of(Path(folder, name), content) if name else pickle.loads(content), book
-                )
-            except CosmicLoopsError as error:
-                rows = [{"error": str(error).replace(str(Path(folder, name)), name)}]
-            for key, (_, loop) in book.missing.items() if lives is not None else ():
-                fresh[key] = follow_life(loop, maker.config.life_segments, lambda _: None)
-                if time.monotonic() - began > _MOST_SECONDS:
-                    break
-            if fresh:
-                break
-            results.append(rows)
-            if time.monotonic() - began > _MOST_SECONDS:
-                break
-    return TableResult(results, time.monotonic() - began, fresh)
+def tabulate_here(work: str, parcels: list[Parcel], lives: Lives) -> Outcome:
+    """Return the rows of each parcel in turn, until the time is up or one lacks a life."""
+    began = time.monotonic()
+    book = LifeBook(lives)
+    finished = []
+    for parcel in parcels:
+        rows = _rows_of(work, parcel, book)
+        if book.missing:
+            break
+        finished.append(rows)
+        if time.monotonic() - began > _MOST_SECONDS:
+            break
+    return Outcome(finished, time.monotonic() - began, book.wanted)
 
 
-def _loop_of(copy: Path, content: bytes) -> AnyLoop:
-    copy.write_bytes(content)
+def follow_here(work: str, parcel: Parcel, whose: Whose) -> LifeSummary:
+    with _quietly():
+        return life_of(_subject(work, parcel), whose)
+
+
+def _rows_of(work: str, parcel: Parcel, book: LifeBook) -> list[Row]:
+    maker = _maker_of(work)
     try:
-        return load_loop(copy)
-    finally:
-        copy.unlink()
+        with _quietly():
+            return maker.rows_of(_loop_of(parcel), book)
+    except CosmicLoopsError as error:
+        return [{"error": str(error)}]
+
+
+def _quietly() -> AbstractContextManager[Any]:
+    """A row has a column for its notes."""
+    return warnings.catch_warnings(action="ignore", category=CosmicLoopsWarning)
+
+
+@lru_cache(maxsize=2)
+def _subject(work: str, parcel: Parcel) -> Subject:
+    """It keeps its cascade for the next daughter."""
+    return _maker_of(work).subject_of(_loop_of(parcel), LifeBook())
+
+
+def _loop_of(parcel: Parcel) -> AnyLoop:
+    name, content = parcel
+    if not name:
+        return pickle.loads(content)
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, name)
+        copy.write_bytes(content)
+        try:
+            return load_loop(copy)
+        except CosmicLoopsError as error:
+            raise CosmicLoopsError(str(error).replace(str(copy), name)) from None
 
 
 @lru_cache(maxsize=4)
 def _maker_of(work: str) -> RowMaker:
     keys, kind, code = json.loads(work)
-    config = Config.read(keys).model_copy(update={"code": code and code_from_text(code)})
-    for (
-        name,
-        _,
-    ) in config.named_functions:  # One that a worker cannot load must stop the run, and not fail each row.
+    config = TableSettings.read(keys).model_copy(update={"code": code and code_from_text(code)})
+    # A function that a worker cannot load must stop the run, and not fail each row.
+    for name, _ in config.named_functions:
         config.code.function(name)
     return RowMaker(config, kind)

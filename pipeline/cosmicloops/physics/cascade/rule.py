@@ -19,6 +19,11 @@ class CascadeRule(NamedTuple):
         return [name if value is True else [name, value] for name, value in self.changes.items()]
 
     @property
+    def measures(self) -> tuple[str, ...]:
+        """Those that a sweep or a table with this rule takes unasked."""
+        return ("fragments", "joins") if self.rejoin else ()
+
+    @property
     def description(self) -> str:
         """The end of a report's title, which is empty for the paper's rule."""
         return "with rejoining" if self.rejoin else ""

@@ -1,20 +1,16 @@
-"""Handing a table's sources to the workers, a few at a time, and gathering their rows."""
+"""A table as a job for the runner. Its sources go out a few at a time, and their rows into a journal."""
 
 import hashlib
 from collections import deque
 from collections.abc import Callable, Collection
-from typing import Any
 
-from cosmicloops.clusters.base import Cluster
-from cosmicloops.clusters.codecheck import imported_in_task
-from cosmicloops.clusters.task_window import TaskWindow
-from cosmicloops.support.fingerprint import FINGERPRINT
-from cosmicloops.support.progress_display import Progress
-from cosmicloops.support.signals import StopRequest
+from cosmicloops.measures.lives import LifeSummary, Whose
+from cosmicloops.runner.driver import Call, Job
+from cosmicloops.runner.worker import Outcome
 from cosmicloops.tables.journal import Journal
 from cosmicloops.tables.rows import Row
 from cosmicloops.tables.sources import LoopSource, Unreadable
-from cosmicloops.tables.worker import Parcel, TableResult, tabulate_on_worker
+from cosmicloops.tables.worker import Parcel, follow_on_worker, tabulate_on_worker
 from cosmicloops.usercode.records import are_close
 
 _TASK_SECONDS = 0.5
@@ -23,7 +19,7 @@ _MOST_SOURCES, _MOST_BYTES = 200, 4 * 10**6  # in one task
 _Task = tuple[int, ...]  # places in the list of sources
 
 
-class TableDriver:
+class TableJob(Job[_Task]):
     """`rows` gains the rows of each source, by its place. `signature` stands for the settings and the
     code.
     """
@@ -36,7 +32,7 @@ class TableDriver:
         for place in range(len(sources)) if journal.earlier else ():
             if (parcel := self._read(place)) and (key := self._key(parcel)) in journal.earlier:
                 self.rows[place] = journal.earlier[key]
-        self._waiting: deque[int] = deque()
+        self._waiting = deque(place for place in range(len(sources)) if place not in self.rows)
 
     def check_finished_rows(
         self, rows_again: Callable[[list[Parcel]], list[list[Row]]], built_in: Collection[str]
@@ -51,6 +47,7 @@ class TableDriver:
                 self.rows[place], rows_again([parcel])[0], built_in
             ):
                 self.rows.clear()
+                self._waiting = deque(range(len(self._sources)))
                 self._journal.remove()
                 return
 
@@ -58,21 +55,13 @@ class TableDriver:
     def is_finished(self) -> bool:
         return len(self.rows) == len(self._sources)
 
-    def run(self, cluster: Cluster, stop: StopRequest, progress: Progress) -> None:
-        self._waiting.extend(place for place in range(len(self._sources)) if place not in self.rows)
-        window = TaskWindow(cluster, self._call_of, lambda task: self._sources[task[0]].name, self._collect)
-        try:
-            while not self.is_finished:
-                stop.raise_if_asked()
-                threads, waiting_for = cluster.tend()
-                progress.update(len(self.rows), len(self._sources), waiting_for)
-                window.feed(self._take, threads)
-            progress.update(len(self.rows), len(self._sources), "")
-        finally:
-            progress.close()
-            window.cancel()
+    def progress(self) -> tuple[int, int]:
+        return len(self.rows), len(self._sources)
 
-    def _take(self, threads: int) -> _Task | None:
+    def describe(self, task: _Task) -> str:
+        return self._sources[task[0]].name
+
+    def take(self, threads: int) -> _Task | None:
         most, task, size = max(1, min(self._size, len(self._waiting) // (3 * threads))), list[int](), 0
         while self._waiting and len(task) < most and size < _MOST_BYTES:
             if parcel := self._read(place := self._waiting.popleft()):
@@ -91,30 +80,31 @@ class TableDriver:
     def _key(self, parcel: Parcel) -> str:
         return hashlib.sha256(ascii([self._signature, parcel[0]]).encode() + parcel[1]).hexdigest()[:32]
 
-    def _call_of(self, task: _Task) -> tuple[Any, ...]:
-        return (
-            imported_in_task(tabulate_on_worker),
-            FINGERPRINT,
-            self._work,
-            [self._sent[place] for place in task],
-            {
-                key: life
-                for place in (task if self._journal.lives else ())
-                for key, life in self._journal.lives.get(self._key(self._sent[place]), {}).items()
-            },
-        )
+    def call_of(self, task: _Task) -> Call:
+        lives = {}
+        for place in task if self._journal.lives else ():
+            lives |= self._journal.lives.get(self._key(self._sent[place]), {})
+        return tabulate_on_worker, self._work, [self._sent[place] for place in task], lives
 
-    def _collect(self, task: _Task, result: TableResult) -> None:
-        finished, seconds, lives = result
-        keys = [self._key(self._sent.pop(place)) for place in task]
-        self._journal.add(list(zip(keys, finished, strict=False)))
-        if lives:
-            self._journal.add_lives(keys[len(finished)], lives)
-        self.rows.update(zip(task, finished, strict=False))
-        self._waiting.extendleft(reversed(task[len(finished) :]))
-        self._size = min(
-            _MOST_SOURCES, 4 * self._size, max(1, int(len(finished) * _TASK_SECONDS / max(seconds, 1e-6)))
-        )
+    def collect(self, task: _Task, outcome: Outcome) -> _Task:
+        """A task stops at the first source that lacks a life. The sources after it are handed out again."""
+        count = len(outcome.finished)
+        waiting = task[count : count + 1] if outcome.wanted else ()
+        keys = [self._key(self._sent[place]) for place in task[:count]]
+        self._journal.add(list(zip(keys, outcome.finished, strict=True)))
+        self.rows.update(zip(task, outcome.finished, strict=False))
+        self._waiting.extendleft(reversed(task[count + len(waiting) :]))
+        for place in {*task} - {*waiting}:
+            del self._sent[place]
+        fitting = max(1, int(count * _TASK_SECONDS / max(outcome.seconds, 1e-6)))
+        self._size = min(_MOST_SOURCES, 4 * self._size, fitting)
+        return waiting
+
+    def call_of_life(self, task: _Task, whose: Whose) -> Call:
+        return follow_on_worker, self._work, self._sent[task[0]], tuple(whose)
+
+    def keep_life(self, task: _Task, whose: Whose, key: str, life: LifeSummary) -> None:
+        self._journal.add_lives(self._key(self._sent[task[0]]), {key: life})
 
 
 def _are_alike(first: list[Row], second: list[Row], ignored: Collection[str]) -> bool:

@@ -1,0 +1,141 @@
+"""The loop that hands out a job's tasks, and the lives that those tasks turn out to need.
+
+A life costs so much that no task follows one itself. The task comes back with a list of the lives that it
+lacks. Each is then a task of its own, and is kept as it arrives. When all are there, the task is sent again.
+"""
+
+import time
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+from cosmicloops.clusters.base import Cluster
+from cosmicloops.clusters.codecheck import imported_in_task
+from cosmicloops.clusters.task_window import TaskWindow
+from cosmicloops.measures.lives import LifeSummary, Whose
+from cosmicloops.runner.worker import Outcome
+from cosmicloops.support.fingerprint import FINGERPRINT
+from cosmicloops.support.progress_display import Progress
+from cosmicloops.support.signals import StopRequest
+
+Task = TypeVar("Task", bound=Hashable)
+Call = tuple[
+    Callable[..., Any], *tuple[Any, ...]
+]  # a worker's function, and its arguments after the fingerprint
+
+_SAVE_SECONDS = (1.0, 30.0)  # the least and the most time between saves
+_PAUSE_PER_SAVE_SECOND = 20  # so that a slow file system does not hold up the tasks
+
+
+class Job(ABC, Generic[Task]):
+    """Work that can be cut into tasks, with the place where their results go."""
+
+    @abstractmethod
+    def progress(self) -> tuple[int, int]:
+        """Return how many loops are done, and how many there are. The job is over when they are equal."""
+
+    @abstractmethod
+    def take(self, threads: int) -> Task | None:
+        """Return a task that has not been handed out, if there is one."""
+
+    @abstractmethod
+    def describe(self, task: Task) -> str: ...
+
+    @abstractmethod
+    def call_of(self, task: Task) -> Call:
+        """Return the call that gives a task's `Outcome`. It is given the lives that have been kept for it."""
+
+    @abstractmethod
+    def collect(self, task: Task, outcome: Outcome) -> Task:
+        """Take in what a task has finished, and return the part of it that waits for any wanted lives."""
+
+    @abstractmethod
+    def call_of_life(self, task: Task, whose: Whose) -> Call: ...
+
+    @abstractmethod
+    def keep_life(self, task: Task, whose: Whose, key: str, life: LifeSummary) -> None:
+        """Keep a life where a kill cannot lose it."""
+
+    def save(self) -> bool:
+        """Write any results that are waiting, and say whether there were some."""
+        return False
+
+
+@dataclass(frozen=True)
+class _LifeTask(Generic[Task]):
+    task: Task
+    whose: Whose
+    key: str
+
+
+class Driver(Generic[Task]):
+    def __init__(self, job: Job[Task], cluster: Cluster) -> None:
+        self._job = job
+        self._cluster = cluster
+        self._window = TaskWindow[Task | _LifeTask[Task]](
+            cluster, self._call_of, self._describe, self._collect
+        )
+        self._waiting = deque[Task | _LifeTask[Task]]()  # lives, and tasks that now have all of theirs
+        self._lacking = dict[Task, int]()
+        self._lives_wanted = 0
+        self._lives_done = 0
+
+    def run(self, stop: StopRequest, progress: Progress) -> None:
+        next_save = 0.0
+        try:
+            done, total = self._job.progress()
+            while done < total:
+                stop.raise_if_asked()
+                threads, waiting_for = self._cluster.tend()
+                progress.update(done, total, waiting_for, self._status())
+                began = time.monotonic()
+                if began >= next_save and self._job.save():
+                    pause = _PAUSE_PER_SAVE_SECOND * (time.monotonic() - began)
+                    next_save = time.monotonic() + min(max(pause, _SAVE_SECONDS[0]), _SAVE_SECONDS[1])
+                self._window.feed(self._take, threads)
+                done, total = self._job.progress()
+            progress.update(total, total, "")
+        finally:
+            progress.close()
+            self._job.save()
+            self._window.cancel()
+
+    def _status(self) -> str:
+        if not self._lacking:
+            return ""
+        return f"{self._lives_done:,} of the {self._lives_wanted:,} lives found so far are done"
+
+    def _take(self, threads: int) -> Task | _LifeTask[Task] | None:
+        return self._waiting.popleft() if self._waiting else self._job.take(threads)
+
+    def _call_of(self, task: Task | _LifeTask[Task]) -> tuple[Any, ...]:
+        if isinstance(task, _LifeTask):
+            function, *arguments = self._job.call_of_life(task.task, task.whose)
+        else:
+            function, *arguments = self._job.call_of(task)
+        return imported_in_task(function), FINGERPRINT, *arguments
+
+    def _describe(self, task: Task | _LifeTask[Task]) -> str:
+        if isinstance(task, _LifeTask):
+            return f"a life in {self._job.describe(task.task)}"
+        return self._job.describe(task)
+
+    def _collect(self, task: Task | _LifeTask[Task], result: Any) -> None:
+        if isinstance(task, _LifeTask):
+            self._note_life(task, result)
+            return
+        waiting = self._job.collect(task, result)
+        if result.wanted:
+            self._lacking[waiting] = len(result.wanted)
+            self._lives_wanted += len(result.wanted)
+            self._waiting.extend(_LifeTask(waiting, whose, key) for key, whose in result.wanted.items())
+
+    def _note_life(self, done: _LifeTask[Task], life: LifeSummary) -> None:
+        self._job.keep_life(done.task, done.whose, done.key, life)
+        self._lives_done += 1
+        self._lacking[done.task] -= 1
+        if not self._lacking[done.task]:
+            del self._lacking[done.task]
+            self._waiting.appendleft(done.task)

@@ -1,0 +1,139 @@
+"""A sweep or a scan as a job for the runner. Its results go into the store of each point."""
+
+import shutil
+from collections import defaultdict
+from functools import lru_cache
+from itertools import pairwise
+from pathlib import Path
+from typing import NamedTuple
+
+from cosmicloops.config.parameters import describe_point
+from cosmicloops.measures.lives import LifeSummary, Whose
+from cosmicloops.runner.driver import Call, Job
+from cosmicloops.runner.worker import Outcome
+from cosmicloops.store.format import encode
+from cosmicloops.store.ledger import Ledger
+from cosmicloops.store.writer import Batches
+from cosmicloops.study.config import Config
+from cosmicloops.study.dataset_layout import along_batch
+from cosmicloops.support.errors import explaining_write_errors
+from cosmicloops.support.journal import add_to_journal, read_journal
+from cosmicloops.sweep.result_saver import ResultSaver
+from cosmicloops.sweep.tasks import Task, TaskSource
+from cosmicloops.sweep.worker import TaskPart, describe_work, follow_on_worker, run_on_worker
+
+_SECONDS_FOR_A_LIFE = 1.0  # It is nominal, and is used only to choose the size of tasks.
+_LIVES = ".lives"  # a folder in the store, with a file for each batch, until that batch is saved
+
+
+class PointWork(NamedTuple):
+    """The work on one store. The config has just the harmonics to work on."""
+
+    config: Config
+    ledger: Ledger
+    saver: ResultSaver
+
+    def parts(self, task: Task) -> list[TaskPart]:
+        """Cut a task at the edges of blocks, and give each part what the store already holds of it."""
+        size = self.saver.schema.block_size
+        edges = [task.start, *range(task.start - task.start % size + size, task.stop, size), task.stop]
+        return [(start, stop, self._known(task.harmonic, start, stop)) for start, stop in pairwise(edges)]
+
+    def _known(self, harmonic: int, start: int, stop: int) -> dict[str, bytes]:
+        """Of a whole measure a worker needs only the checksums, unless other measures use its values."""
+        if start >= self.ledger[harmonic].begun:
+            return {}
+        schema = self.saver.schema
+        block = self.saver.read_block(harmonic, start - start % schema.block_size)
+        span = slice(start - block.start, stop - block.start)
+        data = {}
+        for measure in schema.measures:
+            held = block.arrays[measure.checksum.name][..., span] != 0
+            if held.any() and not measure.is_dormant:
+                values = measure.per_batch if measure.is_shared or not held.all() else ()
+                for variable in (measure.checksum, *values):
+                    data[variable.name] = encode(block.arrays[variable.name][along_batch(variable, span)])
+        return data
+
+
+class SweepJob(Job[Task]):
+    def __init__(self, points: list[PointWork]) -> None:
+        self._points = points
+        self._batch_size = points[0].config.batch_size
+        self._source = TaskSource([(each.config, each.ledger) for each in points])
+        self._unsaved: dict[int, list[Batches]] = defaultdict(list)
+        self._life_files = {file for each in points for file in (each.saver.path / _LIVES).glob("*")}
+        # The text holds the user's code, which may be large, so only that of recent points is kept.
+        self._work_at = lru_cache(16)(lambda point: describe_work(points[point].config))
+
+    def progress(self) -> tuple[int, int]:
+        planned = self._source.planned
+        return (planned - self._source.missing) * self._batch_size, planned * self._batch_size
+
+    def take(self, threads: int) -> Task | None:
+        return self._source.take(threads)
+
+    def describe(self, task: Task) -> str:
+        parameters = self._points[task.point].config.parameters
+        where = f", with {describe_point(parameters)}" if parameters else ""
+        return f"batch {task.start} of harmonic {task.harmonic}{where}"
+
+    def call_of(self, task: Task) -> Call:
+        point = self._points[task.point]
+        counting = bool(point.ledger[task.harmonic].goal.relative_error)
+        probes = {each.key: each.probes.get(task.harmonic, ()) for each in point.config.functions}
+        lives = {key: life for file in self._files_of(task) for key, life in read_journal(file).items()}
+        return (
+            run_on_worker,
+            self._work_at(task.point),
+            task.harmonic,
+            point.parts(task),
+            counting,
+            probes,
+            lives,
+        )
+
+    def collect(self, task: Task, outcome: Outcome) -> Task:
+        # Lives count toward the size of a task, so that no batch waits long for those of others.
+        self._source.note_cost(task, outcome.seconds + _SECONDS_FOR_A_LIFE * len(outcome.wanted))
+        for batches, stable in outcome.finished:
+            self._source.note_done(task.row, batches.start, batches.stop, stable)
+            self._unsaved[task.point].append(batches)
+        return task
+
+    def call_of_life(self, task: Task, whose: Whose) -> Call:
+        return follow_on_worker, self._work_at(task.point), tuple(whose)
+
+    def keep_life(self, task: Task, whose: Whose, key: str, life: LifeSummary) -> None:
+        file = self._life_file(task, whose.number // self._batch_size)
+        with explaining_write_errors(file):
+            file.parent.mkdir(exist_ok=True)
+        add_to_journal(file, {key: life})
+        self._life_files.add(file)
+
+    def save(self) -> bool:
+        had_results = bool(self._unsaved)
+        while self._unsaved:
+            point, results = self._unsaved.popitem()
+            self._points[point].saver.save(results)
+            for each in results:
+                for file in self._files_of(Task(point, each.harmonic, each.start, each.stop)):
+                    file.unlink(missing_ok=True)
+                    self._life_files.remove(file)
+        return had_results
+
+    def tidy(self) -> None:
+        """Remove the folders of lives, unless they hold some that a later run will need."""
+        if not self._life_files:
+            for each in self._points:
+                shutil.rmtree(each.saver.path / _LIVES, ignore_errors=True)
+
+    def _files_of(self, task: Task) -> set[Path]:
+        if not self._life_files:  # Most sweeps have no lives, and a task may have thousands of batches.
+            return set()
+        return self._life_files.intersection(
+            self._life_file(task, each) for each in range(task.start, task.stop)
+        )
+
+    def _life_file(self, task: Task, batch: int) -> Path:
+        return self._points[task.point].saver.path / _LIVES / f"{task.harmonic}-{batch}.jsonl"
