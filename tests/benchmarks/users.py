@@ -10,9 +10,9 @@ import cosmicloops as cl
 from benchmarks.sweeps import clock
 from benchmarks.timing import config, cpu_seconds, header, row, target
 from cosmicloops.sweep.batch import compile_kernels, compute_batches
+from cosmicloops.sweep.points import with_checked_code
 from cosmicloops.sweep.tasks import task_seconds
-from cosmicloops.sweep.user_code_precheck import with_approved_code
-from cosmicloops.sweep.user_code_spot_checks import SpotChecks
+from cosmicloops.usercode.checks.spot import SpotChecks
 from cosmicloops.usercode.child_processes import closing_children
 
 LOOPS = 5000
@@ -36,9 +36,7 @@ def overhead():
     header("N", "the function", "a task", "added", "a built-in task")
     added = []
     for harmonic in (3, 21, 41):
-        users = with_approved_code(
-            Path("none.zarr"), config(harmonic, family=draw), accept_changed_code=False
-        )
+        users = with_checked_code(Path("none.zarr"), config(harmonic, family=draw), accept_changed_code=False)
         tasks = [(compute_batches, each, harmonic, 0, LOOPS // 100) for each in (users, config(harmonic))]
         rounds = [
             [cpu_seconds(*call) / LOOPS * 1e6 for call in [(own_function, harmonic), *tasks]]
@@ -64,10 +62,10 @@ def checks():
     keys = {"family": draw, "measure": size, "harmonics": list(range(3, 43, 2)), "batches": 400}
     with tempfile.TemporaryDirectory() as folder, closing_children():
         store, settings = Path(folder, "sweep.zarr"), config(3, **keys)
-        trying = clock(with_approved_code, store, settings, accept_changed_code=False)
+        trying = clock(with_checked_code, store, settings, accept_changed_code=False)
         whole = clock(cl.run, {"seed": 7, "cutoffs": 0.126, **keys}, store, workers=1, progress=False)
-        confirming = clock(with_approved_code, store, config(3, **keys), accept_changed_code=False)
-        tried = with_approved_code(store, settings, accept_changed_code=False)
+        confirming = clock(with_checked_code, store, config(3, **keys), accept_changed_code=False)
+        tried = with_checked_code(store, settings, accept_changed_code=False)
     spot_checks, probes = SpotChecks(tried), {each.key: each.probes[21] for each in tried.functions}
     batches = compute_batches(tried, 21, 0, 1)
     each_check = np.median([cpu_seconds(spot_checks.check, 21, 0, batches, probes) for _ in range(20)])

@@ -46,7 +46,7 @@ def source_of_loops(
     evolve = kinds == {Life} and evolve is not False
     weight = _checked_weights(weights, len(given))
     kept = np.flatnonzero(weight)
-    loops = [given[place] for place in kept]
+    loops = [given[place] for place in kept.tolist()]
     if evolve:
         outputs = [whole_output(each) for each in loops if isinstance(each, Life)]
         powers = np.array([each.powers for each in outputs])
@@ -85,7 +85,7 @@ def source_of_cascades(
     if not isinstance(loops, str) or loops not in ("daughters", "cascades"):
         raise InputError(f"loops is {loops!r:.40}; for a list of cascades, use daughters or cascades.")
     weight = _checked_weights(weights, len(given))
-    decided = [place for place in np.flatnonzero(weight) if given[place].decided]
+    decided = [place for place in np.flatnonzero(weight).tolist() if given[place].decided]
     members = [(place, daughter) for place in decided for daughter in given[place].daughters]
     found = [radiation_of(piece_of(daughter), RADIATION_RTOL) for _, daughter in members]
     is_used = np.array([math.isfinite(each.gamma) for each in found], bool)

@@ -16,7 +16,7 @@ from cosmicloops.sweep.cost_of_remaining_work import costs_of_rows
 from cosmicloops.sweep.points import approved_points
 from cosmicloops.sweep.remaining_work import store_path
 from cosmicloops.sweep.tasks import batches_per_task
-from cosmicloops.sweep.user_code_precheck import with_measures_to_recompute
+from cosmicloops.usercode.checks.approval import with_measures_to_recompute
 from cosmicloops.usercode.child_processes import closing_children
 
 _NOTABLE_ERROR = 0.1  # of the time

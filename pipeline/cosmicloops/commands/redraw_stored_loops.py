@@ -19,24 +19,22 @@ from cosmicloops.study.config_of_dataset import TRIALS, config_of, trials_at
 from cosmicloops.study.config_reading import find_family
 from cosmicloops.study.loop_by_number import draw_one
 from cosmicloops.study.scan_selection import one_point
-from cosmicloops.study.user_functions.first_checks import PROBES
-from cosmicloops.study.user_functions.repeating import (
+from cosmicloops.support.display import as_options
+from cosmicloops.support.errors import CosmicLoopsError, CosmicLoopsWarning, InputError
+from cosmicloops.support.number_checks import finite_number, whole_number_in
+from cosmicloops.usercode.bundle import UserCode
+from cosmicloops.usercode.calling import apart
+from cosmicloops.usercode.checks.repeating import (
     PROVED_AND_FLAGS,
     StoredLoop,
-    disagreement,
-    gives,
-    gives_probes,
+    difference,
     landmarks,
     repeated_values,
     stored_loop,
     stored_loops,
     while_cheap,
 )
-from cosmicloops.support.display import as_options
-from cosmicloops.support.errors import CosmicLoopsError, CosmicLoopsWarning, InputError
-from cosmicloops.support.number_checks import finite_number, whole_number_in
-from cosmicloops.usercode.bundle import UserCode
-from cosmicloops.usercode.calling import apart
+from cosmicloops.usercode.checks.trial import PROBES
 from cosmicloops.usercode.child_processes import closing_children
 from cosmicloops.usercode.records import LANDMARKS, FunctionRecord, are_close
 
@@ -222,14 +220,10 @@ def _checked_loop(
     assert record is not None
     loop = draw_one(config, harmonic, number).loop(0)
     again = repeated_values(config, record.name, "family", (harmonic, number))
-    probes = while_cheap(range(PROBES), least=2, seconds=_CHECK_SECONDS)
-    others = while_cheap(stored, least=1, seconds=_CHECK_SECONDS)
-    if not (
-        are_close(landmarks(loop), [again[name] for name in LANDMARKS])
-        and gives(config.model_copy(update={"seed": first_seed}), record, record.witness, record.values)
-        and gives_probes(config, record, harmonic, probes)
-        and all(disagreement(config, harmonic, each) is None for each in others)
-    ):
+    probes = ((harmonic, each) for each in while_cheap(range(PROBES), least=2, seconds=_CHECK_SECONDS))
+    others = ((harmonic, each) for each in while_cheap(stored, least=1, seconds=_CHECK_SECONDS))
+    is_repeated = are_close(landmarks(loop), [again[name] for name in LANDMARKS])
+    if not is_repeated or difference(config, record, witness_seed=first_seed, probes=probes, loops=others):
         raise InputError(
             f"{record.name} does not draw the loops of this sweep at harmonic {harmonic}. Restore its code, "
             "which is in attrs['code'], and any data files that it reads."

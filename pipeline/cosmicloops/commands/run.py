@@ -27,7 +27,7 @@ from cosmicloops.sweep.batch import compile_kernels
 from cosmicloops.sweep.filling_stores import fill
 from cosmicloops.sweep.points import PointStore, approved_points, is_finished
 from cosmicloops.sweep.remaining_work import plan, store_path
-from cosmicloops.sweep.user_code_precheck import with_measures_to_recompute
+from cosmicloops.usercode.checks.approval import with_measures_to_recompute
 from cosmicloops.usercode.child_processes import closing_children
 
 

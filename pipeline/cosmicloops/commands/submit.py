@@ -14,7 +14,7 @@ from cosmicloops.support.paths import PathLike
 from cosmicloops.support.yaml_settings import Source, as_list
 from cosmicloops.sweep.points import approved_points, is_finished
 from cosmicloops.sweep.remaining_work import store_path
-from cosmicloops.sweep.user_code_precheck import with_measures_to_recompute
+from cosmicloops.usercode.checks.approval import with_measures_to_recompute
 from cosmicloops.usercode.child_processes import closing_children
 
 

@@ -14,9 +14,9 @@ from cosmicloops.measures.variables import SLOT, Arrays, Variable
 from cosmicloops.store.format import Schema
 from cosmicloops.store.ledger import Ledger
 from cosmicloops.store.manifest import FORMAT, Manifest, format_for
-from cosmicloops.store.metadata_damage import damaged_metadata, describe_damage
 from cosmicloops.store.pool import SeedPool, check_poolable, lazy_array
 from cosmicloops.store.reader import StoreReader
+from cosmicloops.store.repair.metadata import damaged_metadata, describe_damage
 from cosmicloops.study.config import Config
 from cosmicloops.study.dataset_layout import DONE, SEED, SOURCE_BATCH
 from cosmicloops.study.reduction import Reduction

@@ -12,6 +12,7 @@ so it follows its batch through whatever xarray does to a store.
 import hashlib
 import json
 import math
+import zlib
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -98,6 +99,10 @@ def encode(values: np.ndarray) -> bytes:
 def decode(data: bytes, dtype: str, shape: tuple[int, ...]) -> np.ndarray:
     """A read-only array. Raises one of UNREADABLE if the bytes are not a whole chunk of this shape."""
     return np.frombuffer(_CODEC.decode(data), dtype).reshape(shape)
+
+
+def summary_crc(values: np.ndarray) -> int:
+    return zlib.crc32(values.tobytes())
 
 
 def checksums(

@@ -25,10 +25,10 @@ from cosmicloops.store.format import (
     chunk_name,
     decode,
     encode,
+    summary_crc,
 )
 from cosmicloops.store.lock import Claim
 from cosmicloops.store.manifest import Manifest, read_manifest
-from cosmicloops.store.metadata_damage import summary_crc
 from cosmicloops.store.zarr_arrays import read_attrs, read_json
 from cosmicloops.study.dataset_layout import DONE, VERDICT_CHECKSUM, along_batch
 from cosmicloops.support.busy_files import when_unblocked

@@ -111,7 +111,7 @@ class DatasetLayout:
         _, our_rows, their_rows = np.intersect1d(
             self.config.cutoffs, theirs.config.cutoffs, return_indices=True
         )
-        adopted = {}
+        adopted: Arrays = {}
         for checksum, variables in self.groups(only).items():
             adopted |= {each.name: self.blank_batches(each, count) for each in (*variables, checksum)}
             held = {each.name for each in theirs.checked.get(checksum, ())}

@@ -12,8 +12,8 @@ from cosmicloops.runner.driver import Driver
 from cosmicloops.store.create_or_rebuild import rebuild
 from cosmicloops.store.dataset import PointSums, dataset_of, sums_of_stores
 from cosmicloops.store.lock import Claim
-from cosmicloops.store.metadata_damage import describe_damage
 from cosmicloops.store.open_reader import open_store
+from cosmicloops.store.repair.metadata import describe_damage
 from cosmicloops.store.scan import changing_point, write_scan_root
 from cosmicloops.store.writer import finish_replacement
 from cosmicloops.study.config import Config

@@ -2,12 +2,15 @@
 
 import os
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 from cosmicloops.config.parameters import Point, Value, describe_point
 from cosmicloops.measures.registry import with_implied
-from cosmicloops.store.open_reader import is_vacant
+from cosmicloops.measures.variables import Arrays
+from cosmicloops.store.manifest import read_manifest
+from cosmicloops.store.open_reader import is_vacant, open_store
 from cosmicloops.store.scan import (
     axes_of,
     folder_of_point,
@@ -16,10 +19,11 @@ from cosmicloops.store.scan import (
     point_folders,
     read_scan_root,
 )
+from cosmicloops.store.staging import undisturbed
 from cosmicloops.study.config import Config
 from cosmicloops.support.errors import CosmicLoopsError, CosmicLoopsWarning, InputError
 from cosmicloops.sweep.remaining_work import RemainingWork, refuse_other_loops, remaining_work
-from cosmicloops.sweep.user_code_precheck import refuse_clashes, with_approved_code
+from cosmicloops.usercode.checks.approval import Blocks, refuse_clashes, with_approved_code
 from cosmicloops.usercode.records import is_users
 
 
@@ -51,7 +55,7 @@ def approved_points(path: Path, config: Config, *, accept_changed_code: bool) ->
                 f"{path} seems to hold a scan. Give a config that scans the same parameters."
             )
         return Points(
-            [PointStore(path, with_approved_code(path, config, accept_changed_code=accept_changed_code))],
+            [PointStore(path, with_checked_code(path, config, accept_changed_code=accept_changed_code))],
             None,
         )
     if not root:
@@ -71,6 +75,38 @@ def approved_points(path: Path, config: Config, *, accept_changed_code: bool) ->
     approved = _approved(list(stores.values()), accept_changed_code)
     refuse_clashes(scan := approved[0].config.model_copy(update={"axes": config.axes}))
     return Points(approved, scan)
+
+
+def with_checked_code(path: Path, config: Config, *, accept_changed_code: bool) -> Config:
+    """Return the config with a record of each of the user's functions, tried against the store."""
+    if config.code is None:
+        return config
+    manifest = read_manifest(path)
+    held = manifest.config.without(config.recompute) if manifest else None
+    if held:
+        refuse_other_loops(path, held, config)
+    return with_approved_code(
+        config, held, partial(_end_blocks, path), accept_changed_code=accept_changed_code
+    )
+
+
+def _end_blocks(path: Path, checksum: str) -> Blocks:
+    """Yield each harmonic, with the first and the last of its blocks that have this checksum."""
+
+    def read(harmonic: int) -> dict[int, Arrays]:
+        reader = open_store(path)
+        starts = [start for row, start in reader.written_blocks() if row == harmonic]
+        found = {}
+        for order in (starts, starts[::-1]):
+            blocks = (reader.read_block(harmonic, start) for start in order)
+            block = next((each for each in blocks if each.arrays[checksum].any()), None)
+            if block:
+                found[block.start] = block.arrays
+        return found
+
+    manifest = read_manifest(path)
+    for harmonic in manifest.goals if manifest else ():
+        yield harmonic, undisturbed([path], partial(read, harmonic))
 
 
 def _scanning_like(held: Config, config: Config, path: Path) -> Config:
@@ -135,7 +171,7 @@ def _approved(stores: list[PointStore], accept_changed_code: bool) -> list[Point
     with warnings.catch_warnings(record=True, action="always", category=CosmicLoopsWarning) as caught:
         for store in stores:
             config = store.config.model_copy(update={"patience": 1 / len(stores)})
-            config = with_approved_code(store.path, config, accept_changed_code=accept_changed_code)
+            config = with_checked_code(store.path, config, accept_changed_code=accept_changed_code)
             approved.append(store._replace(config=config))
             _check_same_quantities(approved[0].config, config)
     for warning in caught[:1]:

@@ -10,9 +10,9 @@ import numpy as np
 from cosmicloops.store.create_or_rebuild import check_rebuildable
 from cosmicloops.store.ledger import Ledger
 from cosmicloops.store.manifest import Manifest, read_manifest
-from cosmicloops.store.metadata_damage import damaged_metadata, has_own_form, has_root_attributes
 from cosmicloops.store.open_reader import find_store
 from cosmicloops.store.reader import Block, StoreReader
+from cosmicloops.store.repair.metadata import damaged_metadata, has_own_form, has_root_attributes
 from cosmicloops.store.staging import undisturbed, whereabouts
 from cosmicloops.study.config import PHYSICS, QUESTIONS, Config
 from cosmicloops.support.errors import CosmicLoopsError

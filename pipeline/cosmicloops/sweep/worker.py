@@ -14,9 +14,9 @@ from cosmicloops.store.writer import pack, unpack
 from cosmicloops.study.config import Config
 from cosmicloops.study.loop_by_number import draw_one
 from cosmicloops.sweep.batch import compute_batches
-from cosmicloops.sweep.user_code_spot_checks import SpotChecks
 from cosmicloops.usercode.bundle import code_from_text
 from cosmicloops.usercode.calling import ended_its_process
+from cosmicloops.usercode.checks.spot import SpotChecks
 from cosmicloops.usercode.child_processes import Crashed
 from cosmicloops.usercode.records import Probes
 

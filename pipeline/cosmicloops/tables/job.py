@@ -81,7 +81,7 @@ class TableJob(Job[_Task]):
         return hashlib.sha256(ascii([self._signature, parcel[0]]).encode() + parcel[1]).hexdigest()[:32]
 
     def call_of(self, task: _Task) -> Call:
-        lives = {}
+        lives: dict[str, LifeSummary] = {}
         for place in task if self._journal.lives else ():
             lives |= self._journal.lives.get(self._key(self._sent[place]), {})
         return tabulate_on_worker, self._work, [self._sent[place] for place in task], lives

@@ -105,8 +105,8 @@ def read_values(call: Caller, number: int, name: str, result: Any) -> dict[Any, 
         plain = _as_floats(value)
         if plain is None:
             raise call.returned(number, describe(value) + under, _RETURN_NUMBERS)
-        if np.any(abs(plain) > _LARGEST):
-            largest = np.ravel(plain)[np.nanargmax(abs(plain))]
+        if np.any(np.abs(plain) > _LARGEST):
+            largest = np.ravel(plain)[np.nanargmax(np.abs(plain))]
             raise call.returned(
                 number, f"{largest:g}{under}, beyond the limit of {_LARGEST:g},", _RETURN_NUMBERS
             )
@@ -142,4 +142,4 @@ def _as_floats(value: Any) -> float | np.ndarray | None:
         array = np.ma.asarray(value)
     except ValueError:  # Its rows have unequal lengths.
         return None
-    return array.astype(float).filled(np.nan) if array.dtype.kind in "biuf" and array.size else None
+    return np.ma.filled(array.astype(float), np.nan) if array.dtype.kind in "biuf" and array.size else None

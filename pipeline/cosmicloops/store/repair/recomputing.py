@@ -14,12 +14,15 @@ from cosmicloops.measures.registry import measures_for, names_offered
 from cosmicloops.measures.released import FIRST_MEASURES, RELEASED_COLUMNS
 from cosmicloops.measures.variables import SLOT, Arrays
 from cosmicloops.store.manifest import FORMAT_VERSION, Goal, Manifest
-from cosmicloops.store.reader import Edited, StoreReader, possible_readings
+from cosmicloops.store.reader import Edited, StoreReader
+from cosmicloops.store.repair.readings import possible_readings
 from cosmicloops.store.zarr_arrays import read_metadata, read_whole
 from cosmicloops.study.config import Config
 from cosmicloops.study.dataset_layout import VERDICT_CHECKSUM
 from cosmicloops.study.reduction import Reduction
-from cosmicloops.study.user_functions.repeating import (
+from cosmicloops.support.errors import CosmicLoopsError
+from cosmicloops.usercode.calling import apart
+from cosmicloops.usercode.checks.repeating import (
     PROVED_AND_FLAGS,
     StoredLoop,
     comparable,
@@ -27,8 +30,6 @@ from cosmicloops.study.user_functions.repeating import (
     disagreement,
     stored_loop,
 )
-from cosmicloops.support.errors import CosmicLoopsError
-from cosmicloops.usercode.calling import apart
 from cosmicloops.usercode.records import MEASURE_ROLES
 
 # Of each harmonic, this many stable loops and as many others. Another harmonic or seed gives the same

@@ -13,16 +13,16 @@ from cosmicloops.config.parameters import describe_point
 from cosmicloops.families.user_family_seeds import generator_of_loop
 from cosmicloops.study.config import Config
 from cosmicloops.study.loop_by_number import stable_among
-from cosmicloops.study.user_functions.repeating import (
+from cosmicloops.support.errors import InputError
+from cosmicloops.support.yaml_settings import check_known
+from cosmicloops.usercode.calling import STANDARD_LOOP, check_shapes
+from cosmicloops.usercode.checks.repeating import (
     Place,
     as_recorded,
     repeated_values,
     values_at,
     while_cheap,
 )
-from cosmicloops.support.errors import InputError
-from cosmicloops.support.yaml_settings import check_known
-from cosmicloops.usercode.calling import STANDARD_LOOP, check_shapes
 from cosmicloops.usercode.error_location import UserCodeError, where_defined
 from cosmicloops.usercode.records import (
     LANDMARKS,

@@ -7,11 +7,10 @@ import numpy as np
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.measures.variables import Arrays
 from cosmicloops.study.config import Config
-from cosmicloops.study.user_functions.repeating import (
+from cosmicloops.usercode.checks.repeating import (
     comparable,
+    difference,
     disagreement,
-    gives,
-    gives_probes,
     repeatable_measures,
     repeated_values,
     stored_loop,
@@ -36,7 +35,7 @@ class SpotChecks:
             name = record.name
             if config.code.is_installed(name) and not record.is_version(config.code.description(name)):
                 raise UnfitSetting(f"A worker has other code for {name}. Install the same code everywhere.")
-            if not gives(config, record, record.witness, record.values):
+            if difference(config, record, witness_seed=config.seed):
                 raise _other_values(name)
         self._began, self._spent, self._count = time.monotonic(), 0.0, 0
 
@@ -49,7 +48,7 @@ class SpotChecks:
         for record in self._records:
             if own := probes.get(record.key):
                 probed = record.model_copy(update={"probes": {harmonic: own}})
-                if not gives_probes(self._config, probed, harmonic, [self._count % len(own)]):
+                if difference(self._config, probed, probes=[(harmonic, self._count % len(own))]):
                     raise _other_values(record.name)
         self._spent, self._count = self._spent + time.monotonic() - began, self._count + 1
 

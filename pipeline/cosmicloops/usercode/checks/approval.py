@@ -1,38 +1,31 @@
 """Whether the user's functions may write to a store: they must work, and reproduce its values."""
 
 import warnings
-from collections.abc import Iterable
-from functools import partial
-from pathlib import Path
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
 from cosmicloops.measures.registry import names_offered
 from cosmicloops.measures.released import FIRST_MEASURES, RELEASED_COLUMNS
-from cosmicloops.store.manifest import read_manifest
-from cosmicloops.store.open_reader import open_store
-from cosmicloops.store.staging import undisturbed
+from cosmicloops.measures.variables import Arrays
 from cosmicloops.study.config import BUILT_IN, Config
 from cosmicloops.study.dataset_layout import DatasetLayout
 from cosmicloops.study.daughter_table import DERIVED_COLUMNS
-from cosmicloops.study.user_functions.first_checks import PROBES, check_variety, first_record, try_at
-from cosmicloops.study.user_functions.repeating import (
+from cosmicloops.support.display import as_options
+from cosmicloops.support.errors import CosmicLoopsWarning, InputError
+from cosmicloops.support.yaml_settings import as_list
+from cosmicloops.usercode.calling import apart
+from cosmicloops.usercode.checks.repeating import (
     StoredLoop,
     comparable,
     compared_variables,
-    disagreement,
-    gives,
-    gives_probes,
+    difference,
     in_turn,
     stored_loops,
     totals_by_loop,
     while_cheap,
 )
-from cosmicloops.support.display import as_options
-from cosmicloops.support.errors import CosmicLoopsWarning, InputError
-from cosmicloops.support.yaml_settings import as_list
-from cosmicloops.sweep.remaining_work import refuse_other_loops
-from cosmicloops.usercode.calling import apart
+from cosmicloops.usercode.checks.trial import PROBES, check_variety, first_record, try_at
 from cosmicloops.usercode.digest import Description
 from cosmicloops.usercode.error_location import UnfitSetting
 from cosmicloops.usercode.records import FunctionRecord, Role, key_of, short_name
@@ -44,20 +37,21 @@ _SECONDS = 10  # for all harmonics together. After that, a costly function gets 
 # The daughters' list and the cascades are left out, as other measures are laid out by them.
 _RECOMPUTABLE = [name for name in names_offered() if name not in ("daughters", "fragments", "joins")]
 
+Blocks = Iterable[tuple[int, dict[int, Arrays]]]  # each harmonic, with some blocks by their first batch
 Samples = dict[int, list[StoredLoop]]  # by harmonic, for those at which the store has any of the results
 
 
-def with_approved_code(path: Path, config: Config, *, accept_changed_code: bool) -> Config:
-    """With a record of each of the user's functions, which agrees with the store."""
-    if config.code is None:
-        return config
-    held = manifest.config.without(config.recompute) if (manifest := read_manifest(path)) else None
-    if held:
-        refuse_other_loops(path, held, config)
+def with_approved_code(
+    config: Config, held: Config | None, blocks_of: Callable[[str], Blocks], *, accept_changed_code: bool
+) -> Config:
+    """Return the config with a record of each of the user's functions, which agrees with the store.
+
+    `held` is the store's config, if there is a store. `blocks_of` gives blocks that have a given checksum.
+    """
     records = []
     for name, role in config.named_functions:  # the family comes first, so that no measure is blamed for it
         old = held and held.record(key_of(name, role))
-        if held and old and (samples := undisturbed([path], partial(_samples, path, old))):
+        if held and old and (samples := _samples(held, old, blocks_of)):
             old = _confirmed(config, name, role, held, samples, accept_changed_code)
         else:  # a function that has saved nothing may be replaced by any other
             old = None
@@ -72,20 +66,15 @@ def with_approved_code(path: Path, config: Config, *, accept_changed_code: bool)
     return config
 
 
-def _samples(path: Path, record: FunctionRecord) -> Samples:
-    """From the first and the last block that has any of a function's results, at each harmonic."""
-    reader, samples = open_store(path), Samples()
-    config, checksum = reader.manifest.config, f"{record.key or 'verdict'}_checksum"
+def _samples(config: Config, record: FunctionRecord, blocks_of: Callable[[str], Blocks]) -> Samples:
+    """Return stored loops that have a function's results."""
+    samples = Samples()
+    checksum = f"{record.key or 'verdict'}_checksum"
     names = compared_variables(_with_only(config, record))
-    places = reader.written_blocks()
-    for harmonic in reader.manifest.goals:
-        starts, found = [start for row, start in places if row == harmonic], {}
-        for order in (starts, starts[::-1]):
-            blocks = (reader.read_block(harmonic, start) for start in order)
-            if block := next((each for each in blocks if each.arrays[checksum].any()), None):
-                found[block.start] = comparable(config, block.arrays)
+    for harmonic, found in blocks_of(checksum):
         lists = []
-        for start, arrays in found.items():
+        for start, block in found.items():
+            arrays = comparable(config, block)
             done = np.flatnonzero(np.atleast_2d(arrays[checksum]).any(axis=0))
             numbers = (start + done[:, None]) * config.batch_size + np.arange(config.batch_size)
             kept = {name: arrays[name].take(done, -1 if name.endswith("_checksum") else -2) for name in names}
@@ -149,16 +138,12 @@ def _described_and_compared(
 
 
 def _first_difference(config: Config, record: FunctionRecord, samples: Samples) -> str:
-    if not gives(config, record, record.witness, record.values):
-        return "for its trial loop"
     seconds = config.patience * _SECONDS / (2 * len(samples))
-    for harmonic, loops in samples.items():
-        if not gives_probes(config, record, harmonic, while_cheap(range(PROBES), least=2, seconds=seconds)):
-            return f"for its trial loops at harmonic {harmonic}"
-        for loop in while_cheap(loops, least=_FEWEST_LOOPS, seconds=seconds):
-            if disagreement(config, harmonic, loop) is not None:
-                return f"for {config.name_loop(harmonic, loop.number)}"
-    return ""
+    probes = ((n, number) for n in samples for number in while_cheap(range(PROBES), least=2, seconds=seconds))
+    loops = (
+        (n, loop) for n in samples for loop in while_cheap(samples[n], least=_FEWEST_LOOPS, seconds=seconds)
+    )
+    return difference(config, record, witness_seed=config.seed, probes=probes, loops=loops)
 
 
 def _tried(config: Config, name: str, role: Role, old: FunctionRecord | None) -> tuple[FunctionRecord, str]:
@@ -171,9 +156,7 @@ def _tried(config: Config, name: str, role: Role, old: FunctionRecord | None) ->
 
 def _compare_with_this_process(config: Config, record: FunctionRecord) -> None:
     """The user means the function as it is here, and what travels by pickle may not be all of that."""
-    if not gives(config, record, record.witness, record.values) or not all(
-        gives_probes(config, record, harmonic, [0]) for harmonic in config.harmonics
-    ):
+    if difference(config, record, witness_seed=config.seed, probes=[(n, 0) for n in config.harmonics]):
         raise UnfitSetting(
             f"{record.name} gives other values on a worker than here. Check that it uses no setting of a "
             "module that it imports inside its own body. If it calls a numba function with cache=True, that "

@@ -108,20 +108,36 @@ def unrepeatable(config: Config, name: str, role: Role, place: Place) -> Unrepea
     )
 
 
-def gives(config: Config, record: FunctionRecord, place: Place, expected: Values) -> bool:
-    found = values_at(config, record.name, record.role, place)
+def difference(
+    config: Config,
+    record: FunctionRecord,
+    *,
+    witness_seed: int | None = None,
+    probes: Iterable[Place] = (),
+    loops: Iterable[tuple[int, StoredLoop]] = (),
+) -> str:
+    """Compute again what a function gave before, and say where it first differs. It is empty if none does.
+
+    The record's trial loop is taken first, if the seed that it was drawn with is given. Then come these
+    `probes` of seed 0, and these stored `loops`, each after its harmonic.
+    """
+    if witness_seed is not None and not _gives(config, witness_seed, record, record.witness, record.values):
+        return "for its trial loop"
+    for harmonic, number in probes:
+        held = record.probes.get(harmonic, ())
+        expected = held[number] if number < len(held) else None
+        if expected and not _gives(config, 0, record, (harmonic, number), expected):
+            return f"for its trial loops at harmonic {harmonic}"
+    for harmonic, loop in loops:
+        if disagreement(config, harmonic, loop) is not None:
+            return f"for {config.name_loop(harmonic, loop.number)}"
+    return ""
+
+
+def _gives(config: Config, seed: int, record: FunctionRecord, place: Place, expected: Values) -> bool:
+    found = values_at(config.model_copy(update={"seed": seed}), record.name, record.role, place)
     names = record.value_names
     return found.keys() == set(names) and are_close([found[key] for key in names], expected)
-
-
-def gives_probes(config: Config, record: FunctionRecord, harmonic: int, numbers: Iterable[int]) -> bool:
-    """Whether a function gives its recorded values for these loops of seed 0."""
-    probes, seed_0 = record.probes.get(harmonic, ()), config.model_copy(update={"seed": 0})
-    return all(
-        gives(seed_0, record, (harmonic, number), expected)
-        for number in numbers
-        if number < len(probes) and (expected := probes[number])
-    )
 
 
 def as_recorded(values: Iterable[float]) -> Values:

@@ -1,11 +1,10 @@
 """Finding damage in what can be rebuilt from a store's batches: its metadata, coordinates and summary."""
 
-import zlib
 from pathlib import Path
 
 import numpy as np
 
-from cosmicloops.store.format import ZGROUP
+from cosmicloops.store.format import ZGROUP, summary_crc
 from cosmicloops.store.manifest import FORMAT, root_attributes
 from cosmicloops.store.reader import StoreReader
 from cosmicloops.store.staging import array_folder, is_ready
@@ -13,10 +12,6 @@ from cosmicloops.store.zarr_arrays import is_own, read_json, read_metadata, read
 from cosmicloops.study.dataset_layout import DONE
 
 _DOT_FILES = (".zattrs", ".zgroup", ".zmetadata")
-
-
-def summary_crc(values: np.ndarray) -> int:
-    return zlib.crc32(values.tobytes())
 
 
 def damaged_metadata(reader: StoreReader) -> list[str]:

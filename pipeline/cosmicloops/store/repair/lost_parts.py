@@ -1,0 +1,51 @@
+"""Explaining a folder that lacks parts of a store, and recovering it if that can be done."""
+
+from pathlib import Path
+
+from cosmicloops.store.reader import StoreReader
+from cosmicloops.store.staging import array_folder
+from cosmicloops.store.zarr_arrays import read_attrs, read_metadata
+from cosmicloops.study.config import Config
+from cosmicloops.study.dataset_layout import DONE
+from cosmicloops.support.errors import CosmicLoopsError
+
+
+def require_arrays(path: Path, *names: str) -> None:
+    if missing := [name for name in names if not array_folder(path, name).is_dir()]:
+        raise CosmicLoopsError(
+            f"{path} has no variable {' or '.join(missing)}, so it cannot be read as a sweep. "
+            "Use the original store, or open this one with xarray."
+        )
+
+
+def without_manifest(path: Path, config: Config | None) -> StoreReader:
+    """Say what the directory is, unless it is a store that `config` recovers."""
+    if "points" in read_attrs(path):
+        raise CosmicLoopsError(
+            f"{path} is a copy of a scan's dataset. Give the original store, or open it with xarray."
+        )
+    if read_attrs(path).get("seeds", 1) != 1:
+        raise CosmicLoopsError(
+            f"{path} is a copy of several stores pooled. Give the original stores, or open it with xarray."
+        )
+    if not all((path / name).is_dir() for name in ("verdict", "harmonic", "cutoff")):
+        raise CosmicLoopsError(
+            f"{path} is not a cosmicloops store, and was left as it is. Give another path."
+        )
+    copy_again = "Copy the whole directory again, as cp -r or rsync -a does"
+    if read_metadata(path / "verdict") is None:
+        raise CosmicLoopsError(f"{path} has lost its dot-files, such as verdict/.zarray. {copy_again}.")
+    if config is None:
+        run_again = "run its config on it again, which checks the results and restores"
+        if (path / ".zgroup").exists() or (path / "zarr.json").exists():
+            raise CosmicLoopsError(
+                f"{path} has lost its attributes, as when xarray appends to it. To keep its results, "
+                f"{run_again} the attributes."
+            )
+        raise CosmicLoopsError(
+            f"{path} has lost its dot-files, such as .zattrs. {copy_again}; or {run_again} them."
+        )
+    require_arrays(path, DONE.name)
+    from cosmicloops.store.repair.recomputing import recover
+
+    return recover(path, config)
