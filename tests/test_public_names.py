@@ -1,5 +1,8 @@
 """The public names, as Python, an editor and a type checker see them."""
 
+import dataclasses
+import inspect
+import json
 import subprocess
 import sys
 import zipfile
@@ -8,7 +11,7 @@ from pathlib import Path
 import pytest
 
 import cosmicloops as cl
-from helpers import ROOT
+from helpers import DATA, ROOT
 
 SCRIPT = """
 from typing import assert_type
@@ -27,9 +30,7 @@ assert_type((cascade.daughters[0], cascade.splits[0]), tuple[cl.Fragment, cl.Spl
 assert_type((cl.status("a"), cl.inspect(loop)), tuple[cl.Status, cl.Inspection])
 assert_type(cl.submit("a", cluster="b"), cl.Submission)
 """
-RELEASED = """CosmicLoopsError CosmicLoopsWarning Loop Verdict animate_loop classify dry_run find_crossings
-find_cusps fragment inspect load load_loop odd_harmonic_loop plot_cascade plot_loop plot_tangents report run
-save_loop stable_loops status submit sweep_loop turok_loop"""
+RELEASED = json.loads((DATA / "public-names.json").read_text())
 
 
 @pytest.mark.slow
@@ -51,8 +52,26 @@ def test_a_script_type_checks_against_the_installed_package_and_a_misspelling_do
 
 
 def test_every_name_is_offered_and_resolves():
-    assert set(RELEASED.split()) <= set(cl.__all__) <= set(dir(cl))
+    assert set(RELEASED) == set(cl.__all__) <= set(dir(cl))
     assert [getattr(cl, name).__name__ for name in cl.__all__] == cl.__all__
+
+
+@pytest.mark.parametrize("name", RELEASED)
+def test_every_released_argument_and_attribute_is_still_there(name):
+    """A keyword has a star before it. Any other argument must keep its place too."""
+    offered = getattr(cl, name)
+    if inspect.isclass(offered):
+        fields = dataclasses.fields(offered) if dataclasses.is_dataclass(offered) else ()
+        assert set(RELEASED[name]) <= {*dir(offered), *(each.name for each in fields)}
+        return
+    parameters = inspect.signature(offered).parameters
+    by_place = [each for each in RELEASED[name] if not each.startswith("*")]
+    assert list(parameters)[: len(by_place)] == by_place
+    assert {each.lstrip("*") for each in RELEASED[name]} <= set(parameters)
+    later = [
+        each for key, each in parameters.items() if key not in by_place and f"*{key}" not in RELEASED[name]
+    ]
+    assert all(each.default is not each.empty for each in later)
 
 
 def test_the_command_starts_without_the_large_libraries():

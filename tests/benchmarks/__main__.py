@@ -28,6 +28,7 @@ USUAL = {
     "radiation": radiation.costs,
     "evaporation": evaporation.cost,
     "background": background.cost,
+    "spectra-memory": background.memory,
     "commands": sweeps.commands,
     "pipeline": sweeps.pipeline,
     "scale": sweeps.scale,

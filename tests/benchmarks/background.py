@@ -1,5 +1,8 @@
 """The cost of a grid of backgrounds, and the error that comes from what a store does not keep."""
 
+import itertools
+import subprocess
+import sys
 import tempfile
 import time
 import warnings
@@ -111,3 +114,47 @@ def approximation():
         for each in cl.stable_loops(dataset)
     ]
     compare("lives at N = 11, batches of 100", dataset, "stable", of_each(lives))
+
+
+_PEAK = """
+import dataclasses, resource, sys, warnings
+import numpy as np
+import cosmicloops as cl
+from cosmicloops.physics.radiation import power
+
+warnings.simplefilter("ignore")
+step, store, batches = sys.argv[1:]
+if step == "run":
+    # One real spectrum, scaled at random, stands in for each daughter's. Finding them all would take hours.
+    real, rng = cl.radiation(cl.turok_loop(0.3, 2.0)), np.random.default_rng(0)
+
+    def scaled(*_):
+        scales = np.exp(rng.normal(0.2, 0.2)) * rng.uniform(0.9, 1.1, len(real._binned))
+        return dataclasses.replace(real, gamma=real._binned @ scales, _binned=real._binned * scales)
+
+    power.radiation_of = scaled
+    config = dict(harmonics=11, cutoffs=0.1, batches=int(batches), measure=["daughters", "radiation"])
+    count = cl.run(config, store, workers=1, progress=False).n_daughter_radiating.item()
+else:
+    count = cl.background(store, 1e-10, loops="cascades").n_loops.item()
+print(count, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+"""
+
+
+def memory():
+    """Ten times the daughters, each with its spectrum, in the run and in the background."""
+    header("step", "daughters", "peak in MB")
+    peaks = {}
+    with tempfile.TemporaryDirectory() as folder:
+        for step, batches in itertools.product(("run", "background"), (30, 300)):
+            arguments = [step, f"{folder}/{batches}.zarr", str(batches)]
+            count, peak = map(int, subprocess.check_output([sys.executable, "-c", _PEAK, *arguments]).split())
+            peaks[step, batches] = peak
+            row(step, f"{count:,}", peak // 1000)
+    print()
+    for step in ("run", "background"):
+        target(
+            f"memory of the {step}, for ten times the daughters",
+            peaks[step, 300] / peaks[step, 30],
+            at_most=1.5,
+        )

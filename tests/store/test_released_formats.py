@@ -12,6 +12,7 @@ import xarray as xr
 import zarr
 
 import cosmicloops as cl
+from cosmicloops.families.registry import FAMILIES, family_with
 from cosmicloops.loops.smooth import only_loop
 from helpers import DATA, FORMAT_1, draw, snapshot
 
@@ -31,6 +32,42 @@ def test_pinned_draws(family, n, m, isotropic, position):
     batch = draw(n, 1, family=family, b_harmonic=m, seed=1994, first=317, isotropic=isotropic)
     tolerance = 1e-7 if family == "general" else 1e-10  # closing a loop magnifies rounding
     np.testing.assert_allclose(only_loop(batch, n, m).position(1, 0.25), position, rtol=0, atol=tolerance)
+
+
+PINNED_POLYGONS = [
+    ("random_walk", 7, {}, [0.26047909292, -0.14327353104, 0.00355635598]),
+    ("scherrer_press", 5, {"segments": 40}, [0.28058666265, 0.02567545473, -0.06255503631]),
+]
+
+
+@pytest.mark.parametrize(("family", "size", "parameters", "position"), PINNED_POLYGONS)
+def test_pinned_polygons(family, size, parameters, position):
+    (loop,) = family_with(family, parameters).draw(1994, size, 317, 1)
+    np.testing.assert_allclose(loop.position(1, 0.25), position, rtol=0, atol=1e-9)
+
+
+def test_every_family_is_pinned():
+    assert set(FAMILIES) == {"odd_harmonic", "turok", "general", *(each[0] for each in PINNED_POLYGONS)}
+
+
+def test_a_store_with_a_users_measure_of_daughters_opens_whole():
+    shutil.unpack_archive(DATA / "wide-grazes.zip")
+    loaded = cl.load("users.zarr")
+    assert cl.status("users.zarr").complete and loaded.format_version == 3
+    as_written = xr.open_zarr("users.zarr").sel(daughter=loaded.daughter)
+    xr.testing.assert_allclose(loaded[list(as_written)], as_written)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*have lives with")
+def test_a_store_of_lives_extends_with_the_columns_that_it_has():
+    shutil.unpack_archive(DATA / "format-3-lives.zip", "sweep.zarr")
+    stored = cl.load("sweep.zarr").load()
+    config = {key: value for key, value in json.loads(stored.attrs["config"]).items() if value}
+    grown = cl.run(config | {"batches": config["batches"] + 1}, progress=False)
+    assert grown.format_version == 3 and set(grown) == set(stored)
+    assert grown.n_daughter_lives > stored.n_daughter_lives
+    assert grown.life_span.sel(batch=stored.batch).equals(stored.life_span)
 
 
 def test_format_1_opens_whole_and_extends():
