@@ -29,7 +29,7 @@ _recompute_option = click.option(
     "--recompute",
     metavar="NAME",
     multiple=True,
-    help="Discard the values of this measure of yours, and compute it again.",
+    help="Discard the values of this measure, and compute it again.",
 )
 _parameter_option = click.option(
     "--parameter",

@@ -72,7 +72,8 @@ def submit(
     accept_changed_code : bool, default False
         Set this to say that a function of yours has changed in a way that alters no stored result.
     recompute : str or list of str, optional
-        The names of measures of your own whose stored values are to be discarded and computed again.
+        The names of measures whose stored values are to be discarded and computed again. They may be your
+        own, or built-in ones other than those of cascades. That gives an older store any later columns.
 
     Returns
     -------
