@@ -87,5 +87,6 @@ def test_the_examples_on_sweeps_and_stores_run():
     names = {}
     for page in ("sweeps", "stores", "radiation", "evaporation", "background"):
         exec("".join(code_blocks(f"how-to/{page}.md", "python")), names)
+    assert names["fastest"].length == pytest.approx(names["row"].length)
     assert cl.classify(names["loop"]) == cl.Verdict.STABLE
     assert names["power"].gamma == pytest.approx(46.7, rel=0.01)

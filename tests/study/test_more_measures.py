@@ -212,3 +212,11 @@ def test_an_array_of_the_stable_loops_is_checked_against_the_store():
     Path("order").write_text("-1")
     with pytest.raises(cl.CosmicLoopsError, match="no longer gives what it gave"):
         cl.run(config | {"batches": 4}, workers=1)
+
+
+def test_an_element_of_an_array_may_not_hide_another_column():
+    def clash(loop):
+        return {"p": np.ones(2), "p_0": 7.0}
+
+    with pytest.raises(cl.CosmicLoopsError, match="two columns p_0"):
+        cl.run(TINY | {"measure_daughters": clash}, workers=1)

@@ -147,3 +147,26 @@ def test_only_whole_batches_are_summarised(scan):
     ]:
         with pytest.raises(cl.CosmicLoopsError, match=message):
             cl.summarise(selection)
+
+
+@pytest.mark.parametrize("dim", ["n_bin", "gamma_bin", "daughter", "loop", "law"])
+def test_a_dimension_that_is_turned_round_is_read_by_its_labels(scan, dim):
+    turned = scan.isel({dim: slice(None, None, -1)})
+    xr.testing.assert_equal(background(turned), background(scan))
+    xr.testing.assert_allclose(cl.summarise(turned), scan)
+
+
+def test_rows_are_found_in_a_scan_however_their_table_is_indexed(scan):
+    rows = cl.daughters(scan)
+    whole = background(scan)
+    for given in (rows.set_index("batch", drop=False), rows.set_index(["harmonic", "batch"])):
+        xr.testing.assert_allclose(background(scan, rows=given), whole, rtol=1e-9, atol=0)
+    point = scan.sel(segments=8)
+    for given in (rows, cl.daughters(point)):
+        xr.testing.assert_allclose(background(point, rows=given), whole.sel(segments=8), rtol=1e-9, atol=0)
+    with pytest.warns(cl.CosmicLoopsWarning, match="No row is chosen"):
+        assert background(point, rows=rows[rows.harmonic == 2]).sel(harmonic=3).isnull().all()
+    with pytest.raises(cl.CosmicLoopsError, match="no column parameter_segments"):
+        background(scan, rows=cl.daughters(point))
+    with pytest.raises(cl.CosmicLoopsError, match="repeats a batch"):
+        background(scan.isel(batch=[0, 0]), rows=rows)

@@ -5,8 +5,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from cosmicloops.backgrounds.members import Members
+from cosmicloops.measures.populations import PREFIX
+from cosmicloops.measures.variables import POINT
+from cosmicloops.study.config_of_dataset import config_of
+from cosmicloops.study.daughter_table import DERIVED_COLUMNS, LATER_COLUMNS
 from cosmicloops.support.errors import InputError
 
 _PLACE = ["batch", "loop", "daughter"]
@@ -14,23 +19,38 @@ _FROM_THE_SWEEP = "Give rows of the table that daughters gives for this same swe
 
 
 class ChosenRows:
-    def __init__(self, rows: Any) -> None:
+    """`columns` gives, for each coordinate that tells the ensembles apart, the column that has it."""
+
+    def __init__(self, rows: pd.DataFrame, columns: Mapping[str, str]) -> None:
+        self._rows = rows
+        self._columns = columns
+
+    @classmethod
+    def of(cls, rows: Any, sweep: xr.Dataset) -> "ChosenRows":
         if not isinstance(rows, pd.DataFrame):
             raise InputError(f"rows is a {type(rows).__name__}, and not a table. {_FROM_THE_SWEEP}")
         if rows.empty:
             raise InputError("rows is empty, so no daughter is chosen. Keep some.")
-        self._rows = rows if rows.index.names == [None] else rows.reset_index()
+        levels = [name for name in rows.index.names if name is not None and name not in rows]
+        rows = rows.reset_index(levels) if levels else rows
+        config = config_of(sweep)
+        columns = {name: name for name in POINT}
+        for name in filter(sweep.coords.__contains__, config.loop_family.parameters):
+            is_taken = PREFIX + name in sweep or name in (*DERIVED_COLUMNS, *LATER_COLUMNS)
+            column = f"parameter_{name}" if is_taken else name
+            if column in rows or sweep.sizes.get(name, 1) > 1:
+                columns[name] = column
+        for column in columns.values():
+            if column not in rows:
+                raise InputError(f"rows has no column {column}. {_FROM_THE_SWEEP}")
+        return cls(rows.reset_index(drop=True), columns)
 
-    def at(self, point: Mapping[str, Any]) -> "ChosenRows | None":
+    def at(self, ensemble: xr.Dataset) -> "ChosenRows | None":
         """Return those of one ensemble, if there are any."""
         rows = self._rows
-        for name, value in point.items():
-            column = f"parameter_{name}" if f"parameter_{name}" in rows else name
-            if column in rows:
-                rows = rows[rows[column] == value]
-            elif name in ("harmonic", "cutoff"):
-                raise InputError(f"rows has no column {name}. {_FROM_THE_SWEEP}")
-        return None if rows.empty else ChosenRows(rows)
+        for name, column in self._columns.items():
+            rows = rows[rows[column] == ensemble[name].item()]
+        return None if rows.empty else ChosenRows(rows, {})
 
     def counts(self, members: Members) -> np.ndarray:
         """Return how many times each slot's daughter is among the rows. A bootstrap may repeat one."""

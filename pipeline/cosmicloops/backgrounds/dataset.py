@@ -135,7 +135,11 @@ def _sample_caveats(source: BackgroundSource) -> list[str]:
     if source.sample_size is None:
         return []
     if not source.emitters:
-        return ["There are no loops of this kind with a finite Γ, so the background is NaN."]
+        return (
+            []
+            if source.caveats
+            else ["There are no loops of this kind with a finite Γ, so the background is NaN."]
+        )
     weights = source.emitters.group_weights
     if np.count_nonzero(weights) < 2:
         return ["The error is NaN, as it needs two independent batches or loops. Use more of them."]

@@ -20,6 +20,7 @@ from cosmicloops.measures.variables import LOOP, POINT, SLOT
 from cosmicloops.study.config import Config
 from cosmicloops.study.config_of_dataset import config_of
 from cosmicloops.study.dataset_layout import DatasetLayout
+from cosmicloops.study.scan_selection import changed_dimension, in_stored_order
 from cosmicloops.support.errors import InputError
 
 _MOST_VALUES = 10**7  # of h2_omega for a sweep. Its deviations then take 2.6 GB.
@@ -32,8 +33,9 @@ def background_of_sweep(
 ) -> xr.Dataset:
     config = config_of(sweep)
     choice = choose(sweep, [name for each in config.built_in_measures for name in each.names], loops, evolve)
+    sweep = in_stored_order(sweep, DatasetLayout(config, [], 0))
     _check_whole_batches(sweep, config, choice)
-    chosen = None if rows is None else _chosen(rows, choice)
+    chosen = None if rows is None else _chosen(rows, sweep, choice)
     # A parameter of the user's may have the name of one of our coordinates.
     names = {
         name: f"parameter_{name}" if name in (*GRID, "group", "loops", "evolve", RECORD) else name
@@ -61,12 +63,16 @@ def background_of_sweep(
     return background_dataset(sources, setting, labels)
 
 
-def _chosen(rows: Any, choice: Choice) -> ChosenRows:
+def _chosen(rows: Any, sweep: xr.Dataset, choice: Choice) -> ChosenRows:
     if choice.loops == "stable":
         raise InputError("rows chooses daughters, so loops must be daughters or cascades.")
     if not choice.has_own_spectra:
         raise InputError(f"This store has only sums of spectra, so rows cannot be chosen. {choice.upgrade}")
-    return ChosenRows(rows)
+    if len(np.unique(sweep.batch)) < sweep.batch.size:
+        raise InputError(
+            "This selection repeats a batch. For a bootstrap, repeat the rows and not the batches."
+        )
+    return ChosenRows.of(rows, sweep)
 
 
 def _check_whole_batches(dataset: xr.Dataset, config: Config, choice: Choice) -> None:
@@ -79,7 +85,7 @@ def _check_whole_batches(dataset: xr.Dataset, config: Config, choice: Choice) ->
     inside = {dim for each in layout.per_batch for dim in each.dims[each.dims.index("batch") + 1 :]}
     if choice.has_own_spectra and choice.loops == "stable" and dataset.sizes.get(LOOP):
         inside -= {LOOP, SLOT}  # Any of these loops can be left out.
-    if any(dataset.sizes.get(dim) != layout.sizes[dim] for dim in inside & {*dataset.coords}):
+    if changed_dimension(dataset, layout, inside.intersection(dataset.coords)):
         raise InputError(WHOLE_BATCHES)
 
 
@@ -91,7 +97,7 @@ class _Ensemble:
         self._choice = choice
         self._config = config
         self._is_chosen = rows is not None
-        self._rows = rows and rows.at({name: dataset[name].item() for name in (*config.axes, *POINT)})
+        self._rows = rows and rows.at(dataset)
         self._totals: Counter[str] = Counter()
         self._caveats: list[str] = []
         # They are kept here, as a part in which no daughter was chosen has first loops and no emitters.
@@ -103,7 +109,10 @@ class _Ensemble:
         if self._is_chosen:
             assumptions["weighting"] += _CHOSEN
         if not emitters:
-            return BackgroundSource(None, assumptions, 0)
+            caveats = (
+                ("No row is chosen, so the background is NaN.",) if self._is_chosen and not self._rows else ()
+            )
+            return BackgroundSource(None, assumptions, 0, caveats)
         emitters.group_weights += self._group_weights
         totals = self._totals
         undecided = totals["undecided"] / totals["first loops"]

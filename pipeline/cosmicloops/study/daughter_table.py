@@ -20,6 +20,7 @@ from cosmicloops.usercode.records import Element, is_users
 
 _PLACE = ("harmonic", "cutoff", "batch")
 DERIVED_COLUMNS = (*_PLACE, "seed", "parent", "daughter", "rest_length", "speed")
+LATER_COLUMNS = ("relative_speed", "verdict", "n_cusps", "cusps_complete")  # than version 0.3
 _SLOTS_AT_ONCE = 2_000_000
 
 

@@ -1,6 +1,6 @@
 """Taking one point of a scan's dataset, or each point in turn."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import xarray as xr
 from cosmicloops.config.parameters import Point, value_text
 from cosmicloops.measures.variables import POINT
 from cosmicloops.study.config_of_dataset import config_of
+from cosmicloops.study.dataset_layout import DatasetLayout
 from cosmicloops.support.display import at_command_line
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.yaml_settings import check_known
@@ -33,6 +34,27 @@ def some_points(
     given = {**picked, **(parameters or {})}
     places = {name: _place(name, np.ravel(dataset.coords.get(name, [])).tolist(), given) for name in given}
     return dataset.isel(places, missing_dims="ignore")
+
+
+def in_stored_order(dataset: xr.Dataset, layout: DatasetLayout) -> xr.Dataset:
+    """Return a selection with its loops, slots and bins in their first order, to be read by place."""
+    reordered = {
+        each.name: labels
+        for each, labels in layout.coordinates.items()
+        if each.name not in (*POINT, "batch")
+        and each.name in dataset.indexes
+        and not np.array_equal(dataset[each.name], labels)
+        and np.array_equal(np.sort(dataset[each.name].values), np.sort(labels))
+    }
+    return dataset.sel(reordered)
+
+
+def changed_dimension(dataset: xr.Dataset, layout: DatasetLayout, dims: Iterable[str]) -> str:
+    """Return the first of these dimensions that no longer has the layout's labels, if any has not."""
+    labels = {each.name: values for each, values in layout.coordinates.items()}
+    return next(
+        (dim for dim in sorted(dims) if not np.array_equal(dataset.coords.get(dim, []), labels[dim])), ""
+    )
 
 
 def _check_scanned(given: Mapping[str, Any], axes: Mapping[str, Any]) -> None:

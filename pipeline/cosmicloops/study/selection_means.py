@@ -8,6 +8,7 @@ from cosmicloops.study.config import Config
 from cosmicloops.study.config_of_dataset import config_of
 from cosmicloops.study.dataset_layout import DatasetLayout
 from cosmicloops.study.reduction import Reduction
+from cosmicloops.study.scan_selection import changed_dimension, in_stored_order
 from cosmicloops.support.errors import InputError
 
 _VALUES_AT_ONCE = 2_000_000
@@ -38,6 +39,7 @@ def summarise(dataset: xr.Dataset) -> xr.Dataset:
     200
     """
     config = config_of(dataset)
+    dataset = in_stored_order(dataset, DatasetLayout(config, [], 0))
     _check_whole(dataset, config)
     dropped = [dim for dim in (*POINT, "batch") if dim not in dataset.dims]
     whole = dataset.expand_dims(dropped)
@@ -82,9 +84,9 @@ def _check_whole(dataset: xr.Dataset, config: Config) -> None:
         if extra:
             raise InputError(f"{variable.name} has gained the dimension {min(map(str, extra))}. {_SELECT}")
     inside = {dim for each in (*layout.per_batch, *layout.summary) for dim in each.dims} - {*POINT, "batch"}
-    for dim in sorted(inside):
-        if dataset.sizes.get(dim) != layout.sizes[dim]:
-            raise InputError(f"This selection has changed the dimension {dim}. {_SELECT}")
+    changed = changed_dimension(dataset, layout, inside)
+    if changed:
+        raise InputError(f"This selection has changed the dimension {changed}. {_SELECT}")
 
 
 def _needed(layout: DatasetLayout) -> list[Variable]:

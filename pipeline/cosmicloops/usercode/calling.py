@@ -58,7 +58,9 @@ def describe(value: Any) -> str:
     if value is None:
         return "None"
     shape = getattr(value, "shape", None)
-    return f"an array of shape {shape}" if shape else f"a value of type {type(value).__name__}"
+    if not shape:
+        return f"a value of type {type(value).__name__}"
+    return f"an array of shape {shape} and of type {getattr(value, 'dtype', 'unknown')}"
 
 
 def apart(work: Callable[..., Result], config: HasCode, *arguments: Any, suspect: str = "") -> Result:

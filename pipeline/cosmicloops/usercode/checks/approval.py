@@ -1,6 +1,7 @@
 """Whether the user's functions may write to a store: they must work, and reproduce its values."""
 
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterable
 
 import numpy as np
@@ -28,7 +29,7 @@ from cosmicloops.usercode.checks.repeating import (
 from cosmicloops.usercode.checks.trial import PROBES, check_variety, first_record, try_at
 from cosmicloops.usercode.digest import Description
 from cosmicloops.usercode.error_location import UnfitSetting
-from cosmicloops.usercode.records import FunctionRecord, Role, key_of, short_name
+from cosmicloops.usercode.records import Element, FunctionRecord, Role, key_of, short_name
 
 MAX_QUANTITIES = 64
 _ALSO_TAKEN = ("seed", "source_batch")  # the coordinates of a pool
@@ -181,6 +182,7 @@ def refuse_clashes(config: Config) -> None:
     users = config.users_measures
     if sum(len(measure.per_batch) for measure in users) > MAX_QUANTITIES:
         raise InputError(f"measure: the limit is {MAX_QUANTITIES} quantities in a store. Return fewer.")
+    _refuse_clashing_elements(config)
     for measure in users:
         if measure.record.role == "measure_daughters" and (
             taken := {*measure.record.quantities} & {*DERIVED_COLUMNS}
@@ -196,6 +198,18 @@ def refuse_clashes(config: Config) -> None:
                     f"same measure, keep its name and run with {as_options(recompute='NAME')}."
                 )
             owners[variable.name.lower()] = measure.record.name
+
+
+def _refuse_clashing_elements(config: Config) -> None:
+    """In the table of daughters, the elements of an array p are the columns p_0, p_1 and so on."""
+    records = [each for each in config.functions if each.role == "measure_daughters"]
+    headings = Counter(str(name) for record in records for name in record.value_names)
+    for record in records:
+        for name in record.value_names:
+            if isinstance(name, Element) and headings[str(name)] > 1:
+                raise InputError(
+                    f"{record.name}: the table of daughters would have two columns {name}. Rename one."
+                )
 
 
 def with_measures_to_recompute(config: Config, names: str | Iterable[str]) -> Config:
