@@ -39,7 +39,7 @@ def background_of_sweep(
     # A parameter of the user's may have the name of one of our coordinates.
     names = {
         name: f"parameter_{name}" if name in (*GRID, "group", "loops", "evolve", RECORD) else name
-        for name in config.parameters | config.axes
+        for name in (*config.parameters, *config.axes, *config.loop_family.parameters)
     }
     names |= {"harmonic": "harmonic", "cutoff": "cutoff"}
     dims = [name for name in names if name in sweep.dims]
