@@ -7,8 +7,9 @@ from pathlib import Path
 import numpy as np
 
 import cosmicloops as cl
-from cosmicloops.backgrounds.of_spectra import source_of_table
+from cosmicloops.backgrounds.of_spectra import read_spectrum
 from cosmicloops.cosmology.dof_table import dof_of_table
+from cosmicloops.cosmology.spectra import spread_table
 
 TUROK = cl.turok_loop(0.3, 2.0)
 U = np.arange(12) * 2 * np.pi / 12
@@ -24,8 +25,7 @@ def in_unit(size):
 
 
 def of_spectrum(source):
-    emitters = source_of_table(source).emitters
-    return emitters.pace.item() * np.cumsum(emitters.bins)
+    return np.cumsum(spread_table(*read_spectrum(source)))
 
 
 def of_dof(source):

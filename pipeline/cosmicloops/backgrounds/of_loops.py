@@ -103,7 +103,9 @@ def source_of_cascades(
     if lost > NOTABLE_SHARE:
         caveats.append(f"Loops with no finite Γ have {lost:.1%} of the weight, and are left out.")
 
-    parent, share, mass = parent[is_used], share[is_used], mass[is_used]
+    parent = parent[is_used]
+    share = share[is_used]
+    mass = mass[is_used]
     groups = GROUPS if is_sample else 1
     if loops == "cascades":
         size = share

@@ -42,7 +42,8 @@ def source_of_power_law(law: PowerLaw, setting: Setting) -> BackgroundSource:
     return BackgroundSource(emitters, {"source": source, "evolution": AT_BIRTH})
 
 
-def source_of_table(given: Any, setting: Setting) -> BackgroundSource:
+def read_spectrum(given: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return the harmonics and the powers of a table."""
     table = read_table("source", _as_rows(given), Layout((_N, _POWER)), _ADVICE)
     harmonics, powers = table.columns["n"], table.columns["P_n"]
     if not table.headings and isinstance(given, str | os.PathLike | pd.DataFrame):
@@ -54,6 +55,11 @@ def source_of_table(given: Any, setting: Setting) -> BackgroundSource:
         )
     if powers.min() < 0:
         raise InputError(f"The table has Pₙ = {powers.min():g}. Give powers, which are never negative.")
+    return harmonics, powers
+
+
+def source_of_table(given: Any, setting: Setting) -> BackgroundSource:
+    harmonics, powers = read_spectrum(given)
     spread = spread_table(harmonics, powers)
     gamma, last = checked_gamma("The sum of the table's Pₙ", spread.sum()), harmonics[-1]
     source = (

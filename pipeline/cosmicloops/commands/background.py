@@ -230,13 +230,13 @@ def _source_of(
             )
         return source_of_cascades(members, setting, is_sample=is_sample, loops=loops, weights=weights)
     if loops is not None:
-        raise InputError("loops is for a sweep or a list of cascades. Leave it out.")
+        raise InputError("loops is to choose from a sweep or from cascades. Leave it out.")
     if are_loops:
         return source_of_loops(members, setting, is_sample=is_sample, evolve=evolve, weights=weights)
     if given is PowerLaw:
         raise InputError("source is the class PowerLaw. Call it, as in cl.PowerLaw().")
     if isinstance(members[0], AnyLoop):
-        raise InputError("source has a bare loop. Give its radiation, its life or its cascade in its place.")
+        raise InputError("source has a bare loop. Give radiation(loop), evaporate(loop) or fragment(loop).")
     if evolve:
         raise InputError("evolve needs lives, and a fixed spectrum has none. Leave it out.")
     return (

@@ -113,13 +113,12 @@ def h2_omega_by_group(
     gmu_nodes, to_gmu = interpolation(gmu)
     frequency_nodes, to_frequency = interpolation(frequency)
     lowest = response.frequency_nodes[0]
-    source, pace_nodes, harmonic_nodes = total.energy, total.pace_nodes, total.harmonic_nodes
-    amounts, spectra = _in_few_spectra(source)
-    _, groups, stages, _ = source.shape
+    amounts, spectra = _in_few_spectra(total.energy)
+    _, groups, stages, _ = total.energy.shape
     # Harmonic n is seen at the frequency f if the first harmonic is seen at f/n. Column 0 of a row is zero.
-    columns = np.maximum(0, frequency_nodes - harmonic_nodes[:, None] - lowest)
+    columns = np.maximum(0, frequency_nodes - total.harmonic_nodes[:, None] - lowest)
     sums = np.zeros((len(gmu_nodes), groups, len(frequency_nodes)))
-    k_nodes = gmu_nodes[:, None] + pace_nodes
+    k_nodes = gmu_nodes[:, None] + total.pace_nodes
     for node in np.unique(k_nodes):
         row = response.row(node) if stages > 1 else response.row(node).sum(axis=0, keepdims=True)
         seen = (spectra @ row.take(columns, axis=1)).reshape(-1, len(frequency_nodes))
