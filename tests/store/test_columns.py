@@ -1,6 +1,7 @@
 """A store says which columns it has, so a later column neither damages it nor starts any work."""
 
 import json
+import pickle
 import shutil
 from pathlib import Path
 
@@ -153,3 +154,8 @@ def test_a_later_column_gives_way_to_a_name_of_the_users():
         theirs = run(lives | {"measure": ["evaporation", {"life_spectrum": lambda loop: 7.0}]}, "lives.zarr")
     assert ours.life_spectrum.ndim == 6 and (theirs.life_spectrum == 7).all()
     assert theirs.life_span.equals(ours.life_span) and cl.status("lives.zarr").complete
+
+
+def test_a_lazy_dataset_with_every_kind_of_measure_can_be_pickled():
+    dataset = run(TINY | {"measure": ["cusps", "shape", "background"], "rejoin": True})
+    assert pickle.loads(pickle.dumps(dataset)).equals(dataset)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -52,6 +53,10 @@ class DatasetLayout:
         self.per_batch = [*(each for group in self.checked.values() for each in group), *self.checked]
         self.sizes = {variable.name: len(values) for variable, values in self._labels.items()}
         self.sizes["batch"] = batches
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A lazy dataset takes its layout to other processes, and a quantity's summaries may hold lambdas."""
+        return type(self), (self.config, self._labels[HARMONIC].tolist(), self.sizes["batch"])
 
     @property
     def coordinates(self) -> dict[Variable, np.ndarray]:
