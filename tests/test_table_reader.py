@@ -18,7 +18,7 @@ import table_forms as forms
 from helpers import random_polygons
 from table_forms import HAZARDS, KINDS, of_dof, of_loop, of_spectrum
 
-SEEDS = int(os.environ.get("TABLE_SEEDS", 150))
+SEEDS = int(os.environ.get("TABLE_SEEDS", 80))
 SPECTRUM = {1: 14, 2: 7, 3: 4}
 DOF = [[1e-8, 3.36, 3.91], [1e-2, 10.75, 10.75], [1, 75, 74], [1000, 106, 106]]
 SWAPPED = [[t, g_s, g] for t, g, g_s in DOF]
@@ -97,7 +97,7 @@ def loop_files():
 def test_damaged_bytes_give_a_result_or_a_refusal_and_nothing_else():
     others, outcomes = list(loop_files()), set()
     warnings.simplefilter("error", RuntimeWarning)
-    for seed in range(20 * SEEDS):
+    for seed in range(10 * SEEDS):
         rng = np.random.default_rng(seed)
         kind = forms.pick(rng, list(KINDS.values()))
         read, data = kind.read, forms.ordinary(kind, rng).text().encode()

@@ -20,7 +20,6 @@ pytestmark = pytest.mark.filterwarnings(
 )
 
 GMU, FREQUENCY = [1e-9, 1e-14], [1e-9, 1e-8, 1e-6, 1e-3, 1e4]
-WIDE = np.logspace(-10, 3, 53)
 WALKS = {"seed": 1, "family": "random_walk", "harmonics": [4, 6], "cutoffs": [0.05, 0.3], "batch_size": 2}
 WALKS |= {"batches": 10}
 
@@ -95,8 +94,8 @@ def test_the_plateau_of_cascades_and_its_error(walks):
     np.testing.assert_allclose(omega.h2_omega_deviation[:20], deviations, atol=0.01 * parents.sem())
 
 
-def one_by_one(sources, weights=None):
-    return np.average([cl.background(each, GMU, WIDE).h2_omega for each in sources], 0, weights)
+def over_all_frequencies(source, **options):
+    return cl.background(source, 1e-10, np.logspace(-10, 3, 53), constant_dof=True, **options)
 
 
 def test_a_sweep_gives_what_its_loops_give_one_by_one_in_batches_of_any_size(walks):
@@ -106,28 +105,31 @@ def test_a_sweep_gives_what_its_loops_give_one_by_one_in_batches_of_any_size(wal
     daughters = [each for cascade in cascades for each in cascade.daughters]
     powers = [cl.radiation(each) for each in daughters]
     masses = np.array([each.rest_length for each in daughters])
+    one_by_one = [over_all_frequencies(each).h2_omega for each in powers]
     expected = {
-        "stable": one_by_one(powers, [not each.generation for each in daughters]),
-        "daughters": one_by_one(powers, masses),
+        "stable": np.average(one_by_one, 0, [not each.generation for each in daughters]),
+        "daughters": np.average(one_by_one, 0, masses),
     }
     for loops in ("stable", "daughters", "cascades"):
         found, other = (
-            cl.background(each, GMU, WIDE, loops=loops, harmonic=4, cutoff=0.3) for each in (whole, walks)
+            over_all_frequencies(each, loops=loops, harmonic=4, cutoff=0.3) for each in (whole, walks)
         )
         assert "approximation" not in found.attrs
+        if loops != "stable":
+            listed = over_all_frequencies(cascades, loops=loops)
+            np.testing.assert_allclose(
+                [found.h2_omega, found.h2_omega_error], [listed.h2_omega, listed.h2_omega_error], rtol=1e-4
+            )
         for name in ("h2_omega", "h2_omega_error"):
             np.testing.assert_allclose(found[name], other[name], rtol=1e-4)
-            if loops != "stable":
-                np.testing.assert_allclose(
-                    found[name], cl.background(cascades, GMU, WIDE, loops=loops)[name], rtol=1e-4
-                )
         if loops in expected:
             np.testing.assert_allclose(found.h2_omega, expected[loops], rtol=0.005)
-    weighted = cl.background(powers, GMU, WIDE, weights=masses)
+    weighted = over_all_frequencies(powers, weights=masses)
     np.testing.assert_allclose(weighted.h2_omega, expected["daughters"], rtol=0.005)
 
 
 def test_a_sweep_that_is_read_in_parts_gives_the_same(walks, monkeypatch):
+    walks = walks.sel(harmonic=6, cutoff=0.3)
     rows = cl.daughters(walks).query("batch > 4 and speed > 0.4")
     options = [{"loops": "daughters"}, {"loops": "cascades"}, {"loops": "cascades", "rows": rows}]
     whole = [background(walks, **each) for each in options]
@@ -144,7 +146,7 @@ def test_the_background_of_chosen_daughters(walks):
     rows = cl.daughters(walks)
     is_fast = rows.speed > 0.5
     fast = rows[is_fast].query("harmonic == 6 and cutoff == 0.05")
-    found = background(walks, rows=rows[is_fast]).sel(harmonic=6, cutoff=0.05)
+    found = background(point, rows=rows[is_fast])
     daughters = [
         cl.sweep_loop(point, 6, row.batch, row.loop, daughter=row.daughter) for row in fast.itertuples()
     ]

@@ -32,7 +32,7 @@ def scan(tmp_path_factory, kernels):
 
 
 def background(dataset, **options):
-    return cl.background(dataset, 1e-10, [1e-9, 1.0], **options).h2_omega
+    return cl.background(dataset, 1e-10, [1e-9, 1.0], constant_dof=True, **options).h2_omega
 
 
 @pytest.mark.parametrize("table_of", TABLES)
@@ -72,6 +72,7 @@ def test_an_empty_selection_has_no_loop_to_draw(scan, dim):
 
 @pytest.mark.parametrize("filler", [0, -1])
 def test_filling_the_gaps_neither_drops_loops_nor_adds_any(scan, filler):
+    scan = scan.sel(cutoff=0.3)
     filled = scan.fillna(filler)
     for loops in ("stable", "daughters", "cascades"):
         xr.testing.assert_equal(background(filled, loops=loops), background(scan, loops=loops))
@@ -149,14 +150,17 @@ def test_only_whole_batches_are_summarised(scan):
             cl.summarise(selection)
 
 
-@pytest.mark.parametrize("dim", ["n_bin", "gamma_bin", "daughter", "loop", "law"])
-def test_a_dimension_that_is_turned_round_is_read_by_its_labels(scan, dim):
-    turned = scan.isel({dim: slice(None, None, -1)})
-    xr.testing.assert_equal(background(turned), background(scan))
-    xr.testing.assert_allclose(cl.summarise(turned), scan)
+def test_dimensions_that_are_turned_round_are_read_by_their_labels(scan):
+    point = scan.sel(segments=8, cutoff=[0.3])
+    turned = point.isel(
+        dict.fromkeys(["n_bin", "gamma_bin", "daughter", "loop", "law"], slice(None, None, -1))
+    )
+    xr.testing.assert_equal(background(turned), background(point))
+    xr.testing.assert_allclose(cl.summarise(turned), point)
 
 
 def test_rows_are_found_in_a_scan_however_their_table_is_indexed(scan):
+    scan = scan.sel(cutoff=[0.3])
     rows = cl.daughters(scan)
     whole = background(scan)
     for given in (rows.set_index("batch", drop=False), rows.set_index(["harmonic", "batch"])):
