@@ -24,7 +24,9 @@ _ALWAYS_OR_NEVER = "Return them for every loop or for none. A store that began w
 
 def draw_users(config: Keys, harmonic: int, numbers: np.ndarray) -> Iterator[Drawn]:
     """Loops are grouped by their own form, so that no verdict depends on a loop's neighbours."""
-    groups, others, drawn = defaultdict(list), dict[int, AnyLoop](), dict[int, dict[str, Any]]()
+    groups = defaultdict(list)
+    others: dict[int, AnyLoop] = {}
+    drawn: dict[int, dict[str, Any]] = {}
     record = config.record("")
     with config.code.active():
         call = config.caller(config.family, harmonic)
