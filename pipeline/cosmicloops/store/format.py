@@ -26,7 +26,8 @@ from cosmicloops.study.dataset_layout import DONE, DatasetLayout
 # Ten million loops make about twenty chunks of each variable, each quick to rewrite.
 _LOOPS_PER_BLOCK = 500_000
 _PARENTS_PER_BLOCK = 5_000  # where each has a list of daughters
-_VALUES_OF_A_DAUGHTER = 3  # So many more in its arrays count as one more daughter.
+# When a block is sized, this many array values take as much room as one more daughter.
+_VALUES_OF_A_DAUGHTER = 3
 _MOST_BATCHES_PER_BLOCK = 10_000
 _BATCH_NUMBERS_PER_CHUNK = 2**18
 # A Zstandard frame says for itself that it has a checksum, and every decoder then checks it. The
@@ -139,7 +140,7 @@ def _slot_words(variable: Variable, values: np.ndarray) -> np.ndarray:
 
 
 def _flat(variable: Variable, values: np.ndarray, others: int) -> np.ndarray:
-    """Return the values with one axis for those of an array, and for this many `others` before them."""
+    """Merge the last axes into one: the variable's own axes, and the `others` axes just before them."""
     kept = values.ndim - len(variable.inner_dims) - others
     return values.reshape(*values.shape[:kept], math.prod(values.shape[kept:]))
 

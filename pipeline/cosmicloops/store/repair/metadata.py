@@ -37,7 +37,8 @@ def _damaged_dot_files(path: Path) -> list[str]:
     if (path / ".zattrs").exists() and (path / ".zattrs").read_bytes().strip() == b"{}":
         damaged.remove(".zattrs")  # xarray empties it when it appends a variable.
     if damaged == [".zmetadata"] and not (path / ".zmetadata").exists():
-        # We always write one. xarray, whose .zgroup is laid out otherwise, gives a tree's points none.
+        # We always write .zmetadata, but xarray writes none for the points of a tree. So its absence is
+        # damage only in a store that we wrote, which the exact bytes of .zgroup tell us.
         return damaged if (path / ".zgroup").read_bytes() == ZGROUP else []
     return damaged
 
