@@ -15,6 +15,7 @@ from cosmicloops.commands.redraw_stored_loops import (
     loop_of_sweep,
 )
 from cosmicloops.loops.interface import AnyLoop
+from cosmicloops.measures.sampling.drawing import draw
 from cosmicloops.study.config import Config
 from cosmicloops.study.config_of_dataset import config_of
 from cosmicloops.study.cusp_table import CUSP_COLUMNS, cusp_rows
@@ -138,10 +139,10 @@ def _drawn(
         if harmonic not in is_checked:  # This refuses a family that no longer draws the sweep's loops.
             loop_of_sweep(dataset, harmonic, label, int(indices[0]), family, in_child=False)
             is_checked.add(harmonic)
-        own = config.model_copy(update={"seed": int(batch.coords.get("seed", config.seed))})
+        origin = config.origin.with_seed(int(batch.coords.get("seed", config.seed)))
         first = int(batch.coords.get("source_batch", label)) * config.batch_size
         found = []
-        for drawn in own.sampler.draw(own, harmonic, first + indices):
+        for drawn in draw(origin, harmonic, first + indices):
             for index, number in enumerate(drawn.numbers.tolist()):
                 place = {"harmonic": harmonic, "batch": label, "loop": number - first}
                 weight = {} if drawn.weights is None else {"weight": drawn.weights[index]}

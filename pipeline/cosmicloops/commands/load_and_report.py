@@ -10,13 +10,14 @@ import numpy as np
 import xarray as xr
 
 from cosmicloops.config.keys import check_fit_range
+from cosmicloops.measures.sampling.drawing import SAMPLINGS
 from cosmicloops.store.dataset import reduce_stores
 from cosmicloops.store.format import Schema
 from cosmicloops.store.open_reader import open_store
 from cosmicloops.store.scan import read_scan_root
 from cosmicloops.store.scan_dataset import reduce_scans
 from cosmicloops.store.staging import undisturbed
-from cosmicloops.study.config import SAMPLINGS, Config
+from cosmicloops.study.config import Config
 from cosmicloops.study.config_of_dataset import config_of
 from cosmicloops.study.direct_with_guided import combine
 from cosmicloops.support.display import Text

@@ -13,11 +13,11 @@ from cosmicloops.config.parameters import describe_point
 from cosmicloops.loops.daughter import Fragment, OneOfTheKinds
 from cosmicloops.loops.interface import AnyLoop
 from cosmicloops.loops.verdict import Verdict
+from cosmicloops.measures.sampling.drawing import draw_one
 from cosmicloops.measures.subject import SAME_LENGTH, Subject
 from cosmicloops.study.config import Config
 from cosmicloops.study.config_of_dataset import TRIALS, config_of, trials_at
 from cosmicloops.study.config_reading import find_family
-from cosmicloops.study.loop_by_number import draw_one
 from cosmicloops.study.scan_selection import one_point
 from cosmicloops.support.display import as_options
 from cosmicloops.support.errors import CosmicLoopsError, CosmicLoopsWarning, InputError
@@ -116,12 +116,17 @@ def _one_cutoff(dataset: xr.Dataset, given: float | None) -> float:
     if "cutoff" not in dataset.coords:
         raise InputError("This selection has lost its coordinate cutoff. Select without dropping it.")
     cutoffs = sorted(set(dataset.cutoff.values.ravel().tolist()))
-    known = ", ".join(map(str, cutoffs))
     if given is None and len(cutoffs) != 1:
+        known = ", ".join(map(str, cutoffs))
         raise InputError(f"A daughter depends on the cutoff, so give one of this sweep's, which are {known}.")
-    cutoff = cutoffs[0] if given is None else finite_number("cutoff", given)
+    return _cutoff_among(cutoffs, given)
+
+
+def _cutoff_among(cutoffs: list[float], given: float | None) -> float:
+    """Return the cutoff that is given, which must be one of these. By default it is the smallest."""
+    cutoff = min(cutoffs) if given is None else finite_number("cutoff", given)
     if cutoff not in cutoffs:
-        raise InputError(f"This sweep has no cutoff {cutoff}; it has {known}.")
+        raise InputError(f"This sweep has no cutoff {cutoff}; it has {', '.join(map(str, cutoffs))}.")
     return cutoff
 
 
@@ -156,21 +161,21 @@ def loop_of_sweep(
     places = {"harmonic": harmonic, "batch": batch, "loop": index}
     harmonic, batch, index = (_label(dataset, dim, value) for dim, value in places.items())
     labels = {"harmonic": harmonic, "batch": batch}
-    origin = first_with(dataset, labels)
+    selected = first_with(dataset, labels)
     if dataset.attrs.get("seeds", 1) > 1:
         if not {"seed", "source_batch"} <= dataset.coords.keys():
             raise InputError(
                 "This pooled dataset has lost its seed and source_batch coordinates. Load it again."
             )
-        config, batch = config.model_copy(update={"seed": int(origin.seed)}), int(origin.source_batch)
+        config, batch = config.model_copy(update={"seed": int(selected.seed)}), int(selected.source_batch)
     first = batch * config.batch_size
     if not (record := config.record("")):
-        return draw_one(config, harmonic, first + index).loop(0)
+        return draw_one(config.origin, harmonic, first + index).loop(0)
     if TRIALS in dataset.attrs and trials_at(config, dataset.attrs) is None:
         raise InputError(
             f"The scan has not been run for {describe_point(config.parameters)}. Pick another point."
         )
-    cutoffs, stored = _stored_loops(origin, first, index, 0 if harmonic in record.probes else _NEIGHBOURS)
+    cutoffs, stored = _stored_loops(selected, first, index, 0 if harmonic in record.probes else _NEIGHBOURS)
     checking = config.model_copy(update={"cutoffs": cutoffs or config.cutoffs})
     call = (checking, config_of(dataset).seed, harmonic, first + index, stored)
     if in_child:
@@ -218,8 +223,8 @@ def _checked_loop(
     """A loop of the user's family, and whether that has the code that the store records."""
     record = config.record("")
     assert record is not None
-    loop = draw_one(config, harmonic, number).loop(0)
-    again = repeated_values(config, record.name, "family", (harmonic, number))
+    loop = draw_one(config.origin, harmonic, number).loop(0)
+    again = repeated_values(config.origin, record.name, "family", (harmonic, number))
     probes = ((harmonic, each) for each in while_cheap(range(PROBES), least=2, seconds=_CHECK_SECONDS))
     others = ((harmonic, each) for each in while_cheap(stored, least=1, seconds=_CHECK_SECONDS))
     is_repeated = are_close(landmarks(loop), [again[name] for name in LANDMARKS])
@@ -297,9 +302,7 @@ def stable_loops(
     cutoffs = dataset.cutoff.values.ravel().tolist()
     if not cutoffs:
         return []
-    cutoff = min(cutoffs) if cutoff is None else finite_number("cutoff", cutoff)
-    if cutoff not in cutoffs:
-        raise InputError(f"This sweep has no cutoff {cutoff}; it has {', '.join(map(str, cutoffs))}.")
+    cutoff = _cutoff_among(cutoffs, cutoff)
     dims = ("harmonic", "cutoff", "batch", "loop")
     verdict = dataset.verdict.expand_dims([dim for dim in dims if dim not in dataset.dims]).transpose(*dims)
     harmonics = verdict.harmonic.values if harmonic is None else [_label(dataset, "harmonic", harmonic)]

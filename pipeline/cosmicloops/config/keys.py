@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from functools import partial
 from itertools import product
 from typing import Annotated, Any, ClassVar, Literal, Self
 
@@ -23,12 +22,11 @@ from cosmicloops.config.parameters import (
     Point,
     as_axis,
     count_points,
-    describe_point,
     is_scanned,
     listed_values,
     plain_value,
 )
-from cosmicloops.config.settings import MeasureSettings
+from cosmicloops.config.settings import MeasureSettings, Origin
 from cosmicloops.families.base import ANGLES, B_HARMONIC, TOP_LEVEL_PARAMETERS, Family
 from cosmicloops.families.odd_harmonic import OddHarmonic
 from cosmicloops.families.registry import FAMILIES, family_class, family_with
@@ -52,7 +50,6 @@ from cosmicloops.support.yaml_settings import (
     check_known,
     whole_number,
 )
-from cosmicloops.usercode.calling import STANDARD_LOOP, Caller
 from cosmicloops.usercode.records import (
     FunctionRecord,
     Role,
@@ -334,16 +331,19 @@ class Keys(Settings):
     def settings(self) -> MeasureSettings:
         return MeasureSettings(self.rule, self.life_segments)
 
-    def caller(self, name: str, harmonic: int) -> Caller:
-        """Return what calls one of the user's functions for the loops of this harmonic."""
-        return Caller(self.code.function(name), partial(self.name_loop, harmonic))
-
-    def name_loop(self, harmonic: int, number: int) -> str:
-        if (harmonic, number) == STANDARD_LOOP:
-            return "cl.turok_loop(0.5, 1)"
-        batch, index = divmod(int(number), self.batch_size)
-        where = f", with {describe_point(self.parameters)}" if self.parameters else ""
-        return f"loop {number} of harmonic {harmonic} (batch {batch}, index {index}){where}"
+    @property
+    def origin(self) -> Origin:
+        return Origin(
+            seed=self.seed,
+            family_name=self.family,
+            family=self.loop_family,
+            parameters=self.parameters,
+            sampling=self.sampling,
+            batch_size=self.batch_size,
+            must_be_smooth=self.method == "grid",
+            code=self.code,
+            record=self.record(""),
+        )
 
     @property
     def most_batches(self) -> int:

@@ -1,9 +1,14 @@
 """The small objects that a config's keys become."""
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
+from cosmicloops.config.parameters import describe_point
+from cosmicloops.families.base import Family
 from cosmicloops.physics.cascade.rule import PAPERS_RULE, CascadeRule
 from cosmicloops.physics.evaporation.stages import USUAL_SEGMENTS
+from cosmicloops.usercode.calling import STANDARD_LOOP, Caller
+from cosmicloops.usercode.records import FunctionRecord
 
 
 class MeasureSettings(NamedTuple):
@@ -11,3 +16,32 @@ class MeasureSettings(NamedTuple):
 
     rule: CascadeRule = PAPERS_RULE
     life_segments: int = USUAL_SEGMENTS
+
+
+class Origin(NamedTuple):
+    """Where a sweep's loops come from. With a harmonic and a number, this fixes a loop."""
+
+    seed: int
+    family_name: str
+    family: Family
+    parameters: dict[str, Any]  # those that have no key of their own
+    sampling: str
+    batch_size: int
+    must_be_smooth: bool
+    code: Any  # of all the user's functions, if there are any
+    record: FunctionRecord | None  # of the user's family, once it has been tried
+
+    def with_seed(self, seed: int) -> "Origin":
+        return self._replace(seed=seed)
+
+    def caller(self, name: str, harmonic: int) -> Caller:
+        """Return what calls one of the user's functions for the loops of this harmonic."""
+        return Caller(self.code.function(name), partial(self.name_loop, harmonic))
+
+    def name_loop(self, harmonic: int, number: int) -> str:
+        """Return the words by which a message names a loop."""
+        if (harmonic, number) == STANDARD_LOOP:
+            return "cl.turok_loop(0.5, 1)"
+        batch, index = divmod(int(number), self.batch_size)
+        where = f", with {describe_point(self.parameters)}" if self.parameters else ""
+        return f"loop {number} of harmonic {harmonic} (batch {batch}, index {index}){where}"

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from cosmicloops.config.keys import Keys
+from cosmicloops.config.settings import Origin
 from cosmicloops.measures.measure import QuantityMeasure
 from cosmicloops.measures.populations import AllLoops, Daughters, Population, StableLoops
 from cosmicloops.measures.quantity import Quantity, Values
@@ -27,9 +27,9 @@ _POPULATIONS: dict[Role, type[Population]] = {
 class UsersQuantity(Quantity):
     """A loop with no value is NaN."""
 
-    def __init__(self, record: FunctionRecord, config: Keys) -> None:
+    def __init__(self, record: FunctionRecord, origin: Origin) -> None:
         self._record = record
-        self._config = config
+        self._origin = origin
         self.name = record.key or "family"
         prefix = _POPULATIONS[record.role].prefix
         indices = {name: _indices(prefix + name, shape) for name, shape in record.shapes.items()}
@@ -40,12 +40,12 @@ class UsersQuantity(Quantity):
         )
 
     def measuring(self) -> AbstractContextManager[None]:
-        return self._config.code.active()
+        return self._origin.code.active()
 
     def of(self, subject: Subject) -> Values:
         record = self._record
         number = subject.whose.number
-        call = self._config.caller(record.name, subject.whose.harmonic)
+        call = self._origin.caller(record.name, subject.whose.harmonic)
         if record.role == "family":
             found = subject.drawn_numbers
         else:
@@ -71,8 +71,8 @@ class UsersQuantity(Quantity):
 
 
 class UsersMeasure(QuantityMeasure):
-    def __init__(self, record: FunctionRecord, config: Keys, *, is_weighted: bool = False) -> None:
-        quantity = UsersQuantity(record, config)
+    def __init__(self, record: FunctionRecord, origin: Origin, *, is_weighted: bool = False) -> None:
+        quantity = UsersQuantity(record, origin)
         super().__init__(quantity.name, quantity, _POPULATIONS[record.role](is_weighted), quantity.columns)
         self.record = record
         self.is_dormant = record.is_dormant

@@ -14,8 +14,7 @@ from cosmicloops.measures.measure import QuantityMeasure
 from cosmicloops.measures.registry import measure_with, measures_for, names_offered, with_implied
 from cosmicloops.measures.released import RELEASED_COLUMNS
 from cosmicloops.measures.sampling.base import Sampling
-from cosmicloops.measures.sampling.direct import Direct
-from cosmicloops.measures.sampling.guided import Guided
+from cosmicloops.measures.sampling.drawing import SAMPLINGS
 from cosmicloops.measures.users import UsersMeasure
 from cosmicloops.physics.cascade.rule import CascadeRule
 from cosmicloops.support.errors import CosmicLoopsError, InputError
@@ -39,8 +38,6 @@ QUESTIONS = ("cutoffs", *MEASURE_ROLES, "evaporation_segments")
 _LISTING_FORMAT = 4  # the first store format that lists its columns
 BUILT_IN = "built-in "  # It marks a quantity that is to be computed again, as a function may share its name.
 _PARAMETER = "parameter "  # A user's parameter may have the name of a key.
-
-SAMPLINGS: dict[str, Sampling] = {each.name: each for each in (Direct(), Guided())}
 
 
 class Config(Keys):
@@ -111,7 +108,9 @@ class Config(Keys):
         """A family has one too, if it returns the numbers that it drew."""
         is_weighted = self.sampler.is_weighted
         return [
-            UsersMeasure(each, self, is_weighted=is_weighted) for each in self.functions if each.quantities
+            UsersMeasure(each, self.origin, is_weighted=is_weighted)
+            for each in self.functions
+            if each.quantities
         ]
 
     @property

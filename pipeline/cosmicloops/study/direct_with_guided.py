@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from cosmicloops.measures.sampling.base import Sampling
-from cosmicloops.study.config import SAMPLINGS
+from cosmicloops.measures.sampling.drawing import SAMPLINGS
 from cosmicloops.study.config_of_dataset import config_of
 from cosmicloops.study.dataset_layout import SAMPLING
 from cosmicloops.study.fitting import FIT_VARIABLES, fit_coordinates, fit_laws

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from cosmicloops.measures.lives import LifeBook
+from cosmicloops.measures.sampling.drawing import draw
 from cosmicloops.measures.variables import Arrays
 from cosmicloops.study.config import Config
 from cosmicloops.support.errors import Abandoned
@@ -35,7 +36,8 @@ def compute_batches(
     """
     values = BatchValues(config, start, stop, known or {}, lives)
     numbers = start * config.batch_size + np.flatnonzero(values.deduce()[:most_loops])
-    family = config.loop_family
+    origin = config.origin
+    family = origin.family
     if config.code or family.draws_polygons:  # One of these loops may be slow by itself.
         count = 1
     else:
@@ -45,7 +47,7 @@ def compute_batches(
         if not is_wanted():
             raise Abandoned
         began = time.perf_counter()
-        for loops in config.sampler.draw(config, harmonic, numbers[:count]):
+        for loops in draw(origin, harmonic, numbers[:count]):
             values.measure(loops)
         numbers = numbers[count:]
         count = min(most, 8 * count, max(1, int(count * _SLICE_SECONDS / (time.perf_counter() - began))))

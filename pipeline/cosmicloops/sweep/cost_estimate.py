@@ -15,11 +15,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cosmicloops.measures.registry import is_for_stable_loops
+from cosmicloops.measures.sampling.drawing import draw_one, stable_among
 from cosmicloops.measures.variables import LOOP, SLOT, Arrays
 from cosmicloops.store.format import encode
 from cosmicloops.study.config import Config
 from cosmicloops.study.dataset_layout import DatasetLayout, along_batch
-from cosmicloops.study.loop_by_number import draw_one, stable_among
 from cosmicloops.sweep.batch import compute_batches
 from cosmicloops.sweep.batch_values import BatchValues
 from cosmicloops.sweep.cost_of_lives import count_lives, measures_of_lives, time_lives
@@ -135,7 +135,7 @@ def _search(config: Config, harmonic: int) -> tuple[list[int], int]:
     least = _FEWEST_TIMINGS * config.sampler.loops_drawn_together(config)  # Guides differ between batches.
     while (len(stable) < _ENOUGH_STABLE or drawn < least) and spent < _SEARCH_SECONDS:
         numbers = np.arange(drawn, drawn + min(drawn + 1, 200))
-        seconds, found = _timed(partial(stable_among, config, harmonic, numbers))
+        seconds, found = _timed(partial(stable_among, config.origin, harmonic, numbers, config.cutoffs[-1]))
         stable, drawn, spent = stable + found, drawn + len(numbers), spent + seconds
     return stable, drawn
 
@@ -150,7 +150,7 @@ def _stable_cost(config: Config, harmonic: int, numbers: list[int], share: float
 
     def timings() -> Iterator[tuple[float, float]]:
         for number in numbers:
-            loop, batch = draw_one(config, harmonic, number), number // config.batch_size
+            loop, batch = draw_one(config.origin, harmonic, number), number // config.batch_size
             batch_values = BatchValues(config, batch, batch + 1, {})
             seconds, _ = _timed(partial(batch_values.measure, loop))
             arrays = batch_values.results()

@@ -7,12 +7,12 @@ from functools import lru_cache
 from typing import Any, TypeVar
 
 from cosmicloops.measures.lives import LifeBook, LifeSummary, Whose
+from cosmicloops.measures.sampling.drawing import draw_one
 from cosmicloops.measures.subject import Subject
 from cosmicloops.runner.worker import Outcome, always, check_fingerprint, life_of, on_worker
 from cosmicloops.store.format import Schema
 from cosmicloops.store.writer import pack, unpack
 from cosmicloops.study.config import Config
-from cosmicloops.study.loop_by_number import draw_one
 from cosmicloops.sweep.batch import compute_batches
 from cosmicloops.usercode.bundle import code_from_text
 from cosmicloops.usercode.calling import ended_its_process
@@ -95,7 +95,7 @@ def follow_here(work: str, whose: Whose, is_wanted: Callable[[], bool] = always)
 def _subject(work: str, harmonic: int, number: int) -> Subject:
     """It keeps its cascade for the next daughter."""
     config = _schema_of(work).config
-    return Subject(draw_one(config, harmonic, number).loop(0), config.settings)
+    return Subject(draw_one(config.origin, harmonic, number).loop(0), config.settings)
 
 
 @lru_cache(maxsize=4)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from cosmicloops.config.keys import Keys
+from cosmicloops.config.settings import Origin
 from cosmicloops.measures.base import Measure
 from cosmicloops.measures.drawn import Drawn
 from cosmicloops.measures.variables import Arrays
@@ -35,7 +36,7 @@ class Sampling(ABC):
         """The end of a report's title."""
 
     @abstractmethod
-    def draw(self, config: Keys, harmonic: int, numbers: np.ndarray) -> Iterator[Drawn]:
+    def draw(self, origin: Origin, harmonic: int, numbers: np.ndarray) -> Iterator[Drawn]:
         """The loops with these numbers, which ascend."""
 
     @abstractmethod

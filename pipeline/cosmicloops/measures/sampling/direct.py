@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from cosmicloops.config.keys import Keys
+from cosmicloops.config.settings import Origin
 from cosmicloops.families.base import BuiltInFamily
 from cosmicloops.loops.batch import LoopBatch
 from cosmicloops.loops.verdict import Verdict
@@ -27,12 +28,12 @@ class Direct(Sampling):
     def describe(self, config: Keys) -> str:
         return "exact method" if config.method == "exact" else f"grid method, K = {config.grid_points}"
 
-    def draw(self, config: Keys, harmonic: int, numbers: np.ndarray) -> Iterator[Drawn]:
-        family = config.loop_family
+    def draw(self, origin: Origin, harmonic: int, numbers: np.ndarray) -> Iterator[Drawn]:
+        family = origin.family
         if isinstance(family, BuiltInFamily):
-            yield _draw_built_in(family, config.seed, harmonic, numbers)
+            yield _draw_built_in(family, origin.seed, harmonic, numbers)
         else:
-            yield from draw_users(config, harmonic, numbers)
+            yield from draw_users(origin, harmonic, numbers)
 
     def loops_drawn_together(self, config: Keys) -> int:
         return 1

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from cosmicloops.config.keys import Keys
+from cosmicloops.config.settings import Origin
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.measures.drawn import Drawn
 from cosmicloops.measures.registry import is_for_stable_loops
@@ -45,12 +46,13 @@ class Guided(Sampling):
     def describe(self, config: Keys) -> str:
         return "guided sampling"
 
-    def draw(self, config: Keys, harmonic: int, numbers: np.ndarray) -> Iterator[Drawn]:
+    def draw(self, origin: Origin, harmonic: int, numbers: np.ndarray) -> Iterator[Drawn]:
         from cosmicloops.families.guided.batches import GuidedLoops  # It loads the compiler.
 
-        halves = config.loop_family.halves(harmonic)
-        sequence = GuidedLoops(config.seed, halves, config.angles == "isotropic", config.batch_size)
-        for own in np.split(numbers, np.flatnonzero(np.diff(numbers // config.batch_size)) + 1):
+        halves = origin.family.halves(harmonic)
+        is_isotropic = origin.family.parameters["angles"] == "isotropic"
+        sequence = GuidedLoops(origin.seed, halves, is_isotropic, origin.batch_size)
+        for own in np.split(numbers, np.flatnonzero(np.diff(numbers // origin.batch_size)) + 1):
             loops, weights = sequence.draw(own)
             yield Drawn(harmonic, own, loops, halves, weights)
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cosmicloops.config.keys import Keys
+from cosmicloops.config.settings import Origin
 from cosmicloops.families.user_family_seeds import generator_of_loop
 from cosmicloops.loops.batch import stack
 from cosmicloops.loops.fourier import is_odd
@@ -22,26 +22,25 @@ _NAME_THE_NUMBERS = (
 _ALWAYS_OR_NEVER = "Return them for every loop or for none. A store that began without them cannot gain them."
 
 
-def draw_users(config: Keys, harmonic: int, numbers: np.ndarray) -> Iterator[Drawn]:
+def draw_users(origin: Origin, harmonic: int, numbers: np.ndarray) -> Iterator[Drawn]:
     """Loops are grouped by their own form, so that no verdict depends on a loop's neighbours."""
     groups = defaultdict(list)
     others: dict[int, AnyLoop] = {}
     drawn: dict[int, dict[str, Any]] = {}
-    record = config.record("")
-    with config.code.active():
-        call = config.caller(config.family, harmonic)
+    with origin.code.active():
+        call = origin.caller(origin.family_name, harmonic)
         for number in numbers.tolist():
             loop = call(
-                number, generator_of_loop(config.seed, harmonic, number), harmonic, **config.parameters
+                number, generator_of_loop(origin.seed, harmonic, number), harmonic, **origin.parameters
             )
             if isinstance(loop, tuple) and len(loop) == 2 and isinstance(loop[0], AnyLoop):
                 drawn[number] = _read_drawn_numbers(call, number, loop[1])
                 loop = loop[0]
-                if record and not record.quantities:
+                if origin.record and not origin.record.quantities:
                     raise call.returned(number, "numbers beside its loop", _ALWAYS_OR_NEVER)
             if not isinstance(loop, AnyLoop):
                 raise call.returned(number, describe(loop), _BUILD_A_LOOP)
-            if not isinstance(loop, Loop) and config.method == "grid":
+            if not isinstance(loop, Loop) and origin.must_be_smooth:
                 raise call.returned(
                     number, "a loop with kinks", "The grid needs smooth loops: leave out method."
                 )

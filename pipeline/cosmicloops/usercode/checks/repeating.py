@@ -11,16 +11,17 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from cosmicloops.config.settings import Origin
 from cosmicloops.loops.interface import USUAL_CUTOFF, AnyLoop
 from cosmicloops.loops.turok_formula import turok_loop
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.measures.base import Measure
 from cosmicloops.measures.populations import Daughters, StableLoops
+from cosmicloops.measures.sampling.drawing import draw_one
 from cosmicloops.measures.subject import Subject, Subjects
 from cosmicloops.measures.users import UsersMeasure
 from cosmicloops.measures.variables import Arrays, Variable
 from cosmicloops.study.config import Config
-from cosmicloops.study.loop_by_number import draw_one
 from cosmicloops.usercode.calling import STANDARD_LOOP, read_values
 from cosmicloops.usercode.error_location import Unrepeatable, where_defined
 from cosmicloops.usercode.records import (
@@ -71,9 +72,9 @@ def landmarks(loop: AnyLoop) -> list[float]:
     return loop.position([1.0, 4.1], [0.25, 1.3]).ravel().tolist()
 
 
-def values_at(config: Config, name: str, role: Role, place: Place) -> dict[Any, float]:
+def values_at(origin: Origin, name: str, role: Role, place: Place) -> dict[Any, float]:
     """What a measure gives for a loop, by quantity. A family gives its loop's landmarks, and what it drew."""
-    drawn = None if place == STANDARD_LOOP else draw_one(config, *place)
+    drawn = None if place == STANDARD_LOOP else draw_one(origin, *place)
     loop = drawn.loop(0) if drawn else turok_loop(0.5, 1.0)
     if drawn and role == "family":
         return dict(zip(LANDMARKS, landmarks(loop), strict=True)) | as_numbers(
@@ -83,27 +84,27 @@ def values_at(config: Config, name: str, role: Role, place: Place) -> dict[Any, 
         from cosmicloops.physics.cascade.following import follow
 
         loop = follow(loop, USUAL_CUTOFF).daughters[0]  # The cutoff is fixed, as a store may gain others.
-    with config.code.active():
-        call = config.caller(name, place[0])
+    with origin.code.active():
+        call = origin.caller(name, place[0])
         return as_numbers(read_values(call, place[1], short_name(name), call(place[1], loop)))
 
 
-def repeated_values(config: Config, name: str, role: Role, place: Place) -> dict[Any, float]:
+def repeated_values(origin: Origin, name: str, role: Role, place: Place) -> dict[Any, float]:
     """As `values_at`, but refusing a function that does not give the same twice."""
-    first, second = (values_at(config, name, role, place) for _ in range(2))
+    first, second = (values_at(origin, name, role, place) for _ in range(2))
     if first.keys() != second.keys() or not are_close(list(first.values()), [second[key] for key in first]):
-        raise unrepeatable(config, name, role, place)
+        raise unrepeatable(origin, name, role, place)
     return first
 
 
-def unrepeatable(config: Config, name: str, role: Role, place: Place) -> Unrepeatable:
+def unrepeatable(origin: Origin, name: str, role: Role, place: Place) -> Unrepeatable:
     mend = (
         "Take all its random numbers from its first argument"
         if role == "family"
         else "Seed any random numbers inside it"
     )
     return Unrepeatable(
-        f"{where_defined(config.code.function(name))}: two calls for {config.name_loop(*place)} "
+        f"{where_defined(origin.code.function(name))}: two calls for {origin.name_loop(*place)} "
         f"gave different results. {mend}, and let nothing carry over from one call to the next."
     )
 
@@ -121,21 +122,23 @@ def difference(
     The record's trial loop is taken first, if the seed that it was drawn with is given. Then come these
     `probes` of seed 0, and these stored `loops`, each after its harmonic.
     """
-    if witness_seed is not None and not _gives(config, witness_seed, record, record.witness, record.values):
+    if witness_seed is not None and not _gives(
+        config.origin.with_seed(witness_seed), record, record.witness, record.values
+    ):
         return "for its trial loop"
     for harmonic, number in probes:
         held = record.probes.get(harmonic, ())
         expected = held[number] if number < len(held) else None
-        if expected and not _gives(config, 0, record, (harmonic, number), expected):
+        if expected and not _gives(config.origin.with_seed(0), record, (harmonic, number), expected):
             return f"for its trial loops at harmonic {harmonic}"
     for harmonic, loop in loops:
         if disagreement(config, harmonic, loop) is not None:
-            return f"for {config.name_loop(harmonic, loop.number)}"
+            return f"for {config.origin.name_loop(harmonic, loop.number)}"
     return ""
 
 
-def _gives(config: Config, seed: int, record: FunctionRecord, place: Place, expected: Values) -> bool:
-    found = values_at(config.model_copy(update={"seed": seed}), record.name, record.role, place)
+def _gives(origin: Origin, record: FunctionRecord, place: Place, expected: Values) -> bool:
+    found = values_at(origin, record.name, record.role, place)
     names = record.value_names
     return found.keys() == set(names) and are_close([found[key] for key in names], expected)
 
@@ -222,7 +225,7 @@ def disagreement(config: Config, harmonic: int, stored: StoredLoop) -> str | Non
     """The key of the user's measure that now gives another value for a stored loop, or the family's key
     if a proved result differs. None if all that `stored` holds is found again.
     """
-    loops = Subjects(draw_one(config, harmonic, stored.number), config.settings)
+    loops = Subjects(draw_one(config.origin, harmonic, stored.number), config.settings)
     verdict = np.zeros((len(config.cutoffs), 1), np.int8)
     for measure in config.measures:
         if measure.per_batch[0].name not in stored.values:

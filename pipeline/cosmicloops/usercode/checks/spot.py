@@ -67,9 +67,9 @@ class SpotChecks:
         loop = stored_loop(values, numbers, int(batch), int(index))
         try:
             if is_users(config.family):
-                repeated_values(config, config.family, "family", (harmonic, loop.number))
+                repeated_values(config.origin, config.family, "family", (harmonic, loop.number))
             if (key := disagreement(config, harmonic, loop)) is not None and (record := config.record(key)):
-                raise unrepeatable(config, record.name, record.role, (harmonic, loop.number))
+                raise unrepeatable(config.origin, record.name, record.role, (harmonic, loop.number))
         except Unrepeatable as error:
             raise Unrepeatable(f"{error} {_IN_DOUBT}") from None
 

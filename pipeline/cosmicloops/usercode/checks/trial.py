@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from cosmicloops.config.parameters import describe_point
+from cosmicloops.config.settings import Origin
 from cosmicloops.families.user_family_seeds import generator_of_loop
+from cosmicloops.measures.sampling.drawing import stable_among
 from cosmicloops.study.config import Config
-from cosmicloops.study.loop_by_number import stable_among
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.yaml_settings import check_known
 from cosmicloops.usercode.calling import STANDARD_LOOP, check_shapes
@@ -47,10 +48,10 @@ def first_record(config: Config, name: str, role: Role) -> FunctionRecord:
     """Without any `probes` yet."""
     if role == "family":
         _check_keywords(config)
-    place, found = _witness(config, name, role)
+    place, found = _witness(config, config.origin, name, role)
     probe = None
     with suppress(UserCodeError):  # that loop is no part of this sweep
-        other = _witness(config.model_copy(update={"seed": 0}), name, role) if config.seed else (place, found)
+        other = _witness(config, config.origin.with_seed(0), name, role) if config.seed else (place, found)
         if other[1].keys() == found.keys():
             probe = (other[0], as_recorded(other[1][key] for key in found))
     shapes = _shapes(found, role)
@@ -106,19 +107,18 @@ def try_at(config: Config, record: FunctionRecord, harmonics: Iterable[int]) -> 
     """Refuse a function that fails, or does not repeat itself, at these harmonics. Returns its probes."""
     name, role, probes = record.name, record.role, {}
     seconds = config.patience * _TRIAL_SECONDS / (2 * len(config.harmonics))
-    seed_0 = config.model_copy(update={"seed": 0})
+    origin = config.origin
+    cutoff = config.cutoffs[-1]
     least = 2 if role == "family" else 1
     for harmonic in harmonics:
         for number in while_cheap(range(min(_TRIED, _loops_in(config))), least=least, seconds=seconds):
-            if role != "measure_stable" or stable_among(config, harmonic, np.array([number])):
-                _check_names(
-                    config,
-                    record,
-                    repeated_values(config, name, role, (harmonic, number)),
-                    (harmonic, number),
-                )
+            place = (harmonic, number)
+            if _is_called_for(origin, record, place, cutoff):
+                _check_names(origin, record, repeated_values(origin, name, role, place), place)
         numbers = while_cheap(range(PROBES), least=least, seconds=seconds)
-        probes[harmonic] = tuple(_probe(seed_0, record, (harmonic, number)) for number in numbers)
+        probes[harmonic] = tuple(
+            _probe(origin.with_seed(0), record, (harmonic, number), cutoff) for number in numbers
+        )
     return probes
 
 
@@ -127,15 +127,20 @@ def _shapes(found: dict[Any, float], role: Role) -> dict[Any, tuple[int, ...]]:
     return shapes_of(list(found)[len(LANDMARKS) if role == "family" else 0 :])
 
 
-def _check_names(config: Config, record: FunctionRecord, found: dict[Any, float], place: Place) -> None:
-    check_shapes(config.caller(record.name, place[0]), place[1], _shapes(found, record.role), record.shapes)
+def _is_called_for(origin: Origin, record: FunctionRecord, place: Place, cutoff: float) -> bool:
+    harmonic, number = place
+    return record.role != "measure_stable" or bool(stable_among(origin, harmonic, np.array([number]), cutoff))
+
+
+def _check_names(origin: Origin, record: FunctionRecord, found: dict[Any, float], place: Place) -> None:
+    check_shapes(origin.caller(record.name, place[0]), place[1], _shapes(found, record.role), record.shapes)
 
 
 def check_variety(config: Config) -> str:
     """Refuse a family that ignores its generator. Returns a warning if it uses that to no effect."""
     alike = [n for n in config.harmonics if _loops_in(config) > 1 and _draws_one_loop(config, n)]
     where = where_defined(config.code.function(config.family))
-    if ignoring := [harmonic for harmonic in alike if not _uses_generator(config, harmonic)]:
+    if ignoring := [harmonic for harmonic in alike if not _uses_generator(config.origin, harmonic)]:
         raise InputError(
             f"{where}: it takes no random number from its first argument at harmonic {ignoring[0]}, so every "
             "loop there is the same. Draw from that argument, rng, in place of a generator or a seed of your "
@@ -160,45 +165,47 @@ def _draws_one_loop(config: Config, harmonic: int) -> bool:
     numbers = while_cheap(
         range(min(_ALIKE, _loops_in(config))), least=4, seconds=config.patience * _SEARCH_SECONDS
     )
-    loops = (values_at(config, config.family, "family", (harmonic, number)) for number in numbers)
+    loops = (values_at(config.origin, config.family, "family", (harmonic, number)) for number in numbers)
     first = next(loops)
     return all(each == first for each in loops)
 
 
-def _uses_generator(config: Config, harmonic: int) -> bool:
-    used, fresh = (generator_of_loop(config.seed, harmonic, 0) for _ in range(2))
-    with config.code.active():
-        config.caller(config.family, harmonic)(0, used, harmonic, **config.parameters)
+def _uses_generator(origin: Origin, harmonic: int) -> bool:
+    used, fresh = (generator_of_loop(origin.seed, harmonic, 0) for _ in range(2))
+    with origin.code.active():
+        origin.caller(origin.family_name, harmonic)(0, used, harmonic, **origin.parameters)
     # A family may draw only from generators that it spawns.
     return used.random() != fresh.random() or used.spawn(1)[0].random() != fresh.spawn(1)[0].random()
 
 
-def _probe(seed_0: Config, record: FunctionRecord, place: Place) -> Values | None:
+def _probe(origin: Origin, record: FunctionRecord, place: Place, cutoff: float) -> Values | None:
     with suppress(UserCodeError, KeyError):  # that loop is no part of this sweep
-        if record.role != "measure_stable" or stable_among(seed_0, place[0], np.array([place[1]])):
-            found = values_at(seed_0, record.name, record.role, place)
+        if _is_called_for(origin, record, place, cutoff):
+            found = values_at(origin, record.name, record.role, place)
             return as_recorded(found[key] for key in record.value_names)
     return None
 
 
-def _witness(config: Config, name: str, role: Role) -> tuple[Place, dict[str, float]]:
+def _witness(config: Config, origin: Origin, name: str, role: Role) -> tuple[Place, dict[str, float]]:
     """Where the family shows no stable loop, a function for those may suit either one of ours or its own."""
-    place = _stable_place(config) if role == "measure_stable" else None
+    place = _stable_place(config, origin) if role == "measure_stable" else None
     if role == "measure_stable" and not place:
         with suppress(UserCodeError):
-            return STANDARD_LOOP, repeated_values(config, name, role, STANDARD_LOOP)
+            return STANDARD_LOOP, repeated_values(origin, name, role, STANDARD_LOOP)
     place = place or (config.harmonics[0], 0)
-    return place, repeated_values(config, name, role, place)
+    return place, repeated_values(origin, name, role, place)
 
 
-def _stable_place(config: Config) -> Place | None:
+def _stable_place(config: Config, origin: Origin) -> Place | None:
     """A function for stable loops may fail on others. Our families have plenty at low harmonics."""
     harmonic = config.harmonics[0] if is_users(config.family) else min(config.harmonics[0], 11)
     first, deadline = 0, math.inf
     while time.monotonic() < deadline:
-        if stable := stable_among(config, harmonic, np.arange(first, first + min(first + 1, 100))):
+        numbers = np.arange(first, first + min(first + 1, 100))
+        stable = stable_among(origin, harmonic, numbers, config.cutoffs[-1])
+        if stable:
             return harmonic, stable[0]
-        first += min(first + 1, 100)
+        first += len(numbers)
         deadline = min(
             deadline, time.monotonic() + config.patience * _SEARCH_SECONDS
         )  # from after any compilation

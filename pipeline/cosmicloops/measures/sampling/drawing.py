@@ -1,0 +1,34 @@
+"""Drawing a sweep's loops by their numbers, in whichever way it samples them."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cosmicloops.config.settings import Origin
+from cosmicloops.loops.verdict import Verdict
+from cosmicloops.measures.drawn import Drawn
+from cosmicloops.measures.sampling.base import Sampling
+from cosmicloops.measures.sampling.direct import Direct
+from cosmicloops.measures.sampling.guided import Guided
+
+SAMPLINGS: dict[str, Sampling] = {each.name: each for each in (Direct(), Guided())}
+
+
+def draw(origin: Origin, harmonic: int, numbers: np.ndarray) -> Iterator[Drawn]:
+    """Yield the loops with these numbers, which must ascend."""
+    return SAMPLINGS[origin.sampling].draw(origin, harmonic, numbers)
+
+
+def draw_one(origin: Origin, harmonic: int, number: int) -> Drawn:
+    return next(draw(origin, harmonic, np.array([number])))
+
+
+def stable_among(origin: Origin, harmonic: int, numbers: np.ndarray, cutoff: float) -> list[int]:
+    """Return the numbers of those loops that are proved stable."""
+    from cosmicloops.physics.crossings import batch_verdicts
+
+    stable = []
+    for loops in draw(origin, harmonic, numbers):
+        verdicts = batch_verdicts(loops.batch, (cutoff,), "exact", 0)[0]
+        stable += loops.numbers[verdicts == Verdict.STABLE.value].tolist()
+    return stable
