@@ -11,11 +11,11 @@ import xarray as xr
 
 from cosmicloops.config.keys import check_fit_range
 from cosmicloops.measures.sampling.drawing import SAMPLINGS
-from cosmicloops.store.dataset import reduce_stores
+from cosmicloops.store.dataset import dataset_of, totals_of_sweeps
 from cosmicloops.store.format import Schema
 from cosmicloops.store.open_reader import open_store
 from cosmicloops.store.scan import read_scan_root
-from cosmicloops.store.scan_dataset import reduce_scans
+from cosmicloops.store.scan_dataset import totals_of_scans
 from cosmicloops.store.staging import undisturbed
 from cosmicloops.study.config import Config
 from cosmicloops.study.config_of_dataset import config_of
@@ -77,10 +77,10 @@ def _read(paths: list[PathLike], fit_range: Sequence[int] | None) -> xr.Dataset:
             raise InputError(
                 f"{scans[0][0]} is a scan, so it can be pooled only with other scans. Report on them apart."
             )
-        return reduce_scans(scans, fit_range)
+        return dataset_of(totals_of_scans(scans, fit_range))
     readers = [open_store(path) for path in paths]
     groups = ([each for each in readers if each.manifest.config.sampling == name] for name in SAMPLINGS)
-    first, *guided = (reduce_stores(group, fit_range).dataset for group in groups if group)
+    first, *guided = (dataset_of(totals_of_sweeps(group, fit_range)) for group in groups if group)
     return combine(first, guided[0], fit_range) if guided else first
 
 

@@ -12,7 +12,7 @@ from cosmicloops.clusters.slurm.driver_job_status import note_finished
 from cosmicloops.commands.choose_cluster import Place
 from cosmicloops.commands.load_and_report import load, with_warnings
 from cosmicloops.commands.redraw_stored_loops import remember
-from cosmicloops.store.dataset import reduce_stores
+from cosmicloops.store.dataset import dataset_of, totals_of_sweeps
 from cosmicloops.store.lock import refuse_if_driven
 from cosmicloops.store.manifest import read_manifest
 from cosmicloops.store.open_reader import open_store
@@ -124,6 +124,6 @@ run.__doc__ = docstring_with_keys(run.__doc__, Config)
 def _as_it_stands(store: PointStore) -> xr.Dataset | None:
     """One reading both checks a finished store and loads it."""
     if read_manifest(store.path) and plan(store.path, store.config, quickly=True).seems_finished:
-        dataset, is_sound = reduce_stores([open_store(store.path)], None)
-        return dataset if is_sound else None
+        totals = totals_of_sweeps([open_store(store.path)], None)
+        return dataset_of(totals) if totals.is_sound else None
     return None

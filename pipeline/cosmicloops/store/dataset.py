@@ -1,6 +1,7 @@
 """From stores to an xarray dataset. Every block is read once, to check it and to add it to the sums."""
 
 import json
+from collections import defaultdict
 from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
@@ -10,6 +11,7 @@ import dask.array
 import numpy as np
 import xarray as xr
 
+from cosmicloops.config.parameters import describe_point
 from cosmicloops.measures.variables import SLOT, Arrays, Variable
 from cosmicloops.store.format import Schema
 from cosmicloops.store.ledger import Ledger
@@ -20,6 +22,8 @@ from cosmicloops.store.repair.metadata import damaged_metadata, describe_damage
 from cosmicloops.study.config import Config
 from cosmicloops.study.dataset_layout import DONE, SEED, SOURCE_BATCH
 from cosmicloops.study.reduction import Reduction
+
+_MOST_CAVEATS = 6  # about the points of a scan
 
 
 class PointSums:
@@ -57,37 +61,30 @@ class PointSums:
         return max([*targets, pool.batches_found()])
 
 
-class Reduced(NamedTuple):
-    dataset: xr.Dataset
-    is_sound: bool  # nothing is missing or damaged
+class Totals(NamedTuple):
+    """All that some stores hold, point by point in the config's order. A plain sweep has only one point."""
+
+    config: Config
+    points: list[PointSums]
+    sources: list[Path]
+    unfinished: list[str]  # a sentence for each source that lacks some batches
+    attrs: dict[str, Any]  # those of the dataset that only this kind of store has
+
+    @property
+    def is_sound(self) -> bool:
+        """Whether nothing is missing or damaged."""
+        is_damaged = any(ledger.damage for each in self.points for ledger in each.ledgers.values())
+        return not self.unfinished and not is_damaged
 
 
-def reduce_stores(readers: list[StoreReader], fit_range: Sequence[int] | None) -> Reduced:
-    return dataset_of(sums_of_stores(readers, fit_range))
-
-
-def sums_of_stores(readers: list[StoreReader], fit_range: Sequence[int] | None) -> PointSums:
+def totals_of_sweeps(readers: list[StoreReader], fit_range: Sequence[int] | None) -> Totals:
+    """Read the store of a plain sweep, or a pool of them."""
     configs = [reader.manifest.config for reader in readers]
     check_poolable([(reader.path, reader.manifest.config) for reader in readers])
-    return PointSums(readers, pooled(configs[0], configs, fit_range), seeds_of(configs))
-
-
-def dataset_of(sums: PointSums) -> Reduced:
-    """Return the dataset of a plain sweep, or of a pool of them."""
-    config = sums.config
-    readers = list(sums.ledgers)
-    manifest = readers[0].manifest
-    caveats = [
-        caveat for each in sums.ledgers.items() for caveat in _caveats(*each)
-    ] + sums.reduction.caveats()
-    dataset = assemble(config, [sums], [reader.path for reader in readers], caveats)
-    dataset.attrs |= {"format_version": manifest.version, "software": manifest.software}
-    if len(sums.pools) == 1:  # so that a copy of the dataset is a store too
-        checksum = config.measures[0].checksum
-        dataset[checksum.name].attrs = _merged_manifest(readers, config.with_slots(sums.slots)).attrs_of(
-            checksum
-        )
-    return Reduced(dataset, sums.is_complete and not any(each.damage for each in sums.ledgers.values()))
+    sums = PointSums(readers, pooled(configs[0], configs, fit_range), seeds_of(configs))
+    unfinished = [_partial(reader, ledger) for reader, ledger in sums.ledgers.items() if ledger.missing()]
+    attrs = {"format_version": readers[0].manifest.version, "software": readers[0].manifest.software}
+    return Totals(sums.config, [sums], [reader.path for reader in readers], unfinished, attrs)
 
 
 def pooled(config: Config, stored: Sequence[Config], fit_range: Sequence[int] | None) -> Config:
@@ -103,11 +100,11 @@ def seeds_of(configs: Sequence[Config]) -> list[int]:
     return list(dict.fromkeys(each.seed for each in configs))
 
 
-def assemble(config: Config, points: list[PointSums], sources: list[Path], caveats: list[str]) -> xr.Dataset:
-    """`points` are in the order of the config's. Different seeds lie end to end along `batch`."""
-    config = config.with_slots(
-        max(each.slots for each in points)
-    )  # A store's spare ones depend on its history.
+def dataset_of(totals: Totals) -> xr.Dataset:
+    """Return the dataset of a sweep or a scan. Different seeds lie end to end along `batch`."""
+    points = totals.points
+    # A store's spare slots depend on its history.
+    config = totals.config.with_slots(max(each.slots for each in points))
     grid, harmonics = [len(values) for values in config.axes.values()], config.harmonics
     by_seed = [list(pools) for pools in zip(*(each.pools for each in points), strict=True)]
     lengths = [max(map(PointSums.batches_in_use, points, pools)) for pools in by_seed]
@@ -139,12 +136,12 @@ def assemble(config: Config, points: list[PointSums], sources: list[Path], cavea
         labels[SOURCE_BATCH] = np.concatenate([np.arange(length) for length in lengths])
     attrs = {"format": FORMAT, "format_version": format_for(config), "software": "", **config.attrs}
     attrs |= {
-        "complete": int(all(each.is_complete for each in points)),
-        "caveats": "\n".join(caveats),
+        "complete": int(not totals.unfinished),
+        "caveats": "\n".join(_caveats(totals)),
         "seeds": len(parts),
-        "source": json.dumps(list(map(str, sources))),
+        "source": json.dumps(list(map(str, totals.sources))),
     }
-    return xr.Dataset(
+    dataset = xr.Dataset(
         {
             each.name: ((*config.axes, *each.dims), arrays[each.name], each.attrs)
             for each in schema.in_order_of_display
@@ -153,8 +150,12 @@ def assemble(config: Config, points: list[PointSums], sources: list[Path], cavea
             each.name: (each.dims, values, each.attrs)
             for each, values in (_parameters(config) | labels).items()
         },
-        attrs,
+        attrs | totals.attrs,
     )
+    if not config.axes and len(parts) == 1:  # so that a copy of the dataset is a store too
+        checksum = config.measures[0].checksum
+        dataset[checksum.name].attrs = _merged_manifest(list(points[0].ledgers), config).attrs_of(checksum)
+    return dataset
 
 
 def _parameters(config: Config) -> dict[Variable, Any]:
@@ -173,23 +174,37 @@ def _merged_manifest(readers: Sequence[StoreReader], config: Config) -> Manifest
     return Manifest(config, largest, batches, False, readers[0].manifest.software, format_for(config))
 
 
-def _caveats(reader: StoreReader, ledger: Ledger) -> list[str]:
-    caveats = damage_caveats(reader, ledger)
-    if missing := ledger.missing():
-        caveat = (
-            f"The sweep in {reader.path} is partial: "
-            f"{ledger.target() - missing:,} of {ledger.target():,} batches are done."
-        )
-        if any(entry.begun for entry in ledger.values()):
-            caveat += " Others lack only a cutoff or a measure, and what they have is loaded."
-        caveats.append(caveat)
-    return [*caveats, *filter(None, [ledger.shortfall()])]
+def _partial(reader: StoreReader, ledger: Ledger) -> str:
+    done = ledger.target() - ledger.missing()
+    caveat = f"The sweep in {reader.path} is partial: {done:,} of {ledger.target():,} batches are done."
+    if any(entry.begun for entry in ledger.values()):
+        caveat += " Others lack only a cutoff or a measure, and what they have is loaded."
+    return caveat
 
 
-def damage_caveats(reader: StoreReader, ledger: Ledger) -> list[str]:
-    if not ledger.damage:
-        return []
-    return [
+def _caveats(totals: Totals) -> list[str]:
+    """Return the warnings about a dataset. One that holds at several points is given once."""
+    caveats = []
+    where = defaultdict(list)
+    for point, sums in zip(totals.config.points, totals.points, strict=True):
+        caveats += [_damaged(reader, ledger) for reader, ledger in sums.ledgers.items() if ledger.damage]
+        shortfalls = filter(None, (ledger.shortfall() for ledger in sums.ledgers.values()))
+        for caveat in dict.fromkeys([*shortfalls, *sums.reduction.caveats()]):
+            where[caveat].append(point)
+    for caveat, (point, *others) in where.items():
+        if len(others) + 1 == len(totals.points):
+            caveats.append(caveat)
+        else:
+            more = f" and {len(others):,} more" if others else ""
+            caveats.append(f"For the point {describe_point(point)}{more}: {caveat}")
+    left_out = len(caveats) - _MOST_CAVEATS
+    if totals.config.axes and left_out > 0:
+        caveats[_MOST_CAVEATS:] = [f"There are {left_out:,} more warnings of this kind."]
+    return totals.unfinished + caveats
+
+
+def _damaged(reader: StoreReader, ledger: Ledger) -> str:
+    return (
         f"{reader.path} has {describe_damage(ledger.damage)}. What can be checked is loaded; "
         "run the sweep again to mend the rest."
-    ]
+    )

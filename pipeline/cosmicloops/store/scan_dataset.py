@@ -1,14 +1,11 @@
-"""From scans to one dataset, with a dimension for each parameter that is scanned."""
+"""Finding the stores of each point of some scans, and reading them."""
 
 import json
-from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 
-import xarray as xr
-
-from cosmicloops.config.parameters import Point, describe_point
-from cosmicloops.store.dataset import PointSums, assemble, damage_caveats, pooled, seeds_of
+from cosmicloops.config.parameters import Point
+from cosmicloops.store.dataset import PointSums, Totals, pooled, seeds_of
 from cosmicloops.store.open_reader import open_store
 from cosmicloops.store.pool import check_poolable
 from cosmicloops.store.reader import StoreReader
@@ -18,12 +15,11 @@ from cosmicloops.study.config import Config
 from cosmicloops.study.config_of_dataset import TRIALS
 from cosmicloops.support.errors import CosmicLoopsError
 
-_MOST_CAVEATS = 6
 _DIFFER_BY_POINT = {"witness", "values", "probe", "probes"}  # of a function's record
 
 
-def reduce_scans(scans: list[tuple[Path, ScanRoot]], fit_range: Sequence[int] | None) -> xr.Dataset:
-    """A point that no store holds is blank, and so is whatever a point has not yet gained."""
+def totals_of_scans(scans: list[tuple[Path, ScanRoot]], fit_range: Sequence[int] | None) -> Totals:
+    """Read a scan, or a pool of them. Whatever a point lacks is blank, even if it has no store."""
     first_path, first = scans[0]
     if others := [path for path, root in scans if root.config.axes.keys() != first.config.axes.keys()]:
         raise CosmicLoopsError(
@@ -63,13 +59,11 @@ def reduce_scans(scans: list[tuple[Path, ScanRoot]], fit_range: Sequence[int] | 
     if not unfinished and not all(each.is_complete for each in sums):
         unfinished = [first_path]
     caveats = [f"The scan in {path} is partial. Run it again to go on." for path in unfinished]
-    dataset = assemble(config, sums, list(held), caveats + _caveats(config, sums))
-    dataset.attrs |= {"complete": int(not unfinished), "software": first.software, "points": len(sums)}
+    attrs = {"software": first.software, "points": len(sums)}
     if config.functions:
-        dataset.attrs[TRIALS] = json.dumps(
-            [[point, _trials(each)] for pairs in held.values() for point, each in pairs]
-        )
-    return dataset
+        trials = [[point, _trials(each)] for pairs in held.values() for point, each in pairs]
+        attrs[TRIALS] = json.dumps(trials)
+    return Totals(config, sums, list(held), caveats, attrs)
 
 
 def _with_all_measures(root: Config, stored: list[Config]) -> Config:
@@ -96,22 +90,3 @@ def _readers(paths: list[Path], scan: Config) -> list[StoreReader]:
 
 def _trials(config: Config) -> dict[str, object]:
     return {each.key: each.model_dump(include=_DIFFER_BY_POINT) for each in config.functions}
-
-
-def _caveats(config: Config, sums: list[PointSums]) -> list[str]:
-    """One that holds at several points is given once."""
-    where, caveats = defaultdict(list), []
-    for point, each in zip(config.points, sums, strict=True):
-        caveats += [caveat for pair in each.ledgers.items() for caveat in damage_caveats(*pair)]
-        shortfalls = filter(None, (ledger.shortfall() for ledger in each.ledgers.values()))
-        for caveat in dict.fromkeys([*shortfalls, *each.reduction.caveats()]):
-            where[caveat].append(point)
-    for caveat, (point, *others) in where.items():
-        more = f" and {len(others):,} more" if others else ""
-        caveats.append(
-            caveat
-            if len(others) + 1 == len(sums)
-            else f"For the point {describe_point(point)}{more}: {caveat}"
-        )
-    left_out = len(caveats) - _MOST_CAVEATS
-    return caveats[:_MOST_CAVEATS] + [f"There are {left_out:,} more warnings of this kind."] * (left_out > 0)

@@ -10,7 +10,7 @@ import xarray as xr
 from cosmicloops.clusters.base import Cluster
 from cosmicloops.runner.driver import Driver
 from cosmicloops.store.create_or_rebuild import rebuild
-from cosmicloops.store.dataset import PointSums, dataset_of, sums_of_stores
+from cosmicloops.store.dataset import Totals, dataset_of, totals_of_sweeps
 from cosmicloops.store.lock import Claim
 from cosmicloops.store.open_reader import open_store
 from cosmicloops.store.repair.metadata import describe_damage
@@ -67,7 +67,7 @@ def fill(
             _run(SweepJob(work), cluster(), stop, display)
         running.close()
         if not points.scan:
-            return dataset_of(_finish(opened[path])).dataset
+            return dataset_of(_finish(opened[path]))
         for saver in opened.values():
             stop.raise_if_asked()
             _finish(saver)
@@ -101,8 +101,8 @@ def _run(job: SweepJob, cluster: Cluster, stop: StopRequest, display: Progress) 
         job.tidy()
 
 
-def _finish(saver: ResultSaver) -> PointSums:
+def _finish(saver: ResultSaver) -> Totals:
     """Read a store through, and write its summary."""
-    sums = sums_of_stores([open_store(saver.path)], None)
-    saver.writer.finish(sums.summary, complete=sums.is_complete)
-    return sums
+    totals = totals_of_sweeps([open_store(saver.path)], None)
+    saver.writer.finish(totals.points[0].summary, complete=not totals.unfinished)
+    return totals
