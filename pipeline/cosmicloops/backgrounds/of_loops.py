@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike
 from cosmicloops.backgrounds.source import (
     AT_BIRTH,
     GROUPS,
-    NOTABLE_SHARE,
     THROUGH_LIFE,
     WEIGHTINGS,
     BackgroundSource,
     Setting,
+    caveats_of_left_out,
     own_emitters,
 )
 from cosmicloops.loops.interface import piece_of
@@ -95,13 +95,8 @@ def source_of_cascades(
     share = np.array([daughter.rest_length / given[place].root.length for place, daughter in members])
     mass = weight[parent] * share
 
-    caveats = []
     undecided = 1 - weight[decided].sum() / weight.sum()
-    if undecided > NOTABLE_SHARE:
-        caveats.append(f"{undecided:.1%} of the cascades are undecided, and are left out.")
-    lost = mass[~is_used].sum() / mass.sum()
-    if lost > NOTABLE_SHARE:
-        caveats.append(f"Loops with no finite Γ have {lost:.1%} of the weight, and are left out.")
+    caveats = caveats_of_left_out(undecided, mass[~is_used].sum() / mass.sum())
 
     parent = parent[is_used]
     share = share[is_used]
@@ -123,7 +118,7 @@ def source_of_cascades(
         "evolution": AT_BIRTH,
     }
     return BackgroundSource(
-        setting.sum_of([emitters]), assumptions, len(mass) if is_sample else None, tuple(caveats)
+        setting.sum_of([emitters]), assumptions, len(mass) if is_sample else None, caveats
     )
 
 

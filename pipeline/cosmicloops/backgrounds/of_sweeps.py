@@ -12,7 +12,13 @@ from cosmicloops.backgrounds.chosen_rows import ChosenRows
 from cosmicloops.backgrounds.dataset import GRID, background_dataset
 from cosmicloops.backgrounds.members import WHOLE_BATCHES, Members
 from cosmicloops.backgrounds.of_sums import caveats_of_sums, emitters_of_sums
-from cosmicloops.backgrounds.source import GROUPS, NOTABLE_SHARE, BackgroundSource, Setting, own_emitters
+from cosmicloops.backgrounds.source import (
+    GROUPS,
+    BackgroundSource,
+    Setting,
+    caveats_of_left_out,
+    own_emitters,
+)
 from cosmicloops.backgrounds.sweep_choice import Choice, choose
 from cosmicloops.cosmology.assumptions import RECORD
 from cosmicloops.cosmology.emitters import Emitters
@@ -33,8 +39,9 @@ def background_of_sweep(
 ) -> xr.Dataset:
     config = config_of(sweep)
     choice = choose(sweep, [name for each in config.built_in_measures for name in each.names], loops, evolve)
-    sweep = in_stored_order(sweep, DatasetLayout(config, [], 0))
-    _check_whole_batches(sweep, config, choice)
+    layout = DatasetLayout(config, [], 0)
+    sweep = in_stored_order(sweep, layout)
+    _check_whole_batches(sweep, layout, choice)
     chosen = None if rows is None else _chosen(rows, sweep, choice)
     # A parameter of the user's may have the name of one of our coordinates.
     names = {
@@ -75,13 +82,13 @@ def _chosen(rows: Any, sweep: xr.Dataset, choice: Choice) -> ChosenRows:
     return ChosenRows.of(rows, sweep)
 
 
-def _check_whole_batches(dataset: xr.Dataset, config: Config, choice: Choice) -> None:
-    if not all(name in dataset.coords and dataset[name].size for name in (*config.axes, *POINT, "batch")):
+def _check_whole_batches(dataset: xr.Dataset, layout: DatasetLayout, choice: Choice) -> None:
+    needed = (*layout.config.axes, *POINT, "batch")
+    if not all(name in dataset.coords and dataset[name].size for name in needed):
         raise InputError(
             "This selection is empty, or has lost its harmonic, cutoff or batch. Select with sel or isel, "
             "and keep those coordinates."
         )
-    layout = DatasetLayout(config, [], 0)
     inside = {dim for each in layout.per_batch for dim in each.dims[each.dims.index("batch") + 1 :]}
     if choice.has_own_spectra and choice.loops == "stable" and dataset.sizes.get(LOOP):
         inside -= {LOOP, SLOT}  # Any of these loops can be left out.
@@ -115,13 +122,11 @@ class _Ensemble:
             return BackgroundSource(None, assumptions, 0, caveats)
         emitters.group_weights += self._group_weights
         totals = self._totals
-        undecided = totals["undecided"] / totals["first loops"]
-        if undecided > NOTABLE_SHARE:
-            self._caveats.append(f"{undecided:.1%} of the cascades are undecided, and are left out.")
-        lost = totals["lost weight"] / totals["weight"]
-        if lost > NOTABLE_SHARE:
-            lack = "no life" if self._choice.from_lives else "no finite Γ"
-            self._caveats.append(f"Loops with {lack} have {lost:.1%} of the weight, and are left out.")
+        self._caveats += caveats_of_left_out(
+            totals["undecided"] / totals["first loops"],
+            totals["lost weight"] / totals["weight"],
+            "no life" if self._choice.from_lives else "no finite Γ",
+        )
         return BackgroundSource(emitters, assumptions, totals["used"], tuple(self._caveats))
 
     def _emitters(self) -> Iterator[Emitters]:

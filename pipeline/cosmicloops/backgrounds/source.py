@@ -15,7 +15,7 @@ from cosmicloops.physics.radiation.spectrum_bins import BIN_EDGES
 from cosmicloops.support.output_stages import STAGE_MIDDLES, ages_in_stages, shares_reached
 
 GROUPS = 32  # into which an ensemble is divided, for its errors
-NOTABLE_SHARE = 1e-3  # of the loops or of their weight, if it is left out
+_NOTABLE_SHARE = 1e-3  # of the loops or of their weight, if it is left out
 AT_BIRTH = "Each loop keeps the Γ and the spectrum that it was born with."
 THROUGH_LIFE = (
     "Γ and the spectrum follow each loop's life as far as that goes, and then stay as they are. A daughter "
@@ -54,6 +54,16 @@ class BackgroundSource(NamedTuple):
     assumptions: dict[str, str]
     sample_size: int | None = None  # None if its loops are not a sample
     caveats: tuple[str, ...] = ()
+
+
+def caveats_of_left_out(undecided: float, lost: float, lack: str = "no finite Γ") -> tuple[str, ...]:
+    """Return warnings about the share of cascades that are undecided, and that of the weight that is lost."""
+    caveats = []
+    if undecided > _NOTABLE_SHARE:
+        caveats.append(f"{undecided:.1%} of the cascades are undecided, and are left out.")
+    if lost > _NOTABLE_SHARE:
+        caveats.append(f"Loops with {lack} have {lost:.1%} of the weight, and are left out.")
+    return tuple(caveats)
 
 
 def own_emitters(
