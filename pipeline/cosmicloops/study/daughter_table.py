@@ -119,12 +119,11 @@ def _later_columns(table: pd.DataFrame, *, may_be_any_length: bool) -> dict[str,
         has_all = table.daughter.notna().groupby(parent).transform("all")
     else:
         has_all = np.isclose(energy, math.tau)
-    return {
-        "relative_speed": np.where(has_all, relative_speed(velocity.to_numpy(), frame.to_numpy()), np.nan),
-        "verdict": np.where(table.stable, str(Verdict.STABLE), str(Verdict.UNDECIDED)),
-        "n_cusps": table.cusps.astype("Int64"),
-        "cusps_complete": table.cusps.notna(),
-    }
+    speed = np.where(has_all, relative_speed(velocity.to_numpy(), frame.to_numpy()), np.nan)
+    verdict = np.where(table.stable, str(Verdict.STABLE), str(Verdict.UNDECIDED))
+    n_cusps = table.cusps.astype("Int64")
+    cusps_complete = table.cusps.notna()
+    return dict(zip(LATER_COLUMNS, (speed, verdict, n_cusps, cusps_complete), strict=True))
 
 
 def _elements(array: xr.DataArray, dims: tuple[str, ...]) -> dict[str, xr.DataArray]:

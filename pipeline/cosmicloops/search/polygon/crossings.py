@@ -121,7 +121,9 @@ def _verdicts(
 ) -> np.ndarray:
     """Half k has the tangents from starts[k] to starts[k + 1], and one more knot than that."""
     verdicts = np.empty((len(lengths), len(limits)), np.int8)
-    work, table, no_pairs = new_workspace(), np.empty((1, COLUMNS)), np.empty((0, 2))
+    work = new_workspace()
+    table = np.empty((1, COLUMNS))
+    no_pairs = np.empty((0, 2))
     no_twins = Twins((no_pairs, no_pairs), 0.0)
     by_bends = len(no_pairs) > 0  # A plain False would compile a kernel of its own.
     for loop in range(len(lengths)):

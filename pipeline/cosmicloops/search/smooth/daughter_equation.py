@@ -200,7 +200,9 @@ def _past_each_kink(equation: KinkedEquation, s: Lanes, radius: float) -> Lanes:
 def _is_graze(equation: KinkedEquation, points: Vectors, radius: float) -> Mask:
     """Whether both ends in one half stay close to twin kinks, over the whole of each cube."""
     x, y, h = xyz(points)
-    is_graze, length, room = h > math.inf, equation.length, equation.twins.margin - 2 * radius
+    is_graze = h > math.inf
+    length = equation.length
+    room = equation.twins.margin - 2 * radius
     for half in range(2):
         middle = (y if half else x) + length / 2
         for start, stop in equation.twins.pairs[half]:
