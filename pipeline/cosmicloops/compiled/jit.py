@@ -7,6 +7,7 @@ import numba
 from numba.extending import overload
 
 from cosmicloops.compiled.cache import cache_on_disk
+from cosmicloops.compiled.linking import ignore_literals, inner_kernel
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -19,12 +20,17 @@ _INNER: dict[str, Any] = {**_COMMON, "_nrt": False, "no_cpython_wrapper": True, 
 
 def kernel(function: Function) -> Function:
     """Compile a function that only other kernels call and that allocates nothing."""
-    return cast(Function, numba.njit(**_INNER)(function))
+    return cast(Function, inner_kernel(function, _INNER))
 
 
 def inline(function: Function) -> Function:
     """Compile a small kernel into its callers."""
-    return cast(Function, numba.njit(**_INNER, forceinline=True)(function))
+    return cast(Function, inner_kernel(function, _INNER | {"forceinline": True}))
+
+
+def allocating(function: Function) -> Function:
+    """Compile a function that only other kernels call, and that makes arrays for them."""
+    return cast(Function, inner_kernel(function, _INNER | {"_nrt": True}))
 
 
 def pasted(function: Function) -> Function:
@@ -38,6 +44,7 @@ def pasted(function: Function) -> Function:
 def entry(function: Function) -> Function:
     """Compile a function that may allocate and that Python may call, cached on disk where possible."""
     dispatcher = numba.njit(**_COMMON)(function)
+    ignore_literals(dispatcher)
     cache_on_disk(dispatcher, function)
     return cast(Function, dispatcher)
 

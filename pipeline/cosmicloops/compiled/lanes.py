@@ -15,7 +15,7 @@ from numba import extending, types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from cosmicloops.compiled.jit import entry
+from cosmicloops.compiled.jit import allocating
 
 WIDTH = 8
 
@@ -209,7 +209,7 @@ def _address(context: Any, builder: Any, signature: Any, values: Any, step: ir.T
     return address
 
 
-@entry
+@allocating
 def new_rows(count: int) -> np.ndarray:
     """Zeros for `load` and `store`. A row that straddled two cache lines would be slow to use."""
     room = np.zeros((count + 1) * WIDTH)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cosmicloops.compiled.jit import entry, inline, kernel
+from cosmicloops.compiled.jit import allocating, inline, kernel
 from cosmicloops.compiled.lane_maths import largest_component, lowest_lane, modulo, one_lane
 from cosmicloops.compiled.lanes import WIDTH, Mask, Vectors, bits, floor, lane, spread, vectors, where, xyz
 from cosmicloops.search.box_proofs import (
@@ -79,7 +79,7 @@ class SearchState(NamedTuple):
     budget: int
 
 
-@entry
+@allocating
 def new_workspace() -> Workspace:
     return Workspace(np.empty((_MAX_STACK, 4)), np.empty((_MAX_ROOTS, T_ERROR + 1)))
 

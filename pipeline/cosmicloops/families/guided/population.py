@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosmicloops.compiled.jit import entry, inline, kernel
+from cosmicloops.compiled.jit import allocating, entry, inline, kernel
 from cosmicloops.compiled.lane_maths import GOLDEN, cross, dot, one_lane
 from cosmicloops.compiled.lanes import WIDTH, Lanes, Vectors, lane, load, spread, store, vectors, xyz
 from cosmicloops.families.rotations.recurrence import rotation_rows
@@ -39,7 +39,7 @@ class _ScoreTerms(NamedTuple):
     axial: float
 
 
-@entry
+@allocating
 def _score_terms(grades: np.ndarray) -> _ScoreTerms:
     power, spin, axial = np.empty(len(grades) - 1), np.empty(len(grades) - 1), 0.0
     for term in range(len(power)):

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosmicloops.compiled.jit import entry, inline, kernel
+from cosmicloops.compiled.jit import allocating, entry, inline, kernel
 from cosmicloops.compiled.lane_maths import norm
 from cosmicloops.compiled.lanes import WIDTH, Lanes, lane, load, new_rows, spread, store, xyz
 from cosmicloops.families.rotations.recurrence import (
@@ -66,7 +66,7 @@ def draw(uniforms: np.ndarray, harmonic_a: int, harmonic_b: int, *, isotropic: b
     return LoopBatch(series, drift, 1)
 
 
-@entry
+@allocating
 def _new_halves(harmonic: int) -> _Halves:
     rows = 2 * min(harmonic, _ENDING)
     return _Halves(

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosmicloops.compiled.jit import entry, inline, kernel
+from cosmicloops.compiled.jit import allocating, inline, kernel
 from cosmicloops.compiled.lane_maths import cos_sin, dot
 from cosmicloops.compiled.lanes import (
     WIDTH,
@@ -34,7 +34,7 @@ class Curves(NamedTuple):
     z_sin: np.ndarray
 
 
-@entry
+@allocating
 def new_curves(harmonic: int) -> Curves:
     """Room for curves up to this harmonic. Start the origin at row 2·harmonic."""
     rows = 2 * harmonic + 2

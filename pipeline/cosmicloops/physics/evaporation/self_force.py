@@ -70,7 +70,7 @@ class SelfForce:
     def __init__(self, a: np.ndarray, b: np.ndarray) -> None:
         a, b = (np.column_stack([half[:, 0], half[:, 1:] @ _TILT]) for half in (a, b))
         laps, corners = np.tile(b, (_LAPS, 1)), np.vstack([np.zeros(4), a.cumsum(axis=0)])
-        path = new_rows(len(laps))
+        path = _aligned_zeros(len(laps))
         path[:] = np.hstack([laps.cumsum(axis=0), laps])
         self._a, self._sheet = a, _Sheet(corners, path, _directions(a), _directions(b), _planes(a, b))
 
@@ -114,6 +114,11 @@ def _directions(half: np.ndarray) -> np.ndarray:
     """For each step, its true direction and its nudged one."""
     true = (half[:, 1] + 1j * half[:, 2]) / (half[:, 0] + half[:, 3])
     return np.column_stack([true, true + _NUDGE * (1 + abs(true) ** 2)])
+
+
+@entry
+def _aligned_zeros(count: int) -> np.ndarray:
+    return new_rows(count)
 
 
 @entry

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosmicloops.compiled.jit import entry, inline, kernel
+from cosmicloops.compiled.jit import allocating, entry, inline, kernel
 from cosmicloops.compiled.lane_maths import add_angles, cos_sin_of_turns
 from cosmicloops.compiled.lanes import Lanes, spread, where
 from cosmicloops.physics.radiation.null_tangents import (
@@ -48,7 +48,7 @@ class ViewWorkspace(NamedTuple):
     is_straight: bool
 
 
-@entry
+@allocating
 def room_for(track: Track) -> ViewWorkspace:
     return ViewWorkspace(
         np.empty((len(track.table), _COLUMNS)), np.empty(_DEEPEST + 1, np.int64), not len(track.series)

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from cosmicloops.compiled.jit import entry, inline
+from cosmicloops.compiled.jit import allocating, entry, inline
 from cosmicloops.compiled.lane_maths import dot, largest_lane, norm, smaller
 from cosmicloops.compiled.lanes import WIDTH, Vectors, lane, load_run, spread, vectors
 from cosmicloops.search.meetings.null_curves import (
@@ -101,7 +101,7 @@ def overlaps(
     return found[:count][found[:count, 1] <= found[:count, 2]]
 
 
-@entry
+@allocating
 def _wait_for_light(a: NullCurve, b: NullCurve, spheres: np.ndarray, found: np.ndarray) -> None:
     """A large loop's sphere is mostly empty, and its string cannot reach another one faster than light."""
     birth, spacing, points = a.arcs[0, START], period(a) / _POINTS, np.empty((3, _POINTS))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosmicloops.compiled.jit import entry, inline, kernel
+from cosmicloops.compiled.jit import allocating, inline, kernel
 from cosmicloops.search.polygon.empty_cells import (
     END_COLUMNS,
     ENDS,
@@ -63,7 +63,7 @@ class CellOutcome(NamedTuple):
     deadline: float  # Later roots were not looked for.
 
 
-@entry
+@allocating
 def new_workspace() -> CellWorkspace:
     stack = np.empty((_MAX_STACK, ENDS, END_COLUMNS))
     return CellWorkspace(stack, np.empty(_MAX_STACK, np.bool_), np.empty((ENDS, ROOT_COLUMNS)))

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cosmicloops.compiled.jit import entry, inline, kernel
+from cosmicloops.compiled.jit import allocating, inline, kernel
 from cosmicloops.compiled.lane_maths import dot, larger, norm, smaller
 from cosmicloops.compiled.lanes import Lanes, Vectors, lane, spread, vectors, xyz
 
@@ -62,7 +62,7 @@ def displacement(corners: np.ndarray, start: int, end: int) -> Vectors:
     return heads + (read(corners, end, _TAIL) - read(corners, start, _TAIL))
 
 
-@entry
+@allocating
 def build_tree(
     a_tangents: np.ndarray,
     a_knots: np.ndarray,

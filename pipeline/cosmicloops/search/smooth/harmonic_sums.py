@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosmicloops.compiled.jit import entry, inline, kernel
+from cosmicloops.compiled.jit import allocating, inline, kernel
 from cosmicloops.compiled.lane_maths import add_angles, cos_sin, dot
 from cosmicloops.compiled.lanes import (
     WIDTH,
@@ -45,7 +45,7 @@ class Series(NamedTuple):
     moments: tuple[float, float, float, float]
 
 
-@entry
+@allocating
 def new_table(terms: int) -> np.ndarray:
     return new_rows(_ROWS * terms)
 

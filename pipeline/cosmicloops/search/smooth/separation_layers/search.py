@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosmicloops.compiled.jit import entry, inline, kernel
+from cosmicloops.compiled.jit import allocating, inline, kernel
 from cosmicloops.compiled.lanes import WIDTH
 from cosmicloops.search.smooth.separation_layers.sieve import sift
 from cosmicloops.search.smooth.separation_layers.tiles import (
@@ -52,7 +52,7 @@ class LayerWorkspace(NamedTuple):
     most_blocks: int
 
 
-@entry
+@allocating
 def new_room(terms: int) -> LayerWorkspace:
     blocks = min(8 + 4 * terms, 32 + terms // 3)
     left = np.empty((_CROWD + (_CROWD_PER_BLOCK + 2 * WIDTH * WIDTH) * blocks, 2), np.int64)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosmicloops.compiled.jit import entry, inline, kernel
+from cosmicloops.compiled.jit import allocating, inline, kernel
 from cosmicloops.compiled.lane_maths import add_angles, dot
 from cosmicloops.compiled.lanes import (
     WIDTH,
@@ -54,7 +54,7 @@ class Tables(NamedTuple):
     patches: np.ndarray  # of one layer: the blocks of a, then those of b
 
 
-@entry
+@allocating
 def new_tables(blocks: int) -> Tables:
     return Tables(new_rows(4 * _COMPONENTS * 2 * blocks), new_rows(2 * BLOCK_ROWS * blocks))
 
