@@ -29,15 +29,50 @@ _TAIL = 1e-4
 _LARGEST_TAIL = 1e-7
 
 
-@entry
 def exact_verdicts(halves: np.ndarray, step: int, cutoffs: np.ndarray) -> np.ndarray:
-    """verdicts[cutoff, loop] for the series of a LoopBatch and ascending cutoffs."""
-    verdicts = np.empty((len(halves), len(cutoffs)), np.int8)
-    verdicts.fill(Verdict.UNDECIDED.value)
-    table, room, limits = new_table(halves.shape[2]), new_room(halves.shape[2]), cutoffs / 2
-    for index in range(len(halves)):
-        _judge(halves[index], step, table, limits, room, verdicts[index])
+    """Return verdicts[cutoff, loop] for the series of a LoopBatch and ascending cutoffs.
+
+    Each stage is compiled apart, so that two can be compiled at once. Few runs ever need the last.
+    """
+    limits = cutoffs / 2
+    verdicts = np.full((len(halves), len(cutoffs)), Verdict.UNDECIDED.value, np.int8)
+    if hunt_each(halves, step, limits, verdicts) and search_each(halves, step, limits, verdicts):
+        _judge_each_again(halves, step, limits, verdicts)
     return verdicts.T
+
+
+@entry
+def hunt_each(halves: np.ndarray, step: int, limits: np.ndarray, verdicts: np.ndarray) -> int:
+    """Mark the loops for which Newton's method proves a crossing. Return how many others there are."""
+    table = new_table(halves.shape[2])
+    left = 0
+    for index in range(len(halves)):
+        if _hunt_one(halves[index], step, table, limits):
+            _all_intersect(limits, verdicts[index])
+        else:
+            left += 1
+    return left
+
+
+@entry
+def search_each(halves: np.ndarray, step: int, limits: np.ndarray, verdicts: np.ndarray) -> int:
+    """Search every layer of each loop that is undecided. Return how many are still so."""
+    table = new_table(halves.shape[2])
+    room = new_room(halves.shape[2])
+    left = 0
+    for index in range(len(halves)):
+        if _is_open(verdicts[index]):
+            left += not _search_one(halves[index], step, table, limits, room, verdicts[index])
+    return left
+
+
+@entry
+def _judge_each_again(halves: np.ndarray, step: int, limits: np.ndarray, verdicts: np.ndarray) -> None:
+    table = new_table(halves.shape[2])
+    work = new_workspace()
+    for index in range(len(halves)):
+        if _is_open(verdicts[index]):
+            _judge_again(halves[index], step, table, limits, work, verdicts[index])
 
 
 @entry
@@ -69,30 +104,52 @@ def whole_loop(series: Series, h_low: float) -> Domain:
     return Domain(math.tau, series.step == 2, h_low, math.pi / 2, starting_cells(series, math.tau))
 
 
+@inline
+def _first_equation(halves: np.ndarray, step: int, table: np.ndarray, limits: np.ndarray) -> TrimmedEquation:
+    series = load_series(halves, step, table)
+    return trimmed_equation(series, min(_TAIL * (limits[0] * limits[0]), _LARGEST_TAIL))
+
+
 @kernel
-def _judge(
+def _hunt_one(halves: np.ndarray, step: int, table: np.ndarray, limits: np.ndarray) -> bool:
+    return hunt(_first_equation(halves, step, table, limits), limits[-1])
+
+
+@kernel
+def _search_one(
     halves: np.ndarray,
     step: int,
     table: np.ndarray,
     limits: np.ndarray,
     room: LayerWorkspace,
     verdicts: np.ndarray,
-) -> None:
-    series = load_series(halves, step, table)
-    equation = trimmed_equation(series, min(_TAIL * limits[0] ** 2, _LARGEST_TAIL))
-    if hunt(equation, limits[-1]):
-        _all_intersect(limits, verdicts)
-        return
-    outcome = search_layers(equation, whole_loop(series, limits[0]), limits, room)
-    if not _decide(outcome, room.work.roots, limits, verdicts):
-        _judge_again(trimmed_equation(series, 0.0), limits, room.work, verdicts)
+) -> bool:
+    """Fill in one loop's verdicts, and say whether all are decided."""
+    equation = _first_equation(halves, step, table, limits)
+    outcome = search_layers(equation, whole_loop(equation.series, limits[0]), limits, room)
+    return _decide(outcome, room.work.roots, limits, verdicts)
+
+
+@kernel
+def _is_open(verdicts: np.ndarray) -> bool:
+    """Say whether a loop is undecided at any cutoff."""
+    is_open = False
+    for index in range(len(verdicts)):
+        is_open |= verdicts[index] == Verdict.UNDECIDED.value
+    return is_open
 
 
 @kernel
 def _judge_again(
-    equation: TrimmedEquation, limits: np.ndarray, work: Workspace, verdicts: np.ndarray
+    halves: np.ndarray,
+    step: int,
+    table: np.ndarray,
+    limits: np.ndarray,
+    work: Workspace,
+    verdicts: np.ndarray,
 ) -> None:
-    """With every term, and from cubes large enough to pass a curve of roots quickly."""
+    """Search with every term, and from cubes large enough to pass a curve of roots quickly."""
+    equation = trimmed_equation(load_series(halves, step, table), 0.0)
     _hunt_or_search(equation, limits, work, verdicts)
     # Trouble at one cutoff must not spoil another, so each undecided one is tried alone.
     for index in range(len(limits) - 1, -1, -1):
