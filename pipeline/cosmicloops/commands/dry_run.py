@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from tqdm import tqdm
 
+from cosmicloops.clusters.children import closing_children
 from cosmicloops.clusters.slurm.jobscripts import worker_script
 from cosmicloops.commands.choose_cluster import Place
 from cosmicloops.study.config_reading import read_config
@@ -17,7 +18,6 @@ from cosmicloops.sweep.points import approved_points
 from cosmicloops.sweep.remaining_work import store_path
 from cosmicloops.sweep.tasks import batches_per_task
 from cosmicloops.usercode.checks.approval import with_measures_to_recompute
-from cosmicloops.usercode.child_processes import closing_children
 
 _NOTABLE_ERROR = 0.1  # of the time
 _METADATA_BYTES = 60_000

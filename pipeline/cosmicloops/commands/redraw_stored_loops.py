@@ -9,6 +9,7 @@ import dask
 import numpy as np
 import xarray as xr
 
+from cosmicloops.clusters.children import closing_children
 from cosmicloops.config.parameters import describe_point
 from cosmicloops.loops.daughter import Fragment, OneOfTheKinds
 from cosmicloops.loops.interface import AnyLoop
@@ -35,7 +36,6 @@ from cosmicloops.usercode.checks.repeating import (
     while_cheap,
 )
 from cosmicloops.usercode.checks.trial import PROBES
-from cosmicloops.usercode.child_processes import closing_children
 from cosmicloops.usercode.records import LANDMARKS, FunctionRecord, are_close
 
 Data = TypeVar("Data", xr.Dataset, xr.DataArray)

@@ -8,6 +8,7 @@ from typing import Any
 import xarray as xr
 
 from cosmicloops.clusters.base import Cluster
+from cosmicloops.clusters.children import closing_children
 from cosmicloops.clusters.slurm.driver_job_status import note_finished
 from cosmicloops.commands.choose_cluster import Place
 from cosmicloops.commands.load_and_report import load, with_warnings
@@ -28,7 +29,6 @@ from cosmicloops.sweep.filling_stores import fill
 from cosmicloops.sweep.points import PointStore, approved_points, is_finished
 from cosmicloops.sweep.remaining_work import plan, store_path
 from cosmicloops.usercode.checks.approval import with_measures_to_recompute
-from cosmicloops.usercode.child_processes import closing_children
 
 
 def run(

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from cosmicloops.clusters.children import closing_children
 from cosmicloops.clusters.slurm.driverjob import submit_driver
 from cosmicloops.clusters.slurm.profile import Profile
 from cosmicloops.store.lock import refuse_if_driven
@@ -15,7 +16,6 @@ from cosmicloops.support.yaml_settings import Source, as_list
 from cosmicloops.sweep.points import approved_points, is_finished
 from cosmicloops.sweep.remaining_work import store_path
 from cosmicloops.usercode.checks.approval import with_measures_to_recompute
-from cosmicloops.usercode.child_processes import closing_children
 
 
 @dataclass(frozen=True, repr=False)

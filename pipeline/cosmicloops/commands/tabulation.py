@@ -9,6 +9,7 @@ from typing import Any, get_args
 
 import pandas as pd
 
+from cosmicloops.clusters.children import closing_children
 from cosmicloops.commands.choose_cluster import Place
 from cosmicloops.loops.interface import USUAL_CUTOFF, AnyLoop
 from cosmicloops.physics.cascade.rule import CascadeRule
@@ -30,7 +31,6 @@ from cosmicloops.tables.settings import TableSettings
 from cosmicloops.tables.sources import gather_sources
 from cosmicloops.tables.worker import Parcel, describe_table, rows_without_lives
 from cosmicloops.usercode.calling import apart
-from cosmicloops.usercode.child_processes import closing_children
 
 
 def tabulate(

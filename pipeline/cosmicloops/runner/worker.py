@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
+from cosmicloops.clusters.children import Interrupted, call_in_child
 from cosmicloops.measures.lives import LifeSummary, Whose, follow_life
 from cosmicloops.measures.subject import Subject
 from cosmicloops.support.errors import Abandoned
 from cosmicloops.support.fingerprint import FINGERPRINT
-from cosmicloops.usercode.child_processes import Interrupted, call_in_child
 
 Result = TypeVar("Result")
 

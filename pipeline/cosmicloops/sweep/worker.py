@@ -6,6 +6,7 @@ from collections.abc import Callable
 from functools import lru_cache
 from typing import Any, TypeVar
 
+from cosmicloops.clusters.children import Crashed
 from cosmicloops.measures.lives import LifeBook, LifeSummary, Whose
 from cosmicloops.measures.sampling.drawing import draw_one
 from cosmicloops.measures.subject import Subject
@@ -17,7 +18,6 @@ from cosmicloops.sweep.batch import compute_batches
 from cosmicloops.usercode.bundle import code_from_text
 from cosmicloops.usercode.calling import ended_its_process
 from cosmicloops.usercode.checks.spot import SpotChecks
-from cosmicloops.usercode.child_processes import Crashed
 from cosmicloops.usercode.records import Probes
 
 Result = TypeVar("Result")

@@ -10,6 +10,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
+from cosmicloops.clusters.children import Crashed
 from cosmicloops.loopfiles.load_and_save import load_loop
 from cosmicloops.loops.interface import AnyLoop
 from cosmicloops.measures.lives import LifeBook, LifeSummary, Whose, impossible_life
@@ -19,7 +20,6 @@ from cosmicloops.support.errors import CosmicLoopsError, CosmicLoopsWarning
 from cosmicloops.tables.rows import Row, RowKind, RowMaker
 from cosmicloops.tables.settings import TableSettings
 from cosmicloops.usercode.bundle import code_from_text
-from cosmicloops.usercode.child_processes import Crashed
 
 Parcel = tuple[str, bytes]  # a file's name and its content, or no name and a pickled loop
 Lives = dict[str, LifeSummary]

@@ -7,8 +7,8 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
+from cosmicloops.clusters.children import Crashed, Interrupted, call_in_child
 from cosmicloops.support.signals import StopRequest
-from cosmicloops.usercode.child_processes import Crashed, Interrupted, call_in_child
 from cosmicloops.usercode.error_location import UserCodeError, explained, where_defined
 from cosmicloops.usercode.records import Role, describe_shapes
 

@@ -22,7 +22,7 @@ from typing import IO, Any, TypeVar
 
 import psutil
 
-from cosmicloops.usercode.child_program import READY, serve
+from cosmicloops.clusters.child_program import READY, serve
 
 Result = TypeVar("Result")
 Answer = tuple[Any, Exception | None]
