@@ -9,11 +9,10 @@ This reaches into private parts of numba, so each is imported and used only wher
 
 import hashlib
 import inspect
-import os
 import pickle
 import sys
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -23,6 +22,7 @@ import numba
 import numpy as np
 
 from cosmicloops.compiled.sources import kernel_source_digest
+from cosmicloops.support.turns import cache_folder, turn_at
 from cosmicloops.support.whole_files import replace_file
 
 _PACKAGE = Path(__file__).parent.parent
@@ -45,7 +45,18 @@ _SETTINGS = (
 
 def cache_on_disk(dispatcher: Any, function: Callable[..., Any]) -> None:
     with suppress(Exception):  # there is no source to read or no home directory, or numba has changed
-        dispatcher._cache = _KernelCache(function, dispatcher._cache)
+        from numba.core.compiler_lock import global_compiler_lock
+
+        kernels = _KernelCache(function, dispatcher._cache)
+        compile_now = dispatcher.compile
+
+        def compile_in_turn(signature: Any) -> Any:
+            # numba's lock comes first, so that no thread holds a turn while it waits for that.
+            with global_compiler_lock, kernels.turn(signature, dispatcher):
+                return compile_now(signature)
+
+        dispatcher._cache = kernels
+        dispatcher.compile = compile_in_turn
 
 
 @cache
@@ -58,8 +69,7 @@ class _KernelCache:
 
     def __init__(self, function: Callable[..., Any], empty_cache: Any) -> None:
         self._empty_cache = empty_cache
-        base = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME") or "~/.cache"
-        self._directory = Path(base).expanduser().absolute() / "cosmicloops" / _digest_at_import()[:16]
+        self._directory = cache_folder() / _digest_at_import()[:16]
         self._function = function
         self._own_source = hashlib.sha256(Path(inspect.getfile(function)).read_bytes()).hexdigest()
 
@@ -70,6 +80,14 @@ class _KernelCache:
     def __getattr__(self, name: str) -> Any:
         """Any other question is answered by numba's own cache that keeps nothing."""
         return getattr(self._empty_cache, name)
+
+    def turn(self, signature: Any, dispatcher: Any) -> AbstractContextManager[None]:
+        """Return the context in which this is the one process of its machine that compiles a signature."""
+        with suppress(Exception):
+            path = self._path(signature, dispatcher.targetctx.codegen())
+            if tuple(signature) not in dispatcher.overloads and not path.exists():
+                return turn_at(path, self._function.__module__.rpartition(".")[2].replace("_", " "))
+        return nullcontext()
 
     def load_overload(self, *arguments: Any, **options: Any) -> Any:
         with suppress(Exception):  # unpickling can raise anything; the compilation then replaces the file

@@ -12,10 +12,15 @@ from cosmicloops.compiled.linking import ignore_literals, inner_kernel
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # No fastmath beyond fused multiply-adds: the proofs need comparisons with NaN to be false.
-_COMMON: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+_COMMON: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"contract"},
+    "no_cfunc_wrapper": True,
+}
 # Inner kernels allocate nothing, so they skip reference counting. They must therefore never return
 # an array, even inside a tuple, to an entry: it would release a reference that nobody took.
-_INNER: dict[str, Any] = {**_COMMON, "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_INNER: dict[str, Any] = {**_COMMON, "_nrt": False, "no_cpython_wrapper": True}
 
 
 def kernel(function: Function) -> Function:

@@ -15,10 +15,12 @@ import numba
 from llvmlite import binding
 from numba import types
 
+_njit: Any = numba.njit  # Its annotations leave out some of its options.
+
 
 def inner_kernel(function: Any, options: dict[str, Any]) -> Any:
     """Return numba's dispatcher for a function that only other kernels call."""
-    dispatcher = numba.njit(**options, pipeline_class=_compiler)(function)
+    dispatcher = _njit(**options, pipeline_class=_compiler)(function)
     ignore_literals(dispatcher)
     return dispatcher
 
@@ -44,8 +46,8 @@ def _compiler(*arguments: Any) -> Any:
 @cache
 def _can_link_later() -> bool:
     try:
-        double = numba.njit(no_cpython_wrapper=True, pipeline_class=_linking_compiler)(lambda x: 2 * x)
-        return bool(numba.njit(lambda x: double(x))(21) == 42)
+        double = _njit(no_cpython_wrapper=True, pipeline_class=_linking_compiler)(lambda x: 2 * x)
+        return bool(_njit(lambda x: double(x))(21) == 42)
     except Exception:  # numba has changed
         return False
 

@@ -42,7 +42,7 @@ class Track(NamedTuple):
 
 def tracks_of(piece: Piece, resolution: float) -> tuple[Track, Track]:
     """`resolution` is roughly the angle through which one of the first stretches turns."""
-    velocity = piece.velocity
+    velocity = np.array(piece.velocity)  # A read-only array would compile kernels of its own.
     if isinstance(piece, SmoothPiece):
         loop = piece.loop
         return (
