@@ -1,9 +1,9 @@
-"""Running users' code in child processes, one for each thread that asks.
+"""Making calls in child processes, one for each thread that asks.
 
-Python functions hold the GIL, may not be safe in threads, and can crash or end their process. A child solves
-all of these on any kind of worker. multiprocessing would run the user's script again, and Dask's workers may
-not use it. loky passes MPI's variables on to its children, and waits for ever for one that crashes while a
-process that it forked lives on.
+Python code holds the global lock. A user's code may also be unsafe in threads, and can crash or end its
+process. A child solves all of these on any kind of worker. multiprocessing would run the user's script again,
+and Dask's workers may not use it. loky passes MPI's variables on to its children, and waits for ever for one
+that crashes while a process that it forked lives on.
 
 Requests and answers go through the child's standard input and output, as every system has those.
 """
@@ -16,6 +16,7 @@ import subprocess
 import sys
 import threading
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from queue import Empty, SimpleQueue
 from typing import IO, Any, TypeVar
@@ -29,6 +30,7 @@ Answer = tuple[Any, Exception | None]
 
 _POLL_SECONDS = 0.2
 _IDLE_SECONDS = 30
+_MOST_PARTS = 8  # so as not to take over a machine that is shared
 _START = "import json, sys; sys.path[:] = json.loads(sys.argv.pop()); "
 _START += f"from {serve.__module__} import serve; serve()"
 _ONE_THREAD = dict.fromkeys(
@@ -48,7 +50,7 @@ class Crashed(Exception):
 
 
 class _Child:
-    def __init__(self, key: str) -> None:
+    def __init__(self, key: str | None) -> None:
         self.key, self._has_group = key, hasattr(os, "killpg")
         self.timer: threading.Timer | None = None
         # A group of its own leaves Ctrl-C for the driver to handle.
@@ -124,23 +126,67 @@ _lock = threading.Lock()
 
 
 def call_in_child(
-    key: str, function: Callable[..., Result], arguments: tuple[Any, ...], is_wanted: Callable[[], bool]
+    key: str | None,
+    function: Callable[..., Result],
+    arguments: tuple[Any, ...],
+    is_wanted: Callable[[], bool],
 ) -> Result:
-    """Calls with the same `key` share children, which keep what they have imported."""
+    """Calls with the same `key` share children, which keep what they have imported.
+
+    With no key, the call has a new child, which then ends.
+    """
     child = next(iter(_take(lambda each: each.key == key, most=1)), None) or _Child(key)
     try:
         result, error = child.call((function, arguments), is_wanted)
     except BaseException:
         child.close()
         raise
+    if key is None:
+        child.close()
+    else:
+        _keep(child)
+    if error:
+        raise error
+    return result
+
+
+def _keep(child: _Child) -> None:
     child.timer = threading.Timer(_IDLE_SECONDS, _close_idle, [lambda each: each is child])
     child.timer.daemon = True
     child.timer.start()
     with _lock:
         _idle.append(child)
-    if error:
-        raise error
-    return result
+
+
+def in_parts(function: Callable[[list[Any]], Result], items: list[Any], least: int) -> list[Result]:
+    """Call a function on consecutive parts of a list, side by side. Each has at least so many items.
+
+    This process takes the first part, and a child takes each other one.
+    """
+    count = min(len(items) // least, _MOST_PARTS, _usable_cores())
+    if count < 2:
+        return [function(items)]
+    first, *others = (items[len(items) * k // count : len(items) * (k + 1) // count] for k in range(count))
+    is_over = threading.Event()
+
+    def in_child(part: list[Any]) -> Result:
+        try:
+            return call_in_child(None, function, (part,), lambda: not is_over.is_set())
+        except (Interrupted, Crashed, OSError):  # A login node may limit its users' processes.
+            if is_over.is_set():
+                raise
+            return function(part)
+
+    with ThreadPoolExecutor(len(others)) as pool:
+        try:
+            results = pool.map(in_child, others)
+            return [function(first), *results]
+        finally:
+            is_over.set()
+
+
+def _usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @contextmanager

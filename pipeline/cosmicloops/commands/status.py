@@ -5,18 +5,20 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+from cosmicloops.clusters.children import in_parts
 from cosmicloops.clusters.slurm.driver_job_status import SubmittedJob
 from cosmicloops.store.ledger import Ledger
 from cosmicloops.store.lock import live_drivers
 from cosmicloops.store.manifest import Manifest
 from cosmicloops.store.open_reader import find_store, open_store
 from cosmicloops.store.repair.metadata import damaged_metadata, describe_damage
-from cosmicloops.store.scan import ScanRoot, folder_of_point, held_points, read_scan_root
+from cosmicloops.store.scan import ScanRoot, folder_of_point, held_point, point_folders, read_scan_root
 from cosmicloops.store.staging import undisturbed
 from cosmicloops.study.config import Config
 from cosmicloops.support.paths import PathLike, as_path
 
 _MOST_DETAILS = 20  # lines
+_POINTS_FOR_A_PROCESS = 250  # which take it about as long to read as it takes to start
 
 
 @dataclass(frozen=True, repr=False)
@@ -56,34 +58,61 @@ class Status:
         return self._text
 
 
+class _Count(NamedTuple):
+    """The batches of one harmonic."""
+
+    done: int
+    missing: int
+    target: int
+    may_grow: bool
+
+
+class _Tally(NamedTuple):
+    """What one store holds."""
+
+    counts: dict[int, _Count]  # by harmonic
+    shortfall: str
+    damage: list[str]
+
+
 class _Found(NamedTuple):
-    """`ledgers` has one for each point, under words that locate it. For a plain sweep those are empty."""
+    """`tallies` has one for each point, under words that locate it. For a plain sweep those are empty."""
 
     config: Config
-    ledgers: dict[str, Ledger]
-    damage: list[str]
+    tallies: dict[str, _Tally]
     is_marked_complete: bool
+
+
+def _tally_of(ledger: Ledger) -> _Tally:
+    counts = {
+        harmonic: _Count(int(each.done.sum()), each.missing, each.target, each.target < each.goal.most)
+        for harmonic, each in ledger.items()
+    }
+    return _Tally(counts, ledger.shortfall(), ledger.damage)
 
 
 def _read_sweep(store: PathLike) -> _Found:
     reader = open_store(store, quickly=True)
     ledger = Ledger(reader.manifest, reader.blocks())
-    return _Found(
-        reader.manifest.config,
-        {"": ledger},
-        ledger.damage + damaged_metadata(reader),
-        reader.manifest.complete,
-    )
+    ledger.damage += damaged_metadata(reader)
+    return _Found(reader.manifest.config, {"": _tally_of(ledger)}, reader.manifest.complete)
+
+
+def _read_points(scan: Config, folders: list[Path]) -> dict[str, _Tally]:
+    return {
+        folder.name: undisturbed([folder], partial(_read_sweep, folder)).tallies[""]
+        for folder in folders
+        if held_point(folder, scan)
+    }
 
 
 def _read_scan(path: Path, root: ScanRoot) -> _Found:
-    unbegun, damage = Manifest(root.config, {}, 0).asked_for(root.config), list[str]()
-    ledgers = {folder_of_point(path, point).name: Ledger(unbegun) for point in root.config.points}
-    for point, _ in held_points(path, root.config):
-        found = undisturbed([folder := folder_of_point(path, point)], partial(_read_sweep, folder))
-        ledgers[folder.name] = found.ledgers[""]
-        damage += [f"{folder.name}/{name}" for name in found.damage]
-    return _Found(root.config, ledgers, damage, root.complete)
+    """Each point takes a few milliseconds of Python, so a large scan is shared among processes."""
+    unbegun = _tally_of(Ledger(Manifest(root.config, {}, 0).asked_for(root.config)))
+    tallies = {folder_of_point(path, point).name: unbegun for point in root.config.points}
+    for part in in_parts(partial(_read_points, root.config), point_folders(path), _POINTS_FOR_A_PROCESS):
+        tallies |= part
+    return _Found(root.config, tallies, root.complete)
 
 
 def status(store: PathLike) -> Status:
@@ -113,21 +142,22 @@ def status(store: PathLike) -> Status:
     if submitted and not root and not undisturbed([path], lambda: find_store(path, quickly=True)):
         text = submitted.report(is_driven=False).text
         return Status(False, 0, 0, None, (), text, f"{store}: not started\n{text}")
-    config, ledgers, damage, complete = (
+    config, tallies, complete = (
         _read_scan(path, root) if root else undisturbed([path], lambda: _read_sweep(store))
     )
-    entries = {
-        f"{name}, N = {n}" if name else f"N = {n}": entry
-        for name, each in ledgers.items()
-        for n, entry in each.items()
+    counts = {
+        f"{name}, N = {n}" if name else f"N = {n}": count
+        for name, each in tallies.items()
+        for n, count in each.counts.items()
     }
-    size, driver = config.batch_size, next(map(str, live_drivers(path).values()), None)
-    done, missing = (
-        sum(int(each.done.sum()) for each in entries.values()),
-        sum(each.missing for each in entries.values()),
-    )
-    planned, complete = done + missing, complete and not missing and not damage
-    growing = any(entry.missing and entry.target < entry.goal.most for entry in entries.values())
+    damage = [f"{name}/{file}" if name else file for name, each in tallies.items() for file in each.damage]
+    size = config.batch_size
+    driver = next(map(str, live_drivers(path).values()), None)
+    done = sum(each.done for each in counts.values())
+    missing = sum(each.missing for each in counts.values())
+    planned = done + missing
+    complete = complete and not missing and not damage
+    growing = any(each.missing and each.may_grow for each in counts.values())
     job = submitted.news(is_driven=bool(driver), is_complete=complete) if submitted else None
     is_seen_to = complete or (job and job.is_live)
     lines = [
@@ -141,13 +171,15 @@ def status(store: PathLike) -> Status:
     if damage:
         lines.append(f"Damage: {describe_damage(damage)}; running the sweep again mends them")
     if root:
-        lines.insert(1, f"Points: {len(ledgers):,}, over {' and '.join(config.axes)}")
+        lines.insert(1, f"Points: {len(tallies):,}, over {' and '.join(config.axes)}")
     details = [
-        f"{name}: {text}" if name else text for name, each in ledgers.items() if (text := each.shortfall())
+        f"{name}: {each.shortfall}" if name else each.shortfall
+        for name, each in tallies.items()
+        if each.shortfall
     ]
     details += [
         f"  {name}: {entry.target - entry.missing:,} of {entry.target:,} batches"
-        for name, entry in entries.items()
+        for name, entry in counts.items()
         if entry.missing
     ]
     lines += details[:_MOST_DETAILS]

@@ -1,6 +1,8 @@
 """The list of built-in families, and the family that a config asks for."""
 
+import json
 from collections.abc import Mapping
+from functools import lru_cache
 from pkgutil import resolve_name
 from typing import Any
 
@@ -16,6 +18,7 @@ _CLASSES = (
     "random_walk:RandomWalk",
     "scherrer_press:ScherrerPress",
 )
+_PLAIN = (type(None), bool, int, float, str)
 FAMILIES: dict[str, type[BuiltInFamily]] = {
     family.name: family for family in (resolve_name(f"{__package__}.{each}") for each in _CLASSES)
 }
@@ -27,6 +30,19 @@ def family_class(name: str) -> type[Family]:
 
 
 def family_with(name: str, parameters: Mapping[str, Any]) -> Family:
+    """Return the family that has this name and these parameters, after checking them."""
+    if all(type(value) in _PLAIN for value in parameters.values()):
+        return _family_of_text(name, json.dumps(dict(parameters)))
+    return _checked_family(name, parameters)
+
+
+@lru_cache(maxsize=64)
+def _family_of_text(name: str, parameters: str) -> Family:
+    """A config asks for its family many times. As text, the values 1, 1.0 and True stay apart."""
+    return _checked_family(name, json.loads(parameters))
+
+
+def _checked_family(name: str, parameters: Mapping[str, Any]) -> Family:
     kind, given = family_class(name), {}
     if kind is UsersFamily:
         return kind.read(parameters, name="")

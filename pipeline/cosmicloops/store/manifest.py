@@ -8,7 +8,7 @@ import json
 import os
 import platform
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -134,14 +134,17 @@ def read_manifest(path: Path) -> Manifest | None:
             return None
         # The copies are written one after the other, and a driver may be between them.
         complete = all(copy["complete"] for copy in copies if copy["config"] == copies[0]["config"])
-        return replace(_parse(copies[0]), complete=complete)
+        return replace(_parse(json.dumps(copies[0])), complete=complete)
     except (AttributeError, KeyError, TypeError, ValueError):
         raise CosmicLoopsError(
             f"The attributes of {path} have been altered. Restore them from the original, or use a new store."
         ) from None
 
 
-def _parse(attrs: dict[str, Any]) -> Manifest:
+@lru_cache(maxsize=4)
+def _parse(text: str) -> Manifest:
+    """A store's manifest is often read several times running, and its config is slow to check."""
+    attrs = json.loads(text)
     return Manifest(
         Config.from_attrs(attrs),
         {int(n): Goal(int(least), int(most), error) for n, least, most, error in json.loads(attrs["goals"])},
@@ -154,4 +157,7 @@ def _parse(attrs: dict[str, Any]) -> Manifest:
 
 def root_attributes(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
     """The attributes and their consolidated copy; each is empty if it cannot be read."""
-    return read_attrs(path), read_json(path / ".zmetadata").get("metadata", {}).get(".zattrs", {})
+    attrs = read_attrs(path)
+    if attrs.get("format") == FORMAT and "scan" in attrs:  # The copy is in a large file, and is not needed.
+        return attrs, {}
+    return attrs, read_json(path / ".zmetadata").get("metadata", {}).get(".zattrs", {})

@@ -106,32 +106,34 @@ def point_folders(path: Path) -> list[Path]:
 
 def held_points(path: Path, scan: Config) -> list[tuple[Point, Config]]:
     """Each point that has a store, with that store's config."""
-    found = []
-    for folder in point_folders(path):
-        if is_vacant(folder):  # A driver stopped while it was making this one.
-            continue
-        if not (manifest := read_manifest(folder)):
-            raise CosmicLoopsError(
-                f"{folder} has lost its attributes. Copy the whole scan again with cp -r, or delete that "
-                f"folder."
-            )
-        values = manifest.config.loop_family.parameters
-        point = {name: values[name] for name in scan.axes if values.get(name) is not None}
-        if len(point) < len(scan.axes):
-            raise CosmicLoopsError(
-                f"{folder} is not a point of a scan over {' and '.join(scan.axes)}. Move it out of the scan."
-            )
-        if (proper := folder_of_point(path, point)) != folder:
-            raise CosmicLoopsError(
-                f"{folder} holds the point {describe_point(point)}. Rename it {proper.name}."
-            )
-        if differences := manifest.config.differences(scan, ("seed", *PHYSICS)):
-            raise CosmicLoopsError(
-                f"{folder} holds another sweep, whose {differences}. Match the config to it, or use a new "
-                f"store."
-            )
-        found.append((point, manifest.config))
-    return found
+    found = (held_point(folder, scan) for folder in point_folders(path))
+    return [each for each in found if each]
+
+
+def held_point(folder: Path, scan: Config) -> tuple[Point, Config] | None:
+    """Return the point that a folder of a scan holds, with its config, or None if it has no store yet."""
+    if is_vacant(folder):  # A driver stopped while it was making this one.
+        return None
+    manifest = read_manifest(folder)
+    if not manifest:
+        raise CosmicLoopsError(
+            f"{folder} has lost its attributes. Copy the whole scan again with cp -r, or delete that folder."
+        )
+    values = manifest.config.loop_family.parameters
+    point = {name: values[name] for name in scan.axes if values.get(name) is not None}
+    if len(point) < len(scan.axes):
+        raise CosmicLoopsError(
+            f"{folder} is not a point of a scan over {' and '.join(scan.axes)}. Move it out of the scan."
+        )
+    proper = folder_of_point(folder.parent, point)
+    if proper != folder:
+        raise CosmicLoopsError(f"{folder} holds the point {describe_point(point)}. Rename it {proper.name}.")
+    differences = manifest.config.differences(scan, ("seed", *PHYSICS))
+    if differences:
+        raise CosmicLoopsError(
+            f"{folder} holds another sweep, whose {differences}. Match the config to it, or use a new store."
+        )
+    return point, manifest.config
 
 
 def axes_of(points: list[Point], names: Axes) -> Axes:

@@ -22,7 +22,7 @@ Result = TypeVar("Result")
 
 
 def is_ready(store: Path) -> bool:
-    return (store / _READY).exists()
+    return os.path.exists(f"{store}/{_READY}")
 
 
 def array_folder(store: Path, name: str) -> Path:

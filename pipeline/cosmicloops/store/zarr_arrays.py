@@ -3,6 +3,7 @@
 import json
 import os
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,6 +13,8 @@ from cosmicloops.measures.variables import Variable
 from cosmicloops.store.format import COMPRESSOR, UNREADABLE, Schema, chunk_name, decode
 from cosmicloops.study.dataset_layout import along_batch
 from cosmicloops.support.errors import CosmicLoopsError
+
+_SMALL_FILE = 100_000  # bytes
 
 
 class Metadata(NamedTuple):
@@ -31,20 +34,37 @@ class Placement(NamedTuple):
 
 
 def read_json(path: Path | str) -> dict[str, Any]:
-    """Its callers join plain strings, as a scan reads many thousands of these and pathlib is slow."""
+    """Return the object in a JSON file, or nothing if there is none. Change only its top level.
+
+    Its callers join plain strings, as a scan reads many thousands of these and pathlib is slow.
+    """
     try:
-        with open(path, "rb", buffering=0) as file:
-            content = json.loads(file.read())
-    except (FileNotFoundError, IsADirectoryError, NotADirectoryError, ValueError):
+        content = _read_bytes(path)
+    except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
         return {}
-    return content if isinstance(content, dict) else {}
+    return dict(_parse(content) if len(content) < _SMALL_FILE else _parse.__wrapped__(content))
 
 
-def read_attrs(folder: Path) -> dict[str, Any]:
+def _read_bytes(path: Path | str) -> bytes:
+    with open(path, "rb", buffering=0) as file:
+        return file.read()
+
+
+@lru_cache(maxsize=256)
+def _parse(content: bytes) -> dict[str, Any]:
+    """Most files of a scan's points are the same at every point."""
+    try:
+        parsed = json.loads(content)
+    except ValueError:
+        return {}
+    return parsed if isinstance(parsed, dict) else {}
+
+
+def read_attrs(folder: Path | str) -> dict[str, Any]:
     return read_json(f"{folder}/.zattrs") or read_json(f"{folder}/zarr.json").get("attributes", {})
 
 
-def read_metadata(folder: Path) -> Metadata | None:
+def read_metadata(folder: Path | str) -> Metadata | None:
     zarray, attrs = read_json(f"{folder}/.zarray"), read_attrs(folder)
     described = zarray or read_json(f"{folder}/zarr.json")
     if "shape" not in described:
@@ -74,15 +94,15 @@ def is_own(metadata: Metadata | None, schema: Schema, variable: Variable) -> boo
     )
 
 
-def read_whole(folder: Path) -> np.ndarray | None:
+def read_whole(folder: Path | str, metadata: Metadata | None = None) -> np.ndarray | None:
     """A small array as it is stored, or None if it is damaged. An absent chunk reads as the fill value."""
-    metadata = read_metadata(folder)
+    metadata = metadata or read_metadata(folder)
     if metadata is None:
         return None
     with suppress(*UNREADABLE):
         if _is_plain(metadata.zarray) and tuple(metadata.zarray["chunks"]) == metadata.shape:
             with suppress(FileNotFoundError):
-                data = (folder / ".".join("0" * len(metadata.shape))).read_bytes()
+                data = _read_bytes(f"{folder}/" + ".".join("0" * len(metadata.shape)))
                 return decode(data, metadata.zarray["dtype"], metadata.shape)
             return np.full(
                 metadata.shape,
@@ -98,7 +118,7 @@ def _is_plain(zarray: dict[str, Any]) -> bool:
     return form == ["C", None, "."] and (zarray.get("compressor") or {}).get("id") == "zstd"
 
 
-def _open_with_zarr(folder: Path) -> Any:
+def _open_with_zarr(folder: Path | str) -> Any:
     import zarr  # slow to import, and needed only for a copy in another form
 
     return zarr.open_array(folder, mode="r")

@@ -1,9 +1,11 @@
 """Finding damage in what can be rebuilt from a store's batches: its metadata, coordinates and summary."""
 
+import os
 from pathlib import Path
 
 import numpy as np
 
+from cosmicloops.measures.variables import Variable
 from cosmicloops.store.format import ZGROUP, summary_crc
 from cosmicloops.store.manifest import FORMAT, root_attributes
 from cosmicloops.store.reader import StoreReader
@@ -20,16 +22,25 @@ def damaged_metadata(reader: StoreReader) -> list[str]:
     if not manifest.complete or not reader.reading.as_written or (path / "zarr.json").exists():
         return damage  # a sweep that goes on writes the rest again, and a copy need not have it
     damage += _damaged_dot_files(path)
+    present = set(os.listdir(path))
     for variable in (DONE, *schema.per_batch):
-        if (path / variable.name).exists() and read_metadata(path / variable.name) is None:
+        if variable.name in present and read_metadata(f"{path}/{variable.name}") is None:
             damage.append(f"{variable.name}/.zarray")
     for variable in schema.summary:
-        if (path / variable.name).exists():
-            values, crc = read_whole(path / variable.name), manifest.summary.get(variable.name)
-            in_own_form = is_own(read_metadata(path / variable.name), schema, variable)
-            if values is None or (in_own_form and crc not in (None, summary_crc(values))):
-                damage.append(variable.name)
+        if variable.name in present and not _is_sound_summary(reader, variable):
+            damage.append(variable.name)
     return damage
+
+
+def _is_sound_summary(reader: StoreReader, variable: Variable) -> bool:
+    """A summary that has been written again in another form is checked only for whether it can be read."""
+    folder = f"{reader.path}/{variable.name}"
+    metadata = read_metadata(folder)
+    values = read_whole(folder, metadata)
+    if values is None:
+        return False
+    is_as_written = reader.manifest.summary.get(variable.name) in (None, summary_crc(values))
+    return is_as_written or not is_own(metadata, reader.schema, variable)
 
 
 def _damaged_dot_files(path: Path) -> list[str]:
