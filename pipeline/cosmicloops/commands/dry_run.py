@@ -14,6 +14,7 @@ from cosmicloops.support.display import Text
 from cosmicloops.support.paths import PathLike
 from cosmicloops.support.yaml_settings import Source
 from cosmicloops.sweep.cost_of_remaining_work import costs_of_rows
+from cosmicloops.sweep.file_count import count_files, warning_of_files
 from cosmicloops.sweep.points import approved_points
 from cosmicloops.sweep.remaining_work import store_path
 from cosmicloops.sweep.tasks import batches_per_task
@@ -59,7 +60,7 @@ def dry_run(
     Returns
     -------
     str
-        The loops, tasks, core-hours and disk space that are needed, and any SLURM job script.
+        The loops, tasks, core-hours, disk space and files that are needed, and any SLURM job script.
 
     Examples
     --------
@@ -98,6 +99,9 @@ def dry_run(
     room = span(
         lambda batches: tqdm.format_sizeof((batches + held) @ size + len(states) * _METADATA_BYTES, "B")
     )
+    is_scan = points.scan is not None
+    counts = {count_files(states, is_scan=is_scan, at_most=at_most) for at_most in (False, True)}
+    files = " to ".join(f"{count:,}" for count in sorted(counts))
     done, work = f"{(held + begun).sum():,} batches done", "test"
     if begun.any():
         done += f", of which {begun.sum():,} lack a cutoff or a measure"
@@ -108,7 +112,7 @@ def dry_run(
         f"Loops:       {loops} still to {work}",
         f"Tasks:       about {tasks}",
         f"Core-hours:  about {hours}, from a sample on this machine{give_or_take}",
-        f"Store size:  about {room}",
+        f"Store size:  about {room}, in {files} files and folders",
     ]
     if scheduler is None:
         duration = span(
@@ -116,7 +120,9 @@ def dry_run(
         )
         cores = "1 core" if threads == 1 else f"{threads} cores"
         lines.append(f"Time:        about {duration} on {cores}, once they have started")
-    if warning := settings.sampler.warning(settings):
+    for warning in filter(
+        None, [settings.sampler.warning(settings), warning_of_files(path, states, is_scan=is_scan)]
+    ):
         lines += ["", warning]
     if profile:
         lines += [

@@ -24,7 +24,7 @@ from cosmicloops.support.key_reference import docstring_with_keys
 from cosmicloops.support.paths import PathLike
 from cosmicloops.support.progress_display import Progress
 from cosmicloops.support.yaml_settings import Source
-from cosmicloops.sweep.batch import compile_kernels
+from cosmicloops.sweep.file_count import warning_of_files
 from cosmicloops.sweep.filling_stores import fill
 from cosmicloops.sweep.points import PointStore, approved_points, is_finished
 from cosmicloops.sweep.remaining_work import plan, store_path
@@ -95,9 +95,6 @@ def run(
     def start_cluster(work: Config) -> AbstractContextManager[Cluster]:
         if warning := work.sampler.warning(work):  # before the time is spent
             display.say(warning)
-        if place.is_here:
-            with display.saying_if_slow("Compiling the numerical code. Only the first run needs to do that."):
-                compile_kernels(work)
         return place.start(path, display.say)
 
     tried = partial(approved_points, path, settings, accept_changed_code=accept_changed_code)
@@ -110,6 +107,9 @@ def run(
             refuse_if_driven(path)
             states = [each.remaining_work() for each in points.stores]
             if not is_finished(path, points, states):
+                warning = warning_of_files(path, states, is_scan=points.scan is not None)
+                if warning:
+                    display.say(warning)
                 dataset = fill(path, points, states, tried, start_cluster, display)
                 note_finished(path)
                 return load(path) if dataset is None else with_warnings(dataset)
