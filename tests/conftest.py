@@ -10,8 +10,7 @@ from dask.system import CPU_COUNT
 
 import cosmicloops as cl
 from cosmicloops.study.config import Config
-from cosmicloops.sweep.batch import compile_kernels
-from helpers import SMALL, STEADY
+from helpers import SMALL, STEADY, compile_kernels
 
 gc.set_threshold(50_000)  # as the command does, and for its reason
 

@@ -7,7 +7,7 @@ import sys
 
 import cosmicloops as cl
 from cosmicloops.study.config_reading import read_config
-from cosmicloops.sweep.batch import compile_kernels
+from helpers import compile_kernels
 
 run = cl.run
 compile_kernels(read_config("quick"))

@@ -19,6 +19,8 @@ from cosmicloops.cli import main
 from cosmicloops.families.registry import family_with
 from cosmicloops.loops.interface import piece_of
 from cosmicloops.loops.smooth import only_loop
+from cosmicloops.runner.warm_ups import warm_ups_for
+from cosmicloops.support.turns import Patience
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
@@ -37,6 +39,12 @@ FORMAT_1 = {
     "batch_size": 10,
     "measure": ["cusps", "fragments"],
 }
+
+
+def compile_kernels(config):
+    """Compile in this process, or load from the cache, what a sweep needs."""
+    for each in warm_ups_for(config):
+        each.run(Patience.WAIT)
 
 
 def reference_loop(record):

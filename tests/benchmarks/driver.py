@@ -16,7 +16,8 @@ from cosmicloops.runner.worker import Outcome
 from cosmicloops.store.format import Schema, batches_per_block
 from cosmicloops.store.writer import pack
 from cosmicloops.sweep import job, tasks
-from cosmicloops.sweep.batch import compile_kernels, compute_batches
+from cosmicloops.sweep.batch import compute_batches
+from helpers import compile_kernels
 
 SWEEP = config(41)
 BLOCK = batches_per_block(SWEEP)

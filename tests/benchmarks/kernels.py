@@ -15,7 +15,7 @@ from cosmicloops.loops.smooth import unpack
 from cosmicloops.physics.cascade.following import follow
 from cosmicloops.physics.crossings import batch_verdicts
 from cosmicloops.search.smooth.cusp_equation import count_cusps
-from cosmicloops.sweep.batch import compile_kernels
+from helpers import compile_kernels
 
 ROUNDS, LOOPS = 10, 250
 ROOT, RELEASE = Path(__file__).parents[2], "667b196"

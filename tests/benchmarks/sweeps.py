@@ -11,7 +11,8 @@ from pathlib import Path
 import cosmicloops as cl
 from benchmarks.timing import header, row, target
 from cosmicloops.study.config_reading import read_config
-from cosmicloops.sweep.batch import compile_kernels, compute_batches
+from cosmicloops.sweep.batch import compute_batches
+from helpers import compile_kernels
 
 MILLION = {"seed": 7, "harmonics": [3, 11, 21, 41], "cutoffs": 0.126, "batches": 2500}
 # getrusage would give the parent's peak if that were higher, and so the same for every sweep.

@@ -10,10 +10,11 @@ import cosmicloops as cl
 from benchmarks.sweeps import clock
 from benchmarks.timing import config, cpu_seconds, header, row, target
 from cosmicloops.clusters.children import closing_children
-from cosmicloops.sweep.batch import compile_kernels, compute_batches
+from cosmicloops.sweep.batch import compute_batches
 from cosmicloops.sweep.points import with_checked_code
 from cosmicloops.sweep.tasks import task_seconds
 from cosmicloops.usercode.checks.spot import SpotChecks
+from helpers import compile_kernels
 
 LOOPS = 5000
 

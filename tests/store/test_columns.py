@@ -73,7 +73,7 @@ def test_a_released_store_extends_with_its_own_columns_and_no_other_work(old, mo
     calls = []
     real = power.radiation_of
     monkeypatch.setattr(power, "radiation_of", lambda *given: calls.append(1) or real(*given))
-    monkeypatch.setattr("cosmicloops.commands.run.compile_kernels", lambda config: None)
+    monkeypatch.setattr("cosmicloops.runner.placement.prepare", lambda *_: None)
     grown = run(RELEASED | {"batches": 11}, old)
     assert grown.format_version == 2 and "spectrum" not in grown
     assert 0 < len(calls) <= grown.daughter_gamma.sel(batch=10).count()

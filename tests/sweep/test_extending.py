@@ -23,7 +23,7 @@ def tested(monkeypatch):
         "batch_verdicts",
         lambda loops, *rest: counts.append(len(loops.series)) or real(loops, *rest),
     )
-    monkeypatch.setattr("cosmicloops.commands.run.compile_kernels", lambda config: None)
+    monkeypatch.setattr("cosmicloops.runner.placement.prepare", lambda *_: None)
     return counts
 
 

@@ -10,7 +10,8 @@ from typing import Any
 
 from distributed import Client
 
-from cosmicloops.support.errors import CosmicLoopsError, InputError
+from cosmicloops.clusters.census import Census, census_of
+from cosmicloops.support.errors import ClusterError, InputError
 
 # Dask opens an HTTP port beside every scheduler and worker, even with no dashboard.
 PRIVATE_HTTP = "127.0.0.1:0"
@@ -28,26 +29,39 @@ OWN_CLUSTER: dict[str, Any] = {
     "distributed.comm.require-encryption": False,
     "distributed.comm.tls.ca-file": None,
 }
-_COUNT_SECONDS = 2
+_COUNT_SECONDS = (1.0, 10.0)  # the least and the most time between counts of the workers
+_PAUSE_PER_COUNT_SECOND = 50  # The scheduler of thousands of workers is slow to list them.
 _NOISY = ("distributed", "tornado", "asyncio")
 
 
 class Cluster:
     """A client, and what the driver needs to know of the workers behind it."""
 
+    queue_seconds = (
+        0.0  # of work that should be in flight for each thread, beyond the least that keeps it busy
+    )
+
     def __init__(self, client: Client) -> None:
         self.client = client
-        self._threads, self._counted = 0, 0.0
+        self._census = Census(0)
+        self._next_count = 0.0
+        self._first_kills: set[Any] | None = None
 
-    def tend(self) -> tuple[int, str]:
-        """Called often. Returns the number of worker threads, and what is awaited, if anything."""
+    def tend(self) -> Census:
+        """Look after the workers, and say what they are doing. The driver calls this often."""
         self.check_connection()
-        if not self._threads or time.monotonic() - self._counted > _COUNT_SECONDS:
+        began = time.monotonic()
+        if began >= self._next_count:
             try:
-                self._threads, self._counted = sum(self._workers().values()), time.monotonic()
+                self._census = census_of(self._workers(), self._count_kills())
             except (OSError, RuntimeError, AttributeError):  # the last two if the client closes meanwhile
                 raise _lost_scheduler() from None
-        return self._threads, "" if self._threads else "waiting for workers"
+            pause = _PAUSE_PER_COUNT_SECOND * (time.monotonic() - began)
+            least, most = _COUNT_SECONDS
+            self._next_count = time.monotonic() + (
+                min(max(pause, least), most) if self._census.threads else 0
+            )
+        return self._census
 
     def check_connection(self) -> None:
         if self.client.status != "running":
@@ -59,8 +73,16 @@ class Cluster:
         fetch = _fetch(self.client.submit(function, *arguments, pure=False))
         return asyncio.run_coroutine_threadsafe(fetch, self.client.loop.asyncio_loop)  # type: ignore[union-attr]
 
-    def _workers(self) -> dict[str, int]:
-        return self.client.nthreads()
+    def _workers(self) -> dict[str, dict[str, Any]]:
+        """Return the scheduler's record of each. The client's own `scheduler_info` may list only a few."""
+        return self.client.sync(self.client.scheduler.identity)["workers"]  # type: ignore[union-attr]
+
+    def _count_kills(self) -> int:
+        """Return how many workers Dask has killed for their memory since the first count."""
+        times = {when for when, _ in self.client.get_events("worker-restart-memory")}
+        if self._first_kills is None:
+            self._first_kills = times
+        return len(times - self._first_kills)
 
 
 async def _fetch(remote: Any) -> Any:
@@ -70,10 +92,10 @@ async def _fetch(remote: Any) -> Any:
         remote.release()  # a result that is held is computed again if its worker dies
 
 
-def _lost_scheduler() -> CosmicLoopsError:
-    return CosmicLoopsError(
-        "The connection to the scheduler was lost. Finished batches are saved; "
-        "run the same command again to go on."
+def _lost_scheduler() -> ClusterError:
+    return ClusterError(
+        "The connection to the scheduler was lost. Finished batches are saved.",
+        "Run the same command again to go on.",
     )
 
 

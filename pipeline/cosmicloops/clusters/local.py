@@ -22,8 +22,10 @@ def local_workers(workers: int | None) -> int:
 
 @contextmanager
 def local_cluster(workers: int) -> Iterator[Cluster]:
-    """Workers are threads, as the kernels release the GIL. They start at once, share one compilation,
-    need no `__main__` guard in the user's script, and open no scheduler port to other users.
+    """Start one Dask worker inside this process, with a thread for each core.
+
+    It starts at once, needs no `__main__` guard in the user's script, and opens no scheduler port to other
+    users. Its threads pass any work that they could not do side by side to child processes.
     """
     settings: dict[str, Any] = OWN_CLUSTER | {
         "distributed.worker.profile.enabled": False,

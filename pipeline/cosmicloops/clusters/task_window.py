@@ -12,12 +12,13 @@ from typing import Any, Generic, TypeVar
 from distributed import KilledWorker
 
 from cosmicloops.clusters.base import Cluster
-from cosmicloops.support.errors import Abandoned, CosmicLoopsError
+from cosmicloops.support.errors import Abandoned, ChildKilled, ClusterError, CosmicLoopsError
 from cosmicloops.support.fingerprint import FINGERPRINT
 
 Task = TypeVar("Task", bound=Hashable)
 
 _TASKS_PER_THREAD = 3  # in flight, so that no thread waits while the driver writes
+_MOST_QUEUED = 2000  # unless the threads need more; each takes the driver some memory
 _FEED_SECONDS = 0.2
 _MOST_LOSSES = 10  # of one task, before it is blamed in place of its workers
 
@@ -38,12 +39,16 @@ class TaskWindow(Generic[Task]):
         self._in_flight: dict[Future[Any], Task] = {}
         self._finished: SimpleQueue[Future[Any]] = SimpleQueue()
         self._losses: Counter[Task] = Counter()
+        self.killed_children = 0
 
-    def feed(self, take: Callable[[int], Task | None], threads: int) -> None:
+    def feed(self, take: Callable[[int], Task | None], threads: int, task_seconds: float) -> None:
         """Work for a moment. Results come first, as they set the sizes of later tasks."""
-        threads, until = max(1, threads), time.monotonic() + _FEED_SECONDS
+        threads = max(1, threads)
+        queued = min(threads * self._cluster.queue_seconds / task_seconds, _MOST_QUEUED)
+        room = max(_TASKS_PER_THREAD * threads, queued)
+        until = time.monotonic() + _FEED_SECONDS
         while (left := until - time.monotonic()) > 0:
-            has_room = self._finished.empty() and len(self._in_flight) < _TASKS_PER_THREAD * threads
+            has_room = self._finished.empty() and len(self._in_flight) < room
             if has_room and (task := take(threads)):
                 self._submit(task)
             elif not self._in_flight:
@@ -66,18 +71,20 @@ class TaskWindow(Generic[Task]):
         task = self._in_flight.pop(future)
         if future.cancelled() or isinstance(future.exception(), CancelledError | KilledWorker | Abandoned):
             self._losses[task] += 1
+            if not future.cancelled() and isinstance(future.exception(), ChildKilled):
+                self.killed_children += 1
             if self._losses[task] > _MOST_LOSSES:
-                raise CosmicLoopsError(
-                    f"Workers keep dying on {self._describe(task)}. Look in their logs; give them more "
-                    f"memory or walltime, and run the same command again."
+                raise ClusterError(
+                    f"Workers keep dying on {self._describe(task)}.",
+                    "Look in their logs; give them more memory or walltime, and run the same command again.",
                 )
             self._submit(task)
         elif isinstance(error := future.exception(), CosmicLoopsError):
             raise error
         elif error:
-            raise CosmicLoopsError(
-                f"The task of {self._describe(task)} failed on a worker: {type(error).__name__}: {error}. "
-                f"Check that every worker has cosmicloops {FINGERPRINT}, and run the same command again."
+            raise ClusterError(
+                f"The task of {self._describe(task)} failed on a worker: {type(error).__name__}: {error}.",
+                f"Check that every worker has cosmicloops {FINGERPRINT}, and run the same command again.",
             ) from error
         else:
             self._collect(task, future.result())

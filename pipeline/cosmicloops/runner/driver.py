@@ -4,6 +4,7 @@ A life costs so much that no task follows one itself. The task comes back with a
 lacks. Each is then a task of its own, and is kept as it arrives. When all are there, the task is sent again.
 """
 
+import math
 import time
 from abc import ABC, abstractmethod
 from collections import deque
@@ -13,6 +14,7 @@ from typing import Any, Generic, TypeVar
 
 from cosmicloops.clusters.base import Cluster
 from cosmicloops.clusters.codecheck import imported_in_task
+from cosmicloops.clusters.memory import ADVICE
 from cosmicloops.clusters.task_window import TaskWindow
 from cosmicloops.measures.lives import LifeSummary, Whose
 from cosmicloops.runner.worker import Outcome
@@ -27,6 +29,10 @@ Call = tuple[
 
 _SAVE_SECONDS = (1.0, 30.0)  # the least and the most time between saves
 _PAUSE_PER_SAVE_SECOND = 20  # so that a slow file system does not hold up the tasks
+_LEAST_TASK_SECONDS = 0.1  # The driver cannot keep many workers busy with shorter tasks, so it asks for few.
+_CHILD_KILLED = (
+    f"A worker's process was killed, as happens when memory runs out. Its task will be done again. {ADVICE}"
+)
 
 
 class Job(ABC, Generic[Task]):
@@ -81,6 +87,8 @@ class Driver(Generic[Task]):
         self._lacking = dict[Task, int]()
         self._lives_wanted = 0
         self._lives_done = 0
+        self._task_seconds = math.inf  # a running mean, once any task is back
+        self._said = set[str]()
 
     def run(self, stop: StopRequest, progress: Progress) -> None:
         next_save = 0.0
@@ -88,19 +96,28 @@ class Driver(Generic[Task]):
             done, total = self._job.progress()
             while done < total:
                 stop.raise_if_asked()
-                threads, waiting_for = self._cluster.tend()
-                progress.update(done, total, waiting_for, self._status())
+                census = self._cluster.tend()
+                self._say_once(progress, census.notices)
+                progress.update(done, total, census.waiting_for, self._status())
                 began = time.monotonic()
                 if began >= next_save and self._job.save():
                     pause = _PAUSE_PER_SAVE_SECOND * (time.monotonic() - began)
                     next_save = time.monotonic() + min(max(pause, _SAVE_SECONDS[0]), _SAVE_SECONDS[1])
-                self._window.feed(self._take, threads)
+                self._window.feed(self._take, census.threads, self._task_seconds)
                 done, total = self._job.progress()
             progress.update(total, total, "")
         finally:
             progress.close()
             self._job.save()
             self._window.cancel()
+
+    def _say_once(self, progress: Progress, notices: tuple[str, ...]) -> None:
+        if self._window.killed_children:
+            notices += (_CHILD_KILLED,)
+        for notice in notices:
+            if notice not in self._said:
+                self._said.add(notice)
+                progress.say(notice)
 
     def _status(self) -> str:
         if not self._lacking:
@@ -126,6 +143,12 @@ class Driver(Generic[Task]):
         if isinstance(task, _LifeTask):
             self._note_life(task, result)
             return
+        mean = (
+            result.seconds
+            if math.isinf(self._task_seconds)
+            else (3 * self._task_seconds + result.seconds) / 4
+        )
+        self._task_seconds = max(mean, _LEAST_TASK_SECONDS)
         waiting = self._job.collect(task, result)
         if result.wanted:
             self._lacking[waiting] = len(result.wanted)

@@ -1,15 +1,14 @@
 """What a worker does with any task, whatever job it is part of."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
-from cosmicloops.clusters.children import Interrupted, call_in_child
 from cosmicloops.measures.lives import LifeSummary, Whose, follow_life
 from cosmicloops.measures.subject import Subject
-from cosmicloops.support.errors import Abandoned
+from cosmicloops.physics.evaporation.stages import USUAL_END
 from cosmicloops.support.fingerprint import FINGERPRINT
 
-Result = TypeVar("Result")
+NoteProgress = Callable[[float], None]  # It is given the share that is done, and may raise to end the task.
 
 
 class Outcome(NamedTuple):
@@ -20,8 +19,8 @@ class Outcome(NamedTuple):
     wanted: dict[str, Whose]
 
 
-def always() -> bool:
-    return True
+def ignore_progress(done: float) -> None:
+    """Let a task run to its end."""
 
 
 def check_fingerprint(fingerprint: str) -> None:
@@ -30,31 +29,7 @@ def check_fingerprint(fingerprint: str) -> None:
         raise RuntimeError(f"the worker has cosmicloops {FINGERPRINT}")
 
 
-def on_worker(function: Callable[..., Result], arguments: tuple[Any, ...], child: str) -> Result:
-    """Call a function on a Dask worker, in the kind of child process that `child` names, if it names one.
-
-    A function that runs in the worker's own thread is also given a way to ask whether it is still wanted.
-    """
-    from distributed import Status, get_worker
-
-    worker = get_worker()
-
-    def is_wanted() -> bool:
-        return worker.status not in (Status.closing, Status.closed, Status.failed)
-
-    if not child:
-        return function(*arguments, is_wanted)
-    try:
-        return call_in_child(child, function, arguments, is_wanted)
-    except Interrupted:
-        raise Abandoned from None
-
-
-def life_of(first: Subject, whose: Whose, is_wanted: Callable[[], bool] = always) -> LifeSummary:
+def life_of(first: Subject, whose: Whose, note_progress: NoteProgress = ignore_progress) -> LifeSummary:
     """Follow the life of a first loop, or of one of its daughters."""
-
-    def check(_: float) -> None:
-        if not is_wanted():
-            raise Abandoned
-
-    return follow_life(first.find(whose), first.settings.life_segments, check)
+    loop = first.find(whose)
+    return follow_life(loop, first.settings.life_segments, lambda gone: note_progress(gone / USUAL_END))

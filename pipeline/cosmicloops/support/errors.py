@@ -24,6 +24,18 @@ class InputError(CosmicLoopsError, ValueError):
     """A config, profile, loop or argument that cannot be used."""
 
 
+class ClusterError(CosmicLoopsError):
+    """A fault of a Dask cluster. The mend is kept apart, so that one who knows better can replace it."""
+
+    def __init__(self, fault: str, mend: str) -> None:
+        super().__init__(fault, mend)
+        self.fault = fault
+        self.mend = mend
+
+    def __str__(self) -> str:
+        return f"{self.fault} {self.mend}"
+
+
 class CosmicLoopsWarning(UserWarning):
     """A result that needs care, such as a partial sweep or a list that could not be proved whole.
 
@@ -50,3 +62,7 @@ def explaining_write_errors(path: Path) -> Iterator[None]:
 
 class Abandoned(Exception):
     """The worker closed while a task ran."""
+
+
+class ChildKilled(Abandoned):
+    """Something outside killed the process that a worker had given a task to."""

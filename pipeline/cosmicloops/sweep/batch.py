@@ -1,17 +1,15 @@
 """Drawing and measuring the loops of whole batches, skipping any values that the store already holds."""
 
 import time
-from collections.abc import Callable
 
 import numpy as np
 
 from cosmicloops.measures.lives import LifeBook
 from cosmicloops.measures.sampling.drawing import draw
 from cosmicloops.measures.variables import Arrays
+from cosmicloops.runner.worker import NoteProgress, ignore_progress
 from cosmicloops.study.config import Config
-from cosmicloops.support.errors import Abandoned
 from cosmicloops.sweep.batch_values import BatchValues
-from cosmicloops.usercode.records import is_users
 
 # Loops are taken in slices that grow to about this time, so that Python's share is negligible and a
 # worker that is closing is not kept waiting. The second limit keeps a slice in the processor's cache.
@@ -25,7 +23,7 @@ def compute_batches(
     start: int,
     stop: int,
     known: Arrays | None = None,
-    is_wanted: Callable[[], bool] = lambda: True,
+    note_progress: NoteProgress = ignore_progress,
     *,
     most_loops: int | None = None,
     lives: LifeBook | None = None,
@@ -43,20 +41,12 @@ def compute_batches(
     else:
         count = 128 if config.method == "exact" and not config.measure else 8
     most = max(1, _SLICE_HARMONICS // family.terms(harmonic))
+    total = len(numbers)
     while len(numbers):
-        if not is_wanted():
-            raise Abandoned
+        note_progress(1 - len(numbers) / total)
         began = time.perf_counter()
         for loops in draw(origin, harmonic, numbers[:count]):
             values.measure(loops)
         numbers = numbers[count:]
         count = min(most, 8 * count, max(1, int(count * _SLICE_SECONDS / (time.perf_counter() - began))))
     return values.results()
-
-
-def compile_kernels(config: Config) -> None:
-    """Compile, or load from the cache, all that this config needs. No function of the user's is called."""
-    changes: dict[str, object] = {"batch_size": 1, "grid_points": 64, "functions": ()}
-    if is_users(config.family):
-        changes |= {"family": "turok", "parameters": {}}
-    compute_batches(config.model_copy(update=changes), config.harmonics[0], 0, 1)

@@ -10,10 +10,13 @@ from cosmicloops.clusters.children import Crashed
 from cosmicloops.measures.lives import LifeBook, LifeSummary, Whose
 from cosmicloops.measures.sampling.drawing import draw_one
 from cosmicloops.measures.subject import Subject
-from cosmicloops.runner.worker import Outcome, always, check_fingerprint, life_of, on_worker
+from cosmicloops.runner.placement import Needs, on_worker
+from cosmicloops.runner.warm_ups import warm_ups_for
+from cosmicloops.runner.worker import NoteProgress, Outcome, check_fingerprint, ignore_progress, life_of
 from cosmicloops.store.format import Schema
 from cosmicloops.store.writer import pack, unpack
 from cosmicloops.study.config import Config
+from cosmicloops.support.errors import CosmicLoopsError
 from cosmicloops.sweep.batch import compute_batches
 from cosmicloops.usercode.bundle import code_from_text
 from cosmicloops.usercode.calling import ended_its_process
@@ -52,12 +55,16 @@ def follow_on_worker(fingerprint: str, work: str, place: tuple[Any, ...]) -> Lif
 
 
 def _on_worker(fingerprint: str, function: Callable[..., Result], task: tuple[Any, ...], when: str) -> Result:
-    """The task begins with the text of its work. A user's code is run in a child process."""
+    """Do a task whose first argument is the text of its work."""
     check_fingerprint(fingerprint)
     config = _schema_of(task[0]).config
     try:
-        return on_worker(function, task, config.code.key if config.code else "")
+        return on_worker(function, task, _needs_of(task[0]))
     except Crashed as crash:
+        if not config.code:
+            raise CosmicLoopsError(
+                f"A worker's process ended ({crash}) {when}. Run the same command again."
+            ) from None
         names = " or ".join(name for name, _ in config.named_functions)
         raise ended_its_process(names, crash, when) from None
 
@@ -69,7 +76,7 @@ def run_here(
     counting: bool,
     probes: dict[str, Probes],
     lives: dict[str, LifeSummary],
-    is_wanted: Callable[[], bool] = always,
+    note_progress: NoteProgress = ignore_progress,
 ) -> Outcome:
     """Each finished part comes with its stable counts, if `counting`. There are none if a life is lacking."""
     schema, results, book = _schema_of(work), [], LifeBook(lives)
@@ -77,7 +84,7 @@ def run_here(
     began = time.perf_counter()
     for start, stop, data in parts:
         known = unpack(schema, data, stop - start)
-        arrays = compute_batches(schema.config, harmonic, start, stop, known, is_wanted, lives=book)
+        arrays = compute_batches(schema.config, harmonic, start, stop, known, note_progress, lives=book)
         if book.missing:
             continue
         if checks:
@@ -87,8 +94,8 @@ def run_here(
     return Outcome([] if book.missing else results, time.perf_counter() - began, book.wanted)
 
 
-def follow_here(work: str, whose: Whose, is_wanted: Callable[[], bool] = always) -> LifeSummary:
-    return life_of(_subject(work, whose.harmonic, whose.number), whose, is_wanted)
+def follow_here(work: str, whose: Whose, note_progress: NoteProgress = ignore_progress) -> LifeSummary:
+    return life_of(_subject(work, whose.harmonic, whose.number), whose, note_progress)
 
 
 @lru_cache(maxsize=2)
@@ -96,6 +103,17 @@ def _subject(work: str, harmonic: int, number: int) -> Subject:
     """It keeps its cascade for the next daughter."""
     config = _schema_of(work).config
     return Subject(draw_one(config.origin, harmonic, number).loop(0), config.settings)
+
+
+@lru_cache(maxsize=4)
+def _needs_of(work: str) -> Needs:
+    """Only the verdicts of smooth loops, directly sampled, are found with next to no Python."""
+    config = _schema_of(work).config
+    return Needs(
+        isolation=config.code.key if config.code else "",
+        holds_lock=bool(config.measure) or config.loop_family.draws_polygons or config.sampler.is_weighted,
+        warm_ups=warm_ups_for(config),
+    )
 
 
 @lru_cache(maxsize=4)

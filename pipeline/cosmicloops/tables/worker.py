@@ -15,7 +15,8 @@ from cosmicloops.loopfiles.load_and_save import load_loop
 from cosmicloops.loops.interface import AnyLoop
 from cosmicloops.measures.lives import LifeBook, LifeSummary, Whose, impossible_life
 from cosmicloops.measures.subject import Subject
-from cosmicloops.runner.worker import Outcome, check_fingerprint, life_of, on_worker
+from cosmicloops.runner.placement import Needs, on_worker
+from cosmicloops.runner.worker import Outcome, check_fingerprint, life_of
 from cosmicloops.support.errors import CosmicLoopsError, CosmicLoopsWarning
 from cosmicloops.tables.rows import Row, RowKind, RowMaker
 from cosmicloops.tables.settings import TableSettings
@@ -37,9 +38,9 @@ def tabulate_on_worker(fingerprint: str, work: str, parcels: list[Parcel], lives
     check_fingerprint(fingerprint)
     try:
         try:
-            return on_worker(tabulate_here, (work, parcels, lives), work)
+            return on_worker(tabulate_here, (work, parcels, lives), Needs(work))
         except Crashed:  # Any of them may be to blame, so the first is tried alone, and the rest wait.
-            return on_worker(tabulate_here, (work, parcels[:1], lives), work)
+            return on_worker(tabulate_here, (work, parcels[:1], lives), Needs(work))
     except Crashed as crash:
         error = f"The process that measured this loop ended ({crash}). Look for a crash or an exit."
         return Outcome([[{"error": error}]], 1.0, {})
@@ -48,7 +49,7 @@ def tabulate_on_worker(fingerprint: str, work: str, parcels: list[Parcel], lives
 def follow_on_worker(fingerprint: str, work: str, parcel: Parcel, place: tuple[Any, ...]) -> LifeSummary:
     check_fingerprint(fingerprint)
     try:
-        return on_worker(follow_here, (work, tuple(parcel), Whose(*place)), work)
+        return on_worker(follow_here, (work, tuple(parcel), Whose(*place)), Needs(work))
     except Crashed as crash:
         return impossible_life(f"The process that followed its life ended ({crash}).")
 

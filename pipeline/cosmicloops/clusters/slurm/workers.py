@@ -16,6 +16,7 @@ import psutil
 from distributed import Client, Scheduler, Security, SpecCluster
 
 from cosmicloops.clusters.base import OWN_CLUSTER, PRIVATE_HTTP, Cluster, quiet_dask
+from cosmicloops.clusters.census import Census
 from cosmicloops.clusters.slurm.admission import check_script
 from cosmicloops.clusters.slurm.joblogs import log_directory
 from cosmicloops.clusters.slurm.jobpool import JobPool
@@ -42,12 +43,12 @@ class _SlurmCluster(Cluster):
         self._cleanup = cleanup
         self._pool: JobPool | None = None
 
-    def tend(self) -> tuple[int, str]:
-        self.check_connection()
+    def tend(self) -> Census:
+        census = super().tend()
         pool = self._pool = self._pool or self._start()
         workers = list(self._scheduler.workers.values())
         pool.tend({str(worker.name).split("-")[0] for worker in workers})
-        return sum(worker.nthreads for worker in workers), "" if workers else pool.waiting_for
+        return census if workers else census._replace(threads=0, waiting_for=pool.waiting_for)
 
     def _start(self) -> JobPool:
         logs, address = log_directory(self._store), self._scheduler.address

@@ -1,0 +1,40 @@
+"""What a cluster's workers are doing, and the words in which the driver reports any trouble."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from cosmicloops.clusters.memory import ADVICE
+
+METRIC = "cosmicloops"  # the name under which a worker adds our news to its heartbeats
+
+
+class Census(NamedTuple):
+    """`waiting_for` goes beside the progress, for as long as it holds. Each of the `notices` is said once."""
+
+    threads: int  # that can take a task
+    waiting_for: str = ""
+    notices: tuple[str, ...] = ()
+
+
+def census_of(workers: Mapping[str, Mapping[str, Any]], kills: int) -> Census:
+    """Sum up the scheduler's record of each worker, and the number that have been killed for memory."""
+    paused = [each for each in workers.values() if each.get("status") == "paused"]
+    threads = sum(each["nthreads"] for each in workers.values()) - sum(each["nthreads"] for each in paused)
+    news = [each["metrics"].get(METRIC) or {} for each in workers.values()]
+    compiling = sorted({purpose for each in news for purpose in each.get("compiling", ())})
+    states = []
+    notices = []
+    if not workers:
+        states.append("waiting for workers")
+    if compiling:
+        states.append(f"compiling the code for {' and '.join(compiling)}")
+        notices.append("Compiling the numerical code. Only the first run needs to do that.")
+    if paused:
+        states.append(f"workers paused for lack of memory: {len(paused):,} of {len(workers):,}")
+        notices.append(f"Dask has paused a worker that is near its limit of memory. {ADVICE}")
+    if kills:
+        states.append(f"workers killed for lack of memory: {kills:,}")
+        notices.append(f"Dask has killed a worker that passed its limit of memory. {ADVICE}")
+    if any(each.get("lacking") for each in news):
+        notices.append(f"The memory has no room for a process on every core, so the work is slower. {ADVICE}")
+    return Census(threads, "; ".join(states), tuple(notices))

@@ -1,0 +1,173 @@
+"""Compiling the kernels that a job needs, side by side, before a worker begins on its tasks.
+
+A *warm-up* does a little of one kind of work on an example loop, which compiles the kernels for that work.
+"""
+
+import gc
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cosmicloops.clusters.children import Crashed, call_in_child
+from cosmicloops.config.settings import MeasureSettings, Origin
+from cosmicloops.loops.batch import stack
+from cosmicloops.loops.interface import USUAL_CUTOFF, AnyLoop, piece_of
+from cosmicloops.loops.polygon import polygon_from_points
+from cosmicloops.loops.turok_formula import turok_loop
+from cosmicloops.loops.verdict import Verdict
+from cosmicloops.measures.populations import Daughters
+from cosmicloops.measures.registry import QUANTITIES, quantities_for
+from cosmicloops.measures.sampling.drawing import draw_one
+from cosmicloops.measures.subject import Subject
+from cosmicloops.physics.cutoff_and_grid_ranges import MIN_GRID_POINTS
+from cosmicloops.physics.evaporation.stages import FEWEST_SEGMENTS, LIFE_CUTOFF
+from cosmicloops.study.config import Config
+from cosmicloops.support.turns import Deferred, Patience, compiling_for
+from cosmicloops.usercode.records import is_users
+
+_CROSSING_TUROK = (0.5, 1.35)  # α and φ of a loop that crosses itself
+_PAUSE_SECONDS = 0.05
+
+_warm: set[str] = set()  # the keys of the warm-ups whose kernels are loaded, or are in the cache
+_warming = threading.Lock()
+
+
+class WarmUp(NamedTuple):
+    purpose: str  # It follows "compiling the code for" on the screen.
+    function: Callable[..., object]
+    arguments: tuple[Any, ...]
+
+    @property
+    def key(self) -> str:
+        return repr((self.function.__name__, self.arguments))
+
+    def run(self, patience: Patience) -> bool:
+        """Do the work, and say whether that was possible without more patience."""
+        try:
+            with compiling_for(self.purpose, patience):
+                self.function(*self.arguments)
+        except Deferred:
+            return False
+        return True
+
+
+def warm_ups_for(config: Config) -> list[WarmUp]:
+    """Return those of a sweep, with the slowest to compile first. They call no function of the user's."""
+    is_polygon = config.loop_family.draws_polygons
+    if is_polygon or config.method == "grid":
+        warm_ups = [WarmUp("verdicts", _judge, (is_polygon, config.method))]
+    else:
+        warm_ups = [WarmUp("verdicts", _judge_in_part, (stage,)) for stage in ("search_each", "hunt_each")]
+    if not is_users(config.family):
+        origin = config.origin._replace(batch_size=1, code=None)
+        warm_ups.append(WarmUp("drawing loops", _draw, (origin, config.harmonics[0])))
+    if config.rejoin:
+        warm_ups.append(WarmUp("rejoining", _seek_meetings, (is_polygon,)))
+    if config.lists_daughters or "fragments" in config.measure:
+        warm_ups.append(WarmUp("cascades", _fragment, (is_polygon,)))
+    # Those that need no cascade come first, as they can be compiled while the cascades are.
+    for quantity in sorted(quantities_for(config.measure), key=lambda each: each.populations[0] is Daughters):
+        arguments = (quantity.name, is_polygon, config.lists_daughters, config.settings)
+        warm_ups.append(WarmUp(quantity.name, _measure, arguments))
+    if any(quantity.needs_life for quantity in quantities_for(config.measure)):
+        warm_ups.append(WarmUp("evaporation", _evaporate, (is_polygon,)))
+    return warm_ups
+
+
+def prepare(warm_ups: Sequence[WarmUp], helpers: int, is_wanted: Callable[[], bool]) -> None:
+    """Load these kernels into this process, or have up to so many child processes compile them.
+
+    A compiler needs more memory than any task, and a child gives that back when it ends.
+    """
+    with _warming:
+        new = [each for each in warm_ups if each.key not in _warm]
+        lacking = [each for each in new if not each.run(Patience.DEFER)]
+        count = min(helpers, len(lacking))
+        if count:
+            with ThreadPoolExecutor(count) as pool:
+                list(pool.map(lambda _: _compile_in_child(lacking, is_wanted), range(count)))
+        _warm.update(each.key for each in new)
+
+
+def _compile_in_child(warm_ups: list[WarmUp], is_wanted: Callable[[], bool]) -> None:
+    with suppress(Crashed):  # A task will compile whatever it lacks, and will report any fault.
+        call_in_child(None, _share_out, (warm_ups,), is_wanted)
+
+
+def _share_out(warm_ups: list[WarmUp]) -> None:
+    """Do each warm-up, but put off any whose kernel another process is compiling."""
+    gc.set_threshold(50_000)  # By default, a tenth of the compiler's time goes on collecting garbage.
+    waiting = deque(warm_ups)
+    while waiting:
+        warm_up = waiting.popleft()
+        if not warm_up.run(Patience.DEFER_IF_TAKEN):
+            waiting.append(warm_up)
+            time.sleep(_PAUSE_SECONDS)
+
+
+def _example(is_polygon: bool) -> AnyLoop:
+    if is_polygon:
+        return polygon_from_points(*np.random.default_rng(0).normal(size=(2, 8, 3)))
+    return turok_loop(*_CROSSING_TUROK)
+
+
+def _draw(origin: Origin, harmonic: int) -> None:
+    draw_one(origin, harmonic, 0)
+
+
+def _judge(is_polygon: bool, method: str) -> None:
+    from cosmicloops.physics.crossings import batch_verdicts
+
+    batch_verdicts([_example(is_polygon)], (USUAL_CUTOFF,), method, 4 * MIN_GRID_POINTS)
+
+
+def _judge_in_part(stage: str) -> None:
+    from cosmicloops.search.smooth import verdicts
+
+    loops = stack([turok_loop(*_CROSSING_TUROK)])
+    undecided = np.full((1, 1), Verdict.UNDECIDED.value, np.int8)
+    getattr(verdicts, stage)(loops.series, loops.step, np.array([USUAL_CUTOFF]), undecided)
+
+
+def _fragment(is_polygon: bool) -> None:
+    from cosmicloops.physics.cascade.following import follow
+
+    follow(_example(is_polygon), USUAL_CUTOFF)
+
+
+def _seek_meetings(is_polygon: bool) -> None:
+    """Search two loops that are far apart, as few cascades call every kernel."""
+    from cosmicloops.search.meetings import cell_search
+    from cosmicloops.search.meetings.cells import Pair
+    from cosmicloops.search.meetings.null_curves import null_curves, position
+
+    piece = piece_of(_example(is_polygon))
+    near = null_curves(piece, 0.0, np.zeros(3))
+    far = null_curves(piece, 0.0, np.array([100.0, 10.0, 1.0]))
+    pair = Pair(near + far, (piece.length,) * 4, 0.0)
+    work = cell_search.new_workspace()
+    cell_search.first_meetings(pair, 0.0, 1.0, 0.0, work)
+    cell_search.never_share_a_place(pair, work)
+    position(*near, 0.0, 0.0)
+
+
+def _measure(name: str, is_polygon: bool, has_daughters: bool, settings: MeasureSettings) -> None:
+    quantity = QUANTITIES[name]
+    first = Subject(_example(is_polygon), settings, cutoff=USUAL_CUTOFF)
+    if quantity.populations[0] is not Daughters:
+        quantity.of(first)
+    if has_daughters and Daughters in quantity.populations:
+        quantity.of(first.daughters[0])
+
+
+def _evaporate(is_polygon: bool) -> None:
+    from cosmicloops.physics.evaporation.life import life_of
+
+    loop = Subject(_example(is_polygon), MeasureSettings(), cutoff=LIFE_CUTOFF).daughters[0].loop
+    life_of(loop, 0.01, FEWEST_SEGMENTS, LIFE_CUTOFF, split=True, on_progress=lambda _: None)
