@@ -2,18 +2,30 @@
 
 import json
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
+import dask
+from dask.utils import parse_timedelta
 from distributed import Client
 
 from cosmicloops.clusters.base import Cluster, quiet_dask
 from cosmicloops.clusters.codecheck import check_scheduler, check_workers
-from cosmicloops.support.errors import CosmicLoopsError, InputError
+from cosmicloops.support.errors import ClusterError, InputError
 from cosmicloops.support.paths import PathLike, as_path
+from cosmicloops.support.signals import StopRequest
 
 _CONNECT_SECONDS = 10
+_FILE_SECONDS = 60  # for a scheduler that starts together with the driver to write its file
+_POLL_SECONDS = 0.2
+# An adaptive cluster asks for a thread for every so many seconds of work in flight. With this many times as
+# much in flight for each thread that it has, it asks to grow by this factor.
+_GROWTH = 4
 
 
 class _ForeignCluster(Cluster):
@@ -22,49 +34,119 @@ class _ForeignCluster(Cluster):
     def __init__(self, client: Client) -> None:
         super().__init__(client)
         self._checked: set[str] = set()
+        self._versions: dict[str, object] = {}  # of Dask, in the scheduler and each worker that has been seen
+        target = parse_timedelta(dask.config.get("distributed.adaptive.target-duration"))
+        self.queue_seconds = _GROWTH * target
 
-    def _workers(self) -> dict[str, int]:
+    def check_scheduler(self) -> None:
+        """Its version of Dask is noted first, as it may not answer once something has gone wrong."""
+        with suppress(Exception):  # Another version of Dask may raise anything.
+            versions = self.client.sync(self.client.scheduler.versions)  # type: ignore[union-attr]
+            self._versions["scheduler"] = versions["packages"]["distributed"]
+        check_scheduler(self.client)
+
+    def _workers(self) -> dict[str, dict[str, Any]]:
         workers = super()._workers()
-        if new := sorted(workers.keys() - self._checked):
+        new = sorted(workers.keys() - self._checked)
+        if new:
+            with suppress(Exception):
+                self._versions |= self.client.run(
+                    version, "distributed", workers=new, on_error="ignore", callback_timeout=_CONNECT_SECONDS
+                )
             check_workers(self.client, new)
         self._checked = set(workers)
         return workers
+
+    def other_versions(self) -> str:
+        """Return words that name the versions of Dask, or nothing if they all agree."""
+        ours = version("distributed")
+        holders = defaultdict(set)
+        for process, theirs in self._versions.items():
+            if theirs != ours:
+                holders[theirs].add("the scheduler" if process == "scheduler" else "workers")
+        if not holders:
+            return ""
+        others = [f"{theirs} on {' and '.join(sorted(names))}" for theirs, names in holders.items()]
+        return (
+            f"The likely cause is that Dask has version {ours} here, but {', and '.join(others)}. "
+            "Install one version of dask and distributed everywhere, and run the same command again."
+        )
 
 
 @contextmanager
 def callers_cluster(client: Any) -> Iterator[Cluster]:
     if not isinstance(client, Client) or client.asynchronous or client.status != "running":
         raise InputError("client must be an open, synchronous distributed.Client.")
-    check_scheduler(client)
     cluster = _ForeignCluster(client)
-    cluster.tend()
-    yield cluster
+    try:
+        cluster.check_scheduler()
+        cluster.tend()
+        yield cluster
+    except ClusterError as error:
+        raise ClusterError(error.fault, cluster.other_versions() or error.mend) from error.__cause__
 
 
 @contextmanager
-def existing_cluster(scheduler: PathLike) -> Iterator[Cluster]:
+def existing_cluster(scheduler: PathLike, say: Callable[[str], None]) -> Iterator[Cluster]:
     """Connect by address or scheduler file, with the user's own Dask settings for TLS."""
-    address = _address_of(str(scheduler))
-    with quiet_dask():
-        try:
-            client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-        except Exception as error:  # a bad address, port, protocol or certificate each raise their own kind
-            raise CosmicLoopsError(
-                f"Cannot reach a Dask scheduler at {address}: {error}. Check that it is running, "
-                "the address, and "
-                "Dask's TLS settings if it is secured."
-            ) from None
-        with client, callers_cluster(client) as cluster:
-            yield cluster
+    with quiet_dask(), _connect(str(scheduler), say) as client, callers_cluster(client) as cluster:
+        yield cluster
 
 
-def _address_of(scheduler: str) -> str:
-    if ":" in scheduler and not os.path.isfile(os.path.expanduser(scheduler)):
+def _connect(scheduler: str, say: Callable[[str], None]) -> Client:
+    address = _address_of(scheduler, say)
+    try:
+        return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except Exception as error:  # a bad address, port, protocol or certificate each raise their own kind
+        if _address_of(scheduler, say) != address:  # The file was one that an earlier scheduler had left.
+            return _connect(scheduler, say)
+        raise ClusterError(
+            f"Cannot reach a Dask scheduler at {address}: {error}.",
+            "Check that it is running, the address, and Dask's TLS settings if it is secured.",
+        ) from None
+
+
+def _address_of(scheduler: str, say: Callable[[str], None]) -> str:
+    """Return the address that is given, or that in a scheduler file once the file is whole."""
+    if _is_address(scheduler):
         return scheduler
     file = as_path("scheduler", scheduler)
+    address = _address_in(file)
+    if address is None:
+        say(f"Waiting up to {_FILE_SECONDS} s for the scheduler to write {scheduler}.")
+    deadline = time.monotonic() + _FILE_SECONDS
+    with StopRequest() as stop:
+        while address is None:
+            stop.raise_if_asked()
+            if time.monotonic() > deadline:
+                state = "incomplete" if file.exists() else "missing"
+                raise InputError(
+                    f"After {_FILE_SECONDS} s, the scheduler file {scheduler} is still {state}. "
+                    "Check the path and the scheduler's log, or give an address such as tcp://host:8786."
+                )
+            time.sleep(_POLL_SECONDS)
+            address = _address_in(file)
+    return address
+
+
+def _is_address(scheduler: str) -> bool:
+    """A path may have a colon too, as on Windows, but it does not end in the number of a port."""
+    has_port = ":" in scheduler and scheduler.rpartition(":")[2].isdigit()
+    return "://" in scheduler or (has_port and not os.path.isfile(os.path.expanduser(scheduler)))
+
+
+def _address_in(file: Path) -> str | None:
+    """Return the address in a scheduler file, or None if the file may yet be written."""
+    with suppress(OSError):
+        os.listdir(file.parent)  # NFS remembers that a file is missing until its folder is read.
     try:
-        return str(json.loads(file.read_bytes())["address"])
-    except (OSError, ValueError, KeyError, TypeError):
-        raise InputError(
-            f"{scheduler} is neither a scheduler file nor an address such as tcp://host:8786."
-        ) from None
+        content = file.read_bytes()
+        return str(json.loads(content)["address"])
+    except FileNotFoundError:
+        return None
+    except ValueError:
+        if content.lstrip(b"\0 \r\n")[:1] in (b"", b"{"):
+            return None
+    except (OSError, KeyError, TypeError):
+        pass
+    raise InputError(f"{file} is neither a scheduler file nor an address such as tcp://host:8786.")

@@ -23,14 +23,13 @@ class Place:
         self._scheduler, self._client = scheduler, client
         self.profile = None if cluster is None else Profile.read(cluster)
         self.threads = self.profile.jobs * self.profile.cores if self.profile else local_workers(workers)
-        self.is_here = all(each is None for each in (scheduler, cluster, client))
 
     def start(self, output: Path, say: Callable[[str], None]) -> AbstractContextManager[Cluster]:
         """SLURM's jobs and logs are named after the output."""
         if self._client is not None:
             return callers_cluster(self._client)
         if self._scheduler is not None:
-            return existing_cluster(self._scheduler)
+            return existing_cluster(self._scheduler, say)
         if self.profile:
             from cosmicloops.clusters.slurm.workers import slurm_cluster
 
