@@ -110,6 +110,13 @@ def wait_for(condition, seconds=120):
     return result
 
 
+def has_ended(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
 def batches_done(store):
     try:
         return cl.status(store).batches_done

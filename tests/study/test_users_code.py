@@ -25,6 +25,7 @@ from helpers import (
     background,
     code_blocks,
     command,
+    has_ended,
     refusal,
     snapshot,
     wait_for,
@@ -312,13 +313,6 @@ def test_no_process_outlives_the_driver(number, work):
         finally:
             for process in itertools.filterfalse(has_ended, family):
                 process.kill()
-
-
-def has_ended(process):
-    try:
-        return process.status() == psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return True
 
 
 def test_workers_compute_what_the_driver_tried(monkeypatch):

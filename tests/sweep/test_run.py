@@ -4,6 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import dask
 import numpy as np
 import pytest
 from distributed.diagnostics.plugin import SchedulerPlugin
@@ -32,7 +33,8 @@ def counted():
 
 def test_the_papers_sweep_is_decided_at_one_task_a_batch(counted):
     client, tasks = counted
-    dataset = cl.run("paper", client=client)
+    with dask.config.set({"distributed.adaptive.target-duration": "0.1s"}):  # It sets the work in flight.
+        dataset = cl.run("paper", client=client)
     assert (dataset.n_loops == 1000).all() and not dataset.n_undecided.any()
     assert tasks.finished == 200
     assert tasks.most_held < 30

@@ -35,6 +35,6 @@ def census_of(workers: Mapping[str, Mapping[str, Any]], kills: int) -> Census:
     if kills:
         states.append(f"workers killed for lack of memory: {kills:,}")
         notices.append(f"Dask has killed a worker that passed its limit of memory. {ADVICE}")
-    if any(each.get("lacking") for each in news):
+    if any(each.get("is_cramped") for each in news):
         notices.append(f"The memory has no room for a process on every core, so the work is slower. {ADVICE}")
     return Census(threads, "; ".join(states), tuple(notices))

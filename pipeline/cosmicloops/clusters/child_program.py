@@ -1,6 +1,7 @@
 """The program that a child process runs: it makes the calls that its parent sends, one at a time."""
 
 import ctypes
+import gc
 import io
 import os
 import pickle
@@ -21,6 +22,7 @@ _SET_PARENT_DEATH_SIGNAL = 1
 
 
 def serve() -> None:
+    gc.set_threshold(50_000)  # By default, collecting garbage takes a tenth of the time to import or compile.
     _end_with(psutil.Process(int(sys.argv.pop())))
     requests, answers = _take_standard_streams()
     with suppress(EOFError, OSError):  # the parent has gone

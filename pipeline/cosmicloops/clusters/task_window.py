@@ -19,6 +19,7 @@ Task = TypeVar("Task", bound=Hashable)
 
 _TASKS_PER_THREAD = 3  # in flight, so that no thread waits while the driver writes
 _MOST_QUEUED = 2000  # unless the threads need more; each takes the driver some memory
+_LEAST_TASK_SECONDS = 0.1  # A driver cannot keep many workers busy with shorter tasks, so it asks for few.
 _FEED_SECONDS = 0.2
 _MOST_LOSSES = 10  # of one task, before it is blamed in place of its workers
 
@@ -41,11 +42,10 @@ class TaskWindow(Generic[Task]):
         self._losses: Counter[Task] = Counter()
         self.killed_children = 0
 
-    def feed(self, take: Callable[[int], Task | None], threads: int, task_seconds: float) -> None:
+    def feed(self, take: Callable[[int], Task | None], threads: int, task_seconds: float | None) -> None:
         """Work for a moment. Results come first, as they set the sizes of later tasks."""
         threads = max(1, threads)
-        queued = min(threads * self._cluster.queue_seconds / task_seconds, _MOST_QUEUED)
-        room = max(_TASKS_PER_THREAD * threads, queued)
+        room = self._room(threads, task_seconds)
         until = time.monotonic() + _FEED_SECONDS
         while (left := until - time.monotonic()) > 0:
             has_room = self._finished.empty() and len(self._in_flight) < room
@@ -61,6 +61,14 @@ class TaskWindow(Generic[Task]):
         if self._cluster.client.status == "running":
             for future in self._in_flight:
                 future.cancel()
+
+    def _room(self, threads: int, task_seconds: float | None) -> float:
+        """Return how many tasks should be in flight, given how long one takes, if that is known yet."""
+        queue_seconds = self._cluster.queue_seconds
+        if task_seconds is None:  # The first results tell later tasks whether the job is long.
+            return _TASKS_PER_THREAD * threads if queue_seconds else threads
+        queued = threads * queue_seconds / max(task_seconds, _LEAST_TASK_SECONDS)
+        return max(_TASKS_PER_THREAD * threads, min(queued, _MOST_QUEUED))
 
     def _submit(self, task: Task) -> None:
         future = self._cluster.submit(operator.call, *self._call_of(task))

@@ -4,7 +4,6 @@ A life costs so much that no task follows one itself. The task comes back with a
 lacks. Each is then a task of its own, and is kept as it arrives. When all are there, the task is sent again.
 """
 
-import math
 import time
 from abc import ABC, abstractmethod
 from collections import deque
@@ -23,13 +22,12 @@ from cosmicloops.support.progress_display import Progress
 from cosmicloops.support.signals import StopRequest
 
 Task = TypeVar("Task", bound=Hashable)
-Call = tuple[
-    Callable[..., Any], *tuple[Any, ...]
-]  # a worker's function, and its arguments after the fingerprint
+# A worker's function and its arguments. The driver puts the fingerprint and the seconds left before those.
+Call = tuple[Callable[..., Any], *tuple[Any, ...]]
 
+SECONDS_FOR_A_LIFE = 1.0  # It is nominal, and decides only how large tasks are and where they run.
 _SAVE_SECONDS = (1.0, 30.0)  # the least and the most time between saves
 _PAUSE_PER_SAVE_SECOND = 20  # so that a slow file system does not hold up the tasks
-_LEAST_TASK_SECONDS = 0.1  # The driver cannot keep many workers busy with shorter tasks, so it asks for few.
 _CHILD_KILLED = (
     f"A worker's process was killed, as happens when memory runs out. Its task will be done again. {ADVICE}"
 )
@@ -87,7 +85,9 @@ class Driver(Generic[Task]):
         self._lacking = dict[Task, int]()
         self._lives_wanted = 0
         self._lives_done = 0
-        self._task_seconds = math.inf  # a running mean, once any task is back
+        self._task_seconds: float | None = None  # a running mean, once any task is back
+        self._seconds_spent = 0.0  # by the workers, on the loops that they have finished in this run
+        self._done_before = job.progress()[0]
         self._said = set[str]()
 
     def run(self, stop: StopRequest, progress: Progress) -> None:
@@ -124,6 +124,12 @@ class Driver(Generic[Task]):
             return ""
         return f"{self._lives_done:,} of the {self._lives_wanted:,} lives found so far are done"
 
+    def _seconds_left(self) -> float:
+        """Return a rough estimate of the work that remains, for one core. It is 0 until some is done."""
+        done, total = self._job.progress()
+        for_loops = self._seconds_spent * (total - done) / max(1, done - self._done_before)
+        return for_loops + SECONDS_FOR_A_LIFE * (self._lives_wanted - self._lives_done)
+
     def _take(self, threads: int) -> Task | _LifeTask[Task] | None:
         return self._waiting.popleft() if self._waiting else self._job.take(threads)
 
@@ -132,7 +138,7 @@ class Driver(Generic[Task]):
             function, *arguments = self._job.call_of_life(task.task, task.whose)
         else:
             function, *arguments = self._job.call_of(task)
-        return imported_in_task(function), FINGERPRINT, *arguments
+        return imported_in_task(function), FINGERPRINT, self._seconds_left(), *arguments
 
     def _describe(self, task: Task | _LifeTask[Task]) -> str:
         if isinstance(task, _LifeTask):
@@ -143,12 +149,9 @@ class Driver(Generic[Task]):
         if isinstance(task, _LifeTask):
             self._note_life(task, result)
             return
-        mean = (
-            result.seconds
-            if math.isinf(self._task_seconds)
-            else (3 * self._task_seconds + result.seconds) / 4
-        )
-        self._task_seconds = max(mean, _LEAST_TASK_SECONDS)
+        self._task_seconds = 0.75 * (self._task_seconds or result.seconds) + 0.25 * result.seconds
+        if not result.wanted:
+            self._seconds_spent += result.seconds
         waiting = self._job.collect(task, result)
         if result.wanted:
             self._lacking[waiting] = len(result.wanted)

@@ -3,7 +3,6 @@
 A *warm-up* does a little of one kind of work on an example loop, which compiles the kernels for that work.
 """
 
-import gc
 import threading
 import time
 from collections import deque
@@ -71,12 +70,12 @@ def warm_ups_for(config: Config) -> list[WarmUp]:
         warm_ups.append(WarmUp("rejoining", _seek_meetings, (is_polygon,)))
     if config.lists_daughters or "fragments" in config.measure:
         warm_ups.append(WarmUp("cascades", _fragment, (is_polygon,)))
+    if any(quantity.needs_life for quantity in quantities_for(config.measure)):
+        warm_ups.append(WarmUp("evaporation", _evaporate, (is_polygon,)))
     # Those that need no cascade come first, as they can be compiled while the cascades are.
     for quantity in sorted(quantities_for(config.measure), key=lambda each: each.populations[0] is Daughters):
         arguments = (quantity.name, is_polygon, config.lists_daughters, config.settings)
         warm_ups.append(WarmUp(quantity.name, _measure, arguments))
-    if any(quantity.needs_life for quantity in quantities_for(config.measure)):
-        warm_ups.append(WarmUp("evaporation", _evaporate, (is_polygon,)))
     return warm_ups
 
 
@@ -102,7 +101,6 @@ def _compile_in_child(warm_ups: list[WarmUp], is_wanted: Callable[[], bool]) -> 
 
 def _share_out(warm_ups: list[WarmUp]) -> None:
     """Do each warm-up, but put off any whose kernel another process is compiling."""
-    gc.set_threshold(50_000)  # By default, a tenth of the compiler's time goes on collecting garbage.
     waiting = deque(warm_ups)
     while waiting:
         warm_up = waiting.popleft()

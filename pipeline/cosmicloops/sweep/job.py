@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from cosmicloops.config.parameters import describe_point
 from cosmicloops.measures.lives import LifeSummary, Whose
-from cosmicloops.runner.driver import Call, Job
+from cosmicloops.runner.driver import SECONDS_FOR_A_LIFE, Call, Job
 from cosmicloops.runner.worker import Outcome
 from cosmicloops.store.format import encode
 from cosmicloops.store.ledger import Ledger
@@ -22,7 +22,6 @@ from cosmicloops.sweep.result_saver import ResultSaver
 from cosmicloops.sweep.tasks import Task, TaskSource
 from cosmicloops.sweep.worker import TaskPart, describe_work, follow_on_worker, run_on_worker
 
-_SECONDS_FOR_A_LIFE = 1.0  # It is nominal, and is used only to choose the size of tasks.
 _LIVES = ".lives"  # a folder in the store, with a file for each batch, until that batch is saved
 
 
@@ -95,7 +94,7 @@ class SweepJob(Job[Task]):
 
     def collect(self, task: Task, outcome: Outcome) -> Task:
         # Lives count toward the size of a task, so that no batch waits long for those of others.
-        self._source.note_cost(task, outcome.seconds + _SECONDS_FOR_A_LIFE * len(outcome.wanted))
+        self._source.note_cost(task, outcome.seconds + SECONDS_FOR_A_LIFE * len(outcome.wanted))
         for batches, stable in outcome.finished:
             self._source.note_done(task.row, batches.start, batches.stop, stable)
             self._unsaved[task.point].append(batches)

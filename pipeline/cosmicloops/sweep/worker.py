@@ -27,6 +27,8 @@ Result = TypeVar("Result")
 # Consecutive batches of one block, and what the store already holds of them, compressed.
 TaskPart = tuple[int, int, dict[str, bytes]]
 
+_PYTHON_IN_VERDICTS = 0.1  # the share of their time, for smooth loops that are sampled directly
+
 
 def describe_work(config: Config) -> str:
     """As text, so that the scheduler has nothing to unpickle. Each task is sent its own probes."""
@@ -37,6 +39,7 @@ def describe_work(config: Config) -> str:
 
 def run_on_worker(
     fingerprint: str,
+    seconds_left: float,
     work: str,
     harmonic: int,
     parts: list[TaskPart],
@@ -45,21 +48,25 @@ def run_on_worker(
     lives: dict[str, LifeSummary],
 ) -> Outcome:
     when = f"in batches {parts[0][0]} to {parts[-1][1] - 1} of harmonic {harmonic}"
-    return _on_worker(fingerprint, run_here, (work, harmonic, parts, counting, probes, lives), when)
+    return _on_worker(
+        fingerprint, seconds_left, run_here, (work, harmonic, parts, counting, probes, lives), when
+    )
 
 
-def follow_on_worker(fingerprint: str, work: str, place: tuple[Any, ...]) -> LifeSummary:
+def follow_on_worker(fingerprint: str, seconds_left: float, work: str, place: tuple[Any, ...]) -> LifeSummary:
     whose = Whose(*place)
     when = f"for loop {whose.number} of harmonic {whose.harmonic}"
-    return _on_worker(fingerprint, follow_here, (work, whose), when)
+    return _on_worker(fingerprint, seconds_left, follow_here, (work, whose), when)
 
 
-def _on_worker(fingerprint: str, function: Callable[..., Result], task: tuple[Any, ...], when: str) -> Result:
+def _on_worker(
+    fingerprint: str, seconds_left: float, function: Callable[..., Result], task: tuple[Any, ...], when: str
+) -> Result:
     """Do a task whose first argument is the text of its work."""
     check_fingerprint(fingerprint)
     config = _schema_of(task[0]).config
     try:
-        return on_worker(function, task, _needs_of(task[0]))
+        return on_worker(function, task, _needs_of(task[0]), seconds_left)
     except Crashed as crash:
         if not config.code:
             raise CosmicLoopsError(
@@ -107,13 +114,11 @@ def _subject(work: str, harmonic: int, number: int) -> Subject:
 
 @lru_cache(maxsize=4)
 def _needs_of(work: str) -> Needs:
-    """Only the verdicts of smooth loops, directly sampled, are found with next to no Python."""
     config = _schema_of(work).config
-    return Needs(
-        isolation=config.code.key if config.code else "",
-        holds_lock=bool(config.measure) or config.loop_family.draws_polygons or config.sampler.is_weighted,
-        warm_ups=warm_ups_for(config),
-    )
+    needs = Needs(config.code.key if config.code else "", warm_ups=warm_ups_for(config))
+    if config.measure or config.loop_family.draws_polygons or config.sampler.is_weighted:
+        return needs
+    return needs._replace(python_share=_PYTHON_IN_VERDICTS)
 
 
 @lru_cache(maxsize=4)

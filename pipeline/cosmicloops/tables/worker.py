@@ -33,23 +33,27 @@ def describe_table(config: TableSettings, kind: RowKind) -> str:
     return json.dumps([config.model_dump(mode="json"), kind, config.code and config.code.text])
 
 
-def tabulate_on_worker(fingerprint: str, work: str, parcels: list[Parcel], lives: Lives) -> Outcome:
+def tabulate_on_worker(
+    fingerprint: str, seconds_left: float, work: str, parcels: list[Parcel], lives: Lives
+) -> Outcome:
     """Reading files holds the GIL, so a child process does the work even if it has no code of the user's."""
     check_fingerprint(fingerprint)
     try:
         try:
-            return on_worker(tabulate_here, (work, parcels, lives), Needs(work))
+            return on_worker(tabulate_here, (work, parcels, lives), Needs(work), seconds_left)
         except Crashed:  # Any of them may be to blame, so the first is tried alone, and the rest wait.
-            return on_worker(tabulate_here, (work, parcels[:1], lives), Needs(work))
+            return on_worker(tabulate_here, (work, parcels[:1], lives), Needs(work), seconds_left)
     except Crashed as crash:
         error = f"The process that measured this loop ended ({crash}). Look for a crash or an exit."
         return Outcome([[{"error": error}]], 1.0, {})
 
 
-def follow_on_worker(fingerprint: str, work: str, parcel: Parcel, place: tuple[Any, ...]) -> LifeSummary:
+def follow_on_worker(
+    fingerprint: str, seconds_left: float, work: str, parcel: Parcel, place: tuple[Any, ...]
+) -> LifeSummary:
     check_fingerprint(fingerprint)
     try:
-        return on_worker(follow_here, (work, tuple(parcel), Whose(*place)), Needs(work))
+        return on_worker(follow_here, (work, tuple(parcel), Whose(*place)), Needs(work), seconds_left)
     except Crashed as crash:
         return impossible_life(f"The process that followed its life ended ({crash}).")
 
