@@ -5,10 +5,10 @@ from cosmicloops.store.format import batches_per_block
 from cosmicloops.store.ledger import Ledger
 from cosmicloops.store.manifest import Manifest
 from cosmicloops.study.config_reading import read_config
-from cosmicloops.sweep.tasks import TaskSource
+from cosmicloops.sweep.tasks import TaskSource, batches_per_task
 
 
-@pytest.mark.parametrize(("threads", "longest"), [(1, 0.4), (100, 2), (10_000, 120)])
+@pytest.mark.parametrize(("threads", "longest"), [(1, 1), (100, 2), (10_000, 120)])
 def test_tasks_cover_each_missing_batch_once_and_grow_with_the_cluster(threads, longest):
     config = read_config({"harmonics": 41, "cutoffs": 0.1, "batches": 10**6, "batch_size": 10_000})
     ledger, block, batch_seconds = (
@@ -29,3 +29,9 @@ def test_tasks_cover_each_missing_batch_once_and_grow_with_the_cluster(threads, 
     assert all(
         task.stop % block == 0 for task in tasks if task.stop - task.start > block and task.stop != 1234
     )
+
+
+@pytest.mark.parametrize(("batches", "seconds", "size"), [(500, 0.01, 1), (500, 0.1, 10), (501, 0.01, 100)])
+def test_a_task_is_one_batch_only_in_a_sweep_that_is_small_and_short(batches, seconds, size):
+    config = read_config({"harmonics": 3, "cutoffs": 0.1, "batches": batches})
+    assert batches_per_task(config, seconds, batches, threads=2) == size

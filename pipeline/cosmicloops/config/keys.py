@@ -169,8 +169,8 @@ class Keys(Settings):
     batches_per_task: Batches | None = Field(
         None,
         description="The batches that a worker is given at a time, up to one chunk of the store. It never "
-        "changes a result. By default it is 1 for a sweep of up to 500 batches, and at most two minutes' "
-        "work for a larger one.",
+        "changes a result. By default it is 1 for a sweep of up to 500 batches and ten seconds. For a larger "
+        "one it is from a second's work to two minutes', by the number of cores.",
     )
     fit_range: Annotated[tuple[Whole, ...], Listed] | None = Field(
         None,

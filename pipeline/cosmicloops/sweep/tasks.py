@@ -9,9 +9,11 @@ from cosmicloops.store.format import batches_per_block
 from cosmicloops.store.ledger import Ledger
 from cosmicloops.study.config import Config
 
-SMALL_SWEEP = 500  # batches; up to here a task is one batch, and the scheduler's share is a second or so
+# A task is one batch in a sweep of up to so many batches and seconds, as the scheduler's share is then brief.
+SMALL_SWEEP = 500
+_SHORT_SWEEP = 10.0
 # The least, and the most: a worker that is killed loses the task that it had.
-_TASK_SECONDS = (0.4, 120.0)
+_TASK_SECONDS = (1.0, 120.0)
 _TASK_SECONDS_PER_THREAD = 0.02  # a task costs the scheduler 2 ms, so this keeps it nine-tenths idle
 # A few batches may hold no stable loop, and look cheaper than they are, so tasks grow by steps.
 _MOST_GROWTH = 200
@@ -38,7 +40,7 @@ class Task(NamedTuple):
 def batches_per_task(config: Config, batch_seconds: float | None, planned: int, threads: int) -> int:
     if config.batches_per_task:
         return min(config.batches_per_task, batches_per_block(config))
-    if planned <= SMALL_SWEEP or batch_seconds is None:
+    if batch_seconds is None or (planned <= SMALL_SWEEP and planned * batch_seconds <= _SHORT_SWEEP):
         return 1
     return max(1, int(task_seconds(threads) / batch_seconds))
 
