@@ -2,7 +2,7 @@
 partition: compute
 # account: my-project
 cores: 16             # for each job
-memory: 4GB           # for each job; leave it out if the site forbids --mem
+memory: 6GB           # for each job; leave it out if the site forbids --mem
 walltime: 12:00:00    # a job that reaches it is replaced
 jobs: 4
 # interface: ib0      # the network on which the nodes can reach the driver

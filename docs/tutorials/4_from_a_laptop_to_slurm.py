@@ -83,7 +83,7 @@ print(cl.dry_run(huge, "growing.zarr"))
 Path("example-profile.yaml").write_text("""
 partition: compute
 cores: 16
-memory: 4GB
+memory: 6GB
 walltime: 12:00:00
 jobs: 4
 """)

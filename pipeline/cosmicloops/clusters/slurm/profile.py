@@ -5,6 +5,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
+from cosmicloops.clusters.memory import ADVICE
 from cosmicloops.clusters.slurm.sbatch_options import is_reserved, words
 from cosmicloops.support.yaml_settings import Listed, Settings, Whole
 
@@ -78,9 +79,9 @@ class Profile(Settings):
     )
     memory: Megabytes | None = Field(
         None,
-        description="The memory of each worker job, with a unit, as in `4GB`, which is 4096M. Allow 500MB "
-        "for each process. Leave it out where the site forbids `--mem`. With `--mem-per-cpu` among the "
-        "`directives`, it only sets Dask's own limit.",
+        description="The memory of each worker job, with a unit, as in `4GB`, which is 4096M. "
+        f"{ADVICE} Leave it out where the site forbids `--mem`. With `--mem-per-cpu` among the "
+        "`directives`, it only sets the limit that the workers keep to.",
     )
     jobs: Annotated[Whole, Field(ge=1, le=_MOST_JOBS)] = Field(
         1, description=f"The number of worker jobs that are kept queued or running, up to {_MOST_JOBS:,}."
@@ -100,8 +101,8 @@ class Profile(Settings):
     )
     processes: Annotated[Whole, Field(ge=1)] = Field(
         1,
-        description="The worker processes that share a job's cores. One is enough, except for `fragments`, "
-        "which need a process for every four cores.",
+        description="The worker processes that share a job's cores. One is enough, as it starts a child "
+        "process for each core when the work is long.",
     )
     python: Line | None = Field(
         None,
