@@ -1,10 +1,12 @@
 import importlib
+import json
 import logging
 import os
 import shutil
 import signal
 import socket
 import sys
+import time
 import traceback
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
@@ -14,9 +16,10 @@ from types import CodeType
 import cloudpickle
 import dask
 import pytest
-from distributed import Client, LocalCluster, Security
+from distributed import Client, LocalCluster, Security, Status
 
 import cosmicloops as cl
+from cosmicloops.clusters import base, existing
 from cosmicloops.clusters.base import Cluster, quiet_dask
 from cosmicloops.runner.driver import Driver
 from helpers import (
@@ -191,8 +194,87 @@ def test_an_unreachable_scheduler():
         assert f"Cannot reach a Dask scheduler at {address}" in refusal(
             "run", "quick", "--scheduler", address
         )
-    assert "neither a scheduler file nor an address" in refusal("run", "quick", "--scheduler", "typo.json")
     assert not Path("quick.zarr").exists()
+
+
+@pytest.mark.parametrize(
+    ("content", "complaint"),
+    [
+        (None, "is still missing"),
+        ("", "is still incomplete"),
+        ('{"address": "tc', "is still incomplete"),
+        ("seed: 1", "neither a scheduler file nor an address"),
+        ('{"seed": 1}', "neither a scheduler file nor an address"),
+    ],
+)
+def test_a_scheduler_file_that_never_becomes_one(content, complaint, monkeypatch):
+    monkeypatch.setattr(existing, "_FILE_SECONDS", 0.3)
+    if content is not None:
+        Path("job:a.json").write_text(content)
+    message = refusal("run", "quick", "--scheduler", "job:a.json")
+    assert complaint in message and ("Waiting up to 0.3 s" in message) == ("still" in complaint)
+    assert not Path("quick.zarr").exists()
+
+
+def test_a_scheduler_file_that_arrives_late_and_in_two_parts(client, small):
+    content = json.dumps(client.scheduler_info())
+    with background("run", write_yaml("sweep.yaml", SMALL), "--scheduler", "scheduler.json") as driver:
+        wait_for(lambda: "Waiting up to 60 s for the scheduler to write scheduler.json" in driver.output())
+        Path("scheduler.json").write_text(content[:20])
+        time.sleep(0.5)
+        Path("scheduler.json").write_text(content)
+        assert driver.wait(120) == 0, driver.output()
+    assert_same_verdicts("sweep.zarr", small)
+
+
+def test_a_paused_worker_is_named_and_is_not_counted(small):
+    with (
+        LocalCluster(n_workers=1, processes=False, protocol="tcp", memory_limit=None, **LOOPBACK) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        worker = cluster.workers[0]
+        worker.loop.add_callback(setattr, worker, "status", Status.paused)  # as its memory monitor does
+        wait_for(lambda: not cluster.scheduler.running)
+        assert Cluster(client).tend().threads == 0
+        with background(
+            "run", write_yaml("sweep.yaml", SMALL), "--scheduler", client.scheduler.address
+        ) as driver:
+            wait_for(lambda: "workers paused for lack of memory: 1 of 1" in driver.output())
+            worker.loop.add_callback(setattr, worker, "status", Status.running)
+            assert driver.wait(120) == 0, driver.output()
+    assert driver.output().count("Allow 1GB for each worker process") == 1
+    assert_same_verdicts("sweep.zarr", small)
+
+
+def test_a_worker_that_is_killed_for_its_memory_is_named(steady, capsys):
+    def swell(dask_worker):
+        dask_worker.ballast = b"x" * 2**30
+
+    with (
+        LocalCluster(n_workers=1, memory_limit="1GB", **LOOPBACK) as cluster,
+        Client(cluster, set_as_default=False) as client,
+        ThreadPoolExecutor() as pool,
+    ):
+        sweep = pool.submit(cl.run, STEADY, client=client)
+        wait_for(lambda: batches_done("sweep.zarr"))
+        client.run(swell, on_error="ignore")
+        sweep.result(120)
+    assert "workers killed for lack of memory: 1" in capsys.readouterr().err
+    assert_same_verdicts("sweep.zarr", steady)
+
+
+def test_a_failure_names_the_versions_of_dask_only_if_they_disagree(client, monkeypatch):
+    def lose(*_):
+        raise base._lost_scheduler()
+
+    monkeypatch.setattr(Cluster, "submit", lose)
+    with pytest.raises(cl.CosmicLoopsError, match=r"was lost.*Run the same command again to go on"):
+        cl.run(SMALL, client=client)
+    monkeypatch.setattr(existing, "_OUR_DASK", "2025.1.0")
+    with pytest.raises(cl.CosmicLoopsError) as failure:
+        cl.run(SMALL, client=client)
+    assert f"2025.1.0 here, but {dask.__version__} on the scheduler and workers" in str(failure.value)
+    assert "to go on" not in str(failure.value)
 
 
 def test_a_scheduler_that_goes_away(steady):

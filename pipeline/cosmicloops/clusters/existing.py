@@ -20,6 +20,7 @@ from cosmicloops.support.errors import ClusterError, InputError
 from cosmicloops.support.paths import PathLike, as_path
 from cosmicloops.support.signals import StopRequest
 
+_OUR_DASK = version("distributed")
 _CONNECT_SECONDS = 10
 _FILE_SECONDS = 60  # for a scheduler that starts together with the driver to write its file
 _POLL_SECONDS = 0.2
@@ -59,16 +60,15 @@ class _ForeignCluster(Cluster):
 
     def other_versions(self) -> str:
         """Return words that name the versions of Dask, or nothing if they all agree."""
-        ours = version("distributed")
         holders = defaultdict(set)
         for process, theirs in self._versions.items():
-            if theirs != ours:
+            if theirs != _OUR_DASK:
                 holders[theirs].add("the scheduler" if process == "scheduler" else "workers")
         if not holders:
             return ""
         others = [f"{theirs} on {' and '.join(sorted(names))}" for theirs, names in holders.items()]
         return (
-            f"The likely cause is that Dask has version {ours} here, but {', and '.join(others)}. "
+            f"The likely cause is that Dask has version {_OUR_DASK} here, but {', and '.join(others)}. "
             "Install one version of dask and distributed everywhere, and run the same command again."
         )
 
