@@ -118,15 +118,20 @@ def test_another_python_has_its_own_file(monkeypatch):
 
 # Rounded once where the processor fuses a multiply and an add, so the answer shows whose code ran.
 KERNEL = """
-from cosmicloops.compiled.jit import entry
+from cosmicloops.compiled.jit import entry, kernel
 from cosmicloops.constants import OFFSET
+
+@kernel
+def times(x, n):
+    return n * x
 
 @entry
 def residue(x):
-    return x * x - OFFSET
+    return x * x - OFFSET + (times(x, 2) - 2 * times(x, 1))
 """
 NODE = """
-import sys
+import os, socket, sys
+socket.gethostname = lambda: os.environ.get("NODE", "node")
 from cosmicloops.future.kernels import residue
 
 def pause_before_publishing(event, arguments):
@@ -136,6 +141,9 @@ def pause_before_publishing(event, arguments):
 
 if "pause" in sys.argv:
     sys.addaudithook(pause_before_publishing)
+if "waiting" in sys.argv:
+    import time
+    time.sleep = lambda seconds, sleep=time.sleep: print("waiting", flush=True) or sleep(seconds)
 if "edit" in sys.argv:
     open("cosmicloops/constants.py", "w").write("OFFSET = 0.5")
 print(residue(1 + 2**-30), len(residue.stats.cache_misses))
@@ -169,7 +177,7 @@ def answer(node):
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="the two processors are both x86-64")
 def test_racing_nodes_each_keep_their_own_machine_code(tiny_package, cache):
-    racers = [start_node("pause", **settings) for settings in ({}, OLD_PROCESSOR, {})]
+    racers = [start_node("pause", **settings) for settings in ({}, OLD_PROCESSOR, {"NODE": "another"})]
     # All have found the cache empty and written a file before any may put it in place.
     assert [racer.stdout.readline() for racer in racers] == ["ready\n"] * 3
     assert [answer(racer) for racer in racers] == [(FUSED, True), (UNFUSED, True), (FUSED, True)]
@@ -177,6 +185,21 @@ def test_racing_nodes_each_keep_their_own_machine_code(tiny_package, cache):
     one, other = files(cache)
     one.rename("spare"), other.rename(one), Path("spare").rename(other)
     assert answer(start_node(**OLD_PROCESSOR)) == (UNFUSED, True)
+
+
+@pytest.mark.parametrize("is_killed", [False, True])
+def test_a_process_waits_for_another_on_its_node_for_as_long_as_that_lives(tiny_package, cache, is_killed):
+    first = start_node("pause")
+    assert first.stdout.readline() == "ready\n"
+    second = start_node("waiting")
+    assert second.stdout.readline() == "waiting\n"
+    if is_killed:
+        first.kill()
+        first.communicate()
+    else:
+        assert answer(first)[1]
+    assert answer(second) == (pytest.approx(2**-29), is_killed)
+    assert not files(cache / "cosmicloops" / "turns")
 
 
 @pytest.mark.skipif(not HAS_AVX2, reason="this processor cannot run AVX2")
@@ -229,6 +252,34 @@ def test_a_change_to_numbas_private_parts_costs_only_the_cache(tiny_package, cha
     for _ in range(2):
         node = subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE, text=True)
         assert answer(node) == (pytest.approx(2**-29), True)
+
+
+CHANGES_TO_LINKING = {
+    "a library is finished otherwise": "del numba.core.codegen.CPUCodeLibrary._optimize_final_module; "
+    "numba.core.codegen.CPUCodeLibrary.finalize = finalize",
+    "its passes are built otherwise": "del llvmlite.binding.create_new_module_pass_manager",
+}
+FINALIZE = """
+def finalize(self):
+    for library in dict.fromkeys(self._linking_libraries):
+        self._final_module.link_in(library._get_module_for_linking(), preserve=True)
+    self._finalize_final_module()
+"""
+
+
+@pytest.mark.parametrize("change", CHANGES_TO_LINKING)
+def test_a_change_to_how_numba_links_costs_only_time(tiny_package, change):
+    script = f"import llvmlite.binding, numba.core.codegen\n{FINALIZE}\n{CHANGES_TO_LINKING[change]}\n{NODE}"
+    script += "from cosmicloops.compiled import linking; assert not linking._can_link_later()"
+    node = subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE, text=True)
+    assert answer(node) == (pytest.approx(2**-29), True)
+
+
+def test_an_inner_kernel_is_compiled_once_and_has_no_machine_code_of_its_own(tiny_package):
+    script = NODE + "from cosmicloops.future.kernels import times\n(compiled,) = times.overloads.values()\n"
+    script += "assert not list(compiled.library.get_defined_functions())"
+    node = subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE, text=True)
+    assert answer(node) == (pytest.approx(2**-29), True)
 
 
 ROWS = """
