@@ -2,18 +2,21 @@
 
 import itertools
 import time
+from pathlib import Path
 from types import SimpleNamespace
 
 import numba
 import numpy as np
 import pytest
 
+import cosmicloops as cl
 from cosmicloops.measures.quantities.cusps import Cusps
 from cosmicloops.measures.quantities.radiation import Radiation
 from cosmicloops.measures.subject import Subject
 from cosmicloops.physics.radiation.spectrum_bins import BIN_EDGES
 from cosmicloops.study.config_reading import read_config
-from cosmicloops.sweep import cost_estimate
+from cosmicloops.sweep import cost_estimate, file_count
+from helpers import SMALL
 
 STABLE_AT_41 = 4.79e-3  # at cutoff 0.126, from a million loops
 WALKS = {"family": "random_walk", "harmonics": 4, "cutoffs": 0.126, "batches": 1, "batch_size": 10}
@@ -75,3 +78,30 @@ def test_compiling_is_not_timed():
     began = time.perf_counter()
     seconds, result = cost_estimate._timed(lambda: numba.njit(lambda x: sum(range(x)))(4))
     assert result == 6 and seconds < (time.perf_counter() - began) / 2
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {},
+        {"batches": 11, "batch_size": 500, "harmonics": 3, "measure": "daughters", "cutoffs": 3.0},
+        {"b_harmonic": [1, 3]},
+    ],
+    ids=["verdicts", "two blocks of daughters", "a scan"],
+)
+def test_the_files_are_counted_exactly(keys):
+    text = cl.dry_run(SMALL | keys)
+    cl.run(SMALL | keys, workers=1)
+    assert f"in {1 + len(list(Path('sweep.zarr').rglob('*'))):,} files and folders" in text
+    assert "Warning" not in text
+
+
+def test_a_scan_of_many_files_gets_a_warning_before_it_makes_them(monkeypatch, capsys):
+    scan = SMALL | {"harmonics": 5, "batches": 1, "b_harmonic": [1, 3]}
+    monkeypatch.setattr(file_count, "_MANY_FILES", 200)
+    assert "may pass your quota of files" in cl.dry_run(scan)
+    monkeypatch.setattr(file_count, "_free_inodes", lambda path: 100)
+    cl.run(scan)
+    assert "has room for only 100 more" in capsys.readouterr().err.splitlines()[0]
+    cl.run(scan | {"batches": 2})
+    assert "Warning" not in capsys.readouterr().err

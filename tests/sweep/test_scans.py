@@ -369,3 +369,17 @@ def test_a_decorator_may_supply_an_argument_of_a_family():
 
     ds = cl.run(TUROK | {"family": draw, "harmonics": 3, "batch_size": 2}, workers=1)
     assert cl.sweep_loop(ds, 3, 0, 0).b[0, 1, 2] == np.sin(2.0)
+
+
+def test_the_status_of_a_scan_is_the_same_when_processes_share_its_points(monkeypatch):
+    cl.run({"harmonics": 7, "cutoffs": 0.126, "batches": 1, "batch_size": 5, "b_harmonic": [1, 3, 5, 7]})
+    Path("sweep.zarr/b_harmonic=1/p_stable/0.0").write_bytes(b"")
+    Path("sweep.zarr/b_harmonic=7/verdict/0.0.0.0").unlink()
+    alone = cl.status("sweep.zarr")
+    assert alone.damage == ("b_harmonic=1/p_stable", "b_harmonic=7/verdict/0.0.0.0")
+    monkeypatch.setattr("cosmicloops.commands.status._POINTS_FOR_A_PROCESS", 1)
+    monkeypatch.setattr("cosmicloops.clusters.children._usable_cores", lambda: 2)
+    assert cl.status("sweep.zarr") == alone
+    Path("sweep.zarr/b_harmonic=7").rename("sweep.zarr/b_harmonic=9")
+    with pytest.raises(cl.CosmicLoopsError, match="Rename it b_harmonic=7"):
+        cl.status("sweep.zarr")
