@@ -5,9 +5,11 @@ import sys
 from benchmarks import (
     agreement,
     background,
+    cores,
     driver,
     evaporation,
     far_tail,
+    first_run,
     guided,
     kernels,
     polygons,
@@ -37,6 +39,9 @@ USUAL = {
     "users": users.overhead,
     "checks": users.checks,
     "driver": driver.cores_fed,
+    "cores": cores.scaling,
+    "memory": cores.memory,
+    "first-run": first_run.waits,
 }
 ON_REQUEST = {
     "agreement": agreement.with_plain_search,
@@ -52,6 +57,7 @@ ON_REQUEST = {
     "back-reaction": evaporation.balance,
     "convergence": evaporation.convergence,
     "background-errors": background.approximation,
+    "status": first_run.status,
     "rounding": rounding.run,
 }
 
