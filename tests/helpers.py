@@ -20,7 +20,6 @@ from cosmicloops.families.registry import family_with
 from cosmicloops.loops.interface import piece_of
 from cosmicloops.loops.smooth import only_loop
 from cosmicloops.runner.warm_ups import warm_ups_for
-from cosmicloops.support.turns import Patience
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
@@ -44,7 +43,7 @@ FORMAT_1 = {
 def compile_kernels(config):
     """Compile in this process, or load from the cache, what a sweep needs."""
     for each in warm_ups_for(config):
-        each.run(Patience.WAIT)
+        each.function(*each.arguments)
 
 
 def reference_loop(record):

@@ -15,6 +15,7 @@ import cosmicloops as cl
 from benchmarks.kernels import AVX2, HAS_AVX2
 from cosmicloops.compiled import lanes
 from cosmicloops.compiled.jit import entry
+from cosmicloops.support import turns
 
 pytestmark = pytest.mark.slow
 
@@ -200,6 +201,14 @@ def test_a_process_waits_for_another_on_its_node_for_as_long_as_that_lives(tiny_
         assert answer(first)[1]
     assert answer(second) == (pytest.approx(2**-29), is_killed)
     assert not files(cache / "cosmicloops" / "turns")
+
+
+def test_no_process_waits_for_a_kernel_that_could_not_be_saved(cache):
+    kernel = cache / "kernel.kernel"
+    with turns.turn_at(kernel, "first"):
+        assert turns.purposes_on_this_machine() == {"first"}
+    with turns.compiling_for("second", turns.Patience.DEFER), turns.turn_at(kernel, ""):
+        assert turns.purposes_in_this_process() == {"second"} and not turns.purposes_on_this_machine()
 
 
 @pytest.mark.skipif(not HAS_AVX2, reason="this processor cannot run AVX2")

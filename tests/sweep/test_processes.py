@@ -14,8 +14,11 @@ import xarray as xr
 
 import cosmicloops as cl
 from cosmicloops.clusters.memory import CHILD_BYTES
+from cosmicloops.measures.registry import names_offered
 from cosmicloops.runner import placement
 from cosmicloops.runner.driver import Driver
+from cosmicloops.runner.warm_ups import warm_ups_for
+from cosmicloops.study.config_reading import read_config
 from helpers import SMALL, background, batches_done, has_ended, listening_hosts, wait_for, write_yaml
 
 pytestmark = pytest.mark.usefixtures("kernels")
@@ -164,3 +167,38 @@ def test_a_script_needs_no_main_guard():
         f"print('once', cl.run({CASCADES}, workers=2).n_loops.sum().item())"
     )
     assert subprocess.check_output([sys.executable, "script.py"], text=True) == "once 24\n"
+
+
+def refuse_to_start(*arguments, **options):
+    raise BlockingIOError("Resource temporarily unavailable")
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("subprocess.Popen", refuse_to_start),
+        ("cosmicloops.runner.placement.FINGERPRINT", "before an upgrade"),
+    ],
+    ids=["a limit on processes", "other code on disk"],
+)
+def test_the_threads_go_on_if_no_fit_child_can_be_had(name, value, calls, monkeypatch):
+    alone = cl.run(CASCADES, "alone.zarr", workers=1)
+    monkeypatch.setattr(placement, "_WORTH_CHILDREN", -1)
+    monkeypatch.setattr(name, value)
+    assert cl.run(CASCADES, workers=2).equals(alone)
+    assert 2 <= len(calls) <= 3  # and not one for each of the six tasks
+
+
+def test_a_table_is_refused_by_a_child_that_has_other_code(monkeypatch):
+    monkeypatch.setattr(placement, "FINGERPRINT", "before an upgrade")
+    with pytest.raises(cl.CosmicLoopsError, match="has been edited or upgraded"):
+        cl.tabulate(cl.turok_loop(0.3, 2.0), workers=1)
+
+
+@pytest.mark.parametrize("family", ["odd_harmonic", "random_walk"])
+def test_every_measure_can_be_taken_on_the_examples_that_compile_it(family):
+    keys = {"family": family, "rejoin": True, "measure": names_offered()}
+    warm_ups = warm_ups_for(read_config(CASCADES | keys))
+    for each in warm_ups:
+        each.function(*each.arguments)
+    assert {each.purpose for each in warm_ups} > {"verdicts", "cascades", "rejoining", *names_offered()}

@@ -36,5 +36,5 @@ def census_of(workers: Mapping[str, Mapping[str, Any]], kills: int) -> Census:
         states.append(f"workers killed for lack of memory: {kills:,}")
         notices.append(f"Dask has killed a worker that passed its limit of memory. {ADVICE}")
     if any(each.get("is_cramped") for each in news):
-        notices.append(f"The memory has no room for a process on every core, so the work is slower. {ADVICE}")
+        notices.append(f"There is no room for a process on every core, so the work is slower. {ADVICE}")
     return Census(threads, "; ".join(states), tuple(notices))

@@ -11,7 +11,6 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, Generic, NamedTuple, TypeVar
 from weakref import WeakKeyDictionary
 
@@ -21,13 +20,15 @@ from cosmicloops.clusters.census import METRIC
 from cosmicloops.clusters.children import Interrupted, call_in_child
 from cosmicloops.clusters.memory import CHILD_BYTES, COMPILER_BYTES
 from cosmicloops.runner.warm_ups import WarmUp, prepare
-from cosmicloops.support.errors import Abandoned, ChildKilled
-from cosmicloops.support.turns import purposes_in_progress
+from cosmicloops.support.errors import Abandoned, ChildKilled, CosmicLoopsError
+from cosmicloops.support.fingerprint import FINGERPRINT
+from cosmicloops.support.turns import purposes_in_this_process, purposes_on_this_machine
 
 Result = TypeVar("Result")
 
 _BUILT_IN = "built-in"  # the key of the children that run no code of the user's
 _WORTH_CHILDREN = 2.5  # seconds of Python that are still to be done
+_LOOK_SECONDS = (1.0, 30.0)  # the least and the most time between looks at what is being compiled
 _FIRST_LOOK = 0.3  # seconds, after which a task can tell whether it is worth a child by itself
 
 
@@ -54,11 +55,21 @@ def on_worker(
         if worker not in _hosts:
             _hosts[worker] = _Host(worker.state.nthreads, _spare_bytes(worker))
             worker.metrics[METRIC] = _hosts[worker].report
-    return _hosts[worker].run(_Call(function, arguments, partial(_is_open, worker)), needs, seconds_left)
+    host = _hosts[worker]
+
+    def is_wanted() -> bool:
+        host.look_for_compilers()
+        return worker.status.name not in ("closing", "closed", "failed")
+
+    return host.run(_Call(function, arguments, is_wanted), needs, seconds_left)
 
 
 class _TooLong(Abandoned):
     """A task should be started again in a child."""
+
+
+class _OtherCode(CosmicLoopsError):
+    """A child has other code than its worker."""
 
 
 @dataclass(frozen=True)
@@ -81,7 +92,19 @@ class _Call(Generic[Result]):
         return self.function(*self.arguments, note_progress)
 
     def in_child(self, key: str) -> Result:
-        return call_in_child(key, self.function, self.arguments, self.is_wanted)
+        return call_in_child(
+            key, _with_same_code, (FINGERPRINT, self.function, self.arguments), self.is_wanted
+        )
+
+
+def _with_same_code(fingerprint: str, function: Callable[..., Result], arguments: tuple[Any, ...]) -> Result:
+    """Make a call in a child, which has read the package afresh and may have found other code."""
+    if fingerprint != FINGERPRINT:
+        raise _OtherCode(
+            "cosmicloops has been edited or upgraded since it was imported. Start Python and any Dask "
+            "workers again. Finished work is saved."
+        )
+    return function(*arguments)
 
 
 class _Host:
@@ -91,53 +114,89 @@ class _Host:
         self._threads = threads
         self._room = int(min(threads, max(0, spare_bytes // CHILD_BYTES)))
         self._compilers = int(min(threads, max(1, spare_bytes // COMPILER_BYTES)))
-        self._free_children = threading.Semaphore(max(1, self._room))  # A user's code must have at least one.
+        self._children = 0  # that are at work
+        self._change = threading.Condition()
         self._wants_children = False
         self._busy: set[int] = set()  # the threads that are on a task of ours
+        self._compiling: set[str] = set()
+        self._began = self._next_look = time.monotonic()
 
     def report(self, _: object) -> dict[str, Any]:
-        """Return what the driver should know. Dask sends this with each heartbeat."""
+        """Return what the driver should know. Dask sends this with each heartbeat, so it reads no file."""
         if not self._busy:
             return {}
         is_cramped = self._wants_children and max(1, self._room) < self._threads
-        return {"compiling": purposes_in_progress(), "is_cramped": is_cramped}
+        return {"compiling": sorted(self._compiling | purposes_in_this_process()), "is_cramped": is_cramped}
+
+    def look_for_compilers(self) -> None:
+        """Note what this machine is compiling. The cache may be on a shared disk, so looks become rare."""
+        now = time.monotonic()
+        if now >= self._next_look:
+            least, most = _LOOK_SECONDS
+            self._compiling = purposes_on_this_machine()
+            self._next_look = now + (
+                least if self._compiling else min(least + (now - self._began) / 10, most)
+            )
 
     def run(self, call: _Call[Result], needs: Needs, seconds_left: float) -> Result:
         self._busy.add(threading.get_ident())
         try:
             prepare(needs.warm_ups, self._compilers, call.is_wanted)
             if needs.isolation:
-                self._wants_children = True
-                with self._free_children:
-                    return call.in_child(needs.isolation)
+                return self._in_isolation(call, needs.isolation)
             if self._threads == 1:
                 return call.in_thread()
             return self._in_either(call, _WORTH_CHILDREN / needs.python_share, seconds_left)
         except Interrupted:
-            raise (ChildKilled if call.is_wanted() else Abandoned) from None
+            if not call.is_wanted():
+                raise Abandoned from None
+            self._do_with_fewer()
+            raise ChildKilled from None
         finally:
             self._busy.remove(threading.get_ident())
 
+    def _in_isolation(self, call: _Call[Result], key: str) -> Result:
+        """Wait for a child. There is always one, however little memory there is."""
+        self._wants_children = True
+        with self._change:
+            self._change.wait_for(lambda: self._children < max(1, self._room))
+            self._children += 1
+        return self._in_reserved_child(call, key)
+
     def _in_either(self, call: _Call[Result], longest: float, seconds_left: float) -> Result:
-        """Use a child once the job or the task proves to be longer than so many seconds, if one is free."""
+        """Use a child if the job or the task proves longer than so many seconds, and one can be had."""
         if not self._wants_children and seconds_left <= longest:
             with suppress(_TooLong):
                 return call.in_thread(longest)
         self._wants_children = True
-        if not self._room or not self._free_children.acquire(blocking=False):
-            return call.in_thread()
+        with self._change:
+            has_room = self._children < self._room
+            if has_room:
+                self._children += 1
+        if has_room:
+            try:
+                return self._in_reserved_child(call, _BUILT_IN)
+            except (OSError, _OtherCode):  # The first is raised if the user may start no more processes.
+                self._do_with_fewer()
+        return call.in_thread()
+
+    def _in_reserved_child(self, call: _Call[Result], key: str) -> Result:
         try:
-            return call.in_child(_BUILT_IN)
+            return call.in_child(key)
         finally:
-            self._free_children.release()
+            with self._change:
+                self._children -= 1
+                self._change.notify()
+
+    def _do_with_fewer(self) -> None:
+        """Give up a child after one has failed, as the system may have limits that cannot be read."""
+        with self._change:
+            self._room = max(0, self._room - 1)
+            self._compilers = max(1, self._compilers - 1)
 
 
 _hosts = WeakKeyDictionary[Any, _Host]()
 _making = threading.Lock()
-
-
-def _is_open(worker: Any) -> bool:
-    return worker.status.name not in ("closing", "closed", "failed")
 
 
 def _spare_bytes(worker: Any) -> float:

@@ -27,6 +27,7 @@ from cosmicloops.measures.subject import Subject
 from cosmicloops.physics.cutoff_and_grid_ranges import MIN_GRID_POINTS
 from cosmicloops.physics.evaporation.stages import FEWEST_SEGMENTS, LIFE_CUTOFF
 from cosmicloops.study.config import Config
+from cosmicloops.support.errors import Abandoned
 from cosmicloops.support.turns import Deferred, Patience, compiling_for
 from cosmicloops.usercode.records import is_users
 
@@ -53,6 +54,8 @@ class WarmUp(NamedTuple):
                 self.function(*self.arguments)
         except Deferred:
             return False
+        except Exception:  # The example does not suit this work. Its first task will compile it.
+            return True
         return True
 
 
@@ -85,6 +88,8 @@ def prepare(warm_ups: Sequence[WarmUp], helpers: int, is_wanted: Callable[[], bo
     A compiler needs more memory than any task, and a child gives that back when it ends.
     """
     with _warming:
+        if not is_wanted():
+            raise Abandoned
         new = [each for each in warm_ups if each.key not in _warm]
         lacking = [each for each in new if not each.run(Patience.DEFER)]
         count = min(helpers, len(lacking))
@@ -95,7 +100,7 @@ def prepare(warm_ups: Sequence[WarmUp], helpers: int, is_wanted: Callable[[], bo
 
 
 def _compile_in_child(warm_ups: list[WarmUp], is_wanted: Callable[[], bool]) -> None:
-    with suppress(Crashed):  # A task will compile whatever it lacks, and will report any fault.
+    with suppress(Crashed, OSError):  # A task will compile whatever it lacks, and will report any fault.
         call_in_child(None, _share_out, (warm_ups,), is_wanted)
 
 

@@ -36,6 +36,7 @@ class Patience(Enum):
 
 _patience = ContextVar("patience", default=Patience.WAIT)
 _purpose = ContextVar("purpose", default="")
+_purposes_here: list[str] = []
 
 
 def cache_folder() -> Path:
@@ -63,24 +64,36 @@ def turn_at(kernel: Path, purpose: str) -> Iterator[None]:
     """
     purpose = _purpose.get() or purpose
     turn = None
-    with suppress(OSError):  # The cache cannot be written, so each process must compile for itself.
-        turn = _wait_for_turn(kernel, purpose)
+    _purposes_here.append(purpose)
     try:
+        with suppress(OSError):  # The cache cannot be written, so each process must compile for itself.
+            turn = _wait_for_turn(kernel, purpose)
         # To give up on a kernel that this one calls would waste all that has been done.
         with compiling_for(purpose, Patience.WAIT):
             yield
+        if turn and not kernel.exists():
+            with suppress(OSError):
+                _mark_of_failure(turn).mkdir(exist_ok=True)
+                os.utime(_mark_of_failure(turn))
     finally:
+        _purposes_here.remove(purpose)
         if turn:
             with suppress(OSError):
                 turn.unlink()
 
 
-def purposes_in_progress() -> list[str]:
-    """Return what the processes of this machine are compiling now."""
+def purposes_in_this_process() -> set[str]:
+    """Return what this process is compiling, or is waiting for."""
+    return set(_purposes_here)
+
+
+def purposes_on_this_machine() -> set[str]:
+    """Return what the processes that have turns are compiling."""
     try:
-        return sorted({purpose for turn in _folder().iterdir() if (purpose := _purpose_of(turn))})
+        turns = [each for each in _folder().iterdir() if not each.suffix]
+        return set(filter(None, map(_purpose_of, turns)))
     except (OSError, RuntimeError):  # Nothing has been compiled here, or there is no home directory.
-        return []
+        return set()
 
 
 def _folder() -> Path:
@@ -90,7 +103,7 @@ def _folder() -> Path:
 def _wait_for_turn(kernel: Path, purpose: str) -> Path | None:
     turn = _folder() / kernel.stem
     turn.parent.mkdir(parents=True, exist_ok=True)
-    while not kernel.exists():
+    while not kernel.exists() and not _has_just_failed(turn):
         if _take(turn, purpose):
             if _patience.get() is not Patience.DEFER:
                 return turn
@@ -103,6 +116,19 @@ def _wait_for_turn(kernel: Path, purpose: str) -> Path | None:
         else:
             raise Deferred
     return None
+
+
+def _mark_of_failure(turn: Path) -> Path:
+    """Return the folder which says that a kernel was compiled and could not be saved, as on a full disk."""
+    return turn.with_suffix(".unsaved")
+
+
+def _has_just_failed(turn: Path) -> bool:
+    """Say whether turns are of no use for now, as each process would compile the kernel after the last."""
+    try:
+        return time.time() - _mark_of_failure(turn).stat().st_mtime < _LONGEST_TURN
+    except FileNotFoundError:
+        return False
 
 
 def _take(turn: Path, purpose: str) -> bool:
