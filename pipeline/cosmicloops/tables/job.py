@@ -15,6 +15,7 @@ from cosmicloops.usercode.records import are_close
 
 _TASK_SECONDS = 0.5
 _MOST_SOURCES, _MOST_BYTES = 200, 4 * 10**6  # in one task
+_BYTES_IN_FLIGHT = 200 * 10**6  # unless the threads need more
 
 _Task = tuple[int, ...]  # places in the list of sources
 
@@ -28,6 +29,7 @@ class TableJob(Job[_Task]):
         self._sources, self._work, self._signature, self._journal = sources, work, signature, journal
         self.rows: dict[int, list[Row]] = {}
         self._sent: dict[int, Parcel] = {}  # Only the contents that are in flight are in memory.
+        self._bytes_sent = 0
         self._size = 1
         for place in range(len(sources)) if journal.earlier else ():
             if (parcel := self._read(place)) and (key := self._key(parcel)) in journal.earlier:
@@ -62,11 +64,14 @@ class TableJob(Job[_Task]):
         return self._sources[task[0]].name
 
     def take(self, threads: int) -> _Task | None:
+        if self._bytes_sent > max(_BYTES_IN_FLIGHT, 3 * threads * _MOST_BYTES):
+            return None
         most, task, size = max(1, min(self._size, len(self._waiting) // (3 * threads))), list[int](), 0
         while self._waiting and len(task) < most and size < _MOST_BYTES:
             if parcel := self._read(place := self._waiting.popleft()):
                 self._sent[place], size = parcel, size + len(parcel[1])
                 task.append(place)
+        self._bytes_sent += size
         return tuple(task) or None
 
     def _read(self, place: int) -> Parcel | None:
@@ -95,7 +100,7 @@ class TableJob(Job[_Task]):
         self.rows.update(zip(task, outcome.finished, strict=False))
         self._waiting.extendleft(reversed(task[count + len(waiting) :]))
         for place in {*task} - {*waiting}:
-            del self._sent[place]
+            self._bytes_sent -= len(self._sent.pop(place)[1])
         fitting = max(1, int(count * _TASK_SECONDS / max(outcome.seconds, 1e-6)))
         self._size = min(_MOST_SOURCES, 4 * self._size, fitting)
         return waiting
