@@ -219,12 +219,30 @@ def test_a_scheduler_file_that_never_becomes_one(content, complaint, monkeypatch
 def test_a_scheduler_file_that_arrives_late_and_in_two_parts(client, small):
     content = json.dumps(client.scheduler_info())
     with background("run", write_yaml("sweep.yaml", SMALL), "--scheduler", "scheduler.json") as driver:
-        wait_for(lambda: "Waiting up to 60 s for the scheduler to write scheduler.json" in driver.output())
+        wait_for(
+            lambda: "Waiting up to 60 s for a running scheduler to write scheduler.json" in driver.output()
+        )
         Path("scheduler.json").write_text(content[:20])
         time.sleep(0.5)
         Path("scheduler.json").write_text(content)
         assert driver.wait(120) == 0, driver.output()
     assert_same_verdicts("sweep.zarr", small)
+
+
+def test_a_scheduler_file_that_an_earlier_job_left_is_read_again(client, monkeypatch):
+    monkeypatch.setattr(existing, "_CONNECT_SECONDS", 0.5)
+    with socket.socket() as reserved:
+        reserved.bind(("127.0.0.1", 0))
+        Path("scheduler.json").write_text(
+            json.dumps({"address": f"tcp://127.0.0.1:{reserved.getsockname()[1]}"})
+        )
+
+        def write_anew(message):
+            monkeypatch.setattr(existing, "_CONNECT_SECONDS", 10)
+            Path("scheduler.json").write_text(json.dumps(client.scheduler_info()))
+
+        with existing.existing_cluster("scheduler.json", write_anew) as cluster:
+            assert cluster.client.scheduler.address == client.scheduler.address
 
 
 def test_a_paused_worker_is_named_and_is_not_counted(small):

@@ -29,6 +29,10 @@ _POLL_SECONDS = 0.2
 _GROWTH = 4
 
 
+class _Unwritten(InputError):
+    """A scheduler file is missing or incomplete, and may yet be written."""
+
+
 class _ForeignCluster(Cluster):
     """Its workers may have any code, so each is checked when it is first seen."""
 
@@ -68,7 +72,7 @@ class _ForeignCluster(Cluster):
             return ""
         others = [f"{theirs} on {' and '.join(sorted(names))}" for theirs, names in holders.items()]
         return (
-            f"The likely cause is that Dask has version {_OUR_DASK} here, but {', and '.join(others)}. "
+            f"One likely cause is that Dask has version {_OUR_DASK} here, but {', and '.join(others)}. "
             "Install one version of dask and distributed everywhere, and run the same command again."
         )
 
@@ -94,39 +98,33 @@ def existing_cluster(scheduler: PathLike, say: Callable[[str], None]) -> Iterato
 
 
 def _connect(scheduler: str, say: Callable[[str], None]) -> Client:
-    address = _address_of(scheduler, say)
+    if _is_address(scheduler):
+        return _client_at(scheduler)
+    file = as_path("scheduler", scheduler)
+    deadline = time.monotonic() + _FILE_SECONDS
+    is_waiting = False
+    with StopRequest() as stop:
+        while True:
+            try:
+                return _client_at(_address_in(file))
+            except (_Unwritten, ClusterError):  # An earlier scheduler may have left its file there.
+                if time.monotonic() > deadline:
+                    raise
+            if not is_waiting:
+                say(f"Waiting up to {_FILE_SECONDS} s for a running scheduler to write {scheduler}.")
+                is_waiting = True
+            stop.raise_if_asked()
+            time.sleep(_POLL_SECONDS)
+
+
+def _client_at(address: str) -> Client:
     try:
         return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except Exception as error:  # a bad address, port, protocol or certificate each raise their own kind
-        if _address_of(scheduler, say) != address:  # The file was one that an earlier scheduler had left.
-            return _connect(scheduler, say)
         raise ClusterError(
             f"Cannot reach a Dask scheduler at {address}: {error}.",
             "Check that it is running, the address, and Dask's TLS settings if it is secured.",
         ) from None
-
-
-def _address_of(scheduler: str, say: Callable[[str], None]) -> str:
-    """Return the address that is given, or that in a scheduler file once the file is whole."""
-    if _is_address(scheduler):
-        return scheduler
-    file = as_path("scheduler", scheduler)
-    address = _address_in(file)
-    if address is None:
-        say(f"Waiting up to {_FILE_SECONDS} s for the scheduler to write {scheduler}.")
-    deadline = time.monotonic() + _FILE_SECONDS
-    with StopRequest() as stop:
-        while address is None:
-            stop.raise_if_asked()
-            if time.monotonic() > deadline:
-                state = "incomplete" if file.exists() else "missing"
-                raise InputError(
-                    f"After {_FILE_SECONDS} s, the scheduler file {scheduler} is still {state}. "
-                    "Check the path and the scheduler's log, or give an address such as tcp://host:8786."
-                )
-            time.sleep(_POLL_SECONDS)
-            address = _address_in(file)
-    return address
 
 
 def _is_address(scheduler: str) -> bool:
@@ -135,18 +133,25 @@ def _is_address(scheduler: str) -> bool:
     return "://" in scheduler or (has_port and not os.path.isfile(os.path.expanduser(scheduler)))
 
 
-def _address_in(file: Path) -> str | None:
-    """Return the address in a scheduler file, or None if the file may yet be written."""
+def _address_in(file: Path) -> str:
+    """Return the address in a scheduler file."""
     with suppress(OSError):
         os.listdir(file.parent)  # NFS remembers that a file is missing until its folder is read.
     try:
         content = file.read_bytes()
         return str(json.loads(content)["address"])
     except FileNotFoundError:
-        return None
+        raise _unwritten(file, "missing") from None
     except ValueError:
         if content.lstrip(b"\0 \r\n")[:1] in (b"", b"{"):
-            return None
+            raise _unwritten(file, "incomplete") from None
     except (OSError, KeyError, TypeError):
         pass
     raise InputError(f"{file} is neither a scheduler file nor an address such as tcp://host:8786.")
+
+
+def _unwritten(file: Path, state: str) -> _Unwritten:
+    return _Unwritten(
+        f"After {_FILE_SECONDS} s, the scheduler file {file} is still {state}. "
+        "Check the path and the scheduler's log, or give an address such as tcp://host:8786.",
+    )

@@ -83,8 +83,9 @@ class TaskWindow(Generic[Task]):
                 self.killed_children += 1
             if self._losses[task] > _MOST_LOSSES:
                 raise ClusterError(
-                    f"Workers keep dying on {self._describe(task)}.",
-                    "Look in their logs; give them more memory or walltime, and run the same command again.",
+                    f"Workers keep dying on {self._describe(task)}. Look in their logs, as they may need "
+                    "more memory or walltime.",
+                    "Then run the same command again.",
                 )
             self._submit(task)
         elif isinstance(error := future.exception(), CosmicLoopsError):
