@@ -103,7 +103,7 @@ def test_a_scan_gives_its_columns_to_new_points_until_it_is_told_otherwise():
     shutil.unpack_archive(DATA / "sums-of-spectra.zip")
     config = json.loads(cl.load("scan.zarr").attrs["config"])
     config = {key: value for key, value in config.items() if value} | {"parameters": {"segments": [6, 8, 10]}}
-    grown = run(config, "scan.zarr")
+    grown = run(config, "scan.zarr").load()
     assert grown.format_version == 3 and "spectrum" not in grown and (grown.n_daughter_radiating > 0).all()
     assert not Path("scan.zarr/segments=10/spectrum").exists()
     upgraded = run(config, "scan.zarr", recompute="radiation")
