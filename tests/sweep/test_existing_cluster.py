@@ -217,7 +217,7 @@ def test_a_scheduler_file_that_never_becomes_one(content, complaint, monkeypatch
 
 
 def test_a_scheduler_file_that_arrives_late_and_in_two_parts(client, small):
-    content = json.dumps(client.scheduler_info())
+    content = json.dumps({"type": "Scheduler", "address": client.scheduler.address})
     with background("run", write_yaml("sweep.yaml", SMALL), "--scheduler", "scheduler.json") as driver:
         wait_for(
             lambda: "Waiting up to 60 s for a running scheduler to write scheduler.json" in driver.output()
@@ -239,7 +239,9 @@ def test_a_scheduler_file_that_an_earlier_job_left_is_read_again(client, monkeyp
 
         def write_anew(message):
             monkeypatch.setattr(existing, "_CONNECT_SECONDS", 10)
-            Path("scheduler.json").write_text(json.dumps(client.scheduler_info()))
+            Path("scheduler.json").write_text(
+                json.dumps({"type": "Scheduler", "address": client.scheduler.address})
+            )
 
         with existing.existing_cluster("scheduler.json", write_anew) as cluster:
             assert cluster.client.scheduler.address == client.scheduler.address
