@@ -7,6 +7,7 @@ import tempfile
 import time
 import warnings
 from contextlib import ExitStack, suppress
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -42,11 +43,12 @@ def sweep_of(harmonic, keys):
     size = int(np.clip(0.5 / cost.seconds, 1, 100))
     half = round(SECONDS / cost.seconds / size / 2)
     sweep = {"seed": 7, "harmonics": harmonic, "cutoffs": 0.126, "batch_size": size} | keys
+    return partial(run_sweep, sweep, half)
 
-    def run(store, workers, halves=2):
+
+def run_sweep(sweep, half, store, workers, halves=2):
+    with warnings.catch_warnings(action="ignore", category=cl.CosmicLoopsWarning):
         cl.run(sweep | {"batches": halves * half}, store, workers=workers, progress=False)
-
-    return run
 
 
 def table():
@@ -54,23 +56,22 @@ def table():
     loops = config(10, **POLYGONS).draw(10, 0, 20)
     cl.fragment(loops[0])
     each = clock(lambda: [cl.fragment(loop) for loop in loops]) / len(loops)
-    half = list(config(10, **POLYGONS).draw(10, 0, round(SECONDS / each / 2)))
-
-    def run(_, workers, halves=2):
-        cl.tabulate(half * halves, measure="fragments", workers=workers, progress=False)
-
-    return run
+    return partial(run_table, list(config(10, **POLYGONS).draw(10, 0, round(SECONDS / each / 2))))
 
 
-def halves_at_once(work, folder):
-    """Do half of the work in each of two unrelated processes. A machine's cores may slow one another."""
-    context = multiprocessing.get_context("fork")
-    halves = [context.Process(target=work, args=(f"{folder}/{name}.zarr", 1, 1)) for name in "ab"]
-    for each in halves:
-        each.start()
-    for each in halves:
-        each.join()
-        assert each.exitcode == 0
+def run_table(half, _store, workers, halves=2):
+    cl.tabulate(half * halves, measure="fragments", workers=workers, progress=False)
+
+
+def warm_up():
+    """Import all that a sweep needs, so that no row pays for that."""
+    with tempfile.TemporaryDirectory() as folder:
+        cl.run("quick", f"{folder}/quick.zarr", workers=1, progress=False)
+
+
+def halves_at_once(pair, work, folder):
+    """Do half of the work in each of two unrelated processes, as a machine's cores may slow one another."""
+    pair.starmap(work, [(f"{folder}/{name}.zarr", 1, 1) for name in "ab"], chunksize=1)
 
 
 def cpu_seconds():
@@ -79,14 +80,14 @@ def cpu_seconds():
     return np.array([each.ru_utime + each.ru_stime for each in usages])
 
 
-def compare(name, work):
+def compare(name, work, pair):
     """Print a row. All that the driver's own process does counts as serial, even the first few tasks."""
     with tempfile.TemporaryDirectory() as folder:
         one = clock(work, f"{folder}/one.zarr", 1)
         before = cpu_seconds()
         two = clock(work, f"{folder}/two.zarr", 2)
         own, children = cpu_seconds() - before
-        best = one / clock(halves_at_once, work, folder)
+        best = one / clock(halves_at_once, pair, work, folder)
     serial = own / (own + children)
     ratios = (f"{each:.2f}" for each in (one / two, best, (own + children) / two))
     row(name, f"{one:.1f}", f"{two:.1f}", *ratios, f"{serial:.1%}")
@@ -95,7 +96,6 @@ def compare(name, work):
 
 def scaling():
     """ROWS="cusps table" picks rows by their first words."""
-    warnings.simplefilter("ignore", cl.CosmicLoopsWarning)
     cases = {
         f"{name}, N = {harmonic}": lambda harmonic=harmonic, keys=keys: sweep_of(harmonic, keys)
         for name, keys in MEASURES.items()
@@ -112,7 +112,9 @@ def scaling():
         "cores busy",
         "serial share",
     )
-    results = [compare(name, make()) for name, make in cases.items() if name.startswith(chosen)]
+    with multiprocessing.get_context("spawn").Pool(2, warm_up) as pair:
+        warm_up()
+        results = [compare(name, make(), pair) for name, make in cases.items() if name.startswith(chosen)]
     ratios, bests, shares = np.transpose(results)
     print()
     target("two workers' rate / one's, at worst", ratios.min(), at_least=1.8)
