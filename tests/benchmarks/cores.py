@@ -95,14 +95,14 @@ def compare(name, work, pair):
 
 
 def scaling():
-    """ROWS="cusps table" picks rows by their first words."""
+    """ROWS="cusps;joins, N = 3" picks rows by how their names begin."""
     cases = {
         f"{name}, N = {harmonic}": lambda harmonic=harmonic, keys=keys: sweep_of(harmonic, keys)
         for name, keys in MEASURES.items()
         for harmonic in (3, 21)
     }
     cases |= {"polygons": lambda: sweep_of(10, POLYGONS), "table": table}
-    chosen = tuple(os.environ.get("ROWS", "").split()) or ""
+    chosen = tuple(os.environ.get("ROWS", "").split(";"))
     header(
         "work",
         "one worker, s",

@@ -37,9 +37,8 @@ _NOISY = ("distributed", "tornado", "asyncio")
 class Cluster:
     """A client, and what the driver needs to know of the workers behind it."""
 
-    queue_seconds = (
-        0.0  # of work that should be in flight for each thread, beyond the least that keeps it busy
-    )
+    # The work that should be in flight for each thread, if that is more than keeps the thread busy.
+    queue_seconds = 0.0
 
     def __init__(self, client: Client) -> None:
         self.client = client
@@ -56,11 +55,10 @@ class Cluster:
                 self._census = census_of(self._workers(), self._count_kills())
             except (OSError, RuntimeError, AttributeError):  # the last two if the client closes meanwhile
                 raise _lost_scheduler() from None
-            pause = _PAUSE_PER_COUNT_SECOND * (time.monotonic() - began)
-            least, most = _COUNT_SECONDS
-            self._next_count = time.monotonic() + (
-                min(max(pause, least), most) if self._census.threads else 0
-            )
+            if self._census.threads:  # Otherwise the next call counts again, so that work starts at once.
+                least, most = _COUNT_SECONDS
+                pause = _PAUSE_PER_COUNT_SECOND * (time.monotonic() - began)
+                self._next_count = time.monotonic() + min(max(pause, least), most)
         return self._census
 
     def check_connection(self) -> None:

@@ -120,9 +120,8 @@ def dry_run(
         )
         cores = "1 core" if threads == 1 else f"{threads} cores"
         lines.append(f"Time:        about {duration} on {cores}, once they have started")
-    for warning in filter(
-        None, [settings.sampler.warning(settings), warning_of_files(path, states, is_scan=is_scan)]
-    ):
+    warnings = [settings.sampler.warning(settings), warning_of_files(path, states, is_scan=is_scan)]
+    for warning in filter(None, warnings):
         lines += ["", warning]
     if profile:
         lines += [

@@ -28,9 +28,8 @@ Call = tuple[Callable[..., Any], *tuple[Any, ...]]
 SECONDS_FOR_A_LIFE = 1.0  # It is nominal, and decides only how large tasks are and where they run.
 _SAVE_SECONDS = (1.0, 30.0)  # the least and the most time between saves
 _PAUSE_PER_SAVE_SECOND = 20  # so that a slow file system does not hold up the tasks
-_QUEUED_LIFE = (
-    5.0  # seconds. Few lives are kept in flight, as a batch that has all its own waits behind them.
-)
+# A life counts as this many seconds of work in flight. That keeps few there, as other tasks wait behind them.
+_QUEUED_LIFE = 5.0
 _CHILD_KILLED = (
     f"A worker's process was killed, as happens when memory runs out. Its task will be done again. {ADVICE}"
 )
@@ -106,9 +105,8 @@ class Driver(Generic[Task]):
                 if began >= next_save and self._job.save():
                     pause = _PAUSE_PER_SAVE_SECOND * (time.monotonic() - began)
                     next_save = time.monotonic() + min(max(pause, _SAVE_SECONDS[0]), _SAVE_SECONDS[1])
-                self._window.feed(
-                    self._take, census.threads, _QUEUED_LIFE if self._lacking else self._task_seconds
-                )
+                task_seconds = _QUEUED_LIFE if self._lacking else self._task_seconds
+                self._window.feed(self._take, census.threads, task_seconds)
                 done, total = self._job.progress()
             progress.update(total, total, "")
         finally:

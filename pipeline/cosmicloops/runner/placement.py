@@ -27,7 +27,7 @@ from cosmicloops.support.turns import purposes_in_this_process, purposes_on_this
 Result = TypeVar("Result")
 
 _BUILT_IN = "built-in"  # the key of the children that run no code of the user's
-_WORTH_CHILDREN = 2.5  # seconds of Python that are still to be done
+_WORTH_CHILDREN = 2.5  # seconds that a job must still have to spend outside the kernels
 _LOOK_SECONDS = (1.0, 30.0)  # the least and the most time between looks at what is being compiled
 _FIRST_LOOK = 0.3  # seconds, after which a task can tell whether it is worth a child by itself
 
@@ -92,9 +92,8 @@ class _Call(Generic[Result]):
         return self.function(*self.arguments, note_progress)
 
     def in_child(self, key: str) -> Result:
-        return call_in_child(
-            key, _with_same_code, (FINGERPRINT, self.function, self.arguments), self.is_wanted
-        )
+        checked = (FINGERPRINT, self.function, self.arguments)
+        return call_in_child(key, _with_same_code, checked, self.is_wanted)
 
 
 def _with_same_code(fingerprint: str, function: Callable[..., Result], arguments: tuple[Any, ...]) -> Result:
