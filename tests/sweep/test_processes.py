@@ -7,6 +7,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
+from types import SimpleNamespace
 
 import psutil
 import pytest
@@ -16,8 +17,9 @@ import cosmicloops as cl
 from cosmicloops.clusters.memory import CHILD_BYTES
 from cosmicloops.measures.registry import names_offered
 from cosmicloops.runner import placement
-from cosmicloops.runner.driver import Driver
+from cosmicloops.runner.driver import SECONDS_FOR_A_LIFE, Driver
 from cosmicloops.runner.warm_ups import warm_ups_for
+from cosmicloops.runner.worker import Outcome
 from cosmicloops.study.config_reading import read_config
 from helpers import SMALL, background, batches_done, has_ended, listening_hosts, wait_for, write_yaml
 
@@ -202,3 +204,14 @@ def test_every_measure_can_be_taken_on_the_examples_that_compile_it(family):
     for each in warm_ups:
         each.function(*each.arguments)
     assert {each.purpose for each in warm_ups} > {"verdicts", "cascades", "rejoining", *names_offered()}
+
+
+def test_lives_that_come_a_few_at_a_time_still_make_a_job_long():
+    job = SimpleNamespace(
+        progress=lambda: (10, 1000), keep_life=lambda *_: None, collect=lambda task, _: task
+    )
+    driver = Driver(job, None)
+    driver._collect("batch", Outcome([], 0.001, {"key": None}))
+    driver._collect(driver._take(2), "a life")
+    job.progress = lambda: (20, 1000)
+    assert driver._seconds_left() == pytest.approx(98 * SECONDS_FOR_A_LIFE)

@@ -88,7 +88,7 @@ class Driver(Generic[Task]):
         self._lives_wanted = 0
         self._lives_done = 0
         self._task_seconds: float | None = None  # a running mean, once any task is back
-        self._seconds_spent = 0.0  # by the workers, on the loops that they have finished in this run
+        self._seconds_spent = 0.0  # by the workers, on the loops and the lives that this run has finished
         self._done_before = job.progress()[0]
         self._said = set[str]()
 
@@ -164,6 +164,7 @@ class Driver(Generic[Task]):
     def _note_life(self, done: _LifeTask[Task], life: LifeSummary) -> None:
         self._job.keep_life(done.task, done.whose, done.key, life)
         self._lives_done += 1
+        self._seconds_spent += SECONDS_FOR_A_LIFE
         self._lacking[done.task] -= 1
         if not self._lacking[done.task]:
             del self._lacking[done.task]
