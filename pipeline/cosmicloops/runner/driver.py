@@ -30,6 +30,7 @@ _SAVE_SECONDS = (1.0, 30.0)  # the least and the most time between saves
 _PAUSE_PER_SAVE_SECOND = 20  # so that a slow file system does not hold up the tasks
 # A life counts as this many seconds of work in flight. That keeps few there, as other tasks wait behind them.
 _QUEUED_LIFE = 5.0
+_FURTHEST_GUESS = 100  # times the work that is done. The first tasks are tiny, and are mostly overhead.
 _CHILD_KILLED = (
     f"A worker's process was killed, as happens when memory runs out. Its task will be done again. {ADVICE}"
 )
@@ -131,7 +132,9 @@ class Driver(Generic[Task]):
         """Return a rough estimate of the work that remains, for one core. It is 0 until some is done."""
         done, total = self._job.progress()
         for_loops = self._seconds_spent * (total - done) / max(1, done - self._done_before)
-        return for_loops + SECONDS_FOR_A_LIFE * (self._lives_wanted - self._lives_done)
+        return min(for_loops, _FURTHEST_GUESS * self._seconds_spent) + SECONDS_FOR_A_LIFE * (
+            self._lives_wanted - self._lives_done
+        )
 
     def _take(self, threads: int) -> Task | _LifeTask[Task] | None:
         return self._waiting.popleft() if self._waiting else self._job.take(threads)
