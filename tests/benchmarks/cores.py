@@ -9,6 +9,7 @@ import warnings
 from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import psutil
@@ -17,10 +18,12 @@ import cosmicloops as cl
 from benchmarks.sweeps import clock
 from benchmarks.timing import config, header, row, target
 from cosmicloops.clusters.memory import CHILD_BYTES, COMPILER_BYTES
+from cosmicloops.runner.placement import _Call
 from cosmicloops.sweep.cost_estimate import loop_costs
 from helpers import background, compile_kernels, write_yaml
 
 SECONDS = float(os.environ.get("CORES_SECONDS", 25))  # of work for one core, in each row
+ROWS = tuple(os.environ.get("ROWS", "").split(";"))  # "cusps;joins, N = 3" picks rows by their beginnings
 MEASURES = {
     "verdicts": {},
     "cusps": {"measure": "cusps"},
@@ -80,29 +83,42 @@ def cpu_seconds():
     return np.array([each.ru_utime + each.ru_stime for each in usages])
 
 
+def timed(function, seconds):
+    def call(*arguments):
+        began = time.thread_time()
+        try:
+            return function(*arguments)
+        finally:
+            seconds.append(time.thread_time() - began)
+
+    return call
+
+
 def compare(name, work, pair):
-    """Print a row. All that the driver's own process does counts as serial, even the first few tasks."""
+    """Print a row. All that the driver's own process does counts as serial, but for the first tasks. Its
+    threads do those until the job proves long, so they do not grow with the job, and have their own column.
+    """
+    first_tasks = []
     with tempfile.TemporaryDirectory() as folder:
         one = clock(work, f"{folder}/one.zarr", 1)
         before = cpu_seconds()
-        two = clock(work, f"{folder}/two.zarr", 2)
+        with patch.object(_Call, "in_thread", timed(_Call.in_thread, first_tasks)):
+            two = clock(work, f"{folder}/two.zarr", 2)
         own, children = cpu_seconds() - before
         best = one / clock(halves_at_once, pair, work, folder)
-    serial = own / (own + children)
+    serial = (own - sum(first_tasks)) / (own + children)
     ratios = (f"{each:.2f}" for each in (one / two, best, (own + children) / two))
-    row(name, f"{one:.1f}", f"{two:.1f}", *ratios, f"{serial:.1%}")
+    row(name, f"{one:.1f}", f"{two:.1f}", *ratios, f"{sum(first_tasks):.1f}", f"{serial:.1%}")
     return one / two, best, serial
 
 
 def scaling():
-    """ROWS="cusps;joins, N = 3" picks rows by how their names begin."""
     cases = {
         f"{name}, N = {harmonic}": lambda harmonic=harmonic, keys=keys: sweep_of(harmonic, keys)
         for name, keys in MEASURES.items()
         for harmonic in (3, 21)
     }
     cases |= {"polygons": lambda: sweep_of(10, POLYGONS), "table": table}
-    chosen = tuple(os.environ.get("ROWS", "").split(";"))
     header(
         "work",
         "one worker, s",
@@ -110,11 +126,12 @@ def scaling():
         "ratio",
         "this machine's best",
         "cores busy",
+        "in threads, s",
         "serial share",
     )
     with multiprocessing.get_context("spawn").Pool(2, warm_up) as pair:
         warm_up()
-        results = [compare(name, make(), pair) for name, make in cases.items() if name.startswith(chosen)]
+        results = [compare(name, make(), pair) for name, make in cases.items() if name.startswith(ROWS)]
     ratios, bests, shares = np.transpose(results)
     print()
     target("two workers' rate / one's, at worst", ratios.min(), at_least=1.8)
@@ -139,8 +156,9 @@ def memory():
     """The peak of a child process for each measure, and that of one which compiles them all."""
     everything = {"measure": ["background", "cusps", "shape", "evaporation"], "rejoin": True}
     cases = {name: (21, keys) for name, keys in MEASURES.items() if keys}
-    cases["evaporation"] = (21, {"measure": "evaporation"})
+    cases["evaporation"] = (3, {"measure": "evaporation"})  # whose loops are mostly stable
     cases["polygons"] = (10, POLYGONS | {"measure": "background", "rejoin": True})
+    cases = {name: each for name, each in cases.items() if name.startswith(ROWS)}
     header("work", "peak of a child, MB")
     working = []
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
@@ -150,7 +168,7 @@ def memory():
             settings = config(harmonic, **keys)
             compile_kernels(settings)
             ((cost, _),) = loop_costs(settings, {harmonic: None})
-            sizes = {"batches": 2, "batch_size": int(np.clip(8 / cost.seconds, 8, 100_000))}
+            sizes = {"batches": 2, "batch_size": int(np.clip(8 / cost.seconds, 2, 100_000))}
             sweep = write_yaml(
                 f"{name}.yaml", {"seed": 7, "harmonics": harmonic, "cutoffs": 0.126} | keys | sizes
             )
