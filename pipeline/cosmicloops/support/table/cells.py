@@ -3,6 +3,7 @@
 import csv
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 
 from cosmicloops.support.errors import InputError
 
@@ -35,6 +36,7 @@ def cells_of(line: str, separator: Separator, kept: int = 0) -> list[str]:
     return cells
 
 
+@lru_cache(maxsize=4096)  # The first rows are read once for each separator that is tried.
 def number_in(cell: str) -> float | None:
     """Return the number that a cell holds, or None if it holds anything else."""
     found = _NUMBER.fullmatch(cell.removesuffix("'"))

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -22,7 +22,7 @@ _COLUMN_NUMBER = re.compile(r"(?:^|(?<=\s))(?:col(?:umn)?\s*)?[(\[]?(\d{1,2})[.:
 _PLACEHOLDER = re.compile(r"(?:v|x|c|f|col|column|var|field)?[ _]?(\d{1,3})", re.IGNORECASE)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Column:
     """One column. `spellings` is a pattern for its other names, and `units` has the size of each unit.
 
@@ -103,6 +103,7 @@ class Header(NamedTuple):
         }
 
 
+@lru_cache(maxsize=1024)
 def squeezed(text: str) -> str:
     """Reduce a heading to lower case, without spaces, brackets, stars or the commands of LaTeX."""
     plain = unicodedata.normalize("NFKC", text).replace("meV", "millieV")
@@ -111,6 +112,11 @@ def squeezed(text: str) -> str:
 
 def header_of(texts: list[str], layouts: Sequence[Layout]) -> Header | None:
     """Match these headings to the first layout whose required columns they all name."""
+    return _header_of(tuple(texts), tuple(layouts))
+
+
+@lru_cache(maxsize=256)
+def _header_of(texts: tuple[str, ...], layouts: tuple[Layout, ...]) -> Header | None:
     for layout in layouts:
         found = {column.name: headings_of(column, texts) for column in layout.columns}
         missing = [column for column in layout.required if not found[column.name]]
@@ -160,21 +166,25 @@ def ways_to_split(line: str, separator: Separator, layouts: Sequence[Layout]) ->
             yield cells_of(line, mark)
     yield re.split(r"\s{2,}", line.strip())
     words = [word.strip('"') for word in _WORD_WITH_UNIT.findall(re.sub(r" / ", "/", line))]
-    yield _with_phrases_joined(words, layouts)
+    yield list(_with_phrases_joined(tuple(words), tuple(layouts)))
 
 
-def _with_phrases_joined(words: list[str], layouts: Sequence[Layout]) -> list[str]:
-    """Join the words that make one heading together, such as "T in GeV" or "log10 P_n"."""
+@lru_cache(maxsize=256)
+def _with_phrases_joined(words: tuple[str, ...], layouts: tuple[Layout, ...]) -> tuple[str, ...]:
+    """Join the words that make one heading together, such as "T in GeV" or "log10 P_n".
+
+    This is slow, and the files of a folder mostly begin with the same lines.
+    """
     texts: list[str] = []
     while words:
         sizes = range(min(_MOST_WORDS, len(words)), 1, -1)
         size = next((size for size in sizes if _is_phrase(words[:size], layouts)), 1)
         texts.append(" ".join(words[:size]))
         words = words[size:]
-    return texts
+    return tuple(texts)
 
 
-def _is_phrase(words: list[str], layouts: Sequence[Layout]) -> bool:
+def _is_phrase(words: Sequence[str], layouts: Sequence[Layout]) -> bool:
     """Whether these words are one heading, and not two as "g T" is."""
     are_two = names_any([" ".join(words[:-1])], layouts) and names_any(words[-1:], layouts)
     return names_any([" ".join(words)], layouts) and not are_two
