@@ -238,10 +238,9 @@ def _kinked(halves, table, arcs_a, arcs_b, arcs, twins, centre, radius, out):
 
 
 @njit
-def expand_kinked(halves, arcs_a, arcs_b, has_twins, centre, radius, out):
+def expand_kinked(halves, arcs_a, arcs_b, centre, radius, out):
     arcs = np.empty((6 * max(len(arcs_a), len(arcs_b)), 8))
-    # These twins are nowhere near, and change only the bound.
-    twins = Twins((np.full((has_twins, 2), -0.5), np.empty((0, 2))), 1e-9)
+    twins = Twins((np.empty((0, 2)), np.empty((0, 2))), 0.0)
     return _kinked(halves, new_table(halves.shape[1]), arcs_a, arcs_b, arcs, twins, centre, radius, out)
 
 
@@ -280,7 +279,7 @@ def test_kinked_remainder_bounds(harmonic):
             centre[0] = arcs[0][0, 1] + centre[2] + radius * rng.normal()  # an end on a kink
         ratios.append(
             worst_ratio(
-                partial(expand_kinked, halves, *arcs, rng.integers(2)),
+                partial(expand_kinked, halves, *arcs),
                 partial(kinked_truth, halves, *arcs),
                 centre,
                 radius,

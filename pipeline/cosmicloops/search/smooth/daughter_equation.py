@@ -11,11 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from cosmicloops.compiled.jit import entry, implements, inline, kernel
-from cosmicloops.compiled.lane_maths import larger, modulo, norm, smaller
+from cosmicloops.compiled.lane_maths import larger, largest_lane, modulo, norm, smaller
 from cosmicloops.compiled.lanes import (
+    WIDTH,
     Lanes,
     Mask,
     Vectors,
+    constant,
     floor,
     load,
     new_rows,
@@ -45,21 +47,33 @@ from cosmicloops.search.twin_kinks import Twins
 _GREATEST_JUMP = 2.01  # of a′ across any number of kinks, as it has unit length
 _ROWS = 6  # of the table of arcs, for each: where it begins, its shift, its offset and its kink's jump
 _FAR_FROM_ZERO = 1e6  # F is given this value at a graze, which is thus never a root.
+_CURVATURE_SLACK = 0.03  # the share of Σ nαₙ by which the curvature may exceed its samples
+_place_in_half = constant(0, 1, 2, 3, 0, 1, 2, 3)
 
 
 class KinkedEquation(NamedTuple):
     """In arc k, a(s)/2 is the first loop's a(s + shift)/2 plus an offset. Over a period it gains `stride`.
 
-    `jump` bounds the part of any change in a′ that is due to kinks.
+    `curvature` bounds |a″| + |b″| over all the arcs.
     """
 
     series: Series
     arcs: np.ndarray
     length: float
     stride: Vectors
-    jump: Lanes
+    curvature: float
     third_derivative: float
     twins: Twins
+
+
+class _End(NamedTuple):
+    """One end of a chord, in the arc with this `name`, and at this `distance` from the nearest kink."""
+
+    name: Lanes
+    shift: Lanes
+    offset: Vectors
+    distance: Lanes
+    past_kinks: Lanes  # bounds how far the kinks can take it from its tangent, within the cube
 
 
 @entry
@@ -116,12 +130,7 @@ def _search_kinked(
     # A daughter of a tie may be open by as much as the lead, which could hide a cut in half from both sides.
     domain = Domain(length, symmetric, h_low, length / 4 + timing.lead, starting_cells(series, length))
     equation = kinked_equation(series, arcs_a, arcs_b, length, arcs, twins)
-    outcome = search(equation, domain, work.stack[0, :0], timing, work)
-    if outcome.doubt_h < math.inf:
-        return outcome
-    # Near the speed of light the plain bound spends the budget. The measured one is only a second resort,
-    # as it changes the last bits of roots, and with them the order of equally long daughters.
-    return search(with_measured_jumps(equation), domain, work.stack[0, :0], timing, work)
+    return search(equation, domain, work.stack[0, :0], timing, work)
 
 
 @kernel
@@ -146,54 +155,56 @@ def kinked_equation(
         jump = norm(tangent(series, start)[0] - tangent(series, before)[0]) + 4 * rounding_scale(series, 0)
         store(table, _ROWS * k + 5, where(is_real, jump, 0.0))
         begins, reached = begins + size, reached + half_chord(series, start + size / 2, size / 2)[0]
-    return KinkedEquation(
-        series, table, length, reached, spread(_GREATEST_JUMP), 2 * series.moments[2], twins
-    )
-
-
-@kernel
-def with_measured_jumps(equation: KinkedEquation) -> KinkedEquation:
-    """No cube spans a whole period, so the sum of a half's jumps is a bound too."""
-    series, arcs, length, stride, jump, third_derivative, twins = equation
-    total = spread(0.0)
-    for row in range(0, len(arcs), _ROWS):
-        total += load(arcs, row + 5)
-    return KinkedEquation(series, arcs, length, stride, smaller(total, jump), third_derivative, twins)
+    curvature = _greatest_curvature(series, arcs_a, arcs_b)
+    return KinkedEquation(series, table, length, reached, curvature, 2 * series.moments[2], twins)
 
 
 @inline
-def _locate(equation: KinkedEquation, s: Lanes) -> tuple[Lanes, Lanes, Vectors, Lanes]:
-    """For any s: a number that names its arc, the arc's shift and offset, and the distance to a kink."""
-    table, periods = equation.arcs, floor(s / equation.length)
-    s = s - periods * equation.length
-    name, shift, offset, distance = spread(0.0), spread(0.0), vectors(0.0, 0.0, 0.0), abs(equation.length - s)
+def _greatest_curvature(series: Series, arcs_a: np.ndarray, arcs_b: np.ndarray) -> float:
+    """Bound |a″| + |b″| over the arcs, from samples that are close enough for a line to join them."""
+    spacing = math.sqrt(8 * _CURVATURE_SLACK * series.moments[1] / series.moments[3])
+    greatest = spread(0.0)
+    for k in range(max(len(arcs_a), len(arcs_b))):
+        a = arcs_a[min(k, len(arcs_a) - 1)]
+        b = arcs_b[min(k, len(arcs_b) - 1)]
+        gaps = max(1, math.ceil(max(a[1], b[1]) / spacing))
+        for first in range(0, gaps + 1, WIDTH // 2):
+            share = smaller((first + _place_in_half()) / gaps, spread(1.0))
+            bend = tangent(series, by_half(a[0] + share * a[1], b[0] + share * b[1]))[1]
+            greatest = larger(greatest, norm(bend))
+    sampled = largest_lane(by_half(greatest, 0.0)) + largest_lane(by_half(0.0, greatest))
+    between = spacing * spacing / 8 * series.moments[3]
+    return min(series.moments[1], sampled + between + 4 * rounding_scale(series, 1))
+
+
+@inline
+def _locate(equation: KinkedEquation, s: Lanes, radius: float) -> _End:
+    """Find the arc of a chord's end at any s. Over the cube, the end moves by up to twice the radius."""
+    table = equation.arcs
+    length = equation.length
+    periods = floor(s / length)
+    s = s - periods * length
+    name = shift = past_each = spread(0.0)
+    offset = vectors(0.0, 0.0, 0.0)
+    distance = abs(length - s)
     for row in range(0, len(table), _ROWS):
         past = s - load(table, row)
         inside = past >= (0.0 if row else -1.0)
-        name, shift = where(inside, row, name), where(inside, load(table, row + 1), shift)
+        name = where(inside, row, name)
+        shift = where(inside, load(table, row + 1), shift)
         offset = where(
             inside, vectors(load(table, row + 2), load(table, row + 3), load(table, row + 4)), offset
         )
-        distance = smaller(distance, abs(past))
-    return (
+        apart = smaller(abs(past), spread(length))
+        distance = smaller(distance, apart)
+        past_each += load(table, row + 5) * larger(2 * radius - smaller(apart, length - apart), spread(0.0))
+    return _End(
         name + periods * len(table),
-        shift - periods * equation.length,
+        shift - periods * length,
         offset + periods * equation.stride,
         distance,
+        smaller(past_each, _GREATEST_JUMP * larger(2 * radius - distance, spread(0.0))),
     )
-
-
-@kernel
-def _past_each_kink(equation: KinkedEquation, s: Lanes, radius: float) -> Lanes:
-    """The sum of each kink's jump times the distance that an end at s may go past it."""
-    table, total = equation.arcs, spread(0.0)
-    s = modulo(s, equation.length)
-    for row in range(0, len(table), _ROWS):
-        apart = smaller(abs(s - load(table, row)), spread(equation.length))
-        total += load(table, row + 5) * larger(
-            2 * radius - smaller(apart, equation.length - apart), spread(0.0)
-        )
-    return total
 
 
 @kernel
@@ -216,36 +227,26 @@ def _is_graze(equation: KinkedEquation, points: Vectors, radius: float) -> Mask:
 def _expand(equation: KinkedEquation, points: Vectors, radius: float) -> Expansion:
     series = equation.series
     middle, h = cells_of_octants(points)
-    # This branch comes first, as one between a product and its sum would change the last bits of every root.
-    past_each, is_graze = spread(math.inf), h > math.inf
-    if len(equation.twins.pairs[0]) + len(equation.twins.pairs[1]):
-        # A loop that has rejoined may have many slight kinks close together, so each one is allowed for.
-        past_each = _past_each_kink(equation, middle - h, radius) + _past_each_kink(
-            equation, middle + h, radius
-        )
-        if 2 * radius < equation.twins.margin:
-            is_graze = _is_graze(equation, points, radius)
-    low_arc, low_shift, low_offset, low_distance = _locate(equation, middle - h)
-    high_arc, high_shift, high_offset, high_distance = _locate(equation, middle + h)
+    is_graze = h > math.inf
+    if 2 * radius < equation.twins.margin:
+        is_graze = _is_graze(equation, points, radius)
+    low = _locate(equation, middle - h, radius)
+    high = _locate(equation, middle + h, radius)
     chord, d_middle, d_h = half_chord(
-        series, middle + (high_shift + low_shift) / 2, h + (high_shift - low_shift) / 2
+        series, middle + (high.shift + low.shift) / 2, h + (high.shift - low.shift) / 2
     )
-    chord = chord + (high_offset - low_offset)
-    # Over the cube each end moves by up to twice the radius.
-    past_kinks = equation.jump * (
-        larger(2 * radius - low_distance, spread(0.0)) + larger(2 * radius - high_distance, spread(0.0))
-    )
-    past_kinks = smaller(past_kinks, past_each)
-    clearance = smaller(low_distance, high_distance) / 2 - 1e-14
+    chord = chord + (high.offset - low.offset)
+    past_kinks = low.past_kinks + high.past_kinks
+    clearance = smaller(low.distance, high.distance) / 2 - 1e-14
     # Within one arc the offsets cancel exactly, and a short chord keeps its relative accuracy.
     rounding = rounding_scale(series, 0)
-    error = where(abs(high_arc - low_arc) < 0.5, abs(h), 2 + len(equation.arcs) // _ROWS) * rounding
+    error = where(abs(high.name - low.name) < 0.5, abs(h), 2 + len(equation.arcs) // _ROWS) * rounding
     return Expansion(
         where(is_graze, _FAR_FROM_ZERO, a_of_octants(chord) + b_of_octants(chord)),
         a_of_octants(d_middle),
         b_of_octants(d_middle),
         a_of_octants(d_h) + b_of_octants(d_h),
-        radius * radius * series.moments[1] + (a_of_octants(past_kinks) + b_of_octants(past_kinks)) / 2,
+        radius * radius * equation.curvature + (a_of_octants(past_kinks) + b_of_octants(past_kinks)) / 2,
         a_of_octants(error) + b_of_octants(error),
         spread(2 * rounding),
         smaller(a_of_octants(clearance), b_of_octants(clearance)),
