@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from cosmicloops.compiled.jit import inline, kernel
 from cosmicloops.compiled.lanes import (
     WIDTH,
@@ -28,6 +30,19 @@ _COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(8, -1, -1))
 _swap_halves = shuffle(4, 5, 6, 7, 0, 1, 2, 3)
 _swap_pairs = shuffle(2, 3, 0, 1, 6, 7, 4, 5)
 _swap_neighbours = shuffle(1, 0, 3, 2, 5, 4, 7, 6)
+
+
+@inline
+def read(table: np.ndarray, row: int, column: int) -> Vectors:
+    """Return three neighbouring numbers of a table as one vector, in every lane."""
+    return vectors(table[row, column], table[row, column + 1], table[row, column + 2])
+
+
+@inline
+def write(table: np.ndarray, row: int, column: int, value: Vectors) -> None:
+    """Put the vector of the first lane in three neighbouring places of a table."""
+    x, y, z = xyz(value)
+    table[row, column], table[row, column + 1], table[row, column + 2] = lane(x, 0), lane(y, 0), lane(z, 0)
 
 
 @inline
@@ -63,6 +78,14 @@ def largest_lane(value: Lanes) -> float:
     value = larger(value, _swap_halves(value))
     value = larger(value, _swap_pairs(value))
     return float(lane(larger(value, _swap_neighbours(value)), 0))
+
+
+@inline
+def sum_of_lanes(value: Lanes) -> Lanes:
+    """Return the sum in every lane. Each component of Vectors is summed apart."""
+    value = value + _swap_halves(value)
+    value = value + _swap_pairs(value)
+    return value + _swap_neighbours(value)
 
 
 @inline

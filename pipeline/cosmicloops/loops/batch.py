@@ -1,6 +1,7 @@
 """Many smooth loops in one array, which is how the compiled searches take them."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ class LoopBatch(NamedTuple):
     step: int
 
 
+@lru_cache(maxsize=4)  # Every daughter of a cascade asks.
 def as_batch(loop: FourierLoop) -> LoopBatch:
     return stack([loop])
 

@@ -6,17 +6,21 @@ its own clock starts with u = v = 0 at σ = 0. It does not know where or when it
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cosmicloops.loops.batch import as_batch
 from cosmicloops.loops.fourier import FourierLoop, is_odd
 from cosmicloops.loops.polygon_half import Half, end_to_end
 from cosmicloops.loops.smooth_daughter_half import (
     UNBROKEN,
     Arc,
     Arcs,
+    as_table,
     beginnings,
     cut,
     displacement,
@@ -25,6 +29,7 @@ from cosmicloops.loops.smooth_daughter_half import (
 
 Spans = Sequence[tuple[float, float]]  # the start and the length of each
 
+NO_SERIES = np.empty((0, 2, 3))
 _ODD = 1e-12  # A polygon is odd if its steps are opposite to this share of its length, in all.
 
 Kind = TypeVar("Kind")
@@ -38,7 +43,17 @@ class Stretch(NamedTuple, Generic[Kind]):
     b: tuple[float, float]
 
 
-class SmoothPiece(NamedTuple):
+class ArcHalf(NamedTuple):
+    """A half of either kind. On each arc, its tangent is a Fourier series plus a steady vector."""
+
+    series: np.ndarray  # for the harmonics 1 + step·term
+    step: int
+    arcs: np.ndarray  # rows of the phase at the start, and the length
+    steady: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class SmoothPiece:
     """Arcs of the two halves of a smooth first loop."""
 
     loop: FourierLoop
@@ -46,6 +61,14 @@ class SmoothPiece(NamedTuple):
     b: Arcs
     length: float
     symmetric: bool  # it is its own mirror image, and a root stands for both of a pair
+    original: "SmoothPiece | None" = field(default=None, repr=False)  # if it was made as an image of that
+
+    @cached_property
+    def arc_tables(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each half, a row with the start and the length of each arc."""
+        if not self.kinks:
+            return np.array([[0.0, math.tau]]), np.array([[0.0, math.tau]])
+        return as_table(self.a), as_table(self.b)
 
     @property
     def kinks(self) -> int:
@@ -71,9 +94,25 @@ class SmoothPiece(NamedTuple):
     def rounding(self) -> float:
         return self.loop.rounding
 
-    @property
+    @cached_property
     def velocity(self) -> np.ndarray:
-        return _mean_velocity(self) if self.kinks else -self.loop.drift
+        if self.symmetric or not self.kinks:
+            return -self.loop.drift
+        if self.original:
+            return -self.original.velocity
+        from cosmicloops.loops.shape import periodic_gain  # Reading a store must load no compiler.
+
+        batch = as_batch(self.loop)
+        gain = periodic_gain(batch.series[0], batch.step, *self.arc_tables)
+        return gain / (2 * self.length) - self.loop.drift
+
+    def as_arcs(self) -> tuple[ArcHalf, ArcHalf]:
+        series, drift, step = as_batch(self.loop)
+        a, b = self.arc_tables
+        return (
+            ArcHalf(series[0, 0], step, a, drift.repeat(len(a), axis=0)),
+            ArcHalf(series[0, 1], step, b, -drift.repeat(len(b), axis=0)),
+        )
 
     def cut(self, spans: Spans, age: float, *, symmetric: bool) -> "SmoothPiece":
         """The loop that these spans of σ make, if they are joined at this age."""
@@ -96,11 +135,11 @@ class SmoothPiece(NamedTuple):
             tuple(Arc((start + math.pi) % math.tau, length) for start, length in arcs)
             for arcs in (self.a, self.b)
         )
-        return self._replace(a=a, b=b)
+        return SmoothPiece(self.loop, a, b, self.length, self.symmetric, self)
 
     def rotated(self, matrix: np.ndarray) -> "SmoothPiece":
         a, b, drift = (vectors @ matrix.T for vectors in (self.loop.a, self.loop.b, self.loop.drift))
-        return self._replace(loop=FourierLoop(a, b, drift, self.rounding))
+        return replace(self, loop=FourierLoop(a, b, drift, self.rounding), original=None)
 
     def displacements(self, u: ArrayLike, v: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """a(u) − a(0) and b(v) − b(0)."""
@@ -124,7 +163,8 @@ class SmoothPiece(NamedTuple):
         return tuple(np.union1d(places, [0, self.length]) for places in self.kink_places())
 
 
-class PolygonPiece(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class PolygonPiece:
     """Two halves of straight segments."""
 
     a: Half
@@ -132,8 +172,9 @@ class PolygonPiece(NamedTuple):
     length: float
     rounding: float
     symmetric: bool = False  # any mirror images are found one by one
+    original: "PolygonPiece | None" = field(default=None, repr=False)
 
-    @property
+    @cached_property
     def kinks(self) -> int:
         return int(np.count_nonzero(self.a.splits) + np.count_nonzero(self.b.splits))
 
@@ -149,9 +190,16 @@ class PolygonPiece(NamedTuple):
     def unbroken(self) -> None:
         return None
 
-    @property
+    @cached_property
     def velocity(self) -> np.ndarray:
-        return _mean_velocity(self)
+        return (self.b.lengths @ self.b.tangents - self.a.lengths @ self.a.tangents) / (2 * self.length)
+
+    def as_arcs(self) -> tuple[ArcHalf, ArcHalf]:
+        a, b = (
+            ArcHalf(NO_SERIES, 1, np.column_stack([half.knots[:-1], half.lengths]), np.array(half.tangents))
+            for half in (self.a, self.b)
+        )
+        return a, b
 
     def cut(self, spans: Spans, age: float, *, symmetric: bool) -> "PolygonPiece":
         a = self.a.cut([(start - age, length) for start, length in spans])
@@ -171,11 +219,11 @@ class PolygonPiece(NamedTuple):
         )
 
     def mirrored(self) -> "PolygonPiece":
-        return self.rotated(-np.eye(3))
+        return replace(self.rotated(-np.eye(3)), original=self)
 
     def rotated(self, matrix: np.ndarray) -> "PolygonPiece":
         a, b = (half._replace(tangents=half.tangents @ matrix.T) for half in (self.a, self.b))
-        return self._replace(a=a, b=b)
+        return replace(self, a=a, b=b, original=None)
 
     def displacements(self, u: ArrayLike, v: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         return self.a.displacement(u), self.b.displacement(v)
@@ -199,8 +247,3 @@ def smooth_piece(loop: FourierLoop) -> SmoothPiece:
 
 def _length_of(stretches: Sequence[Stretch[Any]]) -> float:
     return sum(each.a[1] + each.b[1] for each in stretches) / 2
-
-
-def _mean_velocity(piece: Piece) -> np.ndarray:
-    a, b = piece.displacements(piece.length, piece.length)
-    return (b - a) / (2 * piece.length)

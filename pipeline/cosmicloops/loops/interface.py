@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -14,7 +13,6 @@ from cosmicloops.loops.batch import LoopBatch
 from cosmicloops.loops.closed_string_geometry import Piece
 from cosmicloops.loops.fourier import TOLERANCE
 from cosmicloops.loops.lorentz import is_slower_than_light, rest_length_of, velocity_to_rest
-from cosmicloops.loops.shape import angular_momentum_and_axes
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.number_checks import finite_array, finite_number
 
@@ -66,7 +64,7 @@ class AnyLoop(ABC):
         >>> cl.turok_loop(0.3, 2.0).velocity
         array([0., 0., 0.])
         """
-        return self._velocity + 0.0  # Adding zero makes a copy, and turns −0 into 0.
+        return self._piece.velocity + 0.0  # Adding zero makes a copy, and turns −0 into 0.
 
     @property
     def rest_length(self) -> float:
@@ -353,10 +351,6 @@ class AnyLoop(ABC):
         """A daughter keeps its whole history alive, which with rejoining can be very large."""
         return self
 
-    @cached_property
-    def _velocity(self) -> np.ndarray:
-        return self._piece.velocity
-
     @property
     def _usual_cutoff(self) -> float:
         """The cutoff that pictures and `inspect` use if they are given none."""
@@ -382,6 +376,22 @@ def piece_of(loop: AnyLoop) -> Piece:
             "load_loop reads one from a file."
         )
     return loop._piece
+
+
+def angular_momentum_and_axes(piece: Piece) -> tuple[np.ndarray, np.ndarray]:
+    """Return both in the rest frame.
+
+    J = ∮ r × ∂r/∂t dσ = (∮ b × db − ∮ a × da) / 4, as the terms with both a and b cancel. In a period each
+    point of a meets each point of b, so the covariance of r is that of (a + b)/2.
+    """
+    from cosmicloops.loops.shape import spin_and_spread  # Reading a store must load no compiler.
+
+    boost = velocity_to_rest(piece)
+    a, b = piece.as_arcs()
+    a_spin, a_spread = spin_and_spread(*a, boost)
+    b_spin, b_spread = spin_and_spread(*b, -boost)
+    variances = np.linalg.eigvalsh((a_spread + b_spread) / 4)
+    return (b_spin - a_spin) / 4, np.sqrt(np.maximum(variances[::-1], 0))
 
 
 def _checked_rotation(values: ArrayLike) -> np.ndarray:

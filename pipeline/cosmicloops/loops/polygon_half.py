@@ -28,8 +28,12 @@ class Half(NamedTuple):
         return cls(np.ascontiguousarray(tangents), np.concatenate([[0.0], lengths]).cumsum(), marks)
 
     @property
+    def lengths(self) -> np.ndarray:
+        return self.knots[1:] - self.knots[:-1]
+
+    @property
     def steps(self) -> np.ndarray:
-        return self.tangents * np.diff(self.knots)[:, None]
+        return self.tangents * self.lengths[:, None]
 
     def tangent(self, s: ArrayLike) -> np.ndarray:
         """Indexing would give one s a view of the half itself, and `take` always copies."""

@@ -1,62 +1,111 @@
-"""The angular momentum and the principal axes of a loop, in its rest frame.
+"""Integrals round a loop: its velocity, and its angular momentum and principal axes in its rest frame.
 
 There each half is a closed curve, and both quantities are sums of one integral round each curve.
 """
 
-from functools import cache
-from typing import NamedTuple
+import math
 
 import numpy as np
 
-from cosmicloops.loops.closed_string_geometry import Piece
-from cosmicloops.loops.fourier import lengths
-from cosmicloops.loops.lorentz import boost, velocity_to_rest
+from cosmicloops.compiled.jit import entry, inline, pasted
+from cosmicloops.compiled.lane_maths import add_angles, cos_sin, cross, norm, read, sum_of_lanes, write
+from cosmicloops.compiled.lanes import WIDTH, Lanes, Vectors, constant, spread, vectors, xyz
+from cosmicloops.loops.lorentz import seen_from
 
-# Gauss–Legendre nodes. Along a segment the integrands are quadratic, so two are exact. In a wavelength of
-# the highest harmonic they oscillate three times at most, and twenty reach double precision.
-_NODES_IN_SEGMENT, _NODES_IN_WAVELENGTH = 2, 20
-_gauss_legendre = cache(np.polynomial.legendre.leggauss)
-
-
-class _Curve(NamedTuple):
-    """A half at the nodes of a quadrature. Each step is the tangent times the node's weight."""
-
-    points: np.ndarray
-    steps: np.ndarray
+# Gauss–Legendre, with a node in each lane. In a wavelength of the highest harmonic the integrands oscillate
+# three times at most, and this many intervals reach double precision.
+_INTERVALS_IN_WAVELENGTH = 6
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(WIDTH)
+_shares = constant(*(_NODES + 1) / 2)
+_weights = constant(*_WEIGHTS / 2)
+_seen_from = pasted(seen_from)
 
 
-def angular_momentum_and_axes(piece: Piece) -> tuple[np.ndarray, np.ndarray]:
-    curves = _curves_at_rest(piece)
-    return _angular_momentum(curves), _principal_axes(curves)
+@inline
+def series_at(series: np.ndarray, step: int, cos: Lanes, sin: Lanes) -> tuple[Vectors, Vectors, Vectors]:
+    """Return the periodic parts of c, c′ and c″ at the phase with this cosine and sine.
+
+    `series` has the Fourier vectors of c′, for the harmonics 1 + step·term.
+    """
+    value = slope = bend = vectors(0.0, 0.0, 0.0)
+    cos_step, sin_step = add_angles(cos, sin, cos, sin) if step == 2 else (cos, sin)
+    for term in range(len(series)):
+        with_cos = read(series[term], 0, 0)
+        with_sin = read(series[term], 1, 0)
+        n = 1.0 + step * term
+        turned = with_sin * cos - with_cos * sin
+        value = value - turned * (1 / n)
+        slope += with_cos * cos + with_sin * sin
+        bend += turned * n
+        cos, sin = add_angles(cos, sin, cos_step, sin_step)
+    return value, slope, bend
 
 
-def _angular_momentum(curves: tuple[_Curve, _Curve]) -> np.ndarray:
-    """J = ∮ r × ∂r/∂t dσ = (∮ b × db − ∮ a × da) / 4, as the terms with both a and b cancel."""
-    a, b = (np.cross(curve.points, curve.steps).sum(axis=0) for curve in curves)
-    return (b - a) / 4
+@inline
+def _at_phases(series: np.ndarray, step: int, phases: Lanes) -> tuple[Vectors, Vectors]:
+    cos, sin = cos_sin(phases)
+    return series_at(series, step, cos, sin)[:2]
 
 
-def _principal_axes(curves: tuple[_Curve, _Curve]) -> np.ndarray:
-    """In a period each point of a meets each point of b, so the covariance of r is that of (a + b)/2."""
-    a, b = (np.cov(curve.points.T, aweights=lengths(curve.steps), bias=True) for curve in curves)
-    return np.sqrt(np.linalg.eigvalsh((a + b) / 4)[::-1].clip(0))
+@inline
+def _chord(series: np.ndarray, step: int, arc: np.ndarray) -> Vectors:
+    return _at_phases(series, step, spread(arc[0] + arc[1]))[0] - _at_phases(series, step, spread(arc[0]))[0]
 
 
-def _curves_at_rest(piece: Piece) -> tuple[_Curve, _Curve]:
-    velocity = velocity_to_rest(piece)
-    (u, u_weights), (v, v_weights) = map(_quadrature, piece.corners(), piece.harmonics)
-    a_points, b_points = boost(piece.displacements(u, v), velocity, spans=(u, v))
-    a_tangents, b_tangents = boost(piece.tangents(u, v), velocity)
-    return _Curve(a_points, a_tangents * u_weights[:, None]), _Curve(
-        b_points, b_tangents * v_weights[:, None]
-    )
+@entry
+def periodic_gain(halves: np.ndarray, step: int, arcs_a: np.ndarray, arcs_b: np.ndarray) -> np.ndarray:
+    """Return what the series of b gains along its arcs, less what that of a does."""
+    gain = vectors(0.0, 0.0, 0.0)
+    for k in range(len(arcs_a)):
+        gain -= _chord(halves[0], step, arcs_a[k])
+    for k in range(len(arcs_b)):
+        gain += _chord(halves[1], step, arcs_b[k])
+    result = np.empty((1, 3))
+    write(result, 0, 0, gain)
+    return result[0]
 
 
-def _quadrature(corners: np.ndarray, harmonic: int) -> tuple[np.ndarray, np.ndarray]:
-    """The nodes and weights along one half. No interval has a corner inside it."""
-    edges = corners
-    if harmonic:
-        edges = np.union1d(corners, np.arange(0, corners[-1], 2 * np.pi / harmonic))
-    nodes, weights = _gauss_legendre(_NODES_IN_WAVELENGTH if harmonic else _NODES_IN_SEGMENT)
-    half_widths = np.diff(edges)[:, None] / 2
-    return (edges[:-1, None] + half_widths * (nodes + 1)).ravel(), (half_widths * weights).ravel()
+@entry
+def spin_and_spread(
+    series: np.ndarray, step: int, arcs: np.ndarray, steady: np.ndarray, frame: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return ∮ c × dc and the covariance of c, for one half as it is seen from a frame with this velocity.
+
+    On each arc, which is a row (phase, length), c′ is the series plus that arc's row of `steady`.
+    """
+    highest = 1 + step * (len(series) - 1) if len(series) else 0
+    reached = spin = first = with_x = with_y = with_z = vectors(0.0, 0.0, 0.0)
+    mass = spread(0.0)
+    time = 0.0
+    for k in range(len(arcs)):
+        phase, length = arcs[k, 0], arcs[k, 1]
+        origin = reached - _at_phases(series, step, spread(phase))[0]
+        intervals = max(1, math.ceil(_INTERVALS_IN_WAVELENGTH * highest * length / math.tau))
+        for interval in range(intervals):
+            along = (interval + _shares()) * (length / intervals)
+            wave, slope = _at_phases(series, step, phase + along)
+            point = _in_frame(frame, time + along, origin + wave + read(steady, k, 0) * along)
+            tangent = _in_frame(frame, spread(1.0), slope + read(steady, k, 0))
+            change = tangent * (_weights() * (length / intervals))
+            weighted = point * norm(change)
+            x, y, z = xyz(point)
+            spin += cross(point, change)
+            mass += norm(change)
+            first += weighted
+            with_x, with_y, with_z = with_x + weighted * x, with_y + weighted * y, with_z + weighted * z
+        reached += _chord(series, step, arcs[k]) + read(steady, k, 0) * length
+        time += length
+
+    total_spin, covariance = np.empty((1, 3)), np.empty((3, 3))
+    mean = sum_of_lanes(first) / sum_of_lanes(mass)
+    write(total_spin, 0, 0, sum_of_lanes(spin))
+    for axis, second in enumerate((with_x, with_y, with_z)):
+        write(covariance, axis, 0, sum_of_lanes(second) / sum_of_lanes(mass) - mean * xyz(mean)[axis])
+    return total_spin[0], covariance
+
+
+@inline
+def _in_frame(frame: np.ndarray, time: Lanes, place: Vectors) -> Vectors:
+    x, y, z = xyz(place)
+    x, y, z = _seen_from(frame, time, x, y, z)
+    return vectors(x, y, z)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from itertools import cycle
+from itertools import chain, cycle
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,11 @@ Arcs = tuple[Arc, ...]
 
 # The first loop has no kink, not even where u comes round to 0.
 UNBROKEN: Arcs = (Arc(0.0, math.inf),)
+
+
+def as_table(arcs: Arcs) -> np.ndarray:
+    """Return a row for each arc. numpy is far slower to read named tuples by itself."""
+    return np.fromiter(chain.from_iterable(arcs), float, 2 * len(arcs)).reshape(-1, 2)
 
 
 def cut(arcs: Arcs, period: float, spans: Iterable[tuple[float, float]]) -> Arcs:

@@ -43,7 +43,7 @@ def _search(piece: Piece, h_low: float, lead: float, window: float, twins: Twins
     batch = as_batch(piece.loop)
     if not piece.kinks:
         return Roots(*exact_roots(batch.series[0], batch.step, h_low, lead, window))
-    a, b = np.array(piece.a), np.array(piece.b)
+    a, b = piece.arc_tables
     return Roots(
         *kinked_roots(
             batch.series[0], batch.step, a, b, piece.length, piece.symmetric, h_low, lead, window, twins

@@ -41,7 +41,7 @@ def twins_of(piece: Piece) -> TwinPairs:
     """
     if isinstance(piece, PolygonPiece):
         return _straight_twins(*piece.a), _straight_twins(*piece.b)
-    a, b = (_curved_twins(np.array(arcs)) if len(arcs) > 1 else NO_PAIRS for arcs in (piece.a, piece.b))
+    a, b = (_curved_twins(arcs) if len(arcs) > 1 else NO_PAIRS for arcs in piece.arc_tables)
     return a, b
 
 

@@ -43,7 +43,7 @@ class Basics(Quantity):
         cusps = cusps_of(daughter)
         return {
             "length": daughter.length,
-            **{f"velocity_{axis}": value for axis, value in zip("xyz", daughter._velocity, strict=True)},
+            **{f"velocity_{axis}": value for axis, value in zip("xyz", daughter.velocity, strict=True)},
             "kinks": daughter.kinks,
             "segments": daughter.segments,
             "cusps": len(cusps) if cusps.complete else None,

@@ -4,9 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cosmicloops.loops.interface import piece_of
+from cosmicloops.loops.interface import angular_momentum_and_axes, piece_of
 from cosmicloops.loops.lorentz import is_slower_than_light
-from cosmicloops.loops.shape import angular_momentum_and_axes
 from cosmicloops.measures.populations import Population
 from cosmicloops.measures.quantity import Quantity, Values
 from cosmicloops.measures.subject import Subject

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cosmicloops.compiled.jit import inline
-from cosmicloops.compiled.lane_maths import cross, dot, larger, norm, smaller
+from cosmicloops.compiled.lane_maths import cross, dot, larger, norm, read, smaller, write
 from cosmicloops.compiled.lanes import Lanes, Vectors, bits, lane, spread, sqrt, vectors
 from cosmicloops.search.meetings.null_curves import (
     ARITHMETIC,
@@ -21,7 +21,6 @@ from cosmicloops.search.meetings.null_curves import (
     point_error,
 )
 from cosmicloops.search.polygon.empty_cells import across, by_lane, opposite_faces, pick
-from cosmicloops.search.polygon.segment_tree import read, write
 
 # A cell has a row for each end. The range runs from LOW to HIGH, within the arcs from FIRST up to but not
 # including LAST. The points at those two limits follow, and then what is known of the curve between them.

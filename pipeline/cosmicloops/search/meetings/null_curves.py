@@ -13,11 +13,12 @@ from typing import NamedTuple
 import numpy as np
 
 from cosmicloops.compiled.jit import entry, inline, kernel
+from cosmicloops.compiled.lane_maths import read, write
 from cosmicloops.compiled.lanes import Vectors, vectors
 from cosmicloops.loops.batch import as_batch
-from cosmicloops.loops.closed_string_geometry import Piece, PolygonPiece
+from cosmicloops.loops.closed_string_geometry import NO_SERIES, Piece, PolygonPiece
 from cosmicloops.loops.fourier import FourierLoop, Tangents, length_error, sizes
-from cosmicloops.search.polygon.segment_tree import read, write
+from cosmicloops.loops.shape import series_at
 from cosmicloops.search.smooth.harmonic_sums import ROUNDING
 from cosmicloops.search.twin_kinks import agree
 
@@ -26,7 +27,6 @@ from cosmicloops.search.twin_kinks import agree
 START, POINT, VELOCITY, PHASE, CONSTANT, ENTERING, LEAVING, _COLUMNS = 0, 1, 4, 7, 8, 11, 14, 17
 
 ARITHMETIC = 2.0**-49  # This is 16 roundings, relative to the size of the numbers in a sum.
-_NO_SERIES = np.empty((0, 2, 3))
 
 
 class Waves(NamedTuple):
@@ -46,7 +46,7 @@ class NullCurve(NamedTuple):
     waves: Waves
 
 
-_STRAIGHT = Waves(_NO_SERIES, 1, 1 + ARITHMETIC, 0.0, 0.0, 0.0, ARITHMETIC)
+_STRAIGHT = Waves(NO_SERIES, 1, 1 + ARITHMETIC, 0.0, 0.0, 0.0, ARITHMETIC)
 
 
 def null_curves(piece: Piece, birth: float, origin: np.ndarray) -> tuple[NullCurve, NullCurve]:
@@ -130,19 +130,10 @@ def _curved_arcs(
 @kernel
 def _series(waves: Waves, phase: float) -> tuple[Vectors, Vectors, Vectors]:
     """The periodic parts of c, c′ and c″."""
-    value = slope = bend = vectors(0.0, 0.0, 0.0)
     if not len(waves.vectors):
-        return value, slope, bend
-    cos, sin = math.cos(phase), math.sin(phase)
-    cos_step, sin_step = (cos * cos - sin * sin, 2 * sin * cos) if waves.step == 2 else (cos, sin)
-    for term in range(len(waves.vectors)):
-        with_cos, with_sin = read(waves.vectors[term], 0, 0), read(waves.vectors[term], 1, 0)
-        n = 1.0 + waves.step * term
-        turned = with_sin * cos - with_cos * sin
-        value, bend = value - turned * (1 / n), bend + turned * n
-        slope += with_cos * cos + with_sin * sin
-        cos, sin = cos * cos_step - sin * sin_step, sin * cos_step + cos * sin_step
-    return value, slope, bend
+        zero = vectors(0.0, 0.0, 0.0)
+        return zero, zero, zero
+    return series_at(waves.vectors, waves.step, math.cos(phase), math.sin(phase))
 
 
 @inline

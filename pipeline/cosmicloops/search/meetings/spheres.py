@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from cosmicloops.compiled.jit import allocating, entry, inline
-from cosmicloops.compiled.lane_maths import dot, largest_lane, norm, smaller
+from cosmicloops.compiled.lane_maths import dot, largest_lane, norm, read, smaller, write
 from cosmicloops.compiled.lanes import WIDTH, Vectors, lane, load_run, spread, vectors
 from cosmicloops.search.meetings.null_curves import (
     START,
@@ -20,7 +20,6 @@ from cosmicloops.search.meetings.null_curves import (
     stride,
     string_point,
 )
-from cosmicloops.search.polygon.segment_tree import read, write
 
 # A sphere is a row: its centre at t = 0, its velocity and its radius.
 CENTRE, MOTION, RADIUS, SPHERE_COLUMNS = 0, 3, 6, 7

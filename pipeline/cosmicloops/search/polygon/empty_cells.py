@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cosmicloops.compiled.jit import inline
-from cosmicloops.compiled.lane_maths import cross, dot, norm, smaller
+from cosmicloops.compiled.lane_maths import cross, dot, norm, read, smaller
 from cosmicloops.compiled.lanes import WIDTH, Lanes, Mask, Vectors, bits, constant, where
 from cosmicloops.search.polygon.segment_tree import (
     EPSILON,
@@ -23,7 +23,6 @@ from cosmicloops.search.polygon.segment_tree import (
     Curve,
     Tree,
     displacement,
-    read,
 )
 
 # A cell is stored as a row for each end: a run, the range within it, and 1 if it is in the next period.

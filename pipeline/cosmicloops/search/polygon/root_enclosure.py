@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cosmicloops.compiled.jit import inline, kernel
-from cosmicloops.compiled.lane_maths import cross, dot, larger, norm
+from cosmicloops.compiled.lane_maths import cross, dot, larger, norm, read
 from cosmicloops.compiled.lanes import Lanes, Vectors, bits, constant, lane, spread, where
 from cosmicloops.search.polygon.empty_cells import (
     END_COLUMNS,
@@ -19,7 +19,7 @@ from cosmicloops.search.polygon.empty_cells import (
     opposite_faces,
     residual,
 )
-from cosmicloops.search.polygon.segment_tree import EPSILON, KNOT, TANGENT, Curve, Tree, read
+from cosmicloops.search.polygon.segment_tree import EPSILON, KNOT, TANGENT, Curve, Tree
 
 # A root is stored as a cell of no width, with more columns: each end's error, and the distance within
 # which there is no other root.

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cosmicloops.compiled.jit import allocating, inline, kernel
-from cosmicloops.compiled.lane_maths import dot, larger, norm, smaller
-from cosmicloops.compiled.lanes import Lanes, Vectors, lane, spread, vectors, xyz
+from cosmicloops.compiled.lane_maths import dot, larger, norm, read, smaller, write
+from cosmicloops.compiled.lanes import Lanes, Vectors, lane, spread, vectors
 
 EPSILON = 2.0**-47  # 64 roundings; no bound here takes more than half as many
 
@@ -42,17 +42,6 @@ class Tree(NamedTuple):
     length: float
     rounding: float
     slip: float
-
-
-@inline
-def read(table: np.ndarray, row: int, column: int) -> Vectors:
-    return vectors(table[row, column], table[row, column + 1], table[row, column + 2])
-
-
-@inline
-def write(table: np.ndarray, row: int, column: int, value: Vectors) -> None:
-    x, y, z = xyz(value)
-    table[row, column], table[row, column + 1], table[row, column + 2] = lane(x, 0), lane(y, 0), lane(z, 0)
 
 
 @inline
