@@ -33,10 +33,9 @@ def stack(loops: Sequence[FourierLoop]) -> LoopBatch:
     """Loops whose halves have the same lengths, and which are all odd or all not."""
     first, step = loops[0], 2 if is_odd(loops[0]) else 1
     series = np.zeros((len(loops), 2, max(len(first.a), len(first.b)), 2, 3))
-    series[:, 0, : len(first.a)], series[:, 1, : len(first.b)] = (
-        [each.a for each in loops],
-        [each.b for each in loops],
-    )
+    for halves, loop in zip(series, loops, strict=True):
+        halves[0, : len(first.a)] = loop.a
+        halves[1, : len(first.b)] = loop.b
     return LoopBatch(
         np.ascontiguousarray(series[:, :, ::step]), np.array([each.drift for each in loops]), step
     )

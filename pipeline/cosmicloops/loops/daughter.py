@@ -50,8 +50,8 @@ class Fragment(AnyLoop):
     verdict: Verdict
     parent: "Fragment | None" = field(repr=False)
     _piece: Piece = field(repr=False)
-    # Where its σ = 0 is at birth: a σ of its parent, or a point.
-    _start: float | np.ndarray = field(repr=False)
+    # Where its σ = 0 is at birth: a σ of its parent, a point, or the same place as in another loop.
+    _start: float | np.ndarray | AnyLoop = field(repr=False)
     cutoff: float = field(repr=False)  # at which it has its verdict
     scale: float = field(default=1.0, repr=False)
     _other_parent: "Fragment | None" = field(default=None, repr=False)
@@ -133,6 +133,8 @@ class Fragment(AnyLoop):
 
     @cached_property
     def _origin(self) -> np.ndarray:  # type: ignore[override]
+        if isinstance(self._start, AnyLoop):
+            return self._start._origin
         if self.parent and np.ndim(self._start) == 0:
             return self.parent.position(self._start, self.birth)
         return np.array(self._start)

@@ -215,6 +215,11 @@ class Loop(FourierLoop, AnyLoop):
     def _piece(self) -> Piece:  # type: ignore[override]
         return smooth_piece(self)
 
+    @cached_property
+    def _origin(self) -> np.ndarray:  # type: ignore[override]
+        a, b = (1 / np.arange(1, len(half) + 1) @ half[:, 1] for half in (self.a, self.b))
+        return -(a + b) / 2
+
     def _description(self) -> tuple[str, dict[str, Any]]:
         facts = {"kind": "smooth", "harmonics": [len(self.a), len(self.b)]}
         return f"{len(self.a)}/{len(self.b)} loop", facts | {"rounding": self.rounding, "moved": self.moved}
@@ -262,13 +267,17 @@ def _checked_half(name: str, values: ArrayLike) -> np.ndarray:
 
 
 def unpack(batch: LoopBatch) -> list[Loop]:
-    count, _, terms, _, _ = batch.series.shape
-    halves = np.zeros((count, 2, batch.step * (terms - 1) + 1, 2, 3))
-    halves[:, :, :: batch.step] = batch.series
-    return [trusted_loop(a, b, drift) for (a, b), drift in zip(halves, batch.drift, strict=True)]
+    highest = batch.step * (batch.series.shape[2] - 1) + 1
+    return [loop_of(batch, index, highest, highest) for index in range(len(batch.series))]
+
+
+def loop_of(batch: LoopBatch, index: int, harmonic_a: int, harmonic_b: int) -> Loop:
+    """Return one loop of a batch, without the zeros that pad its shorter half."""
+    halves = np.zeros((2, batch.step * (batch.series.shape[2] - 1) + 1, 2, 3))
+    halves[:, :: batch.step] = batch.series[index]
+    return trusted_loop(halves[0, :harmonic_a], halves[1, :harmonic_b], batch.drift[index])
 
 
 def only_loop(batch: LoopBatch, harmonic_a: int, harmonic_b: int) -> Loop:
-    """The loop of a batch of one, without the zeros that pad its shorter half."""
-    (loop,) = unpack(batch)
-    return trusted_loop(loop.a[:harmonic_a], loop.b[:harmonic_b], loop.drift)
+    """Return the loop of a batch of one."""
+    return loop_of(batch, 0, harmonic_a, harmonic_b)

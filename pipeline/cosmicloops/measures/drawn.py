@@ -7,7 +7,7 @@ import numpy as np
 
 from cosmicloops.loops.batch import LoopBatch
 from cosmicloops.loops.interface import AnyLoop, Loops
-from cosmicloops.loops.smooth import only_loop
+from cosmicloops.loops.smooth import loop_of
 
 
 @dataclass(frozen=True)
@@ -22,8 +22,9 @@ class Drawn:
     drawn_numbers: dict[int, dict[str, Any]] = field(default_factory=dict)  # from a user's family, by loop
 
     def loop(self, index: int) -> AnyLoop:
-        some = self.some(np.array([index]))
-        return only_loop(some, *self.halves) if isinstance(some, LoopBatch) else some[0]
+        if isinstance(self.batch, LoopBatch):
+            return loop_of(self.batch, index, *self.halves)
+        return self.batch[index]
 
     def some(self, indices: np.ndarray) -> Loops:
         if isinstance(self.batch, LoopBatch):

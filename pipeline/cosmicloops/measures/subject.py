@@ -78,10 +78,10 @@ class Subject:
 
     @property
     def cascade(self) -> Remains:
-        from cosmicloops.physics.cascade.following import follow
-
         key = ("cascade", self.whose, self.cutoff)
         if key not in self._found:
+            from cosmicloops.physics.cascade.following import follow
+
             cascade = follow(self.loop, self.cutoff, self.settings.rule)
             daughters = cascade.daughters
             if cascade.joins:

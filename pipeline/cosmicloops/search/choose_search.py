@@ -46,6 +46,6 @@ def _search(piece: Piece, h_low: float, lead: float, window: float, twins: Twins
     a, b = piece.arc_tables
     return Roots(
         *kinked_roots(
-            batch.series[0], batch.step, a, b, piece.length, piece.symmetric, h_low, lead, window, twins
+            batch.series[0], batch.step, a, b, piece.length, piece.symmetric, h_low, lead, window, *twins
         )
     )

@@ -53,7 +53,7 @@ class BatchValues:
                 loops = self._count * self._config.batch_size
                 self._by_loop[each.name] = self._stored(each).reshape(-1, loops, *shape).copy()
             elif not each.is_list:
-                self._sums[each.name] = np.zeros_like(self._stored(each))
+                self._sums[each.name] = np.zeros_like(self._stored(each), order="C")
 
     def _stored(self, variable: Variable) -> np.ndarray:
         if variable.name in self._known:
@@ -79,7 +79,7 @@ class BatchValues:
             for name, values in found.values.items():
                 if name in self._sums:
                     batches = places[found.loop] // self._config.batch_size
-                    np.add.at(self._sums[name], (found.row, batches), values)
+                    _add_in_order(self._sums[name], found.row, batches, values)
                 else:
                     known[name][found.row, found.loop] = values
                     self._by_loop[name][:, places] = known[name]
@@ -116,3 +116,10 @@ class BatchValues:
         lists = variable.with_slots(lists, max(held, slot.max(initial=0) + 1))
         lists[row, batch, slot] = np.concatenate([each.values[variable.name] for each in parts])[order]
         return lists
+
+
+def _add_in_order(sums: np.ndarray, rows: np.ndarray, batches: np.ndarray, values: np.ndarray) -> None:
+    """Add each member's values to the sums of its batch. numpy is quick at that only along one axis."""
+    size = sums[0, 0].size
+    places = np.add.outer((rows * sums.shape[1] + batches) * size, np.arange(size))
+    np.add.at(sums.reshape(-1), places.ravel(), values.astype(sums.dtype).ravel())

@@ -1,5 +1,7 @@
 """What each loop breaks up into: the count of its daughters, and histograms of them."""
 
+import math
+from bisect import bisect_right
 from collections.abc import Sequence
 from functools import partial
 
@@ -20,6 +22,7 @@ _LOWER_EDGES = {
     "speed": np.arange(20) / 20,
     "kinks": np.arange(40.0),
 }
+_INNER_EDGES = {name: edges[1:].tolist() for name, edges in _LOWER_EDGES.items()}
 _UNITS = {"length": "rad", "speed": "c", "kinks": "1"}
 _BINS = {
     Variable(
@@ -64,12 +67,13 @@ class Fragments(Quantity):
 
     def of(self, subject: Subject) -> Values:
         cascade = subject.cascade
-        lengths = np.array([daughter.length for daughter in cascade.daughters])
+        lengths = [daughter.length for daughter in cascade.daughters]
+        short = [length for length in lengths if length < NEAR_CUTOFF * subject.cutoff]
         return {
             "n_daughters": len(lengths),
             "depth": cascade.depth,
-            "largest_share": lengths.max() / cascade.length,
-            "near_cutoff_share": lengths[lengths < NEAR_CUTOFF * subject.cutoff].sum() / cascade.length,
+            "largest_share": max(lengths) / cascade.length,
+            "near_cutoff_share": sum(short) / cascade.length,
             "cascade_decided": cascade.decided,
         }
 
@@ -91,8 +95,8 @@ class Fragments(Quantity):
 def _histogram(name: str, subject: Subject) -> np.ndarray:
     daughters = subject.cascade.daughters
     if name == "speed":
-        values = np.linalg.norm([daughter.velocity for daughter in daughters], axis=1)
+        values = [math.hypot(*daughter.velocity.tolist()) for daughter in daughters]
     else:
-        values = np.array([getattr(daughter, name) for daughter in daughters])
-    edges = _LOWER_EDGES[name]
-    return np.bincount(np.searchsorted(edges[1:], values, side="right"), minlength=len(edges))
+        values = [getattr(daughter, name) for daughter in daughters]
+    edges = _INNER_EDGES[name]
+    return np.bincount([bisect_right(edges, value) for value in values], minlength=len(edges) + 1)

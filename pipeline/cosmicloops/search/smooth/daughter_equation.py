@@ -42,7 +42,7 @@ from cosmicloops.search.smooth.harmonic_sums import (
 )
 from cosmicloops.search.smooth.verdicts import starting_cells
 from cosmicloops.search.subdivision import Domain, Outcome, Timing, Workspace, new_workspace, search
-from cosmicloops.search.twin_kinks import Twins
+from cosmicloops.search.twin_kinks import TwinPairs, Twins
 
 _GREATEST_JUMP = 2.01  # of a′ across any number of kinks, as it has unit length
 _ROWS = 6  # of the table of arcs, for each: where it begins, its shift, its offset and its kink's jump
@@ -87,7 +87,8 @@ def kinked_roots(
     h_low: float,
     lead: float,
     window: float,
-    twins: Twins,
+    pairs: TwinPairs,
+    margin: float,
 ) -> tuple[np.ndarray, float, float]:
     """The roots that `Timing` asks for, and the greatest h and least t of any doubt.
 
@@ -105,7 +106,7 @@ def kinked_roots(
         symmetric,
         h_low,
         Timing(lead, window),
-        twins,
+        Twins(pairs, margin),
         work,
     )
     return work.roots[: outcome.found].copy(), outcome.doubt_h, outcome.doubt_t
