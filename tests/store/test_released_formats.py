@@ -4,6 +4,7 @@ import hashlib
 import json
 import shutil
 import struct
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -224,3 +225,30 @@ def test_a_users_measure_is_not_blamed_for_such_a_cascade():
     table = cl.daughters(grown)
     assert table.parent.nunique() == 6
     np.testing.assert_array_equal(table["size"], table.length)
+
+
+MIRROR_ORDER = {"seed": 0, "harmonics": 41, "cutoffs": 0.126, "batches": 1, "batch_size": 4}
+
+
+def test_rows_lead_back_to_their_own_daughters_in_whichever_order_mirror_images_were_listed():
+    shutil.unpack_archive(DATA / "mirror-order.zip")
+    sweep = cl.load("twins.zarr")
+    rows = cl.daughters(sweep)
+    cascades = [cl.fragment(cl.sweep_loop(sweep, 41, 0, index)) for index in range(4)]
+    own_order = [each.velocity[0] for cascade in cascades for each in cascade.daughters]
+    assert not np.allclose(own_order, rows.velocity_x)
+    for selection in (sweep, sweep.isel(daughter=slice(1))):
+        for row in cl.daughters(selection).itertuples():
+            daughter = cl.sweep_loop(selection, 41, 0, row.loop, daughter=row.daughter)
+            assert daughter.velocity[0] == pytest.approx(row.velocity_x, abs=1e-9)
+
+
+@pytest.mark.slow
+def test_a_measure_of_daughters_extends_a_store_that_listed_mirror_images_the_other_way_round():
+    """The function's trial loop is one of those, and so are some rows that the new function fills."""
+    shutil.unpack_archive(DATA / "mirror-order.zip")
+    Path("other.py").write_text("def sideways(loop):\n    return loop.velocity[1]\n")
+    more = {"batches": 2, "measure_daughters": ["mine:drift", "other:sideways"]}
+    rows = cl.daughters(cl.run(MIRROR_ORDER | more, "twins.zarr"))
+    assert rows.parent.nunique() == 8
+    np.testing.assert_allclose(rows[["drift", "sideways"]], rows[["velocity_x", "velocity_y"]], atol=1e-9)

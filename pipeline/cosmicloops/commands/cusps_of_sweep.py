@@ -16,6 +16,7 @@ from cosmicloops.commands.redraw_stored_loops import (
 )
 from cosmicloops.loops.interface import AnyLoop
 from cosmicloops.measures.sampling.drawing import draw
+from cosmicloops.measures.subject import KNOWN_BY
 from cosmicloops.study.config import Config
 from cosmicloops.study.config_of_dataset import config_of
 from cosmicloops.study.cusp_table import CUSP_COLUMNS, cusp_rows
@@ -97,7 +98,7 @@ def cusps(
     )
     drawn = _drawn(dataset, chosen, config_to_draw(dataset, family), family)
     if loops == "daughters":
-        names = [name for name in ("verdict", "daughter_loop", "daughter_length") if name in dataset]
+        names = [name for name in ("verdict", "daughter_loop", *KNOWN_BY) if name in dataset]
         lists = dataset[names].compute()
         rows = [row for place, loop in drawn for row in _rows_of_daughters(lists, place, loop)]
         table = pd.DataFrame(rows, columns=[*_DAUGHTERS_PLACE, *CUSP_COLUMNS])

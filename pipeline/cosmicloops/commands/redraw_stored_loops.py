@@ -15,7 +15,7 @@ from cosmicloops.loops.daughter import Fragment, OneOfTheKinds
 from cosmicloops.loops.interface import AnyLoop
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.measures.sampling.drawing import draw_one
-from cosmicloops.measures.subject import SAME_LENGTH, Subject
+from cosmicloops.measures.subject import KNOWN_BY, SAME_LENGTH, Subject, are_same_lengths, listed_order
 from cosmicloops.study.config import Config
 from cosmicloops.study.config_of_dataset import TRIALS, config_of, trials_at
 from cosmicloops.study.config_reading import find_family
@@ -134,17 +134,20 @@ def daughters_in_sweep(loop: AnyLoop, batch: xr.Dataset, index: int) -> Sequence
     """Return a loop's final daughters at its batch's one cutoff. They must be those that the batch lists."""
     subject = Subject(loop, config_of(batch).settings, cutoff=batch.cutoff.item())
     daughters = subject.cascade.daughters
-    if {"daughter_loop", "daughter_length"} <= {*batch}:
-        loops, lengths = xr.broadcast(batch.daughter_loop, batch.daughter_length)
-        listed = lengths.values[(loops.values == index) & (lengths.values > 0)]
-        found = np.array([each.length for each in daughters])
-        # A selection may have dropped some of the listed ones.
-        if not np.isclose(listed[:, None], found, rtol=SAME_LENGTH, atol=0).any(axis=1).all():
-            raise CosmicLoopsError(
-                f"The cascade of loop {index} of batch {batch.batch.item()} does not end as it did in "
-                "this sweep, which another release or processor ran. Choose another loop, or run a new sweep."
-            )
-    return daughters
+    if not {"daughter_loop", "daughter_length"} <= {*batch}:
+        return daughters
+    names = KNOWN_BY if {*KNOWN_BY} <= {*batch} else KNOWN_BY[:1]
+    loops, *columns = xr.broadcast(batch.daughter_loop, *(batch[name] for name in names))
+    listed = np.stack(columns, axis=-1)[(loops.values == index) & (columns[0].values > 0)]
+    lengths = np.array([each.length for each in daughters])
+    if not np.isclose(listed[:, :1], lengths, rtol=SAME_LENGTH, atol=0).any(axis=1).all():
+        raise CosmicLoopsError(
+            f"The cascade of loop {index} of batch {batch.batch.item()} does not end as it did in "
+            "this sweep, which another release or processor ran. Choose another loop, or run a new sweep."
+        )
+    if not are_same_lengths(listed[:, 0], lengths[: len(listed)]):
+        return daughters  # A selection has dropped some of the first rows, so the rest have no numbers.
+    return [daughters[number] for number in listed_order(daughters, listed)]
 
 
 def loop_of_sweep(

@@ -16,7 +16,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from cosmicloops.loops.verdict import Verdict
-from cosmicloops.measures.subject import Subject, Subjects
+from cosmicloops.measures.subject import KNOWN_BY, Listed, Subject, Subjects
 from cosmicloops.measures.variables import LOOP, POINT, SLOT, Arrays, Variable
 from cosmicloops.statistics.estimates import mean_with_error, moments, ratio_sums, ratio_with_error
 
@@ -181,15 +181,13 @@ def in_decided_cascade(loop: np.ndarray, stable: np.ndarray) -> np.ndarray:
     return (loop >= 0) & (sisters_total(loop, stable == 0) == 0)
 
 
-def listed_lengths(batches: Arrays, cutoffs: Sequence[float], numbers: np.ndarray) -> dict[Any, list[float]]:
-    """Return the lengths of the daughters in these batches, by their parent's number and the cutoff.
-
-    `numbers` has that of each batch's first loop.
-    """
-    lengths = defaultdict(list)
+def listed_daughters(batches: Arrays, cutoffs: Sequence[float], numbers: np.ndarray) -> Listed:
+    """Return the daughters that these batches list. `numbers` has that of each batch's first loop."""
+    listed = defaultdict(list)
     if "daughter_loop" in batches:
         is_done = batches["daughters_checksum"][..., None] != 0
+        known_by = np.stack([batches[name] for name in KNOWN_BY], axis=-1)
         for row, batch, slot in np.argwhere(is_done & (batches["daughter_loop"] >= 0)).tolist():
             number = int(numbers[batch] + batches["daughter_loop"][row, batch, slot])
-            lengths[number, cutoffs[row]].append(batches["daughter_length"][row, batch, slot])
-    return dict(lengths)
+            listed[number, cutoffs[row]].append(known_by[row, batch, slot])
+    return dict(listed)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cosmicloops.config.settings import MeasureSettings
 from cosmicloops.loops.interface import AnyLoop, piece_of
@@ -22,7 +23,9 @@ if TYPE_CHECKING:
 RADIATION_RTOL = 0.01
 SAME_LENGTH = 1e-4  # Rounding moves a daughter's length by far less, and another daughter differs by more.
 
-Listed = Mapping[tuple[int, float], Sequence[float]]  # lengths of daughters, by loop number and cutoff
+KNOWN_BY = ("daughter_length", *(f"daughter_velocity_{axis}" for axis in "xyz"))
+
+Listed = Mapping[tuple[int, float], Sequence[Sequence[float]]]  # rows of those, by loop number and cutoff
 
 
 class Remains(NamedTuple):
@@ -105,7 +108,7 @@ class Subject:
             return self.loop
         daughters = self.at(whose.cutoff).cascade.daughters
         daughter = daughters[min(whose.daughter, len(daughters) - 1)]
-        if not _are_same([daughter.length], [whose.length]):
+        if not are_same_lengths([daughter.length], [whose.length]):
             raise CosmicLoopsError(
                 "Two workers found different daughters for one loop, as a long cascade magnifies their "
                 "rounding. Run again on one kind of processor; finished lives are saved."
@@ -155,10 +158,28 @@ class Subjects:
         """
         parent = self[index].at(cutoff)
         listed = self._listed.get((parent.whose.number, cutoff))
-        if listed and not _are_same(listed, [each.length for each in parent.cascade.daughters]):
+        daughters = parent.daughters
+        if not listed:
+            return daughters
+        if not are_same_lengths([row[0] for row in listed], [each.loop.length for each in daughters]):
             return [None] * len(listed)
-        return parent.daughters
+        return [daughters[number] for number in listed_order(parent.cascade.daughters, np.array(listed))]
 
 
-def _are_same(lengths: Sequence[float], others: Sequence[float]) -> bool:
-    return len(lengths) == len(others) and np.allclose(lengths, others, rtol=SAME_LENGTH, atol=0)
+def listed_order(daughters: Sequence["Fragment"], listed: np.ndarray) -> list[int]:
+    """Return the numbers of the daughters, in the order of the rows that a store has for some or all of them.
+
+    A row has a length and any components of the velocity. Mirror images are equally long, so the rounding of
+    another release or processor may have put them the other way round.
+    """
+    found = np.array([[each.length, *each.velocity] for each in daughters])[:, : listed.shape[1]]
+    left = list(range(len(daughters)))
+    order = []
+    for row in listed[: len(daughters)]:
+        distances = np.abs(found[left] - row).sum(axis=1)
+        order.append(left.pop(int(distances.argmin())))
+    return order + left
+
+
+def are_same_lengths(lengths: ArrayLike, others: ArrayLike) -> bool:
+    return np.shape(lengths) == np.shape(others) and np.allclose(lengths, others, rtol=SAME_LENGTH, atol=0)

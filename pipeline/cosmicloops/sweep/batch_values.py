@@ -7,7 +7,7 @@ import numpy as np
 from cosmicloops.measures.base import Measure, Rows
 from cosmicloops.measures.drawn import Drawn
 from cosmicloops.measures.lives import LifeBook
-from cosmicloops.measures.populations import listed_lengths
+from cosmicloops.measures.populations import listed_daughters
 from cosmicloops.measures.subject import Subjects
 from cosmicloops.measures.variables import LOOP, SLOT_AXIS, Arrays, Variable
 from cosmicloops.study.config import Config
@@ -29,7 +29,7 @@ class BatchValues:
         self._first = start * config.batch_size
         self._known = known
         self._lives = lives
-        self._listed = listed_lengths(known, config.cutoffs, np.arange(start, stop) * config.batch_size)
+        self._listed = listed_daughters(known, config.cutoffs, np.arange(start, stop) * config.batch_size)
         self._gaps: dict[Measure, np.ndarray] = {}
         self._by_loop: Arrays = {}
         self._sums: Arrays = {}

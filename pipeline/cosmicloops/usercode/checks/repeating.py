@@ -74,19 +74,28 @@ def landmarks(loop: AnyLoop) -> list[float]:
 
 def values_at(origin: Origin, name: str, role: Role, place: Place) -> dict[Any, float]:
     """What a measure gives for a loop, by quantity. A family gives its loop's landmarks, and what it drew."""
+    return next(_possible_values(origin, name, role, place))
+
+
+def _possible_values(origin: Origin, name: str, role: Role, place: Place) -> Iterator[dict[Any, float]]:
+    """A measure of daughters is tried on the longest. If several tie, a store may have recorded any one."""
     drawn = None if place == STANDARD_LOOP else draw_one(origin, *place)
-    loop = drawn.loop(0) if drawn else turok_loop(0.5, 1.0)
+    loops: Sequence[AnyLoop] = [drawn.loop(0) if drawn else turok_loop(0.5, 1.0)]
     if drawn and role == "family":
-        return dict(zip(LANDMARKS, landmarks(loop), strict=True)) | as_numbers(
-            drawn.drawn_numbers.get(place[1], {})
-        )
+        points = dict(zip(LANDMARKS, landmarks(loops[0]), strict=True))
+        yield points | as_numbers(drawn.drawn_numbers.get(place[1], {}))
+        return
     if role == "measure_daughters":
         from cosmicloops.physics.cascade.following import follow
 
-        loop = follow(loop, USUAL_CUTOFF).daughters[0]  # The cutoff is fixed, as a store may gain others.
-    with origin.code.active():
-        call = origin.caller(name, place[0])
-        return as_numbers(read_values(call, place[1], short_name(name), call(place[1], loop)))
+        # The cutoff is fixed, as a store may gain others.
+        daughters = follow(loops[0], USUAL_CUTOFF).daughters
+        loops = [each for each in daughters if math.isclose(each.length, daughters[0].length)]
+    for loop in loops:
+        with origin.code.active():
+            call = origin.caller(name, place[0])
+            values = read_values(call, place[1], short_name(name), call(place[1], loop))
+        yield as_numbers(values)
 
 
 def repeated_values(origin: Origin, name: str, role: Role, place: Place) -> dict[Any, float]:
@@ -138,9 +147,11 @@ def difference(
 
 
 def _gives(origin: Origin, record: FunctionRecord, place: Place, expected: Values) -> bool:
-    found = values_at(origin, record.name, record.role, place)
     names = record.value_names
-    return found.keys() == set(names) and are_close([found[key] for key in names], expected)
+    return any(
+        found.keys() == set(names) and are_close([found[key] for key in names], expected)
+        for found in _possible_values(origin, record.name, record.role, place)
+    )
 
 
 def as_recorded(values: Iterable[float]) -> Values:
