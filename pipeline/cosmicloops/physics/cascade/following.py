@@ -1,8 +1,7 @@
 """Following a loop through every generation of self-intersection."""
 
 import warnings
-
-import numpy as np
+from typing import cast
 
 from cosmicloops.loops.closed_string_geometry import Piece
 from cosmicloops.loops.daughter import Fragment
@@ -59,35 +58,43 @@ def follow(loop: AnyLoop, cutoff: float, rule: CascadeRule = PAPERS_RULE) -> Cas
 
 
 def _follow_each_alone(loop: AnyLoop, cutoff: float) -> Cascade:
-    waiting: list[tuple[Fragment, SplitPlan]] = []
-    daughters, splits = list[Fragment](), list[Split]()
+    waiting: list[tuple[Fragment, _Fate]] = []
+    daughters: list[Fragment] = []
+    splits: list[Split] = []
 
-    def add(piece: Piece, start: float | np.ndarray, parent: Fragment | None, birth: float) -> Fragment:
-        verdict, plan = rule.first_split(piece)
+    def add(fate: _Fate, start: float | AnyLoop, parent: Fragment | None, birth: float) -> Fragment:
+        piece = fate.piece
         generation = parent.generation + 1 if parent else loop.generation
         fragment = Fragment(
-            piece.length, piece.kinks, generation, birth, verdict, parent, piece, start, cutoff, loop.scale
+            piece.length,
+            piece.kinks,
+            generation,
+            birth,
+            fate.verdict,
+            parent,
+            piece,
+            start,
+            cutoff,
+            loop.scale,
         )
-        if plan is None:
-            daughters.append(fragment)
+        if fate.plan:
+            waiting.append((fragment, fate))
         else:
-            waiting.append((fragment, plan))
+            daughters.append(fragment)
         return fragment
 
     whole = piece_of(loop)
-    rule = SplitRule(whole, cutoff)
-    first = add(whole, loop.position(0, loop.birth), None, loop.birth)
+    first = add(_Fate(whole, SplitRule(whole, cutoff)), loop._without_parents(), None, loop.birth)
     while waiting:
-        parent, plan = waiting.pop()
-        piece, period = parent._piece, parent.length
+        parent, fate = waiting.pop()
+        plan = cast(SplitPlan, fate.plan)
+        period = parent.length
         t = parent.birth + max(plan.age, 0.0)  # noise may have put it just before the birth
-        crossings = tuple(
-            Crossing(start % period, (start + size) % period, t, size)
-            for start, size in sorted(plan.chords, key=lambda chord: chord.start % period)
-        )
+        chords = sorted((start % period, size) for start, size in plan.chords)
+        crossings = tuple(Crossing(start, (start + size) % period, t, size) for start, size in chords)
         children = tuple(
-            add(piece.cut(spans, plan.age, symmetric=symmetric), spans[0][0] % period, parent, t)
-            for spans, symmetric in plan.children
+            add(child_fate, child.spans[0][0] % period, parent, t)
+            for child, child_fate in zip(plan.children, fate.children(), strict=True)
         )
         splits.append(Split(parent, t, crossings, children))
     is_decided = all(daughter.verdict == Verdict.STABLE for daughter in daughters)
@@ -97,3 +104,38 @@ def _follow_each_alone(loop: AnyLoop, cutoff: float) -> Cascade:
         tuple(sorted(daughters, key=lambda piece: -piece.length)),
         note="" if is_decided else "its daughters marked UNDECIDED might split further.",
     )
+
+
+class _Fate:
+    """What becomes of a piece if it is left alone.
+
+    The fate of a mirror image is copied from that of its `original`, and is not searched for.
+    """
+
+    def __init__(self, piece: Piece, rule: SplitRule, original: "_Fate | None" = None) -> None:
+        self.piece = piece
+        self._rule = rule
+        self._original = original
+        self._children: list[_Fate] = []
+        self.verdict, self.plan = (original.verdict, original.plan) if original else rule.first_split(piece)
+
+    def children(self) -> "list[_Fate]":
+        """Return the fates of the pieces that it splits into."""
+        if self.plan and not self._children:
+            self._children = self._split(self.plan)
+        return self._children
+
+    def _split(self, plan: SplitPlan) -> "list[_Fate]":
+        if self._original:
+            return [each._mirrored() for each in self._original.children()]
+        fates: list[_Fate] = []
+        for child in plan.children:
+            if child.is_image:
+                fates.append(fates[-1]._mirrored())
+            else:
+                piece = self.piece.cut(child.spans, plan.age, symmetric=child.symmetric)
+                fates.append(_Fate(piece, self._rule))
+        return fates
+
+    def _mirrored(self) -> "_Fate":
+        return _Fate(self.piece.mirrored(), self._rule, self)

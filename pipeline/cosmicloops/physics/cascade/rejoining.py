@@ -41,7 +41,7 @@ def follow_with_rejoining(loop: AnyLoop, cutoff: float) -> Cascade:
 
 class _Follower:
     def __init__(self, loop: AnyLoop, cutoff: float) -> None:
-        piece, origin = piece_of(loop), loop.position(0, loop.birth)
+        piece, origin = piece_of(loop), loop._origin
         self._rule = SplitRule(piece, cutoff)
         self._agenda = Agenda(self._rule.tolerance)
         self._splits, self._joins, self._arcs = list[Split](), list[Join](), 0

@@ -35,6 +35,7 @@ class Chord(NamedTuple):
 class Child(NamedTuple):
     spans: Spans
     symmetric: bool
+    is_image: bool = False  # It is the mirror image of the child before it.
 
 
 class SplitPlan(NamedTuple):
@@ -149,7 +150,8 @@ def error_of_ends(root: Root) -> float:
 def _cut_off(chords: list[Chord], piece: Piece) -> list[Child]:
     """The children of one crossing, or of one mirror pair."""
     rest = [(start + size, piece.length / len(chords) - size) for start, size in chords]
-    return [*(Child([chord], False) for chord in chords), Child(rest, piece.symmetric)]
+    cut_off = [Child([chord], False, is_image=index > 0) for index, chord in enumerate(chords)]
+    return [*cut_off, Child(rest, piece.symmetric)]
 
 
 def _cut_together(chords: list[Chord], piece: Piece, margin: float) -> tuple[list[Chord], list[Child]]:
