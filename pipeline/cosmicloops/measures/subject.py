@@ -62,14 +62,15 @@ class Subject:
 
     @property
     def radiation(self) -> "Radiation":
-        """It is known by the string itself, as a daughter often appears at several cutoffs."""
-        from cosmicloops.physics.radiation.power import radiation_of
+        """It is known by the string itself, as a daughter often appears at several cutoffs, or mirrored."""
+        from cosmicloops.physics.radiation.power import of_mirror_image, radiation_of
 
         piece = piece_of(self.loop)
-        key = ("radiation", piece.length, self.loop.birth, *self.loop.velocity)
+        original = piece.original or piece
+        key = ("radiation", original.length, self.loop.birth, *original.velocity.tolist())
         if key not in self._found:
-            self._found[key] = radiation_of(piece, RADIATION_RTOL)
-        return self._found[key]
+            self._found[key] = radiation_of(original, RADIATION_RTOL)
+        return of_mirror_image(self._found[key], piece) if piece.original else self._found[key]
 
     @property
     def life(self) -> LifeSummary:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -165,6 +165,8 @@ def radiation(loop: AnyLoop, rtol: float = 0.01) -> Radiation:
 
 
 def radiation_of(piece: Piece, rtol: float, patience: float = 1.0) -> Radiation:
+    if piece.original:
+        return of_mirror_image(radiation_of(piece.original, rtol, patience), piece)
     if not is_slower_than_light(piece.velocity):
         return _without_gamma(math.nan, _NO_REST_FRAME, piece, rtol)
     source = _source(piece, rtol)
@@ -196,6 +198,11 @@ def radiation_of(piece: Piece, rtol: float, patience: float = 1.0) -> Radiation:
     else:
         note = f"Γ has an error of {100 * error / gamma:.2g}%: rtol could not be reached in the time allowed."
     return Radiation(gamma, error, rocket, rocket_error, note, binned, piece, rtol)
+
+
+def of_mirror_image(found: Radiation, image: Piece) -> Radiation:
+    """Return the radiation of a loop's image through a point, which sends the same power the other way."""
+    return replace(found, rocket=0.0 - found.rocket, _piece=image)
 
 
 def _rough_gamma(source: Source) -> float:
