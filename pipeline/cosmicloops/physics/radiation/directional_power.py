@@ -122,9 +122,27 @@ def total_power(
     """dP/dΩ; its weighted sum over the directions, in bins of n and then in the top groups of strata; and
     the angles and the work, as above.
     """
-    a, b, work = room_for(source.a), room_for(source.b), 0
-    totals, binned = np.zeros(len(directions)), np.zeros(_BINS + TOP_GROUPS)
+    totals = np.zeros(len(directions))
+    binned = np.zeros(_BINS + TOP_GROUPS)
     angles = np.empty((len(directions), 2))
+    rooms = room_for(source.a), room_for(source.b)
+    work = _fill_totals(source, rooms, directions, uniforms, weights, totals, binned, angles)
+    return totals, binned, angles, work
+
+
+@kernel
+def _fill_totals(
+    source: Source,
+    rooms: tuple[ViewWorkspace, ViewWorkspace],
+    directions: np.ndarray,
+    uniforms: np.ndarray,
+    weights: np.ndarray,
+    totals: np.ndarray,
+    binned: np.ndarray,
+    angles: np.ndarray,
+) -> int:
+    a, b = rooms
+    work = 0
     for index in range(len(directions)):
         frame = frame_of(directions[index])
         a_rows, angles[index, 0] = look(source.a, frame, source.resolution, a)
@@ -132,4 +150,4 @@ def total_power(
         draw = _Draw(uniforms[index, 0], uniforms[index, 1], weights[index])
         totals[index], groups = _summed_power(a, a_rows, b, b_rows, source, draw, binned)
         work += _work(a, a_rows + b_rows, groups)
-    return totals, binned, angles, work
+    return work

@@ -10,7 +10,7 @@ import numpy as np
 
 from cosmicloops.compiled.jit import allocating, entry, inline, kernel
 from cosmicloops.compiled.lane_maths import add_angles, cos_sin_of_turns
-from cosmicloops.compiled.lanes import Lanes, spread, where
+from cosmicloops.compiled.lanes import Lanes, load, new_rows, spread, store, where
 from cosmicloops.physics.radiation.null_tangents import (
     END,
     HIGH,
@@ -26,13 +26,14 @@ from cosmicloops.physics.radiation.null_tangents import (
 
 Vector = tuple[float, float, float]
 
-# A view has a row for each stretch: its share of the period, and for each transverse axis the Legendre
-# coefficients of f times that share.
-_SHARE, _FIRST_AXIS, _SECOND_AXIS, _COLUMNS = 0, 1, 4, 7
+# A view has a row for each stretch: its share of the period, for each transverse axis the Legendre
+# coefficients of f times that share, and the inverse of the share.
+_SHARE, _FIRST_AXIS, _SECOND_AXIS, _INVERSE_SHARE, _COLUMNS = 0, 1, 4, 7, 8
 # For a polygon a row is the kink before a segment: its x, and for each axis the jump in f.
 _PHASE = 0
 FINEST_ANGLE = 1e-7  # between k and the string's direction, that is resolved
 _DEEPEST = 48
+_BLOCK = 64  # rows whose sines are found together
 _TINY_PHASE = 1e-4  # below this, the higher Bessel functions are under their own rounding
 
 
@@ -45,14 +46,15 @@ class Frame(NamedTuple):
 class ViewWorkspace(NamedTuple):
     rows: np.ndarray  # of the view
     stack: np.ndarray
+    turns: np.ndarray
     is_straight: bool
 
 
 @allocating
 def room_for(track: Track) -> ViewWorkspace:
-    return ViewWorkspace(
-        np.empty((len(track.table), _COLUMNS)), np.empty(_DEEPEST + 1, np.int64), not len(track.series)
-    )
+    rows = np.empty((len(track.table), _COLUMNS))
+    stack = np.empty(_DEEPEST + 1, np.int64)
+    return ViewWorkspace(rows, stack, new_rows(2 * _BLOCK), not len(track.series))
 
 
 @inline
@@ -145,12 +147,13 @@ def _look_at_curve(
                 waiting += 2
                 continue
             share = view[rows, _SHARE] = _simpson(row, start, middle, end)
+            view[rows, _INVERSE_SHARE] = 0.0
             _write_axis(row, frame.first, share / start, share / end, view[rows], _FIRST_AXIS)
             _write_axis(row, frame.second, share / start, share / end, view[rows], _SECOND_AXIS)
             rows, period, least = rows + 1, period + share, min(least, nearest)
     for index in range(rows):
-        for column in range(_COLUMNS):
-            view[index, column] *= 1 / period
+        store(view, index, load(view, index) * (1 / period))
+        view[index, _INVERSE_SHARE] = 1 / view[index, _SHARE]
     return rows, math.sqrt(2 * least)
 
 
@@ -158,9 +161,7 @@ def _look_at_curve(
 def helicities(room: ViewWorkspace, rows: int, n: Lanes) -> tuple[Lanes, Lanes]:
     """|∮ (f₁ ± i f₂) exp(−2πinx) dx|², for eight harmonics."""
     real_1, imag_1, real_2, imag_2 = (
-        _straight_transforms(room.rows, rows, n)
-        if room.is_straight
-        else _curved_transforms(room.rows, rows, n)
+        _straight_transforms(room.rows, rows, n) if room.is_straight else _curved_transforms(room, rows, n)
     )
     return _square(real_1 - imag_2, imag_1 + real_2), _square(real_1 + imag_2, imag_1 - real_2)
 
@@ -180,24 +181,46 @@ def _straight_transforms(view: np.ndarray, rows: int, n: Lanes) -> tuple[Lanes, 
 
 
 @inline
-def _curved_transforms(view: np.ndarray, rows: int, n: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+def _curved_transforms(room: ViewWorkspace, rows: int, n: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """Of f₁ and f₂. That of a Legendre polynomial is a spherical Bessel function."""
+    view, turns = room.rows, room.turns
     real_1 = imag_1 = real_2 = imag_2 = spread(0.0)
-    cos_x, sin_x, scale = spread(1.0), spread(0.0), 1 / (math.pi * n)
-    for index in range(rows):
-        row = view[index]
-        cos, sin = cos_sin_of_turns(n * (row[_SHARE] / 2))
-        inverse = scale * (1 / row[_SHARE])
-        zeroth = sin * inverse
-        first = where(inverse < 1 / _TINY_PHASE, (zeroth - cos) * inverse, 0.0)
-        second = where(inverse < 1 / _TINY_PHASE, 3 * first * inverse - zeroth, 0.0)
-        cos_x, sin_x = add_angles(cos_x, sin_x, cos, sin)
-        even, odd = row[_FIRST_AXIS] * zeroth + row[_FIRST_AXIS + 2] * second, row[_FIRST_AXIS + 1] * first
-        real_1, imag_1 = real_1 + even * cos_x - odd * sin_x, imag_1 - even * sin_x - odd * cos_x
-        even, odd = row[_SECOND_AXIS] * zeroth + row[_SECOND_AXIS + 2] * second, row[_SECOND_AXIS + 1] * first
-        real_2, imag_2 = real_2 + even * cos_x - odd * sin_x, imag_2 - even * sin_x - odd * cos_x
-        cos_x, sin_x = add_angles(cos_x, sin_x, cos, sin)
+    cos_x, sin_x = spread(1.0), spread(0.0)
+    scale = 1 / (math.pi * n)
+    for first_row in range(0, rows, _BLOCK):
+        count = min(_BLOCK, rows - first_row)
+        # The sines have a loop of their own, as the processor overlaps short loops far better than long ones.
+        for k in range(count):
+            cos, sin = cos_sin_of_turns(n * (view[first_row + k, _SHARE] / 2))
+            store(turns, 2 * k, cos)
+            store(turns, 2 * k + 1, sin)
+        for k in range(count):
+            row = view[first_row + k]
+            cos, sin = load(turns, 2 * k), load(turns, 2 * k + 1)
+            bessels = _bessels(cos, sin, scale * row[_INVERSE_SHARE])
+            cos_middle, sin_middle = add_angles(cos_x, sin_x, cos, sin)
+            cos_x, sin_x = add_angles(cos_middle, sin_middle, cos, sin)
+            even, odd = _even_and_odd(row, _FIRST_AXIS, bessels)
+            real_1 = real_1 + even * cos_middle - odd * sin_middle
+            imag_1 = imag_1 - even * sin_middle - odd * cos_middle
+            even, odd = _even_and_odd(row, _SECOND_AXIS, bessels)
+            real_2 = real_2 + even * cos_middle - odd * sin_middle
+            imag_2 = imag_2 - even * sin_middle - odd * cos_middle
     return real_1, imag_1, real_2, imag_2
+
+
+@inline
+def _bessels(cos: Lanes, sin: Lanes, inverse: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """Return the first three spherical Bessel functions of the phase whose inverse is given."""
+    zeroth = sin * inverse
+    first = where(inverse < 1 / _TINY_PHASE, (zeroth - cos) * inverse, 0.0)
+    second = where(inverse < 1 / _TINY_PHASE, 3 * inverse * first - zeroth, 0.0)
+    return zeroth, first, second
+
+
+@inline
+def _even_and_odd(row: np.ndarray, axis: int, bessels: tuple[Lanes, Lanes, Lanes]) -> tuple[Lanes, Lanes]:
+    return row[axis] * bessels[0] + row[axis + 2] * bessels[2], row[axis + 1] * bessels[1]
 
 
 @inline
