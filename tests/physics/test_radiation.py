@@ -229,3 +229,21 @@ def test_segments_that_are_close_by_chance_do_not_make_a_wiggly_polygon_slow():
     approaches, found = approaches_of(_source(piece, 0.03)), radiation_of(piece, 0.03, patience=0.2)
     assert approaches.hide_power(0.03) and not approaches.hide_power(0.03, found.gamma)
     assert not found.note and found.gamma_error <= 0.03 * found.gamma
+
+
+@pytest.mark.slow
+def test_a_loose_tolerance_does_not_lose_the_highest_harmonics_of_cusps():
+    daughters = [each for loop in random_loops(11, 12) for each in cl.fragment(loop, 0.05).daughters]
+    with_cusps = [each for each in daughters if cl.find_cusps(each)]
+    loose, tight = (sum(cl.radiation(each, rtol)._binned for each in with_cusps) for rtol in (0.05, 0.005))
+    assert loose[-4:].sum() == pytest.approx(tight[-4:].sum(), rel=0.08)
+
+
+def test_a_mirror_image_has_the_radiation_that_it_would_have_by_itself():
+    cascade = cl.fragment(cl.odd_harmonic_loop(theta_a=[1], phi_a=[3], tilt=1, theta_b=[2], phi_b=[2]))
+    image = next(each for each in cascade.daughters if each._piece.original)
+    copied, alone = cl.radiation(image), cl.radiation(image.rotated(np.eye(3)))
+    assert copied.gamma == pytest.approx(alone.gamma, abs=copied.gamma_error + alone.gamma_error)
+    assert (
+        np.linalg.norm(copied.rocket - alone.rocket) < 2 * alone.rocket_error < np.linalg.norm(alone.rocket)
+    )

@@ -180,6 +180,7 @@ def radiation_of(piece: Piece, rtol: float, patience: float = 1.0) -> Radiation:
         partial(_total, source._replace(is_thorough=has_narrow_beams)),
         lambda values: np.full(4, (rtol - share) * values[0]),
         hidden_beams=has_narrow_beams,
+        cores=any(piece.harmonics),  # A polygon has no true cusp.
         patience=patience,
         even=piece.symmetric,
     )

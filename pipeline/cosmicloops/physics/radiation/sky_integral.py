@@ -16,6 +16,9 @@ _MOST_CELLS = 1_000_000
 _MOST_WORK = 1.5e9  # in stretches of string times eight harmonics: about half a minute
 _BEND = 0.06  # a cell's relative error is foreseen from its noise, and this times (its size / its scale)²
 _PEAKED = 2.0  # the size over the scale from which a cell may hold a peak
+# A cusp sends its highest harmonics into a core that matters little to the total. Samples of a wide cell
+# mostly miss it, so cells are split until they are this many times their scale, or have this side.
+_CORE_WIDTH, _CORE_SIDE = 1.5, 0.008
 _MOST_SPLIT = 0.7  # the share of the foreseen variance whose cells are split at once
 _AIM = 0.8  # of the allowed error
 _FIRST_RTOL = 0.008  # the first round aims no lower, and shows how far the foreseen errors are out
@@ -52,7 +55,8 @@ class Sky:
     """`integrand` takes directions, two uniforms for each, and their solid angles.
 
     `allowed` gives the errors that some values may have. With `hidden_beams`, a beam has no wings to find
-    it by, so every cell is made as small as its scale. `patience` scales the bound on work. An `even`
+    it by, so every cell is made as small as its scale. With `cores`, the middle of each beam is resolved
+    however loose the tolerance is. `patience` scales the bound on work. An `even`
     integrand is the same at −k as at k, so half of the sky stands for all.
     """
 
@@ -62,10 +66,12 @@ class Sky:
         allowed: Callable[[np.ndarray], np.ndarray],
         *,
         hidden_beams: bool = False,
+        cores: bool = False,
         patience: float = 1.0,
         even: bool = False,
     ) -> None:
         self._integrand, self._allowed, self._hidden_beams = integrand, allowed, hidden_beams
+        self._cores = cores
         self._most_work, self._copies = patience * _MOST_WORK, 1 + even
         self._stream, self._work, self._count = np.random.PCG64(0), 0, 0
 
@@ -118,6 +124,7 @@ class Sky:
         while True:
             needs, total = self._foreseen(mesh)
             chosen = (mesh.widths > 1) & self._hidden_beams
+            chosen |= (mesh.widths > _CORE_WIDTH) & (mesh.sides > _CORE_SIDE) & self._cores
             if total > aim:
                 # The neediest cells, as many as should bring the total down to the aim.
                 squares = np.sort(needs)[::-1] ** 2
