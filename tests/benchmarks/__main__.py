@@ -52,6 +52,7 @@ ON_REQUEST = {
     "coverage": guided.coverage,
     "far-tail": far_tail.by_pairs,
     "radiation-errors": radiation.errors,
+    "radiation-bias": radiation.bias,
     "undecided-joins": rejoining.undecided,
     "grazes": rejoining.grazes,
     "back-reaction": evaporation.balance,

@@ -69,3 +69,20 @@ def errors():
     for n in (256, 512, 1024):
         total = low[:n].sum() + high_harmonics(loop, n, 8192)
         print(f"  by transforms up to n = {n}, then Airy's beams: {total:.2f}")
+
+
+def bias():
+    """The summed spectrum of many daughters at each tolerance, over the same at 0.3%."""
+    kinds = {
+        "smooth": daughters(random_loops(21, 40), 300),
+        "600 segments": daughters(curves(10, 10, 600), 300),
+        "random walks": daughters(random_polygons(20, 100), 300),
+    }
+    header("daughters", "rtol", "Γ", "n from 2⁸ to 2¹⁶", "to 2²⁴", "the last bin", "its share of Γ")
+    for name, loops in kinds.items():
+        tight = sum(cl.radiation(loop, 0.003)._binned for loop in loops)
+        for rtol in (0.01, 0.03, 0.05):
+            loose = sum(cl.radiation(loop, rtol)._binned for loop in loops)
+            parts = (slice(None), slice(-17, -9), slice(-9, -1), slice(-1, None))
+            ratios = (f"{loose[part].sum() / tight[part].sum():.3f}" for part in parts)
+            row(name, rtol, *ratios, f"{tight[-1] / tight.sum():.1g}")

@@ -131,7 +131,7 @@ def test_the_report_and_inspect_draw_lives(swept):
 @pytest.mark.slow
 def test_lives_of_different_resolutions_do_not_mix(swept):
     store = shutil.copytree(swept[0], "copy.zarr")
-    with pytest.raises(cl.CosmicLoopsError, match=f"the store's lives have {SEGMENTS}"):
+    with pytest.raises(cl.CosmicLoopsError, match=f"the store's evaporation was measured with {SEGMENTS}"):
         run(SWEEP | {"evaporation_segments": 20}, store)
     assert_same_results(run(PLAIN, store), swept[1])
     run(SWEEP | {"seed": 2, "batches": 1, "evaporation_segments": 18}, "other.zarr")

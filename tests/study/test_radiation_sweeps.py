@@ -127,3 +127,39 @@ def test_a_sweep_says_when_a_gamma_is_only_a_lower_bound():
     config = {"family": nearly_coincident, "harmonics": [1, 7], "cutoffs": 3, "batches": 1, "batch_size": 2}
     with pytest.warns(cl.CosmicLoopsWarning, match="At N = 7, the Γ of some stable loops .2 of them"):
         cl.run(config | {"measure": "radiation"})
+
+
+LOOSE = {"seed": 3, "harmonics": 5, "cutoffs": 0.3, "batches": 1, "batch_size": 3, "measure": "background"}
+
+
+@pytest.mark.filterwarnings("error::cosmicloops.CosmicLoopsWarning")
+def test_a_store_keeps_its_tolerance_for_radiation(kernels):
+    cl.run(LOOSE | {"radiation_rtol": 0.03}, "loose.zarr", workers=1)
+    grown = cl.run(LOOSE | {"batches": 2}, "loose.zarr", workers=1)
+    assert json.loads(grown.attrs["config"])["radiation_rtol"] == 0.03
+    rows = cl.daughters(grown)
+    daughters = [
+        cl.sweep_loop(grown, 5, row.batch, row.loop, daughter=row.daughter) for row in rows.itertuples()
+    ]
+    assert rows.gamma.tolist() == [cl.radiation(each, 0.03).gamma for each in daughters]
+    assert (rows.gamma_error > 0.01 * rows.gamma).any()
+    with pytest.raises(
+        cl.CosmicLoopsError, match=r"radiation_rtol: the store's radiation was measured with 0\.03"
+    ):
+        cl.run(LOOSE | {"radiation_rtol": 0.01}, "loose.zarr")
+    cl.run(LOOSE | {"seed": 4, "radiation_rtol": 0.05}, "other.zarr", workers=1)
+    with pytest.raises(cl.CosmicLoopsError, match=r"radiation_rtol is 0\.05 and not 0\.03"):
+        cl.load(["loose.zarr", "other.zarr"])
+
+
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ({"radiation_rtol": 0.1}, "radiation_rtol.*0.05"),
+        ({"radiation_rtol": 0}, "radiation_rtol.*0.001"),
+        ({"radiation_rtol": 0.03, "measure": "cusps"}, "radiation_rtol: add radiation to measure"),
+    ],
+)
+def test_a_tolerance_that_cannot_be_used_is_refused(keys, words):
+    with pytest.raises(cl.CosmicLoopsError, match=words):
+        cl.run(LOOSE | keys)

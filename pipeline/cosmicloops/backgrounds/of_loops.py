@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,13 +17,14 @@ from cosmicloops.backgrounds.source import (
     caveats_of_left_out,
     own_emitters,
 )
+from cosmicloops.config.settings import MeasureSettings
 from cosmicloops.loops.interface import piece_of
-from cosmicloops.measures.subject import RADIATION_RTOL
+from cosmicloops.measures.subject import Subject
 from cosmicloops.physics.cascade.history import Cascade
 from cosmicloops.physics.evaporation.life import Life
 from cosmicloops.physics.evaporation.stages import USUAL_END
 from cosmicloops.physics.evaporation.whole_output import whole_output
-from cosmicloops.physics.radiation.power import Radiation, radiation_of
+from cosmicloops.physics.radiation.power import Radiation
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.number_checks import finite_array
 
@@ -87,7 +89,7 @@ def source_of_cascades(
     weight = _checked_weights(weights, len(given))
     decided = [place for place in np.flatnonzero(weight).tolist() if given[place].decided]
     members = [(place, daughter) for place in decided for daughter in given[place].daughters]
-    found = [radiation_of(piece_of(daughter), RADIATION_RTOL) for _, daughter in members]
+    found = [each for place in decided for each in _radiation_of_daughters(given[place])]
     is_used = np.array([math.isfinite(each.gamma) for each in found], bool)
     if not is_used.any():
         raise InputError("None of these cascades is decided and has a daughter with a finite Γ. Give others.")
@@ -120,6 +122,12 @@ def source_of_cascades(
     return BackgroundSource(
         setting.sum_of([emitters]), assumptions, len(mass) if is_sample else None, caveats
     )
+
+
+def _radiation_of_daughters(cascade: Cascade) -> list[Radiation]:
+    """Return that of each final daughter. They share one subject, so mirror images share the work."""
+    first = Subject(cascade.root, MeasureSettings())
+    return [replace(first, loop=each).radiation for each in cascade.daughters]
 
 
 def _checked_weights(weights: ArrayLike | None, count: int) -> np.ndarray:

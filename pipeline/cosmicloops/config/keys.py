@@ -26,7 +26,7 @@ from cosmicloops.config.parameters import (
     listed_values,
     plain_value,
 )
-from cosmicloops.config.settings import MeasureSettings, Origin
+from cosmicloops.config.settings import LOOSEST_RTOL, TIGHTEST_RTOL, USUAL_RTOL, MeasureSettings, Origin
 from cosmicloops.families.base import ANGLES, B_HARMONIC, TOP_LEVEL_PARAMETERS, Family
 from cosmicloops.families.odd_harmonic import OddHarmonic
 from cosmicloops.families.registry import FAMILIES, family_class, family_with
@@ -64,12 +64,12 @@ MAX_BATCHES_IN_ALL = 10**8
 MAX_BATCH_SIZE = 100_000
 MAX_CUTOFFS = 32
 STORED = "stored"
-LATER_KEYS = (
-    "parameters",
-    "measure_daughters",
-    "evaporation_segments",
-    *CascadeRule._fields,
-)  # than version 0.2
+# Each of these keys belongs to one measure, and has this default. A store with that measure keeps its value.
+MEASURE_KEYS = {
+    "evaporation_segments": ("evaporation", USUAL_SEGMENTS),
+    "radiation_rtol": ("radiation", USUAL_RTOL),
+}
+LATER_KEYS = ("parameters", "measure_daughters", *MEASURE_KEYS, *CascadeRule._fields)  # than version 0.2
 
 Name = Annotated[str, BeforeValidator(read_name)]
 LifeSegments = Annotated[Whole, Field(ge=FEWEST_SEGMENTS, le=MOST_SEGMENTS)]
@@ -157,6 +157,12 @@ class Keys(Settings):
         description=f"The segments in each half of a loop for the measure `evaporation`, from "
         f"{FEWEST_SEGMENTS} to {MOST_SEGMENTS:,}. By default there are {USUAL_SEGMENTS}, or as many as the "
         f"store has. The cost grows as their cube.",
+    )
+    radiation_rtol: Annotated[Real, Field(ge=TIGHTEST_RTOL, le=LOOSEST_RTOL)] | None = Field(
+        None,
+        description=f"The relative error of each loop's Γ in the measures `radiation` and `background`, from "
+        f"{TIGHTEST_RTOL} to {LOOSEST_RTOL}. By default it is {USUAL_RTOL}, or that of the store. Loops "
+        "differ from one another by far more, so 0.03 is enough for a mean, and is about twice as quick.",
     )
     relative_error: Annotated[Real, Field(gt=0, lt=1)] | None = Field(
         None,
@@ -329,7 +335,7 @@ class Keys(Settings):
 
     @property
     def settings(self) -> MeasureSettings:
-        return MeasureSettings(self.rule, self.life_segments)
+        return MeasureSettings(self.rule, self.life_segments, self.radiation_rtol or USUAL_RTOL)
 
     @property
     def origin(self) -> Origin:

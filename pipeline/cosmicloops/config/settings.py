@@ -10,12 +10,16 @@ from cosmicloops.physics.evaporation.stages import USUAL_SEGMENTS
 from cosmicloops.usercode.calling import STANDARD_LOOP, Caller
 from cosmicloops.usercode.records import FunctionRecord
 
+# Up to the loosest of these, the bins of a mean spectrum have been checked for bias.
+TIGHTEST_RTOL, USUAL_RTOL, LOOSEST_RTOL = 0.001, 0.01, 0.05
+
 
 class MeasureSettings(NamedTuple):
     """All that a quantity's value depends on, apart from its loop and the cutoff."""
 
     rule: CascadeRule = PAPERS_RULE
     life_segments: int = USUAL_SEGMENTS
+    radiation_rtol: float = USUAL_RTOL
 
 
 class Origin(NamedTuple):

@@ -56,7 +56,7 @@ class Measure(ABC):
         """Return its values for these loops. Those of a variable that is a sum are the terms to add."""
 
     @abstractmethod
-    def tally(self, batches: Arrays) -> Sums:
+    def tally(self, batches: Arrays, config: Keys) -> Sums:
         """Return sums over some batches, which may be blank. They add up across a store."""
 
     @abstractmethod

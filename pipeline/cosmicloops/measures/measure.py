@@ -137,8 +137,8 @@ class QuantityMeasure(Measure):
             for row, index in np.argwhere(has_values).tolist()
         }
 
-    def tally(self, batches: Arrays) -> Sums:
-        samples = {type(view): Sample(view, batches) for view in self.population.views}
+    def tally(self, batches: Arrays, config: Keys) -> Sums:
+        samples = {type(view): Sample(view, batches, config.settings) for view in self.population.views}
         return {key: summary.tally(samples[type(view)]) for key, (summary, view) in self._summaries.items()}
 
     def summarise(self, sums: Arrays, config: Keys) -> Arrays:

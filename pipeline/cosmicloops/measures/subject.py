@@ -20,7 +20,6 @@ if TYPE_CHECKING:
     from cosmicloops.loops.daughter import Fragment
     from cosmicloops.physics.radiation.power import Radiation
 
-RADIATION_RTOL = 0.01
 SAME_LENGTH = 1e-4  # Rounding moves a daughter's length by far less, and another daughter differs by more.
 
 KNOWN_BY = ("daughter_length", *(f"daughter_velocity_{axis}" for axis in "xyz"))
@@ -69,7 +68,7 @@ class Subject:
         original = piece.original or piece
         key = ("radiation", original.length, self.loop.birth, *original.velocity.tolist())
         if key not in self._found:
-            self._found[key] = radiation_of(original, RADIATION_RTOL)
+            self._found[key] = radiation_of(original, self.settings.radiation_rtol)
         return of_mirror_image(self._found[key], piece) if piece.original else self._found[key]
 
     @property

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from cosmicloops.config.settings import MeasureSettings
 from cosmicloops.measures.populations import Daughters, Population
 from cosmicloops.measures.variables import Arrays, Variable
 from cosmicloops.statistics.estimates import ratio, ratio_sums, ratio_with_error
@@ -16,8 +17,9 @@ from cosmicloops.statistics.estimates import ratio, ratio_sums, ratio_with_error
 class Sample:
     """The stored values of some batches, as one population sees them. Names have no prefix here."""
 
-    def __init__(self, population: Population, batches: Arrays) -> None:
+    def __init__(self, population: Population, batches: Arrays, settings: MeasureSettings) -> None:
         self.population = population
+        self.settings = settings
         self.batches = batches
 
     def __getitem__(self, name: str) -> np.ndarray:

@@ -74,7 +74,7 @@ class Verdicts(Measure):
             )
         return Rows.of_every_loop({"verdict": np.where(verdict == 0, found, verdict)})
 
-    def tally(self, batches: Arrays) -> Sums:
+    def tally(self, batches: Arrays, config: Keys) -> Sums:
         verdict = batches["verdict"]
         count = np.count_nonzero(verdict[..., 0], axis=-1)
         intersecting = count_by_batch(verdict, Verdict.INTERSECTING)

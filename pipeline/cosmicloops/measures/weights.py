@@ -41,7 +41,7 @@ class Weights(Measure):
         weights = np.ldexp(np.round(fraction * 2**_KEPT_BITS), exponent - _KEPT_BITS)
         return Rows.of_every_loop({"weight": weights})
 
-    def tally(self, batches: Arrays) -> Sums:
+    def tally(self, batches: Arrays, config: Keys) -> Sums:
         return {}
 
     def summarise(self, sums: Arrays, config: Keys) -> Arrays:
@@ -76,7 +76,7 @@ class GuidedVerdicts(Verdicts):
         Variable("p_stable_reliable", POINT, "b1", "whether the estimate and its error can be trusted"),
     )
 
-    def tally(self, batches: Arrays) -> Sums:
+    def tally(self, batches: Arrays, config: Keys) -> Sums:
         is_done = (batches["verdict"][..., 0] != 0) & ~np.isnan(batches["weight"][..., 0])
         verdict, weights = batches["verdict"] * is_done[..., None], weights_of(batches, Verdict.STABLE)
         return {

@@ -32,7 +32,7 @@ _ATTRIBUTE = "sweep"
 def format_for(config: Config) -> int:
     """Return the oldest format that can hold this sweep, so that as many releases as possible can read it."""
     has_arrays = any(record.arrays for record in config.functions)
-    if config.has_later_columns or has_arrays or {*config.rule.changes} - {"rejoin"}:
+    if config.has_later_columns or has_arrays or config.radiation_rtol or {*config.rule.changes} - {"rejoin"}:
         return 4
     family = config.record("")
     later_measures = [name for name in config.measure if name not in FIRST_MEASURES and not is_users(name)]

@@ -6,7 +6,7 @@ from typing import Any, Self, cast
 
 from pydantic import ValidationInfo, field_validator, model_validator
 
-from cosmicloops.config.keys import MAX_CUTOFFS, STORED, Keys
+from cosmicloops.config.keys import MAX_CUTOFFS, MEASURE_KEYS, STORED, Keys
 from cosmicloops.families.base import BuiltInFamily
 from cosmicloops.loops.interface import Loops
 from cosmicloops.measures.base import Measure
@@ -33,7 +33,7 @@ from cosmicloops.usercode.records import (
 # The family stands for its parameters too.
 PHYSICS = ("family", "sampling", "batch_size", "method", "grid_points", *CascadeRule._fields)
 # A store can gain these, and the stores of a pool agree in them.
-QUESTIONS = ("cutoffs", *MEASURE_ROLES, "evaporation_segments")
+QUESTIONS = ("cutoffs", *MEASURE_ROLES, *MEASURE_KEYS)
 
 _LISTING_FORMAT = 4  # the first store format that lists its columns
 BUILT_IN = "built-in "  # It marks a quantity that is to be computed again, as a function may share its name.
@@ -58,7 +58,7 @@ class Config(Keys):
         if self.measure_daughters:
             vars(self)["measure"] = with_implied({*self.measure, "daughters"})
         self.sampler.check(self)
-        vars(self)["measure"] = names_under_rule(self.measure, self.rule, self.evaporation_segments)
+        vars(self)["measure"] = names_under_rule(self.measure, self.rule, vars(self))
         check_distinct(self.named_functions)
         return self
 
@@ -176,12 +176,6 @@ class Config(Keys):
                 f"cutoffs: with the store's own there would be {len(cutoffs)}, and the limit is "
                 f"{MAX_CUTOFFS}. Give fewer, or use a new store."
             )
-        segments = held.life_segments if "evaporation" in held.measure else self.evaporation_segments
-        if self.evaporation_segments not in (None, segments):
-            raise InputError(
-                f"evaporation_segments: the store's lives have {segments}. Leave this key out, or use a new "
-                f"store."
-            )
         left_out = [each for each in held.functions if not self.record(each.key)]
         records = [*self.functions, *(each.model_copy(update={"is_dormant": True}) for each in left_out)]
         names = {role: {each.name for each in records if each.role == role} for role in MEASURE_ROLES}
@@ -189,7 +183,7 @@ class Config(Keys):
         again = held._measures_of(self.recompute)
         changes = {
             "cutoffs": cutoffs,
-            "evaporation_segments": held.evaporation_segments if "evaporation" in held.measure else segments,
+            **self._keys_kept_from(held),
             "slots": held.slots,
             "columns": {
                 name: each for name, each in (self.columns | held.columns).items() if name not in again
@@ -197,6 +191,19 @@ class Config(Keys):
             "functions": tuple(sorted(records, key=lambda each: each.key)),
         }
         return self.model_copy(update=changes | {role: with_implied(each) for role, each in names.items()})
+
+    def _keys_kept_from(self, held: "Config") -> dict[str, Any]:
+        """Return the keys of the measures that a store has already, with the store's own values."""
+        kept = {}
+        for key, (measure, default) in MEASURE_KEYS.items():
+            if measure in held.measure:
+                kept[key] = getattr(held, key)
+                if getattr(self, key) not in (None, kept[key] or default):
+                    raise InputError(
+                        f"{key}: the store's {measure} was measured with {kept[key] or default}. Leave this "
+                        f"key out, or use a new store."
+                    )
+        return kept
 
     def without(self, keys: Collection[str]) -> "Config":
         """Return it without the user's measures that have these keys, or the values of such built-in ones."""
@@ -232,7 +239,7 @@ class Config(Keys):
         settings = self.model_dump(mode="json")
         settings |= {role: sorted(map(short_name, getattr(self, role))) for role in MEASURE_ROLES}
         settings |= {_PARAMETER + name: value for name, value in self.loop_family.parameters.items()}
-        settings["evaporation_segments"] = self.life_segments
+        settings |= {key: getattr(self, key) or default for key, (_, default) in MEASURE_KEYS.items()}
         settings |= {name: json.dumps(value) for name, value in self.rule._asdict().items()}
         return settings | {"family": "your own" if is_users(self.family) else self.family}
 
@@ -254,13 +261,15 @@ def check_measure_names(names: Collection[str], key: str) -> None:
             check_known("measure", name, [*names_offered(), "your_file:function"])
 
 
-def names_under_rule(names: Collection[str], rule: CascadeRule, life_segments: int | None) -> tuple[str, ...]:
-    """Return the measures with those that the rule implies. A ValueError says if a setting has no use."""
+def names_under_rule(names: Collection[str], rule: CascadeRule, keys: Mapping[str, Any]) -> tuple[str, ...]:
+    """Return the measures with those that the rule implies. A ValueError says if a key has no use."""
     if "joins" in names and not rule.rejoin:
         raise ValueError("measure: there are joins only if the daughters may rejoin; add rejoin: true")
-    if life_segments and "evaporation" not in names:
-        raise ValueError("evaporation_segments: add evaporation to measure, or leave this key out")
-    return with_implied({*names, *rule.measures})
+    names = with_implied({*names, *rule.measures})
+    for key, (measure, _) in MEASURE_KEYS.items():
+        if keys.get(key) and measure not in names:
+            raise ValueError(f"{key}: add {measure} to measure, or leave this key out")
+    return names
 
 
 def check_distinct(functions: list[tuple[str, Role]]) -> None:

@@ -46,4 +46,4 @@ class Reduction:
             yield measure, {name: np.stack([np.asarray(row[name]) for row in rows]) for name in rows[0]}
 
     def _tally(self, batches: Arrays) -> list[Sums]:
-        return [measure.tally(batches) for measure in self._measures]
+        return [measure.tally(batches, self._config) for measure in self._measures]

@@ -31,7 +31,7 @@ class TableSettings(Settings):
 
     @model_validator(mode="after")
     def _measures_agree(self) -> Self:
-        vars(self)["measure"] = names_under_rule(self.measure, self.rule, self.evaporation_segments)
+        vars(self)["measure"] = names_under_rule(self.measure, self.rule, vars(self))
         check_distinct(self.named_functions)
         return self
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from cosmicloops.measures.populations import Daughters, Population, StableLoops
 from cosmicloops.measures.quantity import BatchSum, Quantity, Values
-from cosmicloops.measures.subject import RADIATION_RTOL, Subject
+from cosmicloops.measures.subject import Subject
 from cosmicloops.measures.summaries import Count, Distribution, Mean, MeanOfSums, Ratio, Sample, Summary
 from cosmicloops.measures.variables import DRAWN_FRAME, REST_FRAME, Variable, column
 from cosmicloops.physics.radiation.spectrum_bins import BIN_EDGES
@@ -30,13 +30,13 @@ _LIFETIME = column(
     "lifetime", "lifetime of a loop's daughters, weighted by energy", "L/(G mu)", frame=DRAWN_FRAME
 )
 _ROUGH = (
-    f"the Γ of {{some}} has an error above {RADIATION_RTOL:.0%}, and may be only a lower bound. Their "
+    "the Γ of {some} has an error above radiation_rtol, and may be only a lower bound. Their "
     "gamma_error shows which they are. The errors of the means do not allow for that."
 )
 
 
 class Radiation(Quantity):
-    """Each stable loop gets its Γ to 1%. The last bin of each distribution is open."""
+    """Each stable loop gets its Γ to `radiation_rtol`. The last bin of each distribution is open."""
 
     name = "radiation"
     columns = (_GAMMA, _ERROR, _ROCKET, _SPECTRUM)
@@ -89,7 +89,7 @@ def _radiates(sample: Sample) -> np.ndarray:
 
 
 def _is_rough(sample: Sample) -> np.ndarray:
-    return _radiates(sample) & (sample["gamma_error"] > RADIATION_RTOL * sample["gamma"])
+    return _radiates(sample) & (sample["gamma_error"] > sample.settings.radiation_rtol * sample["gamma"])
 
 
 def _energy(sample: Sample) -> np.ndarray:
