@@ -210,11 +210,20 @@ def _address(context: Any, builder: Any, signature: Any, values: Any, step: ir.T
 
 
 @allocating
-def new_rows(count: int) -> np.ndarray:
-    """Zeros for `load` and `store`. A row that straddled two cache lines would be slow to use."""
-    room = np.zeros((count + 1) * WIDTH)
+def empty_rows(count: int) -> np.ndarray:
+    """Return room for `load` and `store`. A row that straddled two cache lines would be slow to use."""
+    room = np.empty((count + 1) * WIDTH)
     skip = (WIDTH - np.int64(room.ctypes.data) // 8 % WIDTH) % WIDTH
     return room[skip : skip + count * WIDTH].reshape((count, WIDTH))
+
+
+@allocating
+def new_rows(count: int) -> np.ndarray:
+    """Return the same, filled with zeros."""
+    rows = empty_rows(count)
+    for row in range(count):
+        store(rows, row, spread(0.0))
+    return rows
 
 
 @intrinsic

@@ -6,20 +6,23 @@ from typing import NamedTuple
 import numpy as np
 
 from cosmicloops.compiled.jit import allocating, inline, kernel
+from cosmicloops.compiled.lanes import WIDTH, lane
 from cosmicloops.search.polygon.empty_cells import (
     END_COLUMNS,
     ENDS,
     HIGH,
     LAPS,
     LOW,
-    RUN,
     chords_differ,
     chords_of,
     coplanar_chords_differ,
+    least_time,
+    spans_of,
     tangents_differ,
 )
 from cosmicloops.search.polygon.root_enclosure import ALONE, END_ERROR, ROOT_COLUMNS, enclose
-from cosmicloops.search.polygon.segment_tree import CHILD, KNOT, LAST, REST, TURN, Tree
+from cosmicloops.search.polygon.segment_tree import Tree
+from cosmicloops.search.polygon.sieve import Sieve, Wanted, new_sieve, sift, start
 from cosmicloops.search.subdivision import ERROR, REACH, T_ERROR, H, T, X, Y
 from cosmicloops.search.twin_kinks import Twins, first_row_from
 
@@ -30,9 +33,7 @@ _BUDGET = 50_000_000  # cells for one search: a few seconds
 _FAILURE_COST = 200  # cells charged for a root that cannot be proved, so that a degenerate loop ends early
 _FINEST = 1e-10  # of the length: the narrowest range that is split
 _DOUBTS_PER_DOUBLING = 16  # of that width, so that a curve of roots is passed quickly
-_MARGIN = 1e-12  # relative, on the limits of a span, to cover their rounding
-_LEAST_TURN, _REST_WEIGHT = 0.1, 10.0  # in choosing which run to split; found by timing
-_MAX_STACK = 4 + ENDS * (128 + 40)  # each split leaves one cell waiting, of a run or down to _FINEST
+_MAX_STACK = WIDTH + ENDS * 128  # Each split leaves one cell waiting, at a graze or down to _FINEST.
 
 
 class WantedRoots(NamedTuple):
@@ -50,6 +51,7 @@ class CellWorkspace(NamedTuple):
     stack: np.ndarray
     narrowed: np.ndarray  # marks the cells that are parts of one whose root could not be proved
     root: np.ndarray
+    sieve: Sieve
 
 
 class CellOutcome(NamedTuple):
@@ -66,37 +68,41 @@ class CellOutcome(NamedTuple):
 @allocating
 def new_workspace() -> CellWorkspace:
     stack = np.empty((_MAX_STACK, ENDS, END_COLUMNS))
-    return CellWorkspace(stack, np.empty(_MAX_STACK, np.bool_), np.empty((ENDS, ROOT_COLUMNS)))
+    return CellWorkspace(stack, np.empty(_MAX_STACK, np.bool_), np.empty((ENDS, ROOT_COLUMNS)), new_sieve())
 
 
 @kernel
 def search(tree: Tree, goal: WantedRoots, work: CellWorkspace, table: np.ndarray) -> CellOutcome:
     """A root on a kink may be listed more than once. The search ends in doubt if the table fills up."""
-    stack, narrowed, root = work
+    stack, narrowed, root, sieve = work
     h_low, steps, deadline, finest = goal.h_low, goal.steps, goal.horizon, _FINEST * tree.length
     doubt_h, doubt_t, proved_h, possible_h = -math.inf, math.inf, -math.inf, -math.inf
-    found = doubts = spent = 0
-    waiting = _start(tree, work)
-    while waiting:
+    found = doubts = spent = waiting = 0
+    coarse = start(tree, sieve)
+    while waiting or coarse:
+        if spent > _BUDGET or found == len(table):
+            return CellOutcome(found, math.inf, -goal.lead, proved_h, possible_h, deadline)
+        if not waiting:
+            coarse, waiting, tested = sift(tree, Wanted(h_low, goal.lead, deadline), sieve, coarse, stack)
+            spent += tested
+            for index in range(waiting):
+                narrowed[index] = False
+            continue
+
         waiting -= 1
         cell = stack[waiting]
         a, b = chords_of(tree, tree.a, cell, 0), chords_of(tree, tree.b, cell, 2)
-        shortest = max(a.shortest, b.shortest, 2 * h_low) * (1 - _MARGIN)
-        longest = min(a.longest, b.longest, tree.length / 2) * (1 + _MARGIN)
-        if shortest > longest or (deadline < math.inf and _least_time(tree, cell, goal.lead) > deadline):
+        spans = spans_of(a, b, h_low, tree.length)
+        shortest, longest = lane(spans[0], 0), lane(spans[1], 0)
+        earliest = lane(least_time(tree, a, b, goal.lead), 0)
+        if shortest > longest or earliest > deadline:
             continue
         spent += 1
-        if spent > _BUDGET or found == len(table):
-            return CellOutcome(found, math.inf, -goal.lead, proved_h, possible_h, deadline)
         blur = 2 * tree.rounding * longest
         if chords_differ(a, b, blur):
             continue
-        end = _most_bent(tree, cell)
         is_short = 2 * min(a.shortest, b.shortest) < longest
         if is_short and tangents_differ(a, b, shortest, longest, tree.rounding):
-            continue
-        if end >= 0:
-            waiting = _split(tree, work, waiting, end, math.nan)
             continue
         if coplanar_chords_differ(a, b, blur):
             continue
@@ -104,7 +110,7 @@ def search(tree: Tree, goal: WantedRoots, work: CellWorkspace, table: np.ndarray
         is_graze, end, edge = _graze_in(tree, cell, goal.twins)
         if is_graze:
             if end >= 0:
-                waiting = _split(tree, work, waiting, end, edge)
+                waiting = _split(work, waiting, end, edge)
             continue
 
         if not narrowed[waiting]:
@@ -131,28 +137,16 @@ def search(tree: Tree, goal: WantedRoots, work: CellWorkspace, table: np.ndarray
             narrowed[waiting] = True
 
         # No root will be proved here. Smaller cells may yet be empty, or leave less in doubt.
-        least_time, end = _least_time(tree, cell, goal.lead), _widest(cell)
-        if longest / 2 <= doubt_h and least_time >= doubt_t:
+        end = _widest(cell)
+        if longest / 2 <= doubt_h and earliest >= doubt_t:
             continue
         if cell[end, HIGH] - cell[end, LOW] > finest:
-            waiting = _split(tree, work, waiting, end, math.nan)
+            waiting = _split(work, waiting, end, (cell[end, LOW] + cell[end, HIGH]) / 2)
         else:
-            doubt_h, doubt_t = max(doubt_h, longest / 2), min(doubt_t, least_time)
+            doubt_h, doubt_t = max(doubt_h, longest / 2), min(doubt_t, earliest)
             doubts += 1
             finest *= 2 if doubts % _DOUBTS_PER_DOUBLING == 0 else 1
     return CellOutcome(found, doubt_h, doubt_t, proved_h, possible_h, deadline)
-
-
-@inline
-def _start(tree: Tree, work: CellWorkspace) -> int:
-    """Each of the two chords ends in the period in which it starts, or in the next."""
-    for index in range(4):
-        cell, work.narrowed[index] = work.stack[index], False
-        for end in range(ENDS):
-            curve = tree.a if end < 2 else tree.b
-            cell[end, RUN], cell[end, LOW], cell[end, HIGH], cell[end, LAPS] = curve.root, 0, curve.period, 0
-        cell[1, LAPS], cell[3, LAPS] = divmod(3 - index, 2)
-    return 4
 
 
 @kernel
@@ -185,19 +179,6 @@ def _graze_at(
 
 
 @inline
-def _most_bent(tree: Tree, cell: np.ndarray) -> int:
-    """The end whose run is best split, or −1 if all are single segments."""
-    runs, best, most = tree.runs, -1, -1.0
-    for end in range(ENDS):
-        run = int(cell[end, RUN])
-        width = cell[end, HIGH] - cell[end, LOW]
-        score = width * (runs[run, TURN] + _LEAST_TURN) + _REST_WEIGHT * runs[run, REST]
-        if runs[run, CHILD] and score > most:
-            best, most = end, score
-    return best
-
-
-@inline
 def _widest(cell: np.ndarray) -> int:
     best = 0
     for end in range(1, ENDS):
@@ -207,35 +188,16 @@ def _widest(cell: np.ndarray) -> int:
 
 
 @inline
-def _split(tree: Tree, work: CellWorkspace, top: int, end: int, middle: float) -> int:
-    """Replace the top cell by two parts, with the earlier on top. Returns how many then wait.
-
-    They are its halves, unless a `middle` is given for a single segment.
-    """
+def _split(work: CellWorkspace, top: int, end: int, middle: float) -> int:
+    """Replace the top cell by two parts, with the earlier on top. Returns how many then wait."""
     stack = work.stack
     for other in range(ENDS):
         for column in range(END_COLUMNS):
             stack[top + 1, other, column] = stack[top, other, column]
     work.narrowed[top + 1] = work.narrowed[top]
     lower, upper = (top, top + 1) if end < 2 else (top + 1, top)  # t = (v − u)/2
-    child = int(tree.runs[int(stack[top, end, RUN]), CHILD])
-    if child:
-        middle = tree.corners[int(tree.runs[child, LAST]), KNOT]
-        stack[lower, end, RUN], stack[upper, end, RUN] = child, child + 1
-    elif math.isnan(middle):
-        middle = (stack[top, end, LOW] + stack[top, end, HIGH]) / 2
     stack[lower, end, HIGH] = stack[upper, end, LOW] = middle
     return top + 2
-
-
-@inline
-def _least_time(tree: Tree, cell: np.ndarray, lead: float) -> float:
-    """Both the starts and the ends of the chords have v − u = 2t."""
-    laps, period = (cell[3, LAPS] - cell[1, LAPS]) * tree.length, tree.length / 2
-    first = max(cell[2, LOW] - cell[0, HIGH], cell[3, LOW] - cell[1, HIGH] + laps) / 2 - tree.slip + lead
-    last = min(cell[2, HIGH] - cell[0, LOW], cell[3, HIGH] - cell[1, LOW] + laps) / 2 + tree.slip + lead
-    whole = period * np.floor(first / period)
-    return (first - whole if last - whole < period else 0.0) - lead
 
 
 @inline

@@ -93,8 +93,7 @@ def _roots(
     twins: Twins,
     horizon: float,
 ) -> tuple[np.ndarray, float, float]:
-    has_rejoined = len(twins.pairs[0]) + len(twins.pairs[1]) > 0
-    tree = build_tree(a_tangents, a_knots, b_tangents, b_knots, length, rounding, has_rejoined)
+    tree = build_tree(a_tangents, a_knots, b_tangents, b_knots, length, rounding)
     work = new_workspace()
     for last_time in (horizon, math.inf):
         for size in _TABLE_SIZES:
@@ -125,14 +124,11 @@ def _verdicts(
     table = np.empty((1, COLUMNS))
     no_pairs = np.empty((0, 2))
     no_twins = Twins((no_pairs, no_pairs), 0.0)
-    by_bends = len(no_pairs) > 0  # A plain False would compile a kernel of its own.
     for loop in range(len(lengths)):
         k = 2 * loop
         a, b, end = starts[k], starts[k + 1], starts[k + 2]
         a_knots, b_knots = knots[a + k : b + k + 1], knots[b + k + 1 : end + k + 2]
-        tree = build_tree(
-            tangents[a:b], a_knots, tangents[b:end], b_knots, lengths[loop], roundings[loop], by_bends
-        )
+        tree = build_tree(tangents[a:b], a_knots, tangents[b:end], b_knots, lengths[loop], roundings[loop])
         proved, possible = -math.inf, math.inf
         for index, limit in enumerate(limits):
             # Trouble at one cutoff must not spoil the next, so a search starts at each that is still open.

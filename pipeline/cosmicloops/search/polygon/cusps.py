@@ -5,11 +5,11 @@ import math
 import numpy as np
 
 from cosmicloops.compiled.jit import entry, inline, kernel
-from cosmicloops.compiled.lane_maths import cross, dot, norm
+from cosmicloops.compiled.lane_maths import cross, dot, norm, read, write
 from cosmicloops.compiled.lanes import Vectors, bits, lane
 from cosmicloops.loops.closed_string_geometry import PolygonPiece
 from cosmicloops.search.polygon.empty_cells import by_lane
-from cosmicloops.search.polygon.segment_tree import EPSILON, read, write
+from cosmicloops.search.polygon.segment_tree import EPSILON
 
 # The columns of a row of cusps. The direction takes three.
 U, V, DIRECTION, A_CURVATURE, B_CURVATURE = 0, 1, 2, 5, 6

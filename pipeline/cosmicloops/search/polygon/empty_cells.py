@@ -1,8 +1,9 @@
 """Tests that prove that a cell of the search holds no crossing.
 
 A cell takes a chord of a and a chord of −b, and gives a range for each of their four ends.
-At a crossing the two chords are equal, and span equal lengths of string. Each test tries eight
-directions at once, one in each lane. Any direction gives a proof, so their rounding does no harm.
+At a crossing the two chords are equal, and span equal lengths of string. Each bound holds along any
+direction, so the rounding of a direction does no harm. The lanes hold either eight cells, each with its own
+direction, or eight directions for one cell.
 """
 
 from typing import NamedTuple
@@ -10,26 +11,35 @@ from typing import NamedTuple
 import numpy as np
 
 from cosmicloops.compiled.jit import inline
-from cosmicloops.compiled.lane_maths import cross, dot, norm, read, smaller
-from cosmicloops.compiled.lanes import WIDTH, Lanes, Mask, Vectors, bits, constant, where
+from cosmicloops.compiled.lane_maths import cross, dot, larger, norm, read, smaller
+from cosmicloops.compiled.lanes import (
+    WIDTH,
+    Lanes,
+    Mask,
+    Vectors,
+    bits,
+    constant,
+    floor,
+    spread,
+    vectors,
+    where,
+)
 from cosmicloops.search.polygon.segment_tree import (
     EPSILON,
     FIRST,
     KNOT,
     MEAN,
-    REST,
-    SAG,
-    TURN,
     Curve,
     Tree,
     displacement,
 )
 
-# A cell is stored as a row for each end: a run, the range within it, and 1 if it is in the next period.
-# Only the run of a single segment is ever narrowed.
+# A cell of four single segments is stored as a row for each end: the segment's run, the range within it, and
+# 1 if it is in the next period.
 RUN, LOW, HIGH, LAPS, END_COLUMNS = 0, 1, 2, 3, 4
 ENDS = 4
 
+_MARGIN = 1e-12  # relative, on the limits of a span, to cover their rounding
 _UNDERFLOW = 1e-150  # a vector shorter than this may have a computed length of 0
 _lane_numbers = constant(*range(WIDTH))
 
@@ -57,20 +67,15 @@ class Chords(NamedTuple):
     shortest: float
     longest: float
     error: float
+    lap: float  # a period if the end is in the one after the start, and otherwise 0
 
 
 @inline
 def _end(tree: Tree, cell: np.ndarray, index: int) -> End:
-    runs, run = tree.runs, int(cell[index, RUN])
-    return End(
-        int(runs[run, FIRST]),
-        cell[index, LOW],
-        cell[index, HIGH],
-        read(runs, run, MEAN),
-        read(runs, run, SAG),
-        runs[run, REST],
-        runs[run, TURN],
-    )
+    run = int(cell[index, RUN])
+    corner = int(tree.runs.bends[run, FIRST])
+    tangent = read(tree.runs.chords, run, MEAN)
+    return End(corner, cell[index, LOW], cell[index, HIGH], tangent, vectors(0.0, 0.0, 0.0), 0.0, 0.0)
 
 
 @inline
@@ -91,7 +96,29 @@ def chords_of(tree: Tree, curve: Curve, cell: np.ndarray, index: int) -> Chords:
         (lap - start.high) + end.low,
         (lap - start.low) + end.high,
         EPSILON * (abs((lap - start_knot) + end_knot) + (start.high - start_knot) + (end.high - end_knot)),
+        lap,
     )
+
+
+@inline
+def spans_of(a: Chords, b: Chords, h_low: float, length: float) -> tuple[Lanes, Lanes]:
+    """Return the least and the greatest span that a wanted crossing of these chords can have."""
+    shortest = larger(larger(spread(a.shortest), spread(b.shortest)), spread(2 * h_low))
+    longest = smaller(smaller(spread(a.longest), spread(b.longest)), spread(length / 2))
+    return shortest * (1 - _MARGIN), longest * (1 + _MARGIN)
+
+
+@inline
+def least_time(tree: Tree, a: Chords, b: Chords, lead: float) -> Lanes:
+    """Bound the time of a crossing from below. The starts of the chords, and their ends, have v − u = 2t."""
+    laps = b.lap - a.lap
+    period = tree.length / 2
+    first = larger(spread(b.start.low - a.start.high), spread(b.end.low - a.end.high + laps))
+    last = smaller(spread(b.start.high - a.start.low), spread(b.end.high - a.end.low + laps))
+    first = first / 2 - 2 * tree.slip + lead
+    last = last / 2 + 2 * tree.slip + lead
+    whole = period * floor(first * (1 / period))
+    return where((last - whole < period) & (first >= whole), first - whole, 0.0) - lead
 
 
 @inline
@@ -148,22 +175,21 @@ def _play(end: End, n: Vectors, pivot: Vectors) -> Lanes:
 
 
 @inline
-def _chords_differ(a: Chords, b: Chords, n: Vectors, pivot: Vectors, blur: float) -> bool:
+def differ_along(a: Chords, b: Chords, n: Vectors, pivot: Vectors, blur: float) -> Mask:
+    """Say whether the chords differ along n. `blur` is how far the error of the tangents can move them."""
     play = (_play(a.start, n, pivot) + _play(a.end, n, pivot)) + (
         _play(b.start, n, pivot) + _play(b.end, n, pivot)
     )
     rest = a.start.rest + a.end.rest + b.start.rest + b.end.rest + a.error + b.error + blur
-    return bits(abs(dot(n, residual(a, b, pivot))) > play + (norm(n) + _UNDERFLOW) * rest) != 0
+    return abs(dot(n, residual(a, b, pivot))) > play + (norm(n) + _UNDERFLOW) * rest
 
 
 @inline
 def chords_differ(a: Chords, b: Chords, blur: float) -> bool:
-    """Tries the normals to three tangents, which decide a regular linear system, and the residuals.
-
-    `blur` is how far the error of the tangents can move the two chords.
-    """
+    """Tries the normals to three tangents, which decide a regular linear system, and the residuals."""
     pivot, first, second = opposite_faces(a.start.tangent, a.end.tangent, b.start.tangent, b.end.tangent)
-    return _chords_differ(a, b, pick(0b00001111, cross(first, second), residual(a, b, pivot)), pivot, blur)
+    n = pick(0b00001111, cross(first, second), residual(a, b, pivot))
+    return bits(differ_along(a, b, n, pivot, blur)) != 0
 
 
 @inline
@@ -171,7 +197,7 @@ def coplanar_chords_differ(a: Chords, b: Chords, blur: float) -> bool:
     """Tries the normals to each pair of tangents, which a singular system needs."""
     p, q, r, s = a.start.tangent, a.end.tangent, b.start.tangent, b.end.tangent
     pivot, other = by_lane(p, q, r, s), pick(0b00001111, by_lane(q, r, s, p), by_lane(r, s, p, q))
-    return _chords_differ(a, b, across(residual(a, b, pivot), other - pivot), pivot, blur)
+    return bits(differ_along(a, b, across(residual(a, b, pivot), other - pivot), pivot, blur)) != 0
 
 
 @inline
@@ -179,13 +205,13 @@ def _least_along(chords: Chords, n: Vectors, size: Lanes) -> tuple[Lanes, Lanes]
     """n·chord is at least slope × span + offset."""
     start, end = chords.start, chords.end
     slope = smaller(dot(n, start.tangent) - size * start.turn, dot(n, end.tangent) - size * end.turn)
-    if chords.shortest <= 0:
-        return slope, 0.0 * slope
-    return slope, dot(n, chords.inner) - chords.shortest * slope - size * chords.error
+    offset = dot(n, chords.inner) - chords.shortest * slope - size * chords.error
+    return slope, where(spread(chords.shortest) <= 0, 0.0, offset)
 
 
 @inline
-def _exceeds(a: Chords, b: Chords, n: Vectors, shortest: float, longest: float, rounding: float) -> Mask:
+def exceeds(a: Chords, b: Chords, n: Vectors, shortest: float, longest: float, rounding: float) -> Mask:
+    """Say whether every chord of a goes further along n than one of b, for spans between these two."""
     size = norm(n) + _UNDERFLOW
     (a_slope, a_offset), (b_slope, b_offset) = _least_along(a, n, size), _least_along(b, -1.0 * n, size)
     slope, offset = a_slope + b_slope - 2 * rounding * size, a_offset + b_offset
@@ -199,5 +225,5 @@ def tangents_differ(a: Chords, b: Chords, shortest: float, longest: float, round
     apart = (p + q) - (r + s)
     between = by_lane(apart, cross(q - p, s - r), across(apart, q - p), across(apart, s - r))
     n = pick(0b00001111, between, by_lane(p, q, r, s))
-    either = _exceeds(a, b, n, shortest, longest, rounding) | _exceeds(b, a, n, shortest, longest, rounding)
+    either = exceeds(a, b, n, shortest, longest, rounding) | exceeds(b, a, n, shortest, longest, rounding)
     return bits(either) != 0

@@ -1,26 +1,42 @@
 """The curves a and −b of a polygon, each as a binary tree of runs of segments.
 
-A run is its straight chord, plus between none and all of one vector `sag`, plus at most `rest`.
+A run is its straight chord, plus between none and all of one vector `sag`, plus at most `rest`. A run is
+divided only when a search first needs its parts.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from cosmicloops.compiled.jit import allocating, inline, kernel
-from cosmicloops.compiled.lane_maths import dot, larger, norm, read, smaller, write
-from cosmicloops.compiled.lanes import Lanes, Vectors, lane, spread, vectors
+from cosmicloops.compiled.lane_maths import dot, larger, largest_lane, norm, read, smaller, write
+from cosmicloops.compiled.lanes import (
+    WIDTH,
+    Lanes,
+    Vectors,
+    bits,
+    empty_rows,
+    lane,
+    lane_numbers,
+    load_run,
+    lowest_bit,
+    spread,
+    vectors,
+    where,
+)
 
 EPSILON = 2.0**-47  # 64 roundings; no bound here takes more than half as many
 
 # A corner's knot, its position as a sum of two doubles, and the tangent of the segment that it begins.
 KNOT, _HEAD, _TAIL, TANGENT, _CORNER_COLUMNS = 0, 1, 4, 7, 10
-# A run's first and last corner, and the first of its two children, which is 0 for a single segment.
-# No tangent in it is further than TURN from the MEAN.
-FIRST, LAST, CHILD, MEAN, SAG, REST, TURN, _RUN_COLUMNS = 0, 1, 2, 3, 6, 9, 10, 11
+# A run's row of chords has the knots at its ends, its first point and its mean tangent.
+LOW_KNOT, HIGH_KNOT, POINT, MEAN = 0, 1, 2, 5
+# Its row of bends ends with its first and last corner. No tangent in it is further than TURN from the mean.
+# The run with the greatest SCORE is the best to divide, and a single segment's is negative.
+SAG, REST, TURN, SCORE, FIRST, LAST = 0, 3, 4, 5, 6, 7
 _LEAST_BEND = 0.1  # added to each bend in choosing where to divide a run; found by timing
-_FIRST_ROW: Any = np.int64(0)  # a plain 0 would compile a kernel of its own
+_LEAST_TURN, _REST_WEIGHT = 0.1, 10.0  # in a run's score; found by timing
 
 
 class Curve(NamedTuple):
@@ -32,11 +48,19 @@ class Curve(NamedTuple):
     period: float
 
 
+class Runs(NamedTuple):
+    """A run has one row in each. `children` has the row of its first part, or 0 until that is made."""
+
+    chords: np.ndarray
+    bends: np.ndarray
+    children: np.ndarray
+
+
 class Tree(NamedTuple):
     """Proofs hold for any tangents within `rounding` of these. `slip` bounds the error of a time."""
 
     corners: np.ndarray
-    runs: np.ndarray
+    runs: Runs
     a: Curve
     b: Curve
     length: float
@@ -59,13 +83,13 @@ def build_tree(
     b_knots: np.ndarray,
     length: float,
     rounding: float,
-    by_bends: bool,
 ) -> Tree:
-    """Runs are halved, or with `by_bends` are divided at sharp bends, which suits a loop with many cuts."""
     rows = len(a_knots) + len(b_knots)
-    corners, runs = np.empty((rows, _CORNER_COLUMNS)), np.empty((2 * rows, _RUN_COLUMNS))
-    a = _add_curve(a_tangents, a_knots, 1.0, _FIRST_ROW, corners, runs, by_bends)
-    b = _add_curve(b_tangents, b_knots, -1.0, a.last + 1, corners, runs, by_bends)
+    # Each column is contiguous, and has room for lanes that reach past the last corner.
+    corners = np.zeros((_CORNER_COLUMNS, rows + WIDTH)).T
+    runs = Runs(empty_rows(2 * rows), empty_rows(2 * rows), np.zeros(2 * rows, np.int64))
+    a = _add_curve(a_tangents, a_knots, 1.0, 0, corners, runs)
+    b = _add_curve(b_tangents, b_knots, -1.0, a.last + 1, corners, runs)
     # Only a closed loop has each crossing on both sides of h = length/4, so the proofs must cover one.
     gap = lane(norm(displacement(corners, a.first, a.last) - displacement(corners, b.first, b.last)), 0)
     mismatch = abs(a.period - length) + abs(b.period - length)
@@ -75,58 +99,28 @@ def build_tree(
 
 @kernel
 def _add_curve(
-    tangents: np.ndarray,
-    knots: np.ndarray,
-    sign: float,
-    first: int,
-    corners: np.ndarray,
-    runs: np.ndarray,
-    by_bends: bool,
+    tangents: np.ndarray, knots: np.ndarray, sign: float, first: int, corners: np.ndarray, runs: Runs
 ) -> Curve:
-    head = tail = vectors(0.0, 0.0, 0.0)
     last = first
-    for k in range(len(knots)):
-        corners[last, KNOT] = knots[k]
-        write(corners, last, _HEAD, head)
-        write(corners, last, _TAIL, tail)
-        if k < len(tangents) and knots[k + 1] != knots[k]:
-            tangent = sign * read(tangents, k, 0)
-            write(corners, last, TANGENT, tangent)
-            head, lost = _two_sum(head, tangent * (knots[k + 1] - knots[k]))
-            head, tail = _two_sum(head, tail + lost)
-            last += 1
-    row = root = 2 * first
-    runs[root, FIRST], runs[root, LAST] = first, last
-    free = root + 1
-    while row < free:
-        start, end = int(runs[row, FIRST]), int(runs[row, LAST])
-        runs[row, CHILD] = free if end - start > 1 else 0
-        if end - start > 1:
-            runs[free, FIRST], runs[free + 1, LAST] = start, end
-            runs[free, LAST] = runs[free + 1, FIRST] = (
-                _best_bend(corners, start, end) if by_bends else (start + end) // 2
-            )
-            free += 2
-        _fit(corners, start, end, runs, row)
-        row += 1
-    return Curve(first, last, root, knots[-1])
-
-
-@kernel
-def _best_bend(corners: np.ndarray, start: int, end: int) -> int:
-    """A sharp one near the middle. Each part keeps an eighth of the segments, which bounds the depth."""
-    best, most, spare = start + 1, -1.0, max(1, (end - start + 7) // 8)
-    for k in range(start + spare, end - spare + 1):
-        bend = math.sqrt(lane(_square(read(corners, k, TANGENT) - read(corners, k - 1, TANGENT)), 0))
-        before, after = corners[k, KNOT] - corners[start, KNOT], corners[end, KNOT] - corners[k, KNOT]
-        score = before * after * (bend + _LEAST_BEND)
-        if score > most:
-            best, most = k, score
-    return best
+    corners[first, KNOT] = knots[0]
+    for k in range(len(tangents)):
+        if knots[k + 1] == knots[k]:
+            continue
+        corners[last + 1, KNOT] = knots[k + 1]
+        for axis in range(3):
+            tangent = sign * tangents[k, axis]
+            head, lost = _two_sum(corners[last, _HEAD + axis], tangent * (knots[k + 1] - knots[k]))
+            head, tail = _two_sum(head, corners[last, _TAIL + axis] + lost)
+            corners[last, TANGENT + axis] = tangent
+            corners[last + 1, _HEAD + axis] = head
+            corners[last + 1, _TAIL + axis] = tail
+        last += 1
+    _fit(corners, first, last, runs, 2 * first)
+    return Curve(first, last, 2 * first, knots[-1])
 
 
 @inline
-def _two_sum(p: Vectors, q: Vectors) -> tuple[Vectors, Vectors]:
+def _two_sum(p: float, q: float) -> tuple[float, float]:
     """The rounded sum, and what its rounding lost."""
     total = p + q
     part = total - p
@@ -134,27 +128,85 @@ def _two_sum(p: Vectors, q: Vectors) -> tuple[Vectors, Vectors]:
 
 
 @inline
-def _fit(corners: np.ndarray, start: int, end: int, runs: np.ndarray, row: int) -> None:
-    """The bounds are convex, so what holds at the corners holds between them."""
-    mean, sag = read(corners, start, TANGENT), vectors(0.0, 0.0, 0.0)
-    rest = turn = spread(0.0)
-    if end - start > 1:
-        mean = displacement(corners, start, end) / (corners[end, KNOT] - corners[start, KNOT])
-        sag = _off_chord(corners, start, (start + end) // 2, mean)
-        dual = sag / (dot(sag, sag) + 1e-300)
-        for k in range(start, end):
-            offset = _off_chord(corners, start, k, mean)
-            share = smaller(larger(dot(offset, dual), spread(0.0)), spread(1.0))
-            rest = larger(rest, _square(offset - share * sag))
-            turn = larger(turn, _square(read(corners, k, TANGENT) - mean))
-    write(runs, row, MEAN, mean)
-    write(runs, row, SAG, sag)
-    runs[row, REST], runs[row, TURN] = math.sqrt(lane(rest, 0)), math.sqrt(lane(turn, 0))
+def first_child(tree: Tree, run: int) -> int:
+    """Return the row of the first part of a run of several segments. The second part is in the next row."""
+    if not tree.runs.children[run]:
+        tree.runs.children[run] = _divide(tree.corners, tree.runs, run)
+    return int(tree.runs.children[run])
+
+
+@kernel
+def _divide(corners: np.ndarray, runs: Runs, run: int) -> int:
+    """Each corner divides only one run, so it names the rows of that run's parts."""
+    start, end = int(runs.bends[run, FIRST]), int(runs.bends[run, LAST])
+    middle = _best_bend(corners, start, end)
+    for part in range(2):
+        _fit(corners, middle if part else start, end if part else middle, runs, 2 * middle + part)
+    return 2 * middle
 
 
 @inline
-def _off_chord(corners: np.ndarray, start: int, k: int, mean: Vectors) -> Vectors:
-    return displacement(corners, start, k) - mean * (corners[k, KNOT] - corners[start, KNOT])
+def _along(corners: np.ndarray, k: int, column: int) -> Lanes:
+    """Return one column of the corners from k on, with a corner in each lane."""
+    return load_run(corners, column * len(corners) + k)
+
+
+@inline
+def _vectors_along(corners: np.ndarray, k: int, column: int) -> Vectors:
+    return vectors(_along(corners, k, column), _along(corners, k, column + 1), _along(corners, k, column + 2))
+
+
+@inline
+def _best_bend(corners: np.ndarray, start: int, end: int) -> int:
+    """A sharp one near the middle. Each part keeps an eighth of the segments, which bounds the depth."""
+    spare = (end - start + 7) // 8
+    best, most = spread(start + spare), spread(-1.0)
+    for k in range(start + spare, end - spare + 1, WIDTH):
+        bend = norm(_vectors_along(corners, k, TANGENT) - _vectors_along(corners, k - 1, TANGENT))
+        knot = _along(corners, k, KNOT)
+        score = (knot - corners[start, KNOT]) * (corners[end, KNOT] - knot) * (bend + _LEAST_BEND)
+        is_better = (score > most) & (k + lane_numbers() <= end - spare)
+        best = where(is_better, k + lane_numbers(), best)
+        most = where(is_better, score, most)
+    return int(lane(best, lowest_bit(bits(most >= largest_lane(most)))))
+
+
+@kernel
+def _fit(corners: np.ndarray, start: int, end: int, runs: Runs, row: int) -> None:
+    """The bounds are convex, so what holds at the corners holds between them."""
+    low, high = corners[start, KNOT], corners[end, KNOT]
+    mean, sag = read(corners, start, TANGENT), vectors(0.0, 0.0, 0.0)
+    rest = turn = 0.0
+    if end - start > 1:
+        mean = displacement(corners, start, end) / (high - low)
+        middle = (start + end) // 2
+        sag = displacement(corners, start, middle) - mean * (corners[middle, KNOT] - low)
+        rest, turn = _rest_and_turn(corners, start, end, mean, sag)
+    chord, bend = runs.chords[row], runs.bends[row]
+    chord[LOW_KNOT], chord[HIGH_KNOT] = low, high
+    bend[FIRST], bend[LAST] = start, end
+    bend[REST], bend[TURN] = rest, turn
+    bend[SCORE] = (high - low) * (turn + _LEAST_TURN) + _REST_WEIGHT * rest if end - start > 1 else -1.0
+    write(runs.chords, row, POINT, read(corners, start, _HEAD))
+    write(runs.chords, row, MEAN, mean)
+    write(runs.bends, row, SAG, sag)
+
+
+@inline
+def _rest_and_turn(
+    corners: np.ndarray, start: int, end: int, mean: Vectors, sag: Vectors
+) -> tuple[float, float]:
+    dual = sag / (_square(sag) + 1e-300)
+    rest = turn = spread(0.0)
+    for k in range(start, end, WIDTH):
+        heads = _vectors_along(corners, k, _HEAD) - read(corners, start, _HEAD)
+        tails = _vectors_along(corners, k, _TAIL) - read(corners, start, _TAIL)
+        off_chord = (heads + tails) - mean * (_along(corners, k, KNOT) - corners[start, KNOT])
+        share = smaller(larger(dot(off_chord, dual), spread(0.0)), spread(1.0))
+        is_in_run = k + lane_numbers() < end
+        rest = larger(rest, where(is_in_run, _square(off_chord - share * sag), 0.0))
+        turn = larger(turn, where(is_in_run, _square(_vectors_along(corners, k, TANGENT) - mean), 0.0))
+    return math.sqrt(largest_lane(rest)), math.sqrt(largest_lane(turn))
 
 
 @inline

@@ -1,0 +1,182 @@
+"""Sifting the coarse cells of a polygon, eight at a time, until each has only four single segments."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from cosmicloops.compiled.jit import allocating, inline
+from cosmicloops.compiled.lane_maths import cross, larger
+from cosmicloops.compiled.lanes import (
+    WIDTH,
+    Lanes,
+    Mask,
+    bits,
+    empty_rows,
+    lane,
+    lane_numbers,
+    load,
+    load_columns,
+    lowest_bit,
+    spread,
+    store,
+    vectors,
+    where,
+)
+from cosmicloops.search.polygon.empty_cells import (
+    ENDS,
+    HIGH,
+    LAPS,
+    LOW,
+    RUN,
+    Chords,
+    End,
+    differ_along,
+    exceeds,
+    least_time,
+    residual,
+    spans_of,
+)
+from cosmicloops.search.polygon.segment_tree import (
+    EPSILON,
+    HIGH_KNOT,
+    LOW_KNOT,
+    MEAN,
+    POINT,
+    REST,
+    SAG,
+    SCORE,
+    TURN,
+    Curve,
+    Tree,
+    displacement,
+    first_child,
+)
+
+# A coarse cell is a row of lanes: the run of each end, then 1 for each chord that ends in the next period.
+_LAPS = ENDS
+# A tree is under 128 runs deep, and each division of one of the four leaves up to two batches waiting.
+_MAX_CELLS = 2 * WIDTH * ENDS * 128
+
+
+class Wanted(NamedTuple):
+    """Only the roots with at least this h, and with times from −`lead` to the `deadline`, are wanted."""
+
+    h_low: float
+    lead: float
+    deadline: float
+
+
+class Sieve(NamedTuple):
+    cells: np.ndarray  # a stack
+    batch: np.ndarray  # those that have been taken from it
+
+
+@allocating
+def new_sieve() -> Sieve:
+    return Sieve(empty_rows(_MAX_CELLS), empty_rows(WIDTH))
+
+
+@inline
+def start(tree: Tree, sieve: Sieve) -> int:
+    """Fill in the first cells, and count them. A chord ends in the period in which it starts, or the next."""
+    for index in range(4):
+        store(sieve.cells, index, where(lane_numbers() < 2, tree.a.root, tree.b.root))
+        sieve.cells[index, _LAPS], sieve.cells[index, _LAPS + 1] = divmod(3 - index, 2)
+    return 4
+
+
+@inline
+def sift(tree: Tree, wanted: Wanted, sieve: Sieve, waiting: int, fine: np.ndarray) -> tuple[int, int, int]:
+    """Take a batch of the waiting cells. Drop those that are empty, and divide a run of each of the others.
+
+    One with no run to divide goes into `fine`. Returns how many then wait, how many were fine, and how many
+    were tested.
+    """
+    cells, batch = sieve
+    count = min(waiting, WIDTH)
+    waiting -= count
+    for index in range(WIDTH):
+        store(batch, index, load(cells, waiting + min(index, count - 1)))
+    columns = load_columns(batch, lane_numbers())
+    a, a_scores = _chords(tree, tree.a, columns[0], columns[1], columns[_LAPS])
+    b, b_scores = _chords(tree, tree.b, columns[2], columns[3], columns[_LAPS + 1])
+    alive = bits(_may_hold_a_root(tree, wanted, a, b) & (lane_numbers() < count))
+
+    best = larger(larger(a_scores[0], a_scores[1]), larger(b_scores[0], b_scores[1]))
+    ends = where(a_scores[0] >= best, 0, where(a_scores[1] >= best, 1, where(b_scores[0] >= best, 2, 3)))
+    is_fine = bits(best < 0)
+    fine_count = 0
+    while alive:
+        index = lowest_bit(alive)
+        alive &= alive - 1
+        if is_fine >> index & 1:
+            _write_fine(tree, batch[index], fine[fine_count])
+            fine_count += 1
+            continue
+        end = int(lane(ends, index))
+        child = first_child(tree, int(batch[index, end]))
+        is_end = abs(lane_numbers() - end) < 0.5
+        earlier = child + (end < 2)  # It goes on top, as t = (v − u)/2.
+        store(cells, waiting, where(is_end, earlier ^ 1, load(batch, index)))
+        store(cells, waiting + 1, where(is_end, earlier, load(batch, index)))
+        waiting += 2
+    return waiting, fine_count, count
+
+
+@inline
+def _may_hold_a_root(tree: Tree, wanted: Wanted, a: Chords, b: Chords) -> Mask:
+    shortest, longest = spans_of(a, b, wanted.h_low, tree.length)
+    alive = shortest <= longest
+    if wanted.deadline < math.inf:
+        alive &= ~(least_time(tree, a, b, wanted.lead) > wanted.deadline)
+    p, q, r, s = a.start.tangent, a.end.tangent, b.start.tangent, b.end.tangent
+    alive &= ~exceeds(a, b, (p + q) - (r + s), shortest, longest, tree.rounding)
+    # If both chords may have no length, then they may be equal.
+    if not bits(alive & ((a.shortest > 0) | (b.shortest > 0))):
+        return alive
+    blur = 2 * tree.rounding * longest
+    middle = 0.25 * ((p + q) + (r + s))
+    alive &= ~differ_along(a, b, residual(a, b, middle), middle, blur)
+    alive &= ~differ_along(a, b, cross(q - p, r - p), p, blur)
+    alive &= ~differ_along(a, b, cross(r - q, s - q), q, blur)
+    alive &= ~differ_along(a, b, cross(s - r, p - r), r, blur)
+    alive &= ~differ_along(a, b, cross(p - s, q - s), s, blur)
+    return alive
+
+
+@inline
+def _end(tree: Tree, run: Lanes) -> tuple[End, Lanes, Lanes]:
+    """Return an end in each lane's run, with the first point of that run and its score."""
+    chord = load_columns(tree.runs.chords, run)
+    bend = load_columns(tree.runs.bends, run)
+    mean = vectors(chord[MEAN], chord[MEAN + 1], chord[MEAN + 2])
+    sag = vectors(bend[SAG], bend[SAG + 1], bend[SAG + 2])
+    end = End(0, chord[LOW_KNOT], chord[HIGH_KNOT], mean, sag, bend[REST], bend[TURN])
+    return end, vectors(chord[POINT], chord[POINT + 1], chord[POINT + 2]), bend[SCORE]
+
+
+@inline
+def _chords(
+    tree: Tree, curve: Curve, start_run: Lanes, end_run: Lanes, laps: Lanes
+) -> tuple[Chords, tuple[Lanes, Lanes]]:
+    """Return the chords between two runs, and the scores of both. Their error is that of a whole period."""
+    start, start_point, start_score = _end(tree, start_run)
+    end, end_point, end_score = _end(tree, end_run)
+    lap = laps * curve.period
+    between = end_point - start_point + laps * displacement(tree.corners, curve.first, curve.last)
+    inner = between - start.tangent * (start.high - start.low)
+    shortest = (lap - start.high) + end.low
+    longest = (lap - start.low) + end.high
+    error = spread(4 * EPSILON * curve.period)
+    return Chords(start, end, inner, shortest, longest, error, lap), (start_score, end_score)
+
+
+@inline
+def _write_fine(tree: Tree, coarse: np.ndarray, cell: np.ndarray) -> None:
+    for end in range(ENDS):
+        run = int(coarse[end])
+        cell[end, RUN] = run
+        cell[end, LOW] = tree.runs.chords[run, LOW_KNOT]
+        cell[end, HIGH] = tree.runs.chords[run, HIGH_KNOT]
+        cell[end, LAPS] = coarse[_LAPS + end // 2] if end % 2 else 0
