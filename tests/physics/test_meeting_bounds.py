@@ -5,10 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from numba import njit
 
 import cosmicloops as cl
-from cosmicloops.search.meetings import cell_search, cells, spheres
-from cosmicloops.search.meetings.null_curves import null_curves, position
+from cosmicloops.search.meetings import null_curves, spheres
+from cosmicloops.search.meetings.cell_search import MeetingSearch
 from helpers import random_loops, random_polygons
 
 
@@ -19,13 +20,14 @@ def cascades(request):
 
 
 def curves_of(loop):
-    return null_curves(loop._piece, loop.birth, loop._origin)
+    return null_curves.null_curves(loop._piece, loop.birth, loop._origin)
 
 
 def pair_of(loops, table):
-    curves = [curves_of(loop) for loop in loops]
-    radii = [spheres.fit_sphere(*each, table, row) for row, each in enumerate(curves)]
-    return cells.Pair(curves[0] + curves[1], radii[0] + radii[1], 1e-8)
+    pair = tuple((curves_of(loop), row) for row, loop in enumerate(loops))
+    for halves, row in pair:
+        spheres.fit_sphere(halves, table, row)
+    return pair
 
 
 def test_the_curves_give_the_string_and_the_sphere_holds_it(cascades):
@@ -33,33 +35,35 @@ def test_the_curves_give_the_string_and_the_sphere_holds_it(cascades):
     for loop in (child for cascade in cascades for event in cascade.events for child in event.children):
         sigma, t = rng.uniform(0, loop.length, 400), loop.birth + rng.uniform(0, 30, 400)
         points, curves = loop.position(sigma, t), curves_of(loop)
-        np.testing.assert_allclose(position(*curves, sigma[0], t[0]), points[0], atol=1e-11)
-        spheres.fit_sphere(*curves, table, 0)
-        centre, motion, (radius,) = np.split(table[0], [spheres.MOTION, spheres.RADIUS])
+        np.testing.assert_allclose(null_curves.position(curves, sigma[0], t[0]), points[0], atol=1e-11)
+        spheres.fit_sphere(curves, table, 0)
+        centre, motion, (radius,) = np.split(table[0, : spheres.STRAYING], [spheres.MOTION, spheres.RADIUS])
         furthest = np.linalg.norm(points - centre - np.outer(t, motion), axis=1).max()
         assert radius / 2 < furthest <= radius
 
 
 def test_every_meeting_is_found_from_any_earlier_time(cascades):
     """A bound that is too tight would lose the meeting from some of the ways of cutting up the search."""
-    rng, work, table = np.random.default_rng(1), cell_search.new_workspace(), np.empty((2, 7))
+    rng, work, table = np.random.default_rng(1), MeetingSearch(), np.empty((2, spheres.SPHERE_COLUMNS))
     joins = [join for cascade in cascades for join in cascade.joins]
     joins = [join for join in joins if max(parent.birth for parent in join.parents) < join.t - 1e-6]
     assert len(joins) >= 8
     for join in joins:
         pair, born = pair_of(join.parents, table), max(parent.birth for parent in join.parents)
-        for start in rng.uniform(born, join.t, 10):
-            count, doubt, _ = cell_search.first_meetings(pair, start, join.t + rng.uniform(0, 5), 0.0, work)
+        for start in join.t - (join.t - born) * 10 ** rng.uniform(-4, 0, 10):
+            count, doubt, _ = work.first_meetings(
+                pair, table, 1e-8, (start, join.t + 10 ** rng.uniform(-6, 1)), 0.0
+            )
             assert count and doubt == math.inf
             assert work.boxes[:count, :2, 0].mean(axis=1).min() == pytest.approx(join.t, abs=1e-9)
-        assert cell_search.first_meetings(pair, born, join.t - 1e-8, 0.0, work)[:2] == (0, math.inf)
-        ((_, near, parted),) = spheres.overlaps(table, np.full(2, math.inf), 1, born, *pair.curves[2:])
+        assert work.first_meetings(pair, table, 1e-8, (born, join.t - 1e-8), 0.0)[:2] == (0, math.inf)
+        ((_, near, parted),) = spheres.overlaps(table, np.full(2, math.inf), 1, born, pair[1][0])
         assert near <= join.t <= parted
 
 
 def test_final_daughters_that_are_moved_onto_one_another_meet(cascades):
     """Each pair is moved so that two points chosen at random coincide, which the search must then find."""
-    rng, work, table = np.random.default_rng(2), cell_search.new_workspace(), np.empty((2, 7))
+    rng, work, table = np.random.default_rng(2), MeetingSearch(), np.empty((2, spheres.SPHERE_COLUMNS))
     found = 0
     for cascade in cascades:
         for one, other in zip(cascade.daughters, cascade.daughters[2:], strict=False):
@@ -67,8 +71,31 @@ def test_final_daughters_that_are_moved_onto_one_another_meet(cascades):
             shift = one.position(rng.uniform(0, 7), t) - other.position(rng.uniform(0, 7), t)
             moved = replace(other._without_parents(), _start=other._origin + shift)
             pair = pair_of((one, moved), table)
-            count, doubt, _ = cell_search.first_meetings(pair, t - 0.05, t + 0.05, 1.0, work)
+            count, doubt, _ = work.first_meetings(pair, table, 1e-8, (t - 0.05, t + 0.05), 1.0)
             times = work.boxes[:count, :2, 0].mean(axis=1)
             found += doubt == math.inf
             assert doubt < t + 1e-6 or np.abs(times - t).min() < 1e-8
     assert found >= 50
+
+
+def test_the_stretches_near_a_sphere_hold_every_point_that_enters_it(cascades):
+    @njit
+    def stretches_near(halves, table, start, stop, out):
+        a, b = null_curves.curves_of(halves)
+        return spheres.stretches_near(a, b, table, 0, start, stop, out)
+
+    rng = np.random.default_rng(3)
+    out = np.empty((100, 2))
+    for loop in (cascade.daughters[0] for cascade in cascades for _ in range(30) if cascade.events):
+        radius, duration = loop.length * 10 ** rng.uniform(-3, -1.5, 2)
+        start = loop.birth + rng.uniform(0, 3)
+        motion = rng.uniform(-0.57, 0.57, 3)
+        centre = loop.position(rng.uniform(0, 7), start) - motion * start + radius * rng.normal(size=3)
+        table = np.array([[*centre, *motion, radius, 0, 0]])
+        stretches = out[: stretches_near(curves_of(loop), table, start, start + duration, out)]
+        sigma = loop.length * rng.uniform(0.5, 1.5, 20_000)
+        t = start + duration * rng.random(20_000)
+        is_inside = np.linalg.norm(loop.position(sigma, t) - centre - np.outer(t, motion), axis=1) < radius
+        is_listed = ((stretches[:, :1] <= sigma) & (sigma <= stretches[:, 1:])).any(axis=0)
+        assert is_listed[is_inside].all()
+        assert is_listed.mean() < 0.9

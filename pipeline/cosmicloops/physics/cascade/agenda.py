@@ -15,10 +15,9 @@ from cosmicloops.loops.daughter import Fragment
 from cosmicloops.physics.cascade.instant import Contact, Spot
 from cosmicloops.physics.cascade.split_rule import Earliest, chord_of, error_of_ends
 from cosmicloops.physics.why_undecided import why_undecided
-from cosmicloops.search.meetings import cell_search
-from cosmicloops.search.meetings.cells import Pair
+from cosmicloops.search.meetings.cell_search import BUDGET, MeetingSearch, Neighbour
 from cosmicloops.search.meetings.meeting_box import PLACE, PLACE_ERROR
-from cosmicloops.search.meetings.null_curves import NullCurve, null_curves, position
+from cosmicloops.search.meetings.null_curves import null_curves, position
 from cosmicloops.search.meetings.spheres import SPHERE_COLUMNS, fit_sphere, overlaps
 from cosmicloops.search.subdivision import T
 from cosmicloops.search.twin_kinks import graze_margins
@@ -27,15 +26,11 @@ LAST_TIME = 10_000.0  # Rounding errors grow with the time, and this keeps them 
 MOST_CELLS = 300_000_000  # for all the meetings of one cascade: about a minute
 _OVERRUN = 1e-8  # It is far more than the error of a meeting's time.
 
+_Pair = tuple[Neighbour, Neighbour]
+
 
 class UndecidedError(Exception):
     """The next event cannot be proved. The message says why."""
-
-
-class _Living(NamedTuple):
-    row: int  # of the spheres
-    curves: tuple[NullCurve, NullCurve]
-    radii: tuple[float, float]
 
 
 class _Unsearched(NamedTuple):
@@ -56,7 +51,7 @@ class Agenda:
     """Of two loops that are mirror images only one is searched, and `mirrors` gives the other."""
 
     def __init__(self, tolerance: float) -> None:
-        self.living: dict[Fragment, _Living | None] = {}
+        self.living: dict[Fragment, Neighbour | None] = {}
         self.mirrors: dict[Fragment, Fragment] = {}
         self._images: set[Fragment] = set()  # those that are not searched
         self._tolerance = tolerance
@@ -65,7 +60,8 @@ class Agenda:
         self._order = itertools.count()
         self._loops: list[Fragment] = []  # by row
         self._spheres, self._ends = np.empty((16, SPHERE_COLUMNS)), np.empty(16)
-        self._work, self._cells = cell_search.new_workspace(), 0
+        self._meetings = MeetingSearch()
+        self._cells = 0
 
     def add(
         self, loop: Fragment, earliest: Earliest, mirror: Fragment | None, *, is_alone: bool = False
@@ -88,8 +84,8 @@ class Agenda:
         if mirror and mirror is not loop:
             self._images.add(mirror)
             self._enter(mirror, end + self._tolerance)
-        row, curves, _ = self._enter(loop, end + self._tolerance)
-        windows = overlaps(self._spheres, self._ends, row, loop.birth - self._tolerance, *curves)
+        halves, row = self._enter(loop, end + self._tolerance)
+        windows = overlaps(self._spheres, self._ends, row, loop.birth - self._tolerance, halves)
         for index, near, parted in windows.tolist():
             other = self._loops[int(index)]
             if not (mirror is loop and other in self._images):
@@ -97,11 +93,11 @@ class Agenda:
 
     def remove(self, loop: Fragment) -> None:
         if entry := self.living.pop(loop):
-            self._ends[entry.row] = -math.inf
+            self._ends[entry[1]] = -math.inf
 
     def position(self, place: Spot, t: float) -> np.ndarray:
         entry = self.living[place.loop]
-        return position(*entry.curves, place.sigma, t) if entry else place.loop.position(place.sigma, t)
+        return position(entry[0], place.sigma, t) if entry else place.loop.position(place.sigma, t)
 
     def next_contacts(self) -> list[Contact]:
         """The earliest contact and those at the same instant, or none if nothing more will ever happen."""
@@ -122,12 +118,13 @@ class Agenda:
     def _plan(self, t: float, loops: tuple[Fragment, ...], entry: Contact | _Unsearched | _Doubt) -> None:
         heapq.heappush(self._queue, (t, next(self._order), loops, entry))
 
-    def _enter(self, loop: Fragment, end: float) -> _Living:
+    def _enter(self, loop: Fragment, end: float) -> Neighbour:
         row = len(self._loops)
         if row == len(self._ends):
             self._spheres, self._ends = (np.concatenate([each, each]) for each in (self._spheres, self._ends))
-        curves = null_curves(loop._piece, loop.birth, loop._origin)
-        entry = self.living[loop] = _Living(row, curves, fit_sphere(*curves, self._spheres, row))
+        halves = null_curves(loop._piece, loop.birth, loop._origin)
+        fit_sphere(halves, self._spheres, row)
+        entry = self.living[loop] = halves, row
         self._loops.append(loop)
         self._ends[row] = end
         return entry
@@ -136,7 +133,7 @@ class Agenda:
         """Each search of a pair looks as far ahead as all the earlier ones together."""
         first, second = self.living[loops[0]], self.living[loops[1]]
         assert first and second
-        pair = Pair(first.curves + second.curves, first.radii + second.radii, self._margins[0])
+        pair = first, second
         if start == entry.near and entry.parted == math.inf and self._never_share_a_place(pair):
             return
         if start > LAST_TIME:
@@ -152,22 +149,22 @@ class Agenda:
                 f"by t = {start:.6g} the searches for meetings had used up the work that one cascade is "
                 "allowed. Raise the cutoff."
             )
-        for box in self._work.boxes[:count]:
+        for box in self._meetings.boxes[:count]:
             a, b, other_a, other_b = box[:, PLACE].tolist()
             places = Spot(loops[0], (b - a) / 2), Spot(loops[1], (other_b - other_a) / 2)
             contact = Contact((a + b) / 2, places, float(box[:, PLACE_ERROR].sum()))
             self._plan(contact.t - contact.error, loops, contact)
         if doubt < math.inf:
-            reason = _never_parted if cells > cell_search.BUDGET else _touching
+            reason = _never_parted if cells > BUDGET else _touching
             self._plan(doubt, loops, _Doubt(reason(loops, doubt)))
         elif not count and stop < entry.parted:
             self._plan(stop, loops, entry)
 
-    def _first_meetings(self, pair: Pair, start: float, stop: float) -> tuple[int, float, int]:
+    def _first_meetings(self, pair: _Pair, start: float, stop: float) -> tuple[int, float, int]:
         """Search with the narrowest margin of a graze that leaves no doubt before the first meeting."""
         for margin in self._margins:
-            count, doubt, cells = cell_search.first_meetings(
-                pair._replace(margin=margin), start, stop, self._tolerance, self._work
+            count, doubt, cells = self._meetings.first_meetings(
+                pair, self._spheres, margin, (start, stop), self._tolerance
             )
             self._cells += cells
             if doubt == math.inf or (
@@ -177,11 +174,11 @@ class Agenda:
         return count, doubt, cells
 
     def _times_found(self, count: int) -> np.ndarray:
-        return self._work.boxes[:count, :2, PLACE].mean(axis=1)
+        return self._meetings.boxes[:count, :2, PLACE].mean(axis=1)
 
-    def _never_share_a_place(self, pair: Pair) -> bool:
+    def _never_share_a_place(self, pair: _Pair) -> bool:
         for margin in self._margins:
-            is_proved, cells = cell_search.never_share_a_place(pair._replace(margin=margin), self._work)
+            is_proved, cells = self._meetings.never_share_a_place(pair, self._spheres, margin)
             self._cells += cells
             if is_proved:
                 break

@@ -1,11 +1,10 @@
 """The search for the first meeting of two loops: split cells until each is empty, or lies in a known box."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from cosmicloops.compiled.jit import entry, inline, kernel
+from cosmicloops.compiled.jit import allocating, entry, inline, kernel
 from cosmicloops.compiled.lane_maths import dot
 from cosmicloops.compiled.lanes import lane
 from cosmicloops.search.meetings.cells import (
@@ -39,14 +38,17 @@ from cosmicloops.search.meetings.meeting_box import (
     enclose_meeting,
 )
 from cosmicloops.search.meetings.null_curves import (
-    START,
+    Halves,
     NullCurve,
+    arc_at,
     arc_count,
     are_twins,
+    curves_of,
     kink,
     period,
     stride,
 )
+from cosmicloops.search.meetings.spheres import RADIUS, STRAYING, stretches_near
 
 BUDGET = 5_000_000  # cells for one search: about half a second
 _PLACES_BUDGET = 500_000  # and for the search that ignores time, which is only a short cut
@@ -55,31 +57,76 @@ _DOUBTS_PER_DOUBLING = 16  # of that width, so that a curve of meetings is passe
 _WIDTH_WEIGHT = 0.1  # in choosing which end to split; found by timing
 _NEWTON_REACH = 8.0  # Newton's method is tried in cells up to this many times as wide as a box must be.
 _MOST_BOXES = 256
-_MAX_STACK = 4 * 128  # Each split leaves one cell waiting, of laps, of arcs or down to _FINEST.
+_OVERHANG = 1e-8  # It is far more than the error of a place or a time.
+_MOST_STRETCHES = 8
+_MAX_STACK = (
+    _MOST_STRETCHES + 4 * 128
+)  # Each split leaves one cell waiting, of laps, of arcs or down to _FINEST.
 
 
-class MeetingWorkspace(NamedTuple):
-    stack: np.ndarray
-    boxes: np.ndarray
+Neighbour = tuple[Halves, int]  # a loop, and the row of its sphere
 
 
-def new_workspace() -> MeetingWorkspace:
-    return MeetingWorkspace(np.empty((_MAX_STACK, 4, RANGE_COLUMNS)), np.empty((_MOST_BOXES, 4, BOX_COLUMNS)))
+class MeetingSearch:
+    """Searches pairs of loops, in room that it keeps. `boxes` begins with the meetings of the last search."""
+
+    def __init__(self) -> None:
+        self._stack = np.zeros((_MAX_STACK, 4, RANGE_COLUMNS))
+        self.boxes = np.empty((_MOST_BOXES, 4, BOX_COLUMNS))
+
+    def first_meetings(
+        self,
+        loops: tuple[Neighbour, Neighbour],
+        spheres: np.ndarray,
+        margin: float,
+        times: tuple[float, float],
+        window: float,
+    ) -> tuple[int, float, int]:
+        """Look for meetings between two times. Any more than `window` after the first may be missed.
+
+        Returns how many boxes it has filled with meetings, the first time at which one may be missing, and
+        the number of cells that it tested. `margin` is that of a graze.
+        """
+        return _first_meetings(loops, spheres, margin, *times, window, self._stack, self.boxes)
+
+    def never_share_a_place(
+        self, loops: tuple[Neighbour, Neighbour], spheres: np.ndarray, margin: float
+    ) -> tuple[bool, int]:
+        """Say if two loops with one velocity sweep out surfaces that do not cross, and count the cells."""
+        return _never_share_a_place(loops, spheres, margin, self._stack)
+
+
+@allocating
+def _pair_of(loops: tuple[Neighbour, Neighbour], spheres: np.ndarray, margin: float) -> Pair:
+    (one, row), (other, other_row) = loops
+    radii = spheres[row, STRAYING], spheres[row, STRAYING + 1]
+    other_radii = spheres[other_row, STRAYING], spheres[other_row, STRAYING + 1]
+    return Pair(curves_of(one) + curves_of(other), radii + other_radii, margin)
 
 
 @entry
-def first_meetings(
-    pair: Pair, start: float, stop: float, window: float, work: MeetingWorkspace
+def _first_meetings(
+    loops: tuple[Neighbour, Neighbour],
+    spheres: np.ndarray,
+    margin: float,
+    start: float,
+    stop: float,
+    window: float,
+    stack: np.ndarray,
+    boxes: np.ndarray,
 ) -> tuple[int, float, int]:
-    """Look for meetings between two times. Any that come more than `window` after the first may be missed.
+    pair = _pair_of(loops, spheres, margin)
+    rows = loops[0][1], loops[1][1]
+    waiting = _start(pair, spheres, rows, start, stop, np.empty((_MOST_STRETCHES, 2)), stack)
+    return _search(pair, start, stop, window, stack, waiting, boxes)
 
-    Returns how many of the workspace's boxes it has filled with meetings, the first time at which one may be
-    missing, and the number of cells that it tested.
-    """
-    stack, boxes = work
-    _start(pair, stack[0], start, stop)
+
+@kernel
+def _search(
+    pair: Pair, start: float, stop: float, window: float, stack: np.ndarray, waiting: int, boxes: np.ndarray
+) -> tuple[int, float, int]:
     speed, finest, doubt = pair.curves[0].waves.speed, _FINEST, math.inf
-    waiting, known, spent, doubts = 1, 0, 0, 0
+    known = spent = doubts = 0
     while waiting:
         waiting -= 1
         cell = stack[waiting]
@@ -113,11 +160,11 @@ def first_meetings(
 
 
 @entry
-def never_share_a_place(pair: Pair, work: MeetingWorkspace) -> tuple[bool, int]:
-    """Whether two loops with one velocity are proved to sweep out surfaces that do not cross, and the cells
-    tested.
-    """
-    stack, motion = work.stack, stride(pair.curves[0]) / period(pair.curves[0])
+def _never_share_a_place(
+    loops: tuple[Neighbour, Neighbour], spheres: np.ndarray, margin: float, stack: np.ndarray
+) -> tuple[bool, int]:
+    pair = _pair_of(loops, spheres, margin)
+    motion = stride(pair.curves[0]) / period(pair.curves[0])
     for end in range(4):
         set_arcs(pair, stack[0], end, 0, arc_count(pair.curves[end]))
     waiting, spent = 1, 0
@@ -142,16 +189,44 @@ def time_of(box: np.ndarray) -> tuple[float, float]:
     return (box[0, PLACE] + box[1, PLACE]) / 2, (box[0, PLACE_ERROR] + box[1, PLACE_ERROR]) / 2
 
 
-@inline
-def _start(pair: Pair, cell: np.ndarray, start: float, stop: float) -> None:
-    """One lap of each a, with the laps of b that make up these times, covers every point of the string."""
-    for end in (0, 2):
-        b = pair.curves[end + 1]
-        birth, arcs = b.arcs[0, START], arc_count(b)
-        first = math.floor(2 * (start - birth) / period(b) - 1e-6) - 1
-        last = math.ceil(2 * (stop - birth) / period(b) + 1e-6)
-        set_arcs(pair, cell, end, 0, arc_count(pair.curves[end]))
-        set_arcs(pair, cell, end + 1, first * arcs, last * arcs)
+@kernel
+def _start(
+    pair: Pair,
+    spheres: np.ndarray,
+    rows: tuple[int, int],
+    start: float,
+    stop: float,
+    stretches: np.ndarray,
+    stack: np.ndarray,
+) -> int:
+    """Fill in the first cells, and count them. They have only the nearby parts of the larger loop."""
+    larger = int(spheres[rows[1], RADIUS] > spheres[rows[0], RADIUS])
+    a, b = 2 * larger, 2 * larger + 1
+    count = stretches_near(pair.curves[a], pair.curves[b], spheres, rows[1 - larger], start, stop, stretches)
+    if count < 0:
+        _set_whole_loop(pair, stack[0], 0, start, stop)
+        _set_whole_loop(pair, stack[0], 2, start, stop)
+        return 1
+    for index in range(count):
+        low, high = stretches[index, 0], stretches[index, 1]
+        _set_whole_loop(pair, stack[index], 2 - a, start, stop)
+        _set_range(pair, stack[index], a, start - high, stop - low)
+        _set_range(pair, stack[index], b, start + low, stop + high)
+    return count
+
+
+@kernel
+def _set_whole_loop(pair: Pair, cell: np.ndarray, a: int, start: float, stop: float) -> None:
+    """One lap of a, with the arcs of b that make up these times, covers every point of the string."""
+    set_arcs(pair, cell, a, 0, arc_count(pair.curves[a]))
+    _set_range(pair, cell, a + 1, 2 * start - cell[a, HIGH], 2 * stop - cell[a, LOW])
+
+
+@kernel
+def _set_range(pair: Pair, cell: np.ndarray, end: int, low: float, high: float) -> None:
+    """Give one end the whole arcs that cover a range of s."""
+    curve = pair.curves[end]
+    set_arcs(pair, cell, end, arc_at(curve, low - _OVERHANG), arc_at(curve, high + _OVERHANG) + 1)
 
 
 @inline

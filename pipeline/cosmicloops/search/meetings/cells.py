@@ -11,7 +11,7 @@ import numpy as np
 
 from cosmicloops.compiled.jit import inline
 from cosmicloops.compiled.lane_maths import cross, dot, larger, norm, read, smaller, write
-from cosmicloops.compiled.lanes import Lanes, Vectors, bits, lane, spread, sqrt, vectors
+from cosmicloops.compiled.lanes import WIDTH, Lanes, Vectors, bits, lane, load, spread, sqrt, store, vectors
 from cosmicloops.search.meetings.null_curves import (
     ARITHMETIC,
     NullCurve,
@@ -25,7 +25,7 @@ from cosmicloops.search.polygon.empty_cells import across, by_lane, opposite_fac
 # A cell has a row for each end. The range runs from LOW to HIGH, within the arcs from FIRST up to but not
 # including LAST. The points at those two limits follow, and then what is known of the curve between them.
 LOW, HIGH, FIRST, LAST, LOW_POINT, HIGH_POINT, PROPER_SQUARED, BULGE, ERROR = 0, 1, 2, 3, 4, 7, 10, 11, 12
-RANGE_COLUMNS = 13
+RANGE_COLUMNS = 2 * WIDTH  # so that a cell can be copied as whole lanes
 
 
 class Pair(NamedTuple):
@@ -82,9 +82,8 @@ def _bound(curve: NullCurve, radius: float, cell: np.ndarray, end: int) -> None:
 @inline
 def split(pair: Pair, earlier: np.ndarray, later: np.ndarray, end: int, s: float) -> None:
     """`later` holds the cell. Leave each with one part of it, cut at a whole lap or kink, or else at s."""
-    for row in range(4):
-        for column in range(RANGE_COLUMNS):
-            earlier[row, column] = later[row, column]
+    for row in range(4 * RANGE_COLUMNS // WIDTH):
+        store(earlier, row, load(later, row))
     curve, first, last = pair.curves[end], int(later[end, FIRST]), int(later[end, LAST])
     if last - first > 1:
         laps = (last - first) // arc_count(curve)

@@ -8,11 +8,11 @@ no series, and its arcs are its segments.
 
 import math
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from cosmicloops.compiled.jit import entry, inline, kernel
+from cosmicloops.compiled.jit import allocating, entry, inline, kernel
 from cosmicloops.compiled.lane_maths import read, write
 from cosmicloops.compiled.lanes import Vectors, vectors
 from cosmicloops.loops.batch import as_batch
@@ -46,27 +46,34 @@ class NullCurve(NamedTuple):
     waves: Waves
 
 
-_STRAIGHT = Waves(NO_SERIES, 1, 1 + ARITHMETIC, 0.0, 0.0, 0.0, ARITHMETIC)
+# A loop's halves a and b, each as the fields of a `NullCurve`. numba is ten times slower to take named tuples
+# from Python than plain ones.
+Halves = tuple[tuple[np.ndarray, Any], tuple[np.ndarray, Any]]
+
+_STRAIGHT = tuple(Waves(NO_SERIES, 1, 1 + ARITHMETIC, 0.0, 0.0, 0.0, ARITHMETIC))
 
 
-def null_curves(piece: Piece, birth: float, origin: np.ndarray) -> tuple[NullCurve, NullCurve]:
+@allocating
+def curves_of(halves: Halves) -> tuple[NullCurve, NullCurve]:
+    a, b = halves
+    return NullCurve(a[0], Waves(*a[1])), NullCurve(b[0], Waves(*b[1]))
+
+
+def null_curves(piece: Piece, birth: float, origin: np.ndarray) -> Halves:
     """The halves a and b of a loop that has kinks. Its σ = 0 is at the `origin` at its birth."""
     if isinstance(piece, PolygonPiece):
-        a, b = (
-            _straight_arcs(half.tangents, half.knots, sign, birth, origin)
-            for half, sign in ((piece.a, -1), (piece.b, 1))
-        )
-        return NullCurve(a, _STRAIGHT), NullCurve(b, _STRAIGHT)
+        a = _straight_arcs(piece.a.tangents, piece.a.knots, -1, birth, origin)
+        b = _straight_arcs(piece.b.tangents, piece.b.knots, 1, birth, origin)
+        return (a, _STRAIGHT), (b, _STRAIGHT)
     a_waves, b_waves = _waves_of(piece.loop)
     backwards = [(-(start + length), length) for start, length in reversed(piece.a)]
-    return (
-        NullCurve(_curved_arcs(np.array(backwards), a_waves, -piece.loop.drift, birth, origin), a_waves),
-        NullCurve(_curved_arcs(np.array(piece.b), b_waves, -piece.loop.drift, birth, origin), b_waves),
-    )
+    a = _curved_arcs(np.array(backwards), a_waves, -piece.loop.drift, birth, origin)
+    b = _curved_arcs(np.array([tuple(arc) for arc in piece.b]), b_waves, -piece.loop.drift, birth, origin)
+    return (a, a_waves), (b, b_waves)
 
 
 @lru_cache(maxsize=8)
-def _waves_of(loop: FourierLoop) -> tuple[Waves, Waves]:
+def _waves_of(loop: FourierLoop) -> tuple[Any, Any]:
     batch = as_batch(loop)
     # Between the points of the grid, the error of |a′| is at most √2 times the greatest one on it.
     speed = 1 + 2 * length_error(Tangents(loop.a, loop.b, loop.drift)) + ARITHMETIC
@@ -79,7 +86,7 @@ def _waves_of(loop: FourierLoop) -> tuple[Waves, Waves]:
         return Waves(series, batch.step, speed, bend, jerk, rounding * total, rounding * bend + ARITHMETIC)
 
     a, b = batch.series[0]
-    return waves(a * [[-1], [1]]), waves(b)
+    return tuple(waves(a * [[-1], [1]])), tuple(waves(b))
 
 
 @entry
@@ -106,8 +113,9 @@ def _straight_arcs(
 
 @entry
 def _curved_arcs(
-    phases_and_lengths: np.ndarray, waves: Waves, velocity: np.ndarray, birth: float, origin: np.ndarray
+    phases_and_lengths: np.ndarray, fields: Any, velocity: np.ndarray, birth: float, origin: np.ndarray
 ) -> np.ndarray:
+    waves = Waves(*fields)
     count = len(phases_and_lengths)
     arcs = np.zeros((count + 1, _COLUMNS))
     point, drift = vectors(origin[0], origin[1], origin[2]), vectors(velocity[0], velocity[1], velocity[2])
@@ -188,23 +196,31 @@ def point_error(curve: NullCurve, s: float) -> float:
     return curve.waves.error + ARITHMETIC * (abs(s) + math.tau)
 
 
-@kernel
-def _at(curve: NullCurve, s: float) -> Vectors:
+@inline
+def arc_at(curve: NullCurve, s: float) -> int:
+    """Return the number of the arc that holds this s."""
     laps = math.floor((s - curve.arcs[0, START]) / period(curve))
-    low, high = 0, arc_count(curve)
-    while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (middle, high) if curve.arcs[middle, START] <= s - laps * period(curve) else (low, middle)
-    return on_arc(curve, laps * arc_count(curve) + low, s)[0]
+    in_first_lap = s - laps * period(curve)
+    low, left = 0, arc_count(curve)
+    while left > 1:
+        low += left // 2 * (curve.arcs[low + left // 2, START] <= in_first_lap)
+        left -= left // 2
+    return laps * arc_count(curve) + low
 
 
 @inline
+def _at(curve: NullCurve, s: float) -> Vectors:
+    return on_arc(curve, arc_at(curve, s), s)[0]
+
+
+@kernel
 def string_point(a: NullCurve, b: NullCurve, sigma: float, t: float) -> Vectors:
     return 0.5 * (_at(a, t - sigma) + _at(b, t + sigma))
 
 
 @entry
-def position(a: NullCurve, b: NullCurve, sigma: float, t: float) -> np.ndarray:
+def position(halves: Halves, sigma: float, t: float) -> np.ndarray:
+    a, b = curves_of(halves)
     point = np.empty((1, 3))
     write(point, 0, 0, string_point(a, b, sigma, t))
     return point[0]

@@ -7,13 +7,15 @@ import math
 
 import numpy as np
 
-from cosmicloops.compiled.jit import allocating, entry, inline
+from cosmicloops.compiled.jit import entry, inline, kernel
 from cosmicloops.compiled.lane_maths import dot, largest_lane, norm, read, smaller, write
 from cosmicloops.compiled.lanes import WIDTH, Vectors, lane, load_run, spread, vectors
 from cosmicloops.search.meetings.null_curves import (
     START,
+    Halves,
     NullCurve,
     arc_count,
+    curves_of,
     kink,
     on_arc,
     period,
@@ -21,19 +23,26 @@ from cosmicloops.search.meetings.null_curves import (
     string_point,
 )
 
-# A sphere is a row: its centre at t = 0, its velocity and its radius.
-CENTRE, MOTION, RADIUS, SPHERE_COLUMNS = 0, 3, 6, 7
+# A sphere is a row: its centre at t = 0, its velocity, its radius, and how far each half of its loop strays
+# from a straight line.
+CENTRE, MOTION, RADIUS, STRAYING, SPHERE_COLUMNS = 0, 3, 6, 7, 9
 
 # Velocities that agree to this are equal. Symmetry makes some equal, and so do a polygon's repeated tangents.
 SAME_VELOCITY = 1e-10
 _SAMPLES = 32  # of a curved half, in one lap
 _MANY, _POINTS = 4, 256  # With this many spheres nearby, a loop is looked at in this many places.
+_FEWEST_STEPS, _MOST_STEPS = 8, 4096  # in a walk round a loop, if it is near a sphere all the way
 _PADDING = 1e-9  # on a radius, which covers its rounding many times over
 
 
 @entry
-def fit_sphere(a: NullCurve, b: NullCurve, spheres: np.ndarray, row: int) -> tuple[float, float]:
-    """Fill in one row. Returns how far each half strays from a straight line."""
+def fit_sphere(halves: Halves, spheres: np.ndarray, row: int) -> None:
+    """Fill in one row."""
+    _fit_sphere(*curves_of(halves), spheres, row)
+
+
+@kernel
+def _fit_sphere(a: NullCurve, b: NullCurve, spheres: np.ndarray, row: int) -> None:
     a_centre, a_velocity, a_radius = _tube(a)
     b_centre, b_velocity, b_radius = _tube(b)
     # The halves have the same mean velocity, unless the loop is open by a rounding error.
@@ -41,7 +50,7 @@ def fit_sphere(a: NullCurve, b: NullCurve, spheres: np.ndarray, row: int) -> tup
     write(spheres, row, CENTRE, 0.5 * (a_centre + b_centre))
     write(spheres, row, MOTION, 0.5 * (a_velocity + b_velocity))
     spheres[row, RADIUS] = (a_radius + b_radius + opening) / 2
-    return a_radius, b_radius
+    spheres[row, STRAYING], spheres[row, STRAYING + 1] = a_radius, b_radius
 
 
 @inline
@@ -70,14 +79,22 @@ def _tube(curve: NullCurve) -> tuple[Vectors, Vectors, float]:
 
 
 @entry
-def overlaps(
-    spheres: np.ndarray, ends: np.ndarray, row: int, start: float, a: NullCurve, b: NullCurve
-) -> np.ndarray:
+def overlaps(spheres: np.ndarray, ends: np.ndarray, row: int, start: float, halves: Halves) -> np.ndarray:
     """Rows of another sphere, and the first and last time from `start` on at which it may touch this loop.
 
     Only earlier rows are tried, and no sphere outlasts its time in `ends`.
     """
-    found, count = np.empty((row, 3)), 0
+    a, b = curves_of(halves)
+    found = np.empty((row, 3))
+    count = _overlapping(spheres, ends, row, start, found)
+    if count >= _MANY:
+        _wait_for_light(a, b, spheres, found[:count], np.empty((3, _POINTS)))
+    return found[: _keep_near(a, b, spheres, found[:count], np.empty((1, 2)))]
+
+
+@kernel
+def _overlapping(spheres: np.ndarray, ends: np.ndarray, row: int, start: float, found: np.ndarray) -> int:
+    count = 0
     for other in range(row):
         last = min(ends[row], ends[other])
         if last < start:
@@ -95,18 +112,20 @@ def overlaps(
         if first <= last:
             found[count, 0], found[count, 1], found[count, 2] = other, first, last
             count += 1
-    if count >= _MANY:
-        _wait_for_light(a, b, spheres, found[:count])
-    return found[:count][found[:count, 1] <= found[:count, 2]]
+    return count
 
 
-@allocating
-def _wait_for_light(a: NullCurve, b: NullCurve, spheres: np.ndarray, found: np.ndarray) -> None:
+@kernel
+def _wait_for_light(
+    a: NullCurve, b: NullCurve, spheres: np.ndarray, found: np.ndarray, points: np.ndarray
+) -> None:
     """A large loop's sphere is mostly empty, and its string cannot reach another one faster than light."""
-    birth, spacing, points = a.arcs[0, START], period(a) / _POINTS, np.empty((3, _POINTS))
+    birth = a.arcs[0, START]
+    spacing = period(a) / _POINTS
     for index in range(_POINTS):
         write(points.T, index, 0, string_point(a, b, (index + 0.5) * spacing, birth))
-    for window in found:
+    for row in range(len(found)):
+        window = found[row]
         other = int(window[0])
         motion, nearest = read(spheres, other, MOTION), spread(math.inf)
         centre = read(spheres, other, CENTRE) + motion * birth
@@ -118,3 +137,56 @@ def _wait_for_light(a: NullCurve, b: NullCurve, spheres: np.ndarray, found: np.n
         # A search may begin just before the birth, and the gap must cover that time too.
         if gap > 2 * a.waves.speed * max(0.0, birth - window[1]):
             window[1] = max(window[1], birth + gap / (a.waves.speed + lane(norm(motion), 0)))
+
+
+@kernel
+def _keep_near(a: NullCurve, b: NullCurve, spheres: np.ndarray, found: np.ndarray, spare: np.ndarray) -> int:
+    """Move to the front the rows whose spheres may hold some of the string, and count them."""
+    kept = 0
+    for row in range(len(found)):
+        other, first, last = found[row, 0], found[row, 1], found[row, 2]
+        if first <= last and stretches_near(a, b, spheres, int(other), first, last, spare):
+            found[kept, 0], found[kept, 1], found[kept, 2] = other, first, last
+            kept += 1
+    return kept
+
+
+@kernel
+def stretches_near(
+    a: NullCurve,
+    b: NullCurve,
+    spheres: np.ndarray,
+    row: int,
+    start: float,
+    stop: float,
+    stretches: np.ndarray,
+) -> int:
+    """List the ranges of σ in which a loop may enter a sphere between two times, and count them.
+
+    The count is −1 if they would not all fit, or if the sphere or the time is too large for them to help.
+    Each half moves no faster than light, so a point moves by at most the greater of its changes in σ and t.
+    """
+    length = period(a)
+    half_time = (stop - start) / 2 + _PADDING
+    least_step = max(half_time, spheres[row, RADIUS] / 2, length / _MOST_STEPS)
+    if not least_step < length / _FEWEST_STEPS:
+        return -1
+    t = (start + stop) / 2
+    motion = read(spheres, row, MOTION)
+    centre = read(spheres, row, CENTRE) + motion * t
+    reach = spheres[row, RADIUS] + lane(norm(motion), 0) * half_time + _PADDING
+    count = 0
+    sigma = length / 2  # The newest kinks are at σ = 0, and most neighbours are near them.
+    while sigma < 1.5 * length + _PADDING:
+        clear = (lane(norm(string_point(a, b, sigma, t) - centre), 0) - reach) / a.waves.speed
+        if clear >= least_step:
+            sigma += clear
+            continue
+        if not (count and stretches[count - 1, 1] >= sigma - least_step):
+            if count == len(stretches):
+                return -1
+            stretches[count, 0] = sigma
+            count += 1
+        sigma += least_step
+        stretches[count - 1, 1] = sigma
+    return count
