@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from cosmicloops.loops.batch import as_batch
 from cosmicloops.loops.fourier import FourierLoop, is_odd
-from cosmicloops.loops.polygon_half import Half, end_to_end
+from cosmicloops.loops.polygon_half import Half
 from cosmicloops.loops.smooth_daughter_half import (
     UNBROKEN,
     Arc,
@@ -202,13 +202,14 @@ class PolygonPiece:
         return a, b
 
     def cut(self, spans: Spans, age: float, *, symmetric: bool) -> "PolygonPiece":
-        a = self.a.cut([(start - age, length) for start, length in spans])
-        b = self.b.cut([(start + age, length) for start, length in spans])
-        return PolygonPiece(a, b, sum(length for _, length in spans), self.rounding)
+        stretches = [Stretch(self, (start - age, length), (start + age, length)) for start, length in spans]
+        return self.joined(stretches, symmetric=symmetric)
 
     def joined(self, stretches: Sequence["Stretch[PolygonPiece]"], *, symmetric: bool) -> "PolygonPiece":
-        a = end_to_end([each.piece.a.part(*each.a) for each in stretches])
-        b = end_to_end([each.piece.b.part(*each.b) for each in stretches])
+        from cosmicloops.loops.polygon_parts import end_to_end  # Reading a store must load no compiler.
+
+        a = end_to_end((each.piece.a, *each.a) for each in stretches)
+        b = end_to_end((each.piece.b, *each.b) for each in stretches)
         return PolygonPiece(a, b, _length_of(stretches), self.rounding)
 
     def is_own_mirror(self) -> bool:

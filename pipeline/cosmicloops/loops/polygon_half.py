@@ -1,18 +1,9 @@
 """One half of a polygon, as straight segments laid end to end."""
 
-from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-
-
-class Part(NamedTuple):
-    """Some consecutive segments of a half."""
-
-    tangents: np.ndarray
-    lengths: np.ndarray
-    splits: np.ndarray
 
 
 class Half(NamedTuple):
@@ -50,28 +41,8 @@ class Half(NamedTuple):
             + self.tangents[k] * (rest - self.knots[k])[..., None]
         )
 
-    def cut(self, spans: Iterable[tuple[float, float]]) -> "Half":
-        """These (start, length) spans laid end to end, with a kink from a split at the start of each."""
-        return end_to_end([self.part(start, length) for start, length in spans])
-
-    def part(self, start: float, length: float) -> Part:
-        tangents, knots, splits = self
-        start %= knots[-1]
-        if start + length > knots[-1] or start == knots[-1]:
-            tangents, splits = np.concatenate([tangents, tangents]), np.concatenate([splits, splits])
-            knots = np.concatenate([knots[:-1], knots + knots[-1]])
-        first = int(knots.searchsorted(start, side="right")) - 1
-        last = max(first + 1, min(len(tangents), int(knots.searchsorted(start + length))))
-        ends, splits = knots[first : last + 1] - start, splits[first:last].copy()
-        ends[0], ends[-1], splits[0] = 0, length, True
-        return Part(tangents[first:last], ends[1:] - ends[:-1], splits)
-
     def _segment(self, s: np.ndarray) -> np.ndarray:
         return np.searchsorted(self.knots[1:-1], s, side="right")
-
-
-def end_to_end(parts: Sequence[Part]) -> Half:
-    return Half.of(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def half_of_steps(steps: np.ndarray) -> Half:

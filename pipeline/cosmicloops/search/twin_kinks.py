@@ -6,17 +6,20 @@ does not count. docs/explanation/rejoining.md gives the reasons. Only a join can
 """
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from cosmicloops.compiled.jit import entry, inline
+from cosmicloops.compiled.jit import entry, inline, kernel
 from cosmicloops.loops.closed_string_geometry import Piece, PolygonPiece
 
 # In units of σ. A search takes the next margin only if rounding leaves it in doubt with the one before.
 # The first can be no narrower than `_SAME`, or an event could make kinks too close to be told apart.
 _MARGINS = (1e-9, 1e-8, 1e-7, 1e-6)
 _SAME = 1e-9  # Two tangents or places that agree to this are copies of one.
+
+_NO_BEND = -2
 
 NO_PAIRS = np.empty((0, 2))
 TwinPairs = tuple[np.ndarray, np.ndarray]
@@ -34,6 +37,7 @@ def graze_margins(noise: float) -> list[float]:
     return [margin for margin in _MARGINS[:-1] if margin >= noise] + [_MARGINS[-1]]
 
 
+@lru_cache(maxsize=2)  # A cascade asks again, to see if there are too many.
 def twins_of(piece: Piece) -> TwinPairs:
     """For a and for b, a row with the u or v of each pair of twins, ascending in the first column.
 
@@ -67,20 +71,65 @@ def agree(one: np.ndarray, other: np.ndarray) -> bool:
 @entry
 def _straight_twins(tangents: np.ndarray, knots: np.ndarray, cuts: np.ndarray) -> np.ndarray:
     """A polygon repeats its tangents, so a corner of its own can be the twin of a cut."""
-    bends = [k for k in range(len(tangents)) if not agree(tangents[k - 1], tangents[k])]
-    places = [0.0][:0]  # This gives the empty list a type.
-    if len(bends) > 2:  # Two bends alone are twins, but only straight string lies between them.
-        for one in bends:
-            if cuts[one]:
-                for other in bends:
-                    if agree(tangents[one - 1], tangents[other]) and agree(
-                        tangents[one], tangents[other - 1]
-                    ):
-                        places.extend((knots[one], knots[other]))
-                        if not cuts[other]:
-                            places.extend((knots[other], knots[one]))
-    pairs = np.array(places).reshape(-1, 2)
-    return pairs[np.argsort(pairs[:, 0])]
+    latest = np.full(2 * len(tangents), -1)
+    earlier = np.empty(len(tangents), np.int64)
+    # Two bends alone are twins, but only straight string lies between them.
+    if _chain_bends(tangents, latest, earlier) <= 2:
+        return np.empty((0, 2))
+    pairs = np.empty((_pair_up(tangents, knots, cuts, latest, earlier, np.empty((0, 2))), 2))
+    _pair_up(tangents, knots, cuts, latest, earlier, pairs)
+    return pairs
+
+
+@inline
+def _bin(tangents: np.ndarray, k: int, shift: float, count: int) -> int:
+    """Return which of so many bins a tangent is in, along a direction that no symmetry is likely to have."""
+    along = 0.31 * tangents[k, 0] + 0.23 * tangents[k, 1] + 0.27 * tangents[k, 2] + shift
+    return min(max(int((along + 0.5) * count), 0), count - 1)
+
+
+@kernel
+def _chain_bends(tangents: np.ndarray, latest: np.ndarray, earlier: np.ndarray) -> int:
+    """Chain together the bends that turn to tangents in the same bin, and count the bends."""
+    count = 0
+    for k in range(len(tangents)):
+        earlier[k] = _NO_BEND
+        if not agree(tangents[k - 1], tangents[k]):
+            place = _bin(tangents, k, 0.0, len(latest))
+            earlier[k], latest[place] = latest[place], k
+            count += 1
+    return count
+
+
+@inline
+def _undoes(tangents: np.ndarray, one: int, other: int) -> bool:
+    return agree(tangents[one - 1], tangents[other]) and agree(tangents[one], tangents[other - 1])
+
+
+@kernel
+def _pair_up(
+    tangents: np.ndarray,
+    knots: np.ndarray,
+    cuts: np.ndarray,
+    latest: np.ndarray,
+    earlier: np.ndarray,
+    pairs: np.ndarray,
+) -> int:
+    """Count the pairs of twins, and list as many as there is room for."""
+    count = 0
+    for one in range(len(tangents)):
+        if earlier[one] == _NO_BEND:
+            continue
+        lowest = _bin(tangents, one - 1, -_SAME, len(latest))
+        for place in range(lowest, _bin(tangents, one - 1, _SAME, len(latest)) + 1):
+            other = latest[place]
+            while other >= 0:
+                if (cuts[one] or cuts[other]) and _undoes(tangents, one, other):
+                    if count < len(pairs):
+                        pairs[count, 0], pairs[count, 1] = knots[one], knots[other]
+                    count += 1
+                other = earlier[other]
+    return count
 
 
 @entry
