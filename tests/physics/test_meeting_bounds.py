@@ -9,7 +9,7 @@ from numba import njit
 
 import cosmicloops as cl
 from cosmicloops.search.meetings import null_curves, spheres
-from cosmicloops.search.meetings.cell_search import MeetingSearch
+from cosmicloops.search.meetings.cell_search import MeetingSearch, neighbour_of
 from helpers import random_loops, random_polygons
 
 
@@ -24,10 +24,9 @@ def curves_of(loop):
 
 
 def pair_of(loops, table):
-    pair = tuple((curves_of(loop), row) for row, loop in enumerate(loops))
-    for halves, row in pair:
-        spheres.fit_sphere(halves, table, row)
-    return pair
+    return tuple(
+        neighbour_of(each._piece, each.birth, each._origin, table, row) for row, each in enumerate(loops)
+    )
 
 
 def test_the_curves_give_the_string_and_the_sphere_holds_it(cascades):
@@ -78,24 +77,27 @@ def test_final_daughters_that_are_moved_onto_one_another_meet(cascades):
     assert found >= 50
 
 
-def test_the_stretches_near_a_sphere_hold_every_point_that_enters_it(cascades):
+def test_a_loop_that_is_said_to_miss_a_sphere_does_miss_it(cascades):
     @njit
-    def stretches_near(halves, table, start, stop, out):
+    def may_enter(halves, table, start, stop):
         a, b = null_curves.curves_of(halves)
-        return spheres.stretches_near(a, b, table, 0, start, stop, out)
+        return spheres.may_enter(a, b, table, 0, start, stop)
 
     rng = np.random.default_rng(3)
-    out = np.empty((100, 2))
-    for loop in (cascade.daughters[0] for cascade in cascades for _ in range(30) if cascade.events):
+    misses = 0
+    for loop in (cascade.daughters[0] for cascade in cascades for _ in range(100) if cascade.events):
         radius, duration = loop.length * 10 ** rng.uniform(-3, -1.5, 2)
         start = loop.birth + rng.uniform(0, 3)
         motion = rng.uniform(-0.57, 0.57, 3)
-        centre = loop.position(rng.uniform(0, 7), start) - motion * start + radius * rng.normal(size=3)
-        table = np.array([[*centre, *motion, radius, 0, 0]])
-        stretches = out[: stretches_near(curves_of(loop), table, start, start + duration, out)]
-        sigma = loop.length * rng.uniform(0.5, 1.5, 20_000)
-        t = start + duration * rng.random(20_000)
-        is_inside = np.linalg.norm(loop.position(sigma, t) - centre - np.outer(t, motion), axis=1) < radius
-        is_listed = ((stretches[:, :1] <= sigma) & (sigma <= stretches[:, 1:])).any(axis=0)
-        assert is_listed[is_inside].all()
-        assert is_listed.mean() < 0.9
+        offset = (radius + duration) * rng.normal(size=3)
+        centre = loop.position(rng.uniform(0, 7), start) - motion * start + offset
+        if not may_enter(
+            curves_of(loop), np.array([[*centre, *motion, radius, 0, 0]]), start, start + duration
+        ):
+            sigma = rng.uniform(0, loop.length, 3000)
+            t = start + duration * rng.integers(2, size=3000)
+            assert (
+                np.linalg.norm(loop.position(sigma, t) - centre - np.outer(t, motion), axis=1).min() > radius
+            )
+            misses += 1
+    assert misses > 40

@@ -11,6 +11,7 @@ from cosmicloops.compiled.lanes import (
     Vectors,
     floor,
     lane,
+    load_run,
     shuffle,
     spread,
     sqrt,
@@ -36,6 +37,21 @@ _swap_neighbours = shuffle(1, 0, 3, 2, 5, 4, 7, 6)
 def read(table: np.ndarray, row: int, column: int) -> Vectors:
     """Return three neighbouring numbers of a table as one vector, in every lane."""
     return vectors(table[row, column], table[row, column + 1], table[row, column + 2])
+
+
+@inline
+def read_lanes(table: np.ndarray, row: int, column: int) -> Lanes:
+    """Return one column of the rows from this one on, with a row in each lane. It must be contiguous."""
+    return load_run(table, column * len(table) + row)
+
+
+@inline
+def read_vectors(table: np.ndarray, row: int, column: int) -> Vectors:
+    """Return three neighbouring columns in the same way."""
+    x = read_lanes(table, row, column)
+    y = read_lanes(table, row, column + 1)
+    z = read_lanes(table, row, column + 2)
+    return vectors(x, y, z)
 
 
 @inline

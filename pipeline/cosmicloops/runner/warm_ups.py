@@ -146,19 +146,18 @@ def _fragment(is_polygon: bool) -> None:
 
 def _seek_meetings(is_polygon: bool) -> None:
     """Search two loops that are far apart, as few cascades call every kernel."""
-    from cosmicloops.search.meetings.cell_search import MeetingSearch
-    from cosmicloops.search.meetings.null_curves import null_curves, position
+    from cosmicloops.search.meetings.cell_search import MeetingSearch, neighbour_of
+    from cosmicloops.search.meetings.null_curves import position
     from cosmicloops.search.meetings.spheres import SPHERE_COLUMNS
 
     piece = piece_of(_example(is_polygon))
-    near = null_curves(piece, 0.0, np.zeros(3))
-    far = null_curves(piece, 0.0, np.array([100.0, 10.0, 1.0]))
-    pair = (near, 0), (far, 0)
-    spheres = np.full((1, SPHERE_COLUMNS), piece.length)
+    spheres = np.empty((2, SPHERE_COLUMNS))
+    near = neighbour_of(piece, 0.0, np.zeros(3), spheres, 0)
+    far = neighbour_of(piece, 0.0, np.array([100.0, 10.0, 1.0]), spheres, 1)
     search = MeetingSearch()
-    search.first_meetings(pair, spheres, 0.0, (0.0, 1.0), 0.0)
-    search.never_share_a_place(pair, spheres, 0.0)
-    position(near, 0.0, 0.0)
+    search.first_meetings((near, far), spheres, 0.0, (0.0, 1000.0), 0.0)
+    search.never_share_a_place((near, far), spheres, 0.0)
+    position(near.halves, 0.0, 0.0)
 
 
 def _measure(name: str, is_polygon: bool, has_daughters: bool, settings: MeasureSettings) -> None:

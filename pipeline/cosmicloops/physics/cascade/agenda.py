@@ -15,10 +15,10 @@ from cosmicloops.loops.daughter import Fragment
 from cosmicloops.physics.cascade.instant import Contact, Spot
 from cosmicloops.physics.cascade.split_rule import Earliest, chord_of, error_of_ends
 from cosmicloops.physics.why_undecided import why_undecided
-from cosmicloops.search.meetings.cell_search import BUDGET, MeetingSearch, Neighbour
+from cosmicloops.search.meetings.cell_search import BUDGET, MeetingSearch, Neighbour, neighbour_of
 from cosmicloops.search.meetings.meeting_box import PLACE, PLACE_ERROR
-from cosmicloops.search.meetings.null_curves import null_curves, position
-from cosmicloops.search.meetings.spheres import SPHERE_COLUMNS, fit_sphere, overlaps
+from cosmicloops.search.meetings.null_curves import position
+from cosmicloops.search.meetings.spheres import SPHERE_COLUMNS, overlaps
 from cosmicloops.search.subdivision import T
 from cosmicloops.search.twin_kinks import graze_margins
 
@@ -84,7 +84,7 @@ class Agenda:
         if mirror and mirror is not loop:
             self._images.add(mirror)
             self._enter(mirror, end + self._tolerance)
-        halves, row = self._enter(loop, end + self._tolerance)
+        halves, row, _ = self._enter(loop, end + self._tolerance)
         windows = overlaps(self._spheres, self._ends, row, loop.birth - self._tolerance, halves)
         for index, near, parted in windows.tolist():
             other = self._loops[int(index)]
@@ -93,11 +93,11 @@ class Agenda:
 
     def remove(self, loop: Fragment) -> None:
         if entry := self.living.pop(loop):
-            self._ends[entry[1]] = -math.inf
+            self._ends[entry.row] = -math.inf
 
     def position(self, place: Spot, t: float) -> np.ndarray:
         entry = self.living[place.loop]
-        return position(entry[0], place.sigma, t) if entry else place.loop.position(place.sigma, t)
+        return position(entry.halves, place.sigma, t) if entry else place.loop.position(place.sigma, t)
 
     def next_contacts(self) -> list[Contact]:
         """The earliest contact and those at the same instant, or none if nothing more will ever happen."""
@@ -122,9 +122,7 @@ class Agenda:
         row = len(self._loops)
         if row == len(self._ends):
             self._spheres, self._ends = (np.concatenate([each, each]) for each in (self._spheres, self._ends))
-        halves = null_curves(loop._piece, loop.birth, loop._origin)
-        fit_sphere(halves, self._spheres, row)
-        entry = self.living[loop] = halves, row
+        entry = self.living[loop] = neighbour_of(loop._piece, loop.birth, loop._origin, self._spheres, row)
         self._loops.append(loop)
         self._ends[row] = end
         return entry

@@ -1,12 +1,14 @@
 """The search for the first meeting of two loops: split cells until each is empty, or lies in a known box."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from cosmicloops.compiled.jit import allocating, entry, inline, kernel
 from cosmicloops.compiled.lane_maths import dot
 from cosmicloops.compiled.lanes import lane
+from cosmicloops.loops.closed_string_geometry import Piece
 from cosmicloops.search.meetings.cells import (
     ERROR,
     FIRST,
@@ -38,6 +40,7 @@ from cosmicloops.search.meetings.meeting_box import (
     enclose_meeting,
 )
 from cosmicloops.search.meetings.null_curves import (
+    OVERHANG,
     Halves,
     NullCurve,
     arc_at,
@@ -45,10 +48,12 @@ from cosmicloops.search.meetings.null_curves import (
     are_twins,
     curves_of,
     kink,
+    null_curves,
     period,
     stride,
 )
-from cosmicloops.search.meetings.spheres import RADIUS, STRAYING, stretches_near
+from cosmicloops.search.meetings.sieve import RunTree, touching_segments, tree_of
+from cosmicloops.search.meetings.spheres import STRAYING, fit_sphere
 
 BUDGET = 5_000_000  # cells for one search: about half a second
 _PLACES_BUDGET = 500_000  # and for the search that ignores time, which is only a short cut
@@ -57,14 +62,29 @@ _DOUBTS_PER_DOUBLING = 16  # of that width, so that a curve of meetings is passe
 _WIDTH_WEIGHT = 0.1  # in choosing which end to split; found by timing
 _NEWTON_REACH = 8.0  # Newton's method is tried in cells up to this many times as wide as a box must be.
 _MOST_BOXES = 256
-_OVERHANG = 1e-8  # It is far more than the error of a place or a time.
-_MOST_STRETCHES = 8
+_MOST_TOUCHING = 512  # cells that the sieve may leave
 _MAX_STACK = (
-    _MOST_STRETCHES + 4 * 128
+    _MOST_TOUCHING + 4 * 128
 )  # Each split leaves one cell waiting, of laps, of arcs or down to _FINEST.
 
 
-Neighbour = tuple[Halves, int]  # a loop, and the row of its sphere
+_Loops = tuple[tuple[Halves, int], tuple[Halves, int]]  # each with the row of its sphere
+
+
+class Neighbour(NamedTuple):
+    """A loop in the form in which it is searched. Only a polygon has a tree."""
+
+    halves: Halves
+    row: int  # of its sphere
+    tree: RunTree | None
+
+
+def neighbour_of(piece: Piece, birth: float, origin: np.ndarray, spheres: np.ndarray, row: int) -> Neighbour:
+    """Return a loop whose σ = 0 is at the `origin` at its birth, and fill in its sphere."""
+    halves = null_curves(piece, birth, origin)
+    fit_sphere(halves, spheres, row)
+    tree = tree_of(halves[0][0], halves[1][0]) if any(piece.segments) else None
+    return Neighbour(halves, row, tree)
 
 
 class MeetingSearch:
@@ -72,11 +92,12 @@ class MeetingSearch:
 
     def __init__(self) -> None:
         self._stack = np.zeros((_MAX_STACK, 4, RANGE_COLUMNS))
+        self._touching = np.empty((_MOST_TOUCHING, 4), np.int64)
         self.boxes = np.empty((_MOST_BOXES, 4, BOX_COLUMNS))
 
     def first_meetings(
         self,
-        loops: tuple[Neighbour, Neighbour],
+        pair: tuple[Neighbour, Neighbour],
         spheres: np.ndarray,
         margin: float,
         times: tuple[float, float],
@@ -87,17 +108,25 @@ class MeetingSearch:
         Returns how many boxes it has filled with meetings, the first time at which one may be missing, and
         the number of cells that it tested. `margin` is that of a graze.
         """
-        return _first_meetings(loops, spheres, margin, *times, window, self._stack, self.boxes)
+        one, other = pair
+        touching, sifted = -1, 0
+        if one.tree and other.tree:
+            touching, sifted = touching_segments((one.tree, other.tree), *times, self._touching)
+        if touching == 0:
+            return 0, math.inf, sifted
+        room = self._stack, self.boxes, self._touching[: max(touching, 0)]
+        count, doubt, cells = _first_meetings((one[:2], other[:2]), spheres, margin, *times, window, room)
+        return count, doubt, sifted + cells
 
     def never_share_a_place(
-        self, loops: tuple[Neighbour, Neighbour], spheres: np.ndarray, margin: float
+        self, pair: tuple[Neighbour, Neighbour], spheres: np.ndarray, margin: float
     ) -> tuple[bool, int]:
         """Say if two loops with one velocity sweep out surfaces that do not cross, and count the cells."""
-        return _never_share_a_place(loops, spheres, margin, self._stack)
+        return _never_share_a_place((pair[0][:2], pair[1][:2]), spheres, margin, self._stack)
 
 
 @allocating
-def _pair_of(loops: tuple[Neighbour, Neighbour], spheres: np.ndarray, margin: float) -> Pair:
+def _pair_of(loops: _Loops, spheres: np.ndarray, margin: float) -> Pair:
     (one, row), (other, other_row) = loops
     radii = spheres[row, STRAYING], spheres[row, STRAYING + 1]
     other_radii = spheres[other_row, STRAYING], spheres[other_row, STRAYING + 1]
@@ -106,18 +135,17 @@ def _pair_of(loops: tuple[Neighbour, Neighbour], spheres: np.ndarray, margin: fl
 
 @entry
 def _first_meetings(
-    loops: tuple[Neighbour, Neighbour],
+    loops: _Loops,
     spheres: np.ndarray,
     margin: float,
     start: float,
     stop: float,
     window: float,
-    stack: np.ndarray,
-    boxes: np.ndarray,
+    room: tuple[np.ndarray, np.ndarray, np.ndarray],
 ) -> tuple[int, float, int]:
     pair = _pair_of(loops, spheres, margin)
-    rows = loops[0][1], loops[1][1]
-    waiting = _start(pair, spheres, rows, start, stop, np.empty((_MOST_STRETCHES, 2)), stack)
+    stack, boxes, touching = room
+    waiting = _start(pair, touching, start, stop, stack)
     return _search(pair, start, stop, window, stack, waiting, boxes)
 
 
@@ -161,7 +189,7 @@ def _search(
 
 @entry
 def _never_share_a_place(
-    loops: tuple[Neighbour, Neighbour], spheres: np.ndarray, margin: float, stack: np.ndarray
+    loops: _Loops, spheres: np.ndarray, margin: float, stack: np.ndarray
 ) -> tuple[bool, int]:
     pair = _pair_of(loops, spheres, margin)
     motion = stride(pair.curves[0]) / period(pair.curves[0])
@@ -190,43 +218,25 @@ def time_of(box: np.ndarray) -> tuple[float, float]:
 
 
 @kernel
-def _start(
-    pair: Pair,
-    spheres: np.ndarray,
-    rows: tuple[int, int],
-    start: float,
-    stop: float,
-    stretches: np.ndarray,
-    stack: np.ndarray,
-) -> int:
-    """Fill in the first cells, and count them. They have only the nearby parts of the larger loop."""
-    larger = int(spheres[rows[1], RADIUS] > spheres[rows[0], RADIUS])
-    a, b = 2 * larger, 2 * larger + 1
-    count = stretches_near(pair.curves[a], pair.curves[b], spheres, rows[1 - larger], start, stop, stretches)
-    if count < 0:
-        _set_whole_loop(pair, stack[0], 0, start, stop)
-        _set_whole_loop(pair, stack[0], 2, start, stop)
-        return 1
+def _start(pair: Pair, touching: np.ndarray, start: float, stop: float, stack: np.ndarray) -> int:
+    """Fill in the first cells, and count them. They are the touching segments, or else the whole loops.
+
+    One lap of each a, with the arcs of b that make up these times, covers every point of the string.
+    """
+    count = max(1, len(touching))
     for index in range(count):
-        low, high = stretches[index, 0], stretches[index, 1]
-        _set_whole_loop(pair, stack[index], 2 - a, start, stop)
-        _set_range(pair, stack[index], a, start - high, stop - low)
-        _set_range(pair, stack[index], b, start + low, stop + high)
+        cell = stack[count - 1 - index]
+        for end in range(4):
+            curve = pair.curves[end]
+            if len(touching):
+                first, last = touching[index, end], touching[index, end]
+            elif end % 2 == 0:
+                first, last = 0, arc_count(curve) - 1
+            else:
+                first = arc_at(curve, 2 * start - cell[end - 1, HIGH] - OVERHANG)
+                last = arc_at(curve, 2 * stop - cell[end - 1, LOW] + OVERHANG)
+            set_arcs(pair, cell, end, first, last + 1)
     return count
-
-
-@kernel
-def _set_whole_loop(pair: Pair, cell: np.ndarray, a: int, start: float, stop: float) -> None:
-    """One lap of a, with the arcs of b that make up these times, covers every point of the string."""
-    set_arcs(pair, cell, a, 0, arc_count(pair.curves[a]))
-    _set_range(pair, cell, a + 1, 2 * start - cell[a, HIGH], 2 * stop - cell[a, LOW])
-
-
-@kernel
-def _set_range(pair: Pair, cell: np.ndarray, end: int, low: float, high: float) -> None:
-    """Give one end the whole arcs that cover a range of s."""
-    curve = pair.curves[end]
-    set_arcs(pair, cell, end, arc_at(curve, low - _OVERHANG), arc_at(curve, high + _OVERHANG) + 1)
 
 
 @inline

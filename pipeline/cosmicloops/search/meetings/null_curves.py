@@ -26,6 +26,7 @@ from cosmicloops.search.twin_kinks import agree
 # velocity, the phase of the series and the constant there, and c′ at its two ends.
 START, POINT, VELOCITY, PHASE, CONSTANT, ENTERING, LEAVING, _COLUMNS = 0, 1, 4, 7, 8, 11, 14, 17
 
+OVERHANG = 1e-8  # by which a range of s is widened. It is far more than the error of a place or a time.
 ARITHMETIC = 2.0**-49  # This is 16 roundings, relative to the size of the numbers in a sum.
 
 

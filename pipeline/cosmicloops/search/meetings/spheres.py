@@ -8,8 +8,8 @@ import math
 import numpy as np
 
 from cosmicloops.compiled.jit import entry, inline, kernel
-from cosmicloops.compiled.lane_maths import dot, largest_lane, norm, read, smaller, write
-from cosmicloops.compiled.lanes import WIDTH, Vectors, lane, load_run, spread, vectors
+from cosmicloops.compiled.lane_maths import dot, largest_lane, norm, read, read_vectors, smaller, write
+from cosmicloops.compiled.lanes import WIDTH, Vectors, lane, spread, vectors
 from cosmicloops.search.meetings.null_curves import (
     START,
     Halves,
@@ -31,7 +31,7 @@ CENTRE, MOTION, RADIUS, STRAYING, SPHERE_COLUMNS = 0, 3, 6, 7, 9
 SAME_VELOCITY = 1e-10
 _SAMPLES = 32  # of a curved half, in one lap
 _MANY, _POINTS = 4, 256  # With this many spheres nearby, a loop is looked at in this many places.
-_FEWEST_STEPS, _MOST_STEPS = 8, 4096  # in a walk round a loop, if it is near a sphere all the way
+_MOST_STEPS = 4096  # in a walk round a loop
 _PADDING = 1e-9  # on a radius, which covers its rounding many times over
 
 
@@ -88,8 +88,8 @@ def overlaps(spheres: np.ndarray, ends: np.ndarray, row: int, start: float, halv
     found = np.empty((row, 3))
     count = _overlapping(spheres, ends, row, start, found)
     if count >= _MANY:
-        _wait_for_light(a, b, spheres, found[:count], np.empty((3, _POINTS)))
-    return found[: _keep_near(a, b, spheres, found[:count], np.empty((1, 2)))]
+        _wait_for_light(a, b, spheres, found[:count], np.empty((3, _POINTS)).T)
+    return found[: _keep_near(a, b, spheres, found[:count])]
 
 
 @kernel
@@ -123,15 +123,14 @@ def _wait_for_light(
     birth = a.arcs[0, START]
     spacing = period(a) / _POINTS
     for index in range(_POINTS):
-        write(points.T, index, 0, string_point(a, b, (index + 0.5) * spacing, birth))
+        write(points, index, 0, string_point(a, b, (index + 0.5) * spacing, birth))
     for row in range(len(found)):
         window = found[row]
         other = int(window[0])
         motion, nearest = read(spheres, other, MOTION), spread(math.inf)
         centre = read(spheres, other, CENTRE) + motion * birth
         for index in range(0, _POINTS, WIDTH):
-            x, y, z = load_run(points[0], index), load_run(points[1], index), load_run(points[2], index)
-            offset = vectors(x, y, z) - centre
+            offset = read_vectors(points, index, 0) - centre
             nearest = smaller(nearest, dot(offset, offset))
         gap = math.sqrt(-largest_lane(-nearest)) - spheres[other, RADIUS] - a.waves.speed * spacing / 2
         # A search may begin just before the birth, and the gap must cover that time too.
@@ -140,53 +139,36 @@ def _wait_for_light(
 
 
 @kernel
-def _keep_near(a: NullCurve, b: NullCurve, spheres: np.ndarray, found: np.ndarray, spare: np.ndarray) -> int:
+def _keep_near(a: NullCurve, b: NullCurve, spheres: np.ndarray, found: np.ndarray) -> int:
     """Move to the front the rows whose spheres may hold some of the string, and count them."""
     kept = 0
     for row in range(len(found)):
         other, first, last = found[row, 0], found[row, 1], found[row, 2]
-        if first <= last and stretches_near(a, b, spheres, int(other), first, last, spare):
+        if first <= last and may_enter(a, b, spheres, int(other), first, last):
             found[kept, 0], found[kept, 1], found[kept, 2] = other, first, last
             kept += 1
     return kept
 
 
 @kernel
-def stretches_near(
-    a: NullCurve,
-    b: NullCurve,
-    spheres: np.ndarray,
-    row: int,
-    start: float,
-    stop: float,
-    stretches: np.ndarray,
-) -> int:
-    """List the ranges of σ in which a loop may enter a sphere between two times, and count them.
+def may_enter(a: NullCurve, b: NullCurve, spheres: np.ndarray, row: int, start: float, stop: float) -> bool:
+    """Say whether a loop may enter a sphere between two times, by walking round it as far as is safe.
 
-    The count is −1 if they would not all fit, or if the sphere or the time is too large for them to help.
     Each half moves no faster than light, so a point moves by at most the greater of its changes in σ and t.
     """
     length = period(a)
     half_time = (stop - start) / 2 + _PADDING
-    least_step = max(half_time, spheres[row, RADIUS] / 2, length / _MOST_STEPS)
-    if not least_step < length / _FEWEST_STEPS:
-        return -1
+    if not half_time < length:
+        return True
+    least_step = max(half_time, length / _MOST_STEPS)
     t = (start + stop) / 2
     motion = read(spheres, row, MOTION)
     centre = read(spheres, row, CENTRE) + motion * t
     reach = spheres[row, RADIUS] + lane(norm(motion), 0) * half_time + _PADDING
-    count = 0
-    sigma = length / 2  # The newest kinks are at σ = 0, and most neighbours are near them.
-    while sigma < 1.5 * length + _PADDING:
+    sigma = 0.0
+    while sigma < length + _PADDING:
         clear = (lane(norm(string_point(a, b, sigma, t) - centre), 0) - reach) / a.waves.speed
-        if clear >= least_step:
-            sigma += clear
-            continue
-        if not (count and stretches[count - 1, 1] >= sigma - least_step):
-            if count == len(stretches):
-                return -1
-            stretches[count, 0] = sigma
-            count += 1
-        sigma += least_step
-        stretches[count - 1, 1] = sigma
-    return count
+        if not clear > least_step:
+            return True
+        sigma += clear
+    return False

@@ -10,7 +10,17 @@ from typing import NamedTuple
 import numpy as np
 
 from cosmicloops.compiled.jit import allocating, inline, kernel
-from cosmicloops.compiled.lane_maths import dot, larger, largest_lane, norm, read, smaller, write
+from cosmicloops.compiled.lane_maths import (
+    dot,
+    larger,
+    largest_lane,
+    norm,
+    read,
+    read_lanes,
+    read_vectors,
+    smaller,
+    write,
+)
 from cosmicloops.compiled.lanes import (
     WIDTH,
     Lanes,
@@ -19,7 +29,6 @@ from cosmicloops.compiled.lanes import (
     empty_rows,
     lane,
     lane_numbers,
-    load_run,
     lowest_bit,
     spread,
     vectors,
@@ -28,8 +37,9 @@ from cosmicloops.compiled.lanes import (
 
 EPSILON = 2.0**-47  # 64 roundings; no bound here takes more than half as many
 
-# A corner's knot, its position as a sum of two doubles, and the tangent of the segment that it begins.
-KNOT, _HEAD, _TAIL, TANGENT, _CORNER_COLUMNS = 0, 1, 4, 7, 10
+# A corner's knot, its position as a sum of two doubles, and the tangent and the number of the segment that
+# it begins. A segment of no length has no corner.
+KNOT, _HEAD, _TAIL, TANGENT, SEGMENT, _CORNER_COLUMNS = 0, 1, 4, 7, 10, 11
 # A run's row of chords has the knots at its ends, its first point and its mean tangent.
 LOW_KNOT, HIGH_KNOT, POINT, MEAN = 0, 1, 2, 5
 # Its row of bends ends with its first and last corner. No tangent in it is further than TURN from the mean.
@@ -76,6 +86,14 @@ def displacement(corners: np.ndarray, start: int, end: int) -> Vectors:
 
 
 @allocating
+def room_for(knots: int) -> tuple[np.ndarray, Runs]:
+    """Return the corners and the runs for curves that have so many knots in all."""
+    # Each column is contiguous, and has room for lanes that reach past the last corner.
+    corners = np.zeros((_CORNER_COLUMNS, knots + WIDTH)).T
+    return corners, Runs(empty_rows(2 * knots), empty_rows(2 * knots), np.zeros(2 * knots, np.int64))
+
+
+@allocating
 def build_tree(
     a_tangents: np.ndarray,
     a_knots: np.ndarray,
@@ -84,12 +102,9 @@ def build_tree(
     length: float,
     rounding: float,
 ) -> Tree:
-    rows = len(a_knots) + len(b_knots)
-    # Each column is contiguous, and has room for lanes that reach past the last corner.
-    corners = np.zeros((_CORNER_COLUMNS, rows + WIDTH)).T
-    runs = Runs(empty_rows(2 * rows), empty_rows(2 * rows), np.zeros(2 * rows, np.int64))
-    a = _add_curve(a_tangents, a_knots, 1.0, 0, corners, runs)
-    b = _add_curve(b_tangents, b_knots, -1.0, a.last + 1, corners, runs)
+    corners, runs = room_for(len(a_knots) + len(b_knots))
+    a = add_curve(a_tangents, a_knots, 1.0, 0, corners, runs)
+    b = add_curve(b_tangents, b_knots, -1.0, a.last + 1, corners, runs)
     # Only a closed loop has each crossing on both sides of h = length/4, so the proofs must cover one.
     gap = lane(norm(displacement(corners, a.first, a.last) - displacement(corners, b.first, b.last)), 0)
     mismatch = abs(a.period - length) + abs(b.period - length)
@@ -98,7 +113,7 @@ def build_tree(
 
 
 @kernel
-def _add_curve(
+def add_curve(
     tangents: np.ndarray, knots: np.ndarray, sign: float, first: int, corners: np.ndarray, runs: Runs
 ) -> Curve:
     last = first
@@ -106,6 +121,7 @@ def _add_curve(
     for k in range(len(tangents)):
         if knots[k + 1] == knots[k]:
             continue
+        corners[last, SEGMENT] = k
         corners[last + 1, KNOT] = knots[k + 1]
         for axis in range(3):
             tangent = sign * tangents[k, axis]
@@ -128,11 +144,11 @@ def _two_sum(p: float, q: float) -> tuple[float, float]:
 
 
 @inline
-def first_child(tree: Tree, run: int) -> int:
+def first_child(corners: np.ndarray, runs: Runs, run: int) -> int:
     """Return the row of the first part of a run of several segments. The second part is in the next row."""
-    if not tree.runs.children[run]:
-        tree.runs.children[run] = _divide(tree.corners, tree.runs, run)
-    return int(tree.runs.children[run])
+    if not runs.children[run]:
+        runs.children[run] = _divide(corners, runs, run)
+    return int(runs.children[run])
 
 
 @kernel
@@ -146,24 +162,13 @@ def _divide(corners: np.ndarray, runs: Runs, run: int) -> int:
 
 
 @inline
-def _along(corners: np.ndarray, k: int, column: int) -> Lanes:
-    """Return one column of the corners from k on, with a corner in each lane."""
-    return load_run(corners, column * len(corners) + k)
-
-
-@inline
-def _vectors_along(corners: np.ndarray, k: int, column: int) -> Vectors:
-    return vectors(_along(corners, k, column), _along(corners, k, column + 1), _along(corners, k, column + 2))
-
-
-@inline
 def _best_bend(corners: np.ndarray, start: int, end: int) -> int:
     """A sharp one near the middle. Each part keeps an eighth of the segments, which bounds the depth."""
     spare = (end - start + 7) // 8
     best, most = spread(start + spare), spread(-1.0)
     for k in range(start + spare, end - spare + 1, WIDTH):
-        bend = norm(_vectors_along(corners, k, TANGENT) - _vectors_along(corners, k - 1, TANGENT))
-        knot = _along(corners, k, KNOT)
+        bend = norm(read_vectors(corners, k, TANGENT) - read_vectors(corners, k - 1, TANGENT))
+        knot = read_lanes(corners, k, KNOT)
         score = (knot - corners[start, KNOT]) * (corners[end, KNOT] - knot) * (bend + _LEAST_BEND)
         is_better = (score > most) & (k + lane_numbers() <= end - spare)
         best = where(is_better, k + lane_numbers(), best)
@@ -199,13 +204,13 @@ def _rest_and_turn(
     dual = sag / (_square(sag) + 1e-300)
     rest = turn = spread(0.0)
     for k in range(start, end, WIDTH):
-        heads = _vectors_along(corners, k, _HEAD) - read(corners, start, _HEAD)
-        tails = _vectors_along(corners, k, _TAIL) - read(corners, start, _TAIL)
-        off_chord = (heads + tails) - mean * (_along(corners, k, KNOT) - corners[start, KNOT])
+        heads = read_vectors(corners, k, _HEAD) - read(corners, start, _HEAD)
+        tails = read_vectors(corners, k, _TAIL) - read(corners, start, _TAIL)
+        off_chord = (heads + tails) - mean * (read_lanes(corners, k, KNOT) - corners[start, KNOT])
         share = smaller(larger(dot(off_chord, dual), spread(0.0)), spread(1.0))
         is_in_run = k + lane_numbers() < end
         rest = larger(rest, where(is_in_run, _square(off_chord - share * sag), 0.0))
-        turn = larger(turn, where(is_in_run, _square(_vectors_along(corners, k, TANGENT) - mean), 0.0))
+        turn = larger(turn, where(is_in_run, _square(read_vectors(corners, k, TANGENT) - mean), 0.0))
     return math.sqrt(largest_lane(rest)), math.sqrt(largest_lane(turn))
 
 

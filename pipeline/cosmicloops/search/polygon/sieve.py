@@ -48,6 +48,7 @@ from cosmicloops.search.polygon.segment_tree import (
     SCORE,
     TURN,
     Curve,
+    Runs,
     Tree,
     displacement,
     first_child,
@@ -55,8 +56,9 @@ from cosmicloops.search.polygon.segment_tree import (
 
 # A coarse cell is a row of lanes: the run of each end, then 1 for each chord that ends in the next period.
 _LAPS = ENDS
+MOST_FIRST_CELLS = 128
 # A tree is under 128 runs deep, and each division of one of the four leaves up to two batches waiting.
-_MAX_CELLS = 2 * WIDTH * ENDS * 128
+MAX_CELLS = MOST_FIRST_CELLS + 2 * WIDTH * ENDS * 128
 
 
 class Wanted(NamedTuple):
@@ -74,7 +76,7 @@ class Sieve(NamedTuple):
 
 @allocating
 def new_sieve() -> Sieve:
-    return Sieve(empty_rows(_MAX_CELLS), empty_rows(WIDTH))
+    return Sieve(empty_rows(MAX_CELLS), empty_rows(WIDTH))
 
 
 @inline
@@ -93,35 +95,54 @@ def sift(tree: Tree, wanted: Wanted, sieve: Sieve, waiting: int, fine: np.ndarra
     One with no run to divide goes into `fine`. Returns how many then wait, how many were fine, and how many
     were tested.
     """
-    cells, batch = sieve
-    count = min(waiting, WIDTH)
+    count = take_batch(sieve, waiting)
     waiting -= count
-    for index in range(WIDTH):
-        store(batch, index, load(cells, waiting + min(index, count - 1)))
-    columns = load_columns(batch, lane_numbers())
+    columns = load_columns(sieve.batch, lane_numbers())
     a, a_scores = _chords(tree, tree.a, columns[0], columns[1], columns[_LAPS])
     b, b_scores = _chords(tree, tree.b, columns[2], columns[3], columns[_LAPS + 1])
     alive = bits(_may_hold_a_root(tree, wanted, a, b) & (lane_numbers() < count))
-
-    best = larger(larger(a_scores[0], a_scores[1]), larger(b_scores[0], b_scores[1]))
-    ends = where(a_scores[0] >= best, 0, where(a_scores[1] >= best, 1, where(b_scores[0] >= best, 2, 3)))
-    is_fine = bits(best < 0)
+    ends = ends_to_divide(a_scores + b_scores)
     fine_count = 0
     while alive:
         index = lowest_bit(alive)
         alive &= alive - 1
-        if is_fine >> index & 1:
-            _write_fine(tree, batch[index], fine[fine_count])
-            fine_count += 1
-            continue
         end = int(lane(ends, index))
-        child = first_child(tree, int(batch[index, end]))
-        is_end = abs(lane_numbers() - end) < 0.5
-        earlier = child + (end < 2)  # It goes on top, as t = (v − u)/2.
-        store(cells, waiting, where(is_end, earlier ^ 1, load(batch, index)))
-        store(cells, waiting + 1, where(is_end, earlier, load(batch, index)))
-        waiting += 2
+        if end < 0:
+            _write_fine(tree, sieve.batch[index], fine[fine_count])
+            fine_count += 1
+        else:
+            child = first_child(tree.corners, tree.runs, int(sieve.batch[index, end]))
+            waiting = push_parts(sieve, waiting, index, end, child + (end < 2))  # t = (v − u)/2
     return waiting, fine_count, count
+
+
+@inline
+def take_batch(sieve: Sieve, waiting: int) -> int:
+    """Copy the top cells into the batch, and count them. The last one fills any lanes that are left."""
+    count = min(waiting, WIDTH)
+    for index in range(WIDTH):
+        store(sieve.batch, index, load(sieve.cells, waiting - count + min(index, count - 1)))
+    return count
+
+
+@inline
+def ends_to_divide(scores: tuple[Lanes, Lanes, Lanes, Lanes]) -> Lanes:
+    """Return the end of each cell whose run has the best score, or −1 if all four are single segments."""
+    ends = spread(-1.0)
+    best = spread(-0.5)
+    for end in range(ENDS):
+        ends = where(scores[end] > best, end, ends)
+        best = larger(scores[end], best)
+    return ends
+
+
+@inline
+def push_parts(sieve: Sieve, waiting: int, index: int, end: int, earlier: int) -> int:
+    """Stack a cell of the batch twice, with each part of one end's run, and with the earlier on top."""
+    is_end = abs(lane_numbers() - end) < 0.5
+    store(sieve.cells, waiting, where(is_end, earlier ^ 1, load(sieve.batch, index)))
+    store(sieve.cells, waiting + 1, where(is_end, earlier, load(sieve.batch, index)))
+    return waiting + 2
 
 
 @inline
@@ -135,9 +156,15 @@ def _may_hold_a_root(tree: Tree, wanted: Wanted, a: Chords, b: Chords) -> Mask:
     # If both chords may have no length, then they may be equal.
     if not bits(alive & ((a.shortest > 0) | (b.shortest > 0))):
         return alive
-    blur = 2 * tree.rounding * longest
+    return alive & may_be_equal(a, b, 2 * tree.rounding * longest)
+
+
+@inline
+def may_be_equal(a: Chords, b: Chords, blur: Lanes) -> Mask:
+    """Try the residual, and the normals to any three tangents, which decide a regular linear system."""
+    p, q, r, s = a.start.tangent, a.end.tangent, b.start.tangent, b.end.tangent
     middle = 0.25 * ((p + q) + (r + s))
-    alive &= ~differ_along(a, b, residual(a, b, middle), middle, blur)
+    alive = ~differ_along(a, b, residual(a, b, middle), middle, blur)
     alive &= ~differ_along(a, b, cross(q - p, r - p), p, blur)
     alive &= ~differ_along(a, b, cross(r - q, s - q), q, blur)
     alive &= ~differ_along(a, b, cross(s - r, p - r), r, blur)
@@ -146,10 +173,10 @@ def _may_hold_a_root(tree: Tree, wanted: Wanted, a: Chords, b: Chords) -> Mask:
 
 
 @inline
-def _end(tree: Tree, run: Lanes) -> tuple[End, Lanes, Lanes]:
+def end_in(runs: Runs, run: Lanes) -> tuple[End, Lanes, Lanes]:
     """Return an end in each lane's run, with the first point of that run and its score."""
-    chord = load_columns(tree.runs.chords, run)
-    bend = load_columns(tree.runs.bends, run)
+    chord = load_columns(runs.chords, run)
+    bend = load_columns(runs.bends, run)
     mean = vectors(chord[MEAN], chord[MEAN + 1], chord[MEAN + 2])
     sag = vectors(bend[SAG], bend[SAG + 1], bend[SAG + 2])
     end = End(0, chord[LOW_KNOT], chord[HIGH_KNOT], mean, sag, bend[REST], bend[TURN])
@@ -161,8 +188,8 @@ def _chords(
     tree: Tree, curve: Curve, start_run: Lanes, end_run: Lanes, laps: Lanes
 ) -> tuple[Chords, tuple[Lanes, Lanes]]:
     """Return the chords between two runs, and the scores of both. Their error is that of a whole period."""
-    start, start_point, start_score = _end(tree, start_run)
-    end, end_point, end_score = _end(tree, end_run)
+    start, start_point, start_score = end_in(tree.runs, start_run)
+    end, end_point, end_score = end_in(tree.runs, end_run)
     lap = laps * curve.period
     between = end_point - start_point + laps * displacement(tree.corners, curve.first, curve.last)
     inner = between - start.tangent * (start.high - start.low)
