@@ -39,7 +39,7 @@ def graze_margins(noise: float) -> list[float]:
 
 @lru_cache(maxsize=2)  # A cascade asks again, to see if there are too many.
 def twins_of(piece: Piece) -> TwinPairs:
-    """For a and for b, a row with the u or v of each pair of twins, ascending in the first column.
+    """For a and for b, a row with the u or v of each pair of twins, in ascending order.
 
     Each pair is listed both ways round.
     """
@@ -54,12 +54,13 @@ def has_twins(pairs: TwinPairs) -> bool:
 
 
 @inline
-def first_row_from(pairs: np.ndarray, place: float) -> int:
-    """The first of one half's pairs whose first kink is at this place or beyond."""
+def first_row_from(pairs: np.ndarray, one: float, other: float) -> int:
+    """Return the first of one half's pairs that does not come before the pair of these two places."""
     low, high = 0, len(pairs)
     while low < high:
         middle = (low + high) // 2
-        low, high = (middle + 1, high) if pairs[middle, 0] < place else (low, middle)
+        is_before = (pairs[middle, 0], pairs[middle, 1]) < (one, other)
+        low, high = (middle + 1, high) if is_before else (low, middle)
     return low
 
 
@@ -71,13 +72,13 @@ def agree(one: np.ndarray, other: np.ndarray) -> bool:
 @entry
 def _straight_twins(tangents: np.ndarray, knots: np.ndarray, cuts: np.ndarray) -> np.ndarray:
     """A polygon repeats its tangents, so a corner of its own can be the twin of a cut."""
-    latest = np.full(2 * len(tangents), -1)
-    earlier = np.empty(len(tangents), np.int64)
+    firsts = np.full(2 * len(tangents), -1)
+    nexts = np.empty(len(tangents), np.int64)
     # Two bends alone are twins, but only straight string lies between them.
-    if _chain_bends(tangents, latest, earlier) <= 2:
+    if _chain_bends(tangents, firsts, nexts) <= 2:
         return np.empty((0, 2))
-    pairs = np.empty((_pair_up(tangents, knots, cuts, latest, earlier, np.empty((0, 2))), 2))
-    _pair_up(tangents, knots, cuts, latest, earlier, pairs)
+    pairs = np.empty((_pair_up(tangents, knots, cuts, firsts, nexts, np.empty((0, 2))), 2))
+    _pair_up(tangents, knots, cuts, firsts, nexts, pairs)
     return pairs
 
 
@@ -89,14 +90,14 @@ def _bin(tangents: np.ndarray, k: int, shift: float, count: int) -> int:
 
 
 @kernel
-def _chain_bends(tangents: np.ndarray, latest: np.ndarray, earlier: np.ndarray) -> int:
+def _chain_bends(tangents: np.ndarray, firsts: np.ndarray, nexts: np.ndarray) -> int:
     """Chain together the bends that turn to tangents in the same bin, and count the bends."""
     count = 0
-    for k in range(len(tangents)):
-        earlier[k] = _NO_BEND
+    for k in range(len(tangents) - 1, -1, -1):
+        nexts[k] = _NO_BEND
         if not agree(tangents[k - 1], tangents[k]):
-            place = _bin(tangents, k, 0.0, len(latest))
-            earlier[k], latest[place] = latest[place], k
+            place = _bin(tangents, k, 0.0, len(firsts))
+            nexts[k], firsts[place] = firsts[place], k
             count += 1
     return count
 
@@ -106,29 +107,38 @@ def _undoes(tangents: np.ndarray, one: int, other: int) -> bool:
     return agree(tangents[one - 1], tangents[other]) and agree(tangents[one], tangents[other - 1])
 
 
+@inline
+def _insert(pairs: np.ndarray, count: int, one: float, other: float) -> None:
+    """Add a pair to so many sorted ones. It nearly always belongs at the end."""
+    while count and (pairs[count - 1, 0], pairs[count - 1, 1]) > (one, other):
+        pairs[count, 0], pairs[count, 1] = pairs[count - 1, 0], pairs[count - 1, 1]
+        count -= 1
+    pairs[count, 0], pairs[count, 1] = one, other
+
+
 @kernel
 def _pair_up(
     tangents: np.ndarray,
     knots: np.ndarray,
     cuts: np.ndarray,
-    latest: np.ndarray,
-    earlier: np.ndarray,
+    firsts: np.ndarray,
+    nexts: np.ndarray,
     pairs: np.ndarray,
 ) -> int:
     """Count the pairs of twins, and list as many as there is room for."""
     count = 0
     for one in range(len(tangents)):
-        if earlier[one] == _NO_BEND:
+        if nexts[one] == _NO_BEND:
             continue
-        lowest = _bin(tangents, one - 1, -_SAME, len(latest))
-        for place in range(lowest, _bin(tangents, one - 1, _SAME, len(latest)) + 1):
-            other = latest[place]
+        lowest = _bin(tangents, one - 1, -_SAME, len(firsts))
+        for place in range(lowest, _bin(tangents, one - 1, _SAME, len(firsts)) + 1):
+            other = firsts[place]
             while other >= 0:
                 if (cuts[one] or cuts[other]) and _undoes(tangents, one, other):
                     if count < len(pairs):
-                        pairs[count, 0], pairs[count, 1] = knots[one], knots[other]
+                        _insert(pairs, count, knots[one], knots[other])
                     count += 1
-                other = earlier[other]
+                other = nexts[other]
     return count
 
 

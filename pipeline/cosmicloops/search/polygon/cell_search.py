@@ -153,14 +153,30 @@ def search(tree: Tree, goal: WantedRoots, work: CellWorkspace, table: np.ndarray
 def _graze_in(tree: Tree, cell: np.ndarray, twins: Twins) -> tuple[bool, int, float]:
     """Whether the cell overlaps a graze. If some of it lies outside, an end and the place to split that."""
     for half in range(2):
-        pairs, period = twins.pairs[half], tree.b.period if half else tree.a.period
+        pairs = twins.pairs[half]
+        period = tree.b.period if half else tree.a.period
         for lap in (0.0, period, -period):
-            row = first_row_from(pairs, cell[2 * half, LOW] - lap - twins.margin)
+            row = first_row_from(pairs, cell[2 * half, LOW] - lap - twins.margin, -math.inf)
             while row < len(pairs) and pairs[row, 0] < cell[2 * half, HIGH] - lap + twins.margin:
-                overlaps, end, edge = _graze_at(pairs[row], cell, 2 * half, period, twins.margin)
+                overlaps, end, edge = _graze_from(pairs, pairs[row, 0], cell, 2 * half, period, twins.margin)
                 if overlaps:
                     return True, end, edge
-                row += 1
+                row = first_row_from(pairs, pairs[row, 0], math.inf)
+    return False, -1, math.nan
+
+
+@inline
+def _graze_from(
+    pairs: np.ndarray, kink: float, cell: np.ndarray, first_end: int, period: float, margin: float
+) -> tuple[bool, int, float]:
+    """Try those twins of one kink that are near the other end. Loops that keep colliding give it hundreds."""
+    for lap in (0.0, period, -period):
+        first = first_row_from(pairs, kink, cell[first_end + 1, LOW] - lap - 2 * margin)
+        last = first_row_from(pairs, kink, cell[first_end + 1, HIGH] - lap + 2 * margin)
+        for row in range(first, last):
+            overlaps, end, edge = _graze_at(pairs[row], cell, first_end, period, margin)
+            if overlaps:
+                return True, end, edge
     return False, -1, math.nan
 
 
