@@ -81,7 +81,7 @@ def test_a_loop_that_is_said_to_miss_a_sphere_does_miss_it(cascades):
     @njit
     def may_enter(halves, table, start, stop):
         a, b = null_curves.curves_of(halves)
-        return spheres.may_enter(a, b, table, 0, start, stop)
+        return spheres.may_enter(a, b, table, 0, (0.0, null_curves.period(a)), (start, stop))
 
     rng = np.random.default_rng(3)
     misses = 0

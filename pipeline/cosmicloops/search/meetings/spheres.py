@@ -9,7 +9,7 @@ import numpy as np
 
 from cosmicloops.compiled.jit import entry, inline, kernel
 from cosmicloops.compiled.lane_maths import dot, largest_lane, norm, read, read_vectors, smaller, write
-from cosmicloops.compiled.lanes import WIDTH, Vectors, lane, spread, vectors
+from cosmicloops.compiled.lanes import WIDTH, Vectors, bits, lane, lowest_bit, spread, vectors
 from cosmicloops.search.meetings.null_curves import (
     START,
     Halves,
@@ -30,9 +30,11 @@ CENTRE, MOTION, RADIUS, STRAYING, SPHERE_COLUMNS = 0, 3, 6, 7, 9
 # Velocities that agree to this are equal. Symmetry makes some equal, and so do a polygon's repeated tangents.
 SAME_VELOCITY = 1e-10
 _SAMPLES = 32  # of a curved half, in one lap
-_MANY, _POINTS = 4, 256  # With this many spheres nearby, a loop is looked at in this many places.
+_POINTS = 256  # the most places at which a loop is looked at
 _MOST_STEPS = 4096  # in a walk round a loop
 _PADDING = 1e-9  # on a radius, which covers its rounding many times over
+
+_Range = tuple[float, float]
 
 
 @entry
@@ -87,9 +89,7 @@ def overlaps(spheres: np.ndarray, ends: np.ndarray, row: int, start: float, halv
     a, b = curves_of(halves)
     found = np.empty((row, 3))
     count = _overlapping(spheres, ends, row, start, found)
-    if count >= _MANY:
-        _wait_for_light(a, b, spheres, found[:count], np.empty((3, _POINTS)).T)
-    return found[: _keep_near(a, b, spheres, found[:count])]
+    return found[: _keep_near(a, b, spheres, found[:count], np.empty((3, _POINTS)).T)]
 
 
 @kernel
@@ -116,47 +116,71 @@ def _overlapping(spheres: np.ndarray, ends: np.ndarray, row: int, start: float, 
 
 
 @kernel
-def _wait_for_light(
-    a: NullCurve, b: NullCurve, spheres: np.ndarray, found: np.ndarray, points: np.ndarray
-) -> None:
-    """A large loop's sphere is mostly empty, and its string cannot reach another one faster than light."""
-    birth = a.arcs[0, START]
-    spacing = period(a) / _POINTS
-    for index in range(_POINTS):
-        write(points, index, 0, string_point(a, b, (index + 0.5) * spacing, birth))
-    for row in range(len(found)):
-        window = found[row]
-        other = int(window[0])
-        motion, nearest = read(spheres, other, MOTION), spread(math.inf)
-        centre = read(spheres, other, CENTRE) + motion * birth
-        for index in range(0, _POINTS, WIDTH):
-            offset = read_vectors(points, index, 0) - centre
-            nearest = smaller(nearest, dot(offset, offset))
-        gap = math.sqrt(-largest_lane(-nearest)) - spheres[other, RADIUS] - a.waves.speed * spacing / 2
-        # A search may begin just before the birth, and the gap must cover that time too.
-        if gap > 2 * a.waves.speed * max(0.0, birth - window[1]):
-            window[1] = max(window[1], birth + gap / (a.waves.speed + lane(norm(motion), 0)))
+def _keep_near(a: NullCurve, b: NullCurve, spheres: np.ndarray, found: np.ndarray, points: np.ndarray) -> int:
+    """Move to the front the rows whose spheres may hold some of the string, and count them.
 
-
-@kernel
-def _keep_near(a: NullCurve, b: NullCurve, spheres: np.ndarray, found: np.ndarray) -> int:
-    """Move to the front the rows whose spheres may hold some of the string, and count them."""
+    A large loop's sphere is mostly empty, so its string is looked at in some places at its birth.
+    """
+    count = min(_POINTS, WIDTH * len(found))
+    for index in range(count):
+        write(points, index, 0, string_point(a, b, (index + 0.5) * period(a) / count, a.arcs[0, START]))
     kept = 0
     for row in range(len(found)):
-        other, first, last = found[row, 0], found[row, 1], found[row, 2]
-        if first <= last and may_enter(a, b, spheres, int(other), first, last):
+        other, last = int(found[row, 0]), found[row, 2]
+        first = _first_near(a, b, spheres, other, found[row, 1], last, points, count)
+        if first <= last and first < math.inf:
             found[kept, 0], found[kept, 1], found[kept, 2] = other, first, last
             kept += 1
     return kept
 
 
+@inline
+def _first_near(
+    a: NullCurve,
+    b: NullCurve,
+    spheres: np.ndarray,
+    row: int,
+    start: float,
+    stop: float,
+    points: np.ndarray,
+    count: int,
+) -> float:
+    """Return a time from `start` on before which the string is outside a sphere. It may be past `stop`."""
+    birth = a.arcs[0, START]
+    spacing = period(a) / count
+    motion = read(spheres, row, MOTION)
+    centre = read(spheres, row, CENTRE) + motion * birth
+    closing = a.waves.speed + lane(norm(motion), 0)
+    reach = spheres[row, RADIUS] + a.waves.speed * spacing / 2
+    # A search may begin just before the birth, and the gap must cover that time too.
+    reach += closing * max(0.0, birth - start)
+    furthest = reach + closing * max(0.0, stop - birth)
+    nearest = spread(math.inf)
+    is_near = False
+    for first in range(0, count, WIDTH):
+        offset = read_vectors(points, first, 0) - centre
+        nearest = smaller(nearest, dot(offset, offset))
+        close = bits(~(dot(offset, offset) > furthest * furthest))
+        while close and not is_near:
+            sigma = (first + lowest_bit(close)) * spacing
+            is_near = may_enter(a, b, spheres, row, (sigma, sigma + spacing), (start, stop))
+            close &= close - 1
+    if not is_near:
+        return math.inf
+    gap = math.sqrt(-largest_lane(-nearest)) - reach
+    return max(start, birth + gap / closing) if gap > 0 else start
+
+
 @kernel
-def may_enter(a: NullCurve, b: NullCurve, spheres: np.ndarray, row: int, start: float, stop: float) -> bool:
-    """Say whether a loop may enter a sphere between two times, by walking round it as far as is safe.
+def may_enter(
+    a: NullCurve, b: NullCurve, spheres: np.ndarray, row: int, stretch: _Range, times: _Range
+) -> bool:
+    """Say whether a range of σ may enter a sphere between two times, by walking along it in safe steps.
 
     Each half moves no faster than light, so a point moves by at most the greater of its changes in σ and t.
     """
     length = period(a)
+    start, stop = times
     half_time = (stop - start) / 2 + _PADDING
     if not half_time < length:
         return True
@@ -165,8 +189,8 @@ def may_enter(a: NullCurve, b: NullCurve, spheres: np.ndarray, row: int, start: 
     motion = read(spheres, row, MOTION)
     centre = read(spheres, row, CENTRE) + motion * t
     reach = spheres[row, RADIUS] + lane(norm(motion), 0) * half_time + _PADDING
-    sigma = 0.0
-    while sigma < length + _PADDING:
+    sigma = stretch[0]
+    while sigma < stretch[1] + _PADDING:
         clear = (lane(norm(string_point(a, b, sigma, t) - centre), 0) - reach) / a.waves.speed
         if not clear > least_step:
             return True

@@ -1,0 +1,91 @@
+"""Pieces of work that this source and the release can both do. It imports nothing else of the tests.
+
+As a program, it reads the name of a workload from each line, and answers with its seconds for one item.
+"""
+
+import sys
+import time
+import warnings
+from functools import cache, partial
+
+import cosmicloops as cl
+from cosmicloops.study.config import Config
+from cosmicloops.study.config_reading import read_config
+from cosmicloops.sweep.batch import compute_batches
+
+POLYGONS = {"family": "scherrer_press", "segments": 600}
+
+
+def config(harmonic, cutoff=0.126, **keys):
+    known = {key: value for key, value in keys.items() if key in Config.model_fields}  # to the release
+    return read_config({"seed": 7, "harmonics": harmonic, "cutoffs": cutoff, "batches": 1} | known)
+
+
+def sweep(harmonic, cutoff, loops, **keys):
+    """All that a worker does for one batch."""
+    settings = config(harmonic, cutoff, batch_size=loops, **keys)
+    return partial(compute_batches, settings, harmonic, 0, 1), loops
+
+
+def rejoining(modes, count):
+    loops = config(modes, **POLYGONS).draw(modes, 0, count)
+    return lambda: [cl.fragment(loop, 0.002, rejoin=True) for loop in loops], count
+
+
+def smooth_loops(harmonic, count):
+    from cosmicloops.loops.smooth import unpack
+
+    return unpack(config(harmonic).draw(harmonic, 0, count))
+
+
+def shapes():
+    daughters = [each for loop in smooth_loops(11, 100) for each in cl.fragment(loop).daughters]
+    kinked = [each for each in daughters if each.kinks]
+    return lambda: [each.axes for each in kinked], len(kinked)
+
+
+def lives():
+    """Of a stable odd loop, and of a daughter, which has kinks and no symmetry."""
+    loops = smooth_loops(5, 20)
+    stable = next(loop for loop in loops if cl.classify(loop, 0.02) == cl.Verdict.STABLE)
+    daughters = (each for loop in loops for each in cl.fragment(loop).daughters)
+    moving = next(each for each in daughters if each.length > 1 and abs(each.velocity).max() > 0.1)
+    return lambda: [cl.evaporate(loop, progress=False) for loop in (stable, moving)], 2
+
+
+WORKLOADS = {
+    "verdicts, N = 21": partial(sweep, 21, 0.126, 50_000),
+    "cascades, N = 3, cutoff 0.126": partial(sweep, 3, 0.126, 1000, measure="fragments"),
+    "cascades, N = 21, cutoff 0.02": partial(sweep, 21, 0.02, 100, measure="fragments"),
+    "cascades, 600 segments, cutoff 0.02": partial(sweep, 10, 0.02, 40, measure="fragments", **POLYGONS),
+    "rejoining, 10 modes": partial(rejoining, 10, 20),
+    "rejoining, 30 modes": partial(rejoining, 30, 6),
+    "shape of a daughter, N = 11": shapes,
+    "background, N = 21, cutoff 0.02": partial(sweep, 21, 0.02, 10, measure="background"),
+    "the same with radiation_rtol 0.03": partial(
+        sweep, 21, 0.02, 10, measure="background", radiation_rtol=0.03
+    ),
+    "a life, 200 segments": lives,
+}
+
+
+@cache
+def prepared(name):
+    return WORKLOADS[name]()
+
+
+def seconds_of(name):
+    """The time that numba takes to compile or load kernels is left out."""
+    from numba.core.event import install_timer
+
+    work, items = prepared(name)
+    compiling = []
+    began = time.perf_counter()
+    with install_timer("numba:compiler_lock", compiling.append), warnings.catch_warnings(action="ignore"):
+        work()
+    return (time.perf_counter() - began - sum(compiling)) / items
+
+
+if __name__ == "__main__":
+    for line in sys.stdin:
+        print(seconds_of(line.strip()), flush=True)
