@@ -145,11 +145,10 @@ class _Follower:
             piece, birth, verdict = twin._piece.mirrored(), twin.birth, twin.verdict
             origin = self._twice_the_centre - twin._origin
         else:
-            piece = self._root._piece.joined(
-                instant.stretches(circuit), symmetric=is_settled and image == ends
-            )
+            stretches = instant.stretches(circuit)
+            piece = self._root._piece.joined(stretches, symmetric=is_settled and image == ends)
             birth, origin = instant.contacts[circuit[0] // 2].t, instant.points[circuit[0] // 2]
-            earliest = self._rule.earliest(piece, _likely_life(piece, parents[0], birth))
+            earliest = self._rule.earliest(piece, _likely_life(piece, parents[0], birth), stretches)
             verdict = earliest.verdict
         generation = 1 + max(parent.generation for parent in parents)
         loop = Fragment(

@@ -4,14 +4,15 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from cosmicloops.loops.closed_string_geometry import Piece, Spans
+from cosmicloops.loops.closed_string_geometry import Piece, Spans, Stretch
 from cosmicloops.loops.verdict import Verdict
+from cosmicloops.physics.cascade.inheritance import Outlook, outlook_of
 from cosmicloops.search.choose_search import roots_of
-from cosmicloops.search.subdivision import ERROR, T_ERROR, H, T, X, Y
+from cosmicloops.search.subdivision import ERROR, T_ERROR, H, Roots, T, X, Y
 
 # Noise that only turns a half or shifts its phase leaves no trace in `rounding`, so there is a floor.
 _LEAST_TOLERANCE = 1e-6
@@ -69,6 +70,7 @@ class SplitRule:
         self._narrow = min(_TYPICAL_SHIFT * first.rounding, most)
         self._wide = min(max(_GREATEST_SHIFT * first.rounding, _LEAST_TOLERANCE), most)
         self._h_low = (cutoff - self._narrow) / 2
+        self._outlooks: dict[Piece, Outlook] = {}
 
     def first_split(self, piece: Piece) -> tuple[Verdict, SplitPlan | None]:
         """The piece's verdict, and its split if all of its earliest crossings are proved to be known."""
@@ -79,9 +81,22 @@ class SplitRule:
                 return narrow_verdict, narrow_plan
         return verdict, plan
 
-    def earliest(self, piece: Piece, horizon: float = math.inf) -> Earliest:
-        """As a cascade with rejoining needs them, where one tolerance must serve every loop."""
-        return _earliest(piece, self._h_low, self.tolerance, horizon)
+    def earliest(
+        self, piece: Piece, likely_life: float = math.inf, stretches: Sequence[Stretch[Any]] = ()
+    ) -> Earliest:
+        """Return a piece's first crossings, with the one tolerance that a cascade with rejoining needs.
+
+        The other arguments affect only the speed. The `stretches` are those that the piece was made from.
+        """
+        outlook = outlook_of(piece, stretches, self._outlooks, self._h_low, self.tolerance, likely_life)
+        if outlook:
+            earliest = _first_among(
+                Roots(outlook.table, -math.inf, math.inf), piece, self._h_low, self.tolerance
+            )
+            if earliest.roots and _deadline(earliest.roots, self.tolerance) < outlook.until:
+                self._outlooks[piece] = outlook
+                return earliest
+        return _earliest(piece, self._h_low, self.tolerance, math.inf if outlook else likely_life)
 
     @cached_property
     def tolerance(self) -> float:
@@ -107,17 +122,27 @@ class SplitRule:
 
 
 def _earliest(piece: Piece, h_low: float, tolerance: float, horizon: float = math.inf) -> Earliest:
-    half = piece.length / 2
-    if half / 2 < h_low:
+    if piece.length / 4 < h_low:
         return Earliest(Verdict.STABLE, [])
-    table, _, doubt_t = roots_of(piece, h_low, lead=tolerance, window=tolerance, horizon=horizon)
+    found = roots_of(piece, h_low, lead=tolerance, window=tolerance, horizon=horizon)
+    return _first_among(found, piece, h_low, tolerance)
+
+
+def _first_among(found: Roots, piece: Piece, h_low: float, tolerance: float) -> Earliest:
+    table, _, doubt_t = found
+    half = piece.length / 2
     roots = [root for root in table.tolist() if min(root[H], half - root[H]) + root[ERROR + H] >= h_low]
     if not roots and doubt_t == math.inf:
         return Earliest(Verdict.STABLE, [])
-    deadline = min((root[T] + root[T_ERROR] for root in roots), default=math.inf) + tolerance
+    deadline = _deadline(roots, tolerance)
     if doubt_t <= deadline:
         return Earliest(Verdict.UNDECIDED, [], min([doubt_t, *(root[T] - root[T_ERROR] for root in roots)]))
     return Earliest(Verdict.INTERSECTING, [root for root in roots if root[T] - root[T_ERROR] <= deadline])
+
+
+def _deadline(roots: list[Root], tolerance: float) -> float:
+    """Return the latest age at which a crossing is tied with the first of these."""
+    return min((root[T] + root[T_ERROR] for root in roots), default=math.inf) + tolerance
 
 
 def _first_split(piece: Piece, h_low: float, tolerance: float) -> tuple[Verdict, SplitPlan | None]:

@@ -22,7 +22,7 @@ from cosmicloops.search.polygon.empty_cells import (
 )
 from cosmicloops.search.polygon.root_enclosure import ALONE, END_ERROR, ROOT_COLUMNS, enclose
 from cosmicloops.search.polygon.segment_tree import Tree
-from cosmicloops.search.polygon.sieve import Sieve, Wanted, new_sieve, sift, start
+from cosmicloops.search.polygon.sieve import Known, Sieve, Wanted, new_sieve, sift, start
 from cosmicloops.search.subdivision import ERROR, REACH, T_ERROR, H, T, X, Y
 from cosmicloops.search.twin_kinks import Twins, first_row_from
 
@@ -45,6 +45,7 @@ class WantedRoots(NamedTuple):
     steps: np.ndarray
     twins: Twins
     horizon: float  # No later root is wanted.
+    known: Known
 
 
 class CellWorkspace(NamedTuple):
@@ -83,7 +84,8 @@ def search(tree: Tree, goal: WantedRoots, work: CellWorkspace, table: np.ndarray
         if spent > _BUDGET or found == len(table):
             return CellOutcome(found, math.inf, -goal.lead, proved_h, possible_h, deadline)
         if not waiting:
-            coarse, waiting, tested = sift(tree, Wanted(h_low, goal.lead, deadline), sieve, coarse, stack)
+            wanted = Wanted(h_low, goal.lead, deadline, goal.known)
+            coarse, waiting, tested = sift(tree, wanted, sieve, coarse, stack)
             spent += tested
             for index in range(waiting):
                 narrowed[index] = False

@@ -19,8 +19,9 @@ from cosmicloops.search.polygon.cell_search import (
 )
 from cosmicloops.search.polygon.empty_cells import ENDS
 from cosmicloops.search.polygon.segment_tree import build_tree
+from cosmicloops.search.polygon.sieve import NOTHING_KNOWN, Known
 from cosmicloops.search.subdivision import ERROR, T_ERROR, H, Roots, T
-from cosmicloops.search.twin_kinks import Twins, has_twins
+from cosmicloops.search.twin_kinks import TwinPairs, Twins, has_twins
 
 _TABLE_SIZES = (256, 16_384, 1_048_576)  # rows; a search that fills one starts again with the next
 
@@ -28,14 +29,35 @@ _TABLE_SIZES = (256, 16_384, 1_048_576)  # rows; a search that fills one starts 
 def polygon_roots(
     piece: PolygonPiece, h_low: float, lead: float, window: float, twins: Twins, horizon: float
 ) -> Roots:
-    a, b = piece.a, piece.b
+    """Return the roots that `roots_of` describes. The search goes past the `horizon` only if it must."""
+    roots, deadline = roots_until(piece, h_low, lead, window, twins, horizon)
+    if horizon < math.inf and not deadline < horizon:
+        roots, _ = roots_until(piece, h_low, lead, window, twins, math.inf)
+    return roots
+
+
+def roots_until(
+    piece: PolygonPiece,
+    h_low: float,
+    lead: float,
+    window: float,
+    twins: Twins,
+    until: float,
+    known: Known = NOTHING_KNOWN,
+) -> tuple[Roots, float]:
+    """Return the roots up to a time, and the earlier time at which the window may have ended the search.
+
+    Those that are `known` may be left out.
+    """
+    halves = piece.a.tangents, piece.a.knots, piece.b.tangents, piece.b.knots
     # Twins that graze would cross if their tangents could differ, so such a loop is taken just as it is.
     rounding = 0.0 if has_twins(twins.pairs) else piece.rounding
-    numbers = float(piece.length), float(rounding), float(h_low), float(lead), float(window)
-    roots = Roots(*_roots(a.tangents, a.knots, b.tangents, b.knots, *numbers, twins, float(horizon)))
-    if len(roots.table) > 1:
+    numbers = float(piece.length), float(rounding), float(h_low), float(lead), float(window), float(until)
+    table, doubt_h, doubt_t, deadline = _roots(*halves, *numbers, *twins, known)
+    roots = Roots(table, doubt_h, doubt_t)
+    if len(table) > 1:
         roots = _each_once(roots, piece, lead)
-    return Roots(roots.table[:, :PLACES], roots.doubt_h, roots.doubt_t)
+    return Roots(roots.table[:, :PLACES], roots.doubt_h, roots.doubt_t), deadline
 
 
 def polygon_verdicts(pieces: Sequence[PolygonPiece], cutoffs: np.ndarray) -> np.ndarray:
@@ -59,10 +81,13 @@ def _each_once(roots: Roots, piece: PolygonPiece, lead: float) -> Roots:
     table = table[np.argsort(table[:, H] - table[:, ERROR + H])]
     h, h_error = table[:, H], table[:, ERROR + H]
     overlaps_until = np.searchsorted(h - h_error, h + h_error, side="right")
+    crowded = np.flatnonzero(overlaps_until > np.arange(1, len(table) + 1))
+    if not len(crowded):
+        return Roots(table, doubt_h, doubt_t)
     periods = np.repeat([piece.a.knots[-1], piece.b.knots[-1]], 2)
     places, errors, alone = (table[:, k : k + ENDS] for k in (PLACES, PLACE_ERRORS, PLACES_ALONE))
     keep = np.ones(len(table), bool)
-    for row in np.flatnonzero(overlaps_until > np.arange(len(table)) + 1):
+    for row in crowded:
         if not keep[row]:
             continue
         others = np.arange(row + 1, overlaps_until[row])
@@ -90,23 +115,26 @@ def _roots(
     h_low: float,
     lead: float,
     window: float,
-    twins: Twins,
-    horizon: float,
-) -> tuple[np.ndarray, float, float]:
+    until: float,
+    pairs: TwinPairs,
+    margin: float,
+    known: Known,
+) -> tuple[np.ndarray, float, float, float]:
     tree = build_tree(a_tangents, a_knots, b_tangents, b_knots, length, rounding)
+    goal = WantedRoots(h_low, lead, window, np.empty(0), Twins(pairs, margin), until, known)
     work = new_workspace()
-    for last_time in (horizon, math.inf):
-        for size in _TABLE_SIZES:
-            table = np.empty((size, COLUMNS))
-            outcome = search(
-                tree, WantedRoots(h_low, lead, window, a_knots[:0], twins, last_time), work, table
-            )
-            if outcome.found < size:
-                break
-        if outcome.deadline < horizon or horizon == math.inf:
+    for size in _TABLE_SIZES:
+        table = np.empty((size, COLUMNS))
+        outcome = search(tree, goal, work, table)
+        if outcome.found < size:
             break
-    table = table[: outcome.found]
-    return table[table[:, T] - table[:, T_ERROR] <= outcome.deadline], outcome.doubt_h, outcome.doubt_t
+    kept = 0
+    for row in range(outcome.found):
+        if table[row, T] - table[row, T_ERROR] <= outcome.deadline:
+            for column in range(COLUMNS):
+                table[kept, column] = table[row, column]
+            kept += 1
+    return table[:kept], outcome.doubt_h, outcome.doubt_t, outcome.deadline
 
 
 @entry
@@ -135,7 +163,7 @@ def _verdicts(
             if proved < limit <= possible:
                 outcome = search(
                     tree,
-                    WantedRoots(limit, 0.0, math.inf, limits[index:], no_twins, math.inf),
+                    WantedRoots(limit, 0.0, math.inf, limits[index:], no_twins, math.inf, NOTHING_KNOWN),
                     work,
                     table,
                 )

@@ -61,12 +61,19 @@ MOST_FIRST_CELLS = 128
 MAX_CELLS = MOST_FIRST_CELLS + 2 * WIDTH * ENDS * 128
 
 
+# A range of u and a range of v. A crossing is known already if both its ends are inside them, with no wrap
+# round the loop between their u and their v.
+Known = tuple[float, float, float, float]
+NOTHING_KNOWN = (math.inf, -math.inf, math.inf, -math.inf)
+
+
 class Wanted(NamedTuple):
     """Only the roots with at least this h, and with times from −`lead` to the `deadline`, are wanted."""
 
     h_low: float
     lead: float
     deadline: float
+    known: Known
 
 
 class Sieve(NamedTuple):
@@ -151,12 +158,21 @@ def _may_hold_a_root(tree: Tree, wanted: Wanted, a: Chords, b: Chords) -> Mask:
     alive = shortest <= longest
     if wanted.deadline < math.inf:
         alive &= ~(least_time(tree, a, b, wanted.lead) > wanted.deadline)
+        alive &= ~(_is_known(tree, wanted, a.start, b.start) & _is_known(tree, wanted, a.end, b.end))
     p, q, r, s = a.start.tangent, a.end.tangent, b.start.tangent, b.end.tangent
     alive &= ~exceeds(a, b, (p + q) - (r + s), shortest, longest, tree.rounding)
     # If both chords may have no length, then they may be equal.
     if not bits(alive & ((a.shortest > 0) | (b.shortest > 0))):
         return alive
     return alive & may_be_equal(a, b, 2 * tree.rounding * longest)
+
+
+@inline
+def _is_known(tree: Tree, wanted: Wanted, u: End, v: End) -> Mask:
+    """Say if all these points are in the known part. Where they wrap round, v − u is 2t less the length."""
+    u_low, u_high, v_low, v_high = wanted.known
+    is_inside = (u_low < u.low) & (u.high < u_high) & (v_low < v.low) & (v.high < v_high)
+    return is_inside & (v.low - u.high > 2 * (wanted.deadline + 2 * tree.slip) - tree.length)
 
 
 @inline
