@@ -158,6 +158,8 @@ def _graze_in(tree: Tree, cell: np.ndarray, twins: Twins) -> tuple[bool, int, fl
         pairs = twins.pairs[half]
         period = tree.b.period if half else tree.a.period
         for lap in (0.0, period, -period):
+            if not _reaches_lap(cell[2 * half], lap, period, twins.margin):
+                continue
             row = first_row_from(pairs, cell[2 * half, LOW] - lap - twins.margin, -math.inf)
             while row < len(pairs) and pairs[row, 0] < cell[2 * half, HIGH] - lap + twins.margin:
                 overlaps, end, edge = _graze_from(pairs, pairs[row, 0], cell, 2 * half, period, twins.margin)
@@ -168,14 +170,23 @@ def _graze_in(tree: Tree, cell: np.ndarray, twins: Twins) -> tuple[bool, int, fl
 
 
 @inline
+def _reaches_lap(end: np.ndarray, lap: float, period: float, margin: float) -> bool:
+    """Say whether an end's range comes near the lap of its half that begins at this place."""
+    return bool(lap - 2 * margin <= end[HIGH] and end[LOW] <= lap + period + 2 * margin)
+
+
+@inline
 def _graze_from(
     pairs: np.ndarray, kink: float, cell: np.ndarray, first_end: int, period: float, margin: float
 ) -> tuple[bool, int, float]:
     """Try those twins of one kink that are near the other end. Loops that keep colliding give it hundreds."""
+    other = cell[first_end + 1]
     for lap in (0.0, period, -period):
-        first = first_row_from(pairs, kink, cell[first_end + 1, LOW] - lap - 2 * margin)
-        last = first_row_from(pairs, kink, cell[first_end + 1, HIGH] - lap + 2 * margin)
-        for row in range(first, last):
+        if not _reaches_lap(other, lap, period, margin):
+            continue
+        for row in range(first_row_from(pairs, kink, other[LOW] - lap - 2 * margin), len(pairs)):
+            if (pairs[row, 0], pairs[row, 1]) > (kink, other[HIGH] - lap + 2 * margin):
+                break
             overlaps, end, edge = _graze_at(pairs[row], cell, first_end, period, margin)
             if overlaps:
                 return True, end, edge
