@@ -16,7 +16,7 @@ import numpy as np
 
 from cosmicloops.compiled.jit import entry, inline, kernel
 from cosmicloops.compiled.lane_maths import add_angles as times
-from cosmicloops.compiled.lane_maths import dot, larger, smaller
+from cosmicloops.compiled.lane_maths import dot, larger, read, smaller
 from cosmicloops.compiled.lanes import (
     WIDTH,
     Lanes,
@@ -48,7 +48,12 @@ _PARALLEL = 1e-18  # 1 − cos of the angle between two sides that span no diamo
 # The pole of the projection must not be a direction that a symmetric loop is likely to have.
 _TILT = np.linalg.qr([[0.61, -0.37, 0.83], [0.29, 0.97, -0.43], [-0.71, 0.19, 0.53]])[0]
 
-_REAL, _IMAGINARY, _PLACE, _RAY_ROWS = 0, 1, 2, 3
+# A ray has its direction, the place on the line at which it arrives, and how far that has moved since the last
+# strip.
+_REAL, _IMAGINARY, _PLACE, _GAIN, _RAY_ROWS = 0, 1, 2, 3, 4
+# These were found by timing. A ray is guessed from the one this many corners back, so that the processor can
+# work on several at once. A wrong guess is bettered this many times, each by at most this many steps.
+_LAG, _GUESSES, _LONGEST_GUESS = 2, 2, 10.0
 
 
 class _Sheet(NamedTuple):
@@ -142,15 +147,19 @@ def _transformation(sheet: _Sheet, points: np.ndarray, strips: np.ndarray) -> np
     """The total boost and rotation that a range of strips gives to the lines through these points of a."""
     found, count = np.empty((2, 3, WIDTH)), len(sheet.b_sides)
     before, after = new_rows(_RAY_ROWS * (count + 1)), new_rows(_RAY_ROWS * (count + 1))
+    missed = np.empty(count + 1, np.int64)
     boost = turn = vectors(0.0, 0.0, 0.0)
     for strip in range(strips[0], strips[1]):
         i = strip % len(sheet.a_sides)
         if i == 0 or strip == strips[0]:
             for j in range(count + 1):
                 store(before, _RAY_ROWS * j + _PLACE, spread(2 * count + j))
-            _find_rays(sheet, points, i, before, after)
+                store(before, _RAY_ROWS * j + _GAIN, spread(0.0))
+            _find_rays(sheet, points, i, before, after, missed)
+            for j in range(count + 1):
+                store(after, _RAY_ROWS * j + _GAIN, spread(0.0))
         before, after = after, before
-        _find_rays(sheet, points, i + 1, before, after)
+        _find_rays(sheet, points, i + 1, before, after, missed)
         more_boost, more_turn = _sum_over_strip(sheet, points, i, before, after)
         boost, turn = boost + more_boost, turn + more_turn
     for axis in range(3):
@@ -159,38 +168,128 @@ def _transformation(sheet: _Sheet, points: np.ndarray, strips: np.ndarray) -> np
     return found
 
 
+class _Offset(NamedTuple):
+    """The way from a corner of the sheet to the start of each line."""
+
+    t: Lanes
+    r: Vectors
+
+
+class _Ray(NamedTuple):
+    """The way from a corner to the end of one step of each line, and that step itself."""
+
+    t: Lanes
+    r: Vectors
+    step_t: Lanes
+    step_r: Vectors
+    interval: Lanes  # It is negative until light from the corner has arrived,
+    closing: Lanes  # and grows by this much along the step.
+
+
 @kernel
-def _find_rays(sheet: _Sheet, points: np.ndarray, i: int, before: np.ndarray, rays: np.ndarray) -> None:
+def _find_rays(
+    sheet: _Sheet, points: np.ndarray, i: int, before: np.ndarray, rays: np.ndarray, missed: np.ndarray
+) -> None:
     """For the corners (i, j) with each j, store the direction of the ray to each line, and where it arrives.
 
-    `before` holds the same for i − 1, from which the places are guessed.
+    `before` holds the same for i − 1, from which the places are guessed. Those that prove wrong are tried
+    again afterwards, as a search in the midst of the guesses would hold them all up.
     """
     path, corner, count = sheet.path, sheet.a_corners[i], len(sheet.b_sides)
     a_t = load(points, 0) - corner[0]
     a_r = vectors(load(points, 1) - corner[1], load(points, 2) - corner[2], load(points, 3) - corner[3])
-    last, gain = len(path) - 1.0, spread(0.0)
-    for j in range(count + 1):
-        k, earlier = 2 * count - 1 + j, load(before, _RAY_ROWS * j + _PLACE)
-        from_t, from_r = a_t - path[k, 0], a_r - vectors(path[k, 1], path[k, 2], path[k, 3])
-        step = smaller(larger(floor(earlier + gain), spread(0.0)), spread(last))
-        may_go_back = step > 0
-        while True:
-            row = load_columns(path, step)
-            t, r = from_t + row[0], from_r + vectors(row[1], row[2], row[3])
-            along, interval = vectors(row[5], row[6], row[7]), t * abs(t) - dot(r, r)
-            closing = 2 * (t * row[4] - dot(r, along))
-            is_early = (interval < 0) & (step < last)
-            may_go_back &= ~is_early & (step > 0) & (interval > closing)
-            if not bits(is_early | may_go_back):
-                break
-            step += where(is_early, 1.0, where(may_go_back, -1.0, 0.0))
-        back = smaller(larger(interval / closing, spread(0.0)), spread(1.0))  # 0/0 becomes 0.
-        x, y, z = xyz(r - back * along)
-        scale, place = 1 / (t - back * row[4] + z), step + 1 - back
-        store(rays, _RAY_ROWS * j + _REAL, x * scale)
-        store(rays, _RAY_ROWS * j + _IMAGINARY, y * scale)
-        store(rays, _RAY_ROWS * j + _PLACE, place)
-        gain = place - earlier
+    gain = spread(0.0)
+    for j in range(_LAG):
+        earlier = load(before, _RAY_ROWS * j + _PLACE)
+        _search_ray(path, _offset(sheet, a_t, a_r, j), earlier + gain, before, rays, j)
+        gain = load(rays, _RAY_ROWS * j + _GAIN)
+    misses = 0
+    for j in range(_LAG, count + 1):
+        guess = load(before, _RAY_ROWS * j + _PLACE) + load(rays, _RAY_ROWS * (j - _LAG) + _GAIN)
+        missed[misses] = j
+        misses += _guess_ray(path, _offset(sheet, a_t, a_r, j), guess, before, rays, j)
+    for _ in range(_GUESSES):
+        tried, misses = misses, 0
+        for index in range(tried):
+            j = missed[misses] = missed[index]
+            guess = load(rays, _RAY_ROWS * j + _PLACE)
+            misses += _guess_ray(path, _offset(sheet, a_t, a_r, j), guess, before, rays, j)
+    for index in range(misses):
+        j = missed[index]
+        _search_ray(path, _offset(sheet, a_t, a_r, j), load(rays, _RAY_ROWS * j + _PLACE), before, rays, j)
+
+
+@inline
+def _offset(sheet: _Sheet, a_t: Lanes, a_r: Vectors, j: int) -> _Offset:
+    k = 2 * len(sheet.b_sides) - 1 + j
+    return _Offset(a_t - sheet.path[k, 0], a_r - read(sheet.path, k, 1))
+
+
+@inline
+def _step_at(path: np.ndarray, place: Lanes) -> Lanes:
+    return smaller(larger(floor(place), spread(0.0)), spread(len(path) - 1.0))
+
+
+@inline
+def _ray_to(path: np.ndarray, offset: _Offset, step: Lanes) -> _Ray:
+    row = load_columns(path, step)
+    t = offset.t + row[0]
+    r = offset.r + vectors(row[1], row[2], row[3])
+    step_r = vectors(row[5], row[6], row[7])
+    return _Ray(t, r, row[4], step_r, t * abs(t) - dot(r, r), 2 * (t * row[4] - dot(r, step_r)))
+
+
+@inline
+def _guess_ray(
+    path: np.ndarray, offset: _Offset, guess: Lanes, before: np.ndarray, rays: np.ndarray, j: int
+) -> bool:
+    """Store the ray that arrives on the guessed step, or else a better guess. Say if any lane has missed."""
+    step = _step_at(path, guess)
+    ray = _ray_to(path, offset, step)
+    _store_ray(ray, step, _LONGEST_GUESS, before, rays, j)
+    return bits(~((ray.interval >= 0) & (ray.interval < ray.closing))) != 0
+
+
+@inline
+def _search_ray(
+    path: np.ndarray, offset: _Offset, guess: Lanes, before: np.ndarray, rays: np.ndarray, j: int
+) -> None:
+    """Guess again and again, between limits that close in on the step at which the ray arrives."""
+    first, last = spread(0.0), spread(len(path) - 1.0)
+    step = _step_at(path, guess)
+    while True:
+        ray = _ray_to(path, offset, step)
+        is_early = (ray.interval < 0) & (step < last)
+        is_late = (ray.interval > ray.closing) & (step > first) & ~(ray.interval < 0)
+        if not bits(is_early | is_late):
+            break
+        first = where(is_late, first, where(is_early, step + 1, step))
+        last = where(is_early, last, where(is_late, step - 1, step))
+        step = smaller(larger(floor(step + 1 - _back(ray, _LONGEST_GUESS)), first), last)
+    _store_ray(ray, step, 0.0, before, rays, j)
+
+
+@inline
+def _back(ray: _Ray, overshoot: float) -> Lanes:
+    """Return the share of the step that is left when light arrives. 0/0 becomes the least share allowed.
+
+    The share may pass 0 or 1 by `overshoot`, as if the line went straight on.
+    """
+    return smaller(larger(ray.interval / abs(ray.closing), spread(-overshoot)), spread(1.0 + overshoot))
+
+
+@inline
+def _store_ray(
+    ray: _Ray, step: Lanes, overshoot: float, before: np.ndarray, rays: np.ndarray, j: int
+) -> None:
+    back = _back(ray, overshoot)
+    x, y, z = xyz(ray.r - back * ray.step_r)
+    scale = 1 / (ray.t - back * ray.step_t + z)
+    place = step + 1 - back
+    store(rays, _RAY_ROWS * j + _REAL, x * scale)
+    store(rays, _RAY_ROWS * j + _IMAGINARY, y * scale)
+    store(rays, _RAY_ROWS * j + _PLACE, place)
+    store(rays, _RAY_ROWS * j + _GAIN, place - load(before, _RAY_ROWS * j + _PLACE))
 
 
 @inline
