@@ -109,7 +109,7 @@ def inspect(
     sky : str or path, optional
         A file for a map of its gravitational power over the sky.
     life : str or path, optional
-        A file for a picture of its life, as `evaporate` follows it. That takes about half a minute.
+        A file for a picture of its life, as `evaporate` follows it. That takes about ten seconds.
     evaporation_segments : int, optional
         The segments in each half for that life. By default there are 200, or as many as the sweep's lives
         have.

@@ -25,7 +25,7 @@ def expected_seconds(loop: AnyLoop, segments: int) -> float:
     began = time.perf_counter()
     life = life_of(loop, USUAL_END, coarse, LIFE_CUTOFF, split=True, on_progress=lambda _: None)
     seconds, moments = time.perf_counter() - began, life._moments
-    forces = sum((1 + bool(each.onward)) / (1 + each.loop.is_odd) for each in moments)
+    forces = sum((1 + bool(each.lost)) / (1 + each.loop.is_odd) for each in moments)
     records = len(set(life._columns["mass"]))
 
     def cost(count: int, growth: float) -> float:

@@ -1,4 +1,8 @@
-"""Following a loop from one moment of its life to the next, by the midpoint rule."""
+"""Following a loop from one moment of its life to the next, along its trend in the middle of each step.
+
+That trend is extrapolated from the last two moments, as in the rule of Adams and Bashforth, so a step needs
+only one evaluation of the force. The next step then makes up for the error of that guess.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -11,12 +15,14 @@ from cosmicloops.loops.lorentz import seen_from
 from cosmicloops.physics.cascade.following import follow
 from cosmicloops.physics.evaporation.crossing_watch import CrossingWatch
 from cosmicloops.physics.evaporation.null_steps import NullSteps, null_steps_of
-from cosmicloops.physics.evaporation.trend import Trend, advanced, difference, trend_of
+from cosmicloops.physics.evaporation.trend import Trend, advanced, difference, plus_change, trend_of
 
-# Steps in depth. They are sized so that Euler's rule would turn the tangents wrongly by `_TOLERANCE`, and the
-# midpoint rule does far better than that.
-_FIRST_STEP, _LEAST_STEP, _GREATEST_STEP, _TOLERANCE = 0.01, 0.005, 0.05, 3e-3
+# Steps in depth. They are sized so that Euler's rule would turn the tangents wrongly by `_TOLERANCE`, and
+# ours does far better than that.
+_FIRST_STEP, _LEAST_STEP, _GREATEST_STEP, _TOLERANCE = 0.01, 0.005, 0.057, 4e-3
 _MOST_GROWTH = 1.5
+_FURTHEST_EXTRAPOLATION = 2.0  # as a share of the last step
+_SHARE_MADE_UP = 0.8  # of the last step's error. All of it would make the steps less stable.
 _HALVINGS = 5  # of a step, to find when a crossing appears
 _REACHED = 1e-12  # A stage is reached when the depth is within this of it.
 
@@ -47,6 +53,14 @@ class Moment(NamedTuple):
     lost: tuple[Fragment, ...] = ()
 
 
+class _Step(NamedTuple):
+    """A step that has been taken: the trend at its start, the trend guessed for its middle, and its size."""
+
+    start: Trend
+    middle: Trend
+    size: float
+
+
 def depth_of(evaporated: float) -> float:
     return -math.log1p(-evaporated)
 
@@ -59,12 +73,15 @@ def moments_of(
     loop: NullSteps, stages: Sequence[float], segments: int, cutoff: float, *, split: bool, scale: float
 ) -> Iterator[Moment]:
     """There is one at each stage, unless a split has leapt over it. `scale` is that of the loop at birth."""
-    watch, clocks, step, has_crossed = CrossingWatch(cutoff, segments), Clocks(), _FIRST_STEP, False
+    watch = CrossingWatch(cutoff, segments)
+    clocks = Clocks()
+    step = _FIRST_STEP
+    has_crossed = False
+    trend = trend_of(loop)
+    last: _Step | None = None
     while True:
         widest = watch.widest(loop)
-        moment = Moment(
-            loop, clocks, trend_of(loop), widest, widest >= watch.least_real and watch.is_real(loop)
-        )
+        moment = Moment(loop, clocks, trend, widest, widest >= watch.least_real and watch.is_real(loop))
         has_crossed |= moment.crosses
         if has_reached(moment, stages[-1]):
             yield moment
@@ -77,18 +94,35 @@ def moments_of(
             if lost:
                 yield moment._replace(lost=tuple(each._without_parents() for each in lost))
                 loop, clocks = null_steps_of(largest, segments), _after_split(clocks, largest)
+                trend = trend_of(loop)
+                last = None
                 continue
 
         room = next(depth_of(each) for each in stages if not has_reached(moment, each)) - clocks.depth
         size = room / math.ceil(room / step)
-        onward = trend_of(advanced(loop, moment.trend, size / 2))
-        error = size * difference(loop, moment.trend, onward)
+        middle, onward = _trends_over(loop, trend, last, size)
+        error = size * difference(loop, trend, middle)
         step = min(size * math.sqrt(_TOLERANCE / max(error, 1e-30)), step * _MOST_GROWTH)
         step = min(max(step, _LEAST_STEP), _GREATEST_STEP)
         if (split or not has_crossed) and not (moment.crosses or math.isnan(widest)):
             size = _up_to_first_crossing(watch, loop, onward, size, segments)
         yield moment._replace(onward=onward)
-        loop, clocks = advanced(loop, onward, size).refitted(segments), _after_step(clocks, onward, size)
+        loop = advanced(loop, onward, size).refitted(segments)
+        last = _Step(trend, middle, size)
+        trend = trend_of(loop)
+        clocks = _after_step(clocks, last.start, trend, size)
+
+
+def _trends_over(loop: NullSteps, trend: Trend, last: _Step | None, size: float) -> tuple[Trend, Trend]:
+    """Return the trend in the middle of the next step, and the trend along which to take that step."""
+    if last is None or size / 2 > _FURTHEST_EXTRAPOLATION * last.size:
+        middle = trend_of(advanced(loop, trend, size / 2))
+        return middle, middle
+    middle = plus_change(trend, size / 2 / last.size, loop, trend, last.start)
+    # The last step should have followed the mean of the trends at its two ends.
+    share = _SHARE_MADE_UP * last.size / size
+    onward = plus_change(middle, share, loop, trend, last.middle)
+    return middle, plus_change(onward, -share / 2, loop, trend, last.start)
 
 
 def _up_to_first_crossing(
@@ -104,13 +138,15 @@ def _up_to_first_crossing(
     return size
 
 
-def _after_step(clocks: Clocks, trend: Trend, size: float) -> Clocks:
+def _after_step(clocks: Clocks, before: Trend, after: Trend, size: float) -> Clocks:
+    gamma = (before.gamma + after.gamma) / 2
+    rocket = (before.rocket + after.rocket) / 2
     return Clocks(
         clocks.depth + size,
-        clocks.time - clocks.mass * math.expm1(-size) / trend.gamma,
-        clocks.periods + 2 * size / trend.gamma,
+        clocks.time - clocks.mass * math.expm1(-size) / gamma,
+        clocks.periods + 2 * size / gamma,
         clocks.shed,
-        clocks.frame @ _boost_matrix(-size / trend.gamma * trend.rocket),
+        clocks.frame @ _boost_matrix(-size / gamma * rocket),
     )
 
 

@@ -157,7 +157,7 @@ def evaporate(
 
     The loop is taken in its rest frame, as a polygon, and gravity is linearised. The result is an estimate.
     At each stage the energy that the loop loses is compared with its Γ, and a warning says if they differ or
-    if the segments are too few. The default takes about half a minute, or half that for an odd loop.
+    if the segments are too few. The default takes about ten seconds, or half that for an odd loop.
 
     Parameters
     ----------

@@ -18,10 +18,14 @@ _KINK_RATIO = 3.0  # A corner that bends this many times as much as its neighbou
 
 
 class NullHalf(NamedTuple):
-    """Rows (t, x, y, z) that point forward in time, and marks on those that begin at the kink of a split."""
+    """Rows (t, x, y, z) that point forward in time, and marks on those that begin at the kink of a split.
+
+    Once it is refitted, `sources` has the row that each step had before, or −1 if it was merged or divided.
+    """
 
     steps: np.ndarray
     splits: np.ndarray
+    sources: np.ndarray = np.empty(0, int)
 
     @property
     def tangents(self) -> np.ndarray:
@@ -44,11 +48,9 @@ class NullSteps(NamedTuple):
 
     def with_steps(self, a: np.ndarray, b: np.ndarray) -> "NullSteps":
         """From their space parts, which need only be nearly closed and nearly of the right length."""
-        halves = (
-            NullHalf(_balanced(a, self.is_odd), self.a.splits),
-            NullHalf(_balanced(b, self.is_odd), self.b.splits),
-        )
-        return NullSteps(*halves, self.is_odd)
+        new_a = self.a._replace(steps=_balanced(a, self.is_odd))
+        new_b = self.b._replace(steps=_balanced(b, self.is_odd))
+        return NullSteps(new_a, new_b, self.is_odd)
 
     def refitted(self, segments: int) -> "NullSteps":
         """With this many steps in each half, none of which has shrunk to nearly nothing."""
@@ -90,6 +92,7 @@ def _balanced(steps: np.ndarray, is_odd: bool) -> np.ndarray:
 def _refitted(half: NullHalf, count: int, is_odd: bool) -> NullHalf:
     """Merging loses a little length, so it is done across the slighter corner. Dividing changes nothing."""
     steps, splits = half.steps[:, 1:], half.splits
+    sources = np.arange(len(steps))
     least = _SHRUNK * half.steps[:, 0].sum() / count
     while len(steps) > count or lengths(steps).min() < least:
         shortest, sizes = int(lengths(steps).argmin()), lengths(steps)
@@ -102,13 +105,16 @@ def _refitted(half: NullHalf, count: int, is_odd: bool) -> NullHalf:
         steps[first] += following[first]
         splits[first if first == shortest else (second + 1) % len(steps)] |= splits[second]
         steps, splits = np.delete(steps, second, axis=0), np.delete(splits, second)
+        sources[first] = -1
+        sources = np.delete(sources, second)
 
     parts, sizes = np.ones(len(steps), int), lengths(steps)
     for _ in range(count - len(steps)):
         parts[(sizes / parts).argmax()] += 1
     steps, marks = (steps / parts[:, None]).repeat(parts, axis=0), np.zeros(count, bool)
     marks[parts.cumsum() - parts] = splits
-    return NullHalf(np.column_stack([lengths(steps), steps]), marks)
+    sources = np.where(parts > 1, -1, sources).repeat(parts)
+    return NullHalf(np.column_stack([lengths(steps), steps]), marks, sources)
 
 
 def _rounded_off(half: NullHalf) -> NullHalf:

@@ -48,8 +48,8 @@ _PARALLEL = 1e-18  # 1 − cos of the angle between two sides that span no diamo
 # The pole of the projection must not be a direction that a symmetric loop is likely to have.
 _TILT = np.linalg.qr([[0.61, -0.37, 0.83], [0.29, 0.97, -0.43], [-0.71, 0.19, 0.53]])[0]
 
-# A ray has its direction, the place on the line at which it arrives, and how far that has moved since the last
-# strip.
+# A ray has its direction, the place on the line at which it arrives, and how far that has moved since the
+# last strip.
 _REAL, _IMAGINARY, _PLACE, _GAIN, _RAY_ROWS = 0, 1, 2, 3, 4
 # These were found by timing. A ray is guessed from the one this many corners back, so that the processor can
 # work on several at once. A wrong guess is bettered this many times, each by at most this many steps.

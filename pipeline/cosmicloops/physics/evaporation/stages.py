@@ -11,7 +11,7 @@ from cosmicloops.support.number_checks import finite_number, whole_number_in
 USUAL_END, LAST_END = 0.7, 0.99
 LIFE_CUTOFF = 0.02
 FEWEST_SEGMENTS, USUAL_SEGMENTS, MOST_SEGMENTS = 16, 200, 1000
-_USUAL_SECONDS = 30  # for a life with the usual settings, on one core
+_USUAL_SECONDS = 10  # for a life with the usual settings, on one core
 
 # The stages and the bands are part of the store format.
 STAGE_STEP = 0.05

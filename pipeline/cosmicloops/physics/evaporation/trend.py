@@ -69,6 +69,16 @@ def advanced(loop: NullSteps, trend: Trend, depth: float) -> NullSteps:
     return loop.with_steps(*halves)
 
 
+def plus_change(trend: Trend, share: float, loop: NullSteps, now: Trend, before: Trend) -> Trend:
+    """Add to a trend this share of the change from `before` to `now`, between which the loop was refitted.
+
+    A segment that was merged or divided then has no past, and gains nothing.
+    """
+    a = np.where(loop.a.sources[:, None] >= 0, now.a - before.a[loop.a.sources], 0.0)
+    b = np.where(loop.b.sources[:, None] >= 0, now.b - before.b[loop.b.sources], 0.0)
+    return trend._replace(a=trend.a + share * a, b=trend.b + share * b)
+
+
 def difference(loop: NullSteps, one: Trend, other: Trend) -> float:
     """The rms along the string of the difference of their rates."""
     weights = np.concatenate([loop.a.steps[:, 0], loop.b.steps[:, 0]])
