@@ -117,3 +117,21 @@ def test_an_undecided_cascade_is_marked_and_whole():
     assert [(daughter.length, daughter.verdict) for daughter in cascade.daughters] == [
         (2 * np.pi, cl.Verdict.UNDECIDED)
     ]
+
+
+def test_a_mirror_image_ends_as_it_would_if_it_were_searched():
+    images = 0
+    for loop in random_loops(21, 6):
+        cascade = cl.fragment(loop, 0.05)
+        for child in (child for split in cascade.splits for child in split.children if child._piece.original):
+            copied = [each for each in cascade.daughters if child in ancestors(each)]
+            searched = cl.fragment(child.rotated(np.eye(3)), 0.05).daughters
+            for ours, theirs in zip(copied, searched, strict=True):
+                assert ours.length == pytest.approx(theirs.length, abs=1e-9)
+                np.testing.assert_allclose(ours.position([0, 1], 9), theirs.position([0, 1], 9), atol=1e-8)
+            images += len(copied) > 1
+    assert images > 5
+
+
+def ancestors(loop):
+    return [loop, *ancestors(loop.parent)] if loop else []

@@ -1,6 +1,7 @@
 """Cascades whose daughters may rejoin, against reference values, a slow search and conservation laws."""
 
 import json
+import math
 import pickle
 from collections import Counter
 
@@ -9,8 +10,11 @@ import pytest
 
 import cosmicloops as cl
 from cosmicloops.families.registry import family_with
-from cosmicloops.physics.cascade import agenda, rejoining
+from cosmicloops.physics.cascade import agenda, inheritance, rejoining
+from cosmicloops.physics.cascade.split_rule import chord_of
 from cosmicloops.search import twin_kinks
+from cosmicloops.search.polygon.crossings import roots_until
+from cosmicloops.search.subdivision import T
 from helpers import DATA, inscribed, random_loops, random_polygons
 from oracles.rejoining import follow
 from rounded import burden, noisy, typed
@@ -274,3 +278,29 @@ def test_a_long_line_of_forebears_can_be_pickled():
     copy = pickle.loads(pickle.dumps(deepest))
     assert copy.generation == deepest.generation > 100
     assert [each.length for each in copy.parents] == [each.length for each in deepest.parents]
+
+
+@pytest.mark.parametrize("modes", [4, 6])
+def test_an_heir_has_the_crossings_that_a_fresh_search_finds(monkeypatch, modes):
+    """Every crossing of an outlook counts, and not only the first, as later heirs depend on them all."""
+    inherit = inheritance._inherited
+    compared = []
+
+    def checked(piece, kept, place, parents, h_low, lead, twins):
+        outlook = inherit(piece, kept, place, parents, h_low, lead, twins)
+        if outlook:
+            fresh = roots_until(piece, h_low, lead, math.inf, twins, outlook.until)[0].table
+            ours, theirs = (
+                np.array(sorted((root[T], *chord_of(root, piece.length)) for root in table))
+                for table in (outlook.table, fresh)
+            )
+            apart = np.remainder(ours - theirs + piece.length / 2, piece.length) - piece.length / 2
+            compared.append((len(ours), np.abs(apart).max()))
+        return outlook
+
+    monkeypatch.setattr(inheritance, "_inherited", checked)
+    for loop in random_polygons(modes, 6, "scherrer_press", segments=300):
+        cl.fragment(loop, 0.01, rejoin=True)
+    counts, differences = np.transpose(compared)
+    assert len(counts) > 20 and counts.max() > 3
+    assert differences.max() < 1e-9
