@@ -15,6 +15,7 @@ from benchmarks import (
     polygons,
     radiation,
     rejoining,
+    release,
     rounding,
     scans_and_tables,
     sweeps,
@@ -41,11 +42,13 @@ USUAL = {
     "driver": driver.cores_fed,
     "cores": cores.scaling,
     "memory": cores.memory,
+    "speedups": release.speedups,
     "first-run": first_run.waits,
 }
 ON_REQUEST = {
     "agreement": agreement.with_plain_search,
     "release": kernels.against_release,
+    "same-as-release": release.agreement,
     "avx2": kernels.on_avx2,
     "general": agreement.with_grid,
     "guides": guided.agreement,

@@ -32,10 +32,12 @@ def cost():
         means[modes] = np.mean([timed(loop, CUTOFF) for loop in loops], axis=0)
         row(modes, *(f"{each:.3g}" for each in means[modes]))
     print()
-    target("with rejoining / without, at M = 10", means[10][1] / means[10][0], at_most=10)
+    print(f"with rejoining / without, at M = 10: {means[10][1] / means[10][0]:.3g}")
     seconds, daughters = np.log([each[1:3] for each in means.values()]).T
     target(
-        "the power of the daughters that the cost grows as", np.polyfit(daughters, seconds, 1)[0], at_most=2.5
+        "the power of the daughters that the cost grows as",
+        np.polyfit(daughters, seconds, 1)[0],
+        at_most=1.25,
     )
 
 

@@ -1,14 +1,21 @@
 """Pieces of work that this source and the release can both do. It imports nothing else of the tests.
 
-As a program, it reads the name of a workload from each line, and answers with its seconds for one item.
+As a program, it reads a function's name and its arguments from each line, and answers with the result. Both
+are in JSON.
 """
 
+import json
 import sys
 import time
 import warnings
 from functools import cache, partial
 
+import numpy as np
+from numba.core.event import install_timer
+
 import cosmicloops as cl
+from cosmicloops.loops.batch import LoopBatch
+from cosmicloops.loops.smooth import unpack
 from cosmicloops.study.config import Config
 from cosmicloops.study.config_reading import read_config
 from cosmicloops.sweep.batch import compute_batches
@@ -33,9 +40,7 @@ def rejoining(modes, count):
 
 
 def smooth_loops(harmonic, count):
-    from cosmicloops.loops.smooth import unpack
-
-    return unpack(config(harmonic).draw(harmonic, 0, count))
+    return loops_of(harmonic, count, {})
 
 
 def shapes():
@@ -76,8 +81,6 @@ def prepared(name):
 
 def seconds_of(name):
     """The time that numba takes to compile or load kernels is left out."""
-    from numba.core.event import install_timer
-
     work, items = prepared(name)
     compiling = []
     began = time.perf_counter()
@@ -86,6 +89,45 @@ def seconds_of(name):
     return (time.perf_counter() - began - sum(compiling)) / items
 
 
+def loops_of(harmonic, count, keys):
+    drawn = config(harmonic, **keys).draw(harmonic, 0, count)
+    return unpack(drawn) if isinstance(drawn, LoopBatch) else drawn
+
+
+def endings(harmonic, count, keys, cutoff):
+    """For each loop: its verdict, whether its cascade is decided, and the lengths of its daughters."""
+    loops = loops_of(harmonic, count, keys)
+    cascades = (cl.fragment(loop, cutoff) for loop in loops)
+    return [
+        [cl.classify(loop, cutoff), cascade.decided, [each.length for each in cascade.daughters]]
+        for loop, cascade in zip(loops, cascades, strict=True)
+    ]
+
+
+def histories(harmonic, count, keys, cutoff, is_turned):
+    """For each cascade with rejoining: whether it is decided, and the time and the parents of each event."""
+    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]
+    loops = (loop.rotated(turn) if is_turned else loop for loop in loops_of(harmonic, count, keys))
+    cascades = (cl.fragment(loop, cutoff, rejoin=True) for loop in loops)
+    return [[each.decided, [[event.t, len(event.parents)] for event in each.events]] for each in cascades]
+
+
+def powers(harmonic, count, keys, cutoff):
+    """Γ and its error for every daughter. Mirror images have the same, so their order does not matter."""
+    cascades = (cl.fragment(loop, cutoff) for loop in loops_of(harmonic, count, keys))
+    found = (cl.radiation(daughter) for cascade in cascades for daughter in cascade.daughters)
+    return [[each.gamma, each.gamma_error] for each in found]
+
+
+def courses(harmonic, count, keys, segments):
+    """For the longest daughter of each loop: Γ, its error and the time at each stage of its life."""
+    daughters = (cl.fragment(loop).daughters[0] for loop in loops_of(harmonic, count, keys))
+    lives = (cl.evaporate(each, segments=segments, split=False, progress=False) for each in daughters)
+    return [life.history[["gamma", "gamma_error", "time"]].to_array().values.tolist() for life in lives]
+
+
 if __name__ == "__main__":
+    warnings.simplefilter("ignore")
     for line in sys.stdin:
-        print(seconds_of(line.strip()), flush=True)
+        name, *arguments = json.loads(line)
+        print(json.dumps(globals()[name](*arguments)), flush=True)
