@@ -141,7 +141,8 @@ def _judge_in_part(stage: str) -> None:
 def _fragment(is_polygon: bool) -> None:
     from cosmicloops.physics.cascade.following import follow
 
-    follow(_example(is_polygon), USUAL_CUTOFF)
+    for daughter in follow(_example(is_polygon), USUAL_CUTOFF).daughters:
+        _ = daughter.velocity
 
 
 def _seek_meetings(is_polygon: bool) -> None:

@@ -112,6 +112,9 @@ class _Fate:
     The fate of a mirror image is copied from that of its `original`, and is not searched for.
     """
 
+    verdict: Verdict
+    plan: SplitPlan | None
+
     def __init__(self, piece: Piece, rule: SplitRule, original: "_Fate | None" = None) -> None:
         self.piece = piece
         self._rule = rule

@@ -63,10 +63,8 @@ _WIDTH_WEIGHT = 0.1  # in choosing which end to split; found by timing
 _NEWTON_REACH = 8.0  # Newton's method is tried in cells up to this many times as wide as a box must be.
 _MOST_BOXES = 256
 _MOST_TOUCHING = 512  # cells that the sieve may leave
-_MAX_STACK = (
-    _MOST_TOUCHING + 4 * 128
-)  # Each split leaves one cell waiting, of laps, of arcs or down to _FINEST.
-
+# Each split leaves one cell waiting, of laps, of arcs or down to _FINEST.
+_MAX_STACK = _MOST_TOUCHING + 4 * 128
 
 _Loops = tuple[tuple[Halves, int], tuple[Halves, int]]  # each with the row of its sphere
 
