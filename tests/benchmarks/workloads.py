@@ -9,6 +9,7 @@ import sys
 import time
 import warnings
 from functools import cache, partial
+from unittest.mock import patch
 
 import numpy as np
 from numba.core.event import install_timer
@@ -16,6 +17,7 @@ from numba.core.event import install_timer
 import cosmicloops as cl
 from cosmicloops.loops.batch import LoopBatch
 from cosmicloops.loops.smooth import unpack
+from cosmicloops.search import twin_kinks
 from cosmicloops.study.config import Config
 from cosmicloops.study.config_reading import read_config
 from cosmicloops.sweep.batch import compute_batches
@@ -105,10 +107,14 @@ def endings(harmonic, count, keys, cutoff):
 
 
 def histories(harmonic, count, keys, cutoff, is_turned):
-    """For each cascade with rejoining: whether it is decided, and the time and the parents of each event."""
+    """For each cascade with rejoining: whether it is decided, and the time and the parents of each event.
+
+    Both sources take the release's margin for a graze, as a narrower one finds events that it missed.
+    """
     turn = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]
     loops = (loop.rotated(turn) if is_turned else loop for loop in loops_of(harmonic, count, keys))
-    cascades = (cl.fragment(loop, cutoff, rejoin=True) for loop in loops)
+    with patch.object(twin_kinks, "_MARGINS", (1e-6,), create=True):
+        cascades = [cl.fragment(loop, cutoff, rejoin=True) for loop in loops]
     return [[each.decided, [[event.t, len(event.parents)] for event in each.events]] for each in cascades]
 
 
