@@ -57,7 +57,7 @@ def roots_until(
     roots = Roots(table, doubt_h, doubt_t)
     if len(table) > 1:
         roots = _each_once(roots, piece, lead)
-    return Roots(roots.table[:, :PLACES], roots.doubt_h, roots.doubt_t), deadline
+    return Roots(roots.table[:, :PLACES].copy(), roots.doubt_h, roots.doubt_t), deadline
 
 
 def polygon_verdicts(pieces: Sequence[PolygonPiece], cutoffs: np.ndarray) -> np.ndarray:
