@@ -252,3 +252,20 @@ def test_a_measure_of_daughters_extends_a_store_that_listed_mirror_images_the_ot
     rows = cl.daughters(cl.run(MIRROR_ORDER | more, "twins.zarr"))
     assert rows.parent.nunique() == 8
     np.testing.assert_allclose(rows[["drift", "sideways"]], rows[["velocity_x", "velocity_y"]], atol=1e-9)
+
+
+def test_dropping_the_first_of_two_mirror_images_does_not_renumber_them(kernels):
+    sweep = cl.run(MIRROR_ORDER | {"measure": "daughters"}, workers=1)
+    rows = cl.daughters(sweep)
+    assert rows.length[0] == rows.length[1]
+    for selection in (sweep.isel(daughter=[1]), sweep.isel(daughter=slice(None, None, -1))):
+        found = [cl.sweep_loop(selection, 41, 0, 0, daughter=number).velocity[0] for number in (0, 1)]
+        np.testing.assert_allclose(found, rows.velocity_x[:2])
+
+
+@pytest.mark.slow
+def test_a_lost_list_of_daughters_is_made_again_with_all_its_columns():
+    shutil.unpack_archive(DATA / "mirror-order.zip")
+    next(Path("twins.zarr/daughter_length").glob("0.*")).unlink()
+    rows = cl.daughters(cl.run(MIRROR_ORDER | {"measure_daughters": "mine:drift"}, "twins.zarr"))
+    np.testing.assert_allclose(rows.drift, rows.velocity_x, atol=1e-9)

@@ -15,7 +15,8 @@ from cosmicloops.loops.daughter import Fragment, OneOfTheKinds
 from cosmicloops.loops.interface import AnyLoop
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.measures.sampling.drawing import draw_one
-from cosmicloops.measures.subject import KNOWN_BY, SAME_LENGTH, Subject, are_same_lengths, listed_order
+from cosmicloops.measures.subject import KNOWN_BY, SAME_LENGTH, Subject, listed_order
+from cosmicloops.measures.variables import SLOT
 from cosmicloops.study.config import Config
 from cosmicloops.study.config_of_dataset import TRIALS, config_of, trials_at
 from cosmicloops.study.config_reading import find_family
@@ -136,18 +137,29 @@ def daughters_in_sweep(loop: AnyLoop, batch: xr.Dataset, index: int) -> Sequence
     daughters = subject.cascade.daughters
     if not {"daughter_loop", "daughter_length"} <= {*batch}:
         return daughters
-    names = KNOWN_BY if {*KNOWN_BY} <= {*batch} else KNOWN_BY[:1]
-    loops, *columns = xr.broadcast(batch.daughter_loop, *(batch[name] for name in names))
-    listed = np.stack(columns, axis=-1)[(loops.values == index) & (columns[0].values > 0)]
+    listed, is_in_order = _listed_rows(batch, index)
     lengths = np.array([each.length for each in daughters])
     if not np.isclose(listed[:, :1], lengths, rtol=SAME_LENGTH, atol=0).any(axis=1).all():
         raise CosmicLoopsError(
             f"The cascade of loop {index} of batch {batch.batch.item()} does not end as it did in "
             "this sweep, which another release or processor ran. Choose another loop, or run a new sweep."
         )
-    if not are_same_lengths(listed[:, 0], lengths[: len(listed)]):
-        return daughters  # A selection has dropped some of the first rows, so the rest have no numbers.
-    return [daughters[number] for number in listed_order(daughters, listed)]
+    if is_in_order or len(listed) == len(daughters):
+        return [daughters[number] for number in listed_order(daughters, listed)]
+    return daughters
+
+
+def _listed_rows(batch: xr.Dataset, index: int) -> tuple[np.ndarray, bool]:
+    """Return the rows by which a loop's daughters are known, and whether no earlier slot has been dropped."""
+    names = KNOWN_BY if {*KNOWN_BY} <= {*batch} else KNOWN_BY[:1]
+    slot = batch[SLOT] if SLOT in {*batch.coords, *batch.dims} else xr.DataArray(-1)
+    arrays = xr.broadcast(slot, batch.daughter_loop, *(batch[name] for name in names))
+    table = np.stack([each.values.ravel() for each in arrays], axis=-1)
+    table = table[table[:, 2] > 0]
+    table = table[np.unique(table[:, 0], return_index=True)[1]]
+    is_own = table[:, 1] == index
+    has_all_before = table[:, 0] == np.arange(len(table))
+    return table[is_own, 2:], bool(has_all_before[is_own].all())
 
 
 def loop_of_sweep(

@@ -108,7 +108,7 @@ class Subject:
             return self.loop
         daughters = self.at(whose.cutoff).cascade.daughters
         daughter = daughters[min(whose.daughter, len(daughters) - 1)]
-        if not are_same_lengths([daughter.length], [whose.length]):
+        if not _are_same([daughter.length], [whose.length]):
             raise CosmicLoopsError(
                 "Two workers found different daughters for one loop, as a long cascade magnifies their "
                 "rounding. Run again on one kind of processor; finished lives are saved."
@@ -161,7 +161,7 @@ class Subjects:
         daughters = parent.daughters
         if not listed:
             return daughters
-        if not are_same_lengths([row[0] for row in listed], [each.loop.length for each in daughters]):
+        if not _are_same([row[0] for row in listed], [each.loop.length for each in daughters]):
             return [None] * len(listed)
         return [daughters[number] for number in listed_order(parent.cascade.daughters, np.array(listed))]
 
@@ -181,5 +181,5 @@ def listed_order(daughters: Sequence["Fragment"], listed: np.ndarray) -> list[in
     return order + left
 
 
-def are_same_lengths(lengths: ArrayLike, others: ArrayLike) -> bool:
+def _are_same(lengths: ArrayLike, others: ArrayLike) -> bool:
     return np.shape(lengths) == np.shape(others) and np.allclose(lengths, others, rtol=SAME_LENGTH, atol=0)

@@ -47,10 +47,12 @@ class PointWork(NamedTuple):
         span = slice(start - block.start, stop - block.start)
         data = {}
         for measure in schema.measures:
-            held = block.arrays[measure.checksum.name][..., span] != 0
-            if held.any() and not measure.is_dormant:
-                values = measure.per_batch if measure.is_shared or not held.all() else ()
-                for variable in (measure.checksum, *values):
+            checksums = block.arrays[measure.checksum.name][..., span]
+            if measure.per_batch[0].is_list:  # A list that is made again may have its rows in another order.
+                checksums = checksums * (block.arrays["daughters_checksum"][..., span] != 0)
+            if checksums.any() and not measure.is_dormant:
+                data[measure.checksum.name] = encode(checksums)
+                for variable in measure.per_batch if measure.is_shared or not checksums.all() else ():
                     data[variable.name] = encode(block.arrays[variable.name][along_batch(variable, span)])
         return data
 
