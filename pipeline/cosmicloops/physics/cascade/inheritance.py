@@ -98,9 +98,9 @@ def _moved(
         age = root[T] + (v_shift - u_shift) / 2
         middle = root[X] + u_shift + age
         one, other = _place(middle - root[H], length, known), _place(middle + root[H], length, known)
-        if min(_room(one, age, known), _room(other, age, known)) < -_error(root) or age < -lead - _error(
-            root
-        ):
+        room = min(_room(one, age, known), _room(other, age, known))
+        error = _error(root)
+        if room + error < 0 or age + error < -lead:
             continue
         row = moved[count]
         row[H] = abs(other - one) / 2
@@ -132,7 +132,8 @@ def _without_known(table: np.ndarray, length: float, known: Known) -> np.ndarray
 @inline
 def _place(sigma: float, length: float, known: Known) -> float:
     """Return σ in the lap that has the known part in its middle."""
-    centre = (known[0] + known[1] + known[2] + known[3]) / 4
+    u_low, u_high, v_low, v_high = known
+    centre = (u_low + u_high + v_low + v_high) / 4
     return float(sigma - length * np.rint((sigma - centre) / length))
 
 
@@ -140,7 +141,8 @@ def _place(sigma: float, length: float, known: Known) -> float:
 def _room(sigma: float, age: float, known: Known) -> float:
     """Return how far a point is inside the known part."""
     u, v = sigma - age, sigma + age
-    return min(u - known[0], known[1] - u, v - known[2], known[3] - v)
+    u_low, u_high, v_low, v_high = known
+    return min(u - u_low, u_high - u, v - v_low, v_high - v)
 
 
 @inline

@@ -96,7 +96,8 @@ class SplitRule:
             if earliest.roots and _deadline(earliest.roots, self.tolerance) < outlook.until:
                 self._outlooks[piece] = outlook
                 return earliest
-        return _earliest(piece, self._h_low, self.tolerance, math.inf if outlook else likely_life)
+            likely_life = math.inf  # It has outlived its outlook, which went further.
+        return _earliest(piece, self._h_low, self.tolerance, likely_life)
 
     @cached_property
     def tolerance(self) -> float:

@@ -119,7 +119,8 @@ def _trends_over(loop: NullSteps, trend: Trend, last: _Step | None, size: float)
         middle = trend_of(advanced(loop, trend, size / 2))
         return middle, middle
     middle = plus_change(trend, size / 2 / last.size, loop, trend, last.start)
-    # The last step should have followed the mean of the trends at its two ends.
+    # The last step should have followed the mean of the trends at its two ends. It fell short of that by
+    # (trend − last.middle) − (trend − last.start)/2.
     share = _SHARE_MADE_UP * last.size / size
     onward = plus_change(middle, share, loop, trend, last.middle)
     return middle, plus_change(onward, -share / 2, loop, trend, last.start)

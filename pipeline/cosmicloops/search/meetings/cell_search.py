@@ -112,6 +112,7 @@ class MeetingSearch:
             touching, sifted = touching_segments((one.tree, other.tree), *times, self._touching)
         if touching == 0:
             return 0, math.inf, sifted
+        # If the sieve was of no use, no segments are named, and the whole loops are searched.
         room = self._stack, self.boxes, self._touching[: max(touching, 0)]
         count, doubt, cells = _first_meetings((one[:2], other[:2]), spheres, margin, *times, window, room)
         return count, doubt, sifted + cells

@@ -81,7 +81,7 @@ def search(tree: Tree, goal: WantedRoots, work: CellWorkspace, table: np.ndarray
     found = doubts = spent = waiting = 0
     coarse = start(tree, sieve)
     while waiting or coarse:
-        if spent > _BUDGET or found == len(table):
+        if spent > _BUDGET or found == len(table) or waiting >= _MAX_STACK - 1:
             return CellOutcome(found, math.inf, -goal.lead, proved_h, possible_h, deadline)
         if not waiting:
             wanted = Wanted(h_low, goal.lead, deadline, goal.known)

@@ -96,14 +96,14 @@ def start(tree: Tree, sieve: Sieve) -> int:
 
 
 @inline
-def sift(tree: Tree, wanted: Wanted, sieve: Sieve, waiting: int, fine: np.ndarray) -> tuple[int, int, int]:
+def sift(tree: Tree, wanted: Wanted, sieve: Sieve, coarse: int, fine: np.ndarray) -> tuple[int, int, int]:
     """Take a batch of the waiting cells. Drop those that are empty, and divide a run of each of the others.
 
-    One with no run to divide goes into `fine`. Returns how many then wait, how many were fine, and how many
-    were tested.
+    One with no run to divide goes into `fine`. Returns how many coarse cells then wait, how many were
+    fine, and how many were tested.
     """
-    count = take_batch(sieve, waiting)
-    waiting -= count
+    count = take_batch(sieve, coarse)
+    coarse -= count
     columns = load_columns(sieve.batch, lane_numbers())
     a, a_scores = _chords(tree, tree.a, columns[0], columns[1], columns[_LAPS])
     b, b_scores = _chords(tree, tree.b, columns[2], columns[3], columns[_LAPS + 1])
@@ -119,8 +119,9 @@ def sift(tree: Tree, wanted: Wanted, sieve: Sieve, waiting: int, fine: np.ndarra
             fine_count += 1
         else:
             child = first_child(tree.corners, tree.runs, int(sieve.batch[index, end]))
-            waiting = push_parts(sieve, waiting, index, end, child + (end < 2))  # t = (v − u)/2
-    return waiting, fine_count, count
+            earlier = child + 1 if end < 2 else child  # as t = (v − u)/2
+            coarse = push_parts(sieve, coarse, index, end, earlier)
+    return coarse, fine_count, count
 
 
 @inline
@@ -147,7 +148,8 @@ def ends_to_divide(scores: tuple[Lanes, Lanes, Lanes, Lanes]) -> Lanes:
 def push_parts(sieve: Sieve, waiting: int, index: int, end: int, earlier: int) -> int:
     """Stack a cell of the batch twice, with each part of one end's run, and with the earlier on top."""
     is_end = abs(lane_numbers() - end) < 0.5
-    store(sieve.cells, waiting, where(is_end, earlier ^ 1, load(sieve.batch, index)))
+    later = earlier ^ 1  # The parts of a run have an even row and the next.
+    store(sieve.cells, waiting, where(is_end, later, load(sieve.batch, index)))
     store(sieve.cells, waiting + 1, where(is_end, earlier, load(sieve.batch, index)))
     return waiting + 2
 
@@ -169,7 +171,10 @@ def _may_hold_a_root(tree: Tree, wanted: Wanted, a: Chords, b: Chords) -> Mask:
 
 @inline
 def _is_known(tree: Tree, wanted: Wanted, u: End, v: End) -> Mask:
-    """Say if all these points are in the known part. Where they wrap round, v − u is 2t less the length."""
+    """Say whether all these points are in the known part.
+
+    The last test rules out any that wrap round the loop, as v − u is then 2t less the length.
+    """
     u_low, u_high, v_low, v_high = wanted.known
     is_inside = (u_low < u.low) & (u.high < u_high) & (v_low < v.low) & (v.high < v_high)
     return is_inside & (v.low - u.high > 2 * (wanted.deadline + 2 * tree.slip) - tree.length)
