@@ -100,7 +100,7 @@ class SmoothPiece:
             return -self.loop.drift
         if self.original:
             return -self.original.velocity
-        from cosmicloops.loops.shape import periodic_gain  # Reading a store must load no compiler.
+        from cosmicloops.loops.series import periodic_gain  # Reading a store must load no compiler.
 
         batch = as_batch(self.loop)
         gain = periodic_gain(batch.series[0], batch.step, *self.arc_tables)

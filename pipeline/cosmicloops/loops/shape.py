@@ -1,4 +1,4 @@
-"""Integrals round a loop: its velocity, and its angular momentum and principal axes in its rest frame.
+"""Integrals round a loop: its angular momentum and principal axes in its rest frame.
 
 There each half is a closed curve, and both quantities are sums of one integral round each curve.
 """
@@ -8,9 +8,10 @@ import math
 import numpy as np
 
 from cosmicloops.compiled.jit import entry, inline, pasted
-from cosmicloops.compiled.lane_maths import add_angles, cos_sin, cross, norm, read, sum_of_lanes, write
+from cosmicloops.compiled.lane_maths import cross, norm, read, sum_of_lanes, write
 from cosmicloops.compiled.lanes import WIDTH, Lanes, Vectors, constant, spread, vectors, xyz
 from cosmicloops.loops.lorentz import seen_from
+from cosmicloops.loops.series import at_phases, chord
 
 # Gauss–Legendre, with a node in each lane. In a wavelength of the highest harmonic the integrands oscillate
 # three times at most, and this many intervals reach double precision.
@@ -19,50 +20,6 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(WIDTH)
 _shares = constant(*(_NODES + 1) / 2)
 _weights = constant(*_WEIGHTS / 2)
 _seen_from = pasted(seen_from)
-
-
-@inline
-def series_at(series: np.ndarray, step: int, cos: Lanes, sin: Lanes) -> tuple[Vectors, Vectors, Vectors]:
-    """Return the periodic parts of c, c′ and c″ at the phase with this cosine and sine.
-
-    `series` has the Fourier vectors of c′, for the harmonics 1 + step·term.
-    """
-    value = slope = bend = vectors(0.0, 0.0, 0.0)
-    cos_step, sin_step = add_angles(cos, sin, cos, sin) if step == 2 else (cos, sin)
-    for term in range(len(series)):
-        with_cos = read(series[term], 0, 0)
-        with_sin = read(series[term], 1, 0)
-        n = 1.0 + step * term
-        turned = with_sin * cos - with_cos * sin
-        value = value - turned * (1 / n)
-        slope += with_cos * cos + with_sin * sin
-        bend += turned * n
-        cos, sin = add_angles(cos, sin, cos_step, sin_step)
-    return value, slope, bend
-
-
-@inline
-def _at_phases(series: np.ndarray, step: int, phases: Lanes) -> tuple[Vectors, Vectors]:
-    cos, sin = cos_sin(phases)
-    return series_at(series, step, cos, sin)[:2]
-
-
-@inline
-def _chord(series: np.ndarray, step: int, arc: np.ndarray) -> Vectors:
-    return _at_phases(series, step, spread(arc[0] + arc[1]))[0] - _at_phases(series, step, spread(arc[0]))[0]
-
-
-@entry
-def periodic_gain(halves: np.ndarray, step: int, arcs_a: np.ndarray, arcs_b: np.ndarray) -> np.ndarray:
-    """Return what the series of b gains along its arcs, less what that of a does."""
-    gain = vectors(0.0, 0.0, 0.0)
-    for k in range(len(arcs_a)):
-        gain -= _chord(halves[0], step, arcs_a[k])
-    for k in range(len(arcs_b)):
-        gain += _chord(halves[1], step, arcs_b[k])
-    result = np.empty((1, 3))
-    write(result, 0, 0, gain)
-    return result[0]
 
 
 @entry
@@ -79,11 +36,11 @@ def spin_and_spread(
     time = 0.0
     for k in range(len(arcs)):
         phase, length = arcs[k, 0], arcs[k, 1]
-        origin = reached - _at_phases(series, step, spread(phase))[0]
+        origin = reached - at_phases(series, step, spread(phase))[0]
         intervals = max(1, math.ceil(_INTERVALS_IN_WAVELENGTH * highest * length / math.tau))
         for interval in range(intervals):
             along = (interval + _shares()) * (length / intervals)
-            wave, slope = _at_phases(series, step, phase + along)
+            wave, slope = at_phases(series, step, phase + along)
             point = _in_frame(frame, time + along, origin + wave + read(steady, k, 0) * along)
             tangent = _in_frame(frame, spread(1.0), slope + read(steady, k, 0))
             change = tangent * (_weights() * (length / intervals))
@@ -93,7 +50,7 @@ def spin_and_spread(
             mass += norm(change)
             first += weighted
             with_x, with_y, with_z = with_x + weighted * x, with_y + weighted * y, with_z + weighted * z
-        reached += _chord(series, step, arcs[k]) + read(steady, k, 0) * length
+        reached += chord(series, step, arcs[k]) + read(steady, k, 0) * length
         time += length
 
     total_spin, covariance = np.empty((1, 3)), np.empty((3, 3))

@@ -18,7 +18,7 @@ from cosmicloops.compiled.lanes import Vectors, vectors
 from cosmicloops.loops.batch import as_batch
 from cosmicloops.loops.closed_string_geometry import NO_SERIES, Piece, PolygonPiece
 from cosmicloops.loops.fourier import FourierLoop, Tangents, length_error, sizes
-from cosmicloops.loops.shape import series_at
+from cosmicloops.loops.series import series_at
 from cosmicloops.search.smooth.harmonic_sums import ROUNDING
 from cosmicloops.search.twin_kinks import agree
 
