@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -116,7 +117,7 @@ def test_a_polygons_power_is_the_same_in_any_frame_and_its_rocket_turns_with_it(
 
 def test_an_odd_loop_has_no_rocket_even_if_its_symmetry_is_not_used():
     for loop in random_loops(5, 3):
-        found = radiation_of(piece_of(loop)._replace(symmetric=False), 0.01)
+        found = radiation_of(replace(piece_of(loop), symmetric=False), 0.01)
         assert 0 < np.linalg.norm(found.rocket) < found.rocket_error and not cl.radiation(loop).rocket.any()
 
 

@@ -87,7 +87,7 @@ class AnyLoop(ABC):
 
         Examples
         --------
-        >>> cl.turok_loop(0.3, 2.0).angular_momentum.round(3)
+        >>> cl.turok_loop(0.3, 2.0).angular_momentum.round(3) + 0.0
         array([ 0.   , -0.421, -1.47 ])
         """
         return angular_momentum_and_axes(self._piece)[0]
