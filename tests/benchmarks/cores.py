@@ -39,14 +39,16 @@ POLYGONS = {"family": "scherrer_press", "segments": 600, "measure": "fragments"}
 
 
 def sweep_of(harmonic, keys):
-    """Return a function that runs a sweep of about SECONDS, in batches of up to a hundred loops."""
+    """Return a function that runs a sweep in batches of up to a hundred loops, and the seconds that
+    `--dry-run` expects it to take, which are about SECONDS.
+    """
     settings = config(harmonic, **keys)
     compile_kernels(settings)
     ((cost, _),) = loop_costs(settings, {harmonic: None})
     size = int(np.clip(0.5 / cost.seconds, 1, 100))
     half = round(SECONDS / cost.seconds / size / 2)
     sweep = {"seed": 7, "harmonics": harmonic, "cutoffs": 0.126, "batch_size": size} | keys
-    return partial(run_sweep, sweep, half)
+    return partial(run_sweep, sweep, half), 2 * half * size * cost.seconds
 
 
 def run_sweep(sweep, half, store, workers, halves=2):
@@ -55,11 +57,11 @@ def run_sweep(sweep, half, store, workers, halves=2):
 
 
 def table():
-    """Return a function that tabulates the cascades of some polygons."""
+    """Return a function that tabulates the cascades of some polygons, and NaN, as a table has no dry run."""
     loops = config(10, **POLYGONS).draw(10, 0, 20)
     cl.fragment(loops[0])
     each = clock(lambda: [cl.fragment(loop) for loop in loops]) / len(loops)
-    return partial(run_table, list(config(10, **POLYGONS).draw(10, 0, round(SECONDS / each / 2))))
+    return partial(run_table, list(config(10, **POLYGONS).draw(10, 0, round(SECONDS / each / 2)))), np.nan
 
 
 def run_table(half, _store, workers, halves=2):
@@ -94,7 +96,7 @@ def timed(function, seconds):
     return call
 
 
-def compare(name, work, pair):
+def compare(name, work, expected, pair):
     """Print a row. All that the driver's own process does counts as serial, but for the first tasks. Its
     threads do those until the job proves long, so they do not grow with the job, and have their own column.
     """
@@ -108,8 +110,16 @@ def compare(name, work, pair):
         best = one / clock(halves_at_once, pair, work, folder)
     serial = (own - sum(first_tasks)) / (own + children)
     ratios = (f"{each:.2f}" for each in (one / two, best, (own + children) / two))
-    row(name, f"{one:.1f}", f"{two:.1f}", *ratios, f"{sum(first_tasks):.1f}", f"{serial:.1%}")
-    return one / two, best, serial
+    row(
+        name,
+        f"{expected:.1f}",
+        f"{one:.1f}",
+        f"{two:.1f}",
+        *ratios,
+        f"{sum(first_tasks):.1f}",
+        f"{serial:.1%}",
+    )
+    return one / two, best, serial, expected / one
 
 
 def scaling():
@@ -121,6 +131,7 @@ def scaling():
     cases |= {"polygons": lambda: sweep_of(10, POLYGONS), "table": table}
     header(
         "work",
+        "dry run, s",
         "one worker, s",
         "two workers, s",
         "ratio",
@@ -131,12 +142,13 @@ def scaling():
     )
     with multiprocessing.get_context("spawn").Pool(2, warm_up) as pair:
         warm_up()
-        results = [compare(name, make(), pair) for name, make in cases.items() if name.startswith(ROWS)]
-    ratios, bests, shares = np.transpose(results)
+        results = [compare(name, *make(), pair) for name, make in cases.items() if name.startswith(ROWS)]
+    ratios, bests, shares, estimates = np.transpose(results)
     print()
     target("two workers' rate / one's, at worst", ratios.min(), at_least=1.8)
     print(f"two workers' rate / that of two unrelated processes: median {np.median(ratios / bests):.2f}")
     target("serial share, at worst", shares.max(), at_most=0.05)
+    target("the error of the dry run, at worst", np.nanmax(abs(estimates - 1)), at_most=0.3)
 
 
 def peaks_of(process):
