@@ -25,8 +25,12 @@ from cosmicloops.sweep.batch_values import BatchValues
 from cosmicloops.sweep.cost_of_lives import count_lives, measures_of_lives, time_lives
 
 _TIMING_SECONDS = 0.03  # one timing is at least this long
-_FEWEST_TIMINGS, _RELATIVE_ERROR = 5, 0.1  # timing ends when it has both,
-_MOST_SECONDS = 3.0  # or when it has taken this long
+# Timing ends when it has enough timings and a small enough error, or when it has taken long. A few timings
+# would mostly miss the rare loops that cost most, so a sweep with few harmonics has more for each.
+_FEWEST_TIMINGS = 5
+_TIMINGS_IN_ALL = 30
+_RELATIVE_ERROR = 0.1
+_MOST_SECONDS = 3.0
 _ENOUGH_STABLE, _SEARCH_SECONDS = 100, 1.5
 _BYTES_PER_VALUE = 8
 
@@ -53,19 +57,20 @@ def loop_costs(config: Config, harmonics: dict[int, Begun | None]) -> list[tuple
     """For each harmonic, in ascending order: the cost of a new loop, and of finishing one that is begun."""
     (of_all, of_stable), costs, each_stable = _split(config), [], Cost()
     each_life = Cost()
+    fewest = max(_FEWEST_TIMINGS, _TIMINGS_IN_ALL // max(1, len(harmonics)))
     for harmonic, begun in harmonics.items():
         extra = Cost()
         if of_stable:
             stable, drawn = _search(config, harmonic)
             if stable:  # otherwise those of the last harmonic are the best guess
-                each_stable = _stable_cost(of_stable, harmonic, stable, len(stable) / drawn)
+                each_stable = _stable_cost(of_stable, harmonic, stable, len(stable) / drawn, fewest)
             seconds, error, size = (len(stable) / drawn * each for each in each_stable)
             counting_error = math.sqrt(max(1, len(stable)) * (1 - len(stable) / drawn)) / drawn
             extra = Cost(seconds, math.hypot(error, counting_error * each_stable.seconds), size)
-        new = finishing = _plain_cost(of_all, harmonic, None).plus(extra)
+        new = finishing = _plain_cost(of_all, harmonic, None, fewest).plus(extra)
         if begun:
             lacks = of_stable and not DatasetLayout(of_stable, [], 0).held(begun.known).all()
-            finishing = _plain_cost(of_all, harmonic, begun).plus(extra if lacks else Cost())
+            finishing = _plain_cost(of_all, harmonic, begun, fewest).plus(extra if lacks else Cost())
         if of_lives := measures_of_lives(config):
             lives, each_life = _cost_of_lives(config, harmonic, each_life)
             new = new.plus(lives)
@@ -106,7 +111,7 @@ def _cost_of_lives(config: Config, harmonic: int, last: Cost) -> tuple[Cost, Cos
     ), each
 
 
-def _plain_cost(config: Config, harmonic: int, begun: Begun | None) -> Cost:
+def _plain_cost(config: Config, harmonic: int, begun: Begun | None, fewest: int) -> Cost:
     size, variables = config.batch_size, DatasetLayout(config, [], 0).per_batch
     held = begun.known["verdict"].shape[1] if begun else math.inf
 
@@ -126,7 +131,7 @@ def _plain_cost(config: Config, harmonic: int, begun: Begun | None) -> Cost:
         loops = int(min(3 * loops, held * size))
     step = math.ceil(loops / size)
     firsts = range(0, int(held) - step + 1, step) if begun else counting(0, step)
-    return _mean(timing(first, loops) for first in firsts)
+    return _mean((timing(first, loops) for first in firsts), fewest)
 
 
 def _search(config: Config, harmonic: int) -> tuple[list[int], int]:
@@ -140,7 +145,7 @@ def _search(config: Config, harmonic: int) -> tuple[list[int], int]:
     return stable, drawn
 
 
-def _stable_cost(config: Config, harmonic: int, numbers: list[int], share: float) -> Cost:
+def _stable_cost(config: Config, harmonic: int, numbers: list[int], share: float, fewest: int) -> Cost:
     variables = [
         each
         for each in DatasetLayout(config, [], 0).per_batch
@@ -161,18 +166,18 @@ def _stable_cost(config: Config, harmonic: int, numbers: list[int], share: float
             yield seconds, _BYTES_PER_VALUE * float(values)
 
     next(timings())  # which loads what the work needs
-    return _mean(timings())
+    return _mean(timings(), fewest)
 
 
-def _mean(timings: Iterable[tuple[float, float]]) -> Cost:
-    """Of pairs of seconds and bytes, taking as many as are needed."""
+def _mean(timings: Iterable[tuple[float, float]], fewest: int) -> Cost:
+    """Return the mean of some pairs of seconds and bytes, and take only as many as are needed."""
     taken, deadline, cost = [], time.monotonic() + _MOST_SECONDS, Cost()
     for timing in timings:
         taken.append(timing)
         seconds, sizes = np.transpose(taken)
         error = seconds.std(ddof=1) / math.sqrt(len(taken)) if len(taken) > 1 else seconds[0] / 2
         cost = Cost(float(seconds.mean()), float(error), float(sizes.mean()))
-        if len(taken) >= _FEWEST_TIMINGS and error <= _RELATIVE_ERROR * cost.seconds:
+        if len(taken) >= fewest and error <= _RELATIVE_ERROR * cost.seconds:
             break
         if time.monotonic() > deadline and len(taken) > 1:
             break
