@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from cosmicloops.backgrounds import files
 from cosmicloops.config.parameters import Point
 from cosmicloops.cosmology.assumptions import IN_DOUBT
-from cosmicloops.reporting.background.ensembles import checked_background, each_background, only_background
+from cosmicloops.observables.ensembles import checked_background, each_background, only_background
 from cosmicloops.reporting.background.picture import BACKGROUND_SIZE, plot_background
 from cosmicloops.reporting.background.summary import summary_of_background
 from cosmicloops.reporting.style import house_style, save_figure

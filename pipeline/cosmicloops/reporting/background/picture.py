@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from cosmicloops.config.parameters import describe_point
 from cosmicloops.reporting.background.bands import BANDS
-from cosmicloops.reporting.background.ensembles import (
+from cosmicloops.observables.ensembles import (
     ASSUMPTIONS,
     checked_background,
     loops_in,

@@ -8,7 +8,7 @@ import xarray as xr
 
 from cosmicloops.config.parameters import Point, value_text
 from cosmicloops.reporting.background.bands import BANDS
-from cosmicloops.reporting.background.ensembles import (
+from cosmicloops.observables.ensembles import (
     ASSUMPTIONS,
     each_background,
     loops_in,

@@ -1,12 +1,12 @@
 """Checking a background's dataset, and taking its ensembles one at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cosmicloops.config.parameters import Point
+from cosmicloops.config.parameters import Point, describe_point
 from cosmicloops.cosmology.assumptions import RECORD, with_own_assumptions, with_plain_record
 from cosmicloops.measures.variables import POINT
 from cosmicloops.study.scan_selection import parameter_option
@@ -15,12 +15,17 @@ from cosmicloops.support.errors import InputError
 
 # The attributes that a picture or a summary repeats.
 ASSUMPTIONS = ("source", "weighting", "evolution", "approximation", "density", "cosmology", "strings")
+GROUPS = 32  # into which an ensemble is divided, for its errors
+DEVIATIONS = "h2_omega_deviation"
 _GRID = ("gmu", "frequency")
 _UNLABELLED = "has no labels"  # an attribute of a coordinate that only counts places
 
 
-def checked_background(omega: object) -> xr.Dataset:
-    """Return the user's dataset with labels for each ensemble, and with `gmu` and `frequency` last."""
+def checked_background(omega: object, *, with_deviations: bool = False) -> xr.Dataset:
+    """Return the user's dataset with labels for each ensemble, and with `gmu` and `frequency` last.
+
+    The deviations are most of its size, so they are dropped unless they are asked for.
+    """
     if not (
         isinstance(omega, xr.Dataset)
         and {"h2_omega", "h2_omega_usual", *_GRID} <= {*omega.variables}
@@ -28,8 +33,15 @@ def checked_background(omega: object) -> xr.Dataset:
         and omega.h2_omega.size
     ):
         raise InputError("Give the dataset that background returns, or a selection from it.")
-    spread = with_plain_record(omega.drop_vars("h2_omega_deviation", errors="ignore"))
+    spread = with_plain_record(omega)
+    deviations = spread.get(DEVIATIONS)
+    spread = spread.drop_vars(DEVIATIONS, errors="ignore")
     spread = spread.drop_dims({*spread.dims} - {*spread.h2_omega.dims})
+    if with_deviations and deviations is not None and deviations.sizes.get("group") == GROUPS:
+        spread[DEVIATIONS] = deviations
+    elif with_deviations and "h2_omega_error" in spread and "group" not in spread.dims:
+        # The selection has lost some deviations, so the errors that need them are not known.
+        spread[DEVIATIONS] = xr.full_like(spread.h2_omega, np.nan).expand_dims(group=GROUPS)
     spread = _unstacked(spread.compute())  # It may have been opened lazily.
     if any(spread[name].dims not in ((), (name,)) for name in _GRID):
         raise InputError("gmu and frequency must each be a dimension of its own. Unstack this selection.")
@@ -79,3 +91,13 @@ def loops_in(one: xr.Dataset) -> int | None:
     """Return the size of an ensemble's sample, if it has one. A join may have repeated it, or left a gap."""
     count = one.n_loops.max().item() if "n_loops" in one else np.nan
     return None if np.isnan(count) else int(count)
+
+
+def with_places(caveats: Mapping[str, list[Point]], ensembles: int) -> list[str]:
+    """Return each caveat with the ensembles that it is about, unless it is about them all."""
+    texts = []
+    for caveat, points in caveats.items():
+        more = f" and at {len(points) - 1:,} more points" if len(points) > 1 else ""
+        place = "" if len(points) == ensembles else f"At {describe_point(points[0])}{more}: "
+        texts.append(place + caveat)
+    return texts
