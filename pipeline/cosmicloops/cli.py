@@ -277,7 +277,10 @@ def tabulate(files: tuple[str, ...], out: str, measure: tuple[str, ...], **optio
 @_parameter_option
 @click.option("--gmu", metavar="VALUES", help="The tensions Gμ.  [default: 1e-17:1e-7]")
 @click.option("--frequency", metavar="VALUES", help="The frequencies in Hz.  [default: 1e-10:1e3]")
-@click.option("--density", metavar="FILE:FUNCTION", help="Your own density of loops.")
+@click.option(
+    "--density", metavar="NAME", help="The density of loops: bos, vos, lrs, or FILE:FUNCTION.  [default: bos]"
+)
+@click.option("--density-factor", type=float, default=1.0, help="Multiply the density by this.  [default: 1]")
 @click.option(
     "--little-h", "h", type=float, help="Today's rate of expansion, over 100 km/s/Mpc.  [default: 0.674]"
 )

@@ -196,7 +196,7 @@ def ragged(length, time, k, scale_factor):
         ({"density": lambda *_: -1}, "gave -1"),
         ({"density": lambda *_: [1, 2]}, "an array of numbers"),
         ({"density": ragged}, "too ragged"),
-        ({"density": "bos"}, "must be a function"),
+        ({"density": "usual"}, "or a function"),
         ({"density": "absent:density"}, "no absent.py"),
     ],
 )

@@ -9,14 +9,15 @@ import numpy as np
 import xarray as xr
 
 from cosmicloops import __version__
-from cosmicloops.backgrounds.source import GROUPS, BackgroundSource, Setting
-from cosmicloops.config.parameters import Point, describe_point
+from cosmicloops.backgrounds.source import BackgroundSource, Setting
 from cosmicloops.cosmology.emitters import EmitterSum, h2_omega_by_group, steady
 from cosmicloops.cosmology.lattice import neighbours
 from cosmicloops.cosmology.response import Response
 from cosmicloops.cosmology.spectra import FIRST_NODE, PowerLaw, spread_power_law
-from cosmicloops.cosmology.validity import daughter_caveats, range_caveats, size_caveats
+from cosmicloops.cosmology.validity import check_large_at_birth, daughter_caveats, range_caveats, size_caveats
 from cosmicloops.measures.variables import Variable
+from cosmicloops.observables.ensembles import GROUPS, with_places
+from cosmicloops.support.display import at_command_line
 from cosmicloops.support.errors import InputError
 
 GRID = ("gmu", "frequency")
@@ -78,16 +79,24 @@ def background_dataset(
         USUAL.attrs,
     )
     grid = {each.name: (each.dims, getattr(setting, each.name), each.attrs) for each in COORDINATES}
-    warnings = [_with_places(text, points, int(np.prod(shape))) for text, points in caveats.items()]
+    warnings = with_places(caveats, int(np.prod(shape)))
     warnings += size_caveats(variables[H2_OMEGA.name][1])
     warnings += range_caveats(setting.expansion, setting.gmu, setting.frequency, max(gammas))
-    warnings += daughter_caveats(setting.gmu, max(paces))
-    attrs = {"density": setting.density_text, "cosmology": setting.expansion.description, "strings": _STRINGS}
+    if not setting.density.follows_expansion:  # Such a density has the same births at any k.
+        warnings += daughter_caveats(setting.gmu, max(paces))
+    attrs = {
+        "density": setting.density.description,
+        "cosmology": setting.expansion.description,
+        "strings": _STRINGS,
+    }
     attrs |= {"caveats": "\n".join(warnings), "software": json.dumps({"cosmicloops": __version__})}
     return xr.Dataset(variables, {**labels, **grid}, source.assumptions | attrs)
 
 
 def _response_for(emitters: EmitterSum, setting: Setting) -> Response:
+    if emitters.stages > 1:
+        mend = "--at-birth" if at_command_line.get() else "evolve=False"
+        check_large_at_birth(setting.density, "lives", mend)
     # The cubics for a harmonic and for a loop's size each reach one node further.
     highest = int(neighbours(setting.frequency)[0].max()) - 2 * FIRST_NODE + 1
     return Response(setting.expansion, setting.density, highest, by_stage=emitters.stages > 1)
@@ -148,10 +157,3 @@ def _sample_caveats(source: BackgroundSource) -> list[str]:
             f"The error is rough, as fewer than {_FEW_GROUPS} batches or loops carry the weight. Use more."
         ]
     return []
-
-
-def _with_places(caveat: str, points: list[Point], all_points: int) -> str:
-    if len(points) == all_points:
-        return caveat
-    more = f" and at {len(points) - 1:,} more points" if len(points) > 1 else ""
-    return f"At {describe_point(points[0])}{more}: {caveat}"

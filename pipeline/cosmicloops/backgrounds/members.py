@@ -5,11 +5,11 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from cosmicloops.backgrounds.source import GROUPS
 from cosmicloops.backgrounds.sweep_choice import Choice
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.measures.populations import in_decided_cascade, is_first_daughter, sisters_total
 from cosmicloops.measures.variables import LOOP, SLOT
+from cosmicloops.observables.ensembles import GROUPS
 from cosmicloops.statistics.estimates import ratio
 from cosmicloops.study.config import Config
 from cosmicloops.support.errors import InputError

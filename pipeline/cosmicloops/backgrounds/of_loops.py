@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 
 from cosmicloops.backgrounds.source import (
     AT_BIRTH,
-    GROUPS,
     THROUGH_LIFE,
     WEIGHTINGS,
     BackgroundSource,
@@ -20,6 +19,7 @@ from cosmicloops.backgrounds.source import (
 from cosmicloops.config.settings import MeasureSettings
 from cosmicloops.loops.interface import piece_of
 from cosmicloops.measures.subject import Subject
+from cosmicloops.observables.ensembles import GROUPS
 from cosmicloops.physics.cascade.history import Cascade
 from cosmicloops.physics.evaporation.life import Life
 from cosmicloops.physics.evaporation.stages import USUAL_END

@@ -13,7 +13,6 @@ from cosmicloops.backgrounds.dataset import GRID, background_dataset
 from cosmicloops.backgrounds.members import WHOLE_BATCHES, Members
 from cosmicloops.backgrounds.of_sums import caveats_of_sums, emitters_of_sums
 from cosmicloops.backgrounds.source import (
-    GROUPS,
     BackgroundSource,
     Setting,
     caveats_of_left_out,
@@ -23,6 +22,7 @@ from cosmicloops.backgrounds.sweep_choice import Choice, choose
 from cosmicloops.cosmology.assumptions import RECORD
 from cosmicloops.cosmology.emitters import Emitters
 from cosmicloops.measures.variables import LOOP, POINT, SLOT
+from cosmicloops.observables.ensembles import GROUPS
 from cosmicloops.study.config import Config
 from cosmicloops.study.config_of_dataset import config_of
 from cosmicloops.study.dataset_layout import DatasetLayout

@@ -14,7 +14,6 @@ from cosmicloops.cosmology.spectra import spread_bins
 from cosmicloops.physics.radiation.spectrum_bins import BIN_EDGES
 from cosmicloops.support.output_stages import STAGE_MIDDLES, ages_in_stages, shares_reached
 
-GROUPS = 32  # into which an ensemble is divided, for its errors
 _NOTABLE_SHARE = 1e-3  # of the loops or of their weight, if it is left out
 AT_BIRTH = "Each loop keeps the Γ and the spectrum that it was born with."
 THROUGH_LIFE = (
@@ -32,8 +31,7 @@ class Setting(NamedTuple):
     """All that a background depends on, apart from its source."""
 
     expansion: ExpansionHistory
-    density: Density | None  # None for the usual one
-    density_text: str
+    density: Density
     gmu: np.ndarray
     frequency: np.ndarray
 

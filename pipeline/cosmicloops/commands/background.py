@@ -6,7 +6,6 @@ import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
-from functools import partial
 from pathlib import Path
 from typing import Any, TypeGuard
 
@@ -22,18 +21,24 @@ from cosmicloops.backgrounds.source import BackgroundSource, Setting
 from cosmicloops.commands.load_and_report import load
 from cosmicloops.cosmology.assumptions import with_record
 from cosmicloops.cosmology.expansion import Cosmology, ExpansionHistory
-from cosmicloops.cosmology.loop_density import USUAL_DENSITY, Density
+from cosmicloops.cosmology.loop_density import NAMED_DENSITIES, Density, users_density
 from cosmicloops.cosmology.spectra import PowerLaw
-from cosmicloops.cosmology.users_functions import describe_given, values_from
-from cosmicloops.cosmology.validity import FREQUENCY_RANGE, GMU_RANGE, checked_axis
+from cosmicloops.cosmology.validity import (
+    FACTOR_RANGE,
+    FREQUENCY_RANGE,
+    GMU_RANGE,
+    check_large_at_birth,
+    checked_axis,
+)
 from cosmicloops.loops.interface import AnyLoop
 from cosmicloops.physics.cascade.history import Cascade
 from cosmicloops.physics.evaporation.life import Life
 from cosmicloops.physics.radiation.power import Radiation
 from cosmicloops.reporting.summary_text_and_csv import describe_sweep
 from cosmicloops.study.scan_selection import some_points
+from cosmicloops.support.display import as_options
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError
-from cosmicloops.support.number_checks import finite_number, true_or_false
+from cosmicloops.support.number_checks import finite_number, number_between, true_or_false
 from cosmicloops.support.paths import PathLike, as_path
 from cosmicloops.usercode.bundle import UserCode
 from cosmicloops.usercode.records import is_users, read_name
@@ -74,6 +79,7 @@ def background(
     constant_dof: bool = False,
     cosmology: Cosmology | None = None,
     density: Callable[..., ArrayLike] | str | None = None,
+    density_factor: float = 1.0,
 ) -> xr.Dataset:
     """Find the gravitational-wave background h²Ω(f) of a network of strings with these loops.
 
@@ -117,11 +123,16 @@ def background(
         Whether to ignore that the number of kinds of hot particle falls as the universe cools.
     cosmology : Cosmology, optional
         The history of the expansion. The default is ``Cosmology()``.
-    density : function or str, optional
-        Your own ``density(length, time, k, scale_factor)``, or its name, as in ``"mine:density"``. It gives
-        the loops in unit volume and unit length, in 1/s⁴, for arrays of lengths and times in seconds. Loops
-        shrink at the rate k = ΓGμ, and `scale_factor` is a function of the time. The default is the density
-        of Blanco-Pillado, Olum and Shlaer.
+    density : {"bos", "vos", "lrs"}, function or str, optional
+        How many loops there are. The default ``"bos"`` is the density of Blanco-Pillado, Olum and Shlaer,
+        ``"vos"`` is the velocity-dependent one-scale model, and ``"lrs"`` is that of Lorenz, Ringeval and
+        Sakellariadou, which takes neither lives nor whole cascades. Or give your own
+        ``density(length, time, k, scale_factor)``, or its name, as in ``"mine:density"``. It gives the loops
+        in unit volume and unit length, in 1/s⁴, for arrays of lengths and times in seconds. Loops shrink at
+        the rate k = ΓGμ, and `scale_factor` is a function of the time.
+    density_factor : float, default 1
+        A number from 10⁻⁶ to 10⁶ that multiplies the density. For superstrings that reconnect with the
+        probability p, authors take 1/p or about p^(−0.6).
 
     Returns
     -------
@@ -147,8 +158,13 @@ def background(
     expansion = ExpansionHistory(
         cosmology or Cosmology(), constant_dof=true_or_false("constant_dof", constant_dof)
     )
+    factor = number_between("density_factor", density_factor, FACTOR_RANGE)
     with ExitStack() as users_code:
-        setting = Setting(expansion, *_density_and_text(density, users_code), gmu, frequency)
+        setting = Setting(
+            expansion, _density_of(density, expansion, users_code).times(factor), gmu, frequency
+        )
+        if isinstance(loops, str) and loops == "cascades":
+            check_large_at_birth(setting.density, "cascades", as_options(loops="daughters"))
         if _names_stores(source):
             source = load(source)
         if isinstance(source, xr.Dataset):
@@ -170,9 +186,9 @@ def background(
         else:
             omega = background_dataset([_source_of(source, setting, loops, evolve, weights)], setting, {})
     caveats = omega.attrs["caveats"].splitlines()
-    if density is None and cosmology and cosmology.hubble:
+    if cosmology and cosmology.hubble and not (setting.density.is_users or setting.density.follows_expansion):
         caveats.append(
-            "The usual density was found for eras of radiation and of matter, and may not fit your hubble."
+            "This density was found for eras of radiation and of matter, and may not fit your hubble."
         )
     for caveat in caveats:
         warnings.warn(caveat, CosmicLoopsWarning, stacklevel=2)
@@ -190,10 +206,14 @@ def _names_stores(source: object) -> TypeGuard[PathLike | Sequence[PathLike]]:
     return isinstance(source, str | os.PathLike) and as_path("source", source).is_dir()
 
 
-def _density_and_text(given: Any, users_code: ExitStack) -> tuple[Density | None, str]:
-    """A function that is named must be called inside `users_code`, so that it can import its neighbours."""
-    if given is None:
-        return None, USUAL_DENSITY
+def _density_of(given: Any, expansion: ExpansionHistory, users_code: ExitStack) -> Density:
+    """Return the density that the user chose.
+
+    A function that is named must be called inside `users_code`, so that it can import its neighbours.
+    """
+    given = "bos" if given is None else given
+    if isinstance(given, str) and given.lower() in NAMED_DENSITIES:
+        return NAMED_DENSITIES[given.lower()](expansion)
     if isinstance(given, str) and is_users(given):
         try:
             name = read_name(given)
@@ -205,9 +225,11 @@ def _density_and_text(given: Any, users_code: ExitStack) -> tuple[Density | None
         users_code.enter_context(code.active())
         given = code.function(name)
     if not callable(given):
-        raise InputError("density must be a function, or the name of one, as in mine:density.")
-    checked = partial(values_from, "density", given, positive=False)
-    return checked, f"The density of loops is from {describe_given(given)}."
+        raise InputError(
+            f"density must be one of {', '.join(NAMED_DENSITIES)}, or a function, or the name of one, as in "
+            "mine:density."
+        )
+    return users_density(given, expansion)
 
 
 def _source_of(

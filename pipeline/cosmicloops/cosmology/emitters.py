@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cosmicloops.cosmology.expansion import H_100
-from cosmicloops.cosmology.lattice import interpolation, neighbours, value_at
+from cosmicloops.cosmology.lattice import interpolation, neighbours
 from cosmicloops.cosmology.response import Response
 from cosmicloops.cosmology.spectra import FIRST_NODE
 
@@ -110,21 +110,19 @@ def h2_omega_by_group(
 
     The sum over the groups, divided by that of the `group_weights`, is the mean.
     """
-    gmu_nodes, to_gmu = interpolation(gmu)
+    summed_gmu, to_gmu = response.tensions_for(gmu)
     frequency_nodes, to_frequency = interpolation(frequency)
     lowest = response.frequency_nodes[0]
     amounts, spectra = _in_few_spectra(total.energy)
     _, groups, stages, _ = total.energy.shape
     # Harmonic n is seen at the frequency f if the first harmonic is seen at f/n. Column 0 of a row is zero.
     columns = np.maximum(0, frequency_nodes - total.harmonic_nodes[:, None] - lowest)
-    sums = np.zeros((len(gmu_nodes), groups, len(frequency_nodes)))
-    k_nodes = gmu_nodes[:, None] + total.pace_nodes
-    for node in np.unique(k_nodes):
-        row = response.row(node) if stages > 1 else response.row(node).sum(axis=0, keepdims=True)
+    sums = np.zeros((len(summed_gmu), groups, len(frequency_nodes)))
+    for by_stage, tensions, paces in response.rows(summed_gmu, total.pace_nodes):
+        row = by_stage if stages > 1 else by_stage.sum(axis=0, keepdims=True)
         seen = (spectra @ row.take(columns, axis=1)).reshape(-1, len(frequency_nodes))
-        tensions, paces = np.nonzero(k_nodes == node)
         sums[tensions] += (amounts[paces].reshape(-1, len(seen)) @ seen).reshape(len(paces), groups, -1)
-    to_gmu = 8 * np.pi / (3 * H_100**2) * to_gmu * value_at(gmu_nodes)
+    to_gmu = 8 * np.pi / (3 * H_100**2) * to_gmu * summed_gmu
     return np.matmul(to_gmu @ sums.swapaxes(0, 1), to_frequency.T, out=out)
 
 

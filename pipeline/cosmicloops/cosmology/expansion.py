@@ -13,13 +13,13 @@ from cosmicloops.cosmology.degrees_of_freedom import DegreesOfFreedom, standard_
 from cosmicloops.cosmology.dof_table import dof_of_table
 from cosmicloops.cosmology.users_functions import describe_given, values_from
 from cosmicloops.support.errors import InputError
-from cosmicloops.support.number_checks import finite_number
+from cosmicloops.support.number_checks import number_between
 from cosmicloops.support.paths import PathLike
 
 H_100 = 100 / 3.0856775814913673e19  # 100 km/s/Mpc, in 1/s
 _TEMPERATURE_TODAY = 2.3487e-13  # GeV, which is 2.7255 K
 # Logarithms. The history begins long before the birth of any loop that the highest frequency needs.
-_LN_A = np.linspace(-115, 0, 11_501)
+LN_A = np.linspace(-115, 0, 11_501)
 _LN_WARMER = np.linspace(0, 115, 2_301)  # the temperature over today's
 _RANGES = {"h": (0.1, 2.0), "omega_matter": (0.01, 1.0), "omega_radiation": (1e-6, 1e-2)}
 
@@ -58,10 +58,8 @@ class Cosmology:
     hubble: Callable[[np.ndarray], ArrayLike] | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
-        for name, (least, most) in _RANGES.items():
-            if not least <= (value := finite_number(name, getattr(self, name))) <= most:
-                raise InputError(f"{name} is {value:g}; give a number from {least:g} to {most:g}.")
-            object.__setattr__(self, name, value)
+        for name, limits in _RANGES.items():
+            object.__setattr__(self, name, number_between(name, getattr(self, name), limits))
         if self.hubble is not None and not callable(self.hubble):
             raise InputError("hubble must be a function of the scale factor. For today's rate, give h.")
         if self.hubble is not None and self.dof is not None:
@@ -76,13 +74,16 @@ class ExpansionHistory:
             raise InputError("constant_dof would undo the cosmology's own dof or hubble. Leave one out.")
         self.equality = cosmology.omega_radiation / cosmology.omega_matter  # a scale factor
         self.description = _describe(cosmology, constant_dof=constant_dof)
-        self._ln_t = np.log(_times(_hubble_rates(cosmology, constant_dof=constant_dof)))
+        self.rates = _hubble_rates(cosmology, constant_dof=constant_dof)  # at each of LN_A, as are the times
+        self.times = _times(self.rates)
+        self._ln_t = np.log(self.times)
+        self.time_of_equality = float(np.exp(np.interp(np.log(self.equality), LN_A, self._ln_t)))
         self.ln_age = self._ln_t[-1]
         # A cosmological constant can make t/a fall again at the very end.
-        self._ln_t_over_a = np.maximum.accumulate(self._ln_t - _LN_A)
+        self._ln_t_over_a = np.maximum.accumulate(self._ln_t - LN_A)
 
     def scale_factor(self, time: ArrayLike) -> np.ndarray:
-        return np.exp(np.interp(np.log(time), self._ln_t, _LN_A))
+        return np.exp(np.interp(np.log(time), self._ln_t, LN_A))
 
     def ln_time_when(self, ln_t_over_a: np.ndarray) -> np.ndarray:
         """When t/a first had these values. It is today if it has not had them yet."""
@@ -90,10 +91,10 @@ class ExpansionHistory:
 
 
 def _hubble_rates(cosmology: Cosmology, *, constant_dof: bool) -> np.ndarray:
-    a = np.exp(_LN_A)
+    a = np.exp(LN_A)
     if cosmology.hubble is not None:
         rates = values_from("hubble", cosmology.hubble, a, positive=True)
-        if np.log(rates[0] / rates[1]) <= _LN_A[1] - _LN_A[0] or not 0.1 < rates[-1] / H_100 < 2:
+        if np.log(rates[0] / rates[1]) <= LN_A[1] - LN_A[0] or not 0.1 < rates[-1] / H_100 < 2:
             raise InputError(
                 "hubble must fall faster than 1/a at the earliest times, so that the universe has an age, "
                 f"and must be in 1/s, in which today's rate is near {0.7 * H_100:.1e}. Mend the function."
@@ -117,14 +118,14 @@ def _radiation_factor(dof: DegreesOfFreedom) -> np.ndarray:
     ln_a = -_LN_WARMER - np.log(g_s / g_s[0]) / 3
     if (np.diff(ln_a) >= 0).any():
         raise InputError("dof: g_s falls so fast as T rises that the universe would shrink. Mend g_s.")
-    return np.interp(_LN_A, ln_a[::-1], (g / g[0] * (g_s[0] / g_s) ** (4 / 3))[::-1])
+    return np.interp(LN_A, ln_a[::-1], (g / g[0] * (g_s[0] / g_s) ** (4 / 3))[::-1])
 
 
 def _times(rates: np.ndarray) -> np.ndarray:
     """The integral of d(ln a)/H, which is exact wherever H is a power of a."""
     from scipy.special import exprel
 
-    step, falls = _LN_A[1] - _LN_A[0], -np.diff(np.log(rates))
+    step, falls = LN_A[1] - LN_A[0], -np.diff(np.log(rates))
     return np.cumsum([step / (falls[0] * rates[0]), *(step * exprel(falls) / rates[:-1])])
 
 

@@ -35,3 +35,8 @@ def interpolation(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def value_at(nodes: ArrayLike) -> np.ndarray:
     return np.exp(STEP * np.asarray(nodes))
+
+
+def node_at(values: ArrayLike) -> np.ndarray:
+    """Return the nearest node to each value."""
+    return np.rint(np.log(values) / STEP).astype(int)

@@ -1,31 +1,132 @@
-"""How many loops of each length there are at each time."""
+"""How many loops of each length there are at each time. docs/explanation/background.md has the formulas."""
 
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-ScaleFactor = Callable[[ArrayLike], np.ndarray]
-# The loops in unit volume and unit length, in 1/s⁴. It is given their length and the time, in seconds; the
-# rate k = ΓGμ at which they shrink; and the scale factor, as a function of the time.
-Density = Callable[[np.ndarray, np.ndarray, float, ScaleFactor], np.ndarray]
+from cosmicloops.cosmology.expansion import ExpansionHistory
+from cosmicloops.cosmology.long_strings import CHOPPING, long_strings
+from cosmicloops.cosmology.users_functions import describe_given, values_from
 
 BIRTH_LENGTH = 0.1  # over the time, in the radiation era
-USUAL_DENSITY = "The density of loops is that of Blanco-Pillado, Olum and Shlaer."
+_LARGE_SHARE = 0.1  # of the string that the one-scale model chops off, which goes into loops of that length
+_LOOP_LORENTZ_FACTOR = np.sqrt(2)  # at birth. The expansion takes away the energy of that motion.
+_SMOOTHING = 20.0  # Υ, which sets the length under which back-reaction stops loops from forming
 
 
-def blanco_pillado_olum_shlaer(equality: float) -> Density:
-    """`equality` is the scale factor at which matter and radiation had the same density."""
+class Density(NamedTuple):
+    """The loops in unit volume and unit length.
 
-    def density(length: np.ndarray, time: np.ndarray, k: float, scale_factor: ScaleFactor) -> np.ndarray:
-        at_birth, a = length + k * time, scale_factor(time)
+    `function(length, time, k, gmu)` gives that in 1/s⁴, for lengths and times in seconds and loops that
+    shrink at the rate k = ΓGμ. Unless the density `needs_tension`, its `gmu` may be anything.
+    """
+
+    function: Callable[[np.ndarray, np.ndarray, float, float], np.ndarray]
+    description: str
+    needs_tension: bool = False
+    is_users: bool = False
+    follows_expansion: bool = False  # The others were fitted in eras of radiation and of matter.
+
+    def times(self, factor: float) -> "Density":
+        """Return the density with this many times as many loops."""
+        if factor == 1:
+            return self
+        return self._replace(
+            function=lambda *arguments: factor * self.function(*arguments),
+            description=f"{self.description} It is multiplied by {factor:g}.",
+        )
+
+
+def blanco_pillado_olum_shlaer(expansion: ExpansionHistory) -> Density:
+    """Return the density from simulations that count only the loops which no longer cross themselves."""
+
+    def density(length: np.ndarray, time: np.ndarray, k: float, _gmu: float) -> np.ndarray:
+        a = expansion.scale_factor(time)
+        at_birth = length + k * time
         birth = at_birth / (BIRTH_LENGTH + k)
         # The usual closed form has t^(−3/2) for this dilution, which is wrong once g changes.
-        a_at_birth = scale_factor(birth)
+        a_at_birth = expansion.scale_factor(birth)
         early = 0.18 * (a_at_birth / a) ** 3 / (birth * np.sqrt(birth * at_birth) * at_birth**2)
         late = (0.27 - 0.45 * (length / time) ** 0.31) / (time * at_birth) ** 2
-        is_early = (a_at_birth < equality) & (length < BIRTH_LENGTH * time)
-        is_late = (a > equality) & (length < 0.18 * time)
+        is_early = (a_at_birth < expansion.equality) & (length < BIRTH_LENGTH * time)
+        is_late = (a > expansion.equality) & (length < 0.18 * time)
         return early * is_early + late * is_late
 
-    return density
+    return Density(density, "The density of loops is that of Blanco-Pillado, Olum and Shlaer.")
+
+
+def one_scale(expansion: ExpansionHistory) -> Density:
+    """Return the density of loops that are born with a fixed share of the long strings' spacing."""
+    strings = long_strings(expansion)
+    share = BIRTH_LENGTH / strings.spacing_with_radiation
+    born_length = share * strings.spacing
+    # These are the length and the number in unit time, in a volume that grows to be a unit one today.
+    chopped = CHOPPING * strings.speed * (strings.scale_factor / strings.spacing) ** 3
+    births = _LARGE_SHARE * chopped / (_LOOP_LORENTZ_FACTOR * born_length)
+
+    def density(length: np.ndarray, time: np.ndarray, k: float, _gmu: float) -> np.ndarray:
+        # A loop keeps the sum l + kt, which therefore says when it was born.
+        ln_kept = np.log(length + k * time)
+        ln_kept_by_birth = np.log(born_length + k * strings.time)
+        ln_comoving = np.log(births / (share * strings.growth + k))
+        comoving = np.exp(np.interp(ln_kept, ln_kept_by_birth, ln_comoving))
+        is_born = np.log(length) < np.interp(np.log(time), np.log(strings.time), np.log(born_length))
+        return is_born * comoving / expansion.scale_factor(time) ** 3
+
+    description = (
+        "The density of loops is that of the velocity-dependent one-scale model, with "
+        f"alpha = {BIRTH_LENGTH:g} and F = {_LARGE_SHARE:g}."
+    )
+    return Density(density, description, follows_expansion=True)
+
+
+class _Era(NamedTuple):
+    """In an era when a grows as t^ν, the density of large loops goes as l^(2χ − 3)."""
+
+    nu: float
+    chi: float
+    amplitude: float
+
+    def density(self, length: np.ndarray, time: np.ndarray, k: float, gmu: float) -> np.ndarray:
+        x = length / time
+        slope = 2 - 2 * self.chi
+        least = _SMOOTHING * gmu ** (1 + 2 * self.chi)
+        large = (x + k) ** -(slope + 1)
+        small = (3 * self.nu - 2 * self.chi - 1) / (slope * k) * np.maximum(x, least) ** -slope
+        scale = self.amplitude * (1 - self.nu) ** (3 - slope)
+        return scale * np.where(x > k, large, small) * (x < 1) / (time * time) ** 2
+
+
+_RADIATION = _Era(nu=1 / 2, chi=0.2, amplitude=0.21)
+_MATTER = _Era(nu=2 / 3, chi=0.295, amplitude=0.09)
+
+
+def lorenz_ringeval_sakellariadou(expansion: ExpansionHistory) -> Density:
+    """Return the density of loops that are born with every length, down to one that Gμ sets."""
+    equality = expansion.time_of_equality
+
+    def density(length: np.ndarray, time: np.ndarray, k: float, gmu: float) -> np.ndarray:
+        then = np.minimum(time, equality)
+        dilution = np.minimum(1, expansion.equality / expansion.scale_factor(time)) ** 3
+        early = dilution * _RADIATION.density(length + k * (time - then), then, k, gmu)
+        late = _MATTER.density(length, time, k, gmu) * (time > equality)
+        return early + late
+
+    description = (
+        f"The density of loops is that of Lorenz, Ringeval and Sakellariadou, with Upsilon = {_SMOOTHING:g}. "
+        "The loops of the radiation era live on after it."
+    )
+    return Density(density, description, needs_tension=True)
+
+
+NAMED_DENSITIES = {"bos": blanco_pillado_olum_shlaer, "vos": one_scale, "lrs": lorenz_ringeval_sakellariadou}
+
+
+def users_density(given: Callable[..., Any], expansion: ExpansionHistory) -> Density:
+    """Return the density of a user's function, whose values are checked at each call."""
+
+    def density(length: np.ndarray, time: np.ndarray, k: float, _gmu: float) -> np.ndarray:
+        return values_from("density", given, length, time, k, expansion.scale_factor, positive=False)
+
+    return Density(density, f"The density of loops is from {describe_given(given)}.", is_users=True)

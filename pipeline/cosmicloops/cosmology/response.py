@@ -4,13 +4,13 @@ For loops that shrink at the rate k, and a frequency ν today, the *response* is
 is the density of loops and l = 2a/ν. docs/explanation/background.md derives it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from cosmicloops.cosmology.expansion import ExpansionHistory
-from cosmicloops.cosmology.lattice import STEP, value_at
-from cosmicloops.cosmology.loop_density import Density, blanco_pillado_olum_shlaer
+from cosmicloops.cosmology.lattice import STEP, interpolation, node_at, value_at
+from cosmicloops.cosmology.loop_density import Density
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.output_stages import STAGE_EDGES
 
@@ -30,36 +30,61 @@ def lowest_node(expansion: ExpansionHistory) -> int:
 class Response:
     """A table of the response, with a row for each k and frequencies up to the node `highest`.
 
-    A row is computed when it is first needed, and is then kept. With `by_stage`, it also says in which stage
-    of their lives the loops radiate. If `density` is None, the usual density is taken.
+    A density that needs the tension has a row for each k and each tension. A row is computed when it is first
+    needed, and is then kept. With `by_stage`, it also says in which stage of their lives the loops radiate.
     """
 
     def __init__(
-        self, expansion: ExpansionHistory, density: Density | None, highest: int, *, by_stage: bool
+        self, expansion: ExpansionHistory, density: Density, highest: int, *, by_stage: bool
     ) -> None:
-        self._expansion, self._rows = expansion, dict[int, np.ndarray]()
-        self._density = density or blanco_pillado_olum_shlaer(expansion.equality)
+        self._expansion = expansion
+        self._density = density
+        self._rows: dict[tuple[float, float], np.ndarray] = {}
         self.frequency_nodes = np.arange(lowest_node(expansion), highest + 1)
         inner = STAGE_EDGES[1:-1] if by_stage else np.array([])
         stage_cuts = np.log((1 - inner) / inner)
-        self._cuts = np.union1d(_CLOSE_CUTS if density else _CUTS, stage_cuts)[::-1]
+        self._cuts = np.union1d(_CLOSE_CUTS if density.is_users else _CUTS, stage_cuts)[::-1]
         self._stage_of_panel = (self._cuts[:-1, None] <= stage_cuts).sum(axis=1)
         self.stages = len(inner) + 1
 
-    def row(self, node: int) -> np.ndarray:
-        """By stage and frequency, for the k at this node."""
-        if node not in self._rows:
-            self._rows[node] = self._integrate(float(value_at(node)))
-        return self._rows[node]
+    def tensions_for(self, gmu: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the tensions at which to take the sum, and the matrix that takes it from those to `gmu`."""
+        if self._density.needs_tension:
+            return gmu, np.eye(len(gmu))
+        nodes, to_gmu = interpolation(gmu)
+        return value_at(nodes), to_gmu
 
-    def _integrate(self, k: float) -> np.ndarray:
-        expansion, frequencies = self._expansion, value_at(self.frequency_nodes)
+    def rows(
+        self, tensions: np.ndarray, pace_nodes: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Yield each row that is needed, with the places of the pairs of a tension and a Γ that it serves.
+
+        A row is by stage and frequency.
+        """
+        if self._density.needs_tension:
+            for tension, pace in np.ndindex(len(tensions), len(pace_nodes)):
+                k = tensions[tension] * value_at(pace_nodes[pace])
+                yield self._row(k, tensions[tension]), np.array([tension]), np.array([pace])
+            return
+        k_nodes = node_at(tensions)[:, None] + pace_nodes
+        for node in np.unique(k_nodes):
+            tension_places, pace_places = np.nonzero(k_nodes == node)
+            yield self._row(float(value_at(node)), 0.0), tension_places, pace_places
+
+    def _row(self, k: float, gmu: float) -> np.ndarray:
+        if (k, gmu) not in self._rows:
+            self._rows[k, gmu] = self._integrate(k, gmu)
+        return self._rows[k, gmu]
+
+    def _integrate(self, k: float, gmu: float) -> np.ndarray:
+        expansion = self._expansion
+        frequencies = value_at(self.frequency_nodes)
 
         def integrand(ln_time: np.ndarray, column: np.ndarray) -> np.ndarray:
             time = np.exp(ln_time)
             a = expansion.scale_factor(time)
             length = 2 * a / frequencies[column]
-            return k * (a * a) ** 2 * time * length * self._density(length, time, k, expansion.scale_factor)
+            return k * (a * a) ** 2 * time * length * self._density.function(length, time, k, gmu)
 
         ln_length_over_time = np.minimum(self._cuts + np.log(k), 0)
         edges = expansion.ln_time_when(np.log(2 / frequencies)[:, None] - ln_length_over_time)

@@ -4,12 +4,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cosmicloops.cosmology.expansion import ExpansionHistory
-from cosmicloops.cosmology.loop_density import BIRTH_LENGTH
+from cosmicloops.cosmology.loop_density import BIRTH_LENGTH, Density
 from cosmicloops.cosmology.spectra import PowerLaw
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.number_checks import finite_array
 
 GMU_RANGE, FREQUENCY_RANGE = (1e-22, 1e-4), (1e-14, 1e9)
+FACTOR_RANGE = (1e-6, 1e6)  # of a density
 _MOST_VALUES = 2000
 _GREATEST_H2_OMEGA = 4e-5  # This is h²Ω of all the light and neutrinos today.
 _PLANCK_TIME = 5.39e-44  # seconds
@@ -29,6 +30,15 @@ def checked_axis(name: str, given: ArrayLike, limits: tuple[float, float], unit:
     if len(np.unique(values)) < len(values):
         raise InputError(f"{name} has a value twice; give each once.")
     return values
+
+
+def check_large_at_birth(density: Density, what: str, mend: str) -> None:
+    """Refuse lives or cascades unless loops far outlast the time of their birth, as both sums assume."""
+    if density.needs_tension:
+        raise InputError(
+            f"This density has many loops that are born tiny, and the background of {what} needs them to be "
+            f"born large. Give {mend}, or another density."
+        )
 
 
 def range_caveats(
@@ -72,7 +82,7 @@ def daughter_caveats(gmu: np.ndarray, excess_pace: float) -> list[str]:
 
 
 def size_caveats(h2_omega: np.ndarray) -> list[str]:
-    mend = "Check that the density takes lengths and times in seconds, and is in 1/s⁴."
+    mend = "Check any density_factor, and that a density of yours takes seconds and is in 1/s⁴."
     if (greatest := np.nanmax(h2_omega)) > _GREATEST_H2_OMEGA:
         return [
             f"h²Ω reaches {greatest:.1g}, and such waves would change the expansion of the universe. {mend}"

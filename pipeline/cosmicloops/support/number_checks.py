@@ -37,6 +37,13 @@ def positive_number(name: str, value: ArrayLike) -> float:
     return number
 
 
+def number_between(name: str, value: ArrayLike, limits: tuple[float, float]) -> float:
+    number = finite_number(name, value)
+    if not limits[0] <= number <= limits[1]:
+        raise InputError(f"{name} is {number:g}; give a number from {limits[0]:g} to {limits[1]:g}.")
+    return number
+
+
 def whole_number_in(name: str, value: object, least: int, most: int) -> int:
     is_whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
     if not is_whole or not least <= (number := int(cast(float, value))) <= most:
