@@ -106,7 +106,7 @@ class Header(NamedTuple):
 @lru_cache(maxsize=1024)
 def squeezed(text: str) -> str:
     """Reduce a heading to lower case, without spaces, brackets, stars or the commands of LaTeX."""
-    plain = unicodedata.normalize("NFKC", text).replace("meV", "millieV")
+    plain = unicodedata.normalize("NFKC", text).replace("meV", "millieV").replace("MHz", "megaHz")
     return _IGNORED.sub("", plain.lower().translate(_GREEK))
 
 

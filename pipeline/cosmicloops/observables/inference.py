@@ -1,0 +1,153 @@
+"""Applying one method to each ensemble of a background, with the errors that come from its sample."""
+
+import warnings
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import Protocol
+
+import numpy as np
+import xarray as xr
+
+from cosmicloops.cosmology.assumptions import with_own_assumptions
+from cosmicloops.measures.variables import Variable
+from cosmicloops.observables.ensembles import DEVIATIONS, each_background, with_places
+from cosmicloops.support.errors import CosmicLoopsWarning, InputError
+
+Values = Mapping[str, np.ndarray | float]
+
+_TINY = 1e-150  # This stands for a background of zero, which has no logarithm.
+_ROUNDING = 1e-6  # in the logarithm of a value that is taken to be on a grid
+_WIDEST_STEP = 0.26 * np.log(10)  # With four values in a decade, straight lines are good to about 2%.
+_NO_BACKGROUND = "The background is NaN at some of the frequencies that are needed, and so is the result."
+
+
+class Method(Protocol):
+    """A way to get some numbers from ln h²Ω, which is given at the background's tensions, in rising order,
+    and at the method's own frequencies.
+    """
+
+    frequency: np.ndarray
+    gmu: np.ndarray  # the tensions of its results
+    variables: tuple[Variable, ...]
+    without_errors: tuple[str, ...]
+    assumptions: dict[str, str]
+
+    def values(self, ln_omega: np.ndarray) -> Values: ...
+
+    def caveats(self, ln_omega: np.ndarray, values: Values) -> list[str]: ...
+
+
+def infer(omega: xr.Dataset, method: Method) -> tuple[xr.Dataset, list[str]]:
+    """Return the method's results for each ensemble of a checked background, and any new warnings."""
+    omega = omega.isel(gmu=np.argsort(omega.gmu.values), frequency=np.argsort(omega.frequency.values))
+    dims = omega.h2_omega.dims[:-2]
+    shape = omega.h2_omega.shape[:-2]
+    variables = list(method.variables)
+    if DEVIATIONS in omega:
+        variables += [_error_of(each) for each in method.variables if each.name not in method.without_errors]
+    arrays = {each.name: np.full(shape + (len(method.gmu),) * len(each.dims), np.nan) for each in variables}
+    caveats = defaultdict(list)
+    for index, (point, one) in zip(np.ndindex(shape), each_background(omega), strict=True):
+        values, texts = _of_ensemble(one, method)
+        for name in arrays.keys() & values.keys():
+            arrays[name][index] = values[name]
+        for text in texts:
+            caveats[text].append({name: point[name] for name in map(str, dims)})
+
+    new_caveats = with_places(caveats, int(np.prod(shape)))
+    if is_coarse(omega.frequency.values, method.frequency):
+        new_caveats.append(
+            "The background has few frequencies in this band, so the result may be out by several per cent. "
+            "Give ten in each decade."
+        )
+    attrs = with_own_assumptions(omega).attrs | method.assumptions
+    attrs["caveats"] = "\n".join([*attrs.get("caveats", "").splitlines(), *new_caveats])
+    labels = {name: each.variable for name, each in omega.coords.items() if {*each.dims} <= {*dims}}
+    labels["gmu"] = xr.Variable("gmu", method.gmu, omega.gmu.attrs)
+    data = {each.name: ((*dims, *each.dims), arrays[each.name], each.attrs) for each in variables}
+    return xr.Dataset(data, labels, attrs), new_caveats
+
+
+def warn_of(caveats: list[str]) -> None:
+    """Give each warning, as from the line that called a public function."""
+    for caveat in dict.fromkeys(caveats):
+        warnings.warn(caveat, CosmicLoopsWarning, stacklevel=3)
+
+
+def _error_of(variable: Variable) -> Variable:
+    description = f"standard error of {variable.name}, from the sample of loops alone"
+    return Variable(f"{variable.name}_error", variable.dims, "f8", description)
+
+
+def _of_ensemble(one: xr.Dataset, method: Method) -> tuple[Values, list[str]]:
+    """Return the values with their errors, and the caveats.
+
+    Each group's deviation is added to the background in turn, and the changes in a value add in squares.
+    """
+    ln_known = np.log(one.frequency.values)
+    ln_wanted = np.log(method.frequency)
+    h2_omega = np.maximum(one.h2_omega.values, _TINY)
+    ln_omega = interpolate(ln_wanted, ln_known, np.log(h2_omega))
+    if np.isnan(ln_omega).any():
+        return {}, [_NO_BACKGROUND]
+    values = dict(method.values(ln_omega))
+    caveats = method.caveats(ln_omega, values)
+    if DEVIATIONS not in one:
+        return values, caveats
+    relative = np.where(h2_omega > _TINY, one[DEVIATIONS].values / h2_omega, 0)
+    shifts = interpolate(ln_wanted, ln_known, relative)
+    if np.isnan(shifts).any():  # The sample is too small to have an error, and the background has said so.
+        return values, caveats
+    shifted = [method.values(ln_omega + shift) for shift in shifts]
+    for name in {*values} - {*method.without_errors}:
+        values[f"{name}_error"] = np.sqrt(sum((each[name] - values[name]) ** 2 for each in shifted))
+    return values, caveats
+
+
+def interpolate(wanted: np.ndarray, known: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return straight lines through the values, along their last axis. `known` rises."""
+    place = np.interp(wanted, known, np.arange(len(known)))
+    below = np.floor(place).astype(int)
+    above = np.ceil(place).astype(int)
+    return values[..., below] + (place - below) * (values[..., above] - values[..., below])
+
+
+def first_crossing(x: np.ndarray, y: np.ndarray, level: float) -> float:
+    """Return the x at which y first reaches a level. It is NaN if y starts there, or never gets there."""
+    after = int(np.argmax(y >= level))
+    if after == 0:
+        return np.nan
+    step = slice(after - 1, after + 1)
+    return float(np.interp(level, y[step], x[step]))
+
+
+def is_coarse(known: np.ndarray, wanted: np.ndarray) -> bool:
+    """Whether a wanted value lies inside a step of a rising grid that is too wide for a straight line."""
+    ln_known = np.log(known)
+    ln_wanted = np.log(wanted)[:, None]
+    is_inside = (ln_wanted > ln_known[:-1] + _ROUNDING) & (ln_wanted < ln_known[1:] - _ROUNDING)
+    return bool((is_inside & (np.diff(ln_known) > _WIDEST_STEP)).any())
+
+
+def covers(omega: xr.Dataset, frequency: np.ndarray) -> bool:
+    """Whether a background reaches both ends of these frequencies."""
+    known = omega.frequency.values
+    return bool(
+        known.min() * (1 - _ROUNDING) <= frequency[0] and frequency[-1] <= known.max() * (1 + _ROUNDING)
+    )
+
+
+def check_covers(omega: xr.Dataset, frequency: np.ndarray, owner: str) -> None:
+    """Refuse a background that does not reach both ends of these frequencies."""
+    if covers(omega, frequency):
+        return
+    known = omega.frequency.values
+    low, high = (
+        10 ** np.floor(np.log10(frequency[0]) + _ROUNDING),
+        10 ** np.ceil(np.log10(frequency[-1]) - _ROUNDING),
+    )
+    raise InputError(
+        f"The background's frequencies run from {known.min():.3g} to {known.max():.3g} Hz, and do not cover "
+        f"the band of {owner}, from {frequency[0]:.3g} to {frequency[-1]:.3g} Hz. Find it again, with "
+        f"frequencies that cover {low:g} to {high:g} Hz."
+    )

@@ -1,0 +1,80 @@
+"""Reading a user's table of a detector's noise, and refusing one that may hold something else."""
+
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cosmicloops.cosmology.validity import FREQUENCY_RANGE
+from cosmicloops.support.errors import InputError
+from cosmicloops.support.table.columns import Table
+from cosmicloops.support.table.headings import Column, Layout
+from cosmicloops.support.table.reader import explaining, read_table
+
+_IN_HZ = {"hz": 1.0, "khz": 1e3, "megahz": 1e6, "mhz": 1e-3, "muhz": 1e-6, "uhz": 1e-6, "nhz": 1e-9}
+_OMEGA = "(?:omega|ω)(?:n|noise|sens|gw)?"
+_LAYOUT = Layout(
+    (
+        Column("f", "freq|frequency|frequencies|nu", "amount", _IN_HZ),
+        Column("h2_omega", f"h2{_OMEGA}|{_OMEGA}h2", "amount", {"f": 1.0}),
+    )
+)
+_ADVICE = (
+    "Give the noise as h²Ω, in rows under the header f, h2_omega. f is in Hz unless its heading has a unit. "
+    "Multiply a plain Ω by h², and turn a spectrum Sₙ in 1/Hz into h²Ω = 1.253e36 f³ Sₙ."
+)
+_LEAST_H2_OMEGA = 1e-17  # No planned detector has less noise than this, and every strain of theirs is less.
+_PULSAR_FREQUENCY = 1e-6  # Hz. Below this, a strain and h²Ω are of like size.
+_INTEGRATED = re.compile(r"(?<![a-z])(?:plis?|plisc|pls|pics?|power.?law|integrated)(?![a-z])", re.IGNORECASE)
+_STRAIN = re.compile(r"(?<![a-z])(?:strain|psd|asd|s_?[nh]|h_?c|spectral.density)(?![a-z])", re.IGNORECASE)
+
+
+def read_noise(given: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rising frequencies of a table in Hz, and the h²Ω of its noise."""
+    table = read_table("detector", given, _LAYOUT, _ADVICE)
+    is_file = isinstance(given, str | os.PathLike)
+    words = [note.text for note in table.notes]
+    if is_file:
+        words.append(Path(given).name)
+    with explaining(_ADVICE, str(given) if is_file else "detector"):
+        _check_values(table)
+        _check_not_integrated(words)
+        if not table.headings:
+            _check_not_strain(table, words, is_file=is_file)
+    return table.columns["f"], table.columns["h2_omega"]
+
+
+def _check_values(table: Table) -> None:
+    f, noise = table.columns["f"], table.columns["h2_omega"]
+    if len(f) < 2:
+        raise InputError("It has only one row, and so no band.")
+    if min(f.min(), noise.min()) <= 0:
+        raise InputError("It has a value that is not above 0. Head any logarithms as in log10(f).")
+    if f[0] < FREQUENCY_RANGE[0] or f[-1] > FREQUENCY_RANGE[1]:
+        raise InputError(f"Its frequencies run from {f[0]:g} to {f[-1]:g} Hz, where no background is found.")
+    if noise.min() < _LEAST_H2_OMEGA**2 or noise.min() > 1 / _LEAST_H2_OMEGA:
+        raise InputError(f"Its least noise is {noise.min():.2g}, which no detector has as h²Ω.")
+
+
+def _check_not_integrated(words: list[str]) -> None:
+    if found := _INTEGRATED.search(" ".join(words)):
+        raise InputError(
+            f"Its name or a comment says {found[0]!r}, as for a power-law-integrated curve. Such a curve "
+            "lies far below the noise, and would give far too high a signal-to-noise ratio. If this is the "
+            "noise itself, take that word out."
+        )
+
+
+def _check_not_strain(table: Table, words: list[str], *, is_file: bool) -> None:
+    """Refuse a table with no header if anything suggests that it has other units."""
+    noise = table.columns["h2_omega"]
+    if found := _STRAIN.search(" ".join(words)):
+        raise InputError(f"It has no header, and its name or a comment says {found[0]!r}, as for a strain.")
+    if noise.min() < _LEAST_H2_OMEGA:
+        raise InputError(
+            f"It has no header, and its noise falls to {noise.min():.2g}, as a strain or its spectrum does."
+        )
+    if is_file and table.columns["f"][noise.argmin()] < _PULSAR_FREQUENCY:
+        raise InputError("It has no header, and in the band of pulsars a strain cannot be told from h²Ω.")
