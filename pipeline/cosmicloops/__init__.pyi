@@ -29,6 +29,7 @@ from .loops.smooth import Loop as Loop
 from .loops.turok_formula import turok_loop as turok_loop
 from .loops.verdict import Verdict as Verdict
 from .observables.signal_to_noise import detectability as detectability
+from .observables.tension_fit import fit_tension as fit_tension
 from .physics.cascade.following import fragment as fragment
 from .physics.cascade.history import Cascade as Cascade
 from .physics.cascade.history import Join as Join

@@ -1,0 +1,139 @@
+"""The free spectrum of a pulsar timing array, read from a folder in the form that ceffyl uses.
+
+At each frequency it is the posterior density of log₁₀ ρ, where ρ² is the variance of the timing residuals, in
+s², that the background gives in that frequency's bin.
+"""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from cosmicloops.cosmology.expansion import H_100
+from cosmicloops.support.errors import InputError
+from cosmicloops.support.number_checks import whole_number_in
+from cosmicloops.support.paths import PathLike, as_path
+
+_FILES = ("density.npy", "log10rhogrid.npy", "freqs.npy")
+_NO_SAMPLES = -36.0  # ceffyl puts this in place of NaN.
+_MOST_VALUES = 10**7  # in one file
+_BAND = (1e-11, 1e-4)  # Hz, which holds the frequencies of any array of pulsars
+_LOG10_RHO_RANGE = (-30.0, -3.0)  # for the start of a grid
+_ROUNDING = 1e-3  # of a frequency, as a multiple of the first
+SMOOTHING = 0.25  # in log₁₀ ρ. A density is smoothed, and so sags within this of where its samples end.
+_SAMPLED = 10.0  # Where the log of a density is within this of its peak, the chain has been.
+
+
+class FreeSpectrum(NamedTuple):
+    name: str
+    frequency: np.ndarray  # Hz. The first is 1/T, where T is the span of the data.
+    log10_rho: np.ndarray  # the grid
+    ln_density: np.ndarray  # by frequency and grid
+
+    @property
+    def _ln_scale(self) -> np.ndarray:
+        """The logarithm of ρ² over h²Ω, at each frequency."""
+        return np.log(H_100**2 * self.frequency[0] / (8 * np.pi**4 * self.frequency**5))
+
+    def log10_rho_of(self, ln_omega: np.ndarray) -> np.ndarray:
+        """Return log₁₀ ρ from ln h²Ω, with the frequencies along a last axis."""
+        return (ln_omega + self._ln_scale) / (2 * np.log(10))
+
+    @property
+    def h2_omega(self) -> np.ndarray:
+        """The background that each point of the grid stands for, by frequency and grid."""
+        return 10 ** (2 * self.log10_rho) / np.exp(self._ln_scale)[:, None]
+
+    @property
+    def least_sampled(self) -> float:
+        """The least log₁₀ ρ that the chain reached at any frequency. The grid may go on far below it."""
+        peaks = self.ln_density.max(axis=1, keepdims=True)
+        return float(self.log10_rho[(self.ln_density > peaks - _SAMPLED).any(axis=0).argmax()])
+
+    @property
+    def is_upper_limit(self) -> np.ndarray:
+        """Whether each frequency's density is high and flat where the samples end, as at a prior's edge."""
+        at_end = self.ln_density_at(np.full(len(self.frequency), self.least_sampled + SMOOTHING))
+        further_up = self.ln_density_at(np.full(len(self.frequency), self.least_sampled + 2 * SMOOTHING))
+        is_sampled = at_end > self.ln_density.max(axis=1) - _SAMPLED / 2
+        return is_sampled & np.isclose(at_end, further_up, rtol=0, atol=1)
+
+    def ln_density_at(self, log10_rho: np.ndarray) -> np.ndarray:
+        """Return the value at the nearest point of the grid, as ceffyl does. Above the grid it is −∞."""
+        grid = self.log10_rho
+        nearest = np.searchsorted((grid[:-1] + grid[1:]) / 2, log10_rho)
+        values = self.ln_density[np.arange(len(self.frequency)), nearest]
+        return np.where(log10_rho > grid[-1], -np.inf, values)
+
+
+def read_free_spectrum(folder: PathLike, frequencies: int | None) -> FreeSpectrum:
+    """Read the first few frequencies of a folder, or all of them."""
+    path = as_path("pulsars", folder)
+    _check_has_files(path)
+    ln_density, grid, frequency = (_array_in(path / name) for name in _FILES)
+    if ln_density.ndim == 3 and len(ln_density) > 1:
+        raise InputError(
+            f"{path} has the spectra of {len(ln_density)} single pulsars, each with its own noise. Give the "
+            "one free spectrum of the whole array."
+        )
+    if ln_density.ndim == 3:
+        ln_density = ln_density[0]
+    if grid.ndim != 1 or frequency.ndim != 1 or ln_density.shape != (len(frequency), len(grid)):
+        raise InputError(
+            f"In {path}, density.npy has the shape {ln_density.shape}, for frequencies of the shape "
+            f"{frequency.shape} and a grid of the shape {grid.shape}. Take all three files from one analysis."
+        )
+    _check_values(path, ln_density, grid, frequency)
+    count = len(frequency) if frequencies is None else frequencies
+    count = whole_number_in(f"The number of frequencies for {path.name}", count, 1, len(frequency))
+    ln_density = np.nan_to_num(ln_density, nan=_NO_SAMPLES, neginf=-np.inf)
+    return FreeSpectrum(path.absolute().name, frequency[:count], grid, ln_density[:count])
+
+
+def _check_has_files(path: Path) -> None:
+    mend = f"Give the folder of a free spectrum in ceffyl's form, which has {', '.join(_FILES)}."
+    if not path.exists():
+        raise InputError(f"There is no folder {path}. {mend}")
+    if not path.is_dir():
+        raise InputError(f"{path} is a file. {mend} Unpack any archive first.")
+    missing = [name for name in _FILES if not (path / name).is_file()]
+    if not missing:
+        return
+    inner = sorted(each.parent.name for each in path.glob(f"*/{_FILES[0]}"))
+    if inner:
+        mend = f"Give one of the folders inside it, such as {', '.join(inner[:4])}."
+    raise InputError(f"{path} is not a free spectrum, as it has no {missing[0]}. {mend}")
+
+
+def _array_in(path: Path) -> np.ndarray:
+    try:
+        array = np.lib.format.open_memmap(path, mode="r")  # It reads no values yet, and runs no pickle.
+    except Exception:  # numpy's parser of headers raises many kinds
+        raise InputError(f"{path} cannot be read as a NumPy array of numbers. Download it again.") from None
+    if array.dtype.kind not in "fiu" or not 0 < array.size <= _MOST_VALUES:
+        raise InputError(f"{path} must hold from 1 to {_MOST_VALUES:,} real numbers. Save it again as that.")
+    return np.array(array, float)
+
+
+def _check_values(path: Path, ln_density: np.ndarray, grid: np.ndarray, frequency: np.ndarray) -> None:
+    if not ((frequency > _BAND[0]) & (frequency < _BAND[1])).all():
+        raise InputError(
+            f"In {path}, freqs.npy runs from {frequency[0]:.3g} to {frequency[-1]:.3g}, which is not the "
+            "band of pulsars in Hz. Give the frequencies in Hz."
+        )
+    multiples = frequency / frequency[0]
+    if not np.allclose(multiples, 1 + np.arange(len(frequency)), rtol=_ROUNDING):
+        raise InputError(
+            f"In {path}, the frequencies are not 1/T, 2/T and so on, so the span T of the data is not known. "
+            "Give a free spectrum with all those frequencies."
+        )
+    is_rising = len(grid) > 1 and np.isfinite(grid).all() and (np.diff(grid) > 0).all()
+    if not is_rising or not _LOG10_RHO_RANGE[0] < grid[0] < _LOG10_RHO_RANGE[1]:
+        raise InputError(
+            f"In {path}, log10rhogrid.npy runs from {grid[0]:.3g} to {grid[-1]:.3g}. Give rising values of "
+            "log₁₀ ρ, with ρ in seconds, such as −10 to −4."
+        )
+    if not (ln_density < 0).any():
+        raise InputError(f"In {path}, density.npy has no value under 0. Give the logarithm of the density.")
+    if np.isposinf(ln_density).any() or not np.isfinite(ln_density).any(axis=1).all():
+        raise InputError(f"In {path}, density.npy is infinite or empty at a frequency. Download it again.")
