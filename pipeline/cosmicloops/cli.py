@@ -292,8 +292,29 @@ def tabulate(files: tuple[str, ...], out: str, measure: tuple[str, ...], **optio
     help="Your own table of T, g and g_s. T is in GeV unless its heading says otherwise.",
 )
 @click.option("--constant-dof", is_flag=True, help="Ignore the changes of g and g_s.")
+@click.option(
+    "--detector",
+    "detectors",
+    metavar="NAME",
+    multiple=True,
+    help="lisa, lisa_with_galaxy, or a table of f and the h2_omega of the noise.  [default: lisa]",
+)
+@click.option("--years", type=float, default=4.0, help="The detectors' time of observation.  [default: 4]")
+@click.option(
+    "--threshold", type=float, default=10.0, help="The signal-to-noise ratio of a detection.  [default: 10]"
+)
+@click.option("--pulsars", metavar="FOLDER", help="Fit Gμ to this free spectrum, in ceffyl's form.")
+@click.option(
+    "--pulsar-frequencies",
+    "frequencies",
+    type=int,
+    metavar="N",
+    help="Use only the first N frequencies of that.  [default: all]",
+)
 def background(sources: tuple[str, ...], out: str | None, **options: Any) -> None:
-    """Find the gravitational-wave background, draw it, and write it for LISA's templates and PTArcade.
+    """Find the gravitational-wave background, and the tensions that detectors would see or pulsars prefer.
+
+    The background is drawn, and is written for LISA's templates and PTArcade.
 
     SOURCE is a store, several stores to pool, or a table with the columns n and P_n.
 
@@ -308,4 +329,7 @@ def background(sources: tuple[str, ...], out: str | None, **options: Any) -> Non
         options[name] = None if options[name] is None else logarithmic_values(name, options[name])
     source, ending = (sources, "pooled-background") if len(sources) > 1 else (sources[0], "background")
     path = output_file(out) if out else beside_store(Path(sources[0]).absolute(), ending)
-    _show(cl.save_background(cl.background(source, cosmology=cosmology, **options), path))
+    observers = {
+        name: options.pop(name) for name in ("detectors", "years", "threshold", "pulsars", "frequencies")
+    }
+    _show(cl.save_background(cl.background(source, cosmology=cosmology, **options), path, **observers))

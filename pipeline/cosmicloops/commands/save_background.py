@@ -1,10 +1,10 @@
 """Writing a background's files."""
 
 import re
-import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 from matplotlib.figure import Figure
@@ -12,13 +12,20 @@ from matplotlib.figure import Figure
 from cosmicloops.backgrounds import files
 from cosmicloops.config.parameters import Point
 from cosmicloops.cosmology.assumptions import IN_DOUBT
-from cosmicloops.observables.ensembles import checked_background, each_background, only_background
-from cosmicloops.reporting.background.picture import BACKGROUND_SIZE, plot_background
+from cosmicloops.observables.ensembles import DEVIATIONS, checked_background, each_background, only_background
+from cosmicloops.observables.inference import warn_of
+from cosmicloops.observables.observations import Observations, observations_of
+from cosmicloops.reporting.background.picture import (
+    BACKGROUND_SIZE,
+    MOST_CURVES,
+    draw_background,
+    labelled_ensembles,
+)
 from cosmicloops.reporting.background.summary import summary_of_background
 from cosmicloops.reporting.style import house_style, save_figure
 from cosmicloops.store.scan import folder_of_point
 from cosmicloops.support.display import Text
-from cosmicloops.support.errors import CosmicLoopsWarning, InputError, explaining_write_errors
+from cosmicloops.support.errors import InputError, explaining_write_errors
 from cosmicloops.support.paths import PathLike, output_file
 from cosmicloops.support.whole_files import output_draft
 
@@ -26,7 +33,16 @@ _NAME = "background"
 _FILE_ENDING = re.compile(r"\.[a-z][a-z0-9]{0,4}")
 
 
-def save_background(omega: xr.Dataset, path: PathLike) -> str:
+def save_background(
+    omega: xr.Dataset,
+    path: PathLike,
+    *,
+    detectors: Any = None,
+    years: float = 4.0,
+    threshold: float = 10.0,
+    pulsars: PathLike | None = None,
+    frequencies: int | None = None,
+) -> str:
     """Write a background for other programs to read. Every file records its assumptions.
 
     Parameters
@@ -42,12 +58,16 @@ def save_background(omega: xr.Dataset, path: PathLike) -> str:
           log₁₀ Gμ in the first column.
         - ``.py`` is a model for PTArcade. Its table is that grid, and is written beside it.
         - A name with no ending is a folder, which gets all three and a picture. Each ensemble of a sweep
-          has a folder of its own inside it.
+          has a folder of its own inside it, and up to six are also drawn together.
+    detectors, years, threshold, pulsars, frequencies : optional
+        The detectors and the data of pulsars, as for `plot_background`. They are drawn in the pictures, and
+        the text gives the least tension that each detector sees, and the fit to the data.
 
     Returns
     -------
     str
-        A short table of the background in each band, its assumptions, and where it was written.
+        Short tables of the background in each band and of the least tension that LISA or the `detectors`
+        would see, and then the assumptions, and where it was written.
 
     Examples
     --------
@@ -57,11 +77,14 @@ def save_background(omega: xr.Dataset, path: PathLike) -> str:
     ...
     The background is in kinks.py and kinks.dat
     """
-    omega = checked_background(omega)
+    whole = checked_background(omega, with_deviations=True)
+    omega = whole.drop_vars(DEVIATIONS, errors="ignore")
+    observations = observations_of(detectors, years, threshold, pulsars, frequencies)
+    summary, caveats = summary_of_background(whole, observations)
     path = output_file(path)
     suffix = path.suffix.lower()
     ensembles = list(each_background(omega))
-    caveats = [IN_DOUBT for _, one in ensembles if IN_DOUBT in one.attrs.get("caveats", "")]
+    caveats += [IN_DOUBT for _, one in ensembles if IN_DOUBT in one.attrs.get("caveats", "")]
     place = str(path)
     with explaining_write_errors(path), ExitStack() as drafts:
         if suffix == ".csv":
@@ -79,9 +102,9 @@ def save_background(omega: xr.Dataset, path: PathLike) -> str:
             )
         else:
             caveats += _write_folder(omega, ensembles, path, drafts)
-    for caveat in dict.fromkeys(caveats):
-        warnings.warn(caveat, CosmicLoopsWarning, stacklevel=2)
-    return Text(f"{summary_of_background(omega)}\n\nThe background is in {place}")
+            _write_pictures(whole, observations, path, drafts)
+    warn_of(caveats)
+    return Text(f"{summary}\n\nThe background is in {place}")
 
 
 def _draft(path: Path, drafts: ExitStack) -> Path:
@@ -103,7 +126,7 @@ def _write_grid(omega: xr.Dataset, path: Path, drafts: ExitStack) -> None:
 def _write_folder(
     omega: xr.Dataset, ensembles: list[tuple[Point, xr.Dataset]], folder: Path, drafts: ExitStack
 ) -> list[str]:
-    """Write every form, and return any warnings. An ensemble with no background is only in the CSV file."""
+    """Write the files, and return any warnings. An ensemble with no background is only in the CSV file."""
     if len({folder_of_point(folder, point) for point, _ in ensembles}) < len(ensembles):
         raise InputError(
             "Two of these ensembles have the same labels, and would share a folder. Join them along a new "
@@ -127,10 +150,23 @@ def _write_folder(
         else:
             _write_grid(one, model, drafts)
             caveats += files.grid_caveats(one, for_pulsars=True, for_lisa=True)
-        with house_style():
-            figure = plot_background(one, Figure(figsize=BACKGROUND_SIZE, layout="constrained"))
-            save_figure(figure, drafts.enter_context(output_draft(model.with_suffix(".png"))))
     return caveats
+
+
+def _write_pictures(omega: xr.Dataset, observations: Observations, folder: Path, drafts: ExitStack) -> None:
+    """Draw each ensemble in its own folder, and all of them together if they are few."""
+    drawn = [(point, one) for point, one in each_background(omega) if (one.h2_omega > 0).any()]
+    pictures = {folder_of_point(folder, point) / f"{_NAME}.png": [("", one)] for point, one in drawn}
+    together = folder / "ensembles.png"
+    if len(drawn) > 1 and omega.h2_omega[..., 0, 0].size <= MOST_CURVES:
+        pictures[together] = labelled_ensembles(omega)
+    else:
+        drafts.enter_context(_removing_afterwards(together))  # It would be taken for this background's.
+    for path, ensembles in pictures.items():
+        with house_style():
+            figure = Figure(figsize=BACKGROUND_SIZE, layout="constrained")
+            draw_background(ensembles, figure, observations)
+            save_figure(figure, drafts.enter_context(output_draft(path)))
 
 
 @contextmanager

@@ -1,6 +1,7 @@
-"""The picture of a background."""
+"""The picture of a background, or of several."""
 
 import textwrap
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,35 +9,67 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from cosmicloops.config.parameters import describe_point
-from cosmicloops.reporting.background.bands import BANDS
+from cosmicloops.config.parameters import Point, describe_point
 from cosmicloops.observables.ensembles import (
     ASSUMPTIONS,
     checked_background,
+    each_background,
     loops_in,
     only_background,
 )
+from cosmicloops.observables.observations import Observations, observations_of
+from cosmicloops.observables.ratio import background_ratio
+from cosmicloops.reporting.background.overlays import draw_observations, mark_bands
 from cosmicloops.reporting.style import COLOURS, given_or_new_figure, logarithmic, spread_evenly
 from cosmicloops.support.errors import InputError
+from cosmicloops.support.number_checks import true_or_false
+from cosmicloops.support.paths import PathLike
 
-_MOST_CURVES = 6
+MOST_CURVES = 6
 BACKGROUND_SIZE = (8.0, 7.4)
+_SIZE_WITHOUT_NOTES = (8.0, 5.6)
+_TENSION_LINES = ("-", "--", ":")  # if there are several ensembles, and so the colours are taken
+
+Ensembles = list[tuple[str, xr.Dataset]]  # each with its label
 
 
-def plot_background(omega: xr.Dataset, figure: Figure | None = None) -> Figure:
-    """Draw h²Ω(f) for several tensions, beside the usual model, with the bands of the detectors.
+def plot_background(
+    omega: xr.Dataset | Sequence[xr.Dataset] | Mapping[str, xr.Dataset],
+    figure: Figure | None = None,
+    *,
+    detectors: Any = None,
+    years: float = 4.0,
+    threshold: float = 10.0,
+    pulsars: PathLike | None = None,
+    frequencies: int | None = None,
+    assumptions: bool = True,
+) -> Figure:
+    """Draw h²Ω(f) for one ensemble or several, with any detectors' curves and any data of pulsars.
 
-    The lower panel has the ratio to the usual model, in which Γ = 50 and Pₙ falls as the power −4/3 of n,
-    with the same density and cosmology. The shading about a curve is its standard error. The assumptions are
-    written underneath.
+    One ensemble is drawn at up to six tensions, beside the usual model, in which Γ = 50 and Pₙ falls as the
+    power −4/3 of n, with the same density and cosmology. The lower panel has its ratio to that model. Several
+    ensembles are drawn at up to three tensions, and the lower panel has their ratios to the first. The
+    shading about a curve is its standard error.
 
     Parameters
     ----------
-    omega : xarray.Dataset
-        The result of `background`. For a sweep, select one harmonic and cutoff. If it has more than six
-        tensions, six are drawn, from its first to its last.
+    omega : xarray.Dataset, list or dict
+        The result of `background`, a list of them, or a dict from labels to them. There may be six ensembles
+        in all, which need the same frequencies, and the same tensions unless each has only one. If there are
+        too many tensions, some are drawn, from the first to the last.
     figure : matplotlib.figure.Figure, optional
         An empty figure to draw on. By default a new one is made.
+    detectors : str, table, list or dict, optional
+        A detector as `detectability` takes it, a list of them, or a dict from labels to them. Each is drawn
+        as its power-law-integrated curve, which a power law must touch if it is to be seen.
+    years, threshold : float, default 4 and 10
+        The time of observation and the signal-to-noise ratio for those curves.
+    pulsars : str or path, optional
+        A free spectrum as `fit_tension` takes it. At each frequency, the width of a violin shows its density.
+    frequencies : int, optional
+        How many of its lowest frequencies to draw. By default all are drawn.
+    assumptions : bool, default True
+        Whether to write the title and the assumptions. A paper has a caption for those.
 
     Returns
     -------
@@ -45,60 +78,144 @@ def plot_background(omega: xr.Dataset, figure: Figure | None = None) -> Figure:
 
     Examples
     --------
-    >>> omega = cl.background(cl.PowerLaw(slope=2), gmu=[1e-14, 1e-12, 1e-10])
-    >>> cl.plot_background(omega).savefig("background.png")
+    >>> tensions = [1e-16, 1e-13, 1e-10]
+    >>> cusps, kinks = (cl.background(cl.PowerLaw(slope=each), tensions) for each in (4 / 3, 5 / 3))
+    >>> cl.plot_background({"cusps": cusps, "kinks": kinks}, detectors="lisa").savefig("background.png")
     """
-    point, omega = only_background(checked_background(omega))
-    if not (omega.h2_omega > 0).any():
-        raise InputError("This background is zero or NaN everywhere, so it cannot be drawn. Select another.")
-    figure = given_or_new_figure(figure, BACKGROUND_SIZE)
-    top, bottom = figure.subplots(2, 1, sharex=True, height_ratios=[2.4, 1])
-    shown = omega.sortby(["gmu", "frequency"])
-    shown = shown.isel(gmu=spread_evenly(omega.sizes["gmu"], _MOST_CURVES)[::-1])
-    for index in range(shown.sizes["gmu"]):
-        _plot_tension(top, bottom, shown.isel(gmu=index), COLOURS[index])
-    top.plot([], [], "--", color="0.4", linewidth=0.9, label="usual model")
-    bottom.axhline(1, color="0.4", linestyle="--", linewidth=0.9)
-    peaks = shown.h2_omega.where(shown.h2_omega > 0).max("frequency")
-    top.set(ylabel="h²Ω", yscale="log")
-    top.set_ylim(
-        max(top.get_ylim()[0], peaks.min().item() / 1e3),
-        8 * np.maximum(peaks, shown.h2_omega_usual).max().item(),
+    ensembles = labelled_ensembles(omega)
+    observations = observations_of(detectors, years, threshold, pulsars, frequencies)
+    return draw_background(
+        ensembles, figure, observations, with_notes=true_or_false("assumptions", assumptions)
     )
-    bottom.set(xlabel="frequency in Hz", ylabel="ratio to the usual model")
-    logarithmic(top, "y")
-    _mark_bands(top, bottom, shown.frequency.values)
-    top.legend(frameon=False, fontsize=8.5, loc="center left", bbox_to_anchor=(1, 0.5))
-    loops = loops_in(omega)
-    count = {} if loops is None else {"n_loops": loops}
-    top.set_title(textwrap.fill(describe_point({**point, **count}), 80), fontsize=10, parse_math=False)
-    notes = [omega.attrs.get(name, "") for name in (*ASSUMPTIONS, "caveats")]
-    text = textwrap.fill(" ".join(filter(None, notes)), 150)
-    figure.supxlabel(text, x=0.02, horizontalalignment="left", fontsize=7, color="0.3", parse_math=False)
+
+
+def labelled_ensembles(given: Any) -> Ensembles:
+    """Return each ensemble of a dataset, a list or a dict, with words that tell it from the others."""
+    if isinstance(given, Mapping) and not isinstance(given, xr.Dataset):
+        named = [(str(name), each) for name, each in given.items()]
+    elif isinstance(given, list | tuple):
+        named = [(f"background {number}", each) for number, each in enumerate(given, 1)]
+    else:
+        named = [("", given)]
+    ensembles = []
+    for name, omega in named:
+        omega = checked_background(omega, with_deviations=True)
+        if np.prod(omega.h2_omega.shape[:-2]) > MOST_CURVES:
+            only_background(omega)  # This refuses them, and says how to pick.
+        varying = [str(dim) for dim in omega.h2_omega.dims[:-2] if omega.sizes[dim] > 1]
+        for point, one in each_background(omega):
+            words = describe_point({dim: point[dim] for dim in varying})
+            ensembles.append((", ".join(filter(None, [name, words])), one))
+    if not 0 < len(ensembles) <= MOST_CURVES:
+        raise InputError(f"There are {len(ensembles)} ensembles to draw. Give from 1 to {MOST_CURVES}.")
+    return ensembles
+
+
+def draw_background(
+    ensembles: Ensembles, figure: Figure | None, observations: Observations, *, with_notes: bool = True
+) -> Figure:
+    ensembles = [(label, one) for label, one in ensembles if (one.h2_omega > 0).any()]
+    if not ensembles:
+        raise InputError("This background is zero or NaN everywhere, so it cannot be drawn. Select another.")
+    count = MOST_CURVES if len(ensembles) == 1 else len(_TENSION_LINES)
+    ensembles = [(label, _some_tensions(one, count)) for label, one in ensembles]
+    ratios = [background_ratio(one, ensembles[0][1]) for _, one in ensembles]  # This refuses unlike grids.
+    figure = given_or_new_figure(figure, BACKGROUND_SIZE if with_notes else _SIZE_WITHOUT_NOTES)
+    top, bottom = figure.subplots(2, 1, sharex=True, height_ratios=[2.4, 1])
+    if len(ensembles) == 1:
+        _draw_one(top, bottom, ensembles[0][1])
+    else:
+        _draw_several(top, bottom, ensembles, ratios)
+    _finish_axes(top, bottom, [one for _, one in ensembles], observations)
+    if with_notes:
+        _write_notes(figure, top, ensembles)
     return figure
 
 
-def _plot_tension(top: Axes, bottom: Axes, curve: xr.Dataset, colour: str) -> None:
-    frequency, mean, usual = curve.frequency, curve.h2_omega, curve.h2_omega_usual
-    style: dict[str, Any] = {"color": colour, "marker": "o" if len(frequency) < 20 else "", "markersize": 3}
-    top.plot(frequency, mean, label=f"Gμ = {curve.gmu.item():.3g}", **style)
-    top.plot(frequency, usual, "--", linewidth=0.9, markerfacecolor="white", **style)
-    bottom.plot(frequency, mean / usual, **style)
-    if (error := curve.get("h2_omega_error")) is not None:
-        for axes, unit in ((top, 1), (bottom, usual)):
-            axes.fill_between(
-                frequency, (mean - error) / unit, (mean + error) / unit, color=colour, alpha=0.2, linewidth=0
-            )
+def _some_tensions(one: xr.Dataset, count: int) -> xr.Dataset:
+    """Return up to this many tensions, with the highest first, and with the frequencies in order."""
+    places = np.argsort(one.gmu.values)[spread_evenly(one.sizes["gmu"], count)]
+    return one.isel(gmu=places[::-1]).sortby("frequency")
 
 
-def _mark_bands(top: Axes, bottom: Axes, frequency: np.ndarray) -> None:
-    """Shade and name the part of each band that lies within these frequencies."""
-    low, high = frequency[0] / 1.5, frequency[-1] * 1.5
-    top.set_xlim(low, high)
+def _draw_one(top: Axes, bottom: Axes, one: xr.Dataset) -> None:
+    for index in range(one.sizes["gmu"]):
+        curve = one.isel(gmu=index)
+        usual = curve.h2_omega_usual
+        error = curve.get("h2_omega_error")
+        colour = COLOURS[index]
+        _draw_curve(top, curve.h2_omega, error, color=colour, label=f"Gμ = {curve.gmu.item():.3g}")
+        _draw_curve(top, usual, None, color=colour, linestyle="--", linewidth=0.9, markerfacecolor="white")
+        _draw_curve(bottom, curve.h2_omega / usual, None if error is None else error / usual, color=colour)
+    top.plot([], [], "--", color="0.4", linewidth=0.9, label="usual model")
+    bottom.axhline(1, color="0.4", linestyle="--", linewidth=0.9)
+    bottom.set_ylabel("ratio to the usual model")
+
+
+def _draw_several(top: Axes, bottom: Axes, ensembles: Ensembles, ratios: list[xr.Dataset]) -> None:
+    """Give each ensemble a colour, and each tension a kind of line."""
+    tensions = ensembles[0][1].gmu.values
+    for (label, one), ratio, colour in zip(ensembles, ratios, COLOURS, strict=False):
+        for index, line in enumerate(_TENSION_LINES[: len(tensions)]):
+            curve = one.isel(gmu=index)
+            part = ratio.isel(gmu=index, missing_dims="ignore")
+            _draw_curve(top, curve.h2_omega, curve.get("h2_omega_error"), color=colour, linestyle=line)
+            _draw_curve(bottom, part.ratio, part.ratio_error, color=colour, linestyle=line)
+        words = label if len(tensions) > 1 else f"{label}, Gμ = {one.gmu.item():.3g}"
+        top.plot([], [], color=colour, label=textwrap.fill(words, 28))
+    if len(tensions) > 1:
+        for gmu, line in zip(tensions, _TENSION_LINES, strict=False):
+            top.plot([], [], color="0.55", linestyle=line, label=f"Gμ = {gmu:.3g}")
+    bottom.set_ylabel(textwrap.fill(f"ratio to {ensembles[0][0]}", 22, max_lines=3), parse_math=False)
+
+
+def _draw_curve(axes: Axes, values: xr.DataArray, error: xr.DataArray | None, **style: Any) -> None:
+    frequency = values.frequency
+    axes.plot(frequency, values, marker="o" if len(frequency) < 20 else "", markersize=3, **style)
+    if error is not None:
+        axes.fill_between(
+            frequency, values - error, values + error, color=style["color"], alpha=0.2, linewidth=0
+        )
+
+
+def _finish_axes(top: Axes, bottom: Axes, backgrounds: list[xr.Dataset], observations: Observations) -> None:
+    """Add the observations, the bands and the legend, and set limits that show them all."""
+    top.set(ylabel="h²Ω", yscale="log")
+    peaks = np.concatenate([one.h2_omega.where(one.h2_omega > 0).max("frequency") for one in backgrounds])
+    lowest = max(top.get_ylim()[0], np.nanmin(peaks) / 1e3)
+    highest = max(np.nanmax(peaks), *(one.h2_omega_usual.max().item() for one in backgrounds))
+    heights = draw_observations(top, observations)
+    lowest = min([lowest, *(each / 3 for each in heights)])
+    highest = max([highest, *heights])
+    headroom = max(8, (highest / lowest) ** 0.12)  # for the names of the bands
+    top.set_ylim(lowest, headroom * highest)
+    frequency = backgrounds[0].frequency.values
+    top.set_xlim(frequency[0] / 1.5, frequency[-1] * 1.5)
     logarithmic(top, "x")
-    for name, band in BANDS.items():
-        if (start := max(low, band.low)) < (end := min(high, band.high)):
-            for axes in (top, bottom):
-                axes.axvspan(start, end, color="0.92", zorder=0)
-            place: dict[str, Any] = {"transform": top.get_xaxis_transform(), "ha": "center", "va": "top"}
-            top.text(np.sqrt(start * end), 0.985, name.replace(" ", "\n"), fontsize=8.5, **place)
+    logarithmic(top, "y")
+    if bottom.dataLim.ymax > 30 * bottom.dataLim.minposy:
+        logarithmic(bottom, "y")
+    bottom.set_xlabel("frequency in Hz")
+    mark_bands(top, bottom)
+    legend = top.legend(frameon=False, fontsize=8.5, loc="center left", bbox_to_anchor=(1, 0.5))
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+
+
+def _write_notes(figure: Figure, top: Axes, ensembles: Ensembles) -> None:
+    """Write the title, and underneath the assumptions that all share and then those of each."""
+    if len(ensembles) == 1:
+        one = ensembles[0][1]
+        point: Point = {str(name): each.item() for name, each in one.coords.items() if not each.ndim}
+        loops = loops_in(one)
+        count = {} if loops is None else {"n_loops": loops}
+        top.set_title(textwrap.fill(describe_point({**point, **count}), 80), fontsize=10, parse_math=False)
+    notes = [[one.attrs.get(name, "") for name in (*ASSUMPTIONS, "caveats")] for _, one in ensembles]
+    shared = [note for note in notes[0] if all(note in each for each in notes)]
+    paragraphs = [" ".join(filter(None, shared))]
+    for (label, _), each in zip(ensembles, notes, strict=True):
+        own = [note for note in each if note and note not in shared]
+        if own:
+            paragraphs.append(f"{label}: {' '.join(own)}")
+    text = "\n".join(textwrap.fill(each, 150) for each in paragraphs)
+    figure.supxlabel(text, x=0.02, horizontalalignment="left", fontsize=7, color="0.3", parse_math=False)

@@ -1,0 +1,52 @@
+"""The detectors and the pulsars' data that a picture or a summary sets beside a background."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cosmicloops.observables.detectors import Detector, detector_of
+from cosmicloops.observables.free_spectrum import FreeSpectrum, read_free_spectrum
+from cosmicloops.observables.signal_to_noise import THRESHOLD_RANGE
+from cosmicloops.support.errors import InputError
+from cosmicloops.support.number_checks import number_between
+from cosmicloops.support.paths import PathLike
+
+_MOST_DETECTORS = 6
+
+
+class Observations(NamedTuple):
+    detectors: list[Detector]
+    years: float
+    threshold: float
+    pulsars: FreeSpectrum | None
+
+
+def observations_of(
+    detectors: Any, years: float, threshold: float, pulsars: PathLike | None, frequencies: int | None
+) -> Observations:
+    """Check and read the arguments of these names. `detectors` is one, a list, or a dict from names."""
+    if pulsars is None and frequencies is not None:
+        raise InputError("The number of frequencies is for the pulsars' data. Give their folder too.")
+    if isinstance(detectors, Mapping):
+        found = [detector_of(each, years)._replace(name=str(name)) for name, each in detectors.items()]
+    else:
+        found = [detector_of(each, years) for each in _as_list(detectors)]
+    if len(found) > _MOST_DETECTORS:
+        raise InputError(f"There are {len(found)} detectors. Give up to {_MOST_DETECTORS}.")
+    data = None if pulsars is None else read_free_spectrum(pulsars, frequencies)
+    return Observations(found, years, number_between("threshold", threshold, THRESHOLD_RANGE), data)
+
+
+def _as_list(detectors: Any) -> list[Any]:
+    """Return a list of detectors. A list of rows of numbers is the table of only one."""
+    if detectors is None:
+        return []
+    if isinstance(detectors, list | tuple) and not any(map(_is_row, detectors)):
+        return list(detectors)
+    return [detectors]
+
+
+def _is_row(given: Any) -> bool:
+    is_sequence = isinstance(given, list | tuple) or (isinstance(given, np.ndarray) and given.ndim == 1)
+    return is_sequence and all(np.isscalar(each) for each in given)

@@ -1,0 +1,58 @@
+"""What a picture of a background shows of the observers: their bands, their sensitivities and their data."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from cosmicloops.observables.free_spectrum import FreeSpectrum
+from cosmicloops.observables.observations import Observations
+from cosmicloops.reporting.background.bands import BANDS
+
+_DETECTOR_LINES = ("-", "--", ":", "-.", (0, (6, 2, 1, 2, 1, 2)), (0, (9, 3)))
+_VIOLIN_WIDTH = 0.45  # each way, as a share of the gap to the next frequency
+_FAINTEST = 0.01  # A violin ends where the density falls to this share of its peak.
+_VIOLIN_POINTS = 400
+
+
+def mark_bands(top: Axes, bottom: Axes) -> None:
+    """Shade and name the part of each band that lies within the axes."""
+    low, high = top.get_xlim()
+    for name, band in BANDS.items():
+        start = max(low, band.low)
+        end = min(high, band.high)
+        if start < end:
+            for axes in (top, bottom):
+                axes.axvspan(start, end, color="0.94", zorder=0)
+            place: dict[str, Any] = {"transform": top.get_xaxis_transform(), "ha": "center", "va": "top"}
+            top.text(np.sqrt(start * end), 0.985, name.replace(" ", "\n"), fontsize=8.5, **place)
+
+
+def draw_observations(axes: Axes, observations: Observations) -> list[float]:
+    """Draw each detector's power-law-integrated curve and the pulsars' data, and return the h²Ω to show."""
+    heights = []
+    for detector, line in zip(observations.detectors, _DETECTOR_LINES, strict=False):
+        curve = detector.power_law_curve(observations.threshold)
+        label = f"{detector.name}\nSNR {observations.threshold:g} in {detector.years:g} yr"
+        axes.plot(detector.frequency, curve, color="black", linestyle=line, linewidth=1, label=label)
+        heights.append(curve.min())
+    if observations.pulsars:
+        heights += _draw_violins(axes, observations.pulsars)
+    return heights
+
+
+def _draw_violins(axes: Axes, data: FreeSpectrum) -> list[float]:
+    """Draw the density at each frequency as a width, and return the top of each."""
+    tops = []
+    for number, (f, h2_omega, ln_density) in enumerate(
+        zip(data.frequency, data.h2_omega, data.ln_density, strict=True), 1
+    ):
+        density = np.exp(ln_density - ln_density.max())
+        first, last = np.flatnonzero(density > _FAINTEST)[[0, -1]]
+        shown = slice(first, last + 1, 1 + (last - first) // _VIOLIN_POINTS)
+        spread = (1 + 1 / number) ** (_VIOLIN_WIDTH * density[shown])
+        style: dict[str, Any] = {"color": "0.45", "alpha": 0.6, "linewidth": 0.4, "zorder": 1}
+        axes.fill_betweenx(h2_omega[shown], f / spread, f * spread, **style)
+        tops.append(h2_omega[last])
+    axes.fill_between([], [], label=data.name, **style)
+    return tops
