@@ -31,6 +31,7 @@ USUAL = {
     "radiation": radiation.costs,
     "evaporation": evaporation.cost,
     "background": background.cost,
+    "observers": background.observers,
     "spectra-memory": background.memory,
     "commands": sweeps.commands,
     "pipeline": sweeps.pipeline,

@@ -13,6 +13,7 @@ import numpy as np
 import cosmicloops as cl
 from benchmarks.timing import header, row, target
 from oracles.background import FACTOR, Universe, power_law
+from oracles.observers import gaussians, log10_rho, save_free_spectrum
 
 GMU, FREQUENCY = np.logspace(-17, -7, 100), np.logspace(-10, 3, 400)
 OWN_SPECTRA = ("spectrum", "life_spectrum", "life_spectrum_at_birth")
@@ -158,3 +159,21 @@ def memory():
             peaks[step, 300] / peaks[step, 30],
             at_most=1.5,
         )
+
+
+def observers():
+    """The cost of each density, and of what is inferred from a background, for a formula and for a sweep."""
+    warnings.simplefilter("ignore")
+    daughters = sweep(
+        {"seed": 7, "harmonics": 11, "cutoffs": 0.05, "batches": 1, "batch_size": 32, "measure": "background"}
+    )
+    for label, source in {"a power law": cl.PowerLaw(), "a sweep's daughters": daughters}.items():
+        omega, unit = timed(cl.background, source, GMU)
+        print(f"The background of {label} takes {unit:.1f} s.")
+        for density in ("vos", "lrs"):
+            _, seconds = timed(cl.background, source, GMU, density=density)
+            target(f"with {density} ({seconds:.1f} s) / with the default", seconds / unit, at_most=10)
+        with tempfile.TemporaryDirectory() as folder:
+            save_free_spectrum(folder, gaussians(log10_rho(np.full(30, 1e-9)), 0.3))
+            target("fit_tension, in seconds", timed(cl.fit_tension, omega, folder)[1], at_most=1)
+        target("detectability, in seconds", timed(cl.detectability, omega)[1], at_most=1)
