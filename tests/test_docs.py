@@ -85,7 +85,7 @@ def test_the_examples_on_sweeps_and_stores_run():
     Path("first.yaml").write_text(code_blocks("how-to/sweeps.md", "yaml")[0])
     cl.run("first.yaml", "paper.zarr")
     names = {}
-    for page in ("sweeps", "stores", "radiation", "evaporation", "background"):
+    for page in ("sweeps", "stores", "radiation", "evaporation", "background", "detectors"):
         exec("".join(code_blocks(f"how-to/{page}.md", "python")), names)
     assert names["fastest"].length == pytest.approx(names["row"].length)
     assert cl.classify(names["loop"]) == cl.Verdict.STABLE
