@@ -3,8 +3,8 @@ The gravitational-wave background
 =================================
 
 The waves from all the loops that have ever lived add up to a *background*, which pulsar timing arrays, LISA
-and ground detectors search for. This tutorial goes from a sweep to a plot of that background, and to a model
-that can be fitted to pulsar data.
+and ground detectors search for. This tutorial goes from a sweep to that background, to the least tension that
+LISA would see, and to a figure for a paper.
 
 A sweep
 -------
@@ -14,9 +14,6 @@ will come from the scatter of the batches, so we use many small ones.
 """
 
 from pathlib import Path
-
-import matplotlib.pyplot as plt
-import numpy as np
 
 import cosmicloops as cl
 
@@ -38,17 +35,18 @@ print(f"There are {ds.n_daughter_radiating.item()} daughters.")
 # number of loops of each length from simulations, and adds up their waves over all time. The result is h²Ω,
 # where Ω is the waves' share of today's critical density in each unit of ln f, and h is about 0.7.
 
-omega = cl.background(ds, gmu=np.logspace(-15, -7, 81))
-cl.plot_background(omega.isel(gmu=slice(None, None, 20)))
+omega = cl.background(ds)
+cl.plot_background(omega.sel(gmu=[1e-15, 1e-13, 1e-11, 1e-9, 1e-7]))
 
 # %%
 # Each curve is for one tension Gμ. It rises to a peak, which comes from loops that are dying today, and
 # then falls to a *plateau*, which comes from loops that died in the radiation era. The dashed lines are the
 # *usual model*, in which every loop has Γ = 50 and the spectrum of cusps. The lower panel shows that our
 # daughters' plateau is lower. They have a larger Γ, so they die sooner, and their waves are redshifted for
-# longer.
+# longer. :doc:`/how-to/background` has other sources and other densities of loops, and
+# :doc:`/results/background` says what larger sweeps find.
 
-for_lisa = omega.sel(gmu=1e-10, frequency=1e-3, method="nearest")
+for_lisa = omega.sel(gmu=1e-10, frequency=1e-3)
 print(
     f"At 1 mHz, h²Ω = {for_lisa.h2_omega.item():.2e} ± {for_lisa.h2_omega_error.item():.0e}."
 )
@@ -62,26 +60,15 @@ print(
 # simulations had counted loops before they broke up. We give each the shape of one of the sweep's loops, and
 # replace it by its daughters.
 
-figure, ax = plt.subplots(figsize=(6, 3.8), layout="constrained")
-for loops in ("daughters", "cascades"):
-    one = cl.background(ds, gmu=1e-10, loops=loops).squeeze()
-    ratio, error = (
-        one.h2_omega / one.h2_omega_usual,
-        one.h2_omega_error / one.h2_omega_usual,
-    )
-    ax.semilogx(one.frequency, ratio, label=f'loops="{loops}"')
-    ax.fill_between(one.frequency, ratio - error, ratio + error, alpha=0.2)
-ax.set(
-    xlabel="frequency in Hz",
-    ylabel="ratio to the usual model",
-    ylim=(0, None),
-    title="Gμ = 10⁻¹⁰",
+cascades = cl.background(ds, loops="cascades")
+change = cl.background_ratio(cascades, omega).sel(gmu=1e-10, frequency=1e-3)
+print(
+    f"Cascades over daughters: {change.ratio.item():.2f} ± {change.ratio_error.item():.2f}"
 )
-ax.legend()
-plt.show()
 
 # %%
 # Small loops die sooner than their parent would have, so the background is lower, as the paper expected.
+# Both backgrounds come from the same loops, and the error of their ratio allows for that.
 #
 # A model for pulsar timing
 # -------------------------
@@ -100,7 +87,36 @@ print(text[text.index("name = ") : text.index("def _inside")].strip())
 
 # %%
 # The table ``daughters.dat`` is also in the form that LISA's templates read. The command
-# ``cosmicloops background waves.zarr`` writes both files, the picture and a CSV file in one go.
+# ``cosmicloops background waves.zarr`` writes both files, the picture and a CSV file in one go. For a quick
+# fit of Gμ alone, `cosmicloops.fit_tension` needs only an array's :doc:`published data </how-to/detectors>`.
 #
-# :doc:`/how-to/background` has the other sources, and shows how to use your own density or cosmology.
-# :doc:`/results/background` says what larger sweeps find.
+# Would LISA see it?
+# ------------------
+#
+# `cosmicloops.detectability` finds the *signal-to-noise ratio*, or SNR, at each tension. A background counts
+# as seen once that reaches 10. The white dwarfs of our Galaxy make a hum of their own in LISA's band, so we
+# try it with and without them.
+
+for detector in ("lisa", "lisa_with_galaxy"):
+    seen = cl.detectability(omega, detector, years=4, threshold=10)
+    least, error = seen.least_gmu.item(), seen.least_gmu_error.item()
+    print(f"{detector}: Gμ from {least:.2e} ± {error:.0e}")
+
+# %%
+# A figure for a paper
+# --------------------
+#
+# One call draws several backgrounds, with their errors and the detectors' curves. If a background that is a
+# power law rises above such a curve anywhere, it is seen. We leave out the notes, which would go in the
+# caption.
+
+tensions = [1e-16, 1e-13, 1e-10]
+models = {
+    "usual model": cl.background(cl.PowerLaw(), tensions),
+    "daughters": omega.sel(gmu=tensions),
+    "whole cascades": cascades.sel(gmu=tensions),
+}
+figure = cl.plot_background(
+    models, detectors=["lisa", "lisa_with_galaxy"], assumptions=False
+)
+figure.savefig("background.pdf")
