@@ -117,8 +117,8 @@ def logarithmic(axes: Axes, which: str) -> None:
     subdivisions = (1,) if high > 200 * low else (1, 2, 5)
     axis.set_major_locator(LogLocator(subs=subdivisions) if high > 3 * low else MaxNLocator(6))
     axis.set_minor_locator(NullLocator())
-    axis.set_major_formatter(lambda value, _: _power_of_ten(value) if high > 2000 * low else f"{value:g}")
+    axis.set_major_formatter(lambda value, _: power_of_ten(value) if high > 2000 * low else f"{value:g}")
 
 
-def _power_of_ten(value: float) -> str:
+def power_of_ten(value: float) -> str:
     return "10" + str(round(math.log10(value))).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))

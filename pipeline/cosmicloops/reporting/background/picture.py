@@ -20,7 +20,7 @@ from cosmicloops.observables.ensembles import (
 from cosmicloops.observables.observations import Observations, observations_of
 from cosmicloops.observables.ratio import background_ratio
 from cosmicloops.reporting.background.overlays import draw_observations, mark_bands
-from cosmicloops.reporting.style import COLOURS, given_or_new_figure, logarithmic, spread_evenly
+from cosmicloops.reporting.style import COLOURS, given_or_new_figure, logarithmic, power_of_ten, spread_evenly
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.number_checks import true_or_false
 from cosmicloops.support.paths import PathLike
@@ -144,7 +144,7 @@ def _draw_one(top: Axes, bottom: Axes, one: xr.Dataset) -> None:
         usual = curve.h2_omega_usual
         error = curve.get("h2_omega_error")
         colour = COLOURS[index]
-        _draw_curve(top, curve.h2_omega, error, color=colour, label=f"Gμ = {curve.gmu.item():.3g}")
+        _draw_curve(top, curve.h2_omega, error, color=colour, label=_tension_label(curve.gmu.item()))
         _draw_curve(top, usual, None, color=colour, linestyle="--", linewidth=0.9, markerfacecolor="white")
         _draw_curve(bottom, curve.h2_omega / usual, None if error is None else error / usual, color=colour)
     top.plot([], [], "--", color="0.4", linewidth=0.9, label="usual model")
@@ -161,12 +161,19 @@ def _draw_several(top: Axes, bottom: Axes, ensembles: Ensembles, ratios: list[xr
             part = ratio.isel(gmu=index, missing_dims="ignore")
             _draw_curve(top, curve.h2_omega, curve.get("h2_omega_error"), color=colour, linestyle=line)
             _draw_curve(bottom, part.ratio, part.ratio_error, color=colour, linestyle=line)
-        words = label if len(tensions) > 1 else f"{label}, Gμ = {one.gmu.item():.3g}"
+        words = label if len(tensions) > 1 else f"{label}, {_tension_label(one.gmu.item())}"
         top.plot([], [], color=colour, label=textwrap.fill(words, 28))
     if len(tensions) > 1:
         for gmu, line in zip(tensions, _TENSION_LINES, strict=False):
-            top.plot([], [], color="0.55", linestyle=line, label=f"Gμ = {gmu:.3g}")
+            top.plot([], [], color="0.55", linestyle=line, label=_tension_label(gmu))
     bottom.set_ylabel(textwrap.fill(f"ratio to {ensembles[0][0]}", 22, max_lines=3), parse_math=False)
+
+
+def _tension_label(gmu: float) -> str:
+    """Write a tension as a paper would, as in Gμ = 2·10⁻¹⁷."""
+    digits, power = f"{gmu:.2e}".split("e")
+    factor = "" if float(digits) == 1 else f"{float(digits):g}·"
+    return f"Gμ = {factor}{power_of_ten(10.0 ** int(power))}"
 
 
 def _draw_curve(axes: Axes, values: xr.DataArray, error: xr.DataArray | None, **style: Any) -> None:
