@@ -75,7 +75,7 @@ def bias():
     """The summed spectrum of many daughters at each tolerance, over the same at 0.3%."""
     kinds = {
         "smooth": daughters(random_loops(21, 40), 300),
-        "600 segments": daughters(curves(10, 10, 600), 300),
+        "600 segments": daughters(curves(10, 20, 600), 300),
         "random walks": daughters(random_polygons(20, 100), 300),
     }
     header("daughters", "rtol", "Γ", "n from 2⁸ to 2¹⁶", "to 2²⁴", "the last bin", "its share of Γ")
