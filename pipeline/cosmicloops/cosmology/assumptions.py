@@ -24,7 +24,10 @@ def with_record(omega: xr.Dataset) -> xr.Dataset:
     """Return the dataset with a copy of its attributes among its variables."""
     record = json.dumps(omega.attrs)
     checksum = _checksum(record)
-    omega = omega.assign_coords({RECORD: (_RECORD_DIM, np.array([record], object))})
+    # It comes first, because concat compares no coordinate after one that only the first dataset has.
+    coords = {RECORD: (_RECORD_DIM, np.array([record], object)), **omega.coords.variables}
+    variables = {name: omega.variables[name] for name in omega.data_vars}
+    omega = xr.Dataset(variables, coords, omega.attrs)
     checksums = xr.full_like(omega.h2_omega_usual, checksum, np.int64).drop_attrs(deep=False)
     return omega.assign({CHECKSUM: checksums}).assign_attrs({CHECKSUM: checksum})
 
@@ -66,4 +69,5 @@ def _merged(records: list[dict[str, str]]) -> dict[str, str]:
 
 
 def _checksum(record: str) -> int:
-    return zlib.crc32(record.encode())
+    """Return a number of 31 bits, as the older files of netCDF hold no larger one."""
+    return zlib.crc32(record.encode()) >> 1
