@@ -78,6 +78,7 @@ def test_a_factor_scales_any_density(density):
     for name in ("h2_omega", "h2_omega_usual"):
         np.testing.assert_allclose(scaled[name], 2.5 * plain[name], rtol=1e-9)
     assert scaled.density == f"{plain.density} It is multiplied by 2.5."
+    assert "always reconnect" in plain.strings and "reconnect" not in scaled.strings
 
 
 def test_the_default_density_has_a_name():

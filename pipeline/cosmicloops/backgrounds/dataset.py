@@ -35,7 +35,7 @@ N_LOOPS = Variable("n_loops", (), "i8", "loops in the sample")
 OF_SAMPLES = (ERROR, DEVIATION, N_LOOPS)
 _FEW_GROUPS = 8  # With fewer, the error is itself uncertain by more than a quarter.
 _STRINGS = (
-    "Strings are infinitely thin, always reconnect, and lose energy only as gravitational waves. Long "
+    "Strings are infinitely thin{reconnection} and lose energy only as gravitational waves. Long "
     "strings, friction, and the motion of the loops are left out."
 )
 
@@ -84,10 +84,11 @@ def background_dataset(
     warnings += range_caveats(setting.expansion, setting.gmu, setting.frequency, max(gammas))
     if not setting.density.follows_expansion:  # Such a density has the same births at any k.
         warnings += daughter_caveats(setting.gmu, max(paces))
+    reconnection = ", always reconnect," if setting.density.factor == 1 else ""  # A factor may stand for 1/p.
     attrs = {
         "density": setting.density.description,
         "cosmology": setting.expansion.description,
-        "strings": _STRINGS,
+        "strings": _STRINGS.format(reconnection=reconnection),
     }
     attrs |= {"caveats": "\n".join(warnings), "software": json.dumps({"cosmicloops": __version__})}
     return xr.Dataset(variables, {**labels, **grid}, source.assumptions | attrs)

@@ -27,6 +27,7 @@ class Density(NamedTuple):
     needs_tension: bool = False
     is_users: bool = False
     follows_expansion: bool = False  # The others were fitted in eras of radiation and of matter.
+    factor: float = 1.0  # by which it has been multiplied
 
     def times(self, factor: float) -> "Density":
         """Return the density with this many times as many loops."""
@@ -35,6 +36,7 @@ class Density(NamedTuple):
         return self._replace(
             function=lambda *arguments: factor * self.function(*arguments),
             description=f"{self.description} It is multiplied by {factor:g}.",
+            factor=factor,
         )
 
 
