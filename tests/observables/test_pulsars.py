@@ -99,8 +99,18 @@ def test_a_poor_grid_has_a_warning(usual, truth, tensions, message):
     assert message in str(warnings[0].message) and message in fit.caveats
 
 
+def test_a_false_peak_in_the_ragged_tail_of_the_data_has_a_warning(usual, truth):
+    ln_density = gaussians(truth[:1], 0.6)
+    low = usual.sel(gmu=slice(1e-14, 1.1e-12))
+    edge = log10_rho(cl.background(cl.PowerLaw(), 1e-12, pulsar_frequencies(1)).h2_omega.values[0])
+    ln_density[:, abs(LOG10_RHO - edge) < 0.2] = -36
+    with pytest.warns(cl.CosmicLoopsWarning, match="the fit may be far too low"):
+        fit = cl.fit_tension(low, save_free_spectrum("data", ln_density))
+    assert fit.posterior[-1] < 1e-9
+
+
 def test_data_that_strings_cannot_fit_have_a_warning(usual, truth):
-    with pytest.warns(cl.CosmicLoopsWarning, match="misses the data by far at frequency 10"):
+    with pytest.warns(cl.CosmicLoopsWarning, match="misses the data by far, most of all at frequency 10"):
         cl.fit_tension(usual, save_free_spectrum("data", gaussians(truth + np.eye(10)[9], 0.1)))
 
 
@@ -110,7 +120,7 @@ def test_a_fit_that_is_held_up_by_the_arrays_own_prior_has_a_warning(usual, trut
     ln_density[8:] = np.where(LOG10_RHO < -7, -1.0, -36)
     ln_density[:, truth[9] > LOG10_RHO] = -36
     data = save_free_spectrum("data", ln_density)
-    with pytest.warns(cl.CosmicLoopsWarning, match="From frequency 9 on.*fewer frequencies"):
+    with pytest.warns(cl.CosmicLoopsWarning, match="far too high. Use only the first 8 frequencies"):
         assert cl.fit_tension(usual, data).log10_gmu_low > INJECTED - 0.01
     assert cl.fit_tension(usual, data, 8).log10_gmu.item() == pytest.approx(INJECTED, abs=0.05)
 

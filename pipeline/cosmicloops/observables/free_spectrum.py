@@ -20,7 +20,7 @@ _MOST_VALUES = 10**7  # in one file
 _BAND = (1e-11, 1e-4)  # Hz, which holds the frequencies of any array of pulsars
 _LOG10_RHO_RANGE = (-30.0, -3.0)  # for the start of a grid
 _ROUNDING = 1e-3  # of a frequency, as a multiple of the first
-SMOOTHING = 0.25  # in log₁₀ ρ. A density is smoothed, and so sags within this of where its samples end.
+_SMOOTHING = 0.25  # in log₁₀ ρ. A density is smoothed, and so sags within this of where its samples end.
 _SAMPLED = 10.0  # Where the log of a density is within this of its peak, the chain has been.
 
 
@@ -45,18 +45,18 @@ class FreeSpectrum(NamedTuple):
         return 10 ** (2 * self.log10_rho) / np.exp(self._ln_scale)[:, None]
 
     @property
-    def least_sampled(self) -> float:
-        """The least log₁₀ ρ that the chain reached at any frequency. The grid may go on far below it."""
-        peaks = self.ln_density.max(axis=1, keepdims=True)
-        return float(self.log10_rho[(self.ln_density > peaks - _SAMPLED).any(axis=0).argmax()])
+    def floors(self) -> np.ndarray:
+        """The log₁₀ ρ under which each density falls only because the array's own prior ended.
 
-    @property
-    def is_upper_limit(self) -> np.ndarray:
-        """Whether each frequency's density is high and flat where the samples end, as at a prior's edge."""
-        at_end = self.ln_density_at(np.full(len(self.frequency), self.least_sampled + SMOOTHING))
-        further_up = self.ln_density_at(np.full(len(self.frequency), self.least_sampled + 2 * SMOOTHING))
-        is_sampled = at_end > self.ln_density.max(axis=1) - _SAMPLED / 2
-        return is_sampled & np.isclose(at_end, further_up, rtol=0, atol=1)
+        It is −∞ where the data themselves rule out a low ρ, and if the grid ends where the prior does.
+        """
+        peaks = self.ln_density.max(axis=1)
+        first_sampled = (self.ln_density > peaks[:, None] - _SAMPLED).any(axis=0).argmax()
+        floors = np.full(len(peaks), self.log10_rho[first_sampled] + _SMOOTHING)
+        at_floor = self.ln_density_at(floors)
+        is_flat = np.isclose(at_floor, self.ln_density_at(floors + _SMOOTHING), rtol=0, atol=1)
+        is_cut_off = is_flat & (at_floor > peaks - _SAMPLED / 2) & (first_sampled > 0)
+        return np.where(is_cut_off, floors, -np.inf)
 
     def ln_density_at(self, log10_rho: np.ndarray) -> np.ndarray:
         """Return the value at the nearest point of the grid, as ceffyl does. Above the grid it is −∞."""

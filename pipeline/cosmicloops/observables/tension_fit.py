@@ -7,7 +7,7 @@ import xarray as xr
 
 from cosmicloops.measures.variables import Variable
 from cosmicloops.observables.ensembles import checked_background
-from cosmicloops.observables.free_spectrum import SMOOTHING, FreeSpectrum, read_free_spectrum
+from cosmicloops.observables.free_spectrum import FreeSpectrum, read_free_spectrum
 from cosmicloops.observables.inference import (
     Values,
     check_covers,
@@ -25,6 +25,12 @@ _QUANTILES = {"log10_gmu": 0.5, "log10_gmu_low": 0.05, "log10_gmu_high": 0.95}
 _CONFIDENCE = 0.95  # of the upper limit
 _AT_EDGE = 0.01  # A posterior reaches an edge if it has this share of its peak there.
 _MISSED = 8.0  # A Gaussian's logarithm is this far below its peak at four standard deviations.
+_LIMIT_BELOW = "The upper limit is NaN, as the data rule out even the lowest tension. Give lower ones too."
+# The tail of a density is ragged, so the posterior may have a false peak short of the grid's edge.
+_LIMIT_ABOVE = (
+    "The upper limit is NaN, as the data allow higher tensions than the grid has. So the fit may be far too "
+    "low. Give higher tensions too."
+)
 
 
 def fit_tension(omega: xr.Dataset, pulsars: PathLike, frequencies: int | None = None) -> xr.Dataset:
@@ -102,6 +108,7 @@ class TensionFit:
         # With another source to make up any shortfall, a ρ does as well as the best one that is above it.
         best_above = np.maximum.accumulate(data.ln_density[:, ::-1], axis=1)[:, ::-1]
         self._excess = 2 * (best_above[:, :1] - best_above)
+        self._floors = data.floors
         self._most_excess = most_excess(len(data.frequency))
         self.assumptions = {
             "pulsars": (
@@ -148,8 +155,8 @@ class TensionFit:
         log10_rho = self._log10_rho(ln_omega)
         caveats = self._data_caveats(log10_rho, values) + self._edge_caveats(posterior)
         if np.isnan(values["log10_gmu_limit"]):
-            side = "below" if self._total_excess(log10_rho)[0] >= self._most_excess else "above"
-            caveats.append(f"The upper limit is NaN, as it lies {side} these tensions. Give a wider range.")
+            is_below = self._total_excess(log10_rho)[0] >= self._most_excess
+            caveats.append(_LIMIT_BELOW if is_below else _LIMIT_ABOVE)
         found = 10 ** np.array([values[name] for name in (*_QUANTILES, "log10_gmu_limit")])
         if is_coarse(self._given_gmu, found):
             caveats.append("The fit is rough, as the tensions are far apart. Give ten in each decade.")
@@ -166,23 +173,34 @@ class TensionFit:
     def _data_caveats(self, log10_rho: np.ndarray, values: Values) -> list[str]:
         """Warn where the fit rests on a part of the data's density that has few samples or none."""
         data = self._data
-        lowest = log10_rho[np.searchsorted(self._log10_gmu, values["log10_gmu_low"])]
-        is_unsampled = (lowest < data.least_sampled + SMOOTHING) & (data.least_sampled > data.log10_rho[0])
-        has_reached_floor = is_unsampled & data.is_upper_limit
-        if has_reached_floor.any():
+        ln_densities = data.ln_density_at(log10_rho)
+        counts = range(1, len(data.frequency) + 1)
+        held_up = [count for count in counts if self._is_held_up(log10_rho, ln_densities, count)]
+        # With more frequencies, the fit may be pushed so high that it clears the floors.
+        is_pushed = held_up and values["log10_gmu"] > values["log10_gmu_limit"]
+        if counts[-1] in held_up or is_pushed:
+            most = held_up[0] - 1
+            mend = f"Use only the first {most} frequencies." if most else "Quote only the upper limit."
             return [
-                f"From frequency {has_reached_floor.argmax() + 1} on, the strings give less than the least "
-                f"ρ that {data.name} has sampled, which wrongly counts against low tensions. Use fewer "
-                "frequencies."
+                f"At some frequencies the strings give less than the least ρ that {data.name} has sampled. "
+                f"That wrongly counts against low tensions, so the fit may be far too high. {mend}"
             ]
-        best = data.ln_density_at(log10_rho[np.argmax(values["posterior"])])
+        best = ln_densities[np.argmax(values["posterior"])]
         is_missed = best < data.ln_density.max(axis=1) - _MISSED
-        if is_missed.any():
+        if is_missed.any() or values["log10_gmu"] > values["log10_gmu_limit"]:
+            worst = np.argmax(data.ln_density.max(axis=1) - best) + 1
             return [
-                f"Even the best tension misses the data by far at frequency {is_missed.argmax() + 1}, so "
+                f"Even the best tension misses the data by far, most of all at frequency {worst}, so "
                 "strings alone fit them badly. Use fewer frequencies, or quote only the upper limit."
             ]
         return []
+
+    def _is_held_up(self, log10_rho: np.ndarray, ln_densities: np.ndarray, count: int) -> bool:
+        """Whether a fit to the first few frequencies is cut off from below by the array's own prior."""
+        ln_likelihood = ln_densities[:, :count].sum(axis=1)
+        cumulative = np.exp(ln_likelihood - ln_likelihood.max()).cumsum()
+        low = np.searchsorted(cumulative, _QUANTILES["log10_gmu_low"] * cumulative[-1])
+        return bool((log10_rho[low] < self._floors)[:count].any())
 
 
 def most_excess(frequencies: int) -> float:
