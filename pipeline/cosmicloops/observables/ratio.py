@@ -3,6 +3,7 @@
 import numpy as np
 import xarray as xr
 
+from cosmicloops.cosmology.assumptions import with_own_assumptions
 from cosmicloops.measures.variables import Variable
 from cosmicloops.observables.ensembles import DEVIATIONS, checked_background
 from cosmicloops.support.errors import InputError
@@ -15,7 +16,8 @@ def background_ratio(above: xr.Dataset, below: xr.Dataset) -> xr.Dataset:
     """Divide one background by another, and find the standard error of their ratio.
 
     If both come from the same first loops, their errors partly cancel. The error allows for that, and is also
-    right if they are independent, so there is no need to say which they are.
+    right if they are independent, so there is no need to say which they are. Loops that both have must be in
+    the same places of their lists or sweeps, or they count as independent and the error is too large.
 
     Parameters
     ----------
@@ -27,6 +29,7 @@ def background_ratio(above: xr.Dataset, below: xr.Dataset) -> xr.Dataset:
     -------
     xarray.Dataset
         ``ratio`` and ``ratio_error`` lie along the dimensions of both. The error is 0 if neither is a sample.
+        The attributes are those of both, as in ``above_density`` and ``below_density``.
 
     Examples
     --------
@@ -34,7 +37,13 @@ def background_ratio(above: xr.Dataset, below: xr.Dataset) -> xr.Dataset:
     >>> cl.background_ratio(weaker, usual).ratio.values.round(1)
     array([[0.5]])
     """
-    above, below = _aligned(_as_given(above), _as_given(below))
+    above, below = _as_given(above), _as_given(below)
+    attrs = {
+        f"{side}_{name}": text
+        for side, omega in {"above": above, "below": below}.items()
+        for name, text in with_own_assumptions(omega).attrs.items()
+    }
+    above, below = _with_shared_labels(*_aligned(above, below))
     with np.errstate(divide="ignore", invalid="ignore"):  # A background may be zero in places.
         ratio = above.h2_omega / below.h2_omega
         # Each group's deviations move both backgrounds at once. Between independent samples, the products of
@@ -42,13 +51,9 @@ def background_ratio(above: xr.Dataset, below: xr.Dataset) -> xr.Dataset:
         shifts = (above.get(DEVIATIONS, 0) - ratio * below.get(DEVIATIONS, 0)) / below.h2_omega
     if "group" in shifts.dims:
         shifts = (shifts**2).sum("group", skipna=False) ** 0.5
-    variables = {_RATIO: ratio, _ERROR: abs(shifts).transpose(*ratio.dims)}
-    return xr.Dataset(
-        {
-            each.name: values.drop_attrs(deep=False).assign_attrs(each.attrs)
-            for each, values in variables.items()
-        }
-    )
+    found = {_RATIO: ratio, _ERROR: abs(shifts).transpose(*ratio.dims)}
+    variables = {each.name: (ratio.dims, values.values, each.attrs) for each, values in found.items()}
+    return xr.Dataset(variables, ratio.coords, attrs)
 
 
 def _as_given(omega: xr.Dataset) -> xr.Dataset:
@@ -72,6 +77,14 @@ def _aligned(above: xr.Dataset, below: xr.Dataset) -> tuple[xr.Dataset, xr.Datas
                 f"The two backgrounds have different values of {dim}. Find both for the same ones, or select "
                 "with sel."
             )
+    return above, below
+
+
+def _with_shared_labels(above: xr.Dataset, below: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
+    """Drop each label in which the two differ, lest the ratio be given that of one of them."""
+    shared = {*above.coords} & {*below.coords}
+    unlike = [name for name in shared if not above[name].variable.equals(below[name].variable)]
+    above, below = (each.drop_vars({*unlike} - {*each.dims}) for each in (above, below))
     return above, below
 
 
