@@ -159,6 +159,9 @@ def test_a_table_as_people_save_it(usual, text):
         ("a.txt", "-3 -10.7\n-2 -10", "Head any logarithms"),
         ("a.txt", "# all is in mHz\n1 2e-11\n10 1e-10", "a unit for f"),
         ("a.txt", "0.001 2e-11", "only one row"),
+        ("LISAPLS.txt", "0.001 2e-11\n0.01 1e-10", "says 'PLS'"),
+        ("PI_curve_O3.txt", "0.001 2e-11\n0.01 1e-10", "says 'PI_curve'"),
+        ("a.txt", "# Sensitivity, SNR = 10, T = 4 yr\nf h2_omega\n0.001 2e-11\n0.01 1e-10", "says 'SNR'"),
         ("plis_lisa.dat", "f h2_omega\n0.001 2e-11\n0.01 1e-10", "power-law-integrated"),
         ("a.txt", "# Power-law integrated\nf h2_omega\n0.001 2e-11\n0.01 1e-10", "far below the noise"),
     ],
@@ -173,6 +176,8 @@ def test_a_table_in_doubtful_units_is_refused(usual, name, text, message):
     ("options", "message"),
     [
         ({"detector": "ligo"}, "names lisa and lisa_with_galaxy"),
+        ({"detector": ["lisa", "lisa_with_galaxy"]}, "a call for each"),
+        ({"detector": (F, lisa_noise(F))}, "column_stack"),
         ({"years": 1.3e8}, "years is 1.3e"),
         ({"threshold": 0}, "threshold is 0"),
         ({"detector": "lisa_with_galaxy", "years": 0.2}, "known from 0.5 up"),

@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -27,23 +28,35 @@ _ADVICE = (
 )
 _LEAST_H2_OMEGA = 1e-17  # No planned detector has less noise than this, and every strain of theirs is less.
 _PULSAR_FREQUENCY = 1e-6  # Hz. Below this, a strain and h²Ω are of like size.
-_INTEGRATED = re.compile(r"(?<![a-z])(?:plis?|plisc|pls|pics?|power.?law|integrated)(?![a-z])", re.IGNORECASE)
+_INTEGRATED = re.compile(
+    r"PLI?S|(?i:(?<![a-z])(?:plis?c?|pls|pics?|pi.?curves?|power.?law|integrated|snr)(?![a-z]))"
+)
 _STRAIN = re.compile(r"(?<![a-z])(?:strain|psd|asd|s_?[nh]|h_?c|spectral.density)(?![a-z])", re.IGNORECASE)
 
 
 def read_noise(given: Any) -> tuple[np.ndarray, np.ndarray]:
     """Return the rising frequencies of a table in Hz, and the h²Ω of its noise."""
+    if isinstance(given, Mapping) or (isinstance(given, list | tuple) and not all(map(_is_pair, given))):
+        raise InputError(
+            "detector must be one name, one file or one table. Make a table with pandas.DataFrame, or with "
+            "numpy.column_stack([f, h2_omega]). For several detectors, make a call for each."
+        )
     table = read_table("detector", given, _LAYOUT, _ADVICE)
     is_file = isinstance(given, str | os.PathLike)
     words = [note.text for note in table.notes]
     if is_file:
         words.append(Path(given).name)
+    folder = [Path(given).parent.name] if is_file else []
     with explaining(_ADVICE, str(given) if is_file else "detector"):
         _check_values(table)
-        _check_not_integrated(words)
+        _check_not_integrated(words + folder)
         if not table.headings:
             _check_not_strain(table, words, is_file=is_file)
     return table.columns["f"], table.columns["h2_omega"]
+
+
+def _is_pair(row: Any) -> bool:
+    return isinstance(row, list | tuple | np.ndarray) and len(row) == 2
 
 
 def _check_values(table: Table) -> None:
@@ -61,7 +74,7 @@ def _check_values(table: Table) -> None:
 def _check_not_integrated(words: list[str]) -> None:
     if found := _INTEGRATED.search(" ".join(words)):
         raise InputError(
-            f"Its name or a comment says {found[0]!r}, as for a power-law-integrated curve. Such a curve "
+            f"Its path or a comment says {found[0]!r}, as for a power-law-integrated curve. Such a curve "
             "lies far below the noise, and would give far too high a signal-to-noise ratio. If this is the "
             "noise itself, take that word out."
         )
