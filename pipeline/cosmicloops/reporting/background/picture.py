@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.mathtext import MathTextParser
 
 from cosmicloops.config.parameters import Point, describe_point
 from cosmicloops.observables.ensembles import (
@@ -82,6 +83,10 @@ def plot_background(
     >>> cusps, kinks = (cl.background(cl.PowerLaw(slope=each), tensions) for each in (4 / 3, 5 / 3))
     >>> cl.plot_background({"cusps": cusps, "kinks": kinks}, detectors="lisa").savefig("background.png")
     """
+    if isinstance(figure, str | xr.Dataset):
+        raise InputError(
+            "The second argument is a figure. Put backgrounds in one list, and write detectors=."
+        )
     ensembles = labelled_ensembles(omega)
     observations = observations_of(detectors, years, threshold, pulsars, frequencies)
     return draw_background(
@@ -120,6 +125,8 @@ def draw_background(
     count = MOST_CURVES if len(ensembles) == 1 else len(_TENSION_LINES)
     ensembles = [(label, _some_tensions(one, count)) for label, one in ensembles]
     ratios = [background_ratio(one, ensembles[0][1]) for _, one in ensembles]  # This refuses unlike grids.
+    if any("frequency" not in each.dims for each in ratios):
+        raise InputError("These backgrounds have different frequencies. Find them all for the same ones.")
     figure = given_or_new_figure(figure, BACKGROUND_SIZE if with_notes else _SIZE_WITHOUT_NOTES)
     top, bottom = figure.subplots(2, 1, sharex=True, height_ratios=[2.4, 1])
     if len(ensembles) == 1:
@@ -162,11 +169,27 @@ def _draw_several(top: Axes, bottom: Axes, ensembles: Ensembles, ratios: list[xr
             _draw_curve(top, curve.h2_omega, curve.get("h2_omega_error"), color=colour, linestyle=line)
             _draw_curve(bottom, part.ratio, part.ratio_error, color=colour, linestyle=line)
         words = label if len(tensions) > 1 else f"{label}, {_tension_label(one.gmu.item())}"
-        top.plot([], [], color=colour, label=textwrap.fill(words, 28))
+        top.plot([], [], color=colour, label=_wrapped(words, 28))
     if len(tensions) > 1:
         for gmu, line in zip(tensions, _TENSION_LINES, strict=False):
             top.plot([], [], color="0.55", linestyle=line, label=_tension_label(gmu))
-    bottom.set_ylabel(textwrap.fill(f"ratio to {ensembles[0][0]}", 22, max_lines=3), parse_math=False)
+    words = _wrapped(f"ratio to {ensembles[0][0]}", 22)
+    bottom.set_ylabel(words, parse_math=_is_maths(words))
+
+
+def _wrapped(label: str, width: int) -> str:
+    return label if _is_maths(label) else textwrap.fill(label, width, max_lines=4)
+
+
+def _is_maths(label: str) -> bool:
+    """Whether a label has LaTeX that matplotlib can draw. Any other dollar signs are shown as they are."""
+    if label.count("$") < 2:
+        return False
+    try:
+        MathTextParser("path").parse(label)
+    except ValueError:
+        return False
+    return True
 
 
 def _tension_label(gmu: float) -> str:
@@ -196,8 +219,7 @@ def _finish_axes(top: Axes, bottom: Axes, backgrounds: list[xr.Dataset], observa
     highest = max([highest, *heights])
     headroom = max(8, (highest / lowest) ** 0.12)  # for the names of the bands
     top.set_ylim(lowest, headroom * highest)
-    frequency = backgrounds[0].frequency.values
-    top.set_xlim(frequency[0] / 1.5, frequency[-1] * 1.5)
+    top.set_xlim(top.dataLim.minposx / 1.5, top.dataLim.xmax * 1.5)
     logarithmic(top, "x")
     logarithmic(top, "y")
     if bottom.dataLim.ymax > 30 * bottom.dataLim.minposy:
@@ -206,7 +228,7 @@ def _finish_axes(top: Axes, bottom: Axes, backgrounds: list[xr.Dataset], observa
     mark_bands(top, bottom)
     legend = top.legend(frameon=False, fontsize=8.5, loc="center left", bbox_to_anchor=(1, 0.5))
     for text in legend.get_texts():
-        text.set_parse_math(False)
+        text.set_parse_math(_is_maths(text.get_text()))
 
 
 def _write_notes(figure: Figure, top: Axes, ensembles: Ensembles) -> None:
