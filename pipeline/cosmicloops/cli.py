@@ -297,13 +297,14 @@ def tabulate(files: tuple[str, ...], out: str, measure: tuple[str, ...], **optio
     "detectors",
     metavar="NAME",
     multiple=True,
-    help="lisa, lisa_with_galaxy, or a table of f and the h2_omega of the noise.  [default: lisa]",
+    help="Draw this detector, and give its least Gμ in place of LISA's. It is lisa, lisa_with_galaxy, or a "
+    "table of f and the h2_omega of the noise. Repeat the option for several.",
 )
 @click.option("--years", type=float, default=4.0, help="The detectors' time of observation.  [default: 4]")
 @click.option(
     "--threshold", type=float, default=10.0, help="The signal-to-noise ratio of a detection.  [default: 10]"
 )
-@click.option("--pulsars", metavar="FOLDER", help="Fit Gμ to this free spectrum, in ceffyl's form.")
+@click.option("--pulsars", metavar="FOLDER", help="Fit Gμ to this one free spectrum, in ceffyl's form.")
 @click.option(
     "--pulsar-frequencies",
     "frequencies",

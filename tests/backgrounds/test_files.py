@@ -124,7 +124,11 @@ def test_a_folder_keeps_no_model_of_an_earlier_background(omega):
     cl.save_background(omega, "all")
     with pytest.warns(cl.CosmicLoopsWarning, match="no model for PTArcade"):
         cl.save_background(omega.isel(gmu=0), "all")
-    assert sorted(each.name for each in Path("all").iterdir()) == ["background.csv", "background.png"]
+    assert sorted(each.name for each in Path("all").iterdir()) == [
+        "background.csv",
+        "background.png",
+        "summary.txt",
+    ]
 
 
 def test_the_picture_has_each_tension_the_usual_model_and_the_bands():
@@ -275,3 +279,18 @@ def test_the_assumptions_do_not_get_in_the_way_of_comparing_values(pair):
     assert set(pair[0].h2_omega.coords) == {"gmu", "frequency"}
     assert xr.Dataset({"one": pair[0].h2_omega, "two": pair[1].h2_omega}).two.equals(pair[1].h2_omega)
     assert (pair[0] / pair[1]).h2_omega.equals(pair[0].h2_omega / pair[1].h2_omega)
+
+
+def test_a_background_with_labels_of_its_own_can_be_joined_to_one_without(pair):
+    sweep = {"family": "random_walk", "harmonics": 4, "cutoffs": 0.1, "batches": 1, "batch_size": 100}
+    walks = cl.run(sweep | {"measure": "radiation"}, workers=1, progress=False)
+    sample = cl.background(walks, pair[1].gmu, pair[1].frequency).sel(harmonic=4, cutoff=0.1)
+    both = xr.concat([sample, pair[1]], "model")
+    assert is_of_second(cl.save_background(both.isel(model=1), "second.csv"))
+
+
+@pytest.mark.parametrize("gamma", range(50, 56))
+def test_a_background_goes_through_the_older_form_of_netcdf(gamma):
+    omega = cl.background(cl.PowerLaw(gamma), 1e-10, 1)
+    omega.to_netcdf("omega.nc", engine="scipy")
+    assert f"Γ = {gamma}" in cl.save_background(xr.load_dataset("omega.nc"), "omega.csv")

@@ -51,6 +51,12 @@ def test_a_ratio_to_a_formula_has_only_the_samples_error(sample, usual):
     assert not cl.background_ratio(usual, usual).ratio_error.any()
 
 
+def test_a_ratio_has_only_the_labels_that_both_share(sample, usual):
+    found = cl.background_ratio(sample.isel(LOW), usual.isel(HIGH))
+    assert list(found.coords) == ["gmu"]
+    assert (found.above_source, found.below_source) == (sample.source, usual.source)
+
+
 def test_a_ratio_never_drops_labels_that_differ(usual):
     first, second = (usual.expand_dims(harmonic=[each]) for each in (3, 11))
     assert (cl.background_ratio(first, second).ratio == 1).sum() == usual.h2_omega.size
@@ -94,7 +100,19 @@ def test_the_picture_has_the_detectors_and_the_pulsars(usual):
     assert not figure.get_supxlabel()
 
 
-def test_too_many_ensembles_are_refused(usual):
+def test_the_axes_reach_observers_beyond_the_backgrounds_frequencies(usual):
+    data = save_free_spectrum("data", gaussians([-7], 0.05))
+    high = usual.sel(frequency=slice(1e-4, 1))
+    figure = cl.plot_background({"$P_n$": high, "again": high}, Figure(), pulsars=data)
+    assert figure.axes[0].get_xlim()[0] < pulsar_frequencies(1)
+    assert figure.axes[0].get_legend().get_texts()[0].get_parse_math()
+
+
+def test_what_cannot_be_drawn_together_is_refused(usual):
+    with pytest.raises(cl.CosmicLoopsError, match="different frequencies"):
+        cl.plot_background([usual.isel(frequency=0), usual.isel(frequency=1)])
+    with pytest.raises(cl.CosmicLoopsError, match="in one list"):
+        cl.plot_background(usual, usual)
     with pytest.raises(cl.CosmicLoopsError, match="7 ensembles"):
         cl.plot_background([usual] * 7)
 
@@ -131,6 +149,7 @@ def test_the_command_prints_the_background_the_least_tension_and_the_fit():
     least = [cl.detectability(omega, each, 1, 30).least_gmu for each in ("lisa_with_galaxy", "noise.csv")]
     np.testing.assert_allclose(numbers_under("SNR 30 in 1 yr", shown), least, rtol=0.005)
     assert numbers_under("log10 Gμ from data", shown)[0] == pytest.approx(-10, abs=0.02)
+    assert Path("table.txt-background/summary.txt").read_text().split("\n", 2)[2] in shown
 
 
 def test_a_summary_has_the_samples_errors(sample):

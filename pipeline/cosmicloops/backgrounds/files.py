@@ -100,6 +100,10 @@ def write_csv(omega: xr.Dataset, ensembles: list[xr.Dataset], path: Path) -> Non
     table.to_csv(path, index=False, errors="backslashreplace", quoting=csv.QUOTE_NONNUMERIC)
 
 
+def write_summary(summary: str, path: Path) -> None:
+    path.write_text(f"{_MARK}.\n\n{summary}\n", encoding="utf-8", errors="backslashreplace")
+
+
 def why_not_a_grid(omega: xr.Dataset) -> str:
     """LISA's templates find their place in a grid from its two ends alone."""
     for name in ("gmu", "frequency"):

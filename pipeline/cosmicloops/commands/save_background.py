@@ -6,6 +6,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
@@ -30,6 +31,7 @@ from cosmicloops.support.paths import PathLike, output_file
 from cosmicloops.support.whole_files import output_draft
 
 _NAME = "background"
+_TELLING_TENSIONS = (1e-16, 1e-13, 1e-10)  # from near what LISA can see to near what the pulsars allow
 _FILE_ENDING = re.compile(r"\.[a-z][a-z0-9]{0,4}")
 
 
@@ -57,7 +59,8 @@ def save_background(
         - ``.dat`` is a grid of log₁₀ h²Ω as LISA's templates read it, with log₁₀ f in the first row and
           log₁₀ Gμ in the first column.
         - ``.py`` is a model for PTArcade. Its table is that grid, and is written beside it.
-        - A name with no ending is a folder, which gets all three and a picture. Each ensemble of a sweep
+        - A name with no ending is a folder, which gets all three, a picture and the text that is returned.
+        Each ensemble of a sweep
           has a folder of its own inside it, and up to six are also drawn together.
     detectors, years, threshold, pulsars, frequencies : optional
         The detectors and the data of pulsars, as for `plot_background`. They are drawn in the pictures, and
@@ -102,6 +105,7 @@ def save_background(
             )
         else:
             caveats += _write_folder(omega, ensembles, path, drafts)
+            files.write_summary(summary, _draft(path / "summary.txt", drafts))
             _write_pictures(whole, observations, path, drafts)
     warn_of(caveats)
     return Text(f"{summary}\n\nThe background is in {place}")
@@ -159,7 +163,9 @@ def _write_pictures(omega: xr.Dataset, observations: Observations, folder: Path,
     pictures = {folder_of_point(folder, point) / f"{_NAME}.png": [("", one)] for point, one in drawn}
     together = folder / "ensembles.png"
     if len(drawn) > 1 and omega.h2_omega[..., 0, 0].size <= MOST_CURVES:
-        pictures[together] = labelled_ensembles(omega)
+        nearest = {int(abs(np.log(omega.gmu.values / each)).argmin()) for each in _TELLING_TENSIONS}
+        places = sorted(nearest) if omega.sizes["gmu"] > len(_TELLING_TENSIONS) else slice(None)
+        pictures[together] = labelled_ensembles(omega.isel(gmu=places))
     else:
         drafts.enter_context(_removing_afterwards(together))  # It would be taken for this background's.
     for path, ensembles in pictures.items():
