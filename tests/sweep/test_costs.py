@@ -68,6 +68,18 @@ def test_a_slow_first_call_is_no_part_of_the_price(charge):
     assert cost.seconds == pytest.approx(0.01, rel=0.01)
 
 
+def test_a_pause_does_not_leave_the_sample_too_small(monkeypatch):
+    pauses = iter([0, 0.2])
+
+    def timed(work):
+        """A call costs 1 ms, and a loop 10 µs."""
+        return next(pauses, 0) + 1e-3 + 1e-5 * work.keywords["most_loops"], work()
+
+    monkeypatch.setattr(cost_estimate, "_timed", timed)
+    ((cost, _),) = cost_estimate.loop_costs(read_config(WALKS), {4: None})
+    assert cost.seconds == pytest.approx(1e-5, rel=0.05)
+
+
 def test_uneven_costs_give_an_error_that_covers_their_mean(charge):
     charge(Cusps, itertools.cycle([0.04, 0.04, 0.4]))
     ((cost, _),) = cost_estimate.loop_costs(read_config(WALKS | {"measure": "cusps"}), {4: None})

@@ -25,6 +25,7 @@ from cosmicloops.sweep.batch_values import BatchValues
 from cosmicloops.sweep.cost_of_lives import count_lives, measures_of_lives, time_lives
 
 _TIMING_SECONDS = 0.03  # one timing is at least this long
+_LONGEST_PAUSE = 0.5  # seconds, as for a collection of garbage
 # Timing ends when it has enough timings and a small enough error, or when it has taken long. A few timings
 # would mostly miss the rare loops that cost most, so a sweep with few harmonics has more for each.
 _FEWEST_TIMINGS = 5
@@ -125,9 +126,16 @@ def _plain_cost(config: Config, harmonic: int, begun: Begun | None, fewest: int)
         )
         return seconds / loops, sum(len(encode(values)) for values in arrays.values()) / loops
 
+    def is_short(loops: int) -> bool:
+        """A pause may lengthen one timing, and leave so few loops that the cost of a call rules."""
+        seconds = timing(0, loops)[0] * loops
+        if _TIMING_SECONDS <= seconds < _LONGEST_PAUSE:
+            seconds = timing(0, loops)[0] * loops
+        return seconds < _TIMING_SECONDS
+
     loops = config.sampler.loops_drawn_together(config)
     is_slow = timing(0, loops)[0] * loops > _MOST_SECONDS  # this also loads what the work needs
-    while not is_slow and timing(0, loops)[0] * loops < _TIMING_SECONDS and loops < held * size:
+    while not is_slow and is_short(loops) and loops < held * size:
         loops = int(min(3 * loops, held * size))
     step = math.ceil(loops / size)
     firsts = range(0, int(held) - step + 1, step) if begun else counting(0, step)
