@@ -1,4 +1,4 @@
-# How much does fragmentation lower the gravitational-wave background? It takes about 15 core-minutes.
+# How much does fragmentation lower the gravitational-wave background? It takes about 7 core-minutes.
 seed: 4
 harmonics: [3, 11, 21, 41, 81]
 cutoffs: [0.02, 0.08]
