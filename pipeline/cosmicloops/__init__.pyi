@@ -43,6 +43,8 @@ from .physics.cusps import Cusp as Cusp
 from .physics.cusps import find_cusps as find_cusps
 from .physics.evaporation.life import Life as Life
 from .physics.evaporation.life import evaporate as evaporate
+from .physics.kinks import Kink as Kink
+from .physics.kinks import find_kinks as find_kinks
 from .physics.radiation.power import Radiation as Radiation
 from .physics.radiation.power import radiation as radiation
 from .reporting.background.picture import plot_background as plot_background

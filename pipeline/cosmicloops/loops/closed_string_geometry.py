@@ -52,6 +52,15 @@ class ArcHalf(NamedTuple):
     steady: np.ndarray
 
 
+class Jumps(NamedTuple):
+    """The places along one half at which its tangent may jump, with the tangent before each and after it."""
+
+    places: np.ndarray
+    before: np.ndarray
+    after: np.ndarray
+    is_split: np.ndarray  # whether a split or a join has made it
+
+
 @dataclass(frozen=True, eq=False)
 class SmoothPiece:
     """Arcs of the two halves of a smooth first loop."""
@@ -158,6 +167,17 @@ class SmoothPiece:
         """The u and the v of the kinks that splits have made."""
         return tuple(beginnings(arcs)[: -1 if self.kinks else 0] for arcs in (self.a, self.b))
 
+    def jumps(self) -> list[Jumps]:
+        """Return those of a, and those of b."""
+        found = []
+        primes = self.loop.a_prime, self.loop.b_prime
+        for prime, table, places in zip(primes, self.arc_tables, self.kink_places(), strict=True):
+            starts, spans = table[: len(places)].T
+            found.append(
+                Jumps(places, prime(np.roll(starts + spans, 1)), prime(starts), np.ones(len(places), bool))
+            )
+        return found
+
     def corners(self) -> tuple[np.ndarray, ...]:
         """The u and the v of every jump in a tangent, with 0 and the length."""
         return tuple(np.union1d(places, [0, self.length]) for places in self.kink_places())
@@ -234,6 +254,12 @@ class PolygonPiece:
 
     def kink_places(self) -> tuple[np.ndarray, ...]:
         return tuple(half.knots[:-1][half.splits] for half in (self.a, self.b))
+
+    def jumps(self) -> list[Jumps]:
+        return [
+            Jumps(half.knots[:-1], np.roll(half.tangents, 1, axis=0), half.tangents, half.splits)
+            for half in (self.a, self.b)
+        ]
 
     def corners(self) -> tuple[np.ndarray, ...]:
         return self.a.knots, self.b.knots

@@ -43,6 +43,16 @@ def boost(halves: Halves, velocity: np.ndarray, spans: tuple[ArrayLike, ArrayLik
     )
 
 
+def null_at_rest(directions: np.ndarray, velocity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the time parts and the directions of the null vectors (1, direction), seen from a moving frame.
+
+    The directions lie along the last axis. They are those of b′, or of −a′.
+    """
+    seen = np.stack(seen_from(velocity, 1.0, *np.moveaxis(directions, -1, 0)), axis=-1)
+    time = lengths(seen)
+    return time, seen / time[..., None]
+
+
 def is_slower_than_light(velocity: np.ndarray) -> bool:
     return bool(1 - velocity @ velocity > _LEAST_REST_MASS)
 

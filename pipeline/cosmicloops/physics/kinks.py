@@ -1,0 +1,85 @@
+"""Kinks: the places where a′ or b′ jumps."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cosmicloops.loops.fourier import EXACT, lengths
+from cosmicloops.loops.interface import AnyLoop, piece_of
+from cosmicloops.loops.lorentz import is_slower_than_light, null_at_rest
+
+
+@dataclass(frozen=True)
+class Kink:
+    """A jump in the tangent of one half, which runs round the loop at the speed of light.
+
+    Attributes
+    ----------
+    half : {"a", "b"}
+        The half whose tangent jumps.
+    place : float
+        Its u or its v, in units of σ. So it is at this σ when the loop is born. From then on, the σ of a kink
+        in a rises as the time does, and that of a kink in b falls.
+    angle : float
+        The angle of the jump, in radians, in the frame in which the loop was given.
+    rest_angle : float
+        The same in the loop's rest frame.
+    from_split : bool
+        Whether a split or a join has made it. If not, it is one of a polygon's own corners. A daughter's
+        count `kinks` has only the former.
+
+    Examples
+    --------
+    >>> square = cl.polygon_loop([[1, 0, 0], [-1, 0, 0]], [[0, 1, 0], [0, -1, 0]])
+    >>> kink = cl.find_kinks(square)[1]
+    >>> kink.half, round(kink.place, 4), round(kink.angle, 4), kink.from_split
+    ('a', 3.1416, 3.1416, False)
+    """
+
+    half: str
+    place: float
+    angle: float
+    rest_angle: float
+    from_split: bool
+
+
+def find_kinks(loop: AnyLoop) -> list[Kink]:
+    """List the kinks of a loop. A smooth first loop has none.
+
+    Parameters
+    ----------
+    loop : AnyLoop
+        A smooth loop, a polygon or a daughter.
+
+    Returns
+    -------
+    list of Kink
+        Those of the half a and then those of b, each in order of place. A polygon's own corner is left out if
+        its two segments are in line.
+
+    Examples
+    --------
+    >>> loop = cl.odd_harmonic_loop(theta_a=[1], phi_a=[3], tilt=1, theta_b=[2], phi_b=[2])
+    >>> longest = cl.fragment(loop).daughters[0]
+    >>> len(cl.find_kinks(loop)), len(cl.find_kinks(longest))
+    (0, 6)
+    """
+    piece = piece_of(loop)
+    kinks = []
+    for half, sign, jumps in zip("ab", (-1, 1), piece.jumps(), strict=True):
+        angles = angle_between(jumps.before, jumps.after)
+        rest_angles = np.full(len(angles), np.nan)
+        if is_slower_than_light(piece.velocity):
+            before, after = (
+                null_at_rest(sign * each, piece.velocity)[1] for each in (jumps.before, jumps.after)
+            )
+            rest_angles = angle_between(before, after)
+        is_kink = jumps.is_split | (angles > 2 * piece.rounding + EXACT)
+        columns = (each[is_kink].tolist() for each in (jumps.places, angles, rest_angles, jumps.is_split))
+        kinks += [Kink(half, *values) for values in zip(*columns, strict=True)]
+    return kinks
+
+
+def angle_between(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return the angles between unit vectors, which lie along the last axis. Small ones are exact too."""
+    return 2 * np.arctan2(lengths(first - second), lengths(first + second))
