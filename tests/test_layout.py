@@ -14,8 +14,9 @@ KINDS = {"Loop", "Polygon", "Fragment", "SmoothPiece", "PolygonPiece"}
 MAY_ASK_THE_KIND = {
     "search/choose_search.py: _search": "Curved and straight strings have different searches for crossings,",
     "search/twin_kinks.py: twins_of": "and for twin kinks,",
-    "physics/cusps.py: cusps_of": "and for cusps,",
+    "physics/cusp_search.py: cusp_rows_of": "and for cusps,",
     "physics/radiation/null_tangents.py: tracks_of": "and different integrals for their radiation.",
+    "physics/cusp_beams.py: beams_of": "Only a polygon's cusps are stand-ins, which may not converge.",
     "search/meetings/null_curves.py: null_curves": "Both are put in one form for the search for meetings.",
     "physics/crossings.py: _mixed_verdicts": "For speed, polygons go to one kernel together,",
     "measures/sampling/users_family.py: draw_users": "and so do smooth loops.",

@@ -19,7 +19,7 @@ from cosmicloops.measures.sampling.drawing import draw
 from cosmicloops.measures.subject import KNOWN_BY
 from cosmicloops.study.config import Config
 from cosmicloops.study.config_of_dataset import config_of
-from cosmicloops.study.cusp_table import CUSP_COLUMNS, cusp_rows
+from cosmicloops.study.cusp_table import BURST_COLUMNS, CUSP_COLUMNS, cusp_rows
 from cosmicloops.study.scan_selection import table_of_each_point
 from cosmicloops.support.errors import InputError
 
@@ -63,9 +63,10 @@ def cusps(
         - ``t``, ``sigma``, ``direction_x``, ``direction_y``, ``direction_z``, ``a_curvature`` and
           ``b_curvature`` are as for a `Cusp`.
         - ``sharpness`` is the geometric mean of the two curvatures, times the loop's length over 2π. It is 1
-          where both halves curve like circles. A burst's amplitude goes as its power −2/3.
+          where both halves curve like circles. It depends on the frame, so do not use it for a burst.
         - ``cusps_complete`` is false if the loop may have other cusps besides.
         - ``weight`` is there for guided sampling, and is the weight of the loop.
+        - ``strength`` and ``beam_width`` fix the burst, as for a `Cusp`. They alone are in the rest frame.
 
     Examples
     --------
@@ -92,7 +93,9 @@ def cusps(
             f"ds.isel(batch=slice(10))."
         )
     if config.axes:
-        return table_of_each_point(dataset, partial(cusps, loops=loops, stable=stable, family=family))
+        return table_of_each_point(
+            dataset, partial(cusps, loops=loops, stable=stable, family=family), BURST_COLUMNS
+        )
     chosen = (
         chosen.expand_dims([dim for dim in _PLACE if dim not in chosen.dims]).transpose(*_PLACE).compute()
     )
@@ -101,11 +104,11 @@ def cusps(
         names = [name for name in ("verdict", "daughter_loop", *KNOWN_BY) if name in dataset]
         lists = dataset[names].compute()
         rows = [row for place, loop in drawn for row in _rows_of_daughters(lists, place, loop)]
-        table = pd.DataFrame(rows, columns=[*_DAUGHTERS_PLACE, *CUSP_COLUMNS])
+        table = pd.DataFrame(rows, columns=[*_DAUGHTERS_PLACE, *CUSP_COLUMNS, *BURST_COLUMNS])
         return table.sort_values(list(_DAUGHTERS_PLACE), kind="stable", ignore_index=True)
     rows = [place | cusp for place, loop in drawn for cusp in cusp_rows(loop)]
     weight = ["weight"] if config.sampler.is_weighted else []
-    return pd.DataFrame(rows, columns=[*_PLACE, *CUSP_COLUMNS, *weight])
+    return pd.DataFrame(rows, columns=[*_PLACE, *CUSP_COLUMNS, *weight, *BURST_COLUMNS])
 
 
 def _rows_of_daughters(dataset: xr.Dataset, place: dict[str, Any], loop: AnyLoop) -> Iterator[dict[str, Any]]:

@@ -1,31 +1,24 @@
 """Cusps: the points where a′(u) = −b′(v), and the string moves at the speed of light."""
 
 import math
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import dataclass, field
 
-import numpy as np
-
-from cosmicloops.loops.batch import LoopBatch, as_batch
-from cosmicloops.loops.closed_string_geometry import PolygonPiece, SmoothPiece
-from cosmicloops.loops.fourier import FourierLoop, fourier_sum
-from cosmicloops.loops.interface import AnyLoop, Loops, piece_of
+from cosmicloops.loops.interface import AnyLoop, piece_of
 from cosmicloops.loops.polygon import POLYGON_CUSPS
-from cosmicloops.loops.smooth_daughter_half import along_arcs
 from cosmicloops.physics.crossings import Findings
-from cosmicloops.search.polygon.cusps import polygon_cusps
-from cosmicloops.search.smooth.cusp_equation import MOST_H, count_cusps
-from cosmicloops.search.subdivision import ERROR, H, T, X, Y
+from cosmicloops.physics.cusp_beams import beams_of
+from cosmicloops.physics.cusp_search import cusp_rows_of
 
-_ARC_ROUNDING = 1e-13
-_TOUCHING = "a′ and −b′ touch or run together, or meet just at a kink, so that a cusp is not isolated."
+TOUCHING = "a′ and −b′ touch or run together, or meet just at a kink, so that a cusp is not isolated."
 
 
 @dataclass(frozen=True)
 class Cusp:
     """A point at which the string moves, for an instant, at the speed of light.
 
-    All its numbers are in the frame in which the loop was given.
+    Its place, direction and curvatures are in the frame in which the loop was given. **For its burst, use
+    `strength` and `beam_width`**, which are in the loop's rest frame. A daughter may move so fast that its
+    curvatures would give an amplitude that is out by a factor of two or more.
 
     Attributes
     ----------
@@ -37,12 +30,22 @@ class Cusp:
         The unit vector along which the string moves, and along which it beams a burst of radiation.
     a_curvature, b_curvature : float
         The sizes of a″ and b″ there, in units of 1/σ. Divide by the loop's `scale` for your own unit.
+    strength : float
+        (|a″||b″|)^(−1/3), in the rest frame and for a loop of length 2π. The amplitude of the burst is
+        proportional to this pure number. It is NaN for a polygon that does not stand for a smooth curve.
+    beam_width : float
+        1/(`strength` × |sin ψ|), where ψ is the angle between a″ and b″. The solid angle of the beam is
+        proportional to this pure number.
+    rest_direction : (float, float, float)
+        The direction in the rest frame, which is the one that `waveform` takes.
 
     Examples
     --------
     >>> cusp = cl.find_cusps(cl.turok_loop(0.3, 2.0))[0]
     >>> round(cusp.t, 4), round(cusp.b_curvature, 4)
     (1.5708, 1.0)
+    >>> round(cusp.strength, 4), round(cusp.beam_width, 4)
+    (0.8155, 1.2313)
     """
 
     sigma: float
@@ -50,6 +53,10 @@ class Cusp:
     direction: tuple[float, float, float]
     a_curvature: float
     b_curvature: float
+    # These follow from the rest, and may be NaN, which would make a cusp unequal to itself.
+    strength: float = field(default=math.nan, compare=False)
+    beam_width: float = field(default=math.nan, compare=False)
+    rest_direction: tuple[float, float, float] = field(default=(math.nan,) * 3, compare=False)
 
 
 def find_cusps(loop: AnyLoop) -> Findings[Cusp]:
@@ -79,56 +86,27 @@ def find_cusps(loop: AnyLoop) -> Findings[Cusp]:
 
 
 def cusps_of(loop: AnyLoop) -> Findings[Cusp]:
-    piece, birth = piece_of(loop), loop.birth
-    if isinstance(piece, PolygonPiece):
-        (rows, complete), note = _of_polygon(piece), POLYGON_CUSPS
-    else:
-        (rows, complete), note = _of_smooth(piece), ""
-    cusps = [
-        Cusp((u + age) % piece.length, birth + age, (x, y, z), *curvatures)
-        for u, age, x, y, z, *curvatures in rows.tolist()
-    ]
-    note = note if complete else f"{_TOUCHING} {note}".strip()
-    return Findings(sorted(cusps, key=lambda cusp: (cusp.t, cusp.sigma)), complete, note)
-
-
-def batch_cusps(loops: Loops) -> tuple[np.ndarray, np.ndarray]:
-    """Each loop's number of proved cusps, and whether that is all of them."""
-    if isinstance(loops, LoopBatch):
-        return count_cusps(*loops)[:2]
-    found = list(map(cusps_of, loops))
-    return np.array(list(map(len, found))), np.array([each.complete for each in found])
-
-
-def _of_polygon(piece: PolygonPiece) -> tuple[np.ndarray, bool]:
-    """Rows of u, the age, the direction and the two curvatures."""
-    rows, complete = polygon_cusps(piece)
-    rows[:, 1] = (rows[:, 1] - rows[:, 0]) % piece.length / 2
-    return rows, complete
-
-
-def _of_smooth(piece: SmoothPiece) -> tuple[np.ndarray, bool]:
-    """A daughter has those cusps of the first loop whose u and v it has both kept."""
-    rows, errors, complete = _of_whole_loop(piece.loop)
-    if not piece.kinks:
-        return rows, complete
-    u, room_a = along_arcs(piece.a, rows[:, 0])
-    v, room_b = along_arcs(piece.b, rows[:, 0] + 2 * rows[:, 1])
-    room = np.minimum(room_a, room_b)
-    own = np.column_stack([u, (v - u) % piece.length / 2, rows[:, 2:]])
-    return own[room > errors], complete and not (np.abs(room) <= errors).any()
-
-
-@lru_cache(maxsize=4)  # every daughter of a cascade asks
-def _of_whole_loop(loop: FourierLoop) -> tuple[np.ndarray, np.ndarray, bool]:
-    batch = as_batch(loop)
-    _, complete, roots = count_cusps(*batch)
-    roots = roots[np.abs(roots[:, H]) <= MOST_H]
-    u = np.concatenate([roots[:, X] + mirror * math.pi for mirror in range(batch.step)])
-    t, errors = (
-        np.tile(each, batch.step) for each in (roots[:, T], roots[:, ERROR + X] + roots[:, ERROR + Y])
+    piece = piece_of(loop)
+    found = cusp_rows_of(piece)
+    beams = beams_of(piece, found.rows)
+    of_bursts = zip(
+        beams.strength.tolist(), beams.width.tolist(), map(tuple, beams.direction.tolist()), strict=True
     )
-    halves = ((loop.a, u), (loop.b, u + 2 * t))
-    curvatures = [np.linalg.norm(fourier_sum(*half, derivative=1), axis=-1) for half in halves]
-    rows = np.column_stack([u, t, loop.b_prime(u + 2 * t), *curvatures])
-    return rows, 2 * errors + _ARC_ROUNDING, bool(complete[0])
+    cusps = [
+        Cusp((u + age) % piece.length, loop.birth + age, (x, y, z), a_curvature, b_curvature, *burst)
+        for (u, age, x, y, z, a_curvature, b_curvature, _), burst in zip(
+            found.rows.tolist(), of_bursts, strict=True
+        )
+    ]
+    notes = [] if found.complete else [TOUCHING]
+    if any(piece.segments):
+        notes.append(POLYGON_CUSPS)
+    if cusps and beams.doubt:
+        notes.append(f"They have no strengths, as {beams.doubt}.")
+    return Findings(sorted(cusps, key=lambda cusp: (cusp.t, cusp.sigma)), found.complete, " ".join(notes))
+
+
+def strongest_cusp(loop: AnyLoop) -> Cusp | None:
+    """Return the cusp with the greatest strength, if any has one."""
+    known = [cusp for cusp in cusps_of(loop) if not math.isnan(cusp.strength)]
+    return max(known, key=lambda cusp: cusp.strength, default=None)

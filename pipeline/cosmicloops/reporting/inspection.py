@@ -80,7 +80,7 @@ class Inspection:
             "verdict": self.verdict.name.lower(),
         }
         for name, findings in (("crossings", self.crossings), ("cusps", self.cusps)):
-            record |= {name: [asdict(item) for item in findings], f"{name}_complete": findings.complete}
+            record |= {name: [_as_json(item) for item in findings], f"{name}_complete": findings.complete}
             record |= {f"{name}_note": findings.note} if findings.note else {}
         found, names = self.radiation, ("gamma", "gamma_error", "rocket", "rocket_error")
         record |= {
@@ -130,13 +130,14 @@ class Inspection:
                 " ".join(f"{x:+.4f}" for x in c.direction),
                 f"{c.a_curvature:.4f}",
                 f"{c.b_curvature:.4f}",
+                *("-" if math.isnan(each) else f"{each:.4f}" for each in (c.strength, c.beam_width)),
             ]
             for c in self.cusps
         ]
         lines += _section(
             "Cusps in a period",
             self.cusps.complete,
-            ["t", "σ", "direction", "|a″|", "|b″|"],
+            ["t", "σ", "direction", "|a″|", "|b″|", "strength", "beam width"],
             cusps,
             self.cusps.note,
         )
@@ -160,6 +161,11 @@ class Inspection:
             note = self.cascade.note and f"The cascade is undecided: {self.cascade.note}"
             lines += _section(title, True, header, daughters, note)
         return "\n".join(lines)
+
+
+def _as_json(item: Crossing | Cusp) -> dict[str, Any]:
+    """Return an item's fields, with None for any that is not finite, as JSON has no such numbers."""
+    return {name: value if np.isfinite(value).all() else None for name, value in asdict(item).items()}
 
 
 def _radiation_lines(found: Radiation) -> list[str]:

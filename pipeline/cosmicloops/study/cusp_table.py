@@ -15,6 +15,7 @@ CUSP_COLUMNS = (
     "sharpness",
     "cusps_complete",
 )
+BURST_COLUMNS = ("strength", "beam_width")  # These are later, and give way to any names of the user's.
 
 
 def cusp_rows(loop: AnyLoop, unit: float = 1.0) -> list[dict[str, float]]:
@@ -31,6 +32,8 @@ def cusp_rows(loop: AnyLoop, unit: float = 1.0) -> list[dict[str, float]]:
             *curvatures,
             sharpness,
             found.complete,
+            cusp.strength,
+            cusp.beam_width,
         )
-        rows.append(dict(zip(CUSP_COLUMNS, values, strict=True)))
+        rows.append(dict(zip((*CUSP_COLUMNS, *BURST_COLUMNS), values, strict=True)))
     return rows

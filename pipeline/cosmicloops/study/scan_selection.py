@@ -1,6 +1,6 @@
 """Taking one point of a scan's dataset, or each point in turn."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -77,8 +77,13 @@ def each_point(dataset: xr.Dataset) -> Iterator[tuple[Point, xr.Dataset]]:
         yield {name: axes[name][place] for name, place in index.items()}, dataset.isel(index)
 
 
-def table_of_each_point(dataset: xr.Dataset, table_of: Callable[[xr.Dataset], pd.DataFrame]) -> pd.DataFrame:
-    """Return the points' tables end to end, with a column for each parameter."""
+def table_of_each_point(
+    dataset: xr.Dataset, table_of: Callable[[xr.Dataset], pd.DataFrame], later: Collection[str] = ()
+) -> pd.DataFrame:
+    """Return the points' tables end to end, with a column for each parameter.
+
+    A `later` column is newer than a parameter may be, so it is that column which takes another name.
+    """
     empty = [name for name, values in _axes_of(dataset).items() if not values]
     if empty:  # A point with no batches gives the columns, and no rows.
         values = config_of(dataset).axes
@@ -86,7 +91,7 @@ def table_of_each_point(dataset: xr.Dataset, table_of: Callable[[xr.Dataset], pd
         dataset = dataset.reindex({name: list(values[name][:1]) for name in empty})
     parts = []
     for point, data in each_point(dataset):
-        table = table_of(data)
+        table = table_of(data).rename(columns={name: f"own_{name}" for name in later if name in point})
         for place, (name, value) in enumerate(point.items()):
             table.insert(place, f"parameter_{name}" if name in table else name, value)
         parts.append(table)

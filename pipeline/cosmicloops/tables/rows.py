@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any, Literal, cast
 
 from cosmicloops.loops.daughter import Fragment
-from cosmicloops.loops.interface import AnyLoop
+from cosmicloops.loops.interface import AnyLoop, piece_of
 from cosmicloops.loops.lorentz import relative_speed
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.measures.lives import LifeBook
@@ -13,9 +13,9 @@ from cosmicloops.measures.registry import quantities_for
 from cosmicloops.measures.subject import Subject
 from cosmicloops.measures.variables import Variable
 from cosmicloops.physics.crossings import batch_verdicts
-from cosmicloops.physics.cusps import cusps_of
+from cosmicloops.physics.cusp_search import cusp_rows_of
 from cosmicloops.physics.why_undecided import why_undecided
-from cosmicloops.study.cusp_table import CUSP_COLUMNS, cusp_rows
+from cosmicloops.study.cusp_table import BURST_COLUMNS, CUSP_COLUMNS, cusp_rows
 from cosmicloops.tables.settings import TableSettings
 from cosmicloops.usercode.calling import Caller, read_values
 from cosmicloops.usercode.error_location import UserCodeError
@@ -54,7 +54,10 @@ class RowMaker:
         if self._kind == "daughters":
             return [self._row_of_daughter(each, loop, note) for each in subject.daughters]
         row = self._row(subject, Verdict(batch_verdicts([loop], [self._cutoff], "exact", 0)[0, 0]), note)
-        return [row | cusp for cusp in cusp_rows(loop, loop.scale)] if self._kind == "cusps" else [row]
+        if self._kind != "cusps":
+            return [row]
+        users = {name: row[name] for name in BURST_COLUMNS if name in row}  # Ours give way to these.
+        return [row | cusp | users for cusp in cusp_rows(loop, loop.scale)]
 
     def _row_of_daughter(self, subject: Subject, first: AnyLoop, note: str) -> Row:
         daughter = cast(Fragment, subject.loop)
@@ -65,13 +68,13 @@ class RowMaker:
             daughter.birth * daughter.scale,
         )
         row = self._row(subject, daughter.verdict, note) | dict(zip(_OF_A_DAUGHTER, values, strict=True))
-        cusps = cusps_of(daughter)
+        cusps = cusp_rows_of(piece_of(daughter))
         later = {
             "segments": daughter.segments,
-            "cusps": float(len(cusps)) if cusps.complete else math.nan,
+            "cusps": float(len(cusps.rows)) if cusps.complete else math.nan,
             "stable": daughter.verdict == Verdict.STABLE,
             "relative_speed": float(relative_speed(daughter.velocity, first.velocity)),
-            "n_cusps": len(cusps),
+            "n_cusps": len(cusps.rows),
             "cusps_complete": cusps.complete,
         }
         # These give way to any quantity of the user's that has the same name.

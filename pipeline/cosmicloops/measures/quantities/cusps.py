@@ -29,7 +29,7 @@ class Cusps(Quantity):
         return {name: values[0] for name, values in self.of_batch([subject.loop]).items()}
 
     def of_batch(self, loops: Loops) -> Arrays:
-        from cosmicloops.physics.cusps import batch_cusps
+        from cosmicloops.physics.cusp_search import batch_cusps
 
         counts, complete = batch_cusps(loops)
         return {"n_cusps": counts, "cusps_complete": complete}

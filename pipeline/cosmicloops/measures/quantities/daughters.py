@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
+from cosmicloops.loops.interface import piece_of
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.measures.populations import Daughters, Population, is_first_daughter
 from cosmicloops.measures.quantity import Quantity, Values, errors_last
@@ -37,16 +38,16 @@ class Basics(Quantity):
     is_in_tables = False
 
     def of(self, subject: Subject) -> Values:
-        from cosmicloops.physics.cusps import cusps_of
+        from cosmicloops.physics.cusp_search import cusp_rows_of
 
         daughter = cast("Fragment", subject.loop)
-        cusps = cusps_of(daughter)
+        cusps = cusp_rows_of(piece_of(daughter))
         return {
             "length": daughter.length,
             **{f"velocity_{axis}": value for axis, value in zip("xyz", daughter.velocity, strict=True)},
             "kinks": daughter.kinks,
             "segments": daughter.segments,
-            "cusps": len(cusps) if cusps.complete else None,
+            "cusps": len(cusps.rows) if cusps.complete else None,
             "generation": daughter.generation,
             "birth": daughter.birth,
             "stable": daughter.verdict == Verdict.STABLE,

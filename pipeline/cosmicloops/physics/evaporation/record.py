@@ -8,7 +8,7 @@ import numpy as np
 from cosmicloops.loops.fourier import lengths
 from cosmicloops.loops.interface import piece_of
 from cosmicloops.loops.polygon_half import Half
-from cosmicloops.physics.cusps import cusps_of
+from cosmicloops.physics.cusp_search import cusp_rows_of
 from cosmicloops.physics.evaporation.course import Moment
 from cosmicloops.physics.evaporation.stages import BAND_EDGES
 from cosmicloops.physics.radiation.power import radiation_of
@@ -68,7 +68,7 @@ def record_of(moment: Moment) -> dict[str, Any]:
         "momentum_mismatch": float(lengths(trend.rocket - power.rocket)) / power.gamma,
         "recoil": clocks.frame[1:, 0] / clocks.frame[0, 0],
         "angular_momentum": polygon.angular_momentum * clocks.mass**2,
-        "cusps": len(cusps_of(polygon)),
+        "cusps": len(cusp_rows_of(piece_of(polygon)).rows),
         "widest_crossing": moment.widest_crossing,
         "wiggles": np.mean([_wiggles(half) for half in halves], axis=0),
         "sharpest_bend": max(map(_sharpest_bend, halves)),

@@ -12,7 +12,7 @@ from cosmicloops.search.polygon.empty_cells import by_lane
 from cosmicloops.search.polygon.segment_tree import EPSILON
 
 # The columns of a row of cusps. The direction takes three.
-U, V, DIRECTION, A_CURVATURE, B_CURVATURE = 0, 1, 2, 5, 6
+U, V, DIRECTION, A_CURVATURE, B_CURVATURE, SINE = 0, 1, 2, 5, 6, 7
 
 # An arc's two ends, its knot, and the mean length of its two segments. A ball's centre and radius.
 _FROM, _TO, _KNOT, _LENGTH = 0, 3, 6, 7
@@ -27,7 +27,8 @@ _APART, _CROSSING, _UNSURE = 0, 1, 2
 def polygon_cusps(piece: PolygonPiece) -> tuple[np.ndarray, bool]:
     """A row for each proved crossing of two arcs, and whether it is proved that there are no more.
 
-    A row has the knots u and v of the two jumps, b′ at the crossing, and estimates of |a″| and |b″|.
+    A row has the knots u and v of the two jumps, b′ at the crossing, and estimates of |a″|, of |b″| and of
+    the sine of the angle between them.
     """
     return _cusps(*piece.a, *piece.b, float(piece.rounding) + EPSILON)
 
@@ -46,13 +47,13 @@ def _cusps(
     a = a[: _list_arcs(a_tangents, a_knots, a_splits, 1.0, a)]
     b = b[: _list_arcs(b_tangents, b_knots, b_splits, -1.0, b)]
     if not len(a) or not len(b):
-        return np.empty((0, B_CURVATURE + 1)), True
+        return np.empty((0, SINE + 1)), True
     a_balls, b_balls = np.empty((2 * len(a), _RADIUS + 1)), np.empty((2 * len(b), _RADIUS + 1))
     _bound(a, rounding, a_balls)
     _bound(b, rounding, b_balls)
     stack = np.empty((_MAX_STACK, 2), np.int64)
     for size in _TABLE_SIZES:
-        table = np.empty((size, B_CURVATURE + 1))
+        table = np.empty((size, SINE + 1))
         found, complete = _search(a, b, a_balls, b_balls, rounding, stack, table)
         if found < size:
             break
@@ -133,6 +134,8 @@ def _search(
             write(table, found, DIRECTION, point / -_size(point))
             table[found, A_CURVATURE] = _angle(p, q) / a[i, _LENGTH]
             table[found, B_CURVATURE] = _angle(r, s) / b[j, _LENGTH]
+            other = cross(r, s - r)
+            table[found, SINE] = _size(cross(normal, other)) / (_size(normal) * _size(other))
             found += 1
     return found, complete and not waiting
 
