@@ -47,6 +47,7 @@ from .physics.kinks import Kink as Kink
 from .physics.kinks import find_kinks as find_kinks
 from .physics.radiation.power import Radiation as Radiation
 from .physics.radiation.power import radiation as radiation
+from .physics.radiation.waveform import waveform as waveform
 from .reporting.background.picture import plot_background as plot_background
 from .reporting.cascade_animation import animate_cascade as animate_cascade
 from .reporting.cascade_tree import plot_cascade as plot_cascade

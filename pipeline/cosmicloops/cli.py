@@ -198,6 +198,13 @@ def report(stores: tuple[str, ...], out: str | None, fit_range: tuple[int, int] 
 @click.option("--tree", metavar="FILE", help="Draw the tree of splits and joins.")
 @click.option("--spectrum", metavar="FILE", help="Draw its gravitational-wave spectrum.")
 @click.option("--sky", metavar="FILE", help="Draw its gravitational power over the sky.")
+@click.option("--waveform", metavar="FILE", help="Draw its waveform, in time and by harmonic.")
+@click.option(
+    "--direction",
+    type=(float, float, float),
+    metavar="X Y Z",
+    help="The direction for --waveform, in the rest frame.  [default: that of the strongest cusp]",
+)
 @click.option("--life", metavar="FILE", help="Follow its evaporation, and draw that.")
 @click.option(
     "--evaporation-segments",

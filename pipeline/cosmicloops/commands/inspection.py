@@ -1,5 +1,7 @@
 """Everything about one loop, for `cosmicloops inspect`."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -9,6 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 from cosmicloops.commands.load_and_report import load
 from cosmicloops.commands.redraw_stored_loops import loop_of_sweep, stable_loops
@@ -18,14 +21,20 @@ from cosmicloops.loops.interface import USUAL_CUTOFF, AnyLoop
 from cosmicloops.loops.polygon import Polygon
 from cosmicloops.physics.cascade.following import fragment
 from cosmicloops.physics.crossings import classify, find_crossings
-from cosmicloops.physics.cusps import find_cusps
+from cosmicloops.physics.cusps import find_cusps, strongest_cusp
 from cosmicloops.physics.evaporation.life import evaporate
+from cosmicloops.physics.radiation.waveform import waveform as find_waveform
 from cosmicloops.reporting import cascade_animation, loop_pictures
 from cosmicloops.reporting.cascade_tree import plot_cascade, tree_size
 from cosmicloops.reporting.inspection import Inspection
 from cosmicloops.reporting.life_picture import LIFE_SIZE, plot_life
 from cosmicloops.reporting.loop_axes import animation_file
-from cosmicloops.reporting.loop_radiation_pictures import plot_sky, plot_spectrum
+from cosmicloops.reporting.loop_radiation_pictures import (
+    WAVEFORM_SIZE,
+    plot_sky,
+    plot_spectrum,
+    plot_waveform,
+)
 from cosmicloops.reporting.style import save_figure
 from cosmicloops.study.config_of_dataset import config_of
 from cosmicloops.study.scan_selection import one_point
@@ -36,6 +45,7 @@ from cosmicloops.support.paths import PathLike, as_path, output_file, real_path
 from cosmicloops.support.whole_files import output_draft
 
 _PICTURE_FORMATS = (".png", ".pdf", ".svg")
+_PLAIN_DIRECTION = (1, 2, 2)  # It is off every axis and plane in which a simple loop is symmetric.
 
 OutputPath = PathLike | None
 
@@ -63,6 +73,8 @@ def inspect(
     sky: OutputPath = None,
     life: OutputPath = None,
     evaporation_segments: int | None = None,
+    waveform: OutputPath = None,
+    direction: ArrayLike | None = None,
 ) -> Inspection:
     """Find one loop's verdict, crossings, cusps and Γ, and draw any pictures that you ask for.
 
@@ -113,6 +125,11 @@ def inspect(
     evaporation_segments : int, optional
         The segments in each half for that life. By default there are 200, or as many as the sweep's lives
         have.
+    waveform : str or path, optional
+        A file for a picture of its waveform, as the function `waveform` gives it.
+    direction : array_like of shape (3,), optional
+        The direction of that waveform, in the rest frame. By default it is that of the strongest cusp, or
+        (1, 2, 2) if no cusp has a strength.
 
     Returns
     -------
@@ -127,10 +144,10 @@ def inspect(
     """
     outputs = [
         output_file(path) if path else None
-        for path in (plot, sphere, tree, spectrum, sky, life, animate, animate_cascade, save)
+        for path in (plot, sphere, tree, spectrum, sky, life, waveform, animate, animate_cascade, save)
     ]
-    plot, sphere, tree, spectrum, sky, life, animate, animate_cascade, save = outputs
-    for path in filter(None, (plot, sphere, tree, spectrum, sky, life)):
+    plot, sphere, tree, spectrum, sky, life, waveform, animate, animate_cascade, save = outputs
+    for path in filter(None, (plot, sphere, tree, spectrum, sky, life, waveform)):
         if path.suffix.lower() not in _PICTURE_FORMATS:
             raise InputError(
                 f"Cannot draw to {path}; end its name with one of {', '.join(_PICTURE_FORMATS)}."
@@ -146,6 +163,8 @@ def inspect(
         )
     if evaporation_segments is not None and not life:
         raise InputError(f"evaporation_segments is only for a life; add {as_options(life='life.png')}.")
+    if direction is not None and not waveform:
+        raise InputError(f"direction is only for a waveform; add {as_options(waveform='waveform.png')}.")
     loop, usual_cutoff, settings = _find_loop(source, harmonic, batch, index, family, parameters)
     cutoff = usual_cutoff if cutoff is None else finite_number("cutoff", cutoff)
     wants_cascade = fragments or tree or animate_cascade or (rejoin and daughter is None)
@@ -167,6 +186,8 @@ def inspect(
     )
     if (spectrum or sky) and not result.radiation.gamma < math.inf:
         raise InputError(f"{result.radiation.note} There is no Γ to draw, so leave out spectrum and sky.")
+    if waveform:
+        _draw_waveform(loop, direction, waveform)
     if life:
         followed = evaporate(
             loop, segments=settings.life_segments if evaporation_segments is None else evaporation_segments
@@ -222,6 +243,14 @@ def _find_loop(
     cutoff = USUAL_CUTOFF if USUAL_CUTOFF in cutoffs else min(cutoffs)
     loop = loop_of_sweep(source, harmonic, batch, index, family, in_child=isinstance(family, str))
     return loop, cutoff, config.settings
+
+
+def _draw_waveform(loop: AnyLoop, direction: ArrayLike | None, path: Path) -> None:
+    cusp = strongest_cusp(loop) if direction is None else None
+    wave = find_waveform(loop, cusp or (_PLAIN_DIRECTION if direction is None else direction))
+    figure = Figure(figsize=WAVEFORM_SIZE, layout="constrained")
+    plot_waveform(wave, cusp, figure)
+    _save(figure, path)
 
 
 def _draw(

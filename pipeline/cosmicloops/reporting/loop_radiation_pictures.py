@@ -1,16 +1,23 @@
 """Pictures of one loop's radiation."""
 
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 
+from cosmicloops.physics.cusps import Cusp
+from cosmicloops.physics.radiation.beam import harmonic_on_axis
 from cosmicloops.physics.radiation.power import Radiation, power_over_sky
 from cosmicloops.physics.radiation.spectrum_bins import BIN_EDGES
 from cosmicloops.reporting.radiation import plot_binned, plot_power_laws
+from cosmicloops.reporting.style import COLOURS
 from cosmicloops.reporting.summary_text_and_csv import with_error
 
 _ROWS = 100  # of the sky
+WAVEFORM_SIZE = (9.0, 3.8)
+_SHOWN_RANGE = 1e-9  # of the amplitudes of a waveform
 
 
 def plot_spectrum(found: Radiation, axes: Axes) -> None:
@@ -38,3 +45,27 @@ def plot_sky(found: Radiation, axes: Axes) -> None:
     axes.set_yticks(np.radians([-60, -30, 0, 30, 60]))
     axes.set_ylabel("latitude, with z at the top")
     axes.set_title("Power over the sky, in the loop's rest frame", pad=16)
+
+
+def plot_waveform(wave: xr.Dataset, cusp: Cusp | None, figure: Figure) -> None:
+    """Draw a waveform in time and by harmonic. If it is toward a cusp, that cusp's power law is drawn too."""
+    in_time, by_harmonic = figure.subplots(1, 2)
+    periods = wave.t / (wave.rest_length / 2)
+    in_time.plot(periods, wave.h_plus, color=COLOURS[0], label="h₊")
+    in_time.plot(periods, wave.h_cross, color=COLOURS[1], label="hₓ")
+    in_time.set(xlabel="time of arrival, in periods", ylabel="strain, in units of GμL/r", xlim=(0, 1))
+    in_time.legend(frameon=False)
+    by_harmonic.plot(wave.n, wave.amplitude, ".", color=COLOURS[0], markersize=3, label="both polarisations")
+    if cusp:
+        label = f"a cusp of strength {cusp.strength:.3g}"
+        by_harmonic.plot(
+            wave.n, harmonic_on_axis(cusp.strength, wave.n.values), "--", color="0.3", label=label
+        )
+    if (greatest := wave.amplitude.max().item()) > 0:
+        by_harmonic.set(xscale="log", yscale="log")
+        by_harmonic.set_ylim(max(by_harmonic.get_ylim()[0], _SHOWN_RANGE * greatest), 3 * greatest)
+    by_harmonic.set(xlabel="harmonic n", ylabel="amplitude, in units of GμL/r")
+    by_harmonic.legend(frameon=False)
+    toward = ", ".join(f"{round(each, 3) + 0.0:g}" for each in wave.direction)
+    title = f"Toward ({toward}) in the loop's rest frame"
+    figure.suptitle(title + (", which is the direction of its strongest cusp" if cusp else ""), fontsize=11)

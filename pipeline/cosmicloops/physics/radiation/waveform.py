@@ -1,0 +1,139 @@
+"""Both polarisations of a loop's gravitational waves in one direction."""
+
+from __future__ import annotations
+
+import warnings
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from cosmicloops.loops.closed_string_geometry import Piece
+from cosmicloops.loops.fourier import lengths
+from cosmicloops.loops.interface import AnyLoop, piece_of
+from cosmicloops.loops.lorentz import null_at_rest, velocity_to_rest
+from cosmicloops.physics.cusps import Cusp, cusps_of
+from cosmicloops.physics.radiation.half_harmonics import harmonics_of_half, panel_nodes
+from cosmicloops.support.errors import CosmicLoopsWarning, InputError
+from cosmicloops.support.number_checks import finite_array, whole_number_in
+
+MOST_HARMONICS = 100_000
+_SAMPLES_IN_WAVELENGTH = 4  # of the highest harmonic
+_SAME_DIRECTION = 1e-6  # radians
+_NODES_AT_ONCE = 4096  # A series of a thousand harmonics then takes some tens of megabytes.
+_STRAIN = "G mu L / r"
+_WRONG_FRAME = (
+    "This is a cusp's direction in the frame in which the loop moves, and a waveform takes that of the rest "
+    "frame. To look into the cusp's beam, give the cusp itself."
+)
+
+
+def waveform(loop: AnyLoop, direction: ArrayLike | Cusp, harmonics: int = 1000) -> xr.Dataset:
+    """Find both polarisations of the strain that a loop gives far away in one direction.
+
+    Everything is in the loop's rest frame, and the loop is taken never to reconnect. The strain is in units
+    of GμL/r, where L is the loop's rest length and r is the distance. Each harmonic is exact, apart from
+    rounding, and the strain in time is their sum.
+
+    The axes of the polarisations are the unit vectors θ̂ and φ̂ of polar coordinates about z, at the direction.
+    Then h₊ = (h_θθ − h_φφ)/2 and hₓ = h_θφ. Along ±z, φ is taken to be 0.
+
+    Parameters
+    ----------
+    loop : AnyLoop
+        A smooth loop, a polygon or a daughter.
+    direction : array_like of shape (3,), or Cusp
+        A vector of any length from the loop to the observer, in the rest frame. Or give one of the loop's
+        cusps, to look straight into its beam.
+    harmonics : int, default 1000
+        The highest harmonic n, up to 100,000. Harmonic n has the frequency 2n/L.
+
+    Returns
+    -------
+    xarray.Dataset
+        - ``h_plus`` and ``h_cross`` lie along ``t``, which covers one period evenly, in units of σ. The
+        signal
+          that leaves σ = 0 at the loop's birth arrives at t = 0.
+        - ``h_plus_n`` and ``h_cross_n`` lie along ``n``. They are the complex hₙ in
+          h = Σ (hₙ exp(−4πint/L) + its conjugate).
+        - ``amplitude`` is the root of the sum of their squared sizes. The power in unit solid angle is
+          2πn² × amplitude², in units of Gμ².
+        - The attributes have the unit ``direction``, the axes ``theta_hat`` and ``phi_hat``, and L in units
+        of σ
+          as ``rest_length``.
+
+    Examples
+    --------
+    >>> wave = cl.waveform(cl.turok_loop(0.3, 2.0), direction=[1, 2, 2], harmonics=100)
+    >>> wave.amplitude.sel(n=[1, 2]).values.round(4)
+    array([0.2107, 0.1105])
+    """
+    piece = piece_of(loop)
+    highest = whole_number_in("harmonics", harmonics, 1, MOST_HARMONICS)
+    velocity_to_rest(piece)  # This refuses a loop that has no rest frame.
+    axes = _axes_toward(_rest_direction(loop, direction))
+    plus, cross = harmonics_toward(piece, axes, highest)
+    samples = _SAMPLES_IN_WAVELENGTH * highest
+    in_time = np.fft.irfft(np.pad([plus.conj(), cross.conj()], [(0, 0), (1, 0)]), samples, norm="forward")
+    variables = {
+        "h_plus": ("t", in_time[0], _attrs("strain in the plus polarisation", _STRAIN)),
+        "h_cross": ("t", in_time[1], _attrs("strain in the cross polarisation", _STRAIN)),
+        "h_plus_n": ("n", plus, _attrs("harmonic of h_plus", _STRAIN)),
+        "h_cross_n": ("n", cross, _attrs("harmonic of h_cross", _STRAIN)),
+        "amplitude": (
+            "n",
+            np.hypot(abs(plus), abs(cross)),
+            _attrs("size of both harmonics together", _STRAIN),
+        ),
+    }
+    coords = {
+        "t": ("t", np.arange(samples) * loop.rest_length / (2 * samples), _attrs("time of arrival", "rad")),
+        "n": ("n", np.arange(1, highest + 1), _attrs("harmonic", "1")),
+    }
+    attrs = dict(zip(("theta_hat", "phi_hat", "direction"), axes.tolist(), strict=True))
+    return xr.Dataset(variables, coords, attrs | {"rest_length": loop.rest_length})
+
+
+def harmonics_toward(piece: Piece, axes: np.ndarray, highest: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the harmonics of h₊ and of hₓ. The rows of `axes` are θ̂, φ̂ and the direction."""
+    # The half a runs against σ, so its phase has the other sign.
+    a = _of_half(piece, 0, axes, highest).conj()
+    b = _of_half(piece, 1, axes, highest)
+    return 2 * (a[0] * b[0] - a[1] * b[1]), 2 * (a[0] * b[1] + a[1] * b[0])
+
+
+def _of_half(piece: Piece, half: int, axes: np.ndarray, highest: int) -> np.ndarray:
+    """Return the harmonics of the two parts of a half's null vector that lie across the direction."""
+    nodes, spans = panel_nodes(piece.corners()[half], piece.harmonics[half])
+    runs = np.array_split(nodes.ravel(), 1 + nodes.size // _NODES_AT_ONCE)
+    tangents = np.concatenate([piece.tangents(each, each)[half] for each in runs]).reshape(*nodes.shape, 3)
+    time, heading = null_at_rest(tangents if half else -tangents, piece.velocity)
+    first, second, along = np.moveaxis(heading @ axes.T, -1, 0)
+    return harmonics_of_half(spans, time * (1 - along), time * np.array([first, second]), highest)
+
+
+def _rest_direction(loop: AnyLoop, given: ArrayLike | Cusp) -> np.ndarray:
+    """Return the unit vector that the user means, and warn if they seem to have it in the wrong frame."""
+    if isinstance(given, Cusp):
+        return null_at_rest(np.array(given.direction), loop.velocity)[1]
+    vector = finite_array("direction", given)
+    if vector.shape != (3,) or not vector.any():
+        raise InputError("direction must be three numbers that are not all 0, or one of the loop's cusps.")
+    vector /= abs(vector).max()  # Its square could overflow.
+    vector /= lengths(vector)
+    is_turned = lengths(null_at_rest(vector, loop.velocity)[1] - vector) > _SAME_DIRECTION
+    if is_turned and any(lengths(vector - cusp.direction) < _SAME_DIRECTION for cusp in cusps_of(loop)):
+        warnings.warn(_WRONG_FRAME, CosmicLoopsWarning, stacklevel=3)
+    return vector
+
+
+def _axes_toward(direction: np.ndarray) -> np.ndarray:
+    """Return θ̂, φ̂ and the direction, as rows."""
+    x, y, _ = direction
+    phi = np.arctan2(y, x) if x or y else 0.0
+    phi_hat = np.array([-np.sin(phi), np.cos(phi), 0.0])
+    return np.array([np.cross(phi_hat, direction), phi_hat, direction]) + 0.0
+
+
+def _attrs(description: str, units: str) -> dict[str, str]:
+    return {"long_name": description, "units": units}
