@@ -15,7 +15,7 @@ from cosmicloops.study.config import Config
 from cosmicloops.support.errors import InputError
 
 WHOLE_BATCHES = (
-    "The background needs whole batches, and this selection has changed what is in them. Select batches, "
+    "This needs whole batches, and this selection has changed what is in them. Select batches, "
     "harmonics, cutoffs or points of a scan, with sel or isel. To choose daughters, give rows."
 )
 
@@ -35,7 +35,7 @@ class Members:
     def plain(self, name: str, inner: tuple[str, ...] = ()) -> np.ndarray:
         """Return a variable whose name has any prefix already. `inner` has the dimensions of an array."""
         if name not in self._dataset:
-            raise InputError(f"The background needs the variable {name}. Keep it in the selection.")
+            raise InputError(f"The variable {name} is needed. Keep it in the selection.")
         if self._dataset[name].ndim != 2 + len(inner):
             raise InputError(WHOLE_BATCHES)
         return self._dataset[name].transpose("batch", ..., *inner).values

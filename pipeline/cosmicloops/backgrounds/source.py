@@ -1,7 +1,7 @@
 """What every kind of source is turned into, and the steps that several kinds share."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -47,11 +47,34 @@ class Setting(NamedTuple):
         return total
 
 
-class BackgroundSource(NamedTuple):
-    emitters: EmitterSum | None  # None if it has no loops
+class Weighed(NamedTuple):
+    """How much each of some loops counts. Lengths are in units of that of the loop in the density."""
+
+    weight: np.ndarray  # It includes the size.
+    size: np.ndarray  # its length at birth
+    group: np.ndarray  # Different groups are independent samples.
+    group_weights: np.ndarray  # how many of the density's loops each group stands for
+
+
+class Total(Protocol):
+    """Loops that have been added up, for a background or for bursts."""
+
+    group_weights: np.ndarray
+
+
+Sum = TypeVar("Sum", bound=Total)
+
+
+class Source(NamedTuple, Generic[Sum]):
+    """The loops of one ensemble."""
+
+    total: Sum | None  # None if it has no loops
     assumptions: dict[str, str]
     sample_size: int | None = None  # None if its loops are not a sample
     caveats: tuple[str, ...] = ()
+
+
+BackgroundSource = Source[EmitterSum]
 
 
 def caveats_of_left_out(undecided: float, lost: float, lack: str = "no finite Γ") -> tuple[str, ...]:
@@ -64,19 +87,13 @@ def caveats_of_left_out(undecided: float, lost: float, lack: str = "no finite Γ
     return tuple(caveats)
 
 
-def own_emitters(
-    powers: np.ndarray,
-    radiated: np.ndarray | None,
-    weight: np.ndarray,
-    size: np.ndarray,
-    group: np.ndarray,
-    group_weights: np.ndarray,
-) -> Emitters:
+def own_emitters(powers: np.ndarray, radiated: np.ndarray | None, weighed: Weighed) -> Emitters:
     """Return the emitters of loops that each have their own power, by stage and bin.
 
     `radiated` is the share of its mass that each life radiates. It is None for loops that never change, and
-    those have one stage. `weight` already includes the `size`.
+    those have one stage.
     """
+    weight, size, group, group_weights = weighed
     gamma = powers.sum(axis=-1)
     if radiated is None:
         reached = np.ones_like(gamma)

@@ -50,17 +50,23 @@ class Choice(NamedTuple):
         return assumptions
 
 
+def loops_of(dataset: xr.Dataset, loops: str | None) -> str:
+    """Return which of a sweep's loops the density counts, from what the user gave."""
+    if "sampling" in dataset.coords:
+        raise InputError("Direct and guided stores share only p_stab. Give each of them alone.")
+    if loops is None:
+        return "daughters" if "daughter_length" in dataset else "stable"
+    if not isinstance(loops, str) or loops not in WEIGHTINGS:
+        raise InputError(f"loops is {loops!r:.40}; use one of {', '.join(WEIGHTINGS)}.")
+    return loops
+
+
 def choose(dataset: xr.Dataset, built_in: Collection[str], loops: str | None, evolve: bool | None) -> Choice:
     """Return the best that the sweep has, among the variables that are `built_in` and not the user's.
 
     `loops` and `evolve` are None if the user has left them to their defaults.
     """
-    if "sampling" in dataset.coords:
-        raise InputError("Direct and guided stores share only p_stab. Give each of them alone.")
-    if loops is None:
-        loops = "daughters" if "daughter_length" in dataset else "stable"
-    if not isinstance(loops, str) or loops not in WEIGHTINGS:
-        raise InputError(f"loops is {loops!r:.40}; use one of {', '.join(WEIGHTINGS)}.")
+    loops = loops_of(dataset, loops)
     prefix = "" if loops == "stable" else PREFIX
     life = f"{prefix}life_spectrum_at_birth" if evolve is False else f"{prefix}life_spectrum"
     of_lives = [

@@ -2,12 +2,8 @@
 
 from __future__ import annotations
 
-import os
-import warnings
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack
-from pathlib import Path
-from typing import Any, TypeGuard
+from typing import Any
 
 import pandas as pd
 import xarray as xr
@@ -18,39 +14,19 @@ from cosmicloops.backgrounds.of_loops import source_of_cascades, source_of_loops
 from cosmicloops.backgrounds.of_spectra import source_of_power_law, source_of_table
 from cosmicloops.backgrounds.of_sweeps import background_of_sweep
 from cosmicloops.backgrounds.source import BackgroundSource, Setting
-from cosmicloops.commands.load_and_report import load
+from cosmicloops.commands.universe import setting_of, sweep_of, tenths_of_decades, with_warnings
 from cosmicloops.cosmology.assumptions import with_record
-from cosmicloops.cosmology.expansion import Cosmology, ExpansionHistory
-from cosmicloops.cosmology.loop_density import NAMED_DENSITIES, Density, users_density
+from cosmicloops.cosmology.expansion import Cosmology
 from cosmicloops.cosmology.spectra import PowerLaw
-from cosmicloops.cosmology.validity import (
-    FACTOR_RANGE,
-    FREQUENCY_RANGE,
-    GMU_RANGE,
-    check_large_at_birth,
-    checked_axis,
-)
 from cosmicloops.loops.interface import AnyLoop
 from cosmicloops.physics.cascade.history import Cascade
 from cosmicloops.physics.evaporation.life import Life
 from cosmicloops.physics.radiation.power import Radiation
-from cosmicloops.reporting.summary_text_and_csv import describe_sweep
-from cosmicloops.study.scan_selection import some_points
-from cosmicloops.support.display import as_options
-from cosmicloops.support.errors import CosmicLoopsWarning, InputError
-from cosmicloops.support.number_checks import finite_number, number_between, true_or_false
-from cosmicloops.support.paths import PathLike, as_path
-from cosmicloops.usercode.bundle import UserCode
-from cosmicloops.usercode.records import is_users, read_name
+from cosmicloops.support.errors import InputError
+from cosmicloops.support.number_checks import true_or_false
+from cosmicloops.support.paths import PathLike
 
-
-def _tenths_of_decades(low: int, high: int) -> list[float]:
-    """Each whole decade is exactly the number that a user would type, so that it can be selected."""
-    return [float(f"{10 ** (tenth % 10 / 10)!r}e{tenth // 10}") for tenth in range(10 * low, 10 * high + 1)]
-
-
-# They are fine enough for straight lines between the logarithms to be good to about 1%.
-_USUAL_GMU, _USUAL_FREQUENCY = _tenths_of_decades(-17, -7), _tenths_of_decades(-10, 3)
+_USUAL_FREQUENCY = tenths_of_decades(-10, 3)
 
 
 def background(
@@ -149,87 +125,15 @@ def background(
     >>> (omega.h2_omega.values * 1e9).round(2)
     array([[1.17, 0.51]])
     """
-    gmu = checked_axis("gmu", _USUAL_GMU if gmu is None else gmu, GMU_RANGE)
     frequency = _USUAL_FREQUENCY if frequency is None else frequency
-    frequency = checked_axis("frequency", frequency, FREQUENCY_RANGE, " Hz")
     evolve = None if evolve is None else true_or_false("evolve", evolve)
-    if not isinstance(cosmology, Cosmology | None):
-        raise InputError("cosmology must be a Cosmology, such as cl.Cosmology(h=0.7).")
-    expansion = ExpansionHistory(
-        cosmology or Cosmology(), constant_dof=true_or_false("constant_dof", constant_dof)
-    )
-    factor = number_between("density_factor", density_factor, FACTOR_RANGE)
-    with ExitStack() as users_code:
-        setting = Setting(
-            expansion, _density_of(density, expansion, users_code).times(factor), gmu, frequency
-        )
-        if isinstance(loops, str) and loops == "cascades":
-            check_large_at_birth(setting.density, "cascades", as_options(loops="daughters"))
-        if _names_stores(source):
-            source = load(source)
-        if isinstance(source, xr.Dataset):
-            if weights is not None:
-                raise InputError("weights are for a list. To choose the daughters of a sweep, give rows.")
-            given = {"harmonic": harmonic, "cutoff": cutoff}
-            picked = {name: value for name, value in given.items() if value is not None}
-            for name, value in picked.items():
-                finite_number(name, value)
-            sweep = some_points(source, picked, parameters)
-            omega = background_of_sweep(sweep, setting, loops, evolve, rows)
-            omega.attrs = {
-                "source": f"{describe_sweep(sweep)}.",
-                **omega.attrs,
-                "config": sweep.attrs["config"],
-            }
-        elif (harmonic, cutoff) != (None, None) or parameters or rows is not None:
-            raise InputError("harmonic, cutoff, parameters and rows choose from a sweep. Leave them out.")
-        else:
+    with setting_of(gmu, frequency, loops, constant_dof, cosmology, density, density_factor) as setting:
+        sweep = sweep_of(source, weights, rows, harmonic, cutoff, parameters)
+        if sweep is None:
             omega = background_dataset([_source_of(source, setting, loops, evolve, weights)], setting, {})
-    caveats = omega.attrs["caveats"].splitlines()
-    if cosmology and cosmology.hubble and not (setting.density.is_users or setting.density.follows_expansion):
-        caveats.append(
-            "This density was found for eras of radiation and of matter, and may not fit your hubble."
-        )
-    for caveat in caveats:
-        warnings.warn(caveat, CosmicLoopsWarning, stacklevel=2)
-    # Loading the sweep has already warned of its own.
-    earlier = source.attrs.get("caveats", "").splitlines() if isinstance(source, xr.Dataset) else []
-    if isinstance(source, xr.Dataset) and not earlier and not source.attrs.get("complete"):
-        earlier = ["The sweep is partial."]  # It was opened with xarray, and not with load.
-    return with_record(omega.assign_attrs(caveats="\n".join(earlier + caveats)))
-
-
-def _names_stores(source: object) -> TypeGuard[PathLike | Sequence[PathLike]]:
-    """One file is a table. Several paths can only be stores to pool."""
-    if isinstance(source, list | tuple):
-        return bool(source) and all(isinstance(each, str | os.PathLike) for each in source)
-    return isinstance(source, str | os.PathLike) and as_path("source", source).is_dir()
-
-
-def _density_of(given: Any, expansion: ExpansionHistory, users_code: ExitStack) -> Density:
-    """Return the density that the user chose.
-
-    A function that is named must be called inside `users_code`, so that it can import its neighbours.
-    """
-    given = "bos" if given is None else given
-    if isinstance(given, str) and given.lower() in NAMED_DENSITIES:
-        return NAMED_DENSITIES[given.lower()](expansion)
-    if isinstance(given, str) and is_users(given):
-        try:
-            name = read_name(given)
-        except ValueError:
-            raise InputError(
-                f"density is {given[:60]!r}; for a file mine.py here, write mine:density."
-            ) from None
-        code = UserCode.find([name], {}, [Path.cwd()])
-        users_code.enter_context(code.active())
-        given = code.function(name)
-    if not callable(given):
-        raise InputError(
-            f"density must be one of {', '.join(NAMED_DENSITIES)}, or a function, or the name of one, as in "
-            "mine:density."
-        )
-    return users_density(given, expansion)
+        else:
+            omega = background_of_sweep(sweep, setting, loops, evolve, rows)
+    return with_record(with_warnings(omega, sweep, setting, cosmology))
 
 
 def _source_of(

@@ -10,6 +10,7 @@ from cosmicloops.support.errors import InputError
 from cosmicloops.support.number_checks import finite_array
 
 GMU_RANGE, FREQUENCY_RANGE = (1e-22, 1e-4), (1e-14, 1e9)
+AMPLITUDE_RANGE = (1e-36, 1e-10)  # of a burst, in s^(−1/3)
 FACTOR_RANGE = (1e-6, 1e6)  # of a density
 _MOST_VALUES = 2000
 _GREATEST_H2_OMEGA = 4e-5  # This is h²Ω of all the light and neutrinos today.
@@ -17,10 +18,12 @@ _PLANCK_TIME = 5.39e-44  # seconds
 _FASTEST_SHRINKING = 0.01 * BIRTH_LENGTH  # Beyond this ΓGμ, a loop does not outlive its birth by enough.
 
 
-def checked_axis(name: str, given: ArrayLike, limits: tuple[float, float], unit: str = "") -> np.ndarray:
+def checked_axis(
+    name: str, given: ArrayLike, limits: tuple[float, float], unit: str = "", most: int = _MOST_VALUES
+) -> np.ndarray:
     values = np.atleast_1d(finite_array(name, given))
-    if values.ndim > 1 or not 0 < len(values) <= _MOST_VALUES:
-        raise InputError(f"{name} must be one number, or a list of up to {_MOST_VALUES:,}.")
+    if values.ndim > 1 or not 0 < len(values) <= most:
+        raise InputError(f"{name} must be one number, or a list of up to {most:,}.")
     # A value from np.logspace may pass a limit by a rounding error.
     if len(outside := values[(values < limits[0] * (1 - 1e-9)) | (values > limits[1] * (1 + 1e-9))]):
         hint = ", and not their logarithms" if outside[0] < 0 else ""
@@ -36,21 +39,27 @@ def check_large_at_birth(density: Density, what: str, mend: str) -> None:
     """Refuse lives or cascades unless loops far outlast the time of their birth, as both sums assume."""
     if density.needs_tension:
         raise InputError(
-            f"This density has many loops that are born tiny, and the background of {what} needs them to be "
+            f"This density has many loops that are born tiny, and a sum over {what} needs them to be "
             f"born large. Give {mend}, or another density."
         )
 
 
-def range_caveats(
+def tension_caveats(gmu: np.ndarray, gamma: float) -> list[str]:
+    """Warn where loops die too soon for the densities. `gamma` is typical of the loops."""
+    too_tense = gmu[gmu * max(gamma, PowerLaw().gamma) > _FASTEST_SHRINKING]
+    if not too_tense.size:
+        return []
+    return [
+        f"From Gμ = {too_tense.min():.2g} up, loops radiate away within a hundred times the time of "
+        "their birth. The usual densities assume far longer lives, so do not rely on those results."
+    ]
+
+
+def friction_caveats(
     expansion: ExpansionHistory, gmu: np.ndarray, frequency: np.ndarray, gamma: float
 ) -> list[str]:
-    """`gamma` is typical of the loops."""
+    """Warn where a background comes from loops that friction would have damped."""
     caveats = []
-    if (too_tense := gmu[gmu * max(gamma, PowerLaw().gamma) > _FASTEST_SHRINKING]).size:
-        caveats.append(
-            f"From Gμ = {too_tense.min():.2g} up, loops radiate away within a hundred times the time of "
-            "their birth. The usual densities assume far longer lives, so do not rely on those results."
-        )
     # Until about the Planck time over (Gμ)², the plasma drags on the strings and damps their loops.
     length = BIRTH_LENGTH * _PLANCK_TIME / gmu**2
     highest = 2 * expansion.scale_factor(length / (gamma * gmu)) / length
@@ -64,19 +73,19 @@ def range_caveats(
     return caveats
 
 
-def daughter_caveats(gmu: np.ndarray, excess_pace: float) -> list[str]:
+def daughter_caveats(density: Density, gmu: np.ndarray, excess_pace: float, result: str) -> list[str]:
     """Warn where the daughters of cascades are undercounted.
 
     A daughter with the share m of its parent's mass is counted as a loop that shrinks at the rate k = ΓGμ/m.
     The usual density then has too few of them born, by the factor (1 + k/0.1)^(3/2).
     """
     too_tense = gmu[gmu * excess_pace > _FASTEST_SHRINKING]
-    if not too_tense.size:
+    if not too_tense.size or density.follows_expansion:  # Such a density has the same births at any k.
         return []
     shortfall = 1 - (1 + too_tense.max() * excess_pace / BIRTH_LENGTH) ** -1.5
     return [
         f"From Gμ = {too_tense.min():.2g} up, the small daughters radiate away too soon after their birth "
-        "for the density to count them rightly. The background is too low there, by up to about "
+        f"for the density to count them rightly. The {result} is too low there, by up to about "
         f"{shortfall:.0%} at Gμ = {too_tense.max():.2g}."
     ]
 

@@ -1,0 +1,151 @@
+"""The arguments that `background` and `burst_rate` share: the universe, its density of loops, and a sweep."""
+
+import os
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any, TypeGuard
+
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from cosmicloops.backgrounds.source import Setting
+from cosmicloops.commands.load_and_report import load
+from cosmicloops.cosmology.expansion import Cosmology, ExpansionHistory
+from cosmicloops.cosmology.loop_density import NAMED_DENSITIES, Density, users_density
+from cosmicloops.cosmology.validity import (
+    FACTOR_RANGE,
+    FREQUENCY_RANGE,
+    GMU_RANGE,
+    check_large_at_birth,
+    checked_axis,
+)
+from cosmicloops.reporting.summary_text_and_csv import describe_sweep
+from cosmicloops.study.scan_selection import some_points
+from cosmicloops.support.display import as_options
+from cosmicloops.support.errors import CosmicLoopsWarning, InputError
+from cosmicloops.support.number_checks import finite_number, number_between, true_or_false
+from cosmicloops.support.paths import PathLike, as_path
+from cosmicloops.usercode.bundle import UserCode
+from cosmicloops.usercode.records import is_users, read_name
+
+
+def tenths_of_decades(low: int, high: int) -> list[float]:
+    """Return ten values in each decade, between which straight lines in logarithms are good to about 1%.
+
+    Each whole decade is exactly the number that a user would type, so that it can be selected.
+    """
+    return [float(f"{10 ** (tenth % 10 / 10)!r}e{tenth // 10}") for tenth in range(10 * low, 10 * high + 1)]
+
+
+_USUAL_GMU = tenths_of_decades(-17, -7)
+
+
+@contextmanager
+def setting_of(
+    gmu: ArrayLike | None,
+    frequency: ArrayLike,
+    loops: str | None,
+    constant_dof: bool,
+    cosmology: Cosmology | None,
+    density: Any,
+    density_factor: float,
+) -> Iterator[Setting]:
+    """Check the user's arguments of these names, and yield them as a setting.
+
+    A density that is named as a function may be called only inside this context, so that it can import its
+    neighbours.
+    """
+    gmu = checked_axis("gmu", _USUAL_GMU if gmu is None else gmu, GMU_RANGE)
+    frequency = checked_axis("frequency", frequency, FREQUENCY_RANGE, " Hz")
+    if not isinstance(cosmology, Cosmology | None):
+        raise InputError("cosmology must be a Cosmology, such as cl.Cosmology(h=0.7).")
+    constant_dof = true_or_false("constant_dof", constant_dof)
+    expansion = ExpansionHistory(cosmology or Cosmology(), constant_dof=constant_dof)
+    factor = number_between("density_factor", density_factor, FACTOR_RANGE)
+    with ExitStack() as users_code:
+        chosen = _density_of(density, expansion, users_code).times(factor)
+        if isinstance(loops, str) and loops == "cascades":
+            check_large_at_birth(chosen, "cascades", as_options(loops="daughters"))
+        yield Setting(expansion, chosen, gmu, frequency)
+
+
+def sweep_of(
+    source: Any,
+    weights: ArrayLike | None,
+    rows: Any,
+    harmonic: int | None,
+    cutoff: float | None,
+    parameters: Mapping[str, Any] | None,
+) -> xr.Dataset | None:
+    """Return the chosen part of a source that is a sweep or names stores, and None for any other source."""
+    if _names_stores(source):
+        source = load(source)
+    given = {"harmonic": harmonic, "cutoff": cutoff}
+    picked = {name: value for name, value in given.items() if value is not None}
+    if not isinstance(source, xr.Dataset):
+        if picked or parameters or rows is not None:
+            raise InputError("harmonic, cutoff, parameters and rows choose from a sweep. Leave them out.")
+        return None
+    if weights is not None:
+        raise InputError("weights are for a list. To choose the daughters of a sweep, give rows.")
+    for name, value in picked.items():
+        finite_number(name, value)
+    return some_points(source, picked, parameters)
+
+
+def with_warnings(
+    result: xr.Dataset, sweep: xr.Dataset | None, setting: Setting, cosmology: Cosmology | None
+) -> xr.Dataset:
+    """Give a result's warnings, and return it with what it should state of any sweep and of the expansion."""
+    caveats = result.attrs["caveats"].splitlines()
+    if cosmology and cosmology.hubble and not (setting.density.is_users or setting.density.follows_expansion):
+        caveats.append(
+            "This density was found for eras of radiation and of matter, and may not fit your hubble."
+        )
+    for caveat in caveats:
+        warnings.warn(caveat, CosmicLoopsWarning, stacklevel=3)
+    earlier = []
+    if sweep is not None:
+        result.attrs = {
+            "source": f"{describe_sweep(sweep)}.",
+            **result.attrs,
+            "config": sweep.attrs["config"],
+        }
+        earlier = sweep.attrs.get(
+            "caveats", ""
+        ).splitlines()  # Loading the sweep has already warned of these.
+        if not earlier and not sweep.attrs.get("complete"):
+            earlier = ["The sweep is partial."]  # It was opened with xarray, and not with load.
+    return result.assign_attrs(caveats="\n".join(earlier + caveats))
+
+
+def _names_stores(source: object) -> TypeGuard[PathLike | Sequence[PathLike]]:
+    """One file is a table. Several paths can only be stores to pool."""
+    if isinstance(source, list | tuple):
+        return bool(source) and all(isinstance(each, str | os.PathLike) for each in source)
+    return isinstance(source, str | os.PathLike) and as_path("source", source).is_dir()
+
+
+def _density_of(given: Any, expansion: ExpansionHistory, users_code: ExitStack) -> Density:
+    """Return the density that the user chose. The code of a function that is named joins `users_code`."""
+    given = "bos" if given is None else given
+    if isinstance(given, str) and given.lower() in NAMED_DENSITIES:
+        return NAMED_DENSITIES[given.lower()](expansion)
+    if isinstance(given, str) and is_users(given):
+        try:
+            name = read_name(given)
+        except ValueError:
+            raise InputError(
+                f"density is {given[:60]!r}; for a file mine.py here, write mine:density."
+            ) from None
+        code = UserCode.find([name], {}, [Path.cwd()])
+        users_code.enter_context(code.active())
+        given = code.function(name)
+    if not callable(given):
+        raise InputError(
+            f"density must be one of {', '.join(NAMED_DENSITIES)}, or a function, or the name of one, as in "
+            "mine:density."
+        )
+    return users_density(given, expansion)
