@@ -10,6 +10,7 @@ from cosmicloops.measures.quantity import Quantity
 
 _CLASSES = (
     "background:WeightedSpectra",
+    "bursts:Bursts",
     "cusps:Cusps",
     "daughters:Basics",
     "evaporation:Evaporation",

@@ -1,0 +1,97 @@
+"""The strengths and the beams of a loop's cusps, from which the rate of its bursts follows."""
+
+from collections.abc import Sequence
+from types import MappingProxyType
+
+import numpy as np
+
+from cosmicloops.loops.interface import piece_of
+from cosmicloops.measures.populations import Daughters, Population, StableLoops
+from cosmicloops.measures.quantities.radiation import POWER
+from cosmicloops.measures.quantity import Quantity, Values
+from cosmicloops.measures.subject import Subject
+from cosmicloops.measures.summaries import Count, Mean, Ratio, Sample, Summary
+from cosmicloops.measures.variables import REST_FRAME, Variable, column
+
+# The nodes are part of the store format. They are those of the lattice of the background.
+STRENGTH_NODES = np.exp(np.arange(-40, 25) / 8)
+_NODE = Variable("strength_node", ("strength_node",), "f8", "strength of a cusp", frame=REST_FRAME)
+
+_COUNT = column("bursting_cusps", "cusps in a period; missing if their strengths are not known", dtype="i4")
+_STRENGTH = column("cusp_strength", "mean strength of its cusps; missing if it has none", frame=REST_FRAME)
+_TAIL = column("cusp_tail", "limit of n^(4/3) P_n, from its cusps", POWER, frame=REST_FRAME)
+BEAMS = column(
+    "cusp_beams", "sum of the beam widths of its cusps near this strength", dims=_NODE.dims, frame=REST_FRAME
+)
+_UNKNOWN = (
+    "the cusps of {some} have no strengths, and are left out. They are degenerate, or are those of polygons "
+    "that do not stand for smooth curves."
+)
+
+
+class Bursts(Quantity):
+    """It adds `radiation`, and keeps what `burst_rate` needs. The widest beams are limited, as in a rate."""
+
+    name = "bursts"
+    columns = (_COUNT, _STRENGTH, _TAIL, BEAMS)
+    bins = MappingProxyType({_NODE: STRENGTH_NODES})
+    populations = (StableLoops, Daughters)
+    implies = ("radiation",)
+
+    def of(self, subject: Subject) -> Values:
+        from cosmicloops.physics.cusp_beams import SUM_RULE, all_beams_of
+
+        beams = all_beams_of(piece_of(subject.loop))
+        if beams.doubt:
+            return {}
+        return {
+            _COUNT.name: len(beams.strength),
+            _STRENGTH.name: beams.strength.mean() if len(beams.strength) else None,
+            _TAIL.name: SUM_RULE * beams.total,
+            BEAMS.name: on_nodes(beams.strength, beams.limited_width),
+        }
+
+    def note(self, subject: Subject) -> str:
+        from cosmicloops.physics.cusp_beams import all_beams_of
+
+        doubt = all_beams_of(piece_of(subject.loop)).doubt
+        return doubt and f"Its cusps have no strengths, as {doubt}."
+
+    def summaries(self, population: Population) -> Sequence[Summary]:
+        summaries = [Mean(_COUNT), Mean(_STRENGTH), Mean(_TAIL), Count("", "", _is_unknown, _UNKNOWN)]
+        if not isinstance(population, Daughters):
+            return summaries
+        count = column("cusps_by_mass", "cusps of a daughter, weighted by its rest mass")
+        strength = column(
+            "strength_by_mass", "strength of a daughter's cusp, weighted by its rest mass", frame=REST_FRAME
+        )
+        return [
+            *summaries,
+            Ratio(count, _mass_times_count, _mass),
+            Ratio(strength, _mass_times_strengths, _mass_times_count),
+        ]
+
+
+def on_nodes(strengths: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """Share each width between the two nodes about its strength, keeping the sum of strength² × width."""
+    place = np.interp(strengths**2, STRENGTH_NODES**2, np.arange(len(STRENGTH_NODES)))
+    shares = np.maximum(0, 1 - abs(place[:, None] - np.arange(len(STRENGTH_NODES))))
+    return widths @ shares
+
+
+def _is_unknown(sample: Sample) -> np.ndarray:
+    return sample.counted & (sample[_COUNT.name] < 0)
+
+
+def _mass(sample: Sample) -> np.ndarray:
+    speed_squared = sum(sample[f"velocity_{axis}"] ** 2 for axis in "xyz")
+    mass = sample["length"] * np.sqrt(np.maximum(0, 1 - speed_squared))
+    return np.where(sample[_COUNT.name] >= 0, mass, 0)
+
+
+def _mass_times_count(sample: Sample) -> np.ndarray:
+    return _mass(sample) * sample[_COUNT.name]
+
+
+def _mass_times_strengths(sample: Sample) -> np.ndarray:
+    return _mass_times_count(sample) * np.nan_to_num(sample[_STRENGTH.name])
