@@ -1,6 +1,7 @@
 # The public interface. Editors and type checkers read this file, and so does __init__.py.
 
 from .commands.background import background as background
+from .commands.burst_rate import burst_rate as burst_rate
 from .commands.cusps_of_sweep import cusps as cusps
 from .commands.dry_run import dry_run as dry_run
 from .commands.inspection import inspect as inspect
@@ -15,6 +16,7 @@ from .commands.status import status as status
 from .commands.submit import Submission as Submission
 from .commands.submit import submit as submit
 from .commands.tabulation import tabulate as tabulate
+from .cosmology.cone import ConeModel as ConeModel
 from .cosmology.expansion import Cosmology as Cosmology
 from .cosmology.spectra import PowerLaw as PowerLaw
 from .families.rotations.odd_halves import odd_harmonic_loop as odd_harmonic_loop

@@ -85,6 +85,10 @@ class ExpansionHistory:
     def scale_factor(self, time: ArrayLike) -> np.ndarray:
         return np.exp(np.interp(np.log(time), self._ln_t, LN_A))
 
+    def time_and_rate(self, ln_a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the time and the rate of expansion when the scale factor had these logarithms."""
+        return np.exp(np.interp(ln_a, LN_A, self._ln_t)), np.exp(np.interp(ln_a, LN_A, np.log(self.rates)))
+
     def ln_time_when(self, ln_t_over_a: np.ndarray) -> np.ndarray:
         """When t/a first had these values. It is today if it has not had them yet."""
         return np.interp(ln_t_over_a, self._ln_t_over_a, self._ln_t)

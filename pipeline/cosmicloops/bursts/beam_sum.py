@@ -1,0 +1,144 @@
+"""The cusps of many loops, added up on the lattice so that any number of them take the same memory."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from cosmicloops.backgrounds.source import Weighed
+from cosmicloops.cosmology.cone import ConeModel
+from cosmicloops.cosmology.lattice import STEP, neighbours, node_at, value_at
+from cosmicloops.measures.quantities.bursts import STRENGTH_NODES
+from cosmicloops.physics.radiation.beam import HEIGHT, beam_cells
+
+# A smaller daughter adds less than its size to the power 3/2, and would only lengthen the lattice.
+_LEAST_SIZE = 1e-4
+_SIZE_STRIDE = (
+    4  # The size sets only the lowest harmonic, so every fourth node of the lattice will do for it.
+)
+_DIMMEST = 1e-3  # A part of a beam that is this much dimmer than its axis is left out.
+_FIRST_STRENGTH = int(node_at(STRENGTH_NODES[0]))
+_FIRST_SHIFT = int(neighbours(_LEAST_SIZE ** (2 / 3))[0][0])
+_WIDTH = len(STRENGTH_NODES) - _FIRST_SHIFT + 3  # nodes of the strength, once the sizes have shifted it
+
+
+class Kinds(NamedTuple):
+    """Kinds of loop, and the bursts that each sends in a period.
+
+    At the loudness x, a burst has the amplitude `height` × Gμ x. It is seen from the share
+    `sky` × (f l/a)^(−2/3) of the sky, if f l/a is above `least`. Here l is the length of the density's loop.
+    """
+
+    pace: np.ndarray  # the Γ at which the density's loop would die with it, by kind
+    least: np.ndarray  # by kind
+    height: np.ndarray
+    sky: np.ndarray  # by group, kind and height, summed over the loops with their weights
+
+
+class ConeSum:
+    """The cone model as a sum of one loop."""
+
+    def __init__(self, model: ConeModel) -> None:
+        self.group_weights = np.ones(1)
+        self.typical_gamma = model.gamma
+        self.excess_pace = 0.0
+        sky = model.cusps * model.g2 ** (-2 / 3) / 4
+        self._kinds = Kinds(
+            np.array([model.gamma]), np.array([1 / model.g2]), np.array([model.g1]), np.full((1, 1, 1), sky)
+        )
+
+    def kinds(self) -> Kinds:
+        return self._kinds
+
+
+class Cusped(NamedTuple):
+    """Some loops, each with its Γ and with its beams' widths on the nodes of the strength."""
+
+    gamma: np.ndarray
+    beams: np.ndarray
+    weighed: Weighed
+
+
+class BeamSum:
+    """The widths of the beams, by the nodes of the pace and of the size, and then by group and strength."""
+
+    def __init__(self, groups: int) -> None:
+        self.group_weights = np.zeros(groups)
+        self._cells: dict[tuple[int, int], np.ndarray] = defaultdict(lambda: np.zeros((groups, _WIDTH)))
+        self._gammas: list[float] = []
+        self._paces = np.zeros(2)
+
+    @classmethod
+    def of(cls, parts: Iterable[Cusped]) -> "BeamSum | None":
+        """Add up some loops. The result is None if there are none."""
+        total = None
+        for part in parts:
+            total = total or cls(len(part.weighed.group_weights))
+            total._add(part)
+        return total
+
+    @property
+    def typical_gamma(self) -> float:
+        return float(np.median(self._gammas))
+
+    @property
+    def excess_pace(self) -> float:
+        """The mean part of the pace that comes from being smaller than the density's loop."""
+        return float(self._paces[0] / self._paces[1])
+
+    def _add(self, part: Cusped) -> None:
+        """A daughter of size m has m^(2/3) of the amplitude, 1/m times as many periods, and wider beams."""
+        weight, size, group, group_weights = part.weighed
+        self.group_weights += group_weights
+        self._gammas.append(float(np.median(part.gamma)))
+        importance = weight * np.sqrt(size)
+        self._paces += importance @ (part.gamma / size - part.gamma), importance.sum()
+
+        kept = np.flatnonzero((size >= _LEAST_SIZE) & part.beams.any(axis=1))
+        size = size[kept]
+        number = weight[kept] / size
+        widths = (number * size ** (-5 / 3))[:, None] * part.beams[kept]
+        shifts, shift_weights = neighbours(size ** (2 / 3))
+        shifted = np.zeros((len(kept), _WIDTH))
+        for shift, share in zip(shifts.T - _FIRST_SHIFT, shift_weights.T, strict=True):
+            shifted[np.arange(len(kept))[:, None], shift[:, None] + np.arange(len(STRENGTH_NODES))] += (
+                share[:, None] * widths
+            )
+
+        # A rate changes slowly with the pace, so a straight line between two nodes will do.
+        pace_place = np.log(part.gamma[kept] / size) / STEP
+        size_nodes = _SIZE_STRIDE * node_at(size ** (1 / _SIZE_STRIDE))
+        for pace_nodes in (np.floor(pace_place), np.floor(pace_place) + 1):
+            shares = 1 - abs(pace_place - pace_nodes)
+            for loop, cell in enumerate(
+                zip(pace_nodes.astype(int).tolist(), size_nodes.tolist(), strict=True)
+            ):
+                self._cells[cell][group[kept[loop]]] += shares[loop] * shifted[loop]
+
+    def kinds(self) -> Kinds:
+        """Return a kind for each cell, with each strength spread over the brightnesses of a beam."""
+        if not self._cells:  # No loop has a cusp.
+            return Kinds(
+                np.array([self.typical_gamma]),
+                np.full(1, 2.0),
+                np.ones(1),
+                np.zeros((len(self.group_weights), 1, 1)),
+            )
+        pace_nodes, size_nodes = np.transpose(list(self._cells))
+        widths = np.stack(list(self._cells.values()), axis=1)
+        first, last = np.flatnonzero(widths.any(axis=(0, 1)))[[0, -1]]
+        first_brightness, areas = _areas()
+        spreading = np.array([np.convolve(row, areas) for row in np.eye(last + 1 - first)])
+        sky = 4 ** (2 / 3) / (4 * np.pi) * widths[..., first : last + 1] @ spreading
+        nodes = _FIRST_STRENGTH + _FIRST_SHIFT + first + first_brightness + np.arange(sky.shape[-1])
+        return Kinds(value_at(pace_nodes), 2 / value_at(size_nodes), HEIGHT * value_at(nodes), sky)
+
+
+@cache
+def _areas() -> tuple[int, np.ndarray]:
+    """Return the first node of the brightness, and the area of a beam at each node from there on."""
+    brightness, area = beam_cells()
+    nodes, weights = neighbours(brightness[brightness > _DIMMEST])
+    return int(nodes.min()), area * np.bincount((nodes - nodes.min()).ravel(), weights.ravel())

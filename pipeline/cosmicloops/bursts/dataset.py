@@ -1,0 +1,105 @@
+"""The dataset of the rates of bursts: its values, their errors, and the assumptions behind them."""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+import xarray as xr
+
+from cosmicloops.backgrounds.dataset import COORDINATES as OF_BACKGROUND
+from cosmicloops.backgrounds.dataset import shared_attrs
+from cosmicloops.backgrounds.estimates import estimate_each, of_samples
+from cosmicloops.backgrounds.source import Setting, Source
+from cosmicloops.bursts.beam_sum import BeamSum, ConeSum, Kinds
+from cosmicloops.cosmology.burst_counts import BurstCounts
+from cosmicloops.cosmology.cone import ConeModel
+from cosmicloops.cosmology.validity import daughter_caveats, tension_caveats
+from cosmicloops.measures.variables import Variable
+from cosmicloops.observables.detectors import YEAR
+
+AMPLITUDE = Variable(
+    "amplitude", ("amplitude",), "f8", "least A of a burst whose strain is A f^(-4/3)", "s^(-1/3)"
+)
+COORDINATES = (*OF_BACKGROUND, AMPLITUDE)
+GRID = tuple(each.name for each in COORDINATES)
+PER_YEAR = Variable("per_year", GRID, "f8", "bursts from cusps that are above the amplitude", "1/yr")
+CONE = Variable(
+    "per_year_cone", GRID, "f8", "per_year of ConeModel(), with the same other assumptions", "1/yr"
+)
+OF_SAMPLES = of_samples(PER_YEAR)
+LACK = "no finite Γ, or with cusps whose strengths are not known"
+
+# A beam has its high-frequency shape only well above the first harmonic. There is a warning if this share of
+# a rate comes from harmonics under this many times the lowest.
+_LOW_HARMONIC = 50
+_NOTABLE_SHARE = 0.1
+_COUNTED = "Each loop keeps the Γ and the cusps that it was born with. Bursts from kinks are not counted."
+
+BurstSource = Source[BeamSum | ConeSum]
+
+
+def rate_dataset(
+    sources: Iterable[BurstSource], setting: Setting, amplitude: np.ndarray, labels: Mapping[str, xr.Variable]
+) -> xr.Dataset:
+    """Return the rates. There is a source for each point, in the order of the `labels`."""
+    sums = _Sums(setting, amplitude)
+    grid = dict(zip(COORDINATES, (setting.gmu, setting.frequency, amplitude), strict=True))
+    rate, warnings = estimate_each(sources, sums.by_group, PER_YEAR, grid, labels, LACK)
+    warnings += sums.caveats()
+    rate[CONE.name] = (GRID, sums.by_group(ConeSum(ConeModel()), None)[0], CONE.attrs)
+    return rate.assign_attrs({"evolution": _COUNTED} | shared_attrs(setting, warnings))
+
+
+class _Sums:
+    """It takes each ensemble's sum against the counts, and notes what the caveats need."""
+
+    def __init__(self, setting: Setting, amplitude: np.ndarray) -> None:
+        self._setting = setting
+        self._amplitude = amplitude
+        self._gamma = 0.0
+        self._excess_pace = 0.0
+        self._is_low = np.zeros((len(setting.gmu), len(setting.frequency), len(amplitude)), bool)
+
+    def by_group(self, total: BeamSum | ConeSum, room: np.ndarray | None) -> np.ndarray:
+        """Return the bursts in a year by group, tension, frequency and amplitude, in any room given."""
+        self._gamma = max(self._gamma, total.typical_gamma)
+        self._excess_pace = max(self._excess_pace, total.excess_pace)
+        kinds = total.kinds()
+        rates = np.empty((len(kinds.sky), *self._is_low.shape)) if room is None else room
+        leasts, least_of_kind = np.unique(kinds.least, return_inverse=True)
+        lengths = np.multiply.outer([1, _LOW_HARMONIC], leasts / self._setting.frequency[:, None])
+        places = np.arange(lengths.size).reshape(lengths.shape)[..., least_of_kind]
+        counts = self._counts(kinds, lengths.ravel())
+        sky = kinds.sky.reshape(len(kinds.sky), -1)
+        for row, gmu in enumerate(self._setting.gmu):
+            ln_loudness = np.log(self._amplitude / (gmu * kinds.height[:, None]))
+            for column, frequency in enumerate(self._setting.frequency):
+                every, high = (
+                    np.exp(counts.ln_counts(gmu * kinds.pace, gmu, each, ln_loudness)).reshape(
+                        sky.shape[1], -1
+                    )
+                    for each in places[:, column]
+                )
+                rates[:, row, column] = YEAR * frequency ** (-2 / 3) * sky @ every
+                self._is_low[row, column] |= sky.sum(axis=0) @ (high - (1 - _NOTABLE_SHARE) * every) < 0
+        return rates
+
+    def _counts(self, kinds: Kinds, least_lengths: np.ndarray) -> BurstCounts:
+        expansion, density, gmu, _ = self._setting
+        quietest = np.log(self._amplitude.min() / (gmu.max() * kinds.height.max()))
+        loudest = np.log(self._amplitude.max() / (gmu.min() * kinds.height.min()))
+        return BurstCounts(expansion, density, (quietest, loudest), least_lengths)
+
+    def caveats(self) -> list[str]:
+        _, density, gmu, frequency = self._setting
+        caveats = tension_caveats(gmu, self._gamma) + daughter_caveats(
+            density, gmu, self._excess_pace, "rate"
+        )
+        if self._is_low.any():
+            tension, column, place = np.nonzero(self._is_low)
+            caveats.append(
+                f"Some rates are rough ({len(place):,} of them), as they owe over a tenth to harmonics under "
+                f"{_LOW_HARMONIC}, where a cusp is hardly a burst. None has a Gμ above "
+                f"{gmu[tension].max():.2g}, a frequency above {frequency[column].max():.2g} Hz, or an "
+                f"amplitude above {self._amplitude[place].max():.2g}."
+            )
+        return caveats

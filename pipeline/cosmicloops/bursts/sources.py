@@ -1,0 +1,143 @@
+"""From the cone model, a user's loops or cascades, or a sweep, to the cusps that a rate is summed over."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from cosmicloops.backgrounds.lists import caveats_of_list, describe_list, weigh_cascades, weigh_list
+from cosmicloops.backgrounds.source import Setting, Source
+from cosmicloops.backgrounds.sweep_choice import Choice, loops_of
+from cosmicloops.backgrounds.sweep_ensembles import Ensemble, ensembles_of
+from cosmicloops.bursts.beam_sum import BeamSum, ConeSum, Cusped
+from cosmicloops.bursts.dataset import GRID, LACK, BurstSource, rate_dataset
+from cosmicloops.config.settings import MeasureSettings
+from cosmicloops.cosmology.cone import ConeModel
+from cosmicloops.loops.closed_string_geometry import Piece
+from cosmicloops.loops.interface import AnyLoop, piece_of
+from cosmicloops.measures.populations import PREFIX
+from cosmicloops.measures.quantities.bursts import BEAMS, Bursts, on_nodes
+from cosmicloops.measures.subject import Subject
+from cosmicloops.physics.cascade.history import Cascade
+from cosmicloops.physics.cusp_beams import all_beams_of
+from cosmicloops.physics.radiation.power import Radiation, radiation_of
+from cosmicloops.study.config_of_dataset import config_of
+from cosmicloops.support.display import as_options
+from cosmicloops.support.errors import InputError
+
+_MOST_LOST = 0.25  # of the weight. With more left out, the rest cannot stand for the ensemble.
+_SMOOTHER = "Use smooth loops, or polygons with many more segments than wiggles."
+
+
+def source_of(given: Any, loops: str | None, weights: ArrayLike | None) -> BurstSource:
+    """Return the source for anything but a sweep."""
+    is_sample = isinstance(given, list | tuple) and bool(given)
+    members = given if is_sample else [given]
+    if weights is not None and not is_sample:
+        raise InputError("weights are for a list of loops or of cascades. Leave them out.")
+    if all(isinstance(each, Cascade) for each in members):
+        return _of_cascades(members, loops, weights, is_sample=is_sample)
+    if loops is not None:
+        raise InputError("loops is to choose from a sweep or from cascades. Leave it out.")
+    if isinstance(given, ConeModel):
+        return Source(ConeSum(given), {"source": f"Each cusp lights a cone evenly, as in {given}."})
+    if all(isinstance(each, AnyLoop | Radiation) for each in members):
+        return _of_loops(members, weights, is_sample=is_sample)
+    raise InputError(
+        "source must be cl.ConeModel(), a loop, a cascade, a list of loops or of cascades, or a sweep that "
+        "has measured bursts. A spectrum or a life does not say what the cusps are."
+    )
+
+
+def _of_loops(
+    given: Sequence[AnyLoop | Radiation], weights: ArrayLike | None, *, is_sample: bool
+) -> BurstSource:
+    """Each loop must have known cusps, as the user chose it. That is checked before the slow work of Γ."""
+    kept, weighed = weigh_list(len(given), weights, is_sample=is_sample)
+    loops = [given[place] for place in kept]
+    pieces = [each._piece if isinstance(each, Radiation) else piece_of(each) for each in loops]
+    names = [f"Loop {place} of the list" if is_sample else "This loop" for place in kept]
+    beams = np.array([_beams_or_refusal(piece, name) for piece, name in zip(pieces, names, strict=True)])
+    rtol = MeasureSettings().radiation_rtol
+    powers = [each if isinstance(each, Radiation) else radiation_of(piece_of(each), rtol) for each in loops]
+    for power, name in zip(powers, names, strict=True):
+        if not math.isfinite(power.gamma):
+            raise InputError(f"{name} has no finite Γ, and so no rate. {power.note} Give another loop.")
+    total = BeamSum.of([Cusped(np.array([each.gamma for each in powers]), beams, weighed)])
+    caveats = (*(each.note for each in powers if each.note),)[:1] + caveats_of_list(pieces, weights)
+    if is_sample:
+        return Source(total, {"source": describe_list(len(kept), weights)}, len(kept), caveats)
+    return Source(
+        total, {"source": f"All the loops are born alike, with Γ = {powers[0].gamma:.1f}."}, None, caveats
+    )
+
+
+def _beams_or_refusal(piece: Piece, name: str) -> np.ndarray:
+    beams = all_beams_of(piece)
+    if beams.doubt:
+        mend = _SMOOTHER if any(piece.segments) else "Give another loop."
+        raise InputError(f"{name} has no rate of bursts, as {beams.doubt}. {mend}")
+    return on_nodes(beams.strength, beams.limited_width)
+
+
+def _of_cascades(
+    given: Sequence[Cascade], loops: str | None, weights: ArrayLike | None, *, is_sample: bool
+) -> BurstSource:
+    weighing = weigh_cascades(
+        given, _gamma_and_beams, LACK, is_sample=is_sample, loops=loops, weights=weights
+    )
+    _check_lost(weighing.lost_share)
+    gamma, beams = (np.array(each) for each in zip(*weighing.found, strict=True))
+    total = BeamSum.of([Cusped(gamma, beams, weighing.weighed)])
+    return Source(total, weighing.assumptions, len(gamma) if is_sample else None, weighing.caveats)
+
+
+def _gamma_and_beams(subject: Subject) -> tuple[float, np.ndarray] | None:
+    values = Bursts().of(subject)
+    if not values or not math.isfinite(subject.radiation.gamma):
+        return None
+    return subject.radiation.gamma, values[BEAMS.name]
+
+
+def _check_lost(share: float) -> None:
+    if share > _MOST_LOST:
+        raise InputError(
+            f"{share:.0%} of the weight is in loops whose cusps have no strengths, so there is no rate. A "
+            "polygon has no true cusps, and its stand-ins count only if it stands for a smooth curve. "
+            f"{_SMOOTHER}"
+        )
+
+
+def rates_of_sweep(
+    sweep: xr.Dataset, setting: Setting, amplitude: np.ndarray, loops: str | None, rows: Any
+) -> xr.Dataset:
+    loops = loops_of(sweep, loops)
+    name = BEAMS.name if loops == "stable" else PREFIX + BEAMS.name
+    if name not in sweep or not any(name in each.names for each in config_of(sweep).built_in_measures):
+        needed = "bursts" if loops == "stable" else "daughters and bursts"
+        raise InputError(
+            f"This sweep lacks the cusps' strengths for {as_options(loops=loops)}. Add {needed} to the "
+            "config's measure, and run it again."
+        )
+    choice = Choice(loops, evolve=False, from_lives=False, spectra=name, has_own_spectra=True)
+    sizes = map(len, (setting.gmu, setting.frequency, amplitude))
+    labels, ensembles = ensembles_of(sweep, choice, rows, dict(zip(GRID, sizes, strict=True)))
+    del labels["evolve"]
+    return rate_dataset(map(_of_ensemble, ensembles), setting, amplitude, labels)
+
+
+def _of_ensemble(ensemble: Ensemble) -> BurstSource:
+    total: BeamSum | ConeSum | None = BeamSum.of(_cusped(ensemble))
+    _check_lost(ensemble.lost_share)
+    return ensemble.source(total, LACK)
+
+
+def _cusped(ensemble: Ensemble) -> Iterator[Cusped]:
+    for members in ensemble.members():
+        beams = members.plain(members.choice.spectra, BEAMS.dims)
+        is_used, weighed = ensemble.weigh(members, members.radiates & ~np.isnan(beams[..., 0]))
+        if is_used.any():
+            yield Cusped(members.gamma[is_used], beams[is_used], weighed)

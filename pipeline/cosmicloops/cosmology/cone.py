@@ -1,0 +1,42 @@
+"""The model of bursts that LIGO's searches use."""
+
+from dataclasses import dataclass
+
+from cosmicloops.cosmology.spectra import checked_gamma
+from cosmicloops.support.number_checks import finite_number, number_between
+
+_RANGES = {"cusps": (1e-3, 1e4), "g1": (1e-2, 1e2), "g2": (1e-2, 1e2)}
+
+
+@dataclass(frozen=True)
+class ConeModel:
+    """Loops that are all alike, and whose cusps each light a cone evenly, for `burst_rate`.
+
+    A loop of length l, at the redshift z and the comoving distance r, gives a burst of the amplitude
+    g₁ Gμ l^(2/3) / [(1 + z)^(1/3) r]. That is seen within the angle [g₂ f l (1 + z)]^(−1/3) of the cusp's
+    direction, if that angle is under 1. The defaults are those of LALSuite.
+
+    Attributes
+    ----------
+    cusps : float, default 1
+        The number of cusps in each period.
+    gamma : float, default 50
+        The total power Γ, in units of Gμ².
+    g1, g2 : float, default 1
+        The pure numbers in the amplitude and in the angle.
+
+    Examples
+    --------
+    >>> cl.ConeModel(cusps=2)
+    ConeModel(cusps=2.0, gamma=50.0, g1=1.0, g2=1.0)
+    """
+
+    cusps: float = 1.0
+    gamma: float = 50.0
+    g1: float = 1.0
+    g2: float = 1.0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "gamma", checked_gamma("gamma", finite_number("gamma", self.gamma)))
+        for name, limits in _RANGES.items():
+            object.__setattr__(self, name, number_between(name, getattr(self, name), limits))
