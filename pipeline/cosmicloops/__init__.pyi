@@ -51,6 +51,7 @@ from .physics.radiation.power import Radiation as Radiation
 from .physics.radiation.power import radiation as radiation
 from .physics.radiation.waveform import waveform as waveform
 from .reporting.background.picture import plot_background as plot_background
+from .reporting.bursts import plot_burst_rate as plot_burst_rate
 from .reporting.cascade_animation import animate_cascade as animate_cascade
 from .reporting.cascade_tree import plot_cascade as plot_cascade
 from .reporting.inspection import Inspection as Inspection

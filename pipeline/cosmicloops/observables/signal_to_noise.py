@@ -1,5 +1,7 @@
 """Whether a detector would see a background, and down to which tension."""
 
+from __future__ import annotations
+
 import numpy as np
 import pandas as pd
 import xarray as xr

@@ -122,3 +122,18 @@ def logarithmic(axes: Axes, which: str) -> None:
 
 def power_of_ten(value: float) -> str:
     return "10" + str(round(math.log10(value))).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
+
+
+def tension_label(gmu: float) -> str:
+    """Write a tension as a paper would, as in Gμ = 2·10⁻¹⁷."""
+    digits, power = f"{gmu:.2e}".split("e")
+    factor = "" if float(digits) == 1 else f"{float(digits):g}·"
+    return f"Gμ = {factor}{power_of_ten(10.0 ** int(power))}"
+
+
+def draw_curve(axes: Axes, values: xr.DataArray, error: xr.DataArray | None, **style: Any) -> None:
+    """Draw values against their one coordinate, with any standard error as shading."""
+    x = values[values.dims[0]]
+    axes.plot(x, values, marker="o" if len(x) < 20 else "", markersize=3, **style)
+    if error is not None:
+        axes.fill_between(x, values - error, values + error, color=style["color"], alpha=0.2, linewidth=0)

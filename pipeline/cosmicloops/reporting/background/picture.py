@@ -21,7 +21,14 @@ from cosmicloops.observables.ensembles import (
 from cosmicloops.observables.observations import Observations, observations_of
 from cosmicloops.observables.ratio import background_ratio
 from cosmicloops.reporting.background.overlays import draw_observations, mark_bands
-from cosmicloops.reporting.style import COLOURS, given_or_new_figure, logarithmic, power_of_ten, spread_evenly
+from cosmicloops.reporting.style import (
+    COLOURS,
+    draw_curve,
+    given_or_new_figure,
+    logarithmic,
+    spread_evenly,
+    tension_label,
+)
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.number_checks import true_or_false
 from cosmicloops.support.paths import PathLike
@@ -151,9 +158,9 @@ def _draw_one(top: Axes, bottom: Axes, one: xr.Dataset) -> None:
         usual = curve.h2_omega_usual
         error = curve.get("h2_omega_error")
         colour = COLOURS[index]
-        _draw_curve(top, curve.h2_omega, error, color=colour, label=_tension_label(curve.gmu.item()))
-        _draw_curve(top, usual, None, color=colour, linestyle="--", linewidth=0.9, markerfacecolor="white")
-        _draw_curve(bottom, curve.h2_omega / usual, None if error is None else error / usual, color=colour)
+        draw_curve(top, curve.h2_omega, error, color=colour, label=tension_label(curve.gmu.item()))
+        draw_curve(top, usual, None, color=colour, linestyle="--", linewidth=0.9, markerfacecolor="white")
+        draw_curve(bottom, curve.h2_omega / usual, None if error is None else error / usual, color=colour)
     top.plot([], [], "--", color="0.4", linewidth=0.9, label="usual model")
     bottom.axhline(1, color="0.4", linestyle="--", linewidth=0.9)
     bottom.set_ylabel("ratio to the usual model")
@@ -166,13 +173,13 @@ def _draw_several(top: Axes, bottom: Axes, ensembles: Ensembles, ratios: list[xr
         for index, line in enumerate(_TENSION_LINES[: len(tensions)]):
             curve = one.isel(gmu=index)
             part = ratio.isel(gmu=index, missing_dims="ignore")
-            _draw_curve(top, curve.h2_omega, curve.get("h2_omega_error"), color=colour, linestyle=line)
-            _draw_curve(bottom, part.ratio, part.ratio_error, color=colour, linestyle=line)
-        words = label if len(tensions) > 1 else f"{label}, {_tension_label(one.gmu.item())}"
+            draw_curve(top, curve.h2_omega, curve.get("h2_omega_error"), color=colour, linestyle=line)
+            draw_curve(bottom, part.ratio, part.ratio_error, color=colour, linestyle=line)
+        words = label if len(tensions) > 1 else f"{label}, {tension_label(one.gmu.item())}"
         top.plot([], [], color=colour, label=_wrapped(words, 28))
     if len(tensions) > 1:
         for gmu, line in zip(tensions, _TENSION_LINES, strict=False):
-            top.plot([], [], color="0.55", linestyle=line, label=_tension_label(gmu))
+            top.plot([], [], color="0.55", linestyle=line, label=tension_label(gmu))
     words = _wrapped(f"ratio to {ensembles[0][0]}", 22)
     bottom.set_ylabel(words, parse_math=_is_maths(words))
 
@@ -190,22 +197,6 @@ def _is_maths(label: str) -> bool:
     except ValueError:
         return False
     return True
-
-
-def _tension_label(gmu: float) -> str:
-    """Write a tension as a paper would, as in Gμ = 2·10⁻¹⁷."""
-    digits, power = f"{gmu:.2e}".split("e")
-    factor = "" if float(digits) == 1 else f"{float(digits):g}·"
-    return f"Gμ = {factor}{power_of_ten(10.0 ** int(power))}"
-
-
-def _draw_curve(axes: Axes, values: xr.DataArray, error: xr.DataArray | None, **style: Any) -> None:
-    frequency = values.frequency
-    axes.plot(frequency, values, marker="o" if len(frequency) < 20 else "", markersize=3, **style)
-    if error is not None:
-        axes.fill_between(
-            frequency, values - error, values + error, color=style["color"], alpha=0.2, linewidth=0
-        )
 
 
 def _finish_axes(top: Axes, bottom: Axes, backgrounds: list[xr.Dataset], observations: Observations) -> None:
