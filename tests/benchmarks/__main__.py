@@ -5,6 +5,7 @@ import sys
 from benchmarks import (
     agreement,
     background,
+    bursts,
     cores,
     driver,
     evaporation,
@@ -32,6 +33,7 @@ USUAL = {
     "evaporation": evaporation.cost,
     "background": background.cost,
     "observers": background.observers,
+    "bursts": bursts.cost,
     "spectra-memory": background.memory,
     "commands": sweeps.commands,
     "pipeline": sweeps.pipeline,
@@ -62,6 +64,8 @@ ON_REQUEST = {
     "back-reaction": evaporation.balance,
     "convergence": evaporation.convergence,
     "background-errors": background.approximation,
+    "sum-rule": bursts.sum_rule,
+    "stand-ins": bursts.stand_ins,
     "status": first_run.status,
     "rounding": rounding.run,
 }
