@@ -13,7 +13,7 @@ from cosmicloops.loops.lorentz import null_at_rest
 from cosmicloops.physics.cusp_beams import SUM_RULE
 from helpers import random_loops
 
-DAUGHTERS = {"seed": 7, "harmonics": 21, "cutoffs": 0.02, "batches": 22, "batch_size": 25}
+DAUGHTERS = {"seed": 7, "harmonics": 21, "cutoffs": 0.02, "batches": 28, "batch_size": 25}
 DAUGHTERS |= {"measure": ["daughters", "bursts"], "radiation_rtol": 0.05}
 
 
