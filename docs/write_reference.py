@@ -9,6 +9,7 @@ from pathlib import Path
 import click
 
 from cosmicloops.backgrounds import dataset as background
+from cosmicloops.bursts import dataset as bursts
 from cosmicloops.cli import main
 from cosmicloops.clusters.slurm.profile import Profile
 from cosmicloops.families.registry import FAMILIES
@@ -193,6 +194,10 @@ def variables_page():
         The last three are there only for a sweep or a list of loops. Besides these, the coordinate
         `assumptions` has the attributes as JSON, and `assumptions_checksum` ties that to the values.""")
     yield variables([*background.COORDINATES, background.H2_OMEGA, background.USUAL, *background.OF_SAMPLES])
+    yield "## The dataset of a rate of bursts"
+    yield paragraph("""[`cl.burst_rate`](../how-to/bursts.md) returns these, along with `gmu`, `frequency` and
+        `n_loops` as above. They too lie along any harmonics, cutoffs and parameters of a sweep.""")
+    yield variables([bursts.AMPLITUDE, bursts.PER_YEAR, bursts.CONE, *bursts.OF_SAMPLES[:2]])
 
 
 PAGES = {

@@ -85,8 +85,8 @@ def test_the_examples_on_sweeps_and_stores_run():
     Path("first.yaml").write_text(code_blocks("how-to/sweeps.md", "yaml")[0])
     cl.run("first.yaml", "paper.zarr")
     names = {}
-    for page in ("sweeps", "stores", "radiation", "evaporation", "background", "detectors"):
+    for page in ("sweeps", "stores", "radiation", "evaporation", "background", "detectors", "bursts"):
         exec("".join(code_blocks(f"how-to/{page}.md", "python")), names)
     assert names["fastest"].length == pytest.approx(names["row"].length)
-    assert cl.classify(names["loop"]) == cl.Verdict.STABLE
+    assert names["h_plus"].max() == pytest.approx(1.1e-19, rel=0.1, abs=0)
     assert names["power"].gamma == pytest.approx(46.7, rel=0.01)
