@@ -92,7 +92,19 @@ def test_a_fine_polygon_has_the_strengths_of_its_curve():
     np.testing.assert_allclose(beams(loop.to_polygon(4000)), beams(loop), rtol=0.03)
 
 
-@pytest.mark.parametrize("polygon", [random_polygons(30, 1)[0], random_loops(11, 1)[0].to_polygon(40)])
+def with_sides_cut(polygon, pieces):
+    return cl.polygon_loop(*(np.repeat(steps, pieces, axis=0) for steps in (polygon.a, polygon.b)))
+
+
+@pytest.mark.parametrize(
+    "polygon",
+    [
+        random_polygons(30, 1)[0],
+        random_loops(11, 1)[0].to_polygon(40),
+        with_sides_cut(random_polygons(8, 1)[0], 50),
+        with_sides_cut(random_polygons(8, 1)[0], 200).perturbed(),
+    ],
+)
 def test_a_rough_polygon_has_no_strengths(polygon):
     found = cl.find_cusps(polygon)
     assert (

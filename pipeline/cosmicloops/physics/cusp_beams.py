@@ -18,7 +18,9 @@ LEAST_SINE = 0.05
 SUM_RULE = 6.734  # n^(4/3) Pₙ tends to this, times the sum of strength² × width.
 # A polygon stands for a smooth curve if most of it lies beside corners that turn by little.
 _GENTLE_TURN = 0.25  # radians
-_GENTLE_SHARE = 0.75  # of its length
+_GENTLE_LENGTH = 0.75
+# Straight sides may be cut into many segments, so those corners must also do this much of the turning.
+_GENTLE_TURNING = 0.25
 # Its cusps have converged if half of its segments give nearly the same sum. A weak loop is allowed as much
 # error as one whose sum is that of a typical cusp.
 _MOST_CHANGE = 0.2
@@ -79,8 +81,7 @@ def _at_rest(piece: Piece, rows: np.ndarray) -> Beams:
 
 def _doubt_of_polygon(piece: PolygonPiece, beams: Beams) -> str:
     """Return why a polygon's stand-ins for cusps do not give those of a smooth curve, if they do not."""
-    shares = _gentle_share(piece.a, -1, piece.velocity), _gentle_share(piece.b, 1, piece.velocity)
-    if min(shares) < _GENTLE_SHARE:
+    if not (_is_gentle(piece.a, -1, piece.velocity) and _is_gentle(piece.b, 1, piece.velocity)):
         return "the polygon has sharp corners, and so does not stand for a smooth curve"
     coarse = replace(piece, a=_every_other(piece.a), b=_every_other(piece.b))
     change = abs(_at_rest(piece, cusp_rows_of(coarse).rows).total - beams.total)
@@ -89,16 +90,18 @@ def _doubt_of_polygon(piece: PolygonPiece, beams: Beams) -> str:
     return ""
 
 
-def _gentle_share(half: Half, sign: int, velocity: np.ndarray) -> float:
-    """Return the share of a half's rest length at corners that turn by little. Splits' kinks are left out.
+def _is_gentle(half: Half, sign: int, velocity: np.ndarray) -> bool:
+    """Return whether a half's own corners mostly turn by little in the rest frame.
 
-    A stretch with no corner of its own is straight, and does not count as gentle.
+    Splits' kinks are left out. A half with no corner of its own is straight, and does not count as gentle.
     """
     doppler, directions = null_at_rest(sign * half.tangents, velocity)
     spans = doppler * half.lengths
-    turns = angle_between(directions, np.roll(directions, 1, axis=0))
+    turns = angle_between(directions, np.roll(directions, 1, axis=0))[~half.splits]
     beside = (spans + np.roll(spans, 1))[~half.splits]
-    return float(beside @ (turns[~half.splits] < _GENTLE_TURN) / beside.sum()) if beside.any() else 0.0
+    is_small = turns < _GENTLE_TURN
+    has_length = beside @ is_small > _GENTLE_LENGTH * beside.sum()
+    return bool(has_length and turns @ is_small > _GENTLE_TURNING * turns.sum())
 
 
 def _every_other(half: Half) -> Half:
