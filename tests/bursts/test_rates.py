@@ -5,6 +5,8 @@ import pytest
 from matplotlib.figure import Figure
 
 import cosmicloops as cl
+from cosmicloops.measures.quantities.bursts import STRENGTH_NODES, on_nodes
+from cosmicloops.physics.cusp_beams import Beams
 from helpers import random_loops, random_polygons
 from oracles import bursts
 from oracles.background import H_100, Universe
@@ -187,3 +189,12 @@ def test_the_picture_has_each_tension_beside_the_cone_model():
     assert "kinks are not counted" in " ".join(figure.get_supxlabel().split())
     with pytest.raises(cl.CosmicLoopsError, match="several ensembles"):
         cl.plot_burst_rate(rate.expand_dims(harmonic=[3, 5]))
+
+
+def test_strengths_beyond_the_nodes_keep_the_sum_rule_and_give_a_warning(monkeypatch):
+    strengths, widths = np.array([1e-3, 0.5, 100]), np.array([3.0, 2.0, 0.01])
+    assert on_nodes(strengths, widths) @ STRENGTH_NODES**2 == pytest.approx(strengths**2 @ widths)
+    weak = Beams(strengths[:1], widths[:1], np.zeros((1, 3)))
+    monkeypatch.setattr("cosmicloops.bursts.sources.all_beams_of", lambda _: weak)
+    with pytest.warns(cl.CosmicLoopsWarning, match="beyond the limits of 0.007 and 20"):
+        cl.burst_rate(TUROK, *POINTS[0])

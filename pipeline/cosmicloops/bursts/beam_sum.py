@@ -44,6 +44,7 @@ class ConeSum:
         self.group_weights = np.ones(1)
         self.typical_gamma = model.gamma
         self.excess_pace = 0.0
+        self.share_at_ends = 0.0
         sky = model.cusps * model.g2 ** (-2 / 3) / 4
         self._kinds = Kinds(
             np.array([model.gamma]), np.array([1 / model.g2]), np.array([model.g1]), np.full((1, 1, 1), sky)
@@ -69,6 +70,7 @@ class BeamSum:
         self._cells: dict[tuple[int, int], np.ndarray] = defaultdict(lambda: np.zeros((groups, _WIDTH)))
         self._gammas: list[float] = []
         self._paces = np.zeros(2)
+        self._by_strength = np.zeros(len(STRENGTH_NODES))
 
     @classmethod
     def of(cls, parts: Iterable[Cusped]) -> "BeamSum | None":
@@ -88,6 +90,12 @@ class BeamSum:
         """The mean part of the pace that comes from being smaller than the density's loop."""
         return float(self._paces[0] / self._paces[1])
 
+    @property
+    def share_at_ends(self) -> float:
+        """The share of strength² × width on the first and last nodes, which also hold any cusps beyond."""
+        total = self._by_strength.sum()
+        return float(self._by_strength[[0, -1]].sum() / total) if total else 0.0
+
     def _add(self, part: Cusped) -> None:
         """A daughter of size m has m^(2/3) of the amplitude, 1/m times as many periods, and wider beams."""
         weight, size, group, group_weights = part.weighed
@@ -95,6 +103,7 @@ class BeamSum:
         self._gammas.append(float(np.median(part.gamma)))
         importance = weight * np.sqrt(size)
         self._paces += importance @ (part.gamma / size - part.gamma), importance.sum()
+        self._by_strength += importance @ part.beams * STRENGTH_NODES**2
 
         kept = np.flatnonzero((size >= _LEAST_SIZE) & part.beams.any(axis=1))
         size = size[kept]

@@ -13,6 +13,7 @@ from cosmicloops.bursts.beam_sum import BeamSum, ConeSum, Kinds
 from cosmicloops.cosmology.burst_counts import BurstCounts
 from cosmicloops.cosmology.cone import ConeModel
 from cosmicloops.cosmology.validity import daughter_caveats, tension_caveats
+from cosmicloops.measures.quantities.bursts import STRENGTH_NODES
 from cosmicloops.measures.variables import Variable
 from cosmicloops.observables.detectors import YEAR
 
@@ -57,12 +58,14 @@ class _Sums:
         self._amplitude = amplitude
         self._gamma = 0.0
         self._excess_pace = 0.0
+        self._share_at_ends = 0.0
         self._is_low = np.zeros((len(setting.gmu), len(setting.frequency), len(amplitude)), bool)
 
     def by_group(self, total: BeamSum | ConeSum, room: np.ndarray | None) -> np.ndarray:
         """Return the bursts in a year by group, tension, frequency and amplitude, in any room given."""
         self._gamma = max(self._gamma, total.typical_gamma)
         self._excess_pace = max(self._excess_pace, total.excess_pace)
+        self._share_at_ends = max(self._share_at_ends, total.share_at_ends)
         kinds = total.kinds()
         rates = np.empty((len(kinds.sky), *self._is_low.shape)) if room is None else room
         leasts, least_of_kind = np.unique(kinds.least, return_inverse=True)
@@ -94,6 +97,11 @@ class _Sums:
         caveats = tension_caveats(gmu, self._gamma) + daughter_caveats(
             density, gmu, self._excess_pace, "rate"
         )
+        if self._share_at_ends > _NOTABLE_SHARE:
+            caveats.append(
+                f"The rate may be far out, as it rests on cusps with strengths near or beyond the limits of "
+                f"{STRENGTH_NODES[0]:.1g} and {STRENGTH_NODES[-1]:.0f}."
+            )
         if self._is_low.any():
             tension, column, place = np.nonzero(self._is_low)
             caveats.append(

@@ -76,7 +76,8 @@ def on_nodes(strengths: np.ndarray, widths: np.ndarray) -> np.ndarray:
     """Share each width between the two nodes about its strength, keeping the sum of strength² × width."""
     place = np.interp(strengths**2, STRENGTH_NODES**2, np.arange(len(STRENGTH_NODES)))
     shares = np.maximum(0, 1 - abs(place[:, None] - np.arange(len(STRENGTH_NODES))))
-    return widths @ shares
+    within = np.clip(strengths, STRENGTH_NODES[0], STRENGTH_NODES[-1])
+    return (widths * (strengths / within) ** 2) @ shares
 
 
 def _is_unknown(sample: Sample) -> np.ndarray:
