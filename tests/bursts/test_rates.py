@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import xarray as xr
 from matplotlib.figure import Figure
 
 import cosmicloops as cl
@@ -198,3 +199,12 @@ def test_strengths_beyond_the_nodes_keep_the_sum_rule_and_give_a_warning(monkeyp
     monkeypatch.setattr("cosmicloops.bursts.sources.all_beams_of", lambda _: weak)
     with pytest.warns(cl.CosmicLoopsWarning, match="beyond the limits of 0.007 and 20"):
         cl.burst_rate(TUROK, *POINTS[0])
+
+
+def test_each_of_several_joined_rates_is_drawn_with_its_own_assumptions():
+    rates = [cl.burst_rate(cl.ConeModel(), *POINTS[0], density=each) for each in ("bos", "lrs")]
+    joined = xr.concat(rates, "model")
+    for place, rate in enumerate(rates):
+        caption = cl.plot_burst_rate(joined.isel(model=place), Figure()).get_supxlabel()
+        assert caption == cl.plot_burst_rate(rate, Figure()).get_supxlabel()
+        assert rate.density in " ".join(caption.split())

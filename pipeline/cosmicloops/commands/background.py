@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from cosmicloops.backgrounds.dataset import background_dataset
+from cosmicloops.backgrounds.dataset import USUAL, background_dataset
 from cosmicloops.backgrounds.of_loops import source_of_cascades, source_of_loops
 from cosmicloops.backgrounds.of_spectra import source_of_power_law, source_of_table
 from cosmicloops.backgrounds.of_sweeps import background_of_sweep
@@ -133,7 +133,7 @@ def background(
             omega = background_dataset([_source_of(source, setting, loops, evolve, weights)], setting, {})
         else:
             omega = background_of_sweep(sweep, setting, loops, evolve, rows)
-    return with_record(with_warnings(omega, sweep, setting, cosmology))
+    return with_record(with_warnings(omega, sweep, setting, cosmology), USUAL.name)
 
 
 def _source_of(

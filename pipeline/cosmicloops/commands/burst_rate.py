@@ -9,9 +9,10 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from cosmicloops.bursts.dataset import rate_dataset
+from cosmicloops.bursts.dataset import CONE, rate_dataset
 from cosmicloops.bursts.sources import rates_of_sweep, source_of
 from cosmicloops.commands.universe import setting_of, sweep_of, tenths_of_decades, with_warnings
+from cosmicloops.cosmology.assumptions import with_record
 from cosmicloops.cosmology.cone import ConeModel
 from cosmicloops.cosmology.expansion import Cosmology
 from cosmicloops.cosmology.validity import AMPLITUDE_RANGE, FREQUENCY_RANGE, checked_axis
@@ -82,7 +83,7 @@ def burst_rate(
         parameters of a sweep. ``per_year_cone`` is that of ``ConeModel()``, with the same density and
         cosmology. A sweep or a list also has ``n_loops``, the standard error ``per_year_error``, and its
         independent parts ``per_year_deviation``. The attributes state the assumptions, and ``caveats``
-        repeats any warnings.
+        repeats any warnings. As in a background, the coordinate ``assumptions`` keeps them through a join.
 
     Examples
     --------
@@ -100,4 +101,4 @@ def burst_rate(
             rate = rate_dataset([source_of(source, loops, weights)], setting, amplitude, {})
         else:
             rate = rates_of_sweep(sweep, setting, amplitude, loops, rows)
-    return with_warnings(rate, sweep, setting, cosmology)
+    return with_record(with_warnings(rate, sweep, setting, cosmology), CONE.name)

@@ -1,4 +1,4 @@
-"""The assumptions of a background, kept so that they follow its values.
+"""The assumptions of a background or of a rate of bursts, kept so that they follow its values.
 
 `xarray.concat` keeps only the first dataset's attributes. So a coordinate repeats them, and concat gives each
 ensemble its own. That coordinate has a dimension to itself, or it would cling to `h2_omega` and conflict with
@@ -20,15 +20,15 @@ IN_DOUBT = (
 )
 
 
-def with_record(omega: xr.Dataset) -> xr.Dataset:
-    """Return the dataset with a copy of its attributes among its variables."""
+def with_record(omega: xr.Dataset, like: str) -> xr.Dataset:
+    """Return the dataset with a copy of its attributes, and with checksums in the shape of one variable."""
     record = json.dumps(omega.attrs)
     checksum = _checksum(record)
     # It comes first, because concat compares no coordinate after one that only the first dataset has.
     coords = {RECORD: (_RECORD_DIM, np.array([record], object)), **omega.coords.variables}
     variables = {name: omega.variables[name] for name in omega.data_vars}
     omega = xr.Dataset(variables, coords, omega.attrs)
-    checksums = xr.full_like(omega.h2_omega_usual, checksum, np.int64).drop_attrs(deep=False)
+    checksums = xr.full_like(omega[like], checksum, np.int64).drop_attrs(deep=False)
     return omega.assign({CHECKSUM: checksums}).assign_attrs({CHECKSUM: checksum})
 
 

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from cosmicloops.config.parameters import describe_point
+from cosmicloops.cosmology.assumptions import with_own_assumptions, with_plain_record
 from cosmicloops.observables.ensembles import ASSUMPTIONS
 from cosmicloops.reporting.style import (
     COLOURS,
@@ -86,7 +87,8 @@ def _one_ensemble(rate: object) -> xr.Dataset:
         raise InputError(f"These are the rates of several ensembles. Pick one, as with .isel({mend}).")
     if not (rate.per_year > 0).any():
         raise InputError("This rate is zero or NaN everywhere, so it cannot be drawn. Select another.")
-    return rate.squeeze(others).expand_dims([name for name in _GRID if name not in rate.dims])
+    rate = with_own_assumptions(with_plain_record(rate).squeeze(others))
+    return rate.expand_dims([name for name in _GRID if name not in rate.dims])
 
 
 def _draw_frequency(top: Axes, bottom: Axes, rate: xr.Dataset) -> None:
