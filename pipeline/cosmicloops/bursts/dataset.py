@@ -12,7 +12,7 @@ from cosmicloops.backgrounds.source import Setting, Source
 from cosmicloops.bursts.beam_sum import BeamSum, ConeSum, Kinds
 from cosmicloops.cosmology.burst_counts import BurstCounts
 from cosmicloops.cosmology.cone import ConeModel
-from cosmicloops.cosmology.validity import daughter_caveats, tension_caveats
+from cosmicloops.cosmology.validity import CHECK_DENSITY, daughter_caveats, tension_caveats
 from cosmicloops.measures.quantities.bursts import STRENGTH_NODES
 from cosmicloops.measures.variables import Variable
 from cosmicloops.observables.detectors import YEAR
@@ -47,6 +47,8 @@ def rate_dataset(
     rate, warnings = estimate_each(sources, sums.by_group, PER_YEAR, grid, labels, LACK)
     warnings += sums.caveats()
     rate[CONE.name] = (GRID, sums.by_group(ConeSum(ConeModel()), None)[0], CONE.attrs)
+    if not (rate[CONE.name].any() or (rate[PER_YEAR.name] > 0).any()):
+        warnings.append(f"The rate is zero, as this density has no loops that are so loud. {CHECK_DENSITY}")
     return rate.assign_attrs({"evolution": _COUNTED} | shared_attrs(setting, warnings))
 
 
@@ -71,22 +73,20 @@ class _Sums:
         leasts, least_of_kind = np.unique(kinds.least, return_inverse=True)
         lengths = np.multiply.outer([1, _LOW_HARMONIC], leasts / self._setting.frequency[:, None])
         places = np.arange(lengths.size).reshape(lengths.shape)[..., least_of_kind]
-        counts = self._counts(kinds, lengths.ravel())
+        table = self._table(kinds, lengths.ravel())
         sky = kinds.sky.reshape(len(kinds.sky), -1)
         for row, gmu in enumerate(self._setting.gmu):
             ln_loudness = np.log(self._amplitude / (gmu * kinds.height[:, None]))
             for column, frequency in enumerate(self._setting.frequency):
                 every, high = (
-                    np.exp(counts.ln_counts(gmu * kinds.pace, gmu, each, ln_loudness)).reshape(
-                        sky.shape[1], -1
-                    )
+                    table.counts(gmu * kinds.pace, gmu, each, ln_loudness).reshape(sky.shape[1], -1)
                     for each in places[:, column]
                 )
                 rates[:, row, column] = YEAR * frequency ** (-2 / 3) * sky @ every
                 self._is_low[row, column] |= sky.sum(axis=0) @ (high - (1 - _NOTABLE_SHARE) * every) < 0
         return rates
 
-    def _counts(self, kinds: Kinds, least_lengths: np.ndarray) -> BurstCounts:
+    def _table(self, kinds: Kinds, least_lengths: np.ndarray) -> BurstCounts:
         expansion, density, gmu, _ = self._setting
         quietest = np.log(self._amplitude.min() / (gmu.max() * kinds.height.max()))
         loudest = np.log(self._amplitude.max() / (gmu.min() * kinds.height.min()))
@@ -106,8 +106,8 @@ class _Sums:
             tension, column, place = np.nonzero(self._is_low)
             caveats.append(
                 f"Some rates are rough ({len(place):,} of them), as they owe over a tenth to harmonics under "
-                f"{_LOW_HARMONIC}, where a cusp is hardly a burst. None has a Gμ above "
-                f"{gmu[tension].max():.2g}, a frequency above {frequency[column].max():.2g} Hz, or an "
-                f"amplitude above {self._amplitude[place].max():.2g}."
+                f"{_LOW_HARMONIC}, where a cusp is hardly a burst. They lie at a Gμ up to "
+                f"{gmu[tension].max():.2g}, a frequency up to {frequency[column].max():.2g} Hz, and an "
+                f"amplitude up to {self._amplitude[place].max():.2g}."
             )
         return caveats

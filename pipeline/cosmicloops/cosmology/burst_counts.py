@@ -16,6 +16,7 @@ _Z_STEP = 0.1  # in ln z
 _K_STRIDE = 4  # A count is so smooth in k that only every fourth node of the lattice is needed.
 _NEARBY = 4.0  # in ln x, beyond the loudness of the largest loops at the horizon. Only near loops are louder.
 _TINY = 1e-300  # This stands for a count of zero, which has no logarithm.
+_LEAST_COUNT = 1e-200  # Anything less has come from that stand-in.
 
 
 class BurstCounts:
@@ -59,8 +60,8 @@ class BurstCounts:
         # The factor 3 is the 2 of 2/l, times the 3/2 by which ln l changes with ln x.
         self._factor = 3 * volume * np.exp(-2 / 3 * self._ln_stretched[self._places])
 
-    def ln_counts(self, k: np.ndarray, gmu: float, least: np.ndarray, ln_loudness: np.ndarray) -> np.ndarray:
-        """Return ln count at each loudness, for each k with its own place among the least lengths."""
+    def counts(self, k: np.ndarray, gmu: float, least: np.ndarray, ln_loudness: np.ndarray) -> np.ndarray:
+        """Return the count at each loudness, for each k with its own place among the least lengths."""
         nodes, weights = neighbours(k ** (1 / _K_STRIDE))
         needed, places = np.unique(nodes, return_inverse=True)
         rows = np.array(
@@ -72,7 +73,8 @@ class BurstCounts:
         table = np.clip(np.einsum("kn,knx->kx", weights, about), lowest - STEP, highest + STEP)
         place = (ln_loudness - self._ln_x[0]) / STEP
         below = place.astype(int)
-        return table[:, below] + (place - below) * (table[:, below + 1] - table[:, below])
+        counts = np.exp(table[:, below] + (place - below) * (table[:, below + 1] - table[:, below]))
+        return np.where(counts > _LEAST_COUNT, counts, 0)
 
     def _row(self, node: int, gmu: float) -> np.ndarray:
         if (node, gmu) not in self._rows:

@@ -16,6 +16,7 @@ _MOST_VALUES = 2000
 _GREATEST_H2_OMEGA = 4e-5  # This is h²Ω of all the light and neutrinos today.
 _PLANCK_TIME = 5.39e-44  # seconds
 _FASTEST_SHRINKING = 0.01 * BIRTH_LENGTH  # Beyond this ΓGμ, a loop does not outlive its birth by enough.
+CHECK_DENSITY = "Check any density_factor, and that a density of yours takes seconds and is in 1/s⁴."
 
 
 def checked_axis(
@@ -91,11 +92,11 @@ def daughter_caveats(density: Density, gmu: np.ndarray, excess_pace: float, resu
 
 
 def size_caveats(h2_omega: np.ndarray) -> list[str]:
-    mend = "Check any density_factor, and that a density of yours takes seconds and is in 1/s⁴."
     if (greatest := np.nanmax(h2_omega)) > _GREATEST_H2_OMEGA:
         return [
-            f"h²Ω reaches {greatest:.1g}, and such waves would change the expansion of the universe. {mend}"
+            f"h²Ω reaches {greatest:.1g}, and such waves would change the expansion of the universe. "
+            + CHECK_DENSITY
         ]
     if greatest > 0:
         return []
-    return [f"The background is zero, as no loops radiate at these frequencies. {mend}"]
+    return [f"The background is zero, as no loops radiate at these frequencies. {CHECK_DENSITY}"]
