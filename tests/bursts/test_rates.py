@@ -186,6 +186,7 @@ def test_the_picture_has_each_tension_beside_the_cone_model():
     np.testing.assert_array_equal(
         [each.get_ydata() for each in ground.lines[:2]], [ordered.per_year, ordered.per_year_cone]
     )
+    assert lisa.lines[-1].get_ydata()[0] == pytest.approx(31_558, abs=1)  # one burst in each cycle
     np.testing.assert_allclose(below.lines[0].get_ydata(), 2)
     assert "kinks are not counted" in " ".join(figure.get_supxlabel().split())
     with pytest.raises(cl.CosmicLoopsError, match="several ensembles"):
@@ -208,3 +209,16 @@ def test_each_of_several_joined_rates_is_drawn_with_its_own_assumptions():
         caption = cl.plot_burst_rate(joined.isel(model=place), Figure()).get_supxlabel()
         assert caption == cl.plot_burst_rate(rate, Figure()).get_supxlabel()
         assert rate.density in " ".join(caption.split())
+
+
+def radiation_era_only(length, time, k, _scale_factor):
+    return np.where((length < 0.1 * time) & (time < 1e12), 0.18 / (time**1.5 * (length + k * time) ** 2.5), 0)
+
+
+def test_where_no_loop_is_loud_enough_the_rate_is_zero_and_the_picture_keeps_its_range():
+    rate = cl.burst_rate(TUROK, 1e-10, 1e-3, density=radiation_era_only, constant_dof=True)
+    assert rate.per_year[0, 0, 0] > 0 == rate.per_year[0, 0, -1] == rate.per_year_cone[0, 0, -1]
+    top, _ = cl.plot_burst_rate(rate, Figure()).axes
+    assert 1 < top.get_ylim()[1] / max(rate.per_year.max(), rate.per_year_cone.max()) < 10
+    with pytest.warns(cl.CosmicLoopsWarning, match="The rate is zero"):
+        assert per_year(TUROK, *POINTS[0], density=lambda length, *_: 0 * length) == 0

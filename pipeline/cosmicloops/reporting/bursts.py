@@ -2,12 +2,14 @@
 
 import textwrap
 
+import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from cosmicloops.config.parameters import describe_point
 from cosmicloops.cosmology.assumptions import with_own_assumptions, with_plain_record
+from cosmicloops.observables.detectors import YEAR
 from cosmicloops.observables.ensembles import ASSUMPTIONS
 from cosmicloops.reporting.style import (
     COLOURS,
@@ -24,14 +26,15 @@ _GRID = ("gmu", "frequency", "amplitude")
 _MOST_TENSIONS = 6
 _MOST_FREQUENCIES = 3
 _RAREST = 1e-4  # bursts in a year, below which nothing is shown unless all is
+_MARGIN = 3.0  # the factor that is left clear above and below the curves
 
 
 def plot_burst_rate(rate: xr.Dataset, figure: Figure | None = None) -> Figure:
     """Draw the bursts in a year above each amplitude, beside those of the cone model.
 
     Each frequency has a column, in which the lower panel has the ratio to ``ConeModel()`` with the same
-    density and cosmology. The shading about a curve is its standard error. The assumptions are written
-    underneath.
+    density and cosmology. The shading about a curve is its standard error. Above the dotted line, bursts
+    overlap and are part of the background. The assumptions are written underneath.
 
     Parameters
     ----------
@@ -62,8 +65,7 @@ def plot_burst_rate(rate: xr.Dataset, figure: Figure | None = None) -> Figure:
         _draw_frequency(top, bottom, rate.isel(gmu=tensions, frequency=place))
     top, bottom = panels[:, 0]
     top.set(ylabel="bursts in a year above the amplitude", yscale="log")
-    low, high = top.get_ylim()
-    top.set_ylim(max(low, min(_RAREST, high / 1e6)), high)
+    top.set_ylim(_range_of(rate.isel(gmu=tensions, frequency=frequencies)))
     bottom.set(ylabel="ratio to the\ncone model", ylim=(0, None))
     logarithmic(top, "x")
     logarithmic(top, "y")
@@ -86,20 +88,31 @@ def _one_ensemble(rate: object) -> xr.Dataset:
         mend = as_options(**dict.fromkeys(several, 0))
         raise InputError(f"These are the rates of several ensembles. Pick one, as with .isel({mend}).")
     if not (rate.per_year > 0).any():
-        raise InputError("This rate is zero or NaN everywhere, so it cannot be drawn. Select another.")
+        raise InputError(
+            "This rate cannot be drawn, as it is zero or NaN everywhere. Choose loops that have cusps, or "
+            "lower amplitudes."
+        )
     rate = with_own_assumptions(with_plain_record(rate).squeeze(others))
     return rate.expand_dims([name for name in _GRID if name not in rate.dims])
+
+
+def _range_of(rate: xr.Dataset) -> tuple[float, float]:
+    values = np.append(rate.per_year, rate.per_year_cone)
+    values = values[values > 0]
+    low, high = (values.min(), values.max()) if values.size else (1.0, 1.0)
+    return max(low / _MARGIN, min(_RAREST, high / 1e6)), high * _MARGIN
 
 
 def _draw_frequency(top: Axes, bottom: Axes, rate: xr.Dataset) -> None:
     for index, colour in zip(range(rate.sizes["gmu"]), COLOURS, strict=False):
         curve = rate.isel(gmu=index)
-        cone = curve.per_year_cone
+        cone = curve.per_year_cone.where(curve.per_year_cone > 0)
         error = curve.get("per_year_error")
         draw_curve(top, curve.per_year, error, color=colour, label=tension_label(curve.gmu.item()))
         draw_curve(top, cone, None, color=colour, linestyle="--", linewidth=0.9, markerfacecolor="white")
         draw_curve(bottom, curve.per_year / cone, None if error is None else error / cone, color=colour)
     top.plot([], [], "--", color="0.4", linewidth=0.9, label="cone model")
+    top.axhline(YEAR * rate.frequency.item(), color="0.4", linestyle=":", label="above this, bursts overlap")
     top.set_title(f"{rate.frequency.item():.3g} Hz", fontsize=10)
     bottom.axhline(1, color="0.4", linestyle="--", linewidth=0.9)
     bottom.set_xlabel("amplitude A, in s^(−1/3)")
