@@ -330,7 +330,7 @@ def test_guided_loops_count_by_their_weights(kernels):
     )
     needed = sweep[["verdict", "gamma", "spectrum", "weight"]]
     xr.testing.assert_identical(background(needed).h2_omega, background(sweep).h2_omega)
-    with pytest.raises(cl.CosmicLoopsError, match="needs the variable weight"):
+    with pytest.raises(cl.CosmicLoopsError, match="variable weight is needed"):
         background(needed.drop_vars("weight"))
 
 

@@ -80,7 +80,7 @@ def test_filling_the_gaps_neither_drops_loops_nor_adds_any(scan, filler):
 
 
 def test_a_background_names_a_variable_that_the_selection_lacks(scan):
-    with pytest.raises(cl.CosmicLoopsError, match="needs the variable daughter_velocity_x"):
+    with pytest.raises(cl.CosmicLoopsError, match="variable daughter_velocity_x is needed"):
         background(scan.drop_vars("daughter_velocity_x"))
 
 

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import cosmicloops as cl
-from cosmicloops.physics import crossings, cusps
+from cosmicloops.physics import crossings, cusp_search
 from helpers import DATA, FORMAT_1, SMALL, refusal, snapshot, write_yaml
 
 pytestmark = pytest.mark.filterwarnings("error::cosmicloops.CosmicLoopsWarning")
@@ -41,7 +41,7 @@ def test_a_new_measure_tests_no_loop_again_and_a_new_cutoff_counts_no_cusps(stor
     cl.run(SMALL | {"measure": "cusps"})
     assert not tested
     with monkeypatch.context() as patch:
-        patch.delattr(cusps, "batch_cusps")
+        patch.delattr(cusp_search, "batch_cusps")
         extended = cl.run(SMALL | {"cutoffs": 0.5})
     assert extended.equals(cl.run(SMALL | {"measure": "cusps", "cutoffs": [0.084, 0.126, 0.5]}, "fresh.zarr"))
 
