@@ -160,6 +160,7 @@ def test_a_rate_that_rests_on_low_harmonics_has_a_warning():
         (cl.turok_loop(0.0, 0.0), {}, "degenerate"),
         (cl.PowerLaw(), {}, "does not say what the cusps are"),
         ([], {}, "source must be"),
+        ([xr.Dataset()] * 2, {}, "give the paths of their stores"),
         (TUROK, {"weights": [1]}, "weights are for a list"),
         (TUROK, {"loops": "daughters"}, "loops is to choose"),
         (TUROK, {"harmonic": 3}, "choose from a sweep"),

@@ -82,6 +82,8 @@ def sweep_of(
     """Return the chosen part of a source that is a sweep or names stores, and None for any other source."""
     if _names_stores(source):
         source = load(source)
+    if isinstance(source, list | tuple) and any(isinstance(each, xr.Dataset) for each in source):
+        raise InputError("source is a list of datasets. To pool sweeps, give the paths of their stores.")
     given = {"harmonic": harmonic, "cutoff": cutoff}
     picked = {name: value for name, value in given.items() if value is not None}
     if not isinstance(source, xr.Dataset):
