@@ -203,7 +203,7 @@ def report(stores: tuple[str, ...], out: str | None, fit_range: tuple[int, int] 
     "--direction",
     type=(float, float, float),
     metavar="X Y Z",
-    help="The direction for --waveform, in the rest frame.  [default: that of the strongest cusp]",
+    help="The direction for --waveform, in the rest frame.  [default: the strongest cusp's, or 1 2 2]",
 )
 @click.option("--life", metavar="FILE", help="Follow its evaporation, and draw that.")
 @click.option(

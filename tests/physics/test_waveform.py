@@ -160,7 +160,7 @@ def test_the_beam_holds_the_power_of_the_sum_rule():
 
 def test_a_cusps_direction_in_the_wrong_frame_has_a_warning(daughter):
     with pytest.warns(cl.CosmicLoopsWarning, match="give the cusp itself"):
-        cl.waveform(daughter, cl.find_cusps(daughter)[0].direction, 1)
+        cl.waveform(daughter, np.round(cl.find_cusps(daughter)[0].direction, 3), 1)
 
 
 @pytest.mark.parametrize(
@@ -168,6 +168,8 @@ def test_a_cusps_direction_in_the_wrong_frame_has_a_warning(daughter):
     [
         ((TUROK, [0, 0, 0]), "not all 0"),
         ((TUROK, [1, 2]), "three numbers"),
+        ((TUROK, cl.find_cusps(TUROK)), "Give one of them"),
+        ((TUROK, cl.find_cusps(random_loops(5, 1)[0])[0]), "not one of this loop's"),
         ((TUROK, [1, 2, np.nan]), "finite"),
         ((TUROK, [1, 2, 2], 10**9), "from 1 to 100,000"),
         (("loop.yaml", [1, 2, 2]), "load_loop"),
@@ -187,3 +189,8 @@ def test_inspect_draws_it_toward_the_strongest_cusp_or_where_it_is_told():
     command("inspect", "loop.yaml", "--waveform", "z.svg", "--direction", 0, 0, -2)
     assert "Toward (0, 0, -1)" in Path("z.svg").read_text()
     assert "only for a waveform" in refusal("inspect", "loop.yaml", "--direction", 0, 0, 1)
+
+
+def test_inspect_names_the_frames_only_for_a_loop_that_moves(daughter):
+    assert "only strength and beam width are in its rest frame" in str(cl.inspect(daughter))
+    assert "The loop moves" not in str(cl.inspect(TUROK))

@@ -141,6 +141,10 @@ class Inspection:
             cusps,
             self.cusps.note,
         )
+        if cusps and np.round(self.loop.velocity, 4).any():
+            lines.append(
+                "The loop moves. Of these columns, only strength and beam width are in its rest frame."
+            )
         lines += ["", *_radiation_lines(self.radiation)]
         if self.cascade:
             daughters = [

@@ -19,7 +19,8 @@ from cosmicloops.support.number_checks import finite_array, whole_number_in
 
 MOST_HARMONICS = 100_000
 _SAMPLES_IN_WAVELENGTH = 4  # of the highest harmonic
-_SAME_DIRECTION = 1e-6  # radians
+_SAME_CUSP = 1e-6  # radians between two directions
+_COPIED = 2e-3  # radians, by which a direction may be out if it was copied to three decimals
 _NODES_AT_ONCE = 4096  # A series of a thousand harmonics then takes some tens of megabytes.
 _STRAIN = "G mu L / r"
 _WRONG_FRAME = (
@@ -52,15 +53,13 @@ def waveform(loop: AnyLoop, direction: ArrayLike | Cusp, harmonics: int = 1000) 
     -------
     xarray.Dataset
         - ``h_plus`` and ``h_cross`` lie along ``t``, which covers one period evenly, in units of σ. The
-        signal
-          that leaves σ = 0 at the loop's birth arrives at t = 0.
+          signal that leaves σ = 0 at the loop's birth arrives at t = 0.
         - ``h_plus_n`` and ``h_cross_n`` lie along ``n``. They are the complex hₙ in
           h = Σ (hₙ exp(−4πint/L) + its conjugate).
         - ``amplitude`` is the root of the sum of their squared sizes. The power in unit solid angle is
           2πn² × amplitude², in units of Gμ².
         - The attributes have the unit ``direction``, the axes ``theta_hat`` and ``phi_hat``, and L in units
-        of σ
-          as ``rest_length``.
+          of σ as ``rest_length``.
 
     Examples
     --------
@@ -115,16 +114,26 @@ def _of_half(piece: Piece, half: int, axes: np.ndarray, highest: int) -> np.ndar
 def _rest_direction(loop: AnyLoop, given: ArrayLike | Cusp) -> np.ndarray:
     """Return the unit vector that the user means, and warn if they seem to have it in the wrong frame."""
     if isinstance(given, Cusp):
+        if not _has_cusp_along(loop, np.array(given.direction), _SAME_CUSP):
+            raise InputError(
+                "This cusp is not one of this loop's. Take one from find_cusps of the same loop."
+            )
         return null_at_rest(np.array(given.direction), loop.velocity)[1]
+    if isinstance(given, list | tuple) and any(isinstance(each, Cusp) for each in given):
+        raise InputError("direction is a list of cusps. Give one of them, as with find_cusps(loop)[0].")
     vector = finite_array("direction", given)
     if vector.shape != (3,) or not vector.any():
         raise InputError("direction must be three numbers that are not all 0, or one of the loop's cusps.")
     vector /= abs(vector).max()  # Its square could overflow.
     vector /= lengths(vector)
-    is_turned = lengths(null_at_rest(vector, loop.velocity)[1] - vector) > _SAME_DIRECTION
-    if is_turned and any(lengths(vector - cusp.direction) < _SAME_DIRECTION for cusp in cusps_of(loop)):
+    is_turned = lengths(null_at_rest(vector, loop.velocity)[1] - vector) > _COPIED
+    if is_turned and _has_cusp_along(loop, vector, _COPIED):
         warnings.warn(_WRONG_FRAME, CosmicLoopsWarning, stacklevel=3)
     return vector
+
+
+def _has_cusp_along(loop: AnyLoop, direction: np.ndarray, within: float) -> bool:
+    return any(lengths(direction - cusp.direction) < within for cusp in cusps_of(loop))
 
 
 def _axes_toward(direction: np.ndarray) -> np.ndarray:
