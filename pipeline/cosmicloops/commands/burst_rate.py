@@ -54,7 +54,7 @@ def burst_rate(
 ) -> xr.Dataset:
     """Find how many bursts from cusps reach us in a year above each amplitude.
 
-    A burst's strain has the Fourier transform |h̃| = A f^(−4/3), and A is its amplitude at the frequency f.
+    At the frequency f, the Fourier transform of a burst's strain has the size A f^(−4/3). A is its amplitude.
     Each cusp has its own strength and the true shape of its beam, and each loop its own Γ. The rates are for
     the cusps that loops have at birth. Bursts from kinks are not counted.
 

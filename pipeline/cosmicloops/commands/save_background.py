@@ -60,8 +60,7 @@ def save_background(
           log₁₀ Gμ in the first column.
         - ``.py`` is a model for PTArcade. Its table is that grid, and is written beside it.
         - A name with no ending is a folder, which gets all three, a picture and the text that is returned.
-        Each ensemble of a sweep
-          has a folder of its own inside it, and up to six are also drawn together.
+          Each ensemble of a sweep has a folder of its own inside it, and up to six are also drawn together.
     detectors, years, threshold, pulsars, frequencies : optional
         The detectors and the data of pulsars, as for `plot_background`. They are drawn in the pictures, and
         the text gives the least tension that each detector sees, and the fit to the data.

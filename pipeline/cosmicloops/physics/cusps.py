@@ -31,10 +31,11 @@ class Cusp:
     a_curvature, b_curvature : float
         The sizes of a″ and b″ there, in units of 1/σ. Divide by the loop's `scale` for your own unit.
     strength : float
-        (|a″||b″|)^(−1/3), in the rest frame and for a loop of length 2π. The amplitude of the burst is
-        proportional to this pure number. It is NaN for a polygon that does not stand for a smooth curve.
+        The product of the curvatures to the power −1/3, in the rest frame and for a loop of length 2π. The
+        amplitude of the burst is proportional to this pure number. It is NaN for a polygon that does not
+        stand for a smooth curve.
     beam_width : float
-        1/(`strength` × |sin ψ|), where ψ is the angle between a″ and b″. The solid angle of the beam is
+        1/(`strength` × sin ψ), where ψ is the angle between a″ and b″. The solid angle of the beam is
         proportional to this pure number.
     rest_direction : (float, float, float)
         The direction in the rest frame, which is the one that `waveform` takes.
