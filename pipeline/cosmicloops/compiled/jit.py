@@ -17,6 +17,9 @@ _COMMON: dict[str, Any] = {
     "error_model": "numpy",
     "fastmath": {"contract"},
     "no_cfunc_wrapper": True,
+    # Unless these are set, numba takes them from the first caller, which changes the last digits of results.
+    "forceinline": False,
+    "_nrt": True,
 }
 # Inner kernels allocate nothing, so they skip reference counting. They must therefore never return
 # an array, even inside a tuple, to an entry: it would release a reference that nobody took.

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from cosmicloops.compiled.jit import inline, kernel
+from cosmicloops.compiled.jit import inline
 from cosmicloops.compiled.lanes import (
     WIDTH,
     Lanes,
@@ -122,7 +122,7 @@ def one_lane(p: Vectors, index: int) -> Vectors:
     return vectors(lane(x, index), lane(y, index), lane(z, index))
 
 
-@kernel
+@inline
 def lowest_lane(value: Lanes) -> int:
     """The lane that holds the smallest number."""
     best = 0

@@ -5,7 +5,7 @@ docs/explanation/proofs.md derives both.
 
 from typing import Any, NamedTuple
 
-from cosmicloops.compiled.jit import inline, kernel
+from cosmicloops.compiled.jit import inline
 from cosmicloops.compiled.lane_maths import cross, dot, largest_component, norm
 from cosmicloops.compiled.lanes import Lanes, Mask, Vectors, bits, constant, lane, vectors, xyz
 
@@ -103,7 +103,7 @@ def sensitivity(f: Expansion) -> Vectors:
     return vectors(norm(row_x), norm(row_y), norm(row_h))
 
 
-@kernel
+@inline
 def enclose(equation: Any, point: Vectors, f: Expansion, reach: Vectors) -> tuple[bool, Root]:
     """Krawczyk's test: does the box `point` ± `reach` hold exactly one root? All lanes hold one point.
 
@@ -126,7 +126,7 @@ def enclose(equation: Any, point: Vectors, f: Expansion, reach: Vectors) -> tupl
     return bits(proved) == _ALL_LANES, Root(point, 2 * offset * reach, reach)
 
 
-@kernel
+@inline
 def settle(equation: Any, point: Vectors) -> tuple[bool, Root]:
     """Run Newton's method to full precision, and enclose the root in as large a box as will pass."""
     f = expand(equation, point, 0.0)

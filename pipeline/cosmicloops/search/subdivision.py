@@ -137,7 +137,7 @@ def search(equation: Any, domain: Domain, steps: np.ndarray, timing: Timing, wor
     return progress.outcome
 
 
-@kernel
+@inline
 def search_cube(
     equation: Any,
     domain: Domain,
@@ -206,7 +206,7 @@ def search_cube(
     return SearchState(Outcome(count, doubt_h, doubt_t), h_low, deadline, doubts, budget)
 
 
-@kernel
+@inline
 def _next_step(steps: np.ndarray, h: float) -> float:
     """Below what h no root matters, given one at this h."""
     if not (len(steps) and h >= steps[0]):
@@ -295,7 +295,7 @@ def _near_known_roots(
     return covered, explained
 
 
-@kernel
+@inline
 def _add_root(roots: np.ndarray, count: int, domain: Domain, lead: float, root: Root) -> bool:
     """Write a root in row `count`, unless it may be one that is listed.
 

@@ -157,7 +157,7 @@ def _look_at_curve(
     return rows, math.sqrt(2 * least)
 
 
-@kernel
+@inline
 def helicities(room: ViewWorkspace, rows: int, n: Lanes) -> tuple[Lanes, Lanes]:
     """|∮ (f₁ ± i f₂) exp(−2πinx) dx|², for eight harmonics."""
     real_1, imag_1, real_2, imag_2 = (

@@ -142,7 +142,7 @@ def _fill_smooth(track: Track, lows: np.ndarray, highs: np.ndarray) -> None:
         _finish(track, track.table[index], lows[index], highs[index])
 
 
-@kernel
+@inline
 def first_child(track: Track, index: int) -> int:
     """Made if need be. It is 0 if there is no room."""
     table, child = track.table, track.used[0]

@@ -294,7 +294,7 @@ def _is_known(boxes: np.ndarray, known: int) -> bool:
     return False
 
 
-@kernel
+@inline
 def _graze_in(pair: Pair, cell: np.ndarray) -> tuple[bool, int, float]:
     """Whether the cell overlaps a graze. If some of it lies outside, an end and the place to split that."""
     for end in range(2):

@@ -171,7 +171,7 @@ def _first_near(
     return max(start, birth + gap / closing) if gap > 0 else start
 
 
-@kernel
+@inline
 def may_enter(
     a: NullCurve, b: NullCurve, spheres: np.ndarray, row: int, stretch: _Range, times: _Range
 ) -> bool:

@@ -208,7 +208,7 @@ def _locate(equation: KinkedEquation, s: Lanes, radius: float) -> _End:
     )
 
 
-@kernel
+@inline
 def _is_graze(equation: KinkedEquation, points: Vectors, radius: float) -> Mask:
     """Whether both ends in one half stay close to twin kinks, over the whole of each cube."""
     x, y, h = xyz(points)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosmicloops.compiled.jit import allocating, inline, kernel
+from cosmicloops.compiled.jit import allocating, inline
 from cosmicloops.compiled.lane_maths import add_angles, cos_sin, dot
 from cosmicloops.compiled.lanes import (
     WIDTH,
@@ -62,7 +62,7 @@ def cells_of_octants(points: Vectors) -> tuple[Lanes, Lanes]:
     return by_half(x, y), h
 
 
-@kernel
+@inline
 def load_series(halves: np.ndarray, step: int, table: np.ndarray) -> Series:
     """Lay out one loop of a LoopBatch in `table`."""
     terms = halves.shape[1]

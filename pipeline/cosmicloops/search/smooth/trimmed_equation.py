@@ -6,7 +6,7 @@ F = A(x, h) + B(y, h). A patch is one half's mean tangent over a square in (x, h
 import math
 from typing import NamedTuple
 
-from cosmicloops.compiled.jit import implements, inline, kernel
+from cosmicloops.compiled.jit import implements, inline
 from cosmicloops.compiled.lane_maths import add_angles, larger, norm, smaller
 from cosmicloops.compiled.lanes import WIDTH, Lanes, Vectors, lane, spread, vectors, xyz
 from cosmicloops.search.box_proofs import Expansion, expand
@@ -48,7 +48,7 @@ class Patch(NamedTuple):
     quadratic: Lanes
 
 
-@kernel
+@inline
 def trimmed_equation(series: Series, tolerance: float) -> TrimmedEquation:
     """Leave out the highest harmonics, while their amplitudes sum to less than `tolerance`."""
     terms, zeroth, first = series.terms, 0.0, 0.0

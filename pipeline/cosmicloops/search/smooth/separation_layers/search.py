@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosmicloops.compiled.jit import allocating, inline, kernel
+from cosmicloops.compiled.jit import allocating, inline
 from cosmicloops.compiled.lanes import WIDTH
 from cosmicloops.search.smooth.separation_layers.sieve import sift
 from cosmicloops.search.smooth.separation_layers.tiles import (
@@ -76,7 +76,7 @@ def search_layers(
     return progress.outcome
 
 
-@kernel
+@inline
 def _descend(
     equation: TrimmedEquation,
     domain: Domain,

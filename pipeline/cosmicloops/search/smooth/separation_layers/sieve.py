@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from cosmicloops.compiled.jit import inline, kernel
+from cosmicloops.compiled.jit import inline
 from cosmicloops.compiled.lane_maths import dot, largest_lane, norm, one_lane
 from cosmicloops.compiled.lanes import WIDTH, Lanes, Mask, Vectors, bits, load, lowest_bit, spread, vectors
 from cosmicloops.search.box_proofs import Expansion, holds_no_root
@@ -39,7 +39,7 @@ def _apart_either_way(p: Vectors, q: Vectors, distance: Lanes) -> Mask:
     return dot(p, p) + dot(q, q) - 2 * abs(dot(p, q)) > distance * distance
 
 
-@kernel
+@inline
 def sift(series: Series, tiling: Tiling, rows: np.ndarray, slack: float, block: int, left: np.ndarray) -> int:
     """Write in `left` the cubes that are not proved empty, among those with y in one block. Count them.
 

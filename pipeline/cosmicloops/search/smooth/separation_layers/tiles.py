@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosmicloops.compiled.jit import allocating, inline, kernel
+from cosmicloops.compiled.jit import allocating, inline
 from cosmicloops.compiled.lane_maths import add_angles, dot
 from cosmicloops.compiled.lanes import (
     WIDTH,
@@ -104,7 +104,7 @@ def _curve(series: Series, half: int, angle: Lanes) -> tuple[Vectors, Vectors, V
     return place, slope, bend
 
 
-@kernel
+@inline
 def tabulate(series: Series, tiling: Tiling, tables: Tables) -> None:
     """Tabulate a/2, a′/2 and a″/2 at x ± h for the lowest layer.
 
@@ -149,7 +149,7 @@ def _chords(tiling: Tiling, ends: np.ndarray, half: int, block: int, layer: int)
     )
 
 
-@kernel
+@inline
 def expand_layer(equation: TrimmedEquation, tiling: Tiling, layer: int, tables: Tables) -> float:
     """Fill in the patches of a layer, and return what must be added to the remainder of any two.
 
