@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import cosmicloops as cl
+from cosmicloops.loops.lorentz import null_at_rest
 from cosmicloops.physics.radiation.beam import HEIGHT, beam_cells, brightness
 from helpers import command, random_loops, random_polygons, refusal
 
@@ -123,7 +124,7 @@ def test_toward_a_kinks_path_the_harmonics_fall_as_the_power_five_thirds():
     places = [kink.place for kink in cl.find_kinks(loop) if kink.half == "a"]
     stretch = np.diff(places).argmax()
     heading = -loop.a_prime(np.mean(places[stretch : stretch + 2]))
-    wave = cl.waveform(loop, cl.Cusp(0, 0, tuple(heading), 1, 1), 64_000)
+    wave = cl.waveform(loop, null_at_rest(heading, loop.velocity)[1], 64_000)
     low, high = (np.sqrt((wave.amplitude**2 * wave.n ** (10 / 3))[n : 2 * n].mean()) for n in (2000, 32_000))
     assert abs(np.log(high / low) / np.log(16)) < 0.02
 
