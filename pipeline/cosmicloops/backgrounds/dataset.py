@@ -75,8 +75,8 @@ class _Sums:
 
     def by_group(self, emitters: EmitterSum, room: np.ndarray | None) -> np.ndarray:
         self._response = self._response or _response_for(emitters, self._setting)
-        self._gamma = max(self._gamma, emitters.typical_gamma)
-        self._excess_pace = max(self._excess_pace, emitters.excess_pace)
+        self._gamma = max(self._gamma, emitters.paces.typical_gamma)
+        self._excess_pace = max(self._excess_pace, emitters.paces.excess)
         return h2_omega_by_group(emitters, self._response, self._setting.gmu, self._setting.frequency, room)
 
     def caveats(self) -> list[str]:

@@ -10,14 +10,14 @@ import numpy as np
 from cosmicloops.backgrounds.source import Weighed
 from cosmicloops.cosmology.cone import ConeModel
 from cosmicloops.cosmology.lattice import STEP, neighbours, node_at, value_at
+from cosmicloops.cosmology.paces import Paces
 from cosmicloops.measures.quantities.bursts import STRENGTH_NODES
 from cosmicloops.physics.radiation.beam import HEIGHT, beam_cells
 
 # A smaller daughter adds less than its size to the power 3/2, and would only lengthen the lattice.
 _LEAST_SIZE = 1e-4
-_SIZE_STRIDE = (
-    4  # The size sets only the lowest harmonic, so every fourth node of the lattice will do for it.
-)
+# The size sets only the lowest harmonic, so every fourth node of the lattice will do for it.
+_SIZE_STRIDE = 4
 _DIMMEST = 1e-3  # A part of a beam that is this much dimmer than its axis is left out.
 _FIRST_STRENGTH = int(node_at(STRENGTH_NODES[0]))
 _FIRST_SHIFT = int(neighbours(_LEAST_SIZE ** (2 / 3))[0][0])
@@ -42,8 +42,8 @@ class ConeSum:
 
     def __init__(self, model: ConeModel) -> None:
         self.group_weights = np.ones(1)
-        self.typical_gamma = model.gamma
-        self.excess_pace = 0.0
+        self.paces = Paces()
+        self.paces.note(np.array([model.gamma]), size=np.ones(1), weight=np.ones(1))
         self.share_at_ends = 0.0
         sky = model.cusps * model.g2 ** (-2 / 3) / 4
         self._kinds = Kinds(
@@ -68,8 +68,7 @@ class BeamSum:
     def __init__(self, groups: int) -> None:
         self.group_weights = np.zeros(groups)
         self._cells: dict[tuple[int, int], np.ndarray] = defaultdict(lambda: np.zeros((groups, _WIDTH)))
-        self._gammas: list[float] = []
-        self._paces = np.zeros(2)
+        self.paces = Paces()
         self._by_strength = np.zeros(len(STRENGTH_NODES))
 
     @classmethod
@@ -82,15 +81,6 @@ class BeamSum:
         return total
 
     @property
-    def typical_gamma(self) -> float:
-        return float(np.median(self._gammas))
-
-    @property
-    def excess_pace(self) -> float:
-        """The mean part of the pace that comes from being smaller than the density's loop."""
-        return float(self._paces[0] / self._paces[1])
-
-    @property
     def share_at_ends(self) -> float:
         """The share of strength² × width on the first and last nodes, which also hold any cusps beyond."""
         total = self._by_strength.sum()
@@ -100,9 +90,8 @@ class BeamSum:
         """A daughter of size m has m^(2/3) of the amplitude, 1/m times as many periods, and wider beams."""
         weight, size, group, group_weights = part.weighed
         self.group_weights += group_weights
-        self._gammas.append(float(np.median(part.gamma)))
         importance = weight * np.sqrt(size)
-        self._paces += importance @ (part.gamma / size - part.gamma), importance.sum()
+        self.paces.note(part.gamma / size, size, importance)
         self._by_strength += importance @ part.beams * STRENGTH_NODES**2
 
         kept = np.flatnonzero((size >= _LEAST_SIZE) & part.beams.any(axis=1))
@@ -130,7 +119,7 @@ class BeamSum:
         """Return a kind for each cell, with each strength spread over the brightnesses of a beam."""
         if not self._cells:  # No loop has a cusp.
             return Kinds(
-                np.array([self.typical_gamma]),
+                np.array([self.paces.typical_gamma]),
                 np.full(1, 2.0),
                 np.ones(1),
                 np.zeros((len(self.group_weights), 1, 1)),

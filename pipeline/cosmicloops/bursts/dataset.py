@@ -65,8 +65,8 @@ class _Sums:
 
     def by_group(self, total: BeamSum | ConeSum, room: np.ndarray | None) -> np.ndarray:
         """Return the bursts in a year by group, tension, frequency and amplitude, in any room given."""
-        self._gamma = max(self._gamma, total.typical_gamma)
-        self._excess_pace = max(self._excess_pace, total.excess_pace)
+        self._gamma = max(self._gamma, total.paces.typical_gamma)
+        self._excess_pace = max(self._excess_pace, total.paces.excess)
         self._share_at_ends = max(self._share_at_ends, total.share_at_ends)
         kinds = total.kinds()
         rates = np.empty((len(kinds.sky), *self._is_low.shape)) if room is None else room

@@ -10,6 +10,7 @@ import numpy as np
 
 from cosmicloops.cosmology.expansion import H_100
 from cosmicloops.cosmology.lattice import interpolation, neighbours
+from cosmicloops.cosmology.paces import Paces
 from cosmicloops.cosmology.response import Response
 from cosmicloops.cosmology.spectra import FIRST_NODE
 
@@ -51,8 +52,7 @@ class EmitterSum:
         self._highest = highest
         self.energy, self.pace_nodes, self.harmonic_nodes = _on_lattice(first, highest)
         self.group_weights = first.group_weights.copy()
-        self._gammas: list[float] = []
-        self._paces = np.zeros(2)
+        self.paces = Paces()
         self._note(first)
 
     def add(self, emitters: Emitters) -> None:
@@ -68,20 +68,10 @@ class EmitterSum:
     def stages(self) -> int:
         return self.energy.shape[2]
 
-    @property
-    def typical_gamma(self) -> float:
-        return float(np.median(self._gammas))
-
-    @property
-    def excess_pace(self) -> float:
-        """The mean part of the pace that comes from being smaller than the density's loop."""
-        return float(self._paces[0] / self._paces[1])
-
     def _note(self, emitters: Emitters) -> None:
         size = emitters.size[:, None]
         strength = emitters.energy / np.sqrt(emitters.pace)  # what each adds to the plateau
-        self._gammas.append(float(np.median(emitters.pace * size)))
-        self._paces += (strength * emitters.pace * (1 - size)).sum(), strength.sum()
+        self.paces.note(emitters.pace, size, strength)
 
     def _make_room(self, pace_nodes: np.ndarray, harmonic_nodes: np.ndarray) -> None:
         harmonic_nodes = np.arange(harmonic_nodes[0], harmonic_nodes[-1] + 1)
