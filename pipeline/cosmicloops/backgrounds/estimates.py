@@ -10,7 +10,7 @@ import xarray as xr
 
 from cosmicloops.backgrounds.source import Source, Sum
 from cosmicloops.measures.variables import Variable
-from cosmicloops.observables.ensembles import GROUPS, with_places
+from cosmicloops.observables.ensembles import GROUPS, error_of, with_places
 from cosmicloops.support.errors import InputError
 
 N_LOOPS = Variable("n_loops", (), "i8", "loops in the sample")
@@ -19,18 +19,13 @@ _FEW_GROUPS = 8  # With fewer, the error is itself uncertain by more than a quar
 
 def of_samples(mean: Variable) -> tuple[Variable, Variable, Variable]:
     """Return the variables that a sample has beside its mean: its error, that error's parts, and its size."""
-    error = replace(
-        mean,
-        name=f"{mean.name}_error",
-        description=f"standard error of {mean.name}, from the sample of loops alone",
-    )
     deviation = replace(
         mean,
         name=f"{mean.name}_deviation",
         dims=("group", *mean.dims),
         description="each group's part of that error, which add in squares",
     )
-    return error, deviation, N_LOOPS
+    return error_of(mean), deviation, N_LOOPS
 
 
 def estimate_each(

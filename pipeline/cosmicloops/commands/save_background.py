@@ -6,14 +6,19 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
 from cosmicloops.backgrounds import files
 from cosmicloops.config.parameters import Point
 from cosmicloops.cosmology.assumptions import IN_DOUBT
-from cosmicloops.observables.ensembles import DEVIATIONS, checked_background, each_background, only_background
+from cosmicloops.observables.ensembles import (
+    DEVIATIONS,
+    checked_background,
+    each_background,
+    nearest_place,
+    only_background,
+)
 from cosmicloops.observables.inference import warn_of
 from cosmicloops.observables.observations import Observations, observations_of
 from cosmicloops.reporting.background.picture import (
@@ -162,7 +167,7 @@ def _write_pictures(omega: xr.Dataset, observations: Observations, folder: Path,
     pictures = {folder_of_point(folder, point) / f"{_NAME}.png": [("", one)] for point, one in drawn}
     together = folder / "ensembles.png"
     if len(drawn) > 1 and omega.h2_omega[..., 0, 0].size <= MOST_CURVES:
-        nearest = {int(abs(np.log(omega.gmu.values / each)).argmin()) for each in _TELLING_TENSIONS}
+        nearest = {nearest_place(omega.gmu.values, each) for each in _TELLING_TENSIONS}
         places = sorted(nearest) if omega.sizes["gmu"] > len(_TELLING_TENSIONS) else slice(None)
         pictures[together] = labelled_ensembles(omega.isel(gmu=places))
     else:

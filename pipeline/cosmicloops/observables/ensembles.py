@@ -1,6 +1,7 @@
 """Checking a background's dataset, and taking its ensembles one at a time."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,7 @@ import xarray as xr
 
 from cosmicloops.config.parameters import Point, describe_point
 from cosmicloops.cosmology.assumptions import RECORD, with_own_assumptions, with_plain_record
-from cosmicloops.measures.variables import POINT
+from cosmicloops.measures.variables import POINT, Variable
 from cosmicloops.study.scan_selection import parameter_option
 from cosmicloops.support.display import as_options, at_command_line
 from cosmicloops.support.errors import InputError
@@ -68,7 +69,7 @@ def each_background(omega: xr.Dataset) -> Iterator[tuple[Point, xr.Dataset]]:
     dims = omega.h2_omega.dims[:-2]
     for index in np.ndindex(omega.h2_omega.shape[:-2]):
         one = with_own_assumptions(omega.isel(dict(zip(dims, index, strict=True))))
-        yield {str(name): each.item() for name, each in one.coords.items() if not each.ndim}, one
+        yield labels_of(one), one
 
 
 def only_background(omega: xr.Dataset) -> tuple[Point, xr.Dataset]:
@@ -101,3 +102,24 @@ def with_places(caveats: Mapping[str, list[Point]], ensembles: int) -> list[str]
         place = "" if len(points) == ensembles else f"At {describe_point(points[0])}{more}: "
         texts.append(place + caveat)
     return texts
+
+
+def labels_of(one: xr.Dataset) -> Point:
+    """Return the labels of one ensemble, which are its coordinates that have no dimension."""
+    return {str(name): each.item() for name, each in one.coords.items() if not each.ndim}
+
+
+def notes_of(one: xr.Dataset) -> list[str]:
+    """Return the assumptions and the caveats that one ensemble has, for the foot of a picture."""
+    return [one.attrs[name] for name in (*ASSUMPTIONS, "caveats") if one.attrs.get(name)]
+
+
+def nearest_place(values: np.ndarray, wanted: float) -> int:
+    """Return the place of the tension or frequency that is nearest to another, by their ratio."""
+    return int(abs(np.log(values / wanted)).argmin())
+
+
+def error_of(variable: Variable) -> Variable:
+    """Return the variable that holds the standard error of another."""
+    description = f"standard error of {variable.name}, from the sample of loops alone"
+    return replace(variable, name=f"{variable.name}_error", description=description)

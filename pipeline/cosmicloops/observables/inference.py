@@ -10,7 +10,7 @@ import xarray as xr
 
 from cosmicloops.cosmology.assumptions import with_own_assumptions
 from cosmicloops.measures.variables import Variable
-from cosmicloops.observables.ensembles import DEVIATIONS, each_background, with_places
+from cosmicloops.observables.ensembles import DEVIATIONS, each_background, error_of, with_places
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError
 
 Values = Mapping[str, np.ndarray | float]
@@ -44,7 +44,7 @@ def infer(omega: xr.Dataset, method: Method) -> tuple[xr.Dataset, list[str]]:
     shape = omega.h2_omega.shape[:-2]
     variables = list(method.variables)
     if DEVIATIONS in omega:
-        variables += [_error_of(each) for each in method.variables if each.name not in method.without_errors]
+        variables += [error_of(each) for each in method.variables if each.name not in method.without_errors]
     arrays = {each.name: np.full(shape + (len(method.gmu),) * len(each.dims), np.nan) for each in variables}
     caveats = defaultdict(list)
     for index, (point, one) in zip(np.ndindex(shape), each_background(omega), strict=True):
@@ -72,11 +72,6 @@ def warn_of(caveats: list[str]) -> None:
     """Give each warning, as from the line that called a public function."""
     for caveat in dict.fromkeys(caveats):
         warnings.warn(caveat, CosmicLoopsWarning, stacklevel=3)
-
-
-def _error_of(variable: Variable) -> Variable:
-    description = f"standard error of {variable.name}, from the sample of loops alone"
-    return Variable(f"{variable.name}_error", variable.dims, "f8", description)
 
 
 def _of_ensemble(one: xr.Dataset, method: Method) -> tuple[Values, list[str]]:
@@ -142,10 +137,8 @@ def check_covers(omega: xr.Dataset, frequency: np.ndarray, owner: str) -> None:
     if covers(omega, frequency):
         return
     known = omega.frequency.values
-    low, high = (
-        10 ** np.floor(np.log10(frequency[0]) + _ROUNDING),
-        10 ** np.ceil(np.log10(frequency[-1]) - _ROUNDING),
-    )
+    low = 10 ** np.floor(np.log10(frequency[0]) + _ROUNDING)
+    high = 10 ** np.ceil(np.log10(frequency[-1]) - _ROUNDING)
     raise InputError(
         f"The background's frequencies run from {known.min():.3g} to {known.max():.3g} Hz, and do not cover "
         f"the band of {owner}, from {frequency[0]:.3g} to {frequency[-1]:.3g} Hz. Find it again, with "

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from cosmicloops.config.parameters import describe_point
 from cosmicloops.cosmology.assumptions import with_own_assumptions, with_plain_record
 from cosmicloops.observables.detectors import YEAR
-from cosmicloops.observables.ensembles import ASSUMPTIONS
+from cosmicloops.observables.ensembles import labels_of, notes_of
 from cosmicloops.reporting.style import (
     COLOURS,
     draw_curve,
@@ -18,6 +18,7 @@ from cosmicloops.reporting.style import (
     logarithmic,
     spread_evenly,
     tension_label,
+    write_at_foot,
 )
 from cosmicloops.support.display import as_options
 from cosmicloops.support.errors import InputError
@@ -70,11 +71,8 @@ def plot_burst_rate(rate: xr.Dataset, figure: Figure | None = None) -> Figure:
     logarithmic(top, "x")
     logarithmic(top, "y")
     panels[0, -1].legend(frameon=False, fontsize=8.5, loc="center left", bbox_to_anchor=(1, 0.5))
-    point = {str(name): each.item() for name, each in rate.coords.items() if not each.ndim}
-    figure.suptitle(textwrap.fill(describe_point(point), 80), fontsize=10, parse_math=False)
-    notes = " ".join(filter(None, (rate.attrs.get(name, "") for name in (*ASSUMPTIONS, "caveats"))))
-    text = textwrap.fill(notes, 70 + 55 * len(frequencies))
-    figure.supxlabel(text, x=0.02, horizontalalignment="left", fontsize=7, color="0.3", parse_math=False)
+    figure.suptitle(textwrap.fill(describe_point(labels_of(rate)), 80), fontsize=10, parse_math=False)
+    write_at_foot(figure, textwrap.fill(" ".join(notes_of(rate)), 70 + 55 * len(frequencies)))
     return figure
 
 

@@ -137,3 +137,8 @@ def draw_curve(axes: Axes, values: xr.DataArray, error: xr.DataArray | None, **s
     axes.plot(x, values, marker="o" if len(x) < 20 else "", markersize=3, **style)
     if error is not None:
         axes.fill_between(x, values - error, values + error, color=style["color"], alpha=0.2, linewidth=0)
+
+
+def write_at_foot(figure: Figure, text: str) -> None:
+    """Write small print under all the panels of a figure."""
+    figure.supxlabel(text, x=0.02, horizontalalignment="left", fontsize=7, color="0.3", parse_math=False)

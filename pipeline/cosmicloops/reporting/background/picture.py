@@ -10,12 +10,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.mathtext import MathTextParser
 
-from cosmicloops.config.parameters import Point, describe_point
+from cosmicloops.config.parameters import describe_point
 from cosmicloops.observables.ensembles import (
-    ASSUMPTIONS,
     checked_background,
     each_background,
+    labels_of,
     loops_in,
+    notes_of,
     only_background,
 )
 from cosmicloops.observables.observations import Observations, observations_of
@@ -28,6 +29,7 @@ from cosmicloops.reporting.style import (
     logarithmic,
     spread_evenly,
     tension_label,
+    write_at_foot,
 )
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.number_checks import true_or_false
@@ -226,16 +228,17 @@ def _write_notes(figure: Figure, top: Axes, ensembles: Ensembles) -> None:
     """Write the title, and underneath the assumptions that all share and then those of each."""
     if len(ensembles) == 1:
         one = ensembles[0][1]
-        point: Point = {str(name): each.item() for name, each in one.coords.items() if not each.ndim}
         loops = loops_in(one)
         count = {} if loops is None else {"n_loops": loops}
-        top.set_title(textwrap.fill(describe_point({**point, **count}), 80), fontsize=10, parse_math=False)
-    notes = [[one.attrs.get(name, "") for name in (*ASSUMPTIONS, "caveats")] for _, one in ensembles]
+        top.set_title(
+            textwrap.fill(describe_point({**labels_of(one), **count}), 80), fontsize=10, parse_math=False
+        )
+    notes = [notes_of(one) for _, one in ensembles]
     shared = [note for note in notes[0] if all(note in each for each in notes)]
-    paragraphs = [" ".join(filter(None, shared))]
+    paragraphs = [" ".join(shared)]
     for (label, _), each in zip(ensembles, notes, strict=True):
-        own = [note for note in each if note and note not in shared]
+        own = [note for note in each if note not in shared]
         if own:
             paragraphs.append(f"{label}: {' '.join(own)}")
     text = "\n".join(textwrap.fill(each, 150) for each in paragraphs)
-    figure.supxlabel(text, x=0.02, horizontalalignment="left", fontsize=7, color="0.3", parse_math=False)
+    write_at_foot(figure, text)

@@ -10,7 +10,7 @@ import xarray as xr
 
 from cosmicloops.config.parameters import Point, value_text
 from cosmicloops.observables.detectors import detector_of
-from cosmicloops.observables.ensembles import ASSUMPTIONS, each_background, loops_in
+from cosmicloops.observables.ensembles import ASSUMPTIONS, each_background, loops_in, nearest_place
 from cosmicloops.observables.inference import covers, infer
 from cosmicloops.observables.observations import Observations
 from cosmicloops.observables.signal_to_noise import SignalToNoise
@@ -61,8 +61,10 @@ class _Tables:
     def add_background(self) -> None:
         """Add the ratios to the usual model, and the values, near a typical tension in each band."""
         frequency = self._first.frequency.values
-        places = sorted({_nearest(frequency, band.typical) for band in BANDS.values()}, key=frequency.item)
-        near = {"gmu": _nearest(self._first.gmu.values, _TYPICAL_GMU), "frequency": places}
+        places = sorted(
+            {nearest_place(frequency, band.typical) for band in BANDS.values()}, key=frequency.item
+        )
+        near = {"gmu": nearest_place(self._first.gmu.values, _TYPICAL_GMU), "frequency": places}
         first = self._first.isel(near)
         headings = [f"{each:.3g} Hz" for each in first.frequency.values]
         tension = f"at Gμ = {first.gmu.item():.3g}"
@@ -170,7 +172,3 @@ def _wrapped(assumptions: dict[str, str]) -> str:
         textwrap.fill(f"{name}: {text}", 100, initial_indent="  ", subsequent_indent="    ")
         for name, text in assumptions.items()
     )
-
-
-def _nearest(values: np.ndarray, wanted: float) -> int:
-    return int(abs(np.log(values / wanted)).argmin())
