@@ -15,7 +15,8 @@ CUSP_COLUMNS = (
     "sharpness",
     "cusps_complete",
 )
-BURST_COLUMNS = ("strength", "beam_width")  # These are later, and give way to any names of the user's.
+# A user's program may already have these names for its own values. Those then keep the names.
+BURST_COLUMNS = ("strength", "beam_width")
 
 
 def cusp_rows(loop: AnyLoop, unit: float = 1.0) -> list[dict[str, float]]:

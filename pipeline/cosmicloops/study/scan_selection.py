@@ -82,7 +82,7 @@ def table_of_each_point(
 ) -> pd.DataFrame:
     """Return the points' tables end to end, with a column for each parameter.
 
-    A `later` column is newer than a parameter may be, so it is that column which takes another name.
+    If a parameter has the name of a column in `later`, it keeps it, and the column gets the prefix own_.
     """
     empty = [name for name, values in _axes_of(dataset).items() if not values]
     if empty:  # A point with no batches gives the columns, and no rows.

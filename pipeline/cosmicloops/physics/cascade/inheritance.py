@@ -21,7 +21,8 @@ from cosmicloops.search.twin_kinks import Twins, graze_margins, twins_of
 # These four were found by timing.
 _FEWEST_SEGMENTS = 300  # of a loop that is worth it
 _LEAST_SHARE = 0.7  # of an heir's string that must be its parent's
-_LIVES_AHEAD, _MOST_AHEAD = 4.0, 1 / 32  # The second is a share of the length.
+_LIVES_AHEAD = 4.0
+_MOST_AHEAD = 1 / 32  # as a share of the length
 _SLIP = 1e-14  # Moving a crossing into an heir's own σ adds far less to its error.
 
 
