@@ -20,7 +20,7 @@ from cosmicloops.study import dataset_layout
 from cosmicloops.study.config import Config
 from cosmicloops.study.config_reading import shipped_configs
 from cosmicloops.study.fitting import FIT_VARIABLES
-from cosmicloops.support.key_reference import keys_of_settings
+from cosmicloops.support.settings import keys_of_settings
 from cosmicloops.usercode.records import MEASURE_ROLES, FunctionRecord
 
 NOTICE = "<!-- `make reference` writes this page from the code, with docs/write_reference.py. -->"

@@ -11,7 +11,7 @@ from IPython.core.interactiveshell import InteractiveShell
 from IPython.lib.pretty import pretty
 
 import cosmicloops as cl
-from cosmicloops.support.progress_display import Progress
+from cosmicloops.support.progress import Progress
 from helpers import SMALL, refusal
 
 

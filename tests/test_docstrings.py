@@ -13,7 +13,7 @@ import cosmicloops as cl
 from cosmicloops.clusters.slurm.profile import Profile
 from cosmicloops.families.registry import FAMILIES
 from cosmicloops.study.config import Config
-from cosmicloops.support.key_reference import keys_of_settings
+from cosmicloops.support.settings import keys_of_settings
 from helpers import NEED_SLURM, run_examples
 
 PUBLIC = {name: getattr(cl, name) for name in cl.__all__}

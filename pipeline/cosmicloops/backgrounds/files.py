@@ -10,8 +10,8 @@ import numpy as np
 import xarray as xr
 
 from cosmicloops.cosmology.assumptions import CHECKSUM, RECORD
-from cosmicloops.support.csv_cells import with_inert_text
 from cosmicloops.support.errors import InputError
+from cosmicloops.support.files import with_inert_text
 
 _MARK = "Written by cosmicloops"
 _PLAIN_WORDS = str.maketrans({"Γ": "Gamma", "μ": "mu", "ₙ": "_n", "−": "-", "–": "-", "√": "sqrt "})

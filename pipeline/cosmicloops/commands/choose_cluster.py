@@ -10,7 +10,7 @@ from cosmicloops.clusters.existing import callers_cluster, existing_cluster
 from cosmicloops.clusters.local import local_cluster, local_workers
 from cosmicloops.clusters.slurm.profile import Profile
 from cosmicloops.support.paths import PathLike
-from cosmicloops.support.yaml_settings import Source
+from cosmicloops.support.settings import Source
 
 
 class Place:

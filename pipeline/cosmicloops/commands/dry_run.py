@@ -12,7 +12,7 @@ from cosmicloops.commands.choose_cluster import Place
 from cosmicloops.study.config_reading import read_config
 from cosmicloops.support.display import Text
 from cosmicloops.support.paths import PathLike
-from cosmicloops.support.yaml_settings import Source
+from cosmicloops.support.settings import Source
 from cosmicloops.sweep.cost_of_remaining_work import costs_of_rows
 from cosmicloops.sweep.file_count import count_files, warning_of_files
 from cosmicloops.sweep.points import approved_points

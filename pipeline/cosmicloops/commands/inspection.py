@@ -40,9 +40,9 @@ from cosmicloops.study.config_of_dataset import config_of
 from cosmicloops.study.scan_selection import one_point
 from cosmicloops.support.display import as_options
 from cosmicloops.support.errors import InputError
+from cosmicloops.support.files import output_draft
 from cosmicloops.support.number_checks import finite_number, true_or_false
 from cosmicloops.support.paths import PathLike, as_path, output_file, real_path
-from cosmicloops.support.whole_files import output_draft
 
 _PICTURE_FORMATS = (".png", ".pdf", ".svg")
 _PLAIN_DIRECTION = (1, 2, 2)  # It is off every axis and plane in which a simple loop is symmetric.

@@ -20,10 +20,9 @@ from cosmicloops.store.open_reader import open_store
 from cosmicloops.store.staging import undisturbed
 from cosmicloops.study.config import Config
 from cosmicloops.study.config_reading import read_config
-from cosmicloops.support.key_reference import docstring_with_keys
 from cosmicloops.support.paths import PathLike
-from cosmicloops.support.progress_display import Progress
-from cosmicloops.support.yaml_settings import Source
+from cosmicloops.support.progress import Progress
+from cosmicloops.support.settings import Source, docstring_with_keys
 from cosmicloops.sweep.file_count import warning_of_files
 from cosmicloops.sweep.filling_stores import fill
 from cosmicloops.sweep.points import PointStore, approved_points, is_finished

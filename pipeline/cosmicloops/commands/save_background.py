@@ -32,8 +32,8 @@ from cosmicloops.reporting.style import house_style, save_figure
 from cosmicloops.store.scan import folder_of_point
 from cosmicloops.support.display import Text
 from cosmicloops.support.errors import InputError, explaining_write_errors
+from cosmicloops.support.files import output_draft
 from cosmicloops.support.paths import PathLike, output_file
-from cosmicloops.support.whole_files import output_draft
 
 _NAME = "background"
 _TELLING_TENSIONS = (1e-16, 1e-13, 1e-10)  # from near what LISA can see to near what the pulsars allow

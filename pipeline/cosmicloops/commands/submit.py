@@ -10,9 +10,8 @@ from cosmicloops.clusters.slurm.driverjob import submit_driver
 from cosmicloops.clusters.slurm.profile import Profile
 from cosmicloops.store.lock import refuse_if_driven
 from cosmicloops.study.config_reading import read_config
-from cosmicloops.support.key_reference import docstring_with_keys
 from cosmicloops.support.paths import PathLike
-from cosmicloops.support.yaml_settings import Source, as_list
+from cosmicloops.support.settings import Source, as_list, docstring_with_keys
 from cosmicloops.sweep.points import approved_points, is_finished
 from cosmicloops.sweep.remaining_work import store_path
 from cosmicloops.usercode.checks.approval import with_measures_to_recompute

@@ -20,9 +20,9 @@ from cosmicloops.support.errors import CosmicLoopsWarning, InputError
 from cosmicloops.support.fingerprint import FINGERPRINT
 from cosmicloops.support.number_checks import finite_number, true_or_false
 from cosmicloops.support.paths import PathLike
-from cosmicloops.support.progress_display import Progress
+from cosmicloops.support.progress import Progress
+from cosmicloops.support.settings import Source
 from cosmicloops.support.signals import StopRequest
-from cosmicloops.support.yaml_settings import Source
 from cosmicloops.tables.csv_file import checked_output, files_written_for, journal_of, write_csv
 from cosmicloops.tables.job import TableJob
 from cosmicloops.tables.journal import Journal

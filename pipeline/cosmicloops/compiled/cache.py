@@ -22,8 +22,8 @@ import numba
 import numpy as np
 
 from cosmicloops.compiled.sources import kernel_source_digest
+from cosmicloops.support.files import replace_file
 from cosmicloops.support.turns import cache_folder, turn_at
-from cosmicloops.support.whole_files import replace_file
 
 _PACKAGE = Path(__file__).parent.parent
 _CHECKSUM_BYTES = hashlib.sha256().digest_size

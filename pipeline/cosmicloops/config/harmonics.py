@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from cosmicloops.families.base import Family
-from cosmicloops.support.yaml_settings import as_list, check_known, whole_number
+from cosmicloops.support.settings import as_list, check_known, whole_number
 
 
 def checked_harmonics(value: Any, family: type[Family]) -> list[int]:

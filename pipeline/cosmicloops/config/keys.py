@@ -39,7 +39,7 @@ from cosmicloops.physics.cutoff_and_grid_ranges import (
     check_grid,
 )
 from cosmicloops.physics.evaporation.stages import FEWEST_SEGMENTS, MOST_SEGMENTS, USUAL_SEGMENTS
-from cosmicloops.support.yaml_settings import (
+from cosmicloops.support.settings import (
     Choice,
     Flag,
     Listed,

@@ -6,7 +6,7 @@ from decimal import Decimal
 from numbers import Integral, Real
 from typing import Any
 
-from cosmicloops.support.yaml_settings import as_list, check_known, exact_number, whole_number
+from cosmicloops.support.settings import as_list, check_known, exact_number, whole_number
 
 Value = bool | int | float | str
 Point = dict[str, Value]  # a value for each parameter that is scanned

@@ -12,7 +12,7 @@ from pydantic import ConfigDict, Field, field_validator
 
 from cosmicloops.loops.fourier import MAX_HARMONIC
 from cosmicloops.loops.interface import Loops
-from cosmicloops.support.yaml_settings import Choice, Settings, whole_number
+from cosmicloops.support.settings import Choice, Settings, whole_number
 
 # Every stored config and every checksum has a place for these three parameters, whatever its family. Each is
 # given with the value that it has for a family without it.

@@ -9,7 +9,7 @@ from typing import Any
 from cosmicloops.families.base import TOP_LEVEL_PARAMETERS, BuiltInFamily, Family
 from cosmicloops.families.user_family_seeds import UsersFamily
 from cosmicloops.support.errors import InputError
-from cosmicloops.support.yaml_settings import check_known
+from cosmicloops.support.settings import check_known
 
 _CLASSES = (
     "odd_harmonic:OddHarmonic",

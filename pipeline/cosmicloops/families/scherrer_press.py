@@ -8,7 +8,7 @@ from pydantic import Field
 from cosmicloops.families.base import UnequalHalves
 from cosmicloops.loops.polygon import Polygon, closed_polygon
 from cosmicloops.loops.polygon_half import MAX_SEGMENTS
-from cosmicloops.support.yaml_settings import Whole
+from cosmicloops.support.settings import Whole
 
 # Arc length is summed over this many points for each segment, or for each mode if that is more.
 _POINTS_PER_SEGMENT = 8

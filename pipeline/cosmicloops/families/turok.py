@@ -8,7 +8,7 @@ from pydantic import Field, field_validator
 from cosmicloops.families.base import BuiltInFamily
 from cosmicloops.loops.batch import LoopBatch
 from cosmicloops.loops.turok_formula import turok_batch
-from cosmicloops.support.yaml_settings import Real, whole_number
+from cosmicloops.support.settings import Real, whole_number
 
 
 class Turok(BuiltInFamily):

@@ -19,11 +19,10 @@ from cosmicloops.loops.closed_string_geometry import PolygonPiece
 from cosmicloops.loops.daughter import OneOfTheKinds
 from cosmicloops.loops.interface import AnyLoop, piece_of
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError
+from cosmicloops.support.files import output_draft, read_text
 from cosmicloops.support.paths import PathLike, as_path, output_file
+from cosmicloops.support.settings import MAX_MEGABYTES
 from cosmicloops.support.table.text import has_rows
-from cosmicloops.support.textfiles import read_text
-from cosmicloops.support.whole_files import output_draft
-from cosmicloops.support.yaml_settings import MAX_MEGABYTES
 
 _KEYED = (".yaml", ".yml", ".json")
 MOST_MEGABYTES = 40  # of a table

@@ -19,7 +19,7 @@ from cosmicloops.loops.smooth import Loop
 from cosmicloops.loops.smooth_daughter_half import Arc
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError
-from cosmicloops.support.yaml_settings import Listed, Real, RealOfAnySize, Settings, Whole
+from cosmicloops.support.settings import Listed, Real, RealOfAnySize, Settings, Whole
 
 Angles = Annotated[tuple[Real, ...], Listed]
 Vector = tuple[Real, Real, Real]

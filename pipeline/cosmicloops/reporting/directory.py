@@ -16,8 +16,7 @@ from cosmicloops.reporting.style import house_style, save_figure
 from cosmicloops.reporting.summary_text_and_csv import csv_tables, summary_text
 from cosmicloops.study.config import Config
 from cosmicloops.study.config_of_dataset import config_of
-from cosmicloops.support.csv_cells import with_inert_text
-from cosmicloops.support.whole_files import output_draft, replace_file
+from cosmicloops.support.files import output_draft, replace_file, with_inert_text
 
 _INDEX = ".report-files"
 # The measures that have figures of their own. Each entry has the functions `table` and `figures`.

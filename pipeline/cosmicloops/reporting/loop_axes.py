@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 
 from cosmicloops.loops.interface import AnyLoop, piece_of
 from cosmicloops.support.errors import InputError
+from cosmicloops.support.files import output_draft
 from cosmicloops.support.paths import PathLike, output_file
-from cosmicloops.support.whole_files import output_draft
 
 POINTS = 1500
 

@@ -18,7 +18,7 @@ from cosmicloops.clusters.task_window import TaskWindow
 from cosmicloops.measures.lives import LifeSummary, Whose
 from cosmicloops.runner.worker import Outcome
 from cosmicloops.support.fingerprint import FINGERPRINT
-from cosmicloops.support.progress_display import Progress
+from cosmicloops.support.progress import Progress
 from cosmicloops.support.signals import StopRequest
 
 Task = TypeVar("Task", bound=Hashable)

@@ -22,7 +22,7 @@ from cosmicloops.store.zarr_arrays import own_zarray, read_attrs, read_metadata,
 from cosmicloops.study.dataset_layout import DONE
 from cosmicloops.study.reduction import Reduction
 from cosmicloops.support.errors import CosmicLoopsError, explaining_write_errors
-from cosmicloops.support.whole_files import replace_file
+from cosmicloops.support.files import replace_file
 
 # Attributes that describe how xarray wrote a copy, and not what the user says of it.
 _ENCODING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "dtype", "_Unsigned")

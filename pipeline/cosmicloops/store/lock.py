@@ -18,9 +18,8 @@ from typing import NamedTuple, Self
 
 import psutil
 
-from cosmicloops.support.busy_files import when_unblocked
 from cosmicloops.support.errors import CosmicLoopsError
-from cosmicloops.support.whole_files import replace_file
+from cosmicloops.support.files import replace_file, when_unblocked
 
 CLAIMS = ".drivers"
 _HEARTBEAT_SECONDS = 2

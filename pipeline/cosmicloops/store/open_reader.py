@@ -12,8 +12,8 @@ from cosmicloops.store.staging import STAGING, is_ready
 from cosmicloops.study.config import Config
 from cosmicloops.study.dataset_layout import DONE, VERDICT_CHECKSUM
 from cosmicloops.support.errors import CosmicLoopsError
+from cosmicloops.support.files import PARTIAL
 from cosmicloops.support.paths import PathLike, as_path
-from cosmicloops.support.whole_files import PARTIAL
 
 # What file browsers, editors and version control leave in a folder that is otherwise empty. macOS also
 # makes a file that begins with "._" beside every other, on file systems that are not its own.

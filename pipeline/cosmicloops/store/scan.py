@@ -24,8 +24,8 @@ from cosmicloops.store.open_reader import is_vacant
 from cosmicloops.store.writer import consolidate, is_consolidated, write_root
 from cosmicloops.store.zarr_arrays import read_json
 from cosmicloops.study.config import PHYSICS, Config
-from cosmicloops.support.busy_files import when_unblocked
 from cosmicloops.support.errors import CosmicLoopsError, InputError, explaining_write_errors
+from cosmicloops.support.files import when_unblocked
 from cosmicloops.support.paths import real_path
 
 _LONGEST_NAME = 250  # of a folder, in bytes

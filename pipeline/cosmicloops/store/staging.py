@@ -11,9 +11,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
 
-from cosmicloops.support.busy_files import when_unblocked
 from cosmicloops.support.errors import CosmicLoopsError
-from cosmicloops.support.whole_files import replace_file
+from cosmicloops.support.files import replace_file, when_unblocked
 
 STAGING = ".next"
 _NEW, _OLD, _READY = (f"{STAGING}/{name}" for name in ("new", "old", "ready"))

@@ -31,9 +31,8 @@ from cosmicloops.store.lock import Claim
 from cosmicloops.store.manifest import Manifest, read_manifest
 from cosmicloops.store.zarr_arrays import read_attrs, read_json
 from cosmicloops.study.dataset_layout import DONE, VERDICT_CHECKSUM, along_batch
-from cosmicloops.support.busy_files import when_unblocked
 from cosmicloops.support.errors import explaining_write_errors
-from cosmicloops.support.whole_files import PARTIAL, replace_file
+from cosmicloops.support.files import PARTIAL, replace_file, when_unblocked
 
 
 class Batches(NamedTuple):

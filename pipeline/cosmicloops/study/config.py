@@ -18,7 +18,7 @@ from cosmicloops.measures.sampling.drawing import SAMPLINGS
 from cosmicloops.measures.users import UsersMeasure
 from cosmicloops.physics.cascade.rule import CascadeRule
 from cosmicloops.support.errors import CosmicLoopsError, InputError
-from cosmicloops.support.yaml_settings import check_known
+from cosmicloops.support.settings import check_known
 from cosmicloops.usercode.records import (
     MEASURE_ROLES,
     FunctionRecord,

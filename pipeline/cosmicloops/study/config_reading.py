@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from cosmicloops.study.config import Config
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.paths import as_path
-from cosmicloops.support.yaml_settings import Settings, Source, as_list
+from cosmicloops.support.settings import Settings, Source, as_list
 from cosmicloops.usercode.bundle import Function, UserCode, code_from_text
 from cosmicloops.usercode.records import MEASURE_ROLES, check_variable_name, is_users, name_of, read_name
 

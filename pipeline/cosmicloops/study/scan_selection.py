@@ -13,7 +13,7 @@ from cosmicloops.study.config_of_dataset import config_of
 from cosmicloops.study.dataset_layout import DatasetLayout
 from cosmicloops.support.display import at_command_line
 from cosmicloops.support.errors import InputError
-from cosmicloops.support.yaml_settings import check_known
+from cosmicloops.support.settings import check_known
 
 _MOST_NAMED = 12  # values in a message
 _PRINTED_ERROR = 1e-5  # A value may have been copied from a report, which has six digits.

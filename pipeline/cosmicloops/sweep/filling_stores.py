@@ -19,7 +19,7 @@ from cosmicloops.store.writer import finish_replacement
 from cosmicloops.study.config import Config
 from cosmicloops.support.display import as_options
 from cosmicloops.support.errors import explaining_write_errors
-from cosmicloops.support.progress_display import Progress
+from cosmicloops.support.progress import Progress
 from cosmicloops.support.signals import StopRequest
 from cosmicloops.sweep.job import PointWork, SweepJob
 from cosmicloops.sweep.points import Points

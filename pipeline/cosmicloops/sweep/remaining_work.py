@@ -17,7 +17,7 @@ from cosmicloops.store.staging import undisturbed, whereabouts
 from cosmicloops.study.config import PHYSICS, QUESTIONS, Config
 from cosmicloops.support.errors import CosmicLoopsError
 from cosmicloops.support.paths import PathLike, as_path
-from cosmicloops.support.yaml_settings import Source
+from cosmicloops.support.settings import Source
 from cosmicloops.usercode.records import FunctionRecord
 
 

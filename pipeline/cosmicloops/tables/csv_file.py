@@ -7,10 +7,9 @@ from pathlib import Path
 
 import pandas as pd
 
-from cosmicloops.support.csv_cells import with_inert_text
 from cosmicloops.support.errors import InputError
+from cosmicloops.support.files import output_draft, with_inert_text
 from cosmicloops.support.paths import PathLike, beside_store, output_file
-from cosmicloops.support.whole_files import output_draft
 
 # No spreadsheet takes such a name for a formula, a number or a date.
 _PLAINLY_TEXT = re.compile(r"[/\\].*|\.\.?[/\\].*|[^\W\d].*\.[^\W\d]\w*", re.DOTALL)

@@ -9,7 +9,7 @@ from cosmicloops.config.settings import MeasureSettings
 from cosmicloops.physics.cascade.rule import CascadeRule
 from cosmicloops.physics.evaporation.stages import USUAL_SEGMENTS
 from cosmicloops.study.config import check_distinct, check_measure_names, names_under_rule
-from cosmicloops.support.yaml_settings import Listed, Settings
+from cosmicloops.support.settings import Listed, Settings
 from cosmicloops.usercode.records import Role, is_users
 
 

@@ -17,7 +17,7 @@ from types import CodeType, ModuleType
 from typing import Any, ClassVar
 
 from cosmicloops.support.errors import InputError
-from cosmicloops.support.yaml_settings import check_known
+from cosmicloops.support.settings import check_known
 from cosmicloops.usercode.digest import Description, describe_function
 from cosmicloops.usercode.error_location import UnfitSetting, explained
 from cosmicloops.usercode.modules import Importer, SourceFile, folder_of, gather, is_library

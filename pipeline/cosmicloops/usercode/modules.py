@@ -20,7 +20,7 @@ from types import ModuleType
 from typing import Any, NamedTuple
 
 from cosmicloops.support.errors import InputError
-from cosmicloops.support.textfiles import read_text
+from cosmicloops.support.files import read_text
 
 _MOST_MEGABYTES = 20
 _MOST_FILES = 1000

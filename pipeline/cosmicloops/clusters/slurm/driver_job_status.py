@@ -11,7 +11,7 @@ from cosmicloops.clusters.slurm.joblogs import SETUP_FAILED, end_of, log_directo
 from cosmicloops.clusters.slurm.slurm_commands import Queue
 from cosmicloops.clusters.slurm.state_meanings import CHECK_THE_PROFILE, FORGOTTEN
 from cosmicloops.support.errors import CosmicLoopsError
-from cosmicloops.support.whole_files import replace_file
+from cosmicloops.support.files import replace_file
 
 _RECORD = "submitted.json"
 _SQUEUE_SECONDS = 10

@@ -7,7 +7,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from cosmicloops.clusters.memory import ADVICE
 from cosmicloops.clusters.slurm.sbatch_options import is_reserved, words
-from cosmicloops.support.yaml_settings import Listed, Settings, Whole
+from cosmicloops.support.settings import Listed, Settings, Whole
 
 _MOST_CORES, _MOST_JOBS = 4096, 1000
 _UNIT_SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400}

@@ -31,7 +31,7 @@ from cosmicloops.physics.evaporation.trend import advanced
 from cosmicloops.physics.radiation.spectrum_bins import BIN_EDGES
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError
 from cosmicloops.support.number_checks import finite_number, true_or_false
-from cosmicloops.support.progress_display import Progress
+from cosmicloops.support.progress import Progress
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from cosmicloops.support.errors import InputError
+from cosmicloops.support.files import read_text
 from cosmicloops.support.number_checks import finite_array
 from cosmicloops.support.paths import as_path
 from cosmicloops.support.table.cells import count_numbers
 from cosmicloops.support.table.columns import Cells, RawColumns, Table
 from cosmicloops.support.table.headings import Layout, headings_of, squeezed
 from cosmicloops.support.table.text import Grid, Line, grid_of
-from cosmicloops.support.textfiles import read_text
 
 _MOST_MEGABYTES = 10
 _MOST_COLUMNS = 1000

@@ -14,7 +14,7 @@ from cosmicloops.study.dataset_layout import DatasetLayout
 from cosmicloops.study.daughter_table import DERIVED_COLUMNS
 from cosmicloops.support.display import as_options
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError
-from cosmicloops.support.yaml_settings import as_list
+from cosmicloops.support.settings import as_list
 from cosmicloops.usercode.calling import apart
 from cosmicloops.usercode.checks.repeating import (
     StoredLoop,

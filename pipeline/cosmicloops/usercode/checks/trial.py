@@ -15,7 +15,7 @@ from cosmicloops.families.user_family_seeds import generator_of_loop
 from cosmicloops.measures.sampling.drawing import stable_among
 from cosmicloops.study.config import Config
 from cosmicloops.support.errors import InputError
-from cosmicloops.support.yaml_settings import check_known
+from cosmicloops.support.settings import check_known
 from cosmicloops.usercode.calling import STANDARD_LOOP, check_shapes
 from cosmicloops.usercode.checks.repeating import (
     Place,

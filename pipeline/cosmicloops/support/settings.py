@@ -1,23 +1,28 @@
-"""What configs, profiles and loop files share: reading YAML as typed, and one clear message for a mistake."""
+"""What configs, profiles and loop files share: reading their YAML, checking it, and listing its keys."""
 
 import difflib
+import json
 import os
 import re
+import textwrap
 from collections.abc import Iterable, Mapping
 from decimal import Decimal, InvalidOperation
 from itertools import pairwise
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
 import yaml
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
+from pydantic.fields import FieldInfo
 
 from cosmicloops.support.errors import InputError
+from cosmicloops.support.files import read_text
 from cosmicloops.support.paths import PathLike, as_path
-from cosmicloops.support.textfiles import read_text
 
 Source = PathLike | Mapping[str, Any]
 MAX_MEGABYTES = 1
+
+_HELP_WIDTH = 110
 
 
 def whole_number(value: Any) -> int:
@@ -207,3 +212,38 @@ def _is_decimal_comma(first: yaml.Node, second: yaml.Node) -> bool:
         isinstance(node.value, str) and node.value.lstrip("-")[:1].isdigit() for node in (first, second)
     )
     return touching and digits and first.value.lstrip("-").isdigit() and "." not in second.value
+
+
+class Key(NamedTuple):
+    """`default` is "required", a value as it would be typed, or empty for a key that is simply left out."""
+
+    name: str
+    default: str
+    meaning: str
+
+
+def keys_of_settings(settings: type[Settings]) -> list[Key]:
+    return [
+        Key(name, _default(field), field.description or "")
+        for name, field in settings.model_fields.items()
+        if not field.exclude
+    ]
+
+
+def docstring_with_keys(docstring: str | None, settings: type[Settings]) -> str:
+    """The docstring with a list of the keys in place of its line `{keys}`. Under -OO it is None."""
+    before, _, after = (docstring or "").partition("{keys}")
+    start, _, indent = before.rpartition("\n")
+    items = [
+        f"- `{key.name}`{f' ({key.default})' if key.default else ''}: {key.meaning}".replace("`", "``")
+        for key in keys_of_settings(settings)
+    ]
+    wrapper = textwrap.TextWrapper(_HELP_WIDTH, indent, indent + "  ", break_on_hyphens=False)
+    return "\n".join([start, *map(wrapper.fill, items)]) + after
+
+
+def _default(field: FieldInfo) -> str:
+    if field.is_required():
+        return "required"
+    value = field.get_default(call_default_factory=True)
+    return "" if value in (None, (), {}) else json.dumps(value).strip('"')

@@ -1,0 +1,128 @@
+"""Reading and writing files, so that no editor, spreadsheet or kill can spoil them.
+
+The new content goes into a *draft* in the same folder, which is then renamed.
+"""
+
+import codecs
+import errno
+import os
+import re
+import shutil
+import time
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, TypeVar
+
+import pandas as pd
+
+from cosmicloops.support.errors import InputError, explaining_write_errors
+from cosmicloops.support.paths import real_path
+
+Result = TypeVar("Result")
+_PAUSES = (0.01, 0.03, 0.1, 0.3, 0.5, *[1.0] * 9)  # in seconds, about ten in all
+
+PARTIAL = ".partial"
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# What word processors and web pages put in place of a space or a minus sign, and marks that show as nothing.
+_LOOKALIKES = str.maketrans({"\u00a0": " ", "\u2212": "-", "\u200b": None, "\ufeff": None, "\x1a": None})
+
+# A spreadsheet runs a cell that begins with one of these as a formula.
+_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+
+
+def when_unblocked(change: Callable[..., Result], *arguments: Any, **options: Any) -> Result:
+    """Windows refuses to rename, replace or remove a file while a reader or a virus scanner has it open."""
+    for pause in _PAUSES:
+        with suppress(PermissionError):
+            return change(*arguments, **options)
+        time.sleep(pause)
+    return change(*arguments, **options)
+
+
+def replace_file(path: Path | str, data: bytes, *, durable: bool = False, shared: bool = False) -> None:
+    """Replace one of our own files.
+
+    A `durable` one also outlives a loss of power. A `shared` one may have several writers at once.
+    """
+    draft = f"{path}.{uuid.uuid4().hex}{PARTIAL}" if shared else f"{path}{PARTIAL}"
+    with _replacing(path, draft, durable=durable), open(draft, "wb") as file:
+        file.write(data)
+
+
+@contextmanager
+def output_draft(path: Path) -> Iterator[Path]:
+    """Give the file to write in place of a user's output, which it replaces if the block succeeds.
+
+    Enter several on one `ExitStack` to replace none of them until all are written.
+    """
+    with explaining_write_errors(path):
+        if path.exists() and not path.is_file():  # A pipe or a device must stay what it is.
+            yield path
+            return
+        target = real_path(path)  # A link must stay a link.
+        if target.exists() and not os.access(target, os.W_OK):
+            raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
+        # It keeps the ending, which says what format to write.
+        draft = target.with_name(f".{uuid.uuid4().hex[:16]}{PARTIAL}{path.suffix[:10]}")
+        with _replacing(target, draft, durable=True):
+            yield draft
+            with suppress(OSError):  # There is no earlier file, or the disk has no modes.
+                shutil.copymode(target, draft)
+
+
+@contextmanager
+def _replacing(path: Path | str, draft: Path | str, *, durable: bool) -> Iterator[None]:
+    try:
+        yield
+        if durable:
+            with open(draft, "ab") as file:
+                os.fsync(file.fileno())
+        when_unblocked(os.replace, draft, path)
+    except BaseException:
+        with suppress(OSError):
+            os.unlink(draft)
+        raise
+
+
+def read_text(path: Path, *, max_megabytes: int) -> str:
+    """The file's text with plain newlines. Bytes that are not UTF-8 become U+FFFD, which is harmless in
+    a comment and which no number or key matches.
+    """
+    try:
+        with path.open("rb") as file:
+            data = file.read(max_megabytes * 10**6 + 1)
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    if len(data) > max_megabytes * 10**6:
+        raise InputError(f"{path} is larger than the limit of {max_megabytes} MB. Check the path.")
+    text = data.decode(_encoding(data), errors="replace")
+    if "\0" in text:
+        raise InputError(f"{path} is not a text file. Save it as plain text in UTF-8.")
+    return text.translate(_LOOKALIKES).replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _encoding(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    if b"\0" in data[:2]:
+        return "utf-16-be" if data[0] == 0 else "utf-16-le"
+    return "utf-8"
+
+
+def with_inert_text(table: pd.DataFrame) -> pd.DataFrame:
+    """An apostrophe is the usual mark for text."""
+
+    def inert(cell: Any) -> Any:
+        return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
+
+    words = [name for name in table if not pd.api.types.is_numeric_dtype(table[name])]
+    return table.assign(**{name: table[name].map(inert) for name in words})
