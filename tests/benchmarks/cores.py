@@ -17,7 +17,7 @@ import psutil
 import cosmicloops as cl
 from benchmarks.sweeps import clock
 from benchmarks.timing import config, header, row, target
-from cosmicloops.clusters.memory import CHILD_BYTES, COMPILER_BYTES
+from cosmicloops.clusters.census import CHILD_BYTES, COMPILER_BYTES
 from cosmicloops.runner.placement import _Call
 from cosmicloops.sweep.cost_estimate import loop_costs
 from helpers import background, compile_kernels, write_yaml

@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 
 import cosmicloops as cl
-from cosmicloops.clusters.memory import ADVICE
+from cosmicloops.clusters.census import ADVICE
 from cosmicloops.measures.registry import names_offered
 from helpers import background
 from slurm_node import slurm

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import cosmicloops as cl
-from cosmicloops.clusters.slurm.state_meanings import JobState
+from cosmicloops.clusters.slurm.commands import JobState
 from helpers import SMALL, assert_same_verdicts, background, batches_done, refusal, wait_for
 from slurm_node import HOST, LINGER, slurm
 from slurm_site import ENDLESS, PROFILE, SCANCEL, SQUEUE, arguments, jobs, worker_logs, wrap

@@ -14,7 +14,7 @@ import pytest
 import xarray as xr
 
 import cosmicloops as cl
-from cosmicloops.clusters.memory import CHILD_BYTES
+from cosmicloops.clusters.census import CHILD_BYTES
 from cosmicloops.measures.registry import names_offered
 from cosmicloops.runner import placement
 from cosmicloops.runner.driver import SECONDS_FOR_A_LIFE, Driver

@@ -1,9 +1,11 @@
-"""What a cluster's workers are doing, and the words in which the driver reports any trouble."""
+"""What a cluster's workers are doing, the memory that they need, and the words for any trouble."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from cosmicloops.clusters.memory import ADVICE
+CHILD_BYTES = 300 * 2**20  # for any built-in measure, once its kernels are compiled
+COMPILER_BYTES = 600 * 2**20
+ADVICE = "Allow 1GB for each worker process, plus 300MB for each of its cores if it has several."
 
 METRIC = "cosmicloops"  # the name under which a worker adds our news to its heartbeats
 

@@ -23,7 +23,7 @@ from typing import IO, Any, TypeVar
 
 import psutil
 
-from cosmicloops.clusters.child_program import READY, serve
+from cosmicloops.clusters.child import READY, serve
 
 Result = TypeVar("Result")
 Answer = tuple[Any, Exception | None]

@@ -9,7 +9,7 @@ import xarray as xr
 
 from cosmicloops.clusters.base import Cluster
 from cosmicloops.clusters.children import closing_children
-from cosmicloops.clusters.slurm.driver_job_status import note_finished
+from cosmicloops.clusters.slurm.job_status import note_finished
 from cosmicloops.commands.choose_cluster import Place
 from cosmicloops.commands.load_and_report import load, with_warnings
 from cosmicloops.commands.redraw_stored_loops import remember

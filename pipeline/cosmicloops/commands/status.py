@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from cosmicloops.clusters.children import in_parts
-from cosmicloops.clusters.slurm.driver_job_status import SubmittedJob
+from cosmicloops.clusters.slurm.job_status import SubmittedJob
 from cosmicloops.store.ledger import Ledger
 from cosmicloops.store.lock import live_drivers
 from cosmicloops.store.manifest import Manifest

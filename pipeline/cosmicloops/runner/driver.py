@@ -12,9 +12,9 @@ from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 from cosmicloops.clusters.base import Cluster
+from cosmicloops.clusters.census import ADVICE
 from cosmicloops.clusters.codecheck import imported_in_task
-from cosmicloops.clusters.memory import ADVICE
-from cosmicloops.clusters.task_window import TaskWindow
+from cosmicloops.clusters.window import TaskWindow
 from cosmicloops.measures.lives import LifeSummary, Whose
 from cosmicloops.runner.worker import Outcome
 from cosmicloops.support.fingerprint import FINGERPRINT

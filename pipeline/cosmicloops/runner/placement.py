@@ -16,9 +16,8 @@ from weakref import WeakKeyDictionary
 
 import psutil
 
-from cosmicloops.clusters.census import METRIC
+from cosmicloops.clusters.census import CHILD_BYTES, COMPILER_BYTES, METRIC
 from cosmicloops.clusters.children import Interrupted, call_in_child
-from cosmicloops.clusters.memory import CHILD_BYTES, COMPILER_BYTES
 from cosmicloops.runner.warm_ups import WarmUp, prepare
 from cosmicloops.support.errors import Abandoned, ChildKilled, CosmicLoopsError
 from cosmicloops.support.fingerprint import FINGERPRINT

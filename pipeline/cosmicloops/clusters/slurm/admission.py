@@ -5,9 +5,8 @@ import time
 from contextlib import suppress
 from dataclasses import replace
 
+from cosmicloops.clusters.slurm.commands import CHECK_THE_PROFILE, FORGOTTEN, Queue, SlurmError
 from cosmicloops.clusters.slurm.sbatch_options import header
-from cosmicloops.clusters.slurm.slurm_commands import Queue, SlurmError
-from cosmicloops.clusters.slurm.state_meanings import CHECK_THE_PROFILE, FORGOTTEN
 from cosmicloops.support.errors import CosmicLoopsError
 
 # What --test-only says of nodes that are drained, but also of a job that no node could hold.

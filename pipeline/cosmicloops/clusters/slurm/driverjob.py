@@ -9,11 +9,11 @@ from pathlib import Path
 import yaml
 
 from cosmicloops.clusters.slurm.admission import check_can_start, check_script, refusal, submit_one
-from cosmicloops.clusters.slurm.driver_job_status import SubmittedJob
-from cosmicloops.clusters.slurm.joblogs import log_directory
+from cosmicloops.clusters.slurm.commands import Queue, SlurmError
+from cosmicloops.clusters.slurm.job_status import SubmittedJob
 from cosmicloops.clusters.slurm.jobscripts import driver_script, job_name
+from cosmicloops.clusters.slurm.logs import log_directory
 from cosmicloops.clusters.slurm.profile import Profile
-from cosmicloops.clusters.slurm.slurm_commands import Queue, SlurmError
 from cosmicloops.clusters.slurm.workers import check_profile
 from cosmicloops.support.errors import CosmicLoopsError, explaining_write_errors
 from cosmicloops.support.signals import StopRequest

@@ -6,10 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from cosmicloops.clusters.slurm.admission import refusal
-from cosmicloops.clusters.slurm.joblogs import OTHER_CODE, SETUP_FAILED, end_of
+from cosmicloops.clusters.slurm.commands import CHECK_THE_PROFILE, FORGOTTEN, JobState, Queue, SlurmError
+from cosmicloops.clusters.slurm.logs import OTHER_CODE, SETUP_FAILED, end_of
 from cosmicloops.clusters.slurm.profile import Profile
-from cosmicloops.clusters.slurm.slurm_commands import Queue, SlurmError
-from cosmicloops.clusters.slurm.state_meanings import CHECK_THE_PROFILE, FORGOTTEN, JobState
 from cosmicloops.support.errors import CosmicLoopsError
 
 # Between calls of squeue. Only while no worker works is it less than the most, and then it doubles.

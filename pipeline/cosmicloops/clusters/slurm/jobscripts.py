@@ -11,7 +11,7 @@ from unittest import mock
 import dask
 
 from cosmicloops.clusters.base import OWN_CLUSTER, PRIVATE_HTTP
-from cosmicloops.clusters.slurm.joblogs import OTHER_CODE, SETUP_FAILED, log_directory
+from cosmicloops.clusters.slurm.logs import OTHER_CODE, SETUP_FAILED, log_directory
 from cosmicloops.clusters.slurm.profile import Profile
 from cosmicloops.clusters.slurm.sbatch_options import words
 from cosmicloops.support.errors import InputError

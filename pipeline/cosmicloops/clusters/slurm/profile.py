@@ -5,7 +5,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from cosmicloops.clusters.memory import ADVICE
+from cosmicloops.clusters.census import ADVICE
 from cosmicloops.clusters.slurm.sbatch_options import is_reserved, words
 from cosmicloops.support.settings import Listed, Settings, Whole
 

@@ -18,11 +18,11 @@ from distributed import Client, Scheduler, Security, SpecCluster
 from cosmicloops.clusters.base import OWN_CLUSTER, PRIVATE_HTTP, Cluster, quiet_dask
 from cosmicloops.clusters.census import Census
 from cosmicloops.clusters.slurm.admission import check_script
-from cosmicloops.clusters.slurm.joblogs import log_directory
+from cosmicloops.clusters.slurm.commands import Queue
 from cosmicloops.clusters.slurm.jobpool import JobPool
 from cosmicloops.clusters.slurm.jobscripts import TLS_FILES, credentials_directory, job_name, worker_script
+from cosmicloops.clusters.slurm.logs import log_directory
 from cosmicloops.clusters.slurm.profile import Profile
-from cosmicloops.clusters.slurm.slurm_commands import Queue
 from cosmicloops.support.errors import CosmicLoopsError, InputError, explaining_write_errors
 
 

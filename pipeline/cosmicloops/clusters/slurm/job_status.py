@@ -7,9 +7,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from cosmicloops.clusters.slurm.joblogs import SETUP_FAILED, end_of, log_directory
-from cosmicloops.clusters.slurm.slurm_commands import Queue
-from cosmicloops.clusters.slurm.state_meanings import CHECK_THE_PROFILE, FORGOTTEN
+from cosmicloops.clusters.slurm.commands import CHECK_THE_PROFILE, FORGOTTEN, Queue
+from cosmicloops.clusters.slurm.logs import SETUP_FAILED, end_of, log_directory
 from cosmicloops.support.errors import CosmicLoopsError
 from cosmicloops.support.files import replace_file
 

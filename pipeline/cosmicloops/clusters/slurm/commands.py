@@ -1,15 +1,27 @@
-"""SLURM's commands, shielded from what the user's environment would make of them."""
+"""SLURM's commands, shielded from the user's environment, and the meaning of the states that they report."""
 
 import os
 import re
 import subprocess
 import time
 from dataclasses import dataclass, field
-from typing import Self
+from typing import NamedTuple, Self
 
 from cosmicloops.clusters.slurm import sbatch_options
-from cosmicloops.clusters.slurm.state_meanings import JobState
 from cosmicloops.support.errors import CosmicLoopsError
+
+# COMPLETING is not among them: a job that is requeued passes through it.
+_ENDED = (
+    *("BOOT_FAIL", "CANCELLED", "COMPLETED", "DEADLINE", "FAILED"),
+    *("NODE_FAIL", "OUT_OF_MEMORY", "PREEMPTED", "REVOKED", "TIMEOUT"),
+)
+_REFUSED_BY_PARTITION = re.compile(
+    r"Partition(Config|TimeLimit|NodeLimit)|MaxMemPerLimit|BadConstraints|(Account|QOS)NotAllowed"
+    r"|(QOS|Assoc)Max\w*Per(Job|Node)|QOSMin|.*use this partition"
+)
+_REFUSED_EVERYWHERE = re.compile(r"DependencyNeverSatisfied|InvalidQOS|JobHoldMaxRequeue|.*requeued.held")
+
+CHECK_THE_PROFILE = "Check the profile's partition, account, walltime, sizes and directives"
 
 _TIMEOUT_SECONDS = 120
 _CANCEL_PAUSES = (1, 4)  # between attempts
@@ -20,6 +32,34 @@ _DROPPED_VARIABLES = ("SBATCH_ARRAY_INX", "SBATCH_WAIT", "SBATCH_ERROR", "SBATCH
 _JOB_ID = re.compile(
     r"^\s*(?:(\d+)(?:;(\S+))?|Submitted batch job (\d+)(?: on cluster (\S+))?)\s*$", re.MULTILINE
 )
+
+
+class JobState(NamedTuple):
+    state: str
+    reason: str = ""
+    partitions: str = ""
+    account: str = ""
+
+    @property
+    def has_ended(self) -> bool:
+        return self.state in _ENDED
+
+    @property
+    def is_queued(self) -> bool:
+        return self.state in ("PENDING", "REQUEUED", "REQUEUE_FED", "REQUEUE_HOLD", "SPECIAL_EXIT")
+
+    @property
+    def can_never_start(self) -> bool:
+        if not self.is_queued:
+            return False
+        if self.reason == "InvalidAccount":  # with no accounting, jobs that have none can show it and start
+            return self.account != "(null)"
+        if _REFUSED_BY_PARTITION.match(self.reason):  # of several, SLURM gives the reason of the last
+            return "," not in self.partitions
+        return bool(_REFUSED_EVERYWHERE.match(self.reason))
+
+
+FORGOTTEN = JobState("COMPLETED")  # SLURM forgets a job a few minutes after it ends
 
 
 class SlurmError(CosmicLoopsError):
