@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 
-from cosmicloops.compiled.sources import kernel_source_digest
+from cosmicloops.compiled.cache import kernel_source_digest
 
 
 def write(name, text):

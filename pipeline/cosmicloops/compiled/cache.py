@@ -1,4 +1,7 @@
-"""The disk cache of compiled kernels. Whatever goes wrong with it costs a compilation and nothing else.
+"""The disk cache of compiled kernels. Whatever goes wrong with it costs a compilation and nothing more.
+
+numba checks only the file of a cached function, and would keep stale code after a change in a
+function or a constant that it takes from another.
 
 numba's own cache trusts its files, and numbers them in an index that it updates without a lock, so
 racing nodes can load each other's machine code. Here there is no index: a file is named after all
@@ -10,6 +13,7 @@ This reaches into private parts of numba, so each is imported and used only wher
 import hashlib
 import inspect
 import pickle
+import re
 import sys
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext, suppress
@@ -21,9 +25,12 @@ import llvmlite
 import numba
 import numpy as np
 
-from cosmicloops.compiled.sources import kernel_source_digest
 from cosmicloops.support.files import replace_file
 from cosmicloops.support.turns import cache_folder, turn_at
+
+# A pattern, as parsing every file would slow each start. To match too much costs only a compilation.
+_IMPORT = re.compile(rb"\n[ \t]*(?:from +([\w.]+) +)?import +(\([^)]*|(?:\\\n|[^\n])*)")
+_COMPILERS = {"numba", "compiled"}
 
 _PACKAGE = Path(__file__).parent.parent
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
@@ -41,6 +48,32 @@ _SETTINGS = (
     "SLP_VECTORIZE",
     "USING_SVML",
 )
+
+
+def kernel_source_digest(package: Path) -> str:
+    """Covers each top-level folder or module that imports a compiler, and all that these import in turn."""
+    parts: dict[str, dict[str, bytes]] = {}
+    for file in package.rglob("*.py"):
+        path = file.relative_to(package)
+        if file.stem.isidentifier():  # not an editor's lock or backup
+            parts.setdefault(path.parts[0].removesuffix(".py"), {})[path.as_posix()] = file.read_bytes()
+    imports = {part: _imported_names(b"\n".join(files.values())) for part, files in parts.items()}
+    covered = {part for part in parts if imports[part] & _COMPILERS or part in _COMPILERS}
+    while more := {name for part in covered for name in imports[part] if name in parts} - covered:
+        covered |= more
+    digest = hashlib.sha256()
+    for name, source in sorted(file for part in covered for file in parts[part].items()):
+        digest.update(name.encode() + hashlib.sha256(source).digest())
+    return digest.hexdigest()
+
+
+def _imported_names(source: bytes) -> set[str]:
+    """Every word of an import statement that can name a top-level part."""
+    words = set()
+    for module, names in _IMPORT.findall(b"\n" + source):
+        is_inside_a_part = re.fullmatch(rb"\w+\.[\w.]+|\.+\w[\w.]*", module)
+        words |= set(re.findall(rb"\w+", module if is_inside_a_part else module + b" " + names))
+    return {word.decode() for word in words}
 
 
 def cache_on_disk(dispatcher: Any, function: Callable[..., Any]) -> None:
