@@ -28,7 +28,7 @@ from .loops.polygon import Polygon as Polygon
 from .loops.polygon import polygon_from_points as polygon_from_points
 from .loops.polygon import polygon_loop as polygon_loop
 from .loops.smooth import Loop as Loop
-from .loops.turok_formula import turok_loop as turok_loop
+from .loops.turok import turok_loop as turok_loop
 from .loops.verdict import Verdict as Verdict
 from .observables.ratio import background_ratio as background_ratio
 from .observables.signal_to_noise import detectability as detectability

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from cosmicloops.backgrounds.source import WEIGHTINGS, Weighed, caveats_of_left_out
 from cosmicloops.config.settings import MeasureSettings
-from cosmicloops.loops.closed_string_geometry import Piece
+from cosmicloops.loops.piece import Piece
 from cosmicloops.measures.subject import Subject
 from cosmicloops.observables.ensembles import GROUPS
 from cosmicloops.physics.cascade.history import Cascade

@@ -14,8 +14,8 @@ from cosmicloops.backgrounds.source import (
     Setting,
     own_emitters,
 )
-from cosmicloops.loops.closed_string_geometry import Piece
 from cosmicloops.loops.interface import piece_of
+from cosmicloops.loops.piece import Piece
 from cosmicloops.measures.subject import Subject
 from cosmicloops.physics.cascade.history import Cascade
 from cosmicloops.physics.evaporation.life import Life

@@ -16,8 +16,8 @@ from cosmicloops.bursts.beam_sum import BeamSum, ConeSum, Cusped
 from cosmicloops.bursts.dataset import GRID, LACK, BurstSource, rate_dataset
 from cosmicloops.config.settings import MeasureSettings
 from cosmicloops.cosmology.cone import ConeModel
-from cosmicloops.loops.closed_string_geometry import Piece
 from cosmicloops.loops.interface import AnyLoop, piece_of
+from cosmicloops.loops.piece import Piece
 from cosmicloops.measures.populations import PREFIX
 from cosmicloops.measures.quantities.bursts import BEAMS, Bursts, on_nodes
 from cosmicloops.measures.subject import Subject

@@ -7,7 +7,7 @@ from pydantic import Field, field_validator
 
 from cosmicloops.families.base import BuiltInFamily
 from cosmicloops.loops.batch import LoopBatch
-from cosmicloops.loops.turok_formula import turok_batch
+from cosmicloops.loops.turok import turok_batch
 from cosmicloops.support.settings import Real, whole_number
 
 

@@ -15,9 +15,9 @@ from cosmicloops.loopfiles.sample_table import loop_of_samples, samples_in
 from cosmicloops.loopfiles.step_table import steps_text
 from cosmicloops.loopfiles.table import loop_of_text
 from cosmicloops.loopfiles.tufts import about_other_tufts_files, is_tufts, read_tufts, tufts_bytes
-from cosmicloops.loops.closed_string_geometry import PolygonPiece
 from cosmicloops.loops.daughter import OneOfTheKinds
 from cosmicloops.loops.interface import AnyLoop, piece_of
+from cosmicloops.loops.piece import PolygonPiece
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError
 from cosmicloops.support.files import output_draft, read_text
 from cosmicloops.support.paths import PathLike, as_path, output_file

@@ -9,14 +9,14 @@ from typing import Annotated, Any, ClassVar, Self, TypeVar
 import numpy as np
 from pydantic import Field, model_validator
 
-from cosmicloops.loops.closed_string_geometry import Piece, PolygonPiece, SmoothPiece
+from cosmicloops.loops.arcs import Arc
 from cosmicloops.loops.daughter import Fragment, OneOfTheKinds
 from cosmicloops.loops.fourier import MOST_ROUNDING, TOLERANCE, lengths
 from cosmicloops.loops.interface import AnyLoop, piece_of
+from cosmicloops.loops.piece import Piece, PolygonPiece, SmoothPiece
 from cosmicloops.loops.polygon import Polygon, polygon_from_points, polygon_loop
 from cosmicloops.loops.polygon_half import half_without_empty_steps
 from cosmicloops.loops.smooth import Loop
-from cosmicloops.loops.smooth_daughter_half import Arc
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError
 from cosmicloops.support.settings import Listed, Real, RealOfAnySize, Settings, Whole

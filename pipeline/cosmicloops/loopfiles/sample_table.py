@@ -8,7 +8,7 @@ import numpy as np
 from cosmicloops.loopfiles.snapshot import loop_of_snapshot
 from cosmicloops.loops.fourier import TOLERANCE
 from cosmicloops.loops.polygon import Polygon
-from cosmicloops.loops.restore.from_samples import is_one_period
+from cosmicloops.loops.restore.samples import is_one_period
 from cosmicloops.loops.smooth import Loop
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError
 from cosmicloops.support.table.columns import Table

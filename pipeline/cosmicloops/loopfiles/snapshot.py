@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from cosmicloops.loops.fourier import EXACT, TOLERANCE, lengths
-from cosmicloops.loops.given_steps import repeats_first_row
 from cosmicloops.loops.polygon import Polygon, polygon_loop
 from cosmicloops.loops.smooth import Loop
+from cosmicloops.loops.steps import repeats_first_row
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.number_checks import finite_array
 

@@ -6,10 +6,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from cosmicloops.loops.closed_string_geometry import Piece, PolygonPiece
 from cosmicloops.loops.interface import AnyLoop
+from cosmicloops.loops.piece import Piece, PolygonPiece
 from cosmicloops.loops.polygon import Polygon, polygon_like
-from cosmicloops.loops.reshape_halves import fine_segments, inscribed_steps, smoothed_steps
+from cosmicloops.loops.reshaping import fine_segments, inscribed_steps, smoothed_steps
 from cosmicloops.loops.smooth import Loop, trusted_loop
 from cosmicloops.loops.verdict import Verdict
 

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cosmicloops.loops.batch import LoopBatch
-from cosmicloops.loops.closed_string_geometry import Piece
 from cosmicloops.loops.fourier import TOLERANCE
 from cosmicloops.loops.lorentz import is_slower_than_light, rest_length_of, velocity_to_rest
+from cosmicloops.loops.piece import Piece
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.number_checks import finite_array, finite_number
 

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cosmicloops.loops.closed_string_geometry import Piece
 from cosmicloops.loops.fourier import lengths
+from cosmicloops.loops.piece import Piece
 from cosmicloops.support.errors import InputError
 
 Halves = tuple[np.ndarray, np.ndarray]  # rows of vectors for a, and for b

@@ -10,22 +10,22 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cosmicloops.loops.closed_string_geometry import PolygonPiece
 from cosmicloops.loops.fourier import TOLERANCE, checked_rounding, rounding_after_transform
-from cosmicloops.loops.given_steps import (
+from cosmicloops.loops.interface import AnyLoop
+from cosmicloops.loops.lorentz import Halves, boost, doppler_factor
+from cosmicloops.loops.piece import PolygonPiece
+from cosmicloops.loops.polygon_half import Half, half_of_steps, half_without_empty_steps
+from cosmicloops.loops.reshaping import (
+    inscribed_steps,
+    perturbed_steps,
+    smoothed_steps,
+)
+from cosmicloops.loops.steps import (
     EXACTLY_CLOSED,
     about_positions,
     checked_steps,
     closed_exactly,
     steps_between,
-)
-from cosmicloops.loops.interface import AnyLoop
-from cosmicloops.loops.lorentz import Halves, boost, doppler_factor
-from cosmicloops.loops.polygon_half import Half, half_of_steps, half_without_empty_steps
-from cosmicloops.loops.reshape_halves import (
-    inscribed_steps,
-    perturbed_steps,
-    smoothed_steps,
 )
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.number_checks import finite_number, positive_number, whole_number_in

@@ -12,7 +12,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cosmicloops.loops.batch import LoopBatch
-from cosmicloops.loops.closed_string_geometry import Piece, smooth_piece
 from cosmicloops.loops.fourier import (
     EXACT,
     MAX_HARMONIC,
@@ -27,12 +26,13 @@ from cosmicloops.loops.fourier import (
 )
 from cosmicloops.loops.interface import AnyLoop
 from cosmicloops.loops.lorentz import Halves, boost, doppler_factor, velocity_to_rest
+from cosmicloops.loops.piece import Piece, smooth_piece
 from cosmicloops.loops.polygon import (
     Polygon,
     polygon_like,
     scale_of,
 )
-from cosmicloops.loops.reshape_halves import (
+from cosmicloops.loops.reshaping import (
     FINE_GRID,
     blurred,
     fine_segments,
@@ -41,8 +41,8 @@ from cosmicloops.loops.reshape_halves import (
     smoothed_steps,
     with_momentum_of,
 )
-from cosmicloops.loops.restore.from_fourier import restore
-from cosmicloops.loops.restore.from_samples import restore_samples
+from cosmicloops.loops.restore.samples import restore_samples
+from cosmicloops.loops.restore.vectors import restore
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError
 from cosmicloops.support.number_checks import finite_array, positive_number
 

@@ -9,8 +9,8 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from cosmicloops.loops.batch import LoopBatch, as_batch
-from cosmicloops.loops.closed_string_geometry import Piece, PolygonPiece
 from cosmicloops.loops.interface import AnyLoop, Loops, piece_of
+from cosmicloops.loops.piece import Piece, PolygonPiece
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.physics.cutoff_and_grid_ranges import check_cutoff, check_grid
 from cosmicloops.physics.degenerate_smooth_loops import allow_for_rounding

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosmicloops.loops.closed_string_geometry import Piece, PolygonPiece
 from cosmicloops.loops.lorentz import is_slower_than_light, null_at_rest, rest_length_of
+from cosmicloops.loops.piece import Piece, PolygonPiece
 from cosmicloops.loops.polygon_half import Half
 from cosmicloops.physics.cusp_search import cusp_rows_of
 from cosmicloops.physics.kinks import angle_between

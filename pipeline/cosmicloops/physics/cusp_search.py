@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cosmicloops.loops.arcs import along_arcs
 from cosmicloops.loops.batch import LoopBatch, as_batch
-from cosmicloops.loops.closed_string_geometry import Piece, PolygonPiece, SmoothPiece
 from cosmicloops.loops.fourier import FourierLoop, fourier_sum, lengths
 from cosmicloops.loops.interface import Loops, piece_of
-from cosmicloops.loops.smooth_daughter_half import along_arcs
+from cosmicloops.loops.piece import Piece, PolygonPiece, SmoothPiece
 from cosmicloops.search.polygon.cusps import polygon_cusps
 from cosmicloops.search.smooth.cusp_equation import MOST_H, count_cusps
 from cosmicloops.search.subdivision import ERROR, H, T, X, Y

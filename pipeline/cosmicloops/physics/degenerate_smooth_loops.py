@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from cosmicloops.loops.closed_string_geometry import smooth_piece
 from cosmicloops.loops.fourier import EXACT, FourierLoop, is_odd, sizes
+from cosmicloops.loops.piece import smooth_piece
 from cosmicloops.loops.restore.symmetries import find_normal, find_pattern
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.search.choose_search import roots_of

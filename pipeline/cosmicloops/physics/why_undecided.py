@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from cosmicloops.loops.closed_string_geometry import Piece
 from cosmicloops.loops.interface import AnyLoop, piece_of
+from cosmicloops.loops.piece import Piece
 from cosmicloops.physics.degenerate_smooth_loops import PERTURB, name_degeneracy
 from cosmicloops.search.choose_search import roots_of
 from cosmicloops.search.subdivision import ERROR, H

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from cosmicloops.loops.closed_string_geometry import Piece, PolygonPiece
 from cosmicloops.loops.interface import AnyLoop, piece_of
+from cosmicloops.loops.piece import Piece, PolygonPiece
 from cosmicloops.physics.crossings import find_crossings
 from cosmicloops.physics.cusps import find_cusps
 from cosmicloops.reporting.loop_axes import (

@@ -18,7 +18,7 @@ from cosmicloops.config.settings import MeasureSettings, Origin
 from cosmicloops.loops.batch import stack
 from cosmicloops.loops.interface import USUAL_CUTOFF, AnyLoop, piece_of
 from cosmicloops.loops.polygon import polygon_from_points
-from cosmicloops.loops.turok_formula import turok_loop
+from cosmicloops.loops.turok import turok_loop
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.measures.populations import Daughters
 from cosmicloops.measures.registry import QUANTITIES, quantities_for

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from cosmicloops.loops.batch import as_batch
-from cosmicloops.loops.closed_string_geometry import Piece, PolygonPiece
+from cosmicloops.loops.piece import Piece, PolygonPiece
 from cosmicloops.search.polygon.crossings import polygon_roots
 from cosmicloops.search.smooth.daughter_equation import kinked_roots
 from cosmicloops.search.smooth.verdicts import exact_roots

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cosmicloops.compiled.jit import entry, inline, kernel
-from cosmicloops.loops.closed_string_geometry import Piece, PolygonPiece
+from cosmicloops.loops.piece import Piece, PolygonPiece
 
 # In units of σ. A search takes the next margin only if rounding leaves it in doubt with the one before.
 # The first can be no narrower than `_SAME`, or an event could make kinks too close to be told apart.

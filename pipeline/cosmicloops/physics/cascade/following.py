@@ -3,9 +3,9 @@
 import warnings
 from typing import cast
 
-from cosmicloops.loops.closed_string_geometry import Piece
 from cosmicloops.loops.daughter import Fragment
 from cosmicloops.loops.interface import AnyLoop, piece_of
+from cosmicloops.loops.piece import Piece
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.physics.cascade.history import Cascade, Split
 from cosmicloops.physics.cascade.rejoining import follow_with_rejoining

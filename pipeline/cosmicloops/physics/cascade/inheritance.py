@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from cosmicloops.compiled.jit import entry, inline
-from cosmicloops.loops.closed_string_geometry import Piece, PolygonPiece, Stretch
+from cosmicloops.loops.piece import Piece, PolygonPiece, Stretch
 from cosmicloops.search.polygon.crossings import roots_until
 from cosmicloops.search.polygon.sieve import Known
 from cosmicloops.search.subdivision import ERROR, T_ERROR, H, T, X, Y

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cosmicloops.loops.closed_string_geometry import Stretch
 from cosmicloops.loops.daughter import Fragment
+from cosmicloops.loops.piece import Stretch
 
 Circuit = tuple[int, ...]
 

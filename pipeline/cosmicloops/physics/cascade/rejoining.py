@@ -8,9 +8,9 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
-from cosmicloops.loops.closed_string_geometry import Piece
 from cosmicloops.loops.daughter import Fragment
 from cosmicloops.loops.interface import AnyLoop, piece_of
+from cosmicloops.loops.piece import Piece
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.physics.cascade.agenda import Agenda, UndecidedError
 from cosmicloops.physics.cascade.history import Cascade, Join, Split

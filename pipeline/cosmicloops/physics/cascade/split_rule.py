@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cosmicloops.loops.closed_string_geometry import Piece, Spans, Stretch
+from cosmicloops.loops.piece import Piece, Spans, Stretch
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.physics.cascade.inheritance import Outlook, outlook_of
 from cosmicloops.search.choose_search import roots_of

@@ -5,10 +5,10 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from cosmicloops.loops.closed_string_geometry import PolygonPiece
 from cosmicloops.loops.fourier import lengths
 from cosmicloops.loops.interface import AnyLoop, piece_of
 from cosmicloops.loops.lorentz import seen_from
+from cosmicloops.loops.piece import PolygonPiece
 from cosmicloops.loops.polygon import Polygon
 from cosmicloops.loops.polygon_half import Half
 

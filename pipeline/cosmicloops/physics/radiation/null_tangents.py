@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from cosmicloops.compiled.jit import entry, inline, kernel, pasted
-from cosmicloops.loops.closed_string_geometry import Piece, SmoothPiece
+from cosmicloops.loops.arcs import UNBROKEN, Arcs
 from cosmicloops.loops.lorentz import seen_from
+from cosmicloops.loops.piece import Piece, SmoothPiece
 from cosmicloops.loops.polygon_half import Half
 from cosmicloops.loops.restore.symmetries import find_pattern
-from cosmicloops.loops.smooth_daughter_half import UNBROKEN, Arcs
 
 # A stretch has its ends, its first child or 0, the angle that it turns through, and at its start, middle
 # and end a unit direction and a time component. A segment needs only its ends and its middle.

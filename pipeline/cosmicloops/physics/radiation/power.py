@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cosmicloops.compiled.lanes import WIDTH
-from cosmicloops.loops.closed_string_geometry import Piece
 from cosmicloops.loops.interface import AnyLoop, piece_of
 from cosmicloops.loops.lorentz import is_slower_than_light
+from cosmicloops.loops.piece import Piece
 from cosmicloops.loops.restore.symmetries import find_pattern
 from cosmicloops.physics.radiation.directional_power import TOP_GROUPS, Source, chosen_power, total_power
 from cosmicloops.physics.radiation.divergent_power import approaches_of, power_beyond

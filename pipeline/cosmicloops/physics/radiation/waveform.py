@@ -8,10 +8,10 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from cosmicloops.loops.closed_string_geometry import Piece
 from cosmicloops.loops.fourier import lengths
 from cosmicloops.loops.interface import AnyLoop, piece_of
 from cosmicloops.loops.lorentz import null_at_rest, velocity_to_rest
+from cosmicloops.loops.piece import Piece
 from cosmicloops.physics.cusps import Cusp, cusps_of
 from cosmicloops.physics.radiation.half_harmonics import harmonics_of_half, panel_nodes
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError

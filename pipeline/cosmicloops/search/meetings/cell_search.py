@@ -8,7 +8,7 @@ import numpy as np
 from cosmicloops.compiled.jit import allocating, entry, inline, kernel
 from cosmicloops.compiled.lane_maths import dot
 from cosmicloops.compiled.lanes import lane
-from cosmicloops.loops.closed_string_geometry import Piece
+from cosmicloops.loops.piece import Piece
 from cosmicloops.search.meetings.cells import (
     ERROR,
     FIRST,

@@ -16,8 +16,8 @@ from cosmicloops.compiled.jit import allocating, entry, inline, kernel
 from cosmicloops.compiled.lane_maths import read, write
 from cosmicloops.compiled.lanes import Vectors, vectors
 from cosmicloops.loops.batch import as_batch
-from cosmicloops.loops.closed_string_geometry import NO_SERIES, Piece, PolygonPiece
 from cosmicloops.loops.fourier import FourierLoop, Tangents, length_error, sizes
+from cosmicloops.loops.piece import NO_SERIES, Piece, PolygonPiece
 from cosmicloops.loops.series import series_at
 from cosmicloops.search.smooth.harmonic_sums import ROUNDING
 from cosmicloops.search.twin_kinks import agree

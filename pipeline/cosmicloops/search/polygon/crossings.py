@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cosmicloops.compiled.jit import entry
-from cosmicloops.loops.closed_string_geometry import PolygonPiece
+from cosmicloops.loops.piece import PolygonPiece
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.search.polygon.cell_search import (
     COLUMNS,

@@ -7,7 +7,7 @@ import numpy as np
 from cosmicloops.compiled.jit import entry, inline, kernel
 from cosmicloops.compiled.lane_maths import cross, dot, norm, read, write
 from cosmicloops.compiled.lanes import Vectors, bits, lane
-from cosmicloops.loops.closed_string_geometry import PolygonPiece
+from cosmicloops.loops.piece import PolygonPiece
 from cosmicloops.search.polygon.empty_cells import by_lane
 from cosmicloops.search.polygon.segment_tree import EPSILON
 

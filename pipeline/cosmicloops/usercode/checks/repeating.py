@@ -13,7 +13,7 @@ import numpy as np
 
 from cosmicloops.config.settings import Origin
 from cosmicloops.loops.interface import USUAL_CUTOFF, AnyLoop
-from cosmicloops.loops.turok_formula import turok_loop
+from cosmicloops.loops.turok import turok_loop
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.measures.base import Measure
 from cosmicloops.measures.populations import Daughters, StableLoops

@@ -13,10 +13,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cosmicloops.loops.batch import as_batch
-from cosmicloops.loops.fourier import FourierLoop, is_odd
-from cosmicloops.loops.polygon_half import Half
-from cosmicloops.loops.smooth_daughter_half import (
+from cosmicloops.loops.arcs import (
     UNBROKEN,
     Arc,
     Arcs,
@@ -26,6 +23,9 @@ from cosmicloops.loops.smooth_daughter_half import (
     displacement,
     in_first_loop,
 )
+from cosmicloops.loops.batch import as_batch
+from cosmicloops.loops.fourier import FourierLoop, is_odd
+from cosmicloops.loops.polygon_half import Half
 
 Spans = Sequence[tuple[float, float]]  # the start and the length of each
 
@@ -226,7 +226,7 @@ class PolygonPiece:
         return self.joined(stretches, symmetric=symmetric)
 
     def joined(self, stretches: Sequence["Stretch[PolygonPiece]"], *, symmetric: bool) -> "PolygonPiece":
-        from cosmicloops.loops.polygon_parts import end_to_end  # Reading a store must load no compiler.
+        from cosmicloops.loops.polygon_half import end_to_end  # Reading a store must load no compiler.
 
         a = end_to_end((each.piece.a, *each.a) for each in stretches)
         b = end_to_end((each.piece.b, *each.b) for each in stretches)

@@ -9,9 +9,9 @@ import math
 
 import numpy as np
 
-from cosmicloops.loops.closed_string_geometry import Piece
 from cosmicloops.loops.fourier import MAX_HARMONIC, Tangents, highest, lengths, sizes, vectors_of
 from cosmicloops.loops.lorentz import Halves, boost, rest_length_of, velocity_to_rest
+from cosmicloops.loops.piece import Piece
 from cosmicloops.loops.polygon_half import MAX_SEGMENTS
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.number_checks import whole_number_in
