@@ -10,8 +10,7 @@ import numpy as np
 
 import cosmicloops as cl
 from benchmarks.timing import header, row
-from cosmicloops.families.guided.batches import _paired
-from cosmicloops.families.guided.crossing_guess import profiles
+from cosmicloops.families.guided.batches import _paired, profiles
 from cosmicloops.families.guided.guides import GUIDES, options_of
 from cosmicloops.families.rotations.odd_halves import batch_of_angles
 from cosmicloops.loops.batch import LoopBatch

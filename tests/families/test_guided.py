@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 
 import cosmicloops as cl
-from cosmicloops.families.guided.batches import GuidedLoops
-from cosmicloops.families.guided.crossing_guess import profiles
+from cosmicloops.families.guided.batches import GuidedLoops, profiles
 from cosmicloops.families.guided.guides import GUIDES, Guide, Pull, options_of
 from cosmicloops.families.rotations.odd_halves import batch_of_angles
 from cosmicloops.physics.crossings import batch_verdicts

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
+from cosmicloops.families.base import UsersFamily
 from cosmicloops.families.guided.guides import GUIDED_STREAM
 from cosmicloops.families.registry import FAMILIES, family_with
-from cosmicloops.families.user_family_seeds import UsersFamily
 from oracles import pcg64
 
 

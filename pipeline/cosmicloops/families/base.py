@@ -1,4 +1,4 @@
-"""What every family provides. docs/development.md shows how to add one.
+"""What every family provides, whether it is built in or a user's. docs/development.md shows how to add one.
 
 Reading a config imports every family, and must not load the compiler. So a family imports any kernels inside
 the method that uses them.
@@ -107,7 +107,7 @@ class BuiltInFamily(Family):
 
         Each loop takes a fixed stretch of one PCG64 stream, so any loop can be drawn without the others.
         """
-        from cosmicloops.families.random_stream import stream_uniforms
+        from cosmicloops.families.stream import stream_uniforms
 
         width = self.uniforms_per_loop(size)
         seeds = np.random.SeedSequence(seed, spawn_key=(self.stream, *self.halves(size)))
@@ -132,3 +132,20 @@ class UnequalHalves(BuiltInFamily):
     @property
     def sizes_text(self) -> str:
         return f"N/{self.b_harmonic or 'N'}"
+
+
+class UsersFamily(Family):
+    name, stream = "user", 1000  # The function itself may be renamed, so its name is no part of a checksum.
+    size_label = "your family's harmonic, N"
+
+    model_config = ConfigDict(extra="allow")  # Its parameters are whatever keywords the function takes.
+
+    @property
+    def identity(self) -> tuple[list[object], list[object]]:
+        """A parameter of the user's may have any name, even one that our families use."""
+        return [self.name, None, "flat"], identity_of(self.parameters)
+
+
+def generator_of_loop(seed: int, harmonic: int, number: int) -> np.random.Generator:
+    seeds = np.random.SeedSequence(seed, spawn_key=(UsersFamily.stream, harmonic, number))
+    return np.random.Generator(np.random.PCG64(seeds))

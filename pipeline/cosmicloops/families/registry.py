@@ -6,8 +6,7 @@ from functools import lru_cache
 from pkgutil import resolve_name
 from typing import Any
 
-from cosmicloops.families.base import TOP_LEVEL_PARAMETERS, BuiltInFamily, Family
-from cosmicloops.families.user_family_seeds import UsersFamily
+from cosmicloops.families.base import TOP_LEVEL_PARAMETERS, BuiltInFamily, Family, UsersFamily
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.settings import check_known
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from cosmicloops.compiled.lanes import WIDTH
 from cosmicloops.families.guided.population import OFFERED, Population, grow
-from cosmicloops.families.random_stream import stream_uniforms
 from cosmicloops.families.rotations.recurrence import azimuthal
+from cosmicloops.families.stream import stream_uniforms
 
 # The rotations on offer at a step are a lattice in (θ, φ), shifted at random. Each eight are a lattice too.
 _GENERATOR = 75

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from cosmicloops.config.settings import Origin
-from cosmicloops.families.user_family_seeds import generator_of_loop
+from cosmicloops.families.base import generator_of_loop
 from cosmicloops.loops.batch import stack
 from cosmicloops.loops.fourier import is_odd
 from cosmicloops.loops.interface import AnyLoop

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosmicloops.families.random_stream import to_uniforms
+from cosmicloops.families.stream import to_uniforms
 
 _FIRST_SIDE = 6  # cells along each face of a cube
 _MOST_CELLS = 1_000_000

@@ -11,7 +11,7 @@ import numpy as np
 
 from cosmicloops.config.parameters import describe_point
 from cosmicloops.config.settings import Origin
-from cosmicloops.families.user_family_seeds import generator_of_loop
+from cosmicloops.families.base import generator_of_loop
 from cosmicloops.measures.sampling.drawing import stable_among
 from cosmicloops.study.config import Config
 from cosmicloops.support.errors import InputError
