@@ -12,7 +12,7 @@ PACKAGE = ROOT / "pipeline" / "cosmicloops"
 TREES = {file.relative_to(PACKAGE).as_posix(): ast.parse(file.read_text()) for file in PACKAGE.rglob("*.py")}
 KINDS = {"Loop", "Polygon", "Fragment", "SmoothPiece", "PolygonPiece"}
 MAY_ASK_THE_KIND = {
-    "search/choose_search.py: _search": "Curved and straight strings have different searches for crossings,",
+    "search/roots.py: _search": "Curved and straight strings have different searches for crossings,",
     "search/twin_kinks.py: twins_of": "and for twin kinks,",
     "physics/cusp_search.py: cusp_rows_of": "and for cusps,",
     "physics/radiation/null_tangents.py: tracks_of": "and different integrals for their radiation.",

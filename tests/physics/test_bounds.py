@@ -14,8 +14,8 @@ from cosmicloops.search.smooth.crossing_equation import smooth_equation
 from cosmicloops.search.smooth.cusp_equation import cusp_equation
 from cosmicloops.search.smooth.daughter_equation import kinked_equation
 from cosmicloops.search.smooth.harmonic_sums import load_series, new_table
-from cosmicloops.search.smooth.separation_layers import tiles
-from cosmicloops.search.smooth.separation_layers.sieve import sift
+from cosmicloops.search.smooth.layers import tiles
+from cosmicloops.search.smooth.layers.sieve import sift
 from cosmicloops.search.smooth.trimmed_equation import cubic_remainder, trimmed_equation
 from cosmicloops.search.smooth.verdicts import exact_roots
 from cosmicloops.search.twin_kinks import Twins

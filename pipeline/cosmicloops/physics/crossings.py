@@ -16,8 +16,8 @@ from cosmicloops.physics.cutoff_and_grid_ranges import check_cutoff, check_grid
 from cosmicloops.physics.degenerate_smooth_loops import allow_for_rounding
 from cosmicloops.physics.paper_grid import cutoff_steps, grid_verdicts
 from cosmicloops.physics.why_undecided import why_undecided
-from cosmicloops.search.choose_search import roots_of
 from cosmicloops.search.polygon.crossings import polygon_verdicts
+from cosmicloops.search.roots import roots_of
 from cosmicloops.search.smooth.verdicts import exact_verdicts
 from cosmicloops.search.subdivision import ERROR, H, T, X
 from cosmicloops.search.twin_kinks import has_twins, twins_of

@@ -8,7 +8,7 @@ from cosmicloops.loops.fourier import EXACT, FourierLoop, is_odd, sizes
 from cosmicloops.loops.piece import smooth_piece
 from cosmicloops.loops.restore.symmetries import find_normal, find_pattern
 from cosmicloops.loops.verdict import Verdict
-from cosmicloops.search.choose_search import roots_of
+from cosmicloops.search.roots import roots_of
 from cosmicloops.search.smooth.closest_approaches import GAP, Equation, levels
 from cosmicloops.search.subdivision import ERROR, H
 

@@ -5,7 +5,7 @@ import numpy as np
 from cosmicloops.loops.interface import AnyLoop, piece_of
 from cosmicloops.loops.piece import Piece
 from cosmicloops.physics.degenerate_smooth_loops import PERTURB, name_degeneracy
-from cosmicloops.search.choose_search import roots_of
+from cosmicloops.search.roots import roots_of
 from cosmicloops.search.subdivision import ERROR, H
 
 _PLACES = 400  # at which the tangents are compared with a plane

@@ -11,7 +11,7 @@ import numpy as np
 from cosmicloops.loops.piece import Piece, Spans, Stretch
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.physics.cascade.inheritance import Outlook, outlook_of
-from cosmicloops.search.choose_search import roots_of
+from cosmicloops.search.roots import roots_of
 from cosmicloops.search.subdivision import ERROR, T_ERROR, H, Roots, T, X, Y
 
 # Noise that only turns a half or shifts its phase leaves no trace in `rounding`, so there is a floor.

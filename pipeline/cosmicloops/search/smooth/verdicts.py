@@ -8,8 +8,8 @@ from cosmicloops.compiled.jit import entry, inline, kernel
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.search.smooth.crossing_equation import smooth_equation
 from cosmicloops.search.smooth.harmonic_sums import Series, load_series, new_table
+from cosmicloops.search.smooth.layers.search import LayerWorkspace, new_room, search_layers
 from cosmicloops.search.smooth.newton_hunt import hunt
-from cosmicloops.search.smooth.separation_layers.search import LayerWorkspace, new_room, search_layers
 from cosmicloops.search.smooth.trimmed_equation import TrimmedEquation, trimmed_equation
 from cosmicloops.search.subdivision import (
     ALL_TIMES,

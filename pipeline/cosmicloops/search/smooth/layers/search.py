@@ -11,8 +11,8 @@ import numpy as np
 
 from cosmicloops.compiled.jit import allocating, inline
 from cosmicloops.compiled.lanes import WIDTH
-from cosmicloops.search.smooth.separation_layers.sieve import sift
-from cosmicloops.search.smooth.separation_layers.tiles import (
+from cosmicloops.search.smooth.layers.sieve import sift
+from cosmicloops.search.smooth.layers.tiles import (
     Tables,
     Tiling,
     expand_layer,

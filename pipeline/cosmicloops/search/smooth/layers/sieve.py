@@ -13,7 +13,7 @@ from cosmicloops.compiled.lane_maths import dot, largest_lane, norm, one_lane
 from cosmicloops.compiled.lanes import WIDTH, Lanes, Mask, Vectors, bits, load, lowest_bit, spread, vectors
 from cosmicloops.search.box_proofs import Expansion, holds_no_root
 from cosmicloops.search.smooth.harmonic_sums import Series
-from cosmicloops.search.smooth.separation_layers.tiles import (
+from cosmicloops.search.smooth.layers.tiles import (
     BLOCK_ROWS,
     D_H,
     D_X,
