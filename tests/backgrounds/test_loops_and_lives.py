@@ -11,8 +11,8 @@ from scipy.special import zeta
 
 import cosmicloops as cl
 from cosmicloops.physics.evaporation.course import Clocks
-from cosmicloops.physics.evaporation.whole_output import whole_output
-from cosmicloops.physics.radiation.spectrum_bins import BIN_EDGES
+from cosmicloops.physics.evaporation.output import whole_output
+from cosmicloops.physics.radiation.bins import BIN_EDGES
 from helpers import random_polygons
 from oracles.background import Universe, plateau
 

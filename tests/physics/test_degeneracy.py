@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import fsolve
 
 import cosmicloops as cl
-from cosmicloops.physics.why_undecided import why_undecided
+from cosmicloops.physics.degeneracy import why_undecided
 from helpers import DATA, REFERENCE_LOOPS, random_loops, reference_loop
 from rounded import boosted_samples, burden, grid, rounded_one_ones, sampled, turned, typed
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import cosmicloops as cl
-from cosmicloops.physics.evaporation.crossing_watch import CrossingWatch
+from cosmicloops.physics.evaporation.course import CrossingWatch
 from cosmicloops.physics.evaporation.null_steps import null_steps_of
 from helpers import DATA, random_loops, random_polygons
 from rounded import burden, turned

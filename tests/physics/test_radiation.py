@@ -7,10 +7,10 @@ from scipy.spatial.transform import Rotation
 
 import cosmicloops as cl
 from cosmicloops.loops.interface import piece_of
-from cosmicloops.physics.radiation.directional_power import total_power
-from cosmicloops.physics.radiation.divergent_power import approaches_of
+from cosmicloops.physics.radiation.bins import BIN_EDGES
+from cosmicloops.physics.radiation.directions import total_power
+from cosmicloops.physics.radiation.divergence import approaches_of
 from cosmicloops.physics.radiation.power import _CURVE_SHARE, _source, radiation_of
-from cosmicloops.physics.radiation.spectrum_bins import BIN_EDGES
 from helpers import DATA, boosted, inscribed, random_loops, random_polygons
 from oracles.beamed_power import high_harmonics, low_harmonics
 from rounded import boosted_samples, burden, turned

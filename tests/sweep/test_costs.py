@@ -13,7 +13,7 @@ import cosmicloops as cl
 from cosmicloops.measures.quantities.cusps import Cusps
 from cosmicloops.measures.quantities.radiation import Radiation
 from cosmicloops.measures.subject import Subject
-from cosmicloops.physics.radiation.spectrum_bins import BIN_EDGES
+from cosmicloops.physics.radiation.bins import BIN_EDGES
 from cosmicloops.study.config_reading import read_config
 from cosmicloops.sweep import cost_estimate, file_count
 from helpers import SMALL

@@ -19,8 +19,8 @@ from cosmicloops.loops.piece import Piece
 from cosmicloops.measures.subject import Subject
 from cosmicloops.physics.cascade.history import Cascade
 from cosmicloops.physics.evaporation.life import Life
+from cosmicloops.physics.evaporation.output import whole_output
 from cosmicloops.physics.evaporation.stages import USUAL_END
-from cosmicloops.physics.evaporation.whole_output import whole_output
 from cosmicloops.physics.radiation.power import Radiation
 from cosmicloops.support.errors import InputError
 

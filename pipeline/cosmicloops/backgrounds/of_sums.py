@@ -10,7 +10,7 @@ from cosmicloops.backgrounds.source import shares_and_bins
 from cosmicloops.backgrounds.sweep_choice import UNWEIGHTED, Choice
 from cosmicloops.cosmology.emitters import Emitters
 from cosmicloops.measures.quantities.background import CLASSES, MASS_POWERS, class_of
-from cosmicloops.physics.radiation.spectrum_bins import BIN_EDGES
+from cosmicloops.physics.radiation.bins import BIN_EDGES
 from cosmicloops.statistics.estimates import ratio
 from cosmicloops.support.output_stages import STAGE_MIDDLES, ages_in_stages, plateau_of, shares_reached
 

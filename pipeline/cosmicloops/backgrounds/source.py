@@ -11,7 +11,7 @@ from cosmicloops.cosmology.lattice import neighbours
 from cosmicloops.cosmology.loop_density import Density
 from cosmicloops.cosmology.response import lowest_node
 from cosmicloops.cosmology.spectra import spread_bins
-from cosmicloops.physics.radiation.spectrum_bins import BIN_EDGES
+from cosmicloops.physics.radiation.bins import BIN_EDGES
 from cosmicloops.support.output_stages import STAGE_MIDDLES, ages_in_stages, shares_reached
 
 _NOTABLE_SHARE = 1e-3  # of the loops or of their weight, if it is left out

@@ -13,7 +13,7 @@ from cosmicloops.clusters.children import closing_children
 from cosmicloops.commands.choose_cluster import Place
 from cosmicloops.loops.interface import USUAL_CUTOFF, AnyLoop
 from cosmicloops.physics.cascade.rule import CascadeRule
-from cosmicloops.physics.cutoff_and_grid_ranges import check_cutoff
+from cosmicloops.physics.limits import check_cutoff
 from cosmicloops.runner.driver import Driver
 from cosmicloops.study.config_reading import with_code, with_names
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError

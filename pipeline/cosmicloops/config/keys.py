@@ -32,13 +32,13 @@ from cosmicloops.families.odd_harmonic import OddHarmonic
 from cosmicloops.families.registry import FAMILIES, family_class, family_with
 from cosmicloops.loops.fourier import MAX_HARMONIC
 from cosmicloops.physics.cascade.rule import CascadeRule
-from cosmicloops.physics.cutoff_and_grid_ranges import (
+from cosmicloops.physics.evaporation.stages import FEWEST_SEGMENTS, MOST_SEGMENTS, USUAL_SEGMENTS
+from cosmicloops.physics.limits import (
     MAX_GRID_POINTS,
     MIN_GRID_POINTS,
     check_cutoff,
     check_grid,
 )
-from cosmicloops.physics.evaporation.stages import FEWEST_SEGMENTS, MOST_SEGMENTS, USUAL_SEGMENTS
 from cosmicloops.support.settings import (
     Choice,
     Flag,

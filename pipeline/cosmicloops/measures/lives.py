@@ -72,7 +72,7 @@ def impossible_life(why: str) -> LifeSummary:
 def follow_life(loop: AnyLoop, segments: int, on_progress: Callable[[float], None]) -> LifeSummary:
     """As `evaporate` does by default. A loop that cannot be evolved must not stop the others."""
     from cosmicloops.physics.evaporation.life import life_of
-    from cosmicloops.physics.evaporation.whole_output import whole_output
+    from cosmicloops.physics.evaporation.output import whole_output
 
     try:
         life = life_of(loop, USUAL_END, segments, LIFE_CUTOFF, split=True, on_progress=on_progress)

@@ -12,10 +12,9 @@ from cosmicloops.loops.batch import LoopBatch, as_batch
 from cosmicloops.loops.interface import AnyLoop, Loops, piece_of
 from cosmicloops.loops.piece import Piece, PolygonPiece
 from cosmicloops.loops.verdict import Verdict
-from cosmicloops.physics.cutoff_and_grid_ranges import check_cutoff, check_grid
-from cosmicloops.physics.degenerate_smooth_loops import allow_for_rounding
+from cosmicloops.physics.degeneracy import allow_for_rounding, why_undecided
+from cosmicloops.physics.limits import check_cutoff, check_grid
 from cosmicloops.physics.paper_grid import cutoff_steps, grid_verdicts
-from cosmicloops.physics.why_undecided import why_undecided
 from cosmicloops.search.polygon.crossings import polygon_verdicts
 from cosmicloops.search.roots import roots_of
 from cosmicloops.search.smooth.verdicts import exact_verdicts

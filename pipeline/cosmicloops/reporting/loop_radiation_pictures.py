@@ -9,8 +9,8 @@ from matplotlib.patheffects import withStroke
 
 from cosmicloops.physics.cusps import Cusp
 from cosmicloops.physics.radiation.beam import harmonic_on_axis
+from cosmicloops.physics.radiation.bins import BIN_EDGES
 from cosmicloops.physics.radiation.power import Radiation, power_over_sky
-from cosmicloops.physics.radiation.spectrum_bins import BIN_EDGES
 from cosmicloops.reporting.radiation import plot_binned, plot_power_laws
 from cosmicloops.reporting.style import COLOURS
 from cosmicloops.reporting.summary_text_and_csv import with_error

@@ -24,8 +24,8 @@ from cosmicloops.measures.populations import Daughters
 from cosmicloops.measures.registry import QUANTITIES, quantities_for
 from cosmicloops.measures.sampling.drawing import draw_one
 from cosmicloops.measures.subject import Subject
-from cosmicloops.physics.cutoff_and_grid_ranges import MIN_GRID_POINTS
 from cosmicloops.physics.evaporation.stages import FEWEST_SEGMENTS, LIFE_CUTOFF
+from cosmicloops.physics.limits import MIN_GRID_POINTS
 from cosmicloops.study.config import Config
 from cosmicloops.support.errors import Abandoned
 from cosmicloops.support.turns import Deferred, Patience, compiling_for

@@ -14,7 +14,7 @@ from cosmicloops.measures.subject import Subject
 from cosmicloops.measures.variables import Variable
 from cosmicloops.physics.crossings import batch_verdicts
 from cosmicloops.physics.cusp_search import cusp_rows_of
-from cosmicloops.physics.why_undecided import why_undecided
+from cosmicloops.physics.degeneracy import why_undecided
 from cosmicloops.study.cusp_table import BURST_COLUMNS, CUSP_COLUMNS, cusp_rows
 from cosmicloops.tables.settings import TableSettings
 from cosmicloops.usercode.calling import Caller, read_values

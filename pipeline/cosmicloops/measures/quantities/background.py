@@ -15,7 +15,7 @@ from cosmicloops.measures.quantities.radiation import POWER, spectrum_of
 from cosmicloops.measures.quantity import BatchSum, Quantity, Values
 from cosmicloops.measures.subject import Subject
 from cosmicloops.measures.variables import REST_FRAME, Variable, column
-from cosmicloops.physics.radiation.spectrum_bins import BIN_EDGES
+from cosmicloops.physics.radiation.bins import BIN_EDGES
 
 # The power of a daughter's rest mass by which it counts, for each choice of the loops of a background.
 MASS_POWERS = {"daughters": 1.0, "cascades": 1.5}

@@ -15,7 +15,7 @@ from cosmicloops.measures.subject import Subject
 from cosmicloops.measures.summaries import Count, Mean, MeanOfSums, Sample, Summary
 from cosmicloops.measures.variables import REST_FRAME, Variable, column
 from cosmicloops.physics.evaporation.stages import BAND_EDGES
-from cosmicloops.physics.radiation.spectrum_bins import BIN_EDGES
+from cosmicloops.physics.radiation.bins import BIN_EDGES
 from cosmicloops.support.output_stages import STAGE_MIDDLES, shares_reached
 
 _TIME = "L/(G mu)"

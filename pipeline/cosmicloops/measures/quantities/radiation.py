@@ -9,7 +9,7 @@ from cosmicloops.measures.quantity import BatchSum, Quantity, Values
 from cosmicloops.measures.subject import Subject
 from cosmicloops.measures.summaries import Count, Distribution, Mean, MeanOfSums, Ratio, Sample, Summary
 from cosmicloops.measures.variables import DRAWN_FRAME, REST_FRAME, Variable, column
-from cosmicloops.physics.radiation.spectrum_bins import BIN_EDGES
+from cosmicloops.physics.radiation.bins import BIN_EDGES
 
 POWER = "G mu^2"
 # The edges are part of the store format. The last bin of each is open.

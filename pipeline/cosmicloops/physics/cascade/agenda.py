@@ -14,7 +14,7 @@ import numpy as np
 from cosmicloops.loops.daughter import Fragment
 from cosmicloops.physics.cascade.instant import Contact, Spot
 from cosmicloops.physics.cascade.split_rule import Earliest, chord_of, error_of_ends
-from cosmicloops.physics.why_undecided import why_undecided
+from cosmicloops.physics.degeneracy import why_undecided
 from cosmicloops.search.meetings.cell_search import BUDGET, MeetingSearch, Neighbour, neighbour_of
 from cosmicloops.search.meetings.meeting_box import PLACE, PLACE_ERROR
 from cosmicloops.search.meetings.null_curves import position

@@ -12,7 +12,7 @@ from cosmicloops.physics.cascade.rejoining import follow_with_rejoining
 from cosmicloops.physics.cascade.rule import PAPERS_RULE, CascadeRule
 from cosmicloops.physics.cascade.split_rule import SplitPlan, SplitRule
 from cosmicloops.physics.crossings import Crossing
-from cosmicloops.physics.cutoff_and_grid_ranges import check_cutoff
+from cosmicloops.physics.limits import check_cutoff
 from cosmicloops.support.errors import CosmicLoopsWarning
 from cosmicloops.support.number_checks import finite_number, true_or_false
 

@@ -4,10 +4,9 @@ import time
 from collections.abc import Callable
 
 from cosmicloops.loops.interface import AnyLoop
-from cosmicloops.physics.evaporation.birth import first_polygon
 from cosmicloops.physics.evaporation.course import Moment
 from cosmicloops.physics.evaporation.life import life_of
-from cosmicloops.physics.evaporation.record import record_of
+from cosmicloops.physics.evaporation.record import first_polygon, record_of
 from cosmicloops.physics.evaporation.stages import LIFE_CUTOFF, USUAL_END, USUAL_SEGMENTS
 from cosmicloops.physics.evaporation.trend import trend_of
 

@@ -1,4 +1,4 @@
-"""Following a loop from one moment of its life to the next, along its trend in the middle of each step.
+"""Following a loop from one moment of its life to the next, and watching it for crossings.
 
 That trend is extrapolated from the last two moments, as in the rule of Adams and Bashforth, so a step needs
 only one evaluation of the force. The next step then makes up for the error of that guess.
@@ -12,10 +12,14 @@ import numpy as np
 
 from cosmicloops.loops.daughter import Fragment
 from cosmicloops.loops.lorentz import seen_from
+from cosmicloops.loops.verdict import Verdict
 from cosmicloops.physics.cascade.following import follow
-from cosmicloops.physics.evaporation.crossing_watch import CrossingWatch
+from cosmicloops.physics.crossings import classify, widest_separation
 from cosmicloops.physics.evaporation.null_steps import NullSteps, null_steps_of
 from cosmicloops.physics.evaporation.trend import Trend, advanced, difference, plus_change, trend_of
+
+# A polygon has false crossings beside its curve's cusps, which are mostly one or two segments long.
+_RESOLVED_SEGMENTS = 3
 
 # Steps in depth. They are sized so that Euler's rule would turn the tangents wrongly by `_TOLERANCE`, and
 # ours does far better than that.
@@ -25,6 +29,34 @@ _FURTHEST_EXTRAPOLATION = 2.0  # as a share of the last step
 _SHARE_MADE_UP = 0.8  # of the last step's error. All of it would make the steps less stable.
 _HALVINGS = 5  # of a step, to find when a crossing appears
 _REACHED = 1e-12  # A stage is reached when the depth is within this of it.
+
+
+class CrossingWatch:
+    """Separations are in units where the loop, as it is at that moment, has length 2π."""
+
+    def __init__(self, cutoff: float, segments: int) -> None:
+        self._cutoff = cutoff
+        self.least_real = max(cutoff, _RESOLVED_SEGMENTS * math.tau / segments)
+        self._to_skip = self._last_skip = 0
+
+    def widest(self, loop: NullSteps) -> float:
+        """The greatest separation of any crossing: 0 if there is none, and NaN if that is not known.
+
+        A search of a loop that touches itself can take seconds, so it is repeated ever more rarely.
+        """
+        if self._to_skip:
+            self._to_skip -= 1
+            return math.nan
+        widest = widest_separation(loop.polygon(), self._cutoff)
+        self._to_skip = self._last_skip = 2 * self._last_skip + 1 if math.isnan(widest) else 0
+        return widest
+
+    def is_real(self, loop: NullSteps) -> bool:
+        """Whether it has a crossing that several segments span, and so does a smooth curve through them."""
+        return (
+            classify(loop.polygon(), self.least_real) == Verdict.INTERSECTING
+            and classify(loop.rounded_off().polygon(), self.least_real) != Verdict.STABLE
+        )
 
 
 class Clocks(NamedTuple):

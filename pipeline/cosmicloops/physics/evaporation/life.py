@@ -1,23 +1,21 @@
-"""A loop's life under its own gravity, as users ask for it and read it."""
+"""A loop's life under its own gravity, as users ask for it and read it, with its caveats."""
 
 from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from cosmicloops.loops.daughter import Fragment
+from cosmicloops.loops.fourier import lengths
 from cosmicloops.loops.interface import AnyLoop, piece_of
 from cosmicloops.loops.polygon import Polygon
-from cosmicloops.physics.cutoff_and_grid_ranges import check_cutoff
-from cosmicloops.physics.evaporation.birth import first_polygon
-from cosmicloops.physics.evaporation.caveats import caveats_of
 from cosmicloops.physics.evaporation.course import Moment, depth_of, has_reached, moments_of
-from cosmicloops.physics.evaporation.record import COLUMNS, record_of
+from cosmicloops.physics.evaporation.record import COLUMNS, first_polygon, record_of
 from cosmicloops.physics.evaporation.stages import (
     BAND_EDGES,
     LIFE_CUTOFF,
@@ -28,13 +26,67 @@ from cosmicloops.physics.evaporation.stages import (
     stages_up_to,
 )
 from cosmicloops.physics.evaporation.trend import advanced
-from cosmicloops.physics.radiation.spectrum_bins import BIN_EDGES
+from cosmicloops.physics.limits import check_cutoff
+from cosmicloops.physics.radiation.bins import BIN_EDGES
+from cosmicloops.physics.radiation.power import Radiation
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError
 from cosmicloops.support.number_checks import finite_number, true_or_false
 from cosmicloops.support.progress import Progress
 
+_MOST_MISMATCH = 0.02  # beyond the error of Γ itself
+_MOST_CHANGE_AT_BIRTH = 0.05
+_MOST_MEAN_BEND = 0.4  # radians at each corner
+_FLAT = 0.02  # A loop whose axes have a smaller ratio is thinner than one of the usual segments is long.
+
 if TYPE_CHECKING:
     import xarray as xr
+
+
+def caveats_of(
+    moments: Sequence[Moment], stages: np.ndarray, columns: dict[str, np.ndarray], own: Radiation
+) -> Iterator[str]:
+    """`own` is the radiation of the loop itself, and not of the polygon that stands for it."""
+    gamma, signs = columns["gamma"], []
+    mismatch = np.maximum(abs(columns["energy_mismatch"]), columns["momentum_mismatch"])
+    change = gamma[0] / own.gamma - 1
+    if abs(change) > _MOST_CHANGE_AT_BIRTH:
+        signs.append(f"at birth the polygon's Γ differs from the loop's by {change:+.0%}")
+    if (bend := max(map(_mean_bend, moments))) > _MOST_MEAN_BEND:
+        signs.append(f"the polygon bends by {bend:.2f} radians at an average corner")
+    excess = mismatch - columns["gamma_error"] / gamma
+    if excess[worst := excess.argmax()] > _MOST_MISMATCH:
+        signs.append(
+            f"at {stages[worst]:.0%} evaporated, the force and the radiation disagree by "
+            f"{mismatch[worst]:.1%}"
+        )
+    if signs:
+        yield f"The resolution is not enough: {', and '.join(signs)}. {_advice(moments[0])}"
+    unknown = [1 - each.clocks.mass for each in moments if math.isnan(each.widest_crossing)]
+    if unknown:
+        yield (
+            f"From {unknown[0]:.0%} to {unknown[-1]:.0%} evaporated, it could not always be proved whether "
+            f"the loop crosses itself, as when a flat or symmetric loop touches itself. It was left whole "
+            f"there."
+        )
+
+
+def _advice(birth: Moment) -> str:
+    longest, _, shortest = birth.loop.polygon().axes
+    if shortest >= _FLAT * longest:
+        return "Give more segments."
+    return (
+        f"This loop is nearly flat, with its shortest axis {shortest / longest:.1g} of its longest. The "
+        "force on such a loop does not converge steadily, so more segments may not help."
+    )
+
+
+def _mean_bend(moment: Moment) -> float:
+    """That of the more bent half, with each corner weighted by the segments beside it."""
+    bends = []
+    for half in moment.loop.whole():
+        chords, sizes = lengths(half.tangents - np.roll(half.tangents, 1, axis=0)), half.steps[:, 0]
+        bends.append(np.average(2 * np.arcsin(np.minimum(1, chords / 2)), weights=sizes + np.roll(sizes, 1)))
+    return float(max(bends))
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -1,22 +1,27 @@
-"""What is recorded of a loop at each stage of its life."""
+"""What is recorded of a loop at each stage of its life, and the polygon with which that life begins."""
 
 import math
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cosmicloops.loops.fourier import lengths
-from cosmicloops.loops.interface import piece_of
+from cosmicloops.loops.interface import AnyLoop, piece_of
+from cosmicloops.loops.lorentz import velocity_to_rest
 from cosmicloops.loops.polygon_half import Half
 from cosmicloops.physics.cusp_search import cusp_rows_of
 from cosmicloops.physics.evaporation.course import Moment
+from cosmicloops.physics.evaporation.null_steps import NullSteps, null_steps_of
 from cosmicloops.physics.evaporation.stages import BAND_EDGES
-from cosmicloops.physics.radiation.power import radiation_of
-from cosmicloops.support.errors import InputError
+from cosmicloops.physics.radiation.power import MOST_RTOL, Radiation, radiation_of
+from cosmicloops.support.errors import CosmicLoopsWarning, InputError
 
 RTOL = 0.01
 PATIENCE = 0.1  # A polygon's sides may come close by chance, and its Γ is then slow to find.
 _BEND_WIDTH = 0.02 * math.tau
+
+_TRIES = 4
 
 
 class Column(NamedTuple):
@@ -89,3 +94,19 @@ def _sharpest_bend(half: Half) -> float:
     starts = np.concatenate([half.knots, half.knots - _BEND_WIDTH]) + 1e-9
     chord = lengths(half.tangent(starts + _BEND_WIDTH) - half.tangent(starts)).max()
     return 2 * math.asin(min(1.0, chord / 2))
+
+
+def first_polygon(loop: AnyLoop, segments: int) -> tuple[NullSteps, Radiation]:
+    """It comes with the radiation of the loop itself, against which its own can be judged."""
+    velocity_to_rest(piece := piece_of(loop))
+    power = radiation_of(piece, 2 * RTOL, PATIENCE)
+    if not math.isfinite(power.gamma):
+        raise InputError(f"This loop cannot be evolved. {power.note} Give a loop whose Γ is finite.")
+    with warnings.catch_warnings(action="ignore", category=CosmicLoopsWarning):
+        at_rest = loop.at_rest()  # It warns if it gives a fine polygon, which serves as well here.
+    # If a cusp of a symmetric loop falls in the middle of two chords, they are parallel and Γ is infinite.
+    for count in range(segments, segments - _TRIES, -1):
+        steps = null_steps_of(at_rest.to_polygon(count), segments)
+        if math.isfinite(radiation_of(piece_of(steps.polygon()), MOST_RTOL, PATIENCE).gamma):
+            return steps, power
+    raise InputError(f"With {segments} segments, this loop's polygon has an infinite Γ. Give more segments.")

@@ -15,11 +15,11 @@ from cosmicloops.loops.interface import AnyLoop, piece_of
 from cosmicloops.loops.lorentz import is_slower_than_light
 from cosmicloops.loops.piece import Piece
 from cosmicloops.loops.restore.symmetries import find_pattern
-from cosmicloops.physics.radiation.directional_power import TOP_GROUPS, Source, chosen_power, total_power
-from cosmicloops.physics.radiation.divergent_power import approaches_of, power_beyond
+from cosmicloops.physics.radiation.bins import BIN_EDGES
+from cosmicloops.physics.radiation.directions import TOP_GROUPS, Source, chosen_power, total_power
+from cosmicloops.physics.radiation.divergence import approaches_of, power_beyond
 from cosmicloops.physics.radiation.null_tangents import tracks_of
 from cosmicloops.physics.radiation.sky_integral import Samples, Sky
-from cosmicloops.physics.radiation.spectrum_bins import BIN_EDGES
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError
 from cosmicloops.support.number_checks import finite_array, finite_number
 

@@ -13,8 +13,8 @@ import numpy as np
 from cosmicloops.loops.interface import piece_of
 from cosmicloops.physics.evaporation.life import Life
 from cosmicloops.physics.evaporation.record import PATIENCE, RTOL
+from cosmicloops.physics.radiation.bins import BIN_EDGES
 from cosmicloops.physics.radiation.power import radiation_of
-from cosmicloops.physics.radiation.spectrum_bins import BIN_EDGES
 from cosmicloops.support.output_stages import STAGE_EDGES, ages_in_stages, plateau_of, shares_reached
 
 _STEPS = 4  # in each stage

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosmicloops.physics.radiation.directional_power import Source
-from cosmicloops.physics.radiation.half_from_direction import FINEST_ANGLE, least_angles
+from cosmicloops.physics.radiation.directions import Source
 from cosmicloops.physics.radiation.null_tangents import HIGH, LOW, MIDDLE, TIME
+from cosmicloops.physics.radiation.projection import FINEST_ANGLE, least_angles
 
 _PROBES = 64
 _LEAST_SEGMENT_ANGLE = 1e-12

@@ -8,15 +8,15 @@ import numpy as np
 from cosmicloops.compiled.jit import entry, inline, kernel
 from cosmicloops.compiled.lane_maths import GOLDEN, modulo
 from cosmicloops.compiled.lanes import WIDTH, Lanes, floor, lane, lane_numbers, load, store
-from cosmicloops.physics.radiation.half_from_direction import (
+from cosmicloops.physics.radiation.bins import BIN_EDGES
+from cosmicloops.physics.radiation.null_tangents import Track
+from cosmicloops.physics.radiation.projection import (
     ViewWorkspace,
     frame_of,
     helicities,
     look,
     room_for,
 )
-from cosmicloops.physics.radiation.null_tangents import Track
-from cosmicloops.physics.radiation.spectrum_bins import BIN_EDGES
 
 
 def _strata() -> np.ndarray:
