@@ -20,8 +20,8 @@ from .cosmology.cone import ConeModel as ConeModel
 from .cosmology.expansion import Cosmology as Cosmology
 from .cosmology.spectra import PowerLaw as PowerLaw
 from .families.rotations.odd_halves import odd_harmonic_loop as odd_harmonic_loop
-from .loopfiles.load_and_save import load_loop as load_loop
-from .loopfiles.load_and_save import save_loop as save_loop
+from .loopfiles.files import load_loop as load_loop
+from .loopfiles.files import save_loop as save_loop
 from .loops.daughter import Fragment as Fragment
 from .loops.interface import AnyLoop as AnyLoop
 from .loops.polygon import Polygon as Polygon

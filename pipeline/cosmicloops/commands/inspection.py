@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from cosmicloops.commands.load_and_report import load
 from cosmicloops.commands.redraw_stored_loops import loop_of_sweep, stable_loops
 from cosmicloops.config.settings import MeasureSettings
-from cosmicloops.loopfiles.load_and_save import load_loop, save_loop
+from cosmicloops.loopfiles.files import load_loop, save_loop
 from cosmicloops.loops.interface import USUAL_CUTOFF, AnyLoop
 from cosmicloops.loops.polygon import Polygon
 from cosmicloops.physics.cascade.following import fragment

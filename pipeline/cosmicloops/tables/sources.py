@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from cosmicloops.loopfiles.load_and_save import MOST_MEGABYTES
+from cosmicloops.loopfiles.files import MOST_MEGABYTES
 from cosmicloops.loops.interface import AnyLoop
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.paths import as_path, real_path

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from cosmicloops.clusters.children import Crashed
-from cosmicloops.loopfiles.load_and_save import load_loop
+from cosmicloops.loopfiles.files import load_loop
 from cosmicloops.loops.interface import AnyLoop
 from cosmicloops.measures.lives import LifeBook, LifeSummary, Whose, impossible_life
 from cosmicloops.measures.subject import Subject

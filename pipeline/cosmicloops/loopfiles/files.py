@@ -1,19 +1,18 @@
-"""Saving and loading one loop."""
+"""Saving one loop, and loading one from a file of any form."""
 
 import json
 import math
 import re
 import warnings
+import zipfile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from cosmicloops.loopfiles.loop_file_schema import LoopFile, keys_of
-from cosmicloops.loopfiles.numpy_files import is_numpy, read_numpy
-from cosmicloops.loopfiles.sample_table import loop_of_samples, samples_in
-from cosmicloops.loopfiles.step_table import steps_text
-from cosmicloops.loopfiles.table import loop_of_text
+from cosmicloops.loopfiles.samples import SAMPLES, SNAPSHOT, loop_of_samples, samples_in
+from cosmicloops.loopfiles.schema import LoopFile, keys_of
+from cosmicloops.loopfiles.steps import STEPS, keys_of_steps, steps_text
 from cosmicloops.loopfiles.tufts import about_other_tufts_files, is_tufts, read_tufts, tufts_bytes
 from cosmicloops.loops.daughter import OneOfTheKinds
 from cosmicloops.loops.interface import AnyLoop, piece_of
@@ -22,7 +21,21 @@ from cosmicloops.support.errors import CosmicLoopsWarning, InputError
 from cosmicloops.support.files import output_draft, read_text
 from cosmicloops.support.paths import PathLike, as_path, output_file
 from cosmicloops.support.settings import MAX_MEGABYTES
+from cosmicloops.support.table.cells import number_in
+from cosmicloops.support.table.reader import explaining, table_of_text
 from cosmicloops.support.table.text import has_rows
+
+_SIGNATURES = (b"\x93NUMPY", b"PK\x03\x04")
+_SAVE_AGAIN = "Save arrays of real numbers with numpy.save or numpy.savez, or save a spreadsheet as CSV."
+
+_ADVICE = (
+    "A table has the columns ax ay az bx by bz for samples of a′ and b′, x y z vx vy vz for positions and "
+    "velocities, or half x y z for the steps of a polygon."
+)
+# A comment such as "rounding=1e-06", "scale=12.9" or "Scale: 12.9".
+_SETTING = re.compile(
+    r"#[ \t\"]*(rounding(?=\W{0,9}=)|(?i:scale))\W{0,9}?[=:][ \t]*(\d+,\d[\w+-]*|[\w.+*^-]*)"
+)
 
 _KEYED = (".yaml", ".yml", ".json")
 MOST_MEGABYTES = 40  # of a table
@@ -30,6 +43,67 @@ _TITLES = {
     "a": "Row n of a half holds the vectors that multiply cos nu and sin nu.",
     "steps_a": "Each row is a straight step of a half.",
 }
+
+
+def is_numpy(path: Path) -> bool:
+    try:
+        with path.open("rb") as file:
+            return file.read(6).startswith(_SIGNATURES)
+    except OSError:
+        return False
+
+
+def read_numpy(path: Path, *, max_megabytes: int) -> np.ndarray | dict[str, np.ndarray]:
+    """The one array of a .npy file, or those of a .npz file by name. Nothing is unpickled."""
+    try:
+        if _unpacked_size(path) > max_megabytes * 10**6:
+            raise InputError(f"It is larger than the limit of {max_megabytes} MB. Check the path.")
+        with path.open("rb") as file:
+            content = np.load(file, allow_pickle=False)
+            if isinstance(content, np.ndarray):
+                return _real(content)
+            return {name: _real(content[name]) for name in content}
+    except InputError:
+        raise
+    except Exception:  # A damaged header makes numpy, zipfile or Python's parser raise almost anything.
+        raise InputError(f"It is damaged, or holds Python objects. {_SAVE_AGAIN}") from None
+
+
+def _unpacked_size(path: Path) -> int:
+    if not zipfile.is_zipfile(path):
+        return path.stat().st_size
+    with zipfile.ZipFile(path) as archive:
+        return sum(member.file_size for member in archive.infolist())
+
+
+def _real(array: object) -> np.ndarray:
+    if not isinstance(array, np.ndarray) or array.dtype.kind not in "iuf":
+        raise InputError(f"It holds something other than arrays of real numbers. {_SAVE_AGAIN}")
+    return array.astype(float)
+
+
+def loop_of_text(text: str) -> OneOfTheKinds:
+    with explaining(_ADVICE):
+        table = table_of_text(text, (SAMPLES, SNAPSHOT, STEPS))
+    settings = _settings_in_comments(text)
+    if table.layout is STEPS:
+        return LoopFile.of_arrays(keys_of_steps(table) | settings).build()
+    settings.pop("rounding", None)  # Samples show their own.
+    return LoopFile.of_arrays(settings).with_settings(loop_of_samples(table))
+
+
+def _settings_in_comments(text: str) -> dict[str, str | float]:
+    """Find the scale and the rounding. A value with a comma is left as text, so that it will be refused."""
+    settings: dict[str, str | float] = {}
+    for spelling, cell in _SETTING.findall(text):
+        name = spelling.lower()
+        if name == "scale" and cell[:1].isalpha():  # It is some other program's, such as scale=log.
+            continue
+        number = None if "," in cell else number_in(cell)
+        value = cell if number is None else number
+        if settings.setdefault(name, value) != value:
+            raise InputError(f"Its comments give two values of {name}. Keep one.")
+    return settings
 
 
 def load_loop(path: PathLike) -> OneOfTheKinds:
