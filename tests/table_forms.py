@@ -8,7 +8,7 @@ import numpy as np
 
 import cosmicloops as cl
 from cosmicloops.backgrounds.of_spectra import read_spectrum
-from cosmicloops.cosmology.dof_table import dof_of_table
+from cosmicloops.cosmology.particles import dof_of_table
 from cosmicloops.cosmology.spectra import spread_table
 
 TUROK = cl.turok_loop(0.3, 2.0)

@@ -7,7 +7,7 @@ import pytest
 from scipy.special import zeta
 
 import cosmicloops as cl
-from cosmicloops.cosmology.degrees_of_freedom import standard_model
+from cosmicloops.cosmology.particles import standard_model
 from oracles.background import H_100, Universe, plateau, power_law
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:From Gμ = 0.0001", "ignore:At Gμ = 1e-22")

@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 import cosmicloops as cl
-from cosmicloops.cosmology.degrees_of_freedom import standard_model
+from cosmicloops.cosmology.density import long_strings
 from cosmicloops.cosmology.expansion import ExpansionHistory
-from cosmicloops.cosmology.long_strings import long_strings
+from cosmicloops.cosmology.particles import standard_model
 from helpers import command, refusal
 from oracles.background import H_100, Universe
 from oracles.densities import lrs_h2_omega, one_scale_h2_omega

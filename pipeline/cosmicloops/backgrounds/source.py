@@ -5,10 +5,10 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
+from cosmicloops.cosmology.density import Density
 from cosmicloops.cosmology.emitters import Emitters, EmitterSum
 from cosmicloops.cosmology.expansion import ExpansionHistory
 from cosmicloops.cosmology.lattice import neighbours
-from cosmicloops.cosmology.loop_density import Density
 from cosmicloops.cosmology.response import lowest_node
 from cosmicloops.cosmology.spectra import spread_bins
 from cosmicloops.physics.radiation.bins import BIN_EDGES

@@ -10,7 +10,7 @@ import numpy as np
 from cosmicloops.backgrounds.source import Weighed
 from cosmicloops.cosmology.cone import ConeModel
 from cosmicloops.cosmology.lattice import STEP, neighbours, node_at, value_at
-from cosmicloops.cosmology.paces import Paces
+from cosmicloops.cosmology.validity import Paces
 from cosmicloops.measures.quantities.bursts import STRENGTH_NODES
 from cosmicloops.physics.radiation.beam import HEIGHT, beam_cells
 

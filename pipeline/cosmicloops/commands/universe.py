@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 
 from cosmicloops.backgrounds.source import Setting
 from cosmicloops.commands.load_and_report import load
+from cosmicloops.cosmology.density import NAMED_DENSITIES, Density, users_density
 from cosmicloops.cosmology.expansion import Cosmology, ExpansionHistory
-from cosmicloops.cosmology.loop_density import NAMED_DENSITIES, Density, users_density
 from cosmicloops.cosmology.validity import (
     FACTOR_RANGE,
     FREQUENCY_RANGE,

@@ -8,9 +8,9 @@ than some x and whose l/a is above some least value. docs/explanation/bursts.md 
 
 import numpy as np
 
+from cosmicloops.cosmology.density import Density
 from cosmicloops.cosmology.expansion import LN_A, ExpansionHistory
 from cosmicloops.cosmology.lattice import STEP, neighbours
-from cosmicloops.cosmology.loop_density import Density
 
 _Z_STEP = 0.1  # in ln z
 _K_STRIDE = 4  # A count is so smooth in k that only every fourth node of the lattice is needed.

@@ -10,9 +10,9 @@ import numpy as np
 
 from cosmicloops.cosmology.expansion import H_100
 from cosmicloops.cosmology.lattice import interpolation, neighbours
-from cosmicloops.cosmology.paces import Paces
 from cosmicloops.cosmology.response import Response
 from cosmicloops.cosmology.spectra import FIRST_NODE
+from cosmicloops.cosmology.validity import Paces
 
 # To keep the lattice short, a loop is left out if it adds under this share of what the average one does.
 _NEGLIGIBLE = 1e-4

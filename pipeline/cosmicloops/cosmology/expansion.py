@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cosmicloops.cosmology.degrees_of_freedom import DegreesOfFreedom, standard_model
-from cosmicloops.cosmology.dof_table import dof_of_table
+from cosmicloops.cosmology.particles import DegreesOfFreedom, dof_of_table, standard_model
 from cosmicloops.cosmology.users_functions import describe_given, values_from
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.number_checks import number_between

@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from cosmicloops.cosmology.density import Density
 from cosmicloops.cosmology.expansion import ExpansionHistory
 from cosmicloops.cosmology.lattice import STEP, interpolation, node_at, value_at
-from cosmicloops.cosmology.loop_density import Density
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.output_stages import STAGE_EDGES
 

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cosmicloops.cosmology.density import BIRTH_LENGTH, Density
 from cosmicloops.cosmology.expansion import ExpansionHistory
-from cosmicloops.cosmology.loop_density import BIRTH_LENGTH, Density
 from cosmicloops.cosmology.spectra import PowerLaw
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.number_checks import finite_array
@@ -17,6 +17,30 @@ _GREATEST_H2_OMEGA = 4e-5  # This is h²Ω of all the light and neutrinos today.
 _PLANCK_TIME = 5.39e-44  # seconds
 _FASTEST_SHRINKING = 0.01 * BIRTH_LENGTH  # Beyond this ΓGμ, a loop does not outlive its birth by enough.
 CHECK_DENSITY = "Check any density_factor, and that a density of yours takes seconds and is in 1/s⁴."
+
+
+class Paces:
+    """A loop's pace is its Γ over its size, which is its length as a share of that of the density's loop."""
+
+    def __init__(self) -> None:
+        self._gammas: list[float] = []
+        self._excess = 0.0
+        self._weight = 0.0
+
+    def note(self, pace: np.ndarray, size: np.ndarray, weight: np.ndarray) -> None:
+        """Take in some loops. `weight` is how much each adds to the result."""
+        self._gammas.append(float(np.median(pace * size)))
+        self._excess += float((weight * pace * (1 - size)).sum())
+        self._weight += float(weight.sum())
+
+    @property
+    def typical_gamma(self) -> float:
+        return float(np.median(self._gammas))
+
+    @property
+    def excess(self) -> float:
+        """The mean part of the pace that comes from being smaller than the density's loop."""
+        return self._excess / self._weight
 
 
 def checked_axis(
