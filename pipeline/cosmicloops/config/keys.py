@@ -15,12 +15,12 @@ from pydantic import (
     model_validator,
 )
 
-from cosmicloops.config.harmonics import checked_harmonics
 from cosmicloops.config.parameters import (
     MAX_POINTS,
     Axes,
     Point,
     as_axis,
+    checked_harmonics,
     count_points,
     is_scanned,
     listed_values,
