@@ -10,8 +10,8 @@ import xarray as xr
 from cosmicloops.backgrounds.members import Members
 from cosmicloops.measures.populations import PREFIX
 from cosmicloops.measures.variables import POINT
-from cosmicloops.study.config_of_dataset import config_of
 from cosmicloops.study.daughter_table import DERIVED_COLUMNS, LATER_COLUMNS
+from cosmicloops.study.recorded_config import config_of
 from cosmicloops.support.errors import InputError
 
 _PLACE = ["batch", "loop", "daughter"]

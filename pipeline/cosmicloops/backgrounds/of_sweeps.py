@@ -13,7 +13,7 @@ from cosmicloops.backgrounds.source import Setting, own_emitters
 from cosmicloops.backgrounds.sweep_choice import Choice, choose
 from cosmicloops.backgrounds.sweep_ensembles import Ensemble, ensembles_of
 from cosmicloops.cosmology.emitters import Emitters
-from cosmicloops.study.config_of_dataset import config_of
+from cosmicloops.study.recorded_config import config_of
 
 
 def background_of_sweep(

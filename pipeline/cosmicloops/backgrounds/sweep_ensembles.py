@@ -22,8 +22,8 @@ from cosmicloops.cosmology.assumptions import RECORD
 from cosmicloops.measures.variables import LOOP, POINT, SLOT
 from cosmicloops.observables.ensembles import GROUPS
 from cosmicloops.study.config import Config
-from cosmicloops.study.config_of_dataset import config_of
 from cosmicloops.study.dataset_layout import DatasetLayout
+from cosmicloops.study.recorded_config import config_of
 from cosmicloops.study.scan_selection import changed_dimension, in_stored_order
 from cosmicloops.support.errors import InputError
 

@@ -24,7 +24,7 @@ from cosmicloops.measures.subject import Subject
 from cosmicloops.physics.cascade.history import Cascade
 from cosmicloops.physics.cusp_beams import all_beams_of
 from cosmicloops.physics.radiation.power import Radiation, radiation_of
-from cosmicloops.study.config_of_dataset import config_of
+from cosmicloops.study.recorded_config import config_of
 from cosmicloops.support.display import as_options
 from cosmicloops.support.errors import InputError
 

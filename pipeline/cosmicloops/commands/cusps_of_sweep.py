@@ -18,8 +18,8 @@ from cosmicloops.loops.interface import AnyLoop
 from cosmicloops.measures.sampling.drawing import draw
 from cosmicloops.measures.subject import KNOWN_BY
 from cosmicloops.study.config import Config
-from cosmicloops.study.config_of_dataset import config_of
 from cosmicloops.study.cusp_table import BURST_COLUMNS, CUSP_COLUMNS, cusp_rows
+from cosmicloops.study.recorded_config import config_of
 from cosmicloops.study.scan_selection import table_of_each_point
 from cosmicloops.support.errors import InputError
 

@@ -36,7 +36,7 @@ from cosmicloops.reporting.loop_radiation_pictures import (
     plot_waveform,
 )
 from cosmicloops.reporting.style import save_figure
-from cosmicloops.study.config_of_dataset import config_of
+from cosmicloops.study.recorded_config import config_of
 from cosmicloops.study.scan_selection import one_point
 from cosmicloops.support.display import as_options
 from cosmicloops.support.errors import InputError

@@ -18,8 +18,8 @@ from cosmicloops.store.scan import read_scan_root
 from cosmicloops.store.scan_dataset import totals_of_scans
 from cosmicloops.store.staging import undisturbed
 from cosmicloops.study.config import Config
-from cosmicloops.study.config_of_dataset import config_of
-from cosmicloops.study.direct_with_guided import combine
+from cosmicloops.study.joint import combine
+from cosmicloops.study.recorded_config import config_of
 from cosmicloops.support.display import Text
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError, explaining_write_errors
 from cosmicloops.support.paths import PathLike, as_path, beside_store

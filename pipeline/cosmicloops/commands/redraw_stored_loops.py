@@ -18,8 +18,8 @@ from cosmicloops.measures.sampling.drawing import draw_one
 from cosmicloops.measures.subject import KNOWN_BY, SAME_LENGTH, Subject, listed_order
 from cosmicloops.measures.variables import SLOT
 from cosmicloops.study.config import Config
-from cosmicloops.study.config_of_dataset import TRIALS, config_of, trials_at
 from cosmicloops.study.config_reading import find_family
+from cosmicloops.study.recorded_config import TRIALS, config_of, trials_at
 from cosmicloops.study.scan_selection import one_point
 from cosmicloops.support.display import as_options
 from cosmicloops.support.errors import CosmicLoopsError, CosmicLoopsWarning, InputError

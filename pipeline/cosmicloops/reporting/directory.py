@@ -15,7 +15,7 @@ from cosmicloops.reporting.default_measure_table import DefaultTable
 from cosmicloops.reporting.style import house_style, save_figure
 from cosmicloops.reporting.summary_text_and_csv import csv_tables, summary_text
 from cosmicloops.study.config import Config
-from cosmicloops.study.config_of_dataset import config_of
+from cosmicloops.study.recorded_config import config_of
 from cosmicloops.support.files import output_draft, replace_file, with_inert_text
 
 _INDEX = ".report-files"

@@ -20,7 +20,7 @@ from cosmicloops.reporting.style import (
     spread_evenly,
 )
 from cosmicloops.reporting.summary_text_and_csv import aligned, mean_text
-from cosmicloops.study.config_of_dataset import config_of
+from cosmicloops.study.recorded_config import config_of
 
 _MOST_CURVES = 6
 

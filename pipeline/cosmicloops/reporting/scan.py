@@ -22,7 +22,7 @@ from cosmicloops.reporting.style import (
     spread_evenly,
 )
 from cosmicloops.reporting.summary_text_and_csv import aligned, cusp_note, describe_sweep, with_error
-from cosmicloops.study.config_of_dataset import config_of
+from cosmicloops.study.recorded_config import config_of
 
 _MOST_ROWS, _MOST_COLUMNS = 60, 3  # of the printed table; the second counts means
 _MOST_PANELS, _MOST_TICKS = 3, 9

@@ -17,7 +17,7 @@ from matplotlib.transforms import offset_copy
 from numpy.typing import ArrayLike
 
 from cosmicloops.reporting.summary_text_and_csv import describe_sweep
-from cosmicloops.study.config_of_dataset import config_of
+from cosmicloops.study.recorded_config import config_of
 from cosmicloops.support.errors import InputError
 
 # The Okabe–Ito colours, which stay distinct for colour-blind readers.

@@ -12,9 +12,9 @@ from cosmicloops.config.parameters import describe_point
 from cosmicloops.families.base import BuiltInFamily
 from cosmicloops.loops.polygon import POLYGON_CUSPS
 from cosmicloops.statistics.fits import POOR_BELOW
-from cosmicloops.study.config_of_dataset import config_of
 from cosmicloops.study.dataset_layout import DatasetLayout
-from cosmicloops.study.direct_with_guided import by_sampling
+from cosmicloops.study.joint import by_sampling
+from cosmicloops.study.recorded_config import config_of
 from cosmicloops.usercode.records import is_users
 
 

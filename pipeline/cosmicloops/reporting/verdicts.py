@@ -22,8 +22,8 @@ from cosmicloops.reporting.style import (
 )
 from cosmicloops.statistics.estimates import binomial_bounds
 from cosmicloops.statistics.laws import ALL_LAWS
-from cosmicloops.study.config_of_dataset import config_of
-from cosmicloops.study.direct_with_guided import by_sampling
+from cosmicloops.study.joint import by_sampling
+from cosmicloops.study.recorded_config import config_of
 
 # Siemens and Kibble (1994), §4, drawn for comparison only.
 _PAPER_FITS = {"exponential": [-0.4, -0.2], "power_exponential": [-0.2, -0.4, -0.14]}

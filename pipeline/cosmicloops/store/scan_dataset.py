@@ -12,7 +12,7 @@ from cosmicloops.store.reader import StoreReader
 from cosmicloops.store.scan import ScanRoot, axes_of, folder_of_point, held_points
 from cosmicloops.store.staging import undisturbed
 from cosmicloops.study.config import Config
-from cosmicloops.study.config_of_dataset import TRIALS
+from cosmicloops.study.recorded_config import TRIALS
 from cosmicloops.support.errors import CosmicLoopsError
 
 _DIFFER_BY_POINT = {"witness", "values", "probe", "probes"}  # of a function's record

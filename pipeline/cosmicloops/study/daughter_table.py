@@ -13,7 +13,7 @@ from cosmicloops.loops.verdict import Verdict
 from cosmicloops.measures.populations import PREFIX
 from cosmicloops.measures.quantities.daughters import Basics
 from cosmicloops.measures.variables import SLOT
-from cosmicloops.study.config_of_dataset import config_of
+from cosmicloops.study.recorded_config import config_of
 from cosmicloops.study.scan_selection import table_of_each_point
 from cosmicloops.support.errors import InputError
 from cosmicloops.usercode.records import Element, is_users

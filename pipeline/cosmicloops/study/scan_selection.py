@@ -9,8 +9,8 @@ import xarray as xr
 
 from cosmicloops.config.parameters import Point, value_text
 from cosmicloops.measures.variables import POINT
-from cosmicloops.study.config_of_dataset import config_of
 from cosmicloops.study.dataset_layout import DatasetLayout
+from cosmicloops.study.recorded_config import config_of
 from cosmicloops.support.display import at_command_line
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.settings import check_known

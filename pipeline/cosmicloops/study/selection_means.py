@@ -5,8 +5,8 @@ import xarray as xr
 
 from cosmicloops.measures.variables import POINT, Arrays, Variable
 from cosmicloops.study.config import Config
-from cosmicloops.study.config_of_dataset import config_of
 from cosmicloops.study.dataset_layout import DatasetLayout
+from cosmicloops.study.recorded_config import config_of
 from cosmicloops.study.reduction import Reduction
 from cosmicloops.study.scan_selection import changed_dimension, in_stored_order
 from cosmicloops.support.errors import InputError

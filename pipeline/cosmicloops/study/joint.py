@@ -8,9 +8,9 @@ import xarray as xr
 
 from cosmicloops.measures.sampling.base import Sampling
 from cosmicloops.measures.sampling.drawing import SAMPLINGS
-from cosmicloops.study.config_of_dataset import config_of
 from cosmicloops.study.dataset_layout import SAMPLING
 from cosmicloops.study.fitting import FIT_VARIABLES, fit_coordinates, fit_laws
+from cosmicloops.study.recorded_config import config_of
 from cosmicloops.support.errors import CosmicLoopsError
 
 
