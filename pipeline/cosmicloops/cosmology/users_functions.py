@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from cosmicloops.support.errors import InputError
-from cosmicloops.usercode.error_location import explained, where_defined
+from cosmicloops.usercode.tracebacks import explained, where_defined
 
 
 def values_from(

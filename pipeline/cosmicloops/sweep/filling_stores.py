@@ -25,7 +25,7 @@ from cosmicloops.sweep.job import PointWork, SweepJob
 from cosmicloops.sweep.points import Points
 from cosmicloops.sweep.remaining_work import RemainingWork
 from cosmicloops.sweep.result_saver import ResultSaver
-from cosmicloops.usercode.error_location import UnfitSetting, UserCodeError
+from cosmicloops.usercode.tracebacks import UnfitSetting, UserCodeError
 
 
 def fill(

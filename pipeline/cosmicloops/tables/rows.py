@@ -18,8 +18,8 @@ from cosmicloops.physics.degeneracy import why_undecided
 from cosmicloops.study.cusp_table import BURST_COLUMNS, CUSP_COLUMNS, cusp_rows
 from cosmicloops.tables.settings import TableSettings
 from cosmicloops.usercode.calling import Caller, read_values
-from cosmicloops.usercode.error_location import UserCodeError
 from cosmicloops.usercode.records import as_numbers, short_name
+from cosmicloops.usercode.tracebacks import UserCodeError
 
 Row = dict[str, Any]
 RowKind = Literal["loops", "daughters", "cusps"]

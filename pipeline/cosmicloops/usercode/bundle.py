@@ -19,8 +19,8 @@ from typing import Any, ClassVar
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.settings import check_known
 from cosmicloops.usercode.digest import Description, describe_function
-from cosmicloops.usercode.error_location import UnfitSetting, explained
 from cosmicloops.usercode.modules import Importer, SourceFile, folder_of, gather, is_library
+from cosmicloops.usercode.tracebacks import UnfitSetting, explained
 
 Function = Callable[..., Any]
 _CACHED: Any = type(lru_cache(abs))

@@ -9,8 +9,8 @@ import numpy as np
 
 from cosmicloops.clusters.children import Crashed, Interrupted, call_in_child
 from cosmicloops.support.signals import StopRequest
-from cosmicloops.usercode.error_location import UserCodeError, explained, where_defined
 from cosmicloops.usercode.records import Role, describe_shapes
+from cosmicloops.usercode.tracebacks import UserCodeError, explained, where_defined
 
 Result = TypeVar("Result")
 Shapes = dict[Any, tuple[int, ...]]  # by quantity

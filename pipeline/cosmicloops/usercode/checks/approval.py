@@ -28,8 +28,8 @@ from cosmicloops.usercode.checks.repeating import (
 )
 from cosmicloops.usercode.checks.trial import PROBES, check_variety, first_record, try_at
 from cosmicloops.usercode.digest import Description
-from cosmicloops.usercode.error_location import UnfitSetting
 from cosmicloops.usercode.records import Element, FunctionRecord, Role, key_of, short_name
+from cosmicloops.usercode.tracebacks import UnfitSetting
 
 MAX_QUANTITIES = 64
 _ALSO_TAKEN = ("seed", "source_batch")  # the coordinates of a pool

@@ -23,7 +23,6 @@ from cosmicloops.measures.users import UsersMeasure
 from cosmicloops.measures.variables import Arrays, Variable
 from cosmicloops.study.config import Config
 from cosmicloops.usercode.calling import STANDARD_LOOP, read_values
-from cosmicloops.usercode.error_location import Unrepeatable, where_defined
 from cosmicloops.usercode.records import (
     LANDMARKS,
     FunctionRecord,
@@ -34,6 +33,7 @@ from cosmicloops.usercode.records import (
     key_of,
     short_name,
 )
+from cosmicloops.usercode.tracebacks import Unrepeatable, where_defined
 
 Item = TypeVar("Item")
 Place = tuple[int, int]  # a harmonic, and a loop's number

@@ -16,8 +16,8 @@ from cosmicloops.usercode.checks.repeating import (
     stored_loop,
     unrepeatable,
 )
-from cosmicloops.usercode.error_location import UnfitSetting, Unrepeatable
 from cosmicloops.usercode.records import Probes, is_users
+from cosmicloops.usercode.tracebacks import UnfitSetting, Unrepeatable
 
 # A task of a few costly loops would be slowed by repeating one of them. So a process lets a task go unchecked
 # if its checks have taken this many seconds, and this share of its time besides.

@@ -24,7 +24,6 @@ from cosmicloops.usercode.checks.repeating import (
     values_at,
     while_cheap,
 )
-from cosmicloops.usercode.error_location import UserCodeError, where_defined
 from cosmicloops.usercode.records import (
     LANDMARKS,
     FirstDigest,
@@ -36,6 +35,7 @@ from cosmicloops.usercode.records import (
     is_users,
     shapes_of,
 )
+from cosmicloops.usercode.tracebacks import UserCodeError, where_defined
 
 PROBES = 8  # loops of each harmonic
 _TRIED = 4  # loops of each harmonic, each of them twice
