@@ -13,7 +13,7 @@ from cosmicloops.config.keys import check_fit_range
 from cosmicloops.measures.sampling.drawing import SAMPLINGS
 from cosmicloops.store.dataset import dataset_of, totals_of_sweeps
 from cosmicloops.store.format import Schema
-from cosmicloops.store.open_reader import open_store
+from cosmicloops.store.opening import open_store
 from cosmicloops.store.scan import read_scan_root
 from cosmicloops.store.scan_dataset import totals_of_scans
 from cosmicloops.store.staging import undisturbed

@@ -16,7 +16,7 @@ from cosmicloops.commands.redraw_stored_loops import remember
 from cosmicloops.store.dataset import dataset_of, totals_of_sweeps
 from cosmicloops.store.lock import refuse_if_driven
 from cosmicloops.store.manifest import read_manifest
-from cosmicloops.store.open_reader import open_store
+from cosmicloops.store.opening import open_store
 from cosmicloops.store.staging import undisturbed
 from cosmicloops.study.config import Config
 from cosmicloops.study.config_reading import read_config

@@ -10,7 +10,7 @@ from cosmicloops.clusters.slurm.job_status import SubmittedJob
 from cosmicloops.store.ledger import Ledger
 from cosmicloops.store.lock import live_drivers
 from cosmicloops.store.manifest import Manifest
-from cosmicloops.store.open_reader import find_store, open_store
+from cosmicloops.store.opening import find_store, open_store
 from cosmicloops.store.repair.metadata import damaged_metadata, describe_damage
 from cosmicloops.store.scan import ScanRoot, folder_of_point, held_point, point_folders, read_scan_root
 from cosmicloops.store.staging import undisturbed

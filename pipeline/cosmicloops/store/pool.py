@@ -12,7 +12,7 @@ import numpy as np
 from cosmicloops.measures.variables import Arrays, Variable
 from cosmicloops.store.format import Schema
 from cosmicloops.store.manifest import read_manifest
-from cosmicloops.store.open_reader import open_store
+from cosmicloops.store.opening import open_store
 from cosmicloops.store.reader import Block, StoreReader
 from cosmicloops.study.config import PHYSICS, QUESTIONS, Config
 from cosmicloops.study.dataset_layout import along_batch

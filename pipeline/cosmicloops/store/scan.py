@@ -20,7 +20,7 @@ from cosmicloops.store.manifest import (
     root_attributes,
     software_in_use,
 )
-from cosmicloops.store.open_reader import is_vacant
+from cosmicloops.store.opening import is_vacant
 from cosmicloops.store.writer import consolidate, is_consolidated, write_root
 from cosmicloops.store.zarr_arrays import read_json
 from cosmicloops.study.config import PHYSICS, Config

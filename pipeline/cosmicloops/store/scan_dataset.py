@@ -6,7 +6,7 @@ from pathlib import Path
 
 from cosmicloops.config.parameters import Point
 from cosmicloops.store.dataset import PointSums, Totals, pooled, seeds_of
-from cosmicloops.store.open_reader import open_store
+from cosmicloops.store.opening import open_store
 from cosmicloops.store.pool import check_poolable
 from cosmicloops.store.reader import StoreReader
 from cosmicloops.store.scan import ScanRoot, axes_of, folder_of_point, held_points

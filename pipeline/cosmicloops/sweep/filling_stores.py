@@ -9,10 +9,10 @@ import xarray as xr
 
 from cosmicloops.clusters.base import Cluster
 from cosmicloops.runner.driver import Driver
-from cosmicloops.store.create_or_rebuild import rebuild
+from cosmicloops.store.building import rebuild
 from cosmicloops.store.dataset import Totals, dataset_of, totals_of_sweeps
 from cosmicloops.store.lock import Claim
-from cosmicloops.store.open_reader import open_store
+from cosmicloops.store.opening import open_store
 from cosmicloops.store.repair.metadata import describe_damage
 from cosmicloops.store.scan import changing_point, write_scan_root
 from cosmicloops.store.writer import finish_replacement

@@ -10,7 +10,7 @@ from cosmicloops.config.parameters import Point, Value, describe_point
 from cosmicloops.measures.registry import with_implied
 from cosmicloops.measures.variables import Arrays
 from cosmicloops.store.manifest import read_manifest
-from cosmicloops.store.open_reader import is_vacant, open_store
+from cosmicloops.store.opening import is_vacant, open_store
 from cosmicloops.store.scan import (
     axes_of,
     folder_of_point,

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from cosmicloops.store.create_or_rebuild import check_rebuildable
+from cosmicloops.store.building import check_rebuildable
 from cosmicloops.store.ledger import Ledger
 from cosmicloops.store.manifest import Manifest, read_manifest
-from cosmicloops.store.open_reader import find_store
+from cosmicloops.store.opening import find_store
 from cosmicloops.store.reader import Block, StoreReader
 from cosmicloops.store.repair.metadata import damaged_metadata, has_own_form, has_root_attributes
 from cosmicloops.store.staging import undisturbed, whereabouts

@@ -4,10 +4,10 @@ from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 
-from cosmicloops.store.create_or_rebuild import rebuild
+from cosmicloops.store.building import rebuild
 from cosmicloops.store.lock import Claim
 from cosmicloops.store.manifest import Manifest
-from cosmicloops.store.open_reader import open_store
+from cosmicloops.store.opening import open_store
 from cosmicloops.store.reader import Block, StoreReader
 from cosmicloops.store.writer import Batches, StoreWriter
 
