@@ -30,8 +30,8 @@ from .loops.polygon import polygon_loop as polygon_loop
 from .loops.smooth import Loop as Loop
 from .loops.turok import turok_loop as turok_loop
 from .loops.verdict import Verdict as Verdict
+from .observables.detectability import detectability as detectability
 from .observables.ratio import background_ratio as background_ratio
-from .observables.signal_to_noise import detectability as detectability
 from .observables.tension_fit import fit_tension as fit_tension
 from .physics.cascade.following import fragment as fragment
 from .physics.cascade.history import Cascade as Cascade

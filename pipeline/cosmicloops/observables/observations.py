@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cosmicloops.observables.detectability import THRESHOLD_RANGE
 from cosmicloops.observables.detectors import Detector, detector_of
 from cosmicloops.observables.free_spectrum import FreeSpectrum, read_free_spectrum
-from cosmicloops.observables.signal_to_noise import THRESHOLD_RANGE
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.number_checks import number_between
 from cosmicloops.support.paths import PathLike

@@ -9,11 +9,11 @@ import numpy as np
 import xarray as xr
 
 from cosmicloops.config.parameters import Point, value_text
+from cosmicloops.observables.detectability import SignalToNoise
 from cosmicloops.observables.detectors import detector_of
 from cosmicloops.observables.ensembles import ASSUMPTIONS, each_background, loops_in, nearest_place
 from cosmicloops.observables.inference import covers, infer
 from cosmicloops.observables.observations import Observations
-from cosmicloops.observables.signal_to_noise import SignalToNoise
 from cosmicloops.observables.tension_fit import TensionFit
 from cosmicloops.reporting.background.bands import BANDS
 from cosmicloops.reporting.summary_text_and_csv import aligned, with_error
