@@ -19,7 +19,7 @@ from benchmarks.sweeps import clock
 from benchmarks.timing import config, header, row, target
 from cosmicloops.clusters.census import CHILD_BYTES, COMPILER_BYTES
 from cosmicloops.runner.placement import _Call
-from cosmicloops.sweep.cost_estimate import loop_costs
+from cosmicloops.sweep.costs import loop_costs
 from helpers import background, compile_kernels, write_yaml
 
 SECONDS = float(os.environ.get("CORES_SECONDS", 25))  # of work for one core, in each row

@@ -15,7 +15,7 @@ from cosmicloops.measures.quantities.radiation import Radiation
 from cosmicloops.measures.subject import Subject
 from cosmicloops.physics.radiation.bins import BIN_EDGES
 from cosmicloops.study.config_reading import read_config
-from cosmicloops.sweep import cost_estimate, file_count
+from cosmicloops.sweep import costs, file_count
 from helpers import SMALL
 
 STABLE_AT_41 = 4.79e-3  # at cutoff 0.126, from a million loops
@@ -26,15 +26,13 @@ WALKS = {"family": "random_walk", "harmonics": 4, "cutoffs": 0.126, "batches": 1
 def charge(monkeypatch):
     """Makes a quantity cost so many seconds for each loop that it is asked about."""
     now = [0.0]
-    monkeypatch.setattr(
-        cost_estimate, "time", SimpleNamespace(perf_counter=lambda: now[0], monotonic=lambda: now[0])
-    )
+    monkeypatch.setattr(costs, "time", SimpleNamespace(perf_counter=lambda: now[0], monotonic=lambda: now[0]))
 
     def timed(work):
         began, result = now[0], work()
         return now[0] - began + 1e-6, result
 
-    monkeypatch.setattr(cost_estimate, "_timed", timed)
+    monkeypatch.setattr(costs, "_timed", timed)
 
     def charge(quantity, seconds):
         def of(self, subject):
@@ -50,12 +48,12 @@ def charge(monkeypatch):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_a_costly_measure_of_rare_stable_loops_is_priced_alike_for_every_seed(charge, monkeypatch, seed):
-    monkeypatch.setattr(cost_estimate, "_TIMING_SECONDS", 0)
+    monkeypatch.setattr(costs, "_TIMING_SECONDS", 0)
     charge(Radiation, itertools.repeat(0.5))
     config = read_config(
         {"seed": seed, "harmonics": 41, "cutoffs": 0.126, "batches": 1, "measure": "radiation"}
     )
-    ((cost, _),) = cost_estimate.loop_costs(config, {41: None})
+    ((cost, _),) = costs.loop_costs(config, {41: None})
     assert (
         cost.seconds == pytest.approx(0.5 * STABLE_AT_41, abs=3 * cost.error)
         and cost.error < cost.seconds / 8
@@ -64,7 +62,7 @@ def test_a_costly_measure_of_rare_stable_loops_is_priced_alike_for_every_seed(ch
 
 def test_a_slow_first_call_is_no_part_of_the_price(charge):
     charge(Cusps, itertools.chain([60], itertools.repeat(0.01)))
-    ((cost, _),) = cost_estimate.loop_costs(read_config(WALKS | {"measure": "cusps"}), {4: None})
+    ((cost, _),) = costs.loop_costs(read_config(WALKS | {"measure": "cusps"}), {4: None})
     assert cost.seconds == pytest.approx(0.01, rel=0.01)
 
 
@@ -75,20 +73,20 @@ def test_a_pause_does_not_leave_the_sample_too_small(monkeypatch):
         """A call costs 1 ms, and a loop 10 µs."""
         return next(pauses, 0) + 1e-3 + 1e-5 * work.keywords["most_loops"], work()
 
-    monkeypatch.setattr(cost_estimate, "_timed", timed)
-    ((cost, _),) = cost_estimate.loop_costs(read_config(WALKS), {4: None})
+    monkeypatch.setattr(costs, "_timed", timed)
+    ((cost, _),) = costs.loop_costs(read_config(WALKS), {4: None})
     assert cost.seconds == pytest.approx(1e-5, rel=0.05)
 
 
 def test_uneven_costs_give_an_error_that_covers_their_mean(charge):
     charge(Cusps, itertools.cycle([0.04, 0.04, 0.4]))
-    ((cost, _),) = cost_estimate.loop_costs(read_config(WALKS | {"measure": "cusps"}), {4: None})
+    ((cost, _),) = costs.loop_costs(read_config(WALKS | {"measure": "cusps"}), {4: None})
     assert 0 < cost.error < 0.06 and cost.seconds == pytest.approx(0.16, abs=2 * cost.error)
 
 
 def test_compiling_is_not_timed():
     began = time.perf_counter()
-    seconds, result = cost_estimate._timed(lambda: numba.njit(lambda x: sum(range(x)))(4))
+    seconds, result = costs._timed(lambda: numba.njit(lambda x: sum(range(x)))(4))
     assert result == 6 and seconds < (time.perf_counter() - began) / 2
 
 

@@ -13,7 +13,7 @@ from cosmicloops.study.config_reading import read_config
 from cosmicloops.support.display import Text
 from cosmicloops.support.paths import PathLike
 from cosmicloops.support.settings import Source
-from cosmicloops.sweep.cost_of_remaining_work import costs_of_rows
+from cosmicloops.sweep.costs import costs_of_rows
 from cosmicloops.sweep.file_count import count_files, warning_of_files
 from cosmicloops.sweep.points import approved_points
 from cosmicloops.sweep.remaining_work import store_path

@@ -24,7 +24,7 @@ from cosmicloops.support.paths import PathLike
 from cosmicloops.support.progress import Progress
 from cosmicloops.support.settings import Source, docstring_with_keys
 from cosmicloops.sweep.file_count import warning_of_files
-from cosmicloops.sweep.filling_stores import fill
+from cosmicloops.sweep.filling import fill
 from cosmicloops.sweep.points import PointStore, approved_points, is_finished
 from cosmicloops.sweep.remaining_work import plan, store_path
 from cosmicloops.usercode.checks.approval import with_measures_to_recompute

@@ -1,7 +1,8 @@
-"""A sweep or a scan as a job for the runner. Its results go into the store of each point."""
+"""A sweep or a scan as a job for the runner, which saves the results in the store of each point."""
 
 import shutil
 from collections import defaultdict
+from dataclasses import replace
 from functools import lru_cache
 from itertools import pairwise
 from pathlib import Path
@@ -11,18 +12,53 @@ from cosmicloops.config.parameters import describe_point
 from cosmicloops.measures.lives import LifeSummary, Whose
 from cosmicloops.runner.driver import SECONDS_FOR_A_LIFE, Call, Job
 from cosmicloops.runner.worker import Outcome
+from cosmicloops.store.building import rebuild
 from cosmicloops.store.format import encode
 from cosmicloops.store.ledger import Ledger
-from cosmicloops.store.writer import Batches
+from cosmicloops.store.lock import Claim
+from cosmicloops.store.manifest import Manifest
+from cosmicloops.store.opening import open_store
+from cosmicloops.store.reader import Block, StoreReader
+from cosmicloops.store.writer import Batches, StoreWriter
 from cosmicloops.study.config import Config
 from cosmicloops.study.dataset_layout import along_batch
 from cosmicloops.support.errors import explaining_write_errors
 from cosmicloops.support.journal import add_to_journal, read_journal
-from cosmicloops.sweep.result_saver import ResultSaver
 from cosmicloops.sweep.tasks import Task, TaskSource
 from cosmicloops.sweep.worker import TaskPart, describe_work, follow_on_worker, run_on_worker
 
+_BLOCKS_KEPT = 8
+_SPARE_SLOTS = 1.5  # so that the store is seldom written afresh
+_read_block = lru_cache(_BLOCKS_KEPT)(StoreReader.read_block)  # The points of a scan share this room.
+
 _LIVES = ".lives"  # a folder in the store, with a file for each batch, until that batch is saved
+
+
+class ResultSaver:
+    """`read_block` may give a block as it was before some of its batches were saved."""
+
+    def __init__(self, path: Path, claim: Claim, manifest: Manifest) -> None:
+        self.path, self._claim = path, claim
+        self._reader: StoreReader | None
+        self._open(manifest)
+
+    def read_block(self, harmonic: int, start: int) -> Block:
+        self._reader = self._reader or open_store(self.path)
+        return _read_block(self._reader, harmonic, start)
+
+    def save(self, results: list[Batches]) -> None:
+        """No one can say beforehand how many daughters a batch will have, so their lists grow as needed."""
+        config = self._manifest.config
+        if (needed := max((result.slots for result in results), default=0)) > config.slots:
+            wider = replace(self._manifest, config=config.with_slots(int(_SPARE_SLOTS * needed)))
+            rebuild(self.path, self._claim, open_store(self.path), wider)
+            self._open(wider)
+        self.writer.save(results)
+
+    def _open(self, manifest: Manifest) -> None:
+        self._manifest, self.schema = manifest, manifest.schema
+        self.writer = StoreWriter(self.path, self._claim, manifest)
+        self._reader = None
 
 
 class PointWork(NamedTuple):

@@ -21,10 +21,9 @@ from cosmicloops.support.display import as_options
 from cosmicloops.support.errors import explaining_write_errors
 from cosmicloops.support.progress import Progress
 from cosmicloops.support.signals import StopRequest
-from cosmicloops.sweep.job import PointWork, SweepJob
+from cosmicloops.sweep.job import PointWork, ResultSaver, SweepJob
 from cosmicloops.sweep.points import Points
 from cosmicloops.sweep.remaining_work import RemainingWork
-from cosmicloops.sweep.result_saver import ResultSaver
 from cosmicloops.usercode.tracebacks import UnfitSetting, UserCodeError
 
 

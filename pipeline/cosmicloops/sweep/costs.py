@@ -1,4 +1,4 @@
-"""What one loop of a sweep costs, from a sample on this machine.
+"""What a sweep's loops, lives and remaining batches will cost, from samples on this machine.
 
 A measure of the stable loops can cost a thousand times more than a verdict, on one loop in a thousand.
 A plain sample would hold too few of those, so they are counted and timed apart.
@@ -7,6 +7,7 @@ A plain sample would hold too few of those, so they are counted and timed apart.
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from functools import partial
 from importlib import import_module
 from itertools import count as counting
@@ -14,15 +15,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cosmicloops.loops.interface import AnyLoop
+from cosmicloops.measures.lives import LifeBook
+from cosmicloops.measures.measure import QuantityMeasure
 from cosmicloops.measures.registry import is_for_stable_loops
 from cosmicloops.measures.sampling.drawing import draw_one, stable_among
 from cosmicloops.measures.variables import LOOP, SLOT, Arrays
+from cosmicloops.statistics.estimates import ratio_sums, ratio_with_error
 from cosmicloops.store.format import encode
 from cosmicloops.study.config import Config
 from cosmicloops.study.dataset_layout import DatasetLayout, along_batch
-from cosmicloops.sweep.batch import compute_batches
-from cosmicloops.sweep.batch_values import BatchValues
-from cosmicloops.sweep.cost_of_lives import count_lives, measures_of_lives, time_lives
+from cosmicloops.support.errors import InputError
+from cosmicloops.sweep.batch import BatchValues, compute_batches
+from cosmicloops.sweep.remaining_work import RemainingWork
+from cosmicloops.usercode.calling import apart
+
+_FEWEST_SAMPLES, _ENOUGH_LIVES, _MOST_SECONDS_FOR_LIVES = 5, 1000, 3.0
+_LIVES_TIMED = 3
+_SCALING_ERROR = 0.1  # of a time that is scaled up from a coarse life
 
 _TIMING_SECONDS = 0.03  # one timing is at least this long
 _LONGEST_PAUSE = 0.5  # seconds, as for a collection of garbage
@@ -34,6 +44,48 @@ _RELATIVE_ERROR = 0.1
 _MOST_SECONDS = 3.0
 _ENOUGH_STABLE, _SEARCH_SECONDS = 100, 1.5
 _BYTES_PER_VALUE = 8
+
+_SAMPLED_HARMONICS, _SAMPLED_IN_A_SCAN, _SAMPLED_POINTS = 6, 3, 8
+_SECONDS, _ERROR, _FINISHING, _FINISHING_ERROR = 0, 1, 3, 4  # rows of `_batch_costs`
+
+
+def measures_of_lives(config: Config) -> list[QuantityMeasure]:
+    return [
+        each for each in config.measures if isinstance(each, QuantityMeasure) and each.quantity.needs_life
+    ]
+
+
+def count_lives(config: Config, harmonic: int) -> tuple[float, float, list[AnyLoop]]:
+    """The mean number for each loop that is drawn, its error, and some loops whose lives are wanted."""
+    needed = {"daughters", *(each.quantity.name for each in measures_of_lives(config))}
+    names = tuple(name for name in config.measure if name in needed)
+    family = tuple(each for each in config.functions if each.role == "family")
+    plain, book = config.model_copy(update={"measure": names, "functions": family}), LifeBook()
+    counts, deadline = list[tuple[int, int]](), time.monotonic() + _MOST_SECONDS_FOR_LIVES
+    while len(counts) < _FEWEST_SAMPLES or (
+        time.monotonic() < deadline and len(book.missing) < _ENOUGH_LIVES
+    ):
+        # Each sample is the first loops of a batch, and they grow for as long as there is time.
+        batch, before = len(counts), len(book.missing)
+        loops = min(config.batch_size, max(1 + batch**2, config.sampler.loops_drawn_together(config)))
+        compute_batches(plain, harmonic, batch, batch + 1, most_loops=loops, lives=book)
+        counts.append((len(book.missing) - before, loops))
+    mean, error = ratio_with_error(ratio_sums(*np.transpose(counts)))
+    return float(mean), float(error), [loop for _, loop in book.missing.values()]
+
+
+def time_lives(loops: list[AnyLoop], segments: int) -> tuple[float, float] | None:
+    """The mean seconds for one, and their error."""
+    from cosmicloops.physics.evaporation.cost import expected_seconds
+
+    seconds = []
+    for index in np.random.default_rng(0).permutation(len(loops))[:_LIVES_TIMED]:
+        with suppress(InputError):  # A loop that cannot be evolved is refused at once.
+            seconds.append(expected_seconds(loops[index], segments))
+    if not seconds:
+        return None
+    mean = float(np.mean(seconds))
+    return mean, math.hypot(np.std(seconds) / math.sqrt(max(1, len(seconds) - 1)), _SCALING_ERROR * mean)
 
 
 class Cost(NamedTuple):
@@ -201,3 +253,55 @@ def _timed(work: Callable[[], Any]) -> tuple[float, Any]:
     with install_timer("numba:compiler_lock", compiling.append):
         result = work()
     return time.perf_counter() - began - sum(compiling), result
+
+
+def costs_of_rows(states: list[RemainingWork]) -> np.ndarray:
+    """The rows of `_batch_costs`, with a column for each harmonic of each point in turn.
+
+    The points that have work are cut into runs, and one that is drawn from each run stands for all of it. The
+    scatter between the runs is then added to the errors.
+    """
+    busy = [index for index, state in enumerate(states) if state.has_work] or [0]
+    runs = np.array_split(busy, min(len(busy), _SAMPLED_POINTS))
+    # A regular choice could fall on the same value of the last parameter every time.
+    chosen = [states[np.random.default_rng(run[0]).choice(run)] for run in runs]
+    harmonics = sorted({harmonic for state in states for harmonic in state.harmonics})
+    samples = np.array(
+        [
+            _batch_costs(each, harmonics, _SAMPLED_HARMONICS if len(busy) == 1 else _SAMPLED_IN_A_SCAN)
+            for each in chosen
+        ]
+    )
+    if len(busy) > len(runs):
+        scatter = samples[:, [_SECONDS, _FINISHING]].std(axis=0, ddof=1) * np.sqrt(
+            1 / len(runs) - 1 / len(busy)
+        )
+        samples[:, [_ERROR, _FINISHING_ERROR]] = np.hypot(samples[:, [_ERROR, _FINISHING_ERROR]], scatter)
+    run_of = np.searchsorted([run[-1] for run in runs[:-1]], range(len(states)))
+    return np.hstack(
+        [
+            samples[run][:, np.searchsorted(harmonics, state.harmonics)]
+            for run, state in zip(run_of, states, strict=True)
+        ]
+    )
+
+
+def _batch_costs(state: RemainingWork, harmonics: list[int], most_sampled: int) -> list[np.ndarray]:
+    """For a batch of each harmonic: seconds, their error and stored bytes; then the seconds to finish one
+    that is begun, and their error.
+    """
+    config, own = state.wanted.config, state.harmonics
+    sampled = sorted({own[round(place)] for place in np.linspace(0, len(own) - 1, most_sampled)})
+    costs = apart(loop_costs, config, {harmonic: _begun(state, harmonic) for harmonic in sampled})
+    columns = np.transpose([[*new, finishing.seconds, finishing.error] for new, finishing in costs])
+    # The share of stable loops falls about exponentially, so logarithms are what lie on a line.
+    logarithms = np.log(np.maximum(columns * config.batch_size, 1e-12))
+    return [np.exp(np.interp(harmonics, sampled, column)) for column in logarithms]
+
+
+def _begun(state: RemainingWork, harmonic: int) -> Begun | None:
+    """The last block that has such batches."""
+    if not state.reader or not (end := state.ledger[harmonic].begun):
+        return None
+    block = state.reader.read_block(harmonic, end - 1 - (end - 1) % state.reader.schema.block_size)
+    return Begun(block.start, state.wanted.schema.adopt(block.arrays, state.reader.schema, end - block.start))
