@@ -23,11 +23,9 @@ from cosmicloops.support.paths import PathLike
 from cosmicloops.support.progress import Progress
 from cosmicloops.support.settings import Source
 from cosmicloops.support.signals import StopRequest
-from cosmicloops.tables.csv_file import checked_output, files_written_for, journal_of, write_csv
 from cosmicloops.tables.job import TableJob
-from cosmicloops.tables.journal import Journal
-from cosmicloops.tables.rows import Row, RowKind, RowMaker
-from cosmicloops.tables.settings import TableSettings
+from cosmicloops.tables.output import Journal, checked_output, files_written_for, journal_of, write_csv
+from cosmicloops.tables.rows import Row, RowKind, RowMaker, TableSettings
 from cosmicloops.tables.sources import gather_sources
 from cosmicloops.tables.worker import Parcel, describe_table, rows_without_lives
 from cosmicloops.usercode.calling import apart

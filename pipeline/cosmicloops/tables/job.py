@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection
 from cosmicloops.measures.lives import LifeSummary, Whose
 from cosmicloops.runner.driver import Call, Job
 from cosmicloops.runner.worker import Outcome
-from cosmicloops.tables.journal import Journal
+from cosmicloops.tables.output import Journal
 from cosmicloops.tables.rows import Row
 from cosmicloops.tables.sources import LoopSource, Unreadable
 from cosmicloops.tables.worker import Parcel, follow_on_worker, tabulate_on_worker

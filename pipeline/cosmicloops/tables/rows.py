@@ -1,9 +1,13 @@
-"""The rows of one loop. The quantities are those of a sweep."""
+"""What a table is to measure, and the rows of one loop. The quantities are those of a sweep."""
 
 import math
 from collections.abc import Iterator
-from typing import Any, Literal, cast
+from typing import Annotated, Any, Literal, Self, cast
 
+from pydantic import Field, field_validator, model_validator
+
+from cosmicloops.config.keys import LifeSegments, Name
+from cosmicloops.config.settings import MeasureSettings
 from cosmicloops.loops.daughter import Fragment
 from cosmicloops.loops.interface import AnyLoop, piece_of
 from cosmicloops.loops.lorentz import relative_speed
@@ -12,13 +16,16 @@ from cosmicloops.measures.lives import LifeBook
 from cosmicloops.measures.registry import quantities_for
 from cosmicloops.measures.subject import Subject
 from cosmicloops.measures.variables import Variable
+from cosmicloops.physics.cascade.rule import CascadeRule
 from cosmicloops.physics.crossings import batch_verdicts
 from cosmicloops.physics.cusp_search import cusp_rows_of
 from cosmicloops.physics.degeneracy import why_undecided
+from cosmicloops.physics.evaporation.stages import USUAL_SEGMENTS
+from cosmicloops.study.config import check_distinct, check_measure_names, names_under_rule
 from cosmicloops.study.cusp_table import BURST_COLUMNS, CUSP_COLUMNS, cusp_rows
-from cosmicloops.tables.settings import TableSettings
+from cosmicloops.support.settings import Listed, Settings
 from cosmicloops.usercode.calling import Caller, read_values
-from cosmicloops.usercode.records import as_numbers, short_name
+from cosmicloops.usercode.records import Role, as_numbers, is_users, short_name
 from cosmicloops.usercode.tracebacks import UserCodeError
 
 Row = dict[str, Any]
@@ -27,6 +34,37 @@ RowKind = Literal["loops", "daughters", "cusps"]
 _OF_ANY_LOOP = ("length", "rest_length", "velocity_x", "velocity_y", "velocity_z", "speed", "verdict")
 _OF_A_DAUGHTER = ("daughter", "kinks", "generation", "birth")
 _POWER_OF_LENGTH = {"rad": 1, "rad^2": 2}  # by units
+
+
+class TableSettings(Settings):
+    measure: Annotated[tuple[Name, ...], Listed] = ()
+    cutoff: float
+    rule: CascadeRule
+    evaporation_segments: LifeSegments | None = None
+    code: Any = Field(None, exclude=True, repr=False)
+
+    @field_validator("measure")
+    @classmethod
+    def _known_measures(cls, names: tuple[str, ...]) -> tuple[str, ...]:
+        if "background" in names:
+            raise ValueError("background is for sweeps; give a list of your loops' radiation to background")
+        check_measure_names(names, "measure")
+        # A row has no room for a list of daughters, so it counts them.
+        return tuple("fragments" if name == "daughters" else name for name in names)
+
+    @model_validator(mode="after")
+    def _measures_agree(self) -> Self:
+        vars(self)["measure"] = names_under_rule(self.measure, self.rule, vars(self))
+        check_distinct(self.named_functions)
+        return self
+
+    @property
+    def named_functions(self) -> list[tuple[str, Role]]:
+        return [(name, "measure") for name in self.measure if is_users(name)]
+
+    @property
+    def settings(self) -> MeasureSettings:
+        return MeasureSettings(self.rule, self.evaporation_segments or USUAL_SEGMENTS)
 
 
 class RowMaker:

@@ -18,8 +18,7 @@ from cosmicloops.measures.subject import Subject
 from cosmicloops.runner.placement import Needs, on_worker
 from cosmicloops.runner.worker import Outcome, check_fingerprint, life_of
 from cosmicloops.support.errors import CosmicLoopsError, CosmicLoopsWarning
-from cosmicloops.tables.rows import Row, RowKind, RowMaker
-from cosmicloops.tables.settings import TableSettings
+from cosmicloops.tables.rows import Row, RowKind, RowMaker, TableSettings
 from cosmicloops.usercode.bundle import code_from_text
 
 Parcel = tuple[str, bytes]  # a file's name and its content, or no name and a pickled loop
