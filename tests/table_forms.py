@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 import cosmicloops as cl
-from cosmicloops.backgrounds.of_spectra import read_spectrum
+from cosmicloops.backgrounds.spectra import read_spectrum
 from cosmicloops.cosmology.particles import dof_of_table
 from cosmicloops.cosmology.spectra import spread_table
 

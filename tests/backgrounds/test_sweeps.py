@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 
 import cosmicloops as cl
-from cosmicloops.backgrounds import sweep_ensembles
+from cosmicloops.backgrounds import ensembles
 from helpers import DATA, command, refusal
 from oracles.background import Universe, plateau
 
@@ -133,7 +133,7 @@ def test_a_sweep_that_is_read_in_parts_gives_the_same(walks, monkeypatch):
     rows = cl.daughters(walks).query("batch > 4 and speed > 0.4")
     options = [{"loops": "daughters"}, {"loops": "cascades"}, {"loops": "cascades", "rows": rows}]
     whole = [background(walks, **each) for each in options]
-    monkeypatch.setattr(sweep_ensembles, "_VALUES_AT_ONCE", 1000)
+    monkeypatch.setattr(ensembles, "_VALUES_AT_ONCE", 1000)
     for each, expected in zip(options, whole, strict=True):
         parts = background(walks, **each)
         np.testing.assert_allclose(parts.h2_omega, expected.h2_omega, rtol=2e-3)

@@ -8,10 +8,10 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from cosmicloops.backgrounds.choice import Choice, loops_of
+from cosmicloops.backgrounds.ensembles import Ensemble, ensembles_of
 from cosmicloops.backgrounds.lists import caveats_of_list, describe_list, weigh_cascades, weigh_list
 from cosmicloops.backgrounds.source import Setting, Source
-from cosmicloops.backgrounds.sweep_choice import Choice, loops_of
-from cosmicloops.backgrounds.sweep_ensembles import Ensemble, ensembles_of
 from cosmicloops.bursts.beam_sum import BeamSum, ConeSum, Cusped
 from cosmicloops.bursts.dataset import GRID, LACK, BurstSource, rate_dataset
 from cosmicloops.config.settings import MeasureSettings

@@ -10,10 +10,10 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from cosmicloops.backgrounds.dataset import USUAL, background_dataset
-from cosmicloops.backgrounds.of_loops import source_of_cascades, source_of_loops
-from cosmicloops.backgrounds.of_spectra import source_of_power_law, source_of_table
-from cosmicloops.backgrounds.of_sweeps import background_of_sweep
+from cosmicloops.backgrounds.loops import source_of_cascades, source_of_loops
 from cosmicloops.backgrounds.source import BackgroundSource, Setting
+from cosmicloops.backgrounds.spectra import source_of_power_law, source_of_table
+from cosmicloops.backgrounds.sweeps import background_of_sweep
 from cosmicloops.commands.universe import setting_of, sweep_of, tenths_of_decades, with_warnings
 from cosmicloops.cosmology.assumptions import with_record
 from cosmicloops.cosmology.expansion import Cosmology

@@ -9,15 +9,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from cosmicloops.backgrounds.chosen_rows import ChosenRows
-from cosmicloops.backgrounds.members import WHOLE_BATCHES, Members
+from cosmicloops.backgrounds.choice import Choice
+from cosmicloops.backgrounds.members import WHOLE_BATCHES, ChosenRows, Members
 from cosmicloops.backgrounds.source import (
     Source,
     Sum,
     Weighed,
     caveats_of_left_out,
 )
-from cosmicloops.backgrounds.sweep_choice import Choice
 from cosmicloops.cosmology.assumptions import RECORD
 from cosmicloops.measures.variables import LOOP, POINT, SLOT
 from cosmicloops.observables.ensembles import GROUPS
