@@ -29,7 +29,7 @@ from cosmicloops.reporting.cascade_tree import plot_cascade, tree_size
 from cosmicloops.reporting.inspection import Inspection
 from cosmicloops.reporting.life_picture import LIFE_SIZE, plot_life
 from cosmicloops.reporting.loop_axes import animation_file
-from cosmicloops.reporting.loop_radiation_pictures import (
+from cosmicloops.reporting.radiation_pictures import (
     WAVEFORM_SIZE,
     plot_sky,
     plot_spectrum,

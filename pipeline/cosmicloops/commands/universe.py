@@ -21,7 +21,7 @@ from cosmicloops.cosmology.validity import (
     check_large_at_birth,
     checked_axis,
 )
-from cosmicloops.reporting.summary_text_and_csv import describe_sweep
+from cosmicloops.reporting.summary import describe_sweep
 from cosmicloops.study.scan_selection import some_points
 from cosmicloops.support.display import as_options
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError

@@ -1,4 +1,4 @@
-"""The detectors and the pulsars' data that a picture or a summary sets beside a background."""
+"""The bands that observers hear, and the detectors and pulsars' data that are set beside a background."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -13,6 +13,21 @@ from cosmicloops.support.number_checks import number_between
 from cosmicloops.support.paths import PathLike
 
 _MOST_DETECTORS = 6
+
+
+class Band(NamedTuple):
+    """Frequencies in Hz."""
+
+    low: float
+    typical: float
+    high: float
+
+
+BANDS = {
+    "pulsar timing": Band(1e-9, 1e-8, 1e-7),
+    "LISA": Band(1e-4, 1e-3, 1e-1),
+    "ground detectors": Band(10, 100, 1e3),
+}
 
 
 class Observations(NamedTuple):

@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from cosmicloops.reporting.style import cutoff_label, logarithmic, new_figure
-from cosmicloops.reporting.summary_text_and_csv import aligned, cusp_note, mean_text
+from cosmicloops.reporting.summary import aligned, cusp_note, mean_text
 from cosmicloops.study.daughter_table import daughters
 
 _MEANS = ("daughter_count", "daughter_kinks", "daughter_has_cusp")

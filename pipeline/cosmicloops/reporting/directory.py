@@ -11,9 +11,8 @@ from cosmicloops.measures.measure import QuantityMeasure
 from cosmicloops.measures.populations import Daughters
 from cosmicloops.measures.users import UsersMeasure
 from cosmicloops.reporting import daughters, evaporation, fragments, means, radiation, scan, verdicts
-from cosmicloops.reporting.default_measure_table import DefaultTable
 from cosmicloops.reporting.style import house_style, save_figure
-from cosmicloops.reporting.summary_text_and_csv import csv_tables, summary_text
+from cosmicloops.reporting.summary import DefaultTable, csv_tables, summary_text
 from cosmicloops.study.config import Config
 from cosmicloops.study.recorded_config import config_of
 from cosmicloops.support.files import output_draft, replace_file, with_inert_text

@@ -8,18 +8,18 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from cosmicloops.reporting.legends import legend_below
 from cosmicloops.reporting.radiation import plot_binned
 from cosmicloops.reporting.style import (
     COLOURS,
     cutoff_label,
+    legend_below,
     logarithmic,
     new_figure,
     plot_with_errors,
     points,
     spread_evenly,
 )
-from cosmicloops.reporting.summary_text_and_csv import aligned, mean_text
+from cosmicloops.reporting.summary import aligned, mean_text
 
 _KINDS = {"": "stable loops", "daughter_": "final daughters"}
 _COLUMNS = {

@@ -9,17 +9,17 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from cosmicloops.measures.quantities.fragments import AVERAGED
-from cosmicloops.reporting.legends import legend_beside
 from cosmicloops.reporting.style import (
     cutoff_label,
     label_harmonics,
+    legend_beside,
     logarithmic,
     new_figure,
     plot_with_errors,
     points,
     spread_evenly,
 )
-from cosmicloops.reporting.summary_text_and_csv import aligned, mean_text
+from cosmicloops.reporting.summary import aligned, mean_text
 from cosmicloops.study.recorded_config import config_of
 
 _MOST_CURVES = 6

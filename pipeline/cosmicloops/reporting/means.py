@@ -7,9 +7,15 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from cosmicloops.measures.quantities.shape import SIZES
-from cosmicloops.reporting.legends import legend_below
-from cosmicloops.reporting.style import cutoff_label, label_harmonics, new_figure, plot_with_errors, points
-from cosmicloops.reporting.summary_text_and_csv import aligned, cusp_note, mean_text
+from cosmicloops.reporting.style import (
+    cutoff_label,
+    label_harmonics,
+    legend_below,
+    new_figure,
+    plot_with_errors,
+    points,
+)
+from cosmicloops.reporting.summary import aligned, cusp_note, mean_text
 from cosmicloops.usercode.records import FunctionRecord
 
 _FEWEST_FOR_AN_ERROR = 5  # The scatter of fewer loops is often far too small by chance.

@@ -10,17 +10,17 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from cosmicloops.reporting.legends import legend_below
 from cosmicloops.reporting.style import (
     COLOURS,
     cutoff_label,
+    legend_below,
     logarithmic,
     new_figure,
     plot_with_errors,
     points,
     spread_evenly,
 )
-from cosmicloops.reporting.summary_text_and_csv import aligned, mean_text
+from cosmicloops.reporting.summary import aligned, mean_text
 from cosmicloops.study.recorded_config import config_of
 
 _POWER_LAWS = {

@@ -11,17 +11,17 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from cosmicloops.config.parameters import describe_point, value_text
-from cosmicloops.reporting.legends import legend_below
 from cosmicloops.reporting.style import (
     COLOURS,
     cutoff_label,
+    legend_below,
     logarithmic,
     new_figure,
     plot_with_errors,
     points,
     spread_evenly,
 )
-from cosmicloops.reporting.summary_text_and_csv import aligned, cusp_note, describe_sweep, with_error
+from cosmicloops.reporting.summary import aligned, cusp_note, describe_sweep, with_error
 from cosmicloops.study.recorded_config import config_of
 
 _MOST_ROWS, _MOST_COLUMNS = 60, 3  # of the printed table; the second counts means

@@ -1,29 +1,61 @@
-"""What the figures have in common."""
+"""What the figures have in common: their axes, their colours and their legends."""
 
 import io
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import matplotlib as mpl
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.legend import Legend
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 from matplotlib.transforms import offset_copy
 from numpy.typing import ArrayLike
 
-from cosmicloops.reporting.summary_text_and_csv import describe_sweep
+from cosmicloops.reporting.summary import describe_sweep
 from cosmicloops.study.recorded_config import config_of
 from cosmicloops.support.errors import InputError
+
+# These are in inches.
+_UNDER_THE_LABEL = 0.5
+_MARGIN = 0.1
 
 # The Okabe–Ito colours, which stay distinct for colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _MARKERS = "os^Dv<>P"
 _NO_ERROR = "hollow: too few\nsamples for an error"
+
+
+def legend_below(axes: Axes, **options: Any) -> None:
+    if not options.get("handles", axes.get_legend_handles_labels()[0]):  # A partial sweep may show nothing.
+        return
+    anchor = offset_copy(axes.transAxes, cast(Figure, axes.figure), y=-_UNDER_THE_LABEL)
+    options |= {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": anchor}
+    _make_room(axes.legend(borderaxespad=0, **options))
+
+
+def legend_beside(axes: Axes, **options: Any) -> None:
+    _make_room(axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), **options))
+
+
+def _make_room(legend: Legend) -> None:
+    """The figure grows to hold the legend, and its axes keep their size."""
+    figure = cast(Figure, legend.figure)
+    box = legend.get_window_extent().transformed(figure.dpi_scale_trans.inverted())
+    (width, height), edges = figure.get_size_inches(), figure.subplotpars
+    wider, taller = max(width, box.x1 + _MARGIN), height + max(0, _MARGIN - box.y0)
+    figure.set_size_inches(wider, taller)
+    figure.subplots_adjust(
+        left=edges.left * width / wider,
+        right=edges.right * width / wider,
+        bottom=1 - (1 - edges.bottom) * height / taller,
+        top=1 - (1 - edges.top) * height / taller,
+    )
 
 
 @contextmanager

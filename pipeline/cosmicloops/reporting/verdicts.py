@@ -11,11 +11,11 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FixedLocator
 
 from cosmicloops.families.odd_harmonic import OddHarmonic
-from cosmicloops.reporting.legends import legend_below
 from cosmicloops.reporting.style import (
     COLOURS,
     cutoff_label,
     label_harmonics,
+    legend_below,
     logarithmic,
     new_figure,
     points,

@@ -6,8 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from cosmicloops.observables.free_spectrum import FreeSpectrum
-from cosmicloops.observables.observations import Observations
-from cosmicloops.reporting.background.bands import BANDS
+from cosmicloops.observables.observations import BANDS, Observations
 
 _DETECTOR_LINES = ("-", "--", ":", "-.", (0, (6, 2, 1, 2, 1, 2)), (0, (9, 3)))
 _VIOLIN_WIDTH = 0.45  # each way, as a share of the gap to the next frequency

@@ -13,10 +13,9 @@ from cosmicloops.observables.detectability import SignalToNoise
 from cosmicloops.observables.detectors import detector_of
 from cosmicloops.observables.ensembles import ASSUMPTIONS, each_background, loops_in, nearest_place
 from cosmicloops.observables.inference import covers, infer
-from cosmicloops.observables.observations import Observations
+from cosmicloops.observables.observations import BANDS, Observations
 from cosmicloops.observables.tension_fit import TensionFit
-from cosmicloops.reporting.background.bands import BANDS
-from cosmicloops.reporting.summary_text_and_csv import aligned, with_error
+from cosmicloops.reporting.summary import aligned, with_error
 
 _TYPICAL_GMU = 1e-10
 _MOST_ROWS = 40
