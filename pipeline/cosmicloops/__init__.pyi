@@ -1,18 +1,18 @@
 # The public interface. Editors and type checkers read this file, and so does __init__.py.
 
 from .commands.background import background as background
+from .commands.background_files import save_background as save_background
 from .commands.burst_rate import burst_rate as burst_rate
-from .commands.cusps_of_sweep import cusps as cusps
+from .commands.cusps import cusps as cusps
 from .commands.dry_run import dry_run as dry_run
 from .commands.inspection import inspect as inspect
-from .commands.load_and_report import load as load
-from .commands.load_and_report import report as report
-from .commands.redraw_stored_loops import stable_loops as stable_loops
-from .commands.redraw_stored_loops import sweep_loop as sweep_loop
+from .commands.results import load as load
+from .commands.results import report as report
 from .commands.run import run as run
-from .commands.save_background import save_background as save_background
 from .commands.status import Status as Status
 from .commands.status import status as status
+from .commands.stored_loops import stable_loops as stable_loops
+from .commands.stored_loops import sweep_loop as sweep_loop
 from .commands.submit import Submission as Submission
 from .commands.submit import submit as submit
 from .commands.tabulation import tabulate as tabulate

@@ -8,7 +8,7 @@ from tqdm import tqdm
 
 from cosmicloops.clusters.children import closing_children
 from cosmicloops.clusters.slurm.jobscripts import worker_script
-from cosmicloops.commands.choose_cluster import Place
+from cosmicloops.commands.cluster import Place
 from cosmicloops.study.config_reading import read_config
 from cosmicloops.support.display import Text
 from cosmicloops.support.paths import PathLike

@@ -13,8 +13,8 @@ import xarray as xr
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from cosmicloops.commands.load_and_report import load
-from cosmicloops.commands.redraw_stored_loops import loop_of_sweep, stable_loops
+from cosmicloops.commands.results import load
+from cosmicloops.commands.stored_loops import loop_of_sweep, stable_loops
 from cosmicloops.config.settings import MeasureSettings
 from cosmicloops.loopfiles.files import load_loop, save_loop
 from cosmicloops.loops.interface import USUAL_CUTOFF, AnyLoop

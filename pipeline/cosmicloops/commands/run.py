@@ -10,9 +10,9 @@ import xarray as xr
 from cosmicloops.clusters.base import Cluster
 from cosmicloops.clusters.children import closing_children
 from cosmicloops.clusters.slurm.job_status import note_finished
-from cosmicloops.commands.choose_cluster import Place
-from cosmicloops.commands.load_and_report import load, with_warnings
-from cosmicloops.commands.redraw_stored_loops import remember
+from cosmicloops.commands.cluster import Place
+from cosmicloops.commands.results import load, with_warnings
+from cosmicloops.commands.stored_loops import remember
 from cosmicloops.store.dataset import dataset_of, totals_of_sweeps
 from cosmicloops.store.lock import refuse_if_driven
 from cosmicloops.store.manifest import read_manifest

@@ -10,7 +10,7 @@ from typing import Any, get_args
 import pandas as pd
 
 from cosmicloops.clusters.children import closing_children
-from cosmicloops.commands.choose_cluster import Place
+from cosmicloops.commands.cluster import Place
 from cosmicloops.loops.interface import USUAL_CUTOFF, AnyLoop
 from cosmicloops.physics.cascade.rule import CascadeRule
 from cosmicloops.physics.limits import check_cutoff

@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from cosmicloops.backgrounds.source import Setting
-from cosmicloops.commands.load_and_report import load
+from cosmicloops.commands.results import load
 from cosmicloops.cosmology.density import NAMED_DENSITIES, Density, users_density
 from cosmicloops.cosmology.expansion import Cosmology, ExpansionHistory
 from cosmicloops.cosmology.validity import (

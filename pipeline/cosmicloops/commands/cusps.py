@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cosmicloops.commands.redraw_stored_loops import (
+from cosmicloops.commands.stored_loops import (
     config_to_draw,
     daughters_in_sweep,
     first_with,
