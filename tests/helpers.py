@@ -152,7 +152,7 @@ def copy_of_package(folder):
 
 def edit_physics(package):
     """Other code, under the same version number."""
-    with (package / "physics" / "cutoff_and_grid_ranges.py").open("a") as file:
+    with (package / "physics" / "limits.py").open("a") as file:
         file.write("EDITED = True\n")
 
 
