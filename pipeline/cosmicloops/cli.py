@@ -60,7 +60,8 @@ def _place_options(command: Callable[..., None]) -> Callable[..., None]:
 @contextmanager
 def _showing_warnings() -> Iterator[list[str]]:
     """Ours are kept in a list, and come last as plain sentences. Python shows any others as usual."""
-    unshown, usual = list[str](), warnings.showwarning
+    unshown = list[str]()
+    usual = warnings.showwarning
 
     def keep(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
         if issubclass(category, CosmicLoopsWarning):
@@ -80,7 +81,8 @@ def _showing_warnings() -> Iterator[list[str]]:
 
 def _show(output: object) -> None:
     """A warning is not repeated if the output already has its words."""
-    text, unshown = str(output), click.get_current_context().obj
+    text = str(output)
+    unshown = click.get_current_context().obj
     click.echo(text)
     unshown[:] = [message for message in unshown if " ".join(message.split()) not in " ".join(text.split())]
 

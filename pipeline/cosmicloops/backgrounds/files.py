@@ -153,7 +153,8 @@ def model_text(omega: xr.Dataset, path: Path) -> str:
 
 
 def grid_caveats(omega: xr.Dataset, *, for_pulsars: bool, for_lisa: bool) -> list[str]:
-    caveats, values = [], np.log(10) * _logarithms(omega).values
+    caveats = []
+    values = np.log(10) * _logarithms(omega).values
     # A straight line misses the middle of a step by an eighth of the second difference.
     bends = [abs(np.diff(values, 2, axis)).max(initial=0) / 8 for axis in (0, 1)]
     if max(bends) > _MOST_BEND or min(values.shape) < 3:

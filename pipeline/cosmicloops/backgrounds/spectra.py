@@ -25,7 +25,8 @@ from cosmicloops.support.table.headings import Column, Layout, headings_of
 from cosmicloops.support.table.reader import read_table
 
 # A table of this many rows looks cut short if n Pₙ at its end is still this share of Γ.
-_MANY_ROWS, _STRONG_END = 8, 0.02
+_MANY_ROWS = 8
+_STRONG_END = 0.02
 _N = Column("n", "[jkm]|(?:harmonic|mode)s?(?:number|no|n)?", "count")
 _POWER = Column(
     "P_n",
@@ -45,7 +46,8 @@ def source_of_power_law(law: PowerLaw, setting: Setting) -> BackgroundSource:
 def read_spectrum(given: Any) -> tuple[np.ndarray, np.ndarray]:
     """Return the harmonics and the powers of a table."""
     table = read_table("source", _as_rows(given), Layout((_N, _POWER)), _ADVICE)
-    harmonics, powers = table.columns["n"], table.columns["P_n"]
+    harmonics = table.columns["n"]
+    powers = table.columns["P_n"]
     if not table.headings and isinstance(given, str | os.PathLike | pd.DataFrame):
         _check_order_of_columns(harmonics, powers)
     if (wrong := (harmonics < 1) | (harmonics > HIGHEST_HARMONIC) | (harmonics % 1 != 0)).any():
@@ -61,7 +63,8 @@ def read_spectrum(given: Any) -> tuple[np.ndarray, np.ndarray]:
 def source_of_table(given: Any, setting: Setting) -> BackgroundSource:
     harmonics, powers = read_spectrum(given)
     spread = spread_table(harmonics, powers)
-    gamma, last = checked_gamma("The sum of the table's Pₙ", spread.sum()), harmonics[-1]
+    gamma = checked_gamma("The sum of the table's Pₙ", spread.sum())
+    last = harmonics[-1]
     source = (
         f"All the loops have the Pₙ of {describe_given(given)}, which sum to Γ = {gamma:.4g}. They follow "
         f"power laws between its rows, and are zero outside n = {harmonics[0]:.0f} to {last:.0f}."

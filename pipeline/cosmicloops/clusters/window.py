@@ -36,7 +36,10 @@ class TaskWindow(Generic[Task]):
         describe: Callable[[Task], str],
         collect: Callable[[Task, Any], None],
     ) -> None:
-        self._cluster, self._call_of, self._describe, self._collect = cluster, call_of, describe, collect
+        self._cluster = cluster
+        self._call_of = call_of
+        self._describe = describe
+        self._collect = collect
         self._in_flight: dict[Future[Any], Task] = {}
         self._finished: SimpleQueue[Future[Any]] = SimpleQueue()
         self._losses: Counter[Task] = Counter()

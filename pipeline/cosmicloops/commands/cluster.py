@@ -20,7 +20,8 @@ class Place:
         self, workers: int | None, scheduler: PathLike | None, cluster: Source | None, client: Any = None
     ) -> None:
         check_one_place(workers=workers, scheduler=scheduler, cluster=cluster, client=client)
-        self._scheduler, self._client = scheduler, client
+        self._scheduler = scheduler
+        self._client = client
         self.profile = None if cluster is None else Profile.read(cluster)
         self.threads = self.profile.jobs * self.profile.cores if self.profile else local_workers(workers)
 

@@ -135,11 +135,9 @@ def _drawn(
     is_checked = set()
     for row, column in np.argwhere(chosen.values.any(axis=-1)):
         batch = chosen[row, column]
-        harmonic, label, indices = (
-            batch.harmonic.item(),
-            batch.batch.item(),
-            np.sort(batch.loop.values[batch.values]),
-        )
+        harmonic = batch.harmonic.item()
+        label = batch.batch.item()
+        indices = np.sort(batch.loop.values[batch.values])
         if harmonic not in is_checked:  # This refuses a family that no longer draws the sweep's loops.
             loop_of_sweep(dataset, harmonic, label, int(indices[0]), family, in_child=False)
             is_checked.add(harmonic)

@@ -69,12 +69,11 @@ def dry_run(
     Loops:       2,000 still to test
     ...
     """
-    place, path = Place(workers, scheduler, cluster), store_path(config, store)
-    settings, profile, threads = (
-        with_measures_to_recompute(read_config(config), recompute),
-        place.profile,
-        place.threads,
-    )
+    place = Place(workers, scheduler, cluster)
+    path = store_path(config, store)
+    settings = with_measures_to_recompute(read_config(config), recompute)
+    profile = place.profile
+    threads = place.threads
     with closing_children():
         points = approved_points(path, settings, accept_changed_code=accept_changed_code)
         states = [each.remaining_work() for each in points.stores]
@@ -102,7 +101,8 @@ def dry_run(
     is_scan = points.scan is not None
     counts = {count_files(states, is_scan=is_scan, at_most=at_most) for at_most in (False, True)}
     files = " to ".join(f"{count:,}" for count in sorted(counts))
-    done, work = f"{(held + begun).sum():,} batches done", "test"
+    done = f"{(held + begun).sum():,} batches done"
+    work = "test"
     if begun.any():
         done += f", of which {begun.sum():,} lack a cutoff or a measure"
         work = "test or measure"

@@ -88,8 +88,10 @@ def run(
     >>> ds.p_stable.sel(cutoff=0.126).values
     array([0.67, 0.2 ])
     """
-    place, display = Place(workers, scheduler, cluster, client), Progress(shown=progress)
-    settings, path = with_measures_to_recompute(read_config(config), recompute), store_path(config, store)
+    place = Place(workers, scheduler, cluster, client)
+    display = Progress(shown=progress)
+    settings = with_measures_to_recompute(read_config(config), recompute)
+    path = store_path(config, store)
 
     def start_cluster(work: Config) -> AbstractContextManager[Cluster]:
         if warning := work.sampler.warning(work):  # before the time is spent

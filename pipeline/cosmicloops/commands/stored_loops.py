@@ -182,7 +182,8 @@ def loop_of_sweep(
             raise InputError(
                 "This pooled dataset has lost its seed and source_batch coordinates. Load it again."
             )
-        config, batch = config.model_copy(update={"seed": int(selected.seed)}), int(selected.source_batch)
+        config = config.model_copy(update={"seed": int(selected.seed)})
+        batch = int(selected.source_batch)
     first = batch * config.batch_size
     if not (record := config.record("")):
         return draw_one(config.origin, harmonic, first + index).loop(0)
@@ -325,13 +326,15 @@ def stable_loops(
     for n in harmonics:
         stable = first_with(verdict, {"harmonic": n, "cutoff": cutoff}) == Verdict.STABLE.value
         rows, columns = dask.compute(*np.nonzero(stable.data))
-        batches, indices = stable.batch.values[rows].tolist(), stable.loop.values[columns].tolist()
+        batches = stable.batch.values[rows].tolist()
+        indices = stable.loop.values[columns].tolist()
         places += [(int(n), batch, index) for batch, index in zip(batches, indices, strict=True)]
     return places
 
 
 def _label(dataset: xr.Dataset, dim: str, value: Any) -> int:
-    name, labels = "index" if dim == "loop" else dim, dataset[dim].values.ravel()
+    name = "index" if dim == "loop" else dim
+    labels = dataset[dim].values.ravel()
     try:
         number = value.item() if hasattr(value, "item") else value
         # A row of a pandas table has only floats.

@@ -90,7 +90,8 @@ def submit(
     >>> cl.submit("quick", cluster="slurm.yaml")  # doctest: +ELLIPSIS
     Submitted job ...
     """
-    settings, profile = with_measures_to_recompute(read_config(config), recompute), Profile.read(cluster)
+    settings = with_measures_to_recompute(read_config(config), recompute)
+    profile = Profile.read(cluster)
     path = store_path(config, store)
     with closing_children():
         points = approved_points(path, settings, accept_changed_code=accept_changed_code)

@@ -103,7 +103,8 @@ def tabulate(
       source verdict  n_cusps
     0  plain  stable        2
     """
-    place, display = Place(workers, scheduler, cluster, client), Progress(shown=progress)
+    place = Place(workers, scheduler, cluster, client)
+    display = Progress(shown=progress)
     if rows not in get_args(RowKind):
         raise InputError(f"rows is {rows!r:.70}; give one of {', '.join(get_args(RowKind))}.")
     rule = CascadeRule(rejoin=true_or_false("rejoin", rejoin))

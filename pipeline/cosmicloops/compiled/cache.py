@@ -137,7 +137,8 @@ class _KernelCache:
         target_context.refresh()
         path = self._path(sig, target_context.codegen())
         content = path.read_bytes()
-        checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
+        checksum = content[:_CHECKSUM_BYTES]
+        payload = content[_CHECKSUM_BYTES:]
         if checksum != _checksum(path, payload):
             return None
         signature, compiled = pickle.loads(payload)
@@ -149,7 +150,8 @@ class _KernelCache:
 
         if cres.lifted or cres.library.has_dynamic_globals:  # these hold addresses in this process
             return
-        path, payload = self._path(sig, cres.codegen), serialize.dumps((sig, cres._reduce()))
+        path = self._path(sig, cres.codegen)
+        payload = serialize.dumps((sig, cres._reduce()))
         # After an edit or an upgrade, this process may hold a mixture of old and new modules.
         if kernel_source_digest(_PACKAGE) == _digest_at_import():
             path.parent.mkdir(parents=True, exist_ok=True)

@@ -152,7 +152,8 @@ def cos_sin(angle: Lanes) -> tuple[Lanes, Lanes]:
 def _doubled(half: Lanes, skipped: int) -> tuple[Lanes, Lanes]:
     """From the series at half the angle, which is within ±π/2, without their highest terms."""
     square = half * half
-    cos, sin = spread(_COSINE[skipped]), spread(_SINE[skipped])
+    cos = spread(_COSINE[skipped])
+    sin = spread(_SINE[skipped])
     for k in range(skipped + 1, len(_SINE)):
         cos = cos * square + _COSINE[k]
         sin = sin * square + _SINE[k]

@@ -120,7 +120,8 @@ def _harmonics_of(item: Any, family: type[Family]) -> range | list[int]:
         check_known("key", key, ("start", "stop", "step"))
     if "start" not in item or "stop" not in item:
         raise ValueError("a range needs both ends, as in {start: 3, stop: 41}")
-    start, stop = family.checked_size(item["start"]), family.checked_size(item["stop"])
+    start = family.checked_size(item["start"])
+    stop = family.checked_size(item["stop"])
     least_step = 2 if family.odd_only else 1
     step = whole_number(item.get("step", least_step))
     if start > stop:

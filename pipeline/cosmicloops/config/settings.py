@@ -11,7 +11,9 @@ from cosmicloops.usercode.calling import STANDARD_LOOP, Caller
 from cosmicloops.usercode.records import FunctionRecord
 
 # Up to the loosest of these, the bins of a mean spectrum have been checked for bias.
-TIGHTEST_RTOL, USUAL_RTOL, LOOSEST_RTOL = 0.001, 0.01, 0.05
+TIGHTEST_RTOL = 0.001
+USUAL_RTOL = 0.01
+LOOSEST_RTOL = 0.05
 
 
 class MeasureSettings(NamedTuple):

@@ -38,7 +38,8 @@ class Emitters(NamedTuple):
 
 def steady(gamma: float, shares: np.ndarray) -> Emitters:
     """Loops that are all alike, with this share of their power at each node of n."""
-    one, first = np.ones(1), np.zeros(1, int)
+    one = np.ones(1)
+    first = np.zeros(1, int)
     return Emitters(one[None], gamma * one[None], one, first, first, one[None, None], shares[None], one)
 
 
@@ -142,7 +143,8 @@ def _on_lattice(emitters: Emitters, highest: int) -> tuple[np.ndarray, np.ndarra
     pace_nodes = np.unique(paces)
     paces = np.searchsorted(pace_nodes, paces)
     shifts, shift_weights = neighbours(1 / emitters.size[kept])
-    first, last = shifts.min(), shifts.max()
+    first = shifts.min()
+    last = shifts.max()
     spread = emitters.bins[:, : max(1, highest - first - FIRST_NODE + 1)]
     nodes = FIRST_NODE + first + np.arange(last - first + spread.shape[1])
 

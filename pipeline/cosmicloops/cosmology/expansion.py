@@ -128,7 +128,8 @@ def _times(rates: np.ndarray) -> np.ndarray:
     """The integral of d(ln a)/H, which is exact wherever H is a power of a."""
     from scipy.special import exprel
 
-    step, falls = LN_A[1] - LN_A[0], -np.diff(np.log(rates))
+    step = LN_A[1] - LN_A[0]
+    falls = -np.diff(np.log(rates))
     return np.cumsum([step / (falls[0] * rates[0]), *(step * exprel(falls) / rates[:-1])])
 
 

@@ -16,7 +16,8 @@ from cosmicloops.support.table.reader import read_table
 Counts = tuple[np.ndarray, np.ndarray]  # g and g_s
 DegreesOfFreedom = Callable[[np.ndarray], Counts]  # of the temperature of the photons, in GeV
 
-_BOSON, _FERMION = -1, 1
+_BOSON = -1
+_FERMION = 1
 # Each has a mass in GeV, a number of states, and the sign in its distribution.
 _ELECTRONS_AND_PHOTONS = [(0.0, 2, _BOSON), (0.000511, 4, _FERMION)]
 _NEUTRINO_STATES = 6
@@ -41,8 +42,10 @@ _HADRONS = [
 # Hadrons give way to quarks and gluons about this temperature, over this range of its logarithm. The strong
 # force then lowers their pressure by a share that falls as its coupling does, which is as 1/ln T.
 # These four numbers are rounded fits to the g(T) of Saikawa and Shirai (2020).
-_CROSSOVER, _CROSSOVER_WIDTH = 0.26, 0.46
-_PULL, _STRONG_SCALE = 0.38, 0.097
+_CROSSOVER = 0.26
+_CROSSOVER_WIDTH = 0.46
+_PULL = 0.38
+_STRONG_SCALE = 0.097
 
 _IN_GEV = {"TeV": 1e3, "GeV": 1.0, "MeV": 1e-3, "keV": 1e-6, "eV": 1e-9, "K": 8.617333262e-14}
 _UNITS = {name.lower(): size for name, size in _IN_GEV.items()} | {"kelvin": _IN_GEV["K"]}
@@ -73,7 +76,8 @@ def standard_model(temperature: np.ndarray) -> Counts:
 def _counts(pressure: Callable[[np.ndarray], np.ndarray], temperature: np.ndarray) -> np.ndarray:
     """g and g_s. The density of entropy is s = dp/dT, and that of energy is Ts − p."""
     above, below = (pressure(temperature * np.exp(step)) for step in (1e-3, -1e-3))
-    middle, slope = (above + below) / 2, (above - below) / 2e-3
+    middle = (above + below) / 2
+    slope = (above - below) / 2e-3
     return np.array([middle + slope / 3, middle + slope / 4])
 
 

@@ -106,9 +106,12 @@ def _integrals(
     A density has jumps, in other places for each frequency. scipy's rules for many integrals at once would
     divide them all in the same places.
     """
-    results, origin, width = np.zeros(len(low)), np.arange(len(low)), high - low
+    results = np.zeros(len(low))
+    origin = np.arange(len(low))
+    width = high - low
     first, middle, last = (integrand(low + share * width, column) for share in (0, 0.5, 1))
-    first_column, columns = column, column.max() + 1
+    first_column = column
+    columns = column.max() + 1
     for halvings in range(_MOST_HALVINGS + 1):
         left, right = (integrand(low + share * width, column) for share in (0.25, 0.75))
         coarse = width * (first + 4 * middle + last) / 6

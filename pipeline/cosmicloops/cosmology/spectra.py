@@ -79,7 +79,8 @@ def spread_bins(lowest: np.ndarray, typical: np.ndarray) -> np.ndarray:
 
     Inside a bin, Pₙ follows the power law that joins the neighbouring bins of the `typical` spectrum.
     """
-    middles, widths = np.sqrt((lowest[:-1] - 0.5) * (lowest[1:] - 0.5)), np.diff(lowest)
+    middles = np.sqrt((lowest[:-1] - 0.5) * (lowest[1:] - 0.5))
+    widths = np.diff(lowest)
     with np.errstate(divide="ignore", invalid="ignore"):  # A bin may be empty.
         slopes = -np.gradient(np.log(typical[:-1] / widths), np.log(middles))
     slopes = np.where(abs(slopes) <= _STEEPEST_IN_A_BIN, slopes, CUSP_SLOPE)

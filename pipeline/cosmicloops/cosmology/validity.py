@@ -9,7 +9,8 @@ from cosmicloops.cosmology.spectra import PowerLaw
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.number_checks import finite_array
 
-GMU_RANGE, FREQUENCY_RANGE = (1e-22, 1e-4), (1e-14, 1e9)
+GMU_RANGE = (1e-22, 1e-4)
+FREQUENCY_RANGE = (1e-14, 1e9)
 AMPLITUDE_RANGE = (1e-36, 1e-10)  # of a burst, in s^(−1/3)
 FACTOR_RANGE = (1e-6, 1e6)  # of a density
 _MOST_VALUES = 2000

@@ -7,7 +7,8 @@ from cosmicloops.loops.batch import LoopBatch
 
 
 class General(UnequalHalves):
-    name, stream = "general", 2
+    name = "general"
+    stream = 2
 
     angles: Angles = "flat"
 

@@ -7,7 +7,8 @@ from cosmicloops.loops.batch import LoopBatch
 
 
 class OddHarmonic(UnequalHalves):
-    name, stream = "odd_harmonic", 0
+    name = "odd_harmonic"
+    stream = 0
     odd_only = can_be_guided = True
 
     angles: Angles = "flat"

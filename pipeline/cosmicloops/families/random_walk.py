@@ -7,8 +7,11 @@ from cosmicloops.loops.polygon import Polygon, closed_polygon
 
 
 class RandomWalk(UnequalHalves):
-    name, stream = "random_walk", 3
-    size_label, least_size, draws_polygons = "segments in a half, N", 2, True
+    name = "random_walk"
+    stream = 3
+    size_label = "segments in a half, N"
+    least_size = 2
+    draws_polygons = True
 
     @property
     def title(self) -> str:

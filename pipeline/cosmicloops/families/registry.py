@@ -42,7 +42,8 @@ def _family_of_text(name: str, parameters: str) -> Family:
 
 
 def _checked_family(name: str, parameters: Mapping[str, Any]) -> Family:
-    kind, given = family_class(name), {}
+    kind = family_class(name)
+    given = {}
     if kind is UsersFamily:
         return kind.read(parameters, name="")
     for key, value in parameters.items():

@@ -16,8 +16,10 @@ _POINTS_PER_MODE = 256
 
 
 class ScherrerPress(UnequalHalves):
-    name, stream = "scherrer_press", 4
-    size_label, draws_polygons = "modes N", True
+    name = "scherrer_press"
+    stream = 4
+    size_label = "modes N"
+    draws_polygons = True
 
     segments: Annotated[Whole, Field(ge=3, le=MAX_SEGMENTS)] = Field(
         600, description=f"The straight segments in each half, from 3 to {MAX_SEGMENTS:,}."

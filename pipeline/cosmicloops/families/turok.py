@@ -12,8 +12,10 @@ from cosmicloops.support.settings import Real, whole_number
 
 
 class Turok(BuiltInFamily):
-    name, stream = "turok", 1
-    only_size, odd_only = 3, True
+    name = "turok"
+    stream = 1
+    only_size = 3
+    odd_only = True
 
     alpha: Annotated[Real, Field(ge=0, le=1)] | None = Field(
         None, description="A value from 0 to 1 at which to hold α. By default it is drawn at random."

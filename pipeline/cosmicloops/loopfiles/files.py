@@ -154,7 +154,8 @@ def _read(file: Path) -> OneOfTheKinds:
 
 def _is_keyed(file: Path, text: str) -> bool:
     """A table may have titles such as a: or scale:, but no list."""
-    start, titles = text[: 2 * 10**6], ("a_prime", "b_prime", "points_a", "points_b", "scale")
+    start = text[: 2 * 10**6]
+    titles = ("a_prime", "b_prime", "points_a", "points_b", "scale")
     names = [rf"""{name}["']?\s*:""" for name in LoopFile.model_fields if name not in titles]
     names += [rf"""{name}["']?\s*:\s*(\[|- )""" for name in titles]
     key = re.search(rf"""^[ \t{{]*["']?({"|".join(names)})""", start, re.MULTILINE)
@@ -176,7 +177,9 @@ def save_loop(loop: AnyLoop, path: PathLike) -> None:
     --------
     >>> cl.save_loop(cl.turok_loop(0.3, 2.0).to_polygon(100), "turok.csv")
     """
-    piece, keys, file = piece_of(loop), keys_of(loop), output_file(path)
+    piece = piece_of(loop)
+    keys = keys_of(loop)
+    file = output_file(path)
     suffix = file.suffix.lower()
     if suffix in (".npy", ".npz"):
         message = f"{file} is written as text, which numpy cannot read. Name it .yaml or .txt."

@@ -20,7 +20,8 @@ from cosmicloops.support.table.reader import explaining, table_of_array
 
 # A harmonic of the positions is noise if it is under this many times the median of the highest ones, and is
 # also under this share of the largest.
-_NOISE_FLOOR, _MOST_NOISE = 5, 1e-5
+_NOISE_FLOOR = 5
+_MOST_NOISE = 1e-5
 _SURELY_TOO_FAST = 1.01  # Rounding can put the speed at a cusp a little above 1.
 
 _FAR_FROM_UNIT = 0.05  # Vectors whose length is this far from 1 are not rounded tangents.
@@ -40,9 +41,11 @@ def loop_of_snapshot(positions: np.ndarray, velocities: np.ndarray) -> Loop | Po
     Anything else is refused. The velocities would have to be guessed between the points, and near a cusp or
     a kink a small error in them is a large one in the energy.
     """
-    positions, velocities = finite_array("x, y, z", positions), finite_array("vx, vy, vz", velocities)
+    positions = finite_array("x, y, z", positions)
+    velocities = finite_array("vx, vy, vz", velocities)
     if len(positions) > 1 and repeats_first_row(positions):
-        positions, velocities = positions[:-1], velocities[:-1]
+        positions = positions[:-1]
+        velocities = velocities[:-1]
     if len(positions) < 3 or not np.ptp(positions, axis=0).any():
         raise InputError("There are fewer than three points. Give one row for each point round the loop.")
     if (speed := lengths(velocities).max()) > _SURELY_TOO_FAST:

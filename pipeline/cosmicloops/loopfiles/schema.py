@@ -27,7 +27,8 @@ Rows = tuple[tuple[RealOfAnySize, RealOfAnySize, RealOfAnySize], ...]  # in the 
 Arcs = tuple[tuple[Real, Annotated[Real, Field(ge=0, le=math.tau)]], ...]
 Indices = Annotated[tuple[Annotated[Whole, Field(ge=0)], ...], Listed]
 
-_FOURIER, _SAMPLES = {"a", "b"}, {"a_prime", "b_prime"}
+_FOURIER = {"a", "b"}
+_SAMPLES = {"a_prime", "b_prime"}
 _STEPS, _POINTS, _SPLITS = ({f"{name}_a", f"{name}_b"} for name in ("steps", "points", "splits"))
 _FEW_STEPS = 4  # too few to be samples of a smooth loop
 _ARCS_CLOSE = 1e-9  # as a share of the length; arcs come only from a program
@@ -118,7 +119,8 @@ class LoopFile(Settings):
         return replace(loop, rounding=max(loop.rounding, self.rounding), scale=loop.scale * self.scale)
 
     def _polygon_with_splits(self) -> Polygon:
-        polygon, halves = polygon_loop(self.steps_a, self.steps_b), []
+        polygon = polygon_loop(self.steps_a, self.steps_b)
+        halves = []
         given = (polygon._a, self.steps_a, self.splits_a), (polygon._b, self.steps_b, self.splits_b)
         for half, steps, splits in given:
             is_missing = self.daughter and not splits
@@ -192,7 +194,9 @@ def _daughter(piece: Piece, facts: Daughter, scale: float) -> Fragment:
 
 def keys_of(loop: AnyLoop) -> dict[str, Any]:
     """What a file holds. A polygon's steps are in the user's unit, and all other lengths in units of σ."""
-    piece, scale, keys = piece_of(loop), loop.scale, dict[str, Any]()
+    piece = piece_of(loop)
+    scale = loop.scale
+    keys = dict[str, Any]()
     is_daughter = isinstance(loop, Fragment) and loop.kinks > 0
     if isinstance(piece, SmoothPiece):
         keys |= {name: getattr(piece.loop, name).tolist() for name in ("a", "b", "drift")}

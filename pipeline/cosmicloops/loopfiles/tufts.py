@@ -25,7 +25,8 @@ from cosmicloops.support.errors import CosmicLoopsWarning, InputError
 
 _MOST_NUMBERS = 2 * (5 * MAX_SEGMENTS + 2)
 _MARK = 2.0**-700
-_MARK_PLACE, _ROUNDING_PLACE = 4, 8
+_MARK_PLACE = 4
+_ROUNDING_PLACE = 8
 _LONGEST_SEGMENT = 1.0
 _COPY_AGAIN = "Copy it again, as a binary file."
 _OTHER_KINDS = (

@@ -31,7 +31,8 @@ def as_batch(loop: FourierLoop) -> LoopBatch:
 
 def stack(loops: Sequence[FourierLoop]) -> LoopBatch:
     """Loops whose halves have the same lengths, and which are all odd or all not."""
-    first, step = loops[0], 2 if is_odd(loops[0]) else 1
+    first = loops[0]
+    step = 2 if is_odd(loops[0]) else 1
     series = np.zeros((len(loops), 2, max(len(first.a), len(first.b)), 2, 3))
     for halves, loop in zip(series, loops, strict=True):
         halves[0, : len(first.a)] = loop.a

@@ -97,7 +97,8 @@ class Fragment(AnyLoop):
 
     def __getstate__(self) -> dict[str, Any]:
         """The forebears go first, oldest first, as a long line of them would overflow Python's stack."""
-        forebears, waiting = dict[Fragment, None](), list(self.parents)
+        forebears = dict[Fragment, None]()
+        waiting = list(self.parents)
         while waiting and self.generation > _SHORT_LINE:
             if (loop := waiting.pop()) not in forebears:
                 forebears[loop] = None

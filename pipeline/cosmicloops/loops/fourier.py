@@ -49,7 +49,8 @@ def on_grid(tangents: Tangents, points: int | None = None) -> np.ndarray:
     """values[half, point, axis], at evenly spaced u: by default at least 8 for each harmonic."""
     points = points or 2 ** math.ceil(math.log2(8 * max(len(tangents.a), len(tangents.b)) + 8))
     spectrum = np.zeros((2, points // 2 + 1, 3), complex)
-    spectrum[0, 0], spectrum[1, 0] = tangents.drift, -tangents.drift
+    spectrum[0, 0] = tangents.drift
+    spectrum[1, 0] = -tangents.drift
     for row, half in zip(spectrum, tangents.halves, strict=True):
         row[1 : len(half) + 1] = (half[:, 0] - 1j * half[:, 1]) / 2
     return np.fft.irfft(spectrum, points, axis=1, norm="forward")

@@ -307,7 +307,8 @@ class AnyLoop(ABC):
         >>> square.smoothed(0.2)
         <Polygon with 1024/1024 segments>
         """
-        width, least = finite_number("width", width), _LEAST_WIDTH * self.length
+        width = finite_number("width", width)
+        least = _LEAST_WIDTH * self.length
         if width and not least <= width <= self.length / 2:
             raise InputError(
                 f"width is {width:g}; give 0, or from {_LEAST_WIDTH:g} to 0.5 times the loop's length, "
@@ -361,7 +362,8 @@ class AnyLoop(ABC):
         """A title and the facts of its kind, for `inspect`."""
 
     def _places_on_halves(self, sigma: ArrayLike, t: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-        sigma, age = np.asarray(sigma, dtype=float), np.asarray(t, dtype=float) - self.birth
+        sigma = np.asarray(sigma, dtype=float)
+        age = np.asarray(t, dtype=float) - self.birth
         return sigma - age, sigma + age
 
 

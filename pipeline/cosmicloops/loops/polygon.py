@@ -66,7 +66,9 @@ class Polygon(AnyLoop):
     moved: float = 0.0
     scale: float = 1.0
 
-    length, birth, generation = math.tau, 0.0, 0
+    length = math.tau
+    birth = 0.0
+    generation = 0
 
     def __post_init__(self) -> None:
         if not isinstance(self._a, Half) or not isinstance(self._b, Half):
@@ -203,7 +205,8 @@ def polygon_loop(a: ArrayLike, b: ArrayLike) -> Polygon:
     error = max(gap, abs(first - second) / first)
     if error <= EXACTLY_CLOSED * math.sqrt(max(map(len, scaled))):
         return Polygon(half_of_steps(scaled[0]), half_of_steps(scaled[1]), scale=scale)
-    given, halves = list(map(half_of_steps, scaled)), list(map(half_of_steps, closed_exactly(*scaled)))
+    given = list(map(half_of_steps, scaled))
+    halves = list(map(half_of_steps, closed_exactly(*scaled)))
     moved = max(
         np.linalg.norm(new.tangents - old.tangents, axis=1).max()
         for new, old in zip(halves, given, strict=True)

@@ -36,7 +36,8 @@ def _steps_at_rest(piece: Piece, u: np.ndarray, v: np.ndarray) -> Halves:
 
 def with_momentum_of(piece: Piece, halves: Halves) -> Halves:
     """The steps of two closed curves, stretched and boosted to the piece's rest length and velocity."""
-    rest_length, totals = rest_length_of(piece), [lengths(half).sum() for half in halves]
+    rest_length = rest_length_of(piece)
+    totals = [lengths(half).sum() for half in halves]
     if min(totals) < _LEAST_SHARE * rest_length:
         raise InputError("That leaves nothing of one half of the loop. Give more segments, or less width.")
     a, b = (half * (rest_length / total) for half, total in zip(halves, totals, strict=True))
@@ -45,7 +46,8 @@ def with_momentum_of(piece: Piece, halves: Halves) -> Halves:
 
 def inscribed_steps(piece: Piece, segments: int) -> tuple[Halves, Halves]:
     """The steps of an inscribed polygon, and which of them begin at the kink of a split."""
-    count, kinks = whole_number_in("segments", segments, 2, MAX_SEGMENTS), piece.kink_places()
+    count = whole_number_in("segments", segments, 2, MAX_SEGMENTS)
+    kinks = piece.kink_places()
     u, v = (_knots(*half, count) for half in zip(piece.corners(), kinks, strict=True))
     splits = np.isin(u[:-1], kinks[0]), np.isin(v[:-1], kinks[1])
     return with_momentum_of(piece, _steps_at_rest(piece, u, v)), splits
@@ -103,7 +105,8 @@ def fourier_series(halves: Halves) -> Tangents | None:
 
     Each curve is given by its derivative at evenly spaced values of any smooth parameter.
     """
-    series, means = [], []
+    series = []
+    means = []
     for derivatives in halves:
         if (tangents := _by_arc_length(derivatives)) is None:
             return None
@@ -121,7 +124,8 @@ def _by_arc_length(derivatives: np.ndarray) -> np.ndarray | None:
     """Unit tangents at evenly spaced arc lengths, or None if the curve stops dead, as it does at a kink."""
     from scipy.interpolate import make_interp_spline  # It is slow to import.
 
-    count, speeds = len(derivatives), lengths(derivatives)
+    count = len(derivatives)
+    speeds = lengths(derivatives)
     # The speed is periodic, so its integral is a straight line and a Fourier series.
     spectrum = np.fft.rfft(speeds / speeds.mean())
     wobble = np.fft.irfft(np.append(0, spectrum[1:] / (1j * np.arange(1, len(spectrum)))), count)

@@ -49,11 +49,14 @@ def spin_and_spread(
             spin += cross(point, change)
             mass += norm(change)
             first += weighted
-            with_x, with_y, with_z = with_x + weighted * x, with_y + weighted * y, with_z + weighted * z
+            with_x = with_x + weighted * x
+            with_y = with_y + weighted * y
+            with_z = with_z + weighted * z
         reached += chord(series, step, arcs[k]) + read(steady, k, 0) * length
         time += length
 
-    total_spin, covariance = np.empty((1, 3)), np.empty((3, 3))
+    total_spin = np.empty((1, 3))
+    covariance = np.empty((3, 3))
     mean = sum_of_lanes(first) / sum_of_lanes(mass)
     write(total_spin, 0, 0, sum_of_lanes(spin))
     for axis, second in enumerate((with_x, with_y, with_z)):

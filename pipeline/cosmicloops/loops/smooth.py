@@ -81,10 +81,13 @@ class Loop(FourierLoop, AnyLoop):
     moved: float = 0.0
     scale: float = 1.0
 
-    length, birth, generation = math.tau, 0.0, 0
+    length = math.tau
+    birth = 0.0
+    generation = 0
 
     def __post_init__(self) -> None:
-        given, rounding = _checked_tangents(self.a, self.b, self.drift), checked_rounding(self.rounding)
+        given = _checked_tangents(self.a, self.b, self.drift)
+        rounding = checked_rounding(self.rounding)
         error = float(np.abs(checked_length_errors(given)).max())
         if error > EXACT:
             rounding = max(rounding, error)
@@ -170,7 +173,8 @@ class Loop(FourierLoop, AnyLoop):
         return super().b_prime(v)
 
     def position(self, sigma: ArrayLike, t: ArrayLike) -> np.ndarray:
-        sigma, t = np.asarray(sigma, dtype=float), np.asarray(t, dtype=float)
+        sigma = np.asarray(sigma, dtype=float)
+        t = np.asarray(t, dtype=float)
         periodic = fourier_sum(self.a, sigma - t, derivative=-1) + fourier_sum(
             self.b, sigma + t, derivative=-1
         )
@@ -207,7 +211,8 @@ class Loop(FourierLoop, AnyLoop):
                 stacklevel=4,
             )
             return None
-        loop, scale = Loop.from_fourier(*tangents), self.scale * scale_of(float(lengths(steps[0]).sum()))
+        loop = Loop.from_fourier(*tangents)
+        scale = self.scale * scale_of(float(lengths(steps[0]).sum()))
         rounding = rounding_after_transform(loop.rounding, magnification * self.rounding)
         return trusted_loop(loop.a, loop.b, loop.drift, rounding, loop.moved, scale)
 
@@ -248,7 +253,8 @@ def _set_fields(
 
 
 def _checked_tangents(a: ArrayLike, b: ArrayLike, drift: ArrayLike) -> Tangents:
-    halves, z = (_checked_half("a", a), _checked_half("b", b)), finite_array("drift", drift)
+    halves = (_checked_half("a", a), _checked_half("b", b))
+    z = finite_array("drift", drift)
     if z.shape != (3,):
         raise InputError(f"drift has shape {z.shape}; give the three components of Z.")
     return Tangents(*halves, z)

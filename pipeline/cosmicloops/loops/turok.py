@@ -33,7 +33,8 @@ def turok_loop(alpha: float, phi: float = 0.0) -> Loop:
     >>> cl.turok_loop(0.3, 2.0)
     <Loop with 3/1 harmonics>
     """
-    alpha, phi = finite_number("alpha", alpha), finite_number("phi", phi)
+    alpha = finite_number("alpha", alpha)
+    phi = finite_number("phi", phi)
     if not 0 <= alpha <= 1:
         raise InputError(f"alpha is {alpha:g}; give a number from 0 to 1.")
     return only_loop(turok_batch(np.array([alpha]), np.array([phi])), 3, 1)
@@ -41,7 +42,9 @@ def turok_loop(alpha: float, phi: float = 0.0) -> Loop:
 
 def turok_batch(alpha: np.ndarray, phi: np.ndarray) -> LoopBatch:
     series = np.zeros((len(alpha), 2, 2, 2, 3))
-    a_first, a_third, b_first = series[:, 0, 0], series[:, 0, 1], series[:, 1, 0]
+    a_first = series[:, 0, 0]
+    a_third = series[:, 0, 1]
+    b_first = series[:, 1, 0]
     a_first[:, 0, 0] = a_first[:, 1, 1] = 1 - alpha
     a_first[:, 1, 2] = 2 * np.sqrt(alpha * (1 - alpha))
     a_third[:, 0, 0] = a_third[:, 1, 1] = alpha

@@ -78,7 +78,8 @@ def follow_life(loop: AnyLoop, segments: int, on_progress: Callable[[float], Non
         life = life_of(loop, USUAL_END, segments, LIFE_CUTOFF, split=True, on_progress=on_progress)
     except InputError as refusal:
         return impossible_life(str(refusal))
-    history, crossing = life._columns, np.nan if life.first_crossing is None else life.first_crossing
+    history = life._columns
+    crossing = np.nan if life.first_crossing is None else life.first_crossing
     output = whole_output(life)
     numbers = {
         "status": STATUSES.index("doubtful" if life.note else "sound"),

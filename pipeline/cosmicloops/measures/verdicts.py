@@ -41,7 +41,8 @@ def count_by_batch(verdict: np.ndarray, kind: Verdict) -> np.ndarray:
 
 
 class Verdicts(Measure):
-    name, is_shared = "verdict", True
+    name = "verdict"
+    is_shared = True
     per_batch: tuple[Variable, ...] = _PER_BATCH
     summary: tuple[Variable, ...] = _SUMMARY
 
@@ -52,10 +53,8 @@ class Verdicts(Measure):
         verdict = known["verdict"]
         stable = np.logical_or.accumulate(verdict == Verdict.STABLE.value)
         intersecting = np.logical_or.accumulate(verdict[::-1] == Verdict.INTERSECTING.value)[::-1]
-        verdict[gaps & stable], verdict[gaps & intersecting] = (
-            Verdict.STABLE.value,
-            Verdict.INTERSECTING.value,
-        )
+        verdict[gaps & stable] = Verdict.STABLE.value
+        verdict[gaps & intersecting] = Verdict.INTERSECTING.value
         return verdict == 0
 
     def compute(self, loops: Subjects, config: Keys, known: Arrays) -> Rows:
@@ -66,7 +65,8 @@ class Verdicts(Measure):
         if not verdict.any():
             found = batch_verdicts(loops.drawn.batch, cutoffs, config.method, config.grid_points)
             return Rows.of_every_loop({"verdict": found})
-        rows, columns = (verdict == 0).any(axis=1), (verdict == 0).any(axis=0)
+        rows = (verdict == 0).any(axis=1)
+        columns = (verdict == 0).any(axis=0)
         found = np.zeros_like(verdict)
         if rows.any():
             found[np.ix_(rows, columns)] = batch_verdicts(
@@ -87,7 +87,9 @@ class Verdicts(Measure):
         }
 
     def summarise(self, sums: Arrays, config: Keys) -> Arrays:
-        loops, stable, intersecting = sums["n_loops"], sums["n_stable"], sums["n_intersecting"]
+        loops = sums["n_loops"]
+        stable = sums["n_stable"]
+        intersecting = sums["n_intersecting"]
         undecided = loops - stable - intersecting
         spread = sample_std(sums["n_batches"], intersecting, sums["intersecting_squares"])
         summary = {

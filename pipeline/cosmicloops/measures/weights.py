@@ -26,12 +26,15 @@ _KEPT_BITS = 24  # of a weight. The rest would depend on the processor, and woul
 _GUIDED_CUTOFF = 0.15  # the guides are made for cutoffs up to this, at any N
 _WIGGLES_HIDDEN = 2.2  # the cutoff times √N
 # At low N the guides are weak, and draw plain loops often enough for larger cutoffs.
-_WEAKLY_GUIDED, _CUTOFF_IF_WEAK = 41, 1.2
+_WEAKLY_GUIDED = 41
+_CUTOFF_IF_WEAK = 1.2
 _BARELY_GUIDED = 11  # Up to this N any cutoff will do.
 
 
 class Weights(Measure):
-    name, summary, is_shared = "weight", (), True
+    name = "weight"
+    summary = ()
+    is_shared = True
     per_batch = (
         Variable("weight", ("harmonic", "batch", "loop"), "f8", "plain loops that a guided one stands for"),
     )
@@ -78,7 +81,8 @@ class GuidedVerdicts(Verdicts):
 
     def tally(self, batches: Arrays, config: Keys) -> Sums:
         is_done = (batches["verdict"][..., 0] != 0) & ~np.isnan(batches["weight"][..., 0])
-        verdict, weights = batches["verdict"] * is_done[..., None], weights_of(batches, Verdict.STABLE)
+        verdict = batches["verdict"] * is_done[..., None]
+        weights = weights_of(batches, Verdict.STABLE)
         return {
             "n_batches": is_done.sum(axis=-1),
             "n_guided_stable": (verdict == Verdict.STABLE.value).sum(axis=(1, 2)),
@@ -91,7 +95,8 @@ class GuidedVerdicts(Verdicts):
         }
 
     def summarise(self, sums: Arrays, config: Keys) -> Arrays:
-        size, count = config.batch_size, sums["n_batches"]
+        size = config.batch_size
+        count = sums["n_batches"]
         found = estimate(count, sums["stable"] / size, sums["batch_squares"] / size**2)
         effective = effective_number(sums["stable"], sums["loop_squares"])
         low, high = weighted_bounds(found, count, sums["batch_cubes"] / size**3)

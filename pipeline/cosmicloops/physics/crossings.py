@@ -47,7 +47,8 @@ class Findings(list[Item], Generic[Item]):
 
     def __init__(self, items: Iterable[Item], complete: bool, note: str = "") -> None:
         super().__init__(items)
-        self.complete, self.note = complete, note
+        self.complete = complete
+        self.note = note
 
     def warn_if_incomplete(self, what: str) -> "Findings[Item]":
         """Give a `CosmicLoopsWarning` unless the list is proved to be complete.
@@ -119,7 +120,8 @@ def batch_verdicts(loops: Loops, cutoffs: Iterable[float], method: str, grid_poi
 def _mixed_verdicts(
     loops: Sequence[AnyLoop], cutoffs: np.ndarray, method: str, grid_points: int
 ) -> np.ndarray:
-    verdicts, polygons = np.empty((len(cutoffs), len(loops)), np.int8), {}
+    verdicts = np.empty((len(cutoffs), len(loops)), np.int8)
+    polygons = {}
     for index, loop in enumerate(loops):
         if smooth := piece_of(loop).unbroken:
             verdicts[:, index] = batch_verdicts(as_batch(smooth), cutoffs, method, grid_points)[:, 0]
@@ -219,11 +221,15 @@ def find_crossings(loop: AnyLoop, cutoff: float = 0.126) -> Findings[Crossing]:
     >>> [round(crossing.separation, 3) for crossing in cl.find_crossings(loop)]
     [0.83, 0.83]
     """
-    piece, cutoff = piece_of(loop), check_cutoff(finite_number("cutoff", cutoff))
+    piece = piece_of(loop)
+    cutoff = check_cutoff(finite_number("cutoff", cutoff))
     roots, complete = _counting_roots(piece, cutoff / 2, window=math.inf)
-    length, crossings, halvings = piece.length, list[Crossing](), list[Crossing]()
+    length = piece.length
+    crossings = list[Crossing]()
+    halvings = list[Crossing]()
     for root in roots:
-        h, error = min(float(root[H]), length / 4), 4 * root[ERROR : ERROR + 3].sum()
+        h = min(float(root[H]), length / 4)
+        error = 4 * root[ERROR : ERROR + 3].sum()
         for middle in (float(root[X] + root[T]) + k * length / 2 for k in range(1 + piece.symmetric)):
             crossing = Crossing(
                 (middle - h) % length, (middle + h) % length, loop.birth + float(root[T]), 2 * h

@@ -48,7 +48,8 @@ def _tabulate(half: np.ndarray, step: int, circle: np.ndarray, table: np.ndarray
             table[row, j] = 0.0
         for term in range(len(half)):
             n = 1 + step * term
-            cos, sin = circle[0, n * j % points], circle[1, n * j % points]
+            cos = circle[0, n * j % points]
+            sin = circle[1, n * j % points]
             for axis in range(3):
                 table[axis, j] += (half[term, 0, axis] * sin - half[term, 1, axis] * cos) / n
                 table[3 + axis, j] += half[term, 0, axis] * cos + half[term, 1, axis] * sin
@@ -80,7 +81,8 @@ def _eight(string: np.ndarray, row: int, k: int) -> Vectors:
 @kernel
 def _widest_hit(string: np.ndarray, points: int, symmetric: bool, steps: np.ndarray, widest: int) -> int:
     """The widest separation, in steps, of any hit so far; it stops at one that passes every cutoff."""
-    half, least = points // 2, steps[0]
+    half = points // 2
+    least = steps[0]
     for j in range(half if symmetric else points):
         last = min(points, j + points - least + 1)
         if symmetric:
@@ -100,15 +102,16 @@ def _scan(string: np.ndarray, points: int, j: int, start: int, stop: int) -> int
 
     A hit has all three offsets within half a step.
     """
-    position, tangent, velocity = _one(string, 0, j), _one(string, 3, j), _one(string, 6, j)
+    position = _one(string, 0, j)
+    tangent = _one(string, 3, j)
+    velocity = _one(string, 6, j)
     widest = 0
     for k in range(start, stop, WIDTH):
-        gap, other, closing = (
-            _eight(string, 0, k) - position,
-            _eight(string, 3, k),
-            velocity - _eight(string, 6, k),
-        )
-        normal, moment = cross(other, closing), cross(tangent, gap)
+        gap = _eight(string, 0, k) - position
+        other = _eight(string, 3, k)
+        closing = velocity - _eight(string, 6, k)
+        normal = cross(other, closing)
+        moment = cross(tangent, gap)
         limit = abs(dot(tangent, normal)) * (math.pi / points)
         hits = (
             (abs(dot(gap, normal)) < limit)

@@ -48,16 +48,20 @@ def animate_cascade(
     >>> loop = cl.odd_harmonic_loop(theta_a=[2], phi_a=[1], tilt=3, theta_b=[2], phi_b=[1])
     >>> cl.animate_cascade(cl.fragment(loop, rejoin=True), "cascade.gif", frames=6)
     """
-    root, events, path = checked_cascade(cascade).root, cascade.events, animation_file(path, frames)
+    root = checked_cascade(cascade).root
+    events = cascade.events
+    path = animation_file(path, frames)
     if until is None:
         is_known_later = cascade.decided or not events
         until = max((event.t for event in events), default=root.birth) + is_known_later * root.length / 4
     elif not finite_number("until", until) > root.birth:
         raise InputError(f"until is {until:g}; give a time after the cascade starts, at {root.birth:g}.")
-    times, colours = _frame_times(cascade, float(until), int(frames)), _colours(cascade)
+    times = _frame_times(cascade, float(until), int(frames))
+    colours = _colours(cascade)
     figure = Figure(figsize=(6, 5.6))
     figure.subplots_adjust(0, 0.03, 1, 0.95)
-    ax, reach = figure.add_subplot(projection="3d"), 0.0
+    ax = figure.add_subplot(projection="3d")
+    reach = 0.0
     centre = root.position(np.linspace(0, root.length, POINTS, endpoint=False), root.birth).mean(axis=0)
     with recording(figure, path) as writer:
         for frame, t in enumerate(times):
@@ -81,7 +85,8 @@ def animate_cascade(
 
 def _frame_times(cascade: Cascade, until: float, frames: int) -> np.ndarray:
     """Time runs evenly at first and then ever faster, so that one late join cannot take all the frames."""
-    start, scale = cascade.root.birth, cascade.root.length
+    start = cascade.root.birth
+    scale = cascade.root.length
     return start + scale * np.sinh(np.linspace(0, math.asinh((until - start) / scale), frames))
 
 

@@ -41,7 +41,8 @@ def plot_cascade(cascade: Cascade, ax: Any = None) -> Any:
     >>> loop = cl.odd_harmonic_loop(theta_a=[2], phi_a=[1], tilt=3, theta_b=[2], phi_b=[1])
     >>> cl.plot_cascade(cl.fragment(loop, rejoin=True)).figure.savefig("tree.png")
     """
-    ax, rows = given_or_new(ax, None, tree_size(checked_cascade(cascade))), _rows(cascade)
+    ax = given_or_new(ax, None, tree_size(checked_cascade(cascade)))
+    rows = _rows(cascade)
     ends = {parent: event.t for event in cascade.events for parent in event.parents}
     start = cascade.root.birth
     last = max(ends.values(), default=start + 1) - start
@@ -93,7 +94,8 @@ def _rows(cascade: Cascade) -> dict[Fragment, float]:
     children = {
         event.parents[0]: sorted(event.children, key=lambda child: child.length) for event in cascade.events
     }
-    rows, waiting = dict[Fragment, float](), [cascade.root]
+    rows = dict[Fragment, float]()
+    waiting = [cascade.root]
     while waiting:
         loop = waiting.pop()
         if loop in children:

@@ -15,7 +15,8 @@ _MOST_SLOTS = 500_000  # to draw
 
 
 def table(dataset: xr.Dataset) -> list[str]:
-    header, rows = ["N", "cutoff", "parents", "daughters", "kinks of each", "share with a cusp"], []
+    header = ["N", "cutoff", "parents", "daughters", "kinks of each", "share with a cusp"]
+    rows = []
     for harmonic in dataset.harmonic.values:
         for cutoff in dataset.cutoff.values:
             data = dataset.sel(harmonic=harmonic, cutoff=cutoff)

@@ -55,7 +55,8 @@ def write_report(dataset: xr.Dataset, directory: Path) -> str:
     """Write the tables and figures, and return the text summary, which ends by saying where they are."""
     config = config_of(dataset)
     if config.axes:
-        text, drawn = scan.summary_text(dataset), [scan]
+        text = scan.summary_text(dataset)
+        drawn = [scan]
     else:
         parts = _parts_of(config)
         text = "\n\n".join([summary_text(dataset), *("\n".join(part.table(dataset)) for part in parts)])

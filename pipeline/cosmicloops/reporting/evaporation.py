@@ -94,7 +94,8 @@ def label_evaporated(axes: Axes, quantity: str) -> None:
 
 def plot_spectra(axes: Axes, power: xr.DataArray, error: xr.DataArray) -> None:
     for index, stage in enumerate(power.evaporated.values):
-        edges, label = power.n_bin.values, f"{stage:.0%} evaporated"
+        edges = power.n_bin.values
+        label = f"{stage:.0%} evaporated"
         plot_binned(axes, edges, power[index].values, error[index].values, label=label, index=index)
     axes.set(xlabel="harmonic n", ylabel="n Pₙ / Gμ²")
     logarithmic(axes, "x")

@@ -96,10 +96,8 @@ def _distributions(dataset: xr.Dataset) -> Figure:
         for index, curve in enumerate(_spread_over(data, across)):
             for axes, name in zip(row, ("length", "speed", "kinks"), strict=True):
                 _histogram(axes, curve, name, color=points(index)["color"], label=_label(curve, across))
-        shortest, most_kinks = (
-            data.length_bin[data.length_histogram.any(across)],
-            data.kinks_bin[data.kinks_histogram.any(across)],
-        )
+        shortest = data.length_bin[data.length_histogram.any(across)]
+        most_kinks = data.kinks_bin[data.kinks_histogram.any(across)]
         row[0].set(
             xlabel="length, where the first loop has 2π",
             ylabel="daughters in the bin, for each parent",

@@ -82,7 +82,8 @@ class Inspection:
         for name, findings in (("crossings", self.crossings), ("cusps", self.cusps)):
             record |= {name: [_as_json(item) for item in findings], f"{name}_complete": findings.complete}
             record |= {f"{name}_note": findings.note} if findings.note else {}
-        found, names = self.radiation, ("gamma", "gamma_error", "rocket", "rocket_error")
+        found = self.radiation
+        names = ("gamma", "gamma_error", "rocket", "rocket_error")
         record |= {
             name: np.asarray(getattr(found, name)).tolist() if found.gamma < math.inf else None
             for name in names

@@ -40,7 +40,8 @@ def plot_life(life: Life, figure: Figure | None = None) -> Figure:
     if not isinstance(life, Life):
         raise InputError(f"Expected the result of evaporate, not a {type(life).__name__}.")
     figure = given_or_new_figure(figure, LIFE_SIZE)
-    history, (top, bottom) = life.history, cast(Any, figure.subfigures(2, 1, height_ratios=[1, 1.35]))
+    history = life.history
+    (top, bottom) = cast(Any, figure.subfigures(2, 1, height_ratios=[1, 1.35]))
     shown = history.isel(evaporated=spread_evenly(history.sizes["evaporated"], _SHAPES))
     shapes = [
         mass * loop.position(sigmas_to_draw(loop, 0.0), 0.0)

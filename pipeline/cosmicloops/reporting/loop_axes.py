@@ -19,7 +19,8 @@ POINTS = 1500
 
 def sigmas_to_draw(loop: AnyLoop, t: float, *, even: int = POINTS, most: int | None = None) -> np.ndarray:
     """This many even points and every corner, thinned out if there are more than `most`."""
-    piece, age = piece_of(loop), t - loop.birth
+    piece = piece_of(loop)
+    age = t - loop.birth
     u, v = piece.corners()
     corners = np.concatenate([u + age, v - age]) % piece.length
     sigmas = np.sort(np.concatenate([np.linspace(0, piece.length, even), corners]))
@@ -54,7 +55,8 @@ def given_or_new(ax: Any, projection: str | None, size: tuple[float, float] | No
 
 def frame_around(ax: Any, points: np.ndarray) -> None:
     """Equal scales on all three axes, around these points."""
-    middle, reach = (points.max(axis=0) + points.min(axis=0)) / 2, max(np.ptp(points, axis=0).max() / 2, 1e-6)
+    middle = (points.max(axis=0) + points.min(axis=0)) / 2
+    reach = max(np.ptp(points, axis=0).max() / 2, 1e-6)
     for name, centre in zip("xyz", middle, strict=True):
         ax.set(**{f"{name}lim": (centre - reach, centre + reach), f"{name}label": name})
         ax.locator_params(axis=name, nbins=4)

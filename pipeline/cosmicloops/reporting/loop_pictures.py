@@ -60,7 +60,8 @@ def plot_loop(loop: AnyLoop, ax: Any = None, *, t: float | None = None, cutoff: 
     >>> ax = cl.plot_loop(cl.turok_loop(0.3, 2.0), t=0.5)
     >>> ax.figure.savefig("loop.png")
     """
-    piece, cutoff = piece_of(loop), loop._usual_cutoff if cutoff is None else cutoff
+    piece = piece_of(loop)
+    cutoff = loop._usual_cutoff if cutoff is None else cutoff
     crossings = find_crossings(loop, cutoff)
     ax = given_or_new(ax, "3d")
     if t is None:
@@ -100,8 +101,10 @@ def plot_tangents(loop: AnyLoop, ax: Any = None) -> Any:
     >>> cl.plot_tangents(cl.turok_loop(0.3, 2.0)).get_title()
     '2 cusps'
     """
-    cusps, piece = find_cusps(loop), piece_of(loop)
-    ax, u = given_or_new(ax, "3d"), np.linspace(0, math.tau, POINTS)
+    cusps = find_cusps(loop)
+    piece = piece_of(loop)
+    ax = given_or_new(ax, "3d")
+    u = np.linspace(0, math.tau, POINTS)
     elevation, azimuth = np.radians([ax.elev, ax.azim])
     eye = np.array(
         [np.cos(elevation) * np.cos(azimuth), np.cos(elevation) * np.sin(azimuth), np.sin(elevation)]
@@ -171,7 +174,8 @@ def animate_loop(loop: AnyLoop, path: PathLike, *, frames: int = 60) -> None:
     --------
     >>> cl.animate_loop(cl.turok_loop(0.3, 2.0), "loop.gif", frames=12)
     """
-    length, path = piece_of(loop).length, animation_file(path, frames)
+    length = piece_of(loop).length
+    path = animation_file(path, frames)
     velocity = loop.velocity
     times = loop.birth + np.linspace(0, length / 2, int(frames), endpoint=False)
     shapes = np.array(

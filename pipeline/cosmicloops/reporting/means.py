@@ -32,7 +32,8 @@ class Means(NamedTuple):
     remark: str = ""
 
     def table(self, dataset: xr.Dataset) -> list[str]:
-        cutoffs, has_all = dataset.cutoff.values, f"mean_{self.name}" in dataset
+        cutoffs = dataset.cutoff.values
+        has_all = f"mean_{self.name}" in dataset
         header = [
             "N",
             *(["all loops"] if has_all else []),
@@ -59,7 +60,8 @@ class Means(NamedTuple):
         return data[count if count in data else "n_stable"]
 
     def figures(self, dataset: xr.Dataset) -> Iterator[tuple[str, Figure]]:
-        figure, mean = new_figure(dataset), f"mean_{self.name}"
+        figure = new_figure(dataset)
+        mean = f"mean_{self.name}"
         axes = figure.subplots()
         if mean in dataset:
             plot_with_errors(
@@ -71,7 +73,8 @@ class Means(NamedTuple):
                 **points(0),
             )
         for index, cutoff in enumerate(dataset.cutoff.values, 1):
-            data, label = dataset.sel(cutoff=cutoff), f"stable loops, {cutoff_label(cutoff)}"
+            data = dataset.sel(cutoff=cutoff)
+            label = f"stable loops, {cutoff_label(cutoff)}"
             plot_with_errors(
                 axes,
                 data.harmonic,

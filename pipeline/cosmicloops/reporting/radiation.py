@@ -70,7 +70,9 @@ def table(dataset: xr.Dataset) -> list[str]:
 
 def csv_tables(dataset: xr.Dataset) -> dict[str, pd.DataFrame]:
     """Units and weighting are columns, so that any reader of CSV takes the file as it is."""
-    parts, edges, place = [], dataset.n_bin.values, [*config_of(dataset).axes, "harmonic", "cutoff"]
+    parts = []
+    edges = dataset.n_bin.values
+    place = [*config_of(dataset).axes, "harmonic", "cutoff"]
     for kind in _kinds(dataset):
         mean = f"mean_{kind.name('spectrum')}"
         part = dataset[[mean, f"{mean}_error"]].reset_coords(drop=True)
@@ -105,8 +107,10 @@ def figures(dataset: xr.Dataset) -> Iterator[tuple[str, Figure]]:
 
 def _plot_distribution(axes: Axes, data: xr.Dataset, kind: _Kind) -> None:
     """A row for each harmonic, all to one scale."""
-    edges, shares = data.gamma_bin.values, data[f"{kind.prefix}gamma_distribution"].values
-    used, tallest = np.flatnonzero(shares.sum(axis=0))[-1] + 1, shares.max()
+    edges = data.gamma_bin.values
+    shares = data[f"{kind.prefix}gamma_distribution"].values
+    used = np.flatnonzero(shares.sum(axis=0))[-1] + 1
+    tallest = shares.max()
     edges = np.append(edges, edges[-1] ** 2 / edges[-2])[: used + 1]
     for row, share in enumerate(shares):
         heights = row + 0.92 * share[:used] / tallest
@@ -137,8 +141,10 @@ def plot_binned(
     axes: Axes, edges: np.ndarray, power: np.ndarray, error: np.ndarray, *, label: str, index: int
 ) -> None:
     """n Pₙ, so that areas are shares of Γ."""
-    low, high = edges[:-1], edges[1:] - 1
-    middle, shown = np.sqrt(low * high), (low < _HIGHEST_DRAWN) & (power[:-1] > 1e-5 * np.nanmax(power))
+    low = edges[:-1]
+    high = edges[1:] - 1
+    middle = np.sqrt(low * high)
+    shown = (low < _HIGHEST_DRAWN) & (power[:-1] > 1e-5 * np.nanmax(power))
     values, bars = ((each[:-1] * middle / (high - low + 1))[shown] for each in (power, error))
     plot_with_errors(axes, middle[shown], values, bars, label=label, **points(index))
 
@@ -150,7 +156,8 @@ def plot_power_laws(axes: Axes, gamma: float) -> None:
     axes.set(xlabel="harmonic n", ylabel="n Pₙ / Gμ²")
     logarithmic(axes, "x")
     logarithmic(axes, "y")
-    limits, n = axes.get_ylim(), np.array([1.0, _HIGHEST_DRAWN])
+    limits = axes.get_ylim()
+    n = np.array([1.0, _HIGHEST_DRAWN])
     for name, (power, text, style) in _POWER_LAWS.items():
         label = f"$n^{{-{text}}}$: {name}"
         axes.plot(n, gamma / zeta(power) * n ** (1 - power), style, color="0.55", linewidth=0.9, label=label)

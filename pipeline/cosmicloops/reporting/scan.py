@@ -25,7 +25,8 @@ from cosmicloops.reporting.summary import aligned, cusp_note, describe_sweep, wi
 from cosmicloops.study.recorded_config import config_of
 
 _MOST_ROWS, _MOST_COLUMNS = 60, 3  # of the printed table; the second counts means
-_MOST_PANELS, _MOST_TICKS = 3, 9
+_MOST_PANELS = 3
+_MOST_TICKS = 9
 _WIDE_RANGE = 100  # Values that span this factor get a logarithmic scale.
 
 
@@ -53,11 +54,10 @@ def _middle_cutoff(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def summary_text(dataset: xr.Dataset) -> str:
-    config, data = config_of(dataset), _middle_cutoff(dataset)
-    tested, shown = (
-        config.sampler.loops_tested,
-        [each.name for each in _quantities(dataset)][: 1 + _MOST_COLUMNS],
-    )
+    config = config_of(dataset)
+    data = _middle_cutoff(dataset)
+    tested = config.sampler.loops_tested
+    shown = [each.name for each in _quantities(dataset)][: 1 + _MOST_COLUMNS]
     columns = [tested, "n_undecided", "p_stable_high", *shown, *(f"{name}_error" for name in shown)]
     flags = ["p_stable_reliable"] * config.sampler.is_weighted
     table = data[columns + flags].reset_coords(drop=True).to_dataframe([*config.axes, "harmonic"])
@@ -93,7 +93,8 @@ def _cell(row: dict[str, float], name: str) -> str:
 
 
 def figures(dataset: xr.Dataset) -> Iterator[tuple[str, Figure]]:
-    data, parameters = _middle_cutoff(dataset), list(config_of(dataset).axes)
+    data = _middle_cutoff(dataset)
+    parameters = list(config_of(dataset).axes)
     for quantity in (each for each in _quantities(dataset) if data[each.name].notnull().any()):
         for name in parameters:
             yield (
@@ -126,7 +127,8 @@ def _panels(
 def _against(data: xr.Dataset, quantity: _Quantity, name: str, others: list[str]) -> Figure:
     """Each curve holds the other parameters fixed, or the harmonic if there are none."""
     figure, panels = _panels(data, quantity, by_harmonic=bool(others))
-    values, fixed = data[name].values, others or ["harmonic"]
+    values = data[name].values
+    fixed = others or ["harmonic"]
     combinations = list(product(*(data[each].values.tolist() for each in fixed)))
     is_numeric = values.dtype.kind in "iuf"
     for axes, part in panels:

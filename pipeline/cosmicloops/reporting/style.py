@@ -47,8 +47,10 @@ def _make_room(legend: Legend) -> None:
     """The figure grows to hold the legend, and its axes keep their size."""
     figure = cast(Figure, legend.figure)
     box = legend.get_window_extent().transformed(figure.dpi_scale_trans.inverted())
-    (width, height), edges = figure.get_size_inches(), figure.subplotpars
-    wider, taller = max(width, box.x1 + _MARGIN), height + max(0, _MARGIN - box.y0)
+    (width, height) = figure.get_size_inches()
+    edges = figure.subplotpars
+    wider = max(width, box.x1 + _MARGIN)
+    taller = height + max(0, _MARGIN - box.y0)
     figure.set_size_inches(wider, taller)
     figure.subplots_adjust(
         left=edges.left * width / wider,
@@ -109,13 +111,16 @@ def save_figure(figure: Figure, path: Path, **options: Any) -> None:
 
 def points(index: int) -> dict[str, Any]:
     """How the index-th series of measurements looks."""
-    colour, marker = COLOURS[index % len(COLOURS)], _MARKERS[index % len(_MARKERS)]
+    colour = COLOURS[index % len(COLOURS)]
+    marker = _MARKERS[index % len(_MARKERS)]
     return {"color": colour, "marker": marker, "markersize": 3.5, "linestyle": "none", "elinewidth": 0.8}
 
 
 def plot_with_errors(axes: Axes, x: ArrayLike, y: ArrayLike, error: ArrayLike, **style: Any) -> None:
     """A value that rests on one sample has no error. It is drawn hollow, lest it look exact."""
-    x, y, error = np.asarray(x), np.asarray(y), np.asarray(error)
+    x = np.asarray(x)
+    y = np.asarray(y)
+    error = np.asarray(error)
     axes.errorbar(x, y, np.nan_to_num(error), **style)
     if (alone := np.isnan(np.atleast_2d(error)[0]) & ~np.isnan(y)).any():
         style.update(markerfacecolor="white", markersize=5, linestyle="none", label=None)

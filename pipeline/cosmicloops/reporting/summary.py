@@ -90,7 +90,8 @@ def summary_text(dataset: xr.Dataset) -> str:
 
 
 def _any_p_value_is_simulated(dataset: xr.Dataset) -> bool:
-    p_values, tabulated = dataset.fit_p_value.values, chdtrc(dataset.fit_dof.values, dataset.fit_chi2.values)
+    p_values = dataset.fit_p_value.values
+    tabulated = chdtrc(dataset.fit_dof.values, dataset.fit_chi2.values)
     return bool((np.abs(p_values - tabulated) > 1e-9 * tabulated).any())
 
 
@@ -148,7 +149,9 @@ def _guided_lines(data: xr.Dataset) -> list[str]:
             str(name): each.item() for name, each in data.sel(harmonic=harmonic).items() if not each.ndim
         }
         counts = ("n_batches", "n_guided", "n_guided_stable", "n_effective", "n_undecided")
-        p, error, estimates = point["p_stable"], point["p_stable_error"], ["-"] * 3
+        p = point["p_stable"]
+        error = point["p_stable_error"]
+        estimates = ["-"] * 3
         if not math.isnan(error):
             estimates = [
                 f"{p:#.3g}",
@@ -183,7 +186,8 @@ def csv_tables(dataset: xr.Dataset) -> dict[str, Any]:
     """Data frames by file name: one row a point, one row a fitted parameter, and one row a bin."""
     config = config_of(dataset)
     order = [dim for dim in (*config.axes, "sampling", "harmonic", "cutoff") if dim in dataset.dims]
-    point, fitted = set(order), config.sampler.laws
+    point = set(order)
+    fitted = config.sampler.laws
     # The columns keep the order in which they are declared, as scripts may read them by their place.
     declared = [] if "sampling" in point else [each.name for each in DatasetLayout(config, [], 0).summary]
     plain = dataset.reset_coords(drop=True)[list(dict.fromkeys([*declared, *dataset]))]

@@ -47,7 +47,8 @@ def figures(dataset: xr.Dataset) -> Iterator[tuple[str, Figure]]:
 def _intersection(data: xr.Dataset) -> Figure:
     figure = new_figure(data)
     axes = figure.subplots()
-    cutoff, has_scatter = cutoff_label(data.cutoff.item()), data.batch_std.notnull()
+    cutoff = cutoff_label(data.cutoff.item())
+    has_scatter = data.batch_std.notnull()
     if (part := data.isel(harmonic=has_scatter)).harmonic.size:
         label = f"{cutoff}; bars: standard deviation over batches"
         axes.errorbar(part.harmonic, part.p_intersect, part.batch_std, capsize=2, label=label, **points(0))
@@ -71,7 +72,8 @@ def _intersection(data: xr.Dataset) -> Figure:
 
 def _stability(dataset: xr.Dataset) -> Figure:
     figure = new_figure(dataset, 6.4, 4.6)
-    axes, count = figure.subplots(), dataset.sizes["cutoff"]
+    axes = figure.subplots()
+    count = dataset.sizes["cutoff"]
     spacing = min(0.6, 0.008 * np.ptp(dataset.harmonic.values) + 0.02) * min(1, 3 / count)
     for index, cutoff in enumerate(dataset.cutoff.values):
         _plot_stable(axes, dataset.sel(cutoff=cutoff), index, (index - count // 2) * spacing)
@@ -97,13 +99,19 @@ def _stability(dataset: xr.Dataset) -> Figure:
 def _plot_stable(axes: Axes, data: xr.Dataset, index: int, shift: float = 0.0) -> None:
     """Points with 95% intervals, and upper limits where no loop was stable."""
     for sampling, part in by_sampling(data):
-        harmonics, p, high = part.harmonic.values + shift, part.p_stable.values, part.p_stable_high.values
-        bars, seen, none = np.abs([p - part.p_stable_low.values, high - p]), p > 0, (p == 0) & (high > 0)
-        label, style = cutoff_label(data.cutoff.item()), points(index)
+        harmonics = part.harmonic.values + shift
+        p = part.p_stable.values
+        high = part.p_stable_high.values
+        bars = np.abs([p - part.p_stable_low.values, high - p])
+        seen = p > 0
+        none = (p == 0) & (high > 0)
+        label = cutoff_label(data.cutoff.item())
+        style = points(index)
         if "sampling" in data.dims:
             label += f", {sampling.name}"
         if sampling.is_weighted:
-            style["markerfacecolor"], reliable = "white", part.p_stable_reliable.values
+            style["markerfacecolor"] = "white"
+            reliable = part.p_stable_reliable.values
             if (doubtful := seen & ~reliable).any():
                 axes.plot(harmonics[doubtful], p[doubtful], "x", color=style["color"], label="unreliable")
             seen = reliable
@@ -123,7 +131,8 @@ def _fits(dataset: xr.Dataset) -> Figure:
     figure = new_figure(dataset, max(6.0, 3.9 * columns), 6.4 * rows - 1)
     grid = figure.add_gridspec(rows, columns, hspace=0.4, wspace=0.2)
     for index, cutoff in enumerate(dataset.cutoff.values):
-        data, column = dataset.sel(cutoff=cutoff), index % columns
+        data = dataset.sel(cutoff=cutoff)
+        column = index % columns
         pair = grid[index].subgridspec(2, 1, height_ratios=[3, 2], hspace=0.06)
         above, below = np.ravel(np.asarray(pair.subplots(sharex=True)))
         _plot_stable(above, data, 0)
@@ -159,7 +168,8 @@ def _plot_residuals(axes: Axes, data: xr.Dataset, name: str) -> None:
 def _cutoff_dependence(dataset: xr.Dataset) -> Figure:
     """A loop that is stable at one cutoff is stable at every larger one, so each ratio is binomial."""
     figure = new_figure(dataset)
-    axes, fewest = figure.subplots(), dataset.n_stable.values[:, 0]
+    axes = figure.subplots()
+    fewest = dataset.n_stable.values[:, 0]
     for index in range(1, dataset.sizes["cutoff"]):
         more = dataset.n_stable.values[:, index]
         seen = (fewest > 0) & (more >= fewest)
@@ -187,7 +197,8 @@ def _parameters(data: xr.Dataset, name: str) -> np.ndarray:
 
 def _span(data: xr.Dataset, ends: tuple[int, ...] | None) -> np.ndarray:
     low, high = ends or (0, math.inf)
-    low, high = max(low, data.harmonic.values[0]), min(high, data.harmonic.values[-1])
+    low = max(low, data.harmonic.values[0])
+    high = min(high, data.harmonic.values[-1])
     return np.linspace(low, high, 200 if high > low else 0)
 
 
@@ -200,7 +211,8 @@ def _fitted_curves(data: xr.Dataset) -> Iterator[tuple[str, np.ndarray, np.ndarr
 
 def _paper_curves(data: xr.Dataset) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     """The published curves, where the loops and the cutoff are the paper's."""
-    config, harmonics = config_of(data), _span(data, _PAPER_HARMONICS)
+    config = config_of(data)
+    harmonics = _span(data, _PAPER_HARMONICS)
     same_loops = config.loop_family == OddHarmonic()
     if same_loops and len(harmonics) and _PAPER_CUTOFFS[0] <= data.cutoff.item() <= _PAPER_CUTOFFS[1]:
         for name, values in _PAPER_FITS.items():

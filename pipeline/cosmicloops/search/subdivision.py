@@ -24,7 +24,13 @@ from cosmicloops.search.box_proofs import (
 )
 
 # The columns of a table of roots: the point, its error and its reach, then its time and the error of that.
-X, Y, H, ERROR, REACH, T, T_ERROR = 0, 1, 2, 3, 6, 9, 10
+X = 0
+Y = 1
+H = 2
+ERROR = 3
+REACH = 6
+T = 9
+T_ERROR = 10
 
 _LEAST_BUDGET = 3_000_000  # expansions for one search: about half a second at N = 41
 _BUDGET_PER_CUBE = 500  # for each starting cube, if that is more
@@ -129,7 +135,8 @@ def search(equation: Any, domain: Domain, steps: np.ndarray, timing: Timing, wor
         distant = _distant_roots_first(known, diagonal * side, side, domain.length)
         for start in range(layers * columns):
             layer, column = divmod(start, columns)
-            x, h = (column + 0.5) * side, domain.h_low + (layer + 0.5) * side
+            x = (column + 0.5) * side
+            h = domain.h_low + (layer + 0.5) * side
             cube = x, x + diagonal * side, h, side / 2
             progress = search_cube(equation, domain, steps, timing, work, cube, distant, progress)
             if is_over(progress):
@@ -165,7 +172,9 @@ def search_cube(
             continue
         budget -= 1
         if budget < 0 or count == _MAX_ROOTS:
-            h_low, doubt_h, doubt_t = math.inf, math.inf, 0.0 - timing.lead
+            h_low = math.inf
+            doubt_h = math.inf
+            doubt_t = 0.0 - timing.lead
             break
         f = expand(equation, centres, radius)
         alive &= ~holds_no_root(f, radius)
@@ -289,7 +298,8 @@ def _near_known_roots(
     """Which cubes lie within the reach of a known root, and which Newton steps merely point at one."""
     covered = explained = spread(0.0) > 1
     for index in range(len(roots)):
-        offsets, reach = _from_nearest_image(centres, roots[index], domain), _read(roots[index], REACH)
+        offsets = _from_nearest_image(centres, roots[index], domain)
+        reach = _read(roots[index], REACH)
         covered |= _within(offsets, reach - radius)
         explained |= _within(offsets + (targets - centres), reach + 0.5 * radius)
     return covered, explained

@@ -56,7 +56,8 @@ def has_twins(pairs: TwinPairs) -> bool:
 @inline
 def first_row_from(pairs: np.ndarray, one: float, other: float) -> int:
     """Return the first of one half's pairs that does not come before the pair of these two places."""
-    low, high = 0, len(pairs)
+    low = 0
+    high = len(pairs)
     while low < high:
         middle = (low + high) // 2
         is_before = (pairs[middle, 0], pairs[middle, 1]) < (one, other)
@@ -97,7 +98,8 @@ def _chain_bends(tangents: np.ndarray, firsts: np.ndarray, nexts: np.ndarray) ->
         nexts[k] = _NO_BEND
         if not agree(tangents[k - 1], tangents[k]):
             place = _bin(tangents, k, 0.0, len(firsts))
-            nexts[k], firsts[place] = firsts[place], k
+            nexts[k] = firsts[place]
+            firsts[place] = k
             count += 1
     return count
 
@@ -113,7 +115,8 @@ def _insert(pairs: np.ndarray, count: int, one: float, other: float) -> None:
     while count and (pairs[count - 1, 0], pairs[count - 1, 1]) > (one, other):
         pairs[count, 0], pairs[count, 1] = pairs[count - 1, 0], pairs[count - 1, 1]
         count -= 1
-    pairs[count, 0], pairs[count, 1] = one, other
+    pairs[count, 0] = one
+    pairs[count, 1] = other
 
 
 @kernel

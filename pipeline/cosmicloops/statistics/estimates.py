@@ -24,10 +24,8 @@ class Moments:
     spread: np.ndarray
 
     def __add__(self, other: "Moments") -> "Moments":
-        count, step = (
-            self.count + other.count,
-            ratio(self.total, self.count) - ratio(other.total, other.count),
-        )
+        count = self.count + other.count
+        step = ratio(self.total, self.count) - ratio(other.total, other.count)
         between = np.nan_to_num(step**2 * ratio(self.count * 1.0 * other.count, count))
         return Moments(count, self.total + other.total, self.spread + other.spread + between)
 

@@ -32,7 +32,8 @@ def fit_law(law: Law, harmonics: np.ndarray, stable: np.ndarray, trials: np.ndar
     harmonics, stable, trials = (
         np.asarray(values, dtype=float)[trials > 0] for values in (harmonics, stable, trials)
     )
-    size, informative = len(law.parameters), int(((stable > 0) & (stable < trials)).sum())
+    size = len(law.parameters)
+    informative = int(((stable > 0) & (stable < trials)).sum())
     if informative <= size:
         raise NoFit(
             f"it needs {size + 1} harmonics with both stable and intersecting loops, and has {informative}"
@@ -47,7 +48,8 @@ def fit_law(law: Law, harmonics: np.ndarray, stable: np.ndarray, trials: np.ndar
         slope = (
             (law.design(harmonics, exponent + 1e-6) - law.design(harmonics, exponent - 1e-6)) @ values / 2e-6
         )
-        gradient, values = np.column_stack([gradient, slope]), np.append(values, exponent)
+        gradient = np.column_stack([gradient, slope])
+        values = np.append(values, exponent)
     root = np.linalg.pinv(gradient * np.sqrt(trials * p / (1 - p))[:, None], rcond=0)
     log_likelihood -= (np.log1p(trials) + betaln(trials - stable + 1, stable + 1)).sum()
     chi2, dof, p_value = binomial_goodness(stable, trials, p, gradient)

@@ -38,7 +38,8 @@ def binomial_goodness(
 ) -> Goodness:
     """Test the best-fitting `p`. `gradient` is that of ln p, with a column for each fitted parameter."""
     p = np.maximum(p, 1e-300)
-    variance, parameters = trials * p * (1 - p), gradient.shape[1]
+    variance = trials * p * (1 - p)
+    parameters = gradient.shape[1]
     groups = _group(variance)
     chi2 = float(_statistic(successes, trials, p, groups))
     if len(groups.starts) <= parameters:
@@ -73,7 +74,9 @@ def _runs(variance: np.ndarray) -> Iterator[range]:
 
 def _statistic(successes: np.ndarray, trials: np.ndarray, p: np.ndarray, groups: _Groups) -> np.ndarray:
     """Pearson's term for each well-filled group plus the deviance of each sparse one, along the last axis."""
-    seen, expected, tried = groups.total(successes), groups.total(trials * p), groups.total(trials)
+    seen = groups.total(successes)
+    expected = groups.total(trials * p)
+    tried = groups.total(trials)
     terms = (seen - expected) ** 2
     terms[..., ~groups.sparse] /= groups.total(trials * p * (1 - p))[..., ~groups.sparse]
     seen, expected, tried = (values[..., groups.sparse] for values in (seen, expected, tried))
@@ -88,7 +91,8 @@ def _simulated_p_value(
 ) -> float:
     """A parametric bootstrap, which stops once the answer is clear (Besag and Clifford's rule)."""
     random = np.random.RandomState(0)  # numpy freezes this class's draws, and not Generator's
-    simulated, drawn = np.empty(0), np.minimum(trials, _MOST_TRIALS)
+    simulated = np.empty(0)
+    drawn = np.minimum(trials, _MOST_TRIALS)
     chance = np.minimum(1, p * (trials / drawn))
     for _ in range(_MOST_SIMULATIONS // _ROUND):
         counts = random.binomial(drawn.astype(np.int64)[:, None], chance[:, None], (len(p), _ROUND)).T
@@ -113,10 +117,12 @@ def _refit(counts: np.ndarray, trials: np.ndarray, p: np.ndarray, gradient: np.n
     basis = gradient @ np.linalg.pinv(np.linalg.qr(gradient * np.sqrt(trials * p / (1 - p))[:, None], "r"))
     size = basis.shape[1]
     products = (basis[:, :, None] * basis[:, None, :]).reshape(len(p), -1)
-    shifts, fitted = np.zeros((len(counts), size)), np.tile(p, (len(counts), 1))
+    shifts = np.zeros((len(counts), size))
+    fitted = np.tile(p, (len(counts), 1))
     moving = np.arange(len(counts))
     for _ in range(30):
-        expected, failure = trials * fitted[moving], 1 - fitted[moving]
+        expected = trials * fitted[moving]
+        failure = 1 - fitted[moving]
         score = ((counts[moving] - expected) / failure) @ basis
         information = ((expected / failure) @ products).reshape(-1, size, size) + 1e-6 * np.eye(size)
         step = np.linalg.solve(information, score[..., None])[..., 0]

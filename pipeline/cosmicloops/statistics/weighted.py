@@ -7,7 +7,8 @@ import numpy as np
 from cosmicloops.statistics.estimates import CONFIDENCE, ratio, sample_std
 
 # Below these effective numbers, a few large weights make up the estimate, and its error means little.
-LEAST_BATCHES, LEAST_SAMPLES = 8, 16
+LEAST_BATCHES = 8
+LEAST_SAMPLES = 16
 _UNSEEN_ERRORS = 2  # with fewer, the intervals of guided runs at N = 201 cover under 95% of the time
 
 
@@ -59,7 +60,9 @@ def weighted_bounds(found: Estimate, count: np.ndarray, cubes: np.ndarray) -> tu
         shape = ratio(mean**2, np.maximum(variance, (1e-9 * mean) ** 2))
         return mean * gammaincinv(shape, level) / shape
 
-    mean, variance, spread = found.mean, _widened_error(found) ** 2, found.error**2 * (count - 1)
+    mean = found.mean
+    variance = _widened_error(found) ** 2
+    spread = found.error**2 * (count - 1)
     third_moment = ratio(cubes, count) - 3 * mean * spread - mean**3
     missed = np.clip(np.nan_to_num(ratio(third_moment, spread * count)), 0, found.error)
     missed += _UNSEEN_ERRORS * _unevenness(found, count) * found.error

@@ -73,7 +73,8 @@ def _declare_arrays(path: Path, folder: Path, manifest: Manifest) -> None:
 
 
 def _copy_batches(old: StoreReader, folder: Path, wanted: Manifest) -> None:
-    schema, reduction = wanted.schema, Reduction(wanted.config)
+    schema = wanted.schema
+    reduction = Reduction(wanted.config)
     for block in old.blocks(schema.block_size):
         if not any(block.arrays[checksum.name].any() for checksum in old.schema.checked):
             continue
@@ -128,7 +129,9 @@ def _reindex(
     import zarr
 
     array: Any = zarr.open_array(source, mode="r")
-    data, fill, attrs = dask.array.from_zarr(array), array.fill_value, array.attrs.asdict()
+    data = dask.array.from_zarr(array)
+    fill = array.fill_value
+    attrs = array.attrs.asdict()
     if fill is None and any(len(new[dim]) > len(old[dim]) for dim in new):
         fill = np.nan if data.dtype.kind in "biufc" else np.zeros((), data.dtype).item()
         if data.dtype.kind in "biu":

@@ -39,7 +39,8 @@ class PointSums:
             )
             for seed in seeds
         ]
-        self.reduction, self.slots = Reduction(config), 0
+        self.reduction = Reduction(config)
+        self.slots = 0
         for pool in self.pools:
             for harmonic, batches in pool.scan(lambda reader, block: self.ledgers[reader].record(block)):
                 self.reduction.add(harmonic, batches)
@@ -105,10 +106,12 @@ def dataset_of(totals: Totals) -> xr.Dataset:
     points = totals.points
     # A store's spare slots depend on its history.
     config = totals.config.with_slots(max(each.slots for each in points))
-    grid, harmonics = [len(values) for values in config.axes.values()], config.harmonics
+    grid = [len(values) for values in config.axes.values()]
+    harmonics = config.harmonics
     by_seed = [list(pools) for pools in zip(*(each.pools for each in points), strict=True)]
     lengths = [max(map(PointSums.batches_in_use, points, pools)) for pools in by_seed]
-    schema, parts = Schema(config, harmonics, sum(lengths)), list(zip(by_seed, lengths, strict=True))
+    schema = Schema(config, harmonics, sum(lengths))
+    parts = list(zip(by_seed, lengths, strict=True))
 
     def over_points(values: list[np.ndarray]) -> np.ndarray:
         return np.stack(values).reshape(*grid, *values[0].shape)

@@ -19,7 +19,8 @@ class HarmonicLedger:
     """`target` is the number of batches now known to be needed. Those below `begun` may be partly done."""
 
     def __init__(self, goal: Goal, batches: int, config: Config) -> None:
-        self.goal, self._config = goal, config
+        self.goal = goal
+        self._config = config
         self.done = np.zeros(batches, bool)
         self.target = self.missing = self._rung = goal.least
         self.begun = 0

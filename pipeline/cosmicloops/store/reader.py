@@ -44,8 +44,10 @@ class Block(NamedTuple):
 
 class StoreReader:
     def __init__(self, path: Path, reading: Reading) -> None:
-        self.path, self.reading = path, reading
-        self.manifest, self.schema = reading.manifest, reading.manifest.schema
+        self.path = path
+        self.reading = reading
+        self.manifest = reading.manifest
+        self.schema = reading.manifest.schema
         self.dropped: set[str] = set()  # the names of arrays that are on disk, and that `without` has hidden
         self.has_checksums = self.manifest.version > 1
         self._arrays = {
@@ -92,7 +94,8 @@ class StoreReader:
         write in progress never looks like damage.
         """
         stop = min(start + (size or self.schema.block_size), self.manifest.batches)
-        arrays, damage = {}, []
+        arrays = {}
+        damage = []
         groups = self.schema.groups(only)
         for variable in (DONE, *reversed(groups), *(each for group in groups.values() for each in group)):
             if self.has_checksums or variable not in self.schema.checked:

@@ -87,7 +87,8 @@ def write_attrs(folder: Path, users: dict[str, Any], manifest: Manifest, variabl
 
 def write_whole(store: Path, schema: Schema, variable: Variable, values: np.ndarray) -> None:
     """Write a coordinate or a summary variable. Only the first axis may have several chunks."""
-    size, values = schema.chunks(variable)[0], np.asarray(values, variable.dtype)
+    size = schema.chunks(variable)[0]
+    values = np.asarray(values, variable.dtype)
     for number, start in enumerate(range(0, len(values), size)):
         chunk = np.resize(values[start : start + size], schema.chunks(variable))
         replace_file(store / chunk_name(variable, 0, number), encode(chunk))
@@ -140,7 +141,10 @@ def _metadata_under(folder: Path, prefix: str) -> Iterator[tuple[str, dict[str, 
 class StoreWriter:
     def __init__(self, path: Path, claim: Claim, manifest: Manifest) -> None:
         """Reopen a store whose arrays have the shape that the manifest gives."""
-        self._path, self._claim, self._manifest, self._schema = path, claim, manifest, manifest.schema
+        self._path = path
+        self._claim = claim
+        self._manifest = manifest
+        self._schema = manifest.schema
         self._chunk_size = self._schema.chunks(DONE)[1]
         with self._writing():
             for variable in self._schema.variables:
@@ -179,10 +183,8 @@ class StoreWriter:
             yield
 
     def _save_chunk(self, variable: Variable, harmonic: int, number: int, parts: list[Batches]) -> None:
-        schema, file = (
-            self._schema,
-            f"{self._path}/{chunk_name(variable, self._manifest.rows[harmonic], number)}",
-        )
+        schema = self._schema
+        file = f"{self._path}/{chunk_name(variable, self._manifest.rows[harmonic], number)}"
         if parts[0].stop - parts[0].start == self._chunk_size and not variable.is_list:
             replace_file(file, parts[0].data[variable.name])
             return
@@ -192,7 +194,8 @@ class StoreWriter:
         except UNREADABLE:  # the first save, or damage that the closing scan will report
             values = schema.blank_batches(variable, self._chunk_size)
         for part in parts:
-            first, count = part.start % schema.block_size, part.stop - part.start
+            first = part.start % schema.block_size
+            count = part.stop - part.start
             new = _decoded(schema, variable, part.data[variable.name], count)
             new = variable.with_slots(new, schema.config.slots) if variable.is_list else new
             values[along_batch(variable, slice(first, first + count))] = new

@@ -65,7 +65,8 @@ def read_attrs(folder: Path | str) -> dict[str, Any]:
 
 
 def read_metadata(folder: Path | str) -> Metadata | None:
-    zarray, attrs = read_json(f"{folder}/.zarray"), read_attrs(folder)
+    zarray = read_json(f"{folder}/.zarray")
+    attrs = read_attrs(folder)
     described = zarray or read_json(f"{folder}/zarr.json")
     if "shape" not in described:
         return None
@@ -128,8 +129,12 @@ class BatchArray:
     """A variable with a value for each batch, read by label."""
 
     def __init__(self, folder: Path, variable: Variable, schema: Schema, placement: Placement) -> None:
-        self._folder, self._variable, self._schema, self._placement = folder, variable, schema, placement
-        own, found = own_zarray(schema, variable), read_metadata(folder)
+        self._folder = folder
+        self._variable = variable
+        self._schema = schema
+        self._placement = placement
+        own = own_zarray(schema, variable)
+        found = read_metadata(folder)
         # Damaged metadata is taken to have been ours. If it was not, the checksums will say so.
         self._zarray = found.zarray if found else own
         self._dims = (found and found.dims) or variable.dims
@@ -144,10 +149,12 @@ class BatchArray:
 
     def written_spans(self) -> list[tuple[int, int, int]]:
         """(harmonic, start, stop) of stretches that cover all that is written."""
-        rows, most = self._placement.rows, self._schema.sizes["batch"]
+        rows = self._placement.rows
+        most = self._schema.sizes["batch"]
         if not self._chunk_size:
             return [(harmonic, 0, most) for harmonic in rows]
-        harmonics, spans = {row: harmonic for harmonic, row in rows.items()}, []
+        harmonics = {row: harmonic for harmonic, row in rows.items()}
+        spans = []
         with suppress(FileNotFoundError):
             for name in os.listdir(self._folder):
                 indices = name.split(".")
@@ -174,10 +181,14 @@ class BatchArray:
         return values, unreadable
 
     def _read_chunks(self, harmonic: int, start: int, values: np.ndarray) -> list[str]:
-        variable, size, unreadable = self._variable, self._chunk_size, []
+        variable = self._variable
+        size = self._chunk_size
+        unreadable = []
         stop = min(start + values.shape[variable.dims.index("batch") - 1], self._stored_batches)
         for first in range(start - start % size, stop if start < stop else 0, size):
-            name, low, high = self.file_of(harmonic, first), max(start, first), min(stop, first + size)
+            name = self.file_of(harmonic, first)
+            low = max(start, first)
+            high = min(stop, first + size)
             try:
                 data = (self._folder.parent / name).read_bytes()
                 chunk = decode(data, variable.dtype, self._schema.batches_shape(variable, size))

@@ -223,7 +223,8 @@ class Config(Keys):
 
     def differences(self, other: "Config", keys: tuple[str, ...]) -> str:
         """The keys that differ, as text; empty if there are none."""
-        ours, theirs = self._to_compare(), other._to_compare()
+        ours = self._to_compare()
+        theirs = other._to_compare()
         unused = [] if "grid" in (self.method, other.method) else ["grid_points"]
         if "family" in keys and ours["family"] == theirs["family"]:
             names = {*self.loop_family.parameters, *other.loop_family.parameters} - {*self.axes, *other.axes}

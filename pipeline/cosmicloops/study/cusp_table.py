@@ -21,7 +21,8 @@ BURST_COLUMNS = ("strength", "beam_width")
 
 def cusp_rows(loop: AnyLoop, unit: float = 1.0) -> list[dict[str, float]]:
     """`unit` is one unit of σ, in the unit that the rows are to have."""
-    found, rows = cusps_of(loop), []
+    found = cusps_of(loop)
+    rows = []
     for number, cusp in enumerate(found):
         curvatures = cusp.a_curvature / unit, cusp.b_curvature / unit
         sharpness = math.sqrt(cusp.a_curvature * cusp.b_curvature) * loop.length / math.tau

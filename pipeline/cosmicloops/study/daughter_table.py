@@ -65,7 +65,8 @@ def daughters(dataset: xr.Dataset) -> pd.DataFrame:
     >>> print(table.query("parent == 0").length.sum().round(4))
     6.2832
     """
-    config, names = config_of(dataset), [PREFIX + each.name for each in Basics.columns]
+    config = config_of(dataset)
+    names = [PREFIX + each.name for each in Basics.columns]
     if not all(name in dataset for name in names):
         raise InputError(
             "This dataset has no daughters. Add daughters to the config's measure, and run it again."

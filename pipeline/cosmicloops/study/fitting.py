@@ -28,10 +28,8 @@ FIT_VARIABLES = [
 
 
 def fit_coordinates(config: Config) -> dict[Variable, np.ndarray]:
-    laws, parameters = (
-        np.array(list(config.sampler.laws), "U24"),
-        np.array(parameters_of(config.sampler.laws), "U8"),
-    )
+    laws = np.array(list(config.sampler.laws), "U24")
+    parameters = np.array(parameters_of(config.sampler.laws), "U8")
     return {
         Variable("law", ("law",), "U24", "law fitted to p_stable against harmonic"): laws,
         Variable("parameter", ("parameter",), "U8", "parameter of a law"): parameters,
@@ -43,7 +41,8 @@ def fit_laws(config: Config, harmonics: Sequence[int], stable: np.ndarray, decid
     """Each cutoff is fitted alone: the cutoffs share their loops, so they are not independent data."""
     from cosmicloops.statistics.fits import NoFit, fit_law  # scipy is slow to import, and workers need none
 
-    laws, n = config.sampler.laws, np.array(harmonics)
+    laws = config.sampler.laws
+    n = np.array(harmonics)
     low, high = config.fit_range or (n.min(), n.max())
     used = [row for row in np.argsort(n, kind="stable") if low <= n[row] <= high]
     sizes = {each.name: len(labels) for each, labels in fit_coordinates(config).items()}

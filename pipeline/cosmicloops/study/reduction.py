@@ -14,7 +14,8 @@ from cosmicloops.study.fitting import fit_laws
 class Reduction:
     def __init__(self, config: Config) -> None:
         layout = DatasetLayout(config, [], 0)
-        self._config, self._measures = config, layout.measures
+        self._config = config
+        self._measures = layout.measures
         nothing = self._tally({each.name: layout.blank_batches(each, 0) for each in layout.per_batch})
         self._sums = dict.fromkeys(config.harmonics, nothing)
 

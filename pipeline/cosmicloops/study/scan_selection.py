@@ -21,7 +21,8 @@ _PRINTED_ERROR = 1e-5  # A value may have been copied from a report, which has s
 
 def one_point(dataset: xr.Dataset, parameters: Mapping[str, Any] | None) -> xr.Dataset:
     """The dataset at these values. A parameter that has only one value left needs none."""
-    axes, given = _axes_of(dataset), dict(parameters or {})
+    axes = _axes_of(dataset)
+    given = dict(parameters or {})
     _check_scanned(given, axes)
     return dataset.isel({name: _place(name, values, given) for name, values in axes.items()})
 

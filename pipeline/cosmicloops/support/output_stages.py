@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 # The first are short, because only young loops matter at low frequencies.
 STAGE_EDGES = np.array([0, 0.004, 0.01, 0.02, 0.03, 0.04, 0.055, 0.075, 0.1, 0.125, *np.arange(3, 21) / 20])
-STAGE_MIDDLES, STAGE_WIDTHS = (STAGE_EDGES[:-1] + STAGE_EDGES[1:]) / 2, np.diff(STAGE_EDGES)
+STAGE_MIDDLES = (STAGE_EDGES[:-1] + STAGE_EDGES[1:]) / 2
+STAGE_WIDTHS = np.diff(STAGE_EDGES)
 
 
 def shares_reached(radiated: ArrayLike) -> np.ndarray:

@@ -78,7 +78,8 @@ class Progress:
         self._bar.update(done - self._bar.n)
 
     def _write_line(self, done: int, total: int, waiting_for: str, detail: str) -> None:
-        now, state = time.monotonic(), (done, total, waiting_for)
+        now = time.monotonic()
+        state = (done, total, waiting_for)
         elapsed = now - self._began
         due = now - self._last_line >= min(_LONGEST_LINE_SECONDS, max(_FIRST_LINE_SECONDS, elapsed / 4))
         if state == self._line_state:
@@ -94,4 +95,5 @@ class Progress:
                 f"{tqdm.format_interval((total - done) / rate)}"
             )
         say(", ".join(filter(None, [*parts, waiting_for, detail])))
-        self._last_line, self._line_state = now, state
+        self._last_line = now
+        self._line_state = state

@@ -30,7 +30,9 @@ from cosmicloops.sweep.batch import BatchValues, compute_batches
 from cosmicloops.sweep.remaining_work import RemainingWork
 from cosmicloops.usercode.calling import apart
 
-_FEWEST_SAMPLES, _ENOUGH_LIVES, _MOST_SECONDS_FOR_LIVES = 5, 1000, 3.0
+_FEWEST_SAMPLES = 5
+_ENOUGH_LIVES = 1000
+_MOST_SECONDS_FOR_LIVES = 3.0
 _LIVES_TIMED = 3
 _SCALING_ERROR = 0.1  # of a time that is scaled up from a coarse life
 
@@ -42,10 +44,13 @@ _FEWEST_TIMINGS = 5
 _TIMINGS_IN_ALL = 30
 _RELATIVE_ERROR = 0.1
 _MOST_SECONDS = 3.0
-_ENOUGH_STABLE, _SEARCH_SECONDS = 100, 1.5
+_ENOUGH_STABLE = 100
+_SEARCH_SECONDS = 1.5
 _BYTES_PER_VALUE = 8
 
-_SAMPLED_HARMONICS, _SAMPLED_IN_A_SCAN, _SAMPLED_POINTS = 6, 3, 8
+_SAMPLED_HARMONICS = 6
+_SAMPLED_IN_A_SCAN = 3
+_SAMPLED_POINTS = 8
 _SECONDS, _ERROR, _FINISHING, _FINISHING_ERROR = 0, 1, 3, 4  # rows of `_batch_costs`
 
 
@@ -60,8 +65,10 @@ def count_lives(config: Config, harmonic: int) -> tuple[float, float, list[AnyLo
     needed = {"daughters", *(each.quantity.name for each in measures_of_lives(config))}
     names = tuple(name for name in config.measure if name in needed)
     family = tuple(each for each in config.functions if each.role == "family")
-    plain, book = config.model_copy(update={"measure": names, "functions": family}), LifeBook()
-    counts, deadline = list[tuple[int, int]](), time.monotonic() + _MOST_SECONDS_FOR_LIVES
+    plain = config.model_copy(update={"measure": names, "functions": family})
+    book = LifeBook()
+    counts = list[tuple[int, int]]()
+    deadline = time.monotonic() + _MOST_SECONDS_FOR_LIVES
     while len(counts) < _FEWEST_SAMPLES or (
         time.monotonic() < deadline and len(book.missing) < _ENOUGH_LIVES
     ):
@@ -165,11 +172,13 @@ def _cost_of_lives(config: Config, harmonic: int, last: Cost) -> tuple[Cost, Cos
 
 
 def _plain_cost(config: Config, harmonic: int, begun: Begun | None, fewest: int) -> Cost:
-    size, variables = config.batch_size, DatasetLayout(config, [], 0).per_batch
+    size = config.batch_size
+    variables = DatasetLayout(config, [], 0).per_batch
     held = begun.known["verdict"].shape[1] if begun else math.inf
 
     def timing(first: int, loops: int) -> tuple[float, float]:
-        stop, start = first + math.ceil(loops / size), begun.start if begun else 0
+        stop = first + math.ceil(loops / size)
+        start = begun.start if begun else 0
         known = begun and {
             each.name: begun.known[each.name][along_batch(each, slice(first, stop))] for each in variables
         }
@@ -196,12 +205,16 @@ def _plain_cost(config: Config, harmonic: int, begun: Begun | None, fewest: int)
 
 def _search(config: Config, harmonic: int) -> tuple[list[int], int]:
     """The numbers of some stable loops, and how many loops were drawn to find them."""
-    stable, drawn, spent = list[int](), 0, 0.0
+    stable = list[int]()
+    drawn = 0
+    spent = 0.0
     least = _FEWEST_TIMINGS * config.sampler.loops_drawn_together(config)  # Guides differ between batches.
     while (len(stable) < _ENOUGH_STABLE or drawn < least) and spent < _SEARCH_SECONDS:
         numbers = np.arange(drawn, drawn + min(drawn + 1, 200))
         seconds, found = _timed(partial(stable_among, config.origin, harmonic, numbers, config.cutoffs[-1]))
-        stable, drawn, spent = stable + found, drawn + len(numbers), spent + seconds
+        stable = stable + found
+        drawn = drawn + len(numbers)
+        spent = spent + seconds
     return stable, drawn
 
 
@@ -215,7 +228,8 @@ def _stable_cost(config: Config, harmonic: int, numbers: list[int], share: float
 
     def timings() -> Iterator[tuple[float, float]]:
         for number in numbers:
-            loop, batch = draw_one(config.origin, harmonic, number), number // config.batch_size
+            loop = draw_one(config.origin, harmonic, number)
+            batch = number // config.batch_size
             batch_values = BatchValues(config, batch, batch + 1, {})
             seconds, _ = _timed(partial(batch_values.measure, loop))
             arrays = batch_values.results()
@@ -231,7 +245,9 @@ def _stable_cost(config: Config, harmonic: int, numbers: list[int], share: float
 
 def _mean(timings: Iterable[tuple[float, float]], fewest: int) -> Cost:
     """Return the mean of some pairs of seconds and bytes, and take only as many as are needed."""
-    taken, deadline, cost = [], time.monotonic() + _MOST_SECONDS, Cost()
+    taken = []
+    deadline = time.monotonic() + _MOST_SECONDS
+    cost = Cost()
     for timing in timings:
         taken.append(timing)
         seconds, sizes = np.transpose(taken)
@@ -290,7 +306,8 @@ def _batch_costs(state: RemainingWork, harmonics: list[int], most_sampled: int) 
     """For a batch of each harmonic: seconds, their error and stored bytes; then the seconds to finish one
     that is begun, and their error.
     """
-    config, own = state.wanted.config, state.harmonics
+    config = state.wanted.config
+    own = state.harmonics
     sampled = sorted({own[round(place)] for place in np.linspace(0, len(own) - 1, most_sampled)})
     costs = apart(loop_costs, config, {harmonic: _begun(state, harmonic) for harmonic in sampled})
     columns = np.transpose([[*new, finishing.seconds, finishing.error] for new, finishing in costs])

@@ -53,7 +53,8 @@ def fill(
             write_scan_root(path, points.scan, complete=False, is_at_rest=False)
         else:
             claimed.enter_context(changing_point(path))
-        opened, work = {}, []
+        opened = {}
+        work = []
         with display.saying_if_slow(f"Preparing {path}."):
             for store, state in zip(points.stores, states, strict=True):
                 stop.raise_if_asked()

@@ -38,7 +38,8 @@ class ResultSaver:
     """`read_block` may give a block as it was before some of its batches were saved."""
 
     def __init__(self, path: Path, claim: Claim, manifest: Manifest) -> None:
-        self.path, self._claim = path, claim
+        self.path = path
+        self._claim = claim
         self._reader: StoreReader | None
         self._open(manifest)
 
@@ -56,7 +57,8 @@ class ResultSaver:
         self.writer.save(results)
 
     def _open(self, manifest: Manifest) -> None:
-        self._manifest, self.schema = manifest, manifest.schema
+        self._manifest = manifest
+        self.schema = manifest.schema
         self.writer = StoreWriter(self.path, self._claim, manifest)
         self._reader = None
 

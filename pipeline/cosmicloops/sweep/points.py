@@ -131,7 +131,8 @@ def _with_stored_spellings(config: Config, held: list[Point]) -> Config:
 
     axes = {}
     for name, values in config.axes.items():
-        exact, stored = {point[name] for point in held}, {rounded(point[name]): point[name] for point in held}
+        exact = {point[name] for point in held}
+        stored = {rounded(point[name]): point[name] for point in held}
         axes[name] = tuple(
             dict.fromkeys(each if each in exact else stored.get(rounded(each), each) for each in values)
         )

@@ -126,11 +126,15 @@ def plan(path: Path, config: Config, *, quickly: bool = False, keep_goals: bool 
 
 
 def _read_remaining_work(path: Path, config: Config, keep_goals: bool) -> RemainingWork:
-    stamp, intent = _stamp(path), plan(path, config, keep_goals=keep_goals)
-    reader, wanted = intent.reader, intent.wanted
+    stamp = _stamp(path)
+    intent = plan(path, config, keep_goals=keep_goals)
+    reader = intent.reader
+    wanted = intent.wanted
     if reader is None:
         return RemainingWork(None, wanted, Ledger(wanted), [], config.harmonics, stamp)
-    ledger, unmarked, harmonics = Ledger(wanted), [], set(config.harmonics)
+    ledger = Ledger(wanted)
+    unmarked = []
+    harmonics = set(config.harmonics)
     for block in reader.blocks():
         ledger.record(_as_wanted(block, reader, wanted))
         if block.damage or ledger[block.harmonic].begun:

@@ -71,7 +71,8 @@ class TaskSource:
 
     def note_done(self, row: Row, start: int, stop: int, stable: np.ndarray | None) -> None:
         entry = self._entries[row]
-        target, missing = entry.target, entry.missing
+        target = entry.target
+        missing = entry.missing
         entry.record(start, np.ones(stop - start, bool), stable)
         self.planned += entry.target - target
         self.missing += entry.missing - missing
@@ -96,16 +97,19 @@ class TaskSource:
         return None
 
     def _take_from(self, row: Row, threads: int) -> Task | None:
-        entry, start = self._entries[row], self._next_batch[row]
+        entry = self._entries[row]
+        start = self._next_batch[row]
         start += _leading(entry.done[start : entry.target], True)
-        block, stop = batches_per_block(self._config), start + self._size(row, threads)
+        block = batches_per_block(self._config)
+        stop = start + self._size(row, threads)
         if stop // block > start // block:  # whole blocks reach the store with no work by the driver
             stop -= stop % block
         stop = self._next_batch[row] = start + _leading(entry.done[start : min(stop, entry.target)], False)
         return Task(*row, start, stop) if stop > start else None
 
     def _size(self, row: Row, threads: int) -> int:
-        config, (seconds, count) = self._config, self._costs.get(row, (0, 0))
+        config = self._config
+        (seconds, count) = self._costs.get(row, (0, 0))
         size = batches_per_task(config, seconds / count if seconds else None, self.planned, threads)
         if config.batches_per_task:
             return size

@@ -86,7 +86,9 @@ def run_here(
     note_progress: NoteProgress = ignore_progress,
 ) -> Outcome:
     """Each finished part comes with its stable counts, if `counting`. There are none if a life is lacking."""
-    schema, results, book = _schema_of(work), [], LifeBook(lives)
+    schema = _schema_of(work)
+    results = []
+    book = LifeBook(lives)
     checks = _checks_of(work)
     began = time.perf_counter()
     for start, stop, data in parts:

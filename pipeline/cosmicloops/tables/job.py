@@ -26,7 +26,10 @@ class TableJob(Job[_Task]):
     """
 
     def __init__(self, sources: list[LoopSource], work: str, signature: str, journal: Journal) -> None:
-        self._sources, self._work, self._signature, self._journal = sources, work, signature, journal
+        self._sources = sources
+        self._work = work
+        self._signature = signature
+        self._journal = journal
         self.rows: dict[int, list[Row]] = {}
         self._sent: dict[int, Parcel] = {}  # Only the contents that are in flight are in memory.
         self._bytes_sent = 0
@@ -66,7 +69,9 @@ class TableJob(Job[_Task]):
     def take(self, threads: int) -> _Task | None:
         if self._bytes_sent > max(_BYTES_IN_FLIGHT, 3 * threads * _MOST_BYTES):
             return None
-        most, task, size = max(1, min(self._size, len(self._waiting) // (3 * threads))), list[int](), 0
+        most = max(1, min(self._size, len(self._waiting) // (3 * threads)))
+        task = list[int]()
+        size = 0
         while self._waiting and len(task) < most and size < _MOST_BYTES:
             if parcel := self._read(place := self._waiting.popleft()):
                 self._sent[place], size = parcel, size + len(parcel[1])

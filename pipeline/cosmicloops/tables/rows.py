@@ -139,7 +139,8 @@ class RowMaker:
 
     def _users(self, loop: AnyLoop) -> Iterator[tuple[str, Any]]:
         """A function that fails on one loop costs only its own cells."""
-        errors, taken = [], {*self.columns, "note", "error"}
+        errors = []
+        taken = {*self.columns, "note", "error"}
         for name, _ in self.config.named_functions:
             with self.config.code.active():
                 call = Caller(self.config.code.function(name), lambda _: "this loop")

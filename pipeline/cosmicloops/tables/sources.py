@@ -56,7 +56,8 @@ def gather_sources(given: Any, own_files: list[Path]) -> list[LoopSource]:
         given = given.to_dict()
     if not isinstance(given, Iterable):
         raise InputError(f"Give loops, paths or a folder to tabulate, not a {type(given).__name__}.")
-    sources, own = [], {real_path(path) for path in own_files}
+    sources = []
+    own = {real_path(path) for path in own_files}
     for key, item in given.items() if isinstance(given, Mapping) else enumerate(given):
         name = str(key) if isinstance(given, Mapping) else ""
         if isinstance(item, AnyLoop):

@@ -55,7 +55,8 @@ class UserCode:
         files: dict[str, SourceFile] = {}
         for name, home in homes.items():
             files |= gather(_module_of(name), home) if home else {}
-        descriptions, pickles = {}, {}
+        descriptions = {}
+        pickles = {}
         for name, function in functions.items():
             descriptions[name], modules = describe_function(function)
             pickles[name] = _pickled(name, function, modules)

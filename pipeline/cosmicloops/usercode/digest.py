@@ -224,7 +224,8 @@ def _dump(node: Any) -> str:
 
 def _imported_inside(function: FunctionType) -> list[ModuleType]:
     """The user's modules that a function imports in its own body."""
-    package, modules = function.__globals__.get("__package__") or "", []
+    package = function.__globals__.get("__package__") or ""
+    modules = []
     for definition in _definitions_of(function.__code__):
         for name in imported_names(definition, package):
             with suppress(Exception):  # it is no module, or the call itself will say what is wrong

@@ -157,7 +157,8 @@ class Importer:
         """
         # An import statement would make this package count as kernel source, and recompile after each edit.
         settings = importlib.import_module("numba").config
-        usual, settings.CACHE_DIR = settings.CACHE_DIR, self._numba_cache
+        usual = settings.CACHE_DIR
+        settings.CACHE_DIR = self._numba_cache
         try:
             yield
         finally:
@@ -170,7 +171,8 @@ class Importer:
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
         if name not in self._files:
             return None
-        file, loader = self._files[name].path, self
+        file = self._files[name].path
+        loader = self
         inside = [os.path.dirname(file)] if file.endswith("__init__.py") else None
         return importlib.util.spec_from_file_location(
             name,

@@ -203,5 +203,6 @@ def key_of(name: str, role: Role) -> str:
 
 def are_close(first: Any, second: Any) -> bool:
     """Another processor may round differently."""
-    first, second = np.array(first, float), np.array(second, float)
+    first = np.array(first, float)
+    second = np.array(second, float)
     return first.shape == second.shape and np.allclose(first, second, rtol=1e-5, atol=1e-9, equal_nan=True)

@@ -73,7 +73,8 @@ def _where_raised(error: BaseException, function: Callable[..., Any] | None) -> 
     frames = traceback.extract_tb(error.__traceback__)
     own = [each for each in frames if not is_library(each.filename) and each.filename.endswith((".py", ">"))]
     if isinstance(error, SyntaxError) and error.filename and not is_library(error.filename):
-        place, words = f"{_short(error.filename)}, line {error.lineno}", error.msg
+        place = f"{_short(error.filename)}, line {error.lineno}"
+        words = error.msg
     elif own := [each for each in own if each.filename != "<string>"] or own:
         inside = "" if own[-1].name == "<module>" else f", in {own[-1].name}"
         place = f"{_short(own[-1].filename)}, line {own[-1].lineno}{inside}"

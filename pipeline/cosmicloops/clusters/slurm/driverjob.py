@@ -46,7 +46,8 @@ def _refuse_if_submitted(queue: Queue, store: Path) -> None:
     job = _live_job(queue)
     if not job and (earlier := SubmittedJob.of(store)) and earlier.queue.clusters != queue.clusters:
         with suppress(SlurmError):  # that cluster may be gone
-            job, queue = _live_job(earlier.queue), earlier.queue
+            job = _live_job(earlier.queue)
+            queue = earlier.queue
     if job:
         raise CosmicLoopsError(
             f"Job {job} is already submitted for {store}. Wait for it, or run: {queue.how_to_cancel(job)}"

@@ -12,7 +12,8 @@ from cosmicloops.clusters.slurm.profile import Profile
 from cosmicloops.support.errors import CosmicLoopsError
 
 # Between calls of squeue. Only while no worker works is it less than the most, and then it doubles.
-_LEAST_POLL_SECONDS, _MOST_POLL_SECONDS = 2, 30
+_LEAST_POLL_SECONDS = 2
+_MOST_POLL_SECONDS = 30
 _OUTAGE_SECONDS = 600  # for which SLURM's commands may fail while there are no workers
 _COMPLETING_SECONDS = 60  # after which a job that is stuck on a sick node is replaced
 _PAUSE_PER_REFUSAL_SECOND = 10  # sbatch can take minutes to refuse, and the tasks wait meanwhile
@@ -41,24 +42,35 @@ class JobPool:
         scheduler: str,
         say: Callable[[str], None],
     ) -> None:
-        self._queue, self._script, self._profile = queue, script, profile
-        self._logs, self._scheduler, self._say = logs, scheduler, say
+        self._queue = queue
+        self._script = script
+        self._profile = profile
+        self._logs = logs
+        self._scheduler = scheduler
+        self._say = say
         self._jobs: dict[str, _Job] = {}
         self._past: set[str] = set()
         self._unnamed = 0  # submitted since the last look, with no id in the answer
         self._working: set[str] = set()
         self._cleared = self._announced = self._ever_connected = self._said_fewer = False
-        self._most_held, self._failures, self._last_failure, self._refusals = 1, 0, "", 0
-        self._pause, self._polled, self._next_submission = 0.0, 0.0, 0.0
+        self._most_held = 1
+        self._failures = 0
+        self._last_failure = ""
+        self._refusals = 0
+        self._pause = 0.0
+        self._polled = 0.0
+        self._next_submission = 0.0
         self._answered = time.monotonic()
         self.waiting_for = ""
 
     def tend(self, working: set[str]) -> None:
         """Called often, with the jobs that have a worker at the scheduler."""
         if working - self._working:
-            self._ever_connected, self._failures = True, 0
+            self._ever_connected = True
+            self._failures = 0
         for job in working & self._jobs.keys():
-            self._jobs[job].connected, self._jobs[job].alone_since = True, None
+            self._jobs[job].connected = True
+            self._jobs[job].alone_since = None
         if working:
             self._pause, self._answered = _MOST_POLL_SECONDS, time.monotonic()
         elif self._working:
@@ -110,8 +122,10 @@ class JobPool:
             self._cancel(job)
 
     def _review_job(self, job: str, state: JobState) -> None:
-        record, now = self._jobs[job], time.monotonic()
-        previous, record.state = record.state, state
+        record = self._jobs[job]
+        now = time.monotonic()
+        previous = record.state
+        record.state = state
         record.completing_since = (record.completing_since or now) if state.state == "COMPLETING" else None
         is_alone = state.state == "RUNNING" and job not in self._working
         record.alone_since = (record.alone_since or now) if is_alone else None
@@ -188,7 +202,8 @@ class JobPool:
             self._jobs[job] = _Job(JobState("PENDING"))
         else:
             self._unnamed += 1
-        self._refusals, self.waiting_for = 0, "waiting in the SLURM queue"
+        self._refusals = 0
+        self.waiting_for = "waiting in the SLURM queue"
         if not self._working:
             self._pause = _LEAST_POLL_SECONDS
 
@@ -201,7 +216,8 @@ class JobPool:
                     f"SLURM took {held} of {self._profile.jobs} jobs; the rest will be tried again. {error}"
                 )
         elif error.is_submit_limit and self._queue.user_has_other_jobs():
-            self._refusals, self.waiting_for = 0, f"waiting for your other jobs to end ({error})"
+            self._refusals = 0
+            self.waiting_for = f"waiting for your other jobs to end ({error})"
         elif error.is_outage or self._ever_connected:
             raise error
         else:

@@ -7,7 +7,8 @@ from cosmicloops.support.paths import beside_store
 
 SETUP_FAILED = "cosmicloops: a set-up line failed"
 OTHER_CODE = "cosmicloops: this job's python does not have the driver's code"
-_LINES, _BYTES = 12, 100_000
+_LINES = 12
+_BYTES = 100_000
 
 
 def log_directory(store: Path) -> Path:

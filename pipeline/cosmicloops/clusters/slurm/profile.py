@@ -9,7 +9,8 @@ from cosmicloops.clusters.census import ADVICE
 from cosmicloops.clusters.slurm.sbatch_options import is_reserved, words
 from cosmicloops.support.settings import Listed, Settings, Whole
 
-_MOST_CORES, _MOST_JOBS = 4096, 1000
+_MOST_CORES = 4096
+_MOST_JOBS = 1000
 _UNIT_SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
 _UNIT_MEGABYTES = {"m": 1, "g": 2**10, "t": 2**20}
 

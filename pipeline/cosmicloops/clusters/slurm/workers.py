@@ -39,7 +39,10 @@ class _SlurmCluster(Cluster):
         cleanup: ExitStack,
     ) -> None:
         super().__init__(client)
-        self._scheduler, self._profile, self._store, self._say = scheduler, profile, store, say
+        self._scheduler = scheduler
+        self._profile = profile
+        self._store = store
+        self._say = say
         self._cleanup = cleanup
         self._pool: JobPool | None = None
 
@@ -51,7 +54,8 @@ class _SlurmCluster(Cluster):
         return census if workers else census._replace(threads=0, waiting_for=pool.waiting_for)
 
     def _start(self) -> JobPool:
-        logs, address = log_directory(self._store), self._scheduler.address
+        logs = log_directory(self._store)
+        address = self._scheduler.address
         with explaining_write_errors(logs):
             logs.mkdir(parents=True, exist_ok=True)
             if self._profile.tls:

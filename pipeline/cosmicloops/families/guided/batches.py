@@ -36,16 +36,15 @@ _last = threading.local()  # a task takes a batch in slices, and a population is
 @entry
 def profiles(halves: np.ndarray, least_h: float) -> np.ndarray:
     """profiles[side, loop] for the series of a batch of odd loops."""
-    levels, top = (
-        int(math.log(math.pi / 2 / least_h) / math.log(_LEVEL_RATIO)) + 1,
-        3 * math.sqrt(2 * halves.shape[2]),
-    )
+    levels = int(math.log(math.pi / 2 / least_h) / math.log(_LEVEL_RATIO)) + 1
+    top = 3 * math.sqrt(2 * halves.shape[2])
     found = np.zeros((2, len(halves), levels, _BINS))
     for level in range(levels):
         h = least_h * _LEVEL_RATIO**level
         highest = min(top, 10 / h)  # of the harmonics that matter
         n = 1.0 + 2 * np.arange(min(halves.shape[2], int(highest / 2) + 1))
-        means, curve = np.sin(n * h) / (n * h), np.empty((3, WIDTH * (int(2 * highest / WIDTH) + 1)))
+        means = np.sin(n * h) / (n * h)
+        curve = np.empty((3, WIDTH * (int(2 * highest / WIDTH) + 1)))
         for index in range(len(halves)):
             for side in range(2):
                 _trace(halves[index, side], means, curve)
@@ -73,15 +72,21 @@ def _trace(half: np.ndarray, means: np.ndarray, curve: np.ndarray) -> None:
 
 @kernel
 def _add_lengths(curve: np.ndarray, profile: np.ndarray) -> None:
-    last_x, last_y, last_z = -curve[0, -1], -curve[1, -1], -curve[2, -1]
+    last_x = -curve[0, -1]
+    last_y = -curve[1, -1]
+    last_z = -curve[2, -1]
     for point in range(curve.shape[1]):
-        x, y, z = curve[0, point], curve[1, point], curve[2, point]
+        x = curve[0, point]
+        y = curve[1, point]
+        z = curve[2, point]
         length = math.sqrt((x - last_x) ** 2 + (y - last_y) ** 2 + (z - last_z) ** 2)
         square = min(max(x * x + y * y + z * z, 1e-4), 1 - 1e-4)
         place = math.log(square / (1 - square)) / _BIN_WIDTH + _BINS // 2
         profile[int(place)] += length * (1 - (place - int(place)))
         profile[int(place) + 1] += length * (place - int(place))
-        last_x, last_y, last_z = x, y, z
+        last_x = x
+        last_y = y
+        last_z = z
 
 
 class _Batch(NamedTuple):
@@ -104,20 +109,24 @@ class GuidedLoops(NamedTuple):
 
     def draw(self, numbers: np.ndarray) -> tuple[LoopBatch, np.ndarray]:
         """Loops of one batch, with weights: its mean of weight × f estimates that of f."""
-        number, indices = int(numbers[0]) // self.batch_size, numbers % self.batch_size
+        number = int(numbers[0]) // self.batch_size
+        indices = numbers % self.batch_size
         if getattr(_last, "key", None) != (self, number):
-            _last.batch, _last.key = self._grow(number), (self, number)
+            _last.batch = self._grow(number)
+            _last.key = (self, number)
         batch: _Batch = _last.batch
         series = _paired(batch.halves, batch.rows[indices], batch.tilts[indices])
         return LoopBatch(series, np.zeros((len(indices), 3)), 2), batch.weights[indices]
 
     def _grow(self, number: int) -> _Batch:
-        (options, chances), loops = options_of(self.harmonics, self.isotropic, self.guides), self.batch_size
+        (options, chances) = options_of(self.harmonics, self.isotropic, self.guides)
+        loops = self.batch_size
         seeds = np.random.SeedSequence(self.seed, spawn_key=(GUIDED_STREAM, *self.harmonics, number))
         ends = np.cumsum([3, loops, *(3 * (n // 2) for n in self.harmonics)])
         (pick, *shifts), tilts, *streams = np.split(stream_uniforms(seeds, 0, int(ends[-1])), ends[:-1])
         choice = int(np.searchsorted(np.cumsum(chances)[:-1], pick, side="right"))
-        pulls, grown = options[choice].pulls, []
+        pulls = options[choice].pulls
+        grown = []
         count = min(max(loops // _LOOPS_PER_HALF, max(self.harmonics) // 4, _FEWEST_HALVES), _MOST_HALVES)
         for pull, uniforms in zip(pulls, streams, strict=True):
             size = count * max(1, round(pull.strength))
@@ -163,15 +172,16 @@ def _paired(halves: np.ndarray, rows: np.ndarray, tilts: np.ndarray) -> np.ndarr
     """The series of R_x(tilt) a′ and b′."""
     series = np.empty((len(rows), *halves.shape[1:]))
     for index in range(len(rows)):
-        a, b = halves[rows[index, 0], 0].ravel(), halves[rows[index, 1], 1].ravel()
-        new_a, new_b = series[index, 0].ravel(), series[index, 1].ravel()
-        cos, sin = math.cos(tilts[index]), math.sin(tilts[index])
+        a = halves[rows[index, 0], 0].ravel()
+        b = halves[rows[index, 1], 1].ravel()
+        new_a = series[index, 0].ravel()
+        new_b = series[index, 1].ravel()
+        cos = math.cos(tilts[index])
+        sin = math.sin(tilts[index])
         for k in range(0, len(a), 3):
-            new_a[k], new_a[k + 1], new_a[k + 2] = (
-                a[k],
-                cos * a[k + 1] - sin * a[k + 2],
-                sin * a[k + 1] + cos * a[k + 2],
-            )
+            new_a[k] = a[k]
+            new_a[k + 1] = cos * a[k + 1] - sin * a[k + 2]
+            new_a[k + 2] = sin * a[k + 1] + cos * a[k + 2]
         for k in range(len(b)):
             new_b[k] = b[k]
     return series

@@ -19,7 +19,8 @@ _GENERATOR = 75
 _PLACES = np.arange(OFFERED).reshape(WIDTH, -1).T.ravel() / OFFERED
 _PILOT_POPULATION = 1024
 _UNBOUNDED = 1e4  # a reach that makes gₙ = n
-_STRONGEST, _BISECTIONS = 8.0, 6
+_STRONGEST = 8.0
+_BISECTIONS = 6
 
 GUIDED_STREAM = 1001  # as a family has its own stream of random numbers
 
@@ -63,12 +64,15 @@ class Pull(NamedTuple):
         """It takes three uniforms for each rotation."""
         steps = self.harmonic // 2
         theta_shifts, phi_shifts, offsets = uniforms.reshape(3, steps)
-        thetas, phis = theta_shifts[:, None] + _GENERATOR * _PLACES % 1, phi_shifts[:, None] + _PLACES
-        thetas, phis = np.pi * (thetas - np.floor(thetas)), phis - np.floor(phis)
+        thetas = theta_shifts[:, None] + _GENERATOR * _PLACES % 1
+        phis = phi_shifts[:, None] + _PLACES
+        thetas = np.pi * (thetas - np.floor(thetas))
+        phis = phis - np.floor(phis)
         strengths = self.strength / (1 + self.guide.delay * np.arange(steps)[::-1] / max(1, steps))
         # A plain half has little power past harmonic 3√N, and one with a lowered score past 2√N.
         rows = math.ceil((1.0 if self.strength > 0 else 1.5) * math.sqrt(self.harmonic) / WIDTH)
-        phis, grades = azimuthal(phis, isotropic=self.isotropic), self.grades(WIDTH * rows + 1)
+        phis = azimuthal(phis, isotropic=self.isotropic)
+        grades = self.grades(WIDTH * rows + 1)
         return grow(thetas, phis, offsets, strengths, size, count, grades)
 
 

@@ -41,14 +41,16 @@ class _ScoreTerms(NamedTuple):
 
 @allocating
 def _score_terms(grades: np.ndarray) -> _ScoreTerms:
-    power, spin, axial = np.empty(len(grades) - 1), np.empty(len(grades) - 1), 0.0
+    power = np.empty(len(grades) - 1)
+    spin = np.empty(len(grades) - 1)
+    axial = 0.0
     for term in range(len(power)):
-        below, own, above = grades[max(0, term - 1)], grades[term], grades[term + 1]
+        below = grades[max(0, term - 1)]
+        own = grades[term]
+        above = grades[term + 1]
         bend = own / 2 - (above + below) / 4
-        power[term], spin[term] = (
-            (above + below - 2 * grades[-1]) / 4 + bend / 3 * (term > 0),
-            (above - below) / 2,
-        )
+        power[term] = (above + below - 2 * grades[-1]) / 4 + bend / 3 * (term > 0)
+        spin[term] = (above - below) / 2
         axial += bend * (term == 0)
     return _ScoreTerms(grades[-1], power, spin, axial)
 
@@ -68,14 +70,19 @@ def grow(
     Whole lanes of harmonics are followed, and one more grade stands for all above them.
     Step k has the rotations (thetas[k], phis[k]) on offer, a uniform offsets[k] and a guide exp(−βₖ s).
     """
-    steps, rows, terms = len(thetas), len(grades) // WIDTH, _score_terms(grades)
+    steps = len(thetas)
+    rows = len(grades) // WIDTH
+    terms = _score_terms(grades)
     halves, children = np.zeros((2, size, _PARTS, WIDTH * (rows + 2)))
     halves[:, _UP_REAL, _FIRST] = 1  # R_z(u) x̂
-    scores, weights = np.full(max(size, count), grades[0]), np.ones(max(size, count))
-    matrices, tried = np.empty((9, OFFERED)), np.empty((3, size * WIDTH))
+    scores = np.full(max(size, count), grades[0])
+    weights = np.ones(max(size, count))
+    matrices = np.empty((9, OFFERED))
+    tried = np.empty((3, size * WIDTH))
     picks = np.empty((steps, len(scores)), np.int32)
     for step in range(steps):
-        used, number = min(rows, (step + 1) // WIDTH + 1), size if step + 1 < steps else count
+        used = min(rows, (step + 1) // WIDTH + 1)
+        number = size if step + 1 < steps else count
         _fill_matrices(thetas[step], phis[step], matrices)
         total = _try_rotations(halves, used, terms, weights, matrices, strengths[step], tried)
         _resample(tried, total / number, offsets[step], picks[step, :number], scores, weights)
@@ -104,8 +111,10 @@ def _fill_matrices(thetas: np.ndarray, phis: np.ndarray, matrices: np.ndarray) -
 
 @inline
 def _fourier_vectors(half: np.ndarray, row: int) -> tuple[Vectors, Vectors]:
-    up_real, up_imag = load(half[_UP_REAL], row + 1), load(half[_UP_IMAG], row + 1)
-    down_real, down_imag = load(half[_DOWN_REAL], row + 1), load(half[_DOWN_IMAG], row + 1)
+    up_real = load(half[_UP_REAL], row + 1)
+    up_imag = load(half[_UP_IMAG], row + 1)
+    down_real = load(half[_DOWN_REAL], row + 1)
+    down_imag = load(half[_DOWN_IMAG], row + 1)
     return (
         vectors(up_real + down_real, up_imag + down_imag, load(half[_Z_COS], row + 1)),
         vectors(down_imag - up_imag, up_real - down_real, load(half[_Z_SIN], row + 1)),
@@ -122,13 +131,15 @@ def _total(value: Lanes) -> float:
 @inline
 def _next_score(half: np.ndarray, rows: int, terms: _ScoreTerms, axis: Vectors) -> Lanes:
     """After R_z(2u) ρ, which moves the power that turns about `axis` up or down one harmonic."""
-    spin, power = vectors(0.0, 0.0, 0.0), spread(0.0)
+    spin = vectors(0.0, 0.0, 0.0)
+    power = spread(0.0)
     for row in range(rows):
         cos, sin = _fourier_vectors(half, row)
         spin += cross(cos, sin) * load(terms.spin, row)
         power += (dot(cos, cos) + dot(sin, sin)) * load(terms.power, row)
     (x, y, z), (cos, sin) = xyz(spin), _fourier_vectors(half, 0)
-    first, second = dot(axis, one_lane(cos, 0)), dot(axis, one_lane(sin, 0))
+    first = dot(axis, one_lane(cos, 0))
+    second = dot(axis, one_lane(sin, 0))
     turning = dot(axis, vectors(_total(x), _total(y), _total(z)))
     return terms.top + _total(power) + turning + terms.axial * (first * first + second * second)
 
@@ -176,14 +187,17 @@ def _resample(
     weights: np.ndarray,
 ) -> None:
     """One pick in each stride of the guided weights. Evenly spaced picks would all favour the same lane."""
-    pick, passed = 0, tried[2, 0]
+    pick = 0
+    passed = tried[2, 0]
     for index in range(len(picks)):
         within = offset + index * GOLDEN
         mark = (index + (within - np.floor(within))) * stride
         while passed < mark and pick + 1 < tried.shape[1]:
             pick += 1
             passed += tried[2, pick]
-        picks[index], scores[index], weights[index] = pick, tried[0, pick], stride / tried[1, pick]
+        picks[index] = pick
+        scores[index] = tried[0, pick]
+        weights[index] = stride / tried[1, pick]
 
 
 @inline
@@ -199,16 +213,18 @@ def _make_children(
 ) -> None:
     """Apply R_z(2u) ρ."""
     for index in range(len(children)):
-        parent, child, rotation = (
-            halves[picks[index] // WIDTH],
-            children[index],
-            picks[index] % OFFERED,
-        )
-        row_x, row_y = _matrix_row(matrices, 0, rotation), _matrix_row(matrices, 1, rotation)
+        parent = halves[picks[index] // WIDTH]
+        child = children[index]
+        rotation = picks[index] % OFFERED
+        row_x = _matrix_row(matrices, 0, rotation)
+        row_y = _matrix_row(matrices, 1, rotation)
         row_z = _matrix_row(matrices, 2, rotation)
         for row in range(rows):
             cos, sin = _fourier_vectors(parent, row)
-            cos_x, cos_y, sin_x, sin_y = dot(row_x, cos), dot(row_y, cos), dot(row_x, sin), dot(row_y, sin)
+            cos_x = dot(row_x, cos)
+            cos_y = dot(row_y, cos)
+            sin_x = dot(row_x, sin)
+            sin_y = dot(row_y, sin)
             store(child[_UP_REAL, _FIRST + 1 :], row, cos_x + sin_y)
             store(child[_UP_IMAG, _FIRST + 1 :], row, cos_y - sin_x)
             store(child[_DOWN_REAL, _FIRST - 1 :], row, cos_x - sin_y)

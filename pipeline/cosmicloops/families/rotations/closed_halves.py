@@ -58,10 +58,12 @@ def uniforms_per_loop(harmonic_a: int, harmonic_b: int) -> int:
 
 def draw(uniforms: np.ndarray, harmonic_a: int, harmonic_b: int, *, isotropic: bool) -> LoopBatch:
     """One loop for each row of uniforms: (θ, φ) pairs for a′, then for b′, then the angle about Z."""
-    count, angles = len(uniforms), uniforms * np.resize([np.pi, 2 * np.pi], uniforms.shape[1])
+    count = len(uniforms)
+    angles = uniforms * np.resize([np.pi, 2 * np.pi], uniforms.shape[1])
     if isotropic:
         angles[:, 1::2] = azimuthal(uniforms[:, 1::2], isotropic=True)
-    series, drift = np.zeros((count, 2, max(harmonic_a, harmonic_b), 2, 3)), np.zeros((count, 3))
+    series = np.zeros((count, 2, max(harmonic_a, harmonic_b), 2, 3))
+    drift = np.zeros((count, 3))
     _fill(angles, harmonic_a, harmonic_b, series, drift)
     return LoopBatch(series, drift, 1)
 
@@ -78,12 +80,10 @@ def _new_halves(harmonic: int) -> _Halves:
 def _fill(
     angles: np.ndarray, harmonic_a: int, harmonic_b: int, series: np.ndarray, drift: np.ndarray
 ) -> None:
-    a, b, scratch, turn = (
-        _new_halves(harmonic_a),
-        _new_halves(harmonic_b),
-        new_curves(_ENDING),
-        new_rows(2),
-    )
+    a = _new_halves(harmonic_a)
+    b = _new_halves(harmonic_b)
+    scratch = new_curves(_ENDING)
+    turn = new_rows(2)
     split = len(a.opening) + a.candidates.size
     for first in range(0, len(angles), WIDTH):
         loops = angles[first : first + WIDTH]
@@ -145,7 +145,9 @@ def _copy_candidates(halves: _Halves, angles: np.ndarray) -> None:
 @kernel
 def _sizes(halves: _Halves, index: int, endings: np.ndarray, scratch: Curves) -> Lanes:
     """|Z| of one loop's half with each of eight endings. Only its lowest harmonics can reach Z."""
-    whole, origin, top = halves.curves, _origin_after_opening(halves), min(_ENDING, len(halves.opening) // 2)
+    whole = halves.curves
+    origin = _origin_after_opening(halves)
+    top = min(_ENDING, len(halves.opening) // 2)
     clear(scratch)
     for n in range(-top, top + 1):
         store(scratch.w_real, _ENDING + n, spread(whole.w_real[origin + n, index]))
@@ -158,7 +160,8 @@ def _sizes(halves: _Halves, index: int, endings: np.ndarray, scratch: Curves) ->
 @kernel
 def _close(a: _Halves, b: _Halves, index: int, scratch: Curves) -> float:
     """Choose one loop's endings, and return its |Z|. Later pairs are needed only if polishing stalls."""
-    sizes_a, sizes_b = _sizes(a, index, a.candidates, scratch), _sizes(b, index, b.candidates, scratch)
+    sizes_a = _sizes(a, index, a.candidates, scratch)
+    sizes_b = _sizes(b, index, b.candidates, scratch)
     gap, pick_a, pick_b = _nearest_pair(sizes_a, sizes_b, -1.0)
     while gap < math.inf:
         if _polish(b, index, pick_b, lane(sizes_a, pick_a), scratch):
@@ -200,7 +203,8 @@ def _polish(halves: _Halves, index: int, pick: int, size: float, scratch: Curves
         for row in range(1, len(trial)):
             trial[row, row] += _NUDGE
         sizes = _sizes(halves, index, trial, scratch)
-        miss, slopes = lane(sizes, 0) - size, (sizes - lane(sizes, 0)) / _NUDGE
+        miss = lane(sizes, 0) - size
+        slopes = (sizes - lane(sizes, 0)) / _NUDGE
         steepness = 0.0
         for row in range(1, len(trial)):
             steepness += lane(slopes, row) ** 2

@@ -83,7 +83,8 @@ def odd_harmonic_loop(
     >>> cl.odd_harmonic_loop(theta_a=[1], phi_a=[3], tilt=1, theta_b=[2], phi_b=[2])
     <Loop with 3/3 harmonics>
     """
-    a, b = _angle_pairs("a", theta_a, phi_a), _angle_pairs("b", theta_b, phi_b)
+    a = _angle_pairs("a", theta_a, phi_a)
+    b = _angle_pairs("b", theta_b, phi_b)
     batch = batch_of_angles(a[None], b[None], np.array([finite_number("tilt", tilt)]) % (2 * np.pi))
     return only_loop(batch, 2 * len(a) + 1, 2 * len(b) + 1)
 

@@ -51,8 +51,10 @@ def clear(curves: Curves) -> None:
 @inline
 def fourier_vectors(curves: Curves, origin: int, n: int) -> tuple[Vectors, Vectors]:
     """The vectors that multiply cos nu and sin nu."""
-    up_real, up_imag = load(curves.w_real, origin + n), load(curves.w_imag, origin + n)
-    down_real, down_imag = load(curves.w_real, origin - n), load(curves.w_imag, origin - n)
+    up_real = load(curves.w_real, origin + n)
+    up_imag = load(curves.w_imag, origin + n)
+    down_real = load(curves.w_real, origin - n)
+    down_imag = load(curves.w_imag, origin - n)
     return (
         vectors(up_real + down_real, up_imag + down_imag, load(curves.z_cos, n)),
         vectors(down_imag - up_imag, up_real - down_real, load(curves.z_sin, n)),
@@ -77,7 +79,10 @@ def rotate(curves: Curves, origin: int, harmonics: range, theta: Lanes, phi: Lan
     row_x, row_y, row_z = rotation_rows(theta, phi)
     for n in harmonics:
         cos, sin = fourier_vectors(curves, origin, n)
-        cos_x, cos_y, sin_x, sin_y = dot(row_x, cos), dot(row_y, cos), dot(row_x, sin), dot(row_y, sin)
+        cos_x = dot(row_x, cos)
+        cos_y = dot(row_y, cos)
+        sin_x = dot(row_x, sin)
+        sin_y = dot(row_y, sin)
         store(curves.w_real, origin + n, cos_x + sin_y)
         store(curves.w_imag, origin + n, cos_y - sin_x)
         store(curves.w_real, origin - n, cos_x - sin_y)

@@ -99,7 +99,9 @@ def _is_rough(size: np.ndarray, count: int, fit: SlippedFit) -> bool:
 
 def _fit(samples: np.ndarray, u: np.ndarray, count: int, noise: float) -> SlippedFit:
     """Gauss–Newton, for the Fourier vectors and for how far the period was stretched."""
-    harmonics, stretch, turns = np.arange(1, count + 1), 0.0, u / (2 * np.pi)
+    harmonics = np.arange(1, count + 1)
+    stretch = 0.0
+    turns = u / (2 * np.pi)
     basis = np.column_stack([np.ones(len(u)), waves(u, harmonics)])
     vectors = np.linalg.solve(basis.T @ basis, basis.T @ samples)
     for step in range(_STEPS + 1):
@@ -107,12 +109,14 @@ def _fit(samples: np.ndarray, u: np.ndarray, count: int, noise: float) -> Slippe
         derivative = vectors[1:].reshape(-1, 2, 3)[:, ::-1] * np.multiply.outer(harmonics, [1, -1])[..., None]
         slope = basis[:, 1:] @ derivative.reshape(-1, 3)
         speed = lengths(slope) + 1e-300
-        direction, miss = slope / speed[:, None], samples - basis @ vectors
+        direction = slope / speed[:, None]
+        miss = samples - basis @ vectors
         along = np.einsum("ij,ij->i", miss, direction)
         if step < _STEPS:
             weight = max(_LEAST_WEIGHT, noise / max(noise, np.sqrt(np.mean(along**2)))) if step else 1.0
             change = _weighted_step(basis, direction, speed * turns, miss, weight)
-            vectors, stretch = vectors + change[:-1].reshape(3, -1).T, stretch + change[-1]
+            vectors = vectors + change[:-1].reshape(3, -1).T
+            stretch = stretch + change[-1]
     across = miss - along[:, None] * direction
     return SlippedFit(
         vectors[0],
@@ -130,7 +134,8 @@ def _weighted_step(
     """The change of the vectors, axis by axis, and then of the stretch, which moves a sample by `pull`."""
     width = basis.shape[1]
     along = np.column_stack([(direction[:, :, None] * basis[:, None]).reshape(len(basis), -1), pull])
-    matrix, target = np.zeros((3 * width + 1, 3 * width + 1)), np.zeros(3 * width + 1)
+    matrix = np.zeros((3 * width + 1, 3 * width + 1))
+    target = np.zeros(3 * width + 1)
     miss_along = np.einsum("ij,ij->i", miss, direction)
     products = along.T @ along
     # The whole miss, less most of its part along the curve. The stretch acts only along the curve.
@@ -256,7 +261,8 @@ def _may_have_slipped(plain: SampledHalf, errors: np.ndarray) -> bool:
 
 def _without_slips(plain: SampledHalf, places: np.ndarray | None, noise: float) -> SampledHalf:
     """Even spacing is tried beside any given u, which may have been rounded only when it was printed."""
-    size, count = sizes(plain.half), len(plain.samples)
+    size = sizes(plain.half)
+    count = len(plain.samples)
     even = np.arange(count) * (2 * np.pi / count)
     choices = [even] if places is None else [even, places[:count]]
     fits = [fit for u in choices if (fit := fit_slipped(plain.samples, u, size, max(noise, _LEAST_FLOOR)))]

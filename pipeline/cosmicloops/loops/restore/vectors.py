@@ -53,7 +53,8 @@ def solve_within(start: Tangents, harmonics: list[np.ndarray], symmetries: Symme
     places = [_places(each, symmetries.at_rest) for each in harmonics]
     if sum(map(len, places)) > _MOST_EQUATIONS:
         return None
-    rows, columns = len(places[0]), 1 + 2 * len(harmonics[0])
+    rows = len(places[0])
+    columns = 1 + 2 * len(harmonics[0])
     basis = np.zeros((rows + len(places[1]), columns + 2 * len(harmonics[1])))
     basis[:rows, 1:columns], basis[rows:, columns:] = map(waves, places, harmonics)
     if not symmetries.at_rest:
@@ -78,7 +79,8 @@ def _places(harmonics: np.ndarray, at_rest: bool) -> np.ndarray:
 
 def _newton(basis: np.ndarray, vectors: np.ndarray, symmetries: Symmetries) -> np.ndarray:
     overlaps = basis @ basis.T
-    best, errors = vectors, [np.inf] * _PATIENCE
+    best = vectors
+    errors = [np.inf] * _PATIENCE
     for _ in range(min(_MOST_STEPS, int(_MOST_WORK / len(basis) ** 3))):
         tangents = basis @ vectors
         excess = (np.einsum("ij,ij->i", tangents, tangents) - 1) / 2
@@ -182,7 +184,8 @@ def _symmetries(given: Tangents, noise: float) -> Symmetries:
 def _with_unit_length(start: Tangents, symmetries: Symmetries, noise: float, terms: int) -> Tangents:
     """The first of the attempts that is exact and has not moved too far; failing that, the best."""
     significant = [sizes(half) > _SIGNIFICANT * noise / np.sqrt(terms) for half in start.halves]
-    best, least = start, np.inf
+    best = start
+    least = np.inf
     for harmonics in _choices_of_harmonics(start, significant, symmetries):
         attempt = solve_within(start, harmonics, symmetries)
         if attempt is None or distance(start, attempt) > _FAIR_MOVE * noise:
@@ -190,7 +193,8 @@ def _with_unit_length(start: Tangents, symmetries: Symmetries, noise: float, ter
         if (error := length_error(attempt)) <= EXACT / 2:
             return attempt
         if error < least:
-            best, least = attempt, error
+            best = attempt
+            least = error
     # Terms too small to count may be needed by one that does count, so the last resort imposes less.
     for kept in (symmetries, _ODD if not even_part(start) else _NO_SYMMETRY):
         best = min(best, normalise(best, kept), key=length_error)

@@ -71,8 +71,12 @@ def _read_drawn_numbers(call: Caller, number: int, values: object) -> dict[str, 
 
 
 class Direct(Sampling):
-    name, identity, is_weighted = "direct", (), False
-    measures, loops_tested, laws = (Verdicts,), "n_loops", LAWS
+    name = "direct"
+    identity = ()
+    is_weighted = False
+    measures = (Verdicts,)
+    loops_tested = "n_loops"
+    laws = LAWS
 
     def describe(self, config: Keys) -> str:
         return "exact method" if config.method == "exact" else f"grid method, K = {config.grid_points}"
@@ -107,7 +111,9 @@ class Direct(Sampling):
 
 
 def _draw_built_in(family: BuiltInFamily, seed: int, harmonic: int, numbers: np.ndarray) -> Drawn:
-    halves, first, span = family.halves(harmonic), int(numbers[0]), int(np.ptp(numbers)) + 1
+    halves = family.halves(harmonic)
+    first = int(numbers[0])
+    span = int(np.ptp(numbers)) + 1
     if span == len(numbers) or (span <= _DENSE * len(numbers) and not family.draws_polygons):
         loops = Drawn(harmonic, numbers, family.draw(seed, harmonic, first, span), halves)
         return loops if span == len(numbers) else replace(loops, batch=loops.some(numbers - first))

@@ -18,8 +18,12 @@ from cosmicloops.statistics.weighted import LEAST_SAMPLES, Estimate, equivalent_
 
 
 class Guided(Sampling):
-    name, identity, is_weighted = "guided", ("guided",), True
-    measures, loops_tested, laws = (GuidedVerdicts, Weights), "n_guided", ALL_LAWS
+    name = "guided"
+    identity = ("guided",)
+    is_weighted = True
+    measures = (GuidedVerdicts, Weights)
+    loops_tested = "n_guided"
+    laws = ALL_LAWS
 
     def check(self, config: Keys) -> None:
         if not config.loop_family.can_be_guided:

@@ -101,7 +101,8 @@ class Agenda:
 
     def next_contacts(self) -> list[Contact]:
         """The earliest contact and those at the same instant, or none if nothing more will ever happen."""
-        contacts, deadline = [], math.inf
+        contacts = []
+        deadline = math.inf
         while self._queue and self._queue[0][0] <= deadline:
             t, _, loops, entry = heapq.heappop(self._queue)
             if loops[0] not in self.living or loops[-1] not in self.living:
@@ -129,7 +130,8 @@ class Agenda:
 
     def _search(self, loops: tuple[Fragment, ...], start: float, entry: _Unsearched) -> None:
         """Each search of a pair looks as far ahead as all the earlier ones together."""
-        first, second = self.living[loops[0]], self.living[loops[1]]
+        first = self.living[loops[0]]
+        second = self.living[loops[1]]
         assert first and second
         pair = first, second
         if start == entry.near and entry.parted == math.inf and self._never_share_a_place(pair):

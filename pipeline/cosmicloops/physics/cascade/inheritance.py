@@ -74,7 +74,8 @@ def _inherited(
 ) -> Outlook | None:
     """The `kept` stretch of the parent begins at this u and v of the piece."""
     u, v = place
-    u_shift, v_shift = u - kept.a[0], v - kept.b[0]
+    u_shift = u - kept.a[0]
+    v_shift = v - kept.b[0]
     until = parents.until + (v_shift - u_shift) / 2
     # Two points that are a cutoff inside the stretch are at least that far apart the other way round.
     margin = 2 * h_low + lead
@@ -98,7 +99,8 @@ def _moved(
     for root in table:
         age = root[T] + (v_shift - u_shift) / 2
         middle = root[X] + u_shift + age
-        one, other = _place(middle - root[H], length, known), _place(middle + root[H], length, known)
+        one = _place(middle - root[H], length, known)
+        other = _place(middle + root[H], length, known)
         room = min(_room(one, age, known), _room(other, age, known))
         error = _error(root)
         if room + error < 0 or age + error < -lead:
@@ -122,7 +124,8 @@ def _without_known(table: np.ndarray, length: float, known: Known) -> np.ndarray
     for root in table:
         age = root[T]
         middle = root[X] + age
-        one, other = _place(middle - root[H], length, known), _place(middle + root[H], length, known)
+        one = _place(middle - root[H], length, known)
+        other = _place(middle + root[H], length, known)
         if min(_room(one, age, known), _room(other, age, known)) <= _error(root):
             for column in range(T_ERROR + 1):
                 unknown[count, column] = root[column]

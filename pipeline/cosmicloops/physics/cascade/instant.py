@@ -54,7 +54,8 @@ class Instant:
     """The contacts must have ends that are all distinct. `points` says where in space each one is."""
 
     def __init__(self, contacts: Sequence[Contact], points: Sequence[np.ndarray]) -> None:
-        self.contacts, self.points = contacts, points
+        self.contacts = contacts
+        self.points = points
         self.ends = [Spot(loop, sigma % loop.length) for each in contacts for loop, sigma in each.places]
         self._happened: set[int] = set()
         self._stop: dict[int, int] = {}  # the end at which each stretch stops
@@ -70,7 +71,8 @@ class Instant:
             if not crossings:
                 yield self._join(waiting[0])
                 continue
-            parent, taken = self._circuit(2 * crossings[0]), []
+            parent = self._circuit(2 * crossings[0])
+            taken = []
             for contact in crossings:
                 # One that is linked with an earlier crossing has become a meeting of two of the pieces.
                 if 2 * contact in parent and self._is_crossing(contact):
@@ -88,7 +90,8 @@ class Instant:
 
     def _length(self, end: int) -> float:
         """That of one stretch."""
-        (loop, start), stop = self.ends[end], self._stop[end]
+        (loop, start) = self.ends[end]
+        stop = self._stop[end]
         return loop.length if stop == end else (self.ends[stop].sigma - start) % loop.length
 
     def sigmas(self, circuit: Circuit) -> list[float]:
@@ -109,7 +112,8 @@ class Instant:
         for run in runs:
             (loop, sigma), length = self.ends[run[0]], sum(map(self._length, run))
             start, stop = (self.contacts[end // 2].t for end in (run[0], self._stop[run[-1]]))
-            age, delay = start - loop.birth, stop - start
+            age = start - loop.birth
+            delay = stop - start
             stretches.append(
                 Stretch(loop._piece, (sigma - age, length - delay), (sigma + age, length + delay))
             )

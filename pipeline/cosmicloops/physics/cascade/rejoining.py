@@ -41,7 +41,8 @@ def follow_with_rejoining(loop: AnyLoop, cutoff: float) -> Cascade:
 
 class _Follower:
     def __init__(self, loop: AnyLoop, cutoff: float) -> None:
-        piece, origin = piece_of(loop), loop._origin
+        piece = piece_of(loop)
+        origin = loop._origin
         self._rule = SplitRule(piece, cutoff)
         self._agenda = Agenda(self._rule.tolerance)
         self._splits, self._joins, self._arcs = list[Split](), list[Join](), 0
@@ -116,7 +117,8 @@ class _Follower:
         for loop in dict.fromkeys(end.loop for end in instant.ends):
             self._agenda.remove(loop)
 
-        places, settled = list(instant.ends), dict[frozenset[int], _Settled]()
+        places = list(instant.ends)
+        settled = dict[frozenset[int], _Settled]()
         for step in instant.steps():
             start = step.children[0][0]
             parents = tuple(dict.fromkeys((places[start].loop, places[start ^ 1].loop)))
@@ -138,16 +140,21 @@ class _Follower:
         settled: dict[frozenset[int], _Settled],
     ) -> Fragment:
         """Make one loop, and enter it in `settled` if it outlives the instant."""
-        ends, image = frozenset(circuit), frozenset(images[end] for end in circuit if images)
+        ends = frozenset(circuit)
+        image = frozenset(images[end] for end in circuit if images)
         is_settled = instant.is_settled(circuit)
         if is_settled and image in settled:
-            twin, earliest = settled[image].loop, None
-            piece, birth, verdict = twin._piece.mirrored(), twin.birth, twin.verdict
+            twin = settled[image].loop
+            earliest = None
+            piece = twin._piece.mirrored()
+            birth = twin.birth
+            verdict = twin.verdict
             origin = self._twice_the_centre - twin._origin
         else:
             stretches = instant.stretches(circuit)
             piece = self._root._piece.joined(stretches, symmetric=is_settled and image == ends)
-            birth, origin = instant.contacts[circuit[0] // 2].t, instant.points[circuit[0] // 2]
+            birth = instant.contacts[circuit[0] // 2].t
+            origin = instant.points[circuit[0] // 2]
             earliest = self._rule.earliest(piece, _likely_life(piece, parents[0], birth), stretches)
             verdict = earliest.verdict
         generation = 1 + max(parent.generation for parent in parents)

@@ -150,10 +150,12 @@ def _first_split(piece: Piece, h_low: float, tolerance: float) -> tuple[Verdict,
     verdict, roots, _ = _earliest(piece, h_low, tolerance)
     if not roots:
         return verdict, None
-    half, margin = piece.length / 2, tolerance + 2 * max(map(error_of_ends, roots))
+    half = piece.length / 2
+    margin = tolerance + 2 * max(map(error_of_ends, roots))
     # A search may also list a crossing from its other side, the longer way round.
     roots = [root for root in roots if 2 * root[H] < half + margin] or roots
-    age, chords = min(root[T] for root in roots), [chord_of(root, piece.length) for root in roots]
+    age = min(root[T] for root in roots)
+    chords = [chord_of(root, piece.length) for root in roots]
     if piece.symmetric:
         chords += [Chord(start + half, separation) for start, separation in chords]
     if len(roots) == 1 and chords[0].separation < half - margin:
@@ -163,7 +165,8 @@ def _first_split(piece: Piece, h_low: float, tolerance: float) -> tuple[Verdict,
 
 def chord_of(root: Root, length: float) -> Chord:
     """The shorter way round."""
-    start, separation = root[X] - root[H] + root[T], 2 * root[H]
+    start = root[X] - root[H] + root[T]
+    separation = 2 * root[H]
     if separation > length / 2:
         return Chord(start + separation, length - separation)
     return Chord(start, separation)
@@ -189,7 +192,8 @@ def _cut_together(chords: list[Chord], piece: Piece, margin: float) -> tuple[lis
     """
     ends = [end for start, separation in chords for end in (start, start + separation)]
     points, numbers = _distinct([_wrapped(end, piece.length, margin) for end in ends], margin)
-    parts, taken = [set(range(len(points)))], []
+    parts = [set(range(len(points)))]
+    taken = []
     for index in _precedence(chords, piece.length, margin):
         between = set(range(*sorted(numbers[2 * index : 2 * index + 2])))
         divided = [part for part in parts if part & between and part - between]
@@ -220,17 +224,20 @@ def _wrapped(sigma: float, period: float, margin: float) -> float:
 def _distinct(values: list[float], margin: float) -> tuple[list[float], list[int]]:
     """The ascending values that differ by more than the margin, and which of them each value is."""
     distinct: list[float] = []
-    numbers, previous = [0] * len(values), -math.inf
+    numbers = [0] * len(values)
+    previous = -math.inf
     for index in sorted(range(len(values)), key=values.__getitem__):
         if values[index] - previous > margin:
             distinct.append(values[index])
-        numbers[index], previous = len(distinct) - 1, values[index]
+        numbers[index] = len(distinct) - 1
+        previous = values[index]
     return distinct, numbers
 
 
 def _spans(part: set[int], points: list[float], length: float) -> Spans:
     """Stretch k runs from point k to the next. Neighbours make one span, as no cut lies between them."""
-    count, spans = len(points), []
+    count = len(points)
+    spans = []
     for first in sorted(part):
         if (first - 1) % count not in part:
             end = next(k % count for k in range(first, first + count) if k % count not in part)

@@ -17,13 +17,15 @@ def expected_seconds(loop: AnyLoop, segments: int) -> float:
     """The number of steps hardly depends on the segments. The force costs as their cube, and Γ as their
     number.
     """
-    coarse, timed = min(segments, _COARSE), min(segments, USUAL_SEGMENTS)
+    coarse = min(segments, _COARSE)
+    timed = min(segments, USUAL_SEGMENTS)
     life_of(
         loop, 0.01, coarse, LIFE_CUTOFF, split=True, on_progress=lambda _: None
     )  # This loads the kernels.
     began = time.perf_counter()
     life = life_of(loop, USUAL_END, coarse, LIFE_CUTOFF, split=True, on_progress=lambda _: None)
-    seconds, moments = time.perf_counter() - began, life._moments
+    seconds = time.perf_counter() - began
+    moments = life._moments
     forces = sum((1 + bool(each.lost)) / (1 + each.loop.is_odd) for each in moments)
     records = len(set(life._columns["mass"]))
 

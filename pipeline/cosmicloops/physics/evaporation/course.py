@@ -23,7 +23,10 @@ _RESOLVED_SEGMENTS = 3
 
 # Steps in depth. They are sized so that Euler's rule would turn the tangents wrongly by `_TOLERANCE`, and
 # ours does far better than that.
-_FIRST_STEP, _LEAST_STEP, _GREATEST_STEP, _TOLERANCE = 0.01, 0.005, 0.057, 4e-3
+_FIRST_STEP = 0.01
+_LEAST_STEP = 0.005
+_GREATEST_STEP = 0.057
+_TOLERANCE = 4e-3
 _MOST_GROWTH = 1.5
 _FURTHEST_EXTRAPOLATION = 2.0  # as a share of the last step
 _SHARE_MADE_UP = 0.8  # of the last step's error. All of it would make the steps less stable.
@@ -125,7 +128,8 @@ def moments_of(
             largest, *lost = sorted(cascade.daughters, key=lambda each: -each.rest_length)
             if lost:
                 yield moment._replace(lost=tuple(each._without_parents() for each in lost))
-                loop, clocks = null_steps_of(largest, segments), _after_split(clocks, largest)
+                loop = null_steps_of(largest, segments)
+                clocks = _after_split(clocks, largest)
                 trend = trend_of(loop)
                 last = None
                 continue

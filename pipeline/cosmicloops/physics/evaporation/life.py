@@ -46,7 +46,8 @@ def caveats_of(
     moments: Sequence[Moment], stages: np.ndarray, columns: dict[str, np.ndarray], own: Radiation
 ) -> Iterator[str]:
     """`own` is the radiation of the loop itself, and not of the polygon that stands for it."""
-    gamma, signs = columns["gamma"], []
+    gamma = columns["gamma"]
+    signs = []
     mismatch = np.maximum(abs(columns["energy_mismatch"]), columns["momentum_mismatch"])
     change = gamma[0] / own.gamma - 1
     if abs(change) > _MOST_CHANGE_AT_BIRTH:
@@ -84,7 +85,8 @@ def _mean_bend(moment: Moment) -> float:
     """That of the more bent half, with each corner weighted by the segments beside it."""
     bends = []
     for half in moment.loop.whole():
-        chords, sizes = lengths(half.tangents - np.roll(half.tangents, 1, axis=0)), half.steps[:, 0]
+        chords = lengths(half.tangents - np.roll(half.tangents, 1, axis=0))
+        sizes = half.steps[:, 0]
         bends.append(np.average(2 * np.arcsin(np.minimum(1, chords / 2)), weights=sizes + np.roll(sizes, 1)))
     return float(max(bends))
 
@@ -179,7 +181,8 @@ class Life:
         if not 0 <= (share := finite_number("evaporated", evaporated)) <= self._stages[-1]:
             raise InputError(f"evaporated is {share:g}; this life runs from 0 to {self._stages[-1]:g}.")
         index = next(k for k, moment in enumerate(self._moments) if has_reached(moment, share))
-        before, moment = self._moments[max(index - 1, 0)], self._moments[index]
+        before = self._moments[max(index - 1, 0)]
+        moment = self._moments[index]
         if index and before.onward and not math.isclose(moment.clocks.mass, 1 - share, rel_tol=1e-11):
             loop = advanced(before.loop, before.onward, depth_of(share) - before.clocks.depth)
             return loop.polygon(self._scale * (1 - share))
@@ -241,11 +244,10 @@ def evaporate(
     """
     piece_of(loop)
     to = checked_end(to)
-    segments, cutoff = checked_segments(segments, to), check_cutoff(finite_number("cutoff", cutoff))
-    split, display = (
-        true_or_false("split", split),
-        Progress(shown=true_or_false("progress", progress), unit="per cent"),
-    )
+    segments = checked_segments(segments, to)
+    cutoff = check_cutoff(finite_number("cutoff", cutoff))
+    split = true_or_false("split", split)
+    display = Progress(shown=true_or_false("progress", progress), unit="per cent")
     total = math.ceil(100 * to - 1e-9)
 
     def show(evaporated: float) -> None:
@@ -272,8 +274,10 @@ def life_of(
     """`on_progress` is given the share that has gone, and may raise to stop the work."""
     on_progress(0.0)
     start, own_radiation = first_polygon(loop, segments)
-    stages, scale = stages_up_to(to), loop.scale * loop.rest_length / math.tau
-    moments, records = list[Moment](), list[dict[str, Any]]()
+    stages = stages_up_to(to)
+    scale = loop.scale * loop.rest_length / math.tau
+    moments = list[Moment]()
+    records = list[dict[str, Any]]()
     for moment in moments_of(start, stages.tolist(), segments, cutoff, split=split, scale=scale):
         moments.append(moment)
         if reached := sum(has_reached(moment, stage) for stage in stages[len(records) :]):

@@ -66,7 +66,8 @@ class NullSteps(NamedTuple):
 def null_steps_of(loop: AnyLoop, segments: int) -> NullSteps:
     """The steps of a polygon or of its daughter, in its rest frame, refitted to this many segments."""
     piece = cast(PolygonPiece, piece_of(loop))
-    is_odd, halves = segments % 2 == 0 and piece.is_own_mirror(), []
+    is_odd = segments % 2 == 0 and piece.is_own_mirror()
+    halves = []
     for half in (_backwards(piece.a), piece.b):
         kept = slice(len(half.tangents) // (1 + is_odd))
         halves.append(NullHalf(_balanced(half.steps[kept], is_odd), half.splits[kept]))
@@ -91,27 +92,33 @@ def _balanced(steps: np.ndarray, is_odd: bool) -> np.ndarray:
 
 def _refitted(half: NullHalf, count: int, is_odd: bool) -> NullHalf:
     """Merging loses a little length, so it is done across the slighter corner. Dividing changes nothing."""
-    steps, splits = half.steps[:, 1:], half.splits
+    steps = half.steps[:, 1:]
+    splits = half.splits
     sources = np.arange(len(steps))
     least = _SHRUNK * half.steps[:, 0].sum() / count
     while len(steps) > count or lengths(steps).min() < least:
-        shortest, sizes = int(lengths(steps).argmin()), lengths(steps)
+        shortest = int(lengths(steps).argmin())
+        sizes = lengths(steps)
         following = np.roll(steps, -1, axis=0)
         following[-1] *= -1 if is_odd else 1
         losses = sizes + np.roll(sizes, -1) - lengths(steps + following)
         first = min((shortest - 1) % len(steps), shortest, key=losses.__getitem__)
         second = (first + 1) % len(steps)
-        steps, splits = steps.copy(), splits.copy()
+        steps = steps.copy()
+        splits = splits.copy()
         steps[first] += following[first]
         splits[first if first == shortest else (second + 1) % len(steps)] |= splits[second]
-        steps, splits = np.delete(steps, second, axis=0), np.delete(splits, second)
+        steps = np.delete(steps, second, axis=0)
+        splits = np.delete(splits, second)
         sources[first] = -1
         sources = np.delete(sources, second)
 
-    parts, sizes = np.ones(len(steps), int), lengths(steps)
+    parts = np.ones(len(steps), int)
+    sizes = lengths(steps)
     for _ in range(count - len(steps)):
         parts[(sizes / parts).argmax()] += 1
-    steps, marks = (steps / parts[:, None]).repeat(parts, axis=0), np.zeros(count, bool)
+    steps = (steps / parts[:, None]).repeat(parts, axis=0)
+    marks = np.zeros(count, bool)
     marks[parts.cumsum() - parts] = splits
     sources = np.where(parts > 1, -1, sources).repeat(parts)
     return NullHalf(np.column_stack([lengths(steps), steps]), marks, sources)
@@ -119,7 +126,8 @@ def _refitted(half: NullHalf, count: int, is_odd: bool) -> NullHalf:
 
 def _rounded_off(half: NullHalf) -> NullHalf:
     """Each step's tangent turns evenly along it, at the mean of the rates that its two corners suggest."""
-    tangents, sizes = half.tangents, half.steps[:, :1]
+    tangents = half.tangents
+    sizes = half.steps[:, :1]
     before = 2 * (tangents - np.roll(tangents, 1, axis=0)) / (sizes + np.roll(sizes, 1))
     after = np.roll(before, -1, axis=0)
     ratio = lengths(before)[:, None], lengths(after)[:, None]

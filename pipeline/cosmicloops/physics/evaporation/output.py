@@ -64,7 +64,8 @@ def whole_output(life: Life) -> Output:
         ).T
         spectra *= energy[steps, None] / spectra.sum(axis=1, keepdims=True)
         energies[steps] += _moved_up(spectra, (1 - _middles(shares)[steps]) / mass)
-    by_stage, durations = energies.reshape(-1, _STEPS, len(BIN_EDGES)).sum(axis=1), np.diff(times[::_STEPS])
+    by_stage = energies.reshape(-1, _STEPS, len(BIN_EDGES)).sum(axis=1)
+    durations = np.diff(times[::_STEPS])
     return Output(by_stage / np.where(durations > 0, durations, np.inf)[:, None], float(edges[-1]))
 
 

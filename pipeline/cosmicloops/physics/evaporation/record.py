@@ -52,7 +52,9 @@ COLUMNS = {
 
 
 def record_of(moment: Moment) -> dict[str, Any]:
-    polygon, clocks, trend = moment.loop.polygon(), moment.clocks, moment.trend
+    polygon = moment.loop.polygon()
+    clocks = moment.clocks
+    trend = moment.trend
     halves = polygon._a, polygon._b
     power = radiation_of(piece_of(polygon), RTOL, PATIENCE)
     if not math.isfinite(power.gamma):

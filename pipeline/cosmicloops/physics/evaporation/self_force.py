@@ -50,10 +50,16 @@ _TILT = np.linalg.qr([[0.61, -0.37, 0.83], [0.29, 0.97, -0.43], [-0.71, 0.19, 0.
 
 # A ray has its direction, the place on the line at which it arrives, and how far that has moved since the
 # last strip.
-_REAL, _IMAGINARY, _PLACE, _GAIN, _RAY_ROWS = 0, 1, 2, 3, 4
+_REAL = 0
+_IMAGINARY = 1
+_PLACE = 2
+_GAIN = 3
+_RAY_ROWS = 4
 # These were found by timing. A ray is guessed from the one this many corners back, so that the processor can
 # work on several at once. A wrong guess is bettered this many times, each by at most this many steps.
-_LAG, _GUESSES, _LONGEST_GUESS = 2, 2, 10.0
+_LAG = 2
+_GUESSES = 2
+_LONGEST_GUESS = 10.0
 
 
 class _Sheet(NamedTuple):
@@ -74,7 +80,8 @@ class SelfForce:
 
     def __init__(self, a: np.ndarray, b: np.ndarray) -> None:
         a, b = (np.column_stack([half[:, 0], half[:, 1:] @ _TILT]) for half in (a, b))
-        laps, corners = np.tile(b, (_LAPS, 1)), np.vstack([np.zeros(4), a.cumsum(axis=0)])
+        laps = np.tile(b, (_LAPS, 1))
+        corners = np.vstack([np.zeros(4), a.cumsum(axis=0)])
         path = _aligned_zeros(len(laps))
         path[:] = np.hstack([laps.cumsum(axis=0), laps])
         self._a, self._sheet = a, _Sheet(corners, path, _directions(a), _directions(b), _planes(a, b))
@@ -131,9 +138,13 @@ def _planes(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """For each diamond, the boost and the rotation whose sum is the unit bivector of its plane."""
     planes = np.zeros((len(a), len(b), 6))
     for i in range(len(a)):
-        px, py, pz = a[i, 1] / a[i, 0], a[i, 2] / a[i, 0], a[i, 3] / a[i, 0]
+        px = a[i, 1] / a[i, 0]
+        py = a[i, 2] / a[i, 0]
+        pz = a[i, 3] / a[i, 0]
         for j in range(len(b)):
-            qx, qy, qz = b[j, 1] / b[j, 0], b[j, 2] / b[j, 0], b[j, 3] / b[j, 0]
+            qx = b[j, 1] / b[j, 0]
+            qy = b[j, 2] / b[j, 0]
+            qz = b[j, 3] / b[j, 0]
             apart = ((px - qx) ** 2 + (py - qy) ** 2 + (pz - qz) ** 2) / 2
             if apart > _PARALLEL:
                 plane = qx - px, qy - py, qz - pz, py * qz - pz * qy, pz * qx - px * qz, px * qy - py * qx
@@ -145,8 +156,10 @@ def _planes(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 @entry
 def _transformation(sheet: _Sheet, points: np.ndarray, strips: np.ndarray) -> np.ndarray:
     """The total boost and rotation that a range of strips gives to the lines through these points of a."""
-    found, count = np.empty((2, 3, WIDTH)), len(sheet.b_sides)
-    before, after = new_rows(_RAY_ROWS * (count + 1)), new_rows(_RAY_ROWS * (count + 1))
+    found = np.empty((2, 3, WIDTH))
+    count = len(sheet.b_sides)
+    before = new_rows(_RAY_ROWS * (count + 1))
+    after = new_rows(_RAY_ROWS * (count + 1))
     missed = np.empty(count + 1, np.int64)
     boost = turn = vectors(0.0, 0.0, 0.0)
     for strip in range(strips[0], strips[1]):
@@ -195,7 +208,9 @@ def _find_rays(
     `before` holds the same for i − 1, from which the places are guessed. Those that prove wrong are tried
     again afterwards, as a search in the midst of the guesses would hold them all up.
     """
-    path, corner, count = sheet.path, sheet.a_corners[i], len(sheet.b_sides)
+    path = sheet.path
+    corner = sheet.a_corners[i]
+    count = len(sheet.b_sides)
     a_t = load(points, 0) - corner[0]
     a_r = vectors(load(points, 1) - corner[1], load(points, 2) - corner[2], load(points, 3) - corner[3])
     gain = spread(0.0)
@@ -209,7 +224,8 @@ def _find_rays(
         missed[misses] = j
         misses += _guess_ray(path, _offset(sheet, a_t, a_r, j), guess, before, rays, j)
     for _ in range(_GUESSES):
-        tried, misses = misses, 0
+        tried = misses
+        misses = 0
         for index in range(tried):
             j = missed[misses] = missed[index]
             guess = load(rays, _RAY_ROWS * j + _PLACE)
@@ -310,7 +326,8 @@ def _sum_over_strip(
 ) -> tuple[Vectors, Vectors]:
     """The boost and the rotation from all the diamonds that step i of a spans."""
     boost = turn = vectors(0.0, 0.0, 0.0)
-    p, planes = sheet.a_sides[i, 1], sheet.planes[i]
+    p = sheet.a_sides[i, 1]
+    planes = sheet.planes[i]
     for j in range(len(sheet.b_sides)):
         q = sheet.b_sides[j, 1]
         top = times(*(_gaps(before, j + 1, p, after, j) + _gaps(before, j, q, after, j + 1)))
@@ -327,10 +344,12 @@ def _sum_over_strip(
                 angle += math.pi * np.rint((whole - angle) / math.pi)
             is_lane = abs(lane_numbers() - index) < 0.5
             size = 0.5 * math.log(ratio.real**2 + ratio.imag**2)
-            real, imaginary = where(is_lane, size, real), where(is_lane, angle, imaginary)
+            real = where(is_lane, size, real)
+            imaginary = where(is_lane, angle, imaginary)
         along = vectors(planes[j, 0], planes[j, 1], planes[j, 2])
         around = vectors(planes[j, 3], planes[j, 4], planes[j, 5])
-        boost, turn = boost + real * along - imaginary * around, turn - real * around - imaginary * along
+        boost = boost + real * along - imaginary * around
+        turn = turn - real * around - imaginary * along
     return boost, turn
 
 
@@ -345,7 +364,8 @@ def _logarithm(top: tuple[Lanes, Lanes], bottom: tuple[Lanes, Lanes]) -> tuple[L
     sum_x, sum_y = top[0] + bottom[0], top[1] + bottom[1]
     scale = 1 / (sum_x * sum_x + sum_y * sum_y)
     x, y = times(top[0] - bottom[0], top[1] - bottom[1], sum_x * scale, -sum_y * scale)
-    square_x, square_y = x * x - y * y, 2 * x * y
+    square_x = x * x - y * y
+    square_y = 2 * x * y
     series_x, series_y = times(square_x, square_y, 2 / 3 + 0.4 * square_x, 0.4 * square_y)
     real, imaginary = times(x, y, 2 + series_x, series_y)
     return real, imaginary, ~(x * x + y * y < _SERIES_REACH**2)
@@ -360,7 +380,8 @@ def _angle_swept(
     It is the angle swept between the first two rays to arrive, less that between the last two.
     """
     k = _RAY_ROWS * j + _PLACE
-    one, other = before[k + _RAY_ROWS, index], after[k, index]
+    one = before[k + _RAY_ROWS, index]
+    other = after[k, index]
     early = _angle_between(sheet, points, index, i, j, before[k, index], min(one, other))
     return early - _angle_between(sheet, points, index, i, j, max(one, other), after[k + _RAY_ROWS, index])
 
@@ -369,11 +390,13 @@ def _angle_swept(
 def _angle_between(
     sheet: _Sheet, points: np.ndarray, index: int, i: int, j: int, place: float, stop: float
 ) -> float:
-    angle, last = 0.0, _off_plane(sheet, points, index, i, j, place)
+    angle = 0.0
+    last = _off_plane(sheet, points, index, i, j, place)
     while place < stop:
         place = min(stop, math.floor(place) + 1)
         offset = _off_plane(sheet, points, index, i, j, place)
-        swept, last = cmath.phase(offset * last.conjugate()), offset
+        swept = cmath.phase(offset * last.conjugate())
+        last = offset
         angle += swept if abs(swept) < math.pi - _HEAD_ON else 0.0
     return angle
 
@@ -381,11 +404,14 @@ def _angle_between(
 @inline
 def _off_plane(sheet: _Sheet, points: np.ndarray, index: int, i: int, j: int, place: float) -> complex:
     """The part of the way from a diamond to a place on a line that is at right angles to the diamond."""
-    path, step, corner = sheet.path, min(int(place), len(sheet.path) - 1), 2 * len(sheet.b_sides) - 1 + j
+    path = sheet.path
+    step = min(int(place), len(sheet.path) - 1)
+    corner = 2 * len(sheet.b_sides) - 1 + j
     back = step + 1 - place
     t = points[0, index] - sheet.a_corners[i, 0] + path[step, 0] - back * path[step, 4] - path[corner, 0]
     x = points[1, index] - sheet.a_corners[i, 1] + path[step, 1] - back * path[step, 5] - path[corner, 1]
     y = points[2, index] - sheet.a_corners[i, 2] + path[step, 2] - back * path[step, 6] - path[corner, 2]
     z = points[3, index] - sheet.a_corners[i, 3] + path[step, 3] - back * path[step, 7] - path[corner, 3]
-    p, q = sheet.a_sides[i, 0], sheet.b_sides[j, 0].conjugate()
+    p = sheet.a_sides[i, 0]
+    q = sheet.b_sides[j, 0].conjugate()
     return complex((t - z) - complex(x, y) * q - p * complex(x, -y) + p * q * (t + z))

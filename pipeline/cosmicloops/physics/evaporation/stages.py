@@ -8,9 +8,12 @@ from numpy.typing import ArrayLike
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.number_checks import finite_number, whole_number_in
 
-USUAL_END, LAST_END = 0.7, 0.99
+USUAL_END = 0.7
+LAST_END = 0.99
 LIFE_CUTOFF = 0.02
-FEWEST_SEGMENTS, USUAL_SEGMENTS, MOST_SEGMENTS = 16, 200, 1000
+FEWEST_SEGMENTS = 16
+USUAL_SEGMENTS = 200
+MOST_SEGMENTS = 1000
 _USUAL_SECONDS = 10  # for a life with the usual settings, on one core
 
 # The stages and the bands are part of the store format.

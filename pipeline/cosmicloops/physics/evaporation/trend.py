@@ -54,8 +54,10 @@ def trend_of(loop: NullSteps) -> Trend:
 
 def _rates(half: NullHalf, changes: np.ndarray, total: np.ndarray) -> np.ndarray:
     """The change of scale and the boost that would undo the half's `total` change are taken out."""
-    tangents, relative = half.tangents, changes / half.steps[:, :1]
-    growth, pushed = relative[:, :1] - tangents @ total[1:, None], relative[:, 1:] - total[1:]
+    tangents = half.tangents
+    relative = changes / half.steps[:, :1]
+    growth = relative[:, :1] - tangents @ total[1:, None]
+    pushed = relative[:, 1:] - total[1:]
     return np.column_stack([growth - total[0], pushed - tangents * growth])
 
 

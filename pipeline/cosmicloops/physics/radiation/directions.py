@@ -26,10 +26,13 @@ def _strata() -> np.ndarray:
 
 
 _STRATA = _strata()
-_STARTS, _WIDTHS = _STRATA[:-1].copy(), np.diff(_STRATA)
-_GROUPS, _SURE_GROUPS = len(_STARTS) // WIDTH, 3
+_STARTS = _STRATA[:-1].copy()
+_WIDTHS = np.diff(_STRATA)
+_GROUPS = len(_STARTS) // WIDTH
+_SURE_GROUPS = 3
 # Once eight strata add under this share, the rest are taken only by chance, and count for more.
-_SMALL_SHARE, _SURVIVAL = 0.03, 0.25
+_SMALL_SHARE = 0.03
+_SURVIVAL = 0.25
 _BINS = len(BIN_EDGES)
 # The last two groups of strata span eight octaves each. Their sums show whether the spectrum has died away.
 TOP_GROUPS = 2
@@ -73,7 +76,10 @@ def chosen_power(
     source: Source, directions: np.ndarray, harmonics: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, int]:
     """dPₙ/dΩ for eight harmonics; the least angle to each half's directions; and the work."""
-    a, b, powers, work = room_for(source.a), room_for(source.b), np.empty((len(directions), WIDTH)), 0
+    a = room_for(source.a)
+    b = room_for(source.b)
+    powers = np.empty((len(directions), WIDTH))
+    work = 0
     angles = np.empty((len(directions), 2))
     for index in range(len(directions)):
         frame = frame_of(directions[index])
@@ -95,11 +101,14 @@ def _summed_power(
     binned: np.ndarray,
 ) -> tuple[float, int]:
     """dP/dΩ, whose parts are added to `binned`; and the groups of strata that it took."""
-    total, chance, place = 0.0, 1.0, 0
+    total = 0.0
+    chance = 1.0
+    place = 0
     for group in range(_GROUPS):
         within = modulo(draw.offset + GOLDEN * (WIDTH * group + lane_numbers()), 1.0)
         n = source.stride * (load(_STARTS, group) + floor(within * load(_WIDTHS, group)))
-        powers, added = _power(a, a_rows, b, b_rows, n) * load(_WIDTHS, group) / chance, 0.0
+        powers = _power(a, a_rows, b, b_rows, n) * load(_WIDTHS, group) / chance
+        added = 0.0
         for k in range(WIDTH):
             while place + 1 < _BINS and BIN_EDGES[place + 1] <= lane(n, k):
                 place += 1

@@ -18,7 +18,8 @@ _LEAST_SEGMENT_ANGLE = 1e-12
 # The power in each factor of e, if l is 1. This is exact for segments, and twice what curves have.
 _POWER_PER_FOLD = 32
 # A plain sum finds a beam that is as wide as this, as measured on Garfinkle–Vachaspati loops.
-_ANGLE_PER_RTOL_SQUARED, _ANGLES_FOUND_UNAIDED = 20, (2e-3, 0.03)
+_ANGLE_PER_RTOL_SQUARED = 20
+_ANGLES_FOUND_UNAIDED = (2e-3, 0.03)
 _NEGLIGIBLE_SHARE = 1 / 3  # of the error that is allowed
 _LEAST_GAMMA = 30  # No known loop has less.
 # A spectrum that is still flat at 2⁴⁶ ends within this many more groups of eight octaves. To go on any

@@ -17,7 +17,14 @@ from cosmicloops.loops.restore.symmetries import find_pattern
 
 # A stretch has its ends, its first child or 0, the angle that it turns through, and at its start, middle
 # and end a unit direction and a time component. A segment needs only its ends and its middle.
-LOW, HIGH, CHILD, TURN, START, MIDDLE, END, _COLUMNS = 0, 1, 2, 3, 4, 8, 12, 16
+LOW = 0
+HIGH = 1
+CHILD = 2
+TURN = 3
+START = 4
+MIDDLE = 8
+END = 12
+_COLUMNS = 16
 TIME = 3
 _SPARE_ROWS = 40_000
 _NEGLIGIBLE = 1e-13  # a harmonic
@@ -55,7 +62,8 @@ def tracks_of(piece: Piece, resolution: float) -> tuple[Track, Track]:
 def _straight_track(half: Half, sign: float, velocity: np.ndarray) -> Track:
     kept = np.diff(half.knots) > 0
     table = np.zeros((kept.sum(), _COLUMNS))
-    table[:, LOW], table[:, HIGH] = half.knots[:-1][kept], half.knots[1:][kept]
+    table[:, LOW] = half.knots[:-1][kept]
+    table[:, HIGH] = half.knots[1:][kept]
     _fill_straight(table, sign * half.tangents[kept], velocity)
     used = np.array([len(table)])
     return Track(table, len(table), used, np.zeros((0, 2, 3)), np.zeros(3), velocity, np.zeros(0), 1.0)
@@ -75,7 +83,8 @@ def _smooth_track(
         for start, length in ([(0.0, math.tau)] if arcs == UNBROKEN else arcs)
         if length > 0
     ]
-    lows, highs = np.concatenate([each[:-1] for each in ends]), np.concatenate([each[1:] for each in ends])
+    lows = np.concatenate([each[:-1] for each in ends])
+    highs = np.concatenate([each[1:] for each in ends])
     table = np.empty((len(lows) + _SPARE_ROWS, _COLUMNS))
     kinks = np.zeros(0) if arcs == UNBROKEN else np.concatenate([each[[0, -1]] for each in ends])
     track = Track(table, len(lows), np.array([len(lows)]), series, mean, velocity, kinks, 1 / resolution)
@@ -91,19 +100,25 @@ def _write_at_rest(x: float, y: float, z: float, velocity: np.ndarray, row: np.n
     """Boost the null vector (1, x, y, z)."""
     x, y, z = _seen_from(velocity, 1.0, x, y, z)
     time = math.sqrt(x * x + y * y + z * z)
-    row[column], row[column + 1], row[column + 2], row[column + TIME] = x / time, y / time, z / time, time
+    row[column] = x / time
+    row[column + 1] = y / time
+    row[column + 2] = z / time
+    row[column + TIME] = time
 
 
 @entry
 def _fill_straight(table: np.ndarray, tangents: np.ndarray, velocity: np.ndarray) -> None:
     for index in range(len(table)):
-        x, y, z = tangents[index, 0], tangents[index, 1], tangents[index, 2]
+        x = tangents[index, 0]
+        y = tangents[index, 1]
+        z = tangents[index, 2]
         _write_at_rest(x, y, z, velocity, table[index], MIDDLE)
 
 
 @kernel
 def _write_tangent(track: Track, u: float, row: np.ndarray, column: int) -> None:
-    series, (x, y, z) = track.series, (track.mean[0], track.mean[1], track.mean[2])
+    series = track.series
+    (x, y, z) = (track.mean[0], track.mean[1], track.mean[2])
     cos_step, sin_step = cos, sin = math.cos(u), math.sin(u)
     for n in range(len(series)):
         x += series[n, 0, 0] * cos + series[n, 1, 0] * sin
@@ -125,7 +140,9 @@ def _angle(row: np.ndarray, first: int, second: int) -> float:
 @kernel
 def _finish(track: Track, row: np.ndarray, low: float, high: float) -> None:
     """Of a stretch whose start and end are written."""
-    row[LOW], row[HIGH], row[CHILD] = low, high, 0
+    row[LOW] = low
+    row[HIGH] = high
+    row[CHILD] = 0
     _write_tangent(track, (low + high) / 2, row, MIDDLE)
     row[TURN] = _angle(row, START, MIDDLE) + _angle(row, MIDDLE, END)
     for kink in track.kinks:
@@ -145,7 +162,8 @@ def _fill_smooth(track: Track, lows: np.ndarray, highs: np.ndarray) -> None:
 @inline
 def first_child(track: Track, index: int) -> int:
     """Made if need be. It is 0 if there is no room."""
-    table, child = track.table, track.used[0]
+    table = track.table
+    child = track.used[0]
     if not table[index, CHILD] and child + 2 <= len(table):
         middle = (table[index, LOW] + table[index, HIGH]) / 2
         for k in range(MIDDLE - START):
@@ -156,7 +174,8 @@ def first_child(track: Track, index: int) -> int:
             table[child, END + k] = table[child + 1, START + k] = table[index, MIDDLE + k]
         _finish(track, table[child], table[index, LOW], middle)
         _finish(track, table[child + 1], middle, table[index, HIGH])
-        table[index, CHILD], track.used[0] = child, child + 2
+        table[index, CHILD] = child
+        track.used[0] = child + 2
     return int(table[index, CHILD])
 
 

@@ -23,16 +23,21 @@ from cosmicloops.physics.radiation.sky_integral import Samples, Sky
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError
 from cosmicloops.support.number_checks import finite_array, finite_number
 
-LEAST_RTOL, MOST_RTOL = 1e-5, 0.3
+LEAST_RTOL = 1e-5
+MOST_RTOL = 0.3
 HIGHEST_HARMONIC = 10**9
 _MOST_HARMONICS = 10_000  # in one call of `spectrum`
 # Quadratics on stretches that turn by δ err by up to about `_CURVE_ERROR` δ⁴ of Γ. They get a share of rtol.
-_CURVE_ERROR, _CURVE_SHARE, _COARSEST = 0.08, 0.2, 0.5
+_CURVE_ERROR = 0.08
+_CURVE_SHARE = 0.2
+_COARSEST = 0.5
 _FAINT = 1e-7  # a Pₙ under this times Γ/n² is found only to that
 _BRIGHTEST = 500.0  # stands for any larger Γ there, as an infinite one would make every Pₙ faint
 _WIDEST_FEATURE = 0.3  # on the sky, in radians
 # Of a small cell. That of the sum is mostly from sampling n, and a polygon's Pₙ are the rougher.
-_POLYGON_NOISE, _SMOOTH_NOISE, _HARMONIC_NOISE = 0.055, 0.045, 0.03
+_POLYGON_NOISE = 0.055
+_SMOOTH_NOISE = 0.045
+_HARMONIC_NOISE = 0.03
 _DIVERGES = (
     "The power diverges: a′ and −b′ coincide along a stretch, so that part of the string moves at the speed "
     "of light, as a circle does when it collapses. Each Pₙ is finite."
@@ -107,11 +112,9 @@ class Radiation:
             raise InputError(
                 f"n has {len(distinct):,} harmonics; the limit is {_MOST_HARMONICS:,} at a time."
             )
-        source, powers, short = (
-            _source(self._piece, self._rtol / 3),
-            np.zeros(len(distinct)),
-            list[tuple[float, float]](),
-        )
+        source = _source(self._piece, self._rtol / 3)
+        powers = np.zeros(len(distinct))
+        short = list[tuple[float, float]]()
         radiating = np.flatnonzero(distinct % source.stride == 0)
         for group in (radiating[first : first + WIDTH] for first in range(0, len(radiating), WIDTH)):
             faint = _FAINT * min(self.gamma, _BRIGHTEST) / distinct[group] ** 2
@@ -189,9 +192,11 @@ def radiation_of(piece: Piece, rtol: float, patience: float = 1.0) -> Radiation:
     gamma = float(found.values[0])
     other_errors = share * gamma + (power_beyond(*top) if has_narrow_beams else 0.0)
     error = float(found.errors[0] + other_errors)
-    rocket, rocket_error = found.values[1:], float(np.linalg.norm(found.errors[1:]) + other_errors)
+    rocket = found.values[1:]
+    rocket_error = float(np.linalg.norm(found.errors[1:]) + other_errors)
     if piece.symmetric:  # it sends as much along −k as along k
-        rocket, rocket_error = np.zeros(3), 0.0
+        rocket = np.zeros(3)
+        rocket_error = 0.0
     if error <= rtol * gamma:
         note = ""
     elif has_narrow_beams:
@@ -230,7 +235,8 @@ def power_over_sky(found: Radiation, directions: np.ndarray, repeats: int) -> np
 def _source(piece: Piece, rtol: float) -> Source:
     if not is_slower_than_light(piece.velocity):
         raise InputError(_NO_REST_FRAME)
-    resolution, stride = min(_COARSEST, (_CURVE_SHARE * rtol / _CURVE_ERROR) ** 0.25), 1
+    resolution = min(_COARSEST, (_CURVE_SHARE * rtol / _CURVE_ERROR) ** 0.25)
+    stride = 1
     if loop := piece.unbroken:  # A half that repeats radiates only in multiples.
         stride = math.lcm(*(find_pattern(half, 0.0).first for half in (loop.a, loop.b)))
     return Source(*tracks_of(piece, resolution), resolution, float(stride))

@@ -28,7 +28,11 @@ Vector = tuple[float, float, float]
 
 # A view has a row for each stretch: its share of the period, for each transverse axis the Legendre
 # coefficients of f times that share, and the inverse of the share.
-_SHARE, _FIRST_AXIS, _SECOND_AXIS, _INVERSE_SHARE, _COLUMNS = 0, 1, 4, 7, 8
+_SHARE = 0
+_FIRST_AXIS = 1
+_SECOND_AXIS = 4
+_INVERSE_SHARE = 7
+_COLUMNS = 8
 # For a polygon a row is the kink before a segment: its x, and for each axis the jump in f.
 _PHASE = 0
 FINEST_ANGLE = 1e-7  # between k and the string's direction, that is resolved
@@ -92,9 +96,11 @@ def _write_axis(
     row: np.ndarray, axis: Vector, start: float, end: float, out: np.ndarray, column: int
 ) -> None:
     """`start` and `end` turn e·p at those points into f times the stretch's share."""
-    before, after = _along(row, START, axis), _along(row, END, axis)
+    before = _along(row, START, axis)
+    after = _along(row, END, axis)
     step = _simpson(row, before, _along(row, MIDDLE, axis), after)
-    out[column], out[column + 1] = step, (after * end - before * start) / 2
+    out[column] = step
+    out[column + 1] = (after * end - before * start) / 2
     out[column + 2] = (after * end + before * start) / 2 - step
 
 
@@ -109,15 +115,24 @@ def look(track: Track, frame: Frame, resolution: float, room: ViewWorkspace) -> 
 @inline
 def _look_at_segments(track: Track, frame: Frame, view: np.ndarray) -> float:
     last = track.table[track.roots - 1]
-    gap, period, least = _gap(last, MIDDLE, frame.k), 0.0, 2.0
-    before_1, before_2 = _along(last, MIDDLE, frame.first) / gap, _along(last, MIDDLE, frame.second) / gap
+    gap = _gap(last, MIDDLE, frame.k)
+    period = 0.0
+    least = 2.0
+    before_1 = _along(last, MIDDLE, frame.first) / gap
+    before_2 = _along(last, MIDDLE, frame.second) / gap
     for index in range(track.roots):
-        row, out = track.table[index], view[index]
+        row = track.table[index]
+        out = view[index]
         gap = _gap(row, MIDDLE, frame.k)
-        f_1, f_2 = _along(row, MIDDLE, frame.first) / gap, _along(row, MIDDLE, frame.second) / gap
-        out[_PHASE], out[_FIRST_AXIS], out[_SECOND_AXIS] = period, f_1 - before_1, f_2 - before_2
+        f_1 = _along(row, MIDDLE, frame.first) / gap
+        f_2 = _along(row, MIDDLE, frame.second) / gap
+        out[_PHASE] = period
+        out[_FIRST_AXIS] = f_1 - before_1
+        out[_SECOND_AXIS] = f_2 - before_2
         period += gap * row[MIDDLE + TIME] * (row[HIGH] - row[LOW])
-        before_1, before_2, least = f_1, f_2, min(least, gap)
+        before_1 = f_1
+        before_2 = f_2
+        least = min(least, gap)
     for index in range(track.roots):
         view[index, _PHASE] *= 1 / period
     return math.sqrt(2 * least)
@@ -128,29 +143,33 @@ def _look_at_curve(
     track: Track, frame: Frame, resolution: float, view: np.ndarray, stack: np.ndarray
 ) -> tuple[int, float]:
     make_room(track)
-    rows, period, least = 0, 0.0, 2.0
+    rows = 0
+    period = 0.0
+    least = 2.0
     for root in range(track.roots):
-        stack[0], waiting = root, 1
+        stack[0] = root
+        waiting = 1
         while waiting:
             waiting -= 1
             row = track.table[stack[waiting]]
-            start, middle, end = (
-                _gap(row, START, frame.k),
-                _gap(row, MIDDLE, frame.k),
-                _gap(row, END, frame.k),
-            )
+            start = _gap(row, START, frame.k)
+            middle = _gap(row, MIDDLE, frame.k)
+            end = _gap(row, END, frame.k)
             nearest = min(start, middle, end)
             is_coarse = row[TURN] ** 2 > resolution**2 * max(2 * nearest, FINEST_ANGLE**2)
             child = first_child(track, stack[waiting]) if is_coarse and waiting < _DEEPEST else 0
             if child:
-                stack[waiting], stack[waiting + 1] = child + 1, child
+                stack[waiting] = child + 1
+                stack[waiting + 1] = child
                 waiting += 2
                 continue
             share = view[rows, _SHARE] = _simpson(row, start, middle, end)
             view[rows, _INVERSE_SHARE] = 0.0
             _write_axis(row, frame.first, share / start, share / end, view[rows], _FIRST_AXIS)
             _write_axis(row, frame.second, share / start, share / end, view[rows], _SECOND_AXIS)
-            rows, period, least = rows + 1, period + share, min(least, nearest)
+            rows = rows + 1
+            period = period + share
+            least = min(least, nearest)
     for index in range(rows):
         store(view, index, load(view, index) * (1 / period))
         view[index, _INVERSE_SHARE] = 1 / view[index, _SHARE]
@@ -174,8 +193,10 @@ def _straight_transforms(view: np.ndarray, rows: int, n: Lanes) -> tuple[Lanes, 
     for index in range(1, rows):
         row = view[index]
         cos, sin = cos_sin_of_turns(n * row[_PHASE])
-        real_1, imag_1 = real_1 + row[_FIRST_AXIS] * cos, imag_1 - row[_FIRST_AXIS] * sin
-        real_2, imag_2 = real_2 + row[_SECOND_AXIS] * cos, imag_2 - row[_SECOND_AXIS] * sin
+        real_1 = real_1 + row[_FIRST_AXIS] * cos
+        imag_1 = imag_1 - row[_FIRST_AXIS] * sin
+        real_2 = real_2 + row[_SECOND_AXIS] * cos
+        imag_2 = imag_2 - row[_SECOND_AXIS] * sin
     scale = 1 / (math.tau * n)
     return real_1 * scale, imag_1 * scale, real_2 * scale, imag_2 * scale
 
@@ -183,7 +204,8 @@ def _straight_transforms(view: np.ndarray, rows: int, n: Lanes) -> tuple[Lanes, 
 @inline
 def _curved_transforms(room: ViewWorkspace, rows: int, n: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """Of f₁ and f₂. That of a Legendre polynomial is a spherical Bessel function."""
-    view, turns = room.rows, room.turns
+    view = room.rows
+    turns = room.turns
     real_1 = imag_1 = real_2 = imag_2 = spread(0.0)
     cos_x, sin_x = spread(1.0), spread(0.0)
     scale = 1 / (math.pi * n)
@@ -230,7 +252,8 @@ def _square(real: Lanes, imag: Lanes) -> Lanes:
 
 @entry
 def least_angles(track: Track, directions: np.ndarray) -> np.ndarray:
-    room, angles = room_for(track), np.empty(len(directions))
+    room = room_for(track)
+    angles = np.empty(len(directions))
     for index in range(len(directions)):
         angles[index] = look(track, frame_of(directions[index]), 0.5, room)[1]
     return angles

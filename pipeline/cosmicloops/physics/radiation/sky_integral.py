@@ -18,7 +18,8 @@ _BEND = 0.06  # a cell's relative error is foreseen from its noise, and this tim
 _PEAKED = 2.0  # the size over the scale from which a cell may hold a peak
 # A cusp sends its highest harmonics into a core that matters little to the total. Samples of a wide cell
 # mostly miss it, so cells are split until they are this many times their scale, or have this side.
-_CORE_WIDTH, _CORE_SIDE = 1.5, 0.008
+_CORE_WIDTH = 1.5
+_CORE_SIDE = 0.008
 _MOST_SPLIT = 0.7  # the share of the foreseen variance whose cells are split at once
 _AIM = 0.8  # of the allowed error
 _FIRST_RTOL = 0.008  # the first round aims no lower, and shows how far the foreseen errors are out
@@ -70,10 +71,15 @@ class Sky:
         patience: float = 1.0,
         even: bool = False,
     ) -> None:
-        self._integrand, self._allowed, self._hidden_beams = integrand, allowed, hidden_beams
+        self._integrand = integrand
+        self._allowed = allowed
+        self._hidden_beams = hidden_beams
         self._cores = cores
-        self._most_work, self._copies = patience * _MOST_WORK, 1 + even
-        self._stream, self._work, self._count = np.random.PCG64(0), 0, 0
+        self._most_work = patience * _MOST_WORK
+        self._copies = 1 + even
+        self._stream = np.random.PCG64(0)
+        self._work = 0
+        self._count = 0
 
     def integrate(self) -> Integral:
         """Until the errors are allowed, or the work reaches its bound."""
@@ -82,7 +88,10 @@ class Sky:
         mesh = self._surveyed(faces, np.column_stack(squares) * side - 1, np.full(len(faces), side))
         guess = mesh.parts.sum(axis=0)
         aim = _AIM * max(1.0, float((_FIRST_RTOL * np.abs(guess) / self._allowed(guess)).max()))
-        weight, sums, variances, extras = 0.0, np.zeros(()), np.zeros(()), np.zeros(())
+        weight = 0.0
+        sums = np.zeros(())
+        variances = np.zeros(())
+        extras = np.zeros(())
         while True:
             mesh = self._refined(mesh, aim)
             places = self._uniforms(2 * len(mesh.faces))
@@ -93,7 +102,8 @@ class Sky:
             )
             # A weight from the error would favour a round that missed a beam.
             share = float(len(mesh.faces)) ** 2
-            weight, extras = weight + share, extras + share * samples.extras / 4
+            weight = weight + share
+            extras = extras + share * samples.extras / 4
             sums = sums + share * (first + second).sum(axis=0)
             # The samples of a cell that holds a peak may agree, and all be low.
             doubts = np.maximum(np.abs(first - second), mesh.doubts * (mesh.widths > _PEAKED)[:, None])
@@ -143,7 +153,8 @@ class Sky:
     def _surveyed(self, faces: np.ndarray, corners: np.ndarray, sides: np.ndarray) -> _Mesh:
         # Off-centre, so that no cell of a symmetric loop is judged by a cusp's own direction.
         samples, areas = self._sample(faces, corners, sides, 0.4 + 0.2 * self._uniforms(len(faces)))
-        parts, sizes = samples.values * areas[:, None], np.sqrt(areas / self._copies) / samples.scales
+        parts = samples.values * areas[:, None]
+        sizes = np.sqrt(areas / self._copies) / samples.scales
         doubts = np.abs(parts) * np.hypot(samples.noise, np.minimum(_BEND * sizes**2, 1))[:, None]
         return _Mesh(faces, corners, sides, parts, doubts, sizes)
 

@@ -107,7 +107,8 @@ class MeetingSearch:
         the number of cells that it tested. `margin` is that of a graze.
         """
         one, other = pair
-        touching, sifted = -1, 0
+        touching = -1
+        sifted = 0
         if one.tree and other.tree:
             touching, sifted = touching_segments((one.tree, other.tree), *times, self._touching)
         if touching == 0:
@@ -152,7 +153,9 @@ def _first_meetings(
 def _search(
     pair: Pair, start: float, stop: float, window: float, stack: np.ndarray, waiting: int, boxes: np.ndarray
 ) -> tuple[int, float, int]:
-    speed, finest, doubt = pair.curves[0].waves.speed, _FINEST, math.inf
+    speed = pair.curves[0].waves.speed
+    finest = _FINEST
+    doubt = math.inf
     known = spent = doubts = 0
     while waiting:
         waiting -= 1
@@ -180,7 +183,8 @@ def _search(
             split(pair, stack[waiting + 1], cell, end, s)
             waiting += 2
         else:
-            doubt, doubts = min(doubt, max(start, first - slip)), doubts + 1
+            doubt = min(doubt, max(start, first - slip))
+            doubts = doubts + 1
             stop = min(stop, doubt + window)
             finest *= 2 if doubts % _DOUBTS_PER_DOUBLING == 0 else 1
     return _keep_meetings(boxes, known, start, stop), doubt, spent
@@ -194,7 +198,8 @@ def _never_share_a_place(
     motion = stride(pair.curves[0]) / period(pair.curves[0])
     for end in range(4):
         set_arcs(pair, stack[0], end, 0, arc_count(pair.curves[end]))
-    waiting, spent = 1, 0
+    waiting = 1
+    spent = 0
     while waiting:
         waiting, spent = waiting - 1, spent + 1
         cell = stack[waiting]
@@ -230,7 +235,8 @@ def _start(pair: Pair, touching: np.ndarray, start: float, stop: float, stack: n
             if len(touching):
                 first, last = touching[index, end], touching[index, end]
             elif end % 2 == 0:
-                first, last = 0, arc_count(curve) - 1
+                first = 0
+                last = arc_count(curve) - 1
             else:
                 first = arc_at(curve, 2 * start - cell[end - 1, HIGH] - OVERHANG)
                 last = arc_at(curve, 2 * stop - cell[end - 1, LOW] + OVERHANG)
@@ -258,15 +264,18 @@ def _where_to_split(pair: Pair, cell: np.ndarray, finest: float) -> tuple[bool, 
 @inline
 def _end_to_split(cell: np.ndarray, finest: float) -> int:
     """It is −1 if none is worth splitting. Halving a straight segment helps only once no end is bent."""
-    best, most = -1, 0.0
+    best = -1
+    most = 0.0
     for end in range(4):
-        size, is_plain = width(cell, end), is_one_arc(cell, end)
+        size = width(cell, end)
+        is_plain = is_one_arc(cell, end)
         if is_plain and size <= finest:
             continue
         bent = thickness(cell, end)
         score = 1e-100 * size if is_plain and bent == 0 else bent + _WIDTH_WEIGHT * size + 1e-50
         if score > most:
-            best, most = end, score
+            best = end
+            most = score
     return best
 
 
@@ -298,7 +307,8 @@ def _is_known(boxes: np.ndarray, known: int) -> bool:
 def _graze_in(pair: Pair, cell: np.ndarray) -> tuple[bool, int, float]:
     """Whether the cell overlaps a graze. If some of it lies outside, an end and the place to split that."""
     for end in range(2):
-        curve, other_curve = pair.curves[end], pair.curves[end + 2]
+        curve = pair.curves[end]
+        other_curve = pair.curves[end + 2]
         for number in _kinks_near(curve, cell[end], pair.margin):
             for other in _kinks_near(other_curve, cell[end + 2], pair.margin):
                 if not are_twins(curve, number, other_curve, other):
@@ -314,7 +324,8 @@ def _graze_in(pair: Pair, cell: np.ndarray) -> tuple[bool, int, float]:
 
 @inline
 def _kinks_near(curve: NullCurve, one_arc: np.ndarray, margin: float) -> range:
-    first, last = int(one_arc[FIRST]) + 1, int(one_arc[LAST])
+    first = int(one_arc[FIRST]) + 1
+    last = int(one_arc[LAST])
     while kink(curve, first - 1)[0] + margin > one_arc[LOW]:
         first -= 1
     while kink(curve, last)[0] - margin < one_arc[HIGH]:
@@ -326,7 +337,8 @@ def _kinks_near(curve: NullCurve, one_arc: np.ndarray, margin: float) -> range:
 def _add_meeting(pair: Pair, cell: np.ndarray, boxes: np.ndarray, known: int, spare: np.ndarray) -> bool:
     """Try Newton's method, if the chords meet nearby. That guess costs time if wrong, and never a proof."""
     p, q, r, s = mean_velocities(cell)
-    duals, (lag, gap) = duals_of(p, q, r, s), central_gap(cell)
+    duals = duals_of(p, q, r, s)
+    (lag, gap) = central_gap(cell)
     steps = duals.n0 * lag + dot(duals.n, gap)
     for end in range(4):
         size = width(cell, end)
@@ -338,7 +350,8 @@ def _add_meeting(pair: Pair, cell: np.ndarray, boxes: np.ndarray, known: int, sp
     if _is_known(boxes, known) or not enclose_meeting(pair.curves, arcs, boxes[known]):
         return False
     for end in range(4):
-        spare[end, FIRST], spare[end, LAST] = cell[end, FIRST], cell[end, LAST]
+        spare[end, FIRST] = cell[end, FIRST]
+        spare[end, LAST] = cell[end, LAST]
         spare[end, LOW] = spare[end, HIGH] = boxes[known, end, PLACE]
     return not _is_known(boxes, known) and not _graze_in(pair, spare)[0]
 

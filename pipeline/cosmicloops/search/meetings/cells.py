@@ -24,7 +24,15 @@ from cosmicloops.search.polygon.empty_cells import across, by_lane, opposite_fac
 
 # A cell has a row for each end. The range runs from LOW to HIGH, within the arcs from FIRST up to but not
 # including LAST. The points at those two limits follow, and then what is known of the curve between them.
-LOW, HIGH, FIRST, LAST, LOW_POINT, HIGH_POINT, PROPER_SQUARED, BULGE, ERROR = 0, 1, 2, 3, 4, 7, 10, 11, 12
+LOW = 0
+HIGH = 1
+FIRST = 2
+LAST = 3
+LOW_POINT = 4
+HIGH_POINT = 7
+PROPER_SQUARED = 10
+BULGE = 11
+ERROR = 12
 RANGE_COLUMNS = 2 * WIDTH  # so that a cell can be copied as whole lanes
 
 
@@ -59,7 +67,8 @@ def is_one_arc(cell: np.ndarray, end: int) -> bool:
 
 @inline
 def set_arcs(pair: Pair, cell: np.ndarray, end: int, first: int, last: int) -> None:
-    cell[end, FIRST], cell[end, LAST] = first, last
+    cell[end, FIRST] = first
+    cell[end, LAST] = last
     cell[end, LOW], low_point = kink(pair.curves[end], first)
     cell[end, HIGH], high_point = kink(pair.curves[end], last)
     write(cell, end, LOW_POINT, low_point)
@@ -70,7 +79,8 @@ def set_arcs(pair: Pair, cell: np.ndarray, end: int, first: int, last: int) -> N
 @inline
 def _bound(curve: NullCurve, radius: float, cell: np.ndarray, end: int) -> None:
     """Each arc is laid out from the computed end of the one before, so each adds its own error."""
-    arcs, size = cell[end, LAST] - cell[end, FIRST], width(cell, end)
+    arcs = cell[end, LAST] - cell[end, FIRST]
+    size = width(cell, end)
     error = (arcs + 1) * point_error(curve, max(abs(cell[end, LOW]), abs(cell[end, HIGH])))
     chord = max(0.0, lane(norm(_chord(cell, end)), 0) - error)
     light = curve.waves.speed * (size + error)
@@ -84,7 +94,9 @@ def split(pair: Pair, earlier: np.ndarray, later: np.ndarray, end: int, s: float
     """`later` holds the cell. Leave each with one part of it, cut at a whole lap or kink, or else at s."""
     for row in range(4 * RANGE_COLUMNS // WIDTH):
         store(earlier, row, load(later, row))
-    curve, first, last = pair.curves[end], int(later[end, FIRST]), int(later[end, LAST])
+    curve = pair.curves[end]
+    first = int(later[end, FIRST])
+    last = int(later[end, LAST])
     if last - first > 1:
         laps = (last - first) // arc_count(curve)
         middle = first + laps // 2 * arc_count(curve) if laps > 1 else (first + last) // 2
@@ -132,7 +144,8 @@ def _mean_velocity(cell: np.ndarray, end: int) -> Vectors:
 @inline
 def central_gap(cell: np.ndarray) -> tuple[float, Vectors]:
     """The two sides of the equation differ by this, in time and in space, at the middles of the chords."""
-    lag, gap = 0.0, vectors(0.0, 0.0, 0.0)
+    lag = 0.0
+    gap = vectors(0.0, 0.0, 0.0)
     for end in range(4):
         lag += sign_of(end) * centre(cell, end)
         gap += 0.5 * sign_of(end) * (read(cell, end, LOW_POINT) + read(cell, end, HIGH_POINT))
@@ -165,7 +178,8 @@ def holds_no_meeting(cell: np.ndarray, speed: float, is_fine: bool) -> bool:
         return True
     if not is_fine:
         return False
-    pivot, other = by_lane(p, q, r, s), pick(0b00001111, by_lane(q, r, s, p), by_lane(r, s, p, q))
+    pivot = by_lane(p, q, r, s)
+    other = pick(0b00001111, by_lane(q, r, s, p), by_lane(r, s, p, q))
     n = across(gap - lag * pivot, other - pivot)
     return _separates(cell, speed, -dot(n, pivot), n)
 
@@ -174,7 +188,8 @@ def holds_no_meeting(cell: np.ndarray, speed: float, is_fine: bool) -> bool:
 def holds_no_common_place(cell: np.ndarray, speed: float, motion: Vectors) -> bool:
     """Whether the loops are apart in a frame that has this motion, whatever their two times may be."""
     p, q, r, s = mean_velocities(cell)
-    each, (lag, gap) = by_lane(p, q, r, s) - motion, central_gap(cell)
+    each = by_lane(p, q, r, s) - motion
+    (lag, gap) = central_gap(cell)
     n = cross(each, pick(0b00001111, by_lane(q, r, s, p), by_lane(r, s, p, q)) - motion)
     if _separates(cell, speed, -dot(n, motion), n):
         return True

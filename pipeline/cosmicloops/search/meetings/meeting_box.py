@@ -20,7 +20,11 @@ from cosmicloops.search.meetings.null_curves import (
 )
 from cosmicloops.search.polygon.empty_cells import by_lane, opposite_faces
 
-PLACE, PLACE_ERROR, LEAST, MOST, BOX_COLUMNS = 0, 1, 2, 3, 4
+PLACE = 0
+PLACE_ERROR = 1
+LEAST = 2
+MOST = 3
+BOX_COLUMNS = 4
 
 _NEWTON_STEPS = 8
 _BEND_ERROR = 1e-10  # as a share of the bound on c‴. It is far more than the rounding of c″.
@@ -88,7 +92,9 @@ def enclose_meeting(curves: Curves, arcs: Four, box: np.ndarray) -> bool:
 def _fit_box(curves: Curves, arcs: Four, duals: Duals, miss: float, box: np.ndarray) -> bool:
     """Newton's map must halve distances in the box, and each of the four ends may use up an eighth."""
     for end in range(4):
-        curve, place, gain = curves[end], box[end, PLACE], lane(duals.size, end)
+        curve = curves[end]
+        place = box[end, PLACE]
+        gain = lane(duals.size, end)
         _, velocity, bend = on_arc(curve, arcs[end], place)
         wanted = where(abs(abs(lane_numbers() - end - 2) - 2) < 0.5, 1.0, 0.0)
         defect = largest_lane(abs(duals.n0 + dot(duals.n, velocity) - wanted) / duals.size)
@@ -96,7 +102,8 @@ def _fit_box(curves: Curves, arcs: Four, duals: Duals, miss: float, box: np.ndar
         if not allowance > 0:
             return False
         slope = largest_lane(abs(dot(duals.n, bend)) / duals.size) + _BEND_ERROR * curve.waves.jerk
-        room, error = _room(allowance, slope, curve.waves.jerk), 2 * gain * miss
+        room = _room(allowance, slope, curve.waves.jerk)
+        error = 2 * gain * miss
         box[end, PLACE_ERROR] = error
         box[end, LEAST] = max(place - room, kink(curve, arcs[end])[0])
         box[end, MOST] = min(place + room, kink(curve, arcs[end] + 1)[0])

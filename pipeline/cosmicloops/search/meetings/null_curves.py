@@ -24,7 +24,14 @@ from cosmicloops.search.twin_kinks import agree
 
 # A row for each arc, and one for the end of the last: the s and the point at which it begins, its constant
 # velocity, the phase of the series and the constant there, and c′ at its two ends.
-START, POINT, VELOCITY, PHASE, CONSTANT, ENTERING, LEAVING, _COLUMNS = 0, 1, 4, 7, 8, 11, 14, 17
+START = 0
+POINT = 1
+VELOCITY = 4
+PHASE = 7
+CONSTANT = 8
+ENTERING = 11
+LEAVING = 14
+_COLUMNS = 17
 
 OVERHANG = 1e-8  # by which a range of s is widened. It is far more than the error of a place or a time.
 ARITHMETIC = 2.0**-49  # This is 16 roundings, relative to the size of the numbers in a sum.
@@ -119,7 +126,8 @@ def _curved_arcs(
     waves = Waves(*fields)
     count = len(phases_and_lengths)
     arcs = np.zeros((count + 1, _COLUMNS))
-    point, drift = vectors(origin[0], origin[1], origin[2]), vectors(velocity[0], velocity[1], velocity[2])
+    point = vectors(origin[0], origin[1], origin[2])
+    drift = vectors(velocity[0], velocity[1], velocity[2])
     along = 0.0
     for row in range(count + 1):
         arcs[row, START] = birth + along
@@ -132,7 +140,8 @@ def _curved_arcs(
             write(arcs, row, CONSTANT, point - start)
             write(arcs, row, ENTERING, drift + entering)
             write(arcs, row, LEAVING, drift + leaving)
-            point, along = point - start + drift * length + stop, along + length
+            point = point - start + drift * length + stop
+            along = along + length
     return arcs
 
 
@@ -171,7 +180,8 @@ def kink(curve: NullCurve, number: int) -> tuple[float, Vectors]:
 @inline
 def are_twins(curve: NullCurve, number: int, other: NullCurve, other_number: int) -> bool:
     """Whether these two arcs begin at twin kinks, of which each undoes the turn that the other makes."""
-    before, after = curve.arcs[(number - 1) % arc_count(curve)], curve.arcs[number % arc_count(curve)]
+    before = curve.arcs[(number - 1) % arc_count(curve)]
+    after = curve.arcs[number % arc_count(curve)]
     other_before = other.arcs[(other_number - 1) % arc_count(other)]
     other_after = other.arcs[other_number % arc_count(other)]
     return (
@@ -184,7 +194,8 @@ def are_twins(curve: NullCurve, number: int, other: NullCurve, other_number: int
 @inline
 def on_arc(curve: NullCurve, number: int, s: float) -> tuple[Vectors, Vectors, Vectors]:
     """c, c′ and c″ on one arc, which is continued smoothly past its ends."""
-    arcs, (laps, row) = curve.arcs, divmod(number, arc_count(curve))
+    arcs = curve.arcs
+    (laps, row) = divmod(number, arc_count(curve))
     along = s - (arcs[row, START] + laps * period(curve))
     value, slope, bend = _series(curve.waves, arcs[row, PHASE] + along)
     velocity = read(arcs, row, VELOCITY)
@@ -202,7 +213,8 @@ def arc_at(curve: NullCurve, s: float) -> int:
     """Return the number of the arc that holds this s."""
     laps = math.floor((s - curve.arcs[0, START]) / period(curve))
     in_first_lap = s - laps * period(curve)
-    low, left = 0, arc_count(curve)
+    low = 0
+    left = arc_count(curve)
     while left > 1:
         low += left // 2 * (curve.arcs[low + left // 2, START] <= in_first_lap)
         left -= left // 2

@@ -44,7 +44,13 @@ from cosmicloops.search.polygon.sieve import (
 
 # What is known of a half: the run that is all of it, its first s, its period, its count of segments, its
 # first point, and how far it moves in a lap.
-_ROOT, _BIRTH, _PERIOD, _COUNT, _ORIGIN, _STRIDE, _COLUMNS = 0, 1, 2, 3, 4, 7, 10
+_ROOT = 0
+_BIRTH = 1
+_PERIOD = 2
+_COUNT = 3
+_ORIGIN = 4
+_STRIDE = 7
+_COLUMNS = 10
 # A cell has the run of each end, and then the lap of each.
 _LAP = ENDS
 _SPARE_ERRORS = 16  # of a point, beyond the one for each segment. They cover the sums of a test.
@@ -92,7 +98,8 @@ def touching_segments(
 @kernel
 def _start(trees: tuple[RunTree, RunTree], start: float, stop: float, cells: np.ndarray) -> int:
     """One lap of each a, with the laps of b that make up these times, covers every point of the string."""
-    one, other = trees[0][2], trees[1][2]
+    one = trees[0][2]
+    other = trees[1][2]
     count = 0
     for lap in _laps_of_b(one, start, stop):
         for other_lap in _laps_of_b(other, start, stop):
@@ -101,7 +108,8 @@ def _start(trees: tuple[RunTree, RunTree], start: float, stop: float, cells: np.
             for end in range(ENDS):
                 cells[count, end] = trees[end // 2][2][end % 2, _ROOT]
                 cells[count, _LAP + end] = 0
-            cells[count, _LAP + 1], cells[count, _LAP + 3] = lap, other_lap
+            cells[count, _LAP + 1] = lap
+            cells[count, _LAP + 3] = other_lap
             count += 1
     return count
 

@@ -25,7 +25,11 @@ from cosmicloops.search.meetings.null_curves import (
 
 # A sphere is a row: its centre at t = 0, its velocity, its radius, and how far each half of its loop strays
 # from a straight line.
-CENTRE, MOTION, RADIUS, STRAYING, SPHERE_COLUMNS = 0, 3, 6, 7, 9
+CENTRE = 0
+MOTION = 3
+RADIUS = 6
+STRAYING = 7
+SPHERE_COLUMNS = 9
 
 # Velocities that agree to this are equal. Symmetry makes some equal, and so do a polygon's repeated tangents.
 SAME_VELOCITY = 1e-10
@@ -52,14 +56,17 @@ def _fit_sphere(a: NullCurve, b: NullCurve, spheres: np.ndarray, row: int) -> No
     write(spheres, row, CENTRE, 0.5 * (a_centre + b_centre))
     write(spheres, row, MOTION, 0.5 * (a_velocity + b_velocity))
     spheres[row, RADIUS] = (a_radius + b_radius + opening) / 2
-    spheres[row, STRAYING], spheres[row, STRAYING + 1] = a_radius, b_radius
+    spheres[row, STRAYING] = a_radius
+    spheres[row, STRAYING + 1] = b_radius
 
 
 @inline
 def _tube(curve: NullCurve) -> tuple[Vectors, Vectors, float]:
     """c(s) stays within a radius of centre + velocity·s."""
-    velocity, count = stride(curve) / period(curve), arc_count(curve)
-    centre, radius = vectors(0.0, 0.0, 0.0), 0.0
+    velocity = stride(curve) / period(curve)
+    count = arc_count(curve)
+    centre = vectors(0.0, 0.0, 0.0)
+    radius = 0.0
     for is_centred in (False, True):
         for number in range(count):
             start, point = kink(curve, number)
@@ -101,16 +108,20 @@ def _overlapping(spheres: np.ndarray, ends: np.ndarray, row: int, start: float, 
             continue
         closing = read(spheres, row, MOTION) - read(spheres, other, MOTION)
         apart = read(spheres, row, CENTRE) - read(spheres, other, CENTRE) + closing * start
-        reach, speed = spheres[row, RADIUS] + spheres[other, RADIUS], lane(norm(closing), 0)
+        reach = spheres[row, RADIUS] + spheres[other, RADIUS]
+        speed = lane(norm(closing), 0)
         is_moving = speed > SAME_VELOCITY
         nearest = -lane(dot(apart, closing), 0) / speed**2 if is_moving else 0.0
         miss = lane(norm(apart + closing * nearest), 0)
         if miss > reach:
             continue
         half_span = math.sqrt(reach * reach - miss * miss) / speed if is_moving else math.inf
-        first, last = start + max(0.0, nearest - half_span), min(last, start + nearest + half_span)
+        first = start + max(0.0, nearest - half_span)
+        last = min(last, start + nearest + half_span)
         if first <= last:
-            found[count, 0], found[count, 1], found[count, 2] = other, first, last
+            found[count, 0] = other
+            found[count, 1] = first
+            found[count, 2] = last
             count += 1
     return count
 
@@ -126,10 +137,13 @@ def _keep_near(a: NullCurve, b: NullCurve, spheres: np.ndarray, found: np.ndarra
         write(points, index, 0, string_point(a, b, (index + 0.5) * period(a) / count, a.arcs[0, START]))
     kept = 0
     for row in range(len(found)):
-        other, last = int(found[row, 0]), found[row, 2]
+        other = int(found[row, 0])
+        last = found[row, 2]
         first = _first_near(a, b, spheres, other, found[row, 1], last, points, count)
         if first <= last and first < math.inf:
-            found[kept, 0], found[kept, 1], found[kept, 2] = other, first, last
+            found[kept, 0] = other
+            found[kept, 1] = first
+            found[kept, 2] = last
             kept += 1
     return kept
 

@@ -76,8 +76,14 @@ def new_workspace() -> CellWorkspace:
 def search(tree: Tree, goal: WantedRoots, work: CellWorkspace, table: np.ndarray) -> CellOutcome:
     """A root on a kink may be listed more than once. The search ends in doubt if the table fills up."""
     stack, narrowed, root, sieve = work
-    h_low, steps, deadline, finest = goal.h_low, goal.steps, goal.horizon, _FINEST * tree.length
-    doubt_h, doubt_t, proved_h, possible_h = -math.inf, math.inf, -math.inf, -math.inf
+    h_low = goal.h_low
+    steps = goal.steps
+    deadline = goal.horizon
+    finest = _FINEST * tree.length
+    doubt_h = -math.inf
+    doubt_t = math.inf
+    proved_h = -math.inf
+    possible_h = -math.inf
     found = doubts = spent = waiting = 0
     coarse = start(tree, sieve)
     while waiting or coarse:
@@ -93,7 +99,8 @@ def search(tree: Tree, goal: WantedRoots, work: CellWorkspace, table: np.ndarray
 
         waiting -= 1
         cell = stack[waiting]
-        a, b = chords_of(tree, tree.a, cell, 0), chords_of(tree, tree.b, cell, 2)
+        a = chords_of(tree, tree.a, cell, 0)
+        b = chords_of(tree, tree.b, cell, 2)
         spans = spans_of(a, b, h_low, tree.length)
         shortest, longest = lane(spans[0], 0), lane(spans[1], 0)
         earliest = lane(least_time(tree, a, b, goal.lead), 0)
@@ -125,7 +132,8 @@ def search(tree: Tree, goal: WantedRoots, work: CellWorkspace, table: np.ndarray
                 if h + error < h_low or h - error > tree.length / 4:
                     continue
                 least_h = min(h, tree.length / 2 - h) - error
-                proved_h, possible_h = max(proved_h, least_h), max(possible_h, h + error)
+                proved_h = max(proved_h, least_h)
+                possible_h = max(possible_h, h + error)
                 if least_h > h_low:
                     deadline = min(deadline, row[T] + row[T_ERROR] + goal.window)
                 if not len(steps):
@@ -145,7 +153,8 @@ def search(tree: Tree, goal: WantedRoots, work: CellWorkspace, table: np.ndarray
         if cell[end, HIGH] - cell[end, LOW] > finest:
             waiting = _split(work, waiting, end, (cell[end, LOW] + cell[end, HIGH]) / 2)
         else:
-            doubt_h, doubt_t = max(doubt_h, longest / 2), min(doubt_t, earliest)
+            doubt_h = max(doubt_h, longest / 2)
+            doubt_t = min(doubt_t, earliest)
             doubts += 1
             finest *= 2 if doubts % _DOUBTS_PER_DOUBLING == 0 else 1
     return CellOutcome(found, doubt_h, doubt_t, proved_h, possible_h, deadline)
@@ -197,13 +206,17 @@ def _graze_from(
 def _graze_at(
     places: np.ndarray, cell: np.ndarray, first_end: int, period: float, margin: float
 ) -> tuple[bool, int, float]:
-    overlaps, end, edge = True, -1, math.nan
+    overlaps = True
+    end = -1
+    edge = math.nan
     for side in range(2):
-        low, high = cell[first_end + side, LOW], cell[first_end + side, HIGH]
+        low = cell[first_end + side, LOW]
+        high = cell[first_end + side, HIGH]
         kink = places[side] + period * np.rint(((low + high) / 2 - places[side]) / period)
         overlaps &= low < kink + margin and kink - margin < high
         if low < kink - margin or kink + margin < high:
-            end, edge = first_end + side, kink - margin if low < kink - margin else kink + margin
+            end = first_end + side
+            edge = kink - margin if low < kink - margin else kink + margin
     return overlaps, end, edge
 
 
@@ -233,17 +246,24 @@ def _split(work: CellWorkspace, top: int, end: int, middle: float) -> int:
 def _write_root(tree: Tree, root: np.ndarray, lead: float, row: np.ndarray) -> None:
     for end in range(ENDS):
         row[PLACES + end] = root[end, LOW]
-        row[PLACE_ERRORS + end], row[PLACES_ALONE + end] = root[end, END_ERROR], root[end, ALONE]
+        row[PLACE_ERRORS + end] = root[end, END_ERROR]
+        row[PLACES_ALONE + end] = root[end, ALONE]
     a_span = (root[1, LAPS] * tree.a.period - root[0, LOW]) + root[1, LOW]
     b_span = (root[3, LAPS] * tree.b.period - root[2, LOW]) + root[3, LOW]
-    a_error, b_error = root[0, END_ERROR] + root[1, END_ERROR], root[2, END_ERROR] + root[3, END_ERROR]
-    row[X], row[Y] = (root[0, LOW] + a_span / 2) % tree.length, (root[2, LOW] + b_span / 2) % tree.length
+    a_error = root[0, END_ERROR] + root[1, END_ERROR]
+    b_error = root[2, END_ERROR] + root[3, END_ERROR]
+    row[X] = (root[0, LOW] + a_span / 2) % tree.length
+    row[Y] = (root[2, LOW] + b_span / 2) % tree.length
     row[H] = (a_span + b_span) / 4
-    row[ERROR + X], row[ERROR + Y] = a_error / 2 + tree.slip, b_error / 2 + tree.slip
+    row[ERROR + X] = a_error / 2 + tree.slip
+    row[ERROR + Y] = b_error / 2 + tree.slip
     row[ERROR + H] = (a_error + b_error) / 4 + tree.slip
     row[REACH + X] = row[REACH + Y] = row[REACH + H] = 0
-    period, error = tree.length / 2, (row[ERROR + X] + row[ERROR + Y]) / 2
+    period = tree.length / 2
+    error = (row[ERROR + X] + row[ERROR + Y]) / 2
     t = ((row[Y] - row[X]) / 2 + lead) % period - lead
     if lead == 0 and not error < t < period - error:
-        t, error = 0.0, 2 * error
-    row[T], row[T_ERROR] = t if t < period - lead else -lead, error
+        t = 0.0
+        error = 2 * error
+    row[T] = t if t < period - lead else -lead
+    row[T_ERROR] = error

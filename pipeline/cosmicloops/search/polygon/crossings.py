@@ -155,7 +155,8 @@ def _verdicts(
     for loop in range(len(lengths)):
         k = 2 * loop
         a, b, end = starts[k], starts[k + 1], starts[k + 2]
-        a_knots, b_knots = knots[a + k : b + k + 1], knots[b + k + 1 : end + k + 2]
+        a_knots = knots[a + k : b + k + 1]
+        b_knots = knots[b + k + 1 : end + k + 2]
         tree = build_tree(tangents[a:b], a_knots, tangents[b:end], b_knots, lengths[loop], roundings[loop])
         proved, possible = -math.inf, math.inf
         for index, limit in enumerate(limits):
@@ -167,7 +168,8 @@ def _verdicts(
                     work,
                     table,
                 )
-                proved, possible = max(proved, outcome.proved_h), max(outcome.possible_h, outcome.doubt_h)
+                proved = max(proved, outcome.proved_h)
+                possible = max(outcome.possible_h, outcome.doubt_h)
             verdicts[loop, index] = Verdict.STABLE.value if possible < limit else Verdict.UNDECIDED.value
         for index, limit in enumerate(limits):
             if proved >= limit:

@@ -12,16 +12,27 @@ from cosmicloops.search.polygon.empty_cells import by_lane
 from cosmicloops.search.polygon.segment_tree import EPSILON
 
 # The columns of a row of cusps. The direction takes three.
-U, V, DIRECTION, A_CURVATURE, B_CURVATURE, SINE = 0, 1, 2, 5, 6, 7
+U = 0
+V = 1
+DIRECTION = 2
+A_CURVATURE = 5
+B_CURVATURE = 6
+SINE = 7
 
 # An arc's two ends, its knot, and the mean length of its two segments. A ball's centre and radius.
-_FROM, _TO, _KNOT, _LENGTH = 0, 3, 6, 7
-_CENTRE, _RADIUS = 0, 3
+_FROM = 0
+_TO = 3
+_KNOT = 6
+_LENGTH = 7
+_CENTRE = 0
+_RADIUS = 3
 
 _TABLE_SIZES = (256, 16_384, 1_048_576)  # rows; a search that fills one starts again with the next
 _BUDGET = 100_000_000  # pairs of balls: a few seconds
 _MAX_STACK = 130  # each level of either tree leaves one pair waiting
-_APART, _CROSSING, _UNSURE = 0, 1, 2
+_APART = 0
+_CROSSING = 1
+_UNSURE = 2
 
 
 def polygon_cusps(piece: PolygonPiece) -> tuple[np.ndarray, bool]:
@@ -43,12 +54,14 @@ def _cusps(
     b_splits: np.ndarray,
     rounding: float,
 ) -> tuple[np.ndarray, bool]:
-    a, b = np.empty((len(a_tangents), _LENGTH + 1)), np.empty((len(b_tangents), _LENGTH + 1))
+    a = np.empty((len(a_tangents), _LENGTH + 1))
+    b = np.empty((len(b_tangents), _LENGTH + 1))
     a = a[: _list_arcs(a_tangents, a_knots, a_splits, 1.0, a)]
     b = b[: _list_arcs(b_tangents, b_knots, b_splits, -1.0, b)]
     if not len(a) or not len(b):
         return np.empty((0, SINE + 1)), True
-    a_balls, b_balls = np.empty((2 * len(a), _RADIUS + 1)), np.empty((2 * len(b), _RADIUS + 1))
+    a_balls = np.empty((2 * len(a), _RADIUS + 1))
+    b_balls = np.empty((2 * len(b), _RADIUS + 1))
     _bound(a, rounding, a_balls)
     _bound(b, rounding, b_balls)
     stack = np.empty((_MAX_STACK, 2), np.int64)
@@ -89,8 +102,10 @@ def _bound(arcs: np.ndarray, rounding: float, balls: np.ndarray) -> None:
         write(balls, len(arcs) + k, _CENTRE, 0.5 * (p + q))
         balls[len(arcs) + k, _RADIUS] = _size(q - p) / 2 + 3 * rounding
     for k in range(len(arcs) - 1, 0, -1):
-        p, q = read(balls, 2 * k, _CENTRE), read(balls, 2 * k + 1, _CENTRE)
-        p_radius, q_radius = balls[2 * k, _RADIUS], balls[2 * k + 1, _RADIUS]
+        p = read(balls, 2 * k, _CENTRE)
+        q = read(balls, 2 * k + 1, _CENTRE)
+        p_radius = balls[2 * k, _RADIUS]
+        q_radius = balls[2 * k + 1, _RADIUS]
         share = min(max(0.5 + (q_radius - p_radius) / (2 * _size(q - p) + EPSILON), 0.0), 1.0)
         centre = p + share * (q - p)
         write(balls, k, _CENTRE, centre)
@@ -108,13 +123,16 @@ def _search(
     table: np.ndarray,
 ) -> tuple[int, bool]:
     stack[0, 0] = stack[0, 1] = 1
-    waiting, found, complete = 1, 0, True
+    waiting = 1
+    found = 0
+    complete = True
     for _ in range(_BUDGET):
         if not waiting or found == len(table):
             break
         waiting -= 1
         i, j = stack[waiting, 0], stack[waiting, 1]
-        a_radius, b_radius = a_balls[i, _RADIUS], b_balls[j, _RADIUS]
+        a_radius = a_balls[i, _RADIUS]
+        b_radius = b_balls[j, _RADIUS]
         if _size(read(a_balls, i, _CENTRE) - read(b_balls, j, _CENTRE)) > a_radius + b_radius:
             continue
         if i < len(a) or j < len(b):
@@ -124,13 +142,17 @@ def _search(
                 waiting += 1
             continue
         i, j = i - len(a), j - len(b)
-        p, q, r, s = read(a, i, _FROM), read(a, i, _TO), read(b, j, _FROM), read(b, j, _TO)
+        p = read(a, i, _FROM)
+        q = read(a, i, _TO)
+        r = read(b, j, _FROM)
+        s = read(b, j, _TO)
         meeting = _meeting(p, q, r, s, rounding)
         complete &= meeting != _UNSURE
         if meeting == _CROSSING:
             normal = cross(p, q - p)
             point = abs(dot(normal, s - p)) * r + abs(dot(normal, r - p)) * s
-            table[found, U], table[found, V] = a[i, _KNOT], b[j, _KNOT]
+            table[found, U] = a[i, _KNOT]
+            table[found, V] = b[j, _KNOT]
             write(table, found, DIRECTION, point / -_size(point))
             table[found, A_CURVATURE] = _angle(p, q) / a[i, _LENGTH]
             table[found, B_CURVATURE] = _angle(r, s) / b[j, _LENGTH]
@@ -149,10 +171,13 @@ def _angle(p: Vectors, q: Vectors) -> float:
 @inline
 def _meeting(p: Vectors, q: Vectors, r: Vectors, s: Vectors, rounding: float) -> int:
     """Arcs pq and rs cross if the triangles pqs, qpr, rsp and srq all turn the same way."""
-    first, second, third = by_lane(p, q, r, s), by_lane(q, p, s, r), by_lane(s, r, p, q)
+    first = by_lane(p, q, r, s)
+    second = by_lane(q, p, s, r)
+    third = by_lane(s, r, p, q)
     turn = dot(first, cross(second - first, third - first))
     error = 2 * rounding * (norm(second - first) + norm(third - second) + norm(first - third) + 2 * rounding)
-    left, right = bits(turn > error) & 0b1111, bits(turn < -1.0 * error) & 0b1111
+    left = bits(turn > error) & 0b1111
+    right = bits(turn < -1.0 * error) & 0b1111
     if left == 0b1111 or right == 0b1111:
         return _CROSSING
     if left and right:

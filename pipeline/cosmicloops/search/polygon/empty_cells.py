@@ -36,7 +36,11 @@ from cosmicloops.search.polygon.segment_tree import (
 
 # A cell of four single segments is stored as a row for each end: the segment's run, the range within it, and
 # 1 if it is in the next period.
-RUN, LOW, HIGH, LAPS, END_COLUMNS = 0, 1, 2, 3, 4
+RUN = 0
+LOW = 1
+HIGH = 2
+LAPS = 3
+END_COLUMNS = 4
 ENDS = 4
 
 _MARGIN = 1e-12  # relative, on the limits of a span, to cover their rounding
@@ -81,8 +85,11 @@ def _end(tree: Tree, cell: np.ndarray, index: int) -> End:
 @inline
 def chords_of(tree: Tree, curve: Curve, cell: np.ndarray, index: int) -> Chords:
     """Those from end `index` of the cell to the next."""
-    corners, start, end = tree.corners, _end(tree, cell, index), _end(tree, cell, index + 1)
-    start_knot, end_knot = corners[start.corner, KNOT], corners[end.corner, KNOT]
+    corners = tree.corners
+    start = _end(tree, cell, index)
+    end = _end(tree, cell, index + 1)
+    start_knot = corners[start.corner, KNOT]
+    end_knot = corners[end.corner, KNOT]
     lap = cell[index + 1, LAPS] * curve.period
     if lap:
         between = displacement(corners, start.corner, curve.last)
@@ -128,7 +135,8 @@ def _radius(end: End) -> float:
 
 @inline
 def _central(chords: Chords) -> tuple[Vectors, float]:
-    start, end = chords.start, chords.end
+    start = chords.start
+    end = chords.end
     chord = chords.inner + start.tangent * _radius(start) + end.tangent * _radius(end)
     return chord + 0.5 * (end.sag - start.sag), chords.shortest + _radius(start) + _radius(end)
 
@@ -195,15 +203,20 @@ def chords_differ(a: Chords, b: Chords, blur: float) -> bool:
 @inline
 def coplanar_chords_differ(a: Chords, b: Chords, blur: float) -> bool:
     """Tries the normals to each pair of tangents, which a singular system needs."""
-    p, q, r, s = a.start.tangent, a.end.tangent, b.start.tangent, b.end.tangent
-    pivot, other = by_lane(p, q, r, s), pick(0b00001111, by_lane(q, r, s, p), by_lane(r, s, p, q))
+    p = a.start.tangent
+    q = a.end.tangent
+    r = b.start.tangent
+    s = b.end.tangent
+    pivot = by_lane(p, q, r, s)
+    other = pick(0b00001111, by_lane(q, r, s, p), by_lane(r, s, p, q))
     return bits(differ_along(a, b, across(residual(a, b, pivot), other - pivot), pivot, blur)) != 0
 
 
 @inline
 def _least_along(chords: Chords, n: Vectors, size: Lanes) -> tuple[Lanes, Lanes]:
     """n·chord is at least slope × span + offset."""
-    start, end = chords.start, chords.end
+    start = chords.start
+    end = chords.end
     slope = smaller(dot(n, start.tangent) - size * start.turn, dot(n, end.tangent) - size * end.turn)
     offset = dot(n, chords.inner) - chords.shortest * slope - size * chords.error
     return slope, where(spread(chords.shortest) <= 0, 0.0, offset)
@@ -214,14 +227,18 @@ def exceeds(a: Chords, b: Chords, n: Vectors, shortest: float, longest: float, r
     """Say whether every chord of a goes further along n than one of b, for spans between these two."""
     size = norm(n) + _UNDERFLOW
     (a_slope, a_offset), (b_slope, b_offset) = _least_along(a, n, size), _least_along(b, -1.0 * n, size)
-    slope, offset = a_slope + b_slope - 2 * rounding * size, a_offset + b_offset
+    slope = a_slope + b_slope - 2 * rounding * size
+    offset = a_offset + b_offset
     return (slope * shortest + offset > 0) & (slope * longest + offset > 0)
 
 
 @inline
 def tangents_differ(a: Chords, b: Chords, shortest: float, longest: float, rounding: float) -> bool:
     """For short chords, with spans between these two. It divides out the trivial roots of no span."""
-    p, q, r, s = a.start.tangent, a.end.tangent, b.start.tangent, b.end.tangent
+    p = a.start.tangent
+    q = a.end.tangent
+    r = b.start.tangent
+    s = b.end.tangent
     apart = (p + q) - (r + s)
     between = by_lane(apart, cross(q - p, s - r), across(apart, q - p), across(apart, s - r))
     n = pick(0b00001111, between, by_lane(p, q, r, s))

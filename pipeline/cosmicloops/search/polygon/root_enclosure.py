@@ -23,7 +23,9 @@ from cosmicloops.search.polygon.segment_tree import EPSILON, KNOT, TANGENT, Curv
 
 # A root is stored as a cell of no width, with more columns: each end's error, and the distance within
 # which there is no other root.
-END_ERROR, ALONE, ROOT_COLUMNS = END_COLUMNS, END_COLUMNS + 1, END_COLUMNS + 2
+END_ERROR = END_COLUMNS
+ALONE = END_COLUMNS + 1
+ROOT_COLUMNS = END_COLUMNS + 2
 
 _MOST_SYSTEMS = 20_000  # choices of four segments in one box
 _GROWTHS = 6  # of the box, before giving up
@@ -54,7 +56,9 @@ class Cramer(NamedTuple):
 @inline
 def _solve(a: Chords, b: Chords, p: Vectors, q: Vectors, r: Vectors, s: Vectors) -> Cramer:
     pivot, first, second = opposite_faces(p, q, r, s)
-    n, edge, value = cross(first, second), by_lane(p, q, r, s) - pivot, residual(a, b, pivot)
+    n = cross(first, second)
+    edge = by_lane(p, q, r, s) - pivot
+    value = residual(a, b, pivot)
     n_error = EPSILON * norm(first) * norm(second) + 1e-100  # which also covers underflow
     determinant = dot(n, edge)
     least = abs(determinant) - n_error * (norm(edge) + EPSILON)
@@ -71,8 +75,11 @@ def _solve(a: Chords, b: Chords, p: Vectors, q: Vectors, r: Vectors, s: Vectors)
 @kernel
 def _nearby(corners: np.ndarray, curve: Curve, corner: int, point: float, reach: float) -> Nearby:
     """The segments within `reach` of a point in the one that begins at `corner`, or too many."""
-    first, last, number = corner, corner, 1
-    below, above = point - corners[corner, KNOT], corners[corner + 1, KNOT] - point
+    first = corner
+    last = corner
+    number = 1
+    below = point - corners[corner, KNOT]
+    above = corners[corner + 1, KNOT] - point
     while below < reach and number <= _MOST_SYSTEMS:
         first = first - 1 if first > curve.first else curve.last - 1
         below += corners[first + 1, KNOT] - corners[first, KNOT]
@@ -87,7 +94,8 @@ def _nearby(corners: np.ndarray, curve: Curve, corner: int, point: float, reach:
 @inline
 def _tangent(corners: np.ndarray, nearby: Nearby, choice: int) -> tuple[Vectors, int]:
     """The tangent that the lowest digit of `choice` names, and the other digits."""
-    curve, (others, digit) = nearby.curve, divmod(choice, nearby.number)
+    curve = nearby.curve
+    (others, digit) = divmod(choice, nearby.number)
     corner = curve.first + (nearby.first - curve.first + digit) % (curve.last - curve.first)
     return read(corners, corner, TANGENT), others
 
@@ -101,7 +109,8 @@ def _total(ends: Lanes) -> float:
 def enclose(tree: Tree, cell: np.ndarray, root: np.ndarray) -> tuple[bool, int]:
     """Try to fill in a root such that the cell holds no other. Also counts the systems solved."""
     corners = tree.corners
-    a, b = chords_of(tree, tree.a, cell, 0), chords_of(tree, tree.b, cell, 2)
+    a = chords_of(tree, tree.a, cell, 0)
+    b = chords_of(tree, tree.b, cell, 2)
     own = _solve(a, b, a.start.tangent, a.end.tangent, b.start.tangent, b.end.tangent)
     if bits(~(abs(own.determinant) > 0)):
         return False, 1
@@ -110,9 +119,11 @@ def enclose(tree: Tree, cell: np.ndarray, root: np.ndarray) -> tuple[bool, int]:
             root[end, column] = cell[end, column]
         low, high = cell[end, LOW], cell[end, HIGH]
         root[end, LOW] = root[end, HIGH] = min(max((low + high) / 2 + lane(own.step, end), low), high)
-    a, b = chords_of(tree, tree.a, root, 0), chords_of(tree, tree.b, root, 2)
+    a = chords_of(tree, tree.a, root, 0)
+    b = chords_of(tree, tree.b, root, 2)
 
-    reach, solved = spread(0.0), 1
+    reach = spread(0.0)
+    solved = 1
     for _ in range(_GROWTHS):
         near = (
             _nearby(corners, tree.a, a.start.corner, a.start.low, lane(reach, 0)),
@@ -138,7 +149,8 @@ def enclose(tree: Tree, cell: np.ndarray, root: np.ndarray) -> tuple[bool, int]:
             error = larger(error, bound)
         if not bits(~(1.5 * error < reach)):
             for end in range(ENDS):
-                root[end, END_ERROR], root[end, ALONE] = lane(error, end), near[end].room
+                root[end, END_ERROR] = lane(error, end)
+                root[end, ALONE] = near[end].room
             return True, solved
         reach = 2 * error
     return False, solved

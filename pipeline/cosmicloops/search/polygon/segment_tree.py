@@ -39,12 +39,25 @@ EPSILON = 2.0**-47  # 64 roundings; no bound here takes more than half as many
 
 # A corner's knot, its position as a sum of two doubles, and the tangent and the number of the segment that
 # it begins. A segment of no length has no corner.
-KNOT, _HEAD, _TAIL, TANGENT, SEGMENT, _CORNER_COLUMNS = 0, 1, 4, 7, 10, 11
+KNOT = 0
+_HEAD = 1
+_TAIL = 4
+TANGENT = 7
+SEGMENT = 10
+_CORNER_COLUMNS = 11
 # A run's row of chords has the knots at its ends, its first point and its mean tangent.
-LOW_KNOT, HIGH_KNOT, POINT, MEAN = 0, 1, 2, 5
+LOW_KNOT = 0
+HIGH_KNOT = 1
+POINT = 2
+MEAN = 5
 # Its row of bends ends with its first and last corner. No tangent in it is further than TURN from the mean.
 # The run with the greatest SCORE is the best to divide, and a single segment's is negative.
-SAG, REST, TURN, SCORE, FIRST, LAST = 0, 3, 4, 5, 6, 7
+SAG = 0
+REST = 3
+TURN = 4
+SCORE = 5
+FIRST = 6
+LAST = 7
 _LEAST_BEND = 0.1  # added to each bend in choosing where to divide a run; found by timing
 _LEAST_TURN, _REST_WEIGHT = 0.1, 10.0  # in a run's score; found by timing
 
@@ -154,7 +167,8 @@ def first_child(corners: np.ndarray, runs: Runs, run: int) -> int:
 @kernel
 def _divide(corners: np.ndarray, runs: Runs, run: int) -> int:
     """Each corner divides only one run, so it names the rows of that run's parts."""
-    start, end = int(runs.bends[run, FIRST]), int(runs.bends[run, LAST])
+    start = int(runs.bends[run, FIRST])
+    end = int(runs.bends[run, LAST])
     middle = _best_bend(corners, start, end)
     for part in range(2):
         _fit(corners, middle if part else start, end if part else middle, runs, 2 * middle + part)
@@ -180,17 +194,22 @@ def _best_bend(corners: np.ndarray, start: int, end: int) -> int:
 def _fit(corners: np.ndarray, start: int, end: int, runs: Runs, row: int) -> None:
     """The bounds are convex, so what holds at the corners holds between them."""
     low, high = corners[start, KNOT], corners[end, KNOT]
-    mean, sag = read(corners, start, TANGENT), vectors(0.0, 0.0, 0.0)
+    mean = read(corners, start, TANGENT)
+    sag = vectors(0.0, 0.0, 0.0)
     rest = turn = 0.0
     if end - start > 1:
         mean = displacement(corners, start, end) / (high - low)
         middle = (start + end) // 2
         sag = displacement(corners, start, middle) - mean * (corners[middle, KNOT] - low)
         rest, turn = _rest_and_turn(corners, start, end, mean, sag)
-    chord, bend = runs.chords[row], runs.bends[row]
-    chord[LOW_KNOT], chord[HIGH_KNOT] = low, high
-    bend[FIRST], bend[LAST] = start, end
-    bend[REST], bend[TURN] = rest, turn
+    chord = runs.chords[row]
+    bend = runs.bends[row]
+    chord[LOW_KNOT] = low
+    chord[HIGH_KNOT] = high
+    bend[FIRST] = start
+    bend[LAST] = end
+    bend[REST] = rest
+    bend[TURN] = turn
     bend[SCORE] = (high - low) * (turn + _LEAST_TURN) + _REST_WEIGHT * rest if end - start > 1 else -1.0
     write(runs.chords, row, POINT, read(corners, start, _HEAD))
     write(runs.chords, row, MEAN, mean)

@@ -161,7 +161,10 @@ def _may_hold_a_root(tree: Tree, wanted: Wanted, a: Chords, b: Chords) -> Mask:
     if wanted.deadline < math.inf:
         alive &= ~(least_time(tree, a, b, wanted.lead) > wanted.deadline)
         alive &= ~(_is_known(tree, wanted, a.start, b.start) & _is_known(tree, wanted, a.end, b.end))
-    p, q, r, s = a.start.tangent, a.end.tangent, b.start.tangent, b.end.tangent
+    p = a.start.tangent
+    q = a.end.tangent
+    r = b.start.tangent
+    s = b.end.tangent
     alive &= ~exceeds(a, b, (p + q) - (r + s), shortest, longest, tree.rounding)
     # If both chords may have no length, then they may be equal.
     if not bits(alive & ((a.shortest > 0) | (b.shortest > 0))):
@@ -183,7 +186,10 @@ def _is_known(tree: Tree, wanted: Wanted, u: End, v: End) -> Mask:
 @inline
 def may_be_equal(a: Chords, b: Chords, blur: Lanes) -> Mask:
     """Try the residual, and the normals to any three tangents, which decide a regular linear system."""
-    p, q, r, s = a.start.tangent, a.end.tangent, b.start.tangent, b.end.tangent
+    p = a.start.tangent
+    q = a.end.tangent
+    r = b.start.tangent
+    s = b.end.tangent
     middle = 0.25 * ((p + q) + (r + s))
     alive = ~differ_along(a, b, residual(a, b, middle), middle, blur)
     alive &= ~differ_along(a, b, cross(q - p, r - p), p, blur)

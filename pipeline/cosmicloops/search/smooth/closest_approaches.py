@@ -73,8 +73,10 @@ def _tabulate(halves: np.ndarray, points: np.ndarray) -> np.ndarray:
 @entry
 def _approaches(halves: np.ndarray, h_values: np.ndarray, spacing: float, count: int) -> np.ndarray:
     """Start from each nearest pair of points on the curves of the two halves' means."""
-    found, step = [], math.tau / count
-    curves, squares = np.empty((2, count, 3)), np.empty((count, count))
+    found = []
+    step = math.tau / count
+    curves = np.empty((2, count, 3))
+    squares = np.empty((count, count))
     for h in h_values:
         reach = _scan(halves, h, curves, squares)
         for row in range(count):
@@ -95,7 +97,8 @@ def _approaches(halves: np.ndarray, h_values: np.ndarray, spacing: float, count:
 @kernel
 def _scan(halves: np.ndarray, h: float, curves: np.ndarray, squares: np.ndarray) -> float:
     """Fill in |F|² on a grid of x and y. Returns the most that F changes from one point to the next."""
-    count, reach = len(squares), 0.0
+    count = len(squares)
+    reach = 0.0
     for side in range(2):
         speed = 0.0
         for index in range(count):
@@ -158,10 +161,14 @@ def _turn(
 @inline
 def _cancelling_step(d_x: Vector, d_y: Vector, vector: Vector) -> tuple[float, float]:
     """The step of x and y that cancels most of this change of F."""
-    xx, xy, yy = _dot(d_x, d_x), _dot(d_x, d_y), _dot(d_y, d_y)
+    xx = _dot(d_x, d_x)
+    xy = _dot(d_x, d_y)
+    yy = _dot(d_y, d_y)
     damping = 1e-10 * (xx + yy) + 1e-30  # the two curves may be parallel
     xx, yy = xx + damping, yy + damping
-    along_x, along_y, determinant = _dot(d_x, vector), _dot(d_y, vector), xx * yy - xy * xy
+    along_x = _dot(d_x, vector)
+    along_y = _dot(d_y, vector)
+    determinant = xx * yy - xy * xy
     return (xy * along_y - yy * along_x) / determinant, (xy * along_x - xx * along_y) / determinant
 
 
@@ -176,10 +183,14 @@ def _expand(halves: np.ndarray, x: float, y: float, h: float) -> tuple[Vector, V
 def _half(half: np.ndarray, u: float, h: float) -> tuple[Vector, Vector, Vector]:
     """The mean of a tangent over u ± h, without its drift, and the derivatives of that along u and h."""
     mean = slope = wider = (0.0, 0.0, 0.0)
-    turn, opening = complex(math.cos(u), math.sin(u)), complex(math.cos(h), math.sin(h))
-    phase, width = turn, opening
+    turn = complex(math.cos(u), math.sin(u))
+    opening = complex(math.cos(h), math.sin(h))
+    phase = turn
+    width = opening
     for index in range(len(half)):
-        n, cos, sin = index + 1, _vector(half[index, 0]), _vector(half[index, 1])
+        n = index + 1
+        cos = _vector(half[index, 0])
+        sin = _vector(half[index, 1])
         weight = width.imag / (n * h)
         change = (width.real - weight) / h
         mean = _plus(_plus(mean, weight * phase.real, cos), weight * phase.imag, sin)

@@ -34,8 +34,11 @@ def count_cusps(
     halves: np.ndarray, drifts: np.ndarray, step: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each loop's number of proved cusps, whether that is all of them, and the last loop's roots."""
-    counts, complete = np.zeros(len(halves), np.int64), np.empty(len(halves), np.bool_)
-    table, work, found = new_table(halves.shape[2]), new_workspace(), 0
+    counts = np.zeros(len(halves), np.int64)
+    complete = np.empty(len(halves), np.bool_)
+    table = new_table(halves.shape[2])
+    work = new_workspace()
+    found = 0
     for index in range(len(halves)):
         found, complete[index] = _search_cusps(halves[index], drifts[index], step, table, work)
         for row in range(found):
@@ -68,10 +71,14 @@ def _search_cusps(
 
 @implements(expand, CuspEquation)
 def _expand(equation: CuspEquation, points: Vectors, radius: float) -> Expansion:
-    series, drift, h = equation.series, vectors(*equation.drift), xyz(points)[H]
+    series = equation.series
+    drift = vectors(*equation.drift)
+    h = xyz(points)[H]
     wave, slope, bend = tangent(series, cells_of_octants(points)[0])
-    a_prime, b_prime = a_of_octants(wave) + drift, b_of_octants(wave) - drift
-    most_weight, bend_size = 1 + abs(h) + radius, norm(bend)
+    a_prime = a_of_octants(wave) + drift
+    b_prime = b_of_octants(wave) - drift
+    most_weight = 1 + abs(h) + radius
+    bend_size = norm(bend)
     # The local |a‴| + |b‴| is far below its global bound, which is needed only for the third-order term.
     curvature = (
         (a_of_octants(bend_size) + b_of_octants(bend_size))

@@ -94,7 +94,8 @@ def kinked_roots(
 
     Each row of arcs is (start in the first loop, length).
     """
-    work, arcs = new_workspace(), new_rows(_ROWS * max(len(arcs_a), len(arcs_b)))
+    work = new_workspace()
+    arcs = new_rows(_ROWS * max(len(arcs_a), len(arcs_b)))
     outcome = _search_kinked(
         halves,
         step,
@@ -139,14 +140,13 @@ def kinked_equation(
     series: Series, arcs_a: np.ndarray, arcs_b: np.ndarray, length: float, table: np.ndarray, twins: Twins
 ) -> KinkedEquation:
     """Lay out the arcs in `table`. The half with fewer is padded with arcs that begin at infinity."""
-    begins, reached = spread(0.0), vectors(0.0, 0.0, 0.0)
+    begins = spread(0.0)
+    reached = vectors(0.0, 0.0, 0.0)
     for k in range(len(table) // _ROWS):
         a, b = min(k, len(arcs_a) - 1), min(k, len(arcs_b) - 1)
         is_real = by_half(k - a, k - b) < 0.5
-        start, size = (
-            by_half(arcs_a[a, 0], arcs_b[b, 0]),
-            where(is_real, by_half(arcs_a[a, 1], arcs_b[b, 1]), 0.0),
-        )
+        start = by_half(arcs_a[a, 0], arcs_b[b, 0])
+        size = where(is_real, by_half(arcs_a[a, 1], arcs_b[b, 1]), 0.0)
         store(table, _ROWS * k, where(is_real, begins, math.inf))
         store(table, _ROWS * k + 1, start - begins)
         offset = xyz(reached - half_chord(series, start / 2, start / 2)[0])
@@ -155,7 +155,8 @@ def kinked_equation(
         before = by_half(arcs_a[a - 1, 0] + arcs_a[a - 1, 1], arcs_b[b - 1, 0] + arcs_b[b - 1, 1])
         jump = norm(tangent(series, start)[0] - tangent(series, before)[0]) + 4 * rounding_scale(series, 0)
         store(table, _ROWS * k + 5, where(is_real, jump, 0.0))
-        begins, reached = begins + size, reached + half_chord(series, start + size / 2, size / 2)[0]
+        begins = begins + size
+        reached = reached + half_chord(series, start + size / 2, size / 2)[0]
     curvature = _greatest_curvature(series, arcs_a, arcs_b)
     return KinkedEquation(series, table, length, reached, curvature, 2 * series.moments[2], twins)
 

@@ -73,20 +73,17 @@ def load_series(halves: np.ndarray, step: int, table: np.ndarray) -> Series:
                 pair = by_half(halves[0, term, part, axis], halves[1, term, part, axis])
                 store(table, _ROWS * term + 3 * part + axis, pair)
         cos, sin = fourier_vectors(table, term)
-        mean, skew, mixed = (
-            (dot(cos, cos) + dot(sin, sin)) / 2,
-            (dot(cos, cos) - dot(sin, sin)) / 2,
-            dot(cos, sin),
-        )
+        mean = (dot(cos, cos) + dot(sin, sin)) / 2
+        skew = (dot(cos, cos) - dot(sin, sin)) / 2
+        mixed = dot(cos, sin)
         semi_major_axis = sqrt(mean + sqrt(skew * skew + mixed * mixed)) * (1 + 1e-12)
         store(table, _ROWS * term + 6, semi_major_axis)
-        n, size = 1.0 + step * term, lane(semi_major_axis, 0) + lane(semi_major_axis, WIDTH - 1)
-        zeroth, first, second, third = (
-            zeroth + size,
-            first + n * size,
-            second + n**2 * size,
-            third + n**3 * size,
-        )
+        n = 1.0 + step * term
+        size = lane(semi_major_axis, 0) + lane(semi_major_axis, WIDTH - 1)
+        zeroth = zeroth + size
+        first = first + n * size
+        second = second + n**2 * size
+        third = third + n**3 * size
     return Series(table, terms, step, (zeroth, first, second, third))
 
 
@@ -102,7 +99,9 @@ def fourier_vectors(table: np.ndarray, term: int) -> tuple[Vectors, Vectors]:
 @inline
 def vectors_of_half(series: Series, half: int, term: int) -> tuple[Vectors, Vectors]:
     """One half's Fourier vectors, in every lane."""
-    table, row, column = series.table, _ROWS * term, half * (WIDTH - 1)
+    table = series.table
+    row = _ROWS * term
+    column = half * (WIDTH - 1)
     return (
         vectors(table[row, column], table[row + 1, column], table[row + 2, column]),
         vectors(table[row + 3, column], table[row + 4, column], table[row + 5, column]),
@@ -149,7 +148,8 @@ def tangent(series: Series, angle: Lanes) -> tuple[Vectors, Vectors, Vectors]:
         cos, sin = fourier_vectors(series.table, term)
         n = 1.0 + series.step * term
         wave = cos * cos_u + sin * sin_u
-        value, bend = value + wave, bend - wave * (n * n)
+        value = value + wave
+        bend = bend - wave * (n * n)
         slope = slope + sin * (n * cos_u) - cos * (n * sin_u)
         cos_u, sin_u = add_angles(cos_u, sin_u, cos_step, sin_step)
     return value, slope, bend

@@ -50,13 +50,15 @@ def hunt(equation: TrimmedEquation, h_low: float) -> bool:
     """Try to prove one root with h ≥ h_low, by damped Newton from eight starts at a time."""
     series = trimmed_equation(equation.series, _ROUGH_TAIL).series
     stride = _STRIDE * series.moments[0] / series.moments[1]
-    starts, points = lane_numbers(), vectors(0.0, 0.0, 0.0)
+    starts = lane_numbers()
+    points = vectors(0.0, 0.0, 0.0)
     for count in range(int(_STEPS * series.moments[1]) + 2):
         if count % _ROUND == 0:
             points = _paired_starts(series, count // _ROUND, h_low)
         f = _expand_anywhere(series, points)
         step = newton_step(f)
-        size, h = largest_component(step), xyz(points)[H]
+        size = largest_component(step)
+        h = xyz(points)[H]
         close = (size < smaller(h, math.pi - h) - h_low) & (size < _CLOSE * stride)
         if bits(close):
             close &= size * largest_component(sensitivity(f)) * series.moments[1] < 2
@@ -94,7 +96,8 @@ def _paired_starts(series: Series, number: int, h_low: float) -> Vectors:
     spaced = lane_numbers() * (math.tau / WIDTH / series.step)
     x, y = first_x + spaced, first_y + spaced
     a, b = _half_chords(series, x, y, h)
-    least, partner = spread(math.inf), y
+    least = spread(math.inf)
+    partner = y
     for index in range(WIDTH):
         other = one_lane(b, index)
         overlap = dot(a, other)
@@ -149,7 +152,10 @@ def _expand_anywhere(series: Series, points: Vectors) -> Expansion:
         cos_x, sin_x = add_angles(cos_x, sin_x, cos_x_step, sin_x_step)
         cos_y, sin_y = add_angles(cos_y, sin_y, cos_y_step, sin_y_step)
         cos_h, sin_h = add_angles(cos_h, sin_h, cos_h_step, sin_h_step)
-    inverse_h, unknown = 1 / h, spread(math.nan)
+    inverse_h = 1 / h
+    unknown = spread(math.nan)
     value = chord * inverse_h
-    d_x, d_y, d_h = d_x * inverse_h, d_y * inverse_h, (d_h - value) * inverse_h
+    d_x = d_x * inverse_h
+    d_y = d_y * inverse_h
+    d_h = (d_h - value) * inverse_h
     return Expansion(value, d_x, d_y, d_h, unknown, unknown, unknown, unknown)

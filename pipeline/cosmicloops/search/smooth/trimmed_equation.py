@@ -51,21 +51,25 @@ class Patch(NamedTuple):
 @inline
 def trimmed_equation(series: Series, tolerance: float) -> TrimmedEquation:
     """Leave out the highest harmonics, while their amplitudes sum to less than `tolerance`."""
-    terms, zeroth, first = series.terms, 0.0, 0.0
+    terms = series.terms
+    zeroth = 0.0
+    first = 0.0
     while terms > 1:
         both = amplitude(series, terms - 1)
         size = lane(both, 0) + lane(both, WIDTH - 1)
         if not zeroth + size < tolerance:
             break
         terms -= 1
-        zeroth, first = zeroth + size, first + (1 + series.step * terms) * size
+        zeroth = zeroth + size
+        first = first + (1 + series.step * terms) * size
     head = Series(series.table, terms, series.step, series.moments)
     return TrimmedEquation(head, smooth_equation(series).third_derivative, (zeroth, first))
 
 
 @inline
 def patch_of(chord: HalfChord, inverse_h: Lanes, radius: float) -> Patch:
-    value, d_x = chord.value * inverse_h, chord.d_x * inverse_h
+    value = chord.value * inverse_h
+    d_x = chord.d_x * inverse_h
     d_h = (chord.d_h - value) * inverse_h
     bends = norm(chord.d_xx) + 2 * norm(chord.d_xh - d_x) + norm(chord.d_xx - 2 * d_h)
     return Patch(value, d_x, d_h, bends * (0.5 * radius * radius * abs(inverse_h)))
@@ -87,7 +91,8 @@ def _chord(series: Series, middle: Lanes, h: Lanes) -> HalfChord:
     for term in range(series.terms):
         cos, sin = fourier_vectors(series.table, term)
         n = 1.0 + series.step * term
-        wave, turned = cos * cos_x + sin * sin_x, sin * cos_x - cos * sin_x
+        wave = cos * cos_x + sin * sin_x
+        turned = sin * cos_x - cos * sin_x
         value += wave * (sin_h * (1 / n))
         d_x += turned * sin_h
         d_h += wave * cos_h
@@ -103,8 +108,10 @@ def _expand(equation: TrimmedEquation, points: Vectors, radius: float) -> Expans
     series = equation.series
     middle, h = cells_of_octants(points)
     value, d_middle, d_h, quadratic = patch_of(_chord(series, middle, h), 1 / h, radius)
-    h, remainder = xyz(points)[2], spread(0.0)
-    rounding, slope_rounding = rounding_scale(series, 0), rounding_scale(series, 1)
+    h = xyz(points)[2]
+    remainder = spread(0.0)
+    rounding = rounding_scale(series, 0)
+    slope_rounding = rounding_scale(series, 1)
     if radius > 0:  # known when compiling Newton's method, which then sums no second derivatives
         ratio = radius / abs(h)
         remainder = a_of_octants(quadratic) + b_of_octants(quadratic) + cubic_remainder(series, h, radius)

@@ -181,7 +181,8 @@ def _all_intersect(limits: np.ndarray, verdicts: np.ndarray) -> None:
 @kernel
 def _decide(outcome: Outcome, roots: np.ndarray, limits: np.ndarray, verdicts: np.ndarray) -> bool:
     """Fill in the undecided verdicts that an outcome settles. Returns whether none is left."""
-    proved, possible = -math.inf, outcome.doubt_h
+    proved = -math.inf
+    possible = outcome.doubt_h
     for index in range(outcome.found):
         h, error = roots[index, H], roots[index, ERROR + H]
         proved = max(proved, min(h, math.pi - h) - error)

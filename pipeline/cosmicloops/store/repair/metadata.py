@@ -17,7 +17,9 @@ _DOT_FILES = (".zattrs", ".zgroup", ".zmetadata")
 
 
 def damaged_metadata(reader: StoreReader) -> list[str]:
-    path, manifest, schema = reader.path, reader.manifest, reader.schema
+    path = reader.path
+    manifest = reader.manifest
+    schema = reader.schema
     damage = [] if reader.reading.as_labelled else _wrong_coordinates(reader)
     if not manifest.complete or not reader.reading.as_written or (path / "zarr.json").exists():
         return damage  # a sweep that goes on writes the rest again, and a copy need not have it

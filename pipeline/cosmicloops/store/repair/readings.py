@@ -21,7 +21,8 @@ from cosmicloops.support.errors import CosmicLoopsError
 
 def possible_readings(path: Path, manifest: Manifest) -> list[Reading]:
     """Return the one or two ways in which this store can be read, the likelier first."""
-    schema, sizes = manifest.schema, _sizes(path, manifest)
+    schema = manifest.schema
+    sizes = _sizes(path, manifest)
     written = {each.name: values for each, values in schema.coordinates.items() if each.name in sizes}
     found = {dim: read_whole(array_folder(path, dim)) for dim in written}
     # Format 1 grew its arrays in place before it wrote the manifest, and may have stopped in between.
@@ -77,7 +78,8 @@ def _checked_labels(dim: str, labels: np.ndarray | None, sizes: set[int]) -> np.
 def _as_labelled(
     manifest: Manifest, labels: dict[str, np.ndarray], written: dict[str, np.ndarray]
 ) -> Reading:
-    harmonics, batches = labels.pop("harmonic"), labels.pop("batch")
+    harmonics = labels.pop("harmonic")
+    batches = labels.pop("batch")
     if not ((batches >= 0) & (batches < MAX_BATCHES) & (batches == batches.round())).all():
         raise ValueError("its batch coordinate does not hold batch numbers")
     for dim, values in labels.items():

@@ -132,7 +132,8 @@ def _borne_out(readers: list[StoreReader], pairs: int, *, all_measures: bool) ->
 
 def _scan(reader: StoreReader, pairs: int, all_measures: bool) -> dict[int, Sample]:
     """Loops to check, from the first and the last batches of each harmonic."""
-    config, reduction = reader.manifest.config, Reduction(reader.manifest.config)
+    config = reader.manifest.config
+    reduction = Reduction(reader.manifest.config)
     held = {variable.name for variable in reader.schema.per_batch}
     names = {*compared_variables(config), *(held.intersection(PROVED_AND_FLAGS) if all_measures else ())}
     kept: dict[tuple[int, int], list[StoredLoop]] = defaultdict(list)
@@ -162,13 +163,15 @@ def _ends(items: np.ndarray, count: int) -> np.ndarray:
 
 def _compare_summary(reader: StoreReader, expected: Arrays, damaged: set[int]) -> None:
     """A complete store's counts and means are a second record of its loops."""
-    placement, harmonics = reader.reading.placement, reader.manifest.config.harmonics
+    placement = reader.reading.placement
+    harmonics = reader.manifest.config.harmonics
     rows = [placement.rows[harmonic] for harmonic in harmonics]
     whole = [harmonic not in damaged for harmonic in harmonics]
     for variable in reader.schema.summary:
         if variable.name not in ("n_stable", "n_intersecting") and not variable.name.startswith("mean_"):
             continue
-        stored, metadata = read_whole(reader.path / variable.name), read_metadata(reader.path / variable.name)
+        stored = read_whole(reader.path / variable.name)
+        metadata = read_metadata(reader.path / variable.name)
         if stored is None or not metadata or sorted(metadata.dims) != sorted(variable.dims):
             continue
         stored = stored.transpose([metadata.dims.index(dim) for dim in variable.dims])
@@ -196,7 +199,9 @@ def _agrees(config: Config, harmonic: int, sample: Sample) -> bool:
 
 def _with_rows_identified(reader: StoreReader, samples: dict[int, Sample]) -> StoreReader | None:
     """Appending a variable that was sorted by harmonic overwrites the coordinate and moves no row."""
-    config, old_rows, rows = reader.manifest.config, reader.reading.placement.rows, {}
+    config = reader.manifest.config
+    old_rows = reader.reading.placement.rows
+    rows = {}
     for label, sample in samples.items():
         if sample:
             matches = [harmonic for harmonic in old_rows if apart(_agrees, config, harmonic, sample)]

@@ -21,7 +21,8 @@ from cosmicloops.usercode.tracebacks import UnfitSetting, Unrepeatable
 
 # A task of a few costly loops would be slowed by repeating one of them. So a process lets a task go unchecked
 # if its checks have taken this many seconds, and this share of its time besides.
-_FREE_SECONDS, _SHARE = 1.0, 0.02
+_FREE_SECONDS = 1.0
+_SHARE = 0.02
 _IN_DOUBT = "Any batches that it has saved are in doubt too, so then use a new store."
 
 
@@ -30,14 +31,17 @@ class SpotChecks:
 
     def __init__(self, config: Config) -> None:
         """A worker may see other files than the driver, or have other code installed."""
-        self._config, self._records = config, [each for each in config.functions if not each.is_dormant]
+        self._config = config
+        self._records = [each for each in config.functions if not each.is_dormant]
         for record in self._records:
             name = record.name
             if config.code.is_installed(name) and not record.is_version(config.code.description(name)):
                 raise UnfitSetting(f"A worker has other code for {name}. Install the same code everywhere.")
             if difference(config, record, witness_seed=config.seed):
                 raise _other_values(name)
-        self._began, self._spent, self._count = time.monotonic(), 0.0, 0
+        self._began = time.monotonic()
+        self._spent = 0.0
+        self._count = 0
 
     def check(self, harmonic: int, start: int, batches: Arrays, probes: dict[str, Probes]) -> None:
         """`batches` are the results from batch `start` on, and `probes` are by the functions' keys."""
@@ -50,11 +54,13 @@ class SpotChecks:
                 probed = record.model_copy(update={"probes": {harmonic: own}})
                 if difference(self._config, probed, probes=[(harmonic, self._count % len(own))]):
                     raise _other_values(record.name)
-        self._spent, self._count = self._spent + time.monotonic() - began, self._count + 1
+        self._spent = self._spent + time.monotonic() - began
+        self._count = self._count + 1
 
     def _repeat_a_loop(self, harmonic: int, start: int, batches: Arrays) -> None:
         """Only a stable loop has the values of `measure_stable`."""
-        config, verdict = self._config, batches["verdict"]
+        config = self._config
+        verdict = batches["verdict"]
         batches = comparable(config, batches)
         values = {"verdict": verdict}
         for measure in repeatable_measures(config):

@@ -105,7 +105,9 @@ def _check_keywords(config: Config) -> None:
 
 def try_at(config: Config, record: FunctionRecord, harmonics: Iterable[int]) -> dict[int, Probes]:
     """Refuse a function that fails, or does not repeat itself, at these harmonics. Returns its probes."""
-    name, role, probes = record.name, record.role, {}
+    name = record.name
+    role = record.role
+    probes = {}
     seconds = config.patience * _TRIAL_SECONDS / (2 * len(config.harmonics))
     origin = config.origin
     cutoff = config.cutoffs[-1]
@@ -199,7 +201,8 @@ def _witness(config: Config, origin: Origin, name: str, role: Role) -> tuple[Pla
 def _stable_place(config: Config, origin: Origin) -> Place | None:
     """A function for stable loops may fail on others. Our families have plenty at low harmonics."""
     harmonic = config.harmonics[0] if is_users(config.family) else min(config.harmonics[0], 11)
-    first, deadline = 0, math.inf
+    first = 0
+    deadline = math.inf
     while time.monotonic() < deadline:
         numbers = np.arange(first, first + min(first + 1, 100))
         stable = stable_among(origin, harmonic, numbers, config.cutoffs[-1])

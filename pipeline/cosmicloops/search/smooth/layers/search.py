@@ -37,10 +37,12 @@ from cosmicloops.search.subdivision import (
 # Found by timing. They affect speed, and no proof.
 _FIRST_BLOCKS = 2.0  # along a whole period, times √(Σ nαₙ)
 # With more cubes left in a layer than these, it is cheaper to tile again than to subdivide them.
-_CROWD, _CROWD_PER_BLOCK = 24, 3
+_CROWD = 24
+_CROWD_PER_BLOCK = 3
 _MOST_REFINED = 8  # times the first tiling: a curve of roots is crowded in any
 # Expansions. A loop that needs more is nearly degenerate, and `search` passes through those sooner.
-_LEAST_BUDGET, _BUDGET_PER_CUBE = 5000, 10
+_LEAST_BUDGET = 5000
+_BUDGET_PER_CUBE = 10
 
 
 class LayerWorkspace(NamedTuple):
@@ -68,7 +70,8 @@ def search_layers(
     blocks = math.ceil(_FIRST_BLOCKS * math.sqrt(series.moments[1]) / series.step)
     blocks = max(1, min(blocks, room.most_blocks))
     most_blocks = min(_MOST_REFINED * blocks, room.most_blocks)
-    progress, top = begin(domain, _LEAST_BUDGET, _BUDGET_PER_CUBE), domain.h_high
+    progress = begin(domain, _LEAST_BUDGET, _BUDGET_PER_CUBE)
+    top = domain.h_high
     while top >= progress.h_low:
         tiling = tile(series, blocks, progress.h_low, top)
         blocks *= 2
@@ -94,7 +97,8 @@ def _descend(
         h = height(tiling, layer)
         if h + side < progress.h_low:
             break
-        slack, count = expand_layer(equation, tiling, layer, tables), 0
+        slack = expand_layer(equation, tiling, layer, tables)
+        count = 0
         for block in range(tiling.blocks):
             count += sift(equation.series, tiling, tables.patches, slack, block, left[count:])
             is_crowded = count > _CROWD + _CROWD_PER_BLOCK * tiling.blocks

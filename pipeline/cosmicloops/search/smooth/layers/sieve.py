@@ -45,23 +45,31 @@ def sift(series: Series, tiling: Tiling, rows: np.ndarray, slack: float, block: 
 
     Each is a pair of indices, of x and of y. For an odd loop, the block stands also for y + π.
     """
-    radius, b_row = square_radius(tiling), (tiling.blocks + block) * BLOCK_ROWS
-    b, b_spread = load_vectors(rows, b_row + VALUE), load(rows, b_row + SPREAD)
+    radius = square_radius(tiling)
+    b_row = (tiling.blocks + block) * BLOCK_ROWS
+    b = load_vectors(rows, b_row + VALUE)
+    b_spread = load(rows, b_row + SPREAD)
     b_spread += slack + _PADDING * series.moments[0]
-    centre, length = one_lane(b, WIDTH // 2), norm(b)
+    centre = one_lane(b, WIDTH // 2)
+    length = norm(b)
     extent = largest_lane(norm(b - centre) + b_spread)
-    shortest, longest = -largest_lane(b_spread - length), largest_lane(b_spread + length)
+    shortest = -largest_lane(b_spread - length)
+    longest = largest_lane(b_spread + length)
     count = 0
     for a_block in range(tiling.blocks):
         a_row = a_block * BLOCK_ROWS
-        a, a_spread = load_vectors(rows, a_row + VALUE), load(rows, a_row + SPREAD)
-        square, inner, outer = dot(a, a), shortest - a_spread, longest + a_spread
+        a = load_vectors(rows, a_row + VALUE)
+        a_spread = load(rows, a_row + SPREAD)
+        square = dot(a, a)
+        inner = shortest - a_spread
+        outer = longest + a_spread
         apart = (square < inner * abs(inner)) | (square > outer * outer)
         near = bits(~(apart | _apart_either_way(a, centre, a_spread + extent)))
         while near:
             index = lowest_bit(near)
             near &= near - 1
-            a, distance = _one_vector(rows, a_row + VALUE, index), rows[a_row + SPREAD, index] + b_spread
+            a = _one_vector(rows, a_row + VALUE, index)
+            distance = rows[a_row + SPREAD, index] + b_spread
             # Bit k is the cube with lane k of b, and bit WIDTH + k is that with y + π.
             close = bits(~(dot(a + b, a + b) > distance * distance))
             if series.step == 2:

@@ -36,7 +36,12 @@ from cosmicloops.search.smooth.trimmed_equation import (
 from cosmicloops.search.subdivision import OVERLAP
 
 # The rows of a block of WIDTH patches. The first three take three rows each.
-VALUE, D_X, D_H, QUADRATIC, SPREAD, BLOCK_ROWS = 0, 3, 6, 9, 10, 11
+VALUE = 0
+D_X = 3
+D_H = 6
+QUADRATIC = 9
+SPREAD = 10
+BLOCK_ROWS = 11
 _COMPONENTS = 9  # of a, a′ and a″
 
 
@@ -98,7 +103,8 @@ def _curve(series: Series, half: int, angle: Lanes) -> tuple[Vectors, Vectors, V
         cos, sin = vectors_of_half(series, half, term)
         n = 1.0 + series.step * term
         turned = sin * cos_u - cos * sin_u
-        place, bend = place - turned * (1 / n), bend + turned * n
+        place = place - turned * (1 / n)
+        bend = bend + turned * n
         slope = slope + cos * cos_u + sin * sin_u
         cos_u, sin_u = add_angles(cos_u, sin_u, cos_step, sin_step)
     return place, slope, bend
@@ -110,7 +116,8 @@ def tabulate(series: Series, tiling: Tiling, tables: Tables) -> None:
 
     Higher layers reach further, so x + h runs on for a second range of x, and x − h starts one earlier.
     """
-    blocks, stride = tiling.blocks, 2 * tiling.blocks
+    blocks = tiling.blocks
+    stride = 2 * tiling.blocks
     shifted = -0.5 if series.step == 2 else 0.5
     for grid in range(4):
         half, is_ahead = divmod(grid, 2)
@@ -134,12 +141,12 @@ def _end(ends: np.ndarray, start: int, stride: int) -> Vectors:
 def _chords(tiling: Tiling, ends: np.ndarray, half: int, block: int, layer: int) -> HalfChord:
     stride = 2 * WIDTH * tiling.blocks
     first = 2 * half * _COMPONENTS * stride + WIDTH * block
-    behind, ahead = first + stride // 2 - layer, first + _COMPONENTS * stride + layer
-    slope_behind, slope_ahead = (
-        _end(ends, behind + 3 * stride, stride),
-        _end(ends, ahead + 3 * stride, stride),
-    )
-    bend_behind, bend_ahead = _end(ends, behind + 6 * stride, stride), _end(ends, ahead + 6 * stride, stride)
+    behind = first + stride // 2 - layer
+    ahead = first + _COMPONENTS * stride + layer
+    slope_behind = _end(ends, behind + 3 * stride, stride)
+    slope_ahead = _end(ends, ahead + 3 * stride, stride)
+    bend_behind = _end(ends, behind + 6 * stride, stride)
+    bend_ahead = _end(ends, ahead + 6 * stride, stride)
     return HalfChord(
         _end(ends, ahead, stride) - _end(ends, behind, stride),
         slope_ahead - slope_behind,
@@ -155,8 +162,10 @@ def expand_layer(equation: TrimmedEquation, tiling: Tiling, layer: int, tables: 
 
     With that added to the sum of their spreads, it bounds how far F moves from its central value.
     """
-    series, rows = equation.series, tables.patches
-    h, radius = height(tiling, layer), square_radius(tiling)
+    series = equation.series
+    rows = tables.patches
+    h = height(tiling, layer)
+    radius = square_radius(tiling)
     for half in range(2):
         for block in range(tiling.blocks):
             patch = patch_of(_chords(tiling, tables.ends, half, block, layer), spread(1 / h), radius)
