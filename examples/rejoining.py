@@ -69,7 +69,7 @@ def count_table(name, config, axes):
             point = dataset.sel(harmonic=size)
             counts = daughter_counts(point)
             show(f"{label}, {rule} ({len(counts)} loops)", *means(counts, 1))
-            style = {"fmt": "o-", "label": label} if RULES[rule] else {"fmt": "o--", "mfc": "white"}
+            style = {"fmt": "o--", "mfc": "white"} if RULES[rule] else {"fmt": "o-", "label": label}
             axes.errorbar(counts.columns, counts.mean(), counts.sem(), color=colour, ms=4, **style)
         show("  added", "", *means(counts.diff(axis=1).iloc[:, 1:], 1))
         show("  joins", *means(by_parent(point, "n_joins"), 1))
@@ -118,5 +118,5 @@ if __name__ == "__main__":
     property_table()
     left.set(title="Smooth odd loops", ylabel="final daughters of each loop")
     right.set(title="Scherrer–Press polygons")
-    figure.suptitle("Solid lines: with rejoining.   Dashed lines: without.", fontsize=10)
+    figure.suptitle("Dashed lines: with rejoining.   Solid lines: without.", fontsize=10)
     figure.savefig("rejoining.png", dpi=150)

@@ -19,6 +19,7 @@ from cosmicloops.cli import main
 from cosmicloops.families.registry import family_with
 from cosmicloops.loops.interface import piece_of
 from cosmicloops.loops.smooth import only_loop
+from cosmicloops.reporting.directory import pictures_of
 from cosmicloops.runner.warm_ups import warm_ups_for
 
 ROOT = Path(__file__).parent.parent
@@ -62,6 +63,11 @@ def random_loops(harmonic, count, first=0, **options):
     return [
         only_loop(draw(harmonic, 1, first=index, **options), *halves) for index in range(first, first + count)
     ]
+
+
+def figures(dataset):
+    """Those of its report, by name."""
+    return {picture.name: picture.figure for picture in pictures_of(dataset)}
 
 
 def write_yaml(path, settings):

@@ -5,12 +5,11 @@ import pandas as pd
 import pytest
 
 import cosmicloops as cl
-from cosmicloops.reporting.verdicts import figures
-from helpers import SMALL, command, refusal
+from helpers import SMALL, command, figures, refusal
 
 
 def legend_text(dataset, name):
-    return " ".join(dict(figures(dataset))[name].axes[0].get_legend_handles_labels()[1])
+    return " ".join(figures(dataset)[name].axes[0].get_legend_handles_labels()[1])
 
 
 def test_the_summary_follows_from_the_verdicts(small):
@@ -40,7 +39,7 @@ def test_files(small):
 def test_a_report_replaces_the_last_one_and_nothing_else(small):
     cl.report(small, out="out")
     Path("out/notes.txt").touch()
-    cl.report(cl.run(SMALL | {"harmonics": 3, "cutoffs": 0.2}), out="out")
+    cl.report(cl.run(SMALL | {"harmonics": [3, 5], "cutoffs": 0.2}), out="out")
     assert {file.stem for file in Path("out").glob("*.p??")} == {"intersection_0.2", "stability"}
     assert Path("out/notes.txt").exists()
 
@@ -68,7 +67,7 @@ def test_undecided_loops_stay_apart_and_no_stable_loops_give_limits():
     assert dataset.p_stable_high.values[0] == dataset.p_intersect_high.values[0] == 1
     assert dataset.fit_value.isnull().all()
     assert "no fit: it needs" in cl.report(dataset)
-    limits = dict(figures(dataset))["stability"].axes[0].containers[-1].lines[0].get_ydata()
+    limits = figures(dataset)["stability"].axes[0].containers[-1].lines[0].get_ydata()
     np.testing.assert_allclose(np.array(limits, float), dataset.p_stable_high[:, 0])
 
 

@@ -11,9 +11,8 @@ import pytest
 import xarray as xr
 
 import cosmicloops as cl
-from cosmicloops.reporting.scan import figures
 from cosmicloops.study.config import Config
-from helpers import SMALL, assert_same_results, command, refusal, snapshot, write_yaml
+from helpers import SMALL, assert_same_results, command, figures, refusal, snapshot, write_yaml
 
 TUROK = {"seed": 3, "family": "turok", "cutoffs": [0.126], "batches": 2, "batch_size": 100}
 ODD = SMALL | {
@@ -238,7 +237,7 @@ def test_the_report_has_each_point_a_curve_for_each_parameter_and_a_map(odd):
     assert "800 loops at 4 points" in cl.report(odd, out="out")
     table = pd.read_csv("out/summary.csv").set_index(["angles", "b_harmonic", "harmonic", "cutoff"])
     assert table.n_stable.to_xarray().equals(odd.n_stable)
-    drawn = dict(figures(odd))
+    drawn = figures(odd)
     assert set(drawn) == {"p_stable_against_angles", "p_stable_against_b_harmonic", "p_stable_map"}
     expected = odd.p_stable.sel(cutoff=0.126, harmonic=3)
     np.testing.assert_array_equal(drawn["p_stable_map"].axes[0].images[0].get_array(), expected.T)

@@ -11,12 +11,12 @@ from cosmicloops.config.parameters import describe_point
 from cosmicloops.cosmology.assumptions import with_own_assumptions, with_plain_record
 from cosmicloops.observables.detectors import YEAR
 from cosmicloops.observables.ensembles import labels_of, notes_of
+from cosmicloops.reporting.content import spread_evenly
 from cosmicloops.reporting.style import (
     COLOURS,
     draw_curve,
     given_or_new_figure,
     logarithmic,
-    spread_evenly,
     tension_label,
     write_at_foot,
 )

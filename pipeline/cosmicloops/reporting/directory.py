@@ -11,14 +11,15 @@ from cosmicloops.measures.measure import QuantityMeasure
 from cosmicloops.measures.populations import Daughters
 from cosmicloops.measures.users import UsersMeasure
 from cosmicloops.reporting import daughters, evaporation, fragments, means, radiation, scan, verdicts
+from cosmicloops.reporting.content import Picture, Table
 from cosmicloops.reporting.style import house_style, save_figure
-from cosmicloops.reporting.summary import DefaultTable, csv_tables, summary_text
+from cosmicloops.reporting.summary import PlainMeans, csv_tables, opening_lines, verdict_text
 from cosmicloops.study.config import Config
 from cosmicloops.study.recorded_config import config_of
 from cosmicloops.support.files import output_draft, replace_file, with_inert_text
 
 _INDEX = ".report-files"
-# The measures that have figures of their own. Each entry has the functions `table` and `figures`.
+# The measures that have figures of their own. Each part has the functions `tables` and `pictures`.
 _PARTS: dict[str, Any] = {
     "cusps": means.CUSPS,
     "daughters": daughters,
@@ -28,59 +29,88 @@ _PARTS: dict[str, Any] = {
 }
 _IN_OTHER_PARTS = ("joins",)
 
+NewFile = Callable[[str], Path]
+
+
+def write_report(dataset: xr.Dataset, directory: Path) -> str:
+    """Write the tables and figures, and return the text summary, which ends by saying where they are."""
+    tables = [table for part in _parts_of(config_of(dataset)) for table in part.tables(dataset)]
+    text = _summary_text(dataset, tables)
+    has_results = bool(dataset.p_stable.notnull().any())
+    with _replacing_report(directory) as new_file:
+        new_file("summary.txt").write_text(text + "\n", encoding="utf-8")
+        _write_csv_files(dataset, new_file)
+        if not has_results:
+            return f"{text}\n\nNo batch is finished yet, so {directory} has no figures."
+        _write_figures(dataset, new_file)
+    return f"{text}\n\nTables and figures are in {directory}"
+
+
+def pictures_of(dataset: xr.Dataset) -> Iterator[Picture]:
+    """Yield every figure of a sweep's or a scan's report."""
+    config = config_of(dataset)
+    if not config.axes:
+        yield from verdicts.pictures(dataset)
+    for part in _parts_of(config):
+        yield from part.pictures(dataset)
+
 
 def _parts_of(config: Config) -> list[Any]:
+    """Return the parts of the report that show the measures. A scan shows them all in one part."""
+    if config.axes:
+        return [scan]
     parts: list[Any] = []
     for measure in config.measures:
         if not isinstance(measure, QuantityMeasure) or not measure.summary:
             continue
         if isinstance(measure, UsersMeasure) and not isinstance(measure.population, Daughters):
-            parts += [
-                means.users_means(name, measure.record)
-                for name, shape in measure.record.shapes.items()
-                if not shape
-            ]
+            numbers = [name for name, shape in measure.record.shapes.items() if not shape]
+            parts += [means.users_means(name, measure.record) for name in numbers]
         elif isinstance(measure, UsersMeasure):
-            parts.append(DefaultTable(measure))
+            parts.append(PlainMeans(measure))
         elif measure.name == "shape":
             parts += means.SHAPES
         elif measure.name in _PARTS:
             parts.append(_PARTS[measure.name])
         elif measure.quantity.name not in (*_PARTS, *_IN_OTHER_PARTS):
-            parts.append(DefaultTable(measure))
+            parts.append(PlainMeans(measure))
     return parts
 
 
-def write_report(dataset: xr.Dataset, directory: Path) -> str:
-    """Write the tables and figures, and return the text summary, which ends by saying where they are."""
-    config = config_of(dataset)
-    if config.axes:
-        text = scan.summary_text(dataset)
-        drawn = [scan]
+def _summary_text(dataset: xr.Dataset, tables: list[Table]) -> str:
+    texts = [table.text() for table in tables]
+    if config_of(dataset).axes:
+        texts.append("summary.csv has every point, cutoff and mean.")
     else:
-        parts = _parts_of(config)
-        text = "\n\n".join([summary_text(dataset), *("\n".join(part.table(dataset)) for part in parts)])
-        drawn = [verdicts, *parts]
-    tables = csv_tables(dataset)
+        texts.insert(0, verdict_text(dataset))
+    return "\n\n".join([opening_lines(dataset), *texts])
+
+
+def _write_csv_files(dataset: xr.Dataset, new_file: NewFile) -> list[str]:
+    """Write the CSV files, and return their names."""
+    frames = csv_tables(dataset)
     for name in ("radiation", "evaporation"):
-        tables |= _PARTS[name].csv_tables(dataset) if name in config.measure else {}
-    with _replacing_report(directory) as new_file:
-        new_file("summary.txt").write_text(text + "\n", encoding="utf-8")
-        for name, table in tables.items():
-            with_inert_text(table.reset_index()).to_csv(new_file(f"{name}.csv"), index=False)
-        if not dataset.p_stable.notnull().any():
-            return f"{text}\n\nNo batch is finished yet, so {directory} has no figures."
-        with house_style():
-            for part in drawn:
-                for name, figure in part.figures(dataset):
-                    save_figure(figure, new_file(f"{name}.png"), pil_kwargs={"compress_level": 3})
-                    save_figure(figure, new_file(f"{name}.pdf"))
-    return f"{text}\n\nTables and figures are in {directory}"
+        if name in config_of(dataset).measure:
+            frames |= _PARTS[name].csv_tables(dataset)
+    for name, frame in frames.items():
+        with_inert_text(frame.reset_index()).to_csv(new_file(f"{name}.csv"), index=False)
+    return [f"{name}.csv" for name in frames]
+
+
+def _write_figures(dataset: xr.Dataset, new_file: NewFile) -> None:
+    """Write each figure as PNG and as PDF."""
+    with house_style():
+        for name, figure, _ in pictures_of(dataset):
+            save_figure(figure, new_file(f"{name}.png"), pil_kwargs={"compress_level": 3})
+            save_figure(figure, new_file(f"{name}.pdf"))
 
 
 @contextmanager
-def _replacing_report(directory: Path) -> Iterator[Callable[[str], Path]]:
-    """Give a function from a name to the file to write. The earlier report stays until all are written."""
+def _replacing_report(directory: Path) -> Iterator[NewFile]:
+    """Yield a function that gives the temporary path at which to write the file of each name.
+
+    The new files replace the earlier report only once the block has written them all.
+    """
     directory.mkdir(parents=True, exist_ok=True)
     index = directory / _INDEX
     earlier = index.read_text(encoding="utf-8", errors="replace").splitlines() if index.exists() else []

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
+from cosmicloops.reporting.content import Picture, Table, spread_evenly
 from cosmicloops.reporting.radiation import plot_binned
 from cosmicloops.reporting.style import (
     COLOURS,
@@ -17,10 +17,10 @@ from cosmicloops.reporting.style import (
     new_figure,
     plot_with_errors,
     points,
-    spread_evenly,
 )
-from cosmicloops.reporting.summary import aligned, mean_text
+from cosmicloops.reporting.summary import each_point, mean_text
 
+# The loops whose lives may have been followed, by the prefix of their variables.
 _KINDS = {"": "stable loops", "daughter_": "final daughters"}
 _COLUMNS = {
     "Γ at birth": "life_gamma_at_birth",
@@ -29,58 +29,59 @@ _COLUMNS = {
     "mass shed": "life_shed",
     "life, L/Gμ": "life_span",
 }
-_SPECTRA = 4
+_MOST_SPECTRA = 4
 
 
 def _prefixes(dataset: xr.Dataset) -> list[str]:
     return [prefix for prefix in _KINDS if f"n_{prefix}lives" in dataset]
 
 
-def table(dataset: xr.Dataset) -> list[str]:
-    lines: list[str] = []
-    for prefix in _prefixes(dataset):
-        rows = [
-            [
-                str(n),
-                f"{cutoff:g}",
-                *(f"{point[f'n_{prefix}lives{end}'].item():,}" for end in ("", "_doubtful")),
-            ]
-            + [mean_text(point, prefix + name) for name in _COLUMNS.values()]
-            for n in dataset.harmonic.values
-            for cutoff in dataset.cutoff.values
-            for point in [dataset.sel(harmonic=n, cutoff=cutoff).isel(evaporated=-1)]
-        ]
-        lines += [""] * bool(lines) + [
-            f"Mean lives of the {_KINDS[prefix]} until 70% has gone, with standard errors"
-        ]
-        lines += aligned(["N", "cutoff", "lives", "doubtful", *_COLUMNS], rows)
-    return lines
+def tables(dataset: xr.Dataset) -> list[Table]:
+    return [_table(dataset, prefix) for prefix in _prefixes(dataset)]
 
 
-def figures(dataset: xr.Dataset) -> Iterator[tuple[str, Figure]]:
+def _table(dataset: xr.Dataset, prefix: str) -> Table:
+    rows = []
+    for place, point in each_point(dataset.isel(evaporated=-1)):
+        lives = point[f"n_{prefix}lives"].item()
+        doubtful = point[f"n_{prefix}lives_doubtful"].item()
+        means = [mean_text(point, prefix + name) for name in _COLUMNS.values()]
+        rows.append([*place, f"{lives:,}", f"{doubtful:,}", *means])
+    title = f"Mean lives of the {_KINDS[prefix]} until 70% has gone, with standard errors"
+    return Table(title, ["N", "cutoff", "lives", "doubtful", *_COLUMNS], rows, keys=2)
+
+
+def pictures(dataset: xr.Dataset) -> Iterator[Picture]:
+    data = dataset.isel(cutoff=0)
     for prefix in _prefixes(dataset):
-        data = dataset.isel(cutoff=0)
-        if not len(seen := data.harmonic.values[data[f"n_{prefix}lives"].values > 0]):
-            continue
-        figure = new_figure(dataset, 12, 4.2)
-        figure.subplots_adjust(top=0.84)
-        power, crossed, spectrum = figure.subplots(1, 3)
-        for index, n in enumerate(seen[spread_evenly(len(seen), len(COLOURS))]):
-            for axes, name in ((power, "gamma"), (crossed, "crossed")):
-                style = points(index) | {"linestyle": "-", "linewidth": 0.8, "label": f"N = {n}"}
-                mean, error = _mean(data.sel(harmonic=n), prefix, name)
-                plot_with_errors(axes, data.evaporated, mean, error, **style)
-        label_evaporated(power, "mean Γ")
-        label_evaporated(crossed, "share that have crossed themselves")
-        crossed.set(ylim=(-0.02, 1.02), title=f"{_KINDS[prefix]}, {cutoff_label(data.cutoff.item())}")
-        stages = data.sel(harmonic=seen[-1]).isel(
-            evaporated=spread_evenly(data.sizes["evaporated"], _SPECTRA)
-        )
-        plot_spectra(spectrum, *_mean(stages, prefix, "spectrum"))
-        spectrum.set_title(f"mean spectrum at N = {seen[-1]}")
-        legend_below(power, ncols=3)
-        legend_below(spectrum, ncols=2)
-        yield f"{prefix}evaporation", figure
+        harmonics = data.harmonic.values[data[f"n_{prefix}lives"].values > 0]
+        if len(harmonics):
+            shown = harmonics[spread_evenly(len(harmonics), len(COLOURS))]
+            yield _picture(data.sel(harmonic=shown), prefix)
+
+
+def _picture(data: xr.Dataset, prefix: str) -> Picture:
+    figure = new_figure(data, 12, 4.2, top=0.7)
+    power, crossed, spectrum = figure.subplots(1, 3)
+    for index, harmonic in enumerate(data.harmonic.values):
+        style = points(index) | {"linestyle": "-", "linewidth": 0.8, "label": f"N = {harmonic}"}
+        for axes, name in ((power, "gamma"), (crossed, "crossed")):
+            mean, error = _mean(data.sel(harmonic=harmonic), prefix, name)
+            plot_with_errors(axes, data.evaporated, mean, error, **style)
+    label_evaporated(power, "mean Γ")
+    label_evaporated(crossed, "share that have crossed themselves")
+    crossed.set(ylim=(-0.02, 1.02), title=f"{_KINDS[prefix]}, {cutoff_label(data.cutoff.item())}")
+    stages = data.isel(harmonic=-1, evaporated=spread_evenly(data.sizes["evaporated"], _MOST_SPECTRA))
+    plot_spectra(spectrum, *_mean(stages, prefix, "spectrum"))
+    spectrum.set_title(f"mean spectrum at N = {stages.harmonic.item()}")
+    legend_below(power, ncols=3)
+    legend_below(spectrum, ncols=2)
+    caption = (
+        f"How the {_KINDS[prefix]} change as their own gravity evaporates them, at cutoff "
+        f"{data.cutoff.item():g}. The panels show their mean Γ, the share that have come to cross "
+        "themselves, and their mean spectrum at a few stages. The bars are standard errors."
+    )
+    return Picture(f"{prefix}evaporation", figure, caption)
 
 
 def _mean(data: xr.Dataset, prefix: str, name: str) -> tuple[xr.DataArray, xr.DataArray]:
@@ -88,11 +89,13 @@ def _mean(data: xr.Dataset, prefix: str, name: str) -> tuple[xr.DataArray, xr.Da
 
 
 def label_evaporated(axes: Axes, quantity: str) -> None:
+    """Label axes on which a quantity is drawn against the share that has evaporated."""
     axes.set(xlabel="share of the mass that has gone", ylabel=quantity)
     axes.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
 
 
 def plot_spectra(axes: Axes, power: xr.DataArray, error: xr.DataArray) -> None:
+    """Draw the spectrum at each stage of a life."""
     for index, stage in enumerate(power.evaporated.values):
         edges = power.n_bin.values
         label = f"{stage:.0%} evaporated"
@@ -103,7 +106,7 @@ def plot_spectra(axes: Axes, power: xr.DataArray, error: xr.DataArray) -> None:
 
 
 def csv_tables(dataset: xr.Dataset) -> dict[str, pd.DataFrame]:
-    """The means at each stage, with those that have a further dimension in tables of their own."""
+    """Return the means at each stage. Those with a further dimension have tables of their own."""
     names = [
         str(name) for name in dataset.data_vars if str(name).startswith("mean_") and "_by_stage" in str(name)
     ]

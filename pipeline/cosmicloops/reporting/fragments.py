@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from cosmicloops.measures.quantities.fragments import AVERAGED
+from cosmicloops.reporting.content import Picture, Table, spread_evenly
 from cosmicloops.reporting.style import (
+    LENGTH_LABEL,
+    SPEED_LABEL,
     cutoff_label,
     label_harmonics,
     legend_beside,
@@ -17,108 +19,132 @@ from cosmicloops.reporting.style import (
     new_figure,
     plot_with_errors,
     points,
-    spread_evenly,
 )
-from cosmicloops.reporting.summary import aligned, mean_text
+from cosmicloops.reporting.summary import each_point, mean_text
 from cosmicloops.study.recorded_config import config_of
 
 _MOST_CURVES = 6
+# The panels of means, by the dimension along which they are drawn.
+_PANELS = {
+    "harmonic": {
+        "n_daughters": "daughters for each parent",
+        "depth": "generations",
+        "largest_share": "share of length in the largest daughter",
+    },
+    "cutoff": {
+        "n_daughters": "daughters for each parent",
+        "depth": "generations",
+        "near_cutoff_share": "share of length below two cutoffs",
+    },
+}
+_ROW_INCHES = 3.7
 
 
-def table(dataset: xr.Dataset) -> list[str]:
-    joins = ["joins"] if config_of(dataset).rejoin else []
-    header = ["N", "cutoff", "daughters", "depth", "largest share", "share near cutoff", *joins, "undecided"]
+def tables(dataset: xr.Dataset) -> list[Table]:
+    headings = ["N", "cutoff", "daughters", "depth", "largest share", "share near cutoff"]
+    names = [variable.name for variable in AVERAGED]
+    if config_of(dataset).rejoin:
+        headings.append("joins")
+        names.append("n_joins")
     rows = []
-    for harmonic in dataset.harmonic.values:
-        for cutoff in dataset.cutoff.values:
-            data = dataset.sel(harmonic=harmonic, cutoff=cutoff)
-            means = [mean_text(data, variable.name) for variable in AVERAGED]
-            means += [mean_text(data, "n_joins")] if joins else []
-            rows.append([str(harmonic), f"{cutoff:g}", *means, f"{data.n_cascades_undecided.item():,}"])
-    return ["Fragmentation, mean for each parent", *aligned(header, rows)]
+    for place, point in each_point(dataset):
+        means = [mean_text(point, name) for name in names]
+        rows.append([*place, *means, f"{point.n_cascades_undecided.item():,}"])
+    return [Table("Fragmentation, mean for each parent", [*headings, "undecided"], rows, keys=2)]
 
 
-def figures(dataset: xr.Dataset) -> Iterator[tuple[str, Figure]]:
-    yield "fragments", _means(dataset)
+def pictures(dataset: xr.Dataset) -> Iterator[Picture]:
+    varying = [dim for dim in ("harmonic", "cutoff") if dataset.sizes[dim] > 1]
+    if varying:
+        yield _means(dataset, varying)
     if dataset.length_histogram.any():
-        yield "daughters", _distributions(dataset)
+        yield _distributions(dataset, varying or ["harmonic"])
 
 
 def _spread_over(dataset: xr.Dataset, dim: str) -> list[xr.Dataset]:
-    """At most a few slices along a dimension, the first and the last among them."""
+    """Return a few slices along a dimension, from its first to its last."""
     return [dataset.isel({dim: place}) for place in spread_evenly(dataset.sizes[dim], _MOST_CURVES)]
+
+
+def _other(dim: str) -> str:
+    return "cutoff" if dim == "harmonic" else "harmonic"
 
 
 def _label(data: xr.Dataset, dim: str) -> str:
     return cutoff_label(data.cutoff.item()) if dim == "cutoff" else f"N = {data.harmonic.item()}"
 
 
-def _means(dataset: xr.Dataset) -> Figure:
-    figure = new_figure(dataset, 12, 7.4)
-    grid = figure.subplots(2, 3)
-    panels = [
-        ("n_daughters", "harmonic", "daughters for each parent"),
-        ("depth", "harmonic", "generations"),
-        ("largest_share", "harmonic", "share of length in the largest daughter"),
-        ("n_daughters", "cutoff", "daughters for each parent"),
-        ("depth", "cutoff", "generations"),
-        ("near_cutoff_share", "cutoff", "share of length below two cutoffs"),
-    ]
-    for axes, (name, along, label) in zip(grid.flat, panels, strict=True):
-        across = "cutoff" if along == "harmonic" else "harmonic"
-        for index, data in enumerate(_spread_over(dataset, across)):
-            style = points(index) | {"linestyle": "-", "linewidth": 0.8, "label": _label(data, across)}
-            plot_with_errors(axes, data[along], data[f"mean_{name}"], data[f"mean_{name}_error"], **style)
-        axes.set_ylabel(label)
-        if name == "near_cutoff_share" and (dataset.mean_near_cutoff_share > 0).any():
-            logarithmic(axes, "y")
-        else:
-            axes.set_ylim(0, None)
-        if along == "harmonic":
-            label_harmonics(axes, dataset)
-        else:
-            axes.set_xlabel("cutoff δσ (rad)")
-            logarithmic(axes, "x")
-    for axes in grid[:, -1]:
-        legend_beside(axes)
-    return figure
-
-
-def _distributions(dataset: xr.Dataset) -> Figure:
-    """Above, each harmonic at the smallest cutoff; below, each cutoff at the highest harmonic."""
-    figure = new_figure(dataset, 12, 7.4)
-    highest = dataset.harmonic[dataset.length_histogram.any(["cutoff", "length_bin"])][-1]
-    rows = (
-        ("harmonic", "cutoff", dataset.isel(cutoff=0)),
-        ("cutoff", "harmonic", dataset.sel(harmonic=highest)),
+def _means(dataset: xr.Dataset, dims: list[str]) -> Picture:
+    """Draw the means of the cascades, with a row of panels against each of these dimensions."""
+    figure = new_figure(dataset, 12, _ROW_INCHES * len(dims))
+    for row, along in zip(figure.subplots(len(dims), 3, squeeze=False), dims, strict=True):
+        for axes, (name, label) in zip(row, _PANELS[along].items(), strict=True):
+            _plot_mean(axes, dataset, name, along)
+            axes.set_ylabel(label)
+        legend_beside(row[-1])
+    against = " and against ".join("N" if dim == "harmonic" else "the cutoff" for dim in dims)
+    caption = (
+        f"What a loop breaks into, against {against}: the mean number of its final daughters, the "
+        "generations of splits, and how its length is shared out. The bars are standard errors."
     )
-    for row, (across, fixed, data) in zip(figure.subplots(2, 3), rows, strict=True):
+    return Picture("fragments", figure, caption)
+
+
+def _plot_mean(axes: Axes, dataset: xr.Dataset, name: str, along: str) -> None:
+    across = _other(along)
+    for index, data in enumerate(_spread_over(dataset, across)):
+        style = points(index) | {"linestyle": "-", "linewidth": 0.8, "label": _label(data, across)}
+        plot_with_errors(axes, data[along], data[f"mean_{name}"], data[f"mean_{name}_error"], **style)
+    if name == "near_cutoff_share" and (dataset.mean_near_cutoff_share > 0).any():
+        logarithmic(axes, "y")
+    else:
+        axes.set_ylim(0, None)
+    if along == "harmonic":
+        label_harmonics(axes, dataset)
+    else:
+        axes.set_xlabel("cutoff δσ (rad)")
+        logarithmic(axes, "x")
+
+
+def _distributions(dataset: xr.Dataset, dims: list[str]) -> Picture:
+    """Draw histograms of the daughters, with a row of panels whose curves differ in each of these dimensions.
+
+    The harmonics are compared at the smallest cutoff, and the cutoffs at the highest harmonic.
+    """
+    figure = new_figure(dataset, 12, _ROW_INCHES * len(dims))
+    highest = dataset.harmonic[dataset.length_histogram.any(["cutoff", "length_bin"])][-1]
+    slices = {"harmonic": dataset.isel(cutoff=0), "cutoff": dataset.sel(harmonic=highest)}
+    for row, across in zip(figure.subplots(len(dims), 3, squeeze=False), dims, strict=True):
+        data = slices[across]
         for index, curve in enumerate(_spread_over(data, across)):
             for axes, name in zip(row, ("length", "speed", "kinks"), strict=True):
                 _histogram(axes, curve, name, color=points(index)["color"], label=_label(curve, across))
-        shortest = data.length_bin[data.length_histogram.any(across)]
-        most_kinks = data.kinks_bin[data.kinks_histogram.any(across)]
-        row[0].set(
-            xlabel="length, where the first loop has 2π",
-            ylabel="daughters in the bin, for each parent",
-            xlim=(0.7 * min(shortest.values, default=1), 8),
+        shortest = min(data.length_bin[data.length_histogram.any(across)].values, default=1)
+        most_kinks = max(data.kinks_bin[data.kinks_histogram.any(across)].values, default=0)
+        length, speed, kinks = row
+        length.set(
+            xlabel=LENGTH_LABEL, ylabel="daughters in the bin, for each parent", xlim=(0.7 * shortest, 8)
         )
-        row[1].set(xlabel="speed (c)", xlim=(0, 1))
-        row[2].set(xlabel="kinks", xlim=(-1, max(most_kinks.values, default=0) + 2))
-        row[2].xaxis.get_major_locator().set_params(integer=True)
-        logarithmic(row[0], "x")
-        legend_beside(row[2], title=_label(data, fixed))
-    return figure
+        logarithmic(length, "x")
+        speed.set(xlabel=SPEED_LABEL, xlim=(0, 1))
+        kinks.set(xlabel="kinks", xlim=(-1, most_kinks + 2))
+        kinks.xaxis.get_major_locator().set_params(integer=True)
+        legend_beside(kinks, title=_label(data, _other(across)))
+    caption = (
+        "Histograms of the length, the speed and the kinks of the final daughters, counted for each first "
+        "loop. Speeds are in the frame in which the first loop was drawn."
+    )
+    return Picture("daughters", figure, caption)
 
 
 def _histogram(axes: Axes, data: xr.Dataset, name: str, **style: Any) -> None:
+    """Draw one histogram, scaled so that its bins add up to the mean number of daughters of a loop."""
     lower = data[f"{name}_bin"].values
     edges = {
         "length": np.append(lower, 2 * np.pi),
         "speed": np.append(lower, 1),
         "kinks": np.arange(len(lower) + 1) - 0.5,
-    }[name]
+    }
     counts = data[f"{name}_histogram"].values
-    axes.stairs(
-        counts * data.mean_n_daughters.fillna(0).item() / max(1, counts.sum()), edges, linewidth=1.2, **style
-    )
+    for_each_parent = counts * data.mean_n_daughters.fillna(0).item() / max(1, counts.sum())
+    axes.stairs(for_each_parent, edges[name], linewidth=1.2, **style)

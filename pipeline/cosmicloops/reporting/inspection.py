@@ -15,7 +15,7 @@ from cosmicloops.physics.cascade.history import Cascade
 from cosmicloops.physics.crossings import Crossing, Findings
 from cosmicloops.physics.cusps import Cusp
 from cosmicloops.physics.radiation.power import Radiation, radiation_of
-from cosmicloops.reporting.summary import aligned, with_error
+from cosmicloops.reporting.content import aligned, with_error
 
 
 @dataclass(frozen=True, repr=False)

@@ -6,9 +6,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from cosmicloops.physics.evaporation.life import Life
+from cosmicloops.reporting.content import spread_evenly
 from cosmicloops.reporting.evaporation import label_evaporated, plot_spectra
 from cosmicloops.reporting.loop_axes import frame_around, sigmas_to_draw
-from cosmicloops.reporting.style import COLOURS, given_or_new_figure, spread_evenly
+from cosmicloops.reporting.style import COLOURS, given_or_new_figure
 from cosmicloops.support.errors import InputError
 
 LIFE_SIZE = (10.0, 6.6)

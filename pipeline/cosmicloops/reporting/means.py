@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import xarray as xr
-from matplotlib.figure import Figure
 
 from cosmicloops.measures.quantities.shape import SIZES
+from cosmicloops.reporting.content import Picture, Table
 from cosmicloops.reporting.style import (
     cutoff_label,
     label_harmonics,
@@ -15,78 +15,67 @@ from cosmicloops.reporting.style import (
     plot_with_errors,
     points,
 )
-from cosmicloops.reporting.summary import aligned, cusp_note, mean_text
+from cosmicloops.reporting.summary import cusp_note, mean_text
 from cosmicloops.usercode.records import FunctionRecord
 
 _FEWEST_FOR_AN_ERROR = 5  # The scatter of fewer loops is often far too small by chance.
 
 
 class Means(NamedTuple):
-    """`column` counts loops: its heading and its variable."""
+    """The part of a report for one quantity."""
 
     name: str
     label: str
     file: str
-    column: tuple[str, str]
-    least: float | None = None
+    last_column: tuple[str, str]  # the heading and the variable of a count of loops
+    least: float | None = None  # the foot of the figure's axis
     remark: str = ""
 
-    def table(self, dataset: xr.Dataset) -> list[str]:
-        cutoffs = dataset.cutoff.values
-        has_all = f"mean_{self.name}" in dataset
-        header = [
-            "N",
-            *(["all loops"] if has_all else []),
-            *(f"stable at {cutoff:g} (loops)" for cutoff in cutoffs),
-            self.column[0],
-        ]
+    def tables(self, dataset: xr.Dataset) -> list[Table]:
+        has_all_loops = f"mean_{self.name}" in dataset
+        count_heading, count = self.last_column
+        headings = ["N", "all loops"] if has_all_loops else ["N"]
+        headings += [f"stable at {cutoff:g} (loops)" for cutoff in dataset.cutoff.values]
         rows = []
         for harmonic in dataset.harmonic.values:
             data = dataset.sel(harmonic=harmonic)
-            means = [mean_text(data, self.name)] if has_all else []
-            for point in (data.sel(cutoff=cutoff) for cutoff in cutoffs):
-                means.append(
-                    f"{mean_text(point, f'{self.name}_stable')} ({self._stable_loops(point).item():,})"
-                )
-            rows.append([str(harmonic), *means, f"{data[self.column[1]].values.max():,}"])
-        return [
-            f"Mean {self.label}{self.remark}",
-            *aligned(header, rows),
-            *(cusp_note(dataset) if self is CUSPS else []),
-        ]
+            row = [str(harmonic)]
+            if has_all_loops:
+                row.append(mean_text(data, self.name))
+            for cutoff in dataset.cutoff.values:
+                point = data.sel(cutoff=cutoff)
+                mean = mean_text(point, f"{self.name}_stable")
+                row.append(f"{mean} ({self._stable_loops(point).item():,})")
+            rows.append([*row, f"{data[count].values.max():,}"])
+        notes = cusp_note(dataset) if self is CUSPS else []
+        return [Table(f"Mean {self.label}{self.remark}", [*headings, count_heading], rows, notes)]
 
     def _stable_loops(self, data: xr.Dataset) -> xr.DataArray:
+        """Return how many stable loops the mean is taken over."""
         count = f"mean_{self.name}_stable_count"
         return data[count if count in data else "n_stable"]
 
-    def figures(self, dataset: xr.Dataset) -> Iterator[tuple[str, Figure]]:
+    def pictures(self, dataset: xr.Dataset) -> Iterator[Picture]:
+        if dataset.sizes["harmonic"] == 1:
+            return
         figure = new_figure(dataset)
-        mean = f"mean_{self.name}"
         axes = figure.subplots()
+        mean = f"mean_{self.name}"
+        loops = "the stable loops at each cutoff δσ"
         if mean in dataset:
-            plot_with_errors(
-                axes,
-                dataset.harmonic,
-                dataset[mean],
-                dataset[f"{mean}_error"],
-                label="all loops",
-                **points(0),
-            )
+            error = dataset[f"{mean}_error"]
+            plot_with_errors(axes, dataset.harmonic, dataset[mean], error, label="all loops", **points(0))
+            loops = f"all loops and over {loops}"
         for index, cutoff in enumerate(dataset.cutoff.values, 1):
             data = dataset.sel(cutoff=cutoff)
+            error = data[f"{mean}_stable_error"].where(self._stable_loops(data) >= _FEWEST_FOR_AN_ERROR)
             label = f"stable loops, {cutoff_label(cutoff)}"
-            plot_with_errors(
-                axes,
-                data.harmonic,
-                data[f"{mean}_stable"],
-                data[f"{mean}_stable_error"].where(self._stable_loops(data) >= _FEWEST_FOR_AN_ERROR),
-                label=label,
-                **points(index),
-            )
+            plot_with_errors(axes, data.harmonic, data[f"{mean}_stable"], error, label=label, **points(index))
         axes.set(ylabel=f"mean {self.label}", ylim=(self.least, None))
         label_harmonics(axes, dataset)
         legend_below(axes, ncols=2, title=f"Bars are standard errors{self.remark}", title_fontsize=8.5)
-        yield self.file, figure
+        caption = f"The mean {self.label} against N, over {loops}, with standard errors."
+        yield Picture(self.file, figure, caption)
 
 
 CUSPS = Means("cusps", "cusps a period", "cusps", ("degenerate", "n_cusps_degenerate"), least=0)
@@ -96,6 +85,7 @@ SHAPES = [
 
 
 def users_means(name: str, record: FunctionRecord) -> Means:
+    """Return the part of a report for one of the numbers that a user's function gives."""
     count = f"mean_{name}_stable_count" if record.role == "measure_stable" else f"mean_{name}_count"
     remark = ", from the loops that have it, as the last config left it out" if record.is_dormant else ""
     return Means(name, name, f"mean_{name}", ("loops", count), remark=remark)

@@ -11,9 +11,9 @@ from cosmicloops.physics.cusps import Cusp
 from cosmicloops.physics.radiation.beam import harmonic_on_axis
 from cosmicloops.physics.radiation.bins import BIN_EDGES
 from cosmicloops.physics.radiation.power import Radiation, power_over_sky
+from cosmicloops.reporting.content import with_error
 from cosmicloops.reporting.radiation import plot_binned, plot_power_laws
 from cosmicloops.reporting.style import COLOURS
-from cosmicloops.reporting.summary import with_error
 
 _ROWS = 100  # of the sky
 WAVEFORM_SIZE = (9.0, 3.8)

@@ -2,6 +2,7 @@
 
 import io
 import math
+import textwrap
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -24,15 +25,22 @@ from cosmicloops.support.errors import InputError
 # These are in inches.
 _UNDER_THE_LABEL = 0.5
 _MARGIN = 0.1
+_TITLE_LINE = 0.17
 
 # The Okabe–Ito colours, which stay distinct for colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _MARKERS = "os^Dv<>P"
 _NO_ERROR = "hollow: too few\nsamples for an error"
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+_TITLE_LETTERS_PER_INCH = 12
+SPEED_LABEL = "speed in the first loop's frame (c)"
+LENGTH_LABEL = "length, where the first loop has 2π"
 
 
 def legend_below(axes: Axes, **options: Any) -> None:
-    if not options.get("handles", axes.get_legend_handles_labels()[0]):  # A partial sweep may show nothing.
+    """Put a legend under the axes, where no data can lie beneath it."""
+    handles, _ = axes.get_legend_handles_labels()
+    if not options.get("handles", handles):  # A partial sweep may show nothing.
         return
     anchor = offset_copy(axes.transAxes, cast(Figure, axes.figure), y=-_UNDER_THE_LABEL)
     options |= {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": anchor}
@@ -44,10 +52,10 @@ def legend_beside(axes: Axes, **options: Any) -> None:
 
 
 def _make_room(legend: Legend) -> None:
-    """The figure grows to hold the legend, and its axes keep their size."""
+    """Enlarge the figure until it holds the legend. Its axes keep their size."""
     figure = cast(Figure, legend.figure)
     box = legend.get_window_extent().transformed(figure.dpi_scale_trans.inverted())
-    (width, height) = figure.get_size_inches()
+    width, height = figure.get_size_inches()
     edges = figure.subplotpars
     wider = max(width, box.x1 + _MARGIN)
     taller = height + max(0, _MARGIN - box.y0)
@@ -62,6 +70,7 @@ def _make_room(legend: Legend) -> None:
 
 @contextmanager
 def house_style() -> Iterator[None]:
+    """Set the fonts, ticks and resolution of a report's figures, for as long as the block lasts."""
     settings: Any = {
         "font.size": 10,
         "axes.titlesize": 10,
@@ -80,19 +89,34 @@ def house_style() -> Iterator[None]:
         yield
 
 
-def new_figure(dataset: xr.Dataset, width: float = 6.0, height: float = 4.2) -> Figure:
-    """Margins are fixed in inches, as matplotlib's automatic layout takes a third of a report's time."""
+def new_figure(dataset: xr.Dataset, width: float = 6.0, height: float = 4.2, *, top: float = 0.5) -> Figure:
+    """Return an empty figure whose title describes the sweep. `top` is the margin that holds that title.
+
+    Sizes are in inches. The margins are fixed, as matplotlib's automatic layout would take a third of a
+    report's time.
+    """
+    title = describe_sweep(dataset)
+    if not dataset.attrs["complete"]:
+        title += " (partial sweep)"
+    lines = textwrap.wrap(title, int(_TITLE_LETTERS_PER_INCH * width), max_lines=4)
+    more_room = _TITLE_LINE * (len(lines) - 1)
+    height += more_room
     figure = Figure(figsize=(width, height))
-    figure.subplots_adjust(0.8 / width, 0.55 / height, 1 - 0.2 / width, 1 - 0.5 / height, 0.28, 0.28)
-    title = describe_sweep(dataset) + ("" if dataset.attrs["complete"] else " (partial sweep)")
-    figure.suptitle(
-        title, fontsize=10, y=1, parse_math=False, transform=offset_copy(figure.transFigure, figure, y=-0.1)
+    figure.subplots_adjust(
+        left=0.85 / width,
+        right=1 - 0.2 / width,
+        bottom=0.55 / height,
+        top=1 - (top + more_room) / height,
+        wspace=0.28,
+        hspace=0.28,
     )
+    under_the_edge = offset_copy(figure.transFigure, figure, y=-_MARGIN)
+    figure.suptitle("\n".join(lines), fontsize=10, y=1, parse_math=False, transform=under_the_edge)
     return figure
 
 
 def given_or_new_figure(figure: Figure | None, size: tuple[float, float]) -> Figure:
-    """For a public function that draws several panels."""
+    """Return the figure that a user gave for a picture of several panels, or else a new one."""
     if figure is None:
         from matplotlib import pyplot
 
@@ -110,29 +134,26 @@ def save_figure(figure: Figure, path: Path, **options: Any) -> None:
 
 
 def points(index: int) -> dict[str, Any]:
-    """How the index-th series of measurements looks."""
+    """Return the colour and the marker of the series of measurements that has this number."""
     colour = COLOURS[index % len(COLOURS)]
     marker = _MARKERS[index % len(_MARKERS)]
     return {"color": colour, "marker": marker, "markersize": 3.5, "linestyle": "none", "elinewidth": 0.8}
 
 
 def plot_with_errors(axes: Axes, x: ArrayLike, y: ArrayLike, error: ArrayLike, **style: Any) -> None:
-    """A value that rests on one sample has no error. It is drawn hollow, lest it look exact."""
+    """Draw points with error bars. A point with no error is drawn hollow, so that it does not look exact."""
     x = np.asarray(x)
     y = np.asarray(y)
     error = np.asarray(error)
     axes.errorbar(x, y, np.nan_to_num(error), **style)
-    if (alone := np.isnan(np.atleast_2d(error)[0]) & ~np.isnan(y)).any():
+    lower_error = np.atleast_2d(error)[0]
+    alone = np.isnan(lower_error) & ~np.isnan(y)
+    if alone.any():
         style.update(markerfacecolor="white", markersize=5, linestyle="none", label=None)
         axes.errorbar(x[alone], y[alone], **style, zorder=3)
         if _NO_ERROR not in axes.get_legend_handles_labels()[1]:
             style.update(color="0.4", marker="o", label=_NO_ERROR)
             axes.errorbar([], [], **style)
-
-
-def spread_evenly(count: int, most: int) -> list[int]:
-    """At most a few places in a sequence of this length, with the first and the last among them."""
-    return np.unique(np.linspace(0, count - 1, most).round().astype(int)).tolist()
 
 
 def cutoff_label(cutoff: float) -> str:
@@ -145,8 +166,8 @@ def label_harmonics(axes: Axes, dataset: xr.Dataset) -> None:
 
 
 def logarithmic(axes: Axes, which: str) -> None:
-    """A log scale for what is plotted so far. Its labels are plain text, as mathtext is slow."""
-    if not np.isfinite(getattr(axes.dataLim, f"minpos{which}")):  # a partial sweep may have nothing to show
+    """Give the axis "x" or "y" a logarithmic scale. Its labels are plain text, as mathtext is slow."""
+    if not np.isfinite(getattr(axes.dataLim, f"minpos{which}")):  # A partial sweep may have nothing to show.
         return
     axes.set(**{f"{which}scale": "log"})
     axis = axes.xaxis if which == "x" else axes.yaxis
@@ -158,7 +179,7 @@ def logarithmic(axes: Axes, which: str) -> None:
 
 
 def power_of_ten(value: float) -> str:
-    return "10" + str(round(math.log10(value))).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
+    return "10" + str(round(math.log10(value))).translate(_SUPERSCRIPTS)
 
 
 def tension_label(gmu: float) -> str:

@@ -1,239 +1,215 @@
-"""A dataset's summary as text and as CSV tables."""
+"""The tables that every sweep has, as text and as CSV files."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
-import numpy as np
+import pandas as pd
 import xarray as xr
-from matplotlib.figure import Figure
-from scipy.special import chdtrc
 
 from cosmicloops.config.parameters import describe_point
 from cosmicloops.families.base import BuiltInFamily
 from cosmicloops.loops.polygon import POLYGON_CUSPS
-from cosmicloops.measures.base import Measure
-from cosmicloops.measures.variables import POINT
-from cosmicloops.statistics.fits import POOR_BELOW
+from cosmicloops.measures.measure import QuantityMeasure
+from cosmicloops.reporting.content import Picture, Table, compact, with_error
+from cosmicloops.reporting.fits import fit_lines, fit_notes
+from cosmicloops.reporting.headings import means_of_measure
+from cosmicloops.study.config import Config
 from cosmicloops.study.dataset_layout import DatasetLayout
 from cosmicloops.study.joint import by_sampling
 from cosmicloops.study.recorded_config import config_of
 from cosmicloops.usercode.records import is_users
 
+# Arrays along these dimensions are too large for a CSV file, or have one that their measure writes.
+_DIMS_WITHOUT_CSV = {"batch", "n_bin", "evaporated"}
+
 
 def describe_sweep(dataset: xr.Dataset) -> str:
+    """Say which loops a sweep drew, and how it tested them."""
     config = config_of(dataset)
-    method = "direct and guided sampling" if "sampling" in dataset.coords else config.sampler.describe(config)
     family = config.loop_family
-    loops = family.title if isinstance(family, BuiltInFamily) else f"Loops from {config.family}"
-    if config.axes and isinstance(family, BuiltInFamily):  # Its title would give the first point's values.
+    if not isinstance(family, BuiltInFamily):
+        loops = f"Loops from {config.family}"
+    elif config.axes:  # The family's title would give the values of the first point.
         loops = f"Loops of the family {config.family}"
-    fixed = describe_point(
-        {name: value for name, value in config.parameters.items() if name not in config.axes}
+    else:
+        loops = family.title
+    fixed = {name: value for name, value in config.parameters.items() if name not in config.axes}
+    method = "direct and guided sampling" if "sampling" in dataset.coords else config.sampler.describe(config)
+    phrases = [loops, describe_point(fixed), method, config.rule.description]
+    return ", ".join(filter(None, phrases))
+
+
+def describe_size(dataset: xr.Dataset) -> str:
+    """Say how many loops a sweep or a scan tested, and how many of them are undecided."""
+    tested = sum(
+        int(part[sampling.loops_tested].max("cutoff").sum()) for sampling, part in by_sampling(dataset)
     )
-    return ", ".join(filter(None, [loops, fixed, method, config.rule.description]))
+    undecided = int(dataset.n_undecided.max("cutoff").sum())
+    points = f" at {dataset.attrs['points']:,} points" if config_of(dataset).axes else ""
+    return f"{tested:,} loops{points}, {undecided:,} undecided"
+
+
+def opening_lines(dataset: xr.Dataset) -> str:
+    """Return the first lines of a summary, which say what was run and give any caveats."""
+    first = f"{describe_sweep(dataset)}: {describe_size(dataset)}"
+    return "\n".join([first, *dataset.attrs["caveats"].splitlines()])
+
+
+def middle_cutoff(dataset: xr.Dataset) -> xr.Dataset:
+    """Select the cutoff that a report shows where it has room for only one."""
+    return dataset.isel(cutoff=dataset.sizes["cutoff"] // 2)
+
+
+def each_point(dataset: xr.Dataset) -> Iterator[tuple[list[str], xr.Dataset]]:
+    """Yield the cells that name each harmonic and cutoff in a table, with the data there."""
+    for harmonic in dataset.harmonic.values:
+        for cutoff in dataset.cutoff.values:
+            yield [str(harmonic), f"{cutoff:g}"], dataset.sel(harmonic=harmonic, cutoff=cutoff)
 
 
 def cusp_note(dataset: xr.Dataset) -> list[str]:
+    """Return the footnote that a count of cusps needs if some of the loops may be polygons."""
     config = config_of(dataset)
     if config.loop_family.draws_polygons:
-        return [f"  {POLYGON_CUSPS}"]
-    return [f"  Among any polygons: {POLYGON_CUSPS}"] if is_users(config.family) else []
-
-
-def aligned(header: Sequence[str], rows: Sequence[Sequence[str]]) -> list[str]:
-    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
-    return [
-        "  " + "  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True))
-        for row in (header, *rows)
-    ]
-
-
-def with_error(value: float, error: float) -> str:
-    """The error to two digits, and the value to the same place."""
-    if math.isnan(value):
-        return "-"
-    if not error > 0:
-        return f"{value:.4g}"
-    places = max(0, 1 - math.floor(math.log10(error)))
-    return f"{value:.{places}f} ± {error:.{places}f}"
+        return [POLYGON_CUSPS]
+    return [f"Among any polygons: {POLYGON_CUSPS}"] if is_users(config.family) else []
 
 
 def mean_text(data: xr.Dataset, name: str) -> str:
     return with_error(data[f"mean_{name}"].item(), data[f"mean_{name}_error"].item())
 
 
-def summary_text(dataset: xr.Dataset) -> str:
-    parts = by_sampling(dataset)
-    tested = [part[sampling.loops_tested] for sampling, part in parts]
-    total = sum(int(each.max("cutoff").sum()) for each in tested)
-    undecided = int(dataset.n_undecided.max("cutoff").sum())
-    lines = [
-        f"{describe_sweep(dataset)}: {total:,} loops, {undecided:,} undecided",
-        *dataset.attrs["caveats"].splitlines(),
-    ]
+def stability_text(point: Mapping[Any, Any]) -> str:
+    """Write p_stab with its standard error, or as an upper limit if no loop was stable."""
+    p_stable = float(point["p_stable"])
+    if p_stable == 0:
+        text = f"under {float(point['p_stable_high']):.2g}"
+    else:
+        text = compact(p_stable, float(point["p_stable_error"]))
+    if math.isnan(p_stable) or point.get("p_stable_reliable", True):
+        return text
+    return f"{text} unreliable"
+
+
+def verdict_text(dataset: xr.Dataset) -> str:
+    """Return the table of verdicts at each cutoff, each followed by its fits."""
+    has_fits = dataset.sizes["harmonic"] > 1
+    paragraphs = []
     for cutoff in dataset.cutoff.values:
-        for sampling, part in parts:
-            table = _guided_lines if sampling.is_weighted else _verdict_lines
-            title = f"Cutoff {cutoff:g}, {sampling.name}" if len(parts) > 1 else f"Cutoff {cutoff:g}"
-            lines += ["", title, *table(part.sel(cutoff=cutoff))]
-        lines += ["", *_fit_lines(dataset.sel(cutoff=cutoff))]
-    if (dataset.fit_status == "poor").any():
-        lines += [
-            "",
-            f"A poor fit has p < {POOR_BELOW}: the law does not describe these data, "
-            "and its errors mean little.",
-        ]
-    if _any_p_value_is_simulated(dataset):
-        lines += ["", "Where counts are sparse, p is found by simulation and not from the χ² distribution."]
-    return "\n".join(lines)
+        data = dataset.sel(cutoff=cutoff)
+        paragraphs += [table.text() for table in verdict_tables(data)]
+        if has_fits:
+            paragraphs.append("\n".join(fit_lines(data)))
+    return "\n\n".join([*paragraphs, *fit_notes(dataset)])
 
 
-def _any_p_value_is_simulated(dataset: xr.Dataset) -> bool:
-    p_values = dataset.fit_p_value.values
-    tabulated = chdtrc(dataset.fit_dof.values, dataset.fit_chi2.values)
-    return bool((np.abs(p_values - tabulated) > 1e-9 * tabulated).any())
+def verdict_tables(data: xr.Dataset) -> list[Table]:
+    """Return the verdicts at one cutoff, as one table for each way of sampling."""
+    parts = by_sampling(data)
+    tables = []
+    for sampling, part in parts:
+        title = f"Cutoff {data.cutoff.item():g}"
+        if len(parts) > 1:
+            title += f", {sampling.name}"
+        tables.append(_guided_table(title, part) if sampling.is_weighted else _direct_table(title, part))
+    return tables
 
 
-def _verdict_lines(data: xr.Dataset) -> list[str]:
-    header = ["N", "loops", "stable", "undecided", "p_SI", "batch std", "p_stab", "95% interval"]
-    names = [
-        "harmonic",
-        "n_loops",
-        "n_stable",
-        "n_undecided",
-        "p_intersect",
-        "batch_std",
-        "p_stable",
-        "p_stable_low",
-        "p_stable_high",
-    ]
+def _numbers_at_each_harmonic(data: xr.Dataset) -> Iterator[tuple[int, dict[str, float]]]:
+    arrays = {str(name): each.values for name, each in data.items() if each.dims == ("harmonic",)}
+    for row, harmonic in enumerate(data.harmonic.values):
+        yield harmonic, {name: values[row] for name, values in arrays.items()}
+
+
+def _interval(point: dict[str, float]) -> str:
+    return f"{point['p_stable_low']:#.3g} to {point['p_stable_high']:#.3g}"
+
+
+def _direct_table(title: str, data: xr.Dataset) -> Table:
+    headings = ["N", "loops", "stable", "undecided", "p_SI", "batch std", "p_stab", "95% interval"]
     rows = []
-    for n, loops, stable, undecided, p_si, spread, p, low, high in zip(
-        *(data[name].values for name in names), strict=True
-    ):
-        estimates = [
-            f"{p_si:.4f}",
-            "-" if np.isnan(spread) else f"{spread:.4f}",
-            f"{p:#.3g}",
-            f"{low:#.3g} to {high:#.3g}",
-        ]
-        rows.append(
-            [
-                str(n),
-                f"{loops:,}",
-                f"{stable:,}",
-                f"{undecided:,}",
-                *(estimates if loops > undecided else ["-"] * 4),
-            ]
-        )
-    return aligned(header, rows)
-
-
-def _guided_lines(data: xr.Dataset) -> list[str]:
-    header = [
-        "N",
-        "batches",
-        "guided loops",
-        "stable",
-        "effective",
-        "undecided",
-        "p_stab",
-        "error",
-        "95% interval",
-        "",
-    ]
-    rows = []
-    for harmonic in data.harmonic.values:
-        point = {
-            str(name): each.item() for name, each in data.sel(harmonic=harmonic).items() if not each.ndim
-        }
-        counts = ("n_batches", "n_guided", "n_guided_stable", "n_effective", "n_undecided")
-        p = point["p_stable"]
-        error = point["p_stable_error"]
-        estimates = ["-"] * 3
-        if not math.isnan(error):
+    for harmonic, point in _numbers_at_each_harmonic(data):
+        counts = [f"{point[name]:,}" for name in ("n_loops", "n_stable", "n_undecided")]
+        estimates = ["-"] * 4
+        if point["n_loops"] > point["n_undecided"]:
+            scatter = "-" if math.isnan(point["batch_std"]) else f"{point['batch_std']:.4f}"
             estimates = [
-                f"{p:#.3g}",
-                f"{error / p:.1%}",
-                "{p_stable_low:#.3g} to {p_stable_high:#.3g}".format(**point),
+                f"{point['p_intersect']:.4f}",
+                scatter,
+                f"{point['p_stable']:#.3g}",
+                _interval(point),
             ]
+        rows.append([str(harmonic), *counts, *estimates])
+    return Table(title, headings, rows)
+
+
+def _guided_table(title: str, data: xr.Dataset) -> Table:
+    counted = {
+        "batches": "n_batches",
+        "guided loops": "n_guided",
+        "stable": "n_guided_stable",
+        "effective": "n_effective",
+        "undecided": "n_undecided",
+    }
+    rows = []
+    for harmonic, point in _numbers_at_each_harmonic(data):
+        counts = [f"{point[name]:,.0f}" for name in counted.values()]
+        estimates = ["-"] * 3
+        if not math.isnan(point["p_stable_error"]):
+            relative_error = point["p_stable_error"] / point["p_stable"]
+            estimates = [f"{point['p_stable']:#.3g}", f"{relative_error:.1%}", _interval(point)]
         remark = "" if point["p_stable_reliable"] else "unreliable"
-        rows.append([str(harmonic), *(f"{point[name]:,.0f}" for name in counts), *estimates, remark])
-    return [line.rstrip() for line in aligned(header, rows)]
+        rows.append([str(harmonic), *counts, *estimates, remark])
+    return Table(title, ["N", *counted, "p_stab", "error", "95% interval", ""], rows)
 
 
-def _fit_lines(data: xr.Dataset) -> Iterator[str]:
-    if fit_range := config_of(data).fit_range:
-        yield f"  Fits from N = {fit_range[0]} to {fit_range[1]}"
-    for name, law in config_of(data).sampler.laws.items():
-        fit = data.sel(law=name)
-        status = fit.fit_status.item()
-        if status.startswith("no fit"):
-            yield f"  {law.formula}: {status}"
-            continue
-        chance = f"p = {fit.fit_p_value.item():.2g}" if fit.fit_p_value > 1e-99 else "p < 1e-99"
-        quality = f"{status} fit, χ² = {fit.fit_chi2.item():.1f} for {fit.fit_dof.item():.0f} dof, {chance}"
-        quality = "too few counts to test the fit" if status == "untested" else quality
-        yield f"  {law.formula}: {quality}, ΔAIC = {(fit.fit_aic - data.fit_aic.min()).item():.1f}"
-        values = [data.sel(parameter=parameter) for parameter in law.parameters]
-        yield "      " + ", ".join(
-            f"{v.parameter.item()} = {with_error(v.fit_value.item(), v.fit_error.item())}" for v in values
-        )
+class PlainMeans(NamedTuple):
+    """The part of a report for a measure that has no table or figure of its own."""
+
+    measure: QuantityMeasure
+
+    def tables(self, dataset: xr.Dataset) -> list[Table]:
+        means = means_of_measure(self.measure)
+        if not means:
+            return []
+        rows = [[*place, *(mean.text_at(point) for mean in means)] for place, point in each_point(dataset)]
+        title = f"Means of the measure {self.measure.name}, with standard errors"
+        note = f"The dataset calls these {', '.join(mean.name for mean in means)}."
+        return [Table(title, ["N", "cutoff", *(mean.label for mean in means)], rows, [note], keys=2)]
+
+    def pictures(self, dataset: xr.Dataset) -> Iterator[Picture]:
+        return iter(())
 
 
-def csv_tables(dataset: xr.Dataset) -> dict[str, Any]:
-    """Data frames by file name: one row a point, one row a fitted parameter, and one row a bin."""
+def csv_tables(dataset: xr.Dataset) -> dict[str, pd.DataFrame]:
+    """Return the tables to write as CSV, by the names of their files."""
     config = config_of(dataset)
-    order = [dim for dim in (*config.axes, "sampling", "harmonic", "cutoff") if dim in dataset.dims]
-    point = set(order)
-    fitted = config.sampler.laws
+    place = [dim for dim in (*config.axes, "sampling", "harmonic", "cutoff") if dim in dataset.dims]
     # The columns keep the order in which they are declared, as scripts may read them by their place.
-    declared = [] if "sampling" in point else [each.name for each in DatasetLayout(config, [], 0).summary]
-    plain = dataset.reset_coords(drop=True)[list(dict.fromkeys([*declared, *dataset]))]
-    summary = plain[[name for name, array in plain.items() if set(array.dims) <= point]]
-    tables = {"summary": summary.to_dataframe(dim_order=order).dropna(how="all")}
-    laws = xr.DataArray([name for name, law in fitted.items() for _ in law.parameters], dims="parameter")
-    fits = plain[
-        [
-            name
-            for name, array in plain.items()
-            if str(name).startswith("fit_") and array.ndim == 2 + len(config.axes)
-        ]
-    ].sel(law=laws)
-    frame = (
-        fits.to_dataframe(dim_order=[*config.axes, "cutoff", "parameter"])
-        .reset_index()
-        .set_index([*config.axes, "cutoff", "law", "parameter"])
-    )
-    tables["fits"] = frame.rename(columns=lambda name: name.removeprefix("fit_"))
+    declared = [] if "sampling" in place else [each.name for each in DatasetLayout(config, [], 0).summary]
+    in_order = list(dict.fromkeys([*declared, *dataset]))
+    plain = dataset.reset_coords(drop=True)[in_order]
+    numbers = [name for name, array in plain.items() if set(array.dims) <= set(place)]
+    tables = {
+        "summary": plain[numbers].to_dataframe(dim_order=place).dropna(how="all"),
+        "fits": _fits_frame(plain, config),
+    }
     for name, array in plain.items():
-        is_mean_of_array = str(name).startswith("mean_") and not set(array.dims) <= point
-        if (set(array.dims) > point or is_mean_of_array) and not {"batch", "n_bin", "evaporated"} & {
-            *array.dims
-        }:
+        has_bins = set(array.dims) > set(place)
+        is_mean_of_array = str(name).startswith("mean_") and name not in numbers
+        if (has_bins or is_mean_of_array) and _DIMS_WITHOUT_CSV.isdisjoint(array.dims):
             tables[str(name)] = array.to_dataframe()
     return tables
 
 
-class DefaultTable(NamedTuple):
-    measure: Measure
-
-    def table(self, dataset: xr.Dataset) -> list[str]:
-        names = [each.name for each in self.measure.summary if set(each.dims) <= set(POINT)]
-        errors = {name: f"{name}_error" for name in names if f"{name}_error" in names}
-        names = [name for name in names if name not in errors.values()]
-
-        def cell(point: xr.Dataset, name: str) -> str:
-            return with_error(point[name].item(), point[errors[name]].item() if name in errors else 0.0)
-
-        rows = [
-            [str(n), f"{cutoff:g}", *(cell(point, name) for name in names)]
-            for n in dataset.harmonic.values
-            for cutoff in dataset.cutoff.values
-            for point in [dataset.sel(harmonic=n, cutoff=cutoff)]
-        ]
-        return [f"Summary of {self.measure.name}", *aligned(["N", "cutoff", *names], rows)]
-
-    def figures(self, dataset: xr.Dataset) -> Iterator[tuple[str, Figure]]:
-        return iter(())
+def _fits_frame(plain: xr.Dataset, config: Config) -> pd.DataFrame:
+    """Return a row for each fitted parameter, with the quality of its law's fit."""
+    law_of_parameter = [name for name, law in config.sampler.laws.items() for _ in law.parameters]
+    # This leaves out the covariance, which has one more dimension.
+    ndim = len(config.axes) + 2
+    names = [name for name, array in plain.items() if str(name).startswith("fit_") and array.ndim == ndim]
+    fits = plain[names].sel(law=xr.DataArray(law_of_parameter, dims="parameter"))
+    frame = fits.to_dataframe(dim_order=[*config.axes, "cutoff", "parameter"]).reset_index()
+    frame = frame.set_index([*config.axes, "cutoff", "law", "parameter"])
+    return frame.rename(columns=lambda name: name.removeprefix("fit_"))

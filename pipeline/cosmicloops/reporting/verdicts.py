@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FixedLocator
 
-from cosmicloops.families.odd_harmonic import OddHarmonic
+from cosmicloops.reporting import paper
+from cosmicloops.reporting.content import Picture
 from cosmicloops.reporting.style import (
     COLOURS,
     cutoff_label,
@@ -18,86 +19,139 @@ from cosmicloops.reporting.style import (
     legend_below,
     logarithmic,
     new_figure,
+    plot_with_errors,
     points,
 )
+from cosmicloops.reporting.summary import middle_cutoff
 from cosmicloops.statistics.estimates import binomial_bounds
 from cosmicloops.statistics.laws import ALL_LAWS
 from cosmicloops.study.joint import by_sampling
 from cosmicloops.study.recorded_config import config_of
 
-# Siemens and Kibble (1994), §4, drawn for comparison only.
-_PAPER_FITS = {"exponential": [-0.4, -0.2], "power_exponential": [-0.2, -0.4, -0.14]}
-_PAPER_HARMONICS = (3, 41)
-_PAPER_CUTOFFS = (0.083, 0.169)
 _LINES = dict(zip(ALL_LAWS, ("--", "-", "-.", "--", ":"), strict=True))
 _LAW_COLOURS = dict(zip(ALL_LAWS, (*COLOURS[1:5], "black"), strict=False))
+_MOST_LAWS_DRAWN = 3  # More would hide each other.
+_PAPERS_CURVES = " The grey lines are the two fits of Siemens and Kibble (1994)."
 
 
-def figures(dataset: xr.Dataset) -> Iterator[tuple[str, Figure]]:
-    is_direct = not config_of(dataset).sampler.is_weighted
-    for cutoff in dataset.cutoff.values if is_direct else ():
-        yield f"intersection_{float(cutoff)}", _intersection(dataset.sel(cutoff=cutoff))
-    yield "stability", _stability(dataset)
+class _Curve(NamedTuple):
+    law: str
+    harmonics: np.ndarray
+    p_stable: np.ndarray
+
+
+def pictures(dataset: xr.Dataset) -> Iterator[Picture]:
+    """Yield the figures of the verdicts. A single harmonic has nothing to plot against N."""
+    has_cutoffs = dataset.sizes["cutoff"] > 1
+    if dataset.sizes["harmonic"] == 1:
+        if has_cutoffs:
+            yield _stability_against_cutoff(dataset)
+        return
+    yield _stability(dataset)
     if dataset.fit_value.notnull().any():
-        yield "fits", _fits(dataset)
-    if is_direct and dataset.sizes["cutoff"] > 1 and dataset.sizes["harmonic"] > 1:
-        yield "cutoff_dependence", _cutoff_dependence(dataset)
+        yield _fits(dataset)
+    if config_of(dataset).sampler.is_weighted:
+        return
+    for cutoff in dataset.cutoff.values:
+        yield _intersection(dataset.sel(cutoff=cutoff))
+    if has_cutoffs:
+        yield _cutoff_dependence(dataset)
 
 
-def _intersection(data: xr.Dataset) -> Figure:
+def _intersection(data: xr.Dataset) -> Picture:
+    cutoff = data.cutoff.item()
     figure = new_figure(data)
     axes = figure.subplots()
-    cutoff = cutoff_label(data.cutoff.item())
+    caption = f"The probability that a loop crosses itself, against N, at cutoff {cutoff:g}."
     has_scatter = data.batch_std.notnull()
-    if (part := data.isel(harmonic=has_scatter)).harmonic.size:
-        label = f"{cutoff}; bars: standard deviation over batches"
-        axes.errorbar(part.harmonic, part.p_intersect, part.batch_std, capsize=2, label=label, **points(0))
-    if (part := data.isel(harmonic=~has_scatter & (data.n_loops > 0))).harmonic.size:
-        bars = np.abs([part.p_intersect - part.p_intersect_low, part.p_intersect_high - part.p_intersect])
-        label = f"{cutoff}, from one batch; bars: 95% intervals"
-        axes.errorbar(part.harmonic, part.p_intersect, bars, capsize=2, label=label, **points(1))
-    for name, harmonics, p_stable in _paper_curves(data):
-        axes.plot(
-            harmonics,
-            1 - p_stable,
-            _LINES[name],
-            color="0.65",
-            label=f"Siemens & Kibble: {ALL_LAWS[name].label}",
+    several = data.isel(harmonic=has_scatter)
+    if several.harmonic.size:
+        place = (several.harmonic, several.p_intersect)
+        label = f"{cutoff_label(cutoff)}; bars: standard error of the mean"
+        style: dict[str, Any] = points(0) | {"markersize": 2.5, "elinewidth": 2}
+        axes.errorbar(*place, several.p_stable_error, label=label, zorder=3, **style)
+        label = "standard deviation over batches"
+        axes.errorbar(*place, several.batch_std, fmt="none", color="0.4", lw=0.6, capsize=2, label=label)
+        caption += (
+            " The thick bars are the standard error of the mean. The thin bars are the scatter of single "
+            "batches, which Siemens and Kibble (1994) drew, and which does not shrink as batches are added."
         )
+    single = data.isel(harmonic=~has_scatter & (data.n_loops > 0))
+    if single.harmonic.size:
+        p = single.p_intersect
+        bars = np.abs([p - single.p_intersect_low, single.p_intersect_high - p])
+        label = f"{cutoff_label(cutoff)}, from one batch; bars: 95% intervals"
+        axes.errorbar(single.harmonic, p, bars, capsize=2, label=label, **points(1))
+        caption += " A point that rests on one batch has its 95% interval."
+    curves = _papers_curves(data)
+    for name, harmonics, p_stable in curves:
+        _plot_papers_curve(axes, name, harmonics, 1 - p_stable)
+    if curves:
+        caption += _PAPERS_CURVES
     axes.set(ylabel="self-intersection probability", ylim=(0, 1.03))
     label_harmonics(axes, data)
     legend_below(axes)
-    return figure
+    return Picture(f"intersection_{float(cutoff)}", figure, caption)
 
 
-def _stability(dataset: xr.Dataset) -> Figure:
+def _stability(dataset: xr.Dataset) -> Picture:
     figure = new_figure(dataset, 6.4, 4.6)
     axes = figure.subplots()
+    caption = "The probability p_stab that a loop is stable, against N, with 95% intervals."
     count = dataset.sizes["cutoff"]
+    # Each cutoff is moved sideways a little, so that its points do not hide the others.
     spacing = min(0.6, 0.008 * np.ptp(dataset.harmonic.values) + 0.02) * min(1, 3 / count)
     for index, cutoff in enumerate(dataset.cutoff.values):
         _plot_stable(axes, dataset.sel(cutoff=cutoff), index, (index - count // 2) * spacing)
-    middle = dataset.isel(cutoff=count // 2)
-    limits = axes.get_ylim()
-    best = middle.law.values[np.argsort(middle.fit_aic.values)[:3]]  # more would hide each other
-    for name, harmonics, p_stable in (curve for curve in _fitted_curves(middle) if curve[0] in best):
+    if count > 1:
+        caption += " Each colour is a cutoff δσ, and is moved sideways a little to be seen."
+    if (dataset.p_stable == 0).any():
+        caption += " An arrow is an upper limit, where no loop was stable."
+    lowest, highest = axes.get_ylim()
+    middle = middle_cutoff(dataset)
+    best = middle.law.values[np.argsort(middle.fit_aic.values)[:_MOST_LAWS_DRAWN]]
+    fitted = [curve for curve in _fitted_curves(middle) if curve.law in best]
+    for name, harmonics, p_stable in fitted:
         status = middle.fit_status.sel(law=name).item()
         label = f"{ALL_LAWS[name].label} fit at {middle.cutoff.item():g}: {status}"
         axes.plot(harmonics, p_stable, _LINES[name], color="black", linewidth=1, label=label)
-    for name, harmonics, p_stable in _paper_curves(middle):
-        axes.plot(
-            harmonics, p_stable, _LINES[name], color="0.65", label=f"Siemens & Kibble: {ALL_LAWS[name].label}"
-        )
-    axes.set_ylim(limits[0] / 2, min(1.3, 4 * limits[1]))
+    if fitted:
+        caption += " The black lines are our fits."
+    curves = _papers_curves(middle)
+    for curve in curves:
+        _plot_papers_curve(axes, *curve)
+    if curves:
+        caption += _PAPERS_CURVES
+    axes.set_ylim(lowest / 2, min(1.3, 4 * highest))
     label_harmonics(axes, dataset)
     handles, labels = axes.get_legend_handles_labels()
-    by_label = dict(sorted(zip(labels, handles, strict=True), key=lambda pair: isinstance(pair[1], Line2D)))
-    legend_below(axes, handles=list(by_label.values()), ncols=2)
-    return figure
+    once_each = dict(zip(labels, handles, strict=True)).values()
+    points_first = sorted(once_each, key=lambda handle: isinstance(handle, Line2D))
+    legend_below(axes, handles=points_first, ncols=2)
+    return Picture("stability", figure, caption)
+
+
+def _stability_against_cutoff(dataset: xr.Dataset) -> Picture:
+    harmonic = dataset.harmonic.item()
+    figure = new_figure(dataset)
+    axes = figure.subplots()
+    for index, (sampling, part) in enumerate(by_sampling(dataset)):
+        data = part.isel(harmonic=0)
+        bars = np.abs([data.p_stable - data.p_stable_low, data.p_stable_high - data.p_stable])
+        label = f"N = {harmonic}, {sampling.name} sampling"
+        plot_with_errors(axes, data.cutoff, data.p_stable, bars, label=label, capsize=2, **points(index))
+    axes.set(xlabel="cutoff δσ (rad)", ylabel="stability probability (95% intervals)")
+    logarithmic(axes, "x")
+    legend_below(axes, ncols=2)
+    caption = (
+        f"The probability p_stab that a loop with N = {harmonic} is stable, against the cutoff, with 95% "
+        "intervals. Every cutoff has the same loops, so the points are not independent."
+    )
+    return Picture("stability", figure, caption)
 
 
 def _plot_stable(axes: Axes, data: xr.Dataset, index: int, shift: float = 0.0) -> None:
-    """Points with 95% intervals, and upper limits where no loop was stable."""
+    """Draw p_stab with its 95% intervals, and with upper limits where no loop was stable."""
     for sampling, part in by_sampling(data):
         harmonics = part.harmonic.values + shift
         p = part.p_stable.values
@@ -112,7 +166,8 @@ def _plot_stable(axes: Axes, data: xr.Dataset, index: int, shift: float = 0.0) -
         if sampling.is_weighted:
             style["markerfacecolor"] = "white"
             reliable = part.p_stable_reliable.values
-            if (doubtful := seen & ~reliable).any():
+            doubtful = seen & ~reliable
+            if doubtful.any():
                 axes.plot(harmonics[doubtful], p[doubtful], "x", color=style["color"], label="unreliable")
             seen = reliable
         axes.errorbar(harmonics[seen], p[seen], bars[:, seen], label=label, **style)
@@ -123,8 +178,8 @@ def _plot_stable(axes: Axes, data: xr.Dataset, index: int, shift: float = 0.0) -
     logarithmic(axes, "y")
 
 
-def _fits(dataset: xr.Dataset) -> Figure:
-    """For each cutoff, the laws over the data and their residuals."""
+def _fits(dataset: xr.Dataset) -> Picture:
+    """Draw the fitted laws over the data at each cutoff, with their residuals underneath."""
     count = dataset.sizes["cutoff"]
     columns = min(3, count)
     rows = math.ceil(count / columns)
@@ -154,19 +209,28 @@ def _fits(dataset: xr.Dataset) -> Figure:
             below.yaxis.set_major_formatter("{x:g}")
         label_harmonics(below, dataset)
         legend_below(below, handles=[line for line in above.lines if "χ²" in str(line.get_label())])
-    return figure
+    caption = (
+        "The laws that were fitted to p_stab at each cutoff, with χ² over its degrees of freedom. The lower "
+        "panels show how many standard errors each point lies above each law. For a good law, about 19 "
+        "points in 20 lie in the grey band."
+    )
+    return Picture("fits", figure, caption)
 
 
 def _plot_residuals(axes: Axes, data: xr.Dataset, name: str) -> None:
     for sampling, part in by_sampling(data):
         p = np.exp(ALL_LAWS[name].log_p(part.harmonic.values, _parameters(data, name)))
         stable, trials = sampling.counts_to_fit(part)
-        residuals = (stable - trials * p) / np.sqrt(np.where(trials > 0, trials, np.nan) * p * (1 - p))
+        trials = np.where(trials > 0, trials, np.nan)
+        residuals = (stable - trials * p) / np.sqrt(trials * p * (1 - p))
         axes.plot(part.harmonic, residuals, _LINES[name], color=_LAW_COLOURS[name], marker=".", linewidth=0.8)
 
 
-def _cutoff_dependence(dataset: xr.Dataset) -> Figure:
-    """A loop that is stable at one cutoff is stable at every larger one, so each ratio is binomial."""
+def _cutoff_dependence(dataset: xr.Dataset) -> Picture:
+    """Draw the number of stable loops at each cutoff, relative to the number at the smallest.
+
+    A loop that is stable at one cutoff is stable at every larger one, so each ratio has a binomial error.
+    """
     figure = new_figure(dataset)
     axes = figure.subplots()
     fewest = dataset.n_stable.values[:, 0]
@@ -188,7 +252,11 @@ def _cutoff_dependence(dataset: xr.Dataset) -> Figure:
     logarithmic(axes, "y")
     label_harmonics(axes, dataset)
     legend_below(axes, ncols=4)
-    return figure
+    caption = (
+        "The number of stable loops at each cutoff, divided by the number at the smallest cutoff, with 95% "
+        "intervals. A ratio of 1 means that the cutoff makes no difference."
+    )
+    return Picture("cutoff_dependence", figure, caption)
 
 
 def _parameters(data: xr.Dataset, name: str) -> np.ndarray:
@@ -196,24 +264,28 @@ def _parameters(data: xr.Dataset, name: str) -> np.ndarray:
 
 
 def _span(data: xr.Dataset, ends: tuple[int, ...] | None) -> np.ndarray:
+    """Return closely spaced values of N, over the part of the sweep that lies between these ends."""
     low, high = ends or (0, math.inf)
     low = max(low, data.harmonic.values[0])
     high = min(high, data.harmonic.values[-1])
     return np.linspace(low, high, 200 if high > low else 0)
 
 
-def _fitted_curves(data: xr.Dataset) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+def _fitted_curves(data: xr.Dataset) -> Iterator[_Curve]:
     harmonics = _span(data, config_of(data).fit_range)
     for name, law in config_of(data).sampler.laws.items():
-        if np.isfinite(values := _parameters(data, name)).all():
-            yield name, harmonics, np.exp(law.log_p(harmonics, values))
+        values = _parameters(data, name)
+        if np.isfinite(values).all():
+            yield _Curve(name, harmonics, np.exp(law.log_p(harmonics, values)))
 
 
-def _paper_curves(data: xr.Dataset) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
-    """The published curves, where the loops and the cutoff are the paper's."""
-    config = config_of(data)
-    harmonics = _span(data, _PAPER_HARMONICS)
-    same_loops = config.loop_family == OddHarmonic()
-    if same_loops and len(harmonics) and _PAPER_CUTOFFS[0] <= data.cutoff.item() <= _PAPER_CUTOFFS[1]:
-        for name, values in _PAPER_FITS.items():
-            yield name, harmonics, np.exp(ALL_LAWS[name].log_p(harmonics, np.array(values)))
+def _papers_curves(data: xr.Dataset) -> list[_Curve]:
+    """Return the published curves if the loops and the cutoff are the paper's, and otherwise none."""
+    harmonics = _span(data, paper.HARMONICS)
+    if not paper.has_papers_loops(data) or not len(harmonics):
+        return []
+    return [_Curve(name, harmonics, p_stable) for name, p_stable in paper.papers_p_stable(harmonics).items()]
+
+
+def _plot_papers_curve(axes: Axes, law: str, harmonics: np.ndarray, values: np.ndarray) -> None:
+    axes.plot(harmonics, values, _LINES[law], color="0.65", label=f"Siemens & Kibble: {ALL_LAWS[law].label}")

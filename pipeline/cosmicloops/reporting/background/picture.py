@@ -22,12 +22,12 @@ from cosmicloops.observables.ensembles import (
 from cosmicloops.observables.observations import Observations, observations_of
 from cosmicloops.observables.ratio import background_ratio
 from cosmicloops.reporting.background.overlays import draw_observations, mark_bands
+from cosmicloops.reporting.content import spread_evenly
 from cosmicloops.reporting.style import (
     COLOURS,
     draw_curve,
     given_or_new_figure,
     logarithmic,
-    spread_evenly,
     tension_label,
     write_at_foot,
 )

@@ -1,6 +1,5 @@
 """A background in a few lines of text."""
 
-import math
 import textwrap
 from collections import defaultdict
 from collections.abc import Callable
@@ -15,7 +14,7 @@ from cosmicloops.observables.ensembles import ASSUMPTIONS, each_background, loop
 from cosmicloops.observables.inference import covers, infer
 from cosmicloops.observables.observations import BANDS, Observations
 from cosmicloops.observables.tension_fit import TensionFit
-from cosmicloops.reporting.summary import aligned, with_error
+from cosmicloops.reporting.content import aligned, scientific, with_error
 
 _TYPICAL_GMU = 1e-10
 _MOST_ROWS = 40
@@ -69,7 +68,7 @@ class _Tables:
         tension = f"at Gμ = {first.gmu.item():.3g}"
 
         def values(one: xr.Dataset) -> list[str]:
-            return list(map(_scientific, *_with_errors(one.isel(near), "h2_omega")))
+            return list(map(scientific, *_with_errors(one.isel(near), "h2_omega")))
 
         def ratios(one: xr.Dataset) -> list[str]:
             mean, error = _with_errors(one.isel(near), "h2_omega")
@@ -108,7 +107,7 @@ class _Tables:
         if observations.detectors:
             self.caveats += caveats
         is_rough = bool(caveats) and seen.least_gmu.notnull()
-        return ("about " if is_rough else "") + _scientific(*_with_errors(seen, "least_gmu"))
+        return ("about " if is_rough else "") + scientific(*map(float, _with_errors(seen, "least_gmu")))
 
     def add_fit(self, observations: Observations) -> None:
         if not observations.pulsars:
@@ -154,16 +153,6 @@ def _with_errors(dataset: xr.Dataset, name: str) -> tuple[np.ndarray, np.ndarray
     values = dataset[name].values
     error = dataset.get(f"{name}_error")
     return values, np.zeros_like(values) if error is None else error.values
-
-
-def _scientific(value: np.ndarray, error: np.ndarray) -> str:
-    """Write a value that is far from 1, as in (4.21 ± 0.13)e-10."""
-    if np.isnan(value):
-        return "-"
-    if not (value > 0 and error > 0):
-        return f"{value:.3g}"
-    power = math.floor(math.log10(value))
-    return f"({with_error(float(value) / 10**power, float(error) / 10**power)})e{power:+03d}"
 
 
 def _wrapped(assumptions: dict[str, str]) -> str:

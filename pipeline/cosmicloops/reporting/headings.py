@@ -1,0 +1,124 @@
+"""The words by which tables and figures name the means of a sweep, in place of their variables' names."""
+
+from typing import NamedTuple
+
+import xarray as xr
+
+from cosmicloops.measures.measure import QuantityMeasure
+from cosmicloops.measures.populations import PREFIX, AllLoops, Daughters, StableLoops
+from cosmicloops.measures.users import UsersMeasure
+from cosmicloops.measures.variables import POINT
+from cosmicloops.reporting.content import compact
+from cosmicloops.study.config import Config
+
+# A built-in quantity that is not listed here is called by its name, with spaces for underscores.
+_WORDS = {
+    "axis_long": "longest radius",
+    "axis_middle": "middle radius",
+    "axis_short": "shortest radius",
+    "bursting_cusps": "bursting cusps",
+    "cusps": "cusps a period",
+    "cusps_by_mass": "cusps, by mass",
+    "cusp_tail": "tail of Pₙ from cusps",
+    "depth": "generations",
+    "gamma": "Γ",
+    "has_cusp": "share with a cusp",
+    "largest_share": "share in the largest daughter",
+    "life_gamma_at_birth": "Γ at birth",
+    "life_gamma_at_end": "Γ at 70% evaporated",
+    "life_recoil": "recoil in the birth frame (c)",
+    "life_shed": "share of mass shed",
+    "life_span": "life (L/Gμ)",
+    "lifetime": "lifetime of the energy (L/Gμ)",
+    "n_daughters": "daughters of a loop",
+    "n_joins": "joins in a cascade",
+    "near_cutoff_share": "share near the cutoff",
+    "strength_by_mass": "cusp strength, by mass",
+}
+_DAUGHTER_COUNT = "mean_daughter_count"
+# These means answer the question that a measure is asked for. The others are details.
+_MAIN = {
+    "mean_axis_long",
+    "mean_bursting_cusps_stable",
+    "mean_cusps",
+    "mean_cusps_by_mass",
+    "mean_daughter_gamma",
+    "mean_daughter_life_span",
+    "mean_gamma_stable",
+    "mean_life_span",
+    "mean_n_daughters",
+    "mean_n_joins",
+}
+_MEASURES_WITH_MAIN_MEANS = {
+    "bursts",
+    "cusps",
+    "daughters",
+    "evaporation",
+    "fragments",
+    "joins",
+    "radiation",
+    "shape",
+}
+
+
+class NamedMean(NamedTuple):
+    """A mean that is one number for each harmonic and cutoff."""
+
+    name: str  # the dataset's variable
+    words: str  # what is averaged
+    loops: str  # which loops it is averaged over, unless the words already say so
+    is_main: bool
+
+    @property
+    def label(self) -> str:
+        return f"{self.words} ({self.loops})" if self.loops else self.words
+
+    def text_at(self, point: xr.Dataset) -> str:
+        """Write the mean and its error at one harmonic and cutoff."""
+        return compact(point[self.name].item(), point[f"{self.name}_error"].item())
+
+
+def means_of_sweep(config: Config) -> list[NamedMean]:
+    """Return the means of all the measures, with the main ones first."""
+    measures = [each for each in config.measures if isinstance(each, QuantityMeasure)]
+    # The user's own functions are the likeliest reason for the sweep.
+    measures.sort(key=lambda measure: not isinstance(measure, UsersMeasure))
+    means = [mean for measure in measures for mean in means_of_measure(measure)]
+    if "fragments" not in config.measure:  # That measure has a count of the daughters too.
+        means = [mean._replace(is_main=True) if mean.name == _DAUGHTER_COUNT else mean for mean in means]
+    return sorted(means, key=lambda mean: not mean.is_main)
+
+
+def means_of_measure(measure: QuantityMeasure) -> list[NamedMean]:
+    """Return the means of one measure, leaving out those of arrays."""
+    numbers = [each.name for each in measure.summary if set(each.dims) <= set(POINT)]
+    names = [name for name in numbers if name.startswith("mean_") and f"{name}_error" in numbers]
+    return [_named(measure, name) for name in names]
+
+
+def _named(measure: QuantityMeasure, name: str) -> NamedMean:
+    is_users = isinstance(measure, UsersMeasure)
+    if name == _DAUGHTER_COUNT and not is_users:
+        return NamedMean(name, "daughters of a loop", "", is_main=False)
+    quantity, loops = _quantity_and_loops(measure, name)
+    is_second_view = isinstance(measure.population, AllLoops) and loops != "all loops"
+    if is_users:
+        return NamedMean(name, quantity, loops, is_main=not is_second_view)
+    words = _WORDS.get(quantity, quantity.replace("_", " "))
+    if measure.quantity.name in _MEASURES_WITH_MAIN_MEANS:
+        return NamedMean(name, words, loops, is_main=name in _MAIN)
+    return NamedMean(name, words, loops, is_main=not is_second_view)
+
+
+def _quantity_and_loops(measure: QuantityMeasure, name: str) -> tuple[str, str]:
+    """Split the name of a mean into what is averaged, and words for the loops that it is averaged over."""
+    quantity = name.removeprefix("mean_")
+    if isinstance(measure.population, Daughters):
+        return quantity.removeprefix(PREFIX), "daughters"
+    if isinstance(measure.population, StableLoops):
+        return quantity.removesuffix("_stable"), "stable loops"
+    if not isinstance(measure.population, AllLoops):
+        return quantity, ""
+    if quantity in measure.names:
+        return quantity, "all loops"
+    return quantity.removesuffix("_stable"), "stable loops"
