@@ -31,20 +31,30 @@ _recompute_option = click.option(
     multiple=True,
     help="Discard the values of this measure, and compute it again.",
 )
+
+
+def _as_parameters(
+    _context: click.Context, _option: click.Parameter, pairs: tuple[str, ...]
+) -> dict[str, str]:
+    parameters = {}
+    for pair in pairs:
+        name, _, value = pair.partition("=")
+        parameters[name.strip()] = value
+    return parameters
+
+
 _parameter_option = click.option(
     "--parameter",
     "parameters",
     metavar="NAME=VALUE",
     multiple=True,
     help="Pick a point of a scan.",
-    callback=lambda _, __, pairs: {
-        name.strip(): value for name, _, value in (each.partition("=") for each in pairs)
-    },
+    callback=_as_parameters,
 )
 
 
 def _place_options(command: Callable[..., None]) -> Callable[..., None]:
-    """The options that say where the work runs."""
+    """Add the options that say where the work runs."""
     options = [
         click.option("--workers", type=int, metavar="N", help="Use N cores of this machine.  [default: all]"),
         click.option(
@@ -59,8 +69,11 @@ def _place_options(command: Callable[..., None]) -> Callable[..., None]:
 
 @contextmanager
 def _showing_warnings() -> Iterator[list[str]]:
-    """Ours are kept in a list, and come last as plain sentences. Python shows any others as usual."""
-    unshown = list[str]()
+    """Collect our own warnings in a list, and print them at the end as plain sentences.
+
+    Python shows any other warnings as usual.
+    """
+    unshown: list[str] = []
     usual = warnings.showwarning
 
     def keep(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
@@ -80,15 +93,16 @@ def _showing_warnings() -> Iterator[list[str]]:
 
 
 def _show(output: object) -> None:
-    """A warning is not repeated if the output already has its words."""
+    """Print a result, and drop any warning whose words it already has."""
     text = str(output)
     unshown = click.get_current_context().obj
     click.echo(text)
-    unshown[:] = [message for message in unshown if " ".join(message.split()) not in " ".join(text.split())]
+    words = " ".join(text.split())
+    unshown[:] = [message for message in unshown if " ".join(message.split()) not in words]
 
 
 class _Command(click.Group):
-    """Ends in one message, and no traceback, for whatever the user can mend."""
+    """The group of all the verbs. Any fault that the user can mend ends in one message, and no traceback."""
 
     def invoke(self, ctx: click.Context) -> Any:
         # Python's default threshold spends a fifth of a short run walking the big libraries' objects.
@@ -97,7 +111,8 @@ class _Command(click.Group):
         for stream in (sys.stdout, sys.stderr):
             if isinstance(stream, io.TextIOWrapper):
                 stream.reconfigure(errors="replace")  # for terminals with no Greek
-        ctx.call_on_close(partial(at_command_line.reset, at_command_line.set(True)))
+        token = at_command_line.set(True)
+        ctx.call_on_close(partial(at_command_line.reset, token))
         try:
             with _showing_warnings() as ctx.obj:
                 return super().invoke(ctx)
@@ -110,9 +125,8 @@ class _Command(click.Group):
         except (KeyboardInterrupt, Terminated) as stop:
             how = ctx.meta.get("to go on", "run the same command again")
             saved = {"run": "batches", "tabulate": "rows"}.get(ctx.invoked_subcommand or "")
-            click.echo(
-                "Stopped." + (f" Finished {saved} are saved; {how} to go on." if saved else ""), err=True
-            )
+            message = f"Stopped. Finished {saved} are saved; {how} to go on." if saved else "Stopped."
+            click.echo(message, err=True)
             sys.exit(getattr(stop, "code", 130))
 
 
@@ -132,7 +146,7 @@ def main() -> None:
 @click.option("--dry-run", is_flag=True, help="Show the cost and the job script, and change nothing.")
 @_accept_option
 @_recompute_option
-@click.option("--code", hidden=True)  # the copy that submit makes for its job
+@click.option("--code", hidden=True)  # submit uses this to pass on its copy of the user's code.
 def run(config: Any, store: str | None, dry_run: bool, code: str | None, **place: Any) -> None:
     """Run or resume a sweep, and write its report.
 
@@ -144,7 +158,10 @@ def run(config: Any, store: str | None, dry_run: bool, code: str | None, **place
         config = SubmittedConfig(config, code)
     if place["recompute"]:
         click.get_current_context().meta["to go on"] = "run it again without --recompute"
-    _show(cl.dry_run(config, store, **place) if dry_run else cl.report(cl.run(config, store, **place)))
+    if dry_run:
+        _show(cl.dry_run(config, store, **place))
+    else:
+        _show(cl.report(cl.run(config, store, **place)))
 
 
 @main.command()
@@ -336,10 +353,12 @@ def background(sources: tuple[str, ...], out: str | None, **options: Any) -> Non
     given = {name: options.pop(name) for name in ("h", "omega_matter", "omega_radiation", "dof")}
     cosmology = cl.Cosmology(**{name: value for name, value in given.items() if value is not None})
     for name in ("gmu", "frequency"):
-        options[name] = None if options[name] is None else logarithmic_values(name, options[name])
+        if options[name] is not None:
+            options[name] = logarithmic_values(name, options[name])
     source, ending = (sources, "pooled-background") if len(sources) > 1 else (sources[0], "background")
     path = output_file(out) if out else beside_store(Path(sources[0]).absolute(), ending)
     observers = {
         name: options.pop(name) for name in ("detectors", "years", "threshold", "pulsars", "frequencies")
     }
-    _show(cl.save_background(cl.background(source, cosmology=cosmology, **options), path, **observers))
+    omega = cl.background(source, cosmology=cosmology, **options)
+    _show(cl.save_background(omega, path, **observers))

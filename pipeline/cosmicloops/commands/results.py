@@ -55,9 +55,9 @@ def load(*stores: PathLike | Sequence[PathLike], fit_range: Sequence[int] | None
     >>> ds.verdict.dims
     ('harmonic', 'cutoff', 'batch', 'loop')
     """
-    paths: list[Any] = [
-        path for item in stores for path in (item if isinstance(item, list | tuple) else [item])
-    ]
+    paths: list[Any] = []
+    for item in stores:
+        paths += item if isinstance(item, list | tuple) else [item]
     if not paths:
         raise InputError("Give the path of one or more stores.")
     if fit_range is not None:
@@ -65,26 +65,38 @@ def load(*stores: PathLike | Sequence[PathLike], fit_range: Sequence[int] | None
             fit_range = check_fit_range(fit_range)
         except ValueError as error:
             raise InputError(f"fit_range: {error}.") from None
-    return with_warnings(
-        undisturbed([as_path("store", path) for path in paths], lambda: _read(paths, fit_range))
-    )
+    folders = [as_path("store", path) for path in paths]
+    return with_warnings(undisturbed(folders, lambda: _read(paths, fit_range)))
 
 
 def _read(paths: list[PathLike], fit_range: Sequence[int] | None) -> xr.Dataset:
-    roots = [(path, read_scan_root(path)) for path in (as_path("store", each).absolute() for each in paths)]
-    if scans := [(path, root) for path, root in roots if root]:
+    """Read some scans, or some plain stores. Direct and guided stores are pooled apart, and then combined."""
+    scans = []
+    for path in paths:
+        folder = as_path("store", path).absolute()
+        root = read_scan_root(folder)
+        if root:
+            scans.append((folder, root))
+    if scans:
         if len(scans) < len(paths):
             raise InputError(
                 f"{scans[0][0]} is a scan, so it can be pooled only with other scans. Report on them apart."
             )
         return dataset_of(totals_of_scans(scans, fit_range))
     readers = [open_store(path) for path in paths]
-    groups = ([each for each in readers if each.manifest.config.sampling == name] for name in SAMPLINGS)
-    first, *guided = (dataset_of(totals_of_sweeps(group, fit_range)) for group in groups if group)
-    return combine(first, guided[0], fit_range) if guided else first
+    datasets = []
+    for sampling in SAMPLINGS:
+        group = [reader for reader in readers if reader.manifest.config.sampling == sampling]
+        if group:
+            datasets.append(dataset_of(totals_of_sweeps(group, fit_range)))
+    if len(datasets) == 1:
+        return datasets[0]
+    direct, guided = datasets
+    return combine(direct, guided, fit_range)
 
 
 def with_warnings(dataset: xr.Dataset) -> xr.Dataset:
+    """Give each of a dataset's caveats as a warning, and return the dataset."""
     for caveat in dataset.attrs["caveats"].splitlines():
         warnings.warn(caveat, CosmicLoopsWarning, stacklevel=3)
     return dataset
@@ -121,7 +133,8 @@ def report(
     """
     from cosmicloops.reporting.directory import write_report
 
-    if len(sources) == 1 and isinstance(dataset := sources[0], xr.Dataset):
+    if len(sources) == 1 and isinstance(sources[0], xr.Dataset):
+        dataset = sources[0]
         if fit_range is not None or not _is_as_loaded(dataset):
             raise InputError(
                 "report takes stores, or a whole dataset from load; "
@@ -137,7 +150,10 @@ def report(
 
 
 def _is_as_loaded(dataset: xr.Dataset) -> bool:
-    if "source" not in dataset.attrs or not {"batch", "sampling"} & {*dataset.dims}:
+    """Return whether a dataset is whole, as `load` gave it, and not a selection from one."""
+    if "source" not in dataset.attrs:
+        return False
+    if "batch" not in dataset.dims and "sampling" not in dataset.dims:
         return False
     config = Config.from_attrs(dataset.attrs) if "points" in dataset.attrs else config_of(dataset)
     if not all(
@@ -152,16 +168,15 @@ def _is_as_loaded(dataset: xr.Dataset) -> bool:
             "cutoff": config.cutoffs,
         }
         return all(dim in dataset.dims and np.array_equal(dataset[dim], each) for dim, each in labels.items())
-    tested = dataset.get(config.sampler.loops_tested, 0)
     schema = Schema(config, config.harmonics, dataset.sizes["batch"])
-    return (
-        all(
-            each.name in dataset.variables and dataset[each.name].dims == (*config.axes, *each.dims)
-            for each in schema.in_order_of_display
-        )
-        and all(
-            np.array_equal(dataset.variables.get(each.name, ()), values)
-            for each, values in schema.coordinates.items()
-        )
-        and bool(np.all(tested <= dataset.sizes["batch"] * config.batch_size))
+    has_variables = all(
+        each.name in dataset.variables and dataset[each.name].dims == (*config.axes, *each.dims)
+        for each in schema.in_order_of_display
     )
+    has_labels = all(
+        np.array_equal(dataset.variables.get(each.name, ()), values)
+        for each, values in schema.coordinates.items()
+    )
+    tested = dataset.get(config.sampler.loops_tested, 0)
+    has_batches = bool(np.all(tested <= dataset.sizes["batch"] * config.batch_size))
+    return has_variables and has_labels and has_batches

@@ -94,13 +94,14 @@ def run(
     path = store_path(config, store)
 
     def start_cluster(work: Config) -> AbstractContextManager[Cluster]:
-        if warning := work.sampler.warning(work):  # before the time is spent
+        warning = work.sampler.warning(work)
+        if warning:  # The user should hear it before the time is spent.
             display.say(warning)
         return place.start(path, display.say)
 
-    tried = partial(approved_points, path, settings, accept_changed_code=accept_changed_code)
+    approve = partial(approved_points, path, settings, accept_changed_code=accept_changed_code)
     with closing_children():
-        points = tried()
+        points = approve()
         for each in points.stores:
             remember(each.config)
         dataset = None if points.scan else undisturbed([path], lambda: _as_it_stands(*points.stores))
@@ -111,7 +112,7 @@ def run(
                 warning = warning_of_files(path, states, is_scan=points.scan is not None)
                 if warning:
                     display.say(warning)
-                dataset = fill(path, points, states, tried, start_cluster, display)
+                dataset = fill(path, points, states, approve, start_cluster, display)
                 note_finished(path)
                 return load(path) if dataset is None else with_warnings(dataset)
     display.say(f"{path} already holds this sweep.")
@@ -123,7 +124,7 @@ run.__doc__ = docstring_with_keys(run.__doc__, Config)
 
 
 def _as_it_stands(store: PointStore) -> xr.Dataset | None:
-    """One reading both checks a finished store and loads it."""
+    """Return the dataset of a store that is finished and undamaged, or else None. It is read only once."""
     if read_manifest(store.path) and plan(store.path, store.config, quickly=True).seems_finished:
         totals = totals_of_sweeps([open_store(store.path)], None)
         return dataset_of(totals) if totals.is_sound else None

@@ -26,7 +26,7 @@ from cosmicloops.support.errors import InputError
 _GRID = ("gmu", "frequency", "amplitude")
 _MOST_TENSIONS = 6
 _MOST_FREQUENCIES = 3
-_RAREST = 1e-4  # bursts in a year, below which nothing is shown unless all is
+_RAREST = 1e-4  # The axis goes down to this many bursts a year, or lower if all the rates are tiny.
 _MARGIN = 3.0  # the factor that is left clear above and below the curves
 
 
@@ -95,10 +95,12 @@ def _one_ensemble(rate: object) -> xr.Dataset:
 
 
 def _range_of(rate: xr.Dataset) -> tuple[float, float]:
+    """Return the limits of the axis of rates."""
     values = np.append(rate.per_year, rate.per_year_cone)
     values = values[values > 0]
     low, high = (values.min(), values.max()) if values.size else (1.0, 1.0)
-    return max(low / _MARGIN, min(_RAREST, high / 1e6)), high * _MARGIN
+    floor = min(_RAREST, high / 1e6)
+    return max(low / _MARGIN, floor), high * _MARGIN
 
 
 def _draw_frequency(top: Axes, bottom: Axes, rate: xr.Dataset) -> None:

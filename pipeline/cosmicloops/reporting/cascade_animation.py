@@ -17,9 +17,10 @@ from cosmicloops.support.number_checks import finite_number
 from cosmicloops.support.paths import PathLike
 
 _PALETTE = [colormaps["tab20b"](index) for index in (0, 8, 16, 4, 12, 2, 9, 18, 5, 14)]
-_MARKED_FRAMES = 3  # for which an event stays marked
+_MARKED_FRAMES = 3  # An event stays marked for this many frames.
 _TOO_SMALL = 0.01  # A loop that is smaller than this share of the view is drawn as a dot.
-_SHARE_IN_VIEW = 0.75  # of the string. Small loops are so fast that they would set the scale.
+# The view holds only this share of the string, as small loops are so fast that they would set the scale.
+_SHARE_IN_VIEW = 0.75
 _LEAST_POINTS = 24
 
 
@@ -52,8 +53,9 @@ def animate_cascade(
     events = cascade.events
     path = animation_file(path, frames)
     if until is None:
-        is_known_later = cascade.decided or not events
-        until = max((event.t for event in events), default=root.birth) + is_known_later * root.length / 4
+        until = max((event.t for event in events), default=root.birth)
+        if cascade.decided or not events:
+            until += root.length / 4
     elif not finite_number("until", until) > root.birth:
         raise InputError(f"until is {until:g}; give a time after the cascade starts, at {root.birth:g}.")
     times = _frame_times(cascade, float(until), int(frames))
@@ -70,27 +72,30 @@ def animate_cascade(
             reach = max(reach, _reach(shapes, centre))
             ax.clear()
             for loop, shape in shapes.items():
-                dot = (
-                    {"marker": ".", "markersize": 3}
-                    if np.ptp(shape, axis=0).max() < 2 * reach * _TOO_SMALL
-                    else {}
-                )
-                ax.plot(*(shape[:1] if dot else shape).T, color=colours[loop], linewidth=1.2, **dot)
+                if np.ptp(shape, axis=0).max() < 2 * reach * _TOO_SMALL:
+                    ax.plot(*shape[:1].T, color=colours[loop], marker=".", markersize=3)
+                else:
+                    ax.plot(*shape.T, color=colours[loop], linewidth=1.2)
             since = times[frame - _MARKED_FRAMES] if frame >= _MARKED_FRAMES else -math.inf
-            _mark(ax, [event for event in events if since < event.t <= t], shift, bool(cascade.joins))
+            recent = [event for event in events if since < event.t <= t]
+            _mark(ax, recent, shift, has_joins=bool(cascade.joins))
             frame_around(ax, np.array([centre - reach, centre + reach]))
             ax.set_title(f"t = {t:.3f}, {len(shapes)} {'loop' if len(shapes) == 1 else 'loops'}")
             writer.grab_frame()
 
 
 def _frame_times(cascade: Cascade, until: float, frames: int) -> np.ndarray:
-    """Time runs evenly at first and then ever faster, so that one late join cannot take all the frames."""
+    """Return the time of each frame.
+
+    Time runs evenly at first and then ever faster, so that one late join cannot take all the frames.
+    """
     start = cascade.root.birth
     scale = cascade.root.length
     return start + scale * np.sinh(np.linspace(0, math.asinh((until - start) / scale), frames))
 
 
 def _colours(cascade: Cascade) -> dict[Fragment, Any]:
+    """Give each loop a colour. The longest child keeps its parent's, and the others take the next in turn."""
     colours = {cascade.root: _PALETTE[0]}
     for event in cascade.events:
         longest, *others = sorted(event.children, key=lambda child: -child.length)
@@ -101,19 +106,21 @@ def _colours(cascade: Cascade) -> dict[Fragment, Any]:
 
 
 def _shape(loop: Fragment, t: float, whole: float) -> np.ndarray:
+    """Return points along a loop at one time. Their number follows its share of the `whole` length."""
     even = max(_LEAST_POINTS, int(POINTS * loop.length / whole))
     return loop.position(sigmas_to_draw(loop, t, even=even, most=4 * even), t)
 
 
 def _reach(shapes: dict[Fragment, np.ndarray], centre: np.ndarray) -> float:
-    """The half-width of a cube that holds most of the string."""
+    """Return the half-width of a cube about the centre that holds most of the string."""
     extents = np.array([np.abs(shape - centre).max() for shape in shapes.values()])
     order = np.argsort(extents)
     held = np.cumsum(np.array([loop.length for loop in shapes])[order])
     return float(extents[order][np.searchsorted(held, _SHARE_IN_VIEW * held[-1])])
 
 
-def _mark(ax: Any, events: list[Split | Join], shift: np.ndarray, has_joins: bool) -> None:
+def _mark(ax: Any, events: list[Split | Join], shift: np.ndarray, *, has_joins: bool) -> None:
+    """Mark where these events happen, in a view that has moved by `shift`."""
     splits = [
         event.parent.position(crossing.sigma1, event.t)
         for event in events

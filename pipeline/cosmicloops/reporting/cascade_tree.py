@@ -12,8 +12,10 @@ from cosmicloops.reporting.loop_axes import given_or_new
 from cosmicloops.reporting.style import COLOURS
 
 JOIN_COLOUR = COLOURS[2]
-_ENDED = "0.45"
-_ROW_INCHES, _LEAST_ROW_INCHES, _MOST_INCHES = 0.2, 0.11, 60  # A row that is lower has no room for a label.
+_ENDED = "0.45"  # the grey of a loop that has since split or joined
+_ROW_INCHES = 0.2
+_LEAST_ROW_INCHES = 0.11  # A thinner row has no room for a label.
+_MOST_INCHES = 60
 _LONG_WAIT = 4 * math.pi  # If an event comes later than this, late times are drawn on a logarithmic scale.
 
 
@@ -21,8 +23,9 @@ def plot_cascade(cascade: Cascade, ax: Any = None) -> Any:
     """Draw the tree of a cascade's splits and joins against time.
 
     Each final daughter is labelled with its number, its length L in units of σ, its speed v in units of c,
-    and its kinks, if the axes are tall enough. Longer loops have thicker lines. At a join, an arrow leads
-    from the end of the shorter parent to the line of the longer one.
+    and its kinks, if the axes are tall enough. Times, lengths and speeds are in the frame of the first loop's
+    coordinates. Longer loops have thicker lines. At a join, an arrow leads from the end of the shorter parent
+    to the line of the longer one.
 
     Parameters
     ----------
@@ -41,47 +44,56 @@ def plot_cascade(cascade: Cascade, ax: Any = None) -> Any:
     >>> loop = cl.odd_harmonic_loop(theta_a=[2], phi_a=[1], tilt=3, theta_b=[2], phi_b=[1])
     >>> cl.plot_cascade(cl.fragment(loop, rejoin=True)).figure.savefig("tree.png")
     """
-    ax = given_or_new(ax, None, tree_size(checked_cascade(cascade)))
+    size = tree_size(checked_cascade(cascade))
+    ax = given_or_new(ax, None, size)
     rows = _rows(cascade)
     ends = {parent: event.t for event in cascade.events for parent in event.parents}
     start = cascade.root.birth
-    last = max(ends.values(), default=start + 1) - start
-    if last > _LONG_WAIT:
+    duration = max(ends.values(), default=start + 1) - start
+    if duration > _LONG_WAIT:
         ax.set_xscale("symlog", linthresh=start + math.pi, linscale=3)
-    end = start + (last * (2 if last > _LONG_WAIT else 1.12) or 1.0)
+        end = start + 2 * duration
+    else:
+        end = start + 1.12 * duration if duration else start + 1
     for loop, row in rows.items():
-        colour = _ENDED if loop in ends else COLOURS[0 if loop.verdict == Verdict.STABLE else 1]
+        times = [loop.birth, ends.get(loop, end)]
+        colour = _ENDED if loop in ends else _final_colour(loop)
         width = 0.6 + 5 * math.sqrt(loop.length / math.tau)
-        ax.plot(
-            [loop.birth, ends.get(loop, end)],
-            [row, row],
-            color=colour,
-            linewidth=width,
-            solid_capstyle="butt",
-        )
+        ax.plot(times, [row, row], color=colour, linewidth=width, solid_capstyle="butt")
     for split in cascade.splits:
-        own = [rows[child] for child in split.children]
-        ax.plot([split.t] * 2, [min(own), max(own)], color=_ENDED, linewidth=0.8)
+        children = [rows[child] for child in split.children]
+        ax.plot([split.t, split.t], [min(children), max(children)], color=_ENDED, linewidth=0.8)
     arrow = {"arrowstyle": "-|>", "color": JOIN_COLOUR, "linewidth": 1.0, "shrinkA": 0, "shrinkB": 2}
     for join in cascade.joins:
         ax.annotate("", (join.t, rows[join.child]), (join.t, rows[join.parents[1]]), arrowprops=arrow)
 
     count = _count_rows(cascade)
-    has_room = ax.get_position().height * ax.figure.get_figheight() >= _LEAST_ROW_INCHES * count
-    labelled = cascade.daughters if has_room else ()
-    ax.set_yticks([rows[each] for each in labelled], list(map(_label, range(count), labelled)), fontsize=8)
+    inches = ax.get_position().height * ax.figure.get_figheight()
+    labelled = cascade.daughters if inches >= _LEAST_ROW_INCHES * count else ()
+    labels = [_label(number, daughter) for number, daughter in enumerate(labelled)]
+    ax.set_yticks([rows[daughter] for daughter in labelled], labels, fontsize=8)
     ax.tick_params(axis="y", left=False, labelleft=False, right=False, labelright=True)
     ax.spines[["left", "right", "top"]].set_visible(False)
-    ax.set(xlabel="time t", xlim=(start, end), ylim=(count - 0.3, -0.7))
-    title = f"{len(cascade.daughters)} final {'loop' if len(cascade.daughters) == 1 else 'loops'}"
-    if cascade.joins:
-        title += f", {len(cascade.joins)} {'join (arrow)' if len(cascade.joins) == 1 else 'joins (arrows)'}"
-    ax.set_title(f"{title}, depth {cascade.depth}")
+    ax.set(xlabel="time t (t, L and v are in the first loop's frame)", xlim=(start, end))
+    ax.set(title=_title(cascade), ylim=(count - 0.3, -0.7))
     return ax
 
 
+def _final_colour(loop: Fragment) -> str:
+    return COLOURS[0] if loop.verdict == Verdict.STABLE else COLOURS[1]
+
+
+def _title(cascade: Cascade) -> str:
+    daughters = len(cascade.daughters)
+    joins = len(cascade.joins)
+    title = "1 final loop" if daughters == 1 else f"{daughters} final loops"
+    if joins:
+        title += ", 1 join (arrow)" if joins == 1 else f", {joins} joins (arrows)"
+    return f"{title}, depth {cascade.depth}"
+
+
 def tree_size(cascade: Cascade) -> tuple[float, float]:
-    """The width and the height, in inches, of a figure that has room for the cascade's tree."""
+    """Return the width and the height, in inches, of a figure that has room for the cascade's tree."""
     return 7.5, min(_MOST_INCHES, 1.5 + _ROW_INCHES * _count_rows(cascade))
 
 
@@ -90,11 +102,14 @@ def _count_rows(cascade: Cascade) -> int:
 
 
 def _rows(cascade: Cascade) -> dict[Fragment, float]:
-    """A loop that has no child of its own gets a row, and any other lies midway between its children."""
+    """Return the height at which each loop is drawn, in rows.
+
+    A loop whose line ends the branch has a row to itself. Any other loop lies midway between its children.
+    """
     children = {
         event.parents[0]: sorted(event.children, key=lambda child: child.length) for event in cascade.events
     }
-    rows = dict[Fragment, float]()
+    rows: dict[Fragment, float] = {}
     waiting = [cascade.root]
     while waiting:
         loop = waiting.pop()
@@ -108,8 +123,14 @@ def _rows(cascade: Cascade) -> dict[Fragment, float]:
 
 
 def _label(number: int, loop: Fragment) -> str:
-    """Small daughters are very fast, and must not be rounded up to the speed of light."""
-    speed = float(np.linalg.norm(loop.velocity))
-    text = next((text for places in range(2, 9) if (text := f"{speed:.{places}f}")[0] == "0"), "1")
+    speed = _speed_text(float(np.linalg.norm(loop.velocity)))
     doubt = ", undecided" if loop.verdict == Verdict.UNDECIDED else ""
-    return f"daughter {number}: L = {loop.length:.3f}, v = {text}, {loop.kinks} kinks{doubt}"
+    return f"daughter {number}: L = {loop.length:.3f}, v = {speed}, {loop.kinks} kinks{doubt}"
+
+
+def _speed_text(speed: float) -> str:
+    """Write a speed with enough decimals that a fast daughter is not rounded up to the speed of light."""
+    for places in range(2, 9):
+        if round(speed, places) < 1:
+            return f"{speed:.{places}f}"
+    return "1"

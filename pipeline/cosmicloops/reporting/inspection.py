@@ -70,8 +70,9 @@ class Inspection:
         >>> json.loads(cl.inspect(cl.turok_loop(0.3, 2.0)).to_json())["verdict"]
         'stable'
         """
+        _, facts = self.loop._description()
         record: dict[str, Any] = {
-            **self.loop._description()[1],
+            **facts,
             "length": self.loop.length,
             "scale": self.loop.scale,
             "rest_length": self.loop.rest_length,
@@ -80,91 +81,34 @@ class Inspection:
             "verdict": self.verdict.name.lower(),
         }
         for name, findings in (("crossings", self.crossings), ("cusps", self.cusps)):
-            record |= {name: [_as_json(item) for item in findings], f"{name}_complete": findings.complete}
-            record |= {f"{name}_note": findings.note} if findings.note else {}
-        found = self.radiation
-        names = ("gamma", "gamma_error", "rocket", "rocket_error")
-        record |= {
-            name: np.asarray(getattr(found, name)).tolist() if found.gamma < math.inf else None
-            for name in names
-        }
-        record |= {"radiation_note": found.note} if found.note else {}
+            record[name] = [_as_json(item) for item in findings]
+            record[f"{name}_complete"] = findings.complete
+            if findings.note:
+                record[f"{name}_note"] = findings.note
+        record |= _radiation_record(self.radiation)
         if self.cascade:
-            record["cascade_decided"] = self.cascade.decided
-            record |= {"cascade_note": self.cascade.note} if self.cascade.note else {}
-            if self.cascade.joins:
-                record["joins"] = [
-                    {"t": join.t, "lengths": [parent.length for parent in join.parents]}
-                    for join in self.cascade.joins
-                ]
-            record["daughters"] = [
-                {name: getattr(each, name) for name in ("length", "kinks", "segments", "generation", "birth")}
-                | {"velocity": each.velocity.tolist(), "verdict": each.verdict.name.lower()}
-                for each in self.cascade.daughters
-            ]
+            record |= _cascade_record(self.cascade)
         return json.dumps(record, indent=2)
 
     def __repr__(self) -> str:
         title, facts = self.loop._description()
         lines = [f"{title}: {self.verdict.name.lower()} at cutoff {self.cutoff:g}, by the exact method"]
-        if moved := facts.get("moved"):
-            lines.append(f"Undoing its rounding moved no tangent by more than {moved:.2g}.")
+        if facts.get("moved"):
+            lines.append(f"Undoing its rounding moved no tangent by more than {facts['moved']:.2g}.")
         if self.loop.scale != 1:
             lines.append(
                 f"Physical length {self.loop.length * self.loop.scale:.6g}. Lengths and times here are in "
                 f"units of σ, which is {self.loop.scale:.6g} of that unit."
             )
-        crossings = [
-            [f"{value:.6f}" for value in (c.t, c.sigma1, c.sigma2, c.separation)] for c in self.crossings
-        ]
-        lines += _section(
-            "Crossings in a period",
-            self.crossings.complete,
-            ["t", "σ", "σ′", "separation"],
-            crossings,
-            self.crossings.note,
-        )
-        cusps = [
-            [
-                f"{c.t:.6f}",
-                f"{c.sigma:.6f}",
-                " ".join(f"{x:+.4f}" for x in c.direction),
-                f"{c.a_curvature:.4f}",
-                f"{c.b_curvature:.4f}",
-                *("-" if math.isnan(each) else f"{each:.4f}" for each in (c.strength, c.beam_width)),
-            ]
-            for c in self.cusps
-        ]
-        lines += _section(
-            "Cusps in a period",
-            self.cusps.complete,
-            ["t", "σ", "direction", "|a″|", "|b″|", "strength", "beam width"],
-            cusps,
-            self.cusps.note,
-        )
-        if cusps and np.round(self.loop.velocity, 4).any():
+        lines += _crossing_lines(self.crossings)
+        lines += _cusp_lines(self.cusps)
+        if self.cusps and np.round(self.loop.velocity, 4).any():
             lines.append(
                 "The loop moves. Of these columns, only strength and beam width are in its rest frame."
             )
         lines += ["", *_radiation_lines(self.radiation)]
         if self.cascade:
-            daughters = [
-                [
-                    str(number),
-                    f"{d.length:.6f}",
-                    f"{np.linalg.norm(d.velocity):.4f}",
-                    str(d.kinks),
-                    str(d.generation),
-                    f"{d.birth:.6f}",
-                    d.verdict.name.lower(),
-                ]
-                for number, d in enumerate(self.cascade.daughters)
-            ]
-            header = ["daughter", "length", "speed", "kinks", "generation", "birth", "verdict"]
-            joins = len(self.cascade.joins)
-            title = f"Final daughters, after {joins} join{'s' * (joins > 1)}" if joins else "Final daughters"
-            note = self.cascade.note and f"The cascade is undecided: {self.cascade.note}"
-            lines += _section(title, True, header, daughters, note)
+            lines += _daughter_lines(self.cascade)
         return "\n".join(lines)
 
 
@@ -173,24 +117,98 @@ def _as_json(item: Crossing | Cusp) -> dict[str, Any]:
     return {name: value if np.isfinite(value).all() else None for name, value in asdict(item).items()}
 
 
+def _radiation_record(found: Radiation) -> dict[str, Any]:
+    record: dict[str, Any] = {}
+    for name in ("gamma", "gamma_error", "rocket", "rocket_error"):
+        record[name] = np.asarray(getattr(found, name)).tolist() if math.isfinite(found.gamma) else None
+    if found.note:
+        record["radiation_note"] = found.note
+    return record
+
+
+def _cascade_record(cascade: Cascade) -> dict[str, Any]:
+    record: dict[str, Any] = {"cascade_decided": cascade.decided}
+    if cascade.note:
+        record["cascade_note"] = cascade.note
+    if cascade.joins:
+        record["joins"] = [
+            {"t": join.t, "lengths": [parent.length for parent in join.parents]} for join in cascade.joins
+        ]
+    record["daughters"] = [
+        {
+            "length": daughter.length,
+            "kinks": daughter.kinks,
+            "segments": daughter.segments,
+            "generation": daughter.generation,
+            "birth": daughter.birth,
+            "velocity": daughter.velocity.tolist(),
+            "verdict": daughter.verdict.name.lower(),
+        }
+        for daughter in cascade.daughters
+    ]
+    return record
+
+
+def _crossing_lines(crossings: Findings[Crossing]) -> list[str]:
+    rows = []
+    for crossing in crossings:
+        values = (crossing.t, crossing.sigma1, crossing.sigma2, crossing.separation)
+        rows.append([f"{value:.6f}" for value in values])
+    headings = ["t", "σ", "σ′", "separation"]
+    return _section("Crossings in a period", headings, rows, crossings.note, complete=crossings.complete)
+
+
+def _cusp_lines(cusps: Findings[Cusp]) -> list[str]:
+    rows = []
+    for cusp in cusps:
+        place = [f"{cusp.t:.6f}", f"{cusp.sigma:.6f}"]
+        direction = " ".join(f"{x:+.4f}" for x in cusp.direction)
+        curvatures = [f"{cusp.a_curvature:.4f}", f"{cusp.b_curvature:.4f}"]
+        beam = ["-" if math.isnan(value) else f"{value:.4f}" for value in (cusp.strength, cusp.beam_width)]
+        rows.append([*place, direction, *curvatures, *beam])
+    headings = ["t", "σ", "direction", "|a″|", "|b″|", "strength", "beam width"]
+    return _section("Cusps in a period", headings, rows, cusps.note, complete=cusps.complete)
+
+
 def _radiation_lines(found: Radiation) -> list[str]:
-    if not found.gamma < math.inf:
+    if not math.isfinite(found.gamma):
         return textwrap.wrap(f"Radiation: {found.note}", 100)
     rocket = with_error(float(np.linalg.norm(found.rocket)) / found.gamma, found.rocket_error / found.gamma)
     gamma = with_error(found.gamma, found.gamma_error)
-    return [
-        f"Radiation, with 95% errors: Γ = {gamma}, rocket fraction {rocket}",
-        *textwrap.wrap(found.note and f"{found.note} In Python, cl.radiation tries for longer.", 100),
+    lines = [f"Radiation, with 95% errors: Γ = {gamma}, rocket fraction {rocket}"]
+    if found.note:
+        lines += textwrap.wrap(f"{found.note} In Python, cl.radiation tries for longer.", 100)
+    return lines
+
+
+def _daughter_lines(cascade: Cascade) -> list[str]:
+    rows = [
+        [
+            str(number),
+            f"{daughter.length:.6f}",
+            f"{np.linalg.norm(daughter.velocity):.4f}",
+            str(daughter.kinks),
+            str(daughter.generation),
+            f"{daughter.birth:.6f}",
+            daughter.verdict.name.lower(),
+        ]
+        for number, daughter in enumerate(cascade.daughters)
     ]
+    headings = ["daughter", "length", "speed", "kinks", "generation", "birth", "verdict"]
+    title = "Final daughters"
+    if cascade.joins:
+        title += ", after 1 join" if len(cascade.joins) == 1 else f", after {len(cascade.joins)} joins"
+    note = f"The cascade is undecided: {cascade.note}" if cascade.note else ""
+    frame = "Speeds are in units of c. They and the lengths are in the frame of the first loop's coordinates."
+    return [*_section(title, headings, rows, note), frame]
 
 
 def _section(
-    title: str, complete: bool, header: list[str], rows: list[list[str]], note: str = ""
+    title: str, headings: list[str], rows: list[list[str]], note: str, *, complete: bool = True
 ) -> list[str]:
+    """Return a blank line, a title with the number of rows, any note, and the table."""
     caveat = "" if complete else " proved; the loop is degenerate or nearly so, and there may be more"
-    return [
-        "",
-        f"{title}: {len(rows)}{caveat}",
-        *textwrap.wrap(note, 100),
-        *(aligned(header, rows) if rows else []),
-    ]
+    lines = ["", f"{title}: {len(rows)}{caveat}", *textwrap.wrap(note, 100)]
+    if rows:
+        lines += aligned(headings, rows)
+    return lines

@@ -42,12 +42,12 @@ def plot_life(life: Life, figure: Figure | None = None) -> Figure:
         raise InputError(f"Expected the result of evaporate, not a {type(life).__name__}.")
     figure = given_or_new_figure(figure, LIFE_SIZE)
     history = life.history
-    (top, bottom) = cast(Any, figure.subfigures(2, 1, height_ratios=[1, 1.35]))
+    top, bottom = cast(Any, figure.subfigures(2, 1, height_ratios=[1, 1.35]))
     shown = history.isel(evaporated=spread_evenly(history.sizes["evaporated"], _SHAPES))
-    shapes = [
-        mass * loop.position(sigmas_to_draw(loop, 0.0), 0.0)
-        for loop, mass in zip(map(life.at, shown.evaporated.values), shown.mass.values, strict=True)
-    ]
+    shapes = []
+    for stage, mass_left in zip(shown.evaporated.values, shown.mass.values, strict=True):
+        loop = life.at(stage)
+        shapes.append(mass_left * loop.position(sigmas_to_draw(loop, 0.0), 0.0))
     for index, (shape, stage) in enumerate(zip(shapes, 1 - shown.mass.values, strict=True)):
         ax: Any = top.add_subplot(1, len(shapes), index + 1, projection="3d")
         ax.plot(*shape.T, color=COLOURS[index], linewidth=1.2)
@@ -68,8 +68,9 @@ def plot_life(life: Life, figure: Figure | None = None) -> Figure:
     mass.plot([0, 1 / history.gamma[0]], [1, 0], "--", color="0.5", label="if Γ stayed as at birth")
     mass.set(xlabel="time, in units of L / Gμ", ylabel="share of the mass that is left", ylim=(0, 1.03))
     mass.locator_params(axis="x", nbins=4)
-    spectra = shown.spectrum.assign_coords(evaporated=1 - shown.mass.values)  # A split may leap past a stage.
-    plot_spectra(spectrum, spectra, 0 * spectra)
+    # The labels come from the mass, as a split may take the loop well past the stage that was asked for.
+    spectra = shown.spectrum.assign_coords(evaporated=1 - shown.mass.values)
+    plot_spectra(spectrum, spectra, error=0 * spectra)
     for axes in (power, mass, spectrum):
         axes.legend(frameon=False, fontsize=8.5, loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=2)
     return figure

@@ -18,17 +18,22 @@ POINTS = 1500
 
 
 def sigmas_to_draw(loop: AnyLoop, t: float, *, even: int = POINTS, most: int | None = None) -> np.ndarray:
-    """This many even points and every corner, thinned out if there are more than `most`."""
+    """Return `even` evenly spaced values of σ and those of the corners, thinned to about `most` in all."""
     piece = piece_of(loop)
     age = t - loop.birth
     u, v = piece.corners()
     corners = np.concatenate([u + age, v - age]) % piece.length
     sigmas = np.sort(np.concatenate([np.linspace(0, piece.length, even), corners]))
-    return sigmas if most is None else np.append(sigmas[:: 1 + len(sigmas) // most], sigmas[-1])
+    if most is None:
+        return sigmas
+    step = 1 + len(sigmas) // most
+    return np.append(sigmas[::step], sigmas[-1])
 
 
 def animation_file(path: PathLike, frames: int) -> Path:
-    if (path := output_file(path)).suffix.lower() != ".gif" or frames not in range(2, 2001):
+    """Check the path and the number of frames that a user gave for an animation, and return the path."""
+    path = output_file(path)
+    if path.suffix.lower() != ".gif" or frames not in range(2, 2001):
         raise InputError(
             f"An animation needs a path that ends in .gif, and 2 to 2000 frames; got {path} and {frames}."
         )
@@ -37,13 +42,14 @@ def animation_file(path: PathLike, frames: int) -> Path:
 
 @contextmanager
 def recording(figure: Figure, path: Path) -> Iterator[PillowWriter]:
-    """Give a writer that grabs frames of the figure, and save them as a GIF if the block succeeds."""
+    """Yield a writer that grabs frames of the figure, and save them as a GIF if the block succeeds."""
     writer = PillowWriter(fps=15)
     with output_draft(path) as draft, writer.saving(figure, draft, dpi=90):
         yield writer
 
 
 def given_or_new(ax: Any, projection: str | None, size: tuple[float, float] | None = None) -> Any:
+    """Return the axes that a user gave, after checking their projection, or else those of a new figure."""
     if ax is None:
         from matplotlib import pyplot
 
@@ -54,7 +60,7 @@ def given_or_new(ax: Any, projection: str | None, size: tuple[float, float] | No
 
 
 def frame_around(ax: Any, points: np.ndarray) -> None:
-    """Equal scales on all three axes, around these points."""
+    """Set the limits of 3D axes so that they hold these points, with the same scale along x, y and z."""
     middle = (points.max(axis=0) + points.min(axis=0)) / 2
     reach = max(np.ptp(points, axis=0).max() / 2, 1e-6)
     for name, centre in zip("xyz", middle, strict=True):

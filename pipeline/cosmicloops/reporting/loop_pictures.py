@@ -21,7 +21,7 @@ from cosmicloops.reporting.loop_axes import (
 from cosmicloops.reporting.style import COLOURS
 from cosmicloops.support.paths import PathLike
 
-_MOST_DOTS = 60
+_MOST_DOTS = 60  # A half with more segments is drawn with no dot for each.
 _MARK = {
     "color": COLOURS[1],
     "linestyle": "none",
@@ -67,13 +67,15 @@ def plot_loop(loop: AnyLoop, ax: Any = None, *, t: float | None = None, cutoff: 
     if t is None:
         t = crossings[0].t if crossings and not loop.generation else loop.birth
     ax.plot(*loop.position(sigmas_to_draw(loop, t), t).T, linewidth=1.4)
-    if now := [each for each in crossings if abs(math.remainder(each.t - t, piece.length / 2)) < 1e-6]:
-        sigma = [
-            crossing.sigma1 + t - crossing.t for crossing in now
-        ]  # σ moves on by half the length in a period
+    period = piece.length / 2
+    now = [crossing for crossing in crossings if abs(math.remainder(crossing.t - t, period)) < 1e-6]
+    if now:
+        # With each period, a crossing comes back half the loop's length further along σ.
+        sigma = [crossing.sigma1 + t - crossing.t for crossing in now]
         ax.plot(*loop.position(sigma, t).T, label="crossing", **_MARK)
         ax.legend(loc="upper left")
-    frame_around(ax, np.concatenate([np.array(line.get_data_3d()).T for line in ax.lines]))
+    drawn = [np.array(line.get_data_3d()).T for line in ax.lines]
+    frame_around(ax, np.concatenate(drawn))
     ax.set_title(f"t = {t:.4f}")
     return ax
 
@@ -116,11 +118,8 @@ def plot_tangents(loop: AnyLoop, ax: Any = None) -> Any:
         ax.plot(*np.where(near, points, np.nan).T, label=label, **style)
 
     level = np.array([-np.sin(azimuth), np.cos(azimuth), 0])
-    ax.plot(
-        *(np.outer(np.cos(u), level) + np.outer(np.sin(u), np.cross(eye, level))).T,
-        color="0.6",
-        linewidth=0.8,
-    )
+    outline = np.outer(np.cos(u), level) + np.outer(np.sin(u), np.cross(eye, level))
+    ax.plot(*outline.T, color="0.6", linewidth=0.8)
     for side, (label, sign, colour) in enumerate([("a′", 1, COLOURS[0]), ("−b′", -1, COLOURS[2])]):
         draw(sign * _tangent_curve(piece, side), label, color=colour, linewidth=1.2)
         if 0 < piece.segments[side] <= _MOST_DOTS:
@@ -128,7 +127,8 @@ def plot_tangents(loop: AnyLoop, ax: Any = None) -> Any:
             middles = (corners[:-1] + corners[1:]) / 2
             tangents = piece.tangents(middles, middles)[side]
             draw(sign * tangents, None, color=colour, linestyle="none", marker="o", markersize=4)
-    draw(-np.array([cusp.direction for cusp in cusps]).reshape(-1, 3), "cusp", **_MARK | {"markersize": 5})
+    directions = np.array([cusp.direction for cusp in cusps]).reshape(-1, 3)
+    draw(-directions, "cusp", **(_MARK | {"markersize": 5}))
     ax.set(
         xlim=(-0.68, 0.68), ylim=(-0.68, 0.68), zlim=(-0.68, 0.68), proj_type="ortho", box_aspect=(1, 1, 1)
     )
@@ -142,16 +142,17 @@ def plot_tangents(loop: AnyLoop, ax: Any = None) -> Any:
 
 
 def _tangent_curve(piece: Piece, side: int) -> np.ndarray:
-    """With NaN at each break."""
+    """Return points along the path of a′ (side 0) or b′ (side 1) on the sphere, with NaN at each break."""
     if isinstance(piece, PolygonPiece):
         half = (piece.a, piece.b)[side]
         shares = np.linspace(0, 1, max(2, 4 * POINTS // len(half.tangents)))[:, None]
-        points = np.roll(half.tangents, 1, axis=0)[:, None] * (1 - shares) + half.tangents[:, None] * shares
+        previous = np.roll(half.tangents, 1, axis=0)
+        points = previous[:, None] * (1 - shares) + half.tangents[:, None] * shares
         points[half.splits] = np.nan
-        with np.errstate(invalid="ignore"):  # an arc between opposite tangents has no direction
+        with np.errstate(invalid="ignore"):  # An arc between opposite tangents has no direction.
             return (points / np.linalg.norm(points, axis=-1, keepdims=True)).reshape(-1, 3)
     s = np.linspace(0, piece.length, max(POINTS, 30 * len(piece.loop.a), 30 * len(piece.loop.b)))
-    s[-1] *= 1 - 1e-12
+    s[-1] *= 1 - 1e-12  # The very end would wrap round to the start.
     breaks = np.searchsorted(s, piece.kink_places()[side])
     return np.insert(piece.tangents(s, s)[side], breaks, np.nan, axis=0)
 

@@ -15,13 +15,15 @@ from cosmicloops.reporting.content import with_error
 from cosmicloops.reporting.radiation import plot_binned, plot_power_laws
 from cosmicloops.reporting.style import COLOURS
 
-_ROWS = 100  # of the sky
+_SKY_ROWS = 100
 WAVEFORM_SIZE = (9.0, 3.8)
-_SHOWN_RANGE = 1e-9  # of the amplitudes of a waveform
+_FAINTEST = 1e-9  # A harmonic is shown if it has this share of the greatest amplitude.
 
 
 def plot_spectrum(found: Radiation, axes: Axes) -> None:
-    plot_binned(axes, BIN_EDGES, found._binned, 0 * found._binned, label="this loop, in bins of n", index=0)
+    """Draw a loop's spectrum beside the usual power laws."""
+    no_error = np.zeros_like(found._binned)
+    plot_binned(axes, BIN_EDGES, found._binned, no_error, label="this loop, in bins of n", index=0)
     plot_power_laws(axes, found.gamma)
     axes.set_title(f"Γ = {with_error(found.gamma, found.gamma_error)}, at 95%")
     title = "The lines are laws for Pₙ that sum to this Γ"
@@ -29,9 +31,12 @@ def plot_spectrum(found: Radiation, axes: Axes) -> None:
 
 
 def plot_sky(found: Radiation, axes: Axes) -> None:
-    """On Mollweide axes, with x at the centre and z at the top."""
-    edges = np.linspace(-np.pi, np.pi, 2 * _ROWS + 1), np.linspace(-np.pi / 2, np.pi / 2, _ROWS + 1)
-    longitude, latitude = np.meshgrid(*((each[1:] + each[:-1]) / 2 for each in edges))
+    """Draw a loop's power over the sky on Mollweide axes, with x at the centre and z at the top."""
+    longitude_edges = np.linspace(-np.pi, np.pi, 2 * _SKY_ROWS + 1)
+    latitude_edges = np.linspace(-np.pi / 2, np.pi / 2, _SKY_ROWS + 1)
+    edges = (longitude_edges, latitude_edges)
+    middles = [(each[1:] + each[:-1]) / 2 for each in edges]
+    longitude, latitude = np.meshgrid(*middles)
     across = np.cos(latitude)
     directions = np.stack([across * np.cos(longitude), across * np.sin(longitude), np.sin(latitude)], axis=-1)
     power = power_over_sky(found, directions, repeats=2)
@@ -61,11 +66,15 @@ def plot_waveform(wave: xr.Dataset, cusp: Cusp | None, figure: Figure) -> None:
         by_harmonic.plot(
             wave.n, harmonic_on_axis(cusp.strength, wave.n.values), "--", color="0.3", label=label
         )
-    if (greatest := wave.amplitude.max().item()) > 0:
+    greatest = wave.amplitude.max().item()
+    if greatest > 0:
         by_harmonic.set(xscale="log", yscale="log")
-        by_harmonic.set_ylim(max(by_harmonic.get_ylim()[0], _SHOWN_RANGE * greatest), 3 * greatest)
+        by_harmonic.set_ylim(max(by_harmonic.get_ylim()[0], _FAINTEST * greatest), 3 * greatest)
     by_harmonic.set(xlabel="harmonic n", ylabel="amplitude, in units of GμL/r")
     by_harmonic.legend(frameon=False)
+    # Adding 0.0 turns −0.0 into 0.0.
     toward = ", ".join(f"{round(each, 3) + 0.0:g}" for each in wave.direction)
     title = f"Toward ({toward}) in the loop's rest frame"
-    figure.suptitle(title + (", which is the direction of its strongest cusp" if cusp else ""), fontsize=11)
+    if cusp:
+        title += ", which is the direction of its strongest cusp"
+    figure.suptitle(title, fontsize=11)

@@ -9,7 +9,7 @@ from cosmicloops.observables.free_spectrum import FreeSpectrum
 from cosmicloops.observables.observations import BANDS, Observations
 
 _DETECTOR_LINES = ("-", "--", ":", "-.", (0, (6, 2, 1, 2, 1, 2)), (0, (9, 3)))
-_VIOLIN_WIDTH = 0.45  # each way, as a share of the gap to the next frequency
+_VIOLIN_WIDTH = 0.45  # A violin's half-width is this share of the gap to the next frequency.
 _FAINTEST = 0.01  # A violin ends where the density falls to this share of its peak.
 _VIOLIN_POINTS = 400
 
@@ -48,7 +48,9 @@ def _draw_violins(axes: Axes, data: FreeSpectrum) -> list[float]:
     ):
         density = np.exp(ln_density - ln_density.max())
         first, last = np.flatnonzero(density > _FAINTEST)[[0, -1]]
-        shown = slice(first, last + 1, 1 + (last - first) // _VIOLIN_POINTS)
+        step = 1 + (last - first) // _VIOLIN_POINTS
+        shown = slice(first, last + 1, step)
+        # The frequencies are multiples of the first, so the next is 1 + 1/number times this one.
         spread = (1 + 1 / number) ** (_VIOLIN_WIDTH * density[shown])
         style: dict[str, Any] = {"color": "0.45", "alpha": 0.6, "linewidth": 0.4, "zorder": 1}
         axes.fill_betweenx(h2_omega[shown], f / spread, f * spread, **style)

@@ -38,9 +38,10 @@ from cosmicloops.support.paths import PathLike
 MOST_CURVES = 6
 BACKGROUND_SIZE = (8.0, 7.4)
 _SIZE_WITHOUT_NOTES = (8.0, 5.6)
-_TENSION_LINES = ("-", "--", ":")  # if there are several ensembles, and so the colours are taken
+# When the colours stand for several ensembles, these lines stand for the tensions.
+_TENSION_LINES = ("-", "--", ":")
 
-Ensembles = list[tuple[str, xr.Dataset]]  # each with its label
+Ensembles = list[tuple[str, xr.Dataset]]  # Each ensemble follows its label.
 
 
 def plot_background(
@@ -128,18 +129,20 @@ def labelled_ensembles(given: Any) -> Ensembles:
 def draw_background(
     ensembles: Ensembles, figure: Figure | None, observations: Observations, *, with_notes: bool = True
 ) -> Figure:
+    """Draw ensembles that are already checked and labelled, as `plot_background` describes."""
     ensembles = [(label, one) for label, one in ensembles if (one.h2_omega > 0).any()]
     if not ensembles:
         raise InputError("This background is zero or NaN everywhere, so it cannot be drawn. Select another.")
     count = MOST_CURVES if len(ensembles) == 1 else len(_TENSION_LINES)
     ensembles = [(label, _some_tensions(one, count)) for label, one in ensembles]
-    ratios = [background_ratio(one, ensembles[0][1]) for _, one in ensembles]  # This refuses unlike grids.
+    _, first = ensembles[0]
+    ratios = [background_ratio(one, first) for _, one in ensembles]  # This refuses grids that differ.
     if any("frequency" not in each.dims for each in ratios):
         raise InputError("These backgrounds have different frequencies. Find them all for the same ones.")
     figure = given_or_new_figure(figure, BACKGROUND_SIZE if with_notes else _SIZE_WITHOUT_NOTES)
     top, bottom = figure.subplots(2, 1, sharex=True, height_ratios=[2.4, 1])
     if len(ensembles) == 1:
-        _draw_one(top, bottom, ensembles[0][1])
+        _draw_one(top, bottom, first)
     else:
         _draw_several(top, bottom, ensembles, ratios)
     _finish_axes(top, bottom, [one for _, one in ensembles], observations)
@@ -170,7 +173,8 @@ def _draw_one(top: Axes, bottom: Axes, one: xr.Dataset) -> None:
 
 def _draw_several(top: Axes, bottom: Axes, ensembles: Ensembles, ratios: list[xr.Dataset]) -> None:
     """Give each ensemble a colour, and each tension a kind of line."""
-    tensions = ensembles[0][1].gmu.values
+    first_label, first = ensembles[0]
+    tensions = first.gmu.values
     for (label, one), ratio, colour in zip(ensembles, ratios, COLOURS, strict=False):
         for index, line in enumerate(_TENSION_LINES[: len(tensions)]):
             curve = one.isel(gmu=index)
@@ -182,7 +186,7 @@ def _draw_several(top: Axes, bottom: Axes, ensembles: Ensembles, ratios: list[xr
     if len(tensions) > 1:
         for gmu, line in zip(tensions, _TENSION_LINES, strict=False):
             top.plot([], [], color="0.55", linestyle=line, label=tension_label(gmu))
-    words = _wrapped(f"ratio to {ensembles[0][0]}", 22)
+    words = _wrapped(f"ratio to {first_label}", 22)
     bottom.set_ylabel(words, parse_math=_is_maths(words))
 
 
@@ -191,7 +195,7 @@ def _wrapped(label: str, width: int) -> str:
 
 
 def _is_maths(label: str) -> bool:
-    """Whether a label has LaTeX that matplotlib can draw. Any other dollar signs are shown as they are."""
+    """Return whether a label has LaTeX that matplotlib can draw. Other dollar signs are plain text."""
     if label.count("$") < 2:
         return False
     try:
@@ -210,7 +214,7 @@ def _finish_axes(top: Axes, bottom: Axes, backgrounds: list[xr.Dataset], observa
     heights = draw_observations(top, observations)
     lowest = min([lowest, *(each / 3 for each in heights)])
     highest = max([highest, *heights])
-    headroom = max(8, (highest / lowest) ** 0.12)  # for the names of the bands
+    headroom = max(8, (highest / lowest) ** 0.12)  # This leaves room for the names of the bands.
     top.set_ylim(lowest, headroom * highest)
     top.set_xlim(top.dataLim.minposx / 1.5, top.dataLim.xmax * 1.5)
     logarithmic(top, "x")
