@@ -13,7 +13,7 @@ SEPARATORS: tuple[Separator, ...] = (";", "\t", "|", None, ",")  # The first of 
 # A spreadsheet leaves #N/A, #DIV/0! or ### in a cell that has no value, and those begin no comment.
 COMMENT = re.compile(r"#(?!N/A|[A-Z/0]{1,9}[!?]|#{2,40}[,;\t] ?[-+.\d])|^\s*(?:%|!|//)")
 _NUMBER = re.compile(
-    r"([-+]?(?:\d+(?:\.\d*|,\d+)?|\.\d+))"  # A comma is a decimal one.
+    r"([-+]?(?:\d+(?:\.\d*|,\d+)?|\.\d+))"  # A comma here is a decimal comma.
     r"(?:`+[\d.]*)?"  # Mathematica's mark of precision
     r"(?:(?:[eEdD]|\*\^)([-+]?\d+))?",  # Fortran writes the exponent with D, and Mathematica with *^.
 )
@@ -22,7 +22,10 @@ _MATHEMATICA_COMMENT = re.compile(r"\(\*.*?(?:\*\)|\Z)", re.DOTALL)
 
 
 def cells_of(line: str, separator: Separator, kept: int = 0) -> list[str]:
-    """Split a line into cells without their quotes. Empty ones at the end go, beyond the first `kept`."""
+    """Split a line into cells, without their quotes.
+
+    Empty cells at the end are dropped, except that the first `kept` cells always stay.
+    """
     if separator is None:
         cells = _QUOTED_OR_PLAIN.findall(line)
     else:
@@ -51,12 +54,13 @@ def count_numbers(cells: Sequence[str]) -> int:
 
 
 def best_separator(lines: Sequence[str]) -> Separator:
-    """Choose the separator that finds the most numbers in these lines, and then the most even rows."""
+    """Choose the separator that finds the most numbers in these lines. Rows of equal width break a tie."""
 
     def score(separator: Separator) -> tuple[int, int]:
         rows = [cells_of(line, separator) for line in lines]
         found = sum(_clean_numbers(row) for row in rows if count_numbers(row) > 1)
-        return found, -len({len(row) for row in rows})
+        widths = {len(row) for row in rows}
+        return found, -len(widths)
 
     return max(SEPARATORS, key=score)
 

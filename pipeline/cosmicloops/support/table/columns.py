@@ -19,8 +19,10 @@ from cosmicloops.support.table.headings import (
 )
 from cosmicloops.support.table.text import Line
 
-_SAME_VALUES = 1e-3  # One column may be given twice, in two units, each with its own rounding.
-_ROUNDED = 2e-4  # A count from a logarithm of four decimals is this near a whole number.
+# One column may be given twice, in two units, each with its own rounding. The two must agree this well.
+_SAME_VALUES = 1e-3
+# A count that comes from a logarithm with four decimals is within this relative error of a whole number.
+_ROUNDED = 2e-4
 _BASES = {"log10": 10.0, "lg": 10.0, "ln": np.e}
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _LABELS = ("a", "b", "A", "B")
@@ -35,12 +37,15 @@ class Table(NamedTuple):
     columns: dict[str, np.ndarray]
     headings: dict[str, Heading]  # empty if the table has no header
     leading: list[np.ndarray]  # the columns with no name that stood first
-    lines: Sequence[int]  # the number of each row
+    lines: Sequence[int]  # the line number of each row
     notes: Sequence[Line] = ()
 
 
 class RawColumns:
-    """The cells of a table, by column. `word` is what a message calls a row, and `lines` numbers them."""
+    """The cells of a table, by column, before it is known which column is which.
+
+    A message names a row by `word`, such as "line", and by its number in `lines`.
+    """
 
     def __init__(self, cells: list[Cells], lines: Sequence[int], word: str) -> None:
         self._cells = cells
@@ -51,7 +56,7 @@ class RawColumns:
     def named(self, texts: list[str], layouts: Sequence[Layout]) -> Table:
         """Name the columns by these headings, or by their order if there are none."""
         cells = self._cells
-        while len(cells) > len(texts) > 0 and _is_empty(cells[0]):
+        while texts and len(cells) > len(texts) and _is_empty(cells[0]):
             cells = cells[1:]
         # pandas leaves the heading of its index empty.
         index_columns = next((place for place, text in enumerate(texts) if text), 0)
@@ -66,6 +71,7 @@ class RawColumns:
         return table
 
     def _by_header(self, cells: list[Cells], texts: list[str], layouts: Sequence[Layout]) -> Table:
+        """Name the columns by their headings. Only an index or labels may come first with no heading."""
         header = header_of(texts, layouts)
         if not header:
             raise _lacking_column(texts, layouts)
@@ -73,7 +79,7 @@ class RawColumns:
         extra = len(cells) - len(texts)
         lacks_label = layout.label and layout.label not in header.headings
         unnamed = [each for each in cells[:extra] if not (lacks_label and _are_labels(each))]
-        # If the first heading is not known, there is no telling that the first column is not its own.
+        # If the first heading is unknown, it may belong to the first column, which then is no index.
         may_be_shifted = extra > 0 and not names_any(texts[:1], [layout])
         if extra < 0 or may_be_shifted or not all(_is_index(each, texts[0], layout) for each in unnamed):
             raise InputError(
@@ -89,13 +95,17 @@ class RawColumns:
             for column in layout.columns
             if column.name in header.headings
         }
-        if lacks_label and (labels := list(filter(_are_labels, cells))):
-            columns[layout.label] = self._labels(labels[0])
+        if lacks_label:
+            labels = [each for each in cells if _are_labels(each)]
+            if labels:
+                columns[layout.label] = self._labels(labels[0])
         headings = {name: found[0] for name, found in header.headings.items()}
         _check_one_unit_of_length(layout, headings)
-        return Table(layout, columns, headings, list(map(self._numbers, unnamed)), self._lines)
+        leading = [self._numbers(each) for each in unnamed]
+        return Table(layout, columns, headings, leading, self._lines)
 
     def _by_order(self, cells: list[Cells], layouts: Sequence[Layout]) -> Table:
+        """Name the columns by their order, in the first layout for which there are enough of them."""
         cells = [each for each in cells if not _is_empty(each)]
         layouts = [layout for layout in layouts if not layout.needs_header]
         columns = {}
@@ -108,13 +118,14 @@ class RawColumns:
 
         layout = next((each for each in layouts if len(each.required) <= len(cells)), layouts[-1])
         extra = len(cells) - len(layout.required)
-        if extra < 0 or not all(_is_index(each, layout.required[0].name, layout) for each in numbers[:extra]):
+        leading = numbers[:extra]
+        if extra < 0 or not all(_is_index(each, layout.required[0].name, layout) for each in leading):
             raise InputError(f"It has {len(cells)} columns of numbers, and no header to say which is which.")
         for place, column in enumerate(layout.required, extra):
             columns[column.name] = numbers[place]
             if column.kind == "count":
                 self._check_thousands(cells[place])
-        return Table(layout, columns, {}, numbers[:extra], self._lines)
+        return Table(layout, columns, {}, leading, self._lines)
 
     def _values(self, column: Column, headings: list[Heading], named: list[Cells]) -> np.ndarray:
         """Read one column in its own unit. If it has several headings, their values must agree."""
@@ -122,7 +133,8 @@ class RawColumns:
             return self._labels(named[headings[0].place])
         first, *others = (self._converted(column, heading, named[heading.place]) for heading in headings)
         for heading, values in zip(headings[1:], others, strict=True):
-            if not np.allclose(first / 2, values / 2, rtol=_SAME_VALUES, atol=0):  # Halves cannot overflow.
+            # The values are halved, so that their difference cannot overflow.
+            if not np.allclose(first / 2, values / 2, rtol=_SAME_VALUES, atol=0):
                 raise InputError(
                     f"The headings {headings[0].text!r} and {heading.text!r} both mean {column.name}, and "
                     "their columns differ. Rename or remove one."
@@ -130,6 +142,7 @@ class RawColumns:
         return first
 
     def _converted(self, column: Column, heading: Heading, cells: Cells) -> np.ndarray:
+        """Read the numbers under one heading, undo any logarithm, and convert them to the column's unit."""
         if heading.logarithm == "log":
             raise InputError(f"The heading {heading.text!r} does not give its base. Write log10 or ln.")
         if column.kind == "flag":
@@ -142,17 +155,19 @@ class RawColumns:
                 values = _BASES[heading.logarithm] ** values
             values = values * column.units.get(heading.unit, 1.0)
         if heading.logarithm and column.kind == "count":
-            values = np.where(
-                np.isclose(values, values.round(), rtol=_ROUNDED, atol=0), values.round(), values
-            )
+            rounded = values.round()
+            is_nearly_whole = np.isclose(values, rounded, rtol=_ROUNDED, atol=0)
+            values = np.where(is_nearly_whole, rounded, values)
         if not np.isfinite(values).all():
             raise InputError(f"The values under {heading.text!r} are far too large. Check that heading.")
         return values
 
     def _numbers(self, cells: Cells) -> np.ndarray:
         values = _as_floats(cells)
-        if len(wrong := np.flatnonzero(~np.isfinite(values))):
-            raise InputError(f"{self._name(wrong[0])}: {str(cells[wrong[0]])[:30]!r} is not a number.")
+        wrong = np.flatnonzero(~np.isfinite(values))
+        if len(wrong):
+            row = wrong[0]
+            raise InputError(f"{self._name(row)}: {str(cells[row])[:30]!r} is not a number.")
         if not isinstance(cells, np.ndarray):
             self._read.append(cells)
         return values
@@ -167,7 +182,7 @@ class RawColumns:
         return f"{self._word} {self._lines[row]}"
 
     def _check_thousands(self, cells: Cells) -> None:
-        """In a column of counts, 2.000 beside 20 has a mark between its thousands."""
+        """Refuse a count such as 2.000 in a column that also has 20, as its point must mark thousands."""
         if isinstance(cells, np.ndarray) or not any(map(str.isdigit, cells)):
             return
         for row, cell in enumerate(cells):
@@ -177,7 +192,10 @@ class RawColumns:
                 )
 
     def _check_decimal_marks(self) -> None:
-        """A comma is a decimal one only if no number has a point, and one at least cannot be thousands."""
+        """Refuse numbers with commas, unless the commas must be decimal commas.
+
+        They must be if no number has a point, and at least one of the commas cannot mark thousands.
+        """
         with_comma = [cell for cells in self._read for cell in cells if "," in cell]
         if not with_comma:
             return
@@ -200,14 +218,18 @@ def _is_empty(cells: Cells) -> bool:
 
 
 def _are_labels(cells: Cells) -> bool:
-    """Whether most of a column is a or b. The rest must then be so too."""
-    return not isinstance(cells, np.ndarray) and 2 * sum(cell in _LABELS for cell in cells) > len(cells)
+    """Say whether most cells of a column are a or b. `RawColumns._labels` then refuses any other cell."""
+    if isinstance(cells, np.ndarray):
+        return False
+    labels = sum(cell in _LABELS for cell in cells)
+    return 2 * labels > len(cells)
 
 
 def _is_index(cells: Cells, first_heading: str, layout: Layout) -> bool:
-    """Whether a first column with no name is surely an index, and not the column of the first heading.
+    """Say whether a first column with no name is surely an index, and not the column of the first heading.
 
-    Under n it may be either if it counts from 1, and under a logarithm it may always be either.
+    That is in doubt if the first heading is a count, such as n, and the column counts from 1. It is always in
+    doubt if the first heading is a logarithm.
     """
     values = _as_floats(cells)
     if not (abs(values) < 1e100).all() or not layout.is_index(values):
@@ -220,6 +242,8 @@ def _is_index(cells: Cells, first_heading: str, layout: Layout) -> bool:
 
 
 def _lacking_column(texts: list[str], layouts: Sequence[Layout]) -> InputError:
+    """Return the error that names the missing columns of the layout that these headings come nearest to."""
+
     def missing(layout: Layout) -> list[str]:
         return [column.name for column in layout.required if not headings_of(column, texts)]
 

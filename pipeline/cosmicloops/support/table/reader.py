@@ -21,7 +21,7 @@ from cosmicloops.support.table.text import Grid, Line, grid_of
 _MOST_MEGABYTES = 10
 _MOST_COLUMNS = 1000
 _UNIT_IN_NOTE = re.compile(r"(?:\bin|\bunits?(?: of)?|[(\[/])[\s:=]{0,4}([A-Za-z]+)\b", re.IGNORECASE)
-# A unit that follows a number, as in "at 155 MeV", is that number's and not a column's.
+# A unit that follows a number, as in "at 155 MeV", belongs to that number and not to a column.
 _BARE_UNIT = re.compile(r"(?<!\d)(?<!\d )\b([TMk]?eV|K)\b")
 _LOGARITHM_IN_NOTE = re.compile(r"\b(?:log_?10|log\b|logarithms?\b|ln\b|lg\b)", re.IGNORECASE)
 _SPACING_IN_NOTE = re.compile(r"\b(?:even|spac|step|grid|sampl|interpolat|uniform|bin)", re.IGNORECASE)
@@ -33,21 +33,26 @@ _FORMULA_IN_NOTE = re.compile(r"\bn\s*(?:\^|\*|P)|\bP_?n\s*[/*^]|sqrt")
 
 @contextmanager
 def explaining(advice: str, name: str = "") -> Iterator[None]:
-    """Give any refusal of a table this advice, and the table's name."""
+    """Add the table's name and this advice to the message of any InputError inside the block."""
     try:
         yield
     except InputError as error:
-        raise InputError(f"{name}: {error} {advice}".removeprefix(": ").strip()) from None
+        message = f"{name}: {error} {advice}"
+        # The name and the advice may each be empty.
+        raise InputError(message.removeprefix(": ").strip()) from None
 
 
 def read_table(name: str, given: Any, layout: Layout, advice: str) -> Table:
-    """Read the argument `name`, a file, a DataFrame or an array, in rising order of its first column."""
+    """Read the argument called `name`, which may be a file, a DataFrame or an array.
+
+    The rows are returned in rising order of the first column.
+    """
     if isinstance(given, str | os.PathLike):
         path = as_path(name, given)
         text = read_text(path, max_megabytes=_MOST_MEGABYTES)
         with explaining(advice, str(path)):
             return _in_order(table_of_text(text, [layout]))
-    if hasattr(given, "columns") or getattr(getattr(given, "dtype", None), "names", None):
+    if hasattr(given, "columns") or _is_structured_array(given):
         with explaining(advice, name):
             return _in_order(_table_of_frame(given, layout))
     array = finite_array(name, given)
@@ -71,6 +76,11 @@ def table_of_array(array: np.ndarray, layout: Layout) -> Table:
     return RawColumns(list(array.T), range(1, len(array) + 1), "row").named([], [layout])
 
 
+def _is_structured_array(given: Any) -> bool:
+    dtype = getattr(given, "dtype", None)
+    return bool(getattr(dtype, "names", None))
+
+
 def _table_of_frame(given: Any, layout: Layout) -> Table:
     """Read a DataFrame or a structured array. An index that has a name counts as a column."""
     import pandas as pd
@@ -79,22 +89,25 @@ def _table_of_frame(given: Any, layout: Layout) -> Table:
     if frame.empty:
         raise InputError("It is not a table, as it has no rows or no columns.")
     named = [name for name in frame.index.names if name is not None and name not in frame.columns]
-    frame = frame.reset_index(named) if named else frame
+    if named:
+        frame = frame.reset_index(named)
     headings = [" ".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in frame.columns]
-    headings[0] = headings[0].lstrip("# ") or headings[0]  # pandas keeps the mark that numpy.savetxt writes.
-    cells: list[Cells] = [
-        column.to_numpy(float, na_value=np.nan)
-        if column.dtype.kind in "iuf"
-        else [str(each).strip() for each in column]
-        for _, column in frame.items()
-    ]
+    without_mark = headings[0].lstrip("# ")  # pandas keeps the # that numpy.savetxt writes before a header.
+    if without_mark:
+        headings[0] = without_mark
+    cells: list[Cells] = []
+    for _, column in frame.items():
+        if column.dtype.kind in "iuf":  # integers or floats
+            cells.append(column.to_numpy(float, na_value=np.nan))
+        else:
+            cells.append([str(each).strip() for each in column])
     return RawColumns(cells, range(1, len(frame) + 1), "row").named(headings, [layout])
 
 
 def _columns_of(grid: Grid) -> list[Cells]:
-    """Turn rows into columns. Some rows may stop short of a named column of remarks, but of no other."""
+    """Turn rows into columns. A row may be short only if all that it lacks are named columns of remarks."""
     rows = grid.rows
-    width = Counter(map(len, rows)).most_common(1)[0][0]
+    width, _ = Counter(map(len, rows)).most_common(1)[0]
     longest = max(map(len, rows))
     if longest > _MOST_COLUMNS:
         raise InputError(f"It has {longest:,} columns, and the limit is {_MOST_COLUMNS:,}.")
@@ -115,7 +128,10 @@ def _columns_of(grid: Grid) -> list[Cells]:
 
 
 def _padded(row: list[str], whole: list[str]) -> list[str]:
-    """Give a row its empty remarks, unless it has fewer numbers than a whole one and so has lost a cell."""
+    """Pad a short row with empty remarks, to the length of the `whole` row.
+
+    A row with fewer numbers than the whole one has lost a cell, so it is left short.
+    """
     if count_numbers(row) < count_numbers(whole):
         return row
     return row + [""] * (len(whole) - len(row))
@@ -129,7 +145,8 @@ def _check_note(note: Line, table: Table) -> None:
         is_stated = column.name in table.headings and table.headings[column.name].unit
         if not is_stated and any(column.units.get(unit, 1) != 1 for unit in units):
             raise InputError(f"line {note.number} seems to give a unit for {column.name}. {mend}")
-    if table.layout.required[0].has_logarithm:  # The rows of a loop are checked by their lengths.
+    # The table of a loop is spared these checks, as its rows are checked by their lengths.
+    if table.layout.required[0].has_logarithm:
         has_logarithm = any(heading.logarithm for heading in table.headings.values())
         if (
             not has_logarithm
@@ -146,21 +163,23 @@ def _check_note(note: Line, table: Table) -> None:
         return
     if re.search(r"\bcol(?:umn)?s?\b", note.text, re.IGNORECASE):
         words = re.split(r"[\s,;]+", note.text)
-        places = [found[0].place for column in table.layout.required if (found := headings_of(column, words))]
+        mentions = [headings_of(column, words) for column in table.layout.required]
+        places = [found[0].place for found in mentions if found]
         if places != sorted(places):
             raise InputError(f"line {note.number} seems to give the columns in another order. {mend}")
 
 
 def _in_order(table: Table) -> Table:
-    """Make the first column rise, if it falls. It must do one or the other all the way."""
+    """Reverse the rows if the first column falls. Refuse a column that neither rises nor falls throughout."""
     name = table.layout.columns[0].name
     key = table.columns[name]
-    order = slice(None, None, -1 if key[0] > key[-1] else 1)
-    key = key[order]
-    if len(wrong := np.flatnonzero(key[1:] <= key[:-1])):
+    step = -1 if key[0] > key[-1] else 1
+    key = key[::step]
+    wrong = np.flatnonzero(key[1:] <= key[:-1])
+    if len(wrong):
         first, second = key[wrong[0] : wrong[0] + 2]
         raise InputError(
             f"It has {name} = {first:g} beside {second:g}. Put the rows in order, and give each {name} once."
         )
-    columns = {name: values[order] for name, values in table.columns.items()}
-    return table._replace(columns=columns, lines=table.lines[order])
+    columns = {name: values[::step] for name, values in table.columns.items()}
+    return table._replace(columns=columns, lines=table.lines[::step])

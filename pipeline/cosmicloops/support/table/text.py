@@ -24,14 +24,15 @@ from cosmicloops.support.table.headings import (
     ways_to_split,
 )
 
-_SAMPLED_LINES = 40  # at each end of the text, from which the shape of a row is found
+# The shape of a row is found from this many lines at each end of the text.
+_SAMPLED_LINES = 40
 _MOST_NOTES = 5000  # Each is tried as a header, which takes a millisecond.
 _LONGEST_HEADER = 2000  # characters
 _BLANK = " \t,;|\"'"
 _NO_ROWS = "There is no table of numbers, as no line has two or more."
-# A line that is drawn, as under the header of a typed table, has only the first of these and has the second.
-_RULE = re.compile(r"[-=_+|:`\s]*")
-_DRAWN = re.compile(r"--|==|__|```")
+# A rule is a line drawn under a header. It has only these characters, and at least one of these strokes.
+_RULE_CHARACTERS = re.compile(r"[-=_+|:`\s]*")
+_RULE_STROKE = re.compile(r"--|==|__|```")
 _LONE_NUMBER = re.compile(r"\s*([0-9]{1,7})[\s,;]*")
 _UNIT = re.compile(r".*[eE]V|K|-|[(\[].*[)\]]")
 _ROW_OF_UNITS = re.compile(r"(?:[\s,;]*\[[^\]]*\])+\s*")
@@ -57,7 +58,7 @@ class Line(NamedTuple):
 
 
 class Grid(NamedTuple):
-    """The cells of a table. `headings` is empty if it has no header, and `lines` has each row's number."""
+    """The cells of a table. `headings` is empty if there is no header. `lines` has each row's line number."""
 
     headings: list[str]
     rows: list[list[str]]
@@ -66,15 +67,16 @@ class Grid(NamedTuple):
 
 
 def has_rows(text: str) -> bool:
-    """Whether some line near the top is just three or more numbers, with perhaps a letter or two."""
-    lines = (line for line in _lines(text[:100_000]) if not line.is_comment)
-    return any(count >= 3 and not words for count, words in (_values_and_words(each.text) for each in lines))
+    """Say whether some line near the top is just three or more numbers, with perhaps a letter or two."""
+    counts = (_values_and_words(line.text) for line in _lines(text[:100_000]) if not line.is_comment)
+    return any(values >= 3 and not words for values, words in counts)
 
 
 def grid_of(text: str, layouts: Sequence[Layout]) -> Grid:
     """Find the header, the rows and the notes of a text that should have one of these layouts."""
     lines = _lines(without_braces(text))
-    if layouts[0].columns[0].kind != "count":  # There a lone number could be a row that has lost the rest.
+    # If the first column is a count, a lone number could be a row that has lost its other cells.
+    if layouts[0].columns[0].kind != "count":
         lines = _without_counts_of_rows(lines)
     form = _Form(lines, layouts)
     start = next((index for index, line in enumerate(lines) if form.is_row(line)), 0)
@@ -83,11 +85,12 @@ def grid_of(text: str, layouts: Sequence[Layout]) -> Grid:
     # Above a header, a line such as "run,7" is a title. Anywhere else it may be a damaged row.
     above = [line for line in lines[:start] if header and line.number < header.number]
     below = [line for line in lines[len(above) :] if line is not header]
-    if header and (units := form.units_in(below[0], headings)):
+    units = form.units_in(below[0], headings) if header else []
+    if units:
         headings = [f"{name} ({unit})" if unit else name for name, unit in zip(headings, units, strict=True)]
         del below[0]
 
-    grid = Grid(headings, [], [], above)
+    grid = Grid(headings, rows=[], lines=[], notes=above)
     for line in below:
         if form.is_note(line, headings):
             grid.notes.append(line)
@@ -110,37 +113,44 @@ def _lines(text: str) -> list[Line]:
     lines = []
     for number, line in enumerate(text.split("\n"), 1):
         data, *comment = COMMENT.split(line, maxsplit=1)
-        is_rule = _RULE.fullmatch(data) and _DRAWN.search(data)
+        is_rule = _RULE_CHARACTERS.fullmatch(data) and _RULE_STROKE.search(data)
         if data.strip(_BLANK) and not is_rule:
-            lines.append(Line(number, data, False))
-            if comment and _values_and_words(data)[0] < 2:  # After a header, it may speak of the columns.
-                lines.append(Line(number, comment[0].lstrip("#% "), True))
+            lines.append(Line(number, data, is_comment=False))
+            if comment:
+                values, _ = _values_and_words(data)
+                if values < 2:  # This line may be a header, whose comment may describe the columns.
+                    lines.append(Line(number, comment[0].lstrip("#% "), is_comment=True))
         elif comment and not _ONLY_NUMBERS.fullmatch(comment[0].strip(_BLANK + "#%")):
-            lines.append(Line(number, comment[0].lstrip("#% "), True))
+            lines.append(Line(number, comment[0].lstrip("#% "), is_comment=True))
     return lines
 
 
 def _without_counts_of_rows(lines: list[Line]) -> list[Line]:
-    """Leave out each lone number that counts the rows below it. One more row may close a loop."""
-    counts = {
-        index: int(found[1])
-        for index, line in enumerate(lines)
-        if (found := _LONE_NUMBER.fullmatch(line.text))
-    }
-    right = set()
+    """Leave out each lone number that counts the rows below it.
+
+    There may be one row more than the count, as a last row may repeat the first to close a loop.
+    """
+    counts = {}
+    for index, line in enumerate(lines):
+        found = _LONE_NUMBER.fullmatch(line.text)
+        if found:
+            counts[index] = int(found[1])
+    left_out = set()
     for index, end in pairwise([*counts, len(lines)]):
         following = (_values_and_words(line.text) for line in lines[index + 1 : end] if not line.is_comment)
         rows = sum(values > words for values, words in following)
         if rows > 1 and rows - counts[index] in (0, 1):
-            right.add(index)
-    return [line for index, line in enumerate(lines) if index not in right]
+            left_out.add(index)
+    return [line for index, line in enumerate(lines) if index not in left_out]
 
 
 def _values_and_words(text: str) -> tuple[int, int]:
     """Count the values and the words of a line, whatever its separators are."""
     tokens = _TOKEN.findall(text)
     others = [token for token in tokens if not _VALUE.match(token)]
-    return len(tokens) - len(others), sum(bool(_WORD.search(token)) for token in others)
+    values = len(tokens) - len(others)
+    words = sum(1 for token in others if _WORD.search(token))
+    return values, words
 
 
 class _Form:
@@ -155,12 +165,13 @@ class _Form:
         rows = [row for row in rows if count_numbers(row) > 1]
         if not rows:
             raise InputError(_NO_ROWS)
-        self._width = multimode(map(len, rows))[-1]
-        self._numbers = median_high(count_numbers(row) for row in rows if len(row) == self._width)
-        self._numbers = min(self._numbers, max(len(layout.required) for layout in layouts))
+        self._width = multimode(map(len, rows))[-1]  # the commonest number of cells in a row
+        usual_numbers = median_high(count_numbers(row) for row in rows if len(row) == self._width)
+        most_required = max(len(layout.required) for layout in layouts)
+        self._numbers = min(usual_numbers, most_required)  # how many numbers a row should have
 
     def is_row(self, line: Line) -> bool:
-        """Whether a line is a row, whole or damaged, even if a header comes after it."""
+        """Say whether a line is a row, whole or damaged, even if a header comes after it."""
         cells = cells_of(line.text, self.separator)
         if line.is_comment or self._is_numbered_header(cells) or _ROW_OF_UNITS.fullmatch(line.text):
             return False
@@ -170,11 +181,17 @@ class _Form:
         return len(cells) == self._width and count_numbers(cells) >= self._numbers
 
     def _is_numbered_header(self, cells: list[str]) -> bool:
-        """pandas heads its columns 0, 1, 2. Those could be a step of a polygon, but no other row."""
-        named = cells[1:] if cells and not cells[0] else cells
+        """Say whether these cells are the headings 0, 1, 2 and so on, which pandas writes by default.
+
+        Exactly 0, 1, 2 could also be a step of a polygon. No other row could be mistaken for such headings.
+        """
+        has_index = cells[:1] == [""]  # pandas leaves the heading of its index empty.
+        named = cells[1:] if has_index else cells
         if named[:1] != ["0"] or len(named) < 2 or named != [str(number) for number in range(len(named))]:
             return False
-        return len(named) != 3 or len(named) < len(cells) or self._layouts[0].columns[0].has_logarithm
+        may_be_polygon = not self._layouts[0].columns[0].has_logarithm
+        may_be_step = may_be_polygon and len(named) == 3 and not has_index
+        return not may_be_step
 
     def header_among(self, lines: list[Line]) -> tuple[Line | None, list[str]]:
         """Find the header among the lines above the rows, and return it with its headings.
@@ -186,15 +203,28 @@ class _Form:
         numbered = numbered_headings([line.text for line in short])
         if len(numbered) == self._width:
             splits.append((short[-1], [numbered]))
-        whole = [(line, texts) for line, ways in splits if (texts := self._whole_header(ways))]
+
+        # First look for a line that names every column.
+        whole = []
+        for line, ways in splits:
+            texts = self._whole_header(ways)
+            if texts:
+                whole.append((line, texts))
         fitting = [(line, texts) for line, texts in whole if self._fits(texts)]
         for (line, texts), (other_line, other_texts) in pairwise(fitting):
             self._check_same(texts, other_texts, f"lines {line.number} and {other_line.number} are")
-        if found := fitting or [(line, texts) for line, texts in whole if not self._is_prose(texts)]:
-            return found[-1]
+        if fitting:
+            return fitting[-1]
+        not_prose = [(line, texts) for line, texts in whole if not self._is_prose(texts)]
+        if not_prose:
+            return not_prose[-1]
+
+        # Any line that names every column is a sentence, so look among the other lines.
         for line, ways in reversed(splits):
             is_sentence = any(line is each for each, _ in whole)
-            for texts in [] if is_sentence else sorted(ways, key=self._fits, reverse=True):
+            if is_sentence:
+                continue
+            for texts in sorted(ways, key=self._fits, reverse=True):
                 if self._looks_like_header(line, texts, is_last=line is lines[-1]):
                     return line, texts
         return None, []
@@ -203,22 +233,26 @@ class _Form:
         return list(ways_to_split(line.text, self.separator, self._layouts))
 
     def _whole_header(self, ways: list[list[str]]) -> list[str]:
-        """Choose, of the splits that name every column, the one that has most nearly one heading for each."""
+        """Return the best of the splits that name every required column, or [] if none does.
+
+        The best has the number of headings that is nearest to the width of a row. Too few headings are better
+        than too many.
+        """
         whole = [texts for texts in ways if header_of(texts, self._layouts)]
         return min(
             whole, key=lambda texts: (len(texts) > self._width, abs(len(texts) - self._width)), default=[]
         )
 
     def _is_prose(self, texts: list[str]) -> bool:
-        """Whether these are the words of a sentence. A heading such as "by" or "half" is no sign of that."""
+        """Say whether these are the words of a sentence. A known heading, like "by" or "half", is no sign."""
         return any(_PROSE.search(text) and not names_any([text], self._layouts) for text in texts)
 
     def _fits(self, texts: list[str]) -> bool:
-        """An index may have no heading."""
+        """Say whether there is a heading for each cell of a row, except perhaps for an index."""
         return len(texts) > 1 and self._width - len(texts) in (0, 1)
 
     def _looks_like_header(self, line: Line, texts: list[str], *, is_last: bool) -> bool:
-        """Whether these are headings, though they do not name all the columns that are needed."""
+        """Say whether these texts are headings, though they do not name all the required columns."""
         filled = [text for text in texts if text]
         known = sum(names_any([text], self._layouts) for text in filled)
         is_prose = self._is_prose(texts)
@@ -246,9 +280,9 @@ class _Form:
         return ["" if cell in ("[1]", "(1)") else cell.strip("-()[]") for cell in cells]
 
     def is_note(self, line: Line, headings: list[str]) -> bool:
-        """Whether a line below the header cannot be data. A header that comes again must say the same."""
+        """Say whether a line below the header cannot be data. A repeated header must agree with the first."""
         if not line.is_comment and _ONLY_NUMBERS.fullmatch(line.text) and not _PROSE.search(line.text[:12]):
-            return False  # This is the usual row, and the rest is slow.
+            return False  # This is an ordinary row, and the tests below are slow.
         values, words = _values_and_words(line.text)
         cells = cells_of(line.text, self.separator)
         if values < self._numbers and len(line.text) <= _LONGEST_HEADER:
@@ -260,8 +294,10 @@ class _Form:
             return True
         is_prose = bool(_PROSE.search(line.text))
         if not values:
-            return is_prose or (len(cells) != self._width and bool(re.search(r"[^\W\d_]", line.text)))
-        if not words or number_in(_TOKEN.findall(line.text)[0]) is not None:
+            has_letters = bool(re.search(r"[^\W\d_]", line.text))
+            return is_prose or (len(cells) != self._width and has_letters)
+        first_token = _TOKEN.findall(line.text)[0]
+        if not words or number_in(first_token) is not None:
             return False
         is_like_a_row = len(cells) == self._width or bool(self.separator)
         if is_like_a_row and 2 * count_numbers(cells) >= self._numbers:
@@ -269,6 +305,7 @@ class _Form:
         return is_prose or 2 * values < self._numbers
 
     def _check_same(self, texts: list[str], others: list[str], where: str) -> None:
+        """Refuse two lists of headings unless they have the same meaning. `where` begins the message."""
         one, other = (header_of(each, self._layouts) for each in (texts, others))
         if not (one and other and one.meaning == other.meaning):
             raise InputError(f"{where} different headers. Give one header, above all the rows.")
