@@ -13,10 +13,11 @@ class Text(str):
 
 
 def as_options(**values: object) -> str:
-    """Options as this user would type them: flags at the command line, and keyword arguments in Python."""
+    """Write options as this user would type them: as flags at the command line, or as keywords in Python."""
     if not at_command_line.get():
         return ", ".join(f"{name}={value!r}" for name, value in values.items())
-    return " ".join(
-        f"--{name.replace('_', '-')}" + ("" if value is True else f" {value}")
-        for name, value in values.items()
-    )
+    options = []
+    for name, value in values.items():
+        flag = f"--{name.replace('_', '-')}"
+        options.append(flag if value is True else f"{flag} {value}")
+    return " ".join(options)

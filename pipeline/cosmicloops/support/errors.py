@@ -6,7 +6,7 @@ from pathlib import Path
 
 
 class CosmicLoopsError(Exception):
-    """A mistake that you can mend. Its message names the cause and the mend.
+    """A mistake that you can mend. Its message names the cause, and says what to do.
 
     One that comes from a bad argument, config or file is also a `ValueError`.
 
@@ -25,7 +25,10 @@ class InputError(CosmicLoopsError, ValueError):
 
 
 class ClusterError(CosmicLoopsError):
-    """A fault of a Dask cluster. The mend is kept apart, so that one who knows better can replace it."""
+    """A fault of a Dask cluster, and the advice on how to mend it.
+
+    The two are kept apart, so that a caller that knows more about the cause can replace the advice.
+    """
 
     def __init__(self, fault: str, mend: str) -> None:
         super().__init__(fault, mend)
@@ -51,6 +54,7 @@ class CosmicLoopsWarning(UserWarning):
 
 @contextmanager
 def explaining_write_errors(path: Path) -> Iterator[None]:
+    """Turn an OSError inside the block into a message for the user, which says that writing `path` failed."""
     try:
         yield
     except OSError as error:
@@ -61,8 +65,8 @@ def explaining_write_errors(path: Path) -> Iterator[None]:
 
 
 class Abandoned(Exception):
-    """The worker closed while a task ran."""
+    """A task was given up, because its worker closed while it ran."""
 
 
 class ChildKilled(Abandoned):
-    """Something outside killed the process that a worker had given a task to."""
+    """A task was lost, because another program killed the child process that was running it."""

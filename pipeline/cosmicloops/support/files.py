@@ -1,6 +1,6 @@
-"""Reading and writing files, so that no editor, spreadsheet or kill can spoil them.
+"""Reading and writing files, so that no editor, spreadsheet or killed process can spoil them.
 
-The new content goes into a *draft* in the same folder, which is then renamed.
+To write a file, we put the new content into a *draft* in the same folder, and then rename the draft.
 """
 
 import codecs
@@ -21,17 +21,17 @@ from cosmicloops.support.errors import InputError, explaining_write_errors
 from cosmicloops.support.paths import real_path
 
 Result = TypeVar("Result")
-_PAUSES = (0.01, 0.03, 0.1, 0.3, 0.5, *[1.0] * 9)  # in seconds, about ten in all
+_PAUSES = (0.01, 0.03, 0.1, 0.3, 0.5, *[1.0] * 9)  # seconds between attempts, about ten in all
 
-PARTIAL = ".partial"
+PARTIAL = ".partial"  # in the name of every draft
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-# What word processors and web pages put in place of a space or a minus sign, and marks that show as nothing.
+# Word processors and web pages have their own spaces and minus signs, and they add invisible marks.
 _LOOKALIKES = str.maketrans({"\u00a0": " ", "\u2212": "-", "\u200b": None, "\ufeff": None, "\x1a": None})
 
 # A spreadsheet runs a cell that begins with one of these as a formula.
@@ -39,7 +39,10 @@ _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 
 
 def when_unblocked(change: Callable[..., Result], *arguments: Any, **options: Any) -> Result:
-    """Windows refuses to rename, replace or remove a file while a reader or a virus scanner has it open."""
+    """Call `change` with these arguments, and keep trying for about ten seconds if permission is denied.
+
+    Windows refuses to rename, replace or remove a file while a reader or a virus scanner has it open.
+    """
     for pause in _PAUSES:
         with suppress(PermissionError):
             return change(*arguments, **options)
@@ -48,9 +51,10 @@ def when_unblocked(change: Callable[..., Result], *arguments: Any, **options: An
 
 
 def replace_file(path: Path | str, data: bytes, *, durable: bool = False, shared: bool = False) -> None:
-    """Replace one of our own files.
+    """Replace the content of one of our own files, in a single step.
 
-    A `durable` one also outlives a loss of power. A `shared` one may have several writers at once.
+    If `durable` is true, the content also survives a loss of power. If `shared` is true, several processes
+    may write the file at once.
     """
     draft = f"{path}.{uuid.uuid4().hex}{PARTIAL}" if shared else f"{path}{PARTIAL}"
     with _replacing(path, draft, durable=durable), open(draft, "wb") as file:
@@ -59,9 +63,9 @@ def replace_file(path: Path | str, data: bytes, *, durable: bool = False, shared
 
 @contextmanager
 def output_draft(path: Path) -> Iterator[Path]:
-    """Give the file to write in place of a user's output, which it replaces if the block succeeds.
+    """Yield a temporary path to write to. If the block succeeds, that file replaces the user's `path`.
 
-    Enter several on one `ExitStack` to replace none of them until all are written.
+    Enter several of these on one `ExitStack` to replace no file until all are written.
     """
     with explaining_write_errors(path):
         if path.exists() and not path.is_file():  # A pipe or a device must stay what it is.
@@ -70,7 +74,7 @@ def output_draft(path: Path) -> Iterator[Path]:
         target = real_path(path)  # A link must stay a link.
         if target.exists() and not os.access(target, os.W_OK):
             raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
-        # It keeps the ending, which says what format to write.
+        # The draft keeps the suffix, which says what format to write.
         draft = target.with_name(f".{uuid.uuid4().hex[:16]}{PARTIAL}{path.suffix[:10]}")
         with _replacing(target, draft, durable=True):
             yield draft
@@ -80,6 +84,7 @@ def output_draft(path: Path) -> Iterator[Path]:
 
 @contextmanager
 def _replacing(path: Path | str, draft: Path | str, *, durable: bool) -> Iterator[None]:
+    """Rename `draft` to `path` if the block succeeds, and remove the draft if anything fails."""
     try:
         yield
         if durable:
@@ -93,8 +98,10 @@ def _replacing(path: Path | str, draft: Path | str, *, durable: bool) -> Iterato
 
 
 def read_text(path: Path, *, max_megabytes: int) -> str:
-    """The file's text with plain newlines. Bytes that are not UTF-8 become U+FFFD, which is harmless in
-    a comment and which no number or key matches.
+    """Return a file's text, with plain newlines.
+
+    Bytes that are not UTF-8 become U+FFFD. That character is harmless in a comment, and no number or key
+    matches it.
     """
     try:
         with path.open("rb") as file:
@@ -110,7 +117,8 @@ def read_text(path: Path, *, max_megabytes: int) -> str:
 
 
 def _encoding(data: bytes) -> str:
-    for mark, encoding in _MARKS:
+    """Guess the encoding of a file from its first bytes."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return encoding
     if b"\0" in data[:2]:
@@ -119,10 +127,13 @@ def _encoding(data: bytes) -> str:
 
 
 def with_inert_text(table: pd.DataFrame) -> pd.DataFrame:
-    """An apostrophe is the usual mark for text."""
+    """Return the table with an apostrophe before any text that a spreadsheet would run as a formula.
+
+    An apostrophe is the usual way to tell a spreadsheet that a cell is text.
+    """
 
     def inert(cell: Any) -> Any:
         return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
-    words = [name for name in table if not pd.api.types.is_numeric_dtype(table[name])]
-    return table.assign(**{name: table[name].map(inert) for name in words})
+    text_columns = [name for name in table if not pd.api.types.is_numeric_dtype(table[name])]
+    return table.assign(**{name: table[name].map(inert) for name in text_columns})

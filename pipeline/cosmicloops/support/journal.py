@@ -1,4 +1,4 @@
-"""Reading and appending results in a file, so that a kill loses none that is finished.
+"""Reading and appending results in a file, so that a killed process loses no finished result.
 
 Each line is a key, its result and their checksum, as JSON.
 """
@@ -14,7 +14,7 @@ from cosmicloops.support.errors import explaining_write_errors
 
 
 def read_journal(path: Path) -> dict[str, Any]:
-    """Return the results that are as they were written. Any other is left out, to be computed again."""
+    """Return the intact results, by key. A damaged result is left out, so that it is computed again."""
     results = {}
     with suppress(FileNotFoundError), path.open("rb") as lines:
         for line in lines:

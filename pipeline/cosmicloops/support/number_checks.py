@@ -11,9 +11,12 @@ from cosmicloops.support.errors import InputError
 
 
 def finite_array(name: str, values: ArrayLike) -> np.ndarray:
+    """Return the argument called `name` as a new array of floats. Refuse missing or infinite values."""
     try:
-        is_masked = isinstance(values, np.ma.MaskedArray)
-        array = np.ma.filled(np.ma.array(values, float), np.nan) if is_masked else np.array(values, float)
+        if isinstance(values, np.ma.MaskedArray):
+            array: np.ndarray = np.ma.filled(np.ma.array(values, float), np.nan)
+        else:
+            array = np.array(values, float)
     except (TypeError, ValueError, OverflowError):
         raise InputError(f"{name} must be numbers, in rows of equal length.") from None
     if not np.isfinite(array).all():
@@ -32,34 +35,41 @@ def finite_number(name: str, value: ArrayLike) -> float:
 
 
 def positive_number(name: str, value: ArrayLike) -> float:
-    if (number := finite_number(name, value)) <= 0:
+    number = finite_number(name, value)
+    if number <= 0:
         raise InputError(f"{name} is {number:g}; give a number above 0.")
     return number
 
 
 def number_between(name: str, value: ArrayLike, limits: tuple[float, float]) -> float:
     number = finite_number(name, value)
-    if not limits[0] <= number <= limits[1]:
-        raise InputError(f"{name} is {number:g}; give a number from {limits[0]:g} to {limits[1]:g}.")
+    least, most = limits
+    if not least <= number <= most:
+        raise InputError(f"{name} is {number:g}; give a number from {least:g} to {most:g}.")
     return number
 
 
 def whole_number_in(name: str, value: object, least: int, most: int) -> int:
     is_whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
-    if not is_whole or not least <= (number := int(cast(float, value))) <= most:
-        raise InputError(f"{name} is {reprlib.repr(value)}; give a whole number from {least:,} to {most:,}.")
-    return number
+    if is_whole:
+        number = int(cast(float, value))
+        if least <= number <= most:
+            return number
+    raise InputError(f"{name} is {reprlib.repr(value)}; give a whole number from {least:,} to {most:,}.")
 
 
 def true_or_false(name: str, value: object) -> bool:
-    """A word such as "false" would otherwise count as true."""
+    """Return a boolean argument, and refuse any other type, as the word "false" would count as true."""
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{name} must be True or False, and not {repr(value)[:40]}.")
     return bool(value)
 
 
 def logarithmic_values(name: str, text: str) -> np.ndarray:
-    """From a list with commas, from LOW:HIGH with ten values in each decade, or from LOW:HIGH:COUNT."""
+    """Read the values in a text that is a list with commas, a range LOW:HIGH, or LOW:HIGH:COUNT.
+
+    A range is spaced evenly in the logarithm. Without a COUNT, it has ten values in each decade.
+    """
     if ":" not in text:
         return np.array([finite_number(name, each) for each in text.split(",")])
     low, high, *rest = (finite_number(name, each) for each in text.split(":"))
@@ -68,5 +78,9 @@ def logarithmic_values(name: str, text: str) -> np.ndarray:
             f"{name} is {reprlib.repr(text)}; write a range as LOW:HIGH or LOW:HIGH:COUNT, with the smaller "
             "value first, as in 1e-12:1e-9. Give the values, and not their logarithms."
         )
-    count = rest[0] if rest else 1 + max(1, round(10 * (np.log10(high) - np.log10(low))))
+    if rest:
+        count = rest[0]
+    else:
+        decades = np.log10(high) - np.log10(low)
+        count = 1 + max(1, round(10 * decades))
     return np.geomspace(low, high, whole_number_in(f"The count of {name}", count, 2, 100_000))

@@ -13,6 +13,7 @@ _URL_SCHEME = re.compile(r"[A-Za-z][\w+.:-]+:")
 
 
 def as_path(name: str, value: object) -> Path:
+    """Return the argument called `name` as a path, with ~ expanded. Refuse a URL, or what is not a path."""
     if not isinstance(value, str | os.PathLike) or "\0" in str(value):
         raise InputError(f"{name} must be a path, not {reprlib.repr(value)}.")
     path = Path(os.path.expanduser(value))
@@ -25,17 +26,21 @@ def as_path(name: str, value: object) -> Path:
 
 
 def _is_url(path: Path) -> bool:
-    """A folder that really has such a name can be reached by its full path."""
+    """Say whether a path was written as a URL, such as s3://bucket.
+
+    A folder that really has a name such as "s3:" can be reached by its full path.
+    """
     folders = [folder for folder in (path, *path.parents) if _URL_SCHEME.fullmatch(folder.name)]
     return any(len(folder.parts) == 1 or not os.path.isdir(folder) for folder in folders)
 
 
 def real_path(path: Path) -> Path:
-    """Follow any links. `Path.resolve` would raise for one that leads back to itself."""
+    """Return the path with all links followed. `Path.resolve` would raise for a circular link."""
     return Path(os.path.realpath(path))
 
 
 def output_file(value: object) -> Path:
+    """Return the path of a file to write, after checking that its directory exists."""
     path = as_path("The file to write", value)
     if not path.parent.is_dir():
         raise InputError(f"Cannot write {path}: make the directory {path.parent} first.")
@@ -43,5 +48,5 @@ def output_file(value: object) -> Path:
 
 
 def beside_store(store: Path, ending: str) -> Path:
-    """The directory named after a store: paper-logs for paper.zarr."""
+    """Return the directory that is named after a store, such as paper-logs for paper.zarr."""
     return store.with_name(f"{store.name.removesuffix('.zarr')}-{ending}")

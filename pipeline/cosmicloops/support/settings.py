@@ -26,6 +26,7 @@ _HELP_WIDTH = 110
 
 
 def whole_number(value: Any) -> int:
+    """Read a setting as an integer. Refuse a text such as 1.000, which could mean one or a thousand."""
     number = exact_number(value)
     if isinstance(value, str) and re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", value.strip()):
         raise ValueError(f"{value} could be a decimal or thousands; write a whole number with no separator")
@@ -35,6 +36,7 @@ def whole_number(value: Any) -> int:
 
 
 def exact_number(value: Any, most_digits: int = 30) -> Decimal:
+    """Read a setting as a decimal, with no rounding. Its power of ten may be at most `most_digits`."""
     text = str(value).strip()
     if re.fullmatch(r"[-+]?[\d.]*,[\d,.eE+-]+", text):
         raise ValueError(
@@ -50,7 +52,7 @@ def exact_number(value: Any, most_digits: int = 30) -> Decimal:
 
 
 def as_list(value: Any) -> list[Any]:
-    """A list, where one value may stand for a list of one."""
+    """Return the value as a list. A single value becomes a list of one."""
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, str | Mapping) or not isinstance(value, Iterable):
@@ -61,6 +63,7 @@ def as_list(value: Any) -> list[Any]:
 
 
 def _choice(value: Any) -> Any:
+    """Put a word in its standard form, which has lower case and underscores."""
     return value.strip().lower().replace("-", "_") if isinstance(value, str) else value
 
 
@@ -80,6 +83,7 @@ Choice = BeforeValidator(_choice)
 
 
 def check_known(what: str, name: Any, known: Iterable[str]) -> None:
+    """Raise a ValueError that suggests the nearest known name, unless `name` is among the `known` ones."""
     names = list(known)
     if name not in names:
         nearest = difflib.get_close_matches(str(name).lower(), names, n=1)
@@ -91,34 +95,45 @@ class Settings(BaseModel):
     """A validated, frozen set of keys. A key with no value takes its default."""
 
     model_config = ConfigDict(frozen=True)
-    decimal_lists: ClassVar[tuple[str, ...]] = ()  # keys whose [1,5] must be a decimal comma
+    # These keys hold lists of decimals, so [1,5] there is taken for a decimal comma, and is refused.
+    decimal_lists: ClassVar[tuple[str, ...]] = ()
 
     @model_validator(mode="before")
     @classmethod
     def _known_keys_only(cls, values: Any) -> Any:
         if not isinstance(values, Mapping):
             raise ValueError("expected lines of the form 'key: value'")
-        for key in () if cls.model_config.get("extra") == "allow" else values:
-            check_known("key", key, [name for name, field in cls.model_fields.items() if not field.exclude])
+        if cls.model_config.get("extra") != "allow":
+            known = [name for name, field in cls.model_fields.items() if not field.exclude]
+            for key in values:
+                check_known("key", key, known)
         return {key: value for key, value in values.items() if value is not None}
 
     @classmethod
     def read(cls, source: Source, *, name: str | None = None) -> Self:
-        """A message about a mistake begins with `name`, which by default is that of the file or the class."""
+        """Read and check the settings in a YAML file or a dict.
+
+        A message about a mistake begins with `name`. By default that is the file's path, or for a dict the
+        name of the class.
+        """
         if not isinstance(source, str | os.PathLike | Mapping):
             raise InputError(f"The {cls.__name__.lower()} must be a path or a dict, not {_shorten(source)}.")
-        origin = cls.__name__.lower() if isinstance(source, Mapping) else str(source)
-        values = (
-            source if isinstance(source, Mapping) else _read_yaml(as_path(origin, source), cls.decimal_lists)
-        )
+        if isinstance(source, Mapping):
+            origin = cls.__name__.lower()
+            values = source
+        else:
+            origin = str(source)
+            values = _read_yaml(as_path(origin, source), cls.decimal_lists)
         try:
             return cls.model_validate(values)
         except ValidationError as error:
-            parts = origin if name is None else name, _explain(error.errors()[0])
-            raise InputError(": ".join(filter(None, parts))) from None
+            prefix = origin if name is None else name
+            explanation = _explain(error.errors()[0])
+            raise InputError(f"{prefix}: {explanation}" if prefix else explanation) from None
 
 
 def _explain(error: Any) -> str:
+    """Turn one of pydantic's errors into a sentence for the user."""
     key = ".".join(part for part in error["loc"] if isinstance(part, str))
     if error["type"] == "missing" and isinstance(error["loc"][-1], int):
         return f"{key}: {_shorten(error['input'])} is too short; complete it."
@@ -128,7 +143,9 @@ def _explain(error: Any) -> str:
         text = str(error["ctx"]["error"])
     else:
         text = f"{error['msg'].removeprefix('Input ')}, not {_shorten(error['input'])}"
-    return (f"{key}: {text}" if key else text) + ("" if text.endswith("?") else ".")
+    if not text.endswith("?"):
+        text += "."
+    return f"{key}: {text}" if key else text
 
 
 def _shorten(value: Any) -> str:
@@ -137,7 +154,10 @@ def _shorten(value: Any) -> str:
 
 
 def _read_yaml(path: Path, decimal_lists: tuple[str, ...]) -> Any:
-    """The file with every scalar left as text: YAML's own guesses turn 12:00:00 into 43200 and 010 into 8."""
+    """Read a YAML file, and leave its scalars as text, apart from those under `parameters`.
+
+    YAML's own guesses at types would turn 12:00:00 into 43200, and 010 into 8.
+    """
     text = read_text(path, max_megabytes=MAX_MEGABYTES).expandtabs(2)
     try:
         documents = [
@@ -164,14 +184,20 @@ def _read_yaml(path: Path, decimal_lists: tuple[str, ...]) -> Any:
 def _plain(
     node: yaml.Node, key: str, seen: set[int], decimal_lists: tuple[str, ...], is_free: bool = False
 ) -> Any:
-    """A value is free if no key says what type it has, which is so for those of `parameters`."""
+    """Turn a YAML node, which is the value of `key`, into plain dicts, lists and scalars.
+
+    A value is *free* if no key declares its type, which is so for the values under `parameters`. A free
+    scalar without quotes is read as a number or a boolean if it looks like one. `seen` holds the ids of the
+    lists and dicts that have been read so far.
+    """
     where = f"line {node.start_mark.line + 1}: {key}"
     if isinstance(node, yaml.ScalarNode):
         if "\ufffd" in node.value:
             raise ValueError(f"{where} has characters that are not UTF-8; save the file as UTF-8")
         if node.tag.endswith(":null"):
             return None
-        return _number_or_word(node.value, where) if is_free and node.style is None else node.value
+        is_unquoted = node.style is None
+        return _number_or_word(node.value, where) if is_free and is_unquoted else node.value
     if id(node) in seen:
         raise ValueError(f"{where} repeats a list through an alias; write it out")
     seen.add(id(node))
@@ -179,8 +205,9 @@ def _plain(
         # [1,2,3] is a list of three, but [0,5, 1,5] has decimal commas.
         pairs = list(pairwise(node.value))
         has_spaces = any(second.start_mark.index > first.end_mark.index + 1 for first, second in pairs)
+        may_have_decimal_commas = key in decimal_lists or (is_free and has_spaces)
         for first, second in pairs:
-            if (key in decimal_lists or (is_free and has_spaces)) and _is_decimal_comma(first, second):
+            if may_have_decimal_commas and _is_decimal_comma(first, second):
                 raise ValueError(
                     f"{where}: {first.value},{second.value} has a decimal comma; write a point, "
                     "and put a space after the commas of a list"
@@ -206,16 +233,21 @@ def _number_or_word(text: str, where: str) -> bool | int | float | str:
 
 
 def _is_decimal_comma(first: yaml.Node, second: yaml.Node) -> bool:
-    """YAML reads [0,126] as two numbers."""
-    touching = second.start_mark.index == first.end_mark.index + 1
-    digits = all(
+    """Say whether two items of a list look like one decimal, as YAML reads [0,126] as two numbers."""
+    are_touching = second.start_mark.index == first.end_mark.index + 1
+    begin_with_digits = all(
         isinstance(node.value, str) and node.value.lstrip("-")[:1].isdigit() for node in (first, second)
     )
-    return touching and digits and first.value.lstrip("-").isdigit() and "." not in second.value
+    if not (are_touching and begin_with_digits):
+        return False
+    return first.value.lstrip("-").isdigit() and "." not in second.value
 
 
 class Key(NamedTuple):
-    """`default` is "required", a value as it would be typed, or empty for a key that is simply left out."""
+    """One key of some settings, as the docs and the help describe it.
+
+    `default` is "required", or a value as it would be typed, or empty for a key that is simply left out.
+    """
 
     name: str
     default: str
@@ -231,13 +263,17 @@ def keys_of_settings(settings: type[Settings]) -> list[Key]:
 
 
 def docstring_with_keys(docstring: str | None, settings: type[Settings]) -> str:
-    """The docstring with a list of the keys in place of its line `{keys}`. Under -OO it is None."""
+    """Return the docstring with a list of the keys in place of its line `{keys}`.
+
+    `docstring` is None if Python was started with -OO.
+    """
     before, _, after = (docstring or "").partition("{keys}")
     start, _, indent = before.rpartition("\n")
-    items = [
-        f"- `{key.name}`{f' ({key.default})' if key.default else ''}: {key.meaning}".replace("`", "``")
-        for key in keys_of_settings(settings)
-    ]
+    items = []
+    for key in keys_of_settings(settings):
+        default = f" ({key.default})" if key.default else ""
+        item = f"- `{key.name}`{default}: {key.meaning}"
+        items.append(item.replace("`", "``"))
     wrapper = textwrap.TextWrapper(_HELP_WIDTH, indent, indent + "  ", break_on_hyphens=False)
     return "\n".join([start, *map(wrapper.fill, items)]) + after
 

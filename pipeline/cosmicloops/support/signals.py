@@ -10,7 +10,11 @@ class Terminated(SystemExit):
 
 
 class StopRequest:
-    """A second Ctrl-C interrupts at once. Outside the main thread this does nothing."""
+    """A block inside which Ctrl-C, SIGTERM or SIGHUP is only noted, to be raised at a safe moment.
+
+    That moment is a call of `raise_if_asked`, or the end of the block. A second Ctrl-C interrupts at once.
+    Outside the main thread this class does nothing.
+    """
 
     def __init__(self) -> None:
         self._signal: int | None = None
@@ -20,7 +24,8 @@ class StopRequest:
         if threading.current_thread() is threading.main_thread():
             for name in ("SIGINT", "SIGTERM", "SIGHUP"):
                 number = getattr(signal, name, None)
-                if number and signal.getsignal(number) not in (signal.SIG_IGN, None):  # leave nohup alone
+                # A signal that is being ignored, as under nohup, stays ignored.
+                if number and signal.getsignal(number) not in (signal.SIG_IGN, None):
                     self._previous[number] = signal.signal(number, self._note)
         return self
 
@@ -34,9 +39,10 @@ class StopRequest:
         if self._signal == signal.SIGINT:
             raise KeyboardInterrupt
         if self._signal:
-            raise Terminated(128 + self._signal)
+            raise Terminated(128 + self._signal)  # the exit status that a shell gives for this signal
 
     def _note(self, number: int, _: Any) -> None:
-        if self._signal == number == signal.SIGINT:
+        is_second_ctrl_c = number == signal.SIGINT and self._signal == signal.SIGINT
+        if is_second_ctrl_c:
             raise KeyboardInterrupt
         self._signal = number

@@ -1,7 +1,8 @@
 """Letting the processes of one machine take turns at a kernel, so that only one of them compiles it.
 
-A turn is a small file in the cache, which names its process. Whatever goes wrong with such a file costs a
-second compilation and nothing else. The system's own file locks are not used, as they can hang on Lustre.
+A *turn* is a small file in the cache, which names the process that is compiling. Whatever goes wrong with
+such a file costs a second compilation and nothing else. The system's own file locks are not used, as they can
+hang on Lustre. A turn also holds a *purpose*, which is a few words that tell the user what is being compiled.
 """
 
 import json
@@ -18,8 +19,10 @@ from urllib.parse import quote
 import psutil
 
 _POLL_SECONDS = 0.05
-_LONGEST_TURN = 300  # seconds, after which its process is taken to be suspended
-_WRITING_SECONDS = 2  # for which a new file may still be empty
+# If a turn is older than this, its process is taken to be suspended.
+_LONGEST_TURN = 300  # seconds
+# The file of a new turn may still be empty for this long.
+_WRITING_SECONDS = 2
 
 
 class Deferred(Exception):
@@ -29,9 +32,9 @@ class Deferred(Exception):
 class Patience(Enum):
     """What a process does about a kernel that is not in the cache."""
 
-    WAIT = auto()  # It compiles the kernel, or waits for the process that is doing so.
-    DEFER_IF_TAKEN = auto()
-    DEFER = auto()
+    WAIT = auto()  # Compile the kernel, or wait for the process that is doing so.
+    DEFER_IF_TAKEN = auto()  # Compile the kernel, but raise `Deferred` if another process is doing so.
+    DEFER = auto()  # Raise `Deferred`, and leave the kernel for another process to compile.
 
 
 _patience = ContextVar("patience", default=Patience.WAIT)
@@ -46,7 +49,7 @@ def cache_folder() -> Path:
 
 @contextmanager
 def compiling_for(purpose: str, patience: Patience) -> Iterator[None]:
-    """Give the words by which the screen names any kernel that is compiled inside the block."""
+    """Set the purpose and the patience for any kernel that has to be compiled inside the block."""
     earlier_purpose = _purpose.set(purpose)
     earlier_patience = _patience.set(patience)
     try:
@@ -58,9 +61,10 @@ def compiling_for(purpose: str, patience: Patience) -> Iterator[None]:
 
 @contextmanager
 def turn_at(kernel: Path, purpose: str) -> Iterator[None]:
-    """Wait until this process may compile the kernel that has this file, or until the file is there.
+    """Wait until this process may compile a kernel, or until its file `kernel` appears in the cache.
 
-    The `purpose` is used only if `compiling_for` has given none.
+    The process holds its turn until the block ends. The `purpose` is used only if `compiling_for` has given
+    none.
     """
     purpose = _purpose.get() or purpose
     turn = None
@@ -68,7 +72,7 @@ def turn_at(kernel: Path, purpose: str) -> Iterator[None]:
     try:
         with suppress(OSError):  # The cache cannot be written, so each process must compile for itself.
             turn = _wait_for_turn(kernel, purpose)
-        # To give up on a kernel that this one calls would waste all that has been done.
+        # This kernel may call others. Deferring one of those would waste the compilation done so far.
         with compiling_for(purpose, Patience.WAIT):
             yield
         if turn and not kernel.exists():
@@ -83,12 +87,12 @@ def turn_at(kernel: Path, purpose: str) -> Iterator[None]:
 
 
 def purposes_in_this_process() -> set[str]:
-    """Return what this process is compiling, or is waiting for."""
+    """Return the purposes of the kernels that this process is compiling, or is waiting for."""
     return set(_purposes_here)
 
 
 def purposes_on_this_machine() -> set[str]:
-    """Return what the processes that have turns are compiling."""
+    """Return the purposes of the kernels that any process of this machine is compiling."""
     try:
         turns = [each for each in _folder().iterdir() if not each.suffix]
         return set(filter(None, map(_purpose_of, turns)))
@@ -101,13 +105,18 @@ def _folder() -> Path:
 
 
 def _wait_for_turn(kernel: Path, purpose: str) -> Path | None:
+    """Take the turn at a kernel and return its file, or return None if no turn is needed any more.
+
+    Raise `Deferred` in place of waiting or compiling, if the present patience says so.
+    """
     turn = _folder() / kernel.stem
     turn.parent.mkdir(parents=True, exist_ok=True)
     while not kernel.exists() and not _has_just_failed(turn):
         if _take(turn, purpose):
             if _patience.get() is not Patience.DEFER:
                 return turn
-            turn.unlink()  # It has shown that another process could compile the kernel for this one.
+            # Taking the turn showed that the cache can be written, so another process could fill it.
+            turn.unlink()
             raise Deferred
         if _purpose_of(turn) is None:
             turn.unlink(missing_ok=True)
@@ -119,12 +128,15 @@ def _wait_for_turn(kernel: Path, purpose: str) -> Path | None:
 
 
 def _mark_of_failure(turn: Path) -> Path:
-    """Return the folder which says that a kernel was compiled and could not be saved, as on a full disk."""
+    """Return the folder that marks a kernel as compiled but not saved, as happens on a full disk."""
     return turn.with_suffix(".unsaved")
 
 
 def _has_just_failed(turn: Path) -> bool:
-    """Say whether turns are of no use for now, as each process would compile the kernel after the last."""
+    """Say whether this kernel recently could not be saved.
+
+    Turns are then of no use, as the processes would each compile the kernel, one after another.
+    """
     try:
         return time.time() - _mark_of_failure(turn).stat().st_mtime < _LONGEST_TURN
     except FileNotFoundError:
@@ -132,7 +144,7 @@ def _has_just_failed(turn: Path) -> bool:
 
 
 def _take(turn: Path, purpose: str) -> bool:
-    """Start a turn, and say whether it was free."""
+    """Try to take a turn, and say whether that succeeded."""
     try:
         with turn.open("x", encoding="ascii") as file:
             json.dump([os.getpid(), psutil.Process().create_time(), purpose], file)
@@ -145,7 +157,7 @@ def _take(turn: Path, purpose: str) -> bool:
 
 
 def _purpose_of(turn: Path) -> str | None:
-    """Return what a turn is for, or None if its process has abandoned it. It is empty if that is unknown."""
+    """Return a turn's purpose, which is "" if it is unknown. Return None if the turn has been abandoned."""
     try:
         age = time.time() - turn.stat().st_mtime
         content = turn.read_bytes()
@@ -155,7 +167,7 @@ def _purpose_of(turn: Path) -> str | None:
         pid, started, purpose = json.loads(content)
         process = psutil.Process(pid)
         is_alive = process.create_time() == started and process.status() != psutil.STATUS_ZOMBIE
-    except (ValueError, TypeError):
+    except (ValueError, TypeError):  # The file is still being written, or it is damaged.
         return "" if abs(age) < _WRITING_SECONDS else None
     except psutil.Error:
         return None
