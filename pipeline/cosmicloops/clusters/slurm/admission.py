@@ -9,10 +9,10 @@ from cosmicloops.clusters.slurm.commands import CHECK_THE_PROFILE, FORGOTTEN, Qu
 from cosmicloops.clusters.slurm.sbatch_options import header
 from cosmicloops.support.errors import CosmicLoopsError
 
-# What --test-only says of nodes that are drained, but also of a job that no node could hold.
+# sbatch --test-only says this if the nodes are drained, but also if no node could ever hold the job.
 _NO_NODE_NOW = re.compile("node configuration is not available|Required node not available")
-_SECOND_LOOK_SECONDS = 3  # SLURM's first reason is a vague one, until its scheduler has seen the job
-_LOST_ANSWER_PAUSES = (0, 2, 4)
+_SECOND_LOOK_SECONDS = 3  # SLURM gives only a vague reason until its scheduler has seen the job.
+_LOST_ANSWER_PAUSES = (0, 2, 4)  # seconds
 
 
 def check_script(queue: Queue, script: str) -> None:
@@ -30,6 +30,7 @@ def check_script(queue: Queue, script: str) -> None:
 
 
 def refusal(error: SlurmError) -> CosmicLoopsError:
+    """Return the error that tells the user why SLURM did not take a job, and what to do."""
     if error.is_outage:
         return CosmicLoopsError(f"SLURM does not answer: {error}. Run the same command again when it does.")
     if error.is_submit_limit:
@@ -42,10 +43,14 @@ def refusal(error: SlurmError) -> CosmicLoopsError:
 
 
 def submit_one(queue: Queue, script: str, *options: str) -> str:
-    """Submit the only live job of this queue. If sbatch's answer is lost, the job is found by its name."""
+    """Submit a job to a queue that has no other live job, and return its id.
+
+    If sbatch's answer is lost, the job is found by its name.
+    """
     lost = SlurmError("sbatch gave no answer that holds a job id")
     try:
-        if job := queue.submit(script, *options):
+        job = queue.submit(script, *options)
+        if job:
             return job
     except SlurmError as error:
         if not error.is_outage:
@@ -61,21 +66,25 @@ def submit_one(queue: Queue, script: str, *options: str) -> str:
 
 
 def check_can_start(queue: Queue, job: str) -> None:
-    """SLURM queues some jobs that break its limits, and leaves them there for ever."""
+    """Raise if this queued job can never start.
+
+    SLURM queues some jobs that break its limits, and leaves them there for ever.
+    """
     with suppress(SlurmError):
         if not queue.states().get(job, FORGOTTEN).can_never_start:
             return
         time.sleep(_SECOND_LOOK_SECONDS)
-        if (state := queue.states().get(job, FORGOTTEN)).can_never_start:
+        state = queue.states().get(job, FORGOTTEN)
+        if state.can_never_start:
             raise CosmicLoopsError(f"SLURM can never start the job: {state.reason}. {CHECK_THE_PROFILE}.")
 
 
 def _try_for_real(queue: Queue, script: str) -> None:
-    """Queue an empty job with the same header, for SLURM's reason."""
+    """Queue an empty job with the same header, to learn from SLURM whether it could ever start."""
     trial = replace(queue, name=f"{queue.name}-trial")
+    empty_script = "\n".join([*header(script), "true\n"])
     try:
-        check_can_start(
-            trial, submit_one(trial, "\n".join([*header(script), "true\n"]), "--output=/dev/null")
-        )
+        job = submit_one(trial, empty_script, "--output=/dev/null")
+        check_can_start(trial, job)
     finally:
         trial.cancel()

@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 from cosmicloops.clusters.slurm import sbatch_options
 from cosmicloops.support.errors import CosmicLoopsError
 
-# COMPLETING is not among them: a job that is requeued passes through it.
+# COMPLETING does not count as ended, because a job that is requeued passes through that state.
 _ENDED = (
     *("BOOT_FAIL", "CANCELLED", "COMPLETED", "DEADLINE", "FAILED"),
     *("NODE_FAIL", "OUT_OF_MEMORY", "PREEMPTED", "REVOKED", "TIMEOUT"),
@@ -24,17 +24,22 @@ _REFUSED_EVERYWHERE = re.compile(r"DependencyNeverSatisfied|InvalidQOS|JobHoldMa
 CHECK_THE_PROFILE = "Check the profile's partition, account, walltime, sizes and directives"
 
 _TIMEOUT_SECONDS = 120
-_CANCEL_PAUSES = (1, 4)  # between attempts
+_CANCEL_PAUSES = (1, 4)  # seconds between attempts
 # Inside a job, the other SLURM_ variables describe that job, and would leak into the ones it submits.
 _KEPT_VARIABLES = ("SLURM_CONF", "SLURM_CONF_SERVER", "SLURM_JWT")
-# No option turns these off. The other SBATCH_ variables yield to the command line.
+# No option of sbatch can undo these variables. The other SBATCH_ variables yield to the command line.
 _DROPPED_VARIABLES = ("SBATCH_ARRAY_INX", "SBATCH_WAIT", "SBATCH_ERROR", "SBATCH_DEBUG")
+# sbatch answers either "123;cluster", or in words.
 _JOB_ID = re.compile(
-    r"^\s*(?:(\d+)(?:;(\S+))?|Submitted batch job (\d+)(?: on cluster (\S+))?)\s*$", re.MULTILINE
+    r"^\s*(?:(?P<job>\d+)(?:;(?P<cluster>\S+))?"
+    r"|Submitted batch job (?P<worded_job>\d+)(?: on cluster (?P<worded_cluster>\S+))?)\s*$",
+    re.MULTILINE,
 )
 
 
 class JobState(NamedTuple):
+    """What squeue says of one job."""
+
     state: str
     reason: str = ""
     partitions: str = ""
@@ -52,14 +57,16 @@ class JobState(NamedTuple):
     def can_never_start(self) -> bool:
         if not self.is_queued:
             return False
-        if self.reason == "InvalidAccount":  # with no accounting, jobs that have none can show it and start
+        if self.reason == "InvalidAccount":
+            # At a site with no accounting, a job that has no account can show this reason and still start.
             return self.account != "(null)"
-        if _REFUSED_BY_PARTITION.match(self.reason):  # of several, SLURM gives the reason of the last
+        if _REFUSED_BY_PARTITION.match(self.reason):
+            # If a job lists several partitions, SLURM gives the reason for only the last of them.
             return "," not in self.partitions
         return bool(_REFUSED_EVERYWHERE.match(self.reason))
 
 
-FORGOTTEN = JobState("COMPLETED")  # SLURM forgets a job a few minutes after it ends
+FORGOTTEN = JobState("COMPLETED")  # SLURM forgets a job a few minutes after it ends.
 
 
 class SlurmError(CosmicLoopsError):
@@ -67,13 +74,17 @@ class SlurmError(CosmicLoopsError):
 
     @property
     def is_outage(self) -> bool:
-        """The request may have gone through all the same."""
+        """Whether SLURM failed to answer. The request may have gone through all the same."""
         pattern = "no answer|timed out|Unable to contact|Zero Bytes|temporarily|try again|standby mode"
         return bool(re.search(pattern, str(self), re.IGNORECASE))
 
     @property
     def is_submit_limit(self) -> bool:
-        """SLURM's sentence covers every accounting limit; the code before it, if any, says which."""
+        """Whether the user has reached a limit on the number of submitted jobs.
+
+        SLURM uses one sentence for every accounting limit. A code before that sentence, if there is one, says
+        which limit is meant.
+        """
         code = re.search(r"\b(?:QOS|Assoc|Max)[A-Z]\w+", str(self))
         return "Submit" in code[0] if code else "submit limit" in str(self)
 
@@ -86,7 +97,10 @@ def _own_user() -> int:
 
 @dataclass
 class Queue:
-    """A user's jobs of one name. `clusters` are where they may be, and `cluster` is where they went."""
+    """The jobs of one user that have one name.
+
+    `clusters` lists the SLURM clusters that the jobs may go to, and `cluster` is the one that they went to.
+    """
 
     name: str
     clusters: str | None = None
@@ -96,31 +110,37 @@ class Queue:
 
     @classmethod
     def for_script(cls, name: str, script: str) -> Self:
+        """Return the queue of this name, on the clusters that the script or the environment chooses."""
         chosen = sbatch_options.clusters(sbatch_options.of_script(script))
         return cls(name, chosen or os.environ.get("SLURM_CLUSTERS") or os.environ.get("SBATCH_CLUSTERS"))
 
     def submit(self, script: str, *options: str) -> str | None:
-        """The job's id, or None if what a site adds to sbatch's answer hides it."""
+        """Submit a script, and return the job's id. Return None if text that the site adds hides the id."""
         answer = self._sbatch(script, "--parsable", *options)
-        found = {(match[1] or match[3], match[2] or match[4]) for match in _JOB_ID.finditer(answer)}
+        found = {
+            (match["job"] or match["worded_job"], match["cluster"] or match["worded_cluster"])
+            for match in _JOB_ID.finditer(answer)
+        }
         if len(found) != 1:
             return None
         job, cluster = found.pop()
-        self.cluster = cluster or self.cluster  # later jobs follow, as ids are unique only within a cluster
+        if cluster:  # Later jobs go to the same cluster, as ids are unique only within one.
+            self.cluster = cluster
         return job
 
     def test(self, script: str) -> None:
+        """Ask sbatch whether it would take a script, and raise a `SlurmError` if it would not."""
         self._sbatch(script, "--test-only")
 
     def states(self) -> dict[str, JobState]:
         return self._squeue("--states=all", f"--name={self.name}")
 
     def user_has_other_jobs(self) -> bool:
-        """Besides the one that this process runs in."""
+        """Say whether the user has any job besides the one that this process runs in."""
         return bool(self._squeue().keys() - {os.environ.get("SLURM_JOB_ID")})
 
     def cancel(self, *jobs: str) -> None:
-        """These jobs, or all of them."""
+        """Cancel these jobs, or all the jobs of this queue if none is given."""
         command = ["scancel", "--quiet", *self._mine(everywhere=not jobs), f"--name={self.name}", *jobs]
         for pause in _CANCEL_PAUSES:
             try:
@@ -131,30 +151,47 @@ class Queue:
         _call(command, self.timeout)
 
     def how_to_cancel(self, job: str | None = None) -> str:
+        """Return the command with which the user can cancel this job, or all the jobs of this queue."""
         return " ".join(["scancel", *self._place(everywhere=not job), job or f"--name={self.name}"])
 
     def _sbatch(self, script: str, mode: str, *options: str) -> str:
-        """SBATCH_ variables beat a script's header, so it is repeated on the command line."""
+        """Run sbatch on a script, and return its answer.
+
+        SBATCH_ variables override a script's header, so the header is repeated on the command line.
+        """
         header = sbatch_options.of_script(script)
         command = ["sbatch", mode, *header, *options, f"--job-name={self.name}", *self._place()]
         return _call(command, self.timeout, script)
 
     def _squeue(self, *options: str) -> dict[str, JobState]:
+        """Run squeue with these options, and return the state of each of the user's jobs by its id."""
         # Without --all, only root sees the jobs in a hidden partition.
         command = ["squeue", "--noheader", "--all", *self._mine(), *options, "--format=%i|%T|%P|%a|%r"]
-        rows = re.findall(r"^ *(\d\S*?)\|(\w+)\|(.*?)\|(.*?)\|(.*?) *$", _call(command, self.timeout), re.M)
-        states = [(job, JobState(state, reason, *rest)) for job, state, *rest, reason in rows]
-        return dict(sorted(states, key=lambda row: not row[1].has_ended))  # a federation lists a job twice
+        output = _call(command, self.timeout)
+        rows = re.findall(r"^ *(\d\S*?)\|(\w+)\|(.*?)\|(.*?)\|(.*?) *$", output, re.M)
+        states = [
+            (job, JobState(state, reason, partitions, account))
+            for job, state, partitions, account, reason in rows
+        ]
+        # A federation of clusters lists a job twice. The row in which the job has not ended takes priority.
+        ended = {job: state for job, state in states if state.has_ended}
+        live = {job: state for job, state in states if not state.has_ended}
+        return ended | live
 
     def _mine(self, *, everywhere: bool = False) -> list[str]:
+        """Return the options that select this user's jobs, on the clusters that `_place` gives."""
         return [f"--user={self.user}", *self._place(everywhere=everywhere)]
 
     def _place(self, *, everywhere: bool = False) -> list[str]:
-        place = self.clusters or self.cluster if everywhere else self.cluster or self.clusters
+        """Return the option that names the cluster in use, or with `everywhere` all the possible ones."""
+        place = self.cluster or self.clusters
+        if everywhere and self.clusters:
+            place = self.clusters
         return [f"--clusters={place}"] if place else []
 
 
 def _environment(program: str) -> dict[str, str]:
+    """Return the environment for one of SLURM's commands, without the variables that would mislead it."""
     # A submitted driver inherits sbatch's environment, and its workers must go where it did.
     kept = (*_KEPT_VARIABLES, "SLURM_CLUSTERS") if program == "sbatch" else _KEPT_VARIABLES
     return {
@@ -166,6 +203,7 @@ def _environment(program: str) -> dict[str, str]:
 
 
 def _call(command: list[str], timeout: float, script: str = "") -> str:
+    """Run one of SLURM's commands with `script` as its input, and return its output."""
     program = command[0]
     try:
         process = subprocess.Popen(
@@ -176,7 +214,7 @@ def _call(command: list[str], timeout: float, script: str = "") -> str:
             encoding="utf-8",
             errors="surrogateescape",
             env=_environment(program),
-            start_new_session=True,  # Ctrl-C must not cut a submission or a cancellation short
+            start_new_session=True,  # Ctrl-C must not cut a submission or a cancellation short.
         )
     except FileNotFoundError:
         raise CosmicLoopsError(f"{program} is not on the PATH. Run this on a SLURM login node.") from None
@@ -191,9 +229,11 @@ def _call(command: list[str], timeout: float, script: str = "") -> str:
             process.kill()
             raise SlurmError(f"{program} gave no answer in {timeout:g} s") from None
         except KeyboardInterrupt:
-            process.communicate(timeout=timeout)  # so that the clean-up comes after it
+            process.communicate(timeout=timeout)  # The command must finish before the clean-up starts.
             raise
     if process.returncode:
-        lines = filter(None, map(str.strip, (complaints.strip() or output).splitlines()))
-        raise SlurmError("; ".join(lines).rstrip(".") or f"{program} failed")
+        text = complaints.strip() or output
+        lines = [line.strip() for line in text.splitlines() if line.strip()]
+        message = "; ".join(lines).rstrip(".")
+        raise SlurmError(message or f"{program} failed")
     return output

@@ -18,13 +18,17 @@ from cosmicloops.clusters.slurm.workers import check_profile
 from cosmicloops.support.errors import CosmicLoopsError, explaining_write_errors
 from cosmicloops.support.signals import StopRequest
 
-_COMPLETING_PAUSES = (1, 2, 4, 8, 0)
+_COMPLETING_PAUSES = (1, 2, 4, 8, 0)  # seconds after each look at a job that is completing
 
 
 def submit_driver(
     profile: Profile, store: Path, files: Mapping[str, str], command: Callable[[list[str]], list[str]]
 ) -> SubmittedJob:
-    """`files` are texts by name, and `command` makes the job's arguments from the paths of their copies."""
+    """Submit a job that runs the driver for this store.
+
+    `files` maps names to texts, each of which is copied to a file for the job to read. `command` is given the
+    paths of those copies, and returns the job's arguments.
+    """
     trial = driver_script(profile, store, [])
     queue = Queue.for_script(job_name("driver", store), trial)
     check_profile(profile, store)
@@ -43,9 +47,11 @@ def submit_driver(
 
 
 def _refuse_if_submitted(queue: Queue, store: Path) -> None:
+    """Refuse a store that has a live driver's job, in this queue or on the cluster that it last used."""
     job = _live_job(queue)
-    if not job and (earlier := SubmittedJob.of(store)) and earlier.queue.clusters != queue.clusters:
-        with suppress(SlurmError):  # that cluster may be gone
+    earlier = None if job else SubmittedJob.of(store)
+    if earlier and earlier.queue.clusters != queue.clusters:
+        with suppress(SlurmError):  # That cluster may be gone.
             job = _live_job(earlier.queue)
             queue = earlier.queue
     if job:
@@ -55,7 +61,10 @@ def _refuse_if_submitted(queue: Queue, store: Path) -> None:
 
 
 def _live_job(queue: Queue) -> str | None:
-    """A job that is completing may be on its way out, or back to the queue. A short wait shows which."""
+    """Return the id of a job in this queue that has not ended, or None.
+
+    A job that is completing may be about to end, or about to be requeued. A short wait shows which.
+    """
     for pause in _COMPLETING_PAUSES:
         live = {job: state.state for job, state in queue.states().items() if not state.has_ended}
         if set(live.values()) != {"COMPLETING"}:
@@ -65,7 +74,7 @@ def _live_job(queue: Queue) -> str | None:
 
 
 def _submit_script(queue: Queue, script: str, logs: Path) -> SubmittedJob:
-    """If this raises, no job is left."""
+    """Submit the driver's script, and record its job. If anything fails, the job is cancelled."""
     try:
         with StopRequest():
             submitted = SubmittedJob(submit_one(queue, script), queue, logs)
@@ -80,7 +89,10 @@ def _submit_script(queue: Queue, script: str, logs: Path) -> SubmittedJob:
 
 
 def _keep_copy(text: str, like: Path) -> str:
-    """The job reads a copy, so the user may edit the original while it waits in the queue."""
+    """Write the text to a new file with a name like `like`, and return its path.
+
+    The job reads this copy, so the user may edit the original while the job waits in the queue.
+    """
     with tempfile.NamedTemporaryFile(
         "w", encoding="utf-8", delete=False, dir=like.parent, prefix=f"{like.stem}-", suffix=like.suffix
     ) as file:

@@ -14,8 +14,9 @@ from cosmicloops.support.files import replace_file
 
 _RECORD = "submitted.json"
 _SQUEUE_SECONDS = 10
-_STARTING_SECONDS = 600  # for which a job with no driver and a silent log may still be starting
-_LAST_WORDS = re.compile(
+# A job with no driver may still be starting, unless its log has been silent for this long.
+_STARTING_SECONDS = 600
+_SIGNS_OF_FAILURE = re.compile(
     f"{SETUP_FAILED}|Error: |: error: |Stopped\\.|No module named|No such file|not found"
 )
 
@@ -26,12 +27,15 @@ class JobReport(NamedTuple):
 
 
 class SubmittedJob(NamedTuple):
+    """The SLURM job that runs a store's driver. `job` is its id."""
+
     job: str
     queue: Queue
     logs: Path
 
     @classmethod
     def of(cls, store: Path) -> "SubmittedJob | None":
+        """Return the job that is recorded for a store, or None if there is no readable record."""
         try:
             logs = log_directory(store)
             record = json.loads((logs / _RECORD).read_bytes())
@@ -45,17 +49,19 @@ class SubmittedJob(NamedTuple):
         return self.logs / f"driver-{self.job}.log"
 
     def record(self) -> None:
+        """Save this job's id and queue among the logs, where `of` will find them."""
         cluster = self.queue.cluster or self.queue.clusters
         record = {"job": self.job, "name": self.queue.name, "cluster": cluster, "user": self.queue.user}
         replace_file(self.logs / _RECORD, json.dumps(record).encode())
 
     def news(self, *, is_driven: bool, is_complete: bool) -> JobReport | None:
-        """The report, unless the job has ended and another run has taken its place."""
+        """Return the job's report, or None if the job has ended and another run has taken its place."""
         report = self.report(is_driven=is_driven)
         is_superseded = is_driven or (is_complete and not self.log.exists())
         return report if report.is_live or not is_superseded else None
 
     def report(self, *, is_driven: bool) -> JobReport:
+        """Say what state the job is in. `is_driven` is whether some driver is at work on the store."""
         try:
             state = self.queue.states().get(self.job, FORGOTTEN)
         except CosmicLoopsError:
@@ -73,11 +79,12 @@ class SubmittedJob(NamedTuple):
         return self._failed(how)
 
     def _report_from_log(self, is_driven: bool) -> JobReport:
+        """Guess the job's state from its log, for when squeue does not answer."""
         try:
             silence = time.time() - self.log.stat().st_mtime
         except OSError:
             return self._live("submitted, and has not started; squeue does not answer here to say why")
-        if not is_driven and (silence > _STARTING_SECONDS or _LAST_WORDS.search(end_of(self.log))):
+        if not is_driven and (silence > _STARTING_SECONDS or _SIGNS_OF_FAILURE.search(end_of(self.log))):
             return self._failed("")
         return self._live(f"{'running' if is_driven else 'started'}; its log is {self.log}")
 
@@ -89,7 +96,11 @@ class SubmittedJob(NamedTuple):
 
 
 def note_finished(store: Path) -> None:
-    """A sweep has finished, so a job that started before now has not failed, or no longer matters."""
-    if (submitted := SubmittedJob.of(store)) and submitted.log.exists():
+    """Remove the record of a store's job if that job has started, now that the sweep has finished.
+
+    Such a job has not failed, or its failure no longer matters.
+    """
+    submitted = SubmittedJob.of(store)
+    if submitted and submitted.log.exists():
         with suppress(OSError):
             (submitted.logs / _RECORD).unlink()

@@ -11,27 +11,38 @@ from cosmicloops.clusters.slurm.logs import OTHER_CODE, SETUP_FAILED, end_of
 from cosmicloops.clusters.slurm.profile import Profile
 from cosmicloops.support.errors import CosmicLoopsError
 
-# Between calls of squeue. Only while no worker works is it less than the most, and then it doubles.
+# These limit the pause between calls of squeue. While any worker is connected, the pause is the longest.
+# Otherwise it starts at the shortest, and doubles after each call.
 _LEAST_POLL_SECONDS = 2
 _MOST_POLL_SECONDS = 30
-_OUTAGE_SECONDS = 600  # for which SLURM's commands may fail while there are no workers
-_COMPLETING_SECONDS = 60  # after which a job that is stuck on a sick node is replaced
-_PAUSE_PER_REFUSAL_SECOND = 10  # sbatch can take minutes to refuse, and the tasks wait meanwhile
+# While there are no workers, SLURM's commands may keep failing for this long before the run gives up.
+_OUTAGE_SECONDS = 600
+# A job that has been completing for this long is stuck on a faulty node, and is replaced.
+_COMPLETING_SECONDS = 60
+# sbatch can take minutes to refuse a job, and the tasks wait meanwhile. So the next attempt is put off until
+# this many times the duration of the refusal has passed.
+_PAUSE_PER_REFUSAL_SECOND = 10
 
 
 @dataclass
 class _Job:
+    """What the pool knows of one worker job."""
+
     state: JobState
     connected: bool = False
-    alone_since: float | None = None  # running, with no worker at the scheduler
+    alone_since: float | None = None  # A job is alone while it runs with no worker at the scheduler.
     completing_since: float | None = None
 
     def holds_a_place(self, now: float) -> bool:
+        """Say whether this job counts towards the number of jobs that the profile asks for."""
         return self.completing_since is None or now - self.completing_since < _COMPLETING_SECONDS
 
 
 class JobPool:
-    """Every live job of the queue's name is ours, whether or not sbatch said so."""
+    """The worker jobs of one run, which are submitted, watched, and replaced as they end.
+
+    Every live job with the queue's name belongs to the pool, even if sbatch never reported its id.
+    """
 
     def __init__(
         self,
@@ -49,10 +60,13 @@ class JobPool:
         self._scheduler = scheduler
         self._say = say
         self._jobs: dict[str, _Job] = {}
-        self._past: set[str] = set()
-        self._unnamed = 0  # submitted since the last look, with no id in the answer
-        self._working: set[str] = set()
-        self._cleared = self._announced = self._ever_connected = self._said_fewer = False
+        self._past: set[str] = set()  # the jobs that have ended or been cancelled
+        self._unnamed = 0  # the number of jobs since the last poll for which sbatch gave no id
+        self._working: set[str] = set()  # the jobs that have a worker at the scheduler
+        self._cleared = False  # whether the jobs of any earlier driver have been cancelled
+        self._announced = False
+        self._ever_connected = False
+        self._said_fewer = False
         self._most_held = 1
         self._failures = 0
         self._last_failure = ""
@@ -64,7 +78,10 @@ class JobPool:
         self.waiting_for = ""
 
     def tend(self, working: set[str]) -> None:
-        """Called often, with the jobs that have a worker at the scheduler."""
+        """Note which jobs are `working`, and poll SLURM if that is due. The driver calls this often.
+
+        A job is working if it has a worker at the scheduler.
+        """
         if working - self._working:
             self._ever_connected = True
             self._failures = 0
@@ -72,9 +89,11 @@ class JobPool:
             self._jobs[job].connected = True
             self._jobs[job].alone_since = None
         if working:
-            self._pause, self._answered = _MOST_POLL_SECONDS, time.monotonic()
-        elif self._working:
-            self._pause, self._polled = _LEAST_POLL_SECONDS, time.monotonic()
+            self._pause = _MOST_POLL_SECONDS
+            self._answered = time.monotonic()
+        elif self._working:  # The last worker has just left.
+            self._pause = _LEAST_POLL_SECONDS
+            self._polled = time.monotonic()
             self.waiting_for = "waiting for workers"
         self._working = working
         if time.monotonic() - self._polled >= self._pause:
@@ -89,11 +108,12 @@ class JobPool:
             self._say(f"Could not cancel the workers ({error}). Run: {self._queue.how_to_cancel()}")
 
     def _poll(self) -> None:
+        """Ask SLURM about the jobs, and submit any that are lacking."""
         try:
             if self._cleared:
                 self._review(self._queue.states())
             else:
-                self._queue.cancel()  # those that a killed driver left
+                self._queue.cancel()  # A killed driver may have left jobs behind.
                 self._cleared = True
             self._fill()
             self._answered = time.monotonic()
@@ -105,7 +125,10 @@ class JobPool:
                 ) from None
 
     def _review(self, states: dict[str, JobState]) -> None:
-        strangers = sorted(filter(str.isdigit, states.keys() - self._jobs.keys()), key=int, reverse=True)
+        """Bring the pool up to date with these states from squeue, and cancel any surplus jobs."""
+        # A stranger is a job that SLURM lists and the pool does not. The newest come first.
+        strangers = [job for job in states.keys() - self._jobs.keys() if job.isdigit()]
+        strangers.sort(key=int, reverse=True)
         unnamed = [job for job in strangers if job not in self._past][: self._unnamed]
         for job in strangers:
             if job in unnamed or states[job].is_queued or states[job].state == "RUNNING":
@@ -122,13 +145,21 @@ class JobPool:
             self._cancel(job)
 
     def _review_job(self, job: str, state: JobState) -> None:
+        """Record the new state of one job, and deal with a job that has ended, cannot start or is silent."""
         record = self._jobs[job]
         now = time.monotonic()
         previous = record.state
         record.state = state
-        record.completing_since = (record.completing_since or now) if state.state == "COMPLETING" else None
+        if state.state != "COMPLETING":
+            record.completing_since = None
+        elif not record.completing_since:
+            record.completing_since = now
         is_alone = state.state == "RUNNING" and job not in self._working
-        record.alone_since = (record.alone_since or now) if is_alone else None
+        if not is_alone:
+            record.alone_since = None
+        elif not record.alone_since:
+            record.alone_since = now
+
         if state.has_ended:
             self._forget(job)
             if record.connected or state.state in ("CANCELLED", "PREEMPTED"):
@@ -137,11 +168,11 @@ class JobPool:
                 self._note_hopeless(job, state)
             else:
                 self._note_failure(job, "ended before its workers connected")
-        elif state.can_never_start and previous.can_never_start:  # the second reason is the more exact
+        elif state.can_never_start and previous.can_never_start:  # SLURM's second reason is the more exact.
             self._cancel(job)
             self._note_hopeless(job, state)
         elif state.is_queued:
-            record.connected = False  # if it was requeued, it starts anew
+            record.connected = False  # A job that was requeued starts anew.
             self.waiting_for = f"waiting in the SLURM queue ({state.reason})"
         elif record.alone_since:
             self.waiting_for = "waiting for workers to connect"
@@ -179,8 +210,12 @@ class JobPool:
         self._last_failure = f"SLURM job {job} {what}. {mend}. {ending}"
 
     def _fill(self) -> None:
-        """Keep the profile's number of jobs, unless they keep failing. One bad node does not end a sweep."""
-        if self._failures >= self._most_held * (3 if self._ever_connected else 1):
+        """Submit jobs up to the profile's number, unless they keep failing.
+
+        One bad node does not end a sweep.
+        """
+        attempts_per_job = 3 if self._ever_connected else 1
+        if self._failures >= self._most_held * attempts_per_job:
             if not self._working:
                 raise CosmicLoopsError(self._last_failure)
             return
@@ -192,13 +227,14 @@ class JobPool:
                 self._submit()
         except SlurmError as error:
             self._next_submission = began + _PAUSE_PER_REFUSAL_SECOND * (time.monotonic() - began)
-            self._bear_refusal(error)
+            self._handle_refusal(error)
         if not self._announced and self._jobs:
             self._announced = True
             self._say(f"Submitted SLURM jobs {', '.join(self._jobs)}; their logs are in {self._logs}")
 
     def _submit(self) -> None:
-        if job := self._queue.submit(self._script):
+        job = self._queue.submit(self._script)
+        if job:
             self._jobs[job] = _Job(JobState("PENDING"))
         else:
             self._unnamed += 1
@@ -207,9 +243,13 @@ class JobPool:
         if not self._working:
             self._pause = _LEAST_POLL_SECONDS
 
-    def _bear_refusal(self, error: SlurmError) -> None:
-        """Fewer jobs make a slower run. None at all is an error, unless waiting can mend it."""
-        if held := len(self._jobs) + self._unnamed:
+    def _handle_refusal(self, error: SlurmError) -> None:
+        """Decide whether the run can go on after SLURM has refused a job.
+
+        Having fewer jobs only makes the run slower. Having none is an error, unless waiting can mend it.
+        """
+        held = len(self._jobs) + self._unnamed
+        if held:
             if not self._said_fewer:
                 self._said_fewer = True
                 self._say(
@@ -222,5 +262,6 @@ class JobPool:
             raise error
         else:
             self._refusals += 1
-            if self._refusals > 1:  # the job that was in the way may have ended just after the first
+            # One refusal is forgiven, as the job that was in the way may have ended just after it.
+            if self._refusals > 1:
                 raise refusal(error) from None

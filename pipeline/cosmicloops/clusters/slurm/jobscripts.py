@@ -28,11 +28,17 @@ _DRIVER_MEGABYTES = 2048
 
 
 def job_name(role: str, store: Path) -> str:
-    """The same for every run on a store, so that a driver can find the jobs that a dead one left."""
-    return f"cosmicloops-{role}-{hashlib.sha256(bytes(real_path(store))).hexdigest()[:10]}"
+    """Return the name of a store's jobs, for the role "driver" or "worker".
+
+    The name is the same for every run on that store, so that a driver can find the jobs that a dead driver
+    left.
+    """
+    digest = hashlib.sha256(bytes(real_path(store))).hexdigest()
+    return f"cosmicloops-{role}-{digest[:10]}"
 
 
 def worker_script(profile: Profile, store: Path, scheduler: str) -> str:
+    """Return the script of a job whose workers connect to the scheduler at this address."""
     # Workers retire before SLURM kills them, at staggered times, and hand back their tasks.
     margin = min(300, profile.walltime / 4)
     options = ["--lifetime", f"{profile.walltime - margin:.1f}s", "--lifetime-stagger", f"{margin / 3:.1f}s"]
@@ -50,16 +56,17 @@ def worker_script(profile: Profile, store: Path, scheduler: str) -> str:
         f"{check} || {{ echo {complaint} >&2; exit 1; }}",
         *_dask_variables(profile),
     ]
-    # Of the user's settings for dask-jobqueue, only the scratch directory is no business of the profile's.
+    # The profile replaces all the user's settings for dask-jobqueue, except for the scratch directory.
     scratch = dask.config.get("jobqueue.slurm.local-directory", None)
     with dask.config.set(jobqueue=dask.config.merge(*dask.config.defaults)["jobqueue"]):
         job = SLURMJob(
             shlex.quote(scheduler),
-            name='"$SLURM_JOB_ID-${SLURM_RESTART_COUNT:-0}"',  # a lost node's worker may still hold its name
+            # A requeued job needs a new name, as its worker on a lost node may still hold the old one.
+            name='"$SLURM_JOB_ID-${SLURM_RESTART_COUNT:-0}"',
             cores=profile.cores,
             processes=profile.processes,
-            memory=f"{profile.memory or 0}MiB",  # to Dask, 0 is no limit
-            job_mem="unused",  # it cannot put 0 in its header, which is replaced below
+            memory=f"{profile.memory or 0}MiB",  # To Dask, 0 means no limit.
+            job_mem="unused",  # dask-jobqueue cannot put 0 in its header, which we replace below.
             python=f"exec {python}",
             protocol="tls" if profile.tls else "tcp",
             death_timeout=profile.connect_timeout,
@@ -73,8 +80,12 @@ def worker_script(profile: Profile, store: Path, scheduler: str) -> str:
 
 
 def driver_script(profile: Profile, store: Path, arguments: Sequence[str]) -> str:
-    megabytes = profile.driver_memory or (_DRIVER_MEGABYTES if profile.memory else None)
-    header = _header(profile, "driver", store, 1, megabytes, profile.driver_walltime or profile.walltime)
+    """Return the script of a job that runs cosmicloops with these arguments."""
+    megabytes = profile.driver_memory
+    if not megabytes and profile.memory:
+        megabytes = _DRIVER_MEGABYTES
+    seconds = profile.driver_walltime or profile.walltime
+    header = _header(profile, "driver", store, 1, megabytes, seconds)
     command = shlex.join([profile.python or sys.executable, "-m", "cosmicloops", *arguments])
     return "\n".join(["#!/usr/bin/env bash", "", header, "", *_setup(profile), f"exec {command}", ""])
 
@@ -84,7 +95,10 @@ def credentials_directory(store: Path) -> Path:
 
 
 def _header(profile: Profile, role: str, store: Path, cores: int, megabytes: int | None, seconds: int) -> str:
-    """dask-jobqueue's own header quotes nothing, and rounds memory up to whole gigabytes."""
+    """Return the #SBATCH lines of a job.
+
+    dask-jobqueue's own header will not do, as it quotes nothing and rounds memory up to whole gigabytes.
+    """
     minutes, seconds = divmod(seconds, 60)
     logs = str(log_directory(store))
     if "\\" in logs or not logs.isprintable():
@@ -92,16 +106,16 @@ def _header(profile: Profile, role: str, store: Path, cores: int, megabytes: int
             f"SLURM cannot log to {logs!r}. Give a store path with no backslash or control character."
         )
     if any(word.startswith("--mem-p") for word in words(profile.directives)):
-        megabytes = None  # sbatch takes only one of --mem, --mem-per-cpu and --mem-per-gpu
+        megabytes = None  # sbatch takes only one of --mem, --mem-per-cpu and --mem-per-gpu.
     options = {
         "job-name": job_name(role, store),
         "output": f"{logs.replace('%', '%%')}/{role}-%j.log",
-        "open-mode": "append",  # a requeued job keeps its log
+        "open-mode": "append",  # A requeued job keeps its log.
         "partition": profile.partition,
         "account": profile.account,
         "ntasks": 1,
         "cpus-per-task": cores,
-        "mem": megabytes and f"{megabytes}M",
+        "mem": f"{megabytes}M" if megabytes else None,
         "time": f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}",
     }
     lines = [f"--{name}={_directive_text(str(value))}" for name, value in options.items() if value]
@@ -109,25 +123,36 @@ def _header(profile: Profile, role: str, store: Path, cores: int, megabytes: int
 
 
 def _directive_text(value: str) -> str:
-    """sbatch expands nothing, but it splits at spaces and reads quotes, backslashes and #."""
-    return value if re.fullmatch(r"[\w.,:%@+-]+", value) else '"' + re.sub(r'["\\]', r"\\\g<0>", value) + '"'
+    """Quote a value for an #SBATCH line, if it needs quotes.
+
+    sbatch expands nothing, but it splits at spaces, and gives a meaning to quotes, backslashes and #.
+    """
+    if re.fullmatch(r"[\w.,:%@+-]+", value):
+        return value
+    escaped = re.sub(r'["\\]', r"\\\g<0>", value)
+    return f'"{escaped}"'
 
 
 def _dask_variables(profile: Profile) -> list[str]:
-    """Variables beat the Dask config files that a node may have."""
+    """Return shell lines that export our Dask settings, and so override any config files on a node."""
     settings = OWN_CLUSTER | {"distributed.comm.require-encryption": profile.tls}
-    return [
-        f"export DASK_{key.upper().replace('.', '__').replace('-', '_')}={shlex.quote(str(value))}"
-        for key, value in settings.items()
-        if not key.startswith("distributed.scheduler.")
-    ]
+    lines = []
+    for key, value in settings.items():
+        if not key.startswith("distributed.scheduler."):
+            name = key.upper().replace(".", "__").replace("-", "_")
+            lines.append(f"export DASK_{name}={shlex.quote(str(value))}")
+    return lines
 
 
 def _setup(profile: Profile) -> list[str]:
-    """Stop at a line that fails. `set -e` would also stop inside the scripts that those lines source."""
+    """Return the shell lines that enter the working directory and run the profile's set-up.
+
+    A trap stops the job at a set-up line that fails. `set -e` is not used, as it would also stop inside the
+    scripts that those lines source.
+    """
     lines = [f"cd {shlex.quote(str(Path.cwd()))}"]
     if profile.setup:
         trap = f'[ ${{#BASH_SOURCE[@]}} -gt 1 ] || {{ echo "{SETUP_FAILED}: $BASH_COMMAND" >&2; exit 1; }}'
         lines += [f"trap {shlex.quote(trap)} ERR", *profile.setup, "trap - ERR"]
-    # Otherwise a file in that directory, such as signal.py, would take the place of a library's module.
+    # Otherwise a file in the working directory, such as signal.py, would hide a library's module.
     return [*lines, "export PYTHONSAFEPATH=1"]

@@ -16,16 +16,20 @@ def log_directory(store: Path) -> Path:
 
 
 def end_of(log: Path) -> str:
-    """The last lines, to close a message. Python's frames are indented, and are left out."""
+    """Return the last lines of a log, as the end of a message. Python's tracebacks are left out."""
     try:
         with log.open("rb") as file:
-            file.seek(max(0, file.seek(0, os.SEEK_END) - _BYTES))
+            size = file.seek(0, os.SEEK_END)
+            file.seek(max(0, size - _BYTES))
             text = file.read().decode(errors="replace")
     except OSError:
         text = ""
+    # The frames of a traceback are indented.
     lines = [
         line
         for line in text.splitlines()
         if line.strip() and not line.startswith(("  ", "Traceback", "During handling", "The above"))
     ]
-    return "\n    ".join([f"The end of {log}:", *(lines[-_LINES:] or ["(it is empty or missing)"])])
+    if not lines:
+        lines = ["(it is empty or missing)"]
+    return "\n    ".join([f"The end of {log}:", *lines[-_LINES:]])

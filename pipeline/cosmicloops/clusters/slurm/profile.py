@@ -13,21 +13,26 @@ _MOST_CORES = 4096
 _MOST_JOBS = 1000
 _UNIT_SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
 _UNIT_MEGABYTES = {"m": 1, "g": 2**10, "t": 2**20}
+_TIME_WITH_UNIT = re.compile(r"(\d{1,9}(?:\.\d+)?) *(s|sec|seconds?|m|min|minutes?|h|hr|hours?|d|days?)")
+_SLURM_TIME = re.compile(r"(?:(\d{1,4})-)?(\d{1,6}(?::\d\d?){0,2})")
 
 
 def _seconds(value: Any) -> int:
-    """A time as SLURM reads it, or a number with a unit."""
+    """Read a time in seconds. It may be written in SLURM's form, or as a number with a unit."""
     text = str(value).strip().lower()
-    if match := re.fullmatch(
-        r"(\d{1,9}(?:\.\d+)?) *(s|sec|seconds?|m|min|minutes?|h|hr|hours?|d|days?)", text
-    ):
-        seconds = round(float(match[1]) * _UNIT_SECONDS[match[2][0]])
-    elif isinstance(value, str) and (match := re.fullmatch(r"(?:(\d{1,4})-)?(\d{1,6}(?::\d\d?){0,2})", text)):
-        parts = [int(part) for part in match[2].split(":")]
-        units = (3600, 60, 1) if match[1] or len(parts) == 3 else (60, 1)
-        seconds = int(match[1] or 0) * 86400 + sum(
-            part * unit for part, unit in zip(parts, units, strict=False)
-        )
+    with_unit = _TIME_WITH_UNIT.fullmatch(text)
+    in_slurm_form = _SLURM_TIME.fullmatch(text)
+    if with_unit:
+        number, unit = with_unit.groups()
+        seconds = round(float(number) * _UNIT_SECONDS[unit[0]])
+    elif in_slurm_form and isinstance(value, str):
+        days, clock = in_slurm_form.groups()
+        parts = [int(part) for part in clock.split(":")]
+        # SLURM reads the first part as minutes, unless it follows days or is one of three.
+        sizes = (3600, 60, 1) if days or len(parts) == 3 else (60, 1)
+        seconds = sum(part * size for part, size in zip(parts, sizes, strict=False))
+        if days:
+            seconds += int(days) * 86400
     else:
         raise ValueError(f"{value!r} is not a time; write it as text, such as 12:00:00, 2-00:00:00 or 90min")
     if not 1 <= seconds <= 365 * 86400:
@@ -36,10 +41,14 @@ def _seconds(value: Any) -> int:
 
 
 def _megabytes(value: Any) -> int:
+    """Read an amount of memory with a unit, such as 4GB, in megabytes."""
     match = re.fullmatch(r"(\d{1,9}(?:\.\d+)?) *([mgt])(?:i?b)?", str(value).strip().lower())
-    if not match or float(match[1]) * _UNIT_MEGABYTES[match[2]] < 1:
-        raise ValueError(f"{value!r} is not an amount of memory; give a number and a unit, such as 4GB")
-    return round(float(match[1]) * _UNIT_MEGABYTES[match[2]])
+    if match:
+        number, unit = match.groups()
+        megabytes = float(number) * _UNIT_MEGABYTES[unit]
+        if megabytes >= 1:
+            return round(megabytes)
+    raise ValueError(f"{value!r} is not an amount of memory; give a number and a unit, such as 4GB")
 
 
 def _one_line(text: str) -> str:
@@ -49,6 +58,7 @@ def _one_line(text: str) -> str:
 
 
 def _directive(text: str) -> str:
+    """Check one of the user's options for sbatch, and return it without any leading #SBATCH."""
     option = _one_line(text).removeprefix("#SBATCH").strip()
     if not option.startswith("-"):
         raise ValueError(f"{text!r} is not an option of sbatch; write one such as --qos=long")
@@ -147,7 +157,7 @@ class Profile(Settings):
         return self
 
     def as_typed(self) -> dict[str, Any]:
-        """Settings that read back as this profile."""
+        """Return the settings as a user could type them, so that they read back as this profile."""
         values = self.model_dump(mode="json", exclude_none=True)
         units = {
             "memory": "M",

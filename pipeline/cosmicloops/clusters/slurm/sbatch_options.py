@@ -5,36 +5,46 @@ import shlex
 from collections.abc import Iterable
 from itertools import takewhile
 
-# Those that would change how jobs are named, counted or logged, or what sbatch runs and answers.
+# These options would change how jobs are named, counted or logged, or what sbatch runs and answers.
 _RESERVED = (
     *("job-name", "output", "error", "chdir", "array", "wait", "wrap"),
     *("quiet", "test-only", "help", "usage", "version"),
 )
-_SHORT_FLAGS = "HOsv"  # these take no value, so another option may follow in the same word
+_SHORT_FLAGS = "HOsv"  # These take no value, so another option may follow in the same word.
 
 
 def words(lines: Iterable[str]) -> list[str]:
+    """Split lines into words as a shell would, and leave out comments."""
     return [word for line in lines for word in shlex.split(line, comments=True)]
 
 
 def header(script: str) -> list[str]:
+    """Return the lines of a script that come before its first command."""
     return list(takewhile(lambda line: not line or line.startswith("#"), script.split("\n")))
 
 
 def of_script(script: str) -> list[str]:
+    """Return the words of the #SBATCH lines in a script's header."""
     return words(line.removeprefix("#SBATCH") for line in header(script) if line.startswith("#SBATCH"))
 
 
 def is_reserved(word: str) -> bool:
-    """sbatch takes any beginning of a long option for the whole."""
+    """Say whether a word is an option that a profile may not give.
+
+    sbatch accepts any beginning of a long option in place of the whole.
+    """
     if word.startswith("--"):
-        return any(name.startswith(word[2:].partition("=")[0]) for name in _RESERVED)
+        given, _, _ = word.removeprefix("--").partition("=")
+        return any(name.startswith(given) for name in _RESERVED)
     return bool(re.match(f"-[{_SHORT_FLAGS}]*[JoeDaWQhV]", word))
 
 
 def clusters(options: list[str]) -> str | None:
+    """Return the value of the last --clusters or -M among these options, or None."""
     found = None
     for word, following in zip(options, [*options[1:], ""], strict=False):
-        if match := re.fullmatch(f"--clusters?(?:=(.*))?|-[{_SHORT_FLAGS}]*M(.*)", word):
-            found = match[1] or match[2] or following
+        match = re.fullmatch(f"--clusters?(?:=(.*))?|-[{_SHORT_FLAGS}]*M(.*)", word)
+        if match:
+            after_long_option, after_short_option = match.groups()
+            found = after_long_option or after_short_option or following
     return found

@@ -27,7 +27,11 @@ from cosmicloops.support.errors import CosmicLoopsError, InputError, explaining_
 
 
 class _SlurmCluster(Cluster):
-    """Nothing is written or submitted before the first `tend`, by which time the store is claimed."""
+    """A cluster whose workers run in SLURM jobs.
+
+    Nothing is written or submitted before the first call of `tend`, by which time the driver has locked the
+    store.
+    """
 
     def __init__(
         self,
@@ -48,10 +52,13 @@ class _SlurmCluster(Cluster):
 
     def tend(self) -> Census:
         census = super().tend()
-        pool = self._pool = self._pool or self._start()
+        if self._pool is None:
+            self._pool = self._start()
         workers = list(self._scheduler.workers.values())
-        pool.tend({str(worker.name).split("-")[0] for worker in workers})
-        return census if workers else census._replace(threads=0, waiting_for=pool.waiting_for)
+        # A worker's name begins with the id of its job.
+        working_jobs = {str(worker.name).split("-")[0] for worker in workers}
+        self._pool.tend(working_jobs)
+        return census if workers else census._replace(threads=0, waiting_for=self._pool.waiting_for)
 
     def _start(self) -> JobPool:
         logs = log_directory(self._store)
@@ -69,6 +76,7 @@ class _SlurmCluster(Cluster):
 
 
 def _write_credentials(security: Security, directory: Path) -> None:
+    """Write the workers' TLS files into a new directory that only this user can read."""
     shutil.rmtree(directory, ignore_errors=True)
     directory.mkdir(mode=0o700)
     contents = security.get_tls_config_for_role("worker")
@@ -79,22 +87,26 @@ def _write_credentials(security: Security, directory: Path) -> None:
 
 
 def check_profile(profile: Profile, store: Path) -> None:
+    """Raise if SLURM would refuse the worker jobs of this profile."""
     script = worker_script(profile, store, "tls://scheduler:8786")
     check_script(Queue.for_script(job_name("worker", store), script), script)
 
 
 @contextmanager
 def slurm_cluster(profile: Profile, store: Path, say: Callable[[str], None]) -> Iterator[Cluster]:
-    if profile.interface and profile.interface not in (known := psutil.net_if_addrs()):
-        raise InputError(
-            f"interface: this machine has no {profile.interface!r}; use one of {', '.join(known)}."
-        )
+    """Start a scheduler, and yield a cluster of worker jobs. The jobs are cancelled when the block ends."""
+    if profile.interface:
+        known = psutil.net_if_addrs()
+        if profile.interface not in known:
+            raise InputError(
+                f"interface: this machine has no {profile.interface!r}; use one of {', '.join(known)}."
+            )
     check_profile(profile, store)
     no_pages: dict[str, Any] = {} if profile.dashboard else {"distributed.scheduler.http.routes": []}
     with dask.config.set(OWN_CLUSTER | no_pages), quiet_dask(), ExitStack() as cleanup:
         try:
             scheduler, client = _start_scheduler(profile, cleanup)
-        except Exception as error:  # Dask raises whatever a bad setting or a preload does
+        except Exception as error:  # A bad setting or a preload script can make Dask raise anything.
             raise CosmicLoopsError(
                 f"Cannot start a Dask scheduler: {error.__cause__ or error}. "
                 "Check the profile's interface and dashboard, and your Dask config."
@@ -116,4 +128,5 @@ def _start_scheduler(profile: Profile, cleanup: ExitStack) -> tuple[Scheduler, C
     }
     cluster = SpecCluster(scheduler={"cls": Scheduler, "options": options}, security=security)
     cleanup.enter_context(cluster)
-    return cluster.scheduler, cleanup.enter_context(Client(cluster, security=security, set_as_default=False))
+    client = cleanup.enter_context(Client(cluster, security=security, set_as_default=False))
+    return cluster.scheduler, client
