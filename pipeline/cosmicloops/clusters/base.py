@@ -15,7 +15,8 @@ from cosmicloops.support.errors import ClusterError, InputError
 
 # Dask opens an HTTP port beside every scheduler and worker, even with no dashboard.
 PRIVATE_HTTP = "127.0.0.1:0"
-# On a cluster of our own, the user's Dask config may not close the scheduler, retire workers or block calls.
+# On a cluster that we start, these settings override the user's Dask config. That config could otherwise
+# close the scheduler, retire workers or block calls.
 OWN_CLUSTER: dict[str, Any] = {
     "distributed.scheduler.idle-timeout": None,
     "distributed.scheduler.no-workers-timeout": None,
@@ -30,14 +31,16 @@ OWN_CLUSTER: dict[str, Any] = {
     "distributed.comm.tls.ca-file": None,
 }
 _COUNT_SECONDS = (1.0, 10.0)  # the least and the most time between counts of the workers
-_PAUSE_PER_COUNT_SECOND = 50  # The scheduler of thousands of workers is slow to list them.
-_NOISY = ("distributed", "tornado", "asyncio")
+# A scheduler is slow to list thousands of workers, so the pause is this many times as long as the count took.
+_PAUSE_PER_COUNT_SECOND = 50
+_NOISY_LOGGERS = ("distributed", "tornado", "asyncio")
 
 
 class Cluster:
     """A client, and what the driver needs to know of the workers behind it."""
 
-    # The work that should be in flight for each thread, if that is more than keeps the thread busy.
+    # Some clusters want more tasks in flight than would keep their threads busy. This is the amount of work
+    # to keep in flight for each thread of such a cluster.
     queue_seconds = 0.0
 
     def __init__(self, client: Client) -> None:
@@ -53,7 +56,7 @@ class Cluster:
         if began >= self._next_count:
             try:
                 self._census = census_of(self._workers(), self._count_kills())
-            except (OSError, RuntimeError, AttributeError):  # the last two if the client closes meanwhile
+            except (OSError, RuntimeError, AttributeError):  # A client that is closing raises the last two.
                 raise _lost_scheduler() from None
             if self._census.threads:  # Otherwise the next call counts again, so that work starts at once.
                 least, most = _COUNT_SECONDS
@@ -66,13 +69,17 @@ class Cluster:
             raise _lost_scheduler()
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
-        """Dask's own executor never answers for a task that is lost while its result is being fetched."""
+        """Send a call to a worker, and return a future for its result.
+
+        Dask's own executor is not used, because its future never finishes if the task is lost while its
+        result is being fetched.
+        """
         self.check_connection()
         fetch = _fetch(self.client.submit(function, *arguments, pure=False))
         return asyncio.run_coroutine_threadsafe(fetch, self.client.loop.asyncio_loop)  # type: ignore[union-attr]
 
     def _workers(self) -> dict[str, dict[str, Any]]:
-        """Return the scheduler's record of each. The client's own `scheduler_info` may list only a few."""
+        """Return the scheduler's record of each worker. The client's `scheduler_info` may list only a few."""
         return self.client.sync(self.client.scheduler.identity)["workers"]  # type: ignore[union-attr]
 
     def _count_kills(self) -> int:
@@ -87,7 +94,7 @@ async def _fetch(remote: Any) -> Any:
     try:
         return await remote
     finally:
-        remote.release()  # a result that is held is computed again if its worker dies
+        remote.release()  # Dask would compute an unreleased result again if its worker died.
 
 
 def _lost_scheduler() -> ClusterError:
@@ -99,10 +106,13 @@ def _lost_scheduler() -> ClusterError:
 
 @contextmanager
 def quiet_dask() -> Iterator[None]:
-    """Dask logs tracebacks for events that the driver handles and reports in its own words."""
-    # Dask, or the user's config of it, gives some children a level of their own.
+    """Silence Dask's logs inside the block.
+
+    Dask logs tracebacks for events that the driver handles and reports in its own words.
+    """
+    # Dask, or the user's config of it, gives some child loggers a level of their own.
     names = [*logging.root.manager.loggerDict]
-    loggers = [logging.getLogger(name) for name in names if name.split(".")[0] in _NOISY]
+    loggers = [logging.getLogger(name) for name in names if name.split(".")[0] in _NOISY_LOGGERS]
     levels = [logger.level for logger in loggers]
     for logger in loggers:
         logger.setLevel(logging.CRITICAL + 1)
@@ -114,6 +124,7 @@ def quiet_dask() -> Iterator[None]:
 
 
 def check_one_place(**places: Any) -> None:
+    """Refuse more than one of the arguments that say where to run."""
     given = [name for name, value in places.items() if value is not None]
     if len(given) > 1:
         raise InputError(f"{' and '.join(given)} each say where to run; give one of them.")

@@ -3,7 +3,8 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-CHILD_BYTES = 300 * 2**20  # for any built-in measure, once its kernels are compiled
+# A child process needs this much memory for any built-in measure, once its kernels are compiled.
+CHILD_BYTES = 300 * 2**20
 COMPILER_BYTES = 600 * 2**20
 ADVICE = "Allow 1GB for each worker process, plus 300MB for each of its cores if it has several."
 
@@ -11,9 +12,13 @@ METRIC = "cosmicloops"  # the name under which a worker adds our news to its hea
 
 
 class Census(NamedTuple):
-    """`waiting_for` goes beside the progress, for as long as it holds. Each of the `notices` is said once."""
+    """What the workers of a cluster are doing at one moment.
 
-    threads: int  # that can take a task
+    `waiting_for` is shown beside the progress, for as long as it holds. Each of the `notices` is printed
+    once.
+    """
+
+    threads: int  # the number of threads that can take a task
     waiting_for: str = ""
     notices: tuple[str, ...] = ()
 

@@ -1,9 +1,11 @@
 """Making calls in child processes, one for each thread that asks.
 
-Python code holds the global lock. A user's code may also be unsafe in threads, and can crash or end its
-process. A child solves all of these on any kind of worker. multiprocessing would run the user's script again,
-and Dask's workers may not use it. loky passes MPI's variables on to its children, and waits for ever for one
-that crashes while a process that it forked lives on.
+Threads are not enough, because Python code holds the global lock. A user's code may also be unsafe in
+threads, and can crash or end its process. A child process solves all of these problems on any kind of worker.
+
+The usual libraries do not suit. multiprocessing would run the user's script again, and Dask's workers may not
+use it. loky passes MPI's variables on to its children. It also waits for ever if a child crashes while a
+process that the child forked is still alive.
 
 Requests and answers go through the child's standard input and output, as every system has those.
 """
@@ -18,6 +20,7 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from itertools import pairwise
 from queue import Empty, SimpleQueue
 from typing import IO, Any, TypeVar
 
@@ -30,7 +33,7 @@ Answer = tuple[Any, Exception | None]
 
 _POLL_SECONDS = 0.2
 _IDLE_SECONDS = 30
-_MOST_PARTS = 8  # so as not to take over a machine that is shared
+_MOST_PARTS = 8  # More processes could take over a machine that is shared.
 _START = "import json, sys; sys.path[:] = json.loads(sys.argv.pop()); "
 _START += f"from {serve.__module__} import serve; serve()"
 _ONE_THREAD = dict.fromkeys(
@@ -42,23 +45,28 @@ _KILLED = ("SIGKILL", "SIGTERM")
 
 
 class Interrupted(Exception):
-    """The result is no longer wanted, or something outside killed the child."""
+    """The result is no longer wanted, or another program killed the child."""
 
 
 class Crashed(Exception):
-    """Its message says how the child ended."""
+    """A child ended in the middle of a call. The message says how it ended."""
 
 
 class _Child:
+    """A child process, with a thread in this process that listens for its answers."""
+
     def __init__(self, key: str | None) -> None:
-        self.key, self._has_group = key, hasattr(os, "killpg")
+        self.key = key
+        self._has_group = hasattr(os, "killpg")
         self.timer: threading.Timer | None = None
-        # A group of its own leaves Ctrl-C for the driver to handle.
-        apart: dict[str, Any] = {"creationflags": getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0)}
+        # The child gets a process group of its own, so that Ctrl-C is left for the driver to handle.
         if self._has_group:
-            apart = {"process_group": 0}
+            own_group: dict[str, Any] = {"process_group": 0}
+        else:
+            own_group = {"creationflags": getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0)}
         inherited = {name: value for name, value in os.environ.items() if not name.startswith(_MPI_VARIABLES)}
-        inherited.pop("PYTHONSAFEPATH", None)  # our jobs set it, and the user's own scripts do not expect it
+        # Our SLURM jobs set this variable, and the user's own scripts do not expect it.
+        inherited.pop("PYTHONSAFEPATH", None)
         # The working directory comes last, so that no file in it takes the place of a library.
         path = json.dumps([*map(str, sys.path), os.getcwd()])
         self._process = subprocess.Popen(
@@ -66,7 +74,7 @@ class _Child:
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env=_ONE_THREAD | inherited,
-            **apart,
+            **own_group,
         )
         self._requests: Any = self._process.stdin
         self._descendants: set[psutil.Process] = set()
@@ -74,7 +82,8 @@ class _Child:
         threading.Thread(target=self._listen, args=(self._process.stdout,), daemon=True).start()
 
     def call(self, request: object, is_wanted: Callable[[], bool]) -> Answer:
-        with suppress(OSError):  # the child has ended, which is found below
+        """Send a request and return its answer. Raise `Interrupted` or `Crashed` if no answer comes."""
+        with suppress(OSError):  # The child has ended, which is dealt with below.
             self._requests.write(pickle.dumps(request))
             self._requests.flush()
         # A process that the child has forked keeps the pipe open after a crash, so watch the child itself.
@@ -83,9 +92,10 @@ class _Child:
                 raise Interrupted
             self._note_descendants()
             with suppress(Empty):
-                if answer := self._answers.get(timeout=_POLL_SECONDS):
+                answer = self._answers.get(timeout=_POLL_SECONDS)
+                if answer:
                     return answer
-        status = self._process.returncode
+        status = self._process.returncode  # This is negative if a signal ended the child.
         if any(-status == getattr(signal, name, None) for name in _KILLED):
             raise Interrupted
         raise Crashed(signal.strsignal(-status) if status < 0 else f"exit status {status}")
@@ -97,7 +107,7 @@ class _Child:
                 os.killpg(self._process.pid, signal.SIGKILL)
         else:
             self._note_descendants()
-            self._process.terminate()  # which Windows does not let a process ignore
+            self._process.terminate()  # On Windows, a process cannot ignore this.
             for process in self._descendants:
                 with suppress(psutil.Error):
                     process.terminate()
@@ -106,14 +116,18 @@ class _Child:
             self._requests.close()
 
     def _note_descendants(self) -> None:
-        """Where there are no process groups, they can be found only while the child lives."""
+        """Note the processes that the child has started, on a system that has no process groups.
+
+        On such a system they can be found only while the child is alive.
+        """
         if not self._has_group and self._process.poll() is None:
             with suppress(psutil.Error):
                 self._descendants.update(psutil.Process(self._process.pid).children(recursive=True))
 
     def _listen(self, answers: IO[bytes]) -> None:
+        """Put each of the child's answers in the queue, and then None when there are no more."""
         with answers, suppress(EOFError, OSError, pickle.UnpicklingError):
-            for line in answers:  # a site's start-up hooks may print first
+            for line in answers:  # A site's start-up hooks may print something first.
                 if line.endswith(READY):
                     break
             while True:
@@ -131,11 +145,13 @@ def call_in_child(
     arguments: tuple[Any, ...],
     is_wanted: Callable[[], bool],
 ) -> Result:
-    """Calls with the same `key` share children, which keep what they have imported.
+    """Return `function(*arguments)`, computed in a child process.
 
-    With no key, the call has a new child, which then ends.
+    Calls with the same `key` share children, which keep what they have imported. With no key, the call has a
+    new child, which then ends. The call is interrupted as soon as `is_wanted` returns False.
     """
-    child = next(iter(_take(lambda each: each.key == key, most=1)), None) or _Child(key)
+    idle = _take(lambda each: each.key == key, most=1)
+    child = idle[0] if idle else _Child(key)
     try:
         result, error = child.call((function, arguments), is_wanted)
     except BaseException:
@@ -151,6 +167,7 @@ def call_in_child(
 
 
 def _keep(child: _Child) -> None:
+    """Keep a child for later calls, and close it if it stays idle for too long."""
     child.timer = threading.Timer(_IDLE_SECONDS, _close_idle, [lambda each: each is child])
     child.timer.daemon = True
     child.timer.start()
@@ -159,14 +176,16 @@ def _keep(child: _Child) -> None:
 
 
 def in_parts(function: Callable[[list[Any]], Result], items: list[Any], least: int) -> list[Result]:
-    """Call a function on consecutive parts of a list, side by side. Each has at least so many items.
+    """Call a function on consecutive parts of a list, in parallel, and return the result for each part.
 
-    This process takes the first part, and a child takes each other one.
+    The list is split only into parts of `least` items or more. This process takes the first part, and a child
+    takes each other one.
     """
     count = min(len(items) // least, _MOST_PARTS, _usable_cores())
     if count < 2:
         return [function(items)]
-    first, *others = (items[len(items) * k // count : len(items) * (k + 1) // count] for k in range(count))
+    edges = [len(items) * k // count for k in range(count + 1)]
+    first, *others = (items[start:stop] for start, stop in pairwise(edges))
     is_over = threading.Event()
 
     def in_child(part: list[Any]) -> Result:
@@ -186,12 +205,14 @@ def in_parts(function: Callable[[list[Any]], Result], items: list[Any], least: i
 
 
 def _usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 @contextmanager
 def closing_children() -> Iterator[None]:
-    """For a command, which should leave no process behind."""
+    """Close all idle children when the block ends, so that a command leaves no process behind."""
     try:
         yield
     finally:
@@ -204,9 +225,11 @@ def _close_idle(which: Callable[[_Child], bool]) -> None:
 
 
 def _take(which: Callable[[_Child], bool], most: int | None = None) -> list[_Child]:
+    """Remove and return the idle children for which `which` is true, up to `most` of them."""
     with _lock:
         taken = list(filter(which, _idle))[:most]
         _idle[:] = [child for child in _idle if child not in taken]
-    for timer in filter(None, (child.timer for child in taken)):
-        timer.cancel()
+    for child in taken:
+        if child.timer:
+            child.timer.cancel()
     return taken

@@ -1,6 +1,6 @@
 """Whether the processes of a Dask cluster run this code.
 
-Each is asked through `pkgutil.resolve_name`, which every Python has. A function of our own would fail
+Each process is asked through `pkgutil.resolve_name`, which every Python has. A function of our own would fail
 wherever the package is missing, or would travel as bytecode, which crashes another version of Python.
 """
 
@@ -20,20 +20,27 @@ _MOST_LISTED = 10
 
 
 def imported_in_task(function: Callable[..., Any]) -> Task:
-    """Stands for `function` in a task. Sent as it is, it would kill a worker that cannot import it."""
+    """Return a stand-in for `function` in a task, which imports the function on the worker.
+
+    If the function itself were sent, it would kill a worker that cannot import it.
+    """
     return Task(None, resolve_name, f"{function.__module__}:{function.__qualname__}")
 
 
 def check_scheduler(client: Client) -> None:
+    """Refuse a scheduler that has other code than ours."""
     try:
         answer = client.run_on_scheduler(resolve_name, _NAME)
-    except Exception as error:  # whatever importing the package raised there
+    except Exception as error:  # Importing the package there may raise anything.
         answer = error
     _refuse_other_code({"the scheduler": answer})
 
 
 def check_workers(client: Client, workers: list[str]) -> None:
-    """One that is silent or has left is let be, as each task checks the code again."""
+    """Refuse workers that have other code than ours.
+
+    A worker that is silent or has left is passed over, as each task checks the code again.
+    """
     try:
         answers = client.run(
             resolve_name, _NAME, workers=workers, on_error="return", callback_timeout=_ANSWER_SECONDS

@@ -22,10 +22,11 @@ from cosmicloops.support.signals import StopRequest
 
 _OUR_DASK = version("distributed")
 _CONNECT_SECONDS = 10
-_FILE_SECONDS = 60  # for a scheduler that starts together with the driver to write its file
+# A scheduler that starts together with the driver has this long to write its file.
+_FILE_SECONDS = 60
 _POLL_SECONDS = 0.2
-# An adaptive cluster asks for a thread for every so many seconds of work in flight. With this many times as
-# much in flight for each thread that it has, it asks to grow by this factor.
+# An adaptive cluster asks for one thread for each "target duration" of work in flight. We keep this many
+# target durations in flight for each of its threads, so that it asks to grow by this factor.
 _GROWTH = 4
 
 
@@ -34,17 +35,21 @@ class _Unwritten(InputError):
 
 
 class _ForeignCluster(Cluster):
-    """Its workers may have any code, so each is checked when it is first seen."""
+    """A cluster that we did not start. Its workers may have any code, so each new worker is checked."""
 
     def __init__(self, client: Client) -> None:
         super().__init__(client)
         self._checked: set[str] = set()
-        self._versions: dict[str, object] = {}  # of Dask, in the scheduler and each worker that has been seen
+        # This holds the version of Dask in the scheduler, and in each worker that has been seen.
+        self._versions: dict[str, object] = {}
         target = parse_timedelta(dask.config.get("distributed.adaptive.target-duration"))
         self.queue_seconds = _GROWTH * target
 
     def check_scheduler(self) -> None:
-        """Its version of Dask is noted first, as it may not answer once something has gone wrong."""
+        """Refuse a scheduler that has other code than ours.
+
+        Its version of Dask is noted first, as the scheduler may not answer once something has gone wrong.
+        """
         with suppress(Exception):  # Another version of Dask may raise anything.
             versions = self.client.sync(self.client.scheduler.versions)  # type: ignore[union-attr]
             self._versions["scheduler"] = versions["packages"]["distributed"]
@@ -63,7 +68,7 @@ class _ForeignCluster(Cluster):
         return workers
 
     def other_versions(self) -> str:
-        """Return words that name the versions of Dask, or nothing if they all agree."""
+        """Return advice that names the differing versions of Dask, or "" if they all agree."""
         holders = defaultdict(set)
         for process, theirs in self._versions.items():
             if theirs != _OUR_DASK:
@@ -79,6 +84,7 @@ class _ForeignCluster(Cluster):
 
 @contextmanager
 def callers_cluster(client: Any) -> Iterator[Cluster]:
+    """Yield the cluster behind a client that the user has opened, after checking its code."""
     if not isinstance(client, Client) or client.asynchronous or client.status != "running":
         raise InputError("client must be an open, synchronous distributed.Client.")
     cluster = _ForeignCluster(client)
@@ -98,6 +104,7 @@ def existing_cluster(scheduler: PathLike, say: Callable[[str], None]) -> Iterato
 
 
 def _connect(scheduler: str, say: Callable[[str], None]) -> Client:
+    """Connect to the scheduler at an address, or wait for a scheduler file to name one that answers."""
     if _is_address(scheduler):
         return _client_at(scheduler)
     file = as_path("scheduler", scheduler)
@@ -120,7 +127,7 @@ def _connect(scheduler: str, say: Callable[[str], None]) -> Client:
 def _client_at(address: str) -> Client:
     try:
         return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except Exception as error:  # a bad address, port, protocol or certificate each raise their own kind
+    except Exception as error:  # A bad address, port, protocol or certificate each has its own error.
         raise ClusterError(
             f"Cannot reach a Dask scheduler at {address}: {error}.",
             "Check that it is running, the address, and Dask's TLS settings if it is secured.",
@@ -128,7 +135,10 @@ def _client_at(address: str) -> Client:
 
 
 def _is_address(scheduler: str) -> bool:
-    """A path may have a colon too, as on Windows, but it does not end in the number of a port."""
+    """Say whether this is a scheduler's address, and not the path of its file.
+
+    A path may have a colon too, as on Windows, but it does not end in the number of a port.
+    """
     has_port = ":" in scheduler and scheduler.rpartition(":")[2].isdigit()
     return "://" in scheduler or (has_port and not os.path.isfile(os.path.expanduser(scheduler)))
 
@@ -143,7 +153,8 @@ def _address_in(file: Path) -> str:
     except FileNotFoundError:
         raise _unwritten(file, "missing") from None
     except ValueError:
-        if content.lstrip(b"\0 \r\n")[:1] in (b"", b"{"):
+        first_byte = content.lstrip(b"\0 \r\n")[:1]
+        if first_byte in (b"", b"{"):
             raise _unwritten(file, "incomplete") from None
     except (OSError, KeyError, TypeError):
         pass

@@ -15,6 +15,7 @@ MAX_LOCAL_WORKERS = 1024
 
 
 def local_workers(workers: int | None) -> int:
+    """Check the number of workers that the user asked for. By default, return the number of cores."""
     if workers is not None and workers not in range(1, MAX_LOCAL_WORKERS + 1):
         raise InputError(f"workers: give a whole number from 1 to {MAX_LOCAL_WORKERS}, not {workers!r}.")
     return int(workers or CPU_COUNT)

@@ -17,16 +17,23 @@ from cosmicloops.support.fingerprint import FINGERPRINT
 
 Task = TypeVar("Task", bound=Hashable)
 
-_TASKS_PER_THREAD = 3  # in flight, so that no thread waits while the driver writes
-_MOST_QUEUED = 2000  # unless the threads need more; each takes the driver some memory
-_LEAST_TASK_SECONDS = 0.1  # A driver cannot keep many workers busy with shorter tasks, so it asks for few.
+# This many tasks are in flight for each thread, so that no thread waits while the driver writes.
+_TASKS_PER_THREAD = 3
+# Each task in flight uses some of the driver's memory. This limit holds unless the threads need more tasks.
+_MOST_QUEUED = 2000
+# A shorter task is counted as this long. A driver cannot keep many workers busy with very short tasks, so it
+# should not ask an adaptive cluster for many.
+_LEAST_TASK_SECONDS = 0.1
 _FEED_SECONDS = 0.2
-_MOST_LOSSES = 10  # of one task, before it is blamed in place of its workers
+# If one task is lost more often than this, the task is blamed in place of its workers.
+_MOST_LOSSES = 10
 
 
 class TaskWindow(Generic[Task]):
-    """`call_of` gives a task's function and arguments, `describe` names it in a message, and `collect` is
-    given the task with its result.
+    """The tasks that are in flight, which means that they have been sent and not yet collected.
+
+    `call_of` gives a task's function and arguments, and `describe` names the task in a message. `collect` is
+    called with each finished task and its result.
     """
 
     def __init__(
@@ -46,13 +53,21 @@ class TaskWindow(Generic[Task]):
         self.killed_children = 0
 
     def feed(self, take: Callable[[int], Task | None], threads: int, task_seconds: float | None) -> None:
-        """Work for a moment. Results come first, as they set the sizes of later tasks."""
+        """Collect results and send new tasks, for a fraction of a second.
+
+        `take` is given the number of threads, and returns the next task or None. Results are collected first,
+        as they set the sizes of later tasks.
+        """
         threads = max(1, threads)
         room = self._room(threads, task_seconds)
         until = time.monotonic() + _FEED_SECONDS
-        while (left := until - time.monotonic()) > 0:
+        while True:
+            left = until - time.monotonic()
+            if left <= 0:
+                return
             has_room = self._finished.empty() and len(self._in_flight) < room
-            if has_room and (task := take(threads)):
+            task = take(threads) if has_room else None
+            if task:
                 self._submit(task)
             elif not self._in_flight:
                 return
@@ -66,9 +81,9 @@ class TaskWindow(Generic[Task]):
                 future.cancel()
 
     def _room(self, threads: int, task_seconds: float | None) -> float:
-        """Return how many tasks should be in flight, given how long one takes, if that is known yet."""
+        """Return how many tasks should be in flight. `task_seconds` is how long one takes, if known."""
         queue_seconds = self._cluster.queue_seconds
-        if task_seconds is None:  # The first results tell later tasks whether the job is long.
+        if task_seconds is None:  # Few are sent yet, as the first results show whether the job is long.
             return _TASKS_PER_THREAD * threads if queue_seconds else threads
         queued = threads * queue_seconds / max(task_seconds, _LEAST_TASK_SECONDS)
         return max(_TASKS_PER_THREAD * threads, min(queued, _MOST_QUEUED))
@@ -79,10 +94,12 @@ class TaskWindow(Generic[Task]):
         future.add_done_callback(self._finished.put)
 
     def _receive(self, future: Future[Any]) -> None:
+        """Collect a finished task's result, or send the task again if it was lost, or raise its error."""
         task = self._in_flight.pop(future)
-        if future.cancelled() or isinstance(future.exception(), CancelledError | KilledWorker | Abandoned):
+        error = CancelledError() if future.cancelled() else future.exception()
+        if isinstance(error, CancelledError | KilledWorker | Abandoned):
             self._losses[task] += 1
-            if not future.cancelled() and isinstance(future.exception(), ChildKilled):
+            if isinstance(error, ChildKilled):
                 self.killed_children += 1
             if self._losses[task] > _MOST_LOSSES:
                 raise ClusterError(
@@ -91,7 +108,7 @@ class TaskWindow(Generic[Task]):
                     "Then run the same command again.",
                 )
             self._submit(task)
-        elif isinstance(error := future.exception(), CosmicLoopsError):
+        elif isinstance(error, CosmicLoopsError):
             raise error
         elif error:
             raise ClusterError(
