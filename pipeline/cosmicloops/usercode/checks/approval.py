@@ -33,13 +33,18 @@ from cosmicloops.usercode.tracebacks import UnfitSetting
 
 MAX_QUANTITIES = 64
 _ALSO_TAKEN = ("seed", "source_batch")  # the coordinates of a pool
-_FEWEST_LOOPS, _MOST_LOOPS = 4, 200  # of each harmonic that are computed again
-_SECONDS = 10  # for all harmonics together. After that, a costly function gets the fewest loops.
+# These limit the number of stored loops that are computed again at each harmonic.
+_FEWEST_LOOPS = 4
+_MOST_LOOPS = 200
+# All the harmonics share this time. After that, a costly function is tried on only the fewest loops.
+_SECONDS = 10
 # The daughters' list and the cascades are left out, as other measures are laid out by them.
 _RECOMPUTABLE = [name for name in names_offered() if name not in ("daughters", "fragments", "joins")]
 
-Blocks = Iterable[tuple[int, dict[int, Arrays]]]  # each harmonic, with some blocks by their first batch
-Samples = dict[int, list[StoredLoop]]  # by harmonic, for those at which the store has any of the results
+# Each harmonic is paired with some of its blocks, which are keyed by their first batch.
+Blocks = Iterable[tuple[int, dict[int, Arrays]]]
+# Some stored loops are listed for each harmonic at which the store has any of a function's results.
+Samples = dict[int, list[StoredLoop]]
 
 
 def with_approved_code(
@@ -47,38 +52,45 @@ def with_approved_code(
 ) -> Config:
     """Return the config with a record of each of the user's functions, which agrees with the store.
 
-    `held` is the store's config, if there is a store. `blocks_of` gives blocks that have a given checksum.
+    `held` is the store's config, if there is a store. `blocks_of` is given the name of a measure's checksum,
+    and returns some stored blocks in which that measure is done.
     """
     records = []
-    for name, role in config.named_functions:  # the family comes first, so that no measure is blamed for it
-        old = held and held.record(key_of(name, role))
-        if held and old and (samples := _samples(held, old, blocks_of)):
-            old = _confirmed(config, name, role, held, samples, accept_changed_code)
-        else:  # a function that has saved nothing may be replaced by any other
-            old = None
+    for name, role in config.named_functions:  # The family is first, so no measure is blamed for its faults.
+        stored = held.record(key_of(name, role)) if held else None
+        old = None
+        if held and stored:
+            samples = _samples(held, stored, blocks_of)
+            if samples:  # Otherwise the stored function has saved nothing, and any other may replace it.
+                old = _confirmed(config, name, role, held, samples, accept_changed_code)
         record, warning = apart(_tried, config, name, role, old, suspect=name)
         if warning:
             warnings.warn(warning, CosmicLoopsWarning, stacklevel=3)
         if config.code.was_given(name):
             _compare_with_this_process(config, record)
         records.append(record)
-    config = config.model_copy(update={"functions": tuple(sorted(records, key=lambda each: each.key))})
+    records.sort(key=lambda each: each.key)
+    config = config.model_copy(update={"functions": tuple(records)})
     refuse_clashes(config.joined(held) if held else config)
     return config
 
 
 def _samples(config: Config, record: FunctionRecord, blocks_of: Callable[[str], Blocks]) -> Samples:
     """Return stored loops that have a function's results."""
-    samples = Samples()
-    checksum = f"{record.key or 'verdict'}_checksum"
+    samples: Samples = {}
+    checksum = f"{record.key or 'verdict'}_checksum"  # A family's key is empty, and its results are verdicts.
     names = compared_variables(_with_only(config, record))
     for harmonic, found in blocks_of(checksum):
         lists = []
         for start, block in found.items():
             arrays = comparable(config, block)
-            done = np.flatnonzero(np.atleast_2d(arrays[checksum]).any(axis=0))
+            is_done = np.atleast_2d(arrays[checksum]).any(axis=0)  # by batch, at any cutoff
+            done = np.flatnonzero(is_done)
             numbers = (start + done[:, None]) * config.batch_size + np.arange(config.batch_size)
-            kept = {name: arrays[name].take(done, -1 if name.endswith("_checksum") else -2) for name in names}
+            kept = {}
+            for name in names:
+                batch_axis = -1 if name.endswith("_checksum") else -2
+                kept[name] = arrays[name].take(done, batch_axis)
             for measure in _with_only(config, record).users_measures:
                 if measure.per_batch[0].is_list:
                     totals = totals_by_loop(measure, arrays, config.batch_size) | {checksum: arrays[checksum]}
@@ -90,13 +102,18 @@ def _samples(config: Config, record: FunctionRecord, blocks_of: Callable[[str], 
 
 
 def _with_only(config: Config, record: FunctionRecord) -> Config:
-    return config.model_copy(update={"functions": (record.model_copy(update={"is_dormant": False}),)})
+    """Return the config with this record as its only function, and with that function not dormant."""
+    active = record.model_copy(update={"is_dormant": False})
+    return config.model_copy(update={"functions": (active,)})
 
 
 def _confirmed(
     config: Config, name: str, role: Role, held: Config, samples: Samples, is_accepted: bool
 ) -> FunctionRecord:
-    """The store's record of a function, brought up to date, if the function is the same in effect."""
+    """Check that a function still gives the stored results, and return its record, brought up to date.
+
+    A function whose code has changed is refused even then, unless the user has accepted the change.
+    """
     old = held.record(key_of(name, role))
     assert old is not None
     afresh = (
@@ -126,19 +143,22 @@ def _confirmed(
             f"If any would, {afresh}."
         )
     versions = tuple(dict.fromkeys([*old.versions, description.digest]))
-    return record.model_copy(
-        update={"versions": versions, "is_accepted": is_accepted}
-        | ({} if is_same_code else {"source": description.source})
-    )
+    update: dict[str, object] = {"versions": versions, "is_accepted": is_accepted}
+    if not is_same_code:
+        update["source"] = description.source
+    return record.model_copy(update=update)
 
 
 def _described_and_compared(
     config: Config, record: FunctionRecord, samples: Samples
 ) -> tuple[Description, str]:
-    return config.code.description(record.name), _first_difference(config, record, samples)
+    """Return a function's description, and where it first differs from the store. A child runs this."""
+    description = config.code.description(record.name)
+    return description, _first_difference(config, record, samples)
 
 
 def _first_difference(config: Config, record: FunctionRecord, samples: Samples) -> str:
+    """Return the `difference` for as many of the probes and the stored loops as there is time for."""
     seconds = config.patience * _SECONDS / (2 * len(samples))
     probes = ((n, number) for n in samples for number in while_cheap(range(PROBES), least=2, seconds=seconds))
     loops = (
@@ -148,15 +168,22 @@ def _first_difference(config: Config, record: FunctionRecord, samples: Samples) 
 
 
 def _tried(config: Config, name: str, role: Role, old: FunctionRecord | None) -> tuple[FunctionRecord, str]:
-    """A function's record, with probes at every harmonic of the config, and any warning about it."""
+    """Try a function, and return its record and any warning about it.
+
+    The record has probes at every harmonic of the config.
+    """
     record = old or first_record(config, name, role)
-    probes = record.probes | try_at(config, record, sorted({*config.harmonics} - record.probes.keys()))
+    untried = sorted({*config.harmonics} - record.probes.keys())
+    probes = record.probes | try_at(config, record, untried)
     warning = check_variety(config) if role == "family" else ""
     return record.model_copy(update={"probes": dict(sorted(probes.items()))}), warning
 
 
 def _compare_with_this_process(config: Config, record: FunctionRecord) -> None:
-    """The user means the function as it is here, and what travels by pickle may not be all of that."""
+    """Refuse a function that gives other values in this process than it gave in a child.
+
+    The user means the function as it is here, and its pickle may not carry all that it depends on.
+    """
     if difference(config, record, witness_seed=config.seed, probes=[(n, 0) for n in config.harmonics]):
         raise UnfitSetting(
             f"{record.name} gives other values on a worker than here. Check that it uses no setting of a "
@@ -166,13 +193,18 @@ def _compare_with_this_process(config: Config, record: FunctionRecord) -> None:
 
 
 def refuse_clashes(config: Config) -> None:
-    """Case is ignored, as some file systems ignore it."""
-    # A later measure is reserved only in a sweep that asks for it, as a working program may use its names.
+    """Refuse parameters and measures of the user's whose names would clash in the dataset.
+
+    Upper and lower case count as the same, as they do on some file systems.
+    """
+    # A user's program may already use the names of a built-in measure that a later release added. So those
+    # names are reserved only in a sweep that asks for that measure.
     reserved = (*FIRST_MEASURES, *config.measure)
-    # So is a later column, which gives way to a name of the user's.
+    # A column that a later release added is not reserved either, and gives way to a name of the user's.
     plain = config.model_copy(update={"measure": reserved, "functions": (), "columns": RELEASED_COLUMNS})
     ours = DatasetLayout(plain, [], 0)
-    owners = dict.fromkeys([*(each.name.lower() for each in ours.variables), *_ALSO_TAKEN], "cosmicloops")
+    our_names = [each.name.lower() for each in ours.variables]
+    owners = dict.fromkeys([*our_names, *_ALSO_TAKEN], "cosmicloops")
     for name in {*config.axes, *config.parameters}:
         if name.lower() in owners:
             raise InputError(
@@ -184,14 +216,14 @@ def refuse_clashes(config: Config) -> None:
         raise InputError(f"measure: the limit is {MAX_QUANTITIES} quantities in a store. Return fewer.")
     _refuse_clashing_elements(config)
     for measure in users:
-        if measure.record.role == "measure_daughters" and (
-            taken := {*measure.record.quantities} & {*DERIVED_COLUMNS}
-        ):
+        taken = {*measure.record.quantities} & {*DERIVED_COLUMNS}
+        if measure.record.role == "measure_daughters" and taken:
             raise InputError(
                 f"{measure.record.name}: the table of daughters already has a column {min(taken)}. Rename it."
             )
         for variable in (*measure.per_batch, *measure.summary, *measure.bins, measure.checksum):
-            if owner := owners.get(variable.name.lower()):
+            owner = owners.get(variable.name.lower())
+            if owner:
                 raise InputError(
                     f"{measure.record.name} would make a variable {variable.name}, a name that {owner} uses. "
                     "Rename the function, or the key of its dict. If the other is an earlier form of the "
@@ -201,7 +233,10 @@ def refuse_clashes(config: Config) -> None:
 
 
 def _refuse_clashing_elements(config: Config) -> None:
-    """In the table of daughters, the elements of an array p are the columns p_0, p_1 and so on."""
+    """Refuse an array whose elements would repeat a heading in the table of daughters.
+
+    In that table, the elements of an array p are the columns p_0, p_1 and so on.
+    """
     records = [each for each in config.functions if each.role == "measure_daughters"]
     headings = Counter(str(name) for record in records for name in record.value_names)
     for record in records:
@@ -213,16 +248,20 @@ def _refuse_clashing_elements(config: Config) -> None:
 
 
 def with_measures_to_recompute(config: Config, names: str | Iterable[str]) -> Config:
-    """A measure is named as in the config, or without its file. It is computed again in each of its roles."""
+    """Return the config with these measures marked to be computed again.
+
+    A measure may be named as in the config, or without its file. It is computed again in each of its roles.
+    """
     own = [(name, role) for name, role in config.named_functions if role != "family"]
     keys = []
     for given in map(str, as_list(names)):
-        found = [key_of(*each) for each in own if short_name(each[0]) == short_name(given)]
+        found = [key_of(name, role) for name, role in own if short_name(name) == short_name(given)]
         if not found and given in _RECOMPUTABLE and given in config.measure:
             found = [BUILT_IN + given]
         if not found:
-            names = {short_name(name) for name, _ in own} | {*config.measure}.intersection(_RECOMPUTABLE)
-            known = ", ".join(sorted(names)) or "none"
+            users = {short_name(name) for name, _ in own}
+            built_in = {*config.measure}.intersection(_RECOMPUTABLE)
+            known = ", ".join(sorted(users | built_in)) or "none"
             raise InputError(
                 f"recompute: {given!r:.70} cannot be computed again with this config, which has {known}."
             )

@@ -19,18 +19,24 @@ from cosmicloops.usercode.checks.repeating import (
 from cosmicloops.usercode.records import Probes, is_users
 from cosmicloops.usercode.tracebacks import UnfitSetting, Unrepeatable
 
-# A task of a few costly loops would be slowed by repeating one of them. So a process lets a task go unchecked
-# if its checks have taken this many seconds, and this share of its time besides.
+# A task of a few costly loops would be slowed by repeating one of them. So a process has a budget for its
+# checks, which is this many seconds plus this share of its time. Over that budget, tasks go unchecked.
 _FREE_SECONDS = 1.0
 _SHARE = 0.02
 _IN_DOUBT = "Any batches that it has saved are in doubt too, so then use a new store."
 
 
 class SpotChecks:
-    """After each task, one of its loops is computed again, and so is one of those that the driver tried."""
+    """The checks that a worker makes after each task.
+
+    One loop of the task is computed again, and so is one of the loops that the driver tried.
+    """
 
     def __init__(self, config: Config) -> None:
-        """A worker may see other files than the driver, or have other code installed."""
+        """Check that each function has the same code here, and gives the same values, as on the driver.
+
+        A worker may see other files than the driver, or have other code installed.
+        """
         self._config = config
         self._records = [each for each in config.functions if not each.is_dormant]
         for record in self._records:
@@ -44,21 +50,27 @@ class SpotChecks:
         self._count = 0
 
     def check(self, harmonic: int, start: int, batches: Arrays, probes: dict[str, Probes]) -> None:
-        """`batches` are the results from batch `start` on, and `probes` are by the functions' keys."""
+        """Check a finished task, unless the checks have used up their time.
+
+        `batches` holds the task's results, from batch `start` on. `probes` holds each function's probes at
+        this harmonic, under the function's key.
+        """
         began = time.monotonic()
         if self._spent > _FREE_SECONDS + _SHARE * (began - self._began):
             return
         self._repeat_a_loop(harmonic, start, batches)
         for record in self._records:
-            if own := probes.get(record.key):
+            own = probes.get(record.key)
+            if own:
                 probed = record.model_copy(update={"probes": {harmonic: own}})
-                if difference(self._config, probed, probes=[(harmonic, self._count % len(own))]):
+                number = self._count % len(own)  # Each check takes the next probe.
+                if difference(self._config, probed, probes=[(harmonic, number)]):
                     raise _other_values(record.name)
         self._spent = self._spent + time.monotonic() - began
         self._count = self._count + 1
 
     def _repeat_a_loop(self, harmonic: int, start: int, batches: Arrays) -> None:
-        """Only a stable loop has the values of `measure_stable`."""
+        """Compute one loop of these batches again, and raise `Unrepeatable` if its results differ."""
         config = self._config
         verdict = batches["verdict"]
         batches = comparable(config, batches)
@@ -66,15 +78,21 @@ class SpotChecks:
         for measure in repeatable_measures(config):
             if measure.per_batch[0].name in batches:
                 values |= {each.name: batches[each.name] for each in measure.per_batch}
-                values[measure.checksum.name] = np.ones(values[measure.per_batch[0].name].shape[:-1])
+                # A checksum that is not 0 marks the measure as done.
+                checksum_shape = values[measure.per_batch[0].name].shape[:-1]
+                values[measure.checksum.name] = np.ones(checksum_shape)
         numbers = start * config.batch_size + np.arange(verdict[0].size).reshape(verdict.shape[1:])
         is_stable = verdict[-1] == Verdict.STABLE.value
-        batch, index = np.unravel_index(is_stable.argmax() if config.measure_stable else 0, numbers.shape)
+        # Only a stable loop has the values of `measure_stable`, so the first such loop is then chosen.
+        chosen = is_stable.argmax() if config.measure_stable else 0
+        batch, index = np.unravel_index(chosen, numbers.shape)
         loop = stored_loop(values, numbers, int(batch), int(index))
         try:
             if is_users(config.family):
                 repeated_values(config.origin, config.family, "family", (harmonic, loop.number))
-            if (key := disagreement(config, harmonic, loop)) is not None and (record := config.record(key)):
+            key = disagreement(config, harmonic, loop)
+            record = None if key is None else config.record(key)
+            if record:
                 raise unrepeatable(config.origin, record.name, record.role, (harmonic, loop.number))
         except Unrepeatable as error:
             raise Unrepeatable(f"{error} {_IN_DOUBT}") from None

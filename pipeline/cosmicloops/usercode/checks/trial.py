@@ -37,23 +37,32 @@ from cosmicloops.usercode.records import (
 )
 from cosmicloops.usercode.tracebacks import UserCodeError, where_defined
 
-PROBES = 8  # loops of each harmonic
-_TRIED = 4  # loops of each harmonic, each of them twice
-_ALIKE = 100  # so many equal loops are no accident
-_TRIAL_SECONDS = 10  # for all harmonics together. After that, a costly function gets the fewest loops.
-_SEARCH_SECONDS = 2  # for a stable loop
+# A store records a function's values for this many loops of each harmonic, which are its probes.
+PROBES = 8
+# A function is called twice for each of this many loops of each harmonic.
+_TRIED = 4
+# If a family draws this many equal loops, that is no accident.
+_ALIKE = 100
+# All the harmonics share this time. After that, a costly function is tried on only the fewest loops.
+_TRIAL_SECONDS = 10
+# This limits the search for a stable loop, or for two loops that differ.
+_SEARCH_SECONDS = 2
 
 
 def first_record(config: Config, name: str, role: Role) -> FunctionRecord:
-    """Without any `probes` yet."""
+    """Try a function on its trial loop, and return a new record of it, which has no `probes` yet."""
     if role == "family":
         _check_keywords(config)
     place, found = _witness(config, config.origin, name, role)
     probe = None
-    with suppress(UserCodeError):  # that loop is no part of this sweep
-        other = _witness(config, config.origin.with_seed(0), name, role) if config.seed else (place, found)
-        if other[1].keys() == found.keys():
-            probe = (other[0], as_recorded(other[1][key] for key in found))
+    with suppress(UserCodeError):  # The function may fail for seed 0, whose loops are no part of this sweep.
+        if config.seed:
+            probe_place, probe_values = _witness(config, config.origin.with_seed(0), name, role)
+        else:
+            probe_place = place
+            probe_values = found
+        if probe_values.keys() == found.keys():
+            probe = (probe_place, as_recorded(probe_values[key] for key in found))
     shapes = _shapes(found, role)
     try:
         quantities = tuple(map(check_variable_name, shapes))
@@ -76,6 +85,7 @@ def first_record(config: Config, name: str, role: Role) -> FunctionRecord:
 
 
 def _check_keywords(config: Config) -> None:
+    """Refuse parameters that the user's family does not take, and required ones that the config lacks."""
     function = config.code.function(config.family)
     try:
         signature = inspect.signature(function, follow_wrapped=False)  # A decorator may supply arguments.
@@ -84,27 +94,23 @@ def _check_keywords(config: Config) -> None:
     declared = list(signature.parameters.values())
     if any(each.kind == each.VAR_KEYWORD for each in declared):
         return
-    positional = [each for each in declared if each.kind != each.KEYWORD_ONLY][:2]
+    positional = [each for each in declared if each.kind != each.KEYWORD_ONLY][:2]  # rng and harmonic
     keywords = [each for each in declared if each not in positional and each.kind != each.VAR_POSITIONAL]
     try:
         for name in config.parameters:
             if not keywords:
                 raise ValueError(f"it takes nothing but rng and harmonic; add {name} to its arguments")
             check_known("parameter", name, [each.name for each in keywords])
-        if needed := [
-            each.name
-            for each in keywords
-            if each.default is each.empty and each.name not in config.parameters
-        ]:
-            raise ValueError(f"it needs a value for {needed[0]}; give one under parameters")
+        for each in keywords:
+            if each.default is each.empty and each.name not in config.parameters:
+                raise ValueError(f"it needs a value for {each.name}; give one under parameters")
     except ValueError as error:
-        raise InputError(
-            f"{where_defined(function)}: {error}{'' if str(error).endswith('?') else '.'}"
-        ) from None
+        full_stop = "" if str(error).endswith("?") else "."
+        raise InputError(f"{where_defined(function)}: {error}{full_stop}") from None
 
 
 def try_at(config: Config, record: FunctionRecord, harmonics: Iterable[int]) -> dict[int, Probes]:
-    """Refuse a function that fails, or does not repeat itself, at these harmonics. Returns its probes."""
+    """Try a function at these harmonics, and return its probes. Refuse it if it fails or is unrepeatable."""
     name = record.name
     role = record.role
     probes = {}
@@ -113,10 +119,12 @@ def try_at(config: Config, record: FunctionRecord, harmonics: Iterable[int]) -> 
     cutoff = config.cutoffs[-1]
     least = 2 if role == "family" else 1
     for harmonic in harmonics:
-        for number in while_cheap(range(min(_TRIED, _loops_in(config))), least=least, seconds=seconds):
+        count = min(_TRIED, _loops_in(config))
+        for number in while_cheap(range(count), least=least, seconds=seconds):
             place = (harmonic, number)
             if _is_called_for(origin, record, place, cutoff):
-                _check_names(origin, record, repeated_values(origin, name, role, place), place)
+                found = repeated_values(origin, name, role, place)
+                _check_names(origin, record, found, place)
         numbers = while_cheap(range(PROBES), least=least, seconds=seconds)
         probes[harmonic] = tuple(
             _probe(origin.with_seed(0), record, (harmonic, number), cutoff) for number in numbers
@@ -125,24 +133,35 @@ def try_at(config: Config, record: FunctionRecord, harmonics: Iterable[int]) -> 
 
 
 def _shapes(found: dict[Any, float], role: Role) -> dict[Any, tuple[int, ...]]:
-    """Return those of a function's quantities. A family's values begin with its loop's landmarks."""
-    return shapes_of(list(found)[len(LANDMARKS) if role == "family" else 0 :])
+    """Return the shape of each quantity among the values that a function gave."""
+    keys = list(found)
+    if role == "family":  # A family's values begin with its loop's landmarks, which are not quantities.
+        keys = keys[len(LANDMARKS) :]
+    return shapes_of(keys)
 
 
 def _is_called_for(origin: Origin, record: FunctionRecord, place: Place, cutoff: float) -> bool:
+    """Say whether a sweep would call the function for this loop, as `measure_stable` skips unstable ones."""
     harmonic, number = place
     return record.role != "measure_stable" or bool(stable_among(origin, harmonic, np.array([number]), cutoff))
 
 
 def _check_names(origin: Origin, record: FunctionRecord, found: dict[Any, float], place: Place) -> None:
-    check_shapes(origin.caller(record.name, place[0]), place[1], _shapes(found, record.role), record.shapes)
+    """Refuse values whose names or shapes differ from those in the function's record."""
+    harmonic, number = place
+    call = origin.caller(record.name, harmonic)
+    check_shapes(call, number, _shapes(found, record.role), record.shapes)
 
 
 def check_variety(config: Config) -> str:
-    """Refuse a family that ignores its generator. Returns a warning if it uses that to no effect."""
+    """Refuse a family that ignores its random generator.
+
+    Return a warning if the family uses the generator and still draws the same loop each time, or else "".
+    """
     alike = [n for n in config.harmonics if _loops_in(config) > 1 and _draws_one_loop(config, n)]
     where = where_defined(config.code.function(config.family))
-    if ignoring := [harmonic for harmonic in alike if not _uses_generator(config.origin, harmonic)]:
+    ignoring = [harmonic for harmonic in alike if not _uses_generator(config.origin, harmonic)]
+    if ignoring:
         raise InputError(
             f"{where}: it takes no random number from its first argument at harmonic {ignoring[0]}, so every "
             "loop there is the same. Draw from that argument, rng, in place of a generator or a seed of your "
@@ -159,29 +178,36 @@ def check_variety(config: Config) -> str:
 
 
 def _loops_in(config: Config) -> int:
-    """Of one harmonic. A function may be unable to give any loop that the sweep does not ask for."""
+    """Return the most loops that the sweep may draw at one harmonic.
+
+    A function may be unable to give any loop beyond those, so it must not be refused for such a loop.
+    """
     return config.most_batches * config.batch_size
 
 
 def _draws_one_loop(config: Config, harmonic: int) -> bool:
-    numbers = while_cheap(
-        range(min(_ALIKE, _loops_in(config))), least=4, seconds=config.patience * _SEARCH_SECONDS
-    )
+    """Say whether the family draws the same loop every time that it is tried at this harmonic."""
+    count = min(_ALIKE, _loops_in(config))
+    numbers = while_cheap(range(count), least=4, seconds=config.patience * _SEARCH_SECONDS)
     loops = (values_at(config.origin, config.family, "family", (harmonic, number)) for number in numbers)
     first = next(loops)
     return all(each == first for each in loops)
 
 
 def _uses_generator(origin: Origin, harmonic: int) -> bool:
-    used, fresh = (generator_of_loop(origin.seed, harmonic, 0) for _ in range(2))
+    """Say whether drawing a loop changes the state of the generator that the family is given."""
+    used = generator_of_loop(origin.seed, harmonic, 0)
+    fresh = generator_of_loop(origin.seed, harmonic, 0)
     with origin.code.active():
-        origin.caller(origin.family_name, harmonic)(0, used, harmonic, **origin.parameters)
+        call = origin.caller(origin.family_name, harmonic)
+        call(0, used, harmonic, **origin.parameters)
     # A family may draw only from generators that it spawns.
     return used.random() != fresh.random() or used.spawn(1)[0].random() != fresh.spawn(1)[0].random()
 
 
 def _probe(origin: Origin, record: FunctionRecord, place: Place, cutoff: float) -> Values | None:
-    with suppress(UserCodeError, KeyError):  # that loop is no part of this sweep
+    """Return a function's values for one loop, as a store records them, or None if it gives none."""
+    with suppress(UserCodeError, KeyError):  # A failure is allowed, as this loop is no part of the sweep.
         if _is_called_for(origin, record, place, cutoff):
             found = values_at(origin, record.name, record.role, place)
             return as_recorded(found[key] for key in record.value_names)
@@ -189,27 +215,38 @@ def _probe(origin: Origin, record: FunctionRecord, place: Place, cutoff: float) 
 
 
 def _witness(config: Config, origin: Origin, name: str, role: Role) -> tuple[Place, dict[str, float]]:
-    """Where the family shows no stable loop, a function for those may suit either one of ours or its own."""
-    place = _stable_place(config, origin) if role == "measure_stable" else None
-    if role == "measure_stable" and not place:
+    """Choose a function's trial loop, and return its place and the function's values for it.
+
+    A function for stable loops needs a stable loop. If none is found in the family, the standard loop is
+    tried. The function may suit only the family's own loops, so the family's first loop is the last resort.
+    """
+    if role == "measure_stable":
+        place = _stable_place(config, origin)
+        if place:
+            return place, repeated_values(origin, name, role, place)
         with suppress(UserCodeError):
             return STANDARD_LOOP, repeated_values(origin, name, role, STANDARD_LOOP)
-    place = place or (config.harmonics[0], 0)
+    place = (config.harmonics[0], 0)
     return place, repeated_values(origin, name, role, place)
 
 
 def _stable_place(config: Config, origin: Origin) -> Place | None:
-    """A function for stable loops may fail on others. Our families have plenty at low harmonics."""
-    harmonic = config.harmonics[0] if is_users(config.family) else min(config.harmonics[0], 11)
+    """Search for a stable loop of the family, and return its place, or None if the time runs out.
+
+    A function for stable loops may fail on any other loop.
+    """
+    harmonic = config.harmonics[0]
+    if not is_users(config.family):  # The built-in families have plenty of stable loops at low harmonics.
+        harmonic = min(harmonic, 11)
     first = 0
     deadline = math.inf
     while time.monotonic() < deadline:
-        numbers = np.arange(first, first + min(first + 1, 100))
+        count = min(first + 1, 100)  # 1, 2, 4 and so on, up to 100
+        numbers = np.arange(first, first + count)
         stable = stable_among(origin, harmonic, numbers, config.cutoffs[-1])
         if stable:
             return harmonic, stable[0]
         first += len(numbers)
-        deadline = min(
-            deadline, time.monotonic() + config.patience * _SEARCH_SECONDS
-        )  # from after any compilation
+        # The clock starts after the first round, so that any compilation is not counted.
+        deadline = min(deadline, time.monotonic() + config.patience * _SEARCH_SECONDS)
     return None
