@@ -1,1 +1,1 @@
-"""Users' own functions: finding them, knowing them again, and taking them to other machines."""
+"""Users' own functions: finding them, recognising them later, and sending them to other machines."""

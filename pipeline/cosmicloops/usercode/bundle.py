@@ -23,27 +23,35 @@ from cosmicloops.usercode.modules import Importer, SourceFile, folder_of, gather
 from cosmicloops.usercode.tracebacks import UnfitSetting, explained
 
 Function = Callable[..., Any]
-_CACHED: Any = type(lru_cache(abs))
+_CACHED: Any = type(lru_cache(abs))  # the type of any function that lru_cache has wrapped
 
 
 class UserCode:
-    """Functions by their names, such as mine:draw. One that was named travels as the text of its files.
-    One that was given travels by cloudpickle, which only the same version of Python can read.
+    """The user's functions, by names such as mine:draw.
+
+    A function is *named* if the config has only its name, and it then travels as the text of its files. It is
+    *given* if the config has the function itself. It then travels by cloudpickle, which only the same version
+    of Python can read.
     """
 
     _importing: ClassVar[list[str]] = []
 
     def __init__(self, contents: dict[str, Any]) -> None:
-        self._contents, self._functions = contents, dict[str, Function]()
+        self._contents = contents
+        self._functions: dict[str, Function] = {}
         files = {name: SourceFile(*file) for name, file in contents["files"].items()}
-        self._importer, self._given = Importer(files, contents["folders"]), set[str]()
+        self._importer = Importer(files, contents["folders"])
+        self._given: set[str] = set()
         self._descriptions = {
             name: Description(*each) for name, each in contents.get("descriptions", {}).items()
         }
 
     @classmethod
     def find(cls, names: Sequence[str], given: Mapping[str, Function], folders: Sequence[Path]) -> "UserCode":
-        """This reads the named files, and runs none of them. `folders` are searched before Python's path."""
+        """Collect the code of the functions with these names. Their files are read, but none is run.
+
+        `folders` are searched before Python's path.
+        """
         if cls._importing:
             raise InputError(
                 f"Importing {cls._importing[0]} starts a sweep. Put that call under "
@@ -54,7 +62,8 @@ class UserCode:
         homes = {name: folder_of(_module_of(name), folders) for name in names if name not in functions}
         files: dict[str, SourceFile] = {}
         for name, home in homes.items():
-            files |= gather(_module_of(name), home) if home else {}
+            if home:
+                files |= gather(_module_of(name), home)
         descriptions = {}
         pickles = {}
         for name, function in functions.items():
@@ -84,28 +93,35 @@ class UserCode:
 
     @property
     def key(self) -> str:
-        """The same in every process that is sent this code."""
+        """An id that is the same in every process that is sent this code."""
         return str(self._contents["id"])
 
     def was_given(self, name: str) -> bool:
-        """Whether this process has the user's own object, and not a copy."""
+        """Say whether this process has the user's own function object, and not a copy."""
         return name in self._given
 
     def is_installed(self, name: str) -> bool:
+        """Say whether a function comes from an installed package, and so is not sent to workers."""
         return name not in self._contents["pickles"] and _module_of(name) not in self._contents["files"]
 
     def description(self, name: str) -> Description:
-        """This imports a function that was named. One that was given was described where its text is."""
+        """Return a function's description.
+
+        A named function is imported for this. A given function was described in the user's own process, which
+        has its text.
+        """
         if name not in self._descriptions:
             with self.active():
-                self._descriptions[name] = describe_function(self.function(name))[0]
+                description, _ = describe_function(self.function(name))
+                self._descriptions[name] = description
         return self._descriptions[name]
 
     def active(self) -> AbstractContextManager[None]:
-        """Call the functions inside this, so that they can import each other's files."""
+        """Return the context in which to call the functions, so that they can import each other's files."""
         return self._importer.active()
 
     def function(self, name: str) -> Function:
+        """Return the function with this name, which is imported or unpickled on first use."""
         if name not in self._functions:
             with self.active():
                 is_pickled = name in self._contents["pickles"]
@@ -118,6 +134,7 @@ class UserCode:
         try:
             imported = importlib.import_module(module)
         except (Exception, SystemExit) as error:
+            # Tell a missing module or package of this name from a failed import inside the module.
             if isinstance(error, ModuleNotFoundError) and f"{module}.".startswith(f"{error.name}."):
                 raise UnfitSetting(
                     f"{name}: there is no {module.replace('.', '/')}.py in "
@@ -135,14 +152,17 @@ class UserCode:
             raise UnfitSetting(f"A worker has another version of Python, and cannot be sent {name}. {mend}")
         try:
             function: Function = pickle.loads(base64.b64decode(self._contents["pickles"][name]))
-        except Exception as error:  # a missing library, or whatever an object's own code raises
+        except Exception as error:  # A library may be missing, and an object's own code may raise anything.
             raise UnfitSetting(f"A worker cannot load {name}: {error}. {mend}") from None
         return function
 
 
 @lru_cache(maxsize=4)
 def code_from_text(text: str) -> UserCode:
-    """This runs nothing yet. A process that is sent the same code again keeps what it has imported."""
+    """Rebuild a `UserCode` from its text, without running any of the user's code yet.
+
+    The result is cached, so a process that is sent the same code again keeps what it has imported.
+    """
     return UserCode(json.loads(text))
 
 
@@ -151,11 +171,15 @@ def _module_of(name: str) -> str:
 
 
 def _of_main(names: Sequence[str], given: Mapping[str, Function]) -> list[str]:
-    """A script or a notebook cannot be imported again."""
+    """Return the names of the functions that must be taken from the running script or notebook.
+
+    A script or a notebook cannot be imported again.
+    """
     return [name for name in names if name not in given and _module_of(name) == "__main__"]
 
 
 def _attribute(module: Any, name: str) -> Function:
+    """Return the function in a module that a name such as mine:draw refers to, or explain its absence."""
     path = name.split(":")[1].split(".")
     try:
         own = [key for key, value in vars(module).items() if callable(value) and not key.startswith("_")]
@@ -165,7 +189,8 @@ def _attribute(module: Any, name: str) -> Function:
             check_known("function", path[0], own)
         function = reduce(getattr, path, module)
     except (ValueError, AttributeError) as error:
-        raise InputError(f"{name}: {error}{'' if str(error).endswith('?') else '.'}") from None
+        full_stop = "" if str(error).endswith("?") else "."
+        raise InputError(f"{name}: {error}{full_stop}") from None
     if not callable(function):
         raise InputError(f"{name} is a {type(function).__name__}. Name a function.")
     return function
@@ -176,17 +201,20 @@ def _cached(function: Function, parameters: dict[str, Any]) -> Function:
 
 
 def _pickled(name: str, function: Function, used: set[ModuleType]) -> str:
-    """The user's modules go by value, as workers may not have them."""
+    """Return a function's pickle, in base 64.
+
+    The user's modules that it has `used` are pickled whole, and not by name, as workers may not have them.
+    """
     import cloudpickle
 
     class Pickler(cloudpickle.Pickler):
         def reducer_override(self, value: Any) -> Any:
             if isinstance(value, CodeType):  # cloudpickle would drop the file name that an error must cite.
                 return marshal.loads, (marshal.dumps(value),)
-            if isinstance(value, _CACHED) and not is_library(
-                getattr(value.__wrapped__, "__globals__", {}).get("__file__", "?")
-            ):
-                return _cached, (value.__wrapped__, value.cache_parameters())  # it would go by name
+            if isinstance(value, _CACHED):  # cloudpickle would send only the name of a cached function.
+                its_globals = getattr(value.__wrapped__, "__globals__", {})
+                if not is_library(its_globals.get("__file__", "?")):
+                    return _cached, (value.__wrapped__, value.cache_parameters())
             return super().reducer_override(value)
 
     modules = [each for each in used if each.__name__ not in cloudpickle.list_registry_pickle_by_value()]
@@ -195,9 +223,10 @@ def _pickled(name: str, function: Function, used: set[ModuleType]) -> str:
             for module in modules:
                 cloudpickle.register_pickle_by_value(module)
                 registered.callback(cloudpickle.unregister_pickle_by_value, module)
-            Pickler(file := io.BytesIO()).dump(function)
+            file = io.BytesIO()
+            Pickler(file).dump(function)
             return base64.b64encode(file.getvalue()).decode()
-    except Exception as error:  # pickling raises whatever an object's own code does
+    except Exception as error:  # Pickling runs an object's own code, which may raise anything.
         raise InputError(
             f"{name} cannot be sent to workers: {error}. Make that object inside the function, "
             "or put the function in a file and give its name."

@@ -14,9 +14,12 @@ from cosmicloops.usercode.tracebacks import UserCodeError, explained, where_defi
 
 Result = TypeVar("Result")
 Shapes = dict[Any, tuple[int, ...]]  # by quantity
-STANDARD_LOOP = (0, 0)  # in place of a harmonic and a number: a stable loop that is no part of the sweep
-MOST_VALUES = 2000  # for one loop. A store records those of several trial loops in its attributes.
-_LARGEST = 1e150  # so that squares can be summed
+# In place of a harmonic and a number, this pair stands for a fixed stable loop that is no part of the sweep.
+STANDARD_LOOP = (0, 0)
+# The values for one loop are limited, because a store keeps those of several trial loops in its attributes.
+MOST_VALUES = 2000
+# The squares of larger values could overflow when they are summed.
+_LARGEST = 1e150
 _RETURN_NUMBERS = (
     "Return a real number, an array of them, or a dict of those; NaN means that a loop has none."
 )
@@ -32,9 +35,9 @@ class HasCode(Protocol):
 
 
 class Caller:
-    """Calls a function of the user's. Use it while their code is `active()`.
+    """A wrapper that calls a user's function, and explains its errors. Use it while the code is `active()`.
 
-    `place` names a loop in a message, from its number.
+    `place` is given a loop's number, and returns the words that name the loop in a message.
     """
 
     def __init__(self, function: Callable[..., Any], place: Callable[[int], str]) -> None:
@@ -49,12 +52,14 @@ class Caller:
             raise explained(error, self._function, "Mend the function.", context) from error
 
     def returned(self, number: int, what: str, mend: str) -> UserCodeError:
+        """Return the error which says that the function returned `what` for the loop with this number."""
         return UserCodeError(
             f"{where_defined(self._function)}: it returned {what} for {self.place(number)}. {mend}"
         )
 
 
 def describe(value: Any) -> str:
+    """Describe the type of a value, for a message."""
     if value is None:
         return "None"
     shape = getattr(value, "shape", None)
@@ -64,20 +69,23 @@ def describe(value: Any) -> str:
 
 
 def apart(work: Callable[..., Result], config: HasCode, *arguments: Any, suspect: str = "") -> Result:
-    """`work(config, *arguments)`, in a child process if it can run the user's code, which may end a process.
+    """Return `work(config, *arguments)`, computed in a child process if the config has any user's code.
 
-    `suspect` is the function to name if it does. By default that is any of them.
+    That code may end its process. `suspect` is the function to blame if it does, and by default all the
+    user's functions are named.
     """
     if not config.code:
         return work(config, *arguments)
-    suspect = suspect or " or ".join(name for name, _ in config.named_functions)
+    if not suspect:
+        suspect = " or ".join(name for name, _ in config.named_functions)
 
     def is_wanted() -> bool:
         stop.raise_if_asked()
         return True
 
     try:
-        with StopRequest() as stop:  # so that SIGTERM, too, ends all that the user's code has started
+        # With this, SIGTERM as well as Ctrl-C ends every process that the user's code has started.
+        with StopRequest() as stop:
             return call_in_child(config.code.key, work, (config, *arguments), is_wanted)
     except Crashed as crash:
         raise ended_its_process(suspect, crash, "when it was tried") from None
@@ -144,4 +152,7 @@ def _as_floats(value: Any) -> float | np.ndarray | None:
         array = np.ma.asarray(value)
     except ValueError:  # Its rows have unequal lengths.
         return None
-    return np.ma.filled(array.astype(float), np.nan) if array.dtype.kind in "biuf" and array.size else None
+    is_real = array.dtype.kind in "biuf"  # booleans, integers or floats
+    if not is_real or not array.size:
+        return None
+    return np.ma.filled(array.astype(float), np.nan)

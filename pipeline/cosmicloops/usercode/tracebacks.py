@@ -21,11 +21,11 @@ _SYSTEM_REFUSALS = (errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOSPC)
 
 
 class UserCodeError(InputError):
-    """Its message is whole, and goes from a worker to the user as it is."""
+    """An error in the user's code. Its message is complete, and goes from a worker to the user unchanged."""
 
 
 class UnfitSetting(UserCodeError):
-    """The function may be sound, and the cause lies in where it runs."""
+    """An error whose cause lies in where the function runs. The function itself may be sound."""
 
 
 class Unrepeatable(InputError):
@@ -35,13 +35,19 @@ class Unrepeatable(InputError):
 def explained(
     error: BaseException, function: Callable[..., Any] | None, mend: str, context: str = ""
 ) -> UserCodeError:
-    """What to tell the user of an error in their code. `mend` is for when the code itself is at fault."""
+    """Return the error that tells the user what went wrong in their code, and where.
+
+    `mend` is the advice to give if the code itself is at fault. `context` is a sentence to put before the
+    advice.
+    """
     outside = _mend_outside_the_code(error)
     sentences = filter(None, [f"{_where_raised(error, function)}.", context, outside or mend])
-    return (UnfitSetting if outside else UserCodeError)(" ".join(sentences))
+    message = " ".join(sentences)
+    return UnfitSetting(message) if outside else UserCodeError(message)
 
 
 def _mend_outside_the_code(error: BaseException) -> str:
+    """Return advice for an error that is caused by where the code runs, or "" for any other error."""
     if isinstance(error, FileNotFoundError):
         return (
             f"It ran in {os.getcwd()} on {socket.gethostname()}, and data files are not sent with the code. "
@@ -68,31 +74,38 @@ def _mend_outside_the_code(error: BaseException) -> str:
 
 
 def _where_raised(error: BaseException, function: Callable[..., Any] | None) -> str:
-    """The deepest line of the user's own in the traceback, and the error."""
+    """Describe an error, after naming the deepest line of the user's own code in its traceback."""
     words = " ".join(str(error).split())
     frames = traceback.extract_tb(error.__traceback__)
     own = [each for each in frames if not is_library(each.filename) and each.filename.endswith((".py", ">"))]
     if isinstance(error, SyntaxError) and error.filename and not is_library(error.filename):
         place = f"{_short(error.filename)}, line {error.lineno}"
         words = error.msg
-    elif own := [each for each in own if each.filename != "<string>"] or own:
-        inside = "" if own[-1].name == "<module>" else f", in {own[-1].name}"
-        place = f"{_short(own[-1].filename)}, line {own[-1].lineno}{inside}"
+    elif own:
+        in_files = [each for each in own if each.filename != "<string>"]
+        deepest = in_files[-1] if in_files else own[-1]
+        inside = "" if deepest.name == "<module>" else f", in {deepest.name}"
+        place = f"{_short(deepest.filename)}, line {deepest.lineno}{inside}"
     else:
         place = where_defined(function) if function else "Your code"
     words = words[:_MOST_CHARACTERS].rstrip(".")
-    return f"{place}: {type(error).__name__}{f': {words}' if words else ''}"
+    heading = f"{place}: {type(error).__name__}"
+    return f"{heading}: {words}" if words else heading
 
 
 def where_defined(function: Callable[..., Any]) -> str:
+    """Return a function's file, line and name, for a message. Without Python code, it has only a name."""
     plain = plain_function(function)
-    code = getattr(plain, "__code__", None) or getattr(type(plain).__call__, "__code__", None)
+    code = getattr(plain, "__code__", None)
+    if not code:  # It may be an object that can be called.
+        code = getattr(type(plain).__call__, "__code__", None)
     if code is None:
         return getattr(plain, "__name__", type(plain).__name__)
     return f"{_short(code.co_filename)}, line {code.co_firstlineno}, in {code.co_name}"
 
 
 def _short(path: str) -> str:
+    """Shorten a file's path for a message."""
     if _CELL.search(path):
         return "Your cell"
     here = os.path.join(os.getcwd(), "")
