@@ -63,13 +63,14 @@ MAX_BATCHES = 10**7
 MAX_BATCHES_IN_ALL = 10**8
 MAX_BATCH_SIZE = 100_000
 MAX_CUTOFFS = 32
-STORED = "stored"
+STORED = "stored"  # the context in which a config that comes from a store is validated
 # Each of these keys belongs to one measure, and has this default. A store with that measure keeps its value.
 MEASURE_KEYS = {
     "evaporation_segments": ("evaporation", USUAL_SEGMENTS),
     "radiation_rtol": ("radiation", USUAL_RTOL),
 }
-LATER_KEYS = ("parameters", "measure_daughters", *MEASURE_KEYS, *CascadeRule._fields)  # than version 0.2
+# These keys were added after version 0.2.
+LATER_KEYS = ("parameters", "measure_daughters", *MEASURE_KEYS, *CascadeRule._fields)
 
 Name = Annotated[str, BeforeValidator(read_name)]
 LifeSegments = Annotated[Whole, Field(ge=FEWEST_SEGMENTS, le=MOST_SEGMENTS)]
@@ -77,7 +78,10 @@ Batches = Annotated[Whole, Field(ge=1, le=MAX_BATCHES)]
 
 
 class Keys(Settings):
-    """All that a measure or a way of sampling knows of a sweep. `Config` adds what depends on those."""
+    """The keys of a config, which are all that a measure or a way of sampling knows of a sweep.
+
+    The subclass `Config` adds whatever depends on the measures and the ways of sampling.
+    """
 
     decimal_lists: ClassVar[tuple[str, ...]] = ("cutoffs",)
 
@@ -97,7 +101,7 @@ class Keys(Settings):
         "`{start: 3, stop: 41}` with an optional `step`, or a list of these. A range includes both its ends. "
         "Every family but `turok` requires this key.",
     )
-    # The family checks these. The first three are parameters too, which have keys of their own.
+    # The family checks the next four keys. The first three are parameters that have keys of their own.
     b_harmonic: Any = Field(None, description=B_HARMONIC)
     angles: Annotated[Any, Choice] = Field("flat", description=ANGLES)
     segments: Any = Field(None, description="The segments in each half of a `scherrer_press` loop.")
@@ -184,19 +188,20 @@ class Keys(Settings):
         "fitted.",
     )
 
-    # These are not keys. A config that was read from a store has the records and never the code.
+    # The remaining fields are not keys.
+    # These are the records of the user's functions. A config from a store has them, but never has `code`.
     functions: tuple[FunctionRecord, ...] = Field((), exclude=True)
-    # The variables of each built-in measure that a store already has. Any other measure gets all of its own.
+    # These are the variables that a store has for each built-in measure. A measure that is not listed here
+    # gets all its variables.
     columns: dict[str, tuple[str, ...]] = Field(default_factory=dict, exclude=True)
     slots: int = Field(1, exclude=True)  # room for the daughters of one batch
     code: Any = Field(None, exclude=True, repr=False)
-    axes: Axes = Field(
-        default_factory=dict, exclude=True
-    )  # The other fields then hold the first value of each.
-    recompute: tuple[str, ...] = Field((), exclude=True)  # the keys of measures whose stored values are to go
-    patience: float = Field(
-        1.0, exclude=True
-    )  # The points of a scan share the time for checks on users' code.
+    # These are the values of each scanned parameter. The other fields hold the first value of each.
+    axes: Axes = Field(default_factory=dict, exclude=True)
+    # These are the keys of the measures whose stored values are to be computed again.
+    recompute: tuple[str, ...] = Field((), exclude=True)
+    # This scales the time for checks on users' code, so that the points of a scan can share that time.
+    patience: float = Field(1.0, exclude=True)
 
     @field_validator("family")
     @classmethod
@@ -224,39 +229,41 @@ class Keys(Settings):
 
     @model_validator(mode="after")
     def _settle_parameters(self) -> Self:
-        """However a parameter was given, it is recorded in one way, with its default if it was left out."""
-        typed = {
-            key: value
-            for key, default in TOP_LEVEL_PARAMETERS.items()
-            if is_scanned(value := getattr(self, key)) or value != default
-        }
+        """Check the family's parameters, and record each in one way, however it was given.
+
+        A parameter that was left out is recorded with its default.
+        """
+        typed = {}  # the parameters that were given under keys of their own
+        for key, default in TOP_LEVEL_PARAMETERS.items():
+            value = getattr(self, key)
+            if is_scanned(value) or value != default:
+                typed[key] = value
         if typed and is_users(self.family):
             raise ValueError(
                 f"{min(typed)}: your own family takes its keywords from parameters; put it there"
             )
-        if not is_users(self.family) and (
-            twice := self.parameters.keys() & TOP_LEVEL_PARAMETERS.keys() & self.model_fields_set
-        ):
+        twice = self.parameters.keys() & TOP_LEVEL_PARAMETERS.keys() & self.model_fields_set
+        if twice and not is_users(self.family):
             raise ValueError(f"{min(twice)} is given twice, once under parameters; keep one")
         given = {key: value for key, value in (typed | self.parameters).items() if value is not None}
-        family_with(
-            self.family, dict.fromkeys(self.parameters.keys() - given.keys())
-        )  # It refuses unknown names.
+        # The family refuses an unknown name, even one that has no value.
+        without_values = self.parameters.keys() - given.keys()
+        family_with(self.family, dict.fromkeys(without_values))
         axes = {key: self._checked_values(key, value) for key, value in given.items()}
-        values = family_with(self.family, {key: axis[0] for key, axis in axes.items()}).parameters
-        vars(self).update(
-            self._fields_for(values), axes={key: axes[key] for key in axes if is_scanned(given[key])}
-        )
-        count_points(self.axes)
+        first_point = {key: axis[0] for key, axis in axes.items()}
+        values = family_with(self.family, first_point).parameters
+        scanned = {key: axis for key, axis in axes.items() if is_scanned(given[key])}
+        # The model is frozen, so its fields cannot be assigned in the usual way.
+        vars(self).update(self._fields_for(values), axes=scanned)
+        count_points(self.axes)  # This refuses a scan that is too large.
         return self
 
     def _checked_values(self, name: str, given: Any) -> tuple[Any, ...]:
-        """Each as the family reads it."""
+        """Return the values that were given for one parameter, in order, each as the family reads it."""
         with _about(name):
             check_variable_name(name)
-            values: list[Any] = [
-                plain_value(each) for each in (listed_values(given) if is_scanned(given) else [given])
-            ]
+            listed = listed_values(given) if is_scanned(given) else [given]
+            values: list[Any] = [plain_value(each) for each in listed]
         values = [family_with(self.family, {name: value}).parameters.get(name) for value in values]
         with _about(name):
             if is_scanned(given) and None in values:
@@ -264,23 +271,28 @@ class Keys(Settings):
             return as_axis(values)
 
     def _fields_for(self, parameters: Mapping[str, Any]) -> dict[str, Any]:
-        """The three parameters that have keys of their own have them only for a built-in family."""
+        """Return the values of the config's fields that hold these parameters of the family.
+
+        Three parameters have keys of their own, but only for a built-in family. The rest go under
+        `parameters`.
+        """
         rest = {key: value for key, value in parameters.items() if value is not None}
-        own = (
-            {}
-            if is_users(self.family)
-            else {key: rest.pop(key) for key in TOP_LEVEL_PARAMETERS if key in rest}
-        )
+        own = {}
+        if not is_users(self.family):
+            for key in TOP_LEVEL_PARAMETERS:
+                if key in rest:
+                    own[key] = rest.pop(key)
         return TOP_LEVEL_PARAMETERS | own | {"parameters": rest}
 
     @model_serializer(mode="wrap")
     def _as_it_could_be_typed(self, serialize: SerializerFunctionWrapHandler) -> dict[str, Any]:
-        """Version 0.2 does not know the later keys, and must still read a store that has no need of them."""
-        keys = {
-            key: value
-            for key, value in serialize(self).items()
-            if key not in self.axes.keys() & TOP_LEVEL_PARAMETERS
-        }
+        """Return the keys as a user could type them, with every scanned parameter under `parameters`.
+
+        A key that was added after version 0.2 is left out if it is not in use. That version does not know
+        such keys, and must still read a store that has no need of them.
+        """
+        scanned_keys = self.axes.keys() & TOP_LEVEL_PARAMETERS
+        keys = {key: value for key, value in serialize(self).items() if key not in scanned_keys}
         fixed = {name: value for name, value in self.parameters.items() if name not in self.axes}
         keys["parameters"] = {name: list(values) for name, values in self.axes.items()} | fixed
         return {key: value for key, value in keys.items() if value or key not in LATER_KEYS}
@@ -299,11 +311,11 @@ class Keys(Settings):
             raise ValueError(
                 f"max_batches: {self.max_batches} is less than batches, the least number; raise it"
             )
-        # A store or a pool gathers the harmonics of several configs.
-        if (
-            info.context != STORED
-            and self.most_batches * len(self.harmonics) * count_points(self.axes) > MAX_BATCHES_IN_ALL
-        ):
+        # A store or a pool gathers the harmonics of several configs, so it may pass the limit below.
+        if info.context == STORED:
+            return self
+        batches_in_all = self.most_batches * len(self.harmonics) * count_points(self.axes)
+        if batches_in_all > MAX_BATCHES_IN_ALL:
             key = "max_batches" if self.max_batches else "batches"
             raise ValueError(
                 f"{key}: the limit is {MAX_BATCHES_IN_ALL:,} over all harmonics and points; raise "
@@ -313,7 +325,7 @@ class Keys(Settings):
 
     @property
     def named_functions(self) -> list[tuple[str, Role]]:
-        """The user's, with the key that names each."""
+        """The name of each of the user's functions, with its role, which is the key that lists it."""
         roles: dict[Role, tuple[str, ...]] = {
             "family": (self.family,),
             "measure": self.measure,
@@ -323,6 +335,7 @@ class Keys(Settings):
         return [(name, role) for role, names in roles.items() for name in names if is_users(name)]
 
     def record(self, key: str) -> FunctionRecord | None:
+        """Return the record of the user's function that has this key, or None. The family's key is ""."""
         return next((each for each in self.functions if each.key == key), None)
 
     @property
@@ -363,17 +376,19 @@ class Keys(Settings):
 
     @property
     def points(self) -> list[Point]:
-        """Every combination of the values that are scanned. A plain sweep has one, which is empty."""
+        """Every combination of the scanned values. A plain sweep has one point, which is empty."""
         return [dict(zip(self.axes, values, strict=True)) for values in product(*self.axes.values())]
 
     def at(self, point: Point) -> Self:
-        """With these parameters held at these values."""
+        """Return the config with the parameters in `point` fixed at their values, and no longer scanned."""
         axes = {name: values for name, values in self.axes.items() if name not in point}
-        return self.model_copy(update=self._fields_for(self.loop_family.parameters | point) | {"axes": axes})
+        fields = self._fields_for(self.loop_family.parameters | point)
+        return self.model_copy(update=fields | {"axes": axes})
 
 
 @contextmanager
 def _about(key: str) -> Iterator[None]:
+    """Put the name of a key before the message of any ValueError inside the block."""
     try:
         yield
     except ValueError as error:

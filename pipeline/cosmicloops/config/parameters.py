@@ -19,22 +19,30 @@ _RANGE_KEYS = ("start", "stop", "step", "num")
 
 
 def is_scanned(given: Any) -> bool:
-    """Even a list of one value is, so that it can gain others later."""
+    """Say whether a parameter was given as a list or a range, and so is scanned.
+
+    Even a list of one value is scanned, so that it can gain other values later.
+    """
     return isinstance(given, Mapping | list | tuple | range | set) or getattr(given, "ndim", 0) > 0
 
 
 def listed_values(given: Any) -> list[Any]:
-    values = [
-        value for item in as_list(given) for value in (_range(item) if isinstance(item, Mapping) else [item])
-    ]
+    """Return the values of a scanned parameter, with any ranges written out."""
+    values = []
+    for item in as_list(given):
+        if isinstance(item, Mapping):
+            values += _range(item)
+        else:
+            values.append(item)
     if not 1 <= len(values) <= MAX_POINTS:
         raise ValueError(f"give from 1 to {MAX_POINTS:,} values, not {len(values):,}")
     return values
 
 
 def plain_value(value: Any) -> Value:
-    """As JSON can hold it."""
-    value = value.item() if getattr(value, "ndim", None) == 0 else value
+    """Return a parameter's value as a plain bool, int, float or str, which JSON can hold."""
+    if getattr(value, "ndim", None) == 0:  # a numpy scalar
+        value = value.item()
     if isinstance(value, bool):
         return value
     if isinstance(value, str) and value.isprintable() and 0 < len(value) <= _LONGEST_WORD:
@@ -50,7 +58,9 @@ def plain_value(value: Any) -> Value:
 
 
 def as_axis(values: list[Value]) -> tuple[Value, ...]:
-    if len({isinstance(value, str) + 2 * isinstance(value, bool) for value in values}) > 1:
+    """Return the distinct values in ascending order. They must be all words, all booleans or all numbers."""
+    kinds = {(isinstance(value, str), isinstance(value, bool)) for value in values}
+    if len(kinds) > 1:
         raise ValueError(
             "the values must be all numbers or all words; in YAML, put quotes round them all for words"
         )
@@ -62,7 +72,9 @@ def as_axis(values: list[Value]) -> tuple[Value, ...]:
 
 
 def count_points(axes: Axes) -> int:
-    if (count := math.prod(map(len, axes.values()))) > MAX_POINTS:
+    """Return the number of points of a scan, and refuse too many."""
+    count = math.prod(len(values) for values in axes.values())
+    if count > MAX_POINTS:
         raise ValueError(
             f"the scan would have {count:,} points, and the limit is {MAX_POINTS:,}; give fewer values"
         )
@@ -78,10 +90,15 @@ def value_text(value: Value) -> str:
 
 
 def _range(keys: Mapping[Any, Any]) -> list[Value]:
-    """Both ends count. The arithmetic is decimal, so that a user can select 0.3 and find it."""
+    """Return the values of a range such as {start: 0, stop: 1, step: 0.1}, including both its ends.
+
+    The arithmetic is decimal, so that a user who selects 0.3 from the dataset finds exactly that value.
+    """
     for key in keys:
         check_known("key", key, _RANGE_KEYS)
-    if not {"start", "stop"} <= keys.keys() or {"step", "num"} <= keys.keys():
+    has_step = "step" in keys
+    has_num = "num" in keys
+    if "start" not in keys or "stop" not in keys or (has_step and has_num):
         raise ValueError(
             "write a range as {start: 0, stop: 1, step: 0.1}, or with num: 11 in place of the step"
         )
@@ -89,20 +106,27 @@ def _range(keys: Mapping[Any, Any]) -> list[Value]:
     is_whole = all(number == int(number) for number in (start, stop, step))
     if start > stop or step <= 0:
         raise ValueError("a range must go up; give a start below the stop, and a step above 0")
-    if not is_whole and not {"step", "num"} & keys.keys():
+    if not (is_whole or has_step or has_num):
         raise ValueError("this range needs a step, or a number of values as num")
-    count = whole_number(keys["num"]) if "num" in keys else int((stop - start) / step + Decimal("1e-9")) + 1
+    if has_num:
+        count = whole_number(keys["num"])
+    else:
+        steps = int((stop - start) / step + Decimal("1e-9"))
+        count = steps + 1
     if not 1 <= count <= MAX_POINTS:
         raise ValueError(f"the range has {count:,} values; give from 1 to {MAX_POINTS:,}")
-    if "num" in keys:
+    if has_num:
         step = (stop - start) / max(1, count - 1)
-    numbers = [
-        round(start + index * step, 15 - (abs(start) + abs(stop)).adjusted()) for index in range(count)
-    ]
-    return [int(each) if is_whole and step == int(step) else float(each) for each in numbers]
+    # Keep about as many digits as a float holds. `adjusted` gives the power of ten of the first digit.
+    decimals = 15 - (abs(start) + abs(stop)).adjusted()
+    numbers = [round(start + index * step, decimals) for index in range(count)]
+    if is_whole and step == int(step):
+        return [int(each) for each in numbers]
+    return [float(each) for each in numbers]
 
 
 def checked_harmonics(value: Any, family: type[Family]) -> list[int]:
+    """Return the harmonics that a config lists, in ascending order, after checking them for this family."""
     harmonics = sorted({n for item in as_list(value) for n in _harmonics_of(item, family)})
     if family.only_size:
         if harmonics not in ([], [family.only_size]):
@@ -114,6 +138,7 @@ def checked_harmonics(value: Any, family: type[Family]) -> list[int]:
 
 
 def _harmonics_of(item: Any, family: type[Family]) -> range | list[int]:
+    """Return the harmonics in one item of a config's list, which is a number or a range."""
     if not isinstance(item, Mapping):
         return [family.checked_size(item)]
     for key in item:

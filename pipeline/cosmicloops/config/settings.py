@@ -10,7 +10,8 @@ from cosmicloops.physics.evaporation.stages import USUAL_SEGMENTS
 from cosmicloops.usercode.calling import STANDARD_LOOP, Caller
 from cosmicloops.usercode.records import FunctionRecord
 
-# Up to the loosest of these, the bins of a mean spectrum have been checked for bias.
+# These are values of the key `radiation_rtol`. The bins of a mean spectrum have been checked for bias at
+# tolerances up to the loosest.
 TIGHTEST_RTOL = 0.001
 USUAL_RTOL = 0.01
 LOOSEST_RTOL = 0.05
@@ -30,18 +31,18 @@ class Origin(NamedTuple):
     seed: int
     family_name: str
     family: Family
-    parameters: dict[str, Any]  # those that have no key of their own
+    parameters: dict[str, Any]  # the family's parameters that have no key of their own
     sampling: str
     batch_size: int
     must_be_smooth: bool
-    code: Any  # of all the user's functions, if there are any
-    record: FunctionRecord | None  # of the user's family, once it has been tried
+    code: Any  # the `UserCode` of all the user's functions, or None if there are none
+    record: FunctionRecord | None  # the record of the user's family, once it has been tried
 
     def with_seed(self, seed: int) -> "Origin":
         return self._replace(seed=seed)
 
     def caller(self, name: str, harmonic: int) -> Caller:
-        """Return what calls one of the user's functions for the loops of this harmonic."""
+        """Return the `Caller` of one of the user's functions, for the loops of this harmonic."""
         return Caller(self.code.function(name), partial(self.name_loop, harmonic))
 
     def name_loop(self, harmonic: int, number: int) -> str:
