@@ -1,13 +1,13 @@
 """The disk cache of compiled kernels. Whatever goes wrong with it costs a compilation and nothing more.
 
-numba checks only the file of a cached function, and would keep stale code after a change in a
-function or a constant that it takes from another.
+It replaces numba's own cache, for two reasons. First, numba checks only the source file of a cached function.
+It would keep stale code after a change to a function or a constant in another file.
 
-numba's own cache trusts its files, and numbers them in an index that it updates without a lock, so
-racing nodes can load each other's machine code. Here there is no index: a file is named after all
-that went into it, is written whole, and is checked before use.
+Second, numba trusts its cached files, and numbers them in an index that it updates without a lock. So nodes
+that compile at the same time can load each other's machine code. Here there is no index: a file is named by a
+hash of all that went into it, is written whole, and is checked before use.
 
-This reaches into private parts of numba, so each is imported and used only where a failure is caught.
+This module needs private parts of numba, so each is imported and used only where a failure is caught.
 """
 
 import hashlib
@@ -28,7 +28,8 @@ import numpy as np
 from cosmicloops.support.files import replace_file
 from cosmicloops.support.turns import cache_folder, turn_at
 
-# A pattern, as parsing every file would slow each start. To match too much costs only a compilation.
+# Imports are found with a pattern, because parsing every file would slow each start. A false match costs
+# only a compilation.
 _IMPORT = re.compile(rb"\n[ \t]*(?:from +([\w.]+) +)?import +(\([^)]*|(?:\\\n|[^\n])*)")
 _COMPILERS = {"numba", "compiled"}
 
@@ -51,40 +52,55 @@ _SETTINGS = (
 
 
 def kernel_source_digest(package: Path) -> str:
-    """Covers each top-level folder or module that imports a compiler, and all that these import in turn."""
+    """Return a hash of all the source code that kernels may depend on.
+
+    A *part* is a top-level folder or module of the package. The hash covers `compiled`, each part that
+    imports numba or `compiled`, and every part that these import in turn.
+    """
     parts: dict[str, dict[str, bytes]] = {}
     for file in package.rglob("*.py"):
         path = file.relative_to(package)
-        if file.stem.isidentifier():  # not an editor's lock or backup
-            parts.setdefault(path.parts[0].removesuffix(".py"), {})[path.as_posix()] = file.read_bytes()
+        if file.stem.isidentifier():  # This leaves out an editor's lock files and backups.
+            part = path.parts[0].removesuffix(".py")
+            parts.setdefault(part, {})[path.as_posix()] = file.read_bytes()
     imports = {part: _imported_names(b"\n".join(files.values())) for part, files in parts.items()}
-    covered = {part for part in parts if imports[part] & _COMPILERS or part in _COMPILERS}
-    while more := {name for part in covered for name in imports[part] if name in parts} - covered:
-        covered |= more
+
+    covered: set[str] = set()
+    new_parts = {part for part in parts if imports[part] & _COMPILERS or part in _COMPILERS}
+    while new_parts:
+        covered |= new_parts
+        imported = {name for part in new_parts for name in imports[part]}
+        new_parts = imported.intersection(parts) - covered
+
+    sources = sorted(item for part in covered for item in parts[part].items())
     digest = hashlib.sha256()
-    for name, source in sorted(file for part in covered for file in parts[part].items()):
+    for name, source in sources:
         digest.update(name.encode() + hashlib.sha256(source).digest())
     return digest.hexdigest()
 
 
 def _imported_names(source: bytes) -> set[str]:
-    """Every word of an import statement that can name a top-level part."""
+    """Return every word in the source's import statements that could name a top-level part."""
     words = set()
     for module, names in _IMPORT.findall(b"\n" + source):
         is_inside_a_part = re.fullmatch(rb"\w+\.[\w.]+|\.+\w[\w.]*", module)
-        words |= set(re.findall(rb"\w+", module if is_inside_a_part else module + b" " + names))
+        # In `from package import name`, the name may itself be a part.
+        text = module if is_inside_a_part else module + b" " + names
+        words |= set(re.findall(rb"\w+", text))
     return {word.decode() for word in words}
 
 
 def cache_on_disk(dispatcher: Any, function: Callable[..., Any]) -> None:
-    with suppress(Exception):  # there is no source to read or no home directory, or numba has changed
+    """Give numba's dispatcher for a function this cache, and make it take turns to compile."""
+    # This fails if there is no source to read or no home directory, or if numba's private parts have changed.
+    with suppress(Exception):
         from numba.core.compiler_lock import global_compiler_lock
 
         kernels = _KernelCache(function, dispatcher._cache)
         compile_now = dispatcher.compile
 
         def compile_in_turn(signature: Any) -> Any:
-            # numba's lock comes first, so that no thread holds a turn while it waits for that.
+            # numba's lock is taken first, so that no thread holds a turn while it waits for the lock.
             with global_compiler_lock, kernels.turn(signature, dispatcher):
                 return compile_now(signature)
 
@@ -111,19 +127,21 @@ class _KernelCache:
         return str(self._directory)
 
     def __getattr__(self, name: str) -> Any:
-        """Any other question is answered by numba's own cache that keeps nothing."""
+        """Pass any other attribute on to numba's null cache, which keeps nothing."""
         return getattr(self._empty_cache, name)
 
     def turn(self, signature: Any, dispatcher: Any) -> AbstractContextManager[None]:
-        """Return the context in which this is the one process of its machine that compiles a signature."""
+        """Return a context in which no other process of this machine compiles the same signature."""
         with suppress(Exception):
             path = self._path(signature, dispatcher.targetctx.codegen())
             if tuple(signature) not in dispatcher.overloads and not path.exists():
-                return turn_at(path, self._function.__module__.rpartition(".")[2].replace("_", " "))
+                module_name = self._function.__module__.rpartition(".")[2]
+                return turn_at(path, module_name.replace("_", " "))
         return nullcontext()
 
     def load_overload(self, *arguments: Any, **options: Any) -> Any:
-        with suppress(Exception):  # unpickling can raise anything; the compilation then replaces the file
+        # Unpickling can raise anything. The kernel is then compiled again, which replaces the file.
+        with suppress(Exception):
             return self._load(*arguments, **options)
         return None
 
@@ -142,13 +160,15 @@ class _KernelCache:
         if checksum != _checksum(path, payload):
             return None
         signature, compiled = pickle.loads(payload)
-        # Two types can print alike, and so share a file.
-        return CompileResult._rebuild(target_context, *compiled) if signature == sig else None
+        if signature != sig:  # Two different types can print alike, and so share a file.
+            return None
+        return CompileResult._rebuild(target_context, *compiled)
 
     def _save(self, sig: Any, cres: Any) -> None:
         from numba.core import serialize
 
-        if cres.lifted or cres.library.has_dynamic_globals:  # these hold addresses in this process
+        # Such code holds memory addresses, which are valid only in this process.
+        if cres.lifted or cres.library.has_dynamic_globals:
             return
         path = self._path(sig, cres.codegen)
         payload = serialize.dumps((sig, cres._reduce()))
@@ -158,6 +178,7 @@ class _KernelCache:
             replace_file(path, _checksum(path, payload) + payload, shared=True)
 
     def _path(self, signature: Any, codegen: Any) -> Path:
+        """Return the file for one signature, named by a hash of all that affects the machine code."""
         from numba.core import config, serialize
 
         function = self._function
@@ -174,5 +195,8 @@ class _KernelCache:
 
 
 def _checksum(path: Path, payload: bytes) -> bytes:
-    """It covers the name, so that a sound file under another's name is refused too."""
+    """Return a hash of a file's name and payload.
+
+    The name is included so that an intact file is refused too if it has been given another kernel's name.
+    """
     return hashlib.sha256(path.name.encode() + payload).digest()

@@ -17,12 +17,14 @@ _COMMON: dict[str, Any] = {
     "error_model": "numpy",
     "fastmath": {"contract"},
     "no_cfunc_wrapper": True,
-    # Unless these are set, numba takes them from the first caller, which changes the last digits of results.
+    # Unless the next two are set, numba copies them from the first caller, which changes the last digits of
+    # results.
     "forceinline": False,
     "_nrt": True,
 }
-# Inner kernels allocate nothing, so they skip reference counting. They must therefore never return
-# an array, even inside a tuple, to an entry: it would release a reference that nobody took.
+# An inner kernel is one that only other kernels call. It allocates nothing, so it skips reference counting.
+# It must therefore never return an array to an entry, even inside a tuple: the entry would release a
+# reference that nobody took.
 _INNER: dict[str, Any] = {**_COMMON, "_nrt": False, "no_cpython_wrapper": True}
 
 
@@ -32,7 +34,7 @@ def kernel(function: Function) -> Function:
 
 
 def inline(function: Function) -> Function:
-    """Compile a small kernel into its callers."""
+    """Compile a small kernel whose code is copied into each of its callers."""
     return cast(Function, inner_kernel(function, _INNER | {"forceinline": True}))
 
 
@@ -44,7 +46,7 @@ def allocating(function: Function) -> Function:
 def pasted(function: Function) -> Function:
     """Let kernels call a plain function, compiled exactly as if its lines stood in the caller.
 
-    Under `inline`, other products may be fused with sums, which changes the last digit of a result.
+    With `inline`, the compiler may fuse different multiply-adds, which changes the last digit of a result.
     """
     return cast(Function, numba.njit(inline="always")(function))
 
@@ -58,7 +60,10 @@ def entry(function: Function) -> Function:
 
 
 def implements(generic: Callable[..., Any], kind: type) -> Callable[[Function], Function]:
-    """Make a function the body of `generic` in kernels whose first argument is the named tuple `kind`."""
+    """Return a decorator that makes a function the body of `generic` in kernels.
+
+    That body is used whenever the first argument of `generic` is a named tuple of the class `kind`.
+    """
 
     def register(function: Function) -> Function:
         def choose(*arguments: Any) -> Any:

@@ -20,7 +20,8 @@ from cosmicloops.compiled.lanes import (
     xyz,
 )
 
-GOLDEN = 0.6180339887498949  # its multiples, modulo 1, are as evenly spread as any
+# The multiples of (√5 − 1)/2, modulo 1, are spread as evenly as those of any number.
+GOLDEN = 0.6180339887498949
 # π/2 in two parts. The first has 33 significant bits, so its small multiples are exact.
 _HALF_PI_HEAD = 1.5707963267341256
 _HALF_PI_TAIL = 6.077100506506192e-11
@@ -41,13 +42,13 @@ def read(table: np.ndarray, row: int, column: int) -> Vectors:
 
 @inline
 def read_lanes(table: np.ndarray, row: int, column: int) -> Lanes:
-    """Return one column of the rows from this one on, with a row in each lane. It must be contiguous."""
+    """Return table[row : row + WIDTH, column] as Lanes. Each column of the table must be contiguous."""
     return load_run(table, column * len(table) + row)
 
 
 @inline
 def read_vectors(table: np.ndarray, row: int, column: int) -> Vectors:
-    """Return three neighbouring columns in the same way."""
+    """Return three neighbouring columns as Vectors, reading each column as `read_lanes` does."""
     x = read_lanes(table, row, column)
     y = read_lanes(table, row, column + 1)
     z = read_lanes(table, row, column + 2)
@@ -58,7 +59,9 @@ def read_vectors(table: np.ndarray, row: int, column: int) -> Vectors:
 def write(table: np.ndarray, row: int, column: int, value: Vectors) -> None:
     """Put the vector of the first lane in three neighbouring places of a table."""
     x, y, z = xyz(value)
-    table[row, column], table[row, column + 1], table[row, column + 2] = lane(x, 0), lane(y, 0), lane(z, 0)
+    table[row, column] = lane(x, 0)
+    table[row, column + 1] = lane(y, 0)
+    table[row, column + 2] = lane(z, 0)
 
 
 @inline
@@ -91,14 +94,16 @@ def larger(p: Lanes, q: Lanes) -> Lanes:
 
 @inline
 def largest_lane(value: Lanes) -> float:
+    """Return the largest of the eight numbers."""
     value = larger(value, _swap_halves(value))
     value = larger(value, _swap_pairs(value))
-    return float(lane(larger(value, _swap_neighbours(value)), 0))
+    value = larger(value, _swap_neighbours(value))
+    return float(lane(value, 0))
 
 
 @inline
 def sum_of_lanes(value: Lanes) -> Lanes:
-    """Return the sum in every lane. Each component of Vectors is summed apart."""
+    """Sum the eight lanes, and return that sum in every lane. Vectors are summed component by component."""
     value = value + _swap_halves(value)
     value = value + _swap_pairs(value)
     return value + _swap_neighbours(value)
@@ -106,6 +111,7 @@ def sum_of_lanes(value: Lanes) -> Lanes:
 
 @inline
 def largest_component(p: Vectors) -> Lanes:
+    """Return the largest absolute value among the three components of each vector."""
     x, y, z = xyz(abs(p))
     return larger(x, larger(y, z))
 
@@ -117,14 +123,14 @@ def modulo(value: Lanes, period: float) -> Lanes:
 
 @inline
 def one_lane(p: Vectors, index: int) -> Vectors:
-    """The vector of one lane, in every lane."""
+    """Copy the vector of one lane into every lane."""
     x, y, z = xyz(p)
     return vectors(lane(x, index), lane(y, index), lane(z, index))
 
 
 @inline
 def lowest_lane(value: Lanes) -> int:
-    """The lane that holds the smallest number."""
+    """Return the index of the lane that holds the smallest number."""
     best = 0
     for index in range(1, WIDTH):
         if lane(value, index) < lane(value, best):
@@ -134,15 +140,20 @@ def lowest_lane(value: Lanes) -> int:
 
 @inline
 def cos_sin(angle: Lanes) -> tuple[Lanes, Lanes]:
-    """Cosine and sine to within 3e-16, for |angle| up to 1e6; a small sine keeps its relative accuracy."""
+    """Return the cosine and the sine to within 3e-16, for |angle| up to 1e6.
+
+    A small sine keeps its relative accuracy.
+    """
     quarter_turns = floor(angle * (2 / math.pi) + 0.5)
     rest = angle - quarter_turns * _HALF_PI_HEAD - quarter_turns * _HALF_PI_TAIL
     square = rest * rest
-    cos, sin = spread(_COSINE[0]), spread(_SINE[0])
+    cos = spread(_COSINE[0])
+    sin = spread(_SINE[0])
     for k in range(1, len(_SINE)):
         cos = cos * square + _COSINE[k]
         sin = sin * square + _SINE[k]
     sin = sin * rest
+    # Rotate the result by the quarter turns that were taken off.
     odd = modulo(quarter_turns, 2.0) > 0.5
     sign = where(modulo(quarter_turns, 4.0) > 1.5, -1.0, 1.0)
     return sign * where(odd, -sin, cos), sign * where(odd, cos, sin)
@@ -150,7 +161,10 @@ def cos_sin(angle: Lanes) -> tuple[Lanes, Lanes]:
 
 @inline
 def _doubled(half: Lanes, skipped: int) -> tuple[Lanes, Lanes]:
-    """From the series at half the angle, which is within ±π/2, without their highest terms."""
+    """Return the cosine and the sine of twice the angle `half`, which must be within ±π/2.
+
+    The Taylor series are summed at `half`, without their `skipped` highest terms.
+    """
     square = half * half
     cos = spread(_COSINE[skipped])
     sin = spread(_SINE[skipped])
@@ -162,16 +176,20 @@ def _doubled(half: Lanes, skipped: int) -> tuple[Lanes, Lanes]:
 
 @inline
 def rough_cos_sin(angle: Lanes) -> tuple[Lanes, Lanes]:
-    """Cosine and sine to within 1e-6, for half the work."""
+    """Return the cosine and the sine to within 1e-6, for half the work of `cos_sin`."""
     return _doubled(0.5 * angle - math.pi * floor(angle * (1 / math.tau) + 0.5), 3)
 
 
 @inline
 def cos_sin_of_turns(turns: Lanes) -> tuple[Lanes, Lanes]:
-    """Of 2π × `turns`, to within 2e-12; a small sine keeps its relative accuracy."""
+    """Return the cosine and the sine of 2π × `turns`, to within 2e-12.
+
+    A small sine keeps its relative accuracy.
+    """
     return _doubled(math.pi * (turns - floor(turns + 0.5)), 0)
 
 
 @inline
 def add_angles(cos: Lanes, sin: Lanes, cos_step: Lanes, sin_step: Lanes) -> tuple[Lanes, Lanes]:
+    """Return the cosine and the sine of the sum of two angles, given the cosine and the sine of each."""
     return cos * cos_step - sin * sin_step, sin * cos_step + cos * sin_step

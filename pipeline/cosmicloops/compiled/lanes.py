@@ -19,7 +19,8 @@ from cosmicloops.compiled.jit import allocating
 
 WIDTH = 8
 
-# numba's own annotation counts the typing context as an argument of each call.
+# An intrinsic is a function that writes LLVM code directly. Its first argument is numba's typing context,
+# which callers do not pass. numba's own annotation counts that argument, so the decorator is typed as Any.
 intrinsic: Any = extending.intrinsic
 
 Lanes: TypeAlias = Any
@@ -31,6 +32,8 @@ _FLOATS = ir.VectorType(ir.DoubleType(), WIDTH)
 
 
 class _SimdType(types.Type):
+    """The numba type of Lanes, Vectors or a Mask, with its layout in LLVM."""
+
     def __init__(self, name: str, layout: ir.Type) -> None:
         super().__init__(name)
         self.layout = layout
@@ -48,18 +51,19 @@ _MASK = _SimdType("Mask", ir.VectorType(ir.IntType(1), WIDTH))
 
 
 def _components(context: Any, builder: Any, kind: Any, value: Any) -> list[Any]:
-    """Any operand as three LLVM vectors."""
+    """Convert an operand to three LLVM vectors, one for each axis, by broadcasting if need be."""
     if kind == _VECTORS:
         return [builder.extract_value(value, axis) for axis in range(3)]
     if not isinstance(kind, _SimdType):
         number = context.cast(builder, value, kind, types.float64)
         first = builder.insert_element(_FLOATS(ir.Undefined), number, _INDEX(0))
-        value = builder.shuffle_vector(first, first, ir.VectorType(_INDEX, WIDTH)([0] * WIDTH))
+        all_from_lane_0 = ir.VectorType(_INDEX, WIDTH)([0] * WIDTH)
+        value = builder.shuffle_vector(first, first, all_from_lane_0)
     return [value] * 3
 
 
 def _lanewise(emit: Callable[..., Any]) -> Callable[..., Any]:
-    """A code generator that applies `emit` to broadcast operands."""
+    """Return a code generator that broadcasts its operands and applies `emit` to them."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         operands = [_components(context, builder, *pair) for pair in zip(signature.args, values, strict=True)]
@@ -72,35 +76,53 @@ def _lanewise(emit: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _widest(*kinds: Any) -> Any:
+    """Return the type of a result, which is Vectors if any operand is Vectors, and otherwise Lanes."""
     return _VECTORS if _VECTORS in kinds else _LANES
 
 
 def _define(
     operations: list[Any], emit: Callable[..., Any], *, unary: bool = False, gives: Any = None
 ) -> None:
+    """Teach numba these Python operations for SIMD values. `emit` writes their LLVM code.
+
+    `gives` is the type of the result. By default it is the widest type among the operands.
+    """
+
     def result(*kinds: Any) -> Any:
         numeric = all(isinstance(kind, _SimdType | types.Number) for kind in kinds)
         if numeric and any(isinstance(kind, _SimdType) for kind in kinds):
             return gives or _widest(*kinds)
         return None
 
-    binary = [(_SimdType, _SimdType), (_SimdType, types.Number), (types.Number, _SimdType)]
-    typer = (lambda a: result(a)) if unary else (lambda a, b: result(a, b))
+    def unary_result(a: Any) -> Any:
+        return result(a)
+
+    def binary_result(a: Any, b: Any) -> Any:
+        return result(a, b)
+
+    unary_kinds = [(_SimdType,)]
+    binary_kinds = [(_SimdType, _SimdType), (_SimdType, types.Number), (types.Number, _SimdType)]
+    typer = unary_result if unary else binary_result
+    operand_kinds = unary_kinds if unary else binary_kinds
     for operation in operations:
         type_callable(operation)(lambda context: typer)
-        for kinds in [(_SimdType,)] if unary else binary:
+        for kinds in operand_kinds:
             lower_builtin(operation, *kinds)(_lanewise(emit))
 
 
 def _instruction(name: str) -> Callable[..., Any]:
+    """Return an `emit` for one floating-point instruction, which may be fused into a multiply-add."""
     return lambda builder, *operands: getattr(builder, name)(*operands, flags=("contract",))
 
 
 def _comparison(symbol: str) -> Callable[..., Any]:
+    """Return an `emit` for a comparison, which is false if either operand is NaN."""
     return lambda builder, a, b: builder.fcmp_ordered(symbol, a, b)
 
 
 def _llvm_function(name: str) -> Callable[..., Any]:
+    """Return an `emit` that calls one of LLVM's own functions of one argument."""
+
     def emit(builder: Any, value: Any) -> Any:
         kind = ir.FunctionType(_FLOATS, [_FLOATS])
         function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f64")
@@ -136,18 +158,21 @@ def floor(_: Any, value: Any) -> Any:
 
 @intrinsic
 def where(_: Any, mask: Any, chosen: Any, otherwise: Any) -> Any:
+    """Choose between two values lane by lane, as `np.where` does."""
     signature = _widest(chosen, otherwise)(mask, chosen, otherwise)
     return signature, _lanewise(lambda builder, *operands: builder.select(*operands))
 
 
 @intrinsic
 def spread(_: Any, number: Any) -> Any:
-    """The same number in every lane."""
+    """Return Lanes that hold the same number in every lane."""
     return _LANES(number), _lanewise(lambda builder, value: value)
 
 
 @intrinsic
 def vectors(_: Any, x: Any, y: Any, z: Any) -> Any:
+    """Build Vectors from three components, each of which is Lanes or a plain number."""
+
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pairs = zip(signature.args, values, strict=True)
         return cgutils.pack_array(builder, [_components(context, builder, *pair)[0] for pair in pairs])
@@ -157,19 +182,19 @@ def vectors(_: Any, x: Any, y: Any, z: Any) -> Any:
 
 @intrinsic
 def xyz(_: Any, value: Any) -> Any:
-    """The three components of Vectors, as a tuple."""
+    """Return the three components of Vectors, as a tuple of Lanes."""
     return types.UniTuple(_LANES, 3)(value), lambda context, builder, signature, values: values[0]
 
 
 @intrinsic
 def lane(_: Any, value: Any, index: Any) -> Any:
-    """The number in one lane."""
+    """Return the number in one lane."""
     return types.float64(value, index), lambda context, builder, _, values: builder.extract_element(*values)
 
 
 @intrinsic
 def bits(_: Any, mask: Any) -> Any:
-    """A Mask as an integer whose bit i is lane i."""
+    """Convert a Mask to an integer whose bit i is lane i. The integer is 0 if no lane is true."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.zext(builder.bitcast(values[0], ir.IntType(WIDTH)), ir.IntType(64))
@@ -178,7 +203,7 @@ def bits(_: Any, mask: Any) -> Any:
 
 
 def shuffle(*order: int) -> Any:
-    """A kernel function that rearranges Lanes or Vectors, taking lane i from lane order[i]."""
+    """Return a kernel function that rearranges Lanes or Vectors, taking lane i from lane order[i]."""
 
     @intrinsic
     def rearrange(_: Any, value: Any) -> Any:
@@ -189,7 +214,7 @@ def shuffle(*order: int) -> Any:
 
 
 def constant(*numbers: float) -> Any:
-    """A kernel function that returns these numbers as Lanes."""
+    """Return a kernel function that takes no arguments and gives these numbers as Lanes."""
 
     @intrinsic
     def value(_: Any) -> Any:
@@ -202,24 +227,29 @@ lane_numbers = constant(*range(WIDTH))
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any, step: ir.Type) -> Any:
-    """An opaque pointer into the first argument, an array, at as many steps as the second argument says."""
+    """Return an opaque pointer to item values[1] of the array values[0]. Items have the type `step`."""
     data = context.make_array(signature.args[0])(context, builder, values[0]).data
     address = builder.gep(data, [values[1]], source_etype=step)
-    address.type = ir.PointerType()  # it would take the type of numba's pointer, which may be a typed one
+    # The address would otherwise inherit the type of numba's pointer, which may not be opaque.
+    address.type = ir.PointerType()
     return address
 
 
 @allocating
 def empty_rows(count: int) -> np.ndarray:
-    """Return room for `load` and `store`. A row that straddled two cache lines would be slow to use."""
+    """Return an uninitialised array of shape (count, WIDTH), for `load` and `store`.
+
+    The rows are aligned, because a row that straddled two cache lines would be slow to use.
+    """
     room = np.empty((count + 1) * WIDTH)
-    skip = (WIDTH - np.int64(room.ctypes.data) // 8 % WIDTH) % WIDTH
+    address_in_floats = np.int64(room.ctypes.data) // 8
+    skip = (WIDTH - address_in_floats % WIDTH) % WIDTH
     return room[skip : skip + count * WIDTH].reshape((count, WIDTH))
 
 
 @allocating
 def new_rows(count: int) -> np.ndarray:
-    """Return the same, filled with zeros."""
+    """Return an array like that of `empty_rows`, filled with zeros."""
     rows = empty_rows(count)
     for row in range(count):
         store(rows, row, spread(0.0))
@@ -228,10 +258,11 @@ def new_rows(count: int) -> np.ndarray:
 
 @intrinsic
 def load(_: Any, array: Any, row: Any) -> Any:
-    """One row of a C-ordered float array of shape (rows, WIDTH)."""
+    """Read one row of a C-ordered float array of shape (rows, WIDTH)."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, signature, values, _FLOATS), align=8, typ=_FLOATS)
+        address = _address(context, builder, signature, values, _FLOATS)
+        return builder.load(address, align=8, typ=_FLOATS)
 
     return _LANES(array, types.int64), generate
 
@@ -241,7 +272,8 @@ def store(_: Any, array: Any, row: Any, value: Any) -> Any:
     """Write one row of a C-ordered float array of shape (rows, WIDTH)."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        builder.store(values[2], _address(context, builder, signature, values, _FLOATS), align=8)
+        address = _address(context, builder, signature, values, _FLOATS)
+        builder.store(values[2], address, align=8)
         return context.get_dummy_value()
 
     return types.none(array, types.int64, _LANES), generate
@@ -249,20 +281,20 @@ def store(_: Any, array: Any, row: Any, value: Any) -> Any:
 
 @intrinsic
 def load_run(_: Any, array: Any, start: Any) -> Any:
-    """WIDTH consecutive numbers of a C-ordered float array, from any place in its flat order."""
+    """Read WIDTH consecutive numbers of a C-ordered float array, from the flat index `start` on."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(
-            _address(context, builder, signature, values, ir.DoubleType()), align=8, typ=_FLOATS
-        )
+        address = _address(context, builder, signature, values, ir.DoubleType())
+        return builder.load(address, align=8, typ=_FLOATS)
 
     return _LANES(array, types.int64), generate
 
 
 @intrinsic
 def load_columns(_: Any, array: Any, rows: Any) -> Any:
-    """Each lane names a row of an array of shape (rows, WIDTH). Gives a tuple of Lanes, one for each
-    column.
+    """Read eight rows of an array of shape (rows, WIDTH), and return their columns as a tuple of Lanes.
+
+    Each lane of `rows` holds the index of one row. So lane i of column j is array[rows[i], j].
     """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -278,19 +310,25 @@ def load_columns(_: Any, array: Any, rows: Any) -> Any:
 
 
 def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
-    """Each round swaps one bit of the row's number with that bit of the column's."""
+    """Transpose a square of eight LLVM vectors.
+
+    Each round swaps one bit of the row's index with the same bit of the column's index.
+    """
     for bit in (4, 2, 1):
-        low = [WIDTH + k - bit if k & bit else k for k in range(WIDTH)]
-        orders = [ir.VectorType(_INDEX, WIDTH)([k + shift for k in low]) for shift in (0, bit)]
-        rows = [
-            builder.shuffle_vector(rows[k & ~bit], rows[k | bit], orders[bool(k & bit)]) for k in range(WIDTH)
-        ]
+        # A shuffle takes lanes from two vectors, and numbers those of the second from WIDTH on.
+        low_order = [WIDTH + k - bit if k & bit else k for k in range(WIDTH)]
+        high_order = [k + bit for k in low_order]
+        swapped = []
+        for k in range(WIDTH):
+            order = ir.VectorType(_INDEX, WIDTH)(high_order if k & bit else low_order)
+            swapped.append(builder.shuffle_vector(rows[k & ~bit], rows[k | bit], order))
+        rows = swapped
     return rows
 
 
 @intrinsic
 def lowest_bit(_: Any, number: Any) -> Any:
-    """The place of the lowest bit that is set."""
+    """Return the index of the lowest bit that is set in an integer."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.cttz(values[0], ir.IntType(1)(0))

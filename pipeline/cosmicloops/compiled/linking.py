@@ -1,10 +1,10 @@
 """Compiling an inner kernel only as far as its callers need.
 
 numba optimises every function with all that it calls, and makes machine code for it. Python never calls an
-inner kernel, so that work would be repeated at each level of calls and then thrown away. Here an inner kernel
-stays as LLVM code, until an entry takes it in.
+inner kernel, so for those the work would be repeated at each level of calls and then thrown away. Here an
+inner kernel stays as LLVM code until it is linked into an entry.
 
-This reaches into private parts of numba. It is tried on a small example first, and is not used if that fails.
+This uses private parts of numba. So it is tried on a small example first, and is not used if that fails.
 """
 
 from contextlib import suppress
@@ -15,7 +15,7 @@ import numba
 from llvmlite import binding
 from numba import types
 
-_njit: Any = numba.njit  # Its annotations leave out some of its options.
+_njit: Any = numba.njit  # numba's annotations leave out some of the options of `njit`.
 
 
 def inner_kernel(function: Any, options: dict[str, Any]) -> Any:
@@ -26,12 +26,13 @@ def inner_kernel(function: Any, options: dict[str, Any]) -> Any:
 
 
 def ignore_literals(dispatcher: Any) -> None:
-    """Compile a kernel once for all integers, where numba would compile it again for each constant."""
+    """Have a kernel compiled once for all integers. numba would compile it again for each constant."""
     with suppress(AttributeError):
         usual = dispatcher.get_call_template
 
         def get_call_template(arguments: Any, *others: Any) -> Any:
-            return usual(tuple(map(types.unliteral, arguments)), *others)
+            plain_types = tuple(map(types.unliteral, arguments))
+            return usual(plain_types, *others)
 
         dispatcher.get_call_template = get_call_template
 
@@ -45,23 +46,28 @@ def _compiler(*arguments: Any) -> Any:
 
 @cache
 def _can_link_later() -> bool:
+    """Return whether `_linking_compiler` works with this version of numba, by trying a tiny kernel."""
     try:
         double = _njit(no_cpython_wrapper=True, pipeline_class=_linking_compiler)(lambda x: 2 * x)
-        return bool(_njit(lambda x: double(x))(21) == 42)
-    except Exception:  # numba has changed
+        caller = _njit(lambda x: double(x))
+        return bool(caller(21) == 42)
+    except Exception:  # numba's private parts have changed.
         return False
 
 
 def _linking_compiler(*arguments: Any) -> Any:
+    """Return a compiler that leaves its function as LLVM code, for callers to link."""
     from numba.core.compiler import Compiler
 
     compiler = Compiler(*arguments)
-    compiler.state.library = _library_class()(compiler.state.targetctx.codegen(), "inner kernel")
+    library_class = _library_class()
+    compiler.state.library = library_class(compiler.state.targetctx.codegen(), "inner kernel")
     return compiler
 
 
 @cache
 def _library_class() -> type:
+    """Return a subclass of numba's code library that makes no machine code for its functions."""
     from numba.core.codegen import JITCodeLibrary
 
     class UnfinishedLibrary(JITCodeLibrary):
@@ -74,11 +80,12 @@ def _library_class() -> type:
             passes.run(module, self._codegen._pass_builder())
 
         def _optimize_final_module(self) -> None:
-            """Keep the code for callers. All that is left to finish is the variables that numba will set."""
+            """Set the code aside for callers, and leave numba only the global variables that it will set."""
             self._code = self._final_module
             for function in self._code.functions:
                 if not function.is_declaration and function.linkage == binding.Linkage.external:
-                    function.linkage = "linkonce_odr"  # so that two callers may each bring a copy
+                    # This linkage lets two callers each bring a copy of the function.
+                    function.linkage = "linkonce_odr"
             shared = (each for each in self._code.global_variables if each.linkage == binding.Linkage.common)
             self._final_module = binding.parse_assembly("\n".join(map(str, shared)))
 
