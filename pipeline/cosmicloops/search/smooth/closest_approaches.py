@@ -1,7 +1,7 @@
 """Where two points of a smooth loop come closest, for chosen separations. Nothing here is a proof.
 
-F(x, y, h) is the crossing equation of docs/explanation/proofs.md. An approach is a least |F| for its h, and
-that least value is its gap. A table of approaches has rows of x, y, h and the gap.
+F(x, y, h) is the crossing equation of docs/explanation/proofs.md. An *approach* is a local minimum of |F| at
+fixed h, and its *gap* is the value of |F| there. A table of approaches has rows of x, y, h and the gap.
 """
 
 import math
@@ -13,12 +13,15 @@ from cosmicloops.loops.fourier import FourierLoop, Tangents, highest, length_err
 
 Vector = tuple[float, float, float]
 
+# Two of the columns of a table of approaches.
+_H = 2
 GAP = 3
-_LEVELS = 16  # values of h, from the cutoff to half the loop
-_MOST_POINTS = 512  # of x and of y, in the scan for starts
-_STEPS = 5  # of Newton's method
-_STRIDE = 0.3  # the longest of them
-_NUDGE = 1e-3  # for a second difference
+
+_LEVELS = 16  # the number of values of h, for separations from the cutoff to half the loop
+_MOST_POINTS = 512  # The grid of starting points has at most this many values of x, and of y.
+_NEWTON_STEPS = 5
+_LONGEST_STEP = 0.3  # No Newton step moves x or y further than this.
+_NUDGE = 1e-3  # the step in h of the finite difference for a second derivative
 
 
 class Equation:
@@ -28,34 +31,52 @@ class Equation:
         count = max(len(loop.a), len(loop.b))
         halves = np.array([resized(loop.a, count), resized(loop.b, count)])
         size = np.array([sizes(half) for half in halves])
-        self.halves = np.ascontiguousarray(halves[:, : highest(size.max(axis=0) > 1e-17)])
+        larger_size = size.max(axis=0)
+        terms = highest(larger_size > 1e-17)
+        self.halves = np.ascontiguousarray(halves[:, :terms])
         self.curvature = float(lengths(size * np.arange(1, count + 1)).max())
-        self.bandwidth = highest(size.max(axis=0) > 1e-6)
+        self.bandwidth = highest(larger_size > 1e-6)
+        # This allows for any error that remains in the unit length of the tangents.
         self.unrestored = 2 * length_error(Tangents(loop.a, loop.b, loop.drift)) + 1e-14
 
     def tolerance(self, h: np.ndarray, rounding: float) -> np.ndarray:
-        """How far rounding can move a gap. Unit tangents shield a short chord from most of it."""
+        """Return how far the loop's rounding can move a gap at each h.
+
+        The tangents have unit length, which shields a short chord from most of the rounding.
+        """
         return rounding * np.minimum(1, h**2 * self.curvature * self.bandwidth / 3) + self.unrestored
 
     def at(self, points: np.ndarray) -> np.ndarray:
-        """[point, F or its derivative along x, y or h, axis], for rows that begin with x, y and h."""
+        """Return F and its derivatives at some points, whose rows begin with x, y and h.
+
+        The result has the shape (points, 4, 3). The four vectors are F and its derivatives along x, y and h.
+        """
         return _tabulate(self.halves, np.ascontiguousarray(points[:, :3]))
 
     def approaches(self, h: np.ndarray, spacing: float = 0.0) -> np.ndarray:
-        """Those at each h, and any at which the gap turns within `spacing` of one."""
-        return _approaches(self.halves, h, spacing, min(_MOST_POINTS, 24 + 4 * self.bandwidth))
+        """Return the table of the approaches at each h.
+
+        It also has any closer approach at which the gap turns, as a function of h, within `spacing` of one of
+        these h.
+        """
+        grid_points = min(_MOST_POINTS, 24 + 4 * self.bandwidth)
+        return _approaches(self.halves, h, spacing, grid_points)
 
     def near_misses(self, cutoff: float, rounding: float) -> np.ndarray:
-        """The approaches, at the `levels` of h or at a turn of the gap, that rounding could make roots.
+        """Return the approaches whose gaps are so small that rounding could make them roots.
 
-        A loop in general position has none: its roots are isolated, and fall between the levels.
+        They are sought at the `levels` of h, and where the gap turns between levels. A loop in general
+        position has none: its roots are isolated, and fall between the levels.
         """
         h = levels(cutoff)
         table = self.approaches(h, h[1] - h[0])
-        return table[(table[:, GAP] <= self.tolerance(table[:, 2], rounding)) & (table[:, 2] >= h[0])]
+        is_near = table[:, GAP] <= self.tolerance(table[:, _H], rounding)
+        reaches_cutoff = table[:, _H] >= h[0]
+        return table[is_near & reaches_cutoff]
 
 
 def levels(cutoff: float) -> np.ndarray:
+    """Return the evenly spaced values of h at which approaches are sought."""
     return np.linspace(cutoff / 2, math.pi / 2, _LEVELS)
 
 
@@ -72,7 +93,10 @@ def _tabulate(halves: np.ndarray, points: np.ndarray) -> np.ndarray:
 
 @entry
 def _approaches(halves: np.ndarray, h_values: np.ndarray, spacing: float, count: int) -> np.ndarray:
-    """Start from each nearest pair of points on the curves of the two halves' means."""
+    """Return the table of approaches, by refining the local minima of |F| on a grid of x and y.
+
+    At each h, the mean tangent of each half traces a curve, which is sampled at `count` points.
+    """
     found = []
     step = math.tau / count
     curves = np.empty((2, count, 3))
@@ -96,7 +120,7 @@ def _approaches(halves: np.ndarray, h_values: np.ndarray, spacing: float, count:
 
 @kernel
 def _scan(halves: np.ndarray, h: float, curves: np.ndarray, squares: np.ndarray) -> float:
-    """Fill in |F|² on a grid of x and y. Returns the most that F changes from one point to the next."""
+    """Fill `squares` with |F|² on a grid of x and y. Return the most that F changes between neighbours."""
     count = len(squares)
     reach = 0.0
     for side in range(2):
@@ -116,6 +140,7 @@ def _scan(halves: np.ndarray, h: float, curves: np.ndarray, squares: np.ndarray)
 
 @inline
 def _is_least(squares: np.ndarray, row: int, column: int) -> bool:
+    """Return whether a point of the periodic grid is no higher than any of its eight neighbours."""
     for down in range(-1, 2):
         for right in range(-1, 2):
             if squares[(row + down) % len(squares), (column + right) % len(squares)] < squares[row, column]:
@@ -125,12 +150,13 @@ def _is_least(squares: np.ndarray, row: int, column: int) -> bool:
 
 @kernel
 def _settle(halves: np.ndarray, x: float, y: float, h: float) -> Vector:
-    """x, y and the gap, by Gauss–Newton."""
-    for _ in range(_STEPS):
+    """Minimise |F| at fixed h by the Gauss–Newton method. Return x, y and the gap."""
+    for _ in range(_NEWTON_STEPS):
         value, d_x, d_y, _d_h = _expand(halves, x, y, h)
         dx, dy = _cancelling_step(d_x, d_y, value)
-        scale = _STRIDE / max(_STRIDE, abs(dx), abs(dy))
-        x, y = x + scale * dx, y + scale * dy
+        scale = _LONGEST_STEP / max(_LONGEST_STEP, abs(dx), abs(dy))
+        x = x + scale * dx
+        y = y + scale * dy
     value = _expand(halves, x, y, h)[0]
     return x, y, math.sqrt(_dot(value, value))
 
@@ -139,9 +165,12 @@ def _settle(halves: np.ndarray, x: float, y: float, h: float) -> Vector:
 def _turn(
     halves: np.ndarray, x: float, y: float, h: float, spacing: float
 ) -> tuple[float, float, float, float]:
-    """Follow an approach along h to where its gap turns. The gap is infinite if that is not near."""
+    """Follow an approach along h to a turning point of its gap, and return x, y, h and the gap there.
+
+    The gap is returned as infinite if no turning point is near.
+    """
     gap = math.inf
-    for _ in range(_STEPS):
+    for _ in range(_NEWTON_STEPS):
         value, d_x, d_y, d_h = _expand(halves, x, y, h)
         dx, dy = _cancelling_step(d_x, d_y, d_h)
         normal = _cross(d_x, d_y)
@@ -155,25 +184,32 @@ def _turn(
         x, y, gap = _settle(halves, x + step * dx, y + step * dy, h)
         if abs(step) < 1e-7:
             break
-    return (x, y, h, gap) if h <= math.pi / 2 else (x + math.pi, y + math.pi, math.pi - h, gap)
+    if h <= math.pi / 2:
+        return x, y, h, gap
+    # Describe the same two points by the shorter way round the loop.
+    return x + math.pi, y + math.pi, math.pi - h, gap
 
 
 @inline
 def _cancelling_step(d_x: Vector, d_y: Vector, vector: Vector) -> tuple[float, float]:
-    """The step of x and y that cancels most of this change of F."""
+    """Return the step of x and y whose change of F best cancels `vector`, by least squares."""
     xx = _dot(d_x, d_x)
     xy = _dot(d_x, d_y)
     yy = _dot(d_y, d_y)
-    damping = 1e-10 * (xx + yy) + 1e-30  # the two curves may be parallel
-    xx, yy = xx + damping, yy + damping
+    damping = 1e-10 * (xx + yy) + 1e-30  # This is needed because d_x and d_y may be parallel.
+    xx = xx + damping
+    yy = yy + damping
     along_x = _dot(d_x, vector)
     along_y = _dot(d_y, vector)
     determinant = xx * yy - xy * xy
-    return (xy * along_y - yy * along_x) / determinant, (xy * along_x - xx * along_y) / determinant
+    dx = (xy * along_y - yy * along_x) / determinant
+    dy = (xy * along_x - xx * along_y) / determinant
+    return dx, dy
 
 
 @kernel
 def _expand(halves: np.ndarray, x: float, y: float, h: float) -> tuple[Vector, Vector, Vector, Vector]:
+    """Return F and its derivatives along x, y and h."""
     a, d_x, a_wider = _half(halves[0], x, h)
     b, d_y, b_wider = _half(halves[1], y, h)
     return _plus(a, 1.0, b), d_x, d_y, _plus(a_wider, 1.0, b_wider)
@@ -181,12 +217,12 @@ def _expand(halves: np.ndarray, x: float, y: float, h: float) -> tuple[Vector, V
 
 @kernel
 def _half(half: np.ndarray, u: float, h: float) -> tuple[Vector, Vector, Vector]:
-    """The mean of a tangent over u ± h, without its drift, and the derivatives of that along u and h."""
+    """Return a half's mean tangent over u ± h, without the drift, and its derivatives along u and h."""
     mean = slope = wider = (0.0, 0.0, 0.0)
     turn = complex(math.cos(u), math.sin(u))
     opening = complex(math.cos(h), math.sin(h))
-    phase = turn
-    width = opening
+    phase = turn  # exp(inu)
+    width = opening  # exp(inh)
     for index in range(len(half)):
         n = index + 1
         cos = _vector(half[index, 0])
@@ -196,7 +232,8 @@ def _half(half: np.ndarray, u: float, h: float) -> tuple[Vector, Vector, Vector]
         mean = _plus(_plus(mean, weight * phase.real, cos), weight * phase.imag, sin)
         slope = _plus(_plus(slope, -n * weight * phase.imag, cos), n * weight * phase.real, sin)
         wider = _plus(_plus(wider, change * phase.real, cos), change * phase.imag, sin)
-        phase, width = phase * turn, width * opening
+        phase = phase * turn
+        width = width * opening
     return mean, slope, wider
 
 
@@ -207,6 +244,7 @@ def _vector(row: np.ndarray) -> Vector:
 
 @inline
 def _plus(p: Vector, factor: float, q: Vector) -> Vector:
+    """Return p + factor × q."""
     return p[0] + factor * q[0], p[1] + factor * q[1], p[2] + factor * q[2]
 
 

@@ -23,6 +23,8 @@ from cosmicloops.search.smooth.harmonic_sums import (
 
 
 class SmoothEquation(NamedTuple):
+    """The crossing equation with every harmonic, in the form that `expand` takes."""
+
     series: Series
     third_derivative: float
 
@@ -34,6 +36,7 @@ def smooth_equation(series: Series) -> SmoothEquation:
 
 @inline
 def _mean_tangent(series: Series, middle: Lanes, h: Lanes) -> tuple[Vectors, Vectors, Vectors]:
+    """Return each half's mean tangent over middle ± h, and its derivatives in the middle and in h."""
     chord, d_middle, d_h = half_chord(series, middle, h)
     inverse_h = 1 / h
     mean = chord * inverse_h
@@ -42,7 +45,7 @@ def _mean_tangent(series: Series, middle: Lanes, h: Lanes) -> tuple[Vectors, Vec
 
 @inline
 def _remainder(series: Series, h: Lanes, radius: float) -> Lanes:
-    """Each half's Taylor remainder over a cube: r²/2 · Σ n²αₙ min(4/3, √5/(nh))."""
+    """Bound each half's Taylor remainder over a cube, by r²/2 · Σ n²αₙ min(4/3, √5/(nh))."""
     curvature = spread(0.0)
     if radius > 0:
         decay = math.sqrt(5) / larger(abs(h) - radius, spread(1e-100))
@@ -56,6 +59,7 @@ def _remainder(series: Series, h: Lanes, radius: float) -> Lanes:
 def _expansion(
     series: Series, h: Lanes, value: Vectors, d_x: Vectors, d_y: Vectors, d_h: Vectors, remainder: Lanes
 ) -> Expansion:
+    """Return an Expansion of these values, with the bounds on their rounding errors added."""
     value_error = rounding_scale(series, 0)
     slope_error = rounding_scale(series, 1) + 2 * value_error / abs(h)
     return Expansion(value, d_x, d_y, d_h, remainder, spread(value_error), slope_error, spread(math.inf))
@@ -66,9 +70,10 @@ def _expand(equation: SmoothEquation, points: Vectors, radius: float) -> Expansi
     middle, h = cells_of_octants(points)
     mean, d_middle, d_h = _mean_tangent(equation.series, middle, h)
     remainder = _remainder(equation.series, h, radius)
+    _, _, octant_h = xyz(points)
     return _expansion(
         equation.series,
-        xyz(points)[2],
+        octant_h,
         a_of_octants(mean) + b_of_octants(mean),
         a_of_octants(d_middle),
         b_of_octants(d_middle),

@@ -1,7 +1,7 @@
 """The equation for the cusps of a smooth loop, where a′(u) = −b′(v).
 
 They are the roots of F(x, y, h) = a′(x) + (1 + h) b′(y) near h = 0. Both vectors have unit length,
-so h vanishes at a root; it is there to make three unknowns, so that the crossings' search applies.
+so h vanishes at a root. It is there only to make three unknowns, so that the search for crossings applies.
 """
 
 import math
@@ -26,14 +26,18 @@ from cosmicloops.search.smooth.harmonic_sums import (
 )
 from cosmicloops.search.subdivision import ALL_TIMES, Domain, H, Workspace, new_workspace, search
 
-MOST_H = 4 * TOLERANCE  # the lengths of a user's a′ and b′ may differ by half this
+# The search covers |h| up to this, because the lengths of a user's a′ and b′ may differ by half as much.
+MOST_H = 4 * TOLERANCE
 
 
 @entry
 def count_cusps(
     halves: np.ndarray, drifts: np.ndarray, step: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each loop's number of proved cusps, whether that is all of them, and the last loop's roots."""
+    """Count the proved cusps of each loop in a batch.
+
+    Return the counts, whether each count is proved to be complete, and the table of the last loop's roots.
+    """
     counts = np.zeros(len(halves), np.int64)
     complete = np.empty(len(halves), np.bool_)
     table = new_table(halves.shape[2])
@@ -43,11 +47,13 @@ def count_cusps(
         found, complete[index] = _search_cusps(halves[index], drifts[index], step, table, work)
         for row in range(found):
             if abs(work.roots[row, H]) <= MOST_H:
-                counts[index] += step  # in an odd loop each has a mirror image
+                counts[index] += step  # In an odd loop, whose step is 2, each cusp has a mirror image.
     return counts, complete, work.roots[:found]
 
 
 class CuspEquation(NamedTuple):
+    """The cusp equation of one loop, in the form that `expand` takes."""
+
     series: Series
     drift: tuple[float, float, float]
     third_derivative: float
@@ -63,9 +69,13 @@ def cusp_equation(series: Series, drift: np.ndarray) -> CuspEquation:
 def _search_cusps(
     halves: np.ndarray, drift: np.ndarray, step: int, table: np.ndarray, work: Workspace
 ) -> tuple[int, bool]:
+    """Put one loop's roots in `work.roots`. Return their number, and whether the search left no doubt."""
     series = load_series(halves, step, table)
-    domain = Domain(math.tau, step == 2, -MOST_H, MOST_H, math.ceil(0.6 * math.sqrt(series.moments[2])))
-    outcome = search(cusp_equation(series, drift), domain, work.stack[0, :0], ALL_TIMES, work)
+    is_odd = step == 2
+    cells = math.ceil(0.6 * math.sqrt(series.moments[2]))
+    domain = Domain(math.tau, is_odd, -MOST_H, MOST_H, cells)
+    no_steps = work.stack[0, :0]  # This is an empty view, because a kernel cannot allocate.
+    outcome = search(cusp_equation(series, drift), domain, no_steps, ALL_TIMES, work)
     return outcome.found, outcome.doubt_h == -math.inf
 
 
@@ -74,7 +84,8 @@ def _expand(equation: CuspEquation, points: Vectors, radius: float) -> Expansion
     series = equation.series
     drift = vectors(*equation.drift)
     h = xyz(points)[H]
-    wave, slope, bend = tangent(series, cells_of_octants(points)[0])
+    angles, _ = cells_of_octants(points)
+    wave, slope, bend = tangent(series, angles)
     a_prime = a_of_octants(wave) + drift
     b_prime = b_of_octants(wave) - drift
     most_weight = 1 + abs(h) + radius
@@ -86,12 +97,12 @@ def _expand(equation: CuspEquation, points: Vectors, radius: float) -> Expansion
         + radius / 3 * series.moments[3]
     )
     return Expansion(
-        a_prime + (1 + h) * b_prime,
-        a_of_octants(slope),
-        (1 + h) * b_of_octants(slope),
-        b_prime,
-        radius * radius * (0.5 * most_weight * curvature + series.moments[1]),
-        most_weight * (rounding_scale(series, 0) + 1e-15),
-        most_weight * (rounding_scale(series, 1) + 1e-15),
-        spread(math.inf),
+        value=a_prime + (1 + h) * b_prime,
+        d_x=a_of_octants(slope),
+        d_y=(1 + h) * b_of_octants(slope),
+        d_h=b_prime,
+        remainder=radius * radius * (0.5 * most_weight * curvature + series.moments[1]),
+        value_error=most_weight * (rounding_scale(series, 0) + 1e-15),
+        slope_error=most_weight * (rounding_scale(series, 1) + 1e-15),
+        clearance=spread(math.inf),
     )

@@ -26,18 +26,26 @@ from cosmicloops.compiled.lanes import (
     xyz,
 )
 
-# Rounding error of a term of harmonic n, in units of n times its size. docs/explanation/proofs.md counts it.
+# A term of harmonic n has a rounding error of at most ROUNDING × n × its size. docs/explanation/proofs.md
+# derives the number.
 ROUNDING = 4e-15
-_ROWS = 7  # of the table, for each term: the cos vector, the sin vector and the amplitude
+# Each term has seven rows in the table: three for its cos vector, three for its sin vector, and then αₙ.
+_ROWS = 7
+_AMPLITUDE = 6
 
 _side = constant(0, 0, 0, 0, 1, 1, 1, 1)
 _octant_cells = shuffle(0, 1, 4, 5, 0, 2, 4, 6)
+# Given values at the four points of each half, these return a's value, or b's, in each of the eight octants.
 a_of_octants = shuffle(0, 1, 0, 1, 2, 3, 2, 3)
 b_of_octants = shuffle(4, 4, 5, 5, 6, 6, 7, 7)
 
 
 class Series(NamedTuple):
-    """Both halves of one loop. With αₙ the largest |Aₙ cos nu + Bₙ sin nu|, moments[k] = Σ nᵏαₙ over both."""
+    """The Fourier series of both halves of one loop, whose terms are the harmonics n = 1 + step·term.
+
+    The amplitude αₙ is the largest value of |Aₙ cos nu + Bₙ sin nu|, and moments[k] is Σ nᵏαₙ over both
+    halves.
+    """
 
     table: np.ndarray
     terms: int
@@ -47,24 +55,29 @@ class Series(NamedTuple):
 
 @allocating
 def new_table(terms: int) -> np.ndarray:
+    """Return room for `load_series` to lay out a loop with this many terms."""
     return new_rows(_ROWS * terms)
 
 
 @inline
 def by_half(for_a: Lanes, for_b: Lanes) -> Lanes:
+    """Return `for_a` in the lanes of a, and `for_b` in the lanes of b."""
     return where(_side() < 0.5, for_a, for_b)
 
 
 @inline
 def cells_of_octants(points: Vectors) -> tuple[Lanes, Lanes]:
-    """The four (x, h) and the four (y, h) among the eight octants."""
+    """Return the middles and the h of the four distinct (x, h) and the four distinct (y, h) of a box.
+
+    `points` holds the box's eight octants. The middle is x in the lanes of a, and y in the lanes of b.
+    """
     x, y, h = xyz(_octant_cells(points))
     return by_half(x, y), h
 
 
 @inline
 def load_series(halves: np.ndarray, step: int, table: np.ndarray) -> Series:
-    """Lay out one loop of a LoopBatch in `table`."""
+    """Lay out one loop of a LoopBatch in `table`, and return its Series."""
     terms = halves.shape[1]
     zeroth = first = second = third = 0.0
     for term in range(terms):
@@ -73,11 +86,12 @@ def load_series(halves: np.ndarray, step: int, table: np.ndarray) -> Series:
                 pair = by_half(halves[0, term, part, axis], halves[1, term, part, axis])
                 store(table, _ROWS * term + 3 * part + axis, pair)
         cos, sin = fourier_vectors(table, term)
+        # αₙ is the semi-major axis of the ellipse that the term traces out. It is rounded up.
         mean = (dot(cos, cos) + dot(sin, sin)) / 2
         skew = (dot(cos, cos) - dot(sin, sin)) / 2
         mixed = dot(cos, sin)
         semi_major_axis = sqrt(mean + sqrt(skew * skew + mixed * mixed)) * (1 + 1e-12)
-        store(table, _ROWS * term + 6, semi_major_axis)
+        store(table, _ROWS * term + _AMPLITUDE, semi_major_axis)
         n = 1.0 + step * term
         size = lane(semi_major_axis, 0) + lane(semi_major_axis, WIDTH - 1)
         zeroth = zeroth + size
@@ -89,6 +103,7 @@ def load_series(halves: np.ndarray, step: int, table: np.ndarray) -> Series:
 
 @inline
 def fourier_vectors(table: np.ndarray, term: int) -> tuple[Vectors, Vectors]:
+    """Return the cos vector and the sin vector of one term, with each half in its own lanes."""
     row = _ROWS * term
     return (
         vectors(load(table, row), load(table, row + 1), load(table, row + 2)),
@@ -98,7 +113,7 @@ def fourier_vectors(table: np.ndarray, term: int) -> tuple[Vectors, Vectors]:
 
 @inline
 def vectors_of_half(series: Series, half: int, term: int) -> tuple[Vectors, Vectors]:
-    """One half's Fourier vectors, in every lane."""
+    """Return the cos vector and the sin vector of one term of a (half 0) or b (half 1), in every lane."""
     table = series.table
     row = _ROWS * term
     column = half * (WIDTH - 1)
@@ -110,11 +125,17 @@ def vectors_of_half(series: Series, half: int, term: int) -> tuple[Vectors, Vect
 
 @inline
 def amplitude(series: Series, term: int) -> Lanes:
-    return load(series.table, _ROWS * term + 6)
+    """Return αₙ for one term, with each half in its own lanes."""
+    return load(series.table, _ROWS * term + _AMPLITUDE)
 
 
 @inline
 def first_and_stride(angle: Lanes, step: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """Return the cosine and the sine of `angle`, and then those of `step` × `angle`.
+
+    The first pair belongs to the first harmonic, and adding the second angle leads from each term to the
+    next.
+    """
     cos, sin = cos_sin(angle)
     cos_step, sin_step = add_angles(cos, sin, cos, sin) if step == 2 else (cos, sin)
     return cos, sin, cos_step, sin_step
@@ -122,8 +143,9 @@ def first_and_stride(angle: Lanes, step: int) -> tuple[Lanes, Lanes, Lanes, Lane
 
 @inline
 def half_chord(series: Series, middle: Lanes, h: Lanes) -> tuple[Vectors, Vectors, Vectors]:
-    """[a(x + h) − a(x − h)]/2 = Σ sin(nh)/n · (Aₙ cos nx + Bₙ sin nx) without the drift, and its
-    derivatives in x and h.
+    """Return half of the chord about x = `middle`, without the drift, and its derivatives in x and in h.
+
+    Half of the chord is [a(x + h) − a(x − h)]/2 = Σ sin(nh)/n · (Aₙ cos nx + Bₙ sin nx), and likewise for b.
     """
     cos_x, sin_x, cos_x_step, sin_x_step = first_and_stride(middle, series.step)
     cos_h, sin_h, cos_h_step, sin_h_step = first_and_stride(h, series.step)
@@ -141,7 +163,7 @@ def half_chord(series: Series, middle: Lanes, h: Lanes) -> tuple[Vectors, Vector
 
 @inline
 def tangent(series: Series, angle: Lanes) -> tuple[Vectors, Vectors, Vectors]:
-    """a′ without the drift, a″ and a‴."""
+    """Return a′ without the drift, a″ and a‴. The lanes of b hold the same for b."""
     cos_u, sin_u, cos_step, sin_step = first_and_stride(angle, series.step)
     value = slope = bend = vectors(0.0, 0.0, 0.0)
     for term in range(series.terms):
@@ -157,6 +179,6 @@ def tangent(series: Series, angle: Lanes) -> tuple[Vectors, Vectors, Vectors]:
 
 @inline
 def rounding_scale(series: Series, order: int) -> float:
-    """Bounds the rounding error of a sum over both halves whose terms are at most nᵒʳᵈᵉʳ αₙ."""
+    """Bound the rounding error of a sum over both halves whose terms are at most n**order × αₙ."""
     summation = series.terms * 2.0**-53 * series.moments[order]
     return ROUNDING * series.moments[order + 1] + summation

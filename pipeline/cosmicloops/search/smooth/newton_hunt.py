@@ -33,12 +33,12 @@ from cosmicloops.search.smooth.harmonic_sums import Series, vectors_of_half
 from cosmicloops.search.smooth.trimmed_equation import TrimmedEquation, trimmed_equation
 from cosmicloops.search.subdivision import H
 
-# Found by timing. They affect speed, and no proof.
-_ROUGH_TAIL = 3e-3  # left out of the series while stepping
-_STRIDE = 1.7  # the longest Newton step, in radians of the typical harmonic
-_CLOSE = 0.15  # of a stride: after a longer step, no root is tried
-_ROUND = 12  # Newton steps from one set of paired starts
-_STEPS = 1.3  # in all, times Σ nαₙ; after that the layers find a root sooner
+# These five numbers were found by timing. They affect only the speed, and no proof.
+_ROUGH_TAIL = 3e-3  # The steps leave out the highest harmonics, up to this Σ αₙ.
+_STRIDE = 1.7  # This is the longest Newton step, in radians of the typical harmonic.
+_CLOSE = 0.15  # A proof is tried only if the step is shorter than this share of the longest.
+_ROUND = 12  # The hunt takes new starting points after this many steps.
+_STEPS = 1.3  # The hunt ends after _STEPS × Σ nαₙ steps, as searching the layers then finds a root sooner.
 
 # Steps of an additive recurrence that spreads points evenly in three dimensions: powers of 1/1.2207…,
 # the root of g⁴ = g + 1.
@@ -59,6 +59,7 @@ def hunt(equation: TrimmedEquation, h_low: float) -> bool:
         step = newton_step(f)
         size = largest_component(step)
         h = xyz(points)[H]
+        # Try to prove a root in the best of the lanes that have nearly converged.
         close = (size < smaller(h, math.pi - h) - h_low) & (size < _CLOSE * stride)
         if bits(close):
             close &= size * largest_component(sensitivity(f)) * series.moments[1] < 2
@@ -66,6 +67,7 @@ def hunt(equation: TrimmedEquation, h_low: float) -> bool:
             best = lowest_lane(where(close, size, math.inf))
             if _proves_root(equation, one_lane(points + step, best), h_low):
                 return True
+        # Take the damped step. A lane that leaves the range of h starts again from a new point.
         points = points + step * smaller(stride / size, spread(1.0))
         inside = abs(xyz(points)[H] - math.pi / 2) < math.pi / 2 - h_low
         starts = where(inside, starts, starts + WIDTH)
@@ -75,8 +77,10 @@ def hunt(equation: TrimmedEquation, h_low: float) -> bool:
 
 @inline
 def _proves_root(equation: TrimmedEquation, point: Vectors, h_low: float) -> bool:
+    """Return whether Krawczyk's test proves that a root with h ≥ `h_low` lies near this point."""
     f = expand(equation, point, 0.0)
-    reach = vectors(2.1, 2.1, 2.1) * largest_component(abs(newton_step(f)) + sensitivity(f) * f.value_error)
+    distance = largest_component(abs(newton_step(f)) + sensitivity(f) * f.value_error)
+    reach = vectors(2.1, 2.1, 2.1) * distance
     proved, root = enclose(equation, point, f, reach)
     h = lane(xyz(root.point)[H], 0)
     return proved and min(h, math.pi - h) - lane(xyz(root.error)[H], 0) >= h_low
@@ -84,32 +88,41 @@ def _proves_root(equation: TrimmedEquation, point: Vectors, h_low: float) -> boo
 
 @inline
 def _scattered(numbers: Lanes, h_low: float) -> Vectors:
-    """Starts crowd towards small h, from where Newton's method reaches a root most often."""
+    """Return the starting points that have these numbers in an evenly spread sequence.
+
+    The points crowd towards small h, from where Newton's method reaches a root most often.
+    """
     x, y, h = xyz(modulo(0.5 + vectors(*_SCATTER) * numbers, 1.0))
     return vectors(math.tau * x, math.tau * y, h_low + (math.pi / 2 - h_low) * h * h)
 
 
 @inline
 def _paired_starts(series: Series, number: int, h_low: float) -> Vectors:
-    """Eight x at one h, each with the one of eight y that makes |F| least. An odd loop also offers y + π."""
+    """Return eight starting points at one h, by pairing each of eight x with the best of eight y.
+
+    The best y is the one that makes |F| least. For an odd loop, each y + π is a candidate too.
+    """
     first_x, first_y, h = xyz(_scattered(spread(number), h_low))
     spaced = lane_numbers() * (math.tau / WIDTH / series.step)
-    x, y = first_x + spaced, first_y + spaced
+    x = first_x + spaced
+    y = first_y + spaced
     a, b = _half_chords(series, x, y, h)
     least = spread(math.inf)
     partner = y
     for index in range(WIDTH):
         other = one_lane(b, index)
         overlap = dot(a, other)
-        turn = (overlap > 0) & (spread(series.step) > 1)
-        gap = dot(other, other) + 2 * where(turn, -overlap, overlap)
-        partner = where(gap < least, lane(y, index) + where(turn, math.pi, 0.0), partner)
+        # In an odd loop, whose step is 2, adding π to y reverses the chord of b.
+        adds_pi = (overlap > 0) & (spread(series.step) > 1)
+        gap = dot(other, other) + 2 * where(adds_pi, -overlap, overlap)  # |a ± other|² − |a|²
+        partner = where(gap < least, lane(y, index) + where(adds_pi, math.pi, 0.0), partner)
         least = smaller(gap, least)
     return vectors(x, partner, h)
 
 
 @inline
 def _first_and_stride(angle: Lanes, step: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """Return the rough cosine and sine of `angle`, and then those of `step` × `angle`."""
     cos, sin = rough_cos_sin(angle)
     cos_step, sin_step = add_angles(cos, sin, cos, sin) if step == 2 else (cos, sin)
     return cos, sin, cos_step, sin_step
@@ -117,6 +130,7 @@ def _first_and_stride(angle: Lanes, step: int) -> tuple[Lanes, Lanes, Lanes, Lan
 
 @inline
 def _half_chords(series: Series, x: Lanes, y: Lanes, h: Lanes) -> tuple[Vectors, Vectors]:
+    """Return half of the chord of a over x ± h, and half of the chord of b over y ± h, without the drift."""
     cos_x, sin_x, cos_x_step, sin_x_step = _first_and_stride(x, series.step)
     cos_y, sin_y, cos_y_step, sin_y_step = _first_and_stride(y, series.step)
     cos_h, sin_h, cos_h_step, sin_h_step = _first_and_stride(h, series.step)
@@ -135,7 +149,7 @@ def _half_chords(series: Series, x: Lanes, y: Lanes, h: Lanes) -> tuple[Vectors,
 
 @inline
 def _expand_anywhere(series: Series, points: Vectors) -> Expansion:
-    """F and its derivatives at eight unrelated points, with no bounds."""
+    """Return F and its derivatives at eight unrelated points. The bounds in the result are NaN."""
     x, y, h = xyz(points)
     cos_x, sin_x, cos_x_step, sin_x_step = _first_and_stride(x, series.step)
     cos_y, sin_y, cos_y_step, sin_y_step = _first_and_stride(y, series.step)

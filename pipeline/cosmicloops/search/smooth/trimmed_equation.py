@@ -1,6 +1,8 @@
-"""The crossing equation as verdicts use it: its negligible harmonics dropped, and its remainder local.
+"""The crossing equation in the form that verdicts use.
 
-F = A(x, h) + B(y, h). A patch is one half's mean tangent over a square in (x, h) or in (y, h).
+It leaves out the *tail* of negligible harmonics, and bounds its remainder from the second derivatives at the
+centre of each cube. F is the sum A(x, h) + B(y, h) of the two halves' mean tangents. A *patch* is A over a
+square in (x, h), or B over a square in (y, h).
 """
 
 import math
@@ -24,13 +26,15 @@ from cosmicloops.search.smooth.harmonic_sums import (
 
 
 class TrimmedEquation(NamedTuple):
-    series: Series  # its terms leave out the tail, and its moments do not
+    """The crossing equation without its tail, in the form that `expand` takes."""
+
+    series: Series  # `series.terms` leaves out the tail, but `series.moments` includes it.
     third_derivative: float
     tail: tuple[float, float]  # Σ αₙ and Σ nαₙ over the terms left out
 
 
 class HalfChord(NamedTuple):
-    """C = [a(x + h) − a(x − h)]/2 and its derivatives. The second in h equals the second in x."""
+    """C = [a(x + h) − a(x − h)]/2 and its derivatives. There is no `d_hh`, because it equals `d_xx`."""
 
     value: Vectors
     d_x: Vectors
@@ -40,7 +44,7 @@ class HalfChord(NamedTuple):
 
 
 class Patch(NamedTuple):
-    """A = C/h at the centre of a square, and the most that its quadratic term reaches there."""
+    """A = C/h and its derivatives at the centre of a square, with a bound on its quadratic term."""
 
     value: Vectors
     d_x: Vectors
@@ -50,7 +54,7 @@ class Patch(NamedTuple):
 
 @inline
 def trimmed_equation(series: Series, tolerance: float) -> TrimmedEquation:
-    """Leave out the highest harmonics, while their amplitudes sum to less than `tolerance`."""
+    """Return the equation without as many of the highest harmonics as have Σ αₙ below `tolerance`."""
     terms = series.terms
     zeroth = 0.0
     first = 0.0
@@ -68,6 +72,7 @@ def trimmed_equation(series: Series, tolerance: float) -> TrimmedEquation:
 
 @inline
 def patch_of(chord: HalfChord, inverse_h: Lanes, radius: float) -> Patch:
+    """Return the patch over a square of half-width `radius`, given the half chord at its centre."""
     value = chord.value * inverse_h
     d_x = chord.d_x * inverse_h
     d_h = (chord.d_h - value) * inverse_h
@@ -77,7 +82,7 @@ def patch_of(chord: HalfChord, inverse_h: Lanes, radius: float) -> Patch:
 
 @inline
 def cubic_remainder(series: Series, h: Lanes, radius: float) -> Lanes:
-    """Bounds |F − its quadratic model| over a cube: r³/6 · Σ n³αₙ min(2, 4/z + 12/z²), with z = nh."""
+    """Bound |F − its quadratic model| over a cube, by r³/6 · Σ n³αₙ min(2, 4/z + 12/z²) with z = nh."""
     _, first, second, third = series.moments
     inverse = 1 / larger(abs(h) - radius, spread(1e-100))
     return radius**3 / 6 * smaller(spread(2 * third), (4 * second + 12 * first * inverse) * inverse)
@@ -85,6 +90,7 @@ def cubic_remainder(series: Series, h: Lanes, radius: float) -> Lanes:
 
 @inline
 def _chord(series: Series, middle: Lanes, h: Lanes) -> HalfChord:
+    """Sum the series for each half's C about x = `middle`, and for its first and second derivatives."""
     cos_x, sin_x, cos_x_step, sin_x_step = first_and_stride(middle, series.step)
     cos_h, sin_h, cos_h_step, sin_h_step = first_and_stride(h, series.step)
     value = d_x = d_h = d_xx = d_xh = vectors(0.0, 0.0, 0.0)
@@ -108,21 +114,22 @@ def _expand(equation: TrimmedEquation, points: Vectors, radius: float) -> Expans
     series = equation.series
     middle, h = cells_of_octants(points)
     value, d_middle, d_h, quadratic = patch_of(_chord(series, middle, h), 1 / h, radius)
-    h = xyz(points)[2]
+    _, _, h = xyz(points)
     remainder = spread(0.0)
     rounding = rounding_scale(series, 0)
     slope_rounding = rounding_scale(series, 1)
-    if radius > 0:  # known when compiling Newton's method, which then sums no second derivatives
+    # In Newton's method the radius is the constant 0, so the compiler drops the sums of second derivatives.
+    if radius > 0:
         ratio = radius / abs(h)
         remainder = a_of_octants(quadratic) + b_of_octants(quadratic) + cubic_remainder(series, h, radius)
         remainder += ratio * (2 * radius * slope_rounding + 3 * ratio * rounding)
     return Expansion(
-        a_of_octants(value) + b_of_octants(value),
-        a_of_octants(d_middle),
-        b_of_octants(d_middle),
-        a_of_octants(d_h) + b_of_octants(d_h),
-        remainder,
-        spread(rounding + equation.tail[0]),
-        slope_rounding + equation.tail[1] + 2 * rounding / abs(h),
-        spread(math.inf),
+        value=a_of_octants(value) + b_of_octants(value),
+        d_x=a_of_octants(d_middle),
+        d_y=b_of_octants(d_middle),
+        d_h=a_of_octants(d_h) + b_of_octants(d_h),
+        remainder=remainder,
+        value_error=spread(rounding + equation.tail[0]),
+        slope_error=slope_rounding + equation.tail[1] + 2 * rounding / abs(h),
+        clearance=spread(math.inf),
     )

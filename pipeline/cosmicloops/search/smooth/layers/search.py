@@ -1,7 +1,8 @@
 """The search behind a verdict: sift each layer of h, and subdivide only the cubes that are left.
 
-It goes from the top down, so the first root settles the most cutoffs. Lower layers need smaller squares,
-and where too many cubes are left the rest of the domain is tiled again.
+The search begins at the greatest h, so that the first root decides the most cutoffs. Lower layers need
+smaller squares. So once a layer is *crowded*, with too many cubes left, the rest of the domain is tiled
+again at half the size.
 """
 
 import math
@@ -34,28 +35,32 @@ from cosmicloops.search.subdivision import (
     search_cube,
 )
 
-# Found by timing. They affect speed, and no proof.
-_FIRST_BLOCKS = 2.0  # along a whole period, times √(Σ nαₙ)
-# With more cubes left in a layer than these, it is cheaper to tile again than to subdivide them.
+# These numbers were found by timing. They affect only the speed, and no proof.
+_FIRST_BLOCKS = 2.0  # The first tiling has _FIRST_BLOCKS × √(Σ nαₙ) blocks along a whole period.
+# If a layer leaves more than _CROWD + _CROWD_PER_BLOCK × blocks cubes, it is cheaper to tile again than to
+# subdivide them.
 _CROWD = 24
 _CROWD_PER_BLOCK = 3
-_MOST_REFINED = 8  # times the first tiling: a curve of roots is crowded in any
-# Expansions. A loop that needs more is nearly degenerate, and `search` passes through those sooner.
+# No tiling is more than this many times as fine as the first, because a curve of roots crowds every tiling.
+_MOST_REFINED = 8
+# The budget is counted in calls of `expand`. A loop that needs more is nearly degenerate, and the `search` of
+# subdivision.py finishes such a loop sooner.
 _LEAST_BUDGET = 5000
 _BUDGET_PER_CUBE = 10
 
 
 class LayerWorkspace(NamedTuple):
-    """The arrays that one loop after another is searched in."""
+    """The arrays of this search, which are reused for one loop after another."""
 
     work: Workspace
     tables: Tables
-    left: np.ndarray
+    left: np.ndarray  # the cubes that the sieve has not proved empty
     most_blocks: int
 
 
 @allocating
 def new_room(terms: int) -> LayerWorkspace:
+    """Return a workspace for loops whose series have this many terms."""
     blocks = min(8 + 4 * terms, 32 + terms // 3)
     left = np.empty((_CROWD + (_CROWD_PER_BLOCK + 2 * WIDTH * WIDTH) * blocks, 2), np.int64)
     return LayerWorkspace(new_workspace(), new_tables(blocks), left, blocks)
@@ -65,7 +70,11 @@ def new_room(terms: int) -> LayerWorkspace:
 def search_layers(
     equation: TrimmedEquation, domain: Domain, steps: np.ndarray, room: LayerWorkspace
 ) -> Outcome:
-    """As `search` with these `steps`, for the whole of a smooth loop, but it stops at the first doubt."""
+    """Search the whole of a smooth loop, one layer at a time.
+
+    The arguments and the outcome are like those of `search` in subdivision.py, but this search stops at the
+    first doubt.
+    """
     series = equation.series
     blocks = math.ceil(_FIRST_BLOCKS * math.sqrt(series.moments[1]) / series.step)
     blocks = max(1, min(blocks, room.most_blocks))
@@ -75,7 +84,8 @@ def search_layers(
     while top >= progress.h_low:
         tiling = tile(series, blocks, progress.h_low, top)
         blocks *= 2
-        progress, top = _descend(equation, domain, steps, room, tiling, blocks <= most_blocks, progress)
+        may_refine = blocks <= most_blocks
+        progress, top = _descend(equation, domain, steps, room, tiling, may_refine, progress)
     return progress.outcome
 
 
@@ -89,7 +99,11 @@ def _descend(
     may_refine: bool,
     progress: SearchState,
 ) -> tuple[SearchState, float]:
-    """Search down to the first crowded layer. Also returns the h below which that leaves the domain open."""
+    """Search the layers of one tiling from the top down. If `may_refine`, stop at the first crowded layer.
+
+    Return the state of the search, and the h below which the domain has still to be searched. That h is −∞ if
+    nothing is left to do.
+    """
     work, tables, left, _ = room
     side = tiling.side
     tabulate(equation.series, tiling, tables)
@@ -118,5 +132,6 @@ def _descend(
 
 @inline
 def _in_doubt_below(h: float, progress: SearchState) -> SearchState:
+    """End the search, and mark everything below this h as in doubt."""
     outcome = Outcome(progress.outcome.found, h, 0.0)
     return SearchState(outcome, math.inf, progress.deadline, progress.doubts, progress.budget)

@@ -1,7 +1,8 @@
 """Pair the patches of a with those of b in one layer, and list the few cubes that may hold a root.
 
-A patch lies in a ball. It is tested against a whole block of the other half, then against the balls of
-that block, and only then by the test for an empty cube.
+The values of a patch lie in a ball, whose radius is the patch's *spread*. Each ball of a is tested against a
+whole block of b, and then against each ball of that block. Only the pairs that remain are given the test for
+an empty cube.
 """
 
 import math
@@ -25,31 +26,35 @@ from cosmicloops.search.smooth.layers.tiles import (
     square_radius,
 )
 
-_PADDING = 2e-7  # times Σ αₙ, added to each distance: its square covers the rounding of a squared distance
+# _PADDING × Σ αₙ is added to each distance. The square of that covers the rounding of a squared distance.
+_PADDING = 2e-7
 
 
 @inline
 def _one_vector(rows: np.ndarray, row: int, index: int) -> Vectors:
+    """Return the vector that is stored in one lane of three rows, copied into every lane."""
     return vectors(rows[row, index], rows[row + 1, index], rows[row + 2, index])
 
 
 @inline
 def _apart_either_way(p: Vectors, q: Vectors, distance: Lanes) -> Mask:
-    """Whether p is further than this from both q and −q."""
+    """Return the lanes in which p is further than `distance` from both q and −q."""
     return dot(p, p) + dot(q, q) - 2 * abs(dot(p, q)) > distance * distance
 
 
 @inline
 def sift(series: Series, tiling: Tiling, rows: np.ndarray, slack: float, block: int, left: np.ndarray) -> int:
-    """Write in `left` the cubes that are not proved empty, among those with y in one block. Count them.
+    """Write in `left` the cubes with y in one block that are not proved empty, and return their number.
 
-    Each is a pair of indices, of x and of y. For an odd loop, the block stands also for y + π.
+    Each cube is written as the index of its x and the index of its y. `rows` holds the patches of the layer.
+    For an odd loop, the block also stands for y + π.
     """
     radius = square_radius(tiling)
     b_row = (tiling.blocks + block) * BLOCK_ROWS
     b = load_vectors(rows, b_row + VALUE)
     b_spread = load(rows, b_row + SPREAD)
     b_spread += slack + _PADDING * series.moments[0]
+    # The whole block of b lies in a ball about `centre`, and in a shell between two distances from 0.
     centre = one_lane(b, WIDTH // 2)
     length = norm(b)
     extent = largest_lane(norm(b - centre) + b_spread)
@@ -67,36 +72,40 @@ def sift(series: Series, tiling: Tiling, rows: np.ndarray, slack: float, block: 
         near = bits(~(apart | _apart_either_way(a, centre, a_spread + extent)))
         while near:
             index = lowest_bit(near)
-            near &= near - 1
+            near &= near - 1  # Clear the lowest bit.
             a = _one_vector(rows, a_row + VALUE, index)
             distance = rows[a_row + SPREAD, index] + b_spread
-            # Bit k is the cube with lane k of b, and bit WIDTH + k is that with y + π.
+            # Bit k stands for the cube with lane k of b, and bit WIDTH + k for the same cube at y + π.
             close = bits(~(dot(a + b, a + b) > distance * distance))
             if series.step == 2:
                 close |= bits(~(dot(a - b, a - b) > distance * distance)) << WIDTH
             while close:
-                turn = lowest_bit(close) // WIDTH
-                f = _cubes(rows, a_row, index, b_row, 1.0 - 2 * turn, slack)
-                alive = close >> WIDTH * turn & bits(~holds_no_root(f, radius))
-                close &= -1 << WIDTH * (turn + 1)
+                turn = lowest_bit(close) // WIDTH  # 0 for y, and 1 for y + π
+                sign = 1.0 - 2 * turn
+                f = _cubes(rows, a_row, index, b_row, sign, slack)
+                alive = (close >> (WIDTH * turn)) & bits(~holds_no_root(f, radius))
+                close &= -1 << (WIDTH * (turn + 1))  # Clear the bits of this turn.
                 while alive:
                     left[count, 0] = WIDTH * a_block + index
                     left[count, 1] = WIDTH * (turn * tiling.blocks + block) + lowest_bit(alive)
-                    alive &= alive - 1
+                    alive &= alive - 1  # Clear the lowest bit.
                     count += 1
     return count
 
 
 @inline
 def _cubes(rows: np.ndarray, a_row: int, index: int, b_row: int, sign: float, slack: float) -> Expansion:
-    """One patch of a with a block of b. The slack includes all rounding."""
+    """Return the expansion of the eight cubes that pair one patch of a with `sign` times a block of b.
+
+    The `slack` already includes all rounding, so the errors in the result are 0.
+    """
     return Expansion(
-        _one_vector(rows, a_row + VALUE, index) + sign * load_vectors(rows, b_row + VALUE),
-        _one_vector(rows, a_row + D_X, index),
-        sign * load_vectors(rows, b_row + D_X),
-        _one_vector(rows, a_row + D_H, index) + sign * load_vectors(rows, b_row + D_H),
-        rows[a_row + QUADRATIC, index] + load(rows, b_row + QUADRATIC) + slack,
-        spread(0.0),
-        spread(0.0),
-        spread(math.inf),
+        value=_one_vector(rows, a_row + VALUE, index) + sign * load_vectors(rows, b_row + VALUE),
+        d_x=_one_vector(rows, a_row + D_X, index),
+        d_y=sign * load_vectors(rows, b_row + D_X),
+        d_h=_one_vector(rows, a_row + D_H, index) + sign * load_vectors(rows, b_row + D_H),
+        remainder=rows[a_row + QUADRATIC, index] + load(rows, b_row + QUADRATIC) + slack,
+        value_error=spread(0.0),
+        slope_error=spread(0.0),
+        clearance=spread(math.inf),
     )
