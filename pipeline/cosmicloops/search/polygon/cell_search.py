@@ -26,18 +26,28 @@ from cosmicloops.search.polygon.sieve import Known, Sieve, Wanted, new_sieve, si
 from cosmicloops.search.subdivision import ERROR, REACH, T_ERROR, H, T, X, Y
 from cosmicloops.search.twin_kinks import Twins, first_row_from
 
-# After the usual columns, a row of roots has the four ends, their errors, and how far each is alone.
-PLACES, PLACE_ERRORS, PLACES_ALONE, COLUMNS = (T_ERROR + 1 + k * ENDS for k in range(4))
+# A row of roots has the columns of subdivision.py, and then three more for each of the four ends: its place,
+# the error of that place, and the distance within which there is no other root.
+PLACES = T_ERROR + 1
+PLACE_ERRORS = PLACES + ENDS
+PLACES_ALONE = PLACE_ERRORS + ENDS
+COLUMNS = PLACES_ALONE + ENDS
 
-_BUDGET = 50_000_000  # cells for one search: a few seconds
-_FAILURE_COST = 200  # cells charged for a root that cannot be proved, so that a degenerate loop ends early
-_FINEST = 1e-10  # of the length: the narrowest range that is split
-_DOUBTS_PER_DOUBLING = 16  # of that width, so that a curve of roots is passed quickly
+_BUDGET = 50_000_000  # One search may test this many cells, which takes a few seconds.
+# A root that cannot be proved counts as this many cells, so that the search of a degenerate loop ends early.
+_FAILURE_COST = 200
+_FINEST = 1e-10  # A range is split only if it is wider than this share of the loop's length.
+# That limit doubles after this many cells are left in doubt, so that a curve of roots is passed quickly.
+_DOUBTS_PER_DOUBLING = 16
 _MAX_STACK = WIDTH + ENDS * 128  # Each split leaves one cell waiting, at a graze or down to _FINEST.
 
 
 class WantedRoots(NamedTuple):
-    """Which roots are wanted. With ascending `steps` of h, only enough to settle each, and none is kept."""
+    """The roots that a search should find.
+
+    `lead` and `window` are as in `Timing`. `steps` holds ascending values of h, or is empty. With steps, the
+    search finds only enough roots to decide each step, and lists none of them.
+    """
 
     h_low: float
     lead: float
@@ -49,20 +59,22 @@ class WantedRoots(NamedTuple):
 
 
 class CellWorkspace(NamedTuple):
+    """The arrays of a search. `stack` holds the cells of four single segments that wait to be tested."""
+
     stack: np.ndarray
-    narrowed: np.ndarray  # marks the cells that are parts of one whose root could not be proved
+    narrowed: np.ndarray  # This marks each cell that is part of a cell whose root could not be proved.
     root: np.ndarray
     sieve: Sieve
 
 
 class CellOutcome(NamedTuple):
-    """Rows filled; the greatest h and least t of any doubt; the greatest h that a root has, and may have."""
+    """What a search has found."""
 
-    found: int
-    doubt_h: float
-    doubt_t: float
-    proved_h: float
-    possible_h: float
+    found: int  # the number of rows of roots
+    doubt_h: float  # the greatest h at which a root may have been missed
+    doubt_t: float  # the least t at which a root may have been missed
+    proved_h: float  # Some root has at least this h.
+    possible_h: float  # No root that was found has a greater h than this.
     deadline: float  # Later roots were not looked for.
 
 
@@ -74,7 +86,10 @@ def new_workspace() -> CellWorkspace:
 
 @kernel
 def search(tree: Tree, goal: WantedRoots, work: CellWorkspace, table: np.ndarray) -> CellOutcome:
-    """A root on a kink may be listed more than once. The search ends in doubt if the table fills up."""
+    """Find the wanted roots of a polygon, and write them in `table`.
+
+    A root on a kink may be listed more than once. The search ends in doubt if the table fills up.
+    """
     stack, narrowed, root, sieve = work
     h_low = goal.h_low
     steps = goal.steps
@@ -90,6 +105,7 @@ def search(tree: Tree, goal: WantedRoots, work: CellWorkspace, table: np.ndarray
         if spent > _BUDGET or found == len(table) or waiting >= _MAX_STACK - 1:
             return CellOutcome(found, math.inf, -goal.lead, proved_h, possible_h, deadline)
         if not waiting:
+            # Sift some coarse cells, which may put cells of four single segments on the stack.
             wanted = Wanted(h_low, goal.lead, deadline, goal.known)
             coarse, waiting, tested = sift(tree, wanted, sieve, coarse, stack)
             spent += tested
@@ -97,12 +113,14 @@ def search(tree: Tree, goal: WantedRoots, work: CellWorkspace, table: np.ndarray
                 narrowed[index] = False
             continue
 
+        # Take the top cell, and try to prove that it holds no wanted root.
         waiting -= 1
         cell = stack[waiting]
         a = chords_of(tree, tree.a, cell, 0)
         b = chords_of(tree, tree.b, cell, 2)
         spans = spans_of(a, b, h_low, tree.length)
-        shortest, longest = lane(spans[0], 0), lane(spans[1], 0)
+        shortest = lane(spans[0], 0)
+        longest = lane(spans[1], 0)
         earliest = lane(least_time(tree, a, b, goal.lead), 0)
         if shortest > longest or earliest > deadline:
             continue
@@ -122,13 +140,15 @@ def search(tree: Tree, goal: WantedRoots, work: CellWorkspace, table: np.ndarray
                 waiting = _split(work, waiting, end, edge)
             continue
 
+        # Try to prove that the cell holds at most one root, and to enclose that root.
         if not narrowed[waiting]:
             proved, cost = enclose(tree, cell, root)
             spent += cost if proved else cost + _FAILURE_COST
             if proved:
                 row = table[found]
                 _write_root(tree, root, goal.lead, row)
-                h, error = row[H], row[ERROR + H]
+                h = row[H]
+                error = row[ERROR + H]
                 if h + error < h_low or h - error > tree.length / 4:
                     continue
                 least_h = min(h, tree.length / 2 - h) - error
@@ -156,31 +176,37 @@ def search(tree: Tree, goal: WantedRoots, work: CellWorkspace, table: np.ndarray
             doubt_h = max(doubt_h, longest / 2)
             doubt_t = min(doubt_t, earliest)
             doubts += 1
-            finest *= 2 if doubts % _DOUBTS_PER_DOUBLING == 0 else 1
+            if doubts % _DOUBTS_PER_DOUBLING == 0:
+                finest *= 2
     return CellOutcome(found, doubt_h, doubt_t, proved_h, possible_h, deadline)
 
 
 @kernel
 def _graze_in(tree: Tree, cell: np.ndarray, twins: Twins) -> tuple[bool, int, float]:
-    """Whether the cell overlaps a graze. If some of it lies outside, an end and the place to split that."""
+    """Return whether the cell overlaps a graze, and the end and the place at which to split it if so.
+
+    The split is at an edge of the graze. The end is −1 if the whole cell lies inside the graze.
+    """
     for half in range(2):
         pairs = twins.pairs[half]
         period = tree.b.period if half else tree.a.period
+        first_end = 2 * half
         for lap in (0.0, period, -period):
-            if not _reaches_lap(cell[2 * half], lap, period, twins.margin):
+            if not _reaches_lap(cell[first_end], lap, period, twins.margin):
                 continue
-            row = first_row_from(pairs, cell[2 * half, LOW] - lap - twins.margin, -math.inf)
-            while row < len(pairs) and pairs[row, 0] < cell[2 * half, HIGH] - lap + twins.margin:
-                overlaps, end, edge = _graze_from(pairs, pairs[row, 0], cell, 2 * half, period, twins.margin)
+            row = first_row_from(pairs, cell[first_end, LOW] - lap - twins.margin, -math.inf)
+            while row < len(pairs) and pairs[row, 0] < cell[first_end, HIGH] - lap + twins.margin:
+                kink = pairs[row, 0]
+                overlaps, end, edge = _graze_from(pairs, kink, cell, first_end, period, twins.margin)
                 if overlaps:
                     return True, end, edge
-                row = first_row_from(pairs, pairs[row, 0], math.inf)
+                row = first_row_from(pairs, kink, math.inf)  # Skip to the next kink.
     return False, -1, math.nan
 
 
 @inline
 def _reaches_lap(end: np.ndarray, lap: float, period: float, margin: float) -> bool:
-    """Say whether an end's range comes near the lap of its half that begins at this place."""
+    """Say whether an end's range comes near the period of its half that begins at `lap`."""
     return bool(lap - 2 * margin <= end[HIGH] and end[LOW] <= lap + period + 2 * margin)
 
 
@@ -188,7 +214,11 @@ def _reaches_lap(end: np.ndarray, lap: float, period: float, margin: float) -> b
 def _graze_from(
     pairs: np.ndarray, kink: float, cell: np.ndarray, first_end: int, period: float, margin: float
 ) -> tuple[bool, int, float]:
-    """Try those twins of one kink that are near the other end. Loops that keep colliding give it hundreds."""
+    """Look for a graze at one kink and any of its twins, and return the same as `_graze_in`.
+
+    Only the twins near the chord's other end are tried, because a kink can have hundreds in loops that keep
+    colliding.
+    """
     other = cell[first_end + 1]
     for lap in (0.0, period, -period):
         if not _reaches_lap(other, lap, period, margin):
@@ -206,13 +236,15 @@ def _graze_from(
 def _graze_at(
     places: np.ndarray, cell: np.ndarray, first_end: int, period: float, margin: float
 ) -> tuple[bool, int, float]:
+    """Look for a graze at the one pair of twins at `places`, and return the same as `_graze_in`."""
     overlaps = True
     end = -1
     edge = math.nan
     for side in range(2):
         low = cell[first_end + side, LOW]
         high = cell[first_end + side, HIGH]
-        kink = places[side] + period * np.rint(((low + high) / 2 - places[side]) / period)
+        laps = np.rint(((low + high) / 2 - places[side]) / period)
+        kink = places[side] + period * laps
         overlaps &= low < kink + margin and kink - margin < high
         if low < kink - margin or kink + margin < high:
             end = first_end + side
@@ -222,6 +254,7 @@ def _graze_at(
 
 @inline
 def _widest(cell: np.ndarray) -> int:
+    """Return the end of the cell that has the widest range."""
     best = 0
     for end in range(1, ENDS):
         if cell[end, HIGH] - cell[end, LOW] > cell[best, HIGH] - cell[best, LOW]:
@@ -231,19 +264,26 @@ def _widest(cell: np.ndarray) -> int:
 
 @inline
 def _split(work: CellWorkspace, top: int, end: int, middle: float) -> int:
-    """Replace the top cell by two parts, with the earlier on top. Returns how many then wait."""
+    """Replace the top cell by two parts, with the earlier on top. Return how many cells then wait."""
     stack = work.stack
     for other in range(ENDS):
         for column in range(END_COLUMNS):
             stack[top + 1, other, column] = stack[top, other, column]
     work.narrowed[top + 1] = work.narrowed[top]
-    lower, upper = (top, top + 1) if end < 2 else (top + 1, top)  # t = (v − u)/2
+    # As t = (v − u)/2, the earlier part is the upper one for an end of a, and the lower one for an end of b.
+    if end < 2:
+        lower = top
+        upper = top + 1
+    else:
+        lower = top + 1
+        upper = top
     stack[lower, end, HIGH] = stack[upper, end, LOW] = middle
     return top + 2
 
 
 @inline
 def _write_root(tree: Tree, root: np.ndarray, lead: float, row: np.ndarray) -> None:
+    """Convert a root from the places of its four ends into a row of the table of roots."""
     for end in range(ENDS):
         row[PLACES + end] = root[end, LOW]
         row[PLACE_ERRORS + end] = root[end, END_ERROR]

@@ -23,7 +23,8 @@ from cosmicloops.search.polygon.sieve import NOTHING_KNOWN, Known
 from cosmicloops.search.subdivision import ERROR, T_ERROR, H, Roots, T
 from cosmicloops.search.twin_kinks import TwinPairs, Twins, has_twins
 
-_TABLE_SIZES = (256, 16_384, 1_048_576)  # rows; a search that fills one starts again with the next
+# The numbers of rows in a table of roots. A search that fills its table starts again with the next size.
+_TABLE_SIZES = (256, 16_384, 1_048_576)
 
 
 def polygon_roots(
@@ -45,12 +46,13 @@ def roots_until(
     until: float,
     known: Known = NOTHING_KNOWN,
 ) -> tuple[Roots, float]:
-    """Return the roots up to a time, and the earlier time at which the window may have ended the search.
+    """Return the roots up to the time `until`, and the time at which the search stopped.
 
-    Those that are `known` may be left out.
+    That time is earlier than `until` if the `window` after a root ended first. Roots in the `known` region
+    may be left out.
     """
     halves = piece.a.tangents, piece.a.knots, piece.b.tangents, piece.b.knots
-    # Twins that graze would cross if their tangents could differ, so such a loop is taken just as it is.
+    # Twins that graze would cross if their tangents could differ, so a loop with twins is taken as exact.
     rounding = 0.0 if has_twins(twins.pairs) else piece.rounding
     numbers = float(piece.length), float(rounding), float(h_low), float(lead), float(window), float(until)
     table, doubt_h, doubt_t, deadline = _roots(*halves, *numbers, *twins, known)
@@ -61,7 +63,7 @@ def roots_until(
 
 
 def polygon_verdicts(pieces: Sequence[PolygonPiece], cutoffs: np.ndarray) -> np.ndarray:
-    """verdicts[cutoff, loop], for ascending cutoffs. No loop may have twin kinks."""
+    """Return verdicts[cutoff, loop] for ascending cutoffs. No loop may have twin kinks."""
     if not pieces:
         return np.empty((len(cutoffs), 0), np.int8)
     halves = [half for piece in pieces for half in (piece.a, piece.b)]
@@ -76,16 +78,23 @@ def polygon_verdicts(pieces: Sequence[PolygonPiece], cutoffs: np.ndarray) -> np.
 
 
 def _each_once(roots: Roots, piece: PolygonPiece, lead: float) -> Roots:
-    """Merge the rows that neighbouring cells gave for one root. Rows that may be one or two leave doubt."""
+    """Merge the rows that neighbouring cells gave for the same root.
+
+    If two rows may be either one root or two, they are merged, and the result is marked as in doubt there.
+    """
     table, doubt_h, doubt_t = roots
     table = table[np.argsort(table[:, H] - table[:, ERROR + H])]
-    h, h_error = table[:, H], table[:, ERROR + H]
+    h = table[:, H]
+    h_error = table[:, ERROR + H]
+    # A row is crowded if its range of h overlaps that of a later row.
     overlaps_until = np.searchsorted(h - h_error, h + h_error, side="right")
     crowded = np.flatnonzero(overlaps_until > np.arange(1, len(table) + 1))
     if not len(crowded):
         return Roots(table, doubt_h, doubt_t)
     periods = np.repeat([piece.a.knots[-1], piece.b.knots[-1]], 2)
-    places, errors, alone = (table[:, k : k + ENDS] for k in (PLACES, PLACE_ERRORS, PLACES_ALONE))
+    places = table[:, PLACES : PLACES + ENDS]
+    errors = table[:, PLACE_ERRORS : PLACE_ERRORS + ENDS]
+    alone = table[:, PLACES_ALONE : PLACES_ALONE + ENDS]
     keep = np.ones(len(table), bool)
     for row in crowded:
         if not keep[row]:
@@ -100,7 +109,8 @@ def _each_once(roots: Roots, piece: PolygonPiece, lead: float) -> Roots:
         for other in table[others[may_be_same & ~is_same]]:
             doubt_h = max(doubt_h, other[H] + other[ERROR + H])
             wraps = other[T] + other[T_ERROR] >= piece.length / 2 - lead
-            doubt_t = min(doubt_t, -lead if wraps else other[T] - other[T_ERROR])
+            earliest = -lead if wraps else other[T] - other[T_ERROR]
+            doubt_t = min(doubt_t, earliest)
     return Roots(table[keep], doubt_h, doubt_t)
 
 
@@ -120,6 +130,7 @@ def _roots(
     margin: float,
     known: Known,
 ) -> tuple[np.ndarray, float, float, float]:
+    """Search one polygon. Return its table of roots, the h and the t of any doubt, and the deadline."""
     tree = build_tree(a_tangents, a_knots, b_tangents, b_knots, length, rounding)
     goal = WantedRoots(h_low, lead, window, np.empty(0), Twins(pairs, margin), until, known)
     work = new_workspace()
@@ -146,7 +157,11 @@ def _verdicts(
     roundings: np.ndarray,
     limits: np.ndarray,
 ) -> np.ndarray:
-    """Half k has the tangents from starts[k] to starts[k + 1], and one more knot than that."""
+    """Return verdicts[loop, cutoff] for polygons whose halves are laid end to end.
+
+    Half k has the tangents from starts[k] to starts[k + 1], and one more knot than it has tangents. `limits`
+    are the cutoffs as values of h.
+    """
     verdicts = np.empty((len(lengths), len(limits)), np.int8)
     work = new_workspace()
     table = np.empty((1, COLUMNS))
@@ -154,20 +169,19 @@ def _verdicts(
     no_twins = Twins((no_pairs, no_pairs), 0.0)
     for loop in range(len(lengths)):
         k = 2 * loop
-        a, b, end = starts[k], starts[k + 1], starts[k + 2]
+        a = starts[k]
+        b = starts[k + 1]
+        end = starts[k + 2]
         a_knots = knots[a + k : b + k + 1]
         b_knots = knots[b + k + 1 : end + k + 2]
         tree = build_tree(tangents[a:b], a_knots, tangents[b:end], b_knots, lengths[loop], roundings[loop])
-        proved, possible = -math.inf, math.inf
+        proved = -math.inf  # Some root has at least this h.
+        possible = math.inf  # No root has a greater h than this.
         for index, limit in enumerate(limits):
-            # Trouble at one cutoff must not spoil the next, so a search starts at each that is still open.
+            # Doubt at one cutoff must not spoil the next, so a new search starts at each undecided cutoff.
             if proved < limit <= possible:
-                outcome = search(
-                    tree,
-                    WantedRoots(limit, 0.0, math.inf, limits[index:], no_twins, math.inf, NOTHING_KNOWN),
-                    work,
-                    table,
-                )
+                goal = WantedRoots(limit, 0.0, math.inf, limits[index:], no_twins, math.inf, NOTHING_KNOWN)
+                outcome = search(tree, goal, work, table)
                 proved = max(proved, outcome.proved_h)
                 possible = max(outcome.possible_h, outcome.doubt_h)
             verdicts[loop, index] = Verdict.STABLE.value if possible < limit else Verdict.UNDECIDED.value

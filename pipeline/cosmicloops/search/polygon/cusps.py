@@ -19,24 +19,29 @@ A_CURVATURE = 5
 B_CURVATURE = 6
 SINE = 7
 
-# An arc's two ends, its knot, and the mean length of its two segments. A ball's centre and radius.
+# The columns of a row of arcs: the tangents at its two ends, its knot, and the mean length of the two
+# segments that meet there.
 _FROM = 0
 _TO = 3
 _KNOT = 6
 _LENGTH = 7
+# The columns of a row of balls.
 _CENTRE = 0
 _RADIUS = 3
 
-_TABLE_SIZES = (256, 16_384, 1_048_576)  # rows; a search that fills one starts again with the next
-_BUDGET = 100_000_000  # pairs of balls: a few seconds
-_MAX_STACK = 130  # each level of either tree leaves one pair waiting
+# The numbers of rows in a table of cusps. A search that fills its table starts again with the next size.
+_TABLE_SIZES = (256, 16_384, 1_048_576)
+_BUDGET = 100_000_000  # One search may test this many pairs of balls, which takes a few seconds.
+_MAX_STACK = 130  # Each level of either tree leaves one pair waiting.
+
+# The answers of `_meeting`.
 _APART = 0
 _CROSSING = 1
 _UNSURE = 2
 
 
 def polygon_cusps(piece: PolygonPiece) -> tuple[np.ndarray, bool]:
-    """A row for each proved crossing of two arcs, and whether it is proved that there are no more.
+    """Return a table of the proved crossings of two arcs, and whether it is proved that there are no more.
 
     A row has the knots u and v of the two jumps, b′ at the crossing, and estimates of |a″|, of |b″| and of
     the sine of the angle between them.
@@ -56,8 +61,10 @@ def _cusps(
 ) -> tuple[np.ndarray, bool]:
     a = np.empty((len(a_tangents), _LENGTH + 1))
     b = np.empty((len(b_tangents), _LENGTH + 1))
-    a = a[: _list_arcs(a_tangents, a_knots, a_splits, 1.0, a)]
-    b = b[: _list_arcs(b_tangents, b_knots, b_splits, -1.0, b)]
+    a_count = _list_arcs(a_tangents, a_knots, a_splits, 1.0, a)
+    b_count = _list_arcs(b_tangents, b_knots, b_splits, -1.0, b)
+    a = a[:a_count]
+    b = b[:b_count]
     if not len(a) or not len(b):
         return np.empty((0, SINE + 1)), True
     a_balls = np.empty((2 * len(a), _RADIUS + 1))
@@ -77,6 +84,10 @@ def _cusps(
 def _list_arcs(
     tangents: np.ndarray, knots: np.ndarray, splits: np.ndarray, sign: float, arcs: np.ndarray
 ) -> int:
+    """Fill in an arc for each jump of `sign` × the tangent, and return the number of arcs.
+
+    The jumps that `splits` marks are left out, because they are not the half's own.
+    """
     count = 0
     for k in range(len(tangents)):
         if not splits[k]:
@@ -96,9 +107,14 @@ def _size(p: Vectors) -> float:
 
 @kernel
 def _bound(arcs: np.ndarray, rounding: float, balls: np.ndarray) -> None:
-    """Ball len(arcs) + k holds arc k. Ball k, below those, holds balls 2k and 2k + 1."""
+    """Fill in a binary tree of balls that hold the arcs.
+
+    Ball len(arcs) + k holds arc k. For k < len(arcs), ball k holds the balls 2k and 2k + 1, so ball 1 holds
+    everything.
+    """
     for k in range(len(arcs)):
-        p, q = read(arcs, k, _FROM), read(arcs, k, _TO)
+        p = read(arcs, k, _FROM)
+        q = read(arcs, k, _TO)
         write(balls, len(arcs) + k, _CENTRE, 0.5 * (p + q))
         balls[len(arcs) + k, _RADIUS] = _size(q - p) / 2 + 3 * rounding
     for k in range(len(arcs) - 1, 0, -1):
@@ -106,7 +122,8 @@ def _bound(arcs: np.ndarray, rounding: float, balls: np.ndarray) -> None:
         q = read(balls, 2 * k + 1, _CENTRE)
         p_radius = balls[2 * k, _RADIUS]
         q_radius = balls[2 * k + 1, _RADIUS]
-        share = min(max(0.5 + (q_radius - p_radius) / (2 * _size(q - p) + EPSILON), 0.0), 1.0)
+        share = 0.5 + (q_radius - p_radius) / (2 * _size(q - p) + EPSILON)
+        share = min(max(share, 0.0), 1.0)
         centre = p + share * (q - p)
         write(balls, k, _CENTRE, centre)
         balls[k, _RADIUS] = max(_size(p - centre) + p_radius, _size(q - centre) + q_radius) + EPSILON
@@ -122,6 +139,10 @@ def _search(
     stack: np.ndarray,
     table: np.ndarray,
 ) -> tuple[int, bool]:
+    """Walk down both trees of balls, and write a row of `table` for each pair of arcs that cross.
+
+    Return the number of rows, and whether it is proved that there are no more.
+    """
     stack[0, 0] = stack[0, 1] = 1
     waiting = 1
     found = 0
@@ -130,18 +151,27 @@ def _search(
         if not waiting or found == len(table):
             break
         waiting -= 1
-        i, j = stack[waiting, 0], stack[waiting, 1]
+        i = stack[waiting, 0]
+        j = stack[waiting, 1]
         a_radius = a_balls[i, _RADIUS]
         b_radius = b_balls[j, _RADIUS]
         if _size(read(a_balls, i, _CENTRE) - read(b_balls, j, _CENTRE)) > a_radius + b_radius:
             continue
         if i < len(a) or j < len(b):
+            # Open the larger ball, unless it holds only one arc.
             splits_a = j >= len(b) or (i < len(a) and a_radius > b_radius)
             for child in range(2):
-                stack[waiting, 0], stack[waiting, 1] = (2 * i + child, j) if splits_a else (i, 2 * j + child)
+                if splits_a:
+                    stack[waiting, 0] = 2 * i + child
+                    stack[waiting, 1] = j
+                else:
+                    stack[waiting, 0] = i
+                    stack[waiting, 1] = 2 * j + child
                 waiting += 1
             continue
-        i, j = i - len(a), j - len(b)
+        # Each ball holds one arc, so go from the rows of the balls to the rows of the arcs.
+        i -= len(a)
+        j -= len(b)
         p = read(a, i, _FROM)
         q = read(a, i, _TO)
         r = read(b, j, _FROM)
@@ -164,13 +194,16 @@ def _search(
 
 @inline
 def _angle(p: Vectors, q: Vectors) -> float:
-    """Between unit vectors."""
+    """Return the angle between two unit vectors."""
     return 2 * math.atan2(_size(p - q), _size(p + q))
 
 
 @inline
 def _meeting(p: Vectors, q: Vectors, r: Vectors, s: Vectors, rounding: float) -> int:
-    """Arcs pq and rs cross if the triangles pqs, qpr, rsp and srq all turn the same way."""
+    """Return whether the arcs pq and rs cross, as `_CROSSING`, `_APART` or `_UNSURE`.
+
+    They cross if the triangles pqs, qpr, rsp and srq all turn the same way.
+    """
     first = by_lane(p, q, r, s)
     second = by_lane(q, p, s, r)
     third = by_lane(s, r, p, q)
@@ -183,6 +216,8 @@ def _meeting(p: Vectors, q: Vectors, r: Vectors, s: Vectors, rounding: float) ->
     if left and right:
         return _APART
     # On one great circle every turn is 0, and the arcs are apart if their middles are far enough.
-    a_size, b_size = _size(p + q), _size(r + s)
+    a_size = _size(p + q)
+    b_size = _size(r + s)
     reach = (_angle(p, q) + _angle(r, s)) / 2 + 12 * rounding * (1 / a_size + 1 / b_size)
-    return _APART if _angle((p + q) / a_size, (r + s) / b_size) > reach else _UNSURE
+    between_middles = _angle((p + q) / a_size, (r + s) / b_size)
+    return _APART if between_middles > reach else _UNSURE

@@ -4,6 +4,8 @@ A cell takes a chord of a and a chord of −b, and gives a range for each of the
 At a crossing the two chords are equal, and span equal lengths of string. Each bound holds along any
 direction, so the rounding of a direction does no harm. The lanes hold either eight cells, each with its own
 direction, or eight directions for one cell.
+
+Throughout, p and q are the tangents at the two ends of a's chord, and r and s are those of the other chord.
 """
 
 from typing import NamedTuple
@@ -34,8 +36,8 @@ from cosmicloops.search.polygon.segment_tree import (
     displacement,
 )
 
-# A cell of four single segments is stored as a row for each end: the segment's run, the range within it, and
-# 1 if it is in the next period.
+# A cell of four single segments has a row for each end. The columns are the segment's run, the two limits of
+# the range within the segment, and LAPS, which is 1 if the end is in the next period and otherwise 0.
 RUN = 0
 LOW = 1
 HIGH = 2
@@ -43,12 +45,14 @@ LAPS = 3
 END_COLUMNS = 4
 ENDS = 4
 
-_MARGIN = 1e-12  # relative, on the limits of a span, to cover their rounding
-_UNDERFLOW = 1e-150  # a vector shorter than this may have a computed length of 0
+_MARGIN = 1e-12  # The limits of a span are widened by this share, to cover their rounding.
+_UNDERFLOW = 1e-150  # A vector shorter than this may have a computed length of 0.
 _lane_numbers = constant(*range(WIDTH))
 
 
 class End(NamedTuple):
+    """The range of one end of a chord, with the shape of the run that holds it (see segment_tree.py)."""
+
     corner: int
     low: float
     high: float
@@ -61,8 +65,8 @@ class End(NamedTuple):
 class Chords(NamedTuple):
     """All the chords from one range to another.
 
-    The `inner` one joins the near ends of the ranges, and spans `shortest`, which is negative if they
-    overlap. `error` bounds the rounding of any sum along them.
+    `inner` is the chord that joins the near ends of the ranges. It spans the length `shortest`, which is
+    negative if the ranges overlap. `error` bounds the rounding of any sum along these chords.
     """
 
     start: End
@@ -71,11 +75,12 @@ class Chords(NamedTuple):
     shortest: float
     longest: float
     error: float
-    lap: float  # a period if the end is in the one after the start, and otherwise 0
+    lap: float  # This is one period if the chords end in the period after they start, and otherwise 0.
 
 
 @inline
 def _end(tree: Tree, cell: np.ndarray, index: int) -> End:
+    """Return one end of a cell of four single segments. A single segment has no sag, rest or turn."""
     run = int(cell[index, RUN])
     corner = int(tree.runs.bends[run, FIRST])
     tangent = read(tree.runs.chords, run, MEAN)
@@ -84,7 +89,7 @@ def _end(tree: Tree, cell: np.ndarray, index: int) -> End:
 
 @inline
 def chords_of(tree: Tree, curve: Curve, cell: np.ndarray, index: int) -> Chords:
-    """Those from end `index` of the cell to the next."""
+    """Return the chords from end `index` of the cell to the next end. `index` is 0 for a, and 2 for b."""
     corners = tree.corners
     start = _end(tree, cell, index)
     end = _end(tree, cell, index + 1)
@@ -96,15 +101,11 @@ def chords_of(tree: Tree, curve: Curve, cell: np.ndarray, index: int) -> Chords:
         between = between + displacement(corners, curve.first, end.corner)
     else:
         between = displacement(corners, start.corner, end.corner)
-    return Chords(
-        start,
-        end,
-        between + end.tangent * (end.low - end_knot) - start.tangent * (start.high - start_knot),
-        (lap - start.high) + end.low,
-        (lap - start.low) + end.high,
-        EPSILON * (abs((lap - start_knot) + end_knot) + (start.high - start_knot) + (end.high - end_knot)),
-        lap,
-    )
+    inner = between + end.tangent * (end.low - end_knot) - start.tangent * (start.high - start_knot)
+    shortest = (lap - start.high) + end.low
+    longest = (lap - start.low) + end.high
+    summed_length = abs((lap - start_knot) + end_knot) + (start.high - start_knot) + (end.high - end_knot)
+    return Chords(start, end, inner, shortest, longest, EPSILON * summed_length, lap)
 
 
 @inline
@@ -117,7 +118,10 @@ def spans_of(a: Chords, b: Chords, h_low: float, length: float) -> tuple[Lanes, 
 
 @inline
 def least_time(tree: Tree, a: Chords, b: Chords, lead: float) -> Lanes:
-    """Bound the time of a crossing from below. The starts of the chords, and their ends, have v − u = 2t."""
+    """Return a lower bound on the time of a crossing of these chords.
+
+    At a crossing, v − u = 2t both at the starts of the chords and at their ends.
+    """
     laps = b.lap - a.lap
     period = tree.length / 2
     first = larger(spread(b.start.low - a.start.high), spread(b.end.low - a.end.high + laps))
@@ -125,7 +129,8 @@ def least_time(tree: Tree, a: Chords, b: Chords, lead: float) -> Lanes:
     first = first / 2 - 2 * tree.slip + lead
     last = last / 2 + 2 * tree.slip + lead
     whole = period * floor(first * (1 / period))
-    return where((last - whole < period) & (first >= whole), first - whole, 0.0) - lead
+    is_in_one_period = (last - whole < period) & (first >= whole)
+    return where(is_in_one_period, first - whole, 0.0) - lead
 
 
 @inline
@@ -135,29 +140,33 @@ def _radius(end: End) -> float:
 
 @inline
 def _central(chords: Chords) -> tuple[Vectors, float]:
+    """Return the chord between the middles of the two ranges, and the length of string that it spans."""
     start = chords.start
     end = chords.end
     chord = chords.inner + start.tangent * _radius(start) + end.tangent * _radius(end)
-    return chord + 0.5 * (end.sag - start.sag), chords.shortest + _radius(start) + _radius(end)
+    chord = chord + 0.5 * (end.sag - start.sag)
+    span = chords.shortest + _radius(start) + _radius(end)
+    return chord, span
 
 
 @inline
 def residual(a: Chords, b: Chords, pivot: Vectors) -> Vectors:
-    """The difference of the central chords, once a step along `pivot` has made their spans equal."""
-    (a_chord, a_span), (b_chord, b_span) = _central(a), _central(b)
+    """Return the difference of the central chords, once a step along `pivot` has made their spans equal."""
+    a_chord, a_span = _central(a)
+    b_chord, b_span = _central(b)
     return (a_chord - b_chord) - (a_span - b_span) * pivot
 
 
 @inline
 def by_lane(p: Vectors, q: Vectors, r: Vectors, s: Vectors) -> Vectors:
-    """The four in order, twice."""
+    """Return Vectors whose eight lanes hold p, q, r, s, p, q, r, s."""
     return pick(0b00110011, pick(0b01010101, p, q), pick(0b01010101, r, s))
 
 
 @inline
 def pick(lanes: int, chosen: Vectors, otherwise: Vectors) -> Vectors:
-    """`chosen` in the lanes whose bits are set."""
-    mask = _lane_numbers() < 0
+    """Return `chosen` in each lane i for which bit i of `lanes` is set, and `otherwise` in the rest."""
+    mask = _lane_numbers() < 0  # false in every lane
     for index in range(WIDTH):
         if lanes >> index & 1:
             mask |= abs(_lane_numbers() - index) < 0.5
@@ -166,35 +175,46 @@ def pick(lanes: int, chosen: Vectors, otherwise: Vectors) -> Vectors:
 
 @inline
 def opposite_faces(p: Vectors, q: Vectors, r: Vectors, s: Vectors) -> tuple[Vectors, Vectors, Vectors]:
-    """For each of four tangents, by lane: one of the other three, and the edges from it to the rest."""
+    """Return the face opposite each vertex of the tetrahedron pqrs, in the lanes of `by_lane`.
+
+    A face is given as one of its vertices, the *pivot*, and the edges from the pivot to the other two.
+    """
     pivot = by_lane(q, r, s, p)
     return pivot, by_lane(r, s, p, q) - pivot, by_lane(s, p, q, r) - pivot
 
 
 @inline
 def across(vector: Vectors, edge: Vectors) -> Vectors:
-    """Along the part of `vector` that is at right angles to `edge`."""
+    """Return a vector along the part of `vector` that is at right angles to `edge`."""
     return cross(edge, cross(vector, edge))
 
 
 @inline
 def _play(end: End, n: Vectors, pivot: Vectors) -> Lanes:
+    """Bound how far n · residual changes as one end moves over its range, apart from the end's rest."""
     return _radius(end) * abs(dot(n, end.tangent - pivot)) + 0.5 * abs(dot(n, end.sag))
 
 
 @inline
 def differ_along(a: Chords, b: Chords, n: Vectors, pivot: Vectors, blur: float) -> Mask:
-    """Say whether the chords differ along n. `blur` is how far the error of the tangents can move them."""
-    play = (_play(a.start, n, pivot) + _play(a.end, n, pivot)) + (
-        _play(b.start, n, pivot) + _play(b.end, n, pivot)
-    )
+    """Return the lanes in which the chords of a are proved to differ from those of b along n.
+
+    `blur` is how far the error of the tangents can move the chords.
+    """
+    a_play = _play(a.start, n, pivot) + _play(a.end, n, pivot)
+    b_play = _play(b.start, n, pivot) + _play(b.end, n, pivot)
+    play = a_play + b_play
     rest = a.start.rest + a.end.rest + b.start.rest + b.end.rest + a.error + b.error + blur
     return abs(dot(n, residual(a, b, pivot))) > play + (norm(n) + _UNDERFLOW) * rest
 
 
 @inline
 def chords_differ(a: Chords, b: Chords, blur: float) -> bool:
-    """Tries the normals to three tangents, which decide a regular linear system, and the residuals."""
+    """Return whether the chords are proved to differ along any of eight directions.
+
+    Four are the normals to the planes through three tangents, which decide any regular linear system. The
+    other four are the residuals.
+    """
     pivot, first, second = opposite_faces(a.start.tangent, a.end.tangent, b.start.tangent, b.end.tangent)
     n = pick(0b00001111, cross(first, second), residual(a, b, pivot))
     return bits(differ_along(a, b, n, pivot, blur)) != 0
@@ -202,19 +222,26 @@ def chords_differ(a: Chords, b: Chords, blur: float) -> bool:
 
 @inline
 def coplanar_chords_differ(a: Chords, b: Chords, blur: float) -> bool:
-    """Tries the normals to each pair of tangents, which a singular system needs."""
+    """Return whether the chords are proved to differ along a normal to the line through two tangents.
+
+    These directions are needed when the linear system is singular.
+    """
     p = a.start.tangent
     q = a.end.tangent
     r = b.start.tangent
     s = b.end.tangent
     pivot = by_lane(p, q, r, s)
     other = pick(0b00001111, by_lane(q, r, s, p), by_lane(r, s, p, q))
-    return bits(differ_along(a, b, across(residual(a, b, pivot), other - pivot), pivot, blur)) != 0
+    n = across(residual(a, b, pivot), other - pivot)
+    return bits(differ_along(a, b, n, pivot, blur)) != 0
 
 
 @inline
 def _least_along(chords: Chords, n: Vectors, size: Lanes) -> tuple[Lanes, Lanes]:
-    """n·chord is at least slope × span + offset."""
+    """Return a slope and an offset such that n·chord ≥ slope × span + offset for all these chords.
+
+    `size` is the length of n.
+    """
     start = chords.start
     end = chords.end
     slope = smaller(dot(n, start.tangent) - size * start.turn, dot(n, end.tangent) - size * end.turn)
@@ -224,9 +251,13 @@ def _least_along(chords: Chords, n: Vectors, size: Lanes) -> tuple[Lanes, Lanes]
 
 @inline
 def exceeds(a: Chords, b: Chords, n: Vectors, shortest: float, longest: float, rounding: float) -> Mask:
-    """Say whether every chord of a goes further along n than one of b, for spans between these two."""
+    """Return the lanes in which each chord of a goes further along n than any chord of b with the same span.
+
+    Only spans from `shortest` to `longest` are considered.
+    """
     size = norm(n) + _UNDERFLOW
-    (a_slope, a_offset), (b_slope, b_offset) = _least_along(a, n, size), _least_along(b, -1.0 * n, size)
+    a_slope, a_offset = _least_along(a, n, size)
+    b_slope, b_offset = _least_along(b, -1.0 * n, size)
     slope = a_slope + b_slope - 2 * rounding * size
     offset = a_offset + b_offset
     return (slope * shortest + offset > 0) & (slope * longest + offset > 0)
@@ -234,7 +265,10 @@ def exceeds(a: Chords, b: Chords, n: Vectors, shortest: float, longest: float, r
 
 @inline
 def tangents_differ(a: Chords, b: Chords, shortest: float, longest: float, rounding: float) -> bool:
-    """For short chords, with spans between these two. It divides out the trivial roots of no span."""
+    """Return whether short chords, with spans from `shortest` to `longest`, are proved to differ.
+
+    This test divides out the trivial roots, at which both chords have no span.
+    """
     p = a.start.tangent
     q = a.end.tangent
     r = b.start.tangent

@@ -1,7 +1,8 @@
 """The curves a and −b of a polygon, each as a binary tree of runs of segments.
 
-A run is its straight chord, plus between none and all of one vector `sag`, plus at most `rest`. A run is
-divided only when a search first needs its parts.
+A *run* is some consecutive segments. Each of its points is a point of its straight chord, plus a fraction
+between 0 and 1 of the vector `sag`, plus a vector no longer than `rest`. A run is divided in two only when a
+search first needs its parts.
 """
 
 import math
@@ -35,35 +36,40 @@ from cosmicloops.compiled.lanes import (
     where,
 )
 
-EPSILON = 2.0**-47  # 64 roundings; no bound here takes more than half as many
+EPSILON = 2.0**-47  # This is 64 rounding errors. No bound here needs more than half as many.
 
-# A corner's knot, its position as a sum of two doubles, and the tangent and the number of the segment that
-# it begins. A segment of no length has no corner.
+# The columns of the table of corners. KNOT is the corner's u or v. Its position is _HEAD + _TAIL, which is
+# more precise than one double. TANGENT and SEGMENT are the tangent and the index of the segment that begins
+# at the corner. A segment of no length has no corner.
 KNOT = 0
 _HEAD = 1
 _TAIL = 4
 TANGENT = 7
 SEGMENT = 10
 _CORNER_COLUMNS = 11
-# A run's row of chords has the knots at its ends, its first point and its mean tangent.
+# The columns of `Runs.chords`: the knots at a run's two ends, its first point and its mean tangent.
 LOW_KNOT = 0
 HIGH_KNOT = 1
 POINT = 2
 MEAN = 5
-# Its row of bends ends with its first and last corner. No tangent in it is further than TURN from the mean.
-# The run with the greatest SCORE is the best to divide, and a single segment's is negative.
+# The columns of `Runs.bends`. No tangent in a run is further than TURN from the mean tangent. The run with
+# the greatest SCORE is the best to divide, and a single segment has a negative score. FIRST and LAST are the
+# rows of the run's first and last corners.
 SAG = 0
 REST = 3
 TURN = 4
 SCORE = 5
 FIRST = 6
 LAST = 7
-_LEAST_BEND = 0.1  # added to each bend in choosing where to divide a run; found by timing
-_LEAST_TURN, _REST_WEIGHT = 0.1, 10.0  # in a run's score; found by timing
+
+# These three numbers were found by timing.
+_LEAST_BEND = 0.1  # This is added to each bend when choosing where to divide a run.
+_LEAST_TURN = 0.1  # This is added to a run's turn in its score.
+_REST_WEIGHT = 10.0  # This multiplies a run's rest in its score.
 
 
 class Curve(NamedTuple):
-    """The first and last of its rows of corners, and the row of the run that is all of it."""
+    """One of the two curves: the rows of its first and last corners, and the row of the run that spans it."""
 
     first: int
     last: int
@@ -72,7 +78,10 @@ class Curve(NamedTuple):
 
 
 class Runs(NamedTuple):
-    """A run has one row in each. `children` has the row of its first part, or 0 until that is made."""
+    """Three arrays that have a row for each run.
+
+    `children` holds the row of a run's first part, or 0 if the run has not been divided yet.
+    """
 
     chords: np.ndarray
     bends: np.ndarray
@@ -80,7 +89,10 @@ class Runs(NamedTuple):
 
 
 class Tree(NamedTuple):
-    """Proofs hold for any tangents within `rounding` of these. `slip` bounds the error of a time."""
+    """The trees of both curves of a polygon.
+
+    The proofs hold for any tangents within `rounding` of the stored ones. `slip` bounds the error of a time.
+    """
 
     corners: np.ndarray
     runs: Runs
@@ -93,14 +105,17 @@ class Tree(NamedTuple):
 
 @inline
 def displacement(corners: np.ndarray, start: int, end: int) -> Vectors:
-    """From one corner to another, with an error relative to the length of string between them."""
+    """Return the vector from one corner to another.
+
+    Its rounding error is proportional to the length of string between the two corners.
+    """
     heads = read(corners, end, _HEAD) - read(corners, start, _HEAD)
     return heads + (read(corners, end, _TAIL) - read(corners, start, _TAIL))
 
 
 @allocating
 def room_for(knots: int) -> tuple[np.ndarray, Runs]:
-    """Return the corners and the runs for curves that have so many knots in all."""
+    """Allocate the table of corners and the runs, for curves that have this many knots in all."""
     # Each column is contiguous, and has room for lanes that reach past the last corner.
     corners = np.zeros((_CORNER_COLUMNS, knots + WIDTH)).T
     return corners, Runs(empty_rows(2 * knots), empty_rows(2 * knots), np.zeros(2 * knots, np.int64))
@@ -115,10 +130,12 @@ def build_tree(
     length: float,
     rounding: float,
 ) -> Tree:
+    """Return the tree of a polygon, in which each curve is still one undivided run."""
     corners, runs = room_for(len(a_knots) + len(b_knots))
     a = add_curve(a_tangents, a_knots, 1.0, 0, corners, runs)
     b = add_curve(b_tangents, b_knots, -1.0, a.last + 1, corners, runs)
-    # Only a closed loop has each crossing on both sides of h = length/4, so the proofs must cover one.
+    # The search stops at h = length/4, because a closed loop repeats each crossing beyond that. So the
+    # rounding is widened until the proofs cover a loop that closes exactly.
     gap = lane(norm(displacement(corners, a.first, a.last) - displacement(corners, b.first, b.last)), 0)
     mismatch = abs(a.period - length) + abs(b.period - length)
     rounding += EPSILON + (gap + 2 * mismatch) / length
@@ -129,6 +146,10 @@ def build_tree(
 def add_curve(
     tangents: np.ndarray, knots: np.ndarray, sign: float, first: int, corners: np.ndarray, runs: Runs
 ) -> Curve:
+    """Write the corners of one half from row `first` on, fit one run to them all, and return the Curve.
+
+    The tangents are multiplied by `sign`.
+    """
     last = first
     corners[first, KNOT] = knots[0]
     for k in range(len(tangents)):
@@ -150,7 +171,7 @@ def add_curve(
 
 @inline
 def _two_sum(p: float, q: float) -> tuple[float, float]:
-    """The rounded sum, and what its rounding lost."""
+    """Return the rounded sum p + q, and the part of the exact sum that the rounding lost."""
     total = p + q
     part = total - p
     return total, (p - (total - part)) + (q - part)
@@ -166,20 +187,29 @@ def first_child(corners: np.ndarray, runs: Runs, run: int) -> int:
 
 @kernel
 def _divide(corners: np.ndarray, runs: Runs, run: int) -> int:
-    """Each corner divides only one run, so it names the rows of that run's parts."""
+    """Divide a run in two at one of its corners, and return the row of the first part.
+
+    Each corner divides only one run, so the parts can take the rows 2 × corner and 2 × corner + 1.
+    """
     start = int(runs.bends[run, FIRST])
     end = int(runs.bends[run, LAST])
     middle = _best_bend(corners, start, end)
     for part in range(2):
-        _fit(corners, middle if part else start, end if part else middle, runs, 2 * middle + part)
+        part_start = middle if part else start
+        part_end = end if part else middle
+        _fit(corners, part_start, part_end, runs, 2 * middle + part)
     return 2 * middle
 
 
 @inline
 def _best_bend(corners: np.ndarray, start: int, end: int) -> int:
-    """A sharp one near the middle. Each part keeps an eighth of the segments, which bounds the depth."""
+    """Return the corner at which to divide a run, preferring a sharp bend near the middle.
+
+    Each part keeps at least an eighth of the segments, which bounds the depth of the tree.
+    """
     spare = (end - start + 7) // 8
-    best, most = spread(start + spare), spread(-1.0)
+    best = spread(start + spare)
+    most = spread(-1.0)
     for k in range(start + spare, end - spare + 1, WIDTH):
         bend = norm(read_vectors(corners, k, TANGENT) - read_vectors(corners, k - 1, TANGENT))
         knot = read_lanes(corners, k, KNOT)
@@ -187,13 +217,18 @@ def _best_bend(corners: np.ndarray, start: int, end: int) -> int:
         is_better = (score > most) & (k + lane_numbers() <= end - spare)
         best = where(is_better, k + lane_numbers(), best)
         most = where(is_better, score, most)
-    return int(lane(best, lowest_bit(bits(most >= largest_lane(most)))))
+    best_lane = lowest_bit(bits(most >= largest_lane(most)))
+    return int(lane(best, best_lane))
 
 
 @kernel
 def _fit(corners: np.ndarray, start: int, end: int, runs: Runs, row: int) -> None:
-    """The bounds are convex, so what holds at the corners holds between them."""
-    low, high = corners[start, KNOT], corners[end, KNOT]
+    """Fill in one row of `runs`, for the segments from corner `start` to corner `end`.
+
+    Only the corners are measured. The bounds are convex, so what holds at the corners holds between them.
+    """
+    low = corners[start, KNOT]
+    high = corners[end, KNOT]
     mean = read(corners, start, TANGENT)
     sag = vectors(0.0, 0.0, 0.0)
     rest = turn = 0.0
@@ -210,7 +245,10 @@ def _fit(corners: np.ndarray, start: int, end: int, runs: Runs, row: int) -> Non
     bend[LAST] = end
     bend[REST] = rest
     bend[TURN] = turn
-    bend[SCORE] = (high - low) * (turn + _LEAST_TURN) + _REST_WEIGHT * rest if end - start > 1 else -1.0
+    if end - start > 1:
+        bend[SCORE] = (high - low) * (turn + _LEAST_TURN) + _REST_WEIGHT * rest
+    else:
+        bend[SCORE] = -1.0
     write(runs.chords, row, POINT, read(corners, start, _HEAD))
     write(runs.chords, row, MEAN, mean)
     write(runs.bends, row, SAG, sag)
@@ -220,6 +258,11 @@ def _fit(corners: np.ndarray, start: int, end: int, runs: Runs, row: int) -> Non
 def _rest_and_turn(
     corners: np.ndarray, start: int, end: int, mean: Vectors, sag: Vectors
 ) -> tuple[float, float]:
+    """Return a run's rest and its turn.
+
+    The rest is the furthest that a corner lies from the chord, once the best fraction of `sag` is taken off.
+    The turn is the furthest that a tangent lies from the `mean`.
+    """
     dual = sag / (_square(sag) + 1e-300)
     rest = turn = spread(0.0)
     for k in range(start, end, WIDTH):

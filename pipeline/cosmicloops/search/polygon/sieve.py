@@ -1,4 +1,7 @@
-"""Sifting the coarse cells of a polygon, eight at a time, until each has only four single segments."""
+"""Sifting the cells of a polygon, eight at a time, until each has only four single segments.
+
+Such a cell is *fine*. A *coarse* cell gives a whole run of segments for each end.
+"""
 
 import math
 from typing import NamedTuple
@@ -61,14 +64,14 @@ MOST_FIRST_CELLS = 128
 MAX_CELLS = MOST_FIRST_CELLS + 2 * WIDTH * ENDS * 128
 
 
-# A range of u and a range of v. A crossing is known already if both its ends are inside them, with no wrap
-# round the loop between their u and their v.
+# A region whose crossings are already known, as (u_low, u_high, v_low, v_high). A crossing is known if both
+# of its ends are inside the region, and neither end wraps round the loop between its u and its v.
 Known = tuple[float, float, float, float]
 NOTHING_KNOWN = (math.inf, -math.inf, math.inf, -math.inf)
 
 
 class Wanted(NamedTuple):
-    """Only the roots with at least this h, and with times from −`lead` to the `deadline`, are wanted."""
+    """The roots to look for: those with h ≥ `h_low`, at times from −`lead` to `deadline`, unless `known`."""
 
     h_low: float
     lead: float
@@ -77,8 +80,10 @@ class Wanted(NamedTuple):
 
 
 class Sieve(NamedTuple):
-    cells: np.ndarray  # a stack
-    batch: np.ndarray  # those that have been taken from it
+    """The coarse cells of a search."""
+
+    cells: np.ndarray  # the stack of cells that wait
+    batch: np.ndarray  # the eight cells that have been taken from the stack to be tested
 
 
 @allocating
@@ -88,10 +93,16 @@ def new_sieve() -> Sieve:
 
 @inline
 def start(tree: Tree, sieve: Sieve) -> int:
-    """Fill in the first cells, and count them. A chord ends in the period in which it starts, or the next."""
+    """Fill in the first cells, and return their number.
+
+    There are four, because each of the two chords ends either in the period in which it starts or in the
+    next.
+    """
     for index in range(4):
         store(sieve.cells, index, where(lane_numbers() < 2, tree.a.root, tree.b.root))
-        sieve.cells[index, _LAPS], sieve.cells[index, _LAPS + 1] = divmod(3 - index, 2)
+        a_laps, b_laps = divmod(3 - index, 2)
+        sieve.cells[index, _LAPS] = a_laps
+        sieve.cells[index, _LAPS + 1] = b_laps
     return 4
 
 
@@ -99,8 +110,8 @@ def start(tree: Tree, sieve: Sieve) -> int:
 def sift(tree: Tree, wanted: Wanted, sieve: Sieve, coarse: int, fine: np.ndarray) -> tuple[int, int, int]:
     """Take a batch of the waiting cells. Drop those that are empty, and divide a run of each of the others.
 
-    One with no run to divide goes into `fine`. Returns how many coarse cells then wait, how many were
-    fine, and how many were tested.
+    `coarse` is the number of cells that wait. A cell with no run to divide goes into `fine`. Return how many
+    coarse cells then wait, how many cells were fine, and how many were tested.
     """
     count = take_batch(sieve, coarse)
     coarse -= count
@@ -108,25 +119,26 @@ def sift(tree: Tree, wanted: Wanted, sieve: Sieve, coarse: int, fine: np.ndarray
     a, a_scores = _chords(tree, tree.a, columns[0], columns[1], columns[_LAPS])
     b, b_scores = _chords(tree, tree.b, columns[2], columns[3], columns[_LAPS + 1])
     alive = bits(_may_hold_a_root(tree, wanted, a, b) & (lane_numbers() < count))
-    ends = ends_to_divide(a_scores + b_scores)
+    ends = ends_to_divide(a_scores + b_scores)  # The + joins two tuples.
     fine_count = 0
     while alive:
         index = lowest_bit(alive)
-        alive &= alive - 1
+        alive &= alive - 1  # Clear the lowest bit.
         end = int(lane(ends, index))
         if end < 0:
             _write_fine(tree, sieve.batch[index], fine[fine_count])
             fine_count += 1
         else:
             child = first_child(tree.corners, tree.runs, int(sieve.batch[index, end]))
-            earlier = child + 1 if end < 2 else child  # as t = (v − u)/2
+            # As t = (v − u)/2, the earlier part is the second for an end of a, and the first for an end of b.
+            earlier = child + 1 if end < 2 else child
             coarse = push_parts(sieve, coarse, index, end, earlier)
     return coarse, fine_count, count
 
 
 @inline
 def take_batch(sieve: Sieve, waiting: int) -> int:
-    """Copy the top cells into the batch, and count them. The last one fills any lanes that are left."""
+    """Copy the top cells into the batch, and return their number. The last cell fills any spare lanes."""
     count = min(waiting, WIDTH)
     for index in range(WIDTH):
         store(sieve.batch, index, load(sieve.cells, waiting - count + min(index, count - 1)))
@@ -146,7 +158,10 @@ def ends_to_divide(scores: tuple[Lanes, Lanes, Lanes, Lanes]) -> Lanes:
 
 @inline
 def push_parts(sieve: Sieve, waiting: int, index: int, end: int, earlier: int) -> int:
-    """Stack a cell of the batch twice, with each part of one end's run, and with the earlier on top."""
+    """Replace cell `index` of the batch by two cells on the stack, one for each part of an end's run.
+
+    The part in row `earlier` goes on top. Return how many cells then wait.
+    """
     is_end = abs(lane_numbers() - end) < 0.5
     later = earlier ^ 1  # The parts of a run have an even row and the next.
     store(sieve.cells, waiting, where(is_end, later, load(sieve.batch, index)))
@@ -156,6 +171,7 @@ def push_parts(sieve: Sieve, waiting: int, index: int, end: int, earlier: int) -
 
 @inline
 def _may_hold_a_root(tree: Tree, wanted: Wanted, a: Chords, b: Chords) -> Mask:
+    """Return the cells that are not proved to be free of wanted roots."""
     shortest, longest = spans_of(a, b, wanted.h_low, tree.length)
     alive = shortest <= longest
     if wanted.deadline < math.inf:
@@ -174,9 +190,9 @@ def _may_hold_a_root(tree: Tree, wanted: Wanted, a: Chords, b: Chords) -> Mask:
 
 @inline
 def _is_known(tree: Tree, wanted: Wanted, u: End, v: End) -> Mask:
-    """Say whether all these points are in the known part.
+    """Return the lanes in which the ranges `u` and `v` lie wholly in the known region.
 
-    The last test rules out any that wrap round the loop, as v − u is then 2t less the length.
+    The last test rules out points that wrap round the loop, for which v − u is 2t − length.
     """
     u_low, u_high, v_low, v_high = wanted.known
     is_inside = (u_low < u.low) & (u.high < u_high) & (v_low < v.low) & (v.high < v_high)
@@ -185,7 +201,11 @@ def _is_known(tree: Tree, wanted: Wanted, u: End, v: End) -> Mask:
 
 @inline
 def may_be_equal(a: Chords, b: Chords, blur: Lanes) -> Mask:
-    """Try the residual, and the normals to any three tangents, which decide a regular linear system."""
+    """Return the lanes in which the chords are not proved to differ.
+
+    The directions tried are the residual, and the normals to the planes through three tangents. Those normals
+    decide any regular linear system.
+    """
     p = a.start.tangent
     q = a.end.tangent
     r = b.start.tangent
@@ -214,7 +234,10 @@ def end_in(runs: Runs, run: Lanes) -> tuple[End, Lanes, Lanes]:
 def _chords(
     tree: Tree, curve: Curve, start_run: Lanes, end_run: Lanes, laps: Lanes
 ) -> tuple[Chords, tuple[Lanes, Lanes]]:
-    """Return the chords between two runs, and the scores of both. Their error is that of a whole period."""
+    """Return the chords between two runs, and the scores of both runs.
+
+    The chords are allowed the rounding error of a whole period.
+    """
     start, start_point, start_score = end_in(tree.runs, start_run)
     end, end_point, end_score = end_in(tree.runs, end_run)
     lap = laps * curve.period
@@ -228,6 +251,7 @@ def _chords(
 
 @inline
 def _write_fine(tree: Tree, coarse: np.ndarray, cell: np.ndarray) -> None:
+    """Convert a coarse cell whose runs are single segments into a fine cell."""
     for end in range(ENDS):
         run = int(coarse[end])
         cell[end, RUN] = run
