@@ -55,38 +55,47 @@ from cosmicloops.search.meetings.null_curves import (
 from cosmicloops.search.meetings.sieve import RunTree, touching_segments, tree_of
 from cosmicloops.search.meetings.spheres import STRAYING, fit_sphere
 
-BUDGET = 5_000_000  # cells for one search: about half a second
-_PLACES_BUDGET = 500_000  # and for the search that ignores time, which is only a short cut
-_FINEST = 1e-10  # the narrowest range that is split
-_DOUBTS_PER_DOUBLING = 16  # of that width, so that a curve of meetings is passed quickly
-_WIDTH_WEIGHT = 0.1  # in choosing which end to split; found by timing
+BUDGET = 5_000_000  # One search may test this many cells, which takes about half a second.
+_PLACES_BUDGET = 500_000  # The search that ignores time may test fewer, as it is only a short cut.
+_FINEST = 1e-10  # A range within one arc is split only if it is wider than this.
+# That limit doubles after this many cells are left in doubt, so that a curve of meetings is passed quickly.
+_DOUBTS_PER_DOUBLING = 16
+_WIDTH_WEIGHT = 0.1  # This weighs an end's width in choosing which end to split. It was found by timing.
 _NEWTON_REACH = 8.0  # Newton's method is tried in cells up to this many times as wide as a box must be.
 _MOST_BOXES = 256
-_MOST_TOUCHING = 512  # cells that the sieve may leave
-# Each split leaves one cell waiting, of laps, of arcs or down to _FINEST.
+_MOST_TOUCHING = 512  # The sieve may leave at most this many cells.
+# Each split leaves one cell waiting, whether it halves some laps, some arcs, or one arc down to _FINEST.
 _MAX_STACK = _MOST_TOUCHING + 4 * 128
 
-_Loops = tuple[tuple[Halves, int], tuple[Halves, int]]  # each with the row of its sphere
+# Two loops, each given as its halves and its row in the table of spheres.
+_Loops = tuple[tuple[Halves, int], tuple[Halves, int]]
 
 
 class Neighbour(NamedTuple):
     """A loop in the form in which it is searched. Only a polygon has a tree."""
 
     halves: Halves
-    row: int  # of its sphere
+    row: int  # the loop's row in the table of spheres
     tree: RunTree | None
 
 
 def neighbour_of(piece: Piece, birth: float, origin: np.ndarray, spheres: np.ndarray, row: int) -> Neighbour:
-    """Return a loop whose σ = 0 is at the `origin` at its birth, and fill in its sphere."""
+    """Return a loop in the form in which it is searched, and fill in its row of `spheres`.
+
+    At its `birth`, the loop's point σ = 0 is at `origin`.
+    """
     halves = null_curves(piece, birth, origin)
     fit_sphere(halves, spheres, row)
-    tree = tree_of(halves[0][0], halves[1][0]) if any(piece.segments) else None
+    (a_arcs, _), (b_arcs, _) = halves
+    tree = tree_of(a_arcs, b_arcs) if any(piece.segments) else None
     return Neighbour(halves, row, tree)
 
 
 class MeetingSearch:
-    """Searches pairs of loops, in room that it keeps. `boxes` begins with the meetings of the last search."""
+    """A search for the meetings of two loops, which reuses its arrays from one pair to the next.
+
+    The first rows of `boxes` hold the meetings that the latest search found.
+    """
 
     def __init__(self) -> None:
         self._stack = np.zeros((_MAX_STACK, 4, RANGE_COLUMNS))
@@ -101,28 +110,34 @@ class MeetingSearch:
         times: tuple[float, float],
         window: float,
     ) -> tuple[int, float, int]:
-        """Look for meetings between two times. Any more than `window` after the first may be missed.
+        """Look for meetings between two times. Any that are more than `window` after the first may be missed.
 
-        Returns how many boxes it has filled with meetings, the first time at which one may be missing, and
-        the number of cells that it tested. `margin` is that of a graze.
+        Return the number of boxes filled with meetings, the first time at which a meeting may be missing, and
+        the number of cells tested. `margin` is the margin of a graze.
         """
         one, other = pair
-        touching = -1
+        touching = -1  # This counts the cells that the sieve leaves, and is −1 if the sieve is of no use.
         sifted = 0
         if one.tree and other.tree:
             touching, sifted = touching_segments((one.tree, other.tree), *times, self._touching)
         if touching == 0:
             return 0, math.inf, sifted
-        # If the sieve was of no use, no segments are named, and the whole loops are searched.
+        # With no rows of touching segments, the whole loops are searched.
         room = self._stack, self.boxes, self._touching[: max(touching, 0)]
-        count, doubt, cells = _first_meetings((one[:2], other[:2]), spheres, margin, *times, window, room)
+        loops = (one.halves, one.row), (other.halves, other.row)
+        count, doubt, cells = _first_meetings(loops, spheres, margin, *times, window, room)
         return count, doubt, sifted + cells
 
     def never_share_a_place(
         self, pair: tuple[Neighbour, Neighbour], spheres: np.ndarray, margin: float
     ) -> tuple[bool, int]:
-        """Say if two loops with one velocity sweep out surfaces that do not cross, and count the cells."""
-        return _never_share_a_place((pair[0][:2], pair[1][:2]), spheres, margin, self._stack)
+        """Try to prove that two loops with the same velocity sweep out surfaces that do not cross.
+
+        Return whether the proof succeeded, and the number of cells tested.
+        """
+        one, other = pair
+        loops = (one.halves, one.row), (other.halves, other.row)
+        return _never_share_a_place(loops, spheres, margin, self._stack)
 
 
 @allocating
@@ -153,6 +168,7 @@ def _first_meetings(
 def _search(
     pair: Pair, start: float, stop: float, window: float, stack: np.ndarray, waiting: int, boxes: np.ndarray
 ) -> tuple[int, float, int]:
+    """Search the cells that wait on the stack, and return the same three numbers as `first_meetings`."""
     speed = pair.curves[0].waves.speed
     finest = _FINEST
     doubt = math.inf
@@ -177,7 +193,8 @@ def _search(
             t, error = time_of(boxes[known])
             if t + error >= start:
                 stop = min(stop, t + error + window)
-            known, waiting = known + 1, waiting + 1  # The box may cover this very cell.
+            known += 1
+            waiting += 1  # Test this cell again, as the new box may cover it.
             continue
         if end >= 0:
             split(pair, stack[waiting + 1], cell, end, s)
@@ -186,7 +203,8 @@ def _search(
             doubt = min(doubt, max(start, first - slip))
             doubts = doubts + 1
             stop = min(stop, doubt + window)
-            finest *= 2 if doubts % _DOUBTS_PER_DOUBLING == 0 else 1
+            if doubts % _DOUBTS_PER_DOUBLING == 0:
+                finest *= 2
     return _keep_meetings(boxes, known, start, stop), doubt, spent
 
 
@@ -201,7 +219,8 @@ def _never_share_a_place(
     waiting = 1
     spent = 0
     while waiting:
-        waiting, spent = waiting - 1, spent + 1
+        waiting -= 1
+        spent += 1
         cell = stack[waiting]
         if holds_no_common_place(cell, pair.curves[0].waves.speed, motion):
             continue
@@ -217,15 +236,18 @@ def _never_share_a_place(
 
 @inline
 def time_of(box: np.ndarray) -> tuple[float, float]:
-    """The time of a box's meeting, and its error."""
-    return (box[0, PLACE] + box[1, PLACE]) / 2, (box[0, PLACE_ERROR] + box[1, PLACE_ERROR]) / 2
+    """Return the time of a box's meeting, and the error of that time."""
+    t = (box[0, PLACE] + box[1, PLACE]) / 2
+    error = (box[0, PLACE_ERROR] + box[1, PLACE_ERROR]) / 2
+    return t, error
 
 
 @kernel
 def _start(pair: Pair, touching: np.ndarray, start: float, stop: float, stack: np.ndarray) -> int:
     """Fill in the first cells, and count them. They are the touching segments, or else the whole loops.
 
-    One lap of each a, with the arcs of b that make up these times, covers every point of the string.
+    For a whole loop, one lap of a is enough to cover every point of the string. It is paired with all the
+    arcs of b that can give a time from `start` to `stop`.
     """
     count = max(1, len(touching))
     for index in range(count):
@@ -233,7 +255,7 @@ def _start(pair: Pair, touching: np.ndarray, start: float, stop: float, stack: n
         for end in range(4):
             curve = pair.curves[end]
             if len(touching):
-                first, last = touching[index, end], touching[index, end]
+                first = last = touching[index, end]
             elif end % 2 == 0:
                 first = 0
                 last = arc_count(curve) - 1
@@ -246,33 +268,43 @@ def _start(pair: Pair, touching: np.ndarray, start: float, stop: float, stack: n
 
 @inline
 def _is_smooth(cell: np.ndarray) -> bool:
+    """Return whether each of the cell's four ranges lies on a single arc."""
     return is_one_arc(cell, 0) and is_one_arc(cell, 1) and is_one_arc(cell, 2) and is_one_arc(cell, 3)
 
 
 @inline
 def _where_to_split(pair: Pair, cell: np.ndarray, finest: float) -> tuple[bool, int, float]:
-    """Whether the whole cell is a graze, and if not, the end to split and the place."""
+    """Return whether the whole cell is a graze, and the end and the place at which to split it if not.
+
+    The end is −1 if no end is worth splitting.
+    """
     end = _end_to_split(cell, finest)
     if _is_smooth(cell):
-        is_graze, outside, edge = _graze_in(pair, cell)
-        # Straight segments need no halving to be cleared right up to the edge of a graze.
-        if is_graze and (outside < 0 or thickness(cell, end) == 0):
-            return outside < 0, outside, edge
+        overlaps_graze, outside_end, edge = _graze_in(pair, cell)
+        is_all_graze = outside_end < 0
+        # Straight segments can be proved empty right up to the edge of a graze, so they are cut there.
+        if overlaps_graze and (is_all_graze or thickness(cell, end) == 0):
+            return is_all_graze, outside_end, edge
     return False, end, centre(cell, end)
 
 
 @inline
 def _end_to_split(cell: np.ndarray, finest: float) -> int:
-    """It is −1 if none is worth splitting. Halving a straight segment helps only once no end is bent."""
+    """Return the end that is best to split, or −1 if none is worth splitting.
+
+    Halving a straight segment helps only once no end is bent.
+    """
     best = -1
     most = 0.0
     for end in range(4):
         size = width(cell, end)
-        is_plain = is_one_arc(cell, end)
-        if is_plain and size <= finest:
+        has_no_kink = is_one_arc(cell, end)
+        if has_no_kink and size <= finest:
             continue
         bent = thickness(cell, end)
-        score = 1e-100 * size if is_plain and bent == 0 else bent + _WIDTH_WEIGHT * size + 1e-50
+        is_straight = has_no_kink and bent == 0
+        # The two tiny numbers rank every straight end below every other end.
+        score = 1e-100 * size if is_straight else bent + _WIDTH_WEIGHT * size + 1e-50
         if score > most:
             best = end
             most = score
@@ -281,6 +313,7 @@ def _end_to_split(cell: np.ndarray, finest: float) -> int:
 
 @inline
 def _is_covered(cell: np.ndarray, boxes: np.ndarray, known: int) -> bool:
+    """Return whether the cell lies inside one of the first `known` boxes."""
     for index in range(known):
         is_inside = True
         for end in range(4):
@@ -293,7 +326,7 @@ def _is_covered(cell: np.ndarray, boxes: np.ndarray, known: int) -> bool:
 
 @inline
 def _is_known(boxes: np.ndarray, known: int) -> bool:
-    """Whether the places in the next row lie in one of the known boxes."""
+    """Return whether the places of the new box, boxes[known], lie inside one of the boxes before it."""
     for index in range(known):
         is_inside = True
         for end in range(4):
@@ -305,7 +338,10 @@ def _is_known(boxes: np.ndarray, known: int) -> bool:
 
 @inline
 def _graze_in(pair: Pair, cell: np.ndarray) -> tuple[bool, int, float]:
-    """Whether the cell overlaps a graze. If some of it lies outside, an end and the place to split that."""
+    """Return whether the cell overlaps a graze, and the end and the place at which to split it if so.
+
+    The split is at an edge of the graze. The end is −1 if the whole cell lies inside the graze.
+    """
     for end in range(2):
         curve = pair.curves[end]
         other_curve = pair.curves[end + 2]
@@ -313,7 +349,9 @@ def _graze_in(pair: Pair, cell: np.ndarray) -> tuple[bool, int, float]:
             for other in _kinks_near(other_curve, cell[end + 2], pair.margin):
                 if not are_twins(curve, number, other_curve, other):
                     continue
-                for each, place in ((end, kink(curve, number)[0]), (end + 2, kink(other_curve, other)[0])):
+                kink_place, _ = kink(curve, number)
+                twin_place, _ = kink(other_curve, other)
+                for each, place in ((end, kink_place), (end + 2, twin_place)):
                     if cell[each, LOW] < place - pair.margin:
                         return True, each, place - pair.margin
                     if cell[each, HIGH] > place + pair.margin:
@@ -324,6 +362,7 @@ def _graze_in(pair: Pair, cell: np.ndarray) -> tuple[bool, int, float]:
 
 @inline
 def _kinks_near(curve: NullCurve, one_arc: np.ndarray, margin: float) -> range:
+    """Return the numbers of the kinks within `margin` of a range that lies on one arc."""
     first = int(one_arc[FIRST]) + 1
     last = int(one_arc[LAST])
     while kink(curve, first - 1)[0] + margin > one_arc[LOW]:
@@ -335,10 +374,14 @@ def _kinks_near(curve: NullCurve, one_arc: np.ndarray, margin: float) -> range:
 
 @kernel
 def _add_meeting(pair: Pair, cell: np.ndarray, boxes: np.ndarray, known: int, spare: np.ndarray) -> bool:
-    """Try Newton's method, if the chords meet nearby. That guess costs time if wrong, and never a proof."""
+    """Try to prove a new meeting near the cell, in boxes[known], and return whether that succeeded.
+
+    Newton's method is run only if the four chords meet nearby. That is a guess, which costs time if it is
+    wrong but never spoils a proof. `spare` is room for one cell.
+    """
     p, q, r, s = mean_velocities(cell)
     duals = duals_of(p, q, r, s)
-    (lag, gap) = central_gap(cell)
+    lag, gap = central_gap(cell)
     steps = duals.n0 * lag + dot(duals.n, gap)
     for end in range(4):
         size = width(cell, end)
@@ -349,6 +392,7 @@ def _add_meeting(pair: Pair, cell: np.ndarray, boxes: np.ndarray, known: int, sp
     arcs = int(cell[0, FIRST]), int(cell[1, FIRST]), int(cell[2, FIRST]), int(cell[3, FIRST])
     if _is_known(boxes, known) or not enclose_meeting(pair.curves, arcs, boxes[known]):
         return False
+    # A graze does not count. To test for one, make a cell of no width at the meeting.
     for end in range(4):
         spare[end, FIRST] = cell[end, FIRST]
         spare[end, LAST] = cell[end, LAST]

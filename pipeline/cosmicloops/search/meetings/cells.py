@@ -23,7 +23,9 @@ from cosmicloops.search.meetings.null_curves import (
 from cosmicloops.search.polygon.empty_cells import across, by_lane, opposite_faces, pick
 
 # A cell has a row for each end. The range runs from LOW to HIGH, within the arcs from FIRST up to but not
-# including LAST. The points at those two limits follow, and then what is known of the curve between them.
+# including LAST. LOW_POINT and HIGH_POINT are the curve's points at the two limits. PROPER_SQUARED bounds the
+# squared proper time between those points, BULGE bounds the curve's distance from its chord, and ERROR bounds
+# the rounding error of a point.
 LOW = 0
 HIGH = 1
 FIRST = 2
@@ -33,7 +35,7 @@ HIGH_POINT = 7
 PROPER_SQUARED = 10
 BULGE = 11
 ERROR = 12
-RANGE_COLUMNS = 2 * WIDTH  # so that a cell can be copied as whole lanes
+RANGE_COLUMNS = 2 * WIDTH  # The rows are padded, so that a cell can be copied as whole lanes.
 
 
 class Pair(NamedTuple):
@@ -41,12 +43,12 @@ class Pair(NamedTuple):
 
     curves: tuple[NullCurve, NullCurve, NullCurve, NullCurve]
     radii: tuple[float, float, float, float]
-    margin: float  # of a graze
+    margin: float  # the margin of a graze
 
 
 @inline
 def sign_of(end: int) -> float:
-    """The sign of an end in the equation, which is the first loop's point less the second's."""
+    """Return the sign of an end in the equation, which is the first loop's point minus the second loop's."""
     return 1.0 if end < 2 else -1.0
 
 
@@ -67,6 +69,7 @@ def is_one_arc(cell: np.ndarray, end: int) -> bool:
 
 @inline
 def set_arcs(pair: Pair, cell: np.ndarray, end: int, first: int, last: int) -> None:
+    """Set the range of one end to the whole of the arcs from `first` up to but not including `last`."""
     cell[end, FIRST] = first
     cell[end, LAST] = last
     cell[end, LOW], low_point = kink(pair.curves[end], first)
@@ -78,10 +81,14 @@ def set_arcs(pair: Pair, cell: np.ndarray, end: int, first: int, last: int) -> N
 
 @inline
 def _bound(curve: NullCurve, radius: float, cell: np.ndarray, end: int) -> None:
-    """Each arc is laid out from the computed end of the one before, so each adds its own error."""
+    """Fill in the columns PROPER_SQUARED, BULGE and ERROR for one end.
+
+    Each arc is laid out from the computed end of the arc before, so each arc adds its own error.
+    """
     arcs = cell[end, LAST] - cell[end, FIRST]
     size = width(cell, end)
-    error = (arcs + 1) * point_error(curve, max(abs(cell[end, LOW]), abs(cell[end, HIGH])))
+    furthest = max(abs(cell[end, LOW]), abs(cell[end, HIGH]))
+    error = (arcs + 1) * point_error(curve, furthest)
     chord = max(0.0, lane(norm(_chord(cell, end)), 0) - error)
     light = curve.waves.speed * (size + error)
     cell[end, PROPER_SQUARED] = max(0.0, (light - chord) * (light + chord))
@@ -91,7 +98,11 @@ def _bound(curve: NullCurve, radius: float, cell: np.ndarray, end: int) -> None:
 
 @inline
 def split(pair: Pair, earlier: np.ndarray, later: np.ndarray, end: int, s: float) -> None:
-    """`later` holds the cell. Leave each with one part of it, cut at a whole lap or kink, or else at s."""
+    """Split the range of one end of the cell in `later`, and leave the two parts in `earlier` and `later`.
+
+    A range of several laps is cut after a whole lap, and a range of several arcs is cut at a kink. Only a
+    range within one arc is cut at `s`.
+    """
     for row in range(4 * RANGE_COLUMNS // WIDTH):
         store(earlier, row, load(later, row))
     curve = pair.curves[end]
@@ -113,17 +124,16 @@ def split(pair: Pair, earlier: np.ndarray, later: np.ndarray, end: int, s: float
 
 @inline
 def thickness(cell: np.ndarray, end: int) -> float:
-    """About how far the curve may be from its chord."""
+    """Estimate how far the curve of one end may be from its chord."""
     return min(0.5 * math.sqrt(cell[end, PROPER_SQUARED]), float(cell[end, BULGE]))
 
 
 @inline
 def times(cell: np.ndarray) -> tuple[float, float]:
-    """The first and the last at which both loops are in the cell."""
-    return (
-        max(cell[0, LOW] + cell[1, LOW], cell[2, LOW] + cell[3, LOW]) / 2,
-        min(cell[0, HIGH] + cell[1, HIGH], cell[2, HIGH] + cell[3, HIGH]) / 2,
-    )
+    """Return the first and the last time at which both loops are in the cell."""
+    first = max(cell[0, LOW] + cell[1, LOW], cell[2, LOW] + cell[3, LOW]) / 2
+    last = min(cell[0, HIGH] + cell[1, HIGH], cell[2, HIGH] + cell[3, HIGH]) / 2
+    return first, last
 
 
 @inline
@@ -143,7 +153,7 @@ def _mean_velocity(cell: np.ndarray, end: int) -> Vectors:
 
 @inline
 def central_gap(cell: np.ndarray) -> tuple[float, Vectors]:
-    """The two sides of the equation differ by this, in time and in space, at the middles of the chords."""
+    """Return how the two sides of the equation differ in time and in space, at the middles of the chords."""
     lag = 0.0
     gap = vectors(0.0, 0.0, 0.0)
     for end in range(4):
@@ -154,13 +164,17 @@ def central_gap(cell: np.ndarray) -> tuple[float, Vectors]:
 
 @inline
 def _separates(cell: np.ndarray, speed: float, n0: Lanes, n: Vectors) -> bool:
-    """Whether n0·t + n·r keeps the two sides apart, in any lane. Any n0 and n give a proof."""
+    """Return whether, in any lane, the function n0·t + n·r keeps the two sides of the equation apart.
+
+    The proof is valid for any n0 and n.
+    """
     squared = dot(n, n)
     size = sqrt(squared) + abs(n0)
     lorentz_squared = larger(squared * (1 + ARITHMETIC) - n0 * n0 * (1 / speed**2), spread(0.0))
     play = spread(1e-150)  # A vector shorter than this may have a computed length of 0.
     for end in range(4):
         along = abs(n0 * width(cell, end) + dot(n, _chord(cell, end)))
+        # The curve stays in the diamond between the light cones of its two limits, and also near its chord.
         in_diamond = sqrt(along * along + lorentz_squared * cell[end, PROPER_SQUARED])
         play += smaller(0.5 * in_diamond, 0.5 * along + size * cell[end, BULGE]) + size * cell[end, ERROR]
     lag, gap = central_gap(cell)
@@ -169,7 +183,11 @@ def _separates(cell: np.ndarray, speed: float, n0: Lanes, n: Vectors) -> bool:
 
 @inline
 def holds_no_meeting(cell: np.ndarray, speed: float, is_fine: bool) -> bool:
-    """Tries the normals to three chords and the gap itself, and in a fine cell the normals to two."""
+    """Return whether the cell is proved empty.
+
+    The directions tried are the normals to any three chords, and the gap itself. If the cell `is_fine`, with
+    each range on one arc, normals to pairs of chords are tried too.
+    """
     p, q, r, s = mean_velocities(cell)
     lag, gap = central_gap(cell)
     pivot, first, second = opposite_faces(p, q, r, s)
@@ -186,11 +204,15 @@ def holds_no_meeting(cell: np.ndarray, speed: float, is_fine: bool) -> bool:
 
 @inline
 def holds_no_common_place(cell: np.ndarray, speed: float, motion: Vectors) -> bool:
-    """Whether the loops are apart in a frame that has this motion, whatever their two times may be."""
+    """Return whether the loops are proved to be apart in the cell, whatever their two times may be.
+
+    Their places are compared in a frame that moves with the velocity `motion`.
+    """
     p, q, r, s = mean_velocities(cell)
     each = by_lane(p, q, r, s) - motion
-    (lag, gap) = central_gap(cell)
-    n = cross(each, pick(0b00001111, by_lane(q, r, s, p), by_lane(r, s, p, q)) - motion)
+    lag, gap = central_gap(cell)
+    other = pick(0b00001111, by_lane(q, r, s, p), by_lane(r, s, p, q)) - motion
+    n = cross(each, other)
     if _separates(cell, speed, -dot(n, motion), n):
         return True
     n = pick(0b00001111, across(gap - lag * motion, each), gap - lag * motion)

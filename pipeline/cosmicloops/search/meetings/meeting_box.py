@@ -1,6 +1,7 @@
 """Proving that a box holds exactly one meeting of two loops.
 
-A box is a row for each of the four ends, which gives a place, its error, and the limits of the box.
+A box has a row for each of the four ends. The row gives the s of the meeting, which is called its *place*,
+the error of that place, and the least and the greatest s in the box.
 """
 
 import math
@@ -27,14 +28,18 @@ MOST = 3
 BOX_COLUMNS = 4
 
 _NEWTON_STEPS = 8
-_BEND_ERROR = 1e-10  # as a share of the bound on c‴. It is far more than the rounding of c″.
+# c″ is allowed an error of this share of the bound on c‴, which is far more than its rounding error.
+_BEND_ERROR = 1e-10
 
 Curves = tuple[NullCurve, NullCurve, NullCurve, NullCurve]
 Four = tuple[int, int, int, int]
 
 
 class Duals(NamedTuple):
-    """In lane j, n0 + n·c′ is 1 for the velocity of end j, and 0 for the other three."""
+    """The rows (n0, n) of the inverse Jacobian, apart from their signs, with one end in each lane.
+
+    In lane j, n0 + n·c′ is 1 for the velocity c′ of end j, and 0 for the other three. `size` is |n| + |n0|.
+    """
 
     n0: Lanes
     n: Vectors
@@ -43,6 +48,7 @@ class Duals(NamedTuple):
 
 @inline
 def duals_of(p: Vectors, q: Vectors, r: Vectors, s: Vectors) -> Duals:
+    """Return the Duals for four ends that have these velocities."""
     pivot, first, second = opposite_faces(p, q, r, s)
     normal = cross(first, second)
     n = normal / dot(normal, by_lane(p, q, r, s) - pivot)
@@ -52,18 +58,19 @@ def duals_of(p: Vectors, q: Vectors, r: Vectors, s: Vectors) -> Duals:
 
 @inline
 def _expand(curves: Curves, arcs: Four, box: np.ndarray) -> tuple[float, Vectors, Duals]:
-    """How the two sides differ in time and in space at the box's places, and the inverse Jacobian."""
+    """Return how the two sides differ in time and in space at the box's places, and the inverse Jacobian."""
     w, p, _ = on_arc(curves[0], arcs[0], box[0, PLACE])
     x, q, _ = on_arc(curves[1], arcs[1], box[1, PLACE])
     y, r, _ = on_arc(curves[2], arcs[2], box[2, PLACE])
     z, s, _ = on_arc(curves[3], arcs[3], box[3, PLACE])
     lag = (box[0, PLACE] - box[2, PLACE]) + (box[1, PLACE] - box[3, PLACE])
-    return lag, (w - y) + (x - z), duals_of(p, q, r, s)
+    gap = (w - y) + (x - z)
+    return lag, gap, duals_of(p, q, r, s)
 
 
 @inline
 def _room(allowance: float, slope: float, curvature: float) -> float:
-    """The greatest x for which slope·x + curvature·x²/2 is within the allowance."""
+    """Return the greatest x for which slope·x + curvature·x²/2 is within the allowance."""
     return 2 * allowance / (slope + math.sqrt(slope * slope + 2 * curvature * allowance))
 
 
@@ -79,9 +86,10 @@ def enclose_meeting(curves: Curves, arcs: Four, box: np.ndarray) -> bool:
         miss = max(abs(lag), lane(norm(gap), 0))
         if is_close and miss < noise:
             return _fit_box(curves, arcs, duals, miss + noise, box)
-        is_close = miss < noise  # One more step takes it well below the bound on the noise.
+        is_close = miss < noise  # One more step takes the miss well below the bound on the noise.
         steps = duals.n0 * lag + dot(duals.n, gap)
-        if bits(~(abs(steps) < math.tau)):
+        has_diverged = ~(abs(steps) < math.tau)
+        if bits(has_diverged):
             break
         for end in range(4):
             box[end, PLACE] -= sign_of(end) * lane(steps, end)
@@ -90,13 +98,18 @@ def enclose_meeting(curves: Curves, arcs: Four, box: np.ndarray) -> bool:
 
 @inline
 def _fit_box(curves: Curves, arcs: Four, duals: Duals, miss: float, box: np.ndarray) -> bool:
-    """Newton's map must halve distances in the box, and each of the four ends may use up an eighth."""
+    """Fill in the errors and the limits of a box. Return whether it is proved to hold exactly one root.
+
+    Newton's map must shrink distances in the box by a factor of 1/2. Each of the four ends may use up 1/8 of
+    that bound.
+    """
     for end in range(4):
         curve = curves[end]
         place = box[end, PLACE]
         gain = lane(duals.size, end)
         _, velocity, bend = on_arc(curve, arcs[end], place)
-        wanted = where(abs(abs(lane_numbers() - end - 2) - 2) < 0.5, 1.0, 0.0)
+        is_this_end = abs(abs(lane_numbers() - end - 2) - 2) < 0.5  # true in the lanes `end` and `end` + 4
+        wanted = where(is_this_end, 1.0, 0.0)
         defect = largest_lane(abs(duals.n0 + dot(duals.n, velocity) - wanted) / duals.size)
         allowance = 1 / (8 * gain) - defect - curve.waves.slope_error
         if not allowance > 0:
@@ -105,8 +118,10 @@ def _fit_box(curves: Curves, arcs: Four, duals: Duals, miss: float, box: np.ndar
         room = _room(allowance, slope, curve.waves.jerk)
         error = 2 * gain * miss
         box[end, PLACE_ERROR] = error
-        box[end, LEAST] = max(place - room, kink(curve, arcs[end])[0])
-        box[end, MOST] = min(place + room, kink(curve, arcs[end] + 1)[0])
+        arc_start, _ = kink(curve, arcs[end])
+        box[end, LEAST] = max(place - room, arc_start)
+        arc_stop, _ = kink(curve, arcs[end] + 1)
+        box[end, MOST] = min(place + room, arc_stop)
         if not box[end, LEAST] < place - error < place + error < box[end, MOST]:
             return False
     return True

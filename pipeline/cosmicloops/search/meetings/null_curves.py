@@ -3,7 +3,7 @@
 A half is the curve (s, c(s)), and a point of the string is the mean of a point of each half. So s runs
 forward in time for both: it is birth − u for a, and birth + v for b. An *arc* is a part with no kink. On arc
 k, c(s) is a constant, plus a constant velocity times s, plus the first loop's Fourier series. A polygon has
-no series, and its arcs are its segments.
+no series, and its arcs are its segments. A *lap* is one period of s.
 """
 
 import math
@@ -22,8 +22,9 @@ from cosmicloops.loops.series import series_at
 from cosmicloops.search.smooth.harmonic_sums import ROUNDING
 from cosmicloops.search.twin_kinks import agree
 
-# A row for each arc, and one for the end of the last: the s and the point at which it begins, its constant
-# velocity, the phase of the series and the constant there, and c′ at its two ends.
+# A table of arcs has a row for each arc, and one more for the end of the last. An arc begins at s = START, at
+# the place POINT. On the arc, with d = s − START, c(s) is CONSTANT + VELOCITY × d + the series at PHASE + d.
+# ENTERING and LEAVING are c′ at the arc's two ends.
 START = 0
 POINT = 1
 VELOCITY = 4
@@ -33,8 +34,8 @@ ENTERING = 11
 LEAVING = 14
 _COLUMNS = 17
 
-OVERHANG = 1e-8  # by which a range of s is widened. It is far more than the error of a place or a time.
-ARITHMETIC = 2.0**-49  # This is 16 roundings, relative to the size of the numbers in a sum.
+OVERHANG = 1e-8  # A range of s is widened by this, which is far more than the error of a place or a time.
+ARITHMETIC = 2.0**-49  # This is 16 rounding errors, relative to the size of the numbers in a sum.
 
 
 class Waves(NamedTuple):
@@ -42,14 +43,16 @@ class Waves(NamedTuple):
 
     vectors: np.ndarray
     step: int
-    speed: float  # bounds |c′|, which is 1 only to within the loop's rounding
-    bend: float  # bounds |c″|
-    jerk: float  # bounds |c‴|
-    error: float  # bounds the rounding error of the series for c
-    slope_error: float  # and that for c′
+    speed: float  # a bound on |c′|, which is 1 only to within the loop's rounding
+    bend: float  # a bound on |c″|
+    jerk: float  # a bound on |c‴|
+    error: float  # a bound on the rounding error of the series for c
+    slope_error: float  # a bound on the rounding error of the series for c′
 
 
 class NullCurve(NamedTuple):
+    """One half of a loop, as its table of arcs and its Fourier series."""
+
     arcs: np.ndarray
     waves: Waves
 
@@ -63,27 +66,31 @@ _STRAIGHT = tuple(Waves(NO_SERIES, 1, 1 + ARITHMETIC, 0.0, 0.0, 0.0, ARITHMETIC)
 
 @allocating
 def curves_of(halves: Halves) -> tuple[NullCurve, NullCurve]:
+    """Convert the plain tuples that Python passes into the NullCurves of a and b."""
     a, b = halves
     return NullCurve(a[0], Waves(*a[1])), NullCurve(b[0], Waves(*b[1]))
 
 
 def null_curves(piece: Piece, birth: float, origin: np.ndarray) -> Halves:
-    """The halves a and b of a loop that has kinks. Its σ = 0 is at the `origin` at its birth."""
+    """Return the halves a and b of a loop that has kinks. At its `birth`, its point σ = 0 is at `origin`."""
     if isinstance(piece, PolygonPiece):
         a = _straight_arcs(piece.a.tangents, piece.a.knots, -1, birth, origin)
         b = _straight_arcs(piece.b.tangents, piece.b.knots, 1, birth, origin)
         return (a, _STRAIGHT), (b, _STRAIGHT)
     a_waves, b_waves = _waves_of(piece.loop)
-    backwards = [(-(start + length), length) for start, length in reversed(piece.a)]
-    a = _curved_arcs(np.array(backwards), a_waves, -piece.loop.drift, birth, origin)
-    b = _curved_arcs(np.array([tuple(arc) for arc in piece.b]), b_waves, -piece.loop.drift, birth, origin)
+    # s runs against u, so the arcs of a are taken backwards.
+    a_arcs = [(-(start + length), length) for start, length in reversed(piece.a)]
+    b_arcs = [tuple(arc) for arc in piece.b]
+    a = _curved_arcs(np.array(a_arcs), a_waves, -piece.loop.drift, birth, origin)
+    b = _curved_arcs(np.array(b_arcs), b_waves, -piece.loop.drift, birth, origin)
     return (a, a_waves), (b, b_waves)
 
 
 @lru_cache(maxsize=8)
 def _waves_of(loop: FourierLoop) -> tuple[Any, Any]:
+    """Return the fields of the Waves of a and of b, as plain tuples."""
     batch = as_batch(loop)
-    # Between the points of the grid, the error of |a′| is at most √2 times the greatest one on it.
+    # `length_error` samples |a′| on a grid. Between the samples, the error is at most √2 times as large.
     speed = 1 + 2 * length_error(Tangents(loop.a, loop.b, loop.drift)) + ARITHMETIC
 
     def waves(series: np.ndarray) -> Waves:
@@ -94,20 +101,26 @@ def _waves_of(loop: FourierLoop) -> tuple[Any, Any]:
         return Waves(series, batch.step, speed, bend, jerk, rounding * total, rounding * bend + ARITHMETIC)
 
     a, b = batch.series[0]
-    return tuple(waves(a * [[-1], [1]])), tuple(waves(b))
+    # s runs against u, so c′ is −a′ at −s. That changes the sign of the cos vectors, and not the sin vectors.
+    backwards_a = a * np.array([[-1], [1]])
+    return tuple(waves(backwards_a)), tuple(waves(b))
 
 
 @entry
 def _straight_arcs(
     tangents: np.ndarray, knots: np.ndarray, sign: int, birth: float, origin: np.ndarray
 ) -> np.ndarray:
-    """With a negative sign, the segments are taken from the last to the first."""
+    """Return the table of arcs of one half of a polygon.
+
+    With a negative `sign`, the segments are taken from the last to the first.
+    """
     count = len(tangents)
     arcs = np.zeros((count + 1, _COLUMNS))
     point = vectors(origin[0], origin[1], origin[2])
     for row in range(count + 1):
         knot = row if sign > 0 else count - row
-        arcs[row, START] = birth + (knots[knot] if sign > 0 else knots[count] - knots[knot])
+        along = knots[knot] if sign > 0 else knots[count] - knots[knot]
+        arcs[row, START] = birth + along
         write(arcs, row, POINT, point)
         write(arcs, row, CONSTANT, point)
         if row < count:
@@ -123,6 +136,7 @@ def _straight_arcs(
 def _curved_arcs(
     phases_and_lengths: np.ndarray, fields: Any, velocity: np.ndarray, birth: float, origin: np.ndarray
 ) -> np.ndarray:
+    """Return the table of arcs of one half of a smooth loop. `fields` are those of its Waves."""
     waves = Waves(*fields)
     count = len(phases_and_lengths)
     arcs = np.zeros((count + 1, _COLUMNS))
@@ -134,7 +148,8 @@ def _curved_arcs(
         write(arcs, row, POINT, point)
         if row < count:
             phase, length = phases_and_lengths[row]
-            (start, entering, _), (stop, leaving, _) = _series(waves, phase), _series(waves, phase + length)
+            start, entering, _ = _series(waves, phase)
+            stop, leaving, _ = _series(waves, phase + length)
             arcs[row, PHASE] = phase
             write(arcs, row, VELOCITY, drift)
             write(arcs, row, CONSTANT, point - start)
@@ -147,7 +162,7 @@ def _curved_arcs(
 
 @kernel
 def _series(waves: Waves, phase: float) -> tuple[Vectors, Vectors, Vectors]:
-    """The periodic parts of c, c′ and c″."""
+    """Return the periodic parts of c, c′ and c″ at one phase."""
     if not len(waves.vectors):
         zero = vectors(0.0, 0.0, 0.0)
         return zero, zero, zero
@@ -166,20 +181,22 @@ def period(curve: NullCurve) -> float:
 
 @inline
 def stride(curve: NullCurve) -> Vectors:
-    """How far the curve moves in one lap."""
+    """Return how far the curve moves in one lap."""
     return read(curve.arcs, arc_count(curve), POINT) - read(curve.arcs, 0, POINT)
 
 
 @inline
 def kink(curve: NullCurve, number: int) -> tuple[float, Vectors]:
-    """The s and the point at which an arc begins. Arcs are numbered on through every lap."""
+    """Return the s and the point at which an arc begins. The numbers of the arcs count on from lap to lap."""
     laps, row = divmod(number, arc_count(curve))
-    return curve.arcs[row, START] + laps * period(curve), read(curve.arcs, row, POINT) + laps * stride(curve)
+    s = curve.arcs[row, START] + laps * period(curve)
+    point = read(curve.arcs, row, POINT) + laps * stride(curve)
+    return s, point
 
 
 @inline
 def are_twins(curve: NullCurve, number: int, other: NullCurve, other_number: int) -> bool:
-    """Whether these two arcs begin at twin kinks, of which each undoes the turn that the other makes."""
+    """Return whether two arcs begin at twin kinks, so that each kink undoes the turn of the other."""
     before = curve.arcs[(number - 1) % arc_count(curve)]
     after = curve.arcs[number % arc_count(curve)]
     other_before = other.arcs[(other_number - 1) % arc_count(other)]
@@ -193,18 +210,19 @@ def are_twins(curve: NullCurve, number: int, other: NullCurve, other_number: int
 
 @inline
 def on_arc(curve: NullCurve, number: int, s: float) -> tuple[Vectors, Vectors, Vectors]:
-    """c, c′ and c″ on one arc, which is continued smoothly past its ends."""
+    """Return c, c′ and c″ at s on one arc, which is continued smoothly past its ends."""
     arcs = curve.arcs
-    (laps, row) = divmod(number, arc_count(curve))
+    laps, row = divmod(number, arc_count(curve))
     along = s - (arcs[row, START] + laps * period(curve))
     value, slope, bend = _series(curve.waves, arcs[row, PHASE] + along)
     velocity = read(arcs, row, VELOCITY)
-    return read(arcs, row, CONSTANT) + laps * stride(curve) + velocity * along + value, velocity + slope, bend
+    point = read(arcs, row, CONSTANT) + laps * stride(curve) + velocity * along + value
+    return point, velocity + slope, bend
 
 
 @inline
 def point_error(curve: NullCurve, s: float) -> float:
-    """Bounds the rounding of a point. The string is never further from the origin than |s| + 2π."""
+    """Bound the rounding error of c(s). The string is never further from the origin than |s| + 2π."""
     return curve.waves.error + ARITHMETIC * (abs(s) + math.tau)
 
 
@@ -215,24 +233,30 @@ def arc_at(curve: NullCurve, s: float) -> int:
     in_first_lap = s - laps * period(curve)
     low = 0
     left = arc_count(curve)
+    # This is a binary search. It multiplies by the result of each comparison, to avoid a branch.
     while left > 1:
-        low += left // 2 * (curve.arcs[low + left // 2, START] <= in_first_lap)
-        left -= left // 2
+        half = left // 2
+        is_in_upper_half = curve.arcs[low + half, START] <= in_first_lap
+        low += half * is_in_upper_half
+        left -= half
     return laps * arc_count(curve) + low
 
 
 @inline
 def _at(curve: NullCurve, s: float) -> Vectors:
+    """Return the point c(s)."""
     return on_arc(curve, arc_at(curve, s), s)[0]
 
 
 @kernel
 def string_point(a: NullCurve, b: NullCurve, sigma: float, t: float) -> Vectors:
+    """Return the position of the string at σ and t, in every lane."""
     return 0.5 * (_at(a, t - sigma) + _at(b, t + sigma))
 
 
 @entry
 def position(halves: Halves, sigma: float, t: float) -> np.ndarray:
+    """Return the position of the string at σ and t, as an array for Python."""
     a, b = curves_of(halves)
     point = np.empty((1, 3))
     write(point, 0, 0, string_point(a, b, sigma, t))

@@ -1,9 +1,11 @@
 """A short cut for two polygons: sifting their runs of segments, as the search of one polygon does.
 
-At a meeting, the chord from one loop's half a to the other's equals the chord back from the other's half b.
+At a meeting, the chord from the first loop's half a to the second loop's half a equals the chord from the
+second loop's half b to the first loop's half b.
 """
 
 import math
+from typing import Final
 
 import numpy as np
 
@@ -42,8 +44,8 @@ from cosmicloops.search.polygon.sieve import (
     take_batch,
 )
 
-# What is known of a half: the run that is all of it, its first s, its period, its count of segments, its
-# first point, and how far it moves in a lap.
+# The columns of a half's row of `facts`: the run that spans the half, its first s, its period, its number of
+# segments, its first point, and how far it moves in a lap.
 _ROOT = 0
 _BIRTH = 1
 _PERIOD = 2
@@ -53,11 +55,13 @@ _STRIDE = 7
 _COLUMNS = 10
 # A cell has the run of each end, and then the lap of each.
 _LAP = ENDS
-_SPARE_ERRORS = 16  # of a point, beyond the one for each segment. They cover the sums of a test.
+# A point is allowed one error for each segment, and this many more to cover the sums in a test.
+_SPARE_ERRORS = 16
 _MOST_CELLS = 1_000_000
 
-# The corners of both halves, the fields of their `Runs`, and a row of facts for each half.
+# A polygon's tree is the corners of both halves, the fields of their `Runs`, and a row of facts for each.
 RunTree = tuple[np.ndarray, tuple[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+_FACTS: Final = 2  # the index of the facts in a RunTree
 
 
 @entry
@@ -85,8 +89,9 @@ def touching_segments(
 ) -> tuple[int, int]:
     """List the four segments, by their numbers, of each cell that may hold a meeting between two times.
 
-    Returns how many rows it has filled, and how many cells it tested. The first is −1 if there would be too
-    many rows, or if the loops go through too many periods for this to be a short cut.
+    Return the number of rows of `touching` that were filled, and the number of cells tested. The number of
+    rows is −1 if there would be too many, or if the loops go through too many periods for this to be a short
+    cut.
     """
     sieve = new_sieve()
     waiting = _start(trees, start, stop, sieve.cells)
@@ -97,16 +102,21 @@ def touching_segments(
 
 @kernel
 def _start(trees: tuple[RunTree, RunTree], start: float, stop: float, cells: np.ndarray) -> int:
-    """One lap of each a, with the laps of b that make up these times, covers every point of the string."""
-    one = trees[0][2]
-    other = trees[1][2]
+    """Fill in the first cells, and return their number, or −1 if there are too many.
+
+    One lap of a is enough to cover every point of a string. It is paired with each lap of b that can give a
+    time from `start` to `stop`.
+    """
+    one = trees[0][_FACTS]
+    other = trees[1][_FACTS]
     count = 0
     for lap in _laps_of_b(one, start, stop):
         for other_lap in _laps_of_b(other, start, stop):
             if count == MOST_FIRST_CELLS:
                 return -1
             for end in range(ENDS):
-                cells[count, end] = trees[end // 2][2][end % 2, _ROOT]
+                facts = trees[end // 2][_FACTS]
+                cells[count, end] = facts[end % 2, _ROOT]
                 cells[count, _LAP + end] = 0
             cells[count, _LAP + 1] = lap
             cells[count, _LAP + 3] = other_lap
@@ -116,10 +126,15 @@ def _start(trees: tuple[RunTree, RunTree], start: float, stop: float, cells: np.
 
 @inline
 def _laps_of_b(facts: np.ndarray, start: float, stop: float) -> range:
-    """The latest comes first, so that the earliest is on top of the stack."""
+    """Return the laps of b that can give a time from `start` to `stop` with the first lap of a.
+
+    The latest comes first, so that the earliest ends up on top of the stack.
+    """
     first = 2 * start - (facts[0, _BIRTH] + facts[0, _PERIOD]) - facts[1, _BIRTH] - OVERHANG
     last = 2 * stop - facts[0, _BIRTH] - facts[1, _BIRTH] + OVERHANG
-    return range(math.floor(last / facts[1, _PERIOD]), math.floor(first / facts[1, _PERIOD]) - 1, -1)
+    last_lap = math.floor(last / facts[1, _PERIOD])
+    first_lap = math.floor(first / facts[1, _PERIOD])
+    return range(last_lap, first_lap - 1, -1)
 
 
 @kernel
@@ -131,7 +146,11 @@ def _sift(
     waiting: int,
     touching: np.ndarray,
 ) -> tuple[int, int]:
-    error = _error_of(trees[0][2], stop) + _error_of(trees[1][2], stop)
+    """Divide the waiting cells until each is empty or has four single segments.
+
+    The result is the same as that of `touching_segments`.
+    """
+    error = _error_of(trees[0][_FACTS], stop) + _error_of(trees[1][_FACTS], stop)
     found = spent = 0
     while waiting:
         count = take_batch(sieve, waiting)
@@ -146,13 +165,12 @@ def _sift(
         s, s_point, s_score = _end(trees[1], 1, columns[3], columns[_LAP + 3])
         a = _chords(p, p_point, r, r_point, error)
         b = _chords(s, s_point, q, q_point, error)
-        alive = bits(
-            _share_a_time(p, q, r, s, start, stop) & may_be_equal(a, b, 0.0) & (lane_numbers() < count)
-        )
+        may_meet = _share_a_time(p, q, r, s, start, stop) & may_be_equal(a, b, 0.0)
+        alive = bits(may_meet & (lane_numbers() < count))
         ends = ends_to_divide((p_score, q_score, r_score, s_score))
         while alive:
             index = lowest_bit(alive)
-            alive &= alive - 1
+            alive &= alive - 1  # Clear the lowest bit.
             end = int(lane(ends, index))
             if end >= 0:
                 corners, runs, _ = trees[end // 2]
@@ -181,17 +199,22 @@ def _end(tree: RunTree, half: int, run: Lanes, laps: Lanes) -> tuple[End, Vector
     end, point, score = end_in(Runs(*runs), run)
     shift = laps * facts[half, _PERIOD]
     moved = End(0, end.low + shift, end.high + shift, end.tangent, end.sag, end.rest, end.turn)
-    return moved, point + read(facts, half, _ORIGIN) + laps * read(facts, half, _STRIDE), score
+    moved_point = point + read(facts, half, _ORIGIN) + laps * read(facts, half, _STRIDE)
+    return moved, moved_point, score
 
 
 @inline
 def _chords(start: End, start_point: Vectors, end: End, end_point: Vectors, error: float) -> Chords:
+    """Return the chords from one run to another, given the first point of each run."""
     inner = end_point - start_point - start.tangent * (start.high - start.low)
-    return Chords(start, end, inner, end.low - start.high, end.high - start.low, spread(error), 0.0)
+    shortest = end.low - start.high
+    longest = end.high - start.low
+    return Chords(start, end, inner, shortest, longest, spread(error), 0.0)
 
 
 @inline
 def _share_a_time(p: End, q: End, r: End, s: End, start: float, stop: float) -> Mask:
+    """Return the cells that both loops may be in at one time, between `start` and `stop`."""
     first = larger(larger(p.low + q.low, r.low + s.low), spread(2 * start))
     last = smaller(smaller(p.high + q.high, r.high + s.high), spread(2 * stop))
     return ~(first > last + OVERHANG)
@@ -199,6 +222,7 @@ def _share_a_time(p: End, q: End, r: End, s: End, start: float, stop: float) -> 
 
 @inline
 def _write_segments(trees: tuple[RunTree, RunTree], cell: np.ndarray, segments: np.ndarray) -> None:
+    """Write the numbers of a cell's four single segments, which count on from lap to lap."""
     for end in range(ENDS):
         corners, runs, facts = trees[end // 2]
         corner = int(Runs(*runs).bends[int(cell[end]), FIRST])

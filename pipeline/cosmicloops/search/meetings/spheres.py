@@ -23,8 +23,8 @@ from cosmicloops.search.meetings.null_curves import (
     string_point,
 )
 
-# A sphere is a row: its centre at t = 0, its velocity, its radius, and how far each half of its loop strays
-# from a straight line.
+# The columns of a table of spheres: the centre at t = 0, the velocity, the radius, and how far each half of
+# the loop strays from a straight line.
 CENTRE = 0
 MOTION = 3
 RADIUS = 6
@@ -33,17 +33,17 @@ SPHERE_COLUMNS = 9
 
 # Velocities that agree to this are equal. Symmetry makes some equal, and so do a polygon's repeated tangents.
 SAME_VELOCITY = 1e-10
-_SAMPLES = 32  # of a curved half, in one lap
-_POINTS = 256  # the most places at which a loop is looked at
-_MOST_STEPS = 4096  # in a walk round a loop
-_PADDING = 1e-9  # on a radius, which covers its rounding many times over
+_SAMPLES = 32  # A curved half is sampled about this many times in one lap.
+_POINTS = 256  # `_keep_near` samples a loop at no more than this many points.
+_MOST_STEPS = 4096  # A walk round a loop takes at most this many steps.
+_PADDING = 1e-9  # This is added to a radius, and covers its rounding many times over.
 
 _Range = tuple[float, float]
 
 
 @entry
 def fit_sphere(halves: Halves, spheres: np.ndarray, row: int) -> None:
-    """Fill in one row."""
+    """Fill in one row of `spheres` with a sphere that always holds this loop."""
     _fit_sphere(*curves_of(halves), spheres, row)
 
 
@@ -51,7 +51,7 @@ def fit_sphere(halves: Halves, spheres: np.ndarray, row: int) -> None:
 def _fit_sphere(a: NullCurve, b: NullCurve, spheres: np.ndarray, row: int) -> None:
     a_centre, a_velocity, a_radius = _tube(a)
     b_centre, b_velocity, b_radius = _tube(b)
-    # The halves have the same mean velocity, unless the loop is open by a rounding error.
+    # The halves have the same mean velocity, unless rounding keeps the loop from closing exactly.
     opening = lane(norm(a_velocity - b_velocity), 0) * period(a)
     write(spheres, row, CENTRE, 0.5 * (a_centre + b_centre))
     write(spheres, row, MOTION, 0.5 * (a_velocity + b_velocity))
@@ -62,11 +62,12 @@ def _fit_sphere(a: NullCurve, b: NullCurve, spheres: np.ndarray, row: int) -> No
 
 @inline
 def _tube(curve: NullCurve) -> tuple[Vectors, Vectors, float]:
-    """c(s) stays within a radius of centre + velocity·s."""
+    """Return a centre, a velocity and a radius such that |c(s) − centre − velocity·s| ≤ radius for all s."""
     velocity = stride(curve) / period(curve)
     count = arc_count(curve)
     centre = vectors(0.0, 0.0, 0.0)
     radius = 0.0
+    # The first pass finds the centre, and the second finds the radius about it.
     for is_centred in (False, True):
         for number in range(count):
             start, point = kink(curve, number)
@@ -89,18 +90,26 @@ def _tube(curve: NullCurve) -> tuple[Vectors, Vectors, float]:
 
 @entry
 def overlaps(spheres: np.ndarray, ends: np.ndarray, row: int, start: float, halves: Halves) -> np.ndarray:
-    """Rows of another sphere, and the first and last time from `start` on at which it may touch this loop.
+    """Return the spheres that may touch the loop whose own sphere is in `row`.
 
-    Only earlier rows are tried, and no sphere outlasts its time in `ends`.
+    Each row of the result has another sphere's row, and the first and the last time at which it may touch the
+    loop, from `start` on. Only the spheres before `row` are tried, and each lasts only until its time in
+    `ends`.
     """
     a, b = curves_of(halves)
     found = np.empty((row, 3))
     count = _overlapping(spheres, ends, row, start, found)
-    return found[: _keep_near(a, b, spheres, found[:count], np.empty((3, _POINTS)).T)]
+    points = np.empty((3, _POINTS)).T  # `read_vectors` needs contiguous columns.
+    kept = _keep_near(a, b, spheres, found[:count], points)
+    return found[:kept]
 
 
 @kernel
 def _overlapping(spheres: np.ndarray, ends: np.ndarray, row: int, start: float, found: np.ndarray) -> int:
+    """List in `found` each earlier sphere that overlaps the one in `row`, with the first and last time.
+
+    Return the number of spheres listed.
+    """
     count = 0
     for other in range(row):
         last = min(ends[row], ends[other])
@@ -128,13 +137,15 @@ def _overlapping(spheres: np.ndarray, ends: np.ndarray, row: int, start: float, 
 
 @kernel
 def _keep_near(a: NullCurve, b: NullCurve, spheres: np.ndarray, found: np.ndarray, points: np.ndarray) -> int:
-    """Move to the front the rows whose spheres may hold some of the string, and count them.
+    """Move to the front of `found` the spheres that may hold some of the string, and count them.
 
-    A large loop's sphere is mostly empty, so its string is looked at in some places at its birth.
+    A large loop's sphere is mostly empty, so the test uses points sampled along the string at its birth.
     """
     count = min(_POINTS, WIDTH * len(found))
     for index in range(count):
-        write(points, index, 0, string_point(a, b, (index + 0.5) * period(a) / count, a.arcs[0, START]))
+        sigma = (index + 0.5) * period(a) / count
+        birth = a.arcs[0, START]
+        write(points, index, 0, string_point(a, b, sigma, birth))
     kept = 0
     for row in range(len(found)):
         other = int(found[row, 0])
@@ -159,7 +170,10 @@ def _first_near(
     points: np.ndarray,
     count: int,
 ) -> float:
-    """Return a time from `start` on before which the string is outside a sphere. It may be past `stop`."""
+    """Return a time, from `start` on, before which the string is outside the sphere in `row`.
+
+    The time may be later than `stop`. `points` holds `count` samples of the string at its birth.
+    """
     birth = a.arcs[0, START]
     spacing = period(a) / count
     motion = read(spheres, row, MOTION)
@@ -178,10 +192,11 @@ def _first_near(
         while close and not is_near:
             sigma = (first + lowest_bit(close)) * spacing
             is_near = may_enter(a, b, spheres, row, (sigma, sigma + spacing), (start, stop))
-            close &= close - 1
+            close &= close - 1  # Clear the lowest bit.
     if not is_near:
         return math.inf
-    gap = math.sqrt(-largest_lane(-nearest)) - reach
+    least_square = -largest_lane(-nearest)
+    gap = math.sqrt(least_square) - reach
     return max(start, birth + gap / closing) if gap > 0 else start
 
 
@@ -205,7 +220,8 @@ def may_enter(
     reach = spheres[row, RADIUS] + lane(norm(motion), 0) * half_time + _PADDING
     sigma = stretch[0]
     while sigma < stretch[1] + _PADDING:
-        clear = (lane(norm(string_point(a, b, sigma, t) - centre), 0) - reach) / a.waves.speed
+        distance = lane(norm(string_point(a, b, sigma, t) - centre), 0)
+        clear = (distance - reach) / a.waves.speed
         if not clear > least_step:
             return True
         sigma += clear
