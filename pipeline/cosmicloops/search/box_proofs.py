@@ -1,6 +1,6 @@
 """The two proofs about three equations in (x, y, h): a box holds no root, or exactly one.
 
-docs/explanation/proofs.md derives both.
+The equations are written F = 0, and J is the Jacobian of F. docs/explanation/proofs.md derives both proofs.
 """
 
 from typing import Any, NamedTuple
@@ -20,16 +20,16 @@ _h_signs = constant(-1, -1, -1, -1, 1, 1, 1, 1)
 
 
 class Expansion(NamedTuple):
-    """An equation F = 0 about eight points, and what can be said of the cube around each."""
+    """The value and the derivatives of F at eight points, with bounds that hold in the cube around each."""
 
     value: Vectors
     d_x: Vectors
     d_y: Vectors
     d_h: Vectors
-    remainder: Lanes  # bounds |F − its linear model| over the cube
-    value_error: Lanes  # bounds the rounding error of `value`
-    slope_error: Lanes  # and that of each derivative
-    clearance: Lanes  # F is smooth in a cube of this half-width
+    remainder: Lanes  # a bound on |F − its linear model| over the cube
+    value_error: Lanes  # a bound on the rounding error of `value`
+    slope_error: Lanes  # a bound on the rounding error of each derivative
+    clearance: Lanes  # F is smooth in a cube of this half-width.
 
 
 class Root(NamedTuple):
@@ -43,38 +43,46 @@ class Root(NamedTuple):
 def expand(equation: Any, points: Vectors, radius: float) -> Expansion:
     """Expand an equation over cubes of half-width `radius` about the eight corners of a box.
 
-    Each equation is a named tuple that implements this. Its `third_derivative` bounds
-    |∂ⱼ∂ₓ²F| + |∂ⱼ∂ᵧ²F| + |∂ⱼ∂ₕ²F| for each axis j, wherever F is smooth.
+    Each equation is a named tuple, and supplies its own body for this function with `@implements`. The
+    tuple's field `third_derivative` bounds |∂ⱼ∂ₓ²F| + |∂ⱼ∂ᵧ²F| + |∂ⱼ∂ₕ²F| for each axis j, wherever F is
+    smooth.
     """
     raise NotImplementedError("only kernels can call this")
 
 
 @inline
 def corners() -> Vectors:
+    """Return the eight corners (±1, ±1, ±1) of a cube, with one in each lane."""
     return vectors(_x_signs(), _y_signs(), _h_signs())
 
 
 @inline
 def adjugate(f: Expansion) -> tuple[Vectors, Vectors, Vectors]:
-    """The rows of adj(J). Each is at right angles to two of the derivatives."""
+    """Return the rows of the adjugate of J. Each is at right angles to two of the derivatives of F."""
     return cross(f.d_y, f.d_h), cross(f.d_h, f.d_x), cross(f.d_x, f.d_y)
 
 
 @inline
 def _slopes(direction: Vectors, f: Expansion) -> Vectors:
+    """Return the gradient of direction · F in (x, y, h)."""
     return vectors(dot(direction, f.d_x), dot(direction, f.d_y), dot(direction, f.d_h))
 
 
 @inline
 def _separates(direction: Vectors, f: Expansion, radius: float, slack: Lanes) -> Mask:
-    """Whether direction · F keeps one sign over the cube."""
+    """Return the cubes in which direction · F is proved to keep one sign.
+
+    `slack` bounds how far F may be from its computed linear model.
+    """
     along_x, along_y, along_h = xyz(abs(_slopes(direction, f)))
     gap = abs(dot(direction, f.value)) - radius * (along_x + along_y + along_h)
+    # This is gap > slack × |direction|, with no square root.
     return gap * abs(gap) > slack * slack * dot(direction, direction)
 
 
 @inline
 def holds_no_root(f: Expansion, radius: float) -> Mask:
+    """Return the cubes that are proved empty, along F itself or along a row of the adjugate of J."""
     slack = f.remainder + f.value_error + 3 * radius * f.slope_error
     row_x, row_y, row_h = adjugate(f)
     empty = _separates(f.value, f, radius, slack) | _separates(row_h, f, radius, slack)
@@ -85,6 +93,7 @@ def holds_no_root(f: Expansion, radius: float) -> Mask:
 
 @inline
 def inverse_jacobian(f: Expansion) -> tuple[Vectors, Vectors, Vectors]:
+    """Return the three rows of J⁻¹."""
     row_x, row_y, row_h = adjugate(f)
     scale = 1 / dot(row_x, f.d_x)
     return row_x * scale, row_y * scale, row_h * scale
@@ -98,23 +107,26 @@ def newton_step(f: Expansion) -> Vectors:
 
 @inline
 def sensitivity(f: Expansion) -> Vectors:
-    """How far a root moves along each axis for a unit change in F."""
+    """Return the most that a root moves along each axis for a unit change in F."""
     row_x, row_y, row_h = inverse_jacobian(f)
     return vectors(norm(row_x), norm(row_y), norm(row_h))
 
 
 @inline
 def enclose(equation: Any, point: Vectors, f: Expansion, reach: Vectors) -> tuple[bool, Root]:
-    """Krawczyk's test: does the box `point` ± `reach` hold exactly one root? All lanes hold one point.
+    """Try to prove, by Krawczyk's test, that the box `point` ± `reach` holds exactly one root.
 
-    It does if z → z − J⁻¹F(z) halves distances in the box, measured in units of `reach`, and moves
-    the centre less than half-way out. The Jacobian in the box is bounded by its values at the corners.
+    Return whether the proof succeeded, and the root. Every lane must hold the same point.
+
+    The test passes if the map z → z − J⁻¹F(z) halves distances in the box, measured in units of `reach`, and
+    moves the centre less than half-way out. The Jacobian in the box is bounded by its values at the corners.
     """
     rows = inverse_jacobian(f)
     gain = sensitivity(f)
     offset = largest_component((abs(newton_step(f)) + gain * f.value_error) / reach)
     widest = largest_component(reach)
     at_corners = expand(equation, point + corners() * reach, 0.0)
+    # This bounds the part of J that the values at the corners do not show.
     hidden = at_corners.slope_error + 0.5 * equation.third_derivative * widest * widest
     stretch = vectors(
         dot(abs(_slopes(rows[0], at_corners) - vectors(1.0, 0.0, 0.0)), reach),
@@ -128,7 +140,10 @@ def enclose(equation: Any, point: Vectors, f: Expansion, reach: Vectors) -> tupl
 
 @inline
 def settle(equation: Any, point: Vectors) -> tuple[bool, Root]:
-    """Run Newton's method to full precision, and enclose the root in as large a box as will pass."""
+    """Run Newton's method to full precision, and enclose the root in as large a box as will pass.
+
+    Return whether a root was proved, and the root, which means nothing after a failure.
+    """
     f = expand(equation, point, 0.0)
     for _ in range(_NEWTON_STEPS):
         step = newton_step(f)
@@ -140,7 +155,8 @@ def settle(equation: Any, point: Vectors) -> tuple[bool, Root]:
         point = point + step
         f = expand(equation, point, 0.0)
     if not lane(norm(f.value), 0) < lane(f.value_error, 0):
-        return False, Root(point, point, point)  # a box might pass, but round too rough a point
+        # Newton's method has not converged. A box might still pass, but its centre would be inaccurate.
+        return False, Root(point, point, point)
     gain = sensitivity(f)
     reach = gain * (_WIDEST_ENCLOSURE / largest_component(gain))
     noise = lane(largest_component(gain) * f.value_error, 0)

@@ -16,14 +16,16 @@ from cosmicloops.search.twin_kinks import NO_PAIRS, Twins, graze_margins, has_tw
 def roots_of(
     piece: Piece, h_low: float, *, lead: float = 0.0, window: float = math.inf, horizon: float = math.inf
 ) -> Roots:
-    """The roots with h from `h_low` to length/4, at times from −`lead` to length/2 − `lead`.
+    """Return the roots with h from `h_low` to length/4, at times from −`lead` to length/2 − `lead`.
 
-    Any that come more than `window` after the earliest root that surely counts may be left out. A graze at
-    twin kinks is not a root. The `horizon` is a time by which the earliest root has probably come, and it
-    changes only the speed.
+    Once a root is proved to reach `h_low`, any root that comes more than `window` later may be left out. A
+    graze at twin kinks is not a root. The `horizon` is a time by which the earliest root has probably come,
+    and it changes only the speed.
     """
     pairs = twins_of(piece) if piece.kinks else (NO_PAIRS, NO_PAIRS)
-    for margin in graze_margins(max(lead, piece.rounding)) if has_twins(pairs) else [0.0]:
+    margins = graze_margins(max(lead, piece.rounding)) if has_twins(pairs) else [0.0]
+    # A wider margin is tried only if the search was left in doubt at a time that matters.
+    for margin in margins:
         roots = _search(piece, h_low, lead, window, Twins(pairs, margin), horizon)
         if roots.doubt_t == math.inf or roots.doubt_t > _first_time(roots, piece.length, h_low) + window:
             break
@@ -31,13 +33,16 @@ def roots_of(
 
 
 def _first_time(roots: Roots, length: float, h_low: float) -> float:
-    """Return a time by which the earliest root that may count has come. It is infinite if there is none."""
+    """Return the time of the earliest root that may reach `h_low`, plus its error, or else infinity."""
     table = roots.table
-    counts = np.minimum(table[:, H], length / 2 - table[:, H]) + table[:, ERROR + H] >= h_low
-    return float((table[counts, T] + table[counts, T_ERROR]).min(initial=math.inf))
+    shorter_h = np.minimum(table[:, H], length / 2 - table[:, H])
+    may_count = shorter_h + table[:, ERROR + H] >= h_low
+    latest_times = table[may_count, T] + table[may_count, T_ERROR]
+    return float(latest_times.min(initial=math.inf))
 
 
 def _search(piece: Piece, h_low: float, lead: float, window: float, twins: Twins, horizon: float) -> Roots:
+    """Run the search that suits the piece: a polygon, a smooth loop, or a smooth daughter with kinks."""
     if isinstance(piece, PolygonPiece):
         return polygon_roots(piece, h_low, lead, window, twins, horizon)
     batch = as_batch(piece.loop)

@@ -1,7 +1,8 @@
 """The subdivision search that crossings, cusps and fragments share.
 
 It splits cubes in (x, y, h) until each is proved empty, or lies in a box that is proved to hold one
-known root. What is left when the cubes are too small, or the budget is spent, is reported as doubt.
+known root. What is left when the cubes are too small, or the budget is spent, is reported as *doubt*:
+a region in which a root may have been missed.
 """
 
 import math
@@ -23,7 +24,8 @@ from cosmicloops.search.box_proofs import (
     settle,
 )
 
-# The columns of a table of roots: the point, its error and its reach, then its time and the error of that.
+# The columns of a table of roots. The point, its error and its reach take three each, for x, y and h. No
+# other root is within the reach. The last two columns are the root's time and the error of that time.
 X = 0
 Y = 1
 H = 2
@@ -32,28 +34,45 @@ REACH = 6
 T = 9
 T_ERROR = 10
 
-_LEAST_BUDGET = 3_000_000  # expansions for one search: about half a second at N = 41
-_BUDGET_PER_CUBE = 500  # for each starting cube, if that is more
-_SETTLE_COST = 20  # expansions charged for one run of Newton's method
-_FINEST = 1e-10  # half-width below which rounding hides what a split would show
-_DOUBTS_PER_DOUBLING = 16  # of the finest half-width, so that a curve of roots cannot use up the budget
-OVERLAP = 1e-13  # added to each half-width, to cover the rounding of the centres
+# A row of the stack is a cube: x, y and h of its centre, and then its half-width. So a row of either array
+# begins with a point.
+_POINT = 0
+_HALF_WIDTH = 3
+
+# The work of a search is counted in calls of `expand`. The budget is _BUDGET_PER_CUBE for each starting cube,
+# and at least _LEAST_BUDGET, which lasts about half a second at N = 41.
+_LEAST_BUDGET = 3_000_000
+_BUDGET_PER_CUBE = 500
+_SETTLE_COST = 20  # One run of Newton's method counts as this many calls.
+# A cube of this half-width is not split, because rounding would hide whatever the split could show.
+_FINEST = 1e-10
+# That limit doubles after this many cubes are left in doubt, so a curve of roots cannot use up the budget.
+_DOUBTS_PER_DOUBLING = 16
+OVERLAP = 1e-13  # This is added to each half-width, to cover the rounding of the centres.
 _MAX_ROOTS = 32768
-_MAX_STACK = WIDTH * 48  # each level of splitting leaves at most WIDTH cubes waiting
+_MAX_STACK = WIDTH * 48  # Each level of splitting leaves at most WIDTH cubes waiting.
 
 
 class Domain(NamedTuple):
-    """x and y have period `length`. With `symmetric`, roots repeat when both move by half of it."""
+    """The region of (x, y, h) to search.
+
+    x and y have the period `length`. If the domain is `symmetric`, each root repeats when both x and y move
+    by half of the length.
+    """
 
     length: float
     symmetric: bool
     h_low: float
     h_high: float
-    cells: int  # starting cubes along half the length
+    cells: int  # the number of starting cubes along half the length
 
 
 class Timing(NamedTuple):
-    """Times run from −`lead`. Roots more than `window` after the earliest that counts may be skipped."""
+    """The times at which roots are wanted.
+
+    Times run from −`lead`. Once a root is proved to reach the domain's `h_low`, any root that comes more than
+    `window` later may be skipped.
+    """
 
     lead: float
     window: float
@@ -63,14 +82,27 @@ ALL_TIMES = Timing(0.0, math.inf)
 
 
 class Workspace(NamedTuple):
+    """The arrays of a search: a stack of the cubes that wait, and a table of the roots found."""
+
     stack: np.ndarray
     roots: np.ndarray
 
 
 class Outcome(NamedTuple):
-    """How many rows of roots were filled, and the greatest h and least t at which one may be missing."""
+    """The number of roots found, and the greatest h and least t at which a root may have been missed.
+
+    With no doubt, `doubt_h` is −∞ and `doubt_t` is +∞.
+    """
 
     found: int
+    doubt_h: float
+    doubt_t: float
+
+
+class Roots(NamedTuple):
+    """A table of roots, and the greatest h and least t at which a root may have been missed."""
+
+    table: np.ndarray
     doubt_h: float
     doubt_t: float
 
@@ -79,41 +111,50 @@ class SearchState(NamedTuple):
     """What a search carries from one starting cube to the next."""
 
     outcome: Outcome
-    h_low: float  # infinite once the search is over
-    deadline: float
-    doubts: int
-    budget: int
+    h_low: float  # No lower root is wanted. This is infinite once the search is over.
+    deadline: float  # No later root is wanted.
+    doubts: int  # the number of cubes left in doubt
+    budget: int  # the number of calls of `expand` that remain
 
 
 @allocating
 def new_workspace() -> Workspace:
-    return Workspace(np.empty((_MAX_STACK, 4)), np.empty((_MAX_ROOTS, T_ERROR + 1)))
+    return Workspace(np.empty((_MAX_STACK, _HALF_WIDTH + 1)), np.empty((_MAX_ROOTS, T_ERROR + 1)))
 
 
 @inline
 def _time_of(root: np.ndarray, length: float, lead: float) -> tuple[float, float]:
-    """When in the period a root occurs, and the error of that. A time within error of 0 is 0."""
+    """Return the time of a root within the period, and the error of that time.
+
+    A time that is within its error of a whole period is returned as 0.
+    """
     t = (root[Y] - root[X]) % length / 2
     error = (root[ERROR + X] + root[ERROR + Y]) / 2 + 1e-14
     if not error < t < length / 2 - error:
         return 0.0, 2 * error
-    return (t if t < length / 2 - lead else t - length / 2), error
+    if t < length / 2 - lead:
+        return t, error
+    return t - length / 2, error
 
 
 @inline
 def _starting_cubes(domain: Domain) -> tuple[float, int, int, int]:
-    """Their side, and how many there are along y − x, h and x."""
+    """Return the side of the starting cubes, and how many of them there are along y − x, h and x."""
     cells = max(1, domain.cells)
     side = domain.length / (2 * cells)
     layers = max(1, math.ceil((domain.h_high - domain.h_low) / side))
-    return side, 2 * cells, layers, cells if domain.symmetric else 2 * cells
+    diagonals = 2 * cells
+    columns = cells if domain.symmetric else 2 * cells
+    return side, diagonals, layers, columns
 
 
 @inline
 def begin(domain: Domain, least_budget: int, budget_per_cube: int) -> SearchState:
+    """Return the state of a search that has not yet looked at any cube."""
     _, diagonals, layers, columns = _starting_cubes(domain)
     budget = max(least_budget, budget_per_cube * diagonals * layers * columns)
-    return SearchState(Outcome(0, -math.inf, math.inf), domain.h_low, math.inf, 0, budget)
+    nothing_found = Outcome(0, -math.inf, math.inf)
+    return SearchState(nothing_found, domain.h_low, math.inf, 0, budget)
 
 
 @inline
@@ -123,14 +164,17 @@ def is_over(progress: SearchState) -> bool:
 
 @kernel
 def search(equation: Any, domain: Domain, steps: np.ndarray, timing: Timing, work: Workspace) -> Outcome:
-    """Find the roots in a domain, each once. A few found just outside it are listed too.
+    """Find the roots in a domain, and list each once in `work.roots`.
 
-    Two options skip roots that cannot matter. With ascending `steps`, a root raises the lower limit
-    of h to the next step above it, or ends the search. With a finite window, it rules out later times.
+    A few roots that are found just outside the domain are listed too.
+
+    Two options skip roots that cannot matter. `steps` holds ascending values of h, or is empty. Each root
+    raises the lower limit of h to the next step above that root, and a root above the last step ends the
+    search. With a finite `timing.window`, each root also rules out the times more than that much later.
     """
     side, diagonals, layers, columns = _starting_cubes(domain)
     progress = begin(domain, _LEAST_BUDGET, _BUDGET_PER_CUBE)
-    for diagonal in range(diagonals):  # in order of time
+    for diagonal in range(diagonals):  # This is the order of time, as t = (y − x)/2.
         known = work.roots[: progress.outcome.found]
         distant = _distant_roots_first(known, diagonal * side, side, domain.length)
         for start in range(layers * columns):
@@ -157,13 +201,15 @@ def search_cube(
 ) -> SearchState:
     """Search one cube, given as its centre and half-width. The first `distant` roots cannot touch it."""
     stack, roots = work
-    (count, doubt_h, doubt_t), h_low, deadline, doubts, budget = progress
-    stack[0, X], stack[0, Y], stack[0, H], stack[0, 3] = cube
+    outcome, h_low, deadline, doubts, budget = progress
+    count, doubt_h, doubt_t = outcome
+    stack[0, X], stack[0, Y], stack[0, H], stack[0, _HALF_WIDTH] = cube
     waiting = 1
     while waiting:
+        # Split the top cube into eight, with one in each lane, and drop those that hold no wanted root.
         waiting -= 1
-        half_width = stack[waiting, 3] / 2
-        centres = _read(stack[waiting], 0) + corners() * half_width
+        half_width = stack[waiting, _HALF_WIDTH] / 2
+        centres = _read(stack[waiting], _POINT) + corners() * half_width
         radius = half_width + OVERLAP
         alive = _in_range(centres, radius, h_low, domain.h_high)
         if deadline < math.inf:
@@ -174,18 +220,19 @@ def search_cube(
         if budget < 0 or count == _MAX_ROOTS:
             h_low = math.inf
             doubt_h = math.inf
-            doubt_t = 0.0 - timing.lead
+            doubt_t = 0.0 - timing.lead  # A plain minus sign would turn a lead of 0 into −0.0.
             break
         f = expand(equation, centres, radius)
         alive &= ~holds_no_root(f, radius)
         if not bits(alive):
             continue
 
+        # Drop the cubes that a known root covers, and try to prove one new root.
         step = newton_step(f)
         covered, explained = _near_known_roots(roots[distant:count], domain, centres, centres + step, radius)
         alive &= ~covered
         promising = alive & ~explained & _newton_is_promising(f, step, radius)
-        if len(steps) and radius > 1e-4:  # a root below every step settles nothing
+        if len(steps) and radius > 1e-4:  # A root below every step would decide nothing.
             promising &= xyz(centres + step)[H] > h_low
         if bits(promising):
             budget -= _SETTLE_COST
@@ -201,23 +248,30 @@ def search_cube(
                 if least_h >= h_low:
                     deadline = min(deadline, found[T] + found[T_ERROR] + timing.window)
 
+        # Stack the cubes that are left. Any that are too small to split are left in doubt.
         for index in range(WIDTH):
-            if not bits(alive) >> index & 1:
+            is_alive = (bits(alive) >> index) & 1
+            if not is_alive:
                 continue
-            if half_width > _FINEST * (1 << min(doubts // _DOUBTS_PER_DOUBLING, 62)):
-                _write(stack[waiting], 0, centres, index)
-                stack[waiting, 3] = half_width
+            doublings = min(doubts // _DOUBTS_PER_DOUBLING, 62)
+            if half_width > _FINEST * (1 << doublings):
+                _write(stack[waiting], _POINT, centres, index)
+                stack[waiting, _HALF_WIDTH] = half_width
                 waiting += 1
             else:
                 doubt_h = max(doubt_h, lane(xyz(centres)[H], index) + radius)
-                doubt_t = min(doubt_t, lane(_least_time(centres, radius, domain.length, timing.lead), index))
+                earliest = _least_time(centres, radius, domain.length, timing.lead)
+                doubt_t = min(doubt_t, lane(earliest, index))
                 doubts += 1
     return SearchState(Outcome(count, doubt_h, doubt_t), h_low, deadline, doubts, budget)
 
 
 @inline
 def _next_step(steps: np.ndarray, h: float) -> float:
-    """Below what h no root matters, given one at this h."""
+    """Return the first step above a root at this h. Roots below that step no longer matter.
+
+    The result is −∞ if the root reaches no step, and +∞ if it reaches them all.
+    """
     if not (len(steps) and h >= steps[0]):
         return -math.inf
     for step in steps:
@@ -228,23 +282,29 @@ def _next_step(steps: np.ndarray, h: float) -> float:
 
 @inline
 def _read(row: np.ndarray, column: int) -> Vectors:
+    """Read three columns of a row as (x, y, h), in every lane."""
     return vectors(row[column + X], row[column + Y], row[column + H])
 
 
 @inline
 def _write(row: np.ndarray, column: int, value: Vectors, index: int) -> None:
+    """Write the (x, y, h) of one lane into three columns of a row."""
     x, y, h = xyz(value)
-    row[column + X], row[column + Y], row[column + H] = lane(x, index), lane(y, index), lane(h, index)
+    row[column + X] = lane(x, index)
+    row[column + Y] = lane(y, index)
+    row[column + H] = lane(h, index)
 
 
 @inline
 def _in_range(centres: Vectors, radius: float, h_low: float, h_high: float) -> Mask:
+    """Return which cubes overlap the range of h from `h_low` to `h_high`."""
     h = xyz(centres)[H]
     return (h + radius >= h_low) & (h - radius <= h_high)
 
 
 @inline
 def _least_time(centres: Vectors, radius: float, length: float, lead: float) -> Any:
+    """Return a lower bound on the time t = (y − x)/2 in each cube, with times running from −`lead`."""
     x, y, _ = xyz(centres)
     t = modulo(y - x + 2 * lead, length) / 2
     return where(t + radius < length / 2, t - radius, 0.0) - lead
@@ -252,10 +312,11 @@ def _least_time(centres: Vectors, radius: float, length: float, lead: float) -> 
 
 @inline
 def _newton_is_promising(f: Expansion, step: Vectors, radius: float) -> Mask:
-    """A guess, which costs time if wrong and never a proof.
+    """Guess in which cubes Newton's method will find a root.
 
-    Near an ill-conditioned root the remainder bound stays pessimistic down to rounding, so small
-    cubes do not wait for it.
+    A wrong guess costs time, but never spoils a proof. Near an ill-conditioned root, the bound on the
+    remainder stays too large until the cubes are as small as the rounding errors. So small cubes ignore that
+    bound.
     """
     lands_near = largest_component(step) < max(1.2 * radius, 1e-5)
     if radius < 1e-4 or not bits(lands_near):
@@ -265,15 +326,19 @@ def _newton_is_promising(f: Expansion, step: Vectors, radius: float) -> Mask:
 
 @inline
 def _from_nearest_image(points: Vectors, root: np.ndarray, domain: Domain) -> Vectors:
-    dx, dy, dh = xyz(points - _read(root, 0))
+    """Return the offset of each point from the nearest periodic image of a root."""
+    dx, dy, dh = xyz(points - _read(root, _POINT))
     period = domain.length / 2 if domain.symmetric else domain.length
     shift = period * floor(dx * (1 / period) + 0.5)
     dy = dy - shift
-    return vectors(dx - shift, dy - domain.length * floor(dy * (1 / domain.length) + 0.5), dh)
+    dx = dx - shift
+    dy = dy - domain.length * floor(dy * (1 / domain.length) + 0.5)
+    return vectors(dx, dy, dh)
 
 
 @inline
 def _within(offsets: Vectors, limits: Vectors) -> Mask:
+    """Return which offsets are smaller than their limits along all three axes."""
     x, y, h = xyz(limits - abs(offsets))
     return (x > 0) & (y > 0) & (h > 0)
 
@@ -284,7 +349,8 @@ def _distant_roots_first(roots: np.ndarray, diagonal: float, side: float, length
     distant = 0
     for index in range(len(roots)):
         offset = (roots[index, Y] - roots[index, X] - diagonal) % length
-        if min(offset, length - offset) > 1.5 * side + roots[index, REACH + X] + roots[index, REACH + Y]:
+        distance = min(offset, length - offset)
+        if distance > 1.5 * side + roots[index, REACH + X] + roots[index, REACH + Y]:
             for column in range(roots.shape[1]):
                 roots[distant, column], roots[index, column] = roots[index, column], roots[distant, column]
             distant += 1
@@ -295,8 +361,11 @@ def _distant_roots_first(roots: np.ndarray, diagonal: float, side: float, length
 def _near_known_roots(
     roots: np.ndarray, domain: Domain, centres: Vectors, targets: Vectors, radius: float
 ) -> tuple[Mask, Mask]:
-    """Which cubes lie within the reach of a known root, and which Newton steps merely point at one."""
-    covered = explained = spread(0.0) > 1
+    """Return which cubes lie within the reach of a known root, and which merely lead to one.
+
+    A cube leads to a root if its target, where Newton's step from its centre lands, is near that root.
+    """
+    covered = explained = spread(0.0) > 1  # false in every lane
     for index in range(len(roots)):
         offsets = _from_nearest_image(centres, roots[index], domain)
         reach = _read(roots[index], REACH)
@@ -307,24 +376,16 @@ def _near_known_roots(
 
 @inline
 def _add_root(roots: np.ndarray, count: int, domain: Domain, lead: float, root: Root) -> bool:
-    """Write a root in row `count`, unless it may be one that is listed.
+    """Write a root in row `count`, unless it may be one that is already listed. Return whether it was new.
 
-    A new root that is wrongly passed over is never covered, so the search ends in doubt about it.
+    If a new root is wrongly skipped, no known root covers its cube, so the search ends in doubt about it.
     """
     for index in range(count):
         offset = _from_nearest_image(root.point, roots[index], domain)
         if bits(_within(offset, root.error + _read(roots[index], ERROR) + 1e-14)):
             return False
-    _write(roots[count], 0, root.point, 0)
+    _write(roots[count], _POINT, root.point, 0)
     _write(roots[count], ERROR, root.error, 0)
     _write(roots[count], REACH, root.reach, 0)
     roots[count, T], roots[count, T_ERROR] = _time_of(roots[count], domain.length, lead)
     return True
-
-
-class Roots(NamedTuple):
-    """Rows with the columns above, and the greatest h and least t at which one may be missing."""
-
-    table: np.ndarray
-    doubt_h: float
-    doubt_t: float
