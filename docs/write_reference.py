@@ -108,12 +108,17 @@ def commands_page():
 
 
 def variables(declared):
+    """The standard error of a mean shares the mean's row."""
+    errors = {each.name for each in declared if each.description.startswith("standard error of mean_")}
     rows = []
     for each in declared:
+        if each.name in errors:
+            continue
         values = "; ".join(f"{number} {name.replace('_', ' ')}" for number, name in enumerate(each.flags))
         units = {None: "yours", "1": ""}.get(each.units, each.units)
         description = each.description + (f" ({values})" if values else "")
-        rows.append([f"`{each.name}`", description, ", ".join(each.dims), units, each.frame])
+        mark = " ±" if f"{each.name}_error" in errors else ""
+        rows.append([f"`{each.name}`{mark}", description, ", ".join(each.dims), units, each.frame])
     used = [column for column in range(5) if any(row[column] for row in rows)]
     header, *rows = (
         [row[i] for i in used] for row in [["Name", "Meaning", "Dimensions", "Units", "Frame"], *rows]
@@ -135,7 +140,8 @@ def variables_page():
     yield paragraph("""These are the variables of the dataset that `cl.run` and `cl.load` return. Each has its
         meaning in the attribute `long_name`. Each but your own and the parameters also has `units`. Work that
         is not yet done is 0 in
-        `verdict` and in the checksums, and NaN in the other values for a loop.""")
+        `verdict` and in the checksums, and NaN in the other values for a loop. A mean that is marked ± has
+        its standard error beside it, in a variable whose name ends in `_error`.""")
     yield table(
         ["Units or frame", "Meaning"],
         [
@@ -191,8 +197,8 @@ def variables_page():
     yield "## The dataset of a background"
     yield paragraph("""[`cl.background`](../how-to/background.md) returns these, and they are not in a store.
         For a sweep, all but `h2_omega_usual` also lie along its harmonics, cutoffs and scanned parameters.
-        The last three are there only for a sweep or a list of loops. Besides these, the coordinate
-        `assumptions` has the attributes as JSON, and `assumptions_checksum` ties that to the values.""")
+        The last three are there only for a sweep or a list of loops. Besides these,
+        `assumptions_checksum` ties each value to the assumptions in the attributes.""")
     yield variables([*background.COORDINATES, background.H2_OMEGA, background.USUAL, *background.OF_SAMPLES])
     yield "## The dataset of a rate of bursts"
     yield paragraph("""[`cl.burst_rate`](../how-to/bursts.md) returns these, along with `gmu`, `frequency` and

@@ -69,7 +69,9 @@ def test_the_reference_has_every_variable_and_each_has_units():
     for seed in (1, 2):
         cl.run(config | {"seed": seed, "measure": names_offered()}, f"{seed}.zarr", workers=1)
     dataset, page = cl.load("1.zarr", "2.zarr"), (DOCS / "reference" / "variables.md").read_text()
-    assert [name for name in dataset.variables if f"| `{name}` |" not in page] == []
+    listed = {*re.findall(r"^\| `(\w+)`", page, re.MULTILINE)}
+    listed |= {f"{name}_error" for name in re.findall(r"^\| `(\w+)` ±", page, re.MULTILINE)}
+    assert set(dataset.variables) - listed == set()
     assert [
         name for name, each in dataset.variables.items() if not {"long_name", "units"} <= {*each.attrs}
     ] == []
