@@ -17,9 +17,10 @@ from cosmicloops.measures.subject import Subject
 from cosmicloops.measures.variables import REST_FRAME, Variable, column
 from cosmicloops.physics.radiation.bins import BIN_EDGES
 
-# The power of a daughter's rest mass by which it counts, for each choice of the loops of a background.
+# A daughter counts by its rest mass to this power, for each choice of the loops of a background.
 MASS_POWERS = {"daughters": 1.0, "cascades": 1.5}
-_CLASS_EDGES = (55, 72, 100, 150)  # of Γ at birth. They are part of the store format.
+# These values of Γ at birth divide the classes. They are part of the store format.
+_CLASS_EDGES = (55, 72, 100, 150)
 CLASSES = len(_CLASS_EDGES) + 1
 
 
@@ -35,33 +36,35 @@ def _by_class(dim: str, size: int) -> dict[Variable, np.ndarray]:
 
 
 def _sums(name: str, dim: str, spectrum_of: Callable[[Subject], np.ndarray]) -> list[BatchSum]:
-    return [
-        BatchSum(
-            column(
-                f"{name}_for_{loops}",
-                f"power in the bin, times (rest length/2π)^{power:g}, summed over one class of daughters",
-                POWER,
-                dims=(f"class_and_{dim}",),
-                frame=REST_FRAME,
-            ),
-            partial(_in_its_class, spectrum_of, power),
+    """Declare a weighted sum of the daughters' spectra for each of the `MASS_POWERS`."""
+    sums = []
+    for loops, power in MASS_POWERS.items():
+        total = column(
+            f"{name}_for_{loops}",
+            f"power in the bin, times (rest length/2π)^{power:g}, summed over one class of daughters",
+            POWER,
+            dims=(f"class_and_{dim}",),
+            frame=REST_FRAME,
         )
-        for loops, power in MASS_POWERS.items()
-    ]
+        sums.append(BatchSum(total, partial(_in_its_class, spectrum_of, power)))
+    return sums
 
 
 def _in_its_class(
     spectrum_of: Callable[[Subject], np.ndarray], power: float, daughter: Subject
 ) -> np.ndarray:
+    """Return one daughter's term of a sum: its weighted spectrum in its own class, and 0 in the others."""
     spectrum = spectrum_of(daughter)
+    gamma_at_birth = spectrum[: len(BIN_EDGES)].sum()
+    weight = (daughter.loop.rest_length / math.tau) ** power
     terms = np.zeros((CLASSES, len(spectrum)))
-    terms[class_of(spectrum[: len(BIN_EDGES)].sum())] = (
-        daughter.loop.rest_length / math.tau
-    ) ** power * spectrum
+    terms[class_of(gamma_at_birth)] = weight * spectrum
     return terms.ravel()
 
 
 class _OnlySums(Quantity):
+    """A quantity of the daughters that has no columns, and is kept only as sums over each batch."""
+
     populations = (Daughters,)
     is_in_tables = False
 
@@ -70,7 +73,7 @@ class _OnlySums(Quantity):
 
 
 class WeightedSpectra(_OnlySums):
-    """It adds `daughters` and `radiation`, and sums the daughters' spectra with the background's weights."""
+    """The daughters' spectra, summed with the background's weights. It adds `daughters` and `radiation`."""
 
     name = "background"
     bins = _by_class("n_bin", len(BIN_EDGES))
@@ -81,6 +84,8 @@ class WeightedSpectra(_OnlySums):
 
 
 class WeightedStages(_OnlySums):
+    """The spectra of the daughters' lives at each stage, summed with the background's weights."""
+
     name = "background_stages"
     bins = _by_class("output_bin", OUTPUT_SIZE)
     implied_by = ("daughters", "evaporation")

@@ -13,7 +13,7 @@ from cosmicloops.measures.subject import Subject
 from cosmicloops.measures.summaries import Count, Mean, Ratio, Sample, Summary
 from cosmicloops.measures.variables import REST_FRAME, Variable, column
 
-# The nodes are part of the store format. They are those of the lattice of the background.
+# The nodes are part of the store format. They lie on the lattice that the background is summed on.
 STRENGTH_NODES = np.exp(np.arange(-40, 25) / 8)
 _NODE = Variable("strength_node", ("strength_node",), "f8", "strength of a cusp", frame=REST_FRAME)
 
@@ -30,7 +30,7 @@ _UNKNOWN = (
 
 
 class Bursts(Quantity):
-    """It adds `radiation`, and keeps what `burst_rate` needs. The widest beams are limited, as in a rate."""
+    """What `burst_rate` needs of the cusps. It adds `radiation`, and limits wide beams as a rate does."""
 
     name = "bursts"
     columns = (_COUNT, _STRENGTH, _TAIL, BEAMS)
@@ -55,10 +55,11 @@ class Bursts(Quantity):
         from cosmicloops.physics.cusp_beams import all_beams_of
 
         doubt = all_beams_of(piece_of(subject.loop)).doubt
-        return doubt and f"Its cusps have no strengths, as {doubt}."
+        return f"Its cusps have no strengths, as {doubt}." if doubt else ""
 
     def summaries(self, population: Population) -> Sequence[Summary]:
-        summaries = [Mean(_COUNT), Mean(_STRENGTH), Mean(_TAIL), Count("", "", _is_unknown, _UNKNOWN)]
+        caveat = Count(name="", description="", where=_is_unknown, warning=_UNKNOWN)
+        summaries = [Mean(_COUNT), Mean(_STRENGTH), Mean(_TAIL), caveat]
         if not isinstance(population, Daughters):
             return summaries
         count = column("cusps_by_mass", "cusps of a daughter, weighted by its rest mass")
@@ -85,6 +86,7 @@ def _is_unknown(sample: Sample) -> np.ndarray:
 
 
 def _mass(sample: Sample) -> np.ndarray:
+    """Return each daughter's rest mass over the tension, or 0 if its cusps' strengths are not known."""
     speed_squared = sum(sample[f"velocity_{axis}"] ** 2 for axis in "xyz")
     mass = sample["length"] * np.sqrt(np.maximum(0, 1 - speed_squared))
     return np.where(sample[_COUNT.name] >= 0, mass, 0)

@@ -19,7 +19,7 @@ _COMPLETE = column(
 
 
 class Cusps(Quantity):
-    """The means leave out any loop whose count of cusps is not proved to be complete."""
+    """The number of cusps in a period. The means leave out any loop whose count is not proved complete."""
 
     name = "cusps"
     columns = (_COUNT, _COMPLETE)
@@ -39,4 +39,5 @@ class Cusps(Quantity):
         if not isinstance(population, AllLoops):
             return [mean]
         description = "loops left out of the means, as their count is not proved"
-        return [Count("n_cusps_degenerate", description, lambda sample: sample["cusps_complete"] == 0), mean]
+        degenerate = Count("n_cusps_degenerate", description, lambda sample: sample["cusps_complete"] == 0)
+        return [degenerate, mean]

@@ -20,7 +20,7 @@ _KINKS = column("kinks", "kinks made by splits, in both halves", dtype="i4")
 
 
 class Basics(Quantity):
-    """Each batch has a list of its final daughters, padded with NaN. `cl.daughters` makes a table of them."""
+    """A list of each batch's final daughters, padded with NaN. `cl.daughters` makes a table of them."""
 
     name = "daughters"
     columns = (
@@ -59,8 +59,8 @@ class Basics(Quantity):
             Count("n_parents_decided", description, _is_first),
             Ratio(
                 column("daughter_count", "number of daughters of a first loop"),
-                lambda _: np.ones(()),
-                _is_first,
+                top=lambda _: np.ones(()),
+                bottom=_is_first,
             ),
             Mean(_KINKS),
             Mean(
@@ -75,4 +75,5 @@ class Basics(Quantity):
 
 
 def _is_first(sample: Sample) -> np.ndarray:
+    """Return which slots hold the first daughter of a decided cascade. That marks each parent once."""
     return sample.counted & is_first_daughter(sample["loop"])

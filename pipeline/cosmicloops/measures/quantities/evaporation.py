@@ -58,7 +58,8 @@ _BY_STAGE = {
 }
 _SIZES = {"evaporated": len(STAGES), "n_bin": len(BIN_EDGES), "band": len(BAND_EDGES)}
 
-# The background needs each life's spectrum at birth, and then all that it radiates in each of finer stages.
+# The background needs each life's spectrum at birth, and then all that the life radiates in each stage. Those
+# are the background's own stages, which are finer than `STAGES`.
 _AT_BIRTH = column(
     "life_spectrum_at_birth", "power of its polygon in the bin", POWER, dims=("n_bin",), frame=REST_FRAME
 )
@@ -89,7 +90,7 @@ def _coordinate(name: str, dtype: str, description: str) -> Variable:
 
 
 def _flat_bins(dim: str) -> dict[Variable, np.ndarray]:
-    """Return the coordinate of a sum, in which the stages and another dimension are laid out as one."""
+    """Return the coordinate of a sum in which the stages and another dimension are flattened into one."""
     description = f"stage number times {_SIZES[dim]}, plus {dim} number"
     return {_coordinate(f"evaporated_and_{dim}", "i8", description): np.arange(len(STAGES) * _SIZES[dim])}
 
@@ -109,7 +110,7 @@ _BINS = {
 
 
 class Evaporation(Quantity):
-    """Each stable loop is followed as by `evaporate`, with its splits, until 70% of its mass has gone."""
+    """The life of each stable loop, as `evaporate` follows it with splits, until 70% of its mass has gone."""
 
     name = "evaporation"
     columns = (_STATUS, *_NUMBERS, _AT_BIRTH, _OUTPUT)
@@ -131,9 +132,9 @@ class Evaporation(Quantity):
 
     def sums(self, population: Population) -> Sequence[BatchSum]:
         by_stage = [BatchSum(_sum_of(each), partial(_by_stage, name)) for name, each in _BY_STAGE.items()]
-        return (
-            by_stage if isinstance(population, Daughters) else [*by_stage, BatchSum(_OUTPUT_SUM, output_of)]
-        )
+        if isinstance(population, Daughters):
+            return by_stage
+        return [*by_stage, BatchSum(_OUTPUT_SUM, output_of)]
 
     def name_of_daughter_sums(self) -> str:
         return "daughter_stages"
@@ -171,8 +172,10 @@ def output_of(subject: Subject) -> np.ndarray:
 
 
 def _by_stage(name: str, subject: Subject) -> np.ndarray:
+    """Return one of a life's lists by stage, with 0 in place of NaN. It is all 0 if the loop has no life."""
     size = math.prod(_shape(_BY_STAGE[name]))
-    return np.broadcast_to(np.nan_to_num(subject.life["by_stage"].get(name, 0.0)), size)
+    values = subject.life["by_stage"].get(name, 0.0)
+    return np.broadcast_to(np.nan_to_num(values), size)
 
 
 def _shape(by_stage: Variable) -> tuple[int, ...]:
@@ -180,6 +183,7 @@ def _shape(by_stage: Variable) -> tuple[int, ...]:
 
 
 def _sum_of(by_stage: Variable) -> Variable:
+    """Declare the sum of a column over a batch's lives, with its dimensions flattened into one."""
     description = f"{by_stage.description}, summed over the batch's lives"
     dims = ("_and_".join(by_stage.dims),)
     return replace(by_stage, name=f"{by_stage.name}_sum", dims=dims, description=description)

@@ -13,7 +13,7 @@ from cosmicloops.measures.subject import Subject
 from cosmicloops.measures.summaries import Count, Mean, Summary, Total
 from cosmicloops.measures.variables import DRAWN_FRAME, Variable, column
 
-# A loop shorter than two cutoffs has no crossing that counts: the cutoff ended its cascade.
+# A loop shorter than two cutoffs can have no crossing that counts, so the cutoff is what ended its cascade.
 NEAR_CUTOFF = 2
 
 # Each bin runs from its coordinate to the next. The first and the last are open-ended.
@@ -58,7 +58,7 @@ _COUNTS = {
 
 
 class Fragments(Quantity):
-    """Each loop is followed to its final daughters. The end bins of the histograms are open."""
+    """Each loop's cascade, with histograms of its final daughters. Their end bins are open."""
 
     name = "fragments"
     columns = (*AVERAGED, _DECIDED)
@@ -93,6 +93,7 @@ class Fragments(Quantity):
 
 
 def _histogram(name: str, subject: Subject) -> np.ndarray:
+    """Return how many of a loop's final daughters fall in each bin of length, speed or kinks."""
     daughters = subject.cascade.daughters
     if name == "speed":
         values = [math.hypot(*daughter.velocity.tolist()) for daughter in daughters]

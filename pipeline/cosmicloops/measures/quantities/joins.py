@@ -7,7 +7,7 @@ from cosmicloops.measures.variables import column
 
 
 class Joins(Quantity):
-    """The joins of each cascade are counted. A sweep has this measure if it has `rejoin: true`."""
+    """The number of joins in each cascade. A sweep has this measure if it has `rejoin: true`."""
 
     name = "joins"
     columns = (column("n_joins", "joins in the cascade", dtype="i4"),)

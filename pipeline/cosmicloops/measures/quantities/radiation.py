@@ -12,7 +12,7 @@ from cosmicloops.measures.variables import DRAWN_FRAME, REST_FRAME, Variable, co
 from cosmicloops.physics.radiation.bins import BIN_EDGES
 
 POWER = "G mu^2"
-# The edges are part of the store format. The last bin of each is open.
+# The edges of the bins of n and of Γ are part of the store format. The last bin of each is open.
 N_BIN = Variable("n_bin", ("n_bin",), "i8", "lowest harmonic n of the radiation in the bin")
 _GAMMA_BIN = Variable(
     "gamma_bin", ("gamma_bin",), "f8", "lower edge of a bin of gamma", POWER, frame=REST_FRAME
@@ -36,7 +36,7 @@ _ROUGH = (
 
 
 class Radiation(Quantity):
-    """Each stable loop gets its Γ to `radiation_rtol`. The last bin of each distribution is open."""
+    """The radiation of each stable loop, with Γ to `radiation_rtol`. Each distribution's last bin is open."""
 
     name = "radiation"
     columns = (_GAMMA, _ERROR, _ROCKET, _SPECTRUM)
@@ -63,9 +63,9 @@ class Radiation(Quantity):
 
     def summaries(self, population: Population) -> Sequence[Summary]:
         description = "{loops} with a finite gamma, which alone are in the means"
-        lifetime = (
-            [Ratio(_LIFETIME, _energy_times_life, _energy)] if isinstance(population, Daughters) else []
-        )
+        lifetime = []
+        if isinstance(population, Daughters):
+            lifetime.append(Ratio(_LIFETIME, _energy_times_life, _energy))
         return [
             Count(
                 "n_{prefix}radiating", description, lambda sample: _radiates(sample) & (sample.weights > 0)
@@ -75,7 +75,7 @@ class Radiation(Quantity):
             *lifetime,
             MeanOfSums(_SPECTRUM, BIN_EDGES.shape, _SPECTRUM_SUM.name, _radiates),
             Distribution(_GAMMA, _GAMMA_BINS),
-            Count("", "", _is_rough, _ROUGH),
+            Count(name="", description="", where=_is_rough, warning=_ROUGH),
         ]
 
 
@@ -89,13 +89,18 @@ def _radiates(sample: Sample) -> np.ndarray:
 
 
 def _is_rough(sample: Sample) -> np.ndarray:
+    """Return which members have a Γ whose error is above the tolerance that was asked for."""
     return _radiates(sample) & (sample["gamma_error"] > sample.settings.radiation_rtol * sample["gamma"])
 
 
 def _energy(sample: Sample) -> np.ndarray:
+    """Return each daughter's share of its first loop's energy, or 0 if it is left out of the means."""
     return np.where(_radiates(sample), sample["length"] / (2 * np.pi), 0)
 
 
 def _energy_times_life(sample: Sample) -> np.ndarray:
-    """A daughter of energy E lasts for E/(ΓGμ²) in the first loop's frame, whatever its speed."""
+    """Return each daughter's energy times its lifetime.
+
+    A daughter of energy E lasts for E/(ΓGμ²) in the first loop's frame, whatever its speed.
+    """
     return np.where(_radiates(sample), _energy(sample) ** 2 / sample["gamma"], 0)

@@ -27,7 +27,7 @@ _COMPONENTS = tuple(
 
 
 class Shape(Quantity):
-    """The radii are averaged over a period. A loop that moves at the speed of light has no values."""
+    """The angular momentum, and the radii averaged over a period. A loop at the speed of light has none."""
 
     name = "shape"
     columns = (*SIZES, *_COMPONENTS)
