@@ -20,41 +20,41 @@ class Sampling(ABC):
     name: str
     identity: tuple[str, ...]  # what it adds to a checksum, which is part of the store format
     is_weighted: bool
-    measures: tuple[type[Measure], ...]  # which every such sweep takes; the first gives the verdicts
-    loops_tested: str  # the name of the summary variable that counts them
-    laws: dict[str, Law]  # to fit
+    measures: tuple[type[Measure], ...]  # Every such sweep takes these, and the first gives the verdicts.
+    loops_tested: str  # the name of the summary variable that counts the loops tested
+    laws: dict[str, Law]  # the laws that are fitted to p_stab
 
     def check(self, config: Keys) -> None:  # noqa: B027
         """Raise a ValueError if the config asks for what this sampling cannot give."""
 
     def warning(self, config: Keys) -> str:
-        """What to say before the time is spent, if some of the estimates could never be relied on."""
+        """Return any warning to give before the run, as when some estimates could never be relied on."""
         return ""
 
     @abstractmethod
     def describe(self, config: Keys) -> str:
-        """The end of a report's title."""
+        """Return the words that name this sampling at the end of a report's title."""
 
     @abstractmethod
     def draw(self, origin: Origin, harmonic: int, numbers: np.ndarray) -> Iterator[Drawn]:
-        """The loops with these numbers, which ascend."""
+        """Yield the loops with these numbers, which must ascend."""
 
     @abstractmethod
     def loops_drawn_together(self, config: Keys) -> int:
-        """How many loops share their random numbers, so that one costs as much to draw as all."""
+        """Return how many loops share their random numbers, so that drawing one costs as much as all."""
 
     @abstractmethod
     def stable_counts(self, batches: Arrays) -> np.ndarray:
-        """What `is_precise` needs to know, with a row for each batch."""
+        """Return the counts of stable loops that `is_precise` needs, with a row for each batch."""
 
     @abstractmethod
     def blank_counts(self, config: Keys, batches: int) -> np.ndarray:
-        """Room for the `stable_counts` of this many batches."""
+        """Return an array of zeros that can hold the `stable_counts` of this many batches."""
 
     @abstractmethod
     def is_precise(self, config: Keys, counts: np.ndarray, relative_error: float) -> bool:
-        """Whether batches with these `stable_counts` give p_stab to this relative error at every cutoff."""
+        """Say whether these `stable_counts` give p_stab to this relative error at every cutoff."""
 
     @abstractmethod
     def counts_to_fit(self, summary: Mapping[Any, Any]) -> tuple[np.ndarray, np.ndarray]:
-        """The successes and the trials of a binomial experiment that is as precise as each estimate."""
+        """Return the successes and trials of a binomial experiment that is as precise as each estimate."""

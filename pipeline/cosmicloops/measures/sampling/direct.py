@@ -31,46 +31,9 @@ _ALWAYS_OR_NEVER = "Return them for every loop or for none. A store that began w
 _DENSE = 4  # Drawing a smooth loop alone costs about as much as drawing this many in a row.
 
 
-def draw_users(origin: Origin, harmonic: int, numbers: np.ndarray) -> Iterator[Drawn]:
-    """Loops are grouped by their own form, so that no verdict depends on a loop's neighbours."""
-    groups = defaultdict(list)
-    others: dict[int, AnyLoop] = {}
-    drawn: dict[int, dict[str, Any]] = {}
-    with origin.code.active():
-        call = origin.caller(origin.family_name, harmonic)
-        for number in numbers.tolist():
-            loop = call(
-                number, generator_of_loop(origin.seed, harmonic, number), harmonic, **origin.parameters
-            )
-            if isinstance(loop, tuple) and len(loop) == 2 and isinstance(loop[0], AnyLoop):
-                drawn[number] = _read_drawn_numbers(call, number, loop[1])
-                loop = loop[0]
-                if origin.record and not origin.record.quantities:
-                    raise call.returned(number, "numbers beside its loop", _ALWAYS_OR_NEVER)
-            if not isinstance(loop, AnyLoop):
-                raise call.returned(number, describe(loop), _BUILD_A_LOOP)
-            if not isinstance(loop, Loop) and origin.must_be_smooth:
-                raise call.returned(
-                    number, "a loop with kinks", "The grid needs smooth loops: leave out method."
-                )
-            if isinstance(loop, Loop) and not loop.rounding and loop.scale == 1:  # A batch keeps neither.
-                groups[len(loop.a), len(loop.b), is_odd(loop)].append((number, loop))
-            else:
-                others[number] = loop
-    if others:
-        yield Drawn(harmonic, np.array(list(others)), list(others.values()), (0, 0), drawn_numbers=drawn)
-    for (*halves, _), members in groups.items():
-        own, loops = zip(*members, strict=True)
-        yield Drawn(harmonic, np.array(own), stack(loops), (halves[0], halves[1]), drawn_numbers=drawn)
-
-
-def _read_drawn_numbers(call: Caller, number: int, values: object) -> dict[str, float | np.ndarray]:
-    if not isinstance(values, Mapping) and not hasattr(values, "_asdict"):
-        raise call.returned(number, f"a pair that ends in {describe(values)}", _NAME_THE_NUMBERS)
-    return read_values(call, number, "", values)
-
-
 class Direct(Sampling):
+    """The sampling in which each loop is drawn independently, and counts once."""
+
     name = "direct"
     identity = ()
     is_weighted = False
@@ -92,25 +55,34 @@ class Direct(Sampling):
         return 1
 
     def stable_counts(self, batches: Arrays) -> np.ndarray:
-        """The smallest cutoff has the fewest stable loops, and so the largest relative error."""
+        """Count each batch's stable loops at the smallest cutoff.
+
+        That cutoff has the fewest stable loops, and so the largest relative error.
+        """
         return count_by_batch(batches["verdict"][0], Verdict.STABLE).astype(np.int32)
 
     def blank_counts(self, config: Keys, batches: int) -> np.ndarray:
         return np.zeros(batches, np.int32)
 
     def is_precise(self, config: Keys, counts: np.ndarray, relative_error: float) -> bool:
-        """The binomial relative error of k stable loops is √((1 − p)/k).
+        """Say whether the binomial relative error, which for k stable loops is √((1 − p)/k), is small enough.
 
-        One extra unstable loop is counted, or a first few that are all stable would look exact.
+        One extra unstable loop is counted. Otherwise a first few loops that are all stable would look exact.
         """
         stable = int(counts.sum())
-        return 1 - stable / (len(counts) * config.batch_size + 1) <= stable * relative_error**2
+        loops = len(counts) * config.batch_size + 1
+        return 1 - stable / loops <= stable * relative_error**2
 
     def counts_to_fit(self, summary: Mapping[Any, Any]) -> tuple[np.ndarray, np.ndarray]:
-        return np.asarray(summary["n_stable"]), np.asarray(summary["n_loops"] - summary["n_undecided"])
+        decided = summary["n_loops"] - summary["n_undecided"]
+        return np.asarray(summary["n_stable"]), np.asarray(decided)
 
 
 def _draw_built_in(family: BuiltInFamily, seed: int, harmonic: int, numbers: np.ndarray) -> Drawn:
+    """Draw the loops with these numbers from a built-in family.
+
+    If the numbers are close together, it is quicker to draw their whole span and drop the unwanted loops.
+    """
     halves = family.halves(harmonic)
     first = int(numbers[0])
     span = int(np.ptp(numbers)) + 1
@@ -121,6 +93,48 @@ def _draw_built_in(family: BuiltInFamily, seed: int, harmonic: int, numbers: np.
     if not isinstance(singles[0], LoopBatch):
         return Drawn(harmonic, numbers, [loop for (loop,) in singles], halves)
     series, drifts, steps = zip(*singles, strict=True)
-    return Drawn(
-        harmonic, numbers, LoopBatch(np.concatenate(series), np.concatenate(drifts), steps[0]), halves
-    )
+    batch = LoopBatch(np.concatenate(series), np.concatenate(drifts), steps[0])
+    return Drawn(harmonic, numbers, batch, halves)
+
+
+def draw_users(origin: Origin, harmonic: int, numbers: np.ndarray) -> Iterator[Drawn]:
+    """Yield the loops with these numbers from a user's family, in groups that the kernels can take together.
+
+    Each loop's group depends only on its own form, so that no verdict depends on a loop's neighbours.
+    """
+    groups = defaultdict(list)
+    others: dict[int, AnyLoop] = {}
+    drawn: dict[int, dict[str, Any]] = {}
+    with origin.code.active():
+        call = origin.caller(origin.family_name, harmonic)
+        for number in numbers.tolist():
+            generator = generator_of_loop(origin.seed, harmonic, number)
+            loop = call(number, generator, harmonic, **origin.parameters)
+            if isinstance(loop, tuple) and len(loop) == 2 and isinstance(loop[0], AnyLoop):
+                drawn[number] = _read_drawn_numbers(call, number, loop[1])
+                loop = loop[0]
+                if origin.record and not origin.record.quantities:
+                    raise call.returned(number, "numbers beside its loop", _ALWAYS_OR_NEVER)
+            if not isinstance(loop, AnyLoop):
+                raise call.returned(number, describe(loop), _BUILD_A_LOOP)
+            if not isinstance(loop, Loop) and origin.must_be_smooth:
+                raise call.returned(
+                    number, "a loop with kinks", "The grid needs smooth loops: leave out method."
+                )
+            # A `LoopBatch` cannot hold a loop's rounding or its scale.
+            if isinstance(loop, Loop) and not loop.rounding and loop.scale == 1:
+                groups[len(loop.a), len(loop.b), is_odd(loop)].append((number, loop))
+            else:
+                others[number] = loop
+    if others:
+        yield Drawn(harmonic, np.array(list(others)), list(others.values()), (0, 0), drawn_numbers=drawn)
+    for (a_size, b_size, _), members in groups.items():
+        own_numbers, loops = zip(*members, strict=True)
+        yield Drawn(harmonic, np.array(own_numbers), stack(loops), (a_size, b_size), drawn_numbers=drawn)
+
+
+def _read_drawn_numbers(call: Caller, number: int, values: object) -> dict[str, float | np.ndarray]:
+    """Check and return the named numbers that a user's family gave beside a loop."""
+    if not isinstance(values, Mapping) and not hasattr(values, "_asdict"):
+        raise call.returned(number, f"a pair that ends in {describe(values)}", _NAME_THE_NUMBERS)
+    return read_values(call, number, "", values)

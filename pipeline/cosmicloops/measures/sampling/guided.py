@@ -18,6 +18,8 @@ from cosmicloops.statistics.weighted import LEAST_SAMPLES, Estimate, equivalent_
 
 
 class Guided(Sampling):
+    """The sampling in which loops are steered towards stability, and count by their weights."""
+
     name = "guided"
     identity = ("guided",)
     is_weighted = True
@@ -36,8 +38,10 @@ class Guided(Sampling):
             raise ValueError(
                 f"{key}: guided loops stand only for the stable ones, which never split; leave this key out"
             )
-        if of_all := [name for name in config.measure if not is_for_stable_loops(name)]:
-            asked = of_all[-1]  # fragments may have added daughters before it
+        of_all = [name for name in config.measure if not is_for_stable_loops(name)]
+        if of_all:
+            # Name the last, as `fragments` may have put `daughters` before itself without being asked.
+            asked = of_all[-1]
             raise ValueError(
                 "measure: guided loops are a fair sample only of the stable ones, so "
                 f"{asked} has no mean over all. Put a function of your own under measure_stable, "
@@ -56,27 +60,34 @@ class Guided(Sampling):
         halves = origin.family.halves(harmonic)
         is_isotropic = origin.family.parameters["angles"] == "isotropic"
         sequence = GuidedLoops(origin.seed, halves, is_isotropic, origin.batch_size)
-        for own in np.split(numbers, np.flatnonzero(np.diff(numbers // origin.batch_size)) + 1):
-            loops, weights = sequence.draw(own)
-            yield Drawn(harmonic, own, loops, halves, weights)
+        batch_starts = np.flatnonzero(np.diff(numbers // origin.batch_size)) + 1
+        for of_batch in np.split(numbers, batch_starts):
+            loops, weights = sequence.draw(of_batch)
+            yield Drawn(harmonic, of_batch, loops, halves, weights)
 
     def loops_drawn_together(self, config: Keys) -> int:
         return config.batch_size
 
     def stable_counts(self, batches: Arrays) -> np.ndarray:
-        """Any cutoff may have the largest relative error, so a row has the summed weights at each."""
+        """Return the summed weights of the stable loops, by batch and cutoff.
+
+        All the cutoffs are kept, as any of them may have the largest relative error.
+        """
         return weights_of(batches, Verdict.STABLE).sum(axis=-1).T
 
     def blank_counts(self, config: Keys, batches: int) -> np.ndarray:
         return np.zeros((batches, len(config.cutoffs)))
 
     def is_precise(self, config: Keys, counts: np.ndarray, relative_error: float) -> bool:
-        """The batches must be many in effect, or a first few that happen to agree would look precise."""
+        """Say whether the error is small enough, and the effective number of batches large enough.
+
+        Without the second test, a first few batches that happen to agree would look precise.
+        """
         mean, error, effective = estimate(np.array(len(counts)), counts.sum(axis=0), (counts**2).sum(axis=0))
         return bool(((error <= relative_error * mean) & (effective >= LEAST_SAMPLES)).all())
 
     def counts_to_fit(self, summary: Mapping[Any, Any]) -> tuple[np.ndarray, np.ndarray]:
-        """An estimate that is not reliable has no trials."""
+        """Return the equivalent successes and trials, which are both 0 where an estimate is not reliable."""
         names = ("p_stable", "p_stable_error", "n_effective_batches")
         stable, trials = equivalent_counts(Estimate(*(np.asarray(summary[name]) for name in names)))
         reliable = np.asarray(summary["p_stable_reliable"])
