@@ -1,8 +1,8 @@
 """The lives of loops, as sweeps and tables keep them.
 
-A life costs so much that no quantity follows one itself. It asks a `LifeBook`, which gives the lives that it
-holds, and notes the others. The runner has those followed one at a time and saves each, and then has the
-measure run again.
+A life costs so much that no quantity follows one itself. A quantity asks a `LifeBook`, which gives the lives
+that it holds and notes the missing ones. The runner follows each missing life as a task of its own, saves
+it, and then runs the measure again.
 """
 
 import hashlib
@@ -19,9 +19,9 @@ from cosmicloops.support.output_stages import shares_reached
 STAGES = stages_up_to(USUAL_END)
 STATUSES = ("sound", "doubtful", "impossible")
 
-# It has `numbers` for the whole life, a list for each name under `by_stage`, and a `note`. Its `output` is
-# the spectrum at birth, and then that of `whole_output` in each stage, times the share of the stage that it
-# reaches. It fits in JSON.
+# A summary of a life fits in JSON. It has `numbers` for the whole life, a list for each name under
+# `by_stage`, a `note` and an `output`. The output is a flat list of spectra: first the spectrum at birth, and
+# then one for each stage of `whole_output`, multiplied by the share of that stage that the life goes through.
 LifeSummary = dict[str, Any]
 NO_LIFE: LifeSummary = {"numbers": {}, "by_stage": {}, "output": 0.0, "note": ""}
 
@@ -33,44 +33,56 @@ class Whose(NamedTuple):
     number: int = 0
     cutoff: float | None = None
     daughter: int = 0
-    length: float = 0.0  # that of the daughter, as a check
+    length: float = 0.0  # the daughter's length, which is used to check that the right one was found
 
     def of_daughter(self, cutoff: float, daughter: int, length: float) -> "Whose":
         return Whose(self.harmonic, self.number, cutoff, daughter, length)
 
 
 class LifeBook:
+    """The lives that have been followed, and the loops whose lives were asked for but are `missing`."""
+
     def __init__(self, held: Mapping[str, LifeSummary] | None = None) -> None:
-        self._held, self.missing = held or {}, dict[str, tuple[Whose, AnyLoop]]()
+        self._held = held or {}
+        self.missing: dict[str, tuple[Whose, AnyLoop]] = {}
 
     @property
     def wanted(self) -> dict[str, Whose]:
+        """The loop to which each missing life belongs, by the key of the life."""
         return {key: whose for key, (whose, _) in self.missing.items()}
 
     def life_of(self, loop: AnyLoop, segments: int, wanted: Whose) -> LifeSummary:
-        """If the book does not hold this loop's life, it notes that, and gives a blank one."""
-        if (key := _key(loop, segments)) not in self._held:
+        """Return a loop's life. If the book does not hold it, note that it is missing and return a blank."""
+        key = _key(loop, segments)
+        if key not in self._held:
             self.missing.setdefault(key, (wanted, loop))
         return self._held.get(key, NO_LIFE)
 
 
 def _key(loop: AnyLoop, segments: int) -> str:
-    """A name for a life, made from a few points of the string.
+    """Return a name for a life, made from a few points of the string.
 
-    So a daughter that appears at two cutoffs is followed once, and a loop that changed code draws is followed
-    afresh. Workers of different kinds may differ in the last digits, so those are rounded away.
+    So a daughter that appears at two cutoffs is followed only once, and if edited code draws a different
+    loop, that loop is followed afresh. Workers of different kinds may differ in the last digits, so those are
+    rounded away.
     """
-    points = loop.position(loop.length * np.array([0, 0.13, 0.41, 0.77]), loop.birth + 0.1 * loop.length)
-    numbers = np.round([loop.length, *(points - points[0]).ravel() / loop.length], 7) + 0.0
+    sigma = loop.length * np.array([0, 0.13, 0.41, 0.77])
+    points = loop.position(sigma, loop.birth + 0.1 * loop.length)
+    offsets = (points - points[0]).ravel() / loop.length
+    numbers = np.round([loop.length, *offsets], 7) + 0.0  # Adding zero turns −0.0 into 0.0.
     return hashlib.sha256(repr([segments, *numbers.tolist()]).encode()).hexdigest()[:24]
 
 
 def impossible_life(why: str) -> LifeSummary:
+    """Return the summary for a loop that could not be evolved, with the reason as its note."""
     return NO_LIFE | {"numbers": {"status": STATUSES.index("impossible")}, "note": why}
 
 
 def follow_life(loop: AnyLoop, segments: int, on_progress: Callable[[float], None]) -> LifeSummary:
-    """As `evaporate` does by default. A loop that cannot be evolved must not stop the others."""
+    """Follow a loop's life with the defaults of `evaporate`, and return its summary.
+
+    A loop that cannot be evolved must not stop the others, so its life is marked as impossible.
+    """
     from cosmicloops.physics.evaporation.life import life_of
     from cosmicloops.physics.evaporation.output import whole_output
 
@@ -93,13 +105,13 @@ def follow_life(loop: AnyLoop, segments: int, on_progress: Callable[[float], Non
         "recoil": np.linalg.norm(history["recoil"][-1]),
         "mismatch": np.abs(history["energy_mismatch"]).max(),
     }
-    by_stage = history | {"crossed": (crossing <= STAGES) * 1.0}
+    by_stage = history | {"crossed": (crossing <= STAGES).astype(float)}
     names = ("gamma", "time", "crossed", "shed", "cusps", "sharpest_bend", "spectrum", "wiggles")
+    spectrum_at_birth = history["spectrum"][0]
+    later_spectra = output.powers * shares_reached(output.radiated)[:, None]
     return {
         "numbers": {name: float(value) for name, value in numbers.items()},
         "by_stage": {name: by_stage[name].ravel().tolist() for name in names},
-        "output": np.append(
-            history["spectrum"][0], output.powers * shares_reached(output.radiated)[:, None]
-        ).tolist(),
+        "output": np.append(spectrum_at_birth, later_spectra).tolist(),
         "note": life.note,
     }

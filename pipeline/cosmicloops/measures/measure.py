@@ -19,7 +19,7 @@ PARENT = "daughter_loop"  # the column that gives each daughter's first loop
 
 
 class QuantityMeasure(Measure):
-    """It stores these `columns` of the quantity for each member, and these `sums` for each batch."""
+    """A quantity taken on a population. It stores `columns` for each member, and `sums` for each batch."""
 
     def __init__(
         self,
@@ -35,7 +35,7 @@ class QuantityMeasure(Measure):
         self.columns = {population.variable_of(each): each for each in columns}
         self._sums = {self._variable_of_sum(each.column): each for each in sums}
         self.per_batch = (*self.columns, *self._sums)
-        # A coordinate of a column that this store lacks is left out with it.
+        # If this store lacks a column, the coordinates that only that column uses are left out too.
         unused = {dim for each in quantity.columns for dim in each.dims} - self._dims_in_use()
         self.bins = {each: labels for each, labels in quantity.bins.items() if each.name not in unused}
         self.is_shared = self.per_batch[0].name == PARENT
@@ -53,7 +53,7 @@ class QuantityMeasure(Measure):
         return tuple(each.name for each in self.per_batch)
 
     def keeping(self, names: Sequence[str]) -> "QuantityMeasure":
-        """Return it with only the variables of these names, and in this order."""
+        """Return a copy of this measure that has only the named variables, in the order of `names`."""
         columns = [column for each, column in self.columns.items() if each.name in names]
         sums = [total for each, total in self._sums.items() if each.name in names]
         kept = QuantityMeasure(self.name, self.quantity, self.population, columns, sums)
@@ -61,23 +61,25 @@ class QuantityMeasure(Measure):
         return kept
 
     def _variable_of_sum(self, column: Variable) -> Variable:
+        """Return the variable that stores a column's sum over each batch."""
         prefix = self.population.prefix if self.quantity.columns else ""
         return replace(column, name=prefix + column.name, dims=(*POINT, "batch", *column.dims))
 
     @cached_property
     def _summaries(self) -> dict[str, tuple[Summary, Population]]:
-        """Each that its stored variables allow, with the population that it is taken over."""
+        """The summaries that the stored variables allow, each with the population that it is taken over."""
         held = {each.name for each in self.columns.values()}
         summed = {each.name for each in self._sums}
         found: dict[str, tuple[Summary, Population]] = {}
         for view in self.population.views:
             for summary in self.quantity.summaries(view):
                 if isinstance(summary, MeanOfSums):
-                    is_ours = view.prefix + summary.stored in summed
+                    is_possible = view.prefix + summary.stored in summed
                 else:
-                    is_ours = bool(held) and held.issuperset(summary.needs)
-                if is_ours:
-                    found[str(len(found))] = summary, view
+                    is_possible = bool(held) and held.issuperset(summary.needs)
+                if is_possible:
+                    key = str(len(found))
+                    found[key] = summary, view
         return found
 
     @cached_property
@@ -90,18 +92,18 @@ class QuantityMeasure(Measure):
 
     def compute(self, loops: Subjects, config: Keys, known: Arrays) -> Rows:
         wanted = self.deduce(known, ~known[self.checksum.name])
-        if isinstance(self.population, AllLoops) and (values := self.quantity.of_batch(loops.drawn.batch)):
-            return Rows.of_every_loop({each.name: values[each.name] for each in self.columns})
+        if isinstance(self.population, AllLoops):
+            of_batch = self.quantity.of_batch(loops.drawn.batch)
+            if of_batch:
+                return Rows.of_every_loop({each.name: of_batch[each.name] for each in self.columns})
         members = list(self.population.members(loops, config.cutoffs, wanted))
         rows = np.array([each.row for each in members], int)
         indices = np.array([each.loop for each in members], int)
         found = self._values_of(members, known)
-        values = {
-            variable.name: _stacked(
-                [each.get(column.name) for each in found], self.shape_of(column), column.blank
-            )
-            for variable, column in self.columns.items()
-        }
+        values: Arrays = {}
+        for variable, column in self.columns.items():
+            by_member = [each.get(column.name) for each in found]
+            values[variable.name] = _stacked(by_member, self.shape_of(column), column.blank)
         if self.is_shared:
             values[PARENT] = loops.drawn.numbers[indices] % config.batch_size
         for variable, total in self._sums.items():
@@ -115,14 +117,14 @@ class QuantityMeasure(Measure):
         """Return each member's values. A loop that is stable at several cutoffs is measured only once."""
         if not self.columns:
             return []
-        is_alike = isinstance(self.population, StableLoops)
-        earlier = self._at_other_cutoffs(known) if is_alike else {}
+        is_same_at_all_cutoffs = isinstance(self.population, StableLoops)
+        earlier = self._at_other_cutoffs(known) if is_same_at_all_cutoffs else {}
         found: list[Values] = []
         with self.quantity.measuring():
             for member in members:
                 if member.subject is None or (self.quantity.needs_life and not member.is_counted):
                     found.append({})
-                elif is_alike and member.loop in earlier:
+                elif is_same_at_all_cutoffs and member.loop in earlier:
                     found.append(earlier[member.loop])
                 else:
                     earlier[member.loop] = self.quantity.of(member.subject)
@@ -142,18 +144,19 @@ class QuantityMeasure(Measure):
         return {key: summary.tally(samples[type(view)]) for key, (summary, view) in self._summaries.items()}
 
     def summarise(self, sums: Arrays, config: Keys) -> Arrays:
-        return {
-            variable.name: values
-            for key, (summary, view) in self._summaries.items()
-            for variable, values in zip(summary.variables(view), summary.values(view, sums[key]), strict=True)
-        }
+        arrays: Arrays = {}
+        for key, (summary, view) in self._summaries.items():
+            found = summary.values(view, sums[key])
+            for variable, values in zip(summary.variables(view), found, strict=True):
+                arrays[variable.name] = values
+        return arrays
 
     def caveats(self, sums: Arrays, config: Keys) -> list[str]:
         harmonics = np.array(config.harmonics)
         texts = (
             summary.caveat(view, sums[key], harmonics) for key, (summary, view) in self._summaries.items()
         )
-        return list(filter(None, texts))
+        return [text for text in texts if text]
 
 
 def measures_of(quantity: Quantity, population: Population, name: str) -> list[QuantityMeasure]:

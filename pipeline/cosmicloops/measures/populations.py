@@ -3,8 +3,8 @@
 A population says where its values are stored, and which loops are its members. It also knows their weights,
 and which of them are independent, so it alone works out means and their errors.
 
-The values of some batches have the cutoff first, if there is one, and the batch and the member last. An array
-has its own dimensions in between.
+In the stored values of some batches, the first axis is the cutoff, if there is one, and the last two are the
+batch and the member. If each member has an array, the axes of that array come in between.
 """
 
 from abc import ABC, abstractmethod
@@ -24,35 +24,38 @@ PREFIX = "daughter_"
 
 
 class Member(NamedTuple):
-    """`subject` is None for a member that has a place, and cannot be measured."""
+    """One loop of a population, with the place where its values go."""
 
-    row: int  # of its cutoff
+    row: int  # the index of its cutoff
     loop: int  # the index of its first loop, among those that were drawn
-    subject: Subject | None
-    is_counted: bool = True  # in the means and the sums
+    subject: Subject | None  # None if it has a place in the store but cannot be measured
+    is_counted: bool = True  # whether it counts in the means and the sums
 
 
 @dataclass(frozen=True)
 class Population(ABC):
-    is_weighted: bool = False  # The sweep is guided.
+    """The loops of a sweep on which a quantity is taken."""
+
+    is_weighted: bool = False  # whether the sweep is guided
 
     words: ClassVar[str]  # what a message calls its members
     point: ClassVar[tuple[str, ...]] = POINT  # the dimensions of its means
     member_dim: ClassVar[str] = LOOP
-    prefix: ClassVar[str] = ""  # of the names of its variables
-    ending: ClassVar[str] = ""  # of the names of its means
+    prefix: ClassVar[str] = ""  # how the names of its variables begin
+    ending: ClassVar[str] = ""  # how the names of its means end
 
     def variable_of(self, column: Variable) -> Variable:
+        """Return the variable that stores a column for every member."""
         dims = (*self.point, "batch", self.member_dim, *column.dims)
         return replace(column, name=self.prefix + column.name, dims=dims)
 
     @property
     def views(self) -> Sequence["Population"]:
-        """The populations whose means can be taken from its values."""
+        """The populations whose means can be taken from the values that this one stores."""
         return [self]
 
     def wanted(self, known: Arrays, gaps: np.ndarray) -> np.ndarray:
-        """Return those of the first loops with `gaps` that have members, as far as the verdicts are known."""
+        """Return `gaps` without the first loops that have no members, going by the verdicts so far."""
         return gaps
 
     @abstractmethod
@@ -67,7 +70,7 @@ class Population(ABC):
         return np.nan_to_num(batches["weight"]) if self.is_weighted else 1.0
 
     def mean_sums(self, batches: Arrays, values: np.ndarray, included: np.ndarray) -> Any:
-        """Return sums that add up over a store, for the mean of the values that are `included`."""
+        """Return the sums from which `mean` averages the `included` values. They add up over a store."""
         return moments(values, included)
 
     def mean(self, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -76,6 +79,8 @@ class Population(ABC):
 
 
 class AllLoops(Population):
+    """Every first loop. Its values are the same at every cutoff, so they are stored only once."""
+
     words = "loops"
     point = POINT[:1]
 
@@ -92,7 +97,7 @@ class AllLoops(Population):
 
 
 class StableLoops(Population):
-    """Guided loops count by their weights, and are independent only from batch to batch."""
+    """The stable first loops. Guided ones count by their weights, and only their batches are independent."""
 
     words = "stable loops"
     ending = "_stable"
@@ -111,7 +116,8 @@ class StableLoops(Population):
         if not self.is_weighted:
             return moments(values, included)
         weights = included * self.weights(batches)
-        return ratio_sums((np.where(included, values, 0) * weights).sum(axis=-1), weights.sum(axis=-1))
+        weighted_values = np.where(included, values, 0) * weights
+        return ratio_sums(weighted_values.sum(axis=-1), weights.sum(axis=-1))
 
     def mean(self, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return ratio_with_error(sums) if self.is_weighted else mean_with_error(sums)
@@ -157,8 +163,10 @@ class Daughters(Population):
         for row, loop in enumerate(batches["daughter_loop"]):
             filled = loop >= 0
             firsts = np.flatnonzero(is_first_daughter(loop)[filled])
-            by_parent = (np.add.reduceat(each[row][..., filled] * 1.0, firsts, -1) for each in (top, bottom))
-            sums.append(ratio_sums(*by_parent))
+            # Multiplying by 1.0 turns any booleans into numbers that can be added.
+            top_by_parent = np.add.reduceat(top[row][..., filled] * 1.0, firsts, axis=-1)
+            bottom_by_parent = np.add.reduceat(bottom[row][..., filled] * 1.0, firsts, axis=-1)
+            sums.append(ratio_sums(top_by_parent, bottom_by_parent))
         return np.array(sums)
 
     def mean(self, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -173,7 +181,9 @@ def is_first_daughter(loop: np.ndarray) -> np.ndarray:
 def sisters_total(loop: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Return, for each slot, the sum of the values over all the daughters of the same parent."""
     parent = is_first_daughter(loop).cumsum().reshape(loop.shape)
-    return np.bincount(parent.ravel(), np.where(loop >= 0, values, 0).ravel(), 1)[parent]
+    filled_values = np.where(loop >= 0, values, 0)
+    totals = np.bincount(parent.ravel(), weights=filled_values.ravel(), minlength=1)
+    return totals[parent]
 
 
 def in_decided_cascade(loop: np.ndarray, stable: np.ndarray) -> np.ndarray:
@@ -182,7 +192,7 @@ def in_decided_cascade(loop: np.ndarray, stable: np.ndarray) -> np.ndarray:
 
 
 def listed_daughters(batches: Arrays, cutoffs: Sequence[float], numbers: np.ndarray) -> Listed:
-    """Return the daughters that these batches list. `numbers` has that of each batch's first loop."""
+    """Return the daughters that these batches list. `numbers` gives the number at which each batch starts."""
     listed = defaultdict(list)
     if "daughter_loop" in batches:
         is_done = batches["daughters_checksum"][..., None] != 0

@@ -14,11 +14,12 @@ from cosmicloops.measures.subject import Subject
 from cosmicloops.measures.summaries import Mean, Summary
 from cosmicloops.measures.variables import Arrays, Variable
 
-Values = Mapping[str, Any]  # by column. A column that is left out is blank.
+# One loop's values, by the name of the column. A column that is left out is blank.
+Values = Mapping[str, Any]
 
 
 class BatchSum(NamedTuple):
-    """An array that is kept only as its sum over the members of each batch. `of` gives one member's."""
+    """An array that is kept only as its sum over the members of each batch. `of` gives one member's term."""
 
     column: Variable
     of: Callable[[Subject], Any]
@@ -30,22 +31,24 @@ class Quantity(ABC):
     Compilers and scipy are imported only inside the methods, so that reading a store stays quick.
     """
 
-    name: str  # as a config's key `measure` has it
+    name: str  # what a config calls it under the key `measure`
     columns: tuple[Variable, ...] = ()
     bins: Mapping[Variable, np.ndarray] = MappingProxyType({})  # the coordinates of its arrays and histograms
-    # It is taken on the first of these. A sweep that lists its daughters takes it on any second one too.
+    # The quantity is taken on the first population. A sweep that lists its daughters takes it on any second
+    # population too.
     populations: tuple[type[Population], ...] = (AllLoops, Daughters)
     implies: tuple[str, ...] = ()  # the names of quantities that come with it
-    implied_by: tuple[str, ...] = ()  # If there are any, it has no name in a config, and comes with them all.
+    # If `implied_by` has any names, a config cannot ask for this quantity, and gets it by having them all.
+    implied_by: tuple[str, ...] = ()
     needs_life = False
     is_in_tables = True
 
     @abstractmethod
     def of(self, subject: Subject) -> Values:
-        """Return the values of its columns for one loop."""
+        """Return the values of the columns for one loop."""
 
     def of_batch(self, loops: Loops) -> Arrays | None:
-        """Return them for many loops at once, if there is a quicker way to do that."""
+        """Return the values of the columns for many loops at once, or None if `of` is just as quick."""
         return None
 
     def note(self, subject: Subject) -> str:
@@ -57,18 +60,22 @@ class Quantity(ABC):
         return nullcontext()
 
     def summaries(self, population: Population) -> Sequence[Summary]:
-        """Return the ways in which it is summed up. By default every column has its mean."""
+        """Return the ways in which the quantity is summarised. By default every column has its mean."""
         return [Mean(each) for each in self.columns]
 
     def sums(self, population: Population) -> Sequence[BatchSum]:
+        """Return the arrays that are kept only as sums over each batch. By default there are none."""
         return ()
 
     def name_of_daughter_sums(self) -> str:
-        """Return the name of the checksum of its sums over daughters. A list's checksum cannot cover them."""
+        """Return the name of the measure that holds the quantity's sums over daughters.
+
+        The sums need a measure of their own, as the checksum of a list of daughters cannot cover them.
+        """
         return f"daughter_{self.name}_sums"
 
     def in_order(self, summary: list[Variable]) -> list[Variable]:
-        """Return its summary variables in the order of a CSV file's columns, on which scripts may rely."""
+        """Return the summary variables in the order of a CSV file's columns, on which scripts may rely."""
         return summary
 
 

@@ -20,33 +20,38 @@ _CLASSES = (
     "radiation:Radiation",
     "shape:Shape",
 )
-QUANTITIES: dict[str, Quantity] = {
-    each.name: each() for each in (resolve_name(f"{__package__}.quantities.{name}") for name in _CLASSES)
-}
+_QUANTITY_TYPES = [resolve_name(f"{__package__}.quantities.{name}") for name in _CLASSES]
+QUANTITIES: dict[str, Quantity] = {each.name: each() for each in _QUANTITY_TYPES}
 
 
 def names_offered() -> list[str]:
+    """Return the names of the built-in quantities that a config may ask for."""
     return [name for name, quantity in QUANTITIES.items() if not quantity.implied_by]
 
 
 def with_implied(names: Collection[str]) -> tuple[str, ...]:
-    """Return the names with those that come with them, as a config records them."""
+    """Return these names and all the names that they imply, sorted, as a config records them."""
     named = [QUANTITIES[name] for name in names if name in QUANTITIES]
     implied = {name for quantity in named for name in quantity.implies}
-    # What is found for the loops of a cascade is kept beside the list of its daughters.
+    # With `fragments`, a quantity that daughters can have is taken on them too, so they must be listed.
     if "fragments" in names and any(Daughters in quantity.populations[1:] for quantity in named):
         implied.add("daughters")
     return tuple(sorted({*names, *implied}))
 
 
 def quantities_for(names: Collection[str]) -> list[Quantity]:
-    """Return those that are named, and those that the names imply."""
+    """Return the quantities that are named, and the quantities that the names imply."""
     asked = set(with_implied(names))
-    return [each for each in QUANTITIES.values() if asked.issuperset(each.implied_by or [each.name])]
+    quantities = []
+    for quantity in QUANTITIES.values():
+        needed = quantity.implied_by if quantity.implied_by else [quantity.name]
+        if asked.issuperset(needed):
+            quantities.append(quantity)
+    return quantities
 
 
 def is_for_stable_loops(name: str) -> bool:
-    """Say whether a name is that of a built-in quantity which first loops have only if they are stable."""
+    """Say whether this names a built-in quantity that is taken on a first loop only if the loop is stable."""
     return name in QUANTITIES and QUANTITIES[name].populations[0] is StableLoops
 
 
@@ -64,5 +69,5 @@ def measures_for(names: tuple[str, ...], *, is_weighted: bool = False) -> tuple[
 
 @cache
 def measure_with(measure: QuantityMeasure, columns: tuple[str, ...]) -> QuantityMeasure:
-    """Return a built-in measure as a store has it, which may be without its later columns."""
+    """Return a built-in measure with only the columns that a store has. An older store may lack some."""
     return measure if columns == measure.names else measure.keeping(columns)

@@ -38,5 +38,5 @@ RELEASED_COLUMNS: dict[str, tuple[str, ...]] = {
     "radiation": (*_RADIATION, "spectrum_sum"),
     "shape": _SHAPE,
 }
-# Version 0.2 had these. A later measure's names may already be in use for a user's own quantities.
+# These are the measures of version 0.2. A user's own quantities may already have the names of later ones.
 FIRST_MEASURES = ("cusps", "daughters", "fragments", "radiation")

@@ -20,15 +20,19 @@ if TYPE_CHECKING:
     from cosmicloops.loops.daughter import Fragment
     from cosmicloops.physics.radiation.power import Radiation
 
-SAME_LENGTH = 1e-4  # Rounding moves a daughter's length by far less, and another daughter differs by more.
+# Two lengths that agree to this relative tolerance belong to the same daughter. Rounding moves a daughter's
+# length by far less, and different daughters differ by more.
+SAME_LENGTH = 1e-4
 
+# These stored variables identify a daughter.
 KNOWN_BY = ("daughter_length", *(f"daughter_velocity_{axis}" for axis in "xyz"))
 
-Listed = Mapping[tuple[int, float], Sequence[Sequence[float]]]  # rows of those, by loop number and cutoff
+# The daughters that a store lists, by loop number and cutoff. Each has a row of its values of `KNOWN_BY`.
+Listed = Mapping[tuple[int, float], Sequence[Sequence[float]]]
 
 
 class Remains(NamedTuple):
-    """What the quantities need of a cascade. The loops of its whole history could fill the memory."""
+    """What the quantities need of a cascade. Keeping the loops of its whole history could fill the memory."""
 
     daughters: tuple["Fragment", ...]
     length: float
@@ -53,15 +57,19 @@ class Subject:
     lives: LifeBook = field(default_factory=LifeBook)
     whose: Whose = field(default_factory=Whose)
     cutoff: float = np.nan
-    drawn_numbers: Mapping[str, Any] = field(default_factory=dict)  # from a user's family
-    _found: dict[tuple[Any, ...], Any] = field(default_factory=dict)  # Its daughters share this.
+    drawn_numbers: Mapping[str, Any] = field(default_factory=dict)  # what a user's family gave with the loop
+    _found: dict[tuple[Any, ...], Any] = field(default_factory=dict)  # a cache, shared with its daughters
 
     def at(self, cutoff: float) -> "Subject":
         return replace(self, cutoff=cutoff)
 
     @property
     def radiation(self) -> "Radiation":
-        """It is known by the string itself, as a daughter often appears at several cutoffs, or mirrored."""
+        """The loop's radiation.
+
+        A daughter often appears at several cutoffs, or as a mirror image. So the key in the cache comes from
+        the string itself, and not from `whose`.
+        """
         from cosmicloops.physics.radiation.power import of_mirror_image, radiation_of
 
         piece = piece_of(self.loop)
@@ -73,7 +81,7 @@ class Subject:
 
     @property
     def life(self) -> LifeSummary:
-        """It is blank until the runner has had it followed."""
+        """The summary of the loop's life, which is blank until the runner has followed that life."""
         key = ("life", self.whose)
         if key not in self._found:
             self._found[key] = self.lives.life_of(self.loop, self.settings.life_segments, self.whose)
@@ -81,6 +89,7 @@ class Subject:
 
     @property
     def cascade(self) -> Remains:
+        """What remains of the loop's cascade at this cutoff."""
         key = ("cascade", self.whose, self.cutoff)
         if key not in self._found:
             from cosmicloops.physics.cascade.following import follow
@@ -103,7 +112,7 @@ class Subject:
         ]
 
     def find(self, whose: Whose) -> AnyLoop:
-        """Return this first loop, or the daughter of it that another worker found."""
+        """Return the loop that `whose` means: this first loop, or a daughter that another worker found."""
         if whose.cutoff is None:
             return self.loop
         daughters = self.at(whose.cutoff).cascade.daughters
@@ -153,32 +162,35 @@ class Subjects:
     def slots(self, index: int, cutoff: float) -> Sequence[Subject | None]:
         """Return the daughter for each of a loop's slots in the list of daughters.
 
-        The store's list may have come from another release or processor, whose cascade ended otherwise. Its
-        daughters cannot be measured, so their slots have None.
+        The store's list may have come from another release or processor, on which the cascade ended
+        differently. The listed daughters then cannot be measured, so their slots have None.
         """
         parent = self[index].at(cutoff)
         listed = self._listed.get((parent.whose.number, cutoff))
         daughters = parent.daughters
         if not listed:
             return daughters
-        if not _are_same([row[0] for row in listed], [each.loop.length for each in daughters]):
+        listed_lengths = [row[0] for row in listed]
+        if not _are_same(listed_lengths, [each.loop.length for each in daughters]):
             return [None] * len(listed)
-        return [daughters[number] for number in listed_order(parent.cascade.daughters, np.array(listed))]
+        order = listed_order(parent.cascade.daughters, np.array(listed))
+        return [daughters[number] for number in order]
 
 
 def listed_order(daughters: Sequence["Fragment"], listed: np.ndarray) -> list[int]:
-    """Return the numbers of the daughters, in the order of the rows that a store has for some or all of them.
+    """Return the indices of the daughters, in the order in which a store lists them. Unlisted ones come last.
 
-    A row has a length and any components of the velocity. Mirror images are equally long, so the rounding of
-    another release or processor may have put them the other way round.
+    Each row of `listed` has a length, which the components of the velocity may follow. Mirror images are
+    equally long, so the rounding of another release or processor may have put them the other way round.
     """
     found = np.array([[each.length, *each.velocity] for each in daughters])[:, : listed.shape[1]]
-    left = list(range(len(daughters)))
+    unmatched = list(range(len(daughters)))
     order = []
     for row in listed[: len(daughters)]:
-        distances = np.abs(found[left] - row).sum(axis=1)
-        order.append(left.pop(int(distances.argmin())))
-    return order + left
+        distances = np.abs(found[unmatched] - row).sum(axis=1)
+        nearest = int(distances.argmin())
+        order.append(unmatched.pop(nearest))
+    return order + unmatched
 
 
 def _are_same(lengths: ArrayLike, others: ArrayLike) -> bool:

@@ -15,7 +15,7 @@ from cosmicloops.statistics.estimates import ratio, ratio_sums, ratio_with_error
 
 
 class Sample:
-    """The stored values of some batches, as one population sees them. Names have no prefix here."""
+    """The stored values of some batches, as one population sees them. Look up a name without its prefix."""
 
     def __init__(self, population: Population, batches: Arrays, settings: MeasureSettings) -> None:
         self.population = population
@@ -27,6 +27,7 @@ class Sample:
 
     @cached_property
     def counted(self) -> np.ndarray:
+        """Which places hold a member that counts in the means."""
         return self.population.counted(self.batches)
 
     @property
@@ -47,20 +48,22 @@ class Summary(ABC):
 
     @abstractmethod
     def tally(self, sample: Sample) -> Any:
-        """Return an array, or anything else that adds up and that numpy can convert."""
+        """Return the sums for some batches, as an array or an object that adds up and converts to one."""
 
     @abstractmethod
     def values(self, population: Population, sums: np.ndarray) -> list[np.ndarray]:
-        """Return those of its `variables`. The sums have the harmonic as their first axis."""
+        """Return the values of the `variables`, in order. The sums have the harmonic as their first axis."""
 
     def caveat(self, population: Population, sums: np.ndarray, harmonics: np.ndarray) -> str:
+        """Return a warning about these sums, or an empty string if there is none."""
         return ""
 
 
 def _with_error(name: str, like: Variable, population: Population, *, over: bool = True) -> list[Variable]:
     """Declare a mean and its standard error, in the units and the frame of what is averaged."""
     dims = (*population.point, *like.dims)
-    description = f"mean {like.description.partition(';')[0]}"
+    without_footnote = like.description.partition(";")[0]
+    description = f"mean {without_footnote}"
     if over:
         description += f", over the {population.words}"
     mean = Variable(name, dims, "f8", description, like.units, frame=like.frame)
@@ -88,7 +91,9 @@ class Mean(Summary):
 
     def tally(self, sample: Sample) -> Any:
         values = self.of(sample) if self.of else sample[self.column.name]
-        included = sample.counted & self.where(sample) if self.where else sample.counted
+        included = sample.counted
+        if self.where:
+            included = included & self.where(sample)
         inner = len(self.column.dims)
         if inner:  # An array's own dimensions go before the batch and the member.
             values = np.moveaxis(values, range(-inner, 0), range(-inner - 2, -2))
@@ -101,7 +106,7 @@ class Mean(Summary):
 
 @dataclass(frozen=True)
 class Ratio(Summary):
-    """The sum of `top` over that of `bottom`, for the daughters. `like` describes the result."""
+    """The sum of `top` over the daughters, divided by the sum of `bottom`. `like` describes the result."""
 
     like: Variable
     top: OfSample
@@ -124,7 +129,8 @@ class Ratio(Summary):
 class MeanOfSums(Summary):
     """The mean of an array that is summed over each batch. The scatter of the batches gives its error.
 
-    `stored` names the sums, in which the array is laid flat. `where` picks the members that they hold.
+    `stored` names the variable of the sums, in which the array is flattened. `where` picks the members that
+    went into those sums.
     """
 
     like: Variable
@@ -140,7 +146,8 @@ class MeanOfSums(Summary):
     def tally(self, sample: Sample) -> np.ndarray:
         totals = sample[self.stored]
         weights = (sample.counted & self.where(sample)) * sample.weights
-        counts = weights.sum(axis=-1) * ~np.isnan(totals[..., 0])
+        has_totals = ~np.isnan(totals[..., 0])
+        counts = weights.sum(axis=-1) * has_totals
         sums = ratio_sums(np.nan_to_num(totals).swapaxes(1, 2), counts[:, None])
         return sums.reshape(len(sums), *self.shape, -1)
 
@@ -152,7 +159,7 @@ class MeanOfSums(Summary):
 class Count(Summary):
     """The number of places that `where` picks. `name` and `description` are patterns.
 
-    With no name it makes no variable. With a `warning`, any count above zero gives a caveat.
+    If the name is empty, no variable is made. If there is a `warning`, any count above zero gives a caveat.
     """
 
     name: str

@@ -1,4 +1,4 @@
-"""A user's function as a quantity. So are the numbers that a user's family returns beside its loop."""
+"""A quantity made from a user's function, or from the numbers that a user's family returns with each loop."""
 
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
@@ -25,7 +25,7 @@ _POPULATIONS: dict[Role, type[Population]] = {
 
 
 class UsersQuantity(Quantity):
-    """A loop with no value is NaN."""
+    """The values that a user's function gives for each loop. They are NaN where it gives none."""
 
     def __init__(self, record: FunctionRecord, origin: Origin) -> None:
         self._record = record
@@ -34,10 +34,11 @@ class UsersQuantity(Quantity):
         prefix = _POPULATIONS[record.role].prefix
         indices = {name: _indices(prefix + name, shape) for name, shape in record.shapes.items()}
         self.bins = {index: labels for each in indices.values() for index, labels in each.items()}
-        self.columns = tuple(
-            column(name, f"{name}, from {self.name}", None, dims=tuple(index.name for index in each))
-            for name, each in indices.items()
-        )
+        columns = []
+        for name, coordinates in indices.items():
+            dims = tuple(index.name for index in coordinates)
+            columns.append(column(name, f"{name}, from {self.name}", None, dims=dims))
+        self.columns = tuple(columns)
 
     def measuring(self) -> AbstractContextManager[None]:
         return self._origin.code.active()
@@ -49,8 +50,10 @@ class UsersQuantity(Quantity):
         if record.role == "family":
             found = subject.drawn_numbers
         else:
-            found = read_values(call, number, short_name(record.name), call(number, subject.loop))
-        check_shapes(call, number, {name: np.shape(value) for name, value in found.items()}, record.shapes)
+            returned = call(number, subject.loop)
+            found = read_values(call, number, short_name(record.name), returned)
+        shapes = {name: np.shape(value) for name, value in found.items()}
+        check_shapes(call, number, shapes, record.shapes)
         return found
 
     def summaries(self, population: Population) -> Sequence[Summary]:
@@ -63,14 +66,18 @@ class UsersQuantity(Quantity):
         return summaries
 
     def in_order(self, summary: list[Variable]) -> list[Variable]:
-        """Each column's mean over all loops comes just before its mean over the stable ones."""
+        """Put each column's mean over all loops just before its mean over the stable ones."""
         if _POPULATIONS[self._record.role] is not AllLoops:
             return summary
-        by_view = np.arange(len(summary)).reshape(2, len(self.columns), -1)
-        return [summary[place] for place in by_view.swapaxes(0, 1).ravel()]
+        # The variables come by population (all loops, then stable ones), and within that by column.
+        by_population = np.arange(len(summary)).reshape(2, len(self.columns), -1)
+        by_column = by_population.swapaxes(0, 1)
+        return [summary[place] for place in by_column.ravel()]
 
 
 class UsersMeasure(QuantityMeasure):
+    """A user's quantity, taken on the population that the role of its function calls for."""
+
     def __init__(self, record: FunctionRecord, origin: Origin, *, is_weighted: bool = False) -> None:
         quantity = UsersQuantity(record, origin)
         super().__init__(quantity.name, quantity, _POPULATIONS[record.role](is_weighted), quantity.columns)
@@ -79,7 +86,7 @@ class UsersMeasure(QuantityMeasure):
 
 
 def _indices(name: str, shape: tuple[int, ...]) -> dict[Variable, np.ndarray]:
-    """Return the coordinates of an array. They are numbered if there are several."""
+    """Return a coordinate for each axis of an array. If there are several, their names are numbered."""
     dims = [f"{name}_index"] if len(shape) == 1 else [f"{name}_index_{axis}" for axis in range(len(shape))]
     return {
         Variable(dim, (dim,), "i8", f"place in the array {name}"): np.arange(size)
@@ -88,5 +95,6 @@ def _indices(name: str, shape: tuple[int, ...]) -> dict[Variable, np.ndarray]:
 
 
 def _has_value(column: Variable, sample: Sample) -> np.ndarray:
+    """Return which members count and have a value. An array has one unless it is all NaN."""
     inner_axes = tuple(range(-len(column.dims), 0))
     return sample.counted & ~np.isnan(sample[column.name]).all(axis=inner_axes)

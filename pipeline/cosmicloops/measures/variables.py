@@ -8,21 +8,21 @@ import numpy as np
 Arrays = dict[str, np.ndarray]
 POINT = ("harmonic", "cutoff")  # the dimensions of a summary
 LOOP = "loop"
-# The dimension along which a variable lists each batch's daughters. The slots past them are blank.
+# A variable lists each batch's daughters along this dimension. The slots after the last daughter are blank.
 SLOT = "daughter"
-SLOT_AXIS = 2  # in the batches of one harmonic, after the cutoff and the batch
-DRAWN_FRAME, REST_FRAME = (
-    "as drawn",
-    "at rest",
-)  # The first is that of the first loop, and the second a loop's own.
+SLOT_AXIS = 2  # The arrays of one harmonic have the axes cutoff, batch and slot, in that order.
+DRAWN_FRAME = "as drawn"  # the frame in which the first loop was drawn
+REST_FRAME = "at rest"  # each loop's own rest frame
 
 
 @dataclass(frozen=True)
 class Variable:
-    """Work not yet done reads as `blank`, which no result equals.
+    """The declaration of one variable of the dataset.
 
-    Floats are blank as NaN. Integers are blank as 0, unless `masked`: then they are stored as −1,
-    which xarray reads as NaN. `flags` names the values 0, 1, … of a variable that holds codes.
+    Work that is not yet done reads as `blank`, which no result equals. The blank of a float is NaN. The blank
+    of an integer is 0, or −1 if the variable is `masked`, and xarray reads that −1 as NaN.
+
+    `flags` names the values 0, 1, … of a variable that holds codes.
     `frame` is given for a quantity that a boost would change.
     """
 
@@ -38,11 +38,16 @@ class Variable:
     @property
     def fill_value(self) -> float | None:
         """Zarr's fill value. xarray would turn any real value that equals it into NaN."""
-        return np.nan if self.dtype.startswith("f") else -1 if self.masked else None
+        if self.dtype.startswith("f"):
+            return np.nan
+        return -1 if self.masked else None
 
     @property
     def blank(self) -> Any:
-        return np.zeros((), self.dtype)[()] if self.fill_value is None else self.fill_value
+        """The value that stands for work that is not yet done."""
+        if self.fill_value is None:
+            return np.zeros((), self.dtype)[()]  # a scalar zero of this dtype
+        return self.fill_value
 
     @property
     def attrs(self) -> dict[str, Any]:
@@ -57,6 +62,7 @@ class Variable:
 
     @property
     def is_list(self) -> bool:
+        """Whether the variable lists the daughters of each batch."""
         return SLOT in self.dims
 
     @property
@@ -66,7 +72,7 @@ class Variable:
         return self.dims[members[0] + 1 :] if members else ()
 
     def with_slots(self, values: np.ndarray, slots: int) -> np.ndarray:
-        """Return some batches of a list, with blank slots added or dropped."""
+        """Return some batches of a list of daughters, padded with blanks or cut to have this many slots."""
         if values.shape[SLOT_AXIS] >= slots:
             return values[:, :, :slots]
         widths = [(0, 0)] * values.ndim
@@ -77,7 +83,7 @@ class Variable:
         return np.isnan(values) if self.dtype.startswith("f") else values == self.blank
 
     def is_impossible(self, values: np.ndarray) -> np.ndarray:
-        """Whether finished work could not have left these values."""
+        """Return which values finished work could not have left: blanks, and codes that have no name."""
         unnamed = (values < 0) | (values >= len(self.flags)) if self.flags else False
         return self.is_blank(values) | unnamed
 

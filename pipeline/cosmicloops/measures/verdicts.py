@@ -37,17 +37,24 @@ _SUMMARY = (
 
 
 def count_by_batch(verdict: np.ndarray, kind: Verdict) -> np.ndarray:
+    """Return how many loops of each batch have this kind of verdict."""
     return (verdict == kind.value).sum(axis=-1, dtype=np.int32).astype(np.int64)
 
 
 class Verdicts(Measure):
+    """The measure that stores each loop's verdict at each cutoff, and estimates p_stab from them."""
+
     name = "verdict"
     is_shared = True
     per_batch: tuple[Variable, ...] = _PER_BATCH
     summary: tuple[Variable, ...] = _SUMMARY
 
     def deduce(self, known: Arrays, gaps: np.ndarray) -> np.ndarray:
-        """A loop that is stable is so at every larger cutoff, and one that intersects at every smaller."""
+        """Fill in the verdicts that follow from those at other cutoffs, and return the gaps that are left.
+
+        A stable loop is also stable at every larger cutoff, and an intersecting one also intersects at every
+        smaller cutoff.
+        """
         if gaps.all():
             return gaps
         verdict = known["verdict"]
@@ -65,6 +72,7 @@ class Verdicts(Measure):
         if not verdict.any():
             found = batch_verdicts(loops.drawn.batch, cutoffs, config.method, config.grid_points)
             return Rows.of_every_loop({"verdict": found})
+        # Search only at the cutoffs (rows) and in the loops (columns) that still lack some verdict.
         rows = (verdict == 0).any(axis=1)
         columns = (verdict == 0).any(axis=0)
         found = np.zeros_like(verdict)

@@ -19,19 +19,23 @@ from cosmicloops.statistics.weighted import (
     weighted_bounds,
 )
 
-_KEPT_BITS = 24  # of a weight. The rest would depend on the processor, and would not compress.
-# The guides seek one smooth half. Once the cutoff hides the wiggles of a plain half, whose size goes as 1/√N,
-# most stable loops have no smooth half, and the guides hardly ever draw them. docs/explanation/guided.md has
-# the measurements.
-_GUIDED_CUTOFF = 0.15  # the guides are made for cutoffs up to this, at any N
-_WIGGLES_HIDDEN = 2.2  # the cutoff times √N
-# At low N the guides are weak, and draw plain loops often enough for larger cutoffs.
-_WEAKLY_GUIDED = 41
-_CUTOFF_IF_WEAK = 1.2
+# A weight is rounded to this many bits. The rest would depend on the processor, and would not compress.
+_KEPT_BITS = 24
+
+# The guides steer towards loops with one smooth half. The wiggles of a typical half have a size that goes as
+# 1/√N. Once the cutoff is large enough to hide them, most stable loops have no smooth half, and the guides
+# hardly ever draw those loops. docs/explanation/guided.md has the measurements.
+_GUIDED_CUTOFF = 0.15  # The guides suit cutoffs up to this, at any N.
+_WIGGLES_HIDDEN = 2.2  # They also suit cutoffs up to this number divided by √N.
+# At low N the guides are weak, so they draw typical loops often enough to suit larger cutoffs.
+_WEAKLY_GUIDED = 41  # the highest such N
+_CUTOFF_IF_WEAK = 1.2  # the largest cutoff that they then suit
 _BARELY_GUIDED = 11  # Up to this N any cutoff will do.
 
 
 class Weights(Measure):
+    """The measure that stores the weight of each guided loop."""
+
     name = "weight"
     summary = ()
     is_shared = True
@@ -52,11 +56,13 @@ class Weights(Measure):
 
 
 def weights_of(batches: Arrays, kind: Verdict) -> np.ndarray:
-    """By cutoff, batch and loop: the weight of each loop with this verdict, and 0 for the others."""
+    """Return the weight of each loop with this verdict, and 0 for the others, by cutoff, batch and loop."""
     return np.where(batches["verdict"] == kind.value, np.nan_to_num(batches["weight"]), 0)
 
 
 class GuidedVerdicts(Verdicts):
+    """The verdicts of guided loops, which count by their weights in the estimate of p_stab."""
+
     per_batch = (
         replace(
             Verdicts.per_batch[0],
@@ -100,6 +106,8 @@ class GuidedVerdicts(Verdicts):
         found = estimate(count, sums["stable"] / size, sums["batch_squares"] / size**2)
         effective = effective_number(sums["stable"], sums["loop_squares"])
         low, high = weighted_bounds(found, count, sums["batch_cubes"] / size**3)
+        undecided_share = sums["undecided"] / np.maximum(1, count * size)
+        is_reliable = (effective >= LEAST_SAMPLES) & has_enough_batches(found, count) & suits_guides(config)
         summary: dict[str, Any] = {
             name: sums[name] for name in ("n_batches", "n_guided_stable", "n_undecided")
         }
@@ -110,19 +118,15 @@ class GuidedVerdicts(Verdicts):
             "p_stable": found.mean,
             "p_stable_error": found.error,
             "p_stable_low": low,
-            "p_stable_high": np.minimum(1, high + sums["undecided"] / np.maximum(1, count * size)),
-            "p_stable_reliable": (effective >= LEAST_SAMPLES)
-            & has_enough_batches(found, count)
-            & suits_guides(config),
+            "p_stable_high": np.minimum(1, high + undecided_share),
+            "p_stable_reliable": is_reliable,
         }
 
     def caveats(self, sums: Arrays, config: Keys) -> list[str]:
-        caveats = [warning] if (warning := beyond_the_guides(config)) else []
-        too_few = (
-            ~self.summarise(sums, config)["p_stable_reliable"]
-            & suits_guides(config)
-            & (sums["n_batches"] > 0)
-        )
+        warning = beyond_the_guides(config)
+        caveats = [warning] if warning else []
+        is_reliable = self.summarise(sums, config)["p_stable_reliable"]
+        too_few = ~is_reliable & suits_guides(config) & (sums["n_batches"] > 0)
         if too_few.any():
             caveats.append(
                 f"At N = {_name_harmonics(config, too_few)}, too few loops or batches carry the weight: "
@@ -133,8 +137,9 @@ class GuidedVerdicts(Verdicts):
 
 
 def suits_guides(config: Keys) -> np.ndarray:
-    """By harmonic and cutoff. It does not depend on the results, as a run cannot see the loops that it
-    misses.
+    """Return whether the guides can give a reliable estimate, by harmonic and cutoff.
+
+    The answer does not depend on the results, as a run cannot see the loops that it misses.
     """
     highest = np.array([[max(config.loop_family.halves(harmonic))] for harmonic in config.harmonics])
     largest_cutoff = np.maximum(_GUIDED_CUTOFF, _WIGGLES_HIDDEN / np.sqrt(highest))
@@ -143,10 +148,11 @@ def suits_guides(config: Keys) -> np.ndarray:
 
 
 def beyond_the_guides(config: Keys) -> str:
-    """A warning, if a guided config asks for any estimate that no number of batches would make reliable."""
-    if (suited := suits_guides(config)).all():
+    """Return a warning if no number of batches would make some estimate reliable, or else an empty string."""
+    suited = suits_guides(config)
+    if suited.all():
         return ""
-    first = config.cutoffs[int(suited.all(axis=0).argmin())]
+    first = config.cutoffs[int(suited.all(axis=0).argmin())]  # the smallest cutoff that fails at some N
     return (
         f"At N = {_name_harmonics(config, ~suited)}, the guides do not suit every cutoff from {first:g} up: "
         "where p_stable_reliable is false, the estimate may be far too low and is not fitted, and weighted "
