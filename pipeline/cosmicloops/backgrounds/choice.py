@@ -20,9 +20,9 @@ class Choice(NamedTuple):
 
     loops: str
     evolve: bool
-    from_lives: bool  # Lives also say what the loops were at birth.
-    spectra: str  # the variable that has them
-    has_own_spectra: bool  # An older store has only their sums over each batch.
+    from_lives: bool  # whether the spectra come from lives, which also say what the loops were at birth
+    spectra: str  # the name of the variable that has the spectra
+    has_own_spectra: bool  # whether each loop has its own; an older store has only sums over each batch
 
     @property
     def prefix(self) -> str:
@@ -30,23 +30,28 @@ class Choice(NamedTuple):
 
     @property
     def has_classes(self) -> bool:
+        """Whether the sums of the spectra are kept apart for each class of Γ."""
         return self.loops != "stable" and self.spectra != UNWEIGHTED
 
     @property
     def upgrade(self) -> str:
-        """How to give an older store each loop's own spectrum."""
+        """The advice on how to give an older store each loop's own spectrum."""
         measure = "evaporation" if self.from_lives else "radiation"
         return f"Run the sweep again with {as_options(recompute=measure)}, to store each loop's own spectrum."
 
     @property
     def assumptions(self) -> dict[str, str]:
+        """The sentences that state this choice in a result's attributes."""
         assumptions = {
             "weighting": WEIGHTINGS[self.loops],
             "evolution": THROUGH_LIFE if self.evolve else AT_BIRTH,
         }
         if not self.has_own_spectra:
-            peers = "the loops in its batch" + (" with a similar Γ" if self.has_classes else "")
-            assumptions["approximation"] = (_OWN_ENDS if self.evolve else _OWN_GAMMA).format(peers)
+            peers = "the loops in its batch"
+            if self.has_classes:
+                peers += " with a similar Γ"
+            pattern = _OWN_ENDS if self.evolve else _OWN_GAMMA
+            assumptions["approximation"] = pattern.format(peers)
         return assumptions
 
 
@@ -62,28 +67,37 @@ def loops_of(dataset: xr.Dataset, loops: str | None) -> str:
 
 
 def choose(dataset: xr.Dataset, built_in: Collection[str], loops: str | None, evolve: bool | None) -> Choice:
-    """Return the best that the sweep has, among the variables that are `built_in` and not the user's.
+    """Return the best choice of spectra that the sweep has.
 
-    `loops` and `evolve` are None if the user has left them to their defaults.
+    Only the variables named in `built_in` are considered, and not the user's. `loops` and `evolve` are None
+    if the user has left them to their defaults.
     """
     loops = loops_of(dataset, loops)
     prefix = "" if loops == "stable" else PREFIX
-    life = f"{prefix}life_spectrum_at_birth" if evolve is False else f"{prefix}life_spectrum"
+    may_evolve = evolve is not False
+    life = f"{prefix}life_spectrum" if may_evolve else f"{prefix}life_spectrum_at_birth"
     of_lives = [
-        Choice(loops, evolve is not False, True, life, True),
-        Choice(loops, evolve is not False, True, f"life_spectrum_for_{loops}", False),
+        Choice(loops, may_evolve, from_lives=True, spectra=life, has_own_spectra=True),
+        Choice(
+            loops, may_evolve, from_lives=True, spectra=f"life_spectrum_for_{loops}", has_own_spectra=False
+        ),
     ]
+    summed = "spectrum_sum" if loops == "stable" else f"spectrum_for_{loops}"
     at_birth = [
-        Choice(loops, False, False, f"{prefix}spectrum", True),
-        Choice(loops, False, False, "spectrum_sum" if loops == "stable" else f"spectrum_for_{loops}", False),
+        Choice(loops, evolve=False, from_lives=False, spectra=f"{prefix}spectrum", has_own_spectra=True),
+        Choice(loops, evolve=False, from_lives=False, spectra=summed, has_own_spectra=False),
     ]
     if evolve:
-        fitting = of_lives
+        best_first = of_lives
+    elif evolve is None:
+        best_first = of_lives + at_birth
     else:
-        fitting = of_lives + at_birth if evolve is None else at_birth + of_lives
-        if loops != "stable":
-            fitting.append(Choice(loops, False, False, UNWEIGHTED, False))
-    for choice in fitting:
+        best_first = at_birth + of_lives
+    if not evolve and loops != "stable":
+        best_first.append(
+            Choice(loops, evolve=False, from_lives=False, spectra=UNWEIGHTED, has_own_spectra=False)
+        )
+    for choice in best_first:
         if choice.spectra in dataset and choice.spectra in built_in:
             return choice
     if loops == "stable":

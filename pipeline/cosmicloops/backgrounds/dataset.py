@@ -48,13 +48,15 @@ def background_dataset(
     warnings += sums.caveats()
     usual = setting.sum_of([steady(PowerLaw().gamma, spread_power_law(PowerLaw().slope))])
     assert usual
-    omega[USUAL.name] = (GRID, not_negative(sums.by_group(usual, None)[0]), USUAL.attrs)
+    of_usual = sums.by_group(usual, None)[0]  # It has only one group.
+    omega[USUAL.name] = (GRID, not_negative(of_usual), USUAL.attrs)
     return omega.assign_attrs(shared_attrs(setting, warnings))
 
 
 def shared_attrs(setting: Setting, warnings: list[str]) -> dict[str, str]:
     """Return the assumptions about the universe and its strings, the warnings, and the version."""
-    reconnection = ", always reconnect," if setting.density.factor == 1 else ""  # A factor may stand for 1/p.
+    # A factor on the density may stand for 1/p, where p is the probability that strings reconnect.
+    reconnection = ", always reconnect," if setting.density.factor == 1 else ""
     return {
         "density": setting.density.description,
         "cosmology": setting.expansion.description,
@@ -65,7 +67,10 @@ def shared_attrs(setting: Setting, warnings: list[str]) -> dict[str, str]:
 
 
 class _Sums:
-    """It takes each ensemble's sum against one table of the response, and notes what the caveats need."""
+    """A calculator that turns each ensemble's sum of emitters into h²Ω, and notes what the caveats need.
+
+    All the ensembles share one table of the response.
+    """
 
     def __init__(self, setting: Setting) -> None:
         self._setting = setting
@@ -73,11 +78,13 @@ class _Sums:
         self._gamma = 0.0
         self._excess_pace = 0.0
 
-    def by_group(self, emitters: EmitterSum, room: np.ndarray | None) -> np.ndarray:
-        self._response = self._response or _response_for(emitters, self._setting)
+    def by_group(self, emitters: EmitterSum, out: np.ndarray | None) -> np.ndarray:
+        """Return h²Ω by group, tension and frequency, in `out` if it is given."""
+        if self._response is None:
+            self._response = _response_for(emitters, self._setting)
         self._gamma = max(self._gamma, emitters.paces.typical_gamma)
         self._excess_pace = max(self._excess_pace, emitters.paces.excess)
-        return h2_omega_by_group(emitters, self._response, self._setting.gmu, self._setting.frequency, room)
+        return h2_omega_by_group(emitters, self._response, self._setting.gmu, self._setting.frequency, out)
 
     def caveats(self) -> list[str]:
         expansion, density, gmu, frequency = self._setting
@@ -89,9 +96,11 @@ class _Sums:
 
 
 def _response_for(emitters: EmitterSum, setting: Setting) -> Response:
+    """Return a table of the response that covers these frequencies, by stage if the emitters evolve."""
     if emitters.stages > 1:
         mend = "--at-birth" if at_command_line.get() else "evolve=False"
         check_large_at_birth(setting.density, "lives", mend)
-    # The cubics for a harmonic and for a loop's size each reach one node further.
-    highest = int(neighbours(setting.frequency)[0].max()) - 2 * FIRST_NODE + 1
+    frequency_nodes, _ = neighbours(setting.frequency)
+    # The cubic interpolations in the harmonic and in a loop's size each reach one node further.
+    highest = int(frequency_nodes.max()) - 2 * FIRST_NODE + 1
     return Response(setting.expansion, setting.density, highest, by_stage=emitters.stages > 1)

@@ -26,26 +26,30 @@ from cosmicloops.study.recorded_config import config_of
 from cosmicloops.study.scan_selection import changed_dimension, in_stored_order
 from cosmicloops.support.errors import InputError
 
-_MOST_VALUES = 10**7  # of a result for a sweep. Its deviations then take 2.6 GB.
-_VALUES_AT_ONCE = 10**6  # of the stored spectra, so that a sweep of any size takes the same memory
+# The result for a sweep may have this many values. Its deviations then take 2.6 GB.
+_MOST_VALUES = 10**7
+# About this many values of the stored spectra are read at once, so a sweep of any size takes the same memory.
+_VALUES_AT_ONCE = 10**6
 _CHOSEN = " Only the daughters that were chosen are counted."
 
 
 def ensembles_of(
     sweep: xr.Dataset, choice: Choice, rows: Any, grid: Mapping[str, int]
 ) -> tuple[dict[str, xr.Variable], Iterator["Ensemble"]]:
-    """Return the labels of a result, and the ensembles in the order of those that are dimensions.
+    """Return the labels (coordinates) of a result, and an iterator over the sweep's ensembles.
 
-    `grid` has the size of each of the result's own dimensions.
+    The ensembles come in the order of the labels that are dimensions. `grid` has the size of each of the
+    result's own dimensions.
     """
     config = config_of(sweep)
     layout = DatasetLayout(config, [], 0)
     sweep = in_stored_order(sweep, layout)
     _check_whole_batches(sweep, layout, choice)
     chosen = None if rows is None else _chosen(rows, sweep, choice)
-    # A parameter of the user's may have the name of one of our coordinates.
+    # A parameter of the user's is renamed if it has the name of one of our coordinates.
+    taken = (*grid, "group", "loops", "evolve", RECORD)
     names = {
-        name: f"parameter_{name}" if name in (*grid, "group", "loops", "evolve", RECORD) else name
+        name: f"parameter_{name}" if name in taken else name
         for name in (*config.parameters, *config.axes, *config.loop_family.parameters)
     }
     names |= {"harmonic": "harmonic", "cutoff": "cutoff"}
@@ -59,17 +63,19 @@ def ensembles_of(
     if "batch" not in sweep.dims:
         sweep = sweep.expand_dims("batch")
     selections = (sweep.isel(dict(zip(dims, each, strict=True))) for each in points)
-    labels = {
-        new: xr.Variable([new] * sweep[name].ndim, sweep[name].values, sweep[name].attrs)
-        for name, new in names.items()
-        if name in sweep.coords
-    }
-    # These keep apart the files of backgrounds that come from one sweep.
+    labels = {}
+    for name, new_name in names.items():
+        if name in sweep.coords:
+            coordinate = sweep[name]
+            own_dims = [new_name] * coordinate.ndim  # A coordinate with one selected value has none.
+            labels[new_name] = xr.Variable(own_dims, coordinate.values, coordinate.attrs)
+    # These two labels keep apart the files of different backgrounds that come from one sweep.
     labels |= {"loops": xr.Variable((), choice.loops), "evolve": xr.Variable((), choice.evolve)}
     return labels, (Ensemble(each, choice, config, chosen) for each in selections)
 
 
 def _chosen(rows: Any, sweep: xr.Dataset, choice: Choice) -> ChosenRows:
+    """Check that daughters can be chosen from this sweep, and return the user's rows."""
     if choice.loops == "stable":
         raise InputError("rows chooses daughters, so loops must be daughters or cascades.")
     if not choice.has_own_spectra:
@@ -82,15 +88,19 @@ def _chosen(rows: Any, sweep: xr.Dataset, choice: Choice) -> ChosenRows:
 
 
 def _check_whole_batches(dataset: xr.Dataset, layout: DatasetLayout, choice: Choice) -> None:
+    """Raise an error if a selection from a sweep is empty, or has changed what is inside its batches."""
     needed = (*layout.config.axes, *POINT, "batch")
     if not all(name in dataset.coords and dataset[name].size for name in needed):
         raise InputError(
             "This selection is empty, or has lost its harmonic, cutoff or batch. Select with sel or isel, "
             "and keep those coordinates."
         )
-    inside = {dim for each in layout.per_batch for dim in each.dims[each.dims.index("batch") + 1 :]}
+    inside: set[str] = set()
+    for variable in layout.per_batch:
+        batch_axis = variable.dims.index("batch")
+        inside.update(variable.dims[batch_axis + 1 :])
     if choice.has_own_spectra and choice.loops == "stable" and dataset.sizes.get(LOOP):
-        inside -= {LOOP, SLOT}  # Any of these loops can be left out.
+        inside -= {LOOP, SLOT}  # Each stable loop has its own spectrum, so any of them can be left out.
     if changed_dimension(dataset, layout, inside.intersection(dataset.coords)):
         raise InputError(WHOLE_BATCHES)
 
@@ -103,29 +113,32 @@ class Ensemble:
         self._choice = choice
         self._config = config
         self._is_chosen = rows is not None
-        self._rows = rows and rows.at(dataset)
+        self._rows = None if rows is None else rows.at(dataset)
         self._totals: Counter[str] = Counter()
         self.caveats: list[str] = []
-        # They are kept here, as a part in which no daughter was chosen has first loops and nothing to add up.
+        # The groups' weights are added up here, and not with each part's loops. A part in which no daughter
+        # was chosen gives no loops to add, but its first loops still count.
         self._group_weights = np.zeros(GROUPS)
 
     def members(self) -> Iterator[Members]:
-        """Yield its loops, a few batches at a time."""
+        """Yield the ensemble's loops, a few batches at a time."""
         if self._is_chosen and not self._rows:
             return
         for part in self._parts():
             yield Members(part, self._choice, self._config)
 
     def _parts(self) -> Iterator[xr.Dataset]:
+        """Yield the dataset in runs of batches that are small enough to read at once."""
         spectra = self._dataset[self._choice.spectra]
         count = spectra.sizes.get("batch", 0)
         if not self._choice.has_own_spectra or not count:  # The sums are small.
             yield self._dataset
             return
         step = max(1, _VALUES_AT_ONCE * count // max(1, spectra.size))
-        # A stored chunk is read whole, so a part ends where one does.
-        ends = np.cumsum(spectra.chunksizes.get("batch", [1] * count))
-        edges = np.unique([0, *ends[np.searchsorted(ends, range(step, count, step))], count])
+        # A stored chunk is read whole, so each part ends where a chunk ends.
+        chunk_ends = np.cumsum(spectra.chunksizes.get("batch", [1] * count))
+        part_ends = chunk_ends[np.searchsorted(chunk_ends, range(step, count, step))]
+        edges = np.unique([0, *part_ends, count])
         for start, stop in pairwise(edges):
             yield self._dataset.isel(batch=slice(start, stop))
 
@@ -139,6 +152,7 @@ class Ensemble:
         return is_used, Weighed(weight[is_used], size, members.group[is_used], np.zeros(GROUPS))
 
     def count(self, members: Members, weight: np.ndarray, is_used: np.ndarray) -> None:
+        """Add these members to the running totals that the caveats need."""
         self._totals["first loops"] += members.is_first.sum()
         self._totals["undecided"] += (members.is_first & (members.weight == 0)).sum()
         self._totals["weight"] += weight.sum()
@@ -151,15 +165,17 @@ class Ensemble:
         return self._totals["lost weight"] / self._totals["weight"] if self._totals["weight"] else 0.0
 
     def source(self, total: Sum | None, lack: str) -> Source[Sum]:
-        """Return the source, once its members have been added up. `lack` says what those left out have."""
+        """Return the ensemble as a source, given the `total` of its members.
+
+        `lack` says why a loop may be left out, in words that follow "loops with", such as "no finite Γ".
+        """
         assumptions = self._choice.assumptions
         if self._is_chosen:
             assumptions["weighting"] += _CHOSEN
         if not total:
-            has_no_row = self._is_chosen and not self._rows
-            return Source(
-                None, assumptions, 0, ("No row is chosen, so the result is NaN.",) if has_no_row else ()
-            )
+            if self._is_chosen and not self._rows:
+                return Source(None, assumptions, 0, ("No row is chosen, so the result is NaN.",))
+            return Source(None, assumptions, 0)
         total.group_weights += self._group_weights
         undecided = self._totals["undecided"] / self._totals["first loops"]
         caveats = (*self.caveats, *caveats_of_left_out(undecided, self.lost_share, lack))

@@ -14,7 +14,7 @@ from cosmicloops.observables.ensembles import GROUPS, error_of, with_places
 from cosmicloops.support.errors import InputError
 
 N_LOOPS = Variable("n_loops", (), "i8", "loops in the sample")
-_FEW_GROUPS = 8  # With fewer, the error is itself uncertain by more than a quarter.
+_FEW_GROUPS = 8  # With fewer groups than this, the error is itself uncertain by more than a quarter.
 
 
 def of_samples(mean: Variable) -> tuple[Variable, Variable, Variable]:
@@ -36,11 +36,13 @@ def estimate_each(
     labels: Mapping[str, xr.Variable],
     lack: str,
 ) -> tuple[xr.Dataset, list[str]]:
-    """Return the mean for each source, with any errors and the last one's assumptions, and then any warnings.
+    """Return a dataset with the mean for each source, and a list of warnings.
 
-    There is a source for each point of a sweep, in the order of the `labels` that are dimensions. `by_group`
-    gives the sum over each group of a source's loops, in the room that it is given if there is any. `lack`
-    says what a loop has if it cannot be used.
+    The dataset also has any errors of the means, and its attributes are the last source's assumptions.
+
+    There is a source for each point of a sweep, in the order of the `labels` that are dimensions.
+    `by_group(total, out)` gives the sum over each group of a source's loops, in the array `out` if that is
+    not None. `lack` says why a loop may be left out, in words that follow "loops with".
     """
     axes = {name: each.values for name, each in labels.items() if each.ndim}
     shape = tuple(map(len, axes.values()))
@@ -50,11 +52,12 @@ def estimate_each(
     has_loops = False
     for index, source in zip(np.ndindex(shape), sources, strict=True):
         variables = (mean,) if source.sample_size is None else (mean, *of_samples(mean))
-        arrays = arrays or {
-            each: np.full((*shape, *(sizes[dim] for dim in each.dims)), each.blank, each.dtype)
-            for each in variables
-        }
-        _estimate(source, by_group, *(arrays[each][*index, ...] for each in variables))
+        if not arrays:
+            for each in variables:
+                own_shape = [sizes[dim] for dim in each.dims]
+                arrays[each] = np.full((*shape, *own_shape), each.blank, each.dtype)
+        views = [arrays[each][*index, ...] for each in variables]
+        _estimate(source, by_group, *views)
         has_loops = has_loops or source.total is not None
         point = {name: axes[name][place].item() for name, place in zip(axes, index, strict=True)}
         for caveat in (*source.caveats, *_sample_caveats(source, lack)):
@@ -68,9 +71,8 @@ def estimate_each(
         each.name: ((*axes, *each.dims), values, each.attrs) for each, values in arrays.items()
     }
     coords = {each.name: (each.dims, values, each.attrs) for each, values in grid.items()}
-    return xr.Dataset(data, {**labels, **coords}, source.assumptions), with_places(
-        caveats, int(np.prod(shape))
-    )
+    dataset = xr.Dataset(data, {**labels, **coords}, source.assumptions)
+    return dataset, with_places(caveats, int(np.prod(shape)))
 
 
 def _estimate(
@@ -81,39 +83,41 @@ def _estimate(
     deviation: np.ndarray | None = None,
     size: np.ndarray | None = None,
 ) -> None:
-    """Fill in one ensemble. The deviations are most of the result, so they are worked out in their place."""
+    """Write one ensemble's results into the arrays that are given. Only a sample has the last three.
+
+    The deviations take most of the memory, so they are worked out in place.
+    """
     if size is not None:
         size[...] = source.sample_size
     if not source.total:
         return
     weights = source.total.group_weights
     count = np.count_nonzero(weights)
-    room = deviation if count > 1 else None
-    exact = by_group(source.total, room).sum(axis=0) / weights.sum()
-    mean[...] = not_negative(exact)
-    if room is None or error is None:
+    parts = deviation if count > 1 else None
+    unclipped = by_group(source.total, parts).sum(axis=0) / weights.sum()
+    mean[...] = not_negative(unclipped)
+    if parts is None or error is None:
         return
     # This is the jackknife: how far the mean moves when each group is left out.
-    for part, weight in zip(room, weights, strict=True):
-        part -= exact * weight
+    for part, weight in zip(parts, weights, strict=True):
+        part -= unclipped * weight
         part *= np.sqrt((count - 1) / count) / (weights.sum() - weight)
-    error[...] = np.sqrt(np.einsum("g...,g...->...", room, room))
+    error[...] = np.sqrt(np.einsum("g...,g...->...", parts, parts))
 
 
 def not_negative(values: np.ndarray) -> np.ndarray:
-    """Return the values with 0 for any below it. A cubic overshoots where a user's density ends abruptly."""
+    """Replace negative values with 0. Cubic interpolation overshoots where a user's density ends abruptly."""
     return np.maximum(values, 0)
 
 
 def _sample_caveats(source: Source[Sum], lack: str) -> list[str]:
+    """Return a warning if a sample has no loops, or too few for a good estimate of its error."""
     if source.sample_size is None:
         return []
     if not source.total:
-        return (
-            []
-            if source.caveats
-            else [f"There are no loops of this kind, or only those with {lack}, so the result is NaN."]
-        )
+        if source.caveats:
+            return []
+        return [f"There are no loops of this kind, or only those with {lack}, so the result is NaN."]
     weights = source.total.group_weights
     if np.count_nonzero(weights) < 2:
         return ["The error is NaN, as it needs two independent batches or loops. Use more of them."]

@@ -16,8 +16,9 @@ from cosmicloops.support.files import with_inert_text
 _MARK = "Written by cosmicloops"
 _PLAIN_WORDS = str.maketrans({"Γ": "Gamma", "μ": "mu", "ₙ": "_n", "−": "-", "–": "-", "√": "sqrt "})
 _DECIMALS = 9
-_MOST_BEND = 0.02  # the relative error of a straight line between two points of a grid
-_PULSAR_RANGE = (1e-9, 1e-7)  # Hz, which covers the frequencies that PTArcade's data have
+# A grid is coarse if a straight line between two of its points may have a larger relative error than this.
+_MOST_BEND = 0.02
+_PULSAR_RANGE = (1e-9, 1e-7)  # Hz. This covers the frequencies of PTArcade's data.
 _LISA_RANGE = (1e-4, 1e-1)  # Hz
 _MODEL = '''"""A PTArcade model of the gravitational-wave background of cosmic strings.
 
@@ -60,18 +61,23 @@ def _inside(name, values, axis):
 
 
 def assumptions_of(omega: xr.Dataset) -> list[str]:
-    """The lines that every file repeats: who wrote it, each assumption, and which ensemble it is of."""
+    """Return the lines that every file repeats: what wrote it, each assumption, and the ensemble's labels."""
     version = json.loads(omega.attrs["software"])["cosmicloops"]
     lines = [f"{_MARK} {version}."]
     for name, text in omega.attrs.items():
         if name != "software":
             lines += [f"{name}: {line}" for line in str(text).splitlines()]
     place = [f"{name} = {each.item()}" for name, each in omega.coords.items() if not each.ndim]
-    return [*lines, f"ensemble: {', '.join(place)}"] if place else lines
+    if place:
+        lines.append(f"ensemble: {', '.join(place)}")
+    return lines
 
 
 def check_replaceable(path: Path) -> None:
-    """A slip of the hand must not replace the user's own work."""
+    """Raise an error if the path holds anything but a saved background or an empty file.
+
+    A mistyped name must not replace the user's own work.
+    """
     if path.exists() and not (path.is_file() and _is_ours_or_empty(path)):
         raise InputError(f"{path} exists, and is not a saved background. Remove it, or give another name.")
 
@@ -85,7 +91,8 @@ def _is_ours_or_empty(path: Path) -> bool:
 def write_csv(omega: xr.Dataset, ensembles: list[xr.Dataset], path: Path) -> None:
     """Write a row for each value. `ensembles` are those of `omega` in order, with their own assumptions.
 
-    The assumptions are a cell of the first row that they hold for, so that any reader of CSV takes the file.
+    Each set of assumptions goes in a cell of the first row that it applies to. They are not written as
+    comments, so that any CSV reader can take the file.
     """
     omega = omega.drop_vars([RECORD, CHECKSUM], errors="ignore")
     labels = [str(name) for name in (*omega.coords, *omega.data_vars)]
@@ -93,9 +100,12 @@ def write_csv(omega: xr.Dataset, ensembles: list[xr.Dataset], path: Path) -> Non
     table["assumptions"] = ""
     stated = None
     for number, one in enumerate(ensembles):
-        text = " ".join(assumptions_of(omega.drop_attrs(deep=False).assign_attrs(one.attrs)))
+        with_own_attrs = omega.drop_attrs(deep=False).assign_attrs(one.attrs)
+        text = " ".join(assumptions_of(with_own_attrs))
         if text != stated:
-            table.loc[number * one.h2_omega.size, "assumptions"] = stated = text
+            first_row = number * one.h2_omega.size
+            table.loc[first_row, "assumptions"] = text
+            stated = text
     table = with_inert_text(table.rename(columns={"frequency": "frequency_hz"}))
     table.to_csv(path, index=False, errors="backslashreplace", quoting=csv.QUOTE_NONNUMERIC)
 
@@ -105,7 +115,10 @@ def write_summary(summary: str, path: Path) -> None:
 
 
 def why_not_a_grid(omega: xr.Dataset) -> str:
-    """LISA's templates find their place in a grid from its two ends alone."""
+    """Return the reason why a background cannot be saved as a grid, or an empty string if it can.
+
+    The axes must be evenly spaced, as LISA's templates find their place in a grid from its two ends alone.
+    """
     for name in ("gmu", "frequency"):
         steps = np.diff(np.sort(np.log10(omega[name].values)))
         if not len(steps) or np.ptp(steps) > 1e-6 * steps.mean():
@@ -119,7 +132,7 @@ def why_not_a_grid(omega: xr.Dataset) -> str:
 
 
 def write_grid(omega: xr.Dataset, path: Path) -> None:
-    """Write the logarithms. The assumptions come last, so that the file begins with its frequencies."""
+    """Write a grid of logarithms. The assumptions come last, so that the file begins with its frequencies."""
     layout = (
         "The first row has log10(f/Hz), the first column has log10(G mu), and the rest are log10(h^2 Omega)."
     )
@@ -129,20 +142,24 @@ def write_grid(omega: xr.Dataset, path: Path) -> None:
 
 
 def _grid(omega: xr.Dataset) -> np.ndarray:
+    """Return the table of log₁₀ h²Ω, with log₁₀ f in its first row and log₁₀ Gμ in its first column."""
     values = _logarithms(omega)
     rows = np.column_stack([np.log10(values.gmu), values])
-    return np.vstack([[0, *np.log10(values.frequency.values)], rows]).round(_DECIMALS)
+    first_row = [0, *np.log10(values.frequency.values)]
+    return np.vstack([first_row, rows]).round(_DECIMALS)
 
 
 def table_of_model(path: Path) -> Path:
+    """Return the path of the grid that goes with the PTArcade model at this path."""
     return path.with_suffix(".dat")
 
 
 def model_text(omega: xr.Dataset, path: Path) -> str:
-    """Return the model that is to be saved at this path, beside its grid."""
+    """Return the source code of the PTArcade model that is to be saved at this path, beside its grid."""
     place = [f"{name}_{each.item()}" for name, each in omega.coords.items() if not each.ndim]
     grid = _grid(omega)
-    # PTArcade names a folder after the model, and deletes any chain that is in it.
+    # PTArcade names a folder after the model, and deletes any chain that is in it. So the name includes a
+    # digest of the grid.
     digest = hashlib.sha256(grid.tobytes()).hexdigest()[:8]
     return _MODEL.format(
         comments=_comments(assumptions_of(omega)),
@@ -153,6 +170,7 @@ def model_text(omega: xr.Dataset, path: Path) -> str:
 
 
 def grid_caveats(omega: xr.Dataset, *, for_pulsars: bool, for_lisa: bool) -> list[str]:
+    """Return warnings if a grid is too coarse, or misses part of a band that it is meant for."""
     caveats = []
     values = np.log(10) * _logarithms(omega).values
     # A straight line misses the middle of a step by an eighth of the second difference.
@@ -181,11 +199,12 @@ def _covers(omega: xr.Dataset, low: float, high: float) -> bool:
 
 
 def _logarithms(omega: xr.Dataset) -> xr.DataArray:
+    """Return log₁₀ h²Ω by tension and frequency, with both in rising order."""
     values = omega.h2_omega.sortby(["gmu", "frequency"]).transpose("gmu", "frequency")
     return values.copy(data=np.log10(values.values))
 
 
 def _comments(lines: list[str]) -> str:
-    """The lines as comments in ASCII, as other programs may read the file in any encoding."""
+    """Return the lines as comments in ASCII, as other programs may read the file in any encoding."""
     escaped = (line.translate(_PLAIN_WORDS).encode("unicode_escape").decode() for line in lines)
     return "".join(f"# {line}\n" for line in escaped)

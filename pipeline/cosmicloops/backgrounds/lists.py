@@ -25,31 +25,33 @@ _UNWEIGHTED_DAUGHTERS = (
 
 
 class Weighing(NamedTuple, Generic[Found]):
-    """What was found for each daughter of some cascades that can be used, and how much each counts."""
+    """What was found for each usable daughter of some cascades, and how much each daughter counts."""
 
     found: list[Found]
     weighed: Weighed
     assumptions: dict[str, str]
     caveats: tuple[str, ...]
-    lost_share: float  # of the weight, in the daughters that cannot be used
+    lost_share: float  # the share of the weight that is in daughters which cannot be used
 
 
 def weigh_list(count: int, weights: ArrayLike | None, *, is_sample: bool) -> tuple[list[int], Weighed]:
-    """Return the places of the loops that count at all, and how much each does."""
+    """Return the indices of the loops whose weights are not zero, and how much each of them counts."""
     weight = _checked_weights(weights, count)
     kept = np.flatnonzero(weight)
     group = kept % GROUPS
-    group_weights = np.bincount(group, weight[kept], GROUPS if is_sample else 1)
+    groups = GROUPS if is_sample else 1
+    group_weights = np.bincount(group, weight[kept], minlength=groups)
     return kept.tolist(), Weighed(weight[kept], np.ones(len(kept)), group, group_weights)
 
 
 def describe_list(count: int, weights: ArrayLike | None, loops: str = "loops") -> str:
+    """Return the sentence that describes a list as the source of a result."""
     counts = "once" if weights is None else "by the weight given for it"
     return f"The {loops} are a sample of {count:,}, each of which counts {counts}."
 
 
 def caveats_of_list(pieces: Sequence[Piece], weights: ArrayLike | None) -> tuple[str, ...]:
-    """Warn if daughters are listed with no weights."""
+    """Return a warning if the list has daughters and no weights were given."""
     has_daughters = len(pieces) > 1 and any(each.kinks for each in pieces)
     return (_UNWEIGHTED_DAUGHTERS,) if has_daughters and weights is None else ()
 
@@ -65,7 +67,8 @@ def weigh_cascades(
 ) -> Weighing[Found]:
     """Measure each final daughter, and weigh them as a sweep of the same first loops would.
 
-    `measure` gives None for a daughter that is to be left out, and `lack` says what such a daughter has.
+    `measure` gives None for a daughter that is to be left out. `lack` says why, in words that follow
+    "daughters with", such as "no finite Γ".
     """
     loops = "daughters" if loops is None else loops
     if not isinstance(loops, str) or loops not in ("daughters", "cascades"):
@@ -93,22 +96,23 @@ def weigh_cascades(
     groups = GROUPS if is_sample else 1
     if loops == "cascades":
         size = share
-        group_weights = np.bincount(np.unique(parent) % GROUPS, weight[np.unique(parent)], groups)
+        parents = np.unique(parent)
+        group_weights = np.bincount(parents % GROUPS, weight[parents], minlength=groups)
     else:
         size = np.ones(len(share))
-        group_weights = np.bincount(parent % GROUPS, mass, groups)
-    source = (
-        describe_list(len(decided), weights, "first loops")
-        if is_sample
-        else "All the first loops are born alike."
-    )
+        group_weights = np.bincount(parent % GROUPS, mass, minlength=groups)
+    if is_sample:
+        source = describe_list(len(decided), weights, "first loops")
+    else:
+        source = "All the first loops are born alike."
     assumptions = {"source": source, "weighting": WEIGHTINGS[loops]}
     weighed = Weighed(mass, size, parent % GROUPS, group_weights)
-    return Weighing([each for each in found if each is not None], weighed, assumptions, caveats, lost_share)
+    usable = [each for each in found if each is not None]
+    return Weighing(usable, weighed, assumptions, caveats, lost_share)
 
 
 def _daughters_of(cascade: Cascade) -> list[Subject]:
-    """Return the final daughters. They share one subject, so mirror images share their radiation."""
+    """Return the final daughters as subjects with one cache, so that mirror images share their radiation."""
     first = Subject(cascade.root, MeasureSettings())
     return [replace(first, loop=each) for each in cascade.daughters]
 

@@ -33,6 +33,7 @@ def source_of_loops(
     evolve: bool | None,
     weights: ArrayLike | None,
 ) -> BackgroundSource:
+    """Return the source for some results of `radiation`, or for some lives."""
     kinds = {type(each) for each in given}
     if evolve and kinds == {Radiation}:
         raise InputError("evolve needs a life. Give the result of evaporate, or leave evolve out.")
@@ -54,9 +55,8 @@ def source_of_loops(
     else:
         source = f"All the loops are born alike, with Γ = {_at_birth(given[0]).sum():.1f}."
     assumptions = {"source": source, "evolution": THROUGH_LIFE if evolve else AT_BIRTH}
-    return BackgroundSource(
-        setting.sum_of([emitters]), assumptions, len(loops) if is_sample else None, caveats
-    )
+    sample_size = len(loops) if is_sample else None
+    return BackgroundSource(setting.sum_of([emitters]), assumptions, sample_size, caveats)
 
 
 def source_of_cascades(
@@ -71,11 +71,11 @@ def source_of_cascades(
     found, weighed, assumptions, caveats, _ = weigh_cascades(
         given, _finite_radiation, "no finite Γ", is_sample=is_sample, loops=loops, weights=weights
     )
-    emitters = own_emitters(np.array([each._binned[None] for each in found]), None, weighed)
+    powers = np.array([each._binned[None] for each in found])  # by daughter, stage and bin, with one stage
+    emitters = own_emitters(powers, None, weighed)
     assumptions["evolution"] = AT_BIRTH
-    return BackgroundSource(
-        setting.sum_of([emitters]), assumptions, len(found) if is_sample else None, caveats
-    )
+    sample_size = len(found) if is_sample else None
+    return BackgroundSource(setting.sum_of([emitters]), assumptions, sample_size, caveats)
 
 
 def _finite_radiation(subject: Subject) -> Radiation | None:
@@ -87,7 +87,7 @@ def _piece_at_birth(given: Radiation | Life) -> Piece:
 
 
 def _at_birth(given: Radiation | Life) -> np.ndarray:
-    """The power in each bin, as one stage."""
+    """Return a loop's power at birth, by stage and bin. There is only one stage."""
     if isinstance(given, Life):
         return given._columns["spectrum"][:1]
     if not math.isfinite(given.gamma):
@@ -96,8 +96,10 @@ def _at_birth(given: Radiation | Life) -> np.ndarray:
 
 
 def _caveats(given: Sequence[Radiation | Life], *, evolve: bool) -> tuple[str, ...]:
+    """Return the first warning that the loops have, and another if a life was not followed far enough."""
     caveats = []
-    if notes := [each.note for each in given if each.note]:
+    notes = [each.note for each in given if each.note]
+    if notes:
         some = f"{len(notes):,} of the loops have a warning, such as this one: " if len(given) > 1 else ""
         caveats.append(some + notes[0])
     ends = [each._stages[-1] for each in given if isinstance(each, Life)]

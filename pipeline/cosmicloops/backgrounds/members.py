@@ -29,7 +29,10 @@ _FROM_THE_SWEEP = "Give rows of the table that daughters gives for this same swe
 
 
 class Members:
-    """Each array has a row for each batch, and a column for each loop or each daughter's slot."""
+    """The stable loops or the daughters in some batches of one ensemble.
+
+    Each array has a row for each batch, and a column for each loop or each daughter's slot.
+    """
 
     def __init__(self, dataset: xr.Dataset, choice: Choice, config: Config) -> None:
         self._dataset = dataset
@@ -41,7 +44,7 @@ class Members:
         return self.plain(self.choice.prefix + name)
 
     def plain(self, name: str, inner: tuple[str, ...] = ()) -> np.ndarray:
-        """Return a variable whose name has any prefix already. `inner` has the dimensions of an array."""
+        """Return a variable by its full name. If each member has an array, `inner` names its dimensions."""
         if name not in self._dataset:
             raise InputError(f"The variable {name} is needed. Keep it in the selection.")
         if self._dataset[name].ndim != 2 + len(inner):
@@ -54,7 +57,7 @@ class Members:
 
     @cached_property
     def loop(self) -> np.ndarray:
-        """The index of each one's first loop in its batch, which is −1 for an empty slot."""
+        """The index of each member's first loop in its batch, which is −1 for an empty slot."""
         if self.choice.loops == "stable":
             return np.broadcast_to(self._dataset[LOOP].values, self.gamma.shape)
         is_filled = self.length > 0  # `fillna` may have put a number in the empty slots.
@@ -66,7 +69,7 @@ class Members:
 
     @cached_property
     def is_first(self) -> np.ndarray:
-        """Whether each is a stable loop, or the first daughter of its parent."""
+        """Whether each member is a stable loop, or is the first daughter of its parent."""
         if self.choice.loops == "stable":
             return self["verdict"] == Verdict.STABLE.value
         return is_first_daughter(self.loop)
@@ -78,9 +81,8 @@ class Members:
         It is 0 for an empty slot, and in an undecided cascade.
         """
         if self.choice.loops == "stable":
-            return self.is_first * (
-                np.nan_to_num(self["weight"]) if self._config.sampler.is_weighted else 1.0
-            )
+            guided_weight = np.nan_to_num(self["weight"]) if self._config.sampler.is_weighted else 1.0
+            return self.is_first * guided_weight
         share = ratio(self.length, sisters_total(self.loop, self.length))
         speed_squared = sum(self[f"velocity_{axis}"] ** 2 for axis in "xyz")
         mass = share * np.sqrt(np.maximum(0, 1 - speed_squared))
@@ -88,17 +90,23 @@ class Members:
 
     @property
     def radiates(self) -> np.ndarray:
+        """Whether each member has a weight above 0, and a Γ that is finite and above 0."""
         return (self.weight > 0) & np.isfinite(self.gamma) & (self.gamma > 0)
 
     @property
     def daughter(self) -> np.ndarray:
         """Each daughter's place among its sisters."""
         slot = np.arange(self._dataset.sizes[SLOT])
-        return slot - np.maximum.accumulate(np.where(self.is_first, slot, 0), axis=1)
+        slot_of_first_sister = np.maximum.accumulate(np.where(self.is_first, slot, 0), axis=1)
+        return slot - slot_of_first_sister
 
     @property
     def group(self) -> np.ndarray:
-        """First loops are dealt into the groups in turn. Guided ones are independent only by the batch."""
+        """The group that each member is in, for the errors.
+
+        First loops are dealt into the groups in turn. Whole batches are dealt instead if the loops are guided
+        or share their spectra, as then only the batches are independent.
+        """
         batch = self.batch[:, None]
         if self._config.sampler.is_weighted or not self.choice.has_own_spectra:
             return np.broadcast_to(batch % GROUPS, self.loop.shape)
@@ -108,11 +116,14 @@ class Members:
         """Return how many of the density's loops each group stands for, if the members have these weights."""
         if self.choice.loops == "cascades":
             weight = self.is_first & (sisters_total(self.loop, radiates) > 0)
-        return np.bincount(self.group.ravel(), weight.ravel(), GROUPS)
+        return np.bincount(self.group.ravel(), weight.ravel(), minlength=GROUPS)
 
 
 class ChosenRows:
-    """`columns` gives, for each coordinate that tells the ensembles apart, the column that has it."""
+    """The daughters that the user chose, as rows of the table that `daughters` gives.
+
+    `columns` maps each coordinate that tells the ensembles apart to the table's column for it.
+    """
 
     def __init__(self, rows: pd.DataFrame, columns: Mapping[str, str]) -> None:
         self._rows = rows
@@ -120,15 +131,19 @@ class ChosenRows:
 
     @classmethod
     def of(cls, rows: Any, sweep: xr.Dataset) -> "ChosenRows":
+        """Check that the user's rows are a table with the columns that this sweep needs, and wrap them."""
         if not isinstance(rows, pd.DataFrame):
             raise InputError(f"rows is a {type(rows).__name__}, and not a table. {_FROM_THE_SWEEP}")
         if rows.empty:
             raise InputError("rows is empty, so no daughter is chosen. Keep some.")
         levels = [name for name in rows.index.names if name is not None and name not in rows]
-        rows = rows.reset_index(levels) if levels else rows
+        if levels:
+            rows = rows.reset_index(levels)
         config = config_of(sweep)
         columns = {name: name for name in POINT}
-        for name in filter(sweep.coords.__contains__, config.loop_family.parameters):
+        for name in config.loop_family.parameters:
+            if name not in sweep.coords:
+                continue
             is_taken = PREFIX + name in sweep or name in (*DERIVED_COLUMNS, *LATER_COLUMNS)
             column = f"parameter_{name}" if is_taken else name
             if column in rows or sweep.sizes.get(name, 1) > 1:
@@ -139,7 +154,7 @@ class ChosenRows:
         return cls(rows.reset_index(drop=True), columns)
 
     def at(self, ensemble: xr.Dataset) -> "ChosenRows | None":
-        """Return those of one ensemble, if there are any."""
+        """Return the rows that belong to one ensemble, or None if there are none."""
         rows = self._rows
         for name, column in self._columns.items():
             rows = rows[rows[column] == ensemble[name].item()]
@@ -151,11 +166,13 @@ class ChosenRows:
             if name not in self._rows or self._rows[name].isna().any():
                 raise InputError(f"rows lacks values of {name}. {_FROM_THE_SWEEP}")
         rows = self._rows[self._rows.batch.isin(members.batch)]
-        batch, slot = filled = np.nonzero(members.loop >= 0)
+        filled = np.nonzero(members.loop >= 0)
+        batch, slot = filled
         places = [members.batch[batch], members.loop[filled], members.daughter[filled]]
         slots = pd.DataFrame(dict(zip(_PLACE, places, strict=True)) | {"row": batch, "slot": slot})
-        found = rows[[*_PLACE, "length"]].astype(dict.fromkeys(_PLACE, int)).merge(slots, "left", _PLACE)
-        index = found.row.fillna(0).astype(int), found.slot.fillna(0).astype(int)
+        wanted = rows[[*_PLACE, "length"]].astype(dict.fromkeys(_PLACE, int))
+        found = wanted.merge(slots, how="left", on=_PLACE)
+        index = (found.row.fillna(0).astype(int), found.slot.fillna(0).astype(int))
         if found.row.isna().any() or not np.allclose(found.length, members.length[index], rtol=1e-5, atol=0):
             raise InputError(f"Some of the rows are not daughters of this sweep. {_FROM_THE_SWEEP}")
         counts = np.zeros(members.loop.shape)

@@ -14,7 +14,8 @@ from cosmicloops.cosmology.spectra import spread_bins
 from cosmicloops.physics.radiation.bins import BIN_EDGES
 from cosmicloops.support.output_stages import STAGE_MIDDLES, ages_in_stages, shares_reached
 
-_NOTABLE_SHARE = 1e-3  # of the loops or of their weight, if it is left out
+# There is a warning if more than this share of the cascades, or of the weight, is left out.
+_NOTABLE_SHARE = 1e-3
 AT_BIRTH = "Each loop keeps the Γ and the spectrum that it was born with."
 THROUGH_LIFE = (
     "Γ and the spectrum follow each loop's life as far as that goes, and then stay as they are. A daughter "
@@ -36,8 +37,9 @@ class Setting(NamedTuple):
     frequency: np.ndarray
 
     def sum_of(self, parts: Iterable[Emitters]) -> EmitterSum | None:
-        """Add up some emitters, as far as these frequencies need. It is None if there are none."""
-        highest = int(neighbours(self.frequency)[0].max()) - lowest_node(self.expansion)
+        """Add up some emitters, over the harmonics that these frequencies need. Return None for no parts."""
+        frequency_nodes, _ = neighbours(self.frequency)
+        highest = int(frequency_nodes.max()) - lowest_node(self.expansion)
         total = None
         for part in parts:
             if total:
@@ -48,11 +50,11 @@ class Setting(NamedTuple):
 
 
 class Weighed(NamedTuple):
-    """How much each of some loops counts. Lengths are in units of that of the loop in the density."""
+    """How much each of some loops counts. The unit of length is the length of the density's loop."""
 
-    weight: np.ndarray  # It includes the size.
-    size: np.ndarray  # its length at birth
-    group: np.ndarray  # Different groups are independent samples.
+    weight: np.ndarray  # each loop's weight, which includes its size as a factor
+    size: np.ndarray  # each loop's length at birth
+    group: np.ndarray  # each loop's group. Different groups are independent samples.
     group_weights: np.ndarray  # how many of the density's loops each group stands for
 
 
@@ -78,7 +80,7 @@ BackgroundSource = Source[EmitterSum]
 
 
 def caveats_of_left_out(undecided: float, lost: float, lack: str = "no finite Γ") -> tuple[str, ...]:
-    """Return warnings about the share of cascades that are undecided, and that of the weight that is lost."""
+    """Return warnings if a notable share of the cascades is `undecided`, or of the weight is `lost`."""
     caveats = []
     if undecided > _NOTABLE_SHARE:
         caveats.append(f"{undecided:.1%} of the cascades are undecided, and are left out.")
@@ -101,18 +103,25 @@ def own_emitters(powers: np.ndarray, radiated: np.ndarray | None, weighed: Weigh
     else:
         reached = shares_reached(radiated)
         pace = STAGE_MIDDLES / ages_in_stages(gamma, reached)
-    spectra = shares_and_bins(powers, weight * np.sqrt(size))
-    rows = np.arange(len(powers))
+    spectra, bins = shares_and_bins(powers, weight * np.sqrt(size))
     return Emitters(
-        weight[:, None] * reached, pace / size[:, None], size, rows, group, *spectra, group_weights
+        energy=weight[:, None] * reached,
+        pace=pace / size[:, None],
+        size=size,
+        spectrum=np.arange(len(powers)),
+        group=group,
+        spectra=spectra,
+        bins=bins,
+        group_weights=group_weights,
     )
 
 
 def shares_and_bins(powers: np.ndarray, weights: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
     """Return the `spectra` and `bins` of emitters, from their power by row, stage and stored bin.
 
-    Inside a bin they all have the slope of the mean spectrum, in which the rows have these weights.
+    Inside a bin, every spectrum has the slope of the mean spectrum. The rows have `weights` in that mean.
     """
     total = powers.sum(axis=-1, keepdims=True)
     shares = powers / np.where(total > 0, total, 1)
-    return shares, spread_bins(BIN_EDGES, np.average(shares.sum(axis=1), 0, weights))
+    mean_spectrum = np.average(shares.sum(axis=1), axis=0, weights=weights)
+    return shares, spread_bins(BIN_EDGES, mean_spectrum)

@@ -24,7 +24,7 @@ from cosmicloops.support.number_checks import finite_array
 from cosmicloops.support.table.headings import Column, Layout, headings_of
 from cosmicloops.support.table.reader import read_table
 
-# A table of this many rows looks cut short if n Pₙ at its end is still this share of Γ.
+# A table with at least `_MANY_ROWS` rows looks cut short if n Pₙ in its last row is over `_STRONG_END` × Γ.
 _MANY_ROWS = 8
 _STRONG_END = 0.02
 _N = Column("n", "[jkm]|(?:harmonic|mode)s?(?:number|no|n)?", "count")
@@ -50,7 +50,8 @@ def read_spectrum(given: Any) -> tuple[np.ndarray, np.ndarray]:
     powers = table.columns["P_n"]
     if not table.headings and isinstance(given, str | os.PathLike | pd.DataFrame):
         _check_order_of_columns(harmonics, powers)
-    if (wrong := (harmonics < 1) | (harmonics > HIGHEST_HARMONIC) | (harmonics % 1 != 0)).any():
+    wrong = (harmonics < 1) | (harmonics > HIGHEST_HARMONIC) | (harmonics % 1 != 0)
+    if wrong.any():
         raise InputError(
             f"The table has n = {harmonics[wrong][0]:g}. Give whole numbers from 1 to {HIGHEST_HARMONIC:g}, "
             "in the first column."
@@ -80,7 +81,7 @@ def source_of_table(given: Any, setting: Setting) -> BackgroundSource:
 
 
 def _check_order_of_columns(first: np.ndarray, second: np.ndarray) -> None:
-    """Refuse a table with no header if it is the second column that has whole numbers from 1."""
+    """Refuse a table with no header if its second column looks like n, and its first does not."""
     is_whole = (second % 1 == 0).all() and len(np.unique(second)) == len(second)
     if len(first) > 1 and first[0] != 1 and second.min() == 1 and is_whole:
         raise InputError(
@@ -90,7 +91,7 @@ def _check_order_of_columns(first: np.ndarray, second: np.ndarray) -> None:
 
 
 def _as_rows(given: Any) -> Any:
-    """Give a column of n to the forms that have none."""
+    """Return the user's spectrum in a form that `read_table` takes, adding a column of n if it has none."""
     is_structured = isinstance(given, np.ndarray) and given.dtype.names
     if isinstance(given, str | os.PathLike | pd.DataFrame) or is_structured:
         return given
@@ -108,9 +109,11 @@ def _as_rows(given: Any) -> Any:
             "result of radiation or of evaporate."
         )
     values = finite_array("source", given)
-    return np.column_stack([1 + np.arange(len(values)), values]) if values.ndim == 1 else values
+    if values.ndim == 1:
+        return np.column_stack([1 + np.arange(len(values)), values])
+    return values
 
 
 def _is_heading(name: str) -> bool:
-    """Whether the name of a Series says what its values are. Any other is only the user's label for it."""
+    """Say whether the name of a Series tells what its values are. Any other name is only the user's label."""
     return bool(headings_of(_POWER, [name]) or re.search(r"log|\bln", name.lower()))
