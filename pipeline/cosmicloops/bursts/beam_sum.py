@@ -14,14 +14,16 @@ from cosmicloops.cosmology.validity import Paces
 from cosmicloops.measures.quantities.bursts import STRENGTH_NODES
 from cosmicloops.physics.radiation.beam import HEIGHT, beam_cells
 
-# A smaller daughter adds less than its size to the power 3/2, and would only lengthen the lattice.
+# Daughters under this size are left out. Each adds less than its size to the power 3/2, and would only
+# lengthen the lattice.
 _LEAST_SIZE = 1e-4
 # The size sets only the lowest harmonic, so every fourth node of the lattice will do for it.
 _SIZE_STRIDE = 4
-_DIMMEST = 1e-3  # A part of a beam that is this much dimmer than its axis is left out.
+_DIMMEST = 1e-3  # A part of a beam is left out if it has less than this share of the brightness on the axis.
 _FIRST_STRENGTH = int(node_at(STRENGTH_NODES[0]))
+# A daughter's size shifts the strengths of its cusps down the lattice. This is the furthest shift, in nodes.
 _FIRST_SHIFT = int(neighbours(_LEAST_SIZE ** (2 / 3))[0][0])
-_WIDTH = len(STRENGTH_NODES) - _FIRST_SHIFT + 3  # nodes of the strength, once the sizes have shifted it
+_WIDTH = len(STRENGTH_NODES) - _FIRST_SHIFT + 3  # the number of nodes that the shifted strengths can cover
 
 
 class Kinds(NamedTuple):
@@ -31,14 +33,14 @@ class Kinds(NamedTuple):
     `sky` × (f l/a)^(−2/3) of the sky, if f l/a is above `least`. Here l is the length of the density's loop.
     """
 
-    pace: np.ndarray  # the Γ at which the density's loop would die with it, by kind
+    pace: np.ndarray  # by kind: the Γ that would give the density's loop the same lifetime
     least: np.ndarray  # by kind
     height: np.ndarray
     sky: np.ndarray  # by group, kind and height, summed over the loops with their weights
 
 
 class ConeSum:
-    """The cone model as a sum of one loop."""
+    """The cone model, in the form of a `BeamSum` that holds one loop."""
 
     def __init__(self, model: ConeModel) -> None:
         self.group_weights = np.ones(1)
@@ -47,7 +49,10 @@ class ConeSum:
         self.share_at_ends = 0.0
         sky = model.cusps * model.g2 ** (-2 / 3) / 4
         self._kinds = Kinds(
-            np.array([model.gamma]), np.array([1 / model.g2]), np.array([model.g1]), np.full((1, 1, 1), sky)
+            pace=np.array([model.gamma]),
+            least=np.array([1 / model.g2]),
+            height=np.array([model.g1]),
+            sky=np.full((1, 1, 1), sky),
         )
 
     def kinds(self) -> Kinds:
@@ -63,7 +68,10 @@ class Cusped(NamedTuple):
 
 
 class BeamSum:
-    """The widths of the beams, by the nodes of the pace and of the size, and then by group and strength."""
+    """The summed widths of the beams of many loops.
+
+    There is a *cell* for each node of the pace and node of the size. It holds widths by group and strength.
+    """
 
     def __init__(self, groups: int) -> None:
         self.group_weights = np.zeros(groups)
@@ -76,7 +84,8 @@ class BeamSum:
         """Add up some loops. The result is None if there are none."""
         total = None
         for part in parts:
-            total = total or cls(len(part.weighed.group_weights))
+            if total is None:
+                total = cls(len(part.weighed.group_weights))
             total._add(part)
         return total
 
@@ -87,7 +96,10 @@ class BeamSum:
         return float(self._by_strength[[0, -1]].sum() / total) if total else 0.0
 
     def _add(self, part: Cusped) -> None:
-        """A daughter of size m has m^(2/3) of the amplitude, 1/m times as many periods, and wider beams."""
+        """Add some loops to the cells.
+
+        A daughter of size m has m^(2/3) of the amplitude, 1/m times as many periods, and wider beams.
+        """
         weight, size, group, group_weights = part.weighed
         self.group_weights += group_weights
         importance = weight * np.sqrt(size)
@@ -100,29 +112,28 @@ class BeamSum:
         widths = (number * size ** (-5 / 3))[:, None] * part.beams[kept]
         shifts, shift_weights = neighbours(size ** (2 / 3))
         shifted = np.zeros((len(kept), _WIDTH))
+        rows = np.arange(len(kept))[:, None]
         for shift, share in zip(shifts.T - _FIRST_SHIFT, shift_weights.T, strict=True):
-            shifted[np.arange(len(kept))[:, None], shift[:, None] + np.arange(len(STRENGTH_NODES))] += (
-                share[:, None] * widths
-            )
+            columns = shift[:, None] + np.arange(len(STRENGTH_NODES))
+            shifted[rows, columns] += share[:, None] * widths
 
         # A rate changes slowly with the pace, so a straight line between two nodes will do.
         pace_place = np.log(part.gamma[kept] / size) / STEP
         size_nodes = _SIZE_STRIDE * node_at(size ** (1 / _SIZE_STRIDE))
         for pace_nodes in (np.floor(pace_place), np.floor(pace_place) + 1):
             shares = 1 - abs(pace_place - pace_nodes)
-            for loop, cell in enumerate(
-                zip(pace_nodes.astype(int).tolist(), size_nodes.tolist(), strict=True)
-            ):
+            cells = zip(pace_nodes.astype(int).tolist(), size_nodes.tolist(), strict=True)
+            for loop, cell in enumerate(cells):
                 self._cells[cell][group[kept[loop]]] += shares[loop] * shifted[loop]
 
     def kinds(self) -> Kinds:
         """Return a kind for each cell, with each strength spread over the brightnesses of a beam."""
         if not self._cells:  # No loop has a cusp.
             return Kinds(
-                np.array([self.paces.typical_gamma]),
-                np.full(1, 2.0),
-                np.ones(1),
-                np.zeros((len(self.group_weights), 1, 1)),
+                pace=np.array([self.paces.typical_gamma]),
+                least=np.full(1, 2.0),
+                height=np.ones(1),
+                sky=np.zeros((len(self.group_weights), 1, 1)),
             )
         pace_nodes, size_nodes = np.transpose(list(self._cells))
         widths = np.stack(list(self._cells.values()), axis=1)
@@ -131,7 +142,12 @@ class BeamSum:
         spreading = np.array([np.convolve(row, areas) for row in np.eye(last + 1 - first)])
         sky = 4 ** (2 / 3) / (4 * np.pi) * widths[..., first : last + 1] @ spreading
         nodes = _FIRST_STRENGTH + _FIRST_SHIFT + first + first_brightness + np.arange(sky.shape[-1])
-        return Kinds(value_at(pace_nodes), 2 / value_at(size_nodes), HEIGHT * value_at(nodes), sky)
+        return Kinds(
+            pace=value_at(pace_nodes),
+            least=2 / value_at(size_nodes),
+            height=HEIGHT * value_at(nodes),
+            sky=sky,
+        )
 
 
 @cache
@@ -139,4 +155,6 @@ def _areas() -> tuple[int, np.ndarray]:
     """Return the first node of the brightness, and the area of a beam at each node from there on."""
     brightness, area = beam_cells()
     nodes, weights = neighbours(brightness[brightness > _DIMMEST])
-    return int(nodes.min()), area * np.bincount((nodes - nodes.min()).ravel(), weights.ravel())
+    first = nodes.min()
+    cells_at_node = np.bincount((nodes - first).ravel(), weights.ravel())
+    return int(first), area * cells_at_node

@@ -28,7 +28,8 @@ from cosmicloops.study.recorded_config import config_of
 from cosmicloops.support.display import as_options
 from cosmicloops.support.errors import InputError
 
-_MOST_LOST = 0.25  # of the weight. With more left out, the rest cannot stand for the ensemble.
+# If more than this share of the weight is left out, the remaining loops cannot stand for the ensemble.
+_MOST_LOST = 0.25
 _SMOOTHER = "Use smooth loops, or polygons with many more segments than wiggles."
 
 
@@ -55,7 +56,11 @@ def source_of(given: Any, loops: str | None, weights: ArrayLike | None) -> Burst
 def _of_loops(
     given: Sequence[AnyLoop | Radiation], weights: ArrayLike | None, *, is_sample: bool
 ) -> BurstSource:
-    """Each loop must have known cusps, as the user chose it. That is checked before the slow work of Γ."""
+    """Return the source for the user's own loops.
+
+    The user chose each loop, so one whose cusps are not known is refused. That is checked before Γ is found,
+    which is slow.
+    """
     kept, weighed = weigh_list(len(given), weights, is_sample=is_sample)
     loops = [given[place] for place in kept]
     pieces = [each._piece if isinstance(each, Radiation) else piece_of(each) for each in loops]
@@ -67,15 +72,16 @@ def _of_loops(
         if not math.isfinite(power.gamma):
             raise InputError(f"{name} has no finite Γ, and so no rate. {power.note} Give another loop.")
     total = BeamSum.of([Cusped(np.array([each.gamma for each in powers]), beams, weighed)])
-    caveats = (*(each.note for each in powers if each.note),)[:1] + caveats_of_list(pieces, weights)
+    notes = tuple(each.note for each in powers if each.note)
+    caveats = notes[:1] + caveats_of_list(pieces, weights)
     if is_sample:
         return Source(total, {"source": describe_list(len(kept), weights)}, len(kept), caveats)
-    return Source(
-        total, {"source": f"All the loops are born alike, with Γ = {powers[0].gamma:.1f}."}, None, caveats
-    )
+    description = f"All the loops are born alike, with Γ = {powers[0].gamma:.1f}."
+    return Source(total, {"source": description}, None, caveats)
 
 
 def _beams_or_refusal(piece: Piece, name: str) -> np.ndarray:
+    """Return a loop's beam widths on the nodes of the strength, or raise an error if they are in doubt."""
     beams = all_beams_of(piece)
     if beams.doubt:
         mend = _SMOOTHER if any(piece.segments) else "Give another loop."
@@ -86,16 +92,20 @@ def _beams_or_refusal(piece: Piece, name: str) -> np.ndarray:
 def _of_cascades(
     given: Sequence[Cascade], loops: str | None, weights: ArrayLike | None, *, is_sample: bool
 ) -> BurstSource:
+    """Return the source for the final daughters of the user's own cascades."""
     weighing = weigh_cascades(
         given, _gamma_and_beams, LACK, is_sample=is_sample, loops=loops, weights=weights
     )
     _check_lost(weighing.lost_share)
-    gamma, beams = (np.array(each) for each in zip(*weighing.found, strict=True))
+    gamma = np.array([gamma for gamma, _ in weighing.found])
+    beams = np.array([beams for _, beams in weighing.found])
     total = BeamSum.of([Cusped(gamma, beams, weighing.weighed)])
-    return Source(total, weighing.assumptions, len(gamma) if is_sample else None, weighing.caveats)
+    sample_size = len(gamma) if is_sample else None
+    return Source(total, weighing.assumptions, sample_size, weighing.caveats)
 
 
 def _gamma_and_beams(subject: Subject) -> tuple[float, np.ndarray] | None:
+    """Return a daughter's Γ and its beam widths, or None if either is not known."""
     values = Bursts().of(subject)
     if not values or not math.isfinite(subject.radiation.gamma):
         return None
@@ -103,6 +113,7 @@ def _gamma_and_beams(subject: Subject) -> tuple[float, np.ndarray] | None:
 
 
 def _check_lost(share: float) -> None:
+    """Raise an error if too large a share of the weight is in loops that were left out."""
     if share > _MOST_LOST:
         raise InputError(
             f"{share:.0%} of the weight is in loops whose cusps have no strengths, so there is no rate. A "
@@ -114,6 +125,7 @@ def _check_lost(share: float) -> None:
 def rates_of_sweep(
     sweep: xr.Dataset, setting: Setting, amplitude: np.ndarray, loops: str | None, rows: Any
 ) -> xr.Dataset:
+    """Return the dataset of the rates for each ensemble of a sweep."""
     loops = loops_of(sweep, loops)
     name = BEAMS.name if loops == "stable" else PREFIX + BEAMS.name
     if name not in sweep or not any(name in each.names for each in config_of(sweep).built_in_measures):
@@ -123,8 +135,9 @@ def rates_of_sweep(
             "config's measure, and run it again."
         )
     choice = Choice(loops, evolve=False, from_lives=False, spectra=name, has_own_spectra=True)
-    sizes = map(len, (setting.gmu, setting.frequency, amplitude))
-    labels, ensembles = ensembles_of(sweep, choice, rows, dict(zip(GRID, sizes, strict=True)))
+    sizes = (len(setting.gmu), len(setting.frequency), len(amplitude))
+    grid = dict(zip(GRID, sizes, strict=True))
+    labels, ensembles = ensembles_of(sweep, choice, rows, grid)
     del labels["evolve"]
     return rate_dataset(map(_of_ensemble, ensembles), setting, amplitude, labels)
 
@@ -136,6 +149,7 @@ def _of_ensemble(ensemble: Ensemble) -> BurstSource:
 
 
 def _cusped(ensemble: Ensemble) -> Iterator[Cusped]:
+    """Yield the loops of an ensemble whose Γ and beams are known, a few batches at a time."""
     for members in ensemble.members():
         beams = members.plain(members.choice.spectra, BEAMS.dims)
         is_used, weighed = ensemble.weigh(members, members.radiates & ~np.isnan(beams[..., 0]))
