@@ -15,7 +15,8 @@ from cosmicloops.support.number_checks import number_between
 from cosmicloops.support.paths import PathLike
 
 THRESHOLD_RANGE = (1e-2, 1e6)
-_LEAST_WEAK = 0.9  # The signal's own scatter may lower the ratio to this share of it, with no warning.
+# There is a warning if the signal's own scatter would lower the SNR below this share of the threshold.
+_LEAST_WEAK = 0.9
 
 
 def detectability(
@@ -92,7 +93,7 @@ class SignalToNoise:
         return {"snr": snr, "least_gmu": np.exp(ln_least)}
 
     def caveats(self, ln_omega: np.ndarray, values: Values) -> list[str]:
-        if len(self.gmu) == 1:  # Then only the ratio can have been wanted.
+        if len(self.gmu) == 1:  # With one tension, the user can only have wanted `snr`, and not `least_gmu`.
             return []
         snr = np.asarray(values["snr"])
         least = float(values["least_gmu"])

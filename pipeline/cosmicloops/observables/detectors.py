@@ -16,15 +16,16 @@ from cosmicloops.support.paths import as_path
 YEAR = 365.25 * 86_400  # seconds
 BUILT_IN = ("lisa", "lisa_with_galaxy")
 _YEARS_RANGE = (1e-3, 100.0)
-# Where the noise is this many times its least, even a background that rises as f^(3/2) adds nothing.
+# A detector is deaf where its noise is over this many times its least noise. There, even a background that
+# rises as f^(3/2) adds nothing.
 _DEAF = 1e5
-_IN_A_DECADE = 100  # frequencies at which a background is needed
-_PARTS = 8  # of each step between those, for the integral of the noise
-_STEEPEST_LAW = 8  # among the power laws of a sensitivity curve
+_IN_A_DECADE = 100  # A background is needed at this many frequencies in each decade.
+_PARTS = 8  # To integrate the noise, each step between those frequencies is cut into this many parts.
+_STEEPEST_LAW = 8  # The power laws of a sensitivity curve have slopes up to this size.
 
 
 class Detector(NamedTuple):
-    """The square of the signal-to-noise ratio is the sum of `weights` times (h²Ω)² over the frequencies."""
+    """A detector, reduced to a weight at each frequency. For any background, SNR² = Σ weights × (h²Ω)²."""
 
     name: str
     description: str
@@ -33,7 +34,7 @@ class Detector(NamedTuple):
     weights: np.ndarray
 
     def snr(self, h2_omega: np.ndarray) -> np.ndarray:
-        """Return the signal-to-noise ratio of backgrounds that lie along a last axis."""
+        """Return the signal-to-noise ratio of each background. The last axis is the frequency."""
         return np.sqrt(h2_omega**2 @ self.weights)
 
     @property
@@ -80,8 +81,8 @@ def _lisa(years: float, *, with_galaxy: bool) -> Detector:
 def _of_noise(name: str, description: str, years: float, f: np.ndarray, noise: np.ndarray) -> Detector:
     """Return the detector whose noise follows a power law between each two rows of a table.
 
-    The table may have narrow lines and very many rows. A background is smooth, so the integral of the noise
-    is shared out among a few frequencies.
+    The table may have narrow lines and very many rows. A background is smooth, so it is needed at only a few
+    frequencies, the *nodes*. The integral over the noise is shared out among those as their weights.
     """
     ln_rows = np.log(f)
     ln_noise = np.log(noise)
@@ -91,12 +92,15 @@ def _of_noise(name: str, description: str, years: float, f: np.ndarray, noise: n
     inside = ln_rows[(ln_rows > start) & (ln_rows < stop)]
     edges = np.union1d(inside, np.linspace(start, stop, _PARTS * steps + 1))
     middles = (edges[:-1] + edges[1:]) / 2
-    parts = years * YEAR * np.diff(edges) * np.exp(middles - 2 * np.interp(middles, ln_rows, ln_noise))
+    ln_noise_at_middles = np.interp(middles, ln_rows, ln_noise)
+    parts = years * YEAR * np.diff(edges) * np.exp(middles - 2 * ln_noise_at_middles)  # T df / noise²
+    # Each part is shared between the nodes on either side of it, and the nearer node gets more.
     place = np.interp(middles, ln_nodes, np.arange(steps + 1))
     below = np.minimum(place.astype(int), steps - 1)
-    weights = np.bincount(below, parts * (below + 1 - place), steps + 1)
-    weights += np.bincount(below + 1, parts * (place - below), steps + 1)
-    return Detector(name, description, years, np.exp(ln_nodes), np.maximum(weights, np.finfo(float).tiny))
+    weights = np.bincount(below, parts * (below + 1 - place), minlength=steps + 1)
+    weights += np.bincount(below + 1, parts * (place - below), minlength=steps + 1)
+    weights = np.maximum(weights, np.finfo(float).tiny)
+    return Detector(name, description, years, np.exp(ln_nodes), weights)
 
 
 def _band(ln_f: np.ndarray, ln_noise: np.ndarray) -> tuple[float, float]:

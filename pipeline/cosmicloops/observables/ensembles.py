@@ -14,12 +14,12 @@ from cosmicloops.study.scan_selection import parameter_option
 from cosmicloops.support.display import as_options, at_command_line
 from cosmicloops.support.errors import InputError
 
-# The attributes that a picture or a summary repeats.
+# A picture or a summary repeats these attributes.
 ASSUMPTIONS = ("source", "weighting", "evolution", "approximation", "density", "cosmology", "strings")
-GROUPS = 32  # into which an ensemble is divided, for its errors
+GROUPS = 32  # An ensemble is divided into this many independent groups, whose scatter gives its errors.
 DEVIATIONS = "h2_omega_deviation"
 _GRID = ("gmu", "frequency")
-_UNLABELLED = "has no labels"  # an attribute of a coordinate that only counts places
+_UNLABELLED = "has no labels"  # This attribute marks a coordinate that only counts 0, 1, 2 and so on.
 
 
 def checked_background(omega: object, *, with_deviations: bool = False) -> xr.Dataset:
@@ -34,23 +34,23 @@ def checked_background(omega: object, *, with_deviations: bool = False) -> xr.Da
         and omega.h2_omega.size
     ):
         raise InputError("Give the dataset that background returns, or a selection from it.")
-    spread = with_plain_record(omega)
-    deviations = spread.get(DEVIATIONS)
-    spread = spread.drop_vars(DEVIATIONS, errors="ignore")
-    spread = spread.drop_dims({*spread.dims} - {*spread.h2_omega.dims})
+    dataset = with_plain_record(omega)
+    deviations = dataset.get(DEVIATIONS)
+    dataset = dataset.drop_vars(DEVIATIONS, errors="ignore")
+    dataset = dataset.drop_dims({*dataset.dims} - {*dataset.h2_omega.dims})
     if with_deviations and deviations is not None and deviations.sizes.get("group") == GROUPS:
-        spread[DEVIATIONS] = deviations
-    elif with_deviations and "h2_omega_error" in spread and "group" not in spread.dims:
+        dataset[DEVIATIONS] = deviations
+    elif with_deviations and "h2_omega_error" in dataset and "group" not in dataset.dims:
         # The selection has lost some deviations, so the errors that need them are not known.
-        spread[DEVIATIONS] = xr.full_like(spread.h2_omega, np.nan).expand_dims(group=GROUPS)
-    spread = _unstacked(spread.compute())  # It may have been opened lazily.
-    if any(spread[name].dims not in ((), (name,)) for name in _GRID):
+        dataset[DEVIATIONS] = xr.full_like(dataset.h2_omega, np.nan).expand_dims(group=GROUPS)
+    dataset = _unstacked(dataset.compute())  # The dataset may have been opened lazily.
+    if any(dataset[name].dims not in ((), (name,)) for name in _GRID):
         raise InputError("gmu and frequency must each be a dimension of its own. Unstack this selection.")
-    spread = spread.expand_dims([name for name in _GRID if name not in spread.dims])
-    for dim in spread.h2_omega.dims:
-        if dim not in spread.coords:
-            spread = spread.assign_coords({dim: (dim, np.arange(spread.sizes[dim]), {_UNLABELLED: 1})})
-    return spread.transpose(..., *_GRID)
+    dataset = dataset.expand_dims([name for name in _GRID if name not in dataset.dims])
+    for dim in dataset.h2_omega.dims:
+        if dim not in dataset.coords:
+            dataset = dataset.assign_coords({dim: (dim, np.arange(dataset.sizes[dim]), {_UNLABELLED: 1})})
+    return dataset.transpose(..., *_GRID)
 
 
 def _unstacked(omega: xr.Dataset) -> xr.Dataset:
@@ -58,8 +58,9 @@ def _unstacked(omega: xr.Dataset) -> xr.Dataset:
     for dim in list(omega.dims):
         index = omega.indexes.get(dim)
         if isinstance(index, pd.MultiIndex):
-            omega = omega.unstack([dim]) if {*index.names} & {*_GRID} else omega.reset_index(dim)
-    # One place of a stacked dimension leaves a tuple, which repeats the other labels.
+            is_of_grid = any(name in _GRID for name in index.names)
+            omega = omega.unstack([dim]) if is_of_grid else omega.reset_index(dim)
+    # Selecting one place of a stacked dimension leaves a tuple as its label, which repeats the other labels.
     tuples = [name for name, each in omega.coords.items() if not each.ndim and isinstance(each.item(), tuple)]
     return omega.drop_vars(tuples)
 
@@ -73,7 +74,9 @@ def each_background(omega: xr.Dataset) -> Iterator[tuple[Point, xr.Dataset]]:
 
 
 def only_background(omega: xr.Dataset) -> tuple[Point, xr.Dataset]:
-    if several := [name for name in omega.h2_omega.dims[:-2] if omega.sizes[name] > 1]:
+    """Return the labels and the background of the only ensemble, or raise an error if there are several."""
+    several = [name for name in omega.h2_omega.dims[:-2] if omega.sizes[name] > 1]
+    if several:
         first = {str(name): omega[name].values.tolist()[0] for name in several}
         if at_command_line.get():
             mend = " ".join(
@@ -89,13 +92,16 @@ def only_background(omega: xr.Dataset) -> tuple[Point, xr.Dataset]:
 
 
 def loops_in(one: xr.Dataset) -> int | None:
-    """Return the size of an ensemble's sample, if it has one. A join may have repeated it, or left a gap."""
+    """Return the size of an ensemble's sample, or None if it is not a sample.
+
+    Joining datasets in xarray may have repeated `n_loops`, or have left NaN in its place.
+    """
     count = one.n_loops.max().item() if "n_loops" in one else np.nan
     return None if np.isnan(count) else int(count)
 
 
 def with_places(caveats: Mapping[str, list[Point]], ensembles: int) -> list[str]:
-    """Return each caveat with the ensembles that it is about, unless it is about them all."""
+    """Return the caveats as text. Each begins by naming its ensembles, unless it applies to them all."""
     texts = []
     for caveat, points in caveats.items():
         more = f" and at {len(points) - 1:,} more points" if len(points) > 1 else ""
@@ -115,7 +121,7 @@ def notes_of(one: xr.Dataset) -> list[str]:
 
 
 def nearest_place(values: np.ndarray, wanted: float) -> int:
-    """Return the place of the tension or frequency that is nearest to another, by their ratio."""
+    """Return the index of the tension or frequency that is nearest to `wanted`, on a logarithmic scale."""
     return int(abs(np.log(values / wanted)).argmin())
 
 

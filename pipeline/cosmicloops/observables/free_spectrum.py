@@ -16,15 +16,19 @@ from cosmicloops.support.paths import PathLike, as_path
 
 _FILES = ("density.npy", "log10rhogrid.npy", "freqs.npy")
 _NO_SAMPLES = -36.0  # ceffyl puts this in place of NaN.
-_MOST_VALUES = 10**7  # in one file
-_BAND = (1e-11, 1e-4)  # Hz, which holds the frequencies of any array of pulsars
-_LOG10_RHO_RANGE = (-30.0, -3.0)  # for the start of a grid
-_ROUNDING = 1e-3  # of a frequency, as a multiple of the first
-_SMOOTHING = 0.25  # in log₁₀ ρ. A density is smoothed, and so sags within this of where its samples end.
-_SAMPLED = 10.0  # Where the log of a density is within this of its peak, the chain has been.
+_MOST_VALUES = 10**7  # the most numbers that one file may hold
+_BAND = (1e-11, 1e-4)  # Hz. The frequencies of any array of pulsars lie within this band.
+_LOG10_RHO_RANGE = (-30.0, -3.0)  # A grid must start within this range.
+_ROUNDING = 1e-3  # the relative tolerance to which each frequency must be a multiple of the first
+# A density has been smoothed, so it sags within this distance in log₁₀ ρ of where its samples end.
+_SMOOTHING = 0.25
+# Where the logarithm of a density is within this of its peak, the array's Markov chain has left samples.
+_SAMPLED = 10.0
 
 
 class FreeSpectrum(NamedTuple):
+    """The posterior density of log₁₀ ρ at each frequency of a pulsar timing array."""
+
     name: str
     frequency: np.ndarray  # Hz. The first is 1/T, where T is the span of the data.
     log10_rho: np.ndarray  # the grid
@@ -32,7 +36,7 @@ class FreeSpectrum(NamedTuple):
 
     @property
     def _ln_scale(self) -> np.ndarray:
-        """The logarithm of ρ² over h²Ω, at each frequency."""
+        """ln(ρ²/h²Ω), at each frequency."""
         return np.log(H_100**2 * self.frequency[0] / (8 * np.pi**4 * self.frequency**5))
 
     def log10_rho_of(self, ln_omega: np.ndarray) -> np.ndarray:
@@ -46,12 +50,13 @@ class FreeSpectrum(NamedTuple):
 
     @property
     def floors(self) -> np.ndarray:
-        """The log₁₀ ρ under which each density falls only because the array's own prior ended.
+        """For each frequency, the log₁₀ ρ below which the density falls only because the array's prior ends.
 
-        It is −∞ where the data themselves rule out a low ρ, and if the grid ends where the prior does.
+        The floor is −∞ if the data themselves rule out a low ρ, or if the grid ends where the prior does.
         """
         peaks = self.ln_density.max(axis=1)
-        first_sampled = (self.ln_density > peaks[:, None] - _SAMPLED).any(axis=0).argmax()
+        is_sampled = self.ln_density > peaks[:, None] - _SAMPLED
+        first_sampled = is_sampled.any(axis=0).argmax()
         floors = np.full(len(peaks), self.log10_rho[first_sampled] + _SMOOTHING)
         at_floor = self.ln_density_at(floors)
         is_flat = np.isclose(at_floor, self.ln_density_at(floors + _SMOOTHING), rtol=0, atol=1)
@@ -59,15 +64,16 @@ class FreeSpectrum(NamedTuple):
         return np.where(is_cut_off, floors, -np.inf)
 
     def ln_density_at(self, log10_rho: np.ndarray) -> np.ndarray:
-        """Return the value at the nearest point of the grid, as ceffyl does. Above the grid it is −∞."""
+        """Return `ln_density` at the nearest point of the grid, as ceffyl does. Above the grid it is −∞."""
         grid = self.log10_rho
-        nearest = np.searchsorted((grid[:-1] + grid[1:]) / 2, log10_rho)
+        midpoints = (grid[:-1] + grid[1:]) / 2
+        nearest = np.searchsorted(midpoints, log10_rho)
         values = self.ln_density[np.arange(len(self.frequency)), nearest]
         return np.where(log10_rho > grid[-1], -np.inf, values)
 
 
 def read_free_spectrum(folder: PathLike, frequencies: int | None) -> FreeSpectrum:
-    """Read the first few frequencies of a folder, or all of them."""
+    """Read the free spectrum in a folder. Keep only the lowest `frequencies`, or all if that is None."""
     path = as_path("pulsars", folder)
     _check_has_files(path)
     ln_density, grid, frequency = (_array_in(path / name) for name in _FILES)
@@ -106,9 +112,10 @@ def _check_has_files(path: Path) -> None:
 
 
 def _array_in(path: Path) -> np.ndarray:
+    """Read a .npy file as an array of floats, refusing one that is too large or does not hold numbers."""
     try:
-        array = np.lib.format.open_memmap(path, mode="r")  # It reads no values yet, and runs no pickle.
-    except Exception:  # numpy's parser of headers raises many kinds
+        array = np.lib.format.open_memmap(path, mode="r")  # This reads no values yet, and runs no pickle.
+    except Exception:  # numpy's parser of headers raises many kinds of error.
         raise InputError(f"{path} cannot be read as a NumPy array of numbers. Download it again.") from None
     if array.dtype.kind not in "fiu" or not 0 < array.size <= _MOST_VALUES:
         raise InputError(f"{path} must hold from 1 to {_MOST_VALUES:,} real numbers. Save it again as that.")

@@ -16,20 +16,22 @@ from cosmicloops.support.errors import CosmicLoopsWarning, InputError
 Values = Mapping[str, np.ndarray | float]
 
 _TINY = 1e-150  # This stands for a background of zero, which has no logarithm.
-_ROUNDING = 1e-6  # in the logarithm of a value that is taken to be on a grid
-_WIDEST_STEP = 0.26 * np.log(10)  # With four values in a decade, straight lines are good to about 2%.
+_ROUNDING = 1e-6  # A value counts as a point of a grid if their logarithms differ by less than this.
+# This step gives about four values in a decade, with which linear interpolation is good to about 2%.
+_WIDEST_STEP = 0.26 * np.log(10)
 _NO_BACKGROUND = "The background is NaN at some of the frequencies that are needed, and so is the result."
 
 
 class Method(Protocol):
-    """A way to get some numbers from ln h²Ω, which is given at the background's tensions, in rising order,
-    and at the method's own frequencies.
+    """A way to get some numbers from a background.
+
+    It is given ln h²Ω at the background's tensions, in rising order, and at the method's own frequencies.
     """
 
     frequency: np.ndarray
     gmu: np.ndarray  # the tensions of its results
     variables: tuple[Variable, ...]
-    without_errors: tuple[str, ...]
+    without_errors: tuple[str, ...]  # the names of the variables that get no standard error
     assumptions: dict[str, str]
 
     def values(self, ln_omega: np.ndarray) -> Values: ...
@@ -45,7 +47,10 @@ def infer(omega: xr.Dataset, method: Method) -> tuple[xr.Dataset, list[str]]:
     variables = list(method.variables)
     if DEVIATIONS in omega:
         variables += [error_of(each) for each in method.variables if each.name not in method.without_errors]
-    arrays = {each.name: np.full(shape + (len(method.gmu),) * len(each.dims), np.nan) for each in variables}
+    arrays = {}
+    for each in variables:
+        own_shape = (len(method.gmu),) * len(each.dims)  # A variable lies along gmu, or is a single number.
+        arrays[each.name] = np.full(shape + own_shape, np.nan)
     caveats = defaultdict(list)
     for index, (point, one) in zip(np.ndindex(shape), each_background(omega), strict=True):
         values, texts = _of_ensemble(one, method)
@@ -69,13 +74,13 @@ def infer(omega: xr.Dataset, method: Method) -> tuple[xr.Dataset, list[str]]:
 
 
 def warn_of(caveats: list[str]) -> None:
-    """Give each warning, as from the line that called a public function."""
+    """Issue each distinct warning, attributed to the line that called a public function."""
     for caveat in dict.fromkeys(caveats):
         warnings.warn(caveat, CosmicLoopsWarning, stacklevel=3)
 
 
 def _of_ensemble(one: xr.Dataset, method: Method) -> tuple[Values, list[str]]:
-    """Return the values with their errors, and the caveats.
+    """Return a method's values for one ensemble, with their errors, and its caveats.
 
     Each group's deviation is added to the background in turn, and the changes in a value add in squares.
     """
@@ -91,7 +96,7 @@ def _of_ensemble(one: xr.Dataset, method: Method) -> tuple[Values, list[str]]:
         return values, caveats
     relative = np.where(h2_omega > _TINY, one[DEVIATIONS].values / h2_omega, 0)
     shifts = interpolate(ln_wanted, ln_known, relative)
-    if np.isnan(shifts).any():  # The sample is too small to have an error, and the background has said so.
+    if np.isnan(shifts).any():  # The sample is too small to have an error, as `background` has warned.
         return values, caveats
     shifted = [method.values(ln_omega + shift) for shift in shifts]
     for name in {*values} - {*method.without_errors}:
@@ -100,7 +105,7 @@ def _of_ensemble(one: xr.Dataset, method: Method) -> tuple[Values, list[str]]:
 
 
 def interpolate(wanted: np.ndarray, known: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Return straight lines through the values, along their last axis. `known` rises."""
+    """Interpolate the values linearly along their last axis, from the rising points `known` to `wanted`."""
     place = np.interp(wanted, known, np.arange(len(known)))
     below = np.floor(place).astype(int)
     above = np.ceil(place).astype(int)
@@ -117,7 +122,7 @@ def first_crossing(x: np.ndarray, y: np.ndarray, level: float) -> float:
 
 
 def is_coarse(known: np.ndarray, wanted: np.ndarray) -> bool:
-    """Whether a wanted value lies inside a step of a rising grid that is too wide for a straight line."""
+    """Say whether any wanted value lies in a step of the rising grid that is too wide to interpolate over."""
     ln_known = np.log(known)
     ln_wanted = np.log(wanted)[:, None]
     is_inside = (ln_wanted > ln_known[:-1] + _ROUNDING) & (ln_wanted < ln_known[1:] - _ROUNDING)
@@ -125,11 +130,11 @@ def is_coarse(known: np.ndarray, wanted: np.ndarray) -> bool:
 
 
 def covers(omega: xr.Dataset, frequency: np.ndarray) -> bool:
-    """Whether a background reaches both ends of these frequencies."""
+    """Say whether a background reaches both ends of these frequencies."""
     known = omega.frequency.values
-    return bool(
-        known.min() * (1 - _ROUNDING) <= frequency[0] and frequency[-1] <= known.max() * (1 + _ROUNDING)
-    )
+    lowest = known.min() * (1 - _ROUNDING)
+    highest = known.max() * (1 + _ROUNDING)
+    return bool(lowest <= frequency[0] and frequency[-1] <= highest)
 
 
 def check_covers(omega: xr.Dataset, frequency: np.ndarray, owner: str) -> None:

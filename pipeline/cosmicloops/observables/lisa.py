@@ -8,8 +8,8 @@ from cosmicloops.support.errors import InputError
 FREQUENCY = np.logspace(-4, 0, 801)  # Hz
 _ARM = 2.5e9  # metres
 _TRANSFER = 299_792_458 / (2 * np.pi * _ARM)  # Hz. Above this, a wave is shorter than an arm.
-# α, β, κ, γ and the knee of the Galaxy's foreground, by the years for which its brightest binaries have been
-# picked out.
+# Each fit to the Galaxy's foreground has α, β, κ, γ and the frequency of the knee. Its key is the number of
+# years for which the brightest binaries have been picked out.
 _GALAXY = {
     0.5: (0.133, 243.0, 482.0, 917.0, 2.58e-3),
     1.0: (0.171, 292.0, 1020.0, 1680.0, 2.15e-3),
@@ -32,7 +32,7 @@ def instrument(f: np.ndarray) -> np.ndarray:
 
 
 def years_of_fit(years: float) -> float:
-    """Return the longest time with a fit for the foreground that a mission of these years has reached."""
+    """Return the years of the fit to the foreground that a mission uses: the most that it has reached."""
     reached = [each for each in _GALAXY if each <= years]
     if not reached:
         raise InputError(f"years is {years:g}, and the Galaxy's foreground is known from 0.5 up. Give more.")

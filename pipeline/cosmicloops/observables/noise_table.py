@@ -26,8 +26,10 @@ _ADVICE = (
     "Give the noise as h²Ω, in rows under the header f, h2_omega. f is in Hz unless its heading has a unit. "
     "Multiply a plain Ω by h², and turn a spectrum Sₙ in 1/Hz into h²Ω = 1.253e36 f³ Sₙ."
 )
-_LEAST_H2_OMEGA = 1e-17  # No planned detector has less noise than this, and every strain of theirs is less.
-_PULSAR_FREQUENCY = 1e-6  # Hz. Below this, a strain and h²Ω are of like size.
+# No planned detector has a noise in h²Ω below this, and all of them have a noise in strain below it.
+_LEAST_H2_OMEGA = 1e-17
+_PULSAR_FREQUENCY = 1e-6  # Hz. Below this frequency, a strain and h²Ω are of similar size.
+# These two patterns match words that suggest a power-law-integrated curve, and words that suggest a strain.
 _INTEGRATED = re.compile(
     r"PLI?S|(?i:(?<![a-z])(?:plis?c?|pls|pics?|pi.?curves?|power.?law|integrated|snr)(?![a-z]))"
 )
@@ -60,7 +62,8 @@ def _is_pair(row: Any) -> bool:
 
 
 def _check_values(table: Table) -> None:
-    f, noise = table.columns["f"], table.columns["h2_omega"]
+    f = table.columns["f"]
+    noise = table.columns["h2_omega"]
     if len(f) < 2:
         raise InputError("It has only one row, and so no band.")
     if min(f.min(), noise.min()) <= 0:
@@ -72,7 +75,9 @@ def _check_values(table: Table) -> None:
 
 
 def _check_not_integrated(words: list[str]) -> None:
-    if found := _INTEGRATED.search(" ".join(words)):
+    """Refuse a table if its path or its comments suggest that it is a power-law-integrated curve."""
+    found = _INTEGRATED.search(" ".join(words))
+    if found:
         raise InputError(
             f"Its path or a comment says {found[0]!r}, as for a power-law-integrated curve. Such a curve "
             "lies far below the noise, and would give far too high a signal-to-noise ratio. If this is the "
@@ -83,7 +88,8 @@ def _check_not_integrated(words: list[str]) -> None:
 def _check_not_strain(table: Table, words: list[str], *, is_file: bool) -> None:
     """Refuse a table with no header if anything suggests that it has other units."""
     noise = table.columns["h2_omega"]
-    if found := _STRAIN.search(" ".join(words)):
+    found = _STRAIN.search(" ".join(words))
+    if found:
         raise InputError(f"It has no header, and its name or a comment says {found[0]!r}, as for a strain.")
     if noise.min() < _LEAST_H2_OMEGA:
         raise InputError(

@@ -16,7 +16,7 @@ _MOST_DETECTORS = 6
 
 
 class Band(NamedTuple):
-    """Frequencies in Hz."""
+    """The frequencies that one kind of observer hears, in Hz."""
 
     low: float
     typical: float
@@ -31,6 +31,8 @@ BANDS = {
 
 
 class Observations(NamedTuple):
+    """The detectors and the pulsars' data that a background is compared with."""
+
     detectors: list[Detector]
     years: float
     threshold: float
@@ -40,7 +42,10 @@ class Observations(NamedTuple):
 def observations_of(
     detectors: Any, years: float, threshold: float, pulsars: PathLike | None, frequencies: int | None
 ) -> Observations:
-    """Check and read the arguments of these names. `detectors` is one, a list, or a dict from names."""
+    """Check the user's arguments of these names, and read any files that they name.
+
+    `detectors` is one detector, a list of them, or a dict from names to detectors.
+    """
     if pulsars is None and frequencies is not None:
         raise InputError("The number of frequencies is for the pulsars' data. Give their folder too.")
     if isinstance(detectors, Mapping):
@@ -54,7 +59,7 @@ def observations_of(
 
 
 def _as_list(detectors: Any) -> list[Any]:
-    """Return a list of detectors. A list of rows of numbers is the table of only one."""
+    """Return the detectors as a list. A list of rows of numbers is the noise table of a single detector."""
     if detectors is None:
         return []
     if isinstance(detectors, list | tuple) and not any(map(_is_row, detectors)):

@@ -37,7 +37,8 @@ def background_ratio(above: xr.Dataset, below: xr.Dataset) -> xr.Dataset:
     >>> cl.background_ratio(weaker, usual).ratio.values.round(1)
     array([[0.5]])
     """
-    above, below = _as_given(above), _as_given(below)
+    above = _as_given(above)
+    below = _as_given(below)
     attrs = {
         f"{side}_{name}": text
         for side, omega in {"above": above, "below": below}.items()
@@ -63,11 +64,16 @@ def _as_given(omega: xr.Dataset) -> xr.Dataset:
 
 
 def _aligned(above: xr.Dataset, below: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
-    """Give both the same labels along each dimension that they share. xarray would drop those that differ."""
+    """Give both backgrounds the same labels along each dimension that they share.
+
+    Otherwise xarray would drop the labels that differ.
+    """
     for dim in {*above.h2_omega.dims} & {*below.h2_omega.dims}:
-        ours, theirs = above[dim].values, below[dim].values
+        ours = above[dim].values
+        theirs = below[dim].values
         if len(ours) == len(theirs) and _are_alike(np.sort(ours), np.sort(theirs)):
-            places = np.argsort(theirs, kind="stable")[np.argsort(np.argsort(ours, kind="stable"))]
+            our_ranks = np.argsort(np.argsort(ours, kind="stable"))
+            places = np.argsort(theirs, kind="stable")[our_ranks]
             below = below.isel({dim: places}).assign_coords({dim: above[dim].variable})
         elif len(ours) == len(theirs) == 1:
             above = above.squeeze(dim, drop=True)
@@ -81,15 +87,16 @@ def _aligned(above: xr.Dataset, below: xr.Dataset) -> tuple[xr.Dataset, xr.Datas
 
 
 def _with_shared_labels(above: xr.Dataset, below: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
-    """Drop each label in which the two differ, lest the ratio be given that of one of them."""
+    """Drop each label on which the two backgrounds differ, so that the ratio does not inherit either one."""
     shared = {*above.coords} & {*below.coords}
     unlike = [name for name in shared if not above[name].variable.equals(below[name].variable)]
-    above, below = (each.drop_vars({*unlike} - {*each.dims}) for each in (above, below))
+    above = above.drop_vars({*unlike} - {*above.dims})
+    below = below.drop_vars({*unlike} - {*below.dims})
     return above, below
 
 
 def _are_alike(first: np.ndarray, second: np.ndarray) -> bool:
-    """Whether two lists of labels are equal, apart from rounding."""
+    """Say whether two lists of labels are equal, apart from rounding."""
     if first.dtype.kind == second.dtype.kind == "f":
         return bool(np.allclose(first, second, rtol=1e-9, atol=0))
     return first.tolist() == second.tolist()

@@ -20,11 +20,13 @@ from cosmicloops.observables.inference import (
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.paths import PathLike
 
-_STEP = 0.005  # of the posterior, in log₁₀ Gμ
+_STEP = 0.005  # the widest step of the posterior's grid, in log₁₀ Gμ
 _QUANTILES = {"log10_gmu": 0.5, "log10_gmu_low": 0.05, "log10_gmu_high": 0.95}
-_CONFIDENCE = 0.95  # of the upper limit
+_CONFIDENCE = 0.95  # the confidence level of the upper limit
 _AT_EDGE = 0.01  # A posterior reaches an edge if it has this share of its peak there.
-_MISSED = 8.0  # A Gaussian's logarithm is this far below its peak at four standard deviations.
+# A fit misses the data at a frequency if the logarithm of the density is this far below its peak. For a
+# Gaussian, that is four standard deviations.
+_MISSED = 8.0
 _LIMIT_BELOW = "The upper limit is NaN, as the data rule out even the lowest tension. Give lower ones too."
 # The tail of a density is ragged, so the posterior may have a false peak short of the grid's edge.
 _LIMIT_ABOVE = (
@@ -105,7 +107,7 @@ class TensionFit:
         self.gmu = _finer(self._given_gmu)
         self._log10_gmu = np.log10(self.gmu)
         self.frequency = data.frequency
-        # With another source to make up any shortfall, a ρ does as well as the best one that is above it.
+        # Another source can make up any shortfall, so each ρ fits as well as the best ρ at or above it.
         best_above = np.maximum.accumulate(data.ln_density[:, ::-1], axis=1)[:, ::-1]
         self._excess = 2 * (best_above[:, :1] - best_above)
         self._floors = data.floors
@@ -138,7 +140,8 @@ class TensionFit:
 
     def _log10_rho(self, ln_omega: np.ndarray) -> np.ndarray:
         """Return the strings' log₁₀ ρ, by the tensions of the result and by frequency."""
-        return self._data.log10_rho_of(interpolate(self._log10_gmu, np.log10(self._given_gmu), ln_omega.T).T)
+        by_frequency = interpolate(self._log10_gmu, np.log10(self._given_gmu), ln_omega.T)
+        return self._data.log10_rho_of(by_frequency.T)
 
     def _total_excess(self, log10_rho: np.ndarray) -> np.ndarray:
         """Return the χ² by which the strings alone exceed the data, at each tension."""
@@ -163,6 +166,7 @@ class TensionFit:
         return caveats
 
     def _edge_caveats(self, posterior: np.ndarray) -> list[str]:
+        """Return a warning for each edge of the grid of tensions that the posterior reaches."""
         return [
             f"The posterior reaches the {side} edge of the grid, at Gμ = {self.gmu[place]:.2g}, so the fit "
             f"depends on where the grid ends. Give {side} tensions too, or quote only the upper limit."
@@ -171,7 +175,7 @@ class TensionFit:
         ]
 
     def _data_caveats(self, log10_rho: np.ndarray, values: Values) -> list[str]:
-        """Warn where the fit rests on a part of the data's density that has few samples or none."""
+        """Return a warning if the fit rests on a part of the data's density that has few samples or none."""
         data = self._data
         ln_densities = data.ln_density_at(log10_rho)
         counts = range(1, len(data.frequency) + 1)
@@ -196,32 +200,36 @@ class TensionFit:
         return []
 
     def _is_held_up(self, log10_rho: np.ndarray, ln_densities: np.ndarray, count: int) -> bool:
-        """Whether a fit to the first few frequencies is cut off from below by the array's own prior."""
+        """Say whether a fit to the first `count` frequencies is cut off from below by the array's prior."""
         ln_likelihood = ln_densities[:, :count].sum(axis=1)
         cumulative = np.exp(ln_likelihood - ln_likelihood.max()).cumsum()
         low = np.searchsorted(cumulative, _QUANTILES["log10_gmu_low"] * cumulative[-1])
-        return bool((log10_rho[low] < self._floors)[:count].any())
+        is_under_floor = log10_rho[low] < self._floors
+        return bool(is_under_floor[:count].any())
 
 
 def most_excess(frequencies: int) -> float:
-    """Return the χ² that chance seldom exceeds, if only the frequencies at which the model is high count.
+    """Return the χ² above which a tension is ruled out, as chance exceeds it only 5% of the time.
 
-    Where strings are the whole signal, each frequency is high half the time. Any other source lowers the χ².
+    The χ² counts only the frequencies at which the model is higher than the data. If strings are the whole
+    signal, each frequency is high half the time. Any other source lowers the χ².
     """
     from scipy.optimize import brentq
     from scipy.special import bdtr, chdtrc
 
     high = np.arange(1, frequencies + 1)
-    chances = np.diff(bdtr(np.arange(frequencies + 1), frequencies, 0.5))
-    return float(
-        brentq(lambda excess: chances @ chdtrc(high, excess) - (1 - _CONFIDENCE), 0, 10 * frequencies)
-    )
+    chances = np.diff(bdtr(np.arange(frequencies + 1), frequencies, 0.5))  # the chance that so many are high
+
+    def chance_above(excess: float) -> float:
+        return chances @ chdtrc(high, excess)
+
+    return float(brentq(lambda excess: chance_above(excess) - (1 - _CONFIDENCE), 0, 10 * frequencies))
 
 
 def _finer(gmu: np.ndarray) -> np.ndarray:
     """Return these rising tensions, with enough others between them for a narrow posterior."""
-    parts = [
-        np.geomspace(low, high, 1 + int(np.ceil(np.log10(high / low) / _STEP - 1e-6)))[:-1]
-        for low, high in pairwise(gmu)
-    ]
+    parts = []
+    for low, high in pairwise(gmu):
+        steps = int(np.ceil(np.log10(high / low) / _STEP - 1e-6))
+        parts.append(np.geomspace(low, high, 1 + steps)[:-1])
     return np.concatenate([*parts, gmu[-1:]])
