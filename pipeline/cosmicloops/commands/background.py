@@ -133,14 +133,16 @@ def background(
             omega = background_dataset([_source_of(source, setting, loops, evolve, weights)], setting, {})
         else:
             omega = background_of_sweep(sweep, setting, loops, evolve, rows)
-    return with_record(with_warnings(omega, sweep, setting, cosmology), USUAL.name)
+    omega = with_warnings(omega, sweep, setting, cosmology)
+    return with_record(omega, USUAL.name)
 
 
 def _source_of(
     given: Any, setting: Setting, loops: str | None, evolve: bool | None, weights: ArrayLike | None
 ) -> BackgroundSource:
-    members = given if isinstance(given, list | tuple) and given else [given]
-    is_sample = members is given
+    """Return the source for anything but a sweep, and refuse the arguments that do not apply to it."""
+    is_sample = isinstance(given, list | tuple) and bool(given)
+    members = given if is_sample else [given]
     kinds = {type(each) for each in members}
     are_loops = kinds <= {Radiation, Life, Cascade}
     if weights is not None and not (are_loops and is_sample):
@@ -165,8 +167,6 @@ def _source_of(
         raise InputError("source has a bare loop. Give radiation(loop), evaporate(loop) or fragment(loop).")
     if evolve:
         raise InputError("evolve needs lives, and a fixed spectrum has none. Leave it out.")
-    return (
-        source_of_power_law(given, setting)
-        if isinstance(given, PowerLaw)
-        else source_of_table(given, setting)
-    )
+    if isinstance(given, PowerLaw):
+        return source_of_power_law(given, setting)
+    return source_of_table(given, setting)

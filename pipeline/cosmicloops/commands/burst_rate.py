@@ -21,7 +21,7 @@ from cosmicloops.physics.cascade.history import Cascade
 from cosmicloops.physics.radiation.power import Radiation
 from cosmicloops.support.paths import PathLike
 
-_USUAL_FREQUENCY = (1e-3, 100.0)  # for LISA, and for detectors on the ground
+_USUAL_FREQUENCY = (1e-3, 100.0)  # Hz. One suits LISA, and the other suits detectors on the ground.
 _USUAL_AMPLITUDE = tenths_of_decades(-24, -18)[::2]
 _MOST_FREQUENCIES = 50
 _MOST_AMPLITUDES = 200
@@ -101,4 +101,5 @@ def burst_rate(
             rate = rate_dataset([source_of(source, loops, weights)], setting, amplitude, {})
         else:
             rate = rates_of_sweep(sweep, setting, amplitude, loops, rows)
-    return with_record(with_warnings(rate, sweep, setting, cosmology), CONE.name)
+    rate = with_warnings(rate, sweep, setting, cosmology)
+    return with_record(rate, CONE.name)

@@ -14,7 +14,10 @@ from cosmicloops.support.settings import Source
 
 
 class Place:
-    """The options are checked at once, and nothing is contacted until `start`."""
+    """Where the work is to run: on this machine, on a Dask cluster that is already running, or on SLURM.
+
+    The options are checked at once, and nothing is contacted until `start`.
+    """
 
     def __init__(
         self, workers: int | None, scheduler: PathLike | None, cluster: Source | None, client: Any = None
@@ -26,7 +29,7 @@ class Place:
         self.threads = self.profile.jobs * self.profile.cores if self.profile else local_workers(workers)
 
     def start(self, output: Path, say: Callable[[str], None]) -> AbstractContextManager[Cluster]:
-        """SLURM's jobs and logs are named after the output."""
+        """Return a context that gives the cluster. Any SLURM jobs and logs are named after `output`."""
         if self._client is not None:
             return callers_cluster(self._client)
         if self._scheduler is not None:

@@ -15,6 +15,7 @@ from cosmicloops.commands.stored_loops import (
     loop_of_sweep,
 )
 from cosmicloops.loops.interface import AnyLoop
+from cosmicloops.loops.verdict import Verdict
 from cosmicloops.measures.sampling.drawing import draw
 from cosmicloops.measures.subject import KNOWN_BY
 from cosmicloops.study.config import Config
@@ -55,7 +56,7 @@ def cusps(
     Returns
     -------
     pandas.DataFrame
-        One row for each cusp in a period. All is in units of σ, in the frame in which the loop was drawn.
+        One row for each cusp in a period. Values are in units of σ, in the frame in which the loop was drawn.
 
         - ``harmonic``, ``batch`` and ``loop`` locate the loop, after any parameters of a scan.
         - ``cutoff`` and ``daughter`` locate a daughter, as for `sweep_loop`.
@@ -86,8 +87,9 @@ def cusps(
             "This dataset has no verdicts. Give one sweep, or a selection that keeps that variable."
         )
     verdict = _at_smallest_cutoff(dataset.verdict)
-    chosen = verdict == 1 if stable else verdict > 0
-    if (count := int(chosen.sum())) > _MOST_LOOPS:
+    chosen = verdict == Verdict.STABLE.value if stable else verdict > 0
+    count = int(chosen.sum())
+    if count > _MOST_LOOPS:
         raise InputError(
             f"These are {count:,} loops, and the limit is {_MOST_LOOPS:,}. Select fewer, as in "
             f"ds.isel(batch=slice(10))."
@@ -96,9 +98,8 @@ def cusps(
         return table_of_each_point(
             dataset, partial(cusps, loops=loops, stable=stable, family=family), BURST_COLUMNS
         )
-    chosen = (
-        chosen.expand_dims([dim for dim in _PLACE if dim not in chosen.dims]).transpose(*_PLACE).compute()
-    )
+    dropped_dims = [dim for dim in _PLACE if dim not in chosen.dims]
+    chosen = chosen.expand_dims(dropped_dims).transpose(*_PLACE).compute()
     drawn = _drawn(dataset, chosen, config_to_draw(dataset, family), family)
     if loops == "daughters":
         names = [name for name in ("verdict", "daughter_loop", *KNOWN_BY) if name in dataset]
@@ -112,12 +113,14 @@ def cusps(
 
 
 def _rows_of_daughters(dataset: xr.Dataset, place: dict[str, Any], loop: AnyLoop) -> Iterator[dict[str, Any]]:
+    """Yield a row for each cusp of each final daughter of one loop, at each cutoff."""
     for cutoff in np.unique(dataset.cutoff).tolist():
         batch = first_with(
             dataset, {"harmonic": place["harmonic"], "cutoff": cutoff, "batch": place["batch"]}
         )
         for number, daughter in enumerate(daughters_in_sweep(loop, batch, place["loop"])):
-            yield from (place | {"cutoff": cutoff, "daughter": number} | cusp for cusp in cusp_rows(daughter))
+            for cusp in cusp_rows(daughter):
+                yield place | {"cutoff": cutoff, "daughter": number} | cusp
 
 
 def _at_smallest_cutoff(verdict: xr.DataArray) -> xr.DataArray:
@@ -131,16 +134,18 @@ def _at_smallest_cutoff(verdict: xr.DataArray) -> xr.DataArray:
 def _drawn(
     dataset: xr.Dataset, chosen: xr.DataArray, config: Config, family: Any
 ) -> Iterator[tuple[dict[str, Any], AnyLoop]]:
-    """Yield each chosen loop, after its place and any weight."""
-    is_checked = set()
+    """Draw each chosen loop again, and yield its place in the sweep (with any weight) and the loop."""
+    checked_harmonics = set()
     for row, column in np.argwhere(chosen.values.any(axis=-1)):
         batch = chosen[row, column]
         harmonic = batch.harmonic.item()
         label = batch.batch.item()
         indices = np.sort(batch.loop.values[batch.values])
-        if harmonic not in is_checked:  # This refuses a family that no longer draws the sweep's loops.
+        if harmonic not in checked_harmonics:
+            # This call raises an error if the user's family no longer draws the sweep's loops.
             loop_of_sweep(dataset, harmonic, label, int(indices[0]), family, in_child=False)
-            is_checked.add(harmonic)
+            checked_harmonics.add(harmonic)
+        # In a pooled dataset, each batch has the seed and the number that it had in its own store.
         origin = config.origin.with_seed(int(batch.coords.get("seed", config.seed)))
         first = int(batch.coords.get("source_batch", label)) * config.batch_size
         found = []

@@ -20,7 +20,7 @@ from cosmicloops.sweep.remaining_work import store_path
 from cosmicloops.sweep.tasks import batches_per_task
 from cosmicloops.usercode.checks.approval import with_measures_to_recompute
 
-_NOTABLE_ERROR = 0.1  # of the time
+_NOTABLE_ERROR = 0.1  # The relative error of the time is shown if it is above this.
 _METADATA_BYTES = 60_000
 
 
@@ -78,18 +78,24 @@ def dry_run(
         points = approved_points(path, settings, accept_changed_code=accept_changed_code)
         states = [each.remaining_work() for each in points.stores]
         seconds, error, size, finishing, finishing_error = costs_of_rows(states)
+    # The costs above, and the counts of batches below, have an entry for each harmonic of each point.
     entries = [state.ledger[harmonic] for state in states for harmonic in state.harmonics]
     least = np.array([entry.missing for entry in entries])
-    most = np.array([entry.missing and entry.missing + entry.goal.most - entry.target for entry in entries])
+    # While a harmonic is unfinished, its target may still grow to reach a relative error.
+    most = np.array(
+        [entry.missing + entry.goal.most - entry.target if entry.missing else 0 for entry in entries]
+    )
     held = np.array([entry.done.sum() for entry in entries])
     begun = np.array([(~entry.done[: entry.begun]).sum() for entry in entries])
-    saved = begun @ (seconds - finishing)
-    doubt = ((most - begun) @ error + begun @ finishing_error) / max(most @ seconds - saved, 1e-12)
-    give_or_take = f" (give or take {doubt:.0%})" if doubt > _NOTABLE_ERROR else ""
+    saved = begun @ (seconds - finishing)  # the seconds of work that the begun batches no longer need
+    total_error = (most - begun) @ error + begun @ finishing_error
+    relative_error = total_error / max(most @ seconds - saved, 1e-12)
+    give_or_take = f" (give or take {relative_error:.0%})" if relative_error > _NOTABLE_ERROR else ""
     planned = sum(entry.target for entry in entries)
     per_task = [batches_per_task(settings, cost, planned, threads) for cost in seconds]
 
     def span(describe: Callable[[np.ndarray], str]) -> str:
+        """Describe the cost of the least number of batches, and of the most if that differs."""
         return describe(least) if (least == most).all() else f"{describe(least)} to {describe(most)}"
 
     loops = span(lambda batches: f"{batches.sum() * settings.batch_size:,}")
@@ -106,9 +112,11 @@ def dry_run(
     if begun.any():
         done += f", of which {begun.sum():,} lack a cutoff or a measure"
         work = "test or measure"
-    lines = [
-        f"Store:       {path} ({done if any(each.reader for each in states) else 'new'})",
-        *([f"Points:      {len(states):,}, over {' and '.join(points.scan.axes)}"] if points.scan else []),
+    has_store = any(each.reader for each in states)
+    lines = [f"Store:       {path} ({done if has_store else 'new'})"]
+    if points.scan:
+        lines.append(f"Points:      {len(states):,}, over {' and '.join(points.scan.axes)}")
+    lines += [
         f"Loops:       {loops} still to {work}",
         f"Tasks:       about {tasks}",
         f"Core-hours:  about {hours}, from a sample on this machine{give_or_take}",

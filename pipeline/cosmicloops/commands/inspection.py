@@ -45,7 +45,9 @@ from cosmicloops.support.number_checks import finite_number, true_or_false
 from cosmicloops.support.paths import PathLike, as_path, output_file, real_path
 
 _PICTURE_FORMATS = (".png", ".pdf", ".svg")
-_PLAIN_DIRECTION = (1, 2, 2)  # It is off every axis and plane in which a simple loop is symmetric.
+# This is the direction of a waveform if there is no cusp to face. It is off every axis and plane in which a
+# simple loop is symmetric.
+_PLAIN_DIRECTION = (1, 2, 2)
 
 OutputPath = PathLike | None
 
@@ -153,7 +155,7 @@ def inspect(
                 f"Cannot draw to {path}; end its name with one of {', '.join(_PICTURE_FORMATS)}."
             )
     for path in filter(None, (animate, animate_cascade)):
-        animation_file(path, frames=2)
+        animation_file(path, frames=2)  # This only checks the name, before the slow work begins.
     if not isinstance(source, AnyLoop | xr.Dataset):
         source = as_path("source", source)
     files = [real_path(path) for path in (source, *outputs) if isinstance(path, Path)]
@@ -189,9 +191,8 @@ def inspect(
     if waveform:
         _draw_waveform(loop, direction, waveform)
     if life:
-        followed = evaporate(
-            loop, segments=settings.life_segments if evaporation_segments is None else evaporation_segments
-        )
+        segments = settings.life_segments if evaporation_segments is None else evaporation_segments
+        followed = evaporate(loop, segments=segments)
         _save(plot_life(followed, Figure(figsize=LIFE_SIZE, layout="constrained")), life)
     if spectrum:
         _draw(partial(plot_spectrum, result.radiation), spectrum, (6, 4.4), None)
@@ -224,30 +225,38 @@ def _find_loop(
     if isinstance(source, Path):
         source = load(source) if source.is_dir() else load_loop(source)
     if isinstance(source, AnyLoop):
-        if (harmonic, batch, index, family) != (None,) * 4 or parameters:
+        if any(each is not None for each in (harmonic, batch, index, family)) or parameters:
             raise InputError(
                 "harmonic, batch, index, family and parameters pick a loop from a store; leave them out for "
                 "one loop."
             )
         return source, source._usual_cutoff, MeasureSettings()
-    config = config_of(source := one_point(source, parameters))
+    source = one_point(source, parameters)
+    config = config_of(source)
     if harmonic is None and len(config.harmonics) == 1:
         harmonic = config.harmonics[0]
     if harmonic is None or batch is None or index is None:
         message = "Pick a loop of this sweep by its harmonic, batch and index."
-        if stable := stable_loops(source.isel(batch=slice(1000), missing_dims="ignore"), harmonic=harmonic):
+        first_batches = source.isel(batch=slice(1000), missing_dims="ignore")
+        stable = stable_loops(first_batches, harmonic=harmonic)
+        if stable:
             harmonic, batch, index = stable[-1]
             message += f" A stable one is {as_options(harmonic=harmonic, batch=batch, index=index)}."
         raise InputError(message)
-    cutoffs = np.ravel(source.coords.get("cutoff", [])).tolist() or config.cutoffs
+    selected_cutoffs = np.ravel(source.coords.get("cutoff", [])).tolist()
+    cutoffs = selected_cutoffs if selected_cutoffs else config.cutoffs
     cutoff = USUAL_CUTOFF if USUAL_CUTOFF in cutoffs else min(cutoffs)
     loop = loop_of_sweep(source, harmonic, batch, index, family, in_child=isinstance(family, str))
     return loop, cutoff, config.settings
 
 
 def _draw_waveform(loop: AnyLoop, direction: ArrayLike | None, path: Path) -> None:
-    cusp = strongest_cusp(loop) if direction is None else None
-    wave = find_waveform(loop, cusp or (_PLAIN_DIRECTION if direction is None else direction))
+    """Save a picture of the waveform in a direction, which by default is that of the strongest cusp."""
+    cusp = None
+    if direction is None:
+        cusp = strongest_cusp(loop)
+        direction = _PLAIN_DIRECTION
+    wave = find_waveform(loop, cusp if cusp else direction)
     figure = Figure(figsize=WAVEFORM_SIZE, layout="constrained")
     plot_waveform(wave, cusp, figure)
     _save(figure, path)
@@ -259,6 +268,7 @@ def _draw(
     size: tuple[float, float],
     projection: str | None,
 ) -> None:
+    """Call `picture` on the axes of a new figure, and save the figure at `path`."""
     figure = Figure(figsize=size, layout="constrained")
     picture(figure.add_subplot(projection=projection))
     _save(figure, path)

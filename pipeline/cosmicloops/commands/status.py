@@ -17,8 +17,8 @@ from cosmicloops.store.staging import undisturbed
 from cosmicloops.study.config import Config
 from cosmicloops.support.paths import PathLike, as_path
 
-_MOST_DETAILS = 20  # lines
-_POINTS_FOR_A_PROCESS = 250  # which take it about as long to read as it takes to start
+_MOST_DETAILS = 20  # the most lines of details that are printed
+_POINTS_FOR_A_PROCESS = 250  # Reading this many points takes about as long as starting a process.
 
 
 @dataclass(frozen=True, repr=False)
@@ -58,63 +58,6 @@ class Status:
         return self._text
 
 
-class _Count(NamedTuple):
-    """The batches of one harmonic."""
-
-    done: int
-    missing: int
-    target: int
-    may_grow: bool
-
-
-class _Tally(NamedTuple):
-    """What one store holds."""
-
-    counts: dict[int, _Count]  # by harmonic
-    shortfall: str
-    damage: list[str]
-
-
-class _Found(NamedTuple):
-    """`tallies` has one for each point, under words that locate it. For a plain sweep those are empty."""
-
-    config: Config
-    tallies: dict[str, _Tally]
-    is_marked_complete: bool
-
-
-def _tally_of(ledger: Ledger) -> _Tally:
-    counts = {
-        harmonic: _Count(int(each.done.sum()), each.missing, each.target, each.target < each.goal.most)
-        for harmonic, each in ledger.items()
-    }
-    return _Tally(counts, ledger.shortfall(), ledger.damage)
-
-
-def _read_sweep(store: PathLike) -> _Found:
-    reader = open_store(store, quickly=True)
-    ledger = Ledger(reader.manifest, reader.blocks())
-    ledger.damage += damaged_metadata(reader)
-    return _Found(reader.manifest.config, {"": _tally_of(ledger)}, reader.manifest.complete)
-
-
-def _read_points(scan: Config, folders: list[Path]) -> dict[str, _Tally]:
-    return {
-        folder.name: undisturbed([folder], partial(_read_sweep, folder)).tallies[""]
-        for folder in folders
-        if held_point(folder, scan)
-    }
-
-
-def _read_scan(path: Path, root: ScanRoot) -> _Found:
-    """Each point takes a few milliseconds of Python, so a large scan is shared among processes."""
-    unbegun = _tally_of(Ledger(Manifest(root.config, {}, 0).asked_for(root.config)))
-    tallies = {folder_of_point(path, point).name: unbegun for point in root.config.points}
-    for part in in_parts(partial(_read_points, root.config), point_folders(path), _POINTS_FOR_A_PROCESS):
-        tallies |= part
-    return _Found(root.config, tallies, root.complete)
-
-
 def status(store: PathLike) -> Status:
     """Check every chunk of a store, and say how far its sweep has come.
 
@@ -142,9 +85,10 @@ def status(store: PathLike) -> Status:
     if submitted and not root and not undisturbed([path], lambda: find_store(path, quickly=True)):
         text = submitted.report(is_driven=False).text
         return Status(False, 0, 0, None, (), text, f"{store}: not started\n{text}")
-    config, tallies, complete = (
-        _read_scan(path, root) if root else undisturbed([path], lambda: _read_sweep(store))
-    )
+    if root:
+        config, tallies, complete = _read_scan(path, root)
+    else:
+        config, tallies, complete = undisturbed([path], lambda: _read_sweep(store))
     counts = {
         f"{name}, N = {n}" if name else f"N = {n}": count
         for name, each in tallies.items()
@@ -159,19 +103,21 @@ def status(store: PathLike) -> Status:
     complete = complete and not missing and not damage
     growing = any(each.missing and each.may_grow for each in counts.values())
     job = submitted.news(is_driven=bool(driver), is_complete=complete) if submitted else None
-    is_seen_to = complete or (job and job.is_live)
-    lines = [
-        f"{store}: {'complete' if complete else 'partial'}",
-        f"Done: {done:,} of {'at least ' if growing else ''}{planned:,} batches ({done * size:,} loops)",
-        f"Driver: alive, {driver}"
-        if driver
-        else "Driver: none" + ("" if is_seen_to else "; run the sweep again to go on"),
-        *([job.text] if job else []),
-    ]
+    lines = [f"{store}: {'complete' if complete else 'partial'}"]
+    if root:
+        lines.append(f"Points: {len(tallies):,}, over {' and '.join(config.axes)}")
+    at_least = "at least " if growing else ""
+    lines.append(f"Done: {done:,} of {at_least}{planned:,} batches ({done * size:,} loops)")
+    if driver:
+        lines.append(f"Driver: alive, {driver}")
+    elif complete or (job and job.is_live):
+        lines.append("Driver: none")
+    else:
+        lines.append("Driver: none; run the sweep again to go on")
+    if job:
+        lines.append(job.text)
     if damage:
         lines.append(f"Damage: {describe_damage(damage)}; running the sweep again mends them")
-    if root:
-        lines.insert(1, f"Points: {len(tallies):,}, over {' and '.join(config.axes)}")
     details = [
         f"{name}: {each.shortfall}" if name else each.shortfall
         for name, each in tallies.items()
@@ -186,3 +132,67 @@ def status(store: PathLike) -> Status:
     if len(details) > _MOST_DETAILS:
         lines.append(f"  and {len(details) - _MOST_DETAILS:,} more")
     return Status(complete, done, planned, driver, tuple(damage), job.text if job else None, "\n".join(lines))
+
+
+class _Count(NamedTuple):
+    """The batches of one harmonic."""
+
+    done: int
+    missing: int
+    target: int
+    may_grow: bool
+
+
+class _Tally(NamedTuple):
+    """What one store holds."""
+
+    counts: dict[int, _Count]  # by harmonic
+    shortfall: str
+    damage: list[str]
+
+
+class _Found(NamedTuple):
+    """What was read from the store of a sweep or a scan.
+
+    `tallies` has a tally for each point, under the name of its folder. A plain sweep's one name is empty.
+    """
+
+    config: Config
+    tallies: dict[str, _Tally]
+    is_marked_complete: bool
+
+
+def _tally_of(ledger: Ledger) -> _Tally:
+    counts = {
+        harmonic: _Count(int(each.done.sum()), each.missing, each.target, each.target < each.goal.most)
+        for harmonic, each in ledger.items()
+    }
+    return _Tally(counts, ledger.shortfall(), ledger.damage)
+
+
+def _read_sweep(store: PathLike) -> _Found:
+    reader = open_store(store, quickly=True)
+    ledger = Ledger(reader.manifest, reader.blocks())
+    ledger.damage += damaged_metadata(reader)
+    return _Found(reader.manifest.config, {"": _tally_of(ledger)}, reader.manifest.complete)
+
+
+def _read_points(scan: Config, folders: list[Path]) -> dict[str, _Tally]:
+    """Return the tally of each of these folders of a scan that has a store, by the folder's name."""
+    return {
+        folder.name: undisturbed([folder], partial(_read_sweep, folder)).tallies[""]
+        for folder in folders
+        if held_point(folder, scan)
+    }
+
+
+def _read_scan(path: Path, root: ScanRoot) -> _Found:
+    """Read every point of a scan.
+
+    Each point takes a few milliseconds of Python, so a large scan is shared among processes.
+    """
+    unbegun = _tally_of(Ledger(Manifest(root.config, {}, 0).asked_for(root.config)))
+    tallies = {folder_of_point(path, point).name: unbegun for point in root.config.points}
+    for part in in_parts(partial(_read_points, root.config), point_folders(path), _POINTS_FOR_A_PROCESS):
+        tallies |= part
+    return _Found(root.config, tallies, root.complete)

@@ -41,16 +41,14 @@ from cosmicloops.usercode.records import LANDMARKS, FunctionRecord, are_close
 
 Data = TypeVar("Data", xr.Dataset, xr.DataArray)
 
-_CHECK_SECONDS = 0.1  # for other loops of the same harmonic, in each call
-_NEIGHBOURS = 50  # of a loop, whose verdicts stand in for the probes that a store from version 0.2 lacks
+# When a loop of a user's family is drawn again, other loops of the same harmonic are checked for this long.
+_CHECK_SECONDS = 0.1
+# A store from version 0.2 records no probes of its family, so up to this many other loops' verdicts are
+# checked in their place.
+_NEIGHBOURS = 50
 
-# The families that `run` has been given in this process, by their records as text.
+# These are the users' families that `run` has been given in this process. Each key is a record as JSON.
 _given: dict[str, tuple[FunctionRecord, UserCode]] = {}
-
-
-def remember(config: Config) -> None:
-    if record := config.record(""):
-        _given[record.model_dump_json()] = (record, config.code)
 
 
 def sweep_loop(
@@ -113,185 +111,12 @@ def sweep_loop(
     return daughters[whole_number_in("daughter", daughter, 0, len(daughters) - 1)]
 
 
-def _one_cutoff(dataset: xr.Dataset, given: float | None) -> float:
-    if "cutoff" not in dataset.coords:
-        raise InputError("This selection has lost its coordinate cutoff. Select without dropping it.")
-    cutoffs = sorted(set(dataset.cutoff.values.ravel().tolist()))
-    if given is None and len(cutoffs) != 1:
-        known = ", ".join(map(str, cutoffs))
-        raise InputError(f"A daughter depends on the cutoff, so give one of this sweep's, which are {known}.")
-    return _cutoff_among(cutoffs, given)
-
-
-def _cutoff_among(cutoffs: list[float], given: float | None) -> float:
-    """Return the cutoff that is given, which must be one of these. By default it is the smallest."""
-    cutoff = min(cutoffs) if given is None else finite_number("cutoff", given)
-    if cutoff not in cutoffs:
-        raise InputError(f"This sweep has no cutoff {cutoff}; it has {', '.join(map(str, cutoffs))}.")
-    return cutoff
-
-
-def daughters_in_sweep(loop: AnyLoop, batch: xr.Dataset, index: int) -> Sequence[Fragment]:
-    """Return a loop's final daughters at its batch's one cutoff. They must be those that the batch lists."""
-    subject = Subject(loop, config_of(batch).settings, cutoff=batch.cutoff.item())
-    daughters = subject.cascade.daughters
-    if not {"daughter_loop", "daughter_length"} <= {*batch}:
-        return daughters
-    listed, is_in_order = _listed_rows(batch, index)
-    lengths = np.array([each.length for each in daughters])
-    if not np.isclose(listed[:, :1], lengths, rtol=SAME_LENGTH, atol=0).any(axis=1).all():
-        raise CosmicLoopsError(
-            f"The cascade of loop {index} of batch {batch.batch.item()} does not end as it did in "
-            "this sweep, which another release or processor ran. Choose another loop, or run a new sweep."
-        )
-    if is_in_order or len(listed) == len(daughters):
-        return [daughters[number] for number in listed_order(daughters, listed)]
-    return daughters
-
-
-def _listed_rows(batch: xr.Dataset, index: int) -> tuple[np.ndarray, bool]:
-    """Return the rows by which a loop's daughters are known, and whether no earlier slot has been dropped."""
-    names = KNOWN_BY if {*KNOWN_BY} <= {*batch} else KNOWN_BY[:1]
-    slot = batch[SLOT] if SLOT in {*batch.coords, *batch.dims} else xr.DataArray(-1)
-    arrays = xr.broadcast(slot, batch.daughter_loop, *(batch[name] for name in names))
-    table = np.stack([each.values.ravel() for each in arrays], axis=-1)
-    table = table[table[:, 2] > 0]
-    table = table[np.unique(table[:, 0], return_index=True)[1]]
-    is_own = table[:, 1] == index
-    has_all_before = table[:, 0] == np.arange(len(table))
-    return table[is_own, 2:], bool(has_all_before[is_own].all())
-
-
-def loop_of_sweep(
-    dataset: xr.Dataset,
-    harmonic: int,
-    batch: int,
-    index: int,
-    family: str | Callable[..., Any] | None,
-    *,
-    in_child: bool,
-) -> AnyLoop:
-    """A child process takes a second or two to start, but lets a command outlive a family that crashes."""
-    config = config_to_draw(dataset, family)
-    places = {"harmonic": harmonic, "batch": batch, "loop": index}
-    harmonic, batch, index = (_label(dataset, dim, value) for dim, value in places.items())
-    labels = {"harmonic": harmonic, "batch": batch}
-    selected = first_with(dataset, labels)
-    if dataset.attrs.get("seeds", 1) > 1:
-        if not {"seed", "source_batch"} <= dataset.coords.keys():
-            raise InputError(
-                "This pooled dataset has lost its seed and source_batch coordinates. Load it again."
-            )
-        config = config.model_copy(update={"seed": int(selected.seed)})
-        batch = int(selected.source_batch)
-    first = batch * config.batch_size
-    if not (record := config.record("")):
-        return draw_one(config.origin, harmonic, first + index).loop(0)
-    if TRIALS in dataset.attrs and trials_at(config, dataset.attrs) is None:
-        raise InputError(
-            f"The scan has not been run for {describe_point(config.parameters)}. Pick another point."
-        )
-    cutoffs, stored = _stored_loops(selected, first, index, 0 if harmonic in record.probes else _NEIGHBOURS)
-    checking = config.model_copy(update={"cutoffs": cutoffs or config.cutoffs})
-    call = (checking, config_of(dataset).seed, harmonic, first + index, stored)
-    if in_child:
-        with closing_children():
-            loop, is_same_code = apart(_checked_loop, *call, suspect=record.name)
-    else:
-        loop, is_same_code = _checked_loop(*call)
-    if not is_same_code:
-        message = (
-            f"{record.name} is not the code that made this sweep, though the loops that were checked agree."
-        )
-        warnings.warn(message, CosmicLoopsWarning, stacklevel=3)
-    return loop
-
-
-def first_with(data: Data, labels: Mapping[str, float]) -> Data:
-    """Select by label, where a selection may have repeated one."""
-    places = {
-        dim: data[dim].values.tolist().index(label) for dim, label in labels.items() if dim in data.dims
-    }
-    return data.isel(places)
-
-
-def _stored_loops(
-    batch: xr.Dataset, first: int, index: int, neighbours: int
-) -> tuple[tuple[float, ...], list[StoredLoop]]:
-    """The cutoffs of a batch, and what it holds of one loop and some others. A selection may hold none."""
-    names = [name for name in PROVED_AND_FLAGS if name in batch]
-    if "verdict" not in names or "cutoff" not in batch.coords:
-        return (), []
-    batch = batch[names].expand_dims([dim for dim in ("cutoff", "loop") if dim not in batch.dims])
-    try:
-        batch = batch.sortby("cutoff").transpose("cutoff", "loop").compute(scheduler="synchronous")
-    except CosmicLoopsError:  # its store has gone, and the seed still gives the loop
-        return (), []
-    arrays = {name: batch[name].values[..., None, :] for name in names}
-    numbers = first + batch.loop.values[None]
-    loops = [stored_loop(arrays, numbers, 0, batch.loop.values.tolist().index(index))]
-    return tuple(batch.cutoff.values.tolist()), loops + stored_loops(arrays, numbers, neighbours)
-
-
-def _checked_loop(
-    config: Config, first_seed: int, harmonic: int, number: int, stored: list[StoredLoop]
-) -> tuple[AnyLoop, bool]:
-    """A loop of the user's family, and whether that has the code that the store records."""
-    record = config.record("")
-    assert record is not None
-    loop = draw_one(config.origin, harmonic, number).loop(0)
-    again = repeated_values(config.origin, record.name, "family", (harmonic, number))
-    probes = ((harmonic, each) for each in while_cheap(range(PROBES), least=2, seconds=_CHECK_SECONDS))
-    others = ((harmonic, each) for each in while_cheap(stored, least=1, seconds=_CHECK_SECONDS))
-    is_repeated = are_close(landmarks(loop), [again[name] for name in LANDMARKS])
-    if not is_repeated or difference(config, record, witness_seed=first_seed, probes=probes, loops=others):
-        raise InputError(
-            f"{record.name} does not draw the loops of this sweep at harmonic {harmonic}. Restore its code, "
-            "which is in attrs['code'], and any data files that it reads."
-        )
-    return loop, record.is_version(config.code.description(record.name))
-
-
-def config_to_draw(dataset: xr.Dataset, family: str | Callable[..., Any] | None) -> Config:
-    return _with_family(_config_with_loops(dataset), family)
-
-
-def _config_with_loops(dataset: xr.Dataset) -> Config:
-    config = config_of(dataset)
-    if "sampling" in dataset.coords:
-        raise InputError(
-            "A direct and a guided store together give only estimates. Load one alone for its loops."
-        )
-    return config
-
-
-def _with_family(config: Config, family: str | Callable[..., Any] | None) -> Config:
-    if not (record := config.record("")):
-        if family not in (None, config.family):
-            raise InputError(f"These are {config.family} loops. Leave out family.")
-        return config
-    code: UserCode | None
-    if family is None:
-        known = [(each.name, code) for each, code in _given.values() if each.is_same_function(record)]
-        if not known:
-            raise InputError(
-                f"These loops were drawn by {record.name}, and code that a store names is never run unasked. "
-                f"If you trust that file, give {as_options(family=record.name)}."
-            )
-        name, code = known[-1]
-    else:
-        name, code = find_family(family)
-    if not code:
-        raise InputError(f"{name} does not draw the loops of this sweep. Its code is in attrs['code'].")
-    records = (record.model_copy(update={"name": name}),)
-    return config.model_copy(update={"family": name, "code": code, "functions": records})
-
-
 def stable_loops(
     dataset: xr.Dataset, *, harmonic: int | None = None, cutoff: float | None = None
 ) -> list[tuple[int, int, int]]:
-    """List the stable loops of a sweep, so that `sweep_loop` can draw them. For a scan, select one point
-    first.
+    """List the stable loops of a sweep, so that `sweep_loop` can draw them.
+
+    For a scan, select one point first.
 
     Parameters
     ----------
@@ -314,7 +139,8 @@ def stable_loops(
     >>> print(cl.classify(cl.sweep_loop(ds, *places[0])))
     stable
     """
-    _config_with_loops(dataset := one_point(dataset, None))
+    dataset = one_point(dataset, None)
+    _config_with_loops(dataset)  # This call only checks that the dataset has loops.
     cutoffs = dataset.cutoff.values.ravel().tolist()
     if not cutoffs:
         return []
@@ -332,7 +158,217 @@ def stable_loops(
     return places
 
 
+def remember(config: Config) -> None:
+    """Note a config's family, if it is a user's, so that this process can draw its loops again unasked."""
+    record = config.record("")  # A family's record has the empty key.
+    if record:
+        _given[record.model_dump_json()] = (record, config.code)
+
+
+def _one_cutoff(dataset: xr.Dataset, given: float | None) -> float:
+    """Return the cutoff of a daughter's cascade, which must be given unless the dataset has only one."""
+    if "cutoff" not in dataset.coords:
+        raise InputError("This selection has lost its coordinate cutoff. Select without dropping it.")
+    cutoffs = sorted(set(dataset.cutoff.values.ravel().tolist()))
+    if given is None and len(cutoffs) != 1:
+        known = ", ".join(map(str, cutoffs))
+        raise InputError(f"A daughter depends on the cutoff, so give one of this sweep's, which are {known}.")
+    return _cutoff_among(cutoffs, given)
+
+
+def _cutoff_among(cutoffs: list[float], given: float | None) -> float:
+    """Return the cutoff that is given, which must be one of these. By default it is the smallest."""
+    cutoff = min(cutoffs) if given is None else finite_number("cutoff", given)
+    if cutoff not in cutoffs:
+        raise InputError(f"This sweep has no cutoff {cutoff}; it has {', '.join(map(str, cutoffs))}.")
+    return cutoff
+
+
+def daughters_in_sweep(loop: AnyLoop, batch: xr.Dataset, index: int) -> Sequence[Fragment]:
+    """Return a loop's final daughters at the batch's one cutoff, checked against any that the batch lists."""
+    subject = Subject(loop, config_of(batch).settings, cutoff=batch.cutoff.item())
+    daughters = subject.cascade.daughters
+    if not {"daughter_loop", "daughter_length"} <= {*batch}:
+        return daughters
+    listed, is_in_order = _listed_rows(batch, index)
+    lengths = np.array([each.length for each in daughters])
+    is_match = np.isclose(listed[:, :1], lengths, rtol=SAME_LENGTH, atol=0)  # by listed row and daughter
+    if not is_match.any(axis=1).all():
+        raise CosmicLoopsError(
+            f"The cascade of loop {index} of batch {batch.batch.item()} does not end as it did in "
+            "this sweep, which another release or processor ran. Choose another loop, or run a new sweep."
+        )
+    if is_in_order or len(listed) == len(daughters):
+        return [daughters[number] for number in listed_order(daughters, listed)]
+    return daughters
+
+
+def _listed_rows(batch: xr.Dataset, index: int) -> tuple[np.ndarray, bool]:
+    """Return the rows of `KNOWN_BY` that a batch lists for the daughters of one loop.
+
+    The second result is true if the selection has dropped none of the slots up to those daughters.
+    """
+    names = KNOWN_BY if {*KNOWN_BY} <= {*batch} else KNOWN_BY[:1]
+    slot = batch[SLOT] if SLOT in {*batch.coords, *batch.dims} else xr.DataArray(-1)
+    arrays = xr.broadcast(slot, batch.daughter_loop, *(batch[name] for name in names))
+    table = np.stack([each.values.ravel() for each in arrays], axis=-1)
+    lengths = table[:, 2]  # The columns are the slot, the parent, and then `names`.
+    table = table[lengths > 0]  # An empty slot has no length.
+    slots, first_rows = np.unique(table[:, 0], return_index=True)  # A selection may have repeated a slot.
+    parents = table[first_rows, 1]
+    known_by = table[first_rows, 2:]
+    is_own = parents == index
+    has_all_before = slots == np.arange(len(slots))
+    return known_by[is_own], bool(has_all_before[is_own].all())
+
+
+def loop_of_sweep(
+    dataset: xr.Dataset,
+    harmonic: int,
+    batch: int,
+    index: int,
+    family: str | Callable[..., Any] | None,
+    *,
+    in_child: bool,
+) -> AnyLoop:
+    """Draw one loop of a sweep again. If a user's family drew it, check it against the store.
+
+    With `in_child`, a user's family runs in a child process. That takes a second or two to start, but lets a
+    command outlive a family that crashes.
+    """
+    config = config_to_draw(dataset, family)
+    places = {"harmonic": harmonic, "batch": batch, "loop": index}
+    harmonic, batch, index = (_label(dataset, dim, value) for dim, value in places.items())
+    labels = {"harmonic": harmonic, "batch": batch}
+    selected = first_with(dataset, labels)
+    if dataset.attrs.get("seeds", 1) > 1:
+        if not {"seed", "source_batch"} <= dataset.coords.keys():
+            raise InputError(
+                "This pooled dataset has lost its seed and source_batch coordinates. Load it again."
+            )
+        config = config.model_copy(update={"seed": int(selected.seed)})
+        batch = int(selected.source_batch)
+    first = batch * config.batch_size
+    record = config.record("")
+    if not record:
+        return draw_one(config.origin, harmonic, first + index).loop(0)
+    if TRIALS in dataset.attrs and trials_at(config, dataset.attrs) is None:
+        raise InputError(
+            f"The scan has not been run for {describe_point(config.parameters)}. Pick another point."
+        )
+    neighbours = 0 if harmonic in record.probes else _NEIGHBOURS
+    cutoffs, stored = _stored_loops(selected, first, index, neighbours)
+    checking = config.model_copy(update={"cutoffs": cutoffs or config.cutoffs})
+    call = (checking, config_of(dataset).seed, harmonic, first + index, stored)
+    if in_child:
+        with closing_children():
+            loop, is_same_code = apart(_checked_loop, *call, suspect=record.name)
+    else:
+        loop, is_same_code = _checked_loop(*call)
+    if not is_same_code:
+        message = (
+            f"{record.name} is not the code that made this sweep, though the loops that were checked agree."
+        )
+        warnings.warn(message, CosmicLoopsWarning, stacklevel=3)
+    return loop
+
+
+def first_with(data: Data, labels: Mapping[str, float]) -> Data:
+    """Select by label. If a selection has repeated a label, take its first place."""
+    places = {
+        dim: data[dim].values.tolist().index(label) for dim, label in labels.items() if dim in data.dims
+    }
+    return data.isel(places)
+
+
+def _stored_loops(
+    batch: xr.Dataset, first: int, index: int, neighbours: int
+) -> tuple[tuple[float, ...], list[StoredLoop]]:
+    """Return a batch's cutoffs, and what the batch stores for the loop at `index` and for some neighbours.
+
+    Both results are empty if the selection has no verdicts.
+    """
+    names = [name for name in PROVED_AND_FLAGS if name in batch]
+    if "verdict" not in names or "cutoff" not in batch.coords:
+        return (), []
+    batch = batch[names].expand_dims([dim for dim in ("cutoff", "loop") if dim not in batch.dims])
+    try:
+        batch = batch.sortby("cutoff").transpose("cutoff", "loop").compute(scheduler="synchronous")
+    except CosmicLoopsError:  # The store has gone, but the seed still gives the loop.
+        return (), []
+    arrays = {name: batch[name].values[..., None, :] for name in names}
+    numbers = first + batch.loop.values[None]
+    place = batch.loop.values.tolist().index(index)
+    loops = [stored_loop(arrays, numbers, 0, place), *stored_loops(arrays, numbers, neighbours)]
+    return tuple(batch.cutoff.values.tolist()), loops
+
+
+def _checked_loop(
+    config: Config, first_seed: int, harmonic: int, number: int, stored: list[StoredLoop]
+) -> tuple[AnyLoop, bool]:
+    """Return a loop of the user's family, and whether the family's code is the code that the store records.
+
+    It is an error if the family does not repeat itself, or if it disagrees with what the store knows.
+    """
+    record = config.record("")
+    assert record is not None
+    loop = draw_one(config.origin, harmonic, number).loop(0)
+    again = repeated_values(config.origin, record.name, "family", (harmonic, number))
+    probes = ((harmonic, each) for each in while_cheap(range(PROBES), least=2, seconds=_CHECK_SECONDS))
+    others = ((harmonic, each) for each in while_cheap(stored, least=1, seconds=_CHECK_SECONDS))
+    is_repeated = are_close(landmarks(loop), [again[name] for name in LANDMARKS])
+    if not is_repeated or difference(config, record, witness_seed=first_seed, probes=probes, loops=others):
+        raise InputError(
+            f"{record.name} does not draw the loops of this sweep at harmonic {harmonic}. Restore its code, "
+            "which is in attrs['code'], and any data files that it reads."
+        )
+    return loop, record.is_version(config.code.description(record.name))
+
+
+def config_to_draw(dataset: xr.Dataset, family: str | Callable[..., Any] | None) -> Config:
+    """Return the sweep's config, with the code that is needed to draw its loops again."""
+    return _with_family(_config_with_loops(dataset), family)
+
+
+def _config_with_loops(dataset: xr.Dataset) -> Config:
+    """Return the sweep's config, refusing a dataset that joins direct and guided stores."""
+    config = config_of(dataset)
+    if "sampling" in dataset.coords:
+        raise InputError(
+            "A direct and a guided store together give only estimates. Load one alone for its loops."
+        )
+    return config
+
+
+def _with_family(config: Config, family: str | Callable[..., Any] | None) -> Config:
+    """Return the config with the code of the user's family, if it has one.
+
+    The code comes from `family`, or else from an earlier call of `run` in this process.
+    """
+    record = config.record("")
+    if not record:
+        if family not in (None, config.family):
+            raise InputError(f"These are {config.family} loops. Leave out family.")
+        return config
+    code: UserCode | None
+    if family is None:
+        known = [(each.name, code) for each, code in _given.values() if each.is_same_function(record)]
+        if not known:
+            raise InputError(
+                f"These loops were drawn by {record.name}, and code that a store names is never run unasked. "
+                f"If you trust that file, give {as_options(family=record.name)}."
+            )
+        name, code = known[-1]
+    else:
+        name, code = find_family(family)
+    if not code:
+        raise InputError(f"{name} does not draw the loops of this sweep. Its code is in attrs['code'].")
+    records = (record.model_copy(update={"name": name}),)
+    return config.model_copy(update={"family": name, "code": code, "functions": records})
+
+
 def _label(dataset: xr.Dataset, dim: str, value: Any) -> int:
+    """Return the user's harmonic, batch or index as an int, checking that it is a label along `dim`."""
     name = "index" if dim == "loop" else dim
     labels = dataset[dim].values.ravel()
     try:

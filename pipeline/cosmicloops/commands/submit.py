@@ -98,17 +98,20 @@ def submit(
         if is_finished(path, points, [each.remaining_work() for each in points.stores]):
             return Submission(path, None, None)
     refuse_if_driven(path)
-    # JSON is YAML in which every word is quoted, so that none can be read back as a number.
+    # The config is written as JSON, which is valid YAML. JSON quotes every string, so that none can be read
+    # back as a number.
     files = {"config.yaml": json.dumps(settings.model_dump(mode="json"), ensure_ascii=False, indent=2)}
     if settings.code:
         files["code.json"] = settings.code.text
 
     def command(copies: list[str]) -> list[str]:
-        options = [f"--code={copy}" for copy in copies[1:]]
+        """Return the job's arguments, given the paths at which the `files` have been saved."""
+        config_copy, *code_copies = copies
+        options = [f"--code={copy}" for copy in code_copies]
         if accept_changed_code:
             options.append("--accept-changed-code")
         options += [f"--recompute={name}" for name in as_list(recompute)]
-        return ["run", copies[0], "--store", str(path), *options]
+        return ["run", config_copy, "--store", str(path), *options]
 
     submitted = submit_driver(profile, path, files, command)
     return Submission(path, submitted.job, submitted.log)

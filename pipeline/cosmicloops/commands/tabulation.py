@@ -92,7 +92,7 @@ def tabulate(
         - ``verdict`` is "stable", "intersecting" or "undecided".
         - Each measure adds the numbers that it has for each loop of a sweep. An array of your own has a
           column for each element, as in ``size_0``.
-        - A daughter also has the columns that `daughters` describes, but for its place in a sweep.
+        - A daughter also has the columns that `daughters` describes, except for its place in a sweep.
         - ``note`` says why a verdict or a cascade is undecided, or why Γ or a life needs care.
         - ``error`` says why a row lacks some values. It is missing if the row has them all.
 
@@ -111,10 +111,11 @@ def tabulate(
     config = _settings_for(measure, cutoff, rule, evaporation_segments)
     path = None if out is None else checked_output(out)
     found = gather_sources(sources, files_written_for(path or Path("table")))
-    journal = Journal(path and journal_of(path))
+    journal = Journal(journal_of(path) if path else None)
     columns = RowMaker(config, rows).columns
     with closing_children():
-        signature = json.dumps([FINGERPRINT, config.model_dump(mode="json"), rows, apart(_digests, config)])
+        digests = apart(_digests, config)
+        signature = json.dumps([FINGERPRINT, config.model_dump(mode="json"), rows, digests])
         work = describe_table(config, rows)
         job = TableJob(found, work, signature, journal)
         if config.code:
@@ -131,7 +132,8 @@ def tabulate(
     if path:
         write_csv(table, {each.name for each in found if each.file_name}, path)
         journal.remove()
-    if len(failed := table[table.error.notna()]):
+    failed = table[table.error.notna()]
+    if len(failed):
         first = failed.iloc[0]
         message = (
             f"{len(failed):,} of the {len(table):,} rows have an error. The first is for "
@@ -144,6 +146,7 @@ def tabulate(
 def _settings_for(
     measure: Any, cutoff: float, rule: CascadeRule, evaporation_segments: int | None
 ) -> TableSettings:
+    """Check the user's arguments, and return them as settings that carry the code of any functions."""
     keys = {
         "measure": measure or [],
         "cutoff": check_cutoff(finite_number("cutoff", cutoff)),
@@ -158,22 +161,27 @@ def _settings_for(
 
 
 def _digests(config: TableSettings) -> list[str]:
-    """This imports the user's functions, so one that cannot be found stops the run before it starts."""
+    """Return a digest of the code of each of the user's functions.
+
+    This imports the functions, so one that cannot be found stops the run before it starts.
+    """
     return [config.code.description(name).digest for name, _ in config.named_functions]
 
 
 def _rows_again(config: TableSettings, work: str, parcels: list[Parcel]) -> list[list[Row]]:
+    """Compute some rows again, without their lives. `config` is here only because `apart` passes it."""
     return rows_without_lives(work, parcels)
 
 
 def _table_of(records: list[Row], columns: list[str]) -> pd.DataFrame:
-    """Counts and flags stay whole where a row that failed leaves a gap."""
+    """Return the rows as a table, with `note` and `error` last.
+
+    Counts and flags get pandas' nullable types, so that they do not become floats where a row has a gap.
+    """
     examples = {name: value for record in records for name, value in record.items()}
     last = ["note", "error"]
-    table = pd.DataFrame(
-        records, columns=[*(name for name in dict.fromkeys([*columns, *examples]) if name not in last), *last]
-    )
-    kinds = {bool: "boolean", int: "Int64"}
-    return table.astype(
-        {name: kinds[type(value)] for name, value in examples.items() if type(value) in kinds}
-    )
+    names = [name for name in dict.fromkeys([*columns, *examples]) if name not in last]
+    table = pd.DataFrame(records, columns=[*names, *last])
+    nullable = {bool: "boolean", int: "Int64"}
+    dtypes = {name: nullable[type(value)] for name, value in examples.items() if type(value) in nullable}
+    return table.astype(dtypes)

@@ -32,11 +32,17 @@ from cosmicloops.usercode.records import is_users, read_name
 
 
 def tenths_of_decades(low: int, high: int) -> list[float]:
-    """Return ten values in each decade, between which straight lines in logarithms are good to about 1%.
+    """Return ten values in each decade, from 10**low to 10**high.
 
-    Each whole decade is exactly the number that a user would type, so that it can be selected.
+    Interpolating between them in logarithms is good to about 1%. Each power of ten is exactly the number that
+    a user would type, so that it can be selected.
     """
-    return [float(f"{10 ** (tenth % 10 / 10)!r}e{tenth // 10}") for tenth in range(10 * low, 10 * high + 1)]
+    values = []
+    for tenths in range(10 * low, 10 * high + 1):
+        exponent, rest = divmod(tenths, 10)
+        mantissa = 10 ** (rest / 10)
+        values.append(float(f"{mantissa!r}e{exponent}"))
+    return values
 
 
 _USUAL_GMU = tenths_of_decades(-17, -7)
@@ -54,8 +60,8 @@ def setting_of(
 ) -> Iterator[Setting]:
     """Check the user's arguments of these names, and yield them as a setting.
 
-    A density that is named as a function may be called only inside this context, so that it can import its
-    neighbours.
+    If the density is given as the name of a function, call it only inside this context. There it can import
+    the files beside its own.
     """
     gmu = checked_axis("gmu", _USUAL_GMU if gmu is None else gmu, GMU_RANGE)
     frequency = checked_axis("frequency", frequency, FREQUENCY_RANGE, " Hz")
@@ -79,7 +85,7 @@ def sweep_of(
     cutoff: float | None,
     parameters: Mapping[str, Any] | None,
 ) -> xr.Dataset | None:
-    """Return the chosen part of a source that is a sweep or names stores, and None for any other source."""
+    """Return the chosen part of a sweep, given as a dataset or as stores. Return None for other sources."""
     if _names_stores(source):
         source = load(source)
     if isinstance(source, list | tuple) and any(isinstance(each, xr.Dataset) for each in source):
@@ -100,7 +106,7 @@ def sweep_of(
 def with_warnings(
     result: xr.Dataset, sweep: xr.Dataset | None, setting: Setting, cosmology: Cosmology | None
 ) -> xr.Dataset:
-    """Give a result's warnings, and return it with what it should state of any sweep and of the expansion."""
+    """Issue a result's warnings, and return the result with them and any sweep recorded in its attributes."""
     caveats = result.attrs["caveats"].splitlines()
     if cosmology and cosmology.hubble and not (setting.density.is_users or setting.density.follows_expansion):
         caveats.append(
@@ -115,23 +121,25 @@ def with_warnings(
             **result.attrs,
             "config": sweep.attrs["config"],
         }
-        earlier = sweep.attrs.get(
-            "caveats", ""
-        ).splitlines()  # Loading the sweep has already warned of these.
+        # Loading the sweep has already warned of its own caveats, so they are only recorded.
+        earlier = sweep.attrs.get("caveats", "").splitlines()
         if not earlier and not sweep.attrs.get("complete"):
             earlier = ["The sweep is partial."]  # It was opened with xarray, and not with load.
     return result.assign_attrs(caveats="\n".join(earlier + caveats))
 
 
 def _names_stores(source: object) -> TypeGuard[PathLike | Sequence[PathLike]]:
-    """One file is a table. Several paths can only be stores to pool."""
+    """Say whether a source is the path of a store, or a list of paths, which can only be stores to pool.
+
+    The path of a single file is not a store, but a table.
+    """
     if isinstance(source, list | tuple):
         return bool(source) and all(isinstance(each, str | os.PathLike) for each in source)
     return isinstance(source, str | os.PathLike) and as_path("source", source).is_dir()
 
 
 def _density_of(given: Any, expansion: ExpansionHistory, users_code: ExitStack) -> Density:
-    """Return the density that the user chose. The code of a function that is named joins `users_code`."""
+    """Return the density that the user chose. If it names a function, activate its code in `users_code`."""
     given = "bos" if given is None else given
     if isinstance(given, str) and given.lower() in NAMED_DENSITIES:
         return NAMED_DENSITIES[given.lower()](expansion)
