@@ -204,6 +204,8 @@ JOINS = {
     "labelled": lambda pair: xr.concat(pair, pd.Index(["one", "two"], name="model")),
     "unlabelled": lambda pair: xr.concat(pair, "model"),
     "stacked": lambda pair: xr.concat(pair, "kind").expand_dims(run=["a"]).stack(model=["run", "kind"]),
+    "overriding": lambda pair: xr.concat(pair, "model", coords="minimal", compat="override"),
+    "with no attributes": lambda pair: xr.concat(pair, "model", combine_attrs="drop"),
     "through Zarr": lambda pair: through_zarr(xr.concat(pair, "model")),
 }
 
@@ -265,11 +267,30 @@ def test_dimensions_of_the_users_own_do_not_stop_an_export(pair):
     assert pd.read_csv("omega.csv").groupby("group").size().tolist() == [pair[0].h2_omega.size] * 2
 
 
+def test_a_background_has_no_dimensions_but_its_grid(pair):
+    first, second = pair
+    assert first.isel(gmu=0).to_pandas().h2_omega.tolist() == first.h2_omega[0].values.tolist()
+    assert first.transpose("frequency", "gmu").to_dataframe().index.nlevels == 2
+    assert xr.Dataset({"first": first.h2_omega, "second": second.h2_omega}).coords.keys() == {
+        "gmu",
+        "frequency",
+    }
+
+
+def test_backgrounds_that_were_computed_elsewhere_and_then_joined_are_in_doubt(pair, monkeypatch):
+    both = xr.concat(pair, "model")
+    monkeypatch.setattr("cosmicloops.cosmology.assumptions._known", {})
+    cl.save_background(both.isel(model=0), "first.csv")
+    assert "may not be theirs" not in Path("first.csv").read_text()
+    with pytest.warns(cl.CosmicLoopsWarning, match="may not be theirs"):
+        cl.save_background(both.isel(model=1), "second.csv")
+    with pytest.raises(cl.CosmicLoopsError, match="Give the dataset"):
+        cl.save_background(both.drop_attrs(), "both.csv")
+
+
 def test_assumptions_that_may_not_be_those_of_the_values_are_said_to_be_so(pair):
-    overridden = xr.concat(pair, "model", coords="minimal", compat="override").isel(model=1)
     bare = xr.concat(pair, "model").isel(model=1)[["h2_omega", "h2_omega_usual"]]
-    patched = pair[0].isel(gmu=slice(10)).combine_first(pair[1])
-    for changed in (overridden, 0.1 * pair[0], bare, patched):
+    for changed in (0.1 * pair[0], bare):
         with pytest.warns(cl.CosmicLoopsWarning, match="may not be theirs"):
             cl.save_background(changed, "omega.csv")
         assert "may not be theirs" in Path("omega.csv").read_text()

@@ -17,7 +17,6 @@ from cosmicloops.backgrounds.source import (
     Weighed,
     caveats_of_left_out,
 )
-from cosmicloops.cosmology.assumptions import RECORD
 from cosmicloops.measures.variables import LOOP, POINT, SLOT
 from cosmicloops.observables.ensembles import GROUPS
 from cosmicloops.study.config import Config
@@ -47,7 +46,7 @@ def ensembles_of(
     _check_whole_batches(sweep, layout, choice)
     chosen = None if rows is None else _chosen(rows, sweep, choice)
     # A parameter of the user's is renamed if it has the name of one of our coordinates.
-    taken = (*grid, "group", "loops", "evolve", RECORD)
+    taken = (*grid, "group", "loops", "evolve")
     names = {
         name: f"parameter_{name}" if name in taken else name
         for name in (*config.parameters, *config.axes, *config.loop_family.parameters)

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from cosmicloops.cosmology.assumptions import CHECKSUM, RECORD
+from cosmicloops.cosmology.assumptions import CHECKSUM
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.files import with_inert_text
 
@@ -94,7 +94,7 @@ def write_csv(omega: xr.Dataset, ensembles: list[xr.Dataset], path: Path) -> Non
     Each set of assumptions goes in a cell of the first row that it applies to. They are not written as
     comments, so that any CSV reader can take the file.
     """
-    omega = omega.drop_vars([RECORD, CHECKSUM], errors="ignore")
+    omega = omega.drop_vars(CHECKSUM, errors="ignore")
     labels = [str(name) for name in (*omega.coords, *omega.data_vars)]
     table = omega.to_dataframe(omega.h2_omega.dims).reset_index()[labels]
     table["assumptions"] = ""

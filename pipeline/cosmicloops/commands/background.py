@@ -15,7 +15,7 @@ from cosmicloops.backgrounds.source import BackgroundSource, Setting
 from cosmicloops.backgrounds.spectra import source_of_power_law, source_of_table
 from cosmicloops.backgrounds.sweeps import background_of_sweep
 from cosmicloops.commands.universe import setting_of, sweep_of, tenths_of_decades, with_warnings
-from cosmicloops.cosmology.assumptions import with_record
+from cosmicloops.cosmology.assumptions import with_checksums
 from cosmicloops.cosmology.expansion import Cosmology
 from cosmicloops.cosmology.spectra import PowerLaw
 from cosmicloops.loops.interface import AnyLoop
@@ -117,7 +117,7 @@ def background(
         a sweep. ``h2_omega_usual`` is that of ``PowerLaw()``, with the same density and cosmology. A sweep or
         a list also has ``n_loops``, the standard error ``h2_omega_error``, and its independent parts
         ``h2_omega_deviation``. The attributes state the assumptions, and ``caveats`` repeats any warnings.
-        ``assumptions`` and ``assumptions_checksum`` carry them through ``xarray.concat``.
+        ``assumptions_checksum`` ties each value to its assumptions, even after ``xarray.concat``.
 
     Examples
     --------
@@ -134,7 +134,7 @@ def background(
         else:
             omega = background_of_sweep(sweep, setting, loops, evolve, rows)
     omega = with_warnings(omega, sweep, setting, cosmology)
-    return with_record(omega, USUAL.name)
+    return with_checksums(omega, USUAL.name)
 
 
 def _source_of(

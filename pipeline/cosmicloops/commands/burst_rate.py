@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from cosmicloops.bursts.dataset import CONE, rate_dataset
 from cosmicloops.bursts.sources import rates_of_sweep, source_of
 from cosmicloops.commands.universe import setting_of, sweep_of, tenths_of_decades, with_warnings
-from cosmicloops.cosmology.assumptions import with_record
+from cosmicloops.cosmology.assumptions import with_checksums
 from cosmicloops.cosmology.cone import ConeModel
 from cosmicloops.cosmology.expansion import Cosmology
 from cosmicloops.cosmology.validity import AMPLITUDE_RANGE, FREQUENCY_RANGE, checked_axis
@@ -102,4 +102,4 @@ def burst_rate(
         else:
             rate = rates_of_sweep(sweep, setting, amplitude, loops, rows)
     rate = with_warnings(rate, sweep, setting, cosmology)
-    return with_record(rate, CONE.name)
+    return with_checksums(rate, CONE.name)

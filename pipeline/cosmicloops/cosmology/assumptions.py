@@ -1,8 +1,11 @@
 """The assumptions of a background or of a rate of bursts, kept so that they follow its values.
 
-`xarray.concat` keeps only the first dataset's attributes. So a coordinate repeats them, and concat gives each
-ensemble its own. That coordinate has a dimension to itself, or it would cling to `h2_omega` and conflict with
-that of any other background. A checksum beside each value shows whether the record is still that value's own.
+The assumptions are a dataset's attributes, but `xarray.concat` keeps only those of the first dataset. So each
+value has a checksum of its assumptions beside it, and this process remembers what each checksum stands for.
+
+The text cannot travel in the dataset itself without breaking ordinary uses of xarray. As a variable it would
+stop arithmetic. As a plain coordinate it would conflict with that of any other background. With a dimension
+of its own, it would stop `to_pandas` and `transpose`.
 """
 
 import json
@@ -11,52 +14,53 @@ import zlib
 import numpy as np
 import xarray as xr
 
-RECORD = "assumptions"
 CHECKSUM = "assumptions_checksum"
-_RECORD_DIM = "assumptions_record"
 IN_DOUBT = (
-    f"Since these values were computed, they have been changed, or have lost their {RECORD} or their "
-    f"{CHECKSUM}. So the assumptions that are stated may not be theirs."
+    "Since these values were computed, they have been changed, or joined to others whose assumptions are not "
+    f"known, or have lost their {CHECKSUM}. So the assumptions that are stated may not be theirs."
 )
 
-
-def with_record(omega: xr.Dataset, like: str) -> xr.Dataset:
-    """Return the dataset with a copy of its attributes, and with checksums in the shape of one variable."""
-    record = json.dumps(omega.attrs)
-    checksum = _checksum(record)
-    # It comes first, because concat compares no coordinate after one that only the first dataset has.
-    coords = {RECORD: (_RECORD_DIM, np.array([record], object)), **omega.coords.variables}
-    variables = {name: omega.variables[name] for name in omega.data_vars}
-    omega = xr.Dataset(variables, coords, omega.attrs)
-    checksums = xr.full_like(omega[like], checksum, np.int64).drop_attrs(deep=False)
-    return omega.assign({CHECKSUM: checksums}).assign_attrs({CHECKSUM: checksum})
+# The attributes of each result that this process has computed, by their checksum.
+_known: dict[float | None, dict[str, str]] = {}
 
 
-def with_plain_record(omega: xr.Dataset) -> xr.Dataset:
-    """Return the dataset with its record as an ordinary variable, which lies along only the ensembles."""
-    if RECORD not in omega.coords:
-        return omega
-    return omega.isel({_RECORD_DIM: 0}, missing_dims="ignore").reset_coords(RECORD)
+def with_checksums(result: xr.Dataset, like: str) -> xr.Dataset:
+    """Return a new result with the checksum of its attributes, as an array with the shape of one variable."""
+    checksum = _checksum(json.dumps(result.attrs))
+    _known[checksum] = dict(result.attrs)
+    checksums = xr.full_like(result[like], checksum, np.int64).drop_attrs(deep=False)
+    return result.assign({CHECKSUM: checksums}).assign_attrs({CHECKSUM: checksum})
+
+
+def has_assumptions(result: xr.Dataset) -> bool:
+    """Return whether a dataset states any assumptions, in its attributes or through its checksums."""
+    return "software" in result.attrs or _checksums_in(result) <= _known.keys()
 
 
 def with_own_assumptions(one: xr.Dataset) -> xr.Dataset:
-    """Return one ensemble from `with_plain_record`, with its own assumptions as its attributes.
+    """Return one ensemble with its own assumptions as its attributes, and with no checksums.
 
     If several backgrounds were joined along its tensions or frequencies, it has the assumptions of all.
     """
     attrs = dict(one.attrs)
-    first_checksum = attrs.pop(CHECKSUM, None)
-    checksums: set[float | None] = {None}  # A dataset from version 0.3 has none in either place.
-    if CHECKSUM in one:
-        checksums = set(np.unique(one[CHECKSUM].values[one[CHECKSUM].notnull().values]).tolist())
-    if checksums != {first_checksum}:  # Otherwise the attributes are its own, with any edits of the user's.
-        records = list(dict.fromkeys(one[RECORD].values.ravel().tolist())) if RECORD in one else []
-        records = [each for each in records if isinstance(each, str)]  # A join may have left gaps.
+    checksum_of_attrs = attrs.pop(CHECKSUM, None)
+    checksums = _checksums_in(one)
+    # If these agree, the attributes are already its own, and any edits that the user made are kept.
+    if checksums != {checksum_of_attrs}:
+        records = [record for checksum, record in _known.items() if checksum in checksums]
         if records:
-            attrs = _merged([json.loads(each) for each in records])
-        if not checksums <= set(map(_checksum, records)):
+            attrs = _merged(records)
+        if len(records) < len(checksums):
             attrs["caveats"] = "\n".join([*attrs.get("caveats", "").splitlines(), IN_DOUBT])
-    return one.drop_vars([RECORD, CHECKSUM], errors="ignore").drop_attrs(deep=False).assign_attrs(attrs)
+    return one.drop_vars(CHECKSUM, errors="ignore").drop_attrs(deep=False).assign_attrs(attrs)
+
+
+def _checksums_in(result: xr.Dataset) -> set[float | None]:
+    """Return the different checksums of a dataset's values, or only None if it has no such variable."""
+    if CHECKSUM not in result:
+        return {None}
+    values = result[CHECKSUM].values
+    return set(np.unique(values[~np.isnan(values)]).tolist())  # A join may have left gaps.
 
 
 def _merged(records: list[dict[str, str]]) -> dict[str, str]:

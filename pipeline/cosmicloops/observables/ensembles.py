@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from cosmicloops.config.parameters import Point, describe_point
-from cosmicloops.cosmology.assumptions import RECORD, with_own_assumptions, with_plain_record
+from cosmicloops.cosmology.assumptions import has_assumptions, with_own_assumptions
 from cosmicloops.measures.variables import POINT, Variable
 from cosmicloops.study.scan_selection import parameter_option
 from cosmicloops.support.display import as_options, at_command_line
@@ -30,13 +30,12 @@ def checked_background(omega: object, *, with_deviations: bool = False) -> xr.Da
     if not (
         isinstance(omega, xr.Dataset)
         and {"h2_omega", "h2_omega_usual", *_GRID} <= {*omega.variables}
-        and ("software" in omega.attrs or RECORD in omega.coords)
+        and has_assumptions(omega)
         and omega.h2_omega.size
     ):
         raise InputError("Give the dataset that background returns, or a selection from it.")
-    dataset = with_plain_record(omega)
-    deviations = dataset.get(DEVIATIONS)
-    dataset = dataset.drop_vars(DEVIATIONS, errors="ignore")
+    deviations = omega.get(DEVIATIONS)
+    dataset = omega.drop_vars(DEVIATIONS, errors="ignore")
     dataset = dataset.drop_dims({*dataset.dims} - {*dataset.h2_omega.dims})
     if with_deviations and deviations is not None and deviations.sizes.get("group") == GROUPS:
         dataset[DEVIATIONS] = deviations

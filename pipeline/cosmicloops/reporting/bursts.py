@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from cosmicloops.config.parameters import describe_point
-from cosmicloops.cosmology.assumptions import with_own_assumptions, with_plain_record
+from cosmicloops.cosmology.assumptions import with_own_assumptions
 from cosmicloops.observables.detectors import YEAR
 from cosmicloops.observables.ensembles import labels_of, notes_of
 from cosmicloops.reporting.content import spread_evenly
@@ -90,7 +90,7 @@ def _one_ensemble(rate: object) -> xr.Dataset:
             "This rate cannot be drawn, as it is zero or NaN everywhere. Choose loops that have cusps, or "
             "lower amplitudes."
         )
-    rate = with_own_assumptions(with_plain_record(rate).squeeze(others))
+    rate = with_own_assumptions(rate.squeeze(others))
     return rate.expand_dims([name for name in _GRID if name not in rate.dims])
 
 
