@@ -14,51 +14,73 @@ class Pattern(NamedTuple):
     stride: int
 
     def allows(self, count: int) -> np.ndarray:
-        """A flag for each of the harmonics 1..count."""
+        """Return a flag for each of the harmonics 1 to `count`, which is true if the pattern allows it."""
         beyond = np.arange(1, count + 1) - self.first
-        return (beyond >= 0) & (beyond % self.stride == 0) if self.stride else beyond == 0
+        if self.stride == 0:
+            return beyond == 0
+        return (beyond >= 0) & (beyond % self.stride == 0)
 
 
 class Symmetries(NamedTuple):
-    """With a `normal`, the loop lies in a plane, which may move along that normal."""
+    """The symmetries of a loop: the harmonics that each half may have, and whether it is at rest or planar.
+
+    If `normal` is not None, the loop lies in a plane with that normal. The plane may move along the normal.
+    """
 
     patterns: tuple[Pattern, Pattern]
     at_rest: bool
     normal: np.ndarray | None
 
     def along_plane(self, vectors: np.ndarray) -> np.ndarray:
-        return vectors if self.normal is None else vectors - (vectors @ self.normal)[..., None] * self.normal
+        """Project the vectors onto the loop's plane, if it has one."""
+        if self.normal is None:
+            return vectors
+        return vectors - (vectors @ self.normal)[..., None] * self.normal
 
     def imposed_on(self, tangents: Tangents) -> Tangents:
-        a, b = (
-            self.along_plane(np.where(pattern.allows(len(half))[:, None, None], half, 0.0))
-            for pattern, half in zip(self.patterns, tangents.halves, strict=True)
-        )
-        return Tangents(a, b, np.zeros(3) if self.at_rest else tangents.drift)
+        """Return the tangents without the terms that break these symmetries."""
+        halves = []
+        for pattern, half in zip(self.patterns, tangents.halves, strict=True):
+            is_allowed = pattern.allows(len(half))[:, None, None]
+            halves.append(self.along_plane(np.where(is_allowed, half, 0.0)))
+        drift = np.zeros(3) if self.at_rest else tangents.drift
+        return Tangents(halves[0], halves[1], drift)
 
 
 def find_symmetries(tangents: Tangents, negligible: float) -> Symmetries:
-    """Those that are broken only by terms whose root-mean-square sum is negligible."""
+    """Return the symmetries that are broken only by terms whose root-mean-square sum is negligible."""
     return Symmetries(
-        (find_pattern(tangents.a, negligible), find_pattern(tangents.b, negligible)),
-        bool(lengths(tangents.drift) <= negligible),
-        find_normal(np.concatenate(tangents.halves), negligible),
+        patterns=(find_pattern(tangents.a, negligible), find_pattern(tangents.b, negligible)),
+        at_rest=bool(lengths(tangents.drift) <= negligible),
+        normal=find_normal(np.concatenate(tangents.halves), negligible),
     )
 
 
 def find_pattern(half: np.ndarray, negligible: float) -> Pattern:
+    """Return the first of a few patterns that excludes only negligible harmonics of this half."""
     size = sizes(half)
     strong = np.flatnonzero(size > negligible) + 1
-    first = int(np.gcd.reduce(strong)) or 1
-    for pattern in (Pattern(first, 0), Pattern(first, 2 * first), Pattern(first, first), Pattern(1, 2)):
+    first = int(np.gcd.reduce(strong)) if len(strong) else 1
+    candidates = (
+        Pattern(first, 0),  # one harmonic alone
+        Pattern(first, 2 * first),  # its odd multiples
+        Pattern(first, first),  # all its multiples
+        Pattern(1, 2),  # all the odd harmonics
+    )
+    for pattern in candidates:
         if lengths(size[~pattern.allows(len(half))]) <= negligible:
             return pattern
     return Pattern(1, 1)
 
 
 def find_normal(vectors: np.ndarray, negligible: float) -> np.ndarray | None:
-    """That of a plane which holds all these Fourier vectors. A plane of the axes is preferred."""
+    """Return the normal of a plane that holds all these Fourier vectors, or None if there is no such plane.
+
+    A normal along the x, y or z axis is preferred.
+    """
     rows = vectors.reshape(-1, 3)
-    normals = np.vstack([np.eye(3), np.linalg.svd(rows, full_matrices=len(rows) < 3)[2][2]])
+    _, _, principal_axes = np.linalg.svd(rows, full_matrices=len(rows) < 3)
+    thinnest_axis = principal_axes[2]
+    normals = np.vstack([np.eye(3), thinnest_axis])
     flat = lengths(normals @ rows.T) <= negligible * np.sqrt(2)
     return normals[flat.argmax()] if flat.any() else None
