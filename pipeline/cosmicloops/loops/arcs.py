@@ -12,7 +12,9 @@ from cosmicloops.loops.fourier import fourier_sum
 
 
 class Arc(NamedTuple):
-    start: float  # in the first loop's u or v
+    """A stretch of one half of the first loop. `start` is a value of that loop's u or v."""
+
+    start: float
     length: float
 
 
@@ -23,12 +25,15 @@ UNBROKEN: Arcs = (Arc(0.0, math.inf),)
 
 
 def as_table(arcs: Arcs) -> np.ndarray:
-    """Return a row for each arc. numpy is far slower to read named tuples by itself."""
+    """Return an array with a row (start, length) for each arc.
+
+    `np.array(arcs)` would give the same, but numpy reads named tuples far more slowly.
+    """
     return np.fromiter(chain.from_iterable(arcs), float, 2 * len(arcs)).reshape(-1, 2)
 
 
 def cut(arcs: Arcs, period: float, spans: Iterable[tuple[float, float]]) -> Arcs:
-    """The arcs that make up these (start, length) spans of a half, in order."""
+    """Return the arcs that make up these (start, length) spans of a half, in order."""
     pieces = []
     for start, length in spans:
         skip = start % period
@@ -43,36 +48,41 @@ def cut(arcs: Arcs, period: float, spans: Iterable[tuple[float, float]]) -> Arcs
 
 
 def displacement(half: np.ndarray, drift: np.ndarray, arcs: Arcs, s: np.ndarray | float) -> np.ndarray:
-    """a(s) − a(0) along the arcs, for any s."""
+    """Return a(s) − a(0) for any distance s along the arcs, even beyond one period."""
     starts, lengths = np.array(arcs).T
     at_starts, at_ends = fourier_sum(half, [starts, starts + lengths], derivative=-1)
     reached = np.cumsum(np.vstack([np.zeros(3), at_ends - at_starts]), axis=0)
     begins = np.cumsum([0.0, *lengths])
     periods, rest = np.divmod(s, begins[-1])
-    k = np.searchsorted(begins[1:-1], rest, side="right")
+    k = np.searchsorted(begins[1:-1], rest, side="right")  # the arc that holds each s
     within = fourier_sum(half, starts[k] + rest - begins[k], derivative=-1) - at_starts[k]
     return np.multiply.outer(periods, reached[-1]) + reached[k] + within + np.multiply.outer(s, drift)
 
 
 def beginnings(arcs: Arcs) -> np.ndarray:
-    """Where along the half each arc begins, and where the last one ends."""
+    """Return the distance along the half at which each arc begins, and then the half's whole length."""
     return np.cumsum([0.0, *(arc.length for arc in arcs)])
 
 
 def in_first_loop(arcs: Arcs, s: ArrayLike) -> np.ndarray:
-    """The first loop's u or v, for any s along the arcs."""
+    """Convert any distance s along the arcs to the first loop's u or v."""
     begins = beginnings(arcs)
     rest = np.mod(s, min(begins[-1], math.tau))
     k = np.searchsorted(begins[1:-1], rest, side="right")
-    return np.array(arcs)[k, 0] + rest - begins[k]
+    starts = np.array(arcs)[:, 0]
+    return starts[k] + rest - begins[k]
 
 
 def along_arcs(arcs: Arcs, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each u of the first loop: its s along the arcs, and how far inside one it is, or outside them
-    all.
+    """Convert each u of the first loop to a distance s along the arcs, and return s with its margin.
+
+    The margin is how far u lies inside an arc. If u is outside all the arcs, the margin is minus the distance
+    to the nearest one.
     """
     starts, lengths = np.array(arcs).T
     from_middles = (u[:, None] - starts - lengths / 2 + math.pi) % math.tau - math.pi
-    room = lengths / 2 - np.abs(from_middles)
-    best = np.arange(len(u)), room.argmax(axis=1)
-    return (beginnings(arcs)[:-1] + lengths / 2 + from_middles)[best], room[best]
+    margins = lengths / 2 - np.abs(from_middles)
+    s = beginnings(arcs)[:-1] + lengths / 2 + from_middles
+    rows = np.arange(len(u))
+    best_arc = margins.argmax(axis=1)
+    return s[rows, best_arc], margins[rows, best_arc]

@@ -13,7 +13,8 @@ from cosmicloops.loops.reshaping import fine_segments, inscribed_steps, smoothed
 from cosmicloops.loops.smooth import Loop, trusted_loop
 from cosmicloops.loops.verdict import Verdict
 
-_SHORT_LINE = 30  # generations
+# A daughter of up to this generation can be pickled by plain recursion through its parents.
+_SHALLOW_GENERATIONS = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,8 +22,8 @@ class Fragment(AnyLoop):
     """A daughter: one of the loops of a cascade, which `fragment` makes.
 
     Every function for one loop takes a daughter. It keeps the frame, the clock and the units of the first
-    loop, so its σ runs from 0 to its own `length`, which is less than 2π. `AnyLoop` has all that it shares
-    with the other kinds of loop.
+    loop, so its σ runs from 0 to its own `length`, which is less than 2π. See `AnyLoop` for the attributes
+    and methods that every kind of loop has.
 
     Attributes
     ----------
@@ -50,9 +51,10 @@ class Fragment(AnyLoop):
     verdict: Verdict
     parent: "Fragment | None" = field(repr=False)
     _piece: Piece = field(repr=False)
-    # Where its σ = 0 is at birth: a σ of its parent, a point, or the same place as in another loop.
+    # `_start` says where σ = 0 is at birth. It is a σ of the parent, or a point in space, or another loop
+    # whose σ = 0 is at the same place.
     _start: float | np.ndarray | AnyLoop = field(repr=False)
-    cutoff: float = field(repr=False)  # at which it has its verdict
+    cutoff: float = field(repr=False)
     scale: float = field(default=1.0, repr=False)
     _other_parent: "Fragment | None" = field(default=None, repr=False)
 
@@ -77,7 +79,8 @@ class Fragment(AnyLoop):
         return self._piece.rounding
 
     def to_polygon(self, segments: int) -> Polygon:
-        return polygon_like(self, *inscribed_steps(self._piece, segments))
+        steps, splits = inscribed_steps(self._piece, segments)
+        return polygon_like(self, steps, splits)
 
     def _boosted(self, velocity: np.ndarray) -> Loop | Polygon:
         return self._as_first_loop()._boosted(velocity)
@@ -96,24 +99,34 @@ class Fragment(AnyLoop):
         return replace(self, parent=None, _other_parent=None, _start=self._origin)
 
     def __getstate__(self) -> dict[str, Any]:
-        """The forebears go first, oldest first, as a long line of them would overflow Python's stack."""
-        forebears = dict[Fragment, None]()
+        """Return the state to pickle, which for a late generation lists the ancestors first, oldest first.
+
+        Pickle then meets each parent before its children. Otherwise it would recurse through the whole line
+        of ancestors, and a long line would overflow Python's stack.
+        """
+        forebears: dict[Fragment, None] = {}  # an ordered set
         waiting = list(self.parents)
-        while waiting and self.generation > _SHORT_LINE:
-            if (loop := waiting.pop()) not in forebears:
+        while waiting and self.generation > _SHALLOW_GENERATIONS:
+            loop = waiting.pop()
+            if loop not in forebears:
                 forebears[loop] = None
                 waiting += loop.parents
-        return {"forebears": sorted(forebears, key=lambda loop: loop.generation), **vars(self)}
+        oldest_first = sorted(forebears, key=lambda loop: loop.generation)
+        return {"forebears": oldest_first, **vars(self)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update((name, value) for name, value in state.items() if name != "forebears")
 
     def _as_first_loop(self) -> Loop | Polygon:
-        """The same string with length 2π. Only a curved loop with kinks has no exact form as one."""
+        """Return the same string as a `Loop` or a `Polygon`, rescaled to length 2π.
+
+        The result is exact, except that a curved daughter with kinks is replaced by a fine polygon.
+        """
         piece = self._piece
         if isinstance(piece, PolygonPiece):
             return polygon_like(self, (piece.a.steps, piece.b.steps), (piece.a.splits, piece.b.splits))
-        if loop := piece.unbroken:
+        loop = piece.unbroken
+        if loop:
             return trusted_loop(loop.a, loop.b, loop.drift, loop.rounding, scale=self.scale)
         return self.to_polygon(fine_segments(self._piece))
 
@@ -134,6 +147,7 @@ class Fragment(AnyLoop):
 
     @cached_property
     def _origin(self) -> np.ndarray:  # type: ignore[override]
+        """The point in space at which σ = 0 lies at birth."""
         if isinstance(self._start, AnyLoop):
             return self._start._origin
         if self.parent and np.ndim(self._start) == 0:
@@ -141,5 +155,6 @@ class Fragment(AnyLoop):
         return np.array(self._start)
 
 
-# What a function returns if it may give any kind, so that a type checker can tell the kinds apart.
+# This is the return type of a function that may give any kind of loop. Unlike `AnyLoop`, it lets a type
+# checker tell the kinds apart.
 OneOfTheKinds = Loop | Polygon | Fragment

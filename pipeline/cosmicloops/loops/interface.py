@@ -18,8 +18,10 @@ from cosmicloops.support.number_checks import finite_array, finite_number
 
 USUAL_CUTOFF = 0.126
 
-_AT_REST = 1e-14  # a speed that is only the noise of the arithmetic
-_LEAST_WIDTH = 1e-4  # of the length; a polygon cannot have the segments for less
+# A speed below this is only the rounding error of the arithmetic.
+_AT_REST = 1e-14
+# This is the least width of smoothing, as a share of the length. Less would need too many segments.
+_LEAST_WIDTH = 1e-4
 
 
 class AnyLoop(ABC):
@@ -53,7 +55,7 @@ class AnyLoop(ABC):
     birth: float
     generation: int
     _piece: Piece
-    _origin: np.ndarray  # where σ = 0 is at its birth
+    _origin: np.ndarray  # the position of σ = 0 at the loop's birth
 
     @property
     def velocity(self) -> np.ndarray:
@@ -90,7 +92,8 @@ class AnyLoop(ABC):
         >>> cl.turok_loop(0.3, 2.0).angular_momentum.round(3) + 0.0
         array([ 0.   , -0.421, -1.47 ])
         """
-        return angular_momentum_and_axes(self._piece)[0]
+        angular_momentum, _ = angular_momentum_and_axes(self._piece)
+        return angular_momentum
 
     @property
     def axes(self) -> np.ndarray:
@@ -103,10 +106,11 @@ class AnyLoop(ABC):
         >>> cl.turok_loop(0.3, 2.0).axes.round(3)
         array([0.465, 0.433, 0.276])
         """
-        return angular_momentum_and_axes(self._piece)[1]
+        _, axes = angular_momentum_and_axes(self._piece)
+        return axes
 
     def position(self, sigma: ArrayLike, t: ArrayLike) -> np.ndarray:
-        """The position r(σ, t) of the string.
+        """Return the position r(σ, t) of the string.
 
         A first loop has its centre of mass at the origin at t = 0. A daughter keeps the first loop's origin
         and clock.
@@ -128,11 +132,12 @@ class AnyLoop(ABC):
         >>> cl.turok_loop(0.3, 2.0).position([0.0, 1.0], 0.5).shape
         (2, 3)
         """
-        a, b = self._piece.displacements(*self._places_on_halves(sigma, t))
+        u, v = self._places_on_halves(sigma, t)
+        a, b = self._piece.displacements(u, v)
         return self._origin + (a + b) / 2
 
     def string_velocity(self, sigma: ArrayLike, t: ArrayLike) -> np.ndarray:
-        """The velocity ∂r/∂t of the string.
+        """Return the velocity ∂r/∂t of the string.
 
         Parameters
         ----------
@@ -151,11 +156,12 @@ class AnyLoop(ABC):
         >>> cl.turok_loop(0.3, 2.0).string_velocity(1.0, 0.5).round(3)
         array([-0.282, -0.525,  0.234])
         """
-        a, b = self._piece.tangents(*self._places_on_halves(sigma, t))
+        u, v = self._places_on_halves(sigma, t)
+        a, b = self._piece.tangents(u, v)
         return (b - a) / 2
 
     def tangent(self, sigma: ArrayLike, t: ArrayLike) -> np.ndarray:
-        """The tangent ∂r/∂σ of the string.
+        """Return the tangent ∂r/∂σ of the string.
 
         Parameters
         ----------
@@ -175,11 +181,12 @@ class AnyLoop(ABC):
         >>> cl.turok_loop(0.3, 2.0).tangent(0.0, 0.0).round(3)
         array([1., 0., 0.])
         """
-        a, b = self._piece.tangents(*self._places_on_halves(sigma, t))
+        u, v = self._places_on_halves(sigma, t)
+        a, b = self._piece.tangents(u, v)
         return (a + b) / 2
 
     def a_prime(self, u: ArrayLike) -> np.ndarray:
-        """The unit tangent a′(u) of the half a. At a kink it is the value just after the kink.
+        """Return the unit tangent a′(u) of the half a. At a kink it is the value just after the kink.
 
         Parameters
         ----------
@@ -196,10 +203,11 @@ class AnyLoop(ABC):
         >>> cl.turok_loop(0.3, 2.0).a_prime(0.0)
         array([1., 0., 0.])
         """
-        return self._piece.tangents(np.asarray(u), 0.0)[0]
+        a_prime, _ = self._piece.tangents(np.asarray(u), 0.0)
+        return a_prime
 
     def b_prime(self, v: ArrayLike) -> np.ndarray:
-        """The unit tangent b′(v) of the half b. At a kink it is the value just after the kink.
+        """Return the unit tangent b′(v) of the half b. At a kink it is the value just after the kink.
 
         Parameters
         ----------
@@ -216,14 +224,15 @@ class AnyLoop(ABC):
         >>> cl.turok_loop(0.3, 2.0).b_prime(0.0)
         array([1., 0., 0.])
         """
-        return self._piece.tangents(0.0, np.asarray(v))[1]
+        _, b_prime = self._piece.tangents(0.0, np.asarray(v))
+        return b_prime
 
     def boosted(self, velocity: ArrayLike) -> AnyLoop:
-        """The loop after a Lorentz boost.
+        """Return the loop after a Lorentz boost.
 
-        A smooth loop stays smooth, unless that needs over 1001 harmonics. A warning then says that a fine
-        polygon stands for it. Any loop with kinks becomes a `Polygon`. That is exact if the loop had straight
-        segments, and is a fine inscribed polygon for the daughter of a smooth loop.
+        A smooth loop stays smooth. If that would need over 1001 harmonics, you get a fine polygon instead,
+        with a warning. Any loop with kinks becomes a `Polygon`, which is exact if the loop had straight
+        segments. For the daughter of a smooth loop it is a fine inscribed polygon.
 
         Parameters
         ----------
@@ -247,7 +256,7 @@ class AnyLoop(ABC):
         return self._boosted(velocity) if velocity.any() else self
 
     def at_rest(self) -> AnyLoop:
-        """The loop in the frame of its centre of mass.
+        """Return the loop in the frame of its centre of mass.
 
         Returns
         -------
@@ -263,7 +272,7 @@ class AnyLoop(ABC):
         return self._boosted(velocity) if np.abs(velocity).max() > _AT_REST else self
 
     def rotated(self, matrix: ArrayLike) -> Self:
-        """The loop after a rotation or a reflection.
+        """Return the loop after a rotation or a reflection.
 
         Parameters
         ----------
@@ -284,7 +293,7 @@ class AnyLoop(ABC):
         return self._rotated(_checked_rotation(matrix))
 
     def smoothed(self, width: float) -> AnyLoop:
-        """The loop with its kinks and wiggles rounded off.
+        """Return the loop with its kinks and wiggles rounded off.
 
         Both halves are convolved with a Gaussian, and then stretched so that the loop keeps its physical
         length and its velocity.
@@ -318,10 +327,10 @@ class AnyLoop(ABC):
 
     @abstractmethod
     def to_polygon(self, segments: int) -> AnyLoop:
-        """A polygon that is inscribed in the loop's two halves.
+        """Return a polygon that is inscribed in the loop's two halves.
 
-        Its corners lie about evenly along the halves, and include the loop's own if there is room for them.
-        So a polygon keeps its shape exactly, unless it is given fewer segments than it has.
+        Its corners lie about evenly along the halves, and include the loop's own corners if there are enough
+        segments. So a polygon keeps its shape exactly, unless it is given fewer segments than it has.
 
         Parameters
         ----------
@@ -349,7 +358,10 @@ class AnyLoop(ABC):
     def _smoothed(self, width: float) -> AnyLoop: ...
 
     def _without_parents(self) -> Self:
-        """A daughter keeps its whole history alive, which with rejoining can be very large."""
+        """Return the same loop with no links to its parents.
+
+        Those links keep a daughter's whole history in memory, and with rejoining that can be very large.
+        """
         return self
 
     @property
@@ -359,9 +371,10 @@ class AnyLoop(ABC):
 
     @abstractmethod
     def _description(self) -> tuple[str, dict[str, Any]]:
-        """A title and the facts of its kind, for `inspect`."""
+        """Return a title, and the facts that are special to this kind of loop, for `inspect`."""
 
     def _places_on_halves(self, sigma: ArrayLike, t: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """Return u and v for these values of σ and t."""
         sigma = np.asarray(sigma, dtype=float)
         age = np.asarray(t, dtype=float) - self.birth
         return sigma - age, sigma + age
@@ -371,7 +384,10 @@ Loops = LoopBatch | Sequence[AnyLoop]
 
 
 def piece_of(loop: AnyLoop) -> Piece:
-    """Every public function for one loop starts here, so this is where anything else is refused."""
+    """Return a loop's piece, and refuse anything that is not a loop.
+
+    Every public function for one loop starts here, so this is the only such check that they need.
+    """
     if not isinstance(loop, AnyLoop):
         raise InputError(
             f"Expected a Loop, a Polygon or a daughter, not a {type(loop).__name__}. "
@@ -381,7 +397,7 @@ def piece_of(loop: AnyLoop) -> Piece:
 
 
 def angular_momentum_and_axes(piece: Piece) -> tuple[np.ndarray, np.ndarray]:
-    """Return both in the rest frame.
+    """Return the angular momentum and the three principal radii, in the rest frame.
 
     J = ∮ r × ∂r/∂t dσ = (∮ b × db − ∮ a × da) / 4, as the terms with both a and b cancel. In a period each
     point of a meets each point of b, so the covariance of r is that of (a + b)/2.
@@ -393,10 +409,13 @@ def angular_momentum_and_axes(piece: Piece) -> tuple[np.ndarray, np.ndarray]:
     a_spin, a_spread = spin_and_spread(*a, boost)
     b_spin, b_spread = spin_and_spread(*b, -boost)
     variances = np.linalg.eigvalsh((a_spread + b_spread) / 4)
-    return (b_spin - a_spin) / 4, np.sqrt(np.maximum(variances[::-1], 0))
+    angular_momentum = (b_spin - a_spin) / 4
+    axes = np.sqrt(np.maximum(variances[::-1], 0))
+    return angular_momentum, axes
 
 
 def _checked_rotation(values: ArrayLike) -> np.ndarray:
+    """Return the nearest orthogonal matrix to a user's, and refuse one that is far from orthogonal."""
     matrix = finite_array("matrix", values)
     if matrix.shape != (3, 3) or np.abs(matrix).max() > 2 or not _is_orthogonal(matrix, TOLERANCE):
         raise InputError(

@@ -16,11 +16,12 @@ from cosmicloops.support.errors import InputError
 
 Halves = tuple[np.ndarray, np.ndarray]  # rows of vectors for a, and for b
 
-_LEAST_REST_MASS = 1e-12  # squared, against the energy: below it, rounding hides the rest frame
+# This is the least value of (rest mass / energy)**2 = 1 − v². Below it, rounding hides the rest frame.
+_LEAST_MASS_SQUARED = 1e-12
 
 
 def seen_from(velocity: np.ndarray, t: Any, x: Any, y: Any, z: Any) -> tuple[Any, Any, Any]:
-    """The space part of (t, x, y, z) in a frame that moves at `velocity`.
+    """Return the space part of (t, x, y, z) in a frame that moves at `velocity`.
 
     It is written by components so that kernels can compile it too.
     """
@@ -31,16 +32,17 @@ def seen_from(velocity: np.ndarray, t: Any, x: Any, y: Any, z: Any) -> tuple[Any
 
 
 def boost(halves: Halves, velocity: np.ndarray, spans: tuple[ArrayLike, ArrayLike] | None = None) -> Halves:
-    """Steps along a and b, once the loop has been given this velocity.
+    """Return the steps along a and b after a boost that gives the loop this velocity.
 
     `spans` gives the range of σ that each step covers. By default that is its length, as for a straight step.
     """
     a, b = halves
-    span_a, span_b = spans or (lengths(a), lengths(b))
-    return (
-        np.stack(seen_from(velocity, span_a, *a.T), axis=-1),
-        np.stack(seen_from(-velocity, span_b, *b.T), axis=-1),
-    )
+    if spans is None:
+        spans = lengths(a), lengths(b)
+    span_a, span_b = spans
+    boosted_a = np.stack(seen_from(velocity, span_a, *a.T), axis=-1)
+    boosted_b = np.stack(seen_from(-velocity, span_b, *b.T), axis=-1)
+    return boosted_a, boosted_b
 
 
 def null_at_rest(directions: np.ndarray, velocity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -48,18 +50,20 @@ def null_at_rest(directions: np.ndarray, velocity: np.ndarray) -> tuple[np.ndarr
 
     The directions lie along the last axis. They are those of b′, or of −a′.
     """
-    seen = np.stack(seen_from(velocity, 1.0, *np.moveaxis(directions, -1, 0)), axis=-1)
+    x, y, z = np.moveaxis(directions, -1, 0)
+    seen = np.stack(seen_from(velocity, 1.0, x, y, z), axis=-1)
     time = lengths(seen)
     return time, seen / time[..., None]
 
 
 def is_slower_than_light(velocity: np.ndarray) -> bool:
-    return bool(1 - velocity @ velocity > _LEAST_REST_MASS)
+    return bool(1 - velocity @ velocity > _LEAST_MASS_SQUARED)
 
 
 def velocity_to_rest(piece: Piece) -> np.ndarray:
-    """The velocity of the boost that brings the piece to rest, which is the opposite of its own."""
-    if not is_slower_than_light(velocity := piece.velocity):
+    """Return the velocity of the boost that brings the piece to rest, which is minus its own velocity."""
+    velocity = piece.velocity
+    if not is_slower_than_light(velocity):
         raise InputError(
             "The loop moves at the speed of light, to within rounding, so it has no rest frame. "
             "Give a loop whose halves are not straight lines."
@@ -73,7 +77,7 @@ def rest_length_of(piece: Piece) -> float:
 
 
 def doppler_factor(velocity: np.ndarray) -> float:
-    """The most by which a boost magnifies a small angle between two tangents, such as an error in one."""
+    """Return the most by which a boost magnifies a small angle between tangents, such as an error in one."""
     speed = float(lengths(velocity))
     return math.sqrt((1 + speed) / (1 - speed))
 

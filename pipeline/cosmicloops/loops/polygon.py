@@ -42,8 +42,8 @@ class Polygon(AnyLoop):
     """A loop whose two halves are made of straight steps, so that it has a kink at every corner.
 
     The string is at r(σ, t) = [a(σ − t) + b(σ + t)] / 2, and each half has length 2π. Build one with
-    `polygon_loop` or `polygon_from_points`, and not with the constructor. `AnyLoop` has all that it shares
-    with the other kinds of loop.
+    `polygon_loop` or `polygon_from_points`, and not with the constructor. See `AnyLoop` for the attributes
+    and methods that every kind of loop has.
 
     Attributes
     ----------
@@ -97,14 +97,15 @@ class Polygon(AnyLoop):
         return (self.a.sum(axis=0) - self.b.sum(axis=0)) / (2 * math.tau)
 
     def to_polygon(self, segments: int) -> Polygon:
-        return polygon_like(self, *inscribed_steps(self._piece, segments))
+        steps, splits = inscribed_steps(self._piece, segments)
+        return polygon_like(self, steps, splits)
 
     def perturbed(self, size: float = 1e-3, *, seed: int = 0) -> Polygon:
-        """The polygon with each step changed slightly, at random.
+        """Return the polygon with each step changed slightly, at random.
 
         A loop on a lattice meets itself exactly at corners, where it neither crosses nor misses itself, so
-        it is undecided. This moves it off the lattice. Whether it then crosses at such a corner depends on
-        the seed.
+        its verdict is undecided. Perturbing the loop moves it off the lattice. Whether it then crosses at
+        such a corner depends on the seed.
 
         Parameters
         ----------
@@ -125,18 +126,17 @@ class Polygon(AnyLoop):
         >>> square.perturbed(seed=1)
         <Polygon with 2/2 segments>
         """
-        if not 0 < (size := finite_number("size", size)) <= _LARGEST_PERTURBATION:
+        size = finite_number("size", size)
+        if not 0 < size <= _LARGEST_PERTURBATION:
             raise InputError(f"size is {size:g}; give a number above 0 and up to {_LARGEST_PERTURBATION:g}.")
         rng = np.random.default_rng(whole_number_in("seed", seed, 0, 2**63 - 1))
-        return polygon_like(self, perturbed_steps(self._piece, size, rng), (self._a.splits, self._b.splits))
+        steps = perturbed_steps(self._piece, size, rng)
+        return polygon_like(self, steps, splits=(self._a.splits, self._b.splits))
 
     def _boosted(self, velocity: np.ndarray) -> Polygon:
-        return polygon_like(
-            self,
-            boost((self.a, self.b), velocity),
-            (self._a.splits, self._b.splits),
-            doppler_factor(velocity),
-        )
+        steps = boost((self.a, self.b), velocity)
+        splits = self._a.splits, self._b.splits
+        return polygon_like(self, steps, splits, magnification=doppler_factor(velocity))
 
     def _rotated(self, matrix: np.ndarray) -> Self:
         piece = self._piece.rotated(matrix)
@@ -151,14 +151,16 @@ class Polygon(AnyLoop):
 
     @cached_property
     def _origin(self) -> np.ndarray:  # type: ignore[override]
-        sums = [
-            np.diff(half.knots) @ (np.cumsum(half.steps, axis=0) - half.steps / 2)
-            for half in (self._a, self._b)
-        ]
-        return -(sums[0] + sums[1]) / (2 * math.tau)
+        """The position of σ = 0 at t = 0, which is chosen to put the centre of mass at the origin."""
+        moments = []
+        for half in (self._a, self._b):
+            midpoints = np.cumsum(half.steps, axis=0) - half.steps / 2
+            moments.append(np.diff(half.knots) @ midpoints)
+        return -(moments[0] + moments[1]) / (2 * math.tau)
 
     def _description(self) -> tuple[str, dict[str, Any]]:
-        a, b = len(self._a.tangents), len(self._b.tangents)
+        a = len(self._a.tangents)
+        b = len(self._b.tangents)
         facts = {"kind": "polygon", "segments": [a, b], "rounding": self.rounding, "moved": self.moved}
         return f"Polygon of {a}/{b} segments", facts
 
@@ -185,33 +187,41 @@ def polygon_loop(a: ArrayLike, b: ArrayLike) -> Polygon:
     >>> round(square.length * square.scale, 9)
     6.0
     """
-    steps = [checked_steps("a", a), checked_steps("b", b)]
-    unit = max(np.abs(each).max() for each in steps)
-    steps = [each / unit for each in steps]
-    first, second = (np.linalg.norm(each, axis=1).sum() for each in steps)
-    if abs(first - second) > TOLERANCE * max(first, second):
+    steps_a = checked_steps("a", a)
+    steps_b = checked_steps("b", b)
+    # Work in units of the largest component, so that no square can overflow.
+    unit = max(np.abs(steps_a).max(), np.abs(steps_b).max())
+    steps_a = steps_a / unit
+    steps_b = steps_b / unit
+    length_a = np.linalg.norm(steps_a, axis=1).sum()
+    length_b = np.linalg.norm(steps_b, axis=1).sum()
+    if abs(length_a - length_b) > TOLERANCE * max(length_a, length_b):
         raise InputError(
-            f"a has length {first * unit:.6g} and b has {second * unit:.6g}. Both halves of a loop are "
+            f"a has length {length_a * unit:.6g} and b has {length_b * unit:.6g}. Both halves of a loop are "
             f"equally long: give them in the same unit, or scale one. {about_positions(a, b)}"
         )
-    scaled = [each * (math.tau / length) for each, length in zip(steps, (first, second), strict=True)]
-    if (gap := float(np.linalg.norm(scaled[0].sum(axis=0) + scaled[1].sum(axis=0))) / math.tau) > TOLERANCE:
+
+    steps_a = steps_a * (math.tau / length_a)
+    steps_b = steps_b * (math.tau / length_b)
+    gap = float(np.linalg.norm(steps_a.sum(axis=0) + steps_b.sum(axis=0))) / math.tau
+    if gap > TOLERANCE:
         raise InputError(
             f"The loop does not close: its steps sum to {gap:.2g} of its length, and the tolerance "
             f"is {TOLERANCE:g}. Give steps, not unit tangents, with a a function of σ − t. "
             + about_positions(a, b)
         )
-    scale = scale_of(float(unit) * float(first + second) / 2)
-    error = max(gap, abs(first - second) / first)
-    if error <= EXACTLY_CLOSED * math.sqrt(max(map(len, scaled))):
-        return Polygon(half_of_steps(scaled[0]), half_of_steps(scaled[1]), scale=scale)
-    given = list(map(half_of_steps, scaled))
-    halves = list(map(half_of_steps, closed_exactly(*scaled)))
+    scale = scale_of(float(unit) * float(length_a + length_b) / 2)
+    error = max(gap, abs(length_a - length_b) / length_a)
+    given = [half_of_steps(steps_a), half_of_steps(steps_b)]
+    if error <= EXACTLY_CLOSED * math.sqrt(max(len(steps_a), len(steps_b))):
+        return Polygon(given[0], given[1], scale=scale)
+
+    closed = [half_of_steps(steps) for steps in closed_exactly(steps_a, steps_b)]
     moved = max(
         np.linalg.norm(new.tangents - old.tangents, axis=1).max()
-        for new, old in zip(halves, given, strict=True)
+        for new, old in zip(closed, given, strict=True)
     )
-    return Polygon(halves[0], halves[1], max(error, float(moved)), float(moved), scale)
+    return Polygon(closed[0], closed[1], rounding=max(error, float(moved)), moved=float(moved), scale=scale)
 
 
 def polygon_from_points(a: ArrayLike, b: ArrayLike) -> Polygon:
@@ -237,36 +247,46 @@ def polygon_from_points(a: ArrayLike, b: ArrayLike) -> Polygon:
     >>> round(loop.length * loop.scale, 9)
     12.0
     """
-    halves = [steps_between(name, points) for name, points in (("a", a), ("b", b))]
-    totals = np.array([np.hypot.reduce(steps, axis=1).sum() for steps in halves])  # No square can overflow.
-    return polygon_loop(
-        *(steps * (totals.mean() / total) for steps, total in zip(halves, totals, strict=True))
-    )
+    steps_a = steps_between("a", a)
+    steps_b = steps_between("b", b)
+    # hypot finds the lengths without taking squares, which could overflow.
+    length_a = np.hypot.reduce(steps_a, axis=1).sum()
+    length_b = np.hypot.reduce(steps_b, axis=1).sum()
+    mean_length = np.mean([length_a, length_b])
+    return polygon_loop(steps_a * (mean_length / length_a), steps_b * (mean_length / length_b))
 
 
 def closed_polygon(a: np.ndarray, b: np.ndarray) -> Polygon:
-    """From two halves that each close by themselves, and are each scaled to length 2π."""
-    first, second = (half_of_steps(each * (math.tau / np.linalg.norm(each, axis=1).sum())) for each in (a, b))
-    return Polygon(first, second)
+    """Build a polygon from the steps of two closed halves, scaling each half to length 2π."""
+    a = a * (math.tau / np.linalg.norm(a, axis=1).sum())
+    b = b * (math.tau / np.linalg.norm(b, axis=1).sum())
+    return Polygon(half_of_steps(a), half_of_steps(b))
 
 
 def polygon_like(
     loop: AnyLoop, steps: Halves, splits: Halves | None = None, magnification: float = 1.0
 ) -> Polygon:
-    """The polygon of steps that were made from `loop`, in its units of σ.
+    """Build a polygon from steps that were made from `loop`, and that are in that loop's units of σ.
 
-    `splits` marks the steps that begin at the kink of a split. `magnification` multiplies its rounding.
+    `splits` marks the steps that begin at the kink of a split. The polygon inherits the rounding of `loop`,
+    multiplied by `magnification`.
     """
-    marks = splits or (None, None)
-    a, b = (half_without_empty_steps(*half) for half in zip(steps, marks, strict=True))
+    steps_a, steps_b = steps
+    splits_a, splits_b = (None, None) if splits is None else splits
+    a = half_without_empty_steps(steps_a, splits_a)
+    b = half_without_empty_steps(steps_b, splits_b)
     closed = polygon_loop(a.steps, b.steps)
     rounding = rounding_after_transform(closed.rounding, magnification * loop._piece.rounding)
-    halves = closed._a._replace(splits=a.splits), closed._b._replace(splits=b.splits)
-    return Polygon(*halves, rounding, closed.moved, loop.scale * closed.scale)
+    closed_a = closed._a._replace(splits=a.splits)
+    closed_b = closed._b._replace(splits=b.splits)
+    return Polygon(closed_a, closed_b, rounding, closed.moved, loop.scale * closed.scale)
 
 
 def scale_of(length: float) -> float:
-    """Steps that are already in units of σ keep a scale of exactly 1."""
+    """Return the `scale` of a loop of this length, which is length/2π.
+
+    A length that is 2π but for rounding gives exactly 1, so that steps in units of σ keep a scale of 1.
+    """
     if not math.isfinite(length):
         raise InputError("The loop is too long for double precision. Give it in a larger unit.")
     return 1.0 if math.isclose(length, math.tau, rel_tol=1e-13) else float(length / math.tau)

@@ -8,9 +8,15 @@ from numpy.typing import ArrayLike
 
 from cosmicloops.compiled.jit import entry, inline
 
+MAX_SEGMENTS = 200_000
+
 
 class Half(NamedTuple):
-    """Segment k runs from knots[k] to knots[k + 1]. `splits` marks those that begin at a split's kink."""
+    """One half of a polygon.
+
+    Segment k has the unit tangent `tangents[k]`, and runs from `knots[k]` to `knots[k + 1]` along the half.
+    `splits[k]` says whether it begins at a kink that a split made.
+    """
 
     tangents: np.ndarray
     knots: np.ndarray
@@ -18,8 +24,11 @@ class Half(NamedTuple):
 
     @classmethod
     def of(cls, tangents: np.ndarray, lengths: np.ndarray, splits: np.ndarray | None = None) -> "Half":
-        marks = np.zeros(len(lengths), bool) if splits is None else splits
-        return cls(np.ascontiguousarray(tangents), np.concatenate([[0.0], lengths]).cumsum(), marks)
+        """Build a half from the tangent and the length of each segment. By default it has no splits."""
+        if splits is None:
+            splits = np.zeros(len(lengths), bool)
+        knots = np.concatenate([[0.0], lengths]).cumsum()
+        return cls(np.ascontiguousarray(tangents), knots, splits)
 
     @property
     def lengths(self) -> np.ndarray:
@@ -30,11 +39,13 @@ class Half(NamedTuple):
         return self.tangents * self.lengths[:, None]
 
     def tangent(self, s: ArrayLike) -> np.ndarray:
-        """Indexing would give one s a view of the half itself, and `take` always copies."""
-        return self.tangents.take(self._segment(np.mod(s, self.knots[-1])), axis=0)
+        """Return the unit tangent at any distance s along the half."""
+        k = self._segment(np.mod(s, self.knots[-1]))
+        # `take` always copies. For a single s, indexing would return a view of the half's own array.
+        return self.tangents.take(k, axis=0)
 
     def displacement(self, s: ArrayLike) -> np.ndarray:
-        """a(s) − a(0), for any s."""
+        """Return a(s) − a(0) for any distance s along the half, even beyond one period."""
         corners = np.concatenate([np.zeros((1, 3)), np.cumsum(self.steps, axis=0)])
         periods, rest = np.divmod(s, self.knots[-1])
         k = self._segment(rest)
@@ -45,6 +56,7 @@ class Half(NamedTuple):
         )
 
     def _segment(self, s: np.ndarray) -> np.ndarray:
+        """Return the number of the segment that holds each s, which must lie within one period."""
         return np.searchsorted(self.knots[1:-1], s, side="right")
 
 
@@ -54,16 +66,18 @@ def half_of_steps(steps: np.ndarray) -> Half:
 
 
 def half_without_empty_steps(steps: np.ndarray, splits: np.ndarray | None) -> Half:
-    """A cut just beside a corner can leave an empty step. Any kink of a split there passes to the next."""
+    """Build a half from steps, leaving out those of almost no length.
+
+    A cut just beside a corner can leave such a step. If it began at the kink of a split, the next step that
+    is kept takes over that mark.
+    """
     lengths = np.linalg.norm(steps, axis=1)
     kept = np.flatnonzero(lengths > 1e-14 * lengths.sum())
     half = half_of_steps(steps[kept])
     if splits is not None:
-        half.splits[np.searchsorted(kept, np.flatnonzero(splits)) % len(kept)] = True
+        next_kept = np.searchsorted(kept, np.flatnonzero(splits)) % len(kept)
+        half.splits[next_kept] = True
     return half
-
-
-MAX_SEGMENTS = 200_000
 
 
 def end_to_end(spans: Iterable[tuple[Half, float, float]]) -> Half:
@@ -71,22 +85,25 @@ def end_to_end(spans: Iterable[tuple[Half, float, float]]) -> Half:
     parts = []
     reached = 0.0
     for half, start, length in spans:
-        parts.append(Half(*_part(*half, float(start), float(length), reached)))
-        reached = float(parts[-1].knots[-1])
+        part = Half(*_part(half.tangents, half.knots, half.splits, float(start), float(length), reached))
+        parts.append(part)
+        reached = float(part.knots[-1])
     if len(parts) == 1:
         return parts[0]
     tangents = np.concatenate([each.tangents for each in parts])
     knots = np.concatenate([[0.0], *(each.knots[1:] for each in parts)])
-    return Half(tangents, knots, np.concatenate([each.splits for each in parts]))
+    splits = np.concatenate([each.splits for each in parts])
+    return Half(tangents, knots, splits)
 
 
 @entry
 def _part(
     tangents: np.ndarray, knots: np.ndarray, splits: np.ndarray, start: float, length: float, offset: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the fields of the part of a half that covers one span. Its knots begin at `offset`."""
+    """Return the tangents, knots and splits of one span of a half. The new knots begin at `offset`."""
     count = len(tangents)
     start %= knots[-1]
+    # Find the segments `first` to `last` − 1 that the span covers. It may run on into a second lap.
     first = 0
     while _knot(knots, first + 1) <= start:
         first += 1
@@ -112,6 +129,6 @@ def _part(
 
 @inline
 def _knot(knots: np.ndarray, k: int) -> float:
-    """Return a knot of the first lap or of the second."""
+    """Return knot k, where k may count on into a second lap of the half."""
     count = len(knots) - 1
     return float(knots[k] if k < count else knots[k - count] + knots[count])

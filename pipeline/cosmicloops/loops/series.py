@@ -1,4 +1,7 @@
-"""The Fourier series of a half in kernels: its values at a phase, and its gain along arcs."""
+"""Kernels for the Fourier series of a half: its values at a phase, and its change along arcs.
+
+Here c stands for either half, a or b. Its *periodic part* is what remains without the drift.
+"""
 
 import numpy as np
 
@@ -36,13 +39,15 @@ def at_phases(series: np.ndarray, step: int, phases: Lanes) -> tuple[Vectors, Ve
 
 @inline
 def chord(series: np.ndarray, step: int, arc: np.ndarray) -> Vectors:
-    """Return what the periodic part of c gains along an arc, which is a row (phase, length)."""
-    return at_phases(series, step, spread(arc[0] + arc[1]))[0] - at_phases(series, step, spread(arc[0]))[0]
+    """Return the change in the periodic part of c along an arc, which is a row (phase, length)."""
+    at_end, _ = at_phases(series, step, spread(arc[0] + arc[1]))
+    at_start, _ = at_phases(series, step, spread(arc[0]))
+    return at_end - at_start
 
 
 @entry
 def periodic_gain(halves: np.ndarray, step: int, arcs_a: np.ndarray, arcs_b: np.ndarray) -> np.ndarray:
-    """Return what the series of b gains along its arcs, less what that of a does."""
+    """Return the change in the periodic part of b along its arcs, minus the same change for a."""
     gain = vectors(0.0, 0.0, 0.0)
     for k in range(len(arcs_a)):
         gain -= chord(halves[0], step, arcs_a[k])

@@ -1,6 +1,6 @@
 """Integrals round a loop: its angular momentum and principal axes in its rest frame.
 
-There each half is a closed curve, and both quantities are sums of one integral round each curve.
+In that frame each half is a closed curve, and both quantities are sums of one integral round each curve.
 """
 
 import math
@@ -13,8 +13,8 @@ from cosmicloops.compiled.lanes import WIDTH, Lanes, Vectors, constant, spread, 
 from cosmicloops.loops.lorentz import seen_from
 from cosmicloops.loops.series import at_phases, chord
 
-# Gauss–Legendre, with a node in each lane. In a wavelength of the highest harmonic the integrands oscillate
-# three times at most, and this many intervals reach double precision.
+# The integrals use the Gauss–Legendre rule, with a node in each lane. In a wavelength of the highest harmonic
+# the integrands oscillate three times at most, and this many intervals reach double precision.
 _INTERVALS_IN_WAVELENGTH = 6
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(WIDTH)
 _shares = constant(*(_NODES + 1) / 2)
@@ -31,11 +31,15 @@ def spin_and_spread(
     On each arc, which is a row (phase, length), c′ is the series plus that arc's row of `steady`.
     """
     highest = 1 + step * (len(series) - 1) if len(series) else 0
-    reached = spin = first = with_x = with_y = with_z = vectors(0.0, 0.0, 0.0)
-    mass = spread(0.0)
+    reached = vectors(0.0, 0.0, 0.0)  # c at the start of the arc
+    spin = vectors(0.0, 0.0, 0.0)  # ∮ c × dc
+    mass = spread(0.0)  # ∮ |dc|
+    first = vectors(0.0, 0.0, 0.0)  # ∮ c |dc|
+    with_x = with_y = with_z = vectors(0.0, 0.0, 0.0)  # ∮ x c |dc|, and likewise with y and z
     time = 0.0
     for k in range(len(arcs)):
-        phase, length = arcs[k, 0], arcs[k, 1]
+        phase = arcs[k, 0]
+        length = arcs[k, 1]
         origin = reached - at_phases(series, step, spread(phase))[0]
         intervals = max(1, math.ceil(_INTERVALS_IN_WAVELENGTH * highest * length / math.tau))
         for interval in range(intervals):
@@ -66,6 +70,7 @@ def spin_and_spread(
 
 @inline
 def _in_frame(frame: np.ndarray, time: Lanes, place: Vectors) -> Vectors:
+    """Return the space part of (time, place) in a frame that moves with the velocity `frame`."""
     x, y, z = xyz(place)
     x, y, z = _seen_from(frame, time, x, y, z)
     return vectors(x, y, z)

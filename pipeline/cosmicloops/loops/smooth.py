@@ -53,7 +53,7 @@ class Loop(FourierLoop, AnyLoop):
 
     The string is at r(σ, t) = [a(σ − t) + b(σ + t)] / 2. The unit tangents of its halves are
     a′(u) = Z + Σ (Aₙ cos nu + Bₙ sin nu) and b′(v) = −Z + Σ (Cₙ cos nv + Dₙ sin nv).
-    `AnyLoop` has all that it shares with the other kinds of loop.
+    See `AnyLoop` for the attributes and methods that every kind of loop has.
 
     Build one with `from_fourier` or `from_samples`, which undo any rounding of your numbers. The constructor
     makes the same checks, but keeps the vectors as they are and counts their error as `rounding`.
@@ -94,7 +94,7 @@ class Loop(FourierLoop, AnyLoop):
         _set_fields(self, *given, rounding, self.moved, positive_number("scale", self.scale))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A copy that numpy made by itself would have arrays that can be changed."""
+        """Have pickle and copy rebuild the loop with `trusted_loop`, so that its arrays stay read-only."""
         return trusted_loop, (self.a, self.b, self.drift, self.rounding, self.moved, self.scale)
 
     def __repr__(self) -> str:
@@ -165,7 +165,7 @@ class Loop(FourierLoop, AnyLoop):
         tangents, rounding, moved = restore_samples(a_prime, b_prime, u)
         return _set_fields(object.__new__(cls), *tangents, rounding, moved, positive_number("scale", scale))
 
-    # These two are here so that they inherit the documentation of `AnyLoop`.
+    # These two methods are repeated here so that they inherit the documentation of `AnyLoop`.
     def a_prime(self, u: ArrayLike) -> np.ndarray:
         return super().a_prime(u)
 
@@ -175,17 +175,18 @@ class Loop(FourierLoop, AnyLoop):
     def position(self, sigma: ArrayLike, t: ArrayLike) -> np.ndarray:
         sigma = np.asarray(sigma, dtype=float)
         t = np.asarray(t, dtype=float)
-        periodic = fourier_sum(self.a, sigma - t, derivative=-1) + fourier_sum(
-            self.b, sigma + t, derivative=-1
-        )
-        return periodic / 2 - t[..., None] * self.drift
+        a = fourier_sum(self.a, sigma - t, derivative=-1)
+        b = fourier_sum(self.b, sigma + t, derivative=-1)
+        return (a + b) / 2 - t[..., None] * self.drift
 
     def to_polygon(self, segments: int) -> Polygon:
-        return polygon_like(self, *inscribed_steps(self._piece, segments))
+        steps, splits = inscribed_steps(self._piece, segments)
+        return polygon_like(self, steps, splits)
 
     def _boosted(self, velocity: np.ndarray) -> Loop | Polygon:
         steps = boost(self._fine_steps(), velocity)
-        if loop := self._fitted(steps, doppler_factor(velocity)):
+        loop = self._fitted(steps, magnification=doppler_factor(velocity))
+        if loop:
             return loop
         return self.to_polygon(fine_segments(self._piece))._boosted(velocity)
 
@@ -195,16 +196,23 @@ class Loop(FourierLoop, AnyLoop):
     def _smoothed(self, width: float) -> Loop | Polygon:
         at_rest = boost(self._fine_steps(), velocity_to_rest(self._piece))
         steps = with_momentum_of(self._piece, blurred(at_rest, width, self.length))
-        return self._fitted(steps, 1.0) or polygon_like(self, smoothed_steps(self._piece, width))
+        loop = self._fitted(steps, magnification=1.0)
+        if loop:
+            return loop
+        return polygon_like(self, smoothed_steps(self._piece, width))
 
     def _fine_steps(self) -> Halves:
-        """The tangents on a fine grid, times its spacing."""
+        """Return short steps along both halves, which are the tangents on a fine grid times its spacing."""
         a, b = on_grid(Tangents(self.a, self.b, self.drift), FINE_GRID) * (math.tau / FINE_GRID)
         return a, b
 
     def _fitted(self, steps: Halves, magnification: float) -> Loop | None:
-        """The smooth loop of steps that were made from this one. `magnification` multiplies its rounding."""
-        if (tangents := fourier_series(steps)) is None:
+        """Fit a smooth loop to steps that were made from this one, or warn and return None if none fits.
+
+        The new loop inherits the rounding of this one, multiplied by `magnification`.
+        """
+        tangents = fourier_series(steps)
+        if tangents is None:
             warnings.warn(
                 f"The result needs more than {MAX_HARMONIC} harmonics, so a fine polygon stands for it.",
                 CosmicLoopsWarning,
@@ -222,12 +230,15 @@ class Loop(FourierLoop, AnyLoop):
 
     @cached_property
     def _origin(self) -> np.ndarray:  # type: ignore[override]
+        """The position of σ = 0 at t = 0, where a(0) = −Σ Bₙ/n, and likewise for b."""
         a, b = (1 / np.arange(1, len(half) + 1) @ half[:, 1] for half in (self.a, self.b))
         return -(a + b) / 2
 
     def _description(self) -> tuple[str, dict[str, Any]]:
-        facts = {"kind": "smooth", "harmonics": [len(self.a), len(self.b)]}
-        return f"{len(self.a)}/{len(self.b)} loop", facts | {"rounding": self.rounding, "moved": self.moved}
+        a = len(self.a)
+        b = len(self.b)
+        facts = {"kind": "smooth", "harmonics": [a, b], "rounding": self.rounding, "moved": self.moved}
+        return f"{a}/{b} loop", facts
 
 
 def trusted_loop(
@@ -238,14 +249,15 @@ def trusted_loop(
     moved: float = 0.0,
     scale: float = 1.0,
 ) -> Loop:
-    """A loop of vectors that are known to be right, without the cost of checking them."""
+    """Build a loop from vectors that are known to be right, without the cost of checking them."""
     return _set_fields(object.__new__(Loop), a, b, drift, rounding, moved, scale)
 
 
 def _set_fields(
     loop: Loop, a: np.ndarray, b: np.ndarray, drift: np.ndarray, rounding: float, moved: float, scale: float
 ) -> Loop:
-    copies = {name: np.array(values, float) for name, values in (("a", a), ("b", b), ("drift", drift))}
+    """Set the fields of a frozen loop, with read-only copies of the arrays, and return the loop."""
+    copies = {"a": np.array(a, float), "b": np.array(b, float), "drift": np.array(drift, float)}
     for values in copies.values():
         values.flags.writeable = False
     vars(loop).update(copies, rounding=rounding, moved=moved, scale=scale)
@@ -273,13 +285,14 @@ def _checked_half(name: str, values: ArrayLike) -> np.ndarray:
 
 
 def unpack(batch: LoopBatch) -> list[Loop]:
-    highest = batch.step * (batch.series.shape[2] - 1) + 1
+    """Return all the loops of a batch. Both halves of each have the batch's highest harmonic."""
+    highest = _highest_harmonic(batch)
     return [loop_of(batch, index, highest, highest) for index in range(len(batch.series))]
 
 
 def loop_of(batch: LoopBatch, index: int, harmonic_a: int, harmonic_b: int) -> Loop:
     """Return one loop of a batch, without the zeros that pad its shorter half."""
-    halves = np.zeros((2, batch.step * (batch.series.shape[2] - 1) + 1, 2, 3))
+    halves = np.zeros((2, _highest_harmonic(batch), 2, 3))
     halves[:, :: batch.step] = batch.series[index]
     return trusted_loop(halves[0, :harmonic_a], halves[1, :harmonic_b], batch.drift[index])
 
@@ -287,3 +300,8 @@ def loop_of(batch: LoopBatch, index: int, harmonic_a: int, harmonic_b: int) -> L
 def only_loop(batch: LoopBatch, harmonic_a: int, harmonic_b: int) -> Loop:
     """Return the loop of a batch of one."""
     return loop_of(batch, 0, harmonic_a, harmonic_b)
+
+
+def _highest_harmonic(batch: LoopBatch) -> int:
+    terms = batch.series.shape[2]
+    return batch.step * (terms - 1) + 1

@@ -10,9 +10,12 @@ from cosmicloops.loops.polygon_half import MAX_SEGMENTS
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.number_checks import finite_array
 
-EXACTLY_CLOSED = 1e-14  # errors of closure below this are those of double precision
-_REPEATED = 1e-9  # of the size of the curve: a last point that is this near the first repeats it
-_ONE_SIDED = 0.6  # the length of the mean of some rows, as a share of their mean length
+# A gap in closure that is below this is only the rounding error of double precision.
+EXACTLY_CLOSED = 1e-14
+# A last point repeats the first if they differ by under this share of the size of the curve.
+_REPEATED = 1e-9
+# Vectors lie to one side of the origin if the length of their mean exceeds this share of their mean length.
+_ONE_SIDED = 0.6
 
 
 def _checked_rows(name: str, values: ArrayLike, what: str, most: int) -> np.ndarray:
@@ -25,7 +28,7 @@ def _checked_rows(name: str, values: ArrayLike, what: str, most: int) -> np.ndar
 
 
 def checked_steps(name: str, values: ArrayLike) -> np.ndarray:
-    """Without any of no length."""
+    """Check a user's steps of one half, and return them without any that have almost no length."""
     steps = _checked_rows(name, values, "step", MAX_SEGMENTS)
     sizes = np.abs(steps).max(axis=1, initial=0)
     steps = steps[sizes > 1e-15 * sizes.max(initial=0)]
@@ -35,7 +38,7 @@ def checked_steps(name: str, values: ArrayLike) -> np.ndarray:
 
 
 def steps_between(name: str, values: ArrayLike) -> np.ndarray:
-    """The steps round a closed curve of points."""
+    """Check a user's points along a closed curve, and return the steps from each point to the next."""
     points = _checked_rows(name, values, "point", MAX_SEGMENTS + 1)
     if not (points != points[:1]).any():
         raise InputError(f"{name} has fewer than two different points; give points along a closed curve.")
@@ -49,7 +52,7 @@ def repeats_first_row(rows: np.ndarray) -> bool:
 
 
 def about_positions(a: ArrayLike, b: ArrayLike) -> str:
-    """Advice for rows that are not the steps of a loop."""
+    """Return advice for rows that were given as steps but make no loop, in case they are positions."""
     mend = "use cl.polygon_from_points(a, b), or in a table name the columns half, point_x, point_y, point_z"
     if any(_look_like_positions(np.array(rows, float)) for rows in (a, b)):
         return f"These rows look like positions, and not steps. For positions, {mend}."
@@ -57,22 +60,30 @@ def about_positions(a: ArrayLike, b: ArrayLike) -> str:
 
 
 def _look_like_positions(rows: np.ndarray) -> bool:
-    """They begin at the origin or end where they began, or they lie close together or all to one side."""
+    """Guess whether these rows are positions and not steps.
+
+    The signs of positions are that they begin at the origin, that they end where they began, that each is
+    close to the next, or that they all lie to one side of the origin.
+    """
     rows = rows / np.abs(rows).max()
     sizes = lengths(rows)
-    if np.ptp(sizes) <= TOLERANCE and lengths(rows.mean(axis=0)) < _ONE_SIDED * sizes.mean():
+    centre = rows.mean(axis=0)
+    if np.ptp(sizes) <= TOLERANCE and lengths(centre) < _ONE_SIDED * sizes.mean():
         return False  # Equal steps are common, and points on a sphere round the origin are not.
-    spread = lengths(rows - rows.mean(axis=0)).mean()
-    return bool(
-        not sizes[0]
-        or repeats_first_row(rows)
-        or lengths(np.diff(rows, axis=0)).max() < spread
-        or lengths(rows.mean(axis=0)) > _ONE_SIDED * sizes.mean()
-    )
+    if sizes[0] == 0 or repeats_first_row(rows):
+        return True
+    spread = lengths(rows - centre).mean()
+    are_close_together = lengths(np.diff(rows, axis=0)).max() < spread
+    are_one_sided = lengths(centre) > _ONE_SIDED * sizes.mean()
+    return bool(are_close_together or are_one_sided)
 
 
 def closed_exactly(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Share the gap among the steps by their lengths. Scaling then opens a smaller one."""
+    """Return the steps of two halves of length 2π, changed slightly so that the loop closes exactly.
+
+    Each pass shares the gap among the steps in proportion to their lengths, and scales each half back to
+    length 2π. The scaling opens a smaller gap, so the passes are repeated.
+    """
     for _ in range(100):
         gap = a.sum(axis=0) + b.sum(axis=0)
         if np.linalg.norm(gap) < EXACTLY_CLOSED:

@@ -37,16 +37,21 @@ def turok_loop(alpha: float, phi: float = 0.0) -> Loop:
     phi = finite_number("phi", phi)
     if not 0 <= alpha <= 1:
         raise InputError(f"alpha is {alpha:g}; give a number from 0 to 1.")
-    return only_loop(turok_batch(np.array([alpha]), np.array([phi])), 3, 1)
+    batch = turok_batch(np.array([alpha]), np.array([phi]))
+    return only_loop(batch, harmonic_a=3, harmonic_b=1)
 
 
 def turok_batch(alpha: np.ndarray, phi: np.ndarray) -> LoopBatch:
+    """Return a batch with one Turok loop for each pair of α and φ."""
     series = np.zeros((len(alpha), 2, 2, 2, 3))
+    # Each of these is a view of one harmonic of one half, with the axes [loop, cos or sin, x or y or z].
     a_first = series[:, 0, 0]
     a_third = series[:, 0, 1]
     b_first = series[:, 1, 0]
     a_first[:, 0, 0] = a_first[:, 1, 1] = 1 - alpha
     a_first[:, 1, 2] = 2 * np.sqrt(alpha * (1 - alpha))
     a_third[:, 0, 0] = a_third[:, 1, 1] = alpha
-    b_first[:, 0, 0], b_first[:, 1, 1], b_first[:, 1, 2] = 1, np.cos(phi), np.sin(phi)
-    return LoopBatch(series, np.zeros((len(alpha), 3)), 2)
+    b_first[:, 0, 0] = 1
+    b_first[:, 1, 1] = np.cos(phi)
+    b_first[:, 1, 2] = np.sin(phi)
+    return LoopBatch(series, drift=np.zeros((len(alpha), 3)), step=2)
