@@ -25,6 +25,7 @@ from cosmicloops.support.table.cells import number_in
 from cosmicloops.support.table.reader import explaining, table_of_text
 from cosmicloops.support.table.text import has_rows
 
+# These are the first bytes of a .npy file, and of a .npz file, which is a zip archive.
 _SIGNATURES = (b"\x93NUMPY", b"PK\x03\x04")
 _SAVE_AGAIN = "Save arrays of real numbers with numpy.save or numpy.savez, or save a spreadsheet as CSV."
 
@@ -32,78 +33,19 @@ _ADVICE = (
     "A table has the columns ax ay az bx by bz for samples of a′ and b′, x y z vx vy vz for positions and "
     "velocities, or half x y z for the steps of a polygon."
 )
-# A comment such as "rounding=1e-06", "scale=12.9" or "Scale: 12.9".
+# This matches a comment such as "rounding=1e-06", "scale=12.9" or "Scale: 12.9".
 _SETTING = re.compile(
     r"#[ \t\"]*(rounding(?=\W{0,9}=)|(?i:scale))\W{0,9}?[=:][ \t]*(\d+,\d[\w+-]*|[\w.+*^-]*)"
 )
 
+# A file with one of these suffixes holds keys and values, and not a table.
 _KEYED = (".yaml", ".yml", ".json")
-MOST_MEGABYTES = 40  # of a table
+MOST_MEGABYTES = 40  # the limit for a table or a numpy file
+# The first key of a YAML file chooses the comment at its top.
 _TITLES = {
     "a": "Row n of a half holds the vectors that multiply cos nu and sin nu.",
     "steps_a": "Each row is a straight step of a half.",
 }
-
-
-def is_numpy(path: Path) -> bool:
-    try:
-        with path.open("rb") as file:
-            return file.read(6).startswith(_SIGNATURES)
-    except OSError:
-        return False
-
-
-def read_numpy(path: Path, *, max_megabytes: int) -> np.ndarray | dict[str, np.ndarray]:
-    """The one array of a .npy file, or those of a .npz file by name. Nothing is unpickled."""
-    try:
-        if _unpacked_size(path) > max_megabytes * 10**6:
-            raise InputError(f"It is larger than the limit of {max_megabytes} MB. Check the path.")
-        with path.open("rb") as file:
-            content = np.load(file, allow_pickle=False)
-            if isinstance(content, np.ndarray):
-                return _real(content)
-            return {name: _real(content[name]) for name in content}
-    except InputError:
-        raise
-    except Exception:  # A damaged header makes numpy, zipfile or Python's parser raise almost anything.
-        raise InputError(f"It is damaged, or holds Python objects. {_SAVE_AGAIN}") from None
-
-
-def _unpacked_size(path: Path) -> int:
-    if not zipfile.is_zipfile(path):
-        return path.stat().st_size
-    with zipfile.ZipFile(path) as archive:
-        return sum(member.file_size for member in archive.infolist())
-
-
-def _real(array: object) -> np.ndarray:
-    if not isinstance(array, np.ndarray) or array.dtype.kind not in "iuf":
-        raise InputError(f"It holds something other than arrays of real numbers. {_SAVE_AGAIN}")
-    return array.astype(float)
-
-
-def loop_of_text(text: str) -> OneOfTheKinds:
-    with explaining(_ADVICE):
-        table = table_of_text(text, (SAMPLES, SNAPSHOT, STEPS))
-    settings = _settings_in_comments(text)
-    if table.layout is STEPS:
-        return LoopFile.of_arrays(keys_of_steps(table) | settings).build()
-    settings.pop("rounding", None)  # Samples show their own.
-    return LoopFile.of_arrays(settings).with_settings(loop_of_samples(table))
-
-
-def _settings_in_comments(text: str) -> dict[str, str | float]:
-    """Find the scale and the rounding. A value with a comma is left as text, so that it will be refused."""
-    settings: dict[str, str | float] = {}
-    for spelling, cell in _SETTING.findall(text):
-        name = spelling.lower()
-        if name == "scale" and cell[:1].isalpha():  # It is some other program's, such as scale=log.
-            continue
-        number = None if "," in cell else number_in(cell)
-        value = cell if number is None else number
-        if settings.setdefault(name, value) != value:
-            raise InputError(f"Its comments give two values of {name}. Keep one.")
-    return settings
 
 
 def load_loop(path: PathLike) -> OneOfTheKinds:
@@ -115,9 +57,9 @@ def load_loop(path: PathLike) -> OneOfTheKinds:
     Parameters
     ----------
     path : str or path
-        Anything that `save_loop` writes, a file of the Tufts code, or one of these. YAML, JSON or .npz may
-        hold a loop's angles, Fourier vectors, samples, steps or points. A table may hold samples, steps,
-        points, or positions and velocities.
+        A file that `save_loop` or the Tufts code wrote, or one of your own. YAML, JSON or .npz may hold a
+        loop's angles, Fourier vectors, samples, steps or points. A table may hold samples, steps, points, or
+        positions and velocities.
 
     Returns
     -------
@@ -137,29 +79,10 @@ def load_loop(path: PathLike) -> OneOfTheKinds:
     except InputError as error:
         is_named = str(error).startswith((f"{file}:", f"{file},", f"{file} ", f"Cannot read {file}"))
         message = str(error) if is_named else f"{file}: {error}"
-        raise InputError(" ".join(filter(None, [message, about_other_tufts_files(file)]))) from None
-
-
-def _read(file: Path) -> OneOfTheKinds:
-    if is_tufts(file):
-        return read_tufts(file)
-    if is_numpy(file):
-        arrays = read_numpy(file, max_megabytes=MOST_MEGABYTES)
-        if isinstance(arrays, dict):
-            return LoopFile.of_arrays(arrays).build()
-        return loop_of_samples(samples_in(arrays))
-    text = read_text(file, max_megabytes=MOST_MEGABYTES)
-    return LoopFile.read(file).build() if _is_keyed(file, text) else loop_of_text(text)
-
-
-def _is_keyed(file: Path, text: str) -> bool:
-    """A table may have titles such as a: or scale:, but no list."""
-    start = text[: 2 * 10**6]
-    titles = ("a_prime", "b_prime", "points_a", "points_b", "scale")
-    names = [rf"""{name}["']?\s*:""" for name in LoopFile.model_fields if name not in titles]
-    names += [rf"""{name}["']?\s*:\s*(\[|- )""" for name in titles]
-    key = re.search(rf"""^[ \t{{]*["']?({"|".join(names)})""", start, re.MULTILINE)
-    return file.suffix.lower() in _KEYED or bool(key and ("[" in text or not has_rows(text)))
+        advice = about_other_tufts_files(file)
+        if advice:
+            message += f" {advice}"
+        raise InputError(message) from None
 
 
 def save_loop(loop: AnyLoop, path: PathLike) -> None:
@@ -184,7 +107,7 @@ def save_loop(loop: AnyLoop, path: PathLike) -> None:
     if suffix in (".npy", ".npz"):
         message = f"{file} is written as text, which numpy cannot read. Name it .yaml or .txt."
         warnings.warn(message, CosmicLoopsWarning, stacklevel=2)
-    if isinstance(piece, PolygonPiece) and suffix == ".dat":  # That form holds only polygons.
+    if isinstance(piece, PolygonPiece) and suffix == ".dat":  # The Tufts form holds only polygons.
         if "daughter" in keys:
             cutoff = keys["daughter"]["cutoff"] * math.tau / piece.length
             warnings.warn(
@@ -198,7 +121,8 @@ def save_loop(loop: AnyLoop, path: PathLike) -> None:
             warnings.warn(message, CosmicLoopsWarning, stacklevel=2)
         content = tufts_bytes(piece.a, piece.b, piece.rounding, loop.scale)
     elif "steps_a" in keys and suffix not in _KEYED:
-        content = steps_text(keys, {".csv": ",", ".tsv": "\t"}.get(suffix, " ")).encode()
+        delimiter = {".csv": ",", ".tsv": "\t"}.get(suffix, " ")
+        content = steps_text(keys, delimiter).encode()
     else:
         text = json.dumps(keys) if suffix == ".json" else _yaml_text(keys)
         if len(text) > MAX_MEGABYTES * 10**6:
@@ -211,12 +135,112 @@ def save_loop(loop: AnyLoop, path: PathLike) -> None:
 
 
 def _yaml_text(keys: dict[str, Any]) -> str:
-    lines = [f"# A cosmic string loop. {_TITLES[next(iter(keys))]}"]
+    """Return the keys of a loop as YAML, with a line for each row of an array."""
+    first_key = next(iter(keys))
+    lines = [f"# A cosmic string loop. {_TITLES[first_key]}"]
     if "arcs_a" in keys:
         lines.append("# This daughter is the arcs of that loop, each given by its start and its length.")
     for name, value in keys.items():
         is_table = isinstance(value, list) and value and isinstance(value[0], list)
-        lines += (
-            [f"{name}:", *(f"  - {row}" for row in value)] if is_table else [f"{name}: {json.dumps(value)}"]
-        )
+        if is_table:
+            lines.append(f"{name}:")
+            lines += [f"  - {row}" for row in value]
+        else:
+            lines.append(f"{name}: {json.dumps(value)}")
     return "\n".join([*lines, ""])
+
+
+def _read(file: Path) -> OneOfTheKinds:
+    if is_tufts(file):
+        return read_tufts(file)
+    if is_numpy(file):
+        arrays = read_numpy(file, max_megabytes=MOST_MEGABYTES)
+        if isinstance(arrays, dict):
+            return LoopFile.of_arrays(arrays).build()
+        return loop_of_samples(samples_in(arrays))
+    text = read_text(file, max_megabytes=MOST_MEGABYTES)
+    if _is_keyed(file, text):
+        return LoopFile.read(file).build()
+    return loop_of_text(text)
+
+
+def _is_keyed(file: Path, text: str) -> bool:
+    """Return whether a text file is YAML or JSON, and not a table.
+
+    A table may have titles that look like keys, such as "a:" or "scale:", but it never holds a list.
+    """
+    if file.suffix.lower() in _KEYED:
+        return True
+    # These names count as keys only if a list follows them.
+    titles = ("a_prime", "b_prime", "points_a", "points_b", "scale")
+    patterns = [rf"""{name}["']?\s*:""" for name in LoopFile.model_fields if name not in titles]
+    patterns += [rf"""{name}["']?\s*:\s*(\[|- )""" for name in titles]
+    any_key = "|".join(patterns)
+    start = text[: 2 * 10**6]
+    if not re.search(rf"""^[ \t{{]*["']?({any_key})""", start, re.MULTILINE):
+        return False
+    return "[" in text or not has_rows(text)
+
+
+def loop_of_text(text: str) -> OneOfTheKinds:
+    """Build the loop that a text table describes, with any scale or rounding that its comments give."""
+    with explaining(_ADVICE):
+        table = table_of_text(text, (SAMPLES, SNAPSHOT, STEPS))
+    settings = _settings_in_comments(text)
+    if table.layout is STEPS:
+        return LoopFile.of_arrays(keys_of_steps(table) | settings).build()
+    settings.pop("rounding", None)  # The rounding of samples is estimated from the samples themselves.
+    return LoopFile.of_arrays(settings).with_settings(loop_of_samples(table))
+
+
+def _settings_in_comments(text: str) -> dict[str, str | float]:
+    """Find the scale and the rounding. A value with a comma is left as text, so that it will be refused."""
+    settings: dict[str, str | float] = {}
+    for spelling, cell in _SETTING.findall(text):
+        name = spelling.lower()
+        if name == "scale" and cell[:1].isalpha():
+            continue  # This is some other program's setting, such as scale=log.
+        number = None if "," in cell else number_in(cell)
+        value = cell if number is None else number
+        if settings.setdefault(name, value) != value:
+            raise InputError(f"Its comments give two values of {name}. Keep one.")
+    return settings
+
+
+def is_numpy(path: Path) -> bool:
+    """Return whether the file begins as a .npy or a .npz file does."""
+    try:
+        with path.open("rb") as file:
+            return file.read(6).startswith(_SIGNATURES)
+    except OSError:
+        return False
+
+
+def read_numpy(path: Path, *, max_megabytes: int) -> np.ndarray | dict[str, np.ndarray]:
+    """Return the one array of a .npy file, or the arrays of a .npz file by name. Nothing is unpickled."""
+    try:
+        if _unpacked_size(path) > max_megabytes * 10**6:
+            raise InputError(f"It is larger than the limit of {max_megabytes} MB. Check the path.")
+        with path.open("rb") as file:
+            content = np.load(file, allow_pickle=False)
+            if isinstance(content, np.ndarray):
+                return _real(content)
+            return {name: _real(content[name]) for name in content}
+    except InputError:
+        raise
+    except Exception:  # A damaged header makes numpy, zipfile or Python's parser raise almost anything.
+        raise InputError(f"It is damaged, or holds Python objects. {_SAVE_AGAIN}") from None
+
+
+def _unpacked_size(path: Path) -> int:
+    if not zipfile.is_zipfile(path):
+        return path.stat().st_size
+    with zipfile.ZipFile(path) as archive:
+        return sum(member.file_size for member in archive.infolist())
+
+
+def _real(array: object) -> np.ndarray:
+    """Return an array as floats, and refuse anything but an array of real numbers."""
+    if not isinstance(array, np.ndarray) or array.dtype.kind not in "iuf":
+        raise InputError(f"It holds something other than arrays of real numbers. {_SAVE_AGAIN}")
+    return array.astype(float)

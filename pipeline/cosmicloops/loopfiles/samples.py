@@ -30,16 +30,18 @@ _ADVICE = (
 )
 _AXES = {"x": "[x1]", "y": "[y2]", "z": "[z3]"}
 _PRIME = "(?:'|prime|p)?"
-_OF_U = dict.fromkeys(("u", "v", "du", "dv", "sigma", "dsigma"), 1.0)  # as in a′(u) or da/du
+# The variable in a heading such as a′(u) or da/du looks like a unit, so it is accepted as a unit of size 1.
+_OF_U = dict.fromkeys(("u", "v", "du", "dv", "sigma", "dsigma"), 1.0)
 _ANGLES = dict.fromkeys(("deg", "degree", "degrees"), math.pi / 180)
 _U = Column("u", "v|uv|u=v|u/v|s|sigma", "length", _ANGLES, is_optional=True)
 
 
 def loop_of_snapshot(positions: np.ndarray, velocities: np.ndarray) -> Loop | Polygon:
-    """A smooth loop from points evenly spaced in σ, or a polygon from its corners and its sides' velocities.
+    """Build a loop from the positions and velocities of its string at one moment.
 
-    Anything else is refused. The velocities would have to be guessed between the points, and near a cusp or
-    a kink a small error in them is a large one in the energy.
+    Points that are evenly spaced in σ give a smooth loop. Corners, with the velocities of the sides, give a
+    polygon. Anything else is refused, as the velocities would have to be guessed between the points. Near a
+    cusp or a kink, a small error in a velocity is a large one in the energy.
     """
     positions = finite_array("x, y, z", positions)
     velocities = finite_array("vx, vy, vz", velocities)
@@ -48,11 +50,13 @@ def loop_of_snapshot(positions: np.ndarray, velocities: np.ndarray) -> Loop | Po
         velocities = velocities[:-1]
     if len(positions) < 3 or not np.ptp(positions, axis=0).any():
         raise InputError("There are fewer than three points. Give one row for each point round the loop.")
-    if (speed := lengths(velocities).max()) > _SURELY_TOO_FAST:
+    speed = lengths(velocities).max()
+    if speed > _SURELY_TOO_FAST:
         raise InputError(f"The string moves at a speed of {speed:.3g}. Give velocities in units of c.")
     with suppress(InputError):
         return _smooth_loop(positions, velocities)
-    if polygon := _polygon(positions, velocities):
+    polygon = _polygon(positions, velocities)
+    if polygon:
         return polygon
     raise InputError(
         f"These positions and velocities do not fit a string to within {TOLERANCE:g}. For a smooth loop, "
@@ -62,32 +66,43 @@ def loop_of_snapshot(positions: np.ndarray, velocities: np.ndarray) -> Loop | Po
 
 
 def _smooth_loop(positions: np.ndarray, velocities: np.ndarray) -> Loop:
-    """The size follows from |∂r/∂σ|² + |∂r/∂t|² = 1."""
+    """Build a smooth loop from points evenly spaced in σ. Its scale follows from |∂r/∂σ|² + |∂r/∂t|² = 1."""
     spectrum = np.fft.rfft(positions - positions.mean(axis=0), axis=0)
     sizes = np.linalg.norm(spectrum, axis=1)
-    # Differentiating would magnify the noise of the high harmonics.
-    floor = min(_NOISE_FLOOR * np.median(sizes[3 * len(sizes) // 4 :]), _MOST_NOISE * sizes.max())
+    # Remove the harmonics that are only noise, as differentiating would magnify the high ones.
+    last_quarter = sizes[3 * len(sizes) // 4 :]
+    floor = min(_NOISE_FLOOR * np.median(last_quarter), _MOST_NOISE * sizes.max())
     spectrum[sizes <= floor] = 0
-    slopes = np.fft.irfft(spectrum * 1j * np.arange(len(spectrum))[:, None], len(positions), axis=0)
+    harmonics = np.arange(len(spectrum))[:, None]
+    slopes = np.fft.irfft(spectrum * 1j * harmonics, len(positions), axis=0)
     with np.errstate(all="ignore"):
         scale = np.sqrt((slopes**2).sum() / (len(positions) - (velocities**2).sum()))
-        return Loop.from_samples(slopes / scale - velocities, slopes / scale + velocities, scale=scale)
+        tangents = slopes / scale
+        return Loop.from_samples(tangents - velocities, tangents + velocities, scale=scale)
 
 
 def _polygon(positions: np.ndarray, velocities: np.ndarray) -> Polygon | None:
-    """None unless each side moves at right angles to itself, as a string does, and slower than light."""
+    """Build a polygon from its corners and the velocities of its sides, or return None if they fit no string.
+
+    Each side of a string moves at right angles to itself, and slower than light.
+    """
     sides = np.roll(positions, -1, axis=0) - positions
     kept = lengths(sides) > 0
-    sides, velocities, sizes = sides[kept], velocities[kept], lengths(sides[kept])
+    sides = sides[kept]
+    velocities = velocities[kept]
+    sizes = lengths(sides)
     along = (velocities * sides).sum(axis=1) / sizes
     across = velocities - sides * (along / sizes)[:, None]
     error = float(np.sqrt(np.average(along**2, weights=sizes)))
     if error > TOLERANCE or lengths(across).max() >= 1:
         return None
-    motion = across * (sizes / np.sqrt(1 - lengths(across) ** 2))[:, None]
+    sigma_spans = sizes / np.sqrt(1 - lengths(across) ** 2)
+    motion = across * sigma_spans[:, None]
     polygon = polygon_loop(sides - motion, sides + motion)
-    # The greatest error of a tangent is several times the typical one.
-    return replace(polygon, rounding=max(polygon.rounding, 8 * error)) if error > EXACT else polygon
+    if error > EXACT:
+        # The greatest error of a tangent is several times the typical one.
+        return replace(polygon, rounding=max(polygon.rounding, 8 * error))
+    return polygon
 
 
 def _is_index_or_u(column: np.ndarray) -> bool:
@@ -108,6 +123,7 @@ SNAPSHOT = Layout((*_POSITIONS, *_VELOCITIES), needs_header=True, is_index=_is_i
 
 
 def samples_in(array: np.ndarray) -> Table:
+    """Read a bare numpy array as a table of samples of a′ and b′."""
     if array.ndim != 2 or array.shape[1] < 6 or not len(array):
         raise InputError(
             f"It holds an array of shape {array.shape}. {_ADVICE} "
@@ -124,15 +140,19 @@ def samples_in(array: np.ndarray) -> Table:
 def loop_of_samples(table: Table) -> Loop | Polygon:
     """Make the loop of a table that has the layout `SAMPLES` or `SNAPSHOT`."""
     values = np.column_stack([table.columns[column.name] for column in table.layout.required])
-    first, second = values[:, :3], values[:, 3:]
+    first = values[:, :3]  # a′, or the positions
+    second = values[:, 3:]  # b′, or the velocities
     if table.layout is SNAPSHOT:
         return loop_of_snapshot(first, second)
     named_u = table.columns.get("u", np.empty(0))
-    u = next(filter(is_one_period, [*table.leading, named_u]), None)
+    # Any column before the data may hold u, whether or not it has a name.
+    candidates = [*table.leading, named_u]
+    u = next((column for column in candidates if is_one_period(column)), None)
     try:
         return Loop.from_samples(first, second, u, scale=_scale(named_u, values))
     except InputError as error:
-        if not np.abs(np.linalg.norm([first, second], axis=-1) - 1).max(initial=0) > _FAR_FROM_UNIT:
+        length_errors = np.abs(np.linalg.norm([first, second], axis=-1) - 1)
+        if not length_errors.max(initial=0) > _FAR_FROM_UNIT:
             raise
         raise InputError(
             f"{error} If these are positions and velocities, save them as text under the header "
@@ -142,15 +162,22 @@ def loop_of_samples(table: Table) -> Loop | Polygon:
 
 def _rises_evenly(column: np.ndarray) -> bool:
     steps = np.diff(column)
-    return not len(steps) or bool(steps.min() > 0 and np.ptp(steps) < 0.01 * steps.mean() + 2e-5)
+    if not len(steps):
+        return True
+    return bool(steps.min() > 0 and np.ptp(steps) < 0.01 * steps.mean() + 2e-5)
 
 
 def _scale(u: np.ndarray, values: np.ndarray) -> float:
-    """A named u that does not cover 2π is in the user's own unit of length."""
+    """Return the loop's scale, from the column that is named u.
+
+    If that column rises evenly but does not cover 2π, it is taken to be in the user's own unit of length.
+    """
     if len(u) < 3 or not _rises_evenly(u) or is_one_period(u - u[0]):
         return 1.0
-    repeats = np.abs(values[-1] - values[0]).max() < TOLERANCE
-    length = float((u[-1] - u[0]) * (1 if repeats else len(u) / (len(u) - 1)))
+    repeats_first = np.abs(values[-1] - values[0]).max() < TOLERANCE
+    length = float(u[-1] - u[0])
+    if not repeats_first:
+        length *= len(u) / (len(u) - 1)  # Add the step from the last row back to the first.
     if u[1] - u[0] == 1 or math.isclose(length, 360, rel_tol=1e-4):
         warnings.warn(
             f"The column of u gives this loop a physical length of {length:g}. If it is only an index, or is "

@@ -23,21 +23,25 @@ from cosmicloops.support.settings import Listed, Real, RealOfAnySize, Settings, 
 
 Angles = Annotated[tuple[Real, ...], Listed]
 Vector = tuple[Real, Real, Real]
-Rows = tuple[tuple[RealOfAnySize, RealOfAnySize, RealOfAnySize], ...]  # in the user's unit of length
+Rows = tuple[tuple[RealOfAnySize, RealOfAnySize, RealOfAnySize], ...]  # vectors in the user's unit
 Arcs = tuple[tuple[Real, Annotated[Real, Field(ge=0, le=math.tau)]], ...]
 Indices = Annotated[tuple[Annotated[Whole, Field(ge=0)], ...], Listed]
 
 _FOURIER = {"a", "b"}
 _SAMPLES = {"a_prime", "b_prime"}
-_STEPS, _POINTS, _SPLITS = ({f"{name}_a", f"{name}_b"} for name in ("steps", "points", "splits"))
-_FEW_STEPS = 4  # too few to be samples of a smooth loop
-_ARCS_CLOSE = 1e-9  # as a share of the length; arcs come only from a program
+_STEPS = {"steps_a", "steps_b"}
+_POINTS = {"points_a", "points_b"}
+_SPLITS = {"splits_a", "splits_b"}
+# This many unit vectors, or fewer, are too few to be the samples of a smooth loop.
+_FEW_STEPS = 4
+# A daughter's arcs must close to this share of the length. It can be strict, as only a program writes arcs.
+_ARCS_CLOSE = 1e-9
 
 FirstLoop = TypeVar("FirstLoop", bound=Loop | Polygon)
 
 
 class Daughter(Settings):
-    """(x, y, z) is where its σ = 0 is at its birth."""
+    """The facts that a file keeps about a daughter. (x, y, z) is the position of its σ = 0 at its birth."""
 
     birth: Real
     generation: Annotated[Whole, Field(ge=0)]
@@ -48,6 +52,8 @@ class Daughter(Settings):
 
 
 class LoopFile(Settings):
+    """All the keys that a loop file may have. `build` knows which sets of them describe a loop."""
+
     decimal_lists: ClassVar[tuple[str, ...]] = ("theta_a", "phi_a", "theta_b", "phi_b")
 
     a: tuple[tuple[Vector, Vector], ...] | None = None
@@ -79,21 +85,30 @@ class LoopFile(Settings):
 
     @classmethod
     def of_arrays(cls, values: Mapping[str, Any]) -> Self:
-        """Long arrays would be slow to validate number by number, and building the loop checks them."""
+        """Read keys whose values may be numpy arrays.
+
+        The long arrays are not validated here. That would be slow, number by number, and building the loop
+        checks them anyway.
+        """
         values = _with_steps_named(values)
-        long = {name: values[name] for name in values.keys() & {*_FOURIER, *_SAMPLES, *_STEPS, *_POINTS}}
+        long_names = values.keys() & {*_FOURIER, *_SAMPLES, *_STEPS, *_POINTS}
+        long = {name: values[name] for name in long_names}
         short = {name: np.asarray(value).tolist() for name, value in values.items() if name not in long}
-        return cls.read(short | dict.fromkeys(long, ()), name="").model_copy(update=long)
+        # Validate with an empty stand-in for each long array, and then put the arrays back.
+        stand_ins = dict.fromkeys(long, ())
+        return cls.read(short | stand_ins, name="").model_copy(update=long)
 
     def build(self) -> OneOfTheKinds:
-        """`scale` multiplies the file's own lengths, which are its steps, or else 2π."""
+        """Build the loop that these keys describe.
+
+        `scale` multiplies the loop's length in the file, which is that of a polygon's steps, or else 2π.
+        """
         keys = self.model_fields_set - {"rounding", "scale"}
-        if "tilt" in keys and keys <= {"tilt", *self.decimal_lists}:
+        angle_keys = {"tilt", *self.decimal_lists}
+        if "tilt" in keys and keys <= angle_keys:
             from cosmicloops.families.rotations.odd_halves import odd_harmonic_loop  # It loads the compiler.
 
-            return self.with_settings(
-                odd_harmonic_loop(**self.model_dump(include={"tilt", *self.decimal_lists}))
-            )
+            return self.with_settings(odd_harmonic_loop(**self.model_dump(include=angle_keys)))
         if self.a is not None and self.b is not None:
             loop = self.with_settings(Loop.from_fourier(self.a, self.b, self.drift))
             if keys - {"drift"} == _FOURIER:
@@ -116,9 +131,11 @@ class LoopFile(Settings):
         )
 
     def with_settings(self, loop: FirstLoop) -> FirstLoop:
+        """Return the loop with this file's `rounding` and `scale` applied to it."""
         return replace(loop, rounding=max(loop.rounding, self.rounding), scale=loop.scale * self.scale)
 
     def _polygon_with_splits(self) -> Polygon:
+        """Build the polygon of the steps, and mark the steps that begin at the kink of a split."""
         polygon = polygon_loop(self.steps_a, self.steps_b)
         halves = []
         given = (polygon._a, self.steps_a, self.splits_a), (polygon._b, self.steps_b, self.splits_b)
@@ -126,11 +143,15 @@ class LoopFile(Settings):
             is_missing = self.daughter and not splits
             if is_missing or len(half.tangents) != len(steps) or max(splits, default=0) >= len(steps):
                 raise InputError("This loop's splits are missing, or do not fit its steps. Save it again.")
-            halves.append(half._replace(splits=np.isin(range(len(steps)), splits)))
+            is_split = np.isin(range(len(steps)), splits)
+            halves.append(half._replace(splits=is_split))
         return replace(polygon, _a=halves[0], _b=halves[1])
 
     def _polygon_piece(self) -> PolygonPiece:
-        """It keeps its length, so that a cutoff means what it did."""
+        """Build the piece of a straight-sided daughter.
+
+        The piece keeps the length of its steps and is not scaled to 2π, so that a cutoff means what it did.
+        """
         polygon = self._polygon_with_splits()
         length = float(np.linalg.norm(self.steps_a, axis=1).sum())
         if length > math.tau * (1 + TOLERANCE):
@@ -144,7 +165,10 @@ class LoopFile(Settings):
 
 
 def _with_steps_named(values: Mapping[str, Any]) -> Mapping[str, Any]:
-    """a and b are the arguments of `polygon_loop` if their rows are single vectors."""
+    """Rename the keys a and b to steps_a and steps_b, if each of their rows is a single vector.
+
+    Such rows are not Fourier vectors, but steps, which `polygon_loop` also calls a and b.
+    """
     try:
         halves = [np.array(values[name], float) for name in sorted(_FOURIER)]
     except (KeyError, TypeError, ValueError, OverflowError):
@@ -158,51 +182,63 @@ def _with_steps_named(values: Mapping[str, Any]) -> Mapping[str, Any]:
             CosmicLoopsWarning,
             stacklevel=2,
         )
-    return {f"steps_{name}" if name in _FOURIER else name: value for name, value in values.items()}
+    new_names = {"a": "steps_a", "b": "steps_b"}
+    return {new_names.get(name, name): value for name, value in values.items()}
 
 
 def _smooth_piece(loop: Loop, arcs_a: Arcs, arcs_b: Arcs) -> SmoothPiece:
-    a, b = (tuple(Arc(start % math.tau, length) for start, length in arcs) for arcs in (arcs_a, arcs_b))
-    length, other = (sum(arc.length for arc in arcs) for arcs in (a, b))
-    if 0 < length <= math.tau * (1 + _ARCS_CLOSE) and other > 0:
-        piece = SmoothPiece(loop, a, b, length, symmetric=False)  # the searches find any mirror images
-        gap = np.linalg.norm(sum(piece.displacements(length, other))) + abs(length - other)
+    """Build the piece that is these arcs of a smooth loop, and refuse arcs that do not close."""
+    a = tuple(Arc(start % math.tau, length) for start, length in arcs_a)
+    b = tuple(Arc(start % math.tau, length) for start, length in arcs_b)
+    length_a = sum(arc.length for arc in a)
+    length_b = sum(arc.length for arc in b)
+    if 0 < length_a <= math.tau * (1 + _ARCS_CLOSE) and length_b > 0:
+        piece = SmoothPiece(loop, a, b, length_a, symmetric=False)  # The searches find any mirror images.
+        round_a, round_b = piece.displacements(length_a, length_b)
+        gap = np.linalg.norm(round_a + round_b) + abs(length_a - length_b)
         if gap <= _ARCS_CLOSE + 1000 * loop.rounding:
             return piece
     raise InputError("This daughter's arcs do not make a closed loop. Save it again, with every digit.")
 
 
 def _daughter(piece: Piece, facts: Daughter, scale: float) -> Fragment:
-    """A file's word is no proof, so the verdict is found again."""
+    """Build a daughter from its piece and its facts. The verdict is proved again, not trusted to a file."""
     from cosmicloops.physics.crossings import classify
 
     origin = np.array([facts.x, facts.y, facts.z])
     daughter = Fragment(
-        piece.length,
-        piece.kinks,
-        facts.generation,
-        facts.birth,
-        Verdict.UNDECIDED,
-        None,
-        piece,
-        origin,
-        facts.cutoff,
-        scale,
+        length=piece.length,
+        kinks=piece.kinks,
+        generation=facts.generation,
+        birth=facts.birth,
+        verdict=Verdict.UNDECIDED,
+        parent=None,
+        _piece=piece,
+        _start=origin,
+        cutoff=facts.cutoff,
+        scale=scale,
     )
     return replace(daughter, verdict=classify(daughter, facts.cutoff))
 
 
 def keys_of(loop: AnyLoop) -> dict[str, Any]:
-    """What a file holds. A polygon's steps are in the user's unit, and all other lengths in units of σ."""
+    """Return the keys and values that a file holds for this loop.
+
+    A polygon's steps are in the user's unit. All other lengths, including a daughter's steps, are in units of
+    σ.
+    """
     piece = piece_of(loop)
     scale = loop.scale
-    keys = dict[str, Any]()
+    keys: dict[str, Any] = {}
     is_daughter = isinstance(loop, Fragment) and loop.kinks > 0
     if isinstance(piece, SmoothPiece):
         keys |= {name: getattr(piece.loop, name).tolist() for name in ("a", "b", "drift")}
         parts = {"arcs_a": np.array(piece.a).tolist(), "arcs_b": np.array(piece.b).tolist()}
     else:
-        unit, scale = (1.0, scale) if is_daughter else (scale, 1.0)
+        unit = 1.0
+        if not is_daughter:  # The steps carry the scale, so the file needs no key for it.
+            unit = scale
+            scale = 1.0
         a, b = (half_without_empty_steps(half.steps, half.splits) for half in (piece.a, piece.b))
         keys |= {"steps_a": (unit * a.steps).tolist(), "steps_b": (unit * b.steps).tolist()}
         parts = {"splits_a": np.flatnonzero(a.splits).tolist(), "splits_b": np.flatnonzero(b.splits).tolist()}

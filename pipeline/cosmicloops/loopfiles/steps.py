@@ -18,6 +18,7 @@ STEPS = Layout(
     )
 )
 _ADVICE = "Give one row a step: its half, a or b, and then x, y and z."
+# This matches the comment that holds a daughter's facts, as in "daughter birth=0.5 generation=2".
 _DAUGHTER = re.compile(r"daughter((?:\W+\w+=[\w.+-]+)+)")
 
 
@@ -33,17 +34,19 @@ def keys_of_steps(table: Table) -> dict[str, Any]:
     hold_points = any("point" in heading.text.lower() for heading in table.headings.values())
     form = "points" if hold_points else "steps"
     keys: dict[str, Any] = {f"{form}_{half}": rows[halves == half] for half in "ab"}
-    facts = _DAUGHTER.search("\n".join(note.text for note in table.notes)[:10_000])
+    notes = "\n".join(note.text for note in table.notes)
+    facts = _DAUGHTER.search(notes[:10_000])
     if facts:
         keys["daughter"] = dict(re.findall(r"(\w+)=([\w.+-]+)", facts[1]))
     splits = table.columns.get("split", np.zeros(len(rows)))
     if facts or splits.any():
-        keys |= {f"splits_{half}": np.flatnonzero(splits[halves == half]).tolist() for half in "ab"}
+        for half in "ab":
+            keys[f"splits_{half}"] = np.flatnonzero(splits[halves == half]).tolist()
     return keys
 
 
 def _halves_of_blocks(table: Table) -> np.ndarray:
-    """Say which half each row is of, where a blank line or a title parts them.
+    """Return "a" or "b" for each row, in a table whose halves are separated by a blank line or a title.
 
     The rows of a come first, unless the titles of both blocks say otherwise.
     """
@@ -55,7 +58,8 @@ def _halves_of_blocks(table: Table) -> np.ndarray:
     notes = [note for note in table.notes if note.number < lines[-1]]
     first_title = _half_named([note.text for note in notes if note.number < lines[0]])
     second_title = _half_named([note.text for note in notes if note.number > lines[0]])
-    first_title = first_title or _half_named([table.headings["x"].text] if table.headings else [])
+    if not first_title and table.headings:
+        first_title = _half_named([table.headings["x"].text])
     if first_title == second_title == "b":
         raise InputError(f"Both blocks of rows are titled b. {_ADVICE}")
     order = "ba" if (first_title, second_title) == ("b", "a") else "ab"
@@ -63,7 +67,10 @@ def _halves_of_blocks(table: Table) -> np.ndarray:
 
 
 def _half_named(titles: list[str]) -> str:
-    """Return the half that the last of these titles names, as in "half b" or "bx by bz", if it names one."""
+    """Return the half that is named by the last title to name any, as in "half b" or "bx by bz".
+
+    The result is empty if no title names a half, or if that title names both.
+    """
     for title in reversed(titles):
         named = set(re.findall(r"(?<![a-z])d?([ab])(?:_?[xyz])?(?![a-z])", title.lower()))
         if named:
@@ -72,12 +79,13 @@ def _half_named(titles: list[str]) -> str:
 
 
 def steps_text(keys: dict[str, Any], delimiter: str) -> str:
+    """Return the text of a table of steps, from the keys of a polygon's file."""
     lines = ["# A cosmic string loop: the straight steps of its halves a and b."]
     lines += [f"# {name}={float(keys[name])!r}" for name in ("rounding", "scale") if name in keys]
-    if daughter := keys.get("daughter"):
-        lines.append(
-            "# daughter " + " ".join(f"{name}={json.dumps(value)}" for name, value in daughter.items())
-        )
+    daughter = keys.get("daughter")
+    if daughter:
+        facts = " ".join(f"{name}={json.dumps(value)}" for name, value in daughter.items())
+        lines.append(f"# daughter {facts}")
     header = ["half", "x", "y", "z"]
     if "splits_a" in keys:
         lines.append("# split is 1 for a step that begins at a kink made by a split.")
@@ -88,6 +96,6 @@ def steps_text(keys: dict[str, Any], delimiter: str) -> str:
         for k, step in enumerate(keys[f"steps_{half}"]):
             cells = [half, *map(repr, step)]
             if "split" in header:
-                cells.append(str(int(k in splits)))
+                cells.append("1" if k in splits else "0")
             lines.append(delimiter.join(cells))
     return "\n".join([*lines, ""])

@@ -1,13 +1,15 @@
 """Polygons in the binary form of the Tufts simulation code.
 
-It is little-endian float64 with no header. For each half: K; K unit tangents, each padded to four numbers;
-K again; and K lengths. Its first half is a function of t − σ, so it runs against ours.
+A file is little-endian float64 with no header. Each half has the number K of its segments, then K unit
+tangents that are each padded to four numbers, then K again, and then K lengths. The first half is a function
+of t − σ, so it runs in the opposite direction to our a.
 
-The form has no field for a polygon's rounding, so we keep that in the padding of the first two tangents:
-a mark, and then the rounding times the mark. Both are so small that their squares are exactly zero.
+The form has no field for a polygon's rounding, so we keep the rounding in the padding of the first two
+tangents. The first holds a mark, and the second holds the rounding times the mark. Both are so small that
+their squares are exactly zero.
 
-That code refuses a segment longer than 1, so we write a longer one in equal parts. The padding of each part
-after the first has a minus sign, by which we join them again.
+The Tufts code refuses a segment longer than 1, so we write a longer one in equal parts. The padding of each
+part after the first has a minus sign, which tells us to join the parts again when we read them.
 """
 
 import struct
@@ -25,6 +27,7 @@ from cosmicloops.support.errors import CosmicLoopsWarning, InputError
 
 _MOST_NUMBERS = 2 * (5 * MAX_SEGMENTS + 2)
 _MARK = 2.0**-700
+# These are the places, among all the numbers of a file, of the padding of the first two tangents.
 _MARK_PLACE = 4
 _ROUNDING_PLACE = 8
 _LONGEST_SEGMENT = 1.0
@@ -37,7 +40,7 @@ _OTHER_KINDS = (
 
 
 def is_tufts(path: Path) -> bool:
-    """It begins with a whole number, as no text does."""
+    """Return whether the file's first eight bytes are a whole number as a float64, which text never is."""
     try:
         with path.open("rb") as file:
             (count,) = struct.unpack("<d", file.read(8))
@@ -47,13 +50,18 @@ def is_tufts(path: Path) -> bool:
 
 
 def about_other_tufts_files(path: Path) -> str:
-    """Advice for a file that could not be read, if it may be another of that code's. They are all .dat."""
+    """Return advice for an unreadable file that may be another kind of Tufts file, or else an empty string.
+
+    All of the Tufts code's files end in .dat.
+    """
     try:
         with path.open("rb") as file:
             is_binary = b"\0" in file.read(4096)
     except OSError:
         return ""
-    return _OTHER_KINDS if (is_binary and path.suffix == ".dat") or path.name.endswith("-gljk.dat") else ""
+    may_be_dump = is_binary and path.suffix == ".dat"
+    is_log = path.name.endswith("-gljk.dat")
+    return _OTHER_KINDS if may_be_dump or is_log else ""
 
 
 def read_tufts(path: Path) -> Polygon:
@@ -61,7 +69,9 @@ def read_tufts(path: Path) -> Polygon:
     is_marked = len(numbers) > _MARK_PLACE and numbers[_MARK_PLACE] == _MARK
     a, rest = _steps("a", numbers, is_marked)
     b, rest = _steps("b", rest, is_marked)
-    if extra := path.stat().st_size - 8 * (len(numbers) - len(rest)):
+    bytes_used = 8 * (len(numbers) - len(rest))
+    extra = path.stat().st_size - bytes_used
+    if extra:
         raise InputError(f"There are {extra:,} more bytes after the loop. Give a file with one loop.")
     polygon = polygon_loop(-a[::-1], b)
     if not is_marked:
@@ -71,7 +81,7 @@ def read_tufts(path: Path) -> Polygon:
 
 
 def _steps(name: str, numbers: np.ndarray, is_marked: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Return the steps of the half that comes first, and the numbers after it."""
+    """Read one half from the start of `numbers`, and return its steps and the numbers that follow it."""
     if len(numbers) and not (1 <= numbers[0] < 2**31 and numbers[0].is_integer()):
         raise InputError(f"It has {numbers[0]:g} where the segments of {name} are counted. {_COPY_AGAIN}")
     count = int(numbers[0]) if len(numbers) else 1
@@ -79,29 +89,39 @@ def _steps(name: str, numbers: np.ndarray, is_marked: bool) -> tuple[np.ndarray,
         raise InputError(f"{name} has {count:,} segments; the limit is {MAX_SEGMENTS:,}.")
     if len(numbers) < 5 * count + 2:
         raise InputError(f"It ends in the middle of {name}. {_COPY_AGAIN}")
-    tangents, again, lengths, rest = np.split(numbers[1:], np.cumsum([4 * count, 1, count]))
+    tangents, count_again, lengths, rest = np.split(numbers[1:], np.cumsum([4 * count, 1, count]))
     padding = tangents[3::4]
     tangents = tangents.reshape(count, 4)[:, :3]
     with np.errstate(all="ignore"):
         are_unit = (np.abs(np.linalg.norm(tangents, axis=1) - 1) <= TOLERANCE).all()
-    if again != count or not are_unit or not (lengths >= 0).all():
+    if count_again != count or not are_unit or not (lengths >= 0).all():
         raise InputError(
             f"{name} is not {count} unit tangents and their lengths, as the Tufts code writes. {_COPY_AGAIN}"
         )
+    # Join the parts of any segment that we divided when we wrote it.
     continues = is_marked & np.signbit(padding[1:]) & (tangents[1:] == tangents[:-1]).all(axis=1)
     starts = np.flatnonzero(np.append(True, ~continues))
-    return tangents[starts] * np.add.reduceat(lengths, starts)[:, None], rest
+    steps = tangents[starts] * np.add.reduceat(lengths, starts)[:, None]
+    return steps, rest
 
 
 def tufts_bytes(a: Half, b: Half, rounding: float, scale: float) -> bytes:
+    """Return the content of a Tufts file for the polygon with these halves."""
     numbers: list[ArrayLike] = []
-    halves = [(-a.tangents[::-1], np.diff(a.knots)[::-1] * scale), (b.tangents, np.diff(b.knots) * scale)]
+    halves = [
+        (-a.tangents[::-1], a.lengths[::-1] * scale),  # The Tufts code's first half runs backwards.
+        (b.tangents, b.lengths * scale),
+    ]
     is_divided = False
     for tangents, lengths in halves:
         parts = _parts(lengths)
+        # The padding is −0, except that the first part of each segment has +0.
         padded = np.pad(tangents, [(0, 0), (0, 1)], constant_values=-0.0).repeat(parts, axis=0)
-        padded[parts.cumsum() - parts, 3] = 0.0
-        numbers += [[len(padded)], padded.ravel(), [len(padded)], (lengths / parts).repeat(parts)]
+        first_parts = parts.cumsum() - parts
+        padded[first_parts, 3] = 0.0
+        part_lengths = (lengths / parts).repeat(parts)
+        count = len(padded)
+        numbers += [[count], padded.ravel(), [count], part_lengths]
         is_divided |= parts.max() > 1
     content = np.concatenate(numbers).astype("<f8")
     if rounding or is_divided:
