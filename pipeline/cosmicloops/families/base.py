@@ -24,12 +24,15 @@ Angles = Annotated[Literal["flat", "isotropic"], Choice, Field(description=ANGLE
 
 
 def identity_of(parameters: dict[str, Any]) -> list[object]:
+    """Return the parameters for a checksum, as sorted [name, value] pairs without any that are None."""
     return [[name, canonical(value)] for name, value in sorted(parameters.items()) if value is not None]
 
 
 def canonical(value: Any) -> Any:
-    """1 and 1.0 are the same value of a parameter."""
-    return int(value) if isinstance(value, float) and value.is_integer() and abs(value) < 2**63 else value
+    """Return a whole float as an int, so that 1 and 1.0 count as the same value of a parameter."""
+    if isinstance(value, float) and value.is_integer() and abs(value) < 2**63:
+        return int(value)
+    return value
 
 
 class Family(Settings):
@@ -38,10 +41,12 @@ class Family(Settings):
     A loop's `size` is what a config calls its harmonic.
     """
 
-    model_config = ConfigDict(defer_build=True)  # Each start pays only for the family that it uses.
+    # Build each family's validator only when it is first used, which saves time at startup.
+    model_config = ConfigDict(defer_build=True)
 
     name: ClassVar[str]
-    stream: ClassVar[int]  # It keeps the families' random numbers apart, and is part of the store format.
+    # `stream` keeps the families' random numbers apart, and is part of the store format.
+    stream: ClassVar[int]
     size_label: ClassVar[str] = "highest harmonic N"
     least_size: ClassVar[int] = 1
     only_size: ClassVar[int | None] = None
@@ -50,7 +55,7 @@ class Family(Settings):
     can_be_guided: ClassVar[bool] = False
 
     def halves(self, size: int) -> tuple[int, int]:
-        """The sizes of a and of b."""
+        """Return the sizes of the halves a and b, for a loop of this size."""
         return size, size
 
     @property
@@ -59,7 +64,7 @@ class Family(Settings):
         return True
 
     def terms(self, size: int) -> int:
-        """The harmonics or the segments of the larger half, which set a loop's memory."""
+        """Return the number of harmonics or segments in the larger half, which sets a loop's memory use."""
         return max(self.halves(size))
 
     @property
@@ -68,14 +73,17 @@ class Family(Settings):
 
     @property
     def identity(self) -> tuple[list[object], list[object]]:
-        """What a checksum takes from the family: one list for its start, and one for its end.
+        """The family's two lists in a checksum, one for the start of the checksum and one for its end.
 
         Parameters that are None are left out, so a family can gain one and keep its old stores.
         """
         values: dict[str, Any] = TOP_LEVEL_PARAMETERS | self.parameters
         b_harmonic, angles, segments = (values.pop(name) for name in TOP_LEVEL_PARAMETERS)
-        others = identity_of(values)
-        return [self.name, b_harmonic, angles], [segments, *others] if segments else others
+        start: list[object] = [self.name, b_harmonic, angles]
+        end = identity_of(values)
+        if segments:
+            end = [segments, *end]
+        return start, end
 
     @classmethod
     def checked_size(cls, value: Any) -> int:
@@ -100,10 +108,10 @@ class BuiltInFamily(Family):
 
     @abstractmethod
     def loops_from(self, uniforms: np.ndarray, size: int) -> Loops:
-        """One loop for each row of numbers that are uniform on [0, 1)."""
+        """Make one loop from each row of `uniforms`, whose numbers are uniform on [0, 1)."""
 
     def draw(self, seed: int, size: int, first: int, count: int) -> Loops:
-        """Loops number `first` onwards of an endless sequence.
+        """Return `count` loops from the endless sequence of this seed, starting at loop number `first`.
 
         Each loop takes a fixed stretch of one PCG64 stream, so any loop can be drawn without the others.
         """
@@ -111,9 +119,8 @@ class BuiltInFamily(Family):
 
         width = self.uniforms_per_loop(size)
         seeds = np.random.SeedSequence(seed, spawn_key=(self.stream, *self.halves(size)))
-        return self.loops_from(
-            stream_uniforms(seeds, first * width, count * width).reshape(count, width), size
-        )
+        uniforms = stream_uniforms(seeds, first * width, count * width)
+        return self.loops_from(uniforms.reshape(count, width), size)
 
 
 class UnequalHalves(BuiltInFamily):
@@ -127,25 +134,36 @@ class UnequalHalves(BuiltInFamily):
         return cls.checked_size(value)
 
     def halves(self, size: int) -> tuple[int, int]:
-        return size, self.b_harmonic or size
+        if self.b_harmonic is None:
+            return size, size
+        return size, self.b_harmonic
 
     @property
     def sizes_text(self) -> str:
-        return f"N/{self.b_harmonic or 'N'}"
+        """The sizes of both halves for a title, such as N/N or N/3."""
+        return "N/N" if self.b_harmonic is None else f"N/{self.b_harmonic}"
 
 
 class UsersFamily(Family):
-    name, stream = "user", 1000  # The function itself may be renamed, so its name is no part of a checksum.
+    """A family whose loops come from a user's function."""
+
+    name = "user"  # The function may be renamed, so its own name is no part of a checksum.
+    stream = 1000
     size_label = "your family's harmonic, N"
 
     model_config = ConfigDict(extra="allow")  # Its parameters are whatever keywords the function takes.
 
     @property
     def identity(self) -> tuple[list[object], list[object]]:
-        """A parameter of the user's may have any name, even one that our families use."""
+        """The family's two lists in a checksum.
+
+        All the parameters go in the second list, as a user's may have any name, even one that our families
+        use.
+        """
         return [self.name, None, "flat"], identity_of(self.parameters)
 
 
 def generator_of_loop(seed: int, harmonic: int, number: int) -> np.random.Generator:
+    """Return the random generator that a user's function is given to draw one loop."""
     seeds = np.random.SeedSequence(seed, spawn_key=(UsersFamily.stream, harmonic, number))
     return np.random.Generator(np.random.PCG64(seeds))

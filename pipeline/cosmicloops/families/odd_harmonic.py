@@ -9,7 +9,8 @@ from cosmicloops.loops.batch import LoopBatch
 class OddHarmonic(UnequalHalves):
     name = "odd_harmonic"
     stream = 0
-    odd_only = can_be_guided = True
+    odd_only = True
+    can_be_guided = True
 
     angles: Angles = "flat"
 
@@ -21,12 +22,14 @@ class OddHarmonic(UnequalHalves):
         return sum(self.halves(size)) - 1
 
     def loops_from(self, uniforms: np.ndarray, size: int) -> LoopBatch:
-        """A row holds (θ, φ) pairs for a′, then for b′, and then the tilt."""
+        """Make one loop from each row, which gives the (θ, φ) pairs of a′, those of b′, and then the tilt."""
         from cosmicloops.families.rotations.odd_halves import batch_of_angles
         from cosmicloops.families.rotations.recurrence import azimuthal
 
         isotropic = self.angles == "isotropic"
+        thetas = np.pi * uniforms[:, :-1:2]
         phis = azimuthal(uniforms[:, 1::2], isotropic=isotropic)
-        angles = np.stack([np.pi * uniforms[:, :-1:2], phis], axis=-1)
+        angles = np.stack([thetas, phis], axis=-1)
         tilts = azimuthal(uniforms[:, -1], isotropic=isotropic)
-        return batch_of_angles(angles[:, : size // 2], angles[:, size // 2 :], tilts)
+        rotations_in_a = size // 2
+        return batch_of_angles(angles[:, :rotations_in_a], angles[:, rotations_in_a:], tilts)

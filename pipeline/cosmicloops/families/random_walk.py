@@ -21,8 +21,11 @@ class RandomWalk(UnequalHalves):
         return 6 * sum(self.halves(size))
 
     def loops_from(self, uniforms: np.ndarray, size: int) -> list[Polygon]:
-        """Each half is Gaussian steps less their mean. Two uniforms make one Gaussian, by Box and Muller."""
-        first, second = np.moveaxis(uniforms.reshape(len(uniforms), -1, 3, 2), -1, 0)
-        steps = np.sqrt(-2 * np.log1p(-first)) * np.cos(2 * np.pi * second)
-        halves = (half - half.mean(axis=1, keepdims=True) for half in np.split(steps, [size], axis=1))
-        return [closed_polygon(a, b) for a, b in zip(*halves, strict=True)]
+        """Make one loop from each row. Each half has Gaussian steps, less their mean so that it closes."""
+        # The Box–Muller transform makes one Gaussian from each pair of uniforms.
+        pairs = uniforms.reshape(len(uniforms), -1, 3, 2)  # [loop, step, axis, which of the pair]
+        steps = np.sqrt(-2 * np.log1p(-pairs[..., 0])) * np.cos(2 * np.pi * pairs[..., 1])
+        steps_a, steps_b = np.split(steps, [size], axis=1)
+        steps_a = steps_a - steps_a.mean(axis=1, keepdims=True)
+        steps_b = steps_b - steps_b.mean(axis=1, keepdims=True)
+        return [closed_polygon(a, b) for a, b in zip(steps_a, steps_b, strict=True)]

@@ -24,7 +24,7 @@ FAMILIES: dict[str, type[BuiltInFamily]] = {
 
 
 def family_class(name: str) -> type[Family]:
-    """Any name that is not ours is a user's function."""
+    """Return the class of the family with this name. Any name that is not built in is a user's function."""
     return FAMILIES.get(name, UsersFamily)
 
 
@@ -37,19 +37,22 @@ def family_with(name: str, parameters: Mapping[str, Any]) -> Family:
 
 @lru_cache(maxsize=64)
 def _family_of_text(name: str, parameters: str) -> Family:
-    """A config asks for its family many times. As text, the values 1, 1.0 and True stay apart."""
+    """Return the family for parameters that are given as JSON, with a cache.
+
+    A config asks for its family many times. The cache's key is text so that 1, 1.0 and True stay apart.
+    """
     return _checked_family(name, json.loads(parameters))
 
 
 def _checked_family(name: str, parameters: Mapping[str, Any]) -> Family:
     kind = family_class(name)
-    given = {}
     if kind is UsersFamily:
         return kind.read(parameters, name="")
+    given = {}
     for key, value in parameters.items():
         if key in kind.model_fields:
             given[key] = value
-        elif (key, value) not in TOP_LEVEL_PARAMETERS.items():
+        elif (key, value) not in TOP_LEVEL_PARAMETERS.items():  # Any family may be given those defaults.
             _refuse(name, key)
     try:
         return kind.read(given, name="")
@@ -58,6 +61,8 @@ def _checked_family(name: str, parameters: Mapping[str, Any]) -> Family:
 
 
 def _refuse(family: str, key: str) -> None:
-    if owners := [name for name, kind in FAMILIES.items() if key in kind.model_fields]:
+    """Raise the error for a parameter that this family does not take."""
+    owners = [name for name, kind in FAMILIES.items() if key in kind.model_fields]
+    if owners:
         raise ValueError(f"{key}: only {' and '.join(owners)} loops take this; leave it out for {family}")
     check_known("parameter", key, FAMILIES[family].model_fields)

@@ -36,19 +36,27 @@ class ScherrerPress(UnequalHalves):
         return 6 * sum(self.halves(size))
 
     def loops_from(self, uniforms: np.ndarray, size: int) -> list[Polygon]:
-        """Each component of each half is Σ cₘ cos(ms + φₘ). The curves do not depend on `segments`."""
+        """Make one loop from each row, which gives the amplitudes cₘ and the phases φₘ of the modes.
+
+        Each component of each half is Σ cₘ cos(ms + φₘ). These curves do not depend on `segments`.
+        """
         amplitudes, phases = np.moveaxis(uniforms.reshape(len(uniforms), -1, 3, 2), -1, 0)
-        return [
-            closed_polygon(*(_steps(half, self.segments) for half in np.split(modes, [size])))
-            for modes in amplitudes * np.exp(2j * np.pi * phases)
-        ]
+        loops = []
+        for modes in amplitudes * np.exp(2j * np.pi * phases):
+            a = _steps(modes[:size], self.segments)
+            b = _steps(modes[size:], self.segments)
+            loops.append(closed_polygon(a, b))
+        return loops
 
 
 def _steps(modes: np.ndarray, segments: int) -> np.ndarray:
-    """The chords of equal arcs."""
-    points = 2 ** int(np.ceil(np.log2(max(_POINTS_PER_SEGMENT * segments, _POINTS_PER_MODE * len(modes)))))
-    curve = np.fft.irfft(np.vstack([np.zeros(3), modes]).T, points)
-    curve = np.hstack([curve, curve[:, :1]])
-    arcs = np.concatenate([[0], np.cumsum(np.sqrt((np.diff(curve) ** 2).sum(axis=0)))])
-    corners = np.array([np.interp(np.linspace(0, arcs[-1], segments + 1), arcs, axis) for axis in curve])
+    """Divide the curve of these Fourier modes into arcs of equal length, and return their chords."""
+    least_points = max(_POINTS_PER_SEGMENT * segments, _POINTS_PER_MODE * len(modes))
+    points = 2 ** int(np.ceil(np.log2(least_points)))
+    curve = np.fft.irfft(np.vstack([np.zeros(3), modes]).T, points)  # [axis, point]
+    curve = np.hstack([curve, curve[:, :1]])  # Repeat the first point, to close the curve.
+    distances = np.sqrt((np.diff(curve) ** 2).sum(axis=0))
+    arc_lengths = np.concatenate([[0], np.cumsum(distances)])
+    at_corners = np.linspace(0, arc_lengths[-1], segments + 1)
+    corners = np.array([np.interp(at_corners, arc_lengths, axis) for axis in curve])
     return np.diff(corners).T

@@ -23,7 +23,7 @@ class Turok(BuiltInFamily):
     phi: Real | None = Field(
         None, description="A value in radians at which to hold φ. By default it is drawn at random."
     )
-    # Nothing is recorded of this parameter.
+    # The validator below turns this parameter into None, so a store never records it.
     b_harmonic: int | None = Field(None, description="It may be given only as 1, which it is anyway.")
 
     @field_validator("b_harmonic", mode="before")
@@ -47,11 +47,11 @@ class Turok(BuiltInFamily):
         return 2
 
     def loops_from(self, uniforms: np.ndarray, size: int) -> LoopBatch:
-        """α is flat on [0, 1) and φ on [−π, π), unless it is held."""
-        drawn = uniforms[:, 0], np.pi * (2 * uniforms[:, 1] - 1)
-        held = self.alpha, self.phi
-        alpha, phi = (
-            values if value is None else np.full_like(values, value)
-            for values, value in zip(drawn, held, strict=True)
-        )
+        """Make one loop from each row. α is flat on [0, 1) and φ on [−π, π), unless either is held fixed."""
+        alpha = uniforms[:, 0]
+        phi = np.pi * (2 * uniforms[:, 1] - 1)
+        if self.alpha is not None:
+            alpha = np.full_like(alpha, self.alpha)
+        if self.phi is not None:
+            phi = np.full_like(phi, self.phi)
         return turok_batch(alpha, phi)

@@ -1,7 +1,7 @@
 """Growing a population of odd halves, a rotation at a time, guided by a score s = Σ gₙ (|Aₙ|² + |Bₙ|²)/2.
 
-docs/explanation/guided.md explains it. Lanes hold eight harmonics of one half, or eight rotations that it may
-take.
+docs/explanation/guided.md has the method. The eight lanes of a value hold either eight harmonics of one half,
+or eight rotations that the half may take.
 """
 
 from typing import NamedTuple
@@ -15,12 +15,17 @@ from cosmicloops.families.rotations.recurrence import rotation_rows
 
 # A half is held as in `rotations`: the coefficients of exp(inu) and exp(−inu) in x + iy, and those of z.
 _UP_REAL, _UP_IMAG, _DOWN_REAL, _DOWN_IMAG, _Z_COS, _Z_SIN, _PARTS = range(7)
-_FIRST = WIDTH  # the place of harmonic 1, with room on each side to move
-OFFERED = 128  # rotations at each step, of which a half tries eight
+# This is the place of harmonic 1 in each part. A rotation shifts the harmonics, so there is room on each
+# side.
+_FIRST = WIDTH
+# Each step offers this many rotations, and each half tries eight of them.
+OFFERED = 128
+# These are the rows of the array `tried`, which has a column for each child that was tried.
+_SCORE, _GUIDE, _GUIDED_WEIGHT = range(3)
 
 
 class Population(NamedTuple):
-    """For each half: its (θ, φ) pairs, its score, and how many plain halves it stands for."""
+    """Some guided halves. Each has its (θ, φ) pairs, its score, and the weight that undoes the guide."""
 
     angles: np.ndarray
     scores: np.ndarray
@@ -28,9 +33,10 @@ class Population(NamedTuple):
 
 
 class _ScoreTerms(NamedTuple):
-    """The next score is `top` + Σ (`power` Pₙ + `spin` e·Aₙ×Bₙ) + `axial` ((e·A₁)² + (e·B₁)²).
+    """The coefficients that give a half's score after one more rotation ρ.
 
-    Here Pₙ = |Aₙ|² + |Bₙ|², and e is the last row of ρ. Above n = 1, a third of Pₙ is taken to lie along e.
+    That score is `top` + Σ (`power` Pₙ + `spin` e·Aₙ×Bₙ) + `axial` ((e·A₁)² + (e·B₁)²). Here Pₙ = |Aₙ|² +
+    |Bₙ|², and e is the last row of ρ. Above n = 1, a third of Pₙ is taken to lie along e.
     """
 
     top: float
@@ -49,6 +55,8 @@ def _score_terms(grades: np.ndarray) -> _ScoreTerms:
         own = grades[term]
         above = grades[term + 1]
         bend = own / 2 - (above + below) / 4
+        # `bend` multiplies the power along e. It goes into `axial` for the first term, and a third of it goes
+        # into `power` for each later one.
         power[term] = (above + below - 2 * grades[-1]) / 4 + bend / 3 * (term > 0)
         spin[term] = (above - below) / 2
         axial += bend * (term == 0)
@@ -65,10 +73,13 @@ def grow(
     count: int,
     grades: np.ndarray,
 ) -> Population:
-    """`count` halves from a population of `size`, with gₙ for n = 1, 3, … in `grades`.
+    """Grow a population of `size` halves, and return `count` halves that are drawn from it.
 
-    Whole lanes of harmonics are followed, and one more grade stands for all above them.
-    Step k has the rotations (thetas[k], phis[k]) on offer, a uniform offsets[k] and a guide exp(−βₖ s).
+    `grades` has gₙ for n = 1, 3, …. The harmonics that are followed fill whole rows of lanes, and one more
+    grade stands for all the harmonics above them.
+
+    Step k offers the rotations (thetas[k], phis[k]). It resamples with the uniform number offsets[k], and its
+    guide is exp(−strengths[k] s).
     """
     steps = len(thetas)
     rows = len(grades) // WIDTH
@@ -89,6 +100,8 @@ def grow(
         if step + 1 < steps:
             _make_children(halves, used, picks[step], matrices, children)
             halves, children = children, halves
+
+    # Follow each final half back through its ancestors, to collect its angles.
     angles = np.empty((count, steps, 2))
     for index in range(count):
         ancestor = index
@@ -97,11 +110,13 @@ def grow(
             angles[index, step, 0] = thetas[step, pick % OFFERED]
             angles[index, step, 1] = phis[step, pick % OFFERED]
             ancestor = pick // WIDTH
-    return Population(angles, scores[:count], weights[:count] * (count / size if steps else 1.0))
+    rescaling = count / size if steps else 1.0
+    return Population(angles, scores[:count], weights[:count] * rescaling)
 
 
 @kernel
 def _fill_matrices(thetas: np.ndarray, phis: np.ndarray, matrices: np.ndarray) -> None:
+    """Write the nine elements that `rotation_rows` gives for each rotation, as a column of `matrices`."""
     for group in range(len(thetas) // WIDTH):
         matrix = rotation_rows(load(thetas, group), load(phis, group))
         for row in range(3):
@@ -111,6 +126,7 @@ def _fill_matrices(thetas: np.ndarray, phis: np.ndarray, matrices: np.ndarray) -
 
 @inline
 def _fourier_vectors(half: np.ndarray, row: int) -> tuple[Vectors, Vectors]:
+    """Return Aₙ and Bₙ for one row of eight harmonics."""
     up_real = load(half[_UP_REAL], row + 1)
     up_imag = load(half[_UP_IMAG], row + 1)
     down_real = load(half[_DOWN_REAL], row + 1)
@@ -123,21 +139,26 @@ def _fourier_vectors(half: np.ndarray, row: int) -> tuple[Vectors, Vectors]:
 
 @inline
 def _total(value: Lanes) -> float:
-    return ((lane(value, 0) + lane(value, 4)) + (lane(value, 1) + lane(value, 5))) + (
-        (lane(value, 2) + lane(value, 6)) + (lane(value, 3) + lane(value, 7))
-    )
+    """Return the sum of the eight lanes, added in a fixed order."""
+    first = (lane(value, 0) + lane(value, 4)) + (lane(value, 1) + lane(value, 5))
+    second = (lane(value, 2) + lane(value, 6)) + (lane(value, 3) + lane(value, 7))
+    return first + second
 
 
 @inline
 def _next_score(half: np.ndarray, rows: int, terms: _ScoreTerms, axis: Vectors) -> Lanes:
-    """After R_z(2u) ρ, which moves the power that turns about `axis` up or down one harmonic."""
+    """Return the score that a half would have after R_z(2u) ρ, for eight rotations ρ.
+
+    `axis` is the last row of each ρ. The step moves the power that turns about it up or down one harmonic.
+    """
     spin = vectors(0.0, 0.0, 0.0)
     power = spread(0.0)
     for row in range(rows):
         cos, sin = _fourier_vectors(half, row)
         spin += cross(cos, sin) * load(terms.spin, row)
         power += (dot(cos, cos) + dot(sin, sin)) * load(terms.power, row)
-    (x, y, z), (cos, sin) = xyz(spin), _fourier_vectors(half, 0)
+    x, y, z = xyz(spin)
+    cos, sin = _fourier_vectors(half, 0)
     first = dot(axis, one_lane(cos, 0))
     second = dot(axis, one_lane(sin, 0))
     turning = dot(axis, vectors(_total(x), _total(y), _total(z)))
@@ -146,7 +167,10 @@ def _next_score(half: np.ndarray, rows: int, terms: _ScoreTerms, axis: Vectors) 
 
 @inline
 def _guide(exponent: Lanes) -> Lanes:
-    """Nearly exp(−exponent). Any positive function would be unbiased, as the weights undo this very one."""
+    """Return an approximation to exp(−exponent).
+
+    Its error causes no bias. Any positive function would do, as the weights divide by the same function.
+    """
     value = 1 / (1 + exponent * 2.0**-10)
     for _ in range(10):
         value = value * value
@@ -163,17 +187,17 @@ def _try_rotations(
     strength: float,
     tried: np.ndarray,
 ) -> float:
-    """Fill in the score, guide and guided weight of eight children of each half. Sums the last."""
+    """Fill in `tried` for eight children of each half, and return their total guided weight."""
     total = spread(0.0)
     for index in range(len(halves)):
         group = index % (OFFERED // WIDTH)
         axis = vectors(load(matrices[6], group), load(matrices[7], group), load(matrices[8], group))
         score = _next_score(halves[index], rows, terms, axis)
         guide = _guide(strength * score)
-        store(tried[0], index, score)
-        store(tried[1], index, guide)
-        store(tried[2], index, guide * (weights[index] / WIDTH))
-        total += load(tried[2], index)
+        store(tried[_SCORE], index, score)
+        store(tried[_GUIDE], index, guide)
+        store(tried[_GUIDED_WEIGHT], index, guide * (weights[index] / WIDTH))
+        total += load(tried[_GUIDED_WEIGHT], index)
     return _total(total)
 
 
@@ -186,18 +210,22 @@ def _resample(
     scores: np.ndarray,
     weights: np.ndarray,
 ) -> None:
-    """One pick in each stride of the guided weights. Evenly spaced picks would all favour the same lane."""
+    """Pick children in proportion to their guided weights, and fill in `picks`, `scores` and `weights`.
+
+    One pick falls in each `stride` of the running sum of the guided weights. Its place within the stride
+    varies, as evenly spaced picks would all favour the same lane.
+    """
     pick = 0
-    passed = tried[2, 0]
+    passed = tried[_GUIDED_WEIGHT, 0]
     for index in range(len(picks)):
         within = offset + index * GOLDEN
         mark = (index + (within - np.floor(within))) * stride
         while passed < mark and pick + 1 < tried.shape[1]:
             pick += 1
-            passed += tried[2, pick]
+            passed += tried[_GUIDED_WEIGHT, pick]
         picks[index] = pick
-        scores[index] = tried[0, pick]
-        weights[index] = stride / tried[1, pick]
+        scores[index] = tried[_SCORE, pick]
+        weights[index] = stride / tried[_GUIDE, pick]
 
 
 @inline
@@ -211,7 +239,7 @@ def _matrix_row(matrices: np.ndarray, row: int, rotation: int) -> Vectors:
 def _make_children(
     halves: np.ndarray, rows: int, picks: np.ndarray, matrices: np.ndarray, children: np.ndarray
 ) -> None:
-    """Apply R_z(2u) ρ."""
+    """Fill in each child that was picked, by applying R_z(2u) ρ to its parent."""
     for index in range(len(children)):
         parent = halves[picks[index] // WIDTH]
         child = children[index]
@@ -231,5 +259,6 @@ def _make_children(
             store(child[_DOWN_IMAG, _FIRST - 1 :], row, cos_y + sin_x)
             store(child[_Z_COS, _FIRST:], row, dot(row_z, cos))
             store(child[_Z_SIN, _FIRST:], row, dot(row_z, sin))
+        # R_z(2u) has turned exp(−iu) into exp(iu).
         child[_UP_REAL, _FIRST] = child[_DOWN_REAL, _FIRST - 1]
         child[_UP_IMAG, _FIRST] = child[_DOWN_IMAG, _FIRST - 1]

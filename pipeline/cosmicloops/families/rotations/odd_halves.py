@@ -15,15 +15,18 @@ from cosmicloops.support.number_checks import finite_array, finite_number
 
 
 def batch_of_angles(angles_a: np.ndarray, angles_b: np.ndarray, tilts: np.ndarray) -> LoopBatch:
+    """Return a batch of odd loops, from their tilts and each half's `angles[loop, rotation, θ or φ]`."""
     count = len(tilts)
-    series = np.zeros((count, 2, max(angles_a.shape[1], angles_b.shape[1]) + 1, 2, 3))
+    terms = max(angles_a.shape[1], angles_b.shape[1]) + 1
+    series = np.zeros((count, 2, terms, 2, 3))
     _fill_halves(np.ascontiguousarray(angles_a), np.ascontiguousarray(tilts), series, 0)
     _fill_halves(np.ascontiguousarray(angles_b), np.zeros(count), series, 1)
-    return LoopBatch(series, np.zeros((count, 3)), 2)
+    return LoopBatch(series, drift=np.zeros((count, 3)), step=2)
 
 
 @entry
 def _fill_halves(angles: np.ndarray, tilts: np.ndarray, series: np.ndarray, side: int) -> None:
+    """Fill in one half of every loop of `series`, eight loops at a time. `side` is 0 for a and 1 for b."""
     count, factors, _ = angles.shape
     harmonic = 2 * factors + 1
     curves = new_curves(harmonic)
@@ -41,7 +44,7 @@ def _fill_halves(angles: np.ndarray, tilts: np.ndarray, series: np.ndarray, side
 
 @kernel
 def _multiply_out(curves: Curves, angles: np.ndarray, harmonic: int) -> int:
-    """Build the halves whose rows of angles are θ₃, φ₃, θ₅, …, tilt. Returns the origin."""
+    """Build in `curves` the halves whose rows of angles are θ₃, φ₃, θ₅, …, tilt, and return the origin."""
     clear(curves)
     origin = 2 * harmonic
     store(curves.w_real, origin + 1, spread(1.0))  # R_z(u) x̂
@@ -85,11 +88,13 @@ def odd_harmonic_loop(
     """
     a = _angle_pairs("a", theta_a, phi_a)
     b = _angle_pairs("b", theta_b, phi_b)
-    batch = batch_of_angles(a[None], b[None], np.array([finite_number("tilt", tilt)]) % (2 * np.pi))
+    tilts = np.array([finite_number("tilt", tilt)]) % (2 * np.pi)
+    batch = batch_of_angles(a[None], b[None], tilts)
     return only_loop(batch, 2 * len(a) + 1, 2 * len(b) + 1)
 
 
 def _angle_pairs(half: str, theta: ArrayLike, phi: ArrayLike) -> np.ndarray:
+    """Check a user's angles for one half, and return them as rows (θ, φ)."""
     thetas, phis = np.atleast_1d(finite_array(f"theta_{half}", theta), finite_array(f"phi_{half}", phi))
     if thetas.ndim != 1 or thetas.shape != phis.shape:
         raise InputError(f"theta_{half} and phi_{half} must be flat lists of the same length.")

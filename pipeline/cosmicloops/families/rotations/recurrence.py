@@ -1,8 +1,9 @@
 """Fourier series of a product of rotations, by recurrence, for eight halves at once.
 
 A curve on the sphere is held as w(u) = x + iy = Σ wₘ exp(imu) and z(u) = Σ (cₙ cos nu + sₙ sin nu).
-R_z(ku) only renumbers wₘ as wₘ₊ₖ, so it moves the array's origin and costs nothing. A fixed rotation
-acts on each harmonic alone. The constant term follows the convention f = A₀/2 + ….
+The *origin* is the row of the arrays that holds w₀. R_z(ku) only renumbers wₘ as wₘ₊ₖ, so it just moves the
+origin and costs nothing. A fixed rotation acts on each harmonic alone. The constant term follows the
+convention f = A₀/2 + ….
 """
 
 from typing import NamedTuple
@@ -26,7 +27,7 @@ from cosmicloops.compiled.lanes import (
 
 
 class Curves(NamedTuple):
-    """Each array has a row for each frequency and a column for each lane."""
+    """The coefficients of eight curves. Each array has a row for each frequency and a column per lane."""
 
     w_real: np.ndarray
     w_imag: np.ndarray
@@ -36,7 +37,7 @@ class Curves(NamedTuple):
 
 @allocating
 def new_curves(harmonic: int) -> Curves:
-    """Room for curves up to this harmonic. Start the origin at row 2·harmonic."""
+    """Allocate room for curves up to this harmonic. The caller should start the origin at row 2·harmonic."""
     rows = 2 * harmonic + 2
     return Curves(new_rows(rows), new_rows(rows), new_rows(rows), new_rows(rows))
 
@@ -50,7 +51,7 @@ def clear(curves: Curves) -> None:
 
 @inline
 def fourier_vectors(curves: Curves, origin: int, n: int) -> tuple[Vectors, Vectors]:
-    """The vectors that multiply cos nu and sin nu."""
+    """Return the vectors that multiply cos nu and sin nu."""
     up_real = load(curves.w_real, origin + n)
     up_imag = load(curves.w_imag, origin + n)
     down_real = load(curves.w_real, origin - n)
@@ -63,14 +64,17 @@ def fourier_vectors(curves: Curves, origin: int, n: int) -> tuple[Vectors, Vecto
 
 @inline
 def rotation_rows(theta: Lanes, phi: Lanes) -> tuple[Vectors, Vectors, Vectors]:
-    """Of ρ(θ, φ) = R_z(−θ) R_x(φ) R_z(θ)."""
+    """Return the rows of ρ(θ, φ) = R_z(−θ) R_x(φ) R_z(θ), with the x and y rows halved.
+
+    Converting Fourier vectors back to the coefficients of w needs that factor of ½.
+    """
     cos_theta, sin_theta = cos_sin(theta)
     cos_phi, sin_phi = cos_sin(phi)
     mixed = (cos_phi - 1) * cos_theta * sin_theta
-    # The x and y rows carry the factor ½ of the way back from Fourier vectors to w.
     row_x = 0.5 * vectors(cos_phi + (1 - cos_phi) * cos_theta * cos_theta, mixed, -sin_theta * sin_phi)
     row_y = 0.5 * vectors(mixed, cos_phi + (1 - cos_phi) * sin_theta * sin_theta, -cos_theta * sin_phi)
-    return row_x, row_y, vectors(sin_theta * sin_phi, cos_theta * sin_phi, cos_phi)
+    row_z = vectors(sin_theta * sin_phi, cos_theta * sin_phi, cos_phi)
+    return row_x, row_y, row_z
 
 
 @kernel
@@ -93,7 +97,7 @@ def rotate(curves: Curves, origin: int, harmonics: range, theta: Lanes, phi: Lan
 
 @kernel
 def copy_lanes(curves: Curves, origin: int, harmonics: range, series: np.ndarray, side: int) -> None:
-    """Write each lane's Fourier vectors as one half of the first loops of a LoopBatch's series."""
+    """Copy the Fourier vectors in each lane k to `series[k, side]`, where `series` is as in a `LoopBatch`."""
     for term, n in enumerate(harmonics):
         cos, sin = fourier_vectors(curves, origin, n)
         for index in range(WIDTH):
@@ -104,7 +108,7 @@ def copy_lanes(curves: Curves, origin: int, harmonics: range, series: np.ndarray
 
 
 def azimuthal(uniforms: np.ndarray, *, isotropic: bool) -> np.ndarray:
-    """Angles φ on [0, 2π): flat, or with flat cos φ."""
+    """Convert uniform numbers to angles φ on [0, 2π). φ is uniform, or cos φ is if `isotropic` is set."""
     if not isotropic:
         return 2 * np.pi * uniforms
     signed = 2 * uniforms - 1
