@@ -13,8 +13,8 @@ class ConeModel:
     """Loops that are all alike, and whose cusps each light a cone evenly, for `burst_rate`.
 
     A loop of length l, at the redshift z and the comoving distance r, gives a burst of the amplitude
-    g₁ Gμ l^(2/3) / [(1 + z)^(1/3) r]. That is seen within the angle [g₂ f l (1 + z)]^(−1/3) of the cusp's
-    direction, if that angle is under 1. The defaults are those of LALSuite.
+    g₁ Gμ l^(2/3) / [(1 + z)^(1/3) r]. The burst is seen within the angle [g₂ f l (1 + z)]^(−1/3) of the
+    cusp's direction, if that angle is under 1. The defaults are those of LALSuite.
 
     Attributes
     ----------

@@ -10,27 +10,36 @@ from cosmicloops.cosmology.users_functions import describe_given, values_from
 
 CHOPPING = 0.23  # the efficiency with which long strings turn into loops, from simulations
 _TOLERANCE = 1e-6
-_LONGEST_STEP = 0.5  # in ln a. A longer one could pass over a change in the degrees of freedom.
+# The solver's steps in ln a are at most this long. A longer one could pass over a change in the degrees of
+# freedom.
+_LONGEST_STEP = 0.5
 
-BIRTH_LENGTH = 0.1  # over the time, in the radiation era
-_LARGE_SHARE = 0.1  # of the string that the one-scale model chops off, which goes into loops of that length
-_LOOP_LORENTZ_FACTOR = np.sqrt(2)  # at birth. The expansion takes away the energy of that motion.
-_SMOOTHING = 20.0  # Υ, which sets the length under which back-reaction stops loops from forming
+# In the radiation era, a loop that is born at the time t has the length BIRTH_LENGTH * t.
+BIRTH_LENGTH = 0.1
+# In the one-scale model, this share of the string that is chopped off goes into loops of that length.
+_LARGE_SHARE = 0.1
+# Loops are born with this Lorentz factor. The expansion takes away the energy of that motion.
+_LOOP_LORENTZ_FACTOR = np.sqrt(2)
+# This is Υ, which sets the length under which back-reaction stops loops from forming.
+_SMOOTHING = 20.0
 
 
 class LongStrings(NamedTuple):
-    """The history of the network, in seconds."""
+    """The history of the network of long strings. Times and lengths are in seconds."""
 
     time: np.ndarray
     scale_factor: np.ndarray
     spacing: np.ndarray  # L, such that there is the length 1/L² of string in unit volume
     growth: np.ndarray  # dL/dt
-    speed: np.ndarray  # the root of its mean square
-    spacing_with_radiation: float  # L/t, where a has long grown as √t
+    speed: np.ndarray  # the root-mean-square speed
+    spacing_with_radiation: float  # the value at which L/t settles while a grows as √t
 
 
 def long_strings(expansion: ExpansionHistory) -> LongStrings:
-    """Solve the model through this history. It forgets its start long before any loop that matters."""
+    """Solve the one-scale model of the long strings through this history of the expansion.
+
+    The solution forgets its initial values long before the birth of any loop that matters.
+    """
     from scipy.integrate import solve_ivp
     from scipy.optimize import fsolve
 
@@ -44,6 +53,7 @@ def long_strings(expansion: ExpansionHistory) -> LongStrings:
         ln_spacing, speed = state
         return _rates(np.exp(ln_spacing + np.interp(ln_a, LN_A, ln_hubble)), speed)
 
+    # Start from the values of L·H and of the speed that stay constant in a radiation era.
     settled, first_speed = fsolve(with_radiation, [0.1, 0.6])
     start = [np.log(settled) - ln_hubble[0], first_speed]
     solution = solve_ivp(
@@ -55,11 +65,14 @@ def long_strings(expansion: ExpansionHistory) -> LongStrings:
         atol=_TOLERANCE,
         max_step=_LONGEST_STEP,
     )
-    spacing = np.exp(solution.y[0])
-    speed = solution.y[1]
+    ln_spacing, speed = solution.y
+    spacing = np.exp(ln_spacing)
     in_hubble_lengths = spacing * expansion.rates
-    growth = in_hubble_lengths * _rates(in_hubble_lengths, speed)[0]
-    return LongStrings(expansion.times, np.exp(LN_A), spacing, growth, speed, 2 * settled)
+    stretching, _ = _rates(in_hubble_lengths, speed)
+    growth = in_hubble_lengths * stretching
+    return LongStrings(
+        expansion.times, np.exp(LN_A), spacing, growth, speed, spacing_with_radiation=2 * settled
+    )
 
 
 def _rates(spacing: Any, speed: Any) -> tuple[Any, Any]:
@@ -68,22 +81,26 @@ def _rates(spacing: Any, speed: Any) -> tuple[Any, Any]:
     cube = 2 * np.sqrt(2) * speed**3
     curvature = 2 * np.sqrt(2) / np.pi * slowness * (1 + cube) * (1 - cube**2) / (1 + cube**2)
     stretching = 1 + speed**2 + CHOPPING * speed / (2 * spacing)
-    return stretching, slowness * (curvature / spacing - 2 * speed)
+    acceleration = slowness * (curvature / spacing - 2 * speed)
+    return stretching, acceleration
 
 
 class Density(NamedTuple):
-    """The loops in unit volume and unit length.
+    """The number of loops in unit volume and unit length.
 
-    `function(length, time, k, gmu)` gives that in 1/s⁴, for lengths and times in seconds and loops that
-    shrink at the rate k = ΓGμ. Unless the density `needs_tension`, its `gmu` may be anything.
+    `function(length, time, k, gmu)` gives that number in 1/s⁴, for lengths and times in seconds and loops
+    that shrink at the rate k = ΓGμ. It ignores `gmu` unless the density `needs_tension`.
+
+    A density that `follows_expansion` holds for any history, while the other built-in ones were fitted in
+    eras of radiation and of matter. `factor` is the number by which the density has been multiplied.
     """
 
     function: Callable[[np.ndarray, np.ndarray, float, float], np.ndarray]
     description: str
     needs_tension: bool = False
     is_users: bool = False
-    follows_expansion: bool = False  # The others were fitted in eras of radiation and of matter.
-    factor: float = 1.0  # by which it has been multiplied
+    follows_expansion: bool = False
+    factor: float = 1.0
 
     def times(self, factor: float) -> "Density":
         """Return the density with this many times as many loops."""
@@ -103,8 +120,9 @@ def blanco_pillado_olum_shlaer(expansion: ExpansionHistory) -> Density:
         a = expansion.scale_factor(time)
         at_birth = length + k * time
         birth = at_birth / (BIRTH_LENGTH + k)
-        # The usual closed form has t^(−3/2) for this dilution, which is wrong once g changes.
         a_at_birth = expansion.scale_factor(birth)
+        # The usual closed form has t^(−3/2) for the dilution (a_at_birth / a)**3. That is wrong once the
+        # degrees of freedom change.
         early = 0.18 * (a_at_birth / a) ** 3 / (birth * np.sqrt(birth * at_birth) * at_birth**2)
         late = (0.27 - 0.45 * (length / time) ** 0.31) / (time * at_birth) ** 2
         is_early = (a_at_birth < expansion.equality) & (length < BIRTH_LENGTH * time)
@@ -119,17 +137,19 @@ def one_scale(expansion: ExpansionHistory) -> Density:
     strings = long_strings(expansion)
     share = BIRTH_LENGTH / strings.spacing_with_radiation
     born_length = share * strings.spacing
-    # These are the length and the number in unit time, in a volume that grows to be a unit one today.
+    # These are the length that is chopped off and the number of loops that are born, in unit time and unit
+    # comoving volume.
     chopped = CHOPPING * strings.speed * (strings.scale_factor / strings.spacing) ** 3
     births = _LARGE_SHARE * chopped / (_LOOP_LORENTZ_FACTOR * born_length)
 
     def density(length: np.ndarray, time: np.ndarray, k: float, _gmu: float) -> np.ndarray:
-        # A loop keeps the sum l + kt, which therefore says when it was born.
+        # The sum l + kt stays constant through a loop's life, so it says when the loop was born.
         ln_kept = np.log(length + k * time)
         ln_kept_by_birth = np.log(born_length + k * strings.time)
         ln_comoving = np.log(births / (share * strings.growth + k))
         comoving = np.exp(np.interp(ln_kept, ln_kept_by_birth, ln_comoving))
-        is_born = np.log(length) < np.interp(np.log(time), np.log(strings.time), np.log(born_length))
+        ln_newborn_length = np.interp(np.log(time), np.log(strings.time), np.log(born_length))
+        is_born = np.log(length) < ln_newborn_length
         return is_born * comoving / expansion.scale_factor(time) ** 3
 
     description = (
@@ -140,7 +160,10 @@ def one_scale(expansion: ExpansionHistory) -> Density:
 
 
 class _Era(NamedTuple):
-    """In an era when a grows as t^ν, the density of large loops goes as l^(2χ − 3)."""
+    """The parameters of the density of Lorenz, Ringeval and Sakellariadou in one era.
+
+    The scale factor grows as t^ν, and the density of large loops goes as l^(2χ − 3).
+    """
 
     nu: float
     chi: float
@@ -165,6 +188,7 @@ def lorenz_ringeval_sakellariadou(expansion: ExpansionHistory) -> Density:
     equality = expansion.time_of_equality
 
     def density(length: np.ndarray, time: np.ndarray, k: float, gmu: float) -> np.ndarray:
+        # After equality, the loops of the radiation era only shrink and are diluted.
         then = np.minimum(time, equality)
         dilution = np.minimum(1, expansion.equality / expansion.scale_factor(time)) ** 3
         early = dilution * _RADIATION.density(length + k * (time - then), then, k, gmu)

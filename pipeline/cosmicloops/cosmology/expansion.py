@@ -17,9 +17,10 @@ from cosmicloops.support.paths import PathLike
 
 H_100 = 100 / 3.0856775814913673e19  # 100 km/s/Mpc, in 1/s
 _TEMPERATURE_TODAY = 2.3487e-13  # GeV, which is 2.7255 K
-# Logarithms. The history begins long before the birth of any loop that the highest frequency needs.
+# The history is tabulated at these values of ln a.
+# It begins long before the birth of any loop that the highest frequency needs.
 LN_A = np.linspace(-115, 0, 11_501)
-_LN_WARMER = np.linspace(0, 115, 2_301)  # the temperature over today's
+_LN_WARMER = np.linspace(0, 115, 2_301)  # ln(T / T_today)
 _RANGES = {"h": (0.1, 2.0), "omega_matter": (0.01, 1.0), "omega_radiation": (1e-6, 1e-2)}
 
 
@@ -66,14 +67,18 @@ class Cosmology:
 
 
 class ExpansionHistory:
-    """Times are in seconds, and the scale factor a is 1 today."""
+    """The scale factor a and the rate of expansion through time. Times are in seconds, and a is 1 today.
+
+    `rates` and `times` are given at each of `LN_A`. `equality` is the scale factor at which matter and
+    radiation had equal densities.
+    """
 
     def __init__(self, cosmology: Cosmology, *, constant_dof: bool) -> None:
         if constant_dof and (cosmology.dof is not None or cosmology.hubble is not None):
             raise InputError("constant_dof would undo the cosmology's own dof or hubble. Leave one out.")
-        self.equality = cosmology.omega_radiation / cosmology.omega_matter  # a scale factor
+        self.equality = cosmology.omega_radiation / cosmology.omega_matter
         self.description = _describe(cosmology, constant_dof=constant_dof)
-        self.rates = _hubble_rates(cosmology, constant_dof=constant_dof)  # at each of LN_A, as are the times
+        self.rates = _hubble_rates(cosmology, constant_dof=constant_dof)
         self.times = _times(self.rates)
         self._ln_t = np.log(self.times)
         self.time_of_equality = float(np.exp(np.interp(np.log(self.equality), LN_A, self._ln_t)))
@@ -86,51 +91,63 @@ class ExpansionHistory:
 
     def time_and_rate(self, ln_a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the time and the rate of expansion when the scale factor had these logarithms."""
-        return np.exp(np.interp(ln_a, LN_A, self._ln_t)), np.exp(np.interp(ln_a, LN_A, np.log(self.rates)))
+        time = np.exp(np.interp(ln_a, LN_A, self._ln_t))
+        rate = np.exp(np.interp(ln_a, LN_A, np.log(self.rates)))
+        return time, rate
 
     def ln_time_when(self, ln_t_over_a: np.ndarray) -> np.ndarray:
-        """When t/a first had these values. It is today if it has not had them yet."""
+        """Return ln t for the time when ln(t/a) first reached each value, or for today if it has not yet."""
         return np.interp(ln_t_over_a, self._ln_t_over_a, self._ln_t)
 
 
 def _hubble_rates(cosmology: Cosmology, *, constant_dof: bool) -> np.ndarray:
+    """Return the rate of expansion H at each of `LN_A`, in 1/s."""
     a = np.exp(LN_A)
     if cosmology.hubble is not None:
         rates = values_from("hubble", cosmology.hubble, a, positive=True)
-        if np.log(rates[0] / rates[1]) <= LN_A[1] - LN_A[0] or not 0.1 < rates[-1] / H_100 < 2:
+        falls_too_slowly = np.log(rates[0] / rates[1]) <= LN_A[1] - LN_A[0]
+        h_today = rates[-1] / H_100
+        if falls_too_slowly or not 0.1 < h_today < 2:
             raise InputError(
                 "hubble must fall faster than 1/a at the earliest times, so that the universe has an age, "
                 f"and must be in 1/s, in which today's rate is near {0.7 * H_100:.1e}. Mend the function."
             )
         return rates
-    radiation = cosmology.omega_radiation * (1.0 if constant_dof else _radiation_factor(_dof_of(cosmology)))
+    factor = 1.0 if constant_dof else _radiation_factor(_dof_of(cosmology))
+    radiation = cosmology.omega_radiation * factor
     constant = 1 - cosmology.omega_matter - cosmology.omega_radiation
     return cosmology.h * H_100 * np.sqrt(radiation / a**4 + cosmology.omega_matter / a**3 + constant)
 
 
 def _dof_of(cosmology: Cosmology) -> DegreesOfFreedom:
-    if cosmology.dof is None or callable(cosmology.dof):
-        return cosmology.dof or standard_model
+    if cosmology.dof is None:
+        return standard_model
+    if callable(cosmology.dof):
+        return cosmology.dof
     return dof_of_table(cosmology.dof)
 
 
 def _radiation_factor(dof: DegreesOfFreedom) -> np.ndarray:
-    """a⁴ times the density of radiation, over its value today. Entropy is conserved, so a³T³g_s is fixed."""
+    """Return a⁴ times the density of radiation, relative to its value today, at each of `LN_A`."""
     temperature = _TEMPERATURE_TODAY * np.exp(_LN_WARMER)
     g, g_s = values_from("dof", dof, temperature, positive=True, count=2)
+    # Entropy is conserved, so a³T³g_s is constant.
     ln_a = -_LN_WARMER - np.log(g_s / g_s[0]) / 3
     if (np.diff(ln_a) >= 0).any():
         raise InputError("dof: g_s falls so fast as T rises that the universe would shrink. Mend g_s.")
-    return np.interp(LN_A, ln_a[::-1], (g / g[0] * (g_s[0] / g_s) ** (4 / 3))[::-1])
+    factor = g / g[0] * (g_s[0] / g_s) ** (4 / 3)
+    return np.interp(LN_A, ln_a[::-1], factor[::-1])
 
 
 def _times(rates: np.ndarray) -> np.ndarray:
-    """The integral of d(ln a)/H, which is exact wherever H is a power of a."""
+    """Return the time at each of `LN_A`, by integrating d(ln a)/H. It is exact wherever H is a power of a."""
     from scipy.special import exprel
 
     step = LN_A[1] - LN_A[0]
     falls = -np.diff(np.log(rates))
-    return np.cumsum([step / (falls[0] * rates[0]), *(step * exprel(falls) / rates[:-1])])
+    first_time = step / (falls[0] * rates[0])
+    intervals = step * exprel(falls) / rates[:-1]
+    return np.cumsum([first_time, *intervals])
 
 
 def _describe(cosmology: Cosmology, *, constant_dof: bool) -> str:

@@ -11,7 +11,10 @@ STEP = 0.125
 
 
 def neighbours(values: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-    """The four nodes about each value, and their weights in a cubic through them, along a new last axis."""
+    """Return the four nodes about each value, and the weights that interpolate a cubic through them.
+
+    Both results have the shape of `values`, with a new last axis of length 4.
+    """
     place = np.log(values) / STEP
     below = np.floor(place)
     x = place - below
@@ -21,11 +24,12 @@ def neighbours(values: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         -(x + 1) * x * (x - 2) / 2,
         (x + 1) * x * (x - 1) / 6,
     ]
-    return below.astype(int)[..., None] + np.arange(-1, 3), np.stack(weights, axis=-1)
+    nodes = below.astype(int)[..., None] + np.arange(-1, 3)
+    return nodes, np.stack(weights, axis=-1)
 
 
 def interpolation(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The nodes that these values need, and the matrix that takes a function from the nodes to the values."""
+    """Return the nodes that these values need, and the matrix that interpolates from nodes to values."""
     nodes, weights = neighbours(values)
     needed = np.unique(nodes)
     matrix = np.zeros((len(values), len(needed)))

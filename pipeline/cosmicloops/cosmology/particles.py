@@ -14,11 +14,12 @@ from cosmicloops.support.table.headings import Column, Layout
 from cosmicloops.support.table.reader import read_table
 
 Counts = tuple[np.ndarray, np.ndarray]  # g and g_s
-DegreesOfFreedom = Callable[[np.ndarray], Counts]  # of the temperature of the photons, in GeV
+# Such a function takes the temperature of the photons, in GeV.
+DegreesOfFreedom = Callable[[np.ndarray], Counts]
 
 _BOSON = -1
 _FERMION = 1
-# Each has a mass in GeV, a number of states, and the sign in its distribution.
+# Each particle has a mass in GeV, a number of states, and the sign in its distribution.
 _ELECTRONS_AND_PHOTONS = [(0.0, 2, _BOSON), (0.000511, 4, _FERMION)]
 _NEUTRINO_STATES = 6
 _HEAVY_AND_COLOURLESS = [
@@ -39,8 +40,9 @@ _HADRONS = [
     (0.777, 12, _BOSON),  # rho and omega
     (0.939, 8, _FERMION),  # nucleons
 ]
-# Hadrons give way to quarks and gluons about this temperature, over this range of its logarithm. The strong
-# force then lowers their pressure by a share that falls as its coupling does, which is as 1/ln T.
+# Hadrons give way to quarks and gluons at about the temperature _CROSSOVER, in GeV, over the range
+# _CROSSOVER_WIDTH in ln T. The strong force then lowers their pressure by a share that is set by _PULL and
+# _STRONG_SCALE. That share falls as 1/ln T, as the strong coupling does.
 # These four numbers are rounded fits to the g(T) of Saikawa and Shirai (2020).
 _CROSSOVER = 0.26
 _CROSSOVER_WIDTH = 0.46
@@ -49,7 +51,8 @@ _STRONG_SCALE = 0.097
 
 _IN_GEV = {"TeV": 1e3, "GeV": 1.0, "MeV": 1e-3, "keV": 1e-6, "eV": 1e-9, "K": 8.617333262e-14}
 _UNITS = {name.lower(): size for name, size in _IN_GEV.items()} | {"kelvin": _IN_GEV["K"]}
-_OF_T = {"t": 1.0}  # as in g(T)
+# The T in a heading such as g(T) looks like a unit, so it is accepted as a unit of size 1.
+_OF_T = {"t": 1.0}
 _STAR = "(?:star|eff)?"
 _LAYOUT = Layout(
     (
@@ -65,16 +68,23 @@ _LIKE_STANDARD = 0.3  # Published tables are within this of ours, in the logarit
 
 
 def standard_model(temperature: np.ndarray) -> Counts:
-    """The neutrinos have left equilibrium before the electrons annihilate, so they end colder."""
+    """Return g and g_s of the Standard Model, at these temperatures of the photons in GeV.
+
+    The neutrinos leave equilibrium before the electrons annihilate, so they end up colder than the photons.
+    """
     light = _counts(partial(_pressure, _ELECTRONS_AND_PHOTONS), temperature)
-    neutrino_cube = light[1] / (2 + 4 * 7 / 8)  # of their temperature over that of the photons
+    _, light_g_s = light
+    neutrino_cube = light_g_s / (2 + 4 * 7 / 8)  # (T_neutrino / T_photon)**3
     neutrinos = _NEUTRINO_STATES * 7 / 8 * np.array([neutrino_cube ** (4 / 3), neutrino_cube])
     g, g_s = light + neutrinos + _counts(_pressure_of_the_rest, temperature)
     return g, g_s
 
 
 def _counts(pressure: Callable[[np.ndarray], np.ndarray], temperature: np.ndarray) -> np.ndarray:
-    """g and g_s. The density of entropy is s = dp/dT, and that of energy is Ts − p."""
+    """Return g and g_s for particles that have this pressure, in the units of `_pressure`.
+
+    The density of entropy is s = dp/dT, and the density of energy is Ts − p.
+    """
     above, below = (pressure(temperature * np.exp(step)) for step in (1e-3, -1e-3))
     middle = (above + below) / 2
     slope = (above - below) / 2e-3
@@ -82,6 +92,7 @@ def _counts(pressure: Callable[[np.ndarray], np.ndarray], temperature: np.ndarra
 
 
 def _pressure_of_the_rest(temperature: np.ndarray) -> np.ndarray:
+    """Return the pressure of all the particles other than photons, electrons and neutrinos."""
     freed = (1 + np.tanh(np.log(temperature / _CROSSOVER) / _CROSSOVER_WIDTH)) / 2
     pull = _PULL / np.log(np.e + temperature / _STRONG_SCALE)
     plasma = (1 - pull) * _pressure(_QUARKS_AND_GLUONS, temperature)
@@ -90,7 +101,8 @@ def _pressure_of_the_rest(temperature: np.ndarray) -> np.ndarray:
 
 
 def _pressure(particles: list[tuple[float, int, int]], temperature: np.ndarray) -> np.ndarray:
-    """That of ideal gases, over that of one polarisation of light. Momenta are over the temperature."""
+    """Return the pressure of ideal gases of these particles, where one polarisation of light counts 1."""
+    # Momenta, masses and energies are in units of the temperature.
     momentum, step = np.linspace(0.25, 30, 120, retstep=True)
     total = np.zeros(len(temperature))
     for mass, states, sign in particles:
@@ -112,7 +124,8 @@ def dof_of_table(given: Any) -> DegreesOfFreedom:
             f"dof has no header, and its coldest row gives g = {g[0]:g} and g_s = {g_s[0]:g}, though g_s "
             "exceeds g today. If the entropy comes first, put the header T, g_s, g above the rows."
         )
-    if not (table.headings and table.headings["T"].unit):
+    states_unit = table.headings and table.headings["T"].unit
+    if not states_unit:
         _check_unit(temperature, g)
     if temperature[0] > _AFTER_ANNIHILATION:
         raise InputError(
@@ -121,14 +134,15 @@ def dof_of_table(given: Any) -> DegreesOfFreedom:
         )
 
     def interpolated(wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        places, known = np.log(wanted), np.log(temperature)
+        places = np.log(wanted)
+        known = np.log(temperature)
         return np.interp(places, known, g), np.interp(places, known, g_s)
 
     return interpolated
 
 
 def _check_unit(temperature: np.ndarray, g: np.ndarray) -> None:
-    """Refuse a table that states no unit, and that follows the Standard Model only in another than GeV."""
+    """Refuse a table that states no unit, if it matches the Standard Model only in a unit other than GeV."""
     units = [name for name, size in _IN_GEV.items() if _follows_standard_model(temperature * size, g)]
     if units and "GeV" not in units:
         raise InputError(
@@ -138,9 +152,10 @@ def _check_unit(temperature: np.ndarray, g: np.ndarray) -> None:
 
 
 def _follows_standard_model(temperature: np.ndarray, g: np.ndarray) -> bool:
-    """Whether g rises as it does in the Standard Model, over the rows where that is well known."""
+    """Return whether g rises as it does in the Standard Model, over the rows where that is well known."""
     rows = np.flatnonzero((temperature > 1e-100) & (temperature < _WELL_KNOWN))
-    rows = rows[:: 1 + len(rows) // 200]
+    rows = rows[:: 1 + len(rows) // 200]  # Keep at most 200 rows.
     if not len(rows) or g[rows].max() < 2 * g[rows].min():
         return False
-    return bool(abs(np.log(g[rows] / standard_model(temperature[rows])[0])).max() < _LIKE_STANDARD)
+    standard_g, _ = standard_model(temperature[rows])
+    return bool(abs(np.log(g[rows] / standard_g)).max() < _LIKE_STANDARD)

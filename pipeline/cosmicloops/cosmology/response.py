@@ -18,12 +18,14 @@ from cosmicloops.support.output_stages import STAGE_EDGES
 _CUTS = np.array([*range(60, 9, -3), *np.arange(9, -9, -1.5), -9, -12, -16, -22, -30, -45, -100])
 # A user's density may have a narrow peak anywhere. These cuts put a point at every 10% of the length.
 _CLOSE_CUTS = np.arange(60, -101, -0.4)
-_TOLERANCE = 1e-4  # for each panel, as a share of the whole integral
-_MOST_HALVINGS, _MOST_PANELS = 24, 1000  # The second is for each frequency.
+# The error of each panel must be under this share of the whole integral.
+_TOLERANCE = 1e-4
+_MOST_HALVINGS = 24
+_MOST_PANELS_PER_FREQUENCY = 1000
 
 
 def lowest_node(expansion: ExpansionHistory) -> int:
-    """Return that of a frequency which would need a loop longer than the age of the universe."""
+    """Return the node of a frequency so low that it would need a loop longer than the age of the universe."""
     return int((np.log(2) - expansion.ln_age) // STEP)
 
 
@@ -48,7 +50,7 @@ class Response:
         self.stages = len(inner) + 1
 
     def tensions_for(self, gmu: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the tensions at which to take the sum, and the matrix that takes it from those to `gmu`."""
+        """Return the tensions at which to sum, and the matrix that interpolates from them to `gmu`."""
         if self._density.needs_tension:
             return gmu, np.eye(len(gmu))
         nodes, to_gmu = interpolation(gmu)
@@ -57,9 +59,10 @@ class Response:
     def rows(
         self, tensions: np.ndarray, pace_nodes: np.ndarray
     ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Yield each row that is needed, with the places of the pairs of a tension and a Γ that it serves.
+        """Yield each row that is needed, with the pairs of a tension and a pace for which it is the response.
 
-        A row is by stage and frequency.
+        A row has the axes [stage, frequency]. The pairs come as an array of indices into `tensions`, and an
+        array of indices into `pace_nodes`.
         """
         if self._density.needs_tension:
             for tension, pace in np.ndindex(len(tensions), len(pace_nodes)):
@@ -77,6 +80,7 @@ class Response:
         return self._rows[k, gmu]
 
     def _integrate(self, k: float, gmu: float) -> np.ndarray:
+        """Compute one row of the table, which is the response by stage and frequency."""
         expansion = self._expansion
         frequencies = value_at(self.frequency_nodes)
 
@@ -86,6 +90,7 @@ class Response:
             length = 2 * a / frequencies[column]
             return k * (a * a) ** 2 * time * length * self._density.function(length, time, k, gmu)
 
+        # Find the time of each cut at each frequency, and integrate over the panels that are not empty.
         ln_length_over_time = np.minimum(self._cuts + np.log(k), 0)
         edges = expansion.ln_time_when(np.log(2 / frequencies)[:, None] - ln_length_over_time)
         column, panel = np.nonzero(np.diff(edges) > 0)
@@ -101,13 +106,15 @@ def _integrals(
     high: np.ndarray,
     column: np.ndarray,
 ) -> np.ndarray:
-    """Over each panel, by Simpson's rule with halving. The panels of one `column` make up one integral.
+    """Return the integral over each panel from `low` to `high`, by Simpson's rule with adaptive halving.
 
-    A density has jumps, in other places for each frequency. scipy's rules for many integrals at once would
-    divide them all in the same places.
+    The panels that have the same `column` make up one whole integral, against which their errors are judged.
+
+    scipy's rules for many integrals at once would not do, as they divide them all in the same places. A
+    density has jumps, which are in different places for each frequency.
     """
     results = np.zeros(len(low))
-    origin = np.arange(len(low))
+    origin = np.arange(len(low))  # the given panel that each current panel is a part of
     width = high - low
     first, middle, last = (integrand(low + share * width, column) for share in (0, 0.5, 1))
     first_column = column
@@ -119,21 +126,23 @@ def _integrals(
         # The whole is estimated afresh, as the first points may have missed a narrow peak.
         whole = np.bincount(first_column, results) + np.bincount(column, fine, columns)
         rough = (abs(fine - coarse) > _TOLERANCE * whole[column]) & (halvings < _MOST_HALVINGS)
-        results += np.bincount(origin[~rough], (fine + (fine - coarse) / 15)[~rough], len(results))
+        extrapolated = fine + (fine - coarse) / 15
+        results += np.bincount(origin[~rough], extrapolated[~rough], len(results))
         if not rough.any():
             break
-        if rough.sum() > _MOST_PANELS * columns:
+        if rough.sum() > _MOST_PANELS_PER_FREQUENCY * columns:
             raise InputError("density is too ragged to integrate. Give a function that is smooth in pieces.")
-        halves = [
-            (low, low + width / 2),
-            (width / 2, width / 2),
-            (first, middle),
-            (left, right),
-            (middle, last),
-            (column, column),
-            (origin, origin),
-        ]
-        low, width, first, middle, last, column, origin = (
-            np.concatenate([earlier[rough], later[rough]]) for earlier, later in halves
-        )
+        # Replace each rough panel by its two halves.
+        low = _for_halves(rough, low, low + width / 2)
+        width = _for_halves(rough, width / 2, width / 2)
+        first = _for_halves(rough, first, middle)
+        last = _for_halves(rough, middle, last)
+        middle = _for_halves(rough, left, right)
+        column = _for_halves(rough, column, column)
+        origin = _for_halves(rough, origin, origin)
     return results
+
+
+def _for_halves(rough: np.ndarray, earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
+    """Return the values for the earlier halves of the rough panels, and then those for their later halves."""
+    return np.concatenate([earlier[rough], later[rough]])

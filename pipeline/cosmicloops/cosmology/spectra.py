@@ -11,9 +11,11 @@ from cosmicloops.support.number_checks import finite_number
 CUSP_SLOPE = 4 / 3
 # Even at the highest frequency, a higher harmonic would need a loop longer than the age of the universe.
 HIGHEST_HARMONIC = 1e28
-FIRST_NODE = -1  # that of a spread spectrum's first element
+# The first element of a spectrum on the lattice belongs to this node.
+FIRST_NODE = -1
 GAMMA_RANGE = (1e-3, 1e5)
 _RUN_RATIO = 1.02  # Harmonics within this factor of each other are taken together.
+# If a bin's neighbours suggest a slope that is steeper than this, the slope of cusps is used instead.
 _STEEPEST_IN_A_BIN = 3.0
 
 
@@ -59,7 +61,7 @@ def checked_gamma(name: str, gamma: float) -> float:
 
 
 def spread_power_law(slope: float) -> np.ndarray:
-    """The share of the power at each node."""
+    """Return the share of the power at each node, for a spectrum that falls as n**-slope."""
     from scipy.special import zeta
 
     n, counts = _runs(np.array([1, HIGHEST_HARMONIC]))
@@ -67,17 +69,23 @@ def spread_power_law(slope: float) -> np.ndarray:
 
 
 def spread_table(harmonics: np.ndarray, powers: np.ndarray) -> np.ndarray:
-    """The power at each node. Between two rows Pₙ follows a power law, which is zero if either row is."""
+    """Return the power at each node, for a table of Pₙ at some harmonics.
+
+    Between two rows, Pₙ follows a power law. It is zero there if either row is zero.
+    """
     n, counts = _runs(np.union1d(harmonics, harmonics + 1))
     radiates = powers > 0
-    between = np.exp(np.interp(np.log(n), np.log(harmonics), np.log(np.where(radiates, powers, 1))))
-    return _spread(n, counts * between * (np.interp(n, harmonics, radiates) == 1))
+    ln_powers = np.log(np.where(radiates, powers, 1))
+    between = np.exp(np.interp(np.log(n), np.log(harmonics), ln_powers))
+    both_rows_radiate = np.interp(n, harmonics, radiates) == 1
+    return _spread(n, counts * between * both_rows_radiate)
 
 
 def spread_bins(lowest: np.ndarray, typical: np.ndarray) -> np.ndarray:
-    """A row for each bin, with the share of its power at each node. The last bin has no upper end.
+    """Return a row for each bin, with the share of the bin's power at each node.
 
-    Inside a bin, Pₙ follows the power law that joins the neighbouring bins of the `typical` spectrum.
+    `lowest` has the lowest harmonic of each bin, and the last bin has no upper end. Inside a bin, Pₙ follows
+    the power law that joins the neighbouring bins of the `typical` spectrum.
     """
     middles = np.sqrt((lowest[:-1] - 0.5) * (lowest[1:] - 0.5))
     widths = np.diff(lowest)
@@ -86,18 +94,24 @@ def spread_bins(lowest: np.ndarray, typical: np.ndarray) -> np.ndarray:
     slopes = np.where(abs(slopes) <= _STEEPEST_IN_A_BIN, slopes, CUSP_SLOPE)
     n, counts = _runs(np.append(lowest, HIGHEST_HARMONIC))
     bins = np.searchsorted(lowest, n, side="right") - 1
-    powers = counts * n ** -np.append(slopes, CUSP_SLOPE)[bins]
+    slopes = np.append(slopes, CUSP_SLOPE)  # The last bin falls as it does for cusps.
+    powers = counts * n ** -slopes[bins]
     shares = powers / np.bincount(bins, powers)[bins]
     return np.array([_spread(n, shares * (bins == each)) for each in range(len(lowest))])
 
 
 def _runs(breaks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The middle and the size of each short run of harmonics. Every break but the last begins a run."""
+    """Divide the harmonics into short runs, and return the middle of each run and its number of harmonics.
+
+    Every one of `breaks` but the last begins a run.
+    """
     steps = np.arange(np.log(breaks[-1] / breaks[0]) / np.log(_RUN_RATIO))
     edges = np.union1d(np.floor(breaks[0] * _RUN_RATIO**steps), breaks)
-    return (edges[:-1] + edges[1:] - 1) / 2, np.diff(edges)
+    middles = (edges[:-1] + edges[1:] - 1) / 2
+    return middles, np.diff(edges)
 
 
 def _spread(n: np.ndarray, powers: np.ndarray) -> np.ndarray:
+    """Share the power of each harmonic n among its four nearest nodes, and return the total at each node."""
     nodes, weights = neighbours(n)
     return np.bincount((nodes - FIRST_NODE).ravel(), (powers[:, None] * weights).ravel())

@@ -11,17 +11,22 @@ from cosmicloops.support.number_checks import finite_array
 
 GMU_RANGE = (1e-22, 1e-4)
 FREQUENCY_RANGE = (1e-14, 1e9)
-AMPLITUDE_RANGE = (1e-36, 1e-10)  # of a burst, in s^(−1/3)
-FACTOR_RANGE = (1e-6, 1e6)  # of a density
+AMPLITUDE_RANGE = (1e-36, 1e-10)  # a burst's amplitude, in s^(−1/3)
+FACTOR_RANGE = (1e-6, 1e6)  # the factor that multiplies a density
 _MOST_VALUES = 2000
 _GREATEST_H2_OMEGA = 4e-5  # This is h²Ω of all the light and neutrinos today.
 _PLANCK_TIME = 5.39e-44  # seconds
-_FASTEST_SHRINKING = 0.01 * BIRTH_LENGTH  # Beyond this ΓGμ, a loop does not outlive its birth by enough.
+# Above this ΓGμ, a loop lasts for under a hundred times the age of the universe at its birth.
+_FASTEST_SHRINKING = 0.01 * BIRTH_LENGTH
 CHECK_DENSITY = "Check any density_factor, and that a density of yours takes seconds and is in 1/s⁴."
 
 
 class Paces:
-    """A loop's pace is its Γ over its size, which is its length as a share of that of the density's loop."""
+    """Running statistics of the paces of loops, from which the caveats are worked out.
+
+    A loop's pace is its Γ divided by its size. Its size is its length, as a share of the length of the
+    density's loop that it stands for.
+    """
 
     def __init__(self) -> None:
         self._gammas: list[float] = []
@@ -47,14 +52,17 @@ class Paces:
 def checked_axis(
     name: str, given: ArrayLike, limits: tuple[float, float], unit: str = "", most: int = _MOST_VALUES
 ) -> np.ndarray:
+    """Return a user's values for one axis of a result, after checking that they are distinct and in range."""
     values = np.atleast_1d(finite_array(name, given))
     if values.ndim > 1 or not 0 < len(values) <= most:
         raise InputError(f"{name} must be one number, or a list of up to {most:,}.")
     # A value from np.logspace may pass a limit by a rounding error.
-    if len(outside := values[(values < limits[0] * (1 - 1e-9)) | (values > limits[1] * (1 + 1e-9))]):
+    least, greatest = limits
+    outside = values[(values < least * (1 - 1e-9)) | (values > greatest * (1 + 1e-9))]
+    if len(outside):
         hint = ", and not their logarithms" if outside[0] < 0 else ""
         raise InputError(
-            f"{name} has {outside[0]:g}; give values from {limits[0]:g} to {limits[1]:g}{unit}{hint}."
+            f"{name} has {outside[0]:g}; give values from {least:g} to {greatest:g}{unit}{hint}."
         )
     if len(np.unique(values)) < len(values):
         raise InputError(f"{name} has a value twice; give each once.")
@@ -62,7 +70,11 @@ def checked_axis(
 
 
 def check_large_at_birth(density: Density, what: str, mend: str) -> None:
-    """Refuse lives or cascades unless loops far outlast the time of their birth, as both sums assume."""
+    """Refuse a density in which many loops are born tiny.
+
+    The sums over lives and over cascades both assume that a loop lasts far longer than the age of the
+    universe at its birth.
+    """
     if density.needs_tension:
         raise InputError(
             f"This density has many loops that are born tiny, and a sum over {what} needs them to be "
@@ -71,7 +83,7 @@ def check_large_at_birth(density: Density, what: str, mend: str) -> None:
 
 
 def tension_caveats(gmu: np.ndarray, gamma: float) -> list[str]:
-    """Warn where loops die too soon for the densities. `gamma` is typical of the loops."""
+    """Return a caveat if loops die too soon for the densities to hold. `gamma` is typical of the loops."""
     too_tense = gmu[gmu * max(gamma, PowerLaw().gamma) > _FASTEST_SHRINKING]
     if not too_tense.size:
         return []
@@ -84,7 +96,7 @@ def tension_caveats(gmu: np.ndarray, gamma: float) -> list[str]:
 def friction_caveats(
     expansion: ExpansionHistory, gmu: np.ndarray, frequency: np.ndarray, gamma: float
 ) -> list[str]:
-    """Warn where a background comes from loops that friction would have damped."""
+    """Return a caveat if some of the background comes from loops that friction would have damped."""
     caveats = []
     # Until about the Planck time over (Gμ)², the plasma drags on the strings and damps their loops.
     length = BIRTH_LENGTH * _PLANCK_TIME / gmu**2
@@ -100,13 +112,14 @@ def friction_caveats(
 
 
 def daughter_caveats(density: Density, gmu: np.ndarray, excess_pace: float, result: str) -> list[str]:
-    """Warn where the daughters of cascades are undercounted.
+    """Return a caveat if the daughters of cascades are undercounted at some of these tensions.
 
     A daughter with the share m of its parent's mass is counted as a loop that shrinks at the rate k = ΓGμ/m.
     The usual density then has too few of them born, by the factor (1 + k/0.1)^(3/2).
     """
     too_tense = gmu[gmu * excess_pace > _FASTEST_SHRINKING]
-    if not too_tense.size or density.follows_expansion:  # Such a density has the same births at any k.
+    # A density that follows the expansion has the same births at any k.
+    if not too_tense.size or density.follows_expansion:
         return []
     shortfall = 1 - (1 + too_tense.max() * excess_pace / BIRTH_LENGTH) ** -1.5
     return [
@@ -117,7 +130,9 @@ def daughter_caveats(density: Density, gmu: np.ndarray, excess_pace: float, resu
 
 
 def size_caveats(h2_omega: np.ndarray) -> list[str]:
-    if (greatest := np.nanmax(h2_omega)) > _GREATEST_H2_OMEGA:
+    """Return a caveat if the background is too large to be possible, or if it is zero everywhere."""
+    greatest = np.nanmax(h2_omega)
+    if greatest > _GREATEST_H2_OMEGA:
         return [
             f"h²Ω reaches {greatest:.1g}, and such waves would change the expansion of the universe. "
             + CHECK_DENSITY
