@@ -78,3 +78,18 @@ def test_the_command_starts_without_the_large_libraries():
     code = "import sys, cosmicloops.cli; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not {"numpy", "numba", "xarray", "distributed", "pydantic"} & set(loaded)
+
+
+def modules_after(code):
+    listing = f"import sys, cosmicloops as cl; {code}; print(*sys.modules)"
+    return subprocess.run(
+        [sys.executable, "-c", listing], capture_output=True, text=True, check=True
+    ).stdout.split()
+
+
+def test_reading_a_store_loads_no_compiler(store):
+    assert "numba" not in modules_after(f"cl.load('{store}'); cl.status('{store}')")
+
+
+def test_judging_a_loop_loads_no_library_of_tables(kernels):
+    assert "pandas" not in modules_after("cl.classify(cl.turok_loop(0.3, 2.0))")

@@ -248,7 +248,7 @@ class PolygonPiece:
         return self.joined(stretches, symmetric=symmetric)
 
     def joined(self, stretches: Sequence["Stretch[PolygonPiece]"], *, symmetric: bool) -> "PolygonPiece":
-        from cosmicloops.loops.polygon_half import end_to_end  # Reading a store must load no compiler.
+        from cosmicloops.loops.spans import end_to_end  # Reading a store must load no compiler.
 
         a = end_to_end((each.piece.a, *each.a) for each in stretches)
         b = end_to_end((each.piece.b, *each.b) for each in stretches)

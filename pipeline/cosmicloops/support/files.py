@@ -13,12 +13,13 @@ import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, TypeVar
-
-import pandas as pd
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from cosmicloops.support.errors import InputError, explaining_write_errors
 from cosmicloops.support.paths import real_path
+
+if TYPE_CHECKING:  # The kernels import this file, and pandas is slow to load.
+    import pandas as pd
 
 Result = TypeVar("Result")
 _PAUSES = (0.01, 0.03, 0.1, 0.3, 0.5, *[1.0] * 9)  # seconds between attempts, about ten in all
@@ -126,7 +127,7 @@ def _encoding(data: bytes) -> str:
     return "utf-8"
 
 
-def with_inert_text(table: pd.DataFrame) -> pd.DataFrame:
+def with_inert_text(table: "pd.DataFrame") -> "pd.DataFrame":
     """Return the table with an apostrophe before any text that a spreadsheet would run as a formula.
 
     An apostrophe is the usual way to tell a spreadsheet that a cell is text.
@@ -135,5 +136,5 @@ def with_inert_text(table: pd.DataFrame) -> pd.DataFrame:
     def inert(cell: Any) -> Any:
         return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
-    text_columns = [name for name in table if not pd.api.types.is_numeric_dtype(table[name])]
+    text_columns = [name for name in table if table[name].dtype.kind not in "biufc"]
     return table.assign(**{name: table[name].map(inert) for name in text_columns})
