@@ -54,15 +54,18 @@ def fragment(loop: AnyLoop, cutoff: float = 0.126, *, rejoin: bool = False) -> C
 
 
 def follow(loop: AnyLoop, cutoff: float, rule: CascadeRule = PAPERS_RULE) -> Cascade:
+    """Return the cascade of a loop under this rule, without the checks and the warning of `fragment`."""
     return follow_with_rejoining(loop, cutoff) if rule.rejoin else _follow_each_alone(loop, cutoff)
 
 
 def _follow_each_alone(loop: AnyLoop, cutoff: float) -> Cascade:
+    """Return the cascade in which daughters pass through one another, so that each can be followed alone."""
     waiting: list[tuple[Fragment, _Fate]] = []
     daughters: list[Fragment] = []
     splits: list[Split] = []
 
     def add(fate: _Fate, start: float | AnyLoop, parent: Fragment | None, birth: float) -> Fragment:
+        """Make a fragment, and list it either as waiting to split or as a final daughter."""
         piece = fate.piece
         generation = parent.generation + 1 if parent else loop.generation
         fragment = Fragment(
@@ -84,19 +87,20 @@ def _follow_each_alone(loop: AnyLoop, cutoff: float) -> Cascade:
         return fragment
 
     whole = piece_of(loop)
-    first = add(_Fate(whole, SplitRule(whole, cutoff)), loop._without_parents(), None, loop.birth)
+    first_fate = _Fate(whole, SplitRule(whole, cutoff))
+    first = add(first_fate, loop._without_parents(), None, loop.birth)
     while waiting:
         parent, fate = waiting.pop()
         plan = cast(SplitPlan, fate.plan)
         period = parent.length
-        t = parent.birth + max(plan.age, 0.0)  # noise may have put it just before the birth
+        t = parent.birth + max(plan.age, 0.0)  # Noise may have put the split just before the birth.
         chords = sorted((start % period, size) for start, size in plan.chords)
         crossings = tuple(Crossing(start, (start + size) % period, t, size) for start, size in chords)
-        children = tuple(
-            add(child_fate, child.spans[0][0] % period, parent, t)
-            for child, child_fate in zip(plan.children, fate.children(), strict=True)
-        )
-        splits.append(Split(parent, t, crossings, children))
+        children = []
+        for child, child_fate in zip(plan.children, fate.children(), strict=True):
+            start, _ = child.spans[0]
+            children.append(add(child_fate, start % period, parent, t))
+        splits.append(Split(parent, t, crossings, tuple(children)))
     is_decided = all(daughter.verdict == Verdict.STABLE for daughter in daughters)
     return Cascade(
         first,
@@ -120,10 +124,14 @@ class _Fate:
         self._rule = rule
         self._original = original
         self._children: list[_Fate] = []
-        self.verdict, self.plan = (original.verdict, original.plan) if original else rule.first_split(piece)
+        if original:
+            self.verdict = original.verdict
+            self.plan = original.plan
+        else:
+            self.verdict, self.plan = rule.first_split(piece)
 
     def children(self) -> "list[_Fate]":
-        """Return the fates of the pieces that it splits into."""
+        """Return the fates of the pieces that this piece splits into."""
         if self.plan and not self._children:
             self._children = self._split(self.plan)
         return self._children

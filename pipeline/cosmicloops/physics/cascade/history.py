@@ -126,12 +126,12 @@ class Cascade:
         return max(daughter.generation for daughter in self.daughters)
 
     def loops_at(self, t: float) -> tuple[Fragment, ...]:
-        """The loops that there are at one time.
+        """Return the loops that exist at one time.
 
         Parameters
         ----------
         t : float
-            The time on the first loop's clock, in units of σ. Any event at just that time has happened.
+            The time on the first loop's clock, in units of σ. An event at exactly t counts as past.
 
         Returns
         -------
@@ -148,15 +148,19 @@ class Cascade:
         t = finite_number("t", t)
         past = [event for event in self.events if event.t <= t]
         ended = {parent for event in past for parent in event.parents}
-        made = [self.root, *(child for event in past for child in event.children)]
-        return tuple(sorted((loop for loop in made if loop not in ended), key=lambda loop: -loop.length))
+        children = [child for event in past for child in event.children]
+        living = [loop for loop in [self.root, *children] if loop not in ended]
+        return tuple(sorted(living, key=lambda loop: -loop.length))
 
     def __repr__(self) -> str:
-        joins = f"{len(self.joins)} join{'s' * (len(self.joins) > 1)}, " if self.joins else ""
-        return (
-            f"<Cascade of {len(self.daughters)} daughters, {joins}"
-            f"depth {self.depth}{'' if self.decided else ', undecided'}>"
-        )
+        parts = [f"{len(self.daughters)} daughters"]
+        if self.joins:
+            noun = "joins" if len(self.joins) > 1 else "join"
+            parts.append(f"{len(self.joins)} {noun}")
+        parts.append(f"depth {self.depth}")
+        if not self.decided:
+            parts.append("undecided")
+        return f"<Cascade of {', '.join(parts)}>"
 
 
 def checked_cascade(cascade: Cascade) -> Cascade:

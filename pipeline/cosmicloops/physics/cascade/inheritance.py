@@ -1,8 +1,9 @@
 """What a polygon inherits of its parent's crossings, in a cascade with rejoining.
 
-A large loop seldom lives long, and its *heir* keeps most of its string. An event changes that string only
-inside the light cones of the new kinks. So a loop is searched some way past its own end, and its heir is
-searched only for the crossings that have an end inside those cones.
+A large loop seldom lives long, and one of its children, the *heir*, keeps most of its string. An event
+changes that string only inside the light cones of the new kinks. So a loop is searched for some time past its
+own end, which gives its *outlook*. Its heir is then searched only for the crossings that have an end inside
+those cones. The rest of the heir, where the parent's crossings still hold, is the *known part*.
 """
 
 import math
@@ -18,12 +19,14 @@ from cosmicloops.search.polygon.sieve import Known
 from cosmicloops.search.subdivision import ERROR, T_ERROR, H, T, X, Y
 from cosmicloops.search.twin_kinks import Twins, graze_margins, twins_of
 
-# These four were found by timing.
-_FEWEST_SEGMENTS = 300  # of a loop that is worth it
-_LEAST_SHARE = 0.7  # of an heir's string that must be its parent's
-_LIVES_AHEAD = 4.0
-_MOST_AHEAD = 1 / 32  # as a share of the length
-_SLIP = 1e-14  # Moving a crossing into an heir's own σ adds far less to its error.
+# These four values were found by timing.
+_FEWEST_SEGMENTS = 300  # A loop with fewer segments is not worth an outlook.
+_LEAST_SHARE = 0.7  # More than this share of an heir's string must be its parent's.
+_LIVES_AHEAD = 4.0  # An outlook reaches this many times the loop's likely life.
+_MOST_AHEAD = 1 / 32  # An outlook reaches at most this share of the loop's length.
+
+# This is added to a crossing's error when it is moved into an heir's own σ. The move really adds far less.
+_SLIP = 1e-14
 
 
 class Outlook(NamedTuple):
@@ -41,9 +44,10 @@ def outlook_of(
     lead: float,
     likely_life: float,
 ) -> Outlook | None:
-    """Return that of a piece which these stretches make, if that is worth having and leaves no doubt.
+    """Return the outlook of a piece that was made from these stretches.
 
-    `outlooks` has any that the pieces of those stretches have. A rounded loop is always searched afresh, as
+    The result is None if an outlook is not worth having, or if the search leaves a doubt. `outlooks` holds
+    the outlooks of earlier pieces, from which this piece may inherit. A rounded loop never has an outlook, as
     the allowance for its rounding depends on whether it has twin kinks.
     """
     if sum(piece.segments) < _FEWEST_SEGMENTS or piece.rounding or likely_life == math.inf:
@@ -52,12 +56,14 @@ def outlook_of(
     twins = Twins(twins_of(piece), graze_margins(lead)[0])
     u = v = 0.0
     for stretch in stretches:
-        if stretch.a[1] > _LEAST_SHARE * piece.length and stretch.piece in outlooks:
+        _, u_length = stretch.a
+        _, v_length = stretch.b
+        if u_length > _LEAST_SHARE * piece.length and stretch.piece in outlooks:
             outlook = _inherited(polygon, stretch, (u, v), outlooks[stretch.piece], h_low, lead, twins)
             if outlook:
                 return outlook
-        u += stretch.a[1]
-        v += stretch.b[1]
+        u += u_length
+        v += v_length
     until = min(_LIVES_AHEAD * likely_life, _MOST_AHEAD * piece.length)
     roots, _ = roots_until(polygon, h_low, lead, math.inf, twins, until)
     return Outlook(roots.table, until) if roots.doubt_t == math.inf else None
@@ -72,14 +78,20 @@ def _inherited(
     lead: float,
     twins: Twins,
 ) -> Outlook | None:
-    """The `kept` stretch of the parent begins at this u and v of the piece."""
+    """Return an heir's outlook, made from its parent's outlook and a search outside the known part.
+
+    `kept` is the stretch of the parent that the heir keeps, and `place` is the heir's u and v at which that
+    stretch begins. The result is None if no crossing is inherited, or if the search leaves a doubt.
+    """
     u, v = place
-    u_shift = u - kept.a[0]
-    v_shift = v - kept.b[0]
+    parent_u, u_length = kept.a
+    parent_v, v_length = kept.b
+    u_shift = u - parent_u
+    v_shift = v - parent_v
     until = parents.until + (v_shift - u_shift) / 2
     # Two points that are a cutoff inside the stretch are at least that far apart the other way round.
     margin = 2 * h_low + lead
-    known = u + margin, u + kept.a[1] - margin, v + margin, v + kept.b[1] - margin
+    known = u + margin, u + u_length - margin, v + margin, v + v_length - margin
     old = _moved(parents.table, u_shift, v_shift, kept.piece.length, known, lead)
     if not len(old):
         return None
@@ -93,7 +105,10 @@ def _inherited(
 def _moved(
     table: np.ndarray, u_shift: float, v_shift: float, length: float, known: Known, lead: float
 ) -> np.ndarray:
-    """Return those roots of a parent of this length that its heir has too, in the heir's own σ and age."""
+    """Return the parent's roots that its heir has too, in the heir's own σ and age.
+
+    `length` is the parent's length.
+    """
     moved = np.zeros((len(table), T_ERROR + 1))
     count = 0
     for root in table:
@@ -135,7 +150,7 @@ def _without_known(table: np.ndarray, length: float, known: Known) -> np.ndarray
 
 @inline
 def _place(sigma: float, length: float, known: Known) -> float:
-    """Return σ in the lap that has the known part in its middle."""
+    """Shift σ by a whole number of lengths, to bring it nearest to the middle of the known part."""
     u_low, u_high, v_low, v_high = known
     centre = (u_low + u_high + v_low + v_high) / 4
     return float(sigma - length * np.rint((sigma - centre) / length))
@@ -144,12 +159,13 @@ def _place(sigma: float, length: float, known: Known) -> float:
 @inline
 def _room(sigma: float, age: float, known: Known) -> float:
     """Return how far a point is inside the known part."""
-    u, v = sigma - age, sigma + age
+    u = sigma - age
+    v = sigma + age
     u_low, u_high, v_low, v_high = known
     return min(u - u_low, u_high - u, v - v_low, v_high - v)
 
 
 @inline
 def _error(root: np.ndarray) -> float:
-    """Bound the error of the u or the v of either end."""
+    """Return a bound on the error in u or in v, at either end of a crossing."""
     return float(root[ERROR + X] + root[ERROR + Y] + root[ERROR + H] + 2 * root[T_ERROR]) + _SLIP

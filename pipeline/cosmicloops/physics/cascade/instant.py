@@ -1,9 +1,11 @@
 """One instant of a cascade with rejoining: how strings that are in contact are cut and tied again.
 
-Each contact has two *ends*, which are numbered 2k and 2k + 1 for contact k. The ends divide the loops into
-stretches, and stretch e is the one that starts at end e. A loop is then a *circuit* of stretches. Once a
-contact has happened, the string that arrives at either end goes on from the other. So the final circuits do
-not depend on the order in which the contacts are taken.
+Each contact has two *ends*, which are numbered 2k and 2k + 1 for contact k. So end e belongs to contact `e //
+2`, whose other end is `e ^ 1`. The ends divide the loops into stretches, and stretch e is the one that starts
+at end e. A loop is then a *circuit* of stretches.
+
+Once a contact has happened, the string that arrives at either end goes on from the other. So the final
+circuits do not depend on the order in which the contacts are taken.
 """
 
 import math
@@ -20,6 +22,8 @@ Circuit = tuple[int, ...]
 
 
 class Spot(NamedTuple):
+    """A place on a loop."""
+
     loop: Fragment
     sigma: float
 
@@ -33,25 +37,34 @@ class Contact(NamedTuple):
 
 
 class Step(NamedTuple):
-    """Some contacts happen, and make these circuits. Each circuit starts at one of their ends."""
+    """Some contacts that happen together, and the circuits that they make.
+
+    Each circuit starts at an end of one of those contacts.
+    """
 
     contacts: list[int]
     children: list[Circuit]
 
 
 def are_together(one: Spot, other: Spot, margin: float) -> bool:
+    """Return whether two spots are on the same loop, and within `margin` of each other in σ."""
     return one.loop is other.loop and abs(math.remainder(one.sigma - other.sigma, one.loop.length)) <= margin
 
 
 def are_same(one: Contact, other: Contact, margin: float) -> bool:
+    """Return whether two contacts have the same two ends, in either order."""
+    first, second = one.places
     return any(
-        all(are_together(*pair, margin) for pair in zip(one.places, places, strict=True))
-        for places in (other.places, other.places[::-1])
+        are_together(first, other_first, margin) and are_together(second, other_second, margin)
+        for other_first, other_second in (other.places, other.places[::-1])
     )
 
 
 class Instant:
-    """The contacts must have ends that are all distinct. `points` says where in space each one is."""
+    """The contacts of one instant, and which of them have happened so far.
+
+    The ends of the contacts must all be distinct. `points` has the position in space of each contact.
+    """
 
     def __init__(self, contacts: Sequence[Contact], points: Sequence[np.ndarray]) -> None:
         self.contacts = contacts
@@ -62,11 +75,17 @@ class Instant:
         for loop in dict.fromkeys(end.loop for end in self.ends):
             own = sorted((end.sigma, index) for index, end in enumerate(self.ends) if end.loop is loop)
             order = [index for _, index in own]
-            self._stop |= zip(order, order[1:] + order[:1], strict=True)
+            following = order[1:] + order[:1]
+            self._stop.update(zip(order, following, strict=True))
 
     def steps(self) -> Iterator[Step]:
-        """Crossings go first, with as many of one loop's together as leave it in pieces. Joins go singly."""
-        while waiting := [each for each in range(len(self.contacts)) if each not in self._happened]:
+        """Make the contacts happen, and yield each step that this takes.
+
+        Crossings go first. One step takes as many of a loop's crossings as can all divide it further. Joins
+        come afterwards, one to a step.
+        """
+        while len(self._happened) < len(self.contacts):
+            waiting = [each for each in range(len(self.contacts)) if each not in self._happened]
             crossings = [each for each in waiting if self._is_crossing(each)]
             if not crossings:
                 yield self._join(waiting[0])
@@ -74,34 +93,37 @@ class Instant:
             parent = self._circuit(2 * crossings[0])
             taken = []
             for contact in crossings:
-                # One that is linked with an earlier crossing has become a meeting of two of the pieces.
+                # A crossing whose ends an earlier one has separated is now a meeting of two of the pieces.
                 if 2 * contact in parent and self._is_crossing(contact):
                     self._happened.add(contact)
                     taken.append(contact)
             children: list[Circuit] = []
-            for end in (2 * contact + side for side in (0, 1) for contact in taken):
+            first_ends = [2 * contact for contact in taken]
+            second_ends = [2 * contact + 1 for contact in taken]
+            for end in first_ends + second_ends:
                 if not any(end in child for child in children):
                     children.append(self._circuit(end))
             yield Step(taken, children)
 
     def is_settled(self, circuit: Circuit) -> bool:
-        """Whether nothing more happens to it at this instant."""
+        """Return whether nothing more will happen to this circuit at this instant."""
         return all(end // 2 in self._happened for end in circuit)
 
     def _length(self, end: int) -> float:
-        """That of one stretch."""
-        (loop, start) = self.ends[end]
+        """Return the length of the stretch that starts at this end."""
+        loop, start = self.ends[end]
         stop = self._stop[end]
         return loop.length if stop == end else (self.ends[stop].sigma - start) % loop.length
 
     def sigmas(self, circuit: Circuit) -> list[float]:
-        """Where each of its ends lies on it."""
+        """Return the σ of each of a circuit's ends, measured along the circuit from its first end."""
         return [0.0, *accumulate(map(self._length, circuit[:-1]))]
 
     def stretches(self, circuit: Circuit) -> list[Stretch[Any]]:
-        """Neighbours that have not been cut apart make one stretch.
+        """Return the parts of the old loops that make up a circuit.
 
-        Each half is cut at each contact's own time, so a circuit closes exactly even if those times differ.
+        Neighbouring stretches that have not been cut apart are merged. Each half is cut at each contact's own
+        time, so a circuit closes exactly even if those times differ.
         """
         runs: list[list[int]] = []
         for end in circuit:
@@ -110,24 +132,35 @@ class Instant:
             runs[-1].append(end)
         stretches = []
         for run in runs:
-            (loop, sigma), length = self.ends[run[0]], sum(map(self._length, run))
-            start, stop = (self.contacts[end // 2].t for end in (run[0], self._stop[run[-1]]))
+            first_end = run[0]
+            last_end = self._stop[run[-1]]
+            loop, sigma = self.ends[first_end]
+            length = sum(map(self._length, run))
+            start = self.contacts[first_end // 2].t
+            stop = self.contacts[last_end // 2].t
             age = start - loop.birth
             delay = stop - start
-            stretches.append(
-                Stretch(loop._piece, (sigma - age, length - delay), (sigma + age, length + delay))
-            )
+            u_span = sigma - age, length - delay
+            v_span = sigma + age, length + delay
+            stretches.append(Stretch(loop._piece, u_span, v_span))
         return stretches
 
     def _join(self, contact: int) -> Step:
-        longer = max(2 * contact, 2 * contact + 1, key=lambda end: sum(map(self._length, self._circuit(end))))
+        """Join the two circuits that meet at this contact. The new circuit goes round the longer first."""
+
+        def circuit_length(end: int) -> float:
+            return sum(map(self._length, self._circuit(end)))
+
+        longer = max(2 * contact, 2 * contact + 1, key=circuit_length)
         self._happened.add(contact)
         return Step([contact], [self._circuit(longer)])
 
     def _is_crossing(self, contact: int) -> bool:
+        """Return whether both ends of this contact are now on the same circuit."""
         return 2 * contact + 1 in self._circuit(2 * contact)
 
     def _circuit(self, start: int) -> Circuit:
+        """Return the circuit that begins with the stretch `start`, given the contacts that have happened."""
         circuit = [start]
         while True:
             end = self._stop[circuit[-1]]

@@ -21,18 +21,27 @@ from cosmicloops.search.twin_kinks import twins_of
 
 MOST_JOINS = 2_000
 MOST_EVENTS = 20_000
-MOST_ARCS = 30_000_000  # in all the loops that a cascade keeps: about a gigabyte
-MOST_TWINS = 100_000  # pairs in one loop. Two polygons reach it if they collide a hundred times in a row.
+# All the loops of a cascade may together hold this many arcs or segments, which take about a gigabyte.
+MOST_ARCS = 30_000_000
+# One loop may have this many pairs of twin kinks. Two polygons reach that if they collide a hundred times in
+# a row.
+MOST_TWINS = 100_000
 
-_FEW_KINKS = 100  # A loop with no more than this is far from that limit.
-_FOREBEARS = 5  # found by timing
+_FEW_KINKS = 100  # A loop with no more kinks than this is far below `MOST_TWINS`.
+_FOREBEARS = 5  # A loop's life is guessed from this many ancestors. The number was found by timing.
 _LEAST_MARGIN = 1e-10  # Places that are closer than this are the same.
 
 
 class _Settled(NamedTuple):
+    """A new loop to which nothing more happens at the instant that made it.
+
+    `earliest` is None if the loop was copied from its mirror image, and so was not searched. `image` is the
+    set of ends that make up that mirror image.
+    """
+
     loop: Fragment
-    earliest: Earliest | None  # A copy of its mirror image is not searched.
-    image: frozenset[int]  # the ends of that image
+    earliest: Earliest | None
+    image: frozenset[int]
 
 
 def follow_with_rejoining(loop: AnyLoop, cutoff: float) -> Cascade:
@@ -40,12 +49,16 @@ def follow_with_rejoining(loop: AnyLoop, cutoff: float) -> Cascade:
 
 
 class _Follower:
+    """The state of a cascade with rejoining, while it is being followed."""
+
     def __init__(self, loop: AnyLoop, cutoff: float) -> None:
         piece = piece_of(loop)
         origin = loop._origin
         self._rule = SplitRule(piece, cutoff)
         self._agenda = Agenda(self._rule.tolerance)
-        self._splits, self._joins, self._arcs = list[Split](), list[Join](), 0
+        self._splits: list[Split] = []
+        self._joins: list[Join] = []
+        self._arcs = 0
         self._most_twins = 0
         earliest = self._rule.earliest(piece)
         self._root = Fragment(
@@ -60,8 +73,10 @@ class _Follower:
             cutoff,
             loop.scale,
         )
-        self._agenda.add(self._root, earliest, self._root if piece.is_own_mirror() else None, is_alone=True)
-        self._twice_the_centre = origin + loop.position(loop.length / 2, loop.birth)  # if it is odd
+        mirror = self._root if piece.is_own_mirror() else None
+        self._agenda.add(self._root, earliest, mirror, is_alone=True)
+        # This is used only for an odd loop, whose centre lies midway between any two opposite points.
+        self._twice_the_centre = origin + loop.position(loop.length / 2, loop.birth)
         self._made_at = {self._root: loop.birth}
 
     def follow(self) -> Cascade:
@@ -102,26 +117,27 @@ class _Follower:
             )
 
     def _reconnect(self, found: list[Contact]) -> None:
+        """Carry out the contacts of one instant, record the events, and put the new loops on the agenda."""
         margin = self._rule.tolerance + 2 * max(each.error for each in found) + _LEAST_MARGIN
         contacts = self._each_once_with_mirrors(found, margin)
-        instant = Instant(contacts, [self._agenda.position(each.places[0], each.t) for each in contacts])
+        points = [self._agenda.position(each.places[0], each.t) for each in contacts]
+        instant = Instant(contacts, points)
         if any(are_together(*pair, margin) for pair in itertools.combinations(instant.ends, 2)):
             raise UndecidedError(
                 f"three or more strings meet at one point at t = {found[0].t:.6g}, and no rule says how "
                 "they reconnect. Change the loop's shape slightly."
             )
-        images = [
-            next(index for index, other in enumerate(instant.ends) if are_together(image, other, margin))
-            for image in map(self._image, instant.ends if self._agenda.mirrors else [])
-        ]
+        images = self._images_of(instant.ends, margin)
         for loop in dict.fromkeys(end.loop for end in instant.ends):
             self._agenda.remove(loop)
 
-        places = list(instant.ends)
-        settled = dict[frozenset[int], _Settled]()
+        places = list(instant.ends)  # Each step moves some of these onto the loops that it makes.
+        settled: dict[frozenset[int], _Settled] = {}
         for step in instant.steps():
             start = step.children[0][0]
-            parents = tuple(dict.fromkeys((places[start].loop, places[start ^ 1].loop)))
+            one = places[start].loop
+            other = places[start ^ 1].loop
+            parents = (one,) if one is other else (one, other)
             children = [self._child(instant, circuit, parents, images, settled) for circuit in step.children]
             self._record(step, instant, places, parents, tuple(children))
             for circuit, child in zip(step.children, children, strict=True):
@@ -129,7 +145,18 @@ class _Follower:
                     places[end] = Spot(child, sigma)
         for loop, earliest, image in settled.values():
             if earliest:
-                self._agenda.add(loop, earliest, settled[image].loop if images else None)
+                mirror = settled[image].loop if images else None
+                self._agenda.add(loop, earliest, mirror)
+
+    def _images_of(self, ends: list[Spot], margin: float) -> list[int]:
+        """Return the index of each end's mirror image, or an empty list if the first loop is not odd."""
+        if not self._agenda.mirrors:
+            return []
+        indices = []
+        for image in map(self._image, ends):
+            matches = (index for index, end in enumerate(ends) if are_together(image, end, margin))
+            indices.append(next(matches))
+        return indices
 
     def _child(
         self,
@@ -139,9 +166,9 @@ class _Follower:
         images: list[int],
         settled: dict[frozenset[int], _Settled],
     ) -> Fragment:
-        """Make one loop, and enter it in `settled` if it outlives the instant."""
+        """Return the loop that a circuit makes, and enter it in `settled` if it outlives the instant."""
         ends = frozenset(circuit)
-        image = frozenset(images[end] for end in circuit if images)
+        image = frozenset(images[end] for end in circuit) if images else frozenset()
         is_settled = instant.is_settled(circuit)
         if is_settled and image in settled:
             twin = settled[image].loop
@@ -153,8 +180,9 @@ class _Follower:
         else:
             stretches = instant.stretches(circuit)
             piece = self._root._piece.joined(stretches, symmetric=is_settled and image == ends)
-            birth = instant.contacts[circuit[0] // 2].t
-            origin = instant.points[circuit[0] // 2]
+            first_contact = circuit[0] // 2
+            birth = instant.contacts[first_contact].t
+            origin = instant.points[first_contact]
             earliest = self._rule.earliest(piece, _likely_life(piece, parents[0], birth), stretches)
             verdict = earliest.verdict
         generation = 1 + max(parent.generation for parent in parents)
@@ -171,9 +199,10 @@ class _Follower:
             cutoff=self._root.cutoff,
             scale=self._root.scale,
         )
-        self._arcs += loop.segments or loop.kinks
+        self._arcs += loop.segments if loop.segments else loop.kinks
         if loop.kinks > _FEW_KINKS:
-            self._most_twins = max(self._most_twins, sum(map(len, twins_of(piece))) // 2)
+            pairs = sum(map(len, twins_of(piece))) // 2  # Each pair is listed both ways round.
+            self._most_twins = max(self._most_twins, pairs)
         if is_settled:
             settled[ends] = _Settled(loop, earliest, image)
         return loop
@@ -186,49 +215,64 @@ class _Follower:
         parents: tuple[Fragment, ...],
         children: tuple[Fragment, ...],
     ) -> None:
-        """Contacts that count as simultaneous may be slightly out of order, but their events are not."""
+        """Record one step as a split or a join.
+
+        Contacts that count as simultaneous may be slightly out of order in time. So an event is never dated
+        before the events that made its parents.
+        """
         t = min(instant.contacts[contact].t for contact in step.contacts)
         t = max(t, *(self._made_at[parent] for parent in parents))
         self._made_at |= dict.fromkeys(children, t)
         if len(parents) == 2:
             start = step.children[0][0]
-            self._joins.append(Join(parents, t, (places[start].sigma, places[start ^ 1].sigma), children[0]))
+            sigmas = places[start].sigma, places[start ^ 1].sigma
+            self._joins.append(Join(parents, t, sigmas, children[0]))
         else:
-            crossings = (_crossing(places[2 * each], places[2 * each + 1], t) for each in step.contacts)
-            self._splits.append(
-                Split(parents[0], t, tuple(sorted(crossings, key=lambda each: each.sigma1)), children)
-            )
+            crossings = [_crossing(places[2 * each], places[2 * each + 1], t) for each in step.contacts]
+            crossings.sort(key=lambda crossing: crossing.sigma1)
+            self._splits.append(Split(parents[0], t, tuple(crossings), children))
 
     def _each_once_with_mirrors(self, found: list[Contact], margin: float) -> list[Contact]:
-        """An image is copied and never taken from a search, as any difference would grow with each event."""
+        """Return the contacts without repeats, each followed by its mirror image if that is another contact.
+
+        An image is always copied, and never taken from a search. Any difference between a contact and its
+        image would otherwise grow with each event.
+        """
         contacts: list[Contact] = []
         for contact in found:
             if any(are_same(contact, other, margin) for other in contacts):
                 continue
             contacts.append(contact)
             if self._agenda.mirrors:
-                image = contact._replace(
-                    places=(self._image(contact.places[0]), self._image(contact.places[1]))
-                )
+                one, other = contact.places
+                image = contact._replace(places=(self._image(one), self._image(other)))
                 if not are_same(contact, image, margin):
                     contacts.append(image)
         return contacts
 
     def _image(self, place: Spot) -> Spot:
+        """Return the mirror image of a place. On a loop that is its own image, it lies halfway round."""
         mirror = self._agenda.mirrors[place.loop]
-        return Spot(mirror, place.sigma + (mirror.length / 2 if mirror is place.loop else 0))
+        shift = mirror.length / 2 if mirror is place.loop else 0
+        return Spot(mirror, place.sigma + shift)
 
 
 def _likely_life(piece: Piece, parent: Fragment, birth: float) -> float:
-    """A loop that keeps most of its parent seldom outlives its last few forebears together."""
+    """Return a time within which a new loop will probably end, or infinity if there is no such guess.
+
+    A loop that keeps most of its parent seldom lives longer than its last few ancestors did together.
+    """
     if piece.length < parent.length / 2:
         return math.inf
+    ancestor = parent
     for _ in range(_FOREBEARS - 1):
-        parent = parent.parent or parent
-    return birth - parent.birth
+        if ancestor.parent:
+            ancestor = ancestor.parent
+    return birth - ancestor.birth
 
 
 def _crossing(one: Spot, other: Spot, t: float) -> Crossing:
+    """Return the crossing of two places on one loop, in the order that goes the shorter way round."""
     length = one.loop.length
     if (other.sigma - one.sigma) % length > length / 2:
         one, other = other, one
@@ -236,15 +280,15 @@ def _crossing(one: Spot, other: Spot, t: float) -> Crossing:
 
 
 def _left_undecided(cascade: Cascade, reason: str) -> Cascade:
-    """Any loop that is left might yet be hit, so none is final."""
+    """Return the cascade with all of its remaining loops marked as undecided, and with `reason` as its note.
+
+    None of those loops is final, because another loop might yet hit it.
+    """
     marked = {loop: replace(loop, verdict=Verdict.UNDECIDED) for loop in cascade.daughters}
-    return Cascade(
-        marked.get(cascade.root, cascade.root),
-        tuple(
-            replace(split, children=tuple(marked.get(child, child) for child in split.children))
-            for split in cascade.splits
-        ),
-        tuple(marked.values()),
-        tuple(replace(join, child=marked.get(join.child, join.child)) for join in cascade.joins),
-        reason,
-    )
+
+    def updated(loop: Fragment) -> Fragment:
+        return marked.get(loop, loop)
+
+    splits = tuple(replace(split, children=tuple(map(updated, split.children))) for split in cascade.splits)
+    joins = tuple(replace(join, child=updated(join.child)) for join in cascade.joins)
+    return Cascade(updated(cascade.root), splits, tuple(marked.values()), joins, reason)

@@ -4,7 +4,10 @@ from typing import Any, NamedTuple
 
 
 class CascadeRule(NamedTuple):
-    """Each field is a key of a config, and an argument of `fragment`. The defaults are the paper's rule."""
+    """The choices that say how a cascade is followed. The defaults are the paper's rule.
+
+    Each field is also a key of a config, and an argument of `fragment`.
+    """
 
     rejoin: bool = False
 
@@ -15,12 +18,12 @@ class CascadeRule(NamedTuple):
 
     @property
     def identity(self) -> list[object]:
-        """What it adds to a checksum. This is part of the store format."""
+        """The items that this rule adds to a checksum. They are part of the store format."""
         return [name if value is True else [name, value] for name, value in self.changes.items()]
 
     @property
     def measures(self) -> tuple[str, ...]:
-        """Those that a sweep or a table with this rule takes unasked."""
+        """The measures that a sweep or a table with this rule takes even if they are not asked for."""
         return ("fragments", "joins") if self.rejoin else ()
 
     @property
