@@ -1,7 +1,8 @@
 """Following a loop from one moment of its life to the next, and watching it for crossings.
 
-That trend is extrapolated from the last two moments, as in the rule of Adams and Bashforth, so a step needs
-only one evaluation of the force. The next step then makes up for the error of that guess.
+Each step follows the loop's trend in the middle of that step. That trend is extrapolated from the last two
+moments, as in the rule of Adams and Bashforth, so a step needs only one evaluation of the force. The next
+step then makes up for the error of that guess.
 """
 
 import math
@@ -18,44 +19,60 @@ from cosmicloops.physics.crossings import classify, widest_separation
 from cosmicloops.physics.evaporation.null_steps import NullSteps, null_steps_of
 from cosmicloops.physics.evaporation.trend import Trend, advanced, difference, plus_change, trend_of
 
-# A polygon has false crossings beside its curve's cusps, which are mostly one or two segments long.
+# A polygon has false crossings beside its curve's cusps. They mostly span one or two segments, so a real
+# crossing must span this many.
 _RESOLVED_SEGMENTS = 3
 
-# Steps in depth. They are sized so that Euler's rule would turn the tangents wrongly by `_TOLERANCE`, and
-# ours does far better than that.
+# Steps are measured in depth, which is −ln(mass). They are sized so that Euler's rule would make an error of
+# `_TOLERANCE` in the tangents. The rule that we use does far better than Euler's.
 _FIRST_STEP = 0.01
 _LEAST_STEP = 0.005
 _GREATEST_STEP = 0.057
 _TOLERANCE = 4e-3
 _MOST_GROWTH = 1.5
-_FURTHEST_EXTRAPOLATION = 2.0  # as a share of the last step
-_SHARE_MADE_UP = 0.8  # of the last step's error. All of it would make the steps less stable.
-_HALVINGS = 5  # of a step, to find when a crossing appears
+_FURTHEST_EXTRAPOLATION = 2.0  # A trend is extrapolated by at most this many times the last step.
+# A step makes up this share of the last step's error. Making up all of it would be less stable.
+_SHARE_MADE_UP = 0.8
+_HALVINGS = 5  # A step is halved this many times to find when a crossing appears.
 _REACHED = 1e-12  # A stage is reached when the depth is within this of it.
 
 
 class CrossingWatch:
-    """Separations are in units where the loop, as it is at that moment, has length 2π."""
+    """The searches for a loop's crossings during its life.
+
+    Separations are in units where the loop, as it is at that moment, has length 2π. `least_real` is the least
+    separation that a real crossing may have.
+    """
 
     def __init__(self, cutoff: float, segments: int) -> None:
         self._cutoff = cutoff
         self.least_real = max(cutoff, _RESOLVED_SEGMENTS * math.tau / segments)
-        self._to_skip = self._last_skip = 0
+        self._to_skip = 0
+        self._last_skip = 0
 
     def widest(self, loop: NullSteps) -> float:
-        """The greatest separation of any crossing: 0 if there is none, and NaN if that is not known.
+        """Return the greatest separation of any crossing: 0 if there is none, and NaN if that is not known.
 
-        A search of a loop that touches itself can take seconds, so it is repeated ever more rarely.
+        A search of a loop that touches itself can take seconds. So after each undecided search in a row, the
+        next 1, 3, 7 and so on are skipped.
         """
         if self._to_skip:
             self._to_skip -= 1
             return math.nan
         widest = widest_separation(loop.polygon(), self._cutoff)
-        self._to_skip = self._last_skip = 2 * self._last_skip + 1 if math.isnan(widest) else 0
+        if math.isnan(widest):
+            self._last_skip = 2 * self._last_skip + 1
+        else:
+            self._last_skip = 0
+        self._to_skip = self._last_skip
         return widest
 
     def is_real(self, loop: NullSteps) -> bool:
-        """Whether it has a crossing that several segments span, and so does a smooth curve through them."""
+        """Return whether the loop has a real crossing, and not just one that its corners make.
+
+        The polygon must have a crossing that spans several segments, and it must not become stable when its
+        corners are rounded off.
+        """
         return (
             classify(loop.polygon(), self.least_real) == Verdict.INTERSECTING
             and classify(loop.rounded_off().polygon(), self.least_real) != Verdict.STABLE
@@ -63,7 +80,11 @@ class CrossingWatch:
 
 
 class Clocks(NamedTuple):
-    """What has built up since birth. Masses are shares of the first, and `frame` leads to its rest frame."""
+    """The totals that have built up since a loop's birth.
+
+    `mass` and `shed` are shares of the mass at birth. `frame` is the Lorentz matrix that takes a vector from
+    the loop's present rest frame to its rest frame at birth.
+    """
 
     depth: float = 0.0
     time: float = 0.0
@@ -77,7 +98,11 @@ class Clocks(NamedTuple):
 
 
 class Moment(NamedTuple):
-    """The loop either goes on along the trend `onward`, or splits and sheds its `lost` daughters."""
+    """A loop at one moment of its life, and what it does next.
+
+    The loop either goes on along the trend `onward`, or splits and sheds its `lost` daughters. `crosses` says
+    whether it has a real crossing.
+    """
 
     loop: NullSteps
     clocks: Clocks
@@ -97,6 +122,7 @@ class _Step(NamedTuple):
 
 
 def depth_of(evaporated: float) -> float:
+    """Return the depth, −ln(mass), at which this share of the mass has gone."""
     return -math.log1p(-evaporated)
 
 
@@ -107,7 +133,11 @@ def has_reached(moment: Moment, evaporated: float) -> bool:
 def moments_of(
     loop: NullSteps, stages: Sequence[float], segments: int, cutoff: float, *, split: bool, scale: float
 ) -> Iterator[Moment]:
-    """There is one at each stage, unless a split has leapt over it. `scale` is that of the loop at birth."""
+    """Evolve a loop up to the last stage, and yield each moment on the way.
+
+    There is a moment at each stage, unless a split has leapt over that stage. `scale` is the loop's scale at
+    birth.
+    """
     watch = CrossingWatch(cutoff, segments)
     clocks = Clocks()
     step = _FIRST_STEP
@@ -116,7 +146,8 @@ def moments_of(
     last: _Step | None = None
     while True:
         widest = watch.widest(loop)
-        moment = Moment(loop, clocks, trend, widest, widest >= watch.least_real and watch.is_real(loop))
+        crosses = widest >= watch.least_real and watch.is_real(loop)
+        moment = Moment(loop, clocks, trend, widest, crosses)
         has_crossed |= moment.crosses
         if has_reached(moment, stages[-1]):
             yield moment
@@ -134,13 +165,17 @@ def moments_of(
                 last = None
                 continue
 
-        room = next(depth_of(each) for each in stages if not has_reached(moment, each)) - clocks.depth
+        # The way to the next stage is divided into equal steps, none of them longer than `step`.
+        next_stage = next(stage for stage in stages if not has_reached(moment, stage))
+        room = depth_of(next_stage) - clocks.depth
         size = room / math.ceil(room / step)
         middle, onward = _trends_over(loop, trend, last, size)
         error = size * difference(loop, trend, middle)
         step = min(size * math.sqrt(_TOLERANCE / max(error, 1e-30)), step * _MOST_GROWTH)
         step = min(max(step, _LEAST_STEP), _GREATEST_STEP)
-        if (split or not has_crossed) and not (moment.crosses or math.isnan(widest)):
+        next_crossing_matters = split or not has_crossed
+        is_clear_now = not moment.crosses and not math.isnan(widest)
+        if next_crossing_matters and is_clear_now:
             size = _up_to_first_crossing(watch, loop, onward, size, segments)
         yield moment._replace(onward=onward)
         loop = advanced(loop, onward, size).refitted(segments)
@@ -165,29 +200,38 @@ def _trends_over(loop: NullSteps, trend: Trend, last: _Step | None, size: float)
 def _up_to_first_crossing(
     watch: CrossingWatch, loop: NullSteps, trend: Trend, size: float, segments: int
 ) -> float:
+    """Return the size of a step, shortened if need be so that it ends just after a real crossing appears."""
+
     def crosses_at(depth: float) -> bool:
         return watch.is_real(advanced(loop, trend, depth).refitted(segments))
 
+    if not crosses_at(size):
+        return size
     clear = 0.0
-    for _ in range(_HALVINGS if crosses_at(size) else 0):
+    for _ in range(_HALVINGS):
         middle = (clear + size) / 2
-        clear, size = (clear, middle) if crosses_at(middle) else (middle, size)
+        if crosses_at(middle):
+            size = middle
+        else:
+            clear = middle
     return size
 
 
 def _after_step(clocks: Clocks, before: Trend, after: Trend, size: float) -> Clocks:
+    """Return the clocks after a step of this size, given the trends at its two ends."""
     gamma = (before.gamma + after.gamma) / 2
     rocket = (before.rocket + after.rocket) / 2
     return Clocks(
-        clocks.depth + size,
-        clocks.time - clocks.mass * math.expm1(-size) / gamma,
-        clocks.periods + 2 * size / gamma,
-        clocks.shed,
-        clocks.frame @ _boost_matrix(-size / gamma * rocket),
+        depth=clocks.depth + size,
+        time=clocks.time - clocks.mass * math.expm1(-size) / gamma,
+        periods=clocks.periods + 2 * size / gamma,
+        shed=clocks.shed,
+        frame=clocks.frame @ _boost_matrix(-size / gamma * rocket),
     )
 
 
 def _after_split(clocks: Clocks, largest: Fragment) -> Clocks:
+    """Return the clocks after a split, from which only the `largest` daughter goes on."""
     kept = largest.rest_length / math.tau
     return clocks._replace(
         depth=clocks.depth - math.log(kept),
@@ -197,6 +241,6 @@ def _after_split(clocks: Clocks, largest: Fragment) -> Clocks:
 
 
 def _boost_matrix(velocity: np.ndarray) -> np.ndarray:
-    """It takes a vector out of a frame that moves with this velocity."""
+    """Return the Lorentz matrix that takes a vector out of a frame that moves with this velocity."""
     first_row = np.append(1, velocity) / math.sqrt(1 - velocity @ velocity)
     return np.vstack([first_row, *seen_from(-velocity, *np.eye(4))])

@@ -1,4 +1,4 @@
-"""A loop's life under its own gravity, as users ask for it and read it, with its caveats."""
+"""The public function `evaporate`, the `Life` that it returns, and the warnings about that life."""
 
 from __future__ import annotations
 
@@ -33,10 +33,13 @@ from cosmicloops.support.errors import CosmicLoopsWarning, InputError
 from cosmicloops.support.number_checks import finite_number, true_or_false
 from cosmicloops.support.progress import Progress
 
-_MOST_MISMATCH = 0.02  # beyond the error of Γ itself
-_MOST_CHANGE_AT_BIRTH = 0.05
+# Beyond any of these three limits, a life gets a warning that its resolution is not enough.
+_MOST_MISMATCH = 0.02  # The force and the radiation may differ by this share of Γ, beyond Γ's own error.
+_MOST_CHANGE_AT_BIRTH = 0.05  # The polygon's Γ may differ from the loop's by this share.
 _MOST_MEAN_BEND = 0.4  # radians at each corner
-_FLAT = 0.02  # A loop whose axes have a smaller ratio is thinner than one of the usual segments is long.
+# A loop is nearly flat if its shortest axis is under this share of its longest. Its thickness is then less
+# than the length of one of the usual segments.
+_FLAT = 0.02
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -45,17 +48,22 @@ if TYPE_CHECKING:
 def caveats_of(
     moments: Sequence[Moment], stages: np.ndarray, columns: dict[str, np.ndarray], own: Radiation
 ) -> Iterator[str]:
-    """`own` is the radiation of the loop itself, and not of the polygon that stands for it."""
+    """Yield a message for each reason to distrust a life.
+
+    `own` is the radiation of the loop itself, and not of the polygon that stands for it.
+    """
     gamma = columns["gamma"]
     signs = []
     mismatch = np.maximum(abs(columns["energy_mismatch"]), columns["momentum_mismatch"])
     change = gamma[0] / own.gamma - 1
     if abs(change) > _MOST_CHANGE_AT_BIRTH:
         signs.append(f"at birth the polygon's Γ differs from the loop's by {change:+.0%}")
-    if (bend := max(map(_mean_bend, moments))) > _MOST_MEAN_BEND:
+    bend = max(map(_mean_bend, moments))
+    if bend > _MOST_MEAN_BEND:
         signs.append(f"the polygon bends by {bend:.2f} radians at an average corner")
     excess = mismatch - columns["gamma_error"] / gamma
-    if excess[worst := excess.argmax()] > _MOST_MISMATCH:
+    worst = excess.argmax()
+    if excess[worst] > _MOST_MISMATCH:
         signs.append(
             f"at {stages[worst]:.0%} evaporated, the force and the radiation disagree by "
             f"{mismatch[worst]:.1%}"
@@ -72,6 +80,7 @@ def caveats_of(
 
 
 def _advice(birth: Moment) -> str:
+    """Return advice for a life whose resolution is not enough."""
     longest, _, shortest = birth.loop.polygon().axes
     if shortest >= _FLAT * longest:
         return "Give more segments."
@@ -82,12 +91,16 @@ def _advice(birth: Moment) -> str:
 
 
 def _mean_bend(moment: Moment) -> float:
-    """That of the more bent half, with each corner weighted by the segments beside it."""
+    """Return the mean angle of the corners, in whichever half bends more.
+
+    Each corner is weighted by the lengths of the two segments beside it.
+    """
     bends = []
     for half in moment.loop.whole():
         chords = lengths(half.tangents - np.roll(half.tangents, 1, axis=0))
+        angles = 2 * np.arcsin(np.minimum(1, chords / 2))
         sizes = half.steps[:, 0]
-        bends.append(np.average(2 * np.arcsin(np.minimum(1, chords / 2)), weights=sizes + np.roll(sizes, 1)))
+        bends.append(np.average(angles, weights=sizes + np.roll(sizes, 1)))
     return float(max(bends))
 
 
@@ -96,7 +109,7 @@ class Life:
     """The course of one loop's evaporation, as `evaporate` finds it.
 
     A stage of the life is named by the share of the rest mass that has gone, whether it was radiated or was
-    shed in splits. One life serves every small Gμ, as that only sets the pace.
+    shed in splits. One life serves every small Gμ, as Gμ only sets the pace.
 
     Attributes
     ----------
@@ -138,27 +151,21 @@ class Life:
         """
         import xarray as xr  # It is slow to import.
 
-        variables = {
-            name: (
-                ["evaporated", *filter(None, [dim])],
-                self._columns[name].copy(),
-                {"long_name": text, "units": units},
-            )
-            for name, (text, units, dim) in COLUMNS.items()
-        }
+        variables = {}
+        for name, (text, units, dim) in COLUMNS.items():
+            dims = ["evaporated", dim] if dim else ["evaporated"]
+            variables[name] = (dims, self._columns[name].copy(), {"long_name": text, "units": units})
         coordinates = {
             "evaporated": (self._stages, "share of the rest mass that has gone"),
             "n_bin": (BIN_EDGES, "lowest harmonic n of the radiation in the bin"),
             "band": (BAND_EDGES, "lowest harmonic of the tangents in the band"),
             "axis": (list("xyz"), "component"),
         }
-        return xr.Dataset(
-            variables,
-            {name: (name, values, {"long_name": text}) for name, (values, text) in coordinates.items()},
-        )
+        coords = {name: (name, values, {"long_name": text}) for name, (values, text) in coordinates.items()}
+        return xr.Dataset(variables, coords)
 
     def at(self, evaporated: float) -> Polygon:
-        """The loop when a given share of its rest mass has gone.
+        """Return the loop as it is when a given share of its rest mass has gone.
 
         Parameters
         ----------
@@ -178,21 +185,25 @@ class Life:
         >>> round(life.at(0.07).scale, 9)
         0.93
         """
-        if not 0 <= (share := finite_number("evaporated", evaporated)) <= self._stages[-1]:
+        share = finite_number("evaporated", evaporated)
+        if not 0 <= share <= self._stages[-1]:
             raise InputError(f"evaporated is {share:g}; this life runs from 0 to {self._stages[-1]:g}.")
         index = next(k for k, moment in enumerate(self._moments) if has_reached(moment, share))
         before = self._moments[max(index - 1, 0)]
         moment = self._moments[index]
-        if index and before.onward and not math.isclose(moment.clocks.mass, 1 - share, rel_tol=1e-11):
+        is_at_moment = math.isclose(moment.clocks.mass, 1 - share, rel_tol=1e-11)
+        if index > 0 and before.onward and not is_at_moment:
+            # The share falls inside a step, so take just a part of that step.
             loop = advanced(before.loop, before.onward, depth_of(share) - before.clocks.depth)
             return loop.polygon(self._scale * (1 - share))
         return moment.loop.polygon(self._scale * moment.clocks.mass)
 
     def __repr__(self) -> str:
         first, last = self._columns["gamma"][[0, -1]]
-        crossing = (
-            "no crossing" if self.first_crossing is None else f"a first crossing at {self.first_crossing:.1%}"
-        )
+        if self.first_crossing is None:
+            crossing = "no crossing"
+        else:
+            crossing = f"a first crossing at {self.first_crossing:.1%}"
         return (
             f"<Life to {100 * self._stages[-1]:g}% evaporated, in which Γ goes from {first:.0f} to "
             f"{last:.0f}, with {crossing}>"
@@ -224,7 +235,8 @@ def evaporate(
         The number of straight segments in each half, from 16 to 1,000. The cost grows as its cube.
     cutoff : float, default 0.02
         A crossing is ignored if it would chop off a piece shorter than this, in units where the loop then
-        has length 2π. So is one that is shorter than three segments, or that only the corners make.
+        has length 2π. A crossing is also ignored if it spans fewer than three segments, or if it goes away
+        when the polygon's corners are rounded off.
     split : bool, default True
         Whether the loop splits where it crosses itself. The daughter of greatest rest mass then goes on,
         and the others are shed. Otherwise the string passes through itself.
@@ -242,7 +254,7 @@ def evaporate(
     >>> print(life.at(0.2), life.first_crossing)
     <Polygon with 48/48 segments> None
     """
-    piece_of(loop)
+    piece_of(loop)  # This refuses anything that is not a loop.
     to = checked_end(to)
     segments = checked_segments(segments, to)
     cutoff = check_cutoff(finite_number("cutoff", cutoff))
@@ -251,7 +263,8 @@ def evaporate(
     total = math.ceil(100 * to - 1e-9)
 
     def show(evaporated: float) -> None:
-        display.update(total if evaporated >= to - 1e-9 else int(100 * evaporated), total, "")
+        done = total if evaporated >= to - 1e-9 else int(100 * evaporated)
+        display.update(done, total, "")
 
     try:
         life = life_of(loop, to, segments, cutoff, split=split, on_progress=show)
@@ -271,25 +284,32 @@ def life_of(
     split: bool,
     on_progress: Callable[[float], None],
 ) -> Life:
-    """`on_progress` is given the share that has gone, and may raise to stop the work."""
+    """Return the life of a loop as `evaporate` does, but with no checks of the settings and no warning.
+
+    `on_progress` is called with the share of the mass that has gone. It may raise an error to stop the work.
+    """
     on_progress(0.0)
     start, own_radiation = first_polygon(loop, segments)
     stages = stages_up_to(to)
     scale = loop.scale * loop.rest_length / math.tau
-    moments = list[Moment]()
-    records = list[dict[str, Any]]()
+    moments: list[Moment] = []
+    records: list[dict[str, Any]] = []
     for moment in moments_of(start, stages.tolist(), segments, cutoff, split=split, scale=scale):
         moments.append(moment)
-        if reached := sum(has_reached(moment, stage) for stage in stages[len(records) :]):
-            records += [record_of(moment)] * reached
+        # A split may leap over several stages, which then share one record.
+        reached = [stage for stage in stages[len(records) :] if has_reached(moment, stage)]
+        if reached:
+            records += [record_of(moment)] * len(reached)
         on_progress(1 - moment.clocks.mass)
     columns = {name: np.array([record[name] for record in records]) for name in COLUMNS}
+    first_crossing = next((1 - moment.clocks.mass for moment in moments if moment.crosses), None)
+    shed = [(1 - moment.clocks.mass, daughter) for moment in moments for daughter in moment.lost]
     return Life(
-        next((1 - moment.clocks.mass for moment in moments if moment.crosses), None),
-        tuple((1 - moment.clocks.mass, daughter) for moment in moments for daughter in moment.lost),
-        " ".join(caveats_of(moments, stages, columns, own_radiation)),
-        stages,
-        columns,
-        tuple(moments),
-        scale,
+        first_crossing=first_crossing,
+        shed=tuple(shed),
+        note=" ".join(caveats_of(moments, stages, columns, own_radiation)),
+        _stages=stages,
+        _columns=columns,
+        _moments=tuple(moments),
+        _scale=scale,
     )

@@ -13,14 +13,15 @@ from cosmicloops.loops.polygon import Polygon
 from cosmicloops.loops.polygon_half import Half
 
 _SHRUNK = 0.05  # A step that is shorter than this share of the mean is merged with a neighbour.
-_PARTS = 4  # into which a step is divided to round it off
+_PARTS = 4  # A step is divided into this many parts to round it off.
 _KINK_RATIO = 3.0  # A corner that bends this many times as much as its neighbour is a true kink.
 
 
 class NullHalf(NamedTuple):
-    """Rows (t, x, y, z) that point forward in time, and marks on those that begin at the kink of a split.
+    """One half of a polygon, as null steps (t, x, y, z) that point forward in time.
 
-    Once it is refitted, `sources` has the row that each step had before, or −1 if it was merged or divided.
+    `splits` marks the steps that begin at the kink of a split. Once the half is refitted, `sources` has the
+    row that each step had before, or −1 if the step was merged or divided.
     """
 
     steps: np.ndarray
@@ -33,13 +34,18 @@ class NullHalf(NamedTuple):
 
 
 class NullSteps(NamedTuple):
-    """Each half is closed, with length 2π. If the loop is odd, only the first half of each is kept."""
+    """A polygon at rest, as the null steps of its two halves.
+
+    The halves a and b are each closed, with length 2π. If the loop is odd, only the steps up to π are kept,
+    as the rest are their mirror images.
+    """
 
     a: NullHalf
     b: NullHalf
     is_odd: bool
 
     def whole(self) -> tuple[NullHalf, NullHalf]:
+        """Return the halves a and b with all their steps, including an odd loop's mirror images."""
         return (_with_image(self.a), _with_image(self.b)) if self.is_odd else (self.a, self.b)
 
     def polygon(self, scale: float = 1.0) -> Polygon:
@@ -47,51 +53,72 @@ class NullSteps(NamedTuple):
         return Polygon(_backwards(a), b, scale=scale)
 
     def with_steps(self, a: np.ndarray, b: np.ndarray) -> "NullSteps":
-        """From their space parts, which need only be nearly closed and nearly of the right length."""
+        """Return the loop with new steps, which are given by their space parts.
+
+        The new halves need only be nearly closed and nearly of the right length.
+        """
         new_a = self.a._replace(steps=_balanced(a, self.is_odd))
         new_b = self.b._replace(steps=_balanced(b, self.is_odd))
         return NullSteps(new_a, new_b, self.is_odd)
 
     def refitted(self, segments: int) -> "NullSteps":
-        """With this many steps in each half, none of which has shrunk to nearly nothing."""
-        a, b = (_refitted(half, segments // (1 + self.is_odd), self.is_odd) for half in (self.a, self.b))
+        """Return the loop with this many steps in each half, none of which has shrunk to nearly nothing."""
+        count = segments // 2 if self.is_odd else segments
+        a = _refitted(self.a, count, self.is_odd)
+        b = _refitted(self.b, count, self.is_odd)
         return NullSteps(a, b, self.is_odd).with_steps(a.steps[:, 1:], b.steps[:, 1:])
 
     def rounded_off(self) -> "NullSteps":
-        """A finer polygon that follows a smooth curve through the corners, and keeps the true kinks."""
+        """Return a finer polygon that follows a smooth curve through the corners, but keeps true kinks."""
         a, b = map(_rounded_off, self.whole())
-        return NullSteps(a, b, False).with_steps(a.steps[:, 1:], b.steps[:, 1:])
+        return NullSteps(a, b, is_odd=False).with_steps(a.steps[:, 1:], b.steps[:, 1:])
 
 
 def null_steps_of(loop: AnyLoop, segments: int) -> NullSteps:
-    """The steps of a polygon or of its daughter, in its rest frame, refitted to this many segments."""
+    """Return the steps of a polygon or of its daughter, in its rest frame, refitted to this many segments."""
     piece = cast(PolygonPiece, piece_of(loop))
     is_odd = segments % 2 == 0 and piece.is_own_mirror()
     halves = []
     for half in (_backwards(piece.a), piece.b):
-        kept = slice(len(half.tangents) // (1 + is_odd))
-        halves.append(NullHalf(_balanced(half.steps[kept], is_odd), half.splits[kept]))
+        kept = len(half.tangents) // 2 if is_odd else len(half.tangents)
+        halves.append(NullHalf(_balanced(half.steps[:kept], is_odd), half.splits[:kept]))
     return NullSteps(halves[0], halves[1], is_odd).refitted(segments)
 
 
 def _backwards(half: Half) -> Half:
-    """The half a is a function of σ − t, so it runs backward in time."""
+    """Return a half that is traced the other way.
+
+    The half a needs this, as it is a function of σ − t and so runs backward in time.
+    """
     return Half.of(-half.tangents[::-1], np.diff(half.knots)[::-1], np.roll(half.splits[::-1], 1))
 
 
 def _with_image(half: NullHalf) -> NullHalf:
-    return NullHalf(np.vstack([half.steps, half.steps * [1, -1, -1, -1]]), np.tile(half.splits, 2))
+    """Return the kept steps of an odd loop's half, followed by their mirror images."""
+    images = half.steps * np.array([1, -1, -1, -1])
+    return NullHalf(np.vstack([half.steps, images]), np.tile(half.splits, 2))
 
 
 def _balanced(steps: np.ndarray, is_odd: bool) -> np.ndarray:
-    """A boost closes a half and keeps its steps null, and does not depend on where the half starts."""
+    """Return null steps with about these space parts, adjusted so that the half closes and has length 2π.
+
+    The half is closed by a boost, which keeps the steps null and does not depend on where the half starts. An
+    odd loop needs no boost, as the mirror images close its halves.
+    """
     if not is_odd:
-        steps = np.column_stack(seen_from(steps.sum(axis=0) / lengths(steps).sum(), lengths(steps), *steps.T))
-    return np.column_stack([lengths(steps), steps]) * (math.tau / (1 + is_odd) / lengths(steps).sum())
+        velocity = steps.sum(axis=0) / lengths(steps).sum()
+        steps = np.column_stack(seen_from(velocity, lengths(steps), *steps.T))
+    sizes = lengths(steps)
+    kept_length = math.pi if is_odd else math.tau
+    return np.column_stack([sizes, steps]) * (kept_length / sizes.sum())
 
 
 def _refitted(half: NullHalf, count: int, is_odd: bool) -> NullHalf:
-    """Merging loses a little length, so it is done across the slighter corner. Dividing changes nothing."""
+    """Return the half with `count` steps, by merging the shortest steps and then dividing the longest.
+
+    Merging loses a little length, so a step is merged with whichever neighbour loses less. Dividing does not
+    change the shape.
+    """
     steps = half.steps[:, 1:]
     splits = half.splits
     sources = np.arange(len(steps))
@@ -100,14 +127,19 @@ def _refitted(half: NullHalf, count: int, is_odd: bool) -> NullHalf:
         shortest = int(lengths(steps).argmin())
         sizes = lengths(steps)
         following = np.roll(steps, -1, axis=0)
-        following[-1] *= -1 if is_odd else 1
+        if is_odd:
+            following[-1] *= -1  # The last kept step is followed by the mirror image of the first.
+        # losses[k] is the length that is lost if step k is merged with the next.
         losses = sizes + np.roll(sizes, -1) - lengths(steps + following)
-        first = min((shortest - 1) % len(steps), shortest, key=losses.__getitem__)
+        previous = (shortest - 1) % len(steps)
+        first = shortest if losses[shortest] < losses[previous] else previous
         second = (first + 1) % len(steps)
         steps = steps.copy()
         splits = splits.copy()
         steps[first] += following[first]
-        splits[first if first == shortest else (second + 1) % len(steps)] |= splits[second]
+        # If the corner that vanishes is the kink of a split, its mark moves to the short step's other end.
+        marked = first if first == shortest else (second + 1) % len(steps)
+        splits[marked] |= splits[second]
         steps = np.delete(steps, second, axis=0)
         splits = np.delete(splits, second)
         sources[first] = -1
@@ -119,26 +151,29 @@ def _refitted(half: NullHalf, count: int, is_odd: bool) -> NullHalf:
         parts[(sizes / parts).argmax()] += 1
     steps = (steps / parts[:, None]).repeat(parts, axis=0)
     marks = np.zeros(count, bool)
-    marks[parts.cumsum() - parts] = splits
+    first_parts = parts.cumsum() - parts
+    marks[first_parts] = splits
     sources = np.where(parts > 1, -1, sources).repeat(parts)
     return NullHalf(np.column_stack([lengths(steps), steps]), marks, sources)
 
 
 def _rounded_off(half: NullHalf) -> NullHalf:
-    """Each step's tangent turns evenly along it, at the mean of the rates that its two corners suggest."""
+    """Return the half with each step divided into parts whose tangents turn evenly.
+
+    Each corner suggests a rate of turning, and a step takes the mean of the rates at its two ends. If one of
+    those corners is a true kink, the step takes the other corner's rate.
+    """
     tangents = half.tangents
     sizes = half.steps[:, :1]
     before = 2 * (tangents - np.roll(tangents, 1, axis=0)) / (sizes + np.roll(sizes, 1))
     after = np.roll(before, -1, axis=0)
-    ratio = lengths(before)[:, None], lengths(after)[:, None]
-    rates = np.select(
-        [ratio[0] > _KINK_RATIO * ratio[1], ratio[1] > _KINK_RATIO * ratio[0]],
-        [after, before],
-        (before + after) / 2,
-    )
+    bend_before = lengths(before)[:, None]
+    bend_after = lengths(after)[:, None]
+    starts_at_kink = bend_before > _KINK_RATIO * bend_after
+    ends_at_kink = bend_after > _KINK_RATIO * bend_before
+    rates = np.select([starts_at_kink, ends_at_kink], [after, before], default=(before + after) / 2)
     rates -= tangents * (rates * tangents).sum(axis=1, keepdims=True)
     offsets = (np.arange(_PARTS)[:, None] + 0.5) / _PARTS - 0.5
-    steps = (sizes[:, None] / _PARTS * (tangents[:, None] + offsets * (sizes * rates)[:, None])).reshape(
-        -1, 3
-    )
+    part_tangents = tangents[:, None] + offsets * (sizes * rates)[:, None]  # [step, part, axis]
+    steps = (sizes[:, None] / _PARTS * part_tangents).reshape(-1, 3)
     return NullHalf(np.column_stack([lengths(steps), steps]), np.zeros(len(steps), bool))

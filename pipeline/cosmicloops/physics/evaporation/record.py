@@ -18,16 +18,21 @@ from cosmicloops.physics.radiation.power import MOST_RTOL, Radiation, radiation_
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError
 
 RTOL = 0.01
-PATIENCE = 0.1  # A polygon's sides may come close by chance, and its Γ is then slow to find.
+# Γ is given only this share of its usual time. A polygon's sides may come close by chance, and its Γ is then
+# slow to find.
+PATIENCE = 0.1
+# The sharpest bend is measured over this width. It is fixed, so that the angle does not depend on the number
+# of segments.
 _BEND_WIDTH = 0.02 * math.tau
-
-_TRIES = 4
+_TRIES = 4  # This many first polygons are tried, each with one segment fewer.
 
 
 class Column(NamedTuple):
+    """A variable of a life's history. `dim` names its second dimension, after the stage, if it has one."""
+
     description: str
     units: str = "1"
-    dim: str = ""  # after the stage
+    dim: str = ""
 
 
 _POWER = "G mu^2"
@@ -52,6 +57,7 @@ COLUMNS = {
 
 
 def record_of(moment: Moment) -> dict[str, Any]:
+    """Return the value of each of the `COLUMNS` at one moment of a life."""
     polygon = moment.loop.polygon()
     clocks = moment.clocks
     trend = moment.trend
@@ -83,7 +89,10 @@ def record_of(moment: Moment) -> dict[str, Any]:
 
 
 def _wiggles(half: Half) -> np.ndarray:
-    """The shares sum to 1, as the tangent is a unit vector whose mean is zero."""
+    """Return the share of a half's mean square tangent that lies in each band of harmonics.
+
+    The shares sum to 1, as the tangent is a unit vector whose mean is zero. That gives the last band's share.
+    """
     n = np.arange(1, BAND_EDGES[-1])
     jumps = half.tangents - np.roll(half.tangents, 1, axis=0)
     series = np.exp(-1j * np.outer(n, half.knots[:-1])) @ jumps / (math.tau * n[:, None])
@@ -92,23 +101,29 @@ def _wiggles(half: Half) -> np.ndarray:
 
 
 def _sharpest_bend(half: Half) -> float:
-    """The width is fixed, so that the angle does not depend on the number of segments."""
+    """Return the greatest angle between two tangents of a half that are `_BEND_WIDTH` apart."""
     starts = np.concatenate([half.knots, half.knots - _BEND_WIDTH]) + 1e-9
     chord = lengths(half.tangent(starts + _BEND_WIDTH) - half.tangent(starts)).max()
     return 2 * math.asin(min(1.0, chord / 2))
 
 
 def first_polygon(loop: AnyLoop, segments: int) -> tuple[NullSteps, Radiation]:
-    """It comes with the radiation of the loop itself, against which its own can be judged."""
-    velocity_to_rest(piece := piece_of(loop))
+    """Return the polygon with which a loop's life begins, and the radiation of the loop itself.
+
+    The polygon's own radiation can later be judged against the loop's.
+    """
+    piece = piece_of(loop)
+    velocity_to_rest(piece)  # This refuses a loop that has no rest frame.
     power = radiation_of(piece, 2 * RTOL, PATIENCE)
     if not math.isfinite(power.gamma):
         raise InputError(f"This loop cannot be evolved. {power.note} Give a loop whose Γ is finite.")
     with warnings.catch_warnings(action="ignore", category=CosmicLoopsWarning):
-        at_rest = loop.at_rest()  # It warns if it gives a fine polygon, which serves as well here.
+        # `at_rest` warns if it has to return a fine polygon, but a polygon serves just as well here.
+        at_rest = loop.at_rest()
     # If a cusp of a symmetric loop falls in the middle of two chords, they are parallel and Γ is infinite.
     for count in range(segments, segments - _TRIES, -1):
         steps = null_steps_of(at_rest.to_polygon(count), segments)
-        if math.isfinite(radiation_of(piece_of(steps.polygon()), MOST_RTOL, PATIENCE).gamma):
+        rough = radiation_of(piece_of(steps.polygon()), MOST_RTOL, PATIENCE)
+        if math.isfinite(rough.gamma):
             return steps, power
     raise InputError(f"With {segments} segments, this loop's polygon has an infinite Γ. Give more segments.")

@@ -1,11 +1,13 @@
 """How one period of a polygon's own gravity changes the tangents of one half.
 
 A fixed point of the half a traces a *line* over the world sheet, which moves at the speed of light and
-follows b. Each flat *diamond* of the sheet, spanned by one step of each half, gives that line's tangent a
-small Lorentz transformation. Its size is the logarithm of a cross-ratio of directions: those of the diamond's
-two sides, and those of the light rays from its four corners to the line. Directions are complex numbers, by
-stereographic projection, and each lane holds one line. A *strip* is all the diamonds that one step of a
-spans.
+follows b. The sheet is made of flat *diamonds*, each spanned by one step of each half. A *strip* is all the
+diamonds that one step of a spans.
+
+Each diamond gives a line's tangent a small Lorentz transformation. Its size is the logarithm of a cross-ratio
+of six directions: the diamond's two sides, and the light rays from its four corners to the line. Directions
+are complex numbers, by stereographic projection. The kernels work on `WIDTH` lines at once, with one line in
+each lane.
 """
 
 import cmath
@@ -36,34 +38,45 @@ from cosmicloops.compiled.lanes import (
     xyz,
 )
 
-_LAPS = 5  # of b, from two before the first. Light from any corner reaches any line within them.
-_STRIPS_BEFORE, _NEAR_STRIPS = 2, 7  # With these, the energy lost is within about 0.3% of Γ at 200 steps.
+# A line is followed for this many laps of b, starting two laps before the first. Light from any corner
+# reaches any line within those laps.
+_LAPS = 5
+# The near strips of a step are `_NEAR_STRIPS` in a row, starting `_STRIPS_BEFORE` before the step's own
+# strip. With these values, the energy lost is within about 0.3% of Γ at 200 steps.
+_STRIPS_BEFORE = 2
+_NEAR_STRIPS = 7
 _SERIES_REACH = 0.35  # Up to this z, three terms give atanh z to 3 parts in 10⁴.
-_MAY_WIND = 0.6  # A smaller angle is taken as it is. The true one would have to be nearly a whole turn.
-# In a symmetric loop a line may go right through a diamond. It then gets the mean of passing on either side.
+# A smaller angle is not checked for missing turns, as the true angle would have to be nearly a whole turn.
+_MAY_WIND = 0.6
+# In a symmetric loop a line may go right through a diamond, and sweep an angle that is within this of π. The
+# line then gets the mean of passing on either side.
 _HEAD_ON = 0.01
 # A ray along a side gives 0/0, so each side's direction is moved by about this angle.
 _NUDGE = 1e-7
-_PARALLEL = 1e-18  # 1 − cos of the angle between two sides that span no diamond
-# The pole of the projection must not be a direction that a symmetric loop is likely to have.
+_PARALLEL = 1e-18  # Two sides span no diamond if 1 − cos of their angle is no more than this.
+# The loop is turned by this arbitrary matrix, so that the pole of the projection is not a direction that a
+# symmetric loop is likely to have.
 _TILT = np.linalg.qr([[0.61, -0.37, 0.83], [0.29, 0.97, -0.43], [-0.71, 0.19, 0.53]])[0]
 
-# A ray has its direction, the place on the line at which it arrives, and how far that has moved since the
-# last strip.
+# Each ray is stored in four rows. The first two hold its direction, as a complex number.
 _REAL = 0
 _IMAGINARY = 1
-_PLACE = 2
-_GAIN = 3
+_PLACE = 2  # the place on the line at which the ray arrives, counted in steps of b
+_GAIN = 3  # how far that place has moved since the last strip
 _RAY_ROWS = 4
-# These were found by timing. A ray is guessed from the one this many corners back, so that the processor can
-# work on several at once. A wrong guess is bettered this many times, each by at most this many steps.
-_LAG = 2
-_GUESSES = 2
-_LONGEST_GUESS = 10.0
+
+# These three values were found by timing.
+_LAG = 2  # A ray is guessed from the ray this many corners back, so the processor can overlap several.
+_GUESSES = 2  # A wrong guess is improved this many times.
+_LONGEST_GUESS = 10.0  # Each improvement moves the guess by at most this many steps.
 
 
 class _Sheet(NamedTuple):
-    """The rows of `path` are the end of each step of b and the step itself, over several laps."""
+    """The world sheet of a polygon, in the form that the kernels need.
+
+    Each row of `path` holds the end of one step of b and then the step itself, both as (t, x, y, z). The rows
+    cover several laps. `a_sides` and `b_sides` come from `_directions`, and `planes` from `_planes`.
+    """
 
     a_corners: np.ndarray
     path: np.ndarray
@@ -84,36 +97,56 @@ class SelfForce:
         corners = np.vstack([np.zeros(4), a.cumsum(axis=0)])
         path = _aligned_zeros(len(laps))
         path[:] = np.hstack([laps.cumsum(axis=0), laps])
-        self._a, self._sheet = a, _Sheet(corners, path, _directions(a), _directions(b), _planes(a, b))
+        self._a = a
+        self._sheet = _Sheet(corners, path, _directions(a), _directions(b), _planes(a, b))
 
     def mean_changes(self, count: int) -> np.ndarray:
-        """The change in one period of each of the first `count` steps, for Gμ = 1.
+        """Return the change in one period of each of the first `count` steps, for Gμ = 1.
 
-        It is the mean over the step. Only nearby strips make the change vary much along a step, so the
-        others are taken at its middle alone.
+        The change is averaged along the step. Only the near strips make it vary much along a step, so the
+        other strips are taken only at the step's middle.
         """
-        steps, shares, weights = np.arange(count), *_NEAR_RULE
-        strips = steps[:, None] - _STRIPS_BEFORE + [0, min(_NEAR_STRIPS, len(self._a))]
-        near = self._changes(steps.repeat(WIDTH), np.tile(shares, count), strips)
-        return self.changes_at(steps, np.full(count, 0.5)) + weights @ near.reshape(count, WIDTH, 4)
+        steps = np.arange(count)
+        shares, weights = _NEAR_RULE
+        near_strips = steps[:, None] - _STRIPS_BEFORE + [0, min(_NEAR_STRIPS, len(self._a))]
+        near = self._changes(steps.repeat(WIDTH), np.tile(shares, count), near_strips)
+        at_middles = self.changes_at(steps, np.full(count, 0.5))
+        return at_middles + weights @ near.reshape(count, WIDTH, 4)
 
     def changes_at(self, steps: np.ndarray, shares: np.ndarray) -> np.ndarray:
-        """The changes of these steps, if each changed as does the point that lies this share along it."""
-        return self._changes(steps, shares, np.tile([0, len(self._a)], (-(-len(steps) // WIDTH), 1)))
+        """Return the changes of these steps, taking the force on each at one point of it.
+
+        `shares` says how far along each step that point lies, from 0 to 1.
+        """
+        groups = math.ceil(len(steps) / WIDTH)
+        all_strips = np.tile([0, len(self._a)], (groups, 1))
+        return self._changes(steps, shares, all_strips)
 
     def _changes(self, steps: np.ndarray, shares: np.ndarray, strips: np.ndarray) -> np.ndarray:
-        """Each group of `WIDTH` points has a row of `strips`, which gives a range of them."""
+        """Return the part of `changes_at` that comes from a range of strips.
+
+        The points are taken in groups of `WIDTH`. Each group has a row of `strips`, which holds the start and
+        the stop of its range.
+        """
         points = self._sheet.a_corners[steps] + shares[:, None] * self._a[steps]
         groups = np.resize(points, (len(strips), WIDTH, 4)).transpose(0, 2, 1).copy()
-        # Ctrl-C is heard only between calls of the kernel.
+        # Each group has a call of its own, because Ctrl-C takes effect only between calls of a kernel.
         found = np.array([_transformation(self._sheet, *each) for each in zip(groups, strips, strict=True)])
+        # Rearrange [group, boost or turn, axis, lane] into [boost or turn, point, axis].
         boost, turn = found.transpose(1, 0, 3, 2).reshape(2, -1, 3)[:, : len(points)]
-        t, r = self._a[steps, :1], self._a[steps, 1:]
-        return np.column_stack([(boost * r).sum(axis=1), (boost * t + np.cross(turn, r)) @ _TILT.T])
+        t = self._a[steps, :1]
+        r = self._a[steps, 1:]
+        t_change = (boost * r).sum(axis=1)
+        r_change = boost * t + np.cross(turn, r)
+        return np.column_stack([t_change, r_change @ _TILT.T])
 
 
 def _near_rule() -> tuple[np.ndarray, np.ndarray]:
-    """Gauss's rule less the midpoint. It is crowded toward the end, as the force diverges before a kink."""
+    """Return the points and the weights that give the mean along a step, less the value at its middle.
+
+    The mean is by Gauss's rule. Its points are crowded toward the end of the step, as the force diverges just
+    before a kink.
+    """
     nodes, weights = np.polynomial.legendre.leggauss(WIDTH - 1)
     roots = (nodes + 1) / 2
     return np.append(1 - roots**2, 0.5), np.append(weights * roots, -1.0)
@@ -123,7 +156,7 @@ _NEAR_RULE = _near_rule()
 
 
 def _directions(half: np.ndarray) -> np.ndarray:
-    """For each step, its true direction and its nudged one."""
+    """Return a row for each step, with its true direction and its nudged direction as complex numbers."""
     true = (half[:, 1] + 1j * half[:, 2]) / (half[:, 0] + half[:, 3])
     return np.column_stack([true, true + _NUDGE * (1 + abs(true) ** 2)])
 
@@ -135,7 +168,7 @@ def _aligned_zeros(count: int) -> np.ndarray:
 
 @entry
 def _planes(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """For each diamond, the boost and the rotation whose sum is the unit bivector of its plane."""
+    """Return the unit bivector of each diamond's plane, as three boost and three rotation components."""
     planes = np.zeros((len(a), len(b), 6))
     for i in range(len(a)):
         px = a[i, 1] / a[i, 0]
@@ -155,7 +188,10 @@ def _planes(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 @entry
 def _transformation(sheet: _Sheet, points: np.ndarray, strips: np.ndarray) -> np.ndarray:
-    """The total boost and rotation that a range of strips gives to the lines through these points of a."""
+    """Return the total boost and rotation that a range of strips gives to the lines of these points of a.
+
+    The result is indexed by [boost or rotation, axis, lane].
+    """
     found = np.empty((2, 3, WIDTH))
     count = len(sheet.b_sides)
     before = new_rows(_RAY_ROWS * (count + 1))
@@ -165,6 +201,7 @@ def _transformation(sheet: _Sheet, points: np.ndarray, strips: np.ndarray) -> np
     for strip in range(strips[0], strips[1]):
         i = strip % len(sheet.a_sides)
         if i == 0 or strip == strips[0]:
+            # No earlier strip has left its rays here, so find them from a rough guess.
             for j in range(count + 1):
                 store(before, _RAY_ROWS * j + _PLACE, spread(2 * count + j))
                 store(before, _RAY_ROWS * j + _GAIN, spread(0.0))
@@ -174,7 +211,8 @@ def _transformation(sheet: _Sheet, points: np.ndarray, strips: np.ndarray) -> np
         before, after = after, before
         _find_rays(sheet, points, i + 1, before, after, missed)
         more_boost, more_turn = _sum_over_strip(sheet, points, i, before, after)
-        boost, turn = boost + more_boost, turn + more_turn
+        boost = boost + more_boost
+        turn = turn + more_turn
     for axis in range(3):
         store(found[0], axis, 4 * xyz(boost)[axis])
         store(found[1], axis, 4 * xyz(turn)[axis])
@@ -182,31 +220,36 @@ def _transformation(sheet: _Sheet, points: np.ndarray, strips: np.ndarray) -> np
 
 
 class _Offset(NamedTuple):
-    """The way from a corner of the sheet to the start of each line."""
+    """The displacement from a corner of the sheet to the start of each line."""
 
     t: Lanes
     r: Vectors
 
 
 class _Ray(NamedTuple):
-    """The way from a corner to the end of one step of each line, and that step itself."""
+    """The displacement from a corner to the end of one step of each line, and that step itself.
+
+    `interval` is the squared interval of the displacement. It is negative until light from the corner has
+    arrived, and it grows by `closing` along the step.
+    """
 
     t: Lanes
     r: Vectors
     step_t: Lanes
     step_r: Vectors
-    interval: Lanes  # It is negative until light from the corner has arrived,
-    closing: Lanes  # and grows by this much along the step.
+    interval: Lanes
+    closing: Lanes
 
 
 @kernel
 def _find_rays(
     sheet: _Sheet, points: np.ndarray, i: int, before: np.ndarray, rays: np.ndarray, missed: np.ndarray
 ) -> None:
-    """For the corners (i, j) with each j, store the direction of the ray to each line, and where it arrives.
+    """Store in `rays` the direction and the place of arrival of the ray from each corner (i, j) to each line.
 
-    `before` holds the same for i − 1, from which the places are guessed. Those that prove wrong are tried
-    again afterwards, as a search in the midst of the guesses would hold them all up.
+    `before` holds the rays of the corners (i − 1, j), from which the places are guessed. Wrong guesses are
+    listed in `missed` and tried again afterwards, as a search in the midst of the guesses would hold them all
+    up.
     """
     path = sheet.path
     corner = sheet.a_corners[i]
@@ -218,6 +261,7 @@ def _find_rays(
         earlier = load(before, _RAY_ROWS * j + _PLACE)
         _search_ray(path, _offset(sheet, a_t, a_r, j), earlier + gain, before, rays, j)
         gain = load(rays, _RAY_ROWS * j + _GAIN)
+    # To avoid a branch, every j is written to `missed`. It stays there only if a miss then raises the count.
     misses = 0
     for j in range(_LAG, count + 1):
         guess = load(before, _RAY_ROWS * j + _PLACE) + load(rays, _RAY_ROWS * (j - _LAG) + _GAIN)
@@ -227,7 +271,8 @@ def _find_rays(
         tried = misses
         misses = 0
         for index in range(tried):
-            j = missed[misses] = missed[index]
+            j = missed[index]
+            missed[misses] = j
             guess = load(rays, _RAY_ROWS * j + _PLACE)
             misses += _guess_ray(path, _offset(sheet, a_t, a_r, j), guess, before, rays, j)
     for index in range(misses):
@@ -237,12 +282,14 @@ def _find_rays(
 
 @inline
 def _offset(sheet: _Sheet, a_t: Lanes, a_r: Vectors, j: int) -> _Offset:
+    """Return the displacement to the start of each line from corner j of b, given the part along a."""
     k = 2 * len(sheet.b_sides) - 1 + j
     return _Offset(a_t - sheet.path[k, 0], a_r - read(sheet.path, k, 1))
 
 
 @inline
 def _step_at(path: np.ndarray, place: Lanes) -> Lanes:
+    """Return the index of the step that holds each place, kept within the path."""
     return smaller(larger(floor(place), spread(0.0)), spread(len(path) - 1.0))
 
 
@@ -252,26 +299,34 @@ def _ray_to(path: np.ndarray, offset: _Offset, step: Lanes) -> _Ray:
     t = offset.t + row[0]
     r = offset.r + vectors(row[1], row[2], row[3])
     step_r = vectors(row[5], row[6], row[7])
-    return _Ray(t, r, row[4], step_r, t * abs(t) - dot(r, r), 2 * (t * row[4] - dot(r, step_r)))
+    step_t = row[4]
+    interval = t * abs(t) - dot(r, r)
+    closing = 2 * (t * step_t - dot(r, step_r))
+    return _Ray(t, r, step_t, step_r, interval, closing)
 
 
 @inline
 def _guess_ray(
     path: np.ndarray, offset: _Offset, guess: Lanes, before: np.ndarray, rays: np.ndarray, j: int
 ) -> bool:
-    """Store the ray that arrives on the guessed step, or else a better guess. Say if any lane has missed."""
+    """Store the ray if it arrives on the guessed step, and otherwise store a better guess.
+
+    Return whether the guess was wrong in any lane.
+    """
     step = _step_at(path, guess)
     ray = _ray_to(path, offset, step)
     _store_ray(ray, step, _LONGEST_GUESS, before, rays, j)
-    return bits(~((ray.interval >= 0) & (ray.interval < ray.closing))) != 0
+    arrives = (ray.interval >= 0) & (ray.interval < ray.closing)
+    return bits(~arrives) != 0
 
 
 @inline
 def _search_ray(
     path: np.ndarray, offset: _Offset, guess: Lanes, before: np.ndarray, rays: np.ndarray, j: int
 ) -> None:
-    """Guess again and again, between limits that close in on the step at which the ray arrives."""
-    first, last = spread(0.0), spread(len(path) - 1.0)
+    """Find and store a ray, by repeated guesses between limits that close in on the step where it arrives."""
+    first = spread(0.0)
+    last = spread(len(path) - 1.0)
     step = _step_at(path, guess)
     while True:
         ray = _ray_to(path, offset, step)
@@ -281,7 +336,8 @@ def _search_ray(
             break
         first = where(is_late, first, where(is_early, step + 1, step))
         last = where(is_early, last, where(is_late, step - 1, step))
-        step = smaller(larger(floor(step + 1 - _back(ray, _LONGEST_GUESS)), first), last)
+        place = step + 1 - _back(ray, _LONGEST_GUESS)
+        step = smaller(larger(floor(place), first), last)
     _store_ray(ray, step, 0.0, before, rays, j)
 
 
@@ -310,7 +366,7 @@ def _store_ray(
 
 @inline
 def _gaps(rays: np.ndarray, j: int, side: complex, other_rays: np.ndarray, k: int) -> tuple[Lanes, Lanes]:
-    """(one ray − side) × (another ray − side)."""
+    """Return the complex product (rays[j] − side) × (other_rays[k] − side), of the rays' directions."""
     real, imaginary = times(
         load(rays, _RAY_ROWS * j + _REAL) - side.real,
         load(rays, _RAY_ROWS * j + _IMAGINARY) - side.imag,
@@ -324,19 +380,28 @@ def _gaps(rays: np.ndarray, j: int, side: complex, other_rays: np.ndarray, k: in
 def _sum_over_strip(
     sheet: _Sheet, points: np.ndarray, i: int, before: np.ndarray, after: np.ndarray
 ) -> tuple[Vectors, Vectors]:
-    """The boost and the rotation from all the diamonds that step i of a spans."""
+    """Return the total boost and rotation from all the diamonds that step i of a spans.
+
+    `before` and `after` hold the rays from the corners at the start and at the end of that step.
+    """
     boost = turn = vectors(0.0, 0.0, 0.0)
     p = sheet.a_sides[i, 1]
     planes = sheet.planes[i]
     for j in range(len(sheet.b_sides)):
         q = sheet.b_sides[j, 1]
-        top = times(*(_gaps(before, j + 1, p, after, j) + _gaps(before, j, q, after, j + 1)))
-        bottom = times(*(_gaps(before, j + 1, q, after, j) + _gaps(before, j, p, after, j + 1)))
+        # The cross-ratio is top/bottom. Each of those has a factor for the side p and one for the side q.
+        p_real, p_imaginary = _gaps(before, j + 1, p, after, j)
+        q_real, q_imaginary = _gaps(before, j, q, after, j + 1)
+        top = times(p_real, p_imaginary, q_real, q_imaginary)
+        q_real, q_imaginary = _gaps(before, j + 1, q, after, j)
+        p_real, p_imaginary = _gaps(before, j, p, after, j + 1)
+        bottom = times(q_real, q_imaginary, p_real, p_imaginary)
         real, imaginary, is_far_from_one = _logarithm(top, bottom)
+        # The lanes in which the series fails are done again, one at a time.
         waiting = bits(is_far_from_one)
         while waiting:
             index = lowest_bit(waiting)
-            waiting &= waiting - 1
+            waiting &= waiting - 1  # This clears the lowest bit.
             ratio = _in_lane(top, index) / _in_lane(bottom, index)
             angle = cmath.phase(ratio)
             if abs(angle) > _MAY_WIND:
@@ -360,8 +425,13 @@ def _in_lane(number: tuple[Lanes, Lanes], index: int) -> complex:
 
 @inline
 def _logarithm(top: tuple[Lanes, Lanes], bottom: tuple[Lanes, Lanes]) -> tuple[Lanes, Lanes, Lanes]:
-    """ln(top/bottom) = 2 atanh z, and the lanes in which z is too large for the series."""
-    sum_x, sum_y = top[0] + bottom[0], top[1] + bottom[1]
+    """Return the real and imaginary parts of ln(top/bottom), and a mask of the lanes where they are wrong.
+
+    The logarithm is 2 atanh z, with z = (top − bottom)/(top + bottom). It comes from a series, which fails if
+    z is too large.
+    """
+    sum_x = top[0] + bottom[0]
+    sum_y = top[1] + bottom[1]
     scale = 1 / (sum_x * sum_x + sum_y * sum_y)
     x, y = times(top[0] - bottom[0], top[1] - bottom[1], sum_x * scale, -sum_y * scale)
     square_x = x * x - y * y
@@ -375,21 +445,24 @@ def _logarithm(top: tuple[Lanes, Lanes], bottom: tuple[Lanes, Lanes]) -> tuple[L
 def _angle_swept(
     sheet: _Sheet, points: np.ndarray, index: int, i: int, j: int, before: np.ndarray, after: np.ndarray
 ) -> float:
-    """The imaginary part of the logarithm, with its whole turns, by following one line round the plane.
+    """Return the imaginary part of one diamond's logarithm, with its whole turns, for the line in one lane.
 
-    It is the angle swept between the first two rays to arrive, less that between the last two.
+    The line is followed round the diamond's plane. The result is the angle that it sweeps between the
+    arrivals of the first two rays, less the angle between the arrivals of the last two.
     """
     k = _RAY_ROWS * j + _PLACE
     one = before[k + _RAY_ROWS, index]
     other = after[k, index]
     early = _angle_between(sheet, points, index, i, j, before[k, index], min(one, other))
-    return early - _angle_between(sheet, points, index, i, j, max(one, other), after[k + _RAY_ROWS, index])
+    late = _angle_between(sheet, points, index, i, j, max(one, other), after[k + _RAY_ROWS, index])
+    return early - late
 
 
 @kernel
 def _angle_between(
     sheet: _Sheet, points: np.ndarray, index: int, i: int, j: int, place: float, stop: float
 ) -> float:
+    """Return the angle that one line sweeps round the plane of diamond (i, j), from `place` to `stop`."""
     angle = 0.0
     last = _off_plane(sheet, points, index, i, j, place)
     while place < stop:
@@ -403,7 +476,10 @@ def _angle_between(
 
 @inline
 def _off_plane(sheet: _Sheet, points: np.ndarray, index: int, i: int, j: int, place: float) -> complex:
-    """The part of the way from a diamond to a place on a line that is at right angles to the diamond."""
+    """Return the displacement from diamond (i, j) to a place on one line, at right angles to the diamond.
+
+    That displacement has two components, and is given as a complex number.
+    """
     path = sheet.path
     step = min(int(place), len(sheet.path) - 1)
     corner = 2 * len(sheet.b_sides) - 1 + j

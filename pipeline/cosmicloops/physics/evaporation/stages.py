@@ -14,21 +14,22 @@ LIFE_CUTOFF = 0.02
 FEWEST_SEGMENTS = 16
 USUAL_SEGMENTS = 200
 MOST_SEGMENTS = 1000
-_USUAL_SECONDS = 10  # for a life with the usual settings, on one core
+_USUAL_SECONDS = 10  # A life with the usual settings takes about this long on one core.
 
 # The stages and the bands are part of the store format.
 STAGE_STEP = 0.05
-# The lowest harmonic of each band of the tangents' Fourier series. The last has no upper end.
+# Each edge is the lowest harmonic in a band of the tangents' Fourier series. The last band has no upper end.
 BAND_EDGES = 2 ** np.arange(8)
 
 
 def stages_up_to(end: float) -> np.ndarray:
-    """The shares of the mass that have gone."""
+    """Return the share of the mass that has gone at each stage of a life, from 0 to `end` inclusive."""
     return np.append(np.round(np.arange(0, end - 1e-9, STAGE_STEP), 9), end)
 
 
 def checked_end(to: ArrayLike) -> float:
-    if not 0 < (end := finite_number("to", to)) <= LAST_END:
+    end = finite_number("to", to)
+    if not 0 < end <= LAST_END:
         raise InputError(
             f"to is {end:g}; give the share of the mass that is to go, above 0 and up to {LAST_END}."
         )
@@ -36,13 +37,18 @@ def checked_end(to: ArrayLike) -> float:
 
 
 def checked_segments(segments: object, to: float) -> int:
+    """Return the number of segments if it is allowed.
+
+    If there are too many, the error says how long a life of them would take.
+    """
     if isinstance(segments, int | float | np.integer) and MOST_SEGMENTS < segments < 1e100:
-        steps = math.log1p(-to) / math.log1p(-USUAL_END)
-        seconds = _USUAL_SECONDS * steps * (float(segments) / USUAL_SEGMENTS) ** 3
-        hours = max(1, int(float(f"{seconds / 3600:.2g}")))
+        relative_depth = math.log1p(-to) / math.log1p(-USUAL_END)
+        seconds = _USUAL_SECONDS * relative_depth * (float(segments) / USUAL_SEGMENTS) ** 3
+        two_figures = float(f"{seconds / 3600:.2g}")
+        hours = max(1, int(two_figures))
+        unit = "hours" if hours > 1 else "hour"
         raise InputError(
-            f"A life with {segments:,.0f} segments would take about {hours:,} hour{'s' * (hours > 1)}, as "
-            f"the cost grows as their cube. Give at most {MOST_SEGMENTS:,}; {USUAL_SEGMENTS} are enough for "
-            f"most loops."
+            f"A life with {segments:,.0f} segments would take about {hours:,} {unit}, as the cost grows as "
+            f"their cube. Give at most {MOST_SEGMENTS:,}; {USUAL_SEGMENTS} are enough for most loops."
         )
     return whole_number_in("segments", segments, FEWEST_SEGMENTS, MOST_SEGMENTS)
