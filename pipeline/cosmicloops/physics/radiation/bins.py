@@ -2,5 +2,5 @@
 
 import numpy as np
 
-# The lowest harmonic of each. The last has no upper end.
+# Each edge is the lowest harmonic in one bin. The last bin has no upper end.
 BIN_EDGES = np.array([1, 2, 3, 4, 5, 6, 7, 8, 12, *2 ** np.arange(4, 25)])

@@ -20,7 +20,11 @@ from cosmicloops.physics.radiation.projection import (
 
 
 def _strata() -> np.ndarray:
-    """Every harmonic to 16, and then four, two and one at random from each octave, up to 2⁴⁶."""
+    """Return the edges of the strata. A *stratum* is a range of harmonics, from which one is drawn at random.
+
+    Every harmonic up to 16 is a stratum by itself. Above that, each octave has four strata, then two and then
+    one, up to 2⁴⁶.
+    """
     octaves = [np.arange(16, 40) / 4, np.arange(20, 44) / 2, np.arange(22, 47)]
     return np.concatenate([np.arange(1, 17), np.floor(2 ** np.concatenate(octaves)) + 1])
 
@@ -28,9 +32,10 @@ def _strata() -> np.ndarray:
 _STRATA = _strata()
 _STARTS = _STRATA[:-1].copy()
 _WIDTHS = np.diff(_STRATA)
-_GROUPS = len(_STARTS) // WIDTH
-_SURE_GROUPS = 3
-# Once eight strata add under this share, the rest are taken only by chance, and count for more.
+_GROUPS = len(_STARTS) // WIDTH  # The strata are taken in groups of eight, one in each lane.
+_SURE_GROUPS = 3  # This many groups are always taken.
+# Once a group adds less than `_SMALL_SHARE` of the total, the sum goes on only with the chance `_SURVIVAL`.
+# The later groups are weighted up to make up for that.
 _SMALL_SHARE = 0.03
 _SURVIVAL = 0.25
 _BINS = len(BIN_EDGES)
@@ -39,8 +44,10 @@ TOP_GROUPS = 2
 
 
 class Source(NamedTuple):
-    """A loop at rest. It radiates only in multiples of `stride`. If `is_thorough`, no stratum is left to
-    chance.
+    """A loop at rest, in the form that the kernels need.
+
+    The loop radiates only in harmonics that are multiples of `stride`. If `is_thorough` is set, the sum over
+    harmonics takes every stratum and never stops early.
     """
 
     a: Track
@@ -51,7 +58,11 @@ class Source(NamedTuple):
 
 
 class _Draw(NamedTuple):
-    """For one direction: two uniforms, which choose the harmonics and where to stop, and its solid angle."""
+    """The random numbers and the weight of one direction.
+
+    `offset` chooses the harmonic within each stratum, and `luck` chooses where the sum stops. Both are
+    uniform from 0 to 1. `weight` is the solid angle that the direction stands for.
+    """
 
     offset: float
     luck: float
@@ -60,14 +71,19 @@ class _Draw(NamedTuple):
 
 @inline
 def _power(a: ViewWorkspace, a_rows: int, b: ViewWorkspace, b_rows: int, n: Lanes) -> Lanes:
-    """dPₙ/dΩ."""
-    (a_plus, a_minus), (b_plus, b_minus) = helicities(a, a_rows, n), helicities(b, b_rows, n)
+    """Return dPₙ/dΩ for eight harmonics, from the views of the two halves in one direction."""
+    a_plus, a_minus = helicities(a, a_rows, n)
+    b_plus, b_minus = helicities(b, b_rows, n)
     return 4 * math.pi * n * n * (a_plus * b_minus + a_minus * b_plus)
 
 
 @inline
 def _work(room: ViewWorkspace, rows: int, groups: int) -> int:
-    """In units of eight harmonics on one curved stretch. A segment costs about half, and a look two."""
+    """Return the cost of one direction, in units of eight harmonics on one curved stretch.
+
+    Making the view with `look` costs as much as two groups of harmonics. A straight segment costs about half
+    as much as a curved stretch.
+    """
     return rows * (groups + 2) // (2 if room.is_straight else 1)
 
 
@@ -75,7 +91,11 @@ def _work(room: ViewWorkspace, rows: int, groups: int) -> int:
 def chosen_power(
     source: Source, directions: np.ndarray, harmonics: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, int]:
-    """dPₙ/dΩ for eight harmonics; the least angle to each half's directions; and the work."""
+    """Return the power in eight chosen harmonics, in each direction.
+
+    The results are dPₙ/dΩ by [direction, harmonic], the least angle between each direction and the tangents
+    of each half by [direction, half], and the work that was done.
+    """
     a = room_for(source.a)
     b = room_for(source.b)
     powers = np.empty((len(directions), WIDTH))
@@ -100,7 +120,10 @@ def _summed_power(
     draw: _Draw,
     binned: np.ndarray,
 ) -> tuple[float, int]:
-    """dP/dΩ, whose parts are added to `binned`; and the groups of strata that it took."""
+    """Return an estimate of dP/dΩ in one direction, and the number of groups of strata that it took.
+
+    The power of each stratum, times the direction's weight, is also added to its bin in `binned`.
+    """
     total = 0.0
     chance = 1.0
     place = 0
@@ -128,8 +151,11 @@ def _summed_power(
 def total_power(
     source: Source, directions: np.ndarray, uniforms: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
-    """dP/dΩ; its weighted sum over the directions, in bins of n and then in the top groups of strata; and
-    the angles and the work, as above.
+    """Return an estimate of the power in each direction, summed over all harmonics.
+
+    The first result is dP/dΩ for each direction. The second is its weighted sum over the directions, with an
+    entry for each bin of harmonics and then one for each of the `TOP_GROUPS`. The last two are the least
+    angles and the work, as in `chosen_power`.
     """
     totals = np.zeros(len(directions))
     binned = np.zeros(_BINS + TOP_GROUPS)
@@ -150,6 +176,7 @@ def _fill_totals(
     binned: np.ndarray,
     angles: np.ndarray,
 ) -> int:
+    """Fill in `totals`, `binned` and `angles` for `total_power`, and return the work that was done."""
     a, b = rooms
     work = 0
     for index in range(len(directions)):

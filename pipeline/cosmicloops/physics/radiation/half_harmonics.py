@@ -12,8 +12,9 @@ from numpy.polynomial import legendre
 _ORDER = 16
 _NODES, _WEIGHTS = legendre.leggauss(_ORDER)
 _TO_LEGENDRE = np.linalg.inv(legendre.legvander(_NODES, _ORDER - 1))
-_MOST_PHASE = 10.0  # radians of the highest harmonic in one set of nodes, which then err by under 10⁻¹⁵
-# With four points of the grid in the shortest wavelength, this many terms of a Taylor series reach rounding.
+# One set of nodes spans at most this many radians of the highest harmonic. Its error is then under 10⁻¹⁵.
+_MOST_PHASE = 10.0
+# With four points of the grid in the shortest wavelength, 17 terms of a Taylor series are exact to rounding.
 _POINTS_IN_WAVELENGTH = 4
 _TERMS = 17
 
@@ -23,41 +24,43 @@ def panel_nodes(corners: np.ndarray, harmonics: int) -> tuple[np.ndarray, np.nda
 
     A panel has no corner inside it, and is no longer than half a wavelength of the half's highest harmonic.
     """
-    even = np.linspace(0, corners[-1], 1 + int(np.ceil(harmonics * corners[-1] / np.pi)))
+    length = corners[-1]
+    half_wavelengths = int(np.ceil(harmonics * length / np.pi))
+    even = np.linspace(0, length, 1 + half_wavelengths)
     edges = np.union1d(corners, even)
     spans = np.diff(edges)
-    return edges[:-1, None] + spans[:, None] * (_NODES + 1) / 2, spans
+    nodes = edges[:-1, None] + spans[:, None] * (_NODES + 1) / 2
+    return nodes, spans
 
 
 def harmonics_of_half(spans: np.ndarray, lag: np.ndarray, across: np.ndarray, highest: int) -> np.ndarray:
-    """Return ∫ across · exp(2πinx) du / ∫ lag du, by component and by n from 1.
+    """Return ∫ across · exp(2πinx) du / ∫ lag du, indexed by [component, n − 1].
 
-    x is the integral of `lag`, scaled to end at 1. `lag` is by panel and node, and `across` has its
-    components before those.
+    The phase x is the integral of `lag`, scaled to end at 1. `lag` is indexed by [panel, node], and `across`
+    by [component, panel, node]. `spans` holds the lengths of the panels.
     """
     scale = spans[:, None] / 2 / (spans / 2 @ lag @ _WEIGHTS)
     rate = scale * lag
     starts = np.cumsum(rate @ _WEIGHTS) - rate @ _WEIGHTS
+    # These two are Legendre series on each panel, so they can be evaluated at finer nodes.
     phase = legendre.legint(rate @ _TO_LEGENDRE.T, lbnd=-1, axis=-1)
     values = scale * across @ _TO_LEGENDRE.T
-    parts = list(_finer_nodes(2 * np.pi * highest * 2 * rate.max(axis=1)))
-    x = [
-        starts[panels, None] + phase[panels] @ legendre.legvander(nodes, _ORDER).T
-        for panels, nodes, _ in parts
-    ]
-    terms = [
-        values[:, panels] @ legendre.legvander(nodes, _ORDER - 1).T * weights
-        for panels, nodes, weights in parts
-    ]
-    return _uneven_transform(
-        np.concatenate([each.ravel() for each in x]),
-        np.concatenate([each.reshape(len(across), -1) for each in terms], axis=1),
-        highest,
-    )
+    x_parts = []
+    term_parts = []
+    for panels, nodes, weights in _finer_nodes(2 * np.pi * highest * 2 * rate.max(axis=1)):
+        x = starts[panels, None] + phase[panels] @ legendre.legvander(nodes, _ORDER).T
+        terms = values[:, panels] @ legendre.legvander(nodes, _ORDER - 1).T * weights
+        x_parts.append(x.ravel())
+        term_parts.append(terms.reshape(len(across), -1))
+    return _uneven_transform(np.concatenate(x_parts), np.concatenate(term_parts, axis=1), highest)
 
 
 def _finer_nodes(phases: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Yield each set of panels that needs the same number of parts, with the nodes and weights of those."""
+    """Yield the indices of panels that need the same number of parts, with the nodes and weights for them.
+
+    `phases` has the most radians of the highest harmonic that each panel may span. A panel is halved until
+    each part spans at most `_MOST_PHASE`.
+    """
     halvings = np.ceil(np.log2(np.maximum(phases / _MOST_PHASE, 1))).astype(int)
     for each in np.unique(halvings):
         count = 2**each
@@ -66,7 +69,7 @@ def _finer_nodes(phases: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, n
 
 
 def _uneven_transform(x: np.ndarray, terms: np.ndarray, highest: int) -> np.ndarray:
-    """Return Σ terms · exp(2πinx), by row of the terms and by n from 1.
+    """Return Σ terms · exp(2πinx), indexed by [row of the terms, n − 1].
 
     Each x is moved to the nearest point of an even grid, and a Taylor series makes up for the move.
     """

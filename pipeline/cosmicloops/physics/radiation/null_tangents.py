@@ -15,23 +15,27 @@ from cosmicloops.loops.piece import Piece, SmoothPiece
 from cosmicloops.loops.polygon_half import Half
 from cosmicloops.loops.restore.symmetries import find_pattern
 
-# A stretch has its ends, its first child or 0, the angle that it turns through, and at its start, middle
-# and end a unit direction and a time component. A segment needs only its ends and its middle.
-LOW = 0
-HIGH = 1
-CHILD = 2
-TURN = 3
+# These are the columns of a table with a row for each stretch. A segment needs only LOW, HIGH and MIDDLE.
+LOW = 0  # the u or v at which the stretch starts
+HIGH = 1  # the u or v at which it ends
+CHILD = 2  # the row of its first child, or 0 if it has not been split
+TURN = 3  # the angle that it turns through
+# Each of these three begins four columns: a unit direction, and then a time component at the offset TIME.
 START = 4
 MIDDLE = 8
 END = 12
 _COLUMNS = 16
 TIME = 3
-_SPARE_ROWS = 40_000
-_NEGLIGIBLE = 1e-13  # a harmonic
+
+_SPARE_ROWS = 40_000  # A smooth half's table has this much room for children.
+_NEGLIGIBLE = 1e-13  # A series is cut off after its last harmonic that is larger than this.
 
 
 class Track(NamedTuple):
-    """The first `roots` rows cover the half in order, and used[0] rows are filled.
+    """The null vectors of one half, as a tree of stretches.
+
+    The first `roots` rows of `table` cover the half in order, and their children follow. `used[0]` is the
+    number of rows that are filled. A polygon has an empty `series`.
 
     A stretch that ends at one of the `kinks` counts as turning `kink_weight` times as far, so it is split
     further. Its error interferes with the kink's own radiation, and so falls more slowly with its size.
@@ -48,8 +52,12 @@ class Track(NamedTuple):
 
 
 def tracks_of(piece: Piece, resolution: float) -> tuple[Track, Track]:
-    """`resolution` is roughly the angle through which one of the first stretches turns."""
-    velocity = np.array(piece.velocity)  # A read-only array would compile kernels of its own.
+    """Return the tracks of the halves a and b, in the piece's rest frame.
+
+    `resolution` is roughly the angle through which a smooth stretch turns before it is split.
+    """
+    # This is a copy, because numba would compile the kernels again for a read-only array.
+    velocity = np.array(piece.velocity)
     if isinstance(piece, SmoothPiece):
         loop = piece.loop
         return (
@@ -65,8 +73,16 @@ def _straight_track(half: Half, sign: float, velocity: np.ndarray) -> Track:
     table[:, LOW] = half.knots[:-1][kept]
     table[:, HIGH] = half.knots[1:][kept]
     _fill_straight(table, sign * half.tangents[kept], velocity)
-    used = np.array([len(table)])
-    return Track(table, len(table), used, np.zeros((0, 2, 3)), np.zeros(3), velocity, np.zeros(0), 1.0)
+    return Track(
+        table=table,
+        roots=len(table),
+        used=np.array([len(table)]),
+        series=np.zeros((0, 2, 3)),
+        mean=np.zeros(3),
+        velocity=velocity,
+        kinks=np.zeros(0),
+        kink_weight=1.0,
+    )
 
 
 def _smooth_track(
@@ -75,14 +91,17 @@ def _smooth_track(
     # Stretches must repeat with the half, or power leaks to harmonics that are taken to have none.
     repeats = find_pattern(series, 0.0).first if arcs == UNBROKEN else 1
     powers = (series**2).sum(axis=(1, 2))
-    series = np.ascontiguousarray(series[: np.flatnonzero(powers > _NEGLIGIBLE**2).max(initial=0) + 1])
-    harmonic = (powers @ np.arange(1.0, len(powers) + 1) ** 4 / max(powers.sum(), 1e-300)) ** 0.25
-    step = 2 * resolution / max(1, harmonic)
-    ends = [
-        np.linspace(start, start + length, repeats * math.ceil(length / step / repeats) + 1)
-        for start, length in ([(0.0, math.tau)] if arcs == UNBROKEN else arcs)
-        if length > 0
-    ]
+    last_term = np.flatnonzero(powers > _NEGLIGIBLE**2).max(initial=0)
+    series = np.ascontiguousarray(series[: last_term + 1])
+    n = np.arange(1.0, len(powers) + 1)
+    typical_harmonic = (powers @ n**4 / max(powers.sum(), 1e-300)) ** 0.25
+    step = 2 * resolution / max(1, typical_harmonic)
+    spans = [(0.0, math.tau)] if arcs == UNBROKEN else arcs
+    ends = []
+    for start, length in spans:
+        if length > 0:
+            count = repeats * math.ceil(length / step / repeats)
+            ends.append(np.linspace(start, start + length, count + 1))
     lows = np.concatenate([each[:-1] for each in ends])
     highs = np.concatenate([each[1:] for each in ends])
     table = np.empty((len(lows) + _SPARE_ROWS, _COLUMNS))
@@ -97,7 +116,7 @@ _seen_from = pasted(seen_from)
 
 @inline
 def _write_at_rest(x: float, y: float, z: float, velocity: np.ndarray, row: np.ndarray, column: int) -> None:
-    """Boost the null vector (1, x, y, z)."""
+    """Boost the null vector (1, x, y, z) to the rest frame, and write it in four columns from `column` on."""
     x, y, z = _seen_from(velocity, 1.0, x, y, z)
     time = math.sqrt(x * x + y * y + z * z)
     row[column] = x / time
@@ -117,9 +136,13 @@ def _fill_straight(table: np.ndarray, tangents: np.ndarray, velocity: np.ndarray
 
 @kernel
 def _write_tangent(track: Track, u: float, row: np.ndarray, column: int) -> None:
+    """Sum a smooth half's series at u, and write its null vector in four columns from `column` on."""
     series = track.series
-    (x, y, z) = (track.mean[0], track.mean[1], track.mean[2])
-    cos_step, sin_step = cos, sin = math.cos(u), math.sin(u)
+    x, y, z = track.mean[0], track.mean[1], track.mean[2]
+    cos_step = math.cos(u)
+    sin_step = math.sin(u)
+    cos = cos_step
+    sin = sin_step
     for n in range(len(series)):
         x += series[n, 0, 0] * cos + series[n, 1, 0] * sin
         y += series[n, 0, 1] * cos + series[n, 1, 1] * sin
@@ -130,6 +153,7 @@ def _write_tangent(track: Track, u: float, row: np.ndarray, column: int) -> None
 
 @inline
 def _angle(row: np.ndarray, first: int, second: int) -> float:
+    """Return the chord between the unit directions at two columns, which is their angle if that is small."""
     return math.sqrt(
         (row[first] - row[second]) ** 2
         + (row[first + 1] - row[second + 1]) ** 2
@@ -139,7 +163,7 @@ def _angle(row: np.ndarray, first: int, second: int) -> float:
 
 @kernel
 def _finish(track: Track, row: np.ndarray, low: float, high: float) -> None:
-    """Of a stretch whose start and end are written."""
+    """Fill in the rest of a stretch's row, once its START and END have been written."""
     row[LOW] = low
     row[HIGH] = high
     row[CHILD] = 0
@@ -161,16 +185,17 @@ def _fill_smooth(track: Track, lows: np.ndarray, highs: np.ndarray) -> None:
 
 @inline
 def first_child(track: Track, index: int) -> int:
-    """Made if need be. It is 0 if there is no room."""
+    """Return the row of a stretch's first child, and split the stretch first if it has no children yet.
+
+    The second child is in the next row. The result is 0 if the table has no room for the children.
+    """
     table = track.table
     child = track.used[0]
     if not table[index, CHILD] and child + 2 <= len(table):
         middle = (table[index, LOW] + table[index, HIGH]) / 2
         for k in range(MIDDLE - START):
-            table[child, START + k], table[child + 1, END + k] = (
-                table[index, START + k],
-                table[index, END + k],
-            )
+            table[child, START + k] = table[index, START + k]
+            table[child + 1, END + k] = table[index, END + k]
             table[child, END + k] = table[child + 1, START + k] = table[index, MIDDLE + k]
         _finish(track, table[child], table[index, LOW], middle)
         _finish(track, table[child + 1], middle, table[index, HIGH])
@@ -181,6 +206,7 @@ def first_child(track: Track, index: int) -> int:
 
 @inline
 def make_room(track: Track) -> None:
+    """Discard all the children if they fill more than half of the spare rows."""
     if track.used[0] > track.roots + _SPARE_ROWS // 2:
         track.used[0] = track.roots
         for index in range(track.roots):

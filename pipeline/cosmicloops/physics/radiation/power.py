@@ -26,18 +26,23 @@ from cosmicloops.support.number_checks import finite_array, finite_number
 LEAST_RTOL = 1e-5
 MOST_RTOL = 0.3
 HIGHEST_HARMONIC = 10**9
-_MOST_HARMONICS = 10_000  # in one call of `spectrum`
-# Quadratics on stretches that turn by δ err by up to about `_CURVE_ERROR` δ⁴ of Γ. They get a share of rtol.
+_MOST_HARMONICS = 10_000  # One call of `spectrum` may ask for this many harmonics.
+
+# If each stretch turns by δ, taking it as a quadratic gives Γ a relative error of up to about this times δ⁴.
 _CURVE_ERROR = 0.08
-_CURVE_SHARE = 0.2
-_COARSEST = 0.5
-_FAINT = 1e-7  # a Pₙ under this times Γ/n² is found only to that
-_BRIGHTEST = 500.0  # stands for any larger Γ there, as an infinite one would make every Pₙ faint
-_WIDEST_FEATURE = 0.3  # on the sky, in radians
-# Of a small cell. That of the sum is mostly from sampling n, and a polygon's Pₙ are the rougher.
+_CURVE_SHARE = 0.2  # That error is allowed this share of rtol.
+_COARSEST = 0.5  # the greatest δ, in radians
+
+_FAINT = 1e-7  # A Pₙ is never needed to a smaller absolute error than this times Γ/n².
+_BRIGHTEST = 500.0  # Γ is capped at this in that limit, as an infinite Γ would make every Pₙ count as faint.
+_WIDEST_FEATURE = 0.3  # the angular size of the widest feature on the sky, in radians
+
+# These are the relative errors to expect of a small cell of the sky. The first two are for the sum over all
+# harmonics. Its error comes mostly from sampling n, and is larger for a polygon, whose Pₙ are rougher.
 _POLYGON_NOISE = 0.055
 _SMOOTH_NOISE = 0.045
-_HARMONIC_NOISE = 0.03
+_HARMONIC_NOISE = 0.03  # for a single Pₙ
+
 _DIVERGES = (
     "The power diverges: a′ and −b′ coincide along a stretch, so that part of the string moves at the speed "
     "of light, as a circle does when it collapses. Each Pₙ is finite."
@@ -84,7 +89,7 @@ class Radiation:
     _rtol: float = field(repr=False)
 
     def spectrum(self, n: ArrayLike) -> np.ndarray:
-        """The power Pₙ in chosen harmonics of the radiation. All the Pₙ together sum to Γ.
+        """Return the power Pₙ in chosen harmonics of the radiation. All the Pₙ together sum to Γ.
 
         Each is found to the `rtol` that `radiation` was given, or a warning says that it was not. Very weak
         harmonics have an absolute error of 10⁻⁷Γ/n², in place of the relative one.
@@ -114,19 +119,22 @@ class Radiation:
             )
         source = _source(self._piece, self._rtol / 3)
         powers = np.zeros(len(distinct))
-        short = list[tuple[float, float]]()
+        missed: list[tuple[float, float]] = []  # the relative error and the n of each Pₙ that misses rtol
         radiating = np.flatnonzero(distinct % source.stride == 0)
-        for group in (radiating[first : first + WIDTH] for first in range(0, len(radiating), WIDTH)):
+        for first in range(0, len(radiating), WIDTH):
+            group = radiating[first : first + WIDTH]
             faint = _FAINT * min(self.gamma, _BRIGHTEST) / distinct[group] ** 2
-            allowed = partial(_allowed, self._rtol * (1 - _CURVE_SHARE), faint)
-            found = Sky(partial(_chosen, source, distinct[group]), allowed, hidden_beams=True).integrate()
+            allowed = partial(_allowed_in_harmonics, self._rtol * (1 - _CURVE_SHARE), faint)
+            integrand = partial(_sample_harmonics, source, distinct[group])
+            found = Sky(integrand, allowed, hidden_beams=True).integrate()
             powers[group] = found.values
-            late = found.errors > allowed(found.values)
-            short += zip((found.errors / found.values)[late], distinct[group][late], strict=True)
-        if short:
-            error, harmonic = max(short)
+            has_missed = found.errors > allowed(found.values)
+            relative_errors = found.errors / found.values
+            missed += zip(relative_errors[has_missed], distinct[group][has_missed], strict=True)
+        if missed:
+            error, harmonic = max(missed)
             message = (
-                f"{len(short)} of these Pₙ missed rtol in the time allowed. The worst is n = {harmonic:.0f}"
+                f"{len(missed)} of these Pₙ missed rtol in the time allowed. The worst is n = {harmonic:.0f}"
             )
             warnings.warn(
                 f"{message}, with an error of {100 * error:.2g}%.", CosmicLoopsWarning, stacklevel=2
@@ -168,6 +176,10 @@ def radiation(loop: AnyLoop, rtol: float = 0.01) -> Radiation:
 
 
 def radiation_of(piece: Piece, rtol: float, patience: float = 1.0) -> Radiation:
+    """Return the radiation of a piece as `radiation` does, but with no check of `rtol` and no warning.
+
+    `patience` multiplies the usual limit on the work.
+    """
     if piece.original:
         return of_mirror_image(radiation_of(piece.original, rtol, patience), piece)
     if not is_slower_than_light(piece.velocity):
@@ -176,25 +188,27 @@ def radiation_of(piece: Piece, rtol: float, patience: float = 1.0) -> Radiation:
     approaches = approaches_of(source)
     if approaches.coincide(piece.rounding):
         return _without_gamma(math.inf, _DIVERGES, piece, rtol)
-    share = _CURVE_SHARE * rtol if any(piece.harmonics) else 0.0
+    is_smooth = any(piece.harmonics)
+    curve_rtol = _CURVE_SHARE * rtol if is_smooth else 0.0
     # A wiggly polygon has many close segments by chance, which matter little beside its large Γ.
     has_narrow_beams = approaches.hide_power(rtol) and approaches.hide_power(rtol, _rough_gamma(source))
     sky = Sky(
-        partial(_total, source._replace(is_thorough=has_narrow_beams)),
-        lambda values: np.full(4, (rtol - share) * values[0]),
+        partial(_sample_total, source._replace(is_thorough=has_narrow_beams)),
+        partial(_allowed_in_total, rtol - curve_rtol),
         hidden_beams=has_narrow_beams,
-        cores=any(piece.harmonics),  # A polygon has no true cusp.
+        cores=is_smooth,  # A polygon has no true cusp.
         patience=patience,
         even=piece.symmetric,
     )
     found = sky.integrate()
     binned, top = np.split(found.extras, [-TOP_GROUPS])
     gamma = float(found.values[0])
-    other_errors = share * gamma + (power_beyond(*top) if has_narrow_beams else 0.0)
+    unsummed = power_beyond(*top) if has_narrow_beams else 0.0
+    other_errors = curve_rtol * gamma + unsummed
     error = float(found.errors[0] + other_errors)
     rocket = found.values[1:]
     rocket_error = float(np.linalg.norm(found.errors[1:]) + other_errors)
-    if piece.symmetric:  # it sends as much along −k as along k
+    if piece.symmetric:  # A symmetric loop sends as much power along −k as along k.
         rocket = np.zeros(3)
         rocket_error = 0.0
     if error <= rtol * gamma:
@@ -212,51 +226,80 @@ def of_mirror_image(found: Radiation, image: Piece) -> Radiation:
 
 
 def _rough_gamma(source: Source) -> float:
-    """A quick and plain sum, which misses any narrow beams."""
-    sky = Sky(partial(_total, source), lambda values: np.full(4, MOST_RTOL * values[0]), hidden_beams=False)
+    """Return a quick estimate of Γ, which misses any narrow beams."""
+    sky = Sky(partial(_sample_total, source), partial(_allowed_in_total, MOST_RTOL), hidden_beams=False)
     return float(sky.integrate().values[0])
 
 
 def _without_gamma(gamma: float, note: str, piece: Piece, rtol: float) -> Radiation:
+    """Return the radiation of a piece whose Γ is infinite or NaN. Its other numbers are all NaN."""
     unknown = np.full(len(BIN_EDGES), np.nan)
     return Radiation(gamma, math.nan, unknown[:3], math.nan, note, unknown, piece, rtol)
 
 
 def power_over_sky(found: Radiation, directions: np.ndarray, repeats: int) -> np.ndarray:
-    """dP/dΩ in these directions, for a picture. Its noise falls with `repeats`."""
+    """Return an estimate of dP/dΩ in these directions, for a picture.
+
+    Each direction is sampled `repeats` times, so more repeats give less noise.
+    """
     repeated = np.repeat(directions.reshape(-1, 3), repeats, axis=0)
-    uniforms = (
-        np.random.default_rng(0).random((len(repeated), 2)) + np.arange(len(repeated))[:, None] % repeats
-    ) / repeats
-    totals, *_ = total_power(_source(found._piece, MOST_RTOL), repeated, uniforms, np.zeros(len(repeated)))
+    count = len(repeated)
+    # Each repeat of a direction draws its uniforms from a different part of the range from 0 to 1.
+    parts = np.arange(count)[:, None] % repeats
+    uniforms = (np.random.default_rng(0).random((count, 2)) + parts) / repeats
+    totals, *_ = total_power(_source(found._piece, MOST_RTOL), repeated, uniforms, np.zeros(count))
     return totals.reshape(*directions.shape[:-1], repeats).mean(axis=-1)
 
 
 def _source(piece: Piece, rtol: float) -> Source:
+    """Return the piece as a source for the kernels, with stretches fine enough for this tolerance."""
     if not is_slower_than_light(piece.velocity):
         raise InputError(_NO_REST_FRAME)
     resolution = min(_COARSEST, (_CURVE_SHARE * rtol / _CURVE_ERROR) ** 0.25)
     stride = 1
-    if loop := piece.unbroken:  # A half that repeats radiates only in multiples.
+    loop = piece.unbroken
+    if loop:
+        # A half that repeats m times radiates only in harmonics that are multiples of m.
         stride = math.lcm(*(find_pattern(half, 0.0).first for half in (loop.a, loop.b)))
     return Source(*tracks_of(piece, resolution), resolution, float(stride))
 
 
-def _allowed(rtol: float, faint: np.ndarray, values: np.ndarray) -> np.ndarray:
+def _allowed_in_harmonics(rtol: float, faint: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return the error that each Pₙ may have, which is never less than `faint`."""
     return np.maximum(rtol * values, faint)
 
 
-def _total(source: Source, directions: np.ndarray, uniforms: np.ndarray, areas: np.ndarray) -> Samples:
-    """The power grows as the inverse of the angle at which both halves' directions pass."""
+def _allowed_in_total(rtol: float, values: np.ndarray) -> np.ndarray:
+    """Return the errors allowed in Γ and in the rocket vector's three components. Each is `rtol` × Γ."""
+    gamma = values[0]
+    return np.full(4, rtol * gamma)
+
+
+def _sample_total(source: Source, directions: np.ndarray, uniforms: np.ndarray, areas: np.ndarray) -> Samples:
+    """Return the power and the three components of the momentum that are radiated in these directions.
+
+    The power grows as the inverse of the angle within which both halves pass a direction. So that angle sets
+    the scale over which the power changes.
+    """
     totals, binned, angles, work = total_power(source, directions, uniforms, areas)
-    scales = np.minimum(np.maximum(*angles.T), np.minimum(*angles.T) + _WIDEST_FEATURE)
+    farther = np.maximum(*angles.T)
+    nearer = np.minimum(*angles.T)
+    scales = np.minimum(farther, nearer + _WIDEST_FEATURE)
     noise = _SMOOTH_NOISE if len(source.a.series) else _POLYGON_NOISE
-    return Samples(np.column_stack([totals, totals[:, None] * directions]), scales, noise, binned, work)
+    values = np.column_stack([totals, totals[:, None] * directions])
+    return Samples(values, scales, noise, binned, work)
 
 
-def _chosen(source: Source, harmonics: np.ndarray, directions: np.ndarray, *_: np.ndarray) -> Samples:
-    """A curved stretch beams within n^(−1/3) of its directions, and a straight one within n^(−1/2)."""
+def _sample_harmonics(
+    source: Source, harmonics: np.ndarray, directions: np.ndarray, *_: np.ndarray
+) -> Samples:
+    """Return the power that is radiated in these directions, in each of up to eight harmonics.
+
+    A curved stretch beams within an angle n^(−1/3) of its directions, and a straight one within n^(−1/2).
+    """
     powers, angles, work = chosen_power(source, directions, np.resize(harmonics, WIDTH))
-    width = harmonics.max() ** (-1 / 3 if len(source.a.series) else -1 / 2)
-    scales = np.maximum(np.minimum(*angles.T), width)
+    exponent = -1 / 3 if len(source.a.series) else -1 / 2
+    width = harmonics.max() ** exponent
+    nearer = np.minimum(*angles.T)
+    scales = np.maximum(nearer, width)
     return Samples(powers[:, : len(harmonics)], scales, _HARMONIC_NOISE, np.zeros(()), work)

@@ -1,6 +1,8 @@
-"""One half as it is seen from a direction k: f = e·p/(k·p) against the retarded phase x = ∫ k·p du.
+"""The *view* of one half from a direction k, and the Fourier integrals of that view.
 
-On each stretch f is taken as a quadratic in x, whose Fourier integral is exact at any harmonic.
+Let p be the half's null vector, and e an axis across k. The view is the amplitude f = e·p/(k·p), as a
+function of the retarded phase x = ∫ k·p du. The two axes give f₁ and f₂. On each stretch, f is taken as a
+quadratic in x, whose Fourier integral is exact at any harmonic.
 """
 
 import math
@@ -26,39 +28,47 @@ from cosmicloops.physics.radiation.null_tangents import (
 
 Vector = tuple[float, float, float]
 
-# A view has a row for each stretch: its share of the period, for each transverse axis the Legendre
-# coefficients of f times that share, and the inverse of the share.
+# The view of a smooth half has a row for each stretch. The row holds the stretch's share of the period, three
+# Legendre coefficients of f times that share for each of the two axes, and the inverse of the share.
 _SHARE = 0
 _FIRST_AXIS = 1
 _SECOND_AXIS = 4
 _INVERSE_SHARE = 7
 _COLUMNS = 8
-# For a polygon a row is the kink before a segment: its x, and for each axis the jump in f.
+# The view of a polygon has a row for the kink before each segment. The row holds the kink's x in place of the
+# share, and the jump in f in the first column of each axis.
 _PHASE = 0
-FINEST_ANGLE = 1e-7  # between k and the string's direction, that is resolved
-_DEEPEST = 48
-_BLOCK = 64  # rows whose sines are found together
-_TINY_PHASE = 1e-4  # below this, the higher Bessel functions are under their own rounding
+
+FINEST_ANGLE = 1e-7  # the least angle between k and the string's direction that is resolved
+_DEEPEST = 48  # At most this many stretches wait on the stack, which limits the depth of the splitting.
+_BLOCK = 64  # The sines of this many rows are found together.
+_TINY_PHASE = 1e-4  # Below this phase, the higher Bessel functions are smaller than their rounding errors.
 
 
 class Frame(NamedTuple):
+    """A direction k, and two unit axes across it."""
+
     k: Vector
     first: Vector
     second: Vector
 
 
 class ViewWorkspace(NamedTuple):
-    rows: np.ndarray  # of the view
-    stack: np.ndarray
-    turns: np.ndarray
+    """The arrays in which the view of one half is made and transformed."""
+
+    rows: np.ndarray  # the view itself
+    stack: np.ndarray  # the stretches that are waiting to be viewed
+    turns: np.ndarray  # the cosines and sines of one block of rows
     is_straight: bool
 
 
 @allocating
 def room_for(track: Track) -> ViewWorkspace:
+    """Return a workspace that is large enough for any view of this track."""
     rows = np.empty((len(track.table), _COLUMNS))
     stack = np.empty(_DEEPEST + 1, np.int64)
-    return ViewWorkspace(rows, stack, new_rows(2 * _BLOCK), not len(track.series))
+    is_straight = not len(track.series)
+    return ViewWorkspace(rows, stack, new_rows(2 * _BLOCK), is_straight)
 
 
 @inline
@@ -75,18 +85,26 @@ def frame_of(direction: np.ndarray) -> Frame:
 
 @inline
 def _gap(row: np.ndarray, column: int, k: Vector) -> float:
-    """1 − cos θ, with no cancellation in a beam."""
+    """Return 1 − cos θ, where θ is the angle between k and the direction at this column.
+
+    It is found from the chord, which avoids cancellation when θ is small, as it is in a beam.
+    """
     square = (row[column] - k[0]) ** 2 + (row[column + 1] - k[1]) ** 2 + (row[column + 2] - k[2]) ** 2
     return max(square / 2, 1e-4 * FINEST_ANGLE**2)
 
 
 @inline
 def _along(row: np.ndarray, column: int, axis: Vector) -> float:
+    """Return the component along an axis of the direction at this column."""
     return row[column] * axis[0] + row[column + 1] * axis[1] + row[column + 2] * axis[2]
 
 
 @inline
 def _simpson(row: np.ndarray, start: float, middle: float, end: float) -> float:
+    """Return six times the integral over a stretch of p's time component times a factor, by Simpson's rule.
+
+    The factor is given at the stretch's start, middle and end. The six cancels when the view is normalised.
+    """
     total = row[START + TIME] * start + 4 * row[MIDDLE + TIME] * middle + row[END + TIME] * end
     return total * (row[HIGH] - row[LOW])
 
@@ -95,7 +113,11 @@ def _simpson(row: np.ndarray, start: float, middle: float, end: float) -> float:
 def _write_axis(
     row: np.ndarray, axis: Vector, start: float, end: float, out: np.ndarray, column: int
 ) -> None:
-    """`start` and `end` turn e·p at those points into f times the stretch's share."""
+    """Write the three Legendre coefficients of one stretch for one axis, in `out` from `column` on.
+
+    `start` and `end` are the factors that turn the direction's component along the axis into f times the
+    stretch's share, at the two ends of the stretch.
+    """
     before = _along(row, START, axis)
     after = _along(row, END, axis)
     step = _simpson(row, before, _along(row, MIDDLE, axis), after)
@@ -106,7 +128,10 @@ def _write_axis(
 
 @kernel
 def look(track: Track, frame: Frame, resolution: float, room: ViewWorkspace) -> tuple[int, float]:
-    """Fill in the view. Returns its rows, and the least angle between k and the half's direction."""
+    """Fill the workspace with the view of a half from the direction of this frame.
+
+    Return the number of rows in the view, and the least angle between k and any direction of the half.
+    """
     if room.is_straight:
         return track.roots, _look_at_segments(track, frame, room.rows)
     return _look_at_curve(track, frame, resolution, room.rows, room.stack)
@@ -114,6 +139,7 @@ def look(track: Track, frame: Frame, resolution: float, room: ViewWorkspace) -> 
 
 @inline
 def _look_at_segments(track: Track, frame: Frame, view: np.ndarray) -> float:
+    """Fill in the view of a polygon's half, and return the least angle between k and any of its segments."""
     last = track.table[track.roots - 1]
     gap = _gap(last, MIDDLE, frame.k)
     period = 0.0
@@ -142,6 +168,10 @@ def _look_at_segments(track: Track, frame: Frame, view: np.ndarray) -> float:
 def _look_at_curve(
     track: Track, frame: Frame, resolution: float, view: np.ndarray, stack: np.ndarray
 ) -> tuple[int, float]:
+    """Fill in the view of a smooth half, and return its number of rows and its least angle from k.
+
+    A stretch is split until it turns by at most `resolution` times its angle from k.
+    """
     make_room(track)
     rows = 0
     period = 0.0
@@ -163,7 +193,8 @@ def _look_at_curve(
                 stack[waiting + 1] = child
                 waiting += 2
                 continue
-            share = view[rows, _SHARE] = _simpson(row, start, middle, end)
+            share = _simpson(row, start, middle, end)
+            view[rows, _SHARE] = share
             view[rows, _INVERSE_SHARE] = 0.0
             _write_axis(row, frame.first, share / start, share / end, view[rows], _FIRST_AXIS)
             _write_axis(row, frame.second, share / start, share / end, view[rows], _SECOND_AXIS)
@@ -178,17 +209,24 @@ def _look_at_curve(
 
 @inline
 def helicities(room: ViewWorkspace, rows: int, n: Lanes) -> tuple[Lanes, Lanes]:
-    """|∮ (f₁ ± i f₂) exp(−2πinx) dx|², for eight harmonics."""
+    """Return |∮ (f₁ ± i f₂) exp(−2πinx) dx|² for eight harmonics, with the plus sign first."""
     real_1, imag_1, real_2, imag_2 = (
         _straight_transforms(room.rows, rows, n) if room.is_straight else _curved_transforms(room, rows, n)
     )
-    return _square(real_1 - imag_2, imag_1 + real_2), _square(real_1 + imag_2, imag_1 - real_2)
+    plus = _square(real_1 - imag_2, imag_1 + real_2)
+    minus = _square(real_1 + imag_2, imag_1 - real_2)
+    return plus, minus
 
 
 @inline
 def _straight_transforms(view: np.ndarray, rows: int, n: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
-    """Of f₁ and f₂, times i. By parts, each is a sum over the jumps of f at the kinks."""
-    real_1, real_2 = spread(view[0, _FIRST_AXIS]), spread(view[0, _SECOND_AXIS])  # the kink at x = 0
+    """Return i times the Fourier integrals of a polygon's f₁ and f₂, each as a real and an imaginary part.
+
+    Integration by parts turns each integral into a sum over the jumps of f at the kinks.
+    """
+    # The sums start with the kink at x = 0, whose term is real.
+    real_1 = spread(view[0, _FIRST_AXIS])
+    real_2 = spread(view[0, _SECOND_AXIS])
     imag_1 = imag_2 = spread(0.0)
     for index in range(1, rows):
         row = view[index]
@@ -203,11 +241,15 @@ def _straight_transforms(view: np.ndarray, rows: int, n: Lanes) -> tuple[Lanes, 
 
 @inline
 def _curved_transforms(room: ViewWorkspace, rows: int, n: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
-    """Of f₁ and f₂. That of a Legendre polynomial is a spherical Bessel function."""
+    """Return the Fourier integrals of a smooth half's f₁ and f₂, each as a real and an imaginary part.
+
+    The Fourier integral of a Legendre polynomial is a spherical Bessel function.
+    """
     view = room.rows
     turns = room.turns
     real_1 = imag_1 = real_2 = imag_2 = spread(0.0)
-    cos_x, sin_x = spread(1.0), spread(0.0)
+    cos_x = spread(1.0)
+    sin_x = spread(0.0)
     scale = 1 / (math.pi * n)
     for first_row in range(0, rows, _BLOCK):
         count = min(_BLOCK, rows - first_row)
@@ -218,7 +260,8 @@ def _curved_transforms(room: ViewWorkspace, rows: int, n: Lanes) -> tuple[Lanes,
             store(turns, 2 * k + 1, sin)
         for k in range(count):
             row = view[first_row + k]
-            cos, sin = load(turns, 2 * k), load(turns, 2 * k + 1)
+            cos = load(turns, 2 * k)
+            sin = load(turns, 2 * k + 1)
             bessels = _bessels(cos, sin, scale * row[_INVERSE_SHARE])
             cos_middle, sin_middle = add_angles(cos_x, sin_x, cos, sin)
             cos_x, sin_x = add_angles(cos_middle, sin_middle, cos, sin)
@@ -233,7 +276,7 @@ def _curved_transforms(room: ViewWorkspace, rows: int, n: Lanes) -> tuple[Lanes,
 
 @inline
 def _bessels(cos: Lanes, sin: Lanes, inverse: Lanes) -> tuple[Lanes, Lanes, Lanes]:
-    """Return the first three spherical Bessel functions of the phase whose inverse is given."""
+    """Return the first three spherical Bessel functions of a phase, from its cosine, sine and inverse."""
     zeroth = sin * inverse
     first = where(inverse < 1 / _TINY_PHASE, (zeroth - cos) * inverse, 0.0)
     second = where(inverse < 1 / _TINY_PHASE, 3 * inverse * first - zeroth, 0.0)
@@ -242,7 +285,10 @@ def _bessels(cos: Lanes, sin: Lanes, inverse: Lanes) -> tuple[Lanes, Lanes, Lane
 
 @inline
 def _even_and_odd(row: np.ndarray, axis: int, bessels: tuple[Lanes, Lanes, Lanes]) -> tuple[Lanes, Lanes]:
-    return row[axis] * bessels[0] + row[axis + 2] * bessels[2], row[axis + 1] * bessels[1]
+    """Return the parts of one stretch's Fourier integral that come from its even and its odd polynomials."""
+    even = row[axis] * bessels[0] + row[axis + 2] * bessels[2]
+    odd = row[axis + 1] * bessels[1]
+    return even, odd
 
 
 @inline
@@ -252,8 +298,9 @@ def _square(real: Lanes, imag: Lanes) -> Lanes:
 
 @entry
 def least_angles(track: Track, directions: np.ndarray) -> np.ndarray:
+    """Return the least angle between each of these directions and any direction of the half."""
     room = room_for(track)
     angles = np.empty(len(directions))
     for index in range(len(directions)):
-        angles[index] = look(track, frame_of(directions[index]), 0.5, room)[1]
+        _, angles[index] = look(track, frame_of(directions[index]), 0.5, room)
     return angles

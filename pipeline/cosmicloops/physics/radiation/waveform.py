@@ -18,10 +18,11 @@ from cosmicloops.support.errors import CosmicLoopsWarning, InputError
 from cosmicloops.support.number_checks import finite_array, whole_number_in
 
 MOST_HARMONICS = 100_000
-_SAMPLES_IN_WAVELENGTH = 4  # of the highest harmonic
-_SAME_CUSP = 1e-6  # radians between two directions
-_COPIED = 2e-3  # radians, by which a direction may be out if it was copied to three decimals
-_NODES_AT_ONCE = 4096  # A series of a thousand harmonics then takes some tens of megabytes.
+_SAMPLES_IN_WAVELENGTH = 4  # The strain has this many samples in each period of the highest harmonic.
+_SAME_CUSP = 1e-6  # Two cusps count as the same if their directions are within this many radians.
+_COPIED = 2e-3  # A direction may be out by this many radians if it was copied to three decimals.
+# Tangents are found at this many nodes at once. A thousand harmonics then take some tens of megabytes.
+_NODES_AT_ONCE = 4096
 _STRAIN = "G mu L / r"
 _WRONG_FRAME = (
     "This is a cusp's direction in the frame in which the loop moves, and a waveform takes that of the rest "
@@ -73,17 +74,15 @@ def waveform(loop: AnyLoop, direction: ArrayLike | Cusp, harmonics: int = 1000) 
     axes = _axes_toward(_rest_direction(loop, direction))
     plus, cross = harmonics_toward(piece, axes, highest)
     samples = _SAMPLES_IN_WAVELENGTH * highest
-    in_time = np.fft.irfft(np.pad([plus.conj(), cross.conj()], [(0, 0), (1, 0)]), samples, norm="forward")
+    series = np.pad([plus.conj(), cross.conj()], [(0, 0), (1, 0)])  # This puts in a zero for n = 0.
+    in_time = np.fft.irfft(series, samples, norm="forward")
+    amplitude = np.hypot(abs(plus), abs(cross))
     variables = {
         "h_plus": ("t", in_time[0], _attrs("strain in the plus polarisation", _STRAIN)),
         "h_cross": ("t", in_time[1], _attrs("strain in the cross polarisation", _STRAIN)),
         "h_plus_n": ("n", plus, _attrs("harmonic of h_plus", _STRAIN)),
         "h_cross_n": ("n", cross, _attrs("harmonic of h_cross", _STRAIN)),
-        "amplitude": (
-            "n",
-            np.hypot(abs(plus), abs(cross)),
-            _attrs("size of both harmonics together", _STRAIN),
-        ),
+        "amplitude": ("n", amplitude, _attrs("size of both harmonics together", _STRAIN)),
     }
     coords = {
         "t": ("t", np.arange(samples) * loop.rest_length / (2 * samples), _attrs("time of arrival", "rad")),
@@ -98,11 +97,18 @@ def harmonics_toward(piece: Piece, axes: np.ndarray, highest: int) -> tuple[np.n
     # The half a runs against σ, so its phase has the other sign.
     a = _of_half(piece, 0, axes, highest).conj()
     b = _of_half(piece, 1, axes, highest)
-    return 2 * (a[0] * b[0] - a[1] * b[1]), 2 * (a[0] * b[1] + a[1] * b[0])
+    a_theta, a_phi = a
+    b_theta, b_phi = b
+    plus = 2 * (a_theta * b_theta - a_phi * b_phi)
+    cross = 2 * (a_theta * b_phi + a_phi * b_theta)
+    return plus, cross
 
 
 def _of_half(piece: Piece, half: int, axes: np.ndarray, highest: int) -> np.ndarray:
-    """Return the harmonics of the two parts of a half's null vector that lie across the direction."""
+    """Return the harmonics of the θ and φ components of a half's null vector.
+
+    `half` is 0 for a, and 1 for b.
+    """
     nodes, spans = panel_nodes(piece.corners()[half], piece.harmonics[half])
     runs = np.array_split(nodes.ravel(), 1 + nodes.size // _NODES_AT_ONCE)
     tangents = np.concatenate([piece.tangents(each, each)[half] for each in runs]).reshape(*nodes.shape, 3)
@@ -118,15 +124,17 @@ def _rest_direction(loop: AnyLoop, given: ArrayLike | Cusp) -> np.ndarray:
             raise InputError(
                 "This cusp is not one of this loop's. Take one from find_cusps of the same loop."
             )
-        return null_at_rest(np.array(given.direction), loop.velocity)[1]
+        _, at_rest = null_at_rest(np.array(given.direction), loop.velocity)
+        return at_rest
     if isinstance(given, list | tuple) and any(isinstance(each, Cusp) for each in given):
         raise InputError("direction is a list of cusps. Give one of them, as with find_cusps(loop)[0].")
     vector = finite_array("direction", given)
     if vector.shape != (3,) or not vector.any():
         raise InputError("direction must be three numbers that are not all 0, or one of the loop's cusps.")
-    vector /= abs(vector).max()  # Its square could overflow.
+    vector /= abs(vector).max()  # Without this, the square of a huge vector could overflow.
     vector /= lengths(vector)
-    is_turned = lengths(null_at_rest(vector, loop.velocity)[1] - vector) > _COPIED
+    _, at_rest = null_at_rest(vector, loop.velocity)
+    is_turned = lengths(at_rest - vector) > _COPIED
     if is_turned and _has_cusp_along(loop, vector, _COPIED):
         warnings.warn(_WRONG_FRAME, CosmicLoopsWarning, stacklevel=3)
     return vector
@@ -141,7 +149,7 @@ def _axes_toward(direction: np.ndarray) -> np.ndarray:
     x, y, _ = direction
     phi = np.arctan2(y, x) if x or y else 0.0
     phi_hat = np.array([-np.sin(phi), np.cos(phi), 0.0])
-    return np.array([np.cross(phi_hat, direction), phi_hat, direction]) + 0.0
+    return np.array([np.cross(phi_hat, direction), phi_hat, direction]) + 0.0  # Adding 0 turns −0 into 0.
 
 
 def _attrs(description: str, units: str) -> dict[str, str]:
