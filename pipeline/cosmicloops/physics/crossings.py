@@ -34,9 +34,10 @@ class Findings(list[Item], Generic[Item]):
     items : iterable
         The crossings or the cusps.
     complete : bool
-        Whether it is proved that there are no more. This is kept as an attribute.
+        Whether it is proved that there are no more. It becomes an attribute of the list.
     note : str, optional
-        Why the list is not complete, or what has been counted if that needs saying. This is kept too.
+        Why the list is not complete, or what has been counted if that needs saying. It also becomes an
+        attribute.
 
     Examples
     --------
@@ -108,7 +109,7 @@ class Crossing:
 
 
 def batch_verdicts(loops: Loops, cutoffs: Iterable[float], method: str, grid_points: int) -> np.ndarray:
-    """verdicts[cutoff, loop], for ascending cutoffs."""
+    """Return the verdicts as an array indexed by [cutoff, loop]. The cutoffs must be in ascending order."""
     ascending = np.array(cutoffs, dtype=float)
     if not isinstance(loops, LoopBatch):
         return _mixed_verdicts(loops, ascending, method, grid_points)
@@ -120,20 +121,23 @@ def batch_verdicts(loops: Loops, cutoffs: Iterable[float], method: str, grid_poi
 def _mixed_verdicts(
     loops: Sequence[AnyLoop], cutoffs: np.ndarray, method: str, grid_points: int
 ) -> np.ndarray:
+    """Return the verdicts of a list of loops that may be of different kinds, indexed by [cutoff, loop]."""
     verdicts = np.empty((len(cutoffs), len(loops)), np.int8)
     polygons = {}
     for index, loop in enumerate(loops):
-        if smooth := piece_of(loop).unbroken:
+        piece = piece_of(loop)
+        smooth = piece.unbroken
+        if smooth:
             verdicts[:, index] = batch_verdicts(as_batch(smooth), cutoffs, method, grid_points)[:, 0]
             if method == "exact" and smooth.rounding:
-                pairs = zip(cutoffs, map(Verdict, verdicts[:, index]), strict=True)
-                verdicts[:, index] = [allow_for_rounding(smooth, *pair) for pair in pairs]
+                verdicts[:, index] = [
+                    allow_for_rounding(smooth, cutoff, Verdict(verdict))
+                    for cutoff, verdict in zip(cutoffs, verdicts[:, index], strict=True)
+                ]
         elif method == "grid":
             raise InputError("The grid needs a smooth loop, and this one has kinks. Use the exact method.")
-        elif isinstance(piece := piece_of(loop), PolygonPiece) and not (
-            piece.kinks and has_twins(twins_of(piece))
-        ):
-            polygons[index] = piece
+        elif isinstance(piece, PolygonPiece) and not (piece.kinks and has_twins(twins_of(piece))):
+            polygons[index] = piece  # For speed, these are all searched together below.
         else:
             verdicts[:, index] = [_daughter_verdict(piece, cutoff / 2) for cutoff in cutoffs]
     if polygons:
@@ -143,23 +147,36 @@ def _mixed_verdicts(
 
 def _daughter_verdict(piece: Piece, h_low: float) -> Verdict:
     roots, complete = _counting_roots(piece, h_low, window=0.0)
-    return Verdict.INTERSECTING if len(roots) else Verdict.STABLE if complete else Verdict.UNDECIDED
+    if len(roots):
+        return Verdict.INTERSECTING
+    return Verdict.STABLE if complete else Verdict.UNDECIDED
 
 
 def _counting_roots(piece: Piece, h_low: float, window: float) -> tuple[np.ndarray, bool]:
-    """Those proved to reach the cutoff, and whether it is proved that no others do."""
+    """Return the roots that are proved to reach the cutoff, and whether it is proved that no others do.
+
+    `h_low` is half the cutoff. Roots that come more than `window` after the earliest may be left out.
+    """
     if piece.length / 4 < h_low:
         return np.empty((0, T + 1)), True
     roots, doubt_h, _ = roots_of(piece, h_low, window=window)
-    h, error = roots[:, H], roots[:, ERROR + H]
-    complete = doubt_h < h_low and not (np.abs(h - h_low) <= error).any()
-    return roots[(h - error > h_low) & (h - error <= piece.length / 4)], bool(complete)
+    h = roots[:, H]
+    error = roots[:, ERROR + H]
+    is_borderline = np.abs(h - h_low) <= error
+    complete = doubt_h < h_low and not is_borderline.any()
+    counts = (h - error > h_low) & (h - error <= piece.length / 4)
+    return roots[counts], bool(complete)
 
 
 def widest_separation(loop: AnyLoop, cutoff: float) -> float:
-    """The greatest separation of a proved crossing. With none it is 0, or NaN if that is not proved."""
+    """Return the greatest separation of a proved crossing.
+
+    If no crossing is found, the result is 0 when it is proved that there is none, and NaN otherwise.
+    """
     roots, complete = _counting_roots(piece_of(loop), cutoff / 2, window=math.inf)
-    return float(2 * roots[:, H].max()) if len(roots) else 0.0 if complete else math.nan
+    if len(roots):
+        return float(2 * roots[:, H].max())
+    return 0.0 if complete else math.nan
 
 
 def classify(
@@ -225,15 +242,17 @@ def find_crossings(loop: AnyLoop, cutoff: float = 0.126) -> Findings[Crossing]:
     cutoff = check_cutoff(finite_number("cutoff", cutoff))
     roots, complete = _counting_roots(piece, cutoff / 2, window=math.inf)
     length = piece.length
-    crossings = list[Crossing]()
-    halvings = list[Crossing]()
+    # In a symmetric piece, each root also stands for its mirror image, which lies halfway round.
+    shifts = [0.0, length / 2] if piece.symmetric else [0.0]
+    crossings: list[Crossing] = []
+    halvings: list[Crossing] = []  # the crossings that cut the loop exactly in half
     for root in roots:
         h = min(float(root[H]), length / 4)
+        t = loop.birth + float(root[T])
         error = 4 * root[ERROR : ERROR + 3].sum()
-        for middle in (float(root[X] + root[T]) + k * length / 2 for k in range(1 + piece.symmetric)):
-            crossing = Crossing(
-                (middle - h) % length, (middle + h) % length, loop.birth + float(root[T]), 2 * h
-            )
+        for shift in shifts:
+            middle = float(root[X] + root[T]) + shift
+            crossing = Crossing((middle - h) % length, (middle + h) % length, t, 2 * h)
             if length / 2 - crossing.separation > error:
                 crossings.append(crossing)
             elif not any(_are_one_cut(crossing, other, length, error) for other in halvings):
@@ -244,7 +263,10 @@ def find_crossings(loop: AnyLoop, cutoff: float = 0.126) -> Findings[Crossing]:
 
 
 def _are_one_cut(first: Crossing, second: Crossing, length: float, error: float) -> bool:
-    """A crossing that cuts the loop exactly in half is a root twice, with its ends swapped."""
+    """Return whether two crossings are the same one, with its ends swapped.
+
+    A crossing that cuts the loop exactly in half is found twice in that way.
+    """
     return (
         abs(first.t - second.t) <= error
         and abs(math.remainder(second.sigma1 - first.sigma2, length)) <= error

@@ -19,7 +19,11 @@ _ARC_ROUNDING = 1e-13
 
 
 class CuspRows(NamedTuple):
-    """A row for each cusp: u, the age, the direction, |a″|, |b″|, and the sine of the angle between those."""
+    """The cusps of a piece, and whether it is proved that there are no others.
+
+    Each cusp has a row of eight numbers: u, the age, the three components of the direction, |a″|, |b″|, and
+    the sine of the angle between a″ and b″.
+    """
 
     rows: np.ndarray
     complete: bool
@@ -30,40 +34,51 @@ def cusp_rows_of(piece: Piece) -> CuspRows:
 
 
 def batch_cusps(loops: Loops) -> tuple[np.ndarray, np.ndarray]:
-    """Each loop's number of proved cusps, and whether that is all of them."""
+    """Return each loop's number of proved cusps, and whether it is proved that the loop has no others."""
     if isinstance(loops, LoopBatch):
-        return count_cusps(*loops)[:2]
+        counts, complete, _ = count_cusps(*loops)
+        return counts, complete
     found = [cusp_rows_of(piece_of(loop)) for loop in loops]
-    return np.array([len(each.rows) for each in found]), np.array([each.complete for each in found])
+    counts = np.array([len(each.rows) for each in found])
+    complete = np.array([each.complete for each in found])
+    return counts, complete
 
 
 def _of_polygon(piece: PolygonPiece) -> CuspRows:
     rows, complete = polygon_cusps(piece)
-    rows[:, 1] = (rows[:, 1] - rows[:, 0]) % piece.length / 2
+    u, v = rows[:, :2].T
+    rows[:, 1] = (v - u) % piece.length / 2  # The age takes the place of v.
     return CuspRows(rows, complete)
 
 
 def _of_smooth(piece: SmoothPiece) -> CuspRows:
-    """A daughter has those cusps of the first loop whose u and v it has both kept."""
+    """Return the cusps of a smooth piece.
+
+    A daughter has a cusp of the first loop if it has kept both the u and the v of that cusp.
+    """
     rows, errors, complete = _of_whole_loop(piece.loop)
     if not piece.kinks:
         return CuspRows(rows, complete)
-    u, room_a = along_arcs(piece.a, rows[:, 0])
-    v, room_b = along_arcs(piece.b, rows[:, 0] + 2 * rows[:, 1])
-    room = np.minimum(room_a, room_b)
-    own = np.column_stack([u, (v - u) % piece.length / 2, rows[:, 2:]])
-    return CuspRows(own[room > errors], complete and not (np.abs(room) <= errors).any())
+    first_u, first_age = rows[:, :2].T
+    u, room_a = along_arcs(piece.a, first_u)
+    v, room_b = along_arcs(piece.b, first_u + 2 * first_age)
+    room = np.minimum(room_a, room_b)  # how far each cusp is inside the daughter's arcs
+    age = (v - u) % piece.length / 2
+    own = np.column_stack([u, age, rows[:, 2:]])
+    is_at_a_kink = np.abs(room) <= errors
+    return CuspRows(own[room > errors], complete and not is_at_a_kink.any())
 
 
-@lru_cache(maxsize=4)  # every daughter of a cascade asks
+@lru_cache(maxsize=4)  # Every daughter of a cascade asks for the same first loop.
 def _of_whole_loop(loop: FourierLoop) -> tuple[np.ndarray, np.ndarray, bool]:
+    """Return the rows of a first loop's cusps, the error of each place, and whether there are no others."""
     batch = as_batch(loop)
     _, complete, roots = count_cusps(*batch)
     roots = roots[np.abs(roots[:, H]) <= MOST_H]
+    # An odd loop has a step of 2. Each of its roots also stands for a mirror image, at u + π.
     u = np.concatenate([roots[:, X] + mirror * math.pi for mirror in range(batch.step)])
-    t, errors = (
-        np.tile(each, batch.step) for each in (roots[:, T], roots[:, ERROR + X] + roots[:, ERROR + Y])
-    )
+    t = np.tile(roots[:, T], batch.step)
+    errors = np.tile(roots[:, ERROR + X] + roots[:, ERROR + Y], batch.step)
     a_bend = fourier_sum(loop.a, u, derivative=1)
     b_bend = fourier_sum(loop.b, u + 2 * t, derivative=1)
     a_curvature, b_curvature = np.linalg.norm([a_bend, b_bend], axis=-1)

@@ -54,7 +54,7 @@ class Cusp:
     direction: tuple[float, float, float]
     a_curvature: float
     b_curvature: float
-    # These follow from the rest, and may be NaN, which would make a cusp unequal to itself.
+    # These follow from the other fields. They are not compared, as a NaN would make a cusp unequal to itself.
     strength: float = field(default=math.nan, compare=False)
     beam_width: float = field(default=math.nan, compare=False)
     rest_direction: tuple[float, float, float] = field(default=(math.nan,) * 3, compare=False)
@@ -87,27 +87,34 @@ def find_cusps(loop: AnyLoop) -> Findings[Cusp]:
 
 
 def cusps_of(loop: AnyLoop) -> Findings[Cusp]:
+    """Return the cusps of a loop as `find_cusps` does, but with no warning."""
     piece = piece_of(loop)
     found = cusp_rows_of(piece)
     beams = beams_of(piece, found.rows)
-    of_bursts = zip(
-        beams.strength.tolist(), beams.width.tolist(), map(tuple, beams.direction.tolist()), strict=True
-    )
-    cusps = [
-        Cusp((u + age) % piece.length, loop.birth + age, (x, y, z), a_curvature, b_curvature, *burst)
-        for (u, age, x, y, z, a_curvature, b_curvature, _), burst in zip(
-            found.rows.tolist(), of_bursts, strict=True
+    cusps = []
+    for index, row in enumerate(found.rows.tolist()):
+        u, age, x, y, z, a_curvature, b_curvature, _ = row
+        cusp = Cusp(
+            sigma=(u + age) % piece.length,
+            t=loop.birth + age,
+            direction=(x, y, z),
+            a_curvature=a_curvature,
+            b_curvature=b_curvature,
+            strength=float(beams.strength[index]),
+            beam_width=float(beams.width[index]),
+            rest_direction=tuple(beams.direction[index].tolist()),
         )
-    ]
+        cusps.append(cusp)
+    cusps.sort(key=lambda cusp: (cusp.t, cusp.sigma))
     notes = [] if found.complete else [TOUCHING]
     if any(piece.segments):
         notes.append(POLYGON_CUSPS)
     if cusps and beams.doubt:
         notes.append(f"They have no strengths, as {beams.doubt}.")
-    return Findings(sorted(cusps, key=lambda cusp: (cusp.t, cusp.sigma)), found.complete, " ".join(notes))
+    return Findings(cusps, found.complete, " ".join(notes))
 
 
 def strongest_cusp(loop: AnyLoop) -> Cusp | None:
-    """Return the cusp with the greatest strength, if any has one."""
+    """Return the cusp with the greatest strength, or None if no cusp has a known strength."""
     known = [cusp for cusp in cusps_of(loop) if not math.isnan(cusp.strength)]
     return max(known, key=lambda cusp: cusp.strength, default=None)

@@ -13,13 +13,14 @@ from cosmicloops.search.roots import roots_of
 from cosmicloops.search.smooth.closest_approaches import GAP, Equation, levels
 from cosmicloops.search.subdivision import ERROR, H
 
-_FIRM = 0.1  # the most that rounding may move a root, as a share of its h or of the radius of curvature
-_RESOLVED_CUTOFFS = (1e-4, 1e-3, 1e-2)
+# A root is firm if rounding moves it by at most this share of its h, and of the radius of curvature.
+_FIRM = 0.1
+_RESOLVED_CUTOFFS = (1e-4, 1e-3, 1e-2)  # These are tried in turn if a cutoff is too small to resolve.
 PERTURB = "Change its shape slightly to get a loop that can be decided."
 
-_PLACES = 400  # at which the tangents are compared with a plane
+_PLACES = 400  # The tangents are compared with a plane at this many places.
 _FLAT = 1e-12
-_MOST_CELLS = 1000  # of a lattice, in one step
+_MOST_CELLS = 1000  # One step of a polygon may span up to this many cells of a lattice.
 _PERTURB_POLYGON = (
     "Change its shape slightly to get a loop that can be decided: use loop.perturbed(seed=0) in Python, or "
     "cosmicloops inspect --perturb 0."
@@ -27,23 +28,25 @@ _PERTURB_POLYGON = (
 
 
 def allow_for_rounding(loop: FourierLoop, cutoff: float, verdict: Verdict) -> Verdict:
-    """The exact verdict on a restored loop, or UNDECIDED if it may be an accident of the rounding."""
+    """Return the given verdict on a restored loop, or UNDECIDED if it may be an accident of the rounding."""
     if loop.rounding <= EXACT or verdict == Verdict.UNDECIDED:
         return verdict
     equation = Equation(loop)
     misses = equation.near_misses(cutoff, loop.rounding)
-    if not len(misses) or (
-        verdict == Verdict.INTERSECTING and _has_firm_root(loop, equation, misses, cutoff)
-    ):
+    if not len(misses):
+        return verdict
+    if verdict == Verdict.INTERSECTING and _has_firm_root(loop, equation, misses, cutoff):
         return verdict
     return Verdict.UNDECIDED
 
 
 def name_degeneracy(loop: FourierLoop, cutoff: float) -> str:
-    """What keeps the loop's crossings from being proved, and what can be done, in a sentence or two."""
+    """Return a sentence or two on why a smooth loop's crossings cannot be proved, and what can be done."""
     equation = Equation(loop)
     misses = equation.near_misses(cutoff, max(loop.rounding, EXACT))
-    cause = _whole_loop(loop, equation, misses, cutoff) or _one_place(loop, equation, misses, cutoff)
+    cause = _global_cause(loop, equation, misses, cutoff)
+    if cause is None:
+        cause = _local_cause(loop, equation, misses, cutoff)
     if cause is None:
         return f"Every crossing of the loop itself is resolved at the cutoff {cutoff:g}."
     if loop.rounding <= EXACT:
@@ -52,28 +55,35 @@ def name_degeneracy(loop: FourierLoop, cutoff: float) -> str:
 
 
 def _search(loop: FourierLoop, cutoff: float) -> tuple[np.ndarray, float]:
-    """The table of roots, and the greatest h at which one may be missing."""
+    """Return the table of roots, and the greatest h at which a root may be missing."""
     roots, doubt_h, _ = roots_of(smooth_piece(loop), cutoff / 2)
     return roots, doubt_h
 
 
 def _is_resolved(loop: FourierLoop, cutoff: float) -> bool:
-    return _search(loop, cutoff)[1] < cutoff / 2
+    """Return whether the search proves that it has found every crossing at this cutoff."""
+    _, doubt_h = _search(loop, cutoff)
+    return doubt_h < cutoff / 2
 
 
 def _has_firm_root(loop: FourierLoop, equation: Equation, misses: np.ndarray, cutoff: float) -> bool:
-    """One that rounding moves only a little, and not as far as the cutoff or a near miss."""
-    roots = _search(loop, cutoff)[0]
+    """Return whether the loop has a root that rounding cannot remove.
+
+    Rounding must move the root only a little, and not as far as the cutoff or a near miss.
+    """
+    roots, _ = _search(loop, cutoff)
     h = np.minimum(roots[:, H], math.pi - roots[:, H])
-    sensitivity = np.linalg.norm(np.linalg.inv(equation.at(roots)[:, 1:])[:, :, H], axis=1)
+    jacobians = equation.at(roots)[:, 1:]
+    sensitivity = np.linalg.norm(np.linalg.inv(jacobians)[:, :, H], axis=1)
     room = np.minimum(h - cutoff / 2, _FIRM * np.minimum(h, 1 / equation.curvature))
     # Two roots that meet and vanish move twice as far as their first derivatives say.
-    room = np.minimum(room, np.abs(h[:, None] - misses[:, H]).min(axis=1) / 2)
+    to_nearest_miss = np.abs(h[:, None] - misses[:, H]).min(axis=1)
+    room = np.minimum(room, to_nearest_miss / 2)
     return bool((sensitivity * equation.tolerance(h, loop.rounding) <= room).any())
 
 
-def _whole_loop(loop: FourierLoop, equation: Equation, misses: np.ndarray, cutoff: float) -> str | None:
-    """A symmetry that makes the string meet itself along a whole curve."""
+def _global_cause(loop: FourierLoop, equation: Equation, misses: np.ndarray, cutoff: float) -> str | None:
+    """Describe a symmetry that makes the string meet itself along a whole curve, or return None."""
     negligible = max(loop.rounding, EXACT)
     moving = [half for half in (loop.a, loop.b) if sizes(half).max() > negligible]
     if not moving:
@@ -88,7 +98,7 @@ def _whole_loop(loop: FourierLoop, equation: Equation, misses: np.ndarray, cutof
     levels_met = np.count_nonzero(np.isin(levels(cutoff), misses[:, H]))
     are_circles = all(find_normal(half, negligible) is not None for half in (loop.a, loop.b))
     if are_circles and levels_met >= len(levels(cutoff)) - 1:
-        return _one_one(loop, is_planar)
+        return _describe_one_one_loop(loop, is_planar)
     if is_planar and (len(misses) or not _is_resolved(loop, max(cutoff, _RESOLVED_CUTOFFS[-1]))):
         return (
             "The loop lies in a plane, so its crossings slide along the string and "
@@ -107,7 +117,7 @@ def _whole_loop(loop: FourierLoop, equation: Equation, misses: np.ndarray, cutof
     return None
 
 
-def _one_one(loop: FourierLoop, is_planar: bool) -> str:
+def _describe_one_one_loop(loop: FourierLoop, is_planar: bool) -> str:
     if not is_planar:
         shape = "a 1/1 loop, which in its rest frame collapses to a double line"
     elif np.cross(*loop.a[0]) @ np.cross(*loop.b[0]) > 0:
@@ -121,8 +131,9 @@ def _one_one(loop: FourierLoop, is_planar: bool) -> str:
 
 
 def _folds_in_half(equation: Equation, negligible: float) -> bool:
-    """Whether the roots at h = π/2 fill a line of constant time."""
+    """Return whether the roots at h = π/2 fill a line of constant time."""
     table = equation.approaches(np.array([math.pi / 2]))
+    # Adding the same amount to x and y moves along the string at one time. Three arbitrary amounts are tried.
     along = np.outer([0.7, 1.9, 2.9], [1, 1, 0, 0])
     return any(
         np.abs(equation.at(row + along)[:, 0]).max() <= 10 * negligible
@@ -130,17 +141,20 @@ def _folds_in_half(equation: Equation, negligible: float) -> bool:
     )
 
 
-def _one_place(loop: FourierLoop, equation: Equation, misses: np.ndarray, cutoff: float) -> str | None:
+def _local_cause(loop: FourierLoop, equation: Equation, misses: np.ndarray, cutoff: float) -> str | None:
+    """Describe a doubt that comes from the cutoff, a graze or a search that gave up, or return None."""
     roots, doubt_h = _search(loop, cutoff)
     if cutoff < _RESOLVED_CUTOFFS[-1] and doubt_h >= cutoff / 2:
-        for larger in (each for each in _RESOLVED_CUTOFFS if each > cutoff):
-            if _is_resolved(loop, larger):
+        for larger in _RESOLVED_CUTOFFS:
+            if larger > cutoff and _is_resolved(loop, larger):
                 return (
                     f"The cutoff {cutoff:g} is too small to resolve: beside a cusp, points so close along "
                     f"the string meet to within the precision of the arithmetic. Use {larger:g} or more."
                 )
-    at_cutoff = roots[np.abs(roots[:, H] - cutoff / 2) <= roots[:, ERROR + H], :3]
-    if len(at_cutoff := np.vstack([at_cutoff, misses[misses[:, H] == cutoff / 2, :3]])):
+    roots_at_cutoff = roots[np.abs(roots[:, H] - cutoff / 2) <= roots[:, ERROR + H]]
+    misses_at_cutoff = misses[misses[:, H] == cutoff / 2]
+    at_cutoff = np.vstack([roots_at_cutoff[:, :3], misses_at_cutoff[:, :3]])  # rows of x, y and h
+    if len(at_cutoff):
         return (
             f"The crossing {_where(at_cutoff[0])} has a separation equal to the cutoff {cutoff:g}, so it "
             "may or may not count. Raise or lower the cutoff a little."
@@ -162,43 +176,50 @@ def _one_place(loop: FourierLoop, equation: Equation, misses: np.ndarray, cutoff
 
 
 def _where(point: np.ndarray) -> str:
+    """Return a phrase with the time and the two places of a row that begins with x, y and h."""
     x, y, h = point[:3]
     t = round((y - x) % math.tau / 2, 6)
-    t = 0.0 if t >= round(math.pi, 6) else t
+    if t >= round(math.pi, 6):
+        t = 0.0
     return f"at t = {t:.4f}, between σ = {(x + t - h) % math.tau:.4f} and {(x + t + h) % math.tau:.4f},"
 
 
 def why_undecided(loop: AnyLoop, cutoff: float) -> str:
-    if smooth := piece_of(loop).unbroken:
-        return name_degeneracy(smooth, cutoff)
+    """Return a sentence or two on why a loop of any kind is undecided, and what can be done."""
     piece = piece_of(loop)
+    smooth = piece.unbroken
+    if smooth:
+        return name_degeneracy(smooth, cutoff)
     roots, doubt_h, doubt_t = roots_of(piece, cutoff / 2)
     if doubt_h < cutoff / 2 and (np.abs(roots[:, H] - cutoff / 2) <= roots[:, ERROR + H]).any():
         return "A crossing's separation equals the cutoff, to within rounding. Change the cutoff slightly."
     is_first_polygon = any(piece.segments) and not piece.kinks
-    mend = _PERTURB_POLYGON if is_first_polygon else PERTURB
+    advice = _PERTURB_POLYGON if is_first_polygon else PERTURB
     places = (np.arange(_PLACES) + 0.5) * piece.length / _PLACES
     a, b = piece.tangents(places, places)
-    # Less their mean, which is the loop's motion as a whole.
-    sizes = np.linalg.svd(np.vstack([a - a.mean(axis=0), b - b.mean(axis=0)]), compute_uv=False)
-    if sizes[2] <= 10 * max(piece.rounding, _FLAT) * sizes[0]:
-        return f"The loop lies in a plane, so it meets itself along whole curves and not at points. {mend}"
+    # The mean of the tangents is taken out, as it is the loop's motion as a whole.
+    tangents = np.vstack([a - a.mean(axis=0), b - b.mean(axis=0)])
+    longest, _, shortest = np.linalg.svd(tangents, compute_uv=False)
+    if shortest <= 10 * max(piece.rounding, _FLAT) * longest:
+        return f"The loop lies in a plane, so it meets itself along whole curves and not at points. {advice}"
     if is_first_polygon and _is_on_a_lattice(piece):
         return (
             "The loop's steps lie on a cubic lattice, so it meets itself exactly at corners or along sides, "
-            f"where it neither crosses nor misses itself. {mend}"
+            f"where it neither crosses nor misses itself. {advice}"
         )
     if doubt_h == np.inf:
         return "It has too many crossings, or near misses, to list. Raise the cutoff."
     when = f" at about t = {loop.birth + max(doubt_t, 0):.4f}" if doubt_h >= cutoff / 2 else ""
     return (
         f"Two parts of the string graze, run along each other or meet just at a kink{when}, and rounding "
-        f"hides whether they cross. {mend}"
+        f"hides whether they cross. {advice}"
     )
 
 
 def _is_on_a_lattice(piece: Piece) -> bool:
-    """Whether every component of every step is a whole multiple of the least one."""
-    components = np.abs(np.vstack([np.diff(half, axis=0) for half in piece.displacements(*piece.corners())]))
-    cells = components / components[components > components.max() / _MOST_CELLS].min()
+    """Return whether every component of every step is a whole multiple of the least nonzero component."""
+    steps = [np.diff(half, axis=0) for half in piece.displacements(*piece.corners())]
+    components = np.abs(np.vstack(steps))
+    spacing = components[components > components.max() / _MOST_CELLS].min()
+    cells = components / spacing
     return bool(np.abs(cells - cells.round()).max() < 1e-4)

@@ -18,15 +18,15 @@ class Kink:
     half : {"a", "b"}
         The half whose tangent jumps.
     place : float
-        Its u or its v, in units of σ. So it is at this σ when the loop is born. From then on, the σ of a kink
-        in a rises as the time does, and that of a kink in b falls.
+        The kink's u or v, in units of σ. This is also its σ when the loop is born. From then on, the σ of a
+        kink in a rises with the time, and the σ of a kink in b falls.
     angle : float
         The angle of the jump, in radians, in the frame in which the loop was given.
     rest_angle : float
-        The same in the loop's rest frame.
+        The angle of the jump in the loop's rest frame.
     from_split : bool
-        Whether a split or a join has made it. If not, it is one of a polygon's own corners. A daughter's
-        count `kinks` has only the former.
+        Whether a split or a join has made the kink. If not, it is one of a polygon's own corners. A
+        daughter's count `kinks` leaves out such corners.
 
     Examples
     --------
@@ -54,8 +54,8 @@ def find_kinks(loop: AnyLoop) -> list[Kink]:
     Returns
     -------
     list of Kink
-        Those of the half a and then those of b, each in order of place. A polygon's own corner is left out if
-        its two segments are in line.
+        The kinks of the half a and then those of b, each in order of place. A polygon's own corner is left
+        out if its two segments are in line.
 
     Examples
     --------
@@ -70,9 +70,8 @@ def find_kinks(loop: AnyLoop) -> list[Kink]:
         angles = angle_between(jumps.before, jumps.after)
         rest_angles = np.full(len(angles), np.nan)
         if is_slower_than_light(piece.velocity):
-            before, after = (
-                null_at_rest(sign * each, piece.velocity)[1] for each in (jumps.before, jumps.after)
-            )
+            _, before = null_at_rest(sign * jumps.before, piece.velocity)
+            _, after = null_at_rest(sign * jumps.after, piece.velocity)
             rest_angles = angle_between(before, after)
         is_kink = jumps.is_split | (angles > 2 * piece.rounding + EXACT)
         columns = (each[is_kink].tolist() for each in (jumps.places, angles, rest_angles, jumps.is_split))
@@ -81,5 +80,8 @@ def find_kinks(loop: AnyLoop) -> list[Kink]:
 
 
 def angle_between(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Return the angles between unit vectors, which lie along the last axis. Small ones are exact too."""
+    """Return the angles between unit vectors, which lie along the last axis.
+
+    The formula keeps its full precision at small angles.
+    """
     return 2 * np.arctan2(lengths(first - second), lengths(first + second))

@@ -1,11 +1,12 @@
-"""The ranges of the detectors' settings, for configs and for direct calls alike."""
+"""The allowed ranges of the cutoff and of the grid's size, for configs and for direct calls alike."""
 
 import math
 
 from cosmicloops.support.errors import InputError
 
 MIN_GRID_POINTS = 16
-MAX_GRID_POINTS = 10_000  # a stable loop costs K³/8 linear systems: minutes at this K
+# With K points, a stable loop costs K³/8 linear systems. At this K, those take minutes.
+MAX_GRID_POINTS = 10_000
 
 
 def check_cutoff(cutoff: float) -> float:

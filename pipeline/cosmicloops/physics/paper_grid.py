@@ -11,17 +11,23 @@ from cosmicloops.loops.verdict import Verdict
 
 
 def cutoff_steps(cutoffs: np.ndarray, points: int) -> np.ndarray:
-    """Cutoffs to the nearest whole step."""
+    """Return each cutoff as the nearest whole number of steps of the grid."""
     return np.floor(cutoffs * points / (2 * np.pi) + 0.5).astype(np.int64)
 
 
 @entry
 def grid_verdicts(halves: np.ndarray, step: int, steps: np.ndarray, points: int) -> np.ndarray:
-    """verdicts[cutoff, loop] for ascending cutoffs in steps, and an even number of points."""
+    """Return the grid's verdicts as an array indexed by [cutoff, loop].
+
+    `halves` holds the loops' Fourier series, in which term k has the harmonic 1 + k × `step`. `steps` holds
+    the cutoffs in steps of the grid, in ascending order. The number of `points` must be even.
+    """
     verdicts = np.empty((len(steps), len(halves)), np.int8)
     circle = np.empty((2, points))
     for j in range(points):
-        circle[0, j], circle[1, j] = math.cos(2 * math.pi * j / points), math.sin(2 * math.pi * j / points)
+        angle = 2 * math.pi * j / points
+        circle[0, j] = math.cos(angle)
+        circle[1, j] = math.sin(angle)
     tables = np.empty((2, 6, points))
     string = np.zeros((9, points + WIDTH))
     for index in range(len(halves)):
@@ -41,7 +47,10 @@ def grid_verdicts(halves: np.ndarray, step: int, steps: np.ndarray, points: int)
 
 @kernel
 def _tabulate(half: np.ndarray, step: int, circle: np.ndarray, table: np.ndarray) -> None:
-    """Rows 0–2 get a and rows 3–5 get a′ on the grid, both without the drift."""
+    """Fill rows 0–2 of `table` with one half on the grid, and rows 3–5 with its tangent.
+
+    Both leave out the drift.
+    """
     points = circle.shape[1]
     for j in range(points):
         for row in range(6):
@@ -57,7 +66,10 @@ def _tabulate(half: np.ndarray, step: int, circle: np.ndarray, table: np.ndarray
 
 @kernel
 def _string_at(tables: np.ndarray, time: int, string: np.ndarray) -> None:
-    """Twice r, ∂r/∂σ and ∂r/∂t at every σ. The drift moves all points alike, so it is left out."""
+    """Fill `string` with twice r, twice ∂r/∂σ and twice ∂r/∂t at every σ, in three rows each.
+
+    The drift moves all points alike, so it is left out.
+    """
     points = tables.shape[2]
     for axis in range(3):
         for j in range(points):
@@ -70,25 +82,30 @@ def _string_at(tables: np.ndarray, time: int, string: np.ndarray) -> None:
 
 @inline
 def _one(string: np.ndarray, row: int, j: int) -> Vectors:
+    """Return the vector that starts in this row at point j, copied into every lane."""
     return vectors(string[row, j], string[row + 1, j], string[row + 2, j])
 
 
 @inline
 def _eight(string: np.ndarray, row: int, k: int) -> Vectors:
+    """Return the vectors that start in this row at the eight points from k on, one in each lane."""
     return vectors(load(string[row, k:], 0), load(string[row + 1, k:], 0), load(string[row + 2, k:], 0))
 
 
 @kernel
 def _widest_hit(string: np.ndarray, points: int, symmetric: bool, steps: np.ndarray, widest: int) -> int:
-    """The widest separation, in steps, of any hit so far; it stops at one that passes every cutoff."""
+    """Return the widest separation of any hit, in steps, or the earlier `widest` if that is greater.
+
+    The scan stops at the first hit that reaches every cutoff.
+    """
     half = points // 2
     least = steps[0]
     for j in range(half if symmetric else points):
         last = min(points, j + points - least + 1)
         if symmetric:
-            widest = max(
-                widest, _scan(string, points, j, j + least, half), _scan(string, points, j, j + half, last)
-            )
+            in_first_half = _scan(string, points, j, j + least, half)
+            in_second_half = _scan(string, points, j, j + half, last)
+            widest = max(widest, in_first_half, in_second_half)
         else:
             widest = max(widest, _scan(string, points, j, j + least, last))
         if widest >= steps[-1]:
@@ -98,9 +115,10 @@ def _widest_hit(string: np.ndarray, points: int, symmetric: bool, steps: np.ndar
 
 @inline
 def _scan(string: np.ndarray, points: int, j: int, start: int, stop: int) -> int:
-    """Solve r′ⱼ Δσ − r′ₖ Δσ′ + (ṙⱼ − ṙₖ) Δt = rₖ − rⱼ by Cramer's rule, for each k in a range.
+    """Return the widest separation of a hit between point j and any point k in a range, or 0 if none hits.
 
-    A hit has all three offsets within half a step.
+    For each k, this solves r′ⱼ Δσ − r′ₖ Δσ′ + (ṙⱼ − ṙₖ) Δt = rₖ − rⱼ by Cramer's rule. A *hit* has all three
+    offsets within half a step.
     """
     position = _one(string, 0, j)
     tangent = _one(string, 3, j)
@@ -121,5 +139,6 @@ def _scan(string: np.ndarray, points: int, j: int, start: int, stop: int) -> int
         if bits(hits):
             for index in range(min(WIDTH, stop - k)):
                 if bits(hits) >> index & 1:
-                    widest = max(widest, min(k + index - j, points - (k + index - j)))
+                    apart = k + index - j
+                    widest = max(widest, min(apart, points - apart))
     return widest
