@@ -7,7 +7,11 @@ import numpy as np
 
 
 class Law(NamedTuple):
-    """ln p = terms(N, s) · the linear parameters. A law with `has_exponent` has s as its last parameter."""
+    """A formula for p_stab(N), in which ln p is a sum of terms that each have a parameter as their factor.
+
+    `terms(N, s)` returns those terms. They may depend on an exponent s. A law that `has_exponent` fits s too,
+    as its last parameter.
+    """
 
     label: str
     formula: str
@@ -16,10 +20,14 @@ class Law(NamedTuple):
     has_exponent: bool = False
 
     def design(self, harmonics: np.ndarray, exponent: float) -> np.ndarray:
+        """Return the design matrix, which has a row for each harmonic and a column for each term."""
         return np.stack(self.terms(np.asarray(harmonics, dtype=float), exponent), axis=-1)
 
     def log_p(self, harmonics: np.ndarray, values: np.ndarray) -> np.ndarray:
-        return self.design(harmonics, values[-1]) @ (values[:-1] if self.has_exponent else values)
+        """Return ln p at each harmonic, for these values of the parameters."""
+        exponent = values[-1]  # A law that has no exponent ignores this.
+        factors = values[:-1] if self.has_exponent else values
+        return self.design(harmonics, exponent) @ factors
 
 
 LAWS = {
@@ -35,7 +43,7 @@ LAWS = {
         "exp(epsilon + lambda N^s)",
         ("epsilon", "lambda", "s"),
         lambda n, s: [n**0, n**s],
-        True,
+        has_exponent=True,
     ),
 }
 # These differ from the stretched exponential only far into the tail.

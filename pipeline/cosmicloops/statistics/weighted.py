@@ -9,7 +9,9 @@ from cosmicloops.statistics.estimates import CONFIDENCE, ratio, sample_std
 # Below these effective numbers, a few large weights make up the estimate, and its error means little.
 LEAST_BATCHES = 8
 LEAST_SAMPLES = 16
-_UNSEEN_ERRORS = 2  # with fewer, the intervals of guided runs at N = 201 cover under 95% of the time
+# The upper bound allows for an unseen batch that adds up to this many more standard errors. With fewer, the
+# intervals of guided runs at N = 201 hold the true value under 95% of the time.
+_UNSEEN_ERRORS = 2
 
 
 class Estimate(NamedTuple):
@@ -19,18 +21,21 @@ class Estimate(NamedTuple):
 
 
 def effective_number(total: np.ndarray, squares: np.ndarray) -> np.ndarray:
-    """Kish's (Σw)²/Σw²: how many equal weights would be as good."""
+    """Return Kish's effective number (Σw)²/Σw², which is how many equal weights would be as good."""
     return np.nan_to_num(ratio(total**2, squares))
 
 
 def estimate(count: np.ndarray, total: np.ndarray, squares: np.ndarray) -> Estimate:
-    """From sums of the batches' own estimates. With no weight at all, nothing is known of the error."""
+    """Return the overall estimate, from the count, the sum and the sum of squares of the batches' estimates.
+
+    If the sum is 0, nothing is known of the error, so it is NaN.
+    """
     error = np.where(total > 0, ratio(sample_std(count, total, squares), np.sqrt(count)), np.nan)
     return Estimate(ratio(total, count), error, effective_number(total, squares))
 
 
 def _widened_error(found: Estimate) -> np.ndarray:
-    """By Student's factor, as the error is itself an estimate."""
+    """Return the error widened by Student's factor, which allows for the error being an estimate itself."""
     from scipy.special import ndtri, stdtrit
 
     level = (1 + CONFIDENCE) / 2
@@ -38,21 +43,27 @@ def _widened_error(found: Estimate) -> np.ndarray:
 
 
 def _unevenness(found: Estimate, count: np.ndarray) -> np.ndarray:
-    """0 if the batches all gave the same estimate, and nearly 1 if a few of them gave nearly all of it."""
+    """Return how uneven the batches are, from 0 to 1.
+
+    The result is 0 if they all gave the same estimate, and nearly 1 if a few gave nearly all of the total.
+    """
     return 1 - np.nan_to_num(ratio(found.effective_batches, count))
 
 
 def has_enough_batches(found: Estimate, count: np.ndarray) -> np.ndarray:
-    """Very uneven batches must be twice as many, in effect."""
+    """Return whether the effective number of batches is large enough for the error to be trusted.
+
+    Very uneven batches need twice the effective number that even ones do.
+    """
     return found.effective_batches >= LEAST_BATCHES * (1 + _unevenness(found, count))
 
 
 def weighted_bounds(found: Estimate, count: np.ndarray, cubes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A gamma interval. Its upper end allows for one more batch, as large as those that make the skew.
+    """Return the two ends of a confidence interval for the estimate, from a gamma distribution.
 
-    A run that has missed the largest weights also shows too little skew. So the more uneven its batches are,
-    the larger that one more batch is taken to be. `cubes` is the sum of the cubes of the `count` batches'
-    estimates.
+    The upper end allows for one more batch, as large as the batches that cause the skew. A run that has
+    missed the largest weights also shows too little skew. So the more uneven its batches are, the larger that
+    extra batch is taken to be. `cubes` is the sum of the cubes of the `count` batches' estimates.
     """
     from scipy.special import gammaincinv
 
@@ -67,10 +78,16 @@ def weighted_bounds(found: Estimate, count: np.ndarray, cubes: np.ndarray) -> tu
     missed = np.clip(np.nan_to_num(ratio(third_moment, spread * count)), 0, found.error)
     missed += _UNSEEN_ERRORS * _unevenness(found, count) * found.error
     tail = (1 - CONFIDENCE) / 2
-    return quantile(mean, variance, tail), quantile(mean + missed, variance + missed**2, 1 - tail)
+    low = quantile(mean, variance, tail)
+    high = quantile(mean + missed, variance + missed**2, 1 - tail)
+    return low, high
 
 
 def equivalent_counts(found: Estimate) -> tuple[np.ndarray, np.ndarray]:
-    """The successes and trials of a binomial with this mean and error. They are 0 where there is none."""
-    trials = np.maximum(0, np.nan_to_num(ratio(found.mean * (1 - found.mean), _widened_error(found) ** 2)))
+    """Return the successes and the trials of a binomial that has this mean and error.
+
+    Both are 0 where there is no such binomial.
+    """
+    trials = ratio(found.mean * (1 - found.mean), _widened_error(found) ** 2)
+    trials = np.maximum(0, np.nan_to_num(trials))
     return np.nan_to_num(trials * found.mean), trials
