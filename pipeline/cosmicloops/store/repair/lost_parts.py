@@ -11,7 +11,8 @@ from cosmicloops.support.errors import CosmicLoopsError
 
 
 def require_arrays(path: Path, *names: str) -> None:
-    if missing := [name for name in names if not array_folder(path, name).is_dir()]:
+    missing = [name for name in names if not array_folder(path, name).is_dir()]
+    if missing:
         raise CosmicLoopsError(
             f"{path} has no variable {' or '.join(missing)}, so it cannot be read as a sweep. "
             "Use the original store, or open this one with xarray."
@@ -19,7 +20,10 @@ def require_arrays(path: Path, *names: str) -> None:
 
 
 def without_manifest(path: Path, config: Config | None) -> StoreReader:
-    """Say what the directory is, unless it is a store that `config` recovers."""
+    """Return a reader of a store that has no manifest, if `config` can recover it.
+
+    Otherwise raise an error that says what the folder is.
+    """
     if "points" in read_attrs(path):
         raise CosmicLoopsError(
             f"{path} is a copy of a scan's dataset. Give the original store, or open it with xarray."

@@ -17,12 +17,13 @@ _DOT_FILES = (".zattrs", ".zgroup", ".zmetadata")
 
 
 def damaged_metadata(reader: StoreReader) -> list[str]:
+    """Return the names of a store's damaged coordinates, metadata files and summary variables."""
     path = reader.path
     manifest = reader.manifest
     schema = reader.schema
     damage = [] if reader.reading.as_labelled else _wrong_coordinates(reader)
     if not manifest.complete or not reader.reading.as_written or (path / "zarr.json").exists():
-        return damage  # a sweep that goes on writes the rest again, and a copy need not have it
+        return damage  # A sweep that goes on writes the rest again, and a copy need not have the rest.
     damage += _damaged_dot_files(path)
     present = set(os.listdir(path))
     for variable in (DONE, *schema.per_batch):
@@ -35,7 +36,10 @@ def damaged_metadata(reader: StoreReader) -> list[str]:
 
 
 def _is_sound_summary(reader: StoreReader, variable: Variable) -> bool:
-    """A summary that has been written again in another form is checked only for whether it can be read."""
+    """Say whether a summary variable can be read, and has the CRC that the manifest records.
+
+    A summary that has been written again in another form needs only to be readable.
+    """
     folder = f"{reader.path}/{variable.name}"
     metadata = read_metadata(folder)
     values = read_whole(folder, metadata)
@@ -57,16 +61,17 @@ def _damaged_dot_files(path: Path) -> list[str]:
 
 
 def _wrong_coordinates(reader: StoreReader) -> list[str]:
-    return [
-        variable.name
-        for variable, labels in reader.schema.coordinates.items()
-        if (found := read_whole(array_folder(reader.path, variable.name))) is None
-        or not np.array_equal(found, labels)
-    ]
+    """Return the names of the coordinates that cannot be read, or that differ from the manifest."""
+    wrong = []
+    for variable, labels in reader.schema.coordinates.items():
+        found = read_whole(array_folder(reader.path, variable.name))
+        if found is None or not np.array_equal(found, labels):
+            wrong.append(variable.name)
+    return wrong
 
 
 def has_own_form(reader: StoreReader) -> bool:
-    """Whether batches can be written into the store as it stands."""
+    """Say whether a store has exactly the form that we write, so that batches can be added as it stands."""
     return (
         reader.has_checksums
         and reader.reading.as_written
@@ -79,15 +84,16 @@ def has_own_form(reader: StoreReader) -> bool:
 
 
 def has_root_attributes(reader: StoreReader) -> bool:
-    attrs = root_attributes(reader.path)[0]
+    """Say whether the root has its copy of the manifest, and no new arrays are waiting to be moved in."""
+    attrs, _ = root_attributes(reader.path)
     return attrs.get("format") == FORMAT and "goals" in attrs and not is_ready(reader.path)
 
 
 def describe_damage(damage: list[str]) -> str:
+    """Return a phrase for a message, which names the first few of these damaged files."""
     if set(_DOT_FILES) <= set(damage):
         rest = [name for name in damage if name not in _DOT_FILES]
-        return f"no dot-files ({', '.join(_DOT_FILES)}), which a copy with * leaves out" + (
-            f", and {describe_damage(rest)}" if rest else ""
-        )
-    listed = ", ".join(damage[:3]) + (f" and {len(damage) - 3} more" if len(damage) > 3 else "")
-    return f"missing or damaged chunks ({listed})"
+        others = f", and {describe_damage(rest)}" if rest else ""
+        return f"no dot-files ({', '.join(_DOT_FILES)}), which a copy with * leaves out{others}"
+    more = f" and {len(damage) - 3} more" if len(damage) > 3 else ""
+    return f"missing or damaged chunks ({', '.join(damage[:3])}{more})"

@@ -1,7 +1,8 @@
 """Which harmonic, cutoff, batch and loop each place in a store's arrays holds.
 
-There are two readings. A copy that was selected from or reordered is as its coordinates say. A store whose
-coordinates were damaged, or overwritten by an appended variable's, is as it was written.
+There are two readings. A copy that was selected from or reordered must be read as its coordinates say. A
+store whose coordinates were damaged, or were overwritten when a variable was appended, must be read as it was
+written.
 """
 
 from dataclasses import replace
@@ -36,7 +37,9 @@ def possible_readings(path: Path, manifest: Manifest) -> list[Reading]:
         labels is not None and labels.ndim == 1 and np.array_equal(labels[: len(written[dim])], written[dim])
         for dim, labels in found.items()
     )
-    readings = [Reading(manifest, Placement(manifest.rows, {}), True, agree)] if fits else []
+    readings = []
+    if fits:
+        readings.append(Reading(manifest, Placement(manifest.rows, {}), as_written=True, as_labelled=agree))
     if fits and agree:
         return readings
     try:
@@ -49,10 +52,11 @@ def possible_readings(path: Path, manifest: Manifest) -> list[Reading]:
 
 
 def _sizes(path: Path, manifest: Manifest) -> dict[str, set[int]]:
-    """The lengths that the arrays of results have along each dimension."""
+    """Return, for each dimension, the set of lengths that the per-batch arrays have along it."""
     sizes: dict[str, set[int]] = {}
     for variable in (DONE, *manifest.schema.per_batch):
-        if found := read_metadata(array_folder(path, variable.name)):
+        found = read_metadata(array_folder(path, variable.name))
+        if found:
             dims = found.dims or variable.dims
             if sorted(dims) != sorted(variable.dims) or len(found.shape) != len(dims):
                 raise CosmicLoopsError(
@@ -66,6 +70,7 @@ def _sizes(path: Path, manifest: Manifest) -> dict[str, set[int]]:
 
 
 def _checked_labels(dim: str, labels: np.ndarray | None, sizes: set[int]) -> np.ndarray:
+    """Return the labels, or raise a ValueError unless they are distinct numbers that fit the arrays."""
     if labels is None or labels.dtype.kind not in "iuf" or labels.ndim != 1 or sizes - {len(labels)}:
         raise ValueError(f"its {dim} coordinate is missing or does not fit its arrays")
     if not len(labels):
@@ -78,6 +83,7 @@ def _checked_labels(dim: str, labels: np.ndarray | None, sizes: set[int]) -> np.
 def _as_labelled(
     manifest: Manifest, labels: dict[str, np.ndarray], written: dict[str, np.ndarray]
 ) -> Reading:
+    """Return the reading that follows the stored coordinates. Raise a ValueError if they are impossible."""
     harmonics = labels.pop("harmonic")
     batches = labels.pop("batch")
     if not ((batches >= 0) & (batches < MAX_BATCHES) & (batches == batches.round())).all():
@@ -100,4 +106,4 @@ def _as_labelled(
         positions["batch"] = np.full(most, -1)
         positions["batch"][batches.astype(int)] = np.arange(len(batches))
     found = replace(manifest, config=config, goals=goals, batches=most, summary={})
-    return Reading(found, Placement(found.rows, positions), False, True)
+    return Reading(found, Placement(found.rows, positions), as_written=False, as_labelled=True)

@@ -1,4 +1,4 @@
-"""Checking a store that cannot vouch for itself, by computing some of its loops again.
+"""Checking a store that has no checksums or no attributes, by computing some of its loops again.
 
 Format 1 has no checksums, and a store that has lost its attributes no longer says which sweep it holds.
 """
@@ -32,20 +32,26 @@ from cosmicloops.usercode.checks.repeating import (
 )
 from cosmicloops.usercode.records import MEASURE_ROLES
 
-# Of each harmonic, this many stable loops and as many others. Another harmonic or seed gives the same
-# verdict for a pair at most a quarter of the time.
+# At each harmonic we check this many stable loops, and as many others. Another harmonic or seed gives the
+# same verdicts for such a pair at most a quarter of the time.
 _PAIRS = 12
-_LOOPS_FOR_USERS_MEASURES = 10  # of each harmonic, as they may be costly
-_PAIRS_TO_RECOVER = 100  # two batches' worth, so that a smaller difference shows too
+# A user's measures may be costly, so they are checked on only this many loops of each harmonic.
+_LOOPS_FOR_USERS_MEASURES = 10
+# A store with no attributes is checked on two batches' worth of loops, so that a smaller difference shows.
+_PAIRS_TO_RECOVER = 100
 
-Sample = dict[int, Arrays]  # by loop number
+Sample = dict[int, Arrays]  # the stored values of some loops, by their numbers
 
 
 def confirm(readers: list[StoreReader], *, looks_right: bool) -> StoreReader:
-    """The reading of a format 1 store that its own summary and its loops bear out."""
+    """Return the reader of a format 1 store that agrees with its summary and with some recomputed loops.
+
+    Raise `Edited` if none of them does.
+    """
     # A grid verdict can take minutes, too long to spend on a store that gives no cause for doubt.
     pairs = 0 if looks_right and readers[0].manifest.config.method == "grid" else _PAIRS
-    if reader := _borne_out(readers, pairs, all_measures=not looks_right):
+    reader = _agreeing_reader(readers, pairs, all_measures=not looks_right)
+    if reader:
         return reader
     raise Edited(
         f"{readers[0].path} was edited or relabelled: its loops, computed again, do not give the results "
@@ -54,13 +60,17 @@ def confirm(readers: list[StoreReader], *, looks_right: bool) -> StoreReader:
 
 
 def recover(path: Path, config: Config) -> StoreReader:
-    """A store with no attributes, as the sweep of this config."""
+    """Return a reader of a store that has lost its attributes, taking it to be the sweep of this config.
+
+    Raise an error if the config does not give the results that the store holds.
+    """
     refusal = CosmicLoopsError(
         f"{path} has lost its attributes, and this config does not give the results that it holds. "
         "It was left as it is. Give the config that made it, or use a new store."
     )
     held = [name for name in names_offered() if (path / _first_variable(name)).is_dir()]
-    # The names of a later measure may be those of a user's quantities.
+    # A measure from a later release counts only if the config has it, as its variables' names could also be
+    # those of a user's quantities.
     held = [name for name in held if name in FIRST_MEASURES or name in config.measure]
     version = FORMAT_VERSION if (path / VERDICT_CHECKSUM).is_dir() else 1
     records = tuple(
@@ -76,7 +86,9 @@ def recover(path: Path, config: Config) -> StoreReader:
         *(each.name for each in config.sampler.measures),
         *(each.key for each in records),
     }
-    if lost := sorted({each.name.removesuffix("_checksum") for each in path.glob("*_checksum")} - known):
+    on_disk = {each.name.removesuffix("_checksum") for each in path.glob("*_checksum")}
+    lost = sorted(on_disk - known)
+    if lost:
         raise CosmicLoopsError(
             f"{path} has lost its attributes, and holds a measure {lost[0]} that this config lacks. "
             "It was left as it is. Give a config with all of its measures."
@@ -86,18 +98,19 @@ def recover(path: Path, config: Config) -> StoreReader:
     found = config.model_copy(update=changes).with_slots(slots.shape[0] if slots else 1)
     unknown = Manifest(found.with_columns(_columns_on_disk(path, found)), {}, 0)
     try:
-        reading = possible_readings(path, unknown)[0]  # with no goals, the coordinates decide
+        reading = possible_readings(path, unknown)[0]  # With no goals, the coordinates decide.
         reading = reading._replace(manifest=replace(reading.manifest, version=version))
         readings = [reading]
-        if reading.placement.positions:  # an appended variable may have overwritten a coordinate
+        if reading.placement.positions:  # An appended variable may have overwritten a coordinate.
             unmoved = reading.placement._replace(positions={})
             readings.append(reading._replace(placement=unmoved, as_labelled=False))
         readers = [StoreReader(path, each) for each in readings]
-        reader = _borne_out(readers, _PAIRS_TO_RECOVER, all_measures=True)
+        reader = _agreeing_reader(readers, _PAIRS_TO_RECOVER, all_measures=True)
     except CosmicLoopsError:
         raise refusal from None
     if reader is None:
         raise refusal
+    # The goal of each harmonic is taken to end at its last batch that is done.
     ends = dict.fromkeys(reader.manifest.goals, 1)
     for block in reader.blocks():
         if block.done.any():
@@ -107,35 +120,45 @@ def recover(path: Path, config: Config) -> StoreReader:
 
 
 def _columns_on_disk(path: Path, config: Config) -> dict[str, list[str]]:
-    return {
-        each.name: [
-            name
-            for name in each.names
-            if name in RELEASED_COLUMNS.get(each.name, ()) or (path / name).is_dir()
-        ]
-        for each in config.built_in_measures
-    }
+    """Return the columns of each built-in measure: those of format 3, and any later ones on disk."""
+    columns = {}
+    for measure in config.built_in_measures:
+        released = RELEASED_COLUMNS.get(measure.name, ())
+        columns[measure.name] = [name for name in measure.names if name in released or (path / name).is_dir()]
+    return columns
 
 
 def _first_variable(name: str) -> str:
+    """Return the name of the first variable that a built-in measure stores."""
     return next(each.per_batch[0].name for each in measures_for((name,)) if each.name == name)
 
 
-def _borne_out(readers: list[StoreReader], pairs: int, *, all_measures: bool) -> StoreReader | None:
-    samples = []
+def _agreeing_reader(readers: list[StoreReader], pairs: int, *, all_measures: bool) -> StoreReader | None:
+    """Return the first reader whose sample of loops gives the stored values when it is computed again.
+
+    If there is none, try to match the first reader's rows to other harmonics. Return None if that fails too.
+    """
+    samples_by_reader = []
     for reader in readers:
-        samples.append(_scan(reader, pairs, all_measures))
-        if all(apart(_agrees, reader.manifest.config, *item) for item in samples[-1].items()):
+        samples = _choose_samples(reader, pairs, all_measures)
+        samples_by_reader.append(samples)
+        config = reader.manifest.config
+        if all(apart(_agrees, config, harmonic, sample) for harmonic, sample in samples.items()):
             return reader
-    return _with_rows_identified(readers[0], samples[0])
+    return _with_rows_identified(readers[0], samples_by_reader[0])
 
 
-def _scan(reader: StoreReader, pairs: int, all_measures: bool) -> dict[int, Sample]:
-    """Loops to check, from the first and the last batches of each harmonic."""
+def _choose_samples(reader: StoreReader, pairs: int, all_measures: bool) -> dict[int, Sample]:
+    """Return the loops to check at each harmonic, from its first and its last batches.
+
+    This reads the whole store, so it also checks the summary of a complete one.
+    """
     config = reader.manifest.config
     reduction = Reduction(reader.manifest.config)
     held = {variable.name for variable in reader.schema.per_batch}
-    names = {*compared_variables(config), *(held.intersection(PROVED_AND_FLAGS) if all_measures else ())}
+    names = set(compared_variables(config))
+    if all_measures:
+        names |= held.intersection(PROVED_AND_FLAGS)
     kept: dict[tuple[int, int], list[StoredLoop]] = defaultdict(list)
     damaged = set()
     for block in reader.blocks():
@@ -143,14 +166,15 @@ def _scan(reader: StoreReader, pairs: int, all_measures: bool) -> dict[int, Samp
         if block.damage:
             damaged.add(block.harmonic)
         stored = comparable(config, {name: block.arrays[name] for name in names})
-        first, last = stored["verdict"][[0, -1]]
+        first, last = stored["verdict"][[0, -1]]  # the verdicts at the first and the last cutoff
         numbers = block.start * config.batch_size + np.arange(first.size).reshape(first.shape)
-        # The last kind is what tells one cutoff from another.
+        # Three kinds of loop are kept. The third, whose verdicts differ, tells one cutoff from another.
         kinds = (last == Verdict.STABLE.value, first == Verdict.INTERSECTING.value, first != last)
         for kind, flags in enumerate(kinds):
             loops = kept[block.harmonic, kind]
             for index in _ends(np.flatnonzero(flags), pairs):
-                loops.append(stored_loop(stored, numbers, *divmod(int(index), config.batch_size)))
+                batch, loop = divmod(int(index), config.batch_size)
+                loops.append(stored_loop(stored, numbers, batch, loop))
             loops[:] = [loops[index] for index in _ends(np.arange(len(loops)), pairs)]
     if reader.manifest.complete:
         _compare_summary(reader, reduction.estimates(), damaged)
@@ -158,11 +182,17 @@ def _scan(reader: StoreReader, pairs: int, all_measures: bool) -> dict[int, Samp
 
 
 def _ends(items: np.ndarray, count: int) -> np.ndarray:
-    return np.delete(items, slice(count // 2, max(count // 2, len(items) - count // 2)))
+    """Return the first `count // 2` items and the last `count // 2`, with no item taken twice."""
+    half = count // 2
+    middle = slice(half, max(half, len(items) - half))
+    return np.delete(items, middle)
 
 
 def _compare_summary(reader: StoreReader, expected: Arrays, damaged: set[int]) -> None:
-    """A complete store's counts and means are a second record of its loops."""
+    """Raise `Edited` unless a complete store's counts and means are those that its loops give.
+
+    The summary is a second record of the loops. The `damaged` harmonics are not compared.
+    """
     placement = reader.reading.placement
     harmonics = reader.manifest.config.harmonics
     rows = [placement.rows[harmonic] for harmonic in harmonics]
@@ -177,9 +207,9 @@ def _compare_summary(reader: StoreReader, expected: Arrays, damaged: set[int]) -
         stored = stored.transpose([metadata.dims.index(dim) for dim in variable.dims])
         if stored.dtype.kind not in "iuf" or stored.shape != expected[variable.name].shape:
             continue
-        stored = stored[rows][
-            ..., placement.positions.get("cutoff", slice(None)) if stored.ndim > 1 else slice(None)
-        ]
+        stored = stored[rows]
+        if stored.ndim > 1 and "cutoff" in placement.positions:
+            stored = stored[..., placement.positions["cutoff"]]
         same = np.isclose(stored, expected[variable.name], rtol=1e-9, atol=1e-9, equal_nan=True)
         if not variable.is_blank(stored).all() and not same[whole].all():
             raise Edited(
@@ -189,6 +219,7 @@ def _compare_summary(reader: StoreReader, expected: Arrays, damaged: set[int]) -
 
 
 def _agrees(config: Config, harmonic: int, sample: Sample) -> bool:
+    """Say whether these loops, computed again at this harmonic, give their stored values."""
     for place, (number, stored) in enumerate(sample.items()):
         if place >= _LOOPS_FOR_USERS_MEASURES:
             stored = {name: values for name, values in stored.items() if name in PROVED_AND_FLAGS}
@@ -198,7 +229,10 @@ def _agrees(config: Config, harmonic: int, sample: Sample) -> bool:
 
 
 def _with_rows_identified(reader: StoreReader, samples: dict[int, Sample]) -> StoreReader | None:
-    """Appending a variable that was sorted by harmonic overwrites the coordinate and moves no row."""
+    """Return a reader in which each row has the harmonic that its loops fit, or None if that is ambiguous.
+
+    Appending a variable that was sorted by harmonic overwrites the coordinate, but moves no row.
+    """
     config = reader.manifest.config
     old_rows = reader.reading.placement.rows
     rows = {}
@@ -208,8 +242,10 @@ def _with_rows_identified(reader: StoreReader, samples: dict[int, Sample]) -> St
             if len(matches) != 1 or matches[0] in rows:
                 return None
             rows[matches[0]] = old_rows[label]
-    empty = (old_rows[label] for label, sample in samples.items() if not sample)
-    rows |= dict(zip([harmonic for harmonic in old_rows if harmonic not in rows], empty, strict=True))
+    # The rows that have no loops to check get the harmonics that are left over.
+    empty_rows = [old_rows[label] for label, sample in samples.items() if not sample]
+    left_over = [harmonic for harmonic in old_rows if harmonic not in rows]
+    rows |= dict(zip(left_over, empty_rows, strict=True))
     placement = reader.reading.placement._replace(rows=rows)
     return StoreReader(
         reader.path, reader.reading._replace(placement=placement, as_written=False, as_labelled=False)
