@@ -24,7 +24,7 @@ from cosmicloops.study.reduction import Reduction
 from cosmicloops.support.errors import CosmicLoopsError, explaining_write_errors
 from cosmicloops.support.files import replace_file
 
-# Attributes that describe how xarray wrote a copy, and not what the user says of it.
+# These attributes describe how xarray wrote a copy. They are not the user's own, so they are dropped.
 _ENCODING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "dtype", "_Unsigned")
 
 
@@ -37,20 +37,25 @@ def check_rebuildable(path: Path) -> None:
 
 
 def rebuild(path: Path, claim: Claim, old: StoreReader | None, wanted: Manifest) -> None:
-    """The store is as it was until all of the new arrays are written."""
+    """Write a store afresh in the form that `wanted` describes, with all the batches that `old` reads.
+
+    No old array is replaced until all of the new ones are written.
+    """
     with explaining_write_errors(path):
         try:
             folder = staging.begin(path)
-            # These belong to a measure that has no values, or that is to be computed again.
-            for name in (_names(old.schema) | old.dropped) - _names(wanted.schema) if old else ():
-                shutil.rmtree(path / name, ignore_errors=True)
+            if old:
+                # These arrays belong to a measure that has no values, or that is to be computed again.
+                unwanted = (_names(old.schema) | old.dropped) - _names(wanted.schema)
+                for name in unwanted:
+                    shutil.rmtree(path / name, ignore_errors=True)
             _declare_arrays(path, folder, wanted)
             if old:
                 _copy_batches(old, folder, wanted)
                 _realign_users_variables(old, folder, wanted.schema)
             claim.confirm()
         except OSError:
-            staging.discard(path)  # it may be what filled the disk
+            staging.discard(path)  # The new arrays may be what filled the disk.
             raise
         staging.declare_ready(path)
         finish_replacement(path)
@@ -61,6 +66,7 @@ def _names(schema: Schema) -> set[str]:
 
 
 def _declare_arrays(path: Path, folder: Path, manifest: Manifest) -> None:
+    """Write the metadata of every array into `folder`, and the values of the coordinates."""
     schema = manifest.schema
     for variable in schema.variables:
         array = folder / variable.name
@@ -73,6 +79,7 @@ def _declare_arrays(path: Path, folder: Path, manifest: Manifest) -> None:
 
 
 def _copy_batches(old: StoreReader, folder: Path, wanted: Manifest) -> None:
+    """Copy every batch of the old store into `folder`, and write the summary of those batches."""
     schema = wanted.schema
     reduction = Reduction(wanted.config)
     for block in old.blocks(schema.block_size):
@@ -96,7 +103,10 @@ def _realign_users_variables(old: StoreReader, folder: Path, schema: Schema) -> 
     ours = {variable.name for variable in schema.variables}
     new = {variable.name: labels for variable, labels in schema.coordinates.items()}
     for source in sorted(old.path.iterdir()):
-        if source.name in ours or not (metadata := read_metadata(source)):
+        if source.name in ours:
+            continue
+        metadata = read_metadata(source)
+        if not metadata:
             continue
         sizes = dict(zip(metadata.dims, metadata.shape, strict=False))
         labels = {dim: _old_labels(old, dim, size, new[dim]) for dim, size in sizes.items() if dim in new}
@@ -110,7 +120,11 @@ def _realign_users_variables(old: StoreReader, folder: Path, schema: Schema) -> 
 
 
 def _old_labels(old: StoreReader, dim: str, size: int, new: np.ndarray) -> np.ndarray | None:
-    """Those of the coordinate, which the user wrote last; failing that, ours."""
+    """Return the labels that a user's variable has along a dimension, or None if they cannot be told.
+
+    The stored coordinate is tried first, as the user wrote it last, and then the labels that the manifest
+    gives. Labels fit if there are `size` of them, and they are distinct and all among the `new` ones.
+    """
     ours = next((labels for each, labels in old.schema.coordinates.items() if each.name == dim), None)
     for labels in (read_whole(old.path / dim), ours):
         if labels is not None and labels.shape == (size,):
@@ -123,7 +137,11 @@ def _old_labels(old: StoreReader, dim: str, size: int, new: np.ndarray) -> np.nd
 def _reindex(
     source: Path, target: Path, dims: tuple[str, ...], old: dict[str, np.ndarray], new: dict[str, np.ndarray]
 ) -> None:
-    """New places get NaN or the variable's own fill value. Integers with none become floats, as in xarray."""
+    """Copy the array at `source` to `target`, and change its labels from `old` to `new`.
+
+    New places get the variable's own fill value, or else NaN. Integers with no fill value become floats, as
+    they do in xarray.
+    """
     import dask.array
     import xarray as xr
     import zarr
@@ -136,7 +154,7 @@ def _reindex(
         fill = np.nan if data.dtype.kind in "biufc" else np.zeros((), data.dtype).item()
         if data.dtype.kind in "biu":
             data = data.astype(float)
-            attrs.pop("dtype", None)  # xarray's mark on a stored boolean
+            attrs.pop("dtype", None)  # xarray marks a stored boolean with this attribute.
     aligned = xr.DataArray(data, old, dims).reindex(new, fill_value=fill).data
     # Zarr needs equal chunks, and Dask cannot choose a size for text.
     aligned = aligned.rechunk(aligned.chunksize if aligned.dtype.hasobject else "auto")

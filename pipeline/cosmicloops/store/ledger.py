@@ -10,19 +10,25 @@ from cosmicloops.store.reader import Block
 from cosmicloops.study.config import Config
 from cosmicloops.study.dataset_layout import VERDICT_CHECKSUM
 
-# A harmonic with a relative error to reach is looked at each time it has grown by this factor. The
-# ladder is fixed, so where it stops depends on the verdicts alone. It is part of the store format.
+# A harmonic with a relative error to reach is tested each time it has grown by this factor. The steps are
+# fixed, so where the harmonic stops depends on the verdicts alone. The factor is part of the store format.
 _GROWTH = 1.25
 
 
 class HarmonicLedger:
-    """`target` is the number of batches now known to be needed. Those below `begun` may be partly done."""
+    """The record of which batches of one harmonic are done.
+
+    `target` is the number of batches now known to be needed, and `missing` counts those of them that are not
+    done. Batches below `begun` may be partly done.
+    """
 
     def __init__(self, goal: Goal, batches: int, config: Config) -> None:
         self.goal = goal
         self._config = config
         self.done = np.zeros(batches, bool)
-        self.target = self.missing = self._rung = goal.least
+        self.target = goal.least
+        self.missing = goal.least
+        self._test_at = goal.least  # the number of batches at which the relative error is tested
         self.begun = 0
         rows = batches if goal.relative_error else 0
         self._stable = config.sampler.blank_counts(config, rows)
@@ -35,31 +41,37 @@ class HarmonicLedger:
         self.done[span] |= done
         if self.goal.relative_error and stable is not None and fresh.any():
             self._stable[span][fresh] = stable[fresh]
-        while not self.missing and self._rung < self.goal.most and not self.is_precise():
-            self._rung = min(self.goal.most, math.ceil(self._rung * _GROWTH))
-            self._need(self._rung)
+        while not self.missing and self._test_at < self.goal.most and not self.is_precise():
+            self._test_at = min(self.goal.most, math.ceil(self._test_at * _GROWTH))
+            self._need(self._test_at)
 
     def note_begun(self, end: int) -> None:
-        """A batch that is begun is finished, even beyond the goal, so that all cutoffs share their loops."""
+        """Note that the batches below `end` may be partly done.
+
+        They must then be finished, even beyond the goal, so that all cutoffs share their loops.
+        """
         self.begun = max(self.begun, end)
         self._need(end)
 
     def _need(self, target: int) -> None:
+        """Raise the target to this number of batches, unless it is higher already."""
         self.missing += int((~self.done[self.target : target]).sum())
         self.target = max(self.target, target)
 
     def is_precise(self) -> bool:
+        """Say whether the first `_test_at` batches reach the goal's relative error, if it has one."""
         if not self.goal.relative_error:
             return True
-        counts = self._stable[: self._rung]
+        counts = self._stable[: self._test_at]
         return self._config.sampler.is_precise(self._config, counts, self.goal.relative_error)
 
 
 class Ledger(dict[int, HarmonicLedger]):
-    """By harmonic."""
+    """The ledger of each harmonic of a store, and the names of any damaged files."""
 
     def __init__(self, manifest: Manifest, blocks: Iterable[Block] = ()) -> None:
-        self._config = config = manifest.config
+        config = manifest.config
+        self._config = config
         super().__init__(
             {n: HarmonicLedger(goal, manifest.batches, config) for n, goal in sorted(manifest.goals.items())}
         )
@@ -68,26 +80,29 @@ class Ledger(dict[int, HarmonicLedger]):
             self.record(block)
 
     def record(self, block: Block) -> None:
+        """Note which batches of a block are done or partly done, and any damage."""
         entry = self[block.harmonic]
         stable = self._config.sampler.stable_counts(block.arrays) if entry.goal.relative_error else None
-        if len(partial := np.flatnonzero(block.arrays[VERDICT_CHECKSUM].any(axis=0) & ~block.done)):
+        has_verdicts = block.arrays[VERDICT_CHECKSUM].any(axis=0)
+        partial = np.flatnonzero(has_verdicts & ~block.done)
+        if len(partial):
             entry.note_begun(block.start + int(partial[-1]) + 1)
         entry.record(block.start, block.done, stable)
         self.damage += block.damage
 
     def missing(self, harmonics: Iterable[int] | None = None) -> int:
+        """Return how many batches these harmonics still need. By default all harmonics are counted."""
         return sum(self[harmonic].missing for harmonic in harmonics or self)
 
     def shortfall(self) -> str:
-        """A sentence about any harmonics that stopped short of their relative error."""
+        """Return a sentence about the harmonics that stopped short of their relative error, or "" if none."""
         short = [
             str(harmonic) for harmonic, entry in self.items() if not entry.missing and not entry.is_precise()
         ]
-        return (
-            f"N = {', '.join(short)} reached max_batches before the relative error; raise it to go on."
-            if short
-            else ""
-        )
+        if not short:
+            return ""
+        return f"N = {', '.join(short)} reached max_batches before the relative error; raise it to go on."
 
     def target(self, harmonics: Iterable[int] | None = None) -> int:
+        """Return how many batches these harmonics need in all. By default all harmonics are counted."""
         return sum(self[harmonic].target for harmonic in harmonics or self)

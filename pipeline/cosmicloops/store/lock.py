@@ -1,8 +1,8 @@
-"""One driver at a time, without flock, which hangs on some cluster file systems.
+"""Letting one driver at a time write a store, without flock, which hangs on some cluster file systems.
 
 A driver writes a claim file of its own and then looks for others. Of two that start together, at
-least one sees the other. A claim from this machine is alive while its process is; one from another
-machine, while its heartbeat is fresh.
+least one sees the other. A claim from this machine is alive while its process is running. A claim from
+another machine is alive while its driver keeps touching the file, which is called its heartbeat.
 """
 
 import json
@@ -23,27 +23,29 @@ from cosmicloops.support.files import replace_file, when_unblocked
 
 CLAIMS = ".drivers"
 _HEARTBEAT_SECONDS = 2
-_SILENCE_SECONDS = 30  # after which a driver on another machine counts as dead
+_SILENCE_SECONDS = 30  # A driver on another machine counts as dead after this long with no heartbeat.
 _ATTEMPTS = 4
 
 
 class Holder(NamedTuple):
+    """The driver that a claim file names."""
+
     host: str
-    process_space: str  # process ids mean the same thing only within one of these
+    process_space: str  # Process ids can be compared only within one process space.
     pid: int
     started: float
     slurm_job: str | None
 
     def __str__(self) -> str:
-        return f"process {self.pid} on {self.host}" + (
-            f", SLURM job {self.slurm_job}" if self.slurm_job else ""
-        )
+        job = f", SLURM job {self.slurm_job}" if self.slurm_job else ""
+        return f"process {self.pid} on {self.host}{job}"
 
 
 def live_drivers(store: Path, now: float | None = None) -> dict[Path, Holder]:
+    """Return the living drivers that have claimed a store, by their claim files."""
     live = {}
     for file in (store / CLAIMS).glob("*.json"):
-        with suppress(OSError, ValueError, TypeError):  # it was released meanwhile, or is not a claim
+        with suppress(OSError, ValueError, TypeError):  # The file has just gone, or is not a claim.
             driver = Holder(**json.loads(file.read_bytes()))
             if driver.process_space == _process_space():
                 alive = _is_running(driver)
@@ -55,11 +57,14 @@ def live_drivers(store: Path, now: float | None = None) -> dict[Path, Holder]:
 
 
 def refuse_if_driven(store: Path, *, own: Path | None = None) -> None:
-    """Raise if another driver is alive. One on another machine is watched until it beats or falls silent."""
+    """Raise an error if another driver of this store is alive. `own` is this driver's claim file.
+
+    A driver on another machine is watched until it has a heartbeat, or until it counts as dead.
+    """
     first_beats: dict[Path, float] = {}
     while True:
         if own:
-            own.touch()  # its time is the file system's, which need not agree with this machine's
+            own.touch()  # This gives the file system's time, which need not agree with this machine's.
         others = live_drivers(store, own.stat().st_mtime if own else None)
         others = {file: driver for file, driver in others.items() if file != own}
         if not others:
@@ -86,12 +91,13 @@ class Claim:
     def __enter__(self) -> Self:
         for attempts_left in reversed(range(_ATTEMPTS)):
             try:
-                self._stake()
+                self._write_claim()
                 refuse_if_driven(self._store, own=self._file)
                 break
             except BaseException as error:
                 self._withdraw()
-                # Two drivers that start together both step back, or one sweeps up the other's draft.
+                # Try again after a random pause. Two drivers that start together may both withdraw, or one
+                # may delete the other's half-written claim.
                 if not attempts_left or not isinstance(error, CosmicLoopsError | FileNotFoundError):
                     raise
                 time.sleep(random.uniform(0.02, 0.2))
@@ -106,13 +112,16 @@ class Claim:
         self._withdraw()
 
     def confirm(self) -> None:
-        """Call before each write: a driver that stalled may have been taken for dead."""
+        """Raise an error if this claim has been lost.
+
+        Call this before each write, as a driver that stalled may have been taken for dead.
+        """
         if not self._file.exists():
             raise CosmicLoopsError(
                 f"{self._store} was removed, or taken over by another driver. This one has stopped."
             )
 
-    def _stake(self) -> None:
+    def _write_claim(self) -> None:
         me = Holder(
             socket.gethostname(),
             _process_space(),
@@ -135,6 +144,7 @@ class Claim:
 
 
 def _process_space() -> str:
+    """Return a name for the set of processes that share their process ids with this one."""
     try:
         boot = Path("/proc/sys/kernel/random/boot_id").read_text(encoding="ascii").strip()
         return boot + os.readlink("/proc/self/ns/pid")
@@ -143,6 +153,7 @@ def _process_space() -> str:
 
 
 def _is_running(driver: Holder) -> bool:
+    """Say whether a driver on this machine is running. The start time shows if its id has been reused."""
     try:
         process = psutil.Process(driver.pid)
         return process.status() != psutil.STATUS_ZOMBIE and abs(process.create_time() - driver.started) < 5

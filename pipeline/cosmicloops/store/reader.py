@@ -1,4 +1,4 @@
-"""Reading a store block by block, taking nothing on trust."""
+"""Reading a store block by block, and checking every value against its checksum."""
 
 from collections.abc import Collection, Iterator
 from dataclasses import replace
@@ -17,7 +17,11 @@ from cosmicloops.support.errors import CosmicLoopsError
 
 
 class Reading(NamedTuple):
-    """The manifest describes what this reading finds, which may be less than what was written."""
+    """One way of telling which harmonic, cutoff, batch and loop each place in a store's arrays holds.
+
+    `manifest` describes what this reading finds, which may be less than what was written. `as_written` says
+    that the values lie where the sweep put them, and `as_labelled` that they lie where the coordinates say.
+    """
 
     manifest: Manifest
     placement: Placement
@@ -26,12 +30,14 @@ class Reading(NamedTuple):
 
 
 class Edited(CosmicLoopsError):
-    """Values that can be read, and are not those that the sweep wrote."""
+    """The error for stored values that can be read, but are not those that the sweep wrote."""
 
 
 class Block(NamedTuple):
-    """The batches from `start` on. What no checksum vouches for is blank, and `done` batches have no
-    such gap. `marked` is the store's own record of that. `damage` names the files at fault.
+    """The batches of one harmonic from `start` on, as they were read and checked.
+
+    In `arrays`, any value without a valid checksum is blank. `done` says which batches have every required
+    value, and `marked` is the store's own record of that. `damage` names the files at fault.
     """
 
     harmonic: int
@@ -43,6 +49,8 @@ class Block(NamedTuple):
 
 
 class StoreReader:
+    """A store that is open for reading, under one `Reading` of its arrays."""
+
     def __init__(self, path: Path, reading: Reading) -> None:
         self.path = path
         self.reading = reading
@@ -56,11 +64,10 @@ class StoreReader:
         }
 
     def without(self, keys: Collection[str]) -> "StoreReader":
-        """The store as it would be if it had never had the measures with these keys."""
+        """Return a reader of the store as it would be if it had never had the measures with these keys."""
         config = self.manifest.config.without(keys)
-        if len(config.measures) == len(self.schema.measures) and not any(
-            map(self.manifest.config.record, keys)
-        ):
+        drops_function = any(self.manifest.config.record(key) for key in keys)
+        if len(config.measures) == len(self.schema.measures) and not drops_function:
             return self
         manifest = replace(self.manifest, config=config, complete=False)
         reader = StoreReader(self.path, self.reading._replace(manifest=manifest))
@@ -68,21 +75,20 @@ class StoreReader:
         return reader
 
     def written_blocks(self, size: int | None = None) -> list[tuple[int, int]]:
-        """The (harmonic, start) of each block that has a file, or should have."""
-        records = [
-            array
-            for variable, array in self._arrays.items()
-            if variable.name in (DONE.name, VERDICT_CHECKSUM if self.has_checksums else "verdict")
-        ]
+        """Return the (harmonic, start) of each block that has a file, or should have one."""
+        # These two variables show which batches were written.
+        names = (DONE.name, VERDICT_CHECKSUM if self.has_checksums else "verdict")
+        records = [array for variable, array in self._arrays.items() if variable.name in names]
         spans = [span for array in records for span in array.written_spans()]
-        spans += [(harmonic, 0, self._due(harmonic)) for harmonic in self.manifest.goals]
+        spans += [(harmonic, 0, self._batches_due(harmonic)) for harmonic in self.manifest.goals]
         size = size or self.schema.block_size
-        return sorted(
-            {(n, first) for n, start, stop in spans for first in range(start - start % size, stop, size)}
-        )
+        blocks: set[tuple[int, int]] = set()
+        for harmonic, start, stop in spans:
+            blocks.update((harmonic, first) for first in range(start - start % size, stop, size))
+        return sorted(blocks)
 
     def blocks(self, size: int | None = None) -> Iterator[Block]:
-        """`size` is in batches, and by default the store's own."""
+        """Read each written block in turn. `size` is in batches, and by default is the store's own."""
         return (self.read_block(*place, size) for place in self.written_blocks(size))
 
     def read_block(
@@ -97,66 +103,75 @@ class StoreReader:
         arrays = {}
         damage = []
         groups = self.schema.groups(only)
-        for variable in (DONE, *reversed(groups), *(each for group in groups.values() for each in group)):
+        value_variables = [each for group in groups.values() for each in group]
+        for variable in (DONE, *reversed(groups), *value_variables):
             if self.has_checksums or variable not in self.schema.checked:
                 arrays[variable.name], unreadable = self._arrays[variable].read(harmonic, start, stop)
                 damage += unreadable
         marked = arrays.pop(DONE.name)
         block = Block(harmonic, start, np.zeros_like(marked), marked, arrays, damage)
-        self._blame(block, DONE, ~marked & (np.arange(start, stop) < self._due(harmonic)))
+        is_due = np.arange(start, stop) < self._batches_due(harmonic)
+        self._note_damage(block, DONE, is_due & ~marked)
         for checksum, variables in groups.items():
             self._verify(block, checksum, variables)
         if only:
             return block
         return block._replace(done=self.schema.held(arrays), damage=list(dict.fromkeys(damage)))
 
-    def _due(self, harmonic: int) -> int:
-        """How many batches must be there."""
-        return (
-            self.manifest.goals[harmonic].least if self.manifest.complete and self.reading.as_written else 0
-        )
+    def _batches_due(self, harmonic: int) -> int:
+        """Return how many batches of a harmonic must be there, if the store is not damaged."""
+        if self.manifest.complete and self.reading.as_written:
+            return self.manifest.goals[harmonic].least
+        return 0
 
     def _verify(self, block: Block, checksum: Variable, variables: tuple[Variable, ...]) -> None:
-        """Blank whatever is not vouched for. Values that are gone are damage; other changes are edits."""
+        """Check one measure in a block, and blank the values of any batch that has no valid checksum.
+
+        Values that are gone are noted as damage, and any other change raises `Edited`. A store without
+        checksums is checked only for impossible values.
+        """
         parts = [block.arrays[variable.name] for variable in variables]
         actual = checksums(
             self.manifest.config, checksum.name, block.harmonic, block.start, variables, block.arrays
         )
         if self.has_checksums:
             claimed = block.arrays[checksum.name] != 0
-            self._blame(block, checksum, block.marked & ~claimed & (checksum in self.schema.required))
+            if checksum in self.schema.required:
+                self._note_damage(block, checksum, block.marked & ~claimed)
             wrong = claimed & (block.arrays[checksum.name] != actual)
         else:
             claimed = np.broadcast_to(block.marked, actual.shape)
-            wrong = claimed & np.any(
-                [each.is_impossible(block.arrays[each.name]).any(-1) for each in variables], 0
-            )
+            impossible = [each.is_impossible(block.arrays[each.name]).any(axis=-1) for each in variables]
+            wrong = claimed & np.any(impossible, axis=0)
         if wrong.any():
             edited = wrong.copy()
             for variable, values in zip(variables, parts, strict=True):
-                gone = wrong & variable.is_blank(values).all(axis=tuple(range(wrong.ndim, values.ndim)))
-                self._blame(block, variable, gone)
+                within_batch = tuple(range(wrong.ndim, values.ndim))
+                gone = wrong & variable.is_blank(values).all(axis=within_batch)
+                self._note_damage(block, variable, gone)
                 edited &= ~gone
             if edited.any():
-                raise self._edit(block, variables, edited)
+                raise self._edited_error(block, variables, edited)
         good = claimed & ~wrong
         block.arrays[checksum.name] = np.where(good, actual, 0)
         if not good.all():
             for variable, values in zip(variables, parts, strict=True):
                 values[~good] = variable.blank
 
-    def _blame(self, block: Block, variable: Variable, flags: np.ndarray) -> None:
+    def _note_damage(self, block: Block, variable: Variable, flags: np.ndarray) -> None:
+        """Add to the block's damage the files of the first and the last of the flagged batches."""
         if flags.any():
             batches = block.start + np.nonzero(flags)[-1]
             ends = (batches.min(), batches.max())
             block.damage.extend(self._arrays[variable].file_of(block.harmonic, batch) for batch in ends)
 
-    def _edit(self, block: Block, variables: tuple[Variable, ...], flags: np.ndarray) -> Edited:
+    def _edited_error(self, block: Block, variables: tuple[Variable, ...], flags: np.ndarray) -> Edited:
+        """Return the error that names the first of the flagged batches as edited."""
         batch = block.start + np.nonzero(flags)[-1].min()
         file = self._arrays[variables[0]].file_of(block.harmonic, batch)
+        remedy = f", or delete its file {file} and run the sweep again." if "/" in file else "."
         return Edited(
             f"{self.path} was edited or relabelled: in batch {batch} of harmonic {block.harmonic}, "
             f"{' or '.join(variable.name for variable in variables)} is not what its sweep wrote. "
-            "Use the original store"
-            + (f", or delete its file {file} and run the sweep again." if "/" in file else ".")
+            f"Use the original store{remedy}"
         )

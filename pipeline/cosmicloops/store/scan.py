@@ -28,18 +28,22 @@ from cosmicloops.support.errors import CosmicLoopsError, InputError, explaining_
 from cosmicloops.support.files import when_unblocked
 from cosmicloops.support.paths import real_path
 
-_LONGEST_NAME = 250  # of a folder, in bytes
+_LONGEST_NAME = 250  # bytes in a folder's name
 
 
 class ScanRoot(NamedTuple):
+    """What the root attributes of a scan record."""
+
     config: Config
     complete: bool
     software: str
 
 
 def folder_of_point(scan: Path, point: Point) -> Path:
+    """Return the path of a point's store, which is named after its values, as in `tilt=0.3,width=1`."""
     name = ",".join(f"{key}={quote(str(canonical(value)), safe='')}" for key, value in sorted(point.items()))
-    name = name.removesuffix(".") + "%2E" * name.endswith(".")  # Windows would drop a last full stop.
+    if name.endswith("."):  # Windows would drop a last full stop.
+        name = name.removesuffix(".") + "%2E"
     if len(name.encode()) > _LONGEST_NAME:
         raise InputError(
             f"parameters: {name[:60]}… is too long to name a folder. Use shorter names and words."
@@ -48,13 +52,13 @@ def folder_of_point(scan: Path, point: Point) -> Path:
 
 
 def read_scan_root(path: Path) -> ScanRoot | None:
+    """Return what the root of a scan records, or None if the path does not hold a scan."""
     if is_vacant(path):  # This also explains a path that cannot be read.
         return None
-    attrs = next(
-        (each for each in root_attributes(path) if each.get("format") == FORMAT and "scan" in each), None
-    )
-    if attrs is None:
+    copies = [each for each in root_attributes(path) if each.get("format") == FORMAT and "scan" in each]
+    if not copies:
         return None
+    attrs = copies[0]
     read_manifest(path)  # This refuses a newer format.
     try:
         return ScanRoot(Config.from_attrs(attrs), bool(attrs["complete"]), str(attrs["software"]))
@@ -66,7 +70,11 @@ def read_scan_root(path: Path) -> ScanRoot | None:
 
 
 def write_scan_root(path: Path, config: Config, *, complete: bool, is_at_rest: bool) -> None:
-    """The consolidated metadata would be out of date while points are written, so it waits until the end."""
+    """Write the root attributes of a scan.
+
+    The consolidated metadata would be out of date while points are written. So it is removed, and is written
+    again only if the scan `is_at_rest`.
+    """
     attrs = {"format": FORMAT, "format_version": format_for(config), "scan": 1, **config.attrs}
     with explaining_write_errors(path):
         when_unblocked((path / ".zmetadata").unlink, missing_ok=True)
@@ -98,6 +106,7 @@ def changing_point(store: Path) -> Iterator[None]:
 
 
 def point_folders(path: Path) -> list[Path]:
+    """Return the folders in a scan whose names are like those of points."""
     names = os.listdir(path) if path.is_dir() else []
     return [
         path / name for name in sorted(names) if "=" in name and name[0] != "." and (path / name).is_dir()
@@ -105,7 +114,7 @@ def point_folders(path: Path) -> list[Path]:
 
 
 def held_points(path: Path, scan: Config) -> list[tuple[Point, Config]]:
-    """Each point that has a store, with that store's config."""
+    """Return each point that has a store, with that store's config."""
     found = (held_point(folder, scan) for folder in point_folders(path))
     return [each for each in found if each]
 
@@ -137,7 +146,11 @@ def held_point(folder: Path, scan: Config) -> tuple[Point, Config] | None:
 
 
 def axes_of(points: list[Point], names: Axes) -> Axes:
-    """All the values that these points have. The dataset has a place for every combination of them."""
+    """Return all the values that these points have, for each of the named parameters.
+
+    The dataset has a place for every combination of the values, so this raises an error if there are too
+    many.
+    """
     try:
         axes = {name: as_axis([point[name] for point in points]) for name in names}
         count_points(axes)

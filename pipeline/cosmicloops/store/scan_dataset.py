@@ -15,47 +15,49 @@ from cosmicloops.study.config import Config
 from cosmicloops.study.recorded_config import TRIALS
 from cosmicloops.support.errors import CosmicLoopsError
 
-_DIFFER_BY_POINT = {"witness", "values", "probe", "probes"}  # of a function's record
+# These fields of a function's record differ from one point to another.
+_DIFFER_BY_POINT = {"witness", "values", "probe", "probes"}
 
 
 def totals_of_scans(scans: list[tuple[Path, ScanRoot]], fit_range: Sequence[int] | None) -> Totals:
     """Read a scan, or a pool of them. Whatever a point lacks is blank, even if it has no store."""
     first_path, first = scans[0]
-    if others := [path for path, root in scans if root.config.axes.keys() != first.config.axes.keys()]:
+    others = [path for path, root in scans if root.config.axes.keys() != first.config.axes.keys()]
+    if others:
         raise CosmicLoopsError(
             f"{others[0]} cannot be pooled with {first_path}: it scans other parameters. Report on them "
             f"apart."
         )
     held = {path: held_points(path, root.config) for path, root in scans}
-    whole = [
-        (path, _with_all_measures(root.config, [each for _, each in held[path]])) for path, root in scans
-    ]
+    whole = [(path, _with_all_measures(root.config, held[path])) for path, root in scans]
     check_poolable(whole)
-    points = [
-        point for path, root in scans for point in (*root.config.points, *(each for each, _ in held[path]))
-    ]
+    points: list[Point] = []
+    for path, root in scans:
+        points += root.config.points
+        points += [point for point, _ in held[path]]
     stored = [each for pairs in held.values() for _, each in pairs]
     roots = [root.config for _, root in scans]
     changes = {
         "axes": axes_of(points, first.config.axes),
         "fit_range": pooled(first.config, roots, fit_range).fit_range,
     }
-    config = pooled(whole[0][1], [*roots, *stored], None).model_copy(update=changes)
+    _, first_whole = whole[0]
+    config = pooled(first_whole, [*roots, *stored], None).model_copy(update=changes)
     config = config.with_shared_columns(stored)
     folders = {folder_of_point(path, point) for path in held for point, _ in held[path]}
 
     def sums_at(point: Point) -> PointSums:
-        paths = [folder for path in held if (folder := folder_of_point(path, point)) in folders]
+        candidates = [folder_of_point(path, point) for path in held]
+        paths = [folder for folder in candidates if folder in folders]
         return undisturbed(
             paths, lambda: PointSums(_readers(paths, config), config.at(point), seeds_of(roots))
         )
 
+    def has_every_store(path: Path, root: ScanRoot) -> bool:
+        return {folder_of_point(path, point) for point in root.config.points} <= folders
+
     sums = [sums_at(point) for point in config.points]
-    unfinished = [
-        path
-        for path, root in scans
-        if not root.complete or not {folder_of_point(path, each) for each in root.config.points} <= folders
-    ]
+    unfinished = [path for path, root in scans if not root.complete or not has_every_store(path, root)]
     if not unfinished and not all(each.is_complete for each in sums):
         unfinished = [first_path]
     caveats = [f"The scan in {path} is partial. Run it again to go on." for path in unfinished]
@@ -66,19 +68,23 @@ def totals_of_scans(scans: list[tuple[Path, ScanRoot]], fit_range: Sequence[int]
     return Totals(config, sums, list(held), caveats, attrs)
 
 
-def _with_all_measures(root: Config, stored: list[Config]) -> Config:
-    for config in stored:
+def _with_all_measures(root: Config, held: list[tuple[Point, Config]]) -> Config:
+    """Return a scan's config with the cutoffs and the measures that any of its points holds."""
+    for _, config in held:
         root = root.joined(config)
     return root
 
 
 def _readers(paths: list[Path], scan: Config) -> list[StoreReader]:
-    """A driver may have stopped before it had dropped the old values of a measure at every point."""
+    """Open the stores of one point, and hide any measure that other code than the scan's has computed.
+
+    A driver may have stopped before it had dropped the old values of a measure at every point.
+    """
     readers = []
     for reader in map(open_store, paths):
         records = [(each, scan.record(each.key)) for each in reader.manifest.config.functions]
         outdated = [old.key for old, new in records if new and not old.has_same_code(new)]
-        if "" in outdated:
+        if "" in outdated:  # A user's family has the empty key.
             raise CosmicLoopsError(
                 f"{reader.path} was drawn by other code than the rest of its scan. Move it out of the scan."
             )
@@ -89,4 +95,5 @@ def _readers(paths: list[Path], scan: Config) -> list[StoreReader]:
 
 
 def _trials(config: Config) -> dict[str, object]:
+    """Return what each of the user's functions gave for its trial loops at one point."""
     return {each.key: each.model_dump(include=_DIFFER_BY_POINT) for each in config.functions}

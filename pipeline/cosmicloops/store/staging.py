@@ -15,21 +15,27 @@ from cosmicloops.support.errors import CosmicLoopsError
 from cosmicloops.support.files import replace_file, when_unblocked
 
 STAGING = ".next"
-_NEW, _OLD, _READY = (f"{STAGING}/{name}" for name in ("new", "old", "ready"))
+_NEW = f"{STAGING}/new"
+_OLD = f"{STAGING}/old"
+_READY = f"{STAGING}/ready"
 
 Result = TypeVar("Result")
 
 
 def is_ready(store: Path) -> bool:
+    """Say whether a store has a full set of new arrays, which may not all have been moved in yet."""
     return os.path.exists(f"{store}/{_READY}")
 
 
 def array_folder(store: Path, name: str) -> Path:
-    return store / _NEW / name if is_ready(store) and (store / _NEW / name).exists() else store / name
+    """Return the folder of a store's array, which may still be waiting to be moved in."""
+    if is_ready(store) and (store / _NEW / name).exists():
+        return store / _NEW / name
+    return store / name
 
 
 def begin(store: Path) -> Path:
-    """An empty folder for the new arrays."""
+    """Make an empty folder for the new arrays, and return its path."""
     discard(store)
     (store / _NEW).mkdir(parents=True)
     return store / _NEW
@@ -40,7 +46,10 @@ def declare_ready(store: Path) -> None:
 
 
 def move_in(store: Path) -> None:
-    """All the old arrays leave before any new one comes, so that no reader finds a mixture."""
+    """Put the new arrays in place of the old ones.
+
+    All the old arrays leave before any new one comes, so that no reader finds a mixture.
+    """
     when_unblocked((store / ".zmetadata").unlink, missing_ok=True)
     (store / _OLD).mkdir(exist_ok=True)
     names = sorted(folder.name for folder in (store / _NEW).iterdir() if folder.is_dir())
@@ -52,13 +61,14 @@ def move_in(store: Path) -> None:
 
 
 def discard(store: Path) -> None:
+    """Remove the hidden folder, with any arrays that are left in it."""
     when_unblocked((store / _READY).unlink, missing_ok=True)
     with suppress(OSError):
         when_unblocked(shutil.rmtree, store / STAGING)
 
 
 def undisturbed(stores: Sequence[Path], read: Callable[[], Result]) -> Result:
-    """Read again if a driver replaced the arrays meanwhile."""
+    """Return the result of `read()`, and call it again if a driver replaced the arrays meanwhile."""
     while True:
         before = [whereabouts(store) for store in stores]
         try:
@@ -72,8 +82,10 @@ def undisturbed(stores: Sequence[Path], read: Callable[[], Result]) -> Result:
 
 
 def whereabouts(store: Path) -> object:
-    """Something that changes whenever the arrays are replaced."""
+    """Return a value that changes whenever a store's arrays are replaced."""
     try:
-        return is_ready(store) and os.listdir(store / _NEW), array_folder(store, "verdict").stat().st_ino
+        waiting = os.listdir(store / _NEW) if is_ready(store) else None
+        inode = array_folder(store, "verdict").stat().st_ino
+        return waiting, inode
     except OSError:
         return None

@@ -18,6 +18,8 @@ _SMALL_FILE = 100_000  # bytes
 
 
 class Metadata(NamedTuple):
+    """What the metadata files of one Zarr array say."""
+
     shape: tuple[int, ...]
     dims: tuple[str, ...]
     attrs: dict[str, Any]
@@ -25,8 +27,11 @@ class Metadata(NamedTuple):
 
 
 class Placement(NamedTuple):
-    """Where each label is. `positions` lists, for a dimension that is not simply in ascending order,
-    the position of each label in ascending order; −1 is a batch that was left out.
+    """The index at which each label lies in the stored arrays.
+
+    `rows` gives the index of each harmonic. `positions` has an entry for any other dimension whose labels are
+    not simply in ascending order. That entry lists the index of the smallest label, then of the next, and so
+    on. An index of −1 marks a batch that was left out.
     """
 
     rows: dict[int, int]
@@ -34,15 +39,18 @@ class Placement(NamedTuple):
 
 
 def read_json(path: Path | str) -> dict[str, Any]:
-    """Return the object in a JSON file, or nothing if there is none. Change only its top level.
+    """Return the object in a JSON file, or an empty dict if there is none.
 
-    Its callers join plain strings, as a scan reads many thousands of these and pathlib is slow.
+    Callers may change only the top level of the result, as the rest is shared with a cache. They join paths
+    as plain strings, because a scan reads many thousands of these files and pathlib is slow.
     """
     try:
         content = _read_bytes(path)
     except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
         return {}
-    return dict(_parse(content) if len(content) < _SMALL_FILE else _parse.__wrapped__(content))
+    if len(content) < _SMALL_FILE:
+        return dict(_parse(content))
+    return dict(_parse.__wrapped__(content))  # A large file bypasses the cache.
 
 
 def _read_bytes(path: Path | str) -> bytes:
@@ -52,7 +60,10 @@ def _read_bytes(path: Path | str) -> bytes:
 
 @lru_cache(maxsize=256)
 def _parse(content: bytes) -> dict[str, Any]:
-    """Most files of a scan's points are the same at every point."""
+    """Return the JSON object in these bytes, or an empty dict if they hold none.
+
+    This is cached, as most files are the same at every point of a scan.
+    """
     try:
         parsed = json.loads(content)
     except ValueError:
@@ -61,10 +72,12 @@ def _parse(content: bytes) -> dict[str, Any]:
 
 
 def read_attrs(folder: Path | str) -> dict[str, Any]:
+    """Return the attributes of an array or a group, in Zarr format 2 or 3."""
     return read_json(f"{folder}/.zattrs") or read_json(f"{folder}/zarr.json").get("attributes", {})
 
 
 def read_metadata(folder: Path | str) -> Metadata | None:
+    """Return the metadata of the array in a folder, or None if it is missing or damaged."""
     zarray = read_json(f"{folder}/.zarray")
     attrs = read_attrs(folder)
     described = zarray or read_json(f"{folder}/zarr.json")
@@ -75,6 +88,7 @@ def read_metadata(folder: Path | str) -> Metadata | None:
 
 
 def own_zarray(schema: Schema, variable: Variable) -> dict[str, Any]:
+    """Return the content of the `.zarray` file that we write for a variable."""
     return {
         "shape": list(schema.shape(variable)),
         "chunks": list(schema.chunks(variable)),
@@ -89,38 +103,40 @@ def own_zarray(schema: Schema, variable: Variable) -> dict[str, Any]:
 
 
 def is_own(metadata: Metadata | None, schema: Schema, variable: Variable) -> bool:
-    return metadata is not None and (metadata.zarray, metadata.dims) == (
-        own_zarray(schema, variable),
-        variable.dims,
-    )
+    """Say whether an array has exactly the form in which we write this variable."""
+    if metadata is None:
+        return False
+    return metadata.zarray == own_zarray(schema, variable) and metadata.dims == variable.dims
 
 
 def read_whole(folder: Path | str, metadata: Metadata | None = None) -> np.ndarray | None:
-    """A small array as it is stored, or None if it is damaged. An absent chunk reads as the fill value."""
+    """Return the whole of a small array as it is stored, or None if it is damaged.
+
+    An absent chunk reads as the fill value.
+    """
     metadata = metadata or read_metadata(folder)
     if metadata is None:
         return None
     with suppress(*UNREADABLE):
-        if _is_plain(metadata.zarray) and tuple(metadata.zarray["chunks"]) == metadata.shape:
+        if _has_our_encoding(metadata.zarray) and tuple(metadata.zarray["chunks"]) == metadata.shape:
+            only_chunk = ".".join("0" * len(metadata.shape))
             with suppress(FileNotFoundError):
-                data = _read_bytes(f"{folder}/" + ".".join("0" * len(metadata.shape)))
-                return decode(data, metadata.zarray["dtype"], metadata.shape)
-            return np.full(
-                metadata.shape,
-                metadata.zarray["fill_value"] or np.zeros((), metadata.zarray["dtype"]),
-                metadata.zarray["dtype"],
-            )
+                return decode(_read_bytes(f"{folder}/{only_chunk}"), metadata.zarray["dtype"], metadata.shape)
+            dtype = metadata.zarray["dtype"]
+            fill_value = metadata.zarray["fill_value"] or np.zeros((), dtype)
+            return np.full(metadata.shape, fill_value, dtype)
         return np.asarray(_open_with_zarr(folder)[...])
     return None
 
 
-def _is_plain(zarray: dict[str, Any]) -> bool:
+def _has_our_encoding(zarray: dict[str, Any]) -> bool:
+    """Say whether an array's chunks are named and compressed as ours are, so that `decode` can read them."""
     form = [zarray.get(key) for key in ("order", "filters", "dimension_separator")]
     return form == ["C", None, "."] and (zarray.get("compressor") or {}).get("id") == "zstd"
 
 
 def _open_with_zarr(folder: Path | str) -> Any:
-    import zarr  # slow to import, and needed only for a copy in another form
+    import zarr  # zarr is slow to import, and is needed only for a copy in another form.
 
     return zarr.open_array(folder, mode="r")
 
@@ -137,18 +153,21 @@ class BatchArray:
         found = read_metadata(folder)
         # Damaged metadata is taken to have been ours. If it was not, the checksums will say so.
         self._zarray = found.zarray if found else own
-        self._dims = (found and found.dims) or variable.dims
+        self._dims = found.dims if found and found.dims else variable.dims
         shape = found.shape if found else schema.shape(variable)
         self._stored_batches = shape[self._dims.index("batch")]
-        self._chunk_size = 0  # in batches, if the chunks are ours in all but that
-        if _is_plain(self._zarray) and self._dims == variable.dims and "batch" not in placement.positions:
+        # If the chunks differ from ours at most in how many batches they hold, this is that number, and they
+        # are read directly. Otherwise it is 0, and zarr reads them.
+        self._chunk_size = 0
+        is_in_order = self._dims == variable.dims and "batch" not in placement.positions
+        if _has_our_encoding(self._zarray) and is_in_order:
             size = self._zarray["chunks"][self._dims.index("batch")]
             expected = [[1, *schema.batches_shape(variable, size)], own["dtype"], own["fill_value"]]
             if [self._zarray[key] for key in ("chunks", "dtype", "fill_value")] == expected:
                 self._chunk_size = size
 
     def written_spans(self) -> list[tuple[int, int, int]]:
-        """(harmonic, start, stop) of stretches that cover all that is written."""
+        """Return runs of batches that cover all that is written, each as (harmonic, start, stop)."""
         rows = self._placement.rows
         most = self._schema.sizes["batch"]
         if not self._chunk_size:
@@ -160,18 +179,22 @@ class BatchArray:
                 indices = name.split(".")
                 if len(indices) == len(self._dims) and all(map(str.isdecimal, indices)):
                     start = int(indices[self._dims.index("batch")]) * self._chunk_size
-                    if int(indices[0]) in harmonics and start < most:
-                        spans.append((harmonics[int(indices[0])], start, min(most, start + self._chunk_size)))
+                    row = int(indices[0])
+                    if row in harmonics and start < most:
+                        spans.append((harmonics[row], start, min(most, start + self._chunk_size)))
         return spans
 
     def file_of(self, harmonic: int, batch: int) -> str:
-        """What to call the place of a batch in a message."""
+        """Return the name of the chunk that holds a batch, or the variable's name if zarr reads the array."""
         if not self._chunk_size:
             return self._variable.name
         return chunk_name(self._variable, self._placement.rows[harmonic], int(batch) // self._chunk_size)
 
     def read(self, harmonic: int, start: int, stop: int) -> tuple[np.ndarray, list[str]]:
-        """The values, blank where there are none, and the files that could not be read."""
+        """Return the values of some batches, and the names of any files that could not be read.
+
+        A value that is not stored is blank.
+        """
         values = self._schema.blank_batches(self._variable, stop - start)
         read = self._read_chunks if self._chunk_size else self._read_with_zarr
         unreadable = read(harmonic, start, values)
@@ -181,11 +204,14 @@ class BatchArray:
         return values, unreadable
 
     def _read_chunks(self, harmonic: int, start: int, values: np.ndarray) -> list[str]:
+        """Fill `values` directly from the chunks' files, and return the names of any unreadable ones."""
         variable = self._variable
         size = self._chunk_size
         unreadable = []
-        stop = min(start + values.shape[variable.dims.index("batch") - 1], self._stored_batches)
-        for first in range(start - start % size, stop if start < stop else 0, size):
+        stop = min(start + self._batches_in(values), self._stored_batches)
+        if start >= stop:
+            return []
+        for first in range(start - start % size, stop, size):
             name = self.file_of(harmonic, first)
             low = max(start, first)
             high = min(stop, first + size)
@@ -193,18 +219,19 @@ class BatchArray:
                 data = (self._folder.parent / name).read_bytes()
                 chunk = decode(data, variable.dtype, self._schema.batches_shape(variable, size))
             except FileNotFoundError:
-                continue  # zarr leaves out a chunk that is all blank
+                continue  # zarr leaves out a chunk that is all blank.
             except UNREADABLE:
                 unreadable.append(name)
                 continue
-            values[along_batch(variable, slice(low - start, high - start))] = chunk[
-                along_batch(variable, slice(low - first, high - first))
-            ]
+            in_values = along_batch(variable, slice(low - start, high - start))
+            in_chunk = along_batch(variable, slice(low - first, high - first))
+            values[in_values] = chunk[in_chunk]
         return unreadable
 
     def _read_with_zarr(self, harmonic: int, start: int, values: np.ndarray) -> list[str]:
+        """Fill `values` by way of zarr. Return a list with the variable's name if that fails."""
         variable = self._variable
-        stop = start + values.shape[variable.dims.index("batch") - 1]
+        stop = start + self._batches_in(values)
         if "batch" in self._placement.positions:
             positions = self._placement.positions["batch"][start:stop]
         else:
@@ -213,10 +240,9 @@ class BatchArray:
         if not len(present):
             return []
         wanted = {"harmonic": self._placement.rows[harmonic], "batch": positions[present]}
+        index = tuple(wanted.get(dim, slice(None)) for dim in self._dims)
         try:
-            found = _open_with_zarr(self._folder).oindex[
-                tuple(wanted.get(dim, slice(None)) for dim in self._dims)
-            ]
+            found = _open_with_zarr(self._folder).oindex[index]
         except UNREADABLE:
             return [variable.name]
         remaining = [dim for dim in self._dims if dim != "harmonic"]
@@ -224,8 +250,15 @@ class BatchArray:
         values[along_batch(variable, present)] = self._as_declared(found)
         return []
 
+    def _batches_in(self, values: np.ndarray) -> int:
+        """Return the number of batches in an array of one harmonic, which lacks the first dimension."""
+        return values.shape[self._variable.dims.index("batch") - 1]
+
     def _as_declared(self, found: np.ndarray) -> np.ndarray:
-        """xarray turns integers into floats to make room for NaN."""
+        """Return the values in the variable's own dtype, and raise an error if that would change any.
+
+        In a copy, xarray may have turned integers into floats to make room for NaN.
+        """
         if found.dtype.kind in "biuf":
             found = np.where(np.isnan(found), self._variable.blank, found)
             with np.errstate(all="ignore"):
