@@ -29,18 +29,22 @@ from cosmicloops.usercode.records import (
     short_name,
 )
 
-# Stores that differ in any of these hold different things. The seed is apart: it may differ in a pool.
-# The family stands for its parameters too.
+# Stores that differ in any of these keys hold different things. The seed is not listed, as it may differ in a
+# pool. The key "family" stands for the family's parameters too.
 PHYSICS = ("family", "sampling", "batch_size", "method", "grid_points", *CascadeRule._fields)
-# A store can gain these, and the stores of a pool agree in them.
+# These keys say what is asked of the loops. A store can gain more, and the stores of a pool must agree.
 QUESTIONS = ("cutoffs", *MEASURE_ROLES, *MEASURE_KEYS)
 
 _LISTING_FORMAT = 4  # the first store format that lists its columns
-BUILT_IN = "built-in "  # It marks a quantity that is to be computed again, as a function may share its name.
-_PARAMETER = "parameter "  # A user's parameter may have the name of a key.
+# This prefix marks a built-in quantity that is to be computed again, as a user's function may share its name.
+BUILT_IN = "built-in "
+# This prefix marks a parameter in a comparison of configs, as a user's parameter may have the name of a key.
+_PARAMETER = "parameter "
 
 
 class Config(Keys):
+    """The keys of a sweep, joined to the measures and the way of sampling that they name."""
+
     @field_validator("sampling")
     @classmethod
     def _known_sampling(cls, name: str) -> str:
@@ -55,6 +59,7 @@ class Config(Keys):
 
     @model_validator(mode="after")
     def _measures_agree(self) -> Self:
+        # The model is frozen, so `measure` is changed by way of `vars`.
         if self.measure_daughters:
             vars(self)["measure"] = with_implied({*self.measure, "daughters"})
         self.sampler.check(self)
@@ -69,12 +74,16 @@ class Config(Keys):
 
     @property
     def measures(self) -> list[Measure]:
-        """The verdicts and any weights come first, as the others may use them."""
+        """All the measures. The verdicts and any weights come first, as the others may use them."""
         return [*(each() for each in self.sampler.measures), *self.built_in_measures, *self.users_measures]
 
     @property
     def built_in_measures(self) -> list[QuantityMeasure]:
-        """Each has the columns that the store has. A later column gives way to a name of the user's."""
+        """The built-in measures, each with just the columns that the store has.
+
+        A column that is newer than format 3 is left out if the user has a variable or a parameter of that
+        name.
+        """
         measures = []
         for measure in measures_for(self.measure, is_weighted=self.sampler.is_weighted):
             names = self.columns.get(measure.name, measure.names)
@@ -88,24 +97,24 @@ class Config(Keys):
 
     @property
     def _users_names(self) -> set[str]:
-        """Those of the parameters and of the user's variables, in lower case."""
+        """The names of the parameters and of the user's variables, in lower case."""
         variables = (each.name for measure in self.users_measures for each in measure.per_batch)
         return {name.lower() for name in (*self.parameters, *self.axes, *variables)}
 
     @property
     def held_columns(self) -> dict[str, tuple[str, ...]]:
-        """The variables of each built-in measure that the names imply. In an older store it may have none."""
+        """The names of the variables of each built-in measure. In an older store a measure may have none."""
         absent = {each.name: () for each in measures_for(self.measure)}
         return absent | {each.name: each.names for each in self.built_in_measures}
 
     @property
     def has_later_columns(self) -> bool:
-        """Whether a store of format 3 could not say which variables it has."""
+        """Whether the columns differ from those of format 3, so that the store must list them."""
         return any(names != RELEASED_COLUMNS.get(name, ()) for name, names in self.held_columns.items())
 
     @property
     def users_measures(self) -> list[UsersMeasure]:
-        """A family has one too, if it returns the numbers that it drew."""
+        """The measures of the user's functions. A user's family has one if it returns numbers too."""
         is_weighted = self.sampler.is_weighted
         return [
             UsersMeasure(each, self.origin, is_weighted=is_weighted)
@@ -119,14 +128,19 @@ class Config(Keys):
 
     @property
     def attrs(self) -> dict[str, Any]:
-        """As a store or a dataset records it."""
-        records = {"code": json.dumps([each.as_stored for each in self.functions])} if self.functions else {}
-        slots = {"daughter_slots": self.slots} if self.lists_daughters else {}
-        columns = {"columns": json.dumps(self.held_columns)} if self.has_later_columns else {}
-        return {"config": self.model_dump_json(), **records, **slots, **columns}
+        """The attributes in which a store or a dataset records this config."""
+        attrs: dict[str, Any] = {"config": self.model_dump_json()}
+        if self.functions:
+            attrs["code"] = json.dumps([each.as_stored for each in self.functions])
+        if self.lists_daughters:
+            attrs["daughter_slots"] = self.slots
+        if self.has_later_columns:
+            attrs["columns"] = json.dumps(self.held_columns)
+        return attrs
 
     @classmethod
     def from_attrs(cls, attrs: Mapping[Any, Any], **changes: Any) -> "Config":
+        """Return the config that these attributes record, with any `changes` to its keys."""
         listed = json.loads(attrs["columns"]) if _lists_columns(attrs) else RELEASED_COLUMNS
         _refuse_unknown(listed)
         config: Config = cls.model_validate(json.loads(attrs["config"]) | changes, context=STORED)
@@ -141,15 +155,19 @@ class Config(Keys):
         return config.model_copy(update={"functions": records})
 
     def with_columns(self, columns: Mapping[str, Sequence[str]]) -> "Config":
-        """Return it as the config of a store that has these variables for each measure, and no others."""
+        """Return the config of a store that has these variables for each measure, and no others."""
         held = {each.name: tuple(columns.get(each.name, ())) for each in measures_for(self.measure)}
         return self.model_copy(update={"columns": held})
 
     def with_shared_columns(self, stored: Sequence["Config"]) -> "Config":
-        """Return it with the columns that all the stores which have a measure have for it."""
+        """Return this config with only the columns that the `stored` configs share.
+
+        For each measure, only the stores that have that measure are counted.
+        """
         columns = self.held_columns
         for measure in measures_for(self.measure):
-            held = list(filter(None, (each.held_columns.get(measure.name) for each in stored)))
+            by_store = [each.held_columns.get(measure.name) for each in stored]
+            held = [names for names in by_store if names]
             if held:
                 columns[measure.name] = tuple(name for name in held[0] if all(name in each for each in held))
         return self.with_columns(columns)
@@ -159,17 +177,27 @@ class Config(Keys):
 
     @property
     def identity(self) -> list[object]:
-        """With a harmonic and a cutoff, these fix a batch's results. They are part of the store format."""
+        """The settings that fix a batch's results, together with its harmonic and its cutoff.
+
+        They go into each checksum, so they are part of the store format.
+        """
         grid = self.grid_points if self.method == "grid" else None
         start, end = self.loop_family.identity
         return [self.seed, *start, self.batch_size, grid, *end, *self.sampler.identity, *self.rule.identity]
 
     def draw(self, harmonic: int, first: int, count: int) -> Loops:
-        """Loops of one harmonic of a built-in family, numbered batch · batch_size + index."""
+        """Draw `count` loops of a built-in family at one harmonic, starting with loop number `first`.
+
+        A loop's number is batch · batch_size + index.
+        """
         return cast(BuiltInFamily, self.loop_family).draw(self.seed, harmonic, first, count)
 
     def joined(self, held: "Config") -> "Config":
-        """With the cutoffs and measures that a store holds, as well as its own."""
+        """Return this config with the cutoffs and measures of a store's config, as well as its own.
+
+        A user's measure that only the store has becomes dormant: its values are kept, but no more are
+        computed.
+        """
         cutoffs = tuple(sorted({*self.cutoffs, *held.cutoffs}))
         if len(cutoffs) > MAX_CUTOFFS:
             raise InputError(
@@ -180,17 +208,18 @@ class Config(Keys):
         records = [*self.functions, *(each.model_copy(update={"is_dormant": True}) for each in left_out)]
         names = {role: {each.name for each in records if each.role == role} for role in MEASURE_ROLES}
         names["measure"] |= {name for name in (*self.measure, *held.measure) if not is_users(name)}
-        again = held._measures_of(self.recompute)
+        to_recompute = held._measures_of(self.recompute)
+        columns = self.columns | held.columns
         changes = {
             "cutoffs": cutoffs,
             **self._keys_kept_from(held),
             "slots": held.slots,
-            "columns": {
-                name: each for name, each in (self.columns | held.columns).items() if name not in again
-            },
+            "columns": {name: each for name, each in columns.items() if name not in to_recompute},
             "functions": tuple(sorted(records, key=lambda each: each.key)),
         }
-        return self.model_copy(update=changes | {role: with_implied(each) for role, each in names.items()})
+        for role, each in names.items():
+            changes[role] = with_implied(each)
+        return self.model_copy(update=changes)
 
     def _keys_kept_from(self, held: "Config") -> dict[str, Any]:
         """Return the keys of the measures that a store has already, with the store's own values."""
@@ -206,23 +235,25 @@ class Config(Keys):
         return kept
 
     def without(self, keys: Collection[str]) -> "Config":
-        """Return it without the user's measures that have these keys, or the values of such built-in ones."""
+        """Return this config without the measures that have these keys.
+
+        A user's measure is removed. A built-in one keeps its name, but is left with no columns.
+        """
         kept = tuple(each for each in self.functions if each.key not in keys)
-        names: dict[str, Any] = {
-            role: tuple(
+        names: dict[str, Any] = {}
+        for role in MEASURE_ROLES:
+            names[role] = tuple(
                 name for name in getattr(self, role) if not is_users(name) or key_of(name, role) not in keys
             )
-            for role in MEASURE_ROLES
-        }
         columns = self.columns | dict.fromkeys(self._measures_of(keys), ())
         return self.model_copy(update={"functions": kept, "columns": columns, **names})
 
     def _measures_of(self, keys: Collection[str]) -> list[str]:
-        """Return the built-in measures that these keys name. Each such key is a quantity's, after a mark."""
+        """Return the built-in measures that these keys name. Such a key is `BUILT_IN` + a quantity's name."""
         return [each.name for each in measures_for(self.measure) if BUILT_IN + each.quantity.name in keys]
 
     def differences(self, other: "Config", keys: tuple[str, ...]) -> str:
-        """The keys that differ, as text; empty if there are none."""
+        """Return a phrase that lists which of these keys differ from the other config's, or "" if none."""
         ours = self._to_compare()
         theirs = other._to_compare()
         unused = [] if "grid" in (self.method, other.method) else ["grid_points"]
@@ -236,7 +267,11 @@ class Config(Keys):
         )
 
     def _to_compare(self) -> dict[str, Any]:
-        """A function is the same in any file, and the records decide whether two families are."""
+        """Return the settings in the form in which `differences` compares them.
+
+        A function's file is left out, as the function may have moved. All users' families look alike here,
+        because their records decide whether they are the same.
+        """
         settings = self.model_dump(mode="json")
         settings |= {role: sorted(map(short_name, getattr(self, role))) for role in MEASURE_ROLES}
         settings |= {_PARAMETER + name: value for name, value in self.loop_family.parameters.items()}
@@ -246,7 +281,7 @@ class Config(Keys):
 
 
 def check_measure_names(names: Collection[str], key: str) -> None:
-    """Raise a ValueError unless each is a built-in measure that this key takes, or a function's name."""
+    """Raise a ValueError unless each name is that of a function, or of a measure that this key takes."""
     for name in names:
         if name.endswith("<lambda>"):
             raise ValueError(
@@ -263,7 +298,11 @@ def check_measure_names(names: Collection[str], key: str) -> None:
 
 
 def names_under_rule(names: Collection[str], rule: CascadeRule, keys: Mapping[str, Any]) -> tuple[str, ...]:
-    """Return the measures with those that the rule implies. A ValueError says if a key has no use."""
+    """Return the names of these measures, and of those that the cascade rule implies.
+
+    Raise a ValueError if a measure does not suit the rule, or if one of the `keys` is for a measure that is
+    not there.
+    """
     if "joins" in names and not rule.rejoin:
         raise ValueError("measure: there are joins only if the daughters may rejoin; add rejoin: true")
     names = with_implied({*names, *rule.measures})
@@ -274,6 +313,7 @@ def names_under_rule(names: Collection[str], rule: CascadeRule, keys: Mapping[st
 
 
 def check_distinct(functions: list[tuple[str, Role]]) -> None:
+    """Raise a ValueError if two of the user's functions would be stored under the same key."""
     keys = [key_of(*each) for each in functions]
     twice = [key for key in keys if keys.count(key) > 1]
     if twice:
@@ -281,14 +321,15 @@ def check_distinct(functions: list[tuple[str, Role]]) -> None:
 
 
 def _lists_columns(attrs: Mapping[Any, Any]) -> bool:
-    """An older store's user may have given it an attribute of this name."""
+    """Say whether the attribute `columns` is ours. In an older store it can only be the user's own."""
     return "columns" in attrs and attrs.get("format_version", _LISTING_FORMAT) >= _LISTING_FORMAT
 
 
 def _refuse_unknown(columns: Mapping[str, Sequence[str]]) -> None:
     known = {each.name: each.names for each in measures_for(tuple(names_offered()))}
     for measure, names in columns.items():
-        if unknown := [name for name in names if name not in known.get(measure, ())]:
+        unknown = [name for name in names if name not in known.get(measure, ())]
+        if unknown:
             raise CosmicLoopsError(
                 f"Only a later version knows this sweep's variable {unknown[0]}. Upgrade cosmicloops."
             )

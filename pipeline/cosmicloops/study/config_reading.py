@@ -1,4 +1,4 @@
-"""From what a user gives to a config. This finds the functions that it names, and runs none of them."""
+"""Reading a config from what a user gives. The functions that it names are found, but are not run."""
 
 import os
 from collections.abc import Mapping
@@ -12,21 +12,26 @@ from cosmicloops.support.settings import Settings, Source, as_list
 from cosmicloops.usercode.bundle import Function, UserCode, code_from_text
 from cosmicloops.usercode.records import MEASURE_ROLES, check_variable_name, is_users, name_of, read_name
 
-Named = TypeVar("Named", bound=Settings)  # It has `named_functions` and `code`.
+Named = TypeVar("Named", bound=Settings)  # settings that have `named_functions` and `code`
 
 
 def read_config(source: Source) -> Config:
-    """A config from a dict, a file, or the name of one that comes with the package."""
+    """Read a config from a dict, a file, or the name of a config that comes with the package."""
     if isinstance(source, SubmittedConfig):
         return Config.read(source).model_copy(update={"code": code_from_text(source.code)})
     if isinstance(source, Mapping):
         settings, given = with_names(source)
         return with_code(Config.read(settings), given)
-    return with_code(Config.read(_file_of(source)), {}, as_path("config", source).absolute().parent)
+    config = Config.read(_file_of(source))
+    folder = as_path("config", source).absolute().parent
+    return with_code(config, {}, folder)
 
 
 def with_code(settings: Named, given: dict[str, Function], *folders: Path) -> Named:
-    """Return the settings with the code of their functions. Any not `given` is sought in these folders."""
+    """Return the settings with the code of the functions that they name.
+
+    A function that is not `given` is sought in these folders, and then in the current directory.
+    """
     names = [name for name, _ in settings.named_functions]  # type: ignore[attr-defined]
     if not names:
         return settings
@@ -40,7 +45,8 @@ def find_family(family: str | Function) -> tuple[str, UserCode | None]:
         name = str(read_name(settings["family"]))
     except ValueError as error:
         raise InputError(f"family: {error}.") from None
-    return name, UserCode.find([name], given, [Path.cwd()]) if is_users(name) else None
+    code = UserCode.find([name], given, [Path.cwd()]) if is_users(name) else None
+    return name, code
 
 
 class SubmittedConfig(dict[str, Any]):
@@ -52,7 +58,7 @@ class SubmittedConfig(dict[str, Any]):
 
 
 def with_names(settings: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Function]]:
-    """Return the settings with a name in place of each function that is given, and those functions."""
+    """Return the settings with a name in place of each function, and a dict of those functions by name."""
     given: dict[str, Function] = {}
 
     def named(value: Any, alias: Any = None) -> Any:
@@ -62,8 +68,7 @@ def with_names(settings: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, F
         if given.setdefault(name, value) is not value:
             raise InputError(
                 f"config: two functions are called {name}. Give each a name of its own, with def or in a "
-                f"dict "
-                "such as {'big': first, 'small': second}."
+                "dict such as {'big': first, 'small': second}."
             )
         return name
 
@@ -72,11 +77,10 @@ def with_names(settings: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, F
             return [named(value, alias) for alias, value in item.items()]
         return [named(item)]
 
-    changes: dict[str, Any] = {
-        role: [name for item in as_list(settings[role]) for name in all_named(item)]
-        for role in MEASURE_ROLES
-        if settings.get(role) is not None
-    }
+    changes: dict[str, Any] = {}
+    for role in MEASURE_ROLES:
+        if settings.get(role) is not None:
+            changes[role] = [name for item in as_list(settings[role]) for name in all_named(item)]
     if "family" in settings:
         changes["family"] = named(settings["family"])
     return {**settings, **changes}, given
@@ -90,6 +94,7 @@ def _checked_alias(alias: Any) -> str:
 
 
 def _file_of(source: Source) -> Source:
+    """Return the file of the shipped config that has this name, unless `source` is itself a file."""
     if isinstance(source, str | os.PathLike) and not os.path.isfile(as_path("config", source)):
         shipped = shipped_configs()
         if str(source) in shipped:
@@ -102,6 +107,7 @@ def _file_of(source: Source) -> Source:
 
 
 def shipped_configs() -> dict[str, Path]:
+    """Return the files of the configs that come with the package, by name."""
     package = Path(__file__).parent.parent
     folder = package / "configs" if (package / "configs").is_dir() else package.parent.parent / "configs"
     return {file.stem: file for file in sorted(folder.glob("*.yaml"))}

@@ -15,12 +15,12 @@ CUSP_COLUMNS = (
     "sharpness",
     "cusps_complete",
 )
-# A user's program may already have these names for its own values. Those then keep the names.
+# A user's program may already have these names for its own values. If so, the user's values keep the names.
 BURST_COLUMNS = ("strength", "beam_width")
 
 
 def cusp_rows(loop: AnyLoop, unit: float = 1.0) -> list[dict[str, float]]:
-    """`unit` is one unit of σ, in the unit that the rows are to have."""
+    """Return a row for each cusp of a loop. `unit` is one unit of σ, in the unit that the rows use."""
     found = cusps_of(loop)
     rows = []
     for number, cusp in enumerate(found):

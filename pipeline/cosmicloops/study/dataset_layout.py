@@ -25,8 +25,10 @@ _FIT_RESULTS = ("fit_value", "fit_error", "fit_chi2", "fit_dof", "fit_status")
 
 
 class DatasetLayout:
-    """`checked` gives, for each measure's checksum, the variables that it vouches for. A batch is done when
-    it has the `required` checksums.
+    """The variables of a sweep's dataset, and the sizes of their dimensions.
+
+    `checked` gives, for each measure's checksum, the variables that it covers. A batch is done when it has
+    all the `required` checksums.
     """
 
     def __init__(self, config: Config, harmonics: Sequence[int], batches: int) -> None:
@@ -44,18 +46,23 @@ class DatasetLayout:
             self.checked[measure.checksum] = measure.per_batch
             self.summary += measure.summary
             self._labels |= measure.bins
-        self.lists = [each for group in self.checked.values() for each in group if each.is_list]
+        value_variables = [each for group in self.checked.values() for each in group]
+        self.lists = [each for each in value_variables if each.is_list]
         if self.lists:
             self._labels[DAUGHTER] = np.arange(config.slots)
         self.required = [measure.checksum for measure in self.measures if not measure.is_dormant]
         self.summary += FIT_VARIABLES
-        # In the order of writing: no checksum before its values.
-        self.per_batch = [*(each for group in self.checked.values() for each in group), *self.checked]
+        # These are in the order of writing, so that no checksum comes before its values.
+        self.per_batch = [*value_variables, *self.checked]
         self.sizes = {variable.name: len(values) for variable, values in self._labels.items()}
         self.sizes["batch"] = batches
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A lazy dataset takes its layout to other processes, and a quantity's summaries may hold lambdas."""
+        """Pickle only the arguments of `__init__`.
+
+        A lazy dataset takes its layout to other processes, and a quantity's summaries may hold lambdas, which
+        cannot be pickled.
+        """
         return type(self), (self.config, self._labels[HARMONIC].tolist(), self.sizes["batch"])
 
     @property
@@ -68,14 +75,14 @@ class DatasetLayout:
 
     @property
     def in_order_of_display(self) -> list[Variable]:
-        """xarray prints only the first and the last six variables, so the bookkeeping goes in the middle."""
+        """The data variables, in the order in which a dataset lists them.
+
+        xarray prints only the first and the last six variables, so the bookkeeping goes in the middle.
+        """
         named = {each.name: each for each in self.summary}
         means = [name for name in named if name.startswith("mean_") and f"{name}_error" in named]
-        first = [
-            named[name]
-            for name in (*_HEADLINE, *means, "n_loops", "n_stable", "n_undecided")
-            if name in named
-        ]
+        first_names = (*_HEADLINE, *means, "n_loops", "n_stable", "n_undecided")
+        first = [named[name] for name in first_names if name in named]
         last = [named[name] for name in _FIT_RESULTS]
         values = [each for group in reversed(self.checked.values()) for each in group]
         rest = [each for each in self.summary if each not in first + last]
@@ -85,33 +92,38 @@ class DatasetLayout:
         return tuple(self.sizes[dim] for dim in variable.dims)
 
     def values_in(self, variable: Variable) -> int:
-        """Return how many values a variable has for each member, or for each batch if it is a sum."""
+        """Return how many values a variable has per loop or daughter, or per batch if it is a sum."""
         own = variable.dims[variable.dims.index("batch") + 1 :]
         return math.prod(self.sizes[dim] for dim in own if dim not in (LOOP.name, SLOT))
 
     def batches_shape(self, variable: Variable, count: int) -> tuple[int, ...]:
-        """Of some batches of one harmonic."""
+        """Return the shape of a variable's values for `count` batches of one harmonic."""
         return tuple(count if dim == "batch" else self.sizes[dim] for dim in variable.dims[1:])
 
     def blank_batches(self, variable: Variable, count: int) -> np.ndarray:
         return np.full(self.batches_shape(variable, count), variable.blank, variable.dtype)
 
     def held(self, batches: Arrays) -> np.ndarray:
-        """Which of these batches have every value that is required."""
-        return np.all([np.atleast_2d(batches[each.name] != 0).all(axis=0) for each in self.required], axis=0)
+        """Return, for each of these batches, whether it has every required checksum at every cutoff."""
+        by_measure = [np.atleast_2d(batches[each.name] != 0).all(axis=0) for each in self.required]
+        return np.all(by_measure, axis=0)
 
     def slots_used(self, batches: Arrays) -> int:
-        filled = (~each.is_blank(batches[each.name]) for each in self.lists if each.name in batches)
-        return max(
-            (int(np.nonzero(flags.any(axis=(0, 1)))[0].max(initial=-1)) + 1 for flags in filled), default=0
-        )
+        """Return the number of slots that the longest list of daughters in these batches needs."""
+        used = 0
+        for each in self.lists:
+            if each.name in batches:
+                is_filled = ~each.is_blank(batches[each.name])
+                filled_slots = np.nonzero(is_filled.any(axis=(0, 1)))[0]  # at any cutoff, in any batch
+                used = max(used, int(filled_slots.max(initial=-1)) + 1)
+        return used
 
     def adopt(
         self, batches: Arrays, theirs: "DatasetLayout", count: int, only: Variable | None = None
     ) -> Arrays:
-        """Return the first `count` batches of a store with another layout, as ours. What it lacks is blank.
+        """Convert the first `count` of these batches from the layout `theirs` to this one.
 
-        With `only`, which is a checksum, they have just that measure.
+        Whatever `theirs` lacks is blank. With `only`, which is a checksum, just that measure is returned.
         """
         _, our_rows, their_rows = np.intersect1d(
             self.config.cutoffs, theirs.config.cutoffs, return_indices=True
@@ -125,7 +137,8 @@ class DatasetLayout:
             shared = slice(min(count, batches[checksum.name].shape[-1]))
             for variable in (*variables, checksum):
                 values = batches[variable.name]
-                values = variable.with_slots(values, self.config.slots) if variable.is_list else values
+                if variable.is_list:
+                    values = variable.with_slots(values, self.config.slots)
                 if "cutoff" in variable.dims:
                     adopted[variable.name][our_rows, shared] = values[their_rows, shared]
                 else:
@@ -133,10 +146,11 @@ class DatasetLayout:
         return adopted
 
     def groups(self, only: Variable | None) -> dict[Variable, tuple[Variable, ...]]:
-        """Return `checked`, or just its entry for one checksum if it has that."""
+        """Return all of `checked`, or just its entry for the checksum `only`, if it has one."""
         return {checksum: each for checksum, each in self.checked.items() if only in (None, checksum)}
 
 
 def along_batch(variable: Variable, batches: slice | np.ndarray) -> tuple[slice | np.ndarray, ...]:
-    """An index for these batches, in an array of one harmonic."""
-    return (*(slice(None) for _ in variable.dims[1 : variable.dims.index("batch")]), batches)
+    """Return the index that picks these batches from a variable's array for one harmonic."""
+    dims_before_batch = variable.dims[1 : variable.dims.index("batch")]
+    return (*(slice(None) for _ in dims_before_batch), batches)

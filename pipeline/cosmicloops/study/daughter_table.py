@@ -20,7 +20,8 @@ from cosmicloops.usercode.records import Element, is_users
 
 _PLACE = ("harmonic", "cutoff", "batch")
 DERIVED_COLUMNS = (*_PLACE, "seed", "parent", "daughter", "rest_length", "speed")
-LATER_COLUMNS = ("relative_speed", "verdict", "n_cusps", "cusps_complete")  # than version 0.3
+# These columns were added after version 0.3.
+LATER_COLUMNS = ("relative_speed", "verdict", "n_cusps", "cusps_complete")
 _SLOTS_AT_ONCE = 2_000_000
 
 
@@ -77,10 +78,11 @@ def daughters(dataset: xr.Dataset) -> pd.DataFrame:
     names = [each.name for each in columns if each.name in dataset and not each.inner_dims]
     # A built-in array would make a table far too wide, and is left in the dataset.
     users = [each for measure in config.users_measures for each in measure.per_batch if each in columns]
-    for each in (each for each in users if each.inner_dims and each.name in dataset):
-        elements = _elements(dataset[each.name], each.inner_dims)
-        dataset = dataset.assign(elements)
-        names += elements
+    for each in users:
+        if each.inner_dims and each.name in dataset:
+            elements = _elements(dataset[each.name], each.inner_dims)
+            dataset = dataset.assign(elements)
+            names += elements
     lists = dataset[names].expand_dims([dim for dim in (*_PLACE, SLOT) if dim not in dataset.dims])
     if "loop" in lists.dims:  # `where` has spread each list over the loops, and masked it for some of them.
         lists = lists.where(lists.daughter_loop == lists.loop).sum("loop", min_count=1)
@@ -91,31 +93,33 @@ def daughters(dataset: xr.Dataset) -> pd.DataFrame:
         for row in range(lists.sizes["harmonic"])
         for first in range(0, lists.sizes["batch"], step)
     ]
-    table = pd.concat(parts or [_rows(lists.compute())]).sort_values(
-        list(_PLACE), kind="stable", ignore_index=True
-    )
+    if not parts:  # An empty selection still gives the columns.
+        parts = [_rows(lists.compute())]
+    table = pd.concat(parts).sort_values(list(_PLACE), kind="stable", ignore_index=True)
     table = table.astype({"loop": int, "kinks": int, "segments": int, "generation": int, "stable": bool})
     table.insert(table.columns.get_loc("length"), "parent", table.batch * config.batch_size + table.loop)
     speed = np.sqrt(table.velocity_x**2 + table.velocity_y**2 + table.velocity_z**2)
     table.insert(table.columns.get_loc("kinks"), "speed", speed)
-    # These come last, so that the columns of version 0.2 keep their places.
+    # The remaining columns come last, so that the columns of version 0.2 keep their places.
     table["rest_length"] = table.length * np.sqrt((1 - speed**2).clip(0))
     table["daughter"] = _numbers(table, table.pop(SLOT))
-    # These give way to any quantity of the user's that has the same name.
+    # A later column is left out if a quantity of the user's has the same name.
     later = _later_columns(table, may_be_any_length=is_users(config.family))
     table = table.assign(**{name: values for name, values in later.items() if name not in table})
-    if "loop" in dataset.coords:  # loops that were selected
+    if "loop" in dataset.coords:  # Keep only the daughters of the loops that were selected.
         table = table[table.loop.isin(dataset.loop.values.ravel())].reset_index(drop=True)
     return table.astype({"cusps": float})
 
 
 def _later_columns(table: pd.DataFrame, *, may_be_any_length: bool) -> dict[str, Any]:
-    """Return the columns that `tabulate` has by other names, and the speed in the first loop's frame."""
+    """Return the `LATER_COLUMNS`: the speed in the first loop's frame, and three that `tabulate` has too."""
     velocity = table[["velocity_x", "velocity_y", "velocity_z"]]
     parent = [table[name] for name in (*_PLACE, "loop")]
     energy = table.length.groupby(parent).transform("sum")
-    # Splits keep momentum, so the first loop moves as its daughters do together, if they are all there.
-    frame = velocity.mul(table.length, axis=0).groupby(parent).transform("sum").div(energy, axis=0)
+    # Splits conserve momentum, so a first loop's velocity is the total momentum of its daughters over their
+    # total energy, provided that they are all there.
+    momentum = velocity.mul(table.length, axis=0).groupby(parent).transform("sum")
+    frame = momentum.div(energy, axis=0)
     if may_be_any_length:
         has_all = table.daughter.notna().groupby(parent).transform("all")
     else:
@@ -137,17 +141,18 @@ def _elements(array: xr.DataArray, dims: tuple[str, ...]) -> dict[str, xr.DataAr
 
 
 def _numbers(table: pd.DataFrame, slots: pd.Series) -> pd.Series:
-    """Each daughter's place among its sisters. It is unknown if a selection has dropped an earlier slot."""
+    """Return each daughter's number among its sisters, or NA if a selection has dropped an earlier slot."""
     has_all_before = table.groupby(list(_PLACE)).cumcount() == slots
     return table.groupby([*_PLACE, "loop"]).cumcount().astype("Int64").where(has_all_before)
 
 
 def _rows(lists: xr.Dataset) -> pd.DataFrame:
+    """Return a table with a row for each filled slot, from lists of shape (harmonic, cutoff, batch, slot)."""
     places = np.nonzero(lists.daughter_length.values > 0)  # `fillna` may have filled the empty slots.
     columns = {dim: lists[dim].values[index] for dim, index in zip(_PLACE, places, strict=False)}
-    if "seed" in lists.coords:  # of a pool
-        columns["seed"] = np.broadcast_to(lists.seed.values, lists.sizes["batch"])[places[2]]
-    columns[SLOT] = lists[SLOT].values[places[3]]
-    return pd.DataFrame(
-        columns | {str(name).removeprefix(PREFIX): each.values[places] for name, each in lists.items()}
-    )
+    _, _, batches, slots = places
+    if "seed" in lists.coords:  # Only a pool of several seeds has this coordinate.
+        columns["seed"] = np.broadcast_to(lists.seed.values, lists.sizes["batch"])[batches]
+    columns[SLOT] = lists[SLOT].values[slots]
+    values = {str(name).removeprefix(PREFIX): each.values[places] for name, each in lists.items()}
+    return pd.DataFrame(columns | values)

@@ -38,8 +38,13 @@ def fit_coordinates(config: Config) -> dict[Variable, np.ndarray]:
 
 
 def fit_laws(config: Config, harmonics: Sequence[int], stable: np.ndarray, decided: np.ndarray) -> Arrays:
-    """Each cutoff is fitted alone: the cutoffs share their loops, so they are not independent data."""
-    from cosmicloops.statistics.fits import NoFit, fit_law  # scipy is slow to import, and workers need none
+    """Fit each law to the counts of stable and decided loops, and return the `FIT_VARIABLES`.
+
+    The counts have the shape (harmonic, cutoff). Each cutoff is fitted alone, because the cutoffs share their
+    loops, and so are not independent data.
+    """
+    # This imports scipy, which is slow, and the workers fit nothing.
+    from cosmicloops.statistics.fits import NoFit, fit_law
 
     laws = config.sampler.laws
     n = np.array(harmonics)

@@ -15,37 +15,45 @@ from cosmicloops.support.errors import CosmicLoopsError
 
 
 def combine(direct: xr.Dataset, guided: xr.Dataset, fit_range: Sequence[int] | None) -> xr.Dataset:
-    """Their estimates of p_stab along `sampling`, at the cutoffs that they share."""
-    plain, config = config_of(direct), config_of(guided)
-    sources = [json.loads(each.attrs["source"]) for each in (direct, guided)]
-    refusal = f"{sources[0][0]} cannot be combined with {sources[1][0]}"
-    if differences := plain.differences(config, ("family", "method")):
+    """Return one dataset with both sweeps' estimates of p_stab, and with fits to the two together.
+
+    The estimates lie along the dimension `sampling`, and are at the cutoffs that the sweeps share.
+    """
+    direct_config = config_of(direct)
+    guided_config = config_of(guided)
+    direct_sources = json.loads(direct.attrs["source"])
+    guided_sources = json.loads(guided.attrs["source"])
+    refusal = f"{direct_sources[0]} cannot be combined with {guided_sources[0]}"
+    differences = direct_config.differences(guided_config, ("family", "method"))
+    if differences:
         raise CosmicLoopsError(f"{refusal}: its {differences}. Report on them apart.")
-    if not (cutoffs := sorted({*plain.cutoffs} & {*config.cutoffs})):
+    cutoffs = sorted({*direct_config.cutoffs} & {*guided_config.cutoffs})
+    if not cutoffs:
         raise CosmicLoopsError(
             f"{refusal}: they share no cutoff. Add one to either config, and run it again."
         )
-    parts = [
-        each[[variable.name for variable in sampling.measures[0].summary]].sel(cutoff=cutoffs).astype(float)
-        for each, sampling in zip((direct, guided), SAMPLINGS.values(), strict=True)
-    ]
+    parts = []
+    for dataset, sampling in zip((direct, guided), SAMPLINGS.values(), strict=True):
+        estimates = [variable.name for variable in sampling.measures[0].summary]
+        parts.append(dataset[estimates].sel(cutoff=cutoffs).astype(float))
     names = xr.DataArray(list(SAMPLINGS), dims=SAMPLING.dims, attrs=SAMPLING.attrs)
     both = xr.concat(parts, names, data_vars="all", join="outer", combine_attrs="drop_conflicts")
     changes = {"harmonics": tuple(both.harmonic.values.tolist()), "cutoffs": tuple(cutoffs), "functions": ()}
     changes |= {"measure": (), "measure_stable": (), "measure_daughters": ()}
-    config = config.model_copy(update=changes | {"fit_range": fit_range or config.fit_range})
+    config = guided_config.model_copy(update=changes | {"fit_range": fit_range or guided_config.fit_range})
     counts = (sampling.counts_to_fit(part) for sampling, part in zip(SAMPLINGS.values(), parts, strict=True))
     stable, trials = (np.concatenate(each) for each in zip(*counts, strict=True))
-    fits = fit_laws(config, [n for part in parts for n in part.harmonic.values], stable, trials)
+    harmonics = [n for part in parts for n in part.harmonic.values]
+    fits = fit_laws(config, harmonics, stable, trials)
     both = both.assign({each.name: (each.dims, fits[each.name], each.attrs) for each in FIT_VARIABLES})
     caveats = [direct.attrs["caveats"], guided.attrs["caveats"]]
-    if any(each.measure or each.measure_stable for each in map(config_of, (direct, guided))):
+    if any(each.measure or each.measure_stable for each in (direct_config, guided_config)):
         caveats.append("Direct and guided stores share only p_stab. For other measures, take each alone.")
     both.attrs = {
         **config.attrs,
         "complete": min(direct.attrs["complete"], guided.attrs["complete"]),
         "caveats": "\n".join(filter(None, caveats)),
-        "source": json.dumps(sources[0] + sources[1]),
+        "source": json.dumps(direct_sources + guided_sources),
     }
     return both.assign_coords(
         {each.name: (each.dims, labels, each.attrs) for each, labels in fit_coordinates(config).items()}
@@ -53,7 +61,10 @@ def combine(direct: xr.Dataset, guided: xr.Dataset, fit_range: Sequence[int] | N
 
 
 def by_sampling(dataset: xr.Dataset) -> list[tuple[Sampling, xr.Dataset]]:
-    """Each part of a combined dataset, or the whole of any other, with the way in which it was sampled."""
+    """Return each part of a combined dataset, paired with the way in which it was sampled.
+
+    Any other dataset is returned whole, as the only part.
+    """
     if "sampling" not in dataset.dims:
         return [(config_of(dataset).sampler, dataset)]
     parts = []

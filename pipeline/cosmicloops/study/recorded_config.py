@@ -7,15 +7,16 @@ from typing import Any
 
 from cosmicloops.study.config import Config
 from cosmicloops.support.errors import InputError
-from cosmicloops.usercode.records import (
-    FunctionRecord,
-)
+from cosmicloops.usercode.records import FunctionRecord
 
 TRIALS = "trials_at_points"  # an attribute of a scan's dataset
 
 
 def config_of(dataset: Any) -> Config:
-    """For a selection from a scan, the parameters that were selected are held at their values."""
+    """Return the config that a dataset records.
+
+    If single values of a scan's parameters have been selected, the config is fixed at those values.
+    """
     with suppress(KeyError, TypeError, ValueError):
         if hasattr(dataset, "data_vars"):
             config = Config.from_attrs(dataset.attrs)
@@ -24,22 +25,33 @@ def config_of(dataset: Any) -> Config:
                 for name in config.axes
                 if name in dataset.coords and not dataset[name].ndim
             }
-            # A coordinate has only floats if any value is one, and the function must get what it was given.
-            point = {
-                name: values[values.index(held[name])] for name, values in config.axes.items() if name in held
-            }
+            # If any value is a float, the coordinate makes floats of them all. The user's function must get
+            # each value as it was given, so the values are taken from the config.
+            point = {}
+            for name, value in held.items():
+                given = config.axes[name]
+                point[name] = given[given.index(value)]
             return _with_records_of(config.at(point), dataset.attrs) if point else config
     raise InputError("Give the dataset of a sweep, as cosmicloops.load returns it.")
 
 
 def trials_at(point: Config, attrs: Mapping[Any, Any]) -> dict[str, Any] | None:
-    """What the user's functions gave at one point of a scan, by their keys. None if it has never been run."""
+    """Return what the user's functions gave for their trial loops at one point of a scan, by their keys.
+
+    Return None if that point has never been run.
+    """
     values = point.loop_family.parameters.items()
-    return next((each for held, each in json.loads(attrs.get(TRIALS, "[]")) if held.items() <= values), None)
+    for held, trials in json.loads(attrs.get(TRIALS, "[]")):
+        if held.items() <= values:
+            return trials
+    return None
 
 
 def _with_records_of(point: Config, attrs: Mapping[Any, Any]) -> Config:
-    trials = {} if point.axes else trials_at(point, attrs) or {}
+    """Return a point's config with its own trial values in the records of the user's functions."""
+    trials: dict[str, Any] = {}
+    if not point.axes:
+        trials = trials_at(point, attrs) or {}
     records = [
         FunctionRecord.model_validate(each.model_dump() | trials.get(each.key, {}))
         for each in point.functions

@@ -12,19 +12,21 @@ from cosmicloops.study.fitting import fit_laws
 
 
 class Reduction:
+    """The running sums of every measure at each harmonic, from which the summary follows."""
+
     def __init__(self, config: Config) -> None:
         layout = DatasetLayout(config, [], 0)
         self._config = config
         self._measures = layout.measures
-        nothing = self._tally({each.name: layout.blank_batches(each, 0) for each in layout.per_batch})
-        self._sums = dict.fromkeys(config.harmonics, nothing)
+        no_batches = {each.name: layout.blank_batches(each, 0) for each in layout.per_batch}
+        self._sums = dict.fromkeys(config.harmonics, self._tally(no_batches))
 
     def add(self, harmonic: int, batches: Arrays) -> None:
         pairs = zip(self._sums[harmonic], self._tally(batches), strict=True)
         self._sums[harmonic] = [{name: old[name] + new[name] for name in old} for old, new in pairs]
 
     def estimates(self) -> Arrays:
-        """The summary without its fits."""
+        """Return the summary variables, apart from the fits."""
         estimates: Arrays = {}
         for measure, sums in self._by_measure():
             estimates |= measure.summarise(sums, self._config)
@@ -36,13 +38,13 @@ class Reduction:
         ]
 
     def summary(self) -> Arrays:
+        """Return all the summary variables, including the fits."""
         summary = self.estimates()
-        return summary | fit_laws(
-            self._config, self._config.harmonics, *self._config.sampler.counts_to_fit(summary)
-        )
+        stable, decided = self._config.sampler.counts_to_fit(summary)
+        return summary | fit_laws(self._config, self._config.harmonics, stable, decided)
 
     def _by_measure(self) -> Iterator[tuple[Measure, Arrays]]:
-        """Each measure's sums, with the harmonics on their first axis."""
+        """Yield each measure with its sums, which have the harmonics on their first axis."""
         for measure, *rows in zip(self._measures, *self._sums.values(), strict=True):
             yield measure, {name: np.stack([np.asarray(row[name]) for row in rows]) for name in rows[0]}
 

@@ -30,7 +30,7 @@ def summarise(dataset: xr.Dataset) -> xr.Dataset:
     -------
     xarray.Dataset
         The same selection, in which every summary is that of its own batches. The units are unchanged, and
-        the attribute ``caveats`` has any for these batches.
+        the attribute ``caveats`` has any warnings that apply to these batches.
 
     Examples
     --------
@@ -43,12 +43,9 @@ def summarise(dataset: xr.Dataset) -> xr.Dataset:
     _check_whole(dataset, config)
     dropped = [dim for dim in (*POINT, "batch") if dim not in dataset.dims]
     whole = dataset.expand_dims(dropped)
-    config = config.model_copy(
-        update={
-            "harmonics": tuple(whole.harmonic.values.tolist()),
-            "cutoffs": tuple(whole.cutoff.values.tolist()),
-        }
-    )
+    harmonics = tuple(whole.harmonic.values.tolist())
+    cutoffs = tuple(whole.cutoff.values.tolist())
+    config = config.model_copy(update={"harmonics": harmonics, "cutoffs": cutoffs})
     grid = [whole.sizes[name] for name in config.axes]
     reductions = []
     for places in np.ndindex(*grid):
@@ -60,13 +57,15 @@ def summarise(dataset: xr.Dataset) -> xr.Dataset:
     for variable in DatasetLayout(config, [], 0).summary:
         values_by_point = np.stack([each[variable.name] for each in summaries])
         shape = (*grid, *values_by_point.shape[1:])
-        fresh[variable.name] = (*config.axes, *variable.dims), values_by_point.reshape(shape), variable.attrs
+        dims = (*config.axes, *variable.dims)
+        fresh[variable.name] = (dims, values_by_point.reshape(shape), variable.attrs)
     fresh = fresh.isel(dict.fromkeys(dropped, 0), missing_dims="ignore")
     caveats = dict.fromkeys(caveat for each in reductions for caveat in each.caveats())
     return dataset.assign(fresh.data_vars).assign_attrs(caveats="\n".join(caveats))
 
 
 def _check_whole(dataset: xr.Dataset, config: Config) -> None:
+    """Raise an InputError unless a selection has whole batches, with every variable that is needed."""
     if "sampling" in dataset.coords:
         raise InputError("A direct and a guided store together give only estimates. Load one alone.")
     for name in (*config.axes, *POINT, "batch"):
@@ -94,15 +93,16 @@ def _needed(layout: DatasetLayout) -> list[Variable]:
 
 
 def _reduced(point: xr.Dataset, config: Config) -> Reduction:
+    """Return the sums over all the batches of one point, which are read a few at a time."""
     layout = DatasetLayout(config, [], 0)
     variables = _needed(layout)
-    step = max(1, _VALUES_AT_ONCE // sum(np.prod(layout.batches_shape(each, 1)) for each in variables))
+    names = [each.name for each in variables]
+    values_per_batch = sum(np.prod(layout.batches_shape(each, 1)) for each in variables)
+    step = max(1, _VALUES_AT_ONCE // values_per_batch)
     reduction = Reduction(config)
     for row, harmonic in enumerate(config.harmonics):
         for start in range(0, point.sizes["batch"], step):
-            part = point[[each.name for each in variables]].isel(
-                harmonic=row, batch=slice(start, start + step)
-            )
+            part = point[names].isel(harmonic=row, batch=slice(start, start + step))
             reduction.add(harmonic, _as_stored(part.compute(), variables))
     return reduction
 
@@ -112,7 +112,8 @@ def _as_stored(part: xr.Dataset, variables: list[Variable]) -> Arrays:
     arrays = {}
     for each in variables:
         array = part[each.name]
-        if "cutoff" not in each.dims:  # It has gained that dimension if the selection had only one cutoff.
+        if "cutoff" not in each.dims:
+            # If the selection had only one cutoff, `summarise` has given every variable that dimension.
             array = array.isel(cutoff=0, missing_dims="ignore")
         values = array.transpose(*each.dims[1:]).values
         arrays[each.name] = np.where(np.isnan(values), each.blank, values).astype(each.dtype)
