@@ -1,1 +1,1 @@
-"""Tasks, and the driver that hands them out and saves their results."""
+"""A sweep's work: what its stores lack, what that will cost, and the tasks that fill them."""

@@ -30,50 +30,64 @@ from cosmicloops.sweep.batch import BatchValues, compute_batches
 from cosmicloops.sweep.remaining_work import RemainingWork
 from cosmicloops.usercode.calling import apart
 
+# These settings are for counting and timing lives.
 _FEWEST_SAMPLES = 5
 _ENOUGH_LIVES = 1000
 _MOST_SECONDS_FOR_LIVES = 3.0
 _LIVES_TIMED = 3
-_SCALING_ERROR = 0.1  # of a time that is scaled up from a coarse life
+_SCALING_ERROR = 0.1  # the relative error of a time that is scaled up from a coarse life
 
-_TIMING_SECONDS = 0.03  # one timing is at least this long
-_LONGEST_PAUSE = 0.5  # seconds, as for a collection of garbage
+_TIMING_SECONDS = 0.03  # One timing is at least this long.
+_LONGEST_PAUSE = 0.5  # The process may pause for this many seconds, as when it collects garbage.
 # Timing ends when it has enough timings and a small enough error, or when it has taken long. A few timings
 # would mostly miss the rare loops that cost most, so a sweep with few harmonics has more for each.
 _FEWEST_TIMINGS = 5
 _TIMINGS_IN_ALL = 30
 _RELATIVE_ERROR = 0.1
 _MOST_SECONDS = 3.0
+# The search for stable loops ends when it has found this many, or has taken this long.
 _ENOUGH_STABLE = 100
 _SEARCH_SECONDS = 1.5
+
 _BYTES_PER_VALUE = 8
 
+# Only this many harmonics are timed, or fewer at each point of a scan. The others are interpolated.
 _SAMPLED_HARMONICS = 6
 _SAMPLED_IN_A_SCAN = 3
 _SAMPLED_POINTS = 8
-_SECONDS, _ERROR, _FINISHING, _FINISHING_ERROR = 0, 1, 3, 4  # rows of `_batch_costs`
+
+# These are the indices of rows in the result of `_batch_costs`.
+_SECONDS = 0
+_ERROR = 1
+_FINISHING = 3
+_FINISHING_ERROR = 4
 
 
 def measures_of_lives(config: Config) -> list[QuantityMeasure]:
+    """Return the measures that need the lives of loops to be followed."""
     return [
         each for each in config.measures if isinstance(each, QuantityMeasure) and each.quantity.needs_life
     ]
 
 
 def count_lives(config: Config, harmonic: int) -> tuple[float, float, list[AnyLoop]]:
-    """The mean number for each loop that is drawn, its error, and some loops whose lives are wanted."""
+    """Estimate how many lives must be followed for each loop that is drawn.
+
+    Return that mean, its error, and the loops in the sample whose lives are wanted.
+    """
     needed = {"daughters", *(each.quantity.name for each in measures_of_lives(config))}
     names = tuple(name for name in config.measure if name in needed)
     family = tuple(each for each in config.functions if each.role == "family")
     plain = config.model_copy(update={"measure": names, "functions": family})
     book = LifeBook()
-    counts = list[tuple[int, int]]()
+    counts: list[tuple[int, int]] = []  # (lives, loops) of each sample
     deadline = time.monotonic() + _MOST_SECONDS_FOR_LIVES
     while len(counts) < _FEWEST_SAMPLES or (
         time.monotonic() < deadline and len(book.missing) < _ENOUGH_LIVES
     ):
-        # Each sample is the first loops of a batch, and they grow for as long as there is time.
-        batch, before = len(counts), len(book.missing)
+        # Each sample is the first loops of a batch, and the samples grow for as long as there is time.
+        batch = len(counts)
+        before = len(book.missing)
         loops = min(config.batch_size, max(1 + batch**2, config.sampler.loops_drawn_together(config)))
         compute_batches(plain, harmonic, batch, batch + 1, most_loops=loops, lives=book)
         counts.append((len(book.missing) - before, loops))
@@ -82,7 +96,10 @@ def count_lives(config: Config, harmonic: int) -> tuple[float, float, list[AnyLo
 
 
 def time_lives(loops: list[AnyLoop], segments: int) -> tuple[float, float] | None:
-    """The mean seconds for one, and their error."""
+    """Return the mean seconds for one life, and its error, from a few of these loops.
+
+    Return None if none of the loops that are tried can be evolved.
+    """
     from cosmicloops.physics.evaporation.cost import expected_seconds
 
     seconds = []
@@ -92,11 +109,12 @@ def time_lives(loops: list[AnyLoop], segments: int) -> tuple[float, float] | Non
     if not seconds:
         return None
     mean = float(np.mean(seconds))
-    return mean, math.hypot(np.std(seconds) / math.sqrt(max(1, len(seconds) - 1)), _SCALING_ERROR * mean)
+    sampling_error = np.std(seconds) / math.sqrt(max(1, len(seconds) - 1))
+    return mean, math.hypot(sampling_error, _SCALING_ERROR * mean)
 
 
 class Cost(NamedTuple):
-    """For one loop. `error` is the standard error of `seconds`."""
+    """The time and the disk space that one loop takes. `error` is the standard error of `seconds`."""
 
     seconds: float = 0.0
     error: float = 0.0
@@ -114,24 +132,34 @@ class Begun(NamedTuple):
 
 
 def loop_costs(config: Config, harmonics: dict[int, Begun | None]) -> list[tuple[Cost, Cost]]:
-    """For each harmonic, in ascending order: the cost of a new loop, and of finishing one that is begun."""
-    (of_all, of_stable), costs, each_stable = _split(config), [], Cost()
-    each_life = Cost()
+    """Return, for each harmonic, the cost of a new loop and the cost of finishing one that is begun.
+
+    `harmonics` must be in ascending order, and gives any begun batches of each.
+    """
+    of_all, of_stable = _split(config)
+    of_lives = measures_of_lives(config)
     fewest = max(_FEWEST_TIMINGS, _TIMINGS_IN_ALL // max(1, len(harmonics)))
+    # If a harmonic has no stable loop or no life to time, the cost at the last harmonic is the best guess.
+    each_stable = Cost()
+    each_life = Cost()
+    costs = []
     for harmonic, begun in harmonics.items():
-        extra = Cost()
+        extra = Cost()  # the cost of the stable loops' measures, spread over all the loops
         if of_stable:
-            stable, drawn = _search(config, harmonic)
-            if stable:  # otherwise those of the last harmonic are the best guess
-                each_stable = _stable_cost(of_stable, harmonic, stable, len(stable) / drawn, fewest)
-            seconds, error, size = (len(stable) / drawn * each for each in each_stable)
-            counting_error = math.sqrt(max(1, len(stable)) * (1 - len(stable) / drawn)) / drawn
-            extra = Cost(seconds, math.hypot(error, counting_error * each_stable.seconds), size)
-        new = finishing = _plain_cost(of_all, harmonic, None, fewest).plus(extra)
+            stable, drawn = _find_stable(config, harmonic)
+            share = len(stable) / drawn
+            if stable:
+                each_stable = _stable_cost(of_stable, harmonic, stable, share, fewest)
+            share_error = math.sqrt(max(1, len(stable)) * (1 - share)) / drawn
+            error = math.hypot(share * each_stable.error, share_error * each_stable.seconds)
+            extra = Cost(share * each_stable.seconds, error, share * each_stable.size)
+        new = _cost_in_batches(of_all, harmonic, None, fewest).plus(extra)
+        finishing = new
         if begun:
-            lacks = of_stable and not DatasetLayout(of_stable, [], 0).held(begun.known).all()
-            finishing = _plain_cost(of_all, harmonic, begun, fewest).plus(extra if lacks else Cost())
-        if of_lives := measures_of_lives(config):
+            lacks_stable = of_stable and not DatasetLayout(of_stable, [], 0).held(begun.known).all()
+            finishing = _cost_in_batches(of_all, harmonic, begun, fewest)
+            finishing = finishing.plus(extra if lacks_stable else Cost())
+        if of_lives:
             lives, each_life = _cost_of_lives(config, harmonic, each_life)
             new = new.plus(lives)
             has_lives = begun and all(begun.known[each.checksum.name].all() for each in of_lives)
@@ -141,23 +169,31 @@ def loop_costs(config: Config, harmonics: dict[int, Begun | None]) -> list[tuple
 
 
 def _split(config: Config) -> tuple[Config, Config | None]:
-    """The config without the measures that only stable loops have, and with only those."""
-    # With a list of daughters, such a quantity is taken on those too, and so costs something for every loop.
-    ours = set() if config.lists_daughters else set(filter(is_for_stable_loops, config.measure))
+    """Return the config without the measures that only stable loops have, and the config with only those.
+
+    The second is None if there are no such measures.
+    """
+    # If daughters are listed, a built-in measure is taken on them too, and so costs something for every loop.
+    built_in = set() if config.lists_daughters else set(filter(is_for_stable_loops, config.measure))
     family = tuple(each for each in config.functions if each.role == "family")
     users = tuple(each for each in config.functions if each.role == "measure_stable" and not each.is_dormant)
-    others = tuple(each for each in config.functions if each not in users)
-    of_all = config.model_copy(
-        update={"measure": tuple(sorted({*config.measure} - ours)), "functions": others}
-    )
-    of_stable = config.model_copy(update={"measure": tuple(sorted(ours)), "functions": family + users})
-    return of_all, of_stable if ours or users else None
+    other_measures = tuple(sorted({*config.measure} - built_in))
+    other_functions = tuple(each for each in config.functions if each not in users)
+    of_all = config.model_copy(update={"measure": other_measures, "functions": other_functions})
+    if not built_in and not users:
+        return of_all, None
+    of_stable = config.model_copy(update={"measure": tuple(sorted(built_in)), "functions": family + users})
+    return of_all, of_stable
 
 
 def _cost_of_lives(config: Config, harmonic: int, last: Cost) -> tuple[Cost, Cost]:
-    """For one loop of the sweep, and for one life. If no life is found, the `last` one is the best guess."""
+    """Return the cost of lives for each loop of the sweep, and the cost of one life.
+
+    If no life can be timed, `last` is taken as the cost of one.
+    """
     lives, error, loops = count_lives(config, harmonic)
-    each = Cost(*timed) if (timed := time_lives(loops, config.life_segments)) else last
+    timed = time_lives(loops, config.life_segments)
+    each_life = Cost(*timed) if timed else last
     layout = DatasetLayout(config, [], 0)
     variables = [variable for measure in measures_of_lives(config) for variable in measure.per_batch]
     members = SLOT if config.lists_daughters else LOOP  # Most lives are those of daughters, if there are any.
@@ -166,36 +202,50 @@ def _cost_of_lives(config: Config, harmonic: int, last: Cost) -> tuple[Cost, Cos
         layout.values_in(variable) for variable in variables if not {LOOP, SLOT} & {*variable.dims}
     )
     values = of_a_life * lives + of_a_batch * min(lives, 1 / config.batch_size)
-    return Cost(
-        lives * each.seconds, math.hypot(error * each.seconds, lives * each.error), _BYTES_PER_VALUE * values
-    ), each
+    seconds_error = math.hypot(error * each_life.seconds, lives * each_life.error)
+    each_loop = Cost(lives * each_life.seconds, seconds_error, _BYTES_PER_VALUE * values)
+    return each_loop, each_life
 
 
-def _plain_cost(config: Config, harmonic: int, begun: Begun | None, fewest: int) -> Cost:
+def _cost_in_batches(config: Config, harmonic: int, begun: Begun | None, fewest: int) -> Cost:
+    """Time some batches as a worker would compute them, and return the cost of one loop.
+
+    With `begun`, those batches are finished, and no new ones are drawn. `fewest` is as for `_mean`.
+    """
     size = config.batch_size
     variables = DatasetLayout(config, [], 0).per_batch
     held = begun.known["verdict"].shape[1] if begun else math.inf
 
     def timing(first: int, loops: int) -> tuple[float, float]:
+        """Compute so many loops from batch `first` on, and return the seconds and the bytes for each."""
         stop = first + math.ceil(loops / size)
-        start = begun.start if begun else 0
-        known = begun and {
-            each.name: begun.known[each.name][along_batch(each, slice(first, stop))] for each in variables
-        }
+        start = 0
+        known = None
+        if begun:
+            start = begun.start
+            span = slice(first, stop)
+            known = {each.name: begun.known[each.name][along_batch(each, span)] for each in variables}
         seconds, arrays = _timed(
             partial(compute_batches, config, harmonic, start + first, start + stop, known, most_loops=loops)
         )
-        return seconds / loops, sum(len(encode(values)) for values in arrays.values()) / loops
+        stored_bytes = sum(len(encode(values)) for values in arrays.values())
+        return seconds / loops, stored_bytes / loops
+
+    def seconds_for(loops: int) -> float:
+        seconds_each, _ = timing(0, loops)
+        return seconds_each * loops
 
     def is_short(loops: int) -> bool:
-        """A pause may lengthen one timing, and leave so few loops that the cost of a call rules."""
-        seconds = timing(0, loops)[0] * loops
+        """Say whether this many loops take too little time to be timed well."""
+        seconds = seconds_for(loops)
         if _TIMING_SECONDS <= seconds < _LONGEST_PAUSE:
-            seconds = timing(0, loops)[0] * loops
+            # A pause may have lengthened that timing. If we trusted it, each sample would have so few loops
+            # that the overhead of the call would dominate.
+            seconds = seconds_for(loops)
         return seconds < _TIMING_SECONDS
 
     loops = config.sampler.loops_drawn_together(config)
-    is_slow = timing(0, loops)[0] * loops > _MOST_SECONDS  # this also loads what the work needs
+    is_slow = seconds_for(loops) > _MOST_SECONDS  # This first call also loads what the work needs.
     while not is_slow and is_short(loops) and loops < held * size:
         loops = int(min(3 * loops, held * size))
     step = math.ceil(loops / size)
@@ -203,28 +253,33 @@ def _plain_cost(config: Config, harmonic: int, begun: Begun | None, fewest: int)
     return _mean((timing(first, loops) for first in firsts), fewest)
 
 
-def _search(config: Config, harmonic: int) -> tuple[list[int], int]:
-    """The numbers of some stable loops, and how many loops were drawn to find them."""
-    stable = list[int]()
+def _find_stable(config: Config, harmonic: int) -> tuple[list[int], int]:
+    """Search for stable loops, and return their numbers and how many loops were drawn to find them."""
+    stable: list[int] = []
     drawn = 0
     spent = 0.0
-    least = _FEWEST_TIMINGS * config.sampler.loops_drawn_together(config)  # Guides differ between batches.
+    # Guided sampling has another guide for each batch, so it must draw several batches.
+    least = _FEWEST_TIMINGS * config.sampler.loops_drawn_together(config)
     while (len(stable) < _ENOUGH_STABLE or drawn < least) and spent < _SEARCH_SECONDS:
         numbers = np.arange(drawn, drawn + min(drawn + 1, 200))
         seconds, found = _timed(partial(stable_among, config.origin, harmonic, numbers, config.cutoffs[-1]))
-        stable = stable + found
-        drawn = drawn + len(numbers)
-        spent = spent + seconds
+        stable += found
+        drawn += len(numbers)
+        spent += seconds
     return stable, drawn
 
 
 def _stable_cost(config: Config, harmonic: int, numbers: list[int], share: float, fewest: int) -> Cost:
+    """Time the measures on the stable loops with these numbers, and return the cost of one such loop.
+
+    `share` is the share of all loops that are stable.
+    """
     variables = [
         each
         for each in DatasetLayout(config, [], 0).per_batch
         if each.dtype == "f8" and each.name != "weight"
     ]
-    sharing = max(1, share * config.batch_size)  # stable loops that add to one batch's sums
+    sharing = max(1, share * config.batch_size)  # the number of stable loops that share one batch's sums
 
     def timings() -> Iterator[tuple[float, float]]:
         for number in numbers:
@@ -233,18 +288,22 @@ def _stable_cost(config: Config, harmonic: int, numbers: list[int], share: float
             batch_values = BatchValues(config, batch, batch + 1, {})
             seconds, _ = _timed(partial(batch_values.measure, loop))
             arrays = batch_values.results()
-            values = sum(
-                np.count_nonzero(np.nan_to_num(arrays[each.name])) / (1 if LOOP in each.dims else sharing)
-                for each in variables
-            )
-            yield seconds, _BYTES_PER_VALUE * float(values)
+            values = []
+            for each in variables:
+                count = np.count_nonzero(np.nan_to_num(arrays[each.name]))
+                loops_sharing = 1 if LOOP in each.dims else sharing
+                values.append(count / loops_sharing)
+            yield seconds, _BYTES_PER_VALUE * float(sum(values))
 
-    next(timings())  # which loads what the work needs
+    next(timings())  # The first timing loads what the work needs, so it is not counted.
     return _mean(timings(), fewest)
 
 
 def _mean(timings: Iterable[tuple[float, float]], fewest: int) -> Cost:
-    """Return the mean of some pairs of seconds and bytes, and take only as many as are needed."""
+    """Return the mean of some timings, each of which is a pair of seconds and bytes.
+
+    Timings are taken until there are `fewest` and their error is small, or until the time is up.
+    """
     taken = []
     deadline = time.monotonic() + _MOST_SECONDS
     cost = Cost()
@@ -261,64 +320,71 @@ def _mean(timings: Iterable[tuple[float, float]], fewest: int) -> Cost:
 
 
 def _timed(work: Callable[[], Any]) -> tuple[float, Any]:
-    """Without the time that numba takes to compile a kernel or to load it, which a sweep spends only once."""
+    """Call `work`, and return the seconds that it took and its result.
+
+    The time that numba takes to compile or load a kernel is left out, as a sweep spends it only once.
+    """
     # An import statement would make this package count as kernel source, and recompile after each edit.
     install_timer = import_module("numba.core.event").install_timer
     compiling: list[float] = []
     began = time.perf_counter()
     with install_timer("numba:compiler_lock", compiling.append):
         result = work()
-    return time.perf_counter() - began - sum(compiling), result
+    seconds = time.perf_counter() - began - sum(compiling)
+    return seconds, result
 
 
 def costs_of_rows(states: list[RemainingWork]) -> np.ndarray:
-    """The rows of `_batch_costs`, with a column for each harmonic of each point in turn.
+    """Return the five rows of `_batch_costs`, with a column for each harmonic of each point in turn.
 
-    The points that have work are cut into runs, and one that is drawn from each run stands for all of it. The
-    scatter between the runs is then added to the errors.
+    The points that have work are cut into runs, and one point drawn from each run stands for that whole run.
+    The scatter between the runs is then added to the errors.
     """
-    busy = [index for index, state in enumerate(states) if state.has_work] or [0]
+    busy = [index for index, state in enumerate(states) if state.has_work]
+    if not busy:
+        busy = [0]
     runs = np.array_split(busy, min(len(busy), _SAMPLED_POINTS))
     # A regular choice could fall on the same value of the last parameter every time.
     chosen = [states[np.random.default_rng(run[0]).choice(run)] for run in runs]
     harmonics = sorted({harmonic for state in states for harmonic in state.harmonics})
-    samples = np.array(
-        [
-            _batch_costs(each, harmonics, _SAMPLED_HARMONICS if len(busy) == 1 else _SAMPLED_IN_A_SCAN)
-            for each in chosen
-        ]
-    )
+    most_sampled = _SAMPLED_HARMONICS if len(busy) == 1 else _SAMPLED_IN_A_SCAN
+    samples = np.array([_batch_costs(each, harmonics, most_sampled) for each in chosen])
     if len(busy) > len(runs):
-        scatter = samples[:, [_SECONDS, _FINISHING]].std(axis=0, ddof=1) * np.sqrt(
-            1 / len(runs) - 1 / len(busy)
-        )
+        spread = samples[:, [_SECONDS, _FINISHING]].std(axis=0, ddof=1)
+        scatter = spread * np.sqrt(1 / len(runs) - 1 / len(busy))
         samples[:, [_ERROR, _FINISHING_ERROR]] = np.hypot(samples[:, [_ERROR, _FINISHING_ERROR]], scatter)
-    run_of = np.searchsorted([run[-1] for run in runs[:-1]], range(len(states)))
-    return np.hstack(
-        [
-            samples[run][:, np.searchsorted(harmonics, state.harmonics)]
-            for run, state in zip(run_of, states, strict=True)
-        ]
-    )
+    run_of_point = np.searchsorted([run[-1] for run in runs[:-1]], range(len(states)))
+    by_point = []
+    for run, state in zip(run_of_point, states, strict=True):
+        columns = np.searchsorted(harmonics, state.harmonics)
+        by_point.append(samples[run][:, columns])
+    return np.hstack(by_point)
 
 
 def _batch_costs(state: RemainingWork, harmonics: list[int], most_sampled: int) -> list[np.ndarray]:
-    """For a batch of each harmonic: seconds, their error and stored bytes; then the seconds to finish one
-    that is begun, and their error.
+    """Return five rows of costs for one batch, with a column for each harmonic.
+
+    The rows are the seconds for a new batch, their error, its stored bytes, the seconds to finish a batch
+    that is begun, and their error. Up to `most_sampled` harmonics are timed, and the rest are interpolated.
     """
     config = state.wanted.config
     own = state.harmonics
     sampled = sorted({own[round(place)] for place in np.linspace(0, len(own) - 1, most_sampled)})
     costs = apart(loop_costs, config, {harmonic: _begun(state, harmonic) for harmonic in sampled})
     columns = np.transpose([[*new, finishing.seconds, finishing.error] for new, finishing in costs])
-    # The share of stable loops falls about exponentially, so logarithms are what lie on a line.
+    # The share of stable loops falls about exponentially, so we interpolate the logarithms.
     logarithms = np.log(np.maximum(columns * config.batch_size, 1e-12))
     return [np.exp(np.interp(harmonics, sampled, column)) for column in logarithms]
 
 
 def _begun(state: RemainingWork, harmonic: int) -> Begun | None:
-    """The last block that has such batches."""
-    if not state.reader or not (end := state.ledger[harmonic].begun):
+    """Return what the store holds in the last block that has begun batches, or None if there are none."""
+    if not state.reader:
         return None
-    block = state.reader.read_block(harmonic, end - 1 - (end - 1) % state.reader.schema.block_size)
-    return Begun(block.start, state.wanted.schema.adopt(block.arrays, state.reader.schema, end - block.start))
+    end = state.ledger[harmonic].begun
+    if not end:
+        return None
+    last = end - 1
+    block = state.reader.read_block(harmonic, last - last % state.reader.schema.block_size)
+    known = state.wanted.schema.adopt(block.arrays, state.reader.schema, end - block.start)
+    return Begun(block.start, known)

@@ -35,17 +35,25 @@ def fill(
     start_cluster: Callable[[Config], AbstractContextManager[Cluster]],
     display: Progress,
 ) -> xr.Dataset | None:
-    """A plain sweep's dataset comes from the same reading as its summary. A scan's must be loaded."""
+    """Claim the stores, compute the batches that they lack, and write their summaries.
+
+    Return the dataset of a plain sweep, which comes from the same reading of the store as its summary. Return
+    None for a scan, whose dataset must be loaded afterwards.
+    """
     with StopRequest() as stop, ExitStack() as claimed, ExitStack() as running:
-        cluster = cache(lambda: running.enter_context(start_cluster(states[0].wanted.config)))
+
+        @cache
+        def cluster() -> Cluster:
+            return running.enter_context(start_cluster(states[0].wanted.config))
+
         if any(each.has_work for each in states):
-            cluster()  # first, so that a cluster that cannot be had leaves no store behind
+            cluster()  # The cluster starts first, so that a failure to start it leaves no store behind.
         stop.raise_if_asked()
         with explaining_write_errors(path):
             claim = claimed.enter_context(Claim(path))
             for store in points.stores:
                 finish_replacement(store.path)
-        # Only now can no other driver change them.
+        # Another driver may have changed the stores before we claimed them.
         if not all(state.is_current(store.path) for store, state in zip(points.stores, states, strict=True)):
             points = plan_again()
             states = [each.remaining_work() for each in points.stores]
@@ -59,7 +67,8 @@ def fill(
             for store, state in zip(points.stores, states, strict=True):
                 stop.raise_if_asked()
                 if not points.scan or not state.is_finished:
-                    opened[store.path] = saver = _opened(store.path, claim, state, display)
+                    saver = _opened(store.path, claim, state, display)
+                    opened[store.path] = saver
                     config = state.wanted.config.model_copy(update={"harmonics": state.harmonics})
                     if state.has_work:
                         work.append(PointWork(config, state.ledger, saver))
@@ -77,13 +86,16 @@ def fill(
 
 
 def _opened(path: Path, claim: Claim, state: RemainingWork, display: Progress) -> ResultSaver:
+    """Make, mend or extend a store as it needs, and return it open for saving."""
     if state.ledger.damage:
         display.say(f"Mending {describe_damage(state.ledger.damage)}.")
-    if rebuilt := state.needs_rebuilding:
+    needs_rebuilding = state.needs_rebuilding
+    if needs_rebuilding:
         rebuild(path, claim, state.reader, state.wanted)
     saver = ResultSaver(path, claim, state.wanted)
-    for block in [] if rebuilt else state.unmarked:
-        saver.writer.mark(*block)
+    if not needs_rebuilding:
+        for harmonic, start, done in state.unmarked:
+            saver.writer.mark(harmonic, start, done)
     return saver
 
 

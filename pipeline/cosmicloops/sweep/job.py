@@ -28,14 +28,17 @@ from cosmicloops.sweep.tasks import Task, TaskSource
 from cosmicloops.sweep.worker import TaskPart, describe_work, follow_on_worker, run_on_worker
 
 _BLOCKS_KEPT = 8
-_SPARE_SLOTS = 1.5  # so that the store is seldom written afresh
-_read_block = lru_cache(_BLOCKS_KEPT)(StoreReader.read_block)  # The points of a scan share this room.
+# When the lists of daughters must grow, they get this many times the slots that they need, so that the store
+# is seldom written afresh.
+_SPARE_SLOTS = 1.5
+_read_block = lru_cache(_BLOCKS_KEPT)(StoreReader.read_block)  # All the points of a scan share this cache.
 
-_LIVES = ".lives"  # a folder in the store, with a file for each batch, until that batch is saved
+# This folder in a store has a file with the lives of each batch, until that batch is saved.
+_LIVES = ".lives"
 
 
 class ResultSaver:
-    """`read_block` may give a block as it was before some of its batches were saved."""
+    """One store that is open for saving results, and for reading what it already holds."""
 
     def __init__(self, path: Path, claim: Claim, manifest: Manifest) -> None:
         self.path = path
@@ -44,13 +47,19 @@ class ResultSaver:
         self._open(manifest)
 
     def read_block(self, harmonic: int, start: int) -> Block:
-        self._reader = self._reader or open_store(self.path)
+        """Return a block. It may come from a cache, and so lack batches that were saved since."""
+        if self._reader is None:
+            self._reader = open_store(self.path)
         return _read_block(self._reader, harmonic, start)
 
     def save(self, results: list[Batches]) -> None:
-        """No one can say beforehand how many daughters a batch will have, so their lists grow as needed."""
+        """Write these batches, and first widen the store if their lists of daughters do not fit.
+
+        No one can say beforehand how many daughters a batch will have.
+        """
         config = self._manifest.config
-        if (needed := max((result.slots for result in results), default=0)) > config.slots:
+        needed = max((result.slots for result in results), default=0)
+        if needed > config.slots:
             wider = replace(self._manifest, config=config.with_slots(int(_SPARE_SLOTS * needed)))
             rebuild(self.path, self._claim, open_store(self.path), wider)
             self._open(wider)
@@ -73,11 +82,15 @@ class PointWork(NamedTuple):
     def parts(self, task: Task) -> list[TaskPart]:
         """Cut a task at the edges of blocks, and give each part what the store already holds of it."""
         size = self.saver.schema.block_size
-        edges = [task.start, *range(task.start - task.start % size + size, task.stop, size), task.stop]
+        next_block = task.start - task.start % size + size
+        edges = [task.start, *range(next_block, task.stop, size), task.stop]
         return [(start, stop, self._known(task.harmonic, start, stop)) for start, stop in pairwise(edges)]
 
     def _known(self, harmonic: int, start: int, stop: int) -> dict[str, bytes]:
-        """Of a whole measure a worker needs only the checksums, unless other measures use its values."""
+        """Return what a worker needs of the values that the store has for these batches, compressed.
+
+        If a measure is finished, the worker needs only its checksums, unless other measures use its values.
+        """
         if start >= self.ledger[harmonic].begun:
             return {}
         schema = self.saver.schema
@@ -86,28 +99,35 @@ class PointWork(NamedTuple):
         data = {}
         for measure in schema.measures:
             checksums = block.arrays[measure.checksum.name][..., span]
-            if measure.per_batch[0].is_list:  # A list that is made again may have its rows in another order.
-                checksums = checksums * (block.arrays["daughters_checksum"][..., span] != 0)
+            if measure.per_batch[0].is_list:
+                # A list of daughters that is made again may have its rows in another order. So a measure of
+                # the daughters counts as known only where their list is known.
+                has_list = block.arrays["daughters_checksum"][..., span] != 0
+                checksums = checksums * has_list
             if checksums.any() and not measure.is_dormant:
                 data[measure.checksum.name] = encode(checksums)
-                for variable in measure.per_batch if measure.is_shared or not checksums.all() else ():
-                    data[variable.name] = encode(block.arrays[variable.name][along_batch(variable, span)])
+                if measure.is_shared or not checksums.all():
+                    for variable in measure.per_batch:
+                        data[variable.name] = encode(block.arrays[variable.name][along_batch(variable, span)])
         return data
 
 
 class SweepJob(Job[Task]):
+    """The batches that are missing at each point, and the results that are waiting to be saved."""
+
     def __init__(self, points: list[PointWork]) -> None:
         self._points = points
         self._batch_size = points[0].config.batch_size
         self._source = TaskSource([(each.config, each.ledger) for each in points])
         self._unsaved: dict[int, list[Batches]] = defaultdict(list)
         self._life_files = {file for each in points for file in (each.saver.path / _LIVES).glob("*")}
-        # The text holds the user's code, which may be large, so only that of recent points is kept.
+        # A point's description holds the user's code, which may be large, so only recent ones are kept.
         self._work_at = lru_cache(16)(lambda point: describe_work(points[point].config))
 
     def progress(self) -> tuple[int, int]:
         planned = self._source.planned
-        return (planned - self._source.missing) * self._batch_size, planned * self._batch_size
+        done = planned - self._source.missing
+        return done * self._batch_size, planned * self._batch_size
 
     def take(self, threads: int) -> Task | None:
         return self._source.take(threads)
@@ -122,18 +142,11 @@ class SweepJob(Job[Task]):
         counting = bool(point.ledger[task.harmonic].goal.relative_error)
         probes = {each.key: each.probes.get(task.harmonic, ()) for each in point.config.functions}
         lives = {key: life for file in self._files_of(task) for key, life in read_journal(file).items()}
-        return (
-            run_on_worker,
-            self._work_at(task.point),
-            task.harmonic,
-            point.parts(task),
-            counting,
-            probes,
-            lives,
-        )
+        work = self._work_at(task.point)
+        return run_on_worker, work, task.harmonic, point.parts(task), counting, probes, lives
 
     def collect(self, task: Task, outcome: Outcome) -> Task:
-        # Lives count toward the size of a task, so that no batch waits long for those of others.
+        # Lives count toward the size of a task, so that no batch waits long for other batches' lives.
         self._source.note_cost(task, outcome.seconds + SECONDS_FOR_A_LIFE * len(outcome.wanted))
         for batches, stable in outcome.finished:
             self._source.note_done(task.row, batches.start, batches.stop, stable)
@@ -168,6 +181,7 @@ class SweepJob(Job[Task]):
                 shutil.rmtree(each.saver.path / _LIVES, ignore_errors=True)
 
     def _files_of(self, task: Task) -> set[Path]:
+        """Return the files of lives that exist for a task's batches."""
         if not self._life_files:  # Most sweeps have no lives, and a task may have thousands of batches.
             return set()
         return self._life_files.intersection(

@@ -28,7 +28,10 @@ from cosmicloops.usercode.records import is_users
 
 
 class PointStore(NamedTuple):
-    """A point that the config leaves out keeps its goals, and gains only new cutoffs and measures."""
+    """The path of one store, and the config to run on it.
+
+    A stored point that the config leaves out keeps its goals, and gains only new cutoffs and measures.
+    """
 
     path: Path
     config: Config
@@ -39,41 +42,51 @@ class PointStore(NamedTuple):
 
 
 class Points(NamedTuple):
-    """`scan` is the config for the root of a scan, and is None for a plain sweep."""
+    """All the stores that a config asks for.
+
+    `scan` is the config for the root of a scan, and is None for a plain sweep.
+    """
 
     stores: list[PointStore]
     scan: Config | None
 
 
 def approved_points(path: Path, config: Config, *, accept_changed_code: bool) -> Points:
-    """Each with a record of the user's functions, which have been tried there. Nothing is changed."""
-    if root := read_scan_root(path):
+    """Return the stores that a config asks for, after trying the user's functions at each point.
+
+    Each store's config gains a record of those functions. Nothing on disk is changed.
+    """
+    root = read_scan_root(path)
+    if root:
         config = _scanning_like(root.config, config, path)
     if not config.axes:
         if point_folders(path) and not (path / "verdict").exists():
             raise CosmicLoopsError(
                 f"{path} seems to hold a scan. Give a config that scans the same parameters."
             )
-        return Points(
-            [PointStore(path, with_checked_code(path, config, accept_changed_code=accept_changed_code))],
-            None,
-        )
+        config = with_checked_code(path, config, accept_changed_code=accept_changed_code)
+        return Points([PointStore(path, config)], None)
     if not root:
         _refuse_unless_free(path, config)
     held = held_points(path, config)
-    config = _with_stored_spellings(config, [point for point, _ in held])
-    axes_of([*config.points, *(point for point, _ in held)], config.axes)
-    for stored in [each for _, each in held] + ([root.config] if root else []):
+    stored_points = [point for point, _ in held]
+    config = _with_stored_spellings(config, stored_points)
+    axes_of([*config.points, *stored_points], config.axes)  # This refuses values that make no valid scan.
+    for _, stored in held:
         config = _with_questions_of(stored, config)
-    stores = {
-        (folder := folder_of_point(path, point)): PointStore(folder, config.at(point))
-        for point in config.points
-    }
+    if root:
+        config = _with_questions_of(root.config, config)
+    stores = {}
+    for point in config.points:
+        folder = folder_of_point(path, point)
+        stores[folder] = PointStore(folder, config.at(point))
     for point, stored in held:
         own = config.at(point).model_copy(update={"harmonics": stored.harmonics})
-        stores.setdefault(folder := folder_of_point(path, point), PointStore(folder, own, is_left_out=True))
+        folder = folder_of_point(path, point)
+        stores.setdefault(folder, PointStore(folder, own, is_left_out=True))
     approved = _approved(list(stores.values()), accept_changed_code)
-    refuse_clashes(scan := approved[0].config.model_copy(update={"axes": config.axes}))
+    scan = approved[0].config.model_copy(update={"axes": config.axes})
+    refuse_clashes(scan)
     return Points(approved, scan)
 
 
@@ -110,21 +123,28 @@ def _end_blocks(path: Path, checksum: str) -> Blocks:
 
 
 def _scanning_like(held: Config, config: Config, path: Path) -> Config:
-    """A single value of a parameter that the store scans is a list of one."""
+    """Return the config as a scan over the same parameters as the stored scan, whose config is `held`.
+
+    A single value of such a parameter is taken as a list of one.
+    """
     refuse_other_loops(path, held, config)
     values = config.loop_family.parameters
-    if config.axes.keys() - held.axes.keys() or None in map(values.get, held.axes):
+    scans_others = bool(config.axes.keys() - held.axes.keys())
+    lacks_value = any(values.get(name) is None for name in held.axes)
+    if scans_others or lacks_value:
         raise CosmicLoopsError(
             f"{path} holds a scan over {' and '.join(held.axes)}. Give values for those, and lists for no "
             f"others, or use a new store."
         )
-    return config.model_copy(
-        update={"axes": {name: config.axes.get(name, (values[name],)) for name in held.axes}}
-    )
+    axes = {name: config.axes.get(name, (values[name],)) for name in held.axes}
+    return config.model_copy(update={"axes": axes})
 
 
 def _with_stored_spellings(config: Config, held: list[Point]) -> Config:
-    """0.1 + 0.2 is the stored point 0.3, and not a new one beside it."""
+    """Return the config with each value replaced by any stored value that differs only by rounding.
+
+    So 0.1 + 0.2 is the stored point 0.3, and not a new point beside it.
+    """
 
     def rounded(value: Value) -> Value:
         return float(f"{value:.13g}") if isinstance(value, float) else value
@@ -133,20 +153,20 @@ def _with_stored_spellings(config: Config, held: list[Point]) -> Config:
     for name, values in config.axes.items():
         exact = {point[name] for point in held}
         stored = {rounded(point[name]): point[name] for point in held}
-        axes[name] = tuple(
-            dict.fromkeys(each if each in exact else stored.get(rounded(each), each) for each in values)
-        )
+        matched = [each if each in exact else stored.get(rounded(each), each) for each in values]
+        axes[name] = tuple(dict.fromkeys(matched))
     return config.model_copy(update={"axes": axes})
 
 
 def _refuse_unless_free(path: Path, config: Config) -> None:
-    """A folder of the stores of single points can become a scan."""
-    if (
-        is_vacant(path)
-        or {name for name in os.listdir(path) if name[0] != "."}
-        == {each.name for each in point_folders(path)}
-        != set()
-    ):
+    """Raise an error unless a new scan may be made at this path.
+
+    The path may be vacant, or be a folder that holds only the stores of single points.
+    """
+    if is_vacant(path):
+        return
+    visible = {name for name in os.listdir(path) if not name.startswith(".")}
+    if visible and visible == {each.name for each in point_folders(path)}:
         return
     if (path / "verdict").is_dir():
         example = folder_of_point(Path("NEW.zarr"), config.points[0])
@@ -158,7 +178,10 @@ def _refuse_unless_free(path: Path, config: Config) -> None:
 
 
 def _with_questions_of(stored: Config, config: Config) -> Config:
-    """New points get the cutoffs, the built-in measures and the columns that the old ones have."""
+    """Return the config with the cutoffs, the built-in measures and the columns of a stored one added.
+
+    New points of a scan then get all that the old ones have.
+    """
     measure = with_implied({*config.measure, *(name for name in stored.measure if not is_users(name))})
     joined = config.joined(stored)
     return config.model_copy(
@@ -167,7 +190,10 @@ def _with_questions_of(stored: Config, config: Config) -> Config:
 
 
 def _approved(stores: list[PointStore], accept_changed_code: bool) -> list[PointStore]:
-    """Only the first warning is shown, as it is likely to be the same at many points."""
+    """Return the stores, each with a record of the user's functions as they were tried at its point.
+
+    Only the first warning is shown, as it is likely to be the same at many points.
+    """
     approved = []
     with warnings.catch_warnings(record=True, action="always", category=CosmicLoopsWarning) as caught:
         for store in stores:
@@ -175,8 +201,8 @@ def _approved(stores: list[PointStore], accept_changed_code: bool) -> list[Point
             config = with_checked_code(store.path, config, accept_changed_code=accept_changed_code)
             approved.append(store._replace(config=config))
             _check_same_quantities(approved[0].config, config)
-    for warning in caught[:1]:
-        warnings.warn(warning.message, stacklevel=4)
+    if caught:
+        warnings.warn(caught[0].message, stacklevel=4)
     return approved
 
 

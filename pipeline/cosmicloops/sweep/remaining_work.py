@@ -23,7 +23,7 @@ from cosmicloops.usercode.records import FunctionRecord
 
 @dataclass(frozen=True)
 class Plan:
-    """What follows from the manifest alone."""
+    """A store as it is, and the manifest that a config wants it to have. This needs no block to be read."""
 
     reader: StoreReader | None  # None if there is no store yet
     wanted: Manifest
@@ -35,13 +35,15 @@ class Plan:
             return False
         current = self.reader.manifest
         is_same = not current.config.differences(self.wanted.config, ("fit_range", *QUESTIONS))
-        if is_same:  # leaving a measure out changes nothing while there is no work to leave it out of
+        if is_same:
+            # A measure that the config leaves out is no change, as long as there is no work to do.
             pairs = zip(current.config.functions, self.wanted.config.functions, strict=True)
-            is_same = all(new.is_dormant or _says_no_more(new, old) for old, new in pairs)
+            is_same = all(new.is_dormant or _adds_nothing(new, old) for old, new in pairs)
         return current.complete and is_same and has_root_attributes(self.reader)
 
     @property
     def seems_finished(self) -> bool:
+        """Whether the manifest shows nothing to do. The blocks could still turn out to be damaged."""
         return (
             self.reader is not None
             and self.changes_no_record
@@ -51,12 +53,14 @@ class Plan:
 
 @dataclass(frozen=True)
 class RemainingWork(Plan):
-    """What follows from reading every block."""
+    """A plan, together with what a reading of every block shows is still to be done."""
 
     ledger: Ledger
-    unmarked: list[tuple[int, int, np.ndarray]]  # blocks whose `done` is behind, and what it should be
-    harmonics: tuple[int, ...]  # to work on: the config's, and any that lost batches or have only begun them
-    stamp: object
+    # These are the blocks whose stored `done` is out of date, each as (harmonic, start, correct `done`).
+    unmarked: list[tuple[int, int, np.ndarray]]
+    # The harmonics to work on are the config's, and any others that have lost batches or only begun them.
+    harmonics: tuple[int, ...]
+    stamp: object  # what `_stamp` gave before the store was read
 
     @property
     def has_work(self) -> bool:
@@ -70,38 +74,49 @@ class RemainingWork(Plan):
     def needs_rebuilding(self) -> bool:
         if self.reader is None or self.ledger.damage or not has_own_form(self.reader):
             return True
-        old, new = self.reader.schema, self.wanted.schema
+        old = self.reader.schema
+        new = self.wanted.schema
         return (old.sizes, old.variables, old.required) != (new.sizes, new.variables, new.required)
 
     def is_current(self, path: Path) -> bool:
-        """Another driver may since have added batches. They would only be computed again."""
+        """Say whether the store still has the same arrays and the same manifest as when it was read.
+
+        Another driver may since have added batches. That does no harm, as they would only be computed again.
+        """
         return self.stamp == _stamp(path)
 
 
-def _says_no_more(new: FunctionRecord, old: FunctionRecord) -> bool:
-    """A store from version 0.2 is not rewritten only to give it probes and a digest of the present kind."""
+def _adds_nothing(new: FunctionRecord, old: FunctionRecord) -> bool:
+    """Say whether the new record of a function adds nothing for which the store should be rewritten.
+
+    A store from version 0.2 is not rewritten only to give it probes and a digest of the present kind.
+    """
     is_same_code = new.versions == old.versions or not (old.versions or new.is_accepted)
     return is_same_code and (new.name, new.is_dormant) == (old.name, old.is_dormant)
 
 
 def _stamp(path: Path) -> object:
+    """Return a value that changes whenever a store's arrays are replaced or its manifest changes."""
     return whereabouts(path), read_manifest(path)
 
 
 def store_path(source: Source, store: PathLike | None) -> Path:
-    """By default the store is named after the config, in the current directory."""
+    """Return the store's path. By default it is in the current directory, and named after the config."""
     default = "sweep" if isinstance(source, Mapping) else Path(source).stem
     return as_path("store", store or f"{default}.zarr").absolute()
 
 
 def refuse_other_loops(path: Path, held: Config, config: Config) -> None:
-    if differences := held.differences(config, ("seed", *PHYSICS)):
+    """Raise an error if the store's config, `held`, has another seed or other physics than this one."""
+    differences = held.differences(config, ("seed", *PHYSICS))
+    if differences:
         raise CosmicLoopsError(
             f"{path} holds another sweep, whose {differences}. Match the config to it, or use a new store."
         )
 
 
 def remaining_work(path: Path, config: Config, *, keep_goals: bool = False) -> RemainingWork:
+    """Read a store through, and return what this config has still to do there."""
     state = undisturbed([path], lambda: _read_remaining_work(path, config, keep_goals))
     if not state.is_finished:
         check_rebuildable(path)
@@ -109,6 +124,7 @@ def remaining_work(path: Path, config: Config, *, keep_goals: bool = False) -> R
 
 
 def plan(path: Path, config: Config, *, quickly: bool = False, keep_goals: bool = False) -> Plan:
+    """Open the store, if there is one, and work out the manifest that this config wants it to have."""
     reader = find_store(path, config, quickly=quickly)
     if reader is None:
         return Plan(None, Manifest(config, {}, 0).asked_for(config))
@@ -116,8 +132,10 @@ def plan(path: Path, config: Config, *, quickly: bool = False, keep_goals: bool 
     reader = reader.without(config.recompute)
     wanted = reader.manifest.asked_for(config, keep_goals=keep_goals)
     added = {each.name for each in wanted.schema.variables} - {each.name for each in reader.schema.variables}
-    added |= {"p_stable_error"} if reader.manifest.version == 1 and not quickly else set()
-    if taken := sorted(name for name in added - reader.dropped if os.path.lexists(path / name)):
+    if reader.manifest.version == 1 and not quickly:
+        added.add("p_stable_error")  # Format 1 did not have this variable.
+    taken = sorted(name for name in added - reader.dropped if os.path.lexists(path / name))
+    if taken:
         raise CosmicLoopsError(
             f"{path} has a variable {taken[0]} of your own, which this run would overwrite. "
             "Rename one of them."
@@ -146,10 +164,13 @@ def _read_remaining_work(path: Path, config: Config, keep_goals: bool) -> Remain
 
 
 def _as_wanted(block: Block, reader: StoreReader, wanted: Manifest) -> Block:
-    """No batch is done that lacks a new cutoff or measure."""
+    """Return a block with `done` as the wanted manifest would have it.
+
+    No batch is done if it lacks a new cutoff or a new measure.
+    """
     schema = wanted.schema
-    if reader.manifest.config.cutoffs == wanted.config.cutoffs and {*schema.required} <= {
-        *reader.schema.checked
-    }:
+    has_cutoffs = reader.manifest.config.cutoffs == wanted.config.cutoffs
+    has_measures = {*schema.required} <= {*reader.schema.checked}
+    if has_cutoffs and has_measures:
         return block._replace(done=schema.held(block.arrays))
     return block._replace(done=np.zeros_like(block.done))

@@ -1,4 +1,4 @@
-"""What a worker does with a task."""
+"""What a worker does with a sweep's task."""
 
 import json
 import time
@@ -24,17 +24,23 @@ from cosmicloops.usercode.checks.spot import SpotChecks
 from cosmicloops.usercode.records import Probes
 
 Result = TypeVar("Result")
-# Consecutive batches of one block, and what the store already holds of them, compressed.
+# A part is (start, stop, data). Its batches lie in one block, and `data` has whatever the store already holds
+# of them, compressed.
 TaskPart = tuple[int, int, dict[str, bytes]]
 
-_PYTHON_IN_VERDICTS = 0.1  # the share of their time, for smooth loops that are sampled directly
+# The verdicts of smooth loops that are sampled directly spend this share of their time in Python.
+_PYTHON_IN_VERDICTS = 0.1
 
 
 def describe_work(config: Config) -> str:
-    """As text, so that the scheduler has nothing to unpickle. Each task is sent its own probes."""
+    """Return the config and the user's code as text, so that the scheduler has nothing to unpickle.
+
+    The probes of the user's functions are left out, as each task is sent those of its own harmonic.
+    """
     records = tuple(each.model_copy(update={"probes": {}}) for each in config.functions)
     attrs = config.model_copy(update={"harmonics": config.harmonics[:1], "functions": records}).attrs
-    return json.dumps(attrs | {"functions": config.code and config.code.text})
+    code = config.code.text if config.code else None
+    return json.dumps(attrs | {"functions": code})
 
 
 def run_on_worker(
@@ -47,13 +53,16 @@ def run_on_worker(
     probes: dict[str, Probes],
     lives: dict[str, LifeSummary],
 ) -> Outcome:
-    when = f"in batches {parts[0][0]} to {parts[-1][1] - 1} of harmonic {harmonic}"
-    return _on_worker(
-        fingerprint, seconds_left, run_here, (work, harmonic, parts, counting, probes, lives), when
-    )
+    """Have `run_here` do a task, in the worker's thread or in a child process."""
+    start, _, _ = parts[0]
+    _, stop, _ = parts[-1]
+    when = f"in batches {start} to {stop - 1} of harmonic {harmonic}"
+    task = (work, harmonic, parts, counting, probes, lives)
+    return _on_worker(fingerprint, seconds_left, run_here, task, when)
 
 
 def follow_on_worker(fingerprint: str, seconds_left: float, work: str, place: tuple[Any, ...]) -> LifeSummary:
+    """Have `follow_here` follow one life, in the worker's thread or in a child process."""
     whose = Whose(*place)
     when = f"for loop {whose.number} of harmonic {whose.harmonic}"
     return _on_worker(fingerprint, seconds_left, follow_here, (work, whose), when)
@@ -62,11 +71,15 @@ def follow_on_worker(fingerprint: str, seconds_left: float, work: str, place: tu
 def _on_worker(
     fingerprint: str, seconds_left: float, function: Callable[..., Result], task: tuple[Any, ...], when: str
 ) -> Result:
-    """Do a task whose first argument is the text of its work."""
+    """Call `function` with the arguments in `task`, and explain any crash of its process.
+
+    The first argument must be the text from `describe_work`. `when` says in a message which task crashed.
+    """
     check_fingerprint(fingerprint)
-    config = _schema_of(task[0]).config
+    work = task[0]
+    config = _schema_of(work).config
     try:
-        return on_worker(function, task, _needs_of(task[0]), seconds_left)
+        return on_worker(function, task, _needs_of(work), seconds_left)
     except Crashed as crash:
         if not config.code:
             raise CosmicLoopsError(
@@ -85,7 +98,11 @@ def run_here(
     lives: dict[str, LifeSummary],
     note_progress: NoteProgress = ignore_progress,
 ) -> Outcome:
-    """Each finished part comes with its stable counts, if `counting`. There are none if a life is lacking."""
+    """Compute the parts of a task in this process, and return each one packed for the store.
+
+    If `counting`, each part comes with its counts of stable loops. If any life is lacking, no part is
+    returned, and the outcome lists the lives that are wanted.
+    """
     schema = _schema_of(work)
     results = []
     book = LifeBook(lives)
@@ -100,7 +117,8 @@ def run_here(
             checks.check(harmonic, start, known | arrays, probes)
         stable = schema.config.sampler.stable_counts(known | arrays) if counting else None
         results.append((pack(schema, harmonic, start, stop, arrays), stable))
-    return Outcome([] if book.missing else results, time.perf_counter() - began, book.wanted)
+    finished = [] if book.missing else results
+    return Outcome(finished, time.perf_counter() - began, book.wanted)
 
 
 def follow_here(work: str, whose: Whose, note_progress: NoteProgress = ignore_progress) -> LifeSummary:
@@ -109,7 +127,7 @@ def follow_here(work: str, whose: Whose, note_progress: NoteProgress = ignore_pr
 
 @lru_cache(maxsize=2)
 def _subject(work: str, harmonic: int, number: int) -> Subject:
-    """It keeps its cascade for the next daughter."""
+    """Return a first loop as a subject. It is cached, so that its cascade is kept for the next daughter."""
     config = _schema_of(work).config
     return Subject(draw_one(config.origin, harmonic, number).loop(0), config.settings)
 
@@ -132,5 +150,5 @@ def _checks_of(work: str) -> SpotChecks | None:
 @lru_cache(maxsize=4)
 def _schema_of(work: str) -> Schema:
     attrs = json.loads(work)
-    code = attrs["functions"] and code_from_text(attrs["functions"])
+    code = code_from_text(attrs["functions"]) if attrs["functions"] else None
     return Schema(Config.from_attrs(attrs).model_copy(update={"code": code}), [], 0)
