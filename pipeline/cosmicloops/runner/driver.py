@@ -1,7 +1,8 @@
 """The loop that hands out a job's tasks, and the lives that those tasks turn out to need.
 
-A life costs so much that no task follows one itself. The task comes back with a list of the lives that it
-lacks. Each is then a task of its own, and is kept as it arrives. When all are there, the task is sent again.
+A *life* is the evaporation of one loop. It costs so much to follow that no task does so itself. Instead the
+task comes back with a list of the lives that it lacks. Each life is then a task of its own, and is kept as it
+arrives. When all are there, the first task is sent again.
 """
 
 import time
@@ -22,15 +23,23 @@ from cosmicloops.support.progress import Progress
 from cosmicloops.support.signals import StopRequest
 
 Task = TypeVar("Task", bound=Hashable)
-# A worker's function and its arguments. The driver puts the fingerprint and the seconds left before those.
+# A call is a worker's function followed by its arguments. The driver adds two more arguments in front: the
+# fingerprint of the code, and the seconds of work that are left.
 Call = tuple[Callable[..., Any], *tuple[Any, ...]]
 
-SECONDS_FOR_A_LIFE = 1.0  # It is nominal, and decides only how large tasks are and where they run.
-_SAVE_SECONDS = (1.0, 30.0)  # the least and the most time between saves
-_PAUSE_PER_SAVE_SECOND = 20  # so that a slow file system does not hold up the tasks
-# A life counts as this many seconds of work in flight. That keeps few there, as other tasks wait behind them.
+# This nominal cost of a life decides only how large tasks are, and where they run.
+SECONDS_FOR_A_LIFE = 1.0
+# The pause after a save is this many times as long as the save took, so that a slow file system does not hold
+# up the tasks. The pause is kept between the two limits.
+_PAUSE_PER_SAVE_SECOND = 20
+_LEAST_PAUSE = 1.0  # seconds
+_MOST_PAUSE = 30.0  # seconds
+# A life counts as this many seconds of work in flight. That keeps few lives in flight, which matters because
+# other tasks wait behind them.
 _QUEUED_LIFE = 5.0
-_FURTHEST_GUESS = 100  # times the work that is done. The first tasks are tiny, and are mostly overhead.
+# The estimate of the work that remains is at most this many times the work that is done. The first tasks are
+# tiny and are mostly overhead, so they would give too large an estimate.
+_FURTHEST_GUESS = 100
 _CHILD_KILLED = (
     f"A worker's process was killed, as happens when memory runs out. Its task will be done again. {ADVICE}"
 )
@@ -48,22 +57,24 @@ class Job(ABC, Generic[Task]):
         """Return a task that has not been handed out, if there is one."""
 
     @abstractmethod
-    def describe(self, task: Task) -> str: ...
+    def describe(self, task: Task) -> str:
+        """Return the words that name a task in a message."""
 
     @abstractmethod
     def call_of(self, task: Task) -> Call:
-        """Return the call that gives a task's `Outcome`. It is given the lives that have been kept for it."""
+        """Return the call that gives a task's `Outcome`. Its arguments include the task's kept lives."""
 
     @abstractmethod
     def collect(self, task: Task, outcome: Outcome) -> Task:
-        """Take in what a task has finished, and return the part of it that waits for any wanted lives."""
+        """Take in a task's results, and return the part of the task that must wait for any wanted lives."""
 
     @abstractmethod
-    def call_of_life(self, task: Task, whose: Whose) -> Call: ...
+    def call_of_life(self, task: Task, whose: Whose) -> Call:
+        """Return the call that follows one of the lives that a task wants."""
 
     @abstractmethod
     def keep_life(self, task: Task, whose: Whose, key: str, life: LifeSummary) -> None:
-        """Keep a life where a kill cannot lose it."""
+        """Save a life that a task wants, so that it is not lost if the driver is killed."""
 
     def save(self) -> bool:
         """Write any results that are waiting, and say whether there were some."""
@@ -72,28 +83,34 @@ class Job(ABC, Generic[Task]):
 
 @dataclass(frozen=True)
 class _LifeTask(Generic[Task]):
+    """The following of one life, for the `task` that is waiting for it."""
+
     task: Task
     whose: Whose
     key: str
 
 
 class Driver(Generic[Task]):
+    """The state of one run of a job on a cluster."""
+
     def __init__(self, job: Job[Task], cluster: Cluster) -> None:
         self._job = job
         self._cluster = cluster
         self._window = TaskWindow[Task | _LifeTask[Task]](
             cluster, self._call_of, self._describe, self._collect
         )
-        self._waiting = deque[Task | _LifeTask[Task]]()  # lives, and tasks that now have all of theirs
-        self._lacking = dict[Task, int]()
+        # This queue holds the lives to follow, and the tasks whose lives have all arrived.
+        self._waiting: deque[Task | _LifeTask[Task]] = deque()
+        self._lacking: dict[Task, int] = {}  # the number of lives that each task still waits for
         self._lives_wanted = 0
         self._lives_done = 0
         self._task_seconds: float | None = None  # a running mean, once any task is back
-        self._seconds_spent = 0.0  # by the workers, on the loops and the lives that this run has finished
-        self._done_before = job.progress()[0]
-        self._said = set[str]()
+        self._seconds_spent = 0.0  # the workers' time on the loops and lives that this run has finished
+        self._done_before, _ = job.progress()
+        self._said: set[str] = set()
 
     def run(self, stop: StopRequest, progress: Progress) -> None:
+        """Hand out tasks and save their results until the job is done. What has arrived is always saved."""
         next_save = 0.0
         try:
             done, total = self._job.progress()
@@ -105,7 +122,7 @@ class Driver(Generic[Task]):
                 began = time.monotonic()
                 if began >= next_save and self._job.save():
                     pause = _PAUSE_PER_SAVE_SECOND * (time.monotonic() - began)
-                    next_save = time.monotonic() + min(max(pause, _SAVE_SECONDS[0]), _SAVE_SECONDS[1])
+                    next_save = time.monotonic() + min(max(pause, _LEAST_PAUSE), _MOST_PAUSE)
                 task_seconds = _QUEUED_LIFE if self._lacking else self._task_seconds
                 self._window.feed(self._take, census.threads, task_seconds)
                 done, total = self._job.progress()
@@ -132,9 +149,8 @@ class Driver(Generic[Task]):
         """Return a rough estimate of the work that remains, for one core. It is 0 until some is done."""
         done, total = self._job.progress()
         for_loops = self._seconds_spent * (total - done) / max(1, done - self._done_before)
-        return min(for_loops, _FURTHEST_GUESS * self._seconds_spent) + SECONDS_FOR_A_LIFE * (
-            self._lives_wanted - self._lives_done
-        )
+        for_lives = SECONDS_FOR_A_LIFE * (self._lives_wanted - self._lives_done)
+        return min(for_loops, _FURTHEST_GUESS * self._seconds_spent) + for_lives
 
     def _take(self, threads: int) -> Task | _LifeTask[Task] | None:
         return self._waiting.popleft() if self._waiting else self._job.take(threads)
@@ -155,7 +171,8 @@ class Driver(Generic[Task]):
         if isinstance(task, _LifeTask):
             self._note_life(task, result)
             return
-        self._task_seconds = 0.75 * (self._task_seconds or result.seconds) + 0.25 * result.seconds
+        mean_so_far = self._task_seconds or result.seconds
+        self._task_seconds = 0.75 * mean_so_far + 0.25 * result.seconds
         if not result.wanted:
             self._seconds_spent += result.seconds
         waiting = self._job.collect(task, result)
@@ -165,6 +182,7 @@ class Driver(Generic[Task]):
             self._waiting.extend(_LifeTask(waiting, whose, key) for key, whose in result.wanted.items())
 
     def _note_life(self, done: _LifeTask[Task], life: LifeSummary) -> None:
+        """Keep a life. If it was the last that its task lacked, put that task first in the queue."""
         self._job.keep_life(done.task, done.whose, done.key, life)
         self._lives_done += 1
         self._seconds_spent += SECONDS_FOR_A_LIFE

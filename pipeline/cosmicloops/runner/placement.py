@@ -26,16 +26,18 @@ from cosmicloops.support.turns import purposes_in_this_process, purposes_on_this
 Result = TypeVar("Result")
 
 _BUILT_IN = "built-in"  # the key of the children that run no code of the user's
-_WORTH_CHILDREN = 2.5  # seconds that a job must still have to spend outside the kernels
+# A job is worth child processes if it still has this many seconds to spend outside the kernels.
+_WORTH_CHILDREN = 2.5
 _LOOK_SECONDS = (1.0, 30.0)  # the least and the most time between looks at what is being compiled
-_FIRST_LOOK = 0.3  # seconds, after which a task can tell whether it is worth a child by itself
+# After this many seconds, a task can tell whether it is long enough by itself to be worth a child.
+_FIRST_LOOK = 0.3
 
 
 class Needs(NamedTuple):
     """What a kind of task needs of its worker."""
 
-    isolation: str = ""  # If it must run in a child, this is the key of the children that may be used.
-    python_share: float = 0.5  # roughly, of its time
+    isolation: str = ""  # If the task must run in a child, this is the key of the children that may be used.
+    python_share: float = 0.5  # roughly the share of the task's time that is spent outside the kernels
     warm_ups: Sequence[WarmUp] = ()
 
 
@@ -44,13 +46,14 @@ def on_worker(
 ) -> Result:
     """Call a function on a Dask worker, for a job that seems to have so many seconds of work left.
 
-    If it runs in the worker's own thread, it is also given a function to call now and then with the share of
-    its work that is done. That raises `Abandoned` if the work is no longer wanted there.
+    If the function runs in the worker's own thread, it gets one more argument, `note_progress`. It should
+    call that now and then with the share of its work that is done. `note_progress` raises `Abandoned` if the
+    work is no longer wanted in this thread.
     """
     from distributed import get_worker
 
     worker = get_worker()
-    with _making:
+    with _hosts_lock:
         if worker not in _hosts:
             _hosts[worker] = _Host(worker.state.nthreads, _spare_bytes(worker))
             worker.metrics[METRIC] = _hosts[worker].report
@@ -64,15 +67,17 @@ def on_worker(
 
 
 class _TooLong(Abandoned):
-    """A task should be started again in a child."""
+    """The signal that a task is too long for a thread, and should be started again in a child."""
 
 
 class _OtherCode(CosmicLoopsError):
-    """A child has other code than its worker."""
+    """The error of a child that has imported another version of the package than its worker."""
 
 
 @dataclass(frozen=True)
 class _Call(Generic[Result]):
+    """A function with its arguments, and a way to ask whether its result is still wanted."""
+
     function: Callable[..., Result]
     arguments: tuple[Any, ...]
     is_wanted: Callable[[], bool]
@@ -85,8 +90,10 @@ class _Call(Generic[Result]):
             if not self.is_wanted():
                 raise Abandoned
             spent = time.monotonic() - began
-            if spent > _FIRST_LOOK and done > 0 and spent * (1 - done) / done > longest:
-                raise _TooLong
+            if spent > _FIRST_LOOK and done > 0:
+                seconds_left = spent * (1 - done) / done
+                if seconds_left > longest:
+                    raise _TooLong
 
         return self.function(*self.arguments, note_progress)
 
@@ -96,7 +103,10 @@ class _Call(Generic[Result]):
 
 
 def _with_same_code(fingerprint: str, function: Callable[..., Result], arguments: tuple[Any, ...]) -> Result:
-    """Make a call in a child, which has read the package afresh and may have found other code."""
+    """Call a function in a child, after checking that the child has the same code as its worker.
+
+    The child has imported the package afresh, and the files may have changed.
+    """
     if fingerprint != FINGERPRINT:
         raise _OtherCode(
             "cosmicloops has been edited or upgraded since it was imported. Start Python and any Dask "
@@ -110,17 +120,22 @@ class _Host:
 
     def __init__(self, threads: int, spare_bytes: float) -> None:
         self._threads = threads
+        # The memory has room for this many children that do tasks, or this many that compile.
         self._room = int(min(threads, max(0, spare_bytes // CHILD_BYTES)))
         self._compilers = int(min(threads, max(1, spare_bytes // COMPILER_BYTES)))
-        self._children = 0  # that are at work
+        self._children = 0  # the number of children that are at work
         self._change = threading.Condition()
         self._wants_children = False
         self._busy: set[int] = set()  # the threads that are on a task of ours
         self._compiling: set[str] = set()
-        self._began = self._next_look = time.monotonic()
+        self._began = time.monotonic()
+        self._next_look = self._began
 
     def report(self, _: object) -> dict[str, Any]:
-        """Return what the driver should know. Dask sends this with each heartbeat, so it reads no file."""
+        """Return what is being compiled, and whether there is too little memory for a child per thread.
+
+        Dask sends this to the driver with each heartbeat, so it must read no file.
+        """
         if not self._busy:
             return {}
         is_cramped = self._wants_children and max(1, self._room) < self._threads
@@ -132,11 +147,11 @@ class _Host:
         if now >= self._next_look:
             least, most = _LOOK_SECONDS
             self._compiling = purposes_on_this_machine()
-            self._next_look = now + (
-                least if self._compiling else min(least + (now - self._began) / 10, most)
-            )
+            pause = least if self._compiling else min(least + (now - self._began) / 10, most)
+            self._next_look = now + pause
 
     def run(self, call: _Call[Result], needs: Needs, seconds_left: float) -> Result:
+        """Have any missing kernels compiled, and then make the call in this thread or in a child."""
         self._busy.add(threading.get_ident())
         try:
             prepare(needs.warm_ups, self._compilers, call.is_wanted)
@@ -154,7 +169,7 @@ class _Host:
             self._busy.remove(threading.get_ident())
 
     def _in_isolation(self, call: _Call[Result], key: str) -> Result:
-        """Wait for a child. There is always one, however little memory there is."""
+        """Make the call in a child, once one is free. One is always allowed, however little the memory."""
         self._wants_children = True
         with self._change:
             self._change.wait_for(lambda: self._children < max(1, self._room))
@@ -162,7 +177,10 @@ class _Host:
         return self._in_reserved_child(call, key)
 
     def _in_either(self, call: _Call[Result], longest: float, seconds_left: float) -> Result:
-        """Use a child if the job or the task proves longer than so many seconds, and one can be had."""
+        """Make the call in a child if it is worth one and there is room, and otherwise in this thread.
+
+        It is worth a child once the job or a task has proved to need more than `longest` seconds.
+        """
         if not self._wants_children and seconds_left <= longest:
             with suppress(_TooLong):
                 return call.in_thread(longest)
@@ -174,11 +192,12 @@ class _Host:
         if has_room:
             try:
                 return self._in_reserved_child(call, _BUILT_IN)
-            except (OSError, _OtherCode):  # The first is raised if the user may start no more processes.
+            except (OSError, _OtherCode):  # An OSError means that the user may start no more processes.
                 self._do_with_fewer()
         return call.in_thread()
 
     def _in_reserved_child(self, call: _Call[Result], key: str) -> Result:
+        """Make the call in a child that `_children` already counts, and then give up its place."""
         try:
             return call.in_child(key)
         finally:
@@ -187,19 +206,19 @@ class _Host:
                 self._change.notify()
 
     def _do_with_fewer(self) -> None:
-        """Give up a child after one has failed, as the system may have limits that cannot be read."""
+        """Allow one child fewer after one has failed, as the system may have limits that we cannot read."""
         with self._change:
             self._room = max(0, self._room - 1)
             self._compilers = max(1, self._compilers - 1)
 
 
-_hosts = WeakKeyDictionary[Any, _Host]()
-_making = threading.Lock()
+_hosts: WeakKeyDictionary[Any, _Host] = WeakKeyDictionary()  # by Dask worker
+_hosts_lock = threading.Lock()
 
 
 def _spare_bytes(worker: Any) -> float:
     """Return the memory that a worker's children may take. Dask's limit counts only the worker itself."""
-    from distributed.system import MEMORY_LIMIT  # It allows for a container or a job.
+    from distributed.system import MEMORY_LIMIT  # This respects the limit of a container or a job.
 
     limit = worker.memory_manager.memory_limit or MEMORY_LIMIT
     own = max(psutil.Process().memory_info().rss, CHILD_BYTES)

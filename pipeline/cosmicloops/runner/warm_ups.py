@@ -39,7 +39,9 @@ _warming = threading.Lock()
 
 
 class WarmUp(NamedTuple):
-    purpose: str  # It follows "compiling the code for" on the screen.
+    """A call that compiles the kernels for one kind of work."""
+
+    purpose: str  # These words follow "compiling the code for" on the screen.
     function: Callable[..., object]
     arguments: tuple[Any, ...]
 
@@ -48,19 +50,19 @@ class WarmUp(NamedTuple):
         return repr((self.function.__name__, self.arguments))
 
     def run(self, patience: Patience) -> bool:
-        """Do the work, and say whether that was possible without more patience."""
+        """Make the call. Return False if `patience` made it give up on a kernel that is not in the cache."""
         try:
             with compiling_for(self.purpose, patience):
                 self.function(*self.arguments)
         except Deferred:
             return False
-        except Exception:  # The example does not suit this work. Its first task will compile it.
+        except Exception:  # The example does not suit this work. The first task will compile the kernels.
             return True
         return True
 
 
 def warm_ups_for(config: Config) -> list[WarmUp]:
-    """Return those of a sweep, with the slowest to compile first. They call no function of the user's."""
+    """Return a sweep's warm-ups, with the slowest to compile first. They call no function of the user's."""
     is_polygon = config.loop_family.draws_polygons
     if is_polygon or config.method == "grid":
         warm_ups = [WarmUp("verdicts", _judge, (is_polygon, config.method))]
@@ -75,7 +77,7 @@ def warm_ups_for(config: Config) -> list[WarmUp]:
         warm_ups.append(WarmUp("cascades", _fragment, (is_polygon,)))
     if any(quantity.needs_life for quantity in quantities_for(config.measure)):
         warm_ups.append(WarmUp("evaporation", _evaporate, (is_polygon,)))
-    # Those that need no cascade come first, as they can be compiled while the cascades are.
+    # The quantities that need no cascade come first, as they can be compiled at the same time as cascades.
     for quantity in sorted(quantities_for(config.measure), key=lambda each: each.populations[0] is Daughters):
         arguments = (quantity.name, is_polygon, config.lists_daughters, config.settings)
         warm_ups.append(WarmUp(quantity.name, _measure, arguments))
@@ -83,9 +85,9 @@ def warm_ups_for(config: Config) -> list[WarmUp]:
 
 
 def prepare(warm_ups: Sequence[WarmUp], helpers: int, is_wanted: Callable[[], bool]) -> None:
-    """Load these kernels into this process, or have up to so many child processes compile them.
+    """Load the kernels of these warm-ups, and have up to `helpers` children compile any that are missing.
 
-    A compiler needs more memory than any task, and a child gives that back when it ends.
+    Compiling needs more memory than any task, and a child process gives that memory back when it ends.
     """
     with _warming:
         if not is_wanted():
@@ -131,6 +133,7 @@ def _judge(is_polygon: bool, method: str) -> None:
 
 
 def _judge_in_part(stage: str) -> None:
+    """Run one stage of the verdicts for smooth loops, so that the stages can be compiled side by side."""
     from cosmicloops.search.smooth import verdicts
 
     loops = stack([turok_loop(*_CROSSING_TUROK)])
@@ -146,7 +149,10 @@ def _fragment(is_polygon: bool) -> None:
 
 
 def _seek_meetings(is_polygon: bool) -> None:
-    """Search two loops that are far apart, as few cascades call every kernel."""
+    """Call each kernel of the search for meetings, on two loops that are far apart.
+
+    An example cascade would not do, as few cascades call every kernel.
+    """
     from cosmicloops.search.meetings.cell_search import MeetingSearch, neighbour_of
     from cosmicloops.search.meetings.null_curves import position
     from cosmicloops.search.meetings.spheres import SPHERE_COLUMNS

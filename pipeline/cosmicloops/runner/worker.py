@@ -8,15 +8,16 @@ from cosmicloops.measures.subject import Subject
 from cosmicloops.physics.evaporation.stages import USUAL_END
 from cosmicloops.support.fingerprint import FINGERPRINT
 
-NoteProgress = Callable[[float], None]  # It is given the share that is done, and may raise to end the task.
+# A task calls such a function with the share of its work that is done. It may raise to end the task.
+NoteProgress = Callable[[float], None]
 
 
 class Outcome(NamedTuple):
-    """What a task gives back: what it has finished, and the lives that the rest needs, by their keys."""
+    """What a task gives back: its finished results, the time it took, and the lives that it still wants."""
 
     finished: list[Any]
     seconds: float
-    wanted: dict[str, Whose]
+    wanted: dict[str, Whose]  # by the key of each life
 
 
 def ignore_progress(done: float) -> None:
@@ -24,7 +25,10 @@ def ignore_progress(done: float) -> None:
 
 
 def check_fingerprint(fingerprint: str) -> None:
-    """Refuse a task from other code. A worker may have joined after the workers were checked."""
+    """Raise an error if the driver has another version of the code than this worker.
+
+    The workers are checked at the start, but this one may have joined later.
+    """
     if fingerprint != FINGERPRINT:
         raise RuntimeError(f"the worker has cosmicloops {FINGERPRINT}")
 
