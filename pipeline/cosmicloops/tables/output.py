@@ -1,7 +1,8 @@
-"""A table's files: the journal from which a run goes on, and the CSV file that it ends with.
+"""A table's files: the journal from which a stopped run resumes, and the final CSV file.
 
-Each entry is one source. Its key covers the settings, the code and the source's content, so an entry is never
-used for anything but what made it. The lives of loops are kept there too, as one source may need many.
+Each entry of the journal holds the rows of one source. Its key covers the settings, the code and the source's
+content, so an entry is reused only if all of those are unchanged. The journal also keeps the lives of loops,
+as one source may need many.
 """
 
 import csv
@@ -18,17 +19,22 @@ from cosmicloops.support.journal import add_to_journal, read_journal
 from cosmicloops.support.paths import PathLike, beside_store, output_file
 from cosmicloops.tables.rows import Row
 
-# No spreadsheet takes such a name for a formula, a number or a date.
+# This matches a name that begins like a path, or that begins with a letter and ends in an extension. No
+# spreadsheet takes such a name for a formula, a number or a date.
 _PLAINLY_TEXT = re.compile(r"[/\\].*|\.\.?[/\\].*|[^\W\d].*\.[^\W\d]\w*", re.DOTALL)
 _OWN_HEADER = re.compile(rb'"source","length","rest_length",.*,"note","error"\s*')
 
 
 class Journal:
+    """The rows and the lives that are finished, kept in a file so that a run can be resumed."""
+
     def __init__(self, path: Path | None) -> None:
-        """With no path, nothing is kept from one run to the next."""
-        self._path, self.earlier = path, dict[str, list[Row]]()
+        """Read what earlier runs left in this file. With no path, nothing is kept between runs."""
+        self._path = path
+        self.earlier: dict[str, list[Row]] = {}  # by the key of each finished source
         self.lives: dict[str, dict[str, LifeSummary]] = {}  # by the key of each unfinished source
-        for key, result in read_journal(path).items() if path else ():
+        entries = read_journal(path) if path else {}
+        for key, result in entries.items():
             source, _, life = key.partition(" ")
             if life:
                 self.lives.setdefault(source, {})[life] = result
@@ -36,13 +42,15 @@ class Journal:
                 self.earlier[source] = result
 
     def add(self, finished: list[tuple[str, list[Row]]]) -> None:
-        """A row with an error is not kept, as its cause may be mended before the next run."""
+        """Keep the rows of these sources, each of which comes with its key.
+
+        A source with an error is not kept, as the cause may be mended before the next run.
+        """
         for key, _ in finished:
             self.lives.pop(key, None)
         if self._path:
-            add_to_journal(
-                self._path, {key: rows for key, rows in finished if not any(row.get("error") for row in rows)}
-            )
+            sound = {key: rows for key, rows in finished if not any(row.get("error") for row in rows)}
+            add_to_journal(self._path, sound)
 
     def add_lives(self, source: str, lives: dict[str, LifeSummary]) -> None:
         self.lives.setdefault(source, {}).update(lives)
@@ -55,8 +63,9 @@ class Journal:
 
 
 def checked_output(out: PathLike) -> Path:
-    """An earlier table may be replaced, but a slip of the hand must not replace a loop or the user's own
-    work.
+    """Return the absolute path for the table, or raise an InputError if it should not be written there.
+
+    An earlier table may be replaced, but a mistyped name must not replace a loop or the user's own work.
     """
     path = output_file(out).absolute()
     if path.exists() and not path.is_file():
@@ -84,10 +93,16 @@ def files_written_for(out: Path) -> list[Path]:
 
 
 def write_csv(table: pd.DataFrame, files: set[str], out: Path) -> None:
-    """A path gets ./ in front if it needs protecting, so that it is still the path of the same file."""
+    """Write a table as CSV, in such a way that a spreadsheet takes no text in it for a formula.
+
+    `files` has the sources that are paths. If one of those needs protecting, it gets ./ in front, so that it
+    is still the path of the same file.
+    """
 
     def as_text(name: str) -> str:
-        return name if _PLAINLY_TEXT.fullmatch(name) or name not in files else os.path.join(".", name)
+        if name in files and not _PLAINLY_TEXT.fullmatch(name):
+            return os.path.join(".", name)
+        return name
 
     safe = with_inert_text(table.assign(source=table.source.map(as_text)))
     with output_draft(out) as draft:

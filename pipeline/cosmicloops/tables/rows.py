@@ -33,10 +33,12 @@ RowKind = Literal["loops", "daughters", "cusps"]
 
 _OF_ANY_LOOP = ("length", "rest_length", "velocity_x", "velocity_y", "velocity_z", "speed", "verdict")
 _OF_A_DAUGHTER = ("daughter", "kinks", "generation", "birth")
-_POWER_OF_LENGTH = {"rad": 1, "rad^2": 2}  # by units
+_POWER_OF_LENGTH = {"rad": 1, "rad^2": 2}  # the power of length in each unit
 
 
 class TableSettings(Settings):
+    """The settings of a table, which take the place of a sweep's config."""
+
     measure: Annotated[tuple[Name, ...], Listed] = ()
     cutoff: float
     rule: CascadeRule
@@ -68,14 +70,17 @@ class TableSettings(Settings):
 
 
 class RowMaker:
-    """Lengths and times are in the unit that each loop came in."""
+    """The columns of a table, and the means to fill them for each loop.
+
+    Lengths and times are in the unit that each loop came in.
+    """
 
     def __init__(self, config: TableSettings, kind: RowKind) -> None:
         self.config = config
         self._kind = kind
         self._cutoff = config.cutoff
         self._quantities = [each for each in quantities_for(config.measure) if each.is_in_tables]
-        if kind == "daughters":  # The rule implies these for the parents.
+        if kind == "daughters":  # The measures that the rule implies are for the parents only.
             self._quantities = [each for each in self._quantities if each.name not in config.rule.measures]
         measured = [each.name for quantity in self._quantities for each in quantity.columns if not each.dims]
         more = {"loops": (), "daughters": _OF_A_DAUGHTER, "cusps": CUSP_COLUMNS}[kind]
@@ -85,16 +90,21 @@ class RowMaker:
         return Subject(loop, self.config.settings, lives, cutoff=self._cutoff)
 
     def rows_of(self, loop: AnyLoop, lives: LifeBook) -> list[Row]:
-        """Return the rows for one source. They are not whole if the book turns out to lack any lives."""
+        """Return the rows for one source.
+
+        If a life is needed that the book `lives` lacks, the book notes it, and its cells are left blank.
+        """
         subject = self.subject_of(loop, lives)
         trouble = subject.cascade.why_undecided if self.config.rule.changes else ""
-        note = trouble and f"The cascade is undecided: {trouble}"
+        note = f"The cascade is undecided: {trouble}" if trouble else ""
         if self._kind == "daughters":
             return [self._row_of_daughter(each, loop, note) for each in subject.daughters]
-        row = self._row(subject, Verdict(batch_verdicts([loop], [self._cutoff], "exact", 0)[0, 0]), note)
+        verdict = Verdict(batch_verdicts([loop], [self._cutoff], "exact", 0)[0, 0])
+        row = self._row(subject, verdict, note)
         if self._kind != "cusps":
             return [row]
-        users = {name: row[name] for name in BURST_COLUMNS if name in row}  # Ours give way to these.
+        # If the user has a quantity with the name of a burst's column, the user's value is kept.
+        users = {name: row[name] for name in BURST_COLUMNS if name in row}
         return [row | cusp | users for cusp in cusp_rows(loop, loop.scale)]
 
     def _row_of_daughter(self, subject: Subject, first: AnyLoop, note: str) -> Row:
@@ -115,10 +125,11 @@ class RowMaker:
             "n_cusps": len(cusps.rows),
             "cusps_complete": cusps.complete,
         }
-        # These give way to any quantity of the user's that has the same name.
+        # A later column is left out if a quantity of the user's has the same name.
         return row | {name: value for name, value in later.items() if name not in row}
 
     def _row(self, subject: Subject, verdict: Verdict, note: str) -> Row:
+        """Return the cells that every kind of row has, including the measures and the notes."""
         loop = subject.loop
         velocity = loop.velocity.tolist()
         values = (
@@ -133,12 +144,19 @@ class RowMaker:
             found = quantity.of(subject)
             numbers = [each for each in quantity.columns if not each.dims]
             row |= {each.name: _cell(each, found.get(each.name), loop.scale) for each in numbers}
-        notes = [note or (why_undecided(loop, self._cutoff) if verdict == Verdict.UNDECIDED else "")]
-        notes += [quantity.note(subject) for quantity in reversed(self._quantities)]
-        return row | dict(self._users(loop)) | {"note": " ".join(filter(None, notes)) or None}
+        if not note and verdict == Verdict.UNDECIDED:
+            note = why_undecided(loop, self._cutoff)
+        notes = [note, *(quantity.note(subject) for quantity in reversed(self._quantities))]
+        row.update(self._users(loop))
+        row["note"] = " ".join(filter(None, notes)) or None
+        return row
 
     def _users(self, loop: AnyLoop) -> Iterator[tuple[str, Any]]:
-        """A function that fails on one loop costs only its own cells."""
+        """Yield the column and the value of each number that the user's functions give, and then any errors.
+
+        If a function fails on this loop, only its own cells are lost. A name that is already taken gets a
+        prefix.
+        """
         errors = []
         taken = {*self.columns, "note", "error"}
         for name, _ in self.config.named_functions:
@@ -151,18 +169,21 @@ class RowMaker:
                     continue
             for key, value in as_numbers(values).items():
                 column = str(key)
+                prefix = "my" if key == short_name(name) else short_name(name)
                 while column in taken:
-                    column = f"{short_name(name) if key != short_name(name) else 'my'}_{column}"
+                    column = f"{prefix}_{column}"
                 taken.add(column)
                 yield column, value
         yield "error", " ".join(errors) or None
 
 
 def _cell(column: Variable, value: Any, scale: float) -> float | str | None:
+    """Return a value as a table shows it. Lengths are multiplied by `scale`, and codes become their names."""
     if column.dtype.startswith("f"):
-        return (
-            math.nan if value is None else float(value) * scale ** _POWER_OF_LENGTH.get(column.units or "", 0)
-        )
+        if value is None:
+            return math.nan
+        power = _POWER_OF_LENGTH.get(column.units or "", 0)
+        return float(value) * scale**power
     if value is None:
         return None
     if len(column.flags) > 2:

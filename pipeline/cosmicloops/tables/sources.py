@@ -1,4 +1,4 @@
-"""From what a user gives to `tabulate`, to a list of named loops and files."""
+"""Turning what a user gives to `tabulate` into a list of named loops and files."""
 
 import os
 import pickle
@@ -17,20 +17,25 @@ from cosmicloops.support.paths import as_path, real_path
 
 
 class Unreadable(Exception):
-    """Its message goes in the source's row."""
+    """The error for a file that cannot be read. Its message goes in the source's row."""
 
 
 class LoopSource(NamedTuple):
+    """A loop or the path of a loop's file, with the name that it has in the table."""
+
     name: str
     origin: AnyLoop | Path
 
     @property
     def file_name(self) -> str:
-        """It is empty for a loop that was given as an object."""
+        """The name of the file, or "" for a loop that was given as an object."""
         return self.origin.name if isinstance(self.origin, Path) else ""
 
     def content(self) -> bytes:
-        """The driver reads each file, as the workers may not see the same file system."""
+        """Return the bytes of the file, or the pickled loop.
+
+        The driver reads each file, as the workers may not see the same file system.
+        """
         if not isinstance(self.origin, Path):
             return pickle.dumps(self.origin._without_parents())
         try:
@@ -45,7 +50,11 @@ class LoopSource(NamedTuple):
 
 
 def gather_sources(given: Any, own_files: list[Path]) -> list[LoopSource]:
-    """`own_files` are those that the run writes, which may lie in a folder that it reads."""
+    """Return a source for each loop or file that is given, and for each file in a given folder.
+
+    `own_files` are the files that the run writes. They are left out, as they may lie in a folder that it
+    reads.
+    """
     if isinstance(given, AnyLoop | str | os.PathLike):
         given = [given]
     if (
@@ -58,15 +67,18 @@ def gather_sources(given: Any, own_files: list[Path]) -> list[LoopSource]:
         raise InputError(f"Give loops, paths or a folder to tabulate, not a {type(given).__name__}.")
     sources = []
     own = {real_path(path) for path in own_files}
-    for key, item in given.items() if isinstance(given, Mapping) else enumerate(given):
+    items = given.items() if isinstance(given, Mapping) else enumerate(given)
+    for key, item in items:
         name = str(key) if isinstance(given, Mapping) else ""
         if isinstance(item, AnyLoop):
             sources.append(LoopSource(name or f"loop {key}", item))
-        elif not isinstance(item, str | os.PathLike):
+            continue
+        if not isinstance(item, str | os.PathLike):
             raise InputError(
                 f"Item {key!r:.70} is a {type(item).__name__}. Give loops, or the paths of files and folders."
             )
-        elif os.path.isdir(path := as_path("A source", item)):
+        path = as_path("A source", item)
+        if os.path.isdir(path):
             sources += [LoopSource(str(file), file) for file in _files_under(path, own)]
         elif real_path(path) not in own:  # A pattern such as *.csv may match the table from an earlier run.
             sources.append(LoopSource(name or str(path), path))
@@ -80,22 +92,26 @@ def gather_sources(given: Any, own_files: list[Path]) -> list[LoopSource]:
 
 
 def _files_under(folder: Path, own: set[Path]) -> Iterator[Path]:
-    """Hidden files are left out, and links to folders are not followed. loop2 comes before loop10."""
+    """Yield the files in a folder and its subfolders, in an order that puts loop2 before loop10.
+
+    Hidden files, stores and the `own` files are left out. A link to a folder, or a folder that cannot be
+    read, is yielded as if it were a file.
+    """
     if (folder / ".zgroup").exists():
         raise InputError(f"{folder} is a store, and not a folder of loop files. Read it with load or report.")
     real = real_path(folder)
     for name in sorted(os.listdir(folder), key=_with_numbers_in_order):
         if name.startswith(".") or real / name in own:
             continue
-        if (
-            not (path := folder / name).is_dir()
-            or path.is_symlink()
-            or not os.access(path, os.R_OK | os.X_OK)
-        ):
+        path = folder / name
+        can_enter = path.is_dir() and not path.is_symlink() and os.access(path, os.R_OK | os.X_OK)
+        if not can_enter:
             yield path
         elif not (path / ".zgroup").exists():
             yield from _files_under(path, own)
 
 
 def _with_numbers_in_order(name: str) -> list[Any]:
-    return [int(part) if place % 2 else part for place, part in enumerate(re.split(r"([0-9]+)", name))]
+    """Return a key for sorting, in which each run of digits is compared as a number."""
+    parts = re.split(r"([0-9]+)", name)  # The runs of digits are at the odd places.
+    return [int(part) if place % 2 else part for place, part in enumerate(parts)]

@@ -24,23 +24,27 @@ from cosmicloops.usercode.bundle import code_from_text
 Parcel = tuple[str, bytes]  # a file's name and its content, or no name and a pickled loop
 Lives = dict[str, LifeSummary]
 
-_MOST_SECONDS = 5  # After this a task returns what it has, so that a stop loses little.
+_MOST_SECONDS = 5  # After this long a task returns what it has, so that a stop loses little.
 
 
 def describe_table(config: TableSettings, kind: RowKind) -> str:
-    """As text, so that the scheduler has nothing to unpickle."""
-    return json.dumps([config.model_dump(mode="json"), kind, config.code and config.code.text])
+    """Return the settings and the user's code as text, so that the scheduler has nothing to unpickle."""
+    code = config.code.text if config.code else None
+    return json.dumps([config.model_dump(mode="json"), kind, code])
 
 
 def tabulate_on_worker(
     fingerprint: str, seconds_left: float, work: str, parcels: list[Parcel], lives: Lives
 ) -> Outcome:
-    """Reading files holds the GIL, so a child process does the work even if it has no code of the user's."""
+    """Have `tabulate_here` make the rows of these parcels in a child process. A crash becomes an error row.
+
+    A child is used even if there is no code of the user's, because reading files holds Python's global lock.
+    """
     check_fingerprint(fingerprint)
     try:
         try:
             return on_worker(tabulate_here, (work, parcels, lives), Needs(work), seconds_left)
-        except Crashed:  # Any of them may be to blame, so the first is tried alone, and the rest wait.
+        except Crashed:  # Any parcel may be to blame, so the first is tried alone, and the rest wait.
             return on_worker(tabulate_here, (work, parcels[:1], lives), Needs(work), seconds_left)
     except Crashed as crash:
         error = f"The process that measured this loop ended ({crash}). Look for a crash or an exit."
@@ -50,6 +54,7 @@ def tabulate_on_worker(
 def follow_on_worker(
     fingerprint: str, seconds_left: float, work: str, parcel: Parcel, place: tuple[Any, ...]
 ) -> LifeSummary:
+    """Have `follow_here` follow one life in a child process. After a crash the life counts as impossible."""
     check_fingerprint(fingerprint)
     try:
         return on_worker(follow_here, (work, tuple(parcel), Whose(*place)), Needs(work), seconds_left)
@@ -58,6 +63,7 @@ def follow_on_worker(
 
 
 def rows_without_lives(work: str, parcels: list[Parcel]) -> list[list[Row]]:
+    """Return the rows of each parcel, with blanks for any values that need a life."""
     return [_rows_of(work, parcel, LifeBook()) for parcel in parcels]
 
 
@@ -91,13 +97,13 @@ def _rows_of(work: str, parcel: Parcel, book: LifeBook) -> list[Row]:
 
 
 def _quietly() -> AbstractContextManager[Any]:
-    """A row has a column for its notes."""
+    """Return a context that hides our warnings, as a row has a column for its notes instead."""
     return warnings.catch_warnings(action="ignore", category=CosmicLoopsWarning)
 
 
 @lru_cache(maxsize=2)
 def _subject(work: str, parcel: Parcel) -> Subject:
-    """It keeps its cascade for the next daughter."""
+    """Return a parcel's loop as a subject, which is cached to keep its cascade for the next daughter."""
     return _maker_of(work).subject_of(_loop_of(parcel), LifeBook())
 
 
@@ -116,8 +122,9 @@ def _loop_of(parcel: Parcel) -> AnyLoop:
 
 @lru_cache(maxsize=4)
 def _maker_of(work: str) -> RowMaker:
-    keys, kind, code = json.loads(work)
-    config = TableSettings.read(keys).model_copy(update={"code": code and code_from_text(code)})
+    keys, kind, text = json.loads(work)
+    code = code_from_text(text) if text else None
+    config = TableSettings.read(keys).model_copy(update={"code": code})
     # A function that a worker cannot load must stop the run, and not fail each row.
     for name, _ in config.named_functions:
         config.code.function(name)
