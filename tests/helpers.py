@@ -166,6 +166,21 @@ def code_blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
 
 
+AWKWARD_WORDS = ['<img src=x onerror="a()">', "$x_{ & {{ 7*7 }} $", "no", "1e3", "=a/b#?%20−α"]
+
+
+def awkward_scan():
+    """Write a family to mine.py, and return a scan of words that mean something to HTML, YAML or LaTeX."""
+    Path("mine.py").write_text(
+        "import cosmicloops as cl\n"
+        "def draw(rng, harmonic, word):\n"
+        "    alpha = 0.01 * len(word) + 0.1 * rng.random()  # </pre><hr>\n"
+        "    return cl.turok_loop(alpha, 2.0)\n"
+    )
+    sweep = {"family": "mine:draw", "harmonics": 3, "cutoffs": 0.126, "batches": 2, "batch_size": 1}
+    return sweep | {"parameters": {"word": AWKWARD_WORDS}}
+
+
 def write_the_users_files(folder="."):
     """Those of the page on users' code. Returns the config's path."""
     Path(folder).mkdir(exist_ok=True)

@@ -6,7 +6,8 @@ import pytest
 import cosmicloops as cl
 from cosmicloops.clusters.slurm.profile import Profile
 from cosmicloops.study.config_reading import read_config, shipped_configs
-from helpers import ROOT, refusal
+from cosmicloops.support.settings import config_text
+from helpers import AWKWARD_WORDS, ROOT, awkward_scan, refusal
 
 LINES = {"seed": "10", "harmonics": "[3]", "cutoffs": "[0.001]", "batches": "10000"}
 PLAIN = {"seed": 10, "harmonics": [3], "cutoffs": [0.001], "batches": 10_000}
@@ -162,3 +163,10 @@ def test_a_parameter_means_the_same_under_parameters_and_is_recorded_as_the_rele
 def test_a_family_refuses_parameters_that_are_not_its_own(keys, message):
     with pytest.raises(cl.CosmicLoopsError, match=message):
         read_config({"harmonics": 3, "cutoffs": 0.1, "batches": 1} | keys)
+
+
+@pytest.mark.parametrize("words", [AWKWARD_WORDS, "1,5", ["null", "True", "a: b", "🙂", "007"]])
+def test_a_config_that_we_write_is_read_back_unchanged(words):
+    config = read_config(awkward_scan() | {"parameters": {"word": words}})
+    Path("copy.yaml").write_text(config_text(config.model_dump(mode="json")))
+    assert read_config("copy.yaml").model_dump() == config.model_dump()

@@ -1,6 +1,5 @@
 """Running a sweep from a SLURM job."""
 
-import json
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,7 +10,7 @@ from cosmicloops.clusters.slurm.profile import Profile
 from cosmicloops.store.lock import refuse_if_driven
 from cosmicloops.study.config_reading import read_config
 from cosmicloops.support.paths import PathLike
-from cosmicloops.support.settings import Source, as_list, docstring_with_keys
+from cosmicloops.support.settings import Source, as_list, config_text, docstring_with_keys
 from cosmicloops.sweep.points import approved_points, is_finished
 from cosmicloops.sweep.remaining_work import store_path
 from cosmicloops.usercode.checks.approval import with_measures_to_recompute
@@ -98,9 +97,7 @@ def submit(
         if is_finished(path, points, [each.remaining_work() for each in points.stores]):
             return Submission(path, None, None)
     refuse_if_driven(path)
-    # The config is written as JSON, which is valid YAML. JSON quotes every string, so that none can be read
-    # back as a number.
-    files = {"config.yaml": json.dumps(settings.model_dump(mode="json"), ensure_ascii=False, indent=2)}
+    files = {"config.yaml": config_text(settings.model_dump(mode="json"))}
     if settings.code:
         files["code.json"] = settings.code.text
 

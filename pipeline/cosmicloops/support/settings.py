@@ -1,4 +1,4 @@
-"""What configs, profiles and loop files share: reading their YAML, checking it, and listing its keys."""
+"""What configs, profiles and loop files share: their YAML, its checks, and the list of its keys."""
 
 import difflib
 import json
@@ -241,6 +241,27 @@ def _is_decimal_comma(first: yaml.Node, second: yaml.Node) -> bool:
     if not (are_touching and begin_with_digits):
         return False
     return first.value.lstrip("-").isdigit() and "." not in second.value
+
+
+def config_text(keys: Mapping[str, Any]) -> str:
+    """Return the keys of a config as YAML that `Settings.read` gives back unchanged."""
+    unquoted = yaml.safe_dump(keys, default_flow_style=None, sort_keys=False)
+    (document,) = yaml.compose_all(unquoted, Loader=yaml.SafeLoader)
+    for key, value in document.value:
+        if key.value == "parameters":
+            for _, parameter in value.value:
+                _quote_words(parameter)
+    # Letters beyond ASCII are escaped, as the reader would change a lookalike such as the typeset minus.
+    return str(yaml.serialize(document, Dumper=yaml.SafeDumper, allow_unicode=False, width=100))
+
+
+def _quote_words(node: yaml.Node) -> None:
+    """Put quotes round each word of a free value, as a word such as 1e3 would be read back as a number."""
+    if isinstance(node, yaml.SequenceNode):
+        for item in node.value:
+            _quote_words(item)
+    elif isinstance(node, yaml.ScalarNode) and node.tag.endswith(":str"):
+        node.style = '"'
 
 
 class Key(NamedTuple):
