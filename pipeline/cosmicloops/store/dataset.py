@@ -19,6 +19,7 @@ from cosmicloops.store.manifest import FORMAT, Goal, Manifest, format_for
 from cosmicloops.store.pool import SeedPool, check_poolable, lazy_array
 from cosmicloops.store.reader import StoreReader
 from cosmicloops.store.repair.metadata import damaged_metadata, describe_damage
+from cosmicloops.store.runs import runs_of
 from cosmicloops.study.config import Config
 from cosmicloops.study.dataset_layout import DONE, SEED, SOURCE_BATCH
 from cosmicloops.study.reduction import Reduction
@@ -149,6 +150,7 @@ def dataset_of(totals: Totals) -> xr.Dataset:
         "caveats": "\n".join(_caveats(totals)),
         "seeds": len(parts),
         "source": json.dumps(list(map(str, totals.sources))),
+        "runs": json.dumps([run for pools in by_seed for run in _runs_of_seed(config, pools)]),
     }
     data_vars = {
         each.name: ((*config.axes, *each.dims), arrays[each.name], each.attrs)
@@ -177,11 +179,21 @@ def _parameters(config: Config) -> dict[Variable, Any]:
 
 def _merged_manifest(readers: Sequence[StoreReader], config: Config) -> Manifest:
     """Return one manifest for stores of the same seed, in which each harmonic has its largest goal."""
+    batches = max(reader.manifest.batches for reader in readers)
+    software = readers[0].manifest.software
+    return Manifest(config, _largest_goals(readers), batches, False, software, format_for(config))
+
+
+def _runs_of_seed(config: Config, pools: list[SeedPool]) -> list[dict[str, Any]]:
+    """Return the configs that would fill the stores of one seed again. There is a pool for each point."""
+    return runs_of(config, pools[0].seed, [_largest_goals(pool.readers) for pool in pools])
+
+
+def _largest_goals(readers: Sequence[StoreReader]) -> dict[int, Goal]:
+    """Return the largest goal that any of these stores has for each harmonic."""
     goals = [item for reader in readers for item in reader.manifest.goals.items()]
     # The goals are sorted so that the largest of each harmonic comes last, and is the one that is kept.
-    largest = dict(sorted(goals, key=_by_harmonic_and_size))
-    batches = max(reader.manifest.batches for reader in readers)
-    return Manifest(config, largest, batches, False, readers[0].manifest.software, format_for(config))
+    return dict(sorted(goals, key=_by_harmonic_and_size))
 
 
 def _by_harmonic_and_size(item: tuple[int, Goal]) -> tuple[int, int, int]:

@@ -54,6 +54,8 @@ def combine(direct: xr.Dataset, guided: xr.Dataset, fit_range: Sequence[int] | N
         "complete": min(direct.attrs["complete"], guided.attrs["complete"]),
         "caveats": "\n".join(filter(None, caveats)),
         "source": json.dumps(direct_sources + guided_sources),
+        "runs": json.dumps(json.loads(direct.attrs["runs"]) + json.loads(guided.attrs["runs"])),
+        "software": guided.attrs["software"],
     }
     return both.assign_coords(
         {each.name: (each.dims, labels, each.attrs) for each, labels in fit_coordinates(config).items()}

@@ -1,0 +1,60 @@
+"""The runs that would fill some stores again. A store may have been extended by several configs."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from cosmicloops.config.parameters import Point
+from cosmicloops.store.manifest import Goal
+from cosmicloops.study.config import Config
+
+# A config states these keys even if they have their defaults, as a reader will want to know them.
+_ALWAYS_STATED = ("seed", "family", "batch_size")
+
+
+def runs_of(config: Config, seed: int, goals: Sequence[Mapping[int, Goal]]) -> list[dict[str, Any]]:
+    """Return configs, as a user would type them, that together reach these goals with one seed.
+
+    `goals` has the goal of each harmonic, for each of the config's points in turn.
+    """
+    points_by_work = defaultdict(list)
+    for point, goal_by_harmonic in zip(config.points, goals, strict=True):
+        harmonics_by_goal = defaultdict(list)
+        for harmonic, goal in sorted(goal_by_harmonic.items()):
+            harmonics_by_goal[goal].append(harmonic)
+        for goal, harmonics in harmonics_by_goal.items():
+            points_by_work[goal, tuple(harmonics)].append(point)
+    keys: dict[str, Any] = config.model_dump(mode="json") | {"seed": seed}
+    runs = []
+    for (goal, shared_harmonics), points in points_by_work.items():
+        for axes in _grids(points):
+            changes = {
+                "harmonics": list(shared_harmonics),
+                "parameters": keys.get("parameters", {}) | axes,
+                "batches": goal.least,
+                "relative_error": goal.relative_error,
+                "max_batches": goal.most if goal.relative_error else None,
+            }
+            runs.append(_without_defaults(keys | changes))
+    return runs
+
+
+def _grids(points: list[Point]) -> Iterator[dict[str, list[Any]]]:
+    """Split some points into full grids, and yield the values that each parameter has in each grid."""
+    axes = {name: list(dict.fromkeys(point[name] for point in points)) for name in points[0]}
+    if math.prod(map(len, axes.values())) == len(points):
+        yield axes
+        return
+    name = next(name for name, values in axes.items() if len(values) > 1)
+    for value in axes[name]:
+        yield from _grids([point for point in points if point[name] == value])
+
+
+def _without_defaults(keys: dict[str, Any]) -> dict[str, Any]:
+    kept = {}
+    for key, field in Config.model_fields.items():
+        value = keys.get(key)
+        if key in _ALWAYS_STATED or (value and value != field.default):
+            kept[key] = value
+    return kept
