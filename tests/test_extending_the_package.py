@@ -49,7 +49,7 @@ np.testing.assert_allclose(rows.lorentz_factor, (1 - rows.speed**2) ** -0.5)
 mean = measured.mean_daughter_lorentz_factor.item()
 assert mean == pytest.approx(rows.lorentz_factor.mean()) and mean > 1.1
 report = cl.report("thin.zarr")
-printed, error = map(float, report.partition("lorentz factor (daughters)")[2].split()[2:5:2])
+printed, error = map(float, report.partition("errors, over the daughters")[2].split()[6:9:2])
 assert "slab of thickness 0.2" in report and "mean_lorentz_factor_stable" in report
 assert abs(printed - mean) < error / 10
 assert error == pytest.approx(measured.mean_daughter_lorentz_factor_error.item(), rel=0.05)

@@ -1,4 +1,4 @@
-"""The tables and pictures that a report is made of, and the way in which its numbers are written."""
+"""The findings, tables and pictures that a report is made of, and the way that it writes numbers."""
 
 import math
 import textwrap
@@ -12,6 +12,8 @@ if TYPE_CHECKING:
 
 _WIDEST_TABLE = 110  # characters
 _GAP = "  "
+BOUND_SPACE = "\N{NO-BREAK SPACE}"
+MOST_PLACES = 5  # the columns of an overview
 # Values outside this range are written with a power of ten.
 _PLAIN_RANGE = (1e-4, 1e6)
 
@@ -59,6 +61,25 @@ class Picture(NamedTuple):
     caption: str
 
 
+class Findings(NamedTuple):
+    """What a reader should learn first. A terminal ends with it, and a page begins with it."""
+
+    subject: str  # what was run
+    size: str  # how much of it
+    overview: "Overview"
+    answers: list[str]
+    caveats: list[str]
+    dispensable: Sequence[str] = ()  # A terminal that is short of room drops these answers, in this order.
+
+
+class Overview(NamedTuple):
+    """The main results at a few places, with a column for each place. Every row begins with its label."""
+
+    title: str
+    places: list[list[str]]  # the rows that say what the places are, such as their harmonics
+    results: list[list[str]]
+
+
 def column_widths(rows: Sequence[Sequence[str]]) -> list[int]:
     return [max(map(len, column)) for column in zip(*rows, strict=True)]
 
@@ -99,6 +120,13 @@ def compact(value: float, error: float) -> str:
     if value == 0 or smallest <= abs(value) < largest:
         return with_error(value, error)
     return scientific(value, error)
+
+
+def bind_signs(text: str) -> str:
+    """Put no-break spaces round each = and ±, so that a line never ends in the middle of a value."""
+    for sign in "=±":
+        text = text.replace(f" {sign} ", f"{BOUND_SPACE}{sign}{BOUND_SPACE}")
+    return text
 
 
 def spread_evenly(count: int, most: int) -> list[int]:

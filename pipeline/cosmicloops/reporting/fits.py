@@ -74,9 +74,11 @@ def best_fit(data: xr.Dataset) -> str:
     """Say which law describes one cutoff's data best, or return "" if no law could be fitted."""
     if _are_all_poor(data):
         return _range_that_fits(data)
-    ranked = [name for name in data.law.values[np.argsort(data.fit_aic.values)] if _is_usable(data, name)]
+    by_aic = data.isel(law=np.argsort(data.fit_aic.values))
+    ranked = list(by_aic.law.values[by_aic.fit_status.values == "good"])
     if not ranked:
-        return ""
+        is_untested = (data.fit_status == "untested").any()
+        return "There are too few loops to test a law for p_stab." if is_untested else ""
     best, *others = ranked
     law = ALL_LAWS[best]
     fit_range = config_of(data).fit_range
@@ -90,14 +92,10 @@ def best_fit(data: xr.Dataset) -> str:
     return text
 
 
-def _is_usable(data: xr.Dataset, name: str) -> bool:
-    return data.fit_status.sel(law=name).item() in ("good", "untested")
-
-
 def _are_all_poor(data: xr.Dataset) -> bool:
     """Return whether some law was fitted, and every law that was fitted is poor."""
-    is_any_usable = any(_is_usable(data, name) for name in data.law.values)
-    return bool((data.fit_status == "poor").any()) and not is_any_usable
+    statuses = set(data.fit_status.values)
+    return "poor" in statuses and statuses.isdisjoint({"good", "untested"})
 
 
 def _excess_aic(data: xr.Dataset, name: str) -> float:

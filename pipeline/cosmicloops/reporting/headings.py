@@ -7,7 +7,7 @@ import xarray as xr
 from cosmicloops.measures.measure import QuantityMeasure
 from cosmicloops.measures.populations import PREFIX, AllLoops, Daughters, StableLoops
 from cosmicloops.measures.users import UsersMeasure
-from cosmicloops.measures.variables import POINT
+from cosmicloops.measures.variables import POINT, Variable
 from cosmicloops.reporting.content import compact
 from cosmicloops.study.config import Config
 
@@ -18,7 +18,7 @@ _WORDS = {
     "axis_short": "shortest radius",
     "bursting_cusps": "bursting cusps",
     "cusps": "cusps a period",
-    "cusps_by_mass": "cusps, by mass",
+    "cusps_by_mass": "cusps by mass",
     "cusp_tail": "tail of Pₙ from cusps",
     "depth": "generations",
     "gamma": "Γ",
@@ -26,14 +26,14 @@ _WORDS = {
     "largest_share": "share in the largest daughter",
     "life_gamma_at_birth": "Γ at birth",
     "life_gamma_at_end": "Γ at 70% evaporated",
-    "life_recoil": "recoil in the birth frame (c)",
+    "life_recoil": "recoil in the birth frame, c",
     "life_shed": "share of mass shed",
-    "life_span": "life (L/Gμ)",
-    "lifetime": "lifetime of the energy (L/Gμ)",
+    "life_span": "life, L/Gμ",
+    "lifetime": "lifetime of the energy, L/Gμ",
     "n_daughters": "daughters of a loop",
     "n_joins": "joins in a cascade",
     "near_cutoff_share": "share near the cutoff",
-    "strength_by_mass": "cusp strength, by mass",
+    "strength_by_mass": "cusp strength by mass",
 }
 _DAUGHTER_COUNT = "mean_daughter_count"
 # These means answer the question that a measure is asked for. The others are details.
@@ -91,34 +91,36 @@ def means_of_sweep(config: Config) -> list[NamedMean]:
 
 def means_of_measure(measure: QuantityMeasure) -> list[NamedMean]:
     """Return the means of one measure, leaving out those of arrays."""
-    numbers = [each.name for each in measure.summary if set(each.dims) <= set(POINT)]
+    numbers = {each.name: each for each in measure.summary if set(each.dims) <= set(POINT)}
     names = [name for name in numbers if name.startswith("mean_") and f"{name}_error" in numbers]
-    return [_named(measure, name) for name in names]
+    return [_named(measure, numbers[name]) for name in names]
 
 
-def _named(measure: QuantityMeasure, name: str) -> NamedMean:
+def _named(measure: QuantityMeasure, variable: Variable) -> NamedMean:
+    name = variable.name
     is_users = isinstance(measure, UsersMeasure)
     if name == _DAUGHTER_COUNT and not is_users:
         return NamedMean(name, "daughters of a loop", "", is_main=False)
-    quantity, loops = _quantity_and_loops(measure, name)
-    is_second_view = isinstance(measure.population, AllLoops) and loops != "all loops"
+    quantity, loops = _quantity_and_loops(measure, variable)
+    # A quantity that is taken on all the loops has a second mean, over the stable ones.
+    is_second_mean = isinstance(measure.population, AllLoops) and loops != "all loops"
     if is_users:
-        return NamedMean(name, quantity, loops, is_main=not is_second_view)
+        return NamedMean(name, quantity, loops, is_main=not is_second_mean)
     words = _WORDS.get(quantity, quantity.replace("_", " "))
     if measure.quantity.name in _MEASURES_WITH_MAIN_MEANS:
         return NamedMean(name, words, loops, is_main=name in _MAIN)
-    return NamedMean(name, words, loops, is_main=not is_second_view)
+    return NamedMean(name, words, loops, is_main=not is_second_mean)
 
 
-def _quantity_and_loops(measure: QuantityMeasure, name: str) -> tuple[str, str]:
+def _quantity_and_loops(measure: QuantityMeasure, mean: Variable) -> tuple[str, str]:
     """Split the name of a mean into what is averaged, and words for the loops that it is averaged over."""
-    quantity = name.removeprefix("mean_")
+    quantity = mean.name.removeprefix("mean_")
     if isinstance(measure.population, Daughters):
         return quantity.removeprefix(PREFIX), "daughters"
     if isinstance(measure.population, StableLoops):
         return quantity.removesuffix("_stable"), "stable loops"
     if not isinstance(measure.population, AllLoops):
         return quantity, ""
-    if quantity in measure.names:
+    if "cutoff" not in mean.dims:
         return quantity, "all loops"
     return quantity.removesuffix("_stable"), "stable loops"

@@ -90,7 +90,7 @@ def _against_fits(data: xr.Dataset) -> str:
     chance_of_so_many = pdtrc(math.floor(found) - 1, expected) if found >= 1 else np.ones(len(_FITS))
     chance_of_so_few = pdtr(math.ceil(found), expected)
     if (np.minimum(chance_of_so_many, chance_of_so_few) >= _CHANCE).any():
-        return f"This sample is too small to tell our values from those of {_PAPER}."
+        return f"This sample cannot tell our values from those of {_PAPER}."
     ratios = dict.fromkeys(f"{ratio:.1f}" for ratio in np.sort(found / expected))
     return (
         f"Our values differ from those of {_PAPER}. We find {' to '.join(ratios)} times as many stable "

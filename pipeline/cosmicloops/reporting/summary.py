@@ -174,9 +174,13 @@ class PlainMeans(NamedTuple):
         if not means:
             return []
         rows = [[*place, *(mean.text_at(point) for mean in means)] for place, point in each_point(dataset)]
-        title = f"Means of the measure {self.measure.name}, with standard errors"
+        title = f"Means of the measure {self.measure.quantity.name}, with standard errors"
+        headings = [mean.label for mean in means]
+        if means[0].loops and all(mean.loops == means[0].loops for mean in means):
+            title += f", over the {means[0].loops}"
+            headings = [mean.words for mean in means]
         note = f"The dataset calls these {', '.join(mean.name for mean in means)}."
-        return [Table(title, ["N", "cutoff", *(mean.label for mean in means)], rows, [note], keys=2)]
+        return [Table(title, ["N", "cutoff", *headings], rows, [note], keys=2)]
 
     def pictures(self, dataset: xr.Dataset) -> Iterator[Picture]:
         return iter(())
