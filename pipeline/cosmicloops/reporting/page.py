@@ -1,0 +1,130 @@
+"""A report's web page, which needs no network and nothing but its own folder."""
+
+import re
+from collections.abc import Sequence
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+import jinja2
+
+from cosmicloops import __version__
+from cosmicloops.reporting.content import Findings, Table, bind_signs
+from cosmicloops.reporting.recipe import MARK, Recipe
+
+PAGE = "index.html"
+
+# A page defines each of these terms if its pattern is found in the findings, the captions or the tables.
+_TERMS = {
+    r"\bN\b|harmonic": (
+        "N, the highest harmonic",
+        "A loop of cosmic string is drawn at random, as a Fourier series up to the harmonic N, so a higher N "
+        "makes it wigglier. An N/M loop has N in one of its two halves, and M in the other. For a polygon, N "
+        "counts the kinks or the modes in a half.",
+    ),
+    "cutoff": (
+        "Cutoff, δσ",
+        "A loop that crosses itself chops off a piece. The crossing is ignored if that piece is shorter than "
+        "the cutoff, in units where the whole loop has length 2π.",
+    ),
+    "stable": (
+        "Stable, p_stab and p_SI",
+        "A stable loop never crosses itself. p_stab is the share of the loops that are stable, and p_SI is "
+        "the share that cross themselves.",
+    ),
+    "undecided": (
+        "Exact method, and undecided loops",
+        "The exact method proves that a loop is stable, or that it crosses itself. A loop with neither proof "
+        "is undecided, and counts as neither.",
+    ),
+    "batch std": (
+        "Batch",
+        "Loops are drawn in batches. The column “batch std” is the standard deviation of p_SI among them.",
+    ),
+    "guided": (
+        "Guided sampling",
+        "Loops are drawn so that they are often stable, and each has a weight that undoes that bias. The "
+        "column “effective” is the number of equally weighted stable loops that would be as precise.",
+    ),
+    "ΔAIC": (
+        "χ², p and ΔAIC",
+        "χ² measures how far the data lie from a law, and p is the chance of a larger χ² if the law holds. "
+        "ΔAIC ranks the laws, allowing for their numbers of parameters. The best law has 0.",
+    ),
+    "Siemens": (
+        "The paper",
+        "X. A. Siemens and T. W. B. Kibble (1994), “High-Harmonic Configurations of Cosmic Strings: An "
+        "Analysis of Self-Intersections”. It fitted p_stab with exp(−0.4 − 0.2 N), and with "
+        "N^−0.2 exp(−0.4 − 0.14 N).",
+    ),
+    "daughter": (
+        "Daughter",
+        "A loop that crosses itself splits, and its pieces may split again. That history is its cascade, and "
+        "the stable loops that are left are its final daughters. The loop that was drawn is the first loop, "
+        "or the parent.",
+    ),
+    "cusp|kink": (
+        "Cusp and kink",
+        "A cusp is a point that reaches the speed of light for an instant. A kink is a corner in the string.",
+    ),
+    "Γ|Gμ": (
+        "Gμ and Γ",
+        "Gμ is the string's tension μ times Newton's constant G. A loop radiates gravitational waves with "
+        "the power ΓGμ² in its rest frame, so a loop of length L lasts for about L/(ΓGμ).",
+    ),
+    "h²Ω": (
+        "h²Ω",
+        "Ω is the energy density of today's gravitational waves in each unit of ln f, as a share of the "
+        "critical density. h is the rate of expansion in units of 100 km/s/Mpc.",
+    ),
+    "usual model": (
+        "The usual model",
+        "Every loop has Γ = 50, and its power in harmonic n falls as n to the power −4/3, as it does for "
+        "cusps.",
+    ),
+    "SNR": ("SNR", "This is the signal-to-noise ratio that a detector would reach."),
+    "±": ("±", "This gives one standard error, which comes from the finite sample of loops."),
+}
+
+
+class Image(NamedTuple):
+    """A figure that has been saved. Its paths are relative to the page."""
+
+    png: str
+    caption: str
+    pdf: str = ""
+
+
+class Page(NamedTuple):
+    question: str  # what the study asks, for a reader who has never met it
+    findings: Findings
+    images: Sequence[Image]
+    tables: Sequence[Table]
+    files: Sequence[str]  # other files of the folder to link to
+    recipe: Recipe
+    assumptions: Sequence[tuple[str, str]] = ()  # each with its name
+
+
+def write_page(page: Page, path: Path) -> None:
+    text = _template().render(page._asdict(), terms=_terms_in(page), mark=MARK, version=__version__)
+    path.write_text(text, encoding="utf-8", errors="backslashreplace")
+
+
+@cache
+def _template() -> jinja2.Template:
+    """Return the template. It escapes every value, so that a user's text cannot become markup."""
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__, "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["bind_signs"] = bind_signs
+    return environment.get_template("page.html")
+
+
+def _terms_in(page: Page) -> list[tuple[str, str]]:
+    """Return the terms that a page uses, each with its definition."""
+    text = repr([page.findings, page.images, page.tables])
+    return [term for pattern, term in _TERMS.items() if re.search(pattern, text)]
