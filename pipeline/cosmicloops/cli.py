@@ -3,6 +3,7 @@
 import atexit
 import gc
 import io
+import shutil
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -14,7 +15,7 @@ from typing import Any
 import click
 
 import cosmicloops as cl
-from cosmicloops.support.display import at_command_line
+from cosmicloops.support.display import Summary, at_command_line
 from cosmicloops.support.errors import CosmicLoopsError, CosmicLoopsWarning
 from cosmicloops.support.paths import beside_store, output_file
 from cosmicloops.support.signals import Terminated
@@ -93,8 +94,10 @@ def _showing_warnings() -> Iterator[list[str]]:
 
 
 def _show(output: object) -> None:
-    """Print a result, and drop any warning whose words it already has."""
+    """Print a result, and drop any warning whose words it already has. A terminal gets any short form."""
     text = str(output)
+    if isinstance(output, Summary) and sys.stdout.isatty():
+        text = output.screen(*shutil.get_terminal_size())
     unshown = click.get_current_context().obj
     click.echo(text)
     words = " ".join(text.split())
@@ -187,7 +190,7 @@ def status(store: str) -> None:
 @click.option("--out", metavar="DIR", help="The folder to write.  [default: beside the store]")
 @click.option("--fit-range", type=(int, int), metavar="LOW HIGH", help="Fit only these harmonics.")
 def report(stores: tuple[str, ...], out: str | None, fit_range: tuple[int, int] | None) -> None:
-    """Write tables and figures, pooling the stores given."""
+    """Write a page with the findings, tables and figures, pooling the stores given."""
     _show(cl.report(*stores, out=out, fit_range=fit_range))
 
 

@@ -20,7 +20,6 @@ from cosmicloops.store.staging import undisturbed
 from cosmicloops.study.config import Config
 from cosmicloops.study.joint import combine
 from cosmicloops.study.recorded_config import config_of
-from cosmicloops.support.display import Text
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError, explaining_write_errors
 from cosmicloops.support.paths import PathLike, as_path, beside_store
 
@@ -107,7 +106,10 @@ def report(
     out: PathLike | None = None,
     fit_range: Sequence[int] | None = None,
 ) -> str:
-    """Write the tables and figures of a sweep, in place of any earlier report in the same folder.
+    """Write the report of a sweep, in place of any earlier report in the same folder.
+
+    The folder's index.html has the findings, the figures and the tables, with the config and the command that
+    repeat the sweep. The figures and the tables are also files of their own.
 
     Parameters
     ----------
@@ -146,7 +148,7 @@ def report(
     first, *others = (Path(path) for path in json.loads(dataset.attrs["source"]))
     directory = as_path("out", out) if out else beside_store(first, "pooled-report" if others else "report")
     with explaining_write_errors(directory):
-        return Text(write_report(dataset, directory))
+        return write_report(dataset, directory)
 
 
 def _is_as_loaded(dataset: xr.Dataset) -> bool:

@@ -1,4 +1,4 @@
-"""Writing a dataset's tables and figures to a directory."""
+"""Writing the folder that holds the report of a sweep or a scan."""
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -12,13 +12,24 @@ from cosmicloops.measures.populations import Daughters
 from cosmicloops.measures.users import UsersMeasure
 from cosmicloops.reporting import daughters, evaporation, fragments, means, radiation, scan, verdicts
 from cosmicloops.reporting.content import Picture, Table
+from cosmicloops.reporting.findings import findings_of
+from cosmicloops.reporting.fits import fit_table
+from cosmicloops.reporting.page import PAGE, Image, Page, write_page
+from cosmicloops.reporting.recipe import free_name, recipe_of_report
+from cosmicloops.reporting.screen import screen_for
 from cosmicloops.reporting.style import house_style, save_figure
-from cosmicloops.reporting.summary import PlainMeans, csv_tables, opening_lines, verdict_text
+from cosmicloops.reporting.summary import PlainMeans, csv_tables, opening_lines, verdict_tables, verdict_text
 from cosmicloops.study.config import Config
 from cosmicloops.study.recorded_config import config_of
+from cosmicloops.support.display import Summary, with_screen
 from cosmicloops.support.files import output_draft, replace_file, with_inert_text
 
-_INDEX = ".report-files"
+_QUESTION = (
+    "This study draws loops of cosmic string at random, and asks whether each one is stable, which means "
+    "that it never crosses itself. The higher a loop's harmonic N, the wigglier it is."
+)
+_TEXT = "summary.txt"
+_INDEX = ".report-files"  # This lists the files of the last report.
 # The measures that have figures of their own. Each part has the functions `tables` and `pictures`.
 _PARTS: dict[str, Any] = {
     "cusps": means.CUSPS,
@@ -32,18 +43,26 @@ _IN_OTHER_PARTS = ("joins",)
 NewFile = Callable[[str], Path]
 
 
-def write_report(dataset: xr.Dataset, directory: Path) -> str:
-    """Write the tables and figures, and return the text summary, which ends by saying where they are."""
+def write_report(dataset: xr.Dataset, directory: Path) -> Summary:
+    """Write the page, the tables and the figures, and return a text that ends by saying where they are."""
     tables = [table for part in _parts_of(config_of(dataset)) for table in part.tables(dataset)]
     text = _summary_text(dataset, tables)
+    findings = findings_of(dataset)
     has_results = bool(dataset.p_stable.notnull().any())
     with _replacing_report(directory) as new_file:
-        new_file("summary.txt").write_text(text + "\n", encoding="utf-8")
-        _write_csv_files(dataset, new_file)
-        if not has_results:
-            return f"{text}\n\nNo batch is finished yet, so {directory} has no figures."
-        _write_figures(dataset, new_file)
-    return f"{text}\n\nTables and figures are in {directory}"
+        new_file(_TEXT).write_text(text + "\n", encoding="utf-8")
+        files = [*_write_csv_files(dataset, new_file), _TEXT]
+        images = _write_figures(dataset, new_file) if has_results else []
+        recipe = recipe_of_report(dataset.attrs, directory)
+        for name, config in recipe.files.items():
+            new_file(name).write_text(config, encoding="utf-8")
+        page = Page(_QUESTION, findings, images, [*_tables_of_verdicts(dataset), *tables], files, recipe)
+        page_name = free_name(directory, PAGE)
+        write_page(page, new_file(page_name))
+    ending = f"Tables and figures are in {directory}"
+    if not has_results:
+        ending = f"No batch is finished yet, so {directory} has no figures."
+    return with_screen(f"{text}\n\n{ending}", screen_for(findings, directory / page_name))
 
 
 def pictures_of(dataset: xr.Dataset) -> Iterator[Picture]:
@@ -86,6 +105,18 @@ def _summary_text(dataset: xr.Dataset, tables: list[Table]) -> str:
     return "\n\n".join([opening_lines(dataset), *texts])
 
 
+def _tables_of_verdicts(dataset: xr.Dataset) -> list[Table]:
+    """Return a sweep's verdicts and fits, as a page shows them. A scan's are in its one table."""
+    if config_of(dataset).axes:
+        return []
+    tables = []
+    for cutoff in dataset.cutoff.values:
+        tables += verdict_tables(dataset.sel(cutoff=cutoff))
+    if dataset.sizes["harmonic"] > 1:
+        tables.append(fit_table(dataset))
+    return tables
+
+
 def _write_csv_files(dataset: xr.Dataset, new_file: NewFile) -> list[str]:
     """Write the CSV files, and return their names."""
     frames = csv_tables(dataset)
@@ -97,12 +128,15 @@ def _write_csv_files(dataset: xr.Dataset, new_file: NewFile) -> list[str]:
     return [f"{name}.csv" for name in frames]
 
 
-def _write_figures(dataset: xr.Dataset, new_file: NewFile) -> None:
+def _write_figures(dataset: xr.Dataset, new_file: NewFile) -> list[Image]:
     """Write each figure as PNG and as PDF."""
+    images = []
     with house_style():
-        for name, figure, _ in pictures_of(dataset):
+        for name, figure, caption in pictures_of(dataset):
             save_figure(figure, new_file(f"{name}.png"), pil_kwargs={"compress_level": 3})
             save_figure(figure, new_file(f"{name}.pdf"))
+            images.append(Image(f"{name}.png", caption, f"{name}.pdf"))
+    return images
 
 
 @contextmanager
