@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from cosmicloops.cosmology.assumptions import CHECKSUM
+from cosmicloops.cosmology.assumptions import CHECKSUM, REPEAT
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.files import with_inert_text
 
@@ -65,7 +65,7 @@ def assumptions_of(omega: xr.Dataset) -> list[str]:
     version = json.loads(omega.attrs["software"])["cosmicloops"]
     lines = [f"{_MARK} {version}."]
     for name, text in omega.attrs.items():
-        if name != "software":
+        if name not in ("software", REPEAT):
             lines += [f"{name}: {line}" for line in str(text).splitlines()]
     place = [f"{name} = {each.item()}" for name, each in omega.coords.items() if not each.ndim]
     if place:

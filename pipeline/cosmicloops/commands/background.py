@@ -14,19 +14,18 @@ from cosmicloops.backgrounds.loops import source_of_cascades, source_of_loops
 from cosmicloops.backgrounds.source import BackgroundSource, Setting
 from cosmicloops.backgrounds.spectra import source_of_power_law, source_of_table
 from cosmicloops.backgrounds.sweeps import background_of_sweep
-from cosmicloops.commands.universe import setting_of, sweep_of, tenths_of_decades, with_warnings
-from cosmicloops.cosmology.assumptions import with_checksums
+from cosmicloops.commands.universe import USUAL_FREQUENCY, setting_of, sweep_of, with_warnings
+from cosmicloops.cosmology.assumptions import REPEAT, with_checksums
 from cosmicloops.cosmology.expansion import Cosmology
 from cosmicloops.cosmology.spectra import PowerLaw
 from cosmicloops.loops.interface import AnyLoop
 from cosmicloops.physics.cascade.history import Cascade
 from cosmicloops.physics.evaporation.life import Life
 from cosmicloops.physics.radiation.power import Radiation
+from cosmicloops.reporting.background.recipe import record_of_call
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.number_checks import true_or_false
 from cosmicloops.support.paths import PathLike
-
-_USUAL_FREQUENCY = tenths_of_decades(-10, 3)
 
 
 def background(
@@ -125,7 +124,7 @@ def background(
     >>> (omega.h2_omega.values * 1e9).round(2)
     array([[1.17, 0.51]])
     """
-    frequency = _USUAL_FREQUENCY if frequency is None else frequency
+    frequency = USUAL_FREQUENCY if frequency is None else frequency
     evolve = None if evolve is None else true_or_false("evolve", evolve)
     with setting_of(gmu, frequency, loops, constant_dof, cosmology, density, density_factor) as setting:
         sweep = sweep_of(source, weights, rows, harmonic, cutoff, parameters)
@@ -134,6 +133,18 @@ def background(
         else:
             omega = background_of_sweep(sweep, setting, loops, evolve, rows)
     omega = with_warnings(omega, sweep, setting, cosmology)
+    # The grid and the choice of ensembles need no record, as the dataset's coordinates have them.
+    arguments = {
+        "loops": loops,
+        "evolve": evolve,
+        "weights": weights,
+        "rows": rows,
+        "constant_dof": constant_dof,
+        "cosmology": cosmology,
+        "density": density,
+        "density_factor": density_factor,
+    }
+    omega.attrs[REPEAT] = record_of_call(source, sweep, arguments)
     return with_checksums(omega, USUAL.name)
 
 

@@ -83,7 +83,7 @@ def burst_rate(
         parameters of a sweep. ``per_year_cone`` is that of ``ConeModel()``, with the same density and
         cosmology. A sweep or a list also has ``n_loops``, the standard error ``per_year_error``, and its
         independent parts ``per_year_deviation``. The attributes state the assumptions, and ``caveats``
-        repeats any warnings. As in a background, the coordinate ``assumptions`` keeps them through a join.
+        repeats any warnings. As in a background, ``assumptions_checksum`` keeps them through a join.
 
     Examples
     --------

@@ -45,7 +45,8 @@ def tenths_of_decades(low: int, high: int) -> list[float]:
     return values
 
 
-_USUAL_GMU = tenths_of_decades(-17, -7)
+USUAL_GMU = tenths_of_decades(-17, -7)
+USUAL_FREQUENCY = tenths_of_decades(-10, 3)  # in Hz, for a background
 
 
 @contextmanager
@@ -63,7 +64,7 @@ def setting_of(
     If the density is given as the name of a function, call it only inside this context. There it can import
     the files beside its own.
     """
-    gmu = checked_axis("gmu", _USUAL_GMU if gmu is None else gmu, GMU_RANGE)
+    gmu = checked_axis("gmu", USUAL_GMU if gmu is None else gmu, GMU_RANGE)
     frequency = checked_axis("frequency", frequency, FREQUENCY_RANGE, " Hz")
     if not isinstance(cosmology, Cosmology | None):
         raise InputError("cosmology must be a Cosmology, such as cl.Cosmology(h=0.7).")

@@ -15,6 +15,7 @@ import numpy as np
 import xarray as xr
 
 CHECKSUM = "assumptions_checksum"
+REPEAT = "repeat"  # This attribute records the call that made a background, and is no assumption.
 IN_DOUBT = (
     "Since these values were computed, they have been changed, or joined to others whose assumptions are not "
     f"known, or have lost their {CHECKSUM}. So the assumptions that are stated may not be theirs."
