@@ -127,6 +127,8 @@ def test_a_folder_keeps_no_model_of_an_earlier_background(omega):
     assert sorted(each.name for each in Path("all").iterdir()) == [
         "background.csv",
         "background.png",
+        "index.html",
+        "repeat.py",
         "summary.txt",
     ]
 

@@ -10,7 +10,8 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from cosmicloops.backgrounds import files
-from cosmicloops.config.parameters import Point
+from cosmicloops.commands.universe import USUAL_FREQUENCY, USUAL_GMU
+from cosmicloops.config.parameters import Point, describe_point
 from cosmicloops.cosmology.assumptions import IN_DOUBT
 from cosmicloops.observables.ensembles import (
     DEVIATIONS,
@@ -23,20 +24,34 @@ from cosmicloops.observables.inference import warn_of
 from cosmicloops.observables.observations import Observations, observations_of
 from cosmicloops.reporting.background.picture import (
     BACKGROUND_SIZE,
+    CAPTION_OF_ONE,
+    CAPTION_OF_SEVERAL,
     MOST_CURVES,
+    Ensembles,
+    caption_of_overlays,
     draw_background,
     labelled_ensembles,
 )
-from cosmicloops.reporting.background.summary import summary_of_background
+from cosmicloops.reporting.background.recipe import recipe_of_background
+from cosmicloops.reporting.background.summary import BackgroundSummary, summary_of_background
+from cosmicloops.reporting.page import PAGE, Image, Page, write_page
+from cosmicloops.reporting.recipe import Recipe, earlier_recipe, free_name
+from cosmicloops.reporting.screen import screen_for
 from cosmicloops.reporting.style import house_style, save_figure
 from cosmicloops.store.scan import folder_of_point
-from cosmicloops.support.display import Text
+from cosmicloops.support.display import Text, with_screen
 from cosmicloops.support.errors import InputError, explaining_write_errors
 from cosmicloops.support.files import output_draft
 from cosmicloops.support.paths import PathLike, output_file
 
 _NAME = "background"
-_TELLING_TENSIONS = (1e-16, 1e-13, 1e-10)  # from near what LISA can see to near what the pulsars allow
+_QUESTION = (
+    "Loops of cosmic string radiate gravitational waves, which add up to a steady background h²Ω. This study "
+    "asks how strong it is, at each frequency and for each tension Gμ of the strings."
+)
+_TEXT = "summary.txt"
+# These run from near what LISA can see to near what the pulsars allow.
+_TELLING_TENSIONS = (1e-16, 1e-13, 1e-10)
 _FILE_ENDING = re.compile(r"\.[a-z][a-z0-9]{0,4}")
 
 
@@ -65,7 +80,8 @@ def save_background(
           log₁₀ Gμ in the first column.
         - ``.py`` is a model for PTArcade. Its table is that grid, and is written beside it.
         - A name with no ending is a folder, which gets all three, a picture and the text that is returned.
-          Each ensemble of a sweep has a folder of its own inside it, and up to six are also drawn together.
+          Its page index.html shows those, with a script that repeats them. Each ensemble of a sweep has a
+          folder of its own inside it, and up to six are also drawn together.
     detectors, years, threshold, pulsars, frequencies : optional
         The detectors and the data of pulsars, as for `plot_background`. They are drawn in the pictures, and
         the text gives the least tension that each detector sees, and the fit to the data.
@@ -87,21 +103,22 @@ def save_background(
     whole = checked_background(omega, with_deviations=True)
     omega = whole.drop_vars(DEVIATIONS, errors="ignore")
     observations = observations_of(detectors, years, threshold, pulsars, frequencies)
-    summary, caveats = summary_of_background(whole, observations)
+    summary = summary_of_background(whole, observations)
     path = output_file(path)
     suffix = path.suffix.lower()
     ensembles = list(each_background(omega))
-    caveats += [IN_DOUBT for _, one in ensembles if IN_DOUBT in one.attrs.get("caveats", "")]
-    place = str(path)
+    caveats = list(summary.warnings)
+    if IN_DOUBT in summary.findings.caveats:
+        caveats.append(IN_DOUBT)
+    place = f"{path} and {files.table_of_model(path)}" if suffix == ".py" else path
+    text = Text(f"{summary.text}\n\nThe background is in {place}")
     with explaining_write_errors(path), ExitStack() as drafts:
         if suffix == ".csv":
             files.write_csv(omega, [one for _, one in ensembles], _draft(path, drafts))
         elif suffix in (".dat", ".py"):
-            one = only_background(omega)[1]
+            _, one = only_background(omega)
             _write_grid(one, path, drafts)
             caveats += files.grid_caveats(one, for_pulsars=suffix == ".py", for_lisa=suffix == ".dat")
-            if suffix == ".py":
-                place += f" and {files.table_of_model(path)}"
         elif path.is_file() or _FILE_ENDING.fullmatch(suffix):
             raise InputError(
                 f"Cannot write {path}; end its name with .csv, .dat or .py, or name a folder. In Python, the "
@@ -109,10 +126,54 @@ def save_background(
             )
         else:
             caveats += _write_folder(omega, ensembles, path, drafts)
-            files.write_summary(summary, _draft(path / "summary.txt", drafts))
-            _write_pictures(whole, observations, path, drafts)
+            files.write_summary(summary.text, _draft(path / _TEXT, drafts))
+            images = _write_pictures(whole, observations, path, drafts)
+            observers = _given_observers(detectors, years, threshold, pulsars, frequencies)
+            recipe = recipe_of_background(omega, _unusual_grid(omega), observers, path)
+            page = _page_of(summary, caveats, images, recipe)
+            page_path = _write_page(page, path, drafts)
+            text = with_screen(text, screen_for(page.findings, page_path))
     warn_of(caveats)
-    return Text(f"{summary}\n\nThe background is in {place}")
+    return text
+
+
+def _page_of(summary: BackgroundSummary, caveats: list[str], images: list[Image], recipe: Recipe) -> Page:
+    """Return the page of a background. Its caveats are those of the summary, and these about the files."""
+    every_caveat = list(dict.fromkeys([*summary.findings.caveats, *caveats]))
+    findings = summary.findings._replace(caveats=every_caveat)
+    linked_files = [f"{_NAME}.csv", _TEXT]
+    return Page(_QUESTION, findings, images, summary.tables, linked_files, recipe, summary.assumptions)
+
+
+def _given_observers(
+    detectors: Any, years: float, threshold: float, pulsars: PathLike | None, frequencies: int | None
+) -> dict[str, Any]:
+    """Return the arguments of these names that a script needs in order to save the same tables."""
+    observers: dict[str, Any] = {"years": years, "threshold": threshold}
+    if detectors is not None and not (isinstance(detectors, list | tuple) and not detectors):
+        observers["detectors"] = detectors
+    if pulsars is not None:
+        observers |= {"pulsars": pulsars, "frequencies": frequencies}
+    return observers
+
+
+def _unusual_grid(omega: xr.Dataset) -> dict[str, list[float]]:
+    """Return a background's tensions and frequencies, leaving out either if it has the default values."""
+    grid = {name: omega[name].values.tolist() for name in ("gmu", "frequency")}
+    defaults = {"gmu": USUAL_GMU, "frequency": USUAL_FREQUENCY}
+    return {name: values for name, values in grid.items() if values != defaults[name]}
+
+
+def _write_page(page: Page, folder: Path, drafts: ExitStack) -> Path:
+    """Write the page and the files that repeat it, and return the page's path."""
+    for earlier in earlier_recipe(folder):
+        if earlier.name not in page.recipe.files:  # It would be taken for this background's.
+            drafts.enter_context(_removing_afterwards(earlier))
+    for name, text in page.recipe.files.items():
+        drafts.enter_context(output_draft(folder / name)).write_text(text, encoding="utf-8")
+    path = folder / free_name(folder, PAGE)
+    write_page(page, drafts.enter_context(output_draft(path)))
+    return path
 
 
 def _draft(path: Path, drafts: ExitStack) -> Path:
@@ -123,7 +184,8 @@ def _draft(path: Path, drafts: ExitStack) -> Path:
 
 def _write_grid(omega: xr.Dataset, path: Path, drafts: ExitStack) -> None:
     """Write a grid, or a model with its grid."""
-    if reason := files.why_not_a_grid(omega):
+    reason = files.why_not_a_grid(omega)
+    if reason:
         raise InputError(reason)
     if path.suffix.lower() == ".py":
         _draft(path, drafts).write_text(files.model_text(omega, path), encoding="ascii")
@@ -148,7 +210,8 @@ def _write_folder(
             continue
         model = folder_of_point(folder, point) / f"{_NAME}.py"
         model.parent.mkdir(exist_ok=True)
-        if reason := files.why_not_a_grid(one):
+        reason = files.why_not_a_grid(one)
+        if reason:
             caveats.append(
                 f"There is no grid for LISA and no model for PTArcade, and no earlier one is kept. {reason}"
             )
@@ -161,22 +224,32 @@ def _write_folder(
     return caveats
 
 
-def _write_pictures(omega: xr.Dataset, observations: Observations, folder: Path, drafts: ExitStack) -> None:
-    """Draw each ensemble in its own folder, and all of them together if they are few."""
-    drawn = [(point, one) for point, one in each_background(omega) if (one.h2_omega > 0).any()]
-    pictures = {folder_of_point(folder, point) / f"{_NAME}.png": [("", one)] for point, one in drawn}
-    together = folder / "ensembles.png"
-    if len(drawn) > 1 and omega.h2_omega[..., 0, 0].size <= MOST_CURVES:
-        nearest = {nearest_place(omega.gmu.values, each) for each in _TELLING_TENSIONS}
-        places = sorted(nearest) if omega.sizes["gmu"] > len(_TELLING_TENSIONS) else slice(None)
-        pictures[together] = labelled_ensembles(omega.isel(gmu=places))
-    else:
-        drafts.enter_context(_removing_afterwards(together))  # It would be taken for this background's.
-    for path, ensembles in pictures.items():
+def _write_pictures(
+    omega: xr.Dataset, observations: Observations, folder: Path, drafts: ExitStack
+) -> list[Image]:
+    """Draw all the ensembles together if they are few, and then each one in its own folder."""
+
+    def draw(ensembles: Ensembles, path: Path, caption: str) -> Image:
         with house_style():
             figure = Figure(figsize=BACKGROUND_SIZE, layout="constrained")
             draw_background(ensembles, figure, observations)
             save_figure(figure, drafts.enter_context(output_draft(path)))
+        return Image(path.relative_to(folder).as_posix(), caption + caption_of_overlays(omega, observations))
+
+    drawn = [(point, one) for point, one in each_background(omega) if (one.h2_omega > 0).any()]
+    ensemble_count = omega.h2_omega[..., 0, 0].size
+    together = folder / "ensembles.png"
+    images = []
+    if len(drawn) > 1 and ensemble_count <= MOST_CURVES:
+        nearest = {nearest_place(omega.gmu.values, each) for each in _TELLING_TENSIONS}
+        places = sorted(nearest) if omega.sizes["gmu"] > len(_TELLING_TENSIONS) else slice(None)
+        images.append(draw(labelled_ensembles(omega.isel(gmu=places)), together, CAPTION_OF_SEVERAL))
+    else:
+        drafts.enter_context(_removing_afterwards(together))  # It would be taken for this background's.
+    for point, one in drawn:
+        caption = f"{CAPTION_OF_ONE} This is for {describe_point(point)}." if point else CAPTION_OF_ONE
+        images.append(draw([("", one)], folder_of_point(folder, point) / f"{_NAME}.png", caption))
+    return images
 
 
 @contextmanager

@@ -41,6 +41,14 @@ _SIZE_WITHOUT_NOTES = (8.0, 5.6)
 # When the colours stand for several ensembles, these lines stand for the tensions.
 _TENSION_LINES = ("-", "--", ":")
 
+CAPTION_OF_ONE = (
+    "The background h²Ω against frequency, at several tensions Gμ. The dashed lines are the usual model, and "
+    "the lower panel has the ratio to it."
+)
+CAPTION_OF_SEVERAL = (
+    "The background h²Ω of each ensemble against frequency. The lower panel has its ratio to the first."
+)
+
 Ensembles = list[tuple[str, xr.Dataset]]  # Each ensemble follows its label.
 
 
@@ -102,6 +110,18 @@ def plot_background(
     return draw_background(
         ensembles, figure, observations, with_notes=true_or_false("assumptions", assumptions)
     )
+
+
+def caption_of_overlays(omega: xr.Dataset, observations: Observations) -> str:
+    """Return the sentences that end a caption, which explain whatever is drawn besides the curves."""
+    caption = " The grey bands are the frequencies that each kind of observer hears."
+    if "h2_omega_error" in omega:
+        caption += " The shading about a curve is its standard error."
+    if observations.detectors:
+        caption += " A detector would see a power law that touches its black curve."
+    if observations.pulsars:
+        caption += " The grey violins show which h²Ω the pulsars' data allow at each frequency."
+    return caption
 
 
 def labelled_ensembles(given: Any) -> Ensembles:
