@@ -16,7 +16,7 @@ from cosmicloops.reporting.radiation import plot_binned, plot_power_laws
 from cosmicloops.reporting.style import COLOURS
 
 _SKY_ROWS = 100
-WAVEFORM_SIZE = (9.0, 3.8)
+WAVEFORM_SIZE = (9.0, 4.2)
 _FAINTEST = 1e-9  # A harmonic is shown if it has this share of the greatest amplitude.
 
 
@@ -59,7 +59,6 @@ def plot_waveform(wave: xr.Dataset, cusp: Cusp | None, figure: Figure) -> None:
     in_time.plot(periods, wave.h_plus, color=COLOURS[0], label="h₊")
     in_time.plot(periods, wave.h_cross, color=COLOURS[1], label="hₓ")
     in_time.set(xlabel="time of arrival, in periods", ylabel="strain, in units of GμL/r", xlim=(0, 1))
-    in_time.legend(frameon=False)
     by_harmonic.plot(wave.n, wave.amplitude, ".", color=COLOURS[0], markersize=3, label="both polarisations")
     if cusp:
         label = f"a cusp of strength {cusp.strength:.3g}"
@@ -71,7 +70,8 @@ def plot_waveform(wave: xr.Dataset, cusp: Cusp | None, figure: Figure) -> None:
         by_harmonic.set(xscale="log", yscale="log")
         by_harmonic.set_ylim(max(by_harmonic.get_ylim()[0], _FAINTEST * greatest), 3 * greatest)
     by_harmonic.set(xlabel="harmonic n", ylabel="amplitude, in units of GμL/r")
-    by_harmonic.legend(frameon=False)
+    for axes in (in_time, by_harmonic):
+        axes.legend(frameon=False, loc="upper center", bbox_to_anchor=(0.5, -0.18), ncols=2)
     # Adding 0.0 turns −0.0 into 0.0.
     toward = ", ".join(f"{round(each, 3) + 0.0:g}" for each in wave.direction)
     title = f"Toward ({toward}) in the loop's rest frame"
