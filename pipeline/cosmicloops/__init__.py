@@ -10,5 +10,5 @@ first use, so that commands which need no compiler do not load one.
 
 import lazy_loader as _lazy_loader
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __getattr__, __dir__, __all__ = _lazy_loader.attach_stub(__name__, __file__)
