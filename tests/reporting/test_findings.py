@@ -160,3 +160,8 @@ def test_a_tiny_value_is_written_with_a_power_of_ten():
     assert compact(1.234e-20, 5.6e-22) == "(1.234 ± 0.056)e-20"
     assert compact(-2.5e7, 1.2e6) == "(-2.50 ± 0.12)e+07"
     assert [compact(0.25, 0.013), compact(0, 0), compact(np.nan, 1)] == ["0.250 ± 0.013", "0", "-"]
+
+
+def test_the_findings_are_at_a_cutoff_that_the_paper_had():
+    findings = findings_of(run(SMALL | {"harmonics": 3, "cutoffs": [0.1, 0.12, 0.3, 0.5]}))
+    assert "cutoff 0.12," in findings.overview.title and "Siemens" in " ".join(findings.answers)

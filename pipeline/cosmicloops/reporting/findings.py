@@ -22,15 +22,16 @@ _STABLE = "share stable, p_stab"
 
 
 def findings_of(dataset: xr.Dataset) -> Findings:
-    """Return the findings of a whole dataset. They are taken at its middle cutoff."""
+    """Return the findings of a whole dataset, which are all taken at one of its cutoffs."""
     config = config_of(dataset)
-    data = middle_cutoff(dataset)
     if config.axes:
-        data = _middle_harmonic(data)
+        data = _middle_harmonic(middle_cutoff(dataset))
         overview = _overview_of_scan(data)
         answers = [_range_over_points(data)]
         dispensable = answers
     else:
+        cutoff = paper.comparable_cutoff(dataset)
+        data = middle_cutoff(dataset) if cutoff is None else dataset.sel(cutoff=cutoff)
         overview = _overview_of_sweep(data)
         trend = _trend(data)
         fit = best_fit(data)
@@ -158,9 +159,9 @@ def _range_over_points(data: xr.Dataset) -> str:
         point: Point = {name: selection[name].item() for name in axes}
         return describe_point(point)
 
-    start = f"Over {p_stable.count().item():,} points at this N, p_stab"
+    start = f"At N = {data.harmonic.item()}, the share of stable loops"
     if least.p_stable == greatest.p_stable:
-        return f"{start} is always {_share(least)}."
+        return f"{start} is {_share(least)} at every point."
     text = f"{start} runs from {_share(least)} ({place_of(least)})"
     text += f" to {_share(greatest)} ({place_of(greatest)})."
     if greatest.p_stable_low <= least.p_stable_high:

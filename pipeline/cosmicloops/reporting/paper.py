@@ -19,6 +19,7 @@ from cosmicloops.study.recorded_config import config_of
 _FITS = {"exponential": [-0.4, -0.2], "power_exponential": [-0.2, -0.4, -0.14]}
 HARMONICS = (3, 41)
 _CUTOFFS = (0.083, 0.169)
+_MIDDLE_CUTOFF = 0.126
 
 _PAPER = "Siemens and Kibble (1994)"
 # A difference is claimed only if chance would give it less often than this, or it is this many errors.
@@ -49,6 +50,12 @@ _CHECKS = (
 def has_papers_loops(data: xr.Dataset) -> bool:
     """Return whether the loops and the cutoff are those to which the paper fitted its laws."""
     return config_of(data).loop_family == OddHarmonic() and _has_papers_cutoff(data)
+
+
+def comparable_cutoff(dataset: xr.Dataset) -> float | None:
+    """Return the sweep's cutoff nearest to the paper's middle one, or None if none is in the paper's range."""
+    in_range = [cutoff for cutoff in dataset.cutoff.values if _CUTOFFS[0] <= cutoff <= _CUTOFFS[1]]
+    return min(in_range, key=lambda cutoff: abs(cutoff - _MIDDLE_CUTOFF), default=None)
 
 
 def _has_papers_cutoff(data: xr.Dataset) -> bool:
