@@ -143,7 +143,7 @@ def test_a_scan_names_the_loops_of_each_mean():
         "all": cusps,
         "stable": cusps[scan.verdict.squeeze().values == cl.Verdict.STABLE],
     }.items():
-        assert float(cells[f"cusps a period ({loops} loops)"].split()[0]) == pytest.approx(
+        assert float(cells[f"cusps in a period ({loops} loops)"].split()[0]) == pytest.approx(
             values.values.mean(), abs=0.01
         )
 

@@ -16,9 +16,9 @@ _WORDS = {
     "axis_long": "longest radius",
     "axis_middle": "middle radius",
     "axis_short": "shortest radius",
-    "bursting_cusps": "bursting cusps",
-    "cusps": "cusps a period",
-    "cusps_by_mass": "cusps by mass",
+    "bursting_cusps": "cusps that burst",
+    "cusps": "cusps in a period",
+    "cusps_by_mass": "cusps, weighted by mass",
     "cusp_tail": "tail of Pₙ from cusps",
     "depth": "generations",
     "gamma": "Γ",
@@ -30,25 +30,27 @@ _WORDS = {
     "life_shed": "share of mass shed",
     "life_span": "life, L/Gμ",
     "lifetime": "lifetime of the energy, L/Gμ",
-    "n_daughters": "daughters of a loop",
+    "n_daughters": "number of daughters",
     "n_joins": "joins in a cascade",
     "near_cutoff_share": "share near the cutoff",
-    "strength_by_mass": "cusp strength by mass",
+    "strength_by_mass": "cusp strength, weighted by mass",
 }
 _DAUGHTER_COUNT = "mean_daughter_count"
-# These means answer the question that a measure is asked for. The others are details.
-_MAIN = {
-    "mean_axis_long",
-    "mean_bursting_cusps_stable",
+# These means answer the question that a measure is asked for, and the others are details. A screen that has
+# too few lines for them all shows those that come first here.
+_MAIN = [
     "mean_cusps",
-    "mean_cusps_by_mass",
-    "mean_daughter_gamma",
-    "mean_daughter_life_span",
-    "mean_gamma_stable",
-    "mean_life_span",
     "mean_n_daughters",
+    _DAUGHTER_COUNT,
+    "mean_gamma_stable",
+    "mean_daughter_gamma",
+    "mean_life_span",
+    "mean_daughter_life_span",
     "mean_n_joins",
-}
+    "mean_bursting_cusps_stable",
+    "mean_cusps_by_mass",
+    "mean_axis_long",
+]
 _MEASURES_WITH_MAIN_MEANS = {
     "bursts",
     "cusps",
@@ -86,7 +88,14 @@ def means_of_sweep(config: Config) -> list[NamedMean]:
     means = [mean for measure in measures for mean in means_of_measure(measure)]
     if "fragments" not in config.measure:  # That measure has a count of the daughters too.
         means = [mean._replace(is_main=True) if mean.name == _DAUGHTER_COUNT else mean for mean in means]
-    return sorted(means, key=lambda mean: not mean.is_main)
+    return sorted(means, key=_rank)
+
+
+def _rank(mean: NamedMean) -> int:
+    """Return a key that sorts the main means of other measures first, then those of `_MAIN`, then details."""
+    if not mean.is_main:
+        return len(_MAIN)
+    return _MAIN.index(mean.name) if mean.name in _MAIN else -1
 
 
 def means_of_measure(measure: QuantityMeasure) -> list[NamedMean]:
@@ -100,7 +109,7 @@ def _named(measure: QuantityMeasure, variable: Variable) -> NamedMean:
     name = variable.name
     is_users = isinstance(measure, UsersMeasure)
     if name == _DAUGHTER_COUNT and not is_users:
-        return NamedMean(name, "daughters of a loop", "", is_main=False)
+        return NamedMean(name, "number of daughters", "", is_main=False)
     quantity, loops = _quantity_and_loops(measure, variable)
     # A quantity that is taken on all the loops has a second mean, over the stable ones.
     is_second_mean = isinstance(measure.population, AllLoops) and loops != "all loops"
