@@ -194,7 +194,10 @@ def _fits(dataset: xr.Dataset) -> Picture:
         above.set_ylim(above.get_ylim())
         for name, harmonics, p_stable in _fitted_curves(data):
             fit = data.sel(law=name)
-            label = f"{ALL_LAWS[name].label}: χ² = {fit.fit_chi2.item():,.0f}/{fit.fit_dof.item():.0f}"
+            quality = f"χ² = {fit.fit_chi2.item():,.0f}/{fit.fit_dof.item():.0f}"
+            if fit.fit_status == "untested":
+                quality = "untested"
+            label = f"{ALL_LAWS[name].label}: {quality}"
             above.plot(harmonics, p_stable, _LINES[name], color=_LAW_COLOURS[name], label=label)
             _plot_residuals(below, data.sel(harmonic=slice(harmonics[0], harmonics[-1])), name)
         above.set_title(cutoff_label(cutoff), pad=3)
