@@ -125,7 +125,8 @@ def test_a_scan_whose_points_were_added_apart_is_repeated_exactly():
     run(TINY | {"parameters": {"angles": ["flat", "isotropic"], "b_harmonic": [1]}})
     run(TINY | {"parameters": {"angles": ["flat"], "b_harmonic": [3]}})
     run(TINY | {"parameters": {"angles": ["isotropic"], "b_harmonic": [3]}, "batches": 2})
-    assert_repeats("sweep.zarr")
+    page = assert_repeats("sweep.zarr")
+    assert "angles With flat, each rotation" in page.text
 
 
 def test_awkward_words_stay_text_on_the_pages_of_a_scan_and_of_its_background():
@@ -147,7 +148,9 @@ def test_the_script_of_a_background_has_its_arguments_and_its_selection():
     options = {"density": "vos", "density_factor": 3, "cosmology": cl.Cosmology(h=0.7)}
     omega = cl.background(sweep, np.logspace(-18, -9, 10), **options)
     cl.save_background(omega.sel(harmonic=3).isel(gmu=slice(None, -1)), "waves", detectors="lisa", years=2)
-    again = Page("waves").check().repeat() / "repeat-background"
+    page = Page("waves").check()
+    assert "and N = 3" in page.text
+    again = page.repeat() / "repeat-background"
     assert (again / "summary.txt").read_text() == Path("waves/summary.txt").read_text()
     ours, theirs = (pd.read_csv(folder / "background.csv") for folder in (again, Path("waves")))
     pd.testing.assert_frame_equal(ours, theirs)

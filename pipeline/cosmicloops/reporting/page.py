@@ -57,6 +57,20 @@ _TERMS = {
         "Analysis of Self-Intersections”. It fitted p_stab with exp(−0.4 − 0.2 N), and with "
         "N^−0.2 exp(−0.4 − 0.14 N).",
     ),
+    r"\bpoints?\b": (
+        "Point",
+        "A scan repeats the study for several values of the parameters that say how loops are drawn. Each "
+        "combination of those values is a point.",
+    ),
+    "ensemble": (
+        "Ensemble",
+        "An ensemble is the sample of loops for one harmonic, one cutoff and one value of each parameter. "
+        "Each ensemble gives a background of its own.",
+    ),
+    "rejoin": (
+        "Rejoining",
+        "Two pieces of the same first loop become one again if they meet. That is called a join.",
+    ),
     "daughter": (
         "Daughter",
         "A loop that crosses itself splits, and its pieces may split again. That history is its cascade, and "
@@ -71,6 +85,15 @@ _TERMS = {
         "Gμ and Γ",
         "Gμ is the string's tension μ times Newton's constant G. A loop radiates gravitational waves with "
         "the power ΓGμ² in its rest frame, so a loop of length L lasts for about L/(ΓGμ).",
+    ),
+    r"\bli(fe|ves)\b": (
+        "Life",
+        "A loop's life is its history as its own gravity changes its shape and evaporates it. A life is "
+        "followed until 70% of the mass has gone.",
+    ),
+    "rocket": (
+        "Rocket fraction",
+        "This is the momentum that a loop radiates, as a share of the energy that it radiates.",
     ),
     "h²Ω": (
         "h²Ω",
@@ -106,7 +129,8 @@ class Page(NamedTuple):
 
 
 def write_page(page: Page, path: Path) -> None:
-    text = _template().render(page._asdict(), terms=_terms_in(page), mark=MARK, version=__version__)
+    terms = [*_terms_in(page), *page.recipe.parameters.items()]
+    text = _template().render(page._asdict(), terms=terms, mark=MARK, version=__version__)
     path.write_text(text, encoding="utf-8", errors="backslashreplace")
 
 

@@ -53,7 +53,7 @@ def has_papers_loops(data: xr.Dataset) -> bool:
 
 
 def comparable_cutoff(dataset: xr.Dataset) -> float | None:
-    """Return the sweep's cutoff nearest to the paper's middle one, or None if none is in the paper's range."""
+    """Return the sweep's cutoff that is nearest to 0.126, or None if all are outside the paper's range."""
     in_range = [cutoff for cutoff in dataset.cutoff.values if _CUTOFFS[0] <= cutoff <= _CUTOFFS[1]]
     return min(in_range, key=lambda cutoff: abs(cutoff - _MIDDLE_CUTOFF), default=None)
 

@@ -11,7 +11,7 @@ import xarray as xr
 from cosmicloops.config.parameters import Point, value_text
 from cosmicloops.observables.detectability import SignalToNoise
 from cosmicloops.observables.detectors import detector_of
-from cosmicloops.observables.ensembles import ASSUMPTIONS, each_background, loops_in, nearest_place
+from cosmicloops.observables.ensembles import ASSUMPTIONS, each_background, labels_of, loops_in, nearest_place
 from cosmicloops.observables.inference import covers, infer
 from cosmicloops.observables.observations import BANDS, Observations
 from cosmicloops.observables.tension_fit import TensionFit
@@ -71,6 +71,8 @@ def _findings(ensembles: Ensembles, groups: list["_Group"], dims: list[str]) -> 
     rows = [[label, *(column.get(label, "-") for column in shown)] for label in labels]
     _, first = ensembles[0]
     title = f"At Gμ = {_near_typical(first).gmu.item():.3g}"
+    if "harmonic" in labels_of(first) and "harmonic" not in dims:
+        title += f" and N = {first.harmonic.item()}"
     if "h2_omega_error" in first:
         title += ", with standard errors"
     sources = list(dict.fromkeys(one.attrs.get("source", "") for _, one in ensembles))
@@ -172,7 +174,7 @@ class _Group:
         usual = ", ".join(f"{each:.3g}" for each in first.h2_omega_usual.values)
         note = f"There the usual model has h²Ω = {usual}."
         title = f"The background over that of the usual model, {tension}"
-        self._add(Table(title, headings, [], [note]), ratios, "over the usual, {}", counted=True)
+        self._add(Table(title, headings, [], [note]), ratios, "over the usual model, {}", counted=True)
         self._add(Table(f"The background's own h²Ω, {tension}", headings, []), values, "h²Ω, {}")
 
     def add_least_tensions(self, observations: Observations) -> None:
