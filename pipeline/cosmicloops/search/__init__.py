@@ -1,4 +1,6 @@
-"""The machinery of proof: searches that find every root of the crossing and cusp equations.
+"""Searches that find the roots of the crossing and cusp equations, and prove that no root was missed.
 
-docs/explanation/proofs.md derives their bounds.
+`smooth` handles Fourier loops and their daughters, `polygon` handles loops of straight segments, and
+`meetings` finds where two different loops meet. docs/explanation/proofs.md derives the bounds that the proofs
+rely on.
 """

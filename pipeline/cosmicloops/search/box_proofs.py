@@ -1,6 +1,7 @@
-"""The two proofs about three equations in (x, y, h): a box holds no root, or exactly one.
+"""Two tests for a system of three equations in (x, y, h): that a box holds no root, or exactly one root.
 
-The equations are written F = 0, and J is the Jacobian of F. docs/explanation/proofs.md derives both proofs.
+The equations are written F = 0, and J is the Jacobian of F. The functions work on eight points or cubes at
+once, one in each SIMD lane (see compiled/lanes.py). docs/explanation/proofs.md derives both tests.
 """
 
 from typing import Any, NamedTuple
@@ -9,7 +10,7 @@ from cosmicloops.compiled.jit import inline
 from cosmicloops.compiled.lane_maths import cross, dot, largest_component, norm
 from cosmicloops.compiled.lanes import Lanes, Mask, Vectors, bits, constant, lane, vectors, xyz
 
-# Uniqueness is claimed in boxes up to this half-width. Larger ones rarely pass.
+# The largest half-width of a box in which we try to prove a root unique. Larger boxes rarely pass the test.
 _WIDEST_ENCLOSURE = 0.04
 _NEWTON_STEPS = 12
 _ALL_LANES = 0xFF
@@ -29,11 +30,11 @@ class Expansion(NamedTuple):
     remainder: Lanes  # a bound on |F − its linear model| over the cube
     value_error: Lanes  # a bound on the rounding error of `value`
     slope_error: Lanes  # a bound on the rounding error of each derivative
-    clearance: Lanes  # F is smooth in a cube of this half-width.
+    clearance: Lanes  # the half-width of a cube about the point in which F is known to be smooth
 
 
 class Root(NamedTuple):
-    """A proved root: it is within `error` of `point`, and no other is within `reach`, axis by axis."""
+    """A proved root. Along each axis it is within `error` of `point`, and no other root is within `reach`."""
 
     point: Vectors
     error: Vectors
@@ -41,11 +42,13 @@ class Root(NamedTuple):
 
 
 def expand(equation: Any, points: Vectors, radius: float) -> Expansion:
-    """Expand an equation over cubes of half-width `radius` about the eight corners of a box.
+    """Return the first-order Taylor expansion of F at eight points, which must be the corners of a box.
 
-    Each equation is a named tuple, and supplies its own body for this function with `@implements`. The
-    tuple's field `third_derivative` bounds |∂ⱼ∂ₓ²F| + |∂ⱼ∂ᵧ²F| + |∂ⱼ∂ₕ²F| for each axis j, wherever F is
-    smooth.
+    The bounds in the result hold over the cube of half-width `radius` about each point.
+
+    This is a generic function. Each kind of equation is a named tuple, and registers its own implementation
+    with `@implements`. The tuple must have a field `third_derivative`, which bounds
+    |∂ⱼ∂ₓ²F| + |∂ⱼ∂ᵧ²F| + |∂ⱼ∂ₕ²F| for each axis j, wherever F is smooth.
     """
     raise NotImplementedError("only kernels can call this")
 
@@ -70,19 +73,22 @@ def _slopes(direction: Vectors, f: Expansion) -> Vectors:
 
 @inline
 def _separates(direction: Vectors, f: Expansion, radius: float, slack: Lanes) -> Mask:
-    """Return the cubes in which direction · F is proved to keep one sign.
+    """Return the cubes in which direction · F is proved to keep one sign, so that F cannot vanish.
 
     `slack` bounds how far F may be from its computed linear model.
     """
     along_x, along_y, along_h = xyz(abs(_slopes(direction, f)))
     gap = abs(dot(direction, f.value)) - radius * (along_x + along_y + along_h)
-    # This is gap > slack × |direction|, with no square root.
+    # This tests gap > slack × |direction| without taking a square root.
     return gap * abs(gap) > slack * slack * dot(direction, direction)
 
 
 @inline
 def holds_no_root(f: Expansion, radius: float) -> Mask:
-    """Return the cubes that are proved empty, along F itself or along a row of the adjugate of J."""
+    """Return the cubes that are proved to hold no root.
+
+    The directions tried are the value of F at the centre and the three rows of the adjugate of J.
+    """
     slack = f.remainder + f.value_error + 3 * radius * f.slope_error
     row_x, row_y, row_h = adjugate(f)
     empty = _separates(f.value, f, radius, slack) | _separates(row_h, f, radius, slack)
@@ -107,7 +113,7 @@ def newton_step(f: Expansion) -> Vectors:
 
 @inline
 def sensitivity(f: Expansion) -> Vectors:
-    """Return the most that a root moves along each axis for a unit change in F."""
+    """Return the norms of the rows of J⁻¹: the most that a root moves on each axis per unit change in F."""
     row_x, row_y, row_h = inverse_jacobian(f)
     return vectors(norm(row_x), norm(row_y), norm(row_h))
 
@@ -116,41 +122,43 @@ def sensitivity(f: Expansion) -> Vectors:
 def enclose(equation: Any, point: Vectors, f: Expansion, reach: Vectors) -> tuple[bool, Root]:
     """Try to prove, by Krawczyk's test, that the box `point` ± `reach` holds exactly one root.
 
-    Return whether the proof succeeded, and the root. Every lane must hold the same point.
+    Every lane of `point` must hold the same point, and `f` is the expansion there. Return whether the proof
+    succeeded, and the root.
 
-    The test passes if the map z → z − J⁻¹F(z) halves distances in the box, measured in units of `reach`, and
-    moves the centre less than half-way out. The Jacobian in the box is bounded by its values at the corners.
+    Distances along each axis are measured in units of `reach`. The test passes if the map z → z − J⁻¹F(z) at
+    least halves all distances in the box, and moves the centre less than half-way to the boundary. The
+    Jacobian inside the box is bounded using its values at the corners.
     """
     rows = inverse_jacobian(f)
     gain = sensitivity(f)
-    offset = largest_component((abs(newton_step(f)) + gain * f.value_error) / reach)
+    relative_step = largest_component((abs(newton_step(f)) + gain * f.value_error) / reach)
     widest = largest_component(reach)
     at_corners = expand(equation, point + corners() * reach, 0.0)
-    # This bounds the part of J that the values at the corners do not show.
-    hidden = at_corners.slope_error + 0.5 * equation.third_derivative * widest * widest
+    # Bound how far J inside the box can differ from the interpolation of its computed values at the corners.
+    interpolation_error = at_corners.slope_error + 0.5 * equation.third_derivative * widest * widest
     stretch = vectors(
         dot(abs(_slopes(rows[0], at_corners) - vectors(1.0, 0.0, 0.0)), reach),
         dot(abs(_slopes(rows[1], at_corners) - vectors(0.0, 1.0, 0.0)), reach),
         dot(abs(_slopes(rows[2], at_corners) - vectors(0.0, 0.0, 1.0)), reach),
-    ) + gain * hidden * dot(reach, vectors(1.0, 1.0, 1.0))
+    ) + gain * interpolation_error * dot(reach, vectors(1.0, 1.0, 1.0))
     spare_x, spare_y, spare_h = xyz(0.5 * reach - stretch)
-    proved = (spare_x > 0) & (spare_y > 0) & (spare_h > 0) & (offset < 0.49) & (widest < f.clearance)
-    return bits(proved) == _ALL_LANES, Root(point, 2 * offset * reach, reach)
+    proved = (spare_x > 0) & (spare_y > 0) & (spare_h > 0) & (relative_step < 0.49) & (widest < f.clearance)
+    return bits(proved) == _ALL_LANES, Root(point, 2 * relative_step * reach, reach)
 
 
 @inline
-def settle(equation: Any, point: Vectors) -> tuple[bool, Root]:
-    """Run Newton's method to full precision, and enclose the root in as large a box as will pass.
+def refine_and_enclose(equation: Any, point: Vectors) -> tuple[bool, Root]:
+    """Run Newton's method to full precision, and enclose the root in as large a box as `enclose` accepts.
 
-    Return whether a root was proved, and the root, which means nothing after a failure.
+    Return whether a root was proved, and the root. If the proof failed, the returned root is meaningless.
     """
     f = expand(equation, point, 0.0)
     for _ in range(_NEWTON_STEPS):
         step = newton_step(f)
         if not lane(largest_component(step), 0) < 1.0:
             return False, Root(point, step, step)
-        at_rounding = lane(norm(f.value), 0) < 0.1 * lane(f.value_error, 0)
-        if at_rounding:
+        has_converged = lane(norm(f.value), 0) < 0.1 * lane(f.value_error, 0)
+        if has_converged:
             break
         point = point + step
         f = expand(equation, point, 0.0)
@@ -158,9 +166,10 @@ def settle(equation: Any, point: Vectors) -> tuple[bool, Root]:
         # Newton's method has not converged. A box might still pass, but its centre would be inaccurate.
         return False, Root(point, point, point)
     gain = sensitivity(f)
+    # Start with the widest box, and shrink it until it passes or is no larger than the root's rounding error.
     reach = gain * (_WIDEST_ENCLOSURE / largest_component(gain))
-    noise = lane(largest_component(gain) * f.value_error, 0)
-    while lane(largest_component(reach), 0) > noise:
+    root_rounding = lane(largest_component(gain) * f.value_error, 0)
+    while lane(largest_component(reach), 0) > root_rounding:
         proved, root = enclose(equation, point, f, reach)
         if proved:
             return True, root

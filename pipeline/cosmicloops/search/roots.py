@@ -1,4 +1,8 @@
-"""The roots of the crossing equation of any piece of string. This chooses the search that suits it."""
+"""Find the crossings of any piece (a closed string, see loops/piece.py) with the search that suits its kind.
+
+A crossing is a root (x, y, h) of the crossing equation, where h is half the separation of the two points that
+cross. subdivision.py describes the coordinates and the table of roots.
+"""
 
 import math
 
@@ -18,23 +22,32 @@ def roots_of(
 ) -> Roots:
     """Return the roots with h from `h_low` to length/4, at times from −`lead` to length/2 − `lead`.
 
-    Once a root is proved to reach `h_low`, any root that comes more than `window` later may be left out. A
-    graze at twin kinks is not a root. The `horizon` is a time by which the earliest root has probably come,
-    and it changes only the speed.
+    Once a root is proved to have h ≥ `h_low`, any root that comes more than `window` later in time may be
+    left out. A graze, where the string touches itself without passing through (see twin_kinks.py), does not
+    count as a root.
+
+    `horizon` is a hint: a time by which the earliest root has probably occurred. It affects only the speed.
     """
     pairs = twins_of(piece) if piece.kinks else (NO_PAIRS, NO_PAIRS)
     margins = graze_margins(max(lead, piece.rounding)) if has_twins(pairs) else [0.0]
-    # A wider margin is tried only if the search was left in doubt at a time that matters.
+    # Retry with a wider graze margin only if a root may have been missed before the end of the window.
     for margin in margins:
         roots = _search(piece, h_low, lead, window, Twins(pairs, margin), horizon)
-        if roots.doubt_t == math.inf or roots.doubt_t > _first_time(roots, piece.length, h_low) + window:
+        if (
+            roots.doubt_t == math.inf
+            or roots.doubt_t > _earliest_root_time(roots, piece.length, h_low) + window
+        ):
             break
     return roots
 
 
-def _first_time(roots: Roots, length: float, h_low: float) -> float:
-    """Return the time of the earliest root that may reach `h_low`, plus its error, or else infinity."""
+def _earliest_root_time(roots: Roots, length: float, h_low: float) -> float:
+    """Return an upper bound on the time of the earliest root whose h may be at least `h_low`.
+
+    The result is infinite if there is no such root.
+    """
     table = roots.table
+    # The same two points are described by length/2 − h when measured the other way round the loop.
     shorter_h = np.minimum(table[:, H], length / 2 - table[:, H])
     may_count = shorter_h + table[:, ERROR + H] >= h_low
     latest_times = table[may_count, T] + table[may_count, T_ERROR]

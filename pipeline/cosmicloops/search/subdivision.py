@@ -1,8 +1,12 @@
-"""The subdivision search that crossings, cusps and fragments share.
+"""The subdivision search, which finds the crossings and cusps of smooth loops and the crossings of daughters.
 
-It splits cubes in (x, y, h) until each is proved empty, or lies in a box that is proved to hold one
-known root. What is left when the cubes are too small, or the budget is spent, is reported as *doubt*:
-a region in which a root may have been missed.
+The unknowns are (x, y, h). At a crossing, x and y are the midpoints in u and in v of the two points that
+cross, and h is half their separation. The crossing happens at the time t = (y − x)/2.
+
+The search splits cubes in (x, y, h) until each cube either is proved empty, or lies in a box that is proved
+to hold only one root, which is already known. A cube is split into eight, and the eight parts are tested
+together in the eight SIMD lanes (see compiled/lanes.py). Any region that is still unresolved when the cubes
+become too small, or when the work budget runs out, is reported as *doubt*: a root may have been missed there.
 """
 
 import math
@@ -20,12 +24,13 @@ from cosmicloops.search.box_proofs import (
     expand,
     holds_no_root,
     newton_step,
+    refine_and_enclose,
     sensitivity,
-    settle,
 )
 
-# The columns of a table of roots. The point, its error and its reach take three each, for x, y and h. No
-# other root is within the reach. The last two columns are the root's time and the error of that time.
+# The columns of a table of roots. The root's position, its ERROR and its REACH take three columns each, for
+# x, y and h. The reach is the half-width of a box about the root that is proved to hold no other root. The
+# last two columns are the root's time and the error of that time.
 X = 0
 Y = 1
 H = 2
@@ -34,19 +39,20 @@ REACH = 6
 T = 9
 T_ERROR = 10
 
-# A row of the stack is a cube: x, y and h of its centre, and then its half-width. So a row of either array
-# begins with a point.
+# Each row of the stack is a cube: the x, y and h of its centre, and then its half-width. _POINT is the column
+# at which (x, y, h) begins, both in the stack and in a table of roots.
 _POINT = 0
 _HALF_WIDTH = 3
 
-# The work of a search is counted in calls of `expand`. The budget is _BUDGET_PER_CUBE for each starting cube,
-# and at least _LEAST_BUDGET, which lasts about half a second at N = 41.
-_LEAST_BUDGET = 3_000_000
+# The work of a search is counted in calls of `expand`. The budget is _BUDGET_PER_CUBE calls for each starting
+# cube, but no less than _MIN_BUDGET in total, which takes about half a second at N = 41.
+_MIN_BUDGET = 3_000_000
 _BUDGET_PER_CUBE = 500
-_SETTLE_COST = 20  # One run of Newton's method counts as this many calls.
+_NEWTON_COST = 20  # One run of Newton's method counts as this many calls.
 # A cube of this half-width is not split, because rounding would hide whatever the split could show.
-_FINEST = 1e-10
-# That limit doubles after this many cubes are left in doubt, so a curve of roots cannot use up the budget.
+_MIN_HALF_WIDTH = 1e-10
+# The smallest half-width doubles each time this many cubes have been left in doubt, so that a continuous
+# curve of roots cannot use up the budget.
 _DOUBTS_PER_DOUBLING = 16
 OVERLAP = 1e-13  # This is added to each half-width, to cover the rounding of the centres.
 _MAX_ROOTS = 32768
@@ -56,22 +62,22 @@ _MAX_STACK = WIDTH * 48  # Each level of splitting leaves at most WIDTH cubes wa
 class Domain(NamedTuple):
     """The region of (x, y, h) to search.
 
-    x and y have the period `length`. If the domain is `symmetric`, each root repeats when both x and y move
-    by half of the length.
+    x and y are periodic, with the period `length`. If the domain is `symmetric`, shifting both x and y by
+    half the length turns each root into another root, so only half the range of x is searched.
     """
 
     length: float
     symmetric: bool
     h_low: float
     h_high: float
-    cells: int  # the number of starting cubes along half the length
+    cubes_per_half_length: int  # This sets the size of the starting cubes.
 
 
 class Timing(NamedTuple):
     """The times at which roots are wanted.
 
-    Times run from −`lead`. Once a root is proved to reach the domain's `h_low`, any root that comes more than
-    `window` later may be skipped.
+    Times run over one period, starting at −`lead`. Once a root is proved to have h ≥ `Domain.h_low`, any root
+    that comes more than `window` later may be skipped.
     """
 
     lead: float
@@ -82,7 +88,7 @@ ALL_TIMES = Timing(0.0, math.inf)
 
 
 class Workspace(NamedTuple):
-    """The arrays of a search: a stack of the cubes that wait, and a table of the roots found."""
+    """The arrays that a search works in: a stack of cubes still to be searched, and a table of roots."""
 
     stack: np.ndarray
     roots: np.ndarray
@@ -91,10 +97,10 @@ class Workspace(NamedTuple):
 class Outcome(NamedTuple):
     """The number of roots found, and the greatest h and least t at which a root may have been missed.
 
-    With no doubt, `doubt_h` is −∞ and `doubt_t` is +∞.
+    If it is proved that no root was missed, `doubt_h` is −∞ and `doubt_t` is +∞.
     """
 
-    found: int
+    root_count: int
     doubt_h: float
     doubt_t: float
 
@@ -111,8 +117,8 @@ class SearchState(NamedTuple):
     """What a search carries from one starting cube to the next."""
 
     outcome: Outcome
-    h_low: float  # No lower root is wanted. This is infinite once the search is over.
-    deadline: float  # No later root is wanted.
+    h_low: float  # Roots with a smaller h are not wanted. This is infinite once the search is over.
+    deadline: float  # Roots after this time are not wanted.
     doubts: int  # the number of cubes left in doubt
     budget: int  # the number of calls of `expand` that remain
 
@@ -124,9 +130,9 @@ def new_workspace() -> Workspace:
 
 @inline
 def _time_of(root: np.ndarray, length: float, lead: float) -> tuple[float, float]:
-    """Return the time of a root within the period, and the error of that time.
+    """Return the time of a root, reduced to the period that starts at −`lead`, and the error of that time.
 
-    A time that is within its error of a whole period is returned as 0.
+    A time that equals a multiple of the period to within its error is returned as 0, with the error doubled.
     """
     t = (root[Y] - root[X]) % length / 2
     error = (root[ERROR + X] + root[ERROR + Y]) / 2 + 1e-14
@@ -139,20 +145,20 @@ def _time_of(root: np.ndarray, length: float, lead: float) -> tuple[float, float
 
 @inline
 def _starting_cubes(domain: Domain) -> tuple[float, int, int, int]:
-    """Return the side of the starting cubes, and how many of them there are along y − x, h and x."""
-    cells = max(1, domain.cells)
-    side = domain.length / (2 * cells)
+    """Return the side length of the starting cubes, and their numbers along y − x, along h and along x."""
+    per_half_length = max(1, domain.cubes_per_half_length)
+    side = domain.length / (2 * per_half_length)
     layers = max(1, math.ceil((domain.h_high - domain.h_low) / side))
-    diagonals = 2 * cells
-    columns = cells if domain.symmetric else 2 * cells
+    diagonals = 2 * per_half_length
+    columns = per_half_length if domain.symmetric else 2 * per_half_length
     return side, diagonals, layers, columns
 
 
 @inline
-def begin(domain: Domain, least_budget: int, budget_per_cube: int) -> SearchState:
+def initial_state(domain: Domain, min_budget: int, budget_per_cube: int) -> SearchState:
     """Return the state of a search that has not yet looked at any cube."""
     _, diagonals, layers, columns = _starting_cubes(domain)
-    budget = max(least_budget, budget_per_cube * diagonals * layers * columns)
+    budget = max(min_budget, budget_per_cube * diagonals * layers * columns)
     nothing_found = Outcome(0, -math.inf, math.inf)
     return SearchState(nothing_found, domain.h_low, math.inf, 0, budget)
 
@@ -163,26 +169,29 @@ def is_over(progress: SearchState) -> bool:
 
 
 @kernel
-def search(equation: Any, domain: Domain, steps: np.ndarray, timing: Timing, work: Workspace) -> Outcome:
+def search(equation: Any, domain: Domain, h_cutoffs: np.ndarray, timing: Timing, work: Workspace) -> Outcome:
     """Find the roots in a domain, and list each once in `work.roots`.
 
-    A few roots that are found just outside the domain are listed too.
+    Any roots that happen to be found just outside the domain are listed too.
 
-    Two options skip roots that cannot matter. `steps` holds ascending values of h, or is empty. Each root
-    raises the lower limit of h to the next step above that root, and a root above the last step ends the
-    search. With a finite `timing.window`, each root also rules out the times more than that much later.
+    Two options let the search skip roots that cannot affect the caller's answer:
+
+    - `h_cutoffs` holds the cutoffs as ascending values of h, or is empty. A root decides every cutoff at or
+      below its own h, so the lower limit of h is then raised to the next cutoff. A root that reaches the last
+      cutoff ends the search.
+    - If `timing.window` is finite, times more than `timing.window` after a proved root are not searched.
     """
     side, diagonals, layers, columns = _starting_cubes(domain)
-    progress = begin(domain, _LEAST_BUDGET, _BUDGET_PER_CUBE)
-    for diagonal in range(diagonals):  # This is the order of time, as t = (y − x)/2.
-        known = work.roots[: progress.outcome.found]
-        distant = _distant_roots_first(known, diagonal * side, side, domain.length)
-        for start in range(layers * columns):
-            layer, column = divmod(start, columns)
+    progress = initial_state(domain, _MIN_BUDGET, _BUDGET_PER_CUBE)
+    for diagonal in range(diagonals):  # The diagonals are in order of time, because t = (y − x)/2.
+        known_roots = work.roots[: progress.outcome.root_count]
+        distant_count = _move_distant_roots_first(known_roots, diagonal * side, side, domain.length)
+        for cube_index in range(layers * columns):
+            layer, column = divmod(cube_index, columns)
             x = (column + 0.5) * side
             h = domain.h_low + (layer + 0.5) * side
             cube = x, x + diagonal * side, h, side / 2
-            progress = search_cube(equation, domain, steps, timing, work, cube, distant, progress)
+            progress = search_cube(equation, domain, h_cutoffs, timing, work, cube, distant_count, progress)
             if is_over(progress):
                 return progress.outcome
     return progress.outcome
@@ -192,32 +201,38 @@ def search(equation: Any, domain: Domain, steps: np.ndarray, timing: Timing, wor
 def search_cube(
     equation: Any,
     domain: Domain,
-    steps: np.ndarray,
+    h_cutoffs: np.ndarray,
     timing: Timing,
     work: Workspace,
     cube: tuple[float, float, float, float],
-    distant: int,
+    distant_count: int,
     progress: SearchState,
 ) -> SearchState:
-    """Search one cube, given as its centre and half-width. The first `distant` roots cannot touch it."""
+    """Search one cube, given as (x, y, h, half-width), and return the updated state of the search.
+
+    The first `distant_count` rows of `work.roots` must be too far away to overlap the cube, and are not
+    compared with it. The other arguments are the same as for `search`.
+    """
     stack, roots = work
     outcome, h_low, deadline, doubts, budget = progress
-    count, doubt_h, doubt_t = outcome
+    root_count, doubt_h, doubt_t = outcome
     stack[0, X], stack[0, Y], stack[0, H], stack[0, _HALF_WIDTH] = cube
     waiting = 1
     while waiting:
-        # Split the top cube into eight, with one in each lane, and drop those that hold no wanted root.
+        # Split the top cube into eight, one in each lane, and drop any that lie outside the wanted ranges of
+        # h and t. `alive` marks the cubes that may still hold a root.
         waiting -= 1
         half_width = stack[waiting, _HALF_WIDTH] / 2
         centres = _read(stack[waiting], _POINT) + corners() * half_width
         radius = half_width + OVERLAP
         alive = _in_range(centres, radius, h_low, domain.h_high)
         if deadline < math.inf:
-            alive &= _least_time(centres, radius, domain.length, timing.lead) <= deadline
+            alive &= _earliest_time(centres, radius, domain.length, timing.lead) <= deadline
         if not bits(alive):
             continue
         budget -= 1
-        if budget < 0 or count == _MAX_ROOTS:
+        if budget < 0 or root_count == _MAX_ROOTS:
+            # Give up, and report the whole domain as in doubt.
             h_low = math.inf
             doubt_h = math.inf
             doubt_t = 0.0 - timing.lead  # A plain minus sign would turn a lead of 0 into −0.0.
@@ -227,56 +242,59 @@ def search_cube(
         if not bits(alive):
             continue
 
-        # Drop the cubes that a known root covers, and try to prove one new root.
+        # Drop the cubes that lie within the reach of a known root, and try to prove one new root.
         step = newton_step(f)
-        covered, explained = _near_known_roots(roots[distant:count], domain, centres, centres + step, radius)
+        covered, leads_to_known = _near_known_roots(
+            roots[distant_count:root_count], domain, centres, centres + step, radius
+        )
         alive &= ~covered
-        promising = alive & ~explained & _newton_is_promising(f, step, radius)
-        if len(steps) and radius > 1e-4:  # A root below every step would decide nothing.
+        promising = alive & ~leads_to_known & _newton_is_promising(f, step, radius)
+        if len(h_cutoffs) and radius > 1e-4:  # A root below every undecided cutoff would decide nothing.
             promising &= xyz(centres + step)[H] > h_low
         if bits(promising):
-            budget -= _SETTLE_COST
+            budget -= _NEWTON_COST
             best = lowest_lane(where(promising, largest_component(step), math.inf))
-            proved, root = settle(equation, one_lane(centres + step, best))
-            if proved and _add_root(roots, count, domain, timing.lead, root):
-                found = roots[count]
-                count += 1
-                least_h = min(found[H], domain.length / 2 - found[H]) - found[ERROR + H]
-                h_low = max(h_low, _next_step(steps, least_h))
+            proved, root = refine_and_enclose(equation, one_lane(centres + step, best))
+            if proved and _add_root(roots, root_count, domain, timing.lead, root):
+                new_root = roots[root_count]
+                root_count += 1
+                # This is a lower bound on the root's h, measured the shorter way round the loop.
+                least_h = min(new_root[H], domain.length / 2 - new_root[H]) - new_root[ERROR + H]
+                h_low = max(h_low, _next_cutoff(h_cutoffs, least_h))
                 if h_low == math.inf:
                     break
                 if least_h >= h_low:
-                    deadline = min(deadline, found[T] + found[T_ERROR] + timing.window)
+                    deadline = min(deadline, new_root[T] + new_root[T_ERROR] + timing.window)
 
-        # Stack the cubes that are left. Any that are too small to split are left in doubt.
+        # Push the remaining cubes onto the stack. Record any that are too small to split as being in doubt.
         for index in range(WIDTH):
             is_alive = (bits(alive) >> index) & 1
             if not is_alive:
                 continue
             doublings = min(doubts // _DOUBTS_PER_DOUBLING, 62)
-            if half_width > _FINEST * (1 << doublings):
+            if half_width > _MIN_HALF_WIDTH * (1 << doublings):
                 _write(stack[waiting], _POINT, centres, index)
                 stack[waiting, _HALF_WIDTH] = half_width
                 waiting += 1
             else:
                 doubt_h = max(doubt_h, lane(xyz(centres)[H], index) + radius)
-                earliest = _least_time(centres, radius, domain.length, timing.lead)
+                earliest = _earliest_time(centres, radius, domain.length, timing.lead)
                 doubt_t = min(doubt_t, lane(earliest, index))
                 doubts += 1
-    return SearchState(Outcome(count, doubt_h, doubt_t), h_low, deadline, doubts, budget)
+    return SearchState(Outcome(root_count, doubt_h, doubt_t), h_low, deadline, doubts, budget)
 
 
 @inline
-def _next_step(steps: np.ndarray, h: float) -> float:
-    """Return the first step above a root at this h. Roots below that step no longer matter.
+def _next_cutoff(h_cutoffs: np.ndarray, h: float) -> float:
+    """Return the first cutoff above a root at this h. Roots below that cutoff no longer matter.
 
-    The result is −∞ if the root reaches no step, and +∞ if it reaches them all.
+    The result is −∞ if h is below every cutoff, and +∞ if h is at or above every cutoff.
     """
-    if not (len(steps) and h >= steps[0]):
+    if not (len(h_cutoffs) and h >= h_cutoffs[0]):
         return -math.inf
-    for step in steps:
-        if h < step:
-            return float(step)
+    for cutoff in h_cutoffs:
+        if h < cutoff:
+            return float(cutoff)
     return math.inf
 
 
@@ -303,7 +321,7 @@ def _in_range(centres: Vectors, radius: float, h_low: float, h_high: float) -> M
 
 
 @inline
-def _least_time(centres: Vectors, radius: float, length: float, lead: float) -> Any:
+def _earliest_time(centres: Vectors, radius: float, length: float, lead: float) -> Any:
     """Return a lower bound on the time t = (y − x)/2 in each cube, with times running from −`lead`."""
     x, y, _ = xyz(centres)
     t = modulo(y - x + 2 * lead, length) / 2
@@ -312,11 +330,11 @@ def _least_time(centres: Vectors, radius: float, length: float, lead: float) -> 
 
 @inline
 def _newton_is_promising(f: Expansion, step: Vectors, radius: float) -> Mask:
-    """Guess in which cubes Newton's method will find a root.
+    """Guess in which cubes Newton's method will converge to a root.
 
-    A wrong guess costs time, but never spoils a proof. Near an ill-conditioned root, the bound on the
-    remainder stays too large until the cubes are as small as the rounding errors. So small cubes ignore that
-    bound.
+    Newton's step must be short, and the bound on the Taylor remainder must be small. Near an ill-conditioned
+    root, that bound stays too large until the cubes are as small as the rounding errors, so the second
+    condition is waived for small cubes. A wrong guess costs time, but never invalidates a proof.
     """
     lands_near = largest_component(step) < max(1.2 * radius, 1e-5)
     if radius < 1e-4 or not bits(lands_near):
@@ -344,41 +362,46 @@ def _within(offsets: Vectors, limits: Vectors) -> Mask:
 
 
 @kernel
-def _distant_roots_first(roots: np.ndarray, diagonal: float, side: float, length: float) -> int:
-    """Move to the front the roots that cannot touch a starting cube with this y − x, and count them."""
-    distant = 0
+def _move_distant_roots_first(roots: np.ndarray, diagonal: float, side: float, length: float) -> int:
+    """Move to the front the roots whose reach cannot overlap a starting cube on this diagonal.
+
+    `diagonal` is the value of y − x at the centres of those cubes. Return the number of roots moved.
+    """
+    moved = 0
     for index in range(len(roots)):
         offset = (roots[index, Y] - roots[index, X] - diagonal) % length
         distance = min(offset, length - offset)
         if distance > 1.5 * side + roots[index, REACH + X] + roots[index, REACH + Y]:
             for column in range(roots.shape[1]):
-                roots[distant, column], roots[index, column] = roots[index, column], roots[distant, column]
-            distant += 1
-    return distant
+                roots[moved, column], roots[index, column] = roots[index, column], roots[moved, column]
+            moved += 1
+    return moved
 
 
 @inline
 def _near_known_roots(
     roots: np.ndarray, domain: Domain, centres: Vectors, targets: Vectors, radius: float
 ) -> tuple[Mask, Mask]:
-    """Return which cubes lie within the reach of a known root, and which merely lead to one.
+    """Return which cubes lie within the reach of a known root, and which cubes lead to a known root.
 
-    A cube leads to a root if its target, where Newton's step from its centre lands, is near that root.
+    `targets` holds the points at which Newton's steps from the `centres` land. A cube leads to a root if its
+    target is near that root, in which case Newton's method would only find the same root again.
     """
-    covered = explained = spread(0.0) > 1  # false in every lane
+    covered = leads_to_known = spread(0.0) > 1  # false in every lane
     for index in range(len(roots)):
         offsets = _from_nearest_image(centres, roots[index], domain)
         reach = _read(roots[index], REACH)
         covered |= _within(offsets, reach - radius)
-        explained |= _within(offsets + (targets - centres), reach + 0.5 * radius)
-    return covered, explained
+        leads_to_known |= _within(offsets + (targets - centres), reach + 0.5 * radius)
+    return covered, leads_to_known
 
 
 @inline
 def _add_root(roots: np.ndarray, count: int, domain: Domain, lead: float, root: Root) -> bool:
-    """Write a root in row `count`, unless it may be one that is already listed. Return whether it was new.
+    """Write a root in row `count`, unless it may duplicate a listed root. Return whether it was written.
 
-    If a new root is wrongly skipped, no known root covers its cube, so the search ends in doubt about it.
+    It is safe to mistake a new root for a duplicate: no known root then covers the new root's cube, so that
+    cube is eventually reported as in doubt.
     """
     for index in range(count):
         offset = _from_nearest_image(root.point, roots[index], domain)

@@ -1,8 +1,10 @@
-"""Twin kinks, at which two strings can touch but cannot pass through one another.
+"""Find twin kinks, at which two strings can touch but cannot pass through one another.
 
-An event makes two kinks in each half. They are *twins*: one turns the tangent from p to q, and the other
-from q to p. A contact whose two ends in one half are within a tiny *margin* of twins is a *graze*, and
-does not count. docs/explanation/rejoining.md gives the reasons. Only a join can put both twins in one loop.
+A split or a join makes two kinks in each half (a and b). These two kinks are *twins*: if one turns the
+tangent from p to q, the other turns it from q to p. When two points of string touch, and their positions
+along one half are each within a tiny *margin* of a pair of twins, the contact is a *graze*. Grazes do not
+count as crossings, for the reasons in docs/explanation/rejoining.md. A split gives each daughter one of the
+twins, so only a join can put both in the same loop.
 """
 
 import math
@@ -14,12 +16,13 @@ import numpy as np
 from cosmicloops.compiled.jit import entry, inline, kernel
 from cosmicloops.loops.piece import Piece, PolygonPiece
 
-# The margins of a graze, in units of σ. A search moves on to the next only if rounding leaves it in doubt.
-# The first can be no narrower than `_SAME`, or an event could make kinks too close to be told apart.
+# The margins of a graze, in units of σ. A search tries the next wider margin only if rounding errors leave
+# its result in doubt. The first margin must not be narrower than `_EQUALITY_TOLERANCE`, or a split or a join
+# could make kinks that are too close to be told apart.
 _MARGINS = (1e-9, 1e-8, 1e-7, 1e-6)
-_SAME = 1e-9  # Two tangents or places that agree to this are copies of one.
+_EQUALITY_TOLERANCE = 1e-9  # Two tangents or positions that differ by less than this are treated as equal.
 
-_NO_BEND = -2  # This marks a knot at which the tangent does not turn.
+_NO_BEND = -2  # This marks a knot (the start of a segment) at which the tangent does not change.
 
 NO_PAIRS = np.empty((0, 2))
 TwinPairs = tuple[np.ndarray, np.ndarray]
@@ -33,16 +36,16 @@ class Twins(NamedTuple):
 
 
 def graze_margins(noise: float) -> list[float]:
-    """List the margins to try in turn, for a loop whose places are known only to within this noise."""
+    """List the margins to try in turn, for a loop whose positions in σ have an uncertainty of `noise`."""
     return [margin for margin in _MARGINS[:-1] if margin >= noise] + [_MARGINS[-1]]
 
 
-@lru_cache(maxsize=2)  # A cascade asks again, to see if there are too many.
+@lru_cache(maxsize=2)  # A cascade repeats the call, to check whether the loop has too many twins.
 def twins_of(piece: Piece) -> TwinPairs:
-    """Return the pairs of twins in a and in b, as two tables.
+    """Return the pairs of twins in a and in b, as two arrays of shape (pairs, 2).
 
-    Each row holds the places (u or v) of two twins. Each pair is listed both ways round, and the rows are in
-    ascending order.
+    Each row holds the coordinates (u for a, v for b) of two twins. Each pair is listed in both orders, and
+    the rows are sorted in ascending order.
     """
     if isinstance(piece, PolygonPiece):
         return _straight_twins(*piece.a), _straight_twins(*piece.b)
@@ -71,54 +74,60 @@ def first_row_from(pairs: np.ndarray, one: float, other: float) -> int:
 
 
 @inline
-def agree(one: np.ndarray, other: np.ndarray) -> bool:
-    """Return whether two tangents are the same, to within `_SAME`."""
-    return bool(abs(one[0] - other[0]) < _SAME and abs(one[1] - other[1]) + abs(one[2] - other[2]) < _SAME)
+def tangents_agree(one: np.ndarray, other: np.ndarray) -> bool:
+    """Return whether two tangents are equal, to within `_EQUALITY_TOLERANCE`."""
+    return bool(
+        abs(one[0] - other[0]) < _EQUALITY_TOLERANCE
+        and abs(one[1] - other[1]) + abs(one[2] - other[2]) < _EQUALITY_TOLERANCE
+    )
 
 
 @entry
 def _straight_twins(tangents: np.ndarray, knots: np.ndarray, cuts: np.ndarray) -> np.ndarray:
     """Return the pairs of twins in one half of a polygon.
 
-    `cuts` marks the knots that an event has made, and each pair has at least one of those. A polygon repeats
-    its tangents, so one of its original corners can be the twin of a cut.
+    `knots` holds the coordinate at which each segment starts, and a *bend* is a knot at which the tangent
+    changes. `cuts` marks the knots that a split or a join has made. Every pair includes at least one cut, but
+    the other twin may be an original corner, because the same tangent can occur in several segments.
     """
-    firsts = np.full(2 * len(tangents), -1)
-    nexts = np.empty(len(tangents), np.int64)
-    # If a half has only two bends, they are twins, but only straight string lies between them.
-    if _chain_bends(tangents, firsts, nexts) <= 2:
+    bin_heads = np.full(2 * len(tangents), -1)
+    next_in_bin = np.empty(len(tangents), np.int64)
+    # If a half has only two bends, they are twins, but they are ignored because the string between them is
+    # straight.
+    if _bin_bends(tangents, bin_heads, next_in_bin) <= 2:
         return np.empty((0, 2))
     # The first pass only counts the pairs, and the second lists them.
-    count = _pair_up(tangents, knots, cuts, firsts, nexts, np.empty((0, 2)))
+    count = _pair_up(tangents, knots, cuts, bin_heads, next_in_bin, np.empty((0, 2)))
     pairs = np.empty((count, 2))
-    _pair_up(tangents, knots, cuts, firsts, nexts, pairs)
+    _pair_up(tangents, knots, cuts, bin_heads, next_in_bin, pairs)
     return pairs
 
 
 @inline
 def _bin(tangents: np.ndarray, k: int, shift: float, count: int) -> int:
-    """Return which of `count` bins holds tangent k, once `shift` is added to its component along a line.
+    """Return the bin, out of `count`, into which tangent k is hashed.
 
-    The direction of the line is one that no symmetry of a loop is likely to single out.
+    Tangents are binned by their component along a fixed direction, plus `shift`. The direction is arbitrary,
+    so that no symmetry of a loop is likely to put many different tangents in one bin.
     """
     along = 0.31 * tangents[k, 0] + 0.23 * tangents[k, 1] + 0.27 * tangents[k, 2] + shift
     return min(max(int((along + 0.5) * count), 0), count - 1)
 
 
 @kernel
-def _chain_bends(tangents: np.ndarray, firsts: np.ndarray, nexts: np.ndarray) -> int:
-    """Sort the bends into bins by the tangent to which they turn, and return the number of bends.
+def _bin_bends(tangents: np.ndarray, bin_heads: np.ndarray, next_in_bin: np.ndarray) -> int:
+    """Sort the bends into bins by their outgoing tangents, and return the number of bends.
 
-    Each bin is a linked list. firsts[bin] is its first bend, nexts[k] is the bend after bend k, and −1 ends
-    the list.
+    Each bin is a linked list: bin_heads[bin] is the first bend in the bin, next_in_bin[k] is the bend that
+    follows bend k, and −1 ends the list.
     """
     count = 0
     for k in range(len(tangents) - 1, -1, -1):
-        nexts[k] = _NO_BEND
-        if not agree(tangents[k - 1], tangents[k]):
-            place = _bin(tangents, k, 0.0, len(firsts))
-            nexts[k] = firsts[place]
-            firsts[place] = k
+        next_in_bin[k] = _NO_BEND
+        if not tangents_agree(tangents[k - 1], tangents[k]):
+            bin_index = _bin(tangents, k, 0.0, len(bin_heads))
+            next_in_bin[k] = bin_heads[bin_index]
+            bin_heads[bin_index] = k
             count += 1
     return count
 
@@ -126,12 +135,14 @@ def _chain_bends(tangents: np.ndarray, firsts: np.ndarray, nexts: np.ndarray) ->
 @inline
 def _undoes(tangents: np.ndarray, one: int, other: int) -> bool:
     """Return whether the bend at knot `other` reverses the turn of the bend at knot `one`."""
-    return agree(tangents[one - 1], tangents[other]) and agree(tangents[one], tangents[other - 1])
+    return tangents_agree(tangents[one - 1], tangents[other]) and tangents_agree(
+        tangents[one], tangents[other - 1]
+    )
 
 
 @inline
 def _insert(pairs: np.ndarray, count: int, one: float, other: float) -> None:
-    """Insert a pair among the first `count` rows, which are sorted. It nearly always belongs at the end."""
+    """Insert a pair into the first `count` rows, keeping them sorted. It nearly always belongs at the end."""
     while count and (pairs[count - 1, 0], pairs[count - 1, 1]) > (one, other):
         pairs[count, 0] = pairs[count - 1, 0]
         pairs[count, 1] = pairs[count - 1, 1]
@@ -145,26 +156,26 @@ def _pair_up(
     tangents: np.ndarray,
     knots: np.ndarray,
     cuts: np.ndarray,
-    firsts: np.ndarray,
-    nexts: np.ndarray,
+    bin_heads: np.ndarray,
+    next_in_bin: np.ndarray,
     pairs: np.ndarray,
 ) -> int:
-    """Count the pairs of twins, and list as many as there is room for."""
+    """Return the number of pairs of twins, and write as many of the pairs as fit in `pairs`."""
     count = 0
     for one in range(len(tangents)):
-        if nexts[one] == _NO_BEND:
+        if next_in_bin[one] == _NO_BEND:
             continue
-        # A twin turns back to the tangent that came before this bend.
-        lowest = _bin(tangents, one - 1, -_SAME, len(firsts))
-        highest = _bin(tangents, one - 1, _SAME, len(firsts))
-        for place in range(lowest, highest + 1):
-            other = firsts[place]
+        # A twin's outgoing tangent equals this bend's incoming tangent, so only those bins need searching.
+        lowest = _bin(tangents, one - 1, -_EQUALITY_TOLERANCE, len(bin_heads))
+        highest = _bin(tangents, one - 1, _EQUALITY_TOLERANCE, len(bin_heads))
+        for bin_index in range(lowest, highest + 1):
+            other = bin_heads[bin_index]
             while other >= 0:
                 if (cuts[one] or cuts[other]) and _undoes(tangents, one, other):
                     if count < len(pairs):
                         _insert(pairs, count, knots[one], knots[other])
                     count += 1
-                other = nexts[other]
+                other = next_in_bin[other]
     return count
 
 
@@ -172,7 +183,8 @@ def _pair_up(
 def _curved_twins(arcs: np.ndarray) -> np.ndarray:
     """Return the pairs of twins in one half of a smooth daughter.
 
-    Each row of `arcs` is (start in the first loop, length).
+    The half is a sequence of arcs cut from the first loop, which is the ancestor of the whole cascade. Each
+    row of `arcs` is (start in the first loop, length).
     """
     knots = np.cumsum(arcs[:, 1]) - arcs[:, 1]
     places = []
@@ -191,4 +203,4 @@ def _leads_to(arc: np.ndarray, following: np.ndarray) -> bool:
     """Return whether, in the first loop, the arc `following` begins where `arc` ends."""
     gap = arc[0] + arc[1] - following[0]
     wrapped_gap = (gap + math.pi) % math.tau - math.pi
-    return bool(abs(wrapped_gap) < _SAME)
+    return bool(abs(wrapped_gap) < _EQUALITY_TOLERANCE)

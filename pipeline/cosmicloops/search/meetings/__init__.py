@@ -1,1 +1,4 @@
-"""Where two loops meet. docs/explanation/rejoining.md derives the bounds."""
+"""The search for the points at which two different loops meet.
+
+docs/explanation/rejoining.md derives the bounds that its proofs rely on.
+"""

@@ -1,4 +1,11 @@
-"""The search for the first meeting of two loops: split cells until each is empty, or lies in a known box."""
+"""The search for the first meeting of two loops.
+
+A meeting has four unknowns, called *ends*: one coordinate s on each half of each loop. A *cell* gives a range
+for each end (see cells.py). The search splits cells until each is proved empty, or lies inside a *box* that
+is proved to hold exactly one meeting (see meeting_box.py). A cell that becomes too small to split is left *in
+doubt*, meaning that a meeting may have been missed there. A *graze*, where the strings touch at twin kinks
+without passing through each other, does not count as a meeting (see search/twin_kinks.py).
+"""
 
 import math
 from typing import NamedTuple
@@ -32,15 +39,15 @@ from cosmicloops.search.meetings.cells import (
 )
 from cosmicloops.search.meetings.meeting_box import (
     BOX_COLUMNS,
-    LEAST,
-    MOST,
+    BOX_HIGH,
+    BOX_LOW,
     PLACE,
     PLACE_ERROR,
     duals_of,
     enclose_meeting,
 )
 from cosmicloops.search.meetings.null_curves import (
-    OVERHANG,
+    S_PADDING,
     Halves,
     NullCurve,
     arc_at,
@@ -48,41 +55,46 @@ from cosmicloops.search.meetings.null_curves import (
     are_twins,
     curves_of,
     kink,
+    lap_displacement,
     null_curves,
     period,
-    stride,
 )
 from cosmicloops.search.meetings.sieve import RunTree, touching_segments, tree_of
 from cosmicloops.search.meetings.spheres import STRAYING, fit_sphere
 
 BUDGET = 5_000_000  # One search may test this many cells, which takes about half a second.
-_PLACES_BUDGET = 500_000  # The search that ignores time may test fewer, as it is only a short cut.
-_FINEST = 1e-10  # A range within one arc is split only if it is wider than this.
-# That limit doubles after this many cells are left in doubt, so that a curve of meetings is passed quickly.
+# The budget of `never_share_a_place` is smaller, because that test is only a short cut.
+_COMMON_PLACE_BUDGET = 500_000
+_MIN_WIDTH = 1e-10  # A range within one arc is split only if it is wider than this.
+# The minimum width doubles each time this many cells have been left in doubt, so that the search gets past a
+# continuous curve of meetings quickly.
 _DOUBTS_PER_DOUBLING = 16
-_WIDTH_WEIGHT = 0.1  # This weighs an end's width in choosing which end to split. It was found by timing.
-_NEWTON_REACH = 8.0  # Newton's method is tried in cells up to this many times as wide as a box must be.
-_MOST_BOXES = 256
-_MOST_TOUCHING = 512  # The sieve may leave at most this many cells.
-# Each split leaves one cell waiting, whether it halves some laps, some arcs, or one arc down to _FINEST.
-_MAX_STACK = _MOST_TOUCHING + 4 * 128
+_WIDTH_WEIGHT = 0.1  # the weight of a range's width in choosing which end to split, tuned for speed
+# Newton's method is tried only in cells that are at most this many times as wide as a box that could be
+# proved.
+_NEWTON_REACH = 8.0
+_MAX_BOXES = 256
+_MAX_TOUCHING = 512  # The sieve for two polygons may leave at most this many cells.
+# Each split leaves one cell on the stack. A range is halved first by whole periods, then by arcs, and then
+# within one arc down to _MIN_WIDTH.
+_MAX_STACK = _MAX_TOUCHING + 4 * 128
 
 # Two loops, each given as its halves and its row in the table of spheres.
 _Loops = tuple[tuple[Halves, int], tuple[Halves, int]]
 
 
 class Neighbour(NamedTuple):
-    """A loop in the form in which it is searched. Only a polygon has a tree."""
+    """A loop, prepared for the search for meetings. `tree` is None unless the loop is a polygon."""
 
     halves: Halves
-    row: int  # the loop's row in the table of spheres
+    row: int  # the loop's row in the table of bounding spheres (see spheres.py)
     tree: RunTree | None
 
 
 def neighbour_of(piece: Piece, birth: float, origin: np.ndarray, spheres: np.ndarray, row: int) -> Neighbour:
-    """Return a loop in the form in which it is searched, and fill in its row of `spheres`.
+    """Prepare a loop for the search for meetings, and write its bounding sphere in row `row` of `spheres`.
 
-    At its `birth`, the loop's point σ = 0 is at `origin`.
+    At the time `birth`, the loop's point σ = 0 is at `origin`.
     """
     halves = null_curves(piece, birth, origin)
     fit_sphere(halves, spheres, row)
@@ -99,8 +111,8 @@ class MeetingSearch:
 
     def __init__(self) -> None:
         self._stack = np.zeros((_MAX_STACK, 4, RANGE_COLUMNS))
-        self._touching = np.empty((_MOST_TOUCHING, 4), np.int64)
-        self.boxes = np.empty((_MOST_BOXES, 4, BOX_COLUMNS))
+        self._touching = np.empty((_MAX_TOUCHING, 4), np.int64)
+        self.boxes = np.empty((_MAX_BOXES, 4, BOX_COLUMNS))
 
     def first_meetings(
         self,
@@ -110,29 +122,34 @@ class MeetingSearch:
         times: tuple[float, float],
         window: float,
     ) -> tuple[int, float, int]:
-        """Look for meetings between two times. Any that are more than `window` after the first may be missed.
+        """Look for the earliest meetings of two loops between two `times`, and write them in `self.boxes`.
 
-        Return the number of boxes filled with meetings, the first time at which a meeting may be missing, and
-        the number of cells tested. `margin` is the margin of a graze.
+        Meetings that come more than `window` after the first meeting may be left out. `margin` is the margin
+        of a graze.
+
+        Return the number of meetings found, the earliest time at which a meeting may have been missed
+        (or infinity, if the list is complete), and the number of cells tested.
         """
         one, other = pair
-        touching = -1  # This counts the cells that the sieve leaves, and is −1 if the sieve is of no use.
-        sifted = 0
+        touching_count = -1  # This stays −1 if the sieve cannot be used.
+        cells_sifted = 0
         if one.tree and other.tree:
-            touching, sifted = touching_segments((one.tree, other.tree), *times, self._touching)
-        if touching == 0:
-            return 0, math.inf, sifted
-        # With no rows of touching segments, the whole loops are searched.
-        room = self._stack, self.boxes, self._touching[: max(touching, 0)]
+            touching_count, cells_sifted = touching_segments((one.tree, other.tree), *times, self._touching)
+        if touching_count == 0:
+            return 0, math.inf, cells_sifted
+        # If the sieve could not be used, the list of touching segments is empty and the whole loops are
+        # searched.
+        workspace = self._stack, self.boxes, self._touching[: max(touching_count, 0)]
         loops = (one.halves, one.row), (other.halves, other.row)
-        count, doubt, cells = _first_meetings(loops, spheres, margin, *times, window, room)
-        return count, doubt, sifted + cells
+        count, doubt_t, cells_searched = _first_meetings(loops, spheres, margin, *times, window, workspace)
+        return count, doubt_t, cells_sifted + cells_searched
 
     def never_share_a_place(
         self, pair: tuple[Neighbour, Neighbour], spheres: np.ndarray, margin: float
     ) -> tuple[bool, int]:
-        """Try to prove that two loops with the same velocity sweep out surfaces that do not cross.
+        """Try to prove that two loops with the same velocity never meet.
 
+        They never meet if the surfaces that they sweep out in their rest frame have no point in common.
         Return whether the proof succeeded, and the number of cells tested.
         """
         one, other = pair
@@ -156,11 +173,11 @@ def _first_meetings(
     start: float,
     stop: float,
     window: float,
-    room: tuple[np.ndarray, np.ndarray, np.ndarray],
+    workspace: tuple[np.ndarray, np.ndarray, np.ndarray],
 ) -> tuple[int, float, int]:
     pair = _pair_of(loops, spheres, margin)
-    stack, boxes, touching = room
-    waiting = _start(pair, touching, start, stop, stack)
+    stack, boxes, touching = workspace
+    waiting = _push_initial_cells(pair, touching, start, stop, stack)
     return _search(pair, start, stop, window, stack, waiting, boxes)
 
 
@@ -168,44 +185,44 @@ def _first_meetings(
 def _search(
     pair: Pair, start: float, stop: float, window: float, stack: np.ndarray, waiting: int, boxes: np.ndarray
 ) -> tuple[int, float, int]:
-    """Search the cells that wait on the stack, and return the same three numbers as `first_meetings`."""
+    """Search the `waiting` cells on the stack, and return the same three numbers as `first_meetings`."""
     speed = pair.curves[0].waves.speed
-    finest = _FINEST
-    doubt = math.inf
-    known = spent = doubts = 0
+    min_width = _MIN_WIDTH
+    doubt_t = math.inf
+    box_count = spent = doubts = 0
     while waiting:
         waiting -= 1
         cell = stack[waiting]
         first, last = times(cell)
-        slip = cell[0, ERROR] + cell[1, ERROR] + cell[2, ERROR] + cell[3, ERROR]
-        if max(first, start) > min(last, stop) + slip:
+        time_error = cell[0, ERROR] + cell[1, ERROR] + cell[2, ERROR] + cell[3, ERROR]
+        if max(first, start) > min(last, stop) + time_error:
             continue
         spent += 1
-        if spent > BUDGET or known == _MOST_BOXES:
+        if spent > BUDGET or box_count == _MAX_BOXES:
             return 0, start, spent
         is_smooth = _is_smooth(cell)
-        if holds_no_meeting(cell, speed, is_smooth) or _is_covered(cell, boxes, known):
+        if holds_no_meeting(cell, speed, is_smooth) or _is_covered(cell, boxes, box_count):
             continue
-        is_graze, end, s = _where_to_split(pair, cell, finest)
-        if is_graze:
+        is_all_graze, end, s = _where_to_split(pair, cell, min_width)
+        if is_all_graze:
             continue
-        if is_smooth and _add_meeting(pair, cell, boxes, known, stack[waiting + 1]):
-            t, error = time_of(boxes[known])
+        if is_smooth and _add_meeting(pair, cell, boxes, box_count, stack[waiting + 1]):
+            t, error = time_of(boxes[box_count])
             if t + error >= start:
                 stop = min(stop, t + error + window)
-            known += 1
+            box_count += 1
             waiting += 1  # Test this cell again, as the new box may cover it.
             continue
         if end >= 0:
             split(pair, stack[waiting + 1], cell, end, s)
             waiting += 2
         else:
-            doubt = min(doubt, max(start, first - slip))
+            doubt_t = min(doubt_t, max(start, first - time_error))
             doubts = doubts + 1
-            stop = min(stop, doubt + window)
+            stop = min(stop, doubt_t + window)
             if doubts % _DOUBTS_PER_DOUBLING == 0:
-                finest *= 2
-    return _keep_meetings(boxes, known, start, stop), doubt, spent
+                min_width *= 2
+    return _keep_meetings(boxes, box_count, start, stop), doubt_t, spent
 
 
 @entry
@@ -213,7 +230,7 @@ def _never_share_a_place(
     loops: _Loops, spheres: np.ndarray, margin: float, stack: np.ndarray
 ) -> tuple[bool, int]:
     pair = _pair_of(loops, spheres, margin)
-    motion = stride(pair.curves[0]) / period(pair.curves[0])
+    motion = lap_displacement(pair.curves[0]) / period(pair.curves[0])
     for end in range(4):
         set_arcs(pair, stack[0], end, 0, arc_count(pair.curves[end]))
     waiting = 1
@@ -224,10 +241,10 @@ def _never_share_a_place(
         cell = stack[waiting]
         if holds_no_common_place(cell, pair.curves[0].waves.speed, motion):
             continue
-        is_graze, end, s = _where_to_split(pair, cell, _FINEST)
+        is_graze, end, s = _where_to_split(pair, cell, _MIN_WIDTH)
         if is_graze:
             continue
-        if end < 0 or spent > _PLACES_BUDGET:
+        if end < 0 or spent > _COMMON_PLACE_BUDGET:
             return False, spent
         split(pair, stack[waiting + 1], cell, end, s)
         waiting += 2
@@ -243,11 +260,14 @@ def time_of(box: np.ndarray) -> tuple[float, float]:
 
 
 @kernel
-def _start(pair: Pair, touching: np.ndarray, start: float, stop: float, stack: np.ndarray) -> int:
-    """Fill in the first cells, and count them. They are the touching segments, or else the whole loops.
+def _push_initial_cells(
+    pair: Pair, touching: np.ndarray, start: float, stop: float, stack: np.ndarray
+) -> int:
+    """Put the initial cells on the stack, and return their number.
 
-    For a whole loop, one lap of a is enough to cover every point of the string. It is paired with all the
-    arcs of b that can give a time from `start` to `stop`.
+    There is one cell for each row of `touching`, which lists four segments that may touch. If `touching` is
+    empty, a single cell covers the whole of both loops. One period of a is enough to cover every point of a
+    string, if it is paired with all the arcs of b that can give a time from `start` to `stop`.
     """
     count = max(1, len(touching))
     for index in range(count):
@@ -260,8 +280,8 @@ def _start(pair: Pair, touching: np.ndarray, start: float, stop: float, stack: n
                 first = 0
                 last = arc_count(curve) - 1
             else:
-                first = arc_at(curve, 2 * start - cell[end - 1, HIGH] - OVERHANG)
-                last = arc_at(curve, 2 * stop - cell[end - 1, LOW] + OVERHANG)
+                first = arc_at(curve, 2 * start - cell[end - 1, HIGH] - S_PADDING)
+                last = arc_at(curve, 2 * stop - cell[end - 1, LOW] + S_PADDING)
             set_arcs(pair, cell, end, first, last + 1)
     return count
 
@@ -273,14 +293,14 @@ def _is_smooth(cell: np.ndarray) -> bool:
 
 
 @inline
-def _where_to_split(pair: Pair, cell: np.ndarray, finest: float) -> tuple[bool, int, float]:
-    """Return whether the whole cell is a graze, and the end and the place at which to split it if not.
+def _where_to_split(pair: Pair, cell: np.ndarray, min_width: float) -> tuple[bool, int, float]:
+    """Return whether the whole cell lies inside a graze and, if not, which end to split and at what s.
 
     The end is −1 if no end is worth splitting.
     """
-    end = _end_to_split(cell, finest)
+    end = _end_to_split(cell, min_width)
     if _is_smooth(cell):
-        overlaps_graze, outside_end, edge = _graze_in(pair, cell)
+        overlaps_graze, outside_end, edge = _find_graze(pair, cell)
         is_all_graze = outside_end < 0
         # Straight segments can be proved empty right up to the edge of a graze, so they are cut there.
         if overlaps_graze and (is_all_graze or thickness(cell, end) == 0):
@@ -289,56 +309,59 @@ def _where_to_split(pair: Pair, cell: np.ndarray, finest: float) -> tuple[bool, 
 
 
 @inline
-def _end_to_split(cell: np.ndarray, finest: float) -> int:
+def _end_to_split(cell: np.ndarray, min_width: float) -> int:
     """Return the end that is best to split, or −1 if none is worth splitting.
 
-    Halving a straight segment helps only once no end is bent.
+    Halving a straight segment helps only when no other end is curved or has a kink, so straight ends come
+    last.
     """
     best = -1
-    most = 0.0
+    best_score = 0.0
     for end in range(4):
         size = width(cell, end)
         has_no_kink = is_one_arc(cell, end)
-        if has_no_kink and size <= finest:
+        if has_no_kink and size <= min_width:
             continue
-        bent = thickness(cell, end)
-        is_straight = has_no_kink and bent == 0
+        end_thickness = thickness(cell, end)
+        is_straight = has_no_kink and end_thickness == 0
         # The two tiny numbers rank every straight end below every other end.
-        score = 1e-100 * size if is_straight else bent + _WIDTH_WEIGHT * size + 1e-50
-        if score > most:
+        score = 1e-100 * size if is_straight else end_thickness + _WIDTH_WEIGHT * size + 1e-50
+        if score > best_score:
             best = end
-            most = score
+            best_score = score
     return best
 
 
 @inline
-def _is_covered(cell: np.ndarray, boxes: np.ndarray, known: int) -> bool:
-    """Return whether the cell lies inside one of the first `known` boxes."""
-    for index in range(known):
+def _is_covered(cell: np.ndarray, boxes: np.ndarray, box_count: int) -> bool:
+    """Return whether the cell lies inside one of the first `box_count` boxes."""
+    for index in range(box_count):
         is_inside = True
         for end in range(4):
-            is_inside &= boxes[index, end, LEAST] <= cell[end, LOW]
-            is_inside &= cell[end, HIGH] <= boxes[index, end, MOST]
+            is_inside &= boxes[index, end, BOX_LOW] <= cell[end, LOW]
+            is_inside &= cell[end, HIGH] <= boxes[index, end, BOX_HIGH]
         if is_inside:
             return True
     return False
 
 
 @inline
-def _is_known(boxes: np.ndarray, known: int) -> bool:
-    """Return whether the places of the new box, boxes[known], lie inside one of the boxes before it."""
-    for index in range(known):
+def _is_known(boxes: np.ndarray, box_count: int) -> bool:
+    """Return whether the candidate meeting in boxes[box_count] lies inside one of the earlier boxes."""
+    for index in range(box_count):
         is_inside = True
         for end in range(4):
-            is_inside &= boxes[index, end, LEAST] <= boxes[known, end, PLACE] <= boxes[index, end, MOST]
+            is_inside &= (
+                boxes[index, end, BOX_LOW] <= boxes[box_count, end, PLACE] <= boxes[index, end, BOX_HIGH]
+            )
         if is_inside:
             return True
     return False
 
 
 @inline
-def _graze_in(pair: Pair, cell: np.ndarray) -> tuple[bool, int, float]:
-    """Return whether the cell overlaps a graze, and the end and the place at which to split it if so.
+def _find_graze(pair: Pair, cell: np.ndarray) -> tuple[bool, int, float]:
+    """Return whether the cell overlaps a graze, which end to split if it does, and at what s.
 
     The split is at an edge of the graze. The end is −1 if the whole cell lies inside the graze.
     """
@@ -361,23 +384,26 @@ def _graze_in(pair: Pair, cell: np.ndarray) -> tuple[bool, int, float]:
 
 
 @inline
-def _kinks_near(curve: NullCurve, one_arc: np.ndarray, margin: float) -> range:
-    """Return the numbers of the kinks within `margin` of a range that lies on one arc."""
-    first = int(one_arc[FIRST]) + 1
-    last = int(one_arc[LAST])
-    while kink(curve, first - 1)[0] + margin > one_arc[LOW]:
+def _kinks_near(curve: NullCurve, cell_row: np.ndarray, margin: float) -> range:
+    """Return the indices of the kinks within `margin` of the range in `cell_row`, which lies on one arc."""
+    first = int(cell_row[FIRST]) + 1
+    last = int(cell_row[LAST])
+    while kink(curve, first - 1)[0] + margin > cell_row[LOW]:
         first -= 1
-    while kink(curve, last)[0] - margin < one_arc[HIGH]:
+    while kink(curve, last)[0] - margin < cell_row[HIGH]:
         last += 1
     return range(first, last)
 
 
 @kernel
-def _add_meeting(pair: Pair, cell: np.ndarray, boxes: np.ndarray, known: int, spare: np.ndarray) -> bool:
-    """Try to prove a new meeting near the cell, in boxes[known], and return whether that succeeded.
+def _add_meeting(
+    pair: Pair, cell: np.ndarray, boxes: np.ndarray, box_count: int, scratch: np.ndarray
+) -> bool:
+    """Try to prove a new meeting near the cell. Return True if one was written in boxes[box_count].
 
-    Newton's method is run only if the four chords meet nearby. That is a guess, which costs time if it is
-    wrong but never spoils a proof. `spare` is room for one cell.
+    Newton's method is run only if the equation has a solution nearby when each curve is replaced by its
+    chord. A wrong guess here costs time, but never invalidates a proof. `scratch` is working space for one
+    cell.
     """
     p, q, r, s = mean_velocities(cell)
     duals = duals_of(p, q, r, s)
@@ -388,23 +414,23 @@ def _add_meeting(pair: Pair, cell: np.ndarray, boxes: np.ndarray, known: int, sp
         is_small = lane(duals.size, end) * pair.curves[end].waves.bend * size < _NEWTON_REACH
         if not (is_small and abs(lane(steps, end)) <= size):
             return False
-        boxes[known, end, PLACE] = centre(cell, end) - sign_of(end) * lane(steps, end)
+        boxes[box_count, end, PLACE] = centre(cell, end) - sign_of(end) * lane(steps, end)
     arcs = int(cell[0, FIRST]), int(cell[1, FIRST]), int(cell[2, FIRST]), int(cell[3, FIRST])
-    if _is_known(boxes, known) or not enclose_meeting(pair.curves, arcs, boxes[known]):
+    if _is_known(boxes, box_count) or not enclose_meeting(pair.curves, arcs, boxes[box_count]):
         return False
-    # A graze does not count. To test for one, make a cell of no width at the meeting.
+    # A graze does not count as a meeting. To test for a graze, make a cell of zero width at the meeting.
     for end in range(4):
-        spare[end, FIRST] = cell[end, FIRST]
-        spare[end, LAST] = cell[end, LAST]
-        spare[end, LOW] = spare[end, HIGH] = boxes[known, end, PLACE]
-    return not _is_known(boxes, known) and not _graze_in(pair, spare)[0]
+        scratch[end, FIRST] = cell[end, FIRST]
+        scratch[end, LAST] = cell[end, LAST]
+        scratch[end, LOW] = scratch[end, HIGH] = boxes[box_count, end, PLACE]
+    return not _is_known(boxes, box_count) and not _find_graze(pair, scratch)[0]
 
 
 @inline
-def _keep_meetings(boxes: np.ndarray, known: int, start: float, stop: float) -> int:
-    """Move to the front the boxes that hold meetings between these times, and count them."""
+def _keep_meetings(boxes: np.ndarray, box_count: int, start: float, stop: float) -> int:
+    """Move to the front the boxes whose meetings may lie between `start` and `stop`, and count them."""
     kept = 0
-    for index in range(known):
+    for index in range(box_count):
         t, error = time_of(boxes[index])
         if t + error >= start and t - error <= stop:
             for end in range(4):

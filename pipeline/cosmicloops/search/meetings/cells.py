@@ -1,7 +1,9 @@
-"""A cell of the search for meetings, how it is split, and the test that it is empty.
+"""The cells of the search for meetings: their layout, how they are split, and the tests that they are empty.
 
-Two loops meet where the sum of a point on each of the first one's halves equals that of the second's. So
-there are four *ends*, each on a curve of its own, and a cell gives a range of s for each.
+Each half of a loop is a curve (s, c(s)) in spacetime, made of smooth *arcs* that meet at kinks (see
+null_curves.py). Two loops meet where the sum of a point on each half of the first loop equals the same sum
+for the second loop. The unknowns are therefore four values of s, called the *ends*: ends 0 and 1 are on the
+first loop's a and b, and ends 2 and 3 are on the second loop's. A *cell* gives a range of s for each end.
 """
 
 import math
@@ -13,19 +15,22 @@ from cosmicloops.compiled.jit import inline
 from cosmicloops.compiled.lane_maths import cross, dot, larger, norm, read, smaller, write
 from cosmicloops.compiled.lanes import WIDTH, Lanes, Vectors, bits, lane, load, spread, sqrt, store, vectors
 from cosmicloops.search.meetings.null_curves import (
-    ARITHMETIC,
+    SUM_ROUNDING,
     NullCurve,
     arc_count,
     kink,
     on_arc,
     point_error,
 )
-from cosmicloops.search.polygon.empty_cells import across, by_lane, opposite_faces, pick
+from cosmicloops.search.polygon.empty_cells import by_lane, opposite_faces, perpendicular_part, pick
 
-# A cell has a row for each end. The range runs from LOW to HIGH, within the arcs from FIRST up to but not
-# including LAST. LOW_POINT and HIGH_POINT are the curve's points at the two limits. PROPER_SQUARED bounds the
-# squared proper time between those points, BULGE bounds the curve's distance from its chord, and ERROR bounds
-# the rounding error of a point.
+# A cell is an array with a row for each end, and these columns:
+# - LOW and HIGH are the limits of the range of s.
+# - The range lies within the arcs from FIRST up to but not including LAST.
+# - LOW_POINT and HIGH_POINT are the curve's points at the two limits. The range's *chord* joins them.
+# - PROPER_SQUARED bounds the squared proper time between those two points.
+# - BULGE bounds the curve's distance from the chord.
+# - ERROR bounds the rounding error of a point.
 LOW = 0
 HIGH = 1
 FIRST = 2
@@ -35,15 +40,18 @@ HIGH_POINT = 7
 PROPER_SQUARED = 10
 BULGE = 11
 ERROR = 12
-RANGE_COLUMNS = 2 * WIDTH  # The rows are padded, so that a cell can be copied as whole lanes.
+RANGE_COLUMNS = 2 * WIDTH  # The rows are padded, so that a cell can be copied in whole SIMD vectors.
 
 
 class Pair(NamedTuple):
-    """The halves of two loops, in the order a, b, a, b, and how far each strays from a straight line."""
+    """The halves of two loops, in the order a, b, a, b.
+
+    `radii` bounds how far each half strays from uniform motion along a straight line.
+    """
 
     curves: tuple[NullCurve, NullCurve, NullCurve, NullCurve]
     radii: tuple[float, float, float, float]
-    margin: float  # the margin of a graze
+    margin: float  # the margin of a graze (see search/twin_kinks.py)
 
 
 @inline
@@ -76,32 +84,33 @@ def set_arcs(pair: Pair, cell: np.ndarray, end: int, first: int, last: int) -> N
     cell[end, HIGH], high_point = kink(pair.curves[end], last)
     write(cell, end, LOW_POINT, low_point)
     write(cell, end, HIGH_POINT, high_point)
-    _bound(pair.curves[end], pair.radii[end], cell, end)
+    _update_bounds(pair.curves[end], pair.radii[end], cell, end)
 
 
 @inline
-def _bound(curve: NullCurve, radius: float, cell: np.ndarray, end: int) -> None:
+def _update_bounds(curve: NullCurve, radius: float, cell: np.ndarray, end: int) -> None:
     """Fill in the columns PROPER_SQUARED, BULGE and ERROR for one end.
 
-    Each arc is laid out from the computed end of the arc before, so each arc adds its own error.
+    Each arc's position is computed from the end of the previous arc, so the rounding error grows with the
+    number of arcs in the range.
     """
-    arcs = cell[end, LAST] - cell[end, FIRST]
+    n_arcs = cell[end, LAST] - cell[end, FIRST]
     size = width(cell, end)
-    furthest = max(abs(cell[end, LOW]), abs(cell[end, HIGH]))
-    error = (arcs + 1) * point_error(curve, furthest)
+    largest_s = max(abs(cell[end, LOW]), abs(cell[end, HIGH]))
+    error = (n_arcs + 1) * point_error(curve, largest_s)
     chord = max(0.0, lane(norm(_chord(cell, end)), 0) - error)
-    light = curve.waves.speed * (size + error)
-    cell[end, PROPER_SQUARED] = max(0.0, (light - chord) * (light + chord))
-    cell[end, BULGE] = min(2 * radius, curve.waves.bend * size * size / 8) if arcs == 1 else 2 * radius
+    light_distance = curve.waves.speed * (size + error)
+    cell[end, PROPER_SQUARED] = max(0.0, (light_distance - chord) * (light_distance + chord))
+    cell[end, BULGE] = min(2 * radius, curve.waves.bend * size * size / 8) if n_arcs == 1 else 2 * radius
     cell[end, ERROR] = error
 
 
 @inline
 def split(pair: Pair, earlier: np.ndarray, later: np.ndarray, end: int, s: float) -> None:
-    """Split the range of one end of the cell in `later`, and leave the two parts in `earlier` and `later`.
+    """Split the cell in `later` by cutting the range of one end. The two parts go in `earlier` and `later`.
 
-    A range of several laps is cut after a whole lap, and a range of several arcs is cut at a kink. Only a
-    range within one arc is cut at `s`.
+    A range that covers several laps (periods of s) is cut after a whole number of laps, and any other range
+    of several arcs is cut at a kink. `s` is used as the cutting point only if the range lies within one arc.
     """
     for row in range(4 * RANGE_COLUMNS // WIDTH):
         store(earlier, row, load(later, row))
@@ -118,8 +127,8 @@ def split(pair: Pair, earlier: np.ndarray, later: np.ndarray, end: int, s: float
     earlier[end, HIGH] = later[end, LOW] = s
     write(earlier, end, HIGH_POINT, point)
     write(later, end, LOW_POINT, point)
-    _bound(curve, pair.radii[end], earlier, end)
-    _bound(curve, pair.radii[end], later, end)
+    _update_bounds(curve, pair.radii[end], earlier, end)
+    _update_bounds(curve, pair.radii[end], later, end)
 
 
 @inline
@@ -130,7 +139,7 @@ def thickness(cell: np.ndarray, end: int) -> float:
 
 @inline
 def times(cell: np.ndarray) -> tuple[float, float]:
-    """Return the first and the last time at which both loops are in the cell."""
+    """Return the first and last times that the cell allows for both loops, with first > last if none."""
     first = max(cell[0, LOW] + cell[1, LOW], cell[2, LOW] + cell[3, LOW]) / 2
     last = min(cell[0, HIGH] + cell[1, HIGH], cell[2, HIGH] + cell[3, HIGH]) / 2
     return first, last
@@ -153,7 +162,10 @@ def _mean_velocity(cell: np.ndarray, end: int) -> Vectors:
 
 @inline
 def central_gap(cell: np.ndarray) -> tuple[float, Vectors]:
-    """Return how the two sides of the equation differ in time and in space, at the middles of the chords."""
+    """Return the difference between the two sides of the equation, at the midpoints of the four chords.
+
+    The result is the time component (the *lag*) and the spatial component (the *gap*).
+    """
     lag = 0.0
     gap = vectors(0.0, 0.0, 0.0)
     for end in range(4):
@@ -164,29 +176,35 @@ def central_gap(cell: np.ndarray) -> tuple[float, Vectors]:
 
 @inline
 def _separates(cell: np.ndarray, speed: float, n0: Lanes, n: Vectors) -> bool:
-    """Return whether, in any lane, the function n0·t + n·r keeps the two sides of the equation apart.
+    """Return whether, in any lane, the linear function n0·t + n·r is proved to differ between the two loops.
 
-    The proof is valid for any n0 and n.
+    If so, the cell holds no meeting. The proof is valid for any n0 and n. `speed` is a bound on |c′|.
     """
     squared = dot(n, n)
     size = sqrt(squared) + abs(n0)
-    lorentz_squared = larger(squared * (1 + ARITHMETIC) - n0 * n0 * (1 / speed**2), spread(0.0))
-    play = spread(1e-150)  # A vector shorter than this may have a computed length of 0.
+    lorentz_squared = larger(squared * (1 + SUM_ROUNDING) - n0 * n0 * (1 / speed**2), spread(0.0))
+    # `variation` bounds how far the function can move from its central value within the cell. It starts above
+    # 0 because the computed length of a vector shorter than 1e-150 may underflow to 0.
+    variation = spread(1e-150)
     for end in range(4):
         along = abs(n0 * width(cell, end) + dot(n, _chord(cell, end)))
-        # The curve stays in the diamond between the light cones of its two limits, and also near its chord.
+        # The curve moves at the speed of light, so it stays in the *diamond* where the future light cone of
+        # its first point overlaps the past light cone of its last. It also stays within BULGE of its chord.
+        # Use whichever bound is smaller.
         in_diamond = sqrt(along * along + lorentz_squared * cell[end, PROPER_SQUARED])
-        play += smaller(0.5 * in_diamond, 0.5 * along + size * cell[end, BULGE]) + size * cell[end, ERROR]
+        variation += (
+            smaller(0.5 * in_diamond, 0.5 * along + size * cell[end, BULGE]) + size * cell[end, ERROR]
+        )
     lag, gap = central_gap(cell)
-    return bits(abs(n0 * lag + dot(n, gap)) > play) != 0
+    return bits(abs(n0 * lag + dot(n, gap)) > variation) != 0
 
 
 @inline
-def holds_no_meeting(cell: np.ndarray, speed: float, is_fine: bool) -> bool:
-    """Return whether the cell is proved empty.
+def holds_no_meeting(cell: np.ndarray, speed: float, is_smooth: bool) -> bool:
+    """Return whether the cell is proved to hold no meeting.
 
-    The directions tried are the normals to any three chords, and the gap itself. If the cell `is_fine`, with
-    each range on one arc, normals to pairs of chords are tried too.
+    The directions tried are the normals to any three of the four chords, and the gap between the two sides of
+    the equation. If each range lies on a single arc (`is_smooth`), normals to pairs of chords are tried too.
     """
     p, q, r, s = mean_velocities(cell)
     lag, gap = central_gap(cell)
@@ -194,26 +212,26 @@ def holds_no_meeting(cell: np.ndarray, speed: float, is_fine: bool) -> bool:
     n = pick(0b00001111, cross(first, second), gap - lag * pivot)
     if _separates(cell, speed, -dot(n, pivot), n):
         return True
-    if not is_fine:
+    if not is_smooth:
         return False
     pivot = by_lane(p, q, r, s)
     other = pick(0b00001111, by_lane(q, r, s, p), by_lane(r, s, p, q))
-    n = across(gap - lag * pivot, other - pivot)
+    n = perpendicular_part(gap - lag * pivot, other - pivot)
     return _separates(cell, speed, -dot(n, pivot), n)
 
 
 @inline
 def holds_no_common_place(cell: np.ndarray, speed: float, motion: Vectors) -> bool:
-    """Return whether the loops are proved to be apart in the cell, whatever their two times may be.
+    """Return whether it is proved that the loops share no position in the cell, even at different times.
 
-    Their places are compared in a frame that moves with the velocity `motion`.
+    The positions are compared in a frame that moves with the velocity `motion`.
     """
     p, q, r, s = mean_velocities(cell)
-    each = by_lane(p, q, r, s) - motion
+    relative = by_lane(p, q, r, s) - motion
     lag, gap = central_gap(cell)
     other = pick(0b00001111, by_lane(q, r, s, p), by_lane(r, s, p, q)) - motion
-    n = cross(each, other)
+    n = cross(relative, other)
     if _separates(cell, speed, -dot(n, motion), n):
         return True
-    n = pick(0b00001111, across(gap - lag * motion, each), gap - lag * motion)
+    n = pick(0b00001111, perpendicular_part(gap - lag * motion, relative), gap - lag * motion)
     return _separates(cell, speed, -dot(n, motion), n)

@@ -1,7 +1,8 @@
-"""Proving that a box holds exactly one meeting of two loops.
+"""Prove that a box holds exactly one meeting of two loops.
 
-A box has a row for each of the four ends. The row gives the s of the meeting, which is called its *place*,
-the error of that place, and the least and the greatest s in the box.
+A meeting has four unknowns, called *ends*: one coordinate s on each half c(s) of each loop (see cells.py). A
+box is an array with a row for each end. The row holds the s of the meeting, which is called its *place*, the
+error of that place, and the lower and upper limits of s in the box.
 """
 
 import math
@@ -23,22 +24,23 @@ from cosmicloops.search.polygon.empty_cells import by_lane, opposite_faces
 
 PLACE = 0
 PLACE_ERROR = 1
-LEAST = 2
-MOST = 3
+BOX_LOW = 2
+BOX_HIGH = 3
 BOX_COLUMNS = 4
 
 _NEWTON_STEPS = 8
-# c″ is allowed an error of this share of the bound on c‴, which is far more than its rounding error.
+# The error of c″ is taken as this fraction of the bound on |c‴|, which far exceeds its actual rounding error.
 _BEND_ERROR = 1e-10
 
 Curves = tuple[NullCurve, NullCurve, NullCurve, NullCurve]
-Four = tuple[int, int, int, int]
+ArcIndices = tuple[int, int, int, int]
 
 
 class Duals(NamedTuple):
-    """The rows (n0, n) of the inverse Jacobian, apart from their signs, with one end in each lane.
+    """The rows (n0, n) of the inverse Jacobian, without the signs from `sign_of`, with one end in each lane.
 
-    In lane j, n0 + n·c′ is 1 for the velocity c′ of end j, and 0 for the other three. `size` is |n| + |n0|.
+    The rows are the dual basis of the four vectors (1, c′). In lane j, n0 + n·c′ is 1 for the velocity c′ of
+    end j, and 0 for the other three ends. `size` is |n| + |n0|.
     """
 
     n0: Lanes
@@ -57,8 +59,11 @@ def duals_of(p: Vectors, q: Vectors, r: Vectors, s: Vectors) -> Duals:
 
 
 @inline
-def _expand(curves: Curves, arcs: Four, box: np.ndarray) -> tuple[float, Vectors, Duals]:
-    """Return how the two sides differ in time and in space at the box's places, and the inverse Jacobian."""
+def _expand(curves: Curves, arcs: ArcIndices, box: np.ndarray) -> tuple[float, Vectors, Duals]:
+    """Evaluate the equation at the box's places, with each end on the arc that `arcs` gives for it.
+
+    Return the difference between the two sides in time and in space, and the inverse Jacobian.
+    """
     w, p, _ = on_arc(curves[0], arcs[0], box[0, PLACE])
     x, q, _ = on_arc(curves[1], arcs[1], box[1, PLACE])
     y, r, _ = on_arc(curves[2], arcs[2], box[2, PLACE])
@@ -69,24 +74,29 @@ def _expand(curves: Curves, arcs: Four, box: np.ndarray) -> tuple[float, Vectors
 
 
 @inline
-def _room(allowance: float, slope: float, curvature: float) -> float:
+def _widest_half_width(allowance: float, slope: float, curvature: float) -> float:
     """Return the greatest x for which slope·x + curvature·x²/2 is within the allowance."""
     return 2 * allowance / (slope + math.sqrt(slope * slope + 2 * curvature * allowance))
 
 
 @kernel
-def enclose_meeting(curves: Curves, arcs: Four, box: np.ndarray) -> bool:
-    """Run Newton's method from the box's places, and try to prove that the root is alone in a box."""
-    noise = 0.0
+def enclose_meeting(curves: Curves, arcs: ArcIndices, box: np.ndarray) -> bool:
+    """Run Newton's method from the box's places, and try to prove that the root is unique in a box about it.
+
+    `arcs` holds the index of the arc on which each end lies. Return whether the proof succeeded, in which
+    case `box` has been filled in.
+    """
+    rounding = 0.0
     for end in range(4):
-        noise += point_error(curves[end], box[end, PLACE])
+        rounding += point_error(curves[end], box[end, PLACE])
     is_close = False
     for _ in range(_NEWTON_STEPS):
         lag, gap, duals = _expand(curves, arcs, box)
-        miss = max(abs(lag), lane(norm(gap), 0))
-        if is_close and miss < noise:
-            return _fit_box(curves, arcs, duals, miss + noise, box)
-        is_close = miss < noise  # One more step takes the miss well below the bound on the noise.
+        residual = max(abs(lag), lane(norm(gap), 0))
+        if is_close and residual < rounding:
+            return _fit_box(curves, arcs, duals, residual + rounding, box)
+        # Once the residual is within its rounding bound, take one more step to bring it well below.
+        is_close = residual < rounding
         steps = duals.n0 * lag + dot(duals.n, gap)
         has_diverged = ~(abs(steps) < math.tau)
         if bits(has_diverged):
@@ -97,11 +107,12 @@ def enclose_meeting(curves: Curves, arcs: Four, box: np.ndarray) -> bool:
 
 
 @inline
-def _fit_box(curves: Curves, arcs: Four, duals: Duals, miss: float, box: np.ndarray) -> bool:
+def _fit_box(curves: Curves, arcs: ArcIndices, duals: Duals, residual: float, box: np.ndarray) -> bool:
     """Fill in the errors and the limits of a box. Return whether it is proved to hold exactly one root.
 
-    Newton's map must shrink distances in the box by a factor of 1/2. Each of the four ends may use up 1/8 of
-    that bound.
+    This is Krawczyk's test, which requires Newton's map to shrink distances in the box by a factor of 1/2 or
+    better. Each of the four ends may contribute 1/8 to that factor, and its range is made as wide as that
+    allows. `residual` bounds the size of the equation's residual at the box's places.
     """
     for end in range(4):
         curve = curves[end]
@@ -109,19 +120,20 @@ def _fit_box(curves: Curves, arcs: Four, duals: Duals, miss: float, box: np.ndar
         gain = lane(duals.size, end)
         _, velocity, bend = on_arc(curve, arcs[end], place)
         is_this_end = abs(abs(lane_numbers() - end - 2) - 2) < 0.5  # true in the lanes `end` and `end` + 4
-        wanted = where(is_this_end, 1.0, 0.0)
-        defect = largest_lane(abs(duals.n0 + dot(duals.n, velocity) - wanted) / duals.size)
+        identity_column = where(is_this_end, 1.0, 0.0)
+        # This measures how far the computed inverse is from being the exact inverse of the Jacobian.
+        defect = largest_lane(abs(duals.n0 + dot(duals.n, velocity) - identity_column) / duals.size)
         allowance = 1 / (8 * gain) - defect - curve.waves.slope_error
         if not allowance > 0:
             return False
         slope = largest_lane(abs(dot(duals.n, bend)) / duals.size) + _BEND_ERROR * curve.waves.jerk
-        room = _room(allowance, slope, curve.waves.jerk)
-        error = 2 * gain * miss
+        half_width = _widest_half_width(allowance, slope, curve.waves.jerk)
+        error = 2 * gain * residual
         box[end, PLACE_ERROR] = error
         arc_start, _ = kink(curve, arcs[end])
-        box[end, LEAST] = max(place - room, arc_start)
+        box[end, BOX_LOW] = max(place - half_width, arc_start)
         arc_stop, _ = kink(curve, arcs[end] + 1)
-        box[end, MOST] = min(place + room, arc_stop)
-        if not box[end, LEAST] < place - error < place + error < box[end, MOST]:
+        box[end, BOX_HIGH] = min(place + half_width, arc_stop)
+        if not box[end, BOX_LOW] < place - error < place + error < box[end, BOX_HIGH]:
             return False
     return True

@@ -1,9 +1,12 @@
-"""The two halves of a loop as curves in spacetime, in one form for smooth loops and polygons.
+"""The two halves of a loop as null curves in spacetime, in a form common to smooth loops and polygons.
 
-A half is the curve (s, c(s)), and a point of the string is the mean of a point of each half. So s runs
-forward in time for both: it is birth − u for a, and birth + v for b. An *arc* is a part with no kink. On arc
-k, c(s) is a constant, plus a constant velocity times s, plus the first loop's Fourier series. A polygon has
-no series, and its arcs are its segments. A *lap* is one period of s.
+A half is a curve (s, c(s)) that moves at the speed of light, and a point of the string is the mean of one
+point on each half. The coordinate s runs forward in time for both halves: it is birth − u for a, and
+birth + v for b. A *lap* is one period of s.
+
+An *arc* is a part of a half that has no kink. On each arc, c(s) is the sum of a constant, a constant velocity
+times s, and the Fourier series of the first loop (the loop with which the cascade began). A polygon has no
+series, and its arcs are its segments.
 """
 
 import math
@@ -20,11 +23,11 @@ from cosmicloops.loops.fourier import FourierLoop, Tangents, length_error, sizes
 from cosmicloops.loops.piece import NO_SERIES, Piece, PolygonPiece
 from cosmicloops.loops.series import series_at
 from cosmicloops.search.smooth.harmonic_sums import ROUNDING
-from cosmicloops.search.twin_kinks import agree
+from cosmicloops.search.twin_kinks import tangents_agree
 
-# A table of arcs has a row for each arc, and one more for the end of the last. An arc begins at s = START, at
-# the place POINT. On the arc, with d = s − START, c(s) is CONSTANT + VELOCITY × d + the series at PHASE + d.
-# ENTERING and LEAVING are c′ at the arc's two ends.
+# A table of arcs has a row for each arc, and a final row for the end of the last arc. An arc begins at
+# s = START, where c is POINT. On the arc, with d = s − START, c(s) is CONSTANT + VELOCITY × d plus the series
+# evaluated at PHASE + d. ENTERING and LEAVING are the values of c′ at the arc's start and end.
 START = 0
 POINT = 1
 VELOCITY = 4
@@ -34,12 +37,13 @@ ENTERING = 11
 LEAVING = 14
 _COLUMNS = 17
 
-OVERHANG = 1e-8  # A range of s is widened by this, which is far more than the error of a place or a time.
-ARITHMETIC = 2.0**-49  # This is 16 rounding errors, relative to the size of the numbers in a sum.
+S_PADDING = 1e-8  # Ranges of s are widened by this, which far exceeds the error of any s or time.
+# This is 16 units of roundoff, a bound on the relative rounding error of a short sum.
+SUM_ROUNDING = 2.0**-49
 
 
 class Waves(NamedTuple):
-    """The Fourier vectors of c′, for the harmonics 1 + step·term, and bounds on what they sum to."""
+    """The Fourier series of c′, with bounds on its derivatives. vectors[k] is for the harmonic 1 + step·k."""
 
     vectors: np.ndarray
     step: int
@@ -57,11 +61,11 @@ class NullCurve(NamedTuple):
     waves: Waves
 
 
-# A loop's halves a and b, each as the fields of a `NullCurve`. numba is ten times slower to take named tuples
-# from Python than plain ones.
+# A loop's halves a and b, each as a plain tuple of the fields of a `NullCurve`. Passing named tuples from
+# Python to numba is ten times slower than passing plain tuples.
 Halves = tuple[tuple[np.ndarray, Any], tuple[np.ndarray, Any]]
 
-_STRAIGHT = tuple(Waves(NO_SERIES, 1, 1 + ARITHMETIC, 0.0, 0.0, 0.0, ARITHMETIC))
+_NO_WAVES = tuple(Waves(NO_SERIES, 1, 1 + SUM_ROUNDING, 0.0, 0.0, 0.0, SUM_ROUNDING))
 
 
 @allocating
@@ -72,13 +76,16 @@ def curves_of(halves: Halves) -> tuple[NullCurve, NullCurve]:
 
 
 def null_curves(piece: Piece, birth: float, origin: np.ndarray) -> Halves:
-    """Return the halves a and b of a loop that has kinks. At its `birth`, its point σ = 0 is at `origin`."""
+    """Return the halves a and b of a loop that has kinks.
+
+    At the time `birth`, the loop's point σ = 0 is at `origin`.
+    """
     if isinstance(piece, PolygonPiece):
         a = _straight_arcs(piece.a.tangents, piece.a.knots, -1, birth, origin)
         b = _straight_arcs(piece.b.tangents, piece.b.knots, 1, birth, origin)
-        return (a, _STRAIGHT), (b, _STRAIGHT)
+        return (a, _NO_WAVES), (b, _NO_WAVES)
     a_waves, b_waves = _waves_of(piece.loop)
-    # s runs against u, so the arcs of a are taken backwards.
+    # s decreases as u increases, so the arcs of a are taken in reverse.
     a_arcs = [(-(start + length), length) for start, length in reversed(piece.a)]
     b_arcs = [tuple(arc) for arc in piece.b]
     a = _curved_arcs(np.array(a_arcs), a_waves, -piece.loop.drift, birth, origin)
@@ -91,17 +98,20 @@ def _waves_of(loop: FourierLoop) -> tuple[Any, Any]:
     """Return the fields of the Waves of a and of b, as plain tuples."""
     batch = as_batch(loop)
     # `length_error` samples |a′| on a grid. Between the samples, the error is at most √2 times as large.
-    speed = 1 + 2 * length_error(Tangents(loop.a, loop.b, loop.drift)) + ARITHMETIC
+    speed = 1 + 2 * length_error(Tangents(loop.a, loop.b, loop.drift)) + SUM_ROUNDING
 
     def waves(series: np.ndarray) -> Waves:
         n = 1.0 + batch.step * np.arange(len(series))
         amplitudes = math.sqrt(2) * sizes(series)
-        total, bend, jerk = (float(amplitudes @ n**power) for power in range(3))
+        amplitude_sum, bend, jerk = (float(amplitudes @ n**power) for power in range(3))
         rounding = ROUNDING + len(series) * 2.0**-53
-        return Waves(series, batch.step, speed, bend, jerk, rounding * total, rounding * bend + ARITHMETIC)
+        return Waves(
+            series, batch.step, speed, bend, jerk, rounding * amplitude_sum, rounding * bend + SUM_ROUNDING
+        )
 
     a, b = batch.series[0]
-    # s runs against u, so c′ is −a′ at −s. That changes the sign of the cos vectors, and not the sin vectors.
+    # s decreases as u increases, so c′(s) = −a′(−s). This negates the cos vectors and leaves the sin vectors
+    # unchanged.
     backwards_a = a * np.array([[-1], [1]])
     return tuple(waves(backwards_a)), tuple(waves(b))
 
@@ -136,7 +146,7 @@ def _straight_arcs(
 def _curved_arcs(
     phases_and_lengths: np.ndarray, fields: Any, velocity: np.ndarray, birth: float, origin: np.ndarray
 ) -> np.ndarray:
-    """Return the table of arcs of one half of a smooth loop. `fields` are those of its Waves."""
+    """Return the table of arcs of one half of a smooth loop. `fields` is the half's `Waves` as a tuple."""
     waves = Waves(*fields)
     count = len(phases_and_lengths)
     arcs = np.zeros((count + 1, _COLUMNS))
@@ -180,17 +190,20 @@ def period(curve: NullCurve) -> float:
 
 
 @inline
-def stride(curve: NullCurve) -> Vectors:
-    """Return how far the curve moves in one lap."""
+def lap_displacement(curve: NullCurve) -> Vectors:
+    """Return the curve's displacement over one lap."""
     return read(curve.arcs, arc_count(curve), POINT) - read(curve.arcs, 0, POINT)
 
 
 @inline
 def kink(curve: NullCurve, number: int) -> tuple[float, Vectors]:
-    """Return the s and the point at which an arc begins. The numbers of the arcs count on from lap to lap."""
+    """Return the s and the point at which arc `number` begins.
+
+    Arc numbers keep increasing from lap to lap, so `number` may be any integer.
+    """
     laps, row = divmod(number, arc_count(curve))
     s = curve.arcs[row, START] + laps * period(curve)
-    point = read(curve.arcs, row, POINT) + laps * stride(curve)
+    point = read(curve.arcs, row, POINT) + laps * lap_displacement(curve)
     return s, point
 
 
@@ -202,28 +215,28 @@ def are_twins(curve: NullCurve, number: int, other: NullCurve, other_number: int
     other_before = other.arcs[(other_number - 1) % arc_count(other)]
     other_after = other.arcs[other_number % arc_count(other)]
     return (
-        agree(before[LEAVING:], other_after[ENTERING:])
-        and agree(after[ENTERING:], other_before[LEAVING:])
-        and not agree(before[LEAVING:], after[ENTERING:])
+        tangents_agree(before[LEAVING:], other_after[ENTERING:])
+        and tangents_agree(after[ENTERING:], other_before[LEAVING:])
+        and not tangents_agree(before[LEAVING:], after[ENTERING:])
     )
 
 
 @inline
 def on_arc(curve: NullCurve, number: int, s: float) -> tuple[Vectors, Vectors, Vectors]:
-    """Return c, c′ and c″ at s on one arc, which is continued smoothly past its ends."""
+    """Return c, c′ and c″ at s on arc `number`. If s is outside the arc, the arc is extrapolated smoothly."""
     arcs = curve.arcs
     laps, row = divmod(number, arc_count(curve))
     along = s - (arcs[row, START] + laps * period(curve))
     value, slope, bend = _series(curve.waves, arcs[row, PHASE] + along)
     velocity = read(arcs, row, VELOCITY)
-    point = read(arcs, row, CONSTANT) + laps * stride(curve) + velocity * along + value
+    point = read(arcs, row, CONSTANT) + laps * lap_displacement(curve) + velocity * along + value
     return point, velocity + slope, bend
 
 
 @inline
 def point_error(curve: NullCurve, s: float) -> float:
     """Bound the rounding error of c(s). The string is never further from the origin than |s| + 2π."""
-    return curve.waves.error + ARITHMETIC * (abs(s) + math.tau)
+    return curve.waves.error + SUM_ROUNDING * (abs(s) + math.tau)
 
 
 @inline
@@ -232,13 +245,13 @@ def arc_at(curve: NullCurve, s: float) -> int:
     laps = math.floor((s - curve.arcs[0, START]) / period(curve))
     in_first_lap = s - laps * period(curve)
     low = 0
-    left = arc_count(curve)
+    remaining = arc_count(curve)
     # This is a binary search. It multiplies by the result of each comparison, to avoid a branch.
-    while left > 1:
-        half = left // 2
+    while remaining > 1:
+        half = remaining // 2
         is_in_upper_half = curve.arcs[low + half, START] <= in_first_lap
         low += half * is_in_upper_half
-        left -= half
+        remaining -= half
     return laps * arc_count(curve) + low
 
 

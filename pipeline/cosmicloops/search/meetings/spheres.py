@@ -1,6 +1,7 @@
-"""A sphere that moves with a loop and always holds it.
+"""Bounding spheres, each of which moves at a constant velocity and always contains its loop.
 
-Two loops can meet only while their spheres overlap.
+Two loops can meet only while their spheres overlap, so the spheres select the pairs of loops and the times
+that need to be searched. Each half of a loop is given as a curve c(s) (see null_curves.py).
 """
 
 import math
@@ -17,25 +18,26 @@ from cosmicloops.search.meetings.null_curves import (
     arc_count,
     curves_of,
     kink,
+    lap_displacement,
     on_arc,
     period,
-    stride,
     string_point,
 )
 
-# The columns of a table of spheres: the centre at t = 0, the velocity, the radius, and how far each half of
-# the loop strays from a straight line.
+# The columns of a table of spheres. CENTRE is the centre at t = 0, and MOTION is its velocity. STRAYING takes
+# two columns, which bound how far each half of the loop strays from uniform motion along a straight line.
 CENTRE = 0
 MOTION = 3
 RADIUS = 6
 STRAYING = 7
 SPHERE_COLUMNS = 9
 
-# Velocities that agree to this are equal. Symmetry makes some equal, and so do a polygon's repeated tangents.
+# Velocities that differ by no more than this are treated as equal. Exactly equal velocities do occur, because
+# of symmetry or because a polygon repeats its tangents.
 SAME_VELOCITY = 1e-10
-_SAMPLES = 32  # A curved half is sampled about this many times in one lap.
-_POINTS = 256  # `_keep_near` samples a loop at no more than this many points.
-_MOST_STEPS = 4096  # A walk round a loop takes at most this many steps.
+_SAMPLES = 32  # A curved half is sampled about this many times in one period.
+_MAX_POINTS = 256  # `_keep_near` samples a loop at no more than this many points.
+_MAX_STEPS = 4096  # `may_enter` takes at most this many steps to go round a loop.
 _PADDING = 1e-9  # This is added to a radius, and covers its rounding many times over.
 
 _Range = tuple[float, float]
@@ -43,27 +45,27 @@ _Range = tuple[float, float]
 
 @entry
 def fit_sphere(halves: Halves, spheres: np.ndarray, row: int) -> None:
-    """Fill in one row of `spheres` with a sphere that always holds this loop."""
+    """Fill in one row of `spheres` with a sphere that always contains this loop."""
     _fit_sphere(*curves_of(halves), spheres, row)
 
 
 @kernel
 def _fit_sphere(a: NullCurve, b: NullCurve, spheres: np.ndarray, row: int) -> None:
-    a_centre, a_velocity, a_radius = _tube(a)
-    b_centre, b_velocity, b_radius = _tube(b)
+    a_centre, a_velocity, a_radius = _bounding_tube(a)
+    b_centre, b_velocity, b_radius = _bounding_tube(b)
     # The halves have the same mean velocity, unless rounding keeps the loop from closing exactly.
-    opening = lane(norm(a_velocity - b_velocity), 0) * period(a)
+    closure_gap = lane(norm(a_velocity - b_velocity), 0) * period(a)
     write(spheres, row, CENTRE, 0.5 * (a_centre + b_centre))
     write(spheres, row, MOTION, 0.5 * (a_velocity + b_velocity))
-    spheres[row, RADIUS] = (a_radius + b_radius + opening) / 2
+    spheres[row, RADIUS] = (a_radius + b_radius + closure_gap) / 2
     spheres[row, STRAYING] = a_radius
     spheres[row, STRAYING + 1] = b_radius
 
 
 @inline
-def _tube(curve: NullCurve) -> tuple[Vectors, Vectors, float]:
+def _bounding_tube(curve: NullCurve) -> tuple[Vectors, Vectors, float]:
     """Return a centre, a velocity and a radius such that |c(s) − centre − velocity·s| ≤ radius for all s."""
-    velocity = stride(curve) / period(curve)
+    velocity = lap_displacement(curve) / period(curve)
     count = arc_count(curve)
     centre = vectors(0.0, 0.0, 0.0)
     radius = 0.0
@@ -89,78 +91,89 @@ def _tube(curve: NullCurve) -> tuple[Vectors, Vectors, float]:
 
 
 @entry
-def overlaps(spheres: np.ndarray, ends: np.ndarray, row: int, start: float, halves: Halves) -> np.ndarray:
-    """Return the spheres that may touch the loop whose own sphere is in `row`.
+def overlaps(
+    spheres: np.ndarray, end_times: np.ndarray, row: int, start: float, halves: Halves
+) -> np.ndarray:
+    """Return the other spheres that may touch the loop whose own sphere is in `row`, and when they may do so.
 
-    Each row of the result has another sphere's row, and the first and the last time at which it may touch the
-    loop, from `start` on. Only the spheres before `row` are tried, and each lasts only until its time in
-    `ends`.
+    Only the spheres in the rows before `row` are tried, and only at times from `start` on. `end_times` holds
+    the time at which each sphere's loop ceases to exist, and `halves` are the halves of the loop in `row`.
+
+    Each row of the result holds the other sphere's row in `spheres`, and the first and the last time at which
+    that sphere may touch the loop.
     """
     a, b = curves_of(halves)
-    found = np.empty((row, 3))
-    count = _overlapping(spheres, ends, row, start, found)
-    points = np.empty((3, _POINTS)).T  # `read_vectors` needs contiguous columns.
-    kept = _keep_near(a, b, spheres, found[:count], points)
-    return found[:kept]
+    candidates = np.empty((row, 3))
+    count = _overlapping(spheres, end_times, row, start, candidates)
+    points = np.empty((3, _MAX_POINTS)).T  # `read_vectors` needs contiguous columns.
+    kept = _keep_near(a, b, spheres, candidates[:count], points)
+    return candidates[:kept]
 
 
 @kernel
-def _overlapping(spheres: np.ndarray, ends: np.ndarray, row: int, start: float, found: np.ndarray) -> int:
-    """List in `found` each earlier sphere that overlaps the one in `row`, with the first and last time.
+def _overlapping(
+    spheres: np.ndarray, end_times: np.ndarray, row: int, start: float, candidates: np.ndarray
+) -> int:
+    """List in `candidates` the spheres before `row` that overlap the sphere in `row`, and count them.
 
-    Return the number of spheres listed.
+    The rows of `candidates` have the same form as the result of `overlaps`.
     """
     count = 0
     for other in range(row):
-        last = min(ends[row], ends[other])
+        last = min(end_times[row], end_times[other])
         if last < start:
             continue
-        closing = read(spheres, row, MOTION) - read(spheres, other, MOTION)
-        apart = read(spheres, row, CENTRE) - read(spheres, other, CENTRE) + closing * start
+        relative_velocity = read(spheres, row, MOTION) - read(spheres, other, MOTION)
+        offset = read(spheres, row, CENTRE) - read(spheres, other, CENTRE) + relative_velocity * start
         reach = spheres[row, RADIUS] + spheres[other, RADIUS]
-        speed = lane(norm(closing), 0)
+        speed = lane(norm(relative_velocity), 0)
         is_moving = speed > SAME_VELOCITY
-        nearest = -lane(dot(apart, closing), 0) / speed**2 if is_moving else 0.0
-        miss = lane(norm(apart + closing * nearest), 0)
-        if miss > reach:
+        time_to_nearest = -lane(dot(offset, relative_velocity), 0) / speed**2 if is_moving else 0.0
+        least_distance = lane(norm(offset + relative_velocity * time_to_nearest), 0)
+        if least_distance > reach:
             continue
-        half_span = math.sqrt(reach * reach - miss * miss) / speed if is_moving else math.inf
-        first = start + max(0.0, nearest - half_span)
-        last = min(last, start + nearest + half_span)
+        half_duration = (
+            math.sqrt(reach * reach - least_distance * least_distance) / speed if is_moving else math.inf
+        )
+        first = start + max(0.0, time_to_nearest - half_duration)
+        last = min(last, start + time_to_nearest + half_duration)
         if first <= last:
-            found[count, 0] = other
-            found[count, 1] = first
-            found[count, 2] = last
+            candidates[count, 0] = other
+            candidates[count, 1] = first
+            candidates[count, 2] = last
             count += 1
     return count
 
 
 @kernel
-def _keep_near(a: NullCurve, b: NullCurve, spheres: np.ndarray, found: np.ndarray, points: np.ndarray) -> int:
-    """Move to the front of `found` the spheres that may hold some of the string, and count them.
+def _keep_near(
+    a: NullCurve, b: NullCurve, spheres: np.ndarray, candidates: np.ndarray, points: np.ndarray
+) -> int:
+    """Move to the front of `candidates` the spheres that the string itself may enter, and count them.
 
-    A large loop's sphere is mostly empty, so the test uses points sampled along the string at its birth.
+    A large loop's own sphere is mostly empty, so this test uses points sampled along the string at its birth.
+    It may also move a candidate's first time later. `points` is working space for the samples.
     """
-    count = min(_POINTS, WIDTH * len(found))
+    count = min(_MAX_POINTS, WIDTH * len(candidates))
     for index in range(count):
         sigma = (index + 0.5) * period(a) / count
         birth = a.arcs[0, START]
         write(points, index, 0, string_point(a, b, sigma, birth))
     kept = 0
-    for row in range(len(found)):
-        other = int(found[row, 0])
-        last = found[row, 2]
-        first = _first_near(a, b, spheres, other, found[row, 1], last, points, count)
+    for row in range(len(candidates)):
+        other = int(candidates[row, 0])
+        last = candidates[row, 2]
+        first = _earliest_entry(a, b, spheres, other, candidates[row, 1], last, points, count)
         if first <= last and first < math.inf:
-            found[kept, 0] = other
-            found[kept, 1] = first
-            found[kept, 2] = last
+            candidates[kept, 0] = other
+            candidates[kept, 1] = first
+            candidates[kept, 2] = last
             kept += 1
     return kept
 
 
 @inline
-def _first_near(
+def _earliest_entry(
     a: NullCurve,
     b: NullCurve,
     spheres: np.ndarray,
@@ -170,24 +183,26 @@ def _first_near(
     points: np.ndarray,
     count: int,
 ) -> float:
-    """Return a time, from `start` on, before which the string is outside the sphere in `row`.
+    """Return a lower bound, at least `start`, on the time at which the string enters the sphere in `row`.
 
-    The time may be later than `stop`. `points` holds `count` samples of the string at its birth.
+    A result later than `stop` means that the string stays outside until `stop`. `points` holds `count`
+    samples of the string at its birth.
     """
     birth = a.arcs[0, START]
     spacing = period(a) / count
     motion = read(spheres, row, MOTION)
     centre = read(spheres, row, CENTRE) + motion * birth
-    closing = a.waves.speed + lane(norm(motion), 0)
+    closing_speed = a.waves.speed + lane(norm(motion), 0)
     reach = spheres[row, RADIUS] + a.waves.speed * spacing / 2
-    # A search may begin just before the birth, and the gap must cover that time too.
-    reach += closing * max(0.0, birth - start)
-    furthest = reach + closing * max(0.0, stop - birth)
-    nearest = spread(math.inf)
+    # `start` may be slightly before the birth, so allow for the motion during that interval too.
+    reach += closing_speed * max(0.0, birth - start)
+    # The string near a sample that is further away than this cannot reach the sphere by `stop`.
+    furthest = reach + closing_speed * max(0.0, stop - birth)
+    nearest_squared = spread(math.inf)
     is_near = False
     for first in range(0, count, WIDTH):
         offset = read_vectors(points, first, 0) - centre
-        nearest = smaller(nearest, dot(offset, offset))
+        nearest_squared = smaller(nearest_squared, dot(offset, offset))
         close = bits(~(dot(offset, offset) > furthest * furthest))
         while close and not is_near:
             sigma = (first + lowest_bit(close)) * spacing
@@ -195,25 +210,27 @@ def _first_near(
             close &= close - 1  # Clear the lowest bit.
     if not is_near:
         return math.inf
-    least_square = -largest_lane(-nearest)
-    gap = math.sqrt(least_square) - reach
-    return max(start, birth + gap / closing) if gap > 0 else start
+    least_squared = -largest_lane(-nearest_squared)
+    gap = math.sqrt(least_squared) - reach
+    return max(start, birth + gap / closing_speed) if gap > 0 else start
 
 
 @inline
 def may_enter(
     a: NullCurve, b: NullCurve, spheres: np.ndarray, row: int, stretch: _Range, times: _Range
 ) -> bool:
-    """Say whether a range of σ may enter a sphere between two times, by walking along it in safe steps.
+    """Return whether a `stretch` of σ may enter the sphere in `row` between the two `times`.
 
-    Each half moves no faster than light, so a point moves by at most the greater of its changes in σ and t.
+    Each half moves no faster than light, so a point of the string moves by at most the larger of its changes
+    in σ and in t. The function therefore walks along the stretch, in steps as long as the distance to the
+    sphere. It returns True as soon as a step would be too short.
     """
     length = period(a)
     start, stop = times
     half_time = (stop - start) / 2 + _PADDING
     if not half_time < length:
         return True
-    least_step = max(half_time, length / _MOST_STEPS)
+    min_step = max(half_time, length / _MAX_STEPS)
     t = (start + stop) / 2
     motion = read(spheres, row, MOTION)
     centre = read(spheres, row, CENTRE) + motion * t
@@ -221,8 +238,8 @@ def may_enter(
     sigma = stretch[0]
     while sigma < stretch[1] + _PADDING:
         distance = lane(norm(string_point(a, b, sigma, t) - centre), 0)
-        clear = (distance - reach) / a.waves.speed
-        if not clear > least_step:
+        clearance = (distance - reach) / a.waves.speed
+        if not clearance > min_step:
             return True
-        sigma += clear
+        sigma += clearance
     return False

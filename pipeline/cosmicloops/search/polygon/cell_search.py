@@ -1,4 +1,11 @@
-"""The search of a polygon: split cells until each is proved empty, or to hold at most one known root."""
+"""The search for the crossings of a polygon.
+
+A crossing is a chord of a that equals a chord of −b and spans the same length of string. A *cell* gives a
+range for each of the four *ends* of those chords: ends 0 and 1 are on a, and ends 2 and 3 are on −b. The
+sieve (sieve.py) discards most cells, and narrows the rest until each end lies within a single segment. This
+module then proves each remaining cell empty, or encloses its only root. Where neither is possible, it reports
+*doubt*: a root may have been missed there.
+"""
 
 import math
 from typing import NamedTuple
@@ -16,53 +23,61 @@ from cosmicloops.search.polygon.empty_cells import (
     chords_differ,
     chords_of,
     coplanar_chords_differ,
-    least_time,
+    earliest_time,
     spans_of,
     tangents_differ,
 )
-from cosmicloops.search.polygon.root_enclosure import ALONE, END_ERROR, ROOT_COLUMNS, enclose
+from cosmicloops.search.polygon.root_enclosure import END_ERROR, END_REACH, ROOT_COLUMNS, enclose
 from cosmicloops.search.polygon.segment_tree import Tree
-from cosmicloops.search.polygon.sieve import Known, Sieve, Wanted, new_sieve, sift, start
+from cosmicloops.search.polygon.sieve import Known, Sieve, Wanted, new_sieve, push_initial_cells, sift
 from cosmicloops.search.subdivision import ERROR, REACH, T_ERROR, H, T, X, Y
 from cosmicloops.search.twin_kinks import Twins, first_row_from
 
-# A row of roots has the columns of subdivision.py, and then three more for each of the four ends: its place,
-# the error of that place, and the distance within which there is no other root.
+# A table of roots has the columns defined in search/subdivision.py, followed by three groups of columns. Each
+# group has one column for each of the four ends. PLACES holds the end's coordinate (u or v), PLACE_ERRORS the
+# error of that coordinate, and PLACE_REACHES the distance within which there is no other root.
 PLACES = T_ERROR + 1
 PLACE_ERRORS = PLACES + ENDS
-PLACES_ALONE = PLACE_ERRORS + ENDS
-COLUMNS = PLACES_ALONE + ENDS
+PLACE_REACHES = PLACE_ERRORS + ENDS
+COLUMNS = PLACE_REACHES + ENDS
 
 _BUDGET = 50_000_000  # One search may test this many cells, which takes a few seconds.
-# A root that cannot be proved counts as this many cells, so that the search of a degenerate loop ends early.
+# A failed attempt to enclose a root counts as this many cells, so that the search of a degenerate loop ends
+# early.
 _FAILURE_COST = 200
-_FINEST = 1e-10  # A range is split only if it is wider than this share of the loop's length.
-# That limit doubles after this many cells are left in doubt, so that a curve of roots is passed quickly.
+_MIN_WIDTH = 1e-10  # A range is split only if it is wider than this fraction of the loop's length.
+# The minimum width doubles each time this many cells have been left in doubt, so that the search gets past a
+# continuous curve of roots quickly.
 _DOUBTS_PER_DOUBLING = 16
-_MAX_STACK = WIDTH + ENDS * 128  # Each split leaves one cell waiting, at a graze or down to _FINEST.
+# Each split leaves one cell on the stack, whether it cuts at the edge of a graze or halves a range on the way
+# down to _MIN_WIDTH.
+_MAX_STACK = WIDTH + ENDS * 128
 
 
 class WantedRoots(NamedTuple):
     """The roots that a search should find.
 
-    `lead` and `window` are as in `Timing`. `steps` holds ascending values of h, or is empty. With steps, the
-    search finds only enough roots to decide each step, and lists none of them.
+    Roots are wanted if they have h ≥ `h_low` and lie outside the `known` region. `lead` and `window` are as
+    in `Timing` (search/subdivision.py). `h_cutoffs` holds the cutoffs as ascending values of h, or is empty.
+    If there are cutoffs, the search finds only enough roots to decide each cutoff, and does not list the
+    roots.
     """
 
     h_low: float
     lead: float
     window: float
-    steps: np.ndarray
+    h_cutoffs: np.ndarray
     twins: Twins
-    horizon: float  # No later root is wanted.
+    horizon: float  # Roots after this time are not wanted.
     known: Known
 
 
 class CellWorkspace(NamedTuple):
-    """The arrays of a search. `stack` holds the cells of four single segments that wait to be tested."""
+    """The arrays that a search works in. `stack` holds the single-segment cells still to be tested."""
 
     stack: np.ndarray
-    narrowed: np.ndarray  # This marks each cell that is part of a cell whose root could not be proved.
+    # For each cell on the stack, whether `enclose` has already failed for a cell that contains it.
+    enclosure_failed: np.ndarray
     root: np.ndarray
     sieve: Sieve
 
@@ -70,7 +85,7 @@ class CellWorkspace(NamedTuple):
 class CellOutcome(NamedTuple):
     """What a search has found."""
 
-    found: int  # the number of rows of roots
+    root_count: int  # the number of rows written to the table of roots
     doubt_h: float  # the greatest h at which a root may have been missed
     doubt_t: float  # the least t at which a root may have been missed
     proved_h: float  # Some root has at least this h.
@@ -88,29 +103,30 @@ def new_workspace() -> CellWorkspace:
 def search(tree: Tree, goal: WantedRoots, work: CellWorkspace, table: np.ndarray) -> CellOutcome:
     """Find the wanted roots of a polygon, and write them in `table`.
 
-    A root on a kink may be listed more than once. The search ends in doubt if the table fills up.
+    A root on a kink may be listed more than once. If the table fills up or the work budget runs out, the
+    whole domain is reported as in doubt.
     """
-    stack, narrowed, root, sieve = work
+    stack, enclosure_failed, root, sieve = work
     h_low = goal.h_low
-    steps = goal.steps
+    h_cutoffs = goal.h_cutoffs
     deadline = goal.horizon
-    finest = _FINEST * tree.length
+    min_width = _MIN_WIDTH * tree.length
     doubt_h = -math.inf
     doubt_t = math.inf
     proved_h = -math.inf
     possible_h = -math.inf
-    found = doubts = spent = waiting = 0
-    coarse = start(tree, sieve)
-    while waiting or coarse:
-        if spent > _BUDGET or found == len(table) or waiting >= _MAX_STACK - 1:
-            return CellOutcome(found, math.inf, -goal.lead, proved_h, possible_h, deadline)
+    root_count = doubts = spent = waiting = 0
+    coarse_count = push_initial_cells(tree, sieve)
+    while waiting or coarse_count:
+        if spent > _BUDGET or root_count == len(table) or waiting >= _MAX_STACK - 1:
+            return CellOutcome(root_count, math.inf, -goal.lead, proved_h, possible_h, deadline)
         if not waiting:
-            # Sift some coarse cells, which may put cells of four single segments on the stack.
+            # Refill the stack by sifting some coarse cells, whose ends still range over several segments.
             wanted = Wanted(h_low, goal.lead, deadline, goal.known)
-            coarse, waiting, tested = sift(tree, wanted, sieve, coarse, stack)
+            coarse_count, waiting, tested = sift(tree, wanted, sieve, coarse_count, stack)
             spent += tested
             for index in range(waiting):
-                narrowed[index] = False
+                enclosure_failed[index] = False
             continue
 
         # Take the top cell, and try to prove that it holds no wanted root.
@@ -121,31 +137,33 @@ def search(tree: Tree, goal: WantedRoots, work: CellWorkspace, table: np.ndarray
         spans = spans_of(a, b, h_low, tree.length)
         shortest = lane(spans[0], 0)
         longest = lane(spans[1], 0)
-        earliest = lane(least_time(tree, a, b, goal.lead), 0)
+        earliest = lane(earliest_time(tree, a, b, goal.lead), 0)
         if shortest > longest or earliest > deadline:
             continue
         spent += 1
-        blur = 2 * tree.rounding * longest
-        if chords_differ(a, b, blur):
+        tangent_slack = 2 * tree.rounding * longest
+        if chords_differ(a, b, tangent_slack):
             continue
         is_short = 2 * min(a.shortest, b.shortest) < longest
         if is_short and tangents_differ(a, b, shortest, longest, tree.rounding):
             continue
-        if coplanar_chords_differ(a, b, blur):
+        if coplanar_chords_differ(a, b, tangent_slack):
             continue
 
-        is_graze, end, edge = _graze_in(tree, cell, goal.twins)
-        if is_graze:
+        # A graze at twin kinks (see search/twin_kinks.py) is not a root. Drop a cell that lies inside a
+        # graze, and split a cell that partly overlaps one.
+        overlaps_graze, end, edge = _find_graze(tree, cell, goal.twins)
+        if overlaps_graze:
             if end >= 0:
                 waiting = _split(work, waiting, end, edge)
             continue
 
-        # Try to prove that the cell holds at most one root, and to enclose that root.
-        if not narrowed[waiting]:
+        # Try to enclose a root, and to prove that the cell holds no other.
+        if not enclosure_failed[waiting]:
             proved, cost = enclose(tree, cell, root)
             spent += cost if proved else cost + _FAILURE_COST
             if proved:
-                row = table[found]
+                row = table[root_count]
                 _write_root(tree, root, goal.lead, row)
                 h = row[H]
                 error = row[ERROR + H]
@@ -156,34 +174,35 @@ def search(tree: Tree, goal: WantedRoots, work: CellWorkspace, table: np.ndarray
                 possible_h = max(possible_h, h + error)
                 if least_h > h_low:
                     deadline = min(deadline, row[T] + row[T_ERROR] + goal.window)
-                if not len(steps):
-                    found += 1
-                elif least_h >= steps[-1]:
+                if not len(h_cutoffs):
+                    root_count += 1
+                elif least_h >= h_cutoffs[-1]:
                     break
-                for index in range(len(steps) - 1):
-                    if least_h >= steps[index]:
-                        h_low = max(h_low, steps[index + 1])
+                for index in range(len(h_cutoffs) - 1):
+                    if least_h >= h_cutoffs[index]:
+                        h_low = max(h_low, h_cutoffs[index + 1])
                 continue
-            narrowed[waiting] = True
+            enclosure_failed[waiting] = True
 
-        # No root will be proved here. Smaller cells may yet be empty, or leave less in doubt.
-        end = _widest(cell)
+        # No root can be enclosed here. Splitting the cell may still prove parts of it empty, and so reduce
+        # the region in doubt. That is pointless if the existing doubt already covers the cell.
+        end = _widest_end(cell)
         if longest / 2 <= doubt_h and earliest >= doubt_t:
             continue
-        if cell[end, HIGH] - cell[end, LOW] > finest:
+        if cell[end, HIGH] - cell[end, LOW] > min_width:
             waiting = _split(work, waiting, end, (cell[end, LOW] + cell[end, HIGH]) / 2)
         else:
             doubt_h = max(doubt_h, longest / 2)
             doubt_t = min(doubt_t, earliest)
             doubts += 1
             if doubts % _DOUBTS_PER_DOUBLING == 0:
-                finest *= 2
-    return CellOutcome(found, doubt_h, doubt_t, proved_h, possible_h, deadline)
+                min_width *= 2
+    return CellOutcome(root_count, doubt_h, doubt_t, proved_h, possible_h, deadline)
 
 
 @kernel
-def _graze_in(tree: Tree, cell: np.ndarray, twins: Twins) -> tuple[bool, int, float]:
-    """Return whether the cell overlaps a graze, and the end and the place at which to split it if so.
+def _find_graze(tree: Tree, cell: np.ndarray, twins: Twins) -> tuple[bool, int, float]:
+    """Return whether the cell overlaps a graze, which end to split if it does, and at what coordinate.
 
     The split is at an edge of the graze. The end is −1 if the whole cell lies inside the graze.
     """
@@ -197,7 +216,7 @@ def _graze_in(tree: Tree, cell: np.ndarray, twins: Twins) -> tuple[bool, int, fl
             row = first_row_from(pairs, cell[first_end, LOW] - lap - twins.margin, -math.inf)
             while row < len(pairs) and pairs[row, 0] < cell[first_end, HIGH] - lap + twins.margin:
                 kink = pairs[row, 0]
-                overlaps, end, edge = _graze_from(pairs, kink, cell, first_end, period, twins.margin)
+                overlaps, end, edge = _find_graze_at_kink(pairs, kink, cell, first_end, period, twins.margin)
                 if overlaps:
                     return True, end, edge
                 row = first_row_from(pairs, kink, math.inf)  # Skip to the next kink.
@@ -206,18 +225,18 @@ def _graze_in(tree: Tree, cell: np.ndarray, twins: Twins) -> tuple[bool, int, fl
 
 @inline
 def _reaches_lap(end: np.ndarray, lap: float, period: float, margin: float) -> bool:
-    """Say whether an end's range comes near the period of its half that begins at `lap`."""
+    """Return whether an end's range comes within 2 × `margin` of the interval [lap, lap + period]."""
     return bool(lap - 2 * margin <= end[HIGH] and end[LOW] <= lap + period + 2 * margin)
 
 
 @inline
-def _graze_from(
+def _find_graze_at_kink(
     pairs: np.ndarray, kink: float, cell: np.ndarray, first_end: int, period: float, margin: float
 ) -> tuple[bool, int, float]:
-    """Look for a graze at one kink and any of its twins, and return the same as `_graze_in`.
+    """Look for a graze between the kink at `kink` and any of its twins. The result is as for `_find_graze`.
 
-    Only the twins near the chord's other end are tried, because a kink can have hundreds in loops that keep
-    colliding.
+    Only the twins near the chord's other end are tried, because in loops that collide repeatedly one kink can
+    have hundreds of twins.
     """
     other = cell[first_end + 1]
     for lap in (0.0, period, -period):
@@ -226,17 +245,17 @@ def _graze_from(
         for row in range(first_row_from(pairs, kink, other[LOW] - lap - 2 * margin), len(pairs)):
             if (pairs[row, 0], pairs[row, 1]) > (kink, other[HIGH] - lap + 2 * margin):
                 break
-            overlaps, end, edge = _graze_at(pairs[row], cell, first_end, period, margin)
+            overlaps, end, edge = _find_graze_at_pair(pairs[row], cell, first_end, period, margin)
             if overlaps:
                 return True, end, edge
     return False, -1, math.nan
 
 
 @inline
-def _graze_at(
+def _find_graze_at_pair(
     places: np.ndarray, cell: np.ndarray, first_end: int, period: float, margin: float
 ) -> tuple[bool, int, float]:
-    """Look for a graze at the one pair of twins at `places`, and return the same as `_graze_in`."""
+    """Look for a graze at the twins whose coordinates are `places`. The result is as for `_find_graze`."""
     overlaps = True
     end = -1
     edge = math.nan
@@ -253,7 +272,7 @@ def _graze_at(
 
 
 @inline
-def _widest(cell: np.ndarray) -> int:
+def _widest_end(cell: np.ndarray) -> int:
     """Return the end of the cell that has the widest range."""
     best = 0
     for end in range(1, ENDS):
@@ -264,13 +283,17 @@ def _widest(cell: np.ndarray) -> int:
 
 @inline
 def _split(work: CellWorkspace, top: int, end: int, middle: float) -> int:
-    """Replace the top cell by two parts, with the earlier on top. Return how many cells then wait."""
+    """Split the cell in row `top` of the stack, by cutting the range of one `end` at `middle`.
+
+    The part that is earlier in time goes on top. Return the new number of cells on the stack.
+    """
     stack = work.stack
     for other in range(ENDS):
         for column in range(END_COLUMNS):
             stack[top + 1, other, column] = stack[top, other, column]
-    work.narrowed[top + 1] = work.narrowed[top]
-    # As t = (v − u)/2, the earlier part is the upper one for an end of a, and the lower one for an end of b.
+    work.enclosure_failed[top + 1] = work.enclosure_failed[top]
+    # Because t = (v − u)/2, the earlier part is the upper range for an end of a, and the lower range for an
+    # end of b.
     if end < 2:
         lower = top
         upper = top + 1
@@ -283,11 +306,11 @@ def _split(work: CellWorkspace, top: int, end: int, middle: float) -> int:
 
 @inline
 def _write_root(tree: Tree, root: np.ndarray, lead: float, row: np.ndarray) -> None:
-    """Convert a root from the places of its four ends into a row of the table of roots."""
+    """Convert a root from the coordinates of its four ends to (x, y, h) and t, and write it in `row`."""
     for end in range(ENDS):
         row[PLACES + end] = root[end, LOW]
         row[PLACE_ERRORS + end] = root[end, END_ERROR]
-        row[PLACES_ALONE + end] = root[end, ALONE]
+        row[PLACE_REACHES + end] = root[end, END_REACH]
     a_span = (root[1, LAPS] * tree.a.period - root[0, LOW]) + root[1, LOW]
     b_span = (root[3, LAPS] * tree.b.period - root[2, LOW]) + root[3, LOW]
     a_error = root[0, END_ERROR] + root[1, END_ERROR]
@@ -295,13 +318,14 @@ def _write_root(tree: Tree, root: np.ndarray, lead: float, row: np.ndarray) -> N
     row[X] = (root[0, LOW] + a_span / 2) % tree.length
     row[Y] = (root[2, LOW] + b_span / 2) % tree.length
     row[H] = (a_span + b_span) / 4
-    row[ERROR + X] = a_error / 2 + tree.slip
-    row[ERROR + Y] = b_error / 2 + tree.slip
-    row[ERROR + H] = (a_error + b_error) / 4 + tree.slip
+    row[ERROR + X] = a_error / 2 + tree.time_error
+    row[ERROR + Y] = b_error / 2 + tree.time_error
+    row[ERROR + H] = (a_error + b_error) / 4 + tree.time_error
     row[REACH + X] = row[REACH + Y] = row[REACH + H] = 0
     period = tree.length / 2
     error = (row[ERROR + X] + row[ERROR + Y]) / 2
     t = ((row[Y] - row[X]) / 2 + lead) % period - lead
+    # A time that equals a multiple of the period to within its error is taken as 0.
     if lead == 0 and not error < t < period - error:
         t = 0.0
         error = 2 * error

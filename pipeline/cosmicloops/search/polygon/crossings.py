@@ -1,4 +1,8 @@
-"""The roots of one polygon, and the verdicts of many."""
+"""Entry points of the search for a polygon's crossings: the roots of one polygon, and the verdicts of many.
+
+A root is a point (x, y, h), where h is half the separation of the crossing. search/subdivision.py describes
+the table of roots, and the *doubt* that a search reports where it may have missed a root.
+"""
 
 import math
 from collections.abc import Sequence
@@ -11,8 +15,8 @@ from cosmicloops.loops.verdict import Verdict
 from cosmicloops.search.polygon.cell_search import (
     COLUMNS,
     PLACE_ERRORS,
+    PLACE_REACHES,
     PLACES,
-    PLACES_ALONE,
     WantedRoots,
     new_workspace,
     search,
@@ -23,14 +27,18 @@ from cosmicloops.search.polygon.sieve import NOTHING_KNOWN, Known
 from cosmicloops.search.subdivision import ERROR, T_ERROR, H, Roots, T
 from cosmicloops.search.twin_kinks import TwinPairs, Twins, has_twins
 
-# The numbers of rows in a table of roots. A search that fills its table starts again with the next size.
+# The numbers of rows to try for the table of roots. A search that fills its table restarts with more rows.
 _TABLE_SIZES = (256, 16_384, 1_048_576)
 
 
 def polygon_roots(
     piece: PolygonPiece, h_low: float, lead: float, window: float, twins: Twins, horizon: float
 ) -> Roots:
-    """Return the roots that `roots_of` describes. The search goes past the `horizon` only if it must."""
+    """Return the roots of a polygon. `roots_of` in search/roots.py describes the arguments.
+
+    The search first covers only the times up to `horizon`. It is repeated over all times unless a root and
+    the `window` after it both end before `horizon`.
+    """
     roots, deadline = roots_until(piece, h_low, lead, window, twins, horizon)
     if horizon < math.inf and not deadline < horizon:
         roots, _ = roots_until(piece, h_low, lead, window, twins, math.inf)
@@ -48,17 +56,19 @@ def roots_until(
 ) -> tuple[Roots, float]:
     """Return the roots up to the time `until`, and the time at which the search stopped.
 
-    That time is earlier than `until` if the `window` after a root ended first. Roots in the `known` region
-    may be left out.
+    The search stops before `until` if it proves a root more than `window` earlier than that. Roots in the
+    `known` region may be left out. `roots_of` in search/roots.py describes `h_low` and `lead`.
     """
     halves = piece.a.tangents, piece.a.knots, piece.b.tangents, piece.b.knots
-    # Twins that graze would cross if their tangents could differ, so a loop with twins is taken as exact.
+    # Any uncertainty in the tangents could turn a graze at twin kinks (see search/twin_kinks.py) into a
+    # crossing, so the tangents of a loop with twins are treated as exact.
     rounding = 0.0 if has_twins(twins.pairs) else piece.rounding
-    numbers = float(piece.length), float(rounding), float(h_low), float(lead), float(window), float(until)
-    table, doubt_h, doubt_t, deadline = _roots(*halves, *numbers, *twins, known)
+    scalars = float(piece.length), float(rounding), float(h_low), float(lead), float(window), float(until)
+    table, doubt_h, doubt_t, deadline = _roots(*halves, *scalars, *twins, known)
     roots = Roots(table, doubt_h, doubt_t)
     if len(table) > 1:
-        roots = _each_once(roots, piece, lead)
+        roots = _merge_duplicates(roots, piece, lead)
+    # Drop the extra columns, which are needed only for merging duplicates.
     return Roots(roots.table[:, :PLACES].copy(), roots.doubt_h, roots.doubt_t), deadline
 
 
@@ -77,34 +87,36 @@ def polygon_verdicts(pieces: Sequence[PolygonPiece], cutoffs: np.ndarray) -> np.
     ).T
 
 
-def _each_once(roots: Roots, piece: PolygonPiece, lead: float) -> Roots:
-    """Merge the rows that neighbouring cells gave for the same root.
+def _merge_duplicates(roots: Roots, piece: PolygonPiece, lead: float) -> Roots:
+    """Merge duplicate rows, which arise when neighbouring cells of the search find the same root.
 
-    If two rows may be either one root or two, they are merged, and the result is marked as in doubt there.
+    If it cannot be proved whether two rows are the same root or different roots, they are merged, and the
+    doubt is extended to cover the row that was dropped.
     """
     table, doubt_h, doubt_t = roots
     table = table[np.argsort(table[:, H] - table[:, ERROR + H])]
     h = table[:, H]
     h_error = table[:, ERROR + H]
-    # A row is crowded if its range of h overlaps that of a later row.
-    overlaps_until = np.searchsorted(h - h_error, h + h_error, side="right")
-    crowded = np.flatnonzero(overlaps_until > np.arange(1, len(table) + 1))
-    if not len(crowded):
+    # A row can be duplicated by a later row only if their ranges of h overlap.
+    overlap_stops = np.searchsorted(h - h_error, h + h_error, side="right")
+    candidates = np.flatnonzero(overlap_stops > np.arange(1, len(table) + 1))
+    if not len(candidates):
         return Roots(table, doubt_h, doubt_t)
     periods = np.repeat([piece.a.knots[-1], piece.b.knots[-1]], 2)
     places = table[:, PLACES : PLACES + ENDS]
     errors = table[:, PLACE_ERRORS : PLACE_ERRORS + ENDS]
-    alone = table[:, PLACES_ALONE : PLACES_ALONE + ENDS]
+    reaches = table[:, PLACE_REACHES : PLACE_REACHES + ENDS]
     keep = np.ones(len(table), bool)
-    for row in crowded:
+    for row in candidates:
         if not keep[row]:
             continue
-        others = np.arange(row + 1, overlaps_until[row])
-        apart = np.abs(places[others] - places[row])
-        apart = np.minimum(apart, periods - apart)
-        may_be_same = (apart <= errors[others] + errors[row] + np.spacing(periods)).all(axis=1)
-        is_same = (apart + errors[others] < alone[row]).all(axis=1)
-        is_same |= (apart + errors[row] < alone[others]).all(axis=1)
+        others = np.arange(row + 1, overlap_stops[row])
+        distances = np.abs(places[others] - places[row])
+        distances = np.minimum(distances, periods - distances)
+        may_be_same = (distances <= errors[others] + errors[row] + np.spacing(periods)).all(axis=1)
+        # Two rows are certainly the same root if one lies inside the box in which the other is unique.
+        is_same = (distances + errors[others] < reaches[row]).all(axis=1)
+        is_same |= (distances + errors[row] < reaches[others]).all(axis=1)
         keep[others[may_be_same]] = False
         for other in table[others[may_be_same & ~is_same]]:
             doubt_h = max(doubt_h, other[H] + other[ERROR + H])
@@ -130,17 +142,17 @@ def _roots(
     margin: float,
     known: Known,
 ) -> tuple[np.ndarray, float, float, float]:
-    """Search one polygon. Return its table of roots, the h and the t of any doubt, and the deadline."""
+    """Search one polygon. Return its table of roots, `doubt_h`, `doubt_t` and the last time searched."""
     tree = build_tree(a_tangents, a_knots, b_tangents, b_knots, length, rounding)
     goal = WantedRoots(h_low, lead, window, np.empty(0), Twins(pairs, margin), until, known)
     work = new_workspace()
     for size in _TABLE_SIZES:
         table = np.empty((size, COLUMNS))
         outcome = search(tree, goal, work, table)
-        if outcome.found < size:
+        if outcome.root_count < size:
             break
     kept = 0
-    for row in range(outcome.found):
+    for row in range(outcome.root_count):
         if table[row, T] - table[row, T_ERROR] <= outcome.deadline:
             for column in range(COLUMNS):
                 table[kept, column] = table[row, column]
@@ -155,37 +167,47 @@ def _verdicts(
     starts: np.ndarray,
     lengths: np.ndarray,
     roundings: np.ndarray,
-    limits: np.ndarray,
+    h_cutoffs: np.ndarray,
 ) -> np.ndarray:
-    """Return verdicts[loop, cutoff] for polygons whose halves are laid end to end.
+    """Return verdicts[loop, cutoff] for polygons whose halves are concatenated in the order a, b, a, b, ….
 
-    Half k has the tangents from starts[k] to starts[k + 1], and one more knot than it has tangents. `limits`
-    are the cutoffs as values of h.
+    Half k has the tangents tangents[starts[k] : starts[k + 1]]. It has one more knot than it has tangents, so
+    its knots begin at starts[k] + k. `h_cutoffs` holds the cutoffs as values of h.
     """
-    verdicts = np.empty((len(lengths), len(limits)), np.int8)
+    verdicts = np.empty((len(lengths), len(h_cutoffs)), np.int8)
     work = new_workspace()
     table = np.empty((1, COLUMNS))
     no_pairs = np.empty((0, 2))
     no_twins = Twins((no_pairs, no_pairs), 0.0)
     for loop in range(len(lengths)):
         k = 2 * loop
-        a = starts[k]
-        b = starts[k + 1]
-        end = starts[k + 2]
-        a_knots = knots[a + k : b + k + 1]
-        b_knots = knots[b + k + 1 : end + k + 2]
-        tree = build_tree(tangents[a:b], a_knots, tangents[b:end], b_knots, lengths[loop], roundings[loop])
-        proved = -math.inf  # Some root has at least this h.
-        possible = math.inf  # No root has a greater h than this.
-        for index, limit in enumerate(limits):
-            # Doubt at one cutoff must not spoil the next, so a new search starts at each undecided cutoff.
-            if proved < limit <= possible:
-                goal = WantedRoots(limit, 0.0, math.inf, limits[index:], no_twins, math.inf, NOTHING_KNOWN)
+        a_start = starts[k]
+        b_start = starts[k + 1]
+        b_stop = starts[k + 2]
+        a_knots = knots[a_start + k : b_start + k + 1]
+        b_knots = knots[b_start + k + 1 : b_stop + k + 2]
+        tree = build_tree(
+            tangents[a_start:b_start],
+            a_knots,
+            tangents[b_start:b_stop],
+            b_knots,
+            lengths[loop],
+            roundings[loop],
+        )
+        proved_h = -math.inf  # Some root has at least this h.
+        possible_h = math.inf  # No root has a greater h than this.
+        for index, h_cutoff in enumerate(h_cutoffs):
+            # Start a new search at each cutoff that is still undecided, so that doubt about a smaller cutoff
+            # cannot leave a larger one undecided.
+            if proved_h < h_cutoff <= possible_h:
+                goal = WantedRoots(
+                    h_cutoff, 0.0, math.inf, h_cutoffs[index:], no_twins, math.inf, NOTHING_KNOWN
+                )
                 outcome = search(tree, goal, work, table)
-                proved = max(proved, outcome.proved_h)
-                possible = max(outcome.possible_h, outcome.doubt_h)
-            verdicts[loop, index] = Verdict.STABLE.value if possible < limit else Verdict.UNDECIDED.value
-        for index, limit in enumerate(limits):
-            if proved >= limit:
+                proved_h = max(proved_h, outcome.proved_h)
+                possible_h = max(outcome.possible_h, outcome.doubt_h)
+            verdicts[loop, index] = Verdict.STABLE.value if possible_h < h_cutoff else Verdict.UNDECIDED.value
+        for index, h_cutoff in enumerate(h_cutoffs):
+            if proved_h >= h_cutoff:
                 verdicts[loop, index] = Verdict.INTERSECTING.value
     return verdicts

@@ -1,4 +1,10 @@
-"""Where a′ and −b′ cross on the sphere, once each half's own jumps are joined by great-circle arcs."""
+"""Find the cusps of a polygon, which are the points at which a′ and −b′ cross on the unit sphere.
+
+A polygon's tangent is constant on each segment, and jumps at the *knots* between segments. Each jump is
+replaced by a great-circle arc, except for the jumps that splits and joins have made. A cusp is then a
+crossing of an arc of a′ with an arc of −b′. A tree of bounding balls for each half finds the pairs of arcs
+that may cross.
+"""
 
 import math
 
@@ -11,7 +17,7 @@ from cosmicloops.loops.piece import PolygonPiece
 from cosmicloops.search.polygon.empty_cells import by_lane
 from cosmicloops.search.polygon.segment_tree import EPSILON
 
-# The columns of a row of cusps. The direction takes three.
+# The columns of a table of cusps, as `polygon_cusps` describes them. DIRECTION takes three columns.
 U = 0
 V = 1
 DIRECTION = 2
@@ -19,32 +25,32 @@ A_CURVATURE = 5
 B_CURVATURE = 6
 SINE = 7
 
-# The columns of a row of arcs: the tangents at its two ends, its knot, and the mean length of the two
-# segments that meet there.
+# The columns of a table of arcs: the tangents at the arc's two ends, the knot of the jump, and the mean
+# length of the two segments that meet at that knot.
 _FROM = 0
 _TO = 3
 _KNOT = 6
 _LENGTH = 7
-# The columns of a row of balls.
+# The columns of a table of bounding balls.
 _CENTRE = 0
 _RADIUS = 3
 
-# The numbers of rows in a table of cusps. A search that fills its table starts again with the next size.
+# The numbers of rows to try for the table of cusps. A search that fills its table restarts with more rows.
 _TABLE_SIZES = (256, 16_384, 1_048_576)
 _BUDGET = 100_000_000  # One search may test this many pairs of balls, which takes a few seconds.
 _MAX_STACK = 130  # Each level of either tree leaves one pair waiting.
 
-# The answers of `_meeting`.
+# The possible results of `_classify_arcs`.
 _APART = 0
 _CROSSING = 1
 _UNSURE = 2
 
 
 def polygon_cusps(piece: PolygonPiece) -> tuple[np.ndarray, bool]:
-    """Return a table of the proved crossings of two arcs, and whether it is proved that there are no more.
+    """Return a table of the proved cusps, and whether the table is proved to be complete.
 
-    A row has the knots u and v of the two jumps, b′ at the crossing, and estimates of |a″|, of |b″| and of
-    the sine of the angle between them.
+    Each row holds the knots u and v of the two jumps whose arcs cross, the direction b′ at the crossing,
+    estimates of |a″| and |b″|, and an estimate of the sine of the angle between a″ and b″.
     """
     return _cusps(*piece.a, *piece.b, float(piece.rounding) + EPSILON)
 
@@ -69,24 +75,24 @@ def _cusps(
         return np.empty((0, SINE + 1)), True
     a_balls = np.empty((2 * len(a), _RADIUS + 1))
     b_balls = np.empty((2 * len(b), _RADIUS + 1))
-    _bound(a, rounding, a_balls)
-    _bound(b, rounding, b_balls)
+    _build_ball_tree(a, rounding, a_balls)
+    _build_ball_tree(b, rounding, b_balls)
     stack = np.empty((_MAX_STACK, 2), np.int64)
     for size in _TABLE_SIZES:
         table = np.empty((size, SINE + 1))
-        found, complete = _search(a, b, a_balls, b_balls, rounding, stack, table)
-        if found < size:
+        cusp_count, is_complete = _search(a, b, a_balls, b_balls, rounding, stack, table)
+        if cusp_count < size:
             break
-    return table[:found], complete
+    return table[:cusp_count], is_complete
 
 
 @kernel
 def _list_arcs(
     tangents: np.ndarray, knots: np.ndarray, splits: np.ndarray, sign: float, arcs: np.ndarray
 ) -> int:
-    """Fill in an arc for each jump of `sign` × the tangent, and return the number of arcs.
+    """Write a row of `arcs` for each jump of `sign` × the tangent, and return the number of rows.
 
-    The jumps that `splits` marks are left out, because they are not the half's own.
+    `splits` marks the jumps that splits and joins have made. Those are kinks, and get no arc.
     """
     count = 0
     for k in range(len(tangents)):
@@ -101,32 +107,33 @@ def _list_arcs(
 
 
 @inline
-def _size(p: Vectors) -> float:
+def _norm(p: Vectors) -> float:
+    """Return the length of the vector in the first lane, as a plain number."""
     return lane(norm(p), 0)
 
 
 @kernel
-def _bound(arcs: np.ndarray, rounding: float, balls: np.ndarray) -> None:
-    """Fill in a binary tree of balls that hold the arcs.
+def _build_ball_tree(arcs: np.ndarray, rounding: float, balls: np.ndarray) -> None:
+    """Build a binary tree of bounding balls for the arcs, in `balls`.
 
-    Ball len(arcs) + k holds arc k. For k < len(arcs), ball k holds the balls 2k and 2k + 1, so ball 1 holds
-    everything.
+    Ball len(arcs) + k contains arc k. For k < len(arcs), ball k contains the balls 2k and 2k + 1, so ball 1
+    is the root and contains every arc.
     """
     for k in range(len(arcs)):
         p = read(arcs, k, _FROM)
         q = read(arcs, k, _TO)
         write(balls, len(arcs) + k, _CENTRE, 0.5 * (p + q))
-        balls[len(arcs) + k, _RADIUS] = _size(q - p) / 2 + 3 * rounding
+        balls[len(arcs) + k, _RADIUS] = _norm(q - p) / 2 + 3 * rounding
     for k in range(len(arcs) - 1, 0, -1):
         p = read(balls, 2 * k, _CENTRE)
         q = read(balls, 2 * k + 1, _CENTRE)
         p_radius = balls[2 * k, _RADIUS]
         q_radius = balls[2 * k + 1, _RADIUS]
-        share = 0.5 + (q_radius - p_radius) / (2 * _size(q - p) + EPSILON)
-        share = min(max(share, 0.0), 1.0)
-        centre = p + share * (q - p)
+        fraction = 0.5 + (q_radius - p_radius) / (2 * _norm(q - p) + EPSILON)
+        fraction = min(max(fraction, 0.0), 1.0)
+        centre = p + fraction * (q - p)
         write(balls, k, _CENTRE, centre)
-        balls[k, _RADIUS] = max(_size(p - centre) + p_radius, _size(q - centre) + q_radius) + EPSILON
+        balls[k, _RADIUS] = max(_norm(p - centre) + p_radius, _norm(q - centre) + q_radius) + EPSILON
 
 
 @kernel
@@ -141,27 +148,27 @@ def _search(
 ) -> tuple[int, bool]:
     """Walk down both trees of balls, and write a row of `table` for each pair of arcs that cross.
 
-    Return the number of rows, and whether it is proved that there are no more.
+    Return the number of rows written, and whether it is proved that no other arcs cross.
     """
     stack[0, 0] = stack[0, 1] = 1
     waiting = 1
-    found = 0
-    complete = True
+    cusp_count = 0
+    is_complete = True
     for _ in range(_BUDGET):
-        if not waiting or found == len(table):
+        if not waiting or cusp_count == len(table):
             break
         waiting -= 1
         i = stack[waiting, 0]
         j = stack[waiting, 1]
         a_radius = a_balls[i, _RADIUS]
         b_radius = b_balls[j, _RADIUS]
-        if _size(read(a_balls, i, _CENTRE) - read(b_balls, j, _CENTRE)) > a_radius + b_radius:
+        if _norm(read(a_balls, i, _CENTRE) - read(b_balls, j, _CENTRE)) > a_radius + b_radius:
             continue
         if i < len(a) or j < len(b):
-            # Open the larger ball, unless it holds only one arc.
-            splits_a = j >= len(b) or (i < len(a) and a_radius > b_radius)
+            # Replace the larger ball by its two children. If it is a leaf, replace the other ball instead.
+            descends_a = j >= len(b) or (i < len(a) and a_radius > b_radius)
             for child in range(2):
-                if splits_a:
+                if descends_a:
                     stack[waiting, 0] = 2 * i + child
                     stack[waiting, 1] = j
                 else:
@@ -169,55 +176,58 @@ def _search(
                     stack[waiting, 1] = 2 * j + child
                 waiting += 1
             continue
-        # Each ball holds one arc, so go from the rows of the balls to the rows of the arcs.
+        # Both balls are leaves, so convert their indices to the indices of their arcs.
         i -= len(a)
         j -= len(b)
         p = read(a, i, _FROM)
         q = read(a, i, _TO)
         r = read(b, j, _FROM)
         s = read(b, j, _TO)
-        meeting = _meeting(p, q, r, s, rounding)
-        complete &= meeting != _UNSURE
-        if meeting == _CROSSING:
-            normal = cross(p, q - p)
-            point = abs(dot(normal, s - p)) * r + abs(dot(normal, r - p)) * s
-            table[found, U] = a[i, _KNOT]
-            table[found, V] = b[j, _KNOT]
-            write(table, found, DIRECTION, point / -_size(point))
-            table[found, A_CURVATURE] = _angle(p, q) / a[i, _LENGTH]
-            table[found, B_CURVATURE] = _angle(r, s) / b[j, _LENGTH]
-            other = cross(r, s - r)
-            table[found, SINE] = _size(cross(normal, other)) / (_size(normal) * _size(other))
-            found += 1
-    return found, complete and not waiting
+        relation = _classify_arcs(p, q, r, s, rounding)
+        is_complete &= relation != _UNSURE
+        if relation == _CROSSING:
+            a_normal = cross(p, q - p)
+            # This points to where the arc rs passes through the plane of the arc pq.
+            point = abs(dot(a_normal, s - p)) * r + abs(dot(a_normal, r - p)) * s
+            table[cusp_count, U] = a[i, _KNOT]
+            table[cusp_count, V] = b[j, _KNOT]
+            write(table, cusp_count, DIRECTION, point / -_norm(point))
+            table[cusp_count, A_CURVATURE] = _angle(p, q) / a[i, _LENGTH]
+            table[cusp_count, B_CURVATURE] = _angle(r, s) / b[j, _LENGTH]
+            b_normal = cross(r, s - r)
+            table[cusp_count, SINE] = _norm(cross(a_normal, b_normal)) / (_norm(a_normal) * _norm(b_normal))
+            cusp_count += 1
+    return cusp_count, is_complete and not waiting
 
 
 @inline
 def _angle(p: Vectors, q: Vectors) -> float:
     """Return the angle between two unit vectors."""
-    return 2 * math.atan2(_size(p - q), _size(p + q))
+    return 2 * math.atan2(_norm(p - q), _norm(p + q))
 
 
 @inline
-def _meeting(p: Vectors, q: Vectors, r: Vectors, s: Vectors, rounding: float) -> int:
-    """Return whether the arcs pq and rs cross, as `_CROSSING`, `_APART` or `_UNSURE`.
+def _classify_arcs(p: Vectors, q: Vectors, r: Vectors, s: Vectors, rounding: float) -> int:
+    """Decide whether the arcs pq and rs cross, and return `_CROSSING`, `_APART` or `_UNSURE`.
 
-    They cross if the triangles pqs, qpr, rsp and srq all turn the same way.
+    The arcs cross if the triangles pqs, qpr, rsp and srq all have the same orientation. The four triangles
+    are tested together, in the first four SIMD lanes.
     """
     first = by_lane(p, q, r, s)
     second = by_lane(q, p, s, r)
     third = by_lane(s, r, p, q)
-    turn = dot(first, cross(second - first, third - first))
+    orientation = dot(first, cross(second - first, third - first))
     error = 2 * rounding * (norm(second - first) + norm(third - second) + norm(first - third) + 2 * rounding)
-    left = bits(turn > error) & 0b1111
-    right = bits(turn < -1.0 * error) & 0b1111
+    left = bits(orientation > error) & 0b1111
+    right = bits(orientation < -1.0 * error) & 0b1111
     if left == 0b1111 or right == 0b1111:
         return _CROSSING
     if left and right:
         return _APART
-    # On one great circle every turn is 0, and the arcs are apart if their middles are far enough.
-    a_size = _size(p + q)
-    b_size = _size(r + s)
+    # Some orientations are within their rounding error of 0, as when both arcs lie on one great circle. The
+    # arcs are still disjoint if the angle between their midpoints exceeds the sum of their half-angles.
+    a_size = _norm(p + q)
+    b_size = _norm(r + s)
     reach = (_angle(p, q) + _angle(r, s)) / 2 + 12 * rounding * (1 / a_size + 1 / b_size)
     between_middles = _angle((p + q) / a_size, (r + s) / b_size)
     return _APART if between_middles > reach else _UNSURE

@@ -1,11 +1,15 @@
-"""Tests that prove that a cell of the search holds no crossing.
+"""Tests that prove that a cell of the search for a polygon's crossings is empty.
 
-A cell takes a chord of a and a chord of −b, and gives a range for each of their four ends.
-At a crossing the two chords are equal, and span equal lengths of string. Each bound holds along any
-direction, so the rounding of a direction does no harm. The lanes hold either eight cells, each with its own
-direction, or eight directions for one cell.
+At a crossing, a chord of a equals a chord of −b, and both chords have the same *span*, which is the length of
+string between a chord's two ends. A *cell* gives a range for each of the four *ends*. Each range lies within
+one *run* of consecutive segments (see segment_tree.py).
 
-Throughout, p and q are the tangents at the two ends of a's chord, and r and s are those of the other chord.
+Each test projects the chords onto a direction n. The bounds hold for any n, so rounding errors in n do no
+harm. The eight SIMD lanes hold either eight cells, each with its own direction, or eight directions for one
+cell.
+
+Throughout, p and q are the tangents at the two ends of the chord of a, and r and s are the tangents at the
+two ends of the chord of −b.
 """
 
 from typing import NamedTuple
@@ -36,8 +40,9 @@ from cosmicloops.search.polygon.segment_tree import (
     displacement,
 )
 
-# A cell of four single segments has a row for each end. The columns are the segment's run, the two limits of
-# the range within the segment, and LAPS, which is 1 if the end is in the next period and otherwise 0.
+# A cell in which each end lies within a single segment is stored as an array with a row for each end. RUN is
+# the segment's row in the table of runs, and LOW and HIGH are the limits of the end's range. LAPS is 1 if the
+# end is in the next period, and otherwise 0.
 RUN = 0
 LOW = 1
 HIGH = 2
@@ -45,28 +50,32 @@ LAPS = 3
 END_COLUMNS = 4
 ENDS = 4
 
-_MARGIN = 1e-12  # The limits of a span are widened by this share, to cover their rounding.
+_MARGIN = 1e-12  # The limits of a span are widened by this fraction, to cover their rounding errors.
 _UNDERFLOW = 1e-150  # A vector shorter than this may have a computed length of 0.
 _lane_numbers = constant(*range(WIDTH))
 
 
 class End(NamedTuple):
-    """The range of one end of a chord, with the shape of the run that holds it (see segment_tree.py)."""
+    """The range of one end of a chord, with the shape of the run that contains the range.
+
+    `tangent` is the run's mean tangent. segment_tree.py defines `sag`, `deviation` and `turn`.
+    """
 
     corner: int
     low: float
     high: float
     tangent: Vectors
     sag: Vectors
-    rest: float
+    deviation: float
     turn: float
 
 
 class Chords(NamedTuple):
-    """All the chords from one range to another.
+    """The set of all chords that start in one range and end in another.
 
-    `inner` is the chord that joins the near ends of the ranges. It spans the length `shortest`, which is
-    negative if the ranges overlap. `error` bounds the rounding of any sum along these chords.
+    `inner` is the chord from the top of the `start` range to the bottom of the `end` range. Its span is
+    `shortest`, which is negative if the ranges overlap, and `longest` is the greatest span in the set.
+    `error` bounds the rounding error of any sum along these chords.
     """
 
     start: End
@@ -80,7 +89,7 @@ class Chords(NamedTuple):
 
 @inline
 def _end(tree: Tree, cell: np.ndarray, index: int) -> End:
-    """Return one end of a cell of four single segments. A single segment has no sag, rest or turn."""
+    """Return one end of a single-segment cell. A straight segment has no sag, deviation or turn."""
     run = int(cell[index, RUN])
     corner = int(tree.runs.bends[run, FIRST])
     tangent = read(tree.runs.chords, run, MEAN)
@@ -117,8 +126,8 @@ def spans_of(a: Chords, b: Chords, h_low: float, length: float) -> tuple[Lanes, 
 
 
 @inline
-def least_time(tree: Tree, a: Chords, b: Chords, lead: float) -> Lanes:
-    """Return a lower bound on the time of a crossing of these chords.
+def earliest_time(tree: Tree, a: Chords, b: Chords, lead: float) -> Lanes:
+    """Return a lower bound on the time of a crossing of these chords, with times starting at −`lead`.
 
     At a crossing, v − u = 2t both at the starts of the chords and at their ends.
     """
@@ -126,11 +135,12 @@ def least_time(tree: Tree, a: Chords, b: Chords, lead: float) -> Lanes:
     period = tree.length / 2
     first = larger(spread(b.start.low - a.start.high), spread(b.end.low - a.end.high + laps))
     last = smaller(spread(b.start.high - a.start.low), spread(b.end.high - a.end.low + laps))
-    first = first / 2 - 2 * tree.slip + lead
-    last = last / 2 + 2 * tree.slip + lead
-    whole = period * floor(first * (1 / period))
-    is_in_one_period = (last - whole < period) & (first >= whole)
-    return where(is_in_one_period, first - whole, 0.0) - lead
+    first = first / 2 - 2 * tree.time_error + lead
+    last = last / 2 + 2 * tree.time_error + lead
+    period_start = period * floor(first * (1 / period))
+    # If the range of times wraps round the end of the period, the only safe bound is the period's start.
+    is_in_one_period = (last - period_start < period) & (first >= period_start)
+    return where(is_in_one_period, first - period_start, 0.0) - lead
 
 
 @inline
@@ -151,7 +161,10 @@ def _central(chords: Chords) -> tuple[Vectors, float]:
 
 @inline
 def residual(a: Chords, b: Chords, pivot: Vectors) -> Vectors:
-    """Return the difference of the central chords, once a step along `pivot` has made their spans equal."""
+    """Return the difference of the two central chords, minus `pivot` times the difference of their spans.
+
+    At a crossing both differences vanish, so any vector may serve as the pivot.
+    """
     a_chord, a_span = _central(a)
     b_chord, b_span = _central(b)
     return (a_chord - b_chord) - (a_span - b_span) * pivot
@@ -184,47 +197,55 @@ def opposite_faces(p: Vectors, q: Vectors, r: Vectors, s: Vectors) -> tuple[Vect
 
 
 @inline
-def across(vector: Vectors, edge: Vectors) -> Vectors:
-    """Return a vector along the part of `vector` that is at right angles to `edge`."""
+def perpendicular_part(vector: Vectors, edge: Vectors) -> Vectors:
+    """Return a positive multiple of the component of `vector` that is perpendicular to `edge`."""
     return cross(edge, cross(vector, edge))
 
 
 @inline
-def _play(end: End, n: Vectors, pivot: Vectors) -> Lanes:
-    """Bound how far n · residual changes as one end moves over its range, apart from the end's rest."""
+def _variation(end: End, n: Vectors, pivot: Vectors) -> Lanes:
+    """Bound the change in n · residual as one end moves over its range, leaving out the run's `deviation`."""
     return _radius(end) * abs(dot(n, end.tangent - pivot)) + 0.5 * abs(dot(n, end.sag))
 
 
 @inline
-def differ_along(a: Chords, b: Chords, n: Vectors, pivot: Vectors, blur: float) -> Mask:
-    """Return the lanes in which the chords of a are proved to differ from those of b along n.
+def differ_along(a: Chords, b: Chords, n: Vectors, pivot: Vectors, tangent_slack: float) -> Mask:
+    """Return the lanes in which the chords of a are proved to differ from the chords of b along n.
 
-    `blur` is how far the error of the tangents can move the chords.
+    `tangent_slack` bounds how far the uncertainty of the tangents can move the chords.
     """
-    a_play = _play(a.start, n, pivot) + _play(a.end, n, pivot)
-    b_play = _play(b.start, n, pivot) + _play(b.end, n, pivot)
-    play = a_play + b_play
-    rest = a.start.rest + a.end.rest + b.start.rest + b.end.rest + a.error + b.error + blur
-    return abs(dot(n, residual(a, b, pivot))) > play + (norm(n) + _UNDERFLOW) * rest
+    a_variation = _variation(a.start, n, pivot) + _variation(a.end, n, pivot)
+    b_variation = _variation(b.start, n, pivot) + _variation(b.end, n, pivot)
+    variation = a_variation + b_variation
+    slack = (
+        a.start.deviation
+        + a.end.deviation
+        + b.start.deviation
+        + b.end.deviation
+        + a.error
+        + b.error
+        + tangent_slack
+    )
+    return abs(dot(n, residual(a, b, pivot))) > variation + (norm(n) + _UNDERFLOW) * slack
 
 
 @inline
-def chords_differ(a: Chords, b: Chords, blur: float) -> bool:
-    """Return whether the chords are proved to differ along any of eight directions.
+def chords_differ(a: Chords, b: Chords, tangent_slack: float) -> bool:
+    """Return whether the chords of a single-segment cell are proved to differ along any of eight directions.
 
-    Four are the normals to the planes through three tangents, which decide any regular linear system. The
-    other four are the residuals.
+    Four directions are the normals to the faces of the tetrahedron pqrs. These suffice whenever the cell's
+    linear system is non-singular. The other four are the residuals, with each tangent in turn as the pivot.
     """
     pivot, first, second = opposite_faces(a.start.tangent, a.end.tangent, b.start.tangent, b.end.tangent)
     n = pick(0b00001111, cross(first, second), residual(a, b, pivot))
-    return bits(differ_along(a, b, n, pivot, blur)) != 0
+    return bits(differ_along(a, b, n, pivot, tangent_slack)) != 0
 
 
 @inline
-def coplanar_chords_differ(a: Chords, b: Chords, blur: float) -> bool:
-    """Return whether the chords are proved to differ along a normal to the line through two tangents.
+def coplanar_chords_differ(a: Chords, b: Chords, tangent_slack: float) -> bool:
+    """Return whether the chords are proved to differ along a normal to an edge of the tetrahedron pqrs.
 
-    These directions are needed when the linear system is singular.
+    These directions are needed when the cell's linear system is singular, because the tetrahedron is flat.
     """
     p = a.start.tangent
     q = a.end.tangent
@@ -232,12 +253,12 @@ def coplanar_chords_differ(a: Chords, b: Chords, blur: float) -> bool:
     s = b.end.tangent
     pivot = by_lane(p, q, r, s)
     other = pick(0b00001111, by_lane(q, r, s, p), by_lane(r, s, p, q))
-    n = across(residual(a, b, pivot), other - pivot)
-    return bits(differ_along(a, b, n, pivot, blur)) != 0
+    n = perpendicular_part(residual(a, b, pivot), other - pivot)
+    return bits(differ_along(a, b, n, pivot, tangent_slack)) != 0
 
 
 @inline
-def _least_along(chords: Chords, n: Vectors, size: Lanes) -> tuple[Lanes, Lanes]:
+def _lower_bound_along(chords: Chords, n: Vectors, size: Lanes) -> tuple[Lanes, Lanes]:
     """Return a slope and an offset such that n·chord ≥ slope × span + offset for all these chords.
 
     `size` is the length of n.
@@ -251,13 +272,13 @@ def _least_along(chords: Chords, n: Vectors, size: Lanes) -> tuple[Lanes, Lanes]
 
 @inline
 def exceeds(a: Chords, b: Chords, n: Vectors, shortest: float, longest: float, rounding: float) -> Mask:
-    """Return the lanes in which each chord of a goes further along n than any chord of b with the same span.
+    """Return the lanes in which n · (chord of a − chord of b) > 0 for all pairs of chords with equal spans.
 
     Only spans from `shortest` to `longest` are considered.
     """
     size = norm(n) + _UNDERFLOW
-    a_slope, a_offset = _least_along(a, n, size)
-    b_slope, b_offset = _least_along(b, -1.0 * n, size)
+    a_slope, a_offset = _lower_bound_along(a, n, size)
+    b_slope, b_offset = _lower_bound_along(b, -1.0 * n, size)
     slope = a_slope + b_slope - 2 * rounding * size
     offset = a_offset + b_offset
     return (slope * shortest + offset > 0) & (slope * longest + offset > 0)
@@ -267,14 +288,20 @@ def exceeds(a: Chords, b: Chords, n: Vectors, shortest: float, longest: float, r
 def tangents_differ(a: Chords, b: Chords, shortest: float, longest: float, rounding: float) -> bool:
     """Return whether short chords, with spans from `shortest` to `longest`, are proved to differ.
 
-    This test divides out the trivial roots, at which both chords have no span.
+    Any two chords of zero span are trivially equal, so the other tests fail for very short chords. This test
+    avoids those trivial roots by using a bound that is linear in the span.
     """
     p = a.start.tangent
     q = a.end.tangent
     r = b.start.tangent
     s = b.end.tangent
-    apart = (p + q) - (r + s)
-    between = by_lane(apart, cross(q - p, s - r), across(apart, q - p), across(apart, s - r))
-    n = pick(0b00001111, between, by_lane(p, q, r, s))
+    difference = (p + q) - (r + s)
+    separating = by_lane(
+        difference,
+        cross(q - p, s - r),
+        perpendicular_part(difference, q - p),
+        perpendicular_part(difference, s - r),
+    )
+    n = pick(0b00001111, separating, by_lane(p, q, r, s))
     either = exceeds(a, b, n, shortest, longest, rounding) | exceeds(b, a, n, shortest, longest, rounding)
     return bits(either) != 0

@@ -1,4 +1,11 @@
-"""Proving one root near a cell of four single segments, even if it lies on a kink."""
+"""Enclose a single root of a polygon's crossing equation, even if the root lies on a kink.
+
+A crossing is a chord of a that equals a chord of −b and spans the same length of string. The unknowns are the
+coordinates of the chords' four *ends*. A *cell* confines each end to a range within one segment (see
+empty_cells.py), so the equations are linear inside a cell. A root may lie on the boundary between segments,
+so the proof takes a small box about the root, and solves the linear system for every choice of four segments
+in that box.
+"""
 
 import math
 from typing import NamedTuple
@@ -21,90 +28,97 @@ from cosmicloops.search.polygon.empty_cells import (
 )
 from cosmicloops.search.polygon.segment_tree import EPSILON, KNOT, TANGENT, Curve, Tree
 
-# A root is stored as a cell of no width, with two more columns: each end's error, and the distance within
-# which there is no other root.
+# A root is stored as a cell of zero width, with two more columns for each end: the error of its coordinate,
+# and the distance within which there is no other root.
 END_ERROR = END_COLUMNS
-ALONE = END_COLUMNS + 1
+END_REACH = END_COLUMNS + 1
 ROOT_COLUMNS = END_COLUMNS + 2
 
-_MOST_SYSTEMS = 20_000  # A box may hold at most this many choices of four segments.
-_GROWTHS = 6  # The proof gives up after trying this many sizes of box.
+_MAX_SYSTEMS = 20_000  # A box may hold at most this many choices of four segments.
+_MAX_BOX_SIZES = 6  # The proof gives up after trying this many box sizes.
 # The sign with which each end enters the difference of the two chords, in the lanes of `by_lane`.
 _signs = constant(-1, 1, 1, -1, -1, 1, 1, -1)
 
 
 class Nearby(NamedTuple):
-    """The `number` segments from corner `first` on, which cover at least `room` on each side of a point."""
+    """The segments of one curve that lie near a point.
+
+    There are `size` of them, starting at corner `first`. They extend at least the distance `extent` to each
+    side of the point.
+    """
 
     curve: Curve
     first: int
-    number: int
-    room: float
+    size: int
+    extent: float
 
 
 class Cramer(NamedTuple):
-    """The solution of one linear system by Cramer's rule, with one end in each lane.
+    """The solution of one linear system by Cramer's rule, with one end in each SIMD lane.
 
-    The sign of the `determinant` depends on the lane. If the determinant may be 0, then it and both bounds
-    are NaN.
+    The sign of `determinant` depends on the lane. If the determinant is within its rounding error of 0, then
+    `determinant`, `step_bound` and `sensitivity` are NaN.
     """
 
     step: Lanes  # Newton's step
-    most_step: Lanes  # a bound on the size of the exact step
+    step_bound: Lanes  # a bound on the size of the exact step
     sensitivity: Lanes  # a bound on the length of the end's row of the inverse matrix
     determinant: Lanes
 
 
 @inline
 def _solve(a: Chords, b: Chords, p: Vectors, q: Vectors, r: Vectors, s: Vectors) -> Cramer:
-    """Solve for the moves of the four ends, along the tangents p, q, r and s, that make the chords equal."""
+    """Solve for the steps of the four ends, along the tangents p, q, r and s, that make the chords equal."""
     pivot, first, second = opposite_faces(p, q, r, s)
     n = cross(first, second)
     edge = by_lane(p, q, r, s) - pivot
     value = residual(a, b, pivot)
     n_error = EPSILON * norm(first) * norm(second) + 1e-100  # The last term covers underflow.
     determinant = dot(n, edge)
-    least = abs(determinant) - n_error * (norm(edge) + EPSILON)
-    least = where(least > 0, least, math.nan)
-    sensitivity = (norm(n) + n_error) / least
+    # This is a lower bound on |determinant|. It is replaced by NaN if the system may be singular.
+    det_floor = abs(determinant) - n_error * (norm(edge) + EPSILON)
+    det_floor = where(det_floor > 0, det_floor, math.nan)
+    sensitivity = (norm(n) + n_error) / det_floor
     step = -1.0 * _signs() * dot(n, value) / determinant
-    most_step = (abs(dot(n, value)) + n_error * norm(value)) / least + sensitivity * (a.error + b.error)
-    determinant_or_nan = determinant + 0.0 * least  # This is NaN wherever `least` is.
-    return Cramer(step, most_step, sensitivity, determinant_or_nan)
+    step_bound = (abs(dot(n, value)) + n_error * norm(value)) / det_floor + sensitivity * (a.error + b.error)
+    # This is NaN wherever `det_floor` is NaN.
+    determinant_or_nan = determinant + 0.0 * det_floor
+    return Cramer(step, step_bound, sensitivity, determinant_or_nan)
 
 
 @kernel
 def _nearby(corners: np.ndarray, curve: Curve, corner: int, point: float, reach: float) -> Nearby:
-    """Return the segments within `reach` of a point, which lies in the segment that begins at `corner`.
+    """Return the segments within `reach` of `point`, a coordinate in the segment that starts at `corner`.
 
-    The count stops as soon as it exceeds `_MOST_SYSTEMS`.
+    The function stops adding segments as soon as their number exceeds `_MAX_SYSTEMS`.
     """
     first = corner
     last = corner
-    number = 1
+    count = 1
     below = point - corners[corner, KNOT]
     above = corners[corner + 1, KNOT] - point
-    while below < reach and number <= _MOST_SYSTEMS:
+    while below < reach and count <= _MAX_SYSTEMS:
         first = first - 1 if first > curve.first else curve.last - 1
         below += corners[first + 1, KNOT] - corners[first, KNOT]
-        number += 1
-    while above < reach and number <= _MOST_SYSTEMS:
+        count += 1
+    while above < reach and count <= _MAX_SYSTEMS:
         last = last + 1 if last + 1 < curve.last else curve.first
         above += corners[last + 1, KNOT] - corners[last, KNOT]
-        number += 1
-    return Nearby(curve, first, number, min(below, above))
+        count += 1
+    return Nearby(curve, first, count, min(below, above))
 
 
 @inline
 def _tangent(corners: np.ndarray, nearby: Nearby, choice: int) -> tuple[Vectors, int]:
-    """Return the tangent of the nearby segment that `choice` names, and what remains of `choice`.
+    """Return the tangent of the nearby segment that `choice` selects, and the remaining digits of `choice`.
 
-    `choice` has one digit for each end. Its lowest digit, in base `nearby.number`, names this end's segment.
+    `choice` is a mixed-radix number with one digit for each end. Its lowest digit, in base `nearby.size`,
+    selects this end's segment.
     """
     curve = nearby.curve
-    others, digit = divmod(choice, nearby.number)
+    higher_digits, digit = divmod(choice, nearby.size)
     corner = curve.first + (nearby.first - curve.first + digit) % (curve.last - curve.first)
-    return read(corners, corner, TANGENT), others
+    return read(corners, corner, TANGENT), higher_digits
 
 
 @inline
@@ -115,41 +129,45 @@ def _total(ends: Lanes) -> float:
 
 @kernel
 def enclose(tree: Tree, cell: np.ndarray, root: np.ndarray) -> tuple[bool, int]:
-    """Try to enclose one root, and to prove that the cell holds no other. The result goes into `root`.
+    """Try to enclose one root in a box, and to prove that the cell holds no other root.
 
-    Return whether the proof succeeded, and the number of linear systems that were solved.
+    The root is written to `root`. Return whether the proof succeeded, and the number of linear systems
+    solved.
     """
     corners = tree.corners
     a = chords_of(tree, tree.a, cell, 0)
     b = chords_of(tree, tree.b, cell, 2)
-    own = _solve(a, b, a.start.tangent, a.end.tangent, b.start.tangent, b.end.tangent)
-    may_be_singular = ~(abs(own.determinant) > 0)
+    cell_solution = _solve(a, b, a.start.tangent, a.end.tangent, b.start.tangent, b.end.tangent)
+    may_be_singular = ~(abs(cell_solution.determinant) > 0)
     if bits(may_be_singular):
         return False, 1
+    # Estimate the root by one Newton step from the middle of the cell, clipped to the cell.
     for end in range(ENDS):
         for column in range(END_COLUMNS):
             root[end, column] = cell[end, column]
         low = cell[end, LOW]
         high = cell[end, HIGH]
-        place = (low + high) / 2 + lane(own.step, end)
+        place = (low + high) / 2 + lane(cell_solution.step, end)
         root[end, LOW] = root[end, HIGH] = min(max(place, low), high)
     a = chords_of(tree, tree.a, root, 0)
     b = chords_of(tree, tree.b, root, 2)
 
-    # Grow a box about that point, until it is wider than the step for every choice of segments within it.
+    # Grow a box about the estimate, until the box is wider than Newton's step for every choice of segments
+    # within it.
     reach = spread(0.0)
     solved = 1
-    for _ in range(_GROWTHS):
+    for _ in range(_MAX_BOX_SIZES):
         near = (
             _nearby(corners, tree.a, a.start.corner, a.start.low, lane(reach, 0)),
             _nearby(corners, tree.a, a.end.corner, a.end.low, lane(reach, 1)),
             _nearby(corners, tree.b, b.start.corner, b.start.low, lane(reach, 2)),
             _nearby(corners, tree.b, b.end.corner, b.end.low, lane(reach, 3)),
         )
-        systems = near[0].number * near[1].number * near[2].number * near[3].number
-        if systems > _MOST_SYSTEMS:
+        systems = near[0].size * near[1].size * near[2].size * near[3].size
+        if systems > _MAX_SYSTEMS:
             break
-        blur = tree.rounding * (abs(a.longest) + abs(b.longest) + _total(reach))
+        # This bounds how far the uncertainty of the tangents can move the chords.
+        tangent_slack = tree.rounding * (abs(a.longest) + abs(b.longest) + _total(reach))
         error = spread(0.0)
         for choice in range(systems):
             p, digits = _tangent(corners, near[0], choice)
@@ -158,8 +176,9 @@ def enclose(tree: Tree, cell: np.ndarray, root: np.ndarray) -> tuple[bool, int]:
             s, digits = _tangent(corners, near[3], digits)
             system = _solve(a, b, p, q, r, s)
             solved += 1
-            bound = system.most_step + system.sensitivity * blur
-            has_same_sign = system.determinant * own.determinant > 0
+            bound = system.step_bound + system.sensitivity * tangent_slack
+            # If every determinant has the same sign, the equations have at most one root in the box.
+            has_same_sign = system.determinant * cell_solution.determinant > 0
             is_bounded = bound < tree.length
             if bits(~(has_same_sign & is_bounded)):
                 return False, solved
@@ -168,7 +187,7 @@ def enclose(tree: Tree, cell: np.ndarray, root: np.ndarray) -> tuple[bool, int]:
         if not bits(is_too_narrow):
             for end in range(ENDS):
                 root[end, END_ERROR] = lane(error, end)
-                root[end, ALONE] = near[end].room
+                root[end, END_REACH] = near[end].extent
             return True, solved
         reach = 2 * error
     return False, solved

@@ -1,8 +1,13 @@
-"""The curves a and −b of a polygon, each as a binary tree of runs of segments.
+"""Binary trees of bounding shapes for the two curves a and −b of a polygon.
 
-A *run* is some consecutive segments. Each of its points is a point of its straight chord, plus a fraction
-between 0 and 1 of the vector `sag`, plus a vector no longer than `rest`. A run is divided in two only when a
-search first needs its parts.
+Each node of a tree is a *run*: a sequence of consecutive segments. Three quantities bound a run's shape:
+
+- Its *sag* is the vector from the run's straight chord to its middle corner.
+- Its *deviation* (the "rest" of docs/explanation/proofs.md) covers what the sag does not. Every point of the
+  run is within this distance of a point of the chord plus a fraction, from 0 to 1, of the sag.
+- Its *turn* is the greatest distance between any of its tangents and its mean tangent.
+
+The trees are built lazily: a run is divided in two only when a search first needs its parts.
 """
 
 import math
@@ -36,11 +41,11 @@ from cosmicloops.compiled.lanes import (
     where,
 )
 
-EPSILON = 2.0**-47  # This is 64 rounding errors. No bound here needs more than half as many.
+EPSILON = 2.0**-47  # This is 64 units of roundoff. No bound here needs more than 32.
 
-# The columns of the table of corners. KNOT is the corner's u or v. Its position is _HEAD + _TAIL, which is
-# more precise than one double. TANGENT and SEGMENT are the tangent and the index of the segment that begins
-# at the corner. A segment of no length has no corner.
+# The columns of the table of corners. KNOT is the corner's coordinate u or v. The corner's position in space
+# is stored as the sum _HEAD + _TAIL, which is more precise than a single double. TANGENT and SEGMENT are the
+# tangent and the index of the segment that begins at the corner. Segments of zero length are skipped.
 KNOT = 0
 _HEAD = 1
 _TAIL = 4
@@ -52,24 +57,28 @@ LOW_KNOT = 0
 HIGH_KNOT = 1
 POINT = 2
 MEAN = 5
-# The columns of `Runs.bends`. No tangent in a run is further than TURN from the mean tangent. The run with
-# the greatest SCORE is the best to divide, and a single segment has a negative score. FIRST and LAST are the
-# rows of the run's first and last corners.
+# The columns of `Runs.bends`. SAG, DEVIATION and TURN are defined above. A search divides the run with the
+# highest SCORE first, and a single segment has a negative score. FIRST and LAST are the rows of the run's
+# first and last corners.
 SAG = 0
-REST = 3
+DEVIATION = 3
 TURN = 4
 SCORE = 5
 FIRST = 6
 LAST = 7
 
-# These three numbers were found by timing.
-_LEAST_BEND = 0.1  # This is added to each bend when choosing where to divide a run.
-_LEAST_TURN = 0.1  # This is added to a run's turn in its score.
-_REST_WEIGHT = 10.0  # This multiplies a run's rest in its score.
+# These three numbers were tuned for speed.
+_BEND_OFFSET = 0.1  # This is added to each bend when choosing where to divide a run.
+_TURN_OFFSET = 0.1  # This is added to a run's turn in its score.
+_DEVIATION_WEIGHT = 10.0  # This multiplies a run's deviation in its score.
 
 
 class Curve(NamedTuple):
-    """One of the two curves: the rows of its first and last corners, and the row of the run that spans it."""
+    """One of the two curves, a or −b.
+
+    `first` and `last` are the rows of its first and last corners, and `root` is the row of the run that
+    covers the whole curve.
+    """
 
     first: int
     last: int
@@ -91,7 +100,8 @@ class Runs(NamedTuple):
 class Tree(NamedTuple):
     """The trees of both curves of a polygon.
 
-    The proofs hold for any tangents within `rounding` of the stored ones. `slip` bounds the error of a time.
+    The proofs hold for any tangents within `rounding` of the stored tangents. `time_error` bounds the error
+    of a time that is computed from the knots.
     """
 
     corners: np.ndarray
@@ -100,7 +110,7 @@ class Tree(NamedTuple):
     b: Curve
     length: float
     rounding: float
-    slip: float
+    time_error: float
 
 
 @inline
@@ -114,11 +124,13 @@ def displacement(corners: np.ndarray, start: int, end: int) -> Vectors:
 
 
 @allocating
-def room_for(knots: int) -> tuple[np.ndarray, Runs]:
-    """Allocate the table of corners and the runs, for curves that have this many knots in all."""
-    # Each column is contiguous, and has room for lanes that reach past the last corner.
-    corners = np.zeros((_CORNER_COLUMNS, knots + WIDTH)).T
-    return corners, Runs(empty_rows(2 * knots), empty_rows(2 * knots), np.zeros(2 * knots, np.int64))
+def allocate_tree(knot_count: int) -> tuple[np.ndarray, Runs]:
+    """Allocate the table of corners and the runs, for curves that have `knot_count` knots in total."""
+    # Each column is contiguous, and is padded so that a SIMD read of WIDTH rows may run past the last corner.
+    corners = np.zeros((_CORNER_COLUMNS, knot_count + WIDTH)).T
+    return corners, Runs(
+        empty_rows(2 * knot_count), empty_rows(2 * knot_count), np.zeros(2 * knot_count, np.int64)
+    )
 
 
 @allocating
@@ -131,11 +143,12 @@ def build_tree(
     rounding: float,
 ) -> Tree:
     """Return the tree of a polygon, in which each curve is still one undivided run."""
-    corners, runs = room_for(len(a_knots) + len(b_knots))
+    corners, runs = allocate_tree(len(a_knots) + len(b_knots))
     a = add_curve(a_tangents, a_knots, 1.0, 0, corners, runs)
     b = add_curve(b_tangents, b_knots, -1.0, a.last + 1, corners, runs)
-    # The search stops at h = length/4, because a closed loop repeats each crossing beyond that. So the
-    # rounding is widened until the proofs cover a loop that closes exactly.
+    # The search stops at h = length/4, because in a closed loop a crossing with a larger h is the same
+    # crossing measured the other way round. The stored curves may not close exactly, so `rounding` is
+    # increased until the proofs also cover a loop that does.
     gap = lane(norm(displacement(corners, a.first, a.last) - displacement(corners, b.first, b.last)), 0)
     mismatch = abs(a.period - length) + abs(b.period - length)
     rounding += EPSILON + (gap + 2 * mismatch) / length
@@ -146,9 +159,9 @@ def build_tree(
 def add_curve(
     tangents: np.ndarray, knots: np.ndarray, sign: float, first: int, corners: np.ndarray, runs: Runs
 ) -> Curve:
-    """Write the corners of one half from row `first` on, fit one run to them all, and return the Curve.
+    """Add one half to the tables as a single undivided run, and return its Curve.
 
-    The tangents are multiplied by `sign`.
+    The corners are written from row `first` onwards, and the tangents are multiplied by `sign`.
     """
     last = first
     corners[first, KNOT] = knots[0]
@@ -179,7 +192,10 @@ def _two_sum(p: float, q: float) -> tuple[float, float]:
 
 @inline
 def first_child(corners: np.ndarray, runs: Runs, run: int) -> int:
-    """Return the row of the first part of a run of several segments. The second part is in the next row."""
+    """Return the row of a run's first part, dividing the run if that has not been done yet.
+
+    The second part is in the next row. The run must have more than one segment.
+    """
     if not runs.children[run]:
         runs.children[run] = _divide(corners, runs, run)
     return int(runs.children[run])
@@ -207,46 +223,47 @@ def _best_bend(corners: np.ndarray, start: int, end: int) -> int:
 
     Each part keeps at least an eighth of the segments, which bounds the depth of the tree.
     """
-    spare = (end - start + 7) // 8
-    best = spread(start + spare)
-    most = spread(-1.0)
-    for k in range(start + spare, end - spare + 1, WIDTH):
+    min_segments = (end - start + 7) // 8
+    best = spread(start + min_segments)
+    best_score = spread(-1.0)
+    for k in range(start + min_segments, end - min_segments + 1, WIDTH):
         bend = norm(read_vectors(corners, k, TANGENT) - read_vectors(corners, k - 1, TANGENT))
         knot = read_lanes(corners, k, KNOT)
-        score = (knot - corners[start, KNOT]) * (corners[end, KNOT] - knot) * (bend + _LEAST_BEND)
-        is_better = (score > most) & (k + lane_numbers() <= end - spare)
+        score = (knot - corners[start, KNOT]) * (corners[end, KNOT] - knot) * (bend + _BEND_OFFSET)
+        is_better = (score > best_score) & (k + lane_numbers() <= end - min_segments)
         best = where(is_better, k + lane_numbers(), best)
-        most = where(is_better, score, most)
-    best_lane = lowest_bit(bits(most >= largest_lane(most)))
+        best_score = where(is_better, score, best_score)
+    best_lane = lowest_bit(bits(best_score >= largest_lane(best_score)))
     return int(lane(best, best_lane))
 
 
 @kernel
 def _fit(corners: np.ndarray, start: int, end: int, runs: Runs, row: int) -> None:
-    """Fill in one row of `runs`, for the segments from corner `start` to corner `end`.
+    """Store in one `row` of `runs` the chord and the bounds of the run from corner `start` to corner `end`.
 
-    Only the corners are measured. The bounds are convex, so what holds at the corners holds between them.
+    Only the corners need to be examined: the bounding region is convex, so if it contains the corners, it
+    also contains the straight segments between them.
     """
     low = corners[start, KNOT]
     high = corners[end, KNOT]
     mean = read(corners, start, TANGENT)
     sag = vectors(0.0, 0.0, 0.0)
-    rest = turn = 0.0
+    deviation = turn = 0.0
     if end - start > 1:
         mean = displacement(corners, start, end) / (high - low)
         middle = (start + end) // 2
         sag = displacement(corners, start, middle) - mean * (corners[middle, KNOT] - low)
-        rest, turn = _rest_and_turn(corners, start, end, mean, sag)
+        deviation, turn = _deviation_and_turn(corners, start, end, mean, sag)
     chord = runs.chords[row]
     bend = runs.bends[row]
     chord[LOW_KNOT] = low
     chord[HIGH_KNOT] = high
     bend[FIRST] = start
     bend[LAST] = end
-    bend[REST] = rest
+    bend[DEVIATION] = deviation
     bend[TURN] = turn
     if end - start > 1:
-        bend[SCORE] = (high - low) * (turn + _LEAST_TURN) + _REST_WEIGHT * rest
+        bend[SCORE] = (high - low) * (turn + _TURN_OFFSET) + _DEVIATION_WEIGHT * deviation
     else:
         bend[SCORE] = -1.0
     write(runs.chords, row, POINT, read(corners, start, _HEAD))
@@ -255,27 +272,27 @@ def _fit(corners: np.ndarray, start: int, end: int, runs: Runs, row: int) -> Non
 
 
 @inline
-def _rest_and_turn(
+def _deviation_and_turn(
     corners: np.ndarray, start: int, end: int, mean: Vectors, sag: Vectors
 ) -> tuple[float, float]:
-    """Return a run's rest and its turn.
+    """Return a run's deviation and its turn.
 
-    The rest is the furthest that a corner lies from the chord, once the best fraction of `sag` is taken off.
-    The turn is the furthest that a tangent lies from the `mean`.
+    The deviation is the greatest distance of a corner from the chord, after subtracting the fraction of `sag`
+    that minimises that distance. The turn is the greatest distance of a tangent from `mean`.
     """
-    dual = sag / (_square(sag) + 1e-300)
-    rest = turn = spread(0.0)
+    sag_projector = sag / (_squared_norm(sag) + 1e-300)
+    deviation = turn = spread(0.0)
     for k in range(start, end, WIDTH):
         heads = read_vectors(corners, k, _HEAD) - read(corners, start, _HEAD)
         tails = read_vectors(corners, k, _TAIL) - read(corners, start, _TAIL)
         off_chord = (heads + tails) - mean * (read_lanes(corners, k, KNOT) - corners[start, KNOT])
-        share = smaller(larger(dot(off_chord, dual), spread(0.0)), spread(1.0))
+        fraction = smaller(larger(dot(off_chord, sag_projector), spread(0.0)), spread(1.0))
         is_in_run = k + lane_numbers() < end
-        rest = larger(rest, where(is_in_run, _square(off_chord - share * sag), 0.0))
-        turn = larger(turn, where(is_in_run, _square(read_vectors(corners, k, TANGENT) - mean), 0.0))
-    return math.sqrt(largest_lane(rest)), math.sqrt(largest_lane(turn))
+        deviation = larger(deviation, where(is_in_run, _squared_norm(off_chord - fraction * sag), 0.0))
+        turn = larger(turn, where(is_in_run, _squared_norm(read_vectors(corners, k, TANGENT) - mean), 0.0))
+    return math.sqrt(largest_lane(deviation)), math.sqrt(largest_lane(turn))
 
 
 @inline
-def _square(p: Vectors) -> Lanes:
+def _squared_norm(p: Vectors) -> Lanes:
     return dot(p, p)

@@ -1,6 +1,9 @@
-"""Sifting the cells of a polygon, eight at a time, until each has only four single segments.
+"""The first stage of the search for a polygon's crossings, which discards empty cells eight at a time.
 
-Such a cell is *fine*. A *coarse* cell gives a whole run of segments for each end.
+A crossing is a chord of a that equals a chord of −b. A *cell* gives a range for each of the four *ends* of
+the two chords. In a *coarse* cell, each range is a whole *run* of consecutive segments (see segment_tree.py).
+The sieve drops the cells that it can prove empty, and divides the runs of the others. Once all four runs are
+single segments, the cell is *fine*, and is passed on to cell_search.py.
 """
 
 import math
@@ -35,18 +38,18 @@ from cosmicloops.search.polygon.empty_cells import (
     Chords,
     End,
     differ_along,
+    earliest_time,
     exceeds,
-    least_time,
     residual,
     spans_of,
 )
 from cosmicloops.search.polygon.segment_tree import (
+    DEVIATION,
     EPSILON,
     HIGH_KNOT,
     LOW_KNOT,
     MEAN,
     POINT,
-    REST,
     SAG,
     SCORE,
     TURN,
@@ -57,21 +60,24 @@ from cosmicloops.search.polygon.segment_tree import (
     first_child,
 )
 
-# A coarse cell is a row of lanes: the run of each end, then 1 for each chord that ends in the next period.
+# A coarse cell is a row of WIDTH numbers. The first four are the runs of the four ends. The next two, from
+# column _LAPS, are 1 if the chord of a or of b ends in the next period, and otherwise 0.
 _LAPS = ENDS
-MOST_FIRST_CELLS = 128
-# A tree is under 128 runs deep, and each division of one of the four leaves up to two batches waiting.
-MAX_CELLS = MOST_FIRST_CELLS + 2 * WIDTH * ENDS * 128
+MAX_INITIAL_CELLS = 128
+# A tree is less than 128 levels deep, and each level of each of the four ends leaves up to two batches of
+# cells on the stack.
+MAX_CELLS = MAX_INITIAL_CELLS + 2 * WIDTH * ENDS * 128
 
 
 # A region whose crossings are already known, as (u_low, u_high, v_low, v_high). A crossing is known if both
-# of its ends are inside the region, and neither end wraps round the loop between its u and its v.
+# of its points have their (u, v) inside the region, and neither point wraps round the loop, meaning that its
+# v − u is 2t and not 2t − length.
 Known = tuple[float, float, float, float]
 NOTHING_KNOWN = (math.inf, -math.inf, math.inf, -math.inf)
 
 
 class Wanted(NamedTuple):
-    """The roots to look for: those with h ≥ `h_low`, at times from −`lead` to `deadline`, unless `known`."""
+    """The roots to look for: h ≥ `h_low`, times from −`lead` to `deadline`, and not in the `known` region."""
 
     h_low: float
     lead: float
@@ -82,7 +88,7 @@ class Wanted(NamedTuple):
 class Sieve(NamedTuple):
     """The coarse cells of a search."""
 
-    cells: np.ndarray  # the stack of cells that wait
+    cells: np.ndarray  # the stack of cells that are still to be tested
     batch: np.ndarray  # the eight cells that have been taken from the stack to be tested
 
 
@@ -92,8 +98,8 @@ def new_sieve() -> Sieve:
 
 
 @inline
-def start(tree: Tree, sieve: Sieve) -> int:
-    """Fill in the first cells, and return their number.
+def push_initial_cells(tree: Tree, sieve: Sieve) -> int:
+    """Put the initial cells on the stack, and return their number.
 
     There are four, because each of the two chords ends either in the period in which it starts or in the
     next.
@@ -107,14 +113,17 @@ def start(tree: Tree, sieve: Sieve) -> int:
 
 
 @inline
-def sift(tree: Tree, wanted: Wanted, sieve: Sieve, coarse: int, fine: np.ndarray) -> tuple[int, int, int]:
-    """Take a batch of the waiting cells. Drop those that are empty, and divide a run of each of the others.
+def sift(
+    tree: Tree, wanted: Wanted, sieve: Sieve, coarse_count: int, fine: np.ndarray
+) -> tuple[int, int, int]:
+    """Test a batch of up to eight coarse cells. Drop the empty cells, and divide one run in each of the rest.
 
-    `coarse` is the number of cells that wait. A cell with no run to divide goes into `fine`. Return how many
-    coarse cells then wait, how many cells were fine, and how many were tested.
+    `coarse_count` is the number of cells on the stack. A cell with no run left to divide is written to
+    `fine`. Return the new number of coarse cells, the number of fine cells written, and the number of cells
+    tested.
     """
-    count = take_batch(sieve, coarse)
-    coarse -= count
+    count = take_batch(sieve, coarse_count)
+    coarse_count -= count
     columns = load_columns(sieve.batch, lane_numbers())
     a, a_scores = _chords(tree, tree.a, columns[0], columns[1], columns[_LAPS])
     b, b_scores = _chords(tree, tree.b, columns[2], columns[3], columns[_LAPS + 1])
@@ -130,15 +139,20 @@ def sift(tree: Tree, wanted: Wanted, sieve: Sieve, coarse: int, fine: np.ndarray
             fine_count += 1
         else:
             child = first_child(tree.corners, tree.runs, int(sieve.batch[index, end]))
-            # As t = (v − u)/2, the earlier part is the second for an end of a, and the first for an end of b.
+            # Because t = (v − u)/2, the earlier part is the second child for an end of a, and the first child
+            # for an end of b.
             earlier = child + 1 if end < 2 else child
-            coarse = push_parts(sieve, coarse, index, end, earlier)
-    return coarse, fine_count, count
+            coarse_count = push_parts(sieve, coarse_count, index, end, earlier)
+    return coarse_count, fine_count, count
 
 
 @inline
 def take_batch(sieve: Sieve, waiting: int) -> int:
-    """Copy the top cells into the batch, and return their number. The last cell fills any spare lanes."""
+    """Copy up to WIDTH cells from the top of the stack into `sieve.batch`, and return how many were taken.
+
+    `waiting` is the number of cells on the stack. If the batch is not full, it is padded with copies of its
+    last cell.
+    """
     count = min(waiting, WIDTH)
     for index in range(WIDTH):
         store(sieve.batch, index, load(sieve.cells, waiting - count + min(index, count - 1)))
@@ -147,7 +161,7 @@ def take_batch(sieve: Sieve, waiting: int) -> int:
 
 @inline
 def ends_to_divide(scores: tuple[Lanes, Lanes, Lanes, Lanes]) -> Lanes:
-    """Return the end of each cell whose run has the best score, or −1 if all four are single segments."""
+    """Return each cell's end whose run has the highest score, or −1 if all four runs are single segments."""
     ends = spread(-1.0)
     best = spread(-0.5)
     for end in range(ENDS):
@@ -158,12 +172,13 @@ def ends_to_divide(scores: tuple[Lanes, Lanes, Lanes, Lanes]) -> Lanes:
 
 @inline
 def push_parts(sieve: Sieve, waiting: int, index: int, end: int, earlier: int) -> int:
-    """Replace cell `index` of the batch by two cells on the stack, one for each part of an end's run.
+    """Push two copies of cell `index` of the batch onto the stack, one for each part of the run at `end`.
 
-    The part in row `earlier` goes on top. Return how many cells then wait.
+    `earlier` is the row of the part that should be tested first, which goes on top. Return the new number of
+    cells on the stack.
     """
     is_end = abs(lane_numbers() - end) < 0.5
-    later = earlier ^ 1  # The parts of a run have an even row and the next.
+    later = earlier ^ 1  # The two parts of a run are in rows 2k and 2k + 1.
     store(sieve.cells, waiting, where(is_end, later, load(sieve.batch, index)))
     store(sieve.cells, waiting + 1, where(is_end, earlier, load(sieve.batch, index)))
     return waiting + 2
@@ -175,14 +190,14 @@ def _may_hold_a_root(tree: Tree, wanted: Wanted, a: Chords, b: Chords) -> Mask:
     shortest, longest = spans_of(a, b, wanted.h_low, tree.length)
     alive = shortest <= longest
     if wanted.deadline < math.inf:
-        alive &= ~(least_time(tree, a, b, wanted.lead) > wanted.deadline)
+        alive &= ~(earliest_time(tree, a, b, wanted.lead) > wanted.deadline)
         alive &= ~(_is_known(tree, wanted, a.start, b.start) & _is_known(tree, wanted, a.end, b.end))
     p = a.start.tangent
     q = a.end.tangent
     r = b.start.tangent
     s = b.end.tangent
     alive &= ~exceeds(a, b, (p + q) - (r + s), shortest, longest, tree.rounding)
-    # If both chords may have no length, then they may be equal.
+    # Two chords of zero span are equal, so skip the next test if every remaining cell allows zero spans.
     if not bits(alive & ((a.shortest > 0) | (b.shortest > 0))):
         return alive
     return alive & may_be_equal(a, b, 2 * tree.rounding * longest)
@@ -196,37 +211,38 @@ def _is_known(tree: Tree, wanted: Wanted, u: End, v: End) -> Mask:
     """
     u_low, u_high, v_low, v_high = wanted.known
     is_inside = (u_low < u.low) & (u.high < u_high) & (v_low < v.low) & (v.high < v_high)
-    return is_inside & (v.low - u.high > 2 * (wanted.deadline + 2 * tree.slip) - tree.length)
+    return is_inside & (v.low - u.high > 2 * (wanted.deadline + 2 * tree.time_error) - tree.length)
 
 
 @inline
-def may_be_equal(a: Chords, b: Chords, blur: Lanes) -> Mask:
+def may_be_equal(a: Chords, b: Chords, tangent_slack: Lanes) -> Mask:
     """Return the lanes in which the chords are not proved to differ.
 
-    The directions tried are the residual, and the normals to the planes through three tangents. Those normals
-    decide any regular linear system.
+    The directions tried are the residual, and the normals to the faces of the tetrahedron that the four
+    tangents form. For single segments, those normals suffice whenever the linear system is non-singular.
+    `tangent_slack` bounds how far the uncertainty of the tangents can move the chords.
     """
     p = a.start.tangent
     q = a.end.tangent
     r = b.start.tangent
     s = b.end.tangent
     middle = 0.25 * ((p + q) + (r + s))
-    alive = ~differ_along(a, b, residual(a, b, middle), middle, blur)
-    alive &= ~differ_along(a, b, cross(q - p, r - p), p, blur)
-    alive &= ~differ_along(a, b, cross(r - q, s - q), q, blur)
-    alive &= ~differ_along(a, b, cross(s - r, p - r), r, blur)
-    alive &= ~differ_along(a, b, cross(p - s, q - s), s, blur)
+    alive = ~differ_along(a, b, residual(a, b, middle), middle, tangent_slack)
+    alive &= ~differ_along(a, b, cross(q - p, r - p), p, tangent_slack)
+    alive &= ~differ_along(a, b, cross(r - q, s - q), q, tangent_slack)
+    alive &= ~differ_along(a, b, cross(s - r, p - r), r, tangent_slack)
+    alive &= ~differ_along(a, b, cross(p - s, q - s), s, tangent_slack)
     return alive
 
 
 @inline
 def end_in(runs: Runs, run: Lanes) -> tuple[End, Lanes, Lanes]:
-    """Return an end in each lane's run, with the first point of that run and its score."""
+    """Return an `End` that covers the run in each lane, with the run's first point and its score."""
     chord = load_columns(runs.chords, run)
     bend = load_columns(runs.bends, run)
     mean = vectors(chord[MEAN], chord[MEAN + 1], chord[MEAN + 2])
     sag = vectors(bend[SAG], bend[SAG + 1], bend[SAG + 2])
-    end = End(0, chord[LOW_KNOT], chord[HIGH_KNOT], mean, sag, bend[REST], bend[TURN])
+    end = End(0, chord[LOW_KNOT], chord[HIGH_KNOT], mean, sag, bend[DEVIATION], bend[TURN])
     return end, vectors(chord[POINT], chord[POINT + 1], chord[POINT + 2]), bend[SCORE]
 
 
@@ -236,7 +252,7 @@ def _chords(
 ) -> tuple[Chords, tuple[Lanes, Lanes]]:
     """Return the chords between two runs, and the scores of both runs.
 
-    The chords are allowed the rounding error of a whole period.
+    The bound on the chords' rounding error is that of a chord which spans a whole period.
     """
     start, start_point, start_score = end_in(tree.runs, start_run)
     end, end_point, end_score = end_in(tree.runs, end_run)

@@ -1,1 +1,1 @@
-"""The searches of smooth loops and of their daughters."""
+"""Searches for the crossings and cusps of smooth (Fourier) loops, and for their daughters' crossings."""

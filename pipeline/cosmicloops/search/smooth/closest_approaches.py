@@ -1,7 +1,9 @@
-"""Where two points of a smooth loop come closest, for chosen separations. Nothing here is a proof.
+"""Find where two points of a smooth loop come closest, at chosen separations. Nothing here is rigorous.
 
-F(x, y, h) is the crossing equation of docs/explanation/proofs.md. An *approach* is a local minimum of |F| at
-fixed h, and its *gap* is the value of |F| there. A table of approaches has rows of x, y, h and the gap.
+F(x, y, h) = 0 is the crossing equation of crossing_equation.py, where h is half the separation. An *approach*
+is a local minimum of |F| at fixed h, and its *gap* is the value of |F| there. A table of approaches has the
+columns x, y, h and gap. physics/degeneracy.py uses the approaches to tell whether a verdict could be an
+accident of rounding, and to explain why a loop is undecided.
 """
 
 import math
@@ -18,14 +20,17 @@ _H = 2
 GAP = 3
 
 _LEVELS = 16  # the number of values of h, for separations from the cutoff to half the loop
-_MOST_POINTS = 512  # The grid of starting points has at most this many values of x, and of y.
+_MAX_GRID_POINTS = 512  # The grid of starting points has at most this many values of x, and of y.
 _NEWTON_STEPS = 5
 _LONGEST_STEP = 0.3  # No Newton step moves x or y further than this.
-_NUDGE = 1e-3  # the step in h of the finite difference for a second derivative
+_DELTA_H = 1e-3  # the step in h of the finite difference for a second derivative
 
 
 class Equation:
-    """The crossing equation of one loop."""
+    """The crossing equation of one loop.
+
+    `curvature` estimates the size of a″ and b″, and `bandwidth` is the highest harmonic of significant size.
+    """
 
     def __init__(self, loop: FourierLoop) -> None:
         count = max(len(loop.a), len(loop.b))
@@ -36,15 +41,16 @@ class Equation:
         self.halves = np.ascontiguousarray(halves[:, :terms])
         self.curvature = float(lengths(size * np.arange(1, count + 1)).max())
         self.bandwidth = highest(larger_size > 1e-6)
-        # This allows for any error that remains in the unit length of the tangents.
-        self.unrestored = 2 * length_error(Tangents(loop.a, loop.b, loop.drift)) + 1e-14
+        # This allows for the tangents' lengths not being exactly 1.
+        self.length_slack = 2 * length_error(Tangents(loop.a, loop.b, loop.drift)) + 1e-14
 
     def tolerance(self, h: np.ndarray, rounding: float) -> np.ndarray:
-        """Return how far the loop's rounding can move a gap at each h.
+        """Return how much a gap at each h can change if the loop's coefficients are uncertain by `rounding`.
 
-        The tangents have unit length, which shields a short chord from most of the rounding.
+        The tangents are constrained to unit length, which makes a short chord much less sensitive to that
+        uncertainty.
         """
-        return rounding * np.minimum(1, h**2 * self.curvature * self.bandwidth / 3) + self.unrestored
+        return rounding * np.minimum(1, h**2 * self.curvature * self.bandwidth / 3) + self.length_slack
 
     def at(self, points: np.ndarray) -> np.ndarray:
         """Return F and its derivatives at some points, whose rows begin with x, y and h.
@@ -54,19 +60,20 @@ class Equation:
         return _tabulate(self.halves, np.ascontiguousarray(points[:, :3]))
 
     def approaches(self, h: np.ndarray, spacing: float = 0.0) -> np.ndarray:
-        """Return the table of the approaches at each h.
+        """Return the table of the approaches at each value of `h`.
 
-        It also has any closer approach at which the gap turns, as a function of h, within `spacing` of one of
-        these h.
+        Each approach is also followed along h. If its gap has a turning point within about `spacing`, and is
+        smaller there, the turning point is listed too.
         """
-        grid_points = min(_MOST_POINTS, 24 + 4 * self.bandwidth)
+        grid_points = min(_MAX_GRID_POINTS, 24 + 4 * self.bandwidth)
         return _approaches(self.halves, h, spacing, grid_points)
 
     def near_misses(self, cutoff: float, rounding: float) -> np.ndarray:
-        """Return the approaches whose gaps are so small that rounding could make them roots.
+        """Return the approaches whose gaps are so small that an error of `rounding` could make them roots.
 
-        They are sought at the `levels` of h, and where the gap turns between levels. A loop in general
-        position has none: its roots are isolated, and fall between the levels.
+        Approaches are sought at the values of h that `levels` gives, and at the turning points of the gap
+        between those values. A generic loop has no near misses, because its roots are isolated and fall
+        between the levels.
         """
         h = levels(cutoff)
         table = self.approaches(h, h[1] - h[0])
@@ -95,52 +102,55 @@ def _tabulate(halves: np.ndarray, points: np.ndarray) -> np.ndarray:
 def _approaches(halves: np.ndarray, h_values: np.ndarray, spacing: float, count: int) -> np.ndarray:
     """Return the table of approaches, by refining the local minima of |F| on a grid of x and y.
 
-    At each h, the mean tangent of each half traces a curve, which is sampled at `count` points.
+    The grid has `count` points along each axis. `spacing` is as in `Equation.approaches`.
     """
-    found = []
+    rows = []
     step = math.tau / count
     curves = np.empty((2, count, 3))
     squares = np.empty((count, count))
     for h in h_values:
-        reach = _scan(halves, h, curves, squares)
+        max_change = _scan(halves, h, curves, squares)
         for row in range(count):
             for column in range(count):
-                if squares[row, column] <= reach**2 and _is_least(squares, row, column):
-                    x, y, gap = _settle(halves, row * step, column * step, h)
-                    found.append((x, y, h, gap))
-                    turn = _turn(halves, x, y, h, spacing)
-                    if turn[GAP] < gap:
-                        found.append(turn)
-    table = np.empty((len(found), 4))
-    for row in range(len(found)):
+                if squares[row, column] <= max_change**2 and _is_local_minimum(squares, row, column):
+                    x, y, gap = _minimise_gap(halves, row * step, column * step, h)
+                    rows.append((x, y, h, gap))
+                    turning_point = _turning_point(halves, x, y, h, spacing)
+                    if turning_point[GAP] < gap:
+                        rows.append(turning_point)
+    table = np.empty((len(rows), 4))
+    for row in range(len(rows)):
         for column in range(4):
-            table[row, column] = found[row][column]
+            table[row, column] = rows[row][column]
     return table
 
 
 @kernel
 def _scan(halves: np.ndarray, h: float, curves: np.ndarray, squares: np.ndarray) -> float:
-    """Fill `squares` with |F|² on a grid of x and y. Return the most that F changes between neighbours."""
+    """Fill `squares` with |F|² on a grid of x and y, and estimate the largest change in F between neighbours.
+
+    `curves` is scratch space for the mean tangents of the two halves, which are sampled at the grid's points.
+    """
     count = len(squares)
-    reach = 0.0
-    for side in range(2):
-        speed = 0.0
+    max_change = 0.0
+    for half in range(2):
+        max_squared_slope = 0.0
         for index in range(count):
-            mean, slope, _ = _half(halves[side], index * math.tau / count, h)
-            curves[side, index, 0], curves[side, index, 1], curves[side, index, 2] = mean
-            speed = max(speed, _dot(slope, slope))
-        reach += math.sqrt(speed) * math.tau / count
+            mean, slope, _ = _mean_tangent(halves[half], index * math.tau / count, h)
+            curves[half, index, 0], curves[half, index, 1], curves[half, index, 2] = mean
+            max_squared_slope = max(max_squared_slope, _dot(slope, slope))
+        max_change += math.sqrt(max_squared_slope) * math.tau / count
     for row in range(count):
         for column in range(count):
             squares[row, column] = 0
             for axis in range(3):
                 squares[row, column] += (curves[0, row, axis] + curves[1, column, axis]) ** 2
-    return reach
+    return max_change
 
 
 @inline
-def _is_least(squares: np.ndarray, row: int, column: int) -> bool:
-    """Return whether a point of the periodic grid is no higher than any of its eight neighbours."""
+def _is_local_minimum(squares: np.ndarray, row: int, column: int) -> bool:
+    """Return whether the value at a point of the periodic grid is no greater than at its eight neighbours."""
     for down in range(-1, 2):
         for right in range(-1, 2):
             if squares[(row + down) % len(squares), (column + right) % len(squares)] < squares[row, column]:
@@ -149,7 +159,7 @@ def _is_least(squares: np.ndarray, row: int, column: int) -> bool:
 
 
 @kernel
-def _settle(halves: np.ndarray, x: float, y: float, h: float) -> Vector:
+def _minimise_gap(halves: np.ndarray, x: float, y: float, h: float) -> Vector:
     """Minimise |F| at fixed h by the Gauss–Newton method. Return x, y and the gap."""
     for _ in range(_NEWTON_STEPS):
         value, d_x, d_y, _d_h = _expand(halves, x, y, h)
@@ -162,26 +172,28 @@ def _settle(halves: np.ndarray, x: float, y: float, h: float) -> Vector:
 
 
 @kernel
-def _turn(
+def _turning_point(
     halves: np.ndarray, x: float, y: float, h: float, spacing: float
 ) -> tuple[float, float, float, float]:
     """Follow an approach along h to a turning point of its gap, and return x, y, h and the gap there.
 
-    The gap is returned as infinite if no turning point is near.
+    The returned gap is infinite if a Newton step in h is longer than `spacing`, or leaves the range of h.
     """
     gap = math.inf
     for _ in range(_NEWTON_STEPS):
         value, d_x, d_y, d_h = _expand(halves, x, y, h)
         dx, dy = _cancelling_step(d_x, d_y, d_h)
+        # At an approach, F lies along this normal. So apply Newton's method to the derivative of normal · F
+        # with respect to h, taking the second derivative from a finite difference.
         normal = _cross(d_x, d_y)
-        nudged = _expand(halves, x + _NUDGE * dx, y + _NUDGE * dy, h + _NUDGE)[0]
+        nudged = _expand(halves, x + _DELTA_H * dx, y + _DELTA_H * dy, h + _DELTA_H)[0]
         slope = _dot(normal, d_h)
-        bend = 2 * (_dot(normal, nudged) - _dot(normal, value) - _NUDGE * slope) / _NUDGE**2
+        bend = 2 * (_dot(normal, nudged) - _dot(normal, value) - _DELTA_H * slope) / _DELTA_H**2
         step = -slope / bend
         if not (abs(step) < spacing and 0 < h + step < math.pi / 2 + spacing):
             return x, y, h, math.inf
         h += step
-        x, y, gap = _settle(halves, x + step * dx, y + step * dy, h)
+        x, y, gap = _minimise_gap(halves, x + step * dx, y + step * dy, h)
         if abs(step) < 1e-7:
             break
     if h <= math.pi / 2:
@@ -192,7 +204,7 @@ def _turn(
 
 @inline
 def _cancelling_step(d_x: Vector, d_y: Vector, vector: Vector) -> tuple[float, float]:
-    """Return the step of x and y whose change of F best cancels `vector`, by least squares."""
+    """Return the least-squares step (dx, dy) that minimises |vector + dx × d_x + dy × d_y|."""
     xx = _dot(d_x, d_x)
     xy = _dot(d_x, d_y)
     yy = _dot(d_y, d_y)
@@ -210,31 +222,31 @@ def _cancelling_step(d_x: Vector, d_y: Vector, vector: Vector) -> tuple[float, f
 @kernel
 def _expand(halves: np.ndarray, x: float, y: float, h: float) -> tuple[Vector, Vector, Vector, Vector]:
     """Return F and its derivatives along x, y and h."""
-    a, d_x, a_wider = _half(halves[0], x, h)
-    b, d_y, b_wider = _half(halves[1], y, h)
-    return _plus(a, 1.0, b), d_x, d_y, _plus(a_wider, 1.0, b_wider)
+    a, d_x, a_d_h = _mean_tangent(halves[0], x, h)
+    b, d_y, b_d_h = _mean_tangent(halves[1], y, h)
+    return _plus(a, 1.0, b), d_x, d_y, _plus(a_d_h, 1.0, b_d_h)
 
 
 @kernel
-def _half(half: np.ndarray, u: float, h: float) -> tuple[Vector, Vector, Vector]:
+def _mean_tangent(half: np.ndarray, u: float, h: float) -> tuple[Vector, Vector, Vector]:
     """Return a half's mean tangent over u ± h, without the drift, and its derivatives along u and h."""
-    mean = slope = wider = (0.0, 0.0, 0.0)
-    turn = complex(math.cos(u), math.sin(u))
-    opening = complex(math.cos(h), math.sin(h))
-    phase = turn  # exp(inu)
-    width = opening  # exp(inh)
+    mean = d_u = d_h = (0.0, 0.0, 0.0)
+    u_factor = complex(math.cos(u), math.sin(u))
+    h_factor = complex(math.cos(h), math.sin(h))
+    u_phase = u_factor  # exp(inu)
+    h_phase = h_factor  # exp(inh)
     for index in range(len(half)):
         n = index + 1
         cos = _vector(half[index, 0])
         sin = _vector(half[index, 1])
-        weight = width.imag / (n * h)
-        change = (width.real - weight) / h
-        mean = _plus(_plus(mean, weight * phase.real, cos), weight * phase.imag, sin)
-        slope = _plus(_plus(slope, -n * weight * phase.imag, cos), n * weight * phase.real, sin)
-        wider = _plus(_plus(wider, change * phase.real, cos), change * phase.imag, sin)
-        phase = phase * turn
-        width = width * opening
-    return mean, slope, wider
+        weight = h_phase.imag / (n * h)
+        d_weight = (h_phase.real - weight) / h
+        mean = _plus(_plus(mean, weight * u_phase.real, cos), weight * u_phase.imag, sin)
+        d_u = _plus(_plus(d_u, -n * weight * u_phase.imag, cos), n * weight * u_phase.real, sin)
+        d_h = _plus(_plus(d_h, d_weight * u_phase.real, cos), d_weight * u_phase.imag, sin)
+        u_phase = u_phase * u_factor
+        h_phase = h_phase * h_factor
+    return mean, d_u, d_h
 
 
 @inline

@@ -1,7 +1,10 @@
 """The crossing equation of a smooth loop.
 
-F(x, y, h) is the mean of a′ over [x − h, x + h] plus that of b′ over [y − h, y + h]. It vanishes
-where the points σ = (x + y)/2 ∓ h meet at t = (y − x)/2.
+F(x, y, h) is the mean of a′ over [x − h, x + h] plus the mean of b′ over [y − h, y + h]. It vanishes when the
+two points σ = (x + y)/2 ∓ h of the string meet, at the time t = (y − x)/2.
+
+αₙ is the amplitude of harmonic n. harmonic_sums.py defines it, and explains how the two halves share the SIMD
+lanes.
 """
 
 import math
@@ -16,7 +19,7 @@ from cosmicloops.search.smooth.harmonic_sums import (
     a_of_octants,
     amplitude,
     b_of_octants,
-    cells_of_octants,
+    distinct_half_points,
     half_chord,
     rounding_scale,
 )
@@ -36,7 +39,7 @@ def smooth_equation(series: Series) -> SmoothEquation:
 
 @inline
 def _mean_tangent(series: Series, middle: Lanes, h: Lanes) -> tuple[Vectors, Vectors, Vectors]:
-    """Return each half's mean tangent over middle ± h, and its derivatives in the middle and in h."""
+    """Return each half's mean tangent over `middle` ± h, and its derivatives in `middle` and in h."""
     chord, d_middle, d_h = half_chord(series, middle, h)
     inverse_h = 1 / h
     mean = chord * inverse_h
@@ -45,7 +48,7 @@ def _mean_tangent(series: Series, middle: Lanes, h: Lanes) -> tuple[Vectors, Vec
 
 @inline
 def _remainder(series: Series, h: Lanes, radius: float) -> Lanes:
-    """Bound each half's Taylor remainder over a cube, by r²/2 · Σ n²αₙ min(4/3, √5/(nh))."""
+    """Bound each half's Taylor remainder over a cube of half-width r, by r²/2 · Σ n²αₙ min(4/3, √5/(nh))."""
     curvature = spread(0.0)
     if radius > 0:
         decay = math.sqrt(5) / larger(abs(h) - radius, spread(1e-100))
@@ -59,7 +62,7 @@ def _remainder(series: Series, h: Lanes, radius: float) -> Lanes:
 def _expansion(
     series: Series, h: Lanes, value: Vectors, d_x: Vectors, d_y: Vectors, d_h: Vectors, remainder: Lanes
 ) -> Expansion:
-    """Return an Expansion of these values, with the bounds on their rounding errors added."""
+    """Return an Expansion that holds these values, together with bounds on their rounding errors."""
     value_error = rounding_scale(series, 0)
     slope_error = rounding_scale(series, 1) + 2 * value_error / abs(h)
     return Expansion(value, d_x, d_y, d_h, remainder, spread(value_error), slope_error, spread(math.inf))
@@ -67,7 +70,7 @@ def _expansion(
 
 @implements(expand, SmoothEquation)
 def _expand(equation: SmoothEquation, points: Vectors, radius: float) -> Expansion:
-    middle, h = cells_of_octants(points)
+    middle, h = distinct_half_points(points)
     mean, d_middle, d_h = _mean_tangent(equation.series, middle, h)
     remainder = _remainder(equation.series, h, radius)
     _, _, octant_h = xyz(points)

@@ -1,7 +1,8 @@
 """The equation for the cusps of a smooth loop, where a′(u) = −b′(v).
 
-They are the roots of F(x, y, h) = a′(x) + (1 + h) b′(y) near h = 0. Both vectors have unit length,
-so h vanishes at a root. It is there only to make three unknowns, so that the search for crossings applies.
+The cusps are the roots of F(x, y, h) = a′(x) + (1 + h) b′(y) near h = 0. Both tangents have unit length, so h
+vanishes at a root. Here h is not a separation. It is a dummy third unknown, which lets the search for
+crossings (search/subdivision.py) solve this equation too.
 """
 
 import math
@@ -18,7 +19,7 @@ from cosmicloops.search.smooth.harmonic_sums import (
     Series,
     a_of_octants,
     b_of_octants,
-    cells_of_octants,
+    distinct_half_points,
     load_series,
     new_table,
     rounding_scale,
@@ -26,7 +27,8 @@ from cosmicloops.search.smooth.harmonic_sums import (
 )
 from cosmicloops.search.subdivision import ALL_TIMES, Domain, H, Workspace, new_workspace, search
 
-# The search covers |h| up to this, because the lengths of a user's a′ and b′ may differ by half as much.
+# The search covers |h| ≤ MOST_H. In a user's loop, |a′| and |b′| may differ by up to 2 × TOLERANCE, which
+# moves a root away from h = 0 by about that much.
 MOST_H = 4 * TOLERANCE
 
 
@@ -34,21 +36,22 @@ MOST_H = 4 * TOLERANCE
 def count_cusps(
     halves: np.ndarray, drifts: np.ndarray, step: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Count the proved cusps of each loop in a batch.
+    """Count the proved cusps of each loop in a batch. The arguments are the fields of a LoopBatch.
 
     Return the counts, whether each count is proved to be complete, and the table of the last loop's roots.
     """
     counts = np.zeros(len(halves), np.int64)
-    complete = np.empty(len(halves), np.bool_)
+    is_complete = np.empty(len(halves), np.bool_)
     table = new_table(halves.shape[2])
     work = new_workspace()
-    found = 0
+    root_count = 0
     for index in range(len(halves)):
-        found, complete[index] = _search_cusps(halves[index], drifts[index], step, table, work)
-        for row in range(found):
+        root_count, is_complete[index] = _search_cusps(halves[index], drifts[index], step, table, work)
+        for row in range(root_count):
             if abs(work.roots[row, H]) <= MOST_H:
-                counts[index] += step  # In an odd loop, whose step is 2, each cusp has a mirror image.
-    return counts, complete, work.roots[:found]
+                # For an odd loop, `step` is 2, which counts the cusp and its mirror image.
+                counts[index] += step
+    return counts, is_complete, work.roots[:root_count]
 
 
 class CuspEquation(NamedTuple):
@@ -69,14 +72,14 @@ def cusp_equation(series: Series, drift: np.ndarray) -> CuspEquation:
 def _search_cusps(
     halves: np.ndarray, drift: np.ndarray, step: int, table: np.ndarray, work: Workspace
 ) -> tuple[int, bool]:
-    """Put one loop's roots in `work.roots`. Return their number, and whether the search left no doubt."""
+    """Put one loop's roots in `work.roots`. Return their number, and whether the list is proved complete."""
     series = load_series(halves, step, table)
     is_odd = step == 2
-    cells = math.ceil(0.6 * math.sqrt(series.moments[2]))
-    domain = Domain(math.tau, is_odd, -MOST_H, MOST_H, cells)
-    no_steps = work.stack[0, :0]  # This is an empty view, because a kernel cannot allocate.
-    outcome = search(cusp_equation(series, drift), domain, no_steps, ALL_TIMES, work)
-    return outcome.found, outcome.doubt_h == -math.inf
+    cube_count = math.ceil(0.6 * math.sqrt(series.moments[2]))
+    domain = Domain(math.tau, is_odd, -MOST_H, MOST_H, cube_count)
+    no_cutoffs = work.stack[0, :0]  # This is an empty view, because a kernel cannot allocate.
+    outcome = search(cusp_equation(series, drift), domain, no_cutoffs, ALL_TIMES, work)
+    return outcome.root_count, outcome.doubt_h == -math.inf
 
 
 @implements(expand, CuspEquation)
@@ -84,25 +87,26 @@ def _expand(equation: CuspEquation, points: Vectors, radius: float) -> Expansion
     series = equation.series
     drift = vectors(*equation.drift)
     h = xyz(points)[H]
-    angles, _ = cells_of_octants(points)
-    wave, slope, bend = tangent(series, angles)
-    a_prime = a_of_octants(wave) + drift
-    b_prime = b_of_octants(wave) - drift
-    most_weight = 1 + abs(h) + radius
-    bend_size = norm(bend)
-    # The local |a‴| + |b‴| is far below its global bound, which is needed only for the third-order term.
-    curvature = (
-        (a_of_octants(bend_size) + b_of_octants(bend_size))
+    angles, _ = distinct_half_points(points)
+    periodic_part, second_derivative, third_derivative = tangent(series, angles)
+    a_prime = a_of_octants(periodic_part) + drift
+    b_prime = b_of_octants(periodic_part) - drift
+    max_weight = 1 + abs(h) + radius
+    third_derivative_size = norm(third_derivative)
+    # Use the value of |a‴| + |b‴| at the centre, which is far below its global bound. A global bound is then
+    # needed only for the third-order term.
+    third_derivative_bound = (
+        (a_of_octants(third_derivative_size) + b_of_octants(third_derivative_size))
         + rounding_scale(series, 2)
         + radius / 3 * series.moments[3]
     )
     return Expansion(
         value=a_prime + (1 + h) * b_prime,
-        d_x=a_of_octants(slope),
-        d_y=(1 + h) * b_of_octants(slope),
+        d_x=a_of_octants(second_derivative),
+        d_y=(1 + h) * b_of_octants(second_derivative),
         d_h=b_prime,
-        remainder=radius * radius * (0.5 * most_weight * curvature + series.moments[1]),
-        value_error=most_weight * (rounding_scale(series, 0) + 1e-15),
-        slope_error=most_weight * (rounding_scale(series, 1) + 1e-15),
+        remainder=radius * radius * (0.5 * max_weight * third_derivative_bound + series.moments[1]),
+        value_error=max_weight * (rounding_scale(series, 0) + 1e-15),
+        slope_error=max_weight * (rounding_scale(series, 1) + 1e-15),
         clearance=spread(math.inf),
     )

@@ -1,8 +1,14 @@
-"""The crossing equation of a daughter loop, whose halves are arcs of the first loop's series.
+"""The crossing equation of a daughter of a smooth loop.
 
-F(x, y, h) = [a(x + h) − a(x − h) + b(y + h) − b(y − h)] / 2. With its ends in any two arcs, a chord
-is a chord of the first loop plus a constant, so F is smooth until an end passes a kink. The drift
-cancels between the halves, and is left out.
+Each half of a daughter is a sequence of *arcs* cut from the *first loop*, the smooth loop with which the
+cascade began. The arcs meet at kinks. The equation is F = 0, with:
+
+    F(x, y, h) = [a(x + h) − a(x − h) + b(y + h) − b(y − h)] / 2.
+
+While its two ends stay on the same two arcs, a chord of the daughter equals a chord of the first loop plus a
+constant. F is therefore smooth until an end passes a kink. The drift, which is the constant term of a′,
+cancels between the halves and is left out. The two halves share the SIMD lanes, as harmonic_sums.py
+describes.
 """
 
 import math
@@ -33,22 +39,22 @@ from cosmicloops.search.smooth.harmonic_sums import (
     a_of_octants,
     b_of_octants,
     by_half,
-    cells_of_octants,
+    distinct_half_points,
     half_chord,
     load_series,
     new_table,
     rounding_scale,
     tangent,
 )
-from cosmicloops.search.smooth.verdicts import starting_cells
+from cosmicloops.search.smooth.verdicts import starting_cube_count
 from cosmicloops.search.subdivision import Domain, Outcome, Timing, Workspace, new_workspace, search
 from cosmicloops.search.twin_kinks import TwinPairs, Twins
 
 # `arcs_a` and `arcs_b` have a row for each arc, with its start in the first loop and its length.
 _START = 0
 _LENGTH = 1
-# In the table of `KinkedEquation.arcs`, each arc has six rows of lanes: where it begins in the daughter, its
-# shift, three for its offset, and the size of the jump in the tangent where it begins.
+# In `KinkedEquation.arcs`, each arc takes six rows of lanes: the coordinate at which the arc begins in the
+# daughter, its shift, its offset (three rows), and the size of the jump in the tangent at its beginning.
 _BEGINS = 0
 _SHIFT = 1
 _OFFSET = 2
@@ -56,22 +62,25 @@ _JUMP = 5
 _ROWS = 6
 
 _GREATEST_JUMP = 2.01  # a′ has unit length, so it changes by at most 2 across any number of kinks.
-_FAR_FROM_ZERO = 1e6  # F is given this value at a graze, so that a graze is never a root.
-_CURVATURE_SLACK = 0.03  # The curvature may exceed its samples by this share of Σ nαₙ.
-_place_in_half = constant(0, 1, 2, 3, 0, 1, 2, 3)
+# F is set to this value at a graze (see search/twin_kinks.py), so that a graze is never a root.
+_FAR_FROM_ZERO = 1e6
+# The curvature is sampled so finely that between samples it can be larger by at most this fraction of Σ nαₙ.
+_CURVATURE_SLACK = 0.03
+_lane_in_half = constant(0, 1, 2, 3, 0, 1, 2, 3)
 
 
 class KinkedEquation(NamedTuple):
     """The crossing equation of a daughter, in the form that `expand` takes.
 
-    On each arc, the daughter's a(s)/2 is the first loop's a(s + shift)/2 plus an offset. Over one period,
-    a(s)/2 grows by `stride`. The same holds for b. `curvature` bounds |a″| + |b″| over all the arcs.
+    On each arc, the daughter's a(s)/2 equals the first loop's a(s + shift)/2 plus a constant offset. Over one
+    period, a(s)/2 increases by `period_displacement`. The same holds for b. `curvature` bounds |a″| + |b″|
+    over all the arcs.
     """
 
     series: Series
     arcs: np.ndarray
     length: float
-    stride: Vectors
+    period_displacement: Vectors
     curvature: float
     third_derivative: float
     twins: Twins
@@ -84,7 +93,7 @@ class _End(NamedTuple):
     shift: Lanes
     offset: Vectors
     distance: Lanes  # the distance to the nearest kink
-    past_kinks: Lanes  # a bound on how far kinks can take the end from its tangent line, within the cube
+    kink_error: Lanes  # a bound on the extra distance from the tangent line that kinks cause within the cube
 
 
 @entry
@@ -101,10 +110,11 @@ def kinked_roots(
     pairs: TwinPairs,
     margin: float,
 ) -> tuple[np.ndarray, float, float]:
-    """Return the table of a daughter's roots, and the greatest h and least t at which one may be missing.
+    """Return the table of a daughter's roots, and the greatest h and least t at which a root may be missing.
 
-    Each row of `arcs_a` and `arcs_b` is (start in the first loop, length). `lead` and `window` are the fields
-    of `Timing`, and `pairs` and `margin` are the fields of `Twins`.
+    `halves` and `step` give the first loop's Fourier series, as in a LoopBatch. Each row of `arcs_a` and
+    `arcs_b` is (start in the first loop, length). `lead` and `window` are the fields of `Timing`, and `pairs`
+    and `margin` are the fields of `Twins`.
     """
     work = new_workspace()
     arcs = new_rows(_ROWS * max(len(arcs_a), len(arcs_b)))
@@ -122,7 +132,7 @@ def kinked_roots(
         Twins(pairs, margin),
         work,
     )
-    return work.roots[: outcome.found].copy(), outcome.doubt_h, outcome.doubt_t
+    return work.roots[: outcome.root_count].copy(), outcome.doubt_h, outcome.doubt_t
 
 
 @kernel
@@ -141,12 +151,13 @@ def _search_kinked(
     work: Workspace,
 ) -> Outcome:
     series = load_series(halves, step, table)
-    # A daughter made by crossings that tie in time may fail to close, by as much as the lead. A crossing that
-    # cuts it in half could then have h just over length/4 both ways round, so the domain reaches further.
-    domain = Domain(length, symmetric, h_low, length / 4 + timing.lead, starting_cells(series, length))
+    # A daughter that was made by several nearly simultaneous crossings may fail to close, by as much as
+    # `timing.lead`. A crossing that cuts it in half could then have h just over length/4 measured either way
+    # round, so the range of h is extended by that amount.
+    domain = Domain(length, symmetric, h_low, length / 4 + timing.lead, starting_cube_count(series, length))
     equation = kinked_equation(series, arcs_a, arcs_b, length, arcs, twins)
-    no_steps = work.stack[0, :0]  # This is an empty view, because a kernel cannot allocate.
-    return search(equation, domain, no_steps, timing, work)
+    no_cutoffs = work.stack[0, :0]  # This is an empty view, because a kernel cannot allocate.
+    return search(equation, domain, no_cutoffs, timing, work)
 
 
 @kernel
@@ -158,19 +169,19 @@ def kinked_equation(
     The half with fewer arcs is padded with arcs that begin at infinity.
     """
     begins = spread(0.0)
-    reached = vectors(0.0, 0.0, 0.0)
+    displacement = vectors(0.0, 0.0, 0.0)
     for k in range(len(table) // _ROWS):
         row = _ROWS * k
         a = min(k, len(arcs_a) - 1)
         b = min(k, len(arcs_b) - 1)
-        is_real = by_half(k - a, k - b) < 0.5  # This is false for the padding.
+        is_arc = by_half(k - a, k - b) < 0.5  # This is false for the padding.
         start = by_half(arcs_a[a, _START], arcs_b[b, _START])
-        size = where(is_real, by_half(arcs_a[a, _LENGTH], arcs_b[b, _LENGTH]), 0.0)
-        store(table, row + _BEGINS, where(is_real, begins, math.inf))
+        size = where(is_arc, by_half(arcs_a[a, _LENGTH], arcs_b[b, _LENGTH]), 0.0)
+        store(table, row + _BEGINS, where(is_arc, begins, math.inf))
         store(table, row + _SHIFT, start - begins)
 
         up_to_start, _, _ = half_chord(series, start / 2, start / 2)
-        offset = xyz(reached - up_to_start)
+        offset = xyz(displacement - up_to_start)
         for axis in range(3):
             store(table, row + _OFFSET + axis, offset[axis])
 
@@ -180,83 +191,84 @@ def kinked_equation(
         tangent_after, _, _ = tangent(series, start)
         tangent_before, _, _ = tangent(series, previous_end)
         jump = norm(tangent_after - tangent_before) + 4 * rounding_scale(series, 0)
-        store(table, row + _JUMP, where(is_real, jump, 0.0))
+        store(table, row + _JUMP, where(is_arc, jump, 0.0))
 
         begins = begins + size
         along_arc, _, _ = half_chord(series, start + size / 2, size / 2)
-        reached = reached + along_arc
+        displacement = displacement + along_arc
     curvature = _greatest_curvature(series, arcs_a, arcs_b)
-    return KinkedEquation(series, table, length, reached, curvature, 2 * series.moments[2], twins)
+    return KinkedEquation(series, table, length, displacement, curvature, 2 * series.moments[2], twins)
 
 
 @inline
 def _greatest_curvature(series: Series, arcs_a: np.ndarray, arcs_b: np.ndarray) -> float:
-    """Bound |a″| + |b″| over the arcs, from closely spaced samples plus what may lie between them."""
+    """Bound |a″| + |b″| over the arcs, by the largest samples plus a bound on the excess between samples."""
     spacing = math.sqrt(8 * _CURVATURE_SLACK * series.moments[1] / series.moments[3])
     greatest = spread(0.0)
     for k in range(max(len(arcs_a), len(arcs_b))):
         a = arcs_a[min(k, len(arcs_a) - 1)]
         b = arcs_b[min(k, len(arcs_b) - 1)]
-        gaps = max(1, math.ceil(max(a[_LENGTH], b[_LENGTH]) / spacing))
-        for first in range(0, gaps + 1, WIDTH // 2):
-            share = smaller((first + _place_in_half()) / gaps, spread(1.0))
-            places = by_half(a[_START] + share * a[_LENGTH], b[_START] + share * b[_LENGTH])
+        intervals = max(1, math.ceil(max(a[_LENGTH], b[_LENGTH]) / spacing))
+        for first in range(0, intervals + 1, WIDTH // 2):
+            fraction = smaller((first + _lane_in_half()) / intervals, spread(1.0))
+            places = by_half(a[_START] + fraction * a[_LENGTH], b[_START] + fraction * b[_LENGTH])
             _, bend, _ = tangent(series, places)
             greatest = larger(greatest, norm(bend))
     sampled = largest_lane(by_half(greatest, 0.0)) + largest_lane(by_half(0.0, greatest))
-    between = spacing * spacing / 8 * series.moments[3]
-    return min(series.moments[1], sampled + between + 4 * rounding_scale(series, 1))
+    excess = spacing * spacing / 8 * series.moments[3]
+    return min(series.moments[1], sampled + excess + 4 * rounding_scale(series, 1))
 
 
 @inline
 def _locate(equation: KinkedEquation, s: Lanes, radius: float) -> _End:
-    """Return the end of a chord at s, which may be in any period.
+    """Find the arc on which the coordinate s lies, and return the chord's end there. s may be in any period.
 
-    Over a cube, the end moves by up to twice the `radius`.
+    Within a cube of half-width `radius`, an end x ± h moves by up to 2 × `radius`.
     """
     table = equation.arcs
     length = equation.length
     periods = floor(s / length)
     s = s - periods * length
-    arc_id = shift = past_each = spread(0.0)
+    arc_id = shift = summed_kink_error = spread(0.0)
     offset = vectors(0.0, 0.0, 0.0)
     distance = abs(length - s)
     for row in range(0, len(table), _ROWS):
-        past = s - load(table, row + _BEGINS)
-        # The last arc that has begun holds s. The first arc also takes an s that has rounded to below 0.
-        has_begun = past >= (0.0 if row else -1.0)
+        along_arc = s - load(table, row + _BEGINS)
+        # s lies on the last arc that begins at or before s. If rounding has made s slightly negative, it is
+        # assigned to the first arc.
+        has_begun = along_arc >= (0.0 if row else -1.0)
         arc_id = where(has_begun, row, arc_id)
         shift = where(has_begun, load(table, row + _SHIFT), shift)
         x_row = row + _OFFSET
         arc_offset = vectors(load(table, x_row), load(table, x_row + 1), load(table, x_row + 2))
         offset = where(has_begun, arc_offset, offset)
-        apart = smaller(abs(past), spread(length))
-        distance = smaller(distance, apart)
+        to_kink = smaller(abs(along_arc), spread(length))
+        distance = smaller(distance, to_kink)
         jump = load(table, row + _JUMP)
-        overshoot = larger(2 * radius - smaller(apart, length - apart), spread(0.0))
-        past_each += jump * overshoot
+        overshoot = larger(2 * radius - smaller(to_kink, length - to_kink), spread(0.0))
+        summed_kink_error += jump * overshoot
     return _End(
         arc_id=arc_id + periods * len(table),
         shift=shift - periods * length,
-        offset=offset + periods * equation.stride,
+        offset=offset + periods * equation.period_displacement,
         distance=distance,
-        past_kinks=smaller(past_each, _GREATEST_JUMP * larger(2 * radius - distance, spread(0.0))),
+        kink_error=smaller(summed_kink_error, _GREATEST_JUMP * larger(2 * radius - distance, spread(0.0))),
     )
 
 
 @inline
 def _is_graze(equation: KinkedEquation, points: Vectors, radius: float) -> Mask:
-    """Return the cubes throughout which both ends in one half stay within the margin of twin kinks."""
+    """Return the cubes throughout which both ends of one chord are within the margin of a pair of twins."""
     x, y, h = xyz(points)
     is_graze = h > math.inf  # false in every lane
     length = equation.length
-    room = equation.twins.margin - 2 * radius
+    tolerance = equation.twins.margin - 2 * radius
     for half in range(2):
         # Adding length/2 here, and taking it off after the modulo, wraps each distance into ±length/2.
         middle = (y if half else x) + length / 2
         for start, stop in equation.twins.pairs[half]:
-            is_near_start = abs(modulo(middle - h - start, length) - length / 2) < room
-            is_near_stop = abs(modulo(middle + h - stop, length) - length / 2) < room
+            is_near_start = abs(modulo(middle - h - start, length) - length / 2) < tolerance
+            is_near_stop = abs(modulo(middle + h - stop, length) - length / 2) < tolerance
             is_graze |= is_near_start & is_near_stop
     return is_graze
 
@@ -264,7 +276,7 @@ def _is_graze(equation: KinkedEquation, points: Vectors, radius: float) -> Mask:
 @implements(expand, KinkedEquation)
 def _expand(equation: KinkedEquation, points: Vectors, radius: float) -> Expansion:
     series = equation.series
-    middle, h = cells_of_octants(points)
+    middle, h = distinct_half_points(points)
     is_graze = h > math.inf  # false in every lane
     if 2 * radius < equation.twins.margin:
         is_graze = _is_graze(equation, points, radius)
@@ -274,7 +286,7 @@ def _expand(equation: KinkedEquation, points: Vectors, radius: float) -> Expansi
     first_loop_h = h + (high.shift - low.shift) / 2
     chord, d_middle, d_h = half_chord(series, first_loop_middle, first_loop_h)
     chord = chord + (high.offset - low.offset)
-    past_kinks = low.past_kinks + high.past_kinks
+    kink_error = low.kink_error + high.kink_error
     clearance = smaller(low.distance, high.distance) / 2 - 1e-14
     rounding = rounding_scale(series, 0)
     # Within one arc the offsets cancel exactly, and a short chord keeps its relative accuracy.
@@ -287,7 +299,7 @@ def _expand(equation: KinkedEquation, points: Vectors, radius: float) -> Expansi
         d_y=b_of_octants(d_middle),
         d_h=a_of_octants(d_h) + b_of_octants(d_h),
         remainder=(
-            radius * radius * equation.curvature + (a_of_octants(past_kinks) + b_of_octants(past_kinks)) / 2
+            radius * radius * equation.curvature + (a_of_octants(kink_error) + b_of_octants(kink_error)) / 2
         ),
         value_error=a_of_octants(error) + b_of_octants(error),
         slope_error=spread(2 * rounding),

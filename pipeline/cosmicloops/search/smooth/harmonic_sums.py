@@ -1,7 +1,9 @@
-"""The sums over harmonics that every equation needs, for four points of each half at once.
+"""The sums over harmonics that the crossing and cusp equations need, evaluated for both halves at once.
 
-Lanes 0–3 belong to a and lanes 4–7 to b. The two halves of a crossing equation depend on (x, h)
-and on (y, h), so four points of each make up the eight octants of a box.
+The search splits a cube in (x, y, h) into eight *octants*, and evaluates an equation at their centres. The
+contribution of the half a depends only on (x, h), and that of the half b only on (y, h), so each half is
+needed at only four distinct points. These fill the eight SIMD lanes (see compiled/lanes.py): lanes 0–3 belong
+to a, and lanes 4–7 to b.
 """
 
 from typing import NamedTuple
@@ -33,18 +35,19 @@ ROUNDING = 4e-15
 _ROWS = 7
 _AMPLITUDE = 6
 
-_side = constant(0, 0, 0, 0, 1, 1, 1, 1)
-_octant_cells = shuffle(0, 1, 4, 5, 0, 2, 4, 6)
-# Given values at the four points of each half, these return a's value, or b's, in each of the eight octants.
+_half_of_lane = constant(0, 0, 0, 0, 1, 1, 1, 1)
+_distinct_octants = shuffle(0, 1, 4, 5, 0, 2, 4, 6)
+# These two functions take the values at the four points of each half, and return the value of a, or of b, for
+# each of the eight octants.
 a_of_octants = shuffle(0, 1, 0, 1, 2, 3, 2, 3)
 b_of_octants = shuffle(4, 4, 5, 5, 6, 6, 7, 7)
 
 
 class Series(NamedTuple):
-    """The Fourier series of both halves of one loop, whose terms are the harmonics n = 1 + step·term.
+    """The Fourier series of both halves of one loop.
 
-    The amplitude αₙ is the largest value of |Aₙ cos nu + Bₙ sin nu|, and moments[k] is Σ nᵏαₙ over both
-    halves.
+    Term k, for k < `terms`, is the harmonic n = 1 + step·k. `step` is 2 for an odd loop, and otherwise 1. The
+    amplitude αₙ is the largest value of |Aₙ cos nu + Bₙ sin nu|, and moments[j] is Σ nʲαₙ over both halves.
     """
 
     table: np.ndarray
@@ -55,29 +58,32 @@ class Series(NamedTuple):
 
 @allocating
 def new_table(terms: int) -> np.ndarray:
-    """Return room for `load_series` to lay out a loop with this many terms."""
+    """Allocate the table that `load_series` needs for a loop with this many terms."""
     return new_rows(_ROWS * terms)
 
 
 @inline
 def by_half(for_a: Lanes, for_b: Lanes) -> Lanes:
     """Return `for_a` in the lanes of a, and `for_b` in the lanes of b."""
-    return where(_side() < 0.5, for_a, for_b)
+    return where(_half_of_lane() < 0.5, for_a, for_b)
 
 
 @inline
-def cells_of_octants(points: Vectors) -> tuple[Lanes, Lanes]:
-    """Return the middles and the h of the four distinct (x, h) and the four distinct (y, h) of a box.
+def distinct_half_points(points: Vectors) -> tuple[Lanes, Lanes]:
+    """Return the four distinct (x, h) and the four distinct (y, h) among the centres of eight octants.
 
-    `points` holds the box's eight octants. The middle is x in the lanes of a, and y in the lanes of b.
+    The first result holds x in the lanes of a, and y in the lanes of b. The second holds the matching h.
     """
-    x, y, h = xyz(_octant_cells(points))
+    x, y, h = xyz(_distinct_octants(points))
     return by_half(x, y), h
 
 
 @inline
 def load_series(halves: np.ndarray, step: int, table: np.ndarray) -> Series:
-    """Lay out one loop of a LoopBatch in `table`, and return its Series."""
+    """Copy one loop's Fourier vectors into `table`, and return its Series.
+
+    `halves` is one item of `LoopBatch.series`, and has the axes (half, term, cos or sin, spatial axis).
+    """
     terms = halves.shape[1]
     zeroth = first = second = third = 0.0
     for term in range(terms):
@@ -130,11 +136,11 @@ def amplitude(series: Series, term: int) -> Lanes:
 
 
 @inline
-def first_and_stride(angle: Lanes, step: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
-    """Return the cosine and the sine of `angle`, and then those of `step` × `angle`.
+def start_recurrence(angle: Lanes, step: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """Return the cosine and the sine of `angle`, followed by the cosine and the sine of `step` × `angle`.
 
-    The first pair belongs to the first harmonic, and adding the second angle leads from each term to the
-    next.
+    These start the recurrence for cos(n × angle) and sin(n × angle). The first pair is the value at n = 1,
+    and the angle-addition formulae with the second pair advance it from each term to the next.
     """
     cos, sin = cos_sin(angle)
     cos_step, sin_step = add_angles(cos, sin, cos, sin) if step == 2 else (cos, sin)
@@ -143,12 +149,13 @@ def first_and_stride(angle: Lanes, step: int) -> tuple[Lanes, Lanes, Lanes, Lane
 
 @inline
 def half_chord(series: Series, middle: Lanes, h: Lanes) -> tuple[Vectors, Vectors, Vectors]:
-    """Return half of the chord about x = `middle`, without the drift, and its derivatives in x and in h.
+    """Return half the chord from x − h to x + h, without the drift, and its derivatives in x and in h.
 
-    Half of the chord is [a(x + h) − a(x − h)]/2 = Σ sin(nh)/n · (Aₙ cos nx + Bₙ sin nx), and likewise for b.
+    Here x is `middle`, and the drift is the constant term of a′. The half chord is
+    [a(x + h) − a(x − h)]/2 = Σ sin(nh)/n · (Aₙ cos nx + Bₙ sin nx), and likewise for b.
     """
-    cos_x, sin_x, cos_x_step, sin_x_step = first_and_stride(middle, series.step)
-    cos_h, sin_h, cos_h_step, sin_h_step = first_and_stride(h, series.step)
+    cos_x, sin_x, cos_x_step, sin_x_step = start_recurrence(middle, series.step)
+    cos_h, sin_h, cos_h_step, sin_h_step = start_recurrence(h, series.step)
     value = d_middle = d_h = vectors(0.0, 0.0, 0.0)
     for term in range(series.terms):
         cos, sin = fourier_vectors(series.table, term)
@@ -163,8 +170,8 @@ def half_chord(series: Series, middle: Lanes, h: Lanes) -> tuple[Vectors, Vector
 
 @inline
 def tangent(series: Series, angle: Lanes) -> tuple[Vectors, Vectors, Vectors]:
-    """Return a′ without the drift, a″ and a‴. The lanes of b hold the same for b."""
-    cos_u, sin_u, cos_step, sin_step = first_and_stride(angle, series.step)
+    """Return a′ without its constant term (the drift), a″ and a‴. The lanes of b hold the same for b."""
+    cos_u, sin_u, cos_step, sin_step = start_recurrence(angle, series.step)
     value = slope = bend = vectors(0.0, 0.0, 0.0)
     for term in range(series.terms):
         cos, sin = fourier_vectors(series.table, term)

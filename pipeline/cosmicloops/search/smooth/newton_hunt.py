@@ -1,6 +1,11 @@
-"""Look for one crossing by Newton's method. Most loops have many, and this is far cheaper than a search.
+"""Look for one crossing by Newton's method, which is called the *hunt*.
 
-Only `_proves_root` proves anything. The rest guesses, with rough sines and a short series.
+Most loops have many crossings, and finding one of them is far cheaper than searching the whole domain. A
+crossing is a root (x, y, h) of the equation F = 0 in crossing_equation.py. Eight starting points are followed
+at once, one in each SIMD lane.
+
+Only `_proves_root` is rigorous. The other functions merely find candidates, so they use low-precision sines
+and a truncated series.
 """
 
 import math
@@ -33,45 +38,48 @@ from cosmicloops.search.smooth.harmonic_sums import Series, vectors_of_half
 from cosmicloops.search.smooth.trimmed_equation import TrimmedEquation, trimmed_equation
 from cosmicloops.search.subdivision import H
 
-# These five numbers were found by timing. They affect only the speed, and no proof.
-_ROUGH_TAIL = 3e-3  # The steps leave out the highest harmonics, up to this Σ αₙ.
-_STRIDE = 1.7  # This is the longest Newton step, in radians of the typical harmonic.
-_CLOSE = 0.15  # A proof is tried only if the step is shorter than this share of the longest.
-_ROUND = 12  # The hunt takes new starting points after this many steps.
-_STEPS = 1.3  # The hunt ends after _STEPS × Σ nαₙ steps, as searching the layers then finds a root sooner.
+# These five numbers were tuned for speed, and do not affect the validity of any proof. αₙ is the amplitude of
+# harmonic n.
+_ROUGH_TAIL = 3e-3  # Newton's steps leave out the highest harmonics, up to this value of their Σ αₙ.
+_MAX_STEP = 1.7  # the longest Newton step, in radians of phase of the loop's typical harmonic
+_CLOSE_FRACTION = 0.15  # A proof is tried only if the step is shorter than this fraction of the longest step.
+_STEPS_PER_ROUND = 12  # Every lane is given a new starting point after this many steps.
+# The hunt gives up after _STEPS_PER_MOMENT × Σ nαₙ steps. Beyond that, the full search in layers/search.py
+# finds a root sooner.
+_STEPS_PER_MOMENT = 1.3
 
-# Steps of an additive recurrence that spreads points evenly in three dimensions: powers of 1/1.2207…,
-# the root of g⁴ = g + 1.
-_SCATTER = (0.8191725133961645, 0.6710436067037893, 0.5497004779019703)
+# The increments of a low-discrepancy sequence, which spreads points evenly in three dimensions. They are 1/g,
+# 1/g² and 1/g³, where g = 1.2207… is the root of g⁴ = g + 1.
+_INCREMENTS = (0.8191725133961645, 0.6710436067037893, 0.5497004779019703)
 
 
 @kernel
 def hunt(equation: TrimmedEquation, h_low: float) -> bool:
-    """Try to prove one root with h ≥ h_low, by damped Newton from eight starts at a time."""
+    """Try to prove a root with h ≥ `h_low` by damped Newton iteration, and return whether one was proved."""
     series = trimmed_equation(equation.series, _ROUGH_TAIL).series
-    stride = _STRIDE * series.moments[0] / series.moments[1]
-    starts = lane_numbers()
+    max_step = _MAX_STEP * series.moments[0] / series.moments[1]
+    start_indices = lane_numbers()
     points = vectors(0.0, 0.0, 0.0)
-    for count in range(int(_STEPS * series.moments[1]) + 2):
-        if count % _ROUND == 0:
-            points = _paired_starts(series, count // _ROUND, h_low)
+    for iteration in range(int(_STEPS_PER_MOMENT * series.moments[1]) + 2):
+        if iteration % _STEPS_PER_ROUND == 0:
+            points = _paired_starts(series, iteration // _STEPS_PER_ROUND, h_low)
         f = _expand_anywhere(series, points)
         step = newton_step(f)
-        size = largest_component(step)
+        step_size = largest_component(step)
         h = xyz(points)[H]
         # Try to prove a root in the best of the lanes that have nearly converged.
-        close = (size < smaller(h, math.pi - h) - h_low) & (size < _CLOSE * stride)
-        if bits(close):
-            close &= size * largest_component(sensitivity(f)) * series.moments[1] < 2
-        if bits(close):
-            best = lowest_lane(where(close, size, math.inf))
+        is_close = (step_size < smaller(h, math.pi - h) - h_low) & (step_size < _CLOSE_FRACTION * max_step)
+        if bits(is_close):
+            is_close &= step_size * largest_component(sensitivity(f)) * series.moments[1] < 2
+        if bits(is_close):
+            best = lowest_lane(where(is_close, step_size, math.inf))
             if _proves_root(equation, one_lane(points + step, best), h_low):
                 return True
         # Take the damped step. A lane that leaves the range of h starts again from a new point.
-        points = points + step * smaller(stride / size, spread(1.0))
-        inside = abs(xyz(points)[H] - math.pi / 2) < math.pi / 2 - h_low
-        starts = where(inside, starts, starts + WIDTH)
-        points = where(inside, points, _scattered(starts, h_low))
+        points = points + step * smaller(max_step / step_size, spread(1.0))
+        is_inside = abs(xyz(points)[H] - math.pi / 2) < math.pi / 2 - h_low
+        start_indices = where(is_inside, start_indices, start_indices + WIDTH)
+        points = where(is_inside, points, _quasi_random_starts(start_indices, h_low))
     return False
 
 
@@ -87,42 +95,43 @@ def _proves_root(equation: TrimmedEquation, point: Vectors, h_low: float) -> boo
 
 
 @inline
-def _scattered(numbers: Lanes, h_low: float) -> Vectors:
-    """Return the starting points that have these numbers in an evenly spread sequence.
+def _quasi_random_starts(indices: Lanes, h_low: float) -> Vectors:
+    """Return the starting points that have these indices in the low-discrepancy sequence.
 
-    The points crowd towards small h, from where Newton's method reaches a root most often.
+    The points are concentrated at small h, because Newton's method most often reaches a root from there.
     """
-    x, y, h = xyz(modulo(0.5 + vectors(*_SCATTER) * numbers, 1.0))
+    x, y, h = xyz(modulo(0.5 + vectors(*_INCREMENTS) * indices, 1.0))
     return vectors(math.tau * x, math.tau * y, h_low + (math.pi / 2 - h_low) * h * h)
 
 
 @inline
-def _paired_starts(series: Series, number: int, h_low: float) -> Vectors:
-    """Return eight starting points at one h, by pairing each of eight x with the best of eight y.
+def _paired_starts(series: Series, round_index: int, h_low: float) -> Vectors:
+    """Return eight starting points at one h, by pairing each of eight values of x with the best of eight y.
 
-    The best y is the one that makes |F| least. For an odd loop, each y + π is a candidate too.
+    The best y is the one that minimises |F|. For an odd loop, each y + π is a candidate too. `round_index`
+    selects h and the offsets of the evenly spaced x and y.
     """
-    first_x, first_y, h = xyz(_scattered(spread(number), h_low))
+    first_x, first_y, h = xyz(_quasi_random_starts(spread(round_index), h_low))
     spaced = lane_numbers() * (math.tau / WIDTH / series.step)
     x = first_x + spaced
     y = first_y + spaced
     a, b = _half_chords(series, x, y, h)
-    least = spread(math.inf)
-    partner = y
+    least_gap = spread(math.inf)
+    best_y = y
     for index in range(WIDTH):
         other = one_lane(b, index)
         overlap = dot(a, other)
         # In an odd loop, whose step is 2, adding π to y reverses the chord of b.
         adds_pi = (overlap > 0) & (spread(series.step) > 1)
         gap = dot(other, other) + 2 * where(adds_pi, -overlap, overlap)  # |a ± other|² − |a|²
-        partner = where(gap < least, lane(y, index) + where(adds_pi, math.pi, 0.0), partner)
-        least = smaller(gap, least)
-    return vectors(x, partner, h)
+        best_y = where(gap < least_gap, lane(y, index) + where(adds_pi, math.pi, 0.0), best_y)
+        least_gap = smaller(gap, least_gap)
+    return vectors(x, best_y, h)
 
 
 @inline
-def _first_and_stride(angle: Lanes, step: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
-    """Return the rough cosine and sine of `angle`, and then those of `step` × `angle`."""
+def _start_rough_recurrence(angle: Lanes, step: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """Return the same as `start_recurrence` in harmonic_sums.py, but with low-precision sines and cosines."""
     cos, sin = rough_cos_sin(angle)
     cos_step, sin_step = add_angles(cos, sin, cos, sin) if step == 2 else (cos, sin)
     return cos, sin, cos_step, sin_step
@@ -131,9 +140,9 @@ def _first_and_stride(angle: Lanes, step: int) -> tuple[Lanes, Lanes, Lanes, Lan
 @inline
 def _half_chords(series: Series, x: Lanes, y: Lanes, h: Lanes) -> tuple[Vectors, Vectors]:
     """Return half of the chord of a over x ± h, and half of the chord of b over y ± h, without the drift."""
-    cos_x, sin_x, cos_x_step, sin_x_step = _first_and_stride(x, series.step)
-    cos_y, sin_y, cos_y_step, sin_y_step = _first_and_stride(y, series.step)
-    cos_h, sin_h, cos_h_step, sin_h_step = _first_and_stride(h, series.step)
+    cos_x, sin_x, cos_x_step, sin_x_step = _start_rough_recurrence(x, series.step)
+    cos_y, sin_y, cos_y_step, sin_y_step = _start_rough_recurrence(y, series.step)
+    cos_h, sin_h, cos_h_step, sin_h_step = _start_rough_recurrence(h, series.step)
     a = b = vectors(0.0, 0.0, 0.0)
     for term in range(series.terms):
         cos_a, sin_a = vectors_of_half(series, 0, term)
@@ -149,11 +158,14 @@ def _half_chords(series: Series, x: Lanes, y: Lanes, h: Lanes) -> tuple[Vectors,
 
 @inline
 def _expand_anywhere(series: Series, points: Vectors) -> Expansion:
-    """Return F and its derivatives at eight unrelated points. The bounds in the result are NaN."""
+    """Return F and its derivatives at eight arbitrary points, which need not be the corners of a box.
+
+    No error bounds are computed, so those fields of the result are NaN.
+    """
     x, y, h = xyz(points)
-    cos_x, sin_x, cos_x_step, sin_x_step = _first_and_stride(x, series.step)
-    cos_y, sin_y, cos_y_step, sin_y_step = _first_and_stride(y, series.step)
-    cos_h, sin_h, cos_h_step, sin_h_step = _first_and_stride(h, series.step)
+    cos_x, sin_x, cos_x_step, sin_x_step = _start_rough_recurrence(x, series.step)
+    cos_y, sin_y, cos_y_step, sin_y_step = _start_rough_recurrence(y, series.step)
+    cos_h, sin_h, cos_h_step, sin_h_step = _start_rough_recurrence(h, series.step)
     chord = d_x = d_y = d_h = vectors(0.0, 0.0, 0.0)
     for term in range(series.terms):
         cos_a, sin_a = vectors_of_half(series, 0, term)

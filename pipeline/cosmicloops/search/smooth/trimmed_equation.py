@@ -1,8 +1,11 @@
-"""The crossing equation in the form that verdicts use.
+"""The crossing equation F = 0 of crossing_equation.py, in the faster form that is used for verdicts.
 
-It leaves out the *tail* of negligible harmonics, and bounds its remainder from the second derivatives at the
-centre of each cube. F is the sum A(x, h) + B(y, h) of the two halves' mean tangents. A *patch* is A over a
-square in (x, h), or B over a square in (y, h).
+This form leaves out the *tail*, which is the highest harmonics whose amplitudes αₙ are negligible, and adds
+their size to its error bounds. It also bounds the Taylor remainder more tightly, by using the second
+derivatives at the centre of each cube.
+
+F is the sum A(x, h) + B(y, h), where A is the mean of a′ over x ± h and B is the mean of b′ over y ± h. A
+*patch* is the expansion of A over a square in (x, h), or of B over a square in (y, h).
 """
 
 import math
@@ -18,10 +21,10 @@ from cosmicloops.search.smooth.harmonic_sums import (
     a_of_octants,
     amplitude,
     b_of_octants,
-    cells_of_octants,
-    first_and_stride,
+    distinct_half_points,
     fourier_vectors,
     rounding_scale,
+    start_recurrence,
 )
 
 
@@ -54,20 +57,20 @@ class Patch(NamedTuple):
 
 @inline
 def trimmed_equation(series: Series, tolerance: float) -> TrimmedEquation:
-    """Return the equation without as many of the highest harmonics as have Σ αₙ below `tolerance`."""
+    """Return the equation without its tail, the longest run of top harmonics with Σ αₙ < `tolerance`."""
     terms = series.terms
-    zeroth = 0.0
-    first = 0.0
+    tail_sum = 0.0
+    weighted_tail_sum = 0.0
     while terms > 1:
-        both = amplitude(series, terms - 1)
-        size = lane(both, 0) + lane(both, WIDTH - 1)
-        if not zeroth + size < tolerance:
+        amplitudes = amplitude(series, terms - 1)
+        size = lane(amplitudes, 0) + lane(amplitudes, WIDTH - 1)
+        if not tail_sum + size < tolerance:
             break
         terms -= 1
-        zeroth = zeroth + size
-        first = first + (1 + series.step * terms) * size
+        tail_sum = tail_sum + size
+        weighted_tail_sum = weighted_tail_sum + (1 + series.step * terms) * size
     head = Series(series.table, terms, series.step, series.moments)
-    return TrimmedEquation(head, smooth_equation(series).third_derivative, (zeroth, first))
+    return TrimmedEquation(head, smooth_equation(series).third_derivative, (tail_sum, weighted_tail_sum))
 
 
 @inline
@@ -76,34 +79,45 @@ def patch_of(chord: HalfChord, inverse_h: Lanes, radius: float) -> Patch:
     value = chord.value * inverse_h
     d_x = chord.d_x * inverse_h
     d_h = (chord.d_h - value) * inverse_h
-    bends = norm(chord.d_xx) + 2 * norm(chord.d_xh - d_x) + norm(chord.d_xx - 2 * d_h)
-    return Patch(value, d_x, d_h, bends * (0.5 * radius * radius * abs(inverse_h)))
+    second_derivatives = norm(chord.d_xx) + 2 * norm(chord.d_xh - d_x) + norm(chord.d_xx - 2 * d_h)
+    return Patch(value, d_x, d_h, second_derivatives * (0.5 * radius * radius * abs(inverse_h)))
 
 
 @inline
 def cubic_remainder(series: Series, h: Lanes, radius: float) -> Lanes:
-    """Bound |F − its quadratic model| over a cube, by r³/6 · Σ n³αₙ min(2, 4/z + 12/z²) with z = nh."""
-    _, first, second, third = series.moments
-    inverse = 1 / larger(abs(h) - radius, spread(1e-100))
-    return radius**3 / 6 * smaller(spread(2 * third), (4 * second + 12 * first * inverse) * inverse)
+    """Bound |F − its quadratic model| over a cube of half-width r = `radius`.
+
+    The bound is r³/6 · Σ n³αₙ min(2, 4/z + 12/z²) with z = nh, except that the minimum is taken after the
+    sum.
+    """
+    _, first_moment, second_moment, third_moment = series.moments
+    inverse_h = 1 / larger(abs(h) - radius, spread(1e-100))
+    return (
+        radius**3
+        / 6
+        * smaller(spread(2 * third_moment), (4 * second_moment + 12 * first_moment * inverse_h) * inverse_h)
+    )
 
 
 @inline
 def _chord(series: Series, middle: Lanes, h: Lanes) -> HalfChord:
-    """Sum the series for each half's C about x = `middle`, and for its first and second derivatives."""
-    cos_x, sin_x, cos_x_step, sin_x_step = first_and_stride(middle, series.step)
-    cos_h, sin_h, cos_h_step, sin_h_step = first_and_stride(h, series.step)
+    """Return the half chord C and its derivatives, for both halves at once.
+
+    `middle` holds x in the SIMD lanes of a, and y in the lanes of b (see harmonic_sums.py).
+    """
+    cos_x, sin_x, cos_x_step, sin_x_step = start_recurrence(middle, series.step)
+    cos_h, sin_h, cos_h_step, sin_h_step = start_recurrence(h, series.step)
     value = d_x = d_h = d_xx = d_xh = vectors(0.0, 0.0, 0.0)
     for term in range(series.terms):
         cos, sin = fourier_vectors(series.table, term)
         n = 1.0 + series.step * term
         wave = cos * cos_x + sin * sin_x
-        turned = sin * cos_x - cos * sin_x
+        quadrature = sin * cos_x - cos * sin_x
         value += wave * (sin_h * (1 / n))
-        d_x += turned * sin_h
+        d_x += quadrature * sin_h
         d_h += wave * cos_h
         d_xx -= wave * (n * sin_h)
-        d_xh += turned * (n * cos_h)
+        d_xh += quadrature * (n * cos_h)
         cos_x, sin_x = add_angles(cos_x, sin_x, cos_x_step, sin_x_step)
         cos_h, sin_h = add_angles(cos_h, sin_h, cos_h_step, sin_h_step)
     return HalfChord(value, d_x, d_h, d_xx, d_xh)
@@ -112,7 +126,7 @@ def _chord(series: Series, middle: Lanes, h: Lanes) -> HalfChord:
 @implements(expand, TrimmedEquation)
 def _expand(equation: TrimmedEquation, points: Vectors, radius: float) -> Expansion:
     series = equation.series
-    middle, h = cells_of_octants(points)
+    middle, h = distinct_half_points(points)
     value, d_middle, d_h, quadratic = patch_of(_chord(series, middle, h), 1 / h, radius)
     _, _, h = xyz(points)
     remainder = spread(0.0)
@@ -122,6 +136,7 @@ def _expand(equation: TrimmedEquation, points: Vectors, radius: float) -> Expans
     if radius > 0:
         ratio = radius / abs(h)
         remainder = a_of_octants(quadratic) + b_of_octants(quadratic) + cubic_remainder(series, h, radius)
+        # Allow for the rounding error of the quadratic term.
         remainder += ratio * (2 * radius * slope_rounding + 3 * ratio * rounding)
     return Expansion(
         value=a_of_octants(value) + b_of_octants(value),

@@ -1,8 +1,11 @@
 """Proved verdicts and roots of smooth loops.
 
-A verdict has up to three stages: a hunt for one root, a search of every layer of h, and a slower search of
-any loop that is still undecided. The kernels take `limits`, which are the cutoffs as values of h, and so half
-as large.
+A crossing is a root (x, y, h) of the crossing equation F = 0, where h is half the separation. The kernels
+therefore take `h_cutoffs`, which are the cutoffs divided by two. A verdict is reached in up to three stages:
+
+- A *hunt* tries to find one root by Newton's method (newton_hunt.py).
+- If the hunt fails, the whole domain is searched, one layer of h at a time (layers/search.py).
+- If the loop is still undecided, a slower search is run with every harmonic (search/subdivision.py).
 """
 
 import math
@@ -13,7 +16,7 @@ from cosmicloops.compiled.jit import entry, inline, kernel
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.search.smooth.crossing_equation import smooth_equation
 from cosmicloops.search.smooth.harmonic_sums import Series, load_series, new_table
-from cosmicloops.search.smooth.layers.search import LayerWorkspace, new_room, search_layers
+from cosmicloops.search.smooth.layers.search import LayerWorkspace, new_layer_workspace, search_layers
 from cosmicloops.search.smooth.newton_hunt import hunt
 from cosmicloops.search.smooth.trimmed_equation import TrimmedEquation, trimmed_equation
 from cosmicloops.search.subdivision import (
@@ -29,73 +32,76 @@ from cosmicloops.search.subdivision import (
 )
 
 # The first two stages leave out the highest harmonics, as long as their amplitudes sum to less than both
-# _TAIL × h² at the least cutoff and _LARGEST_TAIL. The scale is h² because F is of that order near a cusp.
-# These numbers affect only the speed, and no proof.
+# _TAIL × h² and _LARGEST_TAIL, where h is that of the smallest cutoff. The scale is h² because F is of that
+# order near a cusp. These numbers affect only the speed, and not the validity of any proof.
 _TAIL = 1e-4
 _LARGEST_TAIL = 1e-7
 
 
 def exact_verdicts(halves: np.ndarray, step: int, cutoffs: np.ndarray) -> np.ndarray:
-    """Return verdicts[cutoff, loop] for the series of a LoopBatch and ascending cutoffs.
+    """Return verdicts[cutoff, loop] for a batch of loops. The cutoffs must be in ascending order.
 
-    Each stage is a separate entry, so that two processes can compile two stages at once. Few runs ever need
-    the last stage.
+    `halves` and `step` are the fields `series` and `step` of a LoopBatch. Each stage is a separate `@entry`,
+    so that two processes can compile different stages at the same time. Few runs ever need the last stage.
     """
-    limits = cutoffs / 2
+    h_cutoffs = cutoffs / 2
     verdicts = np.full((len(halves), len(cutoffs)), Verdict.UNDECIDED.value, np.int8)
-    undecided = hunt_each(halves, step, limits, verdicts)
-    if undecided:
-        undecided = search_each(halves, step, limits, verdicts)
-    if undecided:
-        _judge_each_again(halves, step, limits, verdicts)
+    undecided_count = hunt_each(halves, step, h_cutoffs, verdicts)
+    if undecided_count:
+        undecided_count = search_each(halves, step, h_cutoffs, verdicts)
+    if undecided_count:
+        _search_each_slowly(halves, step, h_cutoffs, verdicts)
     return verdicts.T
 
 
 @entry
-def hunt_each(halves: np.ndarray, step: int, limits: np.ndarray, verdicts: np.ndarray) -> int:
-    """Mark the loops for which Newton's method proves a crossing. Return how many others there are."""
+def hunt_each(halves: np.ndarray, step: int, h_cutoffs: np.ndarray, verdicts: np.ndarray) -> int:
+    """Mark a loop as intersecting if Newton's method proves a crossing. Return the number of other loops."""
     table = new_table(halves.shape[2])
-    left = 0
+    undecided_count = 0
     for index in range(len(halves)):
-        if _hunt_one(halves[index], step, table, limits):
-            _all_intersect(limits, verdicts[index])
+        if _hunt_one(halves[index], step, table, h_cutoffs):
+            _mark_intersecting(h_cutoffs, verdicts[index])
         else:
-            left += 1
-    return left
+            undecided_count += 1
+    return undecided_count
 
 
 @entry
-def search_each(halves: np.ndarray, step: int, limits: np.ndarray, verdicts: np.ndarray) -> int:
+def search_each(halves: np.ndarray, step: int, h_cutoffs: np.ndarray, verdicts: np.ndarray) -> int:
     """Search every layer of each undecided loop. Return how many loops are still undecided."""
     table = new_table(halves.shape[2])
-    room = new_room(halves.shape[2])
-    left = 0
+    layer_work = new_layer_workspace(halves.shape[2])
+    undecided_count = 0
     for index in range(len(halves)):
         if _is_undecided(verdicts[index]):
-            is_decided = _search_one(halves[index], step, table, limits, room, verdicts[index])
-            left += int(not is_decided)
-    return left
+            is_decided = _search_one(halves[index], step, table, h_cutoffs, layer_work, verdicts[index])
+            undecided_count += int(not is_decided)
+    return undecided_count
 
 
 @entry
-def _judge_each_again(halves: np.ndarray, step: int, limits: np.ndarray, verdicts: np.ndarray) -> None:
+def _search_each_slowly(halves: np.ndarray, step: int, h_cutoffs: np.ndarray, verdicts: np.ndarray) -> None:
     """Run the slower search on each loop that is still undecided."""
     table = new_table(halves.shape[2])
     work = new_workspace()
     for index in range(len(halves)):
         if _is_undecided(verdicts[index]):
-            _judge_again(halves[index], step, table, limits, work, verdicts[index])
+            _search_one_slowly(halves[index], step, table, h_cutoffs, work, verdicts[index])
 
 
 @entry
 def exact_roots(
     halves: np.ndarray, step: int, h_low: float, lead: float, window: float
 ) -> tuple[np.ndarray, float, float]:
-    """Return the table of one loop's roots, and the greatest h and least t at which one may be missing."""
+    """Return the table of one loop's roots, and the greatest h and least t at which a root may be missing.
+
+    `lead` and `window` are the fields of `Timing`.
+    """
     work = new_workspace()
     table = new_table(halves.shape[1])
     outcome = _search_smooth(halves, step, table, h_low, Timing(lead, window), work)
-    return work.roots[: outcome.found].copy(), outcome.doubt_h, outcome.doubt_t
+    return work.roots[: outcome.root_count].copy(), outcome.doubt_h, outcome.doubt_t
 
 
 @kernel
@@ -103,38 +109,40 @@ def _search_smooth(
     halves: np.ndarray, step: int, table: np.ndarray, h_low: float, timing: Timing, work: Workspace
 ) -> Outcome:
     series = load_series(halves, step, table)
-    no_steps = work.stack[0, :0]  # This is an empty view, because a kernel cannot allocate.
-    return search(smooth_equation(series), whole_loop(series, h_low), no_steps, timing, work)
+    no_cutoffs = work.stack[0, :0]  # This is an empty view, because a kernel cannot allocate.
+    return search(smooth_equation(series), whole_loop_domain(series, h_low), no_cutoffs, timing, work)
 
 
 @inline
-def starting_cells(series: Series, length: float) -> int:
-    """Return the number of starting cubes along half the length.
+def starting_cube_count(series: Series, length: float) -> int:
+    """Return the number of starting cubes to place along half the length.
 
-    Larger cubes than these are hardly ever proved empty.
+    With fewer cubes, each would be so large that it could hardly ever be proved empty.
     """
     return math.ceil(math.sqrt(series.moments[1]) * length / math.tau)
 
 
 @inline
-def whole_loop(series: Series, h_low: float) -> Domain:
-    """Return the domain that holds all of a first loop's crossings with h ≥ `h_low`."""
+def whole_loop_domain(series: Series, h_low: float) -> Domain:
+    """Return the domain that holds every crossing with h ≥ `h_low` of an unsplit loop, whose length is 2π."""
     is_odd = series.step == 2
-    return Domain(math.tau, is_odd, h_low, math.pi / 2, starting_cells(series, math.tau))
+    return Domain(math.tau, is_odd, h_low, math.pi / 2, starting_cube_count(series, math.tau))
 
 
 @inline
-def _first_equation(halves: np.ndarray, step: int, table: np.ndarray, limits: np.ndarray) -> TrimmedEquation:
+def _equation_without_tail(
+    halves: np.ndarray, step: int, table: np.ndarray, h_cutoffs: np.ndarray
+) -> TrimmedEquation:
     """Return the equation that the first two stages use, which leaves out the weakest harmonics."""
     series = load_series(halves, step, table)
-    tail = min(_TAIL * (limits[0] * limits[0]), _LARGEST_TAIL)
+    tail = min(_TAIL * (h_cutoffs[0] * h_cutoffs[0]), _LARGEST_TAIL)
     return trimmed_equation(series, tail)
 
 
 @kernel
-def _hunt_one(halves: np.ndarray, step: int, table: np.ndarray, limits: np.ndarray) -> bool:
+def _hunt_one(halves: np.ndarray, step: int, table: np.ndarray, h_cutoffs: np.ndarray) -> bool:
     """Return whether Newton's method proves a crossing that counts at every cutoff."""
-    return hunt(_first_equation(halves, step, table, limits), limits[-1])
+    return hunt(_equation_without_tail(halves, step, table, h_cutoffs), h_cutoffs[-1])
 
 
 @kernel
@@ -142,19 +150,19 @@ def _search_one(
     halves: np.ndarray,
     step: int,
     table: np.ndarray,
-    limits: np.ndarray,
-    room: LayerWorkspace,
+    h_cutoffs: np.ndarray,
+    layer_work: LayerWorkspace,
     verdicts: np.ndarray,
 ) -> bool:
-    """Fill in one loop's verdicts, and say whether all are decided."""
-    equation = _first_equation(halves, step, table, limits)
-    outcome = search_layers(equation, whole_loop(equation.series, limits[0]), limits, room)
-    return _decide(outcome, room.work.roots, limits, verdicts)
+    """Fill in one loop's verdicts by searching its layers, and return whether every cutoff is decided."""
+    equation = _equation_without_tail(halves, step, table, h_cutoffs)
+    outcome = search_layers(equation, whole_loop_domain(equation.series, h_cutoffs[0]), h_cutoffs, layer_work)
+    return _decide(outcome, layer_work.work.roots, h_cutoffs, verdicts)
 
 
 @kernel
 def _is_undecided(verdicts: np.ndarray) -> bool:
-    """Say whether a loop is undecided at any cutoff."""
+    """Return whether a loop is undecided at any cutoff."""
     is_undecided = False
     for index in range(len(verdicts)):
         is_undecided |= verdicts[index] == Verdict.UNDECIDED.value
@@ -162,61 +170,68 @@ def _is_undecided(verdicts: np.ndarray) -> bool:
 
 
 @kernel
-def _judge_again(
+def _search_one_slowly(
     halves: np.ndarray,
     step: int,
     table: np.ndarray,
-    limits: np.ndarray,
+    h_cutoffs: np.ndarray,
     work: Workspace,
     verdicts: np.ndarray,
 ) -> None:
-    """Search one loop with every harmonic, from cubes large enough to pass a curve of roots quickly."""
+    """Run the third stage on one loop, with every harmonic included.
+
+    The search starts from large cubes, so that it gets past a continuous curve of roots quickly.
+    """
     equation = trimmed_equation(load_series(halves, step, table), 0.0)
-    _hunt_or_search(equation, limits, work, verdicts)
-    # Doubt at one cutoff must not spoil another, so each undecided cutoff is tried alone, the largest first.
-    for index in range(len(limits) - 1, -1, -1):
-        if verdicts[index] != Verdict.UNDECIDED.value or len(limits) == 1:
+    _hunt_or_search(equation, h_cutoffs, work, verdicts)
+    # Retry each undecided cutoff by itself, so that a failure at one cutoff cannot leave another undecided.
+    # Go from the largest down, because a crossing that counts at one cutoff also counts at every smaller
+    # cutoff.
+    for index in range(len(h_cutoffs) - 1, -1, -1):
+        if verdicts[index] != Verdict.UNDECIDED.value or len(h_cutoffs) == 1:
             continue
-        if index + 1 < len(limits) and verdicts[index + 1] == Verdict.INTERSECTING.value:
+        if index + 1 < len(h_cutoffs) and verdicts[index + 1] == Verdict.INTERSECTING.value:
             verdicts[index] = Verdict.INTERSECTING.value
         else:
-            _hunt_or_search(equation, limits[index : index + 1], work, verdicts[index:])
+            _hunt_or_search(equation, h_cutoffs[index : index + 1], work, verdicts[index:])
 
 
 @kernel
 def _hunt_or_search(
-    equation: TrimmedEquation, limits: np.ndarray, work: Workspace, verdicts: np.ndarray
+    equation: TrimmedEquation, h_cutoffs: np.ndarray, work: Workspace, verdicts: np.ndarray
 ) -> None:
-    """Fill in one loop's verdicts by a hunt for one root or, if that fails, by a search of every cube."""
-    if hunt(equation, limits[-1]):
-        _all_intersect(limits, verdicts)
+    """Fill in one loop's verdicts by hunting for one root or, if the hunt fails, by searching every cube."""
+    if hunt(equation, h_cutoffs[-1]):
+        _mark_intersecting(h_cutoffs, verdicts)
     else:
-        outcome = search(equation, whole_loop(equation.series, limits[0]), limits, ALL_TIMES, work)
-        _decide(outcome, work.roots, limits, verdicts)
+        outcome = search(
+            equation, whole_loop_domain(equation.series, h_cutoffs[0]), h_cutoffs, ALL_TIMES, work
+        )
+        _decide(outcome, work.roots, h_cutoffs, verdicts)
 
 
 @inline
-def _all_intersect(limits: np.ndarray, verdicts: np.ndarray) -> None:
-    for index in range(len(limits)):
+def _mark_intersecting(h_cutoffs: np.ndarray, verdicts: np.ndarray) -> None:
+    for index in range(len(h_cutoffs)):
         verdicts[index] = Verdict.INTERSECTING.value
 
 
 @kernel
-def _decide(outcome: Outcome, roots: np.ndarray, limits: np.ndarray, verdicts: np.ndarray) -> bool:
+def _decide(outcome: Outcome, roots: np.ndarray, h_cutoffs: np.ndarray, verdicts: np.ndarray) -> bool:
     """Fill in the verdicts that the outcome of a search proves. Return whether all are now decided."""
-    proved = -math.inf  # Some root has at least this h.
-    possible = outcome.doubt_h  # No root has a greater h than this.
-    for index in range(outcome.found):
+    proved_h = -math.inf  # Some root has at least this h.
+    possible_h = outcome.doubt_h  # No root has a greater h than this.
+    for index in range(outcome.root_count):
         h = roots[index, H]
         error = roots[index, ERROR + H]
         shorter_h = min(h, math.pi - h)
-        proved = max(proved, shorter_h - error)
-        possible = max(possible, shorter_h + error)
-    decided = True
-    for index in range(len(limits)):
-        if proved >= limits[index]:
+        proved_h = max(proved_h, shorter_h - error)
+        possible_h = max(possible_h, shorter_h + error)
+    is_decided = True
+    for index in range(len(h_cutoffs)):
+        if proved_h >= h_cutoffs[index]:
             verdicts[index] = Verdict.INTERSECTING.value
-        elif possible < limits[index]:
+        elif possible_h < h_cutoffs[index]:
             verdicts[index] = Verdict.STABLE.value
-        decided &= verdicts[index] != Verdict.UNDECIDED.value
-    return decided
+        is_decided &= verdicts[index] != Verdict.UNDECIDED.value
+    return is_decided

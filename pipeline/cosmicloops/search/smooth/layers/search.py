@@ -1,8 +1,12 @@
-"""The search behind a verdict: sift each layer of h, and subdivide only the cubes that are left.
+"""The search that proves a verdict by covering the domain (x, y, h) of the crossing equation with cubes.
 
-The search begins at the greatest h, so that the first root decides the most cutoffs. Lower layers need
-smaller squares. So once a layer is *crowded*, with too many cubes left, the rest of the domain is tiled
-again at half the size.
+A *layer* is all the cubes with the same h. sieve.py proves most cubes of a layer empty cheaply, and only the
+remaining cubes are subdivided. Along x and y the cubes are grouped into *blocks* of eight, one for each SIMD
+lane.
+
+The search begins at the greatest h, because a root there decides the most cutoffs. Lower layers need smaller
+cubes. When a layer is *crowded*, meaning that the sieve leaves too many cubes, the rest of the domain is
+tiled again with cubes of half the size.
 """
 
 import math
@@ -29,23 +33,25 @@ from cosmicloops.search.subdivision import (
     Outcome,
     SearchState,
     Workspace,
-    begin,
+    initial_state,
     is_over,
     new_workspace,
     search_cube,
 )
 
-# These numbers were found by timing. They affect only the speed, and no proof.
+# These numbers were tuned for speed, and do not affect the validity of any proof. αₙ is the amplitude of
+# harmonic n.
 _FIRST_BLOCKS = 2.0  # The first tiling has _FIRST_BLOCKS × √(Σ nαₙ) blocks along a whole period.
-# If a layer leaves more than _CROWD + _CROWD_PER_BLOCK × blocks cubes, it is cheaper to tile again than to
-# subdivide them.
-_CROWD = 24
-_CROWD_PER_BLOCK = 3
-# No tiling is more than this many times as fine as the first, because a curve of roots crowds every tiling.
-_MOST_REFINED = 8
-# The budget is counted in calls of `expand`. A loop that needs more is nearly degenerate, and the `search` of
-# subdivision.py finishes such a loop sooner.
-_LEAST_BUDGET = 5000
+# A layer is crowded if more than _CROWDED_BASE + _CROWDED_PER_BLOCK × blocks of its cubes survive the sieve.
+# Tiling again is then cheaper than subdividing them.
+_CROWDED_BASE = 24
+_CROWDED_PER_BLOCK = 3
+# A tiling is at most this many times as fine as the first. A limit is needed because a continuous curve of
+# roots leaves some layers crowded however fine the tiling is.
+_MAX_REFINEMENT = 8
+# The work budget is counted in calls of `expand`. A loop that exceeds it is nearly degenerate, and `search`
+# in search/subdivision.py handles such loops faster.
+_MIN_BUDGET = 5000
 _BUDGET_PER_CUBE = 10
 
 
@@ -54,38 +60,38 @@ class LayerWorkspace(NamedTuple):
 
     work: Workspace
     tables: Tables
-    left: np.ndarray  # the cubes that the sieve has not proved empty
-    most_blocks: int
+    survivors: np.ndarray  # the cubes that the sieve has not proved empty
+    max_blocks: int
 
 
 @allocating
-def new_room(terms: int) -> LayerWorkspace:
+def new_layer_workspace(terms: int) -> LayerWorkspace:
     """Return a workspace for loops whose series have this many terms."""
     blocks = min(8 + 4 * terms, 32 + terms // 3)
-    left = np.empty((_CROWD + (_CROWD_PER_BLOCK + 2 * WIDTH * WIDTH) * blocks, 2), np.int64)
-    return LayerWorkspace(new_workspace(), new_tables(blocks), left, blocks)
+    survivors = np.empty((_CROWDED_BASE + (_CROWDED_PER_BLOCK + 2 * WIDTH * WIDTH) * blocks, 2), np.int64)
+    return LayerWorkspace(new_workspace(), new_tables(blocks), survivors, blocks)
 
 
 @inline
 def search_layers(
-    equation: TrimmedEquation, domain: Domain, steps: np.ndarray, room: LayerWorkspace
+    equation: TrimmedEquation, domain: Domain, h_cutoffs: np.ndarray, layer_work: LayerWorkspace
 ) -> Outcome:
-    """Search the whole of a smooth loop, one layer at a time.
+    """Search the whole domain of a smooth loop, one layer at a time.
 
-    The arguments and the outcome are like those of `search` in subdivision.py, but this search stops at the
-    first doubt.
+    The arguments and the outcome are like those of `search` in search/subdivision.py, but this search stops
+    at the first cube that it cannot resolve, and reports everything from that layer down as in doubt.
     """
     series = equation.series
     blocks = math.ceil(_FIRST_BLOCKS * math.sqrt(series.moments[1]) / series.step)
-    blocks = max(1, min(blocks, room.most_blocks))
-    most_blocks = min(_MOST_REFINED * blocks, room.most_blocks)
-    progress = begin(domain, _LEAST_BUDGET, _BUDGET_PER_CUBE)
+    blocks = max(1, min(blocks, layer_work.max_blocks))
+    max_blocks = min(_MAX_REFINEMENT * blocks, layer_work.max_blocks)
+    progress = initial_state(domain, _MIN_BUDGET, _BUDGET_PER_CUBE)
     top = domain.h_high
     while top >= progress.h_low:
         tiling = tile(series, blocks, progress.h_low, top)
         blocks *= 2
-        may_refine = blocks <= most_blocks
-        progress, top = _descend(equation, domain, steps, room, tiling, may_refine, progress)
+        may_refine = blocks <= max_blocks
+        progress, top = _descend(equation, domain, h_cutoffs, layer_work, tiling, may_refine, progress)
     return progress.outcome
 
 
@@ -93,18 +99,18 @@ def search_layers(
 def _descend(
     equation: TrimmedEquation,
     domain: Domain,
-    steps: np.ndarray,
-    room: LayerWorkspace,
+    h_cutoffs: np.ndarray,
+    layer_work: LayerWorkspace,
     tiling: Tiling,
     may_refine: bool,
     progress: SearchState,
 ) -> tuple[SearchState, float]:
     """Search the layers of one tiling from the top down. If `may_refine`, stop at the first crowded layer.
 
-    Return the state of the search, and the h below which the domain has still to be searched. That h is −∞ if
-    nothing is left to do.
+    Return the state of the search, and the h below which the domain still has to be searched. That h is −∞ if
+    the search is finished.
     """
-    work, tables, left, _ = room
+    work, tables, survivors, _ = layer_work
     side = tiling.side
     tabulate(equation.series, tiling, tables)
     for layer in range(tiling.layers - 1, -1, -1):
@@ -114,16 +120,16 @@ def _descend(
         slack = expand_layer(equation, tiling, layer, tables)
         count = 0
         for block in range(tiling.blocks):
-            count += sift(equation.series, tiling, tables.patches, slack, block, left[count:])
-            is_crowded = count > _CROWD + _CROWD_PER_BLOCK * tiling.blocks
+            count += sift(equation.series, tiling, tables.patches, slack, block, survivors[count:])
+            is_crowded = count > _CROWDED_BASE + _CROWDED_PER_BLOCK * tiling.blocks
             if is_crowded and may_refine:
                 return progress, h + side / 2
             if is_crowded or block == tiling.blocks - 1:
                 for index in range(count):
-                    cube = left[index, 0] * side, left[index, 1] * side, h, side / 2
-                    progress = search_cube(equation, domain, steps, ALL_TIMES, work, cube, 0, progress)
+                    cube = survivors[index, 0] * side, survivors[index, 1] * side, h, side / 2
+                    progress = search_cube(equation, domain, h_cutoffs, ALL_TIMES, work, cube, 0, progress)
                     if progress.outcome.doubt_h > -math.inf:
-                        return _in_doubt_below(h + side, progress), -math.inf
+                        return _give_up_below(h + side, progress), -math.inf
                     if is_over(progress):
                         return progress, -math.inf
                 count = 0
@@ -131,7 +137,7 @@ def _descend(
 
 
 @inline
-def _in_doubt_below(h: float, progress: SearchState) -> SearchState:
+def _give_up_below(h: float, progress: SearchState) -> SearchState:
     """End the search, and mark everything below this h as in doubt."""
-    outcome = Outcome(progress.outcome.found, h, 0.0)
+    outcome = Outcome(progress.outcome.root_count, h, 0.0)
     return SearchState(outcome, math.inf, progress.deadline, progress.doubts, progress.budget)

@@ -1,8 +1,12 @@
-"""Pair the patches of a with those of b in one layer, and list the few cubes that may hold a root.
+"""List the few cubes of one layer of h that may hold a root of the crossing equation.
 
-The values of a patch lie in a ball, whose radius is the patch's *spread*. Each ball of a is tested against a
-whole block of b, and then against each ball of that block. Only the pairs that remain are given the test for
-an empty cube.
+The equation is F = A(x, h) + B(y, h) = 0. A *patch* is the expansion of A or B over one square, and a *block*
+is eight neighbouring patches, one in each SIMD lane (see tiles.py). Each cube pairs a patch of a with a patch
+of b.
+
+The values of a patch lie in a ball, whose radius is the patch's *spread*. A cube can hold a root only if the
+ball of A overlaps the ball of −B. Each ball of a is tested first against a whole block of b, and then against
+each ball in that block. Only the pairs that remain go through the costlier test `holds_no_root`.
 """
 
 import math
@@ -26,7 +30,8 @@ from cosmicloops.search.smooth.layers.tiles import (
     square_radius,
 )
 
-# _PADDING × Σ αₙ is added to each distance. The square of that covers the rounding of a squared distance.
+# _PADDING times the sum of the harmonics' amplitudes is added to each distance. Distances are compared as
+# squares, and the square of this padding exceeds their rounding error.
 _PADDING = 2e-7
 
 
@@ -37,24 +42,28 @@ def _one_vector(rows: np.ndarray, row: int, index: int) -> Vectors:
 
 
 @inline
-def _apart_either_way(p: Vectors, q: Vectors, distance: Lanes) -> Mask:
+def _is_far_from_both_signs(p: Vectors, q: Vectors, distance: Lanes) -> Mask:
     """Return the lanes in which p is further than `distance` from both q and −q."""
     return dot(p, p) + dot(q, q) - 2 * abs(dot(p, q)) > distance * distance
 
 
 @inline
-def sift(series: Series, tiling: Tiling, rows: np.ndarray, slack: float, block: int, left: np.ndarray) -> int:
-    """Write in `left` the cubes with y in one block that are not proved empty, and return their number.
+def sift(
+    series: Series, tiling: Tiling, rows: np.ndarray, slack: float, block: int, survivors: np.ndarray
+) -> int:
+    """Sift the cubes whose y lies in one block. Write those not proved empty in `survivors`, and count them.
 
-    Each cube is written as the index of its x and the index of its y. `rows` holds the patches of the layer.
-    For an odd loop, the block also stands for y + π.
+    Each cube is written as the index of its x and the index of its y. `rows` holds the patches of the layer,
+    and `slack` is the result of `expand_layer`. For an odd loop, B(y + π) = −B(y), so the cubes at y + π are
+    sifted too.
     """
     radius = square_radius(tiling)
     b_row = (tiling.blocks + block) * BLOCK_ROWS
     b = load_vectors(rows, b_row + VALUE)
     b_spread = load(rows, b_row + SPREAD)
     b_spread += slack + _PADDING * series.moments[0]
-    # The whole block of b lies in a ball about `centre`, and in a shell between two distances from 0.
+    # All the values of this block of b lie within `extent` of `centre`, and their lengths lie between
+    # `shortest` and `longest`.
     centre = one_lane(b, WIDTH // 2)
     length = norm(b)
     extent = largest_lane(norm(b - centre) + b_spread)
@@ -65,11 +74,11 @@ def sift(series: Series, tiling: Tiling, rows: np.ndarray, slack: float, block: 
         a_row = a_block * BLOCK_ROWS
         a = load_vectors(rows, a_row + VALUE)
         a_spread = load(rows, a_row + SPREAD)
-        square = dot(a, a)
+        a_squared = dot(a, a)
         inner = shortest - a_spread
         outer = longest + a_spread
-        apart = (square < inner * abs(inner)) | (square > outer * outer)
-        near = bits(~(apart | _apart_either_way(a, centre, a_spread + extent)))
+        is_outside_shell = (a_squared < inner * abs(inner)) | (a_squared > outer * outer)
+        near = bits(~(is_outside_shell | _is_far_from_both_signs(a, centre, a_spread + extent)))
         while near:
             index = lowest_bit(near)
             near &= near - 1  # Clear the lowest bit.
@@ -80,21 +89,23 @@ def sift(series: Series, tiling: Tiling, rows: np.ndarray, slack: float, block: 
             if series.step == 2:
                 close |= bits(~(dot(a - b, a - b) > distance * distance)) << WIDTH
             while close:
-                turn = lowest_bit(close) // WIDTH  # 0 for y, and 1 for y + π
-                sign = 1.0 - 2 * turn
-                f = _cubes(rows, a_row, index, b_row, sign, slack)
-                alive = (close >> (WIDTH * turn)) & bits(~holds_no_root(f, radius))
-                close &= -1 << (WIDTH * (turn + 1))  # Clear the bits of this turn.
+                pi_shift = lowest_bit(close) // WIDTH  # 0 for y, and 1 for y + π
+                sign = 1.0 - 2 * pi_shift
+                f = _expand_cubes(rows, a_row, index, b_row, sign, slack)
+                alive = (close >> (WIDTH * pi_shift)) & bits(~holds_no_root(f, radius))
+                close &= -1 << (WIDTH * (pi_shift + 1))  # Clear the WIDTH bits that have just been handled.
                 while alive:
-                    left[count, 0] = WIDTH * a_block + index
-                    left[count, 1] = WIDTH * (turn * tiling.blocks + block) + lowest_bit(alive)
+                    survivors[count, 0] = WIDTH * a_block + index
+                    survivors[count, 1] = WIDTH * (pi_shift * tiling.blocks + block) + lowest_bit(alive)
                     alive &= alive - 1  # Clear the lowest bit.
                     count += 1
     return count
 
 
 @inline
-def _cubes(rows: np.ndarray, a_row: int, index: int, b_row: int, sign: float, slack: float) -> Expansion:
+def _expand_cubes(
+    rows: np.ndarray, a_row: int, index: int, b_row: int, sign: float, slack: float
+) -> Expansion:
     """Return the expansion of the eight cubes that pair one patch of a with `sign` times a block of b.
 
     The `slack` already includes all rounding, so the errors in the result are 0.

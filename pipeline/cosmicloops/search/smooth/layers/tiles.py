@@ -1,6 +1,11 @@
-"""Tile each half's (x, h) with squares, and expand a whole layer of h with no sums over harmonics.
+"""Tile the (x, h) plane of each half with squares, and expand the crossing equation over a layer of them.
 
-The ends x ± h of the squares' chords fall on two regular grids, so a, a′ and a″ are tabulated there once.
+The equation is F = A(x, h) + B(y, h) = 0, where A is the mean of a′ over x ± h, and B is the same for b. A
+*layer* is all the squares with the same h, and a *patch* is the expansion of A or B over one square (see
+smooth/trimmed_equation.py).
+
+At the centres of the squares, the ends x + h and x − h of the chords fall on two regular grids. So a, a′ and
+a″ are tabulated once on those grids, and no layer needs any further sums over harmonics.
 """
 
 import math
@@ -25,7 +30,7 @@ from cosmicloops.compiled.lanes import (
     vectors,
     xyz,
 )
-from cosmicloops.search.smooth.harmonic_sums import Series, first_and_stride, rounding_scale, vectors_of_half
+from cosmicloops.search.smooth.harmonic_sums import Series, rounding_scale, start_recurrence, vectors_of_half
 from cosmicloops.search.smooth.trimmed_equation import (
     HalfChord,
     Patch,
@@ -35,8 +40,8 @@ from cosmicloops.search.smooth.trimmed_equation import (
 )
 from cosmicloops.search.subdivision import OVERLAP
 
-# A block is WIDTH neighbouring patches, with one in each lane. These are its rows. VALUE, D_X and D_H are
-# vectors, and take three rows each.
+# A *block* is WIDTH neighbouring patches, one in each SIMD lane. These constants are the offsets of a block's
+# rows. VALUE, D_X and D_H are vectors, and take three rows each. SPREAD is the result of `_spread_of`.
 VALUE = 0
 D_X = 3
 D_H = 6
@@ -49,8 +54,8 @@ _COMPONENTS = 9  # a, a′ and a″ have three components each.
 class Tiling(NamedTuple):
     """A grid of squares in (x, h). Square (i, k) has its centre at x = i · side and h = h_low + (k + ½) side.
 
-    Along x there are `blocks` blocks of WIDTH squares. They cover [0, π) for an odd loop, and otherwise [0,
-    2π).
+    Along x there are `blocks` blocks of WIDTH squares. They cover [0, π) for an odd loop, and otherwise
+    [0, 2π).
     """
 
     blocks: int
@@ -62,7 +67,7 @@ class Tiling(NamedTuple):
 class Tables(NamedTuple):
     """The arrays that `tabulate` and `expand_layer` fill in."""
 
-    ends: np.ndarray  # a, a′ and a″ at the ends of the chords, ordered by half, end, component and place
+    ends: np.ndarray  # a, a′ and a″ at the ends of the chords, ordered by half, end, component and grid point
     patches: np.ndarray  # the patches of one layer, with the blocks of a before the blocks of b
 
 
@@ -105,47 +110,49 @@ def _store_vectors(rows: np.ndarray, row: int, stride: int, value: Vectors) -> N
 
 @inline
 def _curve(series: Series, half: int, angle: Lanes) -> tuple[Vectors, Vectors, Vectors]:
-    """Return a, a′ and a″ without the drift, or the same for b if `half` is 1."""
-    cos_u, sin_u, cos_step, sin_step = first_and_stride(angle, series.step)
-    place = slope = bend = vectors(0.0, 0.0, 0.0)
+    """Return a, a′ and a″ without the drift (the constant term of a′), or the same for b if `half` is 1."""
+    cos_u, sin_u, cos_step, sin_step = start_recurrence(angle, series.step)
+    position = slope = bend = vectors(0.0, 0.0, 0.0)
     for term in range(series.terms):
         cos, sin = vectors_of_half(series, half, term)
         n = 1.0 + series.step * term
-        turned = sin * cos_u - cos * sin_u
-        place = place - turned * (1 / n)
-        bend = bend + turned * n
+        quadrature = sin * cos_u - cos * sin_u
+        position = position - quadrature * (1 / n)
+        bend = bend + quadrature * n
         slope = slope + cos * cos_u + sin * sin_u
         cos_u, sin_u = add_angles(cos_u, sin_u, cos_step, sin_step)
-    return place, slope, bend
+    return position, slope, bend
 
 
 @inline
 def tabulate(series: Series, tiling: Tiling, tables: Tables) -> None:
     """Tabulate a/2, a′/2 and a″/2 at the ends x ± h of the lowest layer's chords, and the same for b.
 
-    The chords of higher layers reach further. So the table for x + h goes on through a second range of x, and
-    the table for x − h starts one range earlier.
+    In layer k, the ends lie k grid points further out. Each table therefore covers twice the tiling's range
+    of x: the table for x + h has an extra range after the tiling's own, and the table for x − h has an extra
+    range before it.
     """
     blocks = tiling.blocks
     stride = 2 * tiling.blocks
-    # The extra range is a copy of the first. For an odd loop it is π away, where the curve changes sign.
-    shifted = -0.5 if series.step == 2 else 0.5
+    # By periodicity, the extra range is a copy of the tiling's own range. For an odd loop the two are π
+    # apart, so the copy has the opposite sign.
+    copy_factor = -0.5 if series.step == 2 else 0.5
     for grid in range(4):
         half, is_ahead = divmod(grid, 2)
         offset = height(tiling, 0) if is_ahead else -height(tiling, 0)
         for block in range(blocks):
-            places = (lane_numbers() + WIDTH * block) * tiling.side + offset
-            curve = _curve(series, half, places)
+            angles = (lane_numbers() + WIDTH * block) * tiling.side + offset
+            curve = _curve(series, half, angles)
             for order in range(3):
                 row = (_COMPONENTS * grid + 3 * order) * stride + block
-                first_factor = 0.5 if is_ahead else shifted
+                first_factor = 0.5 if is_ahead else copy_factor
                 _store_vectors(tables.ends, row, stride, curve[order] * first_factor)
-                second_factor = shifted if is_ahead else 0.5
+                second_factor = copy_factor if is_ahead else 0.5
                 _store_vectors(tables.ends, row + blocks, stride, curve[order] * second_factor)
 
 
 @inline
-def _end(ends: np.ndarray, start: int, stride: int) -> Vectors:
+def _load_ends(ends: np.ndarray, start: int, stride: int) -> Vectors:
     """Read eight neighbouring vectors from the flat index `start` on. Their components are `stride` apart."""
     return vectors(load_run(ends, start), load_run(ends, start + stride), load_run(ends, start + 2 * stride))
 
@@ -157,12 +164,12 @@ def _chords(tiling: Tiling, ends: np.ndarray, half: int, block: int, layer: int)
     first = 2 * half * _COMPONENTS * stride + WIDTH * block
     behind = first + stride // 2 - layer
     ahead = first + _COMPONENTS * stride + layer
-    slope_behind = _end(ends, behind + 3 * stride, stride)
-    slope_ahead = _end(ends, ahead + 3 * stride, stride)
-    bend_behind = _end(ends, behind + 6 * stride, stride)
-    bend_ahead = _end(ends, ahead + 6 * stride, stride)
+    slope_behind = _load_ends(ends, behind + 3 * stride, stride)
+    slope_ahead = _load_ends(ends, ahead + 3 * stride, stride)
+    bend_behind = _load_ends(ends, behind + 6 * stride, stride)
+    bend_ahead = _load_ends(ends, ahead + 6 * stride, stride)
     return HalfChord(
-        _end(ends, ahead, stride) - _end(ends, behind, stride),
+        _load_ends(ends, ahead, stride) - _load_ends(ends, behind, stride),
         slope_ahead - slope_behind,
         slope_ahead + slope_behind,
         bend_ahead - bend_behind,
@@ -174,8 +181,9 @@ def _chords(tiling: Tiling, ends: np.ndarray, half: int, block: int, layer: int)
 def expand_layer(equation: TrimmedEquation, tiling: Tiling, layer: int, tables: Tables) -> float:
     """Fill in the patches of a layer, and return the layer's *slack*.
 
-    The slack must be added to the remainder of any pair of patches. The slack plus the pair's two spreads
-    bounds how far F moves from its value at the centre of their cube.
+    The slack bounds what the patches leave out: the cubic remainder, the omitted harmonics and rounding
+    errors. It must be added to the remainder of any pair of patches. Within a cube, F differs from its
+    central value by at most the slack plus the spreads of the cube's two patches.
     """
     series = equation.series
     rows = tables.patches
@@ -198,9 +206,11 @@ def expand_layer(equation: TrimmedEquation, tiling: Tiling, layer: int, tables: 
 
 @inline
 def _spread_of(patch: Patch, radius: float) -> Lanes:
-    """Bound how far a patch moves from its central value, by its linear and quadratic terms.
+    """Return a patch's *spread*, which bounds the size of its linear and quadratic terms over the square.
 
-    The linear term is longest at a corner of the square.
+    The linear term is largest at a corner of the square.
     """
-    longest = dot(patch.d_x, patch.d_x) + dot(patch.d_h, patch.d_h) + 2 * abs(dot(patch.d_x, patch.d_h))
-    return radius * sqrt(longest) + patch.quadratic
+    corner_squared = (
+        dot(patch.d_x, patch.d_x) + dot(patch.d_h, patch.d_h) + 2 * abs(dot(patch.d_x, patch.d_h))
+    )
+    return radius * sqrt(corner_squared) + patch.quadratic
