@@ -1,1 +1,1 @@
-"""Estimates, laws and fits, for any counts."""
+"""Statistical estimates, confidence intervals, and the fitting of laws to counts of stable loops."""

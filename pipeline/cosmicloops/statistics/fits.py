@@ -1,4 +1,8 @@
-"""Fitting a law to counts of stable loops, by binomial likelihood."""
+"""Fitting a law to counts of stable loops, by maximising the binomial likelihood.
+
+A law (see `laws.py`) is a formula for the probability p that a loop is stable, as a function of its highest
+harmonic N.
+"""
 
 from typing import NamedTuple
 
@@ -10,11 +14,16 @@ from cosmicloops.statistics.goodness import binomial_goodness
 from cosmicloops.statistics.laws import Law
 
 POOR_BELOW = 0.01  # A fit is poor if its p-value is below this.
-_EXPONENTS = (0.02, 3.0)  # the range searched for a stretched exponential's s
+_EXPONENT_RANGE = (0.02, 3.0)  # the range in which the exponent s of a stretched exponential is sought
 
 
 class Fit(NamedTuple):
-    """The best values of a law's parameters, and how well the law then describes the counts."""
+    """The best-fitting values of a law's parameters, and measures of the quality of the fit.
+
+    `values` and `covariance` are in the order of `Law.parameters`. `chi2`, `dof` and `p_value` come from the
+    test in `goodness.py`, and `aic` is the Akaike information criterion. `status` is "good", "poor" or
+    "untested".
+    """
 
     values: np.ndarray
     covariance: np.ndarray
@@ -31,31 +40,37 @@ class NoFit(Exception):
 
 
 def fit_law(law: Law, harmonics: np.ndarray, stable: np.ndarray, trials: np.ndarray) -> Fit:
-    """Return the maximum-likelihood fit of a law to the number of stable loops at each harmonic."""
+    """Return the maximum-likelihood fit of a law, or raise `NoFit`.
+
+    At the highest harmonic `harmonics[i]`, `stable[i]` loops out of `trials[i]` were stable.
+    """
     harmonics, stable, trials = (
         np.asarray(values, dtype=float)[trials > 0] for values in (harmonics, stable, trials)
     )
-    size = len(law.parameters)
-    informative = int(((stable > 0) & (stable < trials)).sum())
-    if informative <= size:
+    parameter_count = len(law.parameters)
+    informative_count = int(((stable > 0) & (stable < trials)).sum())
+    if informative_count <= parameter_count:
         raise NoFit(
-            f"it needs {size + 1} harmonics with both stable and intersecting loops, and has {informative}"
+            f"it needs {parameter_count + 1} harmonics with both stable and intersecting loops, "
+            f"and has {informative_count}"
         )
     exponent = _best_exponent(law, harmonics, stable, trials) if law.has_exponent else 1.0
+    # ln p is linear in every parameter but the exponent, so the design matrix is the gradient of ln p.
     gradient = law.design(harmonics, exponent)
-    values, log_likelihood = _maximise(gradient, stable, trials)
+    values, log_likelihood = _maximise_likelihood(gradient, stable, trials)
     p = np.exp(gradient @ values)
     if p.max() > 1 - 1e-9:
         raise NoFit("the best curve reaches p = 1, where errors have no meaning; narrow fit_range")
     if law.has_exponent:
-        # The derivative of ln p by the exponent comes from a central difference.
+        # Add the derivative of ln p with respect to the exponent, found by a central difference.
         change = law.design(harmonics, exponent + 1e-6) - law.design(harmonics, exponent - 1e-6)
         slope = change @ values / 2e-6
         gradient = np.column_stack([gradient, slope])
         values = np.append(values, exponent)
-    root = np.linalg.pinv(gradient * np.sqrt(trials * p / (1 - p))[:, None], rcond=0)
-    covariance = root @ root.T
-    # Put in the binomial coefficients, which `_maximise` leaves out.
+    # The covariance is the inverse of the Fisher information.
+    covariance_root = np.linalg.pinv(gradient * np.sqrt(trials * p / (1 - p))[:, None], rcond=0)
+    covariance = covariance_root @ covariance_root.T
+    # Add the logarithms of the binomial coefficients, which `_maximise_likelihood` leaves out.
     log_likelihood -= (np.log1p(trials) + betaln(trials - stable + 1, stable + 1)).sum()
     chi2, dof, p_value = binomial_goodness(stable, trials, p, gradient)
     if np.isnan(p_value):
@@ -64,7 +79,7 @@ def fit_law(law: Law, harmonics: np.ndarray, stable: np.ndarray, trials: np.ndar
         status = "poor"
     else:
         status = "good"
-    aic = 2 * size - 2 * log_likelihood
+    aic = 2 * parameter_count - 2 * log_likelihood
     return Fit(values, covariance, chi2, dof, p_value, log_likelihood, aic, status)
 
 
@@ -72,21 +87,23 @@ def _best_exponent(law: Law, harmonics: np.ndarray, stable: np.ndarray, trials: 
     """Return the exponent s of greatest likelihood, with the other parameters fitted at each s."""
 
     def loss(exponent: float) -> float:
-        _, log_likelihood = _maximise(law.design(harmonics, exponent), stable, trials)
+        _, log_likelihood = _maximise_likelihood(law.design(harmonics, exponent), stable, trials)
         return -log_likelihood
 
-    best = minimize_scalar(loss, bounds=_EXPONENTS, method="bounded", options={"xatol": 1e-7}).x
-    least, most = _EXPONENTS
-    if not least + 1e-3 < best < most - 1e-3:
-        raise NoFit(f"the data do not fix the exponent within {least:g} to {most:g}")
+    best = minimize_scalar(loss, bounds=_EXPONENT_RANGE, method="bounded", options={"xatol": 1e-7}).x
+    lower, upper = _EXPONENT_RANGE
+    if not lower + 1e-3 < best < upper - 1e-3:
+        raise NoFit(f"the data do not fix the exponent within {lower:g} to {upper:g}")
     return float(best)
 
 
-def _maximise(design: np.ndarray, stable: np.ndarray, trials: np.ndarray) -> tuple[np.ndarray, float]:
+def _maximise_likelihood(
+    design: np.ndarray, stable: np.ndarray, trials: np.ndarray
+) -> tuple[np.ndarray, float]:
     """Return the best parameters for ln p = design @ parameters, and their log-likelihood.
 
-    The method is Fisher scoring with step halving. The log-likelihood is concave, so any start with p < 1
-    will do.
+    The method is Fisher scoring with step halving. The log-likelihood is concave, so any starting point with
+    p < 1 leads to the maximum.
     """
 
     def log_likelihood(values: np.ndarray) -> float:
@@ -96,25 +113,27 @@ def _maximise(design: np.ndarray, stable: np.ndarray, trials: np.ndarray) -> tup
         return -np.inf
 
     # Start from the better of two guesses: a constant p, and a least-squares fit to the observed ln p.
-    flat = np.linalg.lstsq(design, np.full(len(stable), np.log(stable.sum() / trials.sum())))[0]
-    root = np.sqrt(stable + 0.5)
-    sloping = np.linalg.lstsq(design * root[:, None], root * np.log((stable + 0.5) / (trials + 1)))[0]
-    values = max(flat, sloping, key=log_likelihood)
-    best = log_likelihood(values)
+    constant_guess = np.linalg.lstsq(design, np.full(len(stable), np.log(stable.sum() / trials.sum())))[0]
+    guess_weights = np.sqrt(stable + 0.5)
+    least_squares_guess = np.linalg.lstsq(
+        design * guess_weights[:, None], guess_weights * np.log((stable + 0.5) / (trials + 1))
+    )[0]
+    values = max(constant_guess, least_squares_guess, key=log_likelihood)
+    current_log_likelihood = log_likelihood(values)
     for _ in range(200):
         p = np.clip(np.exp(design @ values), 1e-300, 1 - 1e-16)
         weights = np.sqrt(trials * p / (1 - p))
         step = np.linalg.lstsq(design * weights[:, None], (stable - trials * p) / (1 - p) / weights)[0]
         for _ in range(60):
-            improved = log_likelihood(values + step)
-            if improved > best:
+            trial_log_likelihood = log_likelihood(values + step)
+            if trial_log_likelihood > current_log_likelihood:
                 break
             step /= 2
         else:
             break  # No step improves the fit, however short it is.
-        gain = improved - best
+        gain = trial_log_likelihood - current_log_likelihood
         values = values + step
-        best = improved
+        current_log_likelihood = trial_log_likelihood
         if gain < 1e-10:
             break
-    return values, best
+    return values, current_log_likelihood

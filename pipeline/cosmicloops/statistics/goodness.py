@@ -1,6 +1,8 @@
-"""Whether a fitted curve describes binomial counts, however sparse.
+"""A goodness-of-fit test for binomial counts, which remains valid when the expected counts are small.
 
-docs/explanation/statistics.md explains the test.
+A count is *well filled* if its variance under the fitted curve is large enough for Pearson's χ² test, and is
+*sparse* otherwise. Neighbouring sparse counts are pooled into groups. If any count is sparse, the p-value
+comes from simulations instead of the χ² distribution. docs/explanation/statistics.md explains the test.
 """
 
 from collections.abc import Iterator
@@ -9,64 +11,75 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc, xlog1py, xlogy
 
-# A count is well filled if its variance is at least this, and sparse otherwise. Pearson's term follows χ² for
-# a well-filled count.
-_WELL_FILLED = 5
-# The variances in one group differ by at most this factor, as a fuller count would hide an emptier one.
-_ALIKE = 5
-# A group with less variance than this adds under half a degree of freedom on average, and is not counted.
-_COUNTED = 0.1
+# A count or a group is well filled if its variance is at least this large. Its Pearson term,
+# (observed − expected)²/variance, then follows the χ² distribution.
+_WELL_FILLED_VARIANCE = 5
+# Sparse counts are pooled only if their variances differ by at most this factor, because a large count would
+# hide a discrepancy in a much smaller one.
+_MAX_VARIANCE_RATIO = 5
+# A group with a smaller variance than this is not counted as a degree of freedom, because on average it adds
+# less than half of one to the statistic.
+_MIN_COUNTED_VARIANCE = 0.1
 
-_ROUND = 250  # This many simulations are run at a time.
-_MOST_SIMULATIONS = 4000
-_ENOUGH_WORSE = 40  # Once this many simulations fit worse than the data, the p-value is known to 16%.
-_FEWEST_WORSE = 10  # If fewer simulations than this fit worse, the p-value is extrapolated.
-# No more trials than this are drawn. With more, a count is Poisson, and only its mean matters.
-_MOST_TRIALS = 1e15
+_SIMULATIONS_PER_ROUND = 250
+_MAX_SIMULATIONS = 4000
+# The simulations stop once this many of them fit worse than the data. The p-value is then known to 16%.
+_WORSE_FITS_TO_STOP = 40
+# If fewer simulations than this fit worse than the data, the p-value is extrapolated.
+_MIN_WORSE_FITS = 10
+# A simulation caps the number of trials at this value, and raises p to keep the same mean. With so many
+# trials a count has a Poisson distribution, which depends only on the mean.
+_MAX_TRIALS = 1e15
 
 
 class Goodness(NamedTuple):
     chi2: float
     dof: int
-    p_value: float  # NaN when the fit leaves nothing to test
+    p_value: float  # NaN if there are too few counts to test the fit
 
 
 class _Groups(NamedTuple):
-    """Groups of neighbouring counts: the index at which each starts, and whether it is still sparse."""
+    """Groups of neighbouring counts.
+
+    `starts` holds the index of each group's first count, and `sparse` says whether each group is sparse even
+    after pooling.
+    """
 
     starts: np.ndarray
     sparse: np.ndarray
 
     def total(self, values: np.ndarray) -> np.ndarray:
+        """Sum `values` within each group, along the last axis."""
         return np.add.reduceat(values, self.starts, axis=-1)
 
 
 def binomial_goodness(
     successes: np.ndarray, trials: np.ndarray, p: np.ndarray, gradient: np.ndarray
 ) -> Goodness:
-    """Return how well the best-fitting probabilities `p` describe the counts.
+    """Test how well the fitted probabilities `p` describe the numbers of successes in `trials`.
 
-    `gradient` holds the derivatives of ln p, with a column for each fitted parameter.
+    `gradient` holds the derivatives of ln p, with a row for each count and a column for each fitted
+    parameter.
     """
     p = np.maximum(p, 1e-300)
     variance = trials * p * (1 - p)
-    parameters = gradient.shape[1]
+    parameter_count = gradient.shape[1]
     groups = _group(variance)
     chi2 = float(_statistic(successes, trials, p, groups))
-    if len(groups.starts) <= parameters:
+    if len(groups.starts) <= parameter_count:
         return Goodness(chi2, 0, np.nan)
-    counted = np.count_nonzero(groups.total(variance) >= _COUNTED)
-    dof = max(1, int(counted) - parameters)
-    if variance.min() >= _WELL_FILLED:
+    counted_groups = np.count_nonzero(groups.total(variance) >= _MIN_COUNTED_VARIANCE)
+    dof = max(1, int(counted_groups) - parameter_count)
+    if variance.min() >= _WELL_FILLED_VARIANCE:
         return Goodness(chi2, dof, chdtrc(dof, chi2))
     return Goodness(chi2, dof, _simulated_p_value(chi2, dof, trials, p, gradient, groups))
 
 
 def _group(variance: np.ndarray) -> _Groups:
-    """Pool neighbouring counts into groups.
+    """Pool neighbouring counts into groups, given the variance of each count.
 
-    Within each run, counts are pooled until the group is well filled. Any that are left over join the run's
-    last group.
+    Counts are pooled only within one of the runs that `_runs` yields. A group takes counts until it is well
+    filled. If the rest of the run could not fill another group, those counts join the run's last group.
     """
     starts = []
     for run in _runs(variance):
@@ -74,17 +87,20 @@ def _group(variance: np.ndarray) -> _Groups:
         for index in run[1:]:
             pooled = variance[starts[-1] : index].sum()
             remaining = variance[index : run.stop].sum()
-            if min(pooled, remaining) >= _WELL_FILLED:
+            if min(pooled, remaining) >= _WELL_FILLED_VARIANCE:
                 starts.append(index)
-    return _Groups(np.array(starts), np.add.reduceat(variance, starts) < _WELL_FILLED)
+    return _Groups(np.array(starts), np.add.reduceat(variance, starts) < _WELL_FILLED_VARIANCE)
 
 
 def _runs(variance: np.ndarray) -> Iterator[range]:
-    """Yield each run of adjacent sparse counts of similar size. A well-filled count is a run by itself."""
+    """Split the indices of the counts into runs, and yield each run.
+
+    A run is either a single well-filled count, or adjacent sparse counts that have similar variances.
+    """
     start = 0
     for index in range(1, len(variance)):
         run = variance[start : index + 1]
-        if run.max() >= _WELL_FILLED or run.max() > _ALIKE * run.min():
+        if run.max() >= _WELL_FILLED_VARIANCE or run.max() > _MAX_VARIANCE_RATIO * run.min():
             yield range(start, index)
             start = index
     yield range(start, len(variance))
@@ -95,14 +111,17 @@ def _statistic(successes: np.ndarray, trials: np.ndarray, p: np.ndarray, groups:
 
     Each well-filled group adds Pearson's term, and each sparse group adds its deviance.
     """
-    seen = groups.total(successes)
+    observed = groups.total(successes)
     expected = groups.total(trials * p)
-    tried = groups.total(trials)
-    terms = (seen - expected) ** 2
+    group_trials = groups.total(trials)
+    terms = (observed - expected) ** 2
     terms[..., ~groups.sparse] /= groups.total(trials * p * (1 - p))[..., ~groups.sparse]
-    seen, expected, tried = (values[..., groups.sparse] for values in (seen, expected, tried))
+    observed, expected, group_trials = (
+        values[..., groups.sparse] for values in (observed, expected, group_trials)
+    )
     terms[..., groups.sparse] = 2 * (
-        xlogy(seen, seen / expected) + xlog1py(tried - seen, (expected - seen) / (tried - expected))
+        xlogy(observed, observed / expected)
+        + xlog1py(group_trials - observed, (expected - observed) / (group_trials - expected))
     )
     return terms.sum(axis=-1)
 
@@ -112,55 +131,64 @@ def _simulated_p_value(
 ) -> float:
     """Return the p-value from a parametric bootstrap, or NaN if too few simulations could be fitted.
 
-    The simulations stop once the answer is clear, by Besag and Clifford's rule.
+    The p-value is the fraction of simulated data sets that fit worse than the real one, whose statistic is
+    `chi2`. The simulations stop early once enough of them fit worse (Besag and Clifford's sequential rule).
     """
     # numpy keeps the draws of RandomState the same in every version, but not those of Generator.
     random = np.random.RandomState(0)
-    simulated = np.empty(0)
-    drawn = np.minimum(trials, _MOST_TRIALS)
-    chance = np.minimum(1, p * (trials / drawn))
-    for _ in range(_MOST_SIMULATIONS // _ROUND):
-        counts = random.binomial(drawn.astype(np.int64)[:, None], chance[:, None], (len(p), _ROUND)).T
-        # Data with too little in them would have had no fit, and so no test.
+    simulated_chi2 = np.empty(0)
+    capped_trials = np.minimum(trials, _MAX_TRIALS)
+    scaled_p = np.minimum(1, p * (trials / capped_trials))
+    for _ in range(_MAX_SIMULATIONS // _SIMULATIONS_PER_ROUND):
+        counts = random.binomial(
+            capped_trials.astype(np.int64)[:, None], scaled_p[:, None], (len(p), _SIMULATIONS_PER_ROUND)
+        ).T
+        # Discard the data sets that have too few informative counts to be fitted, because real data like
+        # those would never have reached this test.
         informative = ((counts > 0) & (counts < trials)).sum(axis=1)
         counts = counts[informative > gradient.shape[1]].astype(float)
         refitted = _refit(counts, trials, p, gradient)
-        simulated = np.append(simulated, _statistic(counts, trials, refitted, groups))
-        worse = int((simulated >= chi2 - 1e-6).sum())
-        if worse >= _ENOUGH_WORSE:
+        simulated_chi2 = np.append(simulated_chi2, _statistic(counts, trials, refitted, groups))
+        worse_fits = int((simulated_chi2 >= chi2 - 1e-6).sum())
+        if worse_fits >= _WORSE_FITS_TO_STOP:
             break
-    if len(simulated) < _ENOUGH_WORSE:
+    if len(simulated_chi2) < _WORSE_FITS_TO_STOP:
         return np.nan
-    if worse >= _FEWEST_WORSE:
-        return worse / len(simulated)
-    # Beyond the simulations' reach, follow the shape of χ²'s tail.
-    edge = np.sort(simulated)[-_FEWEST_WORSE]
-    return _FEWEST_WORSE / len(simulated) * chdtrc(dof, chi2) / max(chdtrc(dof, edge), 1e-300)
+    if worse_fits >= _MIN_WORSE_FITS:
+        return worse_fits / len(simulated_chi2)
+    # Too few simulations fit worse to measure the p-value. Extrapolate from the largest simulated statistics,
+    # assuming that the tail has the shape of the χ² distribution.
+    tail_start = np.sort(simulated_chi2)[-_MIN_WORSE_FITS]
+    return _MIN_WORSE_FITS / len(simulated_chi2) * chdtrc(dof, chi2) / max(chdtrc(dof, tail_start), 1e-300)
 
 
 def _refit(counts: np.ndarray, trials: np.ndarray, p: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-    """Return the best-fitting p for each row of counts.
+    """Fit the curve again to each row of simulated counts, and return the fitted p for each row.
 
-    The method is Fisher scoring, with ln p taken as linear in the parameters.
+    The method is Fisher scoring, starting from `p`, with ln p treated as linear in the parameters.
     """
     triangle = np.linalg.qr(gradient * np.sqrt(trials * p / (1 - p))[:, None], "r")
-    # In this basis the information starts as the identity, and steps are in standard errors.
+    # Change to parameters whose Fisher information at the starting point is the identity matrix, so that
+    # steps are measured in standard errors.
     basis = gradient @ np.linalg.pinv(triangle)
-    size = basis.shape[1]
+    parameter_count = basis.shape[1]
     products = (basis[:, :, None] * basis[:, None, :]).reshape(len(p), -1)
-    shifts = np.zeros((len(counts), size))
+    shifts = np.zeros((len(counts), parameter_count))
     fitted = np.tile(p, (len(counts), 1))
-    moving = np.arange(len(counts))  # the rows that have not yet converged
+    unconverged = np.arange(len(counts))  # indices of rows of `counts`
     for _ in range(30):
-        expected = trials * fitted[moving]
-        failure = 1 - fitted[moving]
-        score = ((counts[moving] - expected) / failure) @ basis
-        information = ((expected / failure) @ products).reshape(-1, size, size) + 1e-6 * np.eye(size)
+        expected = trials * fitted[unconverged]
+        failure = 1 - fitted[unconverged]
+        score = ((counts[unconverged] - expected) / failure) @ basis
+        information = ((expected / failure) @ products).reshape(
+            -1, parameter_count, parameter_count
+        ) + 1e-6 * np.eye(parameter_count)
         step = np.linalg.solve(information, score[..., None])[..., 0]
-        length = np.linalg.norm(step, axis=1)
-        shifts[moving] += step / np.maximum(1, length / 3)[:, None]  # A long step could overshoot.
-        fitted[moving] = np.exp(np.clip(np.log(p) + shifts[moving] @ basis.T, -690, -1e-9))
-        moving = moving[length > 0.03]
-        if not len(moving):
+        step_length = np.linalg.norm(step, axis=1)
+        # Limit each step to 3 standard errors, because a longer step could overshoot.
+        shifts[unconverged] += step / np.maximum(1, step_length / 3)[:, None]
+        fitted[unconverged] = np.exp(np.clip(np.log(p) + shifts[unconverged] @ basis.T, -690, -1e-9))
+        unconverged = unconverged[step_length > 0.03]
+        if not len(unconverged):
             break
     return fitted

@@ -1,4 +1,4 @@
-"""The laws fitted to p_stab(N)."""
+"""The laws, or formulas, that are fitted to p_stab(N), the probability that a loop is stable."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,10 +7,11 @@ import numpy as np
 
 
 class Law(NamedTuple):
-    """A formula for p_stab(N), in which ln p is a sum of terms that each have a parameter as their factor.
+    """A formula for p_stab(N) in which ln p is a linear combination of functions of the highest harmonic N.
 
-    `terms(N, s)` returns those terms. They may depend on an exponent s. A law that `has_exponent` fits s too,
-    as its last parameter.
+    `terms(N, s)` returns the values of those functions, and their coefficients are the parameters of the law.
+    If `has_exponent` is true, the functions depend on an exponent s, which is fitted as one more parameter
+    and comes last in `parameters`.
     """
 
     label: str
@@ -26,8 +27,8 @@ class Law(NamedTuple):
     def log_p(self, harmonics: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Return ln p at each harmonic, for these values of the parameters."""
         exponent = values[-1]  # A law that has no exponent ignores this.
-        factors = values[:-1] if self.has_exponent else values
-        return self.design(harmonics, exponent) @ factors
+        coefficients = values[:-1] if self.has_exponent else values
+        return self.design(harmonics, exponent) @ coefficients
 
 
 LAWS = {
@@ -46,7 +47,7 @@ LAWS = {
         has_exponent=True,
     ),
 }
-# These differ from the stretched exponential only far into the tail.
+# These laws can be told from the stretched exponential only at very high N, where p_stab is tiny.
 TAIL_LAWS = {
     "root_exponential": Law(
         "root exponential", "exp(mu - c sqrt(N))", ("mu", "c"), lambda n, s: [n**0, -(n**0.5)]

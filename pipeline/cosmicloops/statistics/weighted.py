@@ -1,4 +1,8 @@
-"""A rare probability from weighted samples that come in independent batches."""
+"""Estimating a small probability from weighted samples, as guided sampling gives them.
+
+The samples come in independent batches. Each batch gives its own estimate of the probability, and the error
+comes from the scatter of those estimates. docs/explanation/guided.md describes the confidence intervals.
+"""
 
 from typing import NamedTuple
 
@@ -6,64 +10,83 @@ import numpy as np
 
 from cosmicloops.statistics.estimates import CONFIDENCE, ratio, sample_std
 
-# Below these effective numbers, a few large weights make up the estimate, and its error means little.
+# If the effective number of batches or of samples is below these limits, a few large weights dominate the
+# estimate, and its standard error cannot be trusted.
 LEAST_BATCHES = 8
 LEAST_SAMPLES = 16
-# The upper bound allows for an unseen batch that adds up to this many more standard errors. With fewer, the
-# intervals of guided runs at N = 201 hold the true value under 95% of the time.
-_UNSEEN_ERRORS = 2
+# The upper confidence bound allows for an unseen batch with a large weight. When the batches are uneven, that
+# batch is assumed to raise the mean by up to this many extra standard errors. With a smaller value, the
+# intervals of guided runs at N = 201 contain the true value less than 95% of the time.
+_MAX_EXTRA_ERRORS = 2
 
 
 class Estimate(NamedTuple):
+    """The mean of the batches' estimates, its standard error, and the effective number of batches."""
+
     mean: np.ndarray
     error: np.ndarray
     effective_batches: np.ndarray
 
 
 def effective_number(total: np.ndarray, squares: np.ndarray) -> np.ndarray:
-    """Return Kish's effective number (Σw)²/Σw², which is how many equal weights would be as good."""
+    """Return Kish's effective sample size (Σw)²/Σw², from the sum and the sum of squares of the weights w.
+
+    It is the number of equally weighted samples whose mean would be as precise as the weighted mean.
+    """
     return np.nan_to_num(ratio(total**2, squares))
 
 
 def estimate(count: np.ndarray, total: np.ndarray, squares: np.ndarray) -> Estimate:
-    """Return the overall estimate, from the count, the sum and the sum of squares of the batches' estimates.
+    """Combine the estimates of `count` batches, given their sum and the sum of their squares.
 
-    If the sum is 0, nothing is known of the error, so it is NaN.
+    If the sum is 0, the batches say nothing about the error, so the error is NaN.
     """
     error = np.where(total > 0, ratio(sample_std(count, total, squares), np.sqrt(count)), np.nan)
     return Estimate(ratio(total, count), error, effective_number(total, squares))
 
 
-def _widened_error(found: Estimate) -> np.ndarray:
-    """Return the error widened by Student's factor, which allows for the error being an estimate itself."""
+def _widened_error(estimated: Estimate) -> np.ndarray:
+    """Return the standard error, widened to allow for the uncertainty of the error itself.
+
+    The factor is the ratio of the quantile of Student's t distribution to that of the normal distribution.
+    """
     from scipy.special import ndtri, stdtrit
 
     level = (1 + CONFIDENCE) / 2
-    return found.error * stdtrit(np.maximum(1, found.effective_batches - 1), level) / ndtri(level)
+    return estimated.error * stdtrit(np.maximum(1, estimated.effective_batches - 1), level) / ndtri(level)
 
 
-def _unevenness(found: Estimate, count: np.ndarray) -> np.ndarray:
-    """Return how uneven the batches are, from 0 to 1.
+def _unevenness(estimated: Estimate, count: np.ndarray) -> np.ndarray:
+    """Return a number from 0 to 1 that says how unevenly the `count` batches contribute to the estimate.
 
-    The result is 0 if they all gave the same estimate, and nearly 1 if a few gave nearly all of the total.
+    The result is 0 if all the batches gave the same estimate, and nearly 1 if a few gave most of the total.
     """
-    return 1 - np.nan_to_num(ratio(found.effective_batches, count))
+    return 1 - np.nan_to_num(ratio(estimated.effective_batches, count))
 
 
-def has_enough_batches(found: Estimate, count: np.ndarray) -> np.ndarray:
+def has_enough_batches(estimated: Estimate, count: np.ndarray) -> np.ndarray:
     """Return whether the effective number of batches is large enough for the error to be trusted.
 
-    Very uneven batches need twice the effective number that even ones do.
+    The threshold rises from `LEAST_BATCHES`, if all of the `count` batches contribute equally, to twice that
+    number if a few of them dominate.
     """
-    return found.effective_batches >= LEAST_BATCHES * (1 + _unevenness(found, count))
+    return estimated.effective_batches >= LEAST_BATCHES * (1 + _unevenness(estimated, count))
 
 
-def weighted_bounds(found: Estimate, count: np.ndarray, cubes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the two ends of a confidence interval for the estimate, from a gamma distribution.
+def weighted_bounds(
+    estimated: Estimate, count: np.ndarray, cubes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the lower and upper bounds of a confidence interval, which is based on a gamma distribution.
 
-    The upper end allows for one more batch, as large as the batches that cause the skew. A run that has
-    missed the largest weights also shows too little skew. So the more uneven its batches are, the larger that
-    extra batch is taken to be. `cubes` is the sum of the cubes of the `count` batches' estimates.
+    `count` is the number of batches, and `cubes` is the sum of the cubes of their estimates.
+
+    The batches' estimates are skewed towards high values, so a run may have missed a rare batch with a very
+    high estimate. The upper bound therefore allows for one such unseen batch. The amount by which that batch
+    would raise the mean has two parts:
+
+    - The first part comes from the third moment of the observed estimates, and is at most one standard error.
+    - The second part grows with the unevenness of the batches. It is needed because a run that has missed the
+      largest weights also underestimates the third moment.
     """
     from scipy.special import gammaincinv
 
@@ -71,23 +94,24 @@ def weighted_bounds(found: Estimate, count: np.ndarray, cubes: np.ndarray) -> tu
         shape = ratio(mean**2, np.maximum(variance, (1e-9 * mean) ** 2))
         return mean * gammaincinv(shape, level) / shape
 
-    mean = found.mean
-    variance = _widened_error(found) ** 2
-    spread = found.error**2 * (count - 1)
-    third_moment = ratio(cubes, count) - 3 * mean * spread - mean**3
-    missed = np.clip(np.nan_to_num(ratio(third_moment, spread * count)), 0, found.error)
-    missed += _UNSEEN_ERRORS * _unevenness(found, count) * found.error
+    mean = estimated.mean
+    variance = _widened_error(estimated) ** 2
+    batch_variance = estimated.error**2 * (count - 1)
+    third_moment = ratio(cubes, count) - 3 * mean * batch_variance - mean**3
+    unseen_shift = np.clip(np.nan_to_num(ratio(third_moment, batch_variance * count)), 0, estimated.error)
+    unseen_shift += _MAX_EXTRA_ERRORS * _unevenness(estimated, count) * estimated.error
     tail = (1 - CONFIDENCE) / 2
     low = quantile(mean, variance, tail)
-    high = quantile(mean + missed, variance + missed**2, 1 - tail)
+    high = quantile(mean + unseen_shift, variance + unseen_shift**2, 1 - tail)
     return low, high
 
 
-def equivalent_counts(found: Estimate) -> tuple[np.ndarray, np.ndarray]:
-    """Return the successes and the trials of a binomial that has this mean and error.
+def equivalent_counts(estimated: Estimate) -> tuple[np.ndarray, np.ndarray]:
+    """Return the numbers of successes and of trials that would give the same estimate by direct counting.
 
-    Both are 0 where there is no such binomial.
+    The binomial proportion of those counts has the same mean and the same widened error as `estimated`. Both
+    numbers are 0 where no such counts exist.
     """
-    trials = ratio(found.mean * (1 - found.mean), _widened_error(found) ** 2)
+    trials = ratio(estimated.mean * (1 - estimated.mean), _widened_error(estimated) ** 2)
     trials = np.maximum(0, np.nan_to_num(trials))
-    return np.nan_to_num(trials * found.mean), trials
+    return np.nan_to_num(trials * estimated.mean), trials
