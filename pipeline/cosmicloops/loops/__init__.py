@@ -1,1 +1,4 @@
-"""The three kinds of loop, and what they have in common. Nothing here searches or proves."""
+"""The three kinds of loop (`Loop`, `Polygon` and `Fragment`), their common interface, and their transforms.
+
+The searches for crossings and cusps are not here, but in the packages `search` and `physics`.
+"""

@@ -1,4 +1,12 @@
-"""One half of a daughter loop, as arcs of the first loop's half laid end to end."""
+"""The curves a and b of a smooth loop's daughter, described as sequences of arcs.
+
+A loop is the mean of two curves a(u) and b(v), which are called its *halves*. The *first loop* is the
+original loop of a cascade, before any split. Each half of a daughter consists of arcs that were cut from the
+corresponding half of the first loop, and laid end to end.
+
+Two coordinates are used here. A *phase* is a value of the first loop's u or v, and has the period 2π. The
+distance s is measured along the daughter's half, from the beginning of its first arc.
+"""
 
 import math
 from collections.abc import Iterable
@@ -12,7 +20,7 @@ from cosmicloops.loops.fourier import fourier_sum
 
 
 class Arc(NamedTuple):
-    """A stretch of one half of the first loop. `start` is a value of that loop's u or v."""
+    """An interval of the first loop's curve a or b, which begins at the phase `start`."""
 
     start: float
     length: float
@@ -20,7 +28,8 @@ class Arc(NamedTuple):
 
 Arcs = tuple[Arc, ...]
 
-# The first loop has no kink, not even where u comes round to 0.
+# The arcs of a half that has never been cut. The end of an arc is a kink, but the first loop has no kink,
+# even where u wraps from 2π to 0. Its single arc therefore has an infinite length, so that it never ends.
 UNBROKEN: Arcs = (Arc(0.0, math.inf),)
 
 
@@ -33,56 +42,69 @@ def as_table(arcs: Arcs) -> np.ndarray:
 
 
 def cut(arcs: Arcs, period: float, spans: Iterable[tuple[float, float]]) -> Arcs:
-    """Return the arcs that make up these (start, length) spans of a half, in order."""
-    pieces = []
+    """Cut spans out of a half, and return the arcs that they consist of, in order.
+
+    The half is made of `arcs`, and has the length `period`. Each span is a pair (start, length) in the
+    distance s, and may wrap round the end of the half.
+    """
+    new_arcs = []
     for start, length in spans:
-        skip = start % period
+        skip = start % period  # the distance that remains before the span begins
         for arc in cycle(arcs):
             if skip < arc.length:
-                pieces.append(Arc((arc.start + skip) % math.tau, min(arc.length - skip, length)))
-                length -= pieces[-1].length
+                new_arcs.append(Arc((arc.start + skip) % math.tau, min(arc.length - skip, length)))
+                length -= new_arcs[-1].length
             skip = max(0.0, skip - arc.length)
             if length <= 0:
                 break
-    return tuple(pieces)
+    return tuple(new_arcs)
 
 
 def displacement(half: np.ndarray, drift: np.ndarray, arcs: Arcs, s: np.ndarray | float) -> np.ndarray:
-    """Return a(s) − a(0) for any distance s along the arcs, even beyond one period."""
-    starts, lengths = np.array(arcs).T
-    at_starts, at_ends = fourier_sum(half, [starts, starts + lengths], derivative=-1)
-    reached = np.cumsum(np.vstack([np.zeros(3), at_ends - at_starts]), axis=0)
-    begins = np.cumsum([0.0, *lengths])
-    periods, rest = np.divmod(s, begins[-1])
-    k = np.searchsorted(begins[1:-1], rest, side="right")  # the arc that holds each s
-    within = fourier_sum(half, starts[k] + rest - begins[k], derivative=-1) - at_starts[k]
-    return np.multiply.outer(periods, reached[-1]) + reached[k] + within + np.multiply.outer(s, drift)
+    """Return a(s) − a(0) for the curve a that is made of these arcs. The distance s may exceed one period.
+
+    `half` holds the Fourier vectors of the first loop's tangent a′, with the shape (harmonics, 2, 3), and
+    `drift` is the constant term of that tangent. The same function serves for the curve b.
+    """
+    phases, lengths = np.array(arcs).T
+    at_starts, at_ends = fourier_sum(half, [phases, phases + lengths], derivative=-1)
+    at_boundaries = np.cumsum(np.vstack([np.zeros(3), at_ends - at_starts]), axis=0)
+    boundaries = np.cumsum([0.0, *lengths])
+    periods, remainder = np.divmod(s, boundaries[-1])
+    k = np.searchsorted(boundaries[1:-1], remainder, side="right")  # the arc that holds each s
+    within_arc = fourier_sum(half, phases[k] + remainder - boundaries[k], derivative=-1) - at_starts[k]
+    return (
+        np.multiply.outer(periods, at_boundaries[-1])
+        + at_boundaries[k]
+        + within_arc
+        + np.multiply.outer(s, drift)
+    )
 
 
-def beginnings(arcs: Arcs) -> np.ndarray:
-    """Return the distance along the half at which each arc begins, and then the half's whole length."""
+def arc_boundaries(arcs: Arcs) -> np.ndarray:
+    """Return the distance s at which each arc begins, followed by the total length of the arcs."""
     return np.cumsum([0.0, *(arc.length for arc in arcs)])
 
 
-def in_first_loop(arcs: Arcs, s: ArrayLike) -> np.ndarray:
-    """Convert any distance s along the arcs to the first loop's u or v."""
-    begins = beginnings(arcs)
-    rest = np.mod(s, min(begins[-1], math.tau))
-    k = np.searchsorted(begins[1:-1], rest, side="right")
-    starts = np.array(arcs)[:, 0]
-    return starts[k] + rest - begins[k]
+def to_first_loop(arcs: Arcs, s: ArrayLike) -> np.ndarray:
+    """Convert distances s along the arcs to phases of the first loop. The distances may exceed one period."""
+    boundaries = arc_boundaries(arcs)
+    remainder = np.mod(s, min(boundaries[-1], math.tau))
+    k = np.searchsorted(boundaries[1:-1], remainder, side="right")
+    phases = np.array(arcs)[:, 0]
+    return phases[k] + remainder - boundaries[k]
 
 
 def along_arcs(arcs: Arcs, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Convert each u of the first loop to a distance s along the arcs, and return s with its margin.
+    """Convert phases u of the first loop to distances s along the arcs, and return s and a margin for each.
 
-    The margin is how far u lies inside an arc. If u is outside all the arcs, the margin is minus the distance
-    to the nearest one.
+    The margin is the distance from u to the nearer end of the arc that contains it. If no arc contains u, the
+    margin is negative, and its magnitude is the distance to the nearest arc.
     """
-    starts, lengths = np.array(arcs).T
-    from_middles = (u[:, None] - starts - lengths / 2 + math.pi) % math.tau - math.pi
+    phases, lengths = np.array(arcs).T
+    from_middles = (u[:, None] - phases - lengths / 2 + math.pi) % math.tau - math.pi
     margins = lengths / 2 - np.abs(from_middles)
-    s = beginnings(arcs)[:-1] + lengths / 2 + from_middles
+    s = arc_boundaries(arcs)[:-1] + lengths / 2 + from_middles
     rows = np.arange(len(u))
     best_arc = margins.argmax(axis=1)
     return s[rows, best_arc], margins[rows, best_arc]

@@ -1,4 +1,4 @@
-"""Many smooth loops in one array, which is how the compiled searches take them."""
+"""`LoopBatch`, which holds many smooth loops in one array for the compiled searches."""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -10,10 +10,13 @@ from cosmicloops.loops.fourier import FourierLoop, is_odd
 
 
 class LoopBatch(NamedTuple):
-    """Many loops, in the form that the kernels take.
+    """The Fourier coefficients of many smooth loops, in the form that the compiled kernels take.
 
-    `series[loop, half, term, cos or sin, axis]` is a Fourier vector of the harmonic 1 + step·term. Odd loops
-    have a `step` of 2, so their empty even harmonics are not stored. `drift[loop]` is Z, the mean of a′.
+    `series` has the shape (loops, 2, terms, 2, 3). Its axes are the loop, the tangent (a′ or b′), the term of
+    the series, cosine or sine, and the component x, y or z. Term k is the harmonic 1 + `step`·k. Loops that
+    have only odd harmonics use a `step` of 2, so that their even harmonics are not stored. Other loops use 1.
+
+    `drift` has the shape (loops, 3), and holds the mean of each loop's a′.
     """
 
     series: np.ndarray
@@ -23,14 +26,18 @@ class LoopBatch(NamedTuple):
 
 @lru_cache(maxsize=4)
 def as_batch(loop: FourierLoop) -> LoopBatch:
-    """Return a batch of one loop. It is cached, as every daughter of a cascade asks for the same one."""
+    """Return a batch that holds just this loop.
+
+    The result is cached, because every daughter in a cascade needs the batch of the same original loop.
+    """
     return stack([loop])
 
 
 def stack(loops: Sequence[FourierLoop]) -> LoopBatch:
-    """Put loops into one batch.
+    """Combine loops into one batch.
 
-    They must all have the same numbers of harmonics in a and in b. Either all of them are odd, or none is.
+    Every loop's a must have the same number of harmonics, and so must every loop's b. Either all of the loops
+    must be odd (see `is_odd`), or none of them.
     """
     first = loops[0]
     step = 2 if is_odd(loops[0]) else 1

@@ -1,4 +1,7 @@
-"""A loop of a cascade."""
+"""`Fragment`, the class of the daughter loops that are made when a loop splits or two loops join.
+
+The *first loop* is the original loop from which all the daughters of a cascade descend.
+"""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -9,11 +12,11 @@ import numpy as np
 from cosmicloops.loops.interface import AnyLoop
 from cosmicloops.loops.piece import Piece, PolygonPiece
 from cosmicloops.loops.polygon import Polygon, polygon_like
-from cosmicloops.loops.reshaping import fine_segments, inscribed_steps, smoothed_steps
+from cosmicloops.loops.reshaping import fine_segment_count, inscribed_steps, smoothed_steps
 from cosmicloops.loops.smooth import Loop, trusted_loop
 from cosmicloops.loops.verdict import Verdict
 
-# A daughter of up to this generation can be pickled by plain recursion through its parents.
+# Up to this generation, pickle can recurse through the ancestors of a daughter without overflowing the stack.
 _SHALLOW_GENERATIONS = 30
 
 
@@ -21,20 +24,22 @@ _SHALLOW_GENERATIONS = 30
 class Fragment(AnyLoop):
     """A daughter: one of the loops of a cascade, which `fragment` makes.
 
-    Every function for one loop takes a daughter. It keeps the frame, the clock and the units of the first
-    loop, so its σ runs from 0 to its own `length`, which is less than 2π. See `AnyLoop` for the attributes
-    and methods that every kind of loop has.
+    Every function that takes a single loop also accepts a daughter. A daughter keeps the reference frame, the
+    time coordinate and the units of the first loop, from which it descends. Its σ therefore runs from 0 to
+    its own `length`, which is less than 2π. See `AnyLoop` for the attributes and methods that every kind of
+    loop has.
 
     Attributes
     ----------
     kinks : int
-        The number of kinks that splits and joins have made, in both halves together.
+        The number of kinks that splits and joins have made, summed over the two halves a and b.
     verdict : Verdict
-        Whether it crosses itself, if it is left alone. A final daughter is stable or undecided.
+        Whether the daughter would cross itself if it met no other loop. A final daughter is stable or
+        undecided.
     parent : Fragment or None
-        The loop that it was split from, or the longer of the two that joined to make it.
+        The loop from which the daughter split, or the longer of the two loops that joined to make it.
     cutoff : float
-        The cutoff at which it has that verdict, in units of σ.
+        The cutoff at which `verdict` was found, in units of σ.
 
     Examples
     --------
@@ -51,8 +56,8 @@ class Fragment(AnyLoop):
     verdict: Verdict
     parent: "Fragment | None" = field(repr=False)
     _piece: Piece = field(repr=False)
-    # `_start` says where σ = 0 is at birth. It is a σ of the parent, or a point in space, or another loop
-    # whose σ = 0 is at the same place.
+    # `_start` locates the daughter's point σ = 0 at its birth, in one of three ways: as a value of the
+    # parent's σ, as a position in space, or as another loop whose own σ = 0 is at the same position.
     _start: float | np.ndarray | AnyLoop = field(repr=False)
     cutoff: float = field(repr=False)
     scale: float = field(default=1.0, repr=False)
@@ -60,12 +65,12 @@ class Fragment(AnyLoop):
 
     @property
     def parents(self) -> "tuple[Fragment, ...]":
-        """The one loop that it was split from, or the two that joined to make it, with the longer first."""
+        """The loop from which this daughter split, or the two loops that joined to make it, longer first."""
         return tuple(each for each in (self.parent, self._other_parent) if each)
 
     @property
     def segments(self) -> int:
-        """The number of straight segments in both halves together. It is 0 if the halves are curved."""
+        """The total number of straight segments in the halves a and b, or 0 if the halves are curved."""
         return sum(self._piece.segments)
 
     @property
@@ -99,19 +104,19 @@ class Fragment(AnyLoop):
         return replace(self, parent=None, _other_parent=None, _start=self._origin)
 
     def __getstate__(self) -> dict[str, Any]:
-        """Return the state to pickle, which for a late generation lists the ancestors first, oldest first.
+        """Return the state to pickle. In a late generation it begins with all the ancestors, oldest first.
 
-        Pickle then meets each parent before its children. Otherwise it would recurse through the whole line
+        Pickle then stores each parent before its children. Otherwise it would recurse through the whole line
         of ancestors, and a long line would overflow Python's stack.
         """
-        forebears: dict[Fragment, None] = {}  # an ordered set
-        waiting = list(self.parents)
-        while waiting and self.generation > _SHALLOW_GENERATIONS:
-            loop = waiting.pop()
-            if loop not in forebears:
-                forebears[loop] = None
-                waiting += loop.parents
-        oldest_first = sorted(forebears, key=lambda loop: loop.generation)
+        ancestors: dict[Fragment, None] = {}  # an ordered set
+        to_visit = list(self.parents)
+        while to_visit and self.generation > _SHALLOW_GENERATIONS:
+            loop = to_visit.pop()
+            if loop not in ancestors:
+                ancestors[loop] = None
+                to_visit += loop.parents
+        oldest_first = sorted(ancestors, key=lambda loop: loop.generation)
         return {"forebears": oldest_first, **vars(self)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -125,10 +130,10 @@ class Fragment(AnyLoop):
         piece = self._piece
         if isinstance(piece, PolygonPiece):
             return polygon_like(self, (piece.a.steps, piece.b.steps), (piece.a.splits, piece.b.splits))
-        loop = piece.unbroken
+        loop = piece.unbroken  # This is None if the daughter has kinks.
         if loop:
             return trusted_loop(loop.a, loop.b, loop.drift, loop.rounding, scale=self.scale)
-        return self.to_polygon(fine_segments(self._piece))
+        return self.to_polygon(fine_segment_count(self._piece))
 
     @property
     def _usual_cutoff(self) -> float:

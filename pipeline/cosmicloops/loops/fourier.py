@@ -1,4 +1,11 @@
-"""The Fourier vectors of a smooth loop's a′ and b′, and their values round the loop."""
+"""The Fourier series of a smooth loop's unit tangents a′ and b′, and functions that evaluate and check them.
+
+The curves a and b are the loop's two *halves*. The tangent of a is a′(u) = drift + Σ (Aₙ cos nu + Bₙ sin nu),
+and b′ has the same form with the opposite drift. An argument called `half` holds the *Fourier vectors* of one
+tangent, in an array of shape (harmonics, 2, 3) whose row n − 1 is the pair (Aₙ, Bₙ).
+
+A loop's *rounding* is an estimate of the greatest error in its unit tangents.
+"""
 
 from __future__ import annotations
 
@@ -13,17 +20,17 @@ from cosmicloops.support.errors import InputError
 from cosmicloops.support.number_checks import finite_number
 
 MAX_HARMONIC = 1001
-# A loop is exact to double precision if |a′| is within this of 1. Randomly drawn loops have errors up to
-# 2e-14.
+# A loop counts as exact to double precision if |a′| and |b′| differ from 1 by no more than this. Randomly
+# drawn loops have errors of up to 2e-14.
 EXACT = 1e-13
-# A user's |a′| may differ from 1 by this much. Six-digit values break |a′| = 1 by a few times 1e-6, and by
-# more with each harmonic.
+# In a loop that a user gives, |a′| and |b′| may differ from 1 by this much. Rounding the coefficients to six
+# digits causes an error of a few times 1e-6, which grows with the number of harmonics.
 TOLERANCE = 1e-4
-MOST_ROUNDING = 0.1  # the largest `rounding` that a loop may have
+MAX_ROUNDING = 0.1  # the largest `rounding` that a loop may have
 
 
 class Tangents(NamedTuple):
-    """The Fourier vectors of a′ and b′, as in `Loop`. a′ has the mean `drift`, and b′ has its opposite."""
+    """The Fourier vectors of a′ and b′, as in `Loop`. a′ has the mean `drift`, and b′ has the opposite."""
 
     a: np.ndarray
     b: np.ndarray
@@ -36,7 +43,7 @@ class Tangents(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FourierLoop:
-    """The numbers that define a smooth loop, which are all that a search needs. `Loop` adds the rest."""
+    """The coefficients of a smooth loop, which are all that a search needs. `Loop` adds the interface."""
 
     a: np.ndarray
     b: np.ndarray
@@ -51,7 +58,7 @@ class FourierLoop:
 
 
 def on_grid(tangents: Tangents, points: int | None = None) -> np.ndarray:
-    """Return a′ and b′ at evenly spaced values of u, as `values[half, point, axis]`.
+    """Evaluate a′ and b′ at evenly spaced points of one period, as an array of shape (2, points, 3).
 
     By default there are at least 8 points for each harmonic.
     """
@@ -66,7 +73,7 @@ def on_grid(tangents: Tangents, points: int | None = None) -> np.ndarray:
     return np.fft.irfft(spectrum, points, axis=1, norm="forward")
 
 
-def vectors_of(spectrum: np.ndarray) -> np.ndarray:
+def fourier_vectors_of(spectrum: np.ndarray) -> np.ndarray:
     """Convert rows of complex vectors Aₙ − iBₙ to rows of pairs (Aₙ, Bₙ)."""
     return np.stack([spectrum.real, -spectrum.imag], axis=1)
 
@@ -77,7 +84,7 @@ def lengths(vectors: np.ndarray) -> np.ndarray:
 
 
 def length_error(tangents: Tangents) -> float:
-    """Return the most by which |a′| or |b′| differs from 1."""
+    """Return the largest deviation of |a′| or |b′| from 1."""
     return float(np.abs(lengths(on_grid(tangents)) - 1).max())
 
 
@@ -96,37 +103,41 @@ def sizes(half: np.ndarray) -> np.ndarray:
     return np.sqrt(np.einsum("nij,nij->n", half, half) / 2)
 
 
-def even_part(tangents: Tangents) -> float:
-    """Return the size of the even harmonics plus that of the drift. It is zero for an odd loop."""
+def size_of_even_part(tangents: Tangents) -> float:
+    """Return the norm of the even harmonics plus the norm of the drift. Both are zero for an odd loop."""
     even_harmonics = np.concatenate([tangents.a[1::2], tangents.b[1::2]])
     return float(lengths(even_harmonics.ravel()) + lengths(tangents.drift))
 
 
 def highest(present: np.ndarray) -> int:
-    """Return the highest harmonic that is present, or 1 if none is. `present[0]` is for harmonic 1."""
+    """Return the highest harmonic that is present, or 1 if none is.
+
+    `present` is a boolean array, whose element n − 1 says whether harmonic n is present.
+    """
     return int(np.flatnonzero(present).max(initial=0)) + 1
 
 
 def resized(half: np.ndarray, harmonics: int) -> np.ndarray:
-    """Return a copy of a half, cut short or padded with zeros to this number of harmonics."""
+    """Return a copy of a half, truncated or padded with zeros to this number of harmonics."""
     result = np.zeros((harmonics, 2, 3))
     result[: len(half)] = half[:harmonics]
     return result
 
 
 def waves(u: np.ndarray, harmonics: np.ndarray) -> np.ndarray:
-    """Return a matrix with a row for each u, which holds cos nu and sin nu for each harmonic n in turn.
+    """Return the Fourier basis matrix, whose row for each u holds cos nu and sin nu for each harmonic n.
 
-    Multiply it by those harmonics' Fourier vectors, stacked as rows, to sum the series at each u.
+    Multiplying this matrix by the Fourier vectors of those harmonics, stacked as rows, evaluates the series
+    at each u.
     """
     phases = np.multiply.outer(u, harmonics)
     return np.stack([np.cos(phases), np.sin(phases)], axis=-1).reshape(len(u), -1)
 
 
 def fourier_sum(half: np.ndarray, u: ArrayLike, *, derivative: int = 0) -> np.ndarray:
-    """Return Σ (Aₙ cos nu + Bₙ sin nu), or its derivative of this order.
+    """Return Σ (Aₙ cos nu + Bₙ sin nu), or its derivative of the order `derivative`.
 
-    An order of −1 gives the integral that has zero mean.
+    With `derivative=-1`, the result is the antiderivative whose mean is zero.
     """
     n = np.arange(1.0, len(half) + 1)
     phase = np.multiply.outer(np.asarray(u), n) + derivative * np.pi / 2
@@ -134,12 +145,16 @@ def fourier_sum(half: np.ndarray, u: ArrayLike, *, derivative: int = 0) -> np.nd
 
 
 def checked_length_errors(given: Tangents) -> np.ndarray:
-    """Return |a′| − 1 and |b′| − 1 as `errors[half, point]`, and refuse errors above the tolerance."""
+    """Return |a′| − 1 and |b′| − 1 on a grid, as an array of shape (2, points).
+
+    Raise an `InputError` if either error exceeds `TOLERANCE`.
+    """
     with np.errstate(all="ignore"):
         errors = lengths(on_grid(given)) - 1
     if np.abs(errors).max() <= TOLERANCE:
         return errors
-    # The tolerance applies at 8 points for each of a half's own harmonics.
+    # The grid above is shared by both halves, but the tolerance is defined on a separate grid for each half,
+    # with 8 points for each of its harmonics. So check each half on that grid before refusing the loop.
     for name, half, mean in (("a", given.a, given.drift), ("b", given.b, -given.drift)):
         with np.errstate(all="ignore"):
             values, _ = on_grid(Tangents(half, half, mean), 8 * len(half) + 8)
@@ -155,8 +170,8 @@ def checked_length_errors(given: Tangents) -> np.ndarray:
 
 def checked_rounding(value: ArrayLike) -> float:
     rounding = finite_number("rounding", value)
-    if not 0 <= rounding <= MOST_ROUNDING:
-        raise InputError(f"rounding is {rounding:g}; give a number from 0 to {MOST_ROUNDING:g}.")
+    if not 0 <= rounding <= MAX_ROUNDING:
+        raise InputError(f"rounding is {rounding:g}; give a number from 0 to {MAX_ROUNDING:g}.")
     return rounding
 
 
@@ -167,10 +182,10 @@ def is_odd(loop: FourierLoop) -> bool:
     )
 
 
-def rounding_after_transform(own: float, inherited: float) -> float:
-    """Return the rounding of a transformed loop, up to the limit `MOST_ROUNDING`.
+def rounding_after_transform(new_error: float, inherited_error: float) -> float:
+    """Return the `rounding` of a loop that was made by transforming another, such as by a boost.
 
-    It is the greater of the error of the loop's own numbers and the error that it inherits from the loop that
-    it was made from.
+    It is the greater of the error in the new loop's own numbers and the error inherited from the original
+    loop, but is at most `MAX_ROUNDING`.
     """
-    return min(max(own, inherited), MOST_ROUNDING)
+    return min(max(new_error, inherited_error), MAX_ROUNDING)

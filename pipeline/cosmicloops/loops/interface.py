@@ -1,4 +1,4 @@
-"""What every loop offers, whether it is smooth, a polygon or a daughter."""
+"""`AnyLoop`, the interface that smooth loops, polygons and daughters have in common."""
 
 from __future__ import annotations
 
@@ -16,19 +16,22 @@ from cosmicloops.loops.piece import Piece
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.number_checks import finite_array, finite_number
 
-USUAL_CUTOFF = 0.126
+USUAL_CUTOFF = 0.126  # the middle cutoff of Siemens and Kibble (1994), which is 2% of the loop
 
-# A speed below this is only the rounding error of the arithmetic.
-_AT_REST = 1e-14
-# This is the least width of smoothing, as a share of the length. Less would need too many segments.
-_LEAST_WIDTH = 1e-4
+# A loop that is slower than this counts as at rest, because its speed is only floating-point error.
+_NEGLIGIBLE_SPEED = 1e-14
+# The smallest width that `smoothed` accepts, as a fraction of the loop's length. A smaller width would need
+# too many segments.
+_MIN_RELATIVE_WIDTH = 1e-4
 
 
 class AnyLoop(ABC):
-    """The common base of `Loop`, `Polygon` and `Fragment`, which every function for one loop accepts.
+    """The base class of `Loop`, `Polygon` and `Fragment`. Every function that takes a loop accepts all three.
 
-    The string is at r(σ, t) = [a(σ − t) + b(σ + t)] / 2, with t counted from the loop's birth. The speed of
-    light is 1, and lengths and times are in units of σ. A first loop is one that no split has made.
+    The string is at r(σ, t) = [a(σ − t) + b(σ + t)] / 2, with t counted from the loop's birth. The curves a
+    and b are called the loop's halves. The speed of light is 1, and lengths and times are in units of σ.
+
+    A first loop is a loop that was not made by a split, and a daughter is a loop that descends from one.
 
     Attributes
     ----------
@@ -40,8 +43,8 @@ class AnyLoop(ABC):
     birth : float
         The time at which the loop was made, in units of σ. It is 0 for a first loop.
     generation : int
-        The number of splits since the first loop. A join counts too, and its child is one generation after
-        the later of its two parents.
+        The number of splits and joins since the first loop. When two loops join, the new loop's generation is
+        one more than the greater of its parents' generations.
 
     Examples
     --------
@@ -54,7 +57,7 @@ class AnyLoop(ABC):
     scale: float
     birth: float
     generation: int
-    _piece: Piece
+    _piece: Piece  # the bare shape of the string, with no origin, birth time or unit
     _origin: np.ndarray  # the position of σ = 0 at the loop's birth
 
     @property
@@ -70,7 +73,7 @@ class AnyLoop(ABC):
 
     @property
     def rest_length(self) -> float:
-        """The rest mass over the tension, length × √(1 − v²), in units of σ.
+        """The rest mass divided by the tension, length × √(1 − v²), in units of σ.
 
         In its rest frame the loop radiates at the frequencies 2n / rest_length.
 
@@ -83,9 +86,10 @@ class AnyLoop(ABC):
 
     @property
     def angular_momentum(self) -> np.ndarray:
-        """The angular momentum in the rest frame over the tension, as a 3-vector in units of σ².
+        """The angular momentum in the rest frame, divided by the tension, as a 3-vector in units of σ².
 
-        The rest frame is that of `at_rest`. Multiply by `scale**2` for your own unit.
+        The rest frame is the one that `at_rest` boosts to. Multiply by `scale**2` to convert to your own unit
+        of length.
 
         Examples
         --------
@@ -99,7 +103,7 @@ class AnyLoop(ABC):
     def axes(self) -> np.ndarray:
         """The three principal root-mean-square radii in the rest frame, longest first, in units of σ.
 
-        They are averaged over the loop's energy and over a period.
+        The mean is taken along the string, weighted by energy, and over one period.
 
         Examples
         --------
@@ -132,7 +136,7 @@ class AnyLoop(ABC):
         >>> cl.turok_loop(0.3, 2.0).position([0.0, 1.0], 0.5).shape
         (2, 3)
         """
-        u, v = self._places_on_halves(sigma, t)
+        u, v = self._u_and_v(sigma, t)
         a, b = self._piece.displacements(u, v)
         return self._origin + (a + b) / 2
 
@@ -156,7 +160,7 @@ class AnyLoop(ABC):
         >>> cl.turok_loop(0.3, 2.0).string_velocity(1.0, 0.5).round(3)
         array([-0.282, -0.525,  0.234])
         """
-        u, v = self._places_on_halves(sigma, t)
+        u, v = self._u_and_v(sigma, t)
         a, b = self._piece.tangents(u, v)
         return (b - a) / 2
 
@@ -181,7 +185,7 @@ class AnyLoop(ABC):
         >>> cl.turok_loop(0.3, 2.0).tangent(0.0, 0.0).round(3)
         array([1., 0., 0.])
         """
-        u, v = self._places_on_halves(sigma, t)
+        u, v = self._u_and_v(sigma, t)
         a, b = self._piece.tangents(u, v)
         return (a + b) / 2
 
@@ -230,9 +234,10 @@ class AnyLoop(ABC):
     def boosted(self, velocity: ArrayLike) -> AnyLoop:
         """Return the loop after a Lorentz boost.
 
-        A smooth loop stays smooth. If that would need over 1001 harmonics, you get a fine polygon instead,
-        with a warning. Any loop with kinks becomes a `Polygon`, which is exact if the loop had straight
-        segments. For the daughter of a smooth loop it is a fine inscribed polygon.
+        A smooth loop stays smooth, unless the result would need more than 1001 harmonics. In that case you
+        get a polygon with many short segments, and a warning. Any loop with kinks becomes a `Polygon`. That
+        polygon is exact if the loop had straight segments, and is a close inscribed approximation if the loop
+        is the daughter of a smooth loop.
 
         Parameters
         ----------
@@ -242,7 +247,8 @@ class AnyLoop(ABC):
         Returns
         -------
         AnyLoop
-            A first loop, so its `length` is 2π and its `scale` has changed with its energy.
+            The boosted loop, as a first loop. Its `length` is therefore 2π, and the change in its energy
+            appears in its `scale`.
 
         Examples
         --------
@@ -269,7 +275,7 @@ class AnyLoop(ABC):
         array([0., 0., 0.])
         """
         velocity = velocity_to_rest(self._piece)
-        return self._boosted(velocity) if np.abs(velocity).max() > _AT_REST else self
+        return self._boosted(velocity) if np.abs(velocity).max() > _NEGLIGIBLE_SPEED else self
 
     def rotated(self, matrix: ArrayLike) -> Self:
         """Return the loop after a rotation or a reflection.
@@ -282,7 +288,7 @@ class AnyLoop(ABC):
         Returns
         -------
         AnyLoop
-            The same kind of loop. A daughter keeps its clock and its verdict, and has no `parent`.
+            The same kind of loop. A daughter keeps its time of birth and its verdict, but has no `parent`.
 
         Examples
         --------
@@ -307,8 +313,8 @@ class AnyLoop(ABC):
         Returns
         -------
         AnyLoop
-            A first loop. A smooth loop stays smooth, as under `boosted`. Any other becomes a `Polygon` whose
-            segments are far shorter than `width`.
+            The smoothed loop, as a first loop. A smooth loop stays smooth, with the same exception as in
+            `boosted`. Any other loop becomes a `Polygon` whose segments are far shorter than `width`.
 
         Examples
         --------
@@ -317,11 +323,12 @@ class AnyLoop(ABC):
         <Polygon with 1024/1024 segments>
         """
         width = finite_number("width", width)
-        least = _LEAST_WIDTH * self.length
-        if width and not least <= width <= self.length / 2:
+        min_width = _MIN_RELATIVE_WIDTH * self.length
+        if width and not min_width <= width <= self.length / 2:
             raise InputError(
-                f"width is {width:g}; give 0, or from {_LEAST_WIDTH:g} to 0.5 times the loop's length, "
-                f"which is {self.length:.6g} in units of σ. Divide a physical width by the loop's scale."
+                f"width is {width:g}; give 0, or from {_MIN_RELATIVE_WIDTH:g} to 0.5 times the loop's "
+                f"length, which is {self.length:.6g} in units of σ. "
+                "Divide a physical width by the loop's scale."
             )
         return self._smoothed(width) if width else self
 
@@ -366,15 +373,15 @@ class AnyLoop(ABC):
 
     @property
     def _usual_cutoff(self) -> float:
-        """The cutoff that pictures and `inspect` use if they are given none."""
+        """The default cutoff for plots of this loop and for `inspect`."""
         return USUAL_CUTOFF
 
     @abstractmethod
     def _description(self) -> tuple[str, dict[str, Any]]:
-        """Return a title, and the facts that are special to this kind of loop, for `inspect`."""
+        """Return what `inspect` shows: a title, and a dict of properties specific to this kind of loop."""
 
-    def _places_on_halves(self, sigma: ArrayLike, t: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-        """Return u and v for these values of σ and t."""
+    def _u_and_v(self, sigma: ArrayLike, t: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """Return the arguments u and v of the halves a and b, for these values of σ and t."""
         sigma = np.asarray(sigma, dtype=float)
         age = np.asarray(t, dtype=float) - self.birth
         return sigma - age, sigma + age
@@ -384,9 +391,9 @@ Loops = LoopBatch | Sequence[AnyLoop]
 
 
 def piece_of(loop: AnyLoop) -> Piece:
-    """Return a loop's piece, and refuse anything that is not a loop.
+    """Return a loop's piece (see `piece.py`), or raise an `InputError` if the argument is not a loop.
 
-    Every public function for one loop starts here, so this is the only such check that they need.
+    Every public function that takes a loop calls this function first, and so needs no type check of its own.
     """
     if not isinstance(loop, AnyLoop):
         raise InputError(
@@ -399,23 +406,28 @@ def piece_of(loop: AnyLoop) -> Piece:
 def angular_momentum_and_axes(piece: Piece) -> tuple[np.ndarray, np.ndarray]:
     """Return the angular momentum and the three principal radii, in the rest frame.
 
-    J = ∮ r × ∂r/∂t dσ = (∮ b × db − ∮ a × da) / 4, as the terms with both a and b cancel. In a period each
-    point of a meets each point of b, so the covariance of r is that of (a + b)/2.
+    The angular momentum is J = ∮ r × ∂r/∂t dσ = (∮ b × db − ∮ a × da) / 4, because the terms that mix a and b
+    cancel.
+
+    The radii are the square roots of the eigenvalues of the covariance of r = (a + b)/2. During one period
+    each point of a is paired with each point of b, so a and b are independent, and the covariance of r is a
+    quarter of the sum of their covariances.
     """
-    from cosmicloops.loops.shape import spin_and_spread  # Reading a store must load no compiler.
+    # This import loads numba, so it is delayed to keep numba out of programs that only read a store.
+    from cosmicloops.loops.shape import spin_and_covariance
 
     boost = velocity_to_rest(piece)
     a, b = piece.as_arcs()
-    a_spin, a_spread = spin_and_spread(*a, boost)
-    b_spin, b_spread = spin_and_spread(*b, -boost)
-    variances = np.linalg.eigvalsh((a_spread + b_spread) / 4)
+    a_spin, a_covariance = spin_and_covariance(*a, boost)
+    b_spin, b_covariance = spin_and_covariance(*b, -boost)
+    variances = np.linalg.eigvalsh((a_covariance + b_covariance) / 4)
     angular_momentum = (b_spin - a_spin) / 4
     axes = np.sqrt(np.maximum(variances[::-1], 0))
     return angular_momentum, axes
 
 
 def _checked_rotation(values: ArrayLike) -> np.ndarray:
-    """Return the nearest orthogonal matrix to a user's, and refuse one that is far from orthogonal."""
+    """Return the orthogonal matrix nearest to the user's matrix, which must be orthogonal to `TOLERANCE`."""
     matrix = finite_array("matrix", values)
     if matrix.shape != (3, 3) or np.abs(matrix).max() > 2 or not _is_orthogonal(matrix, TOLERANCE):
         raise InputError(
@@ -423,7 +435,8 @@ def _checked_rotation(values: ArrayLike) -> np.ndarray:
         )
     if _is_orthogonal(matrix, 0.0):
         return matrix
-    left, _, right = np.linalg.svd(matrix)  # The nearest exact rotation keeps each tangent's unit length.
+    # Replace the matrix by the nearest exactly orthogonal one, so that the tangents keep their unit length.
+    left, _, right = np.linalg.svd(matrix)
     return left @ right
 
 

@@ -1,7 +1,8 @@
-"""Changes of frame. The speed of light is 1.
+"""Lorentz transformations of loops, in units where the speed of light is 1.
 
-Each half of a loop is a null curve. When σ advances by ds, b takes the step (ds, Δb) through spacetime, and
-a, which runs the other way, takes the step (ds, −Δa).
+A loop is r(σ, t) = [a(σ − t) + b(σ + t)] / 2, and each of its *halves* a and b is a null curve in spacetime.
+When σ advances by ds, b takes the step (ds, Δb). The half a depends on time with the opposite sign, so it
+takes the step (ds, −Δa). A *piece* is the bare shape of a loop, as `piece.py` defines it.
 """
 
 import math
@@ -14,16 +15,17 @@ from cosmicloops.loops.fourier import lengths
 from cosmicloops.loops.piece import Piece
 from cosmicloops.support.errors import InputError
 
-Halves = tuple[np.ndarray, np.ndarray]  # rows of vectors for a, and for b
+Halves = tuple[np.ndarray, np.ndarray]  # an array for a and an array for b, each with a row for each step
 
-# This is the least value of (rest mass / energy)**2 = 1 − v². Below it, rounding hides the rest frame.
+# The smallest allowed value of (rest mass / energy)² = 1 − v². Below this value, rounding errors make it
+# impossible to find the rest frame.
 _LEAST_MASS_SQUARED = 1e-12
 
 
 def seen_from(velocity: np.ndarray, t: Any, x: Any, y: Any, z: Any) -> tuple[Any, Any, Any]:
-    """Return the space part of (t, x, y, z) in a frame that moves at `velocity`.
+    """Return the spatial part of the four-vector (t, x, y, z) in a frame that moves at `velocity`.
 
-    It is written by components so that kernels can compile it too.
+    The components are separate arguments so that numba kernels can compile this function too.
     """
     vx, vy, vz = velocity[0], velocity[1], velocity[2]
     gamma = 1 / math.sqrt(1 - (vx * vx + vy * vy + vz * vz))
@@ -32,9 +34,10 @@ def seen_from(velocity: np.ndarray, t: Any, x: Any, y: Any, z: Any) -> tuple[Any
 
 
 def boost(halves: Halves, velocity: np.ndarray, spans: tuple[ArrayLike, ArrayLike] | None = None) -> Halves:
-    """Return the steps along a and b after a boost that gives the loop this velocity.
+    """Return the steps along a and b after a boost that gives this velocity to an object at rest.
 
-    `spans` gives the range of σ that each step covers. By default that is its length, as for a straight step.
+    `halves` holds the steps before the boost, as rows of 3-vectors. `spans` gives the range of σ that each
+    step covers. By default that range is the length of the step, which is right if the step is straight.
     """
     a, b = halves
     if spans is None:
@@ -46,9 +49,10 @@ def boost(halves: Halves, velocity: np.ndarray, spans: tuple[ArrayLike, ArrayLik
 
 
 def null_at_rest(directions: np.ndarray, velocity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the time parts and the directions of the null vectors (1, direction), seen from a moving frame.
+    """Transform the null vectors (1, direction) to a frame that moves at `velocity`.
 
-    The directions lie along the last axis. They are those of b′, or of −a′.
+    Return the time component and the unit direction of each vector in that frame. `directions` has the shape
+    (..., 3), and holds values of b′ or of −a′.
     """
     x, y, z = np.moveaxis(directions, -1, 0)
     seen = np.stack(seen_from(velocity, 1.0, x, y, z), axis=-1)
@@ -77,13 +81,16 @@ def rest_length_of(piece: Piece) -> float:
 
 
 def doppler_factor(velocity: np.ndarray) -> float:
-    """Return the most by which a boost magnifies a small angle between tangents, such as an error in one."""
+    """Return the largest factor by which a boost can magnify a small error in the direction of a tangent."""
     speed = float(lengths(velocity))
     return math.sqrt((1 + speed) / (1 - speed))
 
 
 def relative_speed(velocity: np.ndarray, frame: np.ndarray) -> np.ndarray:
-    """Return the speed of something as it is seen from a moving frame. Vectors lie along the last axis."""
+    """Return the speed of an object that has this `velocity`, as seen from a frame with the velocity `frame`.
+
+    Both arguments have the shape (..., 3).
+    """
     squared = ((velocity - frame) ** 2).sum(axis=-1) - (np.cross(velocity, frame) ** 2).sum(axis=-1)
     with np.errstate(invalid="ignore", divide="ignore"):  # A frame at the speed of light gives NaN.
         return np.sqrt(np.maximum(squared, 0)) / (1 - (velocity * frame).sum(axis=-1))

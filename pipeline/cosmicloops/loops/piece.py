@@ -1,8 +1,12 @@
-"""A closed piece of string, smooth or straight-sided, as the searches and the cascade see it.
+"""The *piece* of a loop: the bare shape of its closed string, on which the searches and the cascade work.
 
-Every loop has one piece. A piece's σ runs over [0, length), and its own clock starts with u = v = 0 at σ = 0.
-It does not know where or when it was born. The two kinds of piece have the same methods, which are documented
-on `SmoothPiece`.
+Every loop holds one piece. A piece does not know where or when its loop was born. Its σ runs over [0,
+length), and its time is its *age*, which starts at 0. The string is the mean of two curves, the *halves* a(u)
+and b(v), where u = σ − age and v = σ + age.
+
+A `SmoothPiece` is made of arcs of a smooth *first loop*, which is the original loop of its cascade. A
+`PolygonPiece` is made of straight segments. The two classes have the same methods, which are documented on
+`SmoothPiece`.
 """
 
 import math
@@ -18,27 +22,28 @@ from cosmicloops.loops.arcs import (
     UNBROKEN,
     Arc,
     Arcs,
+    arc_boundaries,
     as_table,
-    beginnings,
     cut,
     displacement,
-    in_first_loop,
+    to_first_loop,
 )
 from cosmicloops.loops.batch import as_batch
 from cosmicloops.loops.fourier import FourierLoop, is_odd
 from cosmicloops.loops.polygon_half import Half
 
-Spans = Sequence[tuple[float, float]]  # the start and the length of each
+Spans = Sequence[tuple[float, float]]  # a pair (start, length) for each interval of σ
 
 NO_SERIES = np.empty((0, 2, 3))
-# A polygon is odd if its steps cancel in pairs, with a total error under this share of its length.
+# A polygon counts as odd, or symmetric under r → −r, if its steps cancel in pairs with a total error of less
+# than this fraction of its length.
 _ODD_TOLERANCE = 1e-12
 
 Kind = TypeVar("Kind")
 
 
 class Stretch(NamedTuple, Generic[Kind]):
-    """A part of a piece, with the start and the length of its span in u, and of its span in v."""
+    """A part of a piece. `a` is the (start, length) of its interval of u, and `b` is the same for v."""
 
     piece: Kind
     a: tuple[float, float]
@@ -46,29 +51,35 @@ class Stretch(NamedTuple, Generic[Kind]):
 
 
 class ArcHalf(NamedTuple):
-    """A smooth or straight-sided half, as arcs. On each, the tangent is a Fourier series plus a constant."""
+    """A half of either kind of piece, as a sequence of arcs.
 
-    series: np.ndarray  # the Fourier vectors of the harmonics 1 + step·term
+    On each arc, the tangent is a Fourier series plus a constant vector. For a smooth piece the constant is
+    the mean tangent of the first loop's half. For a polygon the series is empty, and each arc is a straight
+    segment.
+    """
+
+    series: np.ndarray  # the Fourier vectors, in which term k is the harmonic 1 + step·k
     step: int
     arcs: np.ndarray  # a row (starting phase, length) for each arc
-    steady: np.ndarray  # the constant vector of each arc
+    constant_terms: np.ndarray  # the constant vector of each arc, with the shape (arcs, 3)
 
 
 class Jumps(NamedTuple):
-    """The places along one half at which its tangent may jump, with the tangent before each and after it."""
+    """The values of u or v at which the tangent of a half may jump, and the tangent on each side of them."""
 
     places: np.ndarray
     before: np.ndarray
     after: np.ndarray
-    is_split: np.ndarray  # whether a split or a join made each jump
+    is_split: np.ndarray  # for each jump, whether it was made by a split or a join
 
 
 @dataclass(frozen=True, eq=False)
 class SmoothPiece:
-    """A piece whose halves are arcs of the two halves of a smooth first loop.
+    """A piece whose halves `a` and `b` are sequences of arcs of the halves of the smooth first loop `loop`.
 
-    A `symmetric` piece is its own mirror image. Its crossings then come in pairs, and one root of a search
-    stands for both. If the piece was made as the mirror image of another, `original` is that other piece.
+    The *mirror image* of a piece has every point r moved to −r. A `symmetric` piece is its own mirror image,
+    so its crossings come in pairs, and a search needs to find only one of each pair. If this piece was made
+    by mirroring another piece, `original` is that other piece.
     """
 
     loop: FourierLoop
@@ -102,7 +113,7 @@ class SmoothPiece:
 
     @property
     def unbroken(self) -> FourierLoop | None:
-        """The first loop if this piece is the whole of it, with no kink, and otherwise None."""
+        """The first loop, if this piece is that entire loop and has never been cut. Otherwise None."""
         return None if self.kinks else self.loop
 
     @property
@@ -115,11 +126,12 @@ class SmoothPiece:
             return -self.loop.drift
         if self.original:
             return -self.original.velocity
-        from cosmicloops.loops.series import periodic_gain  # Reading a store must load no compiler.
+        # This import loads numba, so it is delayed to keep numba out of programs that only read a store.
+        from cosmicloops.loops.series import periodic_chord_difference
 
         batch = as_batch(self.loop)
-        gain = periodic_gain(batch.series[0], batch.step, *self.arc_tables)
-        return gain / (2 * self.length) - self.loop.drift
+        chord_difference = periodic_chord_difference(batch.series[0], batch.step, *self.arc_tables)
+        return chord_difference / (2 * self.length) - self.loop.drift
 
     def as_arcs(self) -> tuple[ArcHalf, ArcHalf]:
         """Return both halves in the form that is common to the two kinds of piece."""
@@ -131,7 +143,10 @@ class SmoothPiece:
         )
 
     def cut(self, spans: Spans, age: float, *, symmetric: bool) -> "SmoothPiece":
-        """Return the piece that these spans of σ make, if they are cut out and joined at this age."""
+        """Cut these spans of σ out of the piece at this age, and join them into a new closed piece.
+
+        `symmetric` says whether the caller knows the new piece to be its own mirror image.
+        """
         a = cut(self.a, self.length, [(start - age, length) for start, length in spans])
         b = cut(self.b, self.length, [(start + age, length) for start, length in spans])
         return SmoothPiece(self.loop, a, b, sum(length for _, length in spans), symmetric)
@@ -139,7 +154,7 @@ class SmoothPiece:
     def joined(self, stretches: Sequence["Stretch[SmoothPiece]"], *, symmetric: bool) -> "SmoothPiece":
         """Return the piece that these stretches make when they are laid end to end.
 
-        They must all come from the same first loop as this piece.
+        The stretches must all come from the same first loop as this piece.
         """
         a: Arcs = ()
         b: Arcs = ()
@@ -174,29 +189,31 @@ class SmoothPiece:
 
     def tangents(self, u: ArrayLike, v: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """Return a′(u) and b′(v)."""
-        a_prime = self.loop.a_prime(in_first_loop(self.a, u))
-        b_prime = self.loop.b_prime(in_first_loop(self.b, v))
+        a_prime = self.loop.a_prime(to_first_loop(self.a, u))
+        b_prime = self.loop.b_prime(to_first_loop(self.b, v))
         return a_prime, b_prime
 
     def kink_places(self) -> tuple[np.ndarray, ...]:
         """Return the values of u, and the values of v, at which splits have made kinks."""
         if not self.kinks:
             return np.empty(0), np.empty(0)
-        return beginnings(self.a)[:-1], beginnings(self.b)[:-1]
+        return arc_boundaries(self.a)[:-1], arc_boundaries(self.b)[:-1]
 
     def jumps(self) -> list[Jumps]:
         """Return the jumps of a′, and the jumps of b′."""
-        found = []
-        primes = self.loop.a_prime, self.loop.b_prime
-        for prime, table, places in zip(primes, self.arc_tables, self.kink_places(), strict=True):
-            starts, spans = table[: len(places)].T
-            before = prime(np.roll(starts + spans, 1))  # the tangent at the end of the previous arc
-            after = prime(starts)
-            found.append(Jumps(places, before, after, is_split=np.ones(len(places), bool)))
-        return found
+        by_half = []
+        tangent_functions = self.loop.a_prime, self.loop.b_prime
+        for tangent_at, table, places in zip(
+            tangent_functions, self.arc_tables, self.kink_places(), strict=True
+        ):
+            starts, lengths = table[: len(places)].T
+            before = tangent_at(np.roll(starts + lengths, 1))  # the tangent at the end of the previous arc
+            after = tangent_at(starts)
+            by_half.append(Jumps(places, before, after, is_split=np.ones(len(places), bool)))
+        return by_half
 
     def corners(self) -> tuple[np.ndarray, ...]:
-        """Return the values of u, and of v, at which the tangent jumps, together with 0 and the length."""
+        """Return the values of u at which a′ jumps, and those of v for b′. Both include 0 and `length`."""
         return tuple(np.union1d(places, [0, self.length]) for places in self.kink_places())
 
 
@@ -204,7 +221,8 @@ class SmoothPiece:
 class PolygonPiece:
     """A piece whose halves are made of straight segments.
 
-    It is never marked as `symmetric`, so the searches find any mirror images one by one.
+    A polygon piece is never marked as `symmetric`, even if it is its own mirror image. The searches therefore
+    find both crossings of a mirror pair separately.
     """
 
     a: Half
@@ -232,15 +250,15 @@ class PolygonPiece:
 
     @cached_property
     def velocity(self) -> np.ndarray:
-        gain_a = self.a.lengths @ self.a.tangents
-        gain_b = self.b.lengths @ self.b.tangents
-        return (gain_b - gain_a) / (2 * self.length)
+        chord_a = self.a.lengths @ self.a.tangents
+        chord_b = self.b.lengths @ self.b.tangents
+        return (chord_b - chord_a) / (2 * self.length)
 
     def as_arcs(self) -> tuple[ArcHalf, ArcHalf]:
         halves = []
         for half in (self.a, self.b):
             arcs = np.column_stack([half.knots[:-1], half.lengths])
-            halves.append(ArcHalf(NO_SERIES, step=1, arcs=arcs, steady=np.array(half.tangents)))
+            halves.append(ArcHalf(NO_SERIES, step=1, arcs=arcs, constant_terms=np.array(half.tangents)))
         return halves[0], halves[1]
 
     def cut(self, spans: Spans, age: float, *, symmetric: bool) -> "PolygonPiece":
@@ -248,7 +266,8 @@ class PolygonPiece:
         return self.joined(stretches, symmetric=symmetric)
 
     def joined(self, stretches: Sequence["Stretch[PolygonPiece]"], *, symmetric: bool) -> "PolygonPiece":
-        from cosmicloops.loops.spans import end_to_end  # Reading a store must load no compiler.
+        # This import loads numba, so it is delayed to keep numba out of programs that only read a store.
+        from cosmicloops.loops.spans import end_to_end
 
         a = end_to_end((each.piece.a, *each.a) for each in stretches)
         b = end_to_end((each.piece.b, *each.b) for each in stretches)
@@ -275,11 +294,11 @@ class PolygonPiece:
         return tuple(half.knots[:-1][half.splits] for half in (self.a, self.b))
 
     def jumps(self) -> list[Jumps]:
-        found = []
+        by_half = []
         for half in (self.a, self.b):
             before = np.roll(half.tangents, 1, axis=0)
-            found.append(Jumps(half.knots[:-1], before, after=half.tangents, is_split=half.splits))
-        return found
+            by_half.append(Jumps(half.knots[:-1], before, after=half.tangents, is_split=half.splits))
+        return by_half
 
     def corners(self) -> tuple[np.ndarray, ...]:
         return self.a.knots, self.b.knots
@@ -299,7 +318,7 @@ def _shifted_by_pi(arcs: Arcs) -> Arcs:
 
 
 def _is_odd_half(half: Half, length: float) -> bool:
-    """Return whether the later half of the steps are the opposites of the earlier half."""
+    """Return whether step k + K/2 is the opposite of step k for every k < K/2, in a half with K steps."""
     steps = half.steps
     if len(steps) % 2:
         return False
@@ -308,5 +327,5 @@ def _is_odd_half(half: Half, length: float) -> bool:
 
 
 def _length_of(stretches: Sequence[Stretch[Any]]) -> float:
-    """Return the total length of these stretches. Each counts as the mean of its spans in u and in v."""
+    """Return the total length of these stretches, taking for each the mean of its lengths in u and in v."""
     return sum(length_a + length_b for _, (_, length_a), (_, length_b) in stretches) / 2

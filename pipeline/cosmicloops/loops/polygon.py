@@ -1,4 +1,7 @@
-"""A loop whose halves are straight segments."""
+"""`Polygon`, a loop whose halves a and b are made of straight segments, and the functions that build one.
+
+A *step* is the vector from the start of a segment to its end.
+"""
 
 from __future__ import annotations
 
@@ -21,8 +24,8 @@ from cosmicloops.loops.reshaping import (
     smoothed_steps,
 )
 from cosmicloops.loops.steps import (
-    EXACTLY_CLOSED,
-    about_positions,
+    CLOSURE_TOLERANCE,
+    advice_about_positions,
     checked_steps,
     closed_exactly,
     steps_between,
@@ -48,9 +51,9 @@ class Polygon(AnyLoop):
     Attributes
     ----------
     rounding : float
-        An estimate of the greatest error of a unit tangent that was given.
+        An estimate of the greatest error in the unit tangents from which the polygon was built.
     moved : float
-        The most that any tangent was changed to close the loop exactly.
+        The largest change that was made to any tangent in order to close the loop exactly.
 
     Examples
     --------
@@ -110,7 +113,7 @@ class Polygon(AnyLoop):
         Parameters
         ----------
         size : float, default 0.001
-            About how much each step changes, as a share of its own length, up to 0.1. A size of 10⁻⁵ is
+            The typical change in each step, as a fraction of its length, up to 0.1. A size of 10⁻⁵ is
             enough for a verdict, but leaves many cascades undecided.
         seed : int, default 0
             The seed of the random changes.
@@ -168,8 +171,8 @@ class Polygon(AnyLoop):
 def polygon_loop(a: ArrayLike, b: ArrayLike) -> Polygon:
     """Build a polygon from the straight steps of its two halves.
 
-    The halves must be equally long, and all their steps together must sum to zero, each to 10⁻⁴ of the
-    length. If neither half closes by itself, the loop is moving.
+    The halves must be equally long, and all their steps together must sum to zero. Both conditions must hold
+    to within 10⁻⁴ of the length. If the steps of each half alone do not sum to zero, the loop is moving.
 
     Parameters
     ----------
@@ -198,7 +201,7 @@ def polygon_loop(a: ArrayLike, b: ArrayLike) -> Polygon:
     if abs(length_a - length_b) > TOLERANCE * max(length_a, length_b):
         raise InputError(
             f"a has length {length_a * unit:.6g} and b has {length_b * unit:.6g}. Both halves of a loop are "
-            f"equally long: give them in the same unit, or scale one. {about_positions(a, b)}"
+            f"equally long: give them in the same unit, or scale one. {advice_about_positions(a, b)}"
         )
 
     steps_a = steps_a * (math.tau / length_a)
@@ -207,21 +210,24 @@ def polygon_loop(a: ArrayLike, b: ArrayLike) -> Polygon:
     if gap > TOLERANCE:
         raise InputError(
             f"The loop does not close: its steps sum to {gap:.2g} of its length, and the tolerance "
-            f"is {TOLERANCE:g}. Give steps, not unit tangents, with a a function of σ − t. "
-            + about_positions(a, b)
+            f"is {TOLERANCE:g}. Give steps, not unit tangents, and take a to be a function of σ − t. "
+            + advice_about_positions(a, b)
         )
     scale = scale_of(float(unit) * float(length_a + length_b) / 2)
     error = max(gap, abs(length_a - length_b) / length_a)
-    given = [half_of_steps(steps_a), half_of_steps(steps_b)]
-    if error <= EXACTLY_CLOSED * math.sqrt(max(len(steps_a), len(steps_b))):
-        return Polygon(given[0], given[1], scale=scale)
+    given_halves = [half_of_steps(steps_a), half_of_steps(steps_b)]
+    # Keep the steps as they are if the error is no more than floating-point error in their sum.
+    if error <= CLOSURE_TOLERANCE * math.sqrt(max(len(steps_a), len(steps_b))):
+        return Polygon(given_halves[0], given_halves[1], scale=scale)
 
-    closed = [half_of_steps(steps) for steps in closed_exactly(steps_a, steps_b)]
+    closed_halves = [half_of_steps(steps) for steps in closed_exactly(steps_a, steps_b)]
     moved = max(
         np.linalg.norm(new.tangents - old.tangents, axis=1).max()
-        for new, old in zip(closed, given, strict=True)
+        for new, old in zip(closed_halves, given_halves, strict=True)
     )
-    return Polygon(closed[0], closed[1], rounding=max(error, float(moved)), moved=float(moved), scale=scale)
+    return Polygon(
+        closed_halves[0], closed_halves[1], rounding=max(error, float(moved)), moved=float(moved), scale=scale
+    )
 
 
 def polygon_from_points(a: ArrayLike, b: ArrayLike) -> Polygon:
@@ -266,10 +272,11 @@ def closed_polygon(a: np.ndarray, b: np.ndarray) -> Polygon:
 def polygon_like(
     loop: AnyLoop, steps: Halves, splits: Halves | None = None, magnification: float = 1.0
 ) -> Polygon:
-    """Build a polygon from steps that were made from `loop`, and that are in that loop's units of σ.
+    """Build the polygon that results from transforming `loop`, given the transformed steps of both halves.
 
-    `splits` marks the steps that begin at the kink of a split. The polygon inherits the rounding of `loop`,
-    multiplied by `magnification`.
+    The steps are in the units of σ of `loop`. `splits` has a boolean array for each half, which marks the
+    steps that begin at a kink made by a split. The polygon inherits the `rounding` of `loop`, multiplied by
+    `magnification`, the factor by which the transform can enlarge an error in a tangent.
     """
     steps_a, steps_b = steps
     splits_a, splits_b = (None, None) if splits is None else splits
@@ -285,7 +292,7 @@ def polygon_like(
 def scale_of(length: float) -> float:
     """Return the `scale` of a loop of this length, which is length/2π.
 
-    A length that is 2π but for rounding gives exactly 1, so that steps in units of σ keep a scale of 1.
+    A length within rounding error of 2π gives exactly 1, so that steps in units of σ keep a scale of 1.
     """
     if not math.isfinite(length):
         raise InputError("The loop is too long for double precision. Give it in a larger unit.")

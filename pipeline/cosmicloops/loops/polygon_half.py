@@ -1,4 +1,4 @@
-"""One half of a polygon, as straight segments laid end to end."""
+"""`Half`, which holds one of a polygon's two curves a and b as straight segments laid end to end."""
 
 from typing import NamedTuple
 
@@ -9,10 +9,11 @@ MAX_SEGMENTS = 200_000
 
 
 class Half(NamedTuple):
-    """One half of a polygon.
+    """One of the two curves, a or b, whose mean is a polygonal loop.
 
-    Segment k has the unit tangent `tangents[k]`, and runs from `knots[k]` to `knots[k + 1]` along the half.
-    `splits[k]` says whether it begins at a kink that a split made.
+    Segment k has the unit tangent `tangents[k]`, and runs from the distance `knots[k]` to the distance
+    `knots[k + 1]` along the curve. `splits[k]` is true if the segment begins at a kink that was made when a
+    loop split, as opposed to one of the original polygon's corners.
     """
 
     tangents: np.ndarray
@@ -21,7 +22,7 @@ class Half(NamedTuple):
 
     @classmethod
     def of(cls, tangents: np.ndarray, lengths: np.ndarray, splits: np.ndarray | None = None) -> "Half":
-        """Build a half from the tangent and the length of each segment. By default it has no splits."""
+        """Build a half from the tangent and the length of each segment. By default `splits` is all false."""
         if splits is None:
             splits = np.zeros(len(lengths), bool)
         knots = np.concatenate([[0.0], lengths]).cumsum()
@@ -33,6 +34,7 @@ class Half(NamedTuple):
 
     @property
     def steps(self) -> np.ndarray:
+        """The vector from the start to the end of each segment, as an array of shape (segments, 3)."""
         return self.tangents * self.lengths[:, None]
 
     def tangent(self, s: ArrayLike) -> np.ndarray:
@@ -44,16 +46,16 @@ class Half(NamedTuple):
     def displacement(self, s: ArrayLike) -> np.ndarray:
         """Return a(s) − a(0) for any distance s along the half, even beyond one period."""
         corners = np.concatenate([np.zeros((1, 3)), np.cumsum(self.steps, axis=0)])
-        periods, rest = np.divmod(s, self.knots[-1])
-        k = self._segment(rest)
+        periods, remainder = np.divmod(s, self.knots[-1])
+        k = self._segment(remainder)
         return (
             np.multiply.outer(periods, corners[-1])
             + corners[k]
-            + self.tangents[k] * (rest - self.knots[k])[..., None]
+            + self.tangents[k] * (remainder - self.knots[k])[..., None]
         )
 
     def _segment(self, s: np.ndarray) -> np.ndarray:
-        """Return the number of the segment that holds each s, which must lie within one period."""
+        """Return the index of the segment that contains each s, which must lie within one period."""
         return np.searchsorted(self.knots[1:-1], s, side="right")
 
 
@@ -63,10 +65,10 @@ def half_of_steps(steps: np.ndarray) -> Half:
 
 
 def half_without_empty_steps(steps: np.ndarray, splits: np.ndarray | None) -> Half:
-    """Build a half from steps, leaving out those of almost no length.
+    """Build a half from its steps, leaving out any step of negligible length.
 
-    A cut just beside a corner can leave such a step. If it began at the kink of a split, the next step that
-    is kept takes over that mark.
+    Cutting a half very close to a corner can leave such a step. If an omitted step is marked in `splits`, the
+    mark passes to the next step that is kept.
     """
     lengths = np.linalg.norm(steps, axis=1)
     kept = np.flatnonzero(lengths > 1e-14 * lengths.sum())

@@ -1,38 +1,43 @@
-"""Reshaping the halves of a loop: inscribing a polygon, smoothing, perturbing, and fitting a Fourier series.
+"""Reshaping a loop: inscribing a polygon, smoothing, perturbing, and fitting a Fourier series.
 
-Cutting corners or smoothing shortens the two halves by different amounts, which no loop allows. So each is
-done in the rest frame, where both halves are closed curves and either can be stretched back alone. The loop
-then has exactly the energy and the momentum that it had before.
+These functions act on the loop's two *halves*, the curves a and b. Most take a *piece*, the bare shape of a
+loop (see `piece.py`), and return *steps*, the vectors between successive points along each half.
+
+Inscribing a polygon or smoothing shortens the two halves by different amounts, but the halves of a loop must
+be equally long. These operations are therefore done in the rest frame, where each half is a closed curve and
+can be rescaled to its original length independently of the other. The loop then has exactly the energy and
+the momentum that it had before.
 """
 
 import math
 
 import numpy as np
 
-from cosmicloops.loops.fourier import MAX_HARMONIC, Tangents, highest, lengths, sizes, vectors_of
+from cosmicloops.loops.fourier import MAX_HARMONIC, Tangents, fourier_vectors_of, highest, lengths, sizes
 from cosmicloops.loops.lorentz import Halves, boost, rest_length_of, velocity_to_rest
 from cosmicloops.loops.piece import Piece
 from cosmicloops.loops.polygon_half import MAX_SEGMENTS
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.number_checks import whole_number_in
 
-# A smooth half is sampled at this many points, which gives 16 in the shortest wavelength that it may have.
+# A smooth half is sampled at this many points, which gives 16 points per wavelength at `MAX_HARMONIC`.
 FINE_GRID = 2**14
 
-# A polygon that stands for a curved loop turns by about this angle at each corner.
-_FINE_TURN = 0.004
+# A polygon that approximates a curved loop turns by about this angle, in radians, at each corner.
+_ANGLE_PER_CORNER = 0.004
 # A smoothed polygon has this many segments in one standard deviation of the Gaussian.
-_SEGMENTS_IN_WIDTH = 32
-# Both of those polygons have at least this many segments in each half.
-_FEWEST_SEGMENTS = 1024
-# A Fourier series is fitted to this many points, which is enough to see that the harmonics beyond
-# `MAX_HARMONIC` are empty.
+_SEGMENTS_PER_WIDTH = 32
+# An approximating or smoothed polygon has at least this many segments in each half.
+_MIN_SEGMENTS = 1024
+# A Fourier series is fitted to this many points. That resolves harmonics beyond `MAX_HARMONIC`, so the fit
+# can check that they are negligible.
 _FITTED_POINTS = 2**12
 _SPLINE_DEGREE = 7
 # A fitted harmonic that is smaller than this is only the rounding error of the arithmetic.
 _NEGLIGIBLE = 2e-15
-# A half must keep this share of its length. Stretching a shorter one back would magnify only noise.
-_LEAST_SHARE = 1e-6
+# After reshaping, a half must still have this fraction of its length. Anything shorter is only numerical
+# noise, which rescaling would magnify.
+_MIN_LENGTH_FRACTION = 1e-6
 
 
 def _steps_at_rest(piece: Piece, u: np.ndarray, v: np.ndarray) -> Halves:
@@ -43,17 +48,24 @@ def _steps_at_rest(piece: Piece, u: np.ndarray, v: np.ndarray) -> Halves:
 
 
 def with_momentum_of(piece: Piece, halves: Halves) -> Halves:
-    """Stretch the steps of two closed curves to the piece's rest length, and boost them to its velocity."""
+    """Rescale and boost two closed curves so that they make a loop with the energy and momentum of `piece`.
+
+    `halves` holds the steps of the curves in the rest frame, and the result holds their steps in the frame of
+    `piece`.
+    """
     rest_length = rest_length_of(piece)
     totals = [lengths(half).sum() for half in halves]
-    if min(totals) < _LEAST_SHARE * rest_length:
+    if min(totals) < _MIN_LENGTH_FRACTION * rest_length:
         raise InputError("That leaves nothing of one half of the loop. Give more segments, or less width.")
     a, b = (half * (rest_length / total) for half, total in zip(halves, totals, strict=True))
     return boost((a, b), piece.velocity)
 
 
 def inscribed_steps(piece: Piece, segments: int) -> tuple[Halves, Halves]:
-    """Return the steps of an inscribed polygon, and flags for those that begin at the kink of a split."""
+    """Return `(steps, splits)` for a polygon inscribed in the piece, with `segments` steps in each half.
+
+    `splits` has a boolean array for each half, which marks the steps that begin at a kink made by a split.
+    """
     count = whole_number_in("segments", segments, 2, MAX_SEGMENTS)
     kinks_a, kinks_b = piece.kink_places()
     corners_a, corners_b = piece.corners()
@@ -64,17 +76,17 @@ def inscribed_steps(piece: Piece, segments: int) -> tuple[Halves, Halves]:
     return steps, splits
 
 
-def fine_segments(piece: Piece) -> int:
-    """Return the number of segments that each half of a polygon needs, to stand for a curved loop."""
+def fine_segment_count(piece: Piece) -> int:
+    """Return the number of segments per half that a polygon needs to approximate a curved piece closely."""
     grid = np.linspace(0, piece.length, FINE_GRID + 1)
     directions = (half / lengths(half)[:, None] for half in _steps_at_rest(piece, grid, grid))
     turning = max(lengths(np.diff(half, axis=0)).sum() for half in directions)
-    return _within_limits(turning / _FINE_TURN)
+    return _clipped_segment_count(turning / _ANGLE_PER_CORNER)
 
 
 def smoothed_steps(piece: Piece, width: float) -> Halves:
-    """Return the steps of a fine polygon that is the piece, smoothed by a Gaussian of this width."""
-    segments = _within_limits(_SEGMENTS_IN_WIDTH * piece.length / width)
+    """Smooth the piece with a Gaussian of standard deviation `width`, and return it as many short steps."""
+    segments = _clipped_segment_count(_SEGMENTS_PER_WIDTH * piece.length / width)
     grid = np.linspace(0, piece.length, segments + 1)
     steps = _steps_at_rest(piece, grid, grid)
     return with_momentum_of(piece, blurred(steps, width, piece.length))
@@ -92,27 +104,29 @@ def perturbed_steps(piece: Piece, size: float, rng: np.random.Generator) -> Halv
     return with_momentum_of(piece, (halves[0], halves[1]))
 
 
-def _within_limits(segments: float) -> int:
-    return min(max(math.ceil(segments), _FEWEST_SEGMENTS), MAX_SEGMENTS)
+def _clipped_segment_count(segments: float) -> int:
+    return min(max(math.ceil(segments), _MIN_SEGMENTS), MAX_SEGMENTS)
 
 
 def _knots(corners: np.ndarray, kinks: np.ndarray, segments: int) -> np.ndarray:
-    """Return the ends of this many segments along one half, about evenly spaced.
+    """Divide one half into `segments` roughly equal segments, and return the values of u or v at their ends.
 
-    They include every corner if there is room for them all, and failing that every kink of a split.
+    `corners` holds the values at which the tangent jumps, together with both ends of the half, and `kinks`
+    holds those at which a split made the jump. The result includes every corner if there are enough segments.
+    Failing that, it includes every kink if there are enough segments for the kinks.
     """
     ends = corners[[0, -1]]
     choices = (np.unique(corners), np.union1d(kinks, ends), ends)
-    kept = next(choice for choice in choices if len(choice) - 1 <= segments)
-    # Each stretch between two kept places gets one segment, and a share of the spare ones in proportion to
-    # its length.
-    spare = segments + 1 - len(kept)
-    numbers = np.arange(len(kept)) + np.round(spare * kept / kept[-1])
-    return np.interp(np.arange(segments + 1), numbers, kept)
+    fixed_knots = next(choice for choice in choices if len(choice) - 1 <= segments)
+    # Each interval between two fixed knots gets one segment. The spare segments are shared among the
+    # intervals in proportion to their lengths.
+    spare = segments + 1 - len(fixed_knots)
+    indices = np.arange(len(fixed_knots)) + np.round(spare * fixed_knots / fixed_knots[-1])
+    return np.interp(np.arange(segments + 1), indices, fixed_knots)
 
 
 def blurred(halves: Halves, width: float, period: float) -> Halves:
-    """Convolve evenly spaced steps with a Gaussian whose standard deviation is `width`."""
+    """Convolve steps that evenly divide a length `period` with a Gaussian of standard deviation `width`."""
     count = len(halves[0])
     harmonics = np.arange(count // 2 + 1)
     factors = np.exp(-((harmonics * math.tau * width / period) ** 2) / 2)[:, None]
@@ -129,11 +143,11 @@ def fourier_series(halves: Halves) -> Tangents | None:
     series = []
     means = []
     for derivatives in halves:
-        tangents = _by_arc_length(derivatives)
+        tangents = _tangents_by_arc_length(derivatives)
         if tangents is None:
             return None
         spectrum = np.fft.rfft(tangents, axis=0) * (2 / _FITTED_POINTS)
-        half = vectors_of(spectrum[1:])
+        half = fourier_vectors_of(spectrum[1:])
         count = highest(sizes(half) > _NEGLIGIBLE)
         if count > MAX_HARMONIC:
             return None
@@ -142,21 +156,25 @@ def fourier_series(halves: Halves) -> Tangents | None:
     return Tangents(series[0], series[1], (means[0] - means[1]) / 2)
 
 
-def _by_arc_length(derivatives: np.ndarray) -> np.ndarray | None:
-    """Return unit tangents at evenly spaced arc lengths, or None if the curve stops, as it does at a kink."""
-    from scipy.interpolate import make_interp_spline  # It is slow to import.
+def _tangents_by_arc_length(derivatives: np.ndarray) -> np.ndarray | None:
+    """Resample the derivative of a periodic curve as unit tangents at evenly spaced arc lengths.
+
+    Return None if the arc length fails to increase somewhere, as happens where the curve halts at a kink.
+    """
+    from scipy.interpolate import make_interp_spline  # scipy is slow to import.
 
     count = len(derivatives)
     speeds = lengths(derivatives)
-    # The speed is periodic, so its integral is a straight line and a Fourier series.
+    # The arc length is the integral of the speed. The speed is periodic, so its integral is a linear term
+    # plus a Fourier series.
     spectrum = np.fft.rfft(speeds / speeds.mean())
     integrated = spectrum[1:] / (1j * np.arange(1, len(spectrum)))
-    wobble = np.fft.irfft(np.append(0, integrated), count)
+    periodic_part = np.fft.irfft(np.append(0, integrated), count)
     # The spline needs a few points beyond each end of the period.
-    places = np.arange(-_SPLINE_DEGREE, count + _SPLINE_DEGREE)
-    arcs = places * (math.tau / count) + wobble[places % count] - wobble[0]
-    if not (speeds.all() and (np.diff(arcs) > 0).all()):
+    indices = np.arange(-_SPLINE_DEGREE, count + _SPLINE_DEGREE)
+    arc_lengths = indices * (math.tau / count) + periodic_part[indices % count] - periodic_part[0]
+    if not (speeds.all() and (np.diff(arc_lengths) > 0).all()):
         return None
     tangents = derivatives / speeds[:, None]
-    spline = make_interp_spline(arcs, tangents[places % count], _SPLINE_DEGREE)
+    spline = make_interp_spline(arc_lengths, tangents[indices % count], _SPLINE_DEGREE)
     return spline(np.arange(_FITTED_POINTS) * (math.tau / _FITTED_POINTS))

@@ -1,6 +1,8 @@
-"""Kernels for the Fourier series of a half: its values at a phase, and its change along arcs.
+"""Compiled kernels that evaluate the Fourier series of a smooth loop, at given phases and along arcs.
 
-Here c stands for either half, a or b. Its *periodic part* is what remains without the drift.
+Here c stands for either of the loop's two halves, the curves a and b, and a *phase* is a value of its
+argument u or v. The *periodic part* of c is what remains when the term drift × phase is left out. A `Lanes`
+or `Vectors` value holds eight numbers or 3-vectors, one in each SIMD lane (see `compiled/lanes.py`).
 """
 
 import numpy as np
@@ -14,45 +16,51 @@ from cosmicloops.compiled.lanes import Lanes, Vectors, spread, vectors
 def series_at(series: np.ndarray, step: int, cos: Lanes, sin: Lanes) -> tuple[Vectors, Vectors, Vectors]:
     """Return the periodic parts of c, c′ and c″ at the phase with this cosine and sine.
 
-    `series` has the Fourier vectors of c′, for the harmonics 1 + step·term.
+    `series` holds the Fourier vectors of c′, with the shape (terms, 2, 3). Term k is the harmonic 1 + step·k.
     """
-    value = slope = bend = vectors(0.0, 0.0, 0.0)
+    value = first_derivative = second_derivative = vectors(0.0, 0.0, 0.0)
     cos_step, sin_step = add_angles(cos, sin, cos, sin) if step == 2 else (cos, sin)
     for term in range(len(series)):
         with_cos = read(series[term], 0, 0)
         with_sin = read(series[term], 1, 0)
         n = 1.0 + step * term
-        turned = with_sin * cos - with_cos * sin
-        value = value - turned * (1 / n)
-        slope += with_cos * cos + with_sin * sin
-        bend += turned * n
+        quarter_shifted = with_sin * cos - with_cos * sin
+        value = value - quarter_shifted * (1 / n)
+        first_derivative += with_cos * cos + with_sin * sin
+        second_derivative += quarter_shifted * n
         cos, sin = add_angles(cos, sin, cos_step, sin_step)
-    return value, slope, bend
+    return value, first_derivative, second_derivative
 
 
 @inline
 def at_phases(series: np.ndarray, step: int, phases: Lanes) -> tuple[Vectors, Vectors]:
-    """Return the periodic parts of c and c′, with a phase in each lane."""
+    """Return the periodic parts of c and c′, at the eight given phases."""
     cos, sin = cos_sin(phases)
     return series_at(series, step, cos, sin)[:2]
 
 
 @inline
 def chord(series: np.ndarray, step: int, arc: np.ndarray) -> Vectors:
-    """Return the change in the periodic part of c along an arc, which is a row (phase, length)."""
+    """Return the change in the periodic part of c along an arc, given as (starting phase, length)."""
     at_end, _ = at_phases(series, step, spread(arc[0] + arc[1]))
     at_start, _ = at_phases(series, step, spread(arc[0]))
     return at_end - at_start
 
 
 @entry
-def periodic_gain(halves: np.ndarray, step: int, arcs_a: np.ndarray, arcs_b: np.ndarray) -> np.ndarray:
-    """Return the change in the periodic part of b along its arcs, minus the same change for a."""
-    gain = vectors(0.0, 0.0, 0.0)
+def periodic_chord_difference(
+    halves: np.ndarray, step: int, arcs_a: np.ndarray, arcs_b: np.ndarray
+) -> np.ndarray:
+    """Return the change in the periodic part of b along `arcs_b`, minus that of a along `arcs_a`.
+
+    `halves` holds the series of a′ and of b′, and each array of arcs has a row (starting phase, length) for
+    each arc.
+    """
+    difference = vectors(0.0, 0.0, 0.0)
     for k in range(len(arcs_a)):
-        gain -= chord(halves[0], step, arcs_a[k])
+        difference -= chord(halves[0], step, arcs_a[k])
     for k in range(len(arcs_b)):
-        gain += chord(halves[1], step, arcs_b[k])
+        difference += chord(halves[1], step, arcs_b[k])
     result = np.empty((1, 3))
-    write(result, 0, 0, gain)
+    write(result, 0, 0, difference)
     return result[0]

@@ -1,6 +1,8 @@
-"""Integrals round a loop: its angular momentum and principal axes in its rest frame.
+"""The compiled integrals that give a loop's angular momentum and principal axes in its rest frame.
 
-In that frame each half is a closed curve, and both quantities are sums of one integral round each curve.
+In that frame each of the loop's halves, a and b, is a closed curve. Both quantities combine an integral round
+a with the same integral round b, as `angular_momentum_and_axes` in `interface.py` shows. Here c stands for
+either half.
 """
 
 import math
@@ -13,64 +15,67 @@ from cosmicloops.compiled.lanes import WIDTH, Lanes, Vectors, constant, spread, 
 from cosmicloops.loops.lorentz import seen_from
 from cosmicloops.loops.series import at_phases, chord
 
-# The integrals use the Gauss–Legendre rule, with a node in each lane. In a wavelength of the highest harmonic
-# the integrands oscillate three times at most, and this many intervals reach double precision.
-_INTERVALS_IN_WAVELENGTH = 6
+# The integrals use the Gauss–Legendre rule on short intervals, with one node in each SIMD lane. The
+# integrands oscillate at most three times per wavelength of the highest harmonic, so this many intervals per
+# wavelength give double precision.
+_INTERVALS_PER_WAVELENGTH = 6
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(WIDTH)
-_shares = constant(*(_NODES + 1) / 2)
+_node_fractions = constant(*(_NODES + 1) / 2)
 _weights = constant(*_WEIGHTS / 2)
 _seen_from = pasted(seen_from)
 
 
 @entry
-def spin_and_spread(
-    series: np.ndarray, step: int, arcs: np.ndarray, steady: np.ndarray, frame: np.ndarray
+def spin_and_covariance(
+    series: np.ndarray, step: int, arcs: np.ndarray, constant_terms: np.ndarray, frame: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return ∮ c × dc and the covariance of c, for one half as it is seen from a frame with this velocity.
+    """Return ∮ c × dc and the covariance of c, as seen from a frame that moves with the velocity `frame`.
 
-    On each arc, which is a row (phase, length), c′ is the series plus that arc's row of `steady`.
+    The first four arguments are the fields of an `ArcHalf` (see `piece.py`). `arcs` has a row (starting
+    phase, length) for each arc. On arc k, the tangent c′ is the Fourier series `series` plus
+    `constant_terms[k]`.
     """
-    highest = 1 + step * (len(series) - 1) if len(series) else 0
-    reached = vectors(0.0, 0.0, 0.0)  # c at the start of the arc
+    highest_harmonic = 1 + step * (len(series) - 1) if len(series) else 0
+    at_arc_start = vectors(0.0, 0.0, 0.0)  # c at the start of the current arc
     spin = vectors(0.0, 0.0, 0.0)  # ∮ c × dc
     mass = spread(0.0)  # ∮ |dc|
-    first = vectors(0.0, 0.0, 0.0)  # ∮ c |dc|
-    with_x = with_y = with_z = vectors(0.0, 0.0, 0.0)  # ∮ x c |dc|, and likewise with y and z
+    first_moment = vectors(0.0, 0.0, 0.0)  # ∮ c |dc|
+    moment_x = moment_y = moment_z = vectors(0.0, 0.0, 0.0)  # ∮ x c |dc|, and likewise with y and z
     time = 0.0
     for k in range(len(arcs)):
         phase = arcs[k, 0]
         length = arcs[k, 1]
-        origin = reached - at_phases(series, step, spread(phase))[0]
-        intervals = max(1, math.ceil(_INTERVALS_IN_WAVELENGTH * highest * length / math.tau))
+        offset = at_arc_start - at_phases(series, step, spread(phase))[0]
+        intervals = max(1, math.ceil(_INTERVALS_PER_WAVELENGTH * highest_harmonic * length / math.tau))
         for interval in range(intervals):
-            along = (interval + _shares()) * (length / intervals)
-            wave, slope = at_phases(series, step, phase + along)
-            point = _in_frame(frame, time + along, origin + wave + read(steady, k, 0) * along)
-            tangent = _in_frame(frame, spread(1.0), slope + read(steady, k, 0))
-            change = tangent * (_weights() * (length / intervals))
-            weighted = point * norm(change)
+            along = (interval + _node_fractions()) * (length / intervals)
+            periodic_c, periodic_tangent = at_phases(series, step, phase + along)
+            point = _in_frame(frame, time + along, offset + periodic_c + read(constant_terms, k, 0) * along)
+            tangent = _in_frame(frame, spread(1.0), periodic_tangent + read(constant_terms, k, 0))
+            dc = tangent * (_weights() * (length / intervals))
+            weighted = point * norm(dc)
             x, y, z = xyz(point)
-            spin += cross(point, change)
-            mass += norm(change)
-            first += weighted
-            with_x = with_x + weighted * x
-            with_y = with_y + weighted * y
-            with_z = with_z + weighted * z
-        reached += chord(series, step, arcs[k]) + read(steady, k, 0) * length
+            spin += cross(point, dc)
+            mass += norm(dc)
+            first_moment += weighted
+            moment_x = moment_x + weighted * x
+            moment_y = moment_y + weighted * y
+            moment_z = moment_z + weighted * z
+        at_arc_start += chord(series, step, arcs[k]) + read(constant_terms, k, 0) * length
         time += length
 
     total_spin = np.empty((1, 3))
     covariance = np.empty((3, 3))
-    mean = sum_of_lanes(first) / sum_of_lanes(mass)
+    mean = sum_of_lanes(first_moment) / sum_of_lanes(mass)
     write(total_spin, 0, 0, sum_of_lanes(spin))
-    for axis, second in enumerate((with_x, with_y, with_z)):
-        write(covariance, axis, 0, sum_of_lanes(second) / sum_of_lanes(mass) - mean * xyz(mean)[axis])
+    for axis, second_moment in enumerate((moment_x, moment_y, moment_z)):
+        write(covariance, axis, 0, sum_of_lanes(second_moment) / sum_of_lanes(mass) - mean * xyz(mean)[axis])
     return total_spin[0], covariance
 
 
 @inline
-def _in_frame(frame: np.ndarray, time: Lanes, place: Vectors) -> Vectors:
-    """Return the space part of (time, place) in a frame that moves with the velocity `frame`."""
-    x, y, z = xyz(place)
+def _in_frame(frame: np.ndarray, time: Lanes, position: Vectors) -> Vectors:
+    """Return the spatial part of (time, position) in a frame that moves with the velocity `frame`."""
+    x, y, z = xyz(position)
     x, y, z = _seen_from(frame, time, x, y, z)
     return vectors(x, y, z)

@@ -1,4 +1,4 @@
-"""A loop of string, as Fourier series of its two halves."""
+"""`Loop`, a smooth loop whose halves a and b are Fourier series, and its extraction from a `LoopBatch`."""
 
 from __future__ import annotations
 
@@ -35,7 +35,7 @@ from cosmicloops.loops.polygon import (
 from cosmicloops.loops.reshaping import (
     FINE_GRID,
     blurred,
-    fine_segments,
+    fine_segment_count,
     fourier_series,
     inscribed_steps,
     smoothed_steps,
@@ -55,8 +55,9 @@ class Loop(FourierLoop, AnyLoop):
     a′(u) = Z + Σ (Aₙ cos nu + Bₙ sin nu) and b′(v) = −Z + Σ (Cₙ cos nv + Dₙ sin nv).
     See `AnyLoop` for the attributes and methods that every kind of loop has.
 
-    Build one with `from_fourier` or `from_samples`, which undo any rounding of your numbers. The constructor
-    makes the same checks, but keeps the vectors as they are and counts their error as `rounding`.
+    Build one with `from_fourier` or `from_samples`, which correct for rounding errors in your numbers. The
+    constructor makes the same checks, but keeps the vectors as they are and records their error in
+    `rounding`.
 
     Parameters
     ----------
@@ -65,9 +66,9 @@ class Loop(FourierLoop, AnyLoop):
     drift : ndarray, shape (3,)
         The mean tangent Z, in units of c. The centre of mass moves with the velocity −Z.
     rounding : float, default 0
-        A generous estimate of the greatest error of a tangent that was given.
+        A conservative estimate of the greatest error in the unit tangents from which the loop was built.
     moved : float, default 0
-        The most that any tangent was changed to undo that error.
+        The largest change that was made to any tangent in order to correct that error.
     scale : float, default 1
         One unit of σ in your own unit of length. For a loop of physical length L, give L/2π.
 
@@ -106,8 +107,8 @@ class Loop(FourierLoop, AnyLoop):
     ) -> Loop:
         """Build a loop from the Fourier vectors of a′ and b′.
 
-        Both tangents must have unit length, to 10⁻⁴. Whatever rounding has broken is restored, which means
-        the unit length and any symmetry that holds to within the rounding.
+        Both tangents must have unit length to within 10⁻⁴. The vectors are then adjusted to correct for
+        rounding errors. This restores the unit length, and any symmetry that holds to within those errors.
 
         Parameters
         ----------
@@ -138,7 +139,7 @@ class Loop(FourierLoop, AnyLoop):
     def from_samples(
         cls, a_prime: ArrayLike, b_prime: ArrayLike, u: ArrayLike | None = None, *, scale: float = 1.0
     ) -> Loop:
-        """Build a loop from samples of a′ and b′, restoring whatever rounding has broken.
+        """Build a loop from samples of a′ and b′, correcting for rounding errors as `from_fourier` does.
 
         Parameters
         ----------
@@ -146,14 +147,15 @@ class Loop(FourierLoop, AnyLoop):
             Unit tangents, evenly spaced over one period from u = v = 0. K must be more than twice the highest
             harmonic.
         u : array_like, shape (K,), optional
-            The places of the samples, in radians. Give them if they were rounded to fewer than four decimals.
+            The values of u and v at which the samples were taken, in radians. Give them if those values were
+            rounded to fewer than four decimals before the tangents were evaluated.
         scale : float, default 1
             One unit of σ in your own unit of length. For a loop of physical length L, give L/2π.
 
         Returns
         -------
         Loop
-            The loop of the shortest Fourier series through the samples.
+            The loop with the fewest harmonics that passes through the samples.
 
         Examples
         --------
@@ -185,10 +187,10 @@ class Loop(FourierLoop, AnyLoop):
 
     def _boosted(self, velocity: np.ndarray) -> Loop | Polygon:
         steps = boost(self._fine_steps(), velocity)
-        loop = self._fitted(steps, magnification=doppler_factor(velocity))
+        loop = self._fit_smooth_loop(steps, magnification=doppler_factor(velocity))
         if loop:
             return loop
-        return self.to_polygon(fine_segments(self._piece))._boosted(velocity)
+        return self.to_polygon(fine_segment_count(self._piece))._boosted(velocity)
 
     def _rotated(self, matrix: np.ndarray) -> Self:
         return replace(self, a=self.a @ matrix.T, b=self.b @ matrix.T, drift=self.drift @ matrix.T)
@@ -196,7 +198,7 @@ class Loop(FourierLoop, AnyLoop):
     def _smoothed(self, width: float) -> Loop | Polygon:
         at_rest = boost(self._fine_steps(), velocity_to_rest(self._piece))
         steps = with_momentum_of(self._piece, blurred(at_rest, width, self.length))
-        loop = self._fitted(steps, magnification=1.0)
+        loop = self._fit_smooth_loop(steps, magnification=1.0)
         if loop:
             return loop
         return polygon_like(self, smoothed_steps(self._piece, width))
@@ -206,10 +208,11 @@ class Loop(FourierLoop, AnyLoop):
         a, b = on_grid(Tangents(self.a, self.b, self.drift), FINE_GRID) * (math.tau / FINE_GRID)
         return a, b
 
-    def _fitted(self, steps: Halves, magnification: float) -> Loop | None:
-        """Fit a smooth loop to steps that were made from this one, or warn and return None if none fits.
+    def _fit_smooth_loop(self, steps: Halves, magnification: float) -> Loop | None:
+        """Fit a smooth loop to `steps`, which are the result of transforming this loop's `_fine_steps`.
 
-        The new loop inherits the rounding of this one, multiplied by `magnification`.
+        The new loop inherits this loop's `rounding`, multiplied by `magnification`. If the fit would need too
+        many harmonics, warn and return None.
         """
         tangents = fourier_series(steps)
         if tangents is None:
@@ -249,7 +252,7 @@ def trusted_loop(
     moved: float = 0.0,
     scale: float = 1.0,
 ) -> Loop:
-    """Build a loop from vectors that are known to be right, without the cost of checking them."""
+    """Build a loop from vectors that are known to be valid, without the cost of checking them."""
     return _set_fields(object.__new__(Loop), a, b, drift, rounding, moved, scale)
 
 
@@ -285,20 +288,20 @@ def _checked_half(name: str, values: ArrayLike) -> np.ndarray:
 
 
 def unpack(batch: LoopBatch) -> list[Loop]:
-    """Return all the loops of a batch. Both halves of each have the batch's highest harmonic."""
+    """Return all the loops of a batch, with both halves of each padded to the batch's highest harmonic."""
     highest = _highest_harmonic(batch)
     return [loop_of(batch, index, highest, highest) for index in range(len(batch.series))]
 
 
 def loop_of(batch: LoopBatch, index: int, harmonic_a: int, harmonic_b: int) -> Loop:
-    """Return one loop of a batch, without the zeros that pad its shorter half."""
+    """Return loop `index` of a batch, with a and b truncated to these highest harmonics to remove padding."""
     halves = np.zeros((2, _highest_harmonic(batch), 2, 3))
     halves[:, :: batch.step] = batch.series[index]
     return trusted_loop(halves[0, :harmonic_a], halves[1, :harmonic_b], batch.drift[index])
 
 
 def only_loop(batch: LoopBatch, harmonic_a: int, harmonic_b: int) -> Loop:
-    """Return the loop of a batch of one."""
+    """Return the loop of a batch that holds just one. The other arguments are as in `loop_of`."""
     return loop_of(batch, 0, harmonic_a, harmonic_b)
 
 

@@ -1,6 +1,7 @@
-"""Cutting spans out of the halves of polygons, and laying them end to end.
+"""Cutting intervals, or *spans*, out of a polygon's curves a and b, and joining them into a new curve.
 
-This is apart from `polygon_half.py` because it needs numba, which reading a store must not load.
+This module is separate from `polygon_half.py`, which defines `Half`, because it needs numba. A program that
+only reads a store must not load numba.
 """
 
 from collections.abc import Iterable
@@ -12,13 +13,18 @@ from cosmicloops.loops.polygon_half import Half
 
 
 def end_to_end(spans: Iterable[tuple[Half, float, float]]) -> Half:
-    """Join these (half, start, length) spans, with a kink from a split at the start of each."""
+    """Cut out these spans, each given as (half, start, length), and join them into a new half.
+
+    The first segment of each span is marked in `splits` as beginning at a kink made by a split.
+    """
     parts = []
-    reached = 0.0
+    length_so_far = 0.0
     for half, start, length in spans:
-        part = Half(*_part(half.tangents, half.knots, half.splits, float(start), float(length), reached))
+        part = Half(
+            *_cut_span(half.tangents, half.knots, half.splits, float(start), float(length), length_so_far)
+        )
         parts.append(part)
-        reached = float(part.knots[-1])
+        length_so_far = float(part.knots[-1])
     if len(parts) == 1:
         return parts[0]
     tangents = np.concatenate([each.tangents for each in parts])
@@ -28,38 +34,42 @@ def end_to_end(spans: Iterable[tuple[Half, float, float]]) -> Half:
 
 
 @entry
-def _part(
+def _cut_span(
     tangents: np.ndarray, knots: np.ndarray, splits: np.ndarray, start: float, length: float, offset: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the tangents, knots and splits of one span of a half. The new knots begin at `offset`."""
+    """Return the fields of the `Half` that is the span from `start` to `start + length` of the given half.
+
+    The first three arguments are the fields of the given half. The new knots begin at `offset`.
+    """
     count = len(tangents)
     start %= knots[-1]
-    # Find the segments `first` to `last` − 1 that the span covers. It may run on into a second lap.
+    # Find the segments that the span covers, which are `range(first, stop)`. The span may wrap round the end
+    # of the half, so `stop` may exceed `count`.
     first = 0
     while _knot(knots, first + 1) <= start:
         first += 1
-    last = first + 1
-    while last < 2 * count and _knot(knots, last) < start + length:
-        last += 1
+    stop = first + 1
+    while stop < 2 * count and _knot(knots, stop) < start + length:
+        stop += 1
 
-    new_tangents = np.empty((last - first, 3))
-    new_knots = np.empty(last - first + 1)
-    new_splits = np.empty(last - first, np.bool_)
+    new_tangents = np.empty((stop - first, 3))
+    new_knots = np.empty(stop - first + 1)
+    new_splits = np.empty(stop - first, np.bool_)
     new_knots[0] = offset
-    before = 0.0
-    for k in range(last - first):
+    segment_start = 0.0
+    for k in range(stop - first):
         segment = first + k if first + k < count else first + k - count
         for axis in range(3):
             new_tangents[k, axis] = tangents[segment, axis]
         new_splits[k] = splits[segment] or k == 0
-        after = _knot(knots, first + k + 1) - start if first + k + 1 < last else length
-        new_knots[k + 1] = new_knots[k] + (after - before)
-        before = after
+        segment_end = _knot(knots, first + k + 1) - start if first + k + 1 < stop else length
+        new_knots[k + 1] = new_knots[k] + (segment_end - segment_start)
+        segment_start = segment_end
     return new_tangents, new_knots, new_splits
 
 
 @inline
 def _knot(knots: np.ndarray, k: int) -> float:
-    """Return knot k, where k may count on into a second lap of the half."""
+    """Return knot k. An index beyond the end wraps round, and adds the length of the half to the result."""
     count = len(knots) - 1
     return float(knots[k] if k < count else knots[k - count] + knots[count])

@@ -1,4 +1,8 @@
-"""Checking the steps or the points that a user gives for a polygon, and closing rounded steps exactly."""
+"""Checking the steps or the points that a user gives for a polygon, and correcting small gaps in closure.
+
+A polygon's *halves* are its two curves a and b, and a *step* is the vector along one straight segment of a
+half. The argument `name` is the name of the half, for error messages.
+"""
 
 import math
 
@@ -10,25 +14,26 @@ from cosmicloops.loops.polygon_half import MAX_SEGMENTS
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.number_checks import finite_array
 
-# A gap in closure that is below this is only the rounding error of double precision.
-EXACTLY_CLOSED = 1e-14
-# A last point repeats the first if they differ by under this share of the size of the curve.
-_REPEATED = 1e-9
-# Vectors lie to one side of the origin if the length of their mean exceeds this share of their mean length.
-_ONE_SIDED = 0.6
+# A loop counts as exactly closed if its steps sum to less than this, which is only floating-point error.
+CLOSURE_TOLERANCE = 1e-14
+# The last point counts as a repeat of the first if they differ by at most this fraction of the size of the
+# curve.
+_REPEAT_TOLERANCE = 1e-9
+# Vectors count as lying to one side of the origin if |mean vector| / mean |vector| exceeds this ratio.
+_ONE_SIDED_RATIO = 0.6
 
 
-def _checked_rows(name: str, values: ArrayLike, what: str, most: int) -> np.ndarray:
+def _checked_rows(name: str, values: ArrayLike, row_noun: str, max_rows: int) -> np.ndarray:
     rows = finite_array(name, values)
     if rows.ndim != 2 or rows.shape[1] != 3:
-        raise InputError(f"{name} has shape {rows.shape}; give one row of x, y, z for each {what}.")
-    if len(rows) > most:
+        raise InputError(f"{name} has shape {rows.shape}; give one row of x, y, z for each {row_noun}.")
+    if len(rows) > max_rows:
         raise InputError(f"{name} has {len(rows):,} segments; the limit is {MAX_SEGMENTS:,}.")
     return rows
 
 
 def checked_steps(name: str, values: ArrayLike) -> np.ndarray:
-    """Check a user's steps of one half, and return them without any that have almost no length."""
+    """Check the steps that a user gave for one half, and return them without any of negligible length."""
     steps = _checked_rows(name, values, "step", MAX_SEGMENTS)
     sizes = np.abs(steps).max(axis=1, initial=0)
     steps = steps[sizes > 1e-15 * sizes.max(initial=0)]
@@ -48,33 +53,36 @@ def steps_between(name: str, values: ArrayLike) -> np.ndarray:
 
 
 def repeats_first_row(rows: np.ndarray) -> bool:
-    return bool(np.abs(rows[-1] - rows[0]).max() <= _REPEATED * np.ptp(rows, axis=0).max())
+    return bool(np.abs(rows[-1] - rows[0]).max() <= _REPEAT_TOLERANCE * np.ptp(rows, axis=0).max())
 
 
-def about_positions(a: ArrayLike, b: ArrayLike) -> str:
-    """Return advice for rows that were given as steps but make no loop, in case they are positions."""
-    mend = "use cl.polygon_from_points(a, b), or in a table name the columns half, point_x, point_y, point_z"
+def advice_about_positions(a: ArrayLike, b: ArrayLike) -> str:
+    """Return advice for an error about invalid steps, in case the user gave positions instead of steps."""
+    remedy = (
+        "use cl.polygon_from_points(a, b), or in a table name the columns half, point_x, point_y, point_z"
+    )
     if any(_look_like_positions(np.array(rows, float)) for rows in (a, b)):
-        return f"These rows look like positions, and not steps. For positions, {mend}."
-    return f"If the rows are positions, {mend}."
+        return f"These rows look like positions, and not steps. For positions, {remedy}."
+    return f"If the rows are positions, {remedy}."
 
 
 def _look_like_positions(rows: np.ndarray) -> bool:
-    """Guess whether these rows are positions and not steps.
+    """Guess whether these rows are positions rather than steps.
 
-    The signs of positions are that they begin at the origin, that they end where they began, that each is
-    close to the next, or that they all lie to one side of the origin.
+    The rows are taken to be positions if the first is the origin, if the last repeats the first, if each is
+    close to the next, or if they lie to one side of the origin.
     """
     rows = rows / np.abs(rows).max()
     sizes = lengths(rows)
     centre = rows.mean(axis=0)
-    if np.ptp(sizes) <= TOLERANCE and lengths(centre) < _ONE_SIDED * sizes.mean():
-        return False  # Equal steps are common, and points on a sphere round the origin are not.
+    if np.ptp(sizes) <= TOLERANCE and lengths(centre) < _ONE_SIDED_RATIO * sizes.mean():
+        # The rows have equal lengths and surround the origin. That is common for steps, but rare for points.
+        return False
     if sizes[0] == 0 or repeats_first_row(rows):
         return True
-    spread = lengths(rows - centre).mean()
-    are_close_together = lengths(np.diff(rows, axis=0)).max() < spread
-    are_one_sided = lengths(centre) > _ONE_SIDED * sizes.mean()
+    mean_radius = lengths(rows - centre).mean()
+    are_close_together = lengths(np.diff(rows, axis=0)).max() < mean_radius
+    are_one_sided = lengths(centre) > _ONE_SIDED_RATIO * sizes.mean()
     return bool(are_close_together or are_one_sided)
 
 
@@ -86,7 +94,7 @@ def closed_exactly(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray
     """
     for _ in range(100):
         gap = a.sum(axis=0) + b.sum(axis=0)
-        if np.linalg.norm(gap) < EXACTLY_CLOSED:
+        if np.linalg.norm(gap) < CLOSURE_TOLERANCE:
             break
         a, b = (each - np.outer(np.linalg.norm(each, axis=1), gap) / (2 * math.tau) for each in (a, b))
         a, b = (each * (math.tau / np.linalg.norm(each, axis=1).sum()) for each in (a, b))

@@ -1,4 +1,4 @@
-"""Turok's two-parameter 3/1 loops, from their α and φ."""
+"""Turok's loops, which have harmonics up to 3 in a and 1 in b, and depend on two parameters α and φ."""
 
 import numpy as np
 
@@ -19,7 +19,7 @@ def turok_loop(alpha: float, phi: float = 0.0) -> Loop:
     Parameters
     ----------
     alpha : float
-        The share α of the third harmonic, from 0 to 1.
+        The weight α of the third harmonic, from 0 to 1.
     phi : float, default 0
         The tilt φ of the half b, in radians. With φ = 0 this is a Kibble–Turok loop.
 

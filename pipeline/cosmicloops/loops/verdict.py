@@ -1,4 +1,4 @@
-"""The answer to "does this loop cross itself?"."""
+"""`Verdict`, which says whether a loop crosses itself."""
 
 from enum import IntEnum
 
@@ -12,7 +12,7 @@ class Verdict(IntEnum):
     Attributes
     ----------
     STABLE : int
-        The value 1. The loop has no crossing that reaches the cutoff.
+        The value 1. The loop has no crossing that chops off a piece at least as long as the cutoff.
     INTERSECTING : int
         The value 2. The loop has at least one such crossing.
     UNDECIDED : int
@@ -33,5 +33,6 @@ class Verdict(IntEnum):
         return self.name.lower()
 
     def __format__(self, spec: str) -> str:
-        # A format such as d or 3 asks for the number, which scripts write into columns.
+        # A format specification such as `d` or `3` gives the integer, for scripts that write verdicts in
+        # columns. With no specification, the result is the word.
         return format(self.value, spec) if spec else str(self)

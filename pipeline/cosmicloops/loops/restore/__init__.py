@@ -1,1 +1,4 @@
-"""Undoing the rounding of a smooth loop's numbers. docs/explanation/rounded-loops.md has the rules."""
+"""Correcting for rounding errors in the Fourier vectors or the samples that define a smooth loop.
+
+docs/explanation/rounded-loops.md describes the method.
+"""

@@ -1,8 +1,12 @@
-"""Finding Fourier vectors from samples of a′ and b′, which may be evenly spaced or slightly off.
+"""Finding a smooth loop's Fourier vectors from samples of its unit tangents a′ and b′.
 
-A sample that was taken at a slightly wrong u has *slipped*. It has unit length and lies on the right curve,
-but at the wrong place along it. The *plain reading* takes the samples to be evenly spaced, and slips then put
-noise into every harmonic. A fit that allows for the slips can recover the short series.
+The samples should be evenly spaced in u, but may have been taken at slightly wrong values. Such a sample is
+said to have *slipped*: it has unit length and lies on the right curve, but at the wrong place along it. A
+*stretch* is the slip that comes from an error in the whole period, as when π is taken to be 3.14.
+
+The *plain series* is the Fourier transform of the samples, which assumes that they are evenly spaced. Slips
+add noise to every harmonic of that series. A fit that allows for the slips can recover the true series, which
+has fewer harmonics. docs/explanation/rounded-loops.md describes the method.
 """
 
 import math
@@ -18,12 +22,12 @@ from cosmicloops.loops.fourier import (
     TOLERANCE,
     Tangents,
     checked_length_errors,
-    even_part,
+    fourier_vectors_of,
     highest,
     lengths,
     on_grid,
+    size_of_even_part,
     sizes,
-    vectors_of,
     waves,
 )
 from cosmicloops.loops.restore.vectors import Restored, restore
@@ -31,35 +35,38 @@ from cosmicloops.support.errors import InputError
 from cosmicloops.support.number_checks import finite_array
 
 MAX_SAMPLES = 100_000
-# A harmonic is set to zero if it is under this many standard deviations of a coefficient's noise. Rounded
-# samples put noise into every harmonic, which would hide an odd loop's symmetry and slow each search.
+# A harmonic is set to zero if it is smaller than this many standard deviations of the noise in a coefficient.
+# Rounded samples add noise to every harmonic, which would hide an odd loop's symmetry and slow every search.
 _NOISE_FLOOR = 10
-_LEAST_FLOOR = 1e-14
-# An even part up to this size is put down to the error of summing the steps of u.
-_SUMMING_ERROR = 1e-10
-# A spectrum that drops by this factor and then goes on may be a short series plus some noise.
-_CLIFF = 1e4
+_MIN_NOISE_FLOOR = 1e-14
+# If the even harmonics and the drift are no larger than this, they are attributed to the floating-point error
+# of computing u as a running sum.
+_MAX_SUMMING_ERROR = 1e-10
+# If the spectrum drops by this factor from one harmonic to the next, but does not end there, the harmonics
+# after this cliff may be only noise.
+_CLIFF_RATIO = 1e4
 
 # The whole period may be wrong by this many radians, which is enough for π = 3.14.
-MOST_STRETCH = 5e-3
-# Each sample may have slipped by this many radians more.
-_MOST_SLIP = 1e-4
-# A fit with this many harmonics takes about 0.1 s.
-_MOST_HARMONICS = 128
-# With more harmonics for each sample than this, too few samples are left over to show a slip.
-_MOST_HARMONICS_A_SAMPLE = 0.4
+MAX_STRETCH = 5e-3
+# In addition to the stretch, each sample may have slipped by this many radians.
+_MAX_SLIP = 1e-4
+# This limit bounds the cost of a fit, which takes about 0.1 s with this many harmonics.
+_MAX_FIT_HARMONICS = 128
+# With more harmonics per sample than this, a fit has too few degrees of freedom left to detect a slip.
+_MAX_HARMONICS_PER_SAMPLE = 0.4
 # A fit uses at most this many of the samples.
-_MOST_ROWS = 600
-# A miss along the curve has at least this share of the weight of a miss across it.
-_LEAST_WEIGHT = 1e-2
+_MAX_FIT_SAMPLES = 600
+# In a fit, a residual along the curve has at least this weight, relative to a residual across the curve.
+_MIN_ALONG_WEIGHT = 1e-2
 _GAUSS_NEWTON_STEPS = 4
 
 
 class SampledHalf(NamedTuple):
-    """The samples of one half, with the mean and the Fourier vectors that were found from them.
+    """The samples of one tangent, a′ or b′, and the Fourier series that was found from them.
 
-    `noise` is the root-mean-square error of one component of a sample. `is_fitted` is false for the plain
-    reading.
+    `mean` is the constant term of the series, and `half` holds its Fourier vectors, with the shape
+    (harmonics, 2, 3). `noise` is the root-mean-square error of one component of a sample. `is_fitted` is true
+    if the series comes from a fit that allows for slips, and false for the plain series.
     """
 
     samples: np.ndarray
@@ -72,9 +79,9 @@ class SampledHalf(NamedTuple):
 class SlippedFit(NamedTuple):
     """A Fourier series that was fitted to samples which may have slipped.
 
-    The fit stretches the period by `stretch` radians. After that, `across` and `along` are the
-    root-mean-square misses of the samples across the curve and along it, and `slip` is the greatest miss
-    along it, in radians.
+    `mean` and `half` are as in `SampledHalf`. The fit lengthens the period by `stretch` radians. `across` and
+    `along` are the root-mean-square residuals that then remain, perpendicular and parallel to the curve.
+    `slip` is the largest residual along the curve, converted to radians of u.
     """
 
     mean: np.ndarray
@@ -85,35 +92,38 @@ class SlippedFit(NamedTuple):
     stretch: float
 
     def explains(self, noise: float) -> bool:
-        """Return whether this noise, and slips within the limits, account for all the misses."""
+        """Return whether this noise, and slips within the limits, account for all the residuals."""
         return (
-            self.across <= 3 * (noise + _LEAST_WEIGHT * self.along)
-            and self.slip <= _MOST_SLIP
-            and abs(self.stretch) <= MOST_STRETCH
+            self.across <= 3 * (noise + _MIN_ALONG_WEIGHT * self.along)
+            and self.slip <= _MAX_SLIP
+            and abs(self.stretch) <= MAX_STRETCH
         )
 
 
 def restore_samples(a_prime: ArrayLike, b_prime: ArrayLike, u: ArrayLike | None = None) -> Restored:
     """Check samples of a′ and b′, and return the loop that they were taken from."""
-    checked = _checked("a′", a_prime), _checked("b′", b_prime)
-    places = None if u is None else _checked_places(u, checked)
-    plain = [_plain_reading(samples) for samples in checked]
-    errors = lengths(on_grid(_joined(*plain))) - 1
-    noise = max(reading.noise for reading in plain)
-    readings = []
-    for reading, own_errors in zip(plain, errors, strict=True):
-        if _may_have_slipped(reading, own_errors):
-            reading = _without_slips(reading, places, noise)
-        readings.append(reading)
-    a, b = readings
+    checked = _checked_samples("a′", a_prime), _checked_samples("b′", b_prime)
+    given_u = None if u is None else _checked_u(u, checked)
+    plain = [_plain_series(samples) for samples in checked]
+    errors = lengths(on_grid(_as_tangents(*plain))) - 1
+    noise = max(series.noise for series in plain)
+    corrected = []
+    for series, half_errors in zip(plain, errors, strict=True):
+        if _may_have_slipped(series, half_errors):
+            series = _corrected_for_slips(series, given_u, noise)
+        corrected.append(series)
+    a, b = corrected
     if a.is_fitted or b.is_fitted:
         with suppress(InputError):  # A fit to few samples may be worse than none.
             return _restored(a, b)
     return _restored(*plain)
 
 
-def _joined(a: SampledHalf, b: SampledHalf) -> Tangents:
-    """Return the tangents of both halves, with one drift that is the average of what each half implies."""
+def _as_tangents(a: SampledHalf, b: SampledHalf) -> Tangents:
+    """Combine the series of a′ and b′ into one `Tangents`.
+
+    The mean of a′ and minus the mean of b′ are both estimates of the drift, so their average is used.
+    """
     return Tangents(a.half, b.half, (a.mean - b.mean) / 2)
 
 
@@ -125,7 +135,7 @@ def _restored(a: SampledHalf, b: SampledHalf) -> Restored:
             f"The loop does not close: the means of a′ and b′ sum to a vector of length {gap:.2g}, "
             f"and the tolerance is {TOLERANCE:g}. Give evenly spaced samples of one whole period."
         )
-    given = _joined(a, b)
+    given = _as_tangents(a, b)
     try:
         errors = checked_length_errors(given)
     except InputError as error:
@@ -133,28 +143,29 @@ def _restored(a: SampledHalf, b: SampledHalf) -> Restored:
         raise InputError(
             f"Between the samples, {cause}. Give more samples, evenly spaced, of a loop with no kinks."
         ) from None
-    # Summing the steps of u leaves an error that is too smooth to be seen as a slip.
-    even = even_part(given)
-    summing_error = even if even <= _SUMMING_ERROR else 0.0
+    # If u was computed as a running sum, its error is too smooth to be detected as a slip. That error appears
+    # as tiny even harmonics or drift, so count those as noise.
+    even_size = size_of_even_part(given)
+    summing_error = even_size if even_size <= _MAX_SUMMING_ERROR else 0.0
     noise = max(a.noise, b.noise, float(gap) / 2, summing_error)
     tangents, rounding, _ = restore(given, errors, noise)
     first, second = (half[: highest(sizes(half) > 0)] for half in tangents.halves)
     trimmed = Tangents(first, second, tangents.drift)
     if rounding <= EXACT and not (a.is_fitted or b.is_fitted):
         return Restored(trimmed, rounding=0.0, moved=0.0)
-    moved = max(_greatest_miss(tangents, 0, a.samples), _greatest_miss(tangents, 1, b.samples))
+    moved = max(_greatest_residual(tangents, 0, a.samples), _greatest_residual(tangents, 1, b.samples))
     return Restored(trimmed, rounding=max(rounding, 1.5 * moved), moved=moved)
 
 
-def _greatest_miss(tangents: Tangents, side: int, samples: np.ndarray) -> float:
+def _greatest_residual(tangents: Tangents, side: int, samples: np.ndarray) -> float:
     """Return the greatest distance from a sample to the tangent at its u. `side` is 0 for a and 1 for b."""
-    # The grid must resolve every harmonic, so it has `stride` points for each sample.
+    # The grid must resolve every harmonic, so it has `stride` points per sample.
     stride = 2 * max(len(tangents.a), len(tangents.b)) // len(samples) + 1
     at_samples = on_grid(tangents, stride * len(samples))[side, ::stride]
     return float(lengths(at_samples - samples).max())
 
 
-def _checked(name: str, values: ArrayLike) -> np.ndarray:
+def _checked_samples(name: str, values: ArrayLike) -> np.ndarray:
     samples = finite_array(name, values)
     if samples.shape[1:] != (3,) or not 3 <= len(samples) <= MAX_SAMPLES:
         raise InputError(f"{name} has shape {samples.shape}; give from 3 to {MAX_SAMPLES:,} rows of x, y, z.")
@@ -168,63 +179,73 @@ def _checked(name: str, values: ArrayLike) -> np.ndarray:
     return samples
 
 
-def _checked_places(u: ArrayLike, halves: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-    places = finite_array("u", u)
-    if any(places.shape != (len(samples),) for samples in halves) or not is_one_period(places):
+def _checked_u(u: ArrayLike, halves: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+    values = finite_array("u", u)
+    if any(values.shape != (len(samples),) for samples in halves) or not is_one_period(values):
         raise InputError("u must rise evenly from 0 through one period of 2π, with a value for each sample.")
-    return places
+    return values
 
 
 def is_one_period(u: np.ndarray) -> bool:
-    """Return whether u rises evenly from 0 through one period, to within rounding. It may end at 2π."""
+    """Return whether u rises evenly from 0 through one period, to within rounding.
+
+    The last value may be either 2π or one step short of it.
+    """
     steps = np.arange(len(u)) * 2 * np.pi
     return len(u) >= 3 and any(
-        np.abs(u - steps / count).max() <= 2 * MOST_STRETCH for count in (len(u), len(u) - 1)
+        np.abs(u - steps / count).max() <= 2 * MAX_STRETCH for count in (len(u), len(u) - 1)
     )
 
 
-def _plain_reading(samples: np.ndarray) -> SampledHalf:
+def _plain_series(samples: np.ndarray) -> SampledHalf:
     """Return the Fourier series of the samples, taking them to be evenly spaced."""
     noise = float(np.sqrt(np.mean((lengths(samples) - 1) ** 2)))
-    readings = [_spectrum(samples, noise)]
+    candidates = [_denoised_series(samples, noise)]
     longest_step = lengths(np.diff(samples, axis=0)).max()
     if np.abs(samples[-1] - samples[0]).max() < TOLERANCE + longest_step / 4:
-        # The last row may be u = 2π again. The right reading is the one that needs fewer harmonics.
-        readings.append(_spectrum(samples[:-1], noise))
-    return min(readings, key=lambda reading: sizes(reading.half) @ np.arange(1, len(reading.half) + 1))
+        # The last sample may be at u = 2π, and so repeat the first. Try the series without that sample too,
+        # and keep whichever series has the smaller high harmonics.
+        candidates.append(_denoised_series(samples[:-1], noise))
+    return min(candidates, key=lambda series: sizes(series.half) @ np.arange(1, len(series.half) + 1))
 
 
-def _spectrum(samples: np.ndarray, noise: float) -> SampledHalf:
+def _denoised_series(samples: np.ndarray, noise: float) -> SampledHalf:
     """Return the Fourier transform of the samples, without the harmonics that are lost in the noise."""
     count = len(samples)
     spectrum = np.fft.rfft(samples, axis=0) * (2 / count)
     if count % 2 == 0:
         spectrum[-1] /= 2
-    floor = max(_LEAST_FLOOR, _NOISE_FLOOR * noise * np.sqrt(2 / count))
+    floor = max(_MIN_NOISE_FLOOR, _NOISE_FLOOR * noise * np.sqrt(2 / count))
     spectrum[np.linalg.norm(spectrum, axis=1) < floor] = 0
     harmonics = spectrum[1 : MAX_HARMONIC + 1]
     top = highest(np.abs(harmonics).max(axis=1) > 0)
-    return SampledHalf(samples, mean=spectrum[0].real / 2, half=vectors_of(harmonics[:top]), noise=noise)
+    return SampledHalf(
+        samples, mean=spectrum[0].real / 2, half=fourier_vectors_of(harmonics[:top]), noise=noise
+    )
 
 
 def _may_have_slipped(plain: SampledHalf, errors: np.ndarray) -> bool:
-    """Return whether the plain reading has inexact lengths, or a spectrum that drops steeply and goes on."""
+    """Return whether the plain series shows signs of slips. `errors` holds its tangents' lengths minus 1.
+
+    One sign is a tangent whose length is not exactly 1. The other is a cliff in the spectrum (see
+    `_CLIFF_RATIO`).
+    """
     envelope = np.maximum.accumulate(sizes(plain.half)[::-1])  # from the highest harmonic down
-    has_cliff = (envelope[1:] > _CLIFF * envelope[:-1]).any()
+    has_cliff = (envelope[1:] > _CLIFF_RATIO * envelope[:-1]).any()
     return bool(np.abs(errors).max() > EXACT or has_cliff)
 
 
-def _without_slips(plain: SampledHalf, places: np.ndarray | None, noise: float) -> SampledHalf:
-    """Return the best fit that allows for slips, or the plain reading if no fit is better.
+def _corrected_for_slips(plain: SampledHalf, given_u: np.ndarray | None, noise: float) -> SampledHalf:
+    """Return the best fit that allows for slips, or the plain series if no fit is better.
 
-    Even spacing is tried as well as any given `places`, which may have been rounded only when they were
-    printed.
+    Evenly spaced values of u are tried even if the user gave `given_u`, because the user's values may have
+    been rounded only for printing, after the samples were taken.
     """
-    size = sizes(plain.half)
+    harmonic_sizes = sizes(plain.half)
     count = len(plain.samples)
-    even = np.arange(count) * (2 * np.pi / count)
-    choices = [even] if places is None else [even, places[:count]]
-    attempts = [fit_slipped(plain.samples, u, size, max(noise, _LEAST_FLOOR)) for u in choices]
+    evenly_spaced = np.arange(count) * (2 * np.pi / count)
+    choices = [evenly_spaced] if given_u is None else [evenly_spaced, given_u[:count]]
+    attempts = [fit_slipped(plain.samples, u, harmonic_sizes, max(noise, _MIN_NOISE_FLOOR)) for u in choices]
     fits = [fit for fit in attempts if fit is not None]
     if not fits:
         return plain
@@ -233,81 +254,89 @@ def _without_slips(plain: SampledHalf, places: np.ndarray | None, noise: float) 
     return SampledHalf(plain.samples, fit.mean, fit.half, fitted_noise, is_fitted=True)
 
 
-def fit_slipped(samples: np.ndarray, u: np.ndarray, size: np.ndarray, noise: float) -> SlippedFit | None:
-    """Return the fit with the fewest harmonics that explains the samples, or None to keep the plain reading.
+def fit_slipped(
+    samples: np.ndarray, u: np.ndarray, harmonic_sizes: np.ndarray, noise: float
+) -> SlippedFit | None:
+    """Return the fit with the fewest harmonics that explains the samples, or None to keep the plain series.
 
-    `size` holds the size of each harmonic in the plain reading.
+    `harmonic_sizes` holds the root-mean-square size of each harmonic of the plain series.
     """
-    most = min(len(size), int(_MOST_HARMONICS_A_SAMPLE * len(samples) - 0.5), _MOST_HARMONICS)
-    beyond = np.sqrt(np.cumsum(size[::-1] ** 2))[::-1]  # the size of each harmonic and all above it
-    curvature = lengths(size * np.arange(1, len(size) + 1))
-    rows = slice(None, None, math.ceil(len(samples) / _MOST_ROWS))
+    max_harmonics = min(
+        len(harmonic_sizes), int(_MAX_HARMONICS_PER_SAMPLE * len(samples) - 0.5), _MAX_FIT_HARMONICS
+    )
+    # Each element is the combined size of one harmonic and all the higher harmonics.
+    tail_sizes = np.sqrt(np.cumsum(harmonic_sizes[::-1] ** 2))[::-1]
+    curvature = lengths(harmonic_sizes * np.arange(1, len(harmonic_sizes) + 1))
+    rows = slice(None, None, math.ceil(len(samples) / _MAX_FIT_SAMPLES))
 
-    # A fit with `too_few` harmonics or fewer fails, as it leaves out more than any slip could cause. Raise
-    # the number by about half until a fit succeeds, and then bisect.
-    too_few = max(0, int(np.count_nonzero(beyond > MOST_STRETCH * curvature)) - 1)
-    most_to_try = most
+    # A fit with `too_few` harmonics or fewer must fail, because the harmonics that it omits are too large to
+    # have been caused by slips. Increase the number of harmonics by about 50% at a time until a fit succeeds,
+    # and then bisect to find the smallest number that succeeds.
+    too_few = max(0, int(np.count_nonzero(tail_sizes > MAX_STRETCH * curvature)) - 1)
+    max_to_try = max_harmonics
     best: SlippedFit | None = None
-    while too_few < most_to_try:
-        harmonics = min(too_few + 1 + too_few // 2, most)
+    while too_few < max_to_try:
+        harmonics = min(too_few + 1 + too_few // 2, max_harmonics)
         if best is not None:
             harmonics = (too_few + len(best.half)) // 2
         fit = _fit(samples[rows], u[rows], harmonics, noise)
         if fit.explains(noise):
             best = fit
-            most_to_try = harmonics - 1
+            max_to_try = harmonics - 1
         else:
             too_few = harmonics
     if best is None:
         return None
-    if _is_rough(size, len(samples), best):
+    if _has_noisy_tail(harmonic_sizes, len(samples), best):
         return best
 
-    # A smooth slip is a true feature of the loop, unless it is only a stretch.
-    if len(size) == most and 2 * len(best.half) > most:
-        best = _fit(samples[rows], u[rows], most, noise)
+    # The plain series decays, so any slip varies smoothly along the curve. Such a slip may be a real feature
+    # of the loop, such as a boost, so keep the fit only if the slip is a pure stretch.
+    if len(harmonic_sizes) == max_harmonics and 2 * len(best.half) > max_harmonics:
+        best = _fit(samples[rows], u[rows], max_harmonics, noise)
     is_only_stretched = best.along <= 5 * noise and abs(best.stretch) * curvature > 3 * noise
     return best if is_only_stretched else None
 
 
-def _is_rough(size: np.ndarray, count: int, fit: SlippedFit) -> bool:
-    """Return whether the plain reading's harmonics fail to fade beyond the fit's, as a smooth loop's would.
+def _has_noisy_tail(harmonic_sizes: np.ndarray, sample_count: int, fit: SlippedFit) -> bool:
+    """Return whether the plain series fails to decay beyond the highest harmonic of the fit.
 
-    `size` holds the sizes of those harmonics, and `count` is the number of samples.
+    The series of a smooth loop would decay. `harmonic_sizes` holds the size of each harmonic of the plain
+    series.
     """
-    if len(size) >= 8 * len(fit.half) + 8:
+    if len(harmonic_sizes) >= 8 * len(fit.half) + 8:
         return True
-    last_quarter = size[3 * min(count // 2, MAX_HARMONIC) // 4 :]
-    return len(size) > len(fit.half) and bool(lengths(last_quarter) > fit.along / 30)
+    last_quarter = harmonic_sizes[3 * min(sample_count // 2, MAX_HARMONIC) // 4 :]
+    return len(harmonic_sizes) > len(fit.half) and bool(lengths(last_quarter) > fit.along / 30)
 
 
 def _fit(samples: np.ndarray, u: np.ndarray, count: int, noise: float) -> SlippedFit:
     """Fit `count` harmonics and a stretch of the period to the samples, by the Gauss–Newton method."""
     harmonics = np.arange(1, count + 1)
     stretch = 0.0
-    turns = u / (2 * np.pi)
+    period_fraction = u / (2 * np.pi)
     basis = np.column_stack([np.ones(len(u)), waves(u, harmonics)])
     vectors = np.linalg.solve(basis.T @ basis, basis.T @ samples)
-    # The last pass takes no step, and only measures the misses.
+    # The last pass takes no step, and only measures the residuals.
     for step in range(_GAUSS_NEWTON_STEPS + 1):
-        basis[:, 1:] = waves(u + stretch * turns, harmonics)
+        basis[:, 1:] = waves(u + stretch * period_fraction, harmonics)
         # Differentiating turns each pair (Aₙ, Bₙ) into (n Bₙ, −n Aₙ).
         swapped = vectors[1:].reshape(-1, 2, 3)[:, ::-1]
         derivative = swapped * np.multiply.outer(harmonics, [1, -1])[..., None]
         slope = basis[:, 1:] @ derivative.reshape(-1, 3)
         speed = lengths(slope) + 1e-300
         direction = slope / speed[:, None]
-        miss = samples - basis @ vectors
-        along = np.einsum("ij,ij->i", miss, direction)
+        residual = samples - basis @ vectors
+        along = np.einsum("ij,ij->i", residual, direction)
         if step < _GAUSS_NEWTON_STEPS:
             weight = 1.0
             if step > 0:
                 typical_along = np.sqrt(np.mean(along**2))
-                weight = max(_LEAST_WEIGHT, noise / max(noise, typical_along))
-            change = _weighted_step(basis, direction, speed * turns, miss, weight)
+                weight = max(_MIN_ALONG_WEIGHT, noise / max(noise, typical_along))
+            change = _weighted_step(basis, direction, speed * period_fraction, residual, weight)
             vectors = vectors + change[:-1].reshape(3, -1).T
             stretch = stretch + change[-1]
-    across = miss - along[:, None] * direction
+    across = residual - along[:, None] * direction
     return SlippedFit(
         mean=vectors[0],
         half=vectors[1:].reshape(-1, 2, 3),
@@ -319,24 +348,31 @@ def _fit(samples: np.ndarray, u: np.ndarray, count: int, noise: float) -> Slippe
 
 
 def _weighted_step(
-    basis: np.ndarray, direction: np.ndarray, pull: np.ndarray, miss: np.ndarray, weight: float
+    basis: np.ndarray,
+    direction: np.ndarray,
+    shift_per_stretch: np.ndarray,
+    residual: np.ndarray,
+    weight: float,
 ) -> np.ndarray:
-    """Solve for one Gauss–Newton step, in which a miss along the curve has this `weight`.
+    """Solve for one Gauss–Newton step, giving residuals along the curve the relative weight `weight`.
 
-    The result holds the changes of the vectors' x components, then of y, then of z, and last the change of
-    the stretch. A unit of stretch moves each sample by `pull` along the curve.
+    The arrays have a row for each sample. `basis` is the Fourier basis, `direction` is the unit vector along
+    the curve, and `shift_per_stretch` is how far one radian of stretch moves the sample along the curve.
+
+    The result is a flat array. It holds the changes in the x components of the Fourier vectors, then in their
+    y components, then in their z components, and finally the change in the stretch.
     """
     width = basis.shape[1]
-    # Each column of `along` says how far one unknown moves each sample along the curve.
+    # Each column of `jacobian_along` says how far one unknown moves each sample along the curve.
     by_vectors = (direction[:, :, None] * basis[:, None]).reshape(len(basis), -1)
-    along = np.column_stack([by_vectors, pull])
+    jacobian_along = np.column_stack([by_vectors, shift_per_stretch])
     matrix = np.zeros((3 * width + 1, 3 * width + 1))
     target = np.zeros(3 * width + 1)
-    miss_along = np.einsum("ij,ij->i", miss, direction)
-    products = along.T @ along
-    # First set up the normal equations for the misses across the curve, which the stretch does not affect.
+    residual_along = np.einsum("ij,ij->i", residual, direction)
+    products = jacobian_along.T @ jacobian_along
+    # Set up the normal equations for the residuals across the curve, which do not depend on the stretch.
     matrix[:-1, :-1] = np.kron(np.eye(3), basis.T @ basis) - products[:-1, :-1]
-    target[:-1] = (basis.T @ (miss - miss_along[:, None] * direction)).T.ravel()
-    # Then add the misses along the curve, with their weight.
+    target[:-1] = (basis.T @ (residual - residual_along[:, None] * direction)).T.ravel()
+    # Then add the residuals along the curve, with their weight.
     matrix += weight**2 * products + 1e-12 * np.eye(len(matrix))
-    return np.linalg.solve(matrix, target + weight**2 * (along.T @ miss_along))
+    return np.linalg.solve(matrix, target + weight**2 * (jacobian_along.T @ residual_along))

@@ -1,4 +1,8 @@
-"""The symmetries that a loop has to within the noise of its numbers."""
+"""Finding and imposing the symmetries that a smooth loop has, to within the noise in its Fourier vectors.
+
+A `half` is the array of Fourier vectors of a′ or of b′, with the shape (harmonics, 2, 3). `negligible` is the
+largest root-mean-square size that can be attributed to noise.
+"""
 
 from typing import NamedTuple
 
@@ -8,17 +12,20 @@ from cosmicloops.loops.fourier import Tangents, lengths, sizes
 
 
 class Pattern(NamedTuple):
-    """The harmonics that a half may have: first, first + stride, …, or only the first if the stride is 0."""
+    """A set of allowed harmonics: `first`, `first + stride`, `first + 2 * stride`, and so on.
+
+    If `stride` is 0, only the harmonic `first` is allowed.
+    """
 
     first: int
     stride: int
 
     def allows(self, count: int) -> np.ndarray:
         """Return a flag for each of the harmonics 1 to `count`, which is true if the pattern allows it."""
-        beyond = np.arange(1, count + 1) - self.first
+        above_first = np.arange(1, count + 1) - self.first
         if self.stride == 0:
-            return beyond == 0
-        return (beyond >= 0) & (beyond % self.stride == 0)
+            return above_first == 0
+        return (above_first >= 0) & (above_first % self.stride == 0)
 
 
 class Symmetries(NamedTuple):
@@ -48,7 +55,7 @@ class Symmetries(NamedTuple):
 
 
 def find_symmetries(tangents: Tangents, negligible: float) -> Symmetries:
-    """Return the symmetries that are broken only by terms whose root-mean-square sum is negligible."""
+    """Return the symmetries that hold if terms with a combined size of up to `negligible` are ignored."""
     return Symmetries(
         patterns=(find_pattern(tangents.a, negligible), find_pattern(tangents.b, negligible)),
         at_rest=bool(lengths(tangents.drift) <= negligible),
@@ -57,10 +64,13 @@ def find_symmetries(tangents: Tangents, negligible: float) -> Symmetries:
 
 
 def find_pattern(half: np.ndarray, negligible: float) -> Pattern:
-    """Return the first of a few patterns that excludes only negligible harmonics of this half."""
+    """Return the first candidate pattern that excludes only negligible harmonics of this half.
+
+    If no candidate does, return the pattern that allows every harmonic.
+    """
     size = sizes(half)
-    strong = np.flatnonzero(size > negligible) + 1
-    first = int(np.gcd.reduce(strong)) if len(strong) else 1
+    significant = np.flatnonzero(size > negligible) + 1
+    first = int(np.gcd.reduce(significant)) if len(significant) else 1
     candidates = (
         Pattern(first, 0),  # one harmonic alone
         Pattern(first, 2 * first),  # its odd multiples
@@ -74,7 +84,7 @@ def find_pattern(half: np.ndarray, negligible: float) -> Pattern:
 
 
 def find_normal(vectors: np.ndarray, negligible: float) -> np.ndarray | None:
-    """Return the normal of a plane that holds all these Fourier vectors, or None if there is no such plane.
+    """Return the normal of a plane that contains all these Fourier vectors, or None if there is none.
 
     A normal along the x, y or z axis is preferred.
     """
@@ -82,5 +92,5 @@ def find_normal(vectors: np.ndarray, negligible: float) -> np.ndarray | None:
     _, _, principal_axes = np.linalg.svd(rows, full_matrices=len(rows) < 3)
     thinnest_axis = principal_axes[2]
     normals = np.vstack([np.eye(3), thinnest_axis])
-    flat = lengths(normals @ rows.T) <= negligible * np.sqrt(2)
-    return normals[flat.argmax()] if flat.any() else None
+    is_normal = lengths(normals @ rows.T) <= negligible * np.sqrt(2)
+    return normals[is_normal.argmax()] if is_normal.any() else None

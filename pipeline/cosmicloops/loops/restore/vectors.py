@@ -1,6 +1,8 @@
-"""Recovering the loop that was meant, from Fourier vectors that were rounded or are noisy.
+"""Recovering the loop that the user intended, from Fourier vectors that are rounded or noisy.
 
-docs/explanation/rounded-loops.md gives the rules and their reasons.
+Restoring a loop means making |a′| and |b′| exactly 1, and imposing any symmetry that holds to within the
+noise. The *noise* is the root-mean-square error of one component of a tangent, and a `half` is the array of
+Fourier vectors of a′ or of b′. docs/explanation/rounded-loops.md gives the rules and their reasons.
 """
 
 from collections.abc import Iterator
@@ -13,47 +15,49 @@ from cosmicloops.loops.fourier import (
     MAX_HARMONIC,
     Tangents,
     distance,
-    even_part,
+    fourier_vectors_of,
     highest,
     length_error,
     lengths,
     on_grid,
     resized,
+    size_of_even_part,
     sizes,
-    vectors_of,
     waves,
 )
 from cosmicloops.loops.restore.symmetries import Pattern, Symmetries, find_pattern, find_symmetries
 
-# The next four are in units of the noise, which is the root-mean-square error of one component of a tangent.
-# Terms under this size do not break a symmetry. Noise alone gives √3, but a loop with few harmonics shows its
-# noise poorly.
-_NEGLIGIBLE = 10
-# This is a generous estimate of the greatest error of a tangent, which is typically 3.
-_ROUNDING = 8
+# The next four constants are multiples of the noise.
+# Terms smaller than this do not count as breaking a symmetry. Noise alone gives terms of √3 times the noise,
+# but the limit is higher because the noise is poorly estimated for a loop with few harmonics.
+_NEGLIGIBLE_PER_NOISE = 10
+# A restored loop's `rounding` is at least this many times the noise. That is generous, because the greatest
+# error of a tangent is typically 3 times the noise.
+_ROUNDING_PER_NOISE = 8
 # A solution by Newton's method may move a tangent by at most this much.
-_FAIR_MOVE = 10
-# A harmonic stands above the noise if it exceeds this many times its own share of the noise.
-_SIGNIFICANT = 4
+_MAX_MOVE_PER_NOISE = 10
+# A harmonic is significant if its size exceeds this many times the noise per harmonic, noise/√(harmonics).
+_SIGNIFICANT_PER_NOISE = 4
 
-# In a loop whose lengths are exact, terms up to this size are "dust", which does not break a symmetry.
-_DUST = 2 * EXACT
-# The even harmonics together may be put down to noise up to this size, even if the lengths show less.
-_FFT_NOISE = 3e-6
+# If the tangents already have exactly unit length, terms up to this size do not count as breaking a symmetry.
+_TINY_TERM = 2 * EXACT
+# Even harmonics and drift with a combined size up to this may be attributed to noise, although the lengths of
+# the tangents may suggest that the noise is smaller.
+_MAX_EVEN_NOISE = 3e-6
 
-# The solvers stop when the lengths are this near to 1.
-_SOLVED = 1e-15
+# The solvers stop when |a′| and |b′| are this close to 1.
+_SOLVER_TOLERANCE = 1e-15
 # More damping makes Newton's method slower, and less lets it move the loop further.
 _DAMPING = 0.003
 # With this many equations, a Newton step takes about 50 ms.
-_MOST_EQUATIONS = 1300
-_MOST_STEPS = 80
-_MOST_WORK = 2e10  # steps * equations**3
+_MAX_EQUATIONS = 1300
+_MAX_NEWTON_STEPS = 80
+_MAX_NEWTON_WORK = 2e10  # the limit on steps * equations**3
 # Newton's method gives up if the error has not halved in this many steps.
 _PATIENCE = 12
-_MOST_PASSES = 100
-# `normalise` stops when a pass leaves more than this share of the error.
-_LEAST_GAIN = 0.97
+_MAX_NORMALISE_PASSES = 100
+# `normalise` stops when the error after a pass is more than this fraction of the error before it.
+_STALLED_ERROR_RATIO = 0.97
 
 _ODD = Symmetries((Pattern(1, 2), Pattern(1, 2)), at_rest=True, normal=None)
 _NO_SYMMETRY = Symmetries((Pattern(1, 1), Pattern(1, 1)), at_rest=False, normal=None)
@@ -70,104 +74,111 @@ class Restored(NamedTuple):
 def restore(given: Tangents, errors: np.ndarray, noise: float = 0.0) -> Restored:
     """Restore the unit length of the tangents, and any symmetry that holds to within the noise.
 
-    `errors[half, point]` holds |a′| − 1 and |b′| − 1. `noise` is the caller's own estimate of the noise,
-    which is used if it is greater than the estimate made here.
+    `errors` holds |a′| − 1 and |b′| − 1 on a grid, with the shape (2, points). `noise` is the caller's own
+    estimate of the noise, which is used if it is greater than the estimate made here.
     """
     if max(np.abs(errors).max(), noise) <= EXACT:
-        tangents = _without_dust(given)
+        tangents = _without_tiny_terms(given)
         if tangents is given:
             return Restored(given, rounding=0.0, moved=0.0)
         if length_error(tangents) <= EXACT:
             moved = distance(given, tangents)
             return Restored(tangents, rounding=moved, moved=moved)
-    noise = max(noise, _noise(given, errors))
+    noise = max(noise, _estimate_noise(given, errors))
     symmetries = _symmetries(given, noise)
-    tangents = _with_unit_length(symmetries.imposed_on(given), symmetries, noise, _noisy_terms(given))
+    tangents = _with_unit_length(
+        symmetries.imposed_on(given), symmetries, noise, _nonzero_harmonic_count(given)
+    )
     moved = distance(given, tangents)
-    # Keep at least as many rows as were given.
+    # Pad each half with zeros, so that it has at least as many harmonics as were given.
     a = resized(tangents.a, max(len(tangents.a), len(given.a)))
     b = resized(tangents.b, max(len(tangents.b), len(given.b)))
-    rounding = max(_ROUNDING * noise, 1.5 * moved)
+    rounding = max(_ROUNDING_PER_NOISE * noise, 1.5 * moved)
     return Restored(Tangents(a, b, tangents.drift), rounding, moved)
 
 
-def _without_dust(given: Tangents) -> Tangents:
+def _without_tiny_terms(given: Tangents) -> Tangents:
     """Return the tangents without any tiny terms that break a symmetry, or `given` itself if there are none.
 
-    Tiny harmonics are real at high N, so they are removed only if that gives a symmetry.
+    A loop with many harmonics has tiny ones that are genuine, so tiny terms are removed only if removing them
+    gives the loop a symmetry.
     """
     drift_as_term = [[given.drift, given.drift]]
     terms = np.concatenate([given.a, given.b, drift_as_term])
     size = np.abs(terms).max(axis=(1, 2))
-    if not ((size > 0) & (size <= _DUST)).any():
+    if not ((size > 0) & (size <= _TINY_TERM)).any():
         return given
-    patterns = find_pattern(given.a, _DUST), find_pattern(given.b, _DUST)
+    patterns = find_pattern(given.a, _TINY_TERM), find_pattern(given.b, _TINY_TERM)
     drift_size = size[-1]
-    clean = Symmetries(patterns, at_rest=bool(drift_size <= _DUST), normal=None).imposed_on(given)
+    clean = Symmetries(patterns, at_rest=bool(drift_size <= _TINY_TERM), normal=None).imposed_on(given)
     is_unchanged = all(map(np.array_equal, given, clean))
     return given if is_unchanged else clean
 
 
-def _noise(given: Tangents, errors: np.ndarray) -> float:
-    """Estimate the noise from the errors of the lengths, and from the number of decimals that were given.
+def _estimate_noise(given: Tangents, errors: np.ndarray) -> float:
+    """Estimate the noise from the errors in |a′| and |b′|, and from the number of decimals that were given.
 
-    The lengths alone would not do, as a few of them may be nearly right by chance.
+    The errors in the lengths are not enough alone, because with few coefficients they may be small by chance.
     """
     from_lengths = float(lengths(errors).max() / np.sqrt(errors.shape[1]))
     # Find the fewest decimals, from 0 to 12, in which all the larger values can be written.
     values = np.abs(np.concatenate(given.halves))
     scaled = np.multiply.outer(10.0 ** np.arange(13), values[values >= 0.1])
-    whole = (np.abs(scaled - scaled.round()) <= 1e-15 * scaled).all(axis=1)
-    last_place = 10.0 ** -int(whole.argmax()) if whole.any() else 0.0
-    from_decimals = float(last_place * np.sqrt(_noisy_terms(given) / 12))
-    # If the lengths are far better than the decimals suggest, the values are short but exact, like 0.6 and
-    # 0.8.
+    fits_in_decimals = (np.abs(scaled - scaled.round()) <= 1e-15 * scaled).all(axis=1)
+    last_place = 10.0 ** -int(fits_in_decimals.argmax()) if fits_in_decimals.any() else 0.0
+    from_decimals = float(last_place * np.sqrt(_nonzero_harmonic_count(given) / 12))
+    # If the lengths are far more accurate than the number of decimals suggests, the values were not rounded.
+    # They are exact values that happen to have few digits, such as 0.6 and 0.8.
     if from_decimals > 30 * from_lengths:
         from_decimals = 0.0
     return max(from_lengths, from_decimals, EXACT / 10)
 
 
-def _noisy_terms(given: Tangents) -> int:
-    """Return the number of harmonics that are not zero, in the half that has more of them, and at least 1."""
+def _nonzero_harmonic_count(given: Tangents) -> int:
+    """Return the number of nonzero harmonics in whichever half has more of them, or 1 if there are none."""
     return max(1, *(int(np.count_nonzero(sizes(half))) for half in given.halves))
 
 
 def _symmetries(given: Tangents, noise: float) -> Symmetries:
     """Return the symmetries that hold to within the noise.
 
-    Noise across a nearly planar loop hardly shows in the lengths of its tangents. So the test of whether the
-    loop is odd has a wider tolerance.
+    In a nearly planar loop, noise perpendicular to the plane hardly changes the lengths of the tangents, so
+    the noise may be underestimated. The test of whether the loop is odd therefore has a wider tolerance.
     """
-    symmetries = find_symmetries(given, _NEGLIGIBLE * noise)
-    if even_part(given) > min(_FFT_NOISE, 1000 * noise):
+    symmetries = find_symmetries(given, _NEGLIGIBLE_PER_NOISE * noise)
+    if size_of_even_part(given) > min(_MAX_EVEN_NOISE, 1000 * noise):
         return symmetries
-    a, b = (find_pattern(half, _NEGLIGIBLE * noise) for half in _ODD.imposed_on(given).halves)
+    a, b = (find_pattern(half, _NEGLIGIBLE_PER_NOISE * noise) for half in _ODD.imposed_on(given).halves)
     return Symmetries((a, b), at_rest=True, normal=symmetries.normal)
 
 
-def _with_unit_length(start: Tangents, symmetries: Symmetries, noise: float, terms: int) -> Tangents:
+def _with_unit_length(start: Tangents, symmetries: Symmetries, noise: float, term_count: int) -> Tangents:
     """Return tangents of unit length that are close to `start`.
 
-    The result is the first attempt that is exact and has not moved too far, or else the best attempt.
+    Newton's method is tried with larger and larger sets of harmonics. The first result that has exactly unit
+    length, and is close enough to `start`, is returned. If there is no such result, `normalise` improves the
+    best attempt. `term_count` is the number of harmonics among which the noise is shared.
     """
-    significant = [sizes(half) > _SIGNIFICANT * noise / np.sqrt(terms) for half in start.halves]
+    significant = [
+        sizes(half) > _SIGNIFICANT_PER_NOISE * noise / np.sqrt(term_count) for half in start.halves
+    ]
     best = start
-    least = np.inf
+    least_error = np.inf
     for harmonics in _choices_of_harmonics(start, significant, symmetries):
         attempt = solve_within(start, harmonics, symmetries)
-        if attempt is None or distance(start, attempt) > _FAIR_MOVE * noise:
+        if attempt is None or distance(start, attempt) > _MAX_MOVE_PER_NOISE * noise:
             continue
         error = length_error(attempt)
         if error <= EXACT / 2:
             return attempt
-        if error < least:
+        if error < least_error:
             best = attempt
-            least = error
-    # A significant term may need others that are too small to be significant, and that the symmetries have
-    # removed. So the last resort imposes fewer symmetries.
-    fewer_symmetries = _ODD if even_part(start) == 0 else _NO_SYMMETRY
-    for kept in (symmetries, fewer_symmetries):
-        best = min(best, normalise(best, kept), key=length_error)
+            least_error = error
+    # To reach unit length, a significant term may need other terms that are below the noise, and that
+    # imposing the symmetries has removed. So the last resort is to impose fewer symmetries.
+    fewer_symmetries = _ODD if size_of_even_part(start) == 0 else _NO_SYMMETRY
+    for imposed in (symmetries, fewer_symmetries):
+        best = min(best, normalise(best, imposed), key=length_error)
         if length_error(best) <= EXACT:
             break
     return best
@@ -176,16 +187,20 @@ def _with_unit_length(start: Tangents, symmetries: Symmetries, noise: float, ter
 def _choices_of_harmonics(
     start: Tangents, significant: list[np.ndarray], symmetries: Symmetries
 ) -> Iterator[list[np.ndarray]]:
-    """Yield ever larger sets of harmonics to try, each as an array for a and an array for b.
+    """Yield larger and larger sets of harmonics to try, each as an array for a and an array for b.
 
-    The first has only the harmonics that stand above the noise. The second adds more of those that were
-    given, and the third adds new ones.
+    The first set has only the harmonics that are marked in `significant`. If n is the highest of them, the
+    later sets have all the harmonics up to 2n + 1 that the symmetries allow. The second set stops at the
+    highest harmonic that was given, and the third may go beyond it. A set that repeats the previous one is
+    skipped.
     """
     tried = [np.flatnonzero(flags) + 1 if flags.any() else np.array([1]) for flags in significant]
     yield tried
-    tops = [highest(flags) for flags in significant]
-    among_given = [min(2 * top + 1, len(half)) for top, half in zip(tops, start.halves, strict=True)]
-    beyond_given = [min(2 * top + 1, MAX_HARMONIC) for top in tops]
+    highest_significant = [highest(flags) for flags in significant]
+    among_given = [
+        min(2 * n + 1, len(half)) for n, half in zip(highest_significant, start.halves, strict=True)
+    ]
+    beyond_given = [min(2 * n + 1, MAX_HARMONIC) for n in highest_significant]
     for counts in (among_given, beyond_given):
         harmonics = [
             np.flatnonzero(pattern.allows(max(count, pattern.first))) + 1
@@ -197,21 +212,23 @@ def _choices_of_harmonics(
 
 
 def solve_within(start: Tangents, harmonics: list[np.ndarray], symmetries: Symmetries) -> Tangents | None:
-    """Return the nearest unit tangents that have only these harmonics in each half, or the best attempt.
+    """Return the tangents of unit length nearest to `start` that use only these harmonics of a and of b.
 
-    The result is None if that would take too many equations.
+    If Newton's method does not converge, the result is its best attempt. The result is None if the problem
+    has more than `_MAX_EQUATIONS` equations.
     """
-    places = [_places(each, symmetries.at_rest) for each in harmonics]
-    if sum(map(len, places)) > _MOST_EQUATIONS:
+    points = [_collocation_points(each, symmetries.at_rest) for each in harmonics]
+    if sum(map(len, points)) > _MAX_EQUATIONS:
         return None
 
-    # The unknowns are twice the drift, then the vectors of a, and then those of b. `basis` takes them to the
-    # tangents at `places`. With the drift doubled, every unknown moves the tangents by about as much.
-    rows_a = len(places[0])
+    # The unknowns are twice the drift, then the Fourier vectors of a′, and then those of b′. Multiplying them
+    # by `basis` gives the tangents at `points`. The drift is doubled so that all the unknowns have a similar
+    # effect on the tangents.
+    rows_a = len(points[0])
     first_b_column = 1 + 2 * len(harmonics[0])
-    basis = np.zeros((rows_a + len(places[1]), first_b_column + 2 * len(harmonics[1])))
-    basis[:rows_a, 1:first_b_column] = waves(places[0], harmonics[0])
-    basis[rows_a:, first_b_column:] = waves(places[1], harmonics[1])
+    basis = np.zeros((rows_a + len(points[1]), first_b_column + 2 * len(harmonics[1])))
+    basis[:rows_a, 1:first_b_column] = waves(points[0], harmonics[0])
+    basis[rows_a:, first_b_column:] = waves(points[1], harmonics[1])
     if not symmetries.at_rest:
         basis[:rows_a, 0] = 0.5
         basis[rows_a:, 0] = -0.5
@@ -226,11 +243,11 @@ def solve_within(start: Tangents, harmonics: list[np.ndarray], symmetries: Symme
     return Tangents(halves[0], halves[1], drift=solution[0] / 2)
 
 
-def _places(harmonics: np.ndarray, at_rest: bool) -> np.ndarray:
+def _collocation_points(harmonics: np.ndarray, at_rest: bool) -> np.ndarray:
     """Return just enough values of u to determine |a′|², if a′ has these harmonics.
 
     The harmonics of |a′|² are sums and differences of those of a′. If they have a common divisor, |a′|²
-    repeats that many times round the loop, and only one repeat needs points.
+    repeats that many times round the loop, and the points need to cover only one repeat.
     """
     if at_rest:
         repeats = np.gcd(np.gcd.reduce(harmonics + harmonics[0]), 2 * harmonics[0])
@@ -243,12 +260,13 @@ def _places(harmonics: np.ndarray, at_rest: bool) -> np.ndarray:
 def _newton(basis: np.ndarray, vectors: np.ndarray, symmetries: Symmetries) -> np.ndarray:
     """Adjust `vectors` until each row of `basis @ vectors` has unit length, and return the best ones found.
 
-    Each step is the shortest Newton step, damped as in the Levenberg–Marquardt method.
+    The equations are underdetermined, so each step is the Newton step of least norm. It is damped as in the
+    Levenberg–Marquardt method.
     """
     overlaps = basis @ basis.T
     best = vectors
     errors = [np.inf] * _PATIENCE  # the least error so far, after each step
-    for _ in range(min(_MOST_STEPS, int(_MOST_WORK / len(basis) ** 3))):
+    for _ in range(min(_MAX_NEWTON_STEPS, int(_MAX_NEWTON_WORK / len(basis) ** 3))):
         tangents = basis @ vectors
         excess = (np.einsum("ij,ij->i", tangents, tangents) - 1) / 2
         error = np.abs(excess).max()
@@ -258,35 +276,40 @@ def _newton(basis: np.ndarray, vectors: np.ndarray, symmetries: Symmetries) -> n
         steps_to_halve = 1 if error < EXACT / 10 else _PATIENCE
         stalled = error > errors[-steps_to_halve] / 2
         errors.append(min(error, errors[-1]))
-        if error <= _SOLVED or stalled:
+        if error <= _SOLVER_TOLERANCE or stalled:
             break
         directions = symmetries.along_plane(tangents)
         gram = overlaps * (directions @ directions.T)
-        # The constraints are singular where the top harmonics are tiny. Damping in proportion to the error
-        # keeps the square of a step below the error that it mends.
+        # The equations are singular where the highest harmonics are tiny. Each step introduces a new error of
+        # about the square of its length. Damping in proportion to the current error keeps the new error
+        # smaller than the current one.
         gram[np.diag_indices(len(gram))] += len(gram) * (_DAMPING * error + 1e-16)
         vectors = vectors - basis.T @ (np.linalg.solve(gram, excess)[:, None] * directions)
     return best
 
 
 def normalise(start: Tangents, symmetries: Symmetries) -> Tangents:
-    """Scale each tangent to unit length, and keep whatever harmonics that brings, up to the limit."""
+    """Scale the tangents to unit length on a grid, impose the symmetries, and repeat while the error falls.
+
+    Scaling creates higher harmonics. They are kept up to 8 times the highest harmonic of `start`, or up to
+    `MAX_HARMONIC` if that is lower.
+    """
     top = max(highest(sizes(half) > 0) for half in start.halves)
     count = min(MAX_HARMONIC, 8 * top)
     tangents = Tangents(resized(start.a, count), resized(start.b, count), start.drift)
     last_error = np.inf
-    for _ in range(_MOST_PASSES):
+    for _ in range(_MAX_NORMALISE_PASSES):
         values = on_grid(tangents)
         excess = lengths(values) - 1
         error = float(np.linalg.norm(excess))
-        if np.abs(excess).max() <= 2 * _SOLVED or error > _LEAST_GAIN * last_error:
+        if np.abs(excess).max() <= 2 * _SOLVER_TOLERANCE or error > _STALLED_ERROR_RATIO * last_error:
             break
         last_error = error
         values -= symmetries.along_plane(values) * (excess / (1 + excess))[..., None]
         spectrum = np.fft.rfft(values, axis=1, norm="forward")
-        a, b = (vectors_of(2 * each[1 : count + 1]) for each in spectrum)
+        a, b = (fourier_vectors_of(2 * each[1 : count + 1]) for each in spectrum)
         mean_a, mean_b = spectrum[:, 0]
         drift = (mean_a - mean_b).real / 2
         tangents = symmetries.imposed_on(Tangents(a, b, drift))
-    a, b = (half[: highest(sizes(half) > _SOLVED / 4)] for half in tangents.halves)
+    a, b = (half[: highest(sizes(half) > _SOLVER_TOLERANCE / 4)] for half in tangents.halves)
     return Tangents(a, b, tangents.drift)
