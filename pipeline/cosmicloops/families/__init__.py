@@ -1,1 +1,1 @@
-"""The families of random loops that a sweep can draw, one file each."""
+"""The families, or distributions, of random loops that a sweep can draw. Each has a file of its own."""

@@ -1,7 +1,7 @@
-"""What every family provides, whether it is built in or a user's. docs/development.md shows how to add one.
+"""The base classes of the families of random loops, both built in and user-defined.
 
-Reading a config imports every family, and must not load the compiler. So a family imports any kernels inside
-the method that uses them.
+docs/development.md shows how to add a family. Reading a config imports every family, and must not load numba.
+A family therefore imports any compiled kernels inside the method that uses them.
 """
 
 from abc import abstractmethod
@@ -14,8 +14,8 @@ from cosmicloops.loops.fourier import MAX_HARMONIC
 from cosmicloops.loops.interface import Loops
 from cosmicloops.support.settings import Choice, Settings, whole_number
 
-# Every stored config and every checksum has a place for these three parameters, whatever its family. Each is
-# given with the value that it has for a family without it.
+# Every stored config and every checksum includes these three parameters, whatever the family. The values here
+# are the ones that are recorded for a family that does not have the parameter.
 TOP_LEVEL_PARAMETERS = {"b_harmonic": None, "angles": "flat", "segments": None}
 
 B_HARMONIC = "The highest harmonic M of the half b, for N/M loops. By default M is equal to N."
@@ -24,35 +24,38 @@ Angles = Annotated[Literal["flat", "isotropic"], Choice, Field(description=ANGLE
 
 
 def identity_of(parameters: dict[str, Any]) -> list[object]:
-    """Return the parameters for a checksum, as sorted [name, value] pairs without any that are None."""
+    """Return the parameters as sorted [name, value] pairs for a checksum, omitting any that are None."""
     return [[name, canonical(value)] for name, value in sorted(parameters.items()) if value is not None]
 
 
 def canonical(value: Any) -> Any:
-    """Return a whole float as an int, so that 1 and 1.0 count as the same value of a parameter."""
+    """Convert a float with an integer value to an int, so that 1 and 1.0 give the same checksum."""
     if isinstance(value, float) and value.is_integer() and abs(value) < 2**63:
         return int(value)
     return value
 
 
 class Family(Settings):
-    """A distribution of loops. Its fields are its parameters, each with its limits and its default.
+    """A distribution of random loops. The pydantic fields of a subclass are the parameters of the family.
 
-    A loop's `size` is what a config calls its harmonic.
+    The *size* of a loop is the number N that a config lists under `harmonics`. For a smooth loop it is the
+    highest harmonic, and for a polygon it may be a number of segments or of modes. A loop's *halves* are its
+    two curves a and b, which may have different sizes.
     """
 
     # Build each family's validator only when it is first used, which saves time at startup.
     model_config = ConfigDict(defer_build=True)
 
     name: ClassVar[str]
-    # `stream` keeps the families' random numbers apart, and is part of the store format.
+    # `stream` is a number that goes into the seed, so that each family has independent random numbers. It is
+    # part of the store format, and so must never change.
     stream: ClassVar[int]
-    size_label: ClassVar[str] = "highest harmonic N"
+    size_label: ClassVar[str] = "highest harmonic N"  # what reports call the size
     least_size: ClassVar[int] = 1
-    only_size: ClassVar[int | None] = None
-    odd_only: ClassVar[bool] = False
+    only_size: ClassVar[int | None] = None  # the size, if the family allows only one
+    odd_only: ClassVar[bool] = False  # whether the size must be odd
     draws_polygons: ClassVar[bool] = False
-    can_be_guided: ClassVar[bool] = False
+    can_be_guided: ClassVar[bool] = False  # whether guided sampling supports the family
 
     def halves(self, size: int) -> tuple[int, int]:
         """Return the sizes of the halves a and b, for a loop of this size."""
@@ -60,7 +63,7 @@ class Family(Settings):
 
     @property
     def is_random(self) -> bool:
-        """Whether its parameters leave anything to chance."""
+        """Whether the loops vary at random. This is false if the parameters fix the loop completely."""
         return True
 
     def terms(self, size: int) -> int:
@@ -73,9 +76,11 @@ class Family(Settings):
 
     @property
     def identity(self) -> tuple[list[object], list[object]]:
-        """The family's two lists in a checksum, one for the start of the checksum and one for its end.
+        """The values that identify the family in a store's checksums, as two lists.
 
-        Parameters that are None are left out, so a family can gain one and keep its old stores.
+        The two lists go at different places among the values that a checksum covers (see `identity` in
+        `study/config.py`). Parameters that are None are left out, so a family can gain an optional parameter
+        without invalidating its existing stores.
         """
         values: dict[str, Any] = TOP_LEVEL_PARAMETERS | self.parameters
         b_harmonic, angles, segments = (values.pop(name) for name in TOP_LEVEL_PARAMETERS)
@@ -101,7 +106,7 @@ class BuiltInFamily(Family):
     @property
     @abstractmethod
     def title(self) -> str:
-        """What a report calls these loops."""
+        """The name that reports give to these loops."""
 
     @abstractmethod
     def uniforms_per_loop(self, size: int) -> int: ...
@@ -111,26 +116,27 @@ class BuiltInFamily(Family):
         """Make one loop from each row of `uniforms`, whose numbers are uniform on [0, 1)."""
 
     def draw(self, seed: int, size: int, first: int, count: int) -> Loops:
-        """Return `count` loops from the endless sequence of this seed, starting at loop number `first`.
+        """Return `count` loops from the infinite sequence that `seed` defines, starting at number `first`.
 
-        Each loop takes a fixed stretch of one PCG64 stream, so any loop can be drawn without the others.
+        Each loop uses its own fixed range of one PCG64 random stream, so any loop can be drawn without
+        drawing the earlier ones.
         """
         from cosmicloops.families.stream import stream_uniforms
 
-        width = self.uniforms_per_loop(size)
+        per_loop = self.uniforms_per_loop(size)
         seeds = np.random.SeedSequence(seed, spawn_key=(self.stream, *self.halves(size)))
-        uniforms = stream_uniforms(seeds, first * width, count * width)
-        return self.loops_from(uniforms.reshape(count, width), size)
+        uniforms = stream_uniforms(seeds, first * per_loop, count * per_loop)
+        return self.loops_from(uniforms.reshape(count, per_loop), size)
 
 
 class UnequalHalves(BuiltInFamily):
-    """A family of N/M loops, whose half b may have a size M of its own."""
+    """A family of N/M loops, in which the half a has the size N and the half b may have another size M."""
 
     b_harmonic: int | None = Field(default=None, description=B_HARMONIC)
 
     @field_validator("b_harmonic", mode="before")
     @classmethod
-    def _like_any_size(cls, value: Any) -> int:
+    def _check_b_harmonic(cls, value: Any) -> int:
         return cls.checked_size(value)
 
     def halves(self, size: int) -> tuple[int, int]:
@@ -147,23 +153,24 @@ class UnequalHalves(BuiltInFamily):
 class UsersFamily(Family):
     """A family whose loops come from a user's function."""
 
-    name = "user"  # The function may be renamed, so its own name is no part of a checksum.
+    # The name is fixed, so that the user can rename the function without changing any checksum.
+    name = "user"
     stream = 1000
     size_label = "your family's harmonic, N"
 
-    model_config = ConfigDict(extra="allow")  # Its parameters are whatever keywords the function takes.
+    model_config = ConfigDict(extra="allow")  # The parameters are the function's keyword arguments.
 
     @property
     def identity(self) -> tuple[list[object], list[object]]:
-        """The family's two lists in a checksum.
+        """The values that identify the family in a store's checksums, as in `Family.identity`.
 
-        All the parameters go in the second list, as a user's may have any name, even one that our families
-        use.
+        All the parameters go in the second list. A user's parameter may have any name, even one of those in
+        `TOP_LEVEL_PARAMETERS`, and must not be mistaken for the built-in parameter of that name.
         """
         return [self.name, None, "flat"], identity_of(self.parameters)
 
 
 def generator_of_loop(seed: int, harmonic: int, number: int) -> np.random.Generator:
-    """Return the random generator that a user's function is given to draw one loop."""
+    """Return the random generator to pass to a user's function when it draws the loop with this number."""
     seeds = np.random.SeedSequence(seed, spawn_key=(UsersFamily.stream, harmonic, number))
     return np.random.Generator(np.random.PCG64(seeds))

@@ -1,4 +1,8 @@
-"""Loops from the full product of rotations of Siemens and Kibble (1994), §2, even harmonics included."""
+"""Loops from the full product of rotations of Siemens and Kibble (1994), §2, even harmonics included.
+
+Each unit tangent, a′ or b′, is a product of random rotations applied to a fixed vector.
+`rotations/closed_halves.py` builds the loops.
+"""
 
 import numpy as np
 

@@ -1,4 +1,9 @@
-"""The N/M odd-harmonic loops of Siemens and Kibble (1994), §3."""
+"""The N/M odd-harmonic loops of Siemens and Kibble (1994), §3.
+
+An N/M loop has harmonics up to N in its tangent a′, and up to M in b′. Each tangent is a product of random
+rotations that each have two angles θ and φ. A last angle, the *tilt*, rotates a′ about the x axis.
+`odd_harmonic_loop` in `rotations/odd_halves.py` gives the formula.
+"""
 
 import numpy as np
 
@@ -22,7 +27,10 @@ class OddHarmonic(UnequalHalves):
         return sum(self.halves(size)) - 1
 
     def loops_from(self, uniforms: np.ndarray, size: int) -> LoopBatch:
-        """Make one loop from each row, which gives the (θ, φ) pairs of a′, those of b′, and then the tilt."""
+        """Make one loop from each row of `uniforms`.
+
+        A row gives the (θ, φ) pairs of a′, then the pairs of b′, and finally the tilt.
+        """
         from cosmicloops.families.rotations.odd_halves import batch_of_angles
         from cosmicloops.families.rotations.recurrence import azimuthal
 

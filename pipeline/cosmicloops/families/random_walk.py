@@ -1,4 +1,8 @@
-"""Loops whose halves are closed Gaussian random walks."""
+"""Loops whose halves are closed Gaussian random walks.
+
+The *halves* are the two curves a and b whose mean is the string. They have straight steps, so each loop is a
+polygon.
+"""
 
 import numpy as np
 
@@ -21,9 +25,12 @@ class RandomWalk(UnequalHalves):
         return 6 * sum(self.halves(size))
 
     def loops_from(self, uniforms: np.ndarray, size: int) -> list[Polygon]:
-        """Make one loop from each row. Each half has Gaussian steps, less their mean so that it closes."""
+        """Make one loop from each row of `uniforms`.
+
+        The steps of each half are Gaussian, and their mean is subtracted so that the half closes.
+        """
         # The Box–Muller transform makes one Gaussian from each pair of uniforms.
-        pairs = uniforms.reshape(len(uniforms), -1, 3, 2)  # [loop, step, axis, which of the pair]
+        pairs = uniforms.reshape(len(uniforms), -1, 3, 2)  # shape (loops, steps, 3 axes, 2 uniforms)
         steps = np.sqrt(-2 * np.log1p(-pairs[..., 0])) * np.cos(2 * np.pi * pairs[..., 1])
         steps_a, steps_b = np.split(steps, [size], axis=1)
         steps_a = steps_a - steps_a.mean(axis=1, keepdims=True)

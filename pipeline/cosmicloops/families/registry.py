@@ -1,4 +1,4 @@
-"""The list of built-in families, and the family that a config asks for."""
+"""The registry of built-in families of loops, and the construction of a family from its name in a config."""
 
 import json
 from collections.abc import Mapping
@@ -17,7 +17,7 @@ _CLASSES = (
     "random_walk:RandomWalk",
     "scherrer_press:ScherrerPress",
 )
-_PLAIN = (type(None), bool, int, float, str)
+_JSON_SCALAR_TYPES = (type(None), bool, int, float, str)
 FAMILIES: dict[str, type[BuiltInFamily]] = {
     family.name: family for family in (resolve_name(f"{__package__}.{each}") for each in _CLASSES)
 }
@@ -30,18 +30,19 @@ def family_class(name: str) -> type[Family]:
 
 def family_with(name: str, parameters: Mapping[str, Any]) -> Family:
     """Return the family that has this name and these parameters, after checking them."""
-    if all(type(value) in _PLAIN for value in parameters.values()):
-        return _family_of_text(name, json.dumps(dict(parameters)))
+    if all(type(value) in _JSON_SCALAR_TYPES for value in parameters.values()):
+        return _cached_family(name, json.dumps(dict(parameters)))
     return _checked_family(name, parameters)
 
 
 @lru_cache(maxsize=64)
-def _family_of_text(name: str, parameters: str) -> Family:
-    """Return the family for parameters that are given as JSON, with a cache.
+def _cached_family(name: str, parameters_json: str) -> Family:
+    """Return the family that has this name and these JSON-encoded parameters.
 
-    A config asks for its family many times. The cache's key is text so that 1, 1.0 and True stay apart.
+    The result is cached because a config asks for its family many times. The parameters are passed as JSON so
+    that 1, 1.0 and True, which Python treats as equal, are different keys in the cache.
     """
-    return _checked_family(name, json.loads(parameters))
+    return _checked_family(name, json.loads(parameters_json))
 
 
 def _checked_family(name: str, parameters: Mapping[str, Any]) -> Family:
@@ -52,17 +53,21 @@ def _checked_family(name: str, parameters: Mapping[str, Any]) -> Family:
     for key, value in parameters.items():
         if key in kind.model_fields:
             given[key] = value
-        elif (key, value) not in TOP_LEVEL_PARAMETERS.items():  # Any family may be given those defaults.
-            _refuse(name, key)
+        # A top-level parameter that has its default value is ignored by a family that does not take it.
+        elif (key, value) not in TOP_LEVEL_PARAMETERS.items():
+            _refuse_parameter(name, key)
     try:
         return kind.read(given, name="")
-    except InputError as error:  # The config that is being read adds its own name and full stop.
+    except InputError as error:
+        # The code that reads the config will add the config's name and a full stop to this message.
         raise ValueError(str(error).removesuffix(".")) from None
 
 
-def _refuse(family: str, key: str) -> None:
+def _refuse_parameter(family: str, key: str) -> None:
     """Raise the error for a parameter that this family does not take."""
-    owners = [name for name, kind in FAMILIES.items() if key in kind.model_fields]
-    if owners:
-        raise ValueError(f"{key}: only {' and '.join(owners)} loops take this; leave it out for {family}")
+    families_with_key = [name for name, kind in FAMILIES.items() if key in kind.model_fields]
+    if families_with_key:
+        raise ValueError(
+            f"{key}: only {' and '.join(families_with_key)} loops take this; leave it out for {family}"
+        )
     check_known("parameter", key, FAMILIES[family].model_fields)

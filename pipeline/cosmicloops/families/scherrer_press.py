@@ -10,7 +10,7 @@ from cosmicloops.loops.polygon import Polygon, closed_polygon
 from cosmicloops.loops.polygon_half import MAX_SEGMENTS
 from cosmicloops.support.settings import Whole
 
-# Arc length is summed over this many points for each segment, or for each mode if that is more.
+# To measure its arc length, a curve is sampled at a number of points that meets both of these minimums.
 _POINTS_PER_SEGMENT = 8
 _POINTS_PER_MODE = 256
 
@@ -36,9 +36,10 @@ class ScherrerPress(UnequalHalves):
         return 6 * sum(self.halves(size))
 
     def loops_from(self, uniforms: np.ndarray, size: int) -> list[Polygon]:
-        """Make one loop from each row, which gives the amplitudes cₘ and the phases φₘ of the modes.
+        """Make one loop from each row of `uniforms`, which gives each mode's amplitude cₘ and phase φₘ.
 
-        Each component of each half is Σ cₘ cos(ms + φₘ). These curves do not depend on `segments`.
+        Each component x, y or z of each of the curves a and b is Σ cₘ cos(ms + φₘ). These smooth curves do
+        not depend on `segments`, which sets only how finely the polygon follows them.
         """
         amplitudes, phases = np.moveaxis(uniforms.reshape(len(uniforms), -1, 3, 2), -1, 0)
         loops = []
@@ -50,10 +51,13 @@ class ScherrerPress(UnequalHalves):
 
 
 def _steps(modes: np.ndarray, segments: int) -> np.ndarray:
-    """Divide the curve of these Fourier modes into arcs of equal length, and return their chords."""
-    least_points = max(_POINTS_PER_SEGMENT * segments, _POINTS_PER_MODE * len(modes))
-    points = 2 ** int(np.ceil(np.log2(least_points)))
-    curve = np.fft.irfft(np.vstack([np.zeros(3), modes]).T, points)  # [axis, point]
+    """Divide a closed curve into `segments` arcs of equal length, and return their chords.
+
+    `modes` holds the curve's complex Fourier coefficients, with the shape (modes, 3).
+    """
+    min_points = max(_POINTS_PER_SEGMENT * segments, _POINTS_PER_MODE * len(modes))
+    points = 2 ** int(np.ceil(np.log2(min_points)))
+    curve = np.fft.irfft(np.vstack([np.zeros(3), modes]).T, points)  # shape (3, points)
     curve = np.hstack([curve, curve[:, :1]])  # Repeat the first point, to close the curve.
     distances = np.sqrt((np.diff(curve) ** 2).sum(axis=0))
     arc_lengths = np.concatenate([[0], np.cumsum(distances)])

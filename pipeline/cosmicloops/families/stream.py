@@ -1,6 +1,7 @@
-"""Uniform random numbers that will never change.
+"""Uniform random numbers that stay the same in every version of numpy.
 
-numpy promises to keep the raw 64-bit words of PCG64, but not the numbers that `Generator` makes from them.
+numpy guarantees that the raw 64-bit words of PCG64 will not change, but makes no such guarantee for the
+numbers that `Generator` derives from them. So the words are converted to floats here.
 """
 
 import numpy as np
@@ -9,7 +10,10 @@ from cosmicloops.compiled.jit import entry
 
 
 def stream_uniforms(seeds: np.random.SeedSequence, first: int, count: int) -> np.ndarray:
-    """Return `count` numbers in [0, 1), from the top 53 bits of PCG64's words from word `first` onwards."""
+    """Return `count` uniform numbers in [0, 1), starting at position `first` in the stream of these seeds.
+
+    Each number is made from the top 53 bits of one word of PCG64.
+    """
     return to_uniforms(np.random.PCG64(seeds).advance(first).random_raw(count))
 
 
@@ -17,7 +21,7 @@ def stream_uniforms(seeds: np.random.SeedSequence, first: int, count: int) -> np
 def to_uniforms(words: np.ndarray) -> np.ndarray:
     """Convert 64-bit words to numbers in [0, 1), in place and in one pass.
 
-    Doing this with numpy's own arithmetic would add a third to the cost of a number.
+    Doing this with numpy's own arithmetic would make each random number a third more expensive.
     """
     uniforms = words.view(np.float64)
     for index in range(len(words)):

@@ -1,4 +1,7 @@
-"""Turok's 3/1 loops, with flat distributions of both parameters."""
+"""Turok's 3/1 loops, with flat distributions of both parameters.
+
+These loops have harmonics up to 3 in a and up to 1 in b. `loops/turok.py` defines their parameters α and φ.
+"""
 
 from typing import Annotated, Any
 
@@ -23,7 +26,8 @@ class Turok(BuiltInFamily):
     phi: Real | None = Field(
         None, description="A value in radians at which to hold φ. By default it is drawn at random."
     )
-    # The validator below turns this parameter into None, so a store never records it.
+    # The half b of a Turok loop always has one harmonic, so a config may give `b_harmonic` only as 1. The
+    # validator below then turns that value into None, so that a store never records it.
     b_harmonic: int | None = Field(None, description="It may be given only as 1, which it is anyway.")
 
     @field_validator("b_harmonic", mode="before")
@@ -47,7 +51,10 @@ class Turok(BuiltInFamily):
         return 2
 
     def loops_from(self, uniforms: np.ndarray, size: int) -> LoopBatch:
-        """Make one loop from each row. α is flat on [0, 1) and φ on [−π, π), unless either is held fixed."""
+        """Make one loop from each row of `uniforms`.
+
+        α is uniform on [0, 1) and φ is uniform on [−π, π), unless the family's parameters fix them.
+        """
         alpha = uniforms[:, 0]
         phi = np.pi * (2 * uniforms[:, 1] - 1)
         if self.alpha is not None:

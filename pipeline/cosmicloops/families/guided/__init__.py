@@ -1,4 +1,4 @@
-"""Guided sampling, which draws odd-harmonic loops that are often stable.
+"""Guided sampling, a form of importance sampling that favours stable odd-harmonic loops.
 
-docs/explanation/guided.md has the method.
+docs/explanation/guided.md describes the method.
 """

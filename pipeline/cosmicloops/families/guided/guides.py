@@ -1,10 +1,11 @@
-"""The guides of odd halves, how they are tuned, and the populations that they give.
+"""The guides that bias the sampling of each half of a loop, and the tuning of their strengths.
 
-A half's *score* s = Σ gₙ (|Aₙ|² + |Bₙ|²)/2 measures its roughness, and the gₙ are called *grades*. A guide
-pulls the score of one half down, and pushes that of the other up. They are the *low* half and the *high*
-half.
+At high N, a stable loop tends to have one smooth half and one rough half. The roughness of a half is measured
+by its *score* s = Σ gₙ (|Aₙ|² + |Bₙ|²)/2, where Aₙ and Bₙ are its Fourier vectors, and the factors gₙ, called
+*grades*, increase with n. A guide favours low scores for one half, the *low* half, and high scores for the
+other, the *high* half. docs/explanation/guided.md describes the method.
 
-Every number here decides which loops a seed draws, and so is part of the store format.
+Every constant here affects which loops a seed draws, and so is part of the store format.
 """
 
 import math
@@ -18,14 +19,14 @@ from cosmicloops.families.guided.population import OFFERED, Population, grow
 from cosmicloops.families.rotations.recurrence import azimuthal
 from cosmicloops.families.stream import stream_uniforms
 
-# The rotations on offer at a step form a lattice in (θ, φ), which is shifted at random. Each group of eight
-# rotations is a lattice too.
-_GENERATOR = 75
-_PLACES = np.arange(OFFERED).reshape(WIDTH, -1).T.ravel() / OFFERED
+# A half is built one rotation at a time. The candidate rotations at each step form a randomly shifted lattice
+# in (θ, φ). The points are ordered so that each consecutive group of eight is also a lattice.
+_LATTICE_GENERATOR = 75
+_LATTICE_POINTS = np.arange(OFFERED).reshape(WIDTH, -1).T.ravel() / OFFERED
 _PILOT_POPULATION = 1024
-_UNBOUNDED = 1e4  # a reach that makes gₙ = n
-# Tuning finds a strength between 0 and this, by bisection.
-_STRONGEST = 8.0
+_UNBOUNDED_REACH = 1e4  # a value of `Guide.reach` so large that gₙ ≈ n
+# Tuning searches by bisection for a strength between 0 and this value.
+_MAX_STRENGTH = 8.0
 _BISECTIONS = 6
 
 # Guided sampling has its own stream of random numbers, as each family does.
@@ -33,13 +34,16 @@ GUIDED_STREAM = 1001
 
 
 class Guide(NamedTuple):
-    """The settings that favour loops which are stable at `cutoff`.
+    """The settings of a bias towards loops that are stable at the cutoff `cutoff`.
 
-    A cutoff hides the high harmonics, so the grades level off as gₙ = `reach` tanh(n/`reach`).
-
-    The low half aims at a score of `floor` + `share` × the high half's mean harmonic. The high half is pushed
-    up by `lift` standard deviations of its score, for each unit of the strength of the pull on the low half.
-    At the first rotation a guide is weaker than at the last, by the factor 1 + `delay`.
+    - `reach` is the harmonic at which the grades level off, as gₙ = reach × tanh(n/reach). They level off
+      because a cutoff hides the crossings that higher harmonics cause.
+    - `floor` and `share` set the target score of the low half, which is floor + share × m. Here m is the mean
+      harmonic, weighted by power, that the high half has without a guide.
+    - `lift` sets the bias on the high half. Its score is raised by `lift` standard deviations for each unit
+      of the strength of the bias on the low half.
+    - `delay` weakens the bias at the early rotations. At the first rotation the bias is weaker than at the
+      last by a factor of about 1 + delay.
     """
 
     cutoff: float
@@ -50,15 +54,19 @@ class Guide(NamedTuple):
     delay: float = 3.5
 
 
-# These values were found by timing.
+# These values were chosen by timing runs, to reduce the cost of reaching a given error.
 GUIDES = (
     Guide(cutoff=0.126, reach=32, floor=1.3, share=0.31, lift=0.45),
-    Guide(cutoff=0.0, reach=_UNBOUNDED, floor=2.0, share=0.22, lift=0.35),
+    Guide(cutoff=0.0, reach=_UNBOUNDED_REACH, floor=2.0, share=0.22, lift=0.35),
 )
 
 
 class Pull(NamedTuple):
-    """The preference for one half, which favours the score s by the factor exp(−`strength` (s − `aim`))."""
+    """The bias on one half, which favours the score s by the factor exp(−strength × (s − aim)).
+
+    `harmonic` is the highest harmonic of the half. `strength` is positive for a low half, and negative for a
+    high half.
+    """
 
     harmonic: int
     isotropic: bool
@@ -76,18 +84,20 @@ class Pull(NamedTuple):
     def population(self, uniforms: np.ndarray, size: int, count: int) -> Population:
         """Grow a population of `size` halves under this pull, and return `count` halves from it.
 
-        `uniforms` has three numbers for each rotation.
+        `uniforms` holds three random numbers for each rotation: two shift the lattice of angles, and one is
+        used for resampling.
         """
         steps = self.harmonic // 2
         theta_shifts, phi_shifts, offsets = uniforms.reshape(3, steps)
-        thetas = theta_shifts[:, None] + _GENERATOR * _PLACES % 1
-        phis = phi_shifts[:, None] + _PLACES
+        thetas = theta_shifts[:, None] + _LATTICE_GENERATOR * _LATTICE_POINTS % 1
+        phis = phi_shifts[:, None] + _LATTICE_POINTS
         thetas = np.pi * (thetas - np.floor(thetas))
         phis = phis - np.floor(phis)
         steps_left = np.arange(steps)[::-1]
         strengths = self.strength / (1 + self.guide.delay * steps_left / max(1, steps))
-        # An unguided half has little power past harmonic 3√N, and one with a lowered score past 2√N. Only
-        # every second harmonic is odd, and a row holds `WIDTH` of them.
+        # Track only the harmonics that matter to the score. An unguided half has little power above harmonic
+        # 3√N, and a low half has little above 2√N. Only the odd harmonics are stored, which halves those
+        # numbers, and each row of SIMD lanes holds `WIDTH` of them.
         terms_per_root = 1.0 if self.strength > 0 else 1.5
         rows = math.ceil(terms_per_root * math.sqrt(self.harmonic) / WIDTH)
         phis = azimuthal(phis, isotropic=self.isotropic)
@@ -96,7 +106,11 @@ class Pull(NamedTuple):
 
 
 class Option(NamedTuple):
-    """A pull on each half. `mass` is the mean, over unguided loops, of the product of their factors."""
+    """One way of guiding a batch, which consists of a pull on each of the two halves.
+
+    `mass` is the normalising constant of the bias. It is the mean, over unguided loops, of the product of the
+    two pulls' factors.
+    """
 
     pulls: tuple[Pull, ...]
     mass: float
@@ -106,9 +120,9 @@ class Option(NamedTuple):
 def options_of(
     harmonics: tuple[int, int], isotropic: bool, guides: tuple[Guide, ...]
 ) -> tuple[list[Option], np.ndarray]:
-    """Return the options that a batch may take, and the chance of each.
+    """Return the options from which each batch chooses at random, and the probability of each.
 
-    Each guide gives two options, one with a as the low half and one with b.
+    Each guide gives two options, one in which a is the low half and one in which b is.
     """
     harmonic_a, harmonic_b = harmonics
     options = []
@@ -117,8 +131,8 @@ def options_of(
         b_low = _tuned(harmonic_b, harmonic_a, isotropic, guide)
         options.append(a_low)
         options.append(b_low._replace(pulls=b_low.pulls[::-1]))  # The pull on a always comes first.
-    # The guides are equally likely, and the two options of each share its chance in proportion to their
-    # masses.
+    # The guides are equally likely. Each guide's probability is divided between its two options in proportion
+    # to their masses.
     masses = np.array([each.mass for each in options]).reshape(-1, 2)
     chances = (masses / masses.sum(axis=1, keepdims=True)).ravel() / len(guides)
     return options, chances
@@ -128,20 +142,20 @@ def options_of(
 def _tuned(low_harmonic: int, high_harmonic: int, isotropic: bool, guide: Guide) -> Option:
     """Tune a guide's pulls on the low half and on the high half, and return them in that order as an option.
 
-    The tuning grows pilot populations, which no estimate uses.
+    The tuning uses pilot populations, which are then discarded and contribute to no estimate.
     """
     low = Pull(low_harmonic, isotropic, guide, strength=0.0)
     high = Pull(high_harmonic, isotropic, guide, strength=0.0)
-    unguided_scores = _pilot(high).scores
+    unguided_scores = _pilot_population(high).scores
     # With gₙ = n, the score is the half's mean harmonic.
-    unbounded = guide._replace(reach=_UNBOUNDED)
-    mean_harmonic = _pilot(high._replace(guide=unbounded)).scores.mean()
+    unbounded = guide._replace(reach=_UNBOUNDED_REACH)
+    mean_harmonic = _pilot_population(high._replace(guide=unbounded)).scores.mean()
     aim = guide.floor + guide.share * float(mean_harmonic)
 
     # Bisect for the strength that brings the low half's mean score down to the aim.
-    for power in range(1, _BISECTIONS + 1):
-        stronger = low._replace(strength=low.strength + _STRONGEST / 2**power)
-        if _pilot(stronger).scores.mean() > aim:
+    for bisection in range(1, _BISECTIONS + 1):
+        stronger = low._replace(strength=low.strength + _MAX_STRENGTH / 2**bisection)
+        if _pilot_population(stronger).scores.mean() > aim:
             low = stronger
     lift = round(guide.lift * low.strength / max(1, float(unguided_scores.std())), 2)
     low = low._replace(aim=aim)
@@ -151,11 +165,11 @@ def _tuned(low_harmonic: int, high_harmonic: int, isotropic: bool, guide: Guide)
 
 def _mean_factor(pull: Pull) -> float:
     """Estimate the mean of a pull's factor over unguided halves."""
-    pilot = _pilot(pull)
+    pilot = _pilot_population(pull)
     return float(np.mean(pilot.weights * pull.factor(pilot.scores)))
 
 
-def _pilot(pull: Pull) -> Population:
+def _pilot_population(pull: Pull) -> Population:
     """Grow a population for tuning, from a fixed seed."""
     seeds = np.random.SeedSequence(0, spawn_key=(GUIDED_STREAM, pull.harmonic))
     uniforms = stream_uniforms(seeds, 0, 3 * (pull.harmonic // 2))

@@ -1,7 +1,13 @@
-"""Growing a population of odd halves, a rotation at a time, guided by a score s = Σ gₙ (|Aₙ|² + |Bₙ|²)/2.
+"""Growing a population of odd-harmonic halves by sequential importance resampling.
 
-docs/explanation/guided.md has the method. The eight lanes of a value hold either eight harmonics of one half,
-or eight rotations that the half may take.
+A *half* is one of a loop's two curves, whose tangent is a product of rotations (see
+`rotations/odd_halves.py`). At each step, every half in the population tries eight rotations, which gives
+eight *children*. The next population is drawn from the children, with a bias that depends on each child's
+score s = Σ gₙ (|Aₙ|² + |Bₙ|²)/2. `guides.py` explains the score and its *grades* gₙ, and
+docs/explanation/guided.md describes the method.
+
+The eight SIMD lanes of a value hold either eight harmonics of one half, which make a *row*, or the eight
+rotations that the half tries.
 """
 
 from typing import NamedTuple
@@ -13,19 +19,26 @@ from cosmicloops.compiled.lane_maths import GOLDEN, cross, dot, one_lane
 from cosmicloops.compiled.lanes import WIDTH, Lanes, Vectors, lane, load, spread, store, vectors, xyz
 from cosmicloops.families.rotations.recurrence import rotation_rows
 
-# A half is held as in `rotations`: the coefficients of exp(inu) and exp(−inu) in x + iy, and those of z.
+# A half is stored as six arrays, with these indices. As in `rotations/recurrence.py`, they hold the real and
+# imaginary parts of the coefficients of exp(inu) ("up") and of exp(−inu) ("down") in x + iy, and the
+# coefficients of cos nu and sin nu in z. `_PARTS` is the number of arrays.
 _UP_REAL, _UP_IMAG, _DOWN_REAL, _DOWN_IMAG, _Z_COS, _Z_SIN, _PARTS = range(7)
-# This is the place of harmonic 1 in each part. A rotation shifts the harmonics, so there is room on each
-# side.
-_FIRST = WIDTH
-# Each step offers this many rotations, and each half tries eight of them.
+# The index of harmonic 1 in each of those arrays. A rotation shifts the harmonics up and down, so each array
+# has a row of padding at both ends.
+_FIRST_HARMONIC = WIDTH
+# The number of candidate rotations at each step. Each half tries one group of eight of them.
 OFFERED = 128
-# These are the rows of the array `tried`, which has a column for each child that was tried.
+# The array `tried` has a column for each child, and these rows: the child's score, the factor by which the
+# guide favours that score, and the child's weight multiplied by that factor.
 _SCORE, _GUIDE, _GUIDED_WEIGHT = range(3)
 
 
 class Population(NamedTuple):
-    """Some guided halves. Each has its (θ, φ) pairs, its score, and the weight that undoes the guide."""
+    """A population of guided halves.
+
+    `angles` has the shape (halves, rotations, 2), and holds the θ and φ of each rotation. `weights` holds the
+    importance weights that correct for the guide's bias.
+    """
 
     angles: np.ndarray
     scores: np.ndarray
@@ -33,10 +46,11 @@ class Population(NamedTuple):
 
 
 class _ScoreTerms(NamedTuple):
-    """The coefficients that give a half's score after one more rotation ρ.
+    """The coefficients of the formula for a half's score after one more rotation ρ.
 
-    That score is `top` + Σ (`power` Pₙ + `spin` e·Aₙ×Bₙ) + `axial` ((e·A₁)² + (e·B₁)²). Here Pₙ = |Aₙ|² +
-    |Bₙ|², and e is the last row of ρ. Above n = 1, a third of Pₙ is taken to lie along e.
+    The formula is top + Σ (powerₙ Pₙ + spinₙ e·(Aₙ × Bₙ)) + axial × ((e·A₁)² + (e·B₁)²), where
+    Pₙ = |Aₙ|² + |Bₙ|², and e is the last row of the matrix ρ. For n > 1 it makes the approximation that a
+    third of Pₙ lies along e.
     """
 
     top: float
@@ -51,15 +65,15 @@ def _score_terms(grades: np.ndarray) -> _ScoreTerms:
     spin = np.empty(len(grades) - 1)
     axial = 0.0
     for term in range(len(power)):
-        below = grades[max(0, term - 1)]
-        own = grades[term]
-        above = grades[term + 1]
-        bend = own / 2 - (above + below) / 4
-        # `bend` multiplies the power along e. It goes into `axial` for the first term, and a third of it goes
-        # into `power` for each later one.
-        power[term] = (above + below - 2 * grades[-1]) / 4 + bend / 3 * (term > 0)
-        spin[term] = (above - below) / 2
-        axial += bend * (term == 0)
+        grade_below = grades[max(0, term - 1)]
+        grade = grades[term]
+        grade_above = grades[term + 1]
+        axial_coefficient = grade / 2 - (grade_above + grade_below) / 4
+        # `axial_coefficient` multiplies the part of Pₙ that lies along e. For n = 1 that part is computed
+        # exactly, through `axial`. For higher n it is approximated as Pₙ/3, through `power`.
+        power[term] = (grade_above + grade_below - 2 * grades[-1]) / 4 + axial_coefficient / 3 * (term > 0)
+        spin[term] = (grade_above - grade_below) / 2
+        axial += axial_coefficient * (term == 0)
     return _ScoreTerms(grades[-1], power, spin, axial)
 
 
@@ -75,33 +89,35 @@ def grow(
 ) -> Population:
     """Grow a population of `size` halves, and return `count` halves that are drawn from it.
 
-    `grades` has gₙ for n = 1, 3, …. The harmonics that are followed fill whole rows of lanes, and one more
-    grade stands for all the harmonics above them.
+    `grades` holds gₙ for the harmonics n = 1, 3, … that are tracked, followed by one more grade that applies
+    to all the higher harmonics. The number of tracked harmonics must be a multiple of `WIDTH`.
 
-    Step k offers the rotations (thetas[k], phis[k]). It resamples with the uniform number offsets[k], and its
-    guide is exp(−strengths[k] s).
+    `thetas` and `phis` have the shape (steps, `OFFERED`), and hold the angles of the candidate rotations.
+    Step k favours the score s by the factor exp(−strengths[k] × s), and resamples with the uniform random
+    number `offsets[k]`.
     """
     steps = len(thetas)
     rows = len(grades) // WIDTH
     terms = _score_terms(grades)
     halves, children = np.zeros((2, size, _PARTS, WIDTH * (rows + 2)))
-    halves[:, _UP_REAL, _FIRST] = 1  # R_z(u) x̂
+    halves[:, _UP_REAL, _FIRST_HARMONIC] = 1  # Every half starts as the circle R_z(u) x̂.
     scores = np.full(max(size, count), grades[0])
     weights = np.ones(max(size, count))
     matrices = np.empty((9, OFFERED))
     tried = np.empty((3, size * WIDTH))
     picks = np.empty((steps, len(scores)), np.int32)
     for step in range(steps):
-        used = min(rows, (step + 1) // WIDTH + 1)
-        number = size if step + 1 < steps else count
+        rows_in_use = min(rows, (step + 1) // WIDTH + 1)
+        survivors = size if step + 1 < steps else count
         _fill_matrices(thetas[step], phis[step], matrices)
-        total = _try_rotations(halves, used, terms, weights, matrices, strengths[step], tried)
-        _resample(tried, total / number, offsets[step], picks[step, :number], scores, weights)
+        total = _try_rotations(halves, rows_in_use, terms, weights, matrices, strengths[step], tried)
+        _resample(tried, total / survivors, offsets[step], picks[step, :survivors], scores, weights)
         if step + 1 < steps:
-            _make_children(halves, used, picks[step], matrices, children)
+            _make_children(halves, rows_in_use, picks[step], matrices, children)
             halves, children = children, halves
 
-    # Follow each final half back through its ancestors, to collect its angles.
+    # Follow each final half back through its ancestors, to collect its angles. A pick is the index of a
+    # child, from which `// WIDTH` gives the child's parent and `% OFFERED` gives its rotation.
     angles = np.empty((count, steps, 2))
     for index in range(count):
         ancestor = index
@@ -138,7 +154,7 @@ def _fourier_vectors(half: np.ndarray, row: int) -> tuple[Vectors, Vectors]:
 
 
 @inline
-def _total(value: Lanes) -> float:
+def _lane_sum(value: Lanes) -> float:
     """Return the sum of the eight lanes, added in a fixed order."""
     first = (lane(value, 0) + lane(value, 4)) + (lane(value, 1) + lane(value, 5))
     second = (lane(value, 2) + lane(value, 6)) + (lane(value, 3) + lane(value, 7))
@@ -147,9 +163,11 @@ def _total(value: Lanes) -> float:
 
 @inline
 def _next_score(half: np.ndarray, rows: int, terms: _ScoreTerms, axis: Vectors) -> Lanes:
-    """Return the score that a half would have after R_z(2u) ρ, for eight rotations ρ.
+    """Return the score that a half would have after applying R_z(2u) ρ, for each of eight rotations ρ.
 
-    `axis` is the last row of each ρ. The step moves the power that turns about it up or down one harmonic.
+    `axis` is the last row of each ρ, which is the direction that ρ takes to the z axis. R_z(2u) moves the
+    part of each harmonic that circles about this axis to the next odd harmonic above or below, according to
+    the sense in which it circles. `rows` is the number of rows of harmonics in use.
     """
     spin = vectors(0.0, 0.0, 0.0)
     power = spread(0.0)
@@ -159,17 +177,23 @@ def _next_score(half: np.ndarray, rows: int, terms: _ScoreTerms, axis: Vectors) 
         power += (dot(cos, cos) + dot(sin, sin)) * load(terms.power, row)
     x, y, z = xyz(spin)
     cos, sin = _fourier_vectors(half, 0)
-    first = dot(axis, one_lane(cos, 0))
-    second = dot(axis, one_lane(sin, 0))
-    turning = dot(axis, vectors(_total(x), _total(y), _total(z)))
-    return terms.top + _total(power) + turning + terms.axial * (first * first + second * second)
+    cos_along_axis = dot(axis, one_lane(cos, 0))
+    sin_along_axis = dot(axis, one_lane(sin, 0))
+    spin_term = dot(axis, vectors(_lane_sum(x), _lane_sum(y), _lane_sum(z)))
+    return (
+        terms.top
+        + _lane_sum(power)
+        + spin_term
+        + terms.axial * (cos_along_axis * cos_along_axis + sin_along_axis * sin_along_axis)
+    )
 
 
 @inline
-def _guide(exponent: Lanes) -> Lanes:
-    """Return an approximation to exp(−exponent).
+def _guide_factor(exponent: Lanes) -> Lanes:
+    """Return an approximation to exp(−exponent), namely (1 + exponent/1024) to the power −1024.
 
-    Its error causes no bias. Any positive function would do, as the weights divide by the same function.
+    The approximation causes no bias. Any positive function would be valid, because the weights are divided by
+    the same function.
     """
     value = 1 / (1 + exponent * 2.0**-10)
     for _ in range(10):
@@ -193,12 +217,12 @@ def _try_rotations(
         group = index % (OFFERED // WIDTH)
         axis = vectors(load(matrices[6], group), load(matrices[7], group), load(matrices[8], group))
         score = _next_score(halves[index], rows, terms, axis)
-        guide = _guide(strength * score)
+        guide = _guide_factor(strength * score)
         store(tried[_SCORE], index, score)
         store(tried[_GUIDE], index, guide)
         store(tried[_GUIDED_WEIGHT], index, guide * (weights[index] / WIDTH))
         total += load(tried[_GUIDED_WEIGHT], index)
-    return _total(total)
+    return _lane_sum(total)
 
 
 @kernel
@@ -212,17 +236,18 @@ def _resample(
 ) -> None:
     """Pick children in proportion to their guided weights, and fill in `picks`, `scores` and `weights`.
 
-    One pick falls in each `stride` of the running sum of the guided weights. Its place within the stride
-    varies, as evenly spaced picks would all favour the same lane.
+    The sampling is stratified: the cumulative guided weight is divided into intervals of length `stride`, and
+    one child is picked from each interval. The position of the pick within its interval varies, because
+    evenly spaced picks would tend to fall on the same lane of every parent.
     """
     pick = 0
-    passed = tried[_GUIDED_WEIGHT, 0]
+    running_sum = tried[_GUIDED_WEIGHT, 0]
     for index in range(len(picks)):
-        within = offset + index * GOLDEN
-        mark = (index + (within - np.floor(within))) * stride
-        while passed < mark and pick + 1 < tried.shape[1]:
+        jitter = offset + index * GOLDEN
+        target = (index + (jitter - np.floor(jitter))) * stride
+        while running_sum < target and pick + 1 < tried.shape[1]:
             pick += 1
-            passed += tried[_GUIDED_WEIGHT, pick]
+            running_sum += tried[_GUIDED_WEIGHT, pick]
         picks[index] = pick
         scores[index] = tried[_SCORE, pick]
         weights[index] = stride / tried[_GUIDE, pick]
@@ -253,12 +278,12 @@ def _make_children(
             cos_y = dot(row_y, cos)
             sin_x = dot(row_x, sin)
             sin_y = dot(row_y, sin)
-            store(child[_UP_REAL, _FIRST + 1 :], row, cos_x + sin_y)
-            store(child[_UP_IMAG, _FIRST + 1 :], row, cos_y - sin_x)
-            store(child[_DOWN_REAL, _FIRST - 1 :], row, cos_x - sin_y)
-            store(child[_DOWN_IMAG, _FIRST - 1 :], row, cos_y + sin_x)
-            store(child[_Z_COS, _FIRST:], row, dot(row_z, cos))
-            store(child[_Z_SIN, _FIRST:], row, dot(row_z, sin))
-        # R_z(2u) has turned exp(−iu) into exp(iu).
-        child[_UP_REAL, _FIRST] = child[_DOWN_REAL, _FIRST - 1]
-        child[_UP_IMAG, _FIRST] = child[_DOWN_IMAG, _FIRST - 1]
+            store(child[_UP_REAL, _FIRST_HARMONIC + 1 :], row, cos_x + sin_y)
+            store(child[_UP_IMAG, _FIRST_HARMONIC + 1 :], row, cos_y - sin_x)
+            store(child[_DOWN_REAL, _FIRST_HARMONIC - 1 :], row, cos_x - sin_y)
+            store(child[_DOWN_IMAG, _FIRST_HARMONIC - 1 :], row, cos_y + sin_x)
+            store(child[_Z_COS, _FIRST_HARMONIC:], row, dot(row_z, cos))
+            store(child[_Z_SIN, _FIRST_HARMONIC:], row, dot(row_z, sin))
+        # R_z(2u) has turned the term in exp(−iu) into the term in exp(iu), so move it from "down" to "up".
+        child[_UP_REAL, _FIRST_HARMONIC] = child[_DOWN_REAL, _FIRST_HARMONIC - 1]
+        child[_UP_IMAG, _FIRST_HARMONIC] = child[_DOWN_IMAG, _FIRST_HARMONIC - 1]

@@ -1,1 +1,1 @@
-"""The compiled kernels that multiply out the paper's products of rotations."""
+"""Compiled kernels that expand the products of rotations of Siemens and Kibble (1994) as Fourier series."""

@@ -1,4 +1,7 @@
-"""Odd-harmonic halves and loops, from the angles of their rotations."""
+"""Building loops that have only odd harmonics, from the angles of their rotations.
+
+The docstring of `odd_harmonic_loop` gives the formula for the tangents of the two halves, a and b.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +18,11 @@ from cosmicloops.support.number_checks import finite_array, finite_number
 
 
 def batch_of_angles(angles_a: np.ndarray, angles_b: np.ndarray, tilts: np.ndarray) -> LoopBatch:
-    """Return a batch of odd loops, from their tilts and each half's `angles[loop, rotation, θ or φ]`."""
+    """Return a batch of odd loops, given the angles of their rotations.
+
+    `angles_a` and `angles_b` have the shape (loops, rotations, 2), and hold θ and φ. `tilts` holds the angle
+    by which each loop's a is rotated about the x axis.
+    """
     count = len(tilts)
     terms = max(angles_a.shape[1], angles_b.shape[1]) + 1
     series = np.zeros((count, 2, terms, 2, 3))
@@ -27,30 +34,35 @@ def batch_of_angles(angles_a: np.ndarray, angles_b: np.ndarray, tilts: np.ndarra
 @entry
 def _fill_halves(angles: np.ndarray, tilts: np.ndarray, series: np.ndarray, side: int) -> None:
     """Fill in one half of every loop of `series`, eight loops at a time. `side` is 0 for a and 1 for b."""
-    count, factors, _ = angles.shape
-    harmonic = 2 * factors + 1
+    count, rotations, _ = angles.shape
+    harmonic = 2 * rotations + 1
     curves = new_curves(harmonic)
-    by_lane = new_rows(2 * factors + 1)
+    angles_by_lane = new_rows(2 * rotations + 1)
     for first in range(0, count, WIDTH):
         lanes = min(WIDTH, count - first)
         for index in range(lanes):
-            for factor in range(factors):
-                by_lane[2 * factor, index] = angles[first + index, factor, 0]
-                by_lane[2 * factor + 1, index] = angles[first + index, factor, 1]
-            by_lane[2 * factors, index] = tilts[first + index]
-        origin = _multiply_out(curves, by_lane, harmonic)
+            for rotation in range(rotations):
+                angles_by_lane[2 * rotation, index] = angles[first + index, rotation, 0]
+                angles_by_lane[2 * rotation + 1, index] = angles[first + index, rotation, 1]
+            angles_by_lane[2 * rotations, index] = tilts[first + index]
+        origin = _multiply_out(curves, angles_by_lane, harmonic)
         copy_lanes(curves, origin, range(1, harmonic + 1, 2), series[first:], side)
 
 
 @kernel
 def _multiply_out(curves: Curves, angles: np.ndarray, harmonic: int) -> int:
-    """Build in `curves` the halves whose rows of angles are θ₃, φ₃, θ₅, …, tilt, and return the origin."""
+    """Expand the product of rotations into `curves` for eight halves, and return the origin of `curves`.
+
+    `angles` has the rows θ₃, φ₃, θ₅, φ₅, …, tilt, and a column for each half. The origin is the row that
+    holds the zero frequency (see `recurrence.py`).
+    """
     clear(curves)
     origin = 2 * harmonic
-    store(curves.w_real, origin + 1, spread(1.0))  # R_z(u) x̂
+    store(curves.w_real, origin + 1, spread(1.0))  # Start from the circle R_z(u) x̂.
     for top in range(1, harmonic, 2):
         rotate(curves, origin, range(1, top + 1, 2), load(angles, top - 1), load(angles, top))
-        origin -= 2  # R_z(2u)
+        origin -= 2  # Moving the origin applies R_z(2u).
+    # Apply the tilt, using ρ(0, tilt) = R_x(tilt).
     rotate(curves, origin, range(1, harmonic + 1, 2), spread(0.0), load(angles, harmonic - 1))
     return origin
 
@@ -74,7 +86,7 @@ def odd_harmonic_loop(
     tilt : float
         The angle by which the half a is turned about the x axis, in radians.
     theta_b, phi_b : array_like, shape (m,)
-        The same angles for the half b, which may have another number of them.
+        The same angles for the half b, which may have a different number of rotations.
 
     Returns
     -------

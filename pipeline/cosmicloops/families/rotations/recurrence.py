@@ -1,9 +1,12 @@
-"""Fourier series of a product of rotations, by recurrence, for eight halves at once.
+"""Building the Fourier series of a product of rotations, one factor at a time, for eight curves at once.
 
-A curve on the sphere is held as w(u) = x + iy = Σ wₘ exp(imu) and z(u) = Σ (cₙ cos nu + sₙ sin nu).
-The *origin* is the row of the arrays that holds w₀. R_z(ku) only renumbers wₘ as wₘ₊ₖ, so it just moves the
-origin and costs nothing. A fixed rotation acts on each harmonic alone. The constant term follows the
-convention f = A₀/2 + ….
+Each curve lies on the unit sphere, and has one SIMD lane. It is stored as the coefficients of
+w(u) = x + iy = Σ wₘ exp(imu) and of z(u) = Σ (cₙ cos nu + sₙ sin nu). As usual for a Fourier series, the
+constant term is half of the coefficient of cos 0u.
+
+The *origin* is the index of the row that holds w₀, so that wₘ is in the row origin + m. There are two kinds
+of factor. The rotation R_z(ku) multiplies w by exp(iku), which only renumbers wₘ as wₘ₊ₖ, so it is applied by
+subtracting k from the origin. A rotation that does not depend on u acts on each harmonic separately.
 """
 
 from typing import NamedTuple
@@ -37,7 +40,10 @@ class Curves(NamedTuple):
 
 @allocating
 def new_curves(harmonic: int) -> Curves:
-    """Allocate room for curves up to this harmonic. The caller should start the origin at row 2·harmonic."""
+    """Allocate the arrays for curves with harmonics up to `harmonic`.
+
+    The caller should start with the origin at row 2 × `harmonic`, because each R_z lowers the origin.
+    """
     rows = 2 * harmonic + 2
     return Curves(new_rows(rows), new_rows(rows), new_rows(rows), new_rows(rows))
 
@@ -66,7 +72,8 @@ def fourier_vectors(curves: Curves, origin: int, n: int) -> tuple[Vectors, Vecto
 def rotation_rows(theta: Lanes, phi: Lanes) -> tuple[Vectors, Vectors, Vectors]:
     """Return the rows of ρ(θ, φ) = R_z(−θ) R_x(φ) R_z(θ), with the x and y rows halved.
 
-    Converting Fourier vectors back to the coefficients of w needs that factor of ½.
+    The rows are halved because converting the rotated Fourier vectors back to the coefficients of w needs a
+    factor of ½.
     """
     cos_theta, sin_theta = cos_sin(theta)
     cos_phi, sin_phi = cos_sin(phi)
@@ -79,7 +86,7 @@ def rotation_rows(theta: Lanes, phi: Lanes) -> tuple[Vectors, Vectors, Vectors]:
 
 @kernel
 def rotate(curves: Curves, origin: int, harmonics: range, theta: Lanes, phi: Lanes) -> None:
-    """Apply ρ(θ, φ) to these harmonics."""
+    """Apply the rotation ρ(θ, φ) to these harmonics of the curves, in place."""
     row_x, row_y, row_z = rotation_rows(theta, phi)
     for n in harmonics:
         cos, sin = fourier_vectors(curves, origin, n)
@@ -108,7 +115,10 @@ def copy_lanes(curves: Curves, origin: int, harmonics: range, series: np.ndarray
 
 
 def azimuthal(uniforms: np.ndarray, *, isotropic: bool) -> np.ndarray:
-    """Convert uniform numbers to angles φ on [0, 2π). φ is uniform, or cos φ is if `isotropic` is set."""
+    """Convert uniform numbers on [0, 1) to angles φ on [0, 2π).
+
+    If `isotropic` is true, cos φ is uniformly distributed. Otherwise φ itself is.
+    """
     if not isotropic:
         return 2 * np.pi * uniforms
     signed = 2 * uniforms - 1
