@@ -1,1 +1,1 @@
-"""Reading and writing one loop, in each form of file that docs/how-to/loop-files.md describes."""
+"""Reading and writing a single loop, in the file formats that docs/how-to/loop-files.md describes."""

@@ -1,4 +1,8 @@
-"""Saving one loop, and loading one from a file of any form."""
+"""`save_loop` and `load_loop`, which choose the format of a loop file and call its writer or reader.
+
+The formats are YAML, JSON and .npz with named keys (`schema.py`), tables of samples (`samples.py`), tables of
+a polygon's steps (`steps.py`), and the binary format of the Tufts simulation code (`tufts.py`).
+"""
 
 import json
 import math
@@ -13,7 +17,7 @@ import numpy as np
 from cosmicloops.loopfiles.samples import SAMPLES, SNAPSHOT, loop_of_samples, samples_in
 from cosmicloops.loopfiles.schema import LoopFile, keys_of
 from cosmicloops.loopfiles.steps import STEPS, keys_of_steps, steps_text
-from cosmicloops.loopfiles.tufts import about_other_tufts_files, is_tufts, read_tufts, tufts_bytes
+from cosmicloops.loopfiles.tufts import advice_about_other_tufts_files, is_tufts, read_tufts, tufts_bytes
 from cosmicloops.loops.daughter import OneOfTheKinds
 from cosmicloops.loops.interface import AnyLoop, piece_of
 from cosmicloops.loops.piece import PolygonPiece
@@ -26,7 +30,7 @@ from cosmicloops.support.table.reader import explaining, table_of_text
 from cosmicloops.support.table.text import has_rows
 
 # These are the first bytes of a .npy file, and of a .npz file, which is a zip archive.
-_SIGNATURES = (b"\x93NUMPY", b"PK\x03\x04")
+_NUMPY_SIGNATURES = (b"\x93NUMPY", b"PK\x03\x04")
 _SAVE_AGAIN = "Save arrays of real numbers with numpy.save or numpy.savez, or save a spreadsheet as CSV."
 
 _ADVICE = (
@@ -34,15 +38,15 @@ _ADVICE = (
     "velocities, or half x y z for the steps of a polygon."
 )
 # This matches a comment such as "rounding=1e-06", "scale=12.9" or "Scale: 12.9".
-_SETTING = re.compile(
+_SETTING_COMMENT = re.compile(
     r"#[ \t\"]*(rounding(?=\W{0,9}=)|(?i:scale))\W{0,9}?[=:][ \t]*(\d+,\d[\w+-]*|[\w.+*^-]*)"
 )
 
 # A file with one of these suffixes holds keys and values, and not a table.
-_KEYED = (".yaml", ".yml", ".json")
-MOST_MEGABYTES = 40  # the limit for a table or a numpy file
-# The first key of a YAML file chooses the comment at its top.
-_TITLES = {
+_YAML_OR_JSON_SUFFIXES = (".yaml", ".yml", ".json")
+MOST_MEGABYTES = 40  # the largest table or numpy file that may be read
+# The comment for the top of a saved YAML file, according to the first key in the file.
+_YAML_COMMENTS = {
     "a": "Row n of a half holds the vectors that multiply cos nu and sin nu.",
     "steps_a": "Each row is a straight step of a half.",
 }
@@ -51,8 +55,8 @@ _TITLES = {
 def load_loop(path: PathLike) -> OneOfTheKinds:
     """Read one loop from a file.
 
-    The content decides how the file is read, and not its name. The manual's page on loop files gives each
-    form.
+    The format is detected from the content of the file, except that a file named .yaml, .yml or .json is
+    never read as a table. The manual's page on loop files describes each format.
 
     Parameters
     ----------
@@ -74,27 +78,28 @@ def load_loop(path: PathLike) -> OneOfTheKinds:
     """
     file = as_path("path", path)
     try:
-        with np.errstate(all="ignore"):  # A damaged number may overflow on its way to being refused.
+        with np.errstate(all="ignore"):  # A corrupt number may overflow before it is rejected.
             return _read(file)
     except InputError as error:
-        is_named = str(error).startswith((f"{file}:", f"{file},", f"{file} ", f"Cannot read {file}"))
-        message = str(error) if is_named else f"{file}: {error}"
-        advice = about_other_tufts_files(file)
+        names_the_file = str(error).startswith((f"{file}:", f"{file},", f"{file} ", f"Cannot read {file}"))
+        message = str(error) if names_the_file else f"{file}: {error}"
+        advice = advice_about_other_tufts_files(file)
         if advice:
             message += f" {advice}"
         raise InputError(message) from None
 
 
 def save_loop(loop: AnyLoop, path: PathLike) -> None:
-    """Write a loop to a file that `load_loop` can read. Every form keeps the loop's physical size.
+    """Write a loop to a file that `load_loop` can read. Every format keeps the loop's physical size.
 
     Parameters
     ----------
     loop : AnyLoop
         A smooth loop, a polygon or a daughter.
     path : str or path
-        The file to write. Any loop can be written as .yaml or .json. Under any other name, a smooth loop is
-        YAML and a polygon is a table of steps, except that .dat gives a polygon in the Tufts code's form.
+        The file to write. Any loop can be written as .yaml or .json. With any other suffix, a smooth loop is
+        written as YAML, and a polygon as a table of steps. The exception is .dat, with which a polygon is
+        written in the binary format of the Tufts simulation code.
 
     Examples
     --------
@@ -107,7 +112,7 @@ def save_loop(loop: AnyLoop, path: PathLike) -> None:
     if suffix in (".npy", ".npz"):
         message = f"{file} is written as text, which numpy cannot read. Name it .yaml or .txt."
         warnings.warn(message, CosmicLoopsWarning, stacklevel=2)
-    if isinstance(piece, PolygonPiece) and suffix == ".dat":  # The Tufts form holds only polygons.
+    if isinstance(piece, PolygonPiece) and suffix == ".dat":  # The Tufts format holds only polygons.
         if "daughter" in keys:
             cutoff = keys["daughter"]["cutoff"] * math.tau / piece.length
             warnings.warn(
@@ -120,7 +125,8 @@ def save_loop(loop: AnyLoop, path: PathLike) -> None:
             message = "The Tufts form does not say which kinks splits made, so the count of cusps may change."
             warnings.warn(message, CosmicLoopsWarning, stacklevel=2)
         content = tufts_bytes(piece.a, piece.b, piece.rounding, loop.scale)
-    elif "steps_a" in keys and suffix not in _KEYED:
+    elif "steps_a" in keys and suffix not in _YAML_OR_JSON_SUFFIXES:
+        # The loop is a polygon, as only a polygon has the key "steps_a". Write its steps as a table.
         delimiter = {".csv": ",", ".tsv": "\t"}.get(suffix, " ")
         content = steps_text(keys, delimiter).encode()
     else:
@@ -137,7 +143,7 @@ def save_loop(loop: AnyLoop, path: PathLike) -> None:
 def _yaml_text(keys: dict[str, Any]) -> str:
     """Return the keys of a loop as YAML, with a line for each row of an array."""
     first_key = next(iter(keys))
-    lines = [f"# A cosmic string loop. {_TITLES[first_key]}"]
+    lines = [f"# A cosmic string loop. {_YAML_COMMENTS[first_key]}"]
     if "arcs_a" in keys:
         lines.append("# This daughter is the arcs of that loop, each given by its start and its length.")
     for name, value in keys.items():
@@ -159,22 +165,22 @@ def _read(file: Path) -> OneOfTheKinds:
             return LoopFile.of_arrays(arrays).build()
         return loop_of_samples(samples_in(arrays))
     text = read_text(file, max_megabytes=MOST_MEGABYTES)
-    if _is_keyed(file, text):
+    if _is_yaml_or_json(file, text):
         return LoopFile.read(file).build()
     return loop_of_text(text)
 
 
-def _is_keyed(file: Path, text: str) -> bool:
-    """Return whether a text file is YAML or JSON, and not a table.
+def _is_yaml_or_json(file: Path, text: str) -> bool:
+    """Return whether a text file is YAML or JSON, rather than a table.
 
-    A table may have titles that look like keys, such as "a:" or "scale:", but it never holds a list.
+    A table may have title lines that look like keys, such as "a:" or "scale:", but it never contains a list.
     """
-    if file.suffix.lower() in _KEYED:
+    if file.suffix.lower() in _YAML_OR_JSON_SUFFIXES:
         return True
-    # These names count as keys only if a list follows them.
-    titles = ("a_prime", "b_prime", "points_a", "points_b", "scale")
-    patterns = [rf"""{name}["']?\s*:""" for name in LoopFile.model_fields if name not in titles]
-    patterns += [rf"""{name}["']?\s*:\s*(\[|- )""" for name in titles]
+    # These names may also be titles in a table, so they count as keys only if a list follows them.
+    ambiguous_names = ("a_prime", "b_prime", "points_a", "points_b", "scale")
+    patterns = [rf"""{name}["']?\s*:""" for name in LoopFile.model_fields if name not in ambiguous_names]
+    patterns += [rf"""{name}["']?\s*:\s*(\[|- )""" for name in ambiguous_names]
     any_key = "|".join(patterns)
     start = text[: 2 * 10**6]
     if not re.search(rf"""^[ \t{{]*["']?({any_key})""", start, re.MULTILINE):
@@ -194,9 +200,12 @@ def loop_of_text(text: str) -> OneOfTheKinds:
 
 
 def _settings_in_comments(text: str) -> dict[str, str | float]:
-    """Find the scale and the rounding. A value with a comma is left as text, so that it will be refused."""
+    """Return any values of `scale` and `rounding` that are given in the comments of a table.
+
+    A value that contains a comma is returned as text, so that validation will reject it.
+    """
     settings: dict[str, str | float] = {}
-    for spelling, cell in _SETTING.findall(text):
+    for spelling, cell in _SETTING_COMMENT.findall(text):
         name = spelling.lower()
         if name == "scale" and cell[:1].isalpha():
             continue  # This is some other program's setting, such as scale=log.
@@ -208,10 +217,10 @@ def _settings_in_comments(text: str) -> dict[str, str | float]:
 
 
 def is_numpy(path: Path) -> bool:
-    """Return whether the file begins as a .npy or a .npz file does."""
+    """Return whether the file begins with the signature of a .npy or a .npz file."""
     try:
         with path.open("rb") as file:
-            return file.read(6).startswith(_SIGNATURES)
+            return file.read(6).startswith(_NUMPY_SIGNATURES)
     except OSError:
         return False
 
@@ -224,11 +233,11 @@ def read_numpy(path: Path, *, max_megabytes: int) -> np.ndarray | dict[str, np.n
         with path.open("rb") as file:
             content = np.load(file, allow_pickle=False)
             if isinstance(content, np.ndarray):
-                return _real(content)
-            return {name: _real(content[name]) for name in content}
+                return _as_floats(content)
+            return {name: _as_floats(content[name]) for name in content}
     except InputError:
         raise
-    except Exception:  # A damaged header makes numpy, zipfile or Python's parser raise almost anything.
+    except Exception:  # For a corrupt header, numpy, zipfile and Python's parser raise many error types.
         raise InputError(f"It is damaged, or holds Python objects. {_SAVE_AGAIN}") from None
 
 
@@ -239,7 +248,7 @@ def _unpacked_size(path: Path) -> int:
         return sum(member.file_size for member in archive.infolist())
 
 
-def _real(array: object) -> np.ndarray:
+def _as_floats(array: object) -> np.ndarray:
     """Return an array as floats, and refuse anything but an array of real numbers."""
     if not isinstance(array, np.ndarray) or array.dtype.kind not in "iuf":
         raise InputError(f"It holds something other than arrays of real numbers. {_SAVE_AGAIN}")

@@ -1,4 +1,8 @@
-"""A loop from a table of samples of a′ and b′, or of the position and velocity of its string."""
+"""Building a loop from a table of samples.
+
+The table has one of two layouts. `SAMPLES` holds the unit tangents a′ and b′. `SNAPSHOT` holds the positions
+and the velocities of points on the string at one moment.
+"""
 
 import math
 import warnings
@@ -18,30 +22,36 @@ from cosmicloops.support.table.columns import Table
 from cosmicloops.support.table.headings import Column, Layout
 from cosmicloops.support.table.reader import explaining, table_of_array
 
-# A harmonic of the positions is noise if it is under this many times the median of the highest ones, and is
-# also under this share of the largest.
+# A harmonic of the positions is treated as noise if it is smaller than both of these limits. The first is a
+# multiple of the median size of the highest quarter of the harmonics, and the second is a fraction of the
+# size of the largest harmonic.
 _NOISE_FLOOR = 5
-_MOST_NOISE = 1e-5
-_SURELY_TOO_FAST = 1.01  # Rounding can put the speed at a cusp a little above 1.
+_MAX_RELATIVE_NOISE = 1e-5
+_MAX_SPEED = 1.01  # This exceeds 1 because rounding can put the speed at a cusp a little above 1.
 
-_FAR_FROM_UNIT = 0.05  # Vectors whose length is this far from 1 are not rounded tangents.
+# If the length of a vector differs from 1 by more than this, the vector cannot be a rounded unit tangent.
+_FAR_FROM_UNIT = 0.05
 _ADVICE = (
     "Give one row a sample, and six columns: a′x a′y a′z b′x b′y b′z, or x y z vx vy vz under that header."
 )
+# These regular expressions match the ways in which a heading may write an axis and a prime.
 _AXES = {"x": "[x1]", "y": "[y2]", "z": "[z3]"}
 _PRIME = "(?:'|prime|p)?"
-# The variable in a heading such as a′(u) or da/du looks like a unit, so it is accepted as a unit of size 1.
-_OF_U = dict.fromkeys(("u", "v", "du", "dv", "sigma", "dsigma"), 1.0)
-_ANGLES = dict.fromkeys(("deg", "degree", "degrees"), math.pi / 180)
-_U = Column("u", "v|uv|u=v|u/v|s|sigma", "length", _ANGLES, is_optional=True)
+# In a heading such as a′(u) or da/du, the table reader takes the variable for a unit, as it would in x(m) or
+# x/m. So these variables are listed as units of size 1.
+_VARIABLES_AS_UNITS = dict.fromkeys(("u", "v", "du", "dv", "sigma", "dsigma"), 1.0)
+_ANGLE_UNITS = dict.fromkeys(("deg", "degree", "degrees"), math.pi / 180)
+_U_COLUMN = Column("u", "v|uv|u=v|u/v|s|sigma", "length", _ANGLE_UNITS, is_optional=True)
 
 
 def loop_of_snapshot(positions: np.ndarray, velocities: np.ndarray) -> Loop | Polygon:
     """Build a loop from the positions and velocities of its string at one moment.
 
-    Points that are evenly spaced in σ give a smooth loop. Corners, with the velocities of the sides, give a
-    polygon. Anything else is refused, as the velocities would have to be guessed between the points. Near a
-    cusp or a kink, a small error in a velocity is a large one in the energy.
+    Two kinds of data are accepted. Points that are evenly spaced in σ give a smooth loop. The corners of a
+    polygon, each with the velocity of the side that begins there, give a polygon.
+
+    Any other data are refused, because the velocities would have to be interpolated between the points. Near
+    a cusp or a kink, a small error in the velocity causes a large error in the energy.
     """
     positions = finite_array("x, y, z", positions)
     velocities = finite_array("vx, vy, vz", velocities)
@@ -51,7 +61,7 @@ def loop_of_snapshot(positions: np.ndarray, velocities: np.ndarray) -> Loop | Po
     if len(positions) < 3 or not np.ptp(positions, axis=0).any():
         raise InputError("There are fewer than three points. Give one row for each point round the loop.")
     speed = lengths(velocities).max()
-    if speed > _SURELY_TOO_FAST:
+    if speed > _MAX_SPEED:
         raise InputError(f"The string moves at a speed of {speed:.3g}. Give velocities in units of c.")
     with suppress(InputError):
         return _smooth_loop(positions, velocities)
@@ -71,36 +81,37 @@ def _smooth_loop(positions: np.ndarray, velocities: np.ndarray) -> Loop:
     sizes = np.linalg.norm(spectrum, axis=1)
     # Remove the harmonics that are only noise, as differentiating would magnify the high ones.
     last_quarter = sizes[3 * len(sizes) // 4 :]
-    floor = min(_NOISE_FLOOR * np.median(last_quarter), _MOST_NOISE * sizes.max())
+    floor = min(_NOISE_FLOOR * np.median(last_quarter), _MAX_RELATIVE_NOISE * sizes.max())
     spectrum[sizes <= floor] = 0
     harmonics = np.arange(len(spectrum))[:, None]
-    slopes = np.fft.irfft(spectrum * 1j * harmonics, len(positions), axis=0)
+    derivatives = np.fft.irfft(spectrum * 1j * harmonics, len(positions), axis=0)
     with np.errstate(all="ignore"):
-        scale = np.sqrt((slopes**2).sum() / (len(positions) - (velocities**2).sum()))
-        tangents = slopes / scale
+        scale = np.sqrt((derivatives**2).sum() / (len(positions) - (velocities**2).sum()))
+        tangents = derivatives / scale
         return Loop.from_samples(tangents - velocities, tangents + velocities, scale=scale)
 
 
 def _polygon(positions: np.ndarray, velocities: np.ndarray) -> Polygon | None:
-    """Build a polygon from its corners and the velocities of its sides, or return None if they fit no string.
+    """Build a polygon from its corners and the velocities of its sides, or return None if those are invalid.
 
-    Each side of a string moves at right angles to itself, and slower than light.
+    Each side of a string must move at right angles to itself, and more slowly than light.
     """
     sides = np.roll(positions, -1, axis=0) - positions
-    kept = lengths(sides) > 0
-    sides = sides[kept]
-    velocities = velocities[kept]
-    sizes = lengths(sides)
-    along = (velocities * sides).sum(axis=1) / sizes
-    across = velocities - sides * (along / sizes)[:, None]
-    error = float(np.sqrt(np.average(along**2, weights=sizes)))
-    if error > TOLERANCE or lengths(across).max() >= 1:
+    has_length = lengths(sides) > 0
+    sides = sides[has_length]
+    velocities = velocities[has_length]
+    side_lengths = lengths(sides)
+    speed_along = (velocities * sides).sum(axis=1) / side_lengths
+    velocity_across = velocities - sides * (speed_along / side_lengths)[:, None]
+    error = float(np.sqrt(np.average(speed_along**2, weights=side_lengths)))
+    if error > TOLERANCE or lengths(velocity_across).max() >= 1:
         return None
-    sigma_spans = sizes / np.sqrt(1 - lengths(across) ** 2)
-    motion = across * sigma_spans[:, None]
+    sigma_spans = side_lengths / np.sqrt(1 - lengths(velocity_across) ** 2)
+    motion = velocity_across * sigma_spans[:, None]
     polygon = polygon_loop(sides - motion, sides + motion)
     if error > EXACT:
-        # The greatest error of a tangent is several times the typical one.
+        # `rounding` estimates the greatest error of a tangent, which is several times the root-mean-square
+        # error.
         return replace(polygon, rounding=max(polygon.rounding, 8 * error))
     return polygon
 
@@ -110,7 +121,7 @@ def _is_index_or_u(column: np.ndarray) -> bool:
 
 
 _TANGENTS = (
-    Column(half + axis, f"d?{half}{_PRIME}{spelling}{_PRIME}", units=_OF_U)
+    Column(half + axis, f"d?{half}{_PRIME}{spelling}{_PRIME}", units=_VARIABLES_AS_UNITS)
     for half in "ab"
     for axis, spelling in _AXES.items()
 )
@@ -118,12 +129,12 @@ _POSITIONS = (Column(axis, f"(?:r|x|pos){spelling}", "length") for axis, spellin
 _VELOCITIES = (
     Column(f"v{axis}", f"(?:v|vel){spelling}", units={"c": 1.0}) for axis, spelling in _AXES.items()
 )
-SAMPLES = Layout((*_TANGENTS, _U), is_index=_is_index_or_u)
+SAMPLES = Layout((*_TANGENTS, _U_COLUMN), is_index=_is_index_or_u)
 SNAPSHOT = Layout((*_POSITIONS, *_VELOCITIES), needs_header=True, is_index=_is_index_or_u)
 
 
 def samples_in(array: np.ndarray) -> Table:
-    """Read a bare numpy array as a table of samples of a′ and b′."""
+    """Interpret a numpy array, which has no column names, as a table of samples of a′ and b′."""
     if array.ndim != 2 or array.shape[1] < 6 or not len(array):
         raise InputError(
             f"It holds an array of shape {array.shape}. {_ADVICE} "
@@ -138,14 +149,14 @@ def samples_in(array: np.ndarray) -> Table:
 
 
 def loop_of_samples(table: Table) -> Loop | Polygon:
-    """Make the loop of a table that has the layout `SAMPLES` or `SNAPSHOT`."""
+    """Build a loop from a table that has the layout `SAMPLES` or `SNAPSHOT`."""
     values = np.column_stack([table.columns[column.name] for column in table.layout.required])
     first = values[:, :3]  # a′, or the positions
     second = values[:, 3:]  # b′, or the velocities
     if table.layout is SNAPSHOT:
         return loop_of_snapshot(first, second)
     named_u = table.columns.get("u", np.empty(0))
-    # Any column before the data may hold u, whether or not it has a name.
+    # The values of u may be in the column named u, or in any unnamed column that comes before the samples.
     candidates = [*table.leading, named_u]
     u = next((column for column in candidates if is_one_period(column)), None)
     try:
@@ -168,9 +179,10 @@ def _rises_evenly(column: np.ndarray) -> bool:
 
 
 def _scale(u: np.ndarray, values: np.ndarray) -> float:
-    """Return the loop's scale, from the column that is named u.
+    """Return the loop's `scale`, its physical length divided by 2π, as implied by the column named u.
 
-    If that column rises evenly but does not cover 2π, it is taken to be in the user's own unit of length.
+    If that column rises evenly but does not span 2π, it is taken to be in the user's own unit of length.
+    Otherwise the scale is 1. `values` holds the samples, which show whether the last row repeats the first.
     """
     if len(u) < 3 or not _rises_evenly(u) or is_one_period(u - u[0]):
         return 1.0

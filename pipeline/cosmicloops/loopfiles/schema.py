@@ -1,4 +1,10 @@
-"""The keys of a loop file, and the loop of any kind that they describe."""
+"""The keys that a loop file may have, and the conversion between those keys and a loop of any kind.
+
+A daughter is saved as its *piece*, the bare shape that `loops/piece.py` defines, with the details of its
+birth under the key `daughter`. For a smooth daughter, `a` and `b` describe the loop from which it descends,
+and `arcs_a` and `arcs_b` give the (start, length) of the arcs of that loop which the daughter consists of.
+For a polygon, `splits_a` and `splits_b` give the indices of the steps that begin at a kink made by a split.
+"""
 
 import math
 import warnings
@@ -11,7 +17,7 @@ from pydantic import Field, model_validator
 
 from cosmicloops.loops.arcs import Arc
 from cosmicloops.loops.daughter import Fragment, OneOfTheKinds
-from cosmicloops.loops.fourier import MOST_ROUNDING, TOLERANCE, lengths
+from cosmicloops.loops.fourier import MAX_ROUNDING, TOLERANCE, lengths
 from cosmicloops.loops.interface import AnyLoop, piece_of
 from cosmicloops.loops.piece import Piece, PolygonPiece, SmoothPiece
 from cosmicloops.loops.polygon import Polygon, polygon_from_points, polygon_loop
@@ -32,16 +38,18 @@ _SAMPLES = {"a_prime", "b_prime"}
 _STEPS = {"steps_a", "steps_b"}
 _POINTS = {"points_a", "points_b"}
 _SPLITS = {"splits_a", "splits_b"}
-# This many unit vectors, or fewer, are too few to be the samples of a smooth loop.
+# If a half has this many unit vectors or fewer, they must be steps, as they are too few to sample a smooth
+# loop.
 _FEW_STEPS = 4
-# A daughter's arcs must close to this share of the length. It can be strict, as only a program writes arcs.
-_ARCS_CLOSE = 1e-9
+# The tolerance for the closure of a daughter's arcs. It can be strict, because arcs are written by
+# `save_loop` and not by hand.
+_ARC_CLOSURE_TOLERANCE = 1e-9
 
 FirstLoop = TypeVar("FirstLoop", bound=Loop | Polygon)
 
 
 class Daughter(Settings):
-    """The facts that a file keeps about a daughter. (x, y, z) is the position of its σ = 0 at its birth."""
+    """What a file records about a daughter besides its shape. (x, y, z) is where its σ = 0 was at birth."""
 
     birth: Real
     generation: Annotated[Whole, Field(ge=0)]
@@ -52,8 +60,9 @@ class Daughter(Settings):
 
 
 class LoopFile(Settings):
-    """All the keys that a loop file may have. `build` knows which sets of them describe a loop."""
+    """All the keys that a loop file may have. `build` checks which combinations of them describe a loop."""
 
+    # In these lists, [1,5] might be meant as 1.5 with a decimal comma, so `Settings` refuses it.
     decimal_lists: ClassVar[tuple[str, ...]] = ("theta_a", "phi_a", "theta_b", "phi_b")
 
     a: tuple[tuple[Vector, Vector], ...] | None = None
@@ -70,7 +79,7 @@ class LoopFile(Settings):
     steps_b: Rows = ()
     points_a: Rows = ()
     points_b: Rows = ()
-    rounding: Annotated[Real, Field(ge=0, le=MOST_ROUNDING)] = 0.0
+    rounding: Annotated[Real, Field(ge=0, le=MAX_ROUNDING)] = 0.0
     scale: Annotated[RealOfAnySize, Field(gt=0)] = 1.0
     daughter: Daughter | None = None
     arcs_a: Arcs = ()
@@ -81,32 +90,36 @@ class LoopFile(Settings):
     @model_validator(mode="before")
     @classmethod
     def _rename_steps(cls, values: Any) -> Any:
-        return _with_steps_named(values) if isinstance(values, Mapping) else values
+        return _with_step_keys_renamed(values) if isinstance(values, Mapping) else values
 
     @classmethod
     def of_arrays(cls, values: Mapping[str, Any]) -> Self:
-        """Read keys whose values may be numpy arrays.
+        """Build a `LoopFile` from a mapping whose values may be numpy arrays.
 
-        The long arrays are not validated here. That would be slow, number by number, and building the loop
-        checks them anyway.
+        The arrays of vectors, which may be large, are not validated here. pydantic would be slow, as it
+        checks one number at a time, and they are checked anyway when the loop is built.
         """
-        values = _with_steps_named(values)
-        long_names = values.keys() & {*_FOURIER, *_SAMPLES, *_STEPS, *_POINTS}
-        long = {name: values[name] for name in long_names}
-        short = {name: np.asarray(value).tolist() for name, value in values.items() if name not in long}
-        # Validate with an empty stand-in for each long array, and then put the arrays back.
-        stand_ins = dict.fromkeys(long, ())
-        return cls.read(short | stand_ins, name="").model_copy(update=long)
+        values = _with_step_keys_renamed(values)
+        large_names = values.keys() & {*_FOURIER, *_SAMPLES, *_STEPS, *_POINTS}
+        large_arrays = {name: values[name] for name in large_names}
+        small_values = {
+            name: np.asarray(value).tolist() for name, value in values.items() if name not in large_arrays
+        }
+        # Validate with an empty placeholder for each large array, and then put the arrays back.
+        placeholders = dict.fromkeys(large_arrays, ())
+        return cls.read(small_values | placeholders, name="").model_copy(update=large_arrays)
 
     def build(self) -> OneOfTheKinds:
         """Build the loop that these keys describe.
 
-        `scale` multiplies the loop's length in the file, which is that of a polygon's steps, or else 2π.
+        The loop's physical length is `scale` times its length in the file. That length is the total length of
+        the steps for a polygon, and 2π for a smooth loop.
         """
         keys = self.model_fields_set - {"rounding", "scale"}
         angle_keys = {"tilt", *self.decimal_lists}
         if "tilt" in keys and keys <= angle_keys:
-            from cosmicloops.families.rotations.odd_halves import odd_harmonic_loop  # It loads the compiler.
+            # This import is delayed because it loads numba.
+            from cosmicloops.families.rotations.odd_halves import odd_harmonic_loop
 
             return self.with_settings(odd_harmonic_loop(**self.model_dump(include=angle_keys)))
         if self.a is not None and self.b is not None:
@@ -135,12 +148,12 @@ class LoopFile(Settings):
         return replace(loop, rounding=max(loop.rounding, self.rounding), scale=loop.scale * self.scale)
 
     def _polygon_with_splits(self) -> Polygon:
-        """Build the polygon of the steps, and mark the steps that begin at the kink of a split."""
+        """Build a polygon from the steps, and mark the steps that begin at a kink made by a split."""
         polygon = polygon_loop(self.steps_a, self.steps_b)
         halves = []
         given = (polygon._a, self.steps_a, self.splits_a), (polygon._b, self.steps_b, self.splits_b)
         for half, steps, splits in given:
-            is_missing = self.daughter and not splits
+            is_missing = self.daughter and not splits  # Each half of a daughter has at least one split.
             if is_missing or len(half.tangents) != len(steps) or max(splits, default=0) >= len(steps):
                 raise InputError("This loop's splits are missing, or do not fit its steps. Save it again.")
             is_split = np.isin(range(len(steps)), splits)
@@ -150,7 +163,8 @@ class LoopFile(Settings):
     def _polygon_piece(self) -> PolygonPiece:
         """Build the piece of a straight-sided daughter.
 
-        The piece keeps the length of its steps and is not scaled to 2π, so that a cutoff means what it did.
+        The piece keeps the total length of its steps, and is not rescaled to 2π. A cutoff then has the same
+        meaning as it had before the daughter was saved.
         """
         polygon = self._polygon_with_splits()
         length = float(np.linalg.norm(self.steps_a, axis=1).sum())
@@ -164,10 +178,11 @@ class LoopFile(Settings):
         return PolygonPiece(a, b, length, max(polygon.rounding, self.rounding))
 
 
-def _with_steps_named(values: Mapping[str, Any]) -> Mapping[str, Any]:
-    """Rename the keys a and b to steps_a and steps_b, if each of their rows is a single vector.
+def _with_step_keys_renamed(values: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Rename the keys `a` and `b` to `steps_a` and `steps_b`, if each of their rows is a single vector.
 
-    Such rows are not Fourier vectors, but steps, which `polygon_loop` also calls a and b.
+    In a file, `a` and `b` normally hold Fourier vectors, with a pair of vectors in each row. A user may also
+    use those names for a polygon's steps, because `polygon_loop` does.
     """
     try:
         halves = [np.array(values[name], float) for name in sorted(_FOURIER)]
@@ -192,17 +207,20 @@ def _smooth_piece(loop: Loop, arcs_a: Arcs, arcs_b: Arcs) -> SmoothPiece:
     b = tuple(Arc(start % math.tau, length) for start, length in arcs_b)
     length_a = sum(arc.length for arc in a)
     length_b = sum(arc.length for arc in b)
-    if 0 < length_a <= math.tau * (1 + _ARCS_CLOSE) and length_b > 0:
+    if 0 < length_a <= math.tau * (1 + _ARC_CLOSURE_TOLERANCE) and length_b > 0:
         piece = SmoothPiece(loop, a, b, length_a, symmetric=False)  # The searches find any mirror images.
-        round_a, round_b = piece.displacements(length_a, length_b)
-        gap = np.linalg.norm(round_a + round_b) + abs(length_a - length_b)
-        if gap <= _ARCS_CLOSE + 1000 * loop.rounding:
+        total_a, total_b = piece.displacements(length_a, length_b)
+        gap = np.linalg.norm(total_a + total_b) + abs(length_a - length_b)
+        if gap <= _ARC_CLOSURE_TOLERANCE + 1000 * loop.rounding:
             return piece
     raise InputError("This daughter's arcs do not make a closed loop. Save it again, with every digit.")
 
 
 def _daughter(piece: Piece, facts: Daughter, scale: float) -> Fragment:
-    """Build a daughter from its piece and its facts. The verdict is proved again, not trusted to a file."""
+    """Build a daughter from its piece and the details of its birth.
+
+    The verdict is not stored in a file, where it could not be trusted, but is proved again here.
+    """
     from cosmicloops.physics.crossings import classify
 
     origin = np.array([facts.x, facts.y, facts.z])
@@ -224,16 +242,17 @@ def _daughter(piece: Piece, facts: Daughter, scale: float) -> Fragment:
 def keys_of(loop: AnyLoop) -> dict[str, Any]:
     """Return the keys and values that a file holds for this loop.
 
-    A polygon's steps are in the user's unit. All other lengths, including a daughter's steps, are in units of
-    σ.
+    The steps of a polygon that is not a daughter are in the user's unit of length. All other lengths,
+    including the steps of a daughter, are in units of σ.
     """
     piece = piece_of(loop)
     scale = loop.scale
     keys: dict[str, Any] = {}
+    # A `Fragment` with no kinks is the unsplit first loop of its cascade, and is saved as an ordinary loop.
     is_daughter = isinstance(loop, Fragment) and loop.kinks > 0
     if isinstance(piece, SmoothPiece):
         keys |= {name: getattr(piece.loop, name).tolist() for name in ("a", "b", "drift")}
-        parts = {"arcs_a": np.array(piece.a).tolist(), "arcs_b": np.array(piece.b).tolist()}
+        kink_keys = {"arcs_a": np.array(piece.a).tolist(), "arcs_b": np.array(piece.b).tolist()}
     else:
         unit = 1.0
         if not is_daughter:  # The steps carry the scale, so the file needs no key for it.
@@ -241,9 +260,12 @@ def keys_of(loop: AnyLoop) -> dict[str, Any]:
             scale = 1.0
         a, b = (half_without_empty_steps(half.steps, half.splits) for half in (piece.a, piece.b))
         keys |= {"steps_a": (unit * a.steps).tolist(), "steps_b": (unit * b.steps).tolist()}
-        parts = {"splits_a": np.flatnonzero(a.splits).tolist(), "splits_b": np.flatnonzero(b.splits).tolist()}
+        kink_keys = {
+            "splits_a": np.flatnonzero(a.splits).tolist(),
+            "splits_b": np.flatnonzero(b.splits).tolist(),
+        }
     if piece.kinks:
-        keys |= parts
+        keys |= kink_keys
     if is_daughter:
         origin = dict(zip("xyz", loop.position(0, loop.birth).tolist(), strict=True))
         facts = {"birth": loop.birth, "generation": loop.generation, "cutoff": loop._usual_cutoff}

@@ -1,4 +1,7 @@
-"""A table of a polygon's steps or points, as we, numpy or a spreadsheet write it."""
+"""Reading and writing a polygon as a text table, with a row for each step or point of its halves a and b.
+
+The reader accepts the tables that `save_loop` writes, and also those from numpy or a spreadsheet.
+"""
 
 import json
 import re
@@ -18,12 +21,12 @@ STEPS = Layout(
     )
 )
 _ADVICE = "Give one row a step: its half, a or b, and then x, y and z."
-# This matches the comment that holds a daughter's facts, as in "daughter birth=0.5 generation=2".
+# This matches the comment that describes a daughter, such as "daughter birth=0.5 generation=2".
 _DAUGHTER = re.compile(r"daughter((?:\W+\w+=[\w.+-]+)+)")
 
 
 def keys_of_steps(table: Table) -> dict[str, Any]:
-    """Turn a table that has the layout `STEPS` into the keys of a loop file."""
+    """Convert a table that has the layout `STEPS` to the keys of a `LoopFile` (see `schema.py`)."""
     halves = table.columns["half"] if "half" in table.columns else _halves_of_blocks(table)
     if len(set(halves)) < 2:
         raise InputError(
@@ -31,30 +34,32 @@ def keys_of_steps(table: Table) -> dict[str, Any]:
             "fix a loop alone: add its velocities, under the header x y z vx vy vz."
         )
     rows = np.column_stack([table.columns[axis] for axis in "xyz"])
-    hold_points = any("point" in heading.text.lower() for heading in table.headings.values())
-    form = "points" if hold_points else "steps"
+    holds_points = any("point" in heading.text.lower() for heading in table.headings.values())
+    form = "points" if holds_points else "steps"
     keys: dict[str, Any] = {f"{form}_{half}": rows[halves == half] for half in "ab"}
+    # A table's notes are its lines that hold no data, such as comments and titles.
     notes = "\n".join(note.text for note in table.notes)
-    facts = _DAUGHTER.search(notes[:10_000])
-    if facts:
-        keys["daughter"] = dict(re.findall(r"(\w+)=([\w.+-]+)", facts[1]))
+    daughter_match = _DAUGHTER.search(notes[:10_000])
+    if daughter_match:
+        keys["daughter"] = dict(re.findall(r"(\w+)=([\w.+-]+)", daughter_match[1]))
     splits = table.columns.get("split", np.zeros(len(rows)))
-    if facts or splits.any():
+    if daughter_match or splits.any():
         for half in "ab":
             keys[f"splits_{half}"] = np.flatnonzero(splits[halves == half]).tolist()
     return keys
 
 
 def _halves_of_blocks(table: Table) -> np.ndarray:
-    """Return "a" or "b" for each row, in a table whose halves are separated by a blank line or a title.
+    """Return "a" or "b" for each row of a table that has no column `half`.
 
-    The rows of a come first, unless the titles of both blocks say otherwise.
+    Such a table has two blocks of rows, separated by a blank line or a title. The first block is a, unless it
+    is titled b and the second block is titled a.
     """
     lines = np.array(table.lines)
-    starts = 1 + np.flatnonzero(np.diff(lines) > 1)
-    if len(starts) > 1:
-        raise InputError(f"line {lines[starts[1]]} begins a third block of rows. {_ADVICE}")
-    second = starts[0] if len(starts) else len(lines)
+    block_starts = 1 + np.flatnonzero(np.diff(lines) > 1)
+    if len(block_starts) > 1:
+        raise InputError(f"line {lines[block_starts[1]]} begins a third block of rows. {_ADVICE}")
+    second_block_start = block_starts[0] if len(block_starts) else len(lines)
     notes = [note for note in table.notes if note.number < lines[-1]]
     first_title = _half_named([note.text for note in notes if note.number < lines[0]])
     second_title = _half_named([note.text for note in notes if note.number > lines[0]])
@@ -63,13 +68,13 @@ def _halves_of_blocks(table: Table) -> np.ndarray:
     if first_title == second_title == "b":
         raise InputError(f"Both blocks of rows are titled b. {_ADVICE}")
     order = "ba" if (first_title, second_title) == ("b", "a") else "ab"
-    return np.where(np.arange(len(lines)) < second, order[0], order[1])
+    return np.where(np.arange(len(lines)) < second_block_start, order[0], order[1])
 
 
 def _half_named(titles: list[str]) -> str:
-    """Return the half that is named by the last title to name any, as in "half b" or "bx by bz".
+    """Return "a" or "b", according to the last title that names a half, as "half b" or "bx by bz" does.
 
-    The result is empty if no title names a half, or if that title names both.
+    The result is an empty string if no title names a half, or if that last title names both halves.
     """
     for title in reversed(titles):
         named = set(re.findall(r"(?<![a-z])d?([ab])(?:_?[xyz])?(?![a-z])", title.lower()))

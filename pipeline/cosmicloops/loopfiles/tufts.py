@@ -1,15 +1,17 @@
-"""Polygons in the binary form of the Tufts simulation code.
+"""Reading and writing polygons in the binary format of the Tufts cosmic string simulation code.
 
-A file is little-endian float64 with no header. Each half has the number K of its segments, then K unit
-tangents that are each padded to four numbers, then K again, and then K lengths. The first half is a function
-of t − σ, so it runs in the opposite direction to our a.
+A file is a sequence of little-endian float64 numbers with no header, which holds the loop's two halves in
+turn. Each half consists of its number of segments K, then K unit tangents that are each padded to four
+numbers, then K again, and then the K lengths of the segments. The first half is a function of t − σ, so it
+runs in the opposite direction to our a(σ − t).
 
-The form has no field for a polygon's rounding, so we keep the rounding in the padding of the first two
-tangents. The first holds a mark, and the second holds the rounding times the mark. Both are so small that
-their squares are exactly zero.
+The format has no field for a polygon's `rounding`, the estimated error of its tangents, so we store that
+value in the padding. The padding of the first tangent holds `_MARKER`, which shows that we wrote the file,
+and the padding of the second holds the rounding times `_MARKER`. Both numbers are so small that their squares
+underflow to zero, so they do not change the length of a padded tangent.
 
-The Tufts code refuses a segment longer than 1, so we write a longer one in equal parts. The padding of each
-part after the first has a minus sign, which tells us to join the parts again when we read them.
+The Tufts code refuses a segment that is longer than 1, so we divide a longer segment into equal parts. In
+every part but the first, the sign bit of the padding is set, which tells our reader to join the parts again.
 """
 
 import struct
@@ -25,14 +27,14 @@ from cosmicloops.loops.polygon import Polygon, polygon_loop
 from cosmicloops.loops.polygon_half import MAX_SEGMENTS, Half
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError
 
-_MOST_NUMBERS = 2 * (5 * MAX_SEGMENTS + 2)
-_MARK = 2.0**-700
-# These are the places, among all the numbers of a file, of the padding of the first two tangents.
-_MARK_PLACE = 4
-_ROUNDING_PLACE = 8
+_MAX_NUMBERS = 2 * (5 * MAX_SEGMENTS + 2)
+_MARKER = 2.0**-700
+# The indices, among all the numbers in a file, of the padding of the first two tangents.
+_MARKER_INDEX = 4
+_ROUNDING_INDEX = 8
 _LONGEST_SEGMENT = 1.0
 _COPY_AGAIN = "Copy it again, as a binary file."
-_OTHER_KINDS = (
+_OTHER_FILES_ADVICE = (
     "Of the Tufts code's files, only those that its write-hats-dsigmas writes can be read, such as "
     "NAME-hs-0000.dat. To convert a network dump (step-N.dat), use that code's read-distribute-loops. Its "
     "logs (loops.dat, NAME-gljk.dat) hold no loop's shape."
@@ -40,7 +42,10 @@ _OTHER_KINDS = (
 
 
 def is_tufts(path: Path) -> bool:
-    """Return whether the file's first eight bytes are a whole number as a float64, which text never is."""
+    """Return whether the file begins with a count of segments, as a positive integer stored in a float64.
+
+    The first eight bytes of a text file never form such a number.
+    """
     try:
         with path.open("rb") as file:
             (count,) = struct.unpack("<d", file.read(8))
@@ -49,10 +54,10 @@ def is_tufts(path: Path) -> bool:
     return 1 <= count < 2**31 and count.is_integer()
 
 
-def about_other_tufts_files(path: Path) -> str:
+def advice_about_other_tufts_files(path: Path) -> str:
     """Return advice for an unreadable file that may be another kind of Tufts file, or else an empty string.
 
-    All of the Tufts code's files end in .dat.
+    The Tufts code gives the suffix .dat to all its files, so a user may easily pick the wrong one.
     """
     try:
         with path.open("rb") as file:
@@ -61,14 +66,14 @@ def about_other_tufts_files(path: Path) -> str:
         return ""
     may_be_dump = is_binary and path.suffix == ".dat"
     is_log = path.name.endswith("-gljk.dat")
-    return _OTHER_KINDS if may_be_dump or is_log else ""
+    return _OTHER_FILES_ADVICE if may_be_dump or is_log else ""
 
 
 def read_tufts(path: Path) -> Polygon:
-    numbers = np.fromfile(path, "<f8", _MOST_NUMBERS)
-    is_marked = len(numbers) > _MARK_PLACE and numbers[_MARK_PLACE] == _MARK
-    a, rest = _steps("a", numbers, is_marked)
-    b, rest = _steps("b", rest, is_marked)
+    numbers = np.fromfile(path, "<f8", _MAX_NUMBERS)
+    is_marked = len(numbers) > _MARKER_INDEX and numbers[_MARKER_INDEX] == _MARKER
+    a, rest = _read_half("a", numbers, is_marked)
+    b, rest = _read_half("b", rest, is_marked)
     bytes_used = 8 * (len(numbers) - len(rest))
     extra = path.stat().st_size - bytes_used
     if extra:
@@ -76,12 +81,15 @@ def read_tufts(path: Path) -> Polygon:
     polygon = polygon_loop(-a[::-1], b)
     if not is_marked:
         return polygon
-    rounding = abs(float(numbers[_ROUNDING_PLACE] / _MARK))
+    rounding = abs(float(numbers[_ROUNDING_INDEX] / _MARKER))
     return replace(polygon, rounding=max(rounding, polygon.rounding))
 
 
-def _steps(name: str, numbers: np.ndarray, is_marked: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Read one half from the start of `numbers`, and return its steps and the numbers that follow it."""
+def _read_half(name: str, numbers: np.ndarray, is_marked: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Read one half from the start of `numbers`, and return its steps and the numbers that follow it.
+
+    `is_marked` says whether the file has our `_MARKER`, without which the padding has no meaning.
+    """
     if len(numbers) and not (1 <= numbers[0] < 2**31 and numbers[0].is_integer()):
         raise InputError(f"It has {numbers[0]:g} where the segments of {name} are counted. {_COPY_AGAIN}")
     count = int(numbers[0]) if len(numbers) else 1
@@ -99,8 +107,8 @@ def _steps(name: str, numbers: np.ndarray, is_marked: bool) -> tuple[np.ndarray,
             f"{name} is not {count} unit tangents and their lengths, as the Tufts code writes. {_COPY_AGAIN}"
         )
     # Join the parts of any segment that we divided when we wrote it.
-    continues = is_marked & np.signbit(padding[1:]) & (tangents[1:] == tangents[:-1]).all(axis=1)
-    starts = np.flatnonzero(np.append(True, ~continues))
+    continues_previous = is_marked & np.signbit(padding[1:]) & (tangents[1:] == tangents[:-1]).all(axis=1)
+    starts = np.flatnonzero(np.append(True, ~continues_previous))
     steps = tangents[starts] * np.add.reduceat(lengths, starts)[:, None]
     return steps, rest
 
@@ -114,7 +122,7 @@ def tufts_bytes(a: Half, b: Half, rounding: float, scale: float) -> bytes:
     ]
     is_divided = False
     for tangents, lengths in halves:
-        parts = _parts(lengths)
+        parts = _part_counts(lengths)
         # The padding is −0, except that the first part of each segment has +0.
         padded = np.pad(tangents, [(0, 0), (0, 1)], constant_values=-0.0).repeat(parts, axis=0)
         first_parts = parts.cumsum() - parts
@@ -125,12 +133,12 @@ def tufts_bytes(a: Half, b: Half, rounding: float, scale: float) -> bytes:
         is_divided |= parts.max() > 1
     content = np.concatenate(numbers).astype("<f8")
     if rounding or is_divided:
-        content[_MARK_PLACE] = _MARK
-        content[_ROUNDING_PLACE] = np.copysign(_MARK * rounding, content[_ROUNDING_PLACE])
+        content[_MARKER_INDEX] = _MARKER
+        content[_ROUNDING_INDEX] = np.copysign(_MARKER * rounding, content[_ROUNDING_INDEX])
     return content.tobytes()
 
 
-def _parts(lengths: np.ndarray) -> np.ndarray:
+def _part_counts(lengths: np.ndarray) -> np.ndarray:
     """Return the number of parts in which to write each segment of a half."""
     parts = np.ceil(lengths / _LONGEST_SEGMENT).clip(min=1)
     if parts.sum() <= MAX_SEGMENTS:
