@@ -1,1 +1,1 @@
-"""What can be measured: the quantities, the populations that they are taken on, and the ways of sampling."""
+"""What a sweep can measure: quantities, the populations of loops that they are measured on, and sampling."""

@@ -1,4 +1,4 @@
-"""Some loops of a sweep, in the form in which they were drawn."""
+"""`Drawn`, a group of a sweep's loops in the form in which they were drawn."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,18 +12,20 @@ from cosmicloops.loops.smooth import loop_of
 
 @dataclass(frozen=True)
 class Drawn:
-    """Some drawn loops, which the kernels can take together.
+    """A group of drawn loops that can be passed to the compiled kernels in one call.
 
-    `batch` is a `LoopBatch` of smooth loops, or a list of any loops. For a `LoopBatch`, `halves` gives the
-    highest harmonic of each half.
+    `numbers` holds each loop's number in the sweep. `batch` holds the loops themselves, either as a
+    `LoopBatch` of smooth loops or as a list of loops of any kind. It need not be one whole batch of the
+    sweep. For a `LoopBatch`, `halves` gives the highest harmonics of the two halves, the curves a and b.
     """
 
     harmonic: int
     numbers: np.ndarray
     batch: Loops
     halves: tuple[int, int]
-    weights: np.ndarray | None = None  # None unless the loops are guided
-    # A user's family may return named numbers beside each loop. They are kept here by the loop's number.
+    weights: np.ndarray | None = None  # importance weights, or None unless the sampling is guided
+    # A user's family may return a dict of named values with each loop. These are those dicts, keyed by the
+    # number of the loop.
     drawn_numbers: dict[int, dict[str, Any]] = field(default_factory=dict)
 
     def loop(self, index: int) -> AnyLoop:

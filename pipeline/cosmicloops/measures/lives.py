@@ -1,8 +1,8 @@
-"""The lives of loops, as sweeps and tables keep them.
+"""The lives of loops, in the form in which sweeps and tables store them.
 
-A life costs so much that no quantity follows one itself. A quantity asks a `LifeBook`, which gives the lives
-that it holds and notes the missing ones. The runner follows each missing life as a task of its own, saves
-it, and then runs the measure again.
+A *life* is the evaporation of one loop under its own gravity. Computing a life is so costly that no quantity
+does so itself. A quantity asks a `LifeBook`, which returns the lives that it holds and records which ones are
+missing. The runner computes each missing life as a separate task, saves it, and then runs the measure again.
 """
 
 import hashlib
@@ -16,55 +16,63 @@ from cosmicloops.physics.evaporation.stages import LIFE_CUTOFF, USUAL_END, stage
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.output_stages import shares_reached
 
-STAGES = stages_up_to(USUAL_END)
+STAGES = stages_up_to(USUAL_END)  # the fractions of the mass lost at which a life is recorded
+# A life is "doubtful" if it has a warning, and "impossible" if the loop could not be evolved.
 STATUSES = ("sound", "doubtful", "impossible")
 
-# A summary of a life fits in JSON. It has `numbers` for the whole life, a list for each name under
-# `by_stage`, a `note` and an `output`. The output is a flat list of spectra: first the spectrum at birth, and
-# then one for each stage of `whole_output`, multiplied by the share of that stage that the life goes through.
+# The summary of a life is a dict that can be written as JSON. It has these keys:
+# - "numbers" holds the scalars that describe the whole life, by name.
+# - "by_stage" holds flat lists of the values at each of the `STAGES`, by name.
+# - "output" is a flat list of spectra. The spectrum at birth comes first. Then comes the spectrum of each
+#   stage in `support/output_stages.py`, multiplied by the fraction of that stage that the loop lives through.
+# - "note" holds any warning.
 LifeSummary = dict[str, Any]
 NO_LIFE: LifeSummary = {"numbers": {}, "by_stage": {}, "output": 0.0, "note": ""}
 
 
 class Whose(NamedTuple):
-    """Which loop is meant: a first loop, or one of its final daughters at a cutoff."""
+    """The identifier of a loop in a sweep.
+
+    `harmonic` and `number` identify a first loop, that is, a loop as it was drawn. If `cutoff` is not None,
+    the loop that is meant is that first loop's final daughter with the index `daughter`, at that cutoff.
+    """
 
     harmonic: int = 0
     number: int = 0
     cutoff: float | None = None
     daughter: int = 0
-    length: float = 0.0  # the daughter's length, which is used to check that the right one was found
+    length: float = 0.0  # the daughter's length, for checking that the right daughter was found
 
     def of_daughter(self, cutoff: float, daughter: int, length: float) -> "Whose":
         return Whose(self.harmonic, self.number, cutoff, daughter, length)
 
 
 class LifeBook:
-    """The lives that have been followed, and the loops whose lives were asked for but are `missing`."""
+    """A cache of the lives that have been computed, which records any other requested lives in `missing`."""
 
-    def __init__(self, held: Mapping[str, LifeSummary] | None = None) -> None:
-        self._held = held or {}
+    def __init__(self, lives: Mapping[str, LifeSummary] | None = None) -> None:
+        self._lives = lives or {}
         self.missing: dict[str, tuple[Whose, AnyLoop]] = {}
 
     @property
     def wanted(self) -> dict[str, Whose]:
-        """The loop to which each missing life belongs, by the key of the life."""
+        """The identifiers of the loops whose lives are missing, by the key of each life."""
         return {key: whose for key, (whose, _) in self.missing.items()}
 
-    def life_of(self, loop: AnyLoop, segments: int, wanted: Whose) -> LifeSummary:
-        """Return a loop's life. If the book does not hold it, note that it is missing and return a blank."""
-        key = _key(loop, segments)
-        if key not in self._held:
-            self.missing.setdefault(key, (wanted, loop))
-        return self._held.get(key, NO_LIFE)
+    def life_of(self, loop: AnyLoop, segments: int, whose: Whose) -> LifeSummary:
+        """Return a loop's life. If it is not in the cache, record it as missing and return `NO_LIFE`."""
+        key = _life_key(loop, segments)
+        if key not in self._lives:
+            self.missing.setdefault(key, (whose, loop))
+        return self._lives.get(key, NO_LIFE)
 
 
-def _key(loop: AnyLoop, segments: int) -> str:
-    """Return a name for a life, made from a few points of the string.
+def _life_key(loop: AnyLoop, segments: int) -> str:
+    """Return the key of a life, which is a hash of `segments`, the loop's length and a few of its points.
 
-    So a daughter that appears at two cutoffs is followed only once, and if edited code draws a different
-    loop, that loop is followed afresh. Workers of different kinds may differ in the last digits, so those are
-    rounded away.
+    The key depends on the loop's shape and not on its number. A daughter that appears at two cutoffs is
+    therefore evolved only once, and if edited code draws a different loop, the new loop gets a new life.
+    Different processors may disagree in the last digits, so the values are rounded before they are hashed.
     """
     sigma = loop.length * np.array([0, 0.13, 0.41, 0.77])
     points = loop.position(sigma, loop.birth + 0.1 * loop.length)
@@ -79,9 +87,10 @@ def impossible_life(why: str) -> LifeSummary:
 
 
 def follow_life(loop: AnyLoop, segments: int, on_progress: Callable[[float], None]) -> LifeSummary:
-    """Follow a loop's life with the defaults of `evaporate`, and return its summary.
+    """Evolve a loop with the defaults of `evaporate`, and return the summary of its life.
 
-    A loop that cannot be evolved must not stop the others, so its life is marked as impossible.
+    If the loop cannot be evolved, its life is marked as impossible. No error is raised, so that one such loop
+    cannot stop the run.
     """
     from cosmicloops.physics.evaporation.life import life_of
     from cosmicloops.physics.evaporation.output import whole_output

@@ -1,4 +1,7 @@
-"""A quantity, taken on a population. Its variables, its values and its summary all follow from the two."""
+"""`QuantityMeasure`, the measure that computes a quantity for every member of a population of loops.
+
+The quantity and the population together determine the stored variables, their values and their summary.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -15,11 +18,15 @@ from cosmicloops.measures.subject import Subjects
 from cosmicloops.measures.summaries import MeanOfSums, Sample, Summary
 from cosmicloops.measures.variables import POINT, Arrays, Variable
 
-PARENT = "daughter_loop"  # the column that gives each daughter's first loop
+PARENT = "daughter_loop"  # the variable that says which drawn loop each daughter came from
 
 
 class QuantityMeasure(Measure):
-    """A quantity taken on a population. It stores `columns` for each member, and `sums` for each batch."""
+    """A quantity measured on a population.
+
+    It stores the quantity's `columns` for each member of the population, and its `sums` for each batch. The
+    attribute `columns` maps each stored variable to the column that the variable holds.
+    """
 
     def __init__(
         self,
@@ -35,13 +42,15 @@ class QuantityMeasure(Measure):
         self.columns = {population.variable_of(each): each for each in columns}
         self._sums = {self._variable_of_sum(each.column): each for each in sums}
         self.per_batch = (*self.columns, *self._sums)
-        # If this store lacks a column, the coordinates that only that column uses are left out too.
+        # An older store may lack some of the quantity's columns. Leave out any coordinates that only the
+        # missing columns use.
         unused = {dim for each in quantity.columns for dim in each.dims} - self._dims_in_use()
         self.bins = {each: labels for each, labels in quantity.bins.items() if each.name not in unused}
+        # Other measures of the daughters use the variables of the measure that lists them.
         self.is_shared = self.per_batch[0].name == PARENT
 
     def shape_of(self, column: Variable) -> tuple[int, ...]:
-        """Return the shape of one member's value."""
+        """Return the shape of a column's value for one member."""
         sizes = {each.name: len(labels) for each, labels in self.quantity.bins.items()}
         return tuple(sizes[dim] for dim in column.dims)
 
@@ -52,10 +61,10 @@ class QuantityMeasure(Measure):
     def names(self) -> tuple[str, ...]:
         return tuple(each.name for each in self.per_batch)
 
-    def keeping(self, names: Sequence[str]) -> "QuantityMeasure":
+    def restricted_to(self, names: Sequence[str]) -> "QuantityMeasure":
         """Return a copy of this measure that has only the named variables, in the order of `names`."""
         columns = [column for each, column in self.columns.items() if each.name in names]
-        sums = [total for each, total in self._sums.items() if each.name in names]
+        sums = [batch_sum for each, batch_sum in self._sums.items() if each.name in names]
         kept = QuantityMeasure(self.name, self.quantity, self.population, columns, sums)
         kept.per_batch = tuple(self.per_batch[self.names.index(name)] for name in names)
         return kept
@@ -67,20 +76,23 @@ class QuantityMeasure(Measure):
 
     @cached_property
     def _summaries(self) -> dict[str, tuple[Summary, Population]]:
-        """The summaries that the stored variables allow, each with the population that it is taken over."""
-        held = {each.name for each in self.columns.values()}
-        summed = {each.name for each in self._sums}
-        found: dict[str, tuple[Summary, Population]] = {}
+        """The summaries that can be computed from the stored variables, each paired with its population.
+
+        The keys are serial numbers, which name the summaries' partial sums in the result of `tally`.
+        """
+        column_names = {each.name for each in self.columns.values()}
+        sum_names = {each.name for each in self._sums}
+        summaries: dict[str, tuple[Summary, Population]] = {}
         for view in self.population.views:
             for summary in self.quantity.summaries(view):
                 if isinstance(summary, MeanOfSums):
-                    is_possible = view.prefix + summary.stored in summed
+                    is_possible = view.prefix + summary.stored in sum_names
                 else:
-                    is_possible = bool(held) and held.issuperset(summary.needs)
+                    is_possible = bool(column_names) and column_names.issuperset(summary.needs)
                 if is_possible:
-                    key = str(len(found))
-                    found[key] = summary, view
-        return found
+                    key = str(len(summaries))
+                    summaries[key] = summary, view
+        return summaries
 
     @cached_property
     def summary(self) -> tuple[Variable, ...]:  # type: ignore[override]
@@ -93,23 +105,25 @@ class QuantityMeasure(Measure):
     def compute(self, loops: Subjects, config: Keys, known: Arrays) -> Rows:
         wanted = self.deduce(known, ~known[self.checksum.name])
         if isinstance(self.population, AllLoops):
-            of_batch = self.quantity.of_batch(loops.drawn.batch)
-            if of_batch:
-                return Rows.of_every_loop({each.name: of_batch[each.name] for each in self.columns})
+            batch_values = self.quantity.of_batch(loops.drawn.batch)
+            if batch_values:
+                return Rows.of_every_loop({each.name: batch_values[each.name] for each in self.columns})
         members = list(self.population.members(loops, config.cutoffs, wanted))
         rows = np.array([each.row for each in members], int)
         indices = np.array([each.loop for each in members], int)
-        found = self._values_of(members, known)
+        member_values = self._values_of(members, known)
         values: Arrays = {}
         for variable, column in self.columns.items():
-            by_member = [each.get(column.name) for each in found]
+            by_member = [each.get(column.name) for each in member_values]
             values[variable.name] = _stacked(by_member, self.shape_of(column), column.blank)
         if self.is_shared:
             values[PARENT] = loops.drawn.numbers[indices] % config.batch_size
-        for variable, total in self._sums.items():
+        for variable, batch_sum in self._sums.items():
             weights = known["weight"][0, indices] if self.population.is_weighted else 1
-            terms = [total.of(each.subject) if each.subject and each.is_counted else None for each in members]
-            stacked = _stacked(terms, self.shape_of(total.column), 0)
+            terms = [
+                batch_sum.of(each.subject) if each.subject and each.is_counted else None for each in members
+            ]
+            stacked = _stacked(terms, self.shape_of(batch_sum.column), 0)
             values[variable.name] = (stacked.T * weights).T
         return Rows(rows, indices, values)
 
@@ -118,21 +132,21 @@ class QuantityMeasure(Measure):
         if not self.columns:
             return []
         is_same_at_all_cutoffs = isinstance(self.population, StableLoops)
-        earlier = self._at_other_cutoffs(known) if is_same_at_all_cutoffs else {}
-        found: list[Values] = []
+        values_by_loop = self._at_other_cutoffs(known) if is_same_at_all_cutoffs else {}
+        values: list[Values] = []
         with self.quantity.measuring():
             for member in members:
                 if member.subject is None or (self.quantity.needs_life and not member.is_counted):
-                    found.append({})
-                elif is_same_at_all_cutoffs and member.loop in earlier:
-                    found.append(earlier[member.loop])
+                    values.append({})
+                elif is_same_at_all_cutoffs and member.loop in values_by_loop:
+                    values.append(values_by_loop[member.loop])
                 else:
-                    earlier[member.loop] = self.quantity.of(member.subject)
-                    found.append(earlier[member.loop])
-        return found
+                    values_by_loop[member.loop] = self.quantity.of(member.subject)
+                    values.append(values_by_loop[member.loop])
+        return values
 
     def _at_other_cutoffs(self, known: Arrays) -> dict[int, Values]:
-        """Return the values that the store already has for stable loops, by their index."""
+        """Return the stored values of each loop that is stable at some finished cutoff, by loop index."""
         has_values = known[self.checksum.name] & self.population.counted(known)
         return {
             index: {column.name: known[each.name][row, index] for each, column in self.columns.items()}
@@ -146,8 +160,8 @@ class QuantityMeasure(Measure):
     def summarise(self, sums: Arrays, config: Keys) -> Arrays:
         arrays: Arrays = {}
         for key, (summary, view) in self._summaries.items():
-            found = summary.values(view, sums[key])
-            for variable, values in zip(summary.variables(view), found, strict=True):
+            estimates = summary.values(view, sums[key])
+            for variable, values in zip(summary.variables(view), estimates, strict=True):
                 arrays[variable.name] = values
         return arrays
 
@@ -160,18 +174,21 @@ class QuantityMeasure(Measure):
 
 
 def measures_of(quantity: Quantity, population: Population, name: str) -> list[QuantityMeasure]:
-    """Return the one or two measures that store a quantity for a population."""
+    """Return the measures that store a quantity for a population.
+
+    There is usually one. For daughters, a quantity that has both columns and sums needs a measure for each.
+    """
     columns = quantity.columns
     sums = quantity.sums(population)
     if isinstance(population, Daughters) and columns and sums:
         return [
             QuantityMeasure(name, quantity, population, columns),
-            QuantityMeasure(quantity.name_of_daughter_sums(), quantity, population, (), sums),
+            QuantityMeasure(quantity.daughter_sums_name(), quantity, population, (), sums),
         ]
     return [QuantityMeasure(name, quantity, population, columns, sums)]
 
 
 def _stacked(values: list[Any], shape: tuple[int, ...], blank: Any) -> np.ndarray:
-    """Return values of this shape as one array, with a blank in place of each None."""
+    """Stack values of the given shape into one array, with `blank` in place of each None."""
     filler = np.full(shape, blank)
     return np.array([filler if each is None else each for each in values]).reshape(len(values), *shape)

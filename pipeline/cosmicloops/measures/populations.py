@@ -1,10 +1,15 @@
-"""The loops that a quantity can be taken on: all of them, the stable ones, or the final daughters.
+"""The populations of loops that a quantity can be measured on.
 
-A population says where its values are stored, and which loops are its members. It also knows their weights,
-and which of them are independent, so it alone works out means and their errors.
+A *first loop* is a loop as it was drawn, and its *daughters* are the loops that it finally breaks into. The
+populations are all first loops, the stable first loops, the first loops' cascades and the daughters.
 
-In the stored values of some batches, the first axis is the cutoff, if there is one, and the last two are the
-batch and the member. If each member has an array, the axes of that array come in between.
+A population says where its values are stored, and which loops are its *members*. It also knows the members'
+weights, and which members are statistically independent, so means and their errors are computed here.
+
+The argument `batches` holds stored values by variable name. The axes of each array are the cutoff (if the
+variable has one), the batch and the member. A batch's daughters are stored in one list, whose positions are
+called *slots*. `mean_sums` expects the batch and the member to be the last two axes, so if each member's
+value is an array, the caller moves that array's axes in front of them.
 """
 
 from abc import ABC, abstractmethod
@@ -24,25 +29,25 @@ PREFIX = "daughter_"
 
 
 class Member(NamedTuple):
-    """One loop of a population, with the place where its values go."""
+    """One loop of a population, with the indices at which its values are stored."""
 
-    row: int  # the index of its cutoff
-    loop: int  # the index of its first loop, among those that were drawn
-    subject: Subject | None  # None if it has a place in the store but cannot be measured
+    row: int  # the index of the cutoff
+    loop: int  # the index, among the drawn loops, of this loop or of the first loop that it came from
+    subject: Subject | None  # None for a daughter that the store lists but that cannot be reproduced
     is_counted: bool = True  # whether it counts in the means and the sums
 
 
 @dataclass(frozen=True)
 class Population(ABC):
-    """The loops of a sweep on which a quantity is taken."""
+    """A set of a sweep's loops on which a quantity is measured."""
 
-    is_weighted: bool = False  # whether the sweep is guided
+    is_weighted: bool = False  # whether the sweep uses guided sampling, in which loops have weights
 
-    words: ClassVar[str]  # what a message calls its members
-    point: ClassVar[tuple[str, ...]] = POINT  # the dimensions of its means
+    label: ClassVar[str]  # what messages and descriptions call the members
+    point: ClassVar[tuple[str, ...]] = POINT  # the dimensions of the means
     member_dim: ClassVar[str] = LOOP
-    prefix: ClassVar[str] = ""  # how the names of its variables begin
-    ending: ClassVar[str] = ""  # how the names of its means end
+    prefix: ClassVar[str] = ""  # the prefix of the names of the variables
+    suffix: ClassVar[str] = ""  # the suffix of the names of the means
 
     def variable_of(self, column: Variable) -> Variable:
         """Return the variable that stores a column for every member."""
@@ -51,37 +56,40 @@ class Population(ABC):
 
     @property
     def views(self) -> Sequence["Population"]:
-        """The populations whose means can be taken from the values that this one stores."""
+        """The populations whose means can be computed from the values stored for this population."""
         return [self]
 
     def wanted(self, known: Arrays, gaps: np.ndarray) -> np.ndarray:
-        """Return `gaps` without the first loops that have no members, going by the verdicts so far."""
+        """Return the mask `gaps`, cleared where the `known` verdicts show that a loop gives no member."""
         return gaps
 
     @abstractmethod
     def members(self, loops: Subjects, cutoffs: Sequence[float], wanted: np.ndarray) -> Iterator[Member]:
-        """Yield the members that come from the `wanted` first loops."""
+        """Yield the members that come from the first loops in `wanted`, a mask of shape (cutoffs, loops)."""
 
     @abstractmethod
     def counted(self, batches: Arrays) -> np.ndarray:
-        """Return which places of these batches hold a member that counts in the means."""
+        """Return a mask of the entries in these batches that hold a member which counts in the means."""
 
     def weights(self, batches: Arrays) -> np.ndarray | float:
         return np.nan_to_num(batches["weight"]) if self.is_weighted else 1.0
 
     def mean_sums(self, batches: Arrays, values: np.ndarray, included: np.ndarray) -> Any:
-        """Return the sums from which `mean` averages the `included` values. They add up over a store."""
+        """Return the partial sums that `mean` needs to average `values` where `included` is true.
+
+        The partial sums of different batches can be added together.
+        """
         return moments(values, included)
 
     def mean(self, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the mean and its standard error, from `mean_sums`."""
+        """Return the mean and its standard error, from the total of the results of `mean_sums`."""
         return mean_with_error(sums)
 
 
 class AllLoops(Population):
-    """Every first loop. Its values are the same at every cutoff, so they are stored only once."""
+    """All the first loops. Their values do not depend on the cutoff, so each value is stored only once."""
 
-    words = "loops"
+    label = "loops"
     point = POINT[:1]
 
     @property
@@ -97,10 +105,14 @@ class AllLoops(Population):
 
 
 class StableLoops(Population):
-    """The stable first loops. Guided ones count by their weights, and only their batches are independent."""
+    """The first loops that are stable at each cutoff.
 
-    words = "stable loops"
-    ending = "_stable"
+    Under guided sampling the means are weighted. The loops of a batch are then correlated, so each batch
+    counts as one independent observation.
+    """
+
+    label = "stable loops"
+    suffix = "_stable"
 
     def wanted(self, known: Arrays, gaps: np.ndarray) -> np.ndarray:
         return gaps & self.counted(known)
@@ -124,9 +136,12 @@ class StableLoops(Population):
 
 
 class Cascades(Population):
-    """The first loops, each at every cutoff. Only those with a decided cascade are in the means."""
+    """The cascade of each first loop at each cutoff.
 
-    words = "decided cascades"
+    The means include only the *decided* cascades, in which every final daughter is proved stable.
+    """
+
+    label = "decided cascades"
 
     def members(self, loops: Subjects, cutoffs: Sequence[float], wanted: np.ndarray) -> Iterator[Member]:
         for row, index in np.argwhere(wanted).tolist():
@@ -138,9 +153,13 @@ class Cascades(Population):
 
 
 class Daughters(Population):
-    """The final daughters. Only those of decided cascades count, and sisters are not independent."""
+    """The final daughters of each first loop at each cutoff.
 
-    words = "daughters"
+    The means include only the daughters of decided cascades. *Sisters*, the daughters of one parent, are not
+    independent, so they count together as one observation.
+    """
+
+    label = "daughters"
     member_dim = SLOT
     prefix = PREFIX
 
@@ -156,48 +175,55 @@ class Daughters(Population):
     def mean_sums(self, batches: Arrays, values: np.ndarray, included: np.ndarray) -> np.ndarray:
         return self.ratio_sums(batches, np.where(included, values, 0), included)
 
-    def ratio_sums(self, batches: Arrays, top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
-        """Return sums for Σtop/Σbottom, in which each parent's daughters are one observation."""
-        top, bottom = np.broadcast_arrays(top, bottom)
+    def ratio_sums(self, batches: Arrays, numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
+        """Return the partial sums for Σnumerator/Σdenominator, with one observation for each parent."""
+        numerator, denominator = np.broadcast_arrays(numerator, denominator)
         sums = []
-        for row, loop in enumerate(batches["daughter_loop"]):
-            filled = loop >= 0
-            firsts = np.flatnonzero(is_first_daughter(loop)[filled])
+        for row, parent_index in enumerate(batches["daughter_loop"]):
+            filled = parent_index >= 0
+            first_slots = np.flatnonzero(is_first_daughter(parent_index)[filled])
             # Multiplying by 1.0 turns any booleans into numbers that can be added.
-            top_by_parent = np.add.reduceat(top[row][..., filled] * 1.0, firsts, axis=-1)
-            bottom_by_parent = np.add.reduceat(bottom[row][..., filled] * 1.0, firsts, axis=-1)
-            sums.append(ratio_sums(top_by_parent, bottom_by_parent))
+            numerators = np.add.reduceat(numerator[row][..., filled] * 1.0, first_slots, axis=-1)
+            denominators = np.add.reduceat(denominator[row][..., filled] * 1.0, first_slots, axis=-1)
+            sums.append(ratio_sums(numerators, denominators))
         return np.array(sums)
 
     def mean(self, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return ratio_with_error(sums)
 
 
-def is_first_daughter(loop: np.ndarray) -> np.ndarray:
-    """Return which slots begin a parent's daughters, from the index of each slot's parent."""
-    return (np.diff(loop, prepend=-1) != 0) & (loop >= 0)
+def is_first_daughter(parent_index: np.ndarray) -> np.ndarray:
+    """Return a mask of the slots that hold the first daughter of each parent.
+
+    `parent_index` is the stored variable `daughter_loop`. It holds the index of each daughter's parent within
+    the batch, and −1 in an empty slot.
+    """
+    return (np.diff(parent_index, prepend=-1) != 0) & (parent_index >= 0)
 
 
-def sisters_total(loop: np.ndarray, values: np.ndarray) -> np.ndarray:
+def sisters_total(parent_index: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Return, for each slot, the sum of the values over all the daughters of the same parent."""
-    parent = is_first_daughter(loop).cumsum().reshape(loop.shape)
-    filled_values = np.where(loop >= 0, values, 0)
-    totals = np.bincount(parent.ravel(), weights=filled_values.ravel(), minlength=1)
-    return totals[parent]
+    group = is_first_daughter(parent_index).cumsum().reshape(parent_index.shape)
+    filled_values = np.where(parent_index >= 0, values, 0)
+    totals = np.bincount(group.ravel(), weights=filled_values.ravel(), minlength=1)
+    return totals[group]
 
 
-def in_decided_cascade(loop: np.ndarray, stable: np.ndarray) -> np.ndarray:
-    """Return which slots hold a daughter that, like all its sisters, is proved stable."""
-    return (loop >= 0) & (sisters_total(loop, stable == 0) == 0)
+def in_decided_cascade(parent_index: np.ndarray, stable: np.ndarray) -> np.ndarray:
+    """Return a mask of the slots whose daughter is proved stable, as are all that daughter's sisters."""
+    return (parent_index >= 0) & (sisters_total(parent_index, stable == 0) == 0)
 
 
-def listed_daughters(batches: Arrays, cutoffs: Sequence[float], numbers: np.ndarray) -> Listed:
-    """Return the daughters that these batches list. `numbers` gives the number at which each batch starts."""
+def listed_daughters(batches: Arrays, cutoffs: Sequence[float], first_numbers: np.ndarray) -> Listed:
+    """Return the daughters that these batches hold, keyed by (number of the first loop, cutoff).
+
+    `first_numbers` holds the number of the loop with which each batch starts.
+    """
     listed = defaultdict(list)
     if "daughter_loop" in batches:
         is_done = batches["daughters_checksum"][..., None] != 0
-        known_by = np.stack([batches[name] for name in KNOWN_BY], axis=-1)
+        identifying_values = np.stack([batches[name] for name in KNOWN_BY], axis=-1)
         for row, batch, slot in np.argwhere(is_done & (batches["daughter_loop"] >= 0)).tolist():
-            number = int(numbers[batch] + batches["daughter_loop"][row, batch, slot])
-            listed[number, cutoffs[row]].append(known_by[row, batch, slot])
+            number = int(first_numbers[batch] + batches["daughter_loop"][row, batch, slot])
+            listed[number, cutoffs[row]].append(identifying_values[row, batch, slot])
     return dict(listed)

@@ -1,4 +1,7 @@
-"""What every quantity provides. docs/development.md shows how to add one."""
+"""`Quantity`, the base class for anything that can be computed for one loop.
+
+docs/development.md shows how to add a quantity.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -14,68 +17,76 @@ from cosmicloops.measures.subject import Subject
 from cosmicloops.measures.summaries import Mean, Summary
 from cosmicloops.measures.variables import Arrays, Variable
 
-# One loop's values, by the name of the column. A column that is left out is blank.
+# One loop's values, keyed by column name. A column that is omitted or None is stored as blank (missing).
 Values = Mapping[str, Any]
 
 
 class BatchSum(NamedTuple):
-    """An array that is kept only as its sum over the members of each batch. `of` gives one member's term."""
+    """An array that is stored only as a sum over each batch, and not for each loop.
+
+    `of` is a function that returns one loop's term of the sum.
+    """
 
     column: Variable
     of: Callable[[Subject], Any]
 
 
 class Quantity(ABC):
-    """Something that can be found for one loop. It does not know which loops it will be asked about.
+    """Something that can be computed for one loop, such as its number of cusps.
 
-    Compilers and scipy are imported only inside the methods, so that reading a store stays quick.
+    A quantity declares its `columns`, which are the numbers or arrays that it gives for each loop. A
+    `Population` decides which loops it is computed for.
+
+    Subclasses import numba kernels and scipy only inside their methods, so that reading a store stays quick.
     """
 
-    name: str  # what a config calls it under the key `measure`
+    name: str  # the name that a config lists under the key `measure`
     columns: tuple[Variable, ...] = ()
-    bins: Mapping[Variable, np.ndarray] = MappingProxyType({})  # the coordinates of its arrays and histograms
-    # The quantity is taken on the first population. A sweep that lists its daughters takes it on any second
-    # population too.
+    bins: Mapping[Variable, np.ndarray] = MappingProxyType({})  # the coordinates of any arrays and histograms
+    # The quantity is always measured on the first of these populations. If the second is `Daughters`, the
+    # quantity is also measured on the daughters in any sweep that stores them.
     populations: tuple[type[Population], ...] = (AllLoops, Daughters)
-    implies: tuple[str, ...] = ()  # the names of quantities that come with it
-    # If `implied_by` has any names, a config cannot ask for this quantity, and gets it by having them all.
+    implies: tuple[str, ...] = ()  # the names of other quantities that asking for this one adds
+    # If `implied_by` is not empty, a config cannot ask for this quantity by name. The quantity is added
+    # automatically when the config has all the quantities that `implied_by` names.
     implied_by: tuple[str, ...] = ()
-    needs_life = False
-    is_in_tables = True
+    needs_life = False  # whether the quantity uses `Subject.life`, the loop's evaporation
+    is_in_tables = True  # whether `tabulate` includes the quantity's columns
 
     @abstractmethod
     def of(self, subject: Subject) -> Values:
         """Return the values of the columns for one loop."""
 
     def of_batch(self, loops: Loops) -> Arrays | None:
-        """Return the values of the columns for many loops at once, or None if `of` is just as quick."""
+        """Return the columns' values for many loops at once, or None if calling `of` on each is as quick."""
         return None
 
     def note(self, subject: Subject) -> str:
-        """Return what a row of a table should say about this loop's values, if anything."""
+        """Return any remark on this loop's values, for the `note` column of a table."""
         return ""
 
     def measuring(self) -> AbstractContextManager[None]:
-        """Return the context in which `of` is to be called."""
+        """Return a context manager that must be active while `of` is called."""
         return nullcontext()
 
     def summaries(self, population: Population) -> Sequence[Summary]:
-        """Return the ways in which the quantity is summarised. By default every column has its mean."""
+        """Return the summary statistics of the quantity. By default they are the means of its columns."""
         return [Mean(each) for each in self.columns]
 
     def sums(self, population: Population) -> Sequence[BatchSum]:
         """Return the arrays that are kept only as sums over each batch. By default there are none."""
         return ()
 
-    def name_of_daughter_sums(self) -> str:
+    def daughter_sums_name(self) -> str:
         """Return the name of the measure that holds the quantity's sums over daughters.
 
-        The sums need a measure of their own, as the checksum of a list of daughters cannot cover them.
+        The sums need a measure of their own, because they cannot share a checksum with the variables that
+        have a value for each daughter.
         """
         return f"daughter_{self.name}_sums"
 
     def in_order(self, summary: list[Variable]) -> list[Variable]:
-        """Return the summary variables in the order of a CSV file's columns, on which scripts may rely."""
+        """Return the summary variables in the order of the CSV columns. Users' scripts may rely on it."""
         return summary
 
 

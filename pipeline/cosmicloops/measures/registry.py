@@ -1,4 +1,4 @@
-"""The list of the built-in quantities, and the measures that a config's names ask for."""
+"""The registry of built-in quantities, and the functions that turn the names in a config into measures."""
 
 from collections.abc import Collection
 from functools import cache
@@ -8,11 +8,12 @@ from cosmicloops.measures.measure import QuantityMeasure, measures_of
 from cosmicloops.measures.populations import PREFIX, Daughters, StableLoops
 from cosmicloops.measures.quantity import Quantity
 
+# Each entry is "module:class", for a module in `measures/quantities`.
 _CLASSES = (
     "background:WeightedSpectra",
     "bursts:Bursts",
     "cusps:Cusps",
-    "daughters:Basics",
+    "daughters:DaughterProperties",
     "evaporation:Evaporation",
     "background:WeightedStages",
     "fragments:Fragments",
@@ -30,28 +31,32 @@ def names_offered() -> list[str]:
 
 
 def with_implied(names: Collection[str]) -> tuple[str, ...]:
-    """Return these names and all the names that they imply, sorted, as a config records them."""
-    named = [QUANTITIES[name] for name in names if name in QUANTITIES]
-    implied = {name for quantity in named for name in quantity.implies}
-    # With `fragments`, a quantity that daughters can have is taken on them too, so they must be listed.
-    if "fragments" in names and any(Daughters in quantity.populations[1:] for quantity in named):
+    """Return these names of quantities and all the names that they imply, in sorted order.
+
+    A config records its measures in this form.
+    """
+    quantities = [QUANTITIES[name] for name in names if name in QUANTITIES]
+    implied = {name for quantity in quantities for name in quantity.implies}
+    # If `fragments` is requested along with a quantity that can also be measured on daughters, then that
+    # quantity is measured on the daughters too. That needs the measure `daughters`, which lists them.
+    if "fragments" in names and any(Daughters in quantity.populations[1:] for quantity in quantities):
         implied.add("daughters")
     return tuple(sorted({*names, *implied}))
 
 
 def quantities_for(names: Collection[str]) -> list[Quantity]:
     """Return the quantities that are named, and the quantities that the names imply."""
-    asked = set(with_implied(names))
+    requested = set(with_implied(names))
     quantities = []
     for quantity in QUANTITIES.values():
         needed = quantity.implied_by if quantity.implied_by else [quantity.name]
-        if asked.issuperset(needed):
+        if requested.issuperset(needed):
             quantities.append(quantity)
     return quantities
 
 
 def is_for_stable_loops(name: str) -> bool:
-    """Say whether this names a built-in quantity that is taken on a first loop only if the loop is stable."""
+    """Return whether the named quantity is a built-in one that skips drawn loops which are not stable."""
     return name in QUANTITIES and QUANTITIES[name].populations[0] is StableLoops
 
 
@@ -68,6 +73,6 @@ def measures_for(names: tuple[str, ...], *, is_weighted: bool = False) -> tuple[
 
 
 @cache
-def measure_with(measure: QuantityMeasure, columns: tuple[str, ...]) -> QuantityMeasure:
+def measure_with_columns(measure: QuantityMeasure, columns: tuple[str, ...]) -> QuantityMeasure:
     """Return a built-in measure with only the columns that a store has. An older store may lack some."""
-    return measure if columns == measure.names else measure.keeping(columns)
+    return measure if columns == measure.names else measure.restricted_to(columns)

@@ -1,6 +1,7 @@
-"""The columns that stores of formats 1 to 3 have. Those stores do not list them, so this must never change.
+"""The variables of each built-in measure in stores of formats 1 to 3.
 
-Each entry is a built-in measure, with its variables in the order in which its checksum takes them.
+Those stores do not record which variables they have, so `RELEASED_COLUMNS` must never change. It lists each
+measure's variables in the order in which they enter the measure's checksum.
 """
 
 from collections.abc import Iterable
@@ -38,5 +39,6 @@ RELEASED_COLUMNS: dict[str, tuple[str, ...]] = {
     "radiation": (*_RADIATION, "spectrum_sum"),
     "shape": _SHAPE,
 }
-# These are the measures of version 0.2. A user's own quantities may already have the names of later ones.
+# These are the measures that version 0.2 had. The names of later measures were not reserved then, so a user's
+# own quantities may already have those names.
 FIRST_MEASURES = ("cusps", "daughters", "fragments", "radiation")

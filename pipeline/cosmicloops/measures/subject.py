@@ -1,6 +1,9 @@
-"""A loop that is being measured, with the costly work that several quantities share.
+"""`Subject`, which wraps a loop that is being measured and caches the costly results that quantities share.
 
-The physics is imported only where it is used, so that reading a store loads no compiler.
+A *first loop* is a loop as it was drawn, before any split. Its *cascade* is the history of its fragmentation,
+which ends in its final *daughters*. A loop's *life* is its evaporation under its own gravity.
+
+The physics modules are imported inside the methods, so that reading a store does not import numba.
 """
 
 from collections.abc import Mapping, Sequence
@@ -27,18 +30,22 @@ SAME_LENGTH = 1e-4
 # These stored variables identify a daughter.
 KNOWN_BY = ("daughter_length", *(f"daughter_velocity_{axis}" for axis in "xyz"))
 
-# The daughters that a store lists, by loop number and cutoff. Each has a row of its values of `KNOWN_BY`.
+# The daughters that a store already holds, keyed by (number of the first loop, cutoff). Each daughter is a
+# row that holds its values of the variables in `KNOWN_BY`.
 Listed = Mapping[tuple[int, float], Sequence[Sequence[float]]]
 
 
-class Remains(NamedTuple):
-    """What the quantities need of a cascade. Keeping the loops of its whole history could fill the memory."""
+class CascadeOutcome(NamedTuple):
+    """The parts of a cascade that the quantities need.
+
+    The full cascade is not kept, because its intermediate loops could fill the memory.
+    """
 
     daughters: tuple["Fragment", ...]
-    length: float
-    depth: int
-    joins: int
-    why_undecided: str
+    length: float  # the length of the loop that the cascade started from
+    depth: int  # the number of generations of splits
+    joins: int  # the number of times that two daughters rejoined
+    why_undecided: str  # empty if the cascade is decided
 
     @property
     def decided(self) -> bool:
@@ -47,9 +54,10 @@ class Remains(NamedTuple):
 
 @dataclass(frozen=True)
 class Subject:
-    """A first loop or a daughter. Its radiation, its life and its cascade are each found at most once.
+    """A first loop or a daughter, whose radiation, life and cascade are each computed at most once.
 
-    `cutoff` is NaN for a quantity that is the same at every cutoff.
+    `whose` identifies the loop within its sweep. `cutoff` is NaN when the quantity being measured does not
+    depend on the cutoff.
     """
 
     loop: AnyLoop
@@ -57,67 +65,74 @@ class Subject:
     lives: LifeBook = field(default_factory=LifeBook)
     whose: Whose = field(default_factory=Whose)
     cutoff: float = np.nan
-    drawn_numbers: Mapping[str, Any] = field(default_factory=dict)  # what a user's family gave with the loop
-    _found: dict[tuple[Any, ...], Any] = field(default_factory=dict)  # a cache, shared with its daughters
+    # any named values that a user's family returned with the loop
+    drawn_numbers: Mapping[str, Any] = field(default_factory=dict)
+    # a cache, shared with the loop's daughters
+    _cache: dict[tuple[Any, ...], Any] = field(default_factory=dict)
 
     def at(self, cutoff: float) -> "Subject":
+        """Return a copy of this subject at the given cutoff. The copy shares the cache."""
         return replace(self, cutoff=cutoff)
 
     @property
     def radiation(self) -> "Radiation":
-        """The loop's radiation.
+        """The loop's gravitational radiation.
 
-        A daughter often appears at several cutoffs, or as a mirror image. So the key in the cache comes from
-        the string itself, and not from `whose`.
+        The same daughter often appears at several cutoffs, or as the mirror image of another daughter. To
+        compute it only once, the cache is keyed by its length, birth time and velocity, and not by `whose`. A
+        mirror image uses the cache entry of its `original`.
         """
         from cosmicloops.physics.radiation.power import of_mirror_image, radiation_of
 
         piece = piece_of(self.loop)
         original = piece.original or piece
         key = ("radiation", original.length, self.loop.birth, *original.velocity.tolist())
-        if key not in self._found:
-            self._found[key] = radiation_of(original, self.settings.radiation_rtol)
-        return of_mirror_image(self._found[key], piece) if piece.original else self._found[key]
+        if key not in self._cache:
+            self._cache[key] = radiation_of(original, self.settings.radiation_rtol)
+        return of_mirror_image(self._cache[key], piece) if piece.original else self._cache[key]
 
     @property
     def life(self) -> LifeSummary:
-        """The summary of the loop's life, which is blank until the runner has followed that life."""
+        """The summary of the loop's life. It is `NO_LIFE` until the runner has computed that life."""
         key = ("life", self.whose)
-        if key not in self._found:
-            self._found[key] = self.lives.life_of(self.loop, self.settings.life_segments, self.whose)
-        return self._found[key]
+        if key not in self._cache:
+            self._cache[key] = self.lives.life_of(self.loop, self.settings.life_segments, self.whose)
+        return self._cache[key]
 
     @property
-    def cascade(self) -> Remains:
-        """What remains of the loop's cascade at this cutoff."""
+    def cascade(self) -> CascadeOutcome:
+        """The outcome of the loop's cascade at this subject's cutoff."""
         key = ("cascade", self.whose, self.cutoff)
-        if key not in self._found:
+        if key not in self._cache:
             from cosmicloops.physics.cascade.following import follow
 
             cascade = follow(self.loop, self.cutoff, self.settings.rule)
             daughters = cascade.daughters
             if cascade.joins:
                 daughters = tuple(each._without_parents() for each in daughters)
-            self._found[key] = Remains(
+            self._cache[key] = CascadeOutcome(
                 daughters, cascade.root.length, cascade.depth, len(cascade.joins), cascade.note
             )
-        return self._found[key]
+        return self._cache[key]
 
     @property
     def daughters(self) -> list["Subject"]:
-        """The final daughters of its cascade, longest first."""
+        """The final daughters of the loop's cascade, longest first."""
         return [
             replace(self, loop=each, whose=self.whose.of_daughter(self.cutoff, number, each.length))
             for number, each in enumerate(self.cascade.daughters)
         ]
 
     def find(self, whose: Whose) -> AnyLoop:
-        """Return the loop that `whose` means: this first loop, or a daughter that another worker found."""
+        """Return the loop that `whose` identifies, which is this first loop or one of its daughters.
+
+        `whose` may have come from another worker, so the daughter's length is checked against it.
+        """
         if whose.cutoff is None:
             return self.loop
         daughters = self.at(whose.cutoff).cascade.daughters
         daughter = daughters[min(whose.daughter, len(daughters) - 1)]
-        if not _are_same([daughter.length], [whose.length]):
+        if not _are_same_lengths([daughter.length], [whose.length]):
             raise CosmicLoopsError(
                 "Two workers found different daughters for one loop, as a long cascade magnifies their "
                 "rounding. Run again on one kind of processor; finished lives are saved."
@@ -126,9 +141,10 @@ class Subject:
 
 
 class Subjects:
-    """The subjects of some drawn loops. Each is made when it is first needed, as verdicts need none.
+    """A `Subject` for each of some drawn loops.
 
-    `listed` has the daughters that the store already holds.
+    Each subject is created on first use, because a sweep that computes only verdicts needs none. `listed`
+    holds the daughters that the store already has.
     """
 
     def __init__(
@@ -142,28 +158,29 @@ class Subjects:
         self._settings = settings
         self._lives = lives or LifeBook()
         self._listed = listed or {}
-        self._made: dict[int, Subject] = {}
+        self._subjects: dict[int, Subject] = {}
 
     def __len__(self) -> int:
         return len(self.drawn.numbers)
 
     def __getitem__(self, index: int) -> Subject:
-        if index not in self._made:
+        if index not in self._subjects:
             number = int(self.drawn.numbers[index])
-            self._made[index] = Subject(
+            self._subjects[index] = Subject(
                 self.drawn.loop(index),
                 self._settings,
                 self._lives,
                 Whose(self.drawn.harmonic, number),
                 drawn_numbers=self.drawn.drawn_numbers.get(number, {}),
             )
-        return self._made[index]
+        return self._subjects[index]
 
     def slots(self, index: int, cutoff: float) -> Sequence[Subject | None]:
-        """Return the daughter for each of a loop's slots in the list of daughters.
+        """Return the daughters of loop `index`, one for each of their slots (positions) in the stored list.
 
-        The store's list may have come from another release or processor, on which the cascade ended
-        differently. The listed daughters then cannot be measured, so their slots have None.
+        If the store already lists this loop's daughters, they are returned in the stored order. That list may
+        have come from another release or processor, on which the cascade ended differently. The listed
+        daughters then cannot be reproduced or measured, so the result has None for each of them.
         """
         parent = self[index].at(cutoff)
         listed = self._listed.get((parent.whose.number, cutoff))
@@ -171,27 +188,30 @@ class Subjects:
         if not listed:
             return daughters
         listed_lengths = [row[0] for row in listed]
-        if not _are_same(listed_lengths, [each.loop.length for each in daughters]):
+        if not _are_same_lengths(listed_lengths, [each.loop.length for each in daughters]):
             return [None] * len(listed)
         order = listed_order(parent.cascade.daughters, np.array(listed))
         return [daughters[number] for number in order]
 
 
 def listed_order(daughters: Sequence["Fragment"], listed: np.ndarray) -> list[int]:
-    """Return the indices of the daughters, in the order in which a store lists them. Unlisted ones come last.
+    """Return the indices of the daughters, in the order in which a store lists them.
 
-    Each row of `listed` has a length, which the components of the velocity may follow. Mirror images are
-    equally long, so the rounding of another release or processor may have put them the other way round.
+    Each row of `listed` holds a daughter's length, optionally followed by the components of its velocity.
+    Each row is matched with the nearest daughter, and any unmatched daughters come last.
+
+    Sorting by length is not enough. Mirror images are equally long, so rounding errors in another release or
+    on another processor may have put them in the opposite order.
     """
-    found = np.array([[each.length, *each.velocity] for each in daughters])[:, : listed.shape[1]]
+    computed = np.array([[each.length, *each.velocity] for each in daughters])[:, : listed.shape[1]]
     unmatched = list(range(len(daughters)))
     order = []
     for row in listed[: len(daughters)]:
-        distances = np.abs(found[unmatched] - row).sum(axis=1)
+        distances = np.abs(computed[unmatched] - row).sum(axis=1)
         nearest = int(distances.argmin())
         order.append(unmatched.pop(nearest))
     return order + unmatched
 
 
-def _are_same(lengths: ArrayLike, others: ArrayLike) -> bool:
+def _are_same_lengths(lengths: ArrayLike, others: ArrayLike) -> bool:
     return np.shape(lengths) == np.shape(others) and np.allclose(lengths, others, rtol=SAME_LENGTH, atol=0)

@@ -1,4 +1,9 @@
-"""The ways in which a quantity is summed up. Each works for any population."""
+"""Summary statistics of a quantity, such as means, counts and histograms.
+
+Each is computed in two steps, so that a store can be read a few batches at a time. `tally` returns partial
+sums over some batches, and `values` turns the total of those sums into the statistic. The *members* are the
+loops of the `Population` that is being summarised.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
@@ -15,7 +20,10 @@ from cosmicloops.statistics.estimates import ratio, ratio_sums, ratio_with_error
 
 
 class Sample:
-    """The stored values of some batches, as one population sees them. Look up a name without its prefix."""
+    """The stored values of some batches, for one population.
+
+    Index a sample by a column's name without the population's prefix, as in `sample["gamma"]`.
+    """
 
     def __init__(self, population: Population, batches: Arrays, settings: MeasureSettings) -> None:
         self.population = population
@@ -27,7 +35,7 @@ class Sample:
 
     @cached_property
     def counted(self) -> np.ndarray:
-        """Which places hold a member that counts in the means."""
+        """A mask of the entries that hold a member which counts in the means."""
         return self.population.counted(self.batches)
 
     @property
@@ -35,20 +43,23 @@ class Sample:
         return self.population.weights(self.batches)
 
 
-OfSample = Callable[[Sample], np.ndarray]
+SampleFunction = Callable[[Sample], np.ndarray]
 
 
 class Summary(ABC):
-    """Some variables for each harmonic and cutoff, which come from sums that add up over a store."""
+    """A statistic for each harmonic and cutoff, computed from sums that can be accumulated over batches."""
 
-    needs: tuple[str, ...] = ()  # columns without which a store does not have this summary
+    needs: tuple[str, ...] = ()  # the columns that a store must have for this summary to exist
 
     @abstractmethod
     def variables(self, population: Population) -> list[Variable]: ...
 
     @abstractmethod
     def tally(self, sample: Sample) -> Any:
-        """Return the sums for some batches, as an array or an object that adds up and converts to one."""
+        """Return the partial sums over some batches.
+
+        The result is an array, or another object that supports + and that numpy can convert to an array.
+        """
 
     @abstractmethod
     def values(self, population: Population, sums: np.ndarray) -> list[np.ndarray]:
@@ -59,45 +70,51 @@ class Summary(ABC):
         return ""
 
 
-def _with_error(name: str, like: Variable, population: Population, *, over: bool = True) -> list[Variable]:
-    """Declare a mean and its standard error, in the units and the frame of what is averaged."""
-    dims = (*population.point, *like.dims)
-    without_footnote = like.description.partition(";")[0]
-    description = f"mean {without_footnote}"
-    if over:
-        description += f", over the {population.words}"
-    mean = Variable(name, dims, "f8", description, like.units, frame=like.frame)
+def _mean_and_error_variables(
+    name: str, template: Variable, population: Population, *, name_population: bool = True
+) -> list[Variable]:
+    """Declare a mean and its standard error, with the dimensions, units and frame of `template`.
+
+    If `name_population` is true, the mean's description says which loops it is taken over.
+    """
+    dims = (*population.point, *template.dims)
+    main_clause = template.description.partition(";")[0]  # Any remark after a semicolon is dropped.
+    description = f"mean {main_clause}"
+    if name_population:
+        description += f", over the {population.label}"
+    mean = Variable(name, dims, "f8", description, template.units, frame=template.frame)
     return [mean, replace(mean, name=f"{name}_error", description=f"standard error of {name}")]
 
 
 @dataclass(frozen=True)
 class Mean(Summary):
-    """The mean of a column, over the members that have a value and that `where` picks.
+    """The mean of a column, over the members that have a value.
 
-    `of` gives other values in place of the column's, and `name` is a pattern for the name of the mean.
+    `where`, if given, returns a mask of the members to include. `of`, if given, returns the values to average
+    in place of the stored column. `name` is a format string for the name of the mean.
     """
 
     column: Variable
-    where: OfSample | None = None
-    of: OfSample | None = None
-    name: str = "mean_{prefix}{column}{ending}"
+    where: SampleFunction | None = None
+    of: SampleFunction | None = None
+    name: str = "mean_{prefix}{column}{suffix}"
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "needs", () if self.of else (self.column.name,))
 
     def variables(self, population: Population) -> list[Variable]:
-        name = self.name.format(prefix=population.prefix, column=self.column.name, ending=population.ending)
-        return _with_error(name, self.column, population)
+        name = self.name.format(prefix=population.prefix, column=self.column.name, suffix=population.suffix)
+        return _mean_and_error_variables(name, self.column, population)
 
     def tally(self, sample: Sample) -> Any:
         values = self.of(sample) if self.of else sample[self.column.name]
         included = sample.counted
         if self.where:
             included = included & self.where(sample)
-        inner = len(self.column.dims)
-        if inner:  # An array's own dimensions go before the batch and the member.
-            values = np.moveaxis(values, range(-inner, 0), range(-inner - 2, -2))
-            included = np.expand_dims(included, tuple(range(-inner - 2, -2)))
+        inner_ndim = len(self.column.dims)
+        if inner_ndim:  # Move the axes of each member's array in front of the batch and member axes.
+            values = np.moveaxis(values, range(-inner_ndim, 0), range(-inner_ndim - 2, -2))
+            included = np.expand_dims(included, tuple(range(-inner_ndim - 2, -2)))
         return sample.population.mean_sums(sample.batches, values, included & ~self.column.is_blank(values))
 
     def values(self, population: Population, sums: np.ndarray) -> list[np.ndarray]:
@@ -106,20 +123,25 @@ class Mean(Summary):
 
 @dataclass(frozen=True)
 class Ratio(Summary):
-    """The sum of `top` over the daughters, divided by the sum of `bottom`. `like` describes the result."""
+    """The sum of `numerator` over the daughters, divided by the sum of `denominator`.
 
-    like: Variable
-    top: OfSample
-    bottom: OfSample
+    `template` gives the name, the description and the units of the result.
+    """
+
+    template: Variable
+    numerator: SampleFunction
+    denominator: SampleFunction
 
     def variables(self, population: Population) -> list[Variable]:
-        return _with_error(f"mean_{self.like.name}", self.like, population, over=False)
+        return _mean_and_error_variables(
+            f"mean_{self.template.name}", self.template, population, name_population=False
+        )
 
     def tally(self, sample: Sample) -> np.ndarray:
         assert isinstance(sample.population, Daughters)
-        bottom = np.where(sample.counted, self.bottom(sample), 0)
-        top = np.where(sample.counted, self.top(sample), 0)
-        return sample.population.ratio_sums(sample.batches, top, bottom)
+        denominator = np.where(sample.counted, self.denominator(sample), 0)
+        numerator = np.where(sample.counted, self.numerator(sample), 0)
+        return sample.population.ratio_sums(sample.batches, numerator, denominator)
 
     def values(self, population: Population, sums: np.ndarray) -> list[np.ndarray]:
         return list(ratio_with_error(sums))
@@ -127,21 +149,22 @@ class Ratio(Summary):
 
 @dataclass(frozen=True)
 class MeanOfSums(Summary):
-    """The mean of an array that is summed over each batch. The scatter of the batches gives its error.
+    """The mean of an array that is stored only as a sum over each batch.
 
-    `stored` names the variable of the sums, in which the array is flattened. `where` picks the members that
-    went into those sums.
+    The standard error is estimated from the scatter between batches. `template` and `shape` describe one
+    member's array. `stored` is the name of the variable that holds the sums, in which the array is flattened.
+    `where` returns a mask of the members that went into the sums.
     """
 
-    like: Variable
+    template: Variable
     shape: tuple[int, ...]
     stored: str
-    where: OfSample
-    name: str = "mean_{prefix}{column}{ending}"
+    where: SampleFunction
+    name: str = "mean_{prefix}{column}{suffix}"
 
     def variables(self, population: Population) -> list[Variable]:
-        name = self.name.format(prefix=population.prefix, column=self.like.name, ending=population.ending)
-        return _with_error(name, self.like, population)
+        name = self.name.format(prefix=population.prefix, column=self.template.name, suffix=population.suffix)
+        return _mean_and_error_variables(name, self.template, population)
 
     def tally(self, sample: Sample) -> np.ndarray:
         totals = sample[self.stored]
@@ -157,21 +180,23 @@ class MeanOfSums(Summary):
 
 @dataclass(frozen=True)
 class Count(Summary):
-    """The number of places that `where` picks. `name` and `description` are patterns.
+    """The number of entries for which the mask that `where` returns is true.
 
-    If the name is empty, no variable is made. If there is a `warning`, any count above zero gives a caveat.
+    `name`, `description` and `warning` are format strings. If `warning` is given, it is issued as a caveat
+    whenever the count is above zero. A `Count` with an empty name declares no variable, and serves only to
+    issue its warning.
     """
 
     name: str
     description: str
-    where: OfSample
+    where: SampleFunction
     warning: str = ""
 
     def variables(self, population: Population) -> list[Variable]:
         if not self.name:
             return []
-        name = self.name.format(prefix=population.prefix, ending=population.ending)
-        return [Variable(name, population.point, "i8", self.description.format(loops=population.words))]
+        name = self.name.format(prefix=population.prefix, suffix=population.suffix)
+        return [Variable(name, population.point, "i8", self.description.format(loops=population.label))]
 
     def tally(self, sample: Sample) -> np.ndarray:
         return self.where(sample).sum(axis=(-2, -1))
@@ -183,22 +208,25 @@ class Count(Summary):
         if not self.warning or not sums.any():
             return ""
         counts = sums.reshape(len(harmonics), -1).max(axis=1)
-        some = f"some {population.words} ({counts.sum():,} of them)"
+        some = f"some {population.label} ({counts.sum():,} of them)"
         text = self.warning.format(some=some, prefix=population.prefix)
         return f"At N = {', '.join(map(str, harmonics[counts > 0]))}, {text}"
 
 
 @dataclass(frozen=True)
 class Distribution(Summary):
-    """The share of the members whose finite value is in each bin. The end bins are open."""
+    """The fraction of the members in each bin of a column, among the members whose value is finite.
+
+    The first and the last bins also take any values that lie beyond them.
+    """
 
     column: Variable
-    bins: Mapping[Variable, np.ndarray]  # one coordinate, with the lower edge of each bin
+    bins: Mapping[Variable, np.ndarray]  # a single coordinate, which holds the lower edge of each bin
 
     def variables(self, population: Population) -> list[Variable]:
         name = f"{population.prefix}{self.column.name}_distribution"
         dims = (*population.point, *(each.name for each in self.bins))
-        return [Variable(name, dims, "f8", f"share of the {population.words} in the bin")]
+        return [Variable(name, dims, "f8", f"share of the {population.label} in the bin")]
 
     def tally(self, sample: Sample) -> np.ndarray:
         (edges,) = self.bins.values()
@@ -218,7 +246,7 @@ class Distribution(Summary):
 
 @dataclass(frozen=True)
 class Total(Summary):
-    """Counts that are kept for each batch, added up over all the batches."""
+    """The total over all batches of counts that are stored for each batch."""
 
     name: str
     stored: Variable
@@ -228,6 +256,7 @@ class Total(Summary):
         return [Variable(self.name, dims, "i8", f"{self.stored.name} over all batches")]
 
     def tally(self, sample: Sample) -> np.ndarray:
+        # An unfinished batch holds the blank value −1, which is clipped to 0.
         return sample[self.stored.name].clip(0).sum(axis=1, dtype=np.int64)
 
     def values(self, population: Population, sums: np.ndarray) -> list[np.ndarray]:

@@ -1,4 +1,8 @@
-"""A quantity made from a user's function, or from the numbers that a user's family returns with each loop."""
+"""User-defined quantities.
+
+The values come either from a user's measure function, or from the named numbers that a user's family returns
+with each loop.
+"""
 
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
@@ -16,6 +20,7 @@ from cosmicloops.measures.variables import Variable, column
 from cosmicloops.usercode.calling import check_shapes, read_values
 from cosmicloops.usercode.records import FunctionRecord, Role, short_name
 
+# A function's role is the config key that names it. The role decides which loops the function is applied to.
 _POPULATIONS: dict[Role, type[Population]] = {
     "family": AllLoops,
     "measure": AllLoops,
@@ -24,15 +29,15 @@ _POPULATIONS: dict[Role, type[Population]] = {
 }
 
 
-class UsersQuantity(Quantity):
-    """The values that a user's function gives for each loop. They are NaN where it gives none."""
+class UserQuantity(Quantity):
+    """The values that a user's function returns for each loop. Any value that it omits is stored as NaN."""
 
     def __init__(self, record: FunctionRecord, origin: Origin) -> None:
         self._record = record
         self._origin = origin
         self.name = record.key or "family"
         prefix = _POPULATIONS[record.role].prefix
-        indices = {name: _indices(prefix + name, shape) for name, shape in record.shapes.items()}
+        indices = {name: _index_coordinates(prefix + name, shape) for name, shape in record.shapes.items()}
         self.bins = {index: labels for each in indices.values() for index, labels in each.items()}
         columns = []
         for name, coordinates in indices.items():
@@ -48,20 +53,20 @@ class UsersQuantity(Quantity):
         number = subject.whose.number
         call = self._origin.caller(record.name, subject.whose.harmonic)
         if record.role == "family":
-            found = subject.drawn_numbers
+            values = subject.drawn_numbers
         else:
             returned = call(number, subject.loop)
-            found = read_values(call, number, short_name(record.name), returned)
-        shapes = {name: np.shape(value) for name, value in found.items()}
+            values = read_values(call, number, short_name(record.name), returned)
+        shapes = {name: np.shape(value) for name, value in values.items()}
         check_shapes(call, number, shapes, record.shapes)
-        return found
+        return values
 
     def summaries(self, population: Population) -> Sequence[Summary]:
         summaries: list[Summary] = []
         for each in self.columns:
             summaries.append(Mean(each))
             if not isinstance(population, Daughters):
-                name = f"mean_{each.name}{population.ending}"
+                name = f"mean_{each.name}{population.suffix}"
                 summaries.append(Count(f"{name}_count", f"loops in {name}", partial(_has_value, each)))
         return summaries
 
@@ -69,24 +74,28 @@ class UsersQuantity(Quantity):
         """Put each column's mean over all loops just before its mean over the stable ones."""
         if _POPULATIONS[self._record.role] is not AllLoops:
             return summary
-        # The variables come by population (all loops, then stable ones), and within that by column.
+        # `summary` is grouped by population (all loops, then stable loops), and within each population by
+        # column.
         by_population = np.arange(len(summary)).reshape(2, len(self.columns), -1)
         by_column = by_population.swapaxes(0, 1)
-        return [summary[place] for place in by_column.ravel()]
+        return [summary[index] for index in by_column.ravel()]
 
 
 class UsersMeasure(QuantityMeasure):
-    """A user's quantity, taken on the population that the role of its function calls for."""
+    """A `UserQuantity`, measured on the population that corresponds to its function's role."""
 
     def __init__(self, record: FunctionRecord, origin: Origin, *, is_weighted: bool = False) -> None:
-        quantity = UsersQuantity(record, origin)
+        quantity = UserQuantity(record, origin)
         super().__init__(quantity.name, quantity, _POPULATIONS[record.role](is_weighted), quantity.columns)
         self.record = record
         self.is_dormant = record.is_dormant
 
 
-def _indices(name: str, shape: tuple[int, ...]) -> dict[Variable, np.ndarray]:
-    """Return a coordinate for each axis of an array. If there are several, their names are numbered."""
+def _index_coordinates(name: str, shape: tuple[int, ...]) -> dict[Variable, np.ndarray]:
+    """Return an integer coordinate for each axis of the array `name`.
+
+    A single axis is called name_index, and several axes are called name_index_0, name_index_1 and so on.
+    """
     dims = [f"{name}_index"] if len(shape) == 1 else [f"{name}_index_{axis}" for axis in range(len(shape))]
     return {
         Variable(dim, (dim,), "i8", f"place in the array {name}"): np.arange(size)
@@ -95,6 +104,9 @@ def _indices(name: str, shape: tuple[int, ...]) -> dict[Variable, np.ndarray]:
 
 
 def _has_value(column: Variable, sample: Sample) -> np.ndarray:
-    """Return which members count and have a value. An array has one unless it is all NaN."""
+    """Return a mask of the members that count in the means and that have a value in this column.
+
+    An array counts as a value unless all its elements are NaN.
+    """
     inner_axes = tuple(range(-len(column.dims), 0))
     return sample.counted & ~np.isnan(sample[column.name]).all(axis=inner_axes)

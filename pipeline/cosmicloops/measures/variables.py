@@ -1,4 +1,4 @@
-"""How a variable of the dataset is declared."""
+"""`Variable`, the declaration of a variable in a sweep's dataset, and the names of the common dimensions."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 Arrays = dict[str, np.ndarray]
-POINT = ("harmonic", "cutoff")  # the dimensions of a summary
+POINT = ("harmonic", "cutoff")  # the dimensions of a summary variable, such as a mean
 LOOP = "loop"
-# A variable lists each batch's daughters along this dimension. The slots after the last daughter are blank.
+# The final daughters of each batch are stored as one list along this dimension. A position in that list is
+# called a *slot*, and the slots after the last daughter are blank.
 SLOT = "daughter"
-SLOT_AXIS = 2  # The arrays of one harmonic have the axes cutoff, batch and slot, in that order.
+SLOT_AXIS = 2  # At one harmonic, such lists have the axes (cutoff, batch, slot).
 DRAWN_FRAME = "as drawn"  # the frame in which the first loop was drawn
 REST_FRAME = "at rest"  # each loop's own rest frame
 
@@ -19,25 +20,26 @@ REST_FRAME = "at rest"  # each loop's own rest frame
 class Variable:
     """The declaration of one variable of the dataset.
 
-    Work that is not yet done reads as `blank`, which no result equals. The blank of a float is NaN. The blank
-    of an integer is 0, or −1 if the variable is `masked`, and xarray reads that −1 as NaN.
+    An entry that has not been computed yet holds the value `blank`, which differs from every valid result.
+    For a float, the blank is NaN. For an integer it is 0, unless the variable is `masked`. The blank is then
+    −1, which xarray reads as NaN.
 
-    `flags` names the values 0, 1, … of a variable that holds codes.
-    `frame` is given for a quantity that a boost would change.
+    If the variable holds integer codes, `flags` names the codes 0, 1, and so on. If its value would change
+    under a Lorentz boost, `frame` names the frame of reference.
     """
 
     name: str
     dims: tuple[str, ...]
     dtype: str
     description: str
-    units: str | None = "1"  # None if only the user knows them
+    units: str | None = "1"  # None for a user's quantity, whose units we do not know
     masked: bool = False
     flags: tuple[str, ...] = ()
     frame: str = ""
 
     @property
     def fill_value(self) -> float | None:
-        """Zarr's fill value. xarray would turn any real value that equals it into NaN."""
+        """Zarr's fill value. xarray reads this value as NaN, so no valid result may equal it."""
         if self.dtype.startswith("f"):
             return np.nan
         return -1 if self.masked else None
@@ -62,17 +64,17 @@ class Variable:
 
     @property
     def is_list(self) -> bool:
-        """Whether the variable lists the daughters of each batch."""
+        """Whether the variable has a value for each daughter, stored in a list for each batch."""
         return SLOT in self.dims
 
     @property
     def inner_dims(self) -> tuple[str, ...]:
-        """The dimensions of one loop's or one daughter's value, if that is an array."""
-        members = [place for place, dim in enumerate(self.dims) if dim in (LOOP, SLOT)]
-        return self.dims[members[0] + 1 :] if members else ()
+        """The dimensions of a single loop's or daughter's value. They are empty if that value is a scalar."""
+        member_axes = [axis for axis, dim in enumerate(self.dims) if dim in (LOOP, SLOT)]
+        return self.dims[member_axes[0] + 1 :] if member_axes else ()
 
     def with_slots(self, values: np.ndarray, slots: int) -> np.ndarray:
-        """Return some batches of a list of daughters, padded with blanks or cut to have this many slots."""
+        """Return lists of daughters, padded with blanks or truncated so that each has this many slots."""
         if values.shape[SLOT_AXIS] >= slots:
             return values[:, :, :slots]
         widths = [(0, 0)] * values.ndim
@@ -83,15 +85,17 @@ class Variable:
         return np.isnan(values) if self.dtype.startswith("f") else values == self.blank
 
     def is_impossible(self, values: np.ndarray) -> np.ndarray:
-        """Return which values finished work could not have left: blanks, and codes that have no name."""
+        """Return a mask of the values that are invalid in a finished batch: blanks and unknown codes."""
         unnamed = (values < 0) | (values >= len(self.flags)) if self.flags else False
         return self.is_blank(values) | unnamed
 
 
 def column(name: str, description: str, units: str | None = "1", **options: Any) -> Variable:
-    """Declare a value of one loop. It is a float unless a `dtype` is given, and an array if `dims` are.
+    """Declare a *column*, which is a value that a quantity gives for one loop.
 
-    A population puts its own dimensions in front. An integer's blank is −1, so that 0 is free for results.
+    The value is a float unless `dtype` is given, and a scalar unless `dims` is given. To store the column, a
+    `Population` puts its own dimensions in front of `dims`. An integer column has the blank −1, so that 0 can
+    be a valid result.
     """
     dtype = options.pop("dtype", "f8")
     dims = options.pop("dims", ())

@@ -1,4 +1,7 @@
-"""Whether each loop crosses itself: the measurement that every sweep makes."""
+"""The measure that every sweep has: the verdict on whether each loop crosses itself.
+
+A verdict is stored as the value of a `Verdict`, and 0 means that it has not been computed yet.
+"""
 
 import numpy as np
 
@@ -42,7 +45,7 @@ def count_by_batch(verdict: np.ndarray, kind: Verdict) -> np.ndarray:
 
 
 class Verdicts(Measure):
-    """The measure that stores each loop's verdict at each cutoff, and estimates p_stab from them."""
+    """The measure that stores each loop's verdict at each cutoff, and estimates `p_stable` from them."""
 
     name = "verdict"
     is_shared = True
@@ -50,9 +53,9 @@ class Verdicts(Measure):
     summary: tuple[Variable, ...] = _SUMMARY
 
     def deduce(self, known: Arrays, gaps: np.ndarray) -> np.ndarray:
-        """Fill in the verdicts that follow from those at other cutoffs, and return the gaps that are left.
+        """Fill in the verdicts that follow from the verdicts at other cutoffs, and return the gaps left.
 
-        A stable loop is also stable at every larger cutoff, and an intersecting one also intersects at every
+        A stable loop is also stable at every larger cutoff, and an intersecting loop also intersects at every
         smaller cutoff.
         """
         if gaps.all():
@@ -70,25 +73,25 @@ class Verdicts(Measure):
         verdict = known["verdict"]
         cutoffs = np.array(config.cutoffs)
         if not verdict.any():
-            found = batch_verdicts(loops.drawn.batch, cutoffs, config.method, config.grid_points)
-            return Rows.of_every_loop({"verdict": found})
+            computed = batch_verdicts(loops.drawn.batch, cutoffs, config.method, config.grid_points)
+            return Rows.of_every_loop({"verdict": computed})
         # Search only at the cutoffs (rows) and in the loops (columns) that still lack some verdict.
         rows = (verdict == 0).any(axis=1)
         columns = (verdict == 0).any(axis=0)
-        found = np.zeros_like(verdict)
+        computed = np.zeros_like(verdict)
         if rows.any():
-            found[np.ix_(rows, columns)] = batch_verdicts(
+            computed[np.ix_(rows, columns)] = batch_verdicts(
                 loops.drawn.some(np.flatnonzero(columns)), cutoffs[rows], config.method, config.grid_points
             )
-        return Rows.of_every_loop({"verdict": np.where(verdict == 0, found, verdict)})
+        return Rows.of_every_loop({"verdict": np.where(verdict == 0, computed, verdict)})
 
     def tally(self, batches: Arrays, config: Keys) -> Sums:
         verdict = batches["verdict"]
-        count = np.count_nonzero(verdict[..., 0], axis=-1)
+        finished_batches = np.count_nonzero(verdict[..., 0], axis=-1)
         intersecting = count_by_batch(verdict, Verdict.INTERSECTING)
         return {
-            "n_batches": count,
-            "n_loops": count * verdict.shape[-1],
+            "n_batches": finished_batches,
+            "n_loops": finished_batches * verdict.shape[-1],
             "n_stable": np.array([np.count_nonzero(each == Verdict.STABLE.value) for each in verdict]),
             "n_intersecting": intersecting.sum(axis=-1),
             "intersecting_squares": (intersecting**2).sum(axis=-1),
@@ -99,7 +102,7 @@ class Verdicts(Measure):
         stable = sums["n_stable"]
         intersecting = sums["n_intersecting"]
         undecided = loops - stable - intersecting
-        spread = sample_std(sums["n_batches"], intersecting, sums["intersecting_squares"])
+        count_std = sample_std(sums["n_batches"], intersecting, sums["intersecting_squares"])
         summary = {
             "n_loops": loops,
             "n_stable": stable,
@@ -111,7 +114,7 @@ class Verdicts(Measure):
             summary[f"{name}_low"] = binomial_bounds(count, loops)[0]
             summary[f"{name}_high"] = binomial_bounds(count + undecided, loops)[1]
         error = np.sqrt(ratio(summary["p_stable"] * (1 - summary["p_stable"]), loops))
-        return summary | {"p_stable_error": error, "batch_std": spread / config.batch_size}
+        return summary | {"p_stable_error": error, "batch_std": count_std / config.batch_size}
 
     def caveats(self, sums: Arrays, config: Keys) -> list[str]:
         if config.loop_family.is_random or sums["n_loops"].max() <= 1:

@@ -1,4 +1,8 @@
-"""The weights of guided loops, and what follows from them."""
+"""The importance weights of guided sampling, and the estimate of `p_stable` that uses them.
+
+In guided sampling, *guides* bias the random draw towards loops that are likely to be stable. Each loop has a
+weight that corrects for that bias. docs/explanation/guided.md describes the method.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -19,18 +23,20 @@ from cosmicloops.statistics.weighted import (
     weighted_bounds,
 )
 
-# A weight is rounded to this many bits. The rest would depend on the processor, and would not compress.
+# A weight's mantissa is rounded to this many bits. The lower bits would depend on the processor, and would
+# not compress.
 _KEPT_BITS = 24
 
-# The guides steer towards loops with one smooth half. The wiggles of a typical half have a size that goes as
-# 1/√N. Once the cutoff is large enough to hide them, most stable loops have no smooth half, and the guides
-# hardly ever draw those loops. docs/explanation/guided.md has the measurements.
-_GUIDED_CUTOFF = 0.15  # The guides suit cutoffs up to this, at any N.
-_WIGGLES_HIDDEN = 2.2  # They also suit cutoffs up to this number divided by √N.
+# The guides favour loops in which one *half* (the curve a or b) is smooth. The wiggles of a typical half have
+# a size proportional to 1/√N. Once the cutoff is large enough to hide those wiggles, most stable loops have
+# no smooth half. The guides hardly ever draw such loops, so the estimate is then too low. The limits below
+# come from the measurements in docs/explanation/guided.md.
+_ALWAYS_SUITABLE_CUTOFF = 0.15  # The guides suit cutoffs up to this, at any N.
+_MAX_CUTOFF_TIMES_ROOT_N = 2.2  # They also suit any cutoff for which cutoff × √N is at most this.
 # At low N the guides are weak, so they draw typical loops often enough to suit larger cutoffs.
-_WEAKLY_GUIDED = 41  # the highest such N
-_CUTOFF_IF_WEAK = 1.2  # the largest cutoff that they then suit
-_BARELY_GUIDED = 11  # Up to this N any cutoff will do.
+_MAX_WEAKLY_GUIDED_N = 41  # the highest N at which the guides count as weak
+_MAX_WEAKLY_GUIDED_CUTOFF = 1.2  # the largest cutoff that weak guides suit
+_MAX_BARELY_GUIDED_N = 11  # Up to this N, the guides suit every cutoff.
 
 
 class Weights(Measure):
@@ -56,12 +62,15 @@ class Weights(Measure):
 
 
 def weights_of(batches: Arrays, kind: Verdict) -> np.ndarray:
-    """Return the weight of each loop with this verdict, and 0 for the others, by cutoff, batch and loop."""
+    """Return the weight of each loop that has this verdict, and 0 for every other loop.
+
+    The result has the shape (cutoffs, batches, loops).
+    """
     return np.where(batches["verdict"] == kind.value, np.nan_to_num(batches["weight"]), 0)
 
 
 class GuidedVerdicts(Verdicts):
-    """The verdicts of guided loops, which count by their weights in the estimate of p_stab."""
+    """The measure that stores the verdicts of guided loops, and estimates `p_stable` from their weights."""
 
     per_batch = (
         replace(
@@ -101,65 +110,73 @@ class GuidedVerdicts(Verdicts):
         }
 
     def summarise(self, sums: Arrays, config: Keys) -> Arrays:
-        size = config.batch_size
-        count = sums["n_batches"]
-        found = estimate(count, sums["stable"] / size, sums["batch_squares"] / size**2)
-        effective = effective_number(sums["stable"], sums["loop_squares"])
-        low, high = weighted_bounds(found, count, sums["batch_cubes"] / size**3)
-        undecided_share = sums["undecided"] / np.maximum(1, count * size)
-        is_reliable = (effective >= LEAST_SAMPLES) & has_enough_batches(found, count) & suits_guides(config)
+        batch_size = config.batch_size
+        batch_count = sums["n_batches"]
+        p_stable = estimate(batch_count, sums["stable"] / batch_size, sums["batch_squares"] / batch_size**2)
+        effective_loops = effective_number(sums["stable"], sums["loop_squares"])
+        low, high = weighted_bounds(p_stable, batch_count, sums["batch_cubes"] / batch_size**3)
+        undecided_share = sums["undecided"] / np.maximum(1, batch_count * batch_size)
+        is_reliable = (
+            (effective_loops >= LEAST_SAMPLES)
+            & has_enough_batches(p_stable, batch_count)
+            & suits_guides(config)
+        )
         summary: dict[str, Any] = {
             name: sums[name] for name in ("n_batches", "n_guided_stable", "n_undecided")
         }
         return summary | {
-            "n_guided": count * size,
-            "n_effective": effective,
-            "n_effective_batches": found.effective_batches,
-            "p_stable": found.mean,
-            "p_stable_error": found.error,
+            "n_guided": batch_count * batch_size,
+            "n_effective": effective_loops,
+            "n_effective_batches": p_stable.effective_batches,
+            "p_stable": p_stable.mean,
+            "p_stable_error": p_stable.error,
             "p_stable_low": low,
             "p_stable_high": np.minimum(1, high + undecided_share),
             "p_stable_reliable": is_reliable,
         }
 
     def caveats(self, sums: Arrays, config: Keys) -> list[str]:
-        warning = beyond_the_guides(config)
+        warning = unsuitable_cutoff_warning(config)
         caveats = [warning] if warning else []
         is_reliable = self.summarise(sums, config)["p_stable_reliable"]
-        too_few = ~is_reliable & suits_guides(config) & (sums["n_batches"] > 0)
-        if too_few.any():
+        is_undersampled = ~is_reliable & suits_guides(config) & (sums["n_batches"] > 0)
+        if is_undersampled.any():
             caveats.append(
-                f"At N = {_name_harmonics(config, too_few)}, too few loops or batches carry the weight: "
-                "where p_stable_reliable is false, the estimate may be far too low, and is not fitted. Run "
-                "more batches."
+                f"At N = {_list_harmonics(config, is_undersampled)}, too few loops or batches carry the "
+                "weight: where p_stable_reliable is false, the estimate may be far too low, and is not "
+                "fitted. Run more batches."
             )
         return caveats
 
 
 def suits_guides(config: Keys) -> np.ndarray:
-    """Return whether the guides can give a reliable estimate, by harmonic and cutoff.
+    """Return whether the guides can give a reliable estimate, as a mask of shape (harmonics, cutoffs).
 
-    The answer does not depend on the results, as a run cannot see the loops that it misses.
+    The answer comes from fixed limits and not from the results, because the results cannot reveal which kinds
+    of loop the guides never drew.
     """
     highest = np.array([[max(config.loop_family.halves(harmonic))] for harmonic in config.harmonics])
-    largest_cutoff = np.maximum(_GUIDED_CUTOFF, _WIGGLES_HIDDEN / np.sqrt(highest))
-    largest_cutoff = np.where(highest <= _WEAKLY_GUIDED, _CUTOFF_IF_WEAK, largest_cutoff)
-    return (highest <= _BARELY_GUIDED) | (np.array(config.cutoffs) <= largest_cutoff)
+    largest_cutoff = np.maximum(_ALWAYS_SUITABLE_CUTOFF, _MAX_CUTOFF_TIMES_ROOT_N / np.sqrt(highest))
+    largest_cutoff = np.where(highest <= _MAX_WEAKLY_GUIDED_N, _MAX_WEAKLY_GUIDED_CUTOFF, largest_cutoff)
+    return (highest <= _MAX_BARELY_GUIDED_N) | (np.array(config.cutoffs) <= largest_cutoff)
 
 
-def beyond_the_guides(config: Keys) -> str:
-    """Return a warning if no number of batches would make some estimate reliable, or else an empty string."""
+def unsuitable_cutoff_warning(config: Keys) -> str:
+    """Return a warning if the guides do not suit some cutoff, or an empty string if they suit every cutoff.
+
+    At an unsuitable cutoff, no number of batches would make the estimate reliable.
+    """
     suited = suits_guides(config)
     if suited.all():
         return ""
     first = config.cutoffs[int(suited.all(axis=0).argmin())]  # the smallest cutoff that fails at some N
     return (
-        f"At N = {_name_harmonics(config, ~suited)}, the guides do not suit every cutoff from {first:g} up: "
+        f"At N = {_list_harmonics(config, ~suited)}, the guides do not suit every cutoff from {first:g} up: "
         "where p_stable_reliable is false, the estimate may be far too low and is not fitted, and weighted "
         "means may be wrong. Stable loops are commoner at such cutoffs, so use direct sampling for them."
     )
 
 
-def _name_harmonics(config: Keys, flags: np.ndarray) -> str:
-    """Return the harmonics that are flagged at any cutoff, as text."""
-    return ", ".join(map(str, np.array(config.harmonics)[flags.any(axis=1)]))
+def _list_harmonics(config: Keys, mask: np.ndarray) -> str:
+    """List the harmonics at which `mask`, of shape (harmonics, cutoffs), is true for any cutoff."""
+    return ", ".join(map(str, np.array(config.harmonics)[mask.any(axis=1)]))

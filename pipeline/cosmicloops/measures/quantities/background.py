@@ -1,6 +1,7 @@
-"""The sums of the daughters' spectra that the background needs, in which heavy daughters count for more.
+"""Sums of the daughters' spectra, weighted by rest mass, from which the background is computed.
 
-Daughters with a small Γ have softer spectra, and also live longer. So each *class* of Γ has sums of its own.
+Daughters with a small Γ have softer spectra, and also live longer. The daughters are therefore binned by Γ
+into a few *classes*, and each class is summed separately.
 """
 
 import math
@@ -17,19 +18,21 @@ from cosmicloops.measures.subject import Subject
 from cosmicloops.measures.variables import REST_FRAME, Variable, column
 from cosmicloops.physics.radiation.bins import BIN_EDGES
 
-# A daughter counts by its rest mass to this power, for each choice of the loops of a background.
+# Each daughter is weighted by its rest mass to this power. The keys are values of the argument `loops` of
+# `cl.background`. docs/explanation/background.md derives the powers.
 MASS_POWERS = {"daughters": 1.0, "cascades": 1.5}
-# These values of Γ at birth divide the classes. They are part of the store format.
+# These values of Γ at birth are the boundaries between the classes. They are part of the store format.
 _CLASS_EDGES = (55, 72, 100, 150)
 CLASSES = len(_CLASS_EDGES) + 1
 
 
 def class_of(gamma: np.ndarray) -> np.ndarray:
+    """Return the index of the class that each value of Γ belongs to."""
     return np.searchsorted(_CLASS_EDGES, gamma, side="right")
 
 
-def _by_class(dim: str, size: int) -> dict[Variable, np.ndarray]:
-    """Return the coordinate of a sum, along which the classes lie end to end."""
+def _class_coordinate(dim: str, size: int) -> dict[Variable, np.ndarray]:
+    """Return the coordinate of an axis that combines the classes and `dim`, a dimension of length `size`."""
     edges = ", ".join(map(str, _CLASS_EDGES))
     description = f"{dim} number, plus {size} times the class of gamma; the classes part at {edges}"
     return {Variable(f"class_and_{dim}", (f"class_and_{dim}",), "i8", description): np.arange(CLASSES * size)}
@@ -46,14 +49,17 @@ def _sums(name: str, dim: str, spectrum_of: Callable[[Subject], np.ndarray]) -> 
             dims=(f"class_and_{dim}",),
             frame=REST_FRAME,
         )
-        sums.append(BatchSum(total, partial(_in_its_class, spectrum_of, power)))
+        sums.append(BatchSum(total, partial(_weighted_term, spectrum_of, power)))
     return sums
 
 
-def _in_its_class(
+def _weighted_term(
     spectrum_of: Callable[[Subject], np.ndarray], power: float, daughter: Subject
 ) -> np.ndarray:
-    """Return one daughter's term of a sum: its weighted spectrum in its own class, and 0 in the others."""
+    """Return one daughter's term of a sum, as a flattened array of shape (classes, bins).
+
+    The row of the daughter's class holds its weighted spectrum, and the other rows are 0.
+    """
     spectrum = spectrum_of(daughter)
     gamma_at_birth = spectrum[: len(BIN_EDGES)].sum()
     weight = (daughter.loop.rest_length / math.tau) ** power
@@ -73,10 +79,13 @@ class _OnlySums(Quantity):
 
 
 class WeightedSpectra(_OnlySums):
-    """The daughters' spectra, summed with the background's weights. It adds `daughters` and `radiation`."""
+    """Sums of the final daughters' spectra, weighted by rest mass in the ways that `cl.background` needs.
+
+    Asking for this measure also adds the measures `daughters` and `radiation`.
+    """
 
     name = "background"
-    bins = _by_class("n_bin", len(BIN_EDGES))
+    bins = _class_coordinate("n_bin", len(BIN_EDGES))
     implies = ("daughters", "radiation")
 
     def sums(self, population: Population) -> Sequence[BatchSum]:
@@ -84,10 +93,10 @@ class WeightedSpectra(_OnlySums):
 
 
 class WeightedStages(_OnlySums):
-    """The spectra of the daughters' lives at each stage, summed with the background's weights."""
+    """Sums of the daughters' spectra at each stage of their evaporation, weighted as in `WeightedSpectra`."""
 
     name = "background_stages"
-    bins = _by_class("output_bin", OUTPUT_SIZE)
+    bins = _class_coordinate("output_bin", OUTPUT_SIZE)
     implied_by = ("daughters", "evaporation")
     needs_life = True
 

@@ -1,4 +1,7 @@
-"""The strengths and the beams of a loop's cusps, from which the rate of its bursts follows."""
+"""The quantity `bursts`: the strengths and beam widths of a loop's cusps, which set its rate of bursts.
+
+docs/explanation/bursts.md defines the strength and the beam width.
+"""
 
 from collections.abc import Sequence
 from types import MappingProxyType
@@ -13,7 +16,8 @@ from cosmicloops.measures.subject import Subject
 from cosmicloops.measures.summaries import Count, Mean, Ratio, Sample, Summary
 from cosmicloops.measures.variables import REST_FRAME, Variable, column
 
-# The nodes are part of the store format. They lie on the lattice that the background is summed on.
+# Beam widths are binned by cusp strength on this logarithmic grid, whose points are called *nodes*. The nodes
+# are part of the store format. They lie on the logarithmic grid that is used to sum the background.
 STRENGTH_NODES = np.exp(np.arange(-40, 25) / 8)
 _NODE = Variable("strength_node", ("strength_node",), "f8", "strength of a cusp", frame=REST_FRAME)
 
@@ -23,14 +27,18 @@ _TAIL = column("cusp_tail", "limit of n^(4/3) P_n, from its cusps", POWER, frame
 BEAMS = column(
     "cusp_beams", "sum of the beam widths of its cusps near this strength", dims=_NODE.dims, frame=REST_FRAME
 )
-_UNKNOWN = (
+_UNKNOWN_STRENGTH_WARNING = (
     "the cusps of {some} have no strengths, and are left out. They are degenerate, or are those of polygons "
     "that do not stand for smooth curves."
 )
 
 
 class Bursts(Quantity):
-    """What `burst_rate` needs of the cusps. It adds `radiation`, and limits wide beams as a rate does."""
+    """The strengths and beam widths of each stable loop's cusps, which `cl.burst_rate` needs.
+
+    Very wide beams are capped at the same maximum width as in the calculation of a burst rate. Asking for
+    this measure also adds the measure `radiation`.
+    """
 
     name = "bursts"
     columns = (_COUNT, _STRENGTH, _TAIL, BEAMS)
@@ -58,7 +66,9 @@ class Bursts(Quantity):
         return f"Its cusps have no strengths, as {doubt}." if doubt else ""
 
     def summaries(self, population: Population) -> Sequence[Summary]:
-        caveat = Count(name="", description="", where=_is_unknown, warning=_UNKNOWN)
+        caveat = Count(
+            name="", description="", where=_has_unknown_strengths, warning=_UNKNOWN_STRENGTH_WARNING
+        )
         summaries = [Mean(_COUNT), Mean(_STRENGTH), Mean(_TAIL), caveat]
         if not isinstance(population, Daughters):
             return summaries
@@ -74,14 +84,20 @@ class Bursts(Quantity):
 
 
 def on_nodes(strengths: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    """Share each width between the two nodes about its strength, keeping the sum of strength² × width."""
-    place = np.interp(strengths**2, STRENGTH_NODES**2, np.arange(len(STRENGTH_NODES)))
-    shares = np.maximum(0, 1 - abs(place[:, None] - np.arange(len(STRENGTH_NODES))))
-    within = np.clip(strengths, STRENGTH_NODES[0], STRENGTH_NODES[-1])
-    return (widths * (strengths / within) ** 2) @ shares
+    """Bin the beam widths of some cusps by their strengths, and return the total width at each node.
+
+    Each width is divided between the two nodes on either side of the cusp's strength, in a way that preserves
+    the sum of strength² × width. A cusp whose strength lies outside the grid goes to the nearest end node,
+    and its width is rescaled to preserve that same sum.
+    """
+    node_position = np.interp(strengths**2, STRENGTH_NODES**2, np.arange(len(STRENGTH_NODES)))
+    shares = np.maximum(0, 1 - abs(node_position[:, None] - np.arange(len(STRENGTH_NODES))))
+    clipped_strengths = np.clip(strengths, STRENGTH_NODES[0], STRENGTH_NODES[-1])
+    return (widths * (strengths / clipped_strengths) ** 2) @ shares
 
 
-def _is_unknown(sample: Sample) -> np.ndarray:
+def _has_unknown_strengths(sample: Sample) -> np.ndarray:
+    """Return a mask of the loops whose cusp strengths are unknown. Their count of cusps is the blank, −1."""
     return sample.counted & (sample[_COUNT.name] < 0)
 
 

@@ -1,4 +1,4 @@
-"""The number of cusps in a period."""
+"""The quantity `cusps`: the number of cusps that a loop forms in one period."""
 
 from collections.abc import Sequence
 
@@ -19,7 +19,11 @@ _COMPLETE = column(
 
 
 class Cusps(Quantity):
-    """The number of cusps in a period. The means leave out any loop whose count is not proved complete."""
+    """The number of cusps that each loop forms in one period.
+
+    For a degenerate loop, it may be impossible to prove that every cusp has been found. Such loops are left
+    out of the means.
+    """
 
     name = "cusps"
     columns = (_COUNT, _COMPLETE)
@@ -35,7 +39,7 @@ class Cusps(Quantity):
         return {"n_cusps": counts, "cusps_complete": complete}
 
     def summaries(self, population: Population) -> Sequence[Summary]:
-        mean = Mean(_COUNT, lambda sample: sample["cusps_complete"] == 1, name="mean_cusps{ending}")
+        mean = Mean(_COUNT, lambda sample: sample["cusps_complete"] == 1, name="mean_cusps{suffix}")
         if not isinstance(population, AllLoops):
             return [mean]
         description = "loops left out of the means, as their count is not proved"

@@ -1,4 +1,7 @@
-"""A row for each final daughter, with its length, velocity, kinks and cusps."""
+"""The quantity `daughters`: the length, velocity, kinks and cusps of each final daughter.
+
+The final daughters are the loops that remain when a drawn loop, their *parent*, has finished fragmenting.
+"""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, cast
@@ -19,8 +22,12 @@ if TYPE_CHECKING:
 _KINKS = column("kinks", "kinks made by splits, in both halves", dtype="i4")
 
 
-class Basics(Quantity):
-    """A list of each batch's final daughters, padded with NaN. `cl.daughters` makes a table of them."""
+class DaughterProperties(Quantity):
+    """The basic properties of every final daughter, such as its length and its velocity.
+
+    The daughters of each batch are stored as one list along the dimension `daughter`, which is padded with
+    NaN. `cl.daughters` turns these lists into a table with one row for each daughter.
+    """
 
     name = "daughters"
     columns = (
@@ -56,11 +63,11 @@ class Basics(Quantity):
     def summaries(self, population: Population) -> Sequence[Summary]:
         description = "loops with a decided cascade, which alone are in the means"
         return [
-            Count("n_parents_decided", description, _is_first),
+            Count("n_parents_decided", description, _is_first_of_parent),
             Ratio(
                 column("daughter_count", "number of daughters of a first loop"),
-                top=lambda _: np.ones(()),
-                bottom=_is_first,
+                numerator=lambda _: np.ones(()),
+                denominator=_is_first_of_parent,
             ),
             Mean(_KINKS),
             Mean(
@@ -74,6 +81,10 @@ class Basics(Quantity):
         return errors_last(summary)
 
 
-def _is_first(sample: Sample) -> np.ndarray:
-    """Return which slots hold the first daughter of a decided cascade. That marks each parent once."""
+def _is_first_of_parent(sample: Sample) -> np.ndarray:
+    """Return a mask that selects one daughter, the first, from each parent whose cascade is decided.
+
+    Summing this mask therefore counts those parents. A cascade is decided if all its final daughters are
+    proved stable.
+    """
     return sample.counted & is_first_daughter(sample["loop"])

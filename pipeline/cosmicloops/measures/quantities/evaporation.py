@@ -1,4 +1,8 @@
-"""The life of a loop under its own gravity."""
+"""The quantity `evaporation`: a loop's *life*, which is its evolution as it radiates its mass away.
+
+A *stage* of a life is labelled by the fraction of the rest mass that has been lost. The lives themselves are
+computed in `measures/lives.py`, and this module declares the variables that hold the results.
+"""
 
 import math
 from collections.abc import Sequence
@@ -20,7 +24,7 @@ from cosmicloops.support.output_stages import STAGE_MIDDLES, shares_reached
 
 _TIME = "L/(G mu)"
 _STATUS = column("life_status", "whether its life has a warning, or was refused", dtype="i1", flags=STATUSES)
-_NUMBERS = tuple(
+_SCALARS = tuple(
     column(f"life_{name}", description, units, frame=REST_FRAME)
     for name, description, units in [
         (
@@ -42,7 +46,8 @@ _NUMBERS = tuple(
         ("mismatch", "greatest relative difference between the energy that it loses and its gamma", "1"),
     ]
 )
-_AVERAGED = _NUMBERS[:5]
+_AVERAGED = _SCALARS[:5]
+# These values are recorded at each of the `STAGES`, and are stored only as sums over each batch.
 _BY_STAGE = {
     name: column(f"life_{name}_by_stage", description, units, dims=("evaporated", *dims), frame=REST_FRAME)
     for name, description, units, *dims in [
@@ -58,8 +63,9 @@ _BY_STAGE = {
 }
 _SIZES = {"evaporated": len(STAGES), "n_bin": len(BIN_EDGES), "band": len(BAND_EDGES)}
 
-# The background needs each life's spectrum at birth, and then all that the life radiates in each stage. Those
-# are the background's own stages, which are finer than `STAGES`.
+# The gravitational-wave background needs each life's spectrum at birth, and its *output*, which is the
+# spectrum in each stage of the loop and the daughters that it sheds. The output uses the stages of
+# `support/output_stages.py`, which are finer than `STAGES`.
 _AT_BIRTH = column(
     "life_spectrum_at_birth", "power of its polygon in the bin", POWER, dims=("n_bin",), frame=REST_FRAME
 )
@@ -81,21 +87,23 @@ _OUTPUT_SUM = column(
 )
 _DOUBTFUL = "{some} have lives with a warning, mostly that the segments are too few. They are in the means."
 _IMPOSSIBLE = "{some} could not be evolved, and are left out of the means."
-_WHICH = " Their {prefix}life_status shows which they are, and evaporate says why."
-_MEAN = "mean_{prefix}{column}"
+_STATUS_ADVICE = " Their {prefix}life_status shows which they are, and evaporate says why."
+_MEAN_NAME = "mean_{prefix}{column}"
 
 
 def _coordinate(name: str, dtype: str, description: str) -> Variable:
     return Variable(name, (name,), dtype, description)
 
 
-def _flat_bins(dim: str) -> dict[Variable, np.ndarray]:
-    """Return the coordinate of a sum in which the stages and another dimension are flattened into one."""
+def _flattened_coordinate(dim: str) -> dict[Variable, np.ndarray]:
+    """Return the coordinate of an axis that combines the stages and the dimension `dim`."""
     description = f"stage number times {_SIZES[dim]}, plus {dim} number"
     return {_coordinate(f"evaporated_and_{dim}", "i8", description): np.arange(len(STAGES) * _SIZES[dim])}
 
 
-_OUTPUT_BIN = f"n_bin number, plus {len(BIN_EDGES)} times the background's stage number; stage 0 is birth"
+_OUTPUT_BIN_DESCRIPTION = (
+    f"n_bin number, plus {len(BIN_EDGES)} times the background's stage number; stage 0 is birth"
+)
 _BINS = {
     _coordinate("evaporated", "f8", "share of the rest mass that has gone"): STAGES,
     N_BIN: BIN_EDGES,
@@ -103,17 +111,20 @@ _BINS = {
     _coordinate(
         "radiated_share", "f8", "share of the mass radiated, in the middle of a stage"
     ): STAGE_MIDDLES,
-    **_flat_bins("n_bin"),
-    **_flat_bins("band"),
-    _coordinate("output_bin", "i8", _OUTPUT_BIN): np.arange(OUTPUT_SIZE),
+    **_flattened_coordinate("n_bin"),
+    **_flattened_coordinate("band"),
+    _coordinate("output_bin", "i8", _OUTPUT_BIN_DESCRIPTION): np.arange(OUTPUT_SIZE),
 }
 
 
 class Evaporation(Quantity):
-    """The life of each stable loop, as `evaporate` follows it with splits, until 70% of its mass has gone."""
+    """The evolution of each stable loop under its own gravity, until it has lost 70% of its mass.
+
+    Each loop is evolved as by `cl.evaporate`, and is allowed to split if it comes to cross itself.
+    """
 
     name = "evaporation"
-    columns = (_STATUS, *_NUMBERS, _AT_BIRTH, _OUTPUT)
+    columns = (_STATUS, *_SCALARS, _AT_BIRTH, _OUTPUT)
     bins = _BINS
     populations = (StableLoops, Daughters)
     needs_life = True
@@ -124,6 +135,8 @@ class Evaporation(Quantity):
             at_birth, *stages = output_of(subject).reshape(-1, len(BIN_EDGES))
             reached = shares_reached(values["life_radiated"])[:, None]
             values[_AT_BIRTH.name] = at_birth
+            # The summary holds each spectrum times the fraction of its stage that was reached. Undo that
+            # factor.
             values[_OUTPUT.name] = stages / np.where(reached > 0, reached, 1)
         return values
 
@@ -131,12 +144,14 @@ class Evaporation(Quantity):
         return subject.life["note"]
 
     def sums(self, population: Population) -> Sequence[BatchSum]:
-        by_stage = [BatchSum(_sum_of(each), partial(_by_stage, name)) for name, each in _BY_STAGE.items()]
+        by_stage = [
+            BatchSum(_sum_variable(each), partial(_by_stage, name)) for name, each in _BY_STAGE.items()
+        ]
         if isinstance(population, Daughters):
             return by_stage
         return [*by_stage, BatchSum(_OUTPUT_SUM, output_of)]
 
-    def name_of_daughter_sums(self) -> str:
+    def daughter_sums_name(self) -> str:
         return "daughter_stages"
 
     def summaries(self, population: Population) -> Sequence[Summary]:
@@ -150,29 +165,32 @@ class Evaporation(Quantity):
                 "n_{prefix}lives_doubtful",
                 "those of them whose life has a warning",
                 partial(_has_status, "doubtful"),
-                _DOUBTFUL + _WHICH,
+                _DOUBTFUL + _STATUS_ADVICE,
             ),
             Count(
                 "n_{prefix}lives_impossible",
                 "{loops} that could not be evolved",
                 partial(_has_status, "impossible"),
-                _IMPOSSIBLE + _WHICH,
+                _IMPOSSIBLE + _STATUS_ADVICE,
             ),
-            *(Mean(each, name=_MEAN) for each in _AVERAGED),
+            *(Mean(each, name=_MEAN_NAME) for each in _AVERAGED),
             *(
-                MeanOfSums(each, _shape(each), _sum_of(each).name, _has_life, _MEAN)
+                MeanOfSums(each, _shape(each), _sum_variable(each).name, _has_life, _MEAN_NAME)
                 for each in _BY_STAGE.values()
             ),
         ]
 
 
 def output_of(subject: Subject) -> np.ndarray:
-    """Return the `output` of a life's summary, which is 0 if the loop has no life."""
+    """Return the flat array of spectra in a life's "output". It is all 0 if the loop's life is missing."""
     return np.broadcast_to(subject.life["output"], OUTPUT_SIZE)
 
 
 def _by_stage(name: str, subject: Subject) -> np.ndarray:
-    """Return one of a life's lists by stage, with 0 in place of NaN. It is all 0 if the loop has no life."""
+    """Return the values of `name` at each stage of a life, as a flat array with 0 in place of NaN.
+
+    The array is all 0 if the loop's life is missing.
+    """
     size = math.prod(_shape(_BY_STAGE[name]))
     values = subject.life["by_stage"].get(name, 0.0)
     return np.broadcast_to(np.nan_to_num(values), size)
@@ -182,8 +200,8 @@ def _shape(by_stage: Variable) -> tuple[int, ...]:
     return tuple(_SIZES[dim] for dim in by_stage.dims)
 
 
-def _sum_of(by_stage: Variable) -> Variable:
-    """Declare the sum of a column over a batch's lives, with its dimensions flattened into one."""
+def _sum_variable(by_stage: Variable) -> Variable:
+    """Declare the variable that holds a column's sum over a batch, with its dimensions flattened into one."""
     description = f"{by_stage.description}, summed over the batch's lives"
     dims = ("_and_".join(by_stage.dims),)
     return replace(by_stage, name=f"{by_stage.name}_sum", dims=dims, description=description)

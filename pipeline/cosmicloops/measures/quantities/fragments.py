@@ -1,4 +1,4 @@
-"""What each loop breaks up into: the count of its daughters, and histograms of them."""
+"""The quantity `fragments`: a count and histograms of the final daughters that each loop breaks into."""
 
 import math
 from bisect import bisect_right
@@ -13,10 +13,12 @@ from cosmicloops.measures.subject import Subject
 from cosmicloops.measures.summaries import Count, Mean, Summary, Total
 from cosmicloops.measures.variables import DRAWN_FRAME, Variable, column
 
-# A loop shorter than two cutoffs can have no crossing that counts, so the cutoff is what ended its cascade.
+# A daughter that is shorter than this many cutoffs cannot split into two pieces that are both as long as the
+# cutoff. Its fragmentation was therefore stopped by the cutoff.
 NEAR_CUTOFF = 2
 
-# Each bin runs from its coordinate to the next. The first and the last are open-ended.
+# Each bin runs from its own lower edge to the next one. The first and the last bins also take any values that
+# lie beyond them.
 _LOWER_EDGES = {
     "length": 2 * np.pi * 2 ** (np.arange(-42, 0) / 3),
     "speed": np.arange(20) / 20,
@@ -58,7 +60,11 @@ _COUNTS = {
 
 
 class Fragments(Quantity):
-    """Each loop's cascade, with histograms of its final daughters. Their end bins are open."""
+    """Statistics of each loop's fragmentation, with histograms of its final daughters.
+
+    The histograms count the daughters by length, by speed and by number of kinks. The first and the last bins
+    of each histogram also include any values that lie beyond them.
+    """
 
     name = "fragments"
     columns = (*AVERAGED, _DECIDED)

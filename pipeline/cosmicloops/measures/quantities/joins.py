@@ -1,4 +1,4 @@
-"""How often the daughters of a loop rejoin."""
+"""The quantity `joins`: how often the daughters of a loop rejoin."""
 
 from cosmicloops.measures.populations import Cascades
 from cosmicloops.measures.quantity import Quantity, Values
@@ -7,7 +7,10 @@ from cosmicloops.measures.variables import column
 
 
 class Joins(Quantity):
-    """The number of joins in each cascade. A sweep has this measure if it has `rejoin: true`."""
+    """The number of times that two daughters rejoin during each loop's cascade.
+
+    A sweep gets this measure automatically if its config has `rejoin: true`.
+    """
 
     name = "joins"
     columns = (column("n_joins", "joins in the cascade", dtype="i4"),)

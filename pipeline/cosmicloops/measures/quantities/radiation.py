@@ -1,4 +1,4 @@
-"""The gravitational radiation of a loop as it is born."""
+"""The quantity `radiation`: the gravitational waves that a loop emits at birth, before it evaporates."""
 
 from collections.abc import Sequence
 
@@ -11,8 +11,9 @@ from cosmicloops.measures.summaries import Count, Distribution, Mean, MeanOfSums
 from cosmicloops.measures.variables import DRAWN_FRAME, REST_FRAME, Variable, column
 from cosmicloops.physics.radiation.bins import BIN_EDGES
 
-POWER = "G mu^2"
-# The edges of the bins of n and of Γ are part of the store format. The last bin of each is open.
+POWER = "G mu^2"  # the unit of radiated power
+# The bin edges for the harmonic n and for Γ are part of the store format. In both cases the last bin has no
+# upper limit.
 N_BIN = Variable("n_bin", ("n_bin",), "i8", "lowest harmonic n of the radiation in the bin")
 _GAMMA_BIN = Variable(
     "gamma_bin", ("gamma_bin",), "f8", "lower edge of a bin of gamma", POWER, frame=REST_FRAME
@@ -29,14 +30,18 @@ _SPECTRUM_SUM = column(
 _LIFETIME = column(
     "lifetime", "lifetime of a loop's daughters, weighted by energy", "L/(G mu)", frame=DRAWN_FRAME
 )
-_ROUGH = (
+_IMPRECISE_WARNING = (
     "the Γ of {some} has an error above radiation_rtol, and may be only a lower bound. Their "
     "gamma_error shows which they are. The errors of the means do not allow for that."
 )
 
 
 class Radiation(Quantity):
-    """The radiation of each stable loop, with Γ to `radiation_rtol`. Each distribution's last bin is open."""
+    """The gravitational radiation of each stable loop: its power Γ, its spectrum and its rocket fraction.
+
+    The config key `radiation_rtol` sets the relative error to which Γ is computed. In the spectrum and in the
+    distribution of Γ, the last bin has no upper limit.
+    """
 
     name = "radiation"
     columns = (_GAMMA, _ERROR, _ROCKET, _SPECTRUM)
@@ -44,12 +49,12 @@ class Radiation(Quantity):
     populations = (StableLoops, Daughters)
 
     def of(self, subject: Subject) -> Values:
-        found = subject.radiation
+        radiation = subject.radiation
         return {
-            "gamma": found.gamma,
-            "gamma_error": found.gamma_error,
-            "rocket_fraction": float(np.linalg.norm(found.rocket)) / found.gamma,
-            "spectrum": found._binned if np.isfinite(found.gamma) else None,
+            "gamma": radiation.gamma,
+            "gamma_error": radiation.gamma_error,
+            "rocket_fraction": float(np.linalg.norm(radiation.rocket)) / radiation.gamma,
+            "spectrum": radiation._binned if np.isfinite(radiation.gamma) else None,
         }
 
     def note(self, subject: Subject) -> str:
@@ -58,49 +63,54 @@ class Radiation(Quantity):
     def sums(self, population: Population) -> Sequence[BatchSum]:
         return [BatchSum(_SPECTRUM_SUM, spectrum_of)]
 
-    def name_of_daughter_sums(self) -> str:
+    def daughter_sums_name(self) -> str:
         return "daughter_spectrum"
 
     def summaries(self, population: Population) -> Sequence[Summary]:
         description = "{loops} with a finite gamma, which alone are in the means"
         lifetime = []
         if isinstance(population, Daughters):
-            lifetime.append(Ratio(_LIFETIME, _energy_times_life, _energy))
+            lifetime.append(Ratio(_LIFETIME, _energy_times_lifetime, _energy))
         return [
             Count(
-                "n_{prefix}radiating", description, lambda sample: _radiates(sample) & (sample.weights > 0)
+                "n_{prefix}radiating",
+                description,
+                lambda sample: _has_finite_gamma(sample) & (sample.weights > 0),
             ),
-            Mean(_GAMMA, _radiates),
-            Mean(_ROCKET, _radiates),
+            Mean(_GAMMA, _has_finite_gamma),
+            Mean(_ROCKET, _has_finite_gamma),
             *lifetime,
-            MeanOfSums(_SPECTRUM, BIN_EDGES.shape, _SPECTRUM_SUM.name, _radiates),
+            MeanOfSums(_SPECTRUM, BIN_EDGES.shape, _SPECTRUM_SUM.name, _has_finite_gamma),
             Distribution(_GAMMA, _GAMMA_BINS),
-            Count(name="", description="", where=_is_rough, warning=_ROUGH),
+            Count(name="", description="", where=_is_imprecise, warning=_IMPRECISE_WARNING),
         ]
 
 
 def spectrum_of(subject: Subject) -> np.ndarray:
-    """Return the power in each bin, which is 0 if Γ is not finite."""
+    """Return the loop's power in each bin of harmonics. Every bin is 0 if Γ is not finite."""
     return np.nan_to_num(subject.radiation._binned)
 
 
-def _radiates(sample: Sample) -> np.ndarray:
+def _has_finite_gamma(sample: Sample) -> np.ndarray:
+    """Return a mask of the loops that count in the means and that have a finite Γ."""
     return sample.counted & np.isfinite(sample["gamma"])
 
 
-def _is_rough(sample: Sample) -> np.ndarray:
-    """Return which members have a Γ whose error is above the tolerance that was asked for."""
-    return _radiates(sample) & (sample["gamma_error"] > sample.settings.radiation_rtol * sample["gamma"])
+def _is_imprecise(sample: Sample) -> np.ndarray:
+    """Return a mask of the loops whose Γ has a relative error above `radiation_rtol`."""
+    return _has_finite_gamma(sample) & (
+        sample["gamma_error"] > sample.settings.radiation_rtol * sample["gamma"]
+    )
 
 
 def _energy(sample: Sample) -> np.ndarray:
-    """Return each daughter's share of its first loop's energy, or 0 if it is left out of the means."""
-    return np.where(_radiates(sample), sample["length"] / (2 * np.pi), 0)
+    """Return each daughter's energy as a fraction of its parent's, or 0 if it is left out of the means."""
+    return np.where(_has_finite_gamma(sample), sample["length"] / (2 * np.pi), 0)
 
 
-def _energy_times_life(sample: Sample) -> np.ndarray:
+def _energy_times_lifetime(sample: Sample) -> np.ndarray:
     """Return each daughter's energy times its lifetime.
 
-    A daughter of energy E lasts for E/(ΓGμ²) in the first loop's frame, whatever its speed.
+    A daughter of energy E lasts for E/(ΓGμ²) in the frame in which its parent was drawn, whatever its speed.
     """
-    return np.where(_radiates(sample), _energy(sample) ** 2 / sample["gamma"], 0)
+    return np.where(_has_finite_gamma(sample), _energy(sample) ** 2 / sample["gamma"], 0)

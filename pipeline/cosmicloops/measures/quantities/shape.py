@@ -1,4 +1,4 @@
-"""The angular momentum and the principal axes."""
+"""The quantity `shape`: a loop's angular momentum and its principal radii."""
 
 from collections.abc import Sequence
 
@@ -27,7 +27,11 @@ _COMPONENTS = tuple(
 
 
 class Shape(Quantity):
-    """The angular momentum, and the radii averaged over a period. A loop at the speed of light has none."""
+    """Each loop's angular momentum, and its root-mean-square radii along its three principal axes.
+
+    The radii are averaged over one period. All the values are in the loop's rest frame, so they are missing
+    for a loop that moves at the speed of light.
+    """
 
     name = "shape"
     columns = (*SIZES, *_COMPONENTS)
@@ -35,8 +39,8 @@ class Shape(Quantity):
     def of(self, subject: Subject) -> Values:
         if not is_slower_than_light(subject.loop.velocity):
             return {}
-        spin, axes = angular_momentum_and_axes(piece_of(subject.loop))
-        values = (np.linalg.norm(spin), *axes, *spin)
+        angular_momentum, axes = angular_momentum_and_axes(piece_of(subject.loop))
+        values = (np.linalg.norm(angular_momentum), *axes, *angular_momentum)
         return {each.name: value for each, value in zip(self.columns, values, strict=True)}
 
     def summaries(self, population: Population) -> Sequence[Summary]:

@@ -1,4 +1,4 @@
-"""What every way of sampling provides."""
+"""`Sampling`, the interface that direct sampling and guided sampling both implement."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
@@ -15,33 +15,40 @@ from cosmicloops.statistics.laws import Law
 
 
 class Sampling(ABC):
-    """How a sweep's loops are chosen, and how their verdicts then give an estimate of p_stab."""
+    """A method of drawing a sweep's loops, and of estimating `p_stable` from their verdicts."""
 
     name: str
-    identity: tuple[str, ...]  # what it adds to a checksum, which is part of the store format
+    identity: tuple[str, ...]  # the items that this method adds to each checksum, as part of the store format
     is_weighted: bool
-    measures: tuple[type[Measure], ...]  # Every such sweep takes these, and the first gives the verdicts.
+    # the measures that every sweep with this method has, starting with the verdicts
+    measures: tuple[type[Measure], ...]
     loops_tested: str  # the name of the summary variable that counts the loops tested
-    laws: dict[str, Law]  # the laws that are fitted to p_stab
+    laws: dict[str, Law]  # the formulae that are fitted to `p_stable` as a function of N
 
     def check(self, config: Keys) -> None:  # noqa: B027
-        """Raise a ValueError if the config asks for what this sampling cannot give."""
+        """Raise a ValueError if the config asks for something that this method cannot provide."""
 
     def warning(self, config: Keys) -> str:
-        """Return any warning to give before the run, as when some estimates could never be relied on."""
+        """Return a warning to show before the run, or an empty string if there is none.
+
+        For example, the config may ask for estimates that this method could never make reliable.
+        """
         return ""
 
     @abstractmethod
     def describe(self, config: Keys) -> str:
-        """Return the words that name this sampling at the end of a report's title."""
+        """Return the name of this method as it appears at the end of a report's title."""
 
     @abstractmethod
     def draw(self, origin: Origin, harmonic: int, numbers: np.ndarray) -> Iterator[Drawn]:
-        """Yield the loops with these numbers, which must ascend."""
+        """Yield the loops with these numbers, in one or more groups. `numbers` must be in ascending order."""
 
     @abstractmethod
     def loops_drawn_together(self, config: Keys) -> int:
-        """Return how many loops share their random numbers, so that drawing one costs as much as all."""
+        """Return the size of a group of loops that share their random numbers.
+
+        Drawing one loop of such a group costs as much as drawing the whole group.
+        """
 
     @abstractmethod
     def stable_counts(self, batches: Arrays) -> np.ndarray:
@@ -53,8 +60,11 @@ class Sampling(ABC):
 
     @abstractmethod
     def is_precise(self, config: Keys, counts: np.ndarray, relative_error: float) -> bool:
-        """Say whether these `stable_counts` give p_stab to this relative error at every cutoff."""
+        """Return whether these `stable_counts` determine `p_stable` to this relative error at all cutoffs."""
 
     @abstractmethod
     def counts_to_fit(self, summary: Mapping[Any, Any]) -> tuple[np.ndarray, np.ndarray]:
-        """Return the successes and trials of a binomial experiment that is as precise as each estimate."""
+        """Return each estimate of `p_stable` as numbers of successes and trials, for a binomial fit.
+
+        The numbers are those of a binomial experiment that is as precise as the estimate.
+        """

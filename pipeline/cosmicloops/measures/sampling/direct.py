@@ -1,4 +1,4 @@
-"""Direct sampling: each loop is drawn independently from our family or a user's, and counts once."""
+"""Direct sampling, in which loops are drawn independently from a built-in or user-defined family."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
@@ -22,17 +22,19 @@ from cosmicloops.measures.verdicts import Verdicts, count_by_batch
 from cosmicloops.statistics.laws import LAWS
 from cosmicloops.usercode.calling import Caller, describe, read_values
 
+# These three pieces of advice end the error messages about what a user's family has returned.
 _BUILD_A_LOOP = "Return a loop, from a function such as cl.Loop.from_fourier or cl.polygon_loop."
 _NAME_THE_NUMBERS = (
     "Return the loop and a dict of the numbers that you drew, as in: return loop, {'tilt': tilt}."
 )
 _ALWAYS_OR_NEVER = "Return them for every loop or for none. A store that began without them cannot gain them."
 
-_DENSE = 4  # Drawing a smooth loop alone costs about as much as drawing this many in a row.
+# Drawing one smooth loop on its own costs about as much as drawing this many consecutive loops in one call.
+_SINGLE_DRAW_COST = 4
 
 
 class Direct(Sampling):
-    """The sampling in which each loop is drawn independently, and counts once."""
+    """The sampling method in which loops are drawn independently, and all have equal weight."""
 
     name = "direct"
     identity = ()
@@ -65,9 +67,11 @@ class Direct(Sampling):
         return np.zeros(batches, np.int32)
 
     def is_precise(self, config: Keys, counts: np.ndarray, relative_error: float) -> bool:
-        """Say whether the binomial relative error, which for k stable loops is √((1 − p)/k), is small enough.
+        """Return whether the binomial relative error is at most `relative_error`.
 
-        One extra unstable loop is counted. Otherwise a first few loops that are all stable would look exact.
+        If k loops are stable, and they are a fraction p of all the loops, that error is √((1 − p)/k). One
+        fictitious unstable loop is added to the total. Otherwise the error would be zero whenever the first
+        few loops happened to be all stable.
         """
         stable = int(counts.sum())
         loops = len(counts) * config.batch_size + 1
@@ -81,12 +85,13 @@ class Direct(Sampling):
 def _draw_built_in(family: BuiltInFamily, seed: int, harmonic: int, numbers: np.ndarray) -> Drawn:
     """Draw the loops with these numbers from a built-in family.
 
-    If the numbers are close together, it is quicker to draw their whole span and drop the unwanted loops.
+    If the numbers are close together, it is quicker to draw every loop from the first number to the last, and
+    then to drop the unwanted loops.
     """
     halves = family.halves(harmonic)
     first = int(numbers[0])
     span = int(np.ptp(numbers)) + 1
-    if span == len(numbers) or (span <= _DENSE * len(numbers) and not family.draws_polygons):
+    if span == len(numbers) or (span <= _SINGLE_DRAW_COST * len(numbers) and not family.draws_polygons):
         loops = Drawn(harmonic, numbers, family.draw(seed, harmonic, first, span), halves)
         return loops if span == len(numbers) else replace(loops, batch=loops.some(numbers - first))
     singles: list[Any] = [family.draw(seed, harmonic, number, 1) for number in numbers.tolist()]
@@ -98,20 +103,22 @@ def _draw_built_in(family: BuiltInFamily, seed: int, harmonic: int, numbers: np.
 
 
 def draw_users(origin: Origin, harmonic: int, numbers: np.ndarray) -> Iterator[Drawn]:
-    """Yield the loops with these numbers from a user's family, in groups that the kernels can take together.
+    """Yield the loops with these numbers from a user's family, in groups that a kernel can take in one call.
 
-    Each loop's group depends only on its own form, so that no verdict depends on a loop's neighbours.
+    Smooth loops are grouped by the number of harmonics in each half, and by whether they have only odd
+    harmonics. All other loops form one more group. A loop's group thus depends only on the loop itself, so
+    its verdict cannot depend on which other loops were drawn with it.
     """
     groups = defaultdict(list)
     others: dict[int, AnyLoop] = {}
-    drawn: dict[int, dict[str, Any]] = {}
+    named_values: dict[int, dict[str, Any]] = {}
     with origin.code.active():
         call = origin.caller(origin.family_name, harmonic)
         for number in numbers.tolist():
             generator = generator_of_loop(origin.seed, harmonic, number)
             loop = call(number, generator, harmonic, **origin.parameters)
             if isinstance(loop, tuple) and len(loop) == 2 and isinstance(loop[0], AnyLoop):
-                drawn[number] = _read_drawn_numbers(call, number, loop[1])
+                named_values[number] = _read_drawn_numbers(call, number, loop[1])
                 loop = loop[0]
                 if origin.record and not origin.record.quantities:
                     raise call.returned(number, "numbers beside its loop", _ALWAYS_OR_NEVER)
@@ -121,20 +128,25 @@ def draw_users(origin: Origin, harmonic: int, numbers: np.ndarray) -> Iterator[D
                 raise call.returned(
                     number, "a loop with kinks", "The grid needs smooth loops: leave out method."
                 )
-            # A `LoopBatch` cannot hold a loop's rounding or its scale.
+            # A `LoopBatch` cannot represent a loop's `rounding` or `scale`, so loops that use them stay in a
+            # list.
             if isinstance(loop, Loop) and not loop.rounding and loop.scale == 1:
                 groups[len(loop.a), len(loop.b), is_odd(loop)].append((number, loop))
             else:
                 others[number] = loop
     if others:
-        yield Drawn(harmonic, np.array(list(others)), list(others.values()), (0, 0), drawn_numbers=drawn)
+        yield Drawn(
+            harmonic, np.array(list(others)), list(others.values()), (0, 0), drawn_numbers=named_values
+        )
     for (a_size, b_size, _), members in groups.items():
-        own_numbers, loops = zip(*members, strict=True)
-        yield Drawn(harmonic, np.array(own_numbers), stack(loops), (a_size, b_size), drawn_numbers=drawn)
+        group_numbers, loops = zip(*members, strict=True)
+        yield Drawn(
+            harmonic, np.array(group_numbers), stack(loops), (a_size, b_size), drawn_numbers=named_values
+        )
 
 
 def _read_drawn_numbers(call: Caller, number: int, values: object) -> dict[str, float | np.ndarray]:
-    """Check and return the named numbers that a user's family gave beside a loop."""
+    """Validate and return the named values that a user's family returned along with a loop."""
     if not isinstance(values, Mapping) and not hasattr(values, "_asdict"):
         raise call.returned(number, f"a pair that ends in {describe(values)}", _NAME_THE_NUMBERS)
     return read_values(call, number, "", values)

@@ -1,4 +1,4 @@
-"""Drawing a sweep's loops by their numbers, in whichever way it samples them."""
+"""Functions that draw a sweep's loops by number, using the sweep's own sampling method."""
 
 from collections.abc import Iterator
 
@@ -15,7 +15,7 @@ SAMPLINGS: dict[str, Sampling] = {each.name: each for each in (Direct(), Guided(
 
 
 def draw(origin: Origin, harmonic: int, numbers: np.ndarray) -> Iterator[Drawn]:
-    """Yield the loops with these numbers, which must ascend."""
+    """Yield the loops with these numbers, in one or more groups. `numbers` must be in ascending order."""
     return SAMPLINGS[origin.sampling].draw(origin, harmonic, numbers)
 
 
@@ -24,7 +24,7 @@ def draw_one(origin: Origin, harmonic: int, number: int) -> Drawn:
 
 
 def stable_among(origin: Origin, harmonic: int, numbers: np.ndarray, cutoff: float) -> list[int]:
-    """Return the numbers of those loops that are proved stable."""
+    """Draw the loops with these numbers, and return the numbers of the loops that are proved stable."""
     from cosmicloops.physics.crossings import batch_verdicts
 
     stable = []

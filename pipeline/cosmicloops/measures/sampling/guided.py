@@ -1,4 +1,8 @@
-"""Guided sampling: loops are drawn to be often stable, and each has a weight that undoes the guide."""
+"""Guided sampling, a form of importance sampling.
+
+The draw is biased towards stable loops, and each loop has a weight that corrects for the bias.
+docs/explanation/guided.md describes the method.
+"""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -12,13 +16,13 @@ from cosmicloops.measures.drawn import Drawn
 from cosmicloops.measures.registry import is_for_stable_loops
 from cosmicloops.measures.sampling.base import Sampling
 from cosmicloops.measures.variables import Arrays
-from cosmicloops.measures.weights import GuidedVerdicts, Weights, beyond_the_guides, weights_of
+from cosmicloops.measures.weights import GuidedVerdicts, Weights, unsuitable_cutoff_warning, weights_of
 from cosmicloops.statistics.laws import ALL_LAWS
 from cosmicloops.statistics.weighted import LEAST_SAMPLES, Estimate, equivalent_counts, estimate
 
 
 class Guided(Sampling):
-    """The sampling in which loops are steered towards stability, and count by their weights."""
+    """The sampling method that favours stable loops, and weights each loop to compensate."""
 
     name = "guided"
     identity = ("guided",)
@@ -38,10 +42,11 @@ class Guided(Sampling):
             raise ValueError(
                 f"{key}: guided loops stand only for the stable ones, which never split; leave this key out"
             )
-        of_all = [name for name in config.measure if not is_for_stable_loops(name)]
-        if of_all:
-            # Name the last, as `fragments` may have put `daughters` before itself without being asked.
-            asked = of_all[-1]
+        needing_all_loops = [name for name in config.measure if not is_for_stable_loops(name)]
+        if needing_all_loops:
+            # Report the last name, which the user certainly asked for. The names are sorted, and `fragments`
+            # may have added `daughters`, which comes earlier.
+            asked = needing_all_loops[-1]
             raise ValueError(
                 "measure: guided loops are a fair sample only of the stable ones, so "
                 f"{asked} has no mean over all. Put a function of your own under measure_stable, "
@@ -49,21 +54,21 @@ class Guided(Sampling):
             )
 
     def warning(self, config: Keys) -> str:
-        return beyond_the_guides(config)
+        return unsuitable_cutoff_warning(config)
 
     def describe(self, config: Keys) -> str:
         return "guided sampling"
 
     def draw(self, origin: Origin, harmonic: int, numbers: np.ndarray) -> Iterator[Drawn]:
-        from cosmicloops.families.guided.batches import GuidedLoops  # It loads the compiler.
+        from cosmicloops.families.guided.batches import GuidedLoops  # This imports numba.
 
         halves = origin.family.halves(harmonic)
         is_isotropic = origin.family.parameters["angles"] == "isotropic"
         sequence = GuidedLoops(origin.seed, halves, is_isotropic, origin.batch_size)
         batch_starts = np.flatnonzero(np.diff(numbers // origin.batch_size)) + 1
-        for of_batch in np.split(numbers, batch_starts):
-            loops, weights = sequence.draw(of_batch)
-            yield Drawn(harmonic, of_batch, loops, halves, weights)
+        for batch_numbers in np.split(numbers, batch_starts):
+            loops, weights = sequence.draw(batch_numbers)
+            yield Drawn(harmonic, batch_numbers, loops, halves, weights)
 
     def loops_drawn_together(self, config: Keys) -> int:
         return config.batch_size
@@ -79,9 +84,9 @@ class Guided(Sampling):
         return np.zeros((batches, len(config.cutoffs)))
 
     def is_precise(self, config: Keys, counts: np.ndarray, relative_error: float) -> bool:
-        """Say whether the error is small enough, and the effective number of batches large enough.
+        """Return whether the relative error is small enough and there are enough effective batches.
 
-        Without the second test, a first few batches that happen to agree would look precise.
+        Without the second condition, the first few batches would look precise if they happened to agree.
         """
         mean, error, effective = estimate(np.array(len(counts)), counts.sum(axis=0), (counts**2).sum(axis=0))
         return bool(((error <= relative_error * mean) & (effective >= LEAST_SAMPLES)).all())
