@@ -1,1 +1,1 @@
-"""A whole sweep: its config with its measures, the variables that follow, and their reduction."""
+"""A sweep as a whole: its config and measures, the layout of its dataset, and its summary statistics."""

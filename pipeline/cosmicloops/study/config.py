@@ -1,4 +1,8 @@
-"""A sweep's whole config, with its measures and sampling, and the form in which a store records it."""
+"""`Config`, the complete configuration of a sweep, and the attributes in which a store records it.
+
+In this module, the *columns* of a measure are the names of the variables that it stores for each batch. A
+*pool* is a set of stores that are loaded together as one dataset.
+"""
 
 import json
 from collections.abc import Collection, Mapping, Sequence
@@ -11,7 +15,7 @@ from cosmicloops.families.base import BuiltInFamily
 from cosmicloops.loops.interface import Loops
 from cosmicloops.measures.base import Measure
 from cosmicloops.measures.measure import QuantityMeasure
-from cosmicloops.measures.registry import measure_with, measures_for, names_offered, with_implied
+from cosmicloops.measures.registry import measure_with_columns, measures_for, names_offered, with_implied
 from cosmicloops.measures.released import RELEASED_COLUMNS
 from cosmicloops.measures.sampling.base import Sampling
 from cosmicloops.measures.sampling.drawing import SAMPLINGS
@@ -29,21 +33,25 @@ from cosmicloops.usercode.records import (
     short_name,
 )
 
-# Stores that differ in any of these keys hold different things. The seed is not listed, as it may differ in a
-# pool. The key "family" stands for the family's parameters too.
+# Stores that differ in any of these keys hold results that cannot be mixed. The seed is not listed, because
+# the stores of a pool may have different seeds. Comparing the key "family" also compares the family's
+# parameters.
 PHYSICS = ("family", "sampling", "batch_size", "method", "grid_points", *CascadeRule._fields)
-# These keys say what is asked of the loops. A store can gain more, and the stores of a pool must agree.
+# These keys say what is computed for each loop. An existing store can be extended with more cutoffs and
+# measures, but the stores of a pool must agree in all these keys.
 QUESTIONS = ("cutoffs", *MEASURE_ROLES, *MEASURE_KEYS)
 
-_LISTING_FORMAT = 4  # the first store format that lists its columns
-# This prefix marks a built-in quantity that is to be computed again, as a user's function may share its name.
+_FIRST_FORMAT_WITH_COLUMNS = 4  # the first store format that records its columns
+# In `Config.recompute`, the name of a built-in quantity has this prefix, to distinguish it from a user's
+# function of the same name.
 BUILT_IN = "built-in "
-# This prefix marks a parameter in a comparison of configs, as a user's parameter may have the name of a key.
-_PARAMETER = "parameter "
+# When configs are compared, the name of a family's parameter has this prefix, to distinguish it from a config
+# key of the same name.
+_PARAMETER_PREFIX = "parameter "
 
 
 class Config(Keys):
-    """The keys of a sweep, joined to the measures and the way of sampling that they name."""
+    """The keys of a sweep's config, together with the measures and the sampling method that they name."""
 
     @field_validator("sampling")
     @classmethod
@@ -63,13 +71,13 @@ class Config(Keys):
         if self.measure_daughters:
             vars(self)["measure"] = with_implied({*self.measure, "daughters"})
         self.sampler.check(self)
-        vars(self)["measure"] = names_under_rule(self.measure, self.rule, vars(self))
-        check_distinct(self.named_functions)
+        vars(self)["measure"] = measure_names_for_rule(self.measure, self.rule, vars(self))
+        check_distinct_functions(self.named_functions)
         return self
 
     @property
     def sampler(self) -> Sampling:
-        """The way of sampling, as an object."""
+        """The `Sampling` object that the key `sampling` names."""
         return SAMPLINGS[self.sampling]
 
     @property
@@ -79,42 +87,45 @@ class Config(Keys):
 
     @property
     def built_in_measures(self) -> list[QuantityMeasure]:
-        """The built-in measures, each with just the columns that the store has.
+        """The built-in measures, each restricted to the columns that the store has.
 
-        A column that is newer than format 3 is left out if the user has a variable or a parameter of that
-        name.
+        A column that was added after store format 3 is left out if one of the user's variables or one of the
+        family's parameters already has its name.
         """
         measures = []
         for measure in measures_for(self.measure, is_weighted=self.sampler.is_weighted):
             names = self.columns.get(measure.name, measure.names)
             released = RELEASED_COLUMNS.get(measure.name, names)
             if names != released:
-                taken = self._users_names
+                taken = self._names_taken_by_user
                 names = tuple(name for name in names if name in released or name.lower() not in taken)
             if names:
-                measures.append(measure_with(measure, names))
+                measures.append(measure_with_columns(measure, names))
         return measures
 
     @property
-    def _users_names(self) -> set[str]:
-        """The names of the parameters and of the user's variables, in lower case."""
+    def _names_taken_by_user(self) -> set[str]:
+        """The names of the family's parameters and of the user's variables, in lower case."""
         variables = (each.name for measure in self.users_measures for each in measure.per_batch)
         return {name.lower() for name in (*self.parameters, *self.axes, *variables)}
 
     @property
-    def held_columns(self) -> dict[str, tuple[str, ...]]:
-        """The names of the variables of each built-in measure. In an older store a measure may have none."""
+    def columns_by_measure(self) -> dict[str, tuple[str, ...]]:
+        """The columns of each built-in measure. The tuple is empty for a measure that an old store lacks."""
         absent = {each.name: () for each in measures_for(self.measure)}
         return absent | {each.name: each.names for each in self.built_in_measures}
 
     @property
     def has_later_columns(self) -> bool:
-        """Whether the columns differ from those of format 3, so that the store must list them."""
-        return any(names != RELEASED_COLUMNS.get(name, ()) for name, names in self.held_columns.items())
+        """Whether the columns differ from those of store format 3, so that the store must record them."""
+        return any(names != RELEASED_COLUMNS.get(name, ()) for name, names in self.columns_by_measure.items())
 
     @property
     def users_measures(self) -> list[UsersMeasure]:
-        """The measures of the user's functions. A user's family has one if it returns numbers too."""
+        """The measures of the user's functions.
+
+        A user's family also gets a measure, if it returns named values along with each loop.
+        """
         is_weighted = self.sampler.is_weighted
         return [
             UsersMeasure(each, self.origin, is_weighted=is_weighted)
@@ -124,6 +135,7 @@ class Config(Keys):
 
     @property
     def lists_daughters(self) -> bool:
+        """Whether the sweep stores a list of the final daughters of each batch."""
         return "daughters" in with_implied(self.measure)
 
     @property
@@ -135,14 +147,14 @@ class Config(Keys):
         if self.lists_daughters:
             attrs["daughter_slots"] = self.slots
         if self.has_later_columns:
-            attrs["columns"] = json.dumps(self.held_columns)
+            attrs["columns"] = json.dumps(self.columns_by_measure)
         return attrs
 
     @classmethod
     def from_attrs(cls, attrs: Mapping[Any, Any], **changes: Any) -> "Config":
         """Return the config that these attributes record, with any `changes` to its keys."""
-        listed = json.loads(attrs["columns"]) if _lists_columns(attrs) else RELEASED_COLUMNS
-        _refuse_unknown(listed)
+        listed = json.loads(attrs["columns"]) if _has_column_list(attrs) else RELEASED_COLUMNS
+        _check_columns_known(listed)
         config: Config = cls.model_validate(json.loads(attrs["config"]) | changes, context=STORED)
         config = config.with_columns(listed)
         if config.lists_daughters:
@@ -155,35 +167,46 @@ class Config(Keys):
         return config.model_copy(update={"functions": records})
 
     def with_columns(self, columns: Mapping[str, Sequence[str]]) -> "Config":
-        """Return the config of a store that has these variables for each measure, and no others."""
-        held = {each.name: tuple(columns.get(each.name, ())) for each in measures_for(self.measure)}
-        return self.model_copy(update={"columns": held})
+        """Return a copy of this config in which each built-in measure has only the given columns."""
+        by_measure = {each.name: tuple(columns.get(each.name, ())) for each in measures_for(self.measure)}
+        return self.model_copy(update={"columns": by_measure})
 
     def with_shared_columns(self, stored: Sequence["Config"]) -> "Config":
-        """Return this config with only the columns that the `stored` configs share.
+        """Return a copy of this config with only the columns that all the `stored` configs have.
 
-        For each measure, only the stores that have that measure are counted.
+        A store that lacks a measure altogether does not restrict the columns of that measure.
         """
-        columns = self.held_columns
+        columns = self.columns_by_measure
         for measure in measures_for(self.measure):
-            by_store = [each.held_columns.get(measure.name) for each in stored]
-            held = [names for names in by_store if names]
-            if held:
-                columns[measure.name] = tuple(name for name in held[0] if all(name in each for each in held))
+            by_store = [each.columns_by_measure.get(measure.name) for each in stored]
+            nonempty = [names for names in by_store if names]
+            if nonempty:
+                columns[measure.name] = tuple(
+                    name for name in nonempty[0] if all(name in each for each in nonempty)
+                )
         return self.with_columns(columns)
 
     def with_slots(self, slots: int) -> "Config":
+        """Return a copy of this config in which each batch's list of daughters has this length."""
         return self.model_copy(update={"slots": max(1, slots)})
 
     @property
     def identity(self) -> list[object]:
-        """The settings that fix a batch's results, together with its harmonic and its cutoff.
+        """The settings that, together with the harmonic and the cutoff, determine a batch's results.
 
         They go into each checksum, so they are part of the store format.
         """
         grid = self.grid_points if self.method == "grid" else None
-        start, end = self.loop_family.identity
-        return [self.seed, *start, self.batch_size, grid, *end, *self.sampler.identity, *self.rule.identity]
+        family_before, family_after = self.loop_family.identity
+        return [
+            self.seed,
+            *family_before,
+            self.batch_size,
+            grid,
+            *family_after,
+            *self.sampler.identity,
+            *self.rule.identity,
+        ]
 
     def draw(self, harmonic: int, first: int, count: int) -> Loops:
         """Draw `count` loops of a built-in family at one harmonic, starting with loop number `first`.
@@ -192,28 +215,28 @@ class Config(Keys):
         """
         return cast(BuiltInFamily, self.loop_family).draw(self.seed, harmonic, first, count)
 
-    def joined(self, held: "Config") -> "Config":
-        """Return this config with the cutoffs and measures of a store's config, as well as its own.
+    def joined(self, stored: "Config") -> "Config":
+        """Return this config, extended with the cutoffs and measures of the config that a store has.
 
-        A user's measure that only the store has becomes dormant: its values are kept, but no more are
+        A user's measure that only `stored` has becomes *dormant*: its values are kept, but no more are
         computed.
         """
-        cutoffs = tuple(sorted({*self.cutoffs, *held.cutoffs}))
+        cutoffs = tuple(sorted({*self.cutoffs, *stored.cutoffs}))
         if len(cutoffs) > MAX_CUTOFFS:
             raise InputError(
                 f"cutoffs: with the store's own there would be {len(cutoffs)}, and the limit is "
                 f"{MAX_CUTOFFS}. Give fewer, or use a new store."
             )
-        left_out = [each for each in held.functions if not self.record(each.key)]
-        records = [*self.functions, *(each.model_copy(update={"is_dormant": True}) for each in left_out)]
+        only_in_store = [each for each in stored.functions if not self.record(each.key)]
+        records = [*self.functions, *(each.model_copy(update={"is_dormant": True}) for each in only_in_store)]
         names = {role: {each.name for each in records if each.role == role} for role in MEASURE_ROLES}
-        names["measure"] |= {name for name in (*self.measure, *held.measure) if not is_users(name)}
-        to_recompute = held._measures_of(self.recompute)
-        columns = self.columns | held.columns
+        names["measure"] |= {name for name in (*self.measure, *stored.measure) if not is_users(name)}
+        to_recompute = stored._measures_named_by(self.recompute)
+        columns = self.columns | stored.columns
         changes = {
             "cutoffs": cutoffs,
-            **self._keys_kept_from(held),
-            "slots": held.slots,
+            **self._measure_keys_from_store(stored),
+            "slots": stored.slots,
             "columns": {name: each for name, each in columns.items() if name not in to_recompute},
             "functions": tuple(sorted(records, key=lambda each: each.key)),
         }
@@ -221,12 +244,15 @@ class Config(Keys):
             changes[role] = with_implied(each)
         return self.model_copy(update=changes)
 
-    def _keys_kept_from(self, held: "Config") -> dict[str, Any]:
-        """Return the keys of the measures that a store has already, with the store's own values."""
+    def _measure_keys_from_store(self, stored: "Config") -> dict[str, Any]:
+        """Return the stored value of each of the `MEASURE_KEYS` whose measure the store already has.
+
+        Raise an InputError if this config gives a different value for such a key.
+        """
         kept = {}
         for key, (measure, default) in MEASURE_KEYS.items():
-            if measure in held.measure:
-                kept[key] = getattr(held, key)
+            if measure in stored.measure:
+                kept[key] = getattr(stored, key)
                 if getattr(self, key) not in (None, kept[key] or default):
                     raise InputError(
                         f"{key}: the store's {measure} was measured with {kept[key] or default}. Leave this "
@@ -235,9 +261,11 @@ class Config(Keys):
         return kept
 
     def without(self, keys: Collection[str]) -> "Config":
-        """Return this config without the measures that have these keys.
+        """Return a copy of this config without the measures that `keys` identifies.
 
-        A user's measure is removed. A built-in one keeps its name, but is left with no columns.
+        Each key is either the `FunctionRecord.key` of a user's function, or `BUILT_IN` followed by the name
+        of a quantity. A user's measure is removed. A built-in measure stays in `measure`, but is left with no
+        columns.
         """
         kept = tuple(each for each in self.functions if each.key not in keys)
         names: dict[str, Any] = {}
@@ -245,43 +273,50 @@ class Config(Keys):
             names[role] = tuple(
                 name for name in getattr(self, role) if not is_users(name) or key_of(name, role) not in keys
             )
-        columns = self.columns | dict.fromkeys(self._measures_of(keys), ())
+        columns = self.columns | dict.fromkeys(self._measures_named_by(keys), ())
         return self.model_copy(update={"functions": kept, "columns": columns, **names})
 
-    def _measures_of(self, keys: Collection[str]) -> list[str]:
-        """Return the built-in measures that these keys name. Such a key is `BUILT_IN` + a quantity's name."""
+    def _measures_named_by(self, keys: Collection[str]) -> list[str]:
+        """Return the names of the built-in measures for which `keys` has `BUILT_IN` + the quantity's name."""
         return [each.name for each in measures_for(self.measure) if BUILT_IN + each.quantity.name in keys]
 
     def differences(self, other: "Config", keys: tuple[str, ...]) -> str:
-        """Return a phrase that lists which of these keys differ from the other config's, or "" if none."""
-        ours = self._to_compare()
-        theirs = other._to_compare()
+        """Return a phrase that says how this config differs from `other` in these keys.
+
+        The phrase is empty if the configs agree.
+        """
+        ours = self._comparable_settings()
+        theirs = other._comparable_settings()
         unused = [] if "grid" in (self.method, other.method) else ["grid_points"]
         if "family" in keys and ours["family"] == theirs["family"]:
             names = {*self.loop_family.parameters, *other.loop_family.parameters} - {*self.axes, *other.axes}
-            keys = (*keys, *(f"{_PARAMETER}{name}" for name in sorted(names)))
+            keys = (*keys, *(f"{_PARAMETER_PREFIX}{name}" for name in sorted(names)))
         return "; ".join(
-            f"setting {key.removeprefix(_PARAMETER)} is {ours.get(key)} and not {theirs.get(key)}"
+            f"setting {key.removeprefix(_PARAMETER_PREFIX)} is {ours.get(key)} and not {theirs.get(key)}"
             for key in keys
             if ours.get(key) != theirs.get(key) and key not in unused
         )
 
-    def _to_compare(self) -> dict[str, Any]:
+    def _comparable_settings(self) -> dict[str, Any]:
         """Return the settings in the form in which `differences` compares them.
 
-        A function's file is left out, as the function may have moved. All users' families look alike here,
-        because their records decide whether they are the same.
+        A user's function is named without its module, because the function may have moved to another file.
+        All user-defined families compare as equal here, because their `FunctionRecord`s are compared
+        elsewhere.
         """
         settings = self.model_dump(mode="json")
         settings |= {role: sorted(map(short_name, getattr(self, role))) for role in MEASURE_ROLES}
-        settings |= {_PARAMETER + name: value for name, value in self.loop_family.parameters.items()}
+        settings |= {_PARAMETER_PREFIX + name: value for name, value in self.loop_family.parameters.items()}
         settings |= {key: getattr(self, key) or default for key, (_, default) in MEASURE_KEYS.items()}
         settings |= {name: json.dumps(value) for name, value in self.rule._asdict().items()}
         return settings | {"family": "your own" if is_users(self.family) else self.family}
 
 
 def check_measure_names(names: Collection[str], key: str) -> None:
-    """Raise a ValueError unless each name is that of a function, or of a measure that this key takes."""
+    """Raise a ValueError unless every name is valid under the config key `key`.
+
+    Users' functions are valid under any of the keys, but built-in measures are valid only under `measure`.
+    """
     for name in names:
         if name.endswith("<lambda>"):
             raise ValueError(
@@ -297,11 +332,13 @@ def check_measure_names(names: Collection[str], key: str) -> None:
             check_known("measure", name, [*names_offered(), "your_file:function"])
 
 
-def names_under_rule(names: Collection[str], rule: CascadeRule, keys: Mapping[str, Any]) -> tuple[str, ...]:
-    """Return the names of these measures, and of those that the cascade rule implies.
+def measure_names_for_rule(
+    names: Collection[str], rule: CascadeRule, keys: Mapping[str, Any]
+) -> tuple[str, ...]:
+    """Return these names of measures, together with any names that the cascade rule implies.
 
-    Raise a ValueError if a measure does not suit the rule, or if one of the `keys` is for a measure that is
-    not there.
+    `keys` holds the values of the config's keys. Raise a ValueError if a measure is incompatible with the
+    rule, or if `keys` sets an option, such as `radiation_rtol`, of a measure that is not requested.
     """
     if "joins" in names and not rule.rejoin:
         raise ValueError("measure: there are joins only if the daughters may rejoin; add rejoin: true")
@@ -312,20 +349,27 @@ def names_under_rule(names: Collection[str], rule: CascadeRule, keys: Mapping[st
     return names
 
 
-def check_distinct(functions: list[tuple[str, Role]]) -> None:
+def check_distinct_functions(functions: list[tuple[str, Role]]) -> None:
     """Raise a ValueError if two of the user's functions would be stored under the same key."""
     keys = [key_of(*each) for each in functions]
-    twice = [key for key in keys if keys.count(key) > 1]
-    if twice:
-        raise ValueError(f"measure: two functions are called {twice[0]}; rename one, or list it once")
+    duplicates = [key for key in keys if keys.count(key) > 1]
+    if duplicates:
+        raise ValueError(f"measure: two functions are called {duplicates[0]}; rename one, or list it once")
 
 
-def _lists_columns(attrs: Mapping[Any, Any]) -> bool:
-    """Say whether the attribute `columns` is ours. In an older store it can only be the user's own."""
-    return "columns" in attrs and attrs.get("format_version", _LISTING_FORMAT) >= _LISTING_FORMAT
+def _has_column_list(attrs: Mapping[Any, Any]) -> bool:
+    """Return whether `attrs` has the attribute `columns`, as written by this package.
+
+    In a store of an older format, an attribute of that name can only have been added by the user.
+    """
+    return (
+        "columns" in attrs
+        and attrs.get("format_version", _FIRST_FORMAT_WITH_COLUMNS) >= _FIRST_FORMAT_WITH_COLUMNS
+    )
 
 
-def _refuse_unknown(columns: Mapping[str, Sequence[str]]) -> None:
+def _check_columns_known(columns: Mapping[str, Sequence[str]]) -> None:
+    """Raise an error if a store has a column that this version of the package does not know."""
     known = {each.name: each.names for each in measures_for(tuple(names_offered()))}
     for measure, names in columns.items():
         unknown = [name for name in names if name not in known.get(measure, ())]

@@ -1,4 +1,7 @@
-"""Reading a config from what a user gives. The functions that it names are found, but are not run."""
+"""Reading a config from a dict, a YAML file or the name of a config that comes with the package.
+
+The code of any user's function that the config names is located, but the function is not run.
+"""
 
 import os
 from collections.abc import Mapping
@@ -12,7 +15,8 @@ from cosmicloops.support.settings import Settings, Source, as_list
 from cosmicloops.usercode.bundle import Function, UserCode, code_from_text
 from cosmicloops.usercode.records import MEASURE_ROLES, check_variable_name, is_users, name_of, read_name
 
-Named = TypeVar("Named", bound=Settings)  # settings that have `named_functions` and `code`
+# These settings must have the attributes `named_functions` and `code`, as `Config` and `TableSettings` do.
+SettingsType = TypeVar("SettingsType", bound=Settings)
 
 
 def read_config(source: Source) -> Config:
@@ -20,37 +24,41 @@ def read_config(source: Source) -> Config:
     if isinstance(source, SubmittedConfig):
         return Config.read(source).model_copy(update={"code": code_from_text(source.code)})
     if isinstance(source, Mapping):
-        settings, given = with_names(source)
-        return with_code(Config.read(settings), given)
-    config = Config.read(_file_of(source))
+        settings, functions = with_names(source)
+        return with_code(Config.read(settings), functions)
+    config = Config.read(_resolve_config_name(source))
     folder = as_path("config", source).absolute().parent
     return with_code(config, {}, folder)
 
 
-def with_code(settings: Named, given: dict[str, Function], *folders: Path) -> Named:
-    """Return the settings with the code of the functions that they name.
+def with_code(settings: SettingsType, functions: dict[str, Function], *folders: Path) -> SettingsType:
+    """Return a copy of the settings whose `code` holds the user's functions that the settings name.
 
-    A function that is not `given` is sought in these folders, and then in the current directory.
+    `functions` holds, by name, the functions that were passed as Python objects. Any other function is looked
+    for in `folders`, and then in the current directory.
     """
     names = [name for name, _ in settings.named_functions]  # type: ignore[attr-defined]
     if not names:
         return settings
-    return settings.model_copy(update={"code": UserCode.find(names, given, [*folders, Path.cwd()])})
+    return settings.model_copy(update={"code": UserCode.find(names, functions, [*folders, Path.cwd()])})
 
 
 def find_family(family: str | Function) -> tuple[str, UserCode | None]:
-    """Return the name of a family that is given alone, and its code if it is the user's."""
-    settings, given = with_names({"family": family})
+    """Return the name and the code of a family that was passed as an argument, and not in a config.
+
+    `family` is a name or a function. The code is None for a built-in family.
+    """
+    settings, functions = with_names({"family": family})
     try:
         name = str(read_name(settings["family"]))
     except ValueError as error:
         raise InputError(f"family: {error}.") from None
-    code = UserCode.find([name], given, [Path.cwd()]) if is_users(name) else None
+    code = UserCode.find([name], functions, [Path.cwd()]) if is_users(name) else None
     return name, code
 
 
 class SubmittedConfig(dict[str, Any]):
-    """The copy of a config that a SLURM job reads, with the user's code as it was at `submit`."""
+    """The copy of a config that a SLURM job reads, with the user's code as it was at submission."""
 
     def __init__(self, file: str, code_file: str) -> None:
         super().__init__(Config.read(file).model_dump(mode="json"))
@@ -58,43 +66,52 @@ class SubmittedConfig(dict[str, Any]):
 
 
 def with_names(settings: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Function]]:
-    """Return the settings with a name in place of each function, and a dict of those functions by name."""
-    given: dict[str, Function] = {}
+    """Replace each function object in the settings with its name.
 
-    def named(value: Any, alias: Any = None) -> Any:
+    Return the new settings, and a dict that maps those names to the functions.
+    """
+    functions: dict[str, Function] = {}
+
+    def register(value: Any, alias: Any = None) -> Any:
+        """Add a function to `functions` and return its name. Return any other value unchanged."""
         if not callable(value):
             return value
         name = name_of(value) if alias is None else f"__main__:{_checked_alias(alias)}"
-        if given.setdefault(name, value) is not value:
+        if functions.setdefault(name, value) is not value:
             raise InputError(
                 f"config: two functions are called {name}. Give each a name of its own, with def or in a "
                 "dict such as {'big': first, 'small': second}."
             )
         return name
 
-    def all_named(item: Any) -> list[Any]:
+    def names_in_entry(item: Any) -> list[Any]:
+        """Return the names for one entry of a list of measures, which may be a dict of alias: function."""
         if isinstance(item, Mapping) and any(map(callable, item.values())):
-            return [named(value, alias) for alias, value in item.items()]
-        return [named(item)]
+            return [register(value, alias) for alias, value in item.items()]
+        return [register(item)]
 
     changes: dict[str, Any] = {}
     for role in MEASURE_ROLES:
         if settings.get(role) is not None:
-            changes[role] = [name for item in as_list(settings[role]) for name in all_named(item)]
+            changes[role] = [name for item in as_list(settings[role]) for name in names_in_entry(item)]
     if "family" in settings:
-        changes["family"] = named(settings["family"])
-    return {**settings, **changes}, given
+        changes["family"] = register(settings["family"])
+    return {**settings, **changes}, functions
 
 
 def _checked_alias(alias: Any) -> str:
+    """Return the name that the user chose for a function, after checking that it can name a variable."""
     try:
         return check_variable_name(alias)
     except ValueError as error:
         raise InputError(f"config: measure: {error}.") from None
 
 
-def _file_of(source: Source) -> Source:
-    """Return the file of the shipped config that has this name, unless `source` is itself a file."""
+def _resolve_config_name(source: Source) -> Source:
+    """Return the path of the shipped config that `source` names, or else `source` unchanged.
+
+    An existing file takes precedence over a shipped config of the same name.
+    """
     if isinstance(source, str | os.PathLike) and not os.path.isfile(as_path("config", source)):
         shipped = shipped_configs()
         if str(source) in shipped:

@@ -1,4 +1,4 @@
-"""One row for each cusp of a loop."""
+"""The rows of a table of cusps, with one row for each cusp of a loop."""
 
 import math
 
@@ -15,15 +15,20 @@ CUSP_COLUMNS = (
     "sharpness",
     "cusps_complete",
 )
-# A user's program may already have these names for its own values. If so, the user's values keep the names.
+# A user's own quantities may already have these names. In that case a table keeps the user's values under
+# these names.
 BURST_COLUMNS = ("strength", "beam_width")
 
 
 def cusp_rows(loop: AnyLoop, unit: float = 1.0) -> list[dict[str, float]]:
-    """Return a row for each cusp of a loop. `unit` is one unit of σ, in the unit that the rows use."""
-    found = cusps_of(loop)
+    """Return a row for each cusp of a loop.
+
+    Lengths and times are multiplied by `unit`, and curvatures are divided by it, to convert them from units
+    of σ to the units of the table.
+    """
+    cusps = cusps_of(loop)
     rows = []
-    for number, cusp in enumerate(found):
+    for number, cusp in enumerate(cusps):
         curvatures = cusp.a_curvature / unit, cusp.b_curvature / unit
         sharpness = math.sqrt(cusp.a_curvature * cusp.b_curvature) * loop.length / math.tau
         values = (
@@ -33,7 +38,7 @@ def cusp_rows(loop: AnyLoop, unit: float = 1.0) -> list[dict[str, float]]:
             *cusp.direction,
             *curvatures,
             sharpness,
-            found.complete,
+            cusps.complete,
             cusp.strength,
             cusp.beam_width,
         )

@@ -1,4 +1,8 @@
-"""Every variable of a sweep's dataset, with its shape. The measures declare their own."""
+"""`DatasetLayout`, which lists every variable of a sweep's dataset and gives its shape.
+
+The coordinates are declared here, and each measure declares its own variables. The final daughters of each
+batch are stored as one list, whose positions are called *slots*.
+"""
 
 import math
 from collections.abc import Sequence
@@ -27,8 +31,11 @@ _FIT_RESULTS = ("fit_value", "fit_error", "fit_chi2", "fit_dof", "fit_status")
 class DatasetLayout:
     """The variables of a sweep's dataset, and the sizes of their dimensions.
 
-    `checked` gives, for each measure's checksum, the variables that it covers. A batch is done when it has
-    all the `required` checksums.
+    `checked` maps the checksum of each measure to the variables that the checksum covers. `lists` holds the
+    variables that have a value for each daughter. A batch is done when it has all the `required` checksums.
+
+    Code that needs only the variables, and not the numbers of harmonics and batches, uses
+    `DatasetLayout(config, [], 0)`.
     """
 
     def __init__(self, config: Config, harmonics: Sequence[int], batches: int) -> None:
@@ -52,7 +59,8 @@ class DatasetLayout:
             self._labels[DAUGHTER] = np.arange(config.slots)
         self.required = [measure.checksum for measure in self.measures if not measure.is_dormant]
         self.summary += FIT_VARIABLES
-        # These are in the order of writing, so that no checksum comes before its values.
+        # The variables are written in this order, so that a checksum is never written before the values that
+        # it covers.
         self.per_batch = [*value_variables, *self.checked]
         self.sizes = {variable.name: len(values) for variable, values in self._labels.items()}
         self.sizes["batch"] = batches
@@ -60,8 +68,8 @@ class DatasetLayout:
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle only the arguments of `__init__`.
 
-        A lazy dataset takes its layout to other processes, and a quantity's summaries may hold lambdas, which
-        cannot be pickled.
+        A lazily loaded dataset sends its layout to other processes. The measures cannot be pickled, because a
+        quantity's summaries may hold lambdas.
         """
         return type(self), (self.config, self._labels[HARMONIC].tolist(), self.sizes["batch"])
 
@@ -77,13 +85,14 @@ class DatasetLayout:
     def in_order_of_display(self) -> list[Variable]:
         """The data variables, in the order in which a dataset lists them.
 
-        xarray prints only the first and the last six variables, so the bookkeeping goes in the middle.
+        xarray prints only the first six and the last six variables, so the least interesting ones, such as
+        the checksums, go in the middle.
         """
-        named = {each.name: each for each in self.summary}
-        means = [name for name in named if name.startswith("mean_") and f"{name}_error" in named]
+        by_name = {each.name: each for each in self.summary}
+        means = [name for name in by_name if name.startswith("mean_") and f"{name}_error" in by_name]
         first_names = (*_HEADLINE, *means, "n_loops", "n_stable", "n_undecided")
-        first = [named[name] for name in first_names if name in named]
-        last = [named[name] for name in _FIT_RESULTS]
+        first = [by_name[name] for name in first_names if name in by_name]
+        last = [by_name[name] for name in _FIT_RESULTS]
         values = [each for group in reversed(self.checked.values()) for each in group]
         rest = [each for each in self.summary if each not in first + last]
         return [*first, *rest, DONE, *self.checked, *last, *values]
@@ -93,8 +102,8 @@ class DatasetLayout:
 
     def values_in(self, variable: Variable) -> int:
         """Return how many values a variable has per loop or daughter, or per batch if it is a sum."""
-        own = variable.dims[variable.dims.index("batch") + 1 :]
-        return math.prod(self.sizes[dim] for dim in own if dim not in (LOOP.name, SLOT))
+        dims_after_batch = variable.dims[variable.dims.index("batch") + 1 :]
+        return math.prod(self.sizes[dim] for dim in dims_after_batch if dim not in (LOOP.name, SLOT))
 
     def batches_shape(self, variable: Variable, count: int) -> tuple[int, ...]:
         """Return the shape of a variable's values for `count` batches of one harmonic."""
@@ -104,7 +113,7 @@ class DatasetLayout:
         return np.full(self.batches_shape(variable, count), variable.blank, variable.dtype)
 
     def held(self, batches: Arrays) -> np.ndarray:
-        """Return, for each of these batches, whether it has every required checksum at every cutoff."""
+        """Return a mask of the batches that are done, having every required checksum at every cutoff."""
         by_measure = [np.atleast_2d(batches[each.name] != 0).all(axis=0) for each in self.required]
         return np.all(by_measure, axis=0)
 
@@ -119,34 +128,35 @@ class DatasetLayout:
         return used
 
     def adopt(
-        self, batches: Arrays, theirs: "DatasetLayout", count: int, only: Variable | None = None
+        self, batches: Arrays, source: "DatasetLayout", count: int, only: Variable | None = None
     ) -> Arrays:
-        """Convert the first `count` of these batches from the layout `theirs` to this one.
+        """Convert the first `count` of these batches from the layout `source` to this layout.
 
-        Whatever `theirs` lacks is blank. With `only`, which is a checksum, just that measure is returned.
+        Any measure, cutoff or batch that the source lacks is left blank. If `only` is given, it is the
+        checksum variable of a measure, and only that measure's variables are returned.
         """
-        _, our_rows, their_rows = np.intersect1d(
-            self.config.cutoffs, theirs.config.cutoffs, return_indices=True
+        _, our_rows, source_rows = np.intersect1d(
+            self.config.cutoffs, source.config.cutoffs, return_indices=True
         )
         adopted: Arrays = {}
         for checksum, variables in self.groups(only).items():
             adopted |= {each.name: self.blank_batches(each, count) for each in (*variables, checksum)}
-            held = {each.name for each in theirs.checked.get(checksum, ())}
-            if not held.issuperset(each.name for each in variables):
+            source_names = {each.name for each in source.checked.get(checksum, ())}
+            if not source_names.issuperset(each.name for each in variables):
                 continue
-            shared = slice(min(count, batches[checksum.name].shape[-1]))
+            common_batches = slice(min(count, batches[checksum.name].shape[-1]))
             for variable in (*variables, checksum):
                 values = batches[variable.name]
                 if variable.is_list:
                     values = variable.with_slots(values, self.config.slots)
                 if "cutoff" in variable.dims:
-                    adopted[variable.name][our_rows, shared] = values[their_rows, shared]
+                    adopted[variable.name][our_rows, common_batches] = values[source_rows, common_batches]
                 else:
-                    adopted[variable.name][shared] = values[shared]
+                    adopted[variable.name][common_batches] = values[common_batches]
         return adopted
 
     def groups(self, only: Variable | None) -> dict[Variable, tuple[Variable, ...]]:
-        """Return all of `checked`, or just its entry for the checksum `only`, if it has one."""
+        """Return the entry of `checked` for the checksum `only`, if any, or every entry if `only` is None."""
         return {checksum: each for checksum, each in self.checked.items() if only in (None, checksum)}
 
 

@@ -1,4 +1,4 @@
-"""The fits of p_stab against N, and the variables that hold them."""
+"""Fitting *laws* (formulae for `p_stable` as a function of N), and the variables that hold the results."""
 
 from collections.abc import Sequence
 
@@ -8,7 +8,7 @@ from cosmicloops.measures.variables import Arrays, Variable
 from cosmicloops.statistics.laws import parameters_of
 from cosmicloops.study.config import Config
 
-_FIT = ("cutoff", "law")
+_FIT_DIMS = ("cutoff", "law")
 FIT_VARIABLES = [
     Variable("fit_value", ("cutoff", "parameter"), "f8", "maximum-likelihood value of the parameter"),
     Variable("fit_error", ("cutoff", "parameter"), "f8", "standard error of fit_value"),
@@ -18,12 +18,12 @@ FIT_VARIABLES = [
         "f8",
         "covariance of the parameters; NaN between different laws",
     ),
-    Variable("fit_chi2", _FIT, "f8", "Pearson chi-squared; a sparse group adds its deviance"),
-    Variable("fit_dof", _FIT, "f8", "degrees of freedom of fit_chi2"),
-    Variable("fit_p_value", _FIT, "f8", "chance of a larger fit_chi2 if the law holds"),
-    Variable("fit_log_likelihood", _FIT, "f8", "binomial log-likelihood"),
-    Variable("fit_aic", _FIT, "f8", "Akaike information criterion; lower is better"),
-    Variable("fit_status", _FIT, "U120", "good, poor, untested, or why there is no fit"),
+    Variable("fit_chi2", _FIT_DIMS, "f8", "Pearson chi-squared; a sparse group adds its deviance"),
+    Variable("fit_dof", _FIT_DIMS, "f8", "degrees of freedom of fit_chi2"),
+    Variable("fit_p_value", _FIT_DIMS, "f8", "chance of a larger fit_chi2 if the law holds"),
+    Variable("fit_log_likelihood", _FIT_DIMS, "f8", "binomial log-likelihood"),
+    Variable("fit_aic", _FIT_DIMS, "f8", "Akaike information criterion; lower is better"),
+    Variable("fit_status", _FIT_DIMS, "U120", "good, poor, untested, or why there is no fit"),
 ]
 
 
@@ -40,10 +40,11 @@ def fit_coordinates(config: Config) -> dict[Variable, np.ndarray]:
 def fit_laws(config: Config, harmonics: Sequence[int], stable: np.ndarray, decided: np.ndarray) -> Arrays:
     """Fit each law to the counts of stable and decided loops, and return the `FIT_VARIABLES`.
 
-    The counts have the shape (harmonic, cutoff). Each cutoff is fitted alone, because the cutoffs share their
-    loops, and so are not independent data.
+    The counts have the shape (harmonics, cutoffs). Each cutoff is fitted separately, because all the cutoffs
+    use the same loops, and so are not independent data.
     """
-    # This imports scipy, which is slow, and the workers fit nothing.
+    # This module is imported here because it imports scipy, which is slow to load and which the workers do
+    # not need.
     from cosmicloops.statistics.fits import NoFit, fit_law
 
     laws = config.sampler.laws
@@ -63,10 +64,10 @@ def fit_laws(config: Config, harmonics: Sequence[int], stable: np.ndarray, decid
             except NoFit as reason:
                 fits["fit_status"][cutoff, column] = f"no fit: {reason}"
                 continue
-            places = [parameters_of(laws).index(name) for name in law.parameters]
-            fits["fit_value"][cutoff, places] = fit.values
-            fits["fit_error"][cutoff, places] = np.sqrt(np.diag(fit.covariance))
-            fits["fit_covariance"][cutoff][np.ix_(places, places)] = fit.covariance
+            indices = [parameters_of(laws).index(name) for name in law.parameters]
+            fits["fit_value"][cutoff, indices] = fit.values
+            fits["fit_error"][cutoff, indices] = np.sqrt(np.diag(fit.covariance))
+            fits["fit_covariance"][cutoff][np.ix_(indices, indices)] = fit.covariance
             for name in ("chi2", "dof", "p_value", "log_likelihood", "aic", "status"):
                 fits[f"fit_{name}"][cutoff, column] = getattr(fit, name)
     return fits

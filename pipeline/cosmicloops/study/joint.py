@@ -1,4 +1,4 @@
-"""Direct and guided sweeps of the same loops, side by side and in one fit."""
+"""Combining a direct and a guided sweep of the same family into one dataset, with a joint fit."""
 
 import json
 from collections.abc import Sequence
@@ -15,25 +15,26 @@ from cosmicloops.support.errors import CosmicLoopsError
 
 
 def combine(direct: xr.Dataset, guided: xr.Dataset, fit_range: Sequence[int] | None) -> xr.Dataset:
-    """Return one dataset with both sweeps' estimates of p_stab, and with fits to the two together.
+    """Return one dataset with both sweeps' estimates of `p_stable`, and with fits to the two together.
 
-    The estimates lie along the dimension `sampling`, and are at the cutoffs that the sweeps share.
+    The estimates lie along the dimension `sampling`. Only the cutoffs that both sweeps have are kept.
     """
     direct_config = config_of(direct)
     guided_config = config_of(guided)
     direct_sources = json.loads(direct.attrs["source"])
     guided_sources = json.loads(guided.attrs["source"])
-    refusal = f"{direct_sources[0]} cannot be combined with {guided_sources[0]}"
+    error_prefix = f"{direct_sources[0]} cannot be combined with {guided_sources[0]}"
     differences = direct_config.differences(guided_config, ("family", "method"))
     if differences:
-        raise CosmicLoopsError(f"{refusal}: its {differences}. Report on them apart.")
+        raise CosmicLoopsError(f"{error_prefix}: its {differences}. Report on them separately.")
     cutoffs = sorted({*direct_config.cutoffs} & {*guided_config.cutoffs})
     if not cutoffs:
         raise CosmicLoopsError(
-            f"{refusal}: they share no cutoff. Add one to either config, and run it again."
+            f"{error_prefix}: they share no cutoff. Add one to either config, and run it again."
         )
     parts = []
     for dataset, sampling in zip((direct, guided), SAMPLINGS.values(), strict=True):
+        # The first measure of a sampling method is its verdicts.
         estimates = [variable.name for variable in sampling.measures[0].summary]
         parts.append(dataset[estimates].sel(cutoff=cutoffs).astype(float))
     names = xr.DataArray(list(SAMPLINGS), dims=SAMPLING.dims, attrs=SAMPLING.attrs)
@@ -63,15 +64,15 @@ def combine(direct: xr.Dataset, guided: xr.Dataset, fit_range: Sequence[int] | N
 
 
 def by_sampling(dataset: xr.Dataset) -> list[tuple[Sampling, xr.Dataset]]:
-    """Return each part of a combined dataset, paired with the way in which it was sampled.
+    """Split a dataset from `combine` into a pair (sampling method, dataset) for each method.
 
-    Any other dataset is returned whole, as the only part.
+    For any other dataset, the result has a single pair, which holds the whole dataset.
     """
     if "sampling" not in dataset.dims:
         return [(config_of(dataset).sampler, dataset)]
     parts = []
     for sampling in SAMPLINGS.values():
         part = dataset.sel(sampling=sampling.name).dropna("harmonic", subset=["n_undecided"])
-        own = {each.name: part[each.name].astype(each.dtype) for each in sampling.measures[0].summary}
-        parts.append((sampling, part[[each.name for each in FIT_VARIABLES]].assign(own)))
+        estimates = {each.name: part[each.name].astype(each.dtype) for each in sampling.measures[0].summary}
+        parts.append((sampling, part[[each.name for each in FIT_VARIABLES]].assign(estimates)))
     return parts

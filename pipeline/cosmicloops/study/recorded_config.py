@@ -1,4 +1,7 @@
-"""The config that a dataset records, or that of the point which has been selected from a scan."""
+"""Recovering the config from a sweep's dataset, or from one point that has been selected from a scan.
+
+A *point* of a scan is one combination of the values of its parameters.
+"""
 
 import json
 from collections.abc import Mapping
@@ -9,7 +12,9 @@ from cosmicloops.study.config import Config
 from cosmicloops.support.errors import InputError
 from cosmicloops.usercode.records import FunctionRecord
 
-TRIALS = "trials_at_points"  # an attribute of a scan's dataset
+# This attribute of a scan's dataset records, for each point, what the user's functions returned for a few
+# *trial loops*. Those values show later whether a function has changed.
+TRIALS = "trials_at_points"
 
 
 def config_of(dataset: Any) -> Config:
@@ -20,40 +25,44 @@ def config_of(dataset: Any) -> Config:
     with suppress(KeyError, TypeError, ValueError):
         if hasattr(dataset, "data_vars"):
             config = Config.from_attrs(dataset.attrs)
-            held = {
+            selected = {
                 name: dataset[name].item()
                 for name in config.axes
                 if name in dataset.coords and not dataset[name].ndim
             }
-            # If any value is a float, the coordinate makes floats of them all. The user's function must get
-            # each value as it was given, so the values are taken from the config.
+            # If any value of a parameter is a float, xarray converts all its values to floats. The user's
+            # function must receive each value with its original type, so look up the equal value in the
+            # config.
             point = {}
-            for name, value in held.items():
-                given = config.axes[name]
-                point[name] = given[given.index(value)]
-            return _with_records_of(config.at(point), dataset.attrs) if point else config
+            for name, value in selected.items():
+                config_values = config.axes[name]
+                point[name] = config_values[config_values.index(value)]
+            return _with_trial_values(config.at(point), dataset.attrs) if point else config
     raise InputError("Give the dataset of a sweep, as cosmicloops.load returns it.")
 
 
-def trials_at(point: Config, attrs: Mapping[Any, Any]) -> dict[str, Any] | None:
-    """Return what the user's functions gave for their trial loops at one point of a scan, by their keys.
+def trials_at(config: Config, attrs: Mapping[Any, Any]) -> dict[str, Any] | None:
+    """Return what the user's functions gave for their trial loops, at the point that `config` describes.
 
-    Return None if that point has never been run.
+    The result is keyed by `FunctionRecord.key`. It is None if that point has never been run.
     """
-    values = point.loop_family.parameters.items()
-    for held, trials in json.loads(attrs.get(TRIALS, "[]")):
-        if held.items() <= values:
+    parameter_items = config.loop_family.parameters.items()
+    for point, trials in json.loads(attrs.get(TRIALS, "[]")):
+        if point.items() <= parameter_items:
             return trials
     return None
 
 
-def _with_records_of(point: Config, attrs: Mapping[Any, Any]) -> Config:
-    """Return a point's config with its own trial values in the records of the user's functions."""
+def _with_trial_values(config: Config, attrs: Mapping[Any, Any]) -> Config:
+    """Return the config of a point, with that point's trial values in the records of the user's functions.
+
+    If some parameters are still scanned, the records keep the values that they have.
+    """
     trials: dict[str, Any] = {}
-    if not point.axes:
-        trials = trials_at(point, attrs) or {}
+    if not config.axes:
+        trials = trials_at(config, attrs) or {}
     records = [
         FunctionRecord.model_validate(each.model_dump() | trials.get(each.key, {}))
-        for each in point.functions
+        for each in config.functions
     ]
-    return point.model_copy(update={"functions": tuple(records)})
+    return config.model_copy(update={"functions": tuple(records)})

@@ -1,4 +1,4 @@
-"""The summary of a sweep, built up a block at a time so that no more than one is in memory."""
+"""Computing a sweep's summary from running sums, so that only one block of batches is in memory at a time."""
 
 from collections.abc import Iterator
 
@@ -12,7 +12,7 @@ from cosmicloops.study.fitting import fit_laws
 
 
 class Reduction:
-    """The running sums of every measure at each harmonic, from which the summary follows."""
+    """The running sums of every measure at each harmonic, from which the summary variables are computed."""
 
     def __init__(self, config: Config) -> None:
         layout = DatasetLayout(config, [], 0)
@@ -22,11 +22,12 @@ class Reduction:
         self._sums = dict.fromkeys(config.harmonics, self._tally(no_batches))
 
     def add(self, harmonic: int, batches: Arrays) -> None:
+        """Add some batches of one harmonic to the running sums."""
         pairs = zip(self._sums[harmonic], self._tally(batches), strict=True)
         self._sums[harmonic] = [{name: old[name] + new[name] for name in old} for old, new in pairs]
 
     def estimates(self) -> Arrays:
-        """Return the summary variables, apart from the fits."""
+        """Return all the summary variables except the fits."""
         estimates: Arrays = {}
         for measure, sums in self._by_measure():
             estimates |= measure.summarise(sums, self._config)
@@ -45,8 +46,11 @@ class Reduction:
 
     def _by_measure(self) -> Iterator[tuple[Measure, Arrays]]:
         """Yield each measure with its sums, which have the harmonics on their first axis."""
-        for measure, *rows in zip(self._measures, *self._sums.values(), strict=True):
-            yield measure, {name: np.stack([np.asarray(row[name]) for row in rows]) for name in rows[0]}
+        for measure, *by_harmonic in zip(self._measures, *self._sums.values(), strict=True):
+            yield (
+                measure,
+                {name: np.stack([np.asarray(sums[name]) for sums in by_harmonic]) for name in by_harmonic[0]},
+            )
 
     def _tally(self, batches: Arrays) -> list[Sums]:
         return [measure.tally(batches, self._config) for measure in self._measures]

@@ -1,4 +1,7 @@
-"""Taking one point of a scan's dataset, or each point in turn."""
+"""Selecting one point from the dataset of a scan, or iterating over all its points.
+
+A *scan* is a sweep that varies the parameters of its family. A *point* is one combination of their values.
+"""
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from typing import Any
@@ -15,45 +18,51 @@ from cosmicloops.support.display import at_command_line
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.settings import check_known
 
-_MOST_NAMED = 12  # A message lists at most this many values.
-_PRINTED_ERROR = 1e-5  # A value may have been copied from a report, which has six digits.
+_MAX_VALUES_IN_MESSAGE = 12
+# Numbers match to this relative tolerance, because a user may have copied them from a report, which prints
+# six digits.
+_MATCH_RTOL = 1e-5
 
 
 def one_point(dataset: xr.Dataset, parameters: Mapping[str, Any] | None) -> xr.Dataset:
-    """Return the point of a scan that has these values.
+    """Return the dataset at the point of a scan that has these values of the parameters.
 
-    A parameter need not be given if the dataset has only one value of it.
+    A parameter may be omitted if the dataset has only one value of it.
     """
     axes = _axes_of(dataset)
     given = dict(parameters or {})
     _check_scanned(given, axes)
-    return dataset.isel({name: _place(name, values, given) for name, values in axes.items()})
+    return dataset.isel({name: _index_of_value(name, values, given) for name, values in axes.items()})
 
 
 def some_points(
     dataset: xr.Dataset, picked: Mapping[str, Any], parameters: Mapping[str, Any] | None
 ) -> xr.Dataset:
-    """Return the dataset at the harmonic or the cutoff in `picked`, and at these values of parameters.
+    """Return the part of the dataset at the given values.
 
-    Any dimension that neither of them names is kept whole.
+    `picked` may give a harmonic and a cutoff, and `parameters` may give values of the scanned parameters.
+    Every other dimension is kept in full.
     """
     _check_scanned(parameters or {}, _axes_of(dataset))
     given = {**picked, **(parameters or {})}
-    places = {}
+    indices = {}
     for name in given:
         values = np.ravel(dataset.coords.get(name, [])).tolist()
-        places[name] = _place(name, values, given)
-    return dataset.isel(places, missing_dims="ignore")
+        indices[name] = _index_of_value(name, values, given)
+    return dataset.isel(indices, missing_dims="ignore")
 
 
 def in_stored_order(dataset: xr.Dataset, layout: DatasetLayout) -> xr.Dataset:
-    """Return a selection with its loops, slots and bins in their stored order, to be read by index."""
+    """Return the dataset with its loops, daughters and bins put back in their stored order.
+
+    The user may have reordered those dimensions, and callers index them by position.
+    """
     reordered = {}
     for each, labels in layout.coordinates.items():
         if each.name in (*POINT, "batch") or each.name not in dataset.indexes:
             continue
-        found = dataset[each.name].values
-        if not np.array_equal(found, labels) and np.array_equal(np.sort(found), np.sort(labels)):
+        actual = dataset[each.name].values
+        if not np.array_equal(actual, labels) and np.array_equal(np.sort(actual), np.sort(labels)):
             reordered[each.name] = labels
     return dataset.sel(reordered)
 
@@ -82,32 +91,37 @@ def _check_scanned(given: Mapping[str, Any], axes: Mapping[str, Any]) -> None:
 
 
 def each_point(dataset: xr.Dataset) -> Iterator[tuple[Point, xr.Dataset]]:
-    """Yield the values and the data of each point. A point that was selected twice comes twice."""
+    """Yield the parameter values and the dataset of each point.
+
+    A point that the user has selected twice is yielded twice.
+    """
     axes = _axes_of(dataset)
-    for places in np.ndindex(*map(len, axes.values())):
-        index = dict(zip(axes, places, strict=True))
-        point = {name: axes[name][place] for name, place in index.items()}
+    for positions in np.ndindex(*map(len, axes.values())):
+        index = dict(zip(axes, positions, strict=True))
+        point = {name: axes[name][position] for name, position in index.items()}
         yield point, dataset.isel(index)
 
 
 def table_of_each_point(
     dataset: xr.Dataset, table_of: Callable[[xr.Dataset], pd.DataFrame], later: Collection[str] = ()
 ) -> pd.DataFrame:
-    """Return the points' tables end to end, with a column for each parameter.
+    """Call `table_of` on each point, and concatenate the tables, adding a column for each parameter.
 
-    If a parameter has the name of a column in `later`, the parameter keeps that name, and the column gets the
-    prefix own_. If it has the name of any other column, the parameter gets the prefix parameter_.
+    A parameter may have the same name as one of the table's columns. Usually the parameter's column then gets
+    the prefix "parameter_". `later` names the columns that were added in later versions of the package. If
+    one of those clashes, the parameter keeps its name, and the table's column gets the prefix "own_".
     """
     empty = [name for name, values in _axes_of(dataset).items() if not values]
-    if empty:  # A point with no batches gives the columns, and no rows.
+    if empty:
+        # The selection has no points. Use a dummy point with no batches, to get the columns but no rows.
         values = config_of(dataset).axes
         dataset = dataset.isel(batch=slice(0), missing_dims="ignore")
         dataset = dataset.reindex({name: list(values[name][:1]) for name in empty})
     parts = []
     for point, data in each_point(dataset):
         table = table_of(data).rename(columns={name: f"own_{name}" for name in later if name in point})
-        for place, (name, value) in enumerate(point.items()):
-            table.insert(place, f"parameter_{name}" if name in table else name, value)
+        for position, (name, value) in enumerate(point.items()):
+            table.insert(position, f"parameter_{name}" if name in table else name, value)
         parts.append(table)
     return pd.concat(parts, ignore_index=True)
 
@@ -123,11 +137,11 @@ def _axes_of(dataset: xr.Dataset) -> dict[str, list[Any]]:
     return {name: dataset[name].values.tolist() for name in names}
 
 
-def _place(name: str, values: list[Any], given: Mapping[str, Any]) -> int:
-    """Return the index in `values` of the value that is given for this name.
+def _index_of_value(name: str, values: list[Any], given: Mapping[str, Any]) -> int:
+    """Return the index in `values` of the value that matches `given[name]`.
 
-    A value matches if it has the same text, or is nearly the same number. If there is only one value to
-    choose, the name need not be given.
+    Two values match if they have the same text, ignoring case, or are nearly the same number. `given` may
+    lack the name if there is only one value to choose from.
     """
     if not values:
         raise InputError(f"This selection has no {name} left. Select at least one.")
@@ -139,13 +153,13 @@ def _place(name: str, values: list[Any], given: Mapping[str, Any]) -> int:
         if text in texts:
             return texts.index(text)
         try:
-            misses = np.abs(np.array(values, float) - float(given[name]))
-            if misses.min() <= _PRINTED_ERROR * abs(float(given[name])):
-                return int(misses.argmin())
+            distances = np.abs(np.array(values, float) - float(given[name]))
+            if distances.min() <= _MATCH_RTOL * abs(float(given[name])):
+                return int(distances.argmin())
         except (TypeError, ValueError):
             pass
-    known = ", ".join(map(value_text, values[:_MOST_NAMED]))
-    if len(values) > _MOST_NAMED:
+    known = ", ".join(map(value_text, values[:_MAX_VALUES_IN_MESSAGE]))
+    if len(values) > _MAX_VALUES_IN_MESSAGE:
         known += ", …"
     if name in given:
         kind = "sweep" if name in POINT else "scan"

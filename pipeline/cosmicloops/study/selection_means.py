@@ -1,4 +1,4 @@
-"""The means, errors and fits of a selection from a sweep."""
+"""`cl.summarise`, which recomputes the means, errors and fits for a selection from a sweep's dataset."""
 
 import numpy as np
 import xarray as xr
@@ -12,13 +12,14 @@ from cosmicloops.study.scan_selection import changed_dimension, in_stored_order
 from cosmicloops.support.errors import InputError
 
 _VALUES_AT_ONCE = 2_000_000
-_SELECT = "Select only batches, harmonics, cutoffs or points of a scan, with sel or isel."
+_SELECTION_ADVICE = "Select only batches, harmonics, cutoffs or points of a scan, with sel or isel."
 
 
 def summarise(dataset: xr.Dataset) -> xr.Dataset:
-    """Work out the means, errors and fits again, for just the batches that a selection has.
+    """Recompute the means, errors and fits, using only the batches that a selection contains.
 
-    Selecting batches leaves variables such as ``p_stable`` as they were for the whole sweep.
+    Selecting batches with xarray does not update summary variables such as ``p_stable``, which still describe
+    the whole sweep. This function brings them up to date.
 
     Parameters
     ----------
@@ -29,8 +30,8 @@ def summarise(dataset: xr.Dataset) -> xr.Dataset:
     Returns
     -------
     xarray.Dataset
-        The same selection, in which every summary is that of its own batches. The units are unchanged, and
-        the attribute ``caveats`` has any warnings that apply to these batches.
+        The same selection, with every summary variable recomputed from its batches. The units are unchanged,
+        and the attribute ``caveats`` has any warnings that apply to these batches.
 
     Examples
     --------
@@ -40,62 +41,70 @@ def summarise(dataset: xr.Dataset) -> xr.Dataset:
     """
     config = config_of(dataset)
     dataset = in_stored_order(dataset, DatasetLayout(config, [], 0))
-    _check_whole(dataset, config)
+    _check_selection(dataset, config)
+    # Restore any dimension that was dropped by selecting a single value. It is dropped again at the end.
     dropped = [dim for dim in (*POINT, "batch") if dim not in dataset.dims]
-    whole = dataset.expand_dims(dropped)
-    harmonics = tuple(whole.harmonic.values.tolist())
-    cutoffs = tuple(whole.cutoff.values.tolist())
+    expanded = dataset.expand_dims(dropped)
+    harmonics = tuple(expanded.harmonic.values.tolist())
+    cutoffs = tuple(expanded.cutoff.values.tolist())
     config = config.model_copy(update={"harmonics": harmonics, "cutoffs": cutoffs})
-    grid = [whole.sizes[name] for name in config.axes]
+    scan_shape = [expanded.sizes[name] for name in config.axes]
     reductions = []
-    for places in np.ndindex(*grid):
-        point = whole.isel(dict(zip(config.axes, places, strict=True)))
+    for indices in np.ndindex(*scan_shape):
+        point = expanded.isel(dict(zip(config.axes, indices, strict=True)))
         values = {name: point[name].item() for name in config.axes}
-        reductions.append(_reduced(point, config.at(values) if values else config))
+        reductions.append(_reduce_point(point, config.at(values) if values else config))
     summaries = [each.summary() for each in reductions]
-    fresh = xr.Dataset()
+    recomputed = xr.Dataset()
     for variable in DatasetLayout(config, [], 0).summary:
         values_by_point = np.stack([each[variable.name] for each in summaries])
-        shape = (*grid, *values_by_point.shape[1:])
+        shape = (*scan_shape, *values_by_point.shape[1:])
         dims = (*config.axes, *variable.dims)
-        fresh[variable.name] = (dims, values_by_point.reshape(shape), variable.attrs)
-    fresh = fresh.isel(dict.fromkeys(dropped, 0), missing_dims="ignore")
+        recomputed[variable.name] = (dims, values_by_point.reshape(shape), variable.attrs)
+    recomputed = recomputed.isel(dict.fromkeys(dropped, 0), missing_dims="ignore")
     caveats = dict.fromkeys(caveat for each in reductions for caveat in each.caveats())
-    return dataset.assign(fresh.data_vars).assign_attrs(caveats="\n".join(caveats))
+    return dataset.assign(recomputed.data_vars).assign_attrs(caveats="\n".join(caveats))
 
 
-def _check_whole(dataset: xr.Dataset, config: Config) -> None:
-    """Raise an InputError unless a selection has whole batches, with every variable that is needed."""
+def _check_selection(dataset: xr.Dataset, config: Config) -> None:
+    """Raise an InputError unless the selection consists of whole batches, with all the needed variables."""
     if "sampling" in dataset.coords:
         raise InputError("A direct and a guided store together give only estimates. Load one alone.")
     for name in (*config.axes, *POINT, "batch"):
         if name not in dataset.coords or not dataset[name].size:
-            raise InputError(f"This selection has no {name} left. {_SELECT}")
+            raise InputError(f"This selection has no {name} left. {_SELECTION_ADVICE}")
     if len(np.unique(dataset.harmonic)) < dataset.harmonic.size:
         raise InputError(
             "This selection repeats a harmonic, which a fit would count twice. Select each once."
         )
     layout = DatasetLayout(config, [], 0)
-    for variable in _needed(layout):
+    for variable in _per_batch_values(layout):
         if variable.name not in dataset:
-            raise InputError(f"This selection lacks the variable {variable.name}. {_SELECT}")
+            raise InputError(f"This selection lacks the variable {variable.name}. {_SELECTION_ADVICE}")
         extra = {*dataset[variable.name].dims} - {*variable.dims, *config.axes}
         if extra:
-            raise InputError(f"{variable.name} has gained the dimension {min(map(str, extra))}. {_SELECT}")
-    inside = {dim for each in (*layout.per_batch, *layout.summary) for dim in each.dims} - {*POINT, "batch"}
-    changed = changed_dimension(dataset, layout, inside)
+            raise InputError(
+                f"{variable.name} has gained the dimension {min(map(str, extra))}. {_SELECTION_ADVICE}"
+            )
+    all_dims = {dim for each in (*layout.per_batch, *layout.summary) for dim in each.dims}
+    within_batch_dims = all_dims - {*POINT, "batch"}
+    changed = changed_dimension(dataset, layout, within_batch_dims)
     if changed:
-        raise InputError(f"This selection has changed the dimension {changed}. {_SELECT}")
+        raise InputError(f"This selection has changed the dimension {changed}. {_SELECTION_ADVICE}")
 
 
-def _needed(layout: DatasetLayout) -> list[Variable]:
+def _per_batch_values(layout: DatasetLayout) -> list[Variable]:
+    """Return the variables that are stored for each batch, without the checksums."""
     return [variable for measure in layout.measures for variable in measure.per_batch]
 
 
-def _reduced(point: xr.Dataset, config: Config) -> Reduction:
-    """Return the sums over all the batches of one point, which are read a few at a time."""
+def _reduce_point(point: xr.Dataset, config: Config) -> Reduction:
+    """Return the sums over all the batches of a sweep, or of one point of a scan.
+
+    The batches are read a few at a time, to limit the use of memory.
+    """
     layout = DatasetLayout(config, [], 0)
-    variables = _needed(layout)
+    variables = _per_batch_values(layout)
     names = [each.name for each in variables]
     values_per_batch = sum(np.prod(layout.batches_shape(each, 1)) for each in variables)
     step = max(1, _VALUES_AT_ONCE // values_per_batch)
@@ -108,12 +117,13 @@ def _reduced(point: xr.Dataset, config: Config) -> Reduction:
 
 
 def _as_stored(part: xr.Dataset, variables: list[Variable]) -> Arrays:
-    """Return the values in their stored form. xarray has NaN where the store has a blank integer."""
+    """Convert xarray's values back to their stored form, in which a missing integer is a blank, not NaN."""
     arrays = {}
     for each in variables:
         array = part[each.name]
         if "cutoff" not in each.dims:
-            # If the selection had only one cutoff, `summarise` has given every variable that dimension.
+            # If a single cutoff was selected, `summarise` has added the dimension "cutoff" to every variable.
+            # Remove it from the variables that should not have it.
             array = array.isel(cutoff=0, missing_dims="ignore")
         values = array.transpose(*each.dims[1:]).values
         arrays[each.name] = np.where(np.isnan(values), each.blank, values).astype(each.dtype)
