@@ -1,1 +1,1 @@
-"""The keys of a config, and the small objects that they become."""
+"""The keys of a sweep's config, and the small settings objects that are built from them."""

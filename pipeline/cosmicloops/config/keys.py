@@ -1,4 +1,4 @@
-"""The keys of a sweep's config: their limits, and which of them go together."""
+"""The keys of a sweep's config, with their limits and the checks that they agree with one another."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -59,18 +59,19 @@ from cosmicloops.usercode.records import (
 )
 
 MAX_BATCHES = 10**7
-# The driver keeps a byte for each batch of the sweep.
+# The total over all harmonics and scan points is limited too, because the driver keeps a byte in memory for
+# each batch.
 MAX_BATCHES_IN_ALL = 10**8
 MAX_BATCH_SIZE = 100_000
 MAX_CUTOFFS = 32
-STORED = "stored"  # the context in which a config that comes from a store is validated
-# Each of these keys belongs to one measure, and has this default. A store with that measure keeps its value.
+STORED = "stored"  # pydantic's validation context for a config that is read from a store
+# These keys are options of a single measure. Each maps to (the name of the measure, the default value). Once
+# a store has that measure, the option cannot be changed for that store.
 MEASURE_KEYS = {
     "evaporation_segments": ("evaporation", USUAL_SEGMENTS),
     "radiation_rtol": ("radiation", USUAL_RTOL),
 }
-# These keys were added after version 0.2.
-LATER_KEYS = ("parameters", "measure_daughters", *MEASURE_KEYS, *CascadeRule._fields)
+KEYS_ADDED_AFTER_0_2 = ("parameters", "measure_daughters", *MEASURE_KEYS, *CascadeRule._fields)
 
 Name = Annotated[str, BeforeValidator(read_name)]
 LifeSegments = Annotated[Whole, Field(ge=FEWEST_SEGMENTS, le=MOST_SEGMENTS)]
@@ -78,9 +79,9 @@ Batches = Annotated[Whole, Field(ge=1, le=MAX_BATCHES)]
 
 
 class Keys(Settings):
-    """The keys of a config, which are all that a measure or a way of sampling knows of a sweep.
+    """The keys of a config. Measures and sampling methods see a sweep only through this class.
 
-    The subclass `Config` adds whatever depends on the measures and the ways of sampling.
+    The subclass `Config` adds everything that depends on the measures and the sampling methods.
     """
 
     decimal_lists: ClassVar[tuple[str, ...]] = ("cutoffs",)
@@ -101,7 +102,8 @@ class Keys(Settings):
         "`{start: 3, stop: 41}` with an optional `step`, or a list of these. A range includes both its ends. "
         "Every family but `turok` requires this key.",
     )
-    # The family checks the next four keys. The first three are parameters that have keys of their own.
+    # The family validates the next four keys. The first three are parameters of built-in families that can
+    # also be given as top-level keys.
     b_harmonic: Any = Field(None, description=B_HARMONIC)
     angles: Annotated[Any, Choice] = Field("flat", description=ANGLES)
     segments: Any = Field(None, description="The segments in each half of a `scherrer_press` loop.")
@@ -188,19 +190,23 @@ class Keys(Settings):
         "fitted.",
     )
 
-    # The remaining fields are not keys.
-    # These are the records of the user's functions. A config from a store has them, but never has `code`.
+    # The remaining fields are internal state, and cannot be given as keys in a config.
+
+    # These records describe the user's functions. A config from a store has the records, but never `code`.
     functions: tuple[FunctionRecord, ...] = Field((), exclude=True)
     # These are the variables that a store has for each built-in measure. A measure that is not listed here
     # gets all its variables.
     columns: dict[str, tuple[str, ...]] = Field(default_factory=dict, exclude=True)
-    slots: int = Field(1, exclude=True)  # room for the daughters of one batch
-    code: Any = Field(None, exclude=True, repr=False)
-    # These are the values of each scanned parameter. The other fields hold the first value of each.
+    slots: int = Field(1, exclude=True)  # the length of each batch's list of daughters
+    code: Any = Field(None, exclude=True, repr=False)  # the `UserCode` of the user's functions, or None
+    # These are all the values of each scanned parameter. The field that usually holds such a parameter has
+    # only its first value.
     axes: Axes = Field(default_factory=dict, exclude=True)
-    # These are the keys of the measures whose stored values are to be computed again.
+    # These identify the measures whose stored values are to be recomputed, in the form that `Config.without`
+    # takes.
     recompute: tuple[str, ...] = Field((), exclude=True)
-    # This scales the time for checks on users' code, so that the points of a scan can share that time.
+    # This factor multiplies the time allowed for checking the user's code. A scan lowers it, so that all its
+    # points share one time budget.
     patience: float = Field(1.0, exclude=True)
 
     @field_validator("family")
@@ -224,29 +230,30 @@ class Keys(Settings):
 
     @field_validator("fit_range")
     @classmethod
-    def _two_ends(cls, ends: tuple[int, ...]) -> tuple[int, ...]:
+    def _check_fit_range(cls, ends: tuple[int, ...]) -> tuple[int, ...]:
         return check_fit_range(ends)
 
     @model_validator(mode="after")
-    def _settle_parameters(self) -> Self:
-        """Check the family's parameters, and record each in one way, however it was given.
+    def _normalise_parameters(self) -> Self:
+        """Validate the family's parameters, and store them in a standard form, however they were given.
 
-        A parameter that was left out is recorded with its default.
+        A parameter that was omitted is recorded with its default.
         """
-        typed = {}  # the parameters that were given under keys of their own
+        top_level = {}  # the parameters that were given as top-level keys
         for key, default in TOP_LEVEL_PARAMETERS.items():
             value = getattr(self, key)
             if is_scanned(value) or value != default:
-                typed[key] = value
-        if typed and is_users(self.family):
+                top_level[key] = value
+        if top_level and is_users(self.family):
             raise ValueError(
-                f"{min(typed)}: your own family takes its keywords from parameters; put it there"
+                f"{min(top_level)}: your own family takes its keywords from parameters; put it there"
             )
-        twice = self.parameters.keys() & TOP_LEVEL_PARAMETERS.keys() & self.model_fields_set
-        if twice and not is_users(self.family):
-            raise ValueError(f"{min(twice)} is given twice, once under parameters; keep one")
-        given = {key: value for key, value in (typed | self.parameters).items() if value is not None}
-        # The family refuses an unknown name, even one that has no value.
+        duplicates = self.parameters.keys() & TOP_LEVEL_PARAMETERS.keys() & self.model_fields_set
+        if duplicates and not is_users(self.family):
+            raise ValueError(f"{min(duplicates)} is given twice, once under parameters; keep one")
+        given = {key: value for key, value in (top_level | self.parameters).items() if value is not None}
+        # Build the family once with the parameters whose value is None, so that it rejects unknown names
+        # among them too.
         without_values = self.parameters.keys() - given.keys()
         family_with(self.family, dict.fromkeys(without_values))
         axes = {key: self._checked_values(key, value) for key, value in given.items()}
@@ -255,47 +262,47 @@ class Keys(Settings):
         scanned = {key: axis for key, axis in axes.items() if is_scanned(given[key])}
         # The model is frozen, so its fields cannot be assigned in the usual way.
         vars(self).update(self._fields_for(values), axes=scanned)
-        count_points(self.axes)  # This refuses a scan that is too large.
+        count_points(self.axes)  # This raises an error if the scan is too large.
         return self
 
     def _checked_values(self, name: str, given: Any) -> tuple[Any, ...]:
-        """Return the values that were given for one parameter, in order, each as the family reads it."""
-        with _about(name):
+        """Return the values given for one parameter, as validated by the family, in ascending order."""
+        with _prefix_errors_with(name):
             check_variable_name(name)
             listed = listed_values(given) if is_scanned(given) else [given]
             values: list[Any] = [plain_value(each) for each in listed]
         values = [family_with(self.family, {name: value}).parameters.get(name) for value in values]
-        with _about(name):
+        with _prefix_errors_with(name):
             if is_scanned(given) and None in values:
                 raise ValueError(f"{self.family} loops cannot scan this; leave it out")
             return as_axis(values)
 
     def _fields_for(self, parameters: Mapping[str, Any]) -> dict[str, Any]:
-        """Return the values of the config's fields that hold these parameters of the family.
+        """Return the values that the config's fields must have to hold these parameters of the family.
 
-        Three parameters have keys of their own, but only for a built-in family. The rest go under
-        `parameters`.
+        For a built-in family, each of the `TOP_LEVEL_PARAMETERS` goes in a field of its own. All other
+        parameters go in the field `parameters`.
         """
         rest = {key: value for key, value in parameters.items() if value is not None}
-        own = {}
+        top_level = {}
         if not is_users(self.family):
             for key in TOP_LEVEL_PARAMETERS:
                 if key in rest:
-                    own[key] = rest.pop(key)
-        return TOP_LEVEL_PARAMETERS | own | {"parameters": rest}
+                    top_level[key] = rest.pop(key)
+        return TOP_LEVEL_PARAMETERS | top_level | {"parameters": rest}
 
     @model_serializer(mode="wrap")
-    def _as_it_could_be_typed(self, serialize: SerializerFunctionWrapHandler) -> dict[str, Any]:
+    def _serialise(self, serialize: SerializerFunctionWrapHandler) -> dict[str, Any]:
         """Return the keys as a user could type them, with every scanned parameter under `parameters`.
 
-        A key that was added after version 0.2 is left out if it is not in use. That version does not know
-        such keys, and must still read a store that has no need of them.
+        A key that was added after version 0.2 is left out if it is not in use. Version 0.2 does not know such
+        keys, and must still be able to read a store that uses none of them.
         """
         scanned_keys = self.axes.keys() & TOP_LEVEL_PARAMETERS
         keys = {key: value for key, value in serialize(self).items() if key not in scanned_keys}
         fixed = {name: value for name, value in self.parameters.items() if name not in self.axes}
         keys["parameters"] = {name: list(values) for name, values in self.axes.items()} | fixed
-        return {key: value for key, value in keys.items() if value or key not in LATER_KEYS}
+        return {key: value for key, value in keys.items() if value or key not in KEYS_ADDED_AFTER_0_2}
 
     @model_validator(mode="after")
     def _keys_agree(self, info: ValidationInfo) -> Self:
@@ -311,7 +318,8 @@ class Keys(Settings):
             raise ValueError(
                 f"max_batches: {self.max_batches} is less than batches, the least number; raise it"
             )
-        # A store or a pool gathers the harmonics of several configs, so it may pass the limit below.
+        # A store, or a pool of stores, combines the harmonics of several configs, so it is allowed to exceed
+        # the limit on batches below.
         if info.context == STORED:
             return self
         batches_in_all = self.most_batches * len(self.harmonics) * count_points(self.axes)
@@ -325,7 +333,7 @@ class Keys(Settings):
 
     @property
     def named_functions(self) -> list[tuple[str, Role]]:
-        """The name of each of the user's functions, with its role, which is the key that lists it."""
+        """A pair (name, role) for each user's function. The role is the config key that lists it."""
         roles: dict[Role, tuple[str, ...]] = {
             "family": (self.family,),
             "measure": self.measure,
@@ -335,7 +343,7 @@ class Keys(Settings):
         return [(name, role) for role, names in roles.items() for name in names if is_users(name)]
 
     def record(self, key: str) -> FunctionRecord | None:
-        """Return the record of the user's function that has this key, or None. The family's key is ""."""
+        """Return the record whose `FunctionRecord.key` is `key`, or None. A user's family has the key ""."""
         return next((each for each in self.functions if each.key == key), None)
 
     @property
@@ -366,6 +374,7 @@ class Keys(Settings):
 
     @property
     def most_batches(self) -> int:
+        """The largest number of batches that any one harmonic may need."""
         return self.max_batches or self.batches
 
     @property
@@ -376,7 +385,7 @@ class Keys(Settings):
 
     @property
     def points(self) -> list[Point]:
-        """Every combination of the scanned values. A plain sweep has one point, which is empty."""
+        """Every combination of the scanned values. If nothing is scanned, the only point is an empty dict."""
         return [dict(zip(self.axes, values, strict=True)) for values in product(*self.axes.values())]
 
     def at(self, point: Point) -> Self:
@@ -387,8 +396,8 @@ class Keys(Settings):
 
 
 @contextmanager
-def _about(key: str) -> Iterator[None]:
-    """Put the name of a key before the message of any ValueError inside the block."""
+def _prefix_errors_with(key: str) -> Iterator[None]:
+    """Prefix the message of any ValueError that is raised inside the block with the name of a key."""
     try:
         yield
     except ValueError as error:

@@ -1,4 +1,8 @@
-"""The values that a config gives to its harmonics and its family's parameters: one, a list or a range."""
+"""Parsing the harmonics and the family's parameters in a config.
+
+Each may be given as a single value, a list or a range. A parameter that is given as a list or a range is
+*scanned*, which means that the sweep is repeated for each of its values.
+"""
 
 import math
 from collections.abc import Mapping
@@ -10,28 +14,28 @@ from cosmicloops.families.base import Family
 from cosmicloops.support.settings import as_list, check_known, exact_number, whole_number
 
 Value = bool | int | float | str
-Point = dict[str, Value]  # a value for each parameter that is scanned
+Point = dict[str, Value]  # one point of a scan, with a value for each scanned parameter
 Axes = dict[str, tuple[Value, ...]]  # the values of each parameter that is scanned, in ascending order
 
 MAX_POINTS = 2000
-_LONGEST_WORD = 60
+_MAX_WORD_LENGTH = 60
 _RANGE_KEYS = ("start", "stop", "step", "num")
 
 
 def is_scanned(given: Any) -> bool:
-    """Say whether a parameter was given as a list or a range, and so is scanned.
+    """Return whether a parameter was given as a list or a range, and so is scanned.
 
-    Even a list of one value is scanned, so that it can gain other values later.
+    Even a list of one value counts as scanned, so that more values can be added to the store later.
     """
     return isinstance(given, Mapping | list | tuple | range | set) or getattr(given, "ndim", 0) > 0
 
 
 def listed_values(given: Any) -> list[Any]:
-    """Return the values of a scanned parameter, with any ranges written out."""
+    """Return the values of a scanned parameter, with any ranges expanded."""
     values = []
     for item in as_list(given):
         if isinstance(item, Mapping):
-            values += _range(item)
+            values += _expand_range(item)
         else:
             values.append(item)
     if not 1 <= len(values) <= MAX_POINTS:
@@ -45,14 +49,14 @@ def plain_value(value: Any) -> Value:
         value = value.item()
     if isinstance(value, bool):
         return value
-    if isinstance(value, str) and value.isprintable() and 0 < len(value) <= _LONGEST_WORD:
+    if isinstance(value, str) and value.isprintable() and 0 < len(value) <= _MAX_WORD_LENGTH:
         return str(value)
     if isinstance(value, Integral) and abs(int(value)) < 2**63:
         return int(value)
     if isinstance(value, Real) and not isinstance(value, Integral) and math.isfinite(value):
         return float(value)
     raise ValueError(
-        f"{value!r:.70} cannot be a value; give a finite number, or a word of up to {_LONGEST_WORD} "
+        f"{value!r:.70} cannot be a value; give a finite number, or a word of up to {_MAX_WORD_LENGTH} "
         f"characters"
     )
 
@@ -72,7 +76,7 @@ def as_axis(values: list[Value]) -> tuple[Value, ...]:
 
 
 def count_points(axes: Axes) -> int:
-    """Return the number of points of a scan, and refuse too many."""
+    """Return the number of points in a scan. Raise a ValueError if it exceeds `MAX_POINTS`."""
     count = math.prod(len(values) for values in axes.values())
     if count > MAX_POINTS:
         raise ValueError(
@@ -89,7 +93,7 @@ def value_text(value: Value) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
-def _range(keys: Mapping[Any, Any]) -> list[Value]:
+def _expand_range(keys: Mapping[Any, Any]) -> list[Value]:
     """Return the values of a range such as {start: 0, stop: 1, step: 0.1}, including both its ends.
 
     The arithmetic is decimal, so that a user who selects 0.3 from the dataset finds exactly that value.
@@ -103,10 +107,10 @@ def _range(keys: Mapping[Any, Any]) -> list[Value]:
             "write a range as {start: 0, stop: 1, step: 0.1}, or with num: 11 in place of the step"
         )
     start, stop, step = (exact_number(keys.get(key, 1)) for key in ("start", "stop", "step"))
-    is_whole = all(number == int(number) for number in (start, stop, step))
+    are_integers = all(number == int(number) for number in (start, stop, step))
     if start > stop or step <= 0:
         raise ValueError("a range must go up; give a start below the stop, and a step above 0")
-    if not (is_whole or has_step or has_num):
+    if not (are_integers or has_step or has_num):
         raise ValueError("this range needs a step, or a number of values as num")
     if has_num:
         count = whole_number(keys["num"])
@@ -120,7 +124,7 @@ def _range(keys: Mapping[Any, Any]) -> list[Value]:
     # Keep about as many digits as a float holds. `adjusted` gives the power of ten of the first digit.
     decimals = 15 - (abs(start) + abs(stop)).adjusted()
     numbers = [round(start + index * step, decimals) for index in range(count)]
-    if is_whole and step == int(step):
+    if are_integers and step == int(step):
         return [int(each) for each in numbers]
     return [float(each) for each in numbers]
 
@@ -147,10 +151,10 @@ def _harmonics_of(item: Any, family: type[Family]) -> range | list[int]:
         raise ValueError("a range needs both ends, as in {start: 3, stop: 41}")
     start = family.checked_size(item["start"])
     stop = family.checked_size(item["stop"])
-    least_step = 2 if family.odd_only else 1
-    step = whole_number(item.get("step", least_step))
+    min_step = 2 if family.odd_only else 1
+    step = whole_number(item.get("step", min_step))
     if start > stop:
         raise ValueError(f"start {start} is above stop {stop}; swap them")
-    if step < 1 or step % least_step:
-        raise ValueError(f"step {step} does not suit these loops; use a positive multiple of {least_step}")
+    if step < 1 or step % min_step:
+        raise ValueError(f"step {step} does not suit these loops; use a positive multiple of {min_step}")
     return range(start, stop + 1, step)
