@@ -1,1 +1,1 @@
-"""What the numba kernels are built from: the JIT settings, the disk cache and the SIMD types."""
+"""Support for the kernels (the functions that numba compiles): decorators, a disk cache and SIMD types."""

@@ -1,13 +1,15 @@
-"""The disk cache of compiled kernels. Whatever goes wrong with it costs a compilation and nothing more.
+"""The disk cache of compiled kernels. If the cache fails in any way, the kernel is simply compiled again.
 
-It replaces numba's own cache, for two reasons. First, numba checks only the source file of a cached function.
-It would keep stale code after a change to a function or a constant in another file.
+This cache replaces numba's own, for two reasons. First, numba checks only the source file of a cached
+function, so it would keep stale code after a change to a function or a constant in another file.
 
-Second, numba trusts its cached files, and numbers them in an index that it updates without a lock. So nodes
-that compile at the same time can load each other's machine code. Here there is no index: a file is named by a
-hash of all that went into it, is written whole, and is checked before use.
+Second, numba does not verify its cached files, and numbers them in an index that it updates without a lock.
+Cluster nodes that compile at the same time can therefore load the wrong machine code. This cache has no
+index. Each file is named by a hash of all the inputs to its compilation, is written atomically, and is
+verified by a checksum before use.
 
-This module needs private parts of numba, so each is imported and used only where a failure is caught.
+This module relies on numba's private API, which may change. That API is therefore imported and used only
+where any exception is caught.
 """
 
 import hashlib
@@ -28,15 +30,17 @@ import numpy as np
 from cosmicloops.support.files import replace_file
 from cosmicloops.support.turns import cache_folder, turn_at
 
-# Imports are found with a pattern, because parsing every file would slow each start. A false match costs
-# only a compilation.
+# Imports are found with a regular expression, because parsing every file would slow down each start. At
+# worst, a false match causes an unnecessary recompilation.
 _IMPORT = re.compile(rb"\n[ \t]*(?:from +([\w.]+) +)?import +(\([^)]*|(?:\\\n|[^\n])*)")
-_COMPILERS = {"numba", "compiled"}
+# Code that imports either of these names may define kernels.
+_KERNEL_IMPORTS = {"numba", "compiled"}
 
 _PACKAGE = Path(__file__).parent.parent
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
-# numba's settings that change the machine code, beside those that choose the processor.
-_SETTINGS = (
+# These numba settings change the machine code. The settings that choose the processor are not listed, as
+# `codegen.magic_tuple()` covers them.
+_NUMBA_SETTINGS = (
     "BOUNDSCHECK",
     "DEBUG_JIT",
     "DEBUG_NRT",
@@ -55,7 +59,7 @@ def kernel_source_digest(package: Path) -> str:
     """Return a hash of all the source code that kernels may depend on.
 
     A *part* is a top-level folder or module of the package. The hash covers `compiled`, each part that
-    imports numba or `compiled`, and every part that these import in turn.
+    imports numba or `compiled`, and every part that those parts import, directly or indirectly.
     """
     parts: dict[str, dict[str, bytes]] = {}
     for file in package.rglob("*.py"):
@@ -66,7 +70,7 @@ def kernel_source_digest(package: Path) -> str:
     imports = {part: _imported_names(b"\n".join(files.values())) for part, files in parts.items()}
 
     covered: set[str] = set()
-    new_parts = {part for part in parts if imports[part] & _COMPILERS or part in _COMPILERS}
+    new_parts = {part for part in parts if imports[part] & _KERNEL_IMPORTS or part in _KERNEL_IMPORTS}
     while new_parts:
         covered |= new_parts
         imported = {name for part in new_parts for name in imports[part]}
@@ -91,33 +95,39 @@ def _imported_names(source: bytes) -> set[str]:
 
 
 def cache_on_disk(dispatcher: Any, function: Callable[..., Any]) -> None:
-    """Give numba's dispatcher for a function this cache, and make it take turns to compile."""
-    # This fails if there is no source to read or no home directory, or if numba's private parts have changed.
+    """Install the disk cache in numba's dispatcher for `function`.
+
+    The dispatcher is also made to take a *turn* before it compiles. A turn is a lock file that stops two
+    processes on one machine from compiling the same kernel at once (see `support/turns.py`).
+    """
+    # The kernel stays uncached if there is no source file to read, if there is no home directory, or if
+    # numba's private API has changed.
     with suppress(Exception):
         from numba.core.compiler_lock import global_compiler_lock
 
-        kernels = _KernelCache(function, dispatcher._cache)
+        kernel_cache = _KernelCache(function, dispatcher._cache)
         compile_now = dispatcher.compile
 
         def compile_in_turn(signature: Any) -> Any:
             # numba's lock is taken first, so that no thread holds a turn while it waits for the lock.
-            with global_compiler_lock, kernels.turn(signature, dispatcher):
+            with global_compiler_lock, kernel_cache.turn(signature, dispatcher):
                 return compile_now(signature)
 
-        dispatcher._cache = kernels
+        dispatcher._cache = kernel_cache
         dispatcher.compile = compile_in_turn
 
 
 @cache
 def _digest_at_import() -> str:
+    """Return the hash of the source as it was on the first call, when the first kernel was imported."""
     return kernel_source_digest(_PACKAGE)
 
 
 class _KernelCache:
-    """One function's compilations, behind the interface that numba's dispatcher calls."""
+    """The cached compilations of one function, with the interface that numba's dispatcher expects."""
 
-    def __init__(self, function: Callable[..., Any], empty_cache: Any) -> None:
-        self._empty_cache = empty_cache
+    def __init__(self, function: Callable[..., Any], null_cache: Any) -> None:
+        self._null_cache = null_cache
         self._directory = cache_folder() / _digest_at_import()[:16]
         self._function = function
         self._own_source = hashlib.sha256(Path(inspect.getfile(function)).read_bytes()).hexdigest()
@@ -127,11 +137,14 @@ class _KernelCache:
         return str(self._directory)
 
     def __getattr__(self, name: str) -> Any:
-        """Pass any other attribute on to numba's null cache, which keeps nothing."""
-        return getattr(self._empty_cache, name)
+        """Delegate any other attribute to numba's null cache, which stores nothing."""
+        return getattr(self._null_cache, name)
 
     def turn(self, signature: Any, dispatcher: Any) -> AbstractContextManager[None]:
-        """Return a context in which no other process of this machine compiles the same signature."""
+        """Return a context manager that stops this machine's other processes compiling the same signature.
+
+        The context manager does nothing if that signature is already compiled or cached.
+        """
         with suppress(Exception):
             path = self._path(signature, dispatcher.targetctx.codegen())
             if tuple(signature) not in dispatcher.overloads and not path.exists():
@@ -160,19 +173,21 @@ class _KernelCache:
         if checksum != _checksum(path, payload):
             return None
         signature, compiled = pickle.loads(payload)
-        if signature != sig:  # Two different types can print alike, and so share a file.
+        if signature != sig:  # Two different types can have the same str(), and so map to the same file.
             return None
         return CompileResult._rebuild(target_context, *compiled)
 
     def _save(self, sig: Any, cres: Any) -> None:
         from numba.core import serialize
 
-        # Such code holds memory addresses, which are valid only in this process.
+        # Code with lifted loops or dynamic globals cannot be cached, because it holds memory addresses that
+        # are valid only in this process.
         if cres.lifted or cres.library.has_dynamic_globals:
             return
         path = self._path(sig, cres.codegen)
         payload = serialize.dumps((sig, cres._reduce()))
-        # After an edit or an upgrade, this process may hold a mixture of old and new modules.
+        # Save only if the source is unchanged since import. After an edit or an upgrade, this process may
+        # hold a mixture of old and new modules.
         if kernel_source_digest(_PACKAGE) == _digest_at_import():
             path.parent.mkdir(parents=True, exist_ok=True)
             replace_file(path, _checksum(path, payload) + payload, shared=True)
@@ -188,7 +203,7 @@ class _KernelCache:
             (_digest_at_import(), self._own_source, serialize.dumps(closure), str(signature)),
             (sys.version, sys.flags.optimize, numba.__version__, llvmlite.__version__, np.__version__),
             codegen.magic_tuple(),  # the system, the processor and its features
-            [getattr(config, name, None) for name in _SETTINGS],
+            [getattr(config, name, None) for name in _NUMBA_SETTINGS],
         )
         key = hashlib.sha256(repr(inputs).encode()).hexdigest()[:32]
         return self._directory / f"{function.__name__}-{key}.kernel"
@@ -197,6 +212,6 @@ class _KernelCache:
 def _checksum(path: Path, payload: bytes) -> bytes:
     """Return a hash of a file's name and payload.
 
-    The name is included so that an intact file is refused too if it has been given another kernel's name.
+    The name is included so that an otherwise intact file is rejected if it has another kernel's name.
     """
     return hashlib.sha256(path.name.encode() + payload).digest()

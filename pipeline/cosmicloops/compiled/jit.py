@@ -1,4 +1,9 @@
-"""The one place for numba's settings."""
+"""The decorators that compile functions with numba, and all the numba options that they use.
+
+A compiled function is called a *kernel*. An *entry*, made with `@entry`, is a kernel that Python may call. An
+*inner kernel*, made with `@kernel`, `@inline` or `@allocating`, may be called only by other kernels, and
+calling one from Python crashes the interpreter.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -17,14 +22,14 @@ _COMMON: dict[str, Any] = {
     "error_model": "numpy",
     "fastmath": {"contract"},
     "no_cfunc_wrapper": True,
-    # Unless the next two are set, numba copies them from the first caller, which changes the last digits of
-    # results.
+    # Unless the next two options are set explicitly, numba inherits them from whichever caller is compiled
+    # first, which changes the last digits of results.
     "forceinline": False,
     "_nrt": True,
 }
-# An inner kernel is one that only other kernels call. It allocates nothing, so it skips reference counting.
-# It must therefore never return an array to an entry, even inside a tuple: the entry would release a
-# reference that nobody took.
+# By default an inner kernel allocates nothing, so numba's reference counting (`_nrt`) is turned off. Such a
+# kernel must never return an array to an entry, even inside a tuple, because the entry would then release a
+# reference that was never acquired.
 _INNER: dict[str, Any] = {**_COMMON, "_nrt": False, "no_cpython_wrapper": True}
 
 
@@ -39,20 +44,21 @@ def inline(function: Function) -> Function:
 
 
 def allocating(function: Function) -> Function:
-    """Compile a function that only other kernels call, and that makes arrays for them."""
+    """Compile a function that only other kernels call, and that may allocate arrays."""
     return cast(Function, inner_kernel(function, _INNER | {"_nrt": True}))
 
 
 def pasted(function: Function) -> Function:
-    """Let kernels call a plain function, compiled exactly as if its lines stood in the caller.
+    """Compile a function exactly as if its source lines were pasted into each kernel that calls it.
 
-    With `inline`, the compiler may fuse different multiply-adds, which changes the last digit of a result.
+    numba does this inlining itself, whereas `inline` leaves it to LLVM. With `inline`, the compiler may fuse
+    different multiply-adds, which changes the last digit of a result.
     """
     return cast(Function, numba.njit(inline="always")(function))
 
 
 def entry(function: Function) -> Function:
-    """Compile a function that may allocate and that Python may call, cached on disk where possible."""
+    """Compile a function that Python may call and that may allocate. It is cached on disk where possible."""
     dispatcher = numba.njit(**_COMMON)(function)
     ignore_literals(dispatcher)
     cache_on_disk(dispatcher, function)
@@ -60,9 +66,9 @@ def entry(function: Function) -> Function:
 
 
 def implements(generic: Callable[..., Any], kind: type) -> Callable[[Function], Function]:
-    """Return a decorator that makes a function the body of `generic` in kernels.
+    """Return a decorator that registers a function as an overload of `generic` inside kernels.
 
-    That body is used whenever the first argument of `generic` is a named tuple of the class `kind`.
+    That overload is used whenever the first argument of `generic` is a named tuple of the class `kind`.
     """
 
     def register(function: Function) -> Function:

@@ -1,4 +1,7 @@
-"""Vector algebra and trigonometry on lanes."""
+"""Vector algebra and trigonometry on the SIMD types of `compiled/lanes.py`.
+
+`Lanes` holds eight floats and `Vectors` holds eight 3-vectors. Each of the eight positions is a *lane*.
+"""
 
 import math
 
@@ -20,12 +23,14 @@ from cosmicloops.compiled.lanes import (
     xyz,
 )
 
-# The multiples of (√5 − 1)/2, modulo 1, are spread as evenly as those of any number.
+# This is (√5 − 1)/2. No other number has multiples that are spread more evenly modulo 1.
 GOLDEN = 0.6180339887498949
-# π/2 in two parts. The first has 33 significant bits, so its small multiples are exact.
+# π/2 is split into the sum of a head and a tail. The head has only 33 significant bits, so multiplying it by
+# a small integer is exact.
 _HALF_PI_HEAD = 1.5707963267341256
 _HALF_PI_TAIL = 6.077100506506192e-11
-# Taylor coefficients, highest first. On [−π/4, π/4] the first term left out is below 1e-17.
+# These are Taylor coefficients, with the highest order first. On [−π/4, π/4], the first omitted term is below
+# 1e-17.
 _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(8, -1, -1))
 _COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(8, -1, -1))
 
@@ -36,7 +41,7 @@ _swap_neighbours = shuffle(1, 0, 3, 2, 5, 4, 7, 6)
 
 @inline
 def read(table: np.ndarray, row: int, column: int) -> Vectors:
-    """Return three neighbouring numbers of a table as one vector, in every lane."""
+    """Return the 3-vector table[row, column : column + 3], copied into every lane."""
     return vectors(table[row, column], table[row, column + 1], table[row, column + 2])
 
 
@@ -48,7 +53,7 @@ def read_lanes(table: np.ndarray, row: int, column: int) -> Lanes:
 
 @inline
 def read_vectors(table: np.ndarray, row: int, column: int) -> Vectors:
-    """Return three neighbouring columns as Vectors, reading each column as `read_lanes` does."""
+    """Return table[row : row + WIDTH, column : column + 3] as Vectors. Each column must be contiguous."""
     x = read_lanes(table, row, column)
     y = read_lanes(table, row, column + 1)
     z = read_lanes(table, row, column + 2)
@@ -57,7 +62,7 @@ def read_vectors(table: np.ndarray, row: int, column: int) -> Vectors:
 
 @inline
 def write(table: np.ndarray, row: int, column: int, value: Vectors) -> None:
-    """Put the vector of the first lane in three neighbouring places of a table."""
+    """Write the 3-vector in the first lane of `value` to table[row, column : column + 3]."""
     x, y, z = xyz(value)
     table[row, column] = lane(x, 0)
     table[row, column + 1] = lane(y, 0)
@@ -142,51 +147,52 @@ def lowest_lane(value: Lanes) -> int:
 def cos_sin(angle: Lanes) -> tuple[Lanes, Lanes]:
     """Return the cosine and the sine to within 3e-16, for |angle| up to 1e6.
 
-    A small sine keeps its relative accuracy.
+    When the sine is near zero, its relative error is small too.
     """
     quarter_turns = floor(angle * (2 / math.pi) + 0.5)
-    rest = angle - quarter_turns * _HALF_PI_HEAD - quarter_turns * _HALF_PI_TAIL
-    square = rest * rest
+    remainder = angle - quarter_turns * _HALF_PI_HEAD - quarter_turns * _HALF_PI_TAIL
+    square = remainder * remainder
     cos = spread(_COSINE[0])
     sin = spread(_SINE[0])
     for k in range(1, len(_SINE)):
         cos = cos * square + _COSINE[k]
         sin = sin * square + _SINE[k]
-    sin = sin * rest
-    # Rotate the result by the quarter turns that were taken off.
-    odd = modulo(quarter_turns, 2.0) > 0.5
+    sin = sin * remainder
+    # Rotate the result by the quarter turns that were subtracted from the angle.
+    is_odd = modulo(quarter_turns, 2.0) > 0.5
     sign = where(modulo(quarter_turns, 4.0) > 1.5, -1.0, 1.0)
-    return sign * where(odd, -sin, cos), sign * where(odd, cos, sin)
+    return sign * where(is_odd, -sin, cos), sign * where(is_odd, cos, sin)
 
 
 @inline
-def _doubled(half: Lanes, skipped: int) -> tuple[Lanes, Lanes]:
-    """Return the cosine and the sine of twice the angle `half`, which must be within ±π/2.
+def _cos_sin_from_half_angle(half_angle: Lanes, skipped: int) -> tuple[Lanes, Lanes]:
+    """Return the cosine and the sine of 2 × `half_angle`, where `half_angle` must lie within ±π/2.
 
-    The Taylor series are summed at `half`, without their `skipped` highest terms.
+    The Taylor series are evaluated at `half_angle`, and the double-angle formulae are then applied. `skipped`
+    is the number of highest-order terms to omit from each series.
     """
-    square = half * half
+    square = half_angle * half_angle
     cos = spread(_COSINE[skipped])
     sin = spread(_SINE[skipped])
     for k in range(skipped + 1, len(_SINE)):
         cos = cos * square + _COSINE[k]
         sin = sin * square + _SINE[k]
-    return add_angles(cos, sin * half, cos, sin * half)
+    return add_angles(cos, sin * half_angle, cos, sin * half_angle)
 
 
 @inline
 def rough_cos_sin(angle: Lanes) -> tuple[Lanes, Lanes]:
     """Return the cosine and the sine to within 1e-6, for half the work of `cos_sin`."""
-    return _doubled(0.5 * angle - math.pi * floor(angle * (1 / math.tau) + 0.5), 3)
+    return _cos_sin_from_half_angle(0.5 * angle - math.pi * floor(angle * (1 / math.tau) + 0.5), 3)
 
 
 @inline
 def cos_sin_of_turns(turns: Lanes) -> tuple[Lanes, Lanes]:
     """Return the cosine and the sine of 2π × `turns`, to within 2e-12.
 
-    A small sine keeps its relative accuracy.
+    When the sine is near zero, its relative error is small too.
     """
-    return _doubled(math.pi * (turns - floor(turns + 0.5)), 0)
+    return _cos_sin_from_half_angle(math.pi * (turns - floor(turns + 0.5)), 0)
 
 
 @inline

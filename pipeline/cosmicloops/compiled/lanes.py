@@ -1,8 +1,12 @@
-"""SIMD values for kernels, so that code written for one point runs on eight.
+"""SIMD types for numba kernels, so that code written for one point processes eight points at once.
 
-`Lanes` is eight floats, `Vectors` is eight 3-vectors and `Mask` is eight truth values. Arithmetic and
-comparisons work lane by lane and broadcast plain numbers. LLVM maps them to whatever vector
-instructions the processor has. They exist only inside compiled code.
+`Lanes` holds eight floats, `Vectors` holds eight 3-vectors and `Mask` holds eight booleans. Each of the eight
+positions is a *lane*. Arithmetic and comparisons work lane by lane, and broadcast plain numbers. LLVM maps
+these operations to whatever vector instructions the processor has. The three types exist only inside compiled
+code.
+
+In the helpers below, `kind` is a numba type. `emit` is a function that takes an LLVM builder and some LLVM
+vectors, and generates the code of one operation on them.
 """
 
 import operator
@@ -19,8 +23,9 @@ from cosmicloops.compiled.jit import allocating
 
 WIDTH = 8
 
-# An intrinsic is a function that writes LLVM code directly. Its first argument is numba's typing context,
-# which callers do not pass. numba's own annotation counts that argument, so the decorator is typed as Any.
+# An intrinsic is a function that generates LLVM code directly, and returns the pair (signature, code
+# generator). Its first argument is numba's typing context, which callers do not pass. numba's type annotation
+# includes that argument, so mypy would reject every call unless the decorator were typed as Any.
 intrinsic: Any = extending.intrinsic
 
 Lanes: TypeAlias = Any
@@ -75,30 +80,31 @@ def _lanewise(emit: Callable[..., Any]) -> Callable[..., Any]:
     return generate
 
 
-def _widest(*kinds: Any) -> Any:
+def _result_type(*kinds: Any) -> Any:
     """Return the type of a result, which is Vectors if any operand is Vectors, and otherwise Lanes."""
     return _VECTORS if _VECTORS in kinds else _LANES
 
 
-def _define(
-    operations: list[Any], emit: Callable[..., Any], *, unary: bool = False, gives: Any = None
+def _register_operations(
+    operations: list[Any], emit: Callable[..., Any], *, unary: bool = False, result_type: Any = None
 ) -> None:
-    """Teach numba these Python operations for SIMD values. `emit` writes their LLVM code.
+    """Register these Python operators with numba for the SIMD types. `emit` generates their LLVM code.
 
-    `gives` is the type of the result. By default it is the widest type among the operands.
+    By default, the result is Vectors if any operand is Vectors, and otherwise Lanes. `result_type` overrides
+    that default.
     """
 
-    def result(*kinds: Any) -> Any:
+    def infer_type(*kinds: Any) -> Any:
         numeric = all(isinstance(kind, _SimdType | types.Number) for kind in kinds)
         if numeric and any(isinstance(kind, _SimdType) for kind in kinds):
-            return gives or _widest(*kinds)
+            return result_type or _result_type(*kinds)
         return None
 
     def unary_result(a: Any) -> Any:
-        return result(a)
+        return infer_type(a)
 
     def binary_result(a: Any, b: Any) -> Any:
-        return result(a, b)
+        return infer_type(a, b)
 
     unary_kinds = [(_SimdType,)]
     binary_kinds = [(_SimdType, _SimdType), (_SimdType, types.Number), (types.Number, _SimdType)]
@@ -121,7 +127,7 @@ def _comparison(symbol: str) -> Callable[..., Any]:
 
 
 def _llvm_function(name: str) -> Callable[..., Any]:
-    """Return an `emit` that calls one of LLVM's own functions of one argument."""
+    """Return an `emit` that calls one of LLVM's built-in functions of one argument, such as sqrt."""
 
     def emit(builder: Any, value: Any) -> Any:
         kind = ir.FunctionType(_FLOATS, [_FLOATS])
@@ -131,35 +137,37 @@ def _llvm_function(name: str) -> Callable[..., Any]:
     return emit
 
 
-_define([operator.add, operator.iadd], _instruction("fadd"))
-_define([operator.sub, operator.isub], _instruction("fsub"))
-_define([operator.mul, operator.imul], _instruction("fmul"))
-_define([operator.truediv], _instruction("fdiv"))
-_define([operator.neg], _instruction("fneg"), unary=True)
-_define([abs], _llvm_function("fabs"), unary=True)
-_define([operator.lt], _comparison("<"), gives=_MASK)
-_define([operator.le], _comparison("<="), gives=_MASK)
-_define([operator.gt], _comparison(">"), gives=_MASK)
-_define([operator.ge], _comparison(">="), gives=_MASK)
-_define([operator.and_, operator.iand], lambda builder, a, b: builder.and_(a, b), gives=_MASK)
-_define([operator.or_, operator.ior], lambda builder, a, b: builder.or_(a, b), gives=_MASK)
-_define([operator.invert], lambda builder, a: builder.not_(a), unary=True, gives=_MASK)
+_register_operations([operator.add, operator.iadd], _instruction("fadd"))
+_register_operations([operator.sub, operator.isub], _instruction("fsub"))
+_register_operations([operator.mul, operator.imul], _instruction("fmul"))
+_register_operations([operator.truediv], _instruction("fdiv"))
+_register_operations([operator.neg], _instruction("fneg"), unary=True)
+_register_operations([abs], _llvm_function("fabs"), unary=True)
+_register_operations([operator.lt], _comparison("<"), result_type=_MASK)
+_register_operations([operator.le], _comparison("<="), result_type=_MASK)
+_register_operations([operator.gt], _comparison(">"), result_type=_MASK)
+_register_operations([operator.ge], _comparison(">="), result_type=_MASK)
+_register_operations(
+    [operator.and_, operator.iand], lambda builder, a, b: builder.and_(a, b), result_type=_MASK
+)
+_register_operations([operator.or_, operator.ior], lambda builder, a, b: builder.or_(a, b), result_type=_MASK)
+_register_operations([operator.invert], lambda builder, a: builder.not_(a), unary=True, result_type=_MASK)
 
 
 @intrinsic
 def sqrt(_: Any, value: Any) -> Any:
-    return _widest(value)(value), _lanewise(_llvm_function("sqrt"))
+    return _result_type(value)(value), _lanewise(_llvm_function("sqrt"))
 
 
 @intrinsic
 def floor(_: Any, value: Any) -> Any:
-    return _widest(value)(value), _lanewise(_llvm_function("floor"))
+    return _result_type(value)(value), _lanewise(_llvm_function("floor"))
 
 
 @intrinsic
 def where(_: Any, mask: Any, chosen: Any, otherwise: Any) -> Any:
     """Choose between two values lane by lane, as `np.where` does."""
-    signature = _widest(chosen, otherwise)(mask, chosen, otherwise)
+    signature = _result_type(chosen, otherwise)(mask, chosen, otherwise)
     return signature, _lanewise(lambda builder, *operands: builder.select(*operands))
 
 
@@ -226,10 +234,13 @@ def constant(*numbers: float) -> Any:
 lane_numbers = constant(*range(WIDTH))
 
 
-def _address(context: Any, builder: Any, signature: Any, values: Any, step: ir.Type) -> Any:
-    """Return an opaque pointer to item values[1] of the array values[0]. Items have the type `step`."""
+def _address(context: Any, builder: Any, signature: Any, values: Any, item_type: ir.Type) -> Any:
+    """Return an opaque pointer to an item of an array, given `values` = (array, index).
+
+    `item_type` is the LLVM type of one item, and so sets the stride.
+    """
     data = context.make_array(signature.args[0])(context, builder, values[0]).data
-    address = builder.gep(data, [values[1]], source_etype=step)
+    address = builder.gep(data, [values[1]], source_etype=item_type)
     # The address would otherwise inherit the type of numba's pointer, which may not be opaque.
     address.type = ir.PointerType()
     return address
@@ -239,17 +250,17 @@ def _address(context: Any, builder: Any, signature: Any, values: Any, step: ir.T
 def empty_rows(count: int) -> np.ndarray:
     """Return an uninitialised array of shape (count, WIDTH), for `load` and `store`.
 
-    The rows are aligned, because a row that straddled two cache lines would be slow to use.
+    Each row is aligned to a cache line, because a row that straddled two lines would be slow to access.
     """
-    room = np.empty((count + 1) * WIDTH)
-    address_in_floats = np.int64(room.ctypes.data) // 8
+    buffer = np.empty((count + 1) * WIDTH)
+    address_in_floats = np.int64(buffer.ctypes.data) // 8
     skip = (WIDTH - address_in_floats % WIDTH) % WIDTH
-    return room[skip : skip + count * WIDTH].reshape((count, WIDTH))
+    return buffer[skip : skip + count * WIDTH].reshape((count, WIDTH))
 
 
 @allocating
 def new_rows(count: int) -> np.ndarray:
-    """Return an array like that of `empty_rows`, filled with zeros."""
+    """Return an aligned array of shape (count, WIDTH), as `empty_rows` does, but filled with zeros."""
     rows = empty_rows(count)
     for row in range(count):
         store(rows, row, spread(0.0))
@@ -310,12 +321,13 @@ def load_columns(_: Any, array: Any, rows: Any) -> Any:
 
 
 def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
-    """Transpose a square of eight LLVM vectors.
+    """Transpose an 8 × 8 matrix whose rows are LLVM vectors.
 
-    Each round swaps one bit of the row's index with the same bit of the column's index.
+    Each of the three rounds swaps one bit of the row index with the same bit of the column index.
     """
     for bit in (4, 2, 1):
-        # A shuffle takes lanes from two vectors, and numbers those of the second from WIDTH on.
+        # An LLVM shuffle picks lanes from two vectors. The lanes of the second vector are numbered from WIDTH
+        # upwards.
         low_order = [WIDTH + k - bit if k & bit else k for k in range(WIDTH)]
         high_order = [k + bit for k in low_order]
         swapped = []

@@ -1,10 +1,12 @@
-"""Compiling an inner kernel only as far as its callers need.
+"""Saving compile time by deferring the optimisation of inner kernels.
 
-numba optimises every function with all that it calls, and makes machine code for it. Python never calls an
-inner kernel, so for those the work would be repeated at each level of calls and then thrown away. Here an
-inner kernel stays as LLVM code until it is linked into an entry.
+An *inner kernel* is a compiled function that only other compiled functions call, and an *entry* is one that
+Python calls. numba normally optimises each function together with all its callees, and generates machine code
+for it. For inner kernels, that work would be repeated at every level of the call tree, and the machine code
+would never be run. This module leaves an inner kernel as LLVM code until it is linked into an entry.
 
-This uses private parts of numba. So it is tried on a small example first, and is not used if that fails.
+Doing so relies on numba's private API. The method is therefore tested on a tiny kernel first, and numba's
+normal compiler is used if the test fails.
 """
 
 from contextlib import suppress
@@ -26,13 +28,16 @@ def inner_kernel(function: Any, options: dict[str, Any]) -> Any:
 
 
 def ignore_literals(dispatcher: Any) -> None:
-    """Have a kernel compiled once for all integers. numba would compile it again for each constant."""
+    """Make the dispatcher treat a literal argument, such as the constant 3, as its plain type.
+
+    Otherwise numba would compile the kernel again for each different constant that callers pass.
+    """
     with suppress(AttributeError):
-        usual = dispatcher.get_call_template
+        original = dispatcher.get_call_template
 
         def get_call_template(arguments: Any, *others: Any) -> Any:
             plain_types = tuple(map(types.unliteral, arguments))
-            return usual(plain_types, *others)
+            return original(plain_types, *others)
 
         dispatcher.get_call_template = get_call_template
 
@@ -51,7 +56,7 @@ def _can_link_later() -> bool:
         double = _njit(no_cpython_wrapper=True, pipeline_class=_linking_compiler)(lambda x: 2 * x)
         caller = _njit(lambda x: double(x))
         return bool(caller(21) == 42)
-    except Exception:  # numba's private parts have changed.
+    except Exception:  # numba's private API has changed.
         return False
 
 
@@ -60,19 +65,19 @@ def _linking_compiler(*arguments: Any) -> Any:
     from numba.core.compiler import Compiler
 
     compiler = Compiler(*arguments)
-    library_class = _library_class()
+    library_class = _deferred_library_class()
     compiler.state.library = library_class(compiler.state.targetctx.codegen(), "inner kernel")
     return compiler
 
 
 @cache
-def _library_class() -> type:
+def _deferred_library_class() -> type:
     """Return a subclass of numba's code library that makes no machine code for its functions."""
     from numba.core.codegen import JITCodeLibrary
 
     class UnfinishedLibrary(JITCodeLibrary):
         def _optimize_functions(self, module: Any) -> None:
-            """Tidy the code a little, so that each caller has less to copy."""
+            """Run only two cheap simplification passes, so that each caller has less code to copy."""
             module.data_layout = self._codegen._data_layout
             passes = binding.create_new_module_pass_manager()
             passes.add_sroa_pass()
@@ -80,11 +85,16 @@ def _library_class() -> type:
             passes.run(module, self._codegen._pass_builder())
 
         def _optimize_final_module(self) -> None:
-            """Set the code aside for callers, and leave numba only the global variables that it will set."""
+            """Keep the LLVM code for callers to link, and give numba a module that has no functions.
+
+            numba generates machine code from `_final_module`. That module keeps only the global variables
+            whose values numba sets later.
+            """
             self._code = self._final_module
             for function in self._code.functions:
                 if not function.is_declaration and function.linkage == binding.Linkage.external:
-                    # This linkage lets two callers each bring a copy of the function.
+                    # With this linkage, several callers may each link in a copy of the function without a
+                    # clash.
                     function.linkage = "linkonce_odr"
             shared = (each for each in self._code.global_variables if each.linkage == binding.Linkage.common)
             self._final_module = binding.parse_assembly("\n".join(map(str, shared)))
