@@ -1,1 +1,1 @@
-"""Tabulating any collection of loops, with one row for each loop, each daughter or each cusp."""
+"""The implementation of `cl.tabulate`, which makes a table with one row for each loop, daughter or cusp."""

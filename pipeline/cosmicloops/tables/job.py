@@ -1,4 +1,8 @@
-"""A table as a job for the runner. Its sources go out a few at a time, and their rows into a journal."""
+"""`TableJob`, which divides a table into tasks for `runner/driver.py` and collects their results.
+
+Each task holds a few *sources*, which are loops or loop files. Finished rows are saved in a `Journal`, from
+which a stopped run resumes. A *life* is the evaporation of one loop, and is computed as a separate task.
+"""
 
 import hashlib
 from collections import deque
@@ -13,21 +17,23 @@ from cosmicloops.tables.sources import LoopSource, Unreadable
 from cosmicloops.tables.worker import Parcel, follow_on_worker, tabulate_on_worker
 from cosmicloops.usercode.records import are_close
 
-_TASK_SECONDS = 0.5
-# One task has at most this many sources, and takes no more once it has this many bytes.
-_MOST_SOURCES = 200
-_MOST_BYTES = 4 * 10**6
-# No task is handed out while more bytes than this are in flight, unless the threads need more.
-_BYTES_IN_FLIGHT = 200 * 10**6
+_TASK_SECONDS = 0.5  # The number of sources in a task is adjusted so that it takes about this long.
+# A task has at most this many sources, and no more sources are added once it holds this many bytes.
+_MAX_TASK_SOURCES = 200
+_MAX_TASK_BYTES = 4 * 10**6
+# No new task is handed out while the unfinished tasks hold more than this many bytes. The limit is raised if
+# necessary, to allow three full tasks for each worker thread.
+_MAX_BYTES_IN_FLIGHT = 200 * 10**6
 
-_Task = tuple[int, ...]  # places in the list of sources
+_Task = tuple[int, ...]  # indices into the list of sources
 
 
 class TableJob(Job[_Task]):
-    """The sources of a table, and the rows that have been made from them.
+    """The sources of a table, and the rows that have been computed from them so far.
 
-    `rows` gains the rows of each source, under its place in the list. `signature` is text that identifies the
-    settings and the code.
+    `rows` maps the index of each finished source to its rows. `work` is the JSON text from `describe_table`,
+    which is sent to the workers. `signature` is text that identifies the settings and the code, and goes into
+    the keys of the journal.
     """
 
     def __init__(self, sources: list[LoopSource], work: str, signature: str, journal: Journal) -> None:
@@ -36,39 +42,39 @@ class TableJob(Job[_Task]):
         self._signature = signature
         self._journal = journal
         self.rows: dict[int, list[Row]] = {}
-        self._sent: dict[int, Parcel] = {}  # Only the contents that are in flight are in memory.
+        self._sent: dict[int, Parcel] = {}  # Only the sources of unfinished tasks are held in memory.
         self._bytes_sent = 0
-        self._size = 1  # the number of sources for the next task
-        if journal.earlier:
-            self._take_earlier_rows()
-        self._waiting = deque(place for place in range(len(sources)) if place not in self.rows)
+        self._task_size = 1  # the number of sources for the next task
+        if journal.earlier_rows:
+            self._restore_earlier_rows()
+        self._waiting = deque(index for index in range(len(sources)) if index not in self.rows)
 
-    def _take_earlier_rows(self) -> None:
-        """Take from the journal the rows of each source that an earlier run finished."""
-        for place in range(len(self._sources)):
-            parcel = self._read(place)
+    def _restore_earlier_rows(self) -> None:
+        """Copy from the journal the rows of each source that an earlier run finished."""
+        for index in range(len(self._sources)):
+            parcel = self._read(index)
             if not parcel:
                 continue
             key = self._key(parcel)
-            if key in self._journal.earlier:
-                self.rows[place] = self._journal.earlier[key]
+            if key in self._journal.earlier_rows:
+                self.rows[index] = self._journal.earlier_rows[key]
 
     def check_finished_rows(
-        self, rows_again: Callable[[list[Parcel]], list[list[Row]]], built_in: Collection[str]
+        self, recompute_rows: Callable[[list[Parcel]], list[list[Row]]], built_in_columns: Collection[str]
     ) -> None:
-        """Compute the rows of a few finished sources again, and start the table afresh if they differ.
+        """Recompute the rows of a few finished sources, and restart the table if the results differ.
 
-        This is needed because no digest can see a data file that the user's functions read. The `built_in`
-        columns are not compared, as they do not depend on the user's code, and `rows_again` leaves lives
-        blank.
+        The user's functions may read a data file, and the hash of their code cannot detect a change to that
+        file. The `built_in_columns` are not compared, because they do not depend on the user's code, and
+        because `recompute_rows` leaves blank any value that needs a life.
         """
-        places = [place for place, rows in self.rows.items() if rows and not rows[0]["error"]]
-        if not places:
+        finished = [index for index, rows in self.rows.items() if rows and not rows[0]["error"]]
+        if not finished:
             return
-        first_middle_last = (places[0], places[len(places) // 2], places[-1])
-        for place in dict.fromkeys(first_middle_last):
-            parcel = self._read(place)
-            if parcel and not _are_alike(self.rows[place], rows_again([parcel])[0], built_in):
+        first_middle_last = (finished[0], finished[len(finished) // 2], finished[-1])
+        for index in dict.fromkeys(first_middle_last):
+            parcel = self._read(index)
+            if parcel and not _are_alike(self.rows[index], recompute_rows([parcel])[0], built_in_columns):
                 self.rows.clear()
                 self._waiting = deque(range(len(self._sources)))
                 self._journal.remove()
@@ -85,29 +91,29 @@ class TableJob(Job[_Task]):
         return self._sources[task[0]].name
 
     def take(self, threads: int) -> _Task | None:
-        if self._bytes_sent > max(_BYTES_IN_FLIGHT, 3 * threads * _MOST_BYTES):
+        if self._bytes_sent > max(_MAX_BYTES_IN_FLIGHT, 3 * threads * _MAX_TASK_BYTES):
             return None
-        most = max(1, min(self._size, len(self._waiting) // (3 * threads)))
+        max_sources = max(1, min(self._task_size, len(self._waiting) // (3 * threads)))
         task: list[int] = []
-        size = 0
-        while self._waiting and len(task) < most and size < _MOST_BYTES:
-            place = self._waiting.popleft()
-            parcel = self._read(place)
+        task_bytes = 0
+        while self._waiting and len(task) < max_sources and task_bytes < _MAX_TASK_BYTES:
+            index = self._waiting.popleft()
+            parcel = self._read(index)
             if parcel:
                 _, content = parcel
-                self._sent[place] = parcel
-                size += len(content)
-                task.append(place)
-        self._bytes_sent += size
+                self._sent[index] = parcel
+                task_bytes += len(content)
+                task.append(index)
+        self._bytes_sent += task_bytes
         return tuple(task) if task else None
 
-    def _read(self, place: int) -> Parcel | None:
-        """Return a source's parcel. If it cannot be read, give it a row with the error, and return None."""
-        source = self._sources[place]
+    def _read(self, index: int) -> Parcel | None:
+        """Return a source's parcel. If the source cannot be read, record an error row and return None."""
+        source = self._sources[index]
         try:
             return source.file_name, source.content()
         except Unreadable as cause:
-            self.rows[place] = [{"error": str(cause)}]
+            self.rows[index] = [{"error": str(cause)}]
             return None
 
     def _key(self, parcel: Parcel) -> str:
@@ -119,27 +125,28 @@ class TableJob(Job[_Task]):
     def call_of(self, task: _Task) -> Call:
         lives: dict[str, LifeSummary] = {}
         if self._journal.lives:
-            for place in task:
-                lives |= self._journal.lives.get(self._key(self._sent[place]), {})
-        return tabulate_on_worker, self._work, [self._sent[place] for place in task], lives
+            for index in task:
+                lives |= self._journal.lives.get(self._key(self._sent[index]), {})
+        return tabulate_on_worker, self._work, [self._sent[index] for index in task], lives
 
     def collect(self, task: _Task, outcome: Outcome) -> _Task:
-        """Keep a task's finished rows, and return the source that must wait for lives, if there is one.
+        """Save a task's finished rows, and return the part of the task that must wait for lives.
 
-        A task stops at the first source that lacks a life. The sources after it are handed out again.
+        A task stops at the first source that needs a missing life, so that part has at most one source. Any
+        sources after it are put back in the queue.
         """
         count = len(outcome.finished)
-        waiting = task[count : count + 1] if outcome.wanted else ()
-        keys = [self._key(self._sent[place]) for place in task[:count]]
+        needing_lives = task[count : count + 1] if outcome.wanted else ()
+        keys = [self._key(self._sent[index]) for index in task[:count]]
         self._journal.add(list(zip(keys, outcome.finished, strict=True)))
         self.rows.update(zip(task, outcome.finished, strict=False))
-        self._waiting.extendleft(reversed(task[count + len(waiting) :]))
-        for place in {*task} - {*waiting}:
-            _, content = self._sent.pop(place)
+        self._waiting.extendleft(reversed(task[count + len(needing_lives) :]))
+        for index in {*task} - {*needing_lives}:
+            _, content = self._sent.pop(index)
             self._bytes_sent -= len(content)
-        fitting = max(1, int(count * _TASK_SECONDS / max(outcome.seconds, 1e-6)))
-        self._size = min(_MOST_SOURCES, 4 * self._size, fitting)
-        return waiting
+        size_for_target_time = max(1, int(count * _TASK_SECONDS / max(outcome.seconds, 1e-6)))
+        self._task_size = min(_MAX_TASK_SOURCES, 4 * self._task_size, size_for_target_time)
+        return needing_lives
 
     def call_of_life(self, task: _Task, whose: Whose) -> Call:
         return follow_on_worker, self._work, self._sent[task[0]], tuple(whose)
@@ -149,7 +156,7 @@ class TableJob(Job[_Task]):
 
 
 def _are_alike(first: list[Row], second: list[Row], ignored: Collection[str]) -> bool:
-    """Say whether two lists of rows have nearly the same floats, outside the `ignored` columns."""
+    """Return whether two lists of rows hold nearly the same floats, outside the `ignored` columns."""
     return are_close(_floats_in(first, ignored), _floats_in(second, ignored))
 
 

@@ -1,8 +1,9 @@
 """A table's files: the journal from which a stopped run resumes, and the final CSV file.
 
-Each entry of the journal holds the rows of one source. Its key covers the settings, the code and the source's
-content, so an entry is reused only if all of those are unchanged. The journal also keeps the lives of loops,
-as one source may need many.
+Each entry of the journal holds the rows of one *source*, which is a loop or a loop file. The entry's key is a
+hash of the settings, the code and the source's content, so an entry is reused only if all three are
+unchanged. The journal also keeps each *life* (the evaporation of one loop) as soon as it is computed, because
+one source may need many lives.
 """
 
 import csv
@@ -20,37 +21,39 @@ from cosmicloops.support.paths import PathLike, beside_store, output_file
 from cosmicloops.tables.rows import Row
 
 # This matches a name that begins like a path, or that begins with a letter and ends in an extension. No
-# spreadsheet takes such a name for a formula, a number or a date.
+# spreadsheet mistakes such a name for a formula, a number or a date.
 _PLAINLY_TEXT = re.compile(r"[/\\].*|\.\.?[/\\].*|[^\W\d].*\.[^\W\d]\w*", re.DOTALL)
-_OWN_HEADER = re.compile(rb'"source","length","rest_length",.*,"note","error"\s*')
+# This matches the first line of a table that `write_csv` wrote.
+_TABLE_HEADER = re.compile(rb'"source","length","rest_length",.*,"note","error"\s*')
 
 
 class Journal:
     """The rows and the lives that are finished, kept in a file so that a run can be resumed."""
 
     def __init__(self, path: Path | None) -> None:
-        """Read what earlier runs left in this file. With no path, nothing is kept between runs."""
+        """Read what earlier runs saved in this file. If `path` is None, nothing is saved between runs."""
         self._path = path
-        self.earlier: dict[str, list[Row]] = {}  # by the key of each finished source
+        self.earlier_rows: dict[str, list[Row]] = {}  # by the key of each finished source
         self.lives: dict[str, dict[str, LifeSummary]] = {}  # by the key of each unfinished source
         entries = read_journal(path) if path else {}
         for key, result in entries.items():
-            source, _, life = key.partition(" ")
-            if life:
-                self.lives.setdefault(source, {})[life] = result
+            # The key of a source's rows is "source", and the key of one of its lives is "source life".
+            source, _, life_key = key.partition(" ")
+            if life_key:
+                self.lives.setdefault(source, {})[life_key] = result
             else:
-                self.earlier[source] = result
+                self.earlier_rows[source] = result
 
     def add(self, finished: list[tuple[str, list[Row]]]) -> None:
-        """Keep the rows of these sources, each of which comes with its key.
+        """Save the rows of finished sources, which are given as pairs (key, rows).
 
-        A source with an error is not kept, as the cause may be mended before the next run.
+        A source that has an error is not saved, because the user may fix the cause before the next run.
         """
         for key, _ in finished:
             self.lives.pop(key, None)
         if self._path:
-            sound = {key: rows for key, rows in finished if not any(row.get("error") for row in rows)}
-            add_to_journal(self._path, sound)
+            successful = {key: rows for key, rows in finished if not any(row.get("error") for row in rows)}
+            add_to_journal(self._path, successful)
 
     def add_lives(self, source: str, lives: dict[str, LifeSummary]) -> None:
         self.lives.setdefault(source, {}).update(lives)
@@ -65,7 +68,8 @@ class Journal:
 def checked_output(out: PathLike) -> Path:
     """Return the absolute path for the table, or raise an InputError if it should not be written there.
 
-    An earlier table may be replaced, but a mistyped name must not replace a loop or the user's own work.
+    A table from an earlier run may be overwritten. Any other file that has content is protected, so that a
+    mistyped name cannot destroy a loop file or the user's own work.
     """
     path = output_file(out).absolute()
     if path.exists() and not path.is_file():
@@ -76,7 +80,7 @@ def checked_output(out: PathLike) -> Path:
         raise InputError(f"The table is written as CSV, so {out} would mislead. End its name with .csv.")
     if path.exists() and path.stat().st_size:
         with path.open("rb") as file:
-            if not _OWN_HEADER.fullmatch(file.readline(10**5)):
+            if not _TABLE_HEADER.fullmatch(file.readline(10**5)):
                 raise InputError(
                     f"{out} exists, and is not a table as an earlier run left it. Remove it, or give "
                     f"another name."
@@ -93,10 +97,10 @@ def files_written_for(out: Path) -> list[Path]:
 
 
 def write_csv(table: pd.DataFrame, files: set[str], out: Path) -> None:
-    """Write a table as CSV, in such a way that a spreadsheet takes no text in it for a formula.
+    """Write a table as CSV, escaping any text that a spreadsheet could mistake for a formula.
 
-    `files` has the sources that are paths. If one of those needs protecting, it gets ./ in front, so that it
-    is still the path of the same file.
+    `files` holds the names of the sources that are paths. If one of those names needs escaping, ./ is put in
+    front of it, so that it remains a path to the same file.
     """
 
     def as_text(name: str) -> str:
@@ -106,5 +110,5 @@ def write_csv(table: pd.DataFrame, files: set[str], out: Path) -> None:
 
     safe = with_inert_text(table.assign(source=table.source.map(as_text)))
     with output_draft(out) as draft:
-        # The quotes keep a cell whole where a spreadsheet also splits at semicolons.
+        # Quote all text, so that a spreadsheet which also splits at semicolons keeps each cell in one piece.
         safe.to_csv(draft, index=False, errors="backslashreplace", quoting=csv.QUOTE_NONNUMERIC)

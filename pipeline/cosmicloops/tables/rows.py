@@ -1,4 +1,4 @@
-"""What a table is to measure, and the rows of one loop. The quantities are those of a sweep."""
+"""The settings of a table, and the computation of each loop's rows from the quantities that sweeps use."""
 
 import math
 from collections.abc import Iterator
@@ -21,7 +21,7 @@ from cosmicloops.physics.crossings import batch_verdicts
 from cosmicloops.physics.cusp_search import cusp_rows_of
 from cosmicloops.physics.degeneracy import why_undecided
 from cosmicloops.physics.evaporation.stages import USUAL_SEGMENTS
-from cosmicloops.study.config import check_distinct, check_measure_names, names_under_rule
+from cosmicloops.study.config import check_distinct_functions, check_measure_names, measure_names_for_rule
 from cosmicloops.study.cusp_table import BURST_COLUMNS, CUSP_COLUMNS, cusp_rows
 from cosmicloops.support.settings import Listed, Settings
 from cosmicloops.usercode.calling import Caller, read_values
@@ -31,9 +31,9 @@ from cosmicloops.usercode.tracebacks import UserCodeError
 Row = dict[str, Any]
 RowKind = Literal["loops", "daughters", "cusps"]
 
-_OF_ANY_LOOP = ("length", "rest_length", "velocity_x", "velocity_y", "velocity_z", "speed", "verdict")
-_OF_A_DAUGHTER = ("daughter", "kinks", "generation", "birth")
-_POWER_OF_LENGTH = {"rad": 1, "rad^2": 2}  # the power of length in each unit
+_COMMON_COLUMNS = ("length", "rest_length", "velocity_x", "velocity_y", "velocity_z", "speed", "verdict")
+_DAUGHTER_COLUMNS = ("daughter", "kinks", "generation", "birth")
+_POWER_OF_LENGTH = {"rad": 1, "rad^2": 2}  # the exponent of length in each unit, for rescaling values
 
 
 class TableSettings(Settings):
@@ -51,13 +51,13 @@ class TableSettings(Settings):
         if "background" in names:
             raise ValueError("background is for sweeps; give a list of your loops' radiation to background")
         check_measure_names(names, "measure")
-        # A row has no room for a list of daughters, so it counts them.
+        # A row cannot hold a list of daughters, so replace `daughters` with `fragments`, which counts them.
         return tuple("fragments" if name == "daughters" else name for name in names)
 
     @model_validator(mode="after")
     def _measures_agree(self) -> Self:
-        vars(self)["measure"] = names_under_rule(self.measure, self.rule, vars(self))
-        check_distinct(self.named_functions)
+        vars(self)["measure"] = measure_names_for_rule(self.measure, self.rule, vars(self))
+        check_distinct_functions(self.named_functions)
         return self
 
     @property
@@ -70,9 +70,9 @@ class TableSettings(Settings):
 
 
 class RowMaker:
-    """The columns of a table, and the means to fill them for each loop.
+    """The object that lists a table's columns, and computes the rows for each loop.
 
-    Lengths and times are in the unit that each loop came in.
+    Lengths and times are converted from units of σ to the unit in which each loop was given.
     """
 
     def __init__(self, config: TableSettings, kind: RowKind) -> None:
@@ -80,34 +80,36 @@ class RowMaker:
         self._kind = kind
         self._cutoff = config.cutoff
         self._quantities = [each for each in quantities_for(config.measure) if each.is_in_tables]
-        if kind == "daughters":  # The measures that the rule implies are for the parents only.
+        if kind == "daughters":
+            # The measures that the cascade rule implies describe a parent's cascade, and not one daughter.
             self._quantities = [each for each in self._quantities if each.name not in config.rule.measures]
         measured = [each.name for quantity in self._quantities for each in quantity.columns if not each.dims]
-        more = {"loops": (), "daughters": _OF_A_DAUGHTER, "cusps": CUSP_COLUMNS}[kind]
-        self.columns = list(dict.fromkeys(["source", *_OF_ANY_LOOP, *more, *measured]))
+        kind_columns = {"loops": (), "daughters": _DAUGHTER_COLUMNS, "cusps": CUSP_COLUMNS}[kind]
+        self.columns = list(dict.fromkeys(["source", *_COMMON_COLUMNS, *kind_columns, *measured]))
 
     def subject_of(self, loop: AnyLoop, lives: LifeBook) -> Subject:
         return Subject(loop, self.config.settings, lives, cutoff=self._cutoff)
 
     def rows_of(self, loop: AnyLoop, lives: LifeBook) -> list[Row]:
-        """Return the rows for one source.
+        """Return the rows for one loop.
 
-        If a life is needed that the book `lives` lacks, the book notes it, and its cells are left blank.
+        If a quantity needs a life (an evaporation) that `lives` does not hold, that life is recorded in
+        `lives.missing`, and the cells that depend on it are left blank.
         """
         subject = self.subject_of(loop, lives)
-        trouble = subject.cascade.why_undecided if self.config.rule.changes else ""
-        note = f"The cascade is undecided: {trouble}" if trouble else ""
+        reason = subject.cascade.why_undecided if self.config.rule.changes else ""
+        note = f"The cascade is undecided: {reason}" if reason else ""
         if self._kind == "daughters":
             return [self._row_of_daughter(each, loop, note) for each in subject.daughters]
         verdict = Verdict(batch_verdicts([loop], [self._cutoff], "exact", 0)[0, 0])
         row = self._row(subject, verdict, note)
         if self._kind != "cusps":
             return [row]
-        # If the user has a quantity with the name of a burst's column, the user's value is kept.
-        users = {name: row[name] for name in BURST_COLUMNS if name in row}
-        return [row | cusp | users for cusp in cusp_rows(loop, loop.scale)]
+        # If a user's quantity has the same name as one of the `BURST_COLUMNS`, keep the user's value.
+        user_cells = {name: row[name] for name in BURST_COLUMNS if name in row}
+        return [row | cusp | user_cells for cusp in cusp_rows(loop, loop.scale)]
 
-    def _row_of_daughter(self, subject: Subject, first: AnyLoop, note: str) -> Row:
+    def _row_of_daughter(self, subject: Subject, parent: AnyLoop, note: str) -> Row:
         daughter = cast(Fragment, subject.loop)
         values = (
             subject.whose.daughter,
@@ -115,18 +117,19 @@ class RowMaker:
             daughter.generation,
             daughter.birth * daughter.scale,
         )
-        row = self._row(subject, daughter.verdict, note) | dict(zip(_OF_A_DAUGHTER, values, strict=True))
+        row = self._row(subject, daughter.verdict, note) | dict(zip(_DAUGHTER_COLUMNS, values, strict=True))
         cusps = cusp_rows_of(piece_of(daughter))
-        later = {
+        newer_cells = {
             "segments": daughter.segments,
             "cusps": float(len(cusps.rows)) if cusps.complete else math.nan,
             "stable": daughter.verdict == Verdict.STABLE,
-            "relative_speed": float(relative_speed(daughter.velocity, first.velocity)),
+            "relative_speed": float(relative_speed(daughter.velocity, parent.velocity)),
             "n_cusps": len(cusps.rows),
             "cusps_complete": cusps.complete,
         }
-        # A later column is left out if a quantity of the user's has the same name.
-        return row | {name: value for name, value in later.items() if name not in row}
+        # These columns were added in a later version, so each is left out if one of the user's quantities
+        # already has its name.
+        return row | {name: value for name, value in newer_cells.items() if name not in row}
 
     def _row(self, subject: Subject, verdict: Verdict, note: str) -> Row:
         """Return the cells that every kind of row has, including the measures and the notes."""
@@ -139,23 +142,23 @@ class RowMaker:
             math.hypot(*velocity),
             str(verdict),
         )
-        row: Row = dict(zip(_OF_ANY_LOOP, values, strict=True))
+        row: Row = dict(zip(_COMMON_COLUMNS, values, strict=True))
         for quantity in self._quantities:
-            found = quantity.of(subject)
-            numbers = [each for each in quantity.columns if not each.dims]
-            row |= {each.name: _cell(each, found.get(each.name), loop.scale) for each in numbers}
+            measured = quantity.of(subject)
+            scalar_columns = [each for each in quantity.columns if not each.dims]
+            row |= {each.name: _cell(each, measured.get(each.name), loop.scale) for each in scalar_columns}
         if not note and verdict == Verdict.UNDECIDED:
             note = why_undecided(loop, self._cutoff)
         notes = [note, *(quantity.note(subject) for quantity in reversed(self._quantities))]
-        row.update(self._users(loop))
+        row.update(self._user_cells(loop))
         row["note"] = " ".join(filter(None, notes)) or None
         return row
 
-    def _users(self, loop: AnyLoop) -> Iterator[tuple[str, Any]]:
-        """Yield the column and the value of each number that the user's functions give, and then any errors.
+    def _user_cells(self, loop: AnyLoop) -> Iterator[tuple[str, Any]]:
+        """Yield a pair (column name, value) for each number that the user's functions return.
 
-        If a function fails on this loop, only its own cells are lost. A name that is already taken gets a
-        prefix.
+        The last pair is the column "error", with the messages of any functions that failed. A function that
+        fails on this loop loses only its own cells. If a column name is already taken, it gets a prefix.
         """
         errors = []
         taken = {*self.columns, "note", "error"}
@@ -178,7 +181,11 @@ class RowMaker:
 
 
 def _cell(column: Variable, value: Any, scale: float) -> float | str | None:
-    """Return a value as a table shows it. Lengths are multiplied by `scale`, and codes become their names."""
+    """Return a value in the form in which a table shows it.
+
+    Lengths are converted with the factor `scale`. An integer code becomes a boolean if the column has two
+    codes, and becomes the code's name if the column has more.
+    """
     if column.dtype.startswith("f"):
         if value is None:
             return math.nan

@@ -1,4 +1,4 @@
-"""Turning what a user gives to `tabulate` into a list of named loops and files."""
+"""Turning the input of `tabulate` into a list of *sources*, each of which is a named loop or loop file."""
 
 import os
 import pickle
@@ -17,7 +17,7 @@ from cosmicloops.support.paths import as_path, real_path
 
 
 class Unreadable(Exception):
-    """The error for a file that cannot be read. Its message goes in the source's row."""
+    """The error for a file that cannot be read. Its message goes in the "error" column of the file's row."""
 
 
 class LoopSource(NamedTuple):
@@ -39,24 +39,25 @@ class LoopSource(NamedTuple):
         if not isinstance(self.origin, Path):
             return pickle.dumps(self.origin._without_parents())
         try:
-            facts = self.origin.stat()
-            if not stat.S_ISREG(facts.st_mode):  # Reading a pipe could wait for ever.
+            status = self.origin.stat()
+            if not stat.S_ISREG(status.st_mode):  # Reading from a pipe could block for ever.
                 raise Unreadable("This is not an ordinary file.")
-            if facts.st_size > MOST_MEGABYTES * 10**6:
+            if status.st_size > MOST_MEGABYTES * 10**6:
                 raise Unreadable(f"The file is larger than the limit of {MOST_MEGABYTES} MB.")
             return self.origin.read_bytes()
         except OSError as error:
             raise Unreadable(f"Cannot read the file: {error.strerror}.") from None
 
 
-def gather_sources(given: Any, own_files: list[Path]) -> list[LoopSource]:
+def gather_sources(given: Any, output_files: list[Path]) -> list[LoopSource]:
     """Return a source for each loop or file that is given, and for each file in a given folder.
 
-    `own_files` are the files that the run writes. They are left out, as they may lie in a folder that it
-    reads.
+    `output_files` are the files that this run writes. They may lie in one of the given folders, and must not
+    be read as loops, so they are skipped.
     """
     if isinstance(given, AnyLoop | str | os.PathLike):
         given = [given]
+    # Treat a Series as a dict of named sources if its index consists of unique labels.
     if (
         isinstance(given, pd.Series)
         and not pd.api.types.is_integer_dtype(given.index)
@@ -66,7 +67,7 @@ def gather_sources(given: Any, own_files: list[Path]) -> list[LoopSource]:
     if not isinstance(given, Iterable):
         raise InputError(f"Give loops, paths or a folder to tabulate, not a {type(given).__name__}.")
     sources = []
-    own = {real_path(path) for path in own_files}
+    excluded = {real_path(path) for path in output_files}
     items = given.items() if isinstance(given, Mapping) else enumerate(given)
     for key, item in items:
         name = str(key) if isinstance(given, Mapping) else ""
@@ -79,8 +80,9 @@ def gather_sources(given: Any, own_files: list[Path]) -> list[LoopSource]:
             )
         path = as_path("A source", item)
         if os.path.isdir(path):
-            sources += [LoopSource(str(file), file) for file in _files_under(path, own)]
-        elif real_path(path) not in own:  # A pattern such as *.csv may match the table from an earlier run.
+            sources += [LoopSource(str(file), file) for file in _files_under(path, excluded)]
+        # A pattern such as *.csv may match the table from an earlier run.
+        elif real_path(path) not in excluded:
             sources.append(LoopSource(name or str(path), path))
     if not sources:
         raise InputError(
@@ -91,27 +93,27 @@ def gather_sources(given: Any, own_files: list[Path]) -> list[LoopSource]:
     return sources
 
 
-def _files_under(folder: Path, own: set[Path]) -> Iterator[Path]:
+def _files_under(folder: Path, excluded: set[Path]) -> Iterator[Path]:
     """Yield the files in a folder and its subfolders, in an order that puts loop2 before loop10.
 
-    Hidden files, stores and the `own` files are left out. A link to a folder, or a folder that cannot be
-    read, is yielded as if it were a file.
+    Hidden files, Zarr stores and the `excluded` paths are skipped. A symbolic link to a folder, or a folder
+    that cannot be read, is yielded as if it were a file, so that it gets a row with an error.
     """
     if (folder / ".zgroup").exists():
         raise InputError(f"{folder} is a store, and not a folder of loop files. Read it with load or report.")
     real = real_path(folder)
-    for name in sorted(os.listdir(folder), key=_with_numbers_in_order):
-        if name.startswith(".") or real / name in own:
+    for name in sorted(os.listdir(folder), key=_natural_sort_key):
+        if name.startswith(".") or real / name in excluded:
             continue
         path = folder / name
         can_enter = path.is_dir() and not path.is_symlink() and os.access(path, os.R_OK | os.X_OK)
         if not can_enter:
             yield path
         elif not (path / ".zgroup").exists():
-            yield from _files_under(path, own)
+            yield from _files_under(path, excluded)
 
 
-def _with_numbers_in_order(name: str) -> list[Any]:
+def _natural_sort_key(name: str) -> list[Any]:
     """Return a key for sorting, in which each run of digits is compared as a number."""
-    parts = re.split(r"([0-9]+)", name)  # The runs of digits are at the odd places.
-    return [int(part) if place % 2 else part for place, part in enumerate(parts)]
+    parts = re.split(r"([0-9]+)", name)  # The runs of digits are at the odd indices.
+    return [int(part) if index % 2 else part for index, part in enumerate(parts)]

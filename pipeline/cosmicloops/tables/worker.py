@@ -1,4 +1,9 @@
-"""What a worker does with some sources of a table."""
+"""The functions that a Dask worker runs to compute the rows of a table.
+
+Each loop or loop file in the table is a *source*, and is sent to the worker as a `Parcel`. The argument
+`work` is the JSON text from `describe_table`, which holds the settings and the user's code. A *life* is the
+evaporation of one loop, which is computed as a separate task (see `runner/driver.py`).
+"""
 
 import json
 import pickle
@@ -21,14 +26,17 @@ from cosmicloops.support.errors import CosmicLoopsError, CosmicLoopsWarning
 from cosmicloops.tables.rows import Row, RowKind, RowMaker, TableSettings
 from cosmicloops.usercode.bundle import code_from_text
 
-Parcel = tuple[str, bytes]  # a file's name and its content, or no name and a pickled loop
+# (file name, file content), or ("", pickled loop) for a loop that was given as an object
+Parcel = tuple[str, bytes]
 Lives = dict[str, LifeSummary]
 
-_MOST_SECONDS = 5  # After this long a task returns what it has, so that a stop loses little.
+# After this long, a task returns the rows that it has finished, so that little work is lost if the run is
+# stopped.
+_MAX_TASK_SECONDS = 5
 
 
 def describe_table(config: TableSettings, kind: RowKind) -> str:
-    """Return the settings and the user's code as text, so that the scheduler has nothing to unpickle."""
+    """Return the settings and the user's code as JSON, so that Dask's scheduler has nothing to unpickle."""
     code = config.code.text if config.code else None
     return json.dumps([config.model_dump(mode="json"), kind, code])
 
@@ -36,15 +44,17 @@ def describe_table(config: TableSettings, kind: RowKind) -> str:
 def tabulate_on_worker(
     fingerprint: str, seconds_left: float, work: str, parcels: list[Parcel], lives: Lives
 ) -> Outcome:
-    """Have `tabulate_here` make the rows of these parcels in a child process. A crash becomes an error row.
+    """Run `tabulate_here` in a child process. A loop that crashes the child gets a row with an error.
 
-    A child is used even if there is no code of the user's, because reading files holds Python's global lock.
+    A child process is used even if there is no user code, because parsing loop files holds the GIL.
     """
     check_fingerprint(fingerprint)
     try:
         try:
             return on_worker(tabulate_here, (work, parcels, lives), Needs(work), seconds_left)
-        except Crashed:  # Any parcel may be to blame, so the first is tried alone, and the rest wait.
+        except Crashed:
+            # Any of the parcels may have caused the crash, so retry with only the first. The driver will send
+            # the others again.
             return on_worker(tabulate_here, (work, parcels[:1], lives), Needs(work), seconds_left)
     except Crashed as crash:
         error = f"The process that measured this loop ended ({crash}). Look for a crash or an exit."
@@ -52,12 +62,15 @@ def tabulate_on_worker(
 
 
 def follow_on_worker(
-    fingerprint: str, seconds_left: float, work: str, parcel: Parcel, place: tuple[Any, ...]
+    fingerprint: str, seconds_left: float, work: str, parcel: Parcel, whose_fields: tuple[Any, ...]
 ) -> LifeSummary:
-    """Have `follow_here` follow one life in a child process. After a crash the life counts as impossible."""
+    """Run `follow_here` in a child process. If the child crashes, the life is marked as impossible.
+
+    `whose_fields` is a `Whose`, sent as a plain tuple.
+    """
     check_fingerprint(fingerprint)
     try:
-        return on_worker(follow_here, (work, tuple(parcel), Whose(*place)), Needs(work), seconds_left)
+        return on_worker(follow_here, (work, tuple(parcel), Whose(*whose_fields)), Needs(work), seconds_left)
     except Crashed as crash:
         return impossible_life(f"The process that followed its life ended ({crash}).")
 
@@ -68,8 +81,11 @@ def rows_without_lives(work: str, parcels: list[Parcel]) -> list[list[Row]]:
 
 
 def tabulate_here(work: str, parcels: list[Parcel], lives: Lives) -> Outcome:
-    """Return the rows of each parcel in turn, until the time is up or one lacks a life."""
-    began = time.monotonic()
+    """Compute the rows of each parcel in turn, in this process.
+
+    Stop early if the time limit is reached, or if a parcel needs a life that is not in `lives`.
+    """
+    start_time = time.monotonic()
     book = LifeBook(lives)
     finished = []
     for parcel in parcels:
@@ -77,34 +93,38 @@ def tabulate_here(work: str, parcels: list[Parcel], lives: Lives) -> Outcome:
         if book.missing:
             break
         finished.append(rows)
-        if time.monotonic() - began > _MOST_SECONDS:
+        if time.monotonic() - start_time > _MAX_TASK_SECONDS:
             break
-    return Outcome(finished, time.monotonic() - began, book.wanted)
+    return Outcome(finished, time.monotonic() - start_time, book.wanted)
 
 
 def follow_here(work: str, parcel: Parcel, whose: Whose) -> LifeSummary:
-    with _quietly():
+    """Compute the life of a parcel's loop, or of the daughter that `whose` identifies, in this process."""
+    with _suppress_warnings():
         return life_of(_subject(work, parcel), whose)
 
 
 def _rows_of(work: str, parcel: Parcel, book: LifeBook) -> list[Row]:
-    maker = _maker_of(work)
+    maker = _row_maker(work)
     try:
-        with _quietly():
+        with _suppress_warnings():
             return maker.rows_of(_loop_of(parcel), book)
     except CosmicLoopsError as error:
         return [{"error": str(error)}]
 
 
-def _quietly() -> AbstractContextManager[Any]:
-    """Return a context that hides our warnings, as a row has a column for its notes instead."""
+def _suppress_warnings() -> AbstractContextManager[Any]:
+    """Return a context manager that hides this package's warnings, as each row has a note instead."""
     return warnings.catch_warnings(action="ignore", category=CosmicLoopsWarning)
 
 
 @lru_cache(maxsize=2)
 def _subject(work: str, parcel: Parcel) -> Subject:
-    """Return a parcel's loop as a subject, which is cached to keep its cascade for the next daughter."""
-    return _maker_of(work).subject_of(_loop_of(parcel), LifeBook())
+    """Return a parcel's loop as a `Subject`.
+
+    The result is cached, so that the loop's cascade is not recomputed for the life of each daughter.
+    """
+    return _row_maker(work).subject_of(_loop_of(parcel), LifeBook())
 
 
 def _loop_of(parcel: Parcel) -> AnyLoop:
@@ -121,11 +141,12 @@ def _loop_of(parcel: Parcel) -> AnyLoop:
 
 
 @lru_cache(maxsize=4)
-def _maker_of(work: str) -> RowMaker:
+def _row_maker(work: str) -> RowMaker:
     keys, kind, text = json.loads(work)
     code = code_from_text(text) if text else None
     config = TableSettings.read(keys).model_copy(update={"code": code})
-    # A function that a worker cannot load must stop the run, and not fail each row.
+    # Load every function now. A function that the worker cannot load then stops the run, instead of giving an
+    # error in every row.
     for name, _ in config.named_functions:
         config.code.function(name)
     return RowMaker(config, kind)
