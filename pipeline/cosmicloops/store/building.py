@@ -1,8 +1,9 @@
-"""Writing a store's arrays afresh, with every batch that they held.
+"""Rebuilding a store: writing all its arrays again, and copying in every batch that the old arrays held.
 
-This is how a store is made, extended, mended and brought up to the present format, and how a copy in
-another form is continued. Harmonics and cutoffs come out in ascending order, as `load` gives them.
-Variables that the user has added are carried along, so that they go on fitting the dimensions.
+A rebuild is how a store is created, extended, repaired or upgraded to the current format. It also converts a
+copy that has other chunks or another encoding, so that the sweep can be continued in that copy. The harmonics
+and cutoffs come out in ascending order, as `load` gives them. Any variables that the user has added are
+reindexed, so that they still match the store's coordinates.
 """
 
 import json
@@ -18,14 +19,15 @@ from cosmicloops.store.lock import Claim
 from cosmicloops.store.manifest import Manifest
 from cosmicloops.store.reader import StoreReader
 from cosmicloops.store.writer import finish_replacement, write_attrs, write_whole
-from cosmicloops.store.zarr_arrays import own_zarray, read_attrs, read_metadata, read_whole
+from cosmicloops.store.zarr_arrays import native_zarray, read_attrs, read_metadata, read_whole
 from cosmicloops.study.dataset_layout import DONE
 from cosmicloops.study.reduction import Reduction
 from cosmicloops.support.errors import CosmicLoopsError, explaining_write_errors
 from cosmicloops.support.files import replace_file
 
-# These attributes describe how xarray wrote a copy. They are not the user's own, so they are dropped.
-_ENCODING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "dtype", "_Unsigned")
+# xarray adds these attributes to record how it encoded a copy. A rebuild keeps the attributes that the user
+# has added to a variable, but drops these.
+_XARRAY_ENCODING_ATTRS = ("_FillValue", "missing_value", "scale_factor", "add_offset", "dtype", "_Unsigned")
 
 
 def check_rebuildable(path: Path) -> None:
@@ -37,22 +39,23 @@ def check_rebuildable(path: Path) -> None:
 
 
 def rebuild(path: Path, claim: Claim, old: StoreReader | None, wanted: Manifest) -> None:
-    """Write a store afresh in the form that `wanted` describes, with all the batches that `old` reads.
+    """Rewrite the store at `path` in the form that the manifest `wanted` describes, keeping its batches.
 
-    No old array is replaced until all of the new ones are written.
+    `old` reads the existing store, and is None if there is no store yet. `claim` is this driver's lock on the
+    store. No old array is replaced until all the new arrays have been written.
     """
     with explaining_write_errors(path):
         try:
             folder = staging.begin(path)
             if old:
                 # These arrays belong to a measure that has no values, or that is to be computed again.
-                unwanted = (_names(old.schema) | old.dropped) - _names(wanted.schema)
+                unwanted = (_variable_names(old.schema) | old.dropped) - _variable_names(wanted.schema)
                 for name in unwanted:
                     shutil.rmtree(path / name, ignore_errors=True)
             _declare_arrays(path, folder, wanted)
             if old:
                 _copy_batches(old, folder, wanted)
-                _realign_users_variables(old, folder, wanted.schema)
+                _reindex_user_variables(old, folder, wanted.schema)
             claim.confirm()
         except OSError:
             staging.discard(path)  # The new arrays may be what filled the disk.
@@ -61,7 +64,7 @@ def rebuild(path: Path, claim: Claim, old: StoreReader | None, wanted: Manifest)
         finish_replacement(path)
 
 
-def _names(schema: Schema) -> set[str]:
+def _variable_names(schema: Schema) -> set[str]:
     return {variable.name for variable in schema.variables}
 
 
@@ -71,19 +74,25 @@ def _declare_arrays(path: Path, folder: Path, manifest: Manifest) -> None:
     for variable in schema.variables:
         array = folder / variable.name
         array.mkdir()
-        (array / ".zarray").write_text(json.dumps(own_zarray(schema, variable), indent=2), encoding="utf-8")
-        kept = {key: value for key, value in read_attrs(path / variable.name).items() if key not in _ENCODING}
+        zarray = native_zarray(schema, variable)
+        (array / ".zarray").write_text(json.dumps(zarray, indent=2), encoding="utf-8")
+        kept = {
+            key: value
+            for key, value in read_attrs(path / variable.name).items()
+            if key not in _XARRAY_ENCODING_ATTRS
+        }
         write_attrs(array, kept, manifest, variable)
     for variable, labels in schema.coordinates.items():
         write_whole(folder, schema, variable, labels)
 
 
 def _copy_batches(old: StoreReader, folder: Path, wanted: Manifest) -> None:
-    """Copy every batch of the old store into `folder`, and write the summary of those batches."""
+    """Copy every batch of the old store into `folder`, and write the summary variables for those batches."""
     schema = wanted.schema
     reduction = Reduction(wanted.config)
     for block in old.blocks(schema.block_size):
-        if not any(block.arrays[checksum.name].any() for checksum in old.schema.checked):
+        has_values = any(block.arrays[checksum.name].any() for checksum in old.schema.checked)
+        if not has_values:
             continue
         chunks = schema.adopt_block(
             block.arrays, old.schema, block.harmonic, block.start, schema.chunks(DONE)[1]
@@ -98,35 +107,48 @@ def _copy_batches(old: StoreReader, folder: Path, wanted: Manifest) -> None:
         write_whole(folder, schema, variable, summary[variable.name])
 
 
-def _realign_users_variables(old: StoreReader, folder: Path, schema: Schema) -> None:
-    """Write into `folder` each of the user's variables whose labels are to change."""
-    ours = {variable.name for variable in schema.variables}
-    new = {variable.name: labels for variable, labels in schema.coordinates.items()}
+def _reindex_user_variables(old: StoreReader, folder: Path, schema: Schema) -> None:
+    """Write into `folder` a reindexed copy of each variable of the user's whose coordinates will change."""
+    sweep_names = {variable.name for variable in schema.variables}
+    new_labels = {variable.name: labels for variable, labels in schema.coordinates.items()}
     for source in sorted(old.path.iterdir()):
-        if source.name in ours:
+        if source.name in sweep_names:
             continue
         metadata = read_metadata(source)
         if not metadata:
             continue
         sizes = dict(zip(metadata.dims, metadata.shape, strict=False))
-        labels = {dim: _old_labels(old, dim, size, new[dim]) for dim, size in sizes.items() if dim in new}
-        moved = {
-            dim: values
-            for dim, values in labels.items()
-            if values is not None and not np.array_equal(values, new[dim])
+        old_labels = {
+            dim: _old_labels(old, dim, size, new_labels[dim])
+            for dim, size in sizes.items()
+            if dim in new_labels
         }
-        if moved:
-            _reindex(source, folder / source.name, metadata.dims, moved, {dim: new[dim] for dim in moved})
+        changed = {
+            dim: values
+            for dim, values in old_labels.items()
+            if values is not None and not np.array_equal(values, new_labels[dim])
+        }
+        if changed:
+            _reindex(
+                source,
+                folder / source.name,
+                metadata.dims,
+                changed,
+                {dim: new_labels[dim] for dim in changed},
+            )
 
 
 def _old_labels(old: StoreReader, dim: str, size: int, new: np.ndarray) -> np.ndarray | None:
-    """Return the labels that a user's variable has along a dimension, or None if they cannot be told.
+    """Return the labels that a user's variable has along `dim`, or None if they cannot be determined.
 
-    The stored coordinate is tried first, as the user wrote it last, and then the labels that the manifest
-    gives. Labels fit if there are `size` of them, and they are distinct and all among the `new` ones.
+    There are two candidates. The coordinate on disk is tried first, because the user may have overwritten it
+    when adding the variable. The labels in the old manifest are tried second. A candidate is accepted if it
+    has `size` distinct labels, all of which are among the `new` labels.
     """
-    ours = next((labels for each, labels in old.schema.coordinates.items() if each.name == dim), None)
-    for labels in (read_whole(old.path / dim), ours):
+    from_manifest = next(
+        (labels for each, labels in old.schema.coordinates.items() if each.name == dim), None
+    )
+    for labels in (read_whole(old.path / dim), from_manifest):
         if labels is not None and labels.shape == (size,):
             distinct = set(labels.tolist())
             if len(distinct) == size and distinct <= set(new.tolist()):
@@ -137,10 +159,10 @@ def _old_labels(old: StoreReader, dim: str, size: int, new: np.ndarray) -> np.nd
 def _reindex(
     source: Path, target: Path, dims: tuple[str, ...], old: dict[str, np.ndarray], new: dict[str, np.ndarray]
 ) -> None:
-    """Copy the array at `source` to `target`, and change its labels from `old` to `new`.
+    """Copy the array at `source` to `target`, reindexing it from the labels `old` to the labels `new`.
 
-    New places get the variable's own fill value, or else NaN. Integers with no fill value become floats, as
-    they do in xarray.
+    The entries for added labels get the array's fill value, or NaN if it has none. An integer array with no
+    fill value therefore becomes a float array, as it would in xarray.
     """
     import dask.array
     import xarray as xr
@@ -156,7 +178,7 @@ def _reindex(
             data = data.astype(float)
             attrs.pop("dtype", None)  # xarray marks a stored boolean with this attribute.
     aligned = xr.DataArray(data, old, dims).reindex(new, fill_value=fill).data
-    # Zarr needs equal chunks, and Dask cannot choose a size for text.
+    # Zarr needs equal chunks, and Dask cannot choose a chunk size automatically for strings.
     aligned = aligned.rechunk(aligned.chunksize if aligned.dtype.hasobject else "auto")
     dtype = array.metadata.dtype if aligned.dtype == array.dtype else aligned.dtype
     copy: Any = zarr.create_array(

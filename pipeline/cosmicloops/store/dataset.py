@@ -1,4 +1,10 @@
-"""From stores to an xarray dataset. Every block is read once, to check it and to add it to the sums."""
+"""Building an xarray dataset from one or more stores.
+
+A *block* is the run of batches of one harmonic that share a chunk file. Every block is read once, to verify
+its checksums and to add it to the sums from which the summary is computed. The values of individual loops are
+then loaded lazily. Several stores may be *pooled*, which means that they are read as one sample (see
+pool.py).
+"""
 
 import json
 from collections import defaultdict
@@ -24,11 +30,15 @@ from cosmicloops.study.config import Config
 from cosmicloops.study.dataset_layout import DONE, SEED, SOURCE_BATCH
 from cosmicloops.study.reduction import Reduction
 
-_MOST_CAVEATS = 6  # A scan shows only this many warnings about its points.
+_MAX_CAVEATS = 6  # A scan shows at most this many warnings about its points.
 
 
 class PointSums:
-    """The sums and the ledgers of all the stores of one point. A plain sweep has only one point."""
+    """The sums over all the stores of one point of a scan. A plain sweep counts as a single point.
+
+    The constructor reads the stores. `ledgers` then records which batches each store has, `pools` groups the
+    stores by seed, and `slots` is the length of the longest list of daughters in any batch.
+    """
 
     def __init__(self, readers: list[StoreReader], config: Config, seeds: Sequence[int]) -> None:
         self.config = config
@@ -40,7 +50,9 @@ class PointSums:
         self.reduction = Reduction(config)
         self.slots = 0
         for pool in self.pools:
-            for harmonic, batches in pool.scan(lambda reader, block: self.ledgers[reader].record(block)):
+            for harmonic, batches in pool.merged_blocks(
+                lambda reader, block: self.ledgers[reader].record(block)
+            ):
                 self.reduction.add(harmonic, batches)
                 self.slots = max(self.slots, pool.schema.slots_used(batches))
         for reader, ledger in self.ledgers.items():
@@ -55,21 +67,25 @@ class PointSums:
         return not any(ledger.missing() for ledger in self.ledgers.values())
 
     def batches_in_use(self, pool: SeedPool) -> int:
-        """Return how many batches the stores of one seed need or hold.
+        """Return how many batches the stores of one seed either need or already hold, whichever is more.
 
-        A store has room for max_batches, which may be far more than any harmonic needed.
+        The size of the stored arrays is no guide, because they are allocated for `max_batches`, which may be
+        far more than any harmonic needed.
         """
         targets = [entry.target for reader in pool.readers for entry in self.ledgers[reader].values()]
         return max([*targets, pool.batches_found()])
 
 
 class Totals(NamedTuple):
-    """The sums of some stores, point by point in the config's order. A plain sweep has only one point."""
+    """The result of reading some stores, with the sums of each point in the order of the config's points.
+
+    A plain sweep has only one point. `sources` has the paths of the sweeps or scans that were read.
+    """
 
     config: Config
     points: list[PointSums]
     sources: list[Path]
-    unfinished: list[str]  # a sentence for each source that lacks some batches
+    unfinished: list[str]  # a warning message for each source that lacks some batches
     attrs: dict[str, Any]  # the dataset's attributes that depend on whether it is a sweep or a scan
 
     @property
@@ -80,10 +96,10 @@ class Totals(NamedTuple):
 
 
 def totals_of_sweeps(readers: list[StoreReader], fit_range: Sequence[int] | None) -> Totals:
-    """Read the store of a plain sweep, or a pool of them."""
+    """Read the store of a plain sweep, or several such stores as a pool, and return their sums."""
     configs = [reader.manifest.config for reader in readers]
     check_poolable([(reader.path, reader.manifest.config) for reader in readers])
-    sums = PointSums(readers, pooled(configs[0], configs, fit_range), seeds_of(configs))
+    sums = PointSums(readers, pooled_config(configs[0], configs, fit_range), distinct_seeds(configs))
     unfinished = [
         _partial_caveat(reader, ledger) for reader, ledger in sums.ledgers.items() if ledger.missing()
     ]
@@ -91,10 +107,12 @@ def totals_of_sweeps(readers: list[StoreReader], fit_range: Sequence[int] | None
     return Totals(sums.config, [sums], [reader.path for reader in readers], unfinished, attrs)
 
 
-def pooled(config: Config, stored: Sequence[Config], fit_range: Sequence[int] | None) -> Config:
-    """Return the config with the harmonics and slots of all the `stored` ones, and their shared columns.
+def pooled_config(config: Config, stored: Sequence[Config], fit_range: Sequence[int] | None) -> Config:
+    """Return `config`, adjusted to describe a pool of the stores that have the configs `stored`.
 
-    If no `fit_range` is given, the stores' own is used, provided that they agree on it.
+    The result has every harmonic of any store, enough slots for the longest list of daughters, and only the
+    columns that the stores share. If `fit_range` is None and the stores all have the same fit range, that
+    range is used.
     """
     if fit_range is None and len({each.fit_range for each in stored}) == 1:
         fit_range = stored[0].fit_range
@@ -103,73 +121,78 @@ def pooled(config: Config, stored: Sequence[Config], fit_range: Sequence[int] | 
     return config.model_copy(update=changes).with_shared_columns(stored)
 
 
-def seeds_of(configs: Sequence[Config]) -> list[int]:
+def distinct_seeds(configs: Sequence[Config]) -> list[int]:
     """Return the distinct seeds, in the order in which they first appear."""
     return list(dict.fromkeys(each.seed for each in configs))
 
 
 def dataset_of(totals: Totals) -> xr.Dataset:
-    """Return the dataset of a sweep or a scan. Different seeds lie end to end along `batch`."""
+    """Return the dataset of a sweep or a scan. Stores with different seeds are concatenated along `batch`."""
     points = totals.points
-    # Keep only the slots that are used, as the number of spare ones depends on a store's history.
+    # A slot is one position in a batch's list of daughters. Drop the unused slots, because their number
+    # depends on how the store happened to grow.
     config = totals.config.with_slots(max(each.slots for each in points))
-    grid = [len(values) for values in config.axes.values()]
+    grid_shape = [len(values) for values in config.axes.values()]
     harmonics = config.harmonics
-    # For each seed, `by_seed` has its pool at every point, and `lengths` has its number of batches.
-    by_seed = [list(pools) for pools in zip(*(each.pools for each in points), strict=True)]
-    lengths = [max(map(PointSums.batches_in_use, points, pools)) for pools in by_seed]
-    schema = Schema(config, harmonics, sum(lengths))
-    parts = list(zip(by_seed, lengths, strict=True))
+    # `pools_by_seed[i][j]` is the pool of seed i at point j, and `batch_counts[i]` is the number of batches
+    # that seed i takes up in the dataset.
+    pools_by_seed = [list(pools) for pools in zip(*(each.pools for each in points), strict=True)]
+    batch_counts = [max(map(PointSums.batches_in_use, points, pools)) for pools in pools_by_seed]
+    schema = Schema(config, harmonics, sum(batch_counts))
+    pools_and_counts = list(zip(pools_by_seed, batch_counts, strict=True))
 
-    def over_points(values: list[np.ndarray]) -> np.ndarray:
-        return np.stack(values).reshape(*grid, *values[0].shape)
+    def stack_points(values: list[np.ndarray]) -> np.ndarray:
+        """Stack one array per point, giving a leading axis for each scanned parameter."""
+        return np.stack(values).reshape(*grid_shape, *values[0].shape)
 
     summaries = [each.summary for each in points]
-    arrays = {name: over_points([each[name] for each in summaries]) for name in summaries[0]}
+    arrays = {name: stack_points([each[name] for each in summaries]) for name in summaries[0]}
     done_by_seed = [
-        over_points([pool.done_table(harmonics, length) for pool in pools]) for pools, length in parts
+        stack_points([pool.done_table(harmonics, count) for pool in pools])
+        for pools, count in pools_and_counts
     ]
     arrays[DONE.name] = np.concatenate(done_by_seed, axis=-1)
     for variable in schema.per_batch:
         lazy_by_seed = [
-            lazy_array(np.array(pools).reshape(grid), variable, harmonics, length) for pools, length in parts
+            lazy_array(np.array(pools).reshape(grid_shape), variable, harmonics, count)
+            for pools, count in pools_and_counts
         ]
-        batch_axis = len(grid) + variable.dims.index("batch")
+        batch_axis = len(grid_shape) + variable.dims.index("batch")
         arrays[variable.name] = dask.array.concatenate(lazy_by_seed, axis=batch_axis)
         if variable.is_list:
-            slot_axis = len(grid) + variable.dims.index(SLOT)
+            slot_axis = len(grid_shape) + variable.dims.index(SLOT)
             earlier_axes = [slice(None)] * slot_axis
             arrays[variable.name] = arrays[variable.name][*earlier_axes, : config.slots]
     labels = schema.coordinates
-    if len(parts) > 1:
-        labels[SEED] = np.repeat([pools[0].seed for pools in by_seed], lengths)
-        labels[SOURCE_BATCH] = np.concatenate([np.arange(length) for length in lengths])
+    if len(pools_and_counts) > 1:
+        labels[SEED] = np.repeat([pools[0].seed for pools in pools_by_seed], batch_counts)
+        labels[SOURCE_BATCH] = np.concatenate([np.arange(count) for count in batch_counts])
     attrs = {"format": FORMAT, "format_version": format_for(config), "software": "", **config.attrs}
     attrs |= {
         "complete": int(not totals.unfinished),
         "caveats": "\n".join(_caveats(totals)),
-        "seeds": len(parts),
+        "seeds": len(pools_and_counts),
         "source": json.dumps(list(map(str, totals.sources))),
-        "runs": json.dumps([run for pools in by_seed for run in _runs_of_seed(config, pools)]),
+        "runs": json.dumps([run for pools in pools_by_seed for run in _runs_of_seed(config, pools)]),
     }
     data_vars = {
         each.name: ((*config.axes, *each.dims), arrays[each.name], each.attrs)
         for each in schema.in_order_of_display
     }
-    all_labels = _parameters(config) | labels
+    all_labels = _parameter_coordinates(config) | labels
     coords = {each.name: (each.dims, values, each.attrs) for each, values in all_labels.items()}
     dataset = xr.Dataset(data_vars, coords, attrs | totals.attrs)
-    if not config.axes and len(parts) == 1:
-        # With a manifest, a copy of the dataset is a store too.
+    if not config.axes and len(pools_and_counts) == 1:
+        # Attach a manifest, so that a copy of this dataset saved with `to_zarr` can be opened as a store.
         checksum = config.measures[0].checksum
         dataset[checksum.name].attrs = _merged_manifest(list(points[0].ledgers), config).attrs_of(checksum)
     return dataset
 
 
-def _parameters(config: Config) -> dict[Variable, Any]:
+def _parameter_coordinates(config: Config) -> dict[Variable, Any]:
     """Return a coordinate for each parameter of the family.
 
-    A scanned parameter is a dimension, and any other has a single value.
+    A scanned parameter becomes a dimension, and any other parameter becomes a scalar coordinate.
     """
     return {
         Variable(name, (name,) if name in config.axes else (), "", name, None): np.array(values)
@@ -185,14 +208,14 @@ def _merged_manifest(readers: Sequence[StoreReader], config: Config) -> Manifest
 
 
 def _runs_of_seed(config: Config, pools: list[SeedPool]) -> list[dict[str, Any]]:
-    """Return the configs that would fill the stores of one seed again. There is a pool for each point."""
+    """Return the configs that would reproduce the stores of one seed. `pools` has one pool per point."""
     return runs_of(config, pools[0].seed, [_largest_goals(pool.readers) for pool in pools])
 
 
 def _largest_goals(readers: Sequence[StoreReader]) -> dict[int, Goal]:
     """Return the largest goal that any of these stores has for each harmonic."""
     goals = [item for reader in readers for item in reader.manifest.goals.items()]
-    # The goals are sorted so that the largest of each harmonic comes last, and is the one that is kept.
+    # `dict` keeps the last value for each key, and sorting puts each harmonic's largest goal last.
     return dict(sorted(goals, key=_by_harmonic_and_size))
 
 
@@ -210,30 +233,30 @@ def _partial_caveat(reader: StoreReader, ledger: Ledger) -> str:
 
 
 def _caveats(totals: Totals) -> list[str]:
-    """Return the warnings about a dataset. One that holds at several points is given once."""
+    """Return the warning messages for a dataset. A warning that applies to several points is given once."""
     caveats = []
-    where = defaultdict(list)
+    points_by_caveat = defaultdict(list)
     for point, sums in zip(totals.config.points, totals.points, strict=True):
         for reader, ledger in sums.ledgers.items():
             if ledger.damage:
                 caveats.append(_damage_caveat(reader, ledger))
         shortfalls = filter(None, (ledger.shortfall() for ledger in sums.ledgers.values()))
         for caveat in dict.fromkeys([*shortfalls, *sums.reduction.caveats()]):
-            where[caveat].append(point)
-    for caveat, (point, *others) in where.items():
+            points_by_caveat[caveat].append(point)
+    for caveat, (point, *others) in points_by_caveat.items():
         if len(others) + 1 == len(totals.points):
             caveats.append(caveat)
         else:
             more = f" and {len(others):,} more" if others else ""
             caveats.append(f"For the point {describe_point(point)}{more}: {caveat}")
-    left_out = len(caveats) - _MOST_CAVEATS
-    if totals.config.axes and left_out > 0:
-        caveats[_MOST_CAVEATS:] = [f"There are {left_out:,} more warnings of this kind."]
+    excess = len(caveats) - _MAX_CAVEATS
+    if totals.config.axes and excess > 0:
+        caveats[_MAX_CAVEATS:] = [f"There are {excess:,} more warnings of this kind."]
     return totals.unfinished + caveats
 
 
 def _damage_caveat(reader: StoreReader, ledger: Ledger) -> str:
     return (
         f"{reader.path} has {describe_damage(ledger.damage)}. What can be checked is loaded; "
-        "run the sweep again to mend the rest."
+        "run the sweep again to repair the rest."
     )

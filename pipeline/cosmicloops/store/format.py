@@ -1,12 +1,14 @@
-"""How values lie in a store: their chunks, the bytes of a chunk, and the checksum of each batch.
+"""The layout of a store on disk: the shape of its chunks, their compression, and each batch's checksum.
 
-All of this is part of the store format, which docs/reference/store-format.md states.
+All of this is part of the store format, which is specified in docs/reference/store-format.md.
 
-The chunk files are ordinary Zarr chunks. zarr itself takes a millisecond or two for each, which would limit a
-driver to a few hundred cores, so workers compress them and the driver only moves bytes.
+The chunk files are ordinary Zarr chunks, but they are not written through the zarr library. That library
+takes a millisecond or two per chunk, so one driver could keep up with only a few hundred cores. Instead, the
+workers compress the chunks, and the driver only writes the bytes.
 
-A checksum ties a batch's values to its sweep, harmonic, cutoff and number. It is a variable like any other,
-so it follows its batch through whatever xarray does to a store.
+A checksum covers a batch's values, and also the sweep's settings, the harmonic, the cutoff and the batch
+number. The checksums are stored as ordinary variables, so they stay with their batches when xarray selects
+from a store or reorders it.
 """
 
 import hashlib
@@ -23,21 +25,23 @@ from cosmicloops.measures.variables import LOOP, SLOT, Arrays, Variable
 from cosmicloops.study.config import Config
 from cosmicloops.study.dataset_layout import DONE, DatasetLayout
 
-# Ten million loops make about twenty chunks of each variable, each quick to rewrite.
+# With this limit, ten million loops make about twenty chunks per variable, and a chunk is quick to rewrite.
 _LOOPS_PER_BLOCK = 500_000
-# This smaller limit applies when each loop has a list of daughters.
+# This smaller limit on the loops in a block applies when the daughters of each loop are stored too.
 _PARENTS_PER_BLOCK = 5_000
-# When a block is sized, this many array values take as much room as one more daughter.
-_VALUES_OF_A_DAUGHTER = 3
-_MOST_BATCHES_PER_BLOCK = 10_000
+# In choosing the size of a block, this many elements of a daughter's arrays count as one extra daughter.
+_ELEMENTS_PER_DAUGHTER = 3
+_MAX_BATCHES_PER_BLOCK = 10_000
 _BATCH_NUMBERS_PER_CHUNK = 2**18
-# A Zstandard frame records that it has a checksum, and every decoder then checks it. The Zarr metadata must
-# not mention that checksum, because TensorStore and older numcodecs reject the setting.
+# `_CODEC` turns on Zstandard's own checksum, which is separate from the checksums of batches. `COMPRESSOR`,
+# which goes into the Zarr metadata, must omit that setting, because TensorStore and older versions of
+# numcodecs reject it. Every decoder still verifies the checksum, as the compressed frame records that it has
+# one.
 COMPRESSOR = {"id": "zstd", "level": 3}
 ZGROUP = b'{"zarr_format": 2}'
 _CODEC = Zstd(level=3, checksum=True)
 
-# zarr and its codecs raise these errors for a file that is missing, cut short or garbled.
+# zarr and its codecs raise these errors for a file that is missing, truncated or corrupt.
 UNREADABLE = (FileNotFoundError, ValueError, RuntimeError, KeyError, TypeError, EOFError, MemoryError)
 
 
@@ -54,20 +58,24 @@ class Schema(DatasetLayout):
     def adopt_block(
         self,
         batches: Arrays,
-        theirs: "Schema",
+        source: "Schema",
         harmonic: int,
         start: int,
         count: int,
         only: Variable | None = None,
     ) -> Arrays:
-        """Convert a block from the schema `theirs` to this one, as `adopt` does, and update its checksums.
+        """Convert a block from the schema `source` to this schema, and update its checksums.
 
-        A measure's checksum is computed again if its columns differ between the two schemas. This schema may
-        have fewer columns, and a user's dict may have had another order.
+        `batches` holds the block's arrays, which begin at batch `start`. `count` and `only` are as for
+        `adopt`, which does the conversion.
+
+        A measure's checksum is recomputed if the two schemas give it different columns. That happens when
+        this schema has fewer columns, or when a user's function returned its dict in another order. A
+        checksum of 0, which marks a batch with no values, stays 0.
         """
-        adopted = self.adopt(batches, theirs, count, only)
+        adopted = self.adopt(batches, source, count, only)
         for checksum, variables in self.groups(only).items():
-            if theirs.checked.get(checksum, variables) != variables:
+            if source.checked.get(checksum, variables) != variables:
                 sums = checksums(self.config, checksum.name, harmonic, start, variables, adopted)
                 adopted[checksum.name] = np.where(adopted[checksum.name] == 0, 0, sums)
         return adopted
@@ -84,21 +92,25 @@ class Schema(DatasetLayout):
 def batches_per_block(config: Config) -> int:
     """Return the number of batches in a block.
 
-    There are fewer if each loop has arrays, so that a block always takes about the same memory.
+    A block has fewer batches if arrays are stored for each loop or daughter, so that every block takes about
+    the same memory.
     """
-    # Count the array values that each first loop has, and those that each daughter has.
-    array_values = {LOOP: 0, SLOT: 0}
+    # Count the array elements stored for each drawn loop (`LOOP`) and for each daughter (`SLOT`).
+    elements = {LOOP: 0, SLOT: 0}
     for measure in (*config.built_in_measures, *config.users_measures):
         shapes = [measure.shape_of(each) for each in measure.columns.values() if each.dims]
-        array_values[measure.population.member_dim] += sum(math.prod(shape) for shape in shapes)
-    loops = _LOOPS_PER_BLOCK // (1 + array_values[LOOP])
+        elements[measure.population.member_dim] += sum(math.prod(shape) for shape in shapes)
+    loops = _LOOPS_PER_BLOCK // (1 + elements[LOOP])
     if config.lists_daughters:
-        loops = min(loops, _PARENTS_PER_BLOCK // (1 + array_values[SLOT] // _VALUES_OF_A_DAUGHTER))
-    return min(_MOST_BATCHES_PER_BLOCK, max(1, loops // config.batch_size))
+        loops = min(loops, _PARENTS_PER_BLOCK // (1 + elements[SLOT] // _ELEMENTS_PER_DAUGHTER))
+    return min(_MAX_BATCHES_PER_BLOCK, max(1, loops // config.batch_size))
 
 
 def chunk_name(variable: Variable, row: int, block: int) -> str:
-    """Return the path of a block's chunk inside the store. `row` is the index of the harmonic."""
+    """Return the path of a chunk file, relative to the store.
+
+    `row` is the index of the harmonic, and `block` is the index of the block along the batch axis.
+    """
     indices = {"harmonic": row, "batch": block}
     return f"{variable.name}/" + ".".join(str(indices.get(dim, 0)) for dim in variable.dims)
 
@@ -111,7 +123,7 @@ def encode(values: np.ndarray) -> bytes:
 def decode(data: bytes, dtype: str, shape: tuple[int, ...]) -> np.ndarray:
     """Return the read-only array that a chunk's bytes hold.
 
-    Raise one of `UNREADABLE` if the bytes are not a whole chunk of this shape.
+    Raise one of `UNREADABLE` if the bytes are not a complete chunk of this shape.
     """
     return np.frombuffer(_CODEC.decode(data), dtype).reshape(shape)
 
@@ -123,23 +135,25 @@ def summary_crc(values: np.ndarray) -> int:
 def checksums(
     config: Config, name: str, harmonic: int, start: int, variables: Sequence[Variable], batches: Arrays
 ) -> np.ndarray:
-    """Return the checksum of each batch from `start` on, over the values of these variables.
+    """Return the checksum of each batch in `batches`, computed from the values of `variables`.
 
-    `name` is the name of the checksum's own variable. Every checksum is positive. The result has the shape
-    ([cutoff,] batch), and the arrays in `batches` begin with the same axes.
+    `name` is the name of the variable that stores the checksums, and `start` is the number of the first
+    batch. The result has the shape (cutoffs, batches), or (batches,) for a measure that does not depend on
+    the cutoff. The arrays in `batches` begin with the same axes. Every checksum is positive, so that 0 can
+    mark a batch that is not done.
     """
     if variables[0].is_list:
         slots = np.concatenate([_slot_words(each, batches[each.name]) for each in variables], axis=-1)
         words = slots.reshape(*slots.shape[:-2], slots.shape[-2] * slots.shape[-1]).astype(np.uint64)
     else:
-        by_variable = [_words(_flat(each, batches[each.name], 1)) for each in variables]
+        by_variable = [_words(_flatten_last_axes(each, batches[each.name], 1)) for each in variables]
         words = np.concatenate(by_variable, axis=-1, dtype=np.uint64)
     sums = words @ _mix(np.arange(words.shape[-1], dtype=np.uint64))
     cutoffs = config.cutoffs if sums.ndim == 2 else (None,)
-    keys = np.array([_key([*config.identity, name, harmonic, cutoff]) for cutoff in cutoffs], np.uint64)
+    keys = np.array([_hash64([*config.identity, name, harmonic, cutoff]) for cutoff in cutoffs], np.uint64)
     batch_numbers = np.arange(start, start + sums.shape[-1], dtype=np.uint64)
-    places = _mix(keys[:, None] + batch_numbers).reshape(sums.shape)
-    top_31_bits = _mix(sums + places) >> np.uint64(33)
+    position_hashes = _mix(keys[:, None] + batch_numbers).reshape(sums.shape)
+    top_31_bits = _mix(sums + position_hashes) >> np.uint64(33)
     return np.maximum(1, top_31_bits).astype(np.int32)
 
 
@@ -156,23 +170,24 @@ def _words(values: np.ndarray) -> np.ndarray:
 
 
 def _slot_words(variable: Variable, values: np.ndarray) -> np.ndarray:
-    """Return the words of each slot in a list of daughters.
+    """Return the 32-bit words of each slot, where a slot is one position in a batch's list of daughters.
 
-    A blank slot gives zeros, so that spare slots do not change the checksum.
+    The words are XORed with those of a blank slot, so that unused slots give zeros and do not change the
+    checksum.
     """
-    values = _flat(variable, values, 0)
+    values = _flatten_last_axes(variable, values, 0)
     return _words(values) ^ _words(np.full(values.shape[-1], variable.blank, variable.dtype))
 
 
-def _flat(variable: Variable, values: np.ndarray, others: int) -> np.ndarray:
-    """Merge the last axes into one: the variable's own axes, and the `others` axes just before them."""
-    kept = values.ndim - len(variable.inner_dims) - others
+def _flatten_last_axes(variable: Variable, values: np.ndarray, extra_axes: int) -> np.ndarray:
+    """Flatten the axes of one loop's or daughter's value, and the `extra_axes` before them, into one axis."""
+    kept = values.ndim - len(variable.inner_dims) - extra_axes
     return values.reshape(*values.shape[:kept], math.prod(values.shape[kept:]))
 
 
-def _key(facts: list[object]) -> int:
+def _hash64(items: list[object]) -> int:
     """Return a 64-bit hash of a list that can be written as JSON."""
-    return int.from_bytes(hashlib.sha256(json.dumps(facts).encode()).digest()[:8], "little")
+    return int.from_bytes(hashlib.sha256(json.dumps(items).encode()).digest()[:8], "little")
 
 
 def _mix(state: np.ndarray) -> np.ndarray:

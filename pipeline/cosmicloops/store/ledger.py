@@ -1,4 +1,4 @@
-"""Which batches a sweep has, and which it still needs."""
+"""The ledger, an in-memory record of which batches a sweep has done and which it still needs."""
 
 import math
 from collections.abc import Iterable
@@ -10,16 +10,18 @@ from cosmicloops.store.reader import Block
 from cosmicloops.study.config import Config
 from cosmicloops.study.dataset_layout import VERDICT_CHECKSUM
 
-# A harmonic with a relative error to reach is tested each time it has grown by this factor. The steps are
-# fixed, so where the harmonic stops depends on the verdicts alone. The factor is part of the store format.
+# If a harmonic must reach a given relative error, the error is tested each time the number of batches has
+# grown by this factor. The tests come at fixed numbers of batches, so the final number depends only on the
+# verdicts, and not on the order in which results arrive. The factor is part of the store format.
 _GROWTH = 1.25
 
 
 class HarmonicLedger:
     """The record of which batches of one harmonic are done.
 
-    `target` is the number of batches now known to be needed, and `missing` counts those of them that are not
-    done. Batches below `begun` may be partly done.
+    `target` is the number of batches that are known so far to be needed, and `missing` is how many of those
+    are not done. A batch is *partly done* if it has some verdicts but lacks a cutoff or a measure. `begun` is
+    one more than the number of the last partly done batch that was found, or 0 if there was none.
     """
 
     def __init__(self, goal: Goal, batches: int, config: Config) -> None:
@@ -31,29 +33,34 @@ class HarmonicLedger:
         self._test_at = goal.least  # the number of batches at which the relative error is tested
         self.begun = 0
         rows = batches if goal.relative_error else 0
-        self._stable = config.sampler.blank_counts(config, rows)
+        self._stable_counts = config.sampler.blank_counts(config, rows)
 
     def record(self, start: int, done: np.ndarray, stable: np.ndarray | None) -> None:
-        """Note the batches from `start` on for which `done` is true, and their `stable_counts`."""
+        """Record which batches are done, and raise the target if the relative error is still too large.
+
+        `done` has a flag for each batch from `start` on. `stable` has the sampler's `stable_counts` for the
+        same batches, and is needed only if the goal has a relative error.
+        """
         span = slice(start, start + len(done))
-        fresh = done & ~self.done[span]
-        self.missing -= int(fresh[: max(0, self.target - start)].sum())
+        newly_done = done & ~self.done[span]
+        self.missing -= int(newly_done[: max(0, self.target - start)].sum())
         self.done[span] |= done
-        if self.goal.relative_error and stable is not None and fresh.any():
-            self._stable[span][fresh] = stable[fresh]
+        if self.goal.relative_error and stable is not None and newly_done.any():
+            self._stable_counts[span][newly_done] = stable[newly_done]
         while not self.missing and self._test_at < self.goal.most and not self.is_precise():
             self._test_at = min(self.goal.most, math.ceil(self._test_at * _GROWTH))
-            self._need(self._test_at)
+            self._raise_target(self._test_at)
 
     def note_begun(self, end: int) -> None:
-        """Note that the batches below `end` may be partly done.
+        """Record that the batches before `end` may be partly done.
 
-        They must then be finished, even beyond the goal, so that all cutoffs share their loops.
+        Those batches must be finished even if the goal asks for fewer, so that every cutoff is tested on the
+        same loops.
         """
         self.begun = max(self.begun, end)
-        self._need(end)
+        self._raise_target(end)
 
-    def _need(self, target: int) -> None:
+    def _raise_target(self, target: int) -> None:
         """Raise the target to this number of batches, unless it is higher already."""
         self.missing += int((~self.done[self.target : target]).sum())
         self.target = max(self.target, target)
@@ -62,12 +69,12 @@ class HarmonicLedger:
         """Say whether the first `_test_at` batches reach the goal's relative error, if it has one."""
         if not self.goal.relative_error:
             return True
-        counts = self._stable[: self._test_at]
+        counts = self._stable_counts[: self._test_at]
         return self._config.sampler.is_precise(self._config, counts, self.goal.relative_error)
 
 
 class Ledger(dict[int, HarmonicLedger]):
-    """The ledger of each harmonic of a store, and the names of any damaged files."""
+    """A dict from each harmonic of a store to its ledger. `damage` lists the names of any damaged files."""
 
     def __init__(self, manifest: Manifest, blocks: Iterable[Block] = ()) -> None:
         config = manifest.config
@@ -95,7 +102,10 @@ class Ledger(dict[int, HarmonicLedger]):
         return sum(self[harmonic].missing for harmonic in harmonics or self)
 
     def shortfall(self) -> str:
-        """Return a sentence about the harmonics that stopped short of their relative error, or "" if none."""
+        """Return a warning about harmonics that used all their batches without reaching the relative error.
+
+        Return "" if there are no such harmonics.
+        """
         short = [
             str(harmonic) for harmonic, entry in self.items() if not entry.missing and not entry.is_precise()
         ]

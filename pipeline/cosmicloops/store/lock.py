@@ -1,8 +1,11 @@
-"""Letting one driver at a time write a store, without flock, which hangs on some cluster file systems.
+"""A lock that lets only one driver at a time write a store.
 
-A driver writes a claim file of its own and then looks for others. Of two that start together, at
-least one sees the other. A claim from this machine is alive while its process is running. A claim from
-another machine is alive while its driver keeps touching the file, which is called its heartbeat.
+The lock does not use flock, which hangs on some cluster file systems. Instead, each driver writes its own
+*claim* file and then looks for other drivers' claims. If two drivers start together, at least one of them
+therefore sees the other.
+
+A claim made on this machine is valid while its process is running. A claim made on another machine is valid
+while its driver keeps updating the file's modification time. Each such update is a *heartbeat*.
 """
 
 import json
@@ -21,7 +24,7 @@ import psutil
 from cosmicloops.support.errors import CosmicLoopsError
 from cosmicloops.support.files import replace_file, when_unblocked
 
-CLAIMS = ".drivers"
+CLAIMS = ".drivers"  # the folder of claim files, inside the store
 _HEARTBEAT_SECONDS = 2
 _SILENCE_SECONDS = 30  # A driver on another machine counts as dead after this long with no heartbeat.
 _ATTEMPTS = 4
@@ -31,9 +34,9 @@ class Holder(NamedTuple):
     """The driver that a claim file names."""
 
     host: str
-    process_space: str  # Process ids can be compared only within one process space.
+    process_space: str  # the machine and PID namespace in which `pid` is meaningful
     pid: int
-    started: float
+    started: float  # the time at which the process was created
     slurm_job: str | None
 
     def __str__(self) -> str:
@@ -42,10 +45,13 @@ class Holder(NamedTuple):
 
 
 def live_drivers(store: Path, now: float | None = None) -> dict[Path, Holder]:
-    """Return the living drivers that have claimed a store, by their claim files."""
+    """Return a dict from claim file to driver, for each running driver that has claimed the store.
+
+    `now` is the time against which heartbeats are compared. By default it comes from this machine's clock.
+    """
     live = {}
     for file in (store / CLAIMS).glob("*.json"):
-        with suppress(OSError, ValueError, TypeError):  # The file has just gone, or is not a claim.
+        with suppress(OSError, ValueError, TypeError):  # The file was just deleted, or is not a claim.
             driver = Holder(**json.loads(file.read_bytes()))
             if driver.process_space == _process_space():
                 alive = _is_running(driver)
@@ -57,14 +63,16 @@ def live_drivers(store: Path, now: float | None = None) -> dict[Path, Holder]:
 
 
 def refuse_if_driven(store: Path, *, own: Path | None = None) -> None:
-    """Raise an error if another driver of this store is alive. `own` is this driver's claim file.
+    """Raise an error if another running driver has claimed the store. `own` is this driver's claim file.
 
-    A driver on another machine is watched until it has a heartbeat, or until it counts as dead.
+    If a claim comes from another machine, wait until either a heartbeat shows that its driver is running, or
+    it has had no heartbeat for so long that its driver counts as dead.
     """
     first_beats: dict[Path, float] = {}
     while True:
         if own:
-            own.touch()  # This gives the file system's time, which need not agree with this machine's.
+            # Touch our own file to read the file system's clock, which may differ from this machine's.
+            own.touch()
         others = live_drivers(store, own.stat().st_mtime if own else None)
         others = {file: driver for file, driver in others.items() if file != own}
         if not others:
@@ -81,7 +89,7 @@ def refuse_if_driven(store: Path, *, own: Path | None = None) -> None:
 
 
 class Claim:
-    """The right to write a store, held for a `with` block."""
+    """A context manager that holds the lock on a store, and keeps up the heartbeat of its claim file."""
 
     def __init__(self, store: Path) -> None:
         self._store = store
@@ -101,6 +109,8 @@ class Claim:
                 if not attempts_left or not isinstance(error, CosmicLoopsError | FileNotFoundError):
                     raise
                 time.sleep(random.uniform(0.02, 0.2))
+        # Delete the claims of dead drivers. If one of those drivers had only stalled, its `confirm` now
+        # fails.
         for file in self._file.parent.iterdir():
             if file != self._file:
                 when_unblocked(file.unlink, missing_ok=True)
@@ -114,7 +124,7 @@ class Claim:
     def confirm(self) -> None:
         """Raise an error if this claim has been lost.
 
-        Call this before each write, as a driver that stalled may have been taken for dead.
+        Call this before each write, because another driver may have taken over while this one was stalled.
         """
         if not self._file.exists():
             raise CosmicLoopsError(
@@ -144,7 +154,10 @@ class Claim:
 
 
 def _process_space() -> str:
-    """Return a name for the set of processes that share their process ids with this one."""
+    """Return an identifier for this boot and PID namespace, or the host name if those are not available.
+
+    Two processes can look up each other's PIDs only if they have the same identifier.
+    """
     try:
         boot = Path("/proc/sys/kernel/random/boot_id").read_text(encoding="ascii").strip()
         return boot + os.readlink("/proc/self/ns/pid")
@@ -153,7 +166,7 @@ def _process_space() -> str:
 
 
 def _is_running(driver: Holder) -> bool:
-    """Say whether a driver on this machine is running. The start time shows if its id has been reused."""
+    """Say whether a driver on this machine is running. Comparing start times detects a reused PID."""
     try:
         process = psutil.Process(driver.pid)
         return process.status() != psutil.STATUS_ZOMBIE and abs(process.create_time() - driver.started) < 5

@@ -1,7 +1,9 @@
-"""What a store holds and was asked to hold.
+"""The manifest, in which a store records its config, the batches requested, and whether it is complete.
 
-The manifest is an attribute of `verdict_checksum`, where appending a variable with xarray cannot wipe
-it. The root attributes repeat it for people, and for older releases to refuse.
+The main copy of the manifest is an attribute of the variable `verdict_checksum`, because xarray wipes the
+root attributes when it appends a variable to a store. The root attributes hold a second copy. That copy is
+easier for people to find, and it lets an older release of cosmicloops see the format version and refuse a
+store that is too new for it.
 """
 
 import json
@@ -26,19 +28,26 @@ from cosmicloops.usercode.records import is_users
 
 FORMAT = "cosmicloops"
 FORMAT_VERSION = 4  # the newest format that this release can read
-_ATTRIBUTE = "sweep"
+_ATTRIBUTE = "sweep"  # the attribute of `verdict_checksum` that holds the manifest
 
 
 def format_for(config: Config) -> int:
-    """Return the oldest format that can hold this sweep, so that as many releases as possible can read it."""
-    has_arrays = any(record.arrays for record in config.functions)
-    has_later_rule = any(name != "rejoin" for name in config.rule.changes)
-    if config.has_later_columns or has_arrays or config.radiation_rtol or has_later_rule:
+    """Return the oldest store format that can hold this sweep, so that as many releases as possible read it.
+
+    docs/reference/store-format.md lists what each format added.
+    """
+    # Format 3 has a fixed set of columns, only scalar results from users' functions, no `radiation_rtol`, and
+    # no option for cascades other than `rejoin`.
+    user_returns_arrays = any(record.arrays for record in config.functions)
+    rule_needs_format_4 = any(name != "rejoin" for name in config.rule.changes)
+    if config.has_later_columns or user_returns_arrays or config.radiation_rtol or rule_needs_format_4:
         return 4
-    family = config.record("")  # A user's family has the empty key.
-    later_measures = [name for name in config.measure if name not in FIRST_MEASURES and not is_users(name)]
-    has_later_keys = config.axes or config.parameters or config.measure_daughters or later_measures
-    if has_later_keys or (family and family.quantities):
+    # Format 2 has none of the keys below, no built-in measures beyond `FIRST_MEASURES`, and no quantities
+    # returned by a user's family.
+    user_family = config.record("")  # The record of a user's family has the key "".
+    newer_measures = [name for name in config.measure if name not in FIRST_MEASURES and not is_users(name)]
+    keys_need_format_3 = config.axes or config.parameters or config.measure_daughters or newer_measures
+    if keys_need_format_3 or (user_family and user_family.quantities):
         return 3
     return 2
 
@@ -51,9 +60,10 @@ def software_in_use() -> str:
 
 
 class Goal(NamedTuple):
-    """How many batches one harmonic is to have.
+    """The number of batches that is requested for one harmonic.
 
-    It gets `least` batches, and then more until it reaches `relative_error` or has `most`.
+    The harmonic first gets `least` batches. If `relative_error` is set, batches are then added until p_stab
+    has that relative error, or until there are `most` batches.
     """
 
     least: int
@@ -65,20 +75,21 @@ class Goal(NamedTuple):
         return cls(config.batches, config.most_batches, config.relative_error)
 
     def covers(self, other: "Goal") -> bool:
-        """Say whether a harmonic that has reached this goal has reached the other too."""
+        """Say whether reaching this goal implies reaching the goal `other`."""
         if other.most <= self.least:
             return True
         # Goals with the same `least` test their errors at the same numbers of batches.
-        passes_same_steps = self.least == other.least and self.most >= other.most
-        return passes_same_steps and (self.relative_error or 0) <= (other.relative_error or 0)
+        includes_same_tests = self.least == other.least and self.most >= other.most
+        return includes_same_tests and (self.relative_error or 0) <= (other.relative_error or 0)
 
 
 @dataclass(frozen=True)
 class Manifest:
     """A store's record of its config, its goals and its size.
 
-    `goals` has the harmonics in the order in which their rows were written. `summary` has a CRC-32 of each
-    summary variable of a complete store.
+    `goals` maps each harmonic to its goal, in the order of the rows of the stored arrays. `batches` is the
+    length of the arrays' batch axis, and `version` is the store format. For a complete store, `summary` maps
+    the name of each summary variable to the CRC-32 of its values.
     """
 
     config: Config
@@ -90,11 +101,11 @@ class Manifest:
     summary: dict[str, int] = field(default_factory=dict)
 
     def asked_for(self, config: Config, *, keep_goals: bool = False) -> "Manifest":
-        """Return the manifest that this store needs in order to run a config.
+        """Return this manifest, updated to what the store needs in order to run `config`.
 
-        The config's harmonics get its goal, and other harmonics keep theirs. A goal that was reached is not
-        lowered, so that its batches are still mended if they are lost. With `keep_goals`, every harmonic that
-        the store already has keeps its goal.
+        The harmonics in `config` get its goal, and all other harmonics keep their old goals. A complete store
+        also keeps any old goal that covers the new one, so that the extra batches are still recomputed if
+        they are ever lost. With `keep_goals`, every harmonic that is already in the store keeps its old goal.
         """
         goal = Goal.of(config)
         kept = {n for n, old in self.goals.items() if keep_goals or (self.complete and old.covers(goal))}
@@ -115,7 +126,7 @@ class Manifest:
 
     @property
     def attrs(self) -> dict[str, Any]:
-        """The root attributes. They are only numbers and text, so that netCDF can hold them as they are."""
+        """The root attributes. They are all numbers or strings, so that netCDF can store them too."""
         return {
             "format": FORMAT,
             "format_version": self.version,
@@ -127,19 +138,22 @@ class Manifest:
         }
 
     def attrs_of(self, variable: Variable) -> dict[str, Any]:
-        """Return a variable's attributes. Those of `verdict_checksum` include this manifest."""
+        """Return a variable's attributes. For `verdict_checksum`, the attributes include this manifest."""
         if variable.name != VERDICT_CHECKSUM:
             return variable.attrs
         return variable.attrs | {_ATTRIBUTE: json.dumps(self.attrs | {"summary": self.summary})}
 
 
 def read_manifest(path: Path) -> Manifest | None:
-    """Return a store's manifest, or None if no copy of it is left."""
+    """Return a store's manifest, or None if there is no store or every copy of its manifest is lost.
+
+    Raise an error if the store's format is too new for this release, or if the manifest is malformed.
+    """
     if not os.path.isdir(path):
         return None
     try:
-        own = json.loads(read_attrs(array_folder(path, VERDICT_CHECKSUM)).get(_ATTRIBUTE, "{}"))
-        copies = [copy for copy in (own, *root_attributes(path)) if copy.get("format") == FORMAT]
+        main_copy = json.loads(read_attrs(array_folder(path, VERDICT_CHECKSUM)).get(_ATTRIBUTE, "{}"))
+        copies = [copy for copy in (main_copy, *root_attributes(path)) if copy.get("format") == FORMAT]
         newest = max((copy.get("format_version", 0) for copy in copies), default=0)
         if newest > FORMAT_VERSION:
             raise CosmicLoopsError(
@@ -149,7 +163,8 @@ def read_manifest(path: Path) -> Manifest | None:
         copies = [copy for copy in copies if "goals" in copy]
         if not copies:
             return None
-        # The copies are written one after the other, and a driver may have written only some of them.
+        # A driver updates the copies one at a time, so they may disagree if it was killed or is still
+        # writing. The store therefore counts as complete only if every copy with the same config says so.
         complete = all(copy["complete"] for copy in copies if copy["config"] == copies[0]["config"])
         return replace(_parse(json.dumps(copies[0])), complete=complete)
     except (AttributeError, KeyError, TypeError, ValueError):
@@ -162,7 +177,7 @@ def read_manifest(path: Path) -> Manifest | None:
 def _parse(text: str) -> Manifest:
     """Return the manifest that some JSON describes.
 
-    This is cached, as a manifest is often read several times running, and its config is slow to check.
+    The result is cached, as the same manifest is often read repeatedly, and its config is slow to validate.
     """
     attrs = json.loads(text)
     return Manifest(
@@ -176,7 +191,7 @@ def _parse(text: str) -> Manifest:
 
 
 def root_attributes(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Return the root attributes and their consolidated copy. Each is empty if it cannot be read."""
+    """Return the root attributes, and their copy in `.zmetadata`. Either is empty if it cannot be read."""
     attrs = read_attrs(path)
     if attrs.get("format") == FORMAT and "scan" in attrs:
         # A scan's consolidated copy is in a large file, and is not needed.

@@ -1,4 +1,8 @@
-"""Pooling stores of the same physics: checking that they may be pooled, and reading their values as one."""
+"""Pooling stores that have the same physics: checking that they are compatible, and reading them as one.
+
+A *block* is the run of batches of one harmonic that share a chunk file. A value is *blank* if it has the
+placeholder, such as NaN, that stands for work that has not been done.
+"""
 
 import uuid
 from collections.abc import Callable, Iterator, Sequence
@@ -21,46 +25,52 @@ from cosmicloops.support.errors import CosmicLoopsError
 
 
 class SeedPool:
-    """The stores of one seed. They hold the same loops under the same numbers, so each batch counts once."""
+    """The stores that share one seed, read as one store.
+
+    Such stores have the same loops under the same batch numbers, so a batch that is in several of them counts
+    only once.
+    """
 
     def __init__(self, readers: list[StoreReader], config: Config) -> None:
-        """Pool these stores. Whatever the config has and they lack is blank, and there may be no stores."""
+        """Pool the stores in `readers`, which may be empty. Anything in `config` that they lack is blank."""
         self.readers = readers
         self.schema = Schema(config, [], 0)
         self.seed = config.seed
-        # This has the checksums that `scan` found in each block, by its harmonic and its start. A checksum
-        # is 0 where there were no values.
-        self._found: dict[tuple[int, int], Arrays] = {}
+        # This maps each block's (harmonic, start) to the checksums that `merged_blocks` found there. A
+        # checksum is 0 for a batch that had no values.
+        self._checksums_found: dict[tuple[int, int], Arrays] = {}
 
-    def scan(self, observe: Callable[[StoreReader, Block], None]) -> Iterator[tuple[int, Arrays]]:
+    def merged_blocks(self, observe: Callable[[StoreReader, Block], None]) -> Iterator[tuple[int, Arrays]]:
         """Yield the harmonic and the arrays of each block, merged from whichever stores have that block.
 
-        `observe` is called with each store's own block, as it was read.
+        `observe` is called with each store's reader and block, before the blocks are merged.
         """
         size = self.schema.block_size
         written = [(reader, set(reader.written_blocks(size))) for reader in self.readers]
-        all_places = {place for _, places in written for place in places}
-        for place in sorted(all_places):
+        all_positions = {position for _, positions in written for position in positions}
+        for position in sorted(all_positions):
             blocks = []
-            for reader, places in written:
-                if place not in places:
+            for reader, positions in written:
+                if position not in positions:
                     continue
-                block = reader.read_block(*place, size)
+                block = reader.read_block(*position, size)
                 observe(reader, block)
-                if self._has_other_shape(reader):
-                    block = block._replace(arrays=self._adopted(reader, block))
+                if self._needs_converting(reader):
+                    block = block._replace(arrays=self._converted(reader, block))
                 blocks.append(block)
-            # The longest block is filled in from the others.
+            # Start from the block with the most batches, and fill its gaps from the other blocks.
             merged, *others = sorted(blocks, key=lambda block: -len(block.done))
             for other in others:
                 self._fill_in(merged.arrays, other.arrays)
-            self._found[place] = {each.name: merged.arrays[each.name].copy() for each in self.schema.checked}
+            self._checksums_found[position] = {
+                each.name: merged.arrays[each.name].copy() for each in self.schema.checked
+            }
             yield merged.harmonic, merged.arrays
 
     def batches_found(self) -> int:
         """Return one more than the number of the last batch that has any value, or 0 if none has."""
         end = 0
-        for (_, start), found in self._found.items():
+        for (_, start), found in self._checksums_found.items():
             for sums in found.values():
                 if sums.any():
                     last = int(np.nonzero(sums)[-1].max())
@@ -70,13 +80,16 @@ class SeedPool:
     def done_table(self, harmonics: Sequence[int], batches: int) -> np.ndarray:
         """Return whether each batch is done, as an array of shape (harmonics, batches)."""
         table = np.zeros((len(harmonics), batches), bool)
-        for (harmonic, start), found in self._found.items():
+        for (harmonic, start), found in self._checksums_found.items():
             done = self.schema.held(found)[: max(0, batches - start)]
             table[harmonics.index(harmonic), start : start + len(done)] = done
         return table
 
     def _fill_in(self, target: Arrays, source: Arrays, only: Variable | None = None) -> None:
-        """Copy from `source` the values that `target` lacks, in the batches that both of them span."""
+        """Copy from `source` the values that `target` lacks, for the batches that both arrays include.
+
+        If `only` is given, it is a checksum variable, and only its measure is copied.
+        """
         for checksum, variables in self.schema.groups(only).items():
             count = min(target[checksum.name].shape[-1], source[checksum.name].shape[-1])
             gaps = target[checksum.name][..., :count] == 0
@@ -85,23 +98,25 @@ class SeedPool:
                 target[variable.name][shared][gaps] = source[variable.name][shared][gaps]
 
     def read(self, variable: Variable, harmonic: int, start: int, stop: int) -> np.ndarray:
-        """Return a variable's values in one block, as `scan` found them.
+        """Return a variable's values for the batches from `start` to `stop`, which lie in one block.
 
-        Any batches that a running driver has added since are left blank.
+        The values are the same as when `merged_blocks` read them, so they agree with the dataset's summary.
+        Any batches that a running driver has added since then are left blank.
         """
         checksum = next(key for key, group in self.schema.checked.items() if variable in (key, *group))
         group = (*self.schema.checked[checksum], checksum)
         arrays = {each.name: self.schema.blank_batches(each, stop - start) for each in group}
-        wanted = np.zeros_like(arrays[checksum.name])
-        found = self._found.get((harmonic, start))
+        expected = np.zeros_like(arrays[checksum.name])
+        found = self._checksums_found.get((harmonic, start))
         if found:
             sums = found[checksum.name][..., : stop - start]
-            wanted[..., : sums.shape[-1]] = sums
-        blocks = self._blocks_now(harmonic, start, checksum)
+            expected[..., : sums.shape[-1]] = sums
+        blocks = self._reread_blocks(harmonic, start, checksum)
         while True:
-            # A store that has taken this one's place may hold other values under the same config.
-            arrays[checksum.name][arrays[checksum.name] != wanted] = 0
-            if np.array_equal(arrays[checksum.name], wanted):
+            # Discard any batch whose checksum has changed since loading. The store may have been replaced by
+            # one that has the same config but different values.
+            arrays[checksum.name][arrays[checksum.name] != expected] = 0
+            if np.array_equal(arrays[checksum.name], expected):
                 break
             block = next(blocks, None)
             if block is None:
@@ -111,15 +126,17 @@ class SeedPool:
                 )
             self._fill_in(arrays, block, checksum)
         values = arrays[variable.name]
-        values[wanted == 0] = variable.blank
+        values[expected == 0] = variable.blank
         if variable.masked:
             values = np.where(variable.is_blank(values), np.nan, values).astype(np.float32)
         return values
 
-    def _blocks_now(self, harmonic: int, start: int, only: Variable) -> Iterator[Arrays]:
-        """Yield the measure `only` in one block of each store, from the old reader and then from a new one.
+    def _reread_blocks(self, harmonic: int, start: int, only: Variable) -> Iterator[Arrays]:
+        """Read one block again from each store, and yield the arrays of the measure whose checksum is `only`.
 
-        A lazy array may be read long after its store was extended, or deleted and made again.
+        Each store is read first with its original reader, and then with a newly opened one. The second
+        attempt is needed because a lazy array may be computed long after its store was extended, or was
+        deleted and created again.
         """
         size = self.schema.block_size
         for reader in self.readers:
@@ -127,19 +144,20 @@ class SeedPool:
                 continue
             with suppress(CosmicLoopsError):
                 if reader.has_checksums or read_manifest(reader.path) == reader.manifest:
-                    yield self._adopted(reader, reader.read_block(harmonic, start, size, only), only)
+                    yield self._converted(reader, reader.read_block(harmonic, start, size, only), only)
             with suppress(CosmicLoopsError):
-                now = open_store(reader.path)
-                is_same = not now.manifest.config.differences(reader.manifest.config, ("seed", *PHYSICS))
-                if is_same and harmonic in now.manifest.goals and start < now.manifest.batches:
-                    yield self._adopted(now, now.read_block(harmonic, start, size, only), only)
+                reopened = open_store(reader.path)
+                manifest = reopened.manifest
+                is_same_sweep = not manifest.config.differences(reader.manifest.config, ("seed", *PHYSICS))
+                if is_same_sweep and harmonic in manifest.goals and start < manifest.batches:
+                    yield self._converted(reopened, reopened.read_block(harmonic, start, size, only), only)
 
-    def _adopted(self, reader: StoreReader, block: Block, only: Variable | None = None) -> Arrays:
+    def _converted(self, reader: StoreReader, block: Block, only: Variable | None = None) -> Arrays:
         """Return the arrays of a store's block, converted to this pool's schema."""
         count = len(block.done)
         return self.schema.adopt_block(block.arrays, reader.schema, block.harmonic, block.start, count, only)
 
-    def _has_other_shape(self, reader: StoreReader) -> bool:
+    def _needs_converting(self, reader: StoreReader) -> bool:
         """Say whether a store's variables, cutoffs or slots differ from this pool's."""
         ours = self.schema
         theirs = reader.schema
@@ -153,16 +171,16 @@ class SeedPool:
 def lazy_array(pools: np.ndarray, variable: Variable, harmonics: Sequence[int], batches: int) -> np.ndarray:
     """Return a Dask array of a variable's values, with a chunk for each block.
 
-    `pools` is an array of `SeedPool` with one axis for each scanned parameter, so it may have no axes.
+    `pools` is an array of `SeedPool` with one axis per scanned parameter, so it is 0-d for a plain sweep.
     """
     schema = pools.flat[0].schema
     shape = (*pools.shape, len(harmonics), *schema.batches_shape(variable, batches))
     one_point = (1,) * pools.ndim
-    block = (*one_point, 1, *schema.batches_shape(variable, schema.block_size))
+    chunk_shape = (*one_point, 1, *schema.batches_shape(variable, schema.block_size))
     dtype = np.float32 if variable.masked else variable.dtype
     return dask.array.map_blocks(
         partial(_read_block, pools, variable, list(harmonics)),
-        chunks=dask.array.core.normalize_chunks(block, shape),
+        chunks=dask.array.core.normalize_chunks(chunk_shape, shape),
         dtype=dtype,
         meta=np.empty((0,) * len(shape), dtype),
         name=f"{variable.name}-{uuid.uuid4().hex}",
@@ -189,7 +207,8 @@ def check_poolable(configs: Sequence[tuple[Path, Config]]) -> None:
         if differences:
             raise CosmicLoopsError(f"{refusal}: its {differences}. Report on them apart.")
         for ours, theirs in zip(config.functions, first.functions, strict=True):
-            # The root of a scan has the records of an arbitrary point, so only their code can be compared.
+            # A function's record includes its values for some trial loops, which differ between the points of
+            # a scan. A scan's root holds the record of an arbitrary point, so compare only the code.
             is_same = ours.has_same_code(theirs) if config.axes else ours.is_same_function(theirs)
             if not is_same:
                 raise CosmicLoopsError(

@@ -1,4 +1,8 @@
-"""Reading a store block by block, and checking every value against its checksum."""
+"""Reading a store block by block, and checking every value against its checksum.
+
+A *block* is the run of batches of one harmonic that share a chunk file. A value is *blank* if it has the
+placeholder, such as NaN, that stands for work that has not been done.
+"""
 
 from collections.abc import Collection, Iterator
 from dataclasses import replace
@@ -17,10 +21,13 @@ from cosmicloops.support.errors import CosmicLoopsError
 
 
 class Reading(NamedTuple):
-    """One way of telling which harmonic, cutoff, batch and loop each place in a store's arrays holds.
+    """One interpretation of a store's arrays, which says what harmonic, cutoff, batch and loop each entry is.
 
-    `manifest` describes what this reading finds, which may be less than what was written. `as_written` says
-    that the values lie where the sweep put them, and `as_labelled` that they lie where the coordinates say.
+    A store that has been copied or edited may have two plausible interpretations (see repair/readings.py).
+
+    `manifest` describes the store under this interpretation, and may cover less than the sweep originally
+    wrote. `as_written` is true if the values are taken to be where the sweep put them. `as_labelled` is true
+    if they are taken to be where the stored coordinates say. Both are true for an intact store.
     """
 
     manifest: Manifest
@@ -30,14 +37,15 @@ class Reading(NamedTuple):
 
 
 class Edited(CosmicLoopsError):
-    """The error for stored values that can be read, but are not those that the sweep wrote."""
+    """The error raised when stored values are readable, but differ from what the sweep wrote."""
 
 
 class Block(NamedTuple):
-    """The batches of one harmonic from `start` on, as they were read and checked.
+    """The batches of one harmonic from `start` on, after they have been read and verified.
 
-    In `arrays`, any value without a valid checksum is blank. `done` says which batches have every required
-    value, and `marked` is the store's own record of that. `damage` names the files at fault.
+    In `arrays`, any value without a valid checksum is blank. `done` says which batches were found to have
+    every required value. `marked` is the stored variable `done`, which may be out of date. `damage` has the
+    names of any missing or damaged files.
     """
 
     harmonic: int
@@ -56,7 +64,7 @@ class StoreReader:
         self.reading = reading
         self.manifest = reading.manifest
         self.schema = reading.manifest.schema
-        self.dropped: set[str] = set()  # the names of arrays that are on disk, and that `without` has hidden
+        self.dropped: set[str] = set()  # the names of arrays on disk that the method `without` has hidden
         self.has_checksums = self.manifest.version > 1
         self._arrays = {
             variable: BatchArray(array_folder(path, variable.name), variable, self.schema, reading.placement)
@@ -75,12 +83,15 @@ class StoreReader:
         return reader
 
     def written_blocks(self, size: int | None = None) -> list[tuple[int, int]]:
-        """Return the (harmonic, start) of each block that has a file, or should have one."""
+        """Return the (harmonic, start) of each block that has a chunk file, or that should have one.
+
+        `size` is the number of batches in a block, and defaults to the store's own block size.
+        """
         # These two variables show which batches were written.
         names = (DONE.name, VERDICT_CHECKSUM if self.has_checksums else "verdict")
-        records = [array for variable, array in self._arrays.items() if variable.name in names]
-        spans = [span for array in records for span in array.written_spans()]
-        spans += [(harmonic, 0, self._batches_due(harmonic)) for harmonic in self.manifest.goals]
+        indicators = [array for variable, array in self._arrays.items() if variable.name in names]
+        spans = [span for array in indicators for span in array.written_spans()]
+        spans += [(harmonic, 0, self._batches_expected(harmonic)) for harmonic in self.manifest.goals]
         size = size or self.schema.block_size
         blocks: set[tuple[int, int]] = set()
         for harmonic, start, stop in spans:
@@ -88,16 +99,19 @@ class StoreReader:
         return sorted(blocks)
 
     def blocks(self, size: int | None = None) -> Iterator[Block]:
-        """Read each written block in turn. `size` is in batches, and by default is the store's own."""
+        """Read each written block in turn. `size` is as for `written_blocks`."""
         return (self.read_block(*place, size) for place in self.written_blocks(size))
 
     def read_block(
         self, harmonic: int, start: int, size: int | None = None, only: Variable | None = None
     ) -> Block:
-        """Read and check a block. With `only`, which is a checksum, read just that measure and not `done`.
+        """Read and verify the block of `size` batches that begins at batch `start`.
 
-        The writer puts down values, then checksums, then `done`. Reading in the opposite order means that a
-        write in progress never looks like damage.
+        If `only` is given, it is a checksum variable. Only its measure is then read, and the block's `done`
+        is left false for every batch.
+
+        The writer saves the values, then the checksums, then `done`. Reading in the opposite order means that
+        a write in progress never looks like damage.
         """
         stop = min(start + (size or self.schema.block_size), self.manifest.batches)
         arrays = {}
@@ -110,66 +124,68 @@ class StoreReader:
                 damage += unreadable
         marked = arrays.pop(DONE.name)
         block = Block(harmonic, start, np.zeros_like(marked), marked, arrays, damage)
-        is_due = np.arange(start, stop) < self._batches_due(harmonic)
-        self._note_damage(block, DONE, is_due & ~marked)
+        is_expected = np.arange(start, stop) < self._batches_expected(harmonic)
+        self._note_damage(block, DONE, is_expected & ~marked)
         for checksum, variables in groups.items():
             self._verify(block, checksum, variables)
         if only:
             return block
         return block._replace(done=self.schema.held(arrays), damage=list(dict.fromkeys(damage)))
 
-    def _batches_due(self, harmonic: int) -> int:
-        """Return how many batches of a harmonic must be there, if the store is not damaged."""
+    def _batches_expected(self, harmonic: int) -> int:
+        """Return how many batches of a harmonic must be present if the store is undamaged."""
         if self.manifest.complete and self.reading.as_written:
             return self.manifest.goals[harmonic].least
         return 0
 
     def _verify(self, block: Block, checksum: Variable, variables: tuple[Variable, ...]) -> None:
-        """Check one measure in a block, and blank the values of any batch that has no valid checksum.
+        """Verify one measure in a block, and blank its values in any batch that has no valid checksum.
 
-        Values that are gone are noted as damage, and any other change raises `Edited`. A store without
-        checksums is checked only for impossible values.
+        If a checksum fails because the values are missing, record that as damage. If it fails for any other
+        reason, raise `Edited`. A store of format 1 has no checksums, so it is checked only for impossible
+        values.
         """
-        parts = [block.arrays[variable.name] for variable in variables]
+        value_arrays = [block.arrays[variable.name] for variable in variables]
         actual = checksums(
             self.manifest.config, checksum.name, block.harmonic, block.start, variables, block.arrays
         )
         if self.has_checksums:
-            claimed = block.arrays[checksum.name] != 0
+            claimed_done = block.arrays[checksum.name] != 0
             if checksum in self.schema.required:
-                self._note_damage(block, checksum, block.marked & ~claimed)
-            wrong = claimed & (block.arrays[checksum.name] != actual)
+                self._note_damage(block, checksum, block.marked & ~claimed_done)
+            wrong = claimed_done & (block.arrays[checksum.name] != actual)
         else:
-            claimed = np.broadcast_to(block.marked, actual.shape)
+            claimed_done = np.broadcast_to(block.marked, actual.shape)
             impossible = [each.is_impossible(block.arrays[each.name]).any(axis=-1) for each in variables]
-            wrong = claimed & np.any(impossible, axis=0)
+            wrong = claimed_done & np.any(impossible, axis=0)
         if wrong.any():
             edited = wrong.copy()
-            for variable, values in zip(variables, parts, strict=True):
+            for variable, values in zip(variables, value_arrays, strict=True):
                 within_batch = tuple(range(wrong.ndim, values.ndim))
-                gone = wrong & variable.is_blank(values).all(axis=within_batch)
-                self._note_damage(block, variable, gone)
-                edited &= ~gone
+                lost = wrong & variable.is_blank(values).all(axis=within_batch)
+                self._note_damage(block, variable, lost)
+                edited &= ~lost
             if edited.any():
                 raise self._edited_error(block, variables, edited)
-        good = claimed & ~wrong
-        block.arrays[checksum.name] = np.where(good, actual, 0)
-        if not good.all():
-            for variable, values in zip(variables, parts, strict=True):
-                values[~good] = variable.blank
+        valid = claimed_done & ~wrong
+        block.arrays[checksum.name] = np.where(valid, actual, 0)
+        if not valid.all():
+            for variable, values in zip(variables, value_arrays, strict=True):
+                values[~valid] = variable.blank
 
     def _note_damage(self, block: Block, variable: Variable, flags: np.ndarray) -> None:
-        """Add to the block's damage the files of the first and the last of the flagged batches."""
+        """Add to `block.damage` the chunk files of the first and the last batch for which `flags` is true."""
         if flags.any():
             batches = block.start + np.nonzero(flags)[-1]
             ends = (batches.min(), batches.max())
             block.damage.extend(self._arrays[variable].file_of(block.harmonic, batch) for batch in ends)
 
     def _edited_error(self, block: Block, variables: tuple[Variable, ...], flags: np.ndarray) -> Edited:
-        """Return the error that names the first of the flagged batches as edited."""
+        """Return an `Edited` error that names the first batch for which `flags` is true."""
         batch = block.start + np.nonzero(flags)[-1].min()
         file = self._arrays[variables[0]].file_of(block.harmonic, batch)
-        remedy = f", or delete its file {file} and run the sweep again." if "/" in file else "."
+        is_chunk_file = "/" in file  # Otherwise `file` is the name of the whole variable.
+        remedy = f", or delete its file {file} and run the sweep again." if is_chunk_file else "."
         return Edited(
             f"{self.path} was edited or relabelled: in batch {batch} of harmonic {block.harmonic}, "
             f"{' or '.join(variable.name for variable in variables)} is not what its sweep wrote. "

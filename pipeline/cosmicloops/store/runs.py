@@ -1,4 +1,7 @@
-"""The runs that would fill some stores again. A store may have been extended by several configs."""
+"""Working out the configs that would reproduce some stores.
+
+One config may not be enough, because a store can be extended by several runs with different goals.
+"""
 
 import math
 from collections import defaultdict
@@ -9,15 +12,17 @@ from cosmicloops.config.parameters import Point
 from cosmicloops.store.manifest import Goal
 from cosmicloops.study.config import Config
 
-# A config states these keys even if they have their defaults, as a reader will want to know them.
+# These keys are included even when they have their default values, as a reader will want to know them.
 _ALWAYS_STATED = ("seed", "family", "batch_size")
 
 
 def runs_of(config: Config, seed: int, goals: Sequence[Mapping[int, Goal]]) -> list[dict[str, Any]]:
-    """Return configs, as a user would type them, that together reach these goals with one seed.
+    """Return configs, as a user would write them, that together reach these goals with the given seed.
 
-    `goals` has the goal of each harmonic, for each of the config's points in turn.
+    `goals` has one mapping for each of the config's points, from each harmonic to its goal (the number of
+    batches requested).
     """
+    # Points can share a config if they have the same goal for the same harmonics.
     points_by_work = defaultdict(list)
     for point, goal_by_harmonic in zip(config.points, goals, strict=True):
         harmonics_by_goal = defaultdict(list)
@@ -41,7 +46,7 @@ def runs_of(config: Config, seed: int, goals: Sequence[Mapping[int, Goal]]) -> l
 
 
 def _grids(points: list[Point]) -> Iterator[dict[str, list[Any]]]:
-    """Split some points into full grids, and yield the values that each parameter has in each grid."""
+    """Split some points into Cartesian products, and yield each product as a list of values per parameter."""
     axes = {name: list(dict.fromkeys(point[name] for point in points)) for name in points[0]}
     if math.prod(map(len, axes.values())) == len(points):
         yield axes

@@ -1,7 +1,8 @@
 """A scan on disk: a Zarr group that holds one ordinary store for each point.
 
-The root has the config that was last run. The points that it does not name are found by listing the folder,
-so each point's own store is the only record of what that point holds.
+The group's root attributes record only the config that was run last. Earlier runs may have added other
+points, which are found by listing the folder. So each point's own store is the only record of what that point
+holds.
 """
 
 import os
@@ -42,7 +43,7 @@ class ScanRoot(NamedTuple):
 def folder_of_point(scan: Path, point: Point) -> Path:
     """Return the path of a point's store, which is named after its values, as in `tilt=0.3,width=1`."""
     name = ",".join(f"{key}={quote(str(canonical(value)), safe='')}" for key, value in sorted(point.items()))
-    if name.endswith("."):  # Windows would drop a last full stop.
+    if name.endswith("."):  # Windows would drop a trailing full stop.
         name = name.removesuffix(".") + "%2E"
     if len(name.encode()) > _LONGEST_NAME:
         raise InputError(
@@ -53,13 +54,13 @@ def folder_of_point(scan: Path, point: Point) -> Path:
 
 def read_scan_root(path: Path) -> ScanRoot | None:
     """Return what the root of a scan records, or None if the path does not hold a scan."""
-    if is_vacant(path):  # This also explains a path that cannot be read.
+    if is_vacant(path):  # This call also raises a clear error if the path cannot be read.
         return None
     copies = [each for each in root_attributes(path) if each.get("format") == FORMAT and "scan" in each]
     if not copies:
         return None
     attrs = copies[0]
-    read_manifest(path)  # This refuses a newer format.
+    read_manifest(path)  # Called only to raise an error if the store's format is too new.
     try:
         return ScanRoot(Config.from_attrs(attrs), bool(attrs["complete"]), str(attrs["software"]))
     except (KeyError, TypeError, ValueError):
@@ -69,31 +70,37 @@ def read_scan_root(path: Path) -> ScanRoot | None:
         ) from None
 
 
-def write_scan_root(path: Path, config: Config, *, complete: bool, is_at_rest: bool) -> None:
+def write_scan_root(path: Path, config: Config, *, complete: bool, is_idle: bool) -> None:
     """Write the root attributes of a scan.
 
-    The consolidated metadata would be out of date while points are written. So it is removed, and is written
-    again only if the scan `is_at_rest`.
+    The consolidated metadata (`.zmetadata`) goes out of date while points are being written, so it is always
+    removed. It is written again only if `is_idle` is true, which means that the run has finished writing its
+    points.
     """
     attrs = {"format": FORMAT, "format_version": format_for(config), "scan": 1, **config.attrs}
     with explaining_write_errors(path):
         when_unblocked((path / ".zmetadata").unlink, missing_ok=True)
         write_root(path, attrs | {"complete": int(complete), "software": software_in_use()})
-        if is_at_rest:
+        if is_idle:
             consolidate(path)
 
 
 def is_root_current(path: Path) -> bool:
-    """Say whether a scan's root is complete, and whether xarray would see the points that are there now."""
+    """Say whether a scan is marked complete, and its consolidated metadata matches the points on disk."""
     root = read_scan_root(path)
     if not root or not root.complete:
         return False
-    return (path / "zarr.json").exists() or is_consolidated(path)  # We never write to Zarr format 3.
+    # A copy in Zarr format 3 counts as current, because we never write to that format.
+    return (path / "zarr.json").exists() or is_consolidated(path)
 
 
 @contextmanager
 def changing_point(store: Path) -> Iterator[None]:
-    """Keep a scan's consolidated metadata true while one of its points is run as a plain sweep."""
+    """Keep a scan's consolidated metadata valid while one of its points is run as a plain sweep.
+
+    The metadata is removed on entry, and is written again if the `with` block succeeds. Nothing is done
+    unless `store` is inside a writable scan.
+    """
     scan = real_path(store).parent
     if "scan" not in read_json(scan / ".zattrs") or not os.access(scan, os.W_OK):
         yield
@@ -106,7 +113,7 @@ def changing_point(store: Path) -> Iterator[None]:
 
 
 def point_folders(path: Path) -> list[Path]:
-    """Return the folders in a scan whose names are like those of points."""
+    """Return the folders in a scan whose names have the form of a point's name, such as `tilt=0.3`."""
     names = os.listdir(path) if path.is_dir() else []
     return [
         path / name for name in sorted(names) if "=" in name and name[0] != "." and (path / name).is_dir()
@@ -120,8 +127,11 @@ def held_points(path: Path, scan: Config) -> list[tuple[Point, Config]]:
 
 
 def held_point(folder: Path, scan: Config) -> tuple[Point, Config] | None:
-    """Return the point that a folder of a scan holds, with its config, or None if it has no store yet."""
-    if is_vacant(folder):  # A driver stopped while it was making this one.
+    """Return the point stored in one folder of a scan and its config, or None if it has no store yet.
+
+    Raise an error if the folder does not belong to the scan whose config is `scan`.
+    """
+    if is_vacant(folder):  # A driver stopped while it was creating this point's store.
         return None
     manifest = read_manifest(folder)
     if not manifest:
@@ -134,9 +144,11 @@ def held_point(folder: Path, scan: Config) -> tuple[Point, Config] | None:
         raise CosmicLoopsError(
             f"{folder} is not a point of a scan over {' and '.join(scan.axes)}. Move it out of the scan."
         )
-    proper = folder_of_point(folder.parent, point)
-    if proper != folder:
-        raise CosmicLoopsError(f"{folder} holds the point {describe_point(point)}. Rename it {proper.name}.")
+    expected_folder = folder_of_point(folder.parent, point)
+    if expected_folder != folder:
+        raise CosmicLoopsError(
+            f"{folder} holds the point {describe_point(point)}. Rename it {expected_folder.name}."
+        )
     differences = manifest.config.differences(scan, ("seed", *PHYSICS))
     if differences:
         raise CosmicLoopsError(
@@ -146,10 +158,10 @@ def held_point(folder: Path, scan: Config) -> tuple[Point, Config] | None:
 
 
 def axes_of(points: list[Point], names: Axes) -> Axes:
-    """Return all the values that these points have, for each of the named parameters.
+    """Return, for each parameter in `names`, all the values that it takes among these points.
 
-    The dataset has a place for every combination of the values, so this raises an error if there are too
-    many.
+    Raise an error if the values have too many combinations, since the dataset has an entry for every
+    combination.
     """
     try:
         axes = {name: as_axis([point[name] for point in points]) for name in names}

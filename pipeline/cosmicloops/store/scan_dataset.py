@@ -1,11 +1,11 @@
-"""Finding the stores of each point of some scans, and reading them."""
+"""Reading one or more scans: finding the stores of each point, and adding up their results."""
 
 import json
 from collections.abc import Sequence
 from pathlib import Path
 
 from cosmicloops.config.parameters import Point
-from cosmicloops.store.dataset import PointSums, Totals, pooled, seeds_of
+from cosmicloops.store.dataset import PointSums, Totals, distinct_seeds, pooled_config
 from cosmicloops.store.opening import open_store
 from cosmicloops.store.pool import check_poolable
 from cosmicloops.store.reader import StoreReader
@@ -15,42 +15,50 @@ from cosmicloops.study.config import Config
 from cosmicloops.study.recorded_config import TRIALS
 from cosmicloops.support.errors import CosmicLoopsError
 
-# These fields of a function's record differ from one point to another.
-_DIFFER_BY_POINT = {"witness", "values", "probe", "probes"}
+# These fields of a `FunctionRecord` describe a user's function on its trial loops, and vary between points.
+_PER_POINT_FIELDS = {"witness", "values", "probe", "probes"}
 
 
 def totals_of_scans(scans: list[tuple[Path, ScanRoot]], fit_range: Sequence[int] | None) -> Totals:
-    """Read a scan, or a pool of them. Whatever a point lacks is blank, even if it has no store."""
+    """Read a scan, or several scans as a pool, and return the sums for each point.
+
+    Values that a point lacks are left blank (NaN for a float). A point with no store is entirely blank.
+    """
     first_path, first = scans[0]
-    others = [path for path, root in scans if root.config.axes.keys() != first.config.axes.keys()]
-    if others:
+    incompatible = [path for path, root in scans if root.config.axes.keys() != first.config.axes.keys()]
+    if incompatible:
         raise CosmicLoopsError(
-            f"{others[0]} cannot be pooled with {first_path}: it scans other parameters. Report on them "
-            f"apart."
+            f"{incompatible[0]} cannot be pooled with {first_path}: it scans other parameters. "
+            "Report on them apart."
         )
-    held = {path: held_points(path, root.config) for path, root in scans}
-    whole = [(path, _with_all_measures(root.config, held[path])) for path, root in scans]
-    check_poolable(whole)
+    points_by_scan = {path: held_points(path, root.config) for path, root in scans}
+    full_configs = [(path, _with_all_measures(root.config, points_by_scan[path])) for path, root in scans]
+    check_poolable(full_configs)
     points: list[Point] = []
     for path, root in scans:
         points += root.config.points
-        points += [point for point, _ in held[path]]
-    stored = [each for pairs in held.values() for _, each in pairs]
-    roots = [root.config for _, root in scans]
+        points += [point for point, _ in points_by_scan[path]]
+    point_configs = [each for pairs in points_by_scan.values() for _, each in pairs]
+    root_configs = [root.config for _, root in scans]
     changes = {
         "axes": axes_of(points, first.config.axes),
-        "fit_range": pooled(first.config, roots, fit_range).fit_range,
+        "fit_range": pooled_config(first.config, root_configs, fit_range).fit_range,
     }
-    _, first_whole = whole[0]
-    config = pooled(first_whole, [*roots, *stored], None).model_copy(update=changes)
-    config = config.with_shared_columns(stored)
-    folders = {folder_of_point(path, point) for path in held for point, _ in held[path]}
+    _, first_full_config = full_configs[0]
+    config = pooled_config(first_full_config, [*root_configs, *point_configs], None).model_copy(
+        update=changes
+    )
+    config = config.with_shared_columns(point_configs)
+    folders = {folder_of_point(path, point) for path in points_by_scan for point, _ in points_by_scan[path]}
 
     def sums_at(point: Point) -> PointSums:
-        candidates = [folder_of_point(path, point) for path in held]
+        candidates = [folder_of_point(path, point) for path in points_by_scan]
         paths = [folder for folder in candidates if folder in folders]
         return undisturbed(
-            paths, lambda: PointSums(_readers(paths, config), config.at(point), seeds_of(roots))
+            paths,
+            lambda: PointSums(
+                _open_point_stores(paths, config), config.at(point), distinct_seeds(root_configs)
+            ),
         )
 
     def has_every_store(path: Path, root: ScanRoot) -> bool:
@@ -63,28 +71,29 @@ def totals_of_scans(scans: list[tuple[Path, ScanRoot]], fit_range: Sequence[int]
     caveats = [f"The scan in {path} is partial. Run it again to go on." for path in unfinished]
     attrs = {"software": first.software, "points": len(sums)}
     if config.functions:
-        trials = [[point, _trials(each)] for pairs in held.values() for point, each in pairs]
+        trials = [[point, _trials(each)] for pairs in points_by_scan.values() for point, each in pairs]
         attrs[TRIALS] = json.dumps(trials)
-    return Totals(config, sums, list(held), caveats, attrs)
+    return Totals(config, sums, list(points_by_scan), caveats, attrs)
 
 
-def _with_all_measures(root: Config, held: list[tuple[Point, Config]]) -> Config:
-    """Return a scan's config with the cutoffs and the measures that any of its points holds."""
-    for _, config in held:
+def _with_all_measures(root: Config, stored: list[tuple[Point, Config]]) -> Config:
+    """Return a scan's config, extended with every cutoff and measure that any of its stored points has."""
+    for _, config in stored:
         root = root.joined(config)
     return root
 
 
-def _readers(paths: list[Path], scan: Config) -> list[StoreReader]:
-    """Open the stores of one point, and hide any measure that other code than the scan's has computed.
+def _open_point_stores(paths: list[Path], scan: Config) -> list[StoreReader]:
+    """Open the stores of one point, hiding any user's measure whose code differs from the scan's record.
 
-    A driver may have stopped before it had dropped the old values of a measure at every point.
+    Such outdated values remain if a driver was stopped before it had dropped a measure's old values at every
+    point.
     """
     readers = []
     for reader in map(open_store, paths):
         records = [(each, scan.record(each.key)) for each in reader.manifest.config.functions]
         outdated = [old.key for old, new in records if new and not old.has_same_code(new)]
-        if "" in outdated:  # A user's family has the empty key.
+        if "" in outdated:  # The record of a user's family has the key "".
             raise CosmicLoopsError(
                 f"{reader.path} was drawn by other code than the rest of its scan. Move it out of the scan."
             )
@@ -96,4 +105,4 @@ def _readers(paths: list[Path], scan: Config) -> list[StoreReader]:
 
 def _trials(config: Config) -> dict[str, object]:
     """Return what each of the user's functions gave for its trial loops at one point."""
-    return {each.key: each.model_dump(include=_DIFFER_BY_POINT) for each in config.functions}
+    return {each.key: each.model_dump(include=_PER_POINT_FIELDS) for each in config.functions}

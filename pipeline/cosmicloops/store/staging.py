@@ -1,7 +1,8 @@
-"""Replacing a store's arrays all together.
+"""Replacing all of a store's arrays in one atomic step.
 
-New arrays are made in a hidden folder, and one file then says that they are ready. From that moment
-they are the store, wherever each of them is, and any later driver can finish moving them in.
+The new arrays are written in a hidden staging folder, and a marker file is then created to say that they are
+ready. From that moment, readers use the new arrays, whether or not each has been moved into place yet. If the
+driver dies, any later driver can finish moving them.
 """
 
 import os
@@ -23,12 +24,12 @@ Result = TypeVar("Result")
 
 
 def is_ready(store: Path) -> bool:
-    """Say whether a store has a full set of new arrays, which may not all have been moved in yet."""
+    """Say whether a store has a complete set of new arrays, some of which may still be in staging."""
     return os.path.exists(f"{store}/{_READY}")
 
 
 def array_folder(store: Path, name: str) -> Path:
-    """Return the folder of a store's array, which may still be waiting to be moved in."""
+    """Return the folder that holds one of a store's arrays, which may still be in the staging folder."""
     if is_ready(store) and (store / _NEW / name).exists():
         return store / _NEW / name
     return store / name
@@ -48,7 +49,7 @@ def declare_ready(store: Path) -> None:
 def move_in(store: Path) -> None:
     """Put the new arrays in place of the old ones.
 
-    All the old arrays leave before any new one comes, so that no reader finds a mixture.
+    Every old array is moved out before any new array is moved in, so that no reader finds a mixture.
     """
     when_unblocked((store / ".zmetadata").unlink, missing_ok=True)
     (store / _OLD).mkdir(exist_ok=True)
@@ -61,27 +62,30 @@ def move_in(store: Path) -> None:
 
 
 def discard(store: Path) -> None:
-    """Remove the hidden folder, with any arrays that are left in it."""
+    """Remove the staging folder, with any arrays that are left in it."""
     when_unblocked((store / _READY).unlink, missing_ok=True)
     with suppress(OSError):
         when_unblocked(shutil.rmtree, store / STAGING)
 
 
 def undisturbed(stores: Sequence[Path], read: Callable[[], Result]) -> Result:
-    """Return the result of `read()`, and call it again if a driver replaced the arrays meanwhile."""
+    """Call `read()` and return its result, retrying if a driver replaced any store's arrays meanwhile.
+
+    A `CosmicLoopsError` from `read` is passed on only if no arrays were replaced during that call.
+    """
     while True:
-        before = [whereabouts(store) for store in stores]
+        before = [arrays_signature(store) for store in stores]
         try:
             result = read()
         except CosmicLoopsError:
-            if before == [whereabouts(store) for store in stores]:
+            if before == [arrays_signature(store) for store in stores]:
                 raise
         else:
-            if before == [whereabouts(store) for store in stores]:
+            if before == [arrays_signature(store) for store in stores]:
                 return result
 
 
-def whereabouts(store: Path) -> object:
+def arrays_signature(store: Path) -> object:
     """Return a value that changes whenever a store's arrays are replaced."""
     try:
         waiting = os.listdir(store / _NEW) if is_ready(store) else None

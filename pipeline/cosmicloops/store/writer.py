@@ -1,6 +1,9 @@
-"""Writing batches into a store that has our own form, in an order that is safe to cut short anywhere.
+"""Writing batches into a store, in an order that makes it safe to interrupt the writing at any point.
 
-Each file is replaced atomically. Values are written before their checksums, and those before `done`.
+Each file is replaced atomically. The values are written first, then their checksums, and then `done`.
+
+The store must have exactly the chunks and encoding that this package writes, and any other must first be
+rebuilt (see building.py). A *block* is the run of batches of one harmonic that share a chunk file.
 """
 
 import json
@@ -42,13 +45,13 @@ class Batches(NamedTuple):
     start: int
     stop: int
     data: dict[str, bytes]
-    slots: int = 0  # the number of slots that its lists of daughters need
+    slots: int = 0  # the length of the longest list of daughters in any of these batches
 
 
 def pack(schema: Schema, harmonic: int, start: int, stop: int, arrays: Arrays) -> Batches:
-    """Compress the arrays that finish these batches, and add their checksums and `done`.
+    """Compress the newly computed `arrays` of some batches, and add their checksums and `done`.
 
-    If the batches make up a whole block, the writer can use these bytes as its chunks.
+    If the batches make up a whole block, the writer can save these bytes directly as its chunk files.
     """
     data = {name: encode(values) for name, values in arrays.items()}
     for checksum, variables in schema.checked.items():
@@ -69,7 +72,7 @@ def unpack(schema: Schema, data: dict[str, bytes], count: int) -> Arrays:
 
 
 def _decoded(schema: Schema, variable: Variable, data: bytes, count: int) -> np.ndarray:
-    """Decompress `count` batches of one variable. A list of daughters may have any number of slots."""
+    """Decompress `count` batches of one variable. For a list of daughters, the length is inferred."""
     shape = list(schema.batches_shape(variable, count))
     if variable.is_list:
         shape[SLOT_AXIS] = -1
@@ -78,19 +81,20 @@ def _decoded(schema: Schema, variable: Variable, data: bytes, count: int) -> np.
 
 @cache
 def _all_done(count: int) -> bytes:
+    """Return the compressed values of `done` for `count` finished batches."""
     return encode(np.ones(count, bool))
 
 
-def write_attrs(folder: Path, users: dict[str, Any], manifest: Manifest, variable: Variable) -> None:
-    """Write a variable's attributes, and keep any others that are in `users`."""
-    attrs = users | manifest.attrs_of(variable) | {"_ARRAY_DIMENSIONS": list(variable.dims)}
+def write_attrs(folder: Path, existing: dict[str, Any], manifest: Manifest, variable: Variable) -> None:
+    """Write a variable's attributes, together with any others in `existing`, such as those a user added."""
+    attrs = existing | manifest.attrs_of(variable) | {"_ARRAY_DIMENSIONS": list(variable.dims)}
     replace_file(
         folder / ".zattrs", json.dumps(attrs, indent=2).encode(), durable=variable.name == VERDICT_CHECKSUM
     )
 
 
 def write_whole(store: Path, schema: Schema, variable: Variable, values: np.ndarray) -> None:
-    """Write a coordinate or a summary variable. Only the first axis may have several chunks."""
+    """Write all the values of a coordinate or a summary variable, which is chunked only along axis 0."""
     size = schema.chunks(variable)[0]
     values = np.asarray(values, variable.dtype)
     for number, start in enumerate(range(0, len(values), size)):
@@ -99,9 +103,10 @@ def write_whole(store: Path, schema: Schema, variable: Variable, values: np.ndar
 
 
 def finish_replacement(path: Path) -> None:
-    """Move in the new arrays that are ready, if there are any.
+    """Finish a rebuild by moving any staged arrays that are ready into place, and remove the staging folder.
 
-    The root attributes are written first, so that an older release refuses a format that it cannot read.
+    The root attributes are written first, so that an older release sees the new format version and refuses
+    the store before it can meet arrays that it cannot read.
     """
     manifest = read_manifest(path) if staging.is_ready(path) else None
     if manifest:
@@ -114,43 +119,47 @@ def write_root(path: Path, attrs: dict[str, Any]) -> None:
     """Write the root attributes of a store or a scan, and keep any others that are there."""
     earlier = read_attrs(path)
     if earlier.get("format_version", 0) > attrs["format_version"]:
-        earlier.pop("columns", None)  # The store no longer has the columns that needed listing.
+        # The store is going back to an older format, and only format 4 has the attribute `columns`.
+        earlier.pop("columns", None)
     replace_file(path / ".zattrs", json.dumps(earlier | attrs, indent=2).encode(), durable=True)
     replace_file(path / ".zgroup", ZGROUP)
 
 
 def consolidate(path: Path, *, shared: bool = False) -> None:
-    """Gather the metadata into one file, as xarray expects.
+    """Write Zarr's consolidated metadata, the single file `.zmetadata` that xarray expects.
 
-    zarr's own function for this would take longer than a whole point of a scan.
+    `shared` must be true if other processes may write the file at the same time. zarr's own function is not
+    used, because it would take longer than computing a whole point of a scan.
     """
     content = {"metadata": dict(_metadata_under(path, "")), "zarr_consolidated_format": 1}
     replace_file(path / ".zmetadata", json.dumps(content).encode(), shared=shared)
 
 
 def is_consolidated(path: Path) -> bool:
-    """Say whether the gathered metadata describes the groups and arrays that are there now."""
-    gathered = read_json(path / ".zmetadata").get("metadata", {})
+    """Say whether the consolidated metadata matches the groups and arrays that are on disk now."""
+    consolidated = read_json(path / ".zmetadata").get("metadata", {})
     actual = dict(_metadata_under(path, ""))
-    # zarr adds keys of its own to each group's entry when it gathers them for a copy.
-    return gathered.keys() == actual.keys() and all(
-        key.endswith(".zgroup") or gathered[key] == actual[key] for key in actual
+    # The contents of `.zgroup` entries are not compared, as zarr adds keys to them when it consolidates a
+    # copy.
+    return consolidated.keys() == actual.keys() and all(
+        key.endswith(".zgroup") or consolidated[key] == actual[key] for key in actual
     )
 
 
 def _metadata_under(folder: Path, prefix: str) -> Iterator[tuple[str, dict[str, Any]]]:
-    """Yield the name and the content of each metadata file in a folder, and in those below it.
+    """Yield the name and the content of each metadata file in a folder and its subfolders.
 
-    A point of a scan has gathered its own metadata already, so that is used.
+    `prefix` is the folder's path relative to the root. If a subfolder has its own consolidated metadata, as a
+    point of a scan does, that is used in place of the individual files.
     """
     zarray = read_json(f"{folder}/.zarray")
     if zarray:
         yield f"{prefix}.zarray", zarray
         yield f"{prefix}.zattrs", read_json(f"{folder}/.zattrs")
         return
-    gathered = read_json(f"{folder}/.zmetadata").get("metadata") if prefix else None
-    if gathered:
-        for key, value in gathered.items():
+    consolidated = read_json(f"{folder}/.zmetadata").get("metadata") if prefix else None
+    if consolidated:
+        for key, value in consolidated.items():
             yield prefix + key, value
         return
     zgroup = read_json(f"{folder}/.zgroup")
@@ -162,10 +171,10 @@ def _metadata_under(folder: Path, prefix: str) -> Iterator[tuple[str, dict[str, 
 
 
 class StoreWriter:
-    """A store that is open for writing, by the driver that holds its claim."""
+    """A store that is open for writing, by the driver that holds the lock (`Claim`) on it."""
 
     def __init__(self, path: Path, claim: Claim, manifest: Manifest) -> None:
-        """Reopen a store whose arrays have the shape that the manifest gives."""
+        """Open a store whose arrays already match `manifest`, and delete any half-written temporary files."""
         self._path = path
         self._claim = claim
         self._manifest = manifest
@@ -175,22 +184,22 @@ class StoreWriter:
             for variable in self._schema.variables:
                 for leftover in (path / variable.name).glob(f"*{PARTIAL}"):
                     when_unblocked(leftover.unlink)
-            self._commit(manifest)
+            self._write_manifest(manifest)
 
     def save(self, results: list[Batches]) -> None:
         """Write these batches into the chunks of their blocks."""
         by_block = defaultdict(list)
         for result in results:
             by_block[result.harmonic, result.start // self._schema.block_size].append(result)
-        for (harmonic, number), parts in by_block.items():
+        for (harmonic, block), parts in by_block.items():
             with self._writing():
                 for variable in (*self._schema.per_batch, DONE):
                     with_variable = [part for part in parts if variable.name in part.data]
                     if with_variable:
-                        self._save_chunk(variable, harmonic, number, with_variable)
+                        self._save_chunk(variable, harmonic, block, with_variable)
 
     def mark(self, harmonic: int, start: int, done: np.ndarray) -> None:
-        """Bring `done` up to date for a block whose last writer stopped just before writing `done`."""
+        """Correct the stored `done` of a block, as when an earlier driver stopped just before writing it."""
         with self._writing():
             part = Batches(harmonic, start, start + len(done), {DONE.name: encode(done)})
             self._save_chunk(DONE, harmonic, start // self._schema.block_size, [part])
@@ -202,26 +211,27 @@ class StoreWriter:
         with self._writing():
             for variable, values in arrays.items():
                 write_whole(self._path, self._schema, variable, values)
-            self._commit(replace(self._manifest, complete=complete, summary=crcs))
+            self._write_manifest(replace(self._manifest, complete=complete, summary=crcs))
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
-        """Confirm that this driver still holds the claim, and explain any failure to write."""
+        """Confirm that this driver still holds the lock, and turn any write failure into a clear error."""
         self._claim.confirm()
         with explaining_write_errors(self._path):
             yield
 
-    def _save_chunk(self, variable: Variable, harmonic: int, number: int, parts: list[Batches]) -> None:
-        """Put these batches into a variable's chunk for the block with this number."""
+    def _save_chunk(self, variable: Variable, harmonic: int, block: int, parts: list[Batches]) -> None:
+        """Write the batches in `parts` into the variable's chunk for block number `block`."""
         schema = self._schema
-        file = f"{self._path}/{chunk_name(variable, self._manifest.rows[harmonic], number)}"
-        if parts[0].stop - parts[0].start == self._chunk_size and not variable.is_list:
+        file = f"{self._path}/{chunk_name(variable, self._manifest.rows[harmonic], block)}"
+        fills_chunk = parts[0].stop - parts[0].start == self._chunk_size
+        if fills_chunk and not variable.is_list:  # A list of daughters may first need padding.
             replace_file(file, parts[0].data[variable.name])
             return
         try:
             shape = schema.batches_shape(variable, self._chunk_size)
             values = decode(Path(file).read_bytes(), variable.dtype, shape).copy()
-        except UNREADABLE:  # The chunk is new, or has damage that the final reading will report.
+        except UNREADABLE:  # The chunk is new or damaged. Damage is reported when the store is next read.
             values = schema.blank_batches(variable, self._chunk_size)
         for part in parts:
             first = part.start % schema.block_size
@@ -232,7 +242,7 @@ class StoreWriter:
             values[along_batch(variable, slice(first, first + count))] = new
         replace_file(file, encode(values))
 
-    def _commit(self, manifest: Manifest) -> None:
+    def _write_manifest(self, manifest: Manifest) -> None:
         """Write every copy of the manifest."""
         folder = self._path / VERDICT_CHECKSUM
         verdict_checksum = next(iter(self._schema.checked))

@@ -1,4 +1,8 @@
-"""One Zarr array of a store, in whatever form xarray or zarr has left it."""
+"""Reading one Zarr array of a store, even if xarray or zarr has rechunked, reordered or re-encoded it.
+
+An array is in *native* form if it has exactly the chunks and encoding that this package writes. Its chunk
+files are then decoded directly, which is much faster than going through the zarr library.
+"""
 
 import json
 import os
@@ -27,11 +31,11 @@ class Metadata(NamedTuple):
 
 
 class Placement(NamedTuple):
-    """The index at which each label lies in the stored arrays.
+    """The index in the stored arrays of each coordinate label.
 
-    `rows` gives the index of each harmonic. `positions` has an entry for any other dimension whose labels are
-    not simply in ascending order. That entry lists the index of the smallest label, then of the next, and so
-    on. An index of −1 marks a batch that was left out.
+    `rows` maps each harmonic to its index. `positions` has an entry for each other dimension whose labels are
+    not simply in ascending order. The entry lists the index of the smallest label, then that of the next
+    smallest, and so on. For `batch`, an index of −1 marks a batch that a copy has left out.
     """
 
     rows: dict[int, int]
@@ -39,10 +43,11 @@ class Placement(NamedTuple):
 
 
 def read_json(path: Path | str) -> dict[str, Any]:
-    """Return the object in a JSON file, or an empty dict if there is none.
+    """Return the object in a JSON file, or an empty dict if the file is missing or holds no valid object.
 
-    Callers may change only the top level of the result, as the rest is shared with a cache. They join paths
-    as plain strings, because a scan reads many thousands of these files and pathlib is slow.
+    Callers may modify only the top level of the result, as the nested values are shared with a cache. `path`
+    may be a plain string, because a scan reads many thousands of these files and joining paths with pathlib
+    is slow.
     """
     try:
         content = _read_bytes(path)
@@ -87,7 +92,7 @@ def read_metadata(folder: Path | str) -> Metadata | None:
     return Metadata(tuple(described["shape"]), tuple(dims), attrs, zarray)
 
 
-def own_zarray(schema: Schema, variable: Variable) -> dict[str, Any]:
+def native_zarray(schema: Schema, variable: Variable) -> dict[str, Any]:
     """Return the content of the `.zarray` file that we write for a variable."""
     return {
         "shape": list(schema.shape(variable)),
@@ -102,23 +107,23 @@ def own_zarray(schema: Schema, variable: Variable) -> dict[str, Any]:
     }
 
 
-def is_own(metadata: Metadata | None, schema: Schema, variable: Variable) -> bool:
+def is_native(metadata: Metadata | None, schema: Schema, variable: Variable) -> bool:
     """Say whether an array has exactly the form in which we write this variable."""
     if metadata is None:
         return False
-    return metadata.zarray == own_zarray(schema, variable) and metadata.dims == variable.dims
+    return metadata.zarray == native_zarray(schema, variable) and metadata.dims == variable.dims
 
 
 def read_whole(folder: Path | str, metadata: Metadata | None = None) -> np.ndarray | None:
-    """Return the whole of a small array as it is stored, or None if it is damaged.
+    """Return all the values of a small array, in their stored order, or None if the array is damaged.
 
-    An absent chunk reads as the fill value.
+    A missing chunk is read as the fill value.
     """
     metadata = metadata or read_metadata(folder)
     if metadata is None:
         return None
     with suppress(*UNREADABLE):
-        if _has_our_encoding(metadata.zarray) and tuple(metadata.zarray["chunks"]) == metadata.shape:
+        if _has_native_encoding(metadata.zarray) and tuple(metadata.zarray["chunks"]) == metadata.shape:
             only_chunk = ".".join("0" * len(metadata.shape))
             with suppress(FileNotFoundError):
                 return decode(_read_bytes(f"{folder}/{only_chunk}"), metadata.zarray["dtype"], metadata.shape)
@@ -129,49 +134,49 @@ def read_whole(folder: Path | str, metadata: Metadata | None = None) -> np.ndarr
     return None
 
 
-def _has_our_encoding(zarray: dict[str, Any]) -> bool:
+def _has_native_encoding(zarray: dict[str, Any]) -> bool:
     """Say whether an array's chunks are named and compressed as ours are, so that `decode` can read them."""
     form = [zarray.get(key) for key in ("order", "filters", "dimension_separator")]
     return form == ["C", None, "."] and (zarray.get("compressor") or {}).get("id") == "zstd"
 
 
 def _open_with_zarr(folder: Path | str) -> Any:
-    import zarr  # zarr is slow to import, and is needed only for a copy in another form.
+    import zarr  # zarr is slow to import, and is needed only for arrays that are not in native form.
 
     return zarr.open_array(folder, mode="r")
 
 
 class BatchArray:
-    """A variable with a value for each batch, read by label."""
+    """A stored variable that has a batch axis, and that is read by harmonic and batch number."""
 
     def __init__(self, folder: Path, variable: Variable, schema: Schema, placement: Placement) -> None:
         self._folder = folder
         self._variable = variable
         self._schema = schema
         self._placement = placement
-        own = own_zarray(schema, variable)
-        found = read_metadata(folder)
-        # Damaged metadata is taken to have been ours. If it was not, the checksums will say so.
-        self._zarray = found.zarray if found else own
-        self._dims = found.dims if found and found.dims else variable.dims
-        shape = found.shape if found else schema.shape(variable)
+        native = native_zarray(schema, variable)
+        metadata = read_metadata(folder)
+        # If the metadata is damaged, assume the native form. The checksums will reveal a wrong assumption.
+        self._zarray = metadata.zarray if metadata else native
+        self._dims = metadata.dims if metadata and metadata.dims else variable.dims
+        shape = metadata.shape if metadata else schema.shape(variable)
         self._stored_batches = shape[self._dims.index("batch")]
-        # If the chunks differ from ours at most in how many batches they hold, this is that number, and they
-        # are read directly. Otherwise it is 0, and zarr reads them.
+        # Chunks can be decoded directly if they are in native form, apart from the number of batches in each.
+        # `_chunk_size` is then that number. Otherwise it is 0, and the array is read through zarr.
         self._chunk_size = 0
         is_in_order = self._dims == variable.dims and "batch" not in placement.positions
-        if _has_our_encoding(self._zarray) and is_in_order:
+        if _has_native_encoding(self._zarray) and is_in_order:
             size = self._zarray["chunks"][self._dims.index("batch")]
-            expected = [[1, *schema.batches_shape(variable, size)], own["dtype"], own["fill_value"]]
+            expected = [[1, *schema.batches_shape(variable, size)], native["dtype"], native["fill_value"]]
             if [self._zarray[key] for key in ("chunks", "dtype", "fill_value")] == expected:
                 self._chunk_size = size
 
     def written_spans(self) -> list[tuple[int, int, int]]:
-        """Return runs of batches that cover all that is written, each as (harmonic, start, stop)."""
+        """Return ranges of batches, each as (harmonic, start, stop), that include every written batch."""
         rows = self._placement.rows
-        most = self._schema.sizes["batch"]
+        batch_count = self._schema.sizes["batch"]
         if not self._chunk_size:
-            return [(harmonic, 0, most) for harmonic in rows]
+            return [(harmonic, 0, batch_count) for harmonic in rows]
         harmonics = {row: harmonic for harmonic, row in rows.items()}
         spans = []
         with suppress(FileNotFoundError):
@@ -180,8 +185,8 @@ class BatchArray:
                 if len(indices) == len(self._dims) and all(map(str.isdecimal, indices)):
                     start = int(indices[self._dims.index("batch")]) * self._chunk_size
                     row = int(indices[0])
-                    if row in harmonics and start < most:
-                        spans.append((harmonics[row], start, min(most, start + self._chunk_size)))
+                    if row in harmonics and start < batch_count:
+                        spans.append((harmonics[row], start, min(batch_count, start + self._chunk_size)))
         return spans
 
     def file_of(self, harmonic: int, batch: int) -> str:
@@ -193,7 +198,7 @@ class BatchArray:
     def read(self, harmonic: int, start: int, stop: int) -> tuple[np.ndarray, list[str]]:
         """Return the values of some batches, and the names of any files that could not be read.
 
-        A value that is not stored is blank.
+        A value that is not stored is returned as the variable's `blank`, such as NaN.
         """
         values = self._schema.blank_batches(self._variable, stop - start)
         read = self._read_chunks if self._chunk_size else self._read_with_zarr
@@ -229,7 +234,7 @@ class BatchArray:
         return unreadable
 
     def _read_with_zarr(self, harmonic: int, start: int, values: np.ndarray) -> list[str]:
-        """Fill `values` by way of zarr. Return a list with the variable's name if that fails."""
+        """Fill `values` through the zarr library. Return [] on success, or [variable name] on failure."""
         variable = self._variable
         stop = start + self._batches_in(values)
         if "batch" in self._placement.positions:
@@ -239,31 +244,31 @@ class BatchArray:
         present = np.flatnonzero(positions >= 0)
         if not len(present):
             return []
-        wanted = {"harmonic": self._placement.rows[harmonic], "batch": positions[present]}
-        index = tuple(wanted.get(dim, slice(None)) for dim in self._dims)
+        selection = {"harmonic": self._placement.rows[harmonic], "batch": positions[present]}
+        index = tuple(selection.get(dim, slice(None)) for dim in self._dims)
         try:
-            found = _open_with_zarr(self._folder).oindex[index]
+            stored = _open_with_zarr(self._folder).oindex[index]
         except UNREADABLE:
             return [variable.name]
         remaining = [dim for dim in self._dims if dim != "harmonic"]
-        found = np.transpose(found, [remaining.index(dim) for dim in variable.dims[1:]])
-        values[along_batch(variable, present)] = self._as_declared(found)
+        stored = np.transpose(stored, [remaining.index(dim) for dim in variable.dims[1:]])
+        values[along_batch(variable, present)] = self._to_declared_dtype(stored)
         return []
 
     def _batches_in(self, values: np.ndarray) -> int:
         """Return the number of batches in an array of one harmonic, which lacks the first dimension."""
         return values.shape[self._variable.dims.index("batch") - 1]
 
-    def _as_declared(self, found: np.ndarray) -> np.ndarray:
-        """Return the values in the variable's own dtype, and raise an error if that would change any.
+    def _to_declared_dtype(self, stored: np.ndarray) -> np.ndarray:
+        """Convert values to the variable's declared dtype, and raise an error if that would change any.
 
-        In a copy, xarray may have turned integers into floats to make room for NaN.
+        In a copy, xarray may have converted integers to floats so that it could represent NaN.
         """
-        if found.dtype.kind in "biuf":
-            found = np.where(np.isnan(found), self._variable.blank, found)
+        if stored.dtype.kind in "biuf":
+            stored = np.where(np.isnan(stored), self._variable.blank, stored)
             with np.errstate(all="ignore"):
-                values = found.astype(self._variable.dtype)
-            if np.array_equal(values, found, equal_nan=True):
+                values = stored.astype(self._variable.dtype)
+            if np.array_equal(values, stored, equal_nan=True):
                 return values
         raise CosmicLoopsError(
             f"{self._folder} was edited: it holds values that no sweep writes. Use the original store."

@@ -1,4 +1,4 @@
-"""Explaining a folder that lacks parts of a store, and recovering it if that can be done."""
+"""Handling a folder that lacks parts of a store: recovering the store, or reporting what is wrong."""
 
 from pathlib import Path
 
@@ -19,16 +19,19 @@ def require_arrays(path: Path, *names: str) -> None:
         )
 
 
-def without_manifest(path: Path, config: Config | None) -> StoreReader:
-    """Return a reader of a store that has no manifest, if `config` can recover it.
+def open_without_manifest(path: Path, config: Config | None) -> StoreReader:
+    """Return a reader of a store that has lost its manifest, if `config` proves to be the one that made it.
 
-    Otherwise raise an error that says what the folder is.
+    The manifest is the record of a store's config, and is kept in its attributes. If the store cannot be
+    recovered, raise an error that says what the folder appears to be.
     """
-    if "points" in read_attrs(path):
+    is_scan_dataset = "points" in read_attrs(path)
+    if is_scan_dataset:
         raise CosmicLoopsError(
             f"{path} is a copy of a scan's dataset. Give the original store, or open it with xarray."
         )
-    if read_attrs(path).get("seeds", 1) != 1:
+    is_pooled_dataset = read_attrs(path).get("seeds", 1) != 1
+    if is_pooled_dataset:
         raise CosmicLoopsError(
             f"{path} is a copy of several stores pooled. Give the original stores, or open it with xarray."
         )

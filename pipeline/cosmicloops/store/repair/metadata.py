@@ -1,4 +1,4 @@
-"""Finding damage in what can be rebuilt from a store's batches: its metadata, coordinates and summary."""
+"""Finding damage in a store's metadata, coordinates and summary, all of which can be rebuilt."""
 
 import os
 from pathlib import Path
@@ -10,7 +10,7 @@ from cosmicloops.store.format import ZGROUP, summary_crc
 from cosmicloops.store.manifest import FORMAT, root_attributes
 from cosmicloops.store.reader import StoreReader
 from cosmicloops.store.staging import array_folder, is_ready
-from cosmicloops.store.zarr_arrays import is_own, read_json, read_metadata, read_whole
+from cosmicloops.store.zarr_arrays import is_native, read_json, read_metadata, read_whole
 from cosmicloops.study.dataset_layout import DONE
 
 _DOT_FILES = (".zattrs", ".zgroup", ".zmetadata")
@@ -23,22 +23,24 @@ def damaged_metadata(reader: StoreReader) -> list[str]:
     schema = reader.schema
     damage = [] if reader.reading.as_labelled else _wrong_coordinates(reader)
     if not manifest.complete or not reader.reading.as_written or (path / "zarr.json").exists():
-        return damage  # A sweep that goes on writes the rest again, and a copy need not have the rest.
+        # Skip the dot-files and the summary. An incomplete store will have them rewritten when its sweep
+        # continues, and a copy that was reindexed or is in Zarr format 3 need not have them.
+        return damage
     damage += _damaged_dot_files(path)
     present = set(os.listdir(path))
     for variable in (DONE, *schema.per_batch):
         if variable.name in present and read_metadata(f"{path}/{variable.name}") is None:
             damage.append(f"{variable.name}/.zarray")
     for variable in schema.summary:
-        if variable.name in present and not _is_sound_summary(reader, variable):
+        if variable.name in present and not _is_summary_intact(reader, variable):
             damage.append(variable.name)
     return damage
 
 
-def _is_sound_summary(reader: StoreReader, variable: Variable) -> bool:
+def _is_summary_intact(reader: StoreReader, variable: Variable) -> bool:
     """Say whether a summary variable can be read, and has the CRC that the manifest records.
 
-    A summary that has been written again in another form needs only to be readable.
+    If the variable has been rewritten with other chunks or another encoding, it need only be readable.
     """
     folder = f"{reader.path}/{variable.name}"
     metadata = read_metadata(folder)
@@ -46,16 +48,17 @@ def _is_sound_summary(reader: StoreReader, variable: Variable) -> bool:
     if values is None:
         return False
     is_as_written = reader.manifest.summary.get(variable.name) in (None, summary_crc(values))
-    return is_as_written or not is_own(metadata, reader.schema, variable)
+    return is_as_written or not is_native(metadata, reader.schema, variable)
 
 
 def _damaged_dot_files(path: Path) -> list[str]:
     damaged = [name for name in _DOT_FILES if not read_json(path / name)]
     if (path / ".zattrs").exists() and (path / ".zattrs").read_bytes().strip() == b"{}":
-        damaged.remove(".zattrs")  # xarray empties it when it appends a variable.
+        damaged.remove(".zattrs")  # This is not damage: xarray empties the file when it appends a variable.
     if damaged == [".zmetadata"] and not (path / ".zmetadata").exists():
-        # We always write .zmetadata, but xarray writes none for the points of a tree. So its absence is
-        # damage only in a store that we wrote, which the exact bytes of .zgroup tell us.
+        # We always write .zmetadata, but xarray writes none for the points when it copies a scan as a
+        # DataTree. So a missing .zmetadata is damage only in a store that we wrote. We recognise such a store
+        # by the exact bytes of its .zgroup.
         return damaged if (path / ".zgroup").read_bytes() == ZGROUP else []
     return damaged
 
@@ -70,27 +73,27 @@ def _wrong_coordinates(reader: StoreReader) -> list[str]:
     return wrong
 
 
-def has_own_form(reader: StoreReader) -> bool:
-    """Say whether a store has exactly the form that we write, so that batches can be added as it stands."""
+def has_native_form(reader: StoreReader) -> bool:
+    """Say whether a store has exactly the layout that we write, so that adding batches needs no rebuild."""
     return (
         reader.has_checksums
         and reader.reading.as_written
         and not _wrong_coordinates(reader)
         and all(
-            is_own(read_metadata(array_folder(reader.path, variable.name)), reader.schema, variable)
+            is_native(read_metadata(array_folder(reader.path, variable.name)), reader.schema, variable)
             for variable in reader.schema.variables
         )
     )
 
 
 def has_root_attributes(reader: StoreReader) -> bool:
-    """Say whether the root has its copy of the manifest, and no new arrays are waiting to be moved in."""
+    """Say whether the root has its copy of the manifest, and no rebuild is waiting to be finished."""
     attrs, _ = root_attributes(reader.path)
     return attrs.get("format") == FORMAT and "goals" in attrs and not is_ready(reader.path)
 
 
 def describe_damage(damage: list[str]) -> str:
-    """Return a phrase for a message, which names the first few of these damaged files."""
+    """Return a phrase that names the first few of these damaged files, for use in a message."""
     if set(_DOT_FILES) <= set(damage):
         rest = [name for name in damage if name not in _DOT_FILES]
         others = f", and {describe_damage(rest)}" if rest else ""

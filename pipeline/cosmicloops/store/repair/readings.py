@@ -1,8 +1,10 @@
-"""Which harmonic, cutoff, batch and loop each place in a store's arrays holds.
+"""Working out which harmonic, cutoff, batch and loop each entry of a store's arrays belongs to.
 
-There are two readings. A copy that was selected from or reordered must be read as its coordinates say. A
-store whose coordinates were damaged, or were overwritten when a variable was appended, must be read as it was
-written.
+A *reading* is one answer to that question, and there are two candidates:
+
+- *As labelled* trusts the stored coordinates. It is right for a copy that a user has subsetted or reordered.
+- *As written* trusts the manifest, which records the order in which the sweep wrote the arrays. It is right
+  for a store whose coordinates were damaged, or were overwritten when a variable was appended.
 """
 
 from dataclasses import replace
@@ -24,27 +26,32 @@ def possible_readings(path: Path, manifest: Manifest) -> list[Reading]:
     """Return the one or two ways in which this store can be read, the likelier first."""
     schema = manifest.schema
     sizes = _sizes(path, manifest)
-    written = {each.name: values for each, values in schema.coordinates.items() if each.name in sizes}
-    found = {dim: read_whole(array_folder(path, dim)) for dim in written}
-    # Format 1 grew its arrays in place before it wrote the manifest, and may have stopped in between.
-    growing = ("harmonic", "batch") if manifest.version == 1 and not manifest.complete else ()
-    fits = all(
-        size == len(written[dim]) or (dim in growing and size > len(written[dim]))
+    written_labels = {each.name: values for each, values in schema.coordinates.items() if each.name in sizes}
+    stored_labels = {dim: read_whole(array_folder(path, dim)) for dim in written_labels}
+    # A driver of format 1 enlarged the arrays in place before it updated the manifest. If it stopped in
+    # between, the arrays are longer along these dimensions than the manifest says.
+    growable_dims = ("harmonic", "batch") if manifest.version == 1 and not manifest.complete else ()
+    shapes_match = all(
+        size == len(written_labels[dim]) or (dim in growable_dims and size > len(written_labels[dim]))
         for dim, each in sizes.items()
         for size in each
     )
-    agree = all(
-        labels is not None and labels.ndim == 1 and np.array_equal(labels[: len(written[dim])], written[dim])
-        for dim, labels in found.items()
+    labels_match = all(
+        labels is not None
+        and labels.ndim == 1
+        and np.array_equal(labels[: len(written_labels[dim])], written_labels[dim])
+        for dim, labels in stored_labels.items()
     )
     readings = []
-    if fits:
-        readings.append(Reading(manifest, Placement(manifest.rows, {}), as_written=True, as_labelled=agree))
-    if fits and agree:
+    if shapes_match:
+        readings.append(
+            Reading(manifest, Placement(manifest.rows, {}), as_written=True, as_labelled=labels_match)
+        )
+    if shapes_match and labels_match:
         return readings
     try:
-        labels = {dim: _checked_labels(dim, found[dim], sizes[dim]) for dim in written}
-        return [_as_labelled(manifest, labels, written), *readings]
+        labels = {dim: _checked_labels(dim, stored_labels[dim], sizes[dim]) for dim in written_labels}
+        return [_reading_from_labels(manifest, labels, written_labels), *readings]
     except ValueError as cause:
         if readings:
             return readings
@@ -80,10 +87,14 @@ def _checked_labels(dim: str, labels: np.ndarray | None, sizes: set[int]) -> np.
     return labels
 
 
-def _as_labelled(
+def _reading_from_labels(
     manifest: Manifest, labels: dict[str, np.ndarray], written: dict[str, np.ndarray]
 ) -> Reading:
-    """Return the reading that follows the stored coordinates. Raise a ValueError if they are impossible."""
+    """Return the reading that trusts the stored coordinates, or raise a ValueError if they are impossible.
+
+    For each dimension, `labels` has the stored coordinate and `written` has the coordinate that the manifest
+    gives.
+    """
     harmonics = labels.pop("harmonic")
     batches = labels.pop("batch")
     if not ((batches >= 0) & (batches < MAX_BATCHES) & (batches == batches.round())).all():
@@ -101,9 +112,9 @@ def _as_labelled(
         ) from None
     goals = {int(n): manifest.goals.get(int(n), Goal.of(config)) for n in harmonics}
     positions = {dim: np.argsort(values) for dim, values in labels.items() if (np.diff(values) < 0).any()}
-    most = max(int(batches.max()) + 1, *(goal.most for goal in goals.values()))
+    batch_count = max(int(batches.max()) + 1, *(goal.most for goal in goals.values()))
     if not np.array_equal(batches, np.arange(len(batches))):
-        positions["batch"] = np.full(most, -1)
+        positions["batch"] = np.full(batch_count, -1)
         positions["batch"][batches.astype(int)] = np.arange(len(batches))
-    found = replace(manifest, config=config, goals=goals, batches=most, summary={})
-    return Reading(found, Placement(found.rows, positions), as_written=False, as_labelled=True)
+    relabelled = replace(manifest, config=config, goals=goals, batches=batch_count, summary={})
+    return Reading(relabelled, Placement(relabelled.rows, positions), as_written=False, as_labelled=True)

@@ -1,6 +1,7 @@
-"""Checking a store that has no checksums or no attributes, by computing some of its loops again.
+"""Verifying a store that has no checksums or no attributes, by recomputing some of its loops.
 
-Format 1 has no checksums, and a store that has lost its attributes no longer says which sweep it holds.
+A store of format 1 has no checksums, and a store that has lost its attributes no longer says which sweep it
+holds.
 """
 
 from collections import defaultdict
@@ -32,25 +33,27 @@ from cosmicloops.usercode.checks.repeating import (
 )
 from cosmicloops.usercode.records import MEASURE_ROLES
 
-# At each harmonic we check this many stable loops, and as many others. Another harmonic or seed gives the
-# same verdicts for such a pair at most a quarter of the time.
+# At each harmonic we recompute this many pairs, each of one stable and one intersecting loop. With the wrong
+# harmonic or seed, both verdicts of a pair match by chance with probability p(1 − p), which is at most 1/4.
 _PAIRS = 12
 # A user's measures may be costly, so they are checked on only this many loops of each harmonic.
 _LOOPS_FOR_USERS_MEASURES = 10
-# A store with no attributes is checked on two batches' worth of loops, so that a smaller difference shows.
+# A store with no attributes is checked on more pairs, so that even a slightly wrong config is detected.
 _PAIRS_TO_RECOVER = 100
 
 Sample = dict[int, Arrays]  # the stored values of some loops, by their numbers
 
 
-def confirm(readers: list[StoreReader], *, looks_right: bool) -> StoreReader:
-    """Return the reader of a format 1 store that agrees with its summary and with some recomputed loops.
+def confirm_by_recomputing(readers: list[StoreReader], *, matches_manifest: bool) -> StoreReader:
+    """Return the reader under which a format 1 store agrees with its summary and with recomputed loops.
 
-    Raise `Edited` if none of them does.
+    `readers` has one reader for each possible labelling of the store's arrays (see readings.py). Raise
+    `Edited` if none of them agrees. `matches_manifest` says that the store's shapes and coordinates agree
+    with its manifest, in which case fewer checks are made.
     """
-    # A grid verdict can take minutes, too long to spend on a store that gives no cause for doubt.
-    pairs = 0 if looks_right and readers[0].manifest.config.method == "grid" else _PAIRS
-    reader = _agreeing_reader(readers, pairs, all_measures=not looks_right)
+    # A verdict by the grid method can take minutes, so none is recomputed unless the store looks suspect.
+    pairs = 0 if matches_manifest and readers[0].manifest.config.method == "grid" else _PAIRS
+    reader = _agreeing_reader(readers, pairs, all_measures=not matches_manifest)
     if reader:
         return reader
     raise Edited(
@@ -68,49 +71,52 @@ def recover(path: Path, config: Config) -> StoreReader:
         f"{path} has lost its attributes, and this config does not give the results that it holds. "
         "It was left as it is. Give the config that made it, or use a new store."
     )
-    held = [name for name in names_offered() if (path / _first_variable(name)).is_dir()]
-    # A measure from a later release counts only if the config has it, as its variables' names could also be
-    # those of a user's quantities.
-    held = [name for name in held if name in FIRST_MEASURES or name in config.measure]
+    built_in = [name for name in names_offered() if (path / _first_variable(name)).is_dir()]
+    # A built-in measure that was added after version 0.2 counts as stored only if the config lists it too.
+    # Otherwise the array on disk could be a user's quantity that happens to have the same name.
+    built_in = [name for name in built_in if name in FIRST_MEASURES or name in config.measure]
     version = FORMAT_VERSION if (path / VERDICT_CHECKSUM).is_dir() else 1
-    records = tuple(
+    user_functions = tuple(
         each for each in config.functions if (path / f"{each.key or 'verdict'}_checksum").is_dir()
     )
     names: dict[str, list[str]] = {
-        role: [each.name for each in records if each.role == role] for role in MEASURE_ROLES
+        role: [each.name for each in user_functions if each.role == role] for role in MEASURE_ROLES
     }
-    names["measure"] += held
-    known = {
+    names["measure"] += built_in
+    known_measures = {
         "family",
-        *(each.name for each in measures_for(tuple(held))),
+        *(each.name for each in measures_for(tuple(built_in))),
         *(each.name for each in config.sampler.measures),
-        *(each.key for each in records),
+        *(each.key for each in user_functions),
     }
     on_disk = {each.name.removesuffix("_checksum") for each in path.glob("*_checksum")}
-    lost = sorted(on_disk - known)
-    if lost:
+    unknown_measures = sorted(on_disk - known_measures)
+    if unknown_measures:
         raise CosmicLoopsError(
-            f"{path} has lost its attributes, and holds a measure {lost[0]} that this config lacks. "
-            "It was left as it is. Give a config with all of its measures."
+            f"{path} has lost its attributes, and holds a measure {unknown_measures[0]} that this config "
+            "lacks. It was left as it is. Give a config with all of its measures."
         )
-    changes = {"functions": records, **{role: tuple(sorted(each)) for role, each in names.items()}}
+    changes = {"functions": user_functions, **{role: tuple(sorted(each)) for role, each in names.items()}}
     slots = read_metadata(path / SLOT)
-    found = config.model_copy(update=changes).with_slots(slots.shape[0] if slots else 1)
-    unknown = Manifest(found.with_columns(_columns_on_disk(path, found)), {}, 0)
+    stored_config = config.model_copy(update=changes).with_slots(slots.shape[0] if slots else 1)
+    provisional_manifest = Manifest(stored_config.with_columns(_columns_on_disk(path, stored_config)), {}, 0)
     try:
-        reading = possible_readings(path, unknown)[0]  # With no goals, the coordinates decide.
+        # The provisional manifest lists no harmonics, so they are taken from the stored coordinates.
+        reading = possible_readings(path, provisional_manifest)[0]
         reading = reading._replace(manifest=replace(reading.manifest, version=version))
         readings = [reading]
-        if reading.placement.positions:  # An appended variable may have overwritten a coordinate.
-            unmoved = reading.placement._replace(positions={})
-            readings.append(reading._replace(placement=unmoved, as_labelled=False))
+        if reading.placement.positions:
+            # A coordinate is out of order. Appending a variable may have overwritten that coordinate without
+            # moving any values, so also try the original order.
+            original_order = reading.placement._replace(positions={})
+            readings.append(reading._replace(placement=original_order, as_labelled=False))
         readers = [StoreReader(path, each) for each in readings]
         reader = _agreeing_reader(readers, _PAIRS_TO_RECOVER, all_measures=True)
     except CosmicLoopsError:
         raise refusal from None
     if reader is None:
         raise refusal
-    # The goal of each harmonic is taken to end at its last batch that is done.
+    # The original goals are lost, so assume that each harmonic was meant to end at its last finished batch.
     ends = dict.fromkeys(reader.manifest.goals, 1)
     for block in reader.blocks():
         if block.done.any():
@@ -120,7 +126,7 @@ def recover(path: Path, config: Config) -> StoreReader:
 
 
 def _columns_on_disk(path: Path, config: Config) -> dict[str, list[str]]:
-    """Return the columns of each built-in measure: those of format 3, and any later ones on disk."""
+    """Return the columns of each built-in measure: all that format 3 had, and any newer ones on disk."""
     columns = {}
     for measure in config.built_in_measures:
         released = RELEASED_COLUMNS.get(measure.name, ())
@@ -134,9 +140,10 @@ def _first_variable(name: str) -> str:
 
 
 def _agreeing_reader(readers: list[StoreReader], pairs: int, *, all_measures: bool) -> StoreReader | None:
-    """Return the first reader whose sample of loops gives the stored values when it is computed again.
+    """Return the first reader for which recomputing a sample of loops reproduces the stored values.
 
-    If there is none, try to match the first reader's rows to other harmonics. Return None if that fails too.
+    If no reader agrees, try assigning the harmonics to different rows of the first reader's arrays, and
+    return None if that fails too. `pairs` and `all_measures` are as for `_choose_samples`.
     """
     samples_by_reader = []
     for reader in readers:
@@ -149,16 +156,19 @@ def _agreeing_reader(readers: list[StoreReader], pairs: int, *, all_measures: bo
 
 
 def _choose_samples(reader: StoreReader, pairs: int, all_measures: bool) -> dict[int, Sample]:
-    """Return the loops to check at each harmonic, from its first and its last batches.
+    """Return the loops to recompute at each harmonic, taken from the start and the end of its batches.
 
-    This reads the whole store, so it also checks the summary of a complete one.
+    Up to `pairs` loops of each of three kinds are chosen. With `all_measures`, each loop also comes with its
+    stored values of the variables in `PROVED_AND_FLAGS`, so that those are compared too.
+
+    This function reads the whole store, so it also verifies the summary if the store is complete.
     """
     config = reader.manifest.config
     reduction = Reduction(reader.manifest.config)
-    held = {variable.name for variable in reader.schema.per_batch}
+    stored_names = {variable.name for variable in reader.schema.per_batch}
     names = set(compared_variables(config))
     if all_measures:
-        names |= held.intersection(PROVED_AND_FLAGS)
+        names |= stored_names.intersection(PROVED_AND_FLAGS)
     kept: dict[tuple[int, int], list[StoredLoop]] = defaultdict(list)
     damaged = set()
     for block in reader.blocks():
@@ -168,7 +178,8 @@ def _choose_samples(reader: StoreReader, pairs: int, all_measures: bool) -> dict
         stored = comparable(config, {name: block.arrays[name] for name in names})
         first, last = stored["verdict"][[0, -1]]  # the verdicts at the first and the last cutoff
         numbers = block.start * config.batch_size + np.arange(first.size).reshape(first.shape)
-        # Three kinds of loop are kept. The third, whose verdicts differ, tells one cutoff from another.
+        # Keep stable loops, intersecting loops, and loops whose verdict depends on the cutoff. Only the third
+        # kind can reveal that the cutoffs are mislabelled.
         kinds = (last == Verdict.STABLE.value, first == Verdict.INTERSECTING.value, first != last)
         for kind, flags in enumerate(kinds):
             loops = kept[block.harmonic, kind]
@@ -191,12 +202,13 @@ def _ends(items: np.ndarray, count: int) -> np.ndarray:
 def _compare_summary(reader: StoreReader, expected: Arrays, damaged: set[int]) -> None:
     """Raise `Edited` unless a complete store's counts and means are those that its loops give.
 
-    The summary is a second record of the loops. The `damaged` harmonics are not compared.
+    `expected` is the summary as recomputed from the stored loops, so an edit to either shows up as a
+    mismatch. The harmonics in `damaged` are not compared.
     """
     placement = reader.reading.placement
     harmonics = reader.manifest.config.harmonics
     rows = [placement.rows[harmonic] for harmonic in harmonics]
-    whole = [harmonic not in damaged for harmonic in harmonics]
+    is_undamaged = [harmonic not in damaged for harmonic in harmonics]
     for variable in reader.schema.summary:
         if variable.name not in ("n_stable", "n_intersecting") and not variable.name.startswith("mean_"):
             continue
@@ -211,7 +223,7 @@ def _compare_summary(reader: StoreReader, expected: Arrays, damaged: set[int]) -
         if stored.ndim > 1 and "cutoff" in placement.positions:
             stored = stored[..., placement.positions["cutoff"]]
         same = np.isclose(stored, expected[variable.name], rtol=1e-9, atol=1e-9, equal_nan=True)
-        if not variable.is_blank(stored).all() and not same[whole].all():
+        if not variable.is_blank(stored).all() and not same[is_undamaged].all():
             raise Edited(
                 f"{reader.path} was edited or has lost batches: its {variable.name} does not follow from "
                 "its loops. Use the original store."
@@ -220,8 +232,8 @@ def _compare_summary(reader: StoreReader, expected: Arrays, damaged: set[int]) -
 
 def _agrees(config: Config, harmonic: int, sample: Sample) -> bool:
     """Say whether these loops, computed again at this harmonic, give their stored values."""
-    for place, (number, stored) in enumerate(sample.items()):
-        if place >= _LOOPS_FOR_USERS_MEASURES:
+    for index, (number, stored) in enumerate(sample.items()):
+        if index >= _LOOPS_FOR_USERS_MEASURES:
             stored = {name: values for name, values in stored.items() if name in PROVED_AND_FLAGS}
         if disagreement(config, harmonic, StoredLoop(number, stored)) is not None:
             return False
@@ -229,9 +241,11 @@ def _agrees(config: Config, harmonic: int, sample: Sample) -> bool:
 
 
 def _with_rows_identified(reader: StoreReader, samples: dict[int, Sample]) -> StoreReader | None:
-    """Return a reader in which each row has the harmonic that its loops fit, or None if that is ambiguous.
+    """Return a reader that assigns each row to the harmonic that reproduces its loops.
 
-    Appending a variable that was sorted by harmonic overwrites the coordinate, but moves no row.
+    Return None unless every row with sampled loops matches exactly one harmonic, and no two rows match the
+    same one. Rows can be mislabelled if a user appends a variable that is sorted by harmonic, because xarray
+    then overwrites the coordinate without moving the rows of the other arrays.
     """
     config = reader.manifest.config
     old_rows = reader.reading.placement.rows
