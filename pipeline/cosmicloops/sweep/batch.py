@@ -1,4 +1,8 @@
-"""Drawing and measuring the loops of whole batches, skipping any values that the store already has."""
+"""Drawing and measuring the loops of whole batches, skipping any values that the store already has.
+
+A *gap* is a batch, at one cutoff, for which a measure has no stored values. A value is *blank* if it has the
+placeholder, such as NaN, that stands for work that has not been done.
+"""
 
 import time
 from collections import defaultdict
@@ -16,17 +20,18 @@ from cosmicloops.runner.worker import NoteProgress, ignore_progress
 from cosmicloops.study.config import Config
 from cosmicloops.study.dataset_layout import DatasetLayout
 
-# Loops are taken in slices that grow to about this time. Python's overhead is then negligible, and a worker
-# that is closing is not kept waiting.
+# Loops are processed in slices, whose size grows until a slice takes about this long. That is long enough to
+# make Python's overhead negligible, and short enough for a worker to shut down promptly.
 _SLICE_SECONDS = 0.05
-# A slice has at most this many terms in all its loops together, so that it fits in the processor's cache.
-_SLICE_HARMONICS = 40_000
+# The loops of a slice have at most this many harmonics or segments in total, to fit in the processor's cache.
+_MAX_TERMS_PER_SLICE = 40_000
 
 
 class BatchValues:
-    """The batches from `start` to `stop`, of which the store already holds the `known` values.
+    """The working arrays for the batches from `start` to `stop`, which are filled as loops are measured.
 
-    Here every variable has an axis of cutoffs, and the loops of all the batches lie along one axis.
+    `known` has the values that the store already holds. `lives` has the lives (the simulated evaporations of
+    loops) that have been computed so far.
     """
 
     def __init__(
@@ -34,21 +39,26 @@ class BatchValues:
     ) -> None:
         self._config = config
         self._layout = DatasetLayout(config, [], 0)
-        self._count = stop - start
-        self._first = start * config.batch_size
+        self._batch_count = stop - start
+        self._first_loop_number = start * config.batch_size
         self._known = known
         self._lives = lives
-        self._listed = listed_daughters(known, config.cutoffs, np.arange(start, stop) * config.batch_size)
-        self._gaps: dict[Measure, np.ndarray] = {}  # which batches each unfinished measure lacks
+        self._known_daughters = listed_daughters(
+            known, config.cutoffs, np.arange(start, stop) * config.batch_size
+        )
+        self._gaps: dict[Measure, np.ndarray] = {}  # only for unfinished measures
+        # The arrays in `_by_loop` have the shape (cutoffs, loops, ...), with the loops of all the batches
+        # along one axis. A variable that does not depend on the cutoff has a single row. Under the name of a
+        # measure's checksum is a boolean array, which is true for the loops whose values are already stored.
         self._by_loop: Arrays = {}
-        self._sums: Arrays = {}
-        self._rows: dict[Measure, list[Rows]] = defaultdict(list)
+        self._sums: Arrays = {}  # the variables that are summed over each batch
+        self._rows: dict[Measure, list[Rows]] = defaultdict(list)  # the values for lists of daughters
         for measure in self._layout.measures:
             if not measure.is_dormant:
-                self._make_room(measure)
+                self._allocate(measure)
 
-    def _make_room(self, measure: Measure) -> None:
-        """Note a measure's gaps, and make its working arrays if it has gaps or other measures use it."""
+    def _allocate(self, measure: Measure) -> None:
+        """Record a measure's gaps, and allocate its arrays if it has gaps or other measures need it."""
         gaps = self._stored(measure.checksum) == 0
         if gaps.any():
             self._gaps[measure] = gaps
@@ -59,7 +69,7 @@ class BatchValues:
         for each in measure.per_batch:
             if LOOP in each.dims:
                 shape = [self._layout.sizes[dim] for dim in each.inner_dims]
-                loops = self._count * self._config.batch_size
+                loops = self._batch_count * self._config.batch_size
                 self._by_loop[each.name] = self._stored(each).reshape(-1, loops, *shape).copy()
             elif not each.is_list:
                 self._sums[each.name] = np.zeros_like(self._stored(each), order="C")
@@ -67,47 +77,47 @@ class BatchValues:
     def _stored(self, variable: Variable) -> np.ndarray:
         if variable.name in self._known:
             return self._known[variable.name]
-        return self._layout.blank_batches(variable, self._count)
+        return self._layout.blank_batches(variable, self._batch_count)
 
     def deduce(self) -> np.ndarray:
-        """Fill in the values that follow from the known ones, and return which loops must still be drawn."""
-        wanted = np.zeros(self._count * self._config.batch_size, bool)
+        """Fill in the values that the known values imply, and return a mask of the loops still to draw."""
+        must_draw = np.zeros(self._batch_count * self._config.batch_size, bool)
         for measure in self._gaps:
             gaps = ~self._by_loop[measure.checksum.name]
-            wanted |= measure.deduce(self._by_loop, gaps).any(axis=0)
-        return wanted
+            must_draw |= measure.deduce(self._by_loop, gaps).any(axis=0)
+        return must_draw
 
     def measure(self, drawn: Drawn) -> None:
-        """Compute every measure that has gaps for these loops, and keep the values."""
-        loops = Subjects(drawn, self._config.settings, self._lives, self._listed)
-        places = drawn.numbers - self._first
-        known = {name: values[:, places] for name, values in self._by_loop.items()}
+        """For the `drawn` loops, compute every measure that has gaps, and record the values."""
+        loops = Subjects(drawn, self._config.settings, self._lives, self._known_daughters)
+        indices = drawn.numbers - self._first_loop_number
+        known = {name: values[:, indices] for name, values in self._by_loop.items()}
         for measure in self._gaps:
-            found = measure.compute(loops, self._config, known)
+            computed = measure.compute(loops, self._config, known)
             if measure.per_batch[0].is_list:
-                self._rows[measure].append(found._replace(loop=places[found.loop]))
+                self._rows[measure].append(computed._replace(loop=indices[computed.loop]))
                 continue
-            for name, values in found.values.items():
+            for name, values in computed.values.items():
                 if name in self._sums:
-                    batches = places[found.loop] // self._config.batch_size
-                    _add_in_order(self._sums[name], found.row, batches, values)
+                    batches = indices[computed.loop] // self._config.batch_size
+                    _add_in_order(self._sums[name], computed.row, batches, values)
                 else:
-                    known[name][found.row, found.loop] = values
-                    self._by_loop[name][:, places] = known[name]
+                    known[name][computed.row, computed.loop] = values
+                    self._by_loop[name][:, indices] = known[name]
 
     def results(self) -> Arrays:
-        """Return the variables that had gaps.
+        """Return the arrays of the variables that had gaps, in the shapes that the store uses.
 
-        The batches that were known keep their old values, because their checksums are already stored.
+        Batches that were already known keep their old values, because their checksums are already stored.
         """
         arrays = {}
         for measure, gaps in self._gaps.items():
             for each in measure.per_batch:
                 if each.is_list:
-                    values = self._list(measure, each)
+                    values = self._daughter_lists(measure, each)
                 else:
                     filled = self._by_loop if LOOP in each.dims else self._sums
-                    values = filled[each.name].reshape(self._layout.batches_shape(each, self._count))
+                    values = filled[each.name].reshape(self._layout.batches_shape(each, self._batch_count))
                 if each.name in self._known:
                     known = self._known[each.name]
                     if each.is_list:
@@ -116,33 +126,38 @@ class BatchValues:
                 arrays[each.name] = values
         return arrays
 
-    def _list(self, measure: Measure, variable: Variable) -> np.ndarray:
-        """Return a variable's list of daughters for each cutoff and batch, in the order of their loops."""
+    def _daughter_lists(self, measure: Measure, variable: Variable) -> np.ndarray:
+        """Return a variable's values for the daughters, with the shape (cutoffs, batches, slots, ...).
+
+        A slot is one position in a batch's list of daughters. Each list is in the order of the parent loops.
+        """
         parts = self._rows[measure]
         row = np.concatenate([each.row for each in parts])
         loop = np.concatenate([each.loop for each in parts])
         order = np.lexsort((loop, row))
         row = row[order]
         batch = loop[order] // self._config.batch_size
-        which_list = row * self._count + batch
-        # A daughter's slot is its distance from the first daughter of the same list.
+        which_list = row * self._batch_count + batch
+        # `which_list` is sorted, so a daughter's slot is its index minus that of the first daughter in its
+        # list.
         slot = np.arange(len(order)) - np.searchsorted(which_list, which_list)
-        held = self._known[variable.name].shape[SLOT_AXIS] if variable.name in self._known else 0
-        # Dropping every slot, and then adding enough, gives blank lists of the right shape.
+        stored_slots = self._known[variable.name].shape[SLOT_AXIS] if variable.name in self._known else 0
+        # Make blank lists of the right shape, by truncating the stored lists to length 0 and then padding
+        # them.
         lists = variable.with_slots(self._stored(variable), 0)
-        lists = variable.with_slots(lists, max(held, slot.max(initial=0) + 1))
+        lists = variable.with_slots(lists, max(stored_slots, slot.max(initial=0) + 1))
         lists[row, batch, slot] = np.concatenate([each.values[variable.name] for each in parts])[order]
         return lists
 
 
 def _add_in_order(sums: np.ndarray, rows: np.ndarray, batches: np.ndarray, values: np.ndarray) -> None:
-    """Add the values of each loop or daughter to the sums of its cutoff's row and its batch.
+    """Add each `values[i]` to `sums[rows[i], batches[i]]` in turn. `rows` holds the indices of cutoffs.
 
-    The arrays are flattened, because `np.add.at` is quick only along one axis.
+    The arrays are flattened first, because `np.add.at` is fast only for one-dimensional arrays.
     """
     size = sums[0, 0].size
-    places = np.add.outer((rows * sums.shape[1] + batches) * size, np.arange(size))
-    np.add.at(sums.reshape(-1), places.ravel(), values.astype(sums.dtype).ravel())
+    flat_indices = np.add.outer((rows * sums.shape[1] + batches) * size, np.arange(size))
+    np.add.at(sums.reshape(-1), flat_indices.ravel(), values.astype(sums.dtype).ravel())
 
 
 def compute_batches(
@@ -156,31 +171,35 @@ def compute_batches(
     most_loops: int | None = None,
     lives: LifeBook | None = None,
 ) -> Arrays:
-    """Fill the gaps in the `known` values of some batches, and return the measures' variables that had gaps.
+    """Compute what the batches from `start` to `stop` lack, and return the variables that had gaps.
 
-    With `most_loops`, only that many loops are computed, as a sample of the cost. Values that need a life
-    which the book `lives` lacks are left blank.
+    `known` has the values that the store already holds. `note_progress` is called before each slice of loops
+    with the fraction of the work that is done. With `most_loops`, only that many loops are computed, which is
+    used to estimate the cost.
+
+    `lives` has the lives (the simulated evaporations of loops) that have been computed so far. If a value
+    needs a life that is not there, the value is left blank and the life is added to `lives.missing`.
     """
     values = BatchValues(config, start, stop, known or {}, lives)
     numbers = start * config.batch_size + np.flatnonzero(values.deduce()[:most_loops])
     origin = config.origin
     family = origin.family
-    # `count` is the size of the next slice, which starts smaller for slower loops.
-    if config.code or family.draws_polygons:  # One of these loops may be slow by itself.
-        count = 1
+    # The slower the loops are likely to be, the smaller the first slice is.
+    if config.code or family.draws_polygons:  # With a user's code or polygons, even one loop may be slow.
+        slice_size = 1
     elif config.method == "exact" and not config.measure:
-        count = 128
+        slice_size = 128
     else:
-        count = 8
-    most = max(1, _SLICE_HARMONICS // family.terms(harmonic))
+        slice_size = 8
+    max_slice_size = max(1, _MAX_TERMS_PER_SLICE // family.terms(harmonic))
     total = len(numbers)
     while len(numbers):
         note_progress(1 - len(numbers) / total)
         began = time.perf_counter()
-        for loops in draw(origin, harmonic, numbers[:count]):
+        for loops in draw(origin, harmonic, numbers[:slice_size]):
             values.measure(loops)
-        numbers = numbers[count:]
+        numbers = numbers[slice_size:]
         seconds = time.perf_counter() - began
-        fitting = max(1, int(count * _SLICE_SECONDS / seconds))
-        count = min(most, 8 * count, fitting)
+        size_for_target_time = max(1, int(slice_size * _SLICE_SECONDS / seconds))
+        slice_size = min(max_slice_size, 8 * slice_size, size_for_target_time)
     return values.results()

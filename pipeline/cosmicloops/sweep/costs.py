@@ -1,7 +1,10 @@
-"""What a sweep's loops, lives and remaining batches will cost, from samples on this machine.
+"""Estimating the time and disk space that a sweep's remaining work needs, by timing samples on this machine.
 
-A measure of the stable loops can cost a thousand times more than a verdict, on one loop in a thousand.
-A plain sample would hold too few of those, so they are counted and timed apart.
+A measure that applies only to stable loops can cost a thousand times more than a verdict, but apply to only
+one loop in a thousand. A plain sample would contain too few stable loops, so they are counted and timed
+separately. *Lives* are also counted and timed separately. A life is the simulated evaporation of one loop.
+
+A batch is *partly done* if the store has some of its values, but it lacks a cutoff or a measure.
 """
 
 import math
@@ -30,81 +33,83 @@ from cosmicloops.sweep.batch import BatchValues, compute_batches
 from cosmicloops.sweep.remaining_work import RemainingWork
 from cosmicloops.usercode.calling import apart
 
-# These settings are for counting and timing lives.
-_FEWEST_SAMPLES = 5
+# To count the lives that a sweep needs, take at least `_MIN_SAMPLES` samples of loops. Then continue until
+# `_ENOUGH_LIVES` lives have been counted or the time limit has passed. Only `_LIVES_TIMED` lives are timed.
+_MIN_SAMPLES = 5
 _ENOUGH_LIVES = 1000
-_MOST_SECONDS_FOR_LIVES = 3.0
+_MAX_SECONDS_FOR_LIVES = 3.0
 _LIVES_TIMED = 3
-_SCALING_ERROR = 0.1  # the relative error of a time that is scaled up from a coarse life
+_SCALING_ERROR = 0.1  # the relative error in extrapolating a life's time from a run with fewer segments
 
-_TIMING_SECONDS = 0.03  # One timing is at least this long.
+_TIMING_SECONDS = 0.03  # Each timing covers enough loops to take at least this long.
 _LONGEST_PAUSE = 0.5  # The process may pause for this many seconds, as when it collects garbage.
-# Timing ends when it has enough timings and a small enough error, or when it has taken long. A few timings
-# would mostly miss the rare loops that cost most, so a sweep with few harmonics has more for each.
-_FEWEST_TIMINGS = 5
-_TIMINGS_IN_ALL = 30
+# Timings are repeated until there are enough of them and their mean has the error `_RELATIVE_ERROR`, or until
+# `_MAX_SECONDS` have passed. A small number of timings would usually miss the rare, expensive loops. So
+# `_TOTAL_TIMINGS` are divided among the harmonics, and each harmonic gets at least `_MIN_TIMINGS`.
+_MIN_TIMINGS = 5
+_TOTAL_TIMINGS = 30
 _RELATIVE_ERROR = 0.1
-_MOST_SECONDS = 3.0
+_MAX_SECONDS = 3.0
 # The search for stable loops ends when it has found this many, or has taken this long.
 _ENOUGH_STABLE = 100
 _SEARCH_SECONDS = 1.5
 
 _BYTES_PER_VALUE = 8
 
-# Only this many harmonics are timed, or fewer at each point of a scan. The others are interpolated.
+# Only a few harmonics are timed, and the costs of the others are interpolated. In a scan, only a few points
+# are timed, with fewer harmonics at each.
 _SAMPLED_HARMONICS = 6
-_SAMPLED_IN_A_SCAN = 3
+_SAMPLED_HARMONICS_IN_SCAN = 3
 _SAMPLED_POINTS = 8
 
 # These are the indices of rows in the result of `_batch_costs`.
-_SECONDS = 0
-_ERROR = 1
-_FINISHING = 3
-_FINISHING_ERROR = 4
+_SECONDS_ROW = 0
+_ERROR_ROW = 1
+_FINISHING_ROW = 3
+_FINISHING_ERROR_ROW = 4
 
 
-def measures_of_lives(config: Config) -> list[QuantityMeasure]:
-    """Return the measures that need the lives of loops to be followed."""
+def measures_needing_lives(config: Config) -> list[QuantityMeasure]:
+    """Return the measures that need the evaporation of loops to be simulated."""
     return [
         each for each in config.measures if isinstance(each, QuantityMeasure) and each.quantity.needs_life
     ]
 
 
 def count_lives(config: Config, harmonic: int) -> tuple[float, float, list[AnyLoop]]:
-    """Estimate how many lives must be followed for each loop that is drawn.
+    """Estimate the mean number of lives that must be simulated for each loop that is drawn.
 
-    Return that mean, its error, and the loops in the sample whose lives are wanted.
+    Return the mean, its standard error, and the loops in the sample whose lives would be needed.
     """
-    needed = {"daughters", *(each.quantity.name for each in measures_of_lives(config))}
+    needed = {"daughters", *(each.quantity.name for each in measures_needing_lives(config))}
     names = tuple(name for name in config.measure if name in needed)
     family = tuple(each for each in config.functions if each.role == "family")
-    plain = config.model_copy(update={"measure": names, "functions": family})
-    book = LifeBook()
+    reduced_config = config.model_copy(update={"measure": names, "functions": family})
+    book = LifeBook()  # The book is empty, so every life that a measure asks for is listed in `book.missing`.
     counts: list[tuple[int, int]] = []  # (lives, loops) of each sample
-    deadline = time.monotonic() + _MOST_SECONDS_FOR_LIVES
-    while len(counts) < _FEWEST_SAMPLES or (
-        time.monotonic() < deadline and len(book.missing) < _ENOUGH_LIVES
-    ):
-        # Each sample is the first loops of a batch, and the samples grow for as long as there is time.
+    deadline = time.monotonic() + _MAX_SECONDS_FOR_LIVES
+    while len(counts) < _MIN_SAMPLES or (time.monotonic() < deadline and len(book.missing) < _ENOUGH_LIVES):
+        # Each sample takes the first few loops of a new batch. Later samples are larger, up to a whole batch.
         batch = len(counts)
         before = len(book.missing)
         loops = min(config.batch_size, max(1 + batch**2, config.sampler.loops_drawn_together(config)))
-        compute_batches(plain, harmonic, batch, batch + 1, most_loops=loops, lives=book)
+        compute_batches(reduced_config, harmonic, batch, batch + 1, most_loops=loops, lives=book)
         counts.append((len(book.missing) - before, loops))
     mean, error = ratio_with_error(ratio_sums(*np.transpose(counts)))
     return float(mean), float(error), [loop for _, loop in book.missing.values()]
 
 
 def time_lives(loops: list[AnyLoop], segments: int) -> tuple[float, float] | None:
-    """Return the mean seconds for one life, and its error, from a few of these loops.
+    """Time a few of these loops, and return the mean seconds for one life and the error of that mean.
 
-    Return None if none of the loops that are tried can be evolved.
+    `segments` is the number of segments with which each loop is evolved. Return None if none of the loops
+    that were tried can be evolved.
     """
     from cosmicloops.physics.evaporation.cost import expected_seconds
 
     seconds = []
     for index in np.random.default_rng(0).permutation(len(loops))[:_LIVES_TIMED]:
-        with suppress(InputError):  # A loop that cannot be evolved is refused at once.
+        with suppress(InputError):  # This is raised at once for a loop that cannot be evolved.
             seconds.append(expected_seconds(loops[index], segments))
     if not seconds:
         return None
@@ -124,107 +129,118 @@ class Cost(NamedTuple):
         return Cost(self.seconds + other.seconds, math.hypot(self.error, other.error), self.size + other.size)
 
 
-class Begun(NamedTuple):
-    """Batches that lack a cutoff or a measure, from batch `start` on."""
+class PartlyDone(NamedTuple):
+    """Some partly done batches. `known` has the stored values of the batches from `start` on."""
 
     start: int
     known: Arrays
 
 
-def loop_costs(config: Config, harmonics: dict[int, Begun | None]) -> list[tuple[Cost, Cost]]:
-    """Return, for each harmonic, the cost of a new loop and the cost of finishing one that is begun.
+def loop_costs(config: Config, harmonics: dict[int, PartlyDone | None]) -> list[tuple[Cost, Cost]]:
+    """Return, for each harmonic, the cost of a new loop and the cost of finishing a partly done loop.
 
-    `harmonics` must be in ascending order, and gives any begun batches of each.
+    `harmonics` maps each harmonic, in ascending order, to its partly done batches, or to None if it has none.
     """
-    of_all, of_stable = _split(config)
-    of_lives = measures_of_lives(config)
-    fewest = max(_FEWEST_TIMINGS, _TIMINGS_IN_ALL // max(1, len(harmonics)))
-    # If a harmonic has no stable loop or no life to time, the cost at the last harmonic is the best guess.
-    each_stable = Cost()
-    each_life = Cost()
+    all_loops_config, stable_config = _split_off_stable_measures(config)
+    life_measures = measures_needing_lives(config)
+    min_timings = max(_MIN_TIMINGS, _TOTAL_TIMINGS // max(1, len(harmonics)))
+    # These two costs carry over from the previous harmonic if a harmonic has no stable loop or life to time.
+    per_stable_loop = Cost()
+    per_life = Cost()
     costs = []
-    for harmonic, begun in harmonics.items():
-        extra = Cost()  # the cost of the stable loops' measures, spread over all the loops
-        if of_stable:
+    for harmonic, partly_done in harmonics.items():
+        stable_extra = Cost()  # the cost of measuring the stable loops, averaged over all loops
+        if stable_config:
             stable, drawn = _find_stable(config, harmonic)
-            share = len(stable) / drawn
+            p_stable = len(stable) / drawn
             if stable:
-                each_stable = _stable_cost(of_stable, harmonic, stable, share, fewest)
-            share_error = math.sqrt(max(1, len(stable)) * (1 - share)) / drawn
-            error = math.hypot(share * each_stable.error, share_error * each_stable.seconds)
-            extra = Cost(share * each_stable.seconds, error, share * each_stable.size)
-        new = _cost_in_batches(of_all, harmonic, None, fewest).plus(extra)
+                per_stable_loop = _stable_cost(stable_config, harmonic, stable, p_stable, min_timings)
+            p_stable_error = math.sqrt(max(1, len(stable)) * (1 - p_stable)) / drawn
+            error = math.hypot(p_stable * per_stable_loop.error, p_stable_error * per_stable_loop.seconds)
+            stable_extra = Cost(p_stable * per_stable_loop.seconds, error, p_stable * per_stable_loop.size)
+        new = _cost_in_batches(all_loops_config, harmonic, None, min_timings).plus(stable_extra)
         finishing = new
-        if begun:
-            lacks_stable = of_stable and not DatasetLayout(of_stable, [], 0).held(begun.known).all()
-            finishing = _cost_in_batches(of_all, harmonic, begun, fewest)
-            finishing = finishing.plus(extra if lacks_stable else Cost())
-        if of_lives:
-            lives, each_life = _cost_of_lives(config, harmonic, each_life)
-            new = new.plus(lives)
-            has_lives = begun and all(begun.known[each.checksum.name].all() for each in of_lives)
-            finishing = finishing.plus(Cost() if has_lives else lives)
+        if partly_done:
+            lacks_stable_measures = (
+                stable_config and not DatasetLayout(stable_config, [], 0).held(partly_done.known).all()
+            )
+            finishing = _cost_in_batches(all_loops_config, harmonic, partly_done, min_timings)
+            finishing = finishing.plus(stable_extra if lacks_stable_measures else Cost())
+        if life_measures:
+            lives_cost, per_life = _cost_of_lives(config, harmonic, per_life)
+            new = new.plus(lives_cost)
+            has_lives = partly_done and all(
+                partly_done.known[each.checksum.name].all() for each in life_measures
+            )
+            finishing = finishing.plus(Cost() if has_lives else lives_cost)
         costs.append((new, finishing))
     return costs
 
 
-def _split(config: Config) -> tuple[Config, Config | None]:
-    """Return the config without the measures that only stable loops have, and the config with only those.
+def _split_off_stable_measures(config: Config) -> tuple[Config, Config | None]:
+    """Split a config into one with the measures of all loops, and one with the measures of stable loops only.
 
-    The second is None if there are no such measures.
+    The second config is None if no measure is restricted to stable loops.
     """
-    # If daughters are listed, a built-in measure is taken on them too, and so costs something for every loop.
-    built_in = set() if config.lists_daughters else set(filter(is_for_stable_loops, config.measure))
+    # If daughters are listed, the built-in measures apply to them too, and so have a cost for every loop.
+    stable_built_in = set() if config.lists_daughters else set(filter(is_for_stable_loops, config.measure))
     family = tuple(each for each in config.functions if each.role == "family")
-    users = tuple(each for each in config.functions if each.role == "measure_stable" and not each.is_dormant)
-    other_measures = tuple(sorted({*config.measure} - built_in))
-    other_functions = tuple(each for each in config.functions if each not in users)
-    of_all = config.model_copy(update={"measure": other_measures, "functions": other_functions})
-    if not built_in and not users:
-        return of_all, None
-    of_stable = config.model_copy(update={"measure": tuple(sorted(built_in)), "functions": family + users})
-    return of_all, of_stable
+    stable_functions = tuple(
+        each for each in config.functions if each.role == "measure_stable" and not each.is_dormant
+    )
+    other_measures = tuple(sorted({*config.measure} - stable_built_in))
+    other_functions = tuple(each for each in config.functions if each not in stable_functions)
+    all_loops_config = config.model_copy(update={"measure": other_measures, "functions": other_functions})
+    if not stable_built_in and not stable_functions:
+        return all_loops_config, None
+    stable_config = config.model_copy(
+        update={"measure": tuple(sorted(stable_built_in)), "functions": family + stable_functions}
+    )
+    return all_loops_config, stable_config
 
 
-def _cost_of_lives(config: Config, harmonic: int, last: Cost) -> tuple[Cost, Cost]:
-    """Return the cost of lives for each loop of the sweep, and the cost of one life.
+def _cost_of_lives(config: Config, harmonic: int, fallback: Cost) -> tuple[Cost, Cost]:
+    """Return the cost of lives per loop that the sweep draws, and the cost of a single life.
 
-    If no life can be timed, `last` is taken as the cost of one.
+    If no life can be timed, `fallback` is used as the cost of a single life.
     """
-    lives, error, loops = count_lives(config, harmonic)
+    lives_per_loop, error, loops = count_lives(config, harmonic)
     timed = time_lives(loops, config.life_segments)
-    each_life = Cost(*timed) if timed else last
+    per_life = Cost(*timed) if timed else fallback
     layout = DatasetLayout(config, [], 0)
-    variables = [variable for measure in measures_of_lives(config) for variable in measure.per_batch]
-    members = SLOT if config.lists_daughters else LOOP  # Most lives are those of daughters, if there are any.
-    of_a_life = sum(layout.values_in(variable) for variable in variables if members in variable.dims)
-    of_a_batch = sum(
+    variables = [variable for measure in measures_needing_lives(config) for variable in measure.per_batch]
+    # If daughters are listed, most of the lives belong to daughters.
+    member_dim = SLOT if config.lists_daughters else LOOP
+    values_per_life = sum(layout.values_in(variable) for variable in variables if member_dim in variable.dims)
+    values_per_batch = sum(
         layout.values_in(variable) for variable in variables if not {LOOP, SLOT} & {*variable.dims}
     )
-    values = of_a_life * lives + of_a_batch * min(lives, 1 / config.batch_size)
-    seconds_error = math.hypot(error * each_life.seconds, lives * each_life.error)
-    each_loop = Cost(lives * each_life.seconds, seconds_error, _BYTES_PER_VALUE * values)
-    return each_loop, each_life
+    # A batch's sums take up space only if the batch has at least one life.
+    values = values_per_life * lives_per_loop + values_per_batch * min(lives_per_loop, 1 / config.batch_size)
+    seconds_error = math.hypot(error * per_life.seconds, lives_per_loop * per_life.error)
+    per_loop = Cost(lives_per_loop * per_life.seconds, seconds_error, _BYTES_PER_VALUE * values)
+    return per_loop, per_life
 
 
-def _cost_in_batches(config: Config, harmonic: int, begun: Begun | None, fewest: int) -> Cost:
+def _cost_in_batches(config: Config, harmonic: int, partly_done: PartlyDone | None, min_timings: int) -> Cost:
     """Time some batches as a worker would compute them, and return the cost of one loop.
 
-    With `begun`, those batches are finished, and no new ones are drawn. `fewest` is as for `_mean`.
+    If `partly_done` is given, time the finishing of those batches. Otherwise time new batches. `min_timings`
+    is as for `_mean_cost`.
     """
-    size = config.batch_size
+    batch_size = config.batch_size
     variables = DatasetLayout(config, [], 0).per_batch
-    held = begun.known["verdict"].shape[1] if begun else math.inf
+    available_batches = partly_done.known["verdict"].shape[1] if partly_done else math.inf
 
     def timing(first: int, loops: int) -> tuple[float, float]:
-        """Compute so many loops from batch `first` on, and return the seconds and the bytes for each."""
-        stop = first + math.ceil(loops / size)
+        """Compute `loops` loops from batch `first` on, and return the seconds and the bytes per loop."""
+        stop = first + math.ceil(loops / batch_size)
         start = 0
         known = None
-        if begun:
-            start = begun.start
+        if partly_done:
+            start = partly_done.start
             span = slice(first, stop)
-            known = {each.name: begun.known[each.name][along_batch(each, span)] for each in variables}
+            known = {each.name: partly_done.known[each.name][along_batch(each, span)] for each in variables}
         seconds, arrays = _timed(
             partial(compute_batches, config, harmonic, start + first, start + stop, known, most_loops=loops)
         )
@@ -236,21 +252,21 @@ def _cost_in_batches(config: Config, harmonic: int, begun: Begun | None, fewest:
         return seconds_each * loops
 
     def is_short(loops: int) -> bool:
-        """Say whether this many loops take too little time to be timed well."""
+        """Say whether this many loops finish too quickly to be timed accurately."""
         seconds = seconds_for(loops)
         if _TIMING_SECONDS <= seconds < _LONGEST_PAUSE:
-            # A pause may have lengthened that timing. If we trusted it, each sample would have so few loops
-            # that the overhead of the call would dominate.
+            # Time the loops again, in case a pause inflated the first timing. An inflated timing would leave
+            # each sample with so few loops that the overhead of the call would dominate.
             seconds = seconds_for(loops)
         return seconds < _TIMING_SECONDS
 
     loops = config.sampler.loops_drawn_together(config)
-    is_slow = seconds_for(loops) > _MOST_SECONDS  # This first call also loads what the work needs.
-    while not is_slow and is_short(loops) and loops < held * size:
-        loops = int(min(3 * loops, held * size))
-    step = math.ceil(loops / size)
-    firsts = range(0, int(held) - step + 1, step) if begun else counting(0, step)
-    return _mean((timing(first, loops) for first in firsts), fewest)
+    is_slow = seconds_for(loops) > _MAX_SECONDS  # This first call also loads modules and kernels.
+    while not is_slow and is_short(loops) and loops < available_batches * batch_size:
+        loops = int(min(3 * loops, available_batches * batch_size))
+    step = math.ceil(loops / batch_size)
+    first_batches = range(0, int(available_batches) - step + 1, step) if partly_done else counting(0, step)
+    return _mean_cost((timing(first, loops) for first in first_batches), min_timings)
 
 
 def _find_stable(config: Config, harmonic: int) -> tuple[list[int], int]:
@@ -258,9 +274,9 @@ def _find_stable(config: Config, harmonic: int) -> tuple[list[int], int]:
     stable: list[int] = []
     drawn = 0
     spent = 0.0
-    # Guided sampling has another guide for each batch, so it must draw several batches.
-    least = _FEWEST_TIMINGS * config.sampler.loops_drawn_together(config)
-    while (len(stable) < _ENOUGH_STABLE or drawn < least) and spent < _SEARCH_SECONDS:
+    # In guided sampling, the loops of one batch are correlated, so several batches must be drawn.
+    min_drawn = _MIN_TIMINGS * config.sampler.loops_drawn_together(config)
+    while (len(stable) < _ENOUGH_STABLE or drawn < min_drawn) and spent < _SEARCH_SECONDS:
         numbers = np.arange(drawn, drawn + min(drawn + 1, 200))
         seconds, found = _timed(partial(stable_among, config.origin, harmonic, numbers, config.cutoffs[-1]))
         stable += found
@@ -269,17 +285,20 @@ def _find_stable(config: Config, harmonic: int) -> tuple[list[int], int]:
     return stable, drawn
 
 
-def _stable_cost(config: Config, harmonic: int, numbers: list[int], share: float, fewest: int) -> Cost:
-    """Time the measures on the stable loops with these numbers, and return the cost of one such loop.
+def _stable_cost(
+    config: Config, harmonic: int, numbers: list[int], p_stable: float, min_timings: int
+) -> Cost:
+    """Time the measures on the stable loops with these numbers, and return the cost of one stable loop.
 
-    `share` is the share of all loops that are stable.
+    `p_stable` is the fraction of all loops that are stable.
     """
     variables = [
         each
         for each in DatasetLayout(config, [], 0).per_batch
         if each.dtype == "f8" and each.name != "weight"
     ]
-    sharing = max(1, share * config.batch_size)  # the number of stable loops that share one batch's sums
+    # The space for a sum over a batch is shared among the stable loops of that batch.
+    stable_per_batch = max(1, p_stable * config.batch_size)
 
     def timings() -> Iterator[tuple[float, float]]:
         for number in numbers:
@@ -291,28 +310,29 @@ def _stable_cost(config: Config, harmonic: int, numbers: list[int], share: float
             values = []
             for each in variables:
                 count = np.count_nonzero(np.nan_to_num(arrays[each.name]))
-                loops_sharing = 1 if LOOP in each.dims else sharing
+                loops_sharing = 1 if LOOP in each.dims else stable_per_batch
                 values.append(count / loops_sharing)
             yield seconds, _BYTES_PER_VALUE * float(sum(values))
 
-    next(timings())  # The first timing loads what the work needs, so it is not counted.
-    return _mean(timings(), fewest)
+    next(timings())  # The first timing includes loading modules and kernels, so it is discarded.
+    return _mean_cost(timings(), min_timings)
 
 
-def _mean(timings: Iterable[tuple[float, float]], fewest: int) -> Cost:
+def _mean_cost(timings: Iterable[tuple[float, float]], min_timings: int) -> Cost:
     """Return the mean of some timings, each of which is a pair of seconds and bytes.
 
-    Timings are taken until there are `fewest` and their error is small, or until the time is up.
+    Timings are drawn from the iterable until there are at least `min_timings` and the standard error of their
+    mean is small, or until the time limit has passed.
     """
     taken = []
-    deadline = time.monotonic() + _MOST_SECONDS
+    deadline = time.monotonic() + _MAX_SECONDS
     cost = Cost()
     for timing in timings:
         taken.append(timing)
         seconds, sizes = np.transpose(taken)
         error = seconds.std(ddof=1) / math.sqrt(len(taken)) if len(taken) > 1 else seconds[0] / 2
         cost = Cost(float(seconds.mean()), float(error), float(sizes.mean()))
-        if len(taken) >= fewest and error <= _RELATIVE_ERROR * cost.seconds:
+        if len(taken) >= min_timings and error <= _RELATIVE_ERROR * cost.seconds:
             break
         if time.monotonic() > deadline and len(taken) > 1:
             break
@@ -324,7 +344,8 @@ def _timed(work: Callable[[], Any]) -> tuple[float, Any]:
 
     The time that numba takes to compile or load a kernel is left out, as a sweep spends it only once.
     """
-    # An import statement would make this package count as kernel source, and recompile after each edit.
+    # A package that imports numba with an import statement is treated as containing kernels, so any edit to
+    # it would invalidate the cache of compiled kernels. `import_module` avoids that.
     install_timer = import_module("numba.core.event").install_timer
     compiling: list[float] = []
     began = time.perf_counter()
@@ -335,50 +356,59 @@ def _timed(work: Callable[[], Any]) -> tuple[float, Any]:
 
 
 def costs_of_rows(states: list[RemainingWork]) -> np.ndarray:
-    """Return the five rows of `_batch_costs`, with a column for each harmonic of each point in turn.
+    """Return the costs of one batch, with a column for each harmonic of each point in turn.
 
-    The points that have work are cut into runs, and one point drawn from each run stands for that whole run.
-    The scatter between the runs is then added to the errors.
+    `states` has the remaining work of each point. The five rows of the result are those of `_batch_costs`.
+
+    Points are timed by stratified sampling. The points that have work are divided into consecutive groups,
+    and one random point from each group represents that group. The sampling error, which is estimated from
+    the scatter between the groups, is added in quadrature to the timing errors.
     """
-    busy = [index for index, state in enumerate(states) if state.has_work]
-    if not busy:
-        busy = [0]
-    runs = np.array_split(busy, min(len(busy), _SAMPLED_POINTS))
-    # A regular choice could fall on the same value of the last parameter every time.
-    chosen = [states[np.random.default_rng(run[0]).choice(run)] for run in runs]
+    with_work = [index for index, state in enumerate(states) if state.has_work]
+    if not with_work:
+        with_work = [0]
+    groups = np.array_split(with_work, min(len(with_work), _SAMPLED_POINTS))
+    # Choose at random, because evenly spaced points could all have the same value of the last parameter.
+    chosen = [states[np.random.default_rng(group[0]).choice(group)] for group in groups]
     harmonics = sorted({harmonic for state in states for harmonic in state.harmonics})
-    most_sampled = _SAMPLED_HARMONICS if len(busy) == 1 else _SAMPLED_IN_A_SCAN
-    samples = np.array([_batch_costs(each, harmonics, most_sampled) for each in chosen])
-    if len(busy) > len(runs):
-        spread = samples[:, [_SECONDS, _FINISHING]].std(axis=0, ddof=1)
-        scatter = spread * np.sqrt(1 / len(runs) - 1 / len(busy))
-        samples[:, [_ERROR, _FINISHING_ERROR]] = np.hypot(samples[:, [_ERROR, _FINISHING_ERROR]], scatter)
-    run_of_point = np.searchsorted([run[-1] for run in runs[:-1]], range(len(states)))
+    max_sampled = _SAMPLED_HARMONICS if len(with_work) == 1 else _SAMPLED_HARMONICS_IN_SCAN
+    samples = np.array([_batch_costs(each, harmonics, max_sampled) for each in chosen])
+    if len(with_work) > len(groups):
+        deviation = samples[:, [_SECONDS_ROW, _FINISHING_ROW]].std(axis=0, ddof=1)
+        sampling_error = deviation * np.sqrt(1 / len(groups) - 1 / len(with_work))
+        error_rows = [_ERROR_ROW, _FINISHING_ERROR_ROW]
+        samples[:, error_rows] = np.hypot(samples[:, error_rows], sampling_error)
+    group_of_point = np.searchsorted([group[-1] for group in groups[:-1]], range(len(states)))
     by_point = []
-    for run, state in zip(run_of_point, states, strict=True):
+    for group, state in zip(group_of_point, states, strict=True):
         columns = np.searchsorted(harmonics, state.harmonics)
-        by_point.append(samples[run][:, columns])
+        by_point.append(samples[group][:, columns])
     return np.hstack(by_point)
 
 
-def _batch_costs(state: RemainingWork, harmonics: list[int], most_sampled: int) -> list[np.ndarray]:
-    """Return five rows of costs for one batch, with a column for each harmonic.
+def _batch_costs(state: RemainingWork, harmonics: list[int], max_sampled: int) -> list[np.ndarray]:
+    """Return five rows of costs for one batch, with a column for each harmonic. The rows are:
 
-    The rows are the seconds for a new batch, their error, its stored bytes, the seconds to finish a batch
-    that is begun, and their error. Up to `most_sampled` harmonics are timed, and the rest are interpolated.
+    - the seconds to compute a new batch;
+    - the standard error of that time;
+    - the bytes that a new batch takes in the store;
+    - the seconds to finish a partly done batch;
+    - the standard error of that time.
+
+    Up to `max_sampled` harmonics are timed, and the rest are interpolated.
     """
     config = state.wanted.config
-    own = state.harmonics
-    sampled = sorted({own[round(place)] for place in np.linspace(0, len(own) - 1, most_sampled)})
-    costs = apart(loop_costs, config, {harmonic: _begun(state, harmonic) for harmonic in sampled})
+    positions = np.linspace(0, len(state.harmonics) - 1, max_sampled)
+    sampled = sorted({state.harmonics[round(position)] for position in positions})
+    costs = apart(loop_costs, config, {harmonic: _partly_done(state, harmonic) for harmonic in sampled})
     columns = np.transpose([[*new, finishing.seconds, finishing.error] for new, finishing in costs])
-    # The share of stable loops falls about exponentially, so we interpolate the logarithms.
+    # The fraction of stable loops falls roughly exponentially with the harmonic, so interpolate logarithms.
     logarithms = np.log(np.maximum(columns * config.batch_size, 1e-12))
     return [np.exp(np.interp(harmonics, sampled, column)) for column in logarithms]
 
 
-def _begun(state: RemainingWork, harmonic: int) -> Begun | None:
-    """Return what the store holds in the last block that has begun batches, or None if there are none."""
+def _partly_done(state: RemainingWork, harmonic: int) -> PartlyDone | None:
+    """Return the stored values of the last chunk that has partly done batches, or None if there are none."""
     if not state.reader:
         return None
     end = state.ledger[harmonic].begun
@@ -387,4 +417,4 @@ def _begun(state: RemainingWork, harmonic: int) -> Begun | None:
     last = end - 1
     block = state.reader.read_block(harmonic, last - last % state.reader.schema.block_size)
     known = state.wanted.schema.adopt(block.arrays, state.reader.schema, end - block.start)
-    return Begun(block.start, known)
+    return PartlyDone(block.start, known)

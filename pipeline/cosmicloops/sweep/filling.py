@@ -1,4 +1,4 @@
-"""Doing the work that a sweep's stores lack, from claiming them to writing their summaries."""
+"""Filling a sweep's stores: locking them, computing their missing batches, and writing their summaries."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack
@@ -35,58 +35,61 @@ def fill(
     start_cluster: Callable[[Config], AbstractContextManager[Cluster]],
     display: Progress,
 ) -> xr.Dataset | None:
-    """Claim the stores, compute the batches that they lack, and write their summaries.
+    """Lock the stores, compute the batches that they lack, and write their summaries.
 
-    Return the dataset of a plain sweep, which comes from the same reading of the store as its summary. Return
-    None for a scan, whose dataset must be loaded afterwards.
+    `states` has the remaining work of each store in `points`. `plan_again` is called for a new list of stores
+    if another driver has changed any of them since `states` was computed.
+
+    For a plain sweep, return its dataset, which is built in the same pass over the store as the summary. For
+    a scan, return None, and the caller must load the dataset.
     """
-    with StopRequest() as stop, ExitStack() as claimed, ExitStack() as running:
+    with StopRequest() as stop, ExitStack() as lock_stack, ExitStack() as cluster_stack:
 
         @cache
         def cluster() -> Cluster:
-            return running.enter_context(start_cluster(states[0].wanted.config))
+            return cluster_stack.enter_context(start_cluster(states[0].wanted.config))
 
         if any(each.has_work for each in states):
             cluster()  # The cluster starts first, so that a failure to start it leaves no store behind.
         stop.raise_if_asked()
         with explaining_write_errors(path):
-            claim = claimed.enter_context(Claim(path))
+            claim = lock_stack.enter_context(Claim(path))
             for store in points.stores:
                 finish_replacement(store.path)
-        # Another driver may have changed the stores before we claimed them.
+        # Another driver may have changed the stores between our planning and our taking the lock.
         if not all(state.is_current(store.path) for store, state in zip(points.stores, states, strict=True)):
             points = plan_again()
             states = [each.remaining_work() for each in points.stores]
         if points.scan:
-            write_scan_root(path, points.scan, complete=False, is_at_rest=False)
+            write_scan_root(path, points.scan, complete=False, is_idle=False)
         else:
-            claimed.enter_context(changing_point(path))
-        opened = {}
+            lock_stack.enter_context(changing_point(path))
+        savers = {}
         work = []
         with display.saying_if_slow(f"Preparing {path}."):
             for store, state in zip(points.stores, states, strict=True):
                 stop.raise_if_asked()
                 if not points.scan or not state.is_finished:
-                    saver = _opened(store.path, claim, state, display)
-                    opened[store.path] = saver
+                    saver = _prepare_store(store.path, claim, state, display)
+                    savers[store.path] = saver
                     config = state.wanted.config.model_copy(update={"harmonics": state.harmonics})
                     if state.has_work:
                         work.append(PointWork(config, state.ledger, saver))
         if work:
             _run(SweepJob(work), cluster(), stop, display)
-        running.close()
+        cluster_stack.close()
         if not points.scan:
-            return dataset_of(_finish(opened[path]))
-        for saver in opened.values():
+            return dataset_of(_write_summary(savers[path]))
+        for saver in savers.values():
             stop.raise_if_asked()
-            _finish(saver)
+            _write_summary(saver)
         complete = not any(each.ledger.missing() for each in states)
-        write_scan_root(path, points.scan, complete=complete, is_at_rest=True)
+        write_scan_root(path, points.scan, complete=complete, is_idle=True)
     return None
 
 
-def _opened(path: Path, claim: Claim, state: RemainingWork, display: Progress) -> ResultSaver:
-    """Make, mend or extend a store as it needs, and return it open for saving."""
+def _prepare_store(path: Path, claim: Claim, state: RemainingWork, display: Progress) -> ResultSaver:
+    """Create, repair or extend a store as necessary, and return it open for saving results."""
     if state.ledger.damage:
         display.say(f"Mending {describe_damage(state.ledger.damage)}.")
     needs_rebuilding = state.needs_rebuilding
@@ -106,15 +109,15 @@ def _run(job: SweepJob, cluster: Cluster, stop: StopRequest, display: Progress) 
         raise
     except UserCodeError as error:
         raise UserCodeError(
-            f"{error} Finished batches are saved: if the mend changes none of them, "
+            f"{error} Finished batches are saved: if your fix changes none of them, "
             f"run again with {as_options(accept_changed_code=True)}."
         ) from None
     finally:
         job.tidy()
 
 
-def _finish(saver: ResultSaver) -> Totals:
-    """Read a store through, and write its summary."""
+def _write_summary(saver: ResultSaver) -> Totals:
+    """Read all of a store, write its summary, and return the totals that were read."""
     totals = totals_of_sweeps([open_store(saver.path)], None)
     saver.writer.finish(totals.points[0].summary, complete=not totals.unfinished)
     return totals

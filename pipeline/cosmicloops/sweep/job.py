@@ -1,4 +1,8 @@
-"""A sweep or a scan as a job for the runner, which saves the results in the store of each point."""
+"""A sweep or a scan as a `Job` for the runner. The job saves the results in the store of each point.
+
+A *block* is the run of batches of one harmonic that share a chunk file. A *life* is the simulated evaporation
+of one loop, which the runner computes as a separate task (see runner/driver.py).
+"""
 
 import shutil
 from collections import defaultdict
@@ -27,13 +31,14 @@ from cosmicloops.support.journal import add_to_journal, read_journal
 from cosmicloops.sweep.tasks import Task, TaskSource
 from cosmicloops.sweep.worker import TaskPart, describe_work, follow_on_worker, run_on_worker
 
-_BLOCKS_KEPT = 8
-# When the lists of daughters must grow, they get this many times the slots that they need, so that the store
-# is seldom written afresh.
-_SPARE_SLOTS = 1.5
-_read_block = lru_cache(_BLOCKS_KEPT)(StoreReader.read_block)  # All the points of a scan share this cache.
+_CACHED_BLOCKS = 8
+# A store has a fixed number of slots for the daughters of each batch. When a batch needs more, the store is
+# rebuilt with this many times the number needed, so that rebuilds are rare.
+_SLOT_GROWTH_FACTOR = 1.5
+_read_block = lru_cache(_CACHED_BLOCKS)(StoreReader.read_block)  # All the points of a scan share this cache.
 
-# This folder in a store has a file with the lives of each batch, until that batch is saved.
+# This folder in a store has one file of lives per unfinished batch. A file is deleted once its batch is
+# saved.
 _LIVES = ".lives"
 
 
@@ -53,14 +58,14 @@ class ResultSaver:
         return _read_block(self._reader, harmonic, start)
 
     def save(self, results: list[Batches]) -> None:
-        """Write these batches, and first widen the store if their lists of daughters do not fit.
+        """Write these batches, first rebuilding the store with more slots if their daughters do not fit.
 
-        No one can say beforehand how many daughters a batch will have.
+        The number of daughters in a batch cannot be known in advance.
         """
         config = self._manifest.config
         needed = max((result.slots for result in results), default=0)
         if needed > config.slots:
-            wider = replace(self._manifest, config=config.with_slots(int(_SPARE_SLOTS * needed)))
+            wider = replace(self._manifest, config=config.with_slots(int(_SLOT_GROWTH_FACTOR * needed)))
             rebuild(self.path, self._claim, open_store(self.path), wider)
             self._open(wider)
         self.writer.save(results)
@@ -73,23 +78,24 @@ class ResultSaver:
 
 
 class PointWork(NamedTuple):
-    """The work on one store. The config has just the harmonics to work on."""
+    """The work to do on one store. `config` lists only the harmonics to work on."""
 
     config: Config
     ledger: Ledger
     saver: ResultSaver
 
     def parts(self, task: Task) -> list[TaskPart]:
-        """Cut a task at the edges of blocks, and give each part what the store already holds of it."""
+        """Split a task at block boundaries, and attach to each part the values already stored for it."""
         size = self.saver.schema.block_size
         next_block = task.start - task.start % size + size
         edges = [task.start, *range(next_block, task.stop, size), task.stop]
         return [(start, stop, self._known(task.harmonic, start, stop)) for start, stop in pairwise(edges)]
 
     def _known(self, harmonic: int, start: int, stop: int) -> dict[str, bytes]:
-        """Return what a worker needs of the values that the store has for these batches, compressed.
+        """Return the stored values that a worker needs in order to finish these batches, compressed.
 
-        If a measure is finished, the worker needs only its checksums, unless other measures use its values.
+        For a measure that is finished, the worker needs only the checksums, unless other measures use that
+        measure's values.
         """
         if start >= self.ledger[harmonic].begun:
             return {}
@@ -100,8 +106,9 @@ class PointWork(NamedTuple):
         for measure in schema.measures:
             checksums = block.arrays[measure.checksum.name][..., span]
             if measure.per_batch[0].is_list:
-                # A list of daughters that is made again may have its rows in another order. So a measure of
-                # the daughters counts as known only where their list is known.
+                # If a batch's list of daughters has to be recomputed, the daughters may come out in a
+                # different order. So a measure of the daughters counts as known only in batches whose list is
+                # also stored.
                 has_list = block.arrays["daughters_checksum"][..., span] != 0
                 checksums = checksums * has_list
             if checksums.any() and not measure.is_dormant:
@@ -121,8 +128,8 @@ class SweepJob(Job[Task]):
         self._source = TaskSource([(each.config, each.ledger) for each in points])
         self._unsaved: dict[int, list[Batches]] = defaultdict(list)
         self._life_files = {file for each in points for file in (each.saver.path / _LIVES).glob("*")}
-        # A point's description holds the user's code, which may be large, so only recent ones are kept.
-        self._work_at = lru_cache(16)(lambda point: describe_work(points[point].config))
+        # A point's description includes the user's code, which may be large, so cache only the recent points.
+        self._description_of_point = lru_cache(16)(lambda point: describe_work(points[point].config))
 
     def progress(self) -> tuple[int, int]:
         planned = self._source.planned
@@ -139,14 +146,17 @@ class SweepJob(Job[Task]):
 
     def call_of(self, task: Task) -> Call:
         point = self._points[task.point]
-        counting = bool(point.ledger[task.harmonic].goal.relative_error)
+        count_stable = bool(point.ledger[task.harmonic].goal.relative_error)
         probes = {each.key: each.probes.get(task.harmonic, ()) for each in point.config.functions}
-        lives = {key: life for file in self._files_of(task) for key, life in read_journal(file).items()}
-        work = self._work_at(task.point)
-        return run_on_worker, work, task.harmonic, point.parts(task), counting, probes, lives
+        lives = {
+            key: life for file in self._existing_life_files(task) for key, life in read_journal(file).items()
+        }
+        work = self._description_of_point(task.point)
+        return run_on_worker, work, task.harmonic, point.parts(task), count_stable, probes, lives
 
     def collect(self, task: Task, outcome: Outcome) -> Task:
-        # Lives count toward the size of a task, so that no batch waits long for other batches' lives.
+        # Include the requested lives in the task's cost. Tasks that need lives then stay small, so that a
+        # batch does not wait long for the lives of the other batches in its task.
         self._source.note_cost(task, outcome.seconds + SECONDS_FOR_A_LIFE * len(outcome.wanted))
         for batches, stable in outcome.finished:
             self._source.note_done(task.row, batches.start, batches.stop, stable)
@@ -154,7 +164,7 @@ class SweepJob(Job[Task]):
         return task
 
     def call_of_life(self, task: Task, whose: Whose) -> Call:
-        return follow_on_worker, self._work_at(task.point), tuple(whose)
+        return follow_on_worker, self._description_of_point(task.point), tuple(whose)
 
     def keep_life(self, task: Task, whose: Whose, key: str, life: LifeSummary) -> None:
         file = self._life_file(task, whose.number // self._batch_size)
@@ -169,18 +179,18 @@ class SweepJob(Job[Task]):
             point, results = self._unsaved.popitem()
             self._points[point].saver.save(results)
             for each in results:
-                for file in self._files_of(Task(point, each.harmonic, each.start, each.stop)):
+                for file in self._existing_life_files(Task(point, each.harmonic, each.start, each.stop)):
                     file.unlink(missing_ok=True)
                     self._life_files.remove(file)
         return had_results
 
     def tidy(self) -> None:
-        """Remove the folders of lives, unless they hold some that a later run will need."""
+        """Remove each store's folder of lives, unless there are saved lives that a later run will need."""
         if not self._life_files:
             for each in self._points:
                 shutil.rmtree(each.saver.path / _LIVES, ignore_errors=True)
 
-    def _files_of(self, task: Task) -> set[Path]:
+    def _existing_life_files(self, task: Task) -> set[Path]:
         """Return the files of lives that exist for a task's batches."""
         if not self._life_files:  # Most sweeps have no lives, and a task may have thousands of batches.
             return set()

@@ -22,7 +22,7 @@ from cosmicloops.store.scan import (
 from cosmicloops.store.staging import undisturbed
 from cosmicloops.study.config import Config
 from cosmicloops.support.errors import CosmicLoopsError, CosmicLoopsWarning, InputError
-from cosmicloops.sweep.remaining_work import RemainingWork, refuse_other_loops, remaining_work
+from cosmicloops.sweep.remaining_work import RemainingWork, remaining_work, require_same_loops
 from cosmicloops.usercode.checks.approval import Blocks, refuse_clashes, with_approved_code
 from cosmicloops.usercode.records import is_users
 
@@ -30,7 +30,9 @@ from cosmicloops.usercode.records import is_users
 class PointStore(NamedTuple):
     """The path of one store, and the config to run on it.
 
-    A stored point that the config leaves out keeps its goals, and gains only new cutoffs and measures.
+    `is_left_out` is true for a point that is already in a stored scan, but that the present config does not
+    list. Such a point keeps the number of batches that was requested for it, and gains only new cutoffs and
+    measures.
     """
 
     path: Path
@@ -52,13 +54,14 @@ class Points(NamedTuple):
 
 
 def approved_points(path: Path, config: Config, *, accept_changed_code: bool) -> Points:
-    """Return the stores that a config asks for, after trying the user's functions at each point.
+    """Return the stores that a config asks for, after running the user's functions on trial loops.
 
-    Each store's config gains a record of those functions. Nothing on disk is changed.
+    The functions are tried at each point, and each store's config gains a record of the results. Nothing on
+    disk is changed.
     """
     root = read_scan_root(path)
     if root:
-        config = _scanning_like(root.config, config, path)
+        config = _with_axes_of(root.config, config, path)
     if not config.axes:
         if point_folders(path) and not (path / "verdict").exists():
             raise CosmicLoopsError(
@@ -67,44 +70,48 @@ def approved_points(path: Path, config: Config, *, accept_changed_code: bool) ->
         config = with_checked_code(path, config, accept_changed_code=accept_changed_code)
         return Points([PointStore(path, config)], None)
     if not root:
-        _refuse_unless_free(path, config)
-    held = held_points(path, config)
-    stored_points = [point for point, _ in held]
-    config = _with_stored_spellings(config, stored_points)
-    axes_of([*config.points, *stored_points], config.axes)  # This refuses values that make no valid scan.
-    for _, stored in held:
-        config = _with_questions_of(stored, config)
+        _check_path_for_new_scan(path, config)
+    points_and_configs = held_points(path, config)
+    stored_points = [point for point, _ in points_and_configs]
+    config = _snap_to_stored_values(config, stored_points)
+    axes_of([*config.points, *stored_points], config.axes)  # Called only to raise if the values are invalid.
+    for _, stored in points_and_configs:
+        config = _with_cutoffs_and_measures_of(stored, config)
     if root:
-        config = _with_questions_of(root.config, config)
+        config = _with_cutoffs_and_measures_of(root.config, config)
     stores = {}
     for point in config.points:
         folder = folder_of_point(path, point)
         stores[folder] = PointStore(folder, config.at(point))
-    for point, stored in held:
-        own = config.at(point).model_copy(update={"harmonics": stored.harmonics})
+    for point, stored in points_and_configs:
+        point_config = config.at(point).model_copy(update={"harmonics": stored.harmonics})
         folder = folder_of_point(path, point)
-        stores.setdefault(folder, PointStore(folder, own, is_left_out=True))
-    approved = _approved(list(stores.values()), accept_changed_code)
+        stores.setdefault(folder, PointStore(folder, point_config, is_left_out=True))
+    approved = _approve_all(list(stores.values()), accept_changed_code)
     scan = approved[0].config.model_copy(update={"axes": config.axes})
     refuse_clashes(scan)
     return Points(approved, scan)
 
 
 def with_checked_code(path: Path, config: Config, *, accept_changed_code: bool) -> Config:
-    """Return the config with a record of each of the user's functions, tried against the store."""
+    """Check the user's functions against the store, if any, and return the config with a record of each."""
     if config.code is None:
         return config
     manifest = read_manifest(path)
-    held = manifest.config.without(config.recompute) if manifest else None
-    if held:
-        refuse_other_loops(path, held, config)
+    stored = manifest.config.without(config.recompute) if manifest else None
+    if stored:
+        require_same_loops(path, stored, config)
     return with_approved_code(
-        config, held, partial(_end_blocks, path), accept_changed_code=accept_changed_code
+        config, stored, partial(_first_and_last_blocks, path), accept_changed_code=accept_changed_code
     )
 
 
-def _end_blocks(path: Path, checksum: str) -> Blocks:
-    """Yield each harmonic, with the first and the last of its blocks that have this checksum."""
+def _first_and_last_blocks(path: Path, checksum: str) -> Blocks:
+    """Yield each harmonic, with the first and the last of its blocks that have values for one measure.
+
+    `checksum` is the name of the measure's checksum variable. A block is the run of batches that share a
+    chunk file, and the blocks are given as a dict from the first batch number to the arrays.
+    """
 
     def read(harmonic: int) -> dict[int, Arrays]:
         reader = open_store(path)
@@ -122,28 +129,28 @@ def _end_blocks(path: Path, checksum: str) -> Blocks:
         yield harmonic, undisturbed([path], partial(read, harmonic))
 
 
-def _scanning_like(held: Config, config: Config, path: Path) -> Config:
-    """Return the config as a scan over the same parameters as the stored scan, whose config is `held`.
+def _with_axes_of(stored: Config, config: Config, path: Path) -> Config:
+    """Return `config` as a scan over the same parameters as the existing scan, whose config is `stored`.
 
-    A single value of such a parameter is taken as a list of one.
+    If `config` gives a single value for a scanned parameter, that value is treated as a list of length one.
     """
-    refuse_other_loops(path, held, config)
+    require_same_loops(path, stored, config)
     values = config.loop_family.parameters
-    scans_others = bool(config.axes.keys() - held.axes.keys())
-    lacks_value = any(values.get(name) is None for name in held.axes)
+    scans_others = bool(config.axes.keys() - stored.axes.keys())
+    lacks_value = any(values.get(name) is None for name in stored.axes)
     if scans_others or lacks_value:
         raise CosmicLoopsError(
-            f"{path} holds a scan over {' and '.join(held.axes)}. Give values for those, and lists for no "
+            f"{path} holds a scan over {' and '.join(stored.axes)}. Give values for those, and lists for no "
             f"others, or use a new store."
         )
-    axes = {name: config.axes.get(name, (values[name],)) for name in held.axes}
+    axes = {name: config.axes.get(name, (values[name],)) for name in stored.axes}
     return config.model_copy(update={"axes": axes})
 
 
-def _with_stored_spellings(config: Config, held: list[Point]) -> Config:
-    """Return the config with each value replaced by any stored value that differs only by rounding.
+def _snap_to_stored_values(config: Config, stored_points: list[Point]) -> Config:
+    """Return the config with each scanned value replaced by a stored value that differs only by rounding.
 
-    So 0.1 + 0.2 is the stored point 0.3, and not a new point beside it.
+    For example, 0.1 + 0.2 then refers to the stored point 0.3, and does not create a new point next to it.
     """
 
     def rounded(value: Value) -> Value:
@@ -151,17 +158,17 @@ def _with_stored_spellings(config: Config, held: list[Point]) -> Config:
 
     axes = {}
     for name, values in config.axes.items():
-        exact = {point[name] for point in held}
-        stored = {rounded(point[name]): point[name] for point in held}
+        exact = {point[name] for point in stored_points}
+        stored = {rounded(point[name]): point[name] for point in stored_points}
         matched = [each if each in exact else stored.get(rounded(each), each) for each in values]
         axes[name] = tuple(dict.fromkeys(matched))
     return config.model_copy(update={"axes": axes})
 
 
-def _refuse_unless_free(path: Path, config: Config) -> None:
-    """Raise an error unless a new scan may be made at this path.
+def _check_path_for_new_scan(path: Path, config: Config) -> None:
+    """Raise an error unless a new scan may be created at this path.
 
-    The path may be vacant, or be a folder that holds only the stores of single points.
+    The path must be absent, an empty folder, or a folder that holds only the stores of individual points.
     """
     if is_vacant(path):
         return
@@ -177,10 +184,10 @@ def _refuse_unless_free(path: Path, config: Config) -> None:
     raise CosmicLoopsError(f"{path} is not a cosmicloops store, and was left as it is. Give another path.")
 
 
-def _with_questions_of(stored: Config, config: Config) -> Config:
-    """Return the config with the cutoffs, the built-in measures and the columns of a stored one added.
+def _with_cutoffs_and_measures_of(stored: Config, config: Config) -> Config:
+    """Return `config` with the cutoffs, the built-in measures and the columns of `stored` added.
 
-    New points of a scan then get all that the old ones have.
+    This gives the new points of a scan everything that the existing points have.
     """
     measure = with_implied({*config.measure, *(name for name in stored.measure if not is_users(name))})
     joined = config.joined(stored)
@@ -189,14 +196,15 @@ def _with_questions_of(stored: Config, config: Config) -> Config:
     )
 
 
-def _approved(stores: list[PointStore], accept_changed_code: bool) -> list[PointStore]:
-    """Return the stores, each with a record of the user's functions as they were tried at its point.
+def _approve_all(stores: list[PointStore], accept_changed_code: bool) -> list[PointStore]:
+    """Try the user's functions at each point, and return the stores with the results in their configs.
 
-    Only the first warning is shown, as it is likely to be the same at many points.
+    Only the first warning is shown, as many points are likely to give the same warning.
     """
     approved = []
     with warnings.catch_warnings(record=True, action="always", category=CosmicLoopsWarning) as caught:
         for store in stores:
+            # `patience` scales the time allowed for the checks, so that all the points share one allowance.
             config = store.config.model_copy(update={"patience": 1 / len(stores)})
             config = with_checked_code(store.path, config, accept_changed_code=accept_changed_code)
             approved.append(store._replace(config=config))
@@ -207,6 +215,7 @@ def _approved(stores: list[PointStore], accept_changed_code: bool) -> list[Point
 
 
 def _check_same_quantities(first: Config, other: Config) -> None:
+    """Raise an error unless the user's functions return the same names and shapes at two points."""
     for ours, theirs in zip(first.functions, other.functions, strict=True):
         if ours.shapes != theirs.shapes:
             raise InputError(
@@ -218,4 +227,5 @@ def _check_same_quantities(first: Config, other: Config) -> None:
 
 
 def is_finished(path: Path, points: Points, states: list[RemainingWork]) -> bool:
+    """Say whether a run would have nothing to write, either in any store or at the root of a scan."""
     return all(each.is_finished for each in states) and (not points.scan or is_root_current(path))

@@ -1,4 +1,8 @@
-"""What a config would have to do to a store, found without changing anything."""
+"""Working out what a config still has to do to a store, without changing anything on disk.
+
+A store's *manifest* records its config and each harmonic's *goal*, which is the number of batches requested.
+A *block* is the run of batches of one harmonic that share a chunk file.
+"""
 
 import os
 from collections.abc import Mapping
@@ -12,8 +16,8 @@ from cosmicloops.store.ledger import Ledger
 from cosmicloops.store.manifest import Manifest, read_manifest
 from cosmicloops.store.opening import find_store
 from cosmicloops.store.reader import Block, StoreReader
-from cosmicloops.store.repair.metadata import damaged_metadata, has_own_form, has_root_attributes
-from cosmicloops.store.staging import undisturbed, whereabouts
+from cosmicloops.store.repair.metadata import damaged_metadata, has_native_form, has_root_attributes
+from cosmicloops.store.staging import arrays_signature, undisturbed
 from cosmicloops.study.config import PHYSICS, QUESTIONS, Config
 from cosmicloops.support.errors import CosmicLoopsError
 from cosmicloops.support.paths import PathLike, as_path
@@ -23,22 +27,26 @@ from cosmicloops.usercode.records import FunctionRecord
 
 @dataclass(frozen=True)
 class Plan:
-    """A store as it is, and the manifest that a config wants it to have. This needs no block to be read."""
+    """A store in its present state, and the manifest that it must have in order to run a config.
+
+    A plan is made from the store's metadata, and does not say which batches are done.
+    """
 
     reader: StoreReader | None  # None if there is no store yet
     wanted: Manifest
 
     @property
-    def changes_no_record(self) -> bool:
+    def is_complete_with_same_settings(self) -> bool:
         """Whether the store says that it is complete, and the config changes at most its goals."""
         if self.reader is None:
             return False
         current = self.reader.manifest
         is_same = not current.config.differences(self.wanted.config, ("fit_range", *QUESTIONS))
         if is_same:
-            # A measure that the config leaves out is no change, as long as there is no work to do.
+            # A user's measure that the config omits becomes dormant. That alone is no reason to rewrite the
+            # store.
             pairs = zip(current.config.functions, self.wanted.config.functions, strict=True)
-            is_same = all(new.is_dormant or _adds_nothing(new, old) for old, new in pairs)
+            is_same = all(new.is_dormant or _needs_no_update(new, old) for old, new in pairs)
         return current.complete and is_same and has_root_attributes(self.reader)
 
     @property
@@ -46,21 +54,21 @@ class Plan:
         """Whether the manifest shows nothing to do. The blocks could still turn out to be damaged."""
         return (
             self.reader is not None
-            and self.changes_no_record
+            and self.is_complete_with_same_settings
             and self.reader.manifest.goals == self.wanted.goals
         )
 
 
 @dataclass(frozen=True)
 class RemainingWork(Plan):
-    """A plan, together with what a reading of every block shows is still to be done."""
+    """A plan, together with the batches that are missing or damaged, as found by reading every block."""
 
     ledger: Ledger
     # These are the blocks whose stored `done` is out of date, each as (harmonic, start, correct `done`).
     unmarked: list[tuple[int, int, np.ndarray]]
-    # The harmonics to work on are the config's, and any others that have lost batches or only begun them.
+    # The harmonics to work on are those of the config, and any others with damaged or partly done batches.
     harmonics: tuple[int, ...]
-    stamp: object  # what `_stamp` gave before the store was read
+    stamp: object  # the value of `_stamp` before the store was read, which `is_current` compares
 
     @property
     def has_work(self) -> bool:
@@ -68,11 +76,11 @@ class RemainingWork(Plan):
 
     @property
     def is_finished(self) -> bool:
-        return self.changes_no_record and not self.has_work and not self.ledger.damage
+        return self.is_complete_with_same_settings and not self.has_work and not self.ledger.damage
 
     @property
     def needs_rebuilding(self) -> bool:
-        if self.reader is None or self.ledger.damage or not has_own_form(self.reader):
+        if self.reader is None or self.ledger.damage or not has_native_form(self.reader):
             return True
         old = self.reader.schema
         new = self.wanted.schema
@@ -81,15 +89,16 @@ class RemainingWork(Plan):
     def is_current(self, path: Path) -> bool:
         """Say whether the store still has the same arrays and the same manifest as when it was read.
 
-        Another driver may since have added batches. That does no harm, as they would only be computed again.
+        This does not detect batches that another driver has added since. At worst, those are computed twice.
         """
         return self.stamp == _stamp(path)
 
 
-def _adds_nothing(new: FunctionRecord, old: FunctionRecord) -> bool:
-    """Say whether the new record of a function adds nothing for which the store should be rewritten.
+def _needs_no_update(new: FunctionRecord, old: FunctionRecord) -> bool:
+    """Say whether the store can keep its `old` record of a user's function, given the `new` record.
 
-    A store from version 0.2 is not rewritten only to give it probes and a digest of the present kind.
+    A record from version 0.2 has no probes (values for a few test loops), and has an older kind of digest of
+    the code. A store is not rewritten merely to bring those up to date.
     """
     is_same_code = new.versions == old.versions or not (old.versions or new.is_accepted)
     return is_same_code and (new.name, new.is_dormant) == (old.name, old.is_dormant)
@@ -97,7 +106,7 @@ def _adds_nothing(new: FunctionRecord, old: FunctionRecord) -> bool:
 
 def _stamp(path: Path) -> object:
     """Return a value that changes whenever a store's arrays are replaced or its manifest changes."""
-    return whereabouts(path), read_manifest(path)
+    return arrays_signature(path), read_manifest(path)
 
 
 def store_path(source: Source, store: PathLike | None) -> Path:
@@ -106,9 +115,9 @@ def store_path(source: Source, store: PathLike | None) -> Path:
     return as_path("store", store or f"{default}.zarr").absolute()
 
 
-def refuse_other_loops(path: Path, held: Config, config: Config) -> None:
-    """Raise an error if the store's config, `held`, has another seed or other physics than this one."""
-    differences = held.differences(config, ("seed", *PHYSICS))
+def require_same_loops(path: Path, stored: Config, config: Config) -> None:
+    """Raise an error if `config` differs in its seed or its physics from the store's config, `stored`."""
+    differences = stored.differences(config, ("seed", *PHYSICS))
     if differences:
         raise CosmicLoopsError(
             f"{path} holds another sweep, whose {differences}. Match the config to it, or use a new store."
@@ -116,7 +125,10 @@ def refuse_other_loops(path: Path, held: Config, config: Config) -> None:
 
 
 def remaining_work(path: Path, config: Config, *, keep_goals: bool = False) -> RemainingWork:
-    """Read a store through, and return what this config has still to do there."""
+    """Read every block of a store, and return the work that this config still has to do there.
+
+    With `keep_goals`, the harmonics that are already in the store keep their goals.
+    """
     state = undisturbed([path], lambda: _read_remaining_work(path, config, keep_goals))
     if not state.is_finished:
         check_rebuildable(path)
@@ -124,20 +136,23 @@ def remaining_work(path: Path, config: Config, *, keep_goals: bool = False) -> R
 
 
 def plan(path: Path, config: Config, *, quickly: bool = False, keep_goals: bool = False) -> Plan:
-    """Open the store, if there is one, and work out the manifest that this config wants it to have."""
+    """Open the store, if there is one, and work out the manifest that it needs in order to run `config`.
+
+    `quickly` is as for `find_store`, and `keep_goals` is as for `remaining_work`.
+    """
     reader = find_store(path, config, quickly=quickly)
     if reader is None:
         return Plan(None, Manifest(config, {}, 0).asked_for(config))
-    refuse_other_loops(path, reader.manifest.config, config)
+    require_same_loops(path, reader.manifest.config, config)
     reader = reader.without(config.recompute)
     wanted = reader.manifest.asked_for(config, keep_goals=keep_goals)
     added = {each.name for each in wanted.schema.variables} - {each.name for each in reader.schema.variables}
     if reader.manifest.version == 1 and not quickly:
         added.add("p_stable_error")  # Format 1 did not have this variable.
-    taken = sorted(name for name in added - reader.dropped if os.path.lexists(path / name))
-    if taken:
+    clashes = sorted(name for name in added - reader.dropped if os.path.lexists(path / name))
+    if clashes:
         raise CosmicLoopsError(
-            f"{path} has a variable {taken[0]} of your own, which this run would overwrite. "
+            f"{path} has a variable {clashes[0]} of your own, which this run would overwrite. "
             "Rename one of them."
         )
     return Plan(reader, wanted)
@@ -145,16 +160,16 @@ def plan(path: Path, config: Config, *, quickly: bool = False, keep_goals: bool 
 
 def _read_remaining_work(path: Path, config: Config, keep_goals: bool) -> RemainingWork:
     stamp = _stamp(path)
-    intent = plan(path, config, keep_goals=keep_goals)
-    reader = intent.reader
-    wanted = intent.wanted
+    store_plan = plan(path, config, keep_goals=keep_goals)
+    reader = store_plan.reader
+    wanted = store_plan.wanted
     if reader is None:
         return RemainingWork(None, wanted, Ledger(wanted), [], config.harmonics, stamp)
     ledger = Ledger(wanted)
     unmarked = []
     harmonics = set(config.harmonics)
     for block in reader.blocks():
-        ledger.record(_as_wanted(block, reader, wanted))
+        ledger.record(_with_done_for(block, reader, wanted))
         if block.damage or ledger[block.harmonic].begun:
             harmonics.add(block.harmonic)
         if (block.done != block.marked).any():
@@ -163,10 +178,10 @@ def _read_remaining_work(path: Path, config: Config, keep_goals: bool) -> Remain
     return RemainingWork(reader, wanted, ledger, unmarked, tuple(sorted(harmonics)), stamp)
 
 
-def _as_wanted(block: Block, reader: StoreReader, wanted: Manifest) -> Block:
-    """Return a block with `done` as the wanted manifest would have it.
+def _with_done_for(block: Block, reader: StoreReader, wanted: Manifest) -> Block:
+    """Return the block with `done` recomputed for the manifest `wanted`.
 
-    No batch is done if it lacks a new cutoff or a new measure.
+    If `wanted` adds a cutoff or a measure to the store, no batch counts as done.
     """
     schema = wanted.schema
     has_cutoffs = reader.manifest.config.cutoffs == wanted.config.cutoffs

@@ -1,4 +1,4 @@
-"""Cutting the batches that a sweep needs into tasks."""
+"""Dividing the batches that a sweep needs into tasks for the workers."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,15 +9,18 @@ from cosmicloops.store.format import batches_per_block
 from cosmicloops.store.ledger import Ledger
 from cosmicloops.study.config import Config
 
-# A sweep of up to this many batches and seconds has one batch in each task, as so few tasks cost the
-# scheduler little.
+# If a sweep is within both of these limits, on its batches and on its total time, each task has one batch. So
+# few tasks put little load on Dask's scheduler.
 SMALL_SWEEP = 500
-_SHORT_SWEEP = 10.0
-_LEAST_TASK_SECONDS = 1.0
-_MOST_TASK_SECONDS = 120.0  # A worker that is killed loses the task that it had.
-_TASK_SECONDS_PER_THREAD = 0.02  # A task costs the scheduler 2 ms, so this keeps it nine-tenths idle.
-# A few batches may hold no stable loop, and look cheaper than they are, so tasks grow by steps.
-_MOST_GROWTH = 200
+_SHORT_SWEEP_SECONDS = 10.0
+_MIN_TASK_SECONDS = 1.0
+_MAX_TASK_SECONDS = 120.0  # This limits the work that is lost when a worker is killed.
+# Each task costs Dask's scheduler 2 ms. If a task lasts this long for every thread in the cluster, the
+# scheduler is busy for only a tenth of the time.
+_TASK_SECONDS_PER_THREAD = 0.02
+# A task has at most this many times as many batches as were recently timed. A small sample may contain no
+# stable loop, and so make batches seem cheaper than they are.
+_MAX_GROWTH = 200
 
 
 class Row(NamedTuple):
@@ -47,83 +50,90 @@ def batches_per_task(config: Config, batch_seconds: float | None, planned: int, 
     """
     if config.batches_per_task:
         return min(config.batches_per_task, batches_per_block(config))
-    if batch_seconds is None or (planned <= SMALL_SWEEP and planned * batch_seconds <= _SHORT_SWEEP):
+    if batch_seconds is None or (planned <= SMALL_SWEEP and planned * batch_seconds <= _SHORT_SWEEP_SECONDS):
         return 1
     return max(1, int(task_seconds(threads) / batch_seconds))
 
 
 def task_seconds(threads: float) -> float:
     """Return how long a task should take, on a cluster with this many threads."""
-    return min(max(_LEAST_TASK_SECONDS, _TASK_SECONDS_PER_THREAD * threads), _MOST_TASK_SECONDS)
+    return min(max(_MIN_TASK_SECONDS, _TASK_SECONDS_PER_THREAD * threads), _MAX_TASK_SECONDS)
 
 
 class TaskSource:
     """A supply of tasks, which hands out each missing batch once.
 
-    The sizes of the tasks follow the measured cost, and never affect the results. `planned` and `missing`
-    count the batches of all the points.
+    The size of a task is chosen from the measured cost of earlier tasks, and never affects the results.
+    `planned` is the number of batches that all the points need in total, and `missing` is how many of those
+    are not done.
     """
 
     def __init__(self, points: Sequence[tuple[Config, Ledger]]) -> None:
         self._config, _ = points[0]  # The points agree in all that decides the size of a task.
-        self._entries = {
-            Row(point, n): ledger[n]
-            for point, (config, ledger) in enumerate(points)
+        self._ledgers = {
+            Row(point, n): store_ledger[n]
+            for point, (config, store_ledger) in enumerate(points)
             for n in config.harmonics
         }
-        self._next_batch = dict.fromkeys(self._entries, 0)
+        self._next_batch = dict.fromkeys(self._ledgers, 0)
         # This is an ordered set of the rows that may have batches to hand out.
-        self._waiting = dict.fromkeys(self._entries)
-        # This has the total seconds and batches of each row's tasks, in which recent tasks count most.
+        self._waiting = dict.fromkeys(self._ledgers)
+        # For each row, this has exponentially weighted sums of the seconds and the batches of its finished
+        # tasks.
         self._costs: dict[Row, tuple[float, float]] = {}
-        # The first task of each of these rows is still out, so its cost is not known.
-        self._probing: set[Row] = set()
-        self.planned = sum(entry.target for entry in self._entries.values())
-        self.missing = sum(entry.missing for entry in self._entries.values())
+        # These rows have had a task handed out but none returned, so their cost per batch is not yet known.
+        self._awaiting_first_timing: set[Row] = set()
+        self.planned = sum(ledger.target for ledger in self._ledgers.values())
+        self.missing = sum(ledger.missing for ledger in self._ledgers.values())
 
     def note_done(self, row: Row, start: int, stop: int, stable: np.ndarray | None) -> None:
-        """Note that these batches are done. The row's target may then grow, to reach its relative error."""
-        entry = self._entries[row]
-        target = entry.target
-        missing = entry.missing
-        entry.record(start, np.ones(stop - start, bool), stable)
-        self.planned += entry.target - target
-        self.missing += entry.missing - missing
-        if entry.target > target:
+        """Record that the batches from `start` to `stop` are done.
+
+        `stable` has their counts of stable loops, if the row must reach a relative error. The row's target
+        number of batches grows if that error has not been reached.
+        """
+        ledger = self._ledgers[row]
+        old_target = ledger.target
+        old_missing = ledger.missing
+        ledger.record(start, np.ones(stop - start, bool), stable)
+        self.planned += ledger.target - old_target
+        self.missing += ledger.missing - old_missing
+        if ledger.target > old_target:
             self._waiting[row] = None
 
     def note_cost(self, task: Task, seconds: float) -> None:
         old_seconds, old_count = self._costs.get(task.row, (0, 0))
         self._costs[task.row] = (old_seconds / 2 + seconds, old_count / 2 + task.stop - task.start)
-        self._probing.discard(task.row)
+        self._awaiting_first_timing.discard(task.row)
 
     def take(self, threads: int) -> Task | None:
         """Return the next task, or None if every batch has been handed out.
 
-        A row whose first task is still out is chosen only if there is no other.
+        A row that is waiting for its first timing is chosen only if no other row has batches to hand out.
         """
         while self._waiting:
             first_row = next(iter(self._waiting))
-            row = next((each for each in self._waiting if each not in self._probing), first_row)
+            row = next((each for each in self._waiting if each not in self._awaiting_first_timing), first_row)
             task = self._take_from(row, threads)
             if task:
                 if row not in self._costs:
-                    self._probing.add(row)
+                    self._awaiting_first_timing.add(row)
                 return task
             del self._waiting[row]
         return None
 
     def _take_from(self, row: Row, threads: int) -> Task | None:
         """Return a task for the next run of missing batches in a row, or None if there is none."""
-        entry = self._entries[row]
+        ledger = self._ledgers[row]
         start = self._next_batch[row]
-        start += _leading(entry.done[start : entry.target], True)
-        block = batches_per_block(self._config)
+        start += _count_leading(ledger.done[start : ledger.target], True)
+        block_size = batches_per_block(self._config)
         stop = start + self._size(row, threads)
-        if stop // block > start // block:
-            # End at the edge of a block, because whole blocks reach the store with no work by the driver.
-            stop -= stop % block
-        stop = start + _leading(entry.done[start : min(stop, entry.target)], False)
+        if stop // block_size > start // block_size:
+            # End at the boundary of a block (the batches that share a chunk file). The driver can write a
+            # whole block as it arrives, without decompressing it and merging it with the stored chunk.
+            stop -= stop % block_size
+        stop = start + _count_leading(ledger.done[start : min(stop, ledger.target)], False)
         self._next_batch[row] = stop
         return Task(*row, start, stop) if stop > start else None
 
@@ -135,12 +145,13 @@ class TaskSource:
         size = batches_per_task(config, batch_seconds, self.planned, threads)
         if config.batches_per_task:
             return size
-        share = self.missing // (3 * threads)  # Tasks shrink near the end, so that every thread has work.
-        return max(1, min(size, int(_MOST_GROWTH * count), share))
+        # Tasks shrink near the end of the sweep, so that every thread still has work.
+        fair_share = self.missing // (3 * threads)
+        return max(1, min(size, int(_MAX_GROWTH * count), fair_share))
 
 
-def _leading(flags: np.ndarray, value: bool) -> int:
-    """Return how many flags in a row have this value, counting from the first."""
+def _count_leading(flags: np.ndarray, value: bool) -> int:
+    """Return how many consecutive elements at the start of `flags` equal `value`."""
     if not len(flags):
         return 0
     first_other = int(flags.argmin() if value else flags.argmax())

@@ -1,4 +1,8 @@
-"""What a worker does with a sweep's task."""
+"""The functions that a worker runs for a sweep: computing batches, and following lives.
+
+A *life* is the simulated evaporation of one loop, and to *follow* a life is to compute it. Throughout this
+file, `work` is the JSON text from `describe_work`, which holds the config and the user's code.
+"""
 
 import json
 import time
@@ -24,18 +28,20 @@ from cosmicloops.usercode.checks.spot import SpotChecks
 from cosmicloops.usercode.records import Probes
 
 Result = TypeVar("Result")
-# A part is (start, stop, data). Its batches lie in one block, and `data` has whatever the store already holds
-# of them, compressed.
+# A part of a task is (start, stop, data). The batches from `start` to `stop` share one chunk of the store,
+# and `data` has the compressed values that are already stored for them.
 TaskPart = tuple[int, int, dict[str, bytes]]
 
-# The verdicts of smooth loops that are sampled directly spend this share of their time in Python.
-_PYTHON_IN_VERDICTS = 0.1
+# A task that only finds verdicts, for directly sampled smooth loops, spends this fraction of its time in
+# Python and the rest in kernels.
+_PYTHON_SHARE_OF_VERDICTS = 0.1
 
 
 def describe_work(config: Config) -> str:
-    """Return the config and the user's code as text, so that the scheduler has nothing to unpickle.
+    """Return the config and the user's code as JSON, so that Dask's scheduler has nothing to unpickle.
 
-    The probes of the user's functions are left out, as each task is sent those of its own harmonic.
+    The probes, which are the recorded values of the user's functions for a few loops of each harmonic, are
+    left out. Each task is sent only the probes for its own harmonic.
     """
     records = tuple(each.model_copy(update={"probes": {}}) for each in config.functions)
     attrs = config.model_copy(update={"harmonics": config.harmonics[:1], "functions": records}).attrs
@@ -49,37 +55,51 @@ def run_on_worker(
     work: str,
     harmonic: int,
     parts: list[TaskPart],
-    counting: bool,
+    count_stable: bool,
     probes: dict[str, Probes],
     lives: dict[str, LifeSummary],
 ) -> Outcome:
-    """Have `run_here` do a task, in the worker's thread or in a child process."""
+    """Call `run_here` for a task, in the worker's thread or in a child process.
+
+    The driver supplies the first two arguments: the fingerprint of its copy of the package's code, and its
+    estimate of the seconds of work left in the job.
+    """
     start, _, _ = parts[0]
     _, stop, _ = parts[-1]
     when = f"in batches {start} to {stop - 1} of harmonic {harmonic}"
-    task = (work, harmonic, parts, counting, probes, lives)
-    return _on_worker(fingerprint, seconds_left, run_here, task, when)
+    arguments = (work, harmonic, parts, count_stable, probes, lives)
+    return _on_worker(fingerprint, seconds_left, run_here, arguments, when)
 
 
-def follow_on_worker(fingerprint: str, seconds_left: float, work: str, place: tuple[Any, ...]) -> LifeSummary:
-    """Have `follow_here` follow one life, in the worker's thread or in a child process."""
-    whose = Whose(*place)
+def follow_on_worker(
+    fingerprint: str, seconds_left: float, work: str, whose_fields: tuple[Any, ...]
+) -> LifeSummary:
+    """Call `follow_here` for one life, in the worker's thread or in a child process.
+
+    `whose_fields` has the fields of the `Whose` that identifies the loop, as a plain tuple.
+    """
+    whose = Whose(*whose_fields)
     when = f"for loop {whose.number} of harmonic {whose.harmonic}"
     return _on_worker(fingerprint, seconds_left, follow_here, (work, whose), when)
 
 
 def _on_worker(
-    fingerprint: str, seconds_left: float, function: Callable[..., Result], task: tuple[Any, ...], when: str
+    fingerprint: str,
+    seconds_left: float,
+    function: Callable[..., Result],
+    arguments: tuple[Any, ...],
+    when: str,
 ) -> Result:
-    """Call `function` with the arguments in `task`, and explain any crash of its process.
+    """Call `function(*arguments)`, and raise a clear error if the child process that runs it crashes.
 
-    The first argument must be the text from `describe_work`. `when` says in a message which task crashed.
+    `arguments[0]` must be the text from `describe_work`. `when` is a phrase that names the task in the error
+    message.
     """
     check_fingerprint(fingerprint)
-    work = task[0]
+    work = arguments[0]
     config = _schema_of(work).config
     try:
-        return on_worker(function, task, _needs_of(work), seconds_left)
+        return on_worker(function, arguments, _needs_of(work), seconds_left)
     except Crashed as crash:
         if not config.code:
             raise CosmicLoopsError(
@@ -93,15 +113,18 @@ def run_here(
     work: str,
     harmonic: int,
     parts: list[TaskPart],
-    counting: bool,
+    count_stable: bool,
     probes: dict[str, Probes],
     lives: dict[str, LifeSummary],
     note_progress: NoteProgress = ignore_progress,
 ) -> Outcome:
-    """Compute the parts of a task in this process, and return each one packed for the store.
+    """Compute the parts of a task in this process, and return each part packed for the store.
 
-    If `counting`, each part comes with its counts of stable loops. If any life is lacking, no part is
-    returned, and the outcome lists the lives that are wanted.
+    With `count_stable`, each part comes with its counts of stable loops, from which the driver finds the
+    relative error. `probes` has the recorded values against which the user's functions are checked.
+
+    `lives` has the lives that have been followed for this task so far. If any other life is needed, no part
+    is returned, and the outcome lists the missing lives instead.
     """
     schema = _schema_of(work)
     results = []
@@ -115,19 +138,20 @@ def run_here(
             continue
         if checks:
             checks.check(harmonic, start, known | arrays, probes)
-        stable = schema.config.sampler.stable_counts(known | arrays) if counting else None
+        stable = schema.config.sampler.stable_counts(known | arrays) if count_stable else None
         results.append((pack(schema, harmonic, start, stop, arrays), stable))
     finished = [] if book.missing else results
     return Outcome(finished, time.perf_counter() - began, book.wanted)
 
 
 def follow_here(work: str, whose: Whose, note_progress: NoteProgress = ignore_progress) -> LifeSummary:
+    """Follow the life of the loop that `whose` identifies, in this process."""
     return life_of(_subject(work, whose.harmonic, whose.number), whose, note_progress)
 
 
 @lru_cache(maxsize=2)
 def _subject(work: str, harmonic: int, number: int) -> Subject:
-    """Return a first loop as a subject. It is cached, so that its cascade is kept for the next daughter."""
+    """Draw a loop and wrap it in a `Subject`, which is cached so that its daughters share one cascade."""
     config = _schema_of(work).config
     return Subject(draw_one(config.origin, harmonic, number).loop(0), config.settings)
 
@@ -138,7 +162,7 @@ def _needs_of(work: str) -> Needs:
     needs = Needs(config.code.key if config.code else "", warm_ups=warm_ups_for(config))
     if config.measure or config.loop_family.draws_polygons or config.sampler.is_weighted:
         return needs
-    return needs._replace(python_share=_PYTHON_IN_VERDICTS)
+    return needs._replace(python_share=_PYTHON_SHARE_OF_VERDICTS)
 
 
 @lru_cache(maxsize=4)
