@@ -1,1 +1,1 @@
-"""The one runner, which hands out the tasks of a sweep, a scan or a table, and the lives that they need."""
+"""The runner, which hands out the tasks of a sweep, a scan or a table to workers and collects the results."""

@@ -1,8 +1,9 @@
-"""The loop that hands out a job's tasks, and the lives that those tasks turn out to need.
+"""The driver's main loop, which hands out a job's tasks, and any lives that those tasks turn out to need.
 
-A *life* is the evaporation of one loop. It costs so much to follow that no task does so itself. Instead the
-task comes back with a list of the lives that it lacks. Each life is then a task of its own, and is kept as it
-arrives. When all are there, the first task is sent again.
+A *life* is the simulated evaporation of one loop of string, and to *follow* a life is to compute it. Lives
+are so expensive that an ordinary task never follows one. Instead, the task returns a list of the lives that
+it needs. Each of those lives becomes a separate task, whose result is saved as soon as it arrives. When all
+the lives have arrived, the original task is sent again.
 """
 
 import time
@@ -29,24 +30,24 @@ Call = tuple[Callable[..., Any], *tuple[Any, ...]]
 
 # This nominal cost of a life decides only how large tasks are, and where they run.
 SECONDS_FOR_A_LIFE = 1.0
-# The pause after a save is this many times as long as the save took, so that a slow file system does not hold
-# up the tasks. The pause is kept between the two limits.
-_PAUSE_PER_SAVE_SECOND = 20
-_LEAST_PAUSE = 1.0  # seconds
-_MOST_PAUSE = 30.0  # seconds
-# A life counts as this many seconds of work in flight. That keeps few lives in flight, which matters because
-# other tasks wait behind them.
-_QUEUED_LIFE = 5.0
+# The interval before the next save is this many times as long as the last save took, so that a slow file
+# system does not hold up the tasks. The interval is clipped to the two limits below.
+_SAVE_INTERVAL_FACTOR = 20
+_MIN_SAVE_INTERVAL = 1.0  # seconds
+_MAX_SAVE_INTERVAL = 30.0  # seconds
+# While lives are outstanding, the task window is told that each task takes this long. The window then submits
+# only a few lives at a time, which matters because other tasks queue behind them.
+_QUEUED_LIFE_SECONDS = 5.0
 # The estimate of the work that remains is at most this many times the work that is done. The first tasks are
 # tiny and are mostly overhead, so they would give too large an estimate.
-_FURTHEST_GUESS = 100
+_MAX_EXTRAPOLATION = 100
 _CHILD_KILLED = (
     f"A worker's process was killed, as happens when memory runs out. Its task will be done again. {ADVICE}"
 )
 
 
 class Job(ABC, Generic[Task]):
-    """Work that can be cut into tasks, with the place where their results go."""
+    """Work that can be divided into tasks, and that knows how to save the results of those tasks."""
 
     @abstractmethod
     def progress(self) -> tuple[int, int]:
@@ -58,23 +59,26 @@ class Job(ABC, Generic[Task]):
 
     @abstractmethod
     def describe(self, task: Task) -> str:
-        """Return the words that name a task in a message."""
+        """Return a phrase that identifies a task in a message."""
 
     @abstractmethod
     def call_of(self, task: Task) -> Call:
-        """Return the call that gives a task's `Outcome`. Its arguments include the task's kept lives."""
+        """Return the call that computes a task's `Outcome`. Its arguments include the lives saved so far."""
 
     @abstractmethod
     def collect(self, task: Task, outcome: Outcome) -> Task:
-        """Take in a task's results, and return the part of the task that must wait for any wanted lives."""
+        """Accept a task's results, and return the part of the task to send again once its lives arrive.
+
+        The return value is ignored if the outcome asks for no lives.
+        """
 
     @abstractmethod
     def call_of_life(self, task: Task, whose: Whose) -> Call:
-        """Return the call that follows one of the lives that a task wants."""
+        """Return the call that follows a life that `task` needs. `whose` identifies the loop."""
 
     @abstractmethod
     def keep_life(self, task: Task, whose: Whose, key: str, life: LifeSummary) -> None:
-        """Save a life that a task wants, so that it is not lost if the driver is killed."""
+        """Save a life that `task` needs, so that it is not lost if the driver is killed."""
 
     def save(self) -> bool:
         """Write any results that are waiting, and say whether there were some."""
@@ -83,7 +87,7 @@ class Job(ABC, Generic[Task]):
 
 @dataclass(frozen=True)
 class _LifeTask(Generic[Task]):
-    """The following of one life, for the `task` that is waiting for it."""
+    """A task that follows one life, on behalf of the ordinary `task` that is waiting for that life."""
 
     task: Task
     whose: Whose
@@ -101,16 +105,19 @@ class Driver(Generic[Task]):
         )
         # This queue holds the lives to follow, and the tasks whose lives have all arrived.
         self._waiting: deque[Task | _LifeTask[Task]] = deque()
-        self._lacking: dict[Task, int] = {}  # the number of lives that each task still waits for
+        self._lives_outstanding: dict[Task, int] = {}  # the number of lives that each task still waits for
         self._lives_wanted = 0
         self._lives_done = 0
-        self._task_seconds: float | None = None  # a running mean, once any task is back
+        self._task_seconds: float | None = None  # a moving average, or None until a task has returned
         self._seconds_spent = 0.0  # the workers' time on the loops and lives that this run has finished
         self._done_before, _ = job.progress()
-        self._said: set[str] = set()
+        self._notices_shown: set[str] = set()
 
     def run(self, stop: StopRequest, progress: Progress) -> None:
-        """Hand out tasks and save their results until the job is done. What has arrived is always saved."""
+        """Hand out tasks and save their results until the job is done.
+
+        Results that have arrived are saved even if the run is stopped or fails.
+        """
         next_save = 0.0
         try:
             done, total = self._job.progress()
@@ -121,9 +128,9 @@ class Driver(Generic[Task]):
                 progress.update(done, total, census.waiting_for, self._status())
                 began = time.monotonic()
                 if began >= next_save and self._job.save():
-                    pause = _PAUSE_PER_SAVE_SECOND * (time.monotonic() - began)
-                    next_save = time.monotonic() + min(max(pause, _LEAST_PAUSE), _MOST_PAUSE)
-                task_seconds = _QUEUED_LIFE if self._lacking else self._task_seconds
+                    interval = _SAVE_INTERVAL_FACTOR * (time.monotonic() - began)
+                    next_save = time.monotonic() + min(max(interval, _MIN_SAVE_INTERVAL), _MAX_SAVE_INTERVAL)
+                task_seconds = _QUEUED_LIFE_SECONDS if self._lives_outstanding else self._task_seconds
                 self._window.feed(self._take, census.threads, task_seconds)
                 done, total = self._job.progress()
             progress.update(total, total, "")
@@ -136,21 +143,21 @@ class Driver(Generic[Task]):
         if self._window.killed_children:
             notices += (_CHILD_KILLED,)
         for notice in notices:
-            if notice not in self._said:
-                self._said.add(notice)
+            if notice not in self._notices_shown:
+                self._notices_shown.add(notice)
                 progress.say(notice)
 
     def _status(self) -> str:
-        if not self._lacking:
+        if not self._lives_outstanding:
             return ""
         return f"{self._lives_done:,} of the {self._lives_wanted:,} lives found so far are done"
 
     def _seconds_left(self) -> float:
-        """Return a rough estimate of the work that remains, for one core. It is 0 until some is done."""
+        """Return a rough estimate of the remaining work in core-seconds, or 0 if nothing has returned yet."""
         done, total = self._job.progress()
         for_loops = self._seconds_spent * (total - done) / max(1, done - self._done_before)
         for_lives = SECONDS_FOR_A_LIFE * (self._lives_wanted - self._lives_done)
-        return min(for_loops, _FURTHEST_GUESS * self._seconds_spent) + for_lives
+        return min(for_loops, _MAX_EXTRAPOLATION * self._seconds_spent) + for_lives
 
     def _take(self, threads: int) -> Task | _LifeTask[Task] | None:
         return self._waiting.popleft() if self._waiting else self._job.take(threads)
@@ -177,16 +184,16 @@ class Driver(Generic[Task]):
             self._seconds_spent += result.seconds
         waiting = self._job.collect(task, result)
         if result.wanted:
-            self._lacking[waiting] = len(result.wanted)
+            self._lives_outstanding[waiting] = len(result.wanted)
             self._lives_wanted += len(result.wanted)
             self._waiting.extend(_LifeTask(waiting, whose, key) for key, whose in result.wanted.items())
 
-    def _note_life(self, done: _LifeTask[Task], life: LifeSummary) -> None:
-        """Keep a life. If it was the last that its task lacked, put that task first in the queue."""
-        self._job.keep_life(done.task, done.whose, done.key, life)
+    def _note_life(self, life_task: _LifeTask[Task], life: LifeSummary) -> None:
+        """Save a life. If its task now has all its lives, put that task at the front of the queue."""
+        self._job.keep_life(life_task.task, life_task.whose, life_task.key, life)
         self._lives_done += 1
         self._seconds_spent += SECONDS_FOR_A_LIFE
-        self._lacking[done.task] -= 1
-        if not self._lacking[done.task]:
-            del self._lacking[done.task]
-            self._waiting.appendleft(done.task)
+        self._lives_outstanding[life_task.task] -= 1
+        if not self._lives_outstanding[life_task.task]:
+            del self._lives_outstanding[life_task.task]
+            self._waiting.appendleft(life_task.task)

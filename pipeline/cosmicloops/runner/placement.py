@@ -1,8 +1,8 @@
-"""Where a Dask worker does a task: in the thread that was given it, or in a child process.
+"""Choosing where a Dask worker runs a task: in the worker's own thread, or in a child process.
 
-The threads of one process share Python's global lock, which only the kernels release. So each thread passes
-its tasks to a child process of its own. A child takes about a second to start, and a job that is too short to
-win that back stays in the threads.
+The threads of one process share Python's global interpreter lock, and only the compiled kernels release it.
+To run in parallel, each thread therefore passes its tasks to its own child process. However, a child takes
+about a second to start, so a job that is too short to repay that cost runs in the threads.
 """
 
 import math
@@ -25,30 +25,34 @@ from cosmicloops.support.turns import purposes_in_this_process, purposes_on_this
 
 Result = TypeVar("Result")
 
-_BUILT_IN = "built-in"  # the key of the children that run no code of the user's
-# A job is worth child processes if it still has this many seconds to spend outside the kernels.
+_BUILT_IN = "built-in"  # Children are reused by key, and this is the key of those that run no user's code.
+# Child processes are worth starting if the job still has this many seconds to spend outside the kernels.
 _WORTH_CHILDREN = 2.5
-_LOOK_SECONDS = (1.0, 30.0)  # the least and the most time between looks at what is being compiled
-# After this many seconds, a task can tell whether it is long enough by itself to be worth a child.
+_POLL_SECONDS = (1.0, 30.0)  # the shortest and longest intervals between checks of what is being compiled
+# A task in a thread runs for this many seconds before its progress is used to estimate its remaining time.
 _FIRST_LOOK = 0.3
 
 
 class Needs(NamedTuple):
     """What a kind of task needs of its worker."""
 
-    isolation: str = ""  # If the task must run in a child, this is the key of the children that may be used.
-    python_share: float = 0.5  # roughly the share of the task's time that is spent outside the kernels
-    warm_ups: Sequence[WarmUp] = ()
+    # If `isolation` is not empty, the task must run in a child, and shares children only with tasks that have
+    # the same value.
+    isolation: str = ""
+    python_share: float = 0.5  # roughly the fraction of the task's time that is spent outside the kernels
+    warm_ups: Sequence[WarmUp] = ()  # the calls that compile the task's kernels
 
 
 def on_worker(
     function: Callable[..., Result], arguments: tuple[Any, ...], needs: Needs, seconds_left: float
 ) -> Result:
-    """Call a function on a Dask worker, for a job that seems to have so many seconds of work left.
+    """Call `function(*arguments)` on this Dask worker, either in the current thread or in a child process.
 
-    If the function runs in the worker's own thread, it gets one more argument, `note_progress`. It should
-    call that now and then with the share of its work that is done. `note_progress` raises `Abandoned` if the
-    work is no longer wanted in this thread.
+    `seconds_left` is the driver's estimate of the work that remains in the whole job.
+
+    If the function runs in the thread, it is passed one more argument, `note_progress`. The function should
+    call `note_progress` regularly with the fraction of its work that is done. That call raises `Abandoned` if
+    the worker is closing, or if the task is to be restarted in a child.
     """
     from distributed import get_worker
 
@@ -60,7 +64,8 @@ def on_worker(
     host = _hosts[worker]
 
     def is_wanted() -> bool:
-        host.look_for_compilers()
+        """Say whether the worker is still running. This is called often, so it also does the polling."""
+        host.poll_compilations()
         return worker.status.name not in ("closing", "closed", "failed")
 
     return host.run(_Call(function, arguments, is_wanted), needs, seconds_left)
@@ -70,8 +75,8 @@ class _TooLong(Abandoned):
     """The signal that a task is too long for a thread, and should be started again in a child."""
 
 
-class _OtherCode(CosmicLoopsError):
-    """The error of a child that has imported another version of the package than its worker."""
+class _CodeMismatch(CosmicLoopsError):
+    """The error raised when a child has imported a different version of the package from its worker."""
 
 
 @dataclass(frozen=True)
@@ -82,8 +87,8 @@ class _Call(Generic[Result]):
     arguments: tuple[Any, ...]
     is_wanted: Callable[[], bool]
 
-    def in_thread(self, longest: float = math.inf) -> Result:
-        """Make the call here, but give it up if it seems to need over `longest` seconds more."""
+    def in_thread(self, max_seconds: float = math.inf) -> Result:
+        """Make the call in this thread. Raise `_TooLong` if it seems to need over `max_seconds` more."""
         began = time.monotonic()
 
         def note_progress(done: float) -> None:
@@ -92,7 +97,7 @@ class _Call(Generic[Result]):
             spent = time.monotonic() - began
             if spent > _FIRST_LOOK and done > 0:
                 seconds_left = spent * (1 - done) / done
-                if seconds_left > longest:
+                if seconds_left > max_seconds:
                     raise _TooLong
 
         return self.function(*self.arguments, note_progress)
@@ -105,10 +110,10 @@ class _Call(Generic[Result]):
 def _with_same_code(fingerprint: str, function: Callable[..., Result], arguments: tuple[Any, ...]) -> Result:
     """Call a function in a child, after checking that the child has the same code as its worker.
 
-    The child has imported the package afresh, and the files may have changed.
+    The child imports the package for itself, and the files may have changed since the worker imported them.
     """
     if fingerprint != FINGERPRINT:
-        raise _OtherCode(
+        raise _CodeMismatch(
             "cosmicloops has been edited or upgraded since it was imported. Start Python and any Dask "
             "workers again. Finished work is saved."
         )
@@ -116,100 +121,110 @@ def _with_same_code(fingerprint: str, function: Callable[..., Result], arguments
 
 
 class _Host:
-    """One worker's threads, and the children that its memory has room for."""
+    """The state of one Dask worker, which limits its child processes to the number that fit in memory."""
 
     def __init__(self, threads: int, spare_bytes: float) -> None:
         self._threads = threads
-        # The memory has room for this many children that do tasks, or this many that compile.
-        self._room = int(min(threads, max(0, spare_bytes // CHILD_BYTES)))
-        self._compilers = int(min(threads, max(1, spare_bytes // COMPILER_BYTES)))
-        self._children = 0  # the number of children that are at work
-        self._change = threading.Condition()
+        # The spare memory is enough for `_max_children` children that run tasks, or for `_max_compilers`
+        # children that compile kernels.
+        self._max_children = int(min(threads, max(0, spare_bytes // CHILD_BYTES)))
+        self._max_compilers = int(min(threads, max(1, spare_bytes // COMPILER_BYTES)))
+        self._active_children = 0  # the number of children that are running a task
+        self._child_released = threading.Condition()
         self._wants_children = False
-        self._busy: set[int] = set()  # the threads that are on a task of ours
+        self._busy_threads: set[int] = set()  # the ids of the threads that are running our tasks
         self._compiling: set[str] = set()
         self._began = time.monotonic()
-        self._next_look = self._began
+        self._next_poll = self._began
 
     def report(self, _: object) -> dict[str, Any]:
         """Return what is being compiled, and whether there is too little memory for a child per thread.
 
-        Dask sends this to the driver with each heartbeat, so it must read no file.
+        Dask calls this method for each of the worker's heartbeats, so it must be quick and must not read
+        files. The driver reads the result as a metric of the worker.
         """
-        if not self._busy:
+        if not self._busy_threads:
             return {}
-        is_cramped = self._wants_children and max(1, self._room) < self._threads
+        is_cramped = self._wants_children and max(1, self._max_children) < self._threads
         return {"compiling": sorted(self._compiling | purposes_in_this_process()), "is_cramped": is_cramped}
 
-    def look_for_compilers(self) -> None:
-        """Note what this machine is compiling. The cache may be on a shared disk, so looks become rare."""
+    def poll_compilations(self) -> None:
+        """Update the record of what this machine is compiling, if a check is due.
+
+        The check reads the kernel cache, which may be on a shared disk. So while nothing is being compiled,
+        the interval between checks grows with the age of this object.
+        """
         now = time.monotonic()
-        if now >= self._next_look:
-            least, most = _LOOK_SECONDS
+        if now >= self._next_poll:
+            shortest, longest = _POLL_SECONDS
             self._compiling = purposes_on_this_machine()
-            pause = least if self._compiling else min(least + (now - self._began) / 10, most)
-            self._next_look = now + pause
+            interval = shortest if self._compiling else min(shortest + (now - self._began) / 10, longest)
+            self._next_poll = now + interval
 
     def run(self, call: _Call[Result], needs: Needs, seconds_left: float) -> Result:
         """Have any missing kernels compiled, and then make the call in this thread or in a child."""
-        self._busy.add(threading.get_ident())
+        self._busy_threads.add(threading.get_ident())
         try:
-            prepare(needs.warm_ups, self._compilers, call.is_wanted)
+            prepare(needs.warm_ups, self._max_compilers, call.is_wanted)
             if needs.isolation:
                 return self._in_isolation(call, needs.isolation)
             if self._threads == 1:
                 return call.in_thread()
-            return self._in_either(call, _WORTH_CHILDREN / needs.python_share, seconds_left)
+            return self._in_thread_or_child(call, _WORTH_CHILDREN / needs.python_share, seconds_left)
         except Interrupted:
             if not call.is_wanted():
                 raise Abandoned from None
-            self._do_with_fewer()
+            self._lower_child_limits()
             raise ChildKilled from None
         finally:
-            self._busy.remove(threading.get_ident())
+            self._busy_threads.remove(threading.get_ident())
 
     def _in_isolation(self, call: _Call[Result], key: str) -> Result:
-        """Make the call in a child, once one is free. One is always allowed, however little the memory."""
+        """Make the call in a child, waiting if too many are busy.
+
+        One child is always allowed, however little memory there is.
+        """
         self._wants_children = True
-        with self._change:
-            self._change.wait_for(lambda: self._children < max(1, self._room))
-            self._children += 1
+        with self._child_released:
+            self._child_released.wait_for(lambda: self._active_children < max(1, self._max_children))
+            self._active_children += 1
         return self._in_reserved_child(call, key)
 
-    def _in_either(self, call: _Call[Result], longest: float, seconds_left: float) -> Result:
-        """Make the call in a child if it is worth one and there is room, and otherwise in this thread.
+    def _in_thread_or_child(self, call: _Call[Result], max_seconds: float, seconds_left: float) -> Result:
+        """Make the call in a child if that is worthwhile and memory allows, and otherwise in this thread.
 
-        It is worth a child once the job or a task has proved to need more than `longest` seconds.
+        Children become worthwhile once the estimated time left, for the whole job or for a single task,
+        exceeds `max_seconds`. From then on, every task on this worker tries to use a child.
         """
-        if not self._wants_children and seconds_left <= longest:
+        if not self._wants_children and seconds_left <= max_seconds:
             with suppress(_TooLong):
-                return call.in_thread(longest)
+                return call.in_thread(max_seconds)
         self._wants_children = True
-        with self._change:
-            has_room = self._children < self._room
-            if has_room:
-                self._children += 1
-        if has_room:
+        with self._child_released:
+            can_use_child = self._active_children < self._max_children
+            if can_use_child:
+                self._active_children += 1
+        if can_use_child:
             try:
                 return self._in_reserved_child(call, _BUILT_IN)
-            except (OSError, _OtherCode):  # An OSError means that the user may start no more processes.
-                self._do_with_fewer()
+            except (OSError, _CodeMismatch):  # An OSError means that the limit on processes was reached.
+                self._lower_child_limits()
         return call.in_thread()
 
     def _in_reserved_child(self, call: _Call[Result], key: str) -> Result:
-        """Make the call in a child that `_children` already counts, and then give up its place."""
+        """Make the call in a child. The caller has incremented `_active_children`, and this decrements it."""
         try:
             return call.in_child(key)
         finally:
-            with self._change:
-                self._children -= 1
-                self._change.notify()
+            with self._child_released:
+                self._active_children -= 1
+                self._child_released.notify()
 
-    def _do_with_fewer(self) -> None:
-        """Allow one child fewer after one has failed, as the system may have limits that we cannot read."""
-        with self._change:
-            self._room = max(0, self._room - 1)
-            self._compilers = max(1, self._compilers - 1)
+    def _lower_child_limits(self) -> None:
+        """Allow one child fewer after a failure, as the system may have limits that we cannot read."""
+        with self._child_released:
+            self._max_children = max(0, self._max_children - 1)
+            self._max_compilers = max(1, self._max_compilers - 1)
 
 
 _hosts: WeakKeyDictionary[Any, _Host] = WeakKeyDictionary()  # by Dask worker
@@ -217,7 +232,10 @@ _hosts_lock = threading.Lock()
 
 
 def _spare_bytes(worker: Any) -> float:
-    """Return the memory that a worker's children may take. Dask's limit counts only the worker itself."""
+    """Return the memory that is left for a worker's children, in bytes.
+
+    Dask enforces its memory limit only on the worker's own process, so we must budget for the children.
+    """
     from distributed.system import MEMORY_LIMIT  # This respects the limit of a container or a job.
 
     limit = worker.memory_manager.memory_limit or MEMORY_LIMIT

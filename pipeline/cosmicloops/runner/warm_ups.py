@@ -1,6 +1,7 @@
-"""Compiling the kernels that a job needs, side by side, before a worker begins on its tasks.
+"""Compiling the kernels that a job needs, in parallel, before a worker starts on its tasks.
 
-A *warm-up* does a little of one kind of work on an example loop, which compiles the kernels for that work.
+A *warm-up* does a little of one kind of work on an example loop, which makes numba compile the kernels for
+that work.
 """
 
 import threading
@@ -31,17 +32,17 @@ from cosmicloops.support.errors import Abandoned
 from cosmicloops.support.turns import Deferred, Patience, compiling_for
 from cosmicloops.usercode.records import is_users
 
-_CROSSING_TUROK = (0.5, 1.35)  # α and φ of a loop that crosses itself
+_CROSSING_TUROK = (0.5, 1.35)  # the parameters α and φ of a Turok loop that crosses itself
 _PAUSE_SECONDS = 0.05
 
-_warm: set[str] = set()  # the keys of the warm-ups whose kernels are loaded, or are in the cache
-_warming = threading.Lock()
+_finished_keys: set[str] = set()  # the keys of the warm-ups whose kernels are loaded, or are in the cache
+_warm_up_lock = threading.Lock()
 
 
 class WarmUp(NamedTuple):
     """A call that compiles the kernels for one kind of work."""
 
-    purpose: str  # These words follow "compiling the code for" on the screen.
+    purpose: str  # This completes the progress message "compiling the code for ...".
     function: Callable[..., object]
     arguments: tuple[Any, ...]
 
@@ -50,29 +51,35 @@ class WarmUp(NamedTuple):
         return repr((self.function.__name__, self.arguments))
 
     def run(self, patience: Patience) -> bool:
-        """Make the call. Return False if `patience` made it give up on a kernel that is not in the cache."""
+        """Make the call, and return False if it was deferred because a kernel is not in the cache.
+
+        `patience` says whether to compile a missing kernel or to defer the call (see support/turns.py).
+        """
         try:
             with compiling_for(self.purpose, patience):
                 self.function(*self.arguments)
         except Deferred:
             return False
-        except Exception:  # The example does not suit this work. The first task will compile the kernels.
+        except Exception:
+            # The example loop does not suit this work, so leave the first real task to compile the kernels.
             return True
         return True
 
 
 def warm_ups_for(config: Config) -> list[WarmUp]:
-    """Return a sweep's warm-ups, with the slowest to compile first. They call no function of the user's."""
+    """Return a sweep's warm-ups, with the slowest to compile first. None of them calls a user's code."""
     is_polygon = config.loop_family.draws_polygons
     if is_polygon or config.method == "grid":
-        warm_ups = [WarmUp("verdicts", _judge, (is_polygon, config.method))]
+        warm_ups = [WarmUp("verdicts", _find_verdicts, (is_polygon, config.method))]
     else:
-        warm_ups = [WarmUp("verdicts", _judge_in_part, (stage,)) for stage in ("search_each", "hunt_each")]
+        warm_ups = [
+            WarmUp("verdicts", _run_verdict_stage, (stage,)) for stage in ("search_each", "hunt_each")
+        ]
     if not is_users(config.family):
         origin = config.origin._replace(batch_size=1, code=None)
         warm_ups.append(WarmUp("drawing loops", _draw, (origin, config.harmonics[0])))
     if config.rejoin:
-        warm_ups.append(WarmUp("rejoining", _seek_meetings, (is_polygon,)))
+        warm_ups.append(WarmUp("rejoining", _search_for_meetings, (is_polygon,)))
     if config.lists_daughters or "fragments" in config.measure:
         warm_ups.append(WarmUp("cascades", _fragment, (is_polygon,)))
     if any(quantity.needs_life for quantity in quantities_for(config.measure)):
@@ -84,30 +91,32 @@ def warm_ups_for(config: Config) -> list[WarmUp]:
     return warm_ups
 
 
-def prepare(warm_ups: Sequence[WarmUp], helpers: int, is_wanted: Callable[[], bool]) -> None:
-    """Load the kernels of these warm-ups, and have up to `helpers` children compile any that are missing.
+def prepare(warm_ups: Sequence[WarmUp], max_children: int, is_wanted: Callable[[], bool]) -> None:
+    """Load the kernels of these warm-ups, using up to `max_children` processes to compile any missing ones.
 
-    Compiling needs more memory than any task, and a child process gives that memory back when it ends.
+    Compiling is done in child processes because it needs more memory than any task, and a child returns that
+    memory to the system when it exits.
     """
-    with _warming:
+    with _warm_up_lock:
         if not is_wanted():
             raise Abandoned
-        new = [each for each in warm_ups if each.key not in _warm]
-        lacking = [each for each in new if not each.run(Patience.DEFER)]
-        count = min(helpers, len(lacking))
+        new = [each for each in warm_ups if each.key not in _finished_keys]
+        uncompiled = [each for each in new if not each.run(Patience.DEFER)]
+        count = min(max_children, len(uncompiled))
         if count:
             with ThreadPoolExecutor(count) as pool:
-                list(pool.map(lambda _: _compile_in_child(lacking, is_wanted), range(count)))
-        _warm.update(each.key for each in new)
+                list(pool.map(lambda _: _compile_in_child(uncompiled, is_wanted), range(count)))
+        _finished_keys.update(each.key for each in new)
 
 
 def _compile_in_child(warm_ups: list[WarmUp], is_wanted: Callable[[], bool]) -> None:
-    with suppress(Crashed, OSError):  # A task will compile whatever it lacks, and will report any fault.
-        call_in_child(None, _share_out, (warm_ups,), is_wanted)
+    # A failure can be ignored here, because a task will compile any missing kernel and report any error.
+    with suppress(Crashed, OSError):
+        call_in_child(None, _run_in_turns, (warm_ups,), is_wanted)
 
 
-def _share_out(warm_ups: list[WarmUp]) -> None:
-    """Do each warm-up, but put off any whose kernel another process is compiling."""
+def _run_in_turns(warm_ups: list[WarmUp]) -> None:
+    """Run every warm-up. If another process is compiling a warm-up's kernel, retry that warm-up later."""
     waiting = deque(warm_ups)
     while waiting:
         warm_up = waiting.popleft()
@@ -126,14 +135,14 @@ def _draw(origin: Origin, harmonic: int) -> None:
     draw_one(origin, harmonic, 0)
 
 
-def _judge(is_polygon: bool, method: str) -> None:
+def _find_verdicts(is_polygon: bool, method: str) -> None:
     from cosmicloops.physics.crossings import batch_verdicts
 
     batch_verdicts([_example(is_polygon)], (USUAL_CUTOFF,), method, 4 * MIN_GRID_POINTS)
 
 
-def _judge_in_part(stage: str) -> None:
-    """Run one stage of the verdicts for smooth loops, so that the stages can be compiled side by side."""
+def _run_verdict_stage(stage: str) -> None:
+    """Run one stage of the verdicts for smooth loops, so that the stages can be compiled in parallel."""
     from cosmicloops.search.smooth import verdicts
 
     loops = stack([turok_loop(*_CROSSING_TUROK)])
@@ -148,10 +157,10 @@ def _fragment(is_polygon: bool) -> None:
         _ = daughter.velocity
 
 
-def _seek_meetings(is_polygon: bool) -> None:
-    """Call each kernel of the search for meetings, on two loops that are far apart.
+def _search_for_meetings(is_polygon: bool) -> None:
+    """Call each kernel of the search for daughters that meet and rejoin, using two distant loops.
 
-    An example cascade would not do, as few cascades call every kernel.
+    Following an example cascade would not be enough, as few cascades call every kernel.
     """
     from cosmicloops.search.meetings.cell_search import MeetingSearch, neighbour_of
     from cosmicloops.search.meetings.null_curves import position
@@ -169,11 +178,11 @@ def _seek_meetings(is_polygon: bool) -> None:
 
 def _measure(name: str, is_polygon: bool, has_daughters: bool, settings: MeasureSettings) -> None:
     quantity = QUANTITIES[name]
-    first = Subject(_example(is_polygon), settings, cutoff=USUAL_CUTOFF)
+    subject = Subject(_example(is_polygon), settings, cutoff=USUAL_CUTOFF)
     if quantity.populations[0] is not Daughters:
-        quantity.of(first)
+        quantity.of(subject)
     if has_daughters and Daughters in quantity.populations:
-        quantity.of(first.daughters[0])
+        quantity.of(subject.daughters[0])
 
 
 def _evaporate(is_polygon: bool) -> None:

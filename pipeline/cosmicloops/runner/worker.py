@@ -1,4 +1,8 @@
-"""What a worker does with any task, whatever job it is part of."""
+"""The parts of a worker's code that are shared by every kind of job.
+
+A *life* is the simulated evaporation of one loop. A task that needs lives asks the driver for them, and each
+is then computed as a separate task (see driver.py).
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,32 +12,33 @@ from cosmicloops.measures.subject import Subject
 from cosmicloops.physics.evaporation.stages import USUAL_END
 from cosmicloops.support.fingerprint import FINGERPRINT
 
-# A task calls such a function with the share of its work that is done. It may raise to end the task.
+# A task reports progress by calling a `NoteProgress` with the fraction of its work that is done. The callback
+# may raise an exception to stop the task.
 NoteProgress = Callable[[float], None]
 
 
 class Outcome(NamedTuple):
-    """What a task gives back: its finished results, the time it took, and the lives that it still wants."""
+    """What a task returns: its finished results, the time that it took, and the lives that it still needs."""
 
     finished: list[Any]
     seconds: float
-    wanted: dict[str, Whose]  # by the key of each life
+    wanted: dict[str, Whose]  # This maps the key of each needed life to the loop that it belongs to.
 
 
 def ignore_progress(done: float) -> None:
-    """Let a task run to its end."""
+    """Do nothing. This is the default `NoteProgress`, which never stops a task."""
 
 
 def check_fingerprint(fingerprint: str) -> None:
-    """Raise an error if the driver has another version of the code than this worker.
+    """Raise an error unless this worker has the same version of the code as the driver's `fingerprint`.
 
-    The workers are checked at the start, but this one may have joined later.
+    All workers are checked when a run starts, but this worker may have joined the cluster later.
     """
     if fingerprint != FINGERPRINT:
         raise RuntimeError(f"the worker has cosmicloops {FINGERPRINT}")
 
 
 def life_of(first: Subject, whose: Whose, note_progress: NoteProgress = ignore_progress) -> LifeSummary:
-    """Follow the life of a first loop, or of one of its daughters."""
+    """Compute the life of the loop that `whose` identifies: the drawn loop `first`, or a daughter of it."""
     loop = first.find(whose)
     return follow_life(loop, first.settings.life_segments, lambda gone: note_progress(gone / USUAL_END))
