@@ -1,1 +1,1 @@
-"""Where tasks run: this machine, a Dask cluster that exists, or SLURM jobs."""
+"""The places where tasks can run: this machine, an existing Dask cluster, or SLURM jobs."""

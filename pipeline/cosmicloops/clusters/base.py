@@ -1,4 +1,4 @@
-"""What every kind of cluster has in common."""
+"""`Cluster`, the driver's interface to any kind of Dask cluster, and some shared Dask settings."""
 
 import asyncio
 import logging
@@ -13,11 +13,12 @@ from distributed import Client
 from cosmicloops.clusters.census import Census, census_of
 from cosmicloops.support.errors import ClusterError, InputError
 
-# Dask opens an HTTP port beside every scheduler and worker, even with no dashboard.
+# Dask opens an HTTP port beside every scheduler and worker, even with no dashboard. This address makes it use
+# a free port that other machines cannot reach.
 PRIVATE_HTTP = "127.0.0.1:0"
-# On a cluster that we start, these settings override the user's Dask config. That config could otherwise
-# close the scheduler, retire workers or block calls.
-OWN_CLUSTER: dict[str, Any] = {
+# On a cluster that we start, these settings override the user's Dask config, which could otherwise close the
+# scheduler, retire workers or block calls.
+OWN_CLUSTER_SETTINGS: dict[str, Any] = {
     "distributed.scheduler.idle-timeout": None,
     "distributed.scheduler.no-workers-timeout": None,
     "distributed.scheduler.worker-ttl": "5 minutes",
@@ -30,38 +31,45 @@ OWN_CLUSTER: dict[str, Any] = {
     "distributed.comm.require-encryption": False,
     "distributed.comm.tls.ca-file": None,
 }
-_COUNT_SECONDS = (1.0, 10.0)  # the least and the most time between counts of the workers
-# A scheduler is slow to list thousands of workers, so the pause is this many times as long as the count took.
-_PAUSE_PER_COUNT_SECOND = 50
+_CENSUS_INTERVAL_SECONDS = (1.0, 10.0)  # the shortest and the longest pause between two censuses
+# The scheduler is slow to list thousands of workers, so the pause after a census is this multiple of the time
+# that the census took.
+_CENSUS_PAUSE_FACTOR = 50
 _NOISY_LOGGERS = ("distributed", "tornado", "asyncio")
 
 
 class Cluster:
-    """A client, and what the driver needs to know of the workers behind it."""
+    """A Dask client, together with what the driver needs to know about the client's workers."""
 
-    # Some clusters want more tasks in flight than would keep their threads busy. This is the amount of work
-    # to keep in flight for each thread of such a cluster.
+    # The seconds of work to keep in flight (submitted but not yet collected) for each worker thread. An
+    # adaptive cluster grows only if it has more tasks than its threads can run, so it needs a value above 0.
     queue_seconds = 0.0
 
     def __init__(self, client: Client) -> None:
         self.client = client
         self._census = Census(0)
-        self._next_count = 0.0
-        self._first_kills: set[Any] | None = None
+        self._next_census_at = 0.0
+        self._earlier_kill_times: set[Any] | None = None
 
     def tend(self) -> Census:
-        """Look after the workers, and say what they are doing. The driver calls this often."""
+        """Check the connection, and return a recent `Census`, which summarises the state of the workers.
+
+        The driver calls this method often, so a subclass can extend it to start or replace workers.
+        """
         self.check_connection()
         began = time.monotonic()
-        if began >= self._next_count:
+        if began >= self._next_census_at:
             try:
                 self._census = census_of(self._workers(), self._count_kills())
-            except (OSError, RuntimeError, AttributeError):  # A client that is closing raises the last two.
+            except (OSError, RuntimeError, AttributeError):
+                # A client that is closing raises RuntimeError or AttributeError.
                 raise _lost_scheduler() from None
-            if self._census.threads:  # Otherwise the next call counts again, so that work starts at once.
-                least, most = _COUNT_SECONDS
-                pause = _PAUSE_PER_COUNT_SECOND * (time.monotonic() - began)
-                self._next_count = time.monotonic() + min(max(pause, least), most)
+            # Delay the next census only if some thread is available. Until then, every call takes a census,
+            # so that work starts as soon as a worker arrives.
+            if self._census.threads:
+                shortest, longest = _CENSUS_INTERVAL_SECONDS
+                pause = _CENSUS_PAUSE_FACTOR * (time.monotonic() - began)
+                self._next_census_at = time.monotonic() + min(max(pause, shortest), longest)
         return self._census
 
     def check_connection(self) -> None:
@@ -71,8 +79,8 @@ class Cluster:
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
         """Send a call to a worker, and return a future for its result.
 
-        Dask's own executor is not used, because its future never finishes if the task is lost while its
-        result is being fetched.
+        Dask's own executor is not used, because its future never finishes if a task is lost while the result
+        is being fetched.
         """
         self.check_connection()
         fetch = _fetch(self.client.submit(function, *arguments, pure=False))
@@ -83,18 +91,19 @@ class Cluster:
         return self.client.sync(self.client.scheduler.identity)["workers"]  # type: ignore[union-attr]
 
     def _count_kills(self) -> int:
-        """Return how many workers Dask has killed for their memory since the first count."""
+        """Return how many workers Dask has killed for using too much memory since the first census."""
         times = {when for when, _ in self.client.get_events("worker-restart-memory")}
-        if self._first_kills is None:
-            self._first_kills = times
-        return len(times - self._first_kills)
+        if self._earlier_kill_times is None:
+            self._earlier_kill_times = times
+        return len(times - self._earlier_kill_times)
 
 
-async def _fetch(remote: Any) -> Any:
+async def _fetch(dask_future: Any) -> Any:
     try:
-        return await remote
+        return await dask_future
     finally:
-        remote.release()  # Dask would compute an unreleased result again if its worker died.
+        # Release the result, or Dask would compute it again if the worker that holds it died.
+        dask_future.release()
 
 
 def _lost_scheduler() -> ClusterError:
@@ -124,7 +133,7 @@ def quiet_dask() -> Iterator[None]:
 
 
 def check_one_place(**places: Any) -> None:
-    """Refuse more than one of the arguments that say where to run."""
+    """Raise `InputError` if more than one of these arguments, which each say where to run, is not None."""
     given = [name for name, value in places.items() if value is not None]
     if len(given) > 1:
         raise InputError(f"{' and '.join(given)} each say where to run; give one of them.")

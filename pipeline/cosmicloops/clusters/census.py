@@ -1,21 +1,27 @@
-"""What a cluster's workers are doing, the memory that they need, and the words for any trouble."""
+"""`Census`, a summary of the state of a cluster's workers, with warning messages about their memory.
+
+This module also holds our estimates of how much memory the workers' processes need.
+"""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-# A child process needs this much memory for any built-in measure, once its kernels are compiled.
+# The memory that a worker's child process needs for any built-in measure, once the kernels are compiled.
 CHILD_BYTES = 300 * 2**20
+# The memory that a process needs in order to compile the kernels.
 COMPILER_BYTES = 600 * 2**20
 ADVICE = "Allow 1GB for each worker process, plus 300MB for each of its cores if it has several."
 
-METRIC = "cosmicloops"  # the name under which a worker adds our news to its heartbeats
+# Each worker reports its status in a custom Dask metric of this name, which it sends with every heartbeat.
+# runner/placement.py computes that status.
+METRIC = "cosmicloops"
 
 
 class Census(NamedTuple):
-    """What the workers of a cluster are doing at one moment.
+    """The state of a cluster's workers at one moment.
 
-    `waiting_for` is shown beside the progress, for as long as it holds. Each of the `notices` is printed
-    once.
+    `waiting_for` says what is delaying the work, and is shown beside the progress bar while the delay lasts.
+    `notices` are messages for the user, each of which is printed only once in a run.
     """
 
     threads: int  # the number of threads that can take a task
@@ -24,24 +30,31 @@ class Census(NamedTuple):
 
 
 def census_of(workers: Mapping[str, Mapping[str, Any]], kills: int) -> Census:
-    """Sum up the scheduler's record of each worker, and the number that have been killed for memory."""
+    """Build a `Census` from the Dask scheduler's record of each worker.
+
+    `kills` is the number of workers that Dask has killed for using too much memory.
+    """
     paused = [each for each in workers.values() if each.get("status") == "paused"]
     threads = sum(each["nthreads"] for each in workers.values()) - sum(each["nthreads"] for each in paused)
-    news = [each["metrics"].get(METRIC) or {} for each in workers.values()]
-    compiling = sorted({purpose for each in news for purpose in each.get("compiling", ())})
-    states = []
+    statuses = [each["metrics"].get(METRIC) or {} for each in workers.values()]
+    compiling = sorted({purpose for each in statuses for purpose in each.get("compiling", ())})
+    delays = []
     notices = []
     if not workers:
-        states.append("waiting for workers")
+        delays.append("waiting for workers")
     if compiling:
-        states.append(f"compiling the code for {' and '.join(compiling)}")
+        delays.append(f"compiling the code for {' and '.join(compiling)}")
         notices.append("Compiling the numerical code. Only the first run needs to do that.")
     if paused:
-        states.append(f"workers paused for lack of memory: {len(paused):,} of {len(workers):,}")
-        notices.append(f"Dask has paused a worker that is near its limit of memory. {ADVICE}")
+        delays.append(f"workers paused for lack of memory: {len(paused):,} of {len(workers):,}")
+        notices.append(f"Dask has paused a worker that is near its memory limit. {ADVICE}")
     if kills:
-        states.append(f"workers killed for lack of memory: {kills:,}")
-        notices.append(f"Dask has killed a worker that passed its limit of memory. {ADVICE}")
-    if any(each.get("is_cramped") for each in news):
-        notices.append(f"There is no room for a process on every core, so the work is slower. {ADVICE}")
-    return Census(threads, "; ".join(states), tuple(notices))
+        delays.append(f"workers killed for lack of memory: {kills:,}")
+        notices.append(f"Dask has killed a worker that exceeded its memory limit. {ADVICE}")
+    # A worker sets "is_cramped" if it has too little memory to start a child process for each thread.
+    if any(each.get("is_cramped") for each in statuses):
+        notices.append(
+            "The work is slower because memory is short: there is no room for a process on every core. "
+            f"{ADVICE}"
+        )
+    return Census(threads, "; ".join(delays), tuple(notices))

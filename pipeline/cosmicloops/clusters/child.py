@@ -1,4 +1,7 @@
-"""The program that a child process runs: it makes the calls that its parent sends, one at a time."""
+"""The main program of a child process, which runs the function calls that its parent sends, one at a time.
+
+children.py holds the parent's side of the exchange.
+"""
 
 import ctypes
 import gc
@@ -22,12 +25,17 @@ _SET_PARENT_DEATH_SIGNAL = 1  # PR_SET_PDEATHSIG, an option of Linux's prctl
 
 
 def serve() -> None:
-    """Answer the parent's requests until the parent has gone. Its process id is the last argument."""
-    gc.set_threshold(50_000)  # By default, collecting garbage takes a tenth of the time to import or compile.
+    """Answer the parent's requests until the parent exits or closes the pipe.
+
+    The last command-line argument must be the parent's process id.
+    """
+    # Run the garbage collector less often. With the default threshold, it accounts for a tenth of the time
+    # spent on imports and compilation.
+    gc.set_threshold(50_000)
     parent_id = int(sys.argv.pop())
-    _end_with(psutil.Process(parent_id))
+    _exit_with_parent(psutil.Process(parent_id))
     requests, answers = _take_standard_streams()
-    with suppress(EOFError, OSError):  # The parent has gone.
+    with suppress(EOFError, OSError):  # These errors mean that the parent has closed the pipe or exited.
         answers.write(READY)
         while True:
             answers.flush()
@@ -39,11 +47,14 @@ def _answer(function: Any, arguments: tuple[Any, ...]) -> tuple[Any, Exception |
     try:
         return function(*arguments), None
     except CosmicLoopsError as error:
-        # Pickling drops the cause, which helps someone who called from Python. So it is sent as a note.
+        # An error's `__cause__` is useful to a user who calls us from Python, but pickling discards it. So
+        # attach the traceback of the cause as a note, which survives pickling.
         if error.__cause__:
             error.add_note("".join(traceback.format_exception(error.__cause__)))
         return None, error
-    except Exception as error:  # The parent may be unable to unpickle this error, so only its text is sent.
+    except Exception as error:
+        # The parent may be unable to unpickle an arbitrary error, so send only its type's name and its
+        # message.
         return None, RuntimeError(f"{type(error).__name__}: {error}")
     finally:
         with suppress(OSError, ValueError):
@@ -53,14 +64,14 @@ def _answer(function: Any, arguments: tuple[Any, ...]) -> tuple[Any, Exception |
 def _take_standard_streams() -> tuple[IO[bytes], IO[bytes]]:
     """Take over standard input and output, and return them as the streams of requests and answers.
 
-    From now on the user's code reads nothing, and what it prints goes to standard error.
+    Afterwards the user's code sees an empty standard input, and whatever it prints goes to standard error.
     """
     # The file descriptors 0, 1 and 2 are standard input, output and error.
     requests = os.fdopen(os.dup(0), "rb")
     answers = os.fdopen(os.dup(1), "wb")
-    with open(os.devnull, "r+b") as nothing:
-        os.dup2(nothing.fileno(), 0)
-        os.dup2(2 if sys.stderr else nothing.fileno(), 1)
+    with open(os.devnull, "r+b") as null_device:
+        os.dup2(null_device.fileno(), 0)
+        os.dup2(2 if sys.stderr else null_device.fileno(), 1)
     if isinstance(sys.stdout, io.TextIOWrapper):
         # The locale may be unable to encode Greek letters.
         sys.stdout.reconfigure(errors="backslashreplace", line_buffering=True)
@@ -69,7 +80,7 @@ def _take_standard_streams() -> tuple[IO[bytes], IO[bytes]]:
     return requests, answers
 
 
-def _end_with(parent: psutil.Process) -> None:
+def _exit_with_parent(parent: psutil.Process) -> None:
     """Arrange for this process to end when its parent does."""
 
     def watch() -> None:
@@ -79,6 +90,7 @@ def _end_with(parent: psutil.Process) -> None:
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
-    # That thread needs the GIL, which compiled code may keep. So Linux is asked to kill this process too.
+    # The watching thread needs the GIL, which compiled code may hold for a long time. So on Linux, also ask
+    # the operating system to kill this process when the parent dies.
     if sys.platform == "linux" and hasattr(signal, "SIGKILL"):
         ctypes.CDLL(None).prctl(_SET_PARENT_DEATH_SIGNAL, signal.SIGKILL)

@@ -1,13 +1,15 @@
-"""Making calls in child processes, one for each thread that asks.
+"""Running function calls in child processes, with one child for each calling thread.
 
-Threads are not enough, because Python code holds the global lock. A user's code may also be unsafe in
-threads, and can crash or end its process. A child process solves all of these problems on any kind of worker.
+Threads are not enough, because Python code holds the global interpreter lock. A user's code may also not be
+thread-safe, and can crash or exit its process. A child process solves all of these problems on any kind of
+worker.
 
-The usual libraries do not suit. multiprocessing would run the user's script again, and Dask's workers may not
-use it. loky passes MPI's variables on to its children. It also waits for ever if a child crashes while a
-process that the child forked is still alive.
+The usual libraries are unsuitable. multiprocessing would run the user's script again, and Dask's workers are
+not allowed to use it. loky passes MPI's environment variables on to its children. loky also waits for ever if
+a child crashes while a process that the child forked is still alive.
 
-Requests and answers go through the child's standard input and output, as every system has those.
+Requests and answers go through the child's standard input and output, which exist on every operating system.
+child.py holds the program that the child runs.
 """
 
 import json
@@ -33,23 +35,24 @@ Answer = tuple[Any, Exception | None]
 
 _POLL_SECONDS = 0.2
 _IDLE_SECONDS = 30
-_MOST_PARTS = 8  # More processes could take over a machine that is shared.
-_START = "import json, sys; sys.path[:] = json.loads(sys.argv.pop()); "
-_START += f"from {serve.__module__} import serve; serve()"
-_ONE_THREAD = dict.fromkeys(
+_MAX_PARTS = 8  # `in_parts` uses at most this many processes, so as not to take over a shared machine.
+_CHILD_PROGRAM = "import json, sys; sys.path[:] = json.loads(sys.argv.pop()); "
+_CHILD_PROGRAM += f"from {serve.__module__} import serve; serve()"
+_SINGLE_THREAD_VARIABLES = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"), "1"
 )
-# With these, an MPI library in the child would try to join the job as the rank that its parent already is.
+# Environment variables with these prefixes are not passed to a child. Otherwise an MPI library in the child
+# would try to join the MPI job with the same rank as its parent.
 _MPI_VARIABLES = ("PMI_", "PMIX_", "OMPI_", "PRTE_", "HYDI_", "MPI_LOCAL", "SLURM_STEP_ID", "SLURM_STEPID")
-_KILLED = ("SIGKILL", "SIGTERM")
+_KILL_SIGNALS = ("SIGKILL", "SIGTERM")
 
 
 class Interrupted(Exception):
-    """The result is no longer wanted, or another program killed the child."""
+    """A call was abandoned, because its result is no longer wanted or another program killed the child."""
 
 
 class Crashed(Exception):
-    """A child ended in the middle of a call. The message says how it ended."""
+    """A child exited in the middle of a call. The message gives the signal or the exit status."""
 
 
 class _Child:
@@ -58,7 +61,7 @@ class _Child:
     def __init__(self, key: str | None) -> None:
         self.key = key
         self._has_group = hasattr(os, "killpg")
-        self.timer: threading.Timer | None = None
+        self.timer: threading.Timer | None = None  # closes the child if it stays idle
         # The child gets a process group of its own, so that Ctrl-C is left for the driver to handle.
         if self._has_group:
             own_group: dict[str, Any] = {"process_group": 0}
@@ -67,13 +70,13 @@ class _Child:
         inherited = {name: value for name, value in os.environ.items() if not name.startswith(_MPI_VARIABLES)}
         # Our SLURM jobs set this variable, and the user's own scripts do not expect it.
         inherited.pop("PYTHONSAFEPATH", None)
-        # The working directory comes last, so that no file in it takes the place of a library.
+        # The working directory comes last on the child's path, so that no file there can shadow a library.
         path = json.dumps([*map(str, sys.path), os.getcwd()])
         self._process = subprocess.Popen(
-            [sys.executable, "-P", "-c", _START, str(os.getpid()), path],
+            [sys.executable, "-P", "-c", _CHILD_PROGRAM, str(os.getpid()), path],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env=_ONE_THREAD | inherited,
+            env=_SINGLE_THREAD_VARIABLES | inherited,
             **own_group,
         )
         self._requests: Any = self._process.stdin
@@ -83,10 +86,11 @@ class _Child:
 
     def call(self, request: object, is_wanted: Callable[[], bool]) -> Answer:
         """Send a request and return its answer. Raise `Interrupted` or `Crashed` if no answer comes."""
-        with suppress(OSError):  # The child has ended, which is dealt with below.
+        with suppress(OSError):  # The write fails if the child has exited, which is handled below.
             self._requests.write(pickle.dumps(request))
             self._requests.flush()
-        # A process that the child has forked keeps the pipe open after a crash, so watch the child itself.
+        # Poll the child's exit status, because a crash need not close the pipe: a process that the child has
+        # forked would keep it open.
         while self._process.poll() is None:
             if not is_wanted():
                 raise Interrupted
@@ -96,12 +100,12 @@ class _Child:
                 if answer:
                     return answer
         status = self._process.returncode  # This is negative if a signal ended the child.
-        if any(-status == getattr(signal, name, None) for name in _KILLED):
+        if any(-status == getattr(signal, name, None) for name in _KILL_SIGNALS):
             raise Interrupted
         raise Crashed(signal.strsignal(-status) if status < 0 else f"exit status {status}")
 
     def close(self) -> None:
-        """End the child, with whatever the user's code has started."""
+        """Kill the child, together with any processes that the user's code has started."""
         if self._has_group:
             with suppress(OSError):
                 os.killpg(self._process.pid, signal.SIGKILL)
@@ -116,9 +120,9 @@ class _Child:
             self._requests.close()
 
     def _note_descendants(self) -> None:
-        """Note the processes that the child has started, on a system that has no process groups.
+        """Record the processes that the child has started, if the system has no process groups.
 
-        On such a system they can be found only while the child is alive.
+        Without process groups, the descendants can be found only while the child is alive.
         """
         if not self._has_group and self._process.poll() is None:
             with suppress(psutil.Error):
@@ -127,7 +131,7 @@ class _Child:
     def _listen(self, answers: IO[bytes]) -> None:
         """Put each of the child's answers in the queue, and then None when there are no more."""
         with answers, suppress(EOFError, OSError, pickle.UnpicklingError):
-            for line in answers:  # A site's start-up hooks may print something first.
+            for line in answers:  # Skip anything that the site's Python start-up hooks print before READY.
                 if line.endswith(READY):
                     break
             while True:
@@ -147,10 +151,11 @@ def call_in_child(
 ) -> Result:
     """Return `function(*arguments)`, computed in a child process.
 
-    Calls with the same `key` share children, which keep what they have imported. With no key, the call has a
-    new child, which then ends. The call is interrupted as soon as `is_wanted` returns False.
+    A call reuses an idle child that has the same `key`, so that the child need not repeat its imports. If
+    `key` is None, a new child is started for this call and closed afterwards. `is_wanted` is polled during
+    the call, and `Interrupted` is raised as soon as it returns False.
     """
-    idle = _take(lambda each: each.key == key, most=1)
+    idle = _take(lambda each: each.key == key, limit=1)
     child = idle[0] if idle else _Child(key)
     try:
         result, error = child.call((function, arguments), is_wanted)
@@ -160,13 +165,13 @@ def call_in_child(
     if key is None:
         child.close()
     else:
-        _keep(child)
+        _keep_for_reuse(child)
     if error:
         raise error
     return result
 
 
-def _keep(child: _Child) -> None:
+def _keep_for_reuse(child: _Child) -> None:
     """Keep a child for later calls, and close it if it stays idle for too long."""
     child.timer = threading.Timer(_IDLE_SECONDS, _close_idle, [lambda each: each is child])
     child.timer.daemon = True
@@ -178,21 +183,22 @@ def _keep(child: _Child) -> None:
 def in_parts(function: Callable[[list[Any]], Result], items: list[Any], least: int) -> list[Result]:
     """Call a function on consecutive parts of a list, in parallel, and return the result for each part.
 
-    The list is split only into parts of `least` items or more. This process takes the first part, and a child
-    takes each other one.
+    Each part has at least `least` items, so a short list is not split. This process computes the first part,
+    and each other part goes to a child process. If a child cannot be started or dies, this process computes
+    that part too.
     """
-    count = min(len(items) // least, _MOST_PARTS, _usable_cores())
+    count = min(len(items) // least, _MAX_PARTS, _usable_cores())
     if count < 2:
         return [function(items)]
     edges = [len(items) * k // count for k in range(count + 1)]
     first, *others = (items[start:stop] for start, stop in pairwise(edges))
-    is_over = threading.Event()
+    finished = threading.Event()
 
     def in_child(part: list[Any]) -> Result:
         try:
-            return call_in_child(None, function, (part,), lambda: not is_over.is_set())
+            return call_in_child(None, function, (part,), lambda: not finished.is_set())
         except (Interrupted, Crashed, OSError):  # A login node may limit its users' processes.
-            if is_over.is_set():
+            if finished.is_set():
                 raise
             return function(part)
 
@@ -201,7 +207,7 @@ def in_parts(function: Callable[[list[Any]], Result], items: list[Any], least: i
             results = pool.map(in_child, others)
             return [function(first), *results]
         finally:
-            is_over.set()
+            finished.set()
 
 
 def _usable_cores() -> int:
@@ -219,15 +225,15 @@ def closing_children() -> Iterator[None]:
         _close_idle(lambda child: True)
 
 
-def _close_idle(which: Callable[[_Child], bool]) -> None:
-    for child in _take(which):
+def _close_idle(predicate: Callable[[_Child], bool]) -> None:
+    for child in _take(predicate):
         child.close()
 
 
-def _take(which: Callable[[_Child], bool], most: int | None = None) -> list[_Child]:
-    """Remove and return the idle children for which `which` is true, up to `most` of them."""
+def _take(predicate: Callable[[_Child], bool], limit: int | None = None) -> list[_Child]:
+    """Remove up to `limit` idle children that satisfy `predicate` from the idle list, and return them."""
     with _lock:
-        taken = list(filter(which, _idle))[:most]
+        taken = list(filter(predicate, _idle))[:limit]
         _idle[:] = [child for child in _idle if child not in taken]
     for child in taken:
         if child.timer:

@@ -1,7 +1,8 @@
-"""Whether the processes of a Dask cluster run this code.
+"""Checking that every process of a Dask cluster has the same cosmicloops source as the driver.
 
-Each process is asked through `pkgutil.resolve_name`, which every Python has. A function of our own would fail
-wherever the package is missing, or would travel as bytecode, which crashes another version of Python.
+We read each process's `FINGERPRINT` by having the process call `pkgutil.resolve_name`, which is in the
+standard library. A function of our own could not be used. If it were sent by name, it would fail wherever the
+package is missing. If it were sent as bytecode, it would crash a different version of Python.
 """
 
 from collections.abc import Callable, Mapping
@@ -14,53 +15,63 @@ from distributed import Client
 from cosmicloops.support.errors import CosmicLoopsError
 from cosmicloops.support.fingerprint import FINGERPRINT
 
-_NAME = "cosmicloops.support.fingerprint:FINGERPRINT"
+_FINGERPRINT_NAME = "cosmicloops.support.fingerprint:FINGERPRINT"
 _ANSWER_SECONDS = 10
-_MOST_LISTED = 10
+_MAX_LISTED = 10
 
 
 def imported_in_task(function: Callable[..., Any]) -> Task:
-    """Return a stand-in for `function` in a task, which imports the function on the worker.
+    """Return a placeholder for `function` in a Dask task, which imports the function when the task runs.
 
-    If the function itself were sent, it would kill a worker that cannot import it.
+    If the function itself were sent, unpickling it would kill any worker that cannot import it.
     """
     return Task(None, resolve_name, f"{function.__module__}:{function.__qualname__}")
 
 
 def check_scheduler(client: Client) -> None:
-    """Refuse a scheduler that has other code than ours."""
+    """Raise an error if the Dask scheduler's copy of cosmicloops is missing or differs from ours."""
     try:
-        answer = client.run_on_scheduler(resolve_name, _NAME)
+        answer = client.run_on_scheduler(resolve_name, _FINGERPRINT_NAME)
     except Exception as error:  # Importing the package there may raise anything.
         answer = error
-    _refuse_other_code({"the scheduler": answer})
+    _check_fingerprints({"the scheduler": answer})
 
 
 def check_workers(client: Client, workers: list[str]) -> None:
-    """Refuse workers that have other code than ours.
+    """Raise an error if any of these workers' copies of cosmicloops is missing or differs from ours.
 
-    A worker that is silent or has left is passed over, as each task checks the code again.
+    A worker that does not answer or has disconnected is skipped. That is safe, because every task checks the
+    fingerprint again.
     """
     try:
         answers = client.run(
-            resolve_name, _NAME, workers=workers, on_error="return", callback_timeout=_ANSWER_SECONDS
+            resolve_name,
+            _FINGERPRINT_NAME,
+            workers=workers,
+            on_error="return",
+            callback_timeout=_ANSWER_SECONDS,
         )
     except TimeoutError:
         return
-    _refuse_other_code(answers)
+    _check_fingerprints(answers)
 
 
-def _refuse_other_code(answers: Mapping[str, object]) -> None:
+def _check_fingerprints(answers: Mapping[str, object]) -> None:
+    """Raise an error that lists the processes whose answer is not our fingerprint.
+
+    `answers` maps each process to its fingerprint, or to the exception raised in asking for it. An OSError is
+    ignored, as it means only that the process could not be reached.
+    """
     wrong = [
         f"{process} {_describe(answer)}"
         for process, answer in answers.items()
         if answer != FINGERPRINT and not isinstance(answer, OSError)
     ]
     if wrong:
-        more = f"; and {len(wrong) - _MOST_LISTED} more" if len(wrong) > _MOST_LISTED else ""
+        more = f"; and {len(wrong) - _MAX_LISTED} more" if len(wrong) > _MAX_LISTED else ""
         raise CosmicLoopsError(
             f"The scheduler and every worker need cosmicloops {FINGERPRINT}, but "
-            f"{'; '.join(wrong[:_MOST_LISTED])}{more}. Install the same code there and restart them."
+            f"{'; '.join(wrong[:_MAX_LISTED])}{more}. Install the same code there and restart them."
         )
 
 

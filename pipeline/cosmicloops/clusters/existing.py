@@ -1,4 +1,4 @@
-"""A Dask cluster that exists already."""
+"""Connecting to an existing Dask cluster, and checking that it has the same code as the driver."""
 
 import json
 import os
@@ -22,33 +22,36 @@ from cosmicloops.support.signals import StopRequest
 
 _OUR_DASK = version("distributed")
 _CONNECT_SECONDS = 10
-# A scheduler that starts together with the driver has this long to write its file.
+# A scheduler that is started at the same time as the driver has this long to write its scheduler file, which
+# holds its address.
 _FILE_SECONDS = 60
 _POLL_SECONDS = 0.2
-# An adaptive cluster asks for one thread for each "target duration" of work in flight. We keep this many
-# target durations in flight for each of its threads, so that it asks to grow by this factor.
-_GROWTH = 4
+# An adaptive cluster requests one thread for each "target duration" (a Dask setting) of pending work. We
+# submit this many target durations of work for each existing thread, so that the cluster tries to grow by
+# this factor.
+_GROWTH_FACTOR = 4
 
 
-class _Unwritten(InputError):
+class _SchedulerFileNotReady(InputError):
     """A scheduler file is missing or incomplete, and may yet be written."""
 
 
 class _ForeignCluster(Cluster):
-    """A cluster that we did not start. Its workers may have any code, so each new worker is checked."""
+    """A cluster that we did not start. Each new worker is checked, as it may have different code."""
 
     def __init__(self, client: Client) -> None:
         super().__init__(client)
-        self._checked: set[str] = set()
+        self._checked: set[str] = set()  # the addresses of the workers whose code has been checked
         # This holds the version of Dask in the scheduler, and in each worker that has been seen.
         self._versions: dict[str, object] = {}
         target = parse_timedelta(dask.config.get("distributed.adaptive.target-duration"))
-        self.queue_seconds = _GROWTH * target
+        self.queue_seconds = _GROWTH_FACTOR * target
 
     def check_scheduler(self) -> None:
-        """Refuse a scheduler that has other code than ours.
+        """Raise an error if the scheduler's copy of cosmicloops is missing or differs from ours.
 
-        Its version of Dask is noted first, as the scheduler may not answer once something has gone wrong.
+        The scheduler's version of Dask is recorded first, for use in later error messages. It cannot be
+        fetched when it is needed, because the scheduler may no longer answer after an error.
         """
         with suppress(Exception):  # Another version of Dask may raise anything.
             versions = self.client.sync(self.client.scheduler.versions)  # type: ignore[union-attr]
@@ -67,15 +70,20 @@ class _ForeignCluster(Cluster):
         self._checked = set(workers)
         return workers
 
-    def other_versions(self) -> str:
+    def version_mismatch_advice(self) -> str:
         """Return advice that names the differing versions of Dask, or "" if they all agree."""
-        holders = defaultdict(set)
-        for process, theirs in self._versions.items():
-            if theirs != _OUR_DASK:
-                holders[theirs].add("the scheduler" if process == "scheduler" else "workers")
-        if not holders:
+        processes_by_version = defaultdict(set)
+        for process, their_version in self._versions.items():
+            if their_version != _OUR_DASK:
+                processes_by_version[their_version].add(
+                    "the scheduler" if process == "scheduler" else "workers"
+                )
+        if not processes_by_version:
             return ""
-        others = [f"{theirs} on {' and '.join(sorted(names))}" for theirs, names in holders.items()]
+        others = [
+            f"{their_version} on {' and '.join(sorted(names))}"
+            for their_version, names in processes_by_version.items()
+        ]
         return (
             f"One likely cause is that Dask has version {_OUR_DASK} here, but {', and '.join(others)}. "
             "Install one version of dask and distributed everywhere, and run the same command again."
@@ -84,7 +92,7 @@ class _ForeignCluster(Cluster):
 
 @contextmanager
 def callers_cluster(client: Any) -> Iterator[Cluster]:
-    """Yield the cluster behind a client that the user has opened, after checking its code."""
+    """Yield a `Cluster` for a client that the user has opened, after checking the cluster's code."""
     if not isinstance(client, Client) or client.asynchronous or client.status != "running":
         raise InputError("client must be an open, synchronous distributed.Client.")
     cluster = _ForeignCluster(client)
@@ -93,18 +101,23 @@ def callers_cluster(client: Any) -> Iterator[Cluster]:
         cluster.tend()
         yield cluster
     except ClusterError as error:
-        raise ClusterError(error.fault, cluster.other_versions() or error.mend) from error.__cause__
+        raise ClusterError(
+            error.fault, cluster.version_mismatch_advice() or error.advice
+        ) from error.__cause__
 
 
 @contextmanager
 def existing_cluster(scheduler: PathLike, say: Callable[[str], None]) -> Iterator[Cluster]:
-    """Connect by address or scheduler file, with the user's own Dask settings for TLS."""
+    """Connect to a scheduler, given its address or its scheduler file, and yield its cluster.
+
+    TLS is configured by the user's own Dask settings. `say` prints a message for the user.
+    """
     with quiet_dask(), _connect(str(scheduler), say) as client, callers_cluster(client) as cluster:
         yield cluster
 
 
 def _connect(scheduler: str, say: Callable[[str], None]) -> Client:
-    """Connect to the scheduler at an address, or wait for a scheduler file to name one that answers."""
+    """Connect to the scheduler at an address, or wait until a scheduler file names a reachable one."""
     if _is_address(scheduler):
         return _client_at(scheduler)
     file = as_path("scheduler", scheduler)
@@ -114,7 +127,8 @@ def _connect(scheduler: str, say: Callable[[str], None]) -> Client:
         while True:
             try:
                 return _client_at(_address_in(file))
-            except (_Unwritten, ClusterError):  # An earlier scheduler may have left its file there.
+            except (_SchedulerFileNotReady, ClusterError):
+                # A failed connection is retried too, as an earlier scheduler may have left the file.
                 if time.monotonic() > deadline:
                     raise
             if not is_waiting:
@@ -127,7 +141,8 @@ def _connect(scheduler: str, say: Callable[[str], None]) -> Client:
 def _client_at(address: str) -> Client:
     try:
         return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except Exception as error:  # A bad address, port, protocol or certificate each has its own error.
+    except Exception as error:
+        # Dask raises a different type of error for a bad address, port, protocol or certificate.
         raise ClusterError(
             f"Cannot reach a Dask scheduler at {address}: {error}.",
             "Check that it is running, the address, and Dask's TLS settings if it is secured.",
@@ -135,9 +150,9 @@ def _client_at(address: str) -> Client:
 
 
 def _is_address(scheduler: str) -> bool:
-    """Say whether this is a scheduler's address, and not the path of its file.
+    """Say whether `scheduler` is a network address, as opposed to the path of a scheduler file.
 
-    A path may have a colon too, as on Windows, but it does not end in the number of a port.
+    A path may contain a colon too, as on Windows, but it does not normally end in a port number.
     """
     has_port = ":" in scheduler and scheduler.rpartition(":")[2].isdigit()
     return "://" in scheduler or (has_port and not os.path.isfile(os.path.expanduser(scheduler)))
@@ -146,23 +161,25 @@ def _is_address(scheduler: str) -> bool:
 def _address_in(file: Path) -> str:
     """Return the address in a scheduler file."""
     with suppress(OSError):
-        os.listdir(file.parent)  # NFS remembers that a file is missing until its folder is read.
+        # List the folder first, because NFS caches a file's absence until the folder is read again.
+        os.listdir(file.parent)
     try:
         content = file.read_bytes()
         return str(json.loads(content)["address"])
     except FileNotFoundError:
-        raise _unwritten(file, "missing") from None
+        raise _not_ready_error(file, "missing") from None
     except ValueError:
+        # A file that is still being written is empty, or holds the start of a JSON object.
         first_byte = content.lstrip(b"\0 \r\n")[:1]
         if first_byte in (b"", b"{"):
-            raise _unwritten(file, "incomplete") from None
+            raise _not_ready_error(file, "incomplete") from None
     except (OSError, KeyError, TypeError):
         pass
     raise InputError(f"{file} is neither a scheduler file nor an address such as tcp://host:8786.")
 
 
-def _unwritten(file: Path, state: str) -> _Unwritten:
-    return _Unwritten(
+def _not_ready_error(file: Path, state: str) -> _SchedulerFileNotReady:
+    return _SchedulerFileNotReady(
         f"After {_FILE_SECONDS} s, the scheduler file {file} is still {state}. "
         "Check the path and the scheduler's log, or give an address such as tcp://host:8786.",
     )

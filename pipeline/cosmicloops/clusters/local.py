@@ -1,4 +1,4 @@
-"""The cores of this machine."""
+"""A Dask cluster that runs on the cores of this machine."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,14 +8,14 @@ import dask
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
 
-from cosmicloops.clusters.base import OWN_CLUSTER, PRIVATE_HTTP, Cluster, quiet_dask
+from cosmicloops.clusters.base import OWN_CLUSTER_SETTINGS, PRIVATE_HTTP, Cluster, quiet_dask
 from cosmicloops.support.errors import InputError
 
 MAX_LOCAL_WORKERS = 1024
 
 
 def local_workers(workers: int | None) -> int:
-    """Check the number of workers that the user asked for. By default, return the number of cores."""
+    """Validate and return the number of workers that the user asked for, or the number of cores if None."""
     if workers is not None and workers not in range(1, MAX_LOCAL_WORKERS + 1):
         raise InputError(f"workers: give a whole number from 1 to {MAX_LOCAL_WORKERS}, not {workers!r}.")
     return int(workers or CPU_COUNT)
@@ -23,12 +23,12 @@ def local_workers(workers: int | None) -> int:
 
 @contextmanager
 def local_cluster(workers: int) -> Iterator[Cluster]:
-    """Start one Dask worker inside this process, with a thread for each core.
+    """Start one Dask worker inside this process, with `workers` threads, and yield its cluster.
 
-    It starts at once, needs no `__main__` guard in the user's script, and opens no scheduler port to other
-    users. Its threads pass any work that they could not do side by side to child processes.
+    An in-process worker starts at once, needs no `__main__` guard in the user's script, and opens no
+    scheduler port to other users. Work that the threads cannot run in parallel is passed to child processes.
     """
-    settings: dict[str, Any] = OWN_CLUSTER | {
+    settings: dict[str, Any] = OWN_CLUSTER_SETTINGS | {
         "distributed.worker.profile.enabled": False,
         "distributed.admin.system-monitor.interval": "5s",
         "distributed.admin.system-monitor.gil.enabled": False,

@@ -1,4 +1,4 @@
-"""Keeping a cluster's threads supplied with tasks, and sending again any that are lost."""
+"""Keeping a cluster's threads supplied with tasks, and resubmitting any task that is lost."""
 
 import operator
 import time
@@ -17,23 +17,24 @@ from cosmicloops.support.fingerprint import FINGERPRINT
 
 Task = TypeVar("Task", bound=Hashable)
 
-# This many tasks are in flight for each thread, so that no thread waits while the driver writes.
+# This many tasks are in flight for each thread, so that no thread is idle while the driver writes results.
 _TASKS_PER_THREAD = 3
-# Each task in flight uses some of the driver's memory. This limit holds unless the threads need more tasks.
-_MOST_QUEUED = 2000
-# A shorter task is counted as this long. A driver cannot keep many workers busy with very short tasks, so it
-# should not ask an adaptive cluster for many.
-_LEAST_TASK_SECONDS = 0.1
+# Each task in flight uses some of the driver's memory, so their number is limited. The limit is exceeded only
+# if that is needed to give each thread `_TASKS_PER_THREAD` tasks.
+_MAX_QUEUED = 2000
+# When the window is sized, a task is assumed to take at least this long. The driver cannot keep many workers
+# busy with very short tasks, so such tasks should not make an adaptive cluster grow large.
+_MIN_TASK_SECONDS = 0.1
 _FEED_SECONDS = 0.2
-# If one task is lost more often than this, the task is blamed in place of its workers.
-_MOST_LOSSES = 10
+# If one task is lost more often than this, we assume that the task itself is killing its workers, and stop.
+_MAX_LOSSES = 10
 
 
 class TaskWindow(Generic[Task]):
-    """The tasks that are in flight, which means that they have been sent and not yet collected.
+    """The tasks that are in flight, which means that they have been submitted and not yet collected.
 
-    `call_of` gives a task's function and arguments, and `describe` names the task in a message. `collect` is
-    called with each finished task and its result.
+    `call_of(task)` returns a tuple of the function to call and its arguments. `describe(task)` returns the
+    task's name for an error message. `collect(task, result)` is called for each finished task.
     """
 
     def __init__(
@@ -50,43 +51,46 @@ class TaskWindow(Generic[Task]):
         self._in_flight: dict[Future[Any], Task] = {}
         self._finished: SimpleQueue[Future[Any]] = SimpleQueue()
         self._losses: Counter[Task] = Counter()
-        self.killed_children = 0
+        self.killed_children = 0  # the number of tasks lost because a worker's child process was killed
 
     def feed(self, take: Callable[[int], Task | None], threads: int, task_seconds: float | None) -> None:
-        """Collect results and send new tasks, for a fraction of a second.
+        """Collect results and submit new tasks, for a fraction of a second.
 
-        `take` is given the number of threads, and returns the next task or None. Results are collected first,
-        as they set the sizes of later tasks.
+        `take(threads)` returns the next task, or None if no task is ready. `threads` is the cluster's number
+        of threads, and `task_seconds` is the typical duration of a task, or None if that is not yet known.
+        Finished results are collected before more tasks are taken, because the results determine the sizes of
+        later tasks.
         """
         threads = max(1, threads)
-        room = self._room(threads, task_seconds)
-        until = time.monotonic() + _FEED_SECONDS
+        window_size = self._window_size(threads, task_seconds)
+        deadline = time.monotonic() + _FEED_SECONDS
         while True:
-            left = until - time.monotonic()
-            if left <= 0:
+            seconds_left = deadline - time.monotonic()
+            if seconds_left <= 0:
                 return
-            has_room = self._finished.empty() and len(self._in_flight) < room
-            task = take(threads) if has_room else None
+            can_submit = self._finished.empty() and len(self._in_flight) < window_size
+            task = take(threads) if can_submit else None
             if task:
                 self._submit(task)
             elif not self._in_flight:
                 return
             else:
                 with suppress(Empty):
-                    self._receive(self._finished.get(timeout=left))
+                    self._receive(self._finished.get(timeout=seconds_left))
 
     def cancel(self) -> None:
         if self._cluster.client.status == "running":
             for future in self._in_flight:
                 future.cancel()
 
-    def _room(self, threads: int, task_seconds: float | None) -> float:
+    def _window_size(self, threads: int, task_seconds: float | None) -> float:
         """Return how many tasks should be in flight. `task_seconds` is how long one takes, if known."""
         queue_seconds = self._cluster.queue_seconds
-        if task_seconds is None:  # Few are sent yet, as the first results show whether the job is long.
+        # Submit only a few tasks until the first results show whether the job is long.
+        if task_seconds is None:
             return _TASKS_PER_THREAD * threads if queue_seconds else threads
-        queued = threads * queue_seconds / max(task_seconds, _LEAST_TASK_SECONDS)
-        return max(_TASKS_PER_THREAD * threads, min(queued, _MOST_QUEUED))
+        queued = threads * queue_seconds / max(task_seconds, _MIN_TASK_SECONDS)
+        return max(_TASKS_PER_THREAD * threads, min(queued, _MAX_QUEUED))
 
     def _submit(self, task: Task) -> None:
         future = self._cluster.submit(operator.call, *self._call_of(task))
@@ -94,14 +98,14 @@ class TaskWindow(Generic[Task]):
         future.add_done_callback(self._finished.put)
 
     def _receive(self, future: Future[Any]) -> None:
-        """Collect a finished task's result, or send the task again if it was lost, or raise its error."""
+        """Handle a finished future: collect the result, resubmit a lost task, or raise the task's error."""
         task = self._in_flight.pop(future)
         error = CancelledError() if future.cancelled() else future.exception()
         if isinstance(error, CancelledError | KilledWorker | Abandoned):
             self._losses[task] += 1
             if isinstance(error, ChildKilled):
                 self.killed_children += 1
-            if self._losses[task] > _MOST_LOSSES:
+            if self._losses[task] > _MAX_LOSSES:
                 raise ClusterError(
                     f"Workers keep dying on {self._describe(task)}. Look in their logs, as they may need "
                     "more memory or walltime.",

@@ -1,1 +1,1 @@
-"""Workers, and a driver, in SLURM jobs."""
+"""Running the workers, and optionally the driver, in SLURM jobs."""

@@ -1,4 +1,4 @@
-"""Whether SLURM will take a job, and whether it could ever start it."""
+"""Checking whether SLURM will accept a job, and whether the job could ever start."""
 
 import re
 import time
@@ -9,21 +9,27 @@ from cosmicloops.clusters.slurm.commands import CHECK_THE_PROFILE, FORGOTTEN, Qu
 from cosmicloops.clusters.slurm.sbatch_options import header
 from cosmicloops.support.errors import CosmicLoopsError
 
-# sbatch --test-only says this if the nodes are drained, but also if no node could ever hold the job.
-_NO_NODE_NOW = re.compile("node configuration is not available|Required node not available")
-_SECOND_LOOK_SECONDS = 3  # SLURM gives only a vague reason until its scheduler has seen the job.
-_LOST_ANSWER_PAUSES = (0, 2, 4)  # seconds
+# sbatch --test-only gives these messages both if the nodes are only drained for now, and if no node could
+# ever hold the job.
+_NO_NODE_AVAILABLE = re.compile("node configuration is not available|Required node not available")
+# The pause before a pending job is checked again. SLURM gives only a vague reason for the wait until its own
+# scheduler has considered the job.
+_RECHECK_SECONDS = 3
+_LOST_ANSWER_PAUSES = (0, 2, 4)  # seconds before each search for a job whose id sbatch did not return
 
 
 def check_script(queue: Queue, script: str) -> None:
-    """Raise if SLURM would refuse this job. A full queue or drained nodes only mean a wait."""
+    """Raise an error if SLURM would refuse this job script.
+
+    Drained nodes and a limit on the number of submitted jobs are not errors, as they only delay the job.
+    """
     try:
         try:
             queue.test(script)
         except SlurmError as error:
-            if not _NO_NODE_NOW.search(str(error)):
+            if not _NO_NODE_AVAILABLE.search(str(error)):
                 raise
-            _try_for_real(queue, script)
+            _submit_trial_job(queue, script)
     except SlurmError as error:
         if not error.is_submit_limit:
             raise refusal(error) from None
@@ -34,20 +40,20 @@ def refusal(error: SlurmError) -> CosmicLoopsError:
     if error.is_outage:
         return CosmicLoopsError(f"SLURM does not answer: {error}. Run the same command again when it does.")
     if error.is_submit_limit:
-        mend = "Wait for other jobs to end. A submitted sweep needs room for two jobs, and `run` for one"
+        advice = "Wait for other jobs to end. A submitted sweep needs room for two jobs, and `run` for one"
     elif re.search(r"--mem\b|memory", str(error), re.IGNORECASE):
-        mend = "Lower the profile's memory and driver_memory, or leave them out if the site forbids --mem"
+        advice = "Lower the profile's memory and driver_memory, or leave them out if the site forbids --mem"
     else:
-        mend = CHECK_THE_PROFILE
-    return CosmicLoopsError(f"SLURM refuses the job: {error}. {mend}.")
+        advice = CHECK_THE_PROFILE
+    return CosmicLoopsError(f"SLURM refuses the job: {error}. {advice}.")
 
 
 def submit_one(queue: Queue, script: str, *options: str) -> str:
-    """Submit a job to a queue that has no other live job, and return its id.
+    """Submit a job and return its id. The user must have no other live job with the name `queue.name`.
 
-    If sbatch's answer is lost, the job is found by its name.
+    If sbatch times out or prints no id, the job is looked up by that name.
     """
-    lost = SlurmError("sbatch gave no answer that holds a job id")
+    no_id_error = SlurmError("sbatch gave no answer that holds a job id")
     try:
         job = queue.submit(script, *options)
         if job:
@@ -55,31 +61,31 @@ def submit_one(queue: Queue, script: str, *options: str) -> str:
     except SlurmError as error:
         if not error.is_outage:
             raise
-        lost = error
+        no_id_error = error
     for pause in _LOST_ANSWER_PAUSES:
         time.sleep(pause)
         with suppress(SlurmError):
             for job, state in queue.states().items():
                 if not state.has_ended:
                     return job
-    raise lost
+    raise no_id_error
 
 
 def check_can_start(queue: Queue, job: str) -> None:
-    """Raise if this queued job can never start.
+    """Raise an error if this queued job can never start.
 
-    SLURM queues some jobs that break its limits, and leaves them there for ever.
+    SLURM accepts some jobs that exceed its limits, and then leaves them in the queue for ever.
     """
     with suppress(SlurmError):
         if not queue.states().get(job, FORGOTTEN).can_never_start:
             return
-        time.sleep(_SECOND_LOOK_SECONDS)
+        time.sleep(_RECHECK_SECONDS)
         state = queue.states().get(job, FORGOTTEN)
         if state.can_never_start:
             raise CosmicLoopsError(f"SLURM can never start the job: {state.reason}. {CHECK_THE_PROFILE}.")
 
 
-def _try_for_real(queue: Queue, script: str) -> None:
+def _submit_trial_job(queue: Queue, script: str) -> None:
     """Queue an empty job with the same header, to learn from SLURM whether it could ever start."""
     trial = replace(queue, name=f"{queue.name}-trial")
     empty_script = "\n".join([*header(script), "true\n"])

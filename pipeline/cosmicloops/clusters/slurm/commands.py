@@ -1,4 +1,7 @@
-"""SLURM's commands, shielded from the user's environment, and the meaning of the states that they report."""
+"""Running sbatch, squeue and scancel, and interpreting the job states and errors that they report.
+
+The commands run without any environment variables that would change their behaviour in unwanted ways.
+"""
 
 import os
 import re
@@ -15,6 +18,8 @@ _ENDED = (
     *("BOOT_FAIL", "CANCELLED", "COMPLETED", "DEADLINE", "FAILED"),
     *("NODE_FAIL", "OUT_OF_MEMORY", "PREEMPTED", "REVOKED", "TIMEOUT"),
 )
+# These match the reasons that squeue gives for a pending job that can never start, either in one partition or
+# in any.
 _REFUSED_BY_PARTITION = re.compile(
     r"Partition(Config|TimeLimit|NodeLimit)|MaxMemPerLimit|BadConstraints|(Account|QOS)NotAllowed"
     r"|(QOS|Assoc)Max\w*Per(Job|Node)|QOSMin|.*use this partition"
@@ -25,11 +30,14 @@ CHECK_THE_PROFILE = "Check the profile's partition, account, walltime, sizes and
 
 _TIMEOUT_SECONDS = 120
 _CANCEL_PAUSES = (1, 4)  # seconds between attempts
-# Inside a job, the other SLURM_ variables describe that job, and would leak into the ones it submits.
+# These are the only SLURM_ variables that every command receives. Inside a job, most others describe that
+# job, and would leak into any job that it submits.
 _KEPT_VARIABLES = ("SLURM_CONF", "SLURM_CONF_SERVER", "SLURM_JWT")
-# No option of sbatch can undo these variables. The other SBATCH_ variables yield to the command line.
+# These variables are removed because no option of sbatch can override them. Any other SBATCH_ variable is
+# overridden by the command line.
 _DROPPED_VARIABLES = ("SBATCH_ARRAY_INX", "SBATCH_WAIT", "SBATCH_ERROR", "SBATCH_DEBUG")
-# sbatch answers either "123;cluster", or in words.
+# sbatch prints a job's id either as "123;cluster" or as "Submitted batch job 123 on cluster ...". The cluster
+# is optional in both forms.
 _JOB_ID = re.compile(
     r"^\s*(?:(?P<job>\d+)(?:;(?P<cluster>\S+))?"
     r"|Submitted batch job (?P<worded_job>\d+)(?: on cluster (?P<worded_cluster>\S+))?)\s*$",
@@ -61,12 +69,14 @@ class JobState(NamedTuple):
             # At a site with no accounting, a job that has no account can show this reason and still start.
             return self.account != "(null)"
         if _REFUSED_BY_PARTITION.match(self.reason):
-            # If a job lists several partitions, SLURM gives the reason for only the last of them.
+            # If a job lists several partitions, SLURM gives the reason only for the last, so the job may
+            # still start in another.
             return "," not in self.partitions
         return bool(_REFUSED_EVERYWHERE.match(self.reason))
 
 
-FORGOTTEN = JobState("COMPLETED")  # SLURM forgets a job a few minutes after it ends.
+# The state assumed for a job that squeue no longer lists. SLURM forgets a job a few minutes after it ends.
+FORGOTTEN = JobState("COMPLETED")
 
 
 class SlurmError(CosmicLoopsError):
@@ -74,7 +84,7 @@ class SlurmError(CosmicLoopsError):
 
     @property
     def is_outage(self) -> bool:
-        """Whether SLURM failed to answer. The request may have gone through all the same."""
+        """Whether SLURM failed to answer. SLURM may still have carried out the request."""
         pattern = "no answer|timed out|Unable to contact|Zero Bytes|temporarily|try again|standby mode"
         return bool(re.search(pattern, str(self), re.IGNORECASE))
 
@@ -82,14 +92,14 @@ class SlurmError(CosmicLoopsError):
     def is_submit_limit(self) -> bool:
         """Whether the user has reached a limit on the number of submitted jobs.
 
-        SLURM uses one sentence for every accounting limit. A code before that sentence, if there is one, says
-        which limit is meant.
+        SLURM prints the same sentence for every accounting limit. If a code such as
+        QOSMaxSubmitJobPerUserLimit precedes the sentence, that code says which limit was reached.
         """
         code = re.search(r"\b(?:QOS|Assoc|Max)[A-Z]\w+", str(self))
         return "Submit" in code[0] if code else "submit limit" in str(self)
 
 
-def _own_user() -> int:
+def _current_user_id() -> int:
     if not hasattr(os, "getuid"):  # as on Windows
         raise CosmicLoopsError("SLURM does not run on this system. Run this on a SLURM login node.")
     return os.getuid()
@@ -97,33 +107,37 @@ def _own_user() -> int:
 
 @dataclass
 class Queue:
-    """The jobs of one user that have one name.
+    """The SLURM jobs that belong to one user and share one job name. This is not a SLURM partition.
 
-    `clusters` lists the SLURM clusters that the jobs may go to, and `cluster` is the one that they went to.
+    `clusters` is the comma-separated list of SLURM clusters that the jobs may be submitted to. `cluster` is
+    the cluster that sbatch chose, once that is known. `timeout` limits each command, in seconds.
     """
 
     name: str
     clusters: str | None = None
     cluster: str | None = None
-    user: int = field(default_factory=_own_user)
+    user: int = field(default_factory=_current_user_id)
     timeout: float = _TIMEOUT_SECONDS
 
     @classmethod
     def for_script(cls, name: str, script: str) -> Self:
-        """Return the queue of this name, on the clusters that the script or the environment chooses."""
-        chosen = sbatch_options.clusters(sbatch_options.of_script(script))
+        """Return the `Queue` for a job name, on the clusters that the script or the environment chooses."""
+        chosen = sbatch_options.clusters(sbatch_options.script_options(script))
         return cls(name, chosen or os.environ.get("SLURM_CLUSTERS") or os.environ.get("SBATCH_CLUSTERS"))
 
     def submit(self, script: str, *options: str) -> str | None:
-        """Submit a script, and return the job's id. Return None if text that the site adds hides the id."""
+        """Submit a script, and return the job's id.
+
+        Return None if the id cannot be picked out of sbatch's output, to which some sites add their own text.
+        """
         answer = self._sbatch(script, "--parsable", *options)
-        found = {
+        ids_and_clusters = {
             (match["job"] or match["worded_job"], match["cluster"] or match["worded_cluster"])
             for match in _JOB_ID.finditer(answer)
         }
-        if len(found) != 1:
+        if len(ids_and_clusters) != 1:
             return None
-        job, cluster = found.pop()
+        job, cluster = ids_and_clusters.pop()
         if cluster:  # Later jobs go to the same cluster, as ids are unique only within one.
             self.cluster = cluster
         return job
@@ -141,33 +155,48 @@ class Queue:
 
     def cancel(self, *jobs: str) -> None:
         """Cancel these jobs, or all the jobs of this queue if none is given."""
-        command = ["scancel", "--quiet", *self._mine(everywhere=not jobs), f"--name={self.name}", *jobs]
+        command = [
+            "scancel",
+            "--quiet",
+            *self._user_options(all_clusters=not jobs),
+            f"--name={self.name}",
+            *jobs,
+        ]
         for pause in _CANCEL_PAUSES:
             try:
-                _call(command, self.timeout)
+                _run_command(command, self.timeout)
                 return
             except SlurmError:
                 time.sleep(pause)
-        _call(command, self.timeout)
+        _run_command(command, self.timeout)
 
-    def how_to_cancel(self, job: str | None = None) -> str:
+    def cancel_command(self, job: str | None = None) -> str:
         """Return the command with which the user can cancel this job, or all the jobs of this queue."""
-        return " ".join(["scancel", *self._place(everywhere=not job), job or f"--name={self.name}"])
+        return " ".join(
+            ["scancel", *self._cluster_options(all_clusters=not job), job or f"--name={self.name}"]
+        )
 
     def _sbatch(self, script: str, mode: str, *options: str) -> str:
         """Run sbatch on a script, and return its answer.
 
         SBATCH_ variables override a script's header, so the header is repeated on the command line.
         """
-        header = sbatch_options.of_script(script)
-        command = ["sbatch", mode, *header, *options, f"--job-name={self.name}", *self._place()]
-        return _call(command, self.timeout, script)
+        header = sbatch_options.script_options(script)
+        command = ["sbatch", mode, *header, *options, f"--job-name={self.name}", *self._cluster_options()]
+        return _run_command(command, self.timeout, script)
 
     def _squeue(self, *options: str) -> dict[str, JobState]:
         """Run squeue with these options, and return the state of each of the user's jobs by its id."""
         # Without --all, only root sees the jobs in a hidden partition.
-        command = ["squeue", "--noheader", "--all", *self._mine(), *options, "--format=%i|%T|%P|%a|%r"]
-        output = _call(command, self.timeout)
+        command = [
+            "squeue",
+            "--noheader",
+            "--all",
+            *self._user_options(),
+            *options,
+            "--format=%i|%T|%P|%a|%r",
+        ]
+        output = _run_command(command, self.timeout)
         rows = re.findall(r"^ *(\d\S*?)\|(\w+)\|(.*?)\|(.*?)\|(.*?) *$", output, re.M)
         states = [
             (job, JobState(state, reason, partitions, account))
@@ -178,21 +207,22 @@ class Queue:
         live = {job: state for job, state in states if not state.has_ended}
         return ended | live
 
-    def _mine(self, *, everywhere: bool = False) -> list[str]:
-        """Return the options that select this user's jobs, on the clusters that `_place` gives."""
-        return [f"--user={self.user}", *self._place(everywhere=everywhere)]
+    def _user_options(self, *, all_clusters: bool = False) -> list[str]:
+        """Return the options that select this user's jobs, on the clusters that `_cluster_options` names."""
+        return [f"--user={self.user}", *self._cluster_options(all_clusters=all_clusters)]
 
-    def _place(self, *, everywhere: bool = False) -> list[str]:
-        """Return the option that names the cluster in use, or with `everywhere` all the possible ones."""
-        place = self.cluster or self.clusters
-        if everywhere and self.clusters:
-            place = self.clusters
-        return [f"--clusters={place}"] if place else []
+    def _cluster_options(self, *, all_clusters: bool = False) -> list[str]:
+        """Return the --clusters option for the cluster in use, or for every candidate if `all_clusters`."""
+        names = self.cluster or self.clusters
+        if all_clusters and self.clusters:
+            names = self.clusters
+        return [f"--clusters={names}"] if names else []
 
 
 def _environment(program: str) -> dict[str, str]:
     """Return the environment for one of SLURM's commands, without the variables that would mislead it."""
-    # A submitted driver inherits sbatch's environment, and its workers must go where it did.
+    # A submitted driver inherits sbatch's environment, and needs SLURM_CLUSTERS in order to submit its
+    # workers to the same clusters.
     kept = (*_KEPT_VARIABLES, "SLURM_CLUSTERS") if program == "sbatch" else _KEPT_VARIABLES
     return {
         name: value
@@ -202,7 +232,7 @@ def _environment(program: str) -> dict[str, str]:
     }
 
 
-def _call(command: list[str], timeout: float, script: str = "") -> str:
+def _run_command(command: list[str], timeout: float, script: str = "") -> str:
     """Run one of SLURM's commands with `script` as its input, and return its output."""
     program = command[0]
     try:
@@ -224,7 +254,7 @@ def _call(command: list[str], timeout: float, script: str = "") -> str:
         ) from None
     with process:
         try:
-            output, complaints = process.communicate(script, timeout)
+            output, error_output = process.communicate(script, timeout)
         except subprocess.TimeoutExpired:
             process.kill()
             raise SlurmError(f"{program} gave no answer in {timeout:g} s") from None
@@ -232,7 +262,7 @@ def _call(command: list[str], timeout: float, script: str = "") -> str:
             process.communicate(timeout=timeout)  # The command must finish before the clean-up starts.
             raise
     if process.returncode:
-        text = complaints.strip() or output
+        text = error_output.strip() or output
         lines = [line.strip() for line in text.splitlines() if line.strip()]
         message = "; ".join(lines).rstrip(".")
         raise SlurmError(message or f"{program} failed")

@@ -1,4 +1,4 @@
-"""Putting the driver itself in a SLURM job."""
+"""Submitting the driver itself as a SLURM job."""
 
 import tempfile
 import time
@@ -18,7 +18,7 @@ from cosmicloops.clusters.slurm.workers import check_profile
 from cosmicloops.support.errors import CosmicLoopsError, explaining_write_errors
 from cosmicloops.support.signals import StopRequest
 
-_COMPLETING_PAUSES = (1, 2, 4, 8, 0)  # seconds after each look at a job that is completing
+_COMPLETING_PAUSES = (1, 2, 4, 8, 0)  # seconds to wait after each check of a job in the state COMPLETING
 
 
 def submit_driver(
@@ -26,13 +26,13 @@ def submit_driver(
 ) -> SubmittedJob:
     """Submit a job that runs the driver for this store.
 
-    `files` maps names to texts, each of which is copied to a file for the job to read. `command` is given the
-    paths of those copies, and returns the job's arguments.
+    `files` maps file names to their contents, and each is written to the log directory for the job to read.
+    `command` takes the paths of the written files, and returns the command-line arguments for cosmicloops.
     """
-    trial = driver_script(profile, store, [])
-    queue = Queue.for_script(job_name("driver", store), trial)
+    trial_script = driver_script(profile, store, [])
+    queue = Queue.for_script(job_name("driver", store), trial_script)
     check_profile(profile, store)
-    check_script(queue, trial)
+    check_script(queue, trial_script)
     logs = log_directory(store)
     try:
         _refuse_if_submitted(queue, store)
@@ -47,23 +47,26 @@ def submit_driver(
 
 
 def _refuse_if_submitted(queue: Queue, store: Path) -> None:
-    """Refuse a store that has a live driver's job, in this queue or on the cluster that it last used."""
+    """Raise an error if the store already has a live driver job.
+
+    Besides `queue`, check the SLURM cluster to which the store's last driver job was submitted.
+    """
     job = _live_job(queue)
     earlier = None if job else SubmittedJob.of(store)
     if earlier and earlier.queue.clusters != queue.clusters:
-        with suppress(SlurmError):  # That cluster may be gone.
+        with suppress(SlurmError):  # The earlier cluster may no longer exist.
             job = _live_job(earlier.queue)
             queue = earlier.queue
     if job:
         raise CosmicLoopsError(
-            f"Job {job} is already submitted for {store}. Wait for it, or run: {queue.how_to_cancel(job)}"
+            f"Job {job} is already submitted for {store}. Wait for it, or run: {queue.cancel_command(job)}"
         )
 
 
 def _live_job(queue: Queue) -> str | None:
     """Return the id of a job in this queue that has not ended, or None.
 
-    A job that is completing may be about to end, or about to be requeued. A short wait shows which.
+    A job in the state COMPLETING may be about to end or about to be requeued, so wait briefly to see which.
     """
     for pause in _COMPLETING_PAUSES:
         live = {job: state.state for job, state in queue.states().items() if not state.has_ended}
@@ -88,13 +91,18 @@ def _submit_script(queue: Queue, script: str, logs: Path) -> SubmittedJob:
     return submitted
 
 
-def _keep_copy(text: str, like: Path) -> str:
-    """Write the text to a new file with a name like `like`, and return its path.
+def _keep_copy(text: str, template: Path) -> str:
+    """Write the text to a new file, and return its path. The path is `template` with a random part added.
 
     The job reads this copy, so the user may edit the original while the job waits in the queue.
     """
     with tempfile.NamedTemporaryFile(
-        "w", encoding="utf-8", delete=False, dir=like.parent, prefix=f"{like.stem}-", suffix=like.suffix
+        "w",
+        encoding="utf-8",
+        delete=False,
+        dir=template.parent,
+        prefix=f"{template.stem}-",
+        suffix=template.suffix,
     ) as file:
         file.write(text)
     return file.name

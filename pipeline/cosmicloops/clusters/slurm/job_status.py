@@ -1,4 +1,4 @@
-"""What became of the job that `submit` made for a store."""
+"""Recording the driver job that `submit` creates for a store, and reporting that job's status later."""
 
 import json
 import re
@@ -8,13 +8,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 from cosmicloops.clusters.slurm.commands import CHECK_THE_PROFILE, FORGOTTEN, Queue
-from cosmicloops.clusters.slurm.logs import SETUP_FAILED, end_of, log_directory
+from cosmicloops.clusters.slurm.logs import SETUP_FAILED, log_directory, log_tail
 from cosmicloops.support.errors import CosmicLoopsError
 from cosmicloops.support.files import replace_file
 
-_RECORD = "submitted.json"
+_RECORD_FILE = "submitted.json"
 _SQUEUE_SECONDS = 10
-# A job with no driver may still be starting, unless its log has been silent for this long.
+# A job whose driver is not yet at work is assumed to be starting, unless its log has not changed for this
+# long.
 _STARTING_SECONDS = 600
 _SIGNS_OF_FAILURE = re.compile(
     f"{SETUP_FAILED}|Error: |: error: |Stopped\\.|No module named|No such file|not found"
@@ -22,6 +23,8 @@ _SIGNS_OF_FAILURE = re.compile(
 
 
 class JobReport(NamedTuple):
+    """A job's status as a message for the user. `is_live` is true if the job is queued or running."""
+
     text: str
     is_live: bool
 
@@ -38,7 +41,7 @@ class SubmittedJob(NamedTuple):
         """Return the job that is recorded for a store, or None if there is no readable record."""
         try:
             logs = log_directory(store)
-            record = json.loads((logs / _RECORD).read_bytes())
+            record = json.loads((logs / _RECORD_FILE).read_bytes())
             queue = Queue(record["name"], record["cluster"], user=record["user"], timeout=_SQUEUE_SECONDS)
             return cls(str(int(record["job"])), queue, logs)
         except (OSError, ValueError, KeyError, TypeError):
@@ -52,55 +55,61 @@ class SubmittedJob(NamedTuple):
         """Save this job's id and queue among the logs, where `of` will find them."""
         cluster = self.queue.cluster or self.queue.clusters
         record = {"job": self.job, "name": self.queue.name, "cluster": cluster, "user": self.queue.user}
-        replace_file(self.logs / _RECORD, json.dumps(record).encode())
+        replace_file(self.logs / _RECORD_FILE, json.dumps(record).encode())
 
     def news(self, *, is_driven: bool, is_complete: bool) -> JobReport | None:
-        """Return the job's report, or None if the job has ended and another run has taken its place."""
+        """Return the job's report, or None if the job has ended and another run has superseded it.
+
+        `is_driven` says whether some driver is at work on the store, and `is_complete` whether the store's
+        sweep has finished.
+        """
         report = self.report(is_driven=is_driven)
         is_superseded = is_driven or (is_complete and not self.log.exists())
         return report if report.is_live or not is_superseded else None
 
     def report(self, *, is_driven: bool) -> JobReport:
-        """Say what state the job is in. `is_driven` is whether some driver is at work on the store."""
+        """Describe the job's state. `is_driven` says whether some driver is at work on the store."""
         try:
             state = self.queue.states().get(self.job, FORGOTTEN)
         except CosmicLoopsError:
             return self._report_from_log(is_driven)
         if state.can_never_start:
-            mend = f"Run: {self.queue.how_to_cancel(self.job)}. {CHECK_THE_PROFILE}"
-            return self._live(f"queued, but can never start ({state.reason}). {mend}.")
+            advice = f"Run: {self.queue.cancel_command(self.job)}. {CHECK_THE_PROFILE}"
+            return self._live_report(f"queued, but can never start ({state.reason}). {advice}.")
         if state.is_queued:
-            return self._live(f"queued ({state.reason})")
+            return self._live_report(f"queued ({state.reason})")
         if not state.has_ended:
-            return self._live(f"{state.state.lower()}; its log is {self.log}")
-        how = "" if state is FORGOTTEN else f" ({state.state})"
+            return self._live_report(f"{state.state.lower()}; its log is {self.log}")
+        state_suffix = "" if state is FORGOTTEN else f" ({state.state})"
         if not self.log.exists():
-            return JobReport(f"Job {self.job}: failed{how}, and left no log in {self.logs}", is_live=False)
-        return self._failed(how)
+            return JobReport(
+                f"Job {self.job}: failed{state_suffix}, and left no log in {self.logs}", is_live=False
+            )
+        return self._failure_report(state_suffix)
 
     def _report_from_log(self, is_driven: bool) -> JobReport:
-        """Guess the job's state from its log, for when squeue does not answer."""
+        """Guess the job's state from its log. This is the fallback for when squeue does not answer."""
         try:
-            silence = time.time() - self.log.stat().st_mtime
+            log_age = time.time() - self.log.stat().st_mtime
         except OSError:
-            return self._live("submitted, and has not started; squeue does not answer here to say why")
-        if not is_driven and (silence > _STARTING_SECONDS or _SIGNS_OF_FAILURE.search(end_of(self.log))):
-            return self._failed("")
-        return self._live(f"{'running' if is_driven else 'started'}; its log is {self.log}")
+            return self._live_report("submitted, and has not started; squeue does not answer here to say why")
+        if not is_driven and (log_age > _STARTING_SECONDS or _SIGNS_OF_FAILURE.search(log_tail(self.log))):
+            return self._failure_report("")
+        return self._live_report(f"{'running' if is_driven else 'started'}; its log is {self.log}")
 
-    def _live(self, text: str) -> JobReport:
+    def _live_report(self, text: str) -> JobReport:
         return JobReport(f"Job {self.job}: {text}", is_live=True)
 
-    def _failed(self, how: str) -> JobReport:
-        return JobReport(f"Job {self.job}: failed{how}. {end_of(self.log)}", is_live=False)
+    def _failure_report(self, state_suffix: str) -> JobReport:
+        return JobReport(f"Job {self.job}: failed{state_suffix}. {log_tail(self.log)}", is_live=False)
 
 
 def note_finished(store: Path) -> None:
-    """Remove the record of a store's job if that job has started, now that the sweep has finished.
+    """Remove the record of a store's driver job after the sweep has finished, unless the job never started.
 
-    Such a job has not failed, or its failure no longer matters.
+    If the job did start, then either it succeeded or its failure no longer matters.
     """
     submitted = SubmittedJob.of(store)
     if submitted and submitted.log.exists():
         with suppress(OSError):
-            (submitted.logs / _RECORD).unlink()
+            (submitted.logs / _RECORD_FILE).unlink()

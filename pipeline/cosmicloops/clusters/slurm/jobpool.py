@@ -1,4 +1,8 @@
-"""Keeping a number of worker jobs in SLURM, with few questions to its controller."""
+"""`JobPool`, which keeps the requested number of worker jobs queued or running in SLURM.
+
+The pool polls SLURM infrequently, to limit the load on the SLURM controller. A job is called *connected*
+while at least one of its workers is connected to the Dask scheduler.
+"""
 
 import time
 from collections.abc import Callable
@@ -7,21 +11,22 @@ from pathlib import Path
 
 from cosmicloops.clusters.slurm.admission import refusal
 from cosmicloops.clusters.slurm.commands import CHECK_THE_PROFILE, FORGOTTEN, JobState, Queue, SlurmError
-from cosmicloops.clusters.slurm.logs import OTHER_CODE, SETUP_FAILED, end_of
+from cosmicloops.clusters.slurm.logs import CODE_MISMATCH, SETUP_FAILED, log_tail
 from cosmicloops.clusters.slurm.profile import Profile
 from cosmicloops.support.errors import CosmicLoopsError
 
-# These limit the pause between calls of squeue. While any worker is connected, the pause is the longest.
-# Otherwise it starts at the shortest, and doubles after each call.
-_LEAST_POLL_SECONDS = 2
-_MOST_POLL_SECONDS = 30
+# The limits on the pause between calls of squeue. While any worker is connected, the maximum is used.
+# Otherwise the pause starts at the minimum, and doubles after each call.
+_MIN_POLL_SECONDS = 2
+_MAX_POLL_SECONDS = 30
 # While there are no workers, SLURM's commands may keep failing for this long before the run gives up.
 _OUTAGE_SECONDS = 600
-# A job that has been completing for this long is stuck on a faulty node, and is replaced.
+# A job that stays in the state COMPLETING for this long is assumed to be stuck on a faulty node, and is
+# replaced.
 _COMPLETING_SECONDS = 60
-# sbatch can take minutes to refuse a job, and the tasks wait meanwhile. So the next attempt is put off until
-# this many times the duration of the refusal has passed.
-_PAUSE_PER_REFUSAL_SECOND = 10
+# sbatch can take minutes to refuse a job, and meanwhile the driver cannot hand out tasks. So after a refusal,
+# the next attempt is delayed by this multiple of the time that sbatch took.
+_REFUSAL_BACKOFF_FACTOR = 10
 
 
 @dataclass
@@ -29,11 +34,12 @@ class _Job:
     """What the pool knows of one worker job."""
 
     state: JobState
-    connected: bool = False
-    alone_since: float | None = None  # A job is alone while it runs with no worker at the scheduler.
+    has_connected: bool = False  # whether a worker has connected since the job last started
+    # The time, by `time.monotonic`, since which the job has been running with no connected worker.
+    unconnected_since: float | None = None
     completing_since: float | None = None
 
-    def holds_a_place(self, now: float) -> bool:
+    def is_active(self, now: float) -> bool:
         """Say whether this job counts towards the number of jobs that the profile asks for."""
         return self.completing_since is None or now - self.completing_since < _COMPLETING_SECONDS
 
@@ -41,7 +47,9 @@ class _Job:
 class JobPool:
     """The worker jobs of one run, which are submitted, watched, and replaced as they end.
 
-    Every live job with the queue's name belongs to the pool, even if sbatch never reported its id.
+    `queue` selects the user's jobs that have one job name. Every live job with that name belongs to the pool,
+    even if sbatch never reported its id. `script` is the text of a worker job's script, and `say` prints a
+    message for the user.
     """
 
     def __init__(
@@ -50,102 +58,105 @@ class JobPool:
         script: str,
         profile: Profile,
         logs: Path,
-        scheduler: str,
+        scheduler_address: str,
         say: Callable[[str], None],
     ) -> None:
         self._queue = queue
         self._script = script
         self._profile = profile
         self._logs = logs
-        self._scheduler = scheduler
+        self._scheduler_address = scheduler_address
         self._say = say
         self._jobs: dict[str, _Job] = {}
-        self._past: set[str] = set()  # the jobs that have ended or been cancelled
-        self._unnamed = 0  # the number of jobs since the last poll for which sbatch gave no id
-        self._working: set[str] = set()  # the jobs that have a worker at the scheduler
-        self._cleared = False  # whether the jobs of any earlier driver have been cancelled
-        self._announced = False
+        self._past_jobs: set[str] = set()  # the jobs that have ended or been cancelled
+        self._jobs_without_id = 0  # how many submissions since the last poll returned no job id
+        self._connected_jobs: set[str] = set()
+        self._cancelled_old_jobs = False  # whether the jobs of any earlier driver have been cancelled
+        self._announced = False  # whether the user has been told the ids of the first jobs
         self._ever_connected = False
-        self._said_fewer = False
-        self._most_held = 1
-        self._failures = 0
-        self._last_failure = ""
-        self._refusals = 0
-        self._pause = 0.0
-        self._polled = 0.0
-        self._next_submission = 0.0
-        self._answered = time.monotonic()
-        self.waiting_for = ""
+        self._reported_shortfall = False
+        self._peak_job_count = 1  # the most jobs that the pool has had at once, up to `profile.jobs`
+        self._failures = 0  # how many jobs have failed since a job last became connected
+        self._last_failure_message = ""
+        self._refusals = 0  # how many submissions in a row SLURM has refused while the pool was empty
+        self._pause = 0.0  # the seconds between polls
+        self._last_poll_at = 0.0
+        self._next_submission_at = 0.0
+        self._last_contact_at = time.monotonic()  # when SLURM last answered or a worker was last seen
+        self.waiting_for = ""  # the status that is shown while no worker is connected
 
-    def tend(self, working: set[str]) -> None:
-        """Note which jobs are `working`, and poll SLURM if that is due. The driver calls this often.
+    def tend(self, connected_jobs: set[str]) -> None:
+        """Record the ids of the connected jobs, and poll SLURM if a poll is due.
 
-        A job is working if it has a worker at the scheduler.
+        The driver calls this method often.
         """
-        if working - self._working:
+        if connected_jobs - self._connected_jobs:
             self._ever_connected = True
             self._failures = 0
-        for job in working & self._jobs.keys():
-            self._jobs[job].connected = True
-            self._jobs[job].alone_since = None
-        if working:
-            self._pause = _MOST_POLL_SECONDS
-            self._answered = time.monotonic()
-        elif self._working:  # The last worker has just left.
-            self._pause = _LEAST_POLL_SECONDS
-            self._polled = time.monotonic()
+        for job in connected_jobs & self._jobs.keys():
+            self._jobs[job].has_connected = True
+            self._jobs[job].unconnected_since = None
+        if connected_jobs:
+            self._pause = _MAX_POLL_SECONDS
+            self._last_contact_at = time.monotonic()
+        elif self._connected_jobs:  # The last worker has just left.
+            self._pause = _MIN_POLL_SECONDS
+            self._last_poll_at = time.monotonic()
             self.waiting_for = "waiting for workers"
-        self._working = working
-        if time.monotonic() - self._polled >= self._pause:
-            self._pause = min(max(2 * self._pause, _LEAST_POLL_SECONDS), _MOST_POLL_SECONDS)
+        self._connected_jobs = connected_jobs
+        if time.monotonic() - self._last_poll_at >= self._pause:
+            self._pause = min(max(2 * self._pause, _MIN_POLL_SECONDS), _MAX_POLL_SECONDS)
             self._poll()
-            self._polled = time.monotonic()
+            self._last_poll_at = time.monotonic()
 
     def close(self) -> None:
         try:
             self._queue.cancel()
         except SlurmError as error:
-            self._say(f"Could not cancel the workers ({error}). Run: {self._queue.how_to_cancel()}")
+            self._say(f"Could not cancel the workers ({error}). Run: {self._queue.cancel_command()}")
 
     def _poll(self) -> None:
-        """Ask SLURM about the jobs, and submit any that are lacking."""
+        """Ask SLURM for the jobs' states, and submit new jobs if there are too few."""
         try:
-            if self._cleared:
-                self._review(self._queue.states())
+            if self._cancelled_old_jobs:
+                self._update_jobs(self._queue.states())
             else:
                 self._queue.cancel()  # A killed driver may have left jobs behind.
-                self._cleared = True
-            self._fill()
-            self._answered = time.monotonic()
+                self._cancelled_old_jobs = True
+            self._submit_missing_jobs()
+            self._last_contact_at = time.monotonic()
         except SlurmError as error:
             self.waiting_for = f"waiting for SLURM: {error}"
-            if time.monotonic() - self._answered > _OUTAGE_SECONDS:
+            if time.monotonic() - self._last_contact_at > _OUTAGE_SECONDS:
                 raise CosmicLoopsError(
                     f"SLURM keeps failing: {error}. Run the same command again when it works."
                 ) from None
 
-    def _review(self, states: dict[str, JobState]) -> None:
+    def _update_jobs(self, states: dict[str, JobState]) -> None:
         """Bring the pool up to date with these states from squeue, and cancel any surplus jobs."""
-        # A stranger is a job that SLURM lists and the pool does not. The newest come first.
-        strangers = [job for job in states.keys() - self._jobs.keys() if job.isdigit()]
-        strangers.sort(key=int, reverse=True)
-        unnamed = [job for job in strangers if job not in self._past][: self._unnamed]
-        for job in strangers:
-            if job in unnamed or states[job].is_queued or states[job].state == "RUNNING":
-                self._jobs[job] = _Job(JobState("PENDING"), connected=job in self._working)
-        self._unnamed = 0
-        self._most_held = max(self._most_held, min(len(self._jobs), self._profile.jobs))
+        # Find the jobs that SLURM lists but the pool does not track, newest first. If some submissions
+        # returned no id, assume that they created the newest of these jobs.
+        untracked = [job for job in states.keys() - self._jobs.keys() if job.isdigit()]
+        untracked.sort(key=int, reverse=True)
+        newly_identified = [job for job in untracked if job not in self._past_jobs][: self._jobs_without_id]
+        for job in untracked:
+            if job in newly_identified or states[job].is_queued or states[job].state == "RUNNING":
+                self._jobs[job] = _Job(JobState("PENDING"), has_connected=job in self._connected_jobs)
+        self._jobs_without_id = 0
+        self._peak_job_count = max(self._peak_job_count, min(len(self._jobs), self._profile.jobs))
         for job in list(self._jobs):
-            self._review_job(job, states.get(job, FORGOTTEN))
-        # A job that had been replaced may come back, as when it is requeued after it ended.
-        idle_last = sorted(
-            self._held(), key=lambda job: (job not in self._working, self._jobs[job].state.is_queued)
+            self._update_job(job, states.get(job, FORGOTTEN))
+        # There can be too many jobs, because a job that was replaced may be requeued after it ended. Keep the
+        # connected jobs first, then other started jobs, and the queued jobs last.
+        most_useful_first = sorted(
+            self._active_jobs(),
+            key=lambda job: (job not in self._connected_jobs, self._jobs[job].state.is_queued),
         )
-        for job in idle_last[self._profile.jobs :]:
+        for job in most_useful_first[self._profile.jobs :]:
             self._cancel(job)
 
-    def _review_job(self, job: str, state: JobState) -> None:
-        """Record the new state of one job, and deal with a job that has ended, cannot start or is silent."""
+    def _update_job(self, job: str, state: JobState) -> None:
+        """Record a job's new state, and handle a job that has ended, can never start, or fails to connect."""
         record = self._jobs[job]
         now = time.monotonic()
         previous = record.state
@@ -154,34 +165,35 @@ class JobPool:
             record.completing_since = None
         elif not record.completing_since:
             record.completing_since = now
-        is_alone = state.state == "RUNNING" and job not in self._working
-        if not is_alone:
-            record.alone_since = None
-        elif not record.alone_since:
-            record.alone_since = now
+        is_unconnected = state.state == "RUNNING" and job not in self._connected_jobs
+        if not is_unconnected:
+            record.unconnected_since = None
+        elif not record.unconnected_since:
+            record.unconnected_since = now
 
         if state.has_ended:
             self._forget(job)
-            if record.connected or state.state in ("CANCELLED", "PREEMPTED"):
+            if record.has_connected or state.state in ("CANCELLED", "PREEMPTED"):
                 return
             if state.state == "DEADLINE" or state.reason == "BadConstraints":
-                self._note_hopeless(job, state)
+                self._note_cannot_start(job, state)
             else:
                 self._note_failure(job, "ended before its workers connected")
-        elif state.can_never_start and previous.can_never_start:  # SLURM's second reason is the more exact.
+        elif state.can_never_start and previous.can_never_start:
+            # This requires two polls in a row, because SLURM gives a more specific reason on the second.
             self._cancel(job)
-            self._note_hopeless(job, state)
+            self._note_cannot_start(job, state)
         elif state.is_queued:
-            record.connected = False  # A job that was requeued starts anew.
+            record.has_connected = False  # A requeued job has to connect again.
             self.waiting_for = f"waiting in the SLURM queue ({state.reason})"
-        elif record.alone_since:
+        elif record.unconnected_since:
             self.waiting_for = "waiting for workers to connect"
-            if now - record.alone_since > self._profile.connect_timeout:
+            if now - record.unconnected_since > self._profile.connect_timeout:
                 self._cancel(job)
                 self._note_failure(job, f"ran for {self._profile.connect_timeout} s and no worker connected")
 
-    def _held(self) -> list[str]:
-        return [job for job, record in self._jobs.items() if record.holds_a_place(time.monotonic())]
+    def _active_jobs(self) -> list[str]:
+        return [job for job, record in self._jobs.items() if record.is_active(time.monotonic())]
 
     def _cancel(self, job: str) -> None:
         self._queue.cancel(job)
@@ -189,44 +201,46 @@ class JobPool:
 
     def _forget(self, job: str) -> None:
         del self._jobs[job]
-        self._past.add(job)
+        self._past_jobs.add(job)
 
-    def _note_hopeless(self, job: str, state: JobState) -> None:
+    def _note_cannot_start(self, job: str, state: JobState) -> None:
         self._failures += 1
-        self._last_failure = f"SLURM can never start job {job}: {state.reason}. {CHECK_THE_PROFILE}."
+        self._last_failure_message = f"SLURM can never start job {job}: {state.reason}. {CHECK_THE_PROFILE}."
 
-    def _note_failure(self, job: str, what: str) -> None:
-        ending = end_of(self._logs / f"worker-{job}.log")
-        if SETUP_FAILED in ending:
-            mend = "Mend the profile's setup"
-        elif OTHER_CODE in ending:
-            mend = "Install the same cosmicloops for the driver and for the profile's python"
+    def _note_failure(self, job: str, problem: str) -> None:
+        """Count a failed job, and prepare an error message whose advice depends on the end of its log."""
+        tail = log_tail(self._logs / f"worker-{job}.log")
+        if SETUP_FAILED in tail:
+            advice = "Fix the profile's setup"
+        elif CODE_MISMATCH in tail:
+            advice = "Install the same cosmicloops for the driver and for the profile's python"
         else:
-            mend = (
+            advice = (
                 "Check the profile's interface, setup and python, "
-                f"and that the nodes can reach {self._scheduler}"
+                f"and that the nodes can reach {self._scheduler_address}"
             )
         self._failures += 1
-        self._last_failure = f"SLURM job {job} {what}. {mend}. {ending}"
+        self._last_failure_message = f"SLURM job {job} {problem}. {advice}. {tail}"
 
-    def _fill(self) -> None:
-        """Submit jobs up to the profile's number, unless they keep failing.
+    def _submit_missing_jobs(self) -> None:
+        """Submit jobs until the pool has as many as the profile asks for, unless jobs keep failing.
 
-        One bad node does not end a sweep.
+        Once the failures reach the limit, no more jobs are submitted. An error is raised only if no worker is
+        connected either, so that one bad node cannot end a sweep.
         """
         attempts_per_job = 3 if self._ever_connected else 1
-        if self._failures >= self._most_held * attempts_per_job:
-            if not self._working:
-                raise CosmicLoopsError(self._last_failure)
+        if self._failures >= self._peak_job_count * attempts_per_job:
+            if not self._connected_jobs:
+                raise CosmicLoopsError(self._last_failure_message)
             return
-        if self._working and time.monotonic() < self._next_submission:
+        if self._connected_jobs and time.monotonic() < self._next_submission_at:
             return
         try:
-            for _ in range(self._profile.jobs - len(self._held())):
+            for _ in range(self._profile.jobs - len(self._active_jobs())):
                 began = time.monotonic()
                 self._submit()
         except SlurmError as error:
-            self._next_submission = began + _PAUSE_PER_REFUSAL_SECOND * (time.monotonic() - began)
+            self._next_submission_at = began + _REFUSAL_BACKOFF_FACTOR * (time.monotonic() - began)
             self._handle_refusal(error)
         if not self._announced and self._jobs:
             self._announced = True
@@ -237,31 +251,34 @@ class JobPool:
         if job:
             self._jobs[job] = _Job(JobState("PENDING"))
         else:
-            self._unnamed += 1
+            self._jobs_without_id += 1
         self._refusals = 0
         self.waiting_for = "waiting in the SLURM queue"
-        if not self._working:
-            self._pause = _LEAST_POLL_SECONDS
+        if not self._connected_jobs:
+            self._pause = _MIN_POLL_SECONDS
 
     def _handle_refusal(self, error: SlurmError) -> None:
-        """Decide whether the run can go on after SLURM has refused a job.
+        """Decide whether the run can continue after SLURM has refused a job.
 
-        Having fewer jobs only makes the run slower. Having none is an error, unless waiting can mend it.
+        If the pool has other jobs, the run is only slower. If it has none, raise an error, unless waiting may
+        solve the problem.
         """
-        held = len(self._jobs) + self._unnamed
-        if held:
-            if not self._said_fewer:
-                self._said_fewer = True
+        job_count = len(self._jobs) + self._jobs_without_id
+        if job_count:
+            if not self._reported_shortfall:
+                self._reported_shortfall = True
                 self._say(
-                    f"SLURM took {held} of {self._profile.jobs} jobs; the rest will be tried again. {error}"
+                    f"SLURM took {job_count} of {self._profile.jobs} jobs; the rest will be tried again. "
+                    f"{error}"
                 )
         elif error.is_submit_limit and self._queue.user_has_other_jobs():
             self._refusals = 0
             self.waiting_for = f"waiting for your other jobs to end ({error})"
         elif error.is_outage or self._ever_connected:
-            raise error
+            raise error  # `_poll` catches this, and retries for up to `_OUTAGE_SECONDS`.
         else:
             self._refusals += 1
-            # One refusal is forgiven, as the job that was in the way may have ended just after it.
+            # Retry once. The refusal may have been caused by another job of the user's, which ended before we
+            # checked for it.
             if self._refusals > 1:
                 raise refusal(error) from None

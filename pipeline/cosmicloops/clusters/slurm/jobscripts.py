@@ -1,4 +1,7 @@
-"""The text of SLURM job scripts. Only a profile's set-up lines and directives are taken as code."""
+"""Generating the scripts of the worker jobs and the driver job.
+
+A profile's `setup` lines and `directives` are inserted as they are. Every other value is quoted.
+"""
 
 import hashlib
 import re
@@ -10,16 +13,16 @@ from unittest import mock
 
 import dask
 
-from cosmicloops.clusters.base import OWN_CLUSTER, PRIVATE_HTTP
-from cosmicloops.clusters.slurm.logs import OTHER_CODE, SETUP_FAILED, log_directory
+from cosmicloops.clusters.base import OWN_CLUSTER_SETTINGS, PRIVATE_HTTP
+from cosmicloops.clusters.slurm.logs import CODE_MISMATCH, SETUP_FAILED, log_directory
 from cosmicloops.clusters.slurm.profile import Profile
 from cosmicloops.clusters.slurm.sbatch_options import words
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.fingerprint import FINGERPRINT
 from cosmicloops.support.paths import real_path
 
-# Importing dask-jobqueue makes Ctrl-C exit the whole program with status 0, and writes a file
-# among the user's Dask config, unless it is prevented.
+# Importing dask-jobqueue has two side effects, which these patches prevent. It installs a handler that makes
+# Ctrl-C exit the program with status 0, and it writes a file in the user's Dask config directory.
 with mock.patch("signal.signal"), mock.patch("dask.config.ensure_file"):
     from dask_jobqueue.slurm import SLURMJob
 
@@ -30,8 +33,8 @@ _DRIVER_MEGABYTES = 2048
 def job_name(role: str, store: Path) -> str:
     """Return the name of a store's jobs, for the role "driver" or "worker".
 
-    The name is the same for every run on that store, so that a driver can find the jobs that a dead driver
-    left.
+    The name is the same for every run on that store, so that a driver can find any jobs that were left behind
+    by a driver that died.
     """
     digest = hashlib.sha256(bytes(real_path(store))).hexdigest()
     return f"cosmicloops-{role}-{digest[:10]}"
@@ -39,7 +42,8 @@ def job_name(role: str, store: Path) -> str:
 
 def worker_script(profile: Profile, store: Path, scheduler: str) -> str:
     """Return the script of a job whose workers connect to the scheduler at this address."""
-    # Workers retire before SLURM kills them, at staggered times, and hand back their tasks.
+    # Workers shut down shortly before SLURM would kill them at the walltime. They do so at staggered times,
+    # and hand their tasks back to the Dask scheduler.
     margin = min(300, profile.walltime / 4)
     options = ["--lifetime", f"{profile.walltime - margin:.1f}s", "--lifetime-stagger", f"{margin / 3:.1f}s"]
     options += ["--no-dashboard", "--dashboard-address", PRIVATE_HTTP]
@@ -50,10 +54,10 @@ def worker_script(profile: Profile, store: Path, scheduler: str) -> str:
             options += [f"--tls-{option}", str(credentials_directory(store) / name)]
     python = shlex.quote(profile.python or sys.executable)
     check = f"{python} -m cosmicloops.support.fingerprint {shlex.quote(FINGERPRINT)}"
-    complaint = shlex.quote(f"{OTHER_CODE}, {FINGERPRINT}")
+    mismatch_message = shlex.quote(f"{CODE_MISMATCH}, {FINGERPRINT}")
     prologue = [
-        *_setup(profile),
-        f"{check} || {{ echo {complaint} >&2; exit 1; }}",
+        *_setup_lines(profile),
+        f"{check} || {{ echo {mismatch_message} >&2; exit 1; }}",
         *_dask_variables(profile),
     ]
     # The profile replaces all the user's settings for dask-jobqueue, except for the scratch directory.
@@ -61,12 +65,15 @@ def worker_script(profile: Profile, store: Path, scheduler: str) -> str:
     with dask.config.set(jobqueue=dask.config.merge(*dask.config.defaults)["jobqueue"]):
         job = SLURMJob(
             shlex.quote(scheduler),
-            # A requeued job needs a new name, as its worker on a lost node may still hold the old one.
+            # The worker's name includes the restart count. After a job is requeued, its earlier worker on a
+            # lost node may still be registered under the old name.
             name='"$SLURM_JOB_ID-${SLURM_RESTART_COUNT:-0}"',
             cores=profile.cores,
             processes=profile.processes,
             memory=f"{profile.memory or 0}MiB",  # To Dask, 0 means no limit.
-            job_mem="unused",  # dask-jobqueue cannot put 0 in its header, which we replace below.
+            # dask-jobqueue cannot write a memory of 0 in its header, so it gets a dummy value. The header is
+            # replaced below.
+            job_mem="unused",
             python=f"exec {python}",
             protocol="tls" if profile.tls else "tcp",
             death_timeout=profile.connect_timeout,
@@ -87,7 +94,7 @@ def driver_script(profile: Profile, store: Path, arguments: Sequence[str]) -> st
     seconds = profile.driver_walltime or profile.walltime
     header = _header(profile, "driver", store, 1, megabytes, seconds)
     command = shlex.join([profile.python or sys.executable, "-m", "cosmicloops", *arguments])
-    return "\n".join(["#!/usr/bin/env bash", "", header, "", *_setup(profile), f"exec {command}", ""])
+    return "\n".join(["#!/usr/bin/env bash", "", header, "", *_setup_lines(profile), f"exec {command}", ""])
 
 
 def credentials_directory(store: Path) -> Path:
@@ -95,9 +102,9 @@ def credentials_directory(store: Path) -> Path:
 
 
 def _header(profile: Profile, role: str, store: Path, cores: int, megabytes: int | None, seconds: int) -> str:
-    """Return the #SBATCH lines of a job.
+    """Return the #SBATCH lines of a job. `megabytes` is its memory and `seconds` is its time limit.
 
-    dask-jobqueue's own header will not do, as it quotes nothing and rounds memory up to whole gigabytes.
+    dask-jobqueue's own header is not used, as it quotes nothing and rounds memory up to whole gigabytes.
     """
     minutes, seconds = divmod(seconds, 60)
     logs = str(log_directory(store))
@@ -135,7 +142,7 @@ def _directive_text(value: str) -> str:
 
 def _dask_variables(profile: Profile) -> list[str]:
     """Return shell lines that export our Dask settings, and so override any config files on a node."""
-    settings = OWN_CLUSTER | {"distributed.comm.require-encryption": profile.tls}
+    settings = OWN_CLUSTER_SETTINGS | {"distributed.comm.require-encryption": profile.tls}
     lines = []
     for key, value in settings.items():
         if not key.startswith("distributed.scheduler."):
@@ -144,15 +151,15 @@ def _dask_variables(profile: Profile) -> list[str]:
     return lines
 
 
-def _setup(profile: Profile) -> list[str]:
-    """Return the shell lines that enter the working directory and run the profile's set-up.
+def _setup_lines(profile: Profile) -> list[str]:
+    """Return the shell lines that enter the working directory and run the profile's `setup` lines.
 
-    A trap stops the job at a set-up line that fails. `set -e` is not used, as it would also stop inside the
-    scripts that those lines source.
+    An ERR trap stops the job if a `setup` line fails. `set -e` is not used, because it would also stop the
+    job for a failed command inside any script that a `setup` line sources.
     """
     lines = [f"cd {shlex.quote(str(Path.cwd()))}"]
     if profile.setup:
         trap = f'[ ${{#BASH_SOURCE[@]}} -gt 1 ] || {{ echo "{SETUP_FAILED}: $BASH_COMMAND" >&2; exit 1; }}'
         lines += [f"trap {shlex.quote(trap)} ERR", *profile.setup, "trap - ERR"]
-    # Otherwise a file in the working directory, such as signal.py, would hide a library's module.
+    # Without PYTHONSAFEPATH, a file such as signal.py in the working directory would shadow a library module.
     return [*lines, "export PYTHONSAFEPATH=1"]

@@ -1,26 +1,27 @@
-"""The logs that jobs leave."""
+"""Locating the logs of SLURM jobs, and quoting their last lines in error messages."""
 
 import os
 from pathlib import Path
 
 from cosmicloops.support.paths import beside_store
 
+# Our job scripts print these markers, so that the driver can tell from a log why a job failed.
 SETUP_FAILED = "cosmicloops: a set-up line failed"
-OTHER_CODE = "cosmicloops: this job's python does not have the driver's code"
-_LINES = 12
-_BYTES = 100_000
+CODE_MISMATCH = "cosmicloops: this job's python does not have the driver's code"
+_TAIL_LINES = 12
+_TAIL_BYTES = 100_000
 
 
 def log_directory(store: Path) -> Path:
     return beside_store(store, "logs")
 
 
-def end_of(log: Path) -> str:
-    """Return the last lines of a log, as the end of a message. Python's tracebacks are left out."""
+def log_tail(log: Path) -> str:
+    """Return the last lines of a log, without Python tracebacks, formatted for the end of a message."""
     try:
         with log.open("rb") as file:
             size = file.seek(0, os.SEEK_END)
-            file.seek(max(0, size - _BYTES))
+            file.seek(max(0, size - _TAIL_BYTES))
             text = file.read().decode(errors="replace")
     except OSError:
         text = ""
@@ -32,4 +33,4 @@ def end_of(log: Path) -> str:
     ]
     if not lines:
         lines = ["(it is empty or missing)"]
-    return "\n    ".join([f"The end of {log}:", *lines[-_LINES:]])
+    return "\n    ".join([f"The end of {log}:", *lines[-_TAIL_LINES:]])

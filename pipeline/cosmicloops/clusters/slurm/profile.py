@@ -1,4 +1,4 @@
-"""A cluster profile: what to ask SLURM for."""
+"""`Profile`, the user's description of the SLURM jobs that a sweep runs on."""
 
 import re
 from typing import Annotated, Any, Self
@@ -9,8 +9,8 @@ from cosmicloops.clusters.census import ADVICE
 from cosmicloops.clusters.slurm.sbatch_options import is_reserved, words
 from cosmicloops.support.settings import Listed, Settings, Whole
 
-_MOST_CORES = 4096
-_MOST_JOBS = 1000
+_MAX_CORES = 4096
+_MAX_JOBS = 1000
 _UNIT_SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
 _UNIT_MEGABYTES = {"m": 1, "g": 2**10, "t": 2**20}
 _TIME_WITH_UNIT = re.compile(r"(\d{1,9}(?:\.\d+)?) *(s|sec|seconds?|m|min|minutes?|h|hr|hours?|d|days?)")
@@ -18,7 +18,7 @@ _SLURM_TIME = re.compile(r"(?:(\d{1,4})-)?(\d{1,6}(?::\d\d?){0,2})")
 
 
 def _seconds(value: Any) -> int:
-    """Read a time in seconds. It may be written in SLURM's form, or as a number with a unit."""
+    """Parse a duration and return it in seconds. Accept SLURM's form (12:00:00) or a unit (90min)."""
     text = str(value).strip().lower()
     with_unit = _TIME_WITH_UNIT.fullmatch(text)
     in_slurm_form = _SLURM_TIME.fullmatch(text)
@@ -28,9 +28,10 @@ def _seconds(value: Any) -> int:
     elif in_slurm_form and isinstance(value, str):
         days, clock = in_slurm_form.groups()
         parts = [int(part) for part in clock.split(":")]
-        # SLURM reads the first part as minutes, unless it follows days or is one of three.
-        sizes = (3600, 60, 1) if days or len(parts) == 3 else (60, 1)
-        seconds = sum(part * size for part, size in zip(parts, sizes, strict=False))
+        # SLURM reads the first field as hours if days are given or there are three fields, and otherwise as
+        # minutes.
+        unit_seconds = (3600, 60, 1) if days or len(parts) == 3 else (60, 1)
+        seconds = sum(part * size for part, size in zip(parts, unit_seconds, strict=False))
         if days:
             seconds += int(days) * 86400
     else:
@@ -41,7 +42,7 @@ def _seconds(value: Any) -> int:
 
 
 def _megabytes(value: Any) -> int:
-    """Read an amount of memory with a unit, such as 4GB, in megabytes."""
+    """Parse an amount of memory with a unit, such as 4GB, and return it in megabytes."""
     match = re.fullmatch(r"(\d{1,9}(?:\.\d+)?) *([mgt])(?:i?b)?", str(value).strip().lower())
     if match:
         number, unit = match.groups()
@@ -65,7 +66,7 @@ def _directive(text: str) -> str:
     try:
         reserved = [word for word in words([option]) if is_reserved(word)]
     except ValueError:
-        raise ValueError(f"{option} has an open quote, or ends in a backslash; mend it") from None
+        raise ValueError(f"{option} has an open quote, or ends in a backslash; correct it") from None
     if reserved:
         raise ValueError(
             f"{reserved[0]} is not allowed, as the driver names, counts and watches its jobs; remove it"
@@ -81,8 +82,8 @@ Line = Annotated[
 
 
 class Profile(Settings):
-    cores: Annotated[Whole, Field(ge=1, le=_MOST_CORES)] = Field(
-        description=f"The cores of each worker job, up to {_MOST_CORES:,}."
+    cores: Annotated[Whole, Field(ge=1, le=_MAX_CORES)] = Field(
+        description=f"The cores of each worker job, up to {_MAX_CORES:,}."
     )
     walltime: Seconds = Field(
         description="The time limit of each worker job. Write it as SLURM does, as in `12:00:00`, or with a "
@@ -94,8 +95,8 @@ class Profile(Settings):
         f"{ADVICE} Leave it out where the site forbids `--mem`. With `--mem-per-cpu` among the "
         "`directives`, it only sets the limit that the workers keep to.",
     )
-    jobs: Annotated[Whole, Field(ge=1, le=_MOST_JOBS)] = Field(
-        1, description=f"The number of worker jobs that are kept queued or running, up to {_MOST_JOBS:,}."
+    jobs: Annotated[Whole, Field(ge=1, le=_MAX_JOBS)] = Field(
+        1, description=f"The number of worker jobs that are kept queued or running, up to {_MAX_JOBS:,}."
     )
     partition: Line | None = Field(None, description="The partition to submit to. By default SLURM chooses.")
     account: Line | None = Field(None, description="The account to charge. By default SLURM chooses.")
@@ -157,7 +158,7 @@ class Profile(Settings):
         return self
 
     def as_typed(self) -> dict[str, Any]:
-        """Return the settings as a user could type them, so that they read back as this profile."""
+        """Return the settings as a user would write them, in a form that reads back as this profile."""
         values = self.model_dump(mode="json", exclude_none=True)
         units = {
             "memory": "M",

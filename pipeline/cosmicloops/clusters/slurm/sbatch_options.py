@@ -1,11 +1,12 @@
-"""Options of sbatch, read as sbatch reads them."""
+"""Parsing the options of sbatch by the same rules as sbatch itself."""
 
 import re
 import shlex
 from collections.abc import Iterable
 from itertools import takewhile
 
-# These options would change how jobs are named, counted or logged, or what sbatch runs and answers.
+# A profile may not give these options. They would change how jobs are named, counted or logged, or what
+# sbatch runs and prints.
 _RESERVED = (
     *("job-name", "output", "error", "chdir", "array", "wait", "wrap"),
     *("quiet", "test-only", "help", "usage", "version"),
@@ -23,7 +24,7 @@ def header(script: str) -> list[str]:
     return list(takewhile(lambda line: not line or line.startswith("#"), script.split("\n")))
 
 
-def of_script(script: str) -> list[str]:
+def script_options(script: str) -> list[str]:
     """Return the words of the #SBATCH lines in a script's header."""
     return words(line.removeprefix("#SBATCH") for line in header(script) if line.startswith("#SBATCH"))
 
@@ -31,20 +32,21 @@ def of_script(script: str) -> list[str]:
 def is_reserved(word: str) -> bool:
     """Say whether a word is an option that a profile may not give.
 
-    sbatch accepts any beginning of a long option in place of the whole.
+    sbatch accepts abbreviations of long options, so any prefix of a reserved option is reserved too.
     """
     if word.startswith("--"):
         given, _, _ = word.removeprefix("--").partition("=")
         return any(name.startswith(given) for name in _RESERVED)
+    # The letters in the second pair of brackets are the short forms of the reserved options.
     return bool(re.match(f"-[{_SHORT_FLAGS}]*[JoeDaWQhV]", word))
 
 
 def clusters(options: list[str]) -> str | None:
     """Return the value of the last --clusters or -M among these options, or None."""
-    found = None
+    value = None
     for word, following in zip(options, [*options[1:], ""], strict=False):
         match = re.fullmatch(f"--clusters?(?:=(.*))?|-[{_SHORT_FLAGS}]*M(.*)", word)
         if match:
             after_long_option, after_short_option = match.groups()
-            found = after_long_option or after_short_option or following
-    return found
+            value = after_long_option or after_short_option or following
+    return value

@@ -1,7 +1,7 @@
-"""A scheduler in this process, with its workers in SLURM jobs that are replaced as they end.
+"""A cluster with its Dask scheduler in this process, and its workers in SLURM jobs.
 
-dask-jobqueue writes the worker's command. The jobs are submitted and watched by us, because its own
-scaling neither replaces a cancelled job nor reports one that failed.
+dask-jobqueue only generates the worker's command line. We submit, watch and replace the jobs ourselves (see
+jobpool.py), because dask-jobqueue neither replaces a cancelled job nor reports a failed one.
 """
 
 import os
@@ -15,7 +15,7 @@ import dask
 import psutil
 from distributed import Client, Scheduler, Security, SpecCluster
 
-from cosmicloops.clusters.base import OWN_CLUSTER, PRIVATE_HTTP, Cluster, quiet_dask
+from cosmicloops.clusters.base import OWN_CLUSTER_SETTINGS, PRIVATE_HTTP, Cluster, quiet_dask
 from cosmicloops.clusters.census import Census
 from cosmicloops.clusters.slurm.admission import check_script
 from cosmicloops.clusters.slurm.commands import Queue
@@ -56,8 +56,8 @@ class _SlurmCluster(Cluster):
             self._pool = self._start()
         workers = list(self._scheduler.workers.values())
         # A worker's name begins with the id of its job.
-        working_jobs = {str(worker.name).split("-")[0] for worker in workers}
-        self._pool.tend(working_jobs)
+        connected_jobs = {str(worker.name).split("-")[0] for worker in workers}
+        self._pool.tend(connected_jobs)
         return census if workers else census._replace(threads=0, waiting_for=self._pool.waiting_for)
 
     def _start(self) -> JobPool:
@@ -81,29 +81,29 @@ def _write_credentials(security: Security, directory: Path) -> None:
     directory.mkdir(mode=0o700)
     contents = security.get_tls_config_for_role("worker")
     for option, name in TLS_FILES.items():
-        private = os.open(directory / name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
-        with open(private, "w", encoding="ascii") as file:
+        descriptor = os.open(directory / name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+        with open(descriptor, "w", encoding="ascii") as file:
             file.write(contents[option.replace("-", "_")])
 
 
 def check_profile(profile: Profile, store: Path) -> None:
-    """Raise if SLURM would refuse the worker jobs of this profile."""
+    """Raise an error if SLURM would refuse the worker jobs of this profile."""
     script = worker_script(profile, store, "tls://scheduler:8786")
     check_script(Queue.for_script(job_name("worker", store), script), script)
 
 
 @contextmanager
 def slurm_cluster(profile: Profile, store: Path, say: Callable[[str], None]) -> Iterator[Cluster]:
-    """Start a scheduler, and yield a cluster of worker jobs. The jobs are cancelled when the block ends."""
+    """Start a Dask scheduler, and yield a cluster of worker jobs, which are cancelled when the block ends."""
     if profile.interface:
-        known = psutil.net_if_addrs()
-        if profile.interface not in known:
+        interfaces = psutil.net_if_addrs()
+        if profile.interface not in interfaces:
             raise InputError(
-                f"interface: this machine has no {profile.interface!r}; use one of {', '.join(known)}."
+                f"interface: this machine has no {profile.interface!r}; use one of {', '.join(interfaces)}."
             )
     check_profile(profile, store)
-    no_pages: dict[str, Any] = {} if profile.dashboard else {"distributed.scheduler.http.routes": []}
-    with dask.config.set(OWN_CLUSTER | no_pages), quiet_dask(), ExitStack() as cleanup:
+    http_settings: dict[str, Any] = {} if profile.dashboard else {"distributed.scheduler.http.routes": []}
+    with dask.config.set(OWN_CLUSTER_SETTINGS | http_settings), quiet_dask(), ExitStack() as cleanup:
         try:
             scheduler, client = _start_scheduler(profile, cleanup)
         except Exception as error:  # A bad setting or a preload script can make Dask raise anything.
