@@ -1,1 +1,1 @@
-"""Users' own functions: finding them, recognising them later, and sending them to other machines."""
+"""Finding users' own functions, detecting when they have changed, and sending them to other machines."""

@@ -1,4 +1,4 @@
-"""The functions of one sweep, in a form that can be sent."""
+"""`UserCode`, which packs the user's functions for one sweep so that they can be sent to workers."""
 
 import base64
 import importlib
@@ -19,22 +19,24 @@ from typing import Any, ClassVar
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.settings import check_known
 from cosmicloops.usercode.digest import Description, describe_function
-from cosmicloops.usercode.modules import Importer, SourceFile, folder_of, gather, is_library
+from cosmicloops.usercode.modules import Importer, SourceFile, find_source_folder, gather, is_library
 from cosmicloops.usercode.tracebacks import UnfitSetting, explained
 
 Function = Callable[..., Any]
-_CACHED: Any = type(lru_cache(abs))  # the type of any function that lru_cache has wrapped
+_LRU_CACHE_WRAPPER: Any = type(lru_cache(abs))  # the type of any function that lru_cache has wrapped
 
 
 class UserCode:
-    """The user's functions, by names such as mine:draw.
+    """The user's functions, looked up by names such as mine:draw.
 
-    A function is *named* if the config has only its name, and it then travels as the text of its files. It is
-    *given* if the config has the function itself. It then travels by cloudpickle, which only the same version
-    of Python can read.
+    A function is *named* if the config has only its name. A named function is sent to workers as the text of
+    its source files. A function is *given* if the config holds the function object itself. A given function
+    is sent as a cloudpickle, which only the same version of Python can read.
+
+    Create an instance with `find`. `contents` is the JSON-serialisable dict that `find` builds.
     """
 
-    _importing: ClassVar[list[str]] = []
+    _importing: ClassVar[list[str]] = []  # the user's modules that are being imported at this moment
 
     def __init__(self, contents: dict[str, Any]) -> None:
         self._contents = contents
@@ -48,22 +50,27 @@ class UserCode:
 
     @classmethod
     def find(cls, names: Sequence[str], given: Mapping[str, Function], folders: Sequence[Path]) -> "UserCode":
-        """Collect the code of the functions with these names. Their files are read, but none is run.
+        """Collect the code of the functions with these names. Their files are read, but not executed.
 
-        `folders` are searched before Python's path.
+        `given` maps some of the names to function objects. The modules of the other functions are looked for
+        in `folders` first, and then on Python's path.
         """
         if cls._importing:
             raise InputError(
                 f"Importing {cls._importing[0]} starts a sweep. Put that call under "
                 "if __name__ == '__main__', or give it the function in place of its name."
             )
-        functions = {name: _attribute(sys.modules["__main__"], name) for name in _of_main(names, given)}
+        functions = {
+            name: _look_up_function(sys.modules["__main__"], name) for name in _names_in_main(names, given)
+        }
         functions |= given
-        homes = {name: folder_of(_module_of(name), folders) for name in names if name not in functions}
+        source_folders = {
+            name: find_source_folder(_module_of(name), folders) for name in names if name not in functions
+        }
         files: dict[str, SourceFile] = {}
-        for name, home in homes.items():
-            if home:
-                files |= gather(_module_of(name), home)
+        for name, folder in source_folders.items():
+            if folder:
+                files |= gather(_module_of(name), folder)
         descriptions = {}
         pickles = {}
         for name, function in functions.items():
@@ -74,7 +81,7 @@ class UserCode:
                 "id": uuid.uuid4().hex,
                 "python": list(sys.version_info[:2]),
                 "files": files,
-                "folders": sorted({str(home) for home in homes.values() if home}),
+                "folders": sorted({str(folder) for folder in source_folders.values() if folder}),
                 "looked_in": str(folders[0]),
                 "pickles": pickles,
                 "descriptions": descriptions,
@@ -93,11 +100,11 @@ class UserCode:
 
     @property
     def key(self) -> str:
-        """An id that is the same in every process that is sent this code."""
+        """An id for this code, which is the same in every process that receives it."""
         return str(self._contents["id"])
 
-    def was_given(self, name: str) -> bool:
-        """Say whether this process has the user's own function object, and not a copy."""
+    def has_original_object(self, name: str) -> bool:
+        """Say whether this process holds the function object that the user passed in, and not a copy."""
         return name in self._given
 
     def is_installed(self, name: str) -> bool:
@@ -105,10 +112,10 @@ class UserCode:
         return name not in self._contents["pickles"] and _module_of(name) not in self._contents["files"]
 
     def description(self, name: str) -> Description:
-        """Return a function's description.
+        """Return the digest and the source text of a function.
 
-        A named function is imported for this. A given function was described in the user's own process, which
-        has its text.
+        A named function has to be imported for this. A given function was already described by `find`, in the
+        user's own process, where its source text is available.
         """
         if name not in self._descriptions:
             with self.active():
@@ -117,7 +124,7 @@ class UserCode:
         return self._descriptions[name]
 
     def active(self) -> AbstractContextManager[None]:
-        """Return the context in which to call the functions, so that they can import each other's files."""
+        """Return the context manager in which to call the functions, so that they can import their files."""
         return self._importer.active()
 
     def function(self, name: str) -> Function:
@@ -134,34 +141,35 @@ class UserCode:
         try:
             imported = importlib.import_module(module)
         except (Exception, SystemExit) as error:
-            # Tell a missing module or package of this name from a failed import inside the module.
+            # Distinguish the case in which this module or a parent package is missing from that of a failed
+            # import inside the module.
             if isinstance(error, ModuleNotFoundError) and f"{module}.".startswith(f"{error.name}."):
                 raise UnfitSetting(
                     f"{name}: there is no {module.replace('.', '/')}.py in "
                     f"{self._contents.get('looked_in', 'the folder')}, and no such module is installed on "
                     f"{socket.gethostname()}. Put the file in that folder."
                 ) from None
-            raise explained(error, None, f"Mend that, so that {module} can be imported.") from error
+            raise explained(error, None, f"Fix that error, so that {module} can be imported.") from error
         finally:
             self._importing.pop()
-        return _attribute(imported, name)
+        return _look_up_function(imported, name)
 
     def _unpickle(self, name: str) -> Function:
-        mend = f"Put it in a file beside the config and name it, as in mine:{name.split(':')[1]}."
+        advice = f"Put it in a file beside the config and name it, as in mine:{name.split(':')[1]}."
         if self._contents["python"] != list(sys.version_info[:2]):
-            raise UnfitSetting(f"A worker has another version of Python, and cannot be sent {name}. {mend}")
+            raise UnfitSetting(f"A worker has another version of Python, and cannot be sent {name}. {advice}")
         try:
             function: Function = pickle.loads(base64.b64decode(self._contents["pickles"][name]))
         except Exception as error:  # A library may be missing, and an object's own code may raise anything.
-            raise UnfitSetting(f"A worker cannot load {name}: {error}. {mend}") from None
+            raise UnfitSetting(f"A worker cannot load {name}: {error}. {advice}") from None
         return function
 
 
 @lru_cache(maxsize=4)
 def code_from_text(text: str) -> UserCode:
-    """Rebuild a `UserCode` from its text, without running any of the user's code yet.
+    """Rebuild a `UserCode` from its `text`, without running any of the user's code yet.
 
-    The result is cached, so a process that is sent the same code again keeps what it has imported.
+    The result is cached, so a process that receives the same code again does not repeat its imports.
     """
     return UserCode(json.loads(text))
 
@@ -170,7 +178,7 @@ def _module_of(name: str) -> str:
     return name.split(":")[0]
 
 
-def _of_main(names: Sequence[str], given: Mapping[str, Function]) -> list[str]:
+def _names_in_main(names: Sequence[str], given: Mapping[str, Function]) -> list[str]:
     """Return the names of the functions that must be taken from the running script or notebook.
 
     A script or a notebook cannot be imported again.
@@ -178,15 +186,15 @@ def _of_main(names: Sequence[str], given: Mapping[str, Function]) -> list[str]:
     return [name for name in names if name not in given and _module_of(name) == "__main__"]
 
 
-def _attribute(module: Any, name: str) -> Function:
-    """Return the function in a module that a name such as mine:draw refers to, or explain its absence."""
+def _look_up_function(module: Any, name: str) -> Function:
+    """Return the function in `module` that a name such as mine:draw refers to, or raise `InputError`."""
     path = name.split(":")[1].split(".")
     try:
-        own = [key for key, value in vars(module).items() if callable(value) and not key.startswith("_")]
-        if not own and not hasattr(module, path[0]):
+        defined = [key for key, value in vars(module).items() if callable(value) and not key.startswith("_")]
+        if not defined and not hasattr(module, path[0]):
             raise ValueError(f"that file defines no function; add {path[0]} to it")
         if not hasattr(module, path[0]):
-            check_known("function", path[0], own)
+            check_known("function", path[0], defined)
         function = reduce(getattr, path, module)
     except (ValueError, AttributeError) as error:
         full_stop = "" if str(error).endswith("?") else "."
@@ -197,27 +205,33 @@ def _attribute(module: Any, name: str) -> Function:
 
 
 def _cached(function: Function, parameters: dict[str, Any]) -> Function:
+    """Wrap a function in lru_cache again, with its original `parameters`, when it is unpickled."""
     return lru_cache(**parameters)(function)
 
 
-def _pickled(name: str, function: Function, used: set[ModuleType]) -> str:
-    """Return a function's pickle, in base 64.
+def _pickled(name: str, function: Function, used_modules: set[ModuleType]) -> str:
+    """Return a function's pickle, encoded in base 64.
 
-    The user's modules that it has `used` are pickled whole, and not by name, as workers may not have them.
+    `used_modules` are the user's modules that the function depends on. They are pickled by value and not by
+    reference, because workers may be unable to import them.
     """
     import cloudpickle
 
     class Pickler(cloudpickle.Pickler):
         def reducer_override(self, value: Any) -> Any:
-            if isinstance(value, CodeType):  # cloudpickle would drop the file name that an error must cite.
+            # cloudpickle would drop the code's file name, which error messages need.
+            if isinstance(value, CodeType):
                 return marshal.loads, (marshal.dumps(value),)
-            if isinstance(value, _CACHED):  # cloudpickle would send only the name of a cached function.
-                its_globals = getattr(value.__wrapped__, "__globals__", {})
-                if not is_library(its_globals.get("__file__", "?")):
+            # By default, a function under lru_cache is pickled only by its name.
+            if isinstance(value, _LRU_CACHE_WRAPPER):
+                function_globals = getattr(value.__wrapped__, "__globals__", {})
+                if not is_library(function_globals.get("__file__", "?")):
                     return _cached, (value.__wrapped__, value.cache_parameters())
             return super().reducer_override(value)
 
-    modules = [each for each in used if each.__name__ not in cloudpickle.list_registry_pickle_by_value()]
+    modules = [
+        each for each in used_modules if each.__name__ not in cloudpickle.list_registry_pickle_by_value()
+    ]
     try:
         with ExitStack() as registered:
             for module in modules:

@@ -13,20 +13,20 @@ from cosmicloops.usercode.records import Role, describe_shapes
 from cosmicloops.usercode.tracebacks import UserCodeError, explained, where_defined
 
 Result = TypeVar("Result")
-Shapes = dict[Any, tuple[int, ...]]  # by quantity
-# In place of a harmonic and a number, this pair stands for a fixed stable loop that is no part of the sweep.
+Shapes = dict[Any, tuple[int, ...]]  # the shape of each quantity, by name
+# A loop of a sweep is identified by the pair (harmonic, number). This special pair stands for a fixed stable
+# Turok loop, which is not part of the sweep.
 STANDARD_LOOP = (0, 0)
-# The values for one loop are limited, because a store keeps those of several trial loops in its attributes.
-MOST_VALUES = 2000
+# A function may return at most this many numbers for one loop, because a store keeps the values for several
+# trial loops in its metadata.
+MAX_VALUES = 2000
 # The squares of larger values could overflow when they are summed.
-_LARGEST = 1e150
-_RETURN_NUMBERS = (
-    "Return a real number, an array of them, or a dict of those; NaN means that a loop has none."
-)
+_MAX_MAGNITUDE = 1e150
+_RETURN_ADVICE = "Return a real number, an array of them, or a dict of those; NaN means that a loop has none."
 
 
-class HasCode(Protocol):
-    """Settings that may name functions of the user's."""
+class ConfigWithCode(Protocol):
+    """A config that may name user-defined functions. `code` is their `UserCode`, if there are any."""
 
     code: Any
 
@@ -35,9 +35,10 @@ class HasCode(Protocol):
 
 
 class Caller:
-    """A wrapper that calls a user's function, and explains its errors. Use it while the code is `active()`.
+    """A wrapper that calls a user's function, and turns its exceptions into messages for the user.
 
-    `place` is given a loop's number, and returns the words that name the loop in a message.
+    Call it inside `UserCode.active()`, with the loop's number followed by the function's own arguments.
+    `place(number)` returns the words that identify that loop in a message.
     """
 
     def __init__(self, function: Callable[..., Any], place: Callable[[int], str]) -> None:
@@ -51,10 +52,10 @@ class Caller:
             context = f"That was for {self.place(number)}."
             raise explained(error, self._function, "Mend the function.", context) from error
 
-    def returned(self, number: int, what: str, mend: str) -> UserCodeError:
-        """Return the error which says that the function returned `what` for the loop with this number."""
+    def returned(self, number: int, what: str, advice: str) -> UserCodeError:
+        """Return an error saying that the function returned `what`, an invalid value, for loop `number`."""
         return UserCodeError(
-            f"{where_defined(self._function)}: it returned {what} for {self.place(number)}. {mend}"
+            f"{where_defined(self._function)}: it returned {what} for {self.place(number)}. {advice}"
         )
 
 
@@ -68,11 +69,11 @@ def describe(value: Any) -> str:
     return f"an array of shape {shape} and of type {getattr(value, 'dtype', 'unknown')}"
 
 
-def apart(work: Callable[..., Result], config: HasCode, *arguments: Any, suspect: str = "") -> Result:
+def apart(work: Callable[..., Result], config: ConfigWithCode, *arguments: Any, suspect: str = "") -> Result:
     """Return `work(config, *arguments)`, computed in a child process if the config has any user's code.
 
-    That code may end its process. `suspect` is the function to blame if it does, and by default all the
-    user's functions are named.
+    The child protects this process, as the user's code may crash or exit. If that happens, the error message
+    blames the function named by `suspect`, or by default all of the user's functions.
     """
     if not config.code:
         return work(config, *arguments)
@@ -84,7 +85,8 @@ def apart(work: Callable[..., Result], config: HasCode, *arguments: Any, suspect
         return True
 
     try:
-        # With this, SIGTERM as well as Ctrl-C ends every process that the user's code has started.
+        # `StopRequest` turns SIGTERM, like Ctrl-C, into an exception. `call_in_child` then kills the child
+        # and every process that the user's code has started.
         with StopRequest() as stop:
             return call_in_child(config.code.key, work, (config, *arguments), is_wanted)
     except Crashed as crash:
@@ -103,42 +105,45 @@ def ended_its_process(suspect: str, crash: Crashed, when: str) -> UserCodeError:
 
 
 def read_values(call: Caller, number: int, name: str, result: Any) -> dict[Any, float | np.ndarray]:
-    """Return what a function gave, by quantity. A plain number or array takes the name of its function."""
+    """Validate the `result` of a user's function for loop `number`, and return it as a dict by quantity.
+
+    If the result is a single number or array, its key is `name`, the name of the function.
+    """
     if hasattr(result, "_asdict"):
         result = result._asdict()
     given = dict(result) if isinstance(result, Mapping) else {name: result}
     if not given:
-        raise call.returned(number, "an empty dict", _RETURN_NUMBERS)
+        raise call.returned(number, "an empty dict", _RETURN_ADVICE)
     values = {}
     for key, value in given.items():
-        under = f" under {key!r:.70}" if isinstance(result, Mapping) else ""
-        plain = _as_floats(value)
-        if plain is None:
-            raise call.returned(number, describe(value) + under, _RETURN_NUMBERS)
-        if np.any(np.abs(plain) > _LARGEST):
-            largest = np.ravel(plain)[np.nanargmax(np.abs(plain))]
+        key_phrase = f" under {key!r:.70}" if isinstance(result, Mapping) else ""
+        floats = _as_floats(value)
+        if floats is None:
+            raise call.returned(number, describe(value) + key_phrase, _RETURN_ADVICE)
+        if np.any(np.abs(floats) > _MAX_MAGNITUDE):
+            largest = np.ravel(floats)[np.nanargmax(np.abs(floats))]
             raise call.returned(
-                number, f"{largest:g}{under}, beyond the limit of {_LARGEST:g},", _RETURN_NUMBERS
+                number, f"{largest:g}{key_phrase}, beyond the limit of {_MAX_MAGNITUDE:g},", _RETURN_ADVICE
             )
-        values[key] = plain
+        values[key] = floats
     count = sum(map(np.size, values.values()))
-    if count > MOST_VALUES:
+    if count > MAX_VALUES:
         raise call.returned(
-            number, f"{count:,} values", f"Return at most {MOST_VALUES:,}, as by binning them."
+            number, f"{count:,} values", f"Return at most {MAX_VALUES:,}, as by binning them."
         )
     return values
 
 
 def check_shapes(call: Caller, number: int, found: Shapes, expected: Shapes) -> None:
-    """Refuse a function that has given other quantities than it did at first, or arrays of another shape."""
+    """Raise an error if a function's quantities differ in name or shape from those it first returned."""
     if found != expected:
         kind = "names" if found.keys() != expected.keys() else "shapes"
-        mend = f"Return the same {kind} for every loop: {describe_shapes(expected) or 'none'}."
-        raise call.returned(number, f"values for {describe_shapes(found) or 'no name'}", mend)
+        advice = f"Return the same {kind} for every loop: {describe_shapes(expected) or 'none'}."
+        raise call.returned(number, f"values for {describe_shapes(found) or 'no name'}", advice)
 
 
 def _as_floats(value: Any) -> float | np.ndarray | None:
-    """Return a number as a float and an array as a copy in floats. Anything else gives None."""
+    """Convert a real number to a float, or an array to a new array of floats. Otherwise return None."""
     if getattr(value, "shape", None) == ():
         value = math.nan if np.ma.is_masked(value) else value.item()
     if isinstance(value, numbers.Real):
@@ -150,7 +155,7 @@ def _as_floats(value: Any) -> float | np.ndarray | None:
         return None
     try:
         array = np.ma.asarray(value)
-    except ValueError:  # Its rows have unequal lengths.
+    except ValueError:  # The rows have unequal lengths.
         return None
     is_real = array.dtype.kind in "biuf"  # booleans, integers or floats
     if not is_real or not array.size:

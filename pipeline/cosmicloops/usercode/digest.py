@@ -1,7 +1,9 @@
-"""Recognising a function by a digest of its text, and of the user's functions and plain values that it uses.
+"""Computing a digest (a short hash) of a user's function, in order to detect when its code changes.
 
-Comments, docstrings, the rest of its file and the version of Python do not count. Data files and the insides
-of libraries' objects are not seen at all. A change in those is found by running the function.
+The digest covers the function's text, and also any plain values and other user-defined functions that the
+function refers to. It does not depend on comments, docstrings, the rest of the file or the version of Python.
+It cannot see data files, or the internal state of objects from libraries. A change in either of those is
+detected only by running the function, which the `checks` package does.
 """
 
 import ast
@@ -24,17 +26,17 @@ import numpy as np
 
 from cosmicloops.usercode.modules import imported_names, is_library
 
-_MOST_SOURCE = 20_000  # characters
-# Values within values are followed to this depth, which is well inside Python's limit on recursion.
-_DEEPEST = 100
+_MAX_SOURCE_LENGTH = 20_000  # characters
+# Nested values are followed to this depth, which is well below Python's recursion limit.
+_MAX_DEPTH = 100
 
 Definition = ast.FunctionDef | ast.Lambda
 
 
 class Description(NamedTuple):
-    """The digest of a function, and a `source` for people to read.
+    """The digest of a function, and its source for people to read.
 
-    That source is the text of the function and of the functions that it uses.
+    `source` is the text of the function, followed by the text of the user's other functions that it uses.
     """
 
     digest: str
@@ -42,52 +44,57 @@ class Description(NamedTuple):
 
 
 def describe_function(function: Callable[..., Any]) -> tuple[Description, set[ModuleType]]:
-    """Return a function's description, and the user's modules that the function draws on."""
-    walk = _Walk(_package_of(plain_function(function)))
+    """Return a function's description, and the user's modules that the function depends on."""
+    walk = _DependencyWalk(_package_of(unwrap_function(function)))
     digest = _digest(walk.text_of(function, 0))
-    source = "\n\n".join(walk.sources)[:_MOST_SOURCE]
+    source = "\n\n".join(walk.sources)[:_MAX_SOURCE_LENGTH]
     return Description(digest, source), walk.modules
 
 
 def has_same_functions(recorded: str, present: str) -> bool:
-    """Say whether each function in the `present` source is also in the `recorded` one, comments apart."""
-    with suppress(SyntaxError, ValueError):  # A source was cut short, or is only the line of a lambda.
+    """Say whether every function in the `present` source is also in `recorded`, ignoring comments."""
+    # A source cannot be parsed if it was truncated, or is only the line that holds a lambda. The texts are
+    # then compared directly.
+    with suppress(SyntaxError, ValueError):
         present_forms = {_normal_form(each) for each in _definitions(present)}
         recorded_forms = {_normal_form(each) for each in _definitions(recorded)}
         return present_forms <= recorded_forms
     return present == recorded
 
 
-def plain_function(function: Any) -> Any:
-    """Return the function that lies under any partials and decorators."""
-    for _ in range(_DEEPEST):
-        inner = _wrapped(function)
+def unwrap_function(function: Any) -> Any:
+    """Return the underlying function, with any partials and decorators removed."""
+    for _ in range(_MAX_DEPTH):
+        inner = _wrapper_contents(function)
         if not inner:
             break
         function = inner[0]
     return function
 
 
-class _Walk:
-    """A walk through all that a function depends on, which collects the user's sources and modules.
+class _DependencyWalk:
+    """A traversal of everything that a function depends on, collecting the user's sources and modules.
 
-    If the function belongs to an installed package, `own_package`, that package counts as the user's code.
+    `own_package` is the top-level package that the function belongs to. That package counts as the user's
+    code even if it is installed.
     """
 
     def __init__(self, own_package: str) -> None:
         self.sources: list[str] = []
         self.modules: set[ModuleType] = set()
         self._own_package = own_package
-        self._seen: dict[int, object] = {}  # Holding a value keeps its id from being used again.
+        # The values visited so far, by id. Keeping a reference to each stops Python from reusing its id.
+        self._seen: dict[int, object] = {}
 
     def text_of(self, value: Any, depth: int) -> str:
-        """Return a text that stands for a value: a constant written out, or a digest of the value's parts."""
-        text = _constant(value)
+        """Return a string that identifies a value: the text of a constant, or else a digest of its parts."""
+        text = _constant_text(value)
         if text is not None:
             return text
-        if id(value) in self._seen or depth > _DEEPEST:
+        if id(value) in self._seen or depth > _MAX_DEPTH:
             return "again"
-        # Python may or may not make equal tuples into one object, so their identity must not count.
+        # Python may or may not share one object between equal tuples or frozensets. They are never marked as
+        # seen, so that the digest does not depend on such sharing.
         if not isinstance(value, tuple | frozenset):
             self._seen[id(value)] = value
         parts = [self.text_of(part, depth + 1) for part in self._parts(value)]
@@ -97,29 +104,38 @@ class _Walk:
 
     def _parts(self, value: Any) -> list[Any]:
         """Return the parts of a value that count towards its digest."""
-        if isinstance(value, FunctionType) and self._is_users(value.__globals__.get("__name__")):
-            return [self._body(value.__code__), value.__defaults__, value.__kwdefaults__, *self._used(value)]
-        if isinstance(value, type) and self._is_users(value.__module__):
+        if isinstance(value, FunctionType) and self._is_user_module(value.__globals__.get("__name__")):
+            return [
+                self._normalised_code(value.__code__),
+                value.__defaults__,
+                value.__kwdefaults__,
+                *self._referenced_values(value),
+            ]
+        if isinstance(value, type) and self._is_user_module(value.__module__):
             attributes = dict(filter(_is_written_by_user, vars(value).items()))
             return [*value.__bases__, attributes]
-        inner = _wrapped(value)
+        inner = _wrapper_contents(value)
         if inner:
             return inner
-        if isinstance(value, Mapping):  # A dict that was built from a set has no fixed order.
-            return sorted(value.items(), key=lambda item: str(_constant(item[0]) or item[0]))
+        if isinstance(value, Mapping):  # Sort the items, as a dict built from a set has no fixed order.
+            return sorted(value.items(), key=lambda item: str(_constant_text(item[0]) or item[0]))
         if isinstance(value, list | tuple | set | frozenset):
             return list(value)
         if isinstance(value, np.ndarray):
             is_numeric = value.dtype.kind in "biufc"
-            return [value.shape, _rounded(value) if is_numeric else value.tolist()]
+            return [value.shape, _array_hash(value) if is_numeric else value.tolist()]
         if isinstance(value, ModuleType | type | np.ufunc) or inspect.isroutine(value):
             return [getattr(value, "__name__", "")]
-        if isinstance(value, Namespace | SimpleNamespace) or self._is_users(type(value).__module__):
+        if isinstance(value, Namespace | SimpleNamespace) or self._is_user_module(type(value).__module__):
             return [type(value), object.__getstate__(value)]
         return [type(value).__name__]
 
-    def _is_users(self, module_name: object) -> bool:
-        """Say whether a module counts as the user's code. If it is not installed, add it to `modules`."""
+    def _is_user_module(self, module_name: object) -> bool:
+        """Say whether a module counts as the user's code.
+
+        As a side effect, an imported module that is not installed and is not `__main__` is added to
+        `modules`.
+        """
         module = sys.modules.get(str(module_name))
         if module is None or module_name == "__main__":
             return True
@@ -129,31 +145,36 @@ class _Walk:
         package = module.__name__.split(".")[0]
         return package == self._own_package and package != "cosmicloops"
 
-    def _body(self, code: CodeType) -> object:
+    def _normalised_code(self, code: CodeType) -> object:
         """Return a function's code in a normal form, and add its text to `sources`.
 
         Code that was typed at a prompt has no text, so its bytecode is returned instead.
         """
         definitions = _definitions_of(code)
         if not definitions:
-            return [(each.co_code, each.co_names, each.co_consts) for each in _nested(code)]
+            return [(each.co_code, each.co_names, each.co_consts) for each in _nested_code(code)]
         self.sources.append(textwrap.dedent(inspect.getsource(code)).rstrip())
         return list(map(_normal_form, definitions))
 
-    def _used(self, function: FunctionType) -> list[Any]:
-        """Return the values that a function takes from outside itself."""
-        codes = list(_nested(function.__code__))
-        steps = (step for code in codes for step in dis.get_instructions(code))
-        names = {step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
+    def _referenced_values(self, function: FunctionType) -> list[Any]:
+        """Return the globals, closure variables and user's modules that a function refers to."""
+        codes = list(_nested_code(function.__code__))
+        instructions = (instruction for code in codes for instruction in dis.get_instructions(code))
+        names = {
+            instruction.argval
+            for instruction in instructions
+            if instruction.opname in ("LOAD_GLOBAL", "LOAD_NAME")
+        }
         used = [function.__globals__[name] for name in sorted(names & function.__globals__.keys())]
         for cell in function.__closure__ or ():
             with suppress(ValueError):  # The variable is not yet assigned.
                 used.append(cell.cell_contents)
         used += _imported_inside(function)
         attributes = sorted({name for code in codes for name in code.co_names})
-        # The list grows during this loop, by the attributes of the user's modules that the function names.
+        # For each of the user's modules, add those of its attributes that the function mentions. They are
+        # appended to the list that is being iterated over, so submodules are followed too.
         for value in used:
-            if isinstance(value, ModuleType) and self._is_users(value.__name__):
+            if isinstance(value, ModuleType) and self._is_user_module(value.__name__):
                 parts = (vars(value)[name] for name in attributes if name in vars(value))
                 used += [part for part in parts if not any(part is each for each in used)]
         return used
@@ -167,8 +188,8 @@ def _package_of(function: Any) -> str:
     return str(getattr(function, "__module__", "")).split(".")[0]
 
 
-def _wrapped(value: Any) -> list[Any]:
-    """Return the function that a wrapper holds, followed by any bound arguments. Other values give []."""
+def _wrapper_contents(value: Any) -> list[Any]:
+    """Return the function inside a wrapper, followed by any bound arguments, or [] for any other value."""
     if isinstance(value, partial):
         return [value.func, value.args, value.keywords]
     if isinstance(value, MethodType):
@@ -176,7 +197,8 @@ def _wrapped(value: Any) -> list[Any]:
     if isinstance(value, property):
         return [value.fget]
     if callable(value) and not isinstance(value, type):
-        for name in ("py_func", "pyfunc", "__wrapped__", "__func__"):  # numba's, numpy's and Python's
+        # These attributes belong to numba's jit, numpy's vectorize and Python's own wrappers.
+        for name in ("py_func", "pyfunc", "__wrapped__", "__func__"):
             inner = getattr(value, name, None)
             if callable(inner):
                 return [inner]
@@ -191,11 +213,11 @@ def _is_written_by_user(attribute: tuple[str, Any]) -> bool:
     name, value = attribute
     if not name.startswith("_"):
         return True
-    code = getattr(plain_function(value), "__code__", None)
+    code = getattr(unwrap_function(value), "__code__", None)
     return code is not None and not is_library(code.co_filename) and bool(_definitions_of(code))
 
 
-def _constant(value: Any) -> str | None:
+def _constant_text(value: Any) -> str | None:
     """Return the text of a simple value, such as a number or a string. Return None for any other value."""
     if isinstance(value, np.generic):
         value = value.item()
@@ -206,19 +228,19 @@ def _constant(value: Any) -> str | None:
     return value.name if isinstance(value, PurePath) else None
 
 
-def _rounded(array: np.ndarray) -> str:
+def _array_hash(array: np.ndarray) -> str:
     """Return a hash of an array, with any floating-point numbers rounded to single precision."""
     with np.errstate(all="ignore"):
         rounded = array.astype(np.complex64) if array.dtype.kind in "fc" else array
     return hashlib.sha256(np.ascontiguousarray(rounded).tobytes()).hexdigest()
 
 
-def _nested(code: CodeType) -> Iterator[CodeType]:
+def _nested_code(code: CodeType) -> Iterator[CodeType]:
     """Yield this code, and the code of every function that is defined inside it."""
     yield code
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _nested(constant)
+            yield from _nested_code(constant)
 
 
 @lru_cache(maxsize=8)
@@ -227,9 +249,10 @@ def _definitions(text: str) -> list[Definition]:
 
 
 def _definitions_of(code: CodeType) -> list[Definition]:
-    """Return the syntax trees of the definitions that this code may have come from.
+    """Return the syntax trees of the definitions that this code object may have been compiled from.
 
-    The list is empty if the code has no text, and has several items if one line has several lambdas.
+    The list is empty if the source text is unavailable, and has several items if one line has several
+    lambdas.
     """
     with suppress(OSError, SyntaxError, ValueError, IndexError):
         lines, _ = inspect.findsource(code)
@@ -256,7 +279,7 @@ def _normal_form(definition: Definition) -> str:
 def _dump(node: Any) -> str:
     """Write a syntax tree as text, without its docstrings.
 
-    Unlike ast.dump, this leaves out the empty fields that each new version of Python adds.
+    Unlike ast.dump, this leaves out empty fields, because new versions of Python keep adding such fields.
     """
     if isinstance(node, list):
         return f"[{','.join(filter(None, map(_dump, node)))}]"
@@ -276,12 +299,14 @@ def _imported_inside(function: FunctionType) -> list[ModuleType]:
     modules = []
     for definition in _definitions_of(function.__code__):
         for name in imported_names(definition, package):
-            # The name may not be a module's. Any other error will show when the function is called.
+            # Ignore errors, since the imported name need not be a module. A real import error will be raised
+            # when the function is called.
             with suppress(Exception):
                 top = importlib.util.find_spec(name.split(".")[0])
                 if not top:
                     continue
-                # A package with no __init__.py has no origin, and is placed by its first folder.
+                # A namespace package (one with no __init__.py) has no origin, so use its first folder as its
+                # location.
                 folders = top.submodule_search_locations or ()
                 location = top.origin or next(iter(folders), None)
                 if not is_library(location):

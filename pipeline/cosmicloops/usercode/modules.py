@@ -1,4 +1,4 @@
-"""The user's Python files, as text that can be imported anywhere."""
+"""Reading the user's Python files as text, and importing them from that text in any process."""
 
 import ast
 import importlib.util
@@ -22,9 +22,9 @@ from typing import Any, NamedTuple
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.files import read_text
 
-_MOST_MEGABYTES = 20
-_MOST_FILES = 1000
-_ONE_AT_A_TIME = threading.RLock()
+_MAX_MEGABYTES = 20
+_MAX_FILES = 1000
+_IMPORT_LOCK = threading.RLock()
 
 
 class SourceFile(NamedTuple):
@@ -33,7 +33,11 @@ class SourceFile(NamedTuple):
 
 
 def is_library(file: str | None) -> bool:
-    """Say whether a file was installed, and so is not the user's own work and is not sent to workers."""
+    """Say whether a file is part of Python or of an installed package, as opposed to the user's own code.
+
+    Library files are not sent to workers. `file` is None for a module that has no file, which counts as a
+    library.
+    """
     return not file or file in ("built-in", "frozen") or file.startswith(("<frozen", *_library_folders()))
 
 
@@ -45,8 +49,8 @@ def _library_folders() -> tuple[str, ...]:
     return tuple(os.path.join(each, "") for folder in folders for each in (folder, os.path.realpath(folder)))
 
 
-def folder_of(module: str, folders: Sequence[Path]) -> Path | None:
-    """Return the first of these folders, or else of Python's path, that has the module.
+def find_source_folder(module: str, folders: Sequence[Path]) -> Path | None:
+    """Return the first folder that contains the module, searching `folders` and then Python's path.
 
     Return None if the module is installed, or is not found.
     """
@@ -59,26 +63,29 @@ def folder_of(module: str, folders: Sequence[Path]) -> Path | None:
 
 
 def gather(module: str, folder: Path) -> dict[str, SourceFile]:
-    """Read a module and all that it imports from the same folder, even indirectly. Return them by name."""
+    """Read a module, and every module that it imports from the same folder, directly or indirectly.
+
+    The result maps each module's name to its file.
+    """
     files: dict[str, SourceFile] = {}
-    waiting = [module]
-    while waiting:
-        name = waiting.pop()
+    pending = [module]
+    while pending:
+        name = pending.pop()
         if name in files or name.split(".")[0] == "cosmicloops":
             continue
         path = _file_of(name, folder)
         if not path:
             continue
         files[name] = SourceFile(str(path), _read_source(path))
-        if len(files) > _MOST_FILES:
-            raise InputError(f"{module} imports over {_MOST_FILES} files beside it. Install it as a package.")
+        if len(files) > _MAX_FILES:
+            raise InputError(f"{module} imports over {_MAX_FILES} files beside it. Install it as a package.")
         for parent in _parents(name):
-            waiting.append(parent)
-            if not _file_of(parent, folder):  # This folder has no __init__.py, so it is given an empty one.
+            pending.append(parent)
+            if not _file_of(parent, folder):  # The parent package has no __init__.py, so supply an empty one.
                 files[parent] = SourceFile(str(folder.joinpath(*parent.split("."), "__init__.py")), "")
-        with suppress(SyntaxError, ValueError):  # Importing the file will show the error.
+        with suppress(SyntaxError, ValueError):  # The error will be reported when the file is imported.
             package = name if path.name == "__init__.py" else name.rpartition(".")[0]
-            waiting += imported_names(ast.parse(files[name].text), package)
+            pending += imported_names(ast.parse(files[name].text), package)
     return files
 
 
@@ -93,8 +100,8 @@ def _parents(name: str) -> list[str]:
 
 
 def _read_source(path: Path) -> str:
-    """Return a file's text, decoded as Python would. If that fails, guess how an editor saved it."""
-    lenient = read_text(path, max_megabytes=_MOST_MEGABYTES)
+    """Return a file's text, decoded as Python would decode it. If that fails, guess the encoding."""
+    lenient = read_text(path, max_megabytes=_MAX_MEGABYTES)
     with suppress(SyntaxError, UnicodeError):
         text = importlib.util.decode_source(path.read_bytes())
         if "\0" not in text:
@@ -104,7 +111,7 @@ def _read_source(path: Path) -> str:
 
 def imported_names(tree: ast.AST, package: str) -> Iterator[str]:
     """Yield every name in this code's import statements that may be the name of a module."""
-    with suppress(ValueError, ImportError):  # Running the code will show the error.
+    with suppress(ValueError, ImportError):  # The error will be reported when the code runs.
         for node in ast.walk(tree):
             if isinstance(node, ast.Import):
                 yield from (alias.name for alias in node.names)
@@ -118,33 +125,34 @@ def imported_names(tree: ast.AST, package: str) -> Iterator[str]:
 class Importer:
     """A finder and loader that lets Python import the user's files from their text.
 
-    Python sees these files only inside `active`, so a module of the same name that was imported earlier is
-    left alone.
+    The files can be imported only inside a `with importer.active()` block. Any module of the same name that
+    was imported earlier is hidden during the block, and restored afterwards.
     """
 
     def __init__(self, files: dict[str, SourceFile], folders: Sequence[str]) -> None:
         self._files = files
         self._folders = list(folders)
-        self._modules: dict[str, ModuleType] = {}
+        self._modules: dict[str, ModuleType] = {}  # the user's imported modules, kept between blocks
         self._directory: str | None = None  # the working directory of the user's code, if it has changed
         self._numba_cache = os.path.join(tempfile.gettempdir(), f"cosmicloops-{uuid.uuid4().hex}")
 
     @contextmanager
     def active(self) -> Iterator[None]:
-        """Let Python import the user's files inside the block, and restore its own state afterwards."""
-        with _ONE_AT_A_TIME:
+        """Let Python import the user's files inside the block, and restore the import system afterwards."""
+        with _IMPORT_LOCK:
             if self in sys.meta_path:
                 yield
                 return
-            hidden = self._take_modules()
+            hidden = self._pop_modules()
             sys.modules.update(self._modules)
             sys.meta_path.insert(0, self)
-            sys.path += self._folders  # These may hold what cannot be sent, such as a compiled module.
+            # The folders may hold files that cannot be sent as text, such as a compiled module.
+            sys.path += self._folders
             # Tracebacks and `inspect` read source lines from this cache.
             for path, text in self._files.values():
                 linecache.cache[path] = (len(text), None, text.splitlines(keepends=True), path)
             try:
-                with self._own_directory(), self._own_numba_cache():
+                with self._user_working_directory(), self._temporary_numba_cache():
                     yield
             finally:
                 for path, _ in self._files.values():
@@ -155,42 +163,44 @@ class Importer:
                         from_end = sys.path[::-1].index(folder)
                         del sys.path[-1 - from_end]
                 sys.meta_path.remove(self)
-                self._modules = self._take_modules()
+                self._modules = self._pop_modules()
                 sys.modules.update(hidden)
 
     @contextmanager
-    def _own_directory(self) -> Iterator[None]:
-        """Give the user's code its own working directory, so that its os.chdir does not move our paths."""
-        ours = os.getcwd()
+    def _user_working_directory(self) -> Iterator[None]:
+        """Confine any os.chdir in the user's code to these blocks, so that our relative paths stay valid."""
+        our_directory = os.getcwd()
         if self._directory:
             os.chdir(self._directory)
         try:
             yield
         finally:
-            theirs = os.getcwd()
-            if theirs != ours:
-                self._directory = theirs
-                os.chdir(ours)
+            user_directory = os.getcwd()
+            if user_directory != our_directory:
+                self._directory = user_directory
+                os.chdir(our_directory)
 
     @contextmanager
-    def _own_numba_cache(self) -> Iterator[None]:
-        """Give the user's numba functions an empty cache inside the block.
+    def _temporary_numba_cache(self) -> Iterator[None]:
+        """Give the user's numba functions an empty cache directory inside the block.
 
-        numba's cache=True goes by the date of one file on disk. That file may have changed since its text was
-        read, and a constant may have come from another file.
+        numba's cache=True decides whether compiled code is current from the modification time of one source
+        file. That is unreliable here: the file may have changed since we read its text, and the function may
+        use a constant from another file.
         """
-        # An import statement would make this package count as kernel source, and recompile after each edit.
+        # Avoid the statement `import numba`. compiled/cache.py would then treat this package as source code
+        # of the kernels, and every edit here would make them recompile.
         settings = importlib.import_module("numba").config
-        usual = settings.CACHE_DIR
+        previous = settings.CACHE_DIR
         settings.CACHE_DIR = self._numba_cache
         try:
             yield
         finally:
-            settings.CACHE_DIR = usual
+            settings.CACHE_DIR = previous
             shutil.rmtree(self._numba_cache, ignore_errors=True)
 
-    def _take_modules(self) -> dict[str, ModuleType]:
-        """Remove the modules that have the names of the user's files from `sys.modules`, and return them."""
+    def _pop_modules(self) -> dict[str, ModuleType]:
+        """Remove from `sys.modules` every module with the same name as a user's file, and return them."""
         return {name: sys.modules.pop(name) for name in self._files if name in sys.modules}
 
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
@@ -198,12 +208,12 @@ class Importer:
             return None
         file = self._files[name].path
         loader = self
-        inside = [os.path.dirname(file)] if file.endswith("__init__.py") else None
+        search_locations = [os.path.dirname(file)] if file.endswith("__init__.py") else None
         return importlib.util.spec_from_file_location(
             name,
             file,
             loader=loader,  # type: ignore[arg-type]
-            submodule_search_locations=inside,
+            submodule_search_locations=search_locations,
         )
 
     def create_module(self, spec: ModuleSpec) -> None:

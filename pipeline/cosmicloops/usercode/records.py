@@ -1,4 +1,8 @@
-"""How a config names a user's function, and what a store records of it."""
+"""How a config names a user's function, and the record that a store keeps of that function.
+
+The record lets a later run check that the function has not changed. It holds digests of the function's code
+(see digest.py), and the function's values for a few *trial loops*.
+"""
 
 import re
 from collections.abc import Callable, Iterable, Mapping
@@ -7,21 +11,24 @@ from typing import Annotated, Any, Literal, NamedTuple
 import numpy as np
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 
-from cosmicloops.usercode.digest import Description, has_same_functions, plain_function
+from cosmicloops.usercode.digest import Description, has_same_functions, unwrap_function
 
+# A function's role is the config key under which it is listed.
 Role = Literal["family", "measure", "measure_stable", "measure_daughters"]
 MEASURE_ROLES: tuple[Role, ...] = ("measure", "measure_stable", "measure_daughters")
-# A family's loop is recognised by six coordinates, its landmarks. These are their names.
+# A loop drawn by a family is identified by six numbers, called its landmarks, which are the coordinates of
+# two points on the string. These are the names of the six numbers.
 LANDMARKS = tuple("012345")
-Values = tuple[float | None, ...]
-# A function's probes are its values for the first few loops of one harmonic, with None where it had no value.
+Values = tuple[float | None, ...]  # a function's values for one loop, with None in place of NaN
+# A function's probes are its values for the first few loops of one harmonic, drawn with seed 0. An entry is
+# None if the function failed for that loop, or does not apply to it.
 Probes = tuple[Values | None, ...]
 _NAME = re.compile(r"[\w-]+(\.[\w-]+)*:(\w+(\.\w+)*|<lambda>)")
-_LONGEST_NAME = 60
+_MAX_NAME_LENGTH = 60
 
 
 def is_users(name: str) -> bool:
-    """Say whether a name is that of a user's function, such as mine:draw, and not a built-in one."""
+    """Say whether `name` refers to a user-defined function, such as mine:draw, as opposed to a built-in."""
     return ":" in name
 
 
@@ -32,16 +39,17 @@ def short_name(name: str) -> str:
 
 def name_of(function: Callable[..., Any]) -> str:
     """Return the name by which a config would refer to this function, such as mine:draw."""
-    plain = function if hasattr(function, "__name__") else plain_function(function)
-    name = getattr(plain, "__name__", type(plain).__name__)
-    module = getattr(plain, "__module__", None) or "__main__"
+    named = function if hasattr(function, "__name__") else unwrap_function(function)
+    name = getattr(named, "__name__", type(named).__name__)
+    module = getattr(named, "__module__", None) or "__main__"
     return f"{module}:{name}"
 
 
 def read_name(value: Any) -> Any:
-    """Put a name from a config in its standard form.
+    """Normalise the name of a family or a measure, as written in a config.
 
-    The name may be a built-in one, in upper or lower case, or it may be a module and a function.
+    The name is either a built-in name, in upper or lower case, or has the form module:function. A value that
+    is not a name is returned unchanged.
     """
     if isinstance(value, Mapping) and len(value) == 1:  # YAML reads the item in [mine: size] as a dict.
         module, function = next(iter(value.items()))
@@ -61,22 +69,22 @@ def read_name(value: Any) -> Any:
 
 
 def check_variable_name(name: Any) -> str:
-    """Refuse a name that could not serve for a folder, a CSV column and a figure's file."""
+    """Return `name`, or raise ValueError if it cannot name a folder, a CSV column and a figure's file."""
     if (
         not isinstance(name, str)
         or not name.isidentifier()
         or name[0] == "_"
-        or len(name.encode()) > _LONGEST_NAME
+        or len(name.encode()) > _MAX_NAME_LENGTH
     ):
         raise ValueError(
-            f"{repr(name)[:70]} cannot name a variable; use up to {_LONGEST_NAME} letters, digits and _, "
+            f"{repr(name)[:70]} cannot name a variable; use up to {_MAX_NAME_LENGTH} letters, digits and _, "
             "beginning with a letter"
         )
     return name
 
 
 class Element(NamedTuple):
-    """One number of a quantity that is an array."""
+    """One element of an array-valued quantity. `name` is the quantity, and `place` is the index."""
 
     name: str
     place: tuple[int, ...]
@@ -87,7 +95,7 @@ class Element(NamedTuple):
 
 
 def as_numbers(values: Mapping[Any, float | np.ndarray]) -> dict[Any, float]:
-    """Return the values as plain numbers. Each number of an array gets an `Element` as its key."""
+    """Flatten a dict of numbers and arrays into a dict of numbers, keying each array entry by `Element`."""
     numbers: dict[Any, float] = {}
     for name, value in values.items():
         if isinstance(value, np.ndarray):
@@ -98,11 +106,12 @@ def as_numbers(values: Mapping[Any, float | np.ndarray]) -> dict[Any, float]:
 
 
 def shapes_of(keys: Iterable[Any]) -> dict[Any, tuple[int, ...]]:
-    """Return the shape of each quantity, from the keys of `as_numbers`."""
+    """Return the shape of each quantity, given the keys of a dict that `as_numbers` returned."""
     shapes = {}
     for key in keys:
         if isinstance(key, Element):
-            # An array's last element comes last, so it sets the final shape.
+            # An array's elements are in order, so the last assignment uses the highest index and gives the
+            # true shape.
             shapes[key.name] = tuple(index + 1 for index in key.place)
         else:
             shapes[key] = ()
@@ -115,9 +124,10 @@ def describe_shapes(shapes: Mapping[Any, tuple[int, ...]]) -> str:
 
 
 class FirstDigest(NamedTuple):
-    """The digest by which version 0.2 recognised a function.
+    """The kind of digest by which cosmicloops 0.2 identified a function.
 
-    Such digests are no longer computed, but two stored ones can be compared.
+    Digests of this kind are no longer computed, but two stored ones can still be compared. They are compared
+    by `bytecode` if the versions of Python are the same, and by `source` otherwise.
     """
 
     python: str
@@ -131,15 +141,17 @@ class FirstDigest(NamedTuple):
 
 
 class FunctionRecord(BaseModel):
-    """What a store knows of a function. Nothing here is ever run.
+    """The record that a store keeps of a user's function. The code in a record is never executed.
 
-    `versions` has the digest of each version of the code that the user has accepted as the same function, and
-    `source` is the text of the last version. `witness` is the harmonic and the number of a trial loop, for
-    which every version gave `values`.
+    `versions` holds the digest of each version of the code that the user has accepted as the same function,
+    and `source` is the text of the latest version. `witness` identifies one trial loop by its harmonic and
+    its number. Every version of the function gave `values` for that loop, drawn with the store's seed.
 
-    The next two fields use seed 0, so that stores of different seeds can be compared. `probe` holds a witness
-    and its values for that seed, and `probes` holds the values for the first few loops of each harmonic. A
-    record from version 0.2 has no `versions` or `probes`.
+    `probe` and `probes` use loops of seed 0, so that stores with different seeds can be compared. `probe` is
+    the pair (witness, values) for that seed. `probes` maps each harmonic to the values for its first few
+    loops.
+
+    A record written by cosmicloops 0.2 has `digests`, but no `versions` or `probes`.
     """
 
     model_config = ConfigDict(frozen=True)
@@ -155,8 +167,8 @@ class FunctionRecord(BaseModel):
     values: Values
     probe: tuple[tuple[int, int], Values] | None = None
     probes: dict[int, Probes] = {}
-    is_dormant: bool = False  # This is true for a measure that the last config left out.
-    # This is true if the present run was told to accept changed code, and so to record it.
+    is_dormant: bool = False  # True for a stored measure that the latest config left out.
+    # True if this run was given accept_changed_code, in which case the changed code is to be recorded.
     is_accepted: bool = Field(default=False, exclude=True)
 
     @property
@@ -169,7 +181,7 @@ class FunctionRecord(BaseModel):
 
     @property
     def shapes(self) -> dict[str, tuple[int, ...]]:
-        """The shape of each quantity. A family's quantities are the numbers that it returns with its loop."""
+        """The shape of each quantity. For a family, these are any numbers that it returns with its loop."""
         return {name: self.arrays.get(name, ()) for name in self.quantities}
 
     @property
@@ -190,7 +202,7 @@ class FunctionRecord(BaseModel):
         return has_same_functions(self.source, description.source)
 
     def is_same_function(self, other: "FunctionRecord") -> bool:
-        """Say whether two records have the same code, and the same values for the loops that both tried."""
+        """Say whether two records share their code, and agree on every trial loop that both contain."""
         if self.shapes != other.shapes or not self.has_same_code(other):
             return False
         pairs = [
@@ -204,24 +216,25 @@ class FunctionRecord(BaseModel):
             if our_loop == their_loop:
                 pairs.append((our_values, their_values))
         return all(
-            are_close(self._by_name(ours), other._by_name(theirs))
+            are_close(self._sorted_by_name(ours), other._sorted_by_name(theirs))
             for ours, theirs in pairs
             if ours and theirs
         )
 
     def has_same_code(self, other: "FunctionRecord") -> bool:
-        """Say whether two records share a version of the code. Either record may come from version 0.2."""
+        """Say whether two records share a version of the code. Either may come from cosmicloops 0.2."""
         if any(ours.matches(theirs) for ours in self.digests for theirs in other.digests):
             return True
         if bool(self.versions) == bool(other.versions):
             return bool({*self.versions} & {*other.versions})
+        # Exactly one of the records has no `versions`, so compare their source texts.
         older, newer = (other, self) if self.versions else (self, other)
         return has_same_functions(older.source, newer.source)
 
-    def _by_name(self, values: Values) -> Values:
-        """Return the values in the order of their names.
+    def _sorted_by_name(self, values: Values) -> Values:
+        """Return the values sorted by their names.
 
-        Their own order may differ between processes, if the function built its dict from a set.
+        The recorded order may differ between processes, if the function built its dict from a set.
         """
         names = map(str, self.value_names)
         pairs = sorted(zip(names, values, strict=True))
@@ -229,16 +242,19 @@ class FunctionRecord(BaseModel):
 
 
 def key_of(name: str, role: Role) -> str:
-    """Return the key by which a store knows a function, whatever file it is in. A family's key is ""."""
+    """Return the key under which a store records a function.
+
+    The key leaves out the module, so the function may move to another file. A family's key is "".
+    """
     if role == "family":
         return ""
-    # One function may measure both first loops and daughters, and then it needs two keys.
+    # One function may measure both the drawn loops and their daughters, and then it needs two keys.
     prefix = "daughter_" if role == "measure_daughters" else ""
     return prefix + short_name(name)
 
 
 def are_close(first: Any, second: Any) -> bool:
-    """Say whether two sets of values agree, allowing for another processor's rounding."""
+    """Say whether two sequences of values agree, allowing for different rounding on another processor."""
     first = np.array(first, float)
     second = np.array(second, float)
     return first.shape == second.shape and np.allclose(first, second, rtol=1e-5, atol=1e-9, equal_nan=True)

@@ -1,1 +1,4 @@
-"""Trying users' functions before and during a sweep. This part needs the sweep's config."""
+"""Testing users' functions before and during a sweep.
+
+Unlike the rest of `usercode`, this package depends on the sweep's config, so it belongs to a higher layer.
+"""

@@ -1,4 +1,8 @@
-"""Whether the user's functions may write to a store: they must work, and reproduce its values."""
+"""Deciding whether the user's functions may write to a store.
+
+Each function must run without error, must reproduce any results that it has already stored, and must not use
+a name that clashes with another in the dataset. usercode/records.py describes the records that are compared.
+"""
 
 import warnings
 from collections import Counter
@@ -21,68 +25,83 @@ from cosmicloops.usercode.checks.repeating import (
     comparable,
     compared_variables,
     difference,
-    in_turn,
+    interleave,
     stored_loops,
     totals_by_loop,
     while_cheap,
 )
-from cosmicloops.usercode.checks.trial import PROBES, check_variety, first_record, try_at
+from cosmicloops.usercode.checks.trial import PROBES, check_variety, new_record, try_at_harmonics
 from cosmicloops.usercode.digest import Description
 from cosmicloops.usercode.records import Element, FunctionRecord, Role, key_of, short_name
 from cosmicloops.usercode.tracebacks import UnfitSetting
 
 MAX_QUANTITIES = 64
-_ALSO_TAKEN = ("seed", "source_batch")  # the coordinates of a pool
+_POOLING_COORDINATES = ("seed", "source_batch")  # added to a dataset when several stores are pooled
 # These limit the number of stored loops that are computed again at each harmonic.
-_FEWEST_LOOPS = 4
-_MOST_LOOPS = 200
-# All the harmonics share this time. After that, a costly function is tried on only the fewest loops.
-_SECONDS = 10
-# The daughters' list and the cascades are left out, as other measures are laid out by them.
+_MIN_LOOPS = 4
+_MAX_LOOPS = 200
+# The time budget for the checks at all the harmonics together. A function that is too slow for it is checked
+# on only a minimum number of loops.
+_CHECK_SECONDS = 10
+# The built-in measures that may be recomputed. The three exceptions describe the cascade, and the layout of
+# other measures depends on them.
 _RECOMPUTABLE = [name for name in names_offered() if name not in ("daughters", "fragments", "joins")]
 
-# Each harmonic is paired with some of its blocks, which are keyed by their first batch.
+# Pairs of a harmonic and some of its stored blocks. A block is a run of batches that the store keeps
+# together, and its key here is the number of its first batch.
 Blocks = Iterable[tuple[int, dict[int, Arrays]]]
-# Some stored loops are listed for each harmonic at which the store has any of a function's results.
+# A sample of stored loops for each harmonic at which the store has results from one function.
 Samples = dict[int, list[StoredLoop]]
 
 
 def with_approved_code(
-    config: Config, held: Config | None, blocks_of: Callable[[str], Blocks], *, accept_changed_code: bool
+    config: Config,
+    stored_config: Config | None,
+    blocks_of: Callable[[str], Blocks],
+    *,
+    accept_changed_code: bool,
 ) -> Config:
-    """Return the config with a record of each of the user's functions, which agrees with the store.
+    """Check each of the user's functions, and return the config with a record of each.
 
-    `held` is the store's config, if there is a store. `blocks_of` is given the name of a measure's checksum,
-    and returns some stored blocks in which that measure is done.
+    Raise an error if a function fails, or disagrees with the store. `stored_config` is the store's config, or
+    None if there is no store yet. `blocks_of` takes the name of a measure's checksum variable, and returns
+    some stored blocks in which that measure has been computed.
     """
     records = []
-    for name, role in config.named_functions:  # The family is first, so no measure is blamed for its faults.
-        stored = held.record(key_of(name, role)) if held else None
-        old = None
-        if held and stored:
-            samples = _samples(held, stored, blocks_of)
-            if samples:  # Otherwise the stored function has saved nothing, and any other may replace it.
-                old = _confirmed(config, name, role, held, samples, accept_changed_code)
-        record, warning = apart(_tried, config, name, role, old, suspect=name)
+    # The family is checked first, so that its faults are not blamed on a measure.
+    for name, role in config.named_functions:
+        stored_record = stored_config.record(key_of(name, role)) if stored_config else None
+        confirmed = None
+        if stored_config and stored_record:
+            samples = _sample_stored_loops(stored_config, stored_record, blocks_of)
+            # If there are no samples, the stored function has saved no results, so any other function may
+            # replace it.
+            if samples:
+                confirmed = _confirm_against_store(
+                    config, name, role, stored_config, samples, accept_changed_code
+                )
+        record, warning = apart(_try_function, config, name, role, confirmed, suspect=name)
         if warning:
             warnings.warn(warning, CosmicLoopsWarning, stacklevel=3)
-        if config.code.was_given(name):
+        if config.code.has_original_object(name):
             _compare_with_this_process(config, record)
         records.append(record)
     records.sort(key=lambda each: each.key)
     config = config.model_copy(update={"functions": tuple(records)})
-    refuse_clashes(config.joined(held) if held else config)
+    refuse_clashes(config.joined(stored_config) if stored_config else config)
     return config
 
 
-def _samples(config: Config, record: FunctionRecord, blocks_of: Callable[[str], Blocks]) -> Samples:
-    """Return stored loops that have a function's results."""
+def _sample_stored_loops(
+    config: Config, record: FunctionRecord, blocks_of: Callable[[str], Blocks]
+) -> Samples:
+    """Return a sample of the stored loops for which a function has results, by harmonic."""
     samples: Samples = {}
     checksum = f"{record.key or 'verdict'}_checksum"  # A family's key is empty, and its results are verdicts.
-    names = compared_variables(_with_only(config, record))
-    for harmonic, found in blocks_of(checksum):
-        lists = []
-        for start, block in found.items():
+    names = compared_variables(_with_only_function(config, record))
+    for harmonic, blocks in blocks_of(checksum):
+        loops_by_block = []
+        for start, block in blocks.items():
             arrays = comparable(config, block)
             is_done = np.atleast_2d(arrays[checksum]).any(axis=0)  # by batch, at any cutoff
             done = np.flatnonzero(is_done)
@@ -91,98 +110,106 @@ def _samples(config: Config, record: FunctionRecord, blocks_of: Callable[[str], 
             for name in names:
                 batch_axis = -1 if name.endswith("_checksum") else -2
                 kept[name] = arrays[name].take(done, batch_axis)
-            for measure in _with_only(config, record).users_measures:
+            for measure in _with_only_function(config, record).users_measures:
                 if measure.per_batch[0].is_list:
                     totals = totals_by_loop(measure, arrays, config.batch_size) | {checksum: arrays[checksum]}
                     kept |= {name: values[:, done] for name, values in totals.items()}
-            lists.append(stored_loops(kept, numbers, _MOST_LOOPS // len(found)))
-        if lists:
-            samples[harmonic] = in_turn(lists)
+            loops_by_block.append(stored_loops(kept, numbers, _MAX_LOOPS // len(blocks)))
+        if loops_by_block:
+            samples[harmonic] = interleave(loops_by_block)
     return samples
 
 
-def _with_only(config: Config, record: FunctionRecord) -> Config:
-    """Return the config with this record as its only function, and with that function not dormant."""
+def _with_only_function(config: Config, record: FunctionRecord) -> Config:
+    """Return the config with this record as its only function, marked as in use (not dormant)."""
     active = record.model_copy(update={"is_dormant": False})
     return config.model_copy(update={"functions": (active,)})
 
 
-def _confirmed(
-    config: Config, name: str, role: Role, held: Config, samples: Samples, is_accepted: bool
+def _confirm_against_store(
+    config: Config, name: str, role: Role, stored_config: Config, samples: Samples, accept_changed_code: bool
 ) -> FunctionRecord:
-    """Check that a function still gives the stored results, and return its record, brought up to date.
+    """Check that a function still gives the stored results, and return its updated record.
 
-    A function whose code has changed is refused even then, unless the user has accepted the change.
+    A function whose code has changed is refused even if its results agree, unless `accept_changed_code` is
+    true.
     """
-    old = held.record(key_of(name, role))
+    old = stored_config.record(key_of(name, role))
     assert old is not None
-    afresh = (
+    alternative = (
         "use a new store"
         if role == "family"
         else f"measure it afresh with {as_options(recompute=short_name(name))}"
     )
     if role != old.role:
-        raise InputError(f"The store has {old.key} under {old.role}. List it there, or {afresh}.")
+        raise InputError(f"The store has {old.key} under {old.role}. List it there, or {alternative}.")
     probes = {harmonic: each for harmonic, each in old.probes.items() if harmonic in samples}
     record = old.model_copy(update={"name": name, "is_dormant": False, "probes": probes})
-    present = {"family": config.family, "code": config.code, "patience": config.patience}
-    as_held = _with_only(held, record).model_copy(update=present)
-    description, where = apart(_described_and_compared, as_held, record, samples, suspect=name)
+    from_this_run = {"family": config.family, "code": config.code, "patience": config.patience}
+    check_config = _with_only_function(stored_config, record).model_copy(update=from_this_run)
+    description, where = apart(_describe_and_compare, check_config, record, samples, suspect=name)
     is_same_code = old.is_version(description)
     if where:
         cause = "Its code has changed"
         if is_same_code:
             cause = "Data or a library that it uses has changed, or it has randomness of its own"
         raise InputError(
-            f"{name} no longer gives what it gave this store {where}. {cause}. Restore that, or {afresh}."
+            f"{name} no longer gives what it gave this store {where}. {cause}. "
+            f"Restore that, or {alternative}."
         )
-    if not is_same_code and not is_accepted:
+    if not is_same_code and not accept_changed_code:
         raise InputError(
             f"The code of {name} has changed since it wrote to this store. If no stored result would differ, "
             f"run again with {as_options(accept_changed_code=True)}. "
-            f"If any would, {afresh}."
+            f"If any would, {alternative}."
         )
     versions = tuple(dict.fromkeys([*old.versions, description.digest]))
-    update: dict[str, object] = {"versions": versions, "is_accepted": is_accepted}
+    update: dict[str, object] = {"versions": versions, "is_accepted": accept_changed_code}
     if not is_same_code:
         update["source"] = description.source
     return record.model_copy(update=update)
 
 
-def _described_and_compared(
+def _describe_and_compare(
     config: Config, record: FunctionRecord, samples: Samples
 ) -> tuple[Description, str]:
-    """Return a function's description, and where it first differs from the store. A child runs this."""
+    """Return a function's description, and where its results first differ from the store's.
+
+    This runs in a child process, as it calls the user's code.
+    """
     description = config.code.description(record.name)
     return description, _first_difference(config, record, samples)
 
 
 def _first_difference(config: Config, record: FunctionRecord, samples: Samples) -> str:
-    """Return the `difference` for as many of the probes and the stored loops as there is time for."""
-    seconds = config.patience * _SECONDS / (2 * len(samples))
+    """Call `difference` on as many of the probes and the stored loops as the time budget allows."""
+    seconds = config.patience * _CHECK_SECONDS / (2 * len(samples))
     probes = ((n, number) for n in samples for number in while_cheap(range(PROBES), least=2, seconds=seconds))
     loops = (
-        (n, loop) for n in samples for loop in while_cheap(samples[n], least=_FEWEST_LOOPS, seconds=seconds)
+        (n, loop) for n in samples for loop in while_cheap(samples[n], least=_MIN_LOOPS, seconds=seconds)
     )
     return difference(config, record, witness_seed=config.seed, probes=probes, loops=loops)
 
 
-def _tried(config: Config, name: str, role: Role, old: FunctionRecord | None) -> tuple[FunctionRecord, str]:
-    """Try a function, and return its record and any warning about it.
+def _try_function(
+    config: Config, name: str, role: Role, old: FunctionRecord | None
+) -> tuple[FunctionRecord, str]:
+    """Try a function, and return its record and a warning about it, which is "" if there is none.
 
-    The record has probes at every harmonic of the config.
+    `old` is the function's existing record, if it has one. The returned record has probes at every harmonic
+    of the config.
     """
-    record = old or first_record(config, name, role)
+    record = old or new_record(config, name, role)
     untried = sorted({*config.harmonics} - record.probes.keys())
-    probes = record.probes | try_at(config, record, untried)
+    probes = record.probes | try_at_harmonics(config, record, untried)
     warning = check_variety(config) if role == "family" else ""
     return record.model_copy(update={"probes": dict(sorted(probes.items()))}), warning
 
 
 def _compare_with_this_process(config: Config, record: FunctionRecord) -> None:
-    """Refuse a function that gives other values in this process than it gave in a child.
+    """Refuse a function whose values in this process differ from those that it gave in a child process.
 
-    The user means the function as it is here, and its pickle may not carry all that it depends on.
+    The child ran an unpickled copy, which may lack some state that the user's original function depends on.
     """
     if difference(config, record, witness_seed=config.seed, probes=[(n, 0) for n in config.harmonics]):
         raise UnfitSetting(
@@ -193,29 +220,33 @@ def _compare_with_this_process(config: Config, record: FunctionRecord) -> None:
 
 
 def refuse_clashes(config: Config) -> None:
-    """Refuse parameters and measures of the user's whose names would clash in the dataset.
+    """Refuse user-defined parameters and measures whose names would clash in the dataset.
 
-    Upper and lower case count as the same, as they do on some file systems.
+    Names are compared without regard to case, because some file systems ignore case.
     """
-    # A user's program may already use the names of a built-in measure that a later release added. So those
-    # names are reserved only in a sweep that asks for that measure.
+    # Only the names of the original built-in measures, `FIRST_MEASURES`, are always reserved. Existing user
+    # code may already use the names of a measure that was added later, so those names are reserved only in a
+    # sweep that asks for that measure.
     reserved = (*FIRST_MEASURES, *config.measure)
-    # A column that a later release added is not reserved either, and gives way to a name of the user's.
-    plain = config.model_copy(update={"measure": reserved, "functions": (), "columns": RELEASED_COLUMNS})
-    ours = DatasetLayout(plain, [], 0)
-    our_names = [each.name.lower() for each in ours.variables]
-    owners = dict.fromkeys([*our_names, *_ALSO_TAKEN], "cosmicloops")
+    # Columns added since `RELEASED_COLUMNS` are not reserved either. If the names clash, the user's variable
+    # is kept in place of the built-in column.
+    built_in_config = config.model_copy(
+        update={"measure": reserved, "functions": (), "columns": RELEASED_COLUMNS}
+    )
+    built_in_layout = DatasetLayout(built_in_config, [], 0)
+    built_in_names = [each.name.lower() for each in built_in_layout.variables]
+    owners = dict.fromkeys([*built_in_names, *_POOLING_COORDINATES], "cosmicloops")
     for name in {*config.axes, *config.parameters}:
         if name.lower() in owners:
             raise InputError(
                 f"parameters: the dataset already has something called {name}. Rename that parameter."
             )
         owners[name.lower()] = "a parameter"
-    users = config.users_measures
-    if sum(len(measure.per_batch) for measure in users) > MAX_QUANTITIES:
+    user_measures = config.users_measures
+    if sum(len(measure.per_batch) for measure in user_measures) > MAX_QUANTITIES:
         raise InputError(f"measure: the limit is {MAX_QUANTITIES} quantities in a store. Return fewer.")
     _refuse_clashing_elements(config)
-    for measure in users:
+    for measure in user_measures:
         taken = {*measure.record.quantities} & {*DERIVED_COLUMNS}
         if measure.record.role == "measure_daughters" and taken:
             raise InputError(
@@ -248,22 +279,25 @@ def _refuse_clashing_elements(config: Config) -> None:
 
 
 def with_measures_to_recompute(config: Config, names: str | Iterable[str]) -> Config:
-    """Return the config with these measures marked to be computed again.
+    """Return the config with the named measures marked to be recomputed.
 
-    A measure may be named as in the config, or without its file. It is computed again in each of its roles.
+    A user's measure may be named in full (mine:size) or without its module (size). If the config lists it
+    under several keys, such as `measure` and `measure_daughters`, it is recomputed for all of them.
     """
-    own = [(name, role) for name, role in config.named_functions if role != "family"]
+    user_measures = [(name, role) for name, role in config.named_functions if role != "family"]
     keys = []
     for given in map(str, as_list(names)):
-        found = [key_of(name, role) for name, role in own if short_name(name) == short_name(given)]
-        if not found and given in _RECOMPUTABLE and given in config.measure:
-            found = [BUILT_IN + given]
-        if not found:
-            users = {short_name(name) for name, _ in own}
+        matches = [
+            key_of(name, role) for name, role in user_measures if short_name(name) == short_name(given)
+        ]
+        if not matches and given in _RECOMPUTABLE and given in config.measure:
+            matches = [BUILT_IN + given]
+        if not matches:
+            user_names = {short_name(name) for name, _ in user_measures}
             built_in = {*config.measure}.intersection(_RECOMPUTABLE)
-            known = ", ".join(sorted(users | built_in)) or "none"
+            known = ", ".join(sorted(user_names | built_in)) or "none"
             raise InputError(
                 f"recompute: {given!r:.70} cannot be computed again with this config, which has {known}."
             )
-        keys += found
+        keys += matches
     return config.model_copy(update={"recompute": tuple(keys)})

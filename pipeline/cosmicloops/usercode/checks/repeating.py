@@ -1,6 +1,7 @@
-"""Computing one loop of a sweep again, to see whether it gives what it gave before.
+"""Recomputing single loops of a sweep, to check that a user's function still gives the same results.
 
-No digest can see all that a user's function depends on, so this is the check that counts.
+A digest of a function's code cannot cover everything that the function depends on, so recomputation is the
+decisive check. usercode/records.py defines the *landmarks*, *probes* and *witness* that are compared here.
 """
 
 import math
@@ -38,8 +39,8 @@ from cosmicloops.usercode.tracebacks import Unrepeatable, where_defined
 Item = TypeVar("Item")
 Place = tuple[int, int]  # a harmonic, and a loop's number
 
-# Every release must reproduce these results wherever they were proved. Each entry gives the variable that
-# flags a proof, and the values of that flag which mean that the result was proved.
+# Every release must reproduce these variables wherever their values were proved. Each name maps to a pair:
+# the variable that flags whether the value was proved, and the values of that flag which mean that it was.
 PROVED = {
     "verdict": ("verdict", (Verdict.STABLE.value, Verdict.INTERSECTING.value)),
     "n_cusps": ("cusps_complete", (1,)),
@@ -47,17 +48,18 @@ PROVED = {
 }
 _NAMES_AND_FLAGS = [(name, flag) for name, (flag, _) in PROVED.items()]
 PROVED_AND_FLAGS = tuple(dict.fromkeys(chain.from_iterable(_NAMES_AND_FLAGS)))
-# This is the key for the sum of the daughters' squared lengths. Its space keeps it apart from any variable.
+# The key under which the sum of the daughters' squared lengths is kept. It contains a space, so that it
+# cannot clash with the name of a variable.
 _SQUARED_LENGTHS = "squared lengths"
-# That sum has a tight relative tolerance, as one more daughter at a small cutoff changes it by little.
-_SAME_SQUARES = 1e-9
+# The sum is compared with a tight tolerance, because at a small cutoff one extra daughter barely changes it.
+_SQUARED_LENGTHS_RTOL = 1e-9
 
 
 class StoredLoop(NamedTuple):
     """The results that a store holds for one loop.
 
-    `values` has an array for each variable, with an entry for each cutoff if the variable depends on that. A
-    checksum is 0 where its measure is not done.
+    `values` has an array for each variable, with one entry for each cutoff if the variable depends on the
+    cutoff. It includes the measures' checksums, which are 0 where the measure has not been computed.
     """
 
     number: int
@@ -67,7 +69,8 @@ class StoredLoop(NamedTuple):
 def while_cheap(items: Iterable[Item], *, least: int, seconds: float) -> Iterator[Item]:
     """Yield the first `least` items, and then more until `seconds` have passed.
 
-    The clock starts after those first items, so that any compilation is not counted.
+    The time includes the caller's work on each item. The clock starts after the first `least` items, so that
+    any compilation is not counted.
     """
     remaining = iter(items)
     yield from islice(remaining, least)
@@ -79,7 +82,7 @@ def while_cheap(items: Iterable[Item], *, least: int, seconds: float) -> Iterato
 
 
 def landmarks(loop: AnyLoop) -> list[float]:
-    """Return the coordinates of two points of the string, by which a loop is recognised.
+    """Return the coordinates of two points of the string, which serve to identify a loop.
 
     The choice of points is part of the store format.
     """
@@ -87,9 +90,10 @@ def landmarks(loop: AnyLoop) -> list[float]:
 
 
 def values_at(origin: Origin, name: str, role: Role, place: Place) -> dict[Any, float]:
-    """Return what a user's function gives for one loop, by quantity.
+    """Return the values that a user's function gives for one loop, by quantity.
 
-    For a family, that is the landmarks of its loop, and any numbers that it returned with the loop.
+    For a family, the values are the landmarks of the loop that it draws, and any numbers that it returns with
+    the loop.
     """
     return next(_possible_values(origin, name, role, place))
 
@@ -97,8 +101,8 @@ def values_at(origin: Origin, name: str, role: Role, place: Place) -> dict[Any, 
 def _possible_values(origin: Origin, name: str, role: Role, place: Place) -> Iterator[dict[Any, float]]:
     """Yield each set of values that a store may have recorded for this function and loop.
 
-    Usually there is one. But a measure of daughters is tried on the longest daughter, and if several tie, a
-    store may have recorded any of them.
+    Usually there is only one set. But a measure of daughters is tried on the longest daughter, and if several
+    daughters tie for longest, a store may have recorded the values of any of them.
     """
     harmonic, number = place
     drawn = None if place == STANDARD_LOOP else draw_one(origin, harmonic, number)
@@ -110,7 +114,7 @@ def _possible_values(origin: Origin, name: str, role: Role, place: Place) -> Ite
     if role == "measure_daughters":
         from cosmicloops.physics.cascade.following import follow
 
-        # The cutoff is fixed, as a store may gain others.
+        # Use a fixed cutoff and not the sweep's, because a later run may add cutoffs to the store.
         daughters = follow(loops[0], USUAL_CUTOFF).daughters
         loops = [each for each in daughters if math.isclose(each.length, daughters[0].length)]
     for loop in loops:
@@ -122,24 +126,24 @@ def _possible_values(origin: Origin, name: str, role: Role, place: Place) -> Ite
 
 
 def repeated_values(origin: Origin, name: str, role: Role, place: Place) -> dict[Any, float]:
-    """Return what `values_at` does, but call the function twice, and refuse it if the results differ."""
+    """Like `values_at`, but call the function twice, and raise `Unrepeatable` if the results differ."""
     first = values_at(origin, name, role, place)
     second = values_at(origin, name, role, place)
     if first.keys() != second.keys() or not are_close(list(first.values()), [second[key] for key in first]):
-        raise unrepeatable(origin, name, role, place)
+        raise unrepeatable_error(origin, name, role, place)
     return first
 
 
-def unrepeatable(origin: Origin, name: str, role: Role, place: Place) -> Unrepeatable:
+def unrepeatable_error(origin: Origin, name: str, role: Role, place: Place) -> Unrepeatable:
     """Return the error for a function that gave two different results for one loop."""
-    mend = (
+    advice = (
         "Take all its random numbers from its first argument"
         if role == "family"
         else "Seed any random numbers inside it"
     )
     return Unrepeatable(
         f"{where_defined(origin.code.function(name))}: two calls for {origin.name_loop(*place)} "
-        f"gave different results. {mend}, and let nothing carry over from one call to the next."
+        f"gave different results. {advice}, and let nothing carry over from one call to the next."
     )
 
 
@@ -151,20 +155,21 @@ def difference(
     probes: Iterable[Place] = (),
     loops: Iterable[tuple[int, StoredLoop]] = (),
 ) -> str:
-    """Compute again what a function gave before. Say where it first differs, or return "" if it never does.
+    """Recompute a function's earlier results, and say where they first differ, or return "" if none does.
 
-    The record's trial loop is taken first, if `witness_seed` gives the seed that it was drawn with. Then come
-    the `probes`, which are loops of seed 0, and last the stored `loops`, each of which is paired with its
-    harmonic.
+    The result is a phrase for an error message. Three sets of loops are checked, in this order. The first is
+    the record's witness loop, which is skipped unless `witness_seed` gives the seed that it was drawn with.
+    The second is `probes`, the (harmonic, number) of some loops of seed 0. The third is `loops`, which holds
+    pairs of a harmonic and a stored loop.
     """
     if witness_seed is not None:
         origin = config.origin.with_seed(witness_seed)
-        if not _gives(origin, record, record.witness, record.values):
+        if not _reproduces(origin, record, record.witness, record.values):
             return "for its trial loop"
     for harmonic, number in probes:
-        held = record.probes.get(harmonic, ())
-        expected = held[number] if number < len(held) else None
-        if expected and not _gives(config.origin.with_seed(0), record, (harmonic, number), expected):
+        recorded = record.probes.get(harmonic, ())
+        expected = recorded[number] if number < len(recorded) else None
+        if expected and not _reproduces(config.origin.with_seed(0), record, (harmonic, number), expected):
             return f"for its trial loops at harmonic {harmonic}"
     for harmonic, loop in loops:
         if disagreement(config, harmonic, loop) is not None:
@@ -172,8 +177,8 @@ def difference(
     return ""
 
 
-def _gives(origin: Origin, record: FunctionRecord, place: Place, expected: Values) -> bool:
-    """Say whether a function still gives the `expected` values for the loop at this place."""
+def _reproduces(origin: Origin, record: FunctionRecord, place: Place, expected: Values) -> bool:
+    """Say whether a function still gives the `expected` values for the loop that `place` identifies."""
     names = record.value_names
     return any(
         found.keys() == set(names) and are_close([found[key] for key in names], expected)
@@ -182,15 +187,15 @@ def _gives(origin: Origin, record: FunctionRecord, place: Place, expected: Value
 
 
 def as_recorded(values: Iterable[float]) -> Values:
-    """Return values as a store records them: with nine digits, and with None for NaN.
+    """Return values as a store records them: with nine significant digits, and with None for NaN.
 
-    JSON has no NaN, and nine digits are more than any comparison uses.
+    JSON has no NaN, and nine digits are more than any comparison needs.
     """
     return tuple(None if math.isnan(value) else float(f"{value:.9g}") for value in values)
 
 
 def compared_variables(config: Config) -> list[str]:
-    """Return the names of the verdict, and of the values and checksums of each repeatable measure."""
+    """Return the names of the variables to compare: the verdict, and those of each repeatable measure."""
     names = ["verdict"]
     for measure in repeatable_measures(config):
         names += [each.name for each in (*measure.per_batch, measure.checksum)]
@@ -198,20 +203,23 @@ def compared_variables(config: Config) -> list[str]:
 
 
 def repeatable_measures(config: Config) -> list[UsersMeasure]:
-    """Return the user's measures that can be computed now, and that have a value for each first loop."""
+    """Return the user's measures that have one value for each drawn loop, and that this run can compute.
+
+    Measures of daughters are left out, and so are dormant measures, which the config no longer lists.
+    """
     return [each for each in config.users_measures if not each.per_batch[0].is_list and not each.is_dormant]
 
 
 def comparable(config: Config, batches: Arrays) -> Arrays:
-    """Return the batches with each of the user's arrays reduced to one number, which is easy to compare."""
+    """Return the batches with each array-valued user's quantity reduced to one number for each loop."""
     variables = (each for measure in config.users_measures for each in measure.per_batch)
     return batches | {
-        each.name: _as_one_number(each, batches[each.name]) for each in variables if each.name in batches
+        each.name: _weighted_sum(each, batches[each.name]) for each in variables if each.name in batches
     }
 
 
-def _as_one_number(variable: Variable, values: np.ndarray) -> np.ndarray:
-    """Reduce each loop's array to a weighted sum. The weights differ, so the order of the elements counts."""
+def _weighted_sum(variable: Variable, values: np.ndarray) -> np.ndarray:
+    """Reduce each loop's array to one number. The weights differ, so that reordering changes the sum."""
     if not variable.inner_dims:
         return values
     shape = values.shape[-len(variable.inner_dims) :]
@@ -220,9 +228,11 @@ def _as_one_number(variable: Variable, values: np.ndarray) -> np.ndarray:
 
 
 def totals_by_loop(measure: UsersMeasure, batches: Arrays, batch_size: int) -> Arrays:
-    """Sum each column over the daughters of each loop, so that it can be checked like a loop's value.
+    """Sum each variable of a measure of daughters over the daughters of each loop.
 
-    The daughters' squared lengths are summed too, to show whether the cascade is still the same one.
+    Each total has the shape (cutoffs, batches, batch_size), and so can be checked like a value of the loop
+    itself. The daughters' squared lengths are summed too, to show whether a recomputed cascade matches the
+    stored one.
     """
     parents = batches["daughter_loop"]
     filled = np.nonzero(parents >= 0)  # the slots that hold a daughter
@@ -237,26 +247,30 @@ def totals_by_loop(measure: UsersMeasure, batches: Arrays, batch_size: int) -> A
 
 
 def stored_loops(batches: Arrays, numbers: np.ndarray, most: int) -> list[StoredLoop]:
-    """Return up to `most` loops from both ends of some batches, with stable and other loops in turn.
+    """Choose up to `most` loops from the start and the end of some batches, as a sample to recompute.
 
-    A sample of only the common kind would tell little. `numbers` gives each loop's number, by batch and
-    index.
+    The sample mixes stable and other loops evenly, as a sample of only the commoner kind would test little.
+    `numbers` holds each loop's number, with the shape (batches, batch_size).
     """
     verdict = batches["verdict"].reshape(len(batches["verdict"]), -1)
     stable = (verdict == Verdict.STABLE.value).any(axis=0)
+    # A verdict of 0 means that the loop has not been computed.
     others = verdict.any(axis=0) & ~stable
-    ends = []
+    candidates = []
     for is_of_kind in (stable, others):
         of_kind = np.flatnonzero(is_of_kind)
-        ends.append(of_kind[:most].tolist())
-        ends.append(of_kind[::-1][:most].tolist())
-    places = list(dict.fromkeys(in_turn(ends)))  # without repeats
+        candidates.append(of_kind[:most].tolist())
+        candidates.append(of_kind[::-1][:most].tolist())
+    # This removes duplicates, and keeps the order.
+    flat_indices = list(dict.fromkeys(interleave(candidates)))
     batch_size = numbers.shape[1]
-    return [stored_loop(batches, numbers, *divmod(place, batch_size)) for place in places[:most]]
+    return [
+        stored_loop(batches, numbers, *divmod(flat_index, batch_size)) for flat_index in flat_indices[:most]
+    ]
 
 
 def stored_loop(batches: Arrays, numbers: np.ndarray, batch: int, index: int) -> StoredLoop:
-    """Pick one loop's values out of some batches. A checksum belongs to the loop's whole batch."""
+    """Extract one loop's values from some batches. Checksums are by batch, so the loop gets its batch's."""
     values = {
         name: np.array(array[..., batch] if name.endswith("_checksum") else array[..., batch, index])
         for name, array in batches.items()
@@ -264,62 +278,64 @@ def stored_loop(batches: Arrays, numbers: np.ndarray, batch: int, index: int) ->
     return StoredLoop(int(numbers[batch, index]), values)
 
 
-def in_turn(lists: Iterable[Sequence[Item]]) -> list[Item]:
+def interleave(lists: Iterable[Sequence[Item]]) -> list[Item]:
     """Return the first item of each list, then the second of each, and so on."""
     return [item for items in zip_longest(*lists) for item in items if item is not None]
 
 
 def disagreement(config: Config, harmonic: int, stored: StoredLoop) -> str | None:
-    """Compute a stored loop again, and return the key of the function to blame if a result differs.
+    """Recompute a stored loop, and return the key of the function to blame if a result differs.
 
-    That is the key of a user's measure if its value differs, or the family's key if a proved result does.
-    Return None if everything in `stored` is reproduced.
+    If the value of a user's measure differs, that measure is blamed. If one of the `PROVED` results differs,
+    the loop itself must have changed, so the family is blamed, and its key is "". Return None if everything
+    in `stored` is reproduced.
     """
     loops = Subjects(draw_one(config.origin, harmonic, stored.number), config.settings)
     verdict = np.zeros((len(config.cutoffs), 1), np.int8)
     for measure in config.measures:
         if measure.per_batch[0].name not in stored.values:
             continue
-        fresh = _values_again(measure, loops, config, verdict)
+        fresh = _recompute_values(measure, loops, config, verdict)
         if "verdict" in fresh:
             verdict = fresh["verdict"][:, None]
         if isinstance(measure, UsersMeasure):
-            if not _gives_stored(measure, fresh, stored.values, loops[0], config.cutoffs, verdict[:, 0]):
+            if not _reproduces_stored(measure, fresh, stored.values, loops[0], config.cutoffs, verdict[:, 0]):
                 return measure.record.key
             continue
         proved = PROVED.keys() & fresh.keys()
-        # With rejoining, the count depends on rounding, which decides whether a near graze is a contact.
+        # With rejoining, the number of daughters is not reproducible, because rounding decides whether two
+        # daughters that barely touch are joined.
         if config.rule.changes:
             proved -= {"n_daughters"}
-        if not all(_is_proved_alike(name, stored.values, fresh) for name in proved):
+        if not all(_agree_where_proved(name, stored.values, fresh) for name in proved):
             return key_of(config.family, "family")
     return None
 
 
-def _values_again(measure: Measure, loops: Subjects, config: Config, verdict: np.ndarray) -> Arrays:
-    """Compute a measure for one loop, and return its values, by cutoff where they depend on that.
+def _recompute_values(measure: Measure, loops: Subjects, config: Config, verdict: np.ndarray) -> Arrays:
+    """Compute a measure for one loop, and return each variable, by cutoff if it depends on the cutoff.
 
-    The values of the loop's daughters are added up.
+    A variable that has a value for each daughter is summed over the daughters.
     """
     rows = len(config.cutoffs) if "cutoff" in measure.checksum.dims else 1
     nothing_done = np.zeros((rows, 1), bool)
-    found = measure.compute(loops, config, {"verdict": verdict, measure.checksum.name: nothing_done})
+    computed = measure.compute(loops, config, {"verdict": verdict, measure.checksum.name: nothing_done})
     fresh = {}
     for each in measure.per_batch:
         if not isinstance(measure, UsersMeasure) and each.name not in PROVED_AND_FLAGS:
             continue
-        values = _as_one_number(each, found.values[each.name])
+        values = _weighted_sum(each, computed.values[each.name])
         if each.is_list:
-            fresh[each.name] = np.bincount(found.row, np.nan_to_num(values), rows)
+            fresh[each.name] = np.bincount(computed.row, np.nan_to_num(values), rows)
         else:
             fresh[each.name] = np.full(rows, each.blank, each.dtype)
-            fresh[each.name][found.row] = values
+            fresh[each.name][computed.row] = values
         if "cutoff" not in each.dims:
             fresh[each.name] = fresh[each.name][0, ...]
     return fresh
 
 
-def _gives_stored(
+def _reproduces_stored(
     measure: UsersMeasure,
     fresh: Arrays,
     stored: Arrays,
@@ -331,21 +347,25 @@ def _gives_stored(
 
     They are compared only at the cutoffs where the measure's population has the same members as before.
     """
-    compared = stored[measure.checksum.name] != 0
-    if isinstance(measure.population, StableLoops):  # A later release may decide a loop that was undecided.
-        compared = compared & (stored["verdict"] == verdict) & (verdict == Verdict.STABLE.value)
+    is_compared = stored[measure.checksum.name] != 0
+    # Require the stored and the new verdict both to be stable, as a later release may decide a loop that used
+    # to be undecided.
+    if isinstance(measure.population, StableLoops):
+        is_compared = is_compared & (stored["verdict"] == verdict) & (verdict == Verdict.STABLE.value)
     if isinstance(measure.population, Daughters):
         cascades = (loop.at(cutoff).cascade for cutoff in cutoffs)
         squares = [sum(each.length**2 for each in cascade.daughters) for cascade in cascades]
-        compared = compared & np.isclose(squares, stored[_SQUARED_LENGTHS], rtol=_SAME_SQUARES, atol=0)
-    if not compared.any():
+        is_compared = is_compared & np.isclose(
+            squares, stored[_SQUARED_LENGTHS], rtol=_SQUARED_LENGTHS_RTOL, atol=0
+        )
+    if not is_compared.any():
         return True
-    return all(are_close(fresh[name][compared], stored[name][compared]) for name in fresh)
+    return all(are_close(fresh[name][is_compared], stored[name][is_compared]) for name in fresh)
 
 
-def _is_proved_alike(name: str, stored: Arrays, fresh: Arrays) -> bool:
+def _agree_where_proved(name: str, stored: Arrays, fresh: Arrays) -> bool:
     """Say whether a stored result and a fresh one agree wherever both were proved."""
-    flag, proved = PROVED[name]
-    both = np.isin(stored[flag], proved) & np.isin(fresh[flag], proved)
+    flag, proved_values = PROVED[name]
+    both_proved = np.isin(stored[flag], proved_values) & np.isin(fresh[flag], proved_values)
     differs = fresh[name] != stored[name]
-    return not (differs & both).any()
+    return not (differs & both_proved).any()

@@ -1,4 +1,4 @@
-"""Checking the user's functions on a worker, all through a sweep."""
+"""Spot checks of the user's functions, which each worker repeats throughout a sweep."""
 
 import time
 
@@ -14,28 +14,30 @@ from cosmicloops.usercode.checks.repeating import (
     repeatable_measures,
     repeated_values,
     stored_loop,
-    unrepeatable,
+    unrepeatable_error,
 )
 from cosmicloops.usercode.records import Probes, is_users
 from cosmicloops.usercode.tracebacks import UnfitSetting, Unrepeatable
 
-# A task of a few costly loops would be slowed by repeating one of them. So a process has a budget for its
-# checks, which is this many seconds plus this share of its time. Over that budget, tasks go unchecked.
-_FREE_SECONDS = 1.0
-_SHARE = 0.02
-_IN_DOUBT = "Any batches that it has saved are in doubt too, so then use a new store."
+# Repeating a loop would noticeably slow a task that has only a few expensive loops. So each process has a
+# time budget for its checks, which is a fixed number of seconds plus a fraction of the elapsed time. While
+# the budget is exceeded, tasks are not checked.
+_BASE_BUDGET_SECONDS = 1.0
+_BUDGET_FRACTION = 0.02
+_NEW_STORE_ADVICE = "Any batches that it has saved are in doubt too, so use a new store after the fix."
 
 
 class SpotChecks:
     """The checks that a worker makes after each task.
 
-    One loop of the task is computed again, and so is one of the loops that the driver tried.
+    Each check recomputes one loop of the task. It also recomputes one *probe* of each function, which is a
+    value that the driver recorded for a trial loop before the sweep.
     """
 
     def __init__(self, config: Config) -> None:
         """Check that each function has the same code here, and gives the same values, as on the driver.
 
-        A worker may see other files than the driver, or have other code installed.
+        A worker may see different data files from the driver, or have different code installed.
         """
         self._config = config
         self._records = [each for each in config.functions if not each.is_dormant]
@@ -44,30 +46,30 @@ class SpotChecks:
             if config.code.is_installed(name) and not record.is_version(config.code.description(name)):
                 raise UnfitSetting(f"A worker has other code for {name}. Install the same code everywhere.")
             if difference(config, record, witness_seed=config.seed):
-                raise _other_values(name)
-        self._began = time.monotonic()
-        self._spent = 0.0
-        self._count = 0
+                raise _different_values_error(name)
+        self._created_at = time.monotonic()
+        self._seconds_spent = 0.0
+        self._check_count = 0
 
     def check(self, harmonic: int, start: int, batches: Arrays, probes: dict[str, Probes]) -> None:
-        """Check a finished task, unless the checks have used up their time.
+        """Check a finished task, unless the time budget for checks has been used up.
 
-        `batches` holds the task's results, from batch `start` on. `probes` holds each function's probes at
-        this harmonic, under the function's key.
+        `batches` holds the task's results, and `start` is the number of its first batch. `probes` maps each
+        function's key to its probes at this harmonic.
         """
         began = time.monotonic()
-        if self._spent > _FREE_SECONDS + _SHARE * (began - self._began):
+        if self._seconds_spent > _BASE_BUDGET_SECONDS + _BUDGET_FRACTION * (began - self._created_at):
             return
         self._repeat_a_loop(harmonic, start, batches)
         for record in self._records:
-            own = probes.get(record.key)
-            if own:
-                probed = record.model_copy(update={"probes": {harmonic: own}})
-                number = self._count % len(own)  # Each check takes the next probe.
+            own_probes = probes.get(record.key)
+            if own_probes:
+                probed = record.model_copy(update={"probes": {harmonic: own_probes}})
+                number = self._check_count % len(own_probes)  # Each check takes the next probe.
                 if difference(self._config, probed, probes=[(harmonic, number)]):
-                    raise _other_values(record.name)
-        self._spent = self._spent + time.monotonic() - began
-        self._count = self._count + 1
+                    raise _different_values_error(record.name)
+        self._seconds_spent = self._seconds_spent + time.monotonic() - began
+        self._check_count = self._check_count + 1
 
     def _repeat_a_loop(self, harmonic: int, start: int, batches: Arrays) -> None:
         """Compute one loop of these batches again, and raise `Unrepeatable` if its results differ."""
@@ -83,7 +85,8 @@ class SpotChecks:
                 values[measure.checksum.name] = np.ones(checksum_shape)
         numbers = start * config.batch_size + np.arange(verdict[0].size).reshape(verdict.shape[1:])
         is_stable = verdict[-1] == Verdict.STABLE.value
-        # Only a stable loop has the values of `measure_stable`, so the first such loop is then chosen.
+        # `measure_stable` functions have values only for stable loops, so if the config has any such
+        # function, choose the first stable loop.
         chosen = is_stable.argmax() if config.measure_stable else 0
         batch, index = np.unravel_index(chosen, numbers.shape)
         loop = stored_loop(values, numbers, int(batch), int(index))
@@ -93,12 +96,12 @@ class SpotChecks:
             key = disagreement(config, harmonic, loop)
             record = None if key is None else config.record(key)
             if record:
-                raise unrepeatable(config.origin, record.name, record.role, (harmonic, loop.number))
+                raise unrepeatable_error(config.origin, record.name, record.role, (harmonic, loop.number))
         except Unrepeatable as error:
-            raise Unrepeatable(f"{error} {_IN_DOUBT}") from None
+            raise Unrepeatable(f"{error} {_NEW_STORE_ADVICE}") from None
 
 
-def _other_values(name: str) -> UnfitSetting:
+def _different_values_error(name: str) -> UnfitSetting:
     return UnfitSetting(
         f"{name} gives other values on a worker than it gave when it was tried. Check that the files that it "
         "reads are the same everywhere and have not changed, and that it has no randomness of its own."

@@ -1,4 +1,7 @@
-"""Trying one of the user's functions at every harmonic, before any work depends on it."""
+"""Trying a user's function on a few loops of every harmonic, before the sweep starts.
+
+The results go into the function's record. usercode/records.py defines the record's *witness* and *probes*.
+"""
 
 import inspect
 import math
@@ -37,33 +40,36 @@ from cosmicloops.usercode.records import (
 )
 from cosmicloops.usercode.tracebacks import UserCodeError, where_defined
 
-# A store records a function's values for this many loops of each harmonic, which are its probes.
+# A store records a function's values for this many loops of each harmonic. Those values are its probes.
 PROBES = 8
-# A function is called twice for each of this many loops of each harmonic.
-_TRIED = 4
-# If a family draws this many equal loops, that is no accident.
-_ALIKE = 100
-# All the harmonics share this time. After that, a costly function is tried on only the fewest loops.
+# To test that a function is repeatable, it is called twice on this many loops of each harmonic.
+_REPEATED_LOOPS = 4
+# If a family draws this many identical loops in a row, we conclude that it always draws the same loop.
+_IDENTICAL_LOOPS = 100
+# The time budget for the trials at all the harmonics together. A function that is too slow for it is tried on
+# only a minimum number of loops. Each budget here is scaled by `config.patience`, so that the points of a
+# scan can share it.
 _TRIAL_SECONDS = 10
-# This limits the search for a stable loop, or for two loops that differ.
+# The time budget for finding a stable loop, or for finding two loops that differ.
 _SEARCH_SECONDS = 2
 
 
-def first_record(config: Config, name: str, role: Role) -> FunctionRecord:
-    """Try a function on its trial loop, and return a new record of it, which has no `probes` yet."""
+def new_record(config: Config, name: str, role: Role) -> FunctionRecord:
+    """Try a function on one trial loop, its witness, and return a new record, which has no `probes` yet."""
     if role == "family":
         _check_keywords(config)
-    place, found = _witness(config, config.origin, name, role)
+    place, witness_values = _choose_witness(config, config.origin, name, role)
     probe = None
-    with suppress(UserCodeError):  # The function may fail for seed 0, whose loops are no part of this sweep.
+    # A failure is allowed here, because the loops of seed 0 are not part of this sweep.
+    with suppress(UserCodeError):
         if config.seed:
-            probe_place, probe_values = _witness(config, config.origin.with_seed(0), name, role)
+            probe_place, probe_values = _choose_witness(config, config.origin.with_seed(0), name, role)
         else:
             probe_place = place
-            probe_values = found
-        if probe_values.keys() == found.keys():
-            probe = (probe_place, as_recorded(probe_values[key] for key in found))
-    shapes = _shapes(found, role)
+            probe_values = witness_values
+        if probe_values.keys() == witness_values.keys():
+            probe = (probe_place, as_recorded(probe_values[key] for key in witness_values))
+    shapes = _shapes(witness_values, role)
     try:
         quantities = tuple(map(check_variable_name, shapes))
     except ValueError as error:
@@ -75,11 +81,12 @@ def first_record(config: Config, name: str, role: Role) -> FunctionRecord:
         quantities=quantities,
         arrays={name: shape for name, shape in shapes.items() if shape},
         versions=(description.digest,),
-        # Version 0.2 cannot load a store unless each record has a digest of this kind that matches itself.
+        # cosmicloops 0.2 can load a store only if each record has a `FirstDigest` that compares equal to
+        # itself, so supply a placeholder.
         digests=(FirstDigest("", description.digest, description.digest),),
         source=description.source,
         witness=place,
-        values=as_recorded(found.values()),
+        values=as_recorded(witness_values.values()),
         probe=probe,
     )
 
@@ -89,7 +96,9 @@ def _check_keywords(config: Config) -> None:
     function = config.code.function(config.family)
     try:
         signature = inspect.signature(function, follow_wrapped=False)  # A decorator may supply arguments.
-    except (TypeError, ValueError):  # Some compiled functions have none, and calling them will tell.
+    except (TypeError, ValueError):
+        # Some compiled functions have no signature. A wrong parameter will then show up when the function is
+        # called.
         return
     declared = list(signature.parameters.values())
     if any(each.kind == each.VAR_KEYWORD for each in declared):
@@ -109,48 +118,54 @@ def _check_keywords(config: Config) -> None:
         raise InputError(f"{where_defined(function)}: {error}{full_stop}") from None
 
 
-def try_at(config: Config, record: FunctionRecord, harmonics: Iterable[int]) -> dict[int, Probes]:
-    """Try a function at these harmonics, and return its probes. Refuse it if it fails or is unrepeatable."""
+def try_at_harmonics(config: Config, record: FunctionRecord, harmonics: Iterable[int]) -> dict[int, Probes]:
+    """Try a function at these harmonics, and return its probes for each harmonic.
+
+    Raise an error if the function fails, or gives two different results for one loop.
+    """
     name = record.name
     role = record.role
     probes = {}
+    # Each harmonic has two timed loops below, which get equal shares of the budget.
     seconds = config.patience * _TRIAL_SECONDS / (2 * len(config.harmonics))
     origin = config.origin
     cutoff = config.cutoffs[-1]
     least = 2 if role == "family" else 1
     for harmonic in harmonics:
-        count = min(_TRIED, _loops_in(config))
+        count = min(_REPEATED_LOOPS, _max_loops(config))
         for number in while_cheap(range(count), least=least, seconds=seconds):
             place = (harmonic, number)
             if _is_called_for(origin, record, place, cutoff):
-                found = repeated_values(origin, name, role, place)
-                _check_names(origin, record, found, place)
+                values = repeated_values(origin, name, role, place)
+                _check_names_and_shapes(origin, record, values, place)
         numbers = while_cheap(range(PROBES), least=least, seconds=seconds)
         probes[harmonic] = tuple(
-            _probe(origin.with_seed(0), record, (harmonic, number), cutoff) for number in numbers
+            _probe_values(origin.with_seed(0), record, (harmonic, number), cutoff) for number in numbers
         )
     return probes
 
 
-def _shapes(found: dict[Any, float], role: Role) -> dict[Any, tuple[int, ...]]:
+def _shapes(values: dict[Any, float], role: Role) -> dict[Any, tuple[int, ...]]:
     """Return the shape of each quantity among the values that a function gave."""
-    keys = list(found)
+    keys = list(values)
     if role == "family":  # A family's values begin with its loop's landmarks, which are not quantities.
         keys = keys[len(LANDMARKS) :]
     return shapes_of(keys)
 
 
 def _is_called_for(origin: Origin, record: FunctionRecord, place: Place, cutoff: float) -> bool:
-    """Say whether a sweep would call the function for this loop, as `measure_stable` skips unstable ones."""
+    """Say whether a sweep would call the function for this loop. `measure_stable` skips unstable loops."""
     harmonic, number = place
     return record.role != "measure_stable" or bool(stable_among(origin, harmonic, np.array([number]), cutoff))
 
 
-def _check_names(origin: Origin, record: FunctionRecord, found: dict[Any, float], place: Place) -> None:
+def _check_names_and_shapes(
+    origin: Origin, record: FunctionRecord, values: dict[Any, float], place: Place
+) -> None:
     """Refuse values whose names or shapes differ from those in the function's record."""
     harmonic, number = place
     call = origin.caller(record.name, harmonic)
-    check_shapes(call, number, _shapes(found, record.role), record.shapes)
+    check_shapes(call, number, _shapes(values, record.role), record.shapes)
 
 
 def check_variety(config: Config) -> str:
@@ -158,36 +173,41 @@ def check_variety(config: Config) -> str:
 
     Return a warning if the family uses the generator and still draws the same loop each time, or else "".
     """
-    alike = [n for n in config.harmonics if _loops_in(config) > 1 and _draws_one_loop(config, n)]
+    constant_harmonics = [
+        n for n in config.harmonics if _max_loops(config) > 1 and _always_draws_same_loop(config, n)
+    ]
     where = where_defined(config.code.function(config.family))
-    ignoring = [harmonic for harmonic in alike if not _uses_generator(config.origin, harmonic)]
-    if ignoring:
+    harmonics_ignoring_rng = [
+        harmonic for harmonic in constant_harmonics if not _uses_generator(config.origin, harmonic)
+    ]
+    if harmonics_ignoring_rng:
         raise InputError(
-            f"{where}: it takes no random number from its first argument at harmonic {ignoring[0]}, so every "
-            "loop there is the same. Draw from that argument, rng, in place of a generator or a seed of your "
-            "own. To test one fixed loop, give batches: 1 and batch_size: 1."
+            f"{where}: it takes no random number from its first argument at harmonic "
+            f"{harmonics_ignoring_rng[0]}, so every loop there is the same. Draw from that argument, rng, in "
+            "place of a generator or a seed of your own. To test one fixed loop, give batches: 1 and "
+            "batch_size: 1."
         )
-    if not alike:
+    if not constant_harmonics:
         return ""
     with_parameters = f", with {describe_point(config.parameters)}" if config.parameters else ""
     return (
         f"{where}: it drew the same loop every time that it was tried at N = "
-        f"{', '.join(map(str, alike))}{with_parameters}. The results there may describe only that one loop. "
-        f"Check that its random numbers reach the loop."
+        f"{', '.join(map(str, constant_harmonics))}{with_parameters}. The results there may describe only "
+        "that one loop. Check that its random numbers reach the loop."
     )
 
 
-def _loops_in(config: Config) -> int:
-    """Return the most loops that the sweep may draw at one harmonic.
+def _max_loops(config: Config) -> int:
+    """Return the largest number of loops that the sweep may draw at one harmonic.
 
-    A function may be unable to give any loop beyond those, so it must not be refused for such a loop.
+    Trials stay within this number, because a family may be unable to supply more loops than the sweep needs.
     """
     return config.most_batches * config.batch_size
 
 
-def _draws_one_loop(config: Config, harmonic: int) -> bool:
+def _always_draws_same_loop(config: Config, harmonic: int) -> bool:
     """Say whether the family draws the same loop every time that it is tried at this harmonic."""
-    count = min(_ALIKE, _loops_in(config))
+    count = min(_IDENTICAL_LOOPS, _max_loops(config))
     numbers = while_cheap(range(count), least=4, seconds=config.patience * _SEARCH_SECONDS)
     loops = (values_at(config.origin, config.family, "family", (harmonic, number)) for number in numbers)
     first = next(loops)
@@ -201,27 +221,29 @@ def _uses_generator(origin: Origin, harmonic: int) -> bool:
     with origin.code.active():
         call = origin.caller(origin.family_name, harmonic)
         call(0, used, harmonic, **origin.parameters)
-    # A family may draw only from generators that it spawns.
+    # Compare spawned generators too, in case the family draws only from generators that it spawns.
     return used.random() != fresh.random() or used.spawn(1)[0].random() != fresh.spawn(1)[0].random()
 
 
-def _probe(origin: Origin, record: FunctionRecord, place: Place, cutoff: float) -> Values | None:
+def _probe_values(origin: Origin, record: FunctionRecord, place: Place, cutoff: float) -> Values | None:
     """Return a function's values for one loop, as a store records them, or None if it gives none."""
-    with suppress(UserCodeError, KeyError):  # A failure is allowed, as this loop is no part of the sweep.
+    # A failure is allowed here, because a probe need not be a loop of this sweep.
+    with suppress(UserCodeError, KeyError):
         if _is_called_for(origin, record, place, cutoff):
-            found = values_at(origin, record.name, record.role, place)
-            return as_recorded(found[key] for key in record.value_names)
+            values = values_at(origin, record.name, record.role, place)
+            return as_recorded(values[key] for key in record.value_names)
     return None
 
 
-def _witness(config: Config, origin: Origin, name: str, role: Role) -> tuple[Place, dict[str, float]]:
-    """Choose a function's trial loop, and return its place and the function's values for it.
+def _choose_witness(config: Config, origin: Origin, name: str, role: Role) -> tuple[Place, dict[str, float]]:
+    """Choose a function's witness loop, and return its (harmonic, number) and the function's values.
 
-    A function for stable loops needs a stable loop. If none is found in the family, the standard loop is
-    tried. The function may suit only the family's own loops, so the family's first loop is the last resort.
+    The witness is normally loop 0 of the first harmonic. A `measure_stable` function needs a stable loop, so
+    the family is searched for one. If none is found, the fixed `STANDARD_LOOP` is tried. The function may
+    work only for the family's own loops, so if it fails on the standard loop, loop 0 is the last resort.
     """
     if role == "measure_stable":
-        place = _stable_place(config, origin)
+        place = _find_stable_loop(config, origin)
         if place:
             return place, repeated_values(origin, name, role, place)
         with suppress(UserCodeError):
@@ -230,10 +252,10 @@ def _witness(config: Config, origin: Origin, name: str, role: Role) -> tuple[Pla
     return place, repeated_values(origin, name, role, place)
 
 
-def _stable_place(config: Config, origin: Origin) -> Place | None:
-    """Search for a stable loop of the family, and return its place, or None if the time runs out.
+def _find_stable_loop(config: Config, origin: Origin) -> Place | None:
+    """Search the family for a stable loop, and return its (harmonic, number), or None if time runs out.
 
-    A function for stable loops may fail on any other loop.
+    Such a loop is needed because a `measure_stable` function may fail on any other loop.
     """
     harmonic = config.harmonics[0]
     if not is_users(config.family):  # The built-in families have plenty of stable loops at low harmonics.
