@@ -1,1 +1,1 @@
-"""What several layers need: errors, paths, text files, tables, settings and the background's stages."""
+"""Utilities that several layers share, such as errors, paths, text files, tables and settings."""

@@ -3,18 +3,19 @@
 from collections.abc import Callable
 from contextvars import ContextVar
 
+# True if cosmicloops was started from the command line, and False if it was called from Python.
 at_command_line = ContextVar("at_command_line", default=False)
 
 
 class Text(str):
-    """A string that a prompt or a notebook shows line by line, as `print` would."""
+    """A string whose repr is its plain text, so that a prompt or a notebook shows it as `print` would."""
 
     def __repr__(self) -> str:
         return str(self)
 
 
 def as_options(**values: object) -> str:
-    """Write options as this user would type them: as flags at the command line, or as keywords in Python."""
+    """Format options as the user would type them: flags at the command line, or keywords in Python."""
     if not at_command_line.get():
         return ", ".join(f"{name}={value!r}" for name, value in values.items())
     options = []
@@ -25,9 +26,9 @@ def as_options(**values: object) -> str:
 
 
 class Summary(Text):
-    """A text that also has a short form, for a person at a terminal.
+    """A `Text` that also has a short form, which fits on one screen of a terminal.
 
-    `screen` gives that form, from the terminal's numbers of columns and lines.
+    `screen(columns, lines)` returns the short form for a terminal of that size.
     """
 
     screen: Callable[[int, int], str]

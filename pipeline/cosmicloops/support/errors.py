@@ -6,9 +6,9 @@ from pathlib import Path
 
 
 class CosmicLoopsError(Exception):
-    """A mistake that you can mend. Its message names the cause, and says what to do.
+    """An error that you can fix. Its message names the cause, and says what to do.
 
-    One that comes from a bad argument, config or file is also a `ValueError`.
+    If the cause is a bad argument, config or file, the exception is also a `ValueError`.
 
     Examples
     --------
@@ -21,30 +21,32 @@ class CosmicLoopsError(Exception):
 
 
 class InputError(CosmicLoopsError, ValueError):
-    """A config, profile, loop or argument that cannot be used."""
+    """An error for a config, profile, loop or argument that cannot be used."""
 
 
 class ClusterError(CosmicLoopsError):
-    """A fault of a Dask cluster, and the advice on how to mend it.
+    """A failure of a Dask cluster. `fault` says what went wrong, and `advice` says what to do about it.
 
-    The two are kept apart, so that a caller that knows more about the cause can replace the advice.
+    They are stored separately, so that a caller that knows more about the cause can replace the advice.
     """
 
-    def __init__(self, fault: str, mend: str) -> None:
-        super().__init__(fault, mend)
+    def __init__(self, fault: str, advice: str) -> None:
+        super().__init__(fault, advice)
         self.fault = fault
-        self.mend = mend
+        self.advice = advice
 
     def __str__(self) -> str:
-        return f"{self.fault} {self.mend}"
+        return f"{self.fault} {self.advice}"
 
 
 class CosmicLoopsWarning(UserWarning):
-    """A result that needs care, such as a partial sweep or a list that could not be proved whole.
+    """A warning that a result needs care.
+
+    For example, a sweep may be unfinished, or a list of crossings or cusps may not be provably complete.
 
     Examples
     --------
-    This makes every such warning an error, inside the block.
+    The following turns every `CosmicLoopsWarning` inside the block into an error.
 
     >>> import warnings
     >>> with warnings.catch_warnings(action="error", category=cl.CosmicLoopsWarning):
@@ -59,13 +61,13 @@ def explaining_write_errors(path: Path) -> Iterator[None]:
         yield
     except OSError as error:
         raise CosmicLoopsError(
-            f"Cannot write {path}: {error.strerror or error}. What was saved is intact. "
-            "Mend that and run the same command again."
+            f"Cannot write {path}: {error.strerror or error}. Fix that problem and "
+            "run the same command again. Any results that were already saved are intact."
         ) from None
 
 
 class Abandoned(Exception):
-    """A task was given up, because its worker closed while it ran."""
+    """A task was abandoned, because its worker shut down while the task was running."""
 
 
 class ChildKilled(Abandoned):

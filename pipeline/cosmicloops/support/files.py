@@ -1,6 +1,7 @@
-"""Reading and writing files, so that no editor, spreadsheet or killed process can spoil them.
+"""Reading text files in any common encoding, and writing files atomically.
 
-To write a file, we put the new content into a *draft* in the same folder, and then rename the draft.
+To write a file, we put the new content into a temporary file in the same folder, called a *draft*, and then
+rename the draft. A process that is killed therefore never leaves the file half-written.
 """
 
 import codecs
@@ -22,9 +23,9 @@ if TYPE_CHECKING:  # The kernels import this file, and pandas is slow to load.
     import pandas as pd
 
 Result = TypeVar("Result")
-_PAUSES = (0.01, 0.03, 0.1, 0.3, 0.5, *[1.0] * 9)  # seconds between attempts, about ten in all
+_PAUSES = (0.01, 0.03, 0.1, 0.3, 0.5, *[1.0] * 9)  # seconds between attempts, about 10 s in total
 
-PARTIAL = ".partial"  # in the name of every draft
+PARTIAL = ".partial"  # This marker is in the name of every draft.
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -32,30 +33,31 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-# Word processors and web pages have their own spaces and minus signs, and they add invisible marks.
+# Text from word processors and web pages may have non-breaking spaces, typographic minus signs and invisible
+# characters. This table replaces or removes them.
 _LOOKALIKES = str.maketrans({"\u00a0": " ", "\u2212": "-", "\u200b": None, "\ufeff": None, "\x1a": None})
 
-# A spreadsheet runs a cell that begins with one of these as a formula.
+# A spreadsheet treats a cell as a formula if it begins with one of these characters.
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 
 
-def when_unblocked(change: Callable[..., Result], *arguments: Any, **options: Any) -> Result:
-    """Call `change` with these arguments, and keep trying for about ten seconds if permission is denied.
+def when_unblocked(operation: Callable[..., Result], *arguments: Any, **options: Any) -> Result:
+    """Call `operation` with these arguments, and retry for about ten seconds if permission is denied.
 
     Windows refuses to rename, replace or remove a file while a reader or a virus scanner has it open.
     """
     for pause in _PAUSES:
         with suppress(PermissionError):
-            return change(*arguments, **options)
+            return operation(*arguments, **options)
         time.sleep(pause)
-    return change(*arguments, **options)
+    return operation(*arguments, **options)
 
 
 def replace_file(path: Path | str, data: bytes, *, durable: bool = False, shared: bool = False) -> None:
-    """Replace the content of one of our own files, in a single step.
+    """Atomically replace the content of a file that this package manages.
 
-    If `durable` is true, the content also survives a loss of power. If `shared` is true, several processes
-    may write the file at once.
+    If `durable` is true, the content is flushed to disk, so that it survives a loss of power. If `shared` is
+    true, the draft gets a unique name, so that several processes may write the file at once.
     """
     draft = f"{path}.{uuid.uuid4().hex}{PARTIAL}" if shared else f"{path}{PARTIAL}"
     with _replacing(path, draft, durable=durable), open(draft, "wb") as file:
@@ -66,20 +68,21 @@ def replace_file(path: Path | str, data: bytes, *, durable: bool = False, shared
 def output_draft(path: Path) -> Iterator[Path]:
     """Yield a temporary path to write to. If the block succeeds, that file replaces the user's `path`.
 
-    Enter several of these on one `ExitStack` to replace no file until all are written.
+    If several of these are entered on one `ExitStack`, no file is replaced until all have been written.
     """
     with explaining_write_errors(path):
-        if path.exists() and not path.is_file():  # A pipe or a device must stay what it is.
+        if path.exists() and not path.is_file():  # A pipe or a device is written directly, and not replaced.
             yield path
             return
-        target = real_path(path)  # A link must stay a link.
+        target = real_path(path)  # If `path` is a symbolic link, replace its target and keep the link.
         if target.exists() and not os.access(target, os.W_OK):
             raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
         # The draft keeps the suffix, which says what format to write.
         draft = target.with_name(f".{uuid.uuid4().hex[:16]}{PARTIAL}{path.suffix[:10]}")
         with _replacing(target, draft, durable=True):
             yield draft
-            with suppress(OSError):  # There is no earlier file, or the disk has no modes.
+            # There may be no earlier file, or the file system may not support permissions.
+            with suppress(OSError):
                 shutil.copymode(target, draft)
 
 
@@ -99,10 +102,10 @@ def _replacing(path: Path | str, draft: Path | str, *, durable: bool) -> Iterato
 
 
 def read_text(path: Path, *, max_megabytes: int) -> str:
-    """Return a file's text, with plain newlines.
+    """Return a file's text, with every line ending converted to a newline character.
 
-    Bytes that are not UTF-8 become U+FFFD. That character is harmless in a comment, and no number or key
-    matches it.
+    Bytes that cannot be decoded become U+FFFD, the replacement character. That character is harmless in a
+    comment, and cannot be mistaken for part of a number or a key.
     """
     try:
         with path.open("rb") as file:
@@ -133,8 +136,8 @@ def with_inert_text(table: "pd.DataFrame") -> "pd.DataFrame":
     An apostrophe is the usual way to tell a spreadsheet that a cell is text.
     """
 
-    def inert(cell: Any) -> Any:
+    def escaped(cell: Any) -> Any:
         return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
     text_columns = [name for name in table if table[name].dtype.kind not in "biufc"]
-    return table.assign(**{name: table[name].map(inert) for name in text_columns})
+    return table.assign(**{name: table[name].map(escaped) for name in text_columns})

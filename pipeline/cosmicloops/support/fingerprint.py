@@ -1,6 +1,7 @@
-"""The fingerprint of this package: its version, and a digest of its source.
+"""The fingerprint of this package, which is its version together with a hash of its source.
 
-When this module is run as a program, it fails unless its argument is that fingerprint.
+When this module is run as a program, it exits with an error unless its argument equals the fingerprint. SLURM
+job scripts use that to check that a worker has the same code as the driver.
 """
 
 import hashlib
@@ -17,7 +18,8 @@ def _digest(package: Path) -> str:
     names = sorted(file.relative_to(package).with_suffix("").parts for file in package.rglob("*.py"))
     digest = hashlib.sha256()
     for parts in names:
-        if all(part.isidentifier() for part in parts):  # Editors leave other files about.
+        # Skip files that are not modules, such as editors' lock files.
+        if all(part.isidentifier() for part in parts):
             source = package.joinpath(*parts).with_suffix(".py").read_bytes().replace(b"\r\n", b"\n")
             digest.update("/".join(parts).encode() + hashlib.sha256(source).digest())
     return digest.hexdigest()[:12]

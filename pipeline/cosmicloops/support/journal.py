@@ -1,6 +1,6 @@
-"""Reading and appending results in a file, so that a killed process loses no finished result.
+"""A journal, which is an append-only file of results, so that a killed process loses no finished work.
 
-Each line is a key, its result and their checksum, as JSON.
+Each line is a JSON list of a key, its result, and a checksum of the two.
 """
 
 import json
@@ -18,7 +18,8 @@ def read_journal(path: Path) -> dict[str, Any]:
     results = {}
     with suppress(FileNotFoundError), path.open("rb") as lines:
         for line in lines:
-            with suppress(ValueError, TypeError, RecursionError):  # A kill may have cut a line short.
+            # A line is truncated if its writer was killed.
+            with suppress(ValueError, TypeError, RecursionError):
                 key, result, checksum = json.loads(line)
                 if checksum == _checksum(key, result):
                     results[key] = result
@@ -29,6 +30,7 @@ def add_to_journal(path: Path, results: Mapping[str, Any]) -> None:
     lines = [json.dumps([key, result, _checksum(key, result)]) for key, result in results.items()]
     if lines:
         with explaining_write_errors(path), path.open("a", encoding="ascii") as file:
+            # Each line starts with its newline, so that it is never joined to a truncated line.
             file.write("".join(f"\n{line}" for line in lines))
 
 

@@ -1,4 +1,7 @@
-"""Checking the numbers and arrays that users pass to functions."""
+"""Validating the numbers and arrays that users pass to functions.
+
+In each function, `name` is the name of the user's argument, which is used in the error message.
+"""
 
 import reprlib
 from numbers import Integral
@@ -11,7 +14,7 @@ from cosmicloops.support.errors import InputError
 
 
 def finite_array(name: str, values: ArrayLike) -> np.ndarray:
-    """Return the argument called `name` as a new array of floats. Refuse missing or infinite values."""
+    """Return the values as a new array of floats. Refuse masked, NaN or infinite values."""
     try:
         if isinstance(values, np.ma.MaskedArray):
             array: np.ndarray = np.ma.filled(np.ma.array(values, float), np.nan)
@@ -59,16 +62,16 @@ def whole_number_in(name: str, value: object, least: int, most: int) -> int:
 
 
 def true_or_false(name: str, value: object) -> bool:
-    """Return a boolean argument, and refuse any other type, as the word "false" would count as true."""
+    """Return a boolean argument. Refuse any other type, since the string "false" would count as true."""
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{name} must be True or False, and not {repr(value)[:40]}.")
     return bool(value)
 
 
 def logarithmic_values(name: str, text: str) -> np.ndarray:
-    """Read the values in a text that is a list with commas, a range LOW:HIGH, or LOW:HIGH:COUNT.
+    """Parse a comma-separated list of numbers, or a range written as LOW:HIGH or LOW:HIGH:COUNT.
 
-    A range is spaced evenly in the logarithm. Without a COUNT, it has ten values in each decade.
+    The values of a range are logarithmically spaced. Without a COUNT, there are ten in each decade.
     """
     if ":" not in text:
         return np.array([finite_number(name, each) for each in text.split(",")])

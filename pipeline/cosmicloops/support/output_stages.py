@@ -1,7 +1,9 @@
-"""The stages into which the background divides a loop's life, and the loop's age in each.
+"""The stages into which a loop's life is divided when the gravitational-wave background is computed.
 
-A stage is a range of the share of the mass that has been radiated. The stages are part of the store format.
-A loop that splits never reaches the last ones, as the energy of its pieces' motion is not radiated.
+A stage is an interval in the fraction of the loop's initial mass that has been radiated. The edges of the
+stages are part of the store format. A loop that splits never reaches the last stages, because some of its
+mass becomes the kinetic energy of the pieces, which is not radiated. docs/explanation/background.md derives
+the formulae.
 """
 
 import numpy as np
@@ -14,12 +16,16 @@ STAGE_WIDTHS = np.diff(STAGE_EDGES)
 
 
 def shares_reached(radiated: ArrayLike) -> np.ndarray:
-    """Return how much of each stage a loop goes through, if it radiates this share of its mass in all."""
+    """Return the fraction of each stage, from 0 to 1, that a loop passes through.
+
+    `radiated` is the fraction of its initial mass that the loop radiates over its whole life. The result has
+    the shape of `radiated`, with an extra last axis for the stages.
+    """
     return np.clip((np.asarray(radiated)[..., None] - STAGE_EDGES[:-1]) / STAGE_WIDTHS, 0, 1)
 
 
 def ages_in_stages(gamma: np.ndarray, reached: np.ndarray) -> np.ndarray:
-    """Return the loop's age halfway through each stage, in units of L/Gμ.
+    """Return the loop's age halfway through each stage, in units of L/Gμ, where L is its initial length.
 
     `gamma` is Γ in each stage, and `reached` comes from `shares_reached`. The stages are on the last axis.
     """
@@ -28,9 +34,10 @@ def ages_in_stages(gamma: np.ndarray, reached: np.ndarray) -> np.ndarray:
 
 
 def plateau_of(root_ages: np.ndarray, reached: np.ndarray) -> np.ndarray:
-    """Return the height of the plateau that a loop leaves, scaled so that a constant Γ gives 1/√Γ.
+    """Return the height of a loop's plateau, scaled so that a loop of constant Γ gives 1/√Γ.
 
-    `root_ages` are the square roots of the loop's ages in the stages. On the plateau, radiated energy is
-    weighted by the square root of the age at which it was radiated.
+    The plateau is the flat part of the background at high frequencies. Radiated energy contributes to it in
+    proportion to the square root of the loop's age at emission. `root_ages` holds the square roots of
+    `ages_in_stages`, and `reached` comes from `shares_reached`.
     """
     return (root_ages * reached) @ STAGE_WIDTHS / (np.sqrt(STAGE_MIDDLES) @ STAGE_WIDTHS)

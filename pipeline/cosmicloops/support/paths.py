@@ -1,4 +1,4 @@
-"""Paths as users give them."""
+"""Validating and normalising the paths that users give."""
 
 import os
 import re
@@ -8,12 +8,16 @@ from pathlib import Path
 from cosmicloops.support.errors import InputError
 
 PathLike = str | os.PathLike[str]
-# pathlib makes s3://bucket into a folder called "s3:". One letter and a colon is a Windows drive.
+# pathlib turns s3://bucket into a path whose first folder is "s3:". The pattern needs at least two characters
+# before the colon, so that it does not match a Windows drive.
 _URL_SCHEME = re.compile(r"[A-Za-z][\w+.:-]+:")
 
 
 def as_path(name: str, value: object) -> Path:
-    """Return the argument called `name` as a path, with ~ expanded. Refuse a URL, or what is not a path."""
+    """Convert `value` to a path, with ~ expanded. Raise `InputError` for a URL or a value of another type.
+
+    `name` is the name of the argument, for the error message.
+    """
     if not isinstance(value, str | os.PathLike) or "\0" in str(value):
         raise InputError(f"{name} must be a path, not {reprlib.repr(value)}.")
     path = Path(os.path.expanduser(value))
@@ -28,14 +32,14 @@ def as_path(name: str, value: object) -> Path:
 def _is_url(path: Path) -> bool:
     """Say whether a path was written as a URL, such as s3://bucket.
 
-    A folder that really has a name such as "s3:" can be reached by its full path.
+    An existing folder with a name such as "s3:" is accepted, unless it is the first part of a relative path.
     """
     folders = [folder for folder in (path, *path.parents) if _URL_SCHEME.fullmatch(folder.name)]
     return any(len(folder.parts) == 1 or not os.path.isdir(folder) for folder in folders)
 
 
 def real_path(path: Path) -> Path:
-    """Return the path with all links followed. `Path.resolve` would raise for a circular link."""
+    """Return the path with all symbolic links resolved. Unlike `Path.resolve`, tolerate a circular link."""
     return Path(os.path.realpath(path))
 
 
@@ -48,5 +52,5 @@ def output_file(value: object) -> Path:
 
 
 def beside_store(store: Path, ending: str) -> Path:
-    """Return the directory that is named after a store, such as paper-logs for paper.zarr."""
+    """Return the directory next to a store that is named after it, such as paper-logs for paper.zarr."""
     return store.with_name(f"{store.name.removesuffix('.zarr')}-{ending}")

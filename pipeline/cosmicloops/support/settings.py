@@ -1,4 +1,4 @@
-"""What configs, profiles and loop files share: their YAML, its checks, and the list of its keys."""
+"""Reading, validating and documenting the YAML settings of configs, profiles and loop files."""
 
 import difflib
 import json
@@ -26,7 +26,7 @@ _HELP_WIDTH = 110
 
 
 def whole_number(value: Any) -> int:
-    """Read a setting as an integer. Refuse a text such as 1.000, which could mean one or a thousand."""
+    """Read a setting as an integer. Refuse a string such as 1.000, which could mean one or a thousand."""
     number = exact_number(value)
     if isinstance(value, str) and re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", value.strip()):
         raise ValueError(f"{value} could be a decimal or thousands; write a whole number with no separator")
@@ -35,8 +35,8 @@ def whole_number(value: Any) -> int:
     return int(number)
 
 
-def exact_number(value: Any, most_digits: int = 30) -> Decimal:
-    """Read a setting as a decimal, with no rounding. Its power of ten may be at most `most_digits`."""
+def exact_number(value: Any, max_exponent: int = 30) -> Decimal:
+    """Read a setting as an exact `Decimal`, and refuse it if its decimal exponent exceeds `max_exponent`."""
     text = str(value).strip()
     if re.fullmatch(r"[-+]?[\d.]*,[\d,.eE+-]+", text):
         raise ValueError(
@@ -46,7 +46,7 @@ def exact_number(value: Any, most_digits: int = 30) -> Decimal:
         number = Decimal(text)
     except InvalidOperation:
         raise ValueError(f"{_shorten(value)} is not a number; write one such as 100, 0.126 or 1e-3") from None
-    if not number.is_finite() or number.adjusted() > most_digits:
+    if not number.is_finite() or number.adjusted() > max_exponent:
         raise ValueError(f"{_shorten(value)} is far too large; give an ordinary number")
     return number
 
@@ -62,40 +62,44 @@ def as_list(value: Any) -> list[Any]:
     return list(value)
 
 
-def _choice(value: Any) -> Any:
-    """Put a word in its standard form, which has lower case and underscores."""
+def _normalise_choice(value: Any) -> Any:
+    """Convert a string to lower case, with underscores for hyphens. Other values are left unchanged."""
     return value.strip().lower().replace("-", "_") if isinstance(value, str) else value
 
 
-def _flag(value: Any) -> bool:
+def _parse_flag(value: Any) -> bool:
     word = str(value).strip().lower()
     if word not in ("true", "yes", "on", "1", "false", "no", "off", "0"):
         raise ValueError(f"{_shorten(value)} is neither true nor false; write one of those")
     return word in ("true", "yes", "on", "1")
 
 
-Flag = Annotated[bool, BeforeValidator(_flag)]
+Flag = Annotated[bool, BeforeValidator(_parse_flag)]
 Whole = Annotated[int, BeforeValidator(whole_number)]
 Real = Annotated[float, BeforeValidator(lambda value: float(exact_number(value)))]
-RealOfAnySize = Annotated[float, BeforeValidator(lambda value: float(exact_number(value, most_digits=300)))]
+RealOfAnySize = Annotated[float, BeforeValidator(lambda value: float(exact_number(value, max_exponent=300)))]
 Listed = BeforeValidator(as_list)
-Choice = BeforeValidator(_choice)
+Choice = BeforeValidator(_normalise_choice)
 
 
 def check_known(what: str, name: Any, known: Iterable[str]) -> None:
-    """Raise a ValueError that suggests the nearest known name, unless `name` is among the `known` ones."""
+    """Raise a ValueError that suggests the nearest known name, unless `name` is in `known`.
+
+    `what` is the kind of name, such as "key", for the message.
+    """
     names = list(known)
     if name not in names:
         nearest = difflib.get_close_matches(str(name).lower(), names, n=1)
-        mend = f"did you mean '{nearest[0]}'?" if nearest else f"use one of {', '.join(names)}"
-        raise ValueError(f"unknown {what} {_shorten(name)}; {mend}")
+        advice = f"did you mean '{nearest[0]}'?" if nearest else f"use one of {', '.join(names)}"
+        raise ValueError(f"unknown {what} {_shorten(name)}; {advice}")
 
 
 class Settings(BaseModel):
-    """A validated, frozen set of keys. A key with no value takes its default."""
+    """The base class of validated, immutable settings. A key whose value is None takes its default."""
 
     model_config = ConfigDict(frozen=True)
-    # These keys hold lists of decimals, so [1,5] there is taken for a decimal comma, and is refused.
+    # The keys that hold lists of decimal numbers. Under these keys, [1,5] is refused, because it may be 1.5
+    # written with a decimal comma.
     decimal_lists: ClassVar[tuple[str, ...]] = ()
 
     @model_validator(mode="before")
@@ -111,10 +115,10 @@ class Settings(BaseModel):
 
     @classmethod
     def read(cls, source: Source, *, name: str | None = None) -> Self:
-        """Read and check the settings in a YAML file or a dict.
+        """Read and validate the settings in a YAML file or a dict.
 
-        A message about a mistake begins with `name`. By default that is the file's path, or for a dict the
-        name of the class.
+        Error messages begin with `name`, which by default is the file's path, or the name of the class if
+        `source` is a dict.
         """
         if not isinstance(source, str | os.PathLike | Mapping):
             raise InputError(f"The {cls.__name__.lower()} must be a path or a dict, not {_shorten(source)}.")
@@ -154,14 +158,15 @@ def _shorten(value: Any) -> str:
 
 
 def _read_yaml(path: Path, decimal_lists: tuple[str, ...]) -> Any:
-    """Read a YAML file, and leave its scalars as text, apart from those under `parameters`.
+    """Read a YAML file, and keep its scalars as strings, except for those under `parameters`.
 
-    YAML's own guesses at types would turn 12:00:00 into 43200, and 010 into 8.
+    YAML's own type inference is avoided, because it would turn 12:00:00 into 43200, and 010 into 8.
     """
     text = read_text(path, max_megabytes=MAX_MEGABYTES).expandtabs(2)
     try:
         documents = [
-            _plain(node, "", set(), decimal_lists) for node in yaml.compose_all(text, Loader=yaml.SafeLoader)
+            _node_to_python(node, "", set(), decimal_lists)
+            for node in yaml.compose_all(text, Loader=yaml.SafeLoader)
         ]
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
@@ -181,14 +186,14 @@ def _read_yaml(path: Path, decimal_lists: tuple[str, ...]) -> Any:
     return documents[0]
 
 
-def _plain(
-    node: yaml.Node, key: str, seen: set[int], decimal_lists: tuple[str, ...], is_free: bool = False
+def _node_to_python(
+    node: yaml.Node, key: str, seen: set[int], decimal_lists: tuple[str, ...], infer_type: bool = False
 ) -> Any:
-    """Turn a YAML node, which is the value of `key`, into plain dicts, lists and scalars.
+    """Convert a YAML node, which is the value of `key`, into plain dicts, lists and scalars.
 
-    A value is *free* if no key declares its type, which is so for the values under `parameters`. A free
-    scalar without quotes is read as a number or a boolean if it looks like one. `seen` holds the ids of the
-    lists and dicts that have been read so far.
+    `infer_type` is true for the values under `parameters`, which have no declared type. An unquoted scalar is
+    then read as a number or a boolean if it looks like one. `seen` holds the ids of the list and dict nodes
+    that have been read so far, in order to detect YAML aliases.
     """
     where = f"line {node.start_mark.line + 1}: {key}"
     if isinstance(node, yaml.ScalarNode):
@@ -197,7 +202,7 @@ def _plain(
         if node.tag.endswith(":null"):
             return None
         is_unquoted = node.style is None
-        return _number_or_word(node.value, where) if is_free and is_unquoted else node.value
+        return _infer_scalar(node.value, where) if infer_type and is_unquoted else node.value
     if id(node) in seen:
         raise ValueError(f"{where} repeats a list through an alias; write it out")
     seen.add(id(node))
@@ -205,24 +210,26 @@ def _plain(
         # [1,2,3] is a list of three, but [0,5, 1,5] has decimal commas.
         pairs = list(pairwise(node.value))
         has_spaces = any(second.start_mark.index > first.end_mark.index + 1 for first, second in pairs)
-        may_have_decimal_commas = key in decimal_lists or (is_free and has_spaces)
+        may_have_decimal_commas = key in decimal_lists or (infer_type and has_spaces)
         for first, second in pairs:
             if may_have_decimal_commas and _is_decimal_comma(first, second):
                 raise ValueError(
                     f"{where}: {first.value},{second.value} has a decimal comma; write a point, "
                     "and put a space after the commas of a list"
                 )
-        return [_plain(item, key, seen, decimal_lists, is_free) for item in node.value]
+        return [_node_to_python(item, key, seen, decimal_lists, infer_type) for item in node.value]
     mapping: dict[str, Any] = {}
     for key_node, value_node in node.value:
-        name = str(_plain(key_node, key, seen, decimal_lists))
+        name = str(_node_to_python(key_node, key, seen, decimal_lists))
         if name in mapping:
             raise ValueError(f"line {key_node.start_mark.line + 1}: {name} is given twice; keep one")
-        mapping[name] = _plain(value_node, name, seen, decimal_lists, is_free or name == "parameters")
+        mapping[name] = _node_to_python(
+            value_node, name, seen, decimal_lists, infer_type or name == "parameters"
+        )
     return mapping
 
 
-def _number_or_word(text: str, where: str) -> bool | int | float | str:
+def _infer_scalar(text: str, where: str) -> bool | int | float | str:
     if re.fullmatch(r"[-+]?\d{1,30}", text):
         return int(text)
     if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", text):
@@ -233,7 +240,7 @@ def _number_or_word(text: str, where: str) -> bool | int | float | str:
 
 
 def _is_decimal_comma(first: yaml.Node, second: yaml.Node) -> bool:
-    """Say whether two items of a list look like one decimal, as YAML reads [0,126] as two numbers."""
+    """Say whether two adjacent list items look like one number with a decimal comma, as in [0,126]."""
     are_touching = second.start_mark.index == first.end_mark.index + 1
     begin_with_digits = all(
         isinstance(node.value, str) and node.value.lstrip("-")[:1].isdigit() for node in (first, second)
@@ -250,24 +257,26 @@ def config_text(keys: Mapping[str, Any]) -> str:
     for key, value in document.value:
         if key.value == "parameters":
             for _, parameter in value.value:
-                _quote_words(parameter)
-    # Letters beyond ASCII are escaped, as the reader would change a lookalike such as the typeset minus.
+                _quote_strings(parameter)
+    # Non-ASCII characters are escaped, because `read_text` would replace some of them, such as the
+    # typographic minus sign.
     return str(yaml.serialize(document, Dumper=yaml.SafeDumper, allow_unicode=False, width=100))
 
 
-def _quote_words(node: yaml.Node) -> None:
-    """Put quotes round each word of a free value, as a word such as 1e3 would be read back as a number."""
+def _quote_strings(node: yaml.Node) -> None:
+    """Quote each string in a parameter's value, so that one such as "1e3" is not read back as a number."""
     if isinstance(node, yaml.SequenceNode):
         for item in node.value:
-            _quote_words(item)
+            _quote_strings(item)
     elif isinstance(node, yaml.ScalarNode) and node.tag.endswith(":str"):
         node.style = '"'
 
 
 class Key(NamedTuple):
-    """One key of some settings, as the docs and the help describe it.
+    """One key of a `Settings` class, as the docs and the help describe it.
 
-    `default` is "required", or a value as it would be typed, or empty for a key that is simply left out.
+    `default` is the default value as a user would type it. It is "required" if the key must be given, and ""
+    if the default is None or empty.
     """
 
     name: str
@@ -277,14 +286,14 @@ class Key(NamedTuple):
 
 def keys_of_settings(settings: type[Settings]) -> list[Key]:
     return [
-        Key(name, _default(field), field.description or "")
+        Key(name, _default_text(field), field.description or "")
         for name, field in settings.model_fields.items()
         if not field.exclude
     ]
 
 
 def docstring_with_keys(docstring: str | None, settings: type[Settings]) -> str:
-    """Return the docstring with a list of the keys in place of its line `{keys}`.
+    """Return the docstring with its placeholder line `{keys}` replaced by a list of the settings' keys.
 
     `docstring` is None if Python was started with -OO.
     """
@@ -299,7 +308,7 @@ def docstring_with_keys(docstring: str | None, settings: type[Settings]) -> str:
     return "\n".join([start, *map(wrapper.fill, items)]) + after
 
 
-def _default(field: FieldInfo) -> str:
+def _default_text(field: FieldInfo) -> str:
     if field.is_required():
         return "required"
     value = field.get_default(call_default_factory=True)

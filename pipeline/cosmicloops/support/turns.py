@@ -1,8 +1,10 @@
-"""Letting the processes of one machine take turns at a kernel, so that only one of them compiles it.
+"""Lock files that make sure that only one process on a machine compiles each kernel.
 
-A *turn* is a small file in the cache, which names the process that is compiling. Whatever goes wrong with
-such a file costs a second compilation and nothing else. The system's own file locks are not used, as they can
-hang on Lustre. A turn also holds a *purpose*, which is a few words that tell the user what is being compiled.
+A *turn* is a small lock file in the kernel cache, which identifies the process that is compiling one kernel.
+If anything goes wrong with a turn, the worst result is that the kernel is compiled twice. The operating
+system's file locks are not used, as they can hang on the Lustre file system.
+
+A turn also holds a *purpose*, which is a short phrase that tells the user what is being compiled.
 """
 
 import json
@@ -19,8 +21,8 @@ from urllib.parse import quote
 import psutil
 
 _POLL_SECONDS = 0.05
-# If a turn is older than this, its process is taken to be suspended.
-_LONGEST_TURN = 300  # seconds
+# A turn older than this is treated as abandoned, on the assumption that its process has been suspended.
+_MAX_TURN_SECONDS = 300
 # The file of a new turn may still be empty for this long.
 _WRITING_SECONDS = 2
 
@@ -49,36 +51,36 @@ def cache_folder() -> Path:
 
 @contextmanager
 def compiling_for(purpose: str, patience: Patience) -> Iterator[None]:
-    """Set the purpose and the patience for any kernel that has to be compiled inside the block."""
-    earlier_purpose = _purpose.set(purpose)
-    earlier_patience = _patience.set(patience)
+    """Set the purpose and the `Patience` for any kernel that has to be compiled inside the block."""
+    purpose_token = _purpose.set(purpose)
+    patience_token = _patience.set(patience)
     try:
         yield
     finally:
-        _purpose.reset(earlier_purpose)
-        _patience.reset(earlier_patience)
+        _purpose.reset(purpose_token)
+        _patience.reset(patience_token)
 
 
 @contextmanager
 def turn_at(kernel: Path, purpose: str) -> Iterator[None]:
-    """Wait until this process may compile a kernel, or until its file `kernel` appears in the cache.
+    """Wait until this process may compile a kernel, or until another process has compiled it.
 
-    The process holds its turn until the block ends. The `purpose` is used only if `compiling_for` has given
-    none.
+    `kernel` is the path of the kernel's file in the cache. If this process takes the turn, it holds the turn
+    until the block ends. `purpose` is used only if no enclosing `compiling_for` block has set one.
     """
     purpose = _purpose.get() or purpose
     turn = None
     _purposes_here.append(purpose)
     try:
-        with suppress(OSError):  # The cache cannot be written, so each process must compile for itself.
+        with suppress(OSError):  # If the cache is not writable, each process compiles the kernel for itself.
             turn = _wait_for_turn(kernel, purpose)
-        # This kernel may call others. Deferring one of those would waste the compilation done so far.
+        # This kernel may call other kernels. Deferring one of them would waste the compilation done so far.
         with compiling_for(purpose, Patience.WAIT):
             yield
         if turn and not kernel.exists():
             with suppress(OSError):
-                _mark_of_failure(turn).mkdir(exist_ok=True)
-                os.utime(_mark_of_failure(turn))
+                _unsaved_marker(turn).mkdir(exist_ok=True)
+                os.utime(_unsaved_marker(turn))
     finally:
         _purposes_here.remove(purpose)
         if turn:
@@ -94,28 +96,29 @@ def purposes_in_this_process() -> set[str]:
 def purposes_on_this_machine() -> set[str]:
     """Return the purposes of the kernels that any process of this machine is compiling."""
     try:
-        turns = [each for each in _folder().iterdir() if not each.suffix]
+        turns = [each for each in _turns_folder().iterdir() if not each.suffix]
         return set(filter(None, map(_purpose_of, turns)))
     except (OSError, RuntimeError):  # Nothing has been compiled here, or there is no home directory.
         return set()
 
 
-def _folder() -> Path:
+def _turns_folder() -> Path:
     return cache_folder() / "turns" / quote(socket.gethostname(), safe="")
 
 
 def _wait_for_turn(kernel: Path, purpose: str) -> Path | None:
-    """Take the turn at a kernel and return its file, or return None if no turn is needed any more.
+    """Take the turn for a kernel and return its file, or return None if no turn is needed any more.
 
-    Raise `Deferred` in place of waiting or compiling, if the present patience says so.
+    Depending on the current `Patience`, raise `Deferred` instead of waiting or compiling.
     """
-    turn = _folder() / kernel.stem
+    turn = _turns_folder() / kernel.stem
     turn.parent.mkdir(parents=True, exist_ok=True)
-    while not kernel.exists() and not _has_just_failed(turn):
-        if _take(turn, purpose):
+    while not kernel.exists() and not _recently_failed_to_save(turn):
+        if _try_to_take(turn, purpose):
             if _patience.get() is not Patience.DEFER:
                 return turn
-            # Taking the turn showed that the cache can be written, so another process could fill it.
+            # The turn was taken only to test that the cache is writable. It is, so another process will be
+            # able to save the kernel there.
             turn.unlink()
             raise Deferred
         if _purpose_of(turn) is None:
@@ -127,24 +130,25 @@ def _wait_for_turn(kernel: Path, purpose: str) -> Path | None:
     return None
 
 
-def _mark_of_failure(turn: Path) -> Path:
+def _unsaved_marker(turn: Path) -> Path:
     """Return the folder that marks a kernel as compiled but not saved, as happens on a full disk."""
     return turn.with_suffix(".unsaved")
 
 
-def _has_just_failed(turn: Path) -> bool:
-    """Say whether this kernel recently could not be saved.
+def _recently_failed_to_save(turn: Path) -> bool:
+    """Say whether a process recently compiled this kernel but could not save it.
 
-    Turns are then of no use, as the processes would each compile the kernel, one after another.
+    Taking turns would then only add delay, as every process would still compile the kernel, one after
+    another.
     """
     try:
-        return time.time() - _mark_of_failure(turn).stat().st_mtime < _LONGEST_TURN
+        return time.time() - _unsaved_marker(turn).stat().st_mtime < _MAX_TURN_SECONDS
     except FileNotFoundError:
         return False
 
 
-def _take(turn: Path, purpose: str) -> bool:
-    """Try to take a turn, and say whether that succeeded."""
+def _try_to_take(turn: Path, purpose: str) -> bool:
+    """Try to create a turn's file, and return False if the file already exists."""
     try:
         with turn.open("x", encoding="ascii") as file:
             json.dump([os.getpid(), psutil.Process().create_time(), purpose], file)
@@ -171,4 +175,4 @@ def _purpose_of(turn: Path) -> str | None:
         return "" if abs(age) < _WRITING_SECONDS else None
     except psutil.Error:
         return None
-    return str(purpose) if is_alive and age < _LONGEST_TURN else None
+    return str(purpose) if is_alive and age < _MAX_TURN_SECONDS else None

@@ -1,5 +1,5 @@
-"""The one reader of users' tables of numbers.
+"""The reader for every table of numbers that a user supplies.
 
-Its rule is that a table is either understood in full or refused with the cause. A heading is never ignored,
-and a line that could be data is never dropped. docs/reference/tables.md lists the forms that it reads.
+A table is either understood in full, or refused with a message that gives the reason. A heading is never
+ignored, and a line that could be data is never dropped. docs/reference/tables.md lists the accepted formats.
 """

@@ -1,4 +1,4 @@
-"""The cells of a line and the numbers in them, as various programs write them."""
+"""Splitting a line of a table into cells, and parsing numbers in the formats of various programs."""
 
 import csv
 import re
@@ -8,9 +8,10 @@ from functools import lru_cache
 from cosmicloops.support.errors import InputError
 
 Separator = str | None  # None stands for any run of spaces and tabs.
-SEPARATORS: tuple[Separator, ...] = (";", "\t", "|", None, ",")  # The first of these wins a tie.
+SEPARATORS: tuple[Separator, ...] = (";", "\t", "|", None, ",")  # In a tie, the earlier separator is chosen.
 
-# A spreadsheet leaves #N/A, #DIV/0! or ### in a cell that has no value, and those begin no comment.
+# This matches the start of a comment, which is # anywhere, or %, ! or // at the start of a line. It does not
+# match #N/A, #DIV/0! or ###, which a spreadsheet writes in a cell that it has no value for.
 COMMENT = re.compile(r"#(?!N/A|[A-Z/0]{1,9}[!?]|#{2,40}[,;\t] ?[-+.\d])|^\s*(?:%|!|//)")
 _NUMBER = re.compile(
     r"([-+]?(?:\d+(?:\.\d*|,\d+)?|\.\d+))"  # A comma here is a decimal comma.
@@ -21,10 +22,10 @@ _QUOTED_OR_PLAIN = re.compile(r'"[^"]*"|\S+')
 _MATHEMATICA_COMMENT = re.compile(r"\(\*.*?(?:\*\)|\Z)", re.DOTALL)
 
 
-def cells_of(line: str, separator: Separator, kept: int = 0) -> list[str]:
-    """Split a line into cells, without their quotes.
+def cells_of(line: str, separator: Separator, min_cells: int = 0) -> list[str]:
+    """Split a line into cells, and remove their quotes.
 
-    Empty cells at the end are dropped, except that the first `kept` cells always stay.
+    Empty cells at the end are dropped, but only until `min_cells` cells remain.
     """
     if separator is None:
         cells = _QUOTED_OR_PLAIN.findall(line)
@@ -34,18 +35,18 @@ def cells_of(line: str, separator: Separator, kept: int = 0) -> list[str]:
         except csv.Error:
             cells = [line]
     cells = [cell.strip(' \t"').removeprefix("'") for cell in cells]
-    while len(cells) > kept and not cells[-1]:
+    while len(cells) > min_cells and not cells[-1]:
         cells.pop()
     return cells
 
 
-@lru_cache(maxsize=4096)  # The first rows are read once for each separator that is tried.
+@lru_cache(maxsize=4096)  # The same cells are parsed again for each separator that is tried.
 def number_in(cell: str) -> float | None:
     """Return the number that a cell holds, or None if it holds anything else."""
-    found = _NUMBER.fullmatch(cell.removesuffix("'"))
-    if not found:
+    match = _NUMBER.fullmatch(cell.removesuffix("'"))
+    if not match:
         return None
-    digits, exponent = found.groups("0")
+    digits, exponent = match.groups("0")
     return float(f"{digits.replace(',', '.')}e{exponent}")
 
 
@@ -54,30 +55,40 @@ def count_numbers(cells: Sequence[str]) -> int:
 
 
 def best_separator(lines: Sequence[str]) -> Separator:
-    """Choose the separator that finds the most numbers in these lines. Rows of equal width break a tie."""
+    """Choose the separator that finds the most numbers in these lines.
+
+    In a tie, prefer the separator that gives the fewest different row widths.
+    """
 
     def score(separator: Separator) -> tuple[int, int]:
         rows = [cells_of(line, separator) for line in lines]
-        found = sum(_clean_numbers(row) for row in rows if count_numbers(row) > 1)
+        number_count = sum(_row_score(row) for row in rows if count_numbers(row) > 1)
         widths = {len(row) for row in rows}
-        return found, -len(widths)
+        return number_count, -len(widths)
 
     return max(SEPARATORS, key=score)
 
 
-def _clean_numbers(row: Sequence[str]) -> int:
-    """Count a row's numbers, less the cells that show the separator to be the wrong one."""
-    wrong = sum(cell in SEPARATORS or count_numbers(cell.split()) > 1 for cell in row)
-    return count_numbers(row) - wrong
+def _row_score(row: Sequence[str]) -> int:
+    """Return the count of numbers in a row, minus the count of cells that suggest a wrong separator.
+
+    Such a cell either is a separator itself, or holds several numbers.
+    """
+    badly_split = sum(cell in SEPARATORS or count_numbers(cell.split()) > 1 for cell in row)
+    return count_numbers(row) - badly_split
 
 
-def without_braces(text: str) -> str:
-    """Turn a Mathematica list into lines, with a blank line between matrices. Other text is left as it is."""
+def mathematica_to_lines(text: str) -> str:
+    """Turn a Mathematica list into one line for each row, with a blank line between matrices.
+
+    Any other text is returned unchanged.
+    """
     if not text.lstrip().startswith(("{", "(*")):
         return text
     bare = _MATHEMATICA_COMMENT.sub("", text).replace("\\\n", "")
     bare = re.sub(r" ?([{},;]) ?", r"\1", " ".join(bare.split()))
-    if re.fullmatch(r"(?:\{[^{}:]*\},?)+", bare):  # Each row is a list of its own.
+    # The rows are separate lists, so wrap them in an outer list.
+    if re.fullmatch(r"(?:\{[^{}:]*\},?)+", bare):
         bare = "{" + bare.replace("}{", "},{").removesuffix(",") + "}"
     if not bare.startswith("{{"):
         return text

@@ -1,4 +1,4 @@
-"""Working out which column of a table is which, and reading its numbers."""
+"""Matching the columns of a table to those of a `Layout` (see headings.py), and reading their numbers."""
 
 import re
 from collections.abc import Sequence
@@ -13,16 +13,18 @@ from cosmicloops.support.table.headings import (
     Heading,
     Layout,
     are_placeholders,
+    has_known_heading,
     header_of,
     headings_of,
-    names_any,
 )
 from cosmicloops.support.table.text import Line
 
-# One column may be given twice, in two units, each with its own rounding. The two must agree this well.
-_SAME_VALUES = 1e-3
-# A count that comes from a logarithm with four decimals is within this relative error of a whole number.
-_ROUNDED = 2e-4
+# A table may give one quantity twice, in different units and with different rounding. The two columns must
+# agree to this relative tolerance.
+_DUPLICATE_RTOL = 1e-3
+# If a count is given as a logarithm with four decimals, the recovered value is within this relative error of
+# an integer.
+_COUNT_RTOL = 2e-4
 _BASES = {"log10": 10.0, "lg": 10.0, "ln": np.e}
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _LABELS = ("a", "b", "A", "B")
@@ -31,30 +33,30 @@ Cells = Sequence[str] | np.ndarray  # one column, as text or as numbers
 
 
 class Table(NamedTuple):
-    """A table that has been understood. Each column is in its own unit, and none is a logarithm."""
+    """A table that has been read. Any logarithms are undone, and each column is in its standard unit."""
 
     layout: Layout
     columns: dict[str, np.ndarray]
     headings: dict[str, Heading]  # empty if the table has no header
-    leading: list[np.ndarray]  # the columns with no name that stood first
+    leading: list[np.ndarray]  # any unnamed columns before the others, such as an index
     lines: Sequence[int]  # the line number of each row
     notes: Sequence[Line] = ()
 
 
 class RawColumns:
-    """The cells of a table, by column, before it is known which column is which.
+    """The cells of a table, by column, before the columns have been identified.
 
-    A message names a row by `word`, such as "line", and by its number in `lines`.
+    An error message refers to a row by `row_noun`, such as "line", followed by the row's number in `lines`.
     """
 
-    def __init__(self, cells: list[Cells], lines: Sequence[int], word: str) -> None:
+    def __init__(self, cells: list[Cells], lines: Sequence[int], row_noun: str) -> None:
         self._cells = cells
         self._lines = lines
-        self._word = word
-        self._read: list[Sequence[str]] = []  # the text from which numbers have been taken
+        self._row_noun = row_noun
+        self._parsed_columns: list[Sequence[str]] = []  # the text columns that have been parsed as numbers
 
     def named(self, texts: list[str], layouts: Sequence[Layout]) -> Table:
-        """Name the columns by these headings, or by their order if there are none."""
+        """Identify the columns by the headings `texts`, or by their order if there are no headings."""
         cells = self._cells
         while texts and len(cells) > len(texts) and _is_empty(cells[0]):
             cells = cells[1:]
@@ -71,27 +73,36 @@ class RawColumns:
         return table
 
     def _by_header(self, cells: list[Cells], texts: list[str], layouts: Sequence[Layout]) -> Table:
-        """Name the columns by their headings. Only an index or labels may come first with no heading."""
+        """Identify the columns by their headings.
+
+        There may be fewer headings than columns, if the extra columns come first and hold an index or the
+        labels a and b.
+        """
         header = header_of(texts, layouts)
         if not header:
-            raise _lacking_column(texts, layouts)
+            raise _missing_column_error(texts, layouts)
         layout = header.layout
-        extra = len(cells) - len(texts)
+        unnamed_count = len(cells) - len(texts)
         lacks_label = layout.label and layout.label not in header.headings
-        unnamed = [each for each in cells[:extra] if not (lacks_label and _are_labels(each))]
-        # If the first heading is unknown, it may belong to the first column, which then is no index.
-        may_be_shifted = extra > 0 and not names_any(texts[:1], [layout])
-        if extra < 0 or may_be_shifted or not all(_is_index(each, texts[0], layout) for each in unnamed):
+        unnamed = [each for each in cells[:unnamed_count] if not (lacks_label and _are_labels(each))]
+        # If the first heading is not recognised, it may be the title of the first column. It is then unsafe
+        # to assume that the columns with no heading are the first ones.
+        may_be_shifted = unnamed_count > 0 and not has_known_heading(texts[:1], [layout])
+        if (
+            unnamed_count < 0
+            or may_be_shifted
+            or not all(_is_index(each, texts[0], layout) for each in unnamed)
+        ):
             raise InputError(
                 f"The header has {len(texts)} names, and the rows have {len(cells)} columns. "
                 "Give every column a name."
             )
-        named = cells[extra:]
-        if any(not text and not _is_empty(each) for text, each in zip(texts, named, strict=True)):
+        named_cells = cells[unnamed_count:]
+        if any(not text and not _is_empty(each) for text, each in zip(texts, named_cells, strict=True)):
             raise InputError("A column has values and no heading. Give every column a name.")
 
         columns = {
-            column.name: self._values(column, header.headings[column.name], named)
+            column.name: self._values(column, header.headings[column.name], named_cells)
             for column in layout.columns
             if column.name in header.headings
         }
@@ -105,36 +116,38 @@ class RawColumns:
         return Table(layout, columns, headings, leading, self._lines)
 
     def _by_order(self, cells: list[Cells], layouts: Sequence[Layout]) -> Table:
-        """Name the columns by their order, in the first layout for which there are enough of them."""
+        """Identify the columns by their order, using the first layout for which there are enough columns."""
         cells = [each for each in cells if not _is_empty(each)]
         layouts = [layout for layout in layouts if not layout.needs_header]
         columns = {}
         labelled = [layout for layout in layouts if layout.label]
-        places = [place for place, each in enumerate(cells) if _are_labels(each)]
-        if labelled and places:
+        label_positions = [place for place, each in enumerate(cells) if _are_labels(each)]
+        if labelled and label_positions:
             layouts = labelled[:1]
-            columns[layouts[0].label] = self._labels(cells.pop(places[0]))
+            columns[layouts[0].label] = self._labels(cells.pop(label_positions[0]))
         numbers = list(map(self._numbers, cells))
 
         layout = next((each for each in layouts if len(each.required) <= len(cells)), layouts[-1])
-        extra = len(cells) - len(layout.required)
-        leading = numbers[:extra]
-        if extra < 0 or not all(_is_index(each, layout.required[0].name, layout) for each in leading):
+        extra_count = len(cells) - len(layout.required)
+        leading = numbers[:extra_count]
+        if extra_count < 0 or not all(_is_index(each, layout.required[0].name, layout) for each in leading):
             raise InputError(f"It has {len(cells)} columns of numbers, and no header to say which is which.")
-        for place, column in enumerate(layout.required, extra):
+        for place, column in enumerate(layout.required, extra_count):
             columns[column.name] = numbers[place]
             if column.kind == "count":
                 self._check_thousands(cells[place])
         return Table(layout, columns, {}, leading, self._lines)
 
-    def _values(self, column: Column, headings: list[Heading], named: list[Cells]) -> np.ndarray:
-        """Read one column in its own unit. If it has several headings, their values must agree."""
+    def _values(self, column: Column, headings: list[Heading], named_cells: list[Cells]) -> np.ndarray:
+        """Read one column in its standard unit. If several headings match it, their values must agree."""
         if column.kind == "label":
-            return self._labels(named[headings[0].place])
-        first, *others = (self._converted(column, heading, named[heading.place]) for heading in headings)
+            return self._labels(named_cells[headings[0].place])
+        first, *others = (
+            self._converted(column, heading, named_cells[heading.place]) for heading in headings
+        )
         for heading, values in zip(headings[1:], others, strict=True):
             # The values are halved, so that their difference cannot overflow.
-            if not np.allclose(first / 2, values / 2, rtol=_SAME_VALUES, atol=0):
+            if not np.allclose(first / 2, values / 2, rtol=_DUPLICATE_RTOL, atol=0):
                 raise InputError(
                     f"The headings {headings[0].text!r} and {heading.text!r} both mean {column.name}, and "
                     "their columns differ. Rename or remove one."
@@ -156,7 +169,7 @@ class RawColumns:
             values = values * column.units.get(heading.unit, 1.0)
         if heading.logarithm and column.kind == "count":
             rounded = values.round()
-            is_nearly_whole = np.isclose(values, rounded, rtol=_ROUNDED, atol=0)
+            is_nearly_whole = np.isclose(values, rounded, rtol=_COUNT_RTOL, atol=0)
             values = np.where(is_nearly_whole, rounded, values)
         if not np.isfinite(values).all():
             raise InputError(f"The values under {heading.text!r} are far too large. Check that heading.")
@@ -167,45 +180,45 @@ class RawColumns:
         wrong = np.flatnonzero(~np.isfinite(values))
         if len(wrong):
             row = wrong[0]
-            raise InputError(f"{self._name(row)}: {str(cells[row])[:30]!r} is not a number.")
+            raise InputError(f"{self._row_name(row)}: {str(cells[row])[:30]!r} is not a number.")
         if not isinstance(cells, np.ndarray):
-            self._read.append(cells)
+            self._parsed_columns.append(cells)
         return values
 
     def _labels(self, cells: Cells) -> np.ndarray:
         for row, cell in enumerate(cells):
             if cell not in _LABELS:
-                raise InputError(f"{self._name(row)} does not say which half it is of, a or b.")
+                raise InputError(f"{self._row_name(row)} does not say which half it belongs to, a or b.")
         return np.array([cell.lower() for cell in cells])
 
-    def _name(self, row: int) -> str:
-        return f"{self._word} {self._lines[row]}"
+    def _row_name(self, row: int) -> str:
+        return f"{self._row_noun} {self._lines[row]}"
 
     def _check_thousands(self, cells: Cells) -> None:
-        """Refuse a count such as 2.000 in a column that also has 20, as its point must mark thousands."""
+        """Refuse a count such as 2.000 if its column also has plain integers, as it probably means 2000."""
         if isinstance(cells, np.ndarray) or not any(map(str.isdigit, cells)):
             return
         for row, cell in enumerate(cells):
             if _THOUSANDS.fullmatch(cell):
                 raise InputError(
-                    f"{self._name(row)} has {cell}. Write it with no mark between the thousands."
+                    f"{self._row_name(row)} has {cell}. Write it with no mark between the thousands."
                 )
 
     def _check_decimal_marks(self) -> None:
-        """Refuse numbers with commas, unless the commas must be decimal commas.
+        """Refuse numbers that contain commas, unless the commas are certainly decimal commas.
 
-        They must be if no number has a point, and at least one of the commas cannot mark thousands.
+        That is certain if no number has a point, and at least one comma cannot be a thousands separator.
         """
-        with_comma = [cell for cells in self._read for cell in cells if "," in cell]
+        with_comma = [cell for cells in self._parsed_columns for cell in cells if "," in cell]
         if not with_comma:
             return
-        with_point = [cell for cells in self._read for cell in cells if "." in cell]
-        mend = "Write decimals with a point, and no mark between the thousands."
+        with_point = [cell for cells in self._parsed_columns for cell in cells if "." in cell]
+        advice = "Write decimals with a point, and no mark between the thousands."
         if with_point:
             examples = f"{with_comma[0][:30]} and {with_point[0][:30]}"
-            raise InputError(f"Its numbers have both commas and points, as in {examples}. {mend}")
+            raise InputError(f"Its numbers have both commas and points, as in {examples}. {advice}")
         if all(map(_THOUSANDS.fullmatch, with_comma)):
-            raise InputError(f"The comma in {with_comma[0]} could mark decimals or thousands. {mend}")
+            raise InputError(f"The comma in {with_comma[0]} could mark decimals or thousands. {advice}")
 
 
 def _as_floats(cells: Cells) -> np.ndarray:
@@ -226,10 +239,10 @@ def _are_labels(cells: Cells) -> bool:
 
 
 def _is_index(cells: Cells, first_heading: str, layout: Layout) -> bool:
-    """Say whether a first column with no name is surely an index, and not the column of the first heading.
+    """Say whether an unnamed leading column is certainly an index.
 
-    That is in doubt if the first heading is a count, such as n, and the column counts from 1. It is always in
-    doubt if the first heading is a logarithm.
+    The column might instead hold the values of `first_heading`. That cannot be ruled out if the first heading
+    is a logarithm, or if it is a count, such as n, and the column starts from 1.
     """
     values = _as_floats(cells)
     if not (abs(values) < 1e100).all() or not layout.is_index(values):
@@ -241,8 +254,8 @@ def _is_index(cells: Cells, first_heading: str, layout: Layout) -> bool:
     )
 
 
-def _lacking_column(texts: list[str], layouts: Sequence[Layout]) -> InputError:
-    """Return the error that names the missing columns of the layout that these headings come nearest to."""
+def _missing_column_error(texts: list[str], layouts: Sequence[Layout]) -> InputError:
+    """Return an error that names the missing columns of the layout which best matches these headings."""
 
     def missing(layout: Layout) -> list[str]:
         return [column.name for column in layout.required if not headings_of(column, texts)]

@@ -1,4 +1,7 @@
-"""The columns that a table should have, and the headings by which they are known."""
+"""Describing the columns that a table should have, and recognising their headings.
+
+A *heading* is the title of one column, and a *header* is the line that holds all the headings.
+"""
 
 import re
 import unicodedata
@@ -13,7 +16,7 @@ from cosmicloops.support.table.cells import Separator, cells_of
 
 _LONGEST_HEADING = 80
 # Where only spaces separate the headings, one heading may have up to this many words.
-_MOST_WORDS = 4
+_MAX_WORDS = 4
 _IGNORED = re.compile(r"\\(?:mathrm|text|rm|star|ast|left|right)|[\s_*∗⋆$\\{}()\[\]^,.:-]")
 _GREEK = str.maketrans({"ρ": "rho", "σ": "sigma", "μ": "mu", "ε": "epsilon", "′": "'", "’": "'"})
 _NAME_AND_UNIT = re.compile(r"(.+?)\s*[(\[/]\s*([^()\[\]]+?)\s*[)\]]?")
@@ -27,12 +30,14 @@ _PLACEHOLDER = re.compile(r"(?:v|x|c|f|col|column|var|field)?[ _]?(\d{1,3})", re
 class Column:
     """One column that a table should have.
 
-    `spellings` is a regular expression for the column's other names, and `units` maps each unit to its size.
-    The spellings and the units are written in the form that `squeezed` returns.
+    `spellings` is a regular expression for the column's alternative names. `units` maps each accepted unit to
+    the factor that converts it to the column's standard unit. Both the spellings and the units are written in
+    the normalised form that `squeezed` returns.
 
-    The `kind` says what the values are. A count is a whole number from 1, and an amount is never negative, so
-    either may be given as its logarithm. A length may be in any unit. A label is a or b. A flag that is left
-    empty is 0.
+    `kind` says what the values are. A "count" is a positive integer and an "amount" is never negative, so
+    either may be given as its logarithm. A "length" may be in any unit. A "label" is a or b, and says which
+    of a loop's two halves (its left-movers or its right-movers) the row belongs to. A "flag" is read as 0 if
+    its cell is empty.
     """
 
     name: str
@@ -42,14 +47,14 @@ class Column:
     is_optional: bool = False
 
     @property
-    def has_logarithm(self) -> bool:
+    def allows_logarithm(self) -> bool:
         """Whether the values may be given as their logarithms."""
         return self.kind in ("count", "amount")
 
     @cached_property
     def pattern(self) -> re.Pattern[str]:
-        """The regular expression for a squeezed heading: any logarithm, then a name, then any unit."""
-        logarithm = "log10|log|lg|ln" if self.has_logarithm else ""
+        """The pattern for a normalised heading: an optional logarithm, a name and an optional unit."""
+        logarithm = "log10|log|lg|ln" if self.allows_logarithm else ""
         units = "|".join(map(re.escape, self.units))
         return re.compile(
             f"(?P<logarithm>{logarithm})?"
@@ -58,22 +63,27 @@ class Column:
         )
 
 
-def counts_rows(column: np.ndarray) -> bool:
-    """Say whether a column is an index from 0 or from 1. It may start again once, as for a second half."""
+def is_row_index(column: np.ndarray) -> bool:
+    """Say whether a column numbers the rows consecutively, starting from 0 or 1.
+
+    The numbering may restart once, as it does where the rows of a loop's second half begin.
+    """
     is_jump = np.diff(column) != 1
     restarts = column[1:][is_jump]
     return column[0] in (0, 1) and restarts.tolist() in ([], [column[0]])
 
 
 class Layout(NamedTuple):
-    """One form of table. In a table with no header, the required columns come last, and in this order.
+    """The columns of one kind of table.
 
-    `is_index` says whether a column that has no name, and stands before the others, can be skipped.
+    If a table has no header, its last columns are taken to be the required columns, in the order given here.
+    `is_index` is given the values of an unnamed column that precedes the others, and says whether that column
+    is an index, which can be skipped.
     """
 
     columns: tuple[Column, ...]
     needs_header: bool = False
-    is_index: Callable[[np.ndarray], bool] = counts_rows
+    is_index: Callable[[np.ndarray], bool] = is_row_index
 
     @property
     def required(self) -> list[Column]:
@@ -81,12 +91,16 @@ class Layout(NamedTuple):
 
     @property
     def label(self) -> str:
-        """The name of the column of labels, or "" if there is none."""
+        """The name of the column of kind "label", or "" if there is none."""
         return next((column.name for column in self.columns if column.kind == "label"), "")
 
 
 class Heading(NamedTuple):
-    """What one heading says: the place of its column, and how that column's values are written."""
+    """One parsed heading.
+
+    `place` is its position in the header, from 0. `unit` and `logarithm`, such as "log10", say how the
+    column's values are written, and are "" if the heading does not mention them.
+    """
 
     text: str
     place: int
@@ -95,9 +109,9 @@ class Heading(NamedTuple):
 
 
 class Header(NamedTuple):
-    """The headings of a table that names all the required columns of a layout.
+    """The parsed headings of a table that has all the required columns of `layout`.
 
-    `headings` is keyed by the name of the column. One column may have several headings.
+    `headings` is keyed by the name of the `Column`. Several headings may match one `Column`.
     """
 
     layout: Layout
@@ -105,9 +119,9 @@ class Header(NamedTuple):
 
     @property
     def meaning(self) -> dict[str, tuple[int, float, str]]:
-        """The place, the size of the unit and the logarithm of each column.
+        """The position, the unit's conversion factor and the kind of logarithm of each column, by name.
 
-        Two headers with the same meaning give the same numbers.
+        Two headers with the same meaning lead to the same numbers being read.
         """
         units = {column.name: column.units for column in self.layout.columns}
         meaning = {}
@@ -120,8 +134,8 @@ class Header(NamedTuple):
 
 @lru_cache(maxsize=1024)
 def squeezed(text: str) -> str:
-    """Reduce a heading to lower case, without spaces, brackets, stars or the commands of LaTeX."""
-    # In lower case, meV would be the same as MeV, and MHz the same as mHz.
+    """Normalise a heading to lower case, without spaces, brackets, stars or LaTeX commands."""
+    # Spell out these prefixes first, as lower case would confuse meV with MeV, and MHz with mHz.
     plain = unicodedata.normalize("NFKC", text).replace("meV", "millieV").replace("MHz", "megaHz")
     return _IGNORED.sub("", plain.lower().translate(_GREEK))
 
@@ -139,51 +153,57 @@ def _header_of(texts: tuple[str, ...], layouts: tuple[Layout, ...]) -> Header | 
         if not missing:
             return Header(layout, {name: each for name, each in found.items() if each})
         if len(missing) == 1:
-            break  # This layout was meant, though a later one may need only some of its columns.
+            # Only one column is missing, so the user probably meant this layout. Do not try later layouts,
+            # which might match by using only some of the columns.
+            break
     return None
 
 
 def headings_of(column: Column, texts: Sequence[str]) -> list[Heading]:
-    """Find the headings of one column. If any has the column's own name, its other names do not count."""
-    own: list[Heading] = []
-    others: list[Heading] = []
+    """Return the headings among `texts` that match a column.
+
+    If any heading uses the column's own name, headings that use an alternative spelling are left out.
+    """
+    exact: list[Heading] = []
+    alternative: list[Heading] = []
     for place, text in enumerate(texts):
         if len(text) > _LONGEST_HEADING:
             continue
         unit = ""
-        found = column.pattern.fullmatch(squeezed(text))
-        if not found and column.kind == "length":
+        match = column.pattern.fullmatch(squeezed(text))
+        if not match and column.kind == "length":
             name_and_unit = _NAME_AND_UNIT.fullmatch(text)
             if name_and_unit:
                 name, unit = name_and_unit.groups()
-                found = column.pattern.fullmatch(squeezed(name))
-        if found:
-            heading = Heading(text, place, found["unit"] or unit, found["logarithm"] or "")
-            if found["own"]:
-                own.append(heading)
+                match = column.pattern.fullmatch(squeezed(name))
+        if match:
+            heading = Heading(text, place, match["unit"] or unit, match["logarithm"] or "")
+            if match["own"]:
+                exact.append(heading)
             else:
-                others.append(heading)
-    return own or others
+                alternative.append(heading)
+    return exact or alternative
 
 
-def names_any(texts: Sequence[str], layouts: Sequence[Layout]) -> bool:
+def has_known_heading(texts: Sequence[str], layouts: Sequence[Layout]) -> bool:
     """Say whether any of these texts is a heading of some column of these layouts."""
     return any(headings_of(column, texts) for layout in layouts for column in layout.columns)
 
 
 def are_placeholders(texts: Sequence[str]) -> bool:
     """Say whether headings only number their columns, as pandas does with 0, 1, 2 and R with V1, V2, V3."""
-    found = [_PLACEHOLDER.fullmatch(text) for text in texts]
-    numbers = [int(each[1]) for each in found if each]
+    matches = [_PLACEHOLDER.fullmatch(text) for text in texts]
+    numbers = [int(each[1]) for each in matches if each]
     if not texts or len(numbers) != len(texts):
         return False
-    return counts_rows(np.array(numbers))
+    return is_row_index(np.array(numbers))
 
 
 def ways_to_split(line: str, separator: Separator, layouts: Sequence[Layout]) -> Iterator[list[str]]:
     """Yield each way in which a line may be split into headings.
 
-    Other separators than the rows' are tried too, because a header in a comment often has its own.
+    `separator` is the separator of the rows. If the line does not use it, other separators are tried, because
+    a header in a comment is often separated differently from the rows.
     """
     line = _INTRODUCTION.sub("", line)
     if separator and separator in line.strip(f" {separator}"):
@@ -200,13 +220,13 @@ def ways_to_split(line: str, separator: Separator, layouts: Sequence[Layout]) ->
 
 @lru_cache(maxsize=256)
 def _with_phrases_joined(words: tuple[str, ...], layouts: tuple[Layout, ...]) -> tuple[str, ...]:
-    """Join the words that make one heading together, such as "T in GeV" or "log10 P_n".
+    """Join consecutive words that together form one heading, such as "T in GeV" or "log10 P_n".
 
     The result is cached, because this is slow and the files of a folder mostly begin with the same lines.
     """
     texts: list[str] = []
     while words:
-        sizes = range(min(_MOST_WORDS, len(words)), 1, -1)
+        sizes = range(min(_MAX_WORDS, len(words)), 1, -1)
         size = next((size for size in sizes if _is_phrase(words[:size], layouts)), 1)
         texts.append(" ".join(words[:size]))
         words = words[size:]
@@ -215,12 +235,14 @@ def _with_phrases_joined(words: tuple[str, ...], layouts: tuple[Layout, ...]) ->
 
 def _is_phrase(words: Sequence[str], layouts: Sequence[Layout]) -> bool:
     """Say whether these words make one heading. "g T" does not, as each of its words is a heading."""
-    are_two = names_any([" ".join(words[:-1])], layouts) and names_any(words[-1:], layouts)
-    return names_any([" ".join(words)], layouts) and not are_two
+    are_two_headings = has_known_heading([" ".join(words[:-1])], layouts) and has_known_heading(
+        words[-1:], layouts
+    )
+    return has_known_heading([" ".join(words)], layouts) and not are_two_headings
 
 
 def numbered_headings(lines: Sequence[str]) -> list[str]:
-    """Gather the last list of the form "1. T  2. g", which may run over several lines."""
+    """Return the headings in the last list of the form "1. T 2. g", which may span several lines."""
     texts: list[str] = []
     for line in lines:
         _, *parts = _COLUMN_NUMBER.split(line)

@@ -1,4 +1,8 @@
-"""From a text, a DataFrame or an array to columns of numbers that have names."""
+"""Reading a text file, a DataFrame or an array as a `Table` of named numeric columns.
+
+A `Layout` (headings.py) describes the columns that the caller expects. A *note* is a title or a comment in a
+text file.
+"""
 
 import os
 import re
@@ -18,8 +22,8 @@ from cosmicloops.support.table.columns import Cells, RawColumns, Table
 from cosmicloops.support.table.headings import Layout, headings_of, squeezed
 from cosmicloops.support.table.text import Grid, Line, grid_of
 
-_MOST_MEGABYTES = 10
-_MOST_COLUMNS = 1000
+_MAX_MEGABYTES = 10
+_MAX_COLUMNS = 1000
 _UNIT_IN_NOTE = re.compile(r"(?:\bin|\bunits?(?: of)?|[(\[/])[\s:=]{0,4}([A-Za-z]+)\b", re.IGNORECASE)
 # A unit that follows a number, as in "at 155 MeV", belongs to that number and not to a column.
 _BARE_UNIT = re.compile(r"(?<!\d)(?<!\d )\b([TMk]?eV|K)\b")
@@ -43,23 +47,24 @@ def explaining(advice: str, name: str = "") -> Iterator[None]:
 
 
 def read_table(name: str, given: Any, layout: Layout, advice: str) -> Table:
-    """Read the argument called `name`, which may be a file, a DataFrame or an array.
+    """Read `given`, which may be the path of a file, a DataFrame or an array, as a table with this layout.
 
-    The rows are returned in rising order of the first column.
+    The rows are returned in ascending order of the layout's first column. `name` is the name of the user's
+    argument, for error messages, and `advice` is appended to any message about the table's content.
     """
     if isinstance(given, str | os.PathLike):
         path = as_path(name, given)
-        text = read_text(path, max_megabytes=_MOST_MEGABYTES)
+        text = read_text(path, max_megabytes=_MAX_MEGABYTES)
         with explaining(advice, str(path)):
-            return _in_order(table_of_text(text, [layout]))
+            return _in_ascending_order(table_of_text(text, [layout]))
     if hasattr(given, "columns") or _is_structured_array(given):
         with explaining(advice, name):
-            return _in_order(_table_of_frame(given, layout))
+            return _in_ascending_order(_table_of_frame(given, layout))
     array = finite_array(name, given)
     with explaining(advice, name):
         if array.ndim != 2 or array.shape[1] != len(layout.required) or not len(array):
             raise InputError(f"It is not a table of {len(layout.required)} columns.")
-        return _in_order(table_of_array(array, layout))
+        return _in_ascending_order(table_of_array(array, layout))
 
 
 def table_of_text(text: str, layouts: Sequence[Layout]) -> Table:
@@ -88,13 +93,13 @@ def _table_of_frame(given: Any, layout: Layout) -> Table:
     frame = given.to_pandas() if hasattr(given, "to_pandas") else pd.DataFrame(given)
     if frame.empty:
         raise InputError("It is not a table, as it has no rows or no columns.")
-    named = [name for name in frame.index.names if name is not None and name not in frame.columns]
-    if named:
-        frame = frame.reset_index(named)
+    index_names = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    if index_names:
+        frame = frame.reset_index(index_names)
     headings = [" ".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in frame.columns]
-    without_mark = headings[0].lstrip("# ")  # pandas keeps the # that numpy.savetxt writes before a header.
-    if without_mark:
-        headings[0] = without_mark
+    without_hash = headings[0].lstrip("# ")  # pandas keeps the # that numpy.savetxt writes before a header.
+    if without_hash:
+        headings[0] = without_hash
     cells: list[Cells] = []
     for _, column in frame.items():
         if column.dtype.kind in "iuf":  # integers or floats
@@ -105,55 +110,64 @@ def _table_of_frame(given: Any, layout: Layout) -> Table:
 
 
 def _columns_of(grid: Grid) -> list[Cells]:
-    """Turn rows into columns. A row may be short only if all that it lacks are named columns of remarks."""
+    """Transpose the rows into columns, and raise `InputError` if the rows differ in length.
+
+    A row may be short only if the missing cells belong to trailing columns that have headings and hold no
+    numbers, such as a column of remarks.
+    """
     rows = grid.rows
     width, _ = Counter(map(len, rows)).most_common(1)[0]
     longest = max(map(len, rows))
-    if longest > _MOST_COLUMNS:
-        raise InputError(f"It has {longest:,} columns, and the limit is {_MOST_COLUMNS:,}.")
+    if longest > _MAX_COLUMNS:
+        raise InputError(f"It has {longest:,} columns, and the limit is {_MAX_COLUMNS:,}.")
     if longest == len(grid.headings):
         width = longest
-        whole = max(rows, key=len)
+        full_row = max(rows, key=len)
         shortest = min(map(len, rows))
         if shortest < width and not any(count_numbers(row[shortest:]) for row in rows):
-            rows = [_padded(row, whole) for row in rows]
+            rows = [_padded(row, full_row) for row in rows]
     for line, row in zip(grid.lines, rows, strict=True):
         if len(row) != width:
             count = "1 column" if len(row) == 1 else f"{len(row)} columns"
             raise InputError(
-                f"line {line} has {count}, and the table has {width}. Mend its separators, or begin it with "
-                "# if it is not a row."
+                f"line {line} has {count}, and the table has {width}. Correct its separators, or begin it "
+                "with # if it is not a row."
             )
     return list(zip(*rows, strict=True))
 
 
-def _padded(row: list[str], whole: list[str]) -> list[str]:
-    """Pad a short row with empty remarks, to the length of the `whole` row.
+def _padded(row: list[str], full_row: list[str]) -> list[str]:
+    """Pad a short row with empty cells, to the length of `full_row`.
 
-    A row with fewer numbers than the whole one has lost a cell, so it is left short.
+    A row that has fewer numbers than `full_row` has lost a value, so it is left short, to be refused later.
     """
-    if count_numbers(row) < count_numbers(whole):
+    if count_numbers(row) < count_numbers(full_row):
         return row
-    return row + [""] * (len(whole) - len(row))
+    return row + [""] * (len(full_row) - len(row))
 
 
 def _check_note(note: Line, table: Table) -> None:
-    """Refuse a title or a comment that says something of the columns which the header does not."""
-    mend = "Say so in a header, just above the rows, or remove that line."
+    """Refuse a title or a comment that seems to change the meaning of the columns.
+
+    Such a note mentions a unit, a logarithm, a factor or an order of the columns that no header states.
+    Ignoring the note could silently give wrong numbers.
+    """
+    advice = "Say so in a header, just above the rows, or remove that line."
     units = [squeezed(word) for word in _UNIT_IN_NOTE.findall(note.text) + _BARE_UNIT.findall(note.text)]
     for column in table.layout.required:
-        is_stated = column.name in table.headings and table.headings[column.name].unit
-        if not is_stated and any(column.units.get(unit, 1) != 1 for unit in units):
-            raise InputError(f"line {note.number} seems to give a unit for {column.name}. {mend}")
-    # The table of a loop is spared these checks, as its rows are checked by their lengths.
-    if table.layout.required[0].has_logarithm:
-        has_logarithm = any(heading.logarithm for heading in table.headings.values())
+        header_gives_unit = column.name in table.headings and table.headings[column.name].unit
+        if not header_gives_unit and any(column.units.get(unit, 1) != 1 for unit in units):
+            raise InputError(f"line {note.number} seems to give a unit for {column.name}. {advice}")
+    # The next two checks skip tables that describe a loop, whose first column never allows a logarithm. The
+    # rows of those tables are vectors, and their lengths are checked later.
+    if table.layout.required[0].allows_logarithm:
+        allows_logarithm = any(heading.logarithm for heading in table.headings.values())
         if (
-            not has_logarithm
+            not allows_logarithm
             and _LOGARITHM_IN_NOTE.search(note.text)
             and not _SPACING_IN_NOTE.search(note.text)
         ):
-            raise InputError(f"line {note.number} seems to say that a column holds logarithms. {mend}")
+            raise InputError(f"line {note.number} seems to say that a column holds logarithms. {advice}")
         if _FACTOR_IN_NOTE.search(note.text) or (not table.headings and _FORMULA_IN_NOTE.search(note.text)):
             raise InputError(
                 f"line {note.number} seems to say that a column has been multiplied by something. Give the "
@@ -166,18 +180,18 @@ def _check_note(note: Line, table: Table) -> None:
         mentions = [headings_of(column, words) for column in table.layout.required]
         places = [found[0].place for found in mentions if found]
         if places != sorted(places):
-            raise InputError(f"line {note.number} seems to give the columns in another order. {mend}")
+            raise InputError(f"line {note.number} seems to give the columns in another order. {advice}")
 
 
-def _in_order(table: Table) -> Table:
-    """Reverse the rows if the first column falls. Refuse a column that neither rises nor falls throughout."""
+def _in_ascending_order(table: Table) -> Table:
+    """Reverse the rows if the first column descends, and refuse it if it is not strictly monotonic."""
     name = table.layout.columns[0].name
     key = table.columns[name]
     step = -1 if key[0] > key[-1] else 1
     key = key[::step]
-    wrong = np.flatnonzero(key[1:] <= key[:-1])
-    if len(wrong):
-        first, second = key[wrong[0] : wrong[0] + 2]
+    out_of_order = np.flatnonzero(key[1:] <= key[:-1])
+    if len(out_of_order):
+        first, second = key[out_of_order[0] : out_of_order[0] + 2]
         raise InputError(
             f"It has {name} = {first:g} beside {second:g}. Put the rows in order, and give each {name} once."
         )

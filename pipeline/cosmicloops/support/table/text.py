@@ -1,4 +1,7 @@
-"""Sorting the lines of a text into a header, rows and notes. A note is a title or a comment."""
+"""Classifying the lines of a text table as the header, the rows of data, and notes.
+
+A *note* is a title or a comment. The *header* is the line that holds the *headings* of the columns.
+"""
 
 import re
 from collections.abc import Sequence
@@ -12,38 +15,41 @@ from cosmicloops.support.table.cells import (
     best_separator,
     cells_of,
     count_numbers,
+    mathematica_to_lines,
     number_in,
-    without_braces,
 )
 from cosmicloops.support.table.headings import (
     Layout,
     are_placeholders,
+    has_known_heading,
     header_of,
-    names_any,
     numbered_headings,
     ways_to_split,
 )
 
-# The shape of a row is found from this many lines at each end of the text.
+# The separator and the usual width of a row are inferred from this many lines at each end of the text.
 _SAMPLED_LINES = 40
-_MOST_NOTES = 5000  # Each is tried as a header, which takes a millisecond.
+_MAX_NOTES = 5000  # Each note is tested as a possible header, which takes about a millisecond.
 _LONGEST_HEADER = 2000  # characters
 _BLANK = " \t,;|\"'"
 _NO_ROWS = "There is no table of numbers, as no line has two or more."
-# A rule is a line drawn under a header. It has only these characters, and at least one of these strokes.
+# A horizontal rule, such as a line of dashes under a header, consists only of the characters in the first
+# pattern, and contains a match of the second.
 _RULE_CHARACTERS = re.compile(r"[-=_+|:`\s]*")
 _RULE_STROKE = re.compile(r"--|==|__|```")
 _LONE_NUMBER = re.compile(r"\s*([0-9]{1,7})[\s,;]*")
 _UNIT = re.compile(r".*[eE]V|K|-|[(\[].*[)\]]")
 _ROW_OF_UNITS = re.compile(r"(?:[\s,;]*\[[^\]]*\])+\s*")
 _TOKEN = re.compile(r"[^\s,;|\"]+")
-# A number, a damaged one, or what programs write for a missing one. A date or a time is none of these.
+# A *value* is a number, a malformed number, or a placeholder for a missing number, such as NaN. A date or a
+# time does not count.
 _VALUE = re.compile(
     r"(?!\d+[-/:]\d+[-/:]?\d|\d+\.\d+\.\d{2,4}$)[-+.(']*\d|(?:[-+]?inf|nan?|n/a|null|none|#.*)$",
     re.IGNORECASE,
 )
 _ONLY_NUMBERS = re.compile(r"[ab]?[-+.,;\s\deE]*")
 _WORD = re.compile(r"[^\W\d_]{2}")
+# Punctuation and common words which suggest that a line is a title or a sentence.
 _PROSE = re.compile(
     r"[=:]|\d{4}-\d\d-\d\d|\b(?:an|the|my|our|this|of|on|for|from|to|by|at|as|with|and|is|are|against|versus|vs|"
     r"data|table|results?|spectrum|loop|run|test|example|first|second|half|cosmic|standard)\b",
@@ -58,7 +64,7 @@ class Line(NamedTuple):
 
 
 class Grid(NamedTuple):
-    """The cells of a table. `headings` is empty if there is no header. `lines` has each row's line number."""
+    """A table's cells as text. `headings` is [] if there is no header. `lines` has the rows' line numbers."""
 
     headings: list[str]
     rows: list[list[str]]
@@ -67,49 +73,57 @@ class Grid(NamedTuple):
 
 
 def has_rows(text: str) -> bool:
-    """Say whether some line near the top is just three or more numbers, with perhaps a letter or two."""
-    counts = (_values_and_words(line.text) for line in _lines(text[:100_000]) if not line.is_comment)
+    """Say whether any line near the top has three or more values, and no words other than single letters."""
+    counts = (
+        _count_values_and_words(line.text) for line in _numbered_lines(text[:100_000]) if not line.is_comment
+    )
     return any(values >= 3 and not words for values, words in counts)
 
 
 def grid_of(text: str, layouts: Sequence[Layout]) -> Grid:
     """Find the header, the rows and the notes of a text that should have one of these layouts."""
-    lines = _lines(without_braces(text))
-    # If the first column is a count, a lone number could be a row that has lost its other cells.
+    lines = _numbered_lines(mathematica_to_lines(text))
+    # Some files give the number of rows on a line of its own, which is dropped. But if the first column holds
+    # counts, such a line could be a row that has lost its other cells, so it is kept.
     if layouts[0].columns[0].kind != "count":
-        lines = _without_counts_of_rows(lines)
-    form = _Form(lines, layouts)
-    start = next((index for index, line in enumerate(lines) if form.is_row(line)), 0)
-    _check_few(lines[:start])
-    header, headings = form.header_among(lines[:start])
-    # Above a header, a line such as "run,7" is a title. Anywhere else it may be a damaged row.
+        lines = _without_row_counts(lines)
+    classifier = _LineClassifier(lines, layouts)
+    start = next((index for index, line in enumerate(lines) if classifier.is_row(line)), 0)
+    _check_note_count(lines[:start])
+    header, headings = classifier.header_among(lines[:start])
+    # Lines above the header are notes, even one such as "run,7". Anywhere else, such a line could be a
+    # malformed row, so it has to be classified.
     above = [line for line in lines[:start] if header and line.number < header.number]
     below = [line for line in lines[len(above) :] if line is not header]
-    units = form.units_in(below[0], headings) if header else []
+    units = classifier.units_in(below[0], headings) if header else []
     if units:
         headings = [f"{name} ({unit})" if unit else name for name, unit in zip(headings, units, strict=True)]
         del below[0]
 
     grid = Grid(headings, rows=[], lines=[], notes=above)
     for line in below:
-        if form.is_note(line, headings):
+        if classifier.is_note(line, headings):
             grid.notes.append(line)
-            _check_few(grid.notes)
+            _check_note_count(grid.notes)
         else:
-            grid.rows.append(cells_of(line.text, form.separator, len(headings)))
+            grid.rows.append(cells_of(line.text, classifier.separator, len(headings)))
             grid.lines.append(line.number)
     if not grid.rows:
         raise InputError(_NO_ROWS)
     return grid
 
 
-def _check_few(notes: list[Line]) -> None:
-    if len(notes) > _MOST_NOTES:
-        raise InputError(f"It has over {_MOST_NOTES:,} lines of titles and comments. Remove them.")
+def _check_note_count(notes: list[Line]) -> None:
+    if len(notes) > _MAX_NOTES:
+        raise InputError(f"It has over {_MAX_NOTES:,} lines of titles and comments. Remove them.")
 
 
-def _lines(text: str) -> list[Line]:
-    """Number the lines, and leave out those that say nothing. A comment after a row is left out too."""
+def _numbered_lines(text: str) -> list[Line]:
+    """Split a text into numbered `Line`s, leaving out those that carry no information.
+
+    Blank lines, horizontal rules, comments that hold only numbers and comments at the end of a row are left
+    out.
+    """
     lines = []
     for number, line in enumerate(text.split("\n"), 1):
         data, *comment = COMMENT.split(line, maxsplit=1)
@@ -117,7 +131,7 @@ def _lines(text: str) -> list[Line]:
         if data.strip(_BLANK) and not is_rule:
             lines.append(Line(number, data, is_comment=False))
             if comment:
-                values, _ = _values_and_words(data)
+                values, _ = _count_values_and_words(data)
                 if values < 2:  # This line may be a header, whose comment may describe the columns.
                     lines.append(Line(number, comment[0].lstrip("#% "), is_comment=True))
         elif comment and not _ONLY_NUMBERS.fullmatch(comment[0].strip(_BLANK + "#%")):
@@ -125,26 +139,28 @@ def _lines(text: str) -> list[Line]:
     return lines
 
 
-def _without_counts_of_rows(lines: list[Line]) -> list[Line]:
-    """Leave out each lone number that counts the rows below it.
+def _without_row_counts(lines: list[Line]) -> list[Line]:
+    """Leave out each line that holds only a number, if that number is the count of the rows below it.
 
     There may be one row more than the count, as a last row may repeat the first to close a loop.
     """
     counts = {}
     for index, line in enumerate(lines):
-        found = _LONE_NUMBER.fullmatch(line.text)
-        if found:
-            counts[index] = int(found[1])
+        match = _LONE_NUMBER.fullmatch(line.text)
+        if match:
+            counts[index] = int(match[1])
     left_out = set()
     for index, end in pairwise([*counts, len(lines)]):
-        following = (_values_and_words(line.text) for line in lines[index + 1 : end] if not line.is_comment)
+        following = (
+            _count_values_and_words(line.text) for line in lines[index + 1 : end] if not line.is_comment
+        )
         rows = sum(values > words for values, words in following)
         if rows > 1 and rows - counts[index] in (0, 1):
             left_out.add(index)
     return [line for index, line in enumerate(lines) if index not in left_out]
 
 
-def _values_and_words(text: str) -> tuple[int, int]:
+def _count_values_and_words(text: str) -> tuple[int, int]:
     """Count the values and the words of a line, whatever its separators are."""
     tokens = _TOKEN.findall(text)
     others = [token for token in tokens if not _VALUE.match(token)]
@@ -153,8 +169,8 @@ def _values_and_words(text: str) -> tuple[int, int]:
     return values, words
 
 
-class _Form:
-    """The separator of a text and the shape of its usual row, by which each line is judged."""
+class _LineClassifier:
+    """A classifier of a text's lines, which infers the separator and the usual row width from a sample."""
 
     def __init__(self, lines: list[Line], layouts: Sequence[Layout]) -> None:
         plain = [line.text for line in lines if not line.is_comment]
@@ -167,98 +183,108 @@ class _Form:
             raise InputError(_NO_ROWS)
         self._width = multimode(map(len, rows))[-1]  # the commonest number of cells in a row
         usual_numbers = median_high(count_numbers(row) for row in rows if len(row) == self._width)
-        most_required = max(len(layout.required) for layout in layouts)
-        self._numbers = min(usual_numbers, most_required)  # how many numbers a row should have
+        max_required = max(len(layout.required) for layout in layouts)
+        self._expected_numbers = min(usual_numbers, max_required)  # how many numbers a row should have
 
     def is_row(self, line: Line) -> bool:
-        """Say whether a line is a row, whole or damaged, even if a header comes after it."""
+        """Say whether a line is certainly a row of data, valid or malformed, and so cannot be a header."""
         cells = cells_of(line.text, self.separator)
         if line.is_comment or self._is_numbered_header(cells) or _ROW_OF_UNITS.fullmatch(line.text):
             return False
-        values, words = _values_and_words(line.text)
-        if values and not words and not names_any(cells, self._layouts):
+        values, words = _count_values_and_words(line.text)
+        if values and not words and not has_known_heading(cells, self._layouts):
             return True
-        return len(cells) == self._width and count_numbers(cells) >= self._numbers
+        return len(cells) == self._width and count_numbers(cells) >= self._expected_numbers
 
     def _is_numbered_header(self, cells: list[str]) -> bool:
         """Say whether these cells are the headings 0, 1, 2 and so on, which pandas writes by default.
 
-        Exactly 0, 1, 2 could also be a step of a polygon. No other row could be mistaken for such headings.
+        In the table of a polygon, the cells 0, 1, 2 could also be the three components of a step, so they
+        count as data there. No other row could be mistaken for such headings.
         """
         has_index = cells[:1] == [""]  # pandas leaves the heading of its index empty.
         named = cells[1:] if has_index else cells
         if named[:1] != ["0"] or len(named) < 2 or named != [str(number) for number in range(len(named))]:
             return False
-        may_be_polygon = not self._layouts[0].columns[0].has_logarithm
+        # Only the layouts for loops have a first column that cannot be a logarithm.
+        may_be_polygon = not self._layouts[0].columns[0].allows_logarithm
         may_be_step = may_be_polygon and len(named) == 3 and not has_index
         return not may_be_step
 
     def header_among(self, lines: list[Line]) -> tuple[Line | None, list[str]]:
-        """Find the header among the lines above the rows, and return it with its headings.
+        """Find the header among the lines above the rows, and return it with its headings, or (None, []).
 
-        If no line names every column, one that looks like a header is returned, so that it will be refused.
+        If no line names every required column, a line that merely looks like a header is returned. The caller
+        then refuses the table, instead of ignoring that line.
         """
         short = [line for line in lines if len(line.text) <= _LONGEST_HEADER]
-        splits = [(line, self._ways(line)) for line in short]
+        splits = [(line, self._possible_splits(line)) for line in short]
         numbered = numbered_headings([line.text for line in short])
         if len(numbered) == self._width:
             splits.append((short[-1], [numbered]))
 
-        # First look for a line that names every column.
-        whole = []
+        # First look for a line that names every required column.
+        complete = []
         for line, ways in splits:
-            texts = self._whole_header(ways)
+            texts = self._best_complete_split(ways)
             if texts:
-                whole.append((line, texts))
-        fitting = [(line, texts) for line, texts in whole if self._fits(texts)]
+                complete.append((line, texts))
+        fitting = [(line, texts) for line, texts in complete if self._fits_width(texts)]
         for (line, texts), (other_line, other_texts) in pairwise(fitting):
-            self._check_same(texts, other_texts, f"lines {line.number} and {other_line.number} are")
+            self._check_same_meaning(texts, other_texts, f"lines {line.number} and {other_line.number} are")
         if fitting:
             return fitting[-1]
-        not_prose = [(line, texts) for line, texts in whole if not self._is_prose(texts)]
+        not_prose = [(line, texts) for line, texts in complete if not self._is_prose(texts)]
         if not_prose:
             return not_prose[-1]
 
-        # Any line that names every column is a sentence, so look among the other lines.
+        # Any line that names every required column has turned out to be a sentence. So look among the other
+        # lines for an incomplete header.
         for line, ways in reversed(splits):
-            is_sentence = any(line is each for each, _ in whole)
+            is_sentence = any(line is each for each, _ in complete)
             if is_sentence:
                 continue
-            for texts in sorted(ways, key=self._fits, reverse=True):
+            for texts in sorted(ways, key=self._fits_width, reverse=True):
                 if self._looks_like_header(line, texts, is_last=line is lines[-1]):
                     return line, texts
         return None, []
 
-    def _ways(self, line: Line) -> list[list[str]]:
+    def _possible_splits(self, line: Line) -> list[list[str]]:
         return list(ways_to_split(line.text, self.separator, self._layouts))
 
-    def _whole_header(self, ways: list[list[str]]) -> list[str]:
+    def _best_complete_split(self, ways: list[list[str]]) -> list[str]:
         """Return the best of the splits that name every required column, or [] if none does.
 
-        The best has the number of headings that is nearest to the width of a row. Too few headings are better
-        than too many.
+        The best split is the one whose number of headings is nearest to the width of a row, except that too
+        few headings are always preferred to too many.
         """
-        whole = [texts for texts in ways if header_of(texts, self._layouts)]
+        complete = [texts for texts in ways if header_of(texts, self._layouts)]
         return min(
-            whole, key=lambda texts: (len(texts) > self._width, abs(len(texts) - self._width)), default=[]
+            complete, key=lambda texts: (len(texts) > self._width, abs(len(texts) - self._width)), default=[]
         )
 
     def _is_prose(self, texts: list[str]) -> bool:
-        """Say whether these are the words of a sentence. A known heading, like "by" or "half", is no sign."""
-        return any(_PROSE.search(text) and not names_any([text], self._layouts) for text in texts)
+        """Say whether these texts seem to be the words of a sentence.
 
-    def _fits(self, texts: list[str]) -> bool:
+        A common word is not evidence of a sentence if it is also a known heading, as "by" and "half" can be.
+        """
+        return any(_PROSE.search(text) and not has_known_heading([text], self._layouts) for text in texts)
+
+    def _fits_width(self, texts: list[str]) -> bool:
         """Say whether there is a heading for each cell of a row, except perhaps for an index."""
         return len(texts) > 1 and self._width - len(texts) in (0, 1)
 
     def _looks_like_header(self, line: Line, texts: list[str], *, is_last: bool) -> bool:
-        """Say whether these texts are headings, though they do not name all the required columns."""
+        """Say whether these texts seem to be headings, although they do not name all the required columns.
+
+        `is_last` says whether the line is the last one above the rows.
+        """
         filled = [text for text in texts if text]
-        known = sum(names_any([text], self._layouts) for text in filled)
+        known = sum(has_known_heading([text], self._layouts) for text in filled)
         is_prose = self._is_prose(texts)
         if known > 1 and (2 * known >= len(filled) or not is_prose):
             return True
-        if not self._fits(texts):
+        if not self._fits_width(texts):
             return False
         if are_placeholders(filled):
             return not line.is_comment or count_numbers(filled) == 0
@@ -269,26 +295,29 @@ class _Form:
         return not is_prose and (known > 0 or (is_last and len(texts) == self._width))
 
     def units_in(self, line: Line, headings: list[str]) -> list[str]:
-        """Return the unit of each heading if this line is a row of units, and otherwise nothing."""
+        """Return the unit of each heading if this line is a row of units, and otherwise []."""
         cells = cells_of(line.text, self.separator, len(headings))
         if len(cells) != len(headings) or count_numbers(cells):
             return []
         if line.is_comment and not all(map(_UNIT.fullmatch, filter(None, cells))):
             return []
-        if not any(map(_UNIT.fullmatch, cells)) or self._whole_header(self._ways(line)):
+        if not any(map(_UNIT.fullmatch, cells)) or self._best_complete_split(self._possible_splits(line)):
             return []
         return ["" if cell in ("[1]", "(1)") else cell.strip("-()[]") for cell in cells]
 
     def is_note(self, line: Line, headings: list[str]) -> bool:
-        """Say whether a line below the header cannot be data. A repeated header must agree with the first."""
+        """Say whether a line below the header is certainly not data.
+
+        A repeat of the header counts as a note, and `InputError` is raised if it disagrees with `headings`.
+        """
         if not line.is_comment and _ONLY_NUMBERS.fullmatch(line.text) and not _PROSE.search(line.text[:12]):
-            return False  # This is an ordinary row, and the tests below are slow.
-        values, words = _values_and_words(line.text)
+            return False  # Skip the slow tests below for an ordinary row.
+        values, words = _count_values_and_words(line.text)
         cells = cells_of(line.text, self.separator)
-        if values < self._numbers and len(line.text) <= _LONGEST_HEADER:
-            texts = self._whole_header(self._ways(line))
-            if texts and self._fits(texts):
-                self._check_same(headings, texts, f"line {line.number} and the top of the table have")
+        if values < self._expected_numbers and len(line.text) <= _LONGEST_HEADER:
+            texts = self._best_complete_split(self._possible_splits(line))
+            if texts and self._fits_width(texts):
+                self._check_same_meaning(headings, texts, f"line {line.number} and the top of the table have")
                 return True
         if line.is_comment:
             return True
@@ -300,11 +329,11 @@ class _Form:
         if not words or number_in(first_token) is not None:
             return False
         is_like_a_row = len(cells) == self._width or bool(self.separator)
-        if is_like_a_row and 2 * count_numbers(cells) >= self._numbers:
+        if is_like_a_row and 2 * count_numbers(cells) >= self._expected_numbers:
             return False
-        return is_prose or 2 * values < self._numbers
+        return is_prose or 2 * values < self._expected_numbers
 
-    def _check_same(self, texts: list[str], others: list[str], where: str) -> None:
+    def _check_same_meaning(self, texts: list[str], others: list[str], where: str) -> None:
         """Refuse two lists of headings unless they have the same meaning. `where` begins the message."""
         one, other = (header_of(each, self._layouts) for each in (texts, others))
         if not (one and other and one.meaning == other.meaning):
