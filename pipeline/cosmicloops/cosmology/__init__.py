@@ -1,1 +1,1 @@
-"""From spectra to the gravitational-wave background. It knows nothing of the shapes of loops."""
+"""The cosmology that turns spectra into a gravitational-wave background. No code here uses a loop's shape."""

@@ -1,11 +1,12 @@
-"""The assumptions of a background or of a rate of bursts, kept so that they follow its values.
+"""Keeping the assumptions of a background or a burst rate attached to its values when datasets are joined.
 
-The assumptions are a dataset's attributes, but `xarray.concat` keeps only those of the first dataset. So each
-value has a checksum of its assumptions beside it, and this process remembers what each checksum stands for.
+The assumptions are stored in a dataset's attributes, but `xarray.concat` keeps only the attributes of the
+first dataset. So the dataset also has a variable that gives, for each value, a checksum of that value's
+assumptions. This module remembers the assumptions behind each checksum for as long as the process runs.
 
-The text cannot travel in the dataset itself without breaking ordinary uses of xarray. As a variable it would
-stop arithmetic. As a plain coordinate it would conflict with that of any other background. With a dimension
-of its own, it would stop `to_pandas` and `transpose`.
+The text itself cannot be stored with each value without breaking ordinary uses of xarray. A variable of
+strings would make arithmetic on the dataset fail. A scalar coordinate would conflict with the same coordinate
+of any other background. A coordinate with its own dimension would break `to_pandas` and `transpose`.
 """
 
 import json
@@ -15,18 +16,22 @@ import numpy as np
 import xarray as xr
 
 CHECKSUM = "assumptions_checksum"
-REPEAT = "repeat"  # This attribute records the call that made a background, and is no assumption.
+REPEAT = "repeat"  # This attribute records the call that made a background. It is not an assumption.
+# This warning is added if the assumptions of some values cannot be traced.
 IN_DOUBT = (
     "Since these values were computed, they have been changed, or joined to others whose assumptions are not "
     f"known, or have lost their {CHECKSUM}. So the assumptions that are stated may not be theirs."
 )
 
-# The attributes of each result that this process has computed, by their checksum.
+# This maps each checksum to the attributes of the result that it was computed for, in this process.
 _known: dict[float | None, dict[str, str]] = {}
 
 
 def with_checksums(result: xr.Dataset, like: str) -> xr.Dataset:
-    """Return a new result with the checksum of its attributes, as an array with the shape of one variable."""
+    """Remember a result's attributes, and return a copy of the result that carries their checksum.
+
+    The checksum is added both as an attribute and as a variable with the shape of the variable named `like`.
+    """
     checksum = _checksum(json.dumps(result.attrs))
     _known[checksum] = dict(result.attrs)
     checksums = xr.full_like(result[like], checksum, np.int64).drop_attrs(deep=False)
@@ -38,35 +43,39 @@ def has_assumptions(result: xr.Dataset) -> bool:
     return "software" in result.attrs or _checksums_in(result) <= _known.keys()
 
 
-def with_own_assumptions(one: xr.Dataset) -> xr.Dataset:
-    """Return one ensemble with its own assumptions as its attributes, and with no checksums.
+def with_own_assumptions(dataset: xr.Dataset) -> xr.Dataset:
+    """Return a dataset with the assumptions of its own values as its attributes, and with no checksums.
 
-    If several backgrounds were joined along its tensions or frequencies, it has the assumptions of all.
+    The dataset is usually one ensemble that was selected from several joined results. If its values come from
+    several results, as after a join along the tensions or the frequencies, their assumptions are merged.
     """
-    attrs = dict(one.attrs)
+    attrs = dict(dataset.attrs)
     checksum_of_attrs = attrs.pop(CHECKSUM, None)
-    checksums = _checksums_in(one)
-    # If these agree, the attributes are already its own, and any edits that the user made are kept.
+    checksums = _checksums_in(dataset)
+    # If every value has the checksum of the attributes, leave the attributes alone, to keep any user's edits.
     if checksums != {checksum_of_attrs}:
         records = [record for checksum, record in _known.items() if checksum in checksums]
         if records:
             attrs = _merged(records)
         if len(records) < len(checksums):
             attrs["caveats"] = "\n".join([*attrs.get("caveats", "").splitlines(), IN_DOUBT])
-    return one.drop_vars(CHECKSUM, errors="ignore").drop_attrs(deep=False).assign_attrs(attrs)
+    return dataset.drop_vars(CHECKSUM, errors="ignore").drop_attrs(deep=False).assign_attrs(attrs)
 
 
 def _checksums_in(result: xr.Dataset) -> set[float | None]:
-    """Return the different checksums of a dataset's values, or only None if it has no such variable."""
+    """Return the distinct checksums of a dataset's values, or {None} if it has no variable of checksums."""
     if CHECKSUM not in result:
         return {None}
     values = result[CHECKSUM].values
-    return set(np.unique(values[~np.isnan(values)]).tolist())  # A join may have left gaps.
+    return set(np.unique(values[~np.isnan(values)]).tolist())  # A join may have filled gaps with NaN.
 
 
 def _merged(records: list[dict[str, str]]) -> dict[str, str]:
-    """Return each assumption with all its different lines. Only one version of the software is named."""
-    lines: dict[str, dict[str, None]] = {}
+    """Merge several sets of attributes, keeping each distinct line of each attribute once.
+
+    The version of the software is taken from the first set alone.
+    """
+    lines: dict[str, dict[str, None]] = {}  # Each inner dict serves as an ordered set.
     for record in records:
         for name, text in record.items():
             lines.setdefault(name, {}).update(dict.fromkeys(text.splitlines()))
@@ -74,5 +83,5 @@ def _merged(records: list[dict[str, str]]) -> dict[str, str]:
 
 
 def _checksum(record: str) -> int:
-    """Return a number of 31 bits, as the older files of netCDF hold no larger one."""
+    """Return a 31-bit checksum, because the older netCDF formats hold only signed 32-bit integers."""
     return zlib.crc32(record.encode()) >> 1

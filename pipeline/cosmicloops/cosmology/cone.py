@@ -1,4 +1,4 @@
-"""The model of bursts that LIGO's searches use."""
+"""The cone model of bursts from cusps, which LIGO's searches use."""
 
 from dataclasses import dataclass
 
@@ -10,7 +10,7 @@ _RANGES = {"cusps": (1e-3, 1e4), "g1": (1e-2, 1e2), "g2": (1e-2, 1e2)}
 
 @dataclass(frozen=True)
 class ConeModel:
-    """Loops that are all alike, and whose cusps each light a cone evenly, for `burst_rate`.
+    """A model for `burst_rate` in which all loops are alike, and each cusp radiates evenly into a cone.
 
     A loop of length l, at the redshift z and the comoving distance r, gives a burst of the amplitude
     g₁ Gμ l^(2/3) / [(1 + z)^(1/3) r]. The burst is seen within the angle [g₂ f l (1 + z)]^(−1/3) of the
@@ -23,7 +23,7 @@ class ConeModel:
     gamma : float, default 50
         The total power Γ, in units of Gμ².
     g1, g2 : float, default 1
-        The pure numbers in the amplitude and in the angle.
+        The dimensionless constants in the amplitude and in the angle.
 
     Examples
     --------

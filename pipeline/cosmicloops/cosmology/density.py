@@ -1,4 +1,9 @@
-"""How many loops of each length there are at each time. docs/explanation/background.md has the formulas."""
+"""Models of the loop density, which is the number of loops in unit volume and unit length at each time.
+
+docs/explanation/background.md has the formulas. Throughout, a is the scale factor, H is the Hubble rate, and
+k = ΓGμ is the rate at which a loop shrinks. *Equality* is the time when matter and radiation had equal
+densities.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -6,21 +11,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cosmicloops.cosmology.expansion import LN_A, ExpansionHistory
-from cosmicloops.cosmology.users_functions import describe_given, values_from
+from cosmicloops.cosmology.users_functions import checked_call, describe_given
 
 CHOPPING = 0.23  # the efficiency with which long strings turn into loops, from simulations
-_TOLERANCE = 1e-6
-# The solver's steps in ln a are at most this long. A longer one could pass over a change in the degrees of
-# freedom.
+_TOLERANCE = 1e-6  # the absolute tolerance of the solver in `long_strings`
+# The solver's steps in ln a are at most this long. A longer step could skip over a change in the number of
+# relativistic degrees of freedom.
 _LONGEST_STEP = 0.5
 
 # In the radiation era, a loop that is born at the time t has the length BIRTH_LENGTH * t.
 BIRTH_LENGTH = 0.1
-# In the one-scale model, this share of the string that is chopped off goes into loops of that length.
+# In the one-scale model, this fraction of the string that is chopped off goes into loops of that length.
 _LARGE_SHARE = 0.1
-# Loops are born with this Lorentz factor. The expansion takes away the energy of that motion.
+# Loops are born with this Lorentz factor, and the expansion redshifts their kinetic energy away.
 _LOOP_LORENTZ_FACTOR = np.sqrt(2)
-# This is Υ, which sets the length under which back-reaction stops loops from forming.
+# This is Υ in the density of Lorenz, Ringeval and Sakellariadou. It sets the length below which back-reaction
+# stops loops from forming.
 _SMOOTHING = 20.0
 
 
@@ -29,35 +35,36 @@ class LongStrings(NamedTuple):
 
     time: np.ndarray
     scale_factor: np.ndarray
-    spacing: np.ndarray  # L, such that there is the length 1/L² of string in unit volume
+    spacing: np.ndarray  # L, defined so that unit volume contains a length 1/L² of string
     growth: np.ndarray  # dL/dt
     speed: np.ndarray  # the root-mean-square speed
-    spacing_with_radiation: float  # the value at which L/t settles while a grows as √t
+    spacing_with_radiation: float  # the constant value that L/t approaches in a radiation era
 
 
 def long_strings(expansion: ExpansionHistory) -> LongStrings:
-    """Solve the one-scale model of the long strings through this history of the expansion.
+    """Solve the one-scale model for the spacing and the speed of the long strings, as the universe expands.
 
-    The solution forgets its initial values long before the birth of any loop that matters.
+    The solution becomes independent of its initial values long before the birth of any loop that matters.
     """
     from scipy.integrate import solve_ivp
     from scipy.optimize import fsolve
 
-    def with_radiation(state: np.ndarray) -> list[float]:
-        stretching, acceleration = _rates(*state)
+    def scaling_residuals(state: np.ndarray) -> list[float]:
+        """Return two values that vanish if the state (L·H, speed) stays constant in a radiation era."""
+        stretching, acceleration = _log_derivatives(*state)
         return [stretching - 2, acceleration]  # L is proportional to t, and so to a².
 
     ln_hubble = np.log(expansion.rates)
 
-    def in_this_history(ln_a: float, state: np.ndarray) -> tuple[float, float]:
+    def derivatives(ln_a: float, state: np.ndarray) -> tuple[float, float]:
         ln_spacing, speed = state
-        return _rates(np.exp(ln_spacing + np.interp(ln_a, LN_A, ln_hubble)), speed)
+        return _log_derivatives(np.exp(ln_spacing + np.interp(ln_a, LN_A, ln_hubble)), speed)
 
     # Start from the values of L·H and of the speed that stay constant in a radiation era.
-    settled, first_speed = fsolve(with_radiation, [0.1, 0.6])
-    start = [np.log(settled) - ln_hubble[0], first_speed]
+    scaling_spacing, first_speed = fsolve(scaling_residuals, [0.1, 0.6])
+    start = [np.log(scaling_spacing) - ln_hubble[0], first_speed]
     solution = solve_ivp(
-        in_this_history,
+        derivatives,
         LN_A[[0, -1]],
         start,
         t_eval=LN_A,
@@ -68,42 +75,43 @@ def long_strings(expansion: ExpansionHistory) -> LongStrings:
     ln_spacing, speed = solution.y
     spacing = np.exp(ln_spacing)
     in_hubble_lengths = spacing * expansion.rates
-    stretching, _ = _rates(in_hubble_lengths, speed)
+    stretching, _ = _log_derivatives(in_hubble_lengths, speed)
     growth = in_hubble_lengths * stretching
     return LongStrings(
-        expansion.times, np.exp(LN_A), spacing, growth, speed, spacing_with_radiation=2 * settled
+        expansion.times, np.exp(LN_A), spacing, growth, speed, spacing_with_radiation=2 * scaling_spacing
     )
 
 
-def _rates(spacing: Any, speed: Any) -> tuple[Any, Any]:
+def _log_derivatives(spacing: Any, speed: Any) -> tuple[Any, Any]:
     """Return the derivatives of ln L and of the speed with respect to ln a. `spacing` is L times H."""
-    slowness = 1 - speed**2
+    inverse_lorentz_squared = 1 - speed**2
     cube = 2 * np.sqrt(2) * speed**3
-    curvature = 2 * np.sqrt(2) / np.pi * slowness * (1 + cube) * (1 - cube**2) / (1 + cube**2)
+    curvature = 2 * np.sqrt(2) / np.pi * inverse_lorentz_squared * (1 + cube) * (1 - cube**2) / (1 + cube**2)
     stretching = 1 + speed**2 + CHOPPING * speed / (2 * spacing)
-    acceleration = slowness * (curvature / spacing - 2 * speed)
+    acceleration = inverse_lorentz_squared * (curvature / spacing - 2 * speed)
     return stretching, acceleration
 
 
 class Density(NamedTuple):
-    """The number of loops in unit volume and unit length.
+    """A model of the number of loops in unit volume and unit length.
 
-    `function(length, time, k, gmu)` gives that number in 1/s⁴, for lengths and times in seconds and loops
-    that shrink at the rate k = ΓGμ. It ignores `gmu` unless the density `needs_tension`.
+    `function(length, time, k, gmu)` gives that number in 1/s⁴, for lengths and times in seconds, and for
+    loops that shrink at the rate k = ΓGμ. The function ignores `gmu` unless `needs_tension` is true.
 
-    A density that `follows_expansion` holds for any history, while the other built-in ones were fitted in
-    eras of radiation and of matter. `factor` is the number by which the density has been multiplied.
+    `follows_expansion` is true if the model holds for any history of the expansion. The other built-in models
+    were fitted only to eras of radiation and of matter. `factor` is the number by which `scaled_by` has
+    multiplied the density.
     """
 
     function: Callable[[np.ndarray, np.ndarray, float, float], np.ndarray]
     description: str
     needs_tension: bool = False
-    is_users: bool = False
+    is_user_defined: bool = False
     follows_expansion: bool = False
     factor: float = 1.0
 
-    def times(self, factor: float) -> "Density":
-        """Return the density with this many times as many loops."""
+    def scaled_by(self, factor: float) -> "Density":
+        """Return this density multiplied by `factor`."""
         if factor == 1:
             return self
         return self._replace(
@@ -118,13 +126,16 @@ def blanco_pillado_olum_shlaer(expansion: ExpansionHistory) -> Density:
 
     def density(length: np.ndarray, time: np.ndarray, k: float, _gmu: float) -> np.ndarray:
         a = expansion.scale_factor(time)
-        at_birth = length + k * time
-        birth = at_birth / (BIRTH_LENGTH + k)
-        a_at_birth = expansion.scale_factor(birth)
-        # The usual closed form has t^(−3/2) for the dilution (a_at_birth / a)**3. That is wrong once the
-        # degrees of freedom change.
-        early = 0.18 * (a_at_birth / a) ** 3 / (birth * np.sqrt(birth * at_birth) * at_birth**2)
-        late = (0.27 - 0.45 * (length / time) ** 0.31) / (time * at_birth) ** 2
+        birth_length = length + k * time
+        birth_time = birth_length / (BIRTH_LENGTH + k)
+        a_at_birth = expansion.scale_factor(birth_time)
+        # `early` is for loops that were born before equality, and `late` is for those born after it.
+        # The usual closed form of `early` assumes that the dilution (a_at_birth / a)**3 goes as t^(−3/2). We
+        # use the true dilution, which differs once the number of degrees of freedom changes.
+        early = (
+            0.18 * (a_at_birth / a) ** 3 / (birth_time * np.sqrt(birth_time * birth_length) * birth_length**2)
+        )
+        late = (0.27 - 0.45 * (length / time) ** 0.31) / (time * birth_length) ** 2
         is_early = (a_at_birth < expansion.equality) & (length < BIRTH_LENGTH * time)
         is_late = (a > expansion.equality) & (length < 0.18 * time)
         return early * is_early + late * is_late
@@ -133,21 +144,24 @@ def blanco_pillado_olum_shlaer(expansion: ExpansionHistory) -> Density:
 
 
 def one_scale(expansion: ExpansionHistory) -> Density:
-    """Return the density of loops that are born with a fixed share of the long strings' spacing."""
+    """Return the density of the one-scale model, in which a loop's length at birth is proportional to L.
+
+    L is the spacing of the long strings, as `long_strings` computes it.
+    """
     strings = long_strings(expansion)
     share = BIRTH_LENGTH / strings.spacing_with_radiation
     born_length = share * strings.spacing
-    # These are the length that is chopped off and the number of loops that are born, in unit time and unit
-    # comoving volume.
+    # `chopped` is the length of string that is chopped off, and `births` is the number of loops that are
+    # born, both in unit time and unit comoving volume.
     chopped = CHOPPING * strings.speed * (strings.scale_factor / strings.spacing) ** 3
     births = _LARGE_SHARE * chopped / (_LOOP_LORENTZ_FACTOR * born_length)
 
     def density(length: np.ndarray, time: np.ndarray, k: float, _gmu: float) -> np.ndarray:
-        # The sum l + kt stays constant through a loop's life, so it says when the loop was born.
-        ln_kept = np.log(length + k * time)
-        ln_kept_by_birth = np.log(born_length + k * strings.time)
+        # The sum l + kt is conserved during a loop's life, so its value identifies the loop's time of birth.
+        ln_conserved = np.log(length + k * time)
+        ln_conserved_at_birth = np.log(born_length + k * strings.time)
         ln_comoving = np.log(births / (share * strings.growth + k))
-        comoving = np.exp(np.interp(ln_kept, ln_kept_by_birth, ln_comoving))
+        comoving = np.exp(np.interp(ln_conserved, ln_conserved_at_birth, ln_comoving))
         ln_newborn_length = np.interp(np.log(time), np.log(strings.time), np.log(born_length))
         is_born = np.log(length) < ln_newborn_length
         return is_born * comoving / expansion.scale_factor(time) ** 3
@@ -184,14 +198,14 @@ _MATTER = _Era(nu=2 / 3, chi=0.295, amplitude=0.09)
 
 
 def lorenz_ringeval_sakellariadou(expansion: ExpansionHistory) -> Density:
-    """Return the density of loops that are born with every length, down to one that Gμ sets."""
+    """Return the density of a model in which loops are born with all lengths above a minimum set by Gμ."""
     equality = expansion.time_of_equality
 
     def density(length: np.ndarray, time: np.ndarray, k: float, gmu: float) -> np.ndarray:
         # After equality, the loops of the radiation era only shrink and are diluted.
-        then = np.minimum(time, equality)
+        radiation_time = np.minimum(time, equality)
         dilution = np.minimum(1, expansion.equality / expansion.scale_factor(time)) ** 3
-        early = dilution * _RADIATION.density(length + k * (time - then), then, k, gmu)
+        early = dilution * _RADIATION.density(length + k * (time - radiation_time), radiation_time, k, gmu)
         late = _MATTER.density(length, time, k, gmu) * (time > equality)
         return early + late
 
@@ -206,9 +220,9 @@ NAMED_DENSITIES = {"bos": blanco_pillado_olum_shlaer, "vos": one_scale, "lrs": l
 
 
 def users_density(given: Callable[..., Any], expansion: ExpansionHistory) -> Density:
-    """Return the density of a user's function, whose values are checked at each call."""
+    """Wrap a user's function as a `Density`, and check the function's values at each call."""
 
     def density(length: np.ndarray, time: np.ndarray, k: float, _gmu: float) -> np.ndarray:
-        return values_from("density", given, length, time, k, expansion.scale_factor, positive=False)
+        return checked_call("density", given, length, time, k, expansion.scale_factor, positive=False)
 
-    return Density(density, f"The density of loops is from {describe_given(given)}.", is_users=True)
+    return Density(density, f"The density of loops is from {describe_given(given)}.", is_user_defined=True)

@@ -1,8 +1,16 @@
-"""Loops as the background sees them, and the sum of their backgrounds.
+"""Emitters, which are loops reduced to the numbers that the background needs, and the sum of their waves.
 
-A loop of constant Γ is *steady*. In each stage of its life, any loop radiates like the steady loop that
-reaches that stage at the same age. So one response serves all loops. The Γ of that steady loop, if its length
-is 1, is called the *pace*.
+A loop whose Γ is constant is called *steady*. The life of any other loop is divided into *stages*, by the
+fraction of its mass that it has radiated (see `support/output_stages.py`). In each stage, we replace the loop
+by the steady loop that would reach that stage at the same age. So one table of the background of steady
+loops, called the *response* (see `response.py`), serves for all loops.
+
+A *network loop* is one of the loops that the loop density counts. Each emitter represents a network loop or
+one of its daughters, and the emitter's *size* is its length at birth in units of the network loop's length.
+Its *pace* in a stage is the Γ of the equivalent steady loop divided by that size, so it measures how fast the
+emitter decays.
+
+Paces, harmonics and frequencies are all placed on the *nodes* of the logarithmic lattice in `lattice.py`.
 """
 
 from typing import NamedTuple
@@ -13,34 +21,33 @@ from cosmicloops.cosmology.expansion import H_100
 from cosmicloops.cosmology.lattice import interpolation, neighbours
 from cosmicloops.cosmology.response import Response
 from cosmicloops.cosmology.spectra import FIRST_NODE
-from cosmicloops.cosmology.validity import Paces
+from cosmicloops.cosmology.validity import PaceStatistics
 
-# To keep the lattice short, a loop is left out if it adds under this share of what the average loop adds.
+# To limit the number of nodes, leave out a loop whose contribution is under this fraction of the mean.
 _NEGLIGIBLE = 1e-4
-_FEW_SPECTRA_ERROR = 1e-4  # the relative error that `_in_few_spectra` allows in each harmonic
+_LOW_RANK_ERROR = 1e-4  # the relative error that `_low_rank_factors` allows in each harmonic
 
 
 class Emitters(NamedTuple):
-    """Some loops, with all that the background needs to know of them.
+    """The energies, paces and spectra of a set of loops.
 
     The first five fields have a row for each loop. `energy` and `pace` also have a column for each stage, or
-    only one column if all the loops are steady.
-
-    Each loop stands for a loop of the density. Lengths are in units of that loop's length at birth.
+    only one column if all the loops are steady. A *bin* is a range of harmonics, and the *groups* are
+    independent parts of the sample, whose scatter gives the errors.
     """
 
-    energy: np.ndarray  # size * weight * the share of the stage that the loop reaches
+    energy: np.ndarray  # size × weight × the fraction of the stage that the loop goes through
     pace: np.ndarray  # the Γ of the steady loop of length 1 that reaches the stage at the same age
-    size: np.ndarray  # the loop's length at birth
-    spectrum: np.ndarray  # the loop's row of `spectra`
-    group: np.ndarray  # the loop's group; different groups are independent samples
-    spectra: np.ndarray  # the share of the power, by row, stage and bin
-    bins: np.ndarray  # the share of each bin's power at each node of n, from `FIRST_NODE` on
-    group_weights: np.ndarray  # how many of the density's loops each group stands for
+    size: np.ndarray  # the loop's length at birth, in units of its network loop's length
+    spectrum: np.ndarray  # the index of the loop's spectrum in `spectra`
+    group: np.ndarray  # the index of the loop's group
+    spectra: np.ndarray  # the fraction of the power in each bin, with the shape (spectra, stages, bins)
+    bins: np.ndarray  # the fraction of each bin's power (rows) at each harmonic node from `FIRST_NODE` on
+    group_weights: np.ndarray  # for each group, the number of network loops that it represents
 
 
-def steady(gamma: float, shares: np.ndarray) -> Emitters:
-    """Return the emitters of identical steady loops, with these shares of their power at the nodes of n."""
+def steady_emitter(gamma: float, shares: np.ndarray) -> Emitters:
+    """Return one steady emitter. `shares` has the fraction of its power at each harmonic node."""
     one = np.ones(1)
     first = np.zeros(1, int)
     return Emitters(
@@ -56,39 +63,38 @@ def steady(gamma: float, shares: np.ndarray) -> Emitters:
 
 
 class EmitterSum:
-    """Emitters added up on the lattice, so that any number of them take the same memory.
+    """A running sum of emitters on the lattice, whose memory use does not grow with the number of loops.
 
-    `energy` is by pace, group, stage and harmonic. Harmonics above the node `highest` are not needed.
+    `energy` has the shape (pace nodes, groups, stages, harmonic nodes). Harmonics above the node `highest`
+    cannot contribute at the wanted frequencies, and may be dropped.
     """
 
     def __init__(self, first: Emitters, highest: int) -> None:
         self._highest = highest
         self.energy, self.pace_nodes, self.harmonic_nodes = _on_lattice(first, highest)
         self.group_weights = first.group_weights.copy()
-        self.paces = Paces()
-        self._note(first)
+        self.paces = PaceStatistics()
+        self._record_paces(first)
 
     def add(self, emitters: Emitters) -> None:
         energy, pace_nodes, harmonic_nodes = _on_lattice(emitters, self._highest)
-        self._make_room(
-            np.union1d(self.pace_nodes, pace_nodes), np.union1d(self.harmonic_nodes, harmonic_nodes)
-        )
+        self._grow(np.union1d(self.pace_nodes, pace_nodes), np.union1d(self.harmonic_nodes, harmonic_nodes))
         self._include(energy, pace_nodes, harmonic_nodes)
         self.group_weights += emitters.group_weights
-        self._note(emitters)
+        self._record_paces(emitters)
 
     @property
     def stages(self) -> int:
         return self.energy.shape[2]
 
-    def _note(self, emitters: Emitters) -> None:
+    def _record_paces(self, emitters: Emitters) -> None:
         """Add these emitters to the statistics of the paces, which the caveats use."""
         size = emitters.size[:, None]
-        strength = emitters.energy / np.sqrt(emitters.pace)  # what each adds to the plateau
-        self.paces.note(emitters.pace, size, strength)
+        strength = emitters.energy / np.sqrt(emitters.pace)  # each emitter's contribution to the plateau
+        self.paces.add(emitters.pace, size, strength)
 
-    def _make_room(self, pace_nodes: np.ndarray, harmonic_nodes: np.ndarray) -> None:
-        """Enlarge `energy` to cover these nodes, keeping what it holds."""
+    def _grow(self, pace_nodes: np.ndarray, harmonic_nodes: np.ndarray) -> None:
+        """Enlarge the array `energy` to cover these nodes, keeping its values."""
         harmonic_nodes = np.arange(harmonic_nodes[0], harmonic_nodes[-1] + 1)
         shape = (len(pace_nodes), *self.energy.shape[1:3], len(harmonic_nodes))
         if shape != self.energy.shape:
@@ -99,10 +105,10 @@ class EmitterSum:
             self._include(*earlier)
 
     def _include(self, energy: np.ndarray, pace_nodes: np.ndarray, harmonic_nodes: np.ndarray) -> None:
-        """Add energy that lies on these nodes, for which there must already be room."""
+        """Add an array of energy at these nodes to the sum, which must already cover the nodes."""
         first = harmonic_nodes[0] - self.harmonic_nodes[0]
-        for place, part in zip(np.searchsorted(self.pace_nodes, pace_nodes), energy, strict=True):
-            self.energy[place, ..., first : first + len(harmonic_nodes)] += part
+        for index, part in zip(np.searchsorted(self.pace_nodes, pace_nodes), energy, strict=True):
+            self.energy[index, ..., first : first + len(harmonic_nodes)] += part
 
 
 def h2_omega_by_group(
@@ -112,49 +118,52 @@ def h2_omega_by_group(
     frequency: np.ndarray,
     out: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Return h²Ω by group, tension and frequency, in `out` if that is given.
+    """Return each group's contribution to h²Ω, with the shape (groups, tensions, frequencies).
 
-    To get the mean, sum over the groups and divide by the sum of the `group_weights`.
+    The result is written to `out` if that is given. To get the mean background, sum over the groups and
+    divide by the sum of `total.group_weights`.
     """
     summed_gmu, to_gmu = response.tensions_for(gmu)
     frequency_nodes, to_frequency = interpolation(frequency)
     lowest = response.frequency_nodes[0]
-    amounts, spectra = _in_few_spectra(total.energy)
+    amounts, basis_spectra = _low_rank_factors(total.energy)
     _, groups, stages, _ = total.energy.shape
-    # Harmonic n is seen at the frequency f if the first harmonic is seen at f/n.
-    # Frequencies below the response's lowest use its column 0, which is zero.
+    # The response to harmonic n at the frequency f is the response to the first harmonic at f/n. Frequencies
+    # below the range of the response table use its column 0, which is zero.
     columns = np.maximum(0, frequency_nodes - total.harmonic_nodes[:, None] - lowest)
     sums = np.zeros((len(summed_gmu), groups, len(frequency_nodes)))
-    for by_stage, tensions, paces in response.rows(summed_gmu, total.pace_nodes):
+    for by_stage, tension_indices, pace_indices in response.rows(summed_gmu, total.pace_nodes):
         row = by_stage if stages > 1 else by_stage.sum(axis=0, keepdims=True)
-        seen = (spectra @ row.take(columns, axis=1)).reshape(-1, len(frequency_nodes))
-        by_pace = amounts[paces].reshape(-1, len(seen)) @ seen
-        sums[tensions] += by_pace.reshape(len(paces), groups, -1)
+        basis_responses = (basis_spectra @ row.take(columns, axis=1)).reshape(-1, len(frequency_nodes))
+        by_pace = amounts[pace_indices].reshape(-1, len(basis_responses)) @ basis_responses
+        sums[tension_indices] += by_pace.reshape(len(pace_indices), groups, -1)
     to_gmu = 8 * np.pi / (3 * H_100**2) * to_gmu * summed_gmu
     return np.matmul(to_gmu @ sums.swapaxes(0, 1), to_frequency.T, out=out)
 
 
-def _in_few_spectra(source: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Write the source as a sum of a few spectra, and return the amount of each, and the spectra themselves.
+def _low_rank_factors(energy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Approximate `energy` as `amounts @ spectra`, using a few basis spectra, and return those two arrays.
 
-    There are far fewer such spectra than harmonics. Each harmonic is first scaled to the same size, so that
-    the weak ones keep their relative accuracy.
+    The last axis of `energy` is the harmonic. The basis spectra are its principal components, of which there
+    are far fewer than harmonics. Each harmonic is first scaled to unit norm, so that weak harmonics keep
+    their relative accuracy.
     """
-    rows = source.reshape(-1, source.shape[-1])
+    rows = energy.reshape(-1, energy.shape[-1])
     rows = rows[rows.any(axis=1)]
-    sizes = np.maximum(np.linalg.norm(rows, axis=0), 1e-100)
-    squares, vectors = np.linalg.eigh(rows.T @ rows / np.outer(sizes, sizes))
-    vectors = vectors[:, squares > _FEW_SPECTRA_ERROR**2]
-    amounts = source @ (vectors / sizes[:, None])
-    spectra = vectors.T * sizes
+    norms = np.maximum(np.linalg.norm(rows, axis=0), 1e-100)
+    eigenvalues, vectors = np.linalg.eigh(rows.T @ rows / np.outer(norms, norms))
+    vectors = vectors[:, eigenvalues > _LOW_RANK_ERROR**2]
+    amounts = energy @ (vectors / norms[:, None])
+    spectra = vectors.T * norms
     return amounts, spectra
 
 
 def _on_lattice(emitters: Emitters, highest: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the energy by pace, group, stage and harmonic, then the pace nodes, and the harmonic nodes.
+    """Sum the emitters on the lattice, and return the summed energy, its pace nodes and its harmonic nodes.
 
-    A loop's harmonic n counts as the harmonic n/size, which shifts its spectrum along the lattice. Harmonics
-    above the node `highest` are not needed.
+    The energy has the shape (pace nodes, groups, stages, harmonic nodes). An emitter's harmonic n has the
+    frequency of its network loop's harmonic n/size, so a smaller size shifts the spectrum up the lattice.
+    Harmonics above the node `highest` are not needed, and may be dropped.
     """
     from scipy.sparse import coo_array
 
@@ -164,30 +173,31 @@ def _on_lattice(emitters: Emitters, highest: int) -> tuple[np.ndarray, np.ndarra
     pace_nodes = np.unique(paces)
     paces = np.searchsorted(pace_nodes, paces)
     shifts, shift_weights = neighbours(1 / emitters.size[kept])
-    first = shifts.min()
-    last = shifts.max()
-    nodes_needed = max(1, highest - first - FIRST_NODE + 1)
-    spread = emitters.bins[:, :nodes_needed]
-    nodes = FIRST_NODE + first + np.arange(last - first + spread.shape[1])
+    min_shift = shifts.min()
+    max_shift = shifts.max()
+    nodes_needed = max(1, highest - min_shift - FIRST_NODE + 1)
+    bins_to_nodes = emitters.bins[:, :nodes_needed]
+    nodes = FIRST_NODE + min_shift + np.arange(max_shift - min_shift + bins_to_nodes.shape[1])
 
     rows, stages, bins = emitters.spectra.shape
-    source = np.zeros((len(pace_nodes), len(emitters.group_weights), stages, len(nodes)))
+    total = np.zeros((len(pace_nodes), len(emitters.group_weights), stages, len(nodes)))
     for group in np.unique(emitters.group[kept]):
-        own = np.flatnonzero(emitters.group[kept] == group)
+        in_group = np.flatnonzero(emitters.group[kept] == group)
         # First add up the group's energy by shift, pace, stage and bin.
-        binned = np.empty((last - first + 1, len(pace_nodes), stages, bins))
+        binned = np.empty((max_shift - min_shift + 1, len(pace_nodes), stages, bins))
         for stage in range(stages):
-            # Each loop is shared among 4 × 4 cells, where a cell is a pair of a shift and a pace.
-            cells = (shifts[own] - first)[:, :, None] * len(pace_nodes) + paces[own, stage][:, None]
-            energy = emitters.energy[kept[own], stage, None, None]
-            weights = energy * shift_weights[own][:, :, None] * pace_weights[own, stage][:, None]
+            # Interpolation divides each loop among 4 × 4 cells, where a cell is a pair (shift, pace).
+            shift_indices = shifts[in_group] - min_shift
+            cells = shift_indices[:, :, None] * len(pace_nodes) + paces[in_group, stage][:, None]
+            energy = emitters.energy[kept[in_group], stage, None, None]
+            weights = energy * shift_weights[in_group][:, :, None] * pace_weights[in_group, stage][:, None]
             # The sparse matrix says how much of each row of `spectra` goes into each cell.
-            spectrum_rows = np.repeat(emitters.spectrum[kept[own]], cells[0].size)
+            spectrum_rows = np.repeat(emitters.spectrum[kept[in_group]], cells[0].size)
             shape = (len(binned) * len(pace_nodes), rows)
             by_row = coo_array((weights.ravel(), (cells.ravel(), spectrum_rows)), shape=shape)
             binned[:, :, stage] = (by_row @ emitters.spectra[:, stage]).reshape(len(binned), -1, bins)
-        # Then spread each bin over the nodes of the harmonics, moved along by the shift.
+        # Then distribute each bin's energy over the harmonic nodes, offset by the shift.
         for shift, part in enumerate(binned):
             used = part.any(axis=(1, 2))
-            source[used, group, :, shift : shift + spread.shape[1]] += part[used] @ spread
-    return source, pace_nodes, nodes
+            total[used, group, :, shift : shift + bins_to_nodes.shape[1]] += part[used] @ bins_to_nodes
+    return total, pace_nodes, nodes

@@ -1,4 +1,4 @@
-"""A cosmology as users give it, and the history of the scale factor that follows from it."""
+"""The public class `Cosmology`, and the history of the scale factor that is computed from it."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cosmicloops.cosmology.particles import DegreesOfFreedom, dof_of_table, standard_model
-from cosmicloops.cosmology.users_functions import describe_given, values_from
+from cosmicloops.cosmology.users_functions import checked_call, describe_given
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.number_checks import number_between
 from cosmicloops.support.paths import PathLike
@@ -20,7 +20,8 @@ _TEMPERATURE_TODAY = 2.3487e-13  # GeV, which is 2.7255 K
 # The history is tabulated at these values of ln a.
 # It begins long before the birth of any loop that the highest frequency needs.
 LN_A = np.linspace(-115, 0, 11_501)
-_LN_WARMER = np.linspace(0, 115, 2_301)  # ln(T / T_today)
+# The degrees of freedom are evaluated at these values of ln(T / T_today).
+_LN_TEMPERATURE_RATIO = np.linspace(0, 115, 2_301)
 _RANGES = {"h": (0.1, 2.0), "omega_matter": (0.01, 1.0), "omega_radiation": (1e-6, 1e-2)}
 
 
@@ -35,13 +36,14 @@ class Cosmology:
     omega_matter, omega_radiation : float, default 0.315 and 9.2e-5
         Today's shares of the critical density. The radiation includes the neutrinos.
     dof : function, table or path, optional
-        The degrees of freedom g and g_s, which count the hot particles by their energy and their entropy.
+        The degrees of freedom g and g_s, which count relativistic particles by energy and by entropy.
         Give a function from an array of temperatures in GeV to the pair ``(g, g_s)``, or a table with the
-        columns T, g and g_s that reaches down to 10⁻⁵ GeV. A header may give those in any order, and T in
-        another unit, as in ``T (MeV)``. By default they are those of the Standard Model.
+        columns T, g and g_s that reaches down to 10⁻⁵ GeV. With a header, the columns may be in any order,
+        and T may be in another unit, as in ``T (MeV)``. The default is the Standard Model's g and g_s.
     hubble : function, optional
         The rate of expansion in 1/s, as a function of an array of scale factors from 10⁻⁵⁰ to today's 1. It
-        replaces the whole history. The two shares then only fix when matter and radiation were equal.
+        replaces the whole history of the expansion. `omega_matter` and `omega_radiation` then fix only the
+        time at which matter and radiation had equal densities.
 
     Examples
     --------
@@ -67,10 +69,11 @@ class Cosmology:
 
 
 class ExpansionHistory:
-    """The scale factor a and the rate of expansion through time. Times are in seconds, and a is 1 today.
+    """The scale factor a and the Hubble rate as functions of time. Times are in seconds, and a is 1 today.
 
-    `rates` and `times` are given at each of `LN_A`. `equality` is the scale factor at which matter and
-    radiation had equal densities.
+    The arrays `rates` and `times` have the Hubble rate and the time at each value of `LN_A`. `equality` is
+    the scale factor at which matter and radiation had equal densities. With `constant_dof`, the degrees of
+    freedom keep today's values at all temperatures.
     """
 
     def __init__(self, cosmology: Cosmology, *, constant_dof: bool) -> None:
@@ -83,20 +86,21 @@ class ExpansionHistory:
         self._ln_t = np.log(self.times)
         self.time_of_equality = float(np.exp(np.interp(np.log(self.equality), LN_A, self._ln_t)))
         self.ln_age = self._ln_t[-1]
-        # A cosmological constant can make t/a fall again at the very end.
+        # A cosmological constant can make t/a fall at late times. Take the running maximum, so that
+        # `ln_time_when` can invert this function.
         self._ln_t_over_a = np.maximum.accumulate(self._ln_t - LN_A)
 
     def scale_factor(self, time: ArrayLike) -> np.ndarray:
         return np.exp(np.interp(np.log(time), self._ln_t, LN_A))
 
     def time_and_rate(self, ln_a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the time and the rate of expansion when the scale factor had these logarithms."""
+        """Return the time and the Hubble rate at each of these values of ln a."""
         time = np.exp(np.interp(ln_a, LN_A, self._ln_t))
         rate = np.exp(np.interp(ln_a, LN_A, np.log(self.rates)))
         return time, rate
 
     def ln_time_when(self, ln_t_over_a: np.ndarray) -> np.ndarray:
-        """Return ln t for the time when ln(t/a) first reached each value, or for today if it has not yet."""
+        """Return ln t when ln(t/a) first reached each given value, or today's ln t if it never has."""
         return np.interp(ln_t_over_a, self._ln_t_over_a, self._ln_t)
 
 
@@ -104,7 +108,7 @@ def _hubble_rates(cosmology: Cosmology, *, constant_dof: bool) -> np.ndarray:
     """Return the rate of expansion H at each of `LN_A`, in 1/s."""
     a = np.exp(LN_A)
     if cosmology.hubble is not None:
-        rates = values_from("hubble", cosmology.hubble, a, positive=True)
+        rates = checked_call("hubble", cosmology.hubble, a, positive=True)
         falls_too_slowly = np.log(rates[0] / rates[1]) <= LN_A[1] - LN_A[0]
         h_today = rates[-1] / H_100
         if falls_too_slowly or not 0.1 < h_today < 2:
@@ -115,11 +119,12 @@ def _hubble_rates(cosmology: Cosmology, *, constant_dof: bool) -> np.ndarray:
         return rates
     factor = 1.0 if constant_dof else _radiation_factor(_dof_of(cosmology))
     radiation = cosmology.omega_radiation * factor
-    constant = 1 - cosmology.omega_matter - cosmology.omega_radiation
-    return cosmology.h * H_100 * np.sqrt(radiation / a**4 + cosmology.omega_matter / a**3 + constant)
+    omega_lambda = 1 - cosmology.omega_matter - cosmology.omega_radiation
+    return cosmology.h * H_100 * np.sqrt(radiation / a**4 + cosmology.omega_matter / a**3 + omega_lambda)
 
 
 def _dof_of(cosmology: Cosmology) -> DegreesOfFreedom:
+    """Return the function that gives the degrees of freedom (g, g_s) at each temperature."""
     if cosmology.dof is None:
         return standard_model
     if callable(cosmology.dof):
@@ -129,10 +134,10 @@ def _dof_of(cosmology: Cosmology) -> DegreesOfFreedom:
 
 def _radiation_factor(dof: DegreesOfFreedom) -> np.ndarray:
     """Return a⁴ times the density of radiation, relative to its value today, at each of `LN_A`."""
-    temperature = _TEMPERATURE_TODAY * np.exp(_LN_WARMER)
-    g, g_s = values_from("dof", dof, temperature, positive=True, count=2)
+    temperature = _TEMPERATURE_TODAY * np.exp(_LN_TEMPERATURE_RATIO)
+    g, g_s = checked_call("dof", dof, temperature, positive=True, count=2)
     # Entropy is conserved, so a³T³g_s is constant.
-    ln_a = -_LN_WARMER - np.log(g_s / g_s[0]) / 3
+    ln_a = -_LN_TEMPERATURE_RATIO - np.log(g_s / g_s[0]) / 3
     if (np.diff(ln_a) >= 0).any():
         raise InputError("dof: g_s falls so fast as T rises that the universe would shrink. Mend g_s.")
     factor = g / g[0] * (g_s[0] / g_s) ** (4 / 3)
@@ -140,13 +145,13 @@ def _radiation_factor(dof: DegreesOfFreedom) -> np.ndarray:
 
 
 def _times(rates: np.ndarray) -> np.ndarray:
-    """Return the time at each of `LN_A`, by integrating d(ln a)/H. It is exact wherever H is a power of a."""
+    """Return the time at each of `LN_A`. The integral of d(ln a)/H is exact wherever H is a power of a."""
     from scipy.special import exprel
 
     step = LN_A[1] - LN_A[0]
-    falls = -np.diff(np.log(rates))
-    first_time = step / (falls[0] * rates[0])
-    intervals = step * exprel(falls) / rates[:-1]
+    ln_rate_drops = -np.diff(np.log(rates))
+    first_time = step / (ln_rate_drops[0] * rates[0])
+    intervals = step * exprel(ln_rate_drops) / rates[:-1]
     return np.cumsum([first_time, *intervals])
 
 

@@ -1,7 +1,7 @@
-"""The lattice of logarithms on which the background is summed. Node i stands for the value exp(i · STEP).
+"""The logarithmic lattice on which the background is summed. Node i stands for the value exp(i · STEP).
 
-Tensions, frequencies, harmonics and values of Γ all lie on it, so a product or a ratio of two of them is a
-sum or a difference of their nodes.
+Tensions, frequencies, harmonics and values of Γ all use this one lattice. Multiplying or dividing two values
+then amounts to adding or subtracting their node numbers.
 """
 
 import numpy as np
@@ -11,13 +11,13 @@ STEP = 0.125
 
 
 def neighbours(values: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-    """Return the four nodes about each value, and the weights that interpolate a cubic through them.
+    """Return the four nodes around each value, and the weights of cubic interpolation from those nodes.
 
     Both results have the shape of `values`, with a new last axis of length 4.
     """
-    place = np.log(values) / STEP
-    below = np.floor(place)
-    x = place - below
+    position = np.log(values) / STEP
+    below = np.floor(position)
+    x = position - below
     weights = [
         -x * (x - 1) * (x - 2) / 6,
         (x + 1) * (x - 1) * (x - 2) / 2,
@@ -29,7 +29,7 @@ def neighbours(values: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
 
 
 def interpolation(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the nodes that these values need, and the matrix that interpolates from nodes to values."""
+    """Return the nodes around these values, and the (values, nodes) matrix that interpolates from them."""
     nodes, weights = neighbours(values)
     needed = np.unique(nodes)
     matrix = np.zeros((len(values), len(needed)))

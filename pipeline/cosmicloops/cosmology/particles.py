@@ -1,6 +1,7 @@
-"""How many kinds of particle are hot at each temperature, in the Standard Model or in a user's table.
+"""The relativistic degrees of freedom at each temperature, from the Standard Model or from a user's table.
 
-g counts them by their energy and g_s by their entropy, in units where each polarisation of light counts 1.
+g measures the energy density of the particles, and g_s measures their entropy density. Each polarisation of
+the photon contributes 1 to both.
 """
 
 from collections.abc import Callable
@@ -14,12 +15,12 @@ from cosmicloops.support.table.headings import Column, Layout
 from cosmicloops.support.table.reader import read_table
 
 Counts = tuple[np.ndarray, np.ndarray]  # g and g_s
-# Such a function takes the temperature of the photons, in GeV.
+# A function of this type takes the temperature of the photons in GeV, and returns g and g_s.
 DegreesOfFreedom = Callable[[np.ndarray], Counts]
 
 _BOSON = -1
 _FERMION = 1
-# Each particle has a mass in GeV, a number of states, and the sign in its distribution.
+# Each entry is (mass in GeV, number of states, sign), where the occupation number is 1/(exp(E/T) + sign).
 _ELECTRONS_AND_PHOTONS = [(0.0, 2, _BOSON), (0.000511, 4, _FERMION)]
 _NEUTRINO_STATES = 6
 _HEAVY_AND_COLOURLESS = [
@@ -41,19 +42,19 @@ _HADRONS = [
     (0.939, 8, _FERMION),  # nucleons
 ]
 # Hadrons give way to quarks and gluons at about the temperature _CROSSOVER, in GeV, over the range
-# _CROSSOVER_WIDTH in ln T. The strong force then lowers their pressure by a share that is set by _PULL and
-# _STRONG_SCALE. That share falls as 1/ln T, as the strong coupling does.
+# _CROSSOVER_WIDTH in ln T. The strong force lowers the pressure of the quarks and gluons by a fraction that
+# is set by _STRONG_CORRECTION and _STRONG_SCALE. That fraction falls as 1/ln T, as the strong coupling does.
 # These four numbers are rounded fits to the g(T) of Saikawa and Shirai (2020).
 _CROSSOVER = 0.26
 _CROSSOVER_WIDTH = 0.46
-_PULL = 0.38
+_STRONG_CORRECTION = 0.38
 _STRONG_SCALE = 0.097
 
 _IN_GEV = {"TeV": 1e3, "GeV": 1.0, "MeV": 1e-3, "keV": 1e-6, "eV": 1e-9, "K": 8.617333262e-14}
 _UNITS = {name.lower(): size for name, size in _IN_GEV.items()} | {"kelvin": _IN_GEV["K"]}
 # The T in a heading such as g(T) looks like a unit, so it is accepted as a unit of size 1.
 _OF_T = {"t": 1.0}
-_STAR = "(?:star|eff)?"
+_STAR = "(?:star|eff)?"  # Headings often write g as g_star or g_eff.
 _LAYOUT = Layout(
     (
         Column("T", "temp|temperature|tgamma", "amount", _UNITS),
@@ -62,9 +63,9 @@ _LAYOUT = Layout(
     )
 )
 _ADVICE = "Give rows under the header T, g, g_s. T is in GeV unless its heading has a unit, as in T (MeV)."
-_AFTER_ANNIHILATION = 3e-5  # GeV. Below this the electrons have gone, and g changes no more.
+_AFTER_ANNIHILATION = 3e-5  # GeV. Below this, electrons and positrons have annihilated and g is constant.
 _WELL_KNOWN = 10.0  # GeV. Below this, most models have only the particles of the Standard Model.
-_LIKE_STANDARD = 0.3  # Published tables are within this of ours, in the logarithm of g.
+_LN_G_TOLERANCE = 0.3  # Published tables of the Standard Model differ from ours by less than this in ln g.
 
 
 def standard_model(temperature: np.ndarray) -> Counts:
@@ -72,18 +73,18 @@ def standard_model(temperature: np.ndarray) -> Counts:
 
     The neutrinos leave equilibrium before the electrons annihilate, so they end up colder than the photons.
     """
-    light = _counts(partial(_pressure, _ELECTRONS_AND_PHOTONS), temperature)
+    light = _dof_from_pressure(partial(_pressure, _ELECTRONS_AND_PHOTONS), temperature)
     _, light_g_s = light
     neutrino_cube = light_g_s / (2 + 4 * 7 / 8)  # (T_neutrino / T_photon)**3
     neutrinos = _NEUTRINO_STATES * 7 / 8 * np.array([neutrino_cube ** (4 / 3), neutrino_cube])
-    g, g_s = light + neutrinos + _counts(_pressure_of_the_rest, temperature)
+    g, g_s = light + neutrinos + _dof_from_pressure(_pressure_of_the_rest, temperature)
     return g, g_s
 
 
-def _counts(pressure: Callable[[np.ndarray], np.ndarray], temperature: np.ndarray) -> np.ndarray:
-    """Return g and g_s for particles that have this pressure, in the units of `_pressure`.
+def _dof_from_pressure(pressure: Callable[[np.ndarray], np.ndarray], temperature: np.ndarray) -> np.ndarray:
+    """Return g and g_s for particles whose pressure is the given function of T, in the units of `_pressure`.
 
-    The density of entropy is s = dp/dT, and the density of energy is Ts − p.
+    The entropy density is s = dp/dT, and the energy density is Ts − p.
     """
     above, below = (pressure(temperature * np.exp(step)) for step in (1e-3, -1e-3))
     middle = (above + below) / 2
@@ -93,15 +94,17 @@ def _counts(pressure: Callable[[np.ndarray], np.ndarray], temperature: np.ndarra
 
 def _pressure_of_the_rest(temperature: np.ndarray) -> np.ndarray:
     """Return the pressure of all the particles other than photons, electrons and neutrinos."""
-    freed = (1 + np.tanh(np.log(temperature / _CROSSOVER) / _CROSSOVER_WIDTH)) / 2
-    pull = _PULL / np.log(np.e + temperature / _STRONG_SCALE)
-    plasma = (1 - pull) * _pressure(_QUARKS_AND_GLUONS, temperature)
-    coloured = freed * plasma + (1 - freed) * _pressure(_HADRONS, temperature)
+    # The fraction of strongly interacting matter that is quark-gluon plasma rises from 0 to 1 at the
+    # crossover.
+    plasma_fraction = (1 + np.tanh(np.log(temperature / _CROSSOVER) / _CROSSOVER_WIDTH)) / 2
+    correction = _STRONG_CORRECTION / np.log(np.e + temperature / _STRONG_SCALE)
+    plasma = (1 - correction) * _pressure(_QUARKS_AND_GLUONS, temperature)
+    coloured = plasma_fraction * plasma + (1 - plasma_fraction) * _pressure(_HADRONS, temperature)
     return coloured + _pressure(_HEAVY_AND_COLOURLESS, temperature)
 
 
 def _pressure(particles: list[tuple[float, int, int]], temperature: np.ndarray) -> np.ndarray:
-    """Return the pressure of ideal gases of these particles, where one polarisation of light counts 1."""
+    """Return the pressure of an ideal gas of these particles, relative to that of one photon polarisation."""
     # Momenta, masses and energies are in units of the temperature.
     momentum, step = np.linspace(0.25, 30, 120, retstep=True)
     total = np.zeros(len(temperature))
@@ -112,7 +115,7 @@ def _pressure(particles: list[tuple[float, int, int]], temperature: np.ndarray) 
 
 
 def dof_of_table(given: Any) -> DegreesOfFreedom:
-    """Read a table of T, g and g_s as a function, which keeps their last values beyond its ends."""
+    """Read a table of T, g and g_s, and return a function that interpolates it and is constant outside it."""
     table = read_table("dof", given, _LAYOUT, _ADVICE)
     temperature, g, g_s = (table.columns[name] for name in ("T", "g", "g_s"))
     if min(temperature.min(), g.min(), g_s.min()) <= 0:
@@ -124,8 +127,8 @@ def dof_of_table(given: Any) -> DegreesOfFreedom:
             f"dof has no header, and its coldest row gives g = {g[0]:g} and g_s = {g_s[0]:g}, though g_s "
             "exceeds g today. If the entropy comes first, put the header T, g_s, g above the rows."
         )
-    states_unit = table.headings and table.headings["T"].unit
-    if not states_unit:
+    has_unit = table.headings and table.headings["T"].unit
+    if not has_unit:
         _check_unit(temperature, g)
     if temperature[0] > _AFTER_ANNIHILATION:
         raise InputError(
@@ -134,9 +137,9 @@ def dof_of_table(given: Any) -> DegreesOfFreedom:
         )
 
     def interpolated(wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        places = np.log(wanted)
-        known = np.log(temperature)
-        return np.interp(places, known, g), np.interp(places, known, g_s)
+        ln_wanted = np.log(wanted)
+        ln_known = np.log(temperature)
+        return np.interp(ln_wanted, ln_known, g), np.interp(ln_wanted, ln_known, g_s)
 
     return interpolated
 
@@ -158,4 +161,4 @@ def _follows_standard_model(temperature: np.ndarray, g: np.ndarray) -> bool:
     if not len(rows) or g[rows].max() < 2 * g[rows].min():
         return False
     standard_g, _ = standard_model(temperature[rows])
-    return bool(abs(np.log(g[rows] / standard_g)).max() < _LIKE_STANDARD)
+    return bool(abs(np.log(g[rows] / standard_g)).max() < _LN_G_TOLERANCE)

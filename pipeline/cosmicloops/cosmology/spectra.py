@@ -1,4 +1,8 @@
-"""Spectra as power laws, tables or bins, each spread over the lattice of harmonics."""
+"""Placing a spectrum Pₙ on the logarithmic lattice of harmonics, from a power law, a table or bins.
+
+To *spread* a spectrum is to divide the power of each harmonic n among the four nearest nodes of the lattice
+(see `lattice.py`), with the weights of cubic interpolation.
+"""
 
 from dataclasses import dataclass
 
@@ -14,14 +18,14 @@ HIGHEST_HARMONIC = 1e28
 # The first element of a spectrum on the lattice belongs to this node.
 FIRST_NODE = -1
 GAMMA_RANGE = (1e-3, 1e5)
-_RUN_RATIO = 1.02  # Harmonics within this factor of each other are taken together.
-# If a bin's neighbours suggest a slope that is steeper than this, the slope of cusps is used instead.
+_RUN_RATIO = 1.02  # Harmonics within this factor of each other are summed as one run.
+# If the slope that is estimated from a bin's neighbours is steeper than this, use `CUSP_SLOPE` instead.
 _STEEPEST_IN_A_BIN = 3.0
 
 
 @dataclass(frozen=True)
 class PowerLaw:
-    """A spectrum in which the power Pₙ falls as a power of n for ever, for `background`.
+    """A spectrum in which the power Pₙ falls as a power of n, with no highest n, for `background`.
 
     The default is the usual model, in which cusps dominate.
 
@@ -82,10 +86,11 @@ def spread_table(harmonics: np.ndarray, powers: np.ndarray) -> np.ndarray:
 
 
 def spread_bins(lowest: np.ndarray, typical: np.ndarray) -> np.ndarray:
-    """Return a row for each bin, with the share of the bin's power at each node.
+    """Return the fraction of each bin's power (rows) that belongs at each node (columns).
 
-    `lowest` has the lowest harmonic of each bin, and the last bin has no upper end. Inside a bin, Pₙ follows
-    the power law that joins the neighbouring bins of the `typical` spectrum.
+    A bin is a range of harmonics. `lowest` has the lowest harmonic of each bin, and the last bin has no upper
+    limit. `typical` has the power in each bin of a typical spectrum. Inside a bin, Pₙ follows a power law
+    whose slope is estimated from the two neighbouring bins of that spectrum.
     """
     middles = np.sqrt((lowest[:-1] - 0.5) * (lowest[1:] - 0.5))
     widths = np.diff(lowest)
@@ -94,16 +99,16 @@ def spread_bins(lowest: np.ndarray, typical: np.ndarray) -> np.ndarray:
     slopes = np.where(abs(slopes) <= _STEEPEST_IN_A_BIN, slopes, CUSP_SLOPE)
     n, counts = _runs(np.append(lowest, HIGHEST_HARMONIC))
     bins = np.searchsorted(lowest, n, side="right") - 1
-    slopes = np.append(slopes, CUSP_SLOPE)  # The last bin falls as it does for cusps.
+    slopes = np.append(slopes, CUSP_SLOPE)  # In the last bin, Pₙ falls as it does for cusps.
     powers = counts * n ** -slopes[bins]
     shares = powers / np.bincount(bins, powers)[bins]
     return np.array([_spread(n, shares * (bins == each)) for each in range(len(lowest))])
 
 
 def _runs(breaks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Divide the harmonics into short runs, and return the middle of each run and its number of harmonics.
+    """Divide the harmonics into short consecutive runs, and return each run's middle n and its length.
 
-    Every one of `breaks` but the last begins a run.
+    The runs go from the first of `breaks` up to, but not including, the last. No run crosses a break.
     """
     steps = np.arange(np.log(breaks[-1] / breaks[0]) / np.log(_RUN_RATIO))
     edges = np.union1d(np.floor(breaks[0] * _RUN_RATIO**steps), breaks)

@@ -1,4 +1,4 @@
-"""Calling a user's density or cosmology, and naming it among the assumptions."""
+"""Calling a user's function for the loop density or the expansion, and describing it in the assumptions."""
 
 import os
 from collections.abc import Callable
@@ -10,7 +10,7 @@ from cosmicloops.support.errors import InputError
 from cosmicloops.usercode.tracebacks import explained, where_defined
 
 
-def values_from(
+def checked_call(
     name: str,
     function: Callable[..., Any],
     first: np.ndarray,
@@ -18,18 +18,20 @@ def values_from(
     positive: bool,
     count: int | None = None,
 ) -> np.ndarray:
-    """Call a user's function with `first` and `others`, and return its values after checking them.
+    """Call `function(first, *others)`, which the user wrote, and return its values after checking them.
 
-    The values have the shape of `first`. With a `count`, the function must return that many such arrays, and
-    they are stacked. They must be finite and not negative, and above zero if `positive` is set.
+    `name`, such as "density", identifies the function in the messages of errors. The result has the shape
+    of `first`. If `count` is given, the function must return that many arrays, which are stacked along a new
+    first axis. The values must be finite and not negative, and must also be non-zero if `positive` is true.
     """
     try:
-        with np.errstate(all="ignore"):  # np.where also works out the branch that it does not take.
+        # Silence numpy's warnings, because np.where in the user's code also evaluates the unused branch.
+        with np.errstate(all="ignore"):
             result = function(first, *others)
     except Exception as error:  # The user's code may raise anything.
         arguments = f"{1 + len(others)} arguments" if others else "1 argument"
-        mend = f"Mend {name}, which is given {arguments} and whole arrays."
-        raise explained(error, function, mend) from error
+        advice = f"Mend {name}, which is given {arguments} and whole arrays."
+        raise explained(error, function, advice) from error
     returned = result if count else [result]
     try:
         parts = [np.broadcast_to(np.asarray(each, float), first.shape) for each in returned]
@@ -52,7 +54,7 @@ def values_from(
 
 
 def describe_given(given: object) -> str:
-    """Return the words that name a user's function or table among the assumptions."""
+    """Return a phrase that identifies a user's function or table, for a result's statement of assumptions."""
     if callable(given):
         return f"the function at {where_defined(given)}"
     return f"the table in {given}" if isinstance(given, str | os.PathLike) else "a table of the user's"

@@ -1,4 +1,4 @@
-"""The tensions and frequencies that can be asked for, and where the model of the loops stops holding."""
+"""The allowed ranges of tensions and frequencies, and warnings about where the model of the loops fails."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,19 +13,19 @@ GMU_RANGE = (1e-22, 1e-4)
 FREQUENCY_RANGE = (1e-14, 1e9)
 AMPLITUDE_RANGE = (1e-36, 1e-10)  # a burst's amplitude, in s^(−1/3)
 FACTOR_RANGE = (1e-6, 1e6)  # the factor that multiplies a density
-_MOST_VALUES = 2000
+_MOST_VALUES = 2000  # the default limit on the number of values along one axis of a result
 _GREATEST_H2_OMEGA = 4e-5  # This is h²Ω of all the light and neutrinos today.
 _PLANCK_TIME = 5.39e-44  # seconds
-# Above this ΓGμ, a loop lasts for under a hundred times the age of the universe at its birth.
+# Above this ΓGμ, a loop's lifetime is less than a hundred times the age of the universe at its birth.
 _FASTEST_SHRINKING = 0.01 * BIRTH_LENGTH
 CHECK_DENSITY = "Check any density_factor, and that a density of yours takes seconds and is in 1/s⁴."
 
 
-class Paces:
-    """Running statistics of the paces of loops, from which the caveats are worked out.
+class PaceStatistics:
+    """Running statistics of how fast a sample's loops decay, from which the warnings are computed.
 
-    A loop's pace is its Γ divided by its size. Its size is its length, as a share of the length of the
-    density's loop that it stands for.
+    A loop's *size* is its length as a fraction of the length of the loop that the density counts. It is 1
+    except for the daughters in a sum over whole cascades. A loop's *pace* is its Γ divided by its size.
     """
 
     def __init__(self) -> None:
@@ -33,8 +33,8 @@ class Paces:
         self._excess = 0.0
         self._weight = 0.0
 
-    def note(self, pace: np.ndarray, size: np.ndarray, weight: np.ndarray) -> None:
-        """Take in some loops. `weight` is how much each adds to the result."""
+    def add(self, pace: np.ndarray, size: np.ndarray, weight: np.ndarray) -> None:
+        """Add some loops to the statistics. `weight` is each loop's contribution to the result."""
         self._gammas.append(float(np.median(pace * size)))
         self._excess += float((weight * pace * (1 - size)).sum())
         self._weight += float(weight.sum())
@@ -45,7 +45,7 @@ class Paces:
 
     @property
     def excess(self) -> float:
-        """The mean part of the pace that comes from being smaller than the density's loop."""
+        """The weighted mean of pace − Γ, which is the extra pace that daughters have from being small."""
         return self._excess / self._weight
 
 
@@ -69,26 +69,27 @@ def checked_axis(
     return values
 
 
-def check_large_at_birth(density: Density, what: str, mend: str) -> None:
-    """Refuse a density in which many loops are born tiny.
+def check_large_at_birth(density: Density, what: str, alternative: str) -> None:
+    """Raise an error if the density is one in which many loops are born tiny.
 
-    The sums over lives and over cascades both assume that a loop lasts far longer than the age of the
-    universe at its birth.
+    Sums over lives and over cascades both assume that a loop lasts far longer than the age of the universe at
+    its birth. For the message, `what` is "lives" or "cascades", and `alternative` is the option that the user
+    could give instead.
     """
-    if density.needs_tension:
+    if density.needs_tension:  # Only the density "lrs" needs the tension, and its loops are born tiny.
         raise InputError(
             f"This density has many loops that are born tiny, and a sum over {what} needs them to be "
-            f"born large. Give {mend}, or another density."
+            f"born large. Give {alternative}, or another density."
         )
 
 
 def tension_caveats(gmu: np.ndarray, gamma: float) -> list[str]:
-    """Return a caveat if loops die too soon for the densities to hold. `gamma` is typical of the loops."""
-    too_tense = gmu[gmu * max(gamma, PowerLaw().gamma) > _FASTEST_SHRINKING]
-    if not too_tense.size:
+    """Return a warning if loops with this typical Γ decay too fast for the densities to be valid."""
+    too_high = gmu[gmu * max(gamma, PowerLaw().gamma) > _FASTEST_SHRINKING]
+    if not too_high.size:
         return []
     return [
-        f"From Gμ = {too_tense.min():.2g} up, loops radiate away within a hundred times the time of "
+        f"From Gμ = {too_high.min():.2g} up, loops radiate away within a hundred times the time of "
         "their birth. The usual densities assume far longer lives, so do not rely on those results."
     ]
 
@@ -98,38 +99,41 @@ def friction_caveats(
 ) -> list[str]:
     """Return a caveat if some of the background comes from loops that friction would have damped."""
     caveats = []
-    # Until about the Planck time over (Gμ)², the plasma drags on the strings and damps their loops.
+    # Until a time of about t_Planck / (Gμ)², the plasma drags on the strings and damps their loops. A loop
+    # that is born then has this length, and the waves that it emits as it dies have this frequency today.
     length = BIRTH_LENGTH * _PLANCK_TIME / gmu**2
     highest = 2 * expansion.scale_factor(length / (gamma * gmu)) / length
     if (highest < frequency.max()).any():
         worst = highest.argmin()
         caveats.append(
             f"At Gμ = {gmu[worst]:.2g}, waves above about {highest[worst]:.1g} Hz come from loops that were "
-            "born while friction still damped the strings. That is left out, so the background is too high "
-            "there. The limit rises as √Gμ."
+            "born while friction still damped the strings. Friction is ignored, so the background is too "
+            "high there. That frequency rises as √Gμ."
         )
     return caveats
 
 
 def daughter_caveats(density: Density, gmu: np.ndarray, excess_pace: float, result: str) -> list[str]:
-    """Return a caveat if the daughters of cascades are undercounted at some of these tensions.
+    """Return a warning if the daughters of cascades are undercounted at some of these tensions.
 
-    A daughter with the share m of its parent's mass is counted as a loop that shrinks at the rate k = ΓGμ/m.
-    The usual density then has too few of them born, by the factor (1 + k/0.1)^(3/2).
+    A daughter with the fraction m of its parent's mass is treated as a loop that shrinks at the rate k =
+    ΓGμ/m. At that rate, the default density underestimates the number of births by the factor (1 +
+    k/0.1)^(3/2). `excess_pace` is `PaceStatistics.excess`, and `result` is "background" or "rate", for the
+    message.
     """
-    too_tense = gmu[gmu * excess_pace > _FASTEST_SHRINKING]
-    # A density that follows the expansion has the same births at any k.
-    if not too_tense.size or density.follows_expansion:
+    too_high = gmu[gmu * excess_pace > _FASTEST_SHRINKING]
+    # In a density that follows the expansion (the one-scale model), the birth rate does not depend on k.
+    if not too_high.size or density.follows_expansion:
         return []
-    shortfall = 1 - (1 + too_tense.max() * excess_pace / BIRTH_LENGTH) ** -1.5
+    shortfall = 1 - (1 + too_high.max() * excess_pace / BIRTH_LENGTH) ** -1.5
     return [
-        f"From Gμ = {too_tense.min():.2g} up, the small daughters radiate away too soon after their birth "
-        f"for the density to count them rightly. The {result} is too low there, by up to about "
-        f"{shortfall:.0%} at Gμ = {too_tense.max():.2g}."
+        f"From Gμ = {too_high.min():.2g} up, the small daughters radiate away too soon after their birth "
+        f"for the density to count them correctly. The {result} is too low there, by up to about "
+        f"{shortfall:.0%} at Gμ = {too_high.max():.2g}."
     ]
 
 
-def size_caveats(h2_omega: np.ndarray) -> list[str]:
+def magnitude_caveats(h2_omega: np.ndarray) -> list[str]:
     """Return a caveat if the background is too large to be possible, or if it is zero everywhere."""
     greatest = np.nanmax(h2_omega)
     if greatest > _GREATEST_H2_OMEGA:
