@@ -1,1 +1,1 @@
-"""What follows from a background: its ratio to another, and what detectors and pulsars make of it."""
+"""Comparing a background with another background, with a detector's noise, and with pulsar timing data."""

@@ -1,4 +1,4 @@
-"""Whether a detector would see a background, and down to which tension."""
+"""The signal-to-noise ratio (SNR) of a background in a detector, and the lowest detectable tension."""
 
 from __future__ import annotations
 
@@ -10,13 +10,21 @@ from numpy.typing import ArrayLike
 from cosmicloops.measures.variables import Variable
 from cosmicloops.observables.detectors import Detector, detector_of
 from cosmicloops.observables.ensembles import checked_background
-from cosmicloops.observables.inference import Values, check_covers, first_crossing, infer, is_coarse, warn_of
+from cosmicloops.observables.inference import (
+    Values,
+    check_covers,
+    first_crossing,
+    infer,
+    is_coarse,
+    issue_warnings,
+)
 from cosmicloops.support.number_checks import number_between
 from cosmicloops.support.paths import PathLike
 
 THRESHOLD_RANGE = (1e-2, 1e6)
-# There is a warning if the signal's own scatter would lower the SNR below this share of the threshold.
-_LEAST_WEAK = 0.9
+# The formula for the SNR assumes a weak signal. Warn if including the signal's own variance in the noise
+# would lower the SNR below this fraction of the threshold.
+_MIN_CORRECTED_SNR_SHARE = 0.9
 
 
 def detectability(
@@ -36,8 +44,8 @@ def detectability(
         The result of `background`, or a selection from it. Its frequencies must cover the detector's band.
     detector : {"lisa", "lisa_with_galaxy"}, table or path
         LISA, without or with the foreground of the Galaxy's white dwarfs. Any other detector is a table with
-        the columns f, in Hz, and h2_omega, which is the h²Ω of its noise. That must not be a
-        power-law-integrated curve.
+        the columns f, in Hz, and h2_omega, which is the h²Ω of its noise. The table must give the noise
+        itself, and not a power-law-integrated sensitivity curve.
     years : float, default 4
         The time of observation, up to 100 years.
     threshold : float, default 10
@@ -47,9 +55,9 @@ def detectability(
     -------
     xarray.Dataset
         ``snr`` lies along any ensembles and ``gmu``, which is in rising order. ``least_gmu`` is the tension
-        at which it first reaches the threshold, and is NaN if that is outside the background's tensions. A
-        sample of loops also has the standard errors ``snr_error`` and ``least_gmu_error``. The attributes
-        state the assumptions, and ``caveats`` repeats any warnings.
+        at which ``snr`` first reaches the threshold, and is NaN if that is outside the background's range of
+        tensions. A sample of loops also has the standard errors ``snr_error`` and ``least_gmu_error``. The
+        attributes state the assumptions, and ``caveats`` repeats any warnings.
 
     Examples
     --------
@@ -60,13 +68,13 @@ def detectability(
     """
     omega = checked_background(omega, with_deviations=True)
     threshold = number_between("threshold", threshold, THRESHOLD_RANGE)
-    seen, caveats = infer(omega, SignalToNoise(omega, detector_of(detector, years), threshold))
-    warn_of(caveats)
-    return seen
+    result, caveats = infer(omega, SignalToNoise(omega, detector_of(detector, years), threshold))
+    issue_warnings(caveats)
+    return result
 
 
 class SignalToNoise:
-    """The method that gives the signal-to-noise ratio at each tension, and the least tension that is seen."""
+    """An `inference.Method` that computes the SNR at each tension, and the lowest detectable tension."""
 
     variables: tuple[Variable, ...] = (
         Variable("snr", ("gmu",), "f8", "signal-to-noise ratio"),
@@ -96,24 +104,26 @@ class SignalToNoise:
         if len(self.gmu) == 1:  # With one tension, the user can only have wanted `snr`, and not `least_gmu`.
             return []
         snr = np.asarray(values["snr"])
-        least = float(values["least_gmu"])
+        least_gmu = float(values["least_gmu"])
         name = self._detector.name
         if snr[0] >= self._threshold:
             return [
                 f"least_gmu is NaN, as {name} sees even the lowest tension. Give some under "
                 f"{self.gmu[0]:.2g}."
             ]
-        if np.isnan(least):
+        if np.isnan(least_gmu):
             return [
                 f"least_gmu is NaN, as {name} sees none of the tensions. Give some over {self.gmu[-1]:.2g}."
             ]
         caveats = []
-        if is_coarse(self.gmu, np.array([least])):
+        if is_coarse(self.gmu, np.array([least_gmu])):
             caveats.append("least_gmu is rough, as the tensions are far apart. Give ten in each decade.")
+        # Scale the first detectable background so that its SNR equals the threshold, and then compute the SNR
+        # again with the signal added to the noise.
         first_seen = np.argmax(snr >= self._threshold)
         signal = np.exp(ln_omega[first_seen]) * self._threshold / snr[first_seen]
-        with_own_scatter = self._detector.snr(signal / (1 + signal / self._detector.noise))
-        if with_own_scatter < _LEAST_WEAK * self._threshold:
+        corrected_snr = self._detector.snr(signal / (1 + signal / self._detector.noise))
+        if corrected_snr < _MIN_CORRECTED_SNR_SHARE * self._threshold:
             caveats.append(
                 f"At least_gmu the signal is not far below the noise of {name}, as the formula assumes, so "
                 "the true least tension is higher. Use a lower threshold, or for pulsars use fit_tension."

@@ -1,4 +1,10 @@
-"""Checking a background's dataset, and taking its ensembles one at a time."""
+"""Validating the dataset that `background` returns, and iterating over its ensembles.
+
+An *ensemble* is one combination of the dataset's dimensions other than `gmu` and `frequency`, such as one
+harmonic and cutoff of a sweep. Its *labels* are the values of those coordinates. If the loops are a random
+sample, the dataset also has *deviations*, which are the contributions of independent groups of loops to the
+standard error (see `backgrounds/estimates.py`).
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -14,18 +20,20 @@ from cosmicloops.study.scan_selection import parameter_option
 from cosmicloops.support.display import as_options, at_command_line
 from cosmicloops.support.errors import InputError
 
-# A picture or a summary repeats these attributes.
+# These attributes state the assumptions, and are shown in pictures and summaries.
 ASSUMPTIONS = ("source", "weighting", "evolution", "approximation", "density", "cosmology", "strings")
 GROUPS = 32  # An ensemble is divided into this many independent groups, whose scatter gives its errors.
 DEVIATIONS = "h2_omega_deviation"
 _GRID = ("gmu", "frequency")
-_UNLABELLED = "has no labels"  # This attribute marks a coordinate that only counts 0, 1, 2 and so on.
+# This attribute marks a coordinate 0, 1, 2, ... that we added to a dimension which had no coordinate.
+_UNLABELLED = "has no labels"
 
 
 def checked_background(omega: object, *, with_deviations: bool = False) -> xr.Dataset:
-    """Return the user's dataset with labels for each ensemble, and with `gmu` and `frequency` last.
+    """Validate the user's dataset, and return it in a standard form.
 
-    The deviations are most of its size, so they are dropped unless they are asked for.
+    In that form every dimension of `h2_omega` has a coordinate, and `gmu` and `frequency` are the last two
+    dimensions. The deviations take most of the memory, so they are dropped unless `with_deviations` is true.
     """
     if not (
         isinstance(omega, xr.Dataset)
@@ -40,7 +48,7 @@ def checked_background(omega: object, *, with_deviations: bool = False) -> xr.Da
     if with_deviations and deviations is not None and deviations.sizes.get("group") == GROUPS:
         dataset[DEVIATIONS] = deviations
     elif with_deviations and "h2_omega_error" in dataset and "group" not in dataset.dims:
-        # The selection has lost some deviations, so the errors that need them are not known.
+        # The user's selection has dropped some deviations, so use NaN to make any derived errors NaN too.
         dataset[DEVIATIONS] = xr.full_like(dataset.h2_omega, np.nan).expand_dims(group=GROUPS)
     dataset = _unstacked(dataset.compute())  # The dataset may have been opened lazily.
     if any(dataset[name].dims not in ((), (name,)) for name in _GRID):
@@ -53,70 +61,75 @@ def checked_background(omega: object, *, with_deviations: bool = False) -> xr.Da
 
 
 def _unstacked(omega: xr.Dataset) -> xr.Dataset:
-    """Return the dataset with plain coordinates in place of any that `stack` made."""
+    """Replace each MultiIndex that `Dataset.stack` made with ordinary coordinates."""
     for dim in list(omega.dims):
         index = omega.indexes.get(dim)
         if isinstance(index, pd.MultiIndex):
             is_of_grid = any(name in _GRID for name in index.names)
             omega = omega.unstack([dim]) if is_of_grid else omega.reset_index(dim)
-    # Selecting one place of a stacked dimension leaves a tuple as its label, which repeats the other labels.
+    # Selecting one element of a stacked dimension leaves a tuple as a coordinate. Drop the tuple, as the
+    # other coordinates have the same values.
     tuples = [name for name, each in omega.coords.items() if not each.ndim and isinstance(each.item(), tuple)]
     return omega.drop_vars(tuples)
 
 
 def each_background(omega: xr.Dataset) -> Iterator[tuple[Point, xr.Dataset]]:
-    """Yield the labels and the background of each ensemble in turn, with its own assumptions."""
+    """Yield the labels and the dataset of each ensemble, with that ensemble's assumptions as attributes."""
     dims = omega.h2_omega.dims[:-2]
     for index in np.ndindex(omega.h2_omega.shape[:-2]):
-        one = with_own_assumptions(omega.isel(dict(zip(dims, index, strict=True))))
-        yield labels_of(one), one
+        ensemble = with_own_assumptions(omega.isel(dict(zip(dims, index, strict=True))))
+        yield labels_of(ensemble), ensemble
 
 
 def only_background(omega: xr.Dataset) -> tuple[Point, xr.Dataset]:
     """Return the labels and the background of the only ensemble, or raise an error if there are several."""
-    several = [name for name in omega.h2_omega.dims[:-2] if omega.sizes[name] > 1]
-    if several:
-        first = {str(name): omega[name].values.tolist()[0] for name in several}
+    varying_dims = [name for name in omega.h2_omega.dims[:-2] if omega.sizes[name] > 1]
+    if varying_dims:
+        first_labels = {str(name): omega[name].values.tolist()[0] for name in varying_dims}
         if at_command_line.get():
-            mend = " ".join(
+            example = " ".join(
                 f"--{name} {each}" if name in POINT else parameter_option(name, each)
-                for name, each in first.items()
+                for name, each in first_labels.items()
             )
-        elif any(_UNLABELLED in omega[name].attrs for name in several):
-            mend = f".isel({as_options(**dict.fromkeys(first, 0))})"
+        elif any(_UNLABELLED in omega[name].attrs for name in varying_dims):
+            example = f".isel({as_options(**dict.fromkeys(first_labels, 0))})"
         else:
-            mend = f".sel({as_options(**first)})"
-        raise InputError(f"These are the backgrounds of several ensembles. Pick one, as with {mend}.")
+            example = f".sel({as_options(**first_labels)})"
+        raise InputError(f"These are the backgrounds of several ensembles. Pick one, as with {example}.")
     return next(each_background(omega))
 
 
-def loops_in(one: xr.Dataset) -> int | None:
-    """Return the size of an ensemble's sample, or None if it is not a sample.
+def loops_in(ensemble: xr.Dataset) -> int | None:
+    """Return the number of loops in an ensemble's sample, or None if the ensemble is not a sample.
 
-    Joining datasets in xarray may have repeated `n_loops`, or have left NaN in its place.
+    If the user joined datasets with xarray, `n_loops` may have been broadcast to an array or filled with NaN.
     """
-    count = one.n_loops.max().item() if "n_loops" in one else np.nan
+    count = ensemble.n_loops.max().item() if "n_loops" in ensemble else np.nan
     return None if np.isnan(count) else int(count)
 
 
-def with_places(caveats: Mapping[str, list[Point]], ensembles: int) -> list[str]:
-    """Return the caveats as text. Each begins by naming its ensembles, unless it applies to them all."""
+def prefix_with_ensembles(caveats: Mapping[str, list[Point]], ensemble_count: int) -> list[str]:
+    """Return the warnings, each prefixed with the ensembles that it applies to, unless it applies to all.
+
+    `caveats` maps each warning to the labels of those ensembles, and `ensemble_count` is the total number of
+    ensembles.
+    """
     texts = []
     for caveat, points in caveats.items():
         more = f" and at {len(points) - 1:,} more points" if len(points) > 1 else ""
-        place = "" if len(points) == ensembles else f"At {describe_point(points[0])}{more}: "
-        texts.append(place + caveat)
+        prefix = "" if len(points) == ensemble_count else f"At {describe_point(points[0])}{more}: "
+        texts.append(prefix + caveat)
     return texts
 
 
-def labels_of(one: xr.Dataset) -> Point:
+def labels_of(ensemble: xr.Dataset) -> Point:
     """Return the labels of one ensemble, which are its coordinates that have no dimension."""
-    return {str(name): each.item() for name, each in one.coords.items() if not each.ndim}
+    return {str(name): each.item() for name, each in ensemble.coords.items() if not each.ndim}
 
 
-def notes_of(one: xr.Dataset) -> list[str]:
-    """Return the assumptions and the caveats that one ensemble has, for the foot of a picture."""
-    return [one.attrs[name] for name in (*ASSUMPTIONS, "caveats") if one.attrs.get(name)]
+def notes_of(ensemble: xr.Dataset) -> list[str]:
+    """Return one ensemble's assumptions and warnings, to be printed below a picture."""
+    return [ensemble.attrs[name] for name in (*ASSUMPTIONS, "caveats") if ensemble.attrs.get(name)]
 
 
 def nearest_place(values: np.ndarray, wanted: float) -> int:

@@ -1,7 +1,7 @@
-"""The free spectrum of a pulsar timing array, read from a folder in the form that ceffyl uses.
+"""Reading the free spectrum of a pulsar timing array from a folder, in the format of the package ceffyl.
 
-At each frequency it is the posterior density of log₁₀ ρ, where ρ² is the variance of the timing residuals, in
-s², that the background gives in that frequency's bin.
+A free spectrum gives the posterior density of log₁₀ ρ at each frequency. Here ρ² is the variance of the
+timing residuals, in s², that the background causes in that frequency's bin.
 """
 
 from pathlib import Path
@@ -15,15 +15,16 @@ from cosmicloops.support.number_checks import whole_number_in
 from cosmicloops.support.paths import PathLike, as_path
 
 _FILES = ("density.npy", "log10rhogrid.npy", "freqs.npy")
-_NO_SAMPLES = -36.0  # ceffyl puts this in place of NaN.
+_NO_SAMPLES = -36.0  # ceffyl uses this log density in place of NaN.
 _MOST_VALUES = 10**7  # the most numbers that one file may hold
 _BAND = (1e-11, 1e-4)  # Hz. The frequencies of any array of pulsars lie within this band.
 _LOG10_RHO_RANGE = (-30.0, -3.0)  # A grid must start within this range.
 _ROUNDING = 1e-3  # the relative tolerance to which each frequency must be a multiple of the first
-# A density has been smoothed, so it sags within this distance in log₁₀ ρ of where its samples end.
+# The published densities are smoothed, so they are too low within this distance in log₁₀ ρ of the lowest
+# value that was sampled.
 _SMOOTHING = 0.25
-# Where the logarithm of a density is within this of its peak, the array's Markov chain has left samples.
-_SAMPLED = 10.0
+# We assume that the array's Markov chain has samples wherever the log density is within this of its peak.
+_SAMPLED_DEPTH = 10.0
 
 
 class FreeSpectrum(NamedTuple):
@@ -31,8 +32,8 @@ class FreeSpectrum(NamedTuple):
 
     name: str
     frequency: np.ndarray  # Hz. The first is 1/T, where T is the span of the data.
-    log10_rho: np.ndarray  # the grid
-    ln_density: np.ndarray  # by frequency and grid
+    log10_rho: np.ndarray  # the grid on which the densities are tabulated
+    ln_density: np.ndarray  # with the shape (frequencies, grid points)
 
     @property
     def _ln_scale(self) -> np.ndarray:
@@ -45,22 +46,23 @@ class FreeSpectrum(NamedTuple):
 
     @property
     def h2_omega(self) -> np.ndarray:
-        """The background that each point of the grid stands for, by frequency and grid."""
+        """The h²Ω that corresponds to each value of ρ, with the shape (frequencies, grid points)."""
         return 10 ** (2 * self.log10_rho) / np.exp(self._ln_scale)[:, None]
 
     @property
     def floors(self) -> np.ndarray:
         """For each frequency, the log₁₀ ρ below which the density falls only because the array's prior ends.
 
-        The floor is −∞ if the data themselves rule out a low ρ, or if the grid ends where the prior does.
+        Below this *floor*, a low density is not evidence against a model. The floor is −∞ if the data
+        themselves rule out a low ρ, or if the grid ends where the prior does.
         """
         peaks = self.ln_density.max(axis=1)
-        is_sampled = self.ln_density > peaks[:, None] - _SAMPLED
+        is_sampled = self.ln_density > peaks[:, None] - _SAMPLED_DEPTH
         first_sampled = is_sampled.any(axis=0).argmax()
         floors = np.full(len(peaks), self.log10_rho[first_sampled] + _SMOOTHING)
         at_floor = self.ln_density_at(floors)
         is_flat = np.isclose(at_floor, self.ln_density_at(floors + _SMOOTHING), rtol=0, atol=1)
-        is_cut_off = is_flat & (at_floor > peaks - _SAMPLED / 2) & (first_sampled > 0)
+        is_cut_off = is_flat & (at_floor > peaks - _SAMPLED_DEPTH / 2) & (first_sampled > 0)
         return np.where(is_cut_off, floors, -np.inf)
 
     def ln_density_at(self, log10_rho: np.ndarray) -> np.ndarray:
@@ -73,10 +75,13 @@ class FreeSpectrum(NamedTuple):
 
 
 def read_free_spectrum(folder: PathLike, frequencies: int | None) -> FreeSpectrum:
-    """Read the free spectrum in a folder. Keep only the lowest `frequencies`, or all if that is None."""
+    """Read the free spectrum in a folder.
+
+    `frequencies` is the number of the lowest frequencies to keep, or None to keep them all.
+    """
     path = as_path("pulsars", folder)
     _check_has_files(path)
-    ln_density, grid, frequency = (_array_in(path / name) for name in _FILES)
+    ln_density, grid, frequency = (_read_array(path / name) for name in _FILES)
     if ln_density.ndim == 3 and len(ln_density) > 1:
         raise InputError(
             f"{path} has the spectra of {len(ln_density)} single pulsars, each with its own noise. Give the "
@@ -97,24 +102,24 @@ def read_free_spectrum(folder: PathLike, frequencies: int | None) -> FreeSpectru
 
 
 def _check_has_files(path: Path) -> None:
-    mend = f"Give the folder of a free spectrum in ceffyl's form, which has {', '.join(_FILES)}."
+    advice = f"Give the folder of a free spectrum in ceffyl's form, which has {', '.join(_FILES)}."
     if not path.exists():
-        raise InputError(f"There is no folder {path}. {mend}")
+        raise InputError(f"There is no folder {path}. {advice}")
     if not path.is_dir():
-        raise InputError(f"{path} is a file. {mend} Unpack any archive first.")
+        raise InputError(f"{path} is a file. {advice} Unpack any archive first.")
     missing = [name for name in _FILES if not (path / name).is_file()]
     if not missing:
         return
     inner = sorted(each.parent.name for each in path.glob(f"*/{_FILES[0]}"))
     if inner:
-        mend = f"Give one of the folders inside it, such as {', '.join(inner[:4])}."
-    raise InputError(f"{path} is not a free spectrum, as it has no {missing[0]}. {mend}")
+        advice = f"Give one of the folders inside it, such as {', '.join(inner[:4])}."
+    raise InputError(f"{path} is not a free spectrum, as it has no {missing[0]}. {advice}")
 
 
-def _array_in(path: Path) -> np.ndarray:
+def _read_array(path: Path) -> np.ndarray:
     """Read a .npy file as an array of floats, refusing one that is too large or does not hold numbers."""
     try:
-        array = np.lib.format.open_memmap(path, mode="r")  # This reads no values yet, and runs no pickle.
+        array = np.lib.format.open_memmap(path, mode="r")  # This reads no values yet, and never unpickles.
     except Exception:  # numpy's parser of headers raises many kinds of error.
         raise InputError(f"{path} cannot be read as a NumPy array of numbers. Download it again.") from None
     if array.dtype.kind not in "fiu" or not 0 < array.size <= _MOST_VALUES:

@@ -1,4 +1,8 @@
-"""Applying one method to each ensemble of a background, with the errors that come from its sample."""
+"""Applying an analysis to each ensemble of a background, and propagating the background's sampling errors.
+
+An analysis is a `Method`, such as the signal-to-noise ratio in a detector or the fit to pulsar timing data.
+`ensembles.py` defines the ensembles of a background and their deviations.
+"""
 
 import warnings
 from collections import defaultdict
@@ -10,26 +14,29 @@ import xarray as xr
 
 from cosmicloops.cosmology.assumptions import with_own_assumptions
 from cosmicloops.measures.variables import Variable
-from cosmicloops.observables.ensembles import DEVIATIONS, each_background, error_of, with_places
+from cosmicloops.observables.ensembles import DEVIATIONS, each_background, error_of, prefix_with_ensembles
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError
 
 Values = Mapping[str, np.ndarray | float]
 
-_TINY = 1e-150  # This stands for a background of zero, which has no logarithm.
-_ROUNDING = 1e-6  # A value counts as a point of a grid if their logarithms differ by less than this.
-# This step gives about four values in a decade, with which linear interpolation is good to about 2%.
+_TINY = 1e-150  # This replaces a background of zero, which has no logarithm.
+_ROUNDING = 1e-6  # A value coincides with a grid point if their logarithms differ by less than this.
+# This is the widest acceptable step of a grid, in the natural logarithm. It gives about four points in a
+# decade, with which linear interpolation is accurate to about 2%.
 _WIDEST_STEP = 0.26 * np.log(10)
 _NO_BACKGROUND = "The background is NaN at some of the frequencies that are needed, and so is the result."
 
 
 class Method(Protocol):
-    """A way to get some numbers from a background.
+    """An analysis that computes some numbers from the background of one ensemble.
 
-    It is given ln h²Ω at the background's tensions, in rising order, and at the method's own frequencies.
+    `values` returns those numbers by the names of their `variables`, and `caveats` returns any warnings about
+    them. The argument `ln_omega` is ln h²Ω, with the shape (tensions, frequencies). Its tensions are the
+    background's, in increasing order, and its frequencies are the method's own `frequency`.
     """
 
     frequency: np.ndarray
-    gmu: np.ndarray  # the tensions of its results
+    gmu: np.ndarray  # the tensions at which the method gives its results
     variables: tuple[Variable, ...]
     without_errors: tuple[str, ...]  # the names of the variables that get no standard error
     assumptions: dict[str, str]
@@ -40,7 +47,10 @@ class Method(Protocol):
 
 
 def infer(omega: xr.Dataset, method: Method) -> tuple[xr.Dataset, list[str]]:
-    """Return the method's results for each ensemble of a checked background, and any new warnings."""
+    """Apply a method to each ensemble, and return a dataset of the results and a list of new warnings.
+
+    `omega` must have come from `checked_background`.
+    """
     omega = omega.isel(gmu=np.argsort(omega.gmu.values), frequency=np.argsort(omega.frequency.values))
     dims = omega.h2_omega.dims[:-2]
     shape = omega.h2_omega.shape[:-2]
@@ -52,14 +62,14 @@ def infer(omega: xr.Dataset, method: Method) -> tuple[xr.Dataset, list[str]]:
         own_shape = (len(method.gmu),) * len(each.dims)  # A variable lies along gmu, or is a single number.
         arrays[each.name] = np.full(shape + own_shape, np.nan)
     caveats = defaultdict(list)
-    for index, (point, one) in zip(np.ndindex(shape), each_background(omega), strict=True):
-        values, texts = _of_ensemble(one, method)
+    for index, (point, ensemble) in zip(np.ndindex(shape), each_background(omega), strict=True):
+        values, texts = _apply_to_ensemble(ensemble, method)
         for name in arrays.keys() & values.keys():
             arrays[name][index] = values[name]
         for text in texts:
             caveats[text].append({name: point[name] for name in map(str, dims)})
 
-    new_caveats = with_places(caveats, int(np.prod(shape)))
+    new_caveats = prefix_with_ensembles(caveats, int(np.prod(shape)))
     if is_coarse(omega.frequency.values, method.frequency):
         new_caveats.append(
             "The background has few frequencies in this band, so the result may be out by several per cent. "
@@ -73,30 +83,32 @@ def infer(omega: xr.Dataset, method: Method) -> tuple[xr.Dataset, list[str]]:
     return xr.Dataset(data, labels, attrs), new_caveats
 
 
-def warn_of(caveats: list[str]) -> None:
-    """Issue each distinct warning, attributed to the line that called a public function."""
+def issue_warnings(caveats: list[str]) -> None:
+    """Issue each distinct warning, attributed to the user's line that called the public function."""
     for caveat in dict.fromkeys(caveats):
         warnings.warn(caveat, CosmicLoopsWarning, stacklevel=3)
 
 
-def _of_ensemble(one: xr.Dataset, method: Method) -> tuple[Values, list[str]]:
-    """Return a method's values for one ensemble, with their errors, and its caveats.
+def _apply_to_ensemble(ensemble: xr.Dataset, method: Method) -> tuple[Values, list[str]]:
+    """Return a method's values for one ensemble, with their standard errors, and the method's warnings.
 
-    Each group's deviation is added to the background in turn, and the changes in a value add in squares.
+    To find an error, each group's deviation is added to the background in turn, and the resulting changes in
+    the value are added in quadrature.
     """
-    ln_known = np.log(one.frequency.values)
+    ln_known = np.log(ensemble.frequency.values)
     ln_wanted = np.log(method.frequency)
-    h2_omega = np.maximum(one.h2_omega.values, _TINY)
+    h2_omega = np.maximum(ensemble.h2_omega.values, _TINY)
     ln_omega = interpolate(ln_wanted, ln_known, np.log(h2_omega))
     if np.isnan(ln_omega).any():
         return {}, [_NO_BACKGROUND]
     values = dict(method.values(ln_omega))
     caveats = method.caveats(ln_omega, values)
-    if DEVIATIONS not in one:
+    if DEVIATIONS not in ensemble:
         return values, caveats
-    relative = np.where(h2_omega > _TINY, one[DEVIATIONS].values / h2_omega, 0)
+    relative = np.where(h2_omega > _TINY, ensemble[DEVIATIONS].values / h2_omega, 0)
     shifts = interpolate(ln_wanted, ln_known, relative)
-    if np.isnan(shifts).any():  # The sample is too small to have an error, as `background` has warned.
+    # If the sample is too small to have an error, `background` has already warned of it.
+    if np.isnan(shifts).any():
         return values, caveats
     shifted = [method.values(ln_omega + shift) for shift in shifts]
     for name in {*values} - {*method.without_errors}:
@@ -105,15 +117,18 @@ def _of_ensemble(one: xr.Dataset, method: Method) -> tuple[Values, list[str]]:
 
 
 def interpolate(wanted: np.ndarray, known: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Interpolate the values linearly along their last axis, from the rising points `known` to `wanted`."""
-    place = np.interp(wanted, known, np.arange(len(known)))
-    below = np.floor(place).astype(int)
-    above = np.ceil(place).astype(int)
-    return values[..., below] + (place - below) * (values[..., above] - values[..., below])
+    """Interpolate `values` linearly along their last axis, from the increasing points `known` to `wanted`."""
+    position = np.interp(wanted, known, np.arange(len(known)))
+    below = np.floor(position).astype(int)
+    above = np.ceil(position).astype(int)
+    return values[..., below] + (position - below) * (values[..., above] - values[..., below])
 
 
 def first_crossing(x: np.ndarray, y: np.ndarray, level: float) -> float:
-    """Return the x at which y first reaches a level. It is NaN if y starts there, or never gets there."""
+    """Return the x at which y first reaches `level`, by linear interpolation.
+
+    Return NaN if y starts at or above the level, or never reaches it.
+    """
     after = int(np.argmax(y >= level))
     if after == 0:
         return np.nan
@@ -122,7 +137,10 @@ def first_crossing(x: np.ndarray, y: np.ndarray, level: float) -> float:
 
 
 def is_coarse(known: np.ndarray, wanted: np.ndarray) -> bool:
-    """Say whether any wanted value lies in a step of the rising grid that is too wide to interpolate over."""
+    """Return whether any `wanted` value lies in a step of the increasing grid `known` that is too wide.
+
+    A value that coincides with a grid point needs no interpolation, and so does not count.
+    """
     ln_known = np.log(known)
     ln_wanted = np.log(wanted)[:, None]
     is_inside = (ln_wanted > ln_known[:-1] + _ROUNDING) & (ln_wanted < ln_known[1:] - _ROUNDING)
@@ -130,7 +148,7 @@ def is_coarse(known: np.ndarray, wanted: np.ndarray) -> bool:
 
 
 def covers(omega: xr.Dataset, frequency: np.ndarray) -> bool:
-    """Say whether a background reaches both ends of these frequencies."""
+    """Return whether a background's range of frequencies includes all of these increasing frequencies."""
     known = omega.frequency.values
     lowest = known.min() * (1 - _ROUNDING)
     highest = known.max() * (1 + _ROUNDING)
@@ -138,7 +156,7 @@ def covers(omega: xr.Dataset, frequency: np.ndarray) -> bool:
 
 
 def check_covers(omega: xr.Dataset, frequency: np.ndarray, owner: str) -> None:
-    """Refuse a background that does not reach both ends of these frequencies."""
+    """Raise an error unless a background covers these frequencies. `owner` names the detector or the data."""
     if covers(omega, frequency):
         return
     known = omega.frequency.values

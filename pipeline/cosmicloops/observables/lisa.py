@@ -1,4 +1,4 @@
-"""The noise of LISA, in the fit of Robson, Cornish and Liu."""
+"""The noise of the space detector LISA, from the analytic fit of Robson, Cornish and Liu."""
 
 import numpy as np
 
@@ -7,9 +7,9 @@ from cosmicloops.support.errors import InputError
 
 FREQUENCY = np.logspace(-4, 0, 801)  # Hz
 _ARM = 2.5e9  # metres
-_TRANSFER = 299_792_458 / (2 * np.pi * _ARM)  # Hz. Above this, a wave is shorter than an arm.
-# Each fit to the Galaxy's foreground has α, β, κ, γ and the frequency of the knee. Its key is the number of
-# years for which the brightest binaries have been picked out.
+_TRANSFER = 299_792_458 / (2 * np.pi * _ARM)  # Hz. Above this transfer frequency, the response falls.
+# Each fit to the Galaxy's foreground has the parameters α, β, κ, γ and the knee frequency. The key is the
+# number of years of observation, as a longer mission resolves and subtracts more of the brightest binaries.
 _GALAXY = {
     0.5: (0.133, 243.0, 482.0, 917.0, 2.58e-3),
     1.0: (0.171, 292.0, 1020.0, 1680.0, 2.15e-3),
@@ -19,12 +19,12 @@ _GALAXY = {
 
 
 def as_h2_omega(f: np.ndarray, spectrum: np.ndarray) -> np.ndarray:
-    """Return the h²Ω of the noise, from its spectrum Sₙ in 1/Hz, which is averaged over the sky."""
+    """Convert a sky-averaged noise spectrum Sₙ, in 1/Hz, to the equivalent h²Ω."""
     return 4 * np.pi**2 * f**3 * spectrum / (3 * H_100**2)
 
 
 def instrument(f: np.ndarray) -> np.ndarray:
-    """Return the instrument's own Sₙ, in 1/Hz."""
+    """Return the spectrum Sₙ of the instrument's noise, in 1/Hz."""
     optics = 1.5e-11**2 * (1 + (2e-3 / f) ** 4)
     acceleration = 3e-15**2 * (1 + (0.4e-3 / f) ** 2) * (1 + (f / 8e-3) ** 4)
     displacement = optics + 2 * (1 + np.cos(f / _TRANSFER) ** 2) * acceleration / (2 * np.pi * f) ** 4
@@ -32,7 +32,7 @@ def instrument(f: np.ndarray) -> np.ndarray:
 
 
 def years_of_fit(years: float) -> float:
-    """Return the years of the fit to the foreground that a mission uses: the most that it has reached."""
+    """Return the key of the foreground fit to use, which is the longest duration not above `years`."""
     reached = [each for each in _GALAXY if each <= years]
     if not reached:
         raise InputError(f"years is {years:g}, and the Galaxy's foreground is known from 0.5 up. Give more.")

@@ -1,4 +1,8 @@
-"""Reading a user's table of a detector's noise, and refusing one that may hold something else."""
+"""Reading a user's table of a detector's noise, which must be given as h²Ω.
+
+Published curves often show a strain or a power-law-integrated sensitivity instead. Either would give a wrong
+signal-to-noise ratio, so a table is rejected if it seems to hold one of those.
+"""
 
 import os
 import re
@@ -26,7 +30,8 @@ _ADVICE = (
     "Give the noise as h²Ω, in rows under the header f, h2_omega. f is in Hz unless its heading has a unit. "
     "Multiply a plain Ω by h², and turn a spectrum Sₙ in 1/Hz into h²Ω = 1.253e36 f³ Sₙ."
 )
-# No planned detector has a noise in h²Ω below this, and all of them have a noise in strain below it.
+# For every planned detector, the noise is above this value if it is expressed as h²Ω, and below it if it is
+# expressed as a strain. So the size of the values shows which of the two a table holds.
 _LEAST_H2_OMEGA = 1e-17
 _PULSAR_FREQUENCY = 1e-6  # Hz. Below this frequency, a strain and h²Ω are of similar size.
 # These two patterns match words that suggest a power-law-integrated curve, and words that suggest a strain.
@@ -37,7 +42,7 @@ _STRAIN = re.compile(r"(?<![a-z])(?:strain|psd|asd|s_?[nh]|h_?c|spectral.density
 
 
 def read_noise(given: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Return the rising frequencies of a table in Hz, and the h²Ω of its noise."""
+    """Return the table's frequencies in Hz, in increasing order, and the noise at each as h²Ω."""
     if isinstance(given, Mapping) or (isinstance(given, list | tuple) and not all(map(_is_pair, given))):
         raise InputError(
             "detector must be one name, one file or one table. Make a table with pandas.DataFrame, or with "
@@ -62,6 +67,7 @@ def _is_pair(row: Any) -> bool:
 
 
 def _check_values(table: Table) -> None:
+    """Reject a table whose values are impossible. `explaining` adds the table's name to each message."""
     f = table.columns["f"]
     noise = table.columns["h2_omega"]
     if len(f) < 2:
@@ -76,21 +82,21 @@ def _check_values(table: Table) -> None:
 
 def _check_not_integrated(words: list[str]) -> None:
     """Refuse a table if its path or its comments suggest that it is a power-law-integrated curve."""
-    found = _INTEGRATED.search(" ".join(words))
-    if found:
+    match = _INTEGRATED.search(" ".join(words))
+    if match:
         raise InputError(
-            f"Its path or a comment says {found[0]!r}, as for a power-law-integrated curve. Such a curve "
+            f"Its path or a comment says {match[0]!r}, as for a power-law-integrated curve. Such a curve "
             "lies far below the noise, and would give far too high a signal-to-noise ratio. If this is the "
             "noise itself, take that word out."
         )
 
 
 def _check_not_strain(table: Table, words: list[str], *, is_file: bool) -> None:
-    """Refuse a table with no header if anything suggests that it has other units."""
+    """Reject a table that has no header if its name, comments or values suggest that it holds a strain."""
     noise = table.columns["h2_omega"]
-    found = _STRAIN.search(" ".join(words))
-    if found:
-        raise InputError(f"It has no header, and its name or a comment says {found[0]!r}, as for a strain.")
+    match = _STRAIN.search(" ".join(words))
+    if match:
+        raise InputError(f"It has no header, and its name or a comment says {match[0]!r}, as for a strain.")
     if noise.min() < _LEAST_H2_OMEGA:
         raise InputError(
             f"It has no header, and its noise falls to {noise.min():.2g}, as a strain or its spectrum does."

@@ -1,4 +1,4 @@
-"""The bands that observers hear, and the detectors and pulsars' data that are set beside a background."""
+"""The frequency bands of experiments, and the detectors and pulsar data to compare with a background."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -16,7 +16,7 @@ _MOST_DETECTORS = 6
 
 
 class Band(NamedTuple):
-    """The frequencies that one kind of observer hears, in Hz."""
+    """The range of frequencies to which one kind of experiment is sensitive, in Hz."""
 
     low: float
     typical: float
@@ -34,28 +34,33 @@ class Observations(NamedTuple):
     """The detectors and the pulsars' data that a background is compared with."""
 
     detectors: list[Detector]
-    years: float
-    threshold: float
+    years: float  # the time of observation
+    threshold: float  # the signal-to-noise ratio that counts as a detection
     pulsars: FreeSpectrum | None
 
 
 def observations_of(
     detectors: Any, years: float, threshold: float, pulsars: PathLike | None, frequencies: int | None
 ) -> Observations:
-    """Check the user's arguments of these names, and read any files that they name.
+    """Validate these arguments of `plot_background` or `save_background`, and read any files that they name.
 
-    `detectors` is one detector, a list of them, or a dict from names to detectors.
+    `detectors` is one detector, a list of them, or a dict from names to detectors. `pulsars` is the folder of
+    a free spectrum, and `frequencies` is how many of its frequencies to use.
     """
     if pulsars is None and frequencies is not None:
         raise InputError("The number of frequencies is for the pulsars' data. Give their folder too.")
     if isinstance(detectors, Mapping):
-        found = [detector_of(each, years)._replace(name=str(name)) for name, each in detectors.items()]
+        detector_list = [
+            detector_of(each, years)._replace(name=str(name)) for name, each in detectors.items()
+        ]
     else:
-        found = [detector_of(each, years) for each in _as_list(detectors)]
-    if len(found) > _MOST_DETECTORS:
-        raise InputError(f"There are {len(found)} detectors. Give up to {_MOST_DETECTORS}.")
-    data = None if pulsars is None else read_free_spectrum(pulsars, frequencies)
-    return Observations(found, years, number_between("threshold", threshold, THRESHOLD_RANGE), data)
+        detector_list = [detector_of(each, years) for each in _as_list(detectors)]
+    if len(detector_list) > _MOST_DETECTORS:
+        raise InputError(f"There are {len(detector_list)} detectors. Give up to {_MOST_DETECTORS}.")
+    free_spectrum = None if pulsars is None else read_free_spectrum(pulsars, frequencies)
+    return Observations(
+        detector_list, years, number_between("threshold", threshold, THRESHOLD_RANGE), free_spectrum
+    )
 
 
 def _as_list(detectors: Any) -> list[Any]:

@@ -15,15 +15,17 @@ _ERROR = Variable("ratio_error", (), "f8", "standard error of ratio, from the sa
 def background_ratio(above: xr.Dataset, below: xr.Dataset) -> xr.Dataset:
     """Divide one background by another, and find the standard error of their ratio.
 
-    If both come from the same first loops, their errors partly cancel. The error allows for that, and is also
-    right if they are independent, so there is no need to say which they are. Loops that both have must be in
-    the same places of their lists or sweeps, or they count as independent and the error is too large.
+    If both backgrounds come from the same first loops, their errors partly cancel. The error of the ratio
+    allows for that correlation, and is also right for independent samples, so you need not say which case
+    applies. A loop that is in both samples must have the same position in both lists or sweeps. Otherwise it
+    is treated as two independent loops, and the error is too large.
 
     Parameters
     ----------
     above, below : xarray.Dataset
-        Results of `background`, or selections from them. A dimension that both have must have the same
-        labels in each, or only one label in each. So they may be at two different frequencies or tensions.
+        The numerator and the denominator, which are results of `background` or selections from them. A shared
+        dimension must have the same labels in both, unless it has only one label in each. So you can also
+        compare two different frequencies, or two different tensions.
 
     Returns
     -------
@@ -37,8 +39,8 @@ def background_ratio(above: xr.Dataset, below: xr.Dataset) -> xr.Dataset:
     >>> cl.background_ratio(weaker, usual).ratio.values.round(1)
     array([[0.5]])
     """
-    above = _as_given(above)
-    below = _as_given(below)
+    above = _checked_keeping_scalars(above)
+    below = _checked_keeping_scalars(below)
     attrs = {
         f"{side}_{name}": text
         for side, omega in {"above": above, "below": below}.items()
@@ -47,18 +49,19 @@ def background_ratio(above: xr.Dataset, below: xr.Dataset) -> xr.Dataset:
     above, below = _with_shared_labels(*_aligned(above, below))
     with np.errstate(divide="ignore", invalid="ignore"):  # A background may be zero in places.
         ratio = above.h2_omega / below.h2_omega
-        # Each group's deviations move both backgrounds at once. Between independent samples, the products of
-        # those deviations have a mean of zero.
+        # A deviation is one group of loops' contribution to the error. Shift both backgrounds by the same
+        # group's deviations at once, which accounts for any correlation. If the samples are independent, the
+        # cross terms average to zero.
         shifts = (above.get(DEVIATIONS, 0) - ratio * below.get(DEVIATIONS, 0)) / below.h2_omega
     if "group" in shifts.dims:
         shifts = (shifts**2).sum("group", skipna=False) ** 0.5
-    found = {_RATIO: ratio, _ERROR: abs(shifts).transpose(*ratio.dims)}
-    variables = {each.name: (ratio.dims, values.values, each.attrs) for each, values in found.items()}
+    results = {_RATIO: ratio, _ERROR: abs(shifts).transpose(*ratio.dims)}
+    variables = {each.name: (ratio.dims, values.values, each.attrs) for each, values in results.items()}
     return xr.Dataset(variables, ratio.coords, attrs)
 
 
-def _as_given(omega: xr.Dataset) -> xr.Dataset:
-    """Return a checked background, with no dimension for a tension or a frequency that was selected."""
+def _checked_keeping_scalars(omega: xr.Dataset) -> xr.Dataset:
+    """Validate a background, but keep `gmu` or `frequency` as a scalar if the user selected one value."""
     checked = checked_background(omega, with_deviations=True)
     return checked.squeeze([name for name in ("gmu", "frequency") if omega[name].ndim == 0])
 
@@ -69,13 +72,15 @@ def _aligned(above: xr.Dataset, below: xr.Dataset) -> tuple[xr.Dataset, xr.Datas
     Otherwise xarray would drop the labels that differ.
     """
     for dim in {*above.h2_omega.dims} & {*below.h2_omega.dims}:
-        ours = above[dim].values
-        theirs = below[dim].values
-        if len(ours) == len(theirs) and _are_alike(np.sort(ours), np.sort(theirs)):
-            our_ranks = np.argsort(np.argsort(ours, kind="stable"))
-            places = np.argsort(theirs, kind="stable")[our_ranks]
-            below = below.isel({dim: places}).assign_coords({dim: above[dim].variable})
-        elif len(ours) == len(theirs) == 1:
+        above_labels = above[dim].values
+        below_labels = below[dim].values
+        if len(above_labels) == len(below_labels) and _are_alike(
+            np.sort(above_labels), np.sort(below_labels)
+        ):
+            above_ranks = np.argsort(np.argsort(above_labels, kind="stable"))
+            order = np.argsort(below_labels, kind="stable")[above_ranks]
+            below = below.isel({dim: order}).assign_coords({dim: above[dim].variable})
+        elif len(above_labels) == len(below_labels) == 1:
             above = above.squeeze(dim, drop=True)
             below = below.squeeze(dim, drop=True)
         else:
@@ -87,11 +92,11 @@ def _aligned(above: xr.Dataset, below: xr.Dataset) -> tuple[xr.Dataset, xr.Datas
 
 
 def _with_shared_labels(above: xr.Dataset, below: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
-    """Drop each label on which the two backgrounds differ, so that the ratio does not inherit either one."""
+    """Drop each coordinate on which the backgrounds differ, so that the ratio inherits neither value."""
     shared = {*above.coords} & {*below.coords}
-    unlike = [name for name in shared if not above[name].variable.equals(below[name].variable)]
-    above = above.drop_vars({*unlike} - {*above.dims})
-    below = below.drop_vars({*unlike} - {*below.dims})
+    differing = [name for name in shared if not above[name].variable.equals(below[name].variable)]
+    above = above.drop_vars({*differing} - {*above.dims})
+    below = below.drop_vars({*differing} - {*below.dims})
     return above, below
 
 

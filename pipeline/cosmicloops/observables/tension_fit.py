@@ -1,4 +1,9 @@
-"""The tensions that a pulsar timing array's free spectrum prefers, and those that it rules out."""
+"""Fitting the tension to a pulsar timing array's free spectrum, and finding an upper limit on the tension.
+
+A free spectrum gives, at each frequency, the posterior density of log₁₀ ρ, where ρ² is the variance of the
+timing residuals (see `free_spectrum.py`). The upper limit uses the *excess*, which is a χ² that counts only
+the frequencies at which the strings predict too high a ρ. docs/explanation/detectors.md has the formulas.
+"""
 
 from itertools import pairwise
 
@@ -15,7 +20,7 @@ from cosmicloops.observables.inference import (
     infer,
     interpolate,
     is_coarse,
-    warn_of,
+    issue_warnings,
 )
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.paths import PathLike
@@ -23,12 +28,14 @@ from cosmicloops.support.paths import PathLike
 _STEP = 0.005  # the widest step of the posterior's grid, in log₁₀ Gμ
 _QUANTILES = {"log10_gmu": 0.5, "log10_gmu_low": 0.05, "log10_gmu_high": 0.95}
 _CONFIDENCE = 0.95  # the confidence level of the upper limit
-_AT_EDGE = 0.01  # A posterior reaches an edge if it has this share of its peak there.
+# The posterior counts as reaching an edge of the grid if its value there is over this fraction of its peak.
+_AT_EDGE = 0.01
 # A fit misses the data at a frequency if the logarithm of the density is this far below its peak. For a
 # Gaussian, that is four standard deviations.
 _MISSED = 8.0
 _LIMIT_BELOW = "The upper limit is NaN, as the data rule out even the lowest tension. Give lower ones too."
-# The tail of a density is ragged, so the posterior may have a false peak short of the grid's edge.
+# The tails of the data's densities are noisy, so the posterior may have a false peak inside the grid even if
+# the true peak is above the grid.
 _LIMIT_ABOVE = (
     "The upper limit is NaN, as the data allow higher tensions than the grid has. So the fit may be far too "
     "low. Give higher tensions too."
@@ -50,7 +57,7 @@ def fit_tension(omega: xr.Dataset, pulsars: PathLike, frequencies: int | None = 
         A folder in the form that ceffyl reads, with ``density.npy``, ``log10rhogrid.npy`` and ``freqs.npy``.
     frequencies : int, optional
         How many of the data's lowest frequencies to use. By default all are used. The arrays' own analyses
-        use only the first few, because the pulsars' noise rules the rest.
+        use only the first few, because the pulsars' own noise dominates at higher frequencies.
 
     Returns
     -------
@@ -79,12 +86,12 @@ def fit_tension(omega: xr.Dataset, pulsars: PathLike, frequencies: int | None = 
     """
     omega = checked_background(omega, with_deviations=True)
     fit, caveats = infer(omega, TensionFit(omega, read_free_spectrum(pulsars, frequencies)))
-    warn_of(caveats)
+    issue_warnings(caveats)
     return fit
 
 
 class TensionFit:
-    """The method that gives the posterior of the tension, and its upper limit."""
+    """An `inference.Method` that computes the posterior of the tension, and an upper limit on the tension."""
 
     variables: tuple[Variable, ...] = (
         Variable("posterior", ("gmu",), "f8", "density of log10 Gμ, if strings are the whole signal"),
@@ -104,12 +111,13 @@ class TensionFit:
         check_covers(omega, data.frequency, data.name)
         self._data = data
         self._given_gmu = np.sort(omega.gmu.values)
-        self.gmu = _finer(self._given_gmu)
+        self.gmu = _refined_grid(self._given_gmu)
         self._log10_gmu = np.log10(self.gmu)
         self.frequency = data.frequency
-        # Another source can make up any shortfall, so each ρ fits as well as the best ρ at or above it.
+        # For the upper limit, another source may supply any signal that the strings do not. So a given ρ from
+        # strings fits as well as the best-fitting ρ at or above it.
         best_above = np.maximum.accumulate(data.ln_density[:, ::-1], axis=1)[:, ::-1]
-        self._excess = 2 * (best_above[:, :1] - best_above)
+        self._excess = 2 * (best_above[:, :1] - best_above)  # χ² at each frequency and each ρ of the grid
         self._floors = data.floors
         self._most_excess = most_excess(len(data.frequency))
         self.assumptions = {
@@ -139,16 +147,17 @@ class TensionFit:
         return values
 
     def _log10_rho(self, ln_omega: np.ndarray) -> np.ndarray:
-        """Return the strings' log₁₀ ρ, by the tensions of the result and by frequency."""
+        """Return the log₁₀ ρ that the strings predict, with a row for each tension of `self.gmu`."""
         by_frequency = interpolate(self._log10_gmu, np.log10(self._given_gmu), ln_omega.T)
         return self._data.log10_rho_of(by_frequency.T)
 
     def _total_excess(self, log10_rho: np.ndarray) -> np.ndarray:
         """Return the χ² by which the strings alone exceed the data, at each tension."""
-        beyond = 2 * self._most_excess  # Any value that rules a tension out will do, if it is finite.
+        # Cap each frequency's χ², which may be infinite, at a finite value that still rules the tension out.
+        cap = 2 * self._most_excess
         total = np.zeros(len(log10_rho))
         for rho, excess in zip(log10_rho.T, self._excess, strict=True):
-            total += np.interp(rho, self._data.log10_rho, np.minimum(excess, beyond), right=beyond)
+            total += np.interp(rho, self._data.log10_rho, np.minimum(excess, cap), right=cap)
         return total
 
     def caveats(self, ln_omega: np.ndarray, values: Values) -> list[str]:
@@ -158,36 +167,48 @@ class TensionFit:
         log10_rho = self._log10_rho(ln_omega)
         caveats = self._data_caveats(log10_rho, values) + self._edge_caveats(posterior)
         if np.isnan(values["log10_gmu_limit"]):
-            is_below = self._total_excess(log10_rho)[0] >= self._most_excess
-            caveats.append(_LIMIT_BELOW if is_below else _LIMIT_ABOVE)
-        found = 10 ** np.array([values[name] for name in (*_QUANTILES, "log10_gmu_limit")])
-        if is_coarse(self._given_gmu, found):
+            is_limit_below_grid = self._total_excess(log10_rho)[0] >= self._most_excess
+            caveats.append(_LIMIT_BELOW if is_limit_below_grid else _LIMIT_ABOVE)
+        reported_gmu = 10 ** np.array([values[name] for name in (*_QUANTILES, "log10_gmu_limit")])
+        if is_coarse(self._given_gmu, reported_gmu):
             caveats.append("The fit is rough, as the tensions are far apart. Give ten in each decade.")
         return caveats
 
     def _edge_caveats(self, posterior: np.ndarray) -> list[str]:
         """Return a warning for each edge of the grid of tensions that the posterior reaches."""
         return [
-            f"The posterior reaches the {side} edge of the grid, at Gμ = {self.gmu[place]:.2g}, so the fit "
+            f"The posterior reaches the {side} edge of the grid, at Gμ = {self.gmu[index]:.2g}, so the fit "
             f"depends on where the grid ends. Give {side} tensions too, or quote only the upper limit."
-            for side, place in (("lower", 0), ("higher", -1))
-            if posterior[place] > _AT_EDGE * posterior.max()
+            for side, index in (("lower", 0), ("higher", -1))
+            if posterior[index] > _AT_EDGE * posterior.max()
         ]
 
     def _data_caveats(self, log10_rho: np.ndarray, values: Values) -> list[str]:
-        """Return a warning if the fit rests on a part of the data's density that has few samples or none."""
+        """Return a warning if the fit is biased by the array's prior, or if even the best fit is poor.
+
+        In both cases, the fit depends on a part of the data's density that has few samples or none.
+        """
         data = self._data
         ln_densities = data.ln_density_at(log10_rho)
         counts = range(1, len(data.frequency) + 1)
-        held_up = [count for count in counts if self._is_held_up(log10_rho, ln_densities, count)]
-        # With more frequencies, the fit may be pushed so high that it clears the floors.
-        is_pushed = held_up and values["log10_gmu"] > values["log10_gmu_limit"]
-        if counts[-1] in held_up or is_pushed:
-            most = held_up[0] - 1
-            mend = f"Use only the first {most} frequencies." if most else "Quote only the upper limit."
+        # Find each number of frequencies for which a fit would be biased by the lower end of the array's
+        # prior.
+        biased_counts = [
+            count for count in counts if self._is_biased_by_prior(log10_rho, ln_densities, count)
+        ]
+        # With more frequencies, that bias may push the fit so high that it is above every floor, and so
+        # passes the test in `_is_biased_by_prior`. A median above the upper limit reveals this case.
+        is_pushed = biased_counts and values["log10_gmu"] > values["log10_gmu_limit"]
+        if counts[-1] in biased_counts or is_pushed:
+            usable_count = biased_counts[0] - 1
+            advice = (
+                f"Use only the first {usable_count} frequencies."
+                if usable_count
+                else "Quote only the upper limit."
+            )
             return [
                 f"At some frequencies the strings give less than the least ρ that {data.name} has sampled. "
-                f"That wrongly counts against low tensions, so the fit may be far too high. {mend}"
+                f"That wrongly counts against low tensions, so the fit may be far too high. {advice}"
             ]
         best = ln_densities[np.argmax(values["posterior"])]
         is_missed = best < data.ln_density.max(axis=1) - _MISSED
@@ -199,8 +220,12 @@ class TensionFit:
             ]
         return []
 
-    def _is_held_up(self, log10_rho: np.ndarray, ln_densities: np.ndarray, count: int) -> bool:
-        """Say whether a fit to the first `count` frequencies is cut off from below by the array's prior."""
+    def _is_biased_by_prior(self, log10_rho: np.ndarray, ln_densities: np.ndarray, count: int) -> bool:
+        """Return whether the array's prior cuts off low tensions in a fit to the first `count` frequencies.
+
+        It does if, at the fit's 5% quantile, the strings' ρ at any of those frequencies is under the *floor*
+        where the prior ends (see `FreeSpectrum.floors`).
+        """
         ln_likelihood = ln_densities[:, :count].sum(axis=1)
         cumulative = np.exp(ln_likelihood - ln_likelihood.max()).cumsum()
         low = np.searchsorted(cumulative, _QUANTILES["log10_gmu_low"] * cumulative[-1])
@@ -209,25 +234,26 @@ class TensionFit:
 
 
 def most_excess(frequencies: int) -> float:
-    """Return the χ² above which a tension is ruled out, as chance exceeds it only 5% of the time.
+    """Return the χ² above which a tension is ruled out with 95% confidence, for this number of frequencies.
 
-    The χ² counts only the frequencies at which the model is higher than the data. If strings are the whole
-    signal, each frequency is high half the time. Any other source lowers the χ².
+    The χ² counts only the frequencies at which the model is higher than the data, and each of those adds one
+    degree of freedom. If strings are the whole signal, each frequency is too high with probability 1/2, so
+    the number of degrees of freedom is binomial. That is the worst case, as any other source lowers the χ².
     """
     from scipy.optimize import brentq
     from scipy.special import bdtr, chdtrc
 
-    high = np.arange(1, frequencies + 1)
-    chances = np.diff(bdtr(np.arange(frequencies + 1), frequencies, 0.5))  # the chance that so many are high
+    degrees = np.arange(1, frequencies + 1)
+    chances = np.diff(bdtr(np.arange(frequencies + 1), frequencies, 0.5))  # the probability of each number
 
     def chance_above(excess: float) -> float:
-        return chances @ chdtrc(high, excess)
+        return chances @ chdtrc(degrees, excess)
 
     return float(brentq(lambda excess: chance_above(excess) - (1 - _CONFIDENCE), 0, 10 * frequencies))
 
 
-def _finer(gmu: np.ndarray) -> np.ndarray:
-    """Return these rising tensions, with enough others between them for a narrow posterior."""
+def _refined_grid(gmu: np.ndarray) -> np.ndarray:
+    """Insert values between these increasing tensions, so that the grid can resolve a narrow posterior."""
     parts = []
     for low, high in pairwise(gmu):
         steps = int(np.ceil(np.log10(high / low) / _STEP - 1e-6))
