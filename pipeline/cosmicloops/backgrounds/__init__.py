@@ -1,1 +1,1 @@
-"""From loops, lives and sweeps to a dataset of the gravitational-wave background, and to its files."""
+"""Computing the gravitational-wave background of spectra, loops or sweeps, and writing it to files."""

@@ -1,4 +1,9 @@
-"""Which of a sweep's results a background is made from."""
+"""Choosing which of a sweep's loops, and which of its stored spectra, a background is computed from.
+
+A store normally has a spectrum for each loop. An older store has only sums of spectra over each batch, which
+may be subdivided into *classes*, or ranges of Γ. Spectra come either from the measure `radiation`, which
+describes a loop at birth, or from `evaporation`, which follows the loop's whole *life*.
+"""
 
 from collections.abc import Collection
 from typing import NamedTuple
@@ -10,32 +15,37 @@ from cosmicloops.measures.populations import PREFIX
 from cosmicloops.support.display import as_options
 from cosmicloops.support.errors import InputError
 
-_OWN_GAMMA = "Each loop has its own Γ, and the mean shape of the spectra of {}."
-_OWN_ENDS = "Each loop has its own first Γ and its own plateau, and otherwise the mean course of {}."
+# These state the approximation that is made if a store has only sums of spectra.
+_STEADY_APPROXIMATION = "Each loop has its own Γ, and the mean shape of the spectra of {}."
+_EVOLVING_APPROXIMATION = (
+    "Each loop has its own initial Γ and its own plateau, but otherwise follows the mean evolution of {}."
+)
+# This variable sums the daughters' spectra without weighting them by mass, so it is the last resort.
 UNWEIGHTED = "daughter_spectrum_sum"
 
 
 class Choice(NamedTuple):
-    """Which of a sweep's results the background is made from."""
+    """The loops and the stored spectra of a sweep that a background is computed from."""
 
-    loops: str
-    evolve: bool
-    from_lives: bool  # whether the spectra come from lives, which also say what the loops were at birth
+    loops: str  # "stable", "daughters" or "cascades"
+    evolve: bool  # whether Γ and the spectrum change during a loop's life
+    from_lives: bool  # whether the spectra come from lives, which also record each loop's spectrum at birth
     spectra: str  # the name of the variable that has the spectra
-    has_own_spectra: bool  # whether each loop has its own; an older store has only sums over each batch
+    has_own_spectra: bool  # whether each loop's spectrum is stored, and not only sums over each batch
 
     @property
     def prefix(self) -> str:
+        """The prefix of the names of the dataset's variables for these loops."""
         return "" if self.loops == "stable" else PREFIX
 
     @property
     def has_classes(self) -> bool:
-        """Whether the sums of the spectra are kept apart for each class of Γ."""
+        """Whether there is a separate sum of spectra for each class of Γ."""
         return self.loops != "stable" and self.spectra != UNWEIGHTED
 
     @property
-    def upgrade(self) -> str:
-        """The advice on how to give an older store each loop's own spectrum."""
+    def upgrade_advice(self) -> str:
+        """A sentence that tells the user how to add each loop's spectrum to an older store."""
         measure = "evaporation" if self.from_lives else "radiation"
         return f"Run the sweep again with {as_options(recompute=measure)}, to store each loop's own spectrum."
 
@@ -50,14 +60,14 @@ class Choice(NamedTuple):
             peers = "the loops in its batch"
             if self.has_classes:
                 peers += " with a similar Γ"
-            pattern = _OWN_ENDS if self.evolve else _OWN_GAMMA
+            pattern = _EVOLVING_APPROXIMATION if self.evolve else _STEADY_APPROXIMATION
             assumptions["approximation"] = pattern.format(peers)
         return assumptions
 
 
-def loops_of(dataset: xr.Dataset, loops: str | None) -> str:
-    """Return which of a sweep's loops the density counts, from what the user gave."""
-    if "sampling" in dataset.coords:
+def resolve_loops(dataset: xr.Dataset, loops: str | None) -> str:
+    """Validate the user's argument `loops` for this sweep, and return it, or its default if it is None."""
+    if "sampling" in dataset.coords:  # The dataset combines a direct store and a guided one.
         raise InputError("Direct and guided stores share only p_stab. Give each of them alone.")
     if loops is None:
         return "daughters" if "daughter_length" in dataset else "stable"
@@ -67,32 +77,33 @@ def loops_of(dataset: xr.Dataset, loops: str | None) -> str:
 
 
 def choose(dataset: xr.Dataset, built_in: Collection[str], loops: str | None, evolve: bool | None) -> Choice:
-    """Return the best choice of spectra that the sweep has.
+    """Return the best `Choice` whose spectra the sweep has stored.
 
-    Only the variables named in `built_in` are considered, and not the user's. `loops` and `evolve` are None
-    if the user has left them to their defaults.
+    `built_in` names the variables of the built-in measures. Only those are considered, so that a user's
+    variable of the same name is never mistaken for spectra. `loops` and `evolve` are None if the user did not
+    give them.
     """
-    loops = loops_of(dataset, loops)
+    loops = resolve_loops(dataset, loops)
     prefix = "" if loops == "stable" else PREFIX
     may_evolve = evolve is not False
-    life = f"{prefix}life_spectrum" if may_evolve else f"{prefix}life_spectrum_at_birth"
-    of_lives = [
-        Choice(loops, may_evolve, from_lives=True, spectra=life, has_own_spectra=True),
+    life_variable = f"{prefix}life_spectrum" if may_evolve else f"{prefix}life_spectrum_at_birth"
+    life_choices = [
+        Choice(loops, may_evolve, from_lives=True, spectra=life_variable, has_own_spectra=True),
         Choice(
             loops, may_evolve, from_lives=True, spectra=f"life_spectrum_for_{loops}", has_own_spectra=False
         ),
     ]
-    summed = "spectrum_sum" if loops == "stable" else f"spectrum_for_{loops}"
-    at_birth = [
+    sum_variable = "spectrum_sum" if loops == "stable" else f"spectrum_for_{loops}"
+    birth_choices = [
         Choice(loops, evolve=False, from_lives=False, spectra=f"{prefix}spectrum", has_own_spectra=True),
-        Choice(loops, evolve=False, from_lives=False, spectra=summed, has_own_spectra=False),
+        Choice(loops, evolve=False, from_lives=False, spectra=sum_variable, has_own_spectra=False),
     ]
     if evolve:
-        best_first = of_lives
+        best_first = life_choices
     elif evolve is None:
-        best_first = of_lives + at_birth
+        best_first = life_choices + birth_choices
     else:
-        best_first = at_birth + of_lives
+        best_first = birth_choices + life_choices
     if not evolve and loops != "stable":
         best_first.append(
             Choice(loops, evolve=False, from_lives=False, spectra=UNWEIGHTED, has_own_spectra=False)
@@ -101,10 +112,10 @@ def choose(dataset: xr.Dataset, built_in: Collection[str], loops: str | None, ev
         if choice.spectra in dataset and choice.spectra in built_in:
             return choice
     if loops == "stable":
-        needed = "evaporation" if evolve else "radiation"
+        needed_measures = "evaporation" if evolve else "radiation"
     else:
-        needed = "daughters and evaporation" if evolve else "background"
+        needed_measures = "daughters and evaporation" if evolve else "background"
     raise InputError(
-        f"This sweep lacks the spectra for {as_options(loops=loops)}. Add {needed} to the config's measure, "
-        "and run it again."
+        f"This sweep lacks the spectra for {as_options(loops=loops)}. Add {needed_measures} to the "
+        "config's measure, and run it again."
     )

@@ -1,4 +1,4 @@
-"""The dataset of a background: its values, their errors, and the assumptions behind them."""
+"""Building the dataset that `background` returns: h²Ω, its errors, and the assumptions behind it."""
 
 import json
 from collections.abc import Iterable, Mapping
@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 
 from cosmicloops import __version__
-from cosmicloops.backgrounds.estimates import estimate_each, not_negative, of_samples
+from cosmicloops.backgrounds.estimates import clip_negative, estimate_each, sample_variables
 from cosmicloops.backgrounds.source import BackgroundSource, Setting
-from cosmicloops.cosmology.emitters import EmitterSum, h2_omega_by_group, steady
+from cosmicloops.cosmology.emitters import EmitterSum, h2_omega_by_group, steady_emitter
 from cosmicloops.cosmology.lattice import neighbours
 from cosmicloops.cosmology.response import Response
 from cosmicloops.cosmology.spectra import FIRST_NODE, PowerLaw, spread_power_law
@@ -17,7 +17,7 @@ from cosmicloops.cosmology.validity import (
     check_large_at_birth,
     daughter_caveats,
     friction_caveats,
-    size_caveats,
+    magnitude_caveats,
     tension_caveats,
 )
 from cosmicloops.measures.variables import Variable
@@ -30,7 +30,8 @@ COORDINATES: tuple[Variable, ...] = (
 )
 H2_OMEGA = Variable("h2_omega", GRID, "f8", "h² times the share of the critical density in each unit of ln f")
 USUAL = Variable("h2_omega_usual", GRID, "f8", "h2_omega of the usual model, with the same other assumptions")
-OF_SAMPLES = of_samples(H2_OMEGA)
+# These are the extra variables of a source that is a random sample of loops.
+OF_SAMPLES = sample_variables(H2_OMEGA)
 _STRINGS = (
     "Strings are infinitely thin{reconnection} and lose energy only as gravitational waves. Long "
     "strings, friction, and the motion of the loops are left out."
@@ -40,22 +41,28 @@ _STRINGS = (
 def background_dataset(
     sources: Iterable[BackgroundSource], setting: Setting, labels: Mapping[str, xr.Variable]
 ) -> xr.Dataset:
-    """Return the backgrounds. There is a source for each point, in the order of the `labels`."""
-    sums = _Sums(setting)
+    """Compute the background of each source, and return them all in one dataset.
+
+    `labels` has the coordinates that identify a sweep's ensembles, and is empty for a single source. There is
+    one source for each combination of the labels, with the last dimension varying fastest.
+    """
+    calculator = _OmegaCalculator(setting)
     grid = dict(zip(COORDINATES, (setting.gmu, setting.frequency), strict=True))
-    omega, warnings = estimate_each(sources, sums.by_group, H2_OMEGA, grid, labels, "no finite Γ")
-    warnings += size_caveats(omega.h2_omega.values)
-    warnings += sums.caveats()
-    usual = setting.sum_of([steady(PowerLaw().gamma, spread_power_law(PowerLaw().slope))])
+    omega, warnings = estimate_each(sources, calculator.by_group, H2_OMEGA, grid, labels, "no finite Γ")
+    warnings += magnitude_caveats(omega.h2_omega.values)
+    warnings += calculator.caveats()
+    # For comparison, add the background of the usual model, in which Γ = 50 and Pₙ falls as n^(−4/3).
+    usual = setting.sum_of([steady_emitter(PowerLaw().gamma, spread_power_law(PowerLaw().slope))])
     assert usual
-    of_usual = sums.by_group(usual, None)[0]  # It has only one group.
-    omega[USUAL.name] = (GRID, not_negative(of_usual), USUAL.attrs)
+    usual_omega = calculator.by_group(usual, None)[0]  # The usual model is not a sample, so it has one group.
+    omega[USUAL.name] = (GRID, clip_negative(usual_omega), USUAL.attrs)
     return omega.assign_attrs(shared_attrs(setting, warnings))
 
 
 def shared_attrs(setting: Setting, warnings: list[str]) -> dict[str, str]:
-    """Return the assumptions about the universe and its strings, the warnings, and the version."""
-    # A factor on the density may stand for 1/p, where p is the probability that strings reconnect.
+    """Return the attributes that backgrounds and burst rates share: assumptions, warnings and version."""
+    # Claim that strings always reconnect only if the density is not rescaled, because a `density_factor` may
+    # stand for 1/p, where p is the probability of reconnection.
     reconnection = ", always reconnect," if setting.density.factor == 1 else ""
     return {
         "density": setting.density.description,
@@ -66,10 +73,12 @@ def shared_attrs(setting: Setting, warnings: list[str]) -> dict[str, str]:
     }
 
 
-class _Sums:
-    """A calculator that turns each ensemble's sum of emitters into h²Ω, and notes what the caveats need.
+class _OmegaCalculator:
+    """A calculator that converts each ensemble's `EmitterSum` to h²Ω.
 
-    All the ensembles share one table of the response.
+    All the ensembles share one table of the response (see `cosmology/response.py`). The calculator also
+    tracks the greatest typical Γ and the greatest excess pace (see `PaceStatistics`) of any ensemble, which
+    `caveats` needs.
     """
 
     def __init__(self, setting: Setting) -> None:
@@ -79,7 +88,10 @@ class _Sums:
         self._excess_pace = 0.0
 
     def by_group(self, emitters: EmitterSum, out: np.ndarray | None) -> np.ndarray:
-        """Return h²Ω by group, tension and frequency, in `out` if it is given."""
+        """Return each group's contribution to h²Ω, with the shape (groups, tensions, frequencies).
+
+        The groups are independent parts of the sample. The result is written to `out` unless that is None.
+        """
         if self._response is None:
             self._response = _response_for(emitters, self._setting)
         self._gamma = max(self._gamma, emitters.paces.typical_gamma)
@@ -87,6 +99,7 @@ class _Sums:
         return h2_omega_by_group(emitters, self._response, self._setting.gmu, self._setting.frequency, out)
 
     def caveats(self) -> list[str]:
+        """Return warnings about where the model fails, for all the ensembles computed so far."""
         expansion, density, gmu, frequency = self._setting
         return [
             *tension_caveats(gmu, self._gamma),
@@ -96,10 +109,10 @@ class _Sums:
 
 
 def _response_for(emitters: EmitterSum, setting: Setting) -> Response:
-    """Return a table of the response that covers these frequencies, by stage if the emitters evolve."""
+    """Return a response table for the setting's frequencies, split by stage of life if the loops evolve."""
     if emitters.stages > 1:
-        mend = "--at-birth" if at_command_line.get() else "evolve=False"
-        check_large_at_birth(setting.density, "lives", mend)
+        advice = "--at-birth" if at_command_line.get() else "evolve=False"
+        check_large_at_birth(setting.density, "lives", advice)
     frequency_nodes, _ = neighbours(setting.frequency)
     # The cubic interpolations in the harmonic and in a loop's size each reach one node further.
     highest = int(frequency_nodes.max()) - 2 * FIRST_NODE + 1

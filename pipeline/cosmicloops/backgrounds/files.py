@@ -1,4 +1,8 @@
-"""A background as a CSV file, as a grid for LISA's templates, or as a model for PTArcade."""
+"""Writing a background as a CSV file, as a grid for LISA's templates, or as a model for PTArcade.
+
+The templates are the LISA Cosmology Working Group's models of the background, which read h²Ω from a grid of
+tensions and frequencies. PTArcade is a package that fits models to pulsar timing data.
+"""
 
 import csv
 import hashlib
@@ -13,13 +17,14 @@ from cosmicloops.cosmology.assumptions import CHECKSUM, REPEAT
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.files import with_inert_text
 
-_MARK = "Written by cosmicloops"
-_PLAIN_WORDS = str.maketrans({"Γ": "Gamma", "μ": "mu", "ₙ": "_n", "−": "-", "–": "-", "√": "sqrt "})
+_MARK = "Written by cosmicloops"  # This text identifies a file as ours, and so as safe to overwrite.
+_TO_ASCII = str.maketrans({"Γ": "Gamma", "μ": "mu", "ₙ": "_n", "−": "-", "–": "-", "√": "sqrt "})
 _DECIMALS = 9
-# A grid is coarse if a straight line between two of its points may have a larger relative error than this.
-_MOST_BEND = 0.02
+# A grid is too coarse if linear interpolation between its points may have a relative error above this.
+_MAX_INTERPOLATION_ERROR = 0.02
 _PULSAR_RANGE = (1e-9, 1e-7)  # Hz. This covers the frequencies of PTArcade's data.
 _LISA_RANGE = (1e-4, 1e-1)  # Hz
+# This is the template of the Python file that PTArcade loads.
 _MODEL = '''"""A PTArcade model of the gravitational-wave background of cosmic strings.
 
 Keep it beside its table. Saving another background under the same name replaces both, with any changes.
@@ -61,22 +66,22 @@ def _inside(name, values, axis):
 
 
 def assumptions_of(omega: xr.Dataset) -> list[str]:
-    """Return the lines that every file repeats: what wrote it, each assumption, and the ensemble's labels."""
+    """Return the lines that every file includes: our version, the assumptions, and the ensemble's labels."""
     version = json.loads(omega.attrs["software"])["cosmicloops"]
     lines = [f"{_MARK} {version}."]
     for name, text in omega.attrs.items():
         if name not in ("software", REPEAT):
             lines += [f"{name}: {line}" for line in str(text).splitlines()]
-    place = [f"{name} = {each.item()}" for name, each in omega.coords.items() if not each.ndim]
-    if place:
-        lines.append(f"ensemble: {', '.join(place)}")
+    labels = [f"{name} = {each.item()}" for name, each in omega.coords.items() if not each.ndim]
+    if labels:
+        lines.append(f"ensemble: {', '.join(labels)}")
     return lines
 
 
 def check_replaceable(path: Path) -> None:
-    """Raise an error if the path holds anything but a saved background or an empty file.
+    """Raise an error if the path exists and is neither a saved background nor an empty file.
 
-    A mistyped name must not replace the user's own work.
+    This stops a mistyped name from overwriting the user's own work.
     """
     if path.exists() and not (path.is_file() and _is_ours_or_empty(path)):
         raise InputError(f"{path} exists, and is not a saved background. Remove it, or give another name.")
@@ -89,23 +94,24 @@ def _is_ours_or_empty(path: Path) -> bool:
 
 
 def write_csv(omega: xr.Dataset, ensembles: list[xr.Dataset], path: Path) -> None:
-    """Write a row for each value. `ensembles` are those of `omega` in order, with their own assumptions.
+    """Write a CSV file with a row for each ensemble, tension and frequency.
 
-    Each set of assumptions goes in a cell of the first row that it applies to. They are not written as
-    comments, so that any CSV reader can take the file.
+    `ensembles` has the separate ensembles of `omega` in order, each with its own assumptions as attributes.
+    The assumptions go in the column `assumptions`, in the first row and wherever they change. They are not
+    written as comments, so that any CSV reader can read the file.
     """
     omega = omega.drop_vars(CHECKSUM, errors="ignore")
-    labels = [str(name) for name in (*omega.coords, *omega.data_vars)]
-    table = omega.to_dataframe(omega.h2_omega.dims).reset_index()[labels]
+    columns = [str(name) for name in (*omega.coords, *omega.data_vars)]
+    table = omega.to_dataframe(omega.h2_omega.dims).reset_index()[columns]
     table["assumptions"] = ""
-    stated = None
-    for number, one in enumerate(ensembles):
-        with_own_attrs = omega.drop_attrs(deep=False).assign_attrs(one.attrs)
+    previous_text = None
+    for number, ensemble in enumerate(ensembles):
+        with_own_attrs = omega.drop_attrs(deep=False).assign_attrs(ensemble.attrs)
         text = " ".join(assumptions_of(with_own_attrs))
-        if text != stated:
-            first_row = number * one.h2_omega.size
+        if text != previous_text:
+            first_row = number * ensemble.h2_omega.size
             table.loc[first_row, "assumptions"] = text
-            stated = text
+            previous_text = text
     table = with_inert_text(table.rename(columns={"frequency": "frequency_hz"}))
     table.to_csv(path, index=False, errors="backslashreplace", quoting=csv.QUOTE_NONNUMERIC)
 
@@ -117,7 +123,8 @@ def write_summary(summary: str, path: Path) -> None:
 def why_not_a_grid(omega: xr.Dataset) -> str:
     """Return the reason why a background cannot be saved as a grid, or an empty string if it can.
 
-    The axes must be evenly spaced, as LISA's templates find their place in a grid from its two ends alone.
+    The axes must be evenly spaced in their logarithms, because LISA's templates compute an index into the
+    grid from the first and last values of each axis alone.
     """
     for name in ("gmu", "frequency"):
         steps = np.diff(np.sort(np.log10(omega[name].values)))
@@ -132,7 +139,7 @@ def why_not_a_grid(omega: xr.Dataset) -> str:
 
 
 def write_grid(omega: xr.Dataset, path: Path) -> None:
-    """Write a grid of logarithms. The assumptions come last, so that the file begins with its frequencies."""
+    """Write the grid of log₁₀ h²Ω. The assumptions come last, so that the frequencies are the first line."""
     layout = (
         "The first row has log10(f/Hz), the first column has log10(G mu), and the rest are log10(h^2 Omega)."
     )
@@ -156,29 +163,30 @@ def table_of_model(path: Path) -> Path:
 
 def model_text(omega: xr.Dataset, path: Path) -> str:
     """Return the source code of the PTArcade model that is to be saved at this path, beside its grid."""
-    place = [f"{name}_{each.item()}" for name, each in omega.coords.items() if not each.ndim]
+    labels = [f"{name}_{each.item()}" for name, each in omega.coords.items() if not each.ndim]
     grid = _grid(omega)
-    # PTArcade names a folder after the model, and deletes any chain that is in it. So the name includes a
-    # digest of the grid.
+    # PTArcade names its output folder after the model, and deletes any Markov chain that is already there.
+    # Put a digest of the grid in the name, so that different backgrounds get different folders.
     digest = hashlib.sha256(grid.tobytes()).hexdigest()[:8]
     return _MODEL.format(
         comments=_comments(assumptions_of(omega)),
         table=table_of_model(path).name,
         total=abs(grid).sum(),
-        name=re.sub(r"\W", "_", "_".join([path.stem, *place, digest])),
+        name=re.sub(r"\W", "_", "_".join([path.stem, *labels, digest])),
     )
 
 
 def grid_caveats(omega: xr.Dataset, *, for_pulsars: bool, for_lisa: bool) -> list[str]:
-    """Return warnings if a grid is too coarse, or misses part of a band that it is meant for."""
+    """Return warnings if a grid is too coarse, or does not cover the band of the pulsars or of LISA."""
     caveats = []
-    values = np.log(10) * _logarithms(omega).values
-    # A straight line misses the middle of a step by an eighth of the second difference.
-    bends = [abs(np.diff(values, 2, axis)).max(initial=0) / 8 for axis in (0, 1)]
-    if max(bends) > _MOST_BEND or min(values.shape) < 3:
+    ln_omega = np.log(10) * _logarithms(omega).values
+    # Halfway between two points, the error of linear interpolation is an eighth of the second difference.
+    errors = [abs(np.diff(ln_omega, 2, axis)).max(initial=0) / 8 for axis in (0, 1)]
+    if max(errors) > _MAX_INTERPOLATION_ERROR or min(ln_omega.shape) < 3:
         caveats.append(
-            f"The grid is coarse, so those who read it may be out by more than {_MOST_BEND:.0%} between its "
-            "points. Ten tensions and ten frequencies in each decade are usually enough."
+            "The grid is coarse, so values that are interpolated from it may be wrong by more than "
+            f"{_MAX_INTERPOLATION_ERROR:.0%}. Ten tensions and ten frequencies in each decade are usually "
+            "enough."
         )
     if for_pulsars and not _covers(omega, *_PULSAR_RANGE):
         low, high = _PULSAR_RANGE
@@ -199,12 +207,12 @@ def _covers(omega: xr.Dataset, low: float, high: float) -> bool:
 
 
 def _logarithms(omega: xr.Dataset) -> xr.DataArray:
-    """Return log₁₀ h²Ω by tension and frequency, with both in rising order."""
+    """Return log₁₀ h²Ω with the dimensions (gmu, frequency), both sorted in increasing order."""
     values = omega.h2_omega.sortby(["gmu", "frequency"]).transpose("gmu", "frequency")
     return values.copy(data=np.log10(values.values))
 
 
 def _comments(lines: list[str]) -> str:
     """Return the lines as comments in ASCII, as other programs may read the file in any encoding."""
-    escaped = (line.translate(_PLAIN_WORDS).encode("unicode_escape").decode() for line in lines)
+    escaped = (line.translate(_TO_ASCII).encode("unicode_escape").decode() for line in lines)
     return "".join(f"# {line}\n" for line in escaped)

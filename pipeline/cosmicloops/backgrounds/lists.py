@@ -1,4 +1,9 @@
-"""How much each loop counts in a user's own list of loops or of cascades."""
+"""Weighting the loops in a list of loops or of cascades that the user gives in place of a sweep.
+
+Backgrounds and burst rates both use these weights. `is_sample` is true if the user gave a list, which is
+treated as a random sample and divided into `GROUPS` independent groups for the errors. It is false for a
+single loop or cascade, which has one group and no error.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -7,7 +12,7 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cosmicloops.backgrounds.source import WEIGHTINGS, Weighed, caveats_of_left_out
+from cosmicloops.backgrounds.source import WEIGHTINGS, LoopWeights, caveats_of_left_out
 from cosmicloops.config.settings import MeasureSettings
 from cosmicloops.loops.piece import Piece
 from cosmicloops.measures.subject import Subject
@@ -16,103 +21,115 @@ from cosmicloops.physics.cascade.history import Cascade
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.number_checks import finite_array
 
-Found = TypeVar("Found")
+Measured = TypeVar("Measured")
 
 _UNWEIGHTED_DAUGHTERS = (
-    "Some of these loops are daughters, and each counts once and as if it were independent. A sweep counts "
-    "them by rest mass, and takes sisters together. For that, give a list of their cascades, or give weights."
+    "Some of these loops are daughters, which are weighted equally here and treated as independent. A sweep "
+    "weights daughters by rest mass, and groups those of one parent. To do the same, give a list of their "
+    "cascades, or give weights."
 )
 
 
-class Weighing(NamedTuple, Generic[Found]):
-    """What was found for each usable daughter of some cascades, and how much each daughter counts."""
+class WeightedDaughters(NamedTuple, Generic[Measured]):
+    """The measured values and the weights of the usable final daughters of some cascades."""
 
-    found: list[Found]
-    weighed: Weighed
+    measured: list[Measured]  # the value that was measured for each daughter
+    loop_weights: LoopWeights
     assumptions: dict[str, str]
     caveats: tuple[str, ...]
-    lost_share: float  # the share of the weight that is in daughters which cannot be used
+    lost_share: float  # the fraction of the weight that is in unusable daughters
 
 
-def weigh_list(count: int, weights: ArrayLike | None, *, is_sample: bool) -> tuple[list[int], Weighed]:
-    """Return the indices of the loops whose weights are not zero, and how much each of them counts."""
+def weigh_list(count: int, weights: ArrayLike | None, *, is_sample: bool) -> tuple[list[int], LoopWeights]:
+    """Return the indices of the loops that have non-zero weights, and the weights of those loops.
+
+    `count` is the length of the user's list. If `weights` is None, all the loops have the same weight.
+    """
     weight = _checked_weights(weights, count)
     kept = np.flatnonzero(weight)
     group = kept % GROUPS
     groups = GROUPS if is_sample else 1
     group_weights = np.bincount(group, weight[kept], minlength=groups)
-    return kept.tolist(), Weighed(weight[kept], np.ones(len(kept)), group, group_weights)
+    return kept.tolist(), LoopWeights(weight[kept], np.ones(len(kept)), group, group_weights)
 
 
 def describe_list(count: int, weights: ArrayLike | None, loops: str = "loops") -> str:
-    """Return the sentence that describes a list as the source of a result."""
+    """Return the sentence that describes a list of `count` loops in a result's attribute `source`."""
     counts = "once" if weights is None else "by the weight given for it"
     return f"The {loops} are a sample of {count:,}, each of which counts {counts}."
 
 
 def caveats_of_list(pieces: Sequence[Piece], weights: ArrayLike | None) -> tuple[str, ...]:
-    """Return a warning if the list has daughters and no weights were given."""
+    """Return a warning if the list has daughters, which are recognised by their kinks, but no weights."""
     has_daughters = len(pieces) > 1 and any(each.kinks for each in pieces)
     return (_UNWEIGHTED_DAUGHTERS,) if has_daughters and weights is None else ()
 
 
 def weigh_cascades(
     given: Sequence[Cascade],
-    measure: Callable[[Subject], Found | None],
-    lack: str,
+    measure: Callable[[Subject], Measured | None],
+    exclusion_reason: str,
     *,
     is_sample: bool,
     loops: str | None,
     weights: ArrayLike | None,
-) -> Weighing[Found]:
-    """Measure each final daughter, and weigh them as a sweep of the same first loops would.
+) -> WeightedDaughters[Measured]:
+    """Measure each final daughter of the cascades, and weight the daughters as a sweep would.
 
-    `measure` gives None for a daughter that is to be left out. `lack` says why, in words that follow
-    "daughters with", such as "no finite Γ".
+    `measure` returns the value for one daughter, or None if the daughter must be left out. `exclusion_reason`
+    says why that can happen. It completes the phrase "daughters with ...", as "no finite Γ" does.
+
+    With `loops="daughters"`, each daughter represents a whole loop of the string network, and is weighted by
+    its rest mass. With `loops="cascades"`, the cascade's first loop represents the network's loop, so each
+    daughter's size is its fraction of that first loop.
     """
     loops = "daughters" if loops is None else loops
     if not isinstance(loops, str) or loops not in ("daughters", "cascades"):
         raise InputError(f"loops is {loops!r:.40}; for a list of cascades, use daughters or cascades.")
     weight = _checked_weights(weights, len(given))
-    decided = [place for place in np.flatnonzero(weight).tolist() if given[place].decided]
-    members = [(place, daughter) for place in decided for daughter in given[place].daughters]
-    found = [measure(each) for place in decided for each in _daughters_of(given[place])]
-    is_used = np.array([each is not None for each in found], bool)
+    decided = [index for index in np.flatnonzero(weight).tolist() if given[index].decided]
+    members = [(index, daughter) for index in decided for daughter in given[index].daughters]
+    measured = [measure(each) for index in decided for each in _daughters_of(given[index])]
+    is_used = np.array([each is not None for each in measured], bool)
     if not is_used.any():
         raise InputError(
-            f"Each of these cascades is undecided, or has only daughters with {lack}. Give others."
+            f"Each of these cascades is undecided, or has only daughters with {exclusion_reason}. "
+            "Give others."
         )
-    parent = np.array([place for place, _ in members])
-    share = np.array([daughter.rest_length / given[place].root.length for place, daughter in members])
-    mass = weight[parent] * share
+    parent = np.array([index for index, _ in members])
+    mass_fraction = np.array([daughter.rest_length / given[index].root.length for index, daughter in members])
+    mass = weight[parent] * mass_fraction
 
-    undecided = 1 - weight[decided].sum() / weight.sum()
+    undecided_share = 1 - weight[decided].sum() / weight.sum()
     lost_share = float(mass[~is_used].sum() / mass.sum())
-    caveats = caveats_of_left_out(undecided, lost_share, lack)
+    caveats = caveats_of_left_out(undecided_share, lost_share, exclusion_reason)
 
     parent = parent[is_used]
-    share = share[is_used]
+    mass_fraction = mass_fraction[is_used]
     mass = mass[is_used]
     groups = GROUPS if is_sample else 1
     if loops == "cascades":
-        size = share
+        size = mass_fraction
         parents = np.unique(parent)
         group_weights = np.bincount(parents % GROUPS, weight[parents], minlength=groups)
     else:
-        size = np.ones(len(share))
+        size = np.ones(len(mass_fraction))
         group_weights = np.bincount(parent % GROUPS, mass, minlength=groups)
     if is_sample:
         source = describe_list(len(decided), weights, "first loops")
     else:
         source = "All the first loops are born alike."
     assumptions = {"source": source, "weighting": WEIGHTINGS[loops]}
-    weighed = Weighed(mass, size, parent % GROUPS, group_weights)
-    usable = [each for each in found if each is not None]
-    return Weighing(usable, weighed, assumptions, caveats, lost_share)
+    loop_weights = LoopWeights(mass, size, parent % GROUPS, group_weights)
+    usable = [each for each in measured if each is not None]
+    return WeightedDaughters(usable, loop_weights, assumptions, caveats, lost_share)
 
 
 def _daughters_of(cascade: Cascade) -> list[Subject]:
-    """Return the final daughters as subjects with one cache, so that mirror images share their radiation."""
+    """Wrap each final daughter in a `Subject`, which computes and caches the daughter's radiation.
+
+    The subjects share one cache, so that the radiation of two mirror-image daughters is computed only once.
+    """
     first = Subject(cascade.root, MeasureSettings())
     return [replace(first, loop=each) for each in cascade.daughters]
 

@@ -1,4 +1,8 @@
-"""The source for the user's own loops: their radiation, their lives, or their cascades."""
+"""Building the `Source` of a background from the user's results of `radiation`, `evaporate` or `fragment`.
+
+Those results are a `Radiation`, a `Life` and a `Cascade`. `is_sample` is true if the user gave a list of
+them, which is treated as a random sample, and is false for a single result.
+"""
 
 import math
 from collections.abc import Sequence
@@ -12,7 +16,7 @@ from cosmicloops.backgrounds.source import (
     THROUGH_LIFE,
     BackgroundSource,
     Setting,
-    own_emitters,
+    emitters_from_spectra,
 )
 from cosmicloops.loops.interface import piece_of
 from cosmicloops.loops.piece import Piece
@@ -33,28 +37,31 @@ def source_of_loops(
     evolve: bool | None,
     weights: ArrayLike | None,
 ) -> BackgroundSource:
-    """Return the source for some results of `radiation`, or for some lives."""
+    """Return the source for results of `radiation` or of `evaporate`.
+
+    The loops evolve if their lives are given, unless `evolve` is False.
+    """
     kinds = {type(each) for each in given}
     if evolve and kinds == {Radiation}:
         raise InputError("evolve needs a life. Give the result of evaporate, or leave evolve out.")
     evolve = kinds == {Life} and evolve is not False
-    kept, weighed = weigh_list(len(given), weights, is_sample=is_sample)
-    loops = [given[place] for place in kept]
+    kept, loop_weights = weigh_list(len(given), weights, is_sample=is_sample)
+    loops = [given[index] for index in kept]
     if evolve:
         outputs = [whole_output(each) for each in loops if isinstance(each, Life)]
         powers = np.array([each.powers for each in outputs])
         radiated = np.array([each.radiated for each in outputs])
     else:
-        powers = np.array([_at_birth(each) for each in loops])
+        powers = np.array([_powers_at_birth(each) for each in loops])
         radiated = None
-    emitters = own_emitters(powers, radiated, weighed)
+    emitters = emitters_from_spectra(powers, radiated, loop_weights)
     caveats = _caveats(loops, evolve=evolve)
     if is_sample:
-        source = describe_list(len(loops), weights)
+        description = describe_list(len(loops), weights)
         caveats += caveats_of_list([_piece_at_birth(each) for each in loops], weights)
     else:
-        source = f"All the loops are born alike, with Γ = {_at_birth(given[0]).sum():.1f}."
-    assumptions = {"source": source, "evolution": THROUGH_LIFE if evolve else AT_BIRTH}
+        description = f"All the loops are born alike, with Γ = {_powers_at_birth(given[0]).sum():.1f}."
+    assumptions = {"source": description, "evolution": THROUGH_LIFE if evolve else AT_BIRTH}
     sample_size = len(loops) if is_sample else None
     return BackgroundSource(setting.sum_of([emitters]), assumptions, sample_size, caveats)
 
@@ -67,14 +74,14 @@ def source_of_cascades(
     loops: str | None,
     weights: ArrayLike | None,
 ) -> BackgroundSource:
-    """Return the source that a sweep of the same first loops would give, by finding each daughter's Γ."""
-    found, weighed, assumptions, caveats, _ = weigh_cascades(
+    """Compute each daughter's radiation, and return the source that a sweep of these cascades would give."""
+    radiations, loop_weights, assumptions, caveats, _ = weigh_cascades(
         given, _finite_radiation, "no finite Γ", is_sample=is_sample, loops=loops, weights=weights
     )
-    powers = np.array([each._binned[None] for each in found])  # by daughter, stage and bin, with one stage
-    emitters = own_emitters(powers, None, weighed)
+    powers = np.array([each._binned[None] for each in radiations])  # (daughters, 1 stage, bins)
+    emitters = emitters_from_spectra(powers, None, loop_weights)
     assumptions["evolution"] = AT_BIRTH
-    sample_size = len(found) if is_sample else None
+    sample_size = len(radiations) if is_sample else None
     return BackgroundSource(setting.sum_of([emitters]), assumptions, sample_size, caveats)
 
 
@@ -86,8 +93,8 @@ def _piece_at_birth(given: Radiation | Life) -> Piece:
     return piece_of(given._moments[0].loop.polygon()) if isinstance(given, Life) else given._piece
 
 
-def _at_birth(given: Radiation | Life) -> np.ndarray:
-    """Return a loop's power at birth, by stage and bin. There is only one stage."""
+def _powers_at_birth(given: Radiation | Life) -> np.ndarray:
+    """Return a loop's power at birth in each bin of harmonics, with the shape (1 stage, bins)."""
     if isinstance(given, Life):
         return given._columns["spectrum"][:1]
     if not math.isfinite(given.gamma):
@@ -96,16 +103,16 @@ def _at_birth(given: Radiation | Life) -> np.ndarray:
 
 
 def _caveats(given: Sequence[Radiation | Life], *, evolve: bool) -> tuple[str, ...]:
-    """Return the first warning that the loops have, and another if a life was not followed far enough."""
+    """Return the first of the loops' own warnings, and another warning if a life was stopped too early."""
     caveats = []
     notes = [each.note for each in given if each.note]
     if notes:
-        some = f"{len(notes):,} of the loops have a warning, such as this one: " if len(given) > 1 else ""
-        caveats.append(some + notes[0])
-    ends = [each._stages[-1] for each in given if isinstance(each, Life)]
-    if evolve and min(ends) < USUAL_END:
+        preface = f"{len(notes):,} of the loops have a warning, such as this one: " if len(given) > 1 else ""
+        caveats.append(preface + notes[0])
+    evaporated_shares = [each._stages[-1] for each in given if isinstance(each, Life)]
+    if evolve and min(evaporated_shares) < USUAL_END:
         caveats.append(
-            f"A life was followed only until {min(ends):.0%} had evaporated, so any later change of its Γ "
-            f"and spectrum is missed. Follow it to {USUAL_END} or beyond."
+            f"A life was followed only until {min(evaporated_shares):.0%} had evaporated, so any later "
+            f"change of its Γ and spectrum is missed. Follow it to {USUAL_END} or beyond."
         )
     return tuple(caveats)

@@ -1,4 +1,9 @@
-"""The stable loops, the daughters or the chosen daughters in some batches, with the weight of each."""
+"""The loops in some batches of a sweep that a background or a burst rate is summed over, and their weights.
+
+These *members* are either the stable loops or the final daughters. A batch stores its daughters in a row of
+*slots*, some of which may be empty. The daughters of one parent are called *sisters*, and fill consecutive
+slots. A *first loop* is a loop as it was drawn, before any split.
+"""
 
 from collections.abc import Mapping
 from functools import cached_property
@@ -19,19 +24,20 @@ from cosmicloops.study.daughter_table import DERIVED_COLUMNS, LATER_COLUMNS
 from cosmicloops.study.recorded_config import config_of
 from cosmicloops.support.errors import InputError
 
-WHOLE_BATCHES = (
+NEEDS_WHOLE_BATCHES = (
     "This needs whole batches, and this selection has changed what is in them. Select batches, "
     "harmonics, cutoffs or points of a scan, with sel or isel. To choose daughters, give rows."
 )
 
-_PLACE = ["batch", "loop", "daughter"]
-_FROM_THE_SWEEP = "Give rows of the table that daughters gives for this same sweep, with all their columns."
+_KEY_COLUMNS = ["batch", "loop", "daughter"]  # the columns that identify a daughter within an ensemble
+_ROWS_ADVICE = "Give rows of the table that daughters gives for this same sweep, with all their columns."
 
 
 class Members:
     """The stable loops or the daughters in some batches of one ensemble.
 
-    Each array has a row for each batch, and a column for each loop or each daughter's slot.
+    Each array has a row for each batch. It has a column for each loop of the batch, whether stable or not, or
+    for each daughter's slot. A column that holds no member has a `weight` of 0.
     """
 
     def __init__(self, dataset: xr.Dataset, choice: Choice, config: Config) -> None:
@@ -41,26 +47,32 @@ class Members:
         self.batch = dataset.batch.values
 
     def __getitem__(self, name: str) -> np.ndarray:
-        return self.plain(self.choice.prefix + name)
+        """Return a variable of the members, adding the daughters' prefix to its name if that is needed."""
+        return self.variable(self.choice.prefix + name)
 
-    def plain(self, name: str, inner: tuple[str, ...] = ()) -> np.ndarray:
-        """Return a variable by its full name. If each member has an array, `inner` names its dimensions."""
+    def variable(self, name: str, inner: tuple[str, ...] = ()) -> np.ndarray:
+        """Return a variable by its full name, with the batches on the first axis.
+
+        If the variable has an array for each member, `inner` names that array's dimensions, which come last.
+        """
         if name not in self._dataset:
             raise InputError(f"The variable {name} is needed. Keep it in the selection.")
         if self._dataset[name].ndim != 2 + len(inner):
-            raise InputError(WHOLE_BATCHES)
+            raise InputError(NEEDS_WHOLE_BATCHES)
         return self._dataset[name].transpose("batch", ..., *inner).values
 
     @cached_property
     def gamma(self) -> np.ndarray:
+        """Each member's Γ at birth."""
         return self["life_gamma_at_birth" if self.choice.from_lives else "gamma"]
 
     @cached_property
     def loop(self) -> np.ndarray:
-        """The index of each member's first loop in its batch, which is −1 for an empty slot."""
+        """The index in its batch of the first loop that each member comes from, or −1 for an empty slot."""
         if self.choice.loops == "stable":
             return np.broadcast_to(self._dataset[LOOP].values, self.gamma.shape)
-        is_filled = self.length > 0  # `fillna` may have put a number in the empty slots.
+        # Recognise empty slots by their length, as the user may have replaced their NaNs with `fillna`.
+        is_filled = self.length > 0
         return np.where(is_filled, self["loop"], -1).astype(int)
 
     @cached_property
@@ -69,16 +81,18 @@ class Members:
 
     @cached_property
     def is_first(self) -> np.ndarray:
-        """Whether each member is a stable loop, or is the first daughter of its parent."""
+        """A mask that counts each first loop once: it marks a stable loop, or a parent's first daughter."""
         if self.choice.loops == "stable":
             return self["verdict"] == Verdict.STABLE.value
         return is_first_daughter(self.loop)
 
     @cached_property
     def weight(self) -> np.ndarray:
-        """A stable loop's weight, or a daughter's rest mass as a share of its parent's length.
+        """Each member's weight.
 
-        It is 0 for an empty slot, and in an undecided cascade.
+        A stable loop has the weight 1, or its guided-sampling weight. A daughter's weight is its rest mass as
+        a fraction of its parent's length. An unstable loop, an empty slot and a daughter in an undecided
+        cascade all have the weight 0.
         """
         if self.choice.loops == "stable":
             guided_weight = np.nan_to_num(self["weight"]) if self._config.sampler.is_weighted else 1.0
@@ -95,17 +109,18 @@ class Members:
 
     @property
     def daughter(self) -> np.ndarray:
-        """Each daughter's place among its sisters."""
+        """Each daughter's index among its sisters."""
         slot = np.arange(self._dataset.sizes[SLOT])
         slot_of_first_sister = np.maximum.accumulate(np.where(self.is_first, slot, 0), axis=1)
         return slot - slot_of_first_sister
 
     @property
     def group(self) -> np.ndarray:
-        """The group that each member is in, for the errors.
+        """The index of each member's group. The groups are independent, and their scatter gives the errors.
 
-        First loops are dealt into the groups in turn. Whole batches are dealt instead if the loops are guided
-        or share their spectra, as then only the batches are independent.
+        First loops are assigned to the groups in rotation, and a daughter is in its parent's group. If the
+        sampling is guided, or the store has only sums of spectra, the loops of a batch are not independent.
+        Whole batches are then assigned in rotation instead.
         """
         batch = self.batch[:, None]
         if self._config.sampler.is_weighted or not self.choice.has_own_spectra:
@@ -113,16 +128,20 @@ class Members:
         return (batch * self._config.batch_size + self.loop) % GROUPS
 
     def group_weights(self, weight: np.ndarray, radiates: np.ndarray) -> np.ndarray:
-        """Return how many of the density's loops each group stands for, if the members have these weights."""
+        """Return the number of loops of the string network that each group represents.
+
+        This is normally the sum of `weight` over the group's members. With `loops="cascades"`, it is the
+        number of first loops that have at least one daughter for which `radiates` is true.
+        """
         if self.choice.loops == "cascades":
             weight = self.is_first & (sisters_total(self.loop, radiates) > 0)
         return np.bincount(self.group.ravel(), weight.ravel(), minlength=GROUPS)
 
 
 class ChosenRows:
-    """The daughters that the user chose, as rows of the table that `daughters` gives.
+    """The daughters that the user chose, as rows of the table that `cl.daughters` returns.
 
-    `columns` maps each coordinate that tells the ensembles apart to the table's column for it.
+    `columns` maps the name of each coordinate that distinguishes the ensembles to its column in the table.
     """
 
     def __init__(self, rows: pd.DataFrame, columns: Mapping[str, str]) -> None:
@@ -133,7 +152,7 @@ class ChosenRows:
     def of(cls, rows: Any, sweep: xr.Dataset) -> "ChosenRows":
         """Check that the user's rows are a table with the columns that this sweep needs, and wrap them."""
         if not isinstance(rows, pd.DataFrame):
-            raise InputError(f"rows is a {type(rows).__name__}, and not a table. {_FROM_THE_SWEEP}")
+            raise InputError(f"rows is a {type(rows).__name__}, and not a table. {_ROWS_ADVICE}")
         if rows.empty:
             raise InputError("rows is empty, so no daughter is chosen. Keep some.")
         levels = [name for name in rows.index.names if name is not None and name not in rows]
@@ -144,13 +163,14 @@ class ChosenRows:
         for name in config.loop_family.parameters:
             if name not in sweep.coords:
                 continue
-            is_taken = PREFIX + name in sweep or name in (*DERIVED_COLUMNS, *LATER_COLUMNS)
-            column = f"parameter_{name}" if is_taken else name
+            # `cl.daughters` renames a parameter whose name clashes with another column of its table.
+            name_clashes = PREFIX + name in sweep or name in (*DERIVED_COLUMNS, *LATER_COLUMNS)
+            column = f"parameter_{name}" if name_clashes else name
             if column in rows or sweep.sizes.get(name, 1) > 1:
                 columns[name] = column
         for column in columns.values():
             if column not in rows:
-                raise InputError(f"rows has no column {column}. {_FROM_THE_SWEEP}")
+                raise InputError(f"rows has no column {column}. {_ROWS_ADVICE}")
         return cls(rows.reset_index(drop=True), columns)
 
     def at(self, ensemble: xr.Dataset) -> "ChosenRows | None":
@@ -161,20 +181,25 @@ class ChosenRows:
         return None if rows.empty else ChosenRows(rows, {})
 
     def counts(self, members: Members) -> np.ndarray:
-        """Return how many times each slot's daughter is among the rows. A bootstrap may repeat one."""
-        for name in (*_PLACE, "length"):
+        """Return how many times each slot's daughter appears in the rows. A bootstrap may repeat a row.
+
+        Raise an error if a row for these batches matches no daughter in both position and length.
+        """
+        for name in (*_KEY_COLUMNS, "length"):
             if name not in self._rows or self._rows[name].isna().any():
-                raise InputError(f"rows lacks values of {name}. {_FROM_THE_SWEEP}")
+                raise InputError(f"rows lacks values of {name}. {_ROWS_ADVICE}")
         rows = self._rows[self._rows.batch.isin(members.batch)]
         filled = np.nonzero(members.loop >= 0)
         batch, slot = filled
-        places = [members.batch[batch], members.loop[filled], members.daughter[filled]]
-        slots = pd.DataFrame(dict(zip(_PLACE, places, strict=True)) | {"row": batch, "slot": slot})
-        wanted = rows[[*_PLACE, "length"]].astype(dict.fromkeys(_PLACE, int))
-        found = wanted.merge(slots, how="left", on=_PLACE)
-        index = (found.row.fillna(0).astype(int), found.slot.fillna(0).astype(int))
-        if found.row.isna().any() or not np.allclose(found.length, members.length[index], rtol=1e-5, atol=0):
-            raise InputError(f"Some of the rows are not daughters of this sweep. {_FROM_THE_SWEEP}")
+        keys = [members.batch[batch], members.loop[filled], members.daughter[filled]]
+        slots = pd.DataFrame(dict(zip(_KEY_COLUMNS, keys, strict=True)) | {"row": batch, "slot": slot})
+        wanted = rows[[*_KEY_COLUMNS, "length"]].astype(dict.fromkeys(_KEY_COLUMNS, int))
+        matched = wanted.merge(slots, how="left", on=_KEY_COLUMNS)
+        index = (matched.row.fillna(0).astype(int), matched.slot.fillna(0).astype(int))
+        if matched.row.isna().any() or not np.allclose(
+            matched.length, members.length[index], rtol=1e-5, atol=0
+        ):
+            raise InputError(f"Some of the rows are not daughters of this sweep. {_ROWS_ADVICE}")
         counts = np.zeros(members.loop.shape)
         np.add.at(counts, index, 1)
         return counts

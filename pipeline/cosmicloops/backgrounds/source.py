@@ -1,4 +1,12 @@
-"""What every kind of source is turned into, and the steps that several kinds share."""
+"""`Source`, the common form of every source of a gravitational-wave background, and helpers that build one.
+
+A user may give a spectrum, a list of loops or a sweep. Each is converted to a `Source`, which says how the
+loops radiate. The number of loops in the universe comes separately from the loop density D(l, t), and we call
+a loop that D counts a *network loop*. A loop of the source stands either for a whole network loop or, with
+`loops="cascades"`, for one of the daughters into which a network loop breaks.
+
+An *emitter* is a loop reduced to the numbers that the background needs. `cosmology/emitters.py` defines them.
+"""
 
 from collections.abc import Iterable
 from typing import Generic, NamedTuple, Protocol, TypeVar
@@ -14,52 +22,61 @@ from cosmicloops.cosmology.spectra import spread_bins
 from cosmicloops.physics.radiation.bins import BIN_EDGES
 from cosmicloops.support.output_stages import STAGE_MIDDLES, ages_in_stages, shares_reached
 
-# There is a warning if more than this share of the cascades, or of the weight, is left out.
+# Warn if more than this fraction of the cascades, or of the loops' total weight, is left out.
 _NOTABLE_SHARE = 1e-3
-AT_BIRTH = "Each loop keeps the Γ and the spectrum that it was born with."
+
+# The sentences below state assumptions in a result's attributes. These two say whether the loops evolve.
+AT_BIRTH = "Each loop keeps the Γ and the spectrum that it had at birth."
 THROUGH_LIFE = (
-    "Γ and the spectrum follow each loop's life as far as that goes, and then stay as they are. A daughter "
-    "that it sheds keeps those that it was born with."
+    "Each loop's Γ and spectrum evolve for as long as its life was followed, and then stay constant. Each "
+    "daughter keeps the Γ and the spectrum that it had at birth."
 )
+# These say which loops represent the network, for each value of the user's argument `loops`.
 WEIGHTINGS = {
-    "stable": "The density's loops are the stable loops, each of which counts once, or by its guided weight.",
-    "daughters": "The density's loops are the final daughters, each of which counts by its rest mass.",
-    "cascades": "The density's loops are the first loops, and each is at once replaced by its daughters.",
+    "stable": "The network is made of the stable loops. Each counts once, or by its guided-sampling weight.",
+    "daughters": "The network is made of the final daughters. Each daughter is weighted by its rest mass.",
+    "cascades": "The network is made of the first loops, and each is replaced by its daughters at birth.",
 }
 
 
 class Setting(NamedTuple):
-    """All that a background depends on, apart from its source."""
+    """The inputs of a background other than its source: the expansion, the loop density and the grid."""
 
     expansion: ExpansionHistory
     density: Density
-    gmu: np.ndarray
-    frequency: np.ndarray
+    gmu: np.ndarray  # the string tensions Gμ
+    frequency: np.ndarray  # the frequencies today, in Hz
 
     def sum_of(self, parts: Iterable[Emitters]) -> EmitterSum | None:
-        """Add up some emitters, over the harmonics that these frequencies need. Return None for no parts."""
+        """Add up several sets of emitters, or return None if `parts` is empty.
+
+        Harmonics that are too high to contribute at any of this setting's frequencies are dropped.
+        """
         frequency_nodes, _ = neighbours(self.frequency)
-        highest = int(frequency_nodes.max()) - lowest_node(self.expansion)
+        highest_harmonic_node = int(frequency_nodes.max()) - lowest_node(self.expansion)
         total = None
         for part in parts:
             if total:
                 total.add(part)
             else:
-                total = EmitterSum(part, highest)
+                total = EmitterSum(part, highest_harmonic_node)
         return total
 
 
-class Weighed(NamedTuple):
-    """How much each of some loops counts. The unit of length is the length of the density's loop."""
+class LoopWeights(NamedTuple):
+    """The statistical weights of a set of loops. The first three arrays have an element for each loop.
+
+    The sample is divided into independent *groups*, and the scatter between them gives the standard error.
+    """
 
     weight: np.ndarray  # each loop's weight, which includes its size as a factor
-    size: np.ndarray  # each loop's length at birth
-    group: np.ndarray  # each loop's group. Different groups are independent samples.
-    group_weights: np.ndarray  # how many of the density's loops each group stands for
+    size: np.ndarray  # each loop's length at birth, as a fraction of its network loop's length
+    group: np.ndarray  # the index of each loop's group
+    group_weights: np.ndarray  # for each group, the number of network loops that it represents
 
 
 class Total(Protocol):
-    """Loops that have been added up, for a background or for bursts."""
+    """A sum over loops: an `EmitterSum` for a background, or a `BeamSum` or `ConeSum` for bursts."""
 
     group_weights: np.ndarray
 
@@ -68,40 +85,54 @@ Sum = TypeVar("Sum", bound=Total)
 
 
 class Source(NamedTuple, Generic[Sum]):
-    """The loops of one ensemble."""
+    """The sum over the loops of one ensemble, with the assumptions and warnings that apply to it."""
 
-    total: Sum | None  # None if it has no loops
+    total: Sum | None  # None if the ensemble has no usable loops
     assumptions: dict[str, str]
-    sample_size: int | None = None  # None if its loops are not a sample
+    sample_size: int | None = None  # the number of loops, or None if the source is not a random sample
     caveats: tuple[str, ...] = ()
 
 
 BackgroundSource = Source[EmitterSum]
 
 
-def caveats_of_left_out(undecided: float, lost: float, lack: str = "no finite Γ") -> tuple[str, ...]:
-    """Return warnings if a notable share of the cascades is `undecided`, or of the weight is `lost`."""
+def caveats_of_left_out(
+    undecided_share: float, lost_share: float, exclusion_reason: str = "no finite Γ"
+) -> tuple[str, ...]:
+    """Return warnings if a notable part of the sample had to be left out.
+
+    `undecided_share` is the fraction of the cascades that are undecided, and `lost_share` is the fraction of
+    the weight that is in unusable loops. `exclusion_reason` says why those loops are unusable, and completes
+    the phrase "Loops with ...".
+    """
     caveats = []
-    if undecided > _NOTABLE_SHARE:
-        caveats.append(f"{undecided:.1%} of the cascades are undecided, and are left out.")
-    if lost > _NOTABLE_SHARE:
-        caveats.append(f"Loops with {lack} have {lost:.1%} of the weight, and are left out.")
+    if undecided_share > _NOTABLE_SHARE:
+        caveats.append(f"{undecided_share:.1%} of the cascades are undecided, and are left out.")
+    if lost_share > _NOTABLE_SHARE:
+        caveats.append(
+            f"Loops with {exclusion_reason} have {lost_share:.1%} of the weight, and are left out."
+        )
     return tuple(caveats)
 
 
-def own_emitters(powers: np.ndarray, radiated: np.ndarray | None, weighed: Weighed) -> Emitters:
-    """Return the emitters of loops that each have their own power, by stage and bin.
+def emitters_from_spectra(
+    powers: np.ndarray, radiated: np.ndarray | None, loop_weights: LoopWeights
+) -> Emitters:
+    """Build the emitters of loops whose individual spectra are known.
 
-    `radiated` is the share of its mass that each life radiates. It is None for loops that never change, and
-    those have one stage.
+    `powers` has the shape (loops, stages, bins). A stage is a part of a loop's life, as defined in
+    `support/output_stages.py`, and a bin is a range of harmonics. `radiated` is the fraction of its initial
+    mass that each loop radiates in its life. For loops that do not evolve, `radiated` is None and there is
+    only one stage.
     """
-    weight, size, group, group_weights = weighed
+    weight, size, group, group_weights = loop_weights
     gamma = powers.sum(axis=-1)
     if radiated is None:
         reached = np.ones_like(gamma)
         pace = gamma
     else:
         reached = shares_reached(radiated)
+        # The pace is the constant Γ with which a loop would reach the middle of the stage at the same age.
         pace = STAGE_MIDDLES / ages_in_stages(gamma, reached)
     spectra, bins = shares_and_bins(powers, weight * np.sqrt(size))
     return Emitters(
@@ -117,9 +148,11 @@ def own_emitters(powers: np.ndarray, radiated: np.ndarray | None, weighed: Weigh
 
 
 def shares_and_bins(powers: np.ndarray, weights: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
-    """Return the `spectra` and `bins` of emitters, from their power by row, stage and stored bin.
+    """Return the fields `spectra` and `bins` of `Emitters`. `powers` has the shape (spectra, stages, bins).
 
-    Inside a bin, every spectrum has the slope of the mean spectrum. The rows have `weights` in that mean.
+    The first result is `powers`, normalised to sum to 1 over the bins. The second says how the power in each
+    bin is divided among the bin's harmonics. All the spectra share that division, which follows the slope of
+    their mean spectrum. `weights` has the weight of each spectrum in the mean.
     """
     total = powers.sum(axis=-1, keepdims=True)
     shares = powers / np.where(total > 0, total, 1)

@@ -1,4 +1,4 @@
-"""The source for a power law, or for a user's table of Pₙ."""
+"""Building the `Source` of a background from one spectrum Pₙ, given as a power law or as a user's table."""
 
 import os
 import re
@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from cosmicloops.backgrounds.source import AT_BIRTH, BackgroundSource, Setting
-from cosmicloops.cosmology.emitters import steady
+from cosmicloops.cosmology.emitters import steady_emitter
 from cosmicloops.cosmology.spectra import (
     HIGHEST_HARMONIC,
     PowerLaw,
@@ -24,9 +24,11 @@ from cosmicloops.support.number_checks import finite_array
 from cosmicloops.support.table.headings import Column, Layout, headings_of
 from cosmicloops.support.table.reader import read_table
 
-# A table with at least `_MANY_ROWS` rows looks cut short if n Pₙ in its last row is over `_STRONG_END` × Γ.
+# A table seems to be truncated if it has at least `_MANY_ROWS` rows, and n Pₙ in its last row is more than
+# `_STRONG_END` × Γ.
 _MANY_ROWS = 8
 _STRONG_END = 0.02
+# These are the table's two columns. Each regular expression matches the other headings that are accepted.
 _N = Column("n", "[jkm]|(?:harmonic|mode)s?(?:number|no|n)?", "count")
 _POWER = Column(
     "P_n",
@@ -38,13 +40,13 @@ _ADVICE = "Give rows under the header n, P_n."
 
 
 def source_of_power_law(law: PowerLaw, setting: Setting) -> BackgroundSource:
-    source = f"All the loops have Γ = {law.gamma:g}, and Pₙ falls as the power −{law.slope:.4g} of n."
-    emitters = setting.sum_of([steady(law.gamma, spread_power_law(law.slope))])
-    return BackgroundSource(emitters, {"source": source, "evolution": AT_BIRTH})
+    description = f"All the loops have Γ = {law.gamma:g}, and Pₙ falls as the power −{law.slope:.4g} of n."
+    emitters = setting.sum_of([steady_emitter(law.gamma, spread_power_law(law.slope))])
+    return BackgroundSource(emitters, {"source": description, "evolution": AT_BIRTH})
 
 
 def read_spectrum(given: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Return the harmonics and the powers of a table."""
+    """Read and validate the user's table, and return its harmonics n and their powers Pₙ."""
     table = read_table("source", _as_rows(given), Layout((_N, _POWER)), _ADVICE)
     harmonics = table.columns["n"]
     powers = table.columns["P_n"]
@@ -62,28 +64,30 @@ def read_spectrum(given: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def source_of_table(given: Any, setting: Setting) -> BackgroundSource:
+    """Return the source for loops that all have the spectrum in the user's table."""
     harmonics, powers = read_spectrum(given)
-    spread = spread_table(harmonics, powers)
-    gamma = checked_gamma("The sum of the table's Pₙ", spread.sum())
-    last = harmonics[-1]
-    source = (
+    power_at_nodes = spread_table(harmonics, powers)
+    gamma = checked_gamma("The sum of the table's Pₙ", power_at_nodes.sum())
+    last_harmonic = harmonics[-1]
+    description = (
         f"All the loops have the Pₙ of {describe_given(given)}, which sum to Γ = {gamma:.4g}. They follow "
-        f"power laws between its rows, and are zero outside n = {harmonics[0]:.0f} to {last:.0f}."
+        f"power laws between its rows, and are zero outside n = {harmonics[0]:.0f} to {last_harmonic:.0f}."
     )
     caveats = []
-    if len(powers) >= _MANY_ROWS and last * powers[-1] > _STRONG_END * gamma:
+    if len(powers) >= _MANY_ROWS and last_harmonic * powers[-1] > _STRONG_END * gamma:
         caveats.append(
-            f"The table ends at n = {last:.0f}, where its spectrum has not died away. A tail like that of "
-            f"cusps would add {3 * last * powers[-1] / gamma:.0%} to Γ. Add any rows for higher n."
+            f"The table ends at n = {last_harmonic:.0f}, where its spectrum has not died away. A tail like "
+            f"that of cusps would add {3 * last_harmonic * powers[-1] / gamma:.0%} to Γ. Add any rows for "
+            "higher n."
         )
-    emitters = setting.sum_of([steady(gamma, spread / gamma)])
-    return BackgroundSource(emitters, {"source": source, "evolution": AT_BIRTH}, None, tuple(caveats))
+    emitters = setting.sum_of([steady_emitter(gamma, power_at_nodes / gamma)])
+    return BackgroundSource(emitters, {"source": description, "evolution": AT_BIRTH}, None, tuple(caveats))
 
 
 def _check_order_of_columns(first: np.ndarray, second: np.ndarray) -> None:
     """Refuse a table with no header if its second column looks like n, and its first does not."""
-    is_whole = (second % 1 == 0).all() and len(np.unique(second)) == len(second)
-    if len(first) > 1 and first[0] != 1 and second.min() == 1 and is_whole:
+    has_distinct_integers = (second % 1 == 0).all() and len(np.unique(second)) == len(second)
+    if len(first) > 1 and first[0] != 1 and second.min() == 1 and has_distinct_integers:
         raise InputError(
             "The table has no header, and its second column looks like n. Put the header P_n, n above the "
             "rows if it is, and n, P_n if it is not."
@@ -115,5 +119,8 @@ def _as_rows(given: Any) -> Any:
 
 
 def _is_heading(name: str) -> bool:
-    """Say whether the name of a Series tells what its values are. Any other name is only the user's label."""
+    """Return whether the name of a Series describes its values, as a heading of Pₙ or of a logarithm does.
+
+    Any other name is only the user's label for the Series, and is ignored.
+    """
     return bool(headings_of(_POWER, [name]) or re.search(r"log|\bln", name.lower()))
