@@ -1,1 +1,1 @@
-"""The rate of bursts from the cusps of an ensemble of loops. It weighs the loops as a background does."""
+"""The rate of bursts from the cusps of an ensemble of loops, which are weighted as for a background."""

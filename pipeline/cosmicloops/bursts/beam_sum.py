@@ -1,4 +1,14 @@
-"""The cusps of many loops, added up on the lattice so that any number of them take the same memory."""
+"""Summing the beams of many loops' cusps, in memory that does not grow with the number of loops.
+
+A cusp's *strength* sets the amplitude of its burst, and its *beam width* sets the solid angle from which the
+burst is seen. docs/explanation/bursts.md defines both. The widths are summed in a histogram over the
+strength, the size and the pace, each of which lies on the *nodes* of the logarithmic lattice in
+`cosmology/lattice.py`.
+
+A *network loop* is one of the loops that the loop density counts. A loop's *size* is its length in units of
+the network loop's length, which is 1 except for the daughters in a sum over whole cascades. Its *pace* is its
+Γ divided by its size. The *groups* are independent parts of the sample, whose scatter gives the errors.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterable
@@ -7,50 +17,54 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosmicloops.backgrounds.source import Weighed
+from cosmicloops.backgrounds.source import LoopWeights
 from cosmicloops.cosmology.cone import ConeModel
 from cosmicloops.cosmology.lattice import STEP, neighbours, node_at, value_at
-from cosmicloops.cosmology.validity import Paces
+from cosmicloops.cosmology.validity import PaceStatistics
 from cosmicloops.measures.quantities.bursts import STRENGTH_NODES
 from cosmicloops.physics.radiation.beam import HEIGHT, beam_cells
 
-# Daughters under this size are left out. Each adds less than its size to the power 3/2, and would only
-# lengthen the lattice.
+# Leave out daughters under this size. The contribution of each is less than size^(3/2), and including them
+# would need many more nodes.
 _LEAST_SIZE = 1e-4
-# The size sets only the lowest harmonic, so every fourth node of the lattice will do for it.
+# A cell's size is used only to find the loop's lowest frequency, so every fourth node is enough for it.
 _SIZE_STRIDE = 4
-_DIMMEST = 1e-3  # A part of a beam is left out if it has less than this share of the brightness on the axis.
-_FIRST_STRENGTH = int(node_at(STRENGTH_NODES[0]))
-# A daughter's size shifts the strengths of its cusps down the lattice. This is the furthest shift, in nodes.
+# Leave out any part of a beam whose brightness is under this fraction of the brightness on the axis.
+_DIMMEST = 1e-3
+_FIRST_STRENGTH = int(node_at(STRENGTH_NODES[0]))  # the lattice node of the lowest stored strength
+# A small daughter has weaker bursts, which shifts the strengths of its cusps down the lattice. This is the
+# largest such shift, as a negative number of nodes.
 _FIRST_SHIFT = int(neighbours(_LEAST_SIZE ** (2 / 3))[0][0])
-_WIDTH = len(STRENGTH_NODES) - _FIRST_SHIFT + 3  # the number of nodes that the shifted strengths can cover
+# The shifted strengths can cover this many nodes.
+_NODE_COUNT = len(STRENGTH_NODES) - _FIRST_SHIFT + 3
 
 
 class Kinds(NamedTuple):
-    """Kinds of loop, and the bursts that each sends in a period.
+    """The bursts that each kind of loop emits in one period. The loops of a kind share a pace and a size.
 
-    At the loudness x, a burst has the amplitude `height` × Gμ x. It is seen from the share
-    `sky` × (f l/a)^(−2/3) of the sky, if f l/a is above `least`. Here l is the length of the density's loop.
+    Let l be the length of the network loop, a the scale factor, f the frequency, and x the loudness that
+    `cosmology/burst_counts.py` defines. A burst then has the amplitude `height` × Gμ x. It is seen from the
+    fraction `sky` × (f l/a)^(−2/3) of the sky, provided that f l/a is above `min_frequency`.
     """
 
-    pace: np.ndarray  # by kind: the Γ that would give the density's loop the same lifetime
-    least: np.ndarray  # by kind
-    height: np.ndarray
-    sky: np.ndarray  # by group, kind and height, summed over the loops with their weights
+    pace: np.ndarray  # for each kind, the Γ that would give the network loop the same lifetime
+    min_frequency: np.ndarray  # for each kind, the lowest frequency of its bursts, in units of a/l
+    height: np.ndarray  # the grid of heights, which all the kinds share
+    sky: np.ndarray  # the weighted sum over the loops, with the shape (groups, kinds, heights)
 
 
 class ConeSum:
-    """The cone model, in the form of a `BeamSum` that holds one loop."""
+    """The cone model, with the same interface as a `BeamSum` that holds a single loop."""
 
     def __init__(self, model: ConeModel) -> None:
         self.group_weights = np.ones(1)
-        self.paces = Paces()
-        self.paces.note(np.array([model.gamma]), size=np.ones(1), weight=np.ones(1))
+        self.paces = PaceStatistics()
+        self.paces.add(np.array([model.gamma]), size=np.ones(1), weight=np.ones(1))
         self.share_at_ends = 0.0
         sky = model.cusps * model.g2 ** (-2 / 3) / 4
         self._kinds = Kinds(
             pace=np.array([model.gamma]),
-            least=np.array([1 / model.g2]),
+            min_frequency=np.array([1 / model.g2]),
             height=np.array([model.g1]),
             sky=np.full((1, 1, 1), sky),
         )
@@ -59,100 +73,111 @@ class ConeSum:
         return self._kinds
 
 
-class Cusped(NamedTuple):
-    """Some loops, each with its Γ and with its beams' widths on the nodes of the strength."""
+class LoopBeams(NamedTuple):
+    """The Γ, the beams and the weights of a set of loops."""
 
     gamma: np.ndarray
-    beams: np.ndarray
-    weighed: Weighed
+    beams: np.ndarray  # the summed beam widths of each loop (rows) at each of `STRENGTH_NODES` (columns)
+    loop_weights: LoopWeights
 
 
 class BeamSum:
-    """The summed widths of the beams of many loops.
+    """The weighted sum of the beam widths of many loops.
 
-    There is a *cell* for each node of the pace and node of the size. It holds widths by group and strength.
+    There is a *cell* for each pair of a pace node and a size node. Each cell holds an array of widths with
+    the shape (groups, strength nodes).
     """
 
     def __init__(self, groups: int) -> None:
         self.group_weights = np.zeros(groups)
-        self._cells: dict[tuple[int, int], np.ndarray] = defaultdict(lambda: np.zeros((groups, _WIDTH)))
-        self.paces = Paces()
-        self._by_strength = np.zeros(len(STRENGTH_NODES))
+        self._cells: dict[tuple[int, int], np.ndarray] = defaultdict(lambda: np.zeros((groups, _NODE_COUNT)))
+        self.paces = PaceStatistics()
+        self._by_strength = np.zeros(len(STRENGTH_NODES))  # the sum of strength² × width at each node
 
     @classmethod
-    def of(cls, parts: Iterable[Cusped]) -> "BeamSum | None":
-        """Add up some loops. The result is None if there are none."""
+    def of(cls, parts: Iterable[LoopBeams]) -> "BeamSum | None":
+        """Return the sum of several sets of loops, or None if `parts` is empty."""
         total = None
         for part in parts:
             if total is None:
-                total = cls(len(part.weighed.group_weights))
+                total = cls(len(part.loop_weights.group_weights))
             total._add(part)
         return total
 
     @property
     def share_at_ends(self) -> float:
-        """The share of strength² × width on the first and last nodes, which also hold any cusps beyond."""
+        """The fraction of Σ strength² × width that is at the first and the last of `STRENGTH_NODES`.
+
+        Cusps whose strengths are out of range are stored at those nodes, so a large value means that the rate
+        is unreliable.
+        """
         total = self._by_strength.sum()
         return float(self._by_strength[[0, -1]].sum() / total) if total else 0.0
 
-    def _add(self, part: Cusped) -> None:
-        """Add some loops to the cells.
+    def _add(self, part: LoopBeams) -> None:
+        """Add a set of loops to the cells.
 
-        A daughter of size m has m^(2/3) of the amplitude, 1/m times as many periods, and wider beams.
+        Compared with the network loop, a daughter of size m has m^(2/3) times the amplitude, 1/m times as
+        many periods, and beams that cover m^(−2/3) times the solid angle.
         """
-        weight, size, group, group_weights = part.weighed
+        weight, size, group, group_weights = part.loop_weights
         self.group_weights += group_weights
         importance = weight * np.sqrt(size)
-        self.paces.note(part.gamma / size, size, importance)
+        self.paces.add(part.gamma / size, size, importance)
         self._by_strength += importance @ part.beams * STRENGTH_NODES**2
 
         kept = np.flatnonzero((size >= _LEAST_SIZE) & part.beams.any(axis=1))
         size = size[kept]
         number = weight[kept] / size
         widths = (number * size ** (-5 / 3))[:, None] * part.beams[kept]
+        # Multiply each loop's strengths by size^(2/3), which shifts its widths along the lattice.
         shifts, shift_weights = neighbours(size ** (2 / 3))
-        shifted = np.zeros((len(kept), _WIDTH))
+        shifted = np.zeros((len(kept), _NODE_COUNT))
         rows = np.arange(len(kept))[:, None]
         for shift, share in zip(shifts.T - _FIRST_SHIFT, shift_weights.T, strict=True):
             columns = shift[:, None] + np.arange(len(STRENGTH_NODES))
             shifted[rows, columns] += share[:, None] * widths
 
-        # A rate changes slowly with the pace, so a straight line between two nodes will do.
-        pace_place = np.log(part.gamma[kept] / size) / STEP
+        # The rate varies slowly with the pace, so linear interpolation between two nodes is accurate enough.
+        pace_position = np.log(part.gamma[kept] / size) / STEP
         size_nodes = _SIZE_STRIDE * node_at(size ** (1 / _SIZE_STRIDE))
-        for pace_nodes in (np.floor(pace_place), np.floor(pace_place) + 1):
-            shares = 1 - abs(pace_place - pace_nodes)
+        for pace_nodes in (np.floor(pace_position), np.floor(pace_position) + 1):
+            shares = 1 - abs(pace_position - pace_nodes)
             cells = zip(pace_nodes.astype(int).tolist(), size_nodes.tolist(), strict=True)
             for loop, cell in enumerate(cells):
                 self._cells[cell][group[kept[loop]]] += shares[loop] * shifted[loop]
 
     def kinds(self) -> Kinds:
-        """Return a kind for each cell, with each strength spread over the brightnesses of a beam."""
+        """Return the cells as `Kinds`, with one kind for each cell.
+
+        The brightness varies across a beam, so a cusp of one strength gives bursts with a range of heights.
+        The widths are therefore convolved with the area of a beam at each brightness.
+        """
         if not self._cells:  # No loop has a cusp.
             return Kinds(
                 pace=np.array([self.paces.typical_gamma]),
-                least=np.full(1, 2.0),
+                min_frequency=np.full(1, 2.0),
                 height=np.ones(1),
                 sky=np.zeros((len(self.group_weights), 1, 1)),
             )
         pace_nodes, size_nodes = np.transpose(list(self._cells))
         widths = np.stack(list(self._cells.values()), axis=1)
         first, last = np.flatnonzero(widths.any(axis=(0, 1)))[[0, -1]]
-        first_brightness, areas = _areas()
-        spreading = np.array([np.convolve(row, areas) for row in np.eye(last + 1 - first)])
-        sky = 4 ** (2 / 3) / (4 * np.pi) * widths[..., first : last + 1] @ spreading
+        first_brightness, areas = _areas_by_brightness()
+        convolution = np.array([np.convolve(row, areas) for row in np.eye(last + 1 - first)])
+        sky = 4 ** (2 / 3) / (4 * np.pi) * widths[..., first : last + 1] @ convolution
         nodes = _FIRST_STRENGTH + _FIRST_SHIFT + first + first_brightness + np.arange(sky.shape[-1])
         return Kinds(
             pace=value_at(pace_nodes),
-            least=2 / value_at(size_nodes),
+            min_frequency=2 / value_at(size_nodes),
             height=HEIGHT * value_at(nodes),
             sky=sky,
         )
 
 
 @cache
-def _areas() -> tuple[int, np.ndarray]:
-    """Return the first node of the brightness, and the area of a beam at each node from there on."""
+def _areas_by_brightness() -> tuple[int, np.ndarray]:
+    """Return the lowest node of the brightness, and the area of a beam at each node from that one up."""
     brightness, area = beam_cells()
     nodes, weights = neighbours(brightness[brightness > _DIMMEST])
     first = nodes.min()

@@ -1,13 +1,13 @@
-"""The dataset of the rates of bursts: its values, their errors, and the assumptions behind them."""
+"""Building the dataset that `burst_rate` returns: the rates, their errors and their assumptions."""
 
 from collections.abc import Iterable, Mapping
 
 import numpy as np
 import xarray as xr
 
-from cosmicloops.backgrounds.dataset import COORDINATES as OF_BACKGROUND
+from cosmicloops.backgrounds.dataset import COORDINATES as BACKGROUND_COORDINATES
 from cosmicloops.backgrounds.dataset import shared_attrs
-from cosmicloops.backgrounds.estimates import estimate_each, of_samples
+from cosmicloops.backgrounds.estimates import estimate_each, sample_variables
 from cosmicloops.backgrounds.source import Setting, Source
 from cosmicloops.bursts.beam_sum import BeamSum, ConeSum, Kinds
 from cosmicloops.cosmology.burst_counts import BurstCounts
@@ -20,20 +20,22 @@ from cosmicloops.observables.detectors import YEAR
 AMPLITUDE = Variable(
     "amplitude", ("amplitude",), "f8", "least A of a burst whose strain is A f^(-4/3)", "s^(-1/3)"
 )
-COORDINATES = (*OF_BACKGROUND, AMPLITUDE)
+COORDINATES = (*BACKGROUND_COORDINATES, AMPLITUDE)
 GRID = tuple(each.name for each in COORDINATES)
 PER_YEAR = Variable("per_year", GRID, "f8", "bursts from cusps that are above the amplitude", "1/yr")
 CONE = Variable(
     "per_year_cone", GRID, "f8", "per_year of ConeModel(), with the same other assumptions", "1/yr"
 )
-OF_SAMPLES = of_samples(PER_YEAR)
-LACK = "no finite Γ, or with cusps whose strengths are not known"
+# These are the extra variables of a source that is a random sample of loops.
+OF_SAMPLES = sample_variables(PER_YEAR)
+# This says why a loop may be left out of a rate. In messages it completes the phrase "loops with ...".
+EXCLUSION_REASON = "no finite Γ, or with cusps whose strengths are not known"
 
-# A beam has its high-frequency shape only well above the loop's lowest harmonic. So there is a warning if
-# over `_NOTABLE_SHARE` of a rate comes from harmonics under `_LOW_HARMONIC` times the lowest.
+# The formula for a beam holds only far above the loop's fundamental frequency. So warn if more than
+# `_NOTABLE_SHARE` of a rate comes from frequencies under `_LOW_HARMONIC` times the fundamental.
 _LOW_HARMONIC = 50
 _NOTABLE_SHARE = 0.1
-_COUNTED = "Each loop keeps the Γ and the cusps that it was born with. Bursts from kinks are not counted."
+_EVOLUTION = "Each loop keeps the Γ and the cusps that it had at birth. Bursts from kinks are not counted."
 
 BurstSource = Source[BeamSum | ConeSum]
 
@@ -41,20 +43,29 @@ BurstSource = Source[BeamSum | ConeSum]
 def rate_dataset(
     sources: Iterable[BurstSource], setting: Setting, amplitude: np.ndarray, labels: Mapping[str, xr.Variable]
 ) -> xr.Dataset:
-    """Return the dataset of the rates. There is a source for each point, in the order of the `labels`."""
-    sums = _Sums(setting, amplitude)
+    """Compute the rates of each source, and return them all in one dataset.
+
+    `labels` has the coordinates that identify a sweep's ensembles, and is empty for a single source. There is
+    one source for each combination of the labels, with the last dimension varying fastest.
+    """
+    calculator = _RateCalculator(setting, amplitude)
     grid = dict(zip(COORDINATES, (setting.gmu, setting.frequency, amplitude), strict=True))
-    rate, warnings = estimate_each(sources, sums.by_group, PER_YEAR, grid, labels, LACK)
-    warnings += sums.caveats()
-    of_cone = sums.by_group(ConeSum(ConeModel()), None)[0]  # It has only one group.
-    rate[CONE.name] = (GRID, of_cone, CONE.attrs)
+    rate, warnings = estimate_each(sources, calculator.by_group, PER_YEAR, grid, labels, EXCLUSION_REASON)
+    warnings += calculator.caveats()
+    # For comparison, add the rate of the default cone model. It is not a sample, so it has one group.
+    cone_rate = calculator.by_group(ConeSum(ConeModel()), None)[0]
+    rate[CONE.name] = (GRID, cone_rate, CONE.attrs)
     if not (rate[CONE.name].any() or (rate[PER_YEAR.name] > 0).any()):
         warnings.append(f"The rate is zero, as this density has no loops that are so loud. {CHECK_DENSITY}")
-    return rate.assign_attrs({"evolution": _COUNTED} | shared_attrs(setting, warnings))
+    return rate.assign_attrs({"evolution": _EVOLUTION} | shared_attrs(setting, warnings))
 
 
-class _Sums:
-    """A calculator that turns each ensemble's sum of beams into rates, and notes what the caveats need."""
+class _RateCalculator:
+    """A calculator that converts each ensemble's sum of beams to rates, and gathers what `caveats` needs.
+
+    `beam_sum.py` defines the kinds of loop and their paces, and `cosmology/burst_counts.py` defines the
+    loudness and the counts.
+    """
 
     def __init__(self, setting: Setting, amplitude: np.ndarray) -> None:
         self._setting = setting
@@ -62,31 +73,37 @@ class _Sums:
         self._gamma = 0.0
         self._excess_pace = 0.0
         self._share_at_ends = 0.0
-        self._is_low = np.zeros((len(setting.gmu), len(setting.frequency), len(amplitude)), bool)
+        # This marks the rates that depend too much on low harmonics, in any ensemble.
+        self._uses_low_harmonics = np.zeros((len(setting.gmu), len(setting.frequency), len(amplitude)), bool)
 
     def by_group(self, total: BeamSum | ConeSum, out: np.ndarray | None) -> np.ndarray:
-        """Return the bursts in a year by group, tension, frequency and amplitude, in `out` if it is given."""
+        """Return each group's bursts per year, with the shape (groups, tensions, frequencies, amplitudes).
+
+        The groups are independent parts of the sample. The result is written to `out` unless that is None.
+        """
         self._gamma = max(self._gamma, total.paces.typical_gamma)
         self._excess_pace = max(self._excess_pace, total.paces.excess)
         self._share_at_ends = max(self._share_at_ends, total.share_at_ends)
         kinds = total.kinds()
-        rates = np.empty((len(kinds.sky), *self._is_low.shape)) if out is None else out
-        leasts, least_of_kind = np.unique(kinds.least, return_inverse=True)
-        # Each count is taken twice: over all the harmonics, and over only the high ones.
-        lengths = np.multiply.outer([1, _LOW_HARMONIC], leasts / self._setting.frequency[:, None])
-        places = np.arange(lengths.size).reshape(lengths.shape)[..., least_of_kind]
-        table = self._table(kinds, lengths.ravel())
+        rates = np.empty((len(kinds.sky), *self._uses_low_harmonics.shape)) if out is None else out
+        minima, minimum_of_kind = np.unique(kinds.min_frequency, return_inverse=True)
+        # Compute each count twice, over all the harmonics and over only the high ones. Each case has its own
+        # minimum redshifted length l/a, so `min_lengths` has the shape (2, frequencies, distinct minima).
+        min_lengths = np.multiply.outer([1, _LOW_HARMONIC], minima / self._setting.frequency[:, None])
+        length_indices = np.arange(min_lengths.size).reshape(min_lengths.shape)[..., minimum_of_kind]
+        table = self._table(kinds, min_lengths.ravel())
         sky = kinds.sky.reshape(len(kinds.sky), -1)
         for row, gmu in enumerate(self._setting.gmu):
             ln_loudness = np.log(self._amplitude / (gmu * kinds.height[:, None]))
             for column, frequency in enumerate(self._setting.frequency):
-                of_all, of_high = (
+                all_counts, high_counts = (
                     table.counts(gmu * kinds.pace, gmu, each, ln_loudness).reshape(sky.shape[1], -1)
-                    for each in places[:, column]
+                    for each in length_indices[:, column]
                 )
-                rates[:, row, column] = YEAR * frequency ** (-2 / 3) * sky @ of_all
-                margin = sky.sum(axis=0) @ (of_high - (1 - _NOTABLE_SHARE) * of_all)
-                self._is_low[row, column] |= margin < 0
+                rates[:, row, column] = YEAR * frequency ** (-2 / 3) * sky @ all_counts
+                # The margin is negative where the low harmonics give more than `_NOTABLE_SHARE` of the rate.
+                margin = sky.sum(axis=0) @ (high_counts - (1 - _NOTABLE_SHARE) * all_counts)
+                self._uses_low_harmonics[row, column] |= margin < 0
         return rates
 
     def _table(self, kinds: Kinds, least_lengths: np.ndarray) -> BurstCounts:
@@ -102,15 +119,15 @@ class _Sums:
         caveats += daughter_caveats(density, gmu, self._excess_pace, "rate")
         if self._share_at_ends > _NOTABLE_SHARE:
             caveats.append(
-                f"The rate may be far out, as it rests on cusps with strengths near or beyond the limits of "
-                f"{STRENGTH_NODES[0]:.1g} and {STRENGTH_NODES[-1]:.0f}."
+                "The rate may be badly wrong, as it depends on cusps with strengths near or beyond the "
+                f"limits of {STRENGTH_NODES[0]:.1g} and {STRENGTH_NODES[-1]:.0f}."
             )
-        if self._is_low.any():
-            tension, column, place = np.nonzero(self._is_low)
+        if self._uses_low_harmonics.any():
+            gmu_index, frequency_index, amplitude_index = np.nonzero(self._uses_low_harmonics)
             caveats.append(
-                f"Some rates are rough ({len(place):,} of them), as they owe over a tenth to harmonics under "
-                f"{_LOW_HARMONIC}, where a cusp is hardly a burst. They lie at a Gμ up to "
-                f"{gmu[tension].max():.2g}, a frequency up to {frequency[column].max():.2g} Hz, and an "
-                f"amplitude up to {self._amplitude[place].max():.2g}."
+                f"Some rates are rough ({len(amplitude_index):,} of them), as over a tenth of each comes "
+                f"from harmonics under {_LOW_HARMONIC}, where a cusp is hardly a burst. They lie at a Gμ up "
+                f"to {gmu[gmu_index].max():.2g}, a frequency up to {frequency[frequency_index].max():.2g} "
+                f"Hz, and an amplitude up to {self._amplitude[amplitude_index].max():.2g}."
             )
         return caveats

@@ -1,4 +1,9 @@
-"""From the cone model, a user's loops or cascades, or a sweep, to the cusps that a rate is summed over."""
+"""Building the `Source` of a burst rate from the cone model, the user's loops or cascades, or a sweep.
+
+A rate needs each loop's Γ and its *beams*, which are the beam widths of its cusps, summed in a histogram over
+the cusps' strengths (see `beam_sum.py`). `is_sample` is true if the user gave a list, which is treated as a
+random sample of loops.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -8,12 +13,12 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from cosmicloops.backgrounds.choice import Choice, loops_of
+from cosmicloops.backgrounds.choice import Choice, resolve_loops
 from cosmicloops.backgrounds.ensembles import Ensemble, ensembles_of
 from cosmicloops.backgrounds.lists import caveats_of_list, describe_list, weigh_cascades, weigh_list
 from cosmicloops.backgrounds.source import Setting, Source
-from cosmicloops.bursts.beam_sum import BeamSum, ConeSum, Cusped
-from cosmicloops.bursts.dataset import GRID, LACK, BurstSource, rate_dataset
+from cosmicloops.bursts.beam_sum import BeamSum, ConeSum, LoopBeams
+from cosmicloops.bursts.dataset import EXCLUSION_REASON, GRID, BurstSource, rate_dataset
 from cosmicloops.config.settings import MeasureSettings
 from cosmicloops.cosmology.cone import ConeModel
 from cosmicloops.loops.interface import AnyLoop, piece_of
@@ -28,9 +33,9 @@ from cosmicloops.study.recorded_config import config_of
 from cosmicloops.support.display import as_options
 from cosmicloops.support.errors import InputError
 
-# If more than this share of the weight is left out, the remaining loops cannot stand for the ensemble.
+# If more than this fraction of the weight is left out, the remaining loops do not represent the ensemble.
 _MOST_LOST = 0.25
-_SMOOTHER = "Use smooth loops, or polygons with many more segments than wiggles."
+_SMOOTHNESS_ADVICE = "Use smooth loops, or polygons with many more segments than wiggles."
 
 
 def source_of(given: Any, loops: str | None, weights: ArrayLike | None) -> BurstSource:
@@ -40,66 +45,71 @@ def source_of(given: Any, loops: str | None, weights: ArrayLike | None) -> Burst
     if weights is not None and not is_sample:
         raise InputError("weights are for a list of loops or of cascades. Leave them out.")
     if all(isinstance(each, Cascade) for each in members):
-        return _of_cascades(members, loops, weights, is_sample=is_sample)
+        return _source_of_cascades(members, loops, weights, is_sample=is_sample)
     if loops is not None:
         raise InputError("loops is to choose from a sweep or from cascades. Leave it out.")
     if isinstance(given, ConeModel):
         return Source(ConeSum(given), {"source": f"Each cusp lights a cone evenly, as in {given}."})
     if all(isinstance(each, AnyLoop | Radiation) for each in members):
-        return _of_loops(members, weights, is_sample=is_sample)
+        return _source_of_loops(members, weights, is_sample=is_sample)
     raise InputError(
         "source must be cl.ConeModel(), a loop, a cascade, a list of loops or of cascades, or a sweep that "
         "has measured bursts. A spectrum or a life does not say what the cusps are."
     )
 
 
-def _of_loops(
+def _source_of_loops(
     given: Sequence[AnyLoop | Radiation], weights: ArrayLike | None, *, is_sample: bool
 ) -> BurstSource:
     """Return the source for the user's own loops.
 
-    The user chose each loop, so one whose cusps are not known is refused. That is checked before Γ is found,
-    which is slow.
+    The user chose each loop, so a loop whose cusps are not known raises an error, and is not just left out.
+    The cusps are checked first, because computing Γ is slow.
     """
-    kept, weighed = weigh_list(len(given), weights, is_sample=is_sample)
-    loops = [given[place] for place in kept]
+    kept, loop_weights = weigh_list(len(given), weights, is_sample=is_sample)
+    loops = [given[index] for index in kept]
     pieces = [each._piece if isinstance(each, Radiation) else piece_of(each) for each in loops]
-    names = [f"Loop {place} of the list" if is_sample else "This loop" for place in kept]
-    beams = np.array([_beams_or_refusal(piece, name) for piece, name in zip(pieces, names, strict=True)])
+    names = [f"Loop {index} of the list" if is_sample else "This loop" for index in kept]
+    beams = np.array([_checked_beams(piece, name) for piece, name in zip(pieces, names, strict=True)])
     rtol = MeasureSettings().radiation_rtol
-    powers = [each if isinstance(each, Radiation) else radiation_of(piece_of(each), rtol) for each in loops]
-    for power, name in zip(powers, names, strict=True):
-        if not math.isfinite(power.gamma):
-            raise InputError(f"{name} has no finite Γ, and so no rate. {power.note} Give another loop.")
-    total = BeamSum.of([Cusped(np.array([each.gamma for each in powers]), beams, weighed)])
-    notes = tuple(each.note for each in powers if each.note)
+    radiations = [
+        each if isinstance(each, Radiation) else radiation_of(piece_of(each), rtol) for each in loops
+    ]
+    for radiation, name in zip(radiations, names, strict=True):
+        if not math.isfinite(radiation.gamma):
+            raise InputError(f"{name} has no finite Γ, and so no rate. {radiation.note} Give another loop.")
+    total = BeamSum.of([LoopBeams(np.array([each.gamma for each in radiations]), beams, loop_weights)])
+    notes = tuple(each.note for each in radiations if each.note)
     caveats = notes[:1] + caveats_of_list(pieces, weights)
     if is_sample:
         return Source(total, {"source": describe_list(len(kept), weights)}, len(kept), caveats)
-    description = f"All the loops are born alike, with Γ = {powers[0].gamma:.1f}."
+    description = f"All the loops are born alike, with Γ = {radiations[0].gamma:.1f}."
     return Source(total, {"source": description}, None, caveats)
 
 
-def _beams_or_refusal(piece: Piece, name: str) -> np.ndarray:
-    """Return a loop's beam widths on the nodes of the strength, or raise an error if they are in doubt."""
+def _checked_beams(piece: Piece, name: str) -> np.ndarray:
+    """Return a loop's beam widths at each node of the strength, or raise an error if they are unreliable.
+
+    `name` identifies the loop in the message.
+    """
     beams = all_beams_of(piece)
     if beams.doubt:
-        mend = _SMOOTHER if any(piece.segments) else "Give another loop."
-        raise InputError(f"{name} has no rate of bursts, as {beams.doubt}. {mend}")
+        advice = _SMOOTHNESS_ADVICE if any(piece.segments) else "Give another loop."
+        raise InputError(f"{name} has no rate of bursts, as {beams.doubt}. {advice}")
     return on_nodes(beams.strength, beams.limited_width)
 
 
-def _of_cascades(
+def _source_of_cascades(
     given: Sequence[Cascade], loops: str | None, weights: ArrayLike | None, *, is_sample: bool
 ) -> BurstSource:
     """Return the source for the final daughters of the user's own cascades."""
     weighing = weigh_cascades(
-        given, _gamma_and_beams, LACK, is_sample=is_sample, loops=loops, weights=weights
+        given, _gamma_and_beams, EXCLUSION_REASON, is_sample=is_sample, loops=loops, weights=weights
     )
-    _check_lost(weighing.lost_share)
-    gamma = np.array([gamma for gamma, _ in weighing.found])
-    beams = np.array([beams for _, beams in weighing.found])
-    total = BeamSum.of([Cusped(gamma, beams, weighing.weighed)])
+    _check_lost_share(weighing.lost_share)
+    gamma = np.array([gamma for gamma, _ in weighing.measured])
+    beams = np.array([beams for _, beams in weighing.measured])
+    total = BeamSum.of([LoopBeams(gamma, beams, weighing.loop_weights)])
     sample_size = len(gamma) if is_sample else None
     return Source(total, weighing.assumptions, sample_size, weighing.caveats)
 
@@ -112,13 +122,13 @@ def _gamma_and_beams(subject: Subject) -> tuple[float, np.ndarray] | None:
     return subject.radiation.gamma, values[BEAMS.name]
 
 
-def _check_lost(share: float) -> None:
+def _check_lost_share(share: float) -> None:
     """Raise an error if too large a share of the weight is in loops that were left out."""
     if share > _MOST_LOST:
         raise InputError(
             f"{share:.0%} of the weight is in loops whose cusps have no strengths, so there is no rate. A "
             "polygon has no true cusps, and its stand-ins count only if it stands for a smooth curve. "
-            f"{_SMOOTHER}"
+            f"{_SMOOTHNESS_ADVICE}"
         )
 
 
@@ -126,7 +136,7 @@ def rates_of_sweep(
     sweep: xr.Dataset, setting: Setting, amplitude: np.ndarray, loops: str | None, rows: Any
 ) -> xr.Dataset:
     """Return the dataset of the rates for each ensemble of a sweep."""
-    loops = loops_of(sweep, loops)
+    loops = resolve_loops(sweep, loops)
     name = BEAMS.name if loops == "stable" else PREFIX + BEAMS.name
     if name not in sweep or not any(name in each.names for each in config_of(sweep).built_in_measures):
         needed = "bursts" if loops == "stable" else "daughters and bursts"
@@ -134,24 +144,25 @@ def rates_of_sweep(
             f"This sweep lacks the cusps' strengths for {as_options(loops=loops)}. Add {needed} to the "
             "config's measure, and run it again."
         )
+    # Reuse the background's code for reading a sweep, with the variable of the beams in place of the spectra.
     choice = Choice(loops, evolve=False, from_lives=False, spectra=name, has_own_spectra=True)
     sizes = (len(setting.gmu), len(setting.frequency), len(amplitude))
     grid = dict(zip(GRID, sizes, strict=True))
     labels, ensembles = ensembles_of(sweep, choice, rows, grid)
-    del labels["evolve"]
-    return rate_dataset(map(_of_ensemble, ensembles), setting, amplitude, labels)
+    del labels["evolve"]  # A rate always uses the loops as they were at birth.
+    return rate_dataset(map(_source_of_ensemble, ensembles), setting, amplitude, labels)
 
 
-def _of_ensemble(ensemble: Ensemble) -> BurstSource:
-    total: BeamSum | ConeSum | None = BeamSum.of(_cusped(ensemble))
-    _check_lost(ensemble.lost_share)
-    return ensemble.source(total, LACK)
+def _source_of_ensemble(ensemble: Ensemble) -> BurstSource:
+    total: BeamSum | ConeSum | None = BeamSum.of(_loop_beams(ensemble))
+    _check_lost_share(ensemble.lost_share)
+    return ensemble.source(total, EXCLUSION_REASON)
 
 
-def _cusped(ensemble: Ensemble) -> Iterator[Cusped]:
+def _loop_beams(ensemble: Ensemble) -> Iterator[LoopBeams]:
     """Yield the loops of an ensemble whose Γ and beams are known, a few batches at a time."""
     for members in ensemble.members():
-        beams = members.plain(members.choice.spectra, BEAMS.dims)
-        is_used, weighed = ensemble.weigh(members, members.radiates & ~np.isnan(beams[..., 0]))
+        beams = members.variable(members.choice.spectra, BEAMS.dims)
+        is_used, loop_weights = ensemble.weigh(members, members.radiates & ~np.isnan(beams[..., 0]))
         if is_used.any():
-            yield Cusped(members.gamma[is_used], beams[is_used], weighed)
+            yield LoopBeams(members.gamma[is_used], beams[is_used], loop_weights)
