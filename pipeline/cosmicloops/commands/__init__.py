@@ -1,1 +1,1 @@
-"""The public verbs, which join the layers."""
+"""The public functions behind the commands, such as `run` and `load`, which combine the lower packages."""

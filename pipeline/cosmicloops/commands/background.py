@@ -1,4 +1,4 @@
-"""From any source of spectra to the gravitational-wave background."""
+"""The public function `background`, which computes the gravitational-wave background from any source."""
 
 from __future__ import annotations
 
@@ -76,35 +76,36 @@ def background(
         Up to 2,000 frequencies in Hz, from 10⁻¹⁴ to 10⁹. By default there are ten a decade, from 10⁻¹⁰ to
         10³.
     loops : {"stable", "daughters", "cascades"}, optional
-        Which loops of a sweep the density counts. They are its stable loops; or its final daughters, weighted
-        by their rest mass; or its first loops, each of which is then replaced by all its daughters. The
-        default is ``"daughters"`` if the sweep has them, and otherwise ``"stable"``. A list of cascades
-        takes the last two.
+        Which loops of a sweep represent the loops of the network. ``"stable"`` takes the stable loops, and
+        ``"daughters"`` takes the final daughters, weighted by their rest mass. ``"cascades"`` takes the first
+        loops, and replaces each by all its daughters. The default is ``"daughters"`` if the sweep has them,
+        and otherwise ``"stable"``. For a list of cascades, ``"stable"`` is not allowed.
     evolve : bool, optional
         Whether the loops change as they evaporate, or stay as they were born. By default they change if the
         source has their lives.
     weights : array_like, optional
         How much each member of a list counts. Only their ratios matter. By default each counts once.
     rows : pandas.DataFrame, optional
-        The daughters of a sweep to take, as some rows of the table that `daughters` gives. For whole
-        cascades, the result is their part of the background of all the first loops.
+        The daughters of a sweep to use, as rows of the table that `daughters` returns. With
+        ``loops="cascades"``, the result is these daughters' contribution to the background of all the
+        first loops.
     harmonic : int, optional
         The only harmonic N to take from a sweep. By default all are taken.
     cutoff : float, optional
-        Likewise, the only cutoff.
+        The only cutoff to take from a sweep. By default all are taken.
     parameters : dict, optional
-        Likewise, the only values of some parameters of a scan.
+        For a scan, a dict from the name of a parameter to the only value to take. By default all are taken.
     constant_dof : bool, default False
-        Whether to ignore that the number of kinds of hot particle falls as the universe cools.
+        Whether to hold the number of relativistic degrees of freedom constant as the universe cools.
     cosmology : Cosmology, optional
         The history of the expansion. The default is ``Cosmology()``.
     density : {"bos", "vos", "lrs"}, function or str, optional
         How many loops there are. The default ``"bos"`` is the density of Blanco-Pillado, Olum and Shlaer,
         ``"vos"`` is the velocity-dependent one-scale model, and ``"lrs"`` is that of Lorenz, Ringeval and
-        Sakellariadou, which takes neither lives nor whole cascades. Or give your own
-        ``density(length, time, k, scale_factor)``, or its name, as in ``"mine:density"``. It gives the loops
-        in unit volume and unit length, in 1/s⁴, for arrays of lengths and times in seconds. Loops shrink at
-        the rate k = ΓGμ, and `scale_factor` is a function of the time.
+        Sakellariadou, which cannot be used with evolving loops or with ``loops="cascades"``. Or give your own
+        function ``density(length, time, k, scale_factor)``, or its name, as in ``"mine:density"``. It must
+        return the number of loops in unit volume and unit length, in 1/s⁴, for arrays of lengths and times in
+        seconds. Loops shrink at the rate k = ΓGμ, and `scale_factor` is a function of the time.
     density_factor : float, default 1
         A number from 10⁻⁶ to 10⁶ that multiplies the density. For superstrings that reconnect with the
         probability p, authors take 1/p or about p^(−0.6).
@@ -133,7 +134,8 @@ def background(
         else:
             omega = background_of_sweep(sweep, setting, loops, evolve, rows)
     omega = with_warnings(omega, sweep, setting, cosmology)
-    # The grid and the choice of ensembles need no record, as the dataset's coordinates have them.
+    # Record the call, so that a saved background can include a script that repeats it. The tensions, the
+    # frequencies and the selected ensembles are left out, as the dataset's coordinates already have them.
     arguments = {
         "loops": loops,
         "evolve": evolve,
@@ -151,7 +153,7 @@ def background(
 def _source_of(
     given: Any, setting: Setting, loops: str | None, evolve: bool | None, weights: ArrayLike | None
 ) -> BackgroundSource:
-    """Return the source for anything but a sweep, and refuse the arguments that do not apply to it."""
+    """Convert any input other than a sweep to a `Source`, and reject arguments that do not apply to it."""
     is_sample = isinstance(given, list | tuple) and bool(given)
     members = given if is_sample else [given]
     kinds = {type(each) for each in members}

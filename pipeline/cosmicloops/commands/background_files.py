@@ -1,4 +1,9 @@
-"""Writing a background's files."""
+"""The public function `save_background`, which writes a background as a file, or as a folder of files.
+
+Every file is first written under a temporary name, as a *draft*. The `ExitStack` called `drafts` moves them
+all into place when it closes, and removes any stale files, so a failure before then leaves the earlier files
+untouched.
+"""
 
 import re
 from collections.abc import Iterator
@@ -20,7 +25,7 @@ from cosmicloops.observables.ensembles import (
     nearest_place,
     only_background,
 )
-from cosmicloops.observables.inference import warn_of
+from cosmicloops.observables.inference import issue_warnings
 from cosmicloops.observables.observations import Observations, observations_of
 from cosmicloops.reporting.background.picture import (
     BACKGROUND_SIZE,
@@ -45,13 +50,15 @@ from cosmicloops.support.files import output_draft
 from cosmicloops.support.paths import PathLike, output_file
 
 _NAME = "background"
+# This is the introduction to the folder's HTML page.
 _QUESTION = (
     "Loops of cosmic string radiate gravitational waves, which add up to a steady background h²Ω. This study "
     "asks how strong it is, at each frequency and for each tension Gμ of the strings."
 )
-_TEXT = "summary.txt"
-# These run from near what LISA can see to near what the pulsars allow.
-_TELLING_TENSIONS = (1e-16, 1e-13, 1e-10)
+_SUMMARY_FILE = "summary.txt"
+# The picture that compares ensembles shows these tensions. They range from about the lowest that LISA can
+# detect to about the highest that pulsar timing allows.
+_COMPARISON_TENSIONS = (1e-16, 1e-13, 1e-10)
 _FILE_ENDING = re.compile(r"\.[a-z][a-z0-9]{0,4}")
 
 
@@ -72,16 +79,16 @@ def save_background(
     omega : xarray.Dataset
         The result of `background`, or a selection from it.
     path : str or path
-        The end of its name chooses the form. The two grids need one ensemble, with tensions and frequencies
-        that are evenly spaced in their logarithms, as the default ones are.
+        The suffix chooses the format. ``.dat`` and ``.py`` need a single ensemble, with tensions and
+        frequencies that are evenly spaced in their logarithms, as the default ones are.
 
         - ``.csv`` is a table with a row for each ensemble, tension and frequency in Hz.
         - ``.dat`` is a grid of log₁₀ h²Ω as LISA's templates read it, with log₁₀ f in the first row and
           log₁₀ Gμ in the first column.
         - ``.py`` is a model for PTArcade. Its table is that grid, and is written beside it.
-        - A name with no ending is a folder, which gets all three, a picture and the text that is returned.
-          Its page index.html shows those, with a script that repeats them. Each ensemble of a sweep has a
-          folder of its own inside it, and up to six are also drawn together.
+        - A name with no suffix is a folder, which gets all three files, a picture and the text that is
+          returned. Its page index.html shows the results, with a script that reproduces them. Each ensemble
+          of a sweep has its own subfolder, and up to six ensembles are also drawn in one picture.
     detectors, years, threshold, pulsars, frequencies : optional
         The detectors and the data of pulsars, as for `plot_background`. They are drawn in the pictures, and
         the text gives the least tension that each detector sees, and the fit to the data.
@@ -100,25 +107,25 @@ def save_background(
     ...
     The background is in kinks.py and kinks.dat
     """
-    whole = checked_background(omega, with_deviations=True)
-    omega = whole.drop_vars(DEVIATIONS, errors="ignore")
+    with_deviations = checked_background(omega, with_deviations=True)
+    omega = with_deviations.drop_vars(DEVIATIONS, errors="ignore")
     observations = observations_of(detectors, years, threshold, pulsars, frequencies)
-    summary = summary_of_background(whole, observations)
+    summary = summary_of_background(with_deviations, observations)
     path = output_file(path)
     suffix = path.suffix.lower()
     ensembles = list(each_background(omega))
     caveats = list(summary.warnings)
     if IN_DOUBT in summary.findings.caveats:
         caveats.append(IN_DOUBT)
-    place = f"{path} and {files.table_of_model(path)}" if suffix == ".py" else path
-    text = Text(f"{summary.text}\n\nThe background is in {place}")
+    destination = f"{path} and {files.table_of_model(path)}" if suffix == ".py" else path
+    text = Text(f"{summary.text}\n\nThe background is in {destination}")
     with explaining_write_errors(path), ExitStack() as drafts:
         if suffix == ".csv":
-            files.write_csv(omega, [one for _, one in ensembles], _draft(path, drafts))
+            files.write_csv(omega, [ensemble for _, ensemble in ensembles], _draft(path, drafts))
         elif suffix in (".dat", ".py"):
-            _, one = only_background(omega)
-            _write_grid(one, path, drafts)
-            caveats += files.grid_caveats(one, for_pulsars=suffix == ".py", for_lisa=suffix == ".dat")
+            _, ensemble = only_background(omega)
+            _write_grid(ensemble, path, drafts)
+            caveats += files.grid_caveats(ensemble, for_pulsars=suffix == ".py", for_lisa=suffix == ".dat")
         elif path.is_file() or _FILE_ENDING.fullmatch(suffix):
             raise InputError(
                 f"Cannot write {path}; end its name with .csv, .dat or .py, or name a folder. In Python, the "
@@ -126,29 +133,29 @@ def save_background(
             )
         else:
             caveats += _write_folder(omega, ensembles, path, drafts)
-            files.write_summary(summary.text, _draft(path / _TEXT, drafts))
-            images = _write_pictures(whole, observations, path, drafts)
+            files.write_summary(summary.text, _draft(path / _SUMMARY_FILE, drafts))
+            images = _write_pictures(with_deviations, observations, path, drafts)
             observers = _given_observers(detectors, years, threshold, pulsars, frequencies)
-            recipe = recipe_of_background(omega, _unusual_grid(omega), observers, path)
+            recipe = recipe_of_background(omega, _non_default_grid(omega), observers, path)
             page = _page_of(summary, caveats, images, recipe)
             page_path = _write_page(page, path, drafts)
             text = with_screen(text, screen_for(page.findings, page_path))
-    warn_of(caveats)
+    issue_warnings(caveats)
     return text
 
 
 def _page_of(summary: BackgroundSummary, caveats: list[str], images: list[Image], recipe: Recipe) -> Page:
-    """Return the page of a background. Its caveats are those of the summary, and these about the files."""
+    """Return the HTML page of a background, with both the summary's warnings and these `caveats`."""
     every_caveat = list(dict.fromkeys([*summary.findings.caveats, *caveats]))
     findings = summary.findings._replace(caveats=every_caveat)
-    linked_files = [f"{_NAME}.csv", _TEXT]
+    linked_files = [f"{_NAME}.csv", _SUMMARY_FILE]
     return Page(_QUESTION, findings, images, summary.tables, linked_files, recipe, summary.assumptions)
 
 
 def _given_observers(
     detectors: Any, years: float, threshold: float, pulsars: PathLike | None, frequencies: int | None
 ) -> dict[str, Any]:
-    """Return the arguments of these names that a script needs in order to save the same tables."""
+    """Return the arguments about detectors and pulsars that a script needs to reproduce the same tables."""
     observers: dict[str, Any] = {"years": years, "threshold": threshold}
     if detectors is not None and not (isinstance(detectors, list | tuple) and not detectors):
         observers["detectors"] = detectors
@@ -157,7 +164,7 @@ def _given_observers(
     return observers
 
 
-def _unusual_grid(omega: xr.Dataset) -> dict[str, list[float]]:
+def _non_default_grid(omega: xr.Dataset) -> dict[str, list[float]]:
     """Return a background's tensions and frequencies, leaving out either if it has the default values."""
     grid = {name: omega[name].values.tolist() for name in ("gmu", "frequency")}
     defaults = {"gmu": USUAL_GMU, "frequency": USUAL_FREQUENCY}
@@ -165,9 +172,10 @@ def _unusual_grid(omega: xr.Dataset) -> dict[str, list[float]]:
 
 
 def _write_page(page: Page, folder: Path, drafts: ExitStack) -> Path:
-    """Write the page and the files that repeat it, and return the page's path."""
+    """Write the HTML page and the script and configs that reproduce it, and return the page's path."""
     for earlier in earlier_recipe(folder):
-        if earlier.name not in page.recipe.files:  # It would be taken for this background's.
+        # Remove a stale script or config, which would otherwise seem to belong to this background.
+        if earlier.name not in page.recipe.files:
             drafts.enter_context(_removing_afterwards(earlier))
     for name, text in page.recipe.files.items():
         drafts.enter_context(output_draft(folder / name)).write_text(text, encoding="utf-8")
@@ -177,13 +185,13 @@ def _write_page(page: Page, folder: Path, drafts: ExitStack) -> Path:
 
 
 def _draft(path: Path, drafts: ExitStack) -> Path:
-    """Return the file to write in place of this one. Nothing is replaced until `drafts` closes."""
+    """Check that `path` may be overwritten, and return the temporary file that will replace it."""
     files.check_replaceable(path)
     return drafts.enter_context(output_draft(path))
 
 
 def _write_grid(omega: xr.Dataset, path: Path, drafts: ExitStack) -> None:
-    """Write a grid, or a model with its grid."""
+    """Write the grid of h²Ω to a .dat file or, if `path` ends in .py, a PTArcade model and its grid."""
     reason = files.why_not_a_grid(omega)
     if reason:
         raise InputError(reason)
@@ -196,38 +204,42 @@ def _write_grid(omega: xr.Dataset, path: Path, drafts: ExitStack) -> None:
 def _write_folder(
     omega: xr.Dataset, ensembles: list[tuple[Point, xr.Dataset]], folder: Path, drafts: ExitStack
 ) -> list[str]:
-    """Write the files, and return any warnings. An ensemble with no background is only in the CSV file."""
+    """Write the CSV file and each ensemble's grid and model, and return any warnings.
+
+    An ensemble whose background is zero or NaN everywhere appears only in the CSV file.
+    """
     if len({folder_of_point(folder, point) for point, _ in ensembles}) < len(ensembles):
         raise InputError(
             "Two of these ensembles have the same labels, and would share a folder. Join them along a new "
             "dimension, or write a .csv file."
         )
     folder.mkdir(exist_ok=True)
-    files.write_csv(omega, [one for _, one in ensembles], _draft(folder / f"{_NAME}.csv", drafts))
+    files.write_csv(omega, [ensemble for _, ensemble in ensembles], _draft(folder / f"{_NAME}.csv", drafts))
     caveats = []
-    for point, one in ensembles:
-        if not (one.h2_omega > 0).any():
+    for point, ensemble in ensembles:
+        if not (ensemble.h2_omega > 0).any():
             continue
         model = folder_of_point(folder, point) / f"{_NAME}.py"
         model.parent.mkdir(exist_ok=True)
-        reason = files.why_not_a_grid(one)
+        reason = files.why_not_a_grid(ensemble)
         if reason:
             caveats.append(
                 f"There is no grid for LISA and no model for PTArcade, and no earlier one is kept. {reason}"
             )
-            for earlier in (model, files.table_of_model(model)):  # They would be taken for this background's.
+            # Remove any earlier model and grid, which would otherwise seem to belong to this background.
+            for earlier in (model, files.table_of_model(model)):
                 files.check_replaceable(earlier)
                 drafts.enter_context(_removing_afterwards(earlier))
         else:
-            _write_grid(one, model, drafts)
-            caveats += files.grid_caveats(one, for_pulsars=True, for_lisa=True)
+            _write_grid(ensemble, model, drafts)
+            caveats += files.grid_caveats(ensemble, for_pulsars=True, for_lisa=True)
     return caveats
 
 
 def _write_pictures(
     omega: xr.Dataset, observations: Observations, folder: Path, drafts: ExitStack
 ) -> list[Image]:
-    """Draw all the ensembles together if they are few, and then each one in its own folder."""
+    """Draw all the ensembles in one picture if there are few enough, and then each one in its own folder."""
 
     def draw(ensembles: Ensembles, path: Path, caption: str) -> Image:
         with house_style():
@@ -236,19 +248,22 @@ def _write_pictures(
             save_figure(figure, drafts.enter_context(output_draft(path)))
         return Image(path.relative_to(folder).as_posix(), caption + caption_of_overlays(omega, observations))
 
-    drawn = [(point, one) for point, one in each_background(omega) if (one.h2_omega > 0).any()]
+    drawn = [(point, ensemble) for point, ensemble in each_background(omega) if (ensemble.h2_omega > 0).any()]
     ensemble_count = omega.h2_omega[..., 0, 0].size
-    together = folder / "ensembles.png"
+    combined_path = folder / "ensembles.png"
     images = []
     if len(drawn) > 1 and ensemble_count <= MOST_CURVES:
-        nearest = {nearest_place(omega.gmu.values, each) for each in _TELLING_TENSIONS}
-        places = sorted(nearest) if omega.sizes["gmu"] > len(_TELLING_TENSIONS) else slice(None)
-        images.append(draw(labelled_ensembles(omega.isel(gmu=places)), together, CAPTION_OF_SEVERAL))
+        nearest = {nearest_place(omega.gmu.values, each) for each in _COMPARISON_TENSIONS}
+        gmu_indices = sorted(nearest) if omega.sizes["gmu"] > len(_COMPARISON_TENSIONS) else slice(None)
+        images.append(
+            draw(labelled_ensembles(omega.isel(gmu=gmu_indices)), combined_path, CAPTION_OF_SEVERAL)
+        )
     else:
-        drafts.enter_context(_removing_afterwards(together))  # It would be taken for this background's.
-    for point, one in drawn:
+        # Remove any earlier combined picture, which would otherwise seem to belong to this background.
+        drafts.enter_context(_removing_afterwards(combined_path))
+    for point, ensemble in drawn:
         caption = f"{CAPTION_OF_ONE} This is for {describe_point(point)}." if point else CAPTION_OF_ONE
-        images.append(draw([("", one)], folder_of_point(folder, point) / f"{_NAME}.png", caption))
+        images.append(draw([("", ensemble)], folder_of_point(folder, point) / f"{_NAME}.png", caption))
     return images
 
 

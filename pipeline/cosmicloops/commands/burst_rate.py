@@ -1,4 +1,4 @@
-"""From any source of cusps to the rate of their bursts."""
+"""The public function `burst_rate`, which computes the rate of bursts from cusps for any source."""
 
 from __future__ import annotations
 
@@ -61,9 +61,9 @@ def burst_rate(
     Parameters
     ----------
     source : ConeModel, AnyLoop, Cascade, list, xarray.Dataset or path
-        The cone model, or the loop or the cascade that every loop is like. A list of loops or of cascades is
-        a sample, and a loop may be given as its `Radiation`, to save finding Γ again. A dataset or a store is
-        a sweep that has measured ``bursts``. A polygon must stand for a smooth curve.
+        The cone model, or one loop or cascade that represents every loop in the network. A list of loops or
+        of cascades is a sample, and a loop may be given as its `Radiation`, to save finding Γ again. A
+        dataset or a store is a sweep that has measured ``bursts``. A polygon must approximate a smooth curve.
     gmu : float or array_like, optional
         The tensions Gμ, as for `background`.
     frequency : float or array_like, optional
@@ -72,7 +72,7 @@ def burst_rate(
         Up to 200 values of A, in s^(−1/3), from 10⁻³⁶ to 10⁻¹⁰. By default there are five a decade, from
         10⁻²⁴ to 10⁻¹⁸.
     loops, weights, rows, harmonic, cutoff, parameters : optional
-        Which loops the density counts, and how much each does, as for `background`.
+        Which loops represent the network, and how they are weighted, as for `background`.
     constant_dof, cosmology, density, density_factor : optional
         The universe and its density of loops, as for `background`.
 
@@ -83,7 +83,8 @@ def burst_rate(
         parameters of a sweep. ``per_year_cone`` is that of ``ConeModel()``, with the same density and
         cosmology. A sweep or a list also has ``n_loops``, the standard error ``per_year_error``, and its
         independent parts ``per_year_deviation``. The attributes state the assumptions, and ``caveats``
-        repeats any warnings. As in a background, ``assumptions_checksum`` keeps them through a join.
+        repeats any warnings. ``assumptions_checksum`` ties each value to its assumptions, even after
+        ``xarray.concat``.
 
     Examples
     --------

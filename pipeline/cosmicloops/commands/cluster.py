@@ -1,4 +1,4 @@
-"""From the options that say where to run, to a cluster."""
+"""Starting or connecting to the cluster that the user's options ask for."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -13,10 +13,11 @@ from cosmicloops.support.paths import PathLike
 from cosmicloops.support.settings import Source
 
 
-class Place:
+class ClusterOptions:
     """Where the work is to run: on this machine, on a Dask cluster that is already running, or on SLURM.
 
-    The options are checked at once, and nothing is contacted until `start`.
+    The arguments are those of `run`, and at most one may be given. They are validated immediately, but no
+    cluster is started or contacted until `start` is called.
     """
 
     def __init__(
@@ -29,7 +30,10 @@ class Place:
         self.threads = self.profile.jobs * self.profile.cores if self.profile else local_workers(workers)
 
     def start(self, output: Path, say: Callable[[str], None]) -> AbstractContextManager[Cluster]:
-        """Return a context that gives the cluster. Any SLURM jobs and logs are named after `output`."""
+        """Return a context manager that yields the cluster.
+
+        Any SLURM jobs and logs are named after the path `output`, and `say` shows a message to the user.
+        """
         if self._client is not None:
             return callers_cluster(self._client)
         if self._scheduler is not None:

@@ -1,4 +1,4 @@
-"""The cusps of a sweep's loops, found by drawing the loops again."""
+"""The public function `cusps`, which regenerates a sweep's loops from its seed and tabulates their cusps."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -11,8 +11,8 @@ import xarray as xr
 from cosmicloops.commands.stored_loops import (
     config_to_draw,
     daughters_in_sweep,
-    first_with,
     loop_of_sweep,
+    select_first,
 )
 from cosmicloops.loops.interface import AnyLoop
 from cosmicloops.loops.verdict import Verdict
@@ -25,6 +25,7 @@ from cosmicloops.study.scan_selection import table_of_each_point
 from cosmicloops.support.errors import InputError
 
 _MOST_LOOPS = 200_000
+# These columns identify a loop, and a daughter, within a sweep.
 _PLACE = ("harmonic", "batch", "loop")
 _DAUGHTERS_PLACE = ("harmonic", "cutoff", "batch", "loop", "daughter")
 
@@ -66,8 +67,9 @@ def cusps(
         - ``sharpness`` is the geometric mean of the two curvatures, times the loop's length over 2π. It is 1
           where both halves curve like circles. It depends on the frame, so do not use it for a burst.
         - ``cusps_complete`` is false if the loop may have other cusps besides.
-        - ``weight`` is there for guided sampling, and is the weight of the loop.
-        - ``strength`` and ``beam_width`` fix the burst, as for a `Cusp`. They alone are in the rest frame.
+        - ``weight`` is the loop's weight. It is present only for guided sampling.
+        - ``strength`` and ``beam_width`` describe the burst, as for a `Cusp`. Unlike the other columns, they
+          are in the loop's rest frame.
 
     Examples
     --------
@@ -87,6 +89,7 @@ def cusps(
             "This dataset has no verdicts. Give one sweep, or a selection that keeps that variable."
         )
     verdict = _at_smallest_cutoff(dataset.verdict)
+    # A verdict of 0 marks a loop that was never tested.
     chosen = verdict == Verdict.STABLE.value if stable else verdict > 0
     count = int(chosen.sum())
     if count > _MOST_LOOPS:
@@ -94,17 +97,17 @@ def cusps(
             f"These are {count:,} loops, and the limit is {_MOST_LOOPS:,}. Select fewer, as in "
             f"ds.isel(batch=slice(10))."
         )
-    if config.axes:
+    if config.axes:  # The dataset is a scan.
         return table_of_each_point(
             dataset, partial(cusps, loops=loops, stable=stable, family=family), BURST_COLUMNS
         )
     dropped_dims = [dim for dim in _PLACE if dim not in chosen.dims]
     chosen = chosen.expand_dims(dropped_dims).transpose(*_PLACE).compute()
-    drawn = _drawn(dataset, chosen, config_to_draw(dataset, family), family)
+    drawn = _redraw_chosen(dataset, chosen, config_to_draw(dataset, family), family)
     if loops == "daughters":
         names = [name for name in ("verdict", "daughter_loop", *KNOWN_BY) if name in dataset]
-        lists = dataset[names].compute()
-        rows = [row for place, loop in drawn for row in _rows_of_daughters(lists, place, loop)]
+        stored_daughters = dataset[names].compute()
+        rows = [row for place, loop in drawn for row in _rows_of_daughters(stored_daughters, place, loop)]
         table = pd.DataFrame(rows, columns=[*_DAUGHTERS_PLACE, *CUSP_COLUMNS, *BURST_COLUMNS])
         return table.sort_values(list(_DAUGHTERS_PLACE), kind="stable", ignore_index=True)
     rows = [place | cusp for place, loop in drawn for cusp in cusp_rows(loop)]
@@ -113,9 +116,12 @@ def cusps(
 
 
 def _rows_of_daughters(dataset: xr.Dataset, place: dict[str, Any], loop: AnyLoop) -> Iterator[dict[str, Any]]:
-    """Yield a row for each cusp of each final daughter of one loop, at each cutoff."""
+    """Yield a row for each cusp of each final daughter of one loop, at each cutoff.
+
+    `place` has the loop's harmonic, batch and index in the sweep.
+    """
     for cutoff in np.unique(dataset.cutoff).tolist():
-        batch = first_with(
+        batch = select_first(
             dataset, {"harmonic": place["harmonic"], "cutoff": cutoff, "batch": place["batch"]}
         )
         for number, daughter in enumerate(daughters_in_sweep(loop, batch, place["loop"])):
@@ -124,34 +130,40 @@ def _rows_of_daughters(dataset: xr.Dataset, place: dict[str, Any], loop: AnyLoop
 
 
 def _at_smallest_cutoff(verdict: xr.DataArray) -> xr.DataArray:
+    """Return the verdicts at the smallest cutoff of the selection."""
     if "cutoff" not in verdict.dims:
         return verdict
     if not verdict.sizes["cutoff"]:
-        return verdict.sum("cutoff")  # Every verdict is then 0, as for a loop that was never tested.
+        # No cutoff is selected. The empty sum makes every verdict 0, as for a loop that was never tested.
+        return verdict.sum("cutoff")
     return verdict.isel(cutoff=verdict.cutoff.values.argmin())
 
 
-def _drawn(
+def _redraw_chosen(
     dataset: xr.Dataset, chosen: xr.DataArray, config: Config, family: Any
 ) -> Iterator[tuple[dict[str, Any], AnyLoop]]:
-    """Draw each chosen loop again, and yield its place in the sweep (with any weight) and the loop."""
+    """Regenerate each loop that the mask `chosen` marks, and yield `(place, loop)`.
+
+    `chosen` has the dimensions (harmonic, batch, loop). `place` is a dict of the loop's labels along those
+    dimensions, and includes the loop's weight if the sampling was guided.
+    """
     checked_harmonics = set()
     for row, column in np.argwhere(chosen.values.any(axis=-1)):
         batch = chosen[row, column]
         harmonic = batch.harmonic.item()
-        label = batch.batch.item()
+        batch_label = batch.batch.item()
         indices = np.sort(batch.loop.values[batch.values])
         if harmonic not in checked_harmonics:
             # This call raises an error if the user's family no longer draws the sweep's loops.
-            loop_of_sweep(dataset, harmonic, label, int(indices[0]), family, in_child=False)
+            loop_of_sweep(dataset, harmonic, batch_label, int(indices[0]), family, in_child=False)
             checked_harmonics.add(harmonic)
         # In a pooled dataset, each batch has the seed and the number that it had in its own store.
         origin = config.origin.with_seed(int(batch.coords.get("seed", config.seed)))
-        first = int(batch.coords.get("source_batch", label)) * config.batch_size
-        found = []
-        for drawn in draw(origin, harmonic, first + indices):
+        first_number = int(batch.coords.get("source_batch", batch_label)) * config.batch_size
+        batch_loops = []
+        for drawn in draw(origin, harmonic, first_number + indices):
             for index, number in enumerate(drawn.numbers.tolist()):
-                place = {"harmonic": harmonic, "batch": label, "loop": number - first}
+                place = {"harmonic": harmonic, "batch": batch_label, "loop": number - first_number}
                 weight = {} if drawn.weights is None else {"weight": drawn.weights[index]}
-                found.append((place | weight, drawn.loop(index)))
-        yield from sorted(found, key=lambda each: each[0]["loop"])
+                batch_loops.append((place | weight, drawn.loop(index)))
+        yield from sorted(batch_loops, key=lambda each: each[0]["loop"])

@@ -1,4 +1,4 @@
-"""What a sweep would cost, from a short sample on this machine."""
+"""The public function `dry_run`, which estimates a sweep's cost by timing a short sample on this machine."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -8,7 +8,7 @@ from tqdm import tqdm
 
 from cosmicloops.clusters.children import closing_children
 from cosmicloops.clusters.slurm.jobscripts import worker_script
-from cosmicloops.commands.cluster import Place
+from cosmicloops.commands.cluster import ClusterOptions
 from cosmicloops.study.config_reading import read_config
 from cosmicloops.support.display import Text
 from cosmicloops.support.paths import PathLike
@@ -21,7 +21,7 @@ from cosmicloops.sweep.tasks import batches_per_task
 from cosmicloops.usercode.checks.approval import with_measures_to_recompute
 
 _NOTABLE_ERROR = 0.1  # The relative error of the time is shown if it is above this.
-_METADATA_BYTES = 60_000
+_METADATA_BYTES = 60_000  # the approximate size of one store's metadata
 
 
 def dry_run(
@@ -36,8 +36,8 @@ def dry_run(
 ) -> str:
     """Say what a sweep would cost, without changing a store or contacting a cluster.
 
-    The time comes from a sample of up to a few seconds at each of six harmonics, on this machine. For a scan
-    it is taken at up to eight points. Its error is given if it is above 10%.
+    The time is estimated by running for up to a few seconds at each of six harmonics, on this machine. A scan
+    is timed at up to eight of its points. The estimate's error is shown if it is above 10%.
 
     Parameters
     ----------
@@ -55,7 +55,8 @@ def dry_run(
         Set this to say that a function of yours has changed in a way that alters no stored result.
     recompute : str or list of str, optional
         The names of measures whose stored values are to be discarded and computed again. They may be your
-        own, or built-in ones other than those of cascades. That gives an older store any later columns.
+        own, or built-in ones other than those of cascades. Recomputing also adds any columns that the
+        store lacks because an older version wrote it.
 
     Returns
     -------
@@ -69,7 +70,7 @@ def dry_run(
     Loops:       2,000 still to test
     ...
     """
-    place = Place(workers, scheduler, cluster)
+    place = ClusterOptions(workers, scheduler, cluster)
     path = store_path(config, store)
     settings = with_measures_to_recompute(read_config(config), recompute)
     profile = place.profile
@@ -77,54 +78,59 @@ def dry_run(
     with closing_children():
         points = approved_points(path, settings, accept_changed_code=accept_changed_code)
         states = [each.remaining_work() for each in points.stores]
-        seconds, error, size, finishing, finishing_error = costs_of_rows(states)
+        # These are the costs of one batch: the seconds to compute it, the bytes to store it, and the seconds
+        # to finish it if it is partly done. Each of the two times is followed by its error.
+        seconds, error, batch_bytes, finishing_seconds, finishing_error = costs_of_rows(states)
     # The costs above, and the counts of batches below, have an entry for each harmonic of each point.
     entries = [state.ledger[harmonic] for state in states for harmonic in state.harmonics]
     least = np.array([entry.missing for entry in entries])
-    # While a harmonic is unfinished, its target may still grow to reach a relative error.
+    # If the config asks for a `relative_error`, the target of an unfinished harmonic may still grow. So the
+    # number of batches that remain lies between `least` and `most`.
     most = np.array(
         [entry.missing + entry.goal.most - entry.target if entry.missing else 0 for entry in entries]
     )
-    held = np.array([entry.done.sum() for entry in entries])
-    begun = np.array([(~entry.done[: entry.begun]).sum() for entry in entries])
-    saved = begun @ (seconds - finishing)  # the seconds of work that the begun batches no longer need
+    finished = np.array([entry.done.sum() for entry in entries])
+    begun = np.array([(~entry.done[: entry.begun]).sum() for entry in entries])  # partly done batches
+    seconds_saved = begun @ (seconds - finishing_seconds)  # the work that is already done on those batches
     total_error = (most - begun) @ error + begun @ finishing_error
-    relative_error = total_error / max(most @ seconds - saved, 1e-12)
+    relative_error = total_error / max(most @ seconds - seconds_saved, 1e-12)
     give_or_take = f" (give or take {relative_error:.0%})" if relative_error > _NOTABLE_ERROR else ""
     planned = sum(entry.target for entry in entries)
     per_task = [batches_per_task(settings, cost, planned, threads) for cost in seconds]
 
-    def span(describe: Callable[[np.ndarray], str]) -> str:
-        """Describe the cost of the least number of batches, and of the most if that differs."""
+    def format_range(describe: Callable[[np.ndarray], str]) -> str:
+        """Format a cost as a range from `least` to `most` batches, or as one value if those are equal."""
         return describe(least) if (least == most).all() else f"{describe(least)} to {describe(most)}"
 
-    loops = span(lambda batches: f"{batches.sum() * settings.batch_size:,}")
-    tasks = span(lambda batches: f"{int(np.ceil(batches / per_task).sum()):,}")
-    hours = span(lambda batches: f"{(batches @ seconds - saved) / 3600:.2g}")
-    room = span(
-        lambda batches: tqdm.format_sizeof((batches + held) @ size + len(states) * _METADATA_BYTES, "B")
+    loops = format_range(lambda batches: f"{batches.sum() * settings.batch_size:,}")
+    tasks = format_range(lambda batches: f"{int(np.ceil(batches / per_task).sum()):,}")
+    hours = format_range(lambda batches: f"{(batches @ seconds - seconds_saved) / 3600:.2g}")
+    store_size = format_range(
+        lambda batches: tqdm.format_sizeof(
+            (batches + finished) @ batch_bytes + len(states) * _METADATA_BYTES, "B"
+        )
     )
     is_scan = points.scan is not None
     counts = {count_files(states, is_scan=is_scan, at_most=at_most) for at_most in (False, True)}
     files = " to ".join(f"{count:,}" for count in sorted(counts))
-    done = f"{(held + begun).sum():,} batches done"
-    work = "test"
+    done = f"{(finished + begun).sum():,} batches done"
+    verb = "test"
     if begun.any():
         done += f", of which {begun.sum():,} lack a cutoff or a measure"
-        work = "test or measure"
+        verb = "test or measure"
     has_store = any(each.reader for each in states)
     lines = [f"Store:       {path} ({done if has_store else 'new'})"]
     if points.scan:
         lines.append(f"Points:      {len(states):,}, over {' and '.join(points.scan.axes)}")
     lines += [
-        f"Loops:       {loops} still to {work}",
+        f"Loops:       {loops} still to {verb}",
         f"Tasks:       about {tasks}",
         f"Core-hours:  about {hours}, from a sample on this machine{give_or_take}",
-        f"Store size:  about {room}, in {files} files and folders",
+        f"Store size:  about {store_size}, in {files} files and folders",
     ]
     if scheduler is None:
-        duration = span(
-            lambda batches: tqdm.format_interval(math.ceil((batches @ seconds - saved) / threads))
+        duration = format_range(
+            lambda batches: tqdm.format_interval(math.ceil((batches @ seconds - seconds_saved) / threads))
         )
         cores = "1 core" if threads == 1 else f"{threads} cores"
         lines.append(f"Time:        about {duration} on {cores}, once they have started")

@@ -1,4 +1,4 @@
-"""Everything about one loop, for `cosmicloops inspect`."""
+"""The public function `inspect`, which examines one loop and draws pictures of it."""
 
 from __future__ import annotations
 
@@ -45,9 +45,9 @@ from cosmicloops.support.number_checks import finite_number, true_or_false
 from cosmicloops.support.paths import PathLike, as_path, output_file, real_path
 
 _PICTURE_FORMATS = (".png", ".pdf", ".svg")
-# This is the direction of a waveform if there is no cusp to face. It is off every axis and plane in which a
-# simple loop is symmetric.
-_PLAIN_DIRECTION = (1, 2, 2)
+# This is the default direction of a waveform if no cusp provides one. It avoids every axis and plane of
+# symmetry of the simple loops.
+_DEFAULT_DIRECTION = (1, 2, 2)
 
 OutputPath = PathLike | None
 
@@ -90,7 +90,7 @@ def inspect(
         The place of the loop in a sweep, as for `sweep_loop`.
     family : str or callable, optional
         Your own family, if one drew the loops, as a function or a name such as "mine:draw". It is needed
-        unless this process ran the sweep, because code that a store names is never run unasked.
+        unless this process ran the sweep, because code that a store names is run only if you ask for it.
     parameters : dict, optional
         For a scan, the value of each parameter that the dataset has more than one of. You may select them
         from the dataset instead, as in ``ds.sel(width=1.0)``.
@@ -99,13 +99,14 @@ def inspect(
     daughter : int, optional
         Examine this final daughter in place of the loop. They are numbered from 0, longest first.
     cutoff : float, optional
-        The shortest piece that a crossing may chop off, in units of σ. By default it is 0.126, or a
-        daughter's own, or the smallest of a sweep that has no 0.126.
+        The shortest piece that a crossing may chop off, in units of σ. The default is 0.126, with two
+        exceptions. If `source` is a daughter, it is the cutoff of that daughter's cascade. If `source` is a
+        sweep whose cutoffs do not include 0.126, it is the smallest of them.
     fragments : bool, default False
         Whether to list the final daughters too.
     rejoin : bool, optional
         Whether daughters that meet become one loop. By default they do only for a sweep that has
-        ``rejoin: true``. Giving True also lists the final daughters, unless you pick one.
+        ``rejoin: true``. Giving True also lists the final daughters, unless you give `daughter`.
     plot : str or path, optional
         A file for a picture of the loop in space, at its first crossing.
     sphere : str or path, optional
@@ -125,8 +126,8 @@ def inspect(
     life : str or path, optional
         A file for a picture of its life, as `evaporate` follows it. That takes about ten seconds.
     evaporation_segments : int, optional
-        The segments in each half for that life. By default there are 200, or as many as the sweep's lives
-        have.
+        The number of straight segments in each half (a and b) of the loop when its life is followed. The
+        default is 200 or, for a loop of a sweep, the number that the sweep uses.
     waveform : str or path, optional
         A file for a picture of its waveform, as the function `waveform` gives it.
     direction : array_like of shape (3,), optional
@@ -136,7 +137,7 @@ def inspect(
     Returns
     -------
     Inspection
-        All that was found. It displays as tables.
+        The results, which are displayed as tables.
 
     Examples
     --------
@@ -167,8 +168,8 @@ def inspect(
         raise InputError(f"evaporation_segments is only for a life; add {as_options(life='life.png')}.")
     if direction is not None and not waveform:
         raise InputError(f"direction is only for a waveform; add {as_options(waveform='waveform.png')}.")
-    loop, usual_cutoff, settings = _find_loop(source, harmonic, batch, index, family, parameters)
-    cutoff = usual_cutoff if cutoff is None else finite_number("cutoff", cutoff)
+    loop, default_cutoff, settings = _find_loop(source, harmonic, batch, index, family, parameters)
+    cutoff = default_cutoff if cutoff is None else finite_number("cutoff", cutoff)
     wants_cascade = fragments or tree or animate_cascade or (rejoin and daughter is None)
     rule = settings.rule._asdict()
     if rejoin is not None:
@@ -178,10 +179,12 @@ def inspect(
             raise InputError("perturb: only a polygon can be perturbed; leave this out.")
         loop = loop.perturbed(seed=perturb)
     if daughter is not None:
-        final = fragment(loop, cutoff, **rule).daughters
-        if daughter not in range(len(final)):
-            raise InputError(f"daughter: this loop's are numbered 0 to {len(final) - 1}, longest first.")
-        loop = final[int(daughter)]
+        final_daughters = fragment(loop, cutoff, **rule).daughters
+        if daughter not in range(len(final_daughters)):
+            raise InputError(
+                f"daughter: this loop's are numbered 0 to {len(final_daughters) - 1}, longest first."
+            )
+        loop = final_daughters[int(daughter)]
     cascade = fragment(loop, cutoff, **rule) if wants_cascade else None
     result = Inspection(
         loop, cutoff, classify(loop, cutoff), find_crossings(loop, cutoff), find_cusps(loop), cascade
@@ -192,8 +195,8 @@ def inspect(
         _draw_waveform(loop, direction, waveform)
     if life:
         segments = settings.life_segments if evaporation_segments is None else evaporation_segments
-        followed = evaporate(loop, segments=segments)
-        _save(plot_life(followed, Figure(figsize=LIFE_SIZE, layout="constrained")), life)
+        loop_life = evaporate(loop, segments=segments)
+        _save(plot_life(loop_life, Figure(figsize=LIFE_SIZE, layout="constrained")), life)
     if spectrum:
         _draw(partial(plot_spectrum, result.radiation), spectrum, (6, 4.4), None)
     if sky:
@@ -221,7 +224,7 @@ def _find_loop(
     family: str | Callable[..., Any] | None,
     parameters: Mapping[str, Any] | None,
 ) -> tuple[AnyLoop, float, MeasureSettings]:
-    """Return the loop, with the cutoff and the settings that go with it."""
+    """Return the loop that the user chose, its default cutoff, and the settings for measuring it."""
     if isinstance(source, Path):
         source = load(source) if source.is_dir() else load_loop(source)
     if isinstance(source, AnyLoop):
@@ -237,6 +240,7 @@ def _find_loop(
         harmonic = config.harmonics[0]
     if harmonic is None or batch is None or index is None:
         message = "Pick a loop of this sweep by its harmonic, batch and index."
+        # Suggest a stable loop, if the first thousand batches have one.
         first_batches = source.isel(batch=slice(1000), missing_dims="ignore")
         stable = stable_loops(first_batches, harmonic=harmonic)
         if stable:
@@ -255,7 +259,7 @@ def _draw_waveform(loop: AnyLoop, direction: ArrayLike | None, path: Path) -> No
     cusp = None
     if direction is None:
         cusp = strongest_cusp(loop)
-        direction = _PLAIN_DIRECTION
+        direction = _DEFAULT_DIRECTION
     wave = find_waveform(loop, cusp if cusp else direction)
     figure = Figure(figsize=WAVEFORM_SIZE, layout="constrained")
     plot_waveform(wave, cusp, figure)

@@ -1,4 +1,4 @@
-"""From stores to a dataset and a report."""
+"""The public functions `load` and `report`, which read stores into a dataset and write a report on them."""
 
 import json
 import warnings
@@ -27,16 +27,20 @@ from cosmicloops.support.paths import PathLike, as_path, beside_store
 def load(*stores: PathLike | Sequence[PathLike], fit_range: Sequence[int] | None = None) -> xr.Dataset:
     """Read the results of a sweep from its store, with their means, errors and fits.
 
-    Every chunk is checked as it is read. A partial or damaged store gives a warning, and the results of its
-    finished batches. Then ``ds.attrs["complete"]`` is 0 if any batch is missing.
+    Every chunk is checked as it is read. If the store is incomplete or damaged, this issues a warning and
+    returns the results of the batches that are finished and intact. If any batch is missing, the dataset's
+    attribute ``complete`` is 0.
 
     Parameters
     ----------
     *stores : str or path
-        One or more stores, or a list of them. Stores of the same physics are pooled. A direct and a guided
-        store give only their estimates, along the dimension ``sampling``, with one fit to both.
+        One or more stores, or a list of them. Several stores must have the same physics, and are pooled into
+        one sample. If some used direct sampling and others used guided sampling, the dataset has no values
+        for single loops. It then has each method's estimates along the dimension ``sampling``, and one joint
+        fit to both.
     fit_range : (int, int), optional
-        The lowest and the highest harmonic to fit. By default it is the config's own range, or all.
+        The lowest and the highest harmonic to fit. The default is the config's ``fit_range``, or all the
+        harmonics if the config has none.
 
     Returns
     -------
@@ -69,7 +73,11 @@ def load(*stores: PathLike | Sequence[PathLike], fit_range: Sequence[int] | None
 
 
 def _read(paths: list[PathLike], fit_range: Sequence[int] | None) -> xr.Dataset:
-    """Read some scans, or some plain stores. Direct and guided stores are pooled apart, and then combined."""
+    """Read the stores, which must be either all scans or all plain sweeps, and pool them into one dataset.
+
+    Stores with direct sampling and stores with guided sampling are pooled separately. If there are both
+    kinds, the two pooled datasets are then combined.
+    """
     scans = []
     for path in paths:
         folder = as_path("store", path).absolute()
@@ -79,7 +87,8 @@ def _read(paths: list[PathLike], fit_range: Sequence[int] | None) -> xr.Dataset:
     if scans:
         if len(scans) < len(paths):
             raise InputError(
-                f"{scans[0][0]} is a scan, so it can be pooled only with other scans. Report on them apart."
+                f"{scans[0][0]} is a scan, so it can be pooled only with other scans. Report on the scans "
+                "and the other stores separately."
             )
         return dataset_of(totals_of_scans(scans, fit_range))
     readers = [open_store(path) for path in paths]
@@ -95,7 +104,7 @@ def _read(paths: list[PathLike], fit_range: Sequence[int] | None) -> xr.Dataset:
 
 
 def with_warnings(dataset: xr.Dataset) -> xr.Dataset:
-    """Give each of a dataset's caveats as a warning, and return the dataset."""
+    """Issue each line of the dataset's attribute `caveats` as a warning, and return the dataset."""
     for caveat in dataset.attrs["caveats"].splitlines():
         warnings.warn(caveat, CosmicLoopsWarning, stacklevel=3)
     return dataset
@@ -106,20 +115,21 @@ def report(
     out: PathLike | None = None,
     fit_range: Sequence[int] | None = None,
 ) -> str:
-    """Write the report of a sweep, in place of any earlier report in the same folder.
+    """Write the report of a sweep, replacing any earlier report in the same folder.
 
     The folder's index.html has the findings, the figures and the tables, with the config and the command that
-    repeat the sweep. The figures and the tables are also files of their own.
+    repeat the sweep. Each figure and each table is also saved as a separate file.
 
     Parameters
     ----------
     *sources : str, path or xarray.Dataset
-        One or more stores, which are pooled as by `load`, or one whole dataset from `run` or `load`.
+        One or more stores, which are pooled as by `load`, or one dataset from `run` or `load`. The dataset
+        must be as that function returned it, and not a selection from it.
     out : str or path, optional
         The folder to write. By default it lies beside the store, as paper-report does for paper.zarr.
     fit_range : (int, int), optional
-        The lowest and the highest harmonic to fit. By default it is the config's own range, or all.
-        It needs stores, and cannot be used with a dataset.
+        The lowest and the highest harmonic to fit. The default is the config's ``fit_range``, or all the
+        harmonics if the config has none. This can be given only with stores, and not with a dataset.
 
     Returns
     -------
@@ -139,8 +149,8 @@ def report(
         dataset = sources[0]
         if fit_range is not None or not _is_as_loaded(dataset):
             raise InputError(
-                "report takes stores, or a whole dataset from load; "
-                "the fits of a slice would not be its own. "
+                "report takes stores, or a whole dataset from load. A selection would still carry the fits "
+                "to the whole sweep, which would not match its data. "
                 "To fit fewer harmonics, give the store and fit_range."
             )
     else:
@@ -152,18 +162,21 @@ def report(
 
 
 def _is_as_loaded(dataset: xr.Dataset) -> bool:
-    """Return whether a dataset is whole, as `load` gave it, and not a selection from one."""
+    """Return whether a dataset is still as `load` returned it, and is not a selection from such a dataset."""
     if "source" not in dataset.attrs:
         return False
     if "batch" not in dataset.dims and "sampling" not in dataset.dims:
         return False
-    config = Config.from_attrs(dataset.attrs) if "points" in dataset.attrs else config_of(dataset)
+    # For a scan, use the config as it was stored. `config_of` would narrow it to the selected points.
+    is_scan = "points" in dataset.attrs
+    config = Config.from_attrs(dataset.attrs) if is_scan else config_of(dataset)
+    # Every scanned parameter must still have all its values.
     if not all(
         name in dataset.dims and dataset[name].values.tolist() == list(values)
         for name, values in config.axes.items()
     ):
         return False
-    if "sampling" in dataset.dims:
+    if "sampling" in dataset.dims:  # The dataset combines direct and guided stores, and has no batches.
         labels: dict[str, Any] = {
             "sampling": list(SAMPLINGS),
             "harmonic": config.harmonics,
@@ -179,6 +192,7 @@ def _is_as_loaded(dataset: xr.Dataset) -> bool:
         np.array_equal(dataset.variables.get(each.name, ()), values)
         for each, values in schema.coordinates.items()
     )
+    # If batches were dropped, the summaries count more loops than the remaining batches can hold.
     tested = dataset.get(config.sampler.loops_tested, 0)
-    has_batches = bool(np.all(tested <= dataset.sizes["batch"] * config.batch_size))
-    return has_variables and has_labels and has_batches
+    has_all_batches = bool(np.all(tested <= dataset.sizes["batch"] * config.batch_size))
+    return has_variables and has_labels and has_all_batches

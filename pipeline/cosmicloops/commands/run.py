@@ -1,4 +1,4 @@
-"""Running a sweep from config to finished store."""
+"""The public function `run`, which takes a sweep from its config to a finished store."""
 
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
@@ -10,9 +10,9 @@ import xarray as xr
 from cosmicloops.clusters.base import Cluster
 from cosmicloops.clusters.children import closing_children
 from cosmicloops.clusters.slurm.job_status import note_finished
-from cosmicloops.commands.cluster import Place
+from cosmicloops.commands.cluster import ClusterOptions
 from cosmicloops.commands.results import load, with_warnings
-from cosmicloops.commands.stored_loops import remember
+from cosmicloops.commands.stored_loops import remember_family
 from cosmicloops.store.dataset import dataset_of, totals_of_sweeps
 from cosmicloops.store.lock import refuse_if_driven
 from cosmicloops.store.manifest import read_manifest
@@ -68,7 +68,8 @@ def run(
         Set this to say that a function of yours has changed in a way that alters no stored result.
     recompute : str or list of str, optional
         The names of measures whose stored values are to be discarded and computed again. They may be your
-        own, or built-in ones other than those of cascades. That gives an older store any later columns.
+        own, or built-in ones other than those of cascades. Recomputing also adds any columns that the
+        store lacks because an older version wrote it.
 
     Returns
     -------
@@ -88,25 +89,27 @@ def run(
     >>> ds.p_stable.sel(cutoff=0.126).values
     array([0.67, 0.2 ])
     """
-    place = Place(workers, scheduler, cluster, client)
+    place = ClusterOptions(workers, scheduler, cluster, client)
     display = Progress(shown=progress)
     settings = with_measures_to_recompute(read_config(config), recompute)
     path = store_path(config, store)
 
-    def start_cluster(work: Config) -> AbstractContextManager[Cluster]:
-        warning = work.sampler.warning(work)
-        if warning:  # The user should hear it before the time is spent.
+    def start_cluster(sweep_config: Config) -> AbstractContextManager[Cluster]:
+        warning = sweep_config.sampler.warning(sweep_config)
+        if warning:  # Show the warning now, before any computing time is spent.
             display.say(warning)
         return place.start(path, display.say)
 
+    # `approve` lists the stores to fill, one for each point of a scan, and checks the user's functions.
     approve = partial(approved_points, path, settings, accept_changed_code=accept_changed_code)
     with closing_children():
         points = approve()
         for each in points.stores:
-            remember(each.config)
-        dataset = None if points.scan else undisturbed([path], lambda: _as_it_stands(*points.stores))
+            remember_family(each.config)
+        # As a shortcut, try to load a plain sweep whose store is already finished.
+        dataset = None if points.scan else undisturbed([path], lambda: _load_if_finished(*points.stores))
         if dataset is None:
-            refuse_if_driven(path)
+            refuse_if_driven(path)  # Raise an error if another process is writing this store.
             states = [each.remaining_work() for each in points.stores]
             if not is_finished(path, points, states):
                 warning = warning_of_files(path, states, is_scan=points.scan is not None)
@@ -123,8 +126,11 @@ def run(
 run.__doc__ = docstring_with_keys(run.__doc__, Config)
 
 
-def _as_it_stands(store: PointStore) -> xr.Dataset | None:
-    """Return the dataset of a store that is finished and undamaged, or else None. It is read only once."""
+def _load_if_finished(store: PointStore) -> xr.Dataset | None:
+    """Return the store's dataset if the store is finished and undamaged, and None otherwise.
+
+    One pass over the store serves both to check it and to build the dataset.
+    """
     if read_manifest(store.path) and plan(store.path, store.config, quickly=True).seems_finished:
         totals = totals_of_sweeps([open_store(store.path)], None)
         return dataset_of(totals) if totals.is_sound else None

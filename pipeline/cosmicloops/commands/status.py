@@ -1,4 +1,4 @@
-"""How far a sweep has come."""
+"""The public function `status`, which reports the progress of a sweep and any damage to its store."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -23,18 +23,19 @@ _POINTS_FOR_A_PROCESS = 250  # Reading this many points takes about as long as s
 
 @dataclass(frozen=True, repr=False)
 class Status:
-    """How far a sweep has come, as `status` found it. It prints as the command ``cosmicloops status`` does.
+    """A sweep's progress, as `status` found it. Printing it gives the output of ``cosmicloops status``.
 
     Attributes
     ----------
     complete : bool
         Whether every batch is done and nothing is damaged.
     batches_done, batches_planned : int
-        Counts over all harmonics. The plan can grow while a sweep seeks a ``relative_error``.
+        The numbers of batches, summed over all harmonics. If the config has a ``relative_error``, the planned
+        number can grow until the sweep reaches that error.
     driver : str or None
         The process that is writing the store, if there is one.
     damage : tuple of str
-        The files of the store that are missing or damaged. Running the sweep again mends them.
+        The files of the store that are missing or damaged. Running the sweep again repairs them.
     job : str or None
         The state of a submitted job that is queued, is running or has failed.
 
@@ -64,7 +65,7 @@ def status(store: PathLike) -> Status:
     Parameters
     ----------
     store : str or path
-        The store. A sweep that `submit` has queued need not have made it yet.
+        The store. It need not exist yet if `submit` has queued the sweep.
 
     Returns
     -------
@@ -81,7 +82,8 @@ def status(store: PathLike) -> Status:
     """
     path = as_path("store", store).absolute()
     submitted = SubmittedJob.of(path)
-    root = read_scan_root(path)
+    root = read_scan_root(path)  # None unless the store is a scan
+    # A submitted job may not have created the store yet.
     if submitted and not root and not undisturbed([path], lambda: find_store(path, quickly=True)):
         text = submitted.report(is_driven=False).text
         return Status(False, 0, 0, None, (), text, f"{store}: not started\n{text}")
@@ -95,19 +97,19 @@ def status(store: PathLike) -> Status:
         for n, count in each.counts.items()
     }
     damage = [f"{name}/{file}" if name else file for name, each in tallies.items() for file in each.damage]
-    size = config.batch_size
+    batch_size = config.batch_size
     driver = next(map(str, live_drivers(path).values()), None)
     done = sum(each.done for each in counts.values())
     missing = sum(each.missing for each in counts.values())
     planned = done + missing
     complete = complete and not missing and not damage
-    growing = any(each.missing and each.may_grow for each in counts.values())
+    plan_may_grow = any(each.missing and each.may_grow for each in counts.values())
     job = submitted.news(is_driven=bool(driver), is_complete=complete) if submitted else None
     lines = [f"{store}: {'complete' if complete else 'partial'}"]
     if root:
         lines.append(f"Points: {len(tallies):,}, over {' and '.join(config.axes)}")
-    at_least = "at least " if growing else ""
-    lines.append(f"Done: {done:,} of {at_least}{planned:,} batches ({done * size:,} loops)")
+    at_least = "at least " if plan_may_grow else ""
+    lines.append(f"Done: {done:,} of {at_least}{planned:,} batches ({done * batch_size:,} loops)")
     if driver:
         lines.append(f"Driver: alive, {driver}")
     elif complete or (job and job.is_live):
@@ -135,26 +137,27 @@ def status(store: PathLike) -> Status:
 
 
 class _Count(NamedTuple):
-    """The batches of one harmonic."""
+    """The numbers of batches of one harmonic."""
 
     done: int
-    missing: int
-    target: int
-    may_grow: bool
+    missing: int  # how many of the `target` are not done
+    target: int  # how many are now known to be needed
+    may_grow: bool  # whether the target may rise, to reach a relative error
 
 
 class _Tally(NamedTuple):
-    """What one store holds."""
+    """The progress of one store, which is a plain sweep or one point of a scan."""
 
     counts: dict[int, _Count]  # by harmonic
-    shortfall: str
-    damage: list[str]
+    shortfall: str  # a sentence about any harmonics that stopped before reaching their relative error
+    damage: list[str]  # the names of the missing or damaged files
 
 
-class _Found(NamedTuple):
-    """What was read from the store of a sweep or a scan.
+class _StoreProgress(NamedTuple):
+    """The progress that was read from the store of a sweep or a scan.
 
-    `tallies` has a tally for each point, under the name of its folder. A plain sweep's one name is empty.
+    For a scan, `tallies` maps the name of each point's folder to its tally. For a plain sweep, it has a
+    single entry whose key is the empty string.
     """
 
     config: Config
@@ -170,15 +173,15 @@ def _tally_of(ledger: Ledger) -> _Tally:
     return _Tally(counts, ledger.shortfall(), ledger.damage)
 
 
-def _read_sweep(store: PathLike) -> _Found:
+def _read_sweep(store: PathLike) -> _StoreProgress:
     reader = open_store(store, quickly=True)
     ledger = Ledger(reader.manifest, reader.blocks())
     ledger.damage += damaged_metadata(reader)
-    return _Found(reader.manifest.config, {"": _tally_of(ledger)}, reader.manifest.complete)
+    return _StoreProgress(reader.manifest.config, {"": _tally_of(ledger)}, reader.manifest.complete)
 
 
 def _read_points(scan: Config, folders: list[Path]) -> dict[str, _Tally]:
-    """Return the tally of each of these folders of a scan that has a store, by the folder's name."""
+    """Read these folders of a scan's points, and return their tallies by name. Skip any that has no store."""
     return {
         folder.name: undisturbed([folder], partial(_read_sweep, folder)).tallies[""]
         for folder in folders
@@ -186,13 +189,15 @@ def _read_points(scan: Config, folders: list[Path]) -> dict[str, _Tally]:
     }
 
 
-def _read_scan(path: Path, root: ScanRoot) -> _Found:
+def _read_scan(path: Path, root: ScanRoot) -> _StoreProgress:
     """Read every point of a scan.
 
-    Each point takes a few milliseconds of Python, so a large scan is shared among processes.
+    Reading a point takes a few milliseconds of Python code, so a large scan is divided among processes.
     """
-    unbegun = _tally_of(Ledger(Manifest(root.config, {}, 0).asked_for(root.config)))
-    tallies = {folder_of_point(path, point).name: unbegun for point in root.config.points}
+    # Start with a tally of no finished batches for every point, and replace it for each point that has a
+    # store.
+    empty_tally = _tally_of(Ledger(Manifest(root.config, {}, 0).asked_for(root.config)))
+    tallies = {folder_of_point(path, point).name: empty_tally for point in root.config.points}
     for part in in_parts(partial(_read_points, root.config), point_folders(path), _POINTS_FOR_A_PROCESS):
         tallies |= part
-    return _Found(root.config, tallies, root.complete)
+    return _StoreProgress(root.config, tallies, root.complete)

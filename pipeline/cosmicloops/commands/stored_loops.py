@@ -1,4 +1,9 @@
-"""Finding loops in a sweep, and drawing them again from its seed."""
+"""The public functions `sweep_loop` and `stable_loops`, which find loops in a sweep and regenerate them.
+
+A store keeps results and not loops, so a loop is drawn again from the sweep's seed. If the user's own family
+drew the loops, its code may have changed since. The family is therefore checked against the stored verdicts,
+and against its *probes*, which are a few loops of each harmonic whose coordinates the store records.
+"""
 
 import operator
 import warnings
@@ -41,14 +46,16 @@ from cosmicloops.usercode.records import LANDMARKS, FunctionRecord, are_close
 
 Data = TypeVar("Data", xr.Dataset, xr.DataArray)
 
-# When a loop of a user's family is drawn again, other loops of the same harmonic are checked for this long.
+# When a loop of a user's family is drawn again, spend about this long on each of the two checks of other
+# loops with the same harmonic: the probes, and the stored verdicts.
 _CHECK_SECONDS = 0.1
-# A store from version 0.2 records no probes of its family, so up to this many other loops' verdicts are
-# checked in their place.
+# A store from version 0.2 records no probes, so the verdicts of up to this many other loops in the batch are
+# checked instead.
 _NEIGHBOURS = 50
 
-# These are the users' families that `run` has been given in this process. Each key is a record as JSON.
-_given: dict[str, tuple[FunctionRecord, UserCode]] = {}
+# These are the user-defined families that were passed to `run` in this process, and so may be run again. Each
+# key is the family's `FunctionRecord` as JSON.
+_trusted_families: dict[str, tuple[FunctionRecord, UserCode]] = {}
 
 
 def sweep_loop(
@@ -64,7 +71,7 @@ def sweep_loop(
 ) -> OneOfTheKinds:
     """Draw one loop of a sweep again from its seed, or find one of its final daughters.
 
-    A store keeps verdicts and not loops. This gives the loop behind
+    A store keeps verdicts and not loops. This returns the loop whose verdict is
     ``dataset.verdict.sel(harmonic=harmonic, batch=batch, loop=index)``.
 
     Parameters
@@ -79,12 +86,12 @@ def sweep_loop(
         The place of the loop in its batch, from 0.
     daughter : int, optional
         The number of a final daughter to give in place of the loop, as in the table of `daughters`. The
-        cascade is followed by the sweep's own rule.
+        cascade is computed with the sweep's own settings, such as ``rejoin``.
     cutoff : float, optional
         The cutoff of that cascade. It is needed only if the dataset has several.
     family : str or callable, optional
         Your own family, if one drew the loops, as a function or a name such as "mine:draw". It is needed
-        unless this process ran the sweep, because code that a store names is never run unasked.
+        unless this process ran the sweep, because code that a store names is run only if you ask for it.
     parameters : dict, optional
         For a scan, the value of each parameter that the dataset has more than one of. You may select them
         from the dataset instead, as in ``ds.sel(width=1.0)``.
@@ -92,7 +99,7 @@ def sweep_loop(
     Returns
     -------
     Loop, Polygon or Fragment
-        The loop. One from your own family is checked against what the store knows of it.
+        The loop. If your own family drew it, the loop is checked against the store's records.
 
     Examples
     --------
@@ -107,7 +114,7 @@ def sweep_loop(
     if daughter is None:
         return cast(OneOfTheKinds, loop)
     place = {"harmonic": int(harmonic), "cutoff": _one_cutoff(dataset, cutoff), "batch": int(batch)}
-    daughters = daughters_in_sweep(loop, first_with(dataset, place), int(index))
+    daughters = daughters_in_sweep(loop, select_first(dataset, place), int(index))
     return daughters[whole_number_in("daughter", daughter, 0, len(daughters) - 1)]
 
 
@@ -147,10 +154,12 @@ def stable_loops(
     cutoff = _cutoff_among(cutoffs, cutoff)
     dims = ("harmonic", "cutoff", "batch", "loop")
     verdict = dataset.verdict.expand_dims([dim for dim in dims if dim not in dataset.dims]).transpose(*dims)
-    harmonics = verdict.harmonic.values if harmonic is None else [_label(dataset, "harmonic", harmonic)]
+    harmonics = (
+        verdict.harmonic.values if harmonic is None else [_checked_label(dataset, "harmonic", harmonic)]
+    )
     places = []
     for n in harmonics:
-        stable = first_with(verdict, {"harmonic": n, "cutoff": cutoff}) == Verdict.STABLE.value
+        stable = select_first(verdict, {"harmonic": n, "cutoff": cutoff}) == Verdict.STABLE.value
         rows, columns = dask.compute(*np.nonzero(stable.data))
         batches = stable.batch.values[rows].tolist()
         indices = stable.loop.values[columns].tolist()
@@ -158,11 +167,11 @@ def stable_loops(
     return places
 
 
-def remember(config: Config) -> None:
-    """Note a config's family, if it is a user's, so that this process can draw its loops again unasked."""
+def remember_family(config: Config) -> None:
+    """Register a config's family if it is user-defined, so that `sweep_loop` can run it without `family`."""
     record = config.record("")  # A family's record has the empty key.
     if record:
-        _given[record.model_dump_json()] = (record, config.code)
+        _trusted_families[record.model_dump_json()] = (record, config.code)
 
 
 def _one_cutoff(dataset: xr.Dataset, given: float | None) -> float:
@@ -177,7 +186,7 @@ def _one_cutoff(dataset: xr.Dataset, given: float | None) -> float:
 
 
 def _cutoff_among(cutoffs: list[float], given: float | None) -> float:
-    """Return the cutoff that is given, which must be one of these. By default it is the smallest."""
+    """Check that the given cutoff is one of `cutoffs`, and return it. Return the smallest if it is None."""
     cutoff = min(cutoffs) if given is None else finite_number("cutoff", given)
     if cutoff not in cutoffs:
         raise InputError(f"This sweep has no cutoff {cutoff}; it has {', '.join(map(str, cutoffs))}.")
@@ -185,14 +194,19 @@ def _cutoff_among(cutoffs: list[float], given: float | None) -> float:
 
 
 def daughters_in_sweep(loop: AnyLoop, batch: xr.Dataset, index: int) -> Sequence[Fragment]:
-    """Return a loop's final daughters at the batch's one cutoff, checked against any that the batch lists."""
+    """Compute a loop's final daughters, and check them against the daughters that the sweep stored, if any.
+
+    `batch` is the sweep's dataset at one harmonic, cutoff and batch, and `index` is the loop's index in that
+    batch. The daughters are returned in the stored order, unless the user's selection has dropped the slots
+    from which that order is known.
+    """
     subject = Subject(loop, config_of(batch).settings, cutoff=batch.cutoff.item())
     daughters = subject.cascade.daughters
     if not {"daughter_loop", "daughter_length"} <= {*batch}:
         return daughters
     listed, is_in_order = _listed_rows(batch, index)
     lengths = np.array([each.length for each in daughters])
-    is_match = np.isclose(listed[:, :1], lengths, rtol=SAME_LENGTH, atol=0)  # by listed row and daughter
+    is_match = np.isclose(listed[:, :1], lengths, rtol=SAME_LENGTH, atol=0)  # (stored, computed) daughters
     if not is_match.any(axis=1).all():
         raise CosmicLoopsError(
             f"The cascade of loop {index} of batch {batch.batch.item()} does not end as it did in "
@@ -204,9 +218,11 @@ def daughters_in_sweep(loop: AnyLoop, batch: xr.Dataset, index: int) -> Sequence
 
 
 def _listed_rows(batch: xr.Dataset, index: int) -> tuple[np.ndarray, bool]:
-    """Return the rows of `KNOWN_BY` that a batch lists for the daughters of one loop.
+    """Return the stored values that identify one loop's daughters, and whether their numbering is known.
 
-    The second result is true if the selection has dropped none of the slots up to those daughters.
+    The first result has a row for each daughter, with its length and, if they are stored, the components of
+    its velocity. A batch stores its daughters in numbered *slots*. The second result is true if the selection
+    has every slot up to this loop's daughters, so that each row's position is that daughter's number.
     """
     names = KNOWN_BY if {*KNOWN_BY} <= {*batch} else KNOWN_BY[:1]
     slot = batch[SLOT] if SLOT in {*batch.coords, *batch.dims} else xr.DataArray(-1)
@@ -216,10 +232,10 @@ def _listed_rows(batch: xr.Dataset, index: int) -> tuple[np.ndarray, bool]:
     table = table[lengths > 0]  # An empty slot has no length.
     slots, first_rows = np.unique(table[:, 0], return_index=True)  # A selection may have repeated a slot.
     parents = table[first_rows, 1]
-    known_by = table[first_rows, 2:]
-    is_own = parents == index
+    identifiers = table[first_rows, 2:]
+    is_of_this_loop = parents == index
     has_all_before = slots == np.arange(len(slots))
-    return known_by[is_own], bool(has_all_before[is_own].all())
+    return identifiers[is_of_this_loop], bool(has_all_before[is_of_this_loop].all())
 
 
 def loop_of_sweep(
@@ -231,16 +247,17 @@ def loop_of_sweep(
     *,
     in_child: bool,
 ) -> AnyLoop:
-    """Draw one loop of a sweep again. If a user's family drew it, check it against the store.
+    """Draw one loop of a sweep again. If a user's family drew it, check the family against the store.
 
-    With `in_child`, a user's family runs in a child process. That takes a second or two to start, but lets a
-    command outlive a family that crashes.
+    With `in_child`, a user's family runs in a child process. The child takes a second or two to start, but a
+    crash in the family then does not kill the calling process.
     """
     config = config_to_draw(dataset, family)
-    places = {"harmonic": harmonic, "batch": batch, "loop": index}
-    harmonic, batch, index = (_label(dataset, dim, value) for dim, value in places.items())
+    requested = {"harmonic": harmonic, "batch": batch, "loop": index}
+    harmonic, batch, index = (_checked_label(dataset, dim, value) for dim, value in requested.items())
     labels = {"harmonic": harmonic, "batch": batch}
-    selected = first_with(dataset, labels)
+    selected = select_first(dataset, labels)
+    # In a dataset that pools several stores, use the seed and the batch number from the batch's own store.
     if dataset.attrs.get("seeds", 1) > 1:
         if not {"seed", "source_batch"} <= dataset.coords.keys():
             raise InputError(
@@ -248,23 +265,23 @@ def loop_of_sweep(
             )
         config = config.model_copy(update={"seed": int(selected.seed)})
         batch = int(selected.source_batch)
-    first = batch * config.batch_size
-    record = config.record("")
+    first_number = batch * config.batch_size
+    record = config.record("")  # This is the record of the user's family, or None for a built-in family.
     if not record:
-        return draw_one(config.origin, harmonic, first + index).loop(0)
+        return draw_one(config.origin, harmonic, first_number + index).loop(0)
     if TRIALS in dataset.attrs and trials_at(config, dataset.attrs) is None:
         raise InputError(
             f"The scan has not been run for {describe_point(config.parameters)}. Pick another point."
         )
     neighbours = 0 if harmonic in record.probes else _NEIGHBOURS
-    cutoffs, stored = _stored_loops(selected, first, index, neighbours)
-    checking = config.model_copy(update={"cutoffs": cutoffs or config.cutoffs})
-    call = (checking, config_of(dataset).seed, harmonic, first + index, stored)
+    cutoffs, stored = _stored_loops(selected, first_number, index, neighbours)
+    check_config = config.model_copy(update={"cutoffs": cutoffs or config.cutoffs})
+    arguments = (check_config, config_of(dataset).seed, harmonic, first_number + index, stored)
     if in_child:
         with closing_children():
-            loop, is_same_code = apart(_checked_loop, *call, suspect=record.name)
+            loop, is_same_code = apart(_checked_loop, *arguments, suspect=record.name)
     else:
-        loop, is_same_code = _checked_loop(*call)
+        loop, is_same_code = _checked_loop(*arguments)
     if not is_same_code:
         message = (
             f"{record.name} is not the code that made this sweep, though the loops that were checked agree."
@@ -273,20 +290,24 @@ def loop_of_sweep(
     return loop
 
 
-def first_with(data: Data, labels: Mapping[str, float]) -> Data:
-    """Select by label. If a selection has repeated a label, take its first place."""
-    places = {
+def select_first(data: Data, labels: Mapping[str, float]) -> Data:
+    """Select by label, as `sel` does, but take the first match if a label is repeated.
+
+    Labels for dimensions that `data` does not have are ignored.
+    """
+    indices = {
         dim: data[dim].values.tolist().index(label) for dim, label in labels.items() if dim in data.dims
     }
-    return data.isel(places)
+    return data.isel(indices)
 
 
 def _stored_loops(
-    batch: xr.Dataset, first: int, index: int, neighbours: int
+    batch: xr.Dataset, first_number: int, index: int, neighbours: int
 ) -> tuple[tuple[float, ...], list[StoredLoop]]:
-    """Return a batch's cutoffs, and what the batch stores for the loop at `index` and for some neighbours.
+    """Return a batch's cutoffs, and its stored results for the loop at `index` and for some other loops.
 
-    Both results are empty if the selection has no verdicts.
+    `first_number` is the number in the sweep of the batch's first loop, and `neighbours` is the maximum
+    number of other loops to include. Both results are empty if the selection has no verdicts.
     """
     names = [name for name in PROVED_AND_FLAGS if name in batch]
     if "verdict" not in names or "cutoff" not in batch.coords:
@@ -294,30 +315,33 @@ def _stored_loops(
     batch = batch[names].expand_dims([dim for dim in ("cutoff", "loop") if dim not in batch.dims])
     try:
         batch = batch.sortby("cutoff").transpose("cutoff", "loop").compute(scheduler="synchronous")
-    except CosmicLoopsError:  # The store has gone, but the seed still gives the loop.
+    except CosmicLoopsError:
+        # The store can no longer be read, but the loop can still be drawn from the seed.
         return (), []
     arrays = {name: batch[name].values[..., None, :] for name in names}
-    numbers = first + batch.loop.values[None]
-    place = batch.loop.values.tolist().index(index)
-    loops = [stored_loop(arrays, numbers, 0, place), *stored_loops(arrays, numbers, neighbours)]
+    numbers = first_number + batch.loop.values[None]
+    position = batch.loop.values.tolist().index(index)
+    loops = [stored_loop(arrays, numbers, 0, position), *stored_loops(arrays, numbers, neighbours)]
     return tuple(batch.cutoff.values.tolist()), loops
 
 
 def _checked_loop(
     config: Config, first_seed: int, harmonic: int, number: int, stored: list[StoredLoop]
 ) -> tuple[AnyLoop, bool]:
-    """Return a loop of the user's family, and whether the family's code is the code that the store records.
+    """Return a loop of the user's family, and whether the family's code is the version that was recorded.
 
-    It is an error if the family does not repeat itself, or if it disagrees with what the store knows.
+    Raise an error if drawing the loop twice gives different loops, or if the family disagrees with the
+    store's trial loop, its probes or the `stored` results. `first_seed` is the seed of the trial loop, which
+    in a pooled dataset may differ from this loop's seed.
     """
     record = config.record("")
     assert record is not None
     loop = draw_one(config.origin, harmonic, number).loop(0)
-    again = repeated_values(config.origin, record.name, "family", (harmonic, number))
+    second_draw = repeated_values(config.origin, record.name, "family", (harmonic, number))
     probes = ((harmonic, each) for each in while_cheap(range(PROBES), least=2, seconds=_CHECK_SECONDS))
     others = ((harmonic, each) for each in while_cheap(stored, least=1, seconds=_CHECK_SECONDS))
-    is_repeated = are_close(landmarks(loop), [again[name] for name in LANDMARKS])
-    if not is_repeated or difference(config, record, witness_seed=first_seed, probes=probes, loops=others):
+    is_repeatable = are_close(landmarks(loop), [second_draw[name] for name in LANDMARKS])
+    if not is_repeatable or difference(config, record, witness_seed=first_seed, probes=probes, loops=others):
         raise InputError(
             f"{record.name} does not draw the loops of this sweep at harmonic {harmonic}. Restore its code, "
             "which is in attrs['code'], and any data files that it reads."
@@ -331,7 +355,7 @@ def config_to_draw(dataset: xr.Dataset, family: str | Callable[..., Any] | None)
 
 
 def _config_with_loops(dataset: xr.Dataset) -> Config:
-    """Return the sweep's config, refusing a dataset that joins direct and guided stores."""
+    """Return the sweep's config. Reject a combination of direct and guided stores, which has no loops."""
     config = config_of(dataset)
     if "sampling" in dataset.coords:
         raise InputError(
@@ -341,7 +365,7 @@ def _config_with_loops(dataset: xr.Dataset) -> Config:
 
 
 def _with_family(config: Config, family: str | Callable[..., Any] | None) -> Config:
-    """Return the config with the code of the user's family, if it has one.
+    """Return the config with the code of its family attached, if that family is user-defined.
 
     The code comes from `family`, or else from an earlier call of `run` in this process.
     """
@@ -352,7 +376,9 @@ def _with_family(config: Config, family: str | Callable[..., Any] | None) -> Con
         return config
     code: UserCode | None
     if family is None:
-        known = [(each.name, code) for each, code in _given.values() if each.is_same_function(record)]
+        known = [
+            (each.name, code) for each, code in _trusted_families.values() if each.is_same_function(record)
+        ]
         if not known:
             raise InputError(
                 f"These loops were drawn by {record.name}, and code that a store names is never run unasked. "
@@ -367,13 +393,13 @@ def _with_family(config: Config, family: str | Callable[..., Any] | None) -> Con
     return config.model_copy(update={"family": name, "code": code, "functions": records})
 
 
-def _label(dataset: xr.Dataset, dim: str, value: Any) -> int:
+def _checked_label(dataset: xr.Dataset, dim: str, value: Any) -> int:
     """Return the user's harmonic, batch or index as an int, checking that it is a label along `dim`."""
     name = "index" if dim == "loop" else dim
     labels = dataset[dim].values.ravel()
     try:
         number = value.item() if hasattr(value, "item") else value
-        # A row of a pandas table has only floats.
+        # Accept a float that is a whole number, as pandas converts a table's row to floats.
         number = int(number) if isinstance(number, float) and number.is_integer() else operator.index(number)
     except (TypeError, ValueError):
         raise InputError(f"{name} must be one whole number, not {value!r}.") from None

@@ -1,4 +1,4 @@
-"""Running a sweep from a SLURM job."""
+"""The public function `submit`, which runs a whole sweep, including its driver, in SLURM jobs."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ from cosmicloops.usercode.checks.approval import with_measures_to_recompute
 
 @dataclass(frozen=True, repr=False)
 class Submission:
-    """What `submit` has submitted. It prints as the command ``cosmicloops submit`` does.
+    """The job that `submit` has queued. Printing it gives the output of ``cosmicloops submit``.
 
     Attributes
     ----------
@@ -71,7 +71,8 @@ def submit(
         Set this to say that a function of yours has changed in a way that alters no stored result.
     recompute : str or list of str, optional
         The names of measures whose stored values are to be discarded and computed again. They may be your
-        own, or built-in ones other than those of cascades. That gives an older store any later columns.
+        own, or built-in ones other than those of cascades. Recomputing also adds any columns that the
+        store lacks because an older version wrote it.
 
     Returns
     -------
@@ -96,7 +97,7 @@ def submit(
         points = approved_points(path, settings, accept_changed_code=accept_changed_code)
         if is_finished(path, points, [each.remaining_work() for each in points.stores]):
             return Submission(path, None, None)
-    refuse_if_driven(path)
+    refuse_if_driven(path)  # Raise an error if another process is writing this store.
     files = {"config.yaml": config_text(settings.model_dump(mode="json"))}
     if settings.code:
         files["code.json"] = settings.code.text

@@ -1,4 +1,4 @@
-"""Measuring any collection of loops, for `cosmicloops tabulate`."""
+"""The public function `tabulate`, which measures any collection of loops and returns a table."""
 
 import json
 import warnings
@@ -10,7 +10,7 @@ from typing import Any, get_args
 import pandas as pd
 
 from cosmicloops.clusters.children import closing_children
-from cosmicloops.commands.cluster import Place
+from cosmicloops.commands.cluster import ClusterOptions
 from cosmicloops.loops.interface import USUAL_CUTOFF, AnyLoop
 from cosmicloops.physics.cascade.rule import CascadeRule
 from cosmicloops.physics.limits import check_cutoff
@@ -48,8 +48,8 @@ def tabulate(
 ) -> pd.DataFrame:
     """Measure any collection of loops, in parallel, and give a table with a row for each.
 
-    A file that cannot be read gets a row that gives the cause, and stops nothing. Give at most one of
-    `workers`, `scheduler`, `cluster` and `client`.
+    If a file cannot be read, its row gives the cause, and the other loops are still measured. Give at most
+    one of `workers`, `scheduler`, `cluster` and `client`.
 
     Parameters
     ----------
@@ -64,12 +64,12 @@ def tabulate(
         Whether daughters that meet become one loop, as for `fragment`. A row for a loop then has the
         measures ``fragments`` and ``joins``.
     evaporation_segments : int, optional
-        The segments in each half of a loop for the measure ``evaporation``. By default there are 200.
+        The number of segments in each half of a loop, for the measure ``evaporation``. The default is 200.
     rows : {"loops", "daughters", "cusps"}, default "loops"
         What each row is for. With "daughters", each final daughter is measured in place of its parent. With
         "cusps", each cusp has the columns that `cusps` describes, beside those of its loop.
     out : str or path, optional
-        A CSV file to write. With it, a run that is stopped goes on from the rows that it had finished.
+        A CSV file to write. If you give one, an interrupted run can be resumed from its finished rows.
     workers : int, optional
         The number of cores of this machine to use. By default all are used.
     scheduler : str or path, optional
@@ -94,7 +94,7 @@ def tabulate(
           column for each element, as in ``size_0``.
         - A daughter also has the columns that `daughters` describes, except for its place in a sweep.
         - ``note`` says why a verdict or a cascade is undecided, or why Γ or a life needs care.
-        - ``error`` says why a row lacks some values. It is missing if the row has them all.
+        - ``error`` says why a row lacks some values, and is empty (NA) for a complete row.
 
     Examples
     --------
@@ -103,34 +103,42 @@ def tabulate(
       source verdict  n_cusps
     0  plain  stable        2
     """
-    place = Place(workers, scheduler, cluster, client)
+    place = ClusterOptions(workers, scheduler, cluster, client)
     display = Progress(shown=progress)
     if rows not in get_args(RowKind):
         raise InputError(f"rows is {rows!r:.70}; give one of {', '.join(get_args(RowKind))}.")
     rule = CascadeRule(rejoin=true_or_false("rejoin", rejoin))
     config = _settings_for(measure, cutoff, rule, evaporation_segments)
     path = None if out is None else checked_output(out)
-    found = gather_sources(sources, files_written_for(path or Path("table")))
+    loop_sources = gather_sources(sources, files_written_for(path or Path("table")))
+    # The journal is a file of the finished rows, from which an interrupted run resumes.
     journal = Journal(journal_of(path) if path else None)
     columns = RowMaker(config, rows).columns
     with closing_children():
         digests = apart(_digests, config)
+        # Rows from the journal are reused only if the package, the settings and the user's code are
+        # unchanged.
         signature = json.dumps([FINGERPRINT, config.model_dump(mode="json"), rows, digests])
         work = describe_table(config, rows)
-        job = TableJob(found, work, signature, journal)
+        job = TableJob(loop_sources, work, signature, journal)
         if config.code:
-            job.check_finished_rows(partial(apart, _rows_again, config, work), columns)
+            job.check_finished_rows(partial(apart, _recompute_rows, config, work), columns)
         if job.rows:
             display.say(f"Going on from the {len(job.rows):,} loops that are finished.")
         if not job.is_finished:
-            with StopRequest() as stop, place.start(path or Path("table").absolute(), display.say) as started:
-                Driver(job, started).run(stop, display)
+            with (
+                StopRequest() as stop,
+                place.start(path or Path("table").absolute(), display.say) as running_cluster,
+            ):
+                Driver(job, running_cluster).run(stop, display)
     records = [
-        {"source": source.name} | row for index, source in enumerate(found) for row in job.rows.pop(index)
+        {"source": source.name} | row
+        for index, source in enumerate(loop_sources)
+        for row in job.rows.pop(index)
     ]
     table = _table_of(records, columns)
     if path:
-        write_csv(table, {each.name for each in found if each.file_name}, path)
+        write_csv(table, {each.name for each in loop_sources if each.file_name}, path)
         journal.remove()
     failed = table[table.error.notna()]
     if len(failed):
@@ -146,7 +154,7 @@ def tabulate(
 def _settings_for(
     measure: Any, cutoff: float, rule: CascadeRule, evaporation_segments: int | None
 ) -> TableSettings:
-    """Check the user's arguments, and return them as settings that carry the code of any functions."""
+    """Validate the arguments, and return them as settings that include the code of the user's functions."""
     keys = {
         "measure": measure or [],
         "cutoff": check_cutoff(finite_number("cutoff", cutoff)),
@@ -163,13 +171,16 @@ def _settings_for(
 def _digests(config: TableSettings) -> list[str]:
     """Return a digest of the code of each of the user's functions.
 
-    This imports the functions, so one that cannot be found stops the run before it starts.
+    This imports the functions, so a function that cannot be found raises an error before any work starts.
     """
     return [config.code.description(name).digest for name, _ in config.named_functions]
 
 
-def _rows_again(config: TableSettings, work: str, parcels: list[Parcel]) -> list[list[Row]]:
-    """Compute some rows again, without their lives. `config` is here only because `apart` passes it."""
+def _recompute_rows(config: TableSettings, work: str, parcels: list[Parcel]) -> list[list[Row]]:
+    """Recompute some finished rows, to check that the user's functions still give the same values.
+
+    Evaporation is skipped. `config` is unused, but `apart` always passes it as the first argument.
+    """
     return rows_without_lives(work, parcels)
 
 
@@ -178,6 +189,7 @@ def _table_of(records: list[Row], columns: list[str]) -> pd.DataFrame:
 
     Counts and flags get pandas' nullable types, so that they do not become floats where a row has a gap.
     """
+    # Keep one value from each column, to find the column's type.
     examples = {name: value for record in records for name, value in record.items()}
     last = ["note", "error"]
     names = [name for name in dict.fromkeys([*columns, *examples]) if name not in last]

@@ -1,4 +1,4 @@
-"""The arguments that `background` and `burst_rate` share: the universe, its density of loops, and a sweep."""
+"""Validating the arguments that `background` and `burst_rate` share: the cosmology, density and sweep."""
 
 import os
 import warnings
@@ -32,10 +32,10 @@ from cosmicloops.usercode.records import is_users, read_name
 
 
 def tenths_of_decades(low: int, high: int) -> list[float]:
-    """Return ten values in each decade, from 10**low to 10**high.
+    """Return logarithmically spaced values from 10**low to 10**high, with ten in each decade.
 
-    Interpolating between them in logarithms is good to about 1%. Each power of ten is exactly the number that
-    a user would type, so that it can be selected.
+    With this spacing, interpolation in the logarithms is accurate to about 1%. Each power of ten is exactly
+    the float that a user would type, such as 1e-10, so that `sel` can find it.
     """
     values = []
     for tenths in range(10 * low, 10 * high + 1):
@@ -59,10 +59,10 @@ def setting_of(
     density: Any,
     density_factor: float,
 ) -> Iterator[Setting]:
-    """Check the user's arguments of these names, and yield them as a setting.
+    """Validate these arguments of `background` or `burst_rate`, and yield them as a `Setting`.
 
-    If the density is given as the name of a function, call it only inside this context. There it can import
-    the files beside its own.
+    If `density` is the name of a user's function, the setting's density must be called only inside this
+    context. Only there can the function import other modules from its own folder.
     """
     gmu = checked_axis("gmu", USUAL_GMU if gmu is None else gmu, GMU_RANGE)
     frequency = checked_axis("frequency", frequency, FREQUENCY_RANGE, " Hz")
@@ -72,7 +72,7 @@ def setting_of(
     expansion = ExpansionHistory(cosmology or Cosmology(), constant_dof=constant_dof)
     factor = number_between("density_factor", density_factor, FACTOR_RANGE)
     with ExitStack() as users_code:
-        chosen = _density_of(density, expansion, users_code).times(factor)
+        chosen = _density_of(density, expansion, users_code).scaled_by(factor)
         if isinstance(loops, str) and loops == "cascades":
             check_large_at_birth(chosen, "cascades", as_options(loops="daughters"))
         yield Setting(expansion, chosen, gmu, frequency)
@@ -86,7 +86,10 @@ def sweep_of(
     cutoff: float | None,
     parameters: Mapping[str, Any] | None,
 ) -> xr.Dataset | None:
-    """Return the chosen part of a sweep, given as a dataset or as stores. Return None for other sources."""
+    """Return the selected part of a sweep, if `source` is a dataset or names stores, and otherwise None.
+
+    Raise an error if any of the other arguments does not apply to this kind of source.
+    """
     if _names_stores(source):
         source = load(source)
     if isinstance(source, list | tuple) and any(isinstance(each, xr.Dataset) for each in source):
@@ -107,32 +110,38 @@ def sweep_of(
 def with_warnings(
     result: xr.Dataset, sweep: xr.Dataset | None, setting: Setting, cosmology: Cosmology | None
 ) -> xr.Dataset:
-    """Issue a result's warnings, and return the result with them and any sweep recorded in its attributes."""
+    """Issue a result's warnings, and return the result with all its caveats in its attributes.
+
+    If the result comes from a sweep, also record the sweep's description, config and caveats.
+    """
     caveats = result.attrs["caveats"].splitlines()
-    if cosmology and cosmology.hubble and not (setting.density.is_users or setting.density.follows_expansion):
+    density = setting.density
+    if cosmology and cosmology.hubble and not (density.is_user_defined or density.follows_expansion):
         caveats.append(
             "This density was found for eras of radiation and of matter, and may not fit your hubble."
         )
     for caveat in caveats:
         warnings.warn(caveat, CosmicLoopsWarning, stacklevel=3)
-    earlier = []
+    sweep_caveats = []
     if sweep is not None:
         result.attrs = {
             "source": f"{describe_sweep(sweep)}.",
             **result.attrs,
             "config": sweep.attrs["config"],
         }
-        # Loading the sweep has already warned of its own caveats, so they are only recorded.
-        earlier = sweep.attrs.get("caveats", "").splitlines()
-        if not earlier and not sweep.attrs.get("complete"):
-            earlier = ["The sweep is partial."]  # It was opened with xarray, and not with load.
-    return result.assign_attrs(caveats="\n".join(earlier + caveats))
+        # `load` has already issued the sweep's own caveats as warnings, so only record them here.
+        sweep_caveats = sweep.attrs.get("caveats", "").splitlines()
+        if not sweep_caveats and not sweep.attrs.get("complete"):
+            # The sweep was opened with xarray, so it lacks the caveat that `load` would have added.
+            sweep_caveats = ["The sweep is partial."]
+    return result.assign_attrs(caveats="\n".join(sweep_caveats + caveats))
 
 
 def _names_stores(source: object) -> TypeGuard[PathLike | Sequence[PathLike]]:
-    """Say whether a source is the path of a store, or a list of paths, which can only be stores to pool.
+    """Return whether `source` is the path of a store, or a list of paths.
 
-    The path of a single file is not a store, but a table.
+    A list of paths can only be stores to pool. A single path is a store only if it is a folder, as a file is
+    a table of a spectrum.
     """
     if isinstance(source, list | tuple):
         return bool(source) and all(isinstance(each, str | os.PathLike) for each in source)
@@ -140,7 +149,10 @@ def _names_stores(source: object) -> TypeGuard[PathLike | Sequence[PathLike]]:
 
 
 def _density_of(given: Any, expansion: ExpansionHistory, users_code: ExitStack) -> Density:
-    """Return the density that the user chose. If it names a function, activate its code in `users_code`."""
+    """Return the `Density` for a built-in name, a user's function, or the name of a user's function.
+
+    For a function's name, the user's code is made importable until the stack `users_code` closes.
+    """
     given = "bos" if given is None else given
     if isinstance(given, str) and given.lower() in NAMED_DENSITIES:
         return NAMED_DENSITIES[given.lower()](expansion)
