@@ -192,13 +192,14 @@ def _fits(dataset: xr.Dataset) -> Picture:
         above, below = np.ravel(np.asarray(pair.subplots(sharex=True)))
         _plot_stable(above, data, 0)
         above.set_ylim(above.get_ylim())
+        lines = []
         for name, harmonics, p_stable in _fitted_curves(data):
             fit = data.sel(law=name)
             quality = f"χ² = {fit.fit_chi2.item():,.0f}/{fit.fit_dof.item():.0f}"
             if fit.fit_status == "untested":
                 quality = "untested"
             label = f"{ALL_LAWS[name].label}: {quality}"
-            above.plot(harmonics, p_stable, _LINES[name], color=_LAW_COLOURS[name], label=label)
+            lines += above.plot(harmonics, p_stable, _LINES[name], color=_LAW_COLOURS[name], label=label)
             _plot_residuals(below, data.sel(harmonic=slice(harmonics[0], harmonics[-1])), name)
         above.set_title(cutoff_label(cutoff), pad=3)
         above.yaxis.label.set_visible(column == 0)
@@ -211,7 +212,7 @@ def _fits(dataset: xr.Dataset) -> Picture:
             below.set_ylim(-reach, reach)
             below.yaxis.set_major_formatter("{x:g}")
         label_harmonics(below, dataset)
-        legend_below(below, handles=[line for line in above.lines if "χ²" in str(line.get_label())])
+        legend_below(below, handles=lines)
     caption = (
         "The laws that were fitted to p_stab at each cutoff, with χ² over its degrees of freedom. The lower "
         "panels show how many standard errors each point lies above each law. For a good law, about 19 "
