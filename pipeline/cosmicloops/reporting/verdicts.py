@@ -94,15 +94,20 @@ def _intersection(data: xr.Dataset) -> Picture:
     return Picture(f"intersection_{float(cutoff)}", figure, caption)
 
 
+def _shift_of_cutoff(dataset: xr.Dataset, index: int) -> float:
+    """Return how far along the N axis to move one cutoff's points, so that they do not hide the others."""
+    count = dataset.sizes["cutoff"]
+    spacing = min(0.6, 0.008 * np.ptp(dataset.harmonic.values) + 0.02) * min(1, 3 / count)
+    return float((index - count // 2) * spacing)
+
+
 def _stability(dataset: xr.Dataset) -> Picture:
     figure = new_figure(dataset, 6.4, 4.6)
     axes = figure.subplots()
     caption = "The probability p_stab that a loop is stable, against N, with 95% intervals."
     count = dataset.sizes["cutoff"]
-    # Each cutoff is moved sideways a little, so that its points do not hide the others.
-    spacing = min(0.6, 0.008 * np.ptp(dataset.harmonic.values) + 0.02) * min(1, 3 / count)
     for index, cutoff in enumerate(dataset.cutoff.values):
-        _plot_stable(axes, dataset.sel(cutoff=cutoff), index, (index - count // 2) * spacing)
+        _plot_stable(axes, dataset.sel(cutoff=cutoff), index, _shift_of_cutoff(dataset, index))
     if count > 1:
         caption += " Each colour is a cutoff δσ, and is moved sideways a little to be seen."
     if (dataset.p_stable == 0).any():
@@ -245,7 +250,7 @@ def _cutoff_dependence(dataset: xr.Dataset) -> Picture:
         ratio = more[seen] / fewest[seen]
         errors = np.abs([ratio - 1 / high, 1 / low - ratio])
         axes.errorbar(
-            dataset.harmonic.values[seen],
+            dataset.harmonic.values[seen] + _shift_of_cutoff(dataset, index),
             ratio,
             errors,
             label=cutoff_label(dataset.cutoff[index].item()),
