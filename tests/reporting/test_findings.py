@@ -77,6 +77,7 @@ def test_we_differ_from_the_paper_only_if_the_counts_show_it(small):
     n = data.harmonic.values
     ratio = data.n_stable.sum().item() / (200 * np.exp(-0.4 - 0.2 * n)).sum()
     assert "differ" in paper.comparison(data) and f"{ratio:.1f} times" in paper.comparison(data)
+    assert f"In total over N = {n[0]} to {n[-1]}," in paper.comparison(data)
     rng = np.random.default_rng(0)
     for _ in range(20):
         stable = rng.binomial(200, np.exp(-0.4 - 0.2 * n))

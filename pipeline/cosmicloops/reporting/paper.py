@@ -85,12 +85,14 @@ def _against_fits(data: xr.Dataset) -> str:
     """Compare the count of all our stable loops with the count that each of the paper's laws predicts."""
     found = 0.0
     expected = np.zeros(len(_FITS))
+    harmonics = set()
     for sampling, part in by_sampling(data):
         stable, trials = map(np.asarray, sampling.counts_to_fit(part))
         laws = np.array(list(papers_p_stable(part.harmonic.values).values()))
         used = ~np.isnan(laws[0]) & (trials > 0)
         found += stable[used].sum()
         expected += laws[:, used] @ trials[used]
+        harmonics.update(part.harmonic.values[used])
     if not expected.all():
         return ""
     # A sum of binomial counts scatters less than a Poisson count, so these chances are upper bounds.
@@ -99,9 +101,12 @@ def _against_fits(data: xr.Dataset) -> str:
     if (np.minimum(chance_of_so_many, chance_of_so_few) >= _CHANCE).any():
         return f"This sample cannot tell our values from those of {_PAPER}."
     ratios = dict.fromkeys(f"{ratio:.1f}" for ratio in np.sort(found / expected))
+    span = f"At N = {min(harmonics)}"
+    if len(harmonics) > 1:
+        span = f"In total over N = {min(harmonics)} to {max(harmonics)}"
     return (
-        f"Our values differ from those of {_PAPER}. We find {' to '.join(ratios)} times as many stable "
-        "loops as the paper's two fits predict."
+        f"Our values differ from those of {_PAPER}. {span}, we find {' to '.join(ratios)} times as many "
+        "stable loops as its two fits predict."
     )
 
 
