@@ -16,6 +16,10 @@ from cosmicloops.support.display import at_command_line
 _MOST_RANGES_TRIED = 12
 _FEWEST_DOF = 3  # With fewer degrees of freedom, a range would pass for lack of data.
 _SIMILAR_AIC = 2.0  # Laws whose AIC differs by less describe the data about equally well.
+_POOLING = (
+    "For χ², neighbouring harmonics are pooled where a law expects few stable loops. So the degrees of "
+    "freedom (dof) can be fewer than the harmonics less the parameters, and can differ between laws."
+)
 
 
 def fit_lines(data: xr.Dataset) -> Iterator[str]:
@@ -52,7 +56,8 @@ def fit_table(dataset: xr.Dataset) -> Table:
     fit_range = config_of(dataset).fit_range
     if fit_range:
         title += f", from N = {fit_range[0]} to {fit_range[1]}"
-    return Table(title, ["cutoff", "law", "quality", "ΔAIC", "parameters"], rows, fit_notes(dataset), keys=2)
+    notes = [_POOLING, *fit_notes(dataset)]
+    return Table(title, ["cutoff", "law", "quality", "ΔAIC", "parameters"], rows, notes, keys=2)
 
 
 def fit_notes(dataset: xr.Dataset) -> list[str]:

@@ -18,9 +18,16 @@ PAGE = "index.html"
 _TERMS = {
     r"\bN\b|harmonic": (
         "N, the highest harmonic",
-        "A loop of cosmic string is drawn at random, as a Fourier series up to the harmonic N, so a higher N "
-        "makes it wigglier. An N/M loop has N in one of its two halves, and M in the other. For a polygon, N "
-        "counts the kinks or the modes in a half.",
+        "A moving loop of cosmic string is the mean of two closed curves, which are its left-moving and its "
+        "right-moving half. Each half is drawn at random, and N is the highest harmonic of its Fourier "
+        "series, or its number of kinks if it is a random walk. An N/M loop has N in one half and M in the "
+        "other.",
+    ),
+    "odd.harmonic": (
+        "Odd-harmonic loops, and their angles",
+        "These loops have only odd harmonics, as in Siemens and Kibble (1994). The tangent of each half is a "
+        "product of rotations, whose angles are drawn at random. Flat angles are drawn evenly over their "
+        "ranges.",
     ),
     "cutoff": (
         "Cutoff, δσ",
@@ -34,8 +41,9 @@ _TERMS = {
     ),
     "undecided": (
         "Exact method, and undecided loops",
-        "The exact method proves that a loop is stable, or that it crosses itself. A loop with neither proof "
-        "is undecided, and counts as neither.",
+        "The exact method uses bounds that hold over whole regions of a loop's motion, to prove either that "
+        "the loop is stable or that it crosses itself. A loop with neither proof is undecided, and counts as "
+        "neither.",
     ),
     "batch std": (
         "Batch",
@@ -54,18 +62,21 @@ _TERMS = {
     "Siemens": (
         "The paper",
         "X. A. Siemens and T. W. B. Kibble (1994), “High-Harmonic Configurations of Cosmic Strings: An "
-        "Analysis of Self-Intersections”. It fitted p_stab with exp(−0.4 − 0.2 N), and with "
-        "N^−0.2 exp(−0.4 − 0.14 N).",
+        "Analysis of Self-Intersections”. It tested loops on a grid, and fitted p_stab from N = 3 to 41 with "
+        "exp(−0.4 − 0.2 N) and with N^−0.2 exp(−0.4 − 0.14 N). The cause of any gap to our values is not "
+        "known. Its grid gives almost the same verdicts as our proofs, but the share of stable loops depends "
+        "strongly on how the angles are drawn.",
     ),
     r"\bpoints?\b": (
         "Point",
         "A scan repeats the study for several values of the parameters that say how loops are drawn. Each "
-        "combination of those values is a point.",
+        "combination of those values is a point. The parameters are defined under “How to repeat it”.",
     ),
     "ensemble": (
         "Ensemble",
         "An ensemble is the sample of loops for one harmonic, one cutoff and one value of each parameter. "
-        "Each ensemble gives a background of its own.",
+        "Each ensemble gives a background of its own. A count of its loops may be of daughters, but the "
+        "errors come from the scatter of the first loops, which are independent.",
     ),
     "rejoin": (
         "Rejoining",
@@ -75,7 +86,7 @@ _TERMS = {
         "Daughter",
         "A loop that crosses itself splits, and its pieces may split again. That history is its cascade, and "
         "the stable loops that are left are its final daughters. The loop that was drawn is the first loop, "
-        "or the parent.",
+        "or the parent. A parent that never splits counts as its own only daughter.",
     ),
     "cusp|kink": (
         "Cusp and kink",
@@ -93,7 +104,13 @@ _TERMS = {
     ),
     "rocket": (
         "Rocket fraction",
-        "This is the momentum that a loop radiates, as a share of the energy that it radiates.",
+        "This is the momentum that a loop radiates, as a share of the energy that it radiates. By symmetry, "
+        "it is exactly 0 for a loop that has only odd harmonics.",
+    ),
+    "lifetime": (
+        "Lifetime of the energy",
+        "This is the mean lifetime of a parent's daughters, weighted by their energies. In its unit, L is "
+        "the length of the parent.",
     ),
     "h²Ω": (
         "h²Ω",
@@ -129,8 +146,7 @@ class Page(NamedTuple):
 
 
 def write_page(page: Page, path: Path) -> None:
-    terms = [*_terms_in(page), *page.recipe.parameters.items()]
-    text = _template().render(page._asdict(), terms=terms, mark=MARK, version=__version__)
+    text = _template().render(page._asdict(), terms=_terms_in(page), mark=MARK, version=__version__)
     path.write_text(text, encoding="utf-8", errors="backslashreplace")
 
 

@@ -7,7 +7,8 @@ from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from cosmicloops.families.registry import FAMILIES
+from cosmicloops.families.registry import family_class
+from cosmicloops.study.config import Config
 from cosmicloops.support.settings import config_text, keys_of_settings
 from cosmicloops.usercode.records import is_users
 
@@ -25,7 +26,7 @@ class Recipe(NamedTuple):
     stores: list[str]  # the stores that the commands make
     seeds: list[int]
     functions: dict[str, str]  # the text of each of the user's functions
-    parameters: dict[str, str]  # the meaning of each parameter that the configs give to a built-in family
+    keys: dict[str, str]  # the meaning of each key of the configs, and of each built-in parameter
     notes: list[str]
     versions: dict[str, str]
 
@@ -83,7 +84,7 @@ def recipe_of_sweep(attrs: Mapping[Any, Any], folder: Path) -> Recipe:
         stores=list(stores.values()),
         seeds=list(dict.fromkeys(seed for seed, _ in keys)),
         functions=functions,
-        parameters=_meanings_of_parameters(runs[0]),
+        keys=_meanings_of_keys(runs),
         notes=_notes_on_functions(runs),
         versions=json.loads(attrs.get("software") or "{}"),
     )
@@ -113,13 +114,11 @@ def _numbered(stem: str, ending: str, total: int) -> list[str]:
     return [f"{stem}-{number}{ending}" for number in range(1, total + 1)]
 
 
-def _meanings_of_parameters(run: Mapping[str, Any]) -> dict[str, str]:
-    """Return the family's own description of each parameter that a config sets, or that a scan varies."""
-    if is_users(run["family"]):
-        return {}
-    given = {*run, *run.get("parameters", {})}
-    keys = [key for key in keys_of_settings(FAMILIES[run["family"]]) if key.name in given]
-    return {key.name: key.meaning.replace("`", "") for key in keys}
+def _meanings_of_keys(runs: list[dict[str, Any]]) -> dict[str, str]:
+    """Return the description of each key that these configs give, and of each built-in parameter in them."""
+    keys = keys_of_settings(Config) + keys_of_settings(family_class(runs[0]["family"]))
+    given = {name for run in runs for name in (*run, *run.get("parameters", {}))}
+    return {key.name: key.meaning.replace("`", "") for key in keys if key.name in given}
 
 
 def _notes_on_functions(runs: list[dict[str, Any]]) -> list[str]:

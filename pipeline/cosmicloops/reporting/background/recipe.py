@@ -55,9 +55,7 @@ def recipe_of_background(
     """
     ensembles = [one for _, one in each_background(omega)]
     attrs = ensembles[0].attrs
-    recipe = Recipe(
-        commands=[], files={}, stores=[], seeds=[], functions={}, parameters={}, notes=[], versions={}
-    )
+    recipe = Recipe(commands=[], files={}, stores=[], seeds=[], functions={}, keys={}, notes=[], versions={})
     versions = json.loads(attrs["software"])
     record = _shared_record(ensembles)
     if record is None:
