@@ -62,10 +62,9 @@ def faults_of(figure):
 def assert_readable(dataset):
     with house_style():
         pictures = list(pictures_of(dataset))
-        assert (
-            pictures and {name: faults_of(figure) for name, figure, _ in pictures if faults_of(figure)} == {}
-        )
-    for name, figure, caption in pictures:
+        faults = {picture.name: faults_of(picture.figure) for picture in pictures}
+    assert pictures and {name: found for name, found in faults.items() if found} == {}
+    for name, figure, caption, _ in pictures:
         assert re.fullmatch(r"[A-Z].{30,}\.", caption), name
         labels = [label for axes in figure.axes for label in (axes.get_xlabel(), axes.get_ylabel())]
         assert [label for label in labels if "mean_" in label] == [], name

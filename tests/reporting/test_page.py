@@ -25,7 +25,7 @@ pytestmark = [
 TINY = {"seed": 3, "harmonics": [3, 5], "cutoffs": 0.126, "batches": 1, "batch_size": 10}
 TAGS = (
     "html head meta link title style body header nav section h1 h2 h3 p a b ul li div table thead tbody tr "
-    "th td figure img figcaption dl dt dd pre"
+    "th td figure img figcaption dl dt dd pre details summary"
 )
 
 

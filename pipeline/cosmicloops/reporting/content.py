@@ -59,6 +59,7 @@ class Picture(NamedTuple):
     name: str
     figure: "Figure"
     caption: str
+    is_detail: bool = False  # A page folds these figures away until its reader asks for them.
 
 
 class Findings(NamedTuple):

@@ -132,10 +132,10 @@ def _write_figures(dataset: xr.Dataset, new_file: NewFile) -> list[Image]:
     """Write each figure as PNG and as PDF."""
     images = []
     with house_style():
-        for name, figure, caption in pictures_of(dataset):
+        for name, figure, caption, is_detail in pictures_of(dataset):
             save_figure(figure, new_file(f"{name}.png"), pil_kwargs={"compress_level": 3})
             save_figure(figure, new_file(f"{name}.pdf"))
-            images.append(Image(f"{name}.png", caption, f"{name}.pdf"))
+            images.append(Image(f"{name}.png", caption, f"{name}.pdf", is_detail))
     return images
 
 

@@ -133,6 +133,7 @@ class Image(NamedTuple):
     png: str
     caption: str
     pdf: str = ""
+    is_detail: bool = False
 
 
 class Page(NamedTuple):

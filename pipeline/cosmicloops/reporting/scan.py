@@ -39,12 +39,14 @@ class _Quantity(NamedTuple):
     name: str
     label: str
     has_cutoff: bool
+    is_main: bool
 
 
 def _quantities(dataset: xr.Dataset) -> list[_Quantity]:
-    quantities = [_Quantity("p_stable", "stability probability", has_cutoff=True)]
+    quantities = [_Quantity("p_stable", "stability probability", has_cutoff=True, is_main=True)]
     for mean in means_of_sweep(config_of(dataset)):
-        quantities.append(_Quantity(mean.name, f"mean {mean.label}", "cutoff" in dataset[mean.name].dims))
+        has_cutoff = "cutoff" in dataset[mean.name].dims
+        quantities.append(_Quantity(mean.name, f"mean {mean.label}", has_cutoff, mean.is_main))
     return quantities
 
 
@@ -136,6 +138,8 @@ def _against(data: xr.Dataset, quantity: _Quantity, name: str, others: list[str]
             _name_ticks(axes, "x", values)
         elif values[0] > 0 and values[-1] >= _WIDE_RANGE * values[0]:
             logarithmic(axes, "x")
+        elif values.dtype.kind in "iu":
+            axes.locator_params("x", integer=True)
         if quantity.name == "p_stable" and 0 < _WIDE_RANGE * part.p_stable.min() <= part.p_stable.max():
             logarithmic(axes, "y")
         axes.set(xlabel=name, ylabel=textwrap.fill(quantity.label, 45))
@@ -145,7 +149,7 @@ def _against(data: xr.Dataset, quantity: _Quantity, name: str, others: list[str]
     caption = f"The {quantity.label} against {name}, with {bars}. Each colour has one value of {held}."
     if len(shown) < len(combinations):
         caption += f" Only {len(shown)} of the {len(combinations):,} curves are drawn."
-    return Picture(f"{quantity.name}_against_{name}", figure, caption)
+    return Picture(f"{quantity.name}_against_{name}", figure, caption, is_detail=not quantity.is_main)
 
 
 def _errors(curve: xr.Dataset, quantity: _Quantity) -> np.ndarray:
@@ -172,7 +176,7 @@ def _map(data: xr.Dataset, quantity: _Quantity, across: str, up: str) -> Picture
         _name_ticks(axes, "y", data[up].values)
         axes.set(xlabel=across, ylabel=up, facecolor="0.9")
     caption = f"The {quantity.label} at each {across} and {up}. A grey cell has no value."
-    return Picture(f"{quantity.name}_map", figure, caption)
+    return Picture(f"{quantity.name}_map", figure, caption, is_detail=not quantity.is_main)
 
 
 def _name_ticks(axes: Axes, which: str, values: np.ndarray) -> None:
