@@ -166,3 +166,11 @@ def test_a_tiny_value_is_written_with_a_power_of_ten():
 def test_the_findings_are_at_a_cutoff_that_the_paper_had():
     findings = findings_of(run(SMALL | {"harmonics": 3, "cutoffs": [0.1, 0.12, 0.3, 0.5]}))
     assert "cutoff 0.12," in findings.overview.title and "Siemens" in " ".join(findings.answers)
+
+
+def test_a_scan_says_how_far_each_parameter_moves_the_share():
+    parameters = {"angles": ["flat", "isotropic"], "b_harmonic": [1, 7]}
+    scan = run({"harmonics": 7, "cutoffs": 0.126, "batches": 1, "parameters": parameters})
+    stable = scan.verdict == cl.Verdict.STABLE
+    wiggly, smooth = (stable.sel(b_harmonic=each).values.mean() for each in (7, 1))
+    assert f"from {wiggly:.2f} (b_harmonic = 7) to {smooth:.2f} (b_harmonic = 1)" in answers(scan)

@@ -27,8 +27,8 @@ def findings_of(dataset: xr.Dataset) -> Findings:
     if config.axes:
         data = _middle_harmonic(middle_cutoff(dataset))
         overview = _overview_of_scan(data)
-        answers = [_range_over_points(data)]
-        dispensable = answers
+        answers = [_range_over_points(data), *_effects_of_parameters(data)]
+        dispensable = answers[::-1]
     else:
         cutoff = paper.comparable_cutoff(dataset)
         data = middle_cutoff(dataset) if cutoff is None else dataset.sel(cutoff=cutoff)
@@ -167,3 +167,25 @@ def _range_over_points(data: xr.Dataset) -> str:
     if greatest.p_stable_low <= least.p_stable_high:
         text += " Their 95% intervals overlap, so the points may not really differ."
     return text
+
+
+def _effects_of_parameters(data: xr.Dataset) -> list[str]:
+    """Say how far each parameter of a scan moves p_stab, on average over the other parameters."""
+    varying = [name for name in config_of(data).axes if data.sizes[name] > 1]
+    if len(varying) < 2 or not _usable(data).all():
+        return []
+    sentences = []
+    for name in varying:
+        others = [other for other in config_of(data).axes if other != name]
+        means = data.p_stable.mean(others)
+        least = means[int(means.values.argmin())]
+        greatest = means[int(means.values.argmax())]
+        start = "Averaged over the other parameters, the share"
+        if least == greatest:
+            sentences.append(f"{start} does not change with {name}.")
+            continue
+        ends = [
+            f"{end.item():#.2g} ({describe_point({name: end[name].item()})})" for end in (least, greatest)
+        ]
+        sentences.append(f"{start} runs from {ends[0]} to {ends[1]}.")
+    return sentences
