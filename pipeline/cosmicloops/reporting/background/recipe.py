@@ -31,8 +31,10 @@ _CANNOT_REPEAT = (
 
 def record_of_call(source: Any, sweep: xr.Dataset | None, arguments: Mapping[str, Any]) -> str:
     """Return the record of a call of `background`, with the source or its sweep and the other arguments."""
-    given = {name: value for name, value in arguments.items() if value is not None}
-    record: dict[str, Any] = {"arguments": _as_sources(given)}
+    sources = _as_sources(arguments)
+    # An argument at its default is left out, so that giving it makes no difference to the dataset.
+    given = {name: text for name, text in sources.items() if text not in ("None", *_defaults_of(name))}
+    record: dict[str, Any] = {"arguments": given}
     if sweep is None:
         record["source"] = _as_source(source)
     else:
@@ -40,6 +42,17 @@ def record_of_call(source: Any, sweep: xr.Dataset | None, arguments: Mapping[str
         record["sweep"] = {name: sweep.attrs[name] for name in kept if name in sweep.attrs}
         record["batches"] = sweep.sizes.get("batch", 1)
     return json.dumps(record)
+
+
+def _defaults_of(name: str) -> list[str]:
+    """Return, as Python source, the values besides None that are an argument's default in `background`."""
+    defaults: dict[str, list[Any]] = {
+        "constant_dof": [False],
+        "cosmology": [Cosmology()],
+        "density": ["bos"],
+        "density_factor": [1, 1.0],
+    }
+    return [_as_source(value) for value in defaults.get(name, [])]
 
 
 def recipe_of_background(
@@ -79,9 +92,7 @@ def recipe_of_background(
     recipe.files[name] = with_header(script)
     recipe.commands.append(f"python {name}")
     recipe.notes.insert(0, f"The new background will be in {_OUT}.")
-    recipe.notes.append(
-        "If the script names a file, such as a table or pulsars' data, ask its author for it."
-    )
+    recipe.notes.append("If the script reads a file that is not in this folder, ask its author for it.")
     if _GAP in script:
         recipe.notes.append(f"Where the script has {_GAP}, its author gave loops, rows or code of their own.")
     return recipe._replace(versions=recipe.versions | versions)

@@ -113,7 +113,7 @@ def _against_usual_model(ensembles: Ensembles) -> list[str]:
     greatest = with_error(*max(ratios))
     if least == greatest:
         return [f"{start} {least} times that of the usual model."]
-    return [f"{start} from {least} to {greatest} times that of the usual model, depending on the ensemble."]
+    return [f"{start} between {least} and {greatest} times that of the usual model, over all the ensembles."]
 
 
 def _near_typical(one: xr.Dataset) -> xr.Dataset:
