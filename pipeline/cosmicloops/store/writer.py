@@ -118,7 +118,7 @@ def finish_replacement(path: Path) -> None:
 def write_root(path: Path, attrs: dict[str, Any]) -> None:
     """Write the root attributes of a store or a scan, and keep any others that are there."""
     earlier = read_attrs(path)
-    if earlier.get("format_version", 0) > attrs["format_version"]:
+    if earlier.get("format_version", 0) >= 4 > attrs["format_version"]:
         # The store is going back to an older format, and only format 4 has the attribute `columns`.
         earlier.pop("columns", None)
     replace_file(path / ".zattrs", json.dumps(earlier | attrs, indent=2).encode(), durable=True)
