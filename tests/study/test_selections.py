@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import cosmicloops as cl
-from cosmicloops.reporting.scan import summary_text
+from cosmicloops.reporting.scan import tables
 from helpers import random_polygons
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(error is|There are no loops|Many stable)")
@@ -96,7 +96,8 @@ def test_a_row_of_a_table_leads_back_to_its_loop(scan):
 
 
 def test_the_report_of_a_scan_of_polygons_says_that_they_have_no_true_cusps(scan):
-    assert "A polygon has no true cusps" in summary_text(scan)
+    (table,) = tables(scan)
+    assert "A polygon has no true cusps" in table.text()
 
 
 @pytest.mark.parametrize("name", ["Daughters", " DAUGHTERS ", ["cusps", "Daughters"]])
