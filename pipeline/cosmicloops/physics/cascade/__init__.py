@@ -1,1 +1,1 @@
-"""Fragmentation: how a loop splits at its crossings, and its daughters in turn."""
+"""Fragmentation: how a loop splits at its crossings, and how its daughters split in turn."""

@@ -1,4 +1,9 @@
-"""Following a loop through every generation of self-intersection."""
+"""The public function `fragment`, which follows a loop through every generation of self-intersection.
+
+This file also implements the default cascade, in which daughters pass through one another. rejoining.py
+implements the alternative. A `Piece` is the bare string of a loop (loops/piece.py), and its *age* is the time
+since its birth.
+"""
 
 import warnings
 from typing import cast
@@ -25,7 +30,8 @@ def fragment(loop: AnyLoop, cutoff: float = 0.126, *, rejoin: bool = False) -> C
     Parameters
     ----------
     loop : AnyLoop
-        A smooth loop or a polygon, which is followed from t = 0, or a daughter, which goes on from its birth.
+        A smooth loop, a polygon or a daughter. A daughter is followed from its birth, and any other loop from
+        t = 0.
     cutoff : float, default 0.126
         A crossing is ignored if it would chop off a piece shorter than this. It is in units of σ, in which
         a first loop has length 2π, and must lie between 0 and π.
@@ -55,17 +61,21 @@ def fragment(loop: AnyLoop, cutoff: float = 0.126, *, rejoin: bool = False) -> C
 
 def follow(loop: AnyLoop, cutoff: float, rule: CascadeRule = PAPERS_RULE) -> Cascade:
     """Return the cascade of a loop under this rule, without the checks and the warning of `fragment`."""
-    return follow_with_rejoining(loop, cutoff) if rule.rejoin else _follow_each_alone(loop, cutoff)
+    return follow_with_rejoining(loop, cutoff) if rule.rejoin else _follow_without_rejoining(loop, cutoff)
 
 
-def _follow_each_alone(loop: AnyLoop, cutoff: float) -> Cascade:
-    """Return the cascade in which daughters pass through one another, so that each can be followed alone."""
+def _follow_without_rejoining(loop: AnyLoop, cutoff: float) -> Cascade:
+    """Return the cascade in which daughters pass through one another, and so evolve independently."""
     waiting: list[tuple[Fragment, _Fate]] = []
     daughters: list[Fragment] = []
     splits: list[Split] = []
 
     def add(fate: _Fate, start: float | AnyLoop, parent: Fragment | None, birth: float) -> Fragment:
-        """Make a fragment, and list it either as waiting to split or as a final daughter."""
+        """Make a fragment, and list it either as waiting to split or as a final daughter.
+
+        `start` locates the fragment's σ = 0 at birth. It is a σ of the parent or, for the root of the
+        cascade, the loop that was given.
+        """
         piece = fate.piece
         generation = parent.generation + 1 if parent else loop.generation
         fragment = Fragment(
@@ -86,24 +96,26 @@ def _follow_each_alone(loop: AnyLoop, cutoff: float) -> Cascade:
             daughters.append(fragment)
         return fragment
 
-    whole = piece_of(loop)
-    first_fate = _Fate(whole, SplitRule(whole, cutoff))
-    first = add(first_fate, loop._without_parents(), None, loop.birth)
+    root_piece = piece_of(loop)
+    root_fate = _Fate(root_piece, SplitRule(root_piece, cutoff))
+    root = add(root_fate, loop._without_parents(), None, loop.birth)
     while waiting:
         parent, fate = waiting.pop()
         plan = cast(SplitPlan, fate.plan)
-        period = parent.length
-        t = parent.birth + max(plan.age, 0.0)  # Noise may have put the split just before the birth.
-        chords = sorted((start % period, size) for start, size in plan.chords)
-        crossings = tuple(Crossing(start, (start + size) % period, t, size) for start, size in chords)
+        length = parent.length
+        t = parent.birth + max(plan.age, 0.0)  # Rounding can make the age slightly negative.
+        chords = sorted((start % length, separation) for start, separation in plan.chords)
+        crossings = tuple(
+            Crossing(start, (start + separation) % length, t, separation) for start, separation in chords
+        )
         children = []
         for child, child_fate in zip(plan.children, fate.children(), strict=True):
             start, _ = child.spans[0]
-            children.append(add(child_fate, start % period, parent, t))
+            children.append(add(child_fate, start % length, parent, t))
         splits.append(Split(parent, t, crossings, tuple(children)))
     is_decided = all(daughter.verdict == Verdict.STABLE for daughter in daughters)
     return Cascade(
-        first,
+        root,
         tuple(sorted(splits, key=lambda split: split.t)),
         tuple(sorted(daughters, key=lambda piece: -piece.length)),
         note="" if is_decided else "its daughters marked UNDECIDED might split further.",
@@ -111,9 +123,10 @@ def _follow_each_alone(loop: AnyLoop, cutoff: float) -> Cascade:
 
 
 class _Fate:
-    """What becomes of a piece if it is left alone.
+    """A piece's verdict, and the plan of its first split if it splits.
 
-    The fate of a mirror image is copied from that of its `original`, and is not searched for.
+    An odd loop sheds its daughters in pairs of mirror images, and only one of each pair is searched. The
+    other is given the searched piece's fate as its `original`, and copies the result from there.
     """
 
     verdict: Verdict
@@ -133,10 +146,10 @@ class _Fate:
     def children(self) -> "list[_Fate]":
         """Return the fates of the pieces that this piece splits into."""
         if self.plan and not self._children:
-            self._children = self._split(self.plan)
+            self._children = self._make_children(self.plan)
         return self._children
 
-    def _split(self, plan: SplitPlan) -> "list[_Fate]":
+    def _make_children(self, plan: SplitPlan) -> "list[_Fate]":
         if self._original:
             return [each._mirrored() for each in self._original.children()]
         fates: list[_Fate] = []

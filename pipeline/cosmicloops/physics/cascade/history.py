@@ -1,4 +1,7 @@
-"""The record of a cascade: its splits, its joins and its final daughters."""
+"""The record of a cascade: its splits, its joins and its final daughters.
+
+The *first loop* is the original loop, which no split has made. All times are measured on its clock.
+"""
 
 from dataclasses import dataclass
 
@@ -20,9 +23,9 @@ class Split:
     t : float
         The time on the first loop's clock, in units of σ.
     crossings : tuple of Crossing
-        The crossings that happen together, at places given in the parent's σ.
+        The simultaneous crossings that make up the split. Their places are values of the parent's σ.
     children : tuple of Fragment
-        The pieces. There is one more of them than there are crossings.
+        The loops that the split makes. A split with n crossings has n + 1 children.
 
     Examples
     --------
@@ -39,7 +42,7 @@ class Split:
 
     @property
     def parents(self) -> tuple[Fragment]:
-        """The parent alone in a tuple, so that a split can be read in the same way as a join."""
+        """A tuple that holds only the parent, so that splits and joins have the same interface."""
         return (self.parent,)
 
 
@@ -54,9 +57,10 @@ class Join:
     t : float
         The time on the first loop's clock, in units of σ.
     places : tuple of float
-        Where they meet, as a σ of each parent.
+        The σ at which the meeting happens on each of the two parents.
     child : Fragment
-        The loop that they make. From σ = 0 it goes once round the first parent, and then round the second.
+        The loop that the join makes. Starting from σ = 0, it goes once round the first parent, and then once
+        round the second.
 
     Examples
     --------
@@ -74,7 +78,7 @@ class Join:
 
     @property
     def children(self) -> tuple[Fragment]:
-        """The child alone in a tuple, so that a join can be read in the same way as a split."""
+        """A tuple that holds only the child, so that splits and joins have the same interface."""
         return (self.child,)
 
 
@@ -93,7 +97,7 @@ class Cascade:
     joins : tuple of Join
         Every join, in order of time. There are none unless the daughters may rejoin.
     note : str
-        Why the cascade is undecided, in words. It is empty if the cascade is decided.
+        A message that says why the cascade is undecided. It is empty if the cascade is decided.
 
     Examples
     --------
@@ -111,13 +115,16 @@ class Cascade:
 
     @property
     def events(self) -> tuple[Split | Join, ...]:
-        """The splits and the joins together, in order of time. A loop is always made before it is ended."""
+        """All the splits and joins, in order of time.
+
+        Even among simultaneous events, the event that makes a loop comes before the event that ends it.
+        """
         events: list[Split | Join] = [*self.splits, *self.joins]
         return tuple(sorted(events, key=lambda event: (event.t, event.children[0].generation)))
 
     @property
     def decided(self) -> bool:
-        """Whether every final daughter is proved to stay as it is for ever. If not, `note` says why."""
+        """Whether every final daughter is proved never to split or join. If not, `note` says why."""
         return all(daughter.verdict == Verdict.STABLE for daughter in self.daughters)
 
     @property
@@ -131,12 +138,12 @@ class Cascade:
         Parameters
         ----------
         t : float
-            The time on the first loop's clock, in units of σ. An event at exactly t counts as past.
+            The time on the first loop's clock, in units of σ. An event at exactly t has already happened.
 
         Returns
         -------
         tuple of Fragment
-            The loops, longest first. Their lengths add up to that of the first loop.
+            The loops, longest first. Their lengths add up to the length of the first loop.
 
         Examples
         --------

@@ -1,11 +1,12 @@
-"""One instant of a cascade with rejoining: how strings that are in contact are cut and tied again.
+"""Reconnecting the strings that are in contact at one instant of a cascade with rejoining.
 
-Each contact has two *ends*, which are numbered 2k and 2k + 1 for contact k. So end e belongs to contact `e //
-2`, whose other end is `e ^ 1`. The ends divide the loops into stretches, and stretch e is the one that starts
-at end e. A loop is then a *circuit* of stretches.
+A *contact* is a crossing of one loop or a meeting of two loops. Each contact has two *ends*, which are the
+two points of string that touch. The ends of contact k are numbered 2k and 2k + 1, so end e belongs to contact
+`e // 2`, whose other end is `e ^ 1`. The ends divide the loops into stretches, and stretch e is the stretch
+that starts at end e. A loop is then a *circuit*, which is a cyclic sequence of stretches.
 
-Once a contact has happened, the string that arrives at either end goes on from the other. So the final
-circuits do not depend on the order in which the contacts are taken.
+Once a contact has been applied, the string that arrives at either of its ends continues from the other end.
+The final circuits therefore do not depend on the order in which the contacts are applied.
 """
 
 import math
@@ -29,7 +30,7 @@ class Spot(NamedTuple):
 
 
 class Contact(NamedTuple):
-    """A crossing or a meeting. `error` bounds the errors of its time and of its two places."""
+    """A crossing of one loop, or a meeting of two. `error` bounds the error in `t` and in each σ."""
 
     t: float
     places: tuple[Spot, Spot]
@@ -37,7 +38,7 @@ class Contact(NamedTuple):
 
 
 class Step(NamedTuple):
-    """Some contacts that happen together, and the circuits that they make.
+    """One split or one join: the indices of its contacts, and the circuits that it makes.
 
     Each circuit starts at an end of one of those contacts.
     """
@@ -61,7 +62,7 @@ def are_same(one: Contact, other: Contact, margin: float) -> bool:
 
 
 class Instant:
-    """The contacts of one instant, and which of them have happened so far.
+    """The contacts of one instant, and which of them have been applied so far.
 
     The ends of the contacts must all be distinct. `points` has the position in space of each contact.
     """
@@ -70,89 +71,93 @@ class Instant:
         self.contacts = contacts
         self.points = points
         self.ends = [Spot(loop, sigma % loop.length) for each in contacts for loop, sigma in each.places]
-        self._happened: set[int] = set()
-        self._stop: dict[int, int] = {}  # the end at which each stretch stops
+        self._applied: set[int] = set()
+        self._next_end: dict[int, int] = {}  # the end at which each stretch stops
         for loop in dict.fromkeys(end.loop for end in self.ends):
-            own = sorted((end.sigma, index) for index, end in enumerate(self.ends) if end.loop is loop)
-            order = [index for _, index in own]
+            ends_on_loop = sorted(
+                (end.sigma, index) for index, end in enumerate(self.ends) if end.loop is loop
+            )
+            order = [index for _, index in ends_on_loop]
             following = order[1:] + order[:1]
-            self._stop.update(zip(order, following, strict=True))
+            self._next_end.update(zip(order, following, strict=True))
 
     def steps(self) -> Iterator[Step]:
-        """Make the contacts happen, and yield each step that this takes.
+        """Apply the contacts, and yield a `Step` for each split or join that results.
 
-        Crossings go first. One step takes as many of a loop's crossings as can all divide it further. Joins
-        come afterwards, one to a step.
+        Crossings are applied before joins. One step applies all of a circuit's crossings, except any whose
+        two ends an earlier crossing has put on different circuits. Each join is a step of its own.
         """
-        while len(self._happened) < len(self.contacts):
-            waiting = [each for each in range(len(self.contacts)) if each not in self._happened]
+        while len(self._applied) < len(self.contacts):
+            waiting = [each for each in range(len(self.contacts)) if each not in self._applied]
             crossings = [each for each in waiting if self._is_crossing(each)]
             if not crossings:
                 yield self._join(waiting[0])
                 continue
             parent = self._circuit(2 * crossings[0])
-            taken = []
+            applied_now = []
             for contact in crossings:
-                # A crossing whose ends an earlier one has separated is now a meeting of two of the pieces.
+                # If an earlier crossing has separated this contact's two ends, the contact is now a meeting
+                # of two circuits, and is left for a later step.
                 if 2 * contact in parent and self._is_crossing(contact):
-                    self._happened.add(contact)
-                    taken.append(contact)
+                    self._applied.add(contact)
+                    applied_now.append(contact)
             children: list[Circuit] = []
-            first_ends = [2 * contact for contact in taken]
-            second_ends = [2 * contact + 1 for contact in taken]
+            first_ends = [2 * contact for contact in applied_now]
+            second_ends = [2 * contact + 1 for contact in applied_now]
             for end in first_ends + second_ends:
                 if not any(end in child for child in children):
                     children.append(self._circuit(end))
-            yield Step(taken, children)
+            yield Step(applied_now, children)
 
     def is_settled(self, circuit: Circuit) -> bool:
-        """Return whether nothing more will happen to this circuit at this instant."""
-        return all(end // 2 in self._happened for end in circuit)
+        """Return whether all of this circuit's contacts have been applied, so that it is final."""
+        return all(end // 2 in self._applied for end in circuit)
 
-    def _length(self, end: int) -> float:
+    def _stretch_length(self, end: int) -> float:
         """Return the length of the stretch that starts at this end."""
         loop, start = self.ends[end]
-        stop = self._stop[end]
+        stop = self._next_end[end]
         return loop.length if stop == end else (self.ends[stop].sigma - start) % loop.length
 
     def sigmas(self, circuit: Circuit) -> list[float]:
         """Return the σ of each of a circuit's ends, measured along the circuit from its first end."""
-        return [0.0, *accumulate(map(self._length, circuit[:-1]))]
+        return [0.0, *accumulate(map(self._stretch_length, circuit[:-1]))]
 
     def stretches(self, circuit: Circuit) -> list[Stretch[Any]]:
         """Return the parts of the old loops that make up a circuit.
 
-        Neighbouring stretches that have not been cut apart are merged. Each half is cut at each contact's own
-        time, so a circuit closes exactly even if those times differ.
+        Neighbouring stretches that have not been cut apart are merged. Contacts that count as simultaneous
+        may differ slightly in time. The halves a and b are cut at each contact's own time, so that the
+        circuit still closes exactly.
         """
         runs: list[list[int]] = []
         for end in circuit:
-            if end // 2 in self._happened:
+            if end // 2 in self._applied:
                 runs.append([])
             runs[-1].append(end)
         stretches = []
         for run in runs:
             first_end = run[0]
-            last_end = self._stop[run[-1]]
+            last_end = self._next_end[run[-1]]
             loop, sigma = self.ends[first_end]
-            length = sum(map(self._length, run))
-            start = self.contacts[first_end // 2].t
-            stop = self.contacts[last_end // 2].t
-            age = start - loop.birth
-            delay = stop - start
+            length = sum(map(self._stretch_length, run))
+            start_time = self.contacts[first_end // 2].t
+            stop_time = self.contacts[last_end // 2].t
+            age = start_time - loop.birth
+            delay = stop_time - start_time
             u_span = sigma - age, length - delay
             v_span = sigma + age, length + delay
             stretches.append(Stretch(loop._piece, u_span, v_span))
         return stretches
 
     def _join(self, contact: int) -> Step:
-        """Join the two circuits that meet at this contact. The new circuit goes round the longer first."""
+        """Join the two circuits that meet at this contact. The result goes round the longer one first."""
 
         def circuit_length(end: int) -> float:
-            return sum(map(self._length, self._circuit(end)))
+            return sum(map(self._stretch_length, self._circuit(end)))
 
         longer = max(2 * contact, 2 * contact + 1, key=circuit_length)
-        self._happened.add(contact)
+        self._applied.add(contact)
         return Step([contact], [self._circuit(longer)])
 
     def _is_crossing(self, contact: int) -> bool:
@@ -160,11 +165,11 @@ class Instant:
         return 2 * contact + 1 in self._circuit(2 * contact)
 
     def _circuit(self, start: int) -> Circuit:
-        """Return the circuit that begins with the stretch `start`, given the contacts that have happened."""
+        """Return the circuit that begins with the stretch `start`, given the contacts applied so far."""
         circuit = [start]
         while True:
-            end = self._stop[circuit[-1]]
-            onward = end ^ 1 if end // 2 in self._happened else end
+            end = self._next_end[circuit[-1]]
+            onward = end ^ 1 if end // 2 in self._applied else end
             if onward == start:
                 return tuple(circuit)
             circuit.append(onward)

@@ -1,10 +1,10 @@
-"""The rule by which a cascade is followed."""
+"""`CascadeRule`, the options that control how a loop's fragmentation is simulated."""
 
 from typing import Any, NamedTuple
 
 
 class CascadeRule(NamedTuple):
-    """The choices that say how a cascade is followed. The defaults are the paper's rule.
+    """The options that control a cascade. The defaults give the paper's rule, which has no rejoining.
 
     Each field is also a key of a config, and an argument of `fragment`.
     """
@@ -13,22 +13,22 @@ class CascadeRule(NamedTuple):
 
     @property
     def changes(self) -> dict[str, Any]:
-        """The fields that differ from the paper's rule."""
+        """The name and the value of each field that differs from its default."""
         return {name: value for name, value in self._asdict().items() if value != self._field_defaults[name]}
 
     @property
     def identity(self) -> list[object]:
-        """The items that this rule adds to a checksum. They are part of the store format."""
+        """The items that this rule adds to a store's checksums. They are part of the store format."""
         return [name if value is True else [name, value] for name, value in self.changes.items()]
 
     @property
     def measures(self) -> tuple[str, ...]:
-        """The measures that a sweep or a table with this rule takes even if they are not asked for."""
+        """The measures that a sweep or a table always computes under this rule, even if not requested."""
         return ("fragments", "joins") if self.rejoin else ()
 
     @property
     def description(self) -> str:
-        """The end of a report's title, which is empty for the paper's rule."""
+        """The phrase to append to a report's title. It is empty for the paper's rule."""
         return "with rejoining" if self.rejoin else ""
 
 

@@ -1,4 +1,11 @@
-"""The rule for when and where a piece of string splits. docs/explanation/physics.md states it."""
+"""The rule for when and where a piece of string splits, as stated in docs/explanation/physics.md.
+
+A *piece* is the bare string of a loop (loops/piece.py). Its *age* is the time since its birth, and its
+`rounding` is the uncertainty in the numbers that define it. The searches report each crossing as a *root*,
+which is a row of a table whose columns are defined in search/subdivision.py. A root's h is half its
+separation, and `h_low` is the least h that counts. Crossings are *tied* if their times agree to within a
+tolerance, and they then count as simultaneous.
+"""
 
 import math
 from collections import Counter
@@ -14,25 +21,26 @@ from cosmicloops.physics.cascade.inheritance import Outlook, outlook_of
 from cosmicloops.search.roots import roots_of
 from cosmicloops.search.subdivision import ERROR, T_ERROR, H, Roots, T, X, Y
 
-# The wide tolerance has this floor, because noise that only turns a half or shifts its phase leaves no trace
-# in a piece's `rounding`.
-_LEAST_TOLERANCE = 1e-6
-# These say how far noise moves a crossing, in units of `rounding`.
+# The wide tolerance (see `SplitRule`) is at least this large. A floor is needed because noise that only
+# rotates a half or shifts its phase does not show in a piece's `rounding`.
+_MIN_WIDE_TOLERANCE = 1e-6
+# These two constants say how far noise moves a crossing, as multiples of the piece's `rounding`.
 _TYPICAL_SHIFT = 10  # a typical crossing
 _GREATEST_SHIFT = 300  # an ill-conditioned or late crossing
 _GREATEST_SHARE_OF_CUTOFF = 0.01  # No tolerance is more than this share of the cutoff.
-# A loop shows a symmetry if more than this share of its crossings have a twin with the same separation. Not
-# all of them need one, as some are their own images.
+# A loop is taken to have a symmetry if more than this share of its crossings have a *twin*, which is another
+# crossing with the same separation. Not every crossing needs a twin, because the symmetry may map a crossing
+# to itself.
 _SHARE_WITH_TWINS = 1 / 3
-# A crossing is early if it comes within this share of the length after the first crossing.
-_EARLY = 1 / 32
+# A crossing is *early* if it follows the first crossing by at most this share of the loop's length.
+_EARLY_SHARE = 1 / 32
 _ENOUGH_CROSSINGS = 8  # This many early crossings are enough to show whether there is a symmetry.
 
-Root = Sequence[float]  # a row of a table of roots
+Root = Sequence[float]  # one row of a table of roots
 
 
 class Chord(NamedTuple):
-    """A crossing, whose ends are at σ = `start` and `start` + `separation`."""
+    """A crossing, described by its two ends at σ = `start` and σ = `start` + `separation`."""
 
     start: float
     separation: float
@@ -47,10 +55,10 @@ class Child(NamedTuple):
 
 
 class SplitPlan(NamedTuple):
-    """When and where a piece will split, and the children that this will make.
+    """When and where a piece will split, and the children that the split will make.
 
-    `tied` is false only for a single crossing or a single mirror pair that is well clear of cutting the piece
-    in half.
+    `tied` says whether the plan may depend on the tolerance for ties. It is false only if the split is a
+    single crossing or a single mirror pair, with a separation that is clearly less than half the length.
     """
 
     age: float
@@ -60,143 +68,162 @@ class SplitPlan(NamedTuple):
 
 
 class Earliest(NamedTuple):
-    """A piece's verdict and its first crossings.
+    """A piece's verdict, and the roots of its earliest crossing and of any crossings tied with it.
 
-    If the piece is undecided, there are no roots, and `doubt` is the earliest age at which it may cross.
+    If the piece is undecided, `roots` is empty, and `doubt_age` is the earliest age at which the piece may
+    cross itself.
     """
 
     verdict: Verdict
     roots: list[Root]
-    doubt: float = math.inf
+    doubt_age: float = math.inf
 
 
 class SplitRule:
-    """The rule that finds the first split of each piece in the cascade of one loop.
+    """The rule that finds the first split of each piece in the cascade of the loop `first_loop`.
 
-    Two crossings at nearly the same time may be simultaneous ones that rounding has moved apart. If the loop
-    shows a symmetry, they count as simultaneous within a wide tolerance. Otherwise they are probably close by
-    chance, so the tolerance is narrow, and is 0 for an exact loop.
+    Two crossings at nearly the same time may be simultaneous crossings that rounding has separated. If the
+    first loop has a symmetry, that is likely, so crossings are tied within a *wide* tolerance. Otherwise they
+    are probably close by chance, so a *narrow* tolerance is used, which is 0 for a loop with no rounding.
     """
 
-    def __init__(self, first: Piece, cutoff: float) -> None:
-        most = _GREATEST_SHARE_OF_CUTOFF * cutoff
-        self._first = first
-        self._narrow = min(_TYPICAL_SHIFT * first.rounding, most)
-        self._wide = min(max(_GREATEST_SHIFT * first.rounding, _LEAST_TOLERANCE), most)
-        self._h_low = (cutoff - self._narrow) / 2
+    def __init__(self, first_loop: Piece, cutoff: float) -> None:
+        max_tolerance = _GREATEST_SHARE_OF_CUTOFF * cutoff
+        self._first_loop = first_loop
+        self._narrow_tolerance = min(_TYPICAL_SHIFT * first_loop.rounding, max_tolerance)
+        self._wide_tolerance = min(
+            max(_GREATEST_SHIFT * first_loop.rounding, _MIN_WIDE_TOLERANCE), max_tolerance
+        )
+        self._h_low = (cutoff - self._narrow_tolerance) / 2
         self._outlooks: dict[Piece, Outlook] = {}
 
     def first_split(self, piece: Piece) -> tuple[Verdict, SplitPlan | None]:
-        """Return the piece's verdict and the plan of its first split.
+        """Return the piece's verdict and the plan of its first split, for a cascade without rejoining.
 
-        The plan is None unless the piece has crossings, and it is proved that the earliest are all known.
+        The plan is None if the piece is stable, or if the search cannot prove that it has found all of the
+        earliest crossings.
         """
-        verdict, plan = _first_split(piece, self._h_low, self._wide)
+        verdict, plan = _first_split(piece, self._h_low, self._wide_tolerance)
+        # If the wide tolerance may have affected the plan, but the first loop has no symmetry to justify that
+        # tolerance, try again with the narrow tolerance.
         if plan and (plan.tied or plan.age < 0) and not self._has_twin_crossings:
-            narrow_verdict, narrow_plan = _first_split(piece, self._h_low, self._narrow)
+            narrow_verdict, narrow_plan = _first_split(piece, self._h_low, self._narrow_tolerance)
             if narrow_plan and not narrow_plan.tied:
                 return narrow_verdict, narrow_plan
         return verdict, plan
 
     def earliest(
-        self, piece: Piece, likely_life: float = math.inf, stretches: Sequence[Stretch[Any]] = ()
+        self, piece: Piece, likely_lifetime: float = math.inf, stretches: Sequence[Stretch[Any]] = ()
     ) -> Earliest:
-        """Return a piece's first crossings, with the one tolerance that a cascade with rejoining needs.
+        """Return a piece's earliest crossings, for a cascade with rejoining.
 
-        The other arguments affect only the speed. The piece was made from the `stretches`.
+        Such a cascade uses the same `tolerance` for every piece. The optional arguments affect only the
+        speed. `likely_lifetime` is an age by which the piece will probably have split or joined. `stretches`
+        are the parts of earlier pieces from which this piece was made, and whose known crossings it may
+        inherit (see inheritance.py).
         """
-        outlook = outlook_of(piece, stretches, self._outlooks, self._h_low, self.tolerance, likely_life)
+        # An outlook lists all of the piece's crossings up to the age `outlook.until`.
+        outlook = outlook_of(piece, stretches, self._outlooks, self._h_low, self.tolerance, likely_lifetime)
         if outlook:
             found = Roots(outlook.table, doubt_h=-math.inf, doubt_t=math.inf)
-            earliest = _first_among(found, piece, self._h_low, self.tolerance)
-            if earliest.roots and _deadline(earliest.roots, self.tolerance) < outlook.until:
+            earliest = _earliest_among(found, piece, self._h_low, self.tolerance)
+            if earliest.roots and _tie_deadline(earliest.roots, self.tolerance) < outlook.until:
                 self._outlooks[piece] = outlook
                 return earliest
-            # The piece has outlived its outlook, which reached further than its likely life.
-            likely_life = math.inf
-        return _earliest(piece, self._h_low, self.tolerance, likely_life)
+            # The outlook already covers the likely lifetime, but does not settle the earliest crossing. The
+            # guess was therefore too short, so search without it.
+            likely_lifetime = math.inf
+        return _search_earliest(piece, self._h_low, self.tolerance, likely_lifetime)
 
     @cached_property
     def tolerance(self) -> float:
-        """The time within which crossings count as simultaneous. It is wide only if the loop is symmetric.
+        """The time within which crossings are tied. It is wide only if the first loop has a symmetry.
 
-        A loop with very many crossings shows any symmetry in its early ones, which are quick to list.
+        Listing every crossing is slow for a loop that has very many. The early crossings of such a loop are
+        enough to reveal a symmetry, so they are tried first.
         """
-        early = self._first.length * _EARLY
-        roots = roots_of(self._first, self._h_low, horizon=2 * early, window=early).table
+        early_window = self._first_loop.length * _EARLY_SHARE
+        roots = roots_of(self._first_loop, self._h_low, horizon=2 * early_window, window=early_window).table
         first_time = roots[:, T].min(initial=math.inf)
-        roots = roots[roots[:, T] <= first_time + early]
+        roots = roots[roots[:, T] <= first_time + early_window]
         if len(roots) >= _ENOUGH_CROSSINGS:
-            is_symmetric = self._are_twinned(roots)
+            is_symmetric = self._have_many_twins(roots)
         else:
             is_symmetric = self._has_twin_crossings
-        return self._wide if is_symmetric else self._narrow
+        return self._wide_tolerance if is_symmetric else self._narrow_tolerance
 
     @cached_property
     def _has_twin_crossings(self) -> bool:
-        return self._are_twinned(roots_of(self._first, self._h_low).table)
+        return self._have_many_twins(roots_of(self._first_loop, self._h_low).table)
 
-    def _are_twinned(self, roots: np.ndarray) -> bool:
-        """Return whether so many of these crossings share their separations that the loop seems symmetric.
+    def _have_many_twins(self, roots: np.ndarray) -> bool:
+        """Return whether so many of these crossings have twins that the loop appears to have a symmetry.
 
-        Any symmetry maps a crossing to one with the same separation.
+        Any symmetry maps a crossing to a crossing with the same separation.
         """
         separations = (2 * roots[:, H]).tolist()
-        _, numbers = _distinct(separations, max(self._narrow, _LEAST_TOLERANCE))
-        twinned = sum(count for count in Counter(numbers).values() if count > 1)
-        return twinned > _SHARE_WITH_TWINS * len(separations)
+        _, labels = _distinct(separations, max(self._narrow_tolerance, _MIN_WIDE_TOLERANCE))
+        twin_count = sum(count for count in Counter(labels).values() if count > 1)
+        return twin_count > _SHARE_WITH_TWINS * len(separations)
 
 
-def _earliest(piece: Piece, h_low: float, tolerance: float, horizon: float = math.inf) -> Earliest:
-    """Search a piece for its first crossings. The `horizon` is the age by which they have probably come."""
+def _search_earliest(piece: Piece, h_low: float, tolerance: float, horizon: float = math.inf) -> Earliest:
+    """Search a piece for its earliest crossings.
+
+    `horizon` is an age by which those crossings have probably happened. It affects only the speed.
+    """
     if piece.length / 4 < h_low:
         return Earliest(Verdict.STABLE, [])
     found = roots_of(piece, h_low, lead=tolerance, window=tolerance, horizon=horizon)
-    return _first_among(found, piece, h_low, tolerance)
+    return _earliest_among(found, piece, h_low, tolerance)
 
 
-def _first_among(found: Roots, piece: Piece, h_low: float, tolerance: float) -> Earliest:
-    """Return the verdict and the first crossings, from the roots that a search has found."""
+def _earliest_among(found: Roots, piece: Piece, h_low: float, tolerance: float) -> Earliest:
+    """Return the verdict and the earliest crossings, given the result of a search for roots."""
     table, _, doubt_t = found
-    half = piece.length / 2
-    roots = [root for root in table.tolist() if min(root[H], half - root[H]) + root[ERROR + H] >= h_low]
+    half_length = piece.length / 2
+    roots = [
+        root for root in table.tolist() if min(root[H], half_length - root[H]) + root[ERROR + H] >= h_low
+    ]
     if not roots and doubt_t == math.inf:
         return Earliest(Verdict.STABLE, [])
-    deadline = _deadline(roots, tolerance)
+    deadline = _tie_deadline(roots, tolerance)
+    # The search may have missed a root at any age from `doubt_t` on. The piece is undecided if a missed root
+    # could come first, or be tied with the first.
     if doubt_t <= deadline:
         least_ages = [root[T] - root[T_ERROR] for root in roots]
         return Earliest(Verdict.UNDECIDED, [], min([doubt_t, *least_ages]))
     return Earliest(Verdict.INTERSECTING, [root for root in roots if root[T] - root[T_ERROR] <= deadline])
 
 
-def _deadline(roots: list[Root], tolerance: float) -> float:
-    """Return the latest age at which a crossing is tied with the first of these."""
+def _tie_deadline(roots: list[Root], tolerance: float) -> float:
+    """Return the latest age at which a crossing is still tied with the earliest of these roots."""
     return min((root[T] + root[T_ERROR] for root in roots), default=math.inf) + tolerance
 
 
 def _first_split(piece: Piece, h_low: float, tolerance: float) -> tuple[Verdict, SplitPlan | None]:
     """Return the piece's verdict and the plan of its first split, if it has one, for a given tolerance."""
-    verdict, roots, _ = _earliest(piece, h_low, tolerance)
+    verdict, roots, _ = _search_earliest(piece, h_low, tolerance)
     if not roots:
         return verdict, None
-    half = piece.length / 2
+    half_length = piece.length / 2
     margin = tolerance + 2 * max(map(error_of_ends, roots))
-    # A search may also list a crossing from its other side, the longer way round.
-    shorter_way = [root for root in roots if 2 * root[H] < half + margin]
+    # A search may list a crossing a second time, with the separation measured the longer way round.
+    shorter_way = [root for root in roots if 2 * root[H] < half_length + margin]
     if shorter_way:
         roots = shorter_way
     age = min(root[T] for root in roots)
     chords = [chord_of(root, piece.length) for root in roots]
     if piece.symmetric:
-        chords += [Chord(start + half, separation) for start, separation in chords]
-    if len(roots) == 1 and chords[0].separation < half - margin:
-        return Verdict.INTERSECTING, SplitPlan(age, chords, _cut_off(chords, piece), tied=False)
-    taken, children = _cut_together(chords, piece, margin)
-    return Verdict.INTERSECTING, SplitPlan(age, taken, children, tied=True)
+        chords += [Chord(start + half_length, separation) for start, separation in chords]
+    if len(roots) == 1 and chords[0].separation < half_length - margin:
+        return Verdict.INTERSECTING, SplitPlan(age, chords, _untied_children(chords, piece), tied=False)
+    applied, children = _cut_at_tied_crossings(chords, piece, margin)
+    return Verdict.INTERSECTING, SplitPlan(age, applied, children, tied=True)
 
 
 def chord_of(root: Root, length: float) -> Chord:
-    """Return the chord of a root, which goes the shorter way round a loop of this length."""
+    """Return a root as a `Chord`, measured the shorter way round a loop of this length."""
     start = root[X] - root[H] + root[T]
     separation = 2 * root[H]
     if separation > length / 2:
@@ -209,81 +236,88 @@ def error_of_ends(root: Root) -> float:
     return root[ERROR + X] + root[ERROR + Y] + 2 * root[ERROR + H] + root[T_ERROR]
 
 
-def _cut_off(chords: list[Chord], piece: Piece) -> list[Child]:
+def _untied_children(chords: list[Chord], piece: Piece) -> list[Child]:
     """Return the children that one crossing, or one mirror pair of crossings, makes."""
-    rest = [(start + size, piece.length / len(chords) - size) for start, size in chords]
+    remaining_spans = [
+        (start + separation, piece.length / len(chords) - separation) for start, separation in chords
+    ]
     cut_off = [Child([chord], symmetric=False, is_image=index > 0) for index, chord in enumerate(chords)]
-    return [*cut_off, Child(rest, piece.symmetric)]
+    return [*cut_off, Child(remaining_spans, piece.symmetric)]
 
 
-def _cut_together(chords: list[Chord], piece: Piece, margin: float) -> tuple[list[Chord], list[Child]]:
+def _cut_at_tied_crossings(
+    chords: list[Chord], piece: Piece, margin: float
+) -> tuple[list[Chord], list[Child]]:
     """Return which of these simultaneous crossings happen, and the children that they make.
 
-    The ends of all the crossings divide the string into numbered stretches, and a *part* is a set of those
-    stretches. The crossings are taken in turn, and each happens only if it divides exactly one part. A
-    crossing that would divide two parts has had its ends separated by an earlier crossing. A crossing that
-    divides no part joins points that are joined already.
+    The ends of all the crossings divide the string into numbered stretches. A *part* is a set of stretches
+    that forms one closed loop, and at first a single part holds them all. The crossings are applied in turn,
+    and each happens only if it divides exactly one part. If a crossing would divide two parts, an earlier
+    crossing has already put its ends on different loops. If it divides no part, its two ends are already
+    joined. Ends that are within `margin` of each other count as one point.
     """
     ends = [end for start, separation in chords for end in (start, start + separation)]
-    points, numbers = _distinct([_wrapped(end, piece.length, margin) for end in ends], margin)
+    points, point_indices = _distinct([_wrapped(end, piece.length, margin) for end in ends], margin)
     parts = [set(range(len(points)))]
-    taken = []
+    applied = []
     for index in _precedence(chords, piece.length, margin):
-        low, high = sorted([numbers[2 * index], numbers[2 * index + 1]])
+        low, high = sorted([point_indices[2 * index], point_indices[2 * index + 1]])
         between = set(range(low, high))
         divided = [part for part in parts if part & between and part - between]
         if len(divided) == 1:
             parts.append(divided[0] & between)
             divided[0] -= between
-            taken.append(chords[index])
+            applied.append(chords[index])
     children = []
     for part in sorted(parts, key=min):
         symmetric = piece.symmetric and _is_own_mirror(part, len(points))
         children.append(Child(_spans(part, points, piece.length), symmetric))
-    return taken, sorted(children, key=lambda child: len(child.spans))
+    return applied, sorted(children, key=lambda child: len(child.spans))
 
 
 def _precedence(chords: list[Chord], length: float, margin: float) -> list[int]:
-    """Return the indices of the chords in the order in which they are taken.
+    """Return the indices of the chords in the order in which the chords are applied.
 
-    The widest come first, and equal widths go by the σ of the start. That σ is first taken modulo half the
-    length, which keeps mirror images together.
+    Wider chords come first, and chords of equal width are ordered by their starting σ. That σ is compared
+    modulo half the length first, so that mirror images stay next to each other.
     """
-    _, widths = _distinct([-chord.separation for chord in chords], margin)
-    _, places = _distinct([_wrapped(chord.start, length / 2, margin) for chord in chords], margin)
+    _, width_ranks = _distinct([-chord.separation for chord in chords], margin)
+    _, place_ranks = _distinct([_wrapped(chord.start, length / 2, margin) for chord in chords], margin)
     starts = [_wrapped(chord.start, length, margin) for chord in chords]
-    return sorted(range(len(chords)), key=lambda index: (widths[index], places[index], starts[index]))
+    return sorted(
+        range(len(chords)), key=lambda index: (width_ranks[index], place_ranks[index], starts[index])
+    )
 
 
 def _wrapped(sigma: float, period: float, margin: float) -> float:
     """Return σ modulo the period, in a range that starts at −`margin`.
 
-    Noise then cannot move a point at σ = 0 to the far end of the range.
+    The offset prevents noise from moving a point at σ = 0 to the far end of the range.
     """
     return (sigma + margin) % period - margin
 
 
 def _distinct(values: list[float], margin: float) -> tuple[list[float], list[int]]:
-    """Return the distinct values in ascending order, and the index among them of each given value.
+    """Return the distinct values in ascending order and, for each of `values`, its index in that list.
 
-    A value counts as equal to the next lower one if the two are within `margin`.
+    A value counts as equal to the next lower value if the two are within `margin`.
     """
     distinct: list[float] = []
-    numbers = [0] * len(values)
+    labels = [0] * len(values)
     previous = -math.inf
     for index in sorted(range(len(values)), key=lambda each: values[each]):
         if values[index] - previous > margin:
             distinct.append(values[index])
-        numbers[index] = len(distinct) - 1
+        labels[index] = len(distinct) - 1
         previous = values[index]
-    return distinct, numbers
+    return distinct, labels
 
 
 def _spans(part: set[int], points: list[float], length: float) -> Spans:
-    """Return the start and the length of each unbroken span of a part.
+    """Return the start and the length of each contiguous span of σ in a part.
 
-    Stretch k runs from point k to the next. Neighbouring stretches make one span, as no cut lies between
-    them.
+    `part` is a set of stretches, and stretch k runs from `points[k]` to the next point. Neighbouring
+    stretches are merged into one span, as the string is not cut between them.
     """
     count = len(points)
     spans = []
