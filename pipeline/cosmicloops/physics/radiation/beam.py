@@ -1,42 +1,46 @@
-"""The burst of one cusp at high frequencies: its height on the axis, and the shape of its beam."""
+"""The burst of one cusp at high frequencies: its amplitude on the beam's axis, and the shape of the beam.
+
+docs/explanation/bursts.md gives the formulas. The tangents a′ and −b′ trace two paths on the sky, which cross
+in the direction of the cusp. The *scaled angle* y_a = θ_a (ω/4|a″|)^(1/3) measures the observer's angle θ_a
+from the path of a′ at the angular frequency ω, and y_b is defined likewise.
+"""
 
 import math
 from functools import cache
 
 import numpy as np
 
-# The burst is |h̃| = A f^(−4/3), where A is this, times the strength, times Gμ l^(2/3) / r.
+# On the axis, a burst has the spectrum |h̃| = A f^(−4/3), with A = HEIGHT × strength × Gμ l^(2/3) / r for a
+# loop of length l at the distance r.
 HEIGHT = 4 * (2 / 3) ** (2 / 3) / math.gamma(1 / 3) ** 2
-# The cells cover each scaled angle y out to ± this. Beyond it, the beam has under 10⁻⁴ of its height.
-_REACH = 2.6
-_CELLS = 520  # There are this many cells along each y.
+# The grid of `beam_cells` covers each scaled angle from −`_MAX_Y` to `_MAX_Y`. Outside that range, the
+# amplitude is less than 10⁻⁴ of its value on the axis.
+_MAX_Y = 2.6
+_CELLS = 520  # the number of cells along each scaled angle
 
 
 def harmonic_on_axis(strength: float, n: np.ndarray) -> np.ndarray:
-    """Return the amplitude of these harmonics straight toward a cusp, in units of GμL/r."""
+    """Return the amplitudes of the harmonics `n` on the axis of a cusp's beam, in units of GμL/r."""
     return 2 * HEIGHT * strength * (2.0 * n) ** (-4 / 3)
 
 
 def brightness(y_a: np.ndarray, y_b: np.ndarray) -> np.ndarray:
-    """Return the amplitude of a burst, as a share of its amplitude on the axis of the beam.
-
-    `y_a` and `y_b` are the scaled angles of the observer from the paths of the two halves on the sky.
-    """
-    one_hand = _of_half(y_a) * _of_half(y_b)
-    other_hand = _of_half(-y_a) * _of_half(-y_b)
-    return np.sqrt((one_hand**2 + other_hand**2) / 2)
+    """Return the amplitude of a burst at the scaled angles `y_a` and `y_b`, relative to the beam's axis."""
+    one_helicity = _airy_factor(y_a) * _airy_factor(y_b)
+    other_helicity = _airy_factor(-y_a) * _airy_factor(-y_b)
+    return np.sqrt((one_helicity**2 + other_helicity**2) / 2)
 
 
 @cache
 def beam_cells() -> tuple[np.ndarray, float]:
-    """Return the brightness of each of many cells that cover the beam, and one cell's area in (y_a, y_b)."""
-    step = 2 * _REACH / _CELLS
-    y = (np.arange(_CELLS) + 0.5) * step - _REACH
+    """Return the brightness in each cell of a grid that covers the beam, and a cell's area in (y_a, y_b)."""
+    step = 2 * _MAX_Y / _CELLS
+    y = (np.arange(_CELLS) + 0.5) * step - _MAX_Y
     return brightness(y[:, None], y).ravel(), step**2
 
 
-def _of_half(y: np.ndarray) -> np.ndarray:
-    """Return one half's factor in the amplitude of one helicity, scaled to be 1 on the axis."""
+def _airy_factor(y: np.ndarray) -> np.ndarray:
+    """Return the factor that one half (a or b) contributes to one helicity's amplitude. It is 1 at y = 0."""
     from scipy.special import airy
 
     value, slope, _, _ = airy(y**2)

@@ -1,4 +1,4 @@
-"""The bins of a spectrum. They are part of the store format."""
+"""The bins of harmonics in which a radiation spectrum is stored. They are part of the store format."""
 
 import numpy as np
 

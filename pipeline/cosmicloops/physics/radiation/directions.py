@@ -1,4 +1,9 @@
-"""The power in given directions: in chosen harmonics, or an unbiased estimate of its sum over all."""
+"""The power radiated in given directions, either in chosen harmonics or summed over all harmonics.
+
+The sum over harmonics is estimated without bias, by stratified sampling of the harmonic n. The power is
+computed from the *view* of each half from the direction (projection.py). The kernels handle eight harmonics
+at once, one in each SIMD *lane*.
+"""
 
 import math
 from typing import NamedTuple
@@ -12,18 +17,18 @@ from cosmicloops.physics.radiation.bins import BIN_EDGES
 from cosmicloops.physics.radiation.null_tangents import Track
 from cosmicloops.physics.radiation.projection import (
     ViewWorkspace,
+    compute_view,
     frame_of,
     helicities,
-    look,
-    room_for,
+    workspace_for,
 )
 
 
 def _strata() -> np.ndarray:
-    """Return the edges of the strata. A *stratum* is a range of harmonics, from which one is drawn at random.
+    """Return the edges of the *strata*, the ranges of n from each of which one harmonic is drawn.
 
-    Every harmonic up to 16 is a stratum by itself. Above that, each octave has four strata, then two and then
-    one, up to 2⁴⁶.
+    Every harmonic up to 16 is a stratum by itself. There are then four strata in each octave up to 2¹⁰, two
+    in each octave up to 2²², and one in each octave up to 2⁴⁶.
     """
     octaves = [np.arange(16, 40) / 4, np.arange(20, 44) / 2, np.arange(22, 47)]
     return np.concatenate([np.arange(1, 17), np.floor(2 ** np.concatenate(octaves)) + 1])
@@ -33,9 +38,9 @@ _STRATA = _strata()
 _STARTS = _STRATA[:-1].copy()
 _WIDTHS = np.diff(_STRATA)
 _GROUPS = len(_STARTS) // WIDTH  # The strata are taken in groups of eight, one in each lane.
-_SURE_GROUPS = 3  # This many groups are always taken.
-# Once a group adds less than `_SMALL_SHARE` of the total, the sum goes on only with the chance `_SURVIVAL`.
-# The later groups are weighted up to make up for that.
+_MIN_GROUPS = 3  # The sum always includes at least this many groups.
+# The sum ends by Russian roulette. Whenever a group adds less than `_SMALL_SHARE` of the total, the sum
+# continues only with the probability `_SURVIVAL`. Later groups are weighted up to keep the estimate unbiased.
 _SMALL_SHARE = 0.03
 _SURVIVAL = 0.25
 _BINS = len(BIN_EDGES)
@@ -44,28 +49,30 @@ TOP_GROUPS = 2
 
 
 class Source(NamedTuple):
-    """A loop at rest, in the form that the kernels need.
+    """A loop in its rest frame, in the form that the kernels need.
 
-    The loop radiates only in harmonics that are multiples of `stride`. If `is_thorough` is set, the sum over
-    harmonics takes every stratum and never stops early.
+    `a` and `b` tabulate the null vectors of the two halves. A smooth stretch of string is split until it
+    turns by at most `resolution` times its angle from the viewing direction. The loop radiates only in
+    harmonics that are multiples of `stride`. If `sums_all_strata` is set, the sum over harmonics never stops
+    early.
     """
 
     a: Track
     b: Track
     resolution: float
     stride: float
-    is_thorough: bool = False
+    sums_all_strata: bool = False
 
 
 class _Draw(NamedTuple):
     """The random numbers and the weight of one direction.
 
-    `offset` chooses the harmonic within each stratum, and `luck` chooses where the sum stops. Both are
-    uniform from 0 to 1. `weight` is the solid angle that the direction stands for.
+    `offset` chooses the harmonic within each stratum, and `roulette` decides where the sum stops. Both are
+    uniform from 0 to 1. `weight` is the solid angle that the direction represents.
     """
 
     offset: float
-    luck: float
+    roulette: float
     weight: float
 
 
@@ -78,33 +85,35 @@ def _power(a: ViewWorkspace, a_rows: int, b: ViewWorkspace, b_rows: int, n: Lane
 
 
 @inline
-def _work(room: ViewWorkspace, rows: int, groups: int) -> int:
-    """Return the cost of one direction, in units of eight harmonics on one curved stretch.
+def _work(workspace: ViewWorkspace, rows: int, groups: int) -> int:
+    """Return the cost of one direction, in units of the cost of eight harmonics on one curved stretch.
 
-    Making the view with `look` costs as much as two groups of harmonics. A straight segment costs about half
-    as much as a curved stretch.
+    `rows` is the number of stretches in the views, and `groups` is the number of groups of eight harmonics.
+    Computing the view costs as much as two groups. A straight segment costs about half as much as a curved
+    stretch.
     """
-    return rows * (groups + 2) // (2 if room.is_straight else 1)
+    return rows * (groups + 2) // (2 if workspace.is_straight else 1)
 
 
 @entry
-def chosen_power(
+def power_in_harmonics(
     source: Source, directions: np.ndarray, harmonics: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, int]:
     """Return the power in eight chosen harmonics, in each direction.
 
-    The results are dPₙ/dΩ by [direction, harmonic], the least angle between each direction and the tangents
-    of each half by [direction, half], and the work that was done.
+    The first result is dPₙ/dΩ, indexed by [direction, harmonic]. The second is the least angle between each
+    direction and each half's null vector, indexed by [direction, half]. The third is the work that was done,
+    in the units of `_work`.
     """
-    a = room_for(source.a)
-    b = room_for(source.b)
+    a = workspace_for(source.a)
+    b = workspace_for(source.b)
     powers = np.empty((len(directions), WIDTH))
     work = 0
     angles = np.empty((len(directions), 2))
     for index in range(len(directions)):
         frame = frame_of(directions[index])
-        a_rows, angles[index, 0] = look(source.a, frame, source.resolution, a)
-        b_rows, angles[index, 1] = look(source.b, frame, source.resolution, b)
+        a_rows, angles[index, 0] = compute_view(source.a, frame, source.resolution, a)
+        b_rows, angles[index, 1] = compute_view(source.b, frame, source.resolution, b)
         store(powers, index, _power(a, a_rows, b, b_rows, load(harmonics, 0)))
         work += _work(a, a_rows + b_rows, 1)
     return powers, angles, work
@@ -120,29 +129,30 @@ def _summed_power(
     draw: _Draw,
     binned: np.ndarray,
 ) -> tuple[float, int]:
-    """Return an estimate of dP/dΩ in one direction, and the number of groups of strata that it took.
+    """Return an estimate of dP/dΩ in one direction, and the number of groups of strata that were summed.
 
     The power of each stratum, times the direction's weight, is also added to its bin in `binned`.
     """
     total = 0.0
-    chance = 1.0
-    place = 0
+    survival_probability = 1.0
+    bin_index = 0
     for group in range(_GROUPS):
-        within = modulo(draw.offset + GOLDEN * (WIDTH * group + lane_numbers()), 1.0)
-        n = source.stride * (load(_STARTS, group) + floor(within * load(_WIDTHS, group)))
-        powers = _power(a, a_rows, b, b_rows, n) * load(_WIDTHS, group) / chance
-        added = 0.0
+        # Steps of the golden ratio spread the strata's offsets evenly, using only one random number.
+        offsets = modulo(draw.offset + GOLDEN * (WIDTH * group + lane_numbers()), 1.0)
+        n = source.stride * (load(_STARTS, group) + floor(offsets * load(_WIDTHS, group)))
+        powers = _power(a, a_rows, b, b_rows, n) * load(_WIDTHS, group) / survival_probability
+        group_power = 0.0
         for k in range(WIDTH):
-            while place + 1 < _BINS and BIN_EDGES[place + 1] <= lane(n, k):
-                place += 1
-            binned[place] += draw.weight * lane(powers, k)
-            added += lane(powers, k)
-        total += added
+            while bin_index + 1 < _BINS and BIN_EDGES[bin_index + 1] <= lane(n, k):
+                bin_index += 1
+            binned[bin_index] += draw.weight * lane(powers, k)
+            group_power += lane(powers, k)
+        total += group_power
         if group >= _GROUPS - TOP_GROUPS:
-            binned[_BINS + group - (_GROUPS - TOP_GROUPS)] += draw.weight * added
-        if group + 1 >= _SURE_GROUPS and added < _SMALL_SHARE * total and not source.is_thorough:
-            chance *= _SURVIVAL
-            if draw.luck >= chance:
+            binned[_BINS + group - (_GROUPS - TOP_GROUPS)] += draw.weight * group_power
+        if group + 1 >= _MIN_GROUPS and group_power < _SMALL_SHARE * total and not source.sums_all_strata:
+            survival_probability *= _SURVIVAL
+            if draw.roulette >= survival_probability:
                 break
     return total, group + 1
 
@@ -153,22 +163,25 @@ def total_power(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
     """Return an estimate of the power in each direction, summed over all harmonics.
 
-    The first result is dP/dΩ for each direction. The second is its weighted sum over the directions, with an
-    entry for each bin of harmonics and then one for each of the `TOP_GROUPS`. The last two are the least
-    angles and the work, as in `chosen_power`.
+    `uniforms` holds two uniform random numbers for each direction, and `weights` holds the solid angle that
+    each direction represents.
+
+    The first result is dP/dΩ for each direction. The second is the weighted sum over the directions, with an
+    entry for each bin of harmonics and then an entry for each of the `TOP_GROUPS`. The last two results are
+    the least angles and the work, as in `power_in_harmonics`.
     """
     totals = np.zeros(len(directions))
     binned = np.zeros(_BINS + TOP_GROUPS)
     angles = np.empty((len(directions), 2))
-    rooms = room_for(source.a), room_for(source.b)
-    work = _fill_totals(source, rooms, directions, uniforms, weights, totals, binned, angles)
+    workspaces = workspace_for(source.a), workspace_for(source.b)
+    work = _fill_totals(source, workspaces, directions, uniforms, weights, totals, binned, angles)
     return totals, binned, angles, work
 
 
 @kernel
 def _fill_totals(
     source: Source,
-    rooms: tuple[ViewWorkspace, ViewWorkspace],
+    workspaces: tuple[ViewWorkspace, ViewWorkspace],
     directions: np.ndarray,
     uniforms: np.ndarray,
     weights: np.ndarray,
@@ -177,12 +190,12 @@ def _fill_totals(
     angles: np.ndarray,
 ) -> int:
     """Fill in `totals`, `binned` and `angles` for `total_power`, and return the work that was done."""
-    a, b = rooms
+    a, b = workspaces
     work = 0
     for index in range(len(directions)):
         frame = frame_of(directions[index])
-        a_rows, angles[index, 0] = look(source.a, frame, source.resolution, a)
-        b_rows, angles[index, 1] = look(source.b, frame, source.resolution, b)
+        a_rows, angles[index, 0] = compute_view(source.a, frame, source.resolution, a)
+        b_rows, angles[index, 1] = compute_view(source.b, frame, source.resolution, b)
         draw = _Draw(uniforms[index, 0], uniforms[index, 1], weights[index])
         totals[index], groups = _summed_power(a, a_rows, b, b_rows, source, draw, binned)
         work += _work(a, a_rows + b_rows, groups)

@@ -1,7 +1,9 @@
-"""The Fourier integrals of one half of a loop toward one direction, for all harmonics up to some limit.
+"""The Fourier integrals of one half of a loop, seen from one direction, for all harmonics up to a limit.
 
-The half is cut into panels, on each of which a polynomial gives its null vector to rounding. Gauss–Legendre
-nodes then resolve the highest harmonic, and one transform on uneven points sums them for every harmonic.
+waveform.py combines the integrals of the halves a and b into the strain. The half is cut into *panels*, which
+are intervals so short that a polynomial reproduces the half's null vector to machine precision. Each panel
+gets enough Gauss–Legendre nodes to resolve the highest harmonic. A single non-uniform Fourier transform then
+sums over the nodes for every harmonic at once.
 """
 
 from collections.abc import Iterator
@@ -11,78 +13,88 @@ from numpy.polynomial import legendre
 
 _ORDER = 16
 _NODES, _WEIGHTS = legendre.leggauss(_ORDER)
+# This matrix converts values at the nodes to the coefficients of a Legendre series.
 _TO_LEGENDRE = np.linalg.inv(legendre.legvander(_NODES, _ORDER - 1))
-# One set of nodes spans at most this many radians of the highest harmonic. Its error is then under 10⁻¹⁵.
-_MOST_PHASE = 10.0
-# With four points of the grid in the shortest wavelength, 17 terms of a Taylor series are exact to rounding.
+# The phase of the highest harmonic may advance by at most this many radians over one set of nodes. The error
+# of the quadrature is then below 10⁻¹⁵.
+_MAX_PHASE = 10.0
+# `_nonuniform_transform` uses a grid with at least four points in the shortest wavelength. On such a grid, 17
+# terms of its Taylor series reach machine precision.
 _POINTS_IN_WAVELENGTH = 4
-_TERMS = 17
+_TAYLOR_TERMS = 17
 
 
 def panel_nodes(corners: np.ndarray, harmonics: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return a row of nodes for each panel of a half, and the panels' lengths.
+    """Return the quadrature nodes of a half, indexed by [panel, node], and the lengths of the panels.
 
-    A panel has no corner inside it, and is no longer than half a wavelength of the half's highest harmonic.
+    `corners` holds 0, the places of the half's kinks and its length, in ascending order. `harmonics` is the
+    highest harmonic of the half's own Fourier series. A panel has no kink inside it, and is no longer than
+    half a wavelength of that harmonic.
     """
     length = corners[-1]
     half_wavelengths = int(np.ceil(harmonics * length / np.pi))
-    even = np.linspace(0, length, 1 + half_wavelengths)
-    edges = np.union1d(corners, even)
+    uniform_edges = np.linspace(0, length, 1 + half_wavelengths)
+    edges = np.union1d(corners, uniform_edges)
     spans = np.diff(edges)
     nodes = edges[:-1, None] + spans[:, None] * (_NODES + 1) / 2
     return nodes, spans
 
 
-def harmonics_of_half(spans: np.ndarray, lag: np.ndarray, across: np.ndarray, highest: int) -> np.ndarray:
-    """Return ∫ across · exp(2πinx) du / ∫ lag du, indexed by [component, n − 1].
+def harmonics_of_half(
+    spans: np.ndarray, phase_rate: np.ndarray, transverse: np.ndarray, highest: int
+) -> np.ndarray:
+    """Return ∫ transverse · exp(2πinx) du / ∫ phase_rate du, indexed by [component, n − 1].
 
-    The phase x is the integral of `lag`, scaled to end at 1. `lag` is indexed by [panel, node], and `across`
-    by [component, panel, node]. `spans` holds the lengths of the panels.
+    For the half's null vector p and the direction k to the observer, `phase_rate` is p⁰ − k·p, indexed by
+    [panel, node]. The phase x is its integral, normalised to run from 0 to 1. `transverse` holds the
+    components of p perpendicular to k, indexed by [component, panel, node]. `spans` holds the lengths of the
+    panels, and n runs from 1 to `highest`.
     """
-    scale = spans[:, None] / 2 / (spans / 2 @ lag @ _WEIGHTS)
-    rate = scale * lag
-    starts = np.cumsum(rate @ _WEIGHTS) - rate @ _WEIGHTS
-    # These two are Legendre series on each panel, so they can be evaluated at finer nodes.
-    phase = legendre.legint(rate @ _TO_LEGENDRE.T, lbnd=-1, axis=-1)
-    values = scale * across @ _TO_LEGENDRE.T
+    scale = spans[:, None] / 2 / (spans / 2 @ phase_rate @ _WEIGHTS)
+    scaled_rate = scale * phase_rate
+    start_phases = np.cumsum(scaled_rate @ _WEIGHTS) - scaled_rate @ _WEIGHTS
+    # `phase` and `values` are Legendre series on each panel, so they can be evaluated at finer nodes.
+    phase = legendre.legint(scaled_rate @ _TO_LEGENDRE.T, lbnd=-1, axis=-1)
+    values = scale * transverse @ _TO_LEGENDRE.T
     x_parts = []
     term_parts = []
-    for panels, nodes, weights in _finer_nodes(2 * np.pi * highest * 2 * rate.max(axis=1)):
-        x = starts[panels, None] + phase[panels] @ legendre.legvander(nodes, _ORDER).T
+    for panels, nodes, weights in _finer_nodes(2 * np.pi * highest * 2 * scaled_rate.max(axis=1)):
+        x = start_phases[panels, None] + phase[panels] @ legendre.legvander(nodes, _ORDER).T
         terms = values[:, panels] @ legendre.legvander(nodes, _ORDER - 1).T * weights
         x_parts.append(x.ravel())
-        term_parts.append(terms.reshape(len(across), -1))
-    return _uneven_transform(np.concatenate(x_parts), np.concatenate(term_parts, axis=1), highest)
+        term_parts.append(terms.reshape(len(transverse), -1))
+    return _nonuniform_transform(np.concatenate(x_parts), np.concatenate(term_parts, axis=1), highest)
 
 
 def _finer_nodes(phases: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Yield the indices of panels that need the same number of parts, with the nodes and weights for them.
+    """Yield the indices, nodes and weights for each group of panels that need equally fine division.
 
-    `phases` has the most radians of the highest harmonic that each panel may span. A panel is halved until
-    each part spans at most `_MOST_PHASE`.
+    `phases` holds an upper bound on how far the phase of the highest harmonic advances over each panel, in
+    radians. A panel is halved repeatedly until each part spans at most `_MAX_PHASE`.
     """
-    halvings = np.ceil(np.log2(np.maximum(phases / _MOST_PHASE, 1))).astype(int)
+    halvings = np.ceil(np.log2(np.maximum(phases / _MAX_PHASE, 1))).astype(int)
     for each in np.unique(halvings):
         count = 2**each
         nodes = (2 * np.arange(count)[:, None] + 1 + _NODES) / count - 1
         yield np.flatnonzero(halvings == each), nodes.ravel(), np.tile(_WEIGHTS / count, count)
 
 
-def _uneven_transform(x: np.ndarray, terms: np.ndarray, highest: int) -> np.ndarray:
-    """Return Σ terms · exp(2πinx), indexed by [row of the terms, n − 1].
+def _nonuniform_transform(x: np.ndarray, terms: np.ndarray, highest: int) -> np.ndarray:
+    """Return Σ terms · exp(2πinx), indexed by [row of `terms`, n − 1], for unevenly spaced x.
 
-    Each x is moved to the nearest point of an even grid, and a Taylor series makes up for the move.
+    Each x is moved to the nearest point of a uniform grid so that an FFT can be used, and a Taylor series
+    corrects for the offset.
     """
     points = 2 ** int(np.ceil(np.log2(_POINTS_IN_WAVELENGTH * highest)))
     nearest = np.rint(x * points)
-    move = x * points - nearest
+    offset = x * points - nearest
     bins = nearest.astype(int) % points
     n = np.arange(1, highest + 1)
     total = np.zeros((len(terms), highest), complex)
     factor = np.ones(highest, complex)
-    for power in range(_TERMS):
+    for power in range(_TAYLOR_TERMS):
         binned = [np.bincount(bins, row, points) for row in terms]
         total += factor * np.fft.rfft(binned)[:, n].conj()
-        terms = terms * move
+        terms = terms * offset
         factor *= 2j * np.pi * n / (points * (power + 1))
     return total

@@ -1,6 +1,8 @@
-"""The null vectors (1, −a′) and (1, b′) in a loop's rest frame, each as a tree of stretches of string.
+"""The null vectors (1, −a′) and (1, b′) of a loop's halves, tabulated in the loop's rest frame.
 
-A polygon's stretches are its segments. A smooth half's are split, and kept, as directions need them.
+Each half is divided into *stretches*, which are intervals of u or v, and the table of a half's stretches is
+its *track*. A polygon's stretches are its segments. A smooth half's stretches form binary trees: a stretch is
+bisected when some viewing direction needs finer resolution, and its two children are kept for reuse.
 """
 
 import math
@@ -15,34 +17,39 @@ from cosmicloops.loops.piece import Piece, SmoothPiece
 from cosmicloops.loops.polygon_half import Half
 from cosmicloops.loops.restore.symmetries import find_pattern
 
-# These are the columns of a table with a row for each stretch. A segment needs only LOW, HIGH and MIDDLE.
+# These are the columns of a track's table, which has a row for each stretch. A polygon's segment uses only
+# LOW, HIGH and MIDDLE.
 LOW = 0  # the u or v at which the stretch starts
-HIGH = 1  # the u or v at which it ends
-CHILD = 2  # the row of its first child, or 0 if it has not been split
-TURN = 3  # the angle that it turns through
-# Each of these three begins four columns: a unit direction, and then a time component at the offset TIME.
+HIGH = 1  # the u or v at which the stretch ends
+CHILD = 2  # the row of the stretch's first child, or 0 if the stretch has not been split
+TURN = 3  # the angle through which the direction turns along the stretch
+# The null vectors at the start, middle and end of the stretch take four columns each: three for the unit
+# direction, and then one for the time component, at the offset TIME.
 START = 4
 MIDDLE = 8
 END = 12
 _COLUMNS = 16
 TIME = 3
 
-_SPARE_ROWS = 40_000  # A smooth half's table has this much room for children.
+_SPARE_ROWS = 40_000  # A smooth half's table has this many extra rows for children.
 _NEGLIGIBLE = 1e-13  # A series is cut off after its last harmonic that is larger than this.
 
 
 class Track(NamedTuple):
-    """The null vectors of one half, as a tree of stretches.
+    """The null vectors of one half, as a table of stretches.
 
-    The first `roots` rows of `table` cover the half in order, and their children follow. `used[0]` is the
-    number of rows that are filled. A polygon has an empty `series`.
+    The first `root_count` rows of `table` cover the half in order, and their children follow. `used[0]` is
+    the number of rows that are filled, and is held in an array so that kernels can update it. The spatial
+    part of a smooth half's null vector is the Fourier `series` plus the constant `mean`. A polygon has an
+    empty `series`. `velocity` is the loop's velocity, which is needed for the boost to the rest frame.
 
-    A stretch that ends at one of the `kinks` counts as turning `kink_weight` times as far, so it is split
-    further. Its error interferes with the kink's own radiation, and so falls more slowly with its size.
+    If a stretch ends at one of the `kinks`, its TURN is multiplied by `kink_weight`, so that it is split more
+    finely. This is needed because the error of such a stretch interferes with the kink's own radiation, and
+    so falls more slowly as the stretch shrinks.
     """
 
     table: np.ndarray
-    roots: int
+    root_count: int
     used: np.ndarray
     series: np.ndarray
     mean: np.ndarray
@@ -68,14 +75,14 @@ def tracks_of(piece: Piece, resolution: float) -> tuple[Track, Track]:
 
 
 def _straight_track(half: Half, sign: float, velocity: np.ndarray) -> Track:
-    kept = np.diff(half.knots) > 0
-    table = np.zeros((kept.sum(), _COLUMNS))
-    table[:, LOW] = half.knots[:-1][kept]
-    table[:, HIGH] = half.knots[1:][kept]
-    _fill_straight(table, sign * half.tangents[kept], velocity)
+    has_length = np.diff(half.knots) > 0
+    table = np.zeros((has_length.sum(), _COLUMNS))
+    table[:, LOW] = half.knots[:-1][has_length]
+    table[:, HIGH] = half.knots[1:][has_length]
+    _fill_straight(table, sign * half.tangents[has_length], velocity)
     return Track(
         table=table,
-        roots=len(table),
+        root_count=len(table),
         used=np.array([len(table)]),
         series=np.zeros((0, 2, 3)),
         mean=np.zeros(3),
@@ -88,7 +95,9 @@ def _straight_track(half: Half, sign: float, velocity: np.ndarray) -> Track:
 def _smooth_track(
     series: np.ndarray, mean: np.ndarray, arcs: Arcs, velocity: np.ndarray, resolution: float
 ) -> Track:
-    # Stretches must repeat with the half, or power leaks to harmonics that are taken to have none.
+    """Return the track of a smooth half that consists of these `arcs` of a Fourier series."""
+    # If the half repeats several times in one period, its stretches must repeat in the same way. Otherwise
+    # power would leak into harmonics that are assumed to carry none.
     repeats = find_pattern(series, 0.0).first if arcs == UNBROKEN else 1
     powers = (series**2).sum(axis=(1, 2))
     last_term = np.flatnonzero(powers > _NEGLIGIBLE**2).max(initial=0)
@@ -97,15 +106,15 @@ def _smooth_track(
     typical_harmonic = (powers @ n**4 / max(powers.sum(), 1e-300)) ** 0.25
     step = 2 * resolution / max(1, typical_harmonic)
     spans = [(0.0, math.tau)] if arcs == UNBROKEN else arcs
-    ends = []
+    edges = []
     for start, length in spans:
         if length > 0:
             count = repeats * math.ceil(length / step / repeats)
-            ends.append(np.linspace(start, start + length, count + 1))
-    lows = np.concatenate([each[:-1] for each in ends])
-    highs = np.concatenate([each[1:] for each in ends])
+            edges.append(np.linspace(start, start + length, count + 1))
+    lows = np.concatenate([each[:-1] for each in edges])
+    highs = np.concatenate([each[1:] for each in edges])
     table = np.empty((len(lows) + _SPARE_ROWS, _COLUMNS))
-    kinks = np.zeros(0) if arcs == UNBROKEN else np.concatenate([each[[0, -1]] for each in ends])
+    kinks = np.zeros(0) if arcs == UNBROKEN else np.concatenate([each[[0, -1]] for each in edges])
     track = Track(table, len(lows), np.array([len(lows)]), series, mean, velocity, kinks, 1 / resolution)
     _fill_smooth(track, lows, highs)
     return track
@@ -153,7 +162,7 @@ def _write_tangent(track: Track, u: float, row: np.ndarray, column: int) -> None
 
 @inline
 def _angle(row: np.ndarray, first: int, second: int) -> float:
-    """Return the chord between the unit directions at two columns, which is their angle if that is small."""
+    """Return the distance between the unit directions in two columns, which approximates their angle."""
     return math.sqrt(
         (row[first] - row[second]) ** 2
         + (row[first + 1] - row[second + 1]) ** 2
@@ -162,7 +171,7 @@ def _angle(row: np.ndarray, first: int, second: int) -> float:
 
 
 @kernel
-def _finish(track: Track, row: np.ndarray, low: float, high: float) -> None:
+def _finish_row(track: Track, row: np.ndarray, low: float, high: float) -> None:
     """Fill in the rest of a stretch's row, once its START and END have been written."""
     row[LOW] = low
     row[HIGH] = high
@@ -180,14 +189,14 @@ def _fill_smooth(track: Track, lows: np.ndarray, highs: np.ndarray) -> None:
     for index in range(len(lows)):
         _write_tangent(track, lows[index], track.table[index], START)
         _write_tangent(track, highs[index], track.table[index], END)
-        _finish(track, track.table[index], lows[index], highs[index])
+        _finish_row(track, track.table[index], lows[index], highs[index])
 
 
 @inline
 def first_child(track: Track, index: int) -> int:
-    """Return the row of a stretch's first child, and split the stretch first if it has no children yet.
+    """Return the row of a stretch's first child, splitting the stretch if it has no children yet.
 
-    The second child is in the next row. The result is 0 if the table has no room for the children.
+    The second child is in the next row. Return 0 if the table has no free rows for the children.
     """
     table = track.table
     child = track.used[0]
@@ -197,17 +206,17 @@ def first_child(track: Track, index: int) -> int:
             table[child, START + k] = table[index, START + k]
             table[child + 1, END + k] = table[index, END + k]
             table[child, END + k] = table[child + 1, START + k] = table[index, MIDDLE + k]
-        _finish(track, table[child], table[index, LOW], middle)
-        _finish(track, table[child + 1], middle, table[index, HIGH])
+        _finish_row(track, table[child], table[index, LOW], middle)
+        _finish_row(track, table[child + 1], middle, table[index, HIGH])
         table[index, CHILD] = child
         track.used[0] = child + 2
     return int(table[index, CHILD])
 
 
 @inline
-def make_room(track: Track) -> None:
+def discard_children_if_crowded(track: Track) -> None:
     """Discard all the children if they fill more than half of the spare rows."""
-    if track.used[0] > track.roots + _SPARE_ROWS // 2:
-        track.used[0] = track.roots
-        for index in range(track.roots):
+    if track.used[0] > track.root_count + _SPARE_ROWS // 2:
+        track.used[0] = track.root_count
+        for index in range(track.root_count):
             track.table[index, CHILD] = 0

@@ -1,4 +1,8 @@
-"""Γ, the spectrum and the rocket effect of any loop."""
+"""The public function `radiation`, which finds a loop's total power Γ, its spectrum and its recoil.
+
+directions.py gives the power in one direction, and sky_integral.py integrates that power over the sky. The
+internal functions work on a loop's *piece*, which is its bare string (loops/piece.py).
+"""
 
 from __future__ import annotations
 
@@ -16,10 +20,10 @@ from cosmicloops.loops.lorentz import is_slower_than_light
 from cosmicloops.loops.piece import Piece
 from cosmicloops.loops.restore.symmetries import find_pattern
 from cosmicloops.physics.radiation.bins import BIN_EDGES
-from cosmicloops.physics.radiation.directions import TOP_GROUPS, Source, chosen_power, total_power
+from cosmicloops.physics.radiation.directions import TOP_GROUPS, Source, power_in_harmonics, total_power
 from cosmicloops.physics.radiation.divergence import approaches_of, power_beyond
 from cosmicloops.physics.radiation.null_tangents import tracks_of
-from cosmicloops.physics.radiation.sky_integral import Samples, Sky
+from cosmicloops.physics.radiation.sky_integral import Samples, SkyIntegrator
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError
 from cosmicloops.support.number_checks import finite_array, finite_number
 
@@ -28,17 +32,21 @@ MOST_RTOL = 0.3
 HIGHEST_HARMONIC = 10**9
 _MOST_HARMONICS = 10_000  # One call of `spectrum` may ask for this many harmonics.
 
-# If each stretch turns by δ, taking it as a quadratic gives Γ a relative error of up to about this times δ⁴.
+# A smooth half is divided into short stretches, on each of which the amplitude is approximated by a
+# quadratic. If each stretch turns through an angle δ, the relative error in Γ is at most about
+# `_CURVE_ERROR` × δ⁴.
 _CURVE_ERROR = 0.08
-_CURVE_SHARE = 0.2  # That error is allowed this share of rtol.
-_COARSEST = 0.5  # the greatest δ, in radians
+_CURVE_SHARE = 0.2  # the share of rtol that is allotted to that error
+_MAX_TURN = 0.5  # the greatest δ, in radians
 
-_FAINT = 1e-7  # A Pₙ is never needed to a smaller absolute error than this times Γ/n².
-_BRIGHTEST = 500.0  # Γ is capped at this in that limit, as an infinite Γ would make every Pₙ count as faint.
+_ATOL_FACTOR = 1e-7  # The absolute error allowed in Pₙ is never less than this times Γ/n².
+# In that formula, Γ is capped at this value. Otherwise an infinite Γ would allow any error.
+_MAX_GAMMA_FOR_ATOL = 500.0
 _WIDEST_FEATURE = 0.3  # the angular size of the widest feature on the sky, in radians
 
-# These are the relative errors to expect of a small cell of the sky. The first two are for the sum over all
-# harmonics. Its error comes mostly from sampling n, and is larger for a polygon, whose Pₙ are rougher.
+# These are the relative errors to expect in a small cell of the sky. The first two apply to the sum over all
+# harmonics, whose error comes mostly from sampling n. That error is larger for a polygon, whose Pₙ vary less
+# smoothly with n.
 _POLYGON_NOISE = 0.055
 _SMOOTH_NOISE = 0.045
 _HARMONIC_NOISE = 0.03  # for a single Pₙ
@@ -66,9 +74,9 @@ class Radiation:
     gamma, gamma_error : float
         The total power Γ, and its error. Γ is infinite if the power diverges, as it does for a circle.
     rocket : ndarray, shape (3,)
-        The momentum that is radiated in unit time. The loop recoils the other way.
+        The momentum that is radiated per unit time. The loop recoils in the opposite direction.
     rocket_error : float
-        The length of the error of `rocket`.
+        A bound on the magnitude of the error in `rocket`.
     note : str
         Why Γ is infinite, is only a lower bound, or has missed its tolerance. Otherwise it is empty.
 
@@ -84,15 +92,15 @@ class Radiation:
     rocket: np.ndarray
     rocket_error: float
     note: str
-    _binned: np.ndarray = field(repr=False)
+    _binned: np.ndarray = field(repr=False)  # the power in each bin of `BIN_EDGES`
     _piece: Piece = field(repr=False)
     _rtol: float = field(repr=False)
 
     def spectrum(self, n: ArrayLike) -> np.ndarray:
         """Return the power Pₙ in chosen harmonics of the radiation. All the Pₙ together sum to Γ.
 
-        Each is found to the `rtol` that `radiation` was given, or a warning says that it was not. Very weak
-        harmonics have an absolute error of 10⁻⁷Γ/n², in place of the relative one.
+        Each Pₙ is computed to the `rtol` that was given to `radiation`, and a warning is issued if that
+        fails. For very weak harmonics, the error is instead bounded by the absolute tolerance 10⁻⁷Γ/n².
 
         Parameters
         ----------
@@ -112,7 +120,7 @@ class Radiation:
         harmonics = finite_array("n", n)
         if ((harmonics < 1) | (harmonics > HIGHEST_HARMONIC) | (harmonics % 1 != 0)).any():
             raise InputError(f"n must hold whole numbers from 1 to {HIGHEST_HARMONIC:,}.")
-        distinct, places = np.unique(harmonics, return_inverse=True)
+        distinct, inverse = np.unique(harmonics, return_inverse=True)
         if len(distinct) > _MOST_HARMONICS:
             raise InputError(
                 f"n has {len(distinct):,} harmonics; the limit is {_MOST_HARMONICS:,} at a time."
@@ -123,13 +131,13 @@ class Radiation:
         radiating = np.flatnonzero(distinct % source.stride == 0)
         for first in range(0, len(radiating), WIDTH):
             group = radiating[first : first + WIDTH]
-            faint = _FAINT * min(self.gamma, _BRIGHTEST) / distinct[group] ** 2
-            allowed = partial(_allowed_in_harmonics, self._rtol * (1 - _CURVE_SHARE), faint)
+            atol = _ATOL_FACTOR * min(self.gamma, _MAX_GAMMA_FOR_ATOL) / distinct[group] ** 2
+            allowed_errors = partial(_allowed_harmonic_errors, self._rtol * (1 - _CURVE_SHARE), atol)
             integrand = partial(_sample_harmonics, source, distinct[group])
-            found = Sky(integrand, allowed, hidden_beams=True).integrate()
-            powers[group] = found.values
-            has_missed = found.errors > allowed(found.values)
-            relative_errors = found.errors / found.values
+            integral = SkyIntegrator(integrand, allowed_errors, has_hidden_beams=True).integrate()
+            powers[group] = integral.values
+            has_missed = integral.errors > allowed_errors(integral.values)
+            relative_errors = integral.errors / integral.values
             missed += zip(relative_errors[has_missed], distinct[group][has_missed], strict=True)
         if missed:
             error, harmonic = max(missed)
@@ -139,7 +147,7 @@ class Radiation:
             warnings.warn(
                 f"{message}, with an error of {100 * error:.2g}%.", CosmicLoopsWarning, stacklevel=2
             )
-        return powers[places].reshape(harmonics.shape)
+        return powers[inverse].reshape(harmonics.shape)
 
 
 def radiation(loop: AnyLoop, rtol: float = 0.01) -> Radiation:
@@ -153,8 +161,8 @@ def radiation(loop: AnyLoop, rtol: float = 0.01) -> Radiation:
     loop : AnyLoop
         A smooth loop, a polygon or a daughter.
     rtol : float, default 0.01
-        The relative error to aim for, from 10⁻⁵ to 0.3. If that cannot be had in about half a minute, a
-        warning says so, and `gamma_error` is what was reached.
+        The relative error to aim for, from 10⁻⁵ to 0.3. If it cannot be reached in about half a minute, a
+        warning says so, and `gamma_error` gives the error that was reached.
 
     Returns
     -------
@@ -169,10 +177,10 @@ def radiation(loop: AnyLoop, rtol: float = 0.01) -> Radiation:
     rtol = finite_number("rtol", rtol)
     if not LEAST_RTOL <= rtol <= MOST_RTOL:
         raise InputError(f"rtol is {rtol:g}; give a relative error from {LEAST_RTOL:g} to {MOST_RTOL:g}.")
-    found = radiation_of(piece_of(loop), rtol)
-    if found.note:
-        warnings.warn(found.note, CosmicLoopsWarning, stacklevel=2)
-    return found
+    power = radiation_of(piece_of(loop), rtol)
+    if power.note:
+        warnings.warn(power.note, CosmicLoopsWarning, stacklevel=2)
+    return power
 
 
 def radiation_of(piece: Piece, rtol: float, patience: float = 1.0) -> Radiation:
@@ -180,34 +188,38 @@ def radiation_of(piece: Piece, rtol: float, patience: float = 1.0) -> Radiation:
 
     `patience` multiplies the usual limit on the work.
     """
+    # A piece has an `original` if it was made as the mirror image of that other piece.
     if piece.original:
         return of_mirror_image(radiation_of(piece.original, rtol, patience), piece)
     if not is_slower_than_light(piece.velocity):
-        return _without_gamma(math.nan, _NO_REST_FRAME, piece, rtol)
+        return _non_finite_radiation(math.nan, _NO_REST_FRAME, piece, rtol)
     source = _source(piece, rtol)
     approaches = approaches_of(source)
     if approaches.coincide(piece.rounding):
-        return _without_gamma(math.inf, _DIVERGES, piece, rtol)
+        return _non_finite_radiation(math.inf, _DIVERGES, piece, rtol)
     is_smooth = any(piece.harmonics)
     curve_rtol = _CURVE_SHARE * rtol if is_smooth else 0.0
-    # A wiggly polygon has many close segments by chance, which matter little beside its large Γ.
+    # First test cheaply against the least possible Γ, and then against a rough estimate of this loop's Γ. A
+    # wiggly polygon has many nearly parallel segments by chance, but their power is small compared with its
+    # large Γ.
     has_narrow_beams = approaches.hide_power(rtol) and approaches.hide_power(rtol, _rough_gamma(source))
-    sky = Sky(
-        partial(_sample_total, source._replace(is_thorough=has_narrow_beams)),
-        partial(_allowed_in_total, rtol - curve_rtol),
-        hidden_beams=has_narrow_beams,
-        cores=is_smooth,  # A polygon has no true cusp.
+    sky = SkyIntegrator(
+        partial(_sample_total, source._replace(sums_all_strata=has_narrow_beams)),
+        partial(_allowed_total_errors, rtol - curve_rtol),
+        has_hidden_beams=has_narrow_beams,
+        resolve_cores=is_smooth,  # A polygon has no true cusp.
         patience=patience,
-        even=piece.symmetric,
+        is_even=piece.symmetric,
     )
-    found = sky.integrate()
-    binned, top = np.split(found.extras, [-TOP_GROUPS])
-    gamma = float(found.values[0])
-    unsummed = power_beyond(*top) if has_narrow_beams else 0.0
+    integral = sky.integrate()
+    binned, top_groups = np.split(integral.extras, [-TOP_GROUPS])
+    gamma = float(integral.values[0])
+    unsummed = power_beyond(*top_groups) if has_narrow_beams else 0.0
     other_errors = curve_rtol * gamma + unsummed
-    error = float(found.errors[0] + other_errors)
-    rocket = found.values[1:]
-    rocket_error = float(np.linalg.norm(found.errors[1:]) + other_errors)
+    error = float(integral.errors[0] + other_errors)
+    # The integrated quantities are Γ and then the three components of the momentum.
+    rocket = integral.values[1:]
+    rocket_error = float(np.linalg.norm(integral.errors[1:]) + other_errors)
     if piece.symmetric:  # A symmetric loop sends as much power along −k as along k.
         rocket = np.zeros(3)
         rocket_error = 0.0
@@ -220,42 +232,47 @@ def radiation_of(piece: Piece, rtol: float, patience: float = 1.0) -> Radiation:
     return Radiation(gamma, error, rocket, rocket_error, note, binned, piece, rtol)
 
 
-def of_mirror_image(found: Radiation, image: Piece) -> Radiation:
-    """Return the radiation of a loop's image through a point, which sends the same power the other way."""
-    return replace(found, rocket=0.0 - found.rocket, _piece=image)
+def of_mirror_image(power: Radiation, image: Piece) -> Radiation:
+    """Return the radiation of `image`, the point reflection of the loop whose radiation is `power`.
+
+    Γ and the spectrum are the same, and the rocket vector is reversed.
+    """
+    return replace(power, rocket=0.0 - power.rocket, _piece=image)
 
 
 def _rough_gamma(source: Source) -> float:
     """Return a quick estimate of Γ, which misses any narrow beams."""
-    sky = Sky(partial(_sample_total, source), partial(_allowed_in_total, MOST_RTOL), hidden_beams=False)
+    sky = SkyIntegrator(
+        partial(_sample_total, source), partial(_allowed_total_errors, MOST_RTOL), has_hidden_beams=False
+    )
     return float(sky.integrate().values[0])
 
 
-def _without_gamma(gamma: float, note: str, piece: Piece, rtol: float) -> Radiation:
-    """Return the radiation of a piece whose Γ is infinite or NaN. Its other numbers are all NaN."""
+def _non_finite_radiation(gamma: float, note: str, piece: Piece, rtol: float) -> Radiation:
+    """Return a `Radiation` for a piece whose Γ is infinite or NaN. All its other numbers are NaN."""
     unknown = np.full(len(BIN_EDGES), np.nan)
     return Radiation(gamma, math.nan, unknown[:3], math.nan, note, unknown, piece, rtol)
 
 
-def power_over_sky(found: Radiation, directions: np.ndarray, repeats: int) -> np.ndarray:
-    """Return an estimate of dP/dΩ in these directions, for a picture.
+def power_over_sky(power: Radiation, directions: np.ndarray, repeats: int) -> np.ndarray:
+    """Return an estimate of dP/dΩ in these directions, for plotting.
 
     Each direction is sampled `repeats` times, so more repeats give less noise.
     """
     repeated = np.repeat(directions.reshape(-1, 3), repeats, axis=0)
     count = len(repeated)
-    # Each repeat of a direction draws its uniforms from a different part of the range from 0 to 1.
-    parts = np.arange(count)[:, None] % repeats
-    uniforms = (np.random.default_rng(0).random((count, 2)) + parts) / repeats
-    totals, *_ = total_power(_source(found._piece, MOST_RTOL), repeated, uniforms, np.zeros(count))
+    # Stratify the random numbers: each repeat of a direction draws from a different part of [0, 1).
+    strata = np.arange(count)[:, None] % repeats
+    uniforms = (np.random.default_rng(0).random((count, 2)) + strata) / repeats
+    totals, *_ = total_power(_source(power._piece, MOST_RTOL), repeated, uniforms, np.zeros(count))
     return totals.reshape(*directions.shape[:-1], repeats).mean(axis=-1)
 
 
 def _source(piece: Piece, rtol: float) -> Source:
-    """Return the piece as a source for the kernels, with stretches fine enough for this tolerance."""
+    """Return the piece in the form that the kernels need, divided finely enough for this tolerance."""
     if not is_slower_than_light(piece.velocity):
         raise InputError(_NO_REST_FRAME)
-    resolution = min(_COARSEST, (_CURVE_SHARE * rtol / _CURVE_ERROR) ** 0.25)
+    resolution = min(_MAX_TURN, (_CURVE_SHARE * rtol / _CURVE_ERROR) ** 0.25)
     stride = 1
     loop = piece.unbroken
     if loop:
@@ -264,12 +281,12 @@ def _source(piece: Piece, rtol: float) -> Source:
     return Source(*tracks_of(piece, resolution), resolution, float(stride))
 
 
-def _allowed_in_harmonics(rtol: float, faint: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Return the error that each Pₙ may have, which is never less than `faint`."""
-    return np.maximum(rtol * values, faint)
+def _allowed_harmonic_errors(rtol: float, atol: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return the error that each Pₙ may have, which is never less than `atol`."""
+    return np.maximum(rtol * values, atol)
 
 
-def _allowed_in_total(rtol: float, values: np.ndarray) -> np.ndarray:
+def _allowed_total_errors(rtol: float, values: np.ndarray) -> np.ndarray:
     """Return the errors allowed in Γ and in the rocket vector's three components. Each is `rtol` × Γ."""
     gamma = values[0]
     return np.full(4, rtol * gamma)
@@ -278,8 +295,9 @@ def _allowed_in_total(rtol: float, values: np.ndarray) -> np.ndarray:
 def _sample_total(source: Source, directions: np.ndarray, uniforms: np.ndarray, areas: np.ndarray) -> Samples:
     """Return the power and the three components of the momentum that are radiated in these directions.
 
-    The power grows as the inverse of the angle within which both halves pass a direction. So that angle sets
-    the scale over which the power changes.
+    The power in a direction is large if both −a′ and b′ pass close to that direction, and grows as the
+    inverse of the angle within which both pass. That angle therefore sets the angular scale on which the
+    power varies.
     """
     totals, binned, angles, work = total_power(source, directions, uniforms, areas)
     farther = np.maximum(*angles.T)
@@ -295,9 +313,10 @@ def _sample_harmonics(
 ) -> Samples:
     """Return the power that is radiated in these directions, in each of up to eight harmonics.
 
-    A curved stretch beams within an angle n^(−1/3) of its directions, and a straight one within n^(−1/2).
+    A curved stretch of string beams harmonic n within an angle n^(−1/3) of its tangents, and a straight
+    segment beams it within n^(−1/2).
     """
-    powers, angles, work = chosen_power(source, directions, np.resize(harmonics, WIDTH))
+    powers, angles, work = power_in_harmonics(source, directions, np.resize(harmonics, WIDTH))
     exponent = -1 / 3 if len(source.a.series) else -1 / 2
     width = harmonics.max() ** exponent
     nearer = np.minimum(*angles.T)

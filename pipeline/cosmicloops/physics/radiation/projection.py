@@ -1,8 +1,12 @@
-"""The *view* of one half from a direction k, and the Fourier integrals of that view.
+"""The *view* of one half of a loop from a direction k, and the Fourier integrals of that view.
 
-Let p be the half's null vector, and e an axis across k. The view is the amplitude f = e·p/(k·p), as a
-function of the retarded phase x = ∫ k·p du. The two axes give f₁ and f₂. On each stretch, f is taken as a
-quadratic in x, whose Fourier integral is exact at any harmonic.
+Let (p⁰, p) be the half's null vector, and e a unit axis perpendicular to k. The view is the amplitude
+f = e·p/(p⁰ − k·p), as a function of the retarded phase x = ∫ (p⁰ − k·p) du, which is normalised to have
+period 1. The two perpendicular axes give f₁ and f₂.
+
+The half is given as a *track*, which is a table of short *stretches* of string (null_tangents.py). On each
+stretch, f is approximated by a quadratic in x, whose Fourier integral is known exactly at any harmonic. The
+kernels handle eight harmonics at once, one in each SIMD *lane*.
 """
 
 import math
@@ -22,31 +26,32 @@ from cosmicloops.physics.radiation.null_tangents import (
     TIME,
     TURN,
     Track,
+    discard_children_if_crowded,
     first_child,
-    make_room,
 )
 
 Vector = tuple[float, float, float]
 
-# The view of a smooth half has a row for each stretch. The row holds the stretch's share of the period, three
-# Legendre coefficients of f times that share for each of the two axes, and the inverse of the share.
+# The view of a smooth half has a row for each stretch. The row holds the stretch's *share*, which is the
+# fraction of the period of x that it covers. Next come three Legendre coefficients of f₁ × share, the same
+# three for f₂, and 1/share.
 _SHARE = 0
 _FIRST_AXIS = 1
 _SECOND_AXIS = 4
 _INVERSE_SHARE = 7
 _COLUMNS = 8
-# The view of a polygon has a row for the kink before each segment. The row holds the kink's x in place of the
-# share, and the jump in f in the first column of each axis.
+# The view of a polygon has a row for the kink at the start of each segment. The row holds the kink's phase x
+# in the column `_PHASE`, and the jumps in f₁ and f₂ in the columns `_FIRST_AXIS` and `_SECOND_AXIS`.
 _PHASE = 0
 
 FINEST_ANGLE = 1e-7  # the least angle between k and the string's direction that is resolved
-_DEEPEST = 48  # At most this many stretches wait on the stack, which limits the depth of the splitting.
-_BLOCK = 64  # The sines of this many rows are found together.
+_MAX_STACK = 48  # At most this many stretches wait on the stack, which limits the depth of the splitting.
+_BLOCK = 64  # The sines and cosines of this many rows are computed together.
 _TINY_PHASE = 1e-4  # Below this phase, the higher Bessel functions are smaller than their rounding errors.
 
 
 class Frame(NamedTuple):
-    """A direction k, and two unit axes across it."""
+    """A direction k, and two unit axes that are perpendicular to k and to each other."""
 
     k: Vector
     first: Vector
@@ -54,19 +59,19 @@ class Frame(NamedTuple):
 
 
 class ViewWorkspace(NamedTuple):
-    """The arrays in which the view of one half is made and transformed."""
+    """The arrays in which the view of one half is computed and Fourier transformed."""
 
     rows: np.ndarray  # the view itself
-    stack: np.ndarray  # the stretches that are waiting to be viewed
-    turns: np.ndarray  # the cosines and sines of one block of rows
-    is_straight: bool
+    stack: np.ndarray  # the rows in the track of the stretches that are still to be processed
+    cos_sin_rows: np.ndarray  # the cosines and sines of one block of rows
+    is_straight: bool  # whether the half belongs to a polygon
 
 
 @allocating
-def room_for(track: Track) -> ViewWorkspace:
+def workspace_for(track: Track) -> ViewWorkspace:
     """Return a workspace that is large enough for any view of this track."""
     rows = np.empty((len(track.table), _COLUMNS))
-    stack = np.empty(_DEEPEST + 1, np.int64)
+    stack = np.empty(_MAX_STACK + 1, np.int64)
     is_straight = not len(track.series)
     return ViewWorkspace(rows, stack, new_rows(2 * _BLOCK), is_straight)
 
@@ -85,9 +90,10 @@ def frame_of(direction: np.ndarray) -> Frame:
 
 @inline
 def _gap(row: np.ndarray, column: int, k: Vector) -> float:
-    """Return 1 − cos θ, where θ is the angle between k and the direction at this column.
+    """Return the *gap* 1 − cos θ, where θ is the angle between k and the direction in this column.
 
-    It is found from the chord, which avoids cancellation when θ is small, as it is in a beam.
+    The gap is computed from the distance between the two unit vectors, which avoids cancellation when θ is
+    small, as it is in a beam.
     """
     square = (row[column] - k[0]) ** 2 + (row[column + 1] - k[1]) ** 2 + (row[column + 2] - k[2]) ** 2
     return max(square / 2, 1e-4 * FINEST_ANGLE**2)
@@ -95,15 +101,16 @@ def _gap(row: np.ndarray, column: int, k: Vector) -> float:
 
 @inline
 def _along(row: np.ndarray, column: int, axis: Vector) -> float:
-    """Return the component along an axis of the direction at this column."""
+    """Return the dot product of `axis` with the direction in this column."""
     return row[column] * axis[0] + row[column + 1] * axis[1] + row[column + 2] * axis[2]
 
 
 @inline
 def _simpson(row: np.ndarray, start: float, middle: float, end: float) -> float:
-    """Return six times the integral over a stretch of p's time component times a factor, by Simpson's rule.
+    """Return 6 ∫ p⁰ g du over a stretch, by Simpson's rule.
 
-    The factor is given at the stretch's start, middle and end. The six cancels when the view is normalised.
+    `start`, `middle` and `end` are the values of the function g at those points of the stretch. The factor of
+    6 cancels when the view is normalised.
     """
     total = row[START + TIME] * start + 4 * row[MIDDLE + TIME] * middle + row[END + TIME] * end
     return total * (row[HIGH] - row[LOW])
@@ -111,110 +118,118 @@ def _simpson(row: np.ndarray, start: float, middle: float, end: float) -> float:
 
 @inline
 def _write_axis(
-    row: np.ndarray, axis: Vector, start: float, end: float, out: np.ndarray, column: int
+    row: np.ndarray, axis: Vector, start_factor: float, end_factor: float, out: np.ndarray, column: int
 ) -> None:
-    """Write the three Legendre coefficients of one stretch for one axis, in `out` from `column` on.
+    """Write one stretch's three Legendre coefficients for one axis, in `out` from `column` on.
 
-    `start` and `end` are the factors that turn the direction's component along the axis into f times the
-    stretch's share, at the two ends of the stretch.
+    At the start of the stretch, f × share equals `start_factor` times the component of the stretch's
+    direction along `axis`. `end_factor` plays the same role at the end.
     """
-    before = _along(row, START, axis)
-    after = _along(row, END, axis)
-    step = _simpson(row, before, _along(row, MIDDLE, axis), after)
-    out[column] = step
-    out[column + 1] = (after * end - before * start) / 2
-    out[column + 2] = (after * end + before * start) / 2 - step
+    at_start = _along(row, START, axis)
+    at_end = _along(row, END, axis)
+    integral = _simpson(row, at_start, _along(row, MIDDLE, axis), at_end)
+    out[column] = integral
+    out[column + 1] = (at_end * end_factor - at_start * start_factor) / 2
+    out[column + 2] = (at_end * end_factor + at_start * start_factor) / 2 - integral
 
 
 @kernel
-def look(track: Track, frame: Frame, resolution: float, room: ViewWorkspace) -> tuple[int, float]:
-    """Fill the workspace with the view of a half from the direction of this frame.
+def compute_view(
+    track: Track, frame: Frame, resolution: float, workspace: ViewWorkspace
+) -> tuple[int, float]:
+    """Fill the workspace with the view of a half from the direction `frame.k`.
 
-    Return the number of rows in the view, and the least angle between k and any direction of the half.
+    Return the number of rows in the view, and the least angle between k and the half's null vector anywhere
+    along the half.
     """
-    if room.is_straight:
-        return track.roots, _look_at_segments(track, frame, room.rows)
-    return _look_at_curve(track, frame, resolution, room.rows, room.stack)
+    if workspace.is_straight:
+        return track.root_count, _view_segments(track, frame, workspace.rows)
+    return _view_curve(track, frame, resolution, workspace.rows, workspace.stack)
 
 
 @inline
-def _look_at_segments(track: Track, frame: Frame, view: np.ndarray) -> float:
+def _view_segments(track: Track, frame: Frame, view: np.ndarray) -> float:
     """Fill in the view of a polygon's half, and return the least angle between k and any of its segments."""
-    last = track.table[track.roots - 1]
+    last = track.table[track.root_count - 1]
     gap = _gap(last, MIDDLE, frame.k)
     period = 0.0
-    least = 2.0
-    before_1 = _along(last, MIDDLE, frame.first) / gap
-    before_2 = _along(last, MIDDLE, frame.second) / gap
-    for index in range(track.roots):
+    least_gap = 2.0
+    previous_f_1 = _along(last, MIDDLE, frame.first) / gap
+    previous_f_2 = _along(last, MIDDLE, frame.second) / gap
+    for index in range(track.root_count):
         row = track.table[index]
         out = view[index]
         gap = _gap(row, MIDDLE, frame.k)
         f_1 = _along(row, MIDDLE, frame.first) / gap
         f_2 = _along(row, MIDDLE, frame.second) / gap
         out[_PHASE] = period
-        out[_FIRST_AXIS] = f_1 - before_1
-        out[_SECOND_AXIS] = f_2 - before_2
+        out[_FIRST_AXIS] = f_1 - previous_f_1
+        out[_SECOND_AXIS] = f_2 - previous_f_2
         period += gap * row[MIDDLE + TIME] * (row[HIGH] - row[LOW])
-        before_1 = f_1
-        before_2 = f_2
-        least = min(least, gap)
-    for index in range(track.roots):
+        previous_f_1 = f_1
+        previous_f_2 = f_2
+        least_gap = min(least_gap, gap)
+    for index in range(track.root_count):
         view[index, _PHASE] *= 1 / period
-    return math.sqrt(2 * least)
+    return math.sqrt(2 * least_gap)
 
 
 @inline
-def _look_at_curve(
+def _view_curve(
     track: Track, frame: Frame, resolution: float, view: np.ndarray, stack: np.ndarray
 ) -> tuple[int, float]:
     """Fill in the view of a smooth half, and return its number of rows and its least angle from k.
 
     A stretch is split until it turns by at most `resolution` times its angle from k.
     """
-    make_room(track)
+    discard_children_if_crowded(track)
     rows = 0
     period = 0.0
-    least = 2.0
-    for root in range(track.roots):
+    least_gap = 2.0
+    for root in range(track.root_count):
         stack[0] = root
-        waiting = 1
-        while waiting:
-            waiting -= 1
-            row = track.table[stack[waiting]]
-            start = _gap(row, START, frame.k)
-            middle = _gap(row, MIDDLE, frame.k)
-            end = _gap(row, END, frame.k)
-            nearest = min(start, middle, end)
-            is_coarse = row[TURN] ** 2 > resolution**2 * max(2 * nearest, FINEST_ANGLE**2)
-            child = first_child(track, stack[waiting]) if is_coarse and waiting < _DEEPEST else 0
+        stack_size = 1
+        while stack_size:
+            stack_size -= 1
+            row = track.table[stack[stack_size]]
+            start_gap = _gap(row, START, frame.k)
+            middle_gap = _gap(row, MIDDLE, frame.k)
+            end_gap = _gap(row, END, frame.k)
+            nearest_gap = min(start_gap, middle_gap, end_gap)
+            is_coarse = row[TURN] ** 2 > resolution**2 * max(2 * nearest_gap, FINEST_ANGLE**2)
+            child = first_child(track, stack[stack_size]) if is_coarse and stack_size < _MAX_STACK else 0
             if child:
-                stack[waiting] = child + 1
-                stack[waiting + 1] = child
-                waiting += 2
+                stack[stack_size] = child + 1
+                stack[stack_size + 1] = child
+                stack_size += 2
                 continue
-            share = _simpson(row, start, middle, end)
+            share = _simpson(row, start_gap, middle_gap, end_gap)
             view[rows, _SHARE] = share
             view[rows, _INVERSE_SHARE] = 0.0
-            _write_axis(row, frame.first, share / start, share / end, view[rows], _FIRST_AXIS)
-            _write_axis(row, frame.second, share / start, share / end, view[rows], _SECOND_AXIS)
+            _write_axis(row, frame.first, share / start_gap, share / end_gap, view[rows], _FIRST_AXIS)
+            _write_axis(row, frame.second, share / start_gap, share / end_gap, view[rows], _SECOND_AXIS)
             rows = rows + 1
             period = period + share
-            least = min(least, nearest)
+            least_gap = min(least_gap, nearest_gap)
     for index in range(rows):
         store(view, index, load(view, index) * (1 / period))
         view[index, _INVERSE_SHARE] = 1 / view[index, _SHARE]
-    return rows, math.sqrt(2 * least)
+    return rows, math.sqrt(2 * least_gap)
 
 
 @inline
-def helicities(room: ViewWorkspace, rows: int, n: Lanes) -> tuple[Lanes, Lanes]:
-    """Return |∮ (f₁ ± i f₂) exp(−2πinx) dx|² for eight harmonics, with the plus sign first."""
+def helicities(workspace: ViewWorkspace, rows: int, n: Lanes) -> tuple[Lanes, Lanes]:
+    """Return |∮ (f₁ ± i f₂) exp(−2πinx) dx|² for eight harmonics n, with the plus sign first.
+
+    `rows` is the number of rows in the view, as returned by `compute_view`.
+    """
     real_1, imag_1, real_2, imag_2 = (
-        _straight_transforms(room.rows, rows, n) if room.is_straight else _curved_transforms(room, rows, n)
+        _straight_transforms(workspace.rows, rows, n)
+        if workspace.is_straight
+        else _curved_transforms(workspace, rows, n)
     )
-    plus = _square(real_1 - imag_2, imag_1 + real_2)
-    minus = _square(real_1 + imag_2, imag_1 - real_2)
+    plus = _abs_squared(real_1 - imag_2, imag_1 + real_2)
+    minus = _abs_squared(real_1 + imag_2, imag_1 - real_2)
     return plus, minus
 
 
@@ -240,28 +255,29 @@ def _straight_transforms(view: np.ndarray, rows: int, n: Lanes) -> tuple[Lanes, 
 
 
 @inline
-def _curved_transforms(room: ViewWorkspace, rows: int, n: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+def _curved_transforms(workspace: ViewWorkspace, rows: int, n: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """Return the Fourier integrals of a smooth half's f₁ and f₂, each as a real and an imaginary part.
 
     The Fourier integral of a Legendre polynomial is a spherical Bessel function.
     """
-    view = room.rows
-    turns = room.turns
+    view = workspace.rows
+    cos_sin_rows = workspace.cos_sin_rows
     real_1 = imag_1 = real_2 = imag_2 = spread(0.0)
     cos_x = spread(1.0)
     sin_x = spread(0.0)
     scale = 1 / (math.pi * n)
     for first_row in range(0, rows, _BLOCK):
         count = min(_BLOCK, rows - first_row)
-        # The sines have a loop of their own, as the processor overlaps short loops far better than long ones.
+        # The sines and cosines are computed in a separate loop, because the processor pipelines short loops
+        # far better than long ones.
         for k in range(count):
             cos, sin = cos_sin_of_turns(n * (view[first_row + k, _SHARE] / 2))
-            store(turns, 2 * k, cos)
-            store(turns, 2 * k + 1, sin)
+            store(cos_sin_rows, 2 * k, cos)
+            store(cos_sin_rows, 2 * k + 1, sin)
         for k in range(count):
             row = view[first_row + k]
-            cos = load(turns, 2 * k)
-            sin = load(turns, 2 * k + 1)
+            cos = load(cos_sin_rows, 2 * k)
+            sin = load(cos_sin_rows, 2 * k + 1)
             bessels = _bessels(cos, sin, scale * row[_INVERSE_SHARE])
             cos_middle, sin_middle = add_angles(cos_x, sin_x, cos, sin)
             cos_x, sin_x = add_angles(cos_middle, sin_middle, cos, sin)
@@ -276,7 +292,7 @@ def _curved_transforms(room: ViewWorkspace, rows: int, n: Lanes) -> tuple[Lanes,
 
 @inline
 def _bessels(cos: Lanes, sin: Lanes, inverse: Lanes) -> tuple[Lanes, Lanes, Lanes]:
-    """Return the first three spherical Bessel functions of a phase, from its cosine, sine and inverse."""
+    """Return the spherical Bessel functions j₀, j₁ and j₂ of a phase z, given cos z, sin z and 1/z."""
     zeroth = sin * inverse
     first = where(inverse < 1 / _TINY_PHASE, (zeroth - cos) * inverse, 0.0)
     second = where(inverse < 1 / _TINY_PHASE, 3 * inverse * first - zeroth, 0.0)
@@ -284,23 +300,23 @@ def _bessels(cos: Lanes, sin: Lanes, inverse: Lanes) -> tuple[Lanes, Lanes, Lane
 
 
 @inline
-def _even_and_odd(row: np.ndarray, axis: int, bessels: tuple[Lanes, Lanes, Lanes]) -> tuple[Lanes, Lanes]:
-    """Return the parts of one stretch's Fourier integral that come from its even and its odd polynomials."""
-    even = row[axis] * bessels[0] + row[axis + 2] * bessels[2]
-    odd = row[axis + 1] * bessels[1]
+def _even_and_odd(row: np.ndarray, column: int, bessels: tuple[Lanes, Lanes, Lanes]) -> tuple[Lanes, Lanes]:
+    """Return the contributions of the even and the odd Legendre polynomials to a stretch's integral."""
+    even = row[column] * bessels[0] + row[column + 2] * bessels[2]
+    odd = row[column + 1] * bessels[1]
     return even, odd
 
 
 @inline
-def _square(real: Lanes, imag: Lanes) -> Lanes:
+def _abs_squared(real: Lanes, imag: Lanes) -> Lanes:
     return real * real + imag * imag
 
 
 @entry
 def least_angles(track: Track, directions: np.ndarray) -> np.ndarray:
-    """Return the least angle between each of these directions and any direction of the half."""
-    room = room_for(track)
+    """For each of `directions`, return its least angle from the half's null vector anywhere on the half."""
+    workspace = workspace_for(track)
     angles = np.empty(len(directions))
     for index in range(len(directions)):
-        _, angles[index] = look(track, frame_of(directions[index]), 0.5, room)
+        _, angles[index] = compute_view(track, frame_of(directions[index]), 0.5, workspace)
     return angles

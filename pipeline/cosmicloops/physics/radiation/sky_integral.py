@@ -1,8 +1,9 @@
-"""Integrating over the sky, on a mesh that follows the beams.
+"""Monte Carlo integration over the sky, on an adaptive mesh that is finest where the beams are.
 
-Each cell is sampled at two random directions, and at their mirror images about its centre, which cancel any
-slope. The mesh is chosen from other samples that are then thrown away, so the estimate is unbiased. A cell's
-*scale* is the angle over which the integrand changes there.
+Each cell of the mesh is sampled at two random directions and at their reflections in the cell's centre. Each
+such antithetic pair cancels the linear variation across the cell. The mesh is chosen from separate pilot
+samples that are then discarded, so the estimate is unbiased. A cell's *scale* is the angle over which the
+integrand changes appreciably in that cell.
 """
 
 from collections.abc import Callable
@@ -12,139 +13,162 @@ import numpy as np
 
 from cosmicloops.families.stream import to_uniforms
 
-_FIRST_SIDE = 6  # cells along each face of a cube
-_MOST_CELLS = 1_000_000
-# One unit of work is eight harmonics on one stretch of string. This much takes about half a minute.
-_MOST_WORK = 1.5e9
-# A cell's relative error is foreseen from two parts: its noise, and this factor times (size / scale)².
-_BEND = 0.06
-_PEAKED = 2.0  # A cell may hold a peak if it is more than this many times as wide as its scale.
-# A cusp sends its highest harmonics into a core that matters little to the total. Samples of a wide cell
-# mostly miss the core, so a cell is split until it is down to `_CORE_WIDTH` scales or to `_CORE_SIDE`.
+_FIRST_CELLS_PER_EDGE = 6  # The first mesh has this many cells along each edge of the cube.
+_MAX_CELLS = 1_000_000
+# One unit of work is the cost of eight harmonics on one stretch of string. This limit allows about half a
+# minute.
+_MAX_WORK = 1.5e9
+# A cell's predicted relative error has two parts, which are added in quadrature: the integrand's noise, and
+# this factor times (size / scale)².
+_CURVATURE_ERROR = 0.06
+_PEAK_RATIO = 2.0  # A cell may hold a peak if it is more than this many times as wide as its scale.
+# A cusp sends its highest harmonics into a narrow core, which holds little of the total power. The samples of
+# a wide cell usually miss the core. To resolve cores, a cell is split until its size is at most `_CORE_WIDTH`
+# times its scale, or its side is at most `_CORE_SIDE`.
 _CORE_WIDTH = 1.5
 _CORE_SIDE = 0.008
-_MOST_SPLIT = 0.7  # The cells that are split at once hold at most about this share of the foreseen variance.
-_AIM = 0.8  # The mesh aims at this share of the allowed error.
-# The first round aims at no smaller a relative error than this. It shows how good the foreseen errors are.
+# The cells that are split in one pass hold at most about this share of the predicted variance.
+_MAX_SPLIT_SHARE = 0.7
+_TARGET_SHARE = 0.8  # The mesh is refined until its predicted error is this share of the allowed error.
+# The first round of sampling aims at a relative error no smaller than this, because that round serves to show
+# how reliable the predicted errors are.
 _FIRST_RTOL = 0.008
-_MOST_TIGHTENING = 3.0  # After a round that misses the allowed error, the aim falls by at most this factor.
-# A stated error is this many standard errors. Beams give the samples a long tail, so 95% needs more than 2.
+# After a round that exceeds the allowed error, the target is tightened by the factor of the excess, but by no
+# more than this.
+_MAX_TIGHTENING = 3.0
+# A reported error is this many standard errors. Beams give the samples a heavy tail, so 95% coverage needs
+# more than the usual 2.
 _SIGMAS = 2.7
 
 
 class Samples(NamedTuple):
-    """What an integrand gives for some directions."""
+    """The result of evaluating an integrand at several directions."""
 
     values: np.ndarray  # indexed by [direction, quantity]
     scales: np.ndarray  # the angle over which the values change, at each direction
     noise: float  # the relative error to expect of a cell that is far smaller than its scale
-    extras: np.ndarray  # further sums over the directions, for which no error is needed
-    work: int
+    extras: np.ndarray  # other sums over the directions, which need no error estimate
+    work: int  # the cost of the evaluation, in the units of `_MAX_WORK`
 
 
 class Integral(NamedTuple):
+    """The integral of each quantity, its error at 95% confidence, and the integrated `Samples.extras`."""
+
     values: np.ndarray
     errors: np.ndarray
     extras: np.ndarray
 
 
 class _Mesh(NamedTuple):
-    """Squares on the faces of the cube [−1, 1]³, each with a guess at its integrals and at their errors."""
+    """Square cells on the faces of the cube [−1, 1]³, with rough estimates of their integrals and errors.
+
+    A cell is given by the number of its face, the two coordinates of its lower corner on that face, and the
+    length of its side.
+    """
 
     faces: np.ndarray
     corners: np.ndarray
     sides: np.ndarray
-    parts: np.ndarray  # the guessed integrals, indexed by [cell, quantity]
-    doubts: np.ndarray  # the foreseen errors of those integrals
-    widths: np.ndarray  # each cell's angular size over its scale
+    contributions: np.ndarray  # the rough integrals, indexed by [cell, quantity]
+    predicted_errors: np.ndarray  # indexed like `contributions`
+    relative_sizes: np.ndarray  # each cell's angular size divided by its scale
 
 
-class Sky:
-    """An integral of several quantities over the sky.
+class SkyIntegrator:
+    """An integrator for several quantities over the sky.
 
-    `integrand` takes directions, two uniform random numbers for each, and their solid angles. `allowed` takes
-    the values of the integrals, and returns the errors that they may have.
+    `integrand` takes an array of directions, two uniform random numbers for each direction, and the solid
+    angle that each direction represents. `allowed_errors` takes the current values of the integrals, and
+    returns the error that is allowed in each.
 
-    Set `hidden_beams` if a beam may have no wings by which to find it. Every cell is then made as small as
-    its scale. Set `cores` to resolve the middle of each beam, however loose the tolerance is. Set `even` if
-    the integrand is the same at −k as at k, so that half of the sky stands for all of it. `patience`
-    multiplies the limit on the work.
+    Set `has_hidden_beams` if a beam may be too narrow for a coarse mesh to detect. Every cell is then made as
+    small as its scale. Set `resolve_cores` to resolve the centre of each beam, however loose the tolerance
+    is. Set `is_even` if the integrand is the same at −k as at k, so that only half of the sky need be
+    sampled. `patience` multiplies the limit on the work.
     """
 
     def __init__(
         self,
         integrand: Callable[[np.ndarray, np.ndarray, np.ndarray], Samples],
-        allowed: Callable[[np.ndarray], np.ndarray],
+        allowed_errors: Callable[[np.ndarray], np.ndarray],
         *,
-        hidden_beams: bool = False,
-        cores: bool = False,
+        has_hidden_beams: bool = False,
+        resolve_cores: bool = False,
         patience: float = 1.0,
-        even: bool = False,
+        is_even: bool = False,
     ) -> None:
         self._integrand = integrand
-        self._allowed = allowed
-        self._hidden_beams = hidden_beams
-        self._cores = cores
-        self._most_work = patience * _MOST_WORK
-        self._copies = 2 if even else 1
+        self._allowed_errors = allowed_errors
+        self._has_hidden_beams = has_hidden_beams
+        self._resolve_cores = resolve_cores
+        self._max_work = patience * _MAX_WORK
+        self._symmetry_factor = 2 if is_even else 1
         self._stream = np.random.PCG64(0)
         self._work = 0
-        self._count = 0
+        self._sample_count = 0
 
     def integrate(self) -> Integral:
-        """Return the integrals, after refining and sampling until their errors are small enough.
+        """Return the integrals, after enough rounds of refining and sampling to reach the allowed errors.
 
-        If the work reaches its limit first, the errors are larger than allowed.
+        If the work reaches its limit first, the errors that are returned are larger than allowed.
         """
         mesh = self._first_mesh()
-        guess = mesh.parts.sum(axis=0)
-        # The aim is the foreseen error that the mesh should reach, as a multiple of the allowed error.
-        first_aim = float((_FIRST_RTOL * np.abs(guess) / self._allowed(guess)).max())
-        aim = _AIM * max(1.0, first_aim)
-        weight = 0.0
+        rough_values = mesh.contributions.sum(axis=0)
+        # `target` is the predicted error that the mesh should reach, as a multiple of the allowed error.
+        first_target = float((_FIRST_RTOL * np.abs(rough_values) / self._allowed_errors(rough_values)).max())
+        target = _TARGET_SHARE * max(1.0, first_target)
+        total_weight = 0.0
         sums = np.zeros(())
         variances = np.zeros(())
         extras = np.zeros(())
         while True:
-            mesh = self._refined(mesh, aim)
+            mesh = self._refined(mesh, target)
             samples, first, second = self._sample_pairs(mesh)
-            # A round's weight comes from its number of cells. A weight from its error would favour a round
-            # that missed a beam.
-            share = float(len(mesh.faces)) ** 2
-            weight = weight + share
-            extras = extras + share * samples.extras / 4
-            sums = sums + share * (first + second).sum(axis=0)
-            # The samples of a cell that holds a peak may agree, and all be low.
-            may_hold_peak = mesh.widths > _PEAKED
-            doubts = np.maximum(np.abs(first - second), mesh.doubts * may_hold_peak[:, None])
-            variances = variances + share**2 * (doubts**2).sum(axis=0)
-            found = Integral(sums / weight, _SIGMAS * np.sqrt(variances) / weight, extras / weight)
-            is_unresolved = mesh.widths > 1
-            if self._hidden_beams and is_unresolved.any():
-                return found._replace(errors=np.maximum(found.errors, np.abs(found.values)))
-            excess = float((found.errors / self._allowed(found.values)).max())
+            # The rounds are averaged with weights that depend only on their numbers of cells. Weighting by
+            # the estimated error would favour a round that missed a beam.
+            round_weight = float(len(mesh.faces)) ** 2
+            total_weight = total_weight + round_weight
+            extras = extras + round_weight * samples.extras / 4
+            sums = sums + round_weight * (first + second).sum(axis=0)
+            # If a cell holds a peak, its samples may all miss the peak and so agree with each other. Such a
+            # cell is therefore given at least its predicted error.
+            may_hold_peak = mesh.relative_sizes > _PEAK_RATIO
+            cell_errors = np.maximum(np.abs(first - second), mesh.predicted_errors * may_hold_peak[:, None])
+            variances = variances + round_weight**2 * (cell_errors**2).sum(axis=0)
+            integral = Integral(
+                sums / total_weight, _SIGMAS * np.sqrt(variances) / total_weight, extras / total_weight
+            )
+            is_unresolved = mesh.relative_sizes > 1
+            # An unresolved cell could hide a beam, so report an error of at least 100%.
+            if self._has_hidden_beams and is_unresolved.any():
+                return integral._replace(errors=np.maximum(integral.errors, np.abs(integral.values)))
+            excess = float((integral.errors / self._allowed_errors(integral.values)).max())
             if not excess > 1:
-                return found
-            if self._room() < 1.2 * len(mesh.faces):
-                # Peaks that are left unresolved all err the same way, so their errors add linearly.
-                bias = _SIGMAS * mesh.doubts[is_unresolved].sum(axis=0)
-                return found._replace(errors=found.errors + bias)
-            mesh = mesh._replace(doubts=np.maximum(mesh.doubts, np.abs(first - second) / 2))
-            _, foreseen = self._foreseen(mesh)
-            aim = foreseen * _AIM / min(excess, _MOST_TIGHTENING)
+                return integral
+            if self._affordable_cells() < 1.2 * len(mesh.faces):
+                # There is no budget for another round. Unresolved peaks all bias the result in the same
+                # direction, so their errors add linearly.
+                bias = _SIGMAS * mesh.predicted_errors[is_unresolved].sum(axis=0)
+                return integral._replace(errors=integral.errors + bias)
+            mesh = mesh._replace(
+                predicted_errors=np.maximum(mesh.predicted_errors, np.abs(first - second) / 2)
+            )
+            _, predicted = self._predict_errors(mesh)
+            target = predicted * _TARGET_SHARE / min(excess, _MAX_TIGHTENING)
 
     def _first_mesh(self) -> _Mesh:
-        """Return a uniform mesh. For an even integrand, it covers only one of each two opposite faces."""
-        cells = np.indices((6, _FIRST_SIDE, _FIRST_SIDE))[:, :: self._copies]
+        """Return a uniform mesh. For an even integrand, it covers only one of each pair of opposite faces."""
+        cells = np.indices((6, _FIRST_CELLS_PER_EDGE, _FIRST_CELLS_PER_EDGE))[:, :: self._symmetry_factor]
         faces, rows, columns = cells.reshape(3, -1)
-        side = 2 / _FIRST_SIDE
+        side = 2 / _FIRST_CELLS_PER_EDGE
         corners = np.column_stack([rows, columns]) * side - 1
-        return self._surveyed(faces, corners, np.full(len(faces), side))
+        return self._pilot_mesh(faces, corners, np.full(len(faces), side))
 
     def _sample_pairs(self, mesh: _Mesh) -> tuple[Samples, np.ndarray, np.ndarray]:
-        """Sample two mirrored pairs of directions in each cell.
+        """Sample two antithetic pairs of directions in each cell.
 
-        Return the samples, and then what the first and the second pair add to each cell's integrals.
+        Return the samples, the first pair's contribution to each cell's integrals, and the second pair's
+        contribution.
         """
         count = len(mesh.faces)
         places = self._uniforms(2 * count)
@@ -152,71 +176,74 @@ class Sky:
         corners = np.concatenate([mesh.corners] * 4)
         sides = np.concatenate([mesh.sides] * 4)
         samples, areas = self._sample(faces, corners, sides, np.concatenate([places, 1 - places]))
-        parts = samples.values * areas[:, None] / 4
-        # The axes are [direction or its image, pair, cell, quantity].
-        first, second = parts.reshape(2, 2, count, -1).sum(axis=0)
+        contributions = samples.values * areas[:, None] / 4
+        # The axes are [direction or its reflection, pair, cell, quantity].
+        first, second = contributions.reshape(2, 2, count, -1).sum(axis=0)
         return samples, first, second
 
-    def _room(self) -> float:
-        """Return how many cells there is still time to sample."""
-        work_per_cell = 4 * self._work / self._count
-        return min(_MOST_CELLS, (self._most_work - self._work) / work_per_cell)
+    def _affordable_cells(self) -> float:
+        """Return the greatest number of cells that the next round may have, given the work that is left."""
+        work_per_cell = 4 * self._work / self._sample_count
+        return min(_MAX_CELLS, (self._max_work - self._work) / work_per_cell)
 
-    def _foreseen(self, mesh: _Mesh) -> tuple[np.ndarray, float]:
-        """Return the foreseen error of each cell and of the whole mesh, as multiples of the allowed error.
+    def _predict_errors(self, mesh: _Mesh) -> tuple[np.ndarray, float]:
+        """Return the predicted error of each cell and of the whole mesh, relative to the allowed error.
 
-        Each is given for the quantity in which it is worst.
+        Each error is the largest over the quantities that are being integrated.
         """
-        needs = _SIGMAS * mesh.doubts / self._allowed(mesh.parts.sum(axis=0))
-        total = np.sqrt((needs**2).sum(axis=0).max())
-        return needs.max(axis=1), float(total)
+        error_ratios = _SIGMAS * mesh.predicted_errors / self._allowed_errors(mesh.contributions.sum(axis=0))
+        total = np.sqrt((error_ratios**2).sum(axis=0).max())
+        return error_ratios.max(axis=1), float(total)
 
-    def _refined(self, mesh: _Mesh, aim: float) -> _Mesh:
-        """Return the mesh with its cells split until it meets the aim, or until there is no time for more."""
+    def _refined(self, mesh: _Mesh, target: float) -> _Mesh:
+        """Return the mesh, refined until its predicted error meets `target` or the budget runs out."""
         while True:
-            needs, total = self._foreseen(mesh)
-            chosen = (mesh.widths > 1) & self._hidden_beams
-            chosen |= (mesh.widths > _CORE_WIDTH) & (mesh.sides > _CORE_SIDE) & self._cores
-            if total > aim:
-                # Choose the cells with the largest errors, as many as should bring the total down to the aim.
-                squares = np.sort(needs)[::-1] ** 2
-                share = min(_MOST_SPLIT, 1.4 * (1 - (aim / total) ** 2) + 0.05)
+            error_ratios, total = self._predict_errors(mesh)
+            chosen = (mesh.relative_sizes > 1) & self._has_hidden_beams
+            chosen |= (mesh.relative_sizes > _CORE_WIDTH) & (mesh.sides > _CORE_SIDE) & self._resolve_cores
+            if total > target:
+                # Also split the cells with the largest errors, taking enough of them to bring the total down
+                # to about the target.
+                squares = np.sort(error_ratios)[::-1] ** 2
+                share = min(_MAX_SPLIT_SHARE, 1.4 * (1 - (target / total) ** 2) + 0.05)
                 last_chosen = np.searchsorted(np.cumsum(squares), share * squares.sum())
-                chosen |= needs**2 >= squares[last_chosen]
-            if not chosen.any() or len(needs) + 4 * chosen.sum() > self._room():
+                chosen |= error_ratios**2 >= squares[last_chosen]
+            if not chosen.any() or len(error_ratios) + 4 * chosen.sum() > self._affordable_cells():
                 return mesh
             sides = np.repeat(mesh.sides[chosen] / 2, 4)
             steps = np.tile([[0, 0], [0, 1], [1, 0], [1, 1]], (chosen.sum(), 1)) * sides[:, None]
             corners = np.repeat(mesh.corners[chosen], 4, axis=0) + steps
-            children = self._surveyed(np.repeat(mesh.faces[chosen], 4), corners, sides)
+            children = self._pilot_mesh(np.repeat(mesh.faces[chosen], 4), corners, sides)
             fields = [np.concatenate([old[~chosen], new]) for old, new in zip(mesh, children, strict=True)]
             mesh = _Mesh(*fields)
 
-    def _surveyed(self, faces: np.ndarray, corners: np.ndarray, sides: np.ndarray) -> _Mesh:
-        """Return a mesh of these cells, with their integrals and errors guessed from one sample in each."""
-        # The sample is off-centre, so that no cell of a symmetric loop is judged by a cusp's own direction.
+    def _pilot_mesh(self, faces: np.ndarray, corners: np.ndarray, sides: np.ndarray) -> _Mesh:
+        """Return a mesh of these cells, with integrals and errors estimated from one pilot sample each."""
+        # The sample is slightly off-centre, because a cusp of a symmetric loop may point exactly at the
+        # centre of a cell, and would give an unrepresentative value.
         samples, areas = self._sample(faces, corners, sides, 0.4 + 0.2 * self._uniforms(len(faces)))
-        parts = samples.values * areas[:, None]
-        widths = np.sqrt(areas / self._copies) / samples.scales
-        relative_errors = np.hypot(samples.noise, np.minimum(_BEND * widths**2, 1))
-        doubts = np.abs(parts) * relative_errors[:, None]
-        return _Mesh(faces, corners, sides, parts, doubts, widths)
+        contributions = samples.values * areas[:, None]
+        relative_sizes = np.sqrt(areas / self._symmetry_factor) / samples.scales
+        relative_errors = np.hypot(samples.noise, np.minimum(_CURVATURE_ERROR * relative_sizes**2, 1))
+        predicted_errors = np.abs(contributions) * relative_errors[:, None]
+        return _Mesh(faces, corners, sides, contributions, predicted_errors, relative_sizes)
 
     def _sample(
         self, faces: np.ndarray, corners: np.ndarray, sides: np.ndarray, places: np.ndarray
     ) -> tuple[Samples, np.ndarray]:
-        """Return the integrand at one direction in each cell, and the solid angle that each stands for.
+        """Return the integrand at one direction in each cell, and the solid angle that each represents.
 
         `places` gives the position within each cell, as two numbers from 0 to 1.
         """
-        # Even faces lie at +1 and odd faces at −1. The axes are then cycled for each pair of faces.
+        # Even-numbered faces lie at +1 on the first axis, and odd-numbered faces at −1. The axes are then
+        # permuted cyclically, by a different amount for each pair of opposite faces.
         points = np.column_stack([1 - 2.0 * (faces % 2), corners + places * sides[:, None]])
         distances = np.sqrt(np.einsum("ij,ij->i", points, points))
-        turned = np.take_along_axis(points, (np.arange(3) + faces[:, None] // 2) % 3, axis=1)
-        areas = self._copies * sides**2 / distances**3
-        samples = self._integrand(turned / distances[:, None], self._uniforms(len(faces)), areas)
+        permuted = np.take_along_axis(points, (np.arange(3) + faces[:, None] // 2) % 3, axis=1)
+        areas = self._symmetry_factor * sides**2 / distances**3
+        samples = self._integrand(permuted / distances[:, None], self._uniforms(len(faces)), areas)
         self._work += samples.work
-        self._count += len(faces)
+        self._sample_count += len(faces)
         return samples, areas
 
     def _uniforms(self, count: int) -> np.ndarray:

@@ -19,11 +19,13 @@ from cosmicloops.support.number_checks import finite_array, whole_number_in
 
 MOST_HARMONICS = 100_000
 _SAMPLES_IN_WAVELENGTH = 4  # The strain has this many samples in each period of the highest harmonic.
-_SAME_CUSP = 1e-6  # Two cusps count as the same if their directions are within this many radians.
-_COPIED = 2e-3  # A direction may be out by this many radians if it was copied to three decimals.
-# Tangents are found at this many nodes at once. A thousand harmonics then take some tens of megabytes.
+_SAME_CUSP_ANGLE = 1e-6  # Two cusps count as the same if their directions are within this many radians.
+# A direction that a user has copied to three decimal places may be wrong by this many radians.
+_COPIED_DIRECTION_ERROR = 2e-3
+# Tangents are evaluated at this many nodes at a time, so that a loop with a thousand harmonics needs only
+# some tens of megabytes.
 _NODES_AT_ONCE = 4096
-_STRAIN = "G mu L / r"
+_STRAIN_UNITS = "G mu L / r"
 _WRONG_FRAME = (
     "This is a cusp's direction in the frame in which the loop moves, and a waveform takes that of the rest "
     "frame. To look into the cusp's beam, give the cusp itself."
@@ -33,12 +35,12 @@ _WRONG_FRAME = (
 def waveform(loop: AnyLoop, direction: ArrayLike | Cusp, harmonics: int = 1000) -> xr.Dataset:
     """Find both polarisations of the strain that a loop gives far away in one direction.
 
-    Everything is in the loop's rest frame, and the loop is taken never to reconnect. The strain is in units
-    of GμL/r, where L is the loop's rest length and r is the distance. Each harmonic is exact, apart from
-    rounding, and the strain in time is their sum.
+    Everything is in the loop's rest frame, and the loop is assumed never to reconnect. The strain is in units
+    of GμL/r, where L is the loop's rest length and r is the distance to the observer. Each harmonic is exact,
+    apart from rounding, and the strain as a function of time is the sum of the harmonics.
 
-    The axes of the polarisations are the unit vectors θ̂ and φ̂ of polar coordinates about z, at the direction.
-    Then h₊ = (h_θθ − h_φφ)/2 and hₓ = h_θφ. Along ±z, φ is taken to be 0.
+    The polarisations are defined with respect to the unit vectors θ̂ and φ̂ of spherical polar coordinates
+    about z, evaluated at `direction`: h₊ = (h_θθ − h_φφ)/2 and hₓ = h_θφ. Along ±z, φ is taken to be 0.
 
     Parameters
     ----------
@@ -53,11 +55,11 @@ def waveform(loop: AnyLoop, direction: ArrayLike | Cusp, harmonics: int = 1000) 
     Returns
     -------
     xarray.Dataset
-        - ``h_plus`` and ``h_cross`` lie along ``t``, which covers one period evenly, in units of σ. The
-          signal that leaves σ = 0 at the loop's birth arrives at t = 0.
-        - ``h_plus_n`` and ``h_cross_n`` lie along ``n``. They are the complex hₙ in
+        - ``h_plus`` and ``h_cross`` have the dimension ``t``, which samples one period uniformly, in units
+          of σ. The signal that leaves σ = 0 at the loop's birth arrives at t = 0.
+        - ``h_plus_n`` and ``h_cross_n`` have the dimension ``n``. They are the complex hₙ in
           h = Σ (hₙ exp(−4πint/L) + its conjugate).
-        - ``amplitude`` is the root of the sum of their squared sizes. The power in unit solid angle is
+        - ``amplitude`` is √(abs(h_plus_n)² + abs(h_cross_n)²). The power per unit solid angle is
           2πn² × amplitude², in units of Gμ².
         - The attributes have the unit ``direction``, the axes ``theta_hat`` and ``phi_hat``, and L in units
           of σ as ``rest_length``.
@@ -70,7 +72,7 @@ def waveform(loop: AnyLoop, direction: ArrayLike | Cusp, harmonics: int = 1000) 
     """
     piece = piece_of(loop)
     highest = whole_number_in("harmonics", harmonics, 1, MOST_HARMONICS)
-    velocity_to_rest(piece)  # This refuses a loop that has no rest frame.
+    velocity_to_rest(piece)  # This raises an error if the loop has no rest frame.
     axes = _axes_toward(_rest_direction(loop, direction))
     plus, cross = harmonics_toward(piece, axes, highest)
     samples = _SAMPLES_IN_WAVELENGTH * highest
@@ -78,11 +80,11 @@ def waveform(loop: AnyLoop, direction: ArrayLike | Cusp, harmonics: int = 1000) 
     in_time = np.fft.irfft(series, samples, norm="forward")
     amplitude = np.hypot(abs(plus), abs(cross))
     variables = {
-        "h_plus": ("t", in_time[0], _attrs("strain in the plus polarisation", _STRAIN)),
-        "h_cross": ("t", in_time[1], _attrs("strain in the cross polarisation", _STRAIN)),
-        "h_plus_n": ("n", plus, _attrs("harmonic of h_plus", _STRAIN)),
-        "h_cross_n": ("n", cross, _attrs("harmonic of h_cross", _STRAIN)),
-        "amplitude": ("n", amplitude, _attrs("size of both harmonics together", _STRAIN)),
+        "h_plus": ("t", in_time[0], _attrs("strain in the plus polarisation", _STRAIN_UNITS)),
+        "h_cross": ("t", in_time[1], _attrs("strain in the cross polarisation", _STRAIN_UNITS)),
+        "h_plus_n": ("n", plus, _attrs("harmonic of h_plus", _STRAIN_UNITS)),
+        "h_cross_n": ("n", cross, _attrs("harmonic of h_cross", _STRAIN_UNITS)),
+        "amplitude": ("n", amplitude, _attrs("size of both harmonics together", _STRAIN_UNITS)),
     }
     coords = {
         "t": ("t", np.arange(samples) * loop.rest_length / (2 * samples), _attrs("time of arrival", "rad")),
@@ -94,9 +96,9 @@ def waveform(loop: AnyLoop, direction: ArrayLike | Cusp, harmonics: int = 1000) 
 
 def harmonics_toward(piece: Piece, axes: np.ndarray, highest: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the harmonics of h₊ and of hₓ. The rows of `axes` are θ̂, φ̂ and the direction."""
-    # The half a runs against σ, so its phase has the other sign.
-    a = _of_half(piece, 0, axes, highest).conj()
-    b = _of_half(piece, 1, axes, highest)
+    # The half a is a function of σ − t, so its phase has the opposite sign.
+    a = _half_integrals(piece, 0, axes, highest).conj()
+    b = _half_integrals(piece, 1, axes, highest)
     a_theta, a_phi = a
     b_theta, b_phi = b
     plus = 2 * (a_theta * b_theta - a_phi * b_phi)
@@ -104,23 +106,26 @@ def harmonics_toward(piece: Piece, axes: np.ndarray, highest: int) -> tuple[np.n
     return plus, cross
 
 
-def _of_half(piece: Piece, half: int, axes: np.ndarray, highest: int) -> np.ndarray:
-    """Return the harmonics of the θ and φ components of a half's null vector.
+def _half_integrals(piece: Piece, half: int, axes: np.ndarray, highest: int) -> np.ndarray:
+    """Return the Fourier integrals of the θ and φ components of a half's null vector.
 
-    `half` is 0 for a, and 1 for b.
+    `half` is 0 for a, and 1 for b. The result is indexed by [component, n − 1].
     """
     nodes, spans = panel_nodes(piece.corners()[half], piece.harmonics[half])
-    runs = np.array_split(nodes.ravel(), 1 + nodes.size // _NODES_AT_ONCE)
-    tangents = np.concatenate([piece.tangents(each, each)[half] for each in runs]).reshape(*nodes.shape, 3)
-    time, heading = null_at_rest(tangents if half else -tangents, piece.velocity)
-    first, second, along = np.moveaxis(heading @ axes.T, -1, 0)
-    return harmonics_of_half(spans, time * (1 - along), time * np.array([first, second]), highest)
+    chunks = np.array_split(nodes.ravel(), 1 + nodes.size // _NODES_AT_ONCE)
+    tangents = np.concatenate([piece.tangents(each, each)[half] for each in chunks]).reshape(*nodes.shape, 3)
+    time, directions = null_at_rest(tangents if half else -tangents, piece.velocity)
+    along_theta, along_phi, along_k = np.moveaxis(directions @ axes.T, -1, 0)
+    return harmonics_of_half(spans, time * (1 - along_k), time * np.array([along_theta, along_phi]), highest)
 
 
 def _rest_direction(loop: AnyLoop, given: ArrayLike | Cusp) -> np.ndarray:
-    """Return the unit vector that the user means, and warn if they seem to have it in the wrong frame."""
+    """Return `given` as a unit vector in the loop's rest frame.
+
+    Warn if the user seems to have copied a cusp's direction from the frame in which the loop moves.
+    """
     if isinstance(given, Cusp):
-        if not _has_cusp_along(loop, np.array(given.direction), _SAME_CUSP):
+        if not _has_cusp_along(loop, np.array(given.direction), _SAME_CUSP_ANGLE):
             raise InputError(
                 "This cusp is not one of this loop's. Take one from find_cusps of the same loop."
             )
@@ -134,8 +139,8 @@ def _rest_direction(loop: AnyLoop, given: ArrayLike | Cusp) -> np.ndarray:
     vector /= abs(vector).max()  # Without this, the square of a huge vector could overflow.
     vector /= lengths(vector)
     _, at_rest = null_at_rest(vector, loop.velocity)
-    is_turned = lengths(at_rest - vector) > _COPIED
-    if is_turned and _has_cusp_along(loop, vector, _COPIED):
+    differs_between_frames = lengths(at_rest - vector) > _COPIED_DIRECTION_ERROR
+    if differs_between_frames and _has_cusp_along(loop, vector, _COPIED_DIRECTION_ERROR):
         warnings.warn(_WRONG_FRAME, CosmicLoopsWarning, stacklevel=3)
     return vector
 
