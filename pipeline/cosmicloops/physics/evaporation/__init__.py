@@ -1,1 +1,1 @@
-"""A loop under its own gravity. docs/explanation/back-reaction.md derives the method."""
+"""The evaporation of a loop under its own gravity. docs/explanation/back-reaction.md derives the method."""

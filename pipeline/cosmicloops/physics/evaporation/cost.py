@@ -1,4 +1,4 @@
-"""An estimate of how long a life will take on this machine, from timing a coarse life and one step."""
+"""Estimating how long it will take this machine to follow a loop's evaporation, which is its *life*."""
 
 import time
 from collections.abc import Callable
@@ -10,49 +10,61 @@ from cosmicloops.physics.evaporation.record import first_polygon, record_of
 from cosmicloops.physics.evaporation.stages import LIFE_CUTOFF, USUAL_END, USUAL_SEGMENTS
 from cosmicloops.physics.evaporation.trend import trend_of
 
-_COARSE = 48  # segments
+_COARSE_SEGMENTS = 48  # the number of segments in the coarse life that is timed
 
 
 def expected_seconds(loop: AnyLoop, segments: int) -> float:
-    """Return about how many seconds the usual life of this loop will take, with this many segments.
+    """Estimate the seconds that a loop's life will take, with these `segments` and otherwise the defaults.
 
-    A coarse life is timed, and then the costs of its forces and its records are scaled up. The number of
-    steps hardly depends on the number of segments. The cost of a force grows as the cube of that number, and
-    the cost of a record's Γ grows in proportion to it.
+    A life with few segments is timed in full. Its two main costs, which are evaluating the self-force and
+    recording each stage, are then replaced by their costs at the requested resolution. The number of time
+    steps hardly depends on the number of segments. The cost of a force grows as the cube of the number of
+    segments, and the cost of a record grows linearly.
     """
-    coarse = min(segments, _COARSE)
-    timed = min(segments, USUAL_SEGMENTS)
+    coarse_segments = min(segments, _COARSE_SEGMENTS)
+    timed_segments = min(segments, USUAL_SEGMENTS)
     # This short life loads the kernels, so that their loading is not timed.
-    life_of(loop, 0.01, coarse, LIFE_CUTOFF, split=True, on_progress=lambda _: None)
+    life_of(loop, 0.01, coarse_segments, LIFE_CUTOFF, split=True, on_progress=lambda _: None)
     began = time.perf_counter()
-    life = life_of(loop, USUAL_END, coarse, LIFE_CUTOFF, split=True, on_progress=lambda _: None)
-    seconds = time.perf_counter() - began
+    life = life_of(loop, USUAL_END, coarse_segments, LIFE_CUTOFF, split=True, on_progress=lambda _: None)
+    coarse_seconds = time.perf_counter() - began
     moments = life._moments
-    forces = sum(map(_forces_needed, moments))
-    records = len(set(life._columns["mass"]))
+    force_count = sum(map(_forces_needed, moments))
+    # Stages that one split skips share a record, and so have the same mass.
+    record_count = len(set(life._columns["mass"]))
 
     def cost(count: int, growth: float) -> float:
-        """Time a force and a record at `count` segments. Return a life's total at `growth` times as many."""
-        steps, _ = first_polygon(life.at(USUAL_END / 2), count)
-        force_seconds = _seconds(lambda: trend_of(steps))
-        if steps.is_odd:
-            force_seconds *= 2
-        moment = Moment(steps, moments[0].clocks, moments[0].trend, widest_crossing=0.0, crosses=False)
-        record_seconds = _seconds(lambda: record_of(moment))
-        return forces * force_seconds * growth**3 + records * record_seconds * growth
+        """Return the seconds that a life spends on forces and records, with `count` × `growth` segments.
 
-    if segments == coarse:
-        return seconds
-    return seconds - cost(coarse, 1.0) + cost(timed, segments / timed)
+        One force and one record are timed with `count` segments, and their times are scaled up.
+        """
+        steps, _ = first_polygon(life.at(USUAL_END / 2), count)
+        force_seconds = _time_call(lambda: trend_of(steps))
+        if steps.is_odd:
+            # `force_count` counts a force on an odd loop as half a force, so convert to a full one.
+            force_seconds *= 2
+        moment = Moment(
+            steps, moments[0].clocks, moments[0].trend, widest_crossing=0.0, has_real_crossing=False
+        )
+        record_seconds = _time_call(lambda: record_of(moment))
+        return force_count * force_seconds * growth**3 + record_count * record_seconds * growth
+
+    if segments == coarse_segments:
+        return coarse_seconds
+    return coarse_seconds - cost(coarse_segments, 1.0) + cost(timed_segments, segments / timed_segments)
 
 
 def _forces_needed(moment: Moment) -> float:
-    """Return how many evaluations of the force a moment costs. One on an odd loop counts as a half."""
+    """Return how many evaluations of the force one moment of a life needs.
+
+    A split costs an extra evaluation, as the integration has to restart. An evaluation for an odd loop counts
+    as a half, because symmetry halves the work.
+    """
     count = 2 if moment.lost else 1
     return count / 2 if moment.loop.is_odd else count
 
 
-def _seconds(work: Callable[[], object]) -> float:
+def _time_call(work: Callable[[], object]) -> float:
     began = time.perf_counter()
     work()
     return time.perf_counter() - began

@@ -1,8 +1,12 @@
-"""Following a loop from one moment of its life to the next, and watching it for crossings.
+"""Integrating a loop's evaporation from one time step to the next, while watching for crossings.
 
-Each step follows the loop's trend in the middle of that step. That trend is extrapolated from the last two
-moments, as in the rule of Adams and Bashforth, so a step needs only one evaluation of the force. The next
-step then makes up for the error of that guess.
+The independent variable is the *depth*, −ln(mass). A *trend* holds the rates at which the loop's shape
+changes with depth (trend.py). A *moment* is the state of the loop between two steps, and a *stage* is a share
+of the mass lost at which results are recorded.
+
+Each step follows the trend at its own midpoint. That trend is extrapolated from the last two moments, as in
+the Adams–Bashforth method, so a step needs only one evaluation of the force. The following step then corrects
+for the error of the extrapolation.
 """
 
 import math
@@ -17,31 +21,31 @@ from cosmicloops.loops.verdict import Verdict
 from cosmicloops.physics.cascade.following import follow
 from cosmicloops.physics.crossings import classify, widest_separation
 from cosmicloops.physics.evaporation.null_steps import NullSteps, null_steps_of
-from cosmicloops.physics.evaporation.trend import Trend, advanced, difference, plus_change, trend_of
+from cosmicloops.physics.evaporation.trend import Trend, advanced, plus_change, rms_difference, trend_of
 
-# A polygon has false crossings beside its curve's cusps. They mostly span one or two segments, so a real
-# crossing must span this many.
+# A polygon that approximates a smooth curve has spurious crossings near the curve's cusps. Most of them span
+# one or two segments, so a crossing counts as *real* only if it spans at least this many.
 _RESOLVED_SEGMENTS = 3
 
-# Steps are measured in depth, which is −ln(mass). They are sized so that Euler's rule would make an error of
-# `_TOLERANCE` in the tangents. The rule that we use does far better than Euler's.
+# Step sizes are in units of depth. They are chosen so that Euler's method would make an error of `_TOLERANCE`
+# in the tangents. The second-order method that is used here has a far smaller error.
 _FIRST_STEP = 0.01
-_LEAST_STEP = 0.005
-_GREATEST_STEP = 0.057
+_MIN_STEP = 0.005
+_MAX_STEP = 0.057
 _TOLERANCE = 4e-3
-_MOST_GROWTH = 1.5
-_FURTHEST_EXTRAPOLATION = 2.0  # A trend is extrapolated by at most this many times the last step.
-# A step makes up this share of the last step's error. Making up all of it would be less stable.
-_SHARE_MADE_UP = 0.8
-_HALVINGS = 5  # A step is halved this many times to find when a crossing appears.
-_REACHED = 1e-12  # A stage is reached when the depth is within this of it.
+_MAX_GROWTH = 1.5  # The limit on the step size grows by at most this factor at each step.
+_MAX_EXTRAPOLATION = 2.0  # A trend is extrapolated by at most this many times the last step.
+# A step corrects this share of the previous step's error. A full correction would be less stable.
+_CORRECTED_SHARE = 0.8
+_BISECTIONS = 5  # the number of bisections that locate the first appearance of a crossing
+_DEPTH_TOLERANCE = 1e-12  # A stage counts as reached when the depth is within this of the stage's depth.
 
 
 class CrossingWatch:
     """The searches for a loop's crossings during its life.
 
-    Separations are in units where the loop, as it is at that moment, has length 2π. `least_real` is the least
-    separation that a real crossing may have.
+    Separations are in units in which the loop's current length is 2π. `least_real` is the least separation
+    that a real crossing may have.
     """
 
     def __init__(self, cutoff: float, segments: int) -> None:
@@ -53,8 +57,9 @@ class CrossingWatch:
     def widest(self, loop: NullSteps) -> float:
         """Return the greatest separation of any crossing: 0 if there is none, and NaN if that is not known.
 
-        A search of a loop that touches itself can take seconds. So after each undecided search in a row, the
-        next 1, 3, 7 and so on are skipped.
+        Searching a loop that touches itself can take seconds and still end undecided. So after an undecided
+        search, the next call returns NaN without searching. If the searches keep ending undecided, the number
+        of calls that are skipped grows to 3, then 7, and so on.
         """
         if self._to_skip:
             self._to_skip -= 1
@@ -68,7 +73,7 @@ class CrossingWatch:
         return widest
 
     def is_real(self, loop: NullSteps) -> bool:
-        """Return whether the loop has a real crossing, and not just one that its corners make.
+        """Return whether the loop has a real crossing, as opposed to an artefact of the polygon's corners.
 
         The polygon must have a crossing that spans several segments, and it must not become stable when its
         corners are rounded off.
@@ -80,10 +85,12 @@ class CrossingWatch:
 
 
 class Clocks(NamedTuple):
-    """The totals that have built up since a loop's birth.
+    """The running totals of a loop's life since its birth.
 
-    `mass` and `shed` are shares of the mass at birth. `frame` is the Lorentz matrix that takes a vector from
-    the loop's present rest frame to its rest frame at birth.
+    `time` is in units of L/Gμ, where L is the rest length at birth, and `periods` is in units of 1/Gμ. `mass`
+    is the mass that remains, and `shed` is the mass that has been lost in splits, both as shares of the mass
+    at birth. `frame` is the Lorentz matrix that takes a vector from the loop's present rest frame to its rest
+    frame at birth.
     """
 
     depth: float = 0.0
@@ -100,21 +107,24 @@ class Clocks(NamedTuple):
 class Moment(NamedTuple):
     """A loop at one moment of its life, and what it does next.
 
-    The loop either goes on along the trend `onward`, or splits and sheds its `lost` daughters. `crosses` says
-    whether it has a real crossing.
+    `trend` is the trend at this moment. `widest_crossing` is the greatest separation of any crossing, which
+    is 0 if there is none and NaN if that is not known.
+
+    Unless the life ends here, the loop either takes a step along `step_trend`, or splits and sheds the
+    daughters in `lost`.
     """
 
     loop: NullSteps
     clocks: Clocks
     trend: Trend
     widest_crossing: float
-    crosses: bool
-    onward: Trend | None = None
+    has_real_crossing: bool
+    step_trend: Trend | None = None
     lost: tuple[Fragment, ...] = ()
 
 
 class _Step(NamedTuple):
-    """A step that has been taken: the trend at its start, the trend guessed for its middle, and its size."""
+    """A completed step: the trend at its start, the trend estimated for its midpoint, and its size."""
 
     start: Trend
     middle: Trend
@@ -127,7 +137,7 @@ def depth_of(evaporated: float) -> float:
 
 
 def has_reached(moment: Moment, evaporated: float) -> bool:
-    return moment.clocks.depth > depth_of(evaporated) - _REACHED
+    return moment.clocks.depth > depth_of(evaporated) - _DEPTH_TOLERANCE
 
 
 def moments_of(
@@ -135,24 +145,25 @@ def moments_of(
 ) -> Iterator[Moment]:
     """Evolve a loop up to the last stage, and yield each moment on the way.
 
-    There is a moment at each stage, unless a split has leapt over that stage. `scale` is the loop's scale at
-    birth.
+    There is a moment at each stage, unless a split loses so much mass that it skips the stage. If `split` is
+    false, the string passes through itself where it crosses. `scale` converts the loop's length of 2π at
+    birth to the user's unit.
     """
     watch = CrossingWatch(cutoff, segments)
     clocks = Clocks()
-    step = _FIRST_STEP
+    max_size = _FIRST_STEP
     has_crossed = False
     trend = trend_of(loop)
-    last: _Step | None = None
+    last_step: _Step | None = None
     while True:
         widest = watch.widest(loop)
-        crosses = widest >= watch.least_real and watch.is_real(loop)
-        moment = Moment(loop, clocks, trend, widest, crosses)
-        has_crossed |= moment.crosses
+        has_real_crossing = widest >= watch.least_real and watch.is_real(loop)
+        moment = Moment(loop, clocks, trend, widest, has_real_crossing)
+        has_crossed |= moment.has_real_crossing
         if has_reached(moment, stages[-1]):
             yield moment
             return
-        if split and moment.crosses:
+        if split and moment.has_real_crossing:
             cascade = follow(loop.polygon(scale * clocks.mass), watch.least_real)
             if not cascade.decided:
                 moment = moment._replace(widest_crossing=math.nan)
@@ -162,42 +173,48 @@ def moments_of(
                 loop = null_steps_of(largest, segments)
                 clocks = _after_split(clocks, largest)
                 trend = trend_of(loop)
-                last = None
+                last_step = None
                 continue
 
-        # The way to the next stage is divided into equal steps, none of them longer than `step`.
+        # Divide the depth that remains before the next stage into equal steps of at most `max_size`.
         next_stage = next(stage for stage in stages if not has_reached(moment, stage))
-        room = depth_of(next_stage) - clocks.depth
-        size = room / math.ceil(room / step)
-        middle, onward = _trends_over(loop, trend, last, size)
-        error = size * difference(loop, trend, middle)
-        step = min(size * math.sqrt(_TOLERANCE / max(error, 1e-30)), step * _MOST_GROWTH)
-        step = min(max(step, _LEAST_STEP), _GREATEST_STEP)
+        remaining_depth = depth_of(next_stage) - clocks.depth
+        size = remaining_depth / math.ceil(remaining_depth / max_size)
+        middle, step_trend = _trends_for_step(loop, trend, last_step, size)
+        # Estimate the error that Euler's method would make, and adapt the size of later steps.
+        error = size * rms_difference(loop, trend, middle)
+        max_size = min(size * math.sqrt(_TOLERANCE / max(error, 1e-30)), max_size * _MAX_GROWTH)
+        max_size = min(max(max_size, _MIN_STEP), _MAX_STEP)
+        # If `split` is false, only the first crossing of the life has to be located precisely.
         next_crossing_matters = split or not has_crossed
-        is_clear_now = not moment.crosses and not math.isnan(widest)
+        is_clear_now = not moment.has_real_crossing and not math.isnan(widest)
         if next_crossing_matters and is_clear_now:
-            size = _up_to_first_crossing(watch, loop, onward, size, segments)
-        yield moment._replace(onward=onward)
-        loop = advanced(loop, onward, size).refitted(segments)
-        last = _Step(trend, middle, size)
+            size = _size_to_first_crossing(watch, loop, step_trend, size, segments)
+        yield moment._replace(step_trend=step_trend)
+        loop = advanced(loop, step_trend, size).refitted(segments)
+        last_step = _Step(trend, middle, size)
         trend = trend_of(loop)
-        clocks = _after_step(clocks, last.start, trend, size)
+        clocks = _after_step(clocks, last_step.start, trend, size)
 
 
-def _trends_over(loop: NullSteps, trend: Trend, last: _Step | None, size: float) -> tuple[Trend, Trend]:
-    """Return the trend in the middle of the next step, and the trend along which to take that step."""
-    if last is None or size / 2 > _FURTHEST_EXTRAPOLATION * last.size:
+def _trends_for_step(loop: NullSteps, trend: Trend, last: _Step | None, size: float) -> tuple[Trend, Trend]:
+    """Return the estimated trend at the midpoint of the next step, and the trend that the step follows.
+
+    The second is the first plus a correction for the error of the `last` step. If there is no last step, or
+    it was too short to extrapolate from, the midpoint trend is computed directly.
+    """
+    if last is None or size / 2 > _MAX_EXTRAPOLATION * last.size:
         middle = trend_of(advanced(loop, trend, size / 2))
         return middle, middle
     middle = plus_change(trend, size / 2 / last.size, loop, trend, last.start)
-    # The last step should have followed the mean of the trends at its two ends. It fell short of that by
-    # (trend − last.middle) − (trend − last.start)/2.
-    share = _SHARE_MADE_UP * last.size / size
-    onward = plus_change(middle, share, loop, trend, last.middle)
-    return middle, plus_change(onward, -share / 2, loop, trend, last.start)
+    # By the trapezium rule, the last step should have followed the mean of the trends at its two ends. That
+    # mean exceeds the extrapolated trend by (trend − last.middle) − (trend − last.start)/2.
+    share = _CORRECTED_SHARE * last.size / size
+    step_trend = plus_change(middle, share, loop, trend, last.middle)
+    return middle, plus_change(step_trend, -share / 2, loop, trend, last.start)
 
 
-def _up_to_first_crossing(
+def _size_to_first_crossing(
     watch: CrossingWatch, loop: NullSteps, trend: Trend, size: float, segments: int
 ) -> float:
     """Return the size of a step, shortened if need be so that it ends just after a real crossing appears."""
@@ -207,13 +224,13 @@ def _up_to_first_crossing(
 
     if not crosses_at(size):
         return size
-    clear = 0.0
-    for _ in range(_HALVINGS):
-        middle = (clear + size) / 2
+    clear_size = 0.0
+    for _ in range(_BISECTIONS):
+        middle = (clear_size + size) / 2
         if crosses_at(middle):
             size = middle
         else:
-            clear = middle
+            clear_size = middle
     return size
 
 
@@ -231,16 +248,16 @@ def _after_step(clocks: Clocks, before: Trend, after: Trend, size: float) -> Clo
 
 
 def _after_split(clocks: Clocks, largest: Fragment) -> Clocks:
-    """Return the clocks after a split, from which only the `largest` daughter goes on."""
-    kept = largest.rest_length / math.tau
+    """Return the clocks after a split, when only the `largest` daughter is followed further."""
+    kept_share = largest.rest_length / math.tau
     return clocks._replace(
-        depth=clocks.depth - math.log(kept),
-        shed=clocks.shed + clocks.mass * (1 - kept),
+        depth=clocks.depth - math.log(kept_share),
+        shed=clocks.shed + clocks.mass * (1 - kept_share),
         frame=clocks.frame @ _boost_matrix(largest.velocity),
     )
 
 
 def _boost_matrix(velocity: np.ndarray) -> np.ndarray:
-    """Return the Lorentz matrix that takes a vector out of a frame that moves with this velocity."""
+    """Return the Lorentz matrix that takes a vector from a frame moving at `velocity` to the lab frame."""
     first_row = np.append(1, velocity) / math.sqrt(1 - velocity @ velocity)
     return np.vstack([first_row, *seen_from(-velocity, *np.eye(4))])

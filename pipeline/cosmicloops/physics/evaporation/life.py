@@ -1,4 +1,8 @@
-"""The public function `evaporate`, the `Life` that it returns, and the warnings about that life."""
+"""The public function `evaporate`, the `Life` that it returns, and the warnings about that life.
+
+The loop is approximated by a polygon, which course.py evolves. A *moment* is the state of the polygon between
+two time steps, and a *stage* is a share of the mass lost at which the history is recorded.
+"""
 
 from __future__ import annotations
 
@@ -33,56 +37,63 @@ from cosmicloops.support.errors import CosmicLoopsWarning, InputError
 from cosmicloops.support.number_checks import finite_number, true_or_false
 from cosmicloops.support.progress import Progress
 
-# Beyond any of these three limits, a life gets a warning that its resolution is not enough.
-_MOST_MISMATCH = 0.02  # The force and the radiation may differ by this share of Γ, beyond Γ's own error.
-_MOST_CHANGE_AT_BIRTH = 0.05  # The polygon's Γ may differ from the loop's by this share.
-_MOST_MEAN_BEND = 0.4  # radians at each corner
-# A loop is nearly flat if its shortest axis is under this share of its longest. Its thickness is then less
-# than the length of one of the usual segments.
-_FLAT = 0.02
+# If any of these three limits is exceeded, a warning says that the resolution is not enough.
+#
+# The energy or momentum that the self-force removes may differ from what is radiated by this share of Γ, in
+# addition to the error in Γ.
+_MAX_MISMATCH = 0.02
+_MAX_CHANGE_AT_BIRTH = 0.05  # The polygon's Γ may differ from the loop's by this share.
+_MAX_MEAN_BEND = 0.4  # the mean angle of the polygon's corners, in radians
+# A loop is nearly flat if its shortest axis is under this share of its longest. With the default number of
+# segments, such a loop is thinner than one segment is long.
+_FLAT_AXIS_RATIO = 0.02
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
 def caveats_of(
-    moments: Sequence[Moment], stages: np.ndarray, columns: dict[str, np.ndarray], own: Radiation
+    moments: Sequence[Moment],
+    stages: np.ndarray,
+    columns: dict[str, np.ndarray],
+    original_radiation: Radiation,
 ) -> Iterator[str]:
     """Yield a message for each reason to distrust a life.
 
-    `own` is the radiation of the loop itself, and not of the polygon that stands for it.
+    `columns` holds the history at each of the `stages`. `original_radiation` is the radiation of the loop
+    that the user gave, as opposed to the polygon that approximates it.
     """
     gamma = columns["gamma"]
-    signs = []
+    symptoms = []
     mismatch = np.maximum(abs(columns["energy_mismatch"]), columns["momentum_mismatch"])
-    change = gamma[0] / own.gamma - 1
-    if abs(change) > _MOST_CHANGE_AT_BIRTH:
-        signs.append(f"at birth the polygon's Γ differs from the loop's by {change:+.0%}")
+    change = gamma[0] / original_radiation.gamma - 1
+    if abs(change) > _MAX_CHANGE_AT_BIRTH:
+        symptoms.append(f"at birth the polygon's Γ differs from the loop's by {change:+.0%}")
     bend = max(map(_mean_bend, moments))
-    if bend > _MOST_MEAN_BEND:
-        signs.append(f"the polygon bends by {bend:.2f} radians at an average corner")
+    if bend > _MAX_MEAN_BEND:
+        symptoms.append(f"the polygon bends by {bend:.2f} radians at an average corner")
     excess = mismatch - columns["gamma_error"] / gamma
     worst = excess.argmax()
-    if excess[worst] > _MOST_MISMATCH:
-        signs.append(
+    if excess[worst] > _MAX_MISMATCH:
+        symptoms.append(
             f"at {stages[worst]:.0%} evaporated, the force and the radiation disagree by "
             f"{mismatch[worst]:.1%}"
         )
-    if signs:
-        yield f"The resolution is not enough: {', and '.join(signs)}. {_advice(moments[0])}"
-    unknown = [1 - each.clocks.mass for each in moments if math.isnan(each.widest_crossing)]
-    if unknown:
+    if symptoms:
+        yield f"The resolution is not enough: {', and '.join(symptoms)}. {_resolution_advice(moments[0])}"
+    undecided_at = [1 - each.clocks.mass for each in moments if math.isnan(each.widest_crossing)]
+    if undecided_at:
         yield (
-            f"From {unknown[0]:.0%} to {unknown[-1]:.0%} evaporated, it could not always be proved whether "
-            f"the loop crosses itself, as when a flat or symmetric loop touches itself. It was left whole "
-            f"there."
+            f"From {undecided_at[0]:.0%} to {undecided_at[-1]:.0%} evaporated, it could not always be proved "
+            "whether the loop crosses itself, as when a flat or symmetric loop touches itself. It was left "
+            "whole there."
         )
 
 
-def _advice(birth: Moment) -> str:
+def _resolution_advice(birth: Moment) -> str:
     """Return advice for a life whose resolution is not enough."""
     longest, _, shortest = birth.loop.polygon().axes
-    if shortest >= _FLAT * longest:
+    if shortest >= _FLAT_AXIS_RATIO * longest:
         return "Give more segments."
     return (
         f"This loop is nearly flat, with its shortest axis {shortest / longest:.1g} of its longest. The "
@@ -91,7 +102,7 @@ def _advice(birth: Moment) -> str:
 
 
 def _mean_bend(moment: Moment) -> float:
-    """Return the mean angle of the corners, in whichever half bends more.
+    """Return the mean angle of the polygon's corners, for whichever of its two halves bends more.
 
     Each corner is weighted by the lengths of the two segments beside it.
     """
@@ -108,18 +119,21 @@ def _mean_bend(moment: Moment) -> float:
 class Life:
     """The course of one loop's evaporation, as `evaporate` finds it.
 
-    A stage of the life is named by the share of the rest mass that has gone, whether it was radiated or was
-    shed in splits. One life serves every small Gμ, as Gμ only sets the pace.
+    A stage of the life is labelled by the share of the rest mass that has gone, whether that mass was
+    radiated or was shed in splits. The same life is valid for every small Gμ, because Gμ only sets the time
+    scale.
 
     Attributes
     ----------
     first_crossing : float or None
-        The share that had gone when the loop first really crossed itself. It is None if it never did.
+        The share of the mass that had gone when the loop first crossed itself, or None if it never did.
+        Crossings that are artefacts of the polygon do not count (see `cutoff` in `evaporate`).
     shed : tuple of (float, Fragment)
-        Each daughter that was shed, with the share that had gone just before. A daughter's velocity is in
-        the frame of the loop that shed it, and ``length * scale`` is its length in your unit.
+        A pair for each daughter that was shed: the share of the mass that had gone just before the split, and
+        the daughter. A daughter's velocity is in the rest frame of the loop that shed it, and
+        ``length * scale`` is its length in your unit.
     note : str
-        Why the life needs care, as when the segments are too few. Otherwise it is empty.
+        Any reasons to distrust the results, such as too few segments. It is empty if there are none.
 
     Examples
     --------
@@ -138,10 +152,11 @@ class Life:
 
     @property
     def history(self) -> xr.Dataset:
-        """The time, Γ, the spectrum, the recoil and more, along `evaporated`, at every 5% of the mass.
+        """The time, Γ, the spectrum, the recoil and more, recorded each time 5% of the mass has gone.
 
-        Each variable says what it is in its attributes `long_name` and `units`. If a split leaps over a
-        stage, that stage has the loop just after the split, and `mass` says how much of it is really left.
+        The stages lie along the dimension `evaporated`. Each variable is described by its attributes
+        `long_name` and `units`. If a split loses so much mass that it skips a stage, that stage records the
+        loop just after the split, and `mass` gives the mass that is actually left.
 
         Examples
         --------
@@ -149,7 +164,7 @@ class Life:
         >>> life.history.mass.values.round(2)
         array([1.  , 0.95, 0.9 ])
         """
-        import xarray as xr  # It is slow to import.
+        import xarray as xr  # xarray is slow to import.
 
         variables = {}
         for name, (text, units, dim) in COLUMNS.items():
@@ -170,14 +185,14 @@ class Life:
         Parameters
         ----------
         evaporated : float
-            That share, from 0 up to the `to` that `evaporate` was given. If a split leaps over it, the loop
-            is the one just after the split.
+            The share of the rest mass that has gone, from 0 up to the `to` that `evaporate` was given. If a
+            split skips this value, the result is the loop just after the split.
 
         Returns
         -------
         Polygon
-            The loop in its own rest frame. Its `length` is 2π, and ``length * scale`` is the length that it
-            then has, in your unit.
+            The loop in its own rest frame. Its `length` is 2π, and ``length * scale`` is its length at that
+            stage, in your unit.
 
         Examples
         --------
@@ -192,9 +207,9 @@ class Life:
         before = self._moments[max(index - 1, 0)]
         moment = self._moments[index]
         is_at_moment = math.isclose(moment.clocks.mass, 1 - share, rel_tol=1e-11)
-        if index > 0 and before.onward and not is_at_moment:
+        if index > 0 and before.step_trend and not is_at_moment:
             # The share falls inside a step, so take just a part of that step.
-            loop = advanced(before.loop, before.onward, depth_of(share) - before.clocks.depth)
+            loop = advanced(before.loop, before.step_trend, depth_of(share) - before.clocks.depth)
             return loop.polygon(self._scale * (1 - share))
         return moment.loop.polygon(self._scale * moment.clocks.mass)
 
@@ -221,25 +236,27 @@ def evaporate(
 ) -> Life:
     """Follow a loop as its own gravitational radiation shrinks it and changes its shape.
 
-    The loop is taken in its rest frame, as a polygon, and gravity is linearised. The result is an estimate.
-    At each stage the energy that the loop loses is compared with its Γ, and a warning says if they differ or
-    if the segments are too few. The default takes about ten seconds, or half that for an odd loop.
+    The loop is approximated by a polygon in its rest frame, and gravity is linearised, so the result is an
+    estimate. At each stage, the energy that the loop loses is compared with its Γ. A warning is issued if the
+    two differ, or if there are too few segments. With the default settings, a call takes about ten seconds,
+    or five for an odd loop.
 
     Parameters
     ----------
     loop : AnyLoop
         A smooth loop, a polygon or a daughter.
     to : float, default 0.7
-        The share of the rest mass that is to go, above 0 and up to 0.99.
+        The share of the rest mass to evaporate, above 0 and up to 0.99.
     segments : int, default 200
-        The number of straight segments in each half, from 16 to 1,000. The cost grows as its cube.
+        The number of straight segments in each half, from 16 to 1,000. The cost grows as the cube of this
+        number.
     cutoff : float, default 0.02
-        A crossing is ignored if it would chop off a piece shorter than this, in units where the loop then
-        has length 2π. A crossing is also ignored if it spans fewer than three segments, or if it goes away
-        when the polygon's corners are rounded off.
+        A crossing is ignored if it would chop off a piece shorter than this, in units in which the loop's
+        current length is 2π. A crossing is also ignored if it spans fewer than three segments, or if it
+        disappears when the polygon's corners are rounded off.
     split : bool, default True
-        Whether the loop splits where it crosses itself. The daughter of greatest rest mass then goes on,
-        and the others are shed. Otherwise the string passes through itself.
+        Whether the loop splits where it crosses itself. If so, the daughter of greatest rest mass is followed
+        further, and the others are shed. If not, the string passes through itself.
     progress : bool, default True
         Whether to show the progress on stderr.
 
@@ -254,7 +271,7 @@ def evaporate(
     >>> print(life.at(0.2), life.first_crossing)
     <Polygon with 48/48 segments> None
     """
-    piece_of(loop)  # This refuses anything that is not a loop.
+    piece_of(loop)  # This raises an error for anything that is not a loop.
     to = checked_end(to)
     segments = checked_segments(segments, to)
     cutoff = check_cutoff(finite_number("cutoff", cutoff))
@@ -289,25 +306,25 @@ def life_of(
     `on_progress` is called with the share of the mass that has gone. It may raise an error to stop the work.
     """
     on_progress(0.0)
-    start, own_radiation = first_polygon(loop, segments)
+    start, original_radiation = first_polygon(loop, segments)
     stages = stages_up_to(to)
     scale = loop.scale * loop.rest_length / math.tau
     moments: list[Moment] = []
     records: list[dict[str, Any]] = []
     for moment in moments_of(start, stages.tolist(), segments, cutoff, split=split, scale=scale):
         moments.append(moment)
-        # A split may leap over several stages, which then share one record.
+        # A split may skip several stages, which then share one record.
         reached = [stage for stage in stages[len(records) :] if has_reached(moment, stage)]
         if reached:
             records += [record_of(moment)] * len(reached)
         on_progress(1 - moment.clocks.mass)
     columns = {name: np.array([record[name] for record in records]) for name in COLUMNS}
-    first_crossing = next((1 - moment.clocks.mass for moment in moments if moment.crosses), None)
+    first_crossing = next((1 - moment.clocks.mass for moment in moments if moment.has_real_crossing), None)
     shed = [(1 - moment.clocks.mass, daughter) for moment in moments for daughter in moment.lost]
     return Life(
         first_crossing=first_crossing,
         shed=tuple(shed),
-        note=" ".join(caveats_of(moments, stages, columns, own_radiation)),
+        note=" ".join(caveats_of(moments, stages, columns, original_radiation)),
         _stages=stages,
         _columns=columns,
         _moments=tuple(moments),

@@ -1,4 +1,8 @@
-"""What is recorded of a loop at each stage of its life, and the polygon with which that life begins."""
+"""The quantities that are recorded as a loop evaporates, and the polygon from which the evolution starts.
+
+A loop's *life* is recorded at *stages*, each time a further 5% of its mass has gone. A `Moment` is the state
+of the loop between two time steps (course.py).
+"""
 
 import math
 import warnings
@@ -17,14 +21,16 @@ from cosmicloops.physics.evaporation.stages import BAND_EDGES
 from cosmicloops.physics.radiation.power import MOST_RTOL, Radiation, radiation_of
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError
 
-RTOL = 0.01
-# Γ is given only this share of its usual time. A polygon's sides may come close by chance, and its Γ is then
-# slow to find.
-PATIENCE = 0.1
-# The sharpest bend is measured over this width. It is fixed, so that the angle does not depend on the number
-# of segments.
+RADIATION_RTOL = 0.01  # the relative tolerance of each recorded Γ
+# The computation of Γ is allowed only this share of its usual limit on work, because it converges slowly when
+# two of a polygon's segments happen to be nearly parallel.
+RADIATION_PATIENCE = 0.1
+# The sharpest bend is measured over this length of string. The length is fixed, so that the result does not
+# depend on the number of segments.
 _BEND_WIDTH = 0.02 * math.tau
-_TRIES = 4  # This many first polygons are tried, each with one segment fewer.
+_POLYGON_ATTEMPTS = (
+    4  # `first_polygon` makes up to this many attempts, each with one segment fewer than the last.
+)
 
 
 class Column(NamedTuple):
@@ -35,16 +41,16 @@ class Column(NamedTuple):
     dim: str = ""
 
 
-_POWER = "G mu^2"
+_POWER_UNITS = "G mu^2"
 COLUMNS = {
     "time": Column("proper time since birth", "L/(G mu), with L the rest length at birth"),
     "periods": Column("number of periods since birth", "1/(G mu)"),
     "mass": Column("rest mass, as a share of that at birth"),
     "radiated": Column("share of the mass at birth that has been radiated"),
     "shed": Column("share of the mass at birth that has been lost in splits"),
-    "gamma": Column("radiated power", _POWER),
-    "gamma_error": Column("bound on the error of the polygon's gamma, at 95%", _POWER),
-    "spectrum": Column("power in the bin of harmonics", _POWER, "n_bin"),
+    "gamma": Column("radiated power", _POWER_UNITS),
+    "gamma_error": Column("bound on the error of the polygon's gamma, at 95%", _POWER_UNITS),
+    "spectrum": Column("power in the bin of harmonics", _POWER_UNITS, "n_bin"),
     "energy_mismatch": Column("energy that the force takes from the loop, over gamma, less 1"),
     "momentum_mismatch": Column("size of the momentum that it takes, less the rocket vector, over gamma"),
     "recoil": Column("velocity in the frame in which the loop was born at rest", "c", "axis"),
@@ -62,7 +68,7 @@ def record_of(moment: Moment) -> dict[str, Any]:
     clocks = moment.clocks
     trend = moment.trend
     halves = polygon._a, polygon._b
-    power = radiation_of(piece_of(polygon), RTOL, PATIENCE)
+    power = radiation_of(piece_of(polygon), RADIATION_RTOL, RADIATION_PATIENCE)
     if not math.isfinite(power.gamma):
         raise InputError(
             f"This loop cannot be evolved past {1 - clocks.mass:.0%} evaporated, as part of it then moves "
@@ -91,7 +97,8 @@ def record_of(moment: Moment) -> dict[str, Any]:
 def _wiggles(half: Half) -> np.ndarray:
     """Return the share of a half's mean square tangent that lies in each band of harmonics.
 
-    The shares sum to 1, as the tangent is a unit vector whose mean is zero. That gives the last band's share.
+    The shares sum to 1, because the tangent is a unit vector whose mean is zero. The share of the last band,
+    which has no upper end, is found from that sum.
     """
     n = np.arange(1, BAND_EDGES[-1])
     jumps = half.tangents - np.roll(half.tangents, 1, axis=0)
@@ -108,22 +115,24 @@ def _sharpest_bend(half: Half) -> float:
 
 
 def first_polygon(loop: AnyLoop, segments: int) -> tuple[NullSteps, Radiation]:
-    """Return the polygon with which a loop's life begins, and the radiation of the loop itself.
+    """Return the polygon with which a loop's life begins, and the radiation of the original loop.
 
-    The polygon's own radiation can later be judged against the loop's.
+    The caller can compare that radiation with the polygon's, to check that there are enough segments.
     """
     piece = piece_of(loop)
-    velocity_to_rest(piece)  # This refuses a loop that has no rest frame.
-    power = radiation_of(piece, 2 * RTOL, PATIENCE)
+    velocity_to_rest(piece)  # This raises an error if the loop has no rest frame.
+    power = radiation_of(piece, 2 * RADIATION_RTOL, RADIATION_PATIENCE)
     if not math.isfinite(power.gamma):
         raise InputError(f"This loop cannot be evolved. {power.note} Give a loop whose Γ is finite.")
     with warnings.catch_warnings(action="ignore", category=CosmicLoopsWarning):
-        # `at_rest` warns if it has to return a fine polygon, but a polygon serves just as well here.
+        # `at_rest` warns if it has to approximate the loop by a fine polygon, but a polygon is wanted here
+        # anyway.
         at_rest = loop.at_rest()
-    # If a cusp of a symmetric loop falls in the middle of two chords, they are parallel and Γ is infinite.
-    for count in range(segments, segments - _TRIES, -1):
+    # A cusp of a symmetric loop may fall exactly in the middle of a segment of each half. The two segments
+    # are then parallel, and the polygon's Γ is infinite. If that happens, try again with one segment fewer.
+    for count in range(segments, segments - _POLYGON_ATTEMPTS, -1):
         steps = null_steps_of(at_rest.to_polygon(count), segments)
-        rough = radiation_of(piece_of(steps.polygon()), MOST_RTOL, PATIENCE)
+        rough = radiation_of(piece_of(steps.polygon()), MOST_RTOL, RADIATION_PATIENCE)
         if math.isfinite(rough.gamma):
             return steps, power
     raise InputError(f"With {segments} segments, this loop's polygon has an infinite Γ. Give more segments.")

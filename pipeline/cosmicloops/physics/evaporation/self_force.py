@@ -1,13 +1,15 @@
-"""How one period of a polygon's own gravity changes the tangents of one half.
+"""The gravitational self-force: how one period of a polygon's own gravity changes the tangents of one half.
 
-A fixed point of the half a traces a *line* over the world sheet, which moves at the speed of light and
-follows b. The sheet is made of flat *diamonds*, each spanned by one step of each half. A *strip* is all the
-diamonds that one step of a spans.
+docs/explanation/back-reaction.md derives the formulas. A *step* is one straight segment of the half a or b,
+as a null four-vector. A *line* is the path that one fixed point of the half a traces over the world sheet.
+The line moves at the speed of light, and follows the steps of b. The sheet is made of flat *diamonds*. Each
+diamond is spanned by one step of each half, and those two steps are its *sides*. A *strip* is the set of
+diamonds that share the same step of the half a.
 
-Each diamond gives a line's tangent a small Lorentz transformation. Its size is the logarithm of a cross-ratio
-of six directions: the diamond's two sides, and the light rays from its four corners to the line. Directions
-are complex numbers, by stereographic projection. The kernels work on `WIDTH` lines at once, with one line in
-each lane.
+The field of each diamond applies a small Lorentz transformation to a line's tangent. The size of the
+transformation is the logarithm of a cross-ratio of six directions: the diamond's two sides, and the light
+*rays* from its four corners to the line. Directions are represented as complex numbers, by stereographic
+projection. The kernels work on `WIDTH` lines at once, with one line in each SIMD *lane*.
 """
 
 import cmath
@@ -17,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cosmicloops.compiled.jit import entry, inline, kernel
-from cosmicloops.compiled.lane_maths import add_angles as times
+from cosmicloops.compiled.lane_maths import add_angles as complex_product
 from cosmicloops.compiled.lane_maths import dot, larger, read, smaller
 from cosmicloops.compiled.lanes import (
     WIDTH,
@@ -38,44 +40,52 @@ from cosmicloops.compiled.lanes import (
     xyz,
 )
 
-# A line is followed for this many laps of b, starting two laps before the first. Light from any corner
-# reaches any line within those laps.
+# A line is followed for this many laps of b, starting two laps before the lap that holds the diamonds'
+# corners. Light from any corner reaches any line within those laps.
 _LAPS = 5
-# The near strips of a step are `_NEAR_STRIPS` in a row, starting `_STRIPS_BEFORE` before the step's own
-# strip. With these values, the energy lost is within about 0.3% of Γ at 200 steps.
+# The force from the strips near a step is averaged over several points along the step. Those *near strips*
+# are `_NEAR_STRIPS` consecutive strips, starting `_STRIPS_BEFORE` before the step's own strip. With these
+# values, the energy lost is within about 0.3% of Γ at 200 steps.
 _STRIPS_BEFORE = 2
 _NEAR_STRIPS = 7
-_SERIES_REACH = 0.35  # Up to this z, three terms give atanh z to 3 parts in 10⁴.
-# A smaller angle is not checked for missing turns, as the true angle would have to be nearly a whole turn.
-_MAY_WIND = 0.6
-# In a symmetric loop a line may go right through a diamond, and sweep an angle that is within this of π. The
-# line then gets the mean of passing on either side.
-_HEAD_ON = 0.01
-# A ray along a side gives 0/0, so each side's direction is moved by about this angle.
+_SERIES_LIMIT = 0.35  # For |z| up to this, three terms of the series give atanh z to 3 parts in 10⁴.
+# The phase of a cross-ratio is known only modulo 2π, so its winding number is checked if the phase exceeds
+# this angle. A smaller phase could be wrong only if the true angle were nearly a whole turn.
+_WINDING_THRESHOLD = 0.6
+# In a symmetric loop, a line may pass straight through a diamond. This is assumed to have happened if the
+# line sweeps an angle within this tolerance of ±π. The angle then counts as 0, which is the mean of passing
+# on either side.
+_HEAD_ON_TOLERANCE = 0.01
+# A ray parallel to a side would make the cross-ratio 0/0, so each side's direction is perturbed by about this
+# angle.
 _NUDGE = 1e-7
-_PARALLEL = 1e-18  # Two sides span no diamond if 1 − cos of their angle is no more than this.
-# The loop is turned by this arbitrary matrix, so that the pole of the projection is not a direction that a
-# symmetric loop is likely to have.
+# Two sides count as parallel, and span no diamond, if 1 − cos θ is at most this for the angle θ between them.
+_PARALLEL = 1e-18
+# The loop is rotated by this arbitrary matrix, so that the pole of the stereographic projection is not a
+# direction that a symmetric loop is likely to have.
 _TILT = np.linalg.qr([[0.61, -0.37, 0.83], [0.29, 0.97, -0.43], [-0.71, 0.19, 0.53]])[0]
 
 # Each ray is stored in four rows. The first two hold its direction, as a complex number.
 _REAL = 0
 _IMAGINARY = 1
 _PLACE = 2  # the place on the line at which the ray arrives, counted in steps of b
-_GAIN = 3  # how far that place has moved since the last strip
+_SHIFT = 3  # how far that place has moved since the previous strip
 _RAY_ROWS = 4
 
-# These three values were found by timing.
-_LAG = 2  # A ray is guessed from the ray this many corners back, so the processor can overlap several.
-_GUESSES = 2  # A wrong guess is improved this many times.
-_LONGEST_GUESS = 10.0  # Each improvement moves the guess by at most this many steps.
+# These three values were tuned for speed.
+# A ray's place is guessed from the ray this many corners earlier, so that consecutive guesses are independent
+# and the processor can pipeline them.
+_LAG = 2
+_RETRIES = 2  # A wrong guess is improved this many times.
+_MAX_GUESS_MOVE = 10.0  # Each improvement moves the guess by at most this many steps.
 
 
 class _Sheet(NamedTuple):
     """The world sheet of a polygon, in the form that the kernels need.
 
-    Each row of `path` holds the end of one step of b and then the step itself, both as (t, x, y, z). The rows
-    cover several laps. `a_sides` and `b_sides` come from `_directions`, and `planes` from `_planes`.
+    `a_corners` holds the corners of a as (t, x, y, z). Each row of `path` holds the end point of one step of
+    b and then the step itself, in the same form, and the rows cover `_LAPS` laps of b. `a_sides` and
+    `b_sides` come from `_directions`, and `planes` comes from `_planes`.
     """
 
     a_corners: np.ndarray
@@ -88,7 +98,8 @@ class _Sheet(NamedTuple):
 class SelfForce:
     """The force of a loop's own gravity on its half a.
 
-    Both halves are given as rows of null vectors (t, x, y, z) that point forward in time.
+    Both halves are given as rows of null vectors (t, x, y, z) that point forward in time. To get the force on
+    the half b, swap the two arguments.
     """
 
     def __init__(self, a: np.ndarray, b: np.ndarray) -> None:
@@ -103,8 +114,9 @@ class SelfForce:
     def mean_changes(self, count: int) -> np.ndarray:
         """Return the change in one period of each of the first `count` steps, for Gμ = 1.
 
-        The change is averaged along the step. Only the near strips make it vary much along a step, so the
-        other strips are taken only at the step's middle.
+        The result has a row (t, x, y, z) for each step, and is averaged along the step. Only the force from
+        the near strips varies much along a step, so the force from the other strips is evaluated only at the
+        step's midpoint.
         """
         steps = np.arange(count)
         shares, weights = _NEAR_RULE
@@ -114,9 +126,10 @@ class SelfForce:
         return at_middles + weights @ near.reshape(count, WIDTH, 4)
 
     def changes_at(self, steps: np.ndarray, shares: np.ndarray) -> np.ndarray:
-        """Return the changes of these steps, taking the force on each at one point of it.
+        """Return the change in one period of each of `steps`, using the force at a single point of each.
 
-        `shares` says how far along each step that point lies, from 0 to 1.
+        `steps` holds indices of steps of a, and `shares` says how far along each step the point lies, from 0
+        to 1.
         """
         groups = math.ceil(len(steps) / WIDTH)
         all_strips = np.tile([0, len(self._a)], (groups, 1))
@@ -125,27 +138,29 @@ class SelfForce:
     def _changes(self, steps: np.ndarray, shares: np.ndarray, strips: np.ndarray) -> np.ndarray:
         """Return the part of `changes_at` that comes from a range of strips.
 
-        The points are taken in groups of `WIDTH`. Each group has a row of `strips`, which holds the start and
-        the stop of its range.
+        The points are processed in groups of `WIDTH`. `strips` has a row for each group, with the start and
+        the stop of that group's range of strips.
         """
         points = self._sheet.a_corners[steps] + shares[:, None] * self._a[steps]
         groups = np.resize(points, (len(strips), WIDTH, 4)).transpose(0, 2, 1).copy()
-        # Each group has a call of its own, because Ctrl-C takes effect only between calls of a kernel.
-        found = np.array([_transformation(self._sheet, *each) for each in zip(groups, strips, strict=True)])
-        # Rearrange [group, boost or turn, axis, lane] into [boost or turn, point, axis].
-        boost, turn = found.transpose(1, 0, 3, 2).reshape(2, -1, 3)[:, : len(points)]
+        # The kernel is called separately for each group, because Ctrl-C takes effect only between calls.
+        transformations = np.array(
+            [_transformation(self._sheet, *each) for each in zip(groups, strips, strict=True)]
+        )
+        # Rearrange [group, boost or rotation, axis, lane] into [boost or rotation, point, axis].
+        boost, rotation = transformations.transpose(1, 0, 3, 2).reshape(2, -1, 3)[:, : len(points)]
         t = self._a[steps, :1]
         r = self._a[steps, 1:]
         t_change = (boost * r).sum(axis=1)
-        r_change = boost * t + np.cross(turn, r)
+        r_change = boost * t + np.cross(rotation, r)
         return np.column_stack([t_change, r_change @ _TILT.T])
 
 
 def _near_rule() -> tuple[np.ndarray, np.ndarray]:
-    """Return the points and the weights that give the mean along a step, less the value at its middle.
+    """Return the nodes and weights of a quadrature rule for a step's mean value minus its midpoint value.
 
-    The mean is by Gauss's rule. Its points are crowded toward the end of the step, as the force diverges just
-    before a kink.
+    The nodes run from 0 to 1 along the step. The mean uses Gauss–Legendre quadrature, with a change of
+    variable that crowds the nodes towards the end of the step, because the force diverges just before a kink.
     """
     nodes, weights = np.polynomial.legendre.leggauss(WIDTH - 1)
     roots = (nodes + 1) / 2
@@ -156,7 +171,7 @@ _NEAR_RULE = _near_rule()
 
 
 def _directions(half: np.ndarray) -> np.ndarray:
-    """Return a row for each step, with its true direction and its nudged direction as complex numbers."""
+    """Return two complex numbers for each step: its true direction, and that direction moved by `_NUDGE`."""
     true = (half[:, 1] + 1j * half[:, 2]) / (half[:, 0] + half[:, 3])
     return np.column_stack([true, true + _NUDGE * (1 + abs(true) ** 2)])
 
@@ -178,45 +193,47 @@ def _planes(a: np.ndarray, b: np.ndarray) -> np.ndarray:
             qx = b[j, 1] / b[j, 0]
             qy = b[j, 2] / b[j, 0]
             qz = b[j, 3] / b[j, 0]
-            apart = ((px - qx) ** 2 + (py - qy) ** 2 + (pz - qz) ** 2) / 2
-            if apart > _PARALLEL:
+            one_minus_cos = ((px - qx) ** 2 + (py - qy) ** 2 + (pz - qz) ** 2) / 2
+            if one_minus_cos > _PARALLEL:
                 plane = qx - px, qy - py, qz - pz, py * qz - pz * qy, pz * qx - px * qz, px * qy - py * qx
                 for k in range(6):
-                    planes[i, j, k] = plane[k] / apart
+                    planes[i, j, k] = plane[k] / one_minus_cos
     return planes
 
 
 @entry
 def _transformation(sheet: _Sheet, points: np.ndarray, strips: np.ndarray) -> np.ndarray:
-    """Return the total boost and rotation that a range of strips gives to the lines of these points of a.
+    """Return the total boost and rotation that a range of strips applies to the lines of `WIDTH` points.
 
-    The result is indexed by [boost or rotation, axis, lane].
+    `points` holds the points of a, indexed by [component (t, x, y, z), lane]. `strips` holds the start and
+    the stop of the range. The result is indexed by [boost or rotation, axis, lane].
     """
-    found = np.empty((2, 3, WIDTH))
+    result = np.empty((2, 3, WIDTH))
     count = len(sheet.b_sides)
     before = new_rows(_RAY_ROWS * (count + 1))
     after = new_rows(_RAY_ROWS * (count + 1))
     missed = np.empty(count + 1, np.int64)
-    boost = turn = vectors(0.0, 0.0, 0.0)
+    boost = rotation = vectors(0.0, 0.0, 0.0)
     for strip in range(strips[0], strips[1]):
         i = strip % len(sheet.a_sides)
         if i == 0 or strip == strips[0]:
-            # No earlier strip has left its rays here, so find them from a rough guess.
+            # Normally the previous strip has already found the rays from the corners at the start of this
+            # strip. Here it has not, so find them from a rough guess.
             for j in range(count + 1):
                 store(before, _RAY_ROWS * j + _PLACE, spread(2 * count + j))
-                store(before, _RAY_ROWS * j + _GAIN, spread(0.0))
+                store(before, _RAY_ROWS * j + _SHIFT, spread(0.0))
             _find_rays(sheet, points, i, before, after, missed)
             for j in range(count + 1):
-                store(after, _RAY_ROWS * j + _GAIN, spread(0.0))
+                store(after, _RAY_ROWS * j + _SHIFT, spread(0.0))
         before, after = after, before
         _find_rays(sheet, points, i + 1, before, after, missed)
-        more_boost, more_turn = _sum_over_strip(sheet, points, i, before, after)
-        boost = boost + more_boost
-        turn = turn + more_turn
+        strip_boost, strip_rotation = _sum_over_strip(sheet, points, i, before, after)
+        boost = boost + strip_boost
+        rotation = rotation + strip_rotation
     for axis in range(3):
-        store(found[0], axis, 4 * xyz(boost)[axis])
-        store(found[1], axis, 4 * xyz(turn)[axis])
-    return found
+        store(result[0], axis, 4 * xyz(boost)[axis])
+        store(result[1], axis, 4 * xyz(rotation)[axis])
+    return result
 
 
 class _Offset(NamedTuple):
@@ -227,10 +244,10 @@ class _Offset(NamedTuple):
 
 
 class _Ray(NamedTuple):
-    """The displacement from a corner to the end of one step of each line, and that step itself.
+    """The displacement from a corner to the end of one step of each line, together with that step.
 
-    `interval` is the squared interval of the displacement. It is negative until light from the corner has
-    arrived, and it grows by `closing` along the step.
+    `interval` is the squared spacetime interval of the displacement, which is negative until light from the
+    corner has arrived. `interval_growth` is the amount by which the interval grows along the step.
     """
 
     t: Lanes
@@ -238,36 +255,37 @@ class _Ray(NamedTuple):
     step_t: Lanes
     step_r: Vectors
     interval: Lanes
-    closing: Lanes
+    interval_growth: Lanes
 
 
 @kernel
 def _find_rays(
     sheet: _Sheet, points: np.ndarray, i: int, before: np.ndarray, rays: np.ndarray, missed: np.ndarray
 ) -> None:
-    """Store in `rays` the direction and the place of arrival of the ray from each corner (i, j) to each line.
+    """Find the light ray from each corner (i, j) to each line, for one i, and store it in `rays`.
 
-    `before` holds the rays of the corners (i − 1, j), from which the places are guessed. Wrong guesses are
-    listed in `missed` and tried again afterwards, as a search in the midst of the guesses would hold them all
-    up.
+    Corner (i, j) is at corner i of a and corner j of b. `before` holds the rays from the corners (i − 1, j),
+    from which the places are guessed. `missed` is scratch space for the j whose guesses were wrong. Those are
+    retried afterwards, because searching for them in the main loop would stall the processor's pipeline.
     """
     path = sheet.path
     corner = sheet.a_corners[i]
     count = len(sheet.b_sides)
     a_t = load(points, 0) - corner[0]
     a_r = vectors(load(points, 1) - corner[1], load(points, 2) - corner[2], load(points, 3) - corner[3])
-    gain = spread(0.0)
+    shift = spread(0.0)
     for j in range(_LAG):
         earlier = load(before, _RAY_ROWS * j + _PLACE)
-        _search_ray(path, _offset(sheet, a_t, a_r, j), earlier + gain, before, rays, j)
-        gain = load(rays, _RAY_ROWS * j + _GAIN)
-    # To avoid a branch, every j is written to `missed`. It stays there only if a miss then raises the count.
+        _search_ray(path, _offset(sheet, a_t, a_r, j), earlier + shift, before, rays, j)
+        shift = load(rays, _RAY_ROWS * j + _SHIFT)
+    # To avoid a branch, every j is written to `missed`. The next j overwrites it unless the guess was wrong,
+    # which increments `misses`.
     misses = 0
     for j in range(_LAG, count + 1):
-        guess = load(before, _RAY_ROWS * j + _PLACE) + load(rays, _RAY_ROWS * (j - _LAG) + _GAIN)
+        guess = load(before, _RAY_ROWS * j + _PLACE) + load(rays, _RAY_ROWS * (j - _LAG) + _SHIFT)
         missed[misses] = j
         misses += _guess_ray(path, _offset(sheet, a_t, a_r, j), guess, before, rays, j)
-    for _ in range(_GUESSES):
+    for _ in range(_RETRIES):
         tried = misses
         misses = 0
         for index in range(tried):
@@ -282,7 +300,10 @@ def _find_rays(
 
 @inline
 def _offset(sheet: _Sheet, a_t: Lanes, a_r: Vectors, j: int) -> _Offset:
-    """Return the displacement to the start of each line from corner j of b, given the part along a."""
+    """Return the displacement from a corner to the start of each line.
+
+    The corner is at corner j of b, and (`a_t`, `a_r`) is the part of the displacement that lies along a.
+    """
     k = 2 * len(sheet.b_sides) - 1 + j
     return _Offset(a_t - sheet.path[k, 0], a_r - read(sheet.path, k, 1))
 
@@ -301,8 +322,8 @@ def _ray_to(path: np.ndarray, offset: _Offset, step: Lanes) -> _Ray:
     step_r = vectors(row[5], row[6], row[7])
     step_t = row[4]
     interval = t * abs(t) - dot(r, r)
-    closing = 2 * (t * step_t - dot(r, step_r))
-    return _Ray(t, r, step_t, step_r, interval, closing)
+    interval_growth = 2 * (t * step_t - dot(r, step_r))
+    return _Ray(t, r, step_t, step_r, interval, interval_growth)
 
 
 @inline
@@ -315,8 +336,8 @@ def _guess_ray(
     """
     step = _step_at(path, guess)
     ray = _ray_to(path, offset, step)
-    _store_ray(ray, step, _LONGEST_GUESS, before, rays, j)
-    arrives = (ray.interval >= 0) & (ray.interval < ray.closing)
+    _store_ray(ray, step, _MAX_GUESS_MOVE, before, rays, j)
+    arrives = (ray.interval >= 0) & (ray.interval < ray.interval_growth)
     return bits(~arrives) != 0
 
 
@@ -324,50 +345,55 @@ def _guess_ray(
 def _search_ray(
     path: np.ndarray, offset: _Offset, guess: Lanes, before: np.ndarray, rays: np.ndarray, j: int
 ) -> None:
-    """Find and store a ray, by repeated guesses between limits that close in on the step where it arrives."""
+    """Find and store a ray, by narrowing a bracket until it holds only the step on which the ray arrives."""
     first = spread(0.0)
     last = spread(len(path) - 1.0)
     step = _step_at(path, guess)
     while True:
         ray = _ray_to(path, offset, step)
         is_early = (ray.interval < 0) & (step < last)
-        is_late = (ray.interval > ray.closing) & (step > first) & ~(ray.interval < 0)
+        is_late = (ray.interval > ray.interval_growth) & (step > first) & ~(ray.interval < 0)
         if not bits(is_early | is_late):
             break
         first = where(is_late, first, where(is_early, step + 1, step))
         last = where(is_early, last, where(is_late, step - 1, step))
-        place = step + 1 - _back(ray, _LONGEST_GUESS)
+        place = step + 1 - _remaining_share(ray, _MAX_GUESS_MOVE)
         step = smaller(larger(floor(place), first), last)
     _store_ray(ray, step, 0.0, before, rays, j)
 
 
 @inline
-def _back(ray: _Ray, overshoot: float) -> Lanes:
-    """Return the share of the step that is left when light arrives. 0/0 becomes the least share allowed.
+def _remaining_share(ray: _Ray, overshoot: float) -> Lanes:
+    """Return the share of the step that is still to go when the light arrives.
 
-    The share may pass 0 or 1 by `overshoot`, as if the line went straight on.
+    The share is found by linear extrapolation, and is clipped to [−`overshoot`, 1 + `overshoot`]. If the
+    ratio is 0/0, the lower limit is returned.
     """
-    return smaller(larger(ray.interval / abs(ray.closing), spread(-overshoot)), spread(1.0 + overshoot))
+    return smaller(
+        larger(ray.interval / abs(ray.interval_growth), spread(-overshoot)), spread(1.0 + overshoot)
+    )
 
 
 @inline
 def _store_ray(
     ray: _Ray, step: Lanes, overshoot: float, before: np.ndarray, rays: np.ndarray, j: int
 ) -> None:
-    back = _back(ray, overshoot)
-    x, y, z = xyz(ray.r - back * ray.step_r)
-    scale = 1 / (ray.t - back * ray.step_t + z)
-    place = step + 1 - back
+    remaining = _remaining_share(ray, overshoot)
+    x, y, z = xyz(ray.r - remaining * ray.step_r)
+    scale = 1 / (ray.t - remaining * ray.step_t + z)
+    place = step + 1 - remaining
     store(rays, _RAY_ROWS * j + _REAL, x * scale)
     store(rays, _RAY_ROWS * j + _IMAGINARY, y * scale)
     store(rays, _RAY_ROWS * j + _PLACE, place)
-    store(rays, _RAY_ROWS * j + _GAIN, place - load(before, _RAY_ROWS * j + _PLACE))
+    store(rays, _RAY_ROWS * j + _SHIFT, place - load(before, _RAY_ROWS * j + _PLACE))
 
 
 @inline
-def _gaps(rays: np.ndarray, j: int, side: complex, other_rays: np.ndarray, k: int) -> tuple[Lanes, Lanes]:
-    """Return the complex product (rays[j] − side) × (other_rays[k] − side), of the rays' directions."""
-    real, imaginary = times(
+def _product_of_differences(
+    rays: np.ndarray, j: int, side: complex, other_rays: np.ndarray, k: int
+) -> tuple[Lanes, Lanes]:
+    """Return (w₁ − side)(w₂ − side), where w₁ and w₂ are the directions of rays[j] and other_rays[k]."""
+    real, imaginary = complex_product(
         load(rays, _RAY_ROWS * j + _REAL) - side.real,
         load(rays, _RAY_ROWS * j + _IMAGINARY) - side.imag,
         load(other_rays, _RAY_ROWS * k + _REAL) - side.real,
@@ -384,38 +410,39 @@ def _sum_over_strip(
 
     `before` and `after` hold the rays from the corners at the start and at the end of that step.
     """
-    boost = turn = vectors(0.0, 0.0, 0.0)
+    boost = rotation = vectors(0.0, 0.0, 0.0)
     p = sheet.a_sides[i, 1]
     planes = sheet.planes[i]
     for j in range(len(sheet.b_sides)):
         q = sheet.b_sides[j, 1]
-        # The cross-ratio is top/bottom. Each of those has a factor for the side p and one for the side q.
-        p_real, p_imaginary = _gaps(before, j + 1, p, after, j)
-        q_real, q_imaginary = _gaps(before, j, q, after, j + 1)
-        top = times(p_real, p_imaginary, q_real, q_imaginary)
-        q_real, q_imaginary = _gaps(before, j + 1, q, after, j)
-        p_real, p_imaginary = _gaps(before, j, p, after, j + 1)
-        bottom = times(q_real, q_imaginary, p_real, p_imaginary)
-        real, imaginary, is_far_from_one = _logarithm(top, bottom)
-        # The lanes in which the series fails are done again, one at a time.
-        waiting = bits(is_far_from_one)
-        while waiting:
-            index = lowest_bit(waiting)
-            waiting &= waiting - 1  # This clears the lowest bit.
-            ratio = _in_lane(top, index) / _in_lane(bottom, index)
+        # The cross-ratio is numerator/denominator. Each of the two has a factor for the side p and a factor
+        # for the side q.
+        p_real, p_imaginary = _product_of_differences(before, j + 1, p, after, j)
+        q_real, q_imaginary = _product_of_differences(before, j, q, after, j + 1)
+        numerator = complex_product(p_real, p_imaginary, q_real, q_imaginary)
+        q_real, q_imaginary = _product_of_differences(before, j + 1, q, after, j)
+        p_real, p_imaginary = _product_of_differences(before, j, p, after, j + 1)
+        denominator = complex_product(q_real, q_imaginary, p_real, p_imaginary)
+        real, imaginary, is_far_from_one = _logarithm(numerator, denominator)
+        # Recompute the logarithm directly, one lane at a time, in the lanes where the series is inaccurate.
+        pending_lanes = bits(is_far_from_one)
+        while pending_lanes:
+            index = lowest_bit(pending_lanes)
+            pending_lanes &= pending_lanes - 1  # This clears the lowest bit.
+            ratio = _in_lane(numerator, index) / _in_lane(denominator, index)
             angle = cmath.phase(ratio)
-            if abs(angle) > _MAY_WIND:
-                whole = _angle_swept(sheet, points, index, i, j, before, after)
-                angle += math.pi * np.rint((whole - angle) / math.pi)
+            if abs(angle) > _WINDING_THRESHOLD:
+                swept = _angle_swept(sheet, points, index, i, j, before, after)
+                angle += math.pi * np.rint((swept - angle) / math.pi)
             is_lane = abs(lane_numbers() - index) < 0.5
-            size = 0.5 * math.log(ratio.real**2 + ratio.imag**2)
-            real = where(is_lane, size, real)
+            log_modulus = 0.5 * math.log(ratio.real**2 + ratio.imag**2)
+            real = where(is_lane, log_modulus, real)
             imaginary = where(is_lane, angle, imaginary)
-        along = vectors(planes[j, 0], planes[j, 1], planes[j, 2])
-        around = vectors(planes[j, 3], planes[j, 4], planes[j, 5])
-        boost = boost + real * along - imaginary * around
-        turn = turn - real * around - imaginary * along
-    return boost, turn
+        plane_boost = vectors(planes[j, 0], planes[j, 1], planes[j, 2])
+        plane_rotation = vectors(planes[j, 3], planes[j, 4], planes[j, 5])
+        boost = boost + real * plane_boost - imaginary * plane_rotation
+        rotation = rotation - real * plane_rotation - imaginary * plane_boost
+    return boost, rotation
 
 
 @inline
@@ -424,31 +451,36 @@ def _in_lane(number: tuple[Lanes, Lanes], index: int) -> complex:
 
 
 @inline
-def _logarithm(top: tuple[Lanes, Lanes], bottom: tuple[Lanes, Lanes]) -> tuple[Lanes, Lanes, Lanes]:
-    """Return the real and imaginary parts of ln(top/bottom), and a mask of the lanes where they are wrong.
+def _logarithm(
+    numerator: tuple[Lanes, Lanes], denominator: tuple[Lanes, Lanes]
+) -> tuple[Lanes, Lanes, Lanes]:
+    """Return the real and imaginary parts of ln(numerator/denominator), and a mask of inaccurate lanes.
 
-    The logarithm is 2 atanh z, with z = (top − bottom)/(top + bottom). It comes from a series, which fails if
-    z is too large.
+    The logarithm is 2 atanh z, with z = (numerator − denominator)/(numerator + denominator). It is computed
+    from a series, which is inaccurate if |z| is too large.
     """
-    sum_x = top[0] + bottom[0]
-    sum_y = top[1] + bottom[1]
+    sum_x = numerator[0] + denominator[0]
+    sum_y = numerator[1] + denominator[1]
     scale = 1 / (sum_x * sum_x + sum_y * sum_y)
-    x, y = times(top[0] - bottom[0], top[1] - bottom[1], sum_x * scale, -sum_y * scale)
+    x, y = complex_product(
+        numerator[0] - denominator[0], numerator[1] - denominator[1], sum_x * scale, -sum_y * scale
+    )
     square_x = x * x - y * y
     square_y = 2 * x * y
-    series_x, series_y = times(square_x, square_y, 2 / 3 + 0.4 * square_x, 0.4 * square_y)
-    real, imaginary = times(x, y, 2 + series_x, series_y)
-    return real, imaginary, ~(x * x + y * y < _SERIES_REACH**2)
+    series_x, series_y = complex_product(square_x, square_y, 2 / 3 + 0.4 * square_x, 0.4 * square_y)
+    real, imaginary = complex_product(x, y, 2 + series_x, series_y)
+    return real, imaginary, ~(x * x + y * y < _SERIES_LIMIT**2)
 
 
 @kernel
 def _angle_swept(
     sheet: _Sheet, points: np.ndarray, index: int, i: int, j: int, before: np.ndarray, after: np.ndarray
 ) -> float:
-    """Return the imaginary part of one diamond's logarithm, with its whole turns, for the line in one lane.
+    """Return the imaginary part of diamond (i, j)'s logarithm, including whole turns, for one line.
 
-    The line is followed round the diamond's plane. The result is the angle that it sweeps between the
-    arrivals of the first two rays, less the angle between the arrivals of the last two.
+    `index` is the line's lane. The rays from the diamond's four corners reach the line one after another. The
+    result is the angle that the line sweeps round the diamond's plane between the first two arrivals, minus
+    the angle that it sweeps between the last two.
     """
     k = _RAY_ROWS * j + _PLACE
     one = before[k + _RAY_ROWS, index]
@@ -464,30 +496,33 @@ def _angle_between(
 ) -> float:
     """Return the angle that one line sweeps round the plane of diamond (i, j), from `place` to `stop`."""
     angle = 0.0
-    last = _off_plane(sheet, points, index, i, j, place)
+    last = _offset_from_plane(sheet, points, index, i, j, place)
     while place < stop:
         place = min(stop, math.floor(place) + 1)
-        offset = _off_plane(sheet, points, index, i, j, place)
+        offset = _offset_from_plane(sheet, points, index, i, j, place)
         swept = cmath.phase(offset * last.conjugate())
         last = offset
-        angle += swept if abs(swept) < math.pi - _HEAD_ON else 0.0
+        angle += swept if abs(swept) < math.pi - _HEAD_ON_TOLERANCE else 0.0
     return angle
 
 
 @inline
-def _off_plane(sheet: _Sheet, points: np.ndarray, index: int, i: int, j: int, place: float) -> complex:
-    """Return the displacement from diamond (i, j) to a place on one line, at right angles to the diamond.
+def _offset_from_plane(
+    sheet: _Sheet, points: np.ndarray, index: int, i: int, j: int, place: float
+) -> complex:
+    """Return the displacement from diamond (i, j) to a place on one line, perpendicular to the diamond.
 
-    That displacement has two components, and is given as a complex number.
+    In spacetime, two directions are perpendicular to the diamond. The two components of the displacement are
+    returned as one complex number.
     """
     path = sheet.path
     step = min(int(place), len(sheet.path) - 1)
     corner = 2 * len(sheet.b_sides) - 1 + j
-    back = step + 1 - place
-    t = points[0, index] - sheet.a_corners[i, 0] + path[step, 0] - back * path[step, 4] - path[corner, 0]
-    x = points[1, index] - sheet.a_corners[i, 1] + path[step, 1] - back * path[step, 5] - path[corner, 1]
-    y = points[2, index] - sheet.a_corners[i, 2] + path[step, 2] - back * path[step, 6] - path[corner, 2]
-    z = points[3, index] - sheet.a_corners[i, 3] + path[step, 3] - back * path[step, 7] - path[corner, 3]
+    remaining = step + 1 - place
+    t = points[0, index] - sheet.a_corners[i, 0] + path[step, 0] - remaining * path[step, 4] - path[corner, 0]
+    x = points[1, index] - sheet.a_corners[i, 1] + path[step, 1] - remaining * path[step, 5] - path[corner, 1]
+    y = points[2, index] - sheet.a_corners[i, 2] + path[step, 2] - remaining * path[step, 6] - path[corner, 2]
+    z = points[3, index] - sheet.a_corners[i, 3] + path[step, 3] - remaining * path[step, 7] - path[corner, 3]
     p = sheet.a_sides[i, 0]
     q = sheet.b_sides[j, 0].conjugate()
     return complex((t - z) - complex(x, y) * q - p * complex(x, -y) + p * q * (t + z))

@@ -1,4 +1,8 @@
-"""The limits of a life's settings, the stages at which it is recorded, and the bands of its wiggles."""
+"""The defaults and limits of the settings of `evaporate`, and the points at which its results are recorded.
+
+A loop's *life* is its evolution as it evaporates. A *stage* of a life is labelled by the share of the rest
+mass that has been lost, and the *end* is the last stage.
+"""
 
 import math
 
@@ -14,11 +18,12 @@ LIFE_CUTOFF = 0.02
 FEWEST_SEGMENTS = 16
 USUAL_SEGMENTS = 200
 MOST_SEGMENTS = 1000
-_USUAL_SECONDS = 10  # A life with the usual settings takes about this long on one core.
+_USUAL_SECONDS = 10  # A life with the default settings takes about this long on one core.
 
 # The stages and the bands are part of the store format.
 STAGE_STEP = 0.05
-# Each edge is the lowest harmonic in a band of the tangents' Fourier series. The last band has no upper end.
+# The wiggles of a loop are recorded in bands of the harmonics of its tangents. Each edge is the lowest
+# harmonic in a band, and the last band has no upper end.
 BAND_EDGES = 2 ** np.arange(8)
 
 
@@ -37,11 +42,12 @@ def checked_end(to: ArrayLike) -> float:
 
 
 def checked_segments(segments: object, to: float) -> int:
-    """Return the number of segments if it is allowed.
+    """Return `segments` as an integer, or raise `InputError` if it is out of range.
 
-    If there are too many, the error says how long a life of them would take.
+    If there are too many segments, the error estimates how long it would take to reach the stage `to`.
     """
     if isinstance(segments, int | float | np.integer) and MOST_SEGMENTS < segments < 1e100:
+        # The number of time steps is roughly proportional to −ln(the mass that remains).
         relative_depth = math.log1p(-to) / math.log1p(-USUAL_END)
         seconds = _USUAL_SECONDS * relative_depth * (float(segments) / USUAL_SEGMENTS) ** 3
         two_figures = float(f"{seconds / 3600:.2g}")
