@@ -1,1 +1,1 @@
-"""Questions about one loop, with a module or a folder for each."""
+"""The physics of a single loop: crossings, cusps, kinks, fragmentation, radiation and evaporation."""

@@ -1,4 +1,9 @@
-"""Does one loop cross itself, and where?"""
+"""Deciding whether a loop crosses itself, and listing its crossings.
+
+The searches work on a loop's *piece*, which is its bare string (loops/piece.py). They report each crossing as
+a *root* of the crossing equation, which is a row of a table whose columns are defined in
+search/subdivision.py. A root's h is half the separation of the crossing.
+"""
 
 import math
 import warnings
@@ -27,7 +32,7 @@ Item = TypeVar("Item")
 
 
 class Findings(list[Item], Generic[Item]):
-    """A list of proved crossings or cusps, which also says whether it has them all.
+    """A list of proved crossings or cusps, with a flag that says whether the list is complete.
 
     Parameters
     ----------
@@ -36,8 +41,8 @@ class Findings(list[Item], Generic[Item]):
     complete : bool
         Whether it is proved that there are no more. It becomes an attribute of the list.
     note : str, optional
-        Why the list is not complete, or what has been counted if that needs saying. It also becomes an
-        attribute.
+        Why the list is not complete, or a remark on what has been counted, as for the cusps of a polygon. It
+        also becomes an attribute.
 
     Examples
     --------
@@ -90,8 +95,8 @@ class Crossing:
     t : float
         The time, within the first period after the loop's birth. For a first loop it lies from 0 to π.
     separation : float
-        The length of string between the two places, the shorter way round. Going up from `sigma1` by this
-        much reaches `sigma2`, modulo the length of the loop.
+        The length of string between the two places, the shorter way round. `sigma1` + `separation` equals
+        `sigma2`, modulo the length of the loop.
 
     Examples
     --------
@@ -126,18 +131,19 @@ def _mixed_verdicts(
     polygons = {}
     for index, loop in enumerate(loops):
         piece = piece_of(loop)
-        smooth = piece.unbroken
-        if smooth:
-            verdicts[:, index] = batch_verdicts(as_batch(smooth), cutoffs, method, grid_points)[:, 0]
-            if method == "exact" and smooth.rounding:
+        smooth_loop = piece.unbroken
+        if smooth_loop:
+            verdicts[:, index] = batch_verdicts(as_batch(smooth_loop), cutoffs, method, grid_points)[:, 0]
+            if method == "exact" and smooth_loop.rounding:
                 verdicts[:, index] = [
-                    allow_for_rounding(smooth, cutoff, Verdict(verdict))
+                    allow_for_rounding(smooth_loop, cutoff, Verdict(verdict))
                     for cutoff, verdict in zip(cutoffs, verdicts[:, index], strict=True)
                 ]
         elif method == "grid":
             raise InputError("The grid needs a smooth loop, and this one has kinks. Use the exact method.")
+        # The batched search cannot handle twin kinks, which only rejoining makes (search/twin_kinks.py).
         elif isinstance(piece, PolygonPiece) and not (piece.kinks and has_twins(twins_of(piece))):
-            polygons[index] = piece  # For speed, these are all searched together below.
+            polygons[index] = piece  # For speed, the polygons are searched together below.
         else:
             verdicts[:, index] = [_daughter_verdict(piece, cutoff / 2) for cutoff in cutoffs]
     if polygons:
@@ -146,17 +152,20 @@ def _mixed_verdicts(
 
 
 def _daughter_verdict(piece: Piece, h_low: float) -> Verdict:
-    roots, complete = _counting_roots(piece, h_low, window=0.0)
+    """Return the verdict on a daughter that the batched searches cannot take. `h_low` is half the cutoff."""
+    roots, complete = _roots_above_cutoff(piece, h_low, window=0.0)
     if len(roots):
         return Verdict.INTERSECTING
     return Verdict.STABLE if complete else Verdict.UNDECIDED
 
 
-def _counting_roots(piece: Piece, h_low: float, window: float) -> tuple[np.ndarray, bool]:
-    """Return the roots that are proved to reach the cutoff, and whether it is proved that no others do.
+def _roots_above_cutoff(piece: Piece, h_low: float, window: float) -> tuple[np.ndarray, bool]:
+    """Return the roots that are proved to reach the cutoff, and whether that list is proved complete.
 
-    `h_low` is half the cutoff. Roots that come more than `window` after the earliest may be left out.
+    `h_low` is half the cutoff. Roots that occur more than the time `window` after the earliest root may be
+    left out.
     """
+    # No separation can exceed half the length, so a short enough piece has no crossing that counts.
     if piece.length / 4 < h_low:
         return np.empty((0, T + 1)), True
     roots, doubt_h, _ = roots_of(piece, h_low, window=window)
@@ -164,16 +173,16 @@ def _counting_roots(piece: Piece, h_low: float, window: float) -> tuple[np.ndarr
     error = roots[:, ERROR + H]
     is_borderline = np.abs(h - h_low) <= error
     complete = doubt_h < h_low and not is_borderline.any()
-    counts = (h - error > h_low) & (h - error <= piece.length / 4)
-    return roots[counts], bool(complete)
+    reaches_cutoff = (h - error > h_low) & (h - error <= piece.length / 4)
+    return roots[reaches_cutoff], bool(complete)
 
 
 def widest_separation(loop: AnyLoop, cutoff: float) -> float:
     """Return the greatest separation of a proved crossing.
 
-    If no crossing is found, the result is 0 when it is proved that there is none, and NaN otherwise.
+    If no crossing is found, return 0 when the loop is proved to be stable, and NaN otherwise.
     """
-    roots, complete = _counting_roots(piece_of(loop), cutoff / 2, window=math.inf)
+    roots, complete = _roots_above_cutoff(piece_of(loop), cutoff / 2, window=math.inf)
     if len(roots):
         return float(2 * roots[:, H].max())
     return 0.0 if complete else math.nan
@@ -240,12 +249,13 @@ def find_crossings(loop: AnyLoop, cutoff: float = 0.126) -> Findings[Crossing]:
     """
     piece = piece_of(loop)
     cutoff = check_cutoff(finite_number("cutoff", cutoff))
-    roots, complete = _counting_roots(piece, cutoff / 2, window=math.inf)
+    roots, complete = _roots_above_cutoff(piece, cutoff / 2, window=math.inf)
     length = piece.length
-    # In a symmetric piece, each root also stands for its mirror image, which lies halfway round.
+    # A symmetric piece is its own mirror image, so each root also stands for a second crossing halfway round
+    # the loop.
     shifts = [0.0, length / 2] if piece.symmetric else [0.0]
     crossings: list[Crossing] = []
-    halvings: list[Crossing] = []  # the crossings that cut the loop exactly in half
+    bisecting: list[Crossing] = []  # the crossings that cut the loop exactly in half
     for root in roots:
         h = min(float(root[H]), length / 4)
         t = loop.birth + float(root[T])
@@ -255,17 +265,17 @@ def find_crossings(loop: AnyLoop, cutoff: float = 0.126) -> Findings[Crossing]:
             crossing = Crossing((middle - h) % length, (middle + h) % length, t, 2 * h)
             if length / 2 - crossing.separation > error:
                 crossings.append(crossing)
-            elif not any(_are_one_cut(crossing, other, length, error) for other in halvings):
-                halvings.append(crossing)
-    crossings = sorted(crossings + halvings, key=lambda crossing: (crossing.t, crossing.sigma1))
+            elif not any(_are_same_crossing(crossing, other, length, error) for other in bisecting):
+                bisecting.append(crossing)
+    crossings = sorted(crossings + bisecting, key=lambda crossing: (crossing.t, crossing.sigma1))
     note = "" if complete else why_undecided(loop, cutoff)
     return Findings(crossings, complete, note).warn_if_incomplete("crossings")
 
 
-def _are_one_cut(first: Crossing, second: Crossing, length: float, error: float) -> bool:
-    """Return whether two crossings are the same one, with its ends swapped.
+def _are_same_crossing(first: Crossing, second: Crossing, length: float, error: float) -> bool:
+    """Return whether two crossings are the same crossing with its two ends swapped.
 
-    A crossing that cuts the loop exactly in half is found twice in that way.
+    The search finds a crossing twice in this way if the crossing cuts the loop exactly in half.
     """
     return (
         abs(first.t - second.t) <= error

@@ -1,4 +1,8 @@
-"""Finding the places where a′(u) = −b′(v) in a piece of either kind, as rows of numbers."""
+"""Finding the cusps of a loop, where a′(u) = −b′(v), as a table of numbers.
+
+The functions work on a loop's *piece*, which is its bare string, either smooth or polygonal (loops/piece.py).
+The *first loop* is the loop from which a daughter descends.
+"""
 
 import math
 from functools import lru_cache
@@ -15,14 +19,15 @@ from cosmicloops.search.polygon.cusps import polygon_cusps
 from cosmicloops.search.smooth.cusp_equation import MOST_H, count_cusps
 from cosmicloops.search.subdivision import ERROR, H, T, X, Y
 
+# a bound on the rounding error in locating a cusp along a daughter's arcs
 _ARC_ROUNDING = 1e-13
 
 
 class CuspRows(NamedTuple):
     """The cusps of a piece, and whether it is proved that there are no others.
 
-    Each cusp has a row of eight numbers: u, the age, the three components of the direction, |a″|, |b″|, and
-    the sine of the angle between a″ and b″.
+    Each cusp has a row of eight numbers: u, the age (the time since the piece's birth), the three components
+    of the cusp's direction, |a″|, |b″|, and the sine of the angle between a″ and b″.
     """
 
     rows: np.ndarray
@@ -30,7 +35,7 @@ class CuspRows(NamedTuple):
 
 
 def cusp_rows_of(piece: Piece) -> CuspRows:
-    return _of_polygon(piece) if isinstance(piece, PolygonPiece) else _of_smooth(piece)
+    return _polygon_cusp_rows(piece) if isinstance(piece, PolygonPiece) else _smooth_cusp_rows(piece)
 
 
 def batch_cusps(loops: Loops) -> tuple[np.ndarray, np.ndarray]:
@@ -38,50 +43,53 @@ def batch_cusps(loops: Loops) -> tuple[np.ndarray, np.ndarray]:
     if isinstance(loops, LoopBatch):
         counts, complete, _ = count_cusps(*loops)
         return counts, complete
-    found = [cusp_rows_of(piece_of(loop)) for loop in loops]
-    counts = np.array([len(each.rows) for each in found])
-    complete = np.array([each.complete for each in found])
+    cusps = [cusp_rows_of(piece_of(loop)) for loop in loops]
+    counts = np.array([len(each.rows) for each in cusps])
+    complete = np.array([each.complete for each in cusps])
     return counts, complete
 
 
-def _of_polygon(piece: PolygonPiece) -> CuspRows:
+def _polygon_cusp_rows(piece: PolygonPiece) -> CuspRows:
     rows, complete = polygon_cusps(piece)
     u, v = rows[:, :2].T
-    rows[:, 1] = (v - u) % piece.length / 2  # The age takes the place of v.
+    rows[:, 1] = (v - u) % piece.length / 2  # Replace the column of v with the age.
     return CuspRows(rows, complete)
 
 
-def _of_smooth(piece: SmoothPiece) -> CuspRows:
+def _smooth_cusp_rows(piece: SmoothPiece) -> CuspRows:
     """Return the cusps of a smooth piece.
 
-    A daughter has a cusp of the first loop if it has kept both the u and the v of that cusp.
+    A daughter's halves consist of arcs of the first loop's halves. The daughter therefore inherits a cusp of
+    the first loop if its arcs contain both the u and the v of that cusp.
     """
-    rows, errors, complete = _of_whole_loop(piece.loop)
+    rows, errors, complete = _first_loop_cusp_rows(piece.loop)
     if not piece.kinks:
         return CuspRows(rows, complete)
-    first_u, first_age = rows[:, :2].T
-    u, room_a = along_arcs(piece.a, first_u)
-    v, room_b = along_arcs(piece.b, first_u + 2 * first_age)
-    room = np.minimum(room_a, room_b)  # how far each cusp is inside the daughter's arcs
+    first_loop_u, first_loop_age = rows[:, :2].T
+    u, margin_a = along_arcs(piece.a, first_loop_u)
+    v, margin_b = along_arcs(piece.b, first_loop_u + 2 * first_loop_age)
+    margin = np.minimum(margin_a, margin_b)  # how far each cusp is inside the daughter's arcs
     age = (v - u) % piece.length / 2
-    own = np.column_stack([u, age, rows[:, 2:]])
-    is_at_a_kink = np.abs(room) <= errors
-    return CuspRows(own[room > errors], complete and not is_at_a_kink.any())
+    daughter_rows = np.column_stack([u, age, rows[:, 2:]])
+    is_at_a_kink = np.abs(margin) <= errors
+    return CuspRows(daughter_rows[margin > errors], complete and not is_at_a_kink.any())
 
 
-@lru_cache(maxsize=4)  # Every daughter of a cascade asks for the same first loop.
-def _of_whole_loop(loop: FourierLoop) -> tuple[np.ndarray, np.ndarray, bool]:
-    """Return the rows of a first loop's cusps, the error of each place, and whether there are no others."""
+@lru_cache(maxsize=4)  # All the daughters of a cascade share the same first loop.
+def _first_loop_cusp_rows(loop: FourierLoop) -> tuple[np.ndarray, np.ndarray, bool]:
+    """Return a first loop's cusp rows, the error in each cusp's u and v, and whether the list is complete."""
     batch = as_batch(loop)
     _, complete, roots = count_cusps(*batch)
+    # The search solves a′(x) + (1 + h) b′(y) = 0, and only the roots with h near 0 are cusps.
     roots = roots[np.abs(roots[:, H]) <= MOST_H]
-    # An odd loop has a step of 2. Each of its roots also stands for a mirror image, at u + π.
+    # `batch.step` is 2 for an odd loop, and 1 otherwise. Each root of an odd loop also stands for a mirror
+    # image of the cusp, at u + π.
     u = np.concatenate([roots[:, X] + mirror * math.pi for mirror in range(batch.step)])
     t = np.tile(roots[:, T], batch.step)
     errors = np.tile(roots[:, ERROR + X] + roots[:, ERROR + Y], batch.step)
-    a_bend = fourier_sum(loop.a, u, derivative=1)
-    b_bend = fourier_sum(loop.b, u + 2 * t, derivative=1)
-    a_curvature, b_curvature = np.linalg.norm([a_bend, b_bend], axis=-1)
-    sine = lengths(np.cross(a_bend, b_bend)) / (a_curvature * b_curvature)
+    a_second_derivative = fourier_sum(loop.a, u, derivative=1)
+    b_second_derivative = fourier_sum(loop.b, u + 2 * t, derivative=1)
+    a_curvature, b_curvature = np.linalg.norm([a_second_derivative, b_second_derivative], axis=-1)
+    sine = lengths(np.cross(a_second_derivative, b_second_derivative)) / (a_curvature * b_curvature)
     rows = np.column_stack([u, t, loop.b_prime(u + 2 * t), a_curvature, b_curvature, sine])
     return rows, 2 * errors + _ARC_ROUNDING, bool(complete[0])

@@ -9,16 +9,18 @@ from cosmicloops.physics.crossings import Findings
 from cosmicloops.physics.cusp_beams import beams_of
 from cosmicloops.physics.cusp_search import cusp_rows_of
 
-TOUCHING = "a′ and −b′ touch or run together, or meet just at a kink, so that a cusp is not isolated."
+_NOT_ISOLATED_NOTE = (
+    "a′ and −b′ touch or run together, or meet just at a kink, so that a cusp is not isolated."
+)
 
 
 @dataclass(frozen=True)
 class Cusp:
     """A point at which the string moves, for an instant, at the speed of light.
 
-    Its place, direction and curvatures are in the frame in which the loop was given. **For its burst, use
-    `strength` and `beam_width`**, which are in the loop's rest frame. A daughter may move so fast that its
-    curvatures would give an amplitude that is out by a factor of two or more.
+    The place, direction and curvatures of a cusp are in the frame in which the loop was given. **To compute
+    its burst, use `strength` and `beam_width`**, which are in the loop's rest frame. A daughter may move so
+    fast that an amplitude computed from the curvatures would be wrong by a factor of two or more.
 
     Attributes
     ----------
@@ -29,16 +31,17 @@ class Cusp:
     direction : (float, float, float)
         The unit vector along which the string moves, and along which it beams a burst of radiation.
     a_curvature, b_curvature : float
-        The sizes of a″ and b″ there, in units of 1/σ. Divide by the loop's `scale` for your own unit.
+        The magnitudes of a″ and b″ at the cusp, in units of 1/σ. Divide them by the loop's `scale` to convert
+        them to your own unit of length.
     strength : float
-        The product of the curvatures to the power −1/3, in the rest frame and for a loop of length 2π. The
-        amplitude of the burst is proportional to this pure number. It is NaN for a polygon that does not
-        stand for a smooth curve.
+        (`a_curvature` × `b_curvature`)^(−1/3), evaluated in the rest frame and for a loop of length 2π. The
+        amplitude of the burst is proportional to this dimensionless number. It is NaN for a polygon that does
+        not approximate a smooth curve.
     beam_width : float
         1/(`strength` × sin ψ), where ψ is the angle between a″ and b″. The solid angle of the beam is
-        proportional to this pure number.
+        proportional to this dimensionless number.
     rest_direction : (float, float, float)
-        The direction in the rest frame, which is the one that `waveform` takes.
+        The direction of the beam in the loop's rest frame, which is the frame that `waveform` uses.
 
     Examples
     --------
@@ -54,7 +57,8 @@ class Cusp:
     direction: tuple[float, float, float]
     a_curvature: float
     b_curvature: float
-    # These follow from the other fields. They are not compared, as a NaN would make a cusp unequal to itself.
+    # The fields below are derived from the fields above. They are left out of comparisons, because a NaN
+    # would make a cusp unequal to itself.
     strength: float = field(default=math.nan, compare=False)
     beam_width: float = field(default=math.nan, compare=False)
     rest_direction: tuple[float, float, float] = field(default=(math.nan,) * 3, compare=False)
@@ -63,9 +67,9 @@ class Cusp:
 def find_cusps(loop: AnyLoop) -> Findings[Cusp]:
     """Find every cusp of a loop in one period. A cusp is a place where a′(u) = −b′(v).
 
-    A polygon has no true cusps. Its list has the places where a′ and −b′ cross, once the jumps between its
-    own segments are joined by arcs, and the list's `note` says so. Jumps that splits have made are not
-    joined.
+    A polygon has no true cusps. For a polygon, the jumps of the tangent between segments are bridged by arcs
+    on the unit sphere, and the result lists the places where a′ and −b′ then cross. The list's `note` says
+    that this was done. Jumps that splits have made are real kinks, and are not bridged.
 
     Parameters
     ----------
@@ -89,10 +93,10 @@ def find_cusps(loop: AnyLoop) -> Findings[Cusp]:
 def cusps_of(loop: AnyLoop) -> Findings[Cusp]:
     """Return the cusps of a loop as `find_cusps` does, but with no warning."""
     piece = piece_of(loop)
-    found = cusp_rows_of(piece)
-    beams = beams_of(piece, found.rows)
+    table = cusp_rows_of(piece)
+    beams = beams_of(piece, table.rows)
     cusps = []
-    for index, row in enumerate(found.rows.tolist()):
+    for index, row in enumerate(table.rows.tolist()):
         u, age, x, y, z, a_curvature, b_curvature, _ = row
         cusp = Cusp(
             sigma=(u + age) % piece.length,
@@ -106,12 +110,12 @@ def cusps_of(loop: AnyLoop) -> Findings[Cusp]:
         )
         cusps.append(cusp)
     cusps.sort(key=lambda cusp: (cusp.t, cusp.sigma))
-    notes = [] if found.complete else [TOUCHING]
+    notes = [] if table.complete else [_NOT_ISOLATED_NOTE]
     if any(piece.segments):
         notes.append(POLYGON_CUSPS)
     if cusps and beams.doubt:
         notes.append(f"They have no strengths, as {beams.doubt}.")
-    return Findings(cusps, found.complete, " ".join(notes))
+    return Findings(cusps, table.complete, " ".join(notes))
 
 
 def strongest_cusp(loop: AnyLoop) -> Cusp | None:

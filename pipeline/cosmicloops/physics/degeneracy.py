@@ -1,4 +1,10 @@
-"""Why a loop is undecided: finding the degeneracy that it has to within its rounding, and naming it."""
+"""Diagnosing why a loop is undecided, by finding the degeneracy that prevents a proof.
+
+A crossing is a *root* (x, y, h) of the crossing equation in docs/explanation/proofs.md, where h is half the
+separation. A *near miss* is a place where two points of the string come so close that rounding could make
+them cross. A loop's `rounding` is the uncertainty in the numbers that define it, and a *piece* is the bare
+string of a loop (loops/piece.py).
+"""
 
 import math
 
@@ -13,35 +19,41 @@ from cosmicloops.search.roots import roots_of
 from cosmicloops.search.smooth.closest_approaches import GAP, Equation, levels
 from cosmicloops.search.subdivision import ERROR, H
 
-# A root is firm if rounding moves it by at most this share of its h, and of the radius of curvature.
-_FIRM = 0.1
-_RESOLVED_CUTOFFS = (1e-4, 1e-3, 1e-2)  # These are tried in turn if a cutoff is too small to resolve.
-PERTURB = "Change its shape slightly to get a loop that can be decided."
+# A root is robust if rounding moves its h by at most this fraction of h, and by at most this fraction of the
+# radius of curvature.
+_ROBUST_FRACTION = 0.1
+# If a cutoff is too small to resolve, these cutoffs are tried in turn, to find one to recommend.
+_FALLBACK_CUTOFFS = (1e-4, 1e-3, 1e-2)
+_PERTURB_ADVICE = "Change its shape slightly to get a loop that can be decided."
 
-_PLACES = 400  # The tangents are compared with a plane at this many places.
-_FLAT = 1e-12
-_MOST_CELLS = 1000  # One step of a polygon may span up to this many cells of a lattice.
-_PERTURB_POLYGON = (
+_PLANE_SAMPLES = 400  # The test for a planar loop samples the tangents at this many places.
+# the least rounding that the test for a planar loop assumes
+_PLANE_TOLERANCE = 1e-12
+_MAX_LATTICE_CELLS = 1000  # One step of a polygon may span up to this many cells of a lattice.
+_PERTURB_POLYGON_ADVICE = (
     "Change its shape slightly to get a loop that can be decided: use loop.perturbed(seed=0) in Python, or "
     "cosmicloops inspect --perturb 0."
 )
 
 
 def allow_for_rounding(loop: FourierLoop, cutoff: float, verdict: Verdict) -> Verdict:
-    """Return the given verdict on a restored loop, or UNDECIDED if it may be an accident of the rounding."""
+    """Return `verdict`, or UNDECIDED if the verdict may be an artefact of the loop's rounding.
+
+    This affects only loops that were restored from rounded numbers (docs/explanation/rounded-loops.md).
+    """
     if loop.rounding <= EXACT or verdict == Verdict.UNDECIDED:
         return verdict
     equation = Equation(loop)
     misses = equation.near_misses(cutoff, loop.rounding)
     if not len(misses):
         return verdict
-    if verdict == Verdict.INTERSECTING and _has_firm_root(loop, equation, misses, cutoff):
+    if verdict == Verdict.INTERSECTING and _has_robust_root(loop, equation, misses, cutoff):
         return verdict
     return Verdict.UNDECIDED
 
 
-def name_degeneracy(loop: FourierLoop, cutoff: float) -> str:
-    """Return a sentence or two on why a smooth loop's crossings cannot be proved, and what can be done."""
+def _describe_degeneracy(loop: FourierLoop, cutoff: float) -> str:
+    """Return a message that says why a smooth loop is undecided, and what the user can do about it."""
     equation = Equation(loop)
     misses = equation.near_misses(cutoff, max(loop.rounding, EXACT))
     cause = _global_cause(loop, equation, misses, cutoff)
@@ -55,7 +67,7 @@ def name_degeneracy(loop: FourierLoop, cutoff: float) -> str:
 
 
 def _search(loop: FourierLoop, cutoff: float) -> tuple[np.ndarray, float]:
-    """Return the table of roots, and the greatest h at which a root may be missing."""
+    """Return the table of the loop's roots, and the greatest h at which the search may have missed a root."""
     roots, doubt_h, _ = roots_of(smooth_piece(loop), cutoff / 2)
     return roots, doubt_h
 
@@ -66,40 +78,44 @@ def _is_resolved(loop: FourierLoop, cutoff: float) -> bool:
     return doubt_h < cutoff / 2
 
 
-def _has_firm_root(loop: FourierLoop, equation: Equation, misses: np.ndarray, cutoff: float) -> bool:
+def _has_robust_root(loop: FourierLoop, equation: Equation, misses: np.ndarray, cutoff: float) -> bool:
     """Return whether the loop has a root that rounding cannot remove.
 
-    Rounding must move the root only a little, and not as far as the cutoff or a near miss.
+    Rounding must move the root only a little, and not as far as the cutoff or any of the near `misses`.
     """
     roots, _ = _search(loop, cutoff)
     h = np.minimum(roots[:, H], math.pi - roots[:, H])
     jacobians = equation.at(roots)[:, 1:]
+    # how far each root's h moves for a unit error in the crossing equation
     sensitivity = np.linalg.norm(np.linalg.inv(jacobians)[:, :, H], axis=1)
-    room = np.minimum(h - cutoff / 2, _FIRM * np.minimum(h, 1 / equation.curvature))
-    # Two roots that meet and vanish move twice as far as their first derivatives say.
+    allowed_shift = np.minimum(h - cutoff / 2, _ROBUST_FRACTION * np.minimum(h, 1 / equation.curvature))
+    # Two roots that merge and vanish move twice as far as a linear estimate predicts, so allow only half the
+    # distance to the nearest near miss.
     to_nearest_miss = np.abs(h[:, None] - misses[:, H]).min(axis=1)
-    room = np.minimum(room, to_nearest_miss / 2)
-    return bool((sensitivity * equation.tolerance(h, loop.rounding) <= room).any())
+    allowed_shift = np.minimum(allowed_shift, to_nearest_miss / 2)
+    return bool((sensitivity * equation.tolerance(h, loop.rounding) <= allowed_shift).any())
 
 
 def _global_cause(loop: FourierLoop, equation: Equation, misses: np.ndarray, cutoff: float) -> str | None:
     """Describe a symmetry that makes the string meet itself along a whole curve, or return None."""
     negligible = max(loop.rounding, EXACT)
-    moving = [half for half in (loop.a, loop.b) if sizes(half).max() > negligible]
-    if not moving:
+    nonconstant_halves = [half for half in (loop.a, loop.b) if sizes(half).max() > negligible]
+    if not nonconstant_halves:
         return "The loop is a single point that moves at the speed of light. Give a′ and b′ some harmonics."
-    turns = math.gcd(*(find_pattern(half, negligible).first for half in moving))
-    if turns > 1:
+    windings = math.gcd(*(find_pattern(half, negligible).first for half in nonconstant_halves))
+    if windings > 1:
         return (
-            f"The loop is one curve traced {turns} times, so it lies on itself everywhere. "
-            f"Divide the number of every harmonic by {turns} to trace it once."
+            f"The loop is one curve traced {windings} times, so it lies on itself everywhere. "
+            f"Divide the number of every harmonic by {windings} to trace it once."
         )
     is_planar = find_normal(np.concatenate([loop.a, loop.b]), negligible) is not None
-    levels_met = np.count_nonzero(np.isin(levels(cutoff), misses[:, H]))
-    are_circles = all(find_normal(half, negligible) is not None for half in (loop.a, loop.b))
-    if are_circles and levels_met >= len(levels(cutoff)) - 1:
+    # Near misses are sought at a few fixed values of h, the levels. An isolated crossing falls between the
+    # levels, so near misses at many levels reveal a whole curve of crossings.
+    levels_with_misses = np.count_nonzero(np.isin(levels(cutoff), misses[:, H]))
+    halves_are_circles = all(find_normal(half, negligible) is not None for half in (loop.a, loop.b))
+    if halves_are_circles and levels_with_misses >= len(levels(cutoff)) - 1:
         return _describe_one_one_loop(loop, is_planar)
-    if is_planar and (len(misses) or not _is_resolved(loop, max(cutoff, _RESOLVED_CUTOFFS[-1]))):
+    if is_planar and (len(misses) or not _is_resolved(loop, max(cutoff, _FALLBACK_CUTOFFS[-1]))):
         return (
             "The loop lies in a plane, so its crossings slide along the string and "
             "are not single events. Tilt a′ out of the plane of b′ to get a loop that can be decided."
@@ -108,16 +124,19 @@ def _global_cause(loop: FourierLoop, equation: Equation, misses: np.ndarray, cut
         fate = (
             "collapses to a point" if is_odd(loop) else "lies on itself, as a double loop of half the length"
         )
-        return f"The whole loop is at rest at one instant, and half a period later it {fate}. {PERTURB}"
-    if levels_met >= 3:
+        return (
+            f"The whole loop is at rest at one instant, and half a period later it {fate}. {_PERTURB_ADVICE}"
+        )
+    if levels_with_misses >= 3:
         return (
             "The string meets itself at a point that slides along it for a stretch of time, as it does "
-            f"where a loop with a mirror symmetry passes through the mirror. {PERTURB}"
+            f"where a loop with a mirror symmetry passes through the mirror. {_PERTURB_ADVICE}"
         )
     return None
 
 
 def _describe_one_one_loop(loop: FourierLoop, is_planar: bool) -> str:
+    """Return the message for a 1/1 loop, whose halves each have only the first harmonic."""
     if not is_planar:
         shape = "a 1/1 loop, which in its rest frame collapses to a double line"
     elif np.cross(*loop.a[0]) @ np.cross(*loop.b[0]) > 0:
@@ -131,21 +150,29 @@ def _describe_one_one_loop(loop: FourierLoop, is_planar: bool) -> str:
 
 
 def _folds_in_half(equation: Equation, negligible: float) -> bool:
-    """Return whether the roots at h = π/2 fill a line of constant time."""
+    """Return whether, at some instant, every point of the loop meets the point halfway round from it.
+
+    The roots at h = π/2 then fill a line of constant time.
+    """
     table = equation.approaches(np.array([math.pi / 2]))
-    # Adding the same amount to x and y moves along the string at one time. Three arbitrary amounts are tried.
-    along = np.outer([0.7, 1.9, 2.9], [1, 1, 0, 0])
+    # Adding the same amount to x and y moves along the string at a fixed time. Three arbitrary amounts are
+    # tried.
+    shifts = np.outer([0.7, 1.9, 2.9], [1, 1, 0, 0])
     return any(
-        np.abs(equation.at(row + along)[:, 0]).max() <= 10 * negligible
+        np.abs(equation.at(row + shifts)[:, 0]).max() <= 10 * negligible
         for row in table[table[:, GAP] <= negligible]
     )
 
 
 def _local_cause(loop: FourierLoop, equation: Equation, misses: np.ndarray, cutoff: float) -> str | None:
-    """Describe a doubt that comes from the cutoff, a graze or a search that gave up, or return None."""
+    """Describe a cause that is not a symmetry, or return None if there is no such cause.
+
+    The possible causes are a cutoff that is too small, a crossing exactly at the cutoff, a place where the
+    string grazes itself, and a search that gave up.
+    """
     roots, doubt_h = _search(loop, cutoff)
-    if cutoff < _RESOLVED_CUTOFFS[-1] and doubt_h >= cutoff / 2:
-        for larger in _RESOLVED_CUTOFFS:
+    if cutoff < _FALLBACK_CUTOFFS[-1] and doubt_h >= cutoff / 2:
+        for larger in _FALLBACK_CUTOFFS:
             if larger > cutoff and _is_resolved(loop, larger):
                 return (
                     f"The cutoff {cutoff:g} is too small to resolve: beside a cusp, points so close along "
@@ -156,16 +183,16 @@ def _local_cause(loop: FourierLoop, equation: Equation, misses: np.ndarray, cuto
     at_cutoff = np.vstack([roots_at_cutoff[:, :3], misses_at_cutoff[:, :3]])  # rows of x, y and h
     if len(at_cutoff):
         return (
-            f"The crossing {_where(at_cutoff[0])} has a separation equal to the cutoff {cutoff:g}, so it "
-            "may or may not count. Raise or lower the cutoff a little."
+            f"The crossing {_describe_location(at_cutoff[0])} has a separation equal to the cutoff "
+            f"{cutoff:g}, so it may or may not count. Raise or lower the cutoff a little."
         )
     if not len(misses) and cutoff / 2 <= doubt_h < math.inf:
         table = equation.approaches(np.array([doubt_h]))
         misses = table[table[:, GAP] <= 1e-6]
     if len(misses):
         return (
-            f"The string grazes itself {_where(misses[0])} too closely to tell whether it passes through. "
-            + PERTURB
+            f"The string grazes itself {_describe_location(misses[0])} too closely to tell whether it passes "
+            "through. " + _PERTURB_ADVICE
         )
     if doubt_h >= cutoff / 2:
         return (
@@ -175,8 +202,8 @@ def _local_cause(loop: FourierLoop, equation: Equation, misses: np.ndarray, cuto
     return None
 
 
-def _where(point: np.ndarray) -> str:
-    """Return a phrase with the time and the two places of a row that begins with x, y and h."""
+def _describe_location(point: np.ndarray) -> str:
+    """Return a phrase that gives the time and both values of σ for a row that begins with x, y and h."""
     x, y, h = point[:3]
     t = round((y - x) % math.tau / 2, 6)
     if t >= round(math.pi, 6):
@@ -185,28 +212,29 @@ def _where(point: np.ndarray) -> str:
 
 
 def why_undecided(loop: AnyLoop, cutoff: float) -> str:
-    """Return a sentence or two on why a loop of any kind is undecided, and what can be done."""
+    """Return a message that says why a loop of any kind is undecided, and what the user can do about it."""
     piece = piece_of(loop)
-    smooth = piece.unbroken
-    if smooth:
-        return name_degeneracy(smooth, cutoff)
+    smooth_loop = piece.unbroken
+    if smooth_loop:
+        return _describe_degeneracy(smooth_loop, cutoff)
     roots, doubt_h, doubt_t = roots_of(piece, cutoff / 2)
     if doubt_h < cutoff / 2 and (np.abs(roots[:, H] - cutoff / 2) <= roots[:, ERROR + H]).any():
         return "A crossing's separation equals the cutoff, to within rounding. Change the cutoff slightly."
-    is_first_polygon = any(piece.segments) and not piece.kinks
-    advice = _PERTURB_POLYGON if is_first_polygon else PERTURB
-    places = (np.arange(_PLACES) + 0.5) * piece.length / _PLACES
+    is_unsplit_polygon = any(piece.segments) and not piece.kinks
+    advice = _PERTURB_POLYGON_ADVICE if is_unsplit_polygon else _PERTURB_ADVICE
+    places = (np.arange(_PLANE_SAMPLES) + 0.5) * piece.length / _PLANE_SAMPLES
     a, b = piece.tangents(places, places)
-    # The mean of the tangents is taken out, as it is the loop's motion as a whole.
+    # Subtract the mean of each half's tangents, which is only the loop's overall motion.
     tangents = np.vstack([a - a.mean(axis=0), b - b.mean(axis=0)])
     longest, _, shortest = np.linalg.svd(tangents, compute_uv=False)
-    if shortest <= 10 * max(piece.rounding, _FLAT) * longest:
+    if shortest <= 10 * max(piece.rounding, _PLANE_TOLERANCE) * longest:
         return f"The loop lies in a plane, so it meets itself along whole curves and not at points. {advice}"
-    if is_first_polygon and _is_on_a_lattice(piece):
+    if is_unsplit_polygon and _is_on_a_lattice(piece):
         return (
             "The loop's steps lie on a cubic lattice, so it meets itself exactly at corners or along sides, "
             f"where it neither crosses nor misses itself. {advice}"
         )
+    # An infinite `doubt_h` means that the search gave up, and may have missed a root at any separation.
     if doubt_h == np.inf:
         return "It has too many crossings, or near misses, to list. Raise the cutoff."
     when = f" at about t = {loop.birth + max(doubt_t, 0):.4f}" if doubt_h >= cutoff / 2 else ""
@@ -220,6 +248,6 @@ def _is_on_a_lattice(piece: Piece) -> bool:
     """Return whether every component of every step is a whole multiple of the least nonzero component."""
     steps = [np.diff(half, axis=0) for half in piece.displacements(*piece.corners())]
     components = np.abs(np.vstack(steps))
-    spacing = components[components > components.max() / _MOST_CELLS].min()
+    spacing = components[components > components.max() / _MAX_LATTICE_CELLS].min()
     cells = components / spacing
     return bool(np.abs(cells - cells.round()).max() < 1e-4)

@@ -18,15 +18,16 @@ class Kink:
     half : {"a", "b"}
         The half whose tangent jumps.
     place : float
-        The kink's u or v, in units of σ. This is also its σ when the loop is born. From then on, the σ of a
-        kink in a rises with the time, and the σ of a kink in b falls.
+        The kink's u (in the half a) or v (in the half b), in units of σ. This is also the kink's σ when the
+        loop is born. Afterwards, the σ of a kink in a increases with time, and the σ of a kink in b
+        decreases.
     angle : float
         The angle of the jump, in radians, in the frame in which the loop was given.
     rest_angle : float
         The angle of the jump in the loop's rest frame.
     from_split : bool
-        Whether a split or a join has made the kink. If not, it is one of a polygon's own corners. A
-        daughter's count `kinks` leaves out such corners.
+        Whether a split or a join made the kink. If not, the kink is one of a polygon's original corners,
+        which the count `Fragment.kinks` leaves out.
 
     Examples
     --------
@@ -44,7 +45,7 @@ class Kink:
 
 
 def find_kinks(loop: AnyLoop) -> list[Kink]:
-    """List the kinks of a loop. A smooth first loop has none.
+    """List the kinks of a loop. A smooth loop that has never split has none.
 
     Parameters
     ----------
@@ -54,8 +55,8 @@ def find_kinks(loop: AnyLoop) -> list[Kink]:
     Returns
     -------
     list of Kink
-        The kinks of the half a and then those of b, each in order of place. A polygon's own corner is left
-        out if its two segments are in line.
+        The kinks of the half a and then the kinks of b, each in order of place. An original corner of a
+        polygon is left out if the two segments that meet there are collinear.
 
     Examples
     --------
@@ -80,8 +81,8 @@ def find_kinks(loop: AnyLoop) -> list[Kink]:
 
 
 def angle_between(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Return the angles between unit vectors, which lie along the last axis.
+    """Return the angles between two arrays of unit vectors, whose components lie along the last axis.
 
-    The formula keeps its full precision at small angles.
+    Unlike the arccosine of a dot product, this formula keeps its full precision at small angles.
     """
     return 2 * np.arctan2(lengths(first - second), lengths(first + second))

@@ -1,11 +1,12 @@
-"""The allowed ranges of the cutoff and of the grid's size, for configs and for direct calls alike."""
+"""Range checks for the cutoff and the number of grid points, shared by configs and direct calls."""
 
 import math
 
 from cosmicloops.support.errors import InputError
 
 MIN_GRID_POINTS = 16
-# With K points, a stable loop costs K³/8 linear systems. At this K, those take minutes.
+# With K grid points, the paper's grid method solves K³/8 linear systems for a stable loop. At this limit, one
+# loop takes minutes.
 MAX_GRID_POINTS = 10_000
 
 
@@ -16,6 +17,7 @@ def check_cutoff(cutoff: float) -> float:
 
 
 def check_grid(points: float, cutoff: float) -> None:
+    """Raise `InputError` unless the number of grid points is allowed and can resolve the cutoff."""
     if points % 2 or not MIN_GRID_POINTS <= points <= MAX_GRID_POINTS:
         raise InputError(
             f"grid_points: give an even number from {MIN_GRID_POINTS} to {MAX_GRID_POINTS}, not {points:g}"

@@ -1,4 +1,10 @@
-"""The grid test of the Appendix of Siemens and Kibble (1994)."""
+"""The grid test for crossings, from the Appendix of Siemens and Kibble (1994).
+
+The test samples the string on a grid in σ and t, and linearises the crossing equation about each pair of
+points. A pair is a *hit* if the linearised equation puts a crossing within half a grid step of it. The
+kernels test eight pairs at once, one in each SIMD *lane*. They leave out the *drift*, which is the uniform
+motion of the whole loop.
+"""
 
 import math
 
@@ -16,13 +22,14 @@ def cutoff_steps(cutoffs: np.ndarray, points: int) -> np.ndarray:
 
 
 @entry
-def grid_verdicts(halves: np.ndarray, step: int, steps: np.ndarray, points: int) -> np.ndarray:
+def grid_verdicts(series: np.ndarray, harmonic_step: int, cutoffs: np.ndarray, points: int) -> np.ndarray:
     """Return the grid's verdicts as an array indexed by [cutoff, loop].
 
-    `halves` holds the loops' Fourier series, in which term k has the harmonic 1 + k × `step`. `steps` holds
-    the cutoffs in steps of the grid, in ascending order. The number of `points` must be even.
+    `series` holds the loops' Fourier series, laid out as in a `LoopBatch`, and term k has the harmonic
+    1 + k × `harmonic_step`. A `harmonic_step` of 2 means that the loops are odd. `cutoffs` holds the cutoffs
+    in grid steps, in ascending order. The number of grid `points` must be even.
     """
-    verdicts = np.empty((len(steps), len(halves)), np.int8)
+    verdicts = np.empty((len(cutoffs), len(series)), np.int8)
     circle = np.empty((2, points))
     for j in range(points):
         angle = 2 * math.pi * j / points
@@ -30,33 +37,33 @@ def grid_verdicts(halves: np.ndarray, step: int, steps: np.ndarray, points: int)
         circle[1, j] = math.sin(angle)
     tables = np.empty((2, 6, points))
     string = np.zeros((9, points + WIDTH))
-    for index in range(len(halves)):
+    for index in range(len(series)):
         for side in range(2):
-            _tabulate(halves[index, side], step, circle, tables[side])
+            _tabulate(series[index, side], harmonic_step, circle, tables[side])
         widest = 0
         for time in range(points // 2):
             _string_at(tables, time, string)
-            widest = _widest_hit(string, points, step == 2, steps, widest)
-            if widest >= steps[-1]:
+            widest = _widest_hit(string, points, harmonic_step == 2, cutoffs, widest)
+            if widest >= cutoffs[-1]:
                 break
-        for cutoff in range(len(steps)):
-            hit = widest >= steps[cutoff]
-            verdicts[cutoff, index] = Verdict.INTERSECTING.value if hit else Verdict.STABLE.value
+        for cutoff_index in range(len(cutoffs)):
+            hit = widest >= cutoffs[cutoff_index]
+            verdicts[cutoff_index, index] = Verdict.INTERSECTING.value if hit else Verdict.STABLE.value
     return verdicts
 
 
 @kernel
-def _tabulate(half: np.ndarray, step: int, circle: np.ndarray, table: np.ndarray) -> None:
-    """Fill rows 0–2 of `table` with one half on the grid, and rows 3–5 with its tangent.
+def _tabulate(half: np.ndarray, harmonic_step: int, circle: np.ndarray, table: np.ndarray) -> None:
+    """Fill rows 0–2 of `table` with a half's position at each grid point, and rows 3–5 with its tangent.
 
-    Both leave out the drift.
+    `half` is the Fourier series of a′ or b′. `circle` holds the cosine and the sine of each grid angle.
     """
     points = circle.shape[1]
     for j in range(points):
         for row in range(6):
             table[row, j] = 0.0
         for term in range(len(half)):
-            n = 1 + step * term
+            n = 1 + harmonic_step * term
             cos = circle[0, n * j % points]
             sin = circle[1, n * j % points]
             for axis in range(3):
@@ -66,9 +73,10 @@ def _tabulate(half: np.ndarray, step: int, circle: np.ndarray, table: np.ndarray
 
 @kernel
 def _string_at(tables: np.ndarray, time: int, string: np.ndarray) -> None:
-    """Fill `string` with twice r, twice ∂r/∂σ and twice ∂r/∂t at every σ, in three rows each.
+    """Fill `string` with 2r, 2∂r/∂σ and 2∂r/∂t at every σ, in three rows each.
 
-    The drift moves all points alike, so it is left out.
+    `time` is in grid steps, and `tables` holds the result of `_tabulate` for each half. The drift moves all
+    points equally, so it does not affect crossings.
     """
     points = tables.shape[2]
     for axis in range(3):
@@ -81,64 +89,65 @@ def _string_at(tables: np.ndarray, time: int, string: np.ndarray) -> None:
 
 
 @inline
-def _one(string: np.ndarray, row: int, j: int) -> Vectors:
-    """Return the vector that starts in this row at point j, copied into every lane."""
+def _broadcast_point(string: np.ndarray, row: int, j: int) -> Vectors:
+    """Return the vector in the three rows from `row` on, at point j, copied into every lane."""
     return vectors(string[row, j], string[row + 1, j], string[row + 2, j])
 
 
 @inline
-def _eight(string: np.ndarray, row: int, k: int) -> Vectors:
-    """Return the vectors that start in this row at the eight points from k on, one in each lane."""
+def _load_eight_points(string: np.ndarray, row: int, k: int) -> Vectors:
+    """Return the vectors in the three rows from `row` on, at points k to k + 7, one in each lane."""
     return vectors(load(string[row, k:], 0), load(string[row + 1, k:], 0), load(string[row + 2, k:], 0))
 
 
 @kernel
-def _widest_hit(string: np.ndarray, points: int, symmetric: bool, steps: np.ndarray, widest: int) -> int:
-    """Return the widest separation of any hit, in steps, or the earlier `widest` if that is greater.
+def _widest_hit(string: np.ndarray, points: int, symmetric: bool, cutoffs: np.ndarray, widest: int) -> int:
+    """Return the widest separation of any hit in grid steps, or the argument `widest` if that is greater.
 
-    The scan stops at the first hit that reaches every cutoff.
+    The scan stops at the first hit that reaches every cutoff. For a `symmetric` (odd) loop, only half of the
+    pairs need testing, as the rest are their mirror images.
     """
-    half = points // 2
-    least = steps[0]
-    for j in range(half if symmetric else points):
-        last = min(points, j + points - least + 1)
+    halfway = points // 2
+    least_cutoff = cutoffs[0]
+    for j in range(halfway if symmetric else points):
+        stop = min(points, j + points - least_cutoff + 1)
         if symmetric:
-            in_first_half = _scan(string, points, j, j + least, half)
-            in_second_half = _scan(string, points, j, j + half, last)
+            in_first_half = _scan(string, points, j, j + least_cutoff, halfway)
+            in_second_half = _scan(string, points, j, j + halfway, stop)
             widest = max(widest, in_first_half, in_second_half)
         else:
-            widest = max(widest, _scan(string, points, j, j + least, last))
-        if widest >= steps[-1]:
+            widest = max(widest, _scan(string, points, j, j + least_cutoff, stop))
+        if widest >= cutoffs[-1]:
             break
     return widest
 
 
 @inline
 def _scan(string: np.ndarray, points: int, j: int, start: int, stop: int) -> int:
-    """Return the widest separation of a hit between point j and any point k in a range, or 0 if none hits.
+    """Return the widest separation of a hit between point j and a point k in [start, stop), or 0 if none.
 
-    For each k, this solves r′ⱼ Δσ − r′ₖ Δσ′ + (ṙⱼ − ṙₖ) Δt = rₖ − rⱼ by Cramer's rule. A *hit* has all three
-    offsets within half a step.
+    For each k, this solves r′ⱼ Δσ − r′ₖ Δσ′ + (ṙⱼ − ṙₖ) Δt = rₖ − rⱼ by Cramer's rule. The pair is a hit if
+    all three offsets Δσ, Δσ′ and Δt are within half a grid step.
     """
-    position = _one(string, 0, j)
-    tangent = _one(string, 3, j)
-    velocity = _one(string, 6, j)
+    position = _broadcast_point(string, 0, j)
+    tangent = _broadcast_point(string, 3, j)
+    velocity = _broadcast_point(string, 6, j)
     widest = 0
     for k in range(start, stop, WIDTH):
-        gap = _eight(string, 0, k) - position
-        other = _eight(string, 3, k)
-        closing = velocity - _eight(string, 6, k)
-        normal = cross(other, closing)
+        gap = _load_eight_points(string, 0, k) - position
+        other_tangent = _load_eight_points(string, 3, k)
+        relative_velocity = velocity - _load_eight_points(string, 6, k)
+        normal = cross(other_tangent, relative_velocity)
         moment = cross(tangent, gap)
         limit = abs(dot(tangent, normal)) * (math.pi / points)
         hits = (
             (abs(dot(gap, normal)) < limit)
-            & (abs(dot(moment, closing)) < limit)
-            & (abs(dot(moment, other)) < limit)
+            & (abs(dot(moment, relative_velocity)) < limit)
+            & (abs(dot(moment, other_tangent)) < limit)
         )
         if bits(hits):
             for index in range(min(WIDTH, stop - k)):
                 if bits(hits) >> index & 1:
-                    apart = k + index - j
-                    widest = max(widest, min(apart, points - apart))
+                    separation = k + index - j
+                    widest = max(widest, min(separation, points - separation))
     return widest
