@@ -116,6 +116,7 @@ def test_the_checksum_is_the_documented_one():
     assert stored.verdict_checksum.values == mix(total) >> 33
 
 
+@pytest.mark.filterwarnings("ignore:.*too few loops or batches carry the weight")
 @pytest.mark.parametrize("name", ["direct", "guided"])
 def test_format_2_opens_whole_and_its_loops_are_drawn_again(name):
     shutil.unpack_archive(DATA / "format-2.zip")
