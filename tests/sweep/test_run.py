@@ -33,7 +33,7 @@ def counted():
 
 def test_the_papers_sweep_is_decided_at_one_task_a_batch(counted, monkeypatch):
     client, tasks = counted
-    monkeypatch.setattr("cosmicloops.sweep.tasks._SHORT_SWEEP", 1e6)  # A busy machine makes a batch slow.
+    monkeypatch.setattr("cosmicloops.sweep.tasks._SHORT_SWEEP_SECONDS", 1e6)  # Load slows a batch.
     with dask.config.set({"distributed.adaptive.target-duration": "0.1s"}):  # It sets the work in flight.
         dataset = cl.run("paper", client=client)
     assert (dataset.n_loops == 1000).all() and not dataset.n_undecided.any()
