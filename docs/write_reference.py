@@ -14,7 +14,7 @@ from cosmicloops.cli import main
 from cosmicloops.clusters.slurm.profile import Profile
 from cosmicloops.families.registry import FAMILIES
 from cosmicloops.measures.registry import QUANTITIES, measures_for, names_offered
-from cosmicloops.measures.users import UsersMeasure
+from cosmicloops.measures.users import UserMeasure
 from cosmicloops.statistics.laws import ALL_LAWS, LAWS
 from cosmicloops.study import dataset_layout
 from cosmicloops.study.config import Config
@@ -188,7 +188,7 @@ def variables_page():
     for role in MEASURE_ROLES:
         record = FunctionRecord.model_construct(name="mine:size", role=role, quantities=("size",))
         yield f"A function `size` under the key `{role}` gives these variables."
-        yield variables(declared_by(UsersMeasure(record, direct)))
+        yield variables(declared_by(UserMeasure(record, direct)))
     yield "## Guided sampling"
     yield paragraph("""[Guided loops](../how-to/guided.md) are not a fair sample, so these variables take the
     place
@@ -199,11 +199,13 @@ def variables_page():
         For a sweep, all but `h2_omega_usual` also lie along its harmonics, cutoffs and scanned parameters.
         The last three are there only for a sweep or a list of loops. Besides these,
         `assumptions_checksum` ties each value to the assumptions in the attributes.""")
-    yield variables([*background.COORDINATES, background.H2_OMEGA, background.USUAL, *background.OF_SAMPLES])
+    yield variables(
+        [*background.COORDINATES, background.H2_OMEGA, background.USUAL, *background.SAMPLE_VARIABLES]
+    )
     yield "## The dataset of a rate of bursts"
     yield paragraph("""[`cl.burst_rate`](../how-to/bursts.md) returns these, along with `gmu`, `frequency` and
         `n_loops` as above. They too lie along any harmonics, cutoffs and parameters of a sweep.""")
-    yield variables([bursts.AMPLITUDE, bursts.PER_YEAR, bursts.CONE, *bursts.OF_SAMPLES[:2]])
+    yield variables([bursts.AMPLITUDE, bursts.PER_YEAR, bursts.CONE, *bursts.SAMPLE_VARIABLES[:2]])
 
 
 PAGES = {

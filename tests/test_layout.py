@@ -19,7 +19,7 @@ MAY_ASK_THE_KIND = {
     "physics/cusp_beams.py: beams_of": "Only a polygon's cusps are stand-ins, which may not converge.",
     "search/meetings/null_curves.py: null_curves": "Both are put in one form for the search for meetings.",
     "physics/crossings.py: _mixed_verdicts": "For speed, polygons go to one kernel together,",
-    "measures/sampling/direct.py: draw_users": "and so do smooth loops.",
+    "measures/sampling/direct.py: draw_from_user_family": "and so do smooth loops.",
     "loopfiles/schema.py: keys_of": "Each kind has its own keys in a file,",
     "loopfiles/files.py: save_loop": "and the Tufts form holds only polygons.",
     "loops/daughter.py: _as_first_loop": "Only a straight daughter is exactly a polygon.",

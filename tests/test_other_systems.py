@@ -10,7 +10,7 @@ import psutil
 import pytest
 
 import cosmicloops as cl
-from cosmicloops.support.files import when_unblocked
+from cosmicloops.support.files import retry_if_denied
 from helpers import ROOT, SMALL, write_the_users_files, write_yaml
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("kernels")]
@@ -85,4 +85,4 @@ def test_a_file_that_stays_blocked_gives_its_error_in_the_end(monkeypatch):
 
     monkeypatch.setattr("cosmicloops.support.files._PAUSES", (0, 0))
     with pytest.raises(PermissionError, match="in use"):
-        when_unblocked(blocked)
+        retry_if_denied(blocked)

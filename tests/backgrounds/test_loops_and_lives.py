@@ -10,8 +10,8 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.special import zeta
 
 import cosmicloops as cl
-from cosmicloops.physics.evaporation.course import Clocks
-from cosmicloops.physics.evaporation.output import whole_output
+from cosmicloops.physics.evaporation.course import RunningTotals
+from cosmicloops.physics.evaporation.output import lifetime_output
 from cosmicloops.physics.radiation.bins import BIN_EDGES
 from helpers import random_polygons
 from oracles.background import Universe, plateau
@@ -34,7 +34,7 @@ def made_up_life(spectrum_at, to=0.99):
     """`spectrum_at` gives the power in each bin, when a share of the mass has gone."""
     steps, stages = np.linspace(0, to, 200), np.append(np.arange(0, to - 1e-9, 0.05), to)
     moments = [
-        SimpleNamespace(clocks=Clocks(-np.log1p(-share), age), lost=())
+        SimpleNamespace(clocks=RunningTotals(-np.log1p(-share), age), lost=())
         for share, age in zip(steps, ages_of(spectrum_at, steps), strict=True)
     ]
     spectra = np.array([spectrum_at(each) for each in stages])
@@ -58,7 +58,7 @@ def test_the_plateau_of_a_changing_gamma():
     gamma = (1.5 * np.trapezoid(np.sqrt(ages_of(softening, evaporated)), evaporated)) ** -2
     life = made_up_life(softening)
     assert h2_omega(life, 1e-9, 1e5) == pytest.approx(plateau(1e-9, gamma), rel=1e-3, abs=0)
-    assert whole_output(life).steady_gamma == pytest.approx(gamma, rel=1e-3)
+    assert lifetime_output(life).steady_gamma == pytest.approx(gamma, rel=1e-3)
 
 
 def test_a_changing_spectrum_at_every_frequency():
@@ -167,7 +167,7 @@ def test_the_daughters_that_a_real_life_sheds_radiate_too(kernels, number):
     frequency = [1e-11, 1e-9, 1e-8, 1e-6, 1e3]
     plain = plain_sum_over_pieces(life, [(1e-10, f) for f in frequency])
     np.testing.assert_allclose(h2_omega(life, 1e-10, frequency), plain, rtol=0.05)
-    assert plateau(1e-10, whole_output(life).steady_gamma) / plain[-1] == pytest.approx(1, rel=0.01)
+    assert plateau(1e-10, lifetime_output(life).steady_gamma) / plain[-1] == pytest.approx(1, rel=0.01)
 
 
 @pytest.fixture(scope="module")

@@ -9,7 +9,7 @@ import cosmicloops as cl
 from benchmarks.background import GMU, sweep, timed
 from benchmarks.radiation import curves
 from benchmarks.timing import header, row, target
-from cosmicloops.loops.lorentz import null_at_rest
+from cosmicloops.loops.lorentz import null_vectors_in_frame
 from cosmicloops.physics.cusp_beams import SUM_RULE
 from helpers import random_loops
 
@@ -40,7 +40,10 @@ def tail_of(loop):
 def nearest_miss(loop):
     """The least angle between a′ and −b′ in the rest frame, apart from the places beside a cusp."""
     places = np.linspace(0, loop.length, 200_000)
-    a, b = (null_at_rest(each, loop.velocity)[1] for each in (-loop.a_prime(places), loop.b_prime(places)))
+    a, b = (
+        null_vectors_in_frame(each, loop.velocity)[1]
+        for each in (-loop.a_prime(places), loop.b_prime(places))
+    )
     cusps = KDTree([each.rest_direction for each in cl.find_cusps(loop)])
     return KDTree(b).query(a[cusps.query(a)[0] > 0.05], distance_upper_bound=0.02)[0].min()
 

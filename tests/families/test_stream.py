@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from cosmicloops.families.base import UsersFamily
+from cosmicloops.families.base import UserDefinedFamily
 from cosmicloops.families.guided.guides import GUIDED_STREAM
 from cosmicloops.families.registry import FAMILIES, family_with
 from oracles import pcg64
@@ -26,5 +26,5 @@ def test_families_are_given_pcg64s_own_numbers(monkeypatch, family, stream, harm
 
 
 def test_no_two_families_share_a_stream():
-    streams = [GUIDED_STREAM, UsersFamily.stream, *(family.stream for family in FAMILIES.values())]
+    streams = [GUIDED_STREAM, UserDefinedFamily.stream, *(family.stream for family in FAMILIES.values())]
     assert len(set(streams)) == len(streams)

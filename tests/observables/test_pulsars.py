@@ -7,7 +7,7 @@ import pytest
 from scipy.stats import norm
 
 import cosmicloops as cl
-from cosmicloops.observables.tension_fit import most_excess
+from cosmicloops.observables.tension_fit import chi_squared_threshold
 from oracles.observers import LOG10_RHO, gaussians, log10_rho, pulsar_frequencies, save_free_spectrum
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -35,7 +35,7 @@ def test_a_background_that_is_proportional_to_the_tension_has_a_gaussian_posteri
     fit = cl.fit_tension(linear, data, frequencies=4)
     width = 2 * 0.1 / np.sqrt(4)
     found = [fit[f"log10_gmu{ending}"].item() for ending in ("_low", "", "_high", "_limit")]
-    expected = [*norm.ppf([0.05, 0.5, 0.95], -11, width), -11 + width * np.sqrt(most_excess(4))]
+    expected = [*norm.ppf([0.05, 0.5, 0.95], -11, width), -11 + width * np.sqrt(chi_squared_threshold(4))]
     np.testing.assert_allclose(found, expected, atol=0.002)
     assert fit.log_likelihood.max() == pytest.approx(4 * norm.logpdf(0, 0, 0.1), abs=0.001)
 
@@ -43,7 +43,7 @@ def test_a_background_that_is_proportional_to_the_tension_has_a_gaussian_posteri
 @pytest.mark.parametrize("count", [1, 9, 30])
 def test_chance_passes_the_limit_one_time_in_twenty(count):
     excess = (np.maximum(0, np.random.default_rng(count).normal(size=(100_000, count))) ** 2).sum(axis=1)
-    assert (excess > most_excess(count)).mean() == pytest.approx(0.05, abs=0.003)
+    assert (excess > chi_squared_threshold(count)).mean() == pytest.approx(0.05, abs=0.003)
 
 
 def test_the_interval_and_the_limit_cover_the_truth(usual, truth):

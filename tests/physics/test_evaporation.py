@@ -155,7 +155,7 @@ def test_crossings_that_only_the_corners_make_are_not_real():
     watch, seen = CrossingWatch(0.02, 100), 0
     for loop in [each for each in random_loops(11, 250) if cl.classify(each, 0.005) == cl.Verdict.STABLE]:
         steps = null_steps_of(loop.to_polygon(100), 100)
-        seen += watch.widest(steps) > watch.least_real
+        seen += watch.widest(steps) > watch.min_real_separation
         assert not watch.is_real(steps)
     assert seen >= 2
     crossing = [each for each in random_loops(11, 30) if cl.classify(each, 0.6) == cl.Verdict.INTERSECTING]

@@ -9,7 +9,7 @@ from numba import njit
 
 import cosmicloops as cl
 from cosmicloops.search.meetings import null_curves, spheres
-from cosmicloops.search.meetings.cell_search import MeetingSearch, neighbour_of
+from cosmicloops.search.meetings.cell_search import MeetingSearch, prepare_loop
 from helpers import random_loops, random_polygons
 
 
@@ -25,7 +25,7 @@ def curves_of(loop):
 
 def pair_of(loops, table):
     return tuple(
-        neighbour_of(each._piece, each.birth, each._origin, table, row) for row, each in enumerate(loops)
+        prepare_loop(each._piece, each.birth, each._origin, table, row) for row, each in enumerate(loops)
     )
 
 
@@ -36,7 +36,7 @@ def test_the_curves_give_the_string_and_the_sphere_holds_it(cascades):
         points, curves = loop.position(sigma, t), curves_of(loop)
         np.testing.assert_allclose(null_curves.position(curves, sigma[0], t[0]), points[0], atol=1e-11)
         spheres.fit_sphere(curves, table, 0)
-        centre, motion, (radius,) = np.split(table[0, : spheres.STRAYING], [spheres.MOTION, spheres.RADIUS])
+        centre, motion, (radius,) = np.split(table[0, : spheres.HALF_RADII], [spheres.MOTION, spheres.RADIUS])
         furthest = np.linalg.norm(points - centre - np.outer(t, motion), axis=1).max()
         assert radius / 2 < furthest <= radius
 

@@ -228,7 +228,7 @@ def test_segments_that_are_close_by_chance_do_not_make_a_wiggly_polygon_slow():
     """Searching for narrow beams took fifty times as long here, and they hold under 1% of its Γ."""
     piece = piece_of(random_polygons(10, 1, "scherrer_press", segments=1200)[0])
     approaches, found = approaches_of(_source(piece, 0.03)), radiation_of(piece, 0.03, patience=0.2)
-    assert approaches.hide_power(0.03) and not approaches.hide_power(0.03, found.gamma)
+    assert approaches.may_hide_power(0.03) and not approaches.may_hide_power(0.03, found.gamma)
     assert not found.note and found.gamma_error <= 0.03 * found.gamma
 
 

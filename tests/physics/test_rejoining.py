@@ -283,7 +283,7 @@ def test_a_long_line_of_forebears_can_be_pickled():
 @pytest.mark.parametrize("modes", [4, 6])
 def test_an_heir_has_the_crossings_that_a_fresh_search_finds(monkeypatch, modes):
     """Every crossing of an outlook counts, and not only the first, as later heirs depend on them all."""
-    inherit = inheritance._inherited
+    inherit = inheritance._inherited_outlook
     compared = []
 
     def checked(piece, kept, place, parents, h_low, lead, twins):
@@ -298,7 +298,7 @@ def test_an_heir_has_the_crossings_that_a_fresh_search_finds(monkeypatch, modes)
             compared.append((len(ours), np.abs(apart).max()))
         return outlook
 
-    monkeypatch.setattr(inheritance, "_inherited", checked)
+    monkeypatch.setattr(inheritance, "_inherited_outlook", checked)
     for loop in random_polygons(modes, 6, "scherrer_press", segments=300):
         cl.fragment(loop, 0.01, rejoin=True)
     counts, differences = np.transpose(compared)

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import cosmicloops as cl
-from cosmicloops.loops.lorentz import null_at_rest
-from cosmicloops.physics.radiation.beam import HEIGHT, beam_cells, brightness
+from cosmicloops.loops.lorentz import null_vectors_in_frame
+from cosmicloops.physics.radiation.beam import AXIS_AMPLITUDE, beam_cells, brightness
 from helpers import command, random_loops, random_polygons, refusal
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -124,7 +124,7 @@ def test_toward_a_kinks_path_the_harmonics_fall_as_the_power_five_thirds():
     places = [kink.place for kink in cl.find_kinks(loop) if kink.half == "a"]
     stretch = np.diff(places).argmax()
     heading = -loop.a_prime(np.mean(places[stretch : stretch + 2]))
-    wave = cl.waveform(loop, null_at_rest(heading, loop.velocity)[1], 64_000)
+    wave = cl.waveform(loop, null_vectors_in_frame(heading, loop.velocity)[1], 64_000)
     low, high = (np.sqrt((wave.amplitude**2 * wave.n ** (10 / 3))[n : 2 * n].mean()) for n in (2000, 32_000))
     assert abs(np.log(high / low) / np.log(16)) < 0.02
 
@@ -148,14 +148,14 @@ def test_the_beam_has_the_shape_of_the_exact_waveform():
     y = np.array([0.5, 0.9])
     offset = np.linalg.solve([*normals, cusp.direction], [*(y / scales), 0])
     found = cl.waveform(TUROK, cusp.direction + offset, n).amplitude[-1] / (
-        2 * HEIGHT * cusp.strength * (2 * n) ** (-4 / 3)
+        2 * AXIS_AMPLITUDE * cusp.strength * (2 * n) ** (-4 / 3)
     )
     assert min(abs(found / brightness(y[0], sign * y[1]) - 1) for sign in (1, -1)) < 0.03
 
 
 def test_the_beam_holds_the_power_of_the_sum_rule():
     cells, area = beam_cells()
-    assert 2 * np.pi * HEIGHT**2 * area * (cells**2).sum() == pytest.approx(6.734, rel=2e-4)
+    assert 2 * np.pi * AXIS_AMPLITUDE**2 * area * (cells**2).sum() == pytest.approx(6.734, rel=2e-4)
     assert cells.max() == pytest.approx(1.68, abs=0.005)
 
 

@@ -64,10 +64,10 @@ def working_children(pid):
 @pytest.mark.filterwarnings("ignore::cosmicloops.CosmicLoopsWarning")
 def test_processes_give_the_same_bits_as_threads(keys, calls, monkeypatch):
     alone = cl.run(CASCADES | keys, "alone.zarr", workers=1)
-    monkeypatch.setattr(placement, "_WORTH_CHILDREN", 1e9)
+    monkeypatch.setattr(placement, "_MIN_SECONDS_FOR_CHILDREN", 1e9)
     threads = cl.run(CASCADES | keys, "threads.zarr", workers=3)
     assert not calls
-    monkeypatch.setattr(placement, "_WORTH_CHILDREN", -1)
+    monkeypatch.setattr(placement, "_MIN_SECONDS_FOR_CHILDREN", -1)
     processes = cl.run(CASCADES | keys, "processes.zarr", workers=2)
     assert len(calls) >= 3 and not working_children(os.getpid())
     xr.testing.assert_equal(threads, alone)
@@ -90,15 +90,15 @@ def test_a_short_job_stays_in_the_threads_and_a_long_one_leaves_them(calls, monk
 
 def test_a_task_that_proves_long_starts_again_in_a_child(calls, monkeypatch):
     one_task = CASCADES | {"harmonics": 5, "batches": 1, "batch_size": 30}
-    monkeypatch.setattr(placement, "_FIRST_LOOK", 0)
-    monkeypatch.setattr(placement, "_WORTH_CHILDREN", 1e-9)
+    monkeypatch.setattr(placement, "_SECONDS_BEFORE_ESTIMATE", 0)
+    monkeypatch.setattr(placement, "_MIN_SECONDS_FOR_CHILDREN", 1e-9)
     assert cl.run(one_task, workers=2).equals(cl.run(one_task, "alone.zarr", workers=1))
     assert len(calls) == 1
 
 
 @pytest.mark.slow
 def test_no_more_children_start_than_the_memory_holds(monkeypatch, capsys):
-    monkeypatch.setattr(placement, "_WORTH_CHILDREN", -1)
+    monkeypatch.setattr(placement, "_MIN_SECONDS_FOR_CHILDREN", -1)
     memory = psutil.virtual_memory()._replace(available=int(2.5 * CHILD_BYTES))
     monkeypatch.setattr(psutil, "virtual_memory", lambda: memory)
     seen = set()
@@ -118,7 +118,8 @@ def start_in_children():
     """The command, with every task in a child. Ctrl-C works even if the tests were started with it off."""
     Path("eager.py").write_text(
         "import signal\nfrom cosmicloops import cli\nfrom cosmicloops.runner import placement\n"
-        "signal.signal(signal.SIGINT, signal.default_int_handler)\nplacement._WORTH_CHILDREN = -1\ncli.main()"
+        "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+        "placement._MIN_SECONDS_FOR_CHILDREN = -1\ncli.main()"
     )
     return background("run", write_yaml("sweep.yaml", LONG), "--workers", 2, module="eager")
 
@@ -165,7 +166,8 @@ def test_ctrl_c_ends_the_compilers_at_once():
 @pytest.mark.slow
 def test_a_script_needs_no_main_guard():
     Path("script.py").write_text(
-        "import cosmicloops as cl\nfrom cosmicloops.runner import placement\nplacement._WORTH_CHILDREN = -1\n"
+        "import cosmicloops as cl\nfrom cosmicloops.runner import placement\n"
+        "placement._MIN_SECONDS_FOR_CHILDREN = -1\n"
         f"print('once', cl.run({CASCADES}, workers=2).n_loops.sum().item())"
     )
     assert subprocess.check_output([sys.executable, "script.py"], text=True) == "once 24\n"
@@ -185,7 +187,7 @@ def refuse_to_start(*arguments, **options):
 )
 def test_the_threads_go_on_if_no_fit_child_can_be_had(name, value, calls, monkeypatch):
     alone = cl.run(CASCADES, "alone.zarr", workers=1)
-    monkeypatch.setattr(placement, "_WORTH_CHILDREN", -1)
+    monkeypatch.setattr(placement, "_MIN_SECONDS_FOR_CHILDREN", -1)
     monkeypatch.setattr(name, value)
     assert cl.run(CASCADES, workers=2).equals(alone)
     assert 2 <= len(calls) <= 3  # and not one for each of the six tasks

@@ -12,7 +12,7 @@ from cosmicloops.sweep.tasks import TaskSource, batches_per_task
 def test_tasks_cover_each_missing_batch_once_and_grow_with_the_cluster(threads, longest):
     config = read_config({"harmonics": 41, "cutoffs": 0.1, "batches": 10**6, "batch_size": 10_000})
     ledger, block, batch_seconds = (
-        Ledger(Manifest(config, {}, 0).asked_for(config)),
+        Ledger(Manifest(config, {}, 0).updated_for(config)),
         batches_per_block(config),
         0.004,
     )

@@ -31,7 +31,7 @@ COORDINATES: tuple[Variable, ...] = (
 H2_OMEGA = Variable("h2_omega", GRID, "f8", "h² times the share of the critical density in each unit of ln f")
 USUAL = Variable("h2_omega_usual", GRID, "f8", "h2_omega of the usual model, with the same other assumptions")
 # These are the extra variables of a source that is a random sample of loops.
-OF_SAMPLES = sample_variables(H2_OMEGA)
+SAMPLE_VARIABLES = sample_variables(H2_OMEGA)
 _STRINGS = (
     "Strings are infinitely thin{reconnection} and lose energy only as gravitational waves. Long "
     "strings, friction, and the motion of the loops are left out."

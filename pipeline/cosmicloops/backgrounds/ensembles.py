@@ -21,7 +21,7 @@ from cosmicloops.backgrounds.source import (
     Sum,
     caveats_of_left_out,
 )
-from cosmicloops.measures.variables import LOOP, POINT, SLOT
+from cosmicloops.measures.variables import LOOP, SLOT, SUMMARY_DIMS
 from cosmicloops.observables.ensembles import GROUPS
 from cosmicloops.study.config import Config
 from cosmicloops.study.dataset_layout import DatasetLayout
@@ -96,7 +96,7 @@ def _checked_rows(rows: Any, sweep: xr.Dataset, choice: Choice) -> ChosenRows:
 
 def _check_whole_batches(dataset: xr.Dataset, layout: DatasetLayout, choice: Choice) -> None:
     """Raise an error if a selection from a sweep is empty, or has changed the contents of any batch."""
-    needed = (*layout.config.axes, *POINT, "batch")
+    needed = (*layout.config.axes, *SUMMARY_DIMS, "batch")
     if not all(name in dataset.coords and dataset[name].size for name in needed):
         raise InputError(
             "This selection is empty, or has lost its harmonic, cutoff or batch. Select with sel or isel, "

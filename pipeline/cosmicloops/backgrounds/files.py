@@ -13,9 +13,9 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from cosmicloops.cosmology.assumptions import CHECKSUM, REPEAT
+from cosmicloops.cosmology.assumptions import CALL_ATTRIBUTE, CHECKSUM
 from cosmicloops.support.errors import InputError
-from cosmicloops.support.files import with_inert_text
+from cosmicloops.support.files import escape_formulas
 
 _MARK = "Written by cosmicloops"  # This text identifies a file as ours, and so as safe to overwrite.
 _TO_ASCII = str.maketrans({"Γ": "Gamma", "μ": "mu", "ₙ": "_n", "−": "-", "–": "-", "√": "sqrt "})
@@ -70,7 +70,7 @@ def assumptions_of(omega: xr.Dataset) -> list[str]:
     version = json.loads(omega.attrs["software"])["cosmicloops"]
     lines = [f"{_MARK} {version}."]
     for name, text in omega.attrs.items():
-        if name not in ("software", REPEAT):
+        if name not in ("software", CALL_ATTRIBUTE):
             lines += [f"{name}: {line}" for line in str(text).splitlines()]
     labels = [f"{name} = {each.item()}" for name, each in omega.coords.items() if not each.ndim]
     if labels:
@@ -112,7 +112,7 @@ def write_csv(omega: xr.Dataset, ensembles: list[xr.Dataset], path: Path) -> Non
             first_row = number * ensemble.h2_omega.size
             table.loc[first_row, "assumptions"] = text
             previous_text = text
-    table = with_inert_text(table.rename(columns={"frequency": "frequency_hz"}))
+    table = escape_formulas(table.rename(columns={"frequency": "frequency_hz"}))
     table.to_csv(path, index=False, errors="backslashreplace", quoting=csv.QUOTE_NONNUMERIC)
 
 

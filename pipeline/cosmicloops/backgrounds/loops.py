@@ -23,8 +23,8 @@ from cosmicloops.loops.piece import Piece
 from cosmicloops.measures.subject import Subject
 from cosmicloops.physics.cascade.history import Cascade
 from cosmicloops.physics.evaporation.life import Life
-from cosmicloops.physics.evaporation.output import whole_output
-from cosmicloops.physics.evaporation.stages import USUAL_END
+from cosmicloops.physics.evaporation.output import lifetime_output
+from cosmicloops.physics.evaporation.stages import DEFAULT_END
 from cosmicloops.physics.radiation.power import Radiation
 from cosmicloops.support.errors import InputError
 
@@ -48,7 +48,7 @@ def source_of_loops(
     kept, loop_weights = weigh_list(len(given), weights, is_sample=is_sample)
     loops = [given[index] for index in kept]
     if evolve:
-        outputs = [whole_output(each) for each in loops if isinstance(each, Life)]
+        outputs = [lifetime_output(each) for each in loops if isinstance(each, Life)]
         powers = np.array([each.powers for each in outputs])
         radiated = np.array([each.radiated for each in outputs])
     else:
@@ -110,9 +110,9 @@ def _caveats(given: Sequence[Radiation | Life], *, evolve: bool) -> tuple[str, .
         preface = f"{len(notes):,} of the loops have a warning, such as this one: " if len(given) > 1 else ""
         caveats.append(preface + notes[0])
     evaporated_shares = [each._stages[-1] for each in given if isinstance(each, Life)]
-    if evolve and min(evaporated_shares) < USUAL_END:
+    if evolve and min(evaporated_shares) < DEFAULT_END:
         caveats.append(
             f"A life was followed only until {min(evaporated_shares):.0%} had evaporated, so any later "
-            f"change of its Γ and spectrum is missed. Follow it to {USUAL_END} or beyond."
+            f"change of its Γ and spectrum is missed. Follow it to {DEFAULT_END} or beyond."
         )
     return tuple(caveats)

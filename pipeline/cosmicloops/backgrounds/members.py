@@ -16,7 +16,7 @@ import xarray as xr
 from cosmicloops.backgrounds.choice import Choice
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.measures.populations import PREFIX, in_decided_cascade, is_first_daughter, sisters_total
-from cosmicloops.measures.variables import LOOP, POINT, SLOT
+from cosmicloops.measures.variables import LOOP, SLOT, SUMMARY_DIMS
 from cosmicloops.observables.ensembles import GROUPS
 from cosmicloops.statistics.estimates import ratio
 from cosmicloops.study.config import Config
@@ -159,7 +159,7 @@ class ChosenRows:
         if levels:
             rows = rows.reset_index(levels)
         config = config_of(sweep)
-        columns = {name: name for name in POINT}
+        columns = {name: name for name in SUMMARY_DIMS}
         for name in config.loop_family.parameters:
             if name not in sweep.coords:
                 continue

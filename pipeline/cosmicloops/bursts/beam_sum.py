@@ -22,7 +22,7 @@ from cosmicloops.cosmology.cone import ConeModel
 from cosmicloops.cosmology.lattice import STEP, neighbours, node_at, value_at
 from cosmicloops.cosmology.validity import PaceStatistics
 from cosmicloops.measures.quantities.bursts import STRENGTH_NODES
-from cosmicloops.physics.radiation.beam import HEIGHT, beam_cells
+from cosmicloops.physics.radiation.beam import AXIS_AMPLITUDE, beam_cells
 
 # Leave out daughters under this size. The contribution of each is less than size^(3/2), and including them
 # would need many more nodes.
@@ -170,7 +170,7 @@ class BeamSum:
         return Kinds(
             pace=value_at(pace_nodes),
             min_frequency=2 / value_at(size_nodes),
-            height=HEIGHT * value_at(nodes),
+            height=AXIS_AMPLITUDE * value_at(nodes),
             sky=sky,
         )
 

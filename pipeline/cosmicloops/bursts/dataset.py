@@ -27,7 +27,7 @@ CONE = Variable(
     "per_year_cone", GRID, "f8", "per_year of ConeModel(), with the same other assumptions", "1/yr"
 )
 # These are the extra variables of a source that is a random sample of loops.
-OF_SAMPLES = sample_variables(PER_YEAR)
+SAMPLE_VARIABLES = sample_variables(PER_YEAR)
 # This says why a loop may be left out of a rate. In messages it completes the phrase "loops with ...".
 EXCLUSION_REASON = "no finite Γ, or with cusps whose strengths are not known"
 

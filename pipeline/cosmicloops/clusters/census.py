@@ -51,8 +51,8 @@ def census_of(workers: Mapping[str, Mapping[str, Any]], kills: int) -> Census:
     if kills:
         delays.append(f"workers killed for lack of memory: {kills:,}")
         notices.append(f"Dask has killed a worker that exceeded its memory limit. {ADVICE}")
-    # A worker sets "is_cramped" if it has too little memory to start a child process for each thread.
-    if any(each.get("is_cramped") for each in statuses):
+    # A worker sets "is_short_of_memory" if it has too little memory to start a child process for each thread.
+    if any(each.get("is_short_of_memory") for each in statuses):
         notices.append(
             "The work is slower because memory is short: there is no room for a process on every core. "
             f"{ADVICE}"

@@ -35,7 +35,9 @@ Answer = tuple[Any, Exception | None]
 
 _POLL_SECONDS = 0.2
 _IDLE_SECONDS = 30
-_MAX_PARTS = 8  # `in_parts` uses at most this many processes, so as not to take over a shared machine.
+_MAX_PARTS = (
+    8  # `map_parts_in_parallel` uses at most this many processes, so as not to take over a shared machine.
+)
 _CHILD_PROGRAM = "import json, sys; sys.path[:] = json.loads(sys.argv.pop()); "
 _CHILD_PROGRAM += f"from {serve.__module__} import serve; serve()"
 _SINGLE_THREAD_VARIABLES = dict.fromkeys(
@@ -180,7 +182,9 @@ def _keep_for_reuse(child: _Child) -> None:
         _idle.append(child)
 
 
-def in_parts(function: Callable[[list[Any]], Result], items: list[Any], least: int) -> list[Result]:
+def map_parts_in_parallel(
+    function: Callable[[list[Any]], Result], items: list[Any], least: int
+) -> list[Result]:
     """Call a function on consecutive parts of a list, in parallel, and return the result for each part.
 
     Each part has at least `least` items, so a short list is not split. This process computes the first part,

@@ -15,7 +15,7 @@ from cosmicloops.backgrounds.source import BackgroundSource, Setting
 from cosmicloops.backgrounds.spectra import source_of_power_law, source_of_table
 from cosmicloops.backgrounds.sweeps import background_of_sweep
 from cosmicloops.commands.universe import USUAL_FREQUENCY, setting_of, sweep_of, with_warnings
-from cosmicloops.cosmology.assumptions import REPEAT, with_checksums
+from cosmicloops.cosmology.assumptions import CALL_ATTRIBUTE, with_checksums
 from cosmicloops.cosmology.expansion import Cosmology
 from cosmicloops.cosmology.spectra import PowerLaw
 from cosmicloops.loops.interface import AnyLoop
@@ -146,7 +146,7 @@ def background(
         "density": density,
         "density_factor": density_factor,
     }
-    omega.attrs[REPEAT] = record_of_call(source, sweep, arguments)
+    omega.attrs[CALL_ATTRIBUTE] = record_of_call(source, sweep, arguments)
     return with_checksums(omega, USUAL.name)
 
 

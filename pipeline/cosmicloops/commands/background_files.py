@@ -17,12 +17,12 @@ from matplotlib.figure import Figure
 from cosmicloops.backgrounds import files
 from cosmicloops.commands.universe import USUAL_FREQUENCY, USUAL_GMU
 from cosmicloops.config.parameters import Point, describe_point
-from cosmicloops.cosmology.assumptions import IN_DOUBT
+from cosmicloops.cosmology.assumptions import UNTRACED_ASSUMPTIONS
 from cosmicloops.observables.ensembles import (
     DEVIATIONS,
     checked_background,
     each_background,
-    nearest_place,
+    nearest_index,
     only_background,
 )
 from cosmicloops.observables.inference import issue_warnings
@@ -115,8 +115,8 @@ def save_background(
     suffix = path.suffix.lower()
     ensembles = list(each_background(omega))
     caveats = list(summary.warnings)
-    if IN_DOUBT in summary.findings.caveats:
-        caveats.append(IN_DOUBT)
+    if UNTRACED_ASSUMPTIONS in summary.findings.caveats:
+        caveats.append(UNTRACED_ASSUMPTIONS)
     destination = f"{path} and {files.table_of_model(path)}" if suffix == ".py" else path
     text = Text(f"{summary.text}\n\nThe background is in {destination}")
     with explaining_write_errors(path), ExitStack() as drafts:
@@ -253,7 +253,7 @@ def _write_pictures(
     combined_path = folder / "ensembles.png"
     images = []
     if len(drawn) > 1 and ensemble_count <= MOST_CURVES:
-        nearest = {nearest_place(omega.gmu.values, each) for each in _COMPARISON_TENSIONS}
+        nearest = {nearest_index(omega.gmu.values, each) for each in _COMPARISON_TENSIONS}
         gmu_indices = sorted(nearest) if omega.sizes["gmu"] > len(_COMPARISON_TENSIONS) else slice(None)
         images.append(
             draw(labelled_ensembles(omega.isel(gmu=gmu_indices)), combined_path, CAPTION_OF_SEVERAL)

@@ -17,7 +17,7 @@ from cosmicloops.commands.stored_loops import (
 from cosmicloops.loops.interface import AnyLoop
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.measures.sampling.drawing import draw
-from cosmicloops.measures.subject import KNOWN_BY
+from cosmicloops.measures.subject import DAUGHTER_ID_VARIABLES
 from cosmicloops.study.config import Config
 from cosmicloops.study.cusp_table import BURST_COLUMNS, CUSP_COLUMNS, cusp_rows
 from cosmicloops.study.recorded_config import config_of
@@ -105,7 +105,7 @@ def cusps(
     chosen = chosen.expand_dims(dropped_dims).transpose(*_PLACE).compute()
     drawn = _redraw_chosen(dataset, chosen, config_to_draw(dataset, family), family)
     if loops == "daughters":
-        names = [name for name in ("verdict", "daughter_loop", *KNOWN_BY) if name in dataset]
+        names = [name for name in ("verdict", "daughter_loop", *DAUGHTER_ID_VARIABLES) if name in dataset]
         stored_daughters = dataset[names].compute()
         rows = [row for place, loop in drawn for row in _rows_of_daughters(stored_daughters, place, loop)]
         table = pd.DataFrame(rows, columns=[*_DAUGHTERS_PLACE, *CUSP_COLUMNS, *BURST_COLUMNS])

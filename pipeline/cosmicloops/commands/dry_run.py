@@ -13,8 +13,8 @@ from cosmicloops.study.config_reading import read_config
 from cosmicloops.support.display import Text
 from cosmicloops.support.paths import PathLike
 from cosmicloops.support.settings import Source
-from cosmicloops.sweep.costs import costs_of_rows
-from cosmicloops.sweep.file_count import count_files, warning_of_files
+from cosmicloops.sweep.costs import estimate_batch_costs
+from cosmicloops.sweep.file_count import count_files, file_quota_warning
 from cosmicloops.sweep.points import approved_points
 from cosmicloops.sweep.remaining_work import store_path
 from cosmicloops.sweep.tasks import batches_per_task
@@ -80,7 +80,7 @@ def dry_run(
         states = [each.remaining_work() for each in points.stores]
         # These are the costs of one batch: the seconds to compute it, the bytes to store it, and the seconds
         # to finish it if it is partly done. Each of the two times is followed by its error.
-        seconds, error, batch_bytes, finishing_seconds, finishing_error = costs_of_rows(states)
+        seconds, error, batch_bytes, finishing_seconds, finishing_error = estimate_batch_costs(states)
     # The costs above, and the counts of batches below, have an entry for each harmonic of each point.
     entries = [state.ledger[harmonic] for state in states for harmonic in state.harmonics]
     least = np.array([entry.missing for entry in entries])
@@ -134,7 +134,7 @@ def dry_run(
         )
         cores = "1 core" if threads == 1 else f"{threads} cores"
         lines.append(f"Time:        about {duration} on {cores}, once they have started")
-    warnings = [settings.sampler.warning(settings), warning_of_files(path, states, is_scan=is_scan)]
+    warnings = [settings.sampler.warning(settings), file_quota_warning(path, states, is_scan=is_scan)]
     for warning in filter(None, warnings):
         lines += ["", warning]
     if profile:

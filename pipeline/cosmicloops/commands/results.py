@@ -16,7 +16,7 @@ from cosmicloops.store.format import Schema
 from cosmicloops.store.opening import open_store
 from cosmicloops.store.scan import read_scan_root
 from cosmicloops.store.scan_dataset import totals_of_scans
-from cosmicloops.store.staging import undisturbed
+from cosmicloops.store.staging import retry_if_replaced
 from cosmicloops.study.config import Config
 from cosmicloops.study.joint import combine
 from cosmicloops.study.recorded_config import config_of
@@ -69,7 +69,7 @@ def load(*stores: PathLike | Sequence[PathLike], fit_range: Sequence[int] | None
         except ValueError as error:
             raise InputError(f"fit_range: {error}.") from None
     folders = [as_path("store", path) for path in paths]
-    return with_warnings(undisturbed(folders, lambda: _read(paths, fit_range)))
+    return with_warnings(retry_if_replaced(folders, lambda: _read(paths, fit_range)))
 
 
 def _read(paths: list[PathLike], fit_range: Sequence[int] | None) -> xr.Dataset:

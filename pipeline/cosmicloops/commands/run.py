@@ -14,16 +14,16 @@ from cosmicloops.commands.cluster import ClusterOptions
 from cosmicloops.commands.results import load, with_warnings
 from cosmicloops.commands.stored_loops import remember_family
 from cosmicloops.store.dataset import dataset_of, totals_of_sweeps
-from cosmicloops.store.lock import refuse_if_driven
+from cosmicloops.store.lock import refuse_if_locked
 from cosmicloops.store.manifest import read_manifest
 from cosmicloops.store.opening import open_store
-from cosmicloops.store.staging import undisturbed
+from cosmicloops.store.staging import retry_if_replaced
 from cosmicloops.study.config import Config
 from cosmicloops.study.config_reading import read_config
 from cosmicloops.support.paths import PathLike
 from cosmicloops.support.progress import Progress
 from cosmicloops.support.settings import Source, docstring_with_keys
-from cosmicloops.sweep.file_count import warning_of_files
+from cosmicloops.sweep.file_count import file_quota_warning
 from cosmicloops.sweep.filling import fill
 from cosmicloops.sweep.points import PointStore, approved_points, is_finished
 from cosmicloops.sweep.remaining_work import plan, store_path
@@ -107,12 +107,14 @@ def run(
         for each in points.stores:
             remember_family(each.config)
         # As a shortcut, try to load a plain sweep whose store is already finished.
-        dataset = None if points.scan else undisturbed([path], lambda: _load_if_finished(*points.stores))
+        dataset = (
+            None if points.scan else retry_if_replaced([path], lambda: _load_if_finished(*points.stores))
+        )
         if dataset is None:
-            refuse_if_driven(path)  # Raise an error if another process is writing this store.
+            refuse_if_locked(path)  # Raise an error if another process is writing this store.
             states = [each.remaining_work() for each in points.stores]
             if not is_finished(path, points, states):
-                warning = warning_of_files(path, states, is_scan=points.scan is not None)
+                warning = file_quota_warning(path, states, is_scan=points.scan is not None)
                 if warning:
                     display.say(warning)
                 dataset = fill(path, points, states, approve, start_cluster, display)
@@ -133,5 +135,5 @@ def _load_if_finished(store: PointStore) -> xr.Dataset | None:
     """
     if read_manifest(store.path) and plan(store.path, store.config, quickly=True).seems_finished:
         totals = totals_of_sweeps([open_store(store.path)], None)
-        return dataset_of(totals) if totals.is_sound else None
+        return dataset_of(totals) if totals.is_complete_and_undamaged else None
     return None

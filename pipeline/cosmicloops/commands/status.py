@@ -5,15 +5,15 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from cosmicloops.clusters.children import in_parts
+from cosmicloops.clusters.children import map_parts_in_parallel
 from cosmicloops.clusters.slurm.job_status import SubmittedJob
 from cosmicloops.store.ledger import Ledger
 from cosmicloops.store.lock import live_drivers
 from cosmicloops.store.manifest import Manifest
 from cosmicloops.store.opening import find_store, open_store
 from cosmicloops.store.repair.metadata import damaged_metadata, describe_damage
-from cosmicloops.store.scan import ScanRoot, folder_of_point, held_point, point_folders, read_scan_root
-from cosmicloops.store.staging import undisturbed
+from cosmicloops.store.scan import ScanRoot, folder_of_point, point_folders, read_scan_root, read_stored_point
+from cosmicloops.store.staging import retry_if_replaced
 from cosmicloops.study.config import Config
 from cosmicloops.support.paths import PathLike, as_path
 
@@ -84,13 +84,13 @@ def status(store: PathLike) -> Status:
     submitted = SubmittedJob.of(path)
     root = read_scan_root(path)  # None unless the store is a scan
     # A submitted job may not have created the store yet.
-    if submitted and not root and not undisturbed([path], lambda: find_store(path, quickly=True)):
+    if submitted and not root and not retry_if_replaced([path], lambda: find_store(path, quickly=True)):
         text = submitted.report(is_driven=False).text
         return Status(False, 0, 0, None, (), text, f"{store}: not started\n{text}")
     if root:
         config, tallies, complete = _read_scan(path, root)
     else:
-        config, tallies, complete = undisturbed([path], lambda: _read_sweep(store))
+        config, tallies, complete = retry_if_replaced([path], lambda: _read_sweep(store))
     counts = {
         f"{name}, N = {n}" if name else f"N = {n}": count
         for name, each in tallies.items()
@@ -104,7 +104,11 @@ def status(store: PathLike) -> Status:
     planned = done + missing
     complete = complete and not missing and not damage
     plan_may_grow = any(each.missing and each.may_grow for each in counts.values())
-    job = submitted.news(is_driven=bool(driver), is_complete=complete) if submitted else None
+    job = (
+        submitted.report_unless_superseded(is_driven=bool(driver), is_complete=complete)
+        if submitted
+        else None
+    )
     lines = [f"{store}: {'complete' if complete else 'partial'}"]
     if root:
         lines.append(f"Points: {len(tallies):,}, over {' and '.join(config.axes)}")
@@ -183,9 +187,9 @@ def _read_sweep(store: PathLike) -> _StoreProgress:
 def _read_points(scan: Config, folders: list[Path]) -> dict[str, _Tally]:
     """Read these folders of a scan's points, and return their tallies by name. Skip any that has no store."""
     return {
-        folder.name: undisturbed([folder], partial(_read_sweep, folder)).tallies[""]
+        folder.name: retry_if_replaced([folder], partial(_read_sweep, folder)).tallies[""]
         for folder in folders
-        if held_point(folder, scan)
+        if read_stored_point(folder, scan)
     }
 
 
@@ -196,8 +200,10 @@ def _read_scan(path: Path, root: ScanRoot) -> _StoreProgress:
     """
     # Start with a tally of no finished batches for every point, and replace it for each point that has a
     # store.
-    empty_tally = _tally_of(Ledger(Manifest(root.config, {}, 0).asked_for(root.config)))
+    empty_tally = _tally_of(Ledger(Manifest(root.config, {}, 0).updated_for(root.config)))
     tallies = {folder_of_point(path, point).name: empty_tally for point in root.config.points}
-    for part in in_parts(partial(_read_points, root.config), point_folders(path), _POINTS_FOR_A_PROCESS):
+    for part in map_parts_in_parallel(
+        partial(_read_points, root.config), point_folders(path), _POINTS_FOR_A_PROCESS
+    ):
         tallies |= part
     return _StoreProgress(root.config, tallies, root.complete)

@@ -16,11 +16,11 @@ import xarray as xr
 
 from cosmicloops.clusters.children import closing_children
 from cosmicloops.config.parameters import describe_point
-from cosmicloops.loops.daughter import Fragment, OneOfTheKinds
+from cosmicloops.loops.daughter import ConcreteLoop, Fragment
 from cosmicloops.loops.interface import AnyLoop
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.measures.sampling.drawing import draw_one
-from cosmicloops.measures.subject import KNOWN_BY, SAME_LENGTH, Subject, listed_order
+from cosmicloops.measures.subject import DAUGHTER_ID_VARIABLES, SAME_LENGTH, Subject, listed_order
 from cosmicloops.measures.variables import SLOT
 from cosmicloops.study.config import Config
 from cosmicloops.study.config_reading import find_family
@@ -30,16 +30,16 @@ from cosmicloops.support.display import as_options
 from cosmicloops.support.errors import CosmicLoopsError, CosmicLoopsWarning, InputError
 from cosmicloops.support.number_checks import finite_number, whole_number_in
 from cosmicloops.usercode.bundle import UserCode
-from cosmicloops.usercode.calling import apart
+from cosmicloops.usercode.calling import call_isolated
 from cosmicloops.usercode.checks.repeating import (
     PROVED_AND_FLAGS,
     StoredLoop,
-    difference,
+    first_difference,
     landmarks,
     repeated_values,
     stored_loop,
     stored_loops,
-    while_cheap,
+    within_time_budget,
 )
 from cosmicloops.usercode.checks.trial import PROBES
 from cosmicloops.usercode.records import LANDMARKS, FunctionRecord, are_close
@@ -68,7 +68,7 @@ def sweep_loop(
     cutoff: float | None = None,
     family: str | Callable[..., Any] | None = None,
     parameters: Mapping[str, Any] | None = None,
-) -> OneOfTheKinds:
+) -> ConcreteLoop:
     """Draw one loop of a sweep again from its seed, or find one of its final daughters.
 
     A store keeps verdicts and not loops. This returns the loop whose verdict is
@@ -112,7 +112,7 @@ def sweep_loop(
         raise InputError("cutoff is only for a daughter. Give daughter too, or leave cutoff out.")
     loop = loop_of_sweep(dataset, harmonic, batch, index, family, in_child=False)
     if daughter is None:
-        return cast(OneOfTheKinds, loop)
+        return cast(ConcreteLoop, loop)
     place = {"harmonic": int(harmonic), "cutoff": _one_cutoff(dataset, cutoff), "batch": int(batch)}
     daughters = daughters_in_sweep(loop, select_first(dataset, place), int(index))
     return daughters[whole_number_in("daughter", daughter, 0, len(daughters) - 1)]
@@ -224,7 +224,7 @@ def _listed_rows(batch: xr.Dataset, index: int) -> tuple[np.ndarray, bool]:
     its velocity. A batch stores its daughters in numbered *slots*. The second result is true if the selection
     has every slot up to this loop's daughters, so that each row's position is that daughter's number.
     """
-    names = KNOWN_BY if {*KNOWN_BY} <= {*batch} else KNOWN_BY[:1]
+    names = DAUGHTER_ID_VARIABLES if {*DAUGHTER_ID_VARIABLES} <= {*batch} else DAUGHTER_ID_VARIABLES[:1]
     slot = batch[SLOT] if SLOT in {*batch.coords, *batch.dims} else xr.DataArray(-1)
     arrays = xr.broadcast(slot, batch.daughter_loop, *(batch[name] for name in names))
     table = np.stack([each.values.ravel() for each in arrays], axis=-1)
@@ -279,7 +279,7 @@ def loop_of_sweep(
     arguments = (check_config, config_of(dataset).seed, harmonic, first_number + index, stored)
     if in_child:
         with closing_children():
-            loop, is_same_code = apart(_checked_loop, *arguments, suspect=record.name)
+            loop, is_same_code = call_isolated(_checked_loop, *arguments, suspect=record.name)
     else:
         loop, is_same_code = _checked_loop(*arguments)
     if not is_same_code:
@@ -338,10 +338,12 @@ def _checked_loop(
     assert record is not None
     loop = draw_one(config.origin, harmonic, number).loop(0)
     second_draw = repeated_values(config.origin, record.name, "family", (harmonic, number))
-    probes = ((harmonic, each) for each in while_cheap(range(PROBES), least=2, seconds=_CHECK_SECONDS))
-    others = ((harmonic, each) for each in while_cheap(stored, least=1, seconds=_CHECK_SECONDS))
+    probes = ((harmonic, each) for each in within_time_budget(range(PROBES), least=2, seconds=_CHECK_SECONDS))
+    others = ((harmonic, each) for each in within_time_budget(stored, least=1, seconds=_CHECK_SECONDS))
     is_repeatable = are_close(landmarks(loop), [second_draw[name] for name in LANDMARKS])
-    if not is_repeatable or difference(config, record, witness_seed=first_seed, probes=probes, loops=others):
+    if not is_repeatable or first_difference(
+        config, record, witness_seed=first_seed, probes=probes, loops=others
+    ):
         raise InputError(
             f"{record.name} does not draw the loops of this sweep at harmonic {harmonic}. Restore its code, "
             "which is in attrs['code'], and any data files that it reads."

@@ -7,7 +7,7 @@ from pathlib import Path
 from cosmicloops.clusters.children import closing_children
 from cosmicloops.clusters.slurm.driverjob import submit_driver
 from cosmicloops.clusters.slurm.profile import Profile
-from cosmicloops.store.lock import refuse_if_driven
+from cosmicloops.store.lock import refuse_if_locked
 from cosmicloops.study.config_reading import read_config
 from cosmicloops.support.paths import PathLike
 from cosmicloops.support.settings import Source, as_list, config_text, docstring_with_keys
@@ -97,7 +97,7 @@ def submit(
         points = approved_points(path, settings, accept_changed_code=accept_changed_code)
         if is_finished(path, points, [each.remaining_work() for each in points.stores]):
             return Submission(path, None, None)
-    refuse_if_driven(path)  # Raise an error if another process is writing this store.
+    refuse_if_locked(path)  # Raise an error if another process is writing this store.
     files = {"config.yaml": config_text(settings.model_dump(mode="json"))}
     if settings.code:
         files["code.json"] = settings.code.text

@@ -15,7 +15,7 @@ from cosmicloops.loops.interface import USUAL_CUTOFF, AnyLoop
 from cosmicloops.physics.cascade.rule import CascadeRule
 from cosmicloops.physics.limits import check_cutoff
 from cosmicloops.runner.driver import Driver
-from cosmicloops.study.config_reading import with_code, with_names
+from cosmicloops.study.config_reading import replace_functions_with_names, with_code
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError
 from cosmicloops.support.fingerprint import FINGERPRINT
 from cosmicloops.support.number_checks import finite_number, true_or_false
@@ -28,7 +28,7 @@ from cosmicloops.tables.output import Journal, checked_output, files_written_for
 from cosmicloops.tables.rows import Row, RowKind, RowMaker, TableSettings
 from cosmicloops.tables.sources import gather_sources
 from cosmicloops.tables.worker import Parcel, describe_table, rows_without_lives
-from cosmicloops.usercode.calling import apart
+from cosmicloops.usercode.calling import call_isolated
 
 
 def tabulate(
@@ -115,14 +115,14 @@ def tabulate(
     journal = Journal(journal_of(path) if path else None)
     columns = RowMaker(config, rows).columns
     with closing_children():
-        digests = apart(_digests, config)
+        digests = call_isolated(_digests, config)
         # Rows from the journal are reused only if the package, the settings and the user's code are
         # unchanged.
         signature = json.dumps([FINGERPRINT, config.model_dump(mode="json"), rows, digests])
         work = describe_table(config, rows)
         job = TableJob(loop_sources, work, signature, journal)
         if config.code:
-            job.check_finished_rows(partial(apart, _recompute_rows, config, work), columns)
+            job.check_finished_rows(partial(call_isolated, _recompute_rows, config, work), columns)
         if job.rows:
             display.say(f"Going on from the {len(job.rows):,} loops that are finished.")
         if not job.is_finished:
@@ -162,7 +162,7 @@ def _settings_for(
         "evaporation_segments": evaporation_segments,
     }
     try:
-        keys, given = with_names(keys)
+        keys, given = replace_functions_with_names(keys)
     except InputError as error:
         raise InputError(str(error).removeprefix("config: ")) from None
     return with_code(TableSettings.read(keys, name=""), given)
@@ -179,7 +179,7 @@ def _digests(config: TableSettings) -> list[str]:
 def _recompute_rows(config: TableSettings, work: str, parcels: list[Parcel]) -> list[list[Row]]:
     """Recompute some finished rows, to check that the user's functions still give the same values.
 
-    Evaporation is skipped. `config` is unused, but `apart` always passes it as the first argument.
+    Evaporation is skipped. `config` is unused, but `call_isolated` always passes it as the first argument.
     """
     return rows_without_lives(work, parcels)
 

@@ -28,7 +28,7 @@ from cosmicloops.support.errors import CosmicLoopsWarning, InputError
 from cosmicloops.support.number_checks import finite_number, number_between, true_or_false
 from cosmicloops.support.paths import PathLike, as_path
 from cosmicloops.usercode.bundle import UserCode
-from cosmicloops.usercode.records import is_users, read_name
+from cosmicloops.usercode.records import is_user_defined, read_name
 
 
 def tenths_of_decades(low: int, high: int) -> list[float]:
@@ -156,7 +156,7 @@ def _density_of(given: Any, expansion: ExpansionHistory, users_code: ExitStack) 
     given = "bos" if given is None else given
     if isinstance(given, str) and given.lower() in NAMED_DENSITIES:
         return NAMED_DENSITIES[given.lower()](expansion)
-    if isinstance(given, str) and is_users(given):
+    if isinstance(given, str) and is_user_defined(given):
         try:
             name = read_name(given)
         except ValueError:

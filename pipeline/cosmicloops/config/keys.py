@@ -32,7 +32,7 @@ from cosmicloops.families.odd_harmonic import OddHarmonic
 from cosmicloops.families.registry import FAMILIES, family_class, family_with
 from cosmicloops.loops.fourier import MAX_HARMONIC
 from cosmicloops.physics.cascade.rule import CascadeRule
-from cosmicloops.physics.evaporation.stages import FEWEST_SEGMENTS, MOST_SEGMENTS, USUAL_SEGMENTS
+from cosmicloops.physics.evaporation.stages import DEFAULT_SEGMENTS, FEWEST_SEGMENTS, MOST_SEGMENTS
 from cosmicloops.physics.limits import (
     MAX_GRID_POINTS,
     MIN_GRID_POINTS,
@@ -54,7 +54,7 @@ from cosmicloops.usercode.records import (
     FunctionRecord,
     Role,
     check_variable_name,
-    is_users,
+    is_user_defined,
     read_name,
 )
 
@@ -68,7 +68,7 @@ STORED = "stored"  # pydantic's validation context for a config that is read fro
 # These keys are options of a single measure. Each maps to (the name of the measure, the default value). Once
 # a store has that measure, the option cannot be changed for that store.
 MEASURE_KEYS = {
-    "evaporation_segments": ("evaporation", USUAL_SEGMENTS),
+    "evaporation_segments": ("evaporation", DEFAULT_SEGMENTS),
     "radiation_rtol": ("radiation", USUAL_RTOL),
 }
 KEYS_ADDED_AFTER_0_2 = ("parameters", "measure_daughters", *MEASURE_KEYS, *CascadeRule._fields)
@@ -161,7 +161,7 @@ class Keys(Settings):
     evaporation_segments: LifeSegments | None = Field(
         None,
         description=f"The segments in each half of a loop for the measure `evaporation`, from "
-        f"{FEWEST_SEGMENTS} to {MOST_SEGMENTS:,}. By default there are {USUAL_SEGMENTS}, or as many as the "
+        f"{FEWEST_SEGMENTS} to {MOST_SEGMENTS:,}. By default there are {DEFAULT_SEGMENTS}, or as many as the "
         f"store has. The cost grows as their cube.",
     )
     radiation_rtol: Annotated[Real, Field(ge=TIGHTEST_RTOL, le=LOOSEST_RTOL)] | None = Field(
@@ -212,7 +212,7 @@ class Keys(Settings):
     @field_validator("family")
     @classmethod
     def _known_family(cls, family: str) -> str:
-        if not is_users(family):
+        if not is_user_defined(family):
             check_known("family", family, [*FAMILIES, "your_file:function"])
         return family
 
@@ -244,12 +244,12 @@ class Keys(Settings):
             value = getattr(self, key)
             if is_scanned(value) or value != default:
                 top_level[key] = value
-        if top_level and is_users(self.family):
+        if top_level and is_user_defined(self.family):
             raise ValueError(
                 f"{min(top_level)}: your own family takes its keywords from parameters; put it there"
             )
         duplicates = self.parameters.keys() & TOP_LEVEL_PARAMETERS.keys() & self.model_fields_set
-        if duplicates and not is_users(self.family):
+        if duplicates and not is_user_defined(self.family):
             raise ValueError(f"{min(duplicates)} is given twice, once under parameters; keep one")
         given = {key: value for key, value in (top_level | self.parameters).items() if value is not None}
         # Build the family once with the parameters whose value is None, so that it rejects unknown names
@@ -285,7 +285,7 @@ class Keys(Settings):
         """
         rest = {key: value for key, value in parameters.items() if value is not None}
         top_level = {}
-        if not is_users(self.family):
+        if not is_user_defined(self.family):
             for key in TOP_LEVEL_PARAMETERS:
                 if key in rest:
                     top_level[key] = rest.pop(key)
@@ -340,7 +340,7 @@ class Keys(Settings):
             "measure_stable": self.measure_stable,
             "measure_daughters": self.measure_daughters,
         }
-        return [(name, role) for role, names in roles.items() for name in names if is_users(name)]
+        return [(name, role) for role, names in roles.items() for name in names if is_user_defined(name)]
 
     def record(self, key: str) -> FunctionRecord | None:
         """Return the record whose `FunctionRecord.key` is `key`, or None. A user's family has the key ""."""
@@ -348,7 +348,7 @@ class Keys(Settings):
 
     @property
     def life_segments(self) -> int:
-        return self.evaporation_segments or USUAL_SEGMENTS
+        return self.evaporation_segments or DEFAULT_SEGMENTS
 
     @property
     def rule(self) -> CascadeRule:
@@ -380,7 +380,9 @@ class Keys(Settings):
     @property
     def loop_family(self) -> Family:
         """The family as an object, with its parameters."""
-        top_level = {} if is_users(self.family) else {key: getattr(self, key) for key in TOP_LEVEL_PARAMETERS}
+        top_level = (
+            {} if is_user_defined(self.family) else {key: getattr(self, key) for key in TOP_LEVEL_PARAMETERS}
+        )
         return family_with(self.family, top_level | self.parameters)
 
     @property

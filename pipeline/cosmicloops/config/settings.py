@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from cosmicloops.config.parameters import describe_point
 from cosmicloops.families.base import Family
 from cosmicloops.physics.cascade.rule import PAPERS_RULE, CascadeRule
-from cosmicloops.physics.evaporation.stages import USUAL_SEGMENTS
+from cosmicloops.physics.evaporation.stages import DEFAULT_SEGMENTS
 from cosmicloops.usercode.calling import STANDARD_LOOP, Caller
 from cosmicloops.usercode.records import FunctionRecord
 
@@ -21,7 +21,7 @@ class MeasureSettings(NamedTuple):
     """Everything that a quantity's value depends on, other than the loop and the cutoff."""
 
     rule: CascadeRule = PAPERS_RULE
-    life_segments: int = USUAL_SEGMENTS  # the number of segments in each half of an evaporating loop
+    life_segments: int = DEFAULT_SEGMENTS  # the number of segments in each half of an evaporating loop
     radiation_rtol: float = USUAL_RTOL
 
 

@@ -16,9 +16,9 @@ import numpy as np
 import xarray as xr
 
 CHECKSUM = "assumptions_checksum"
-REPEAT = "repeat"  # This attribute records the call that made a background. It is not an assumption.
+CALL_ATTRIBUTE = "repeat"  # This attribute records the call that made a background. It is not an assumption.
 # This warning is added if the assumptions of some values cannot be traced.
-IN_DOUBT = (
+UNTRACED_ASSUMPTIONS = (
     "Since these values were computed, they have been changed, or joined to others whose assumptions are not "
     f"known, or have lost their {CHECKSUM}. So the assumptions that are stated may not be theirs."
 )
@@ -58,7 +58,7 @@ def with_own_assumptions(dataset: xr.Dataset) -> xr.Dataset:
         if records:
             attrs = _merged(records)
         if len(records) < len(checksums):
-            attrs["caveats"] = "\n".join([*attrs.get("caveats", "").splitlines(), IN_DOUBT])
+            attrs["caveats"] = "\n".join([*attrs.get("caveats", "").splitlines(), UNTRACED_ASSUMPTIONS])
     return dataset.drop_vars(CHECKSUM, errors="ignore").drop_attrs(deep=False).assign_attrs(attrs)
 
 

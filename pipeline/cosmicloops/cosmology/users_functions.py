@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from cosmicloops.support.errors import InputError
-from cosmicloops.usercode.tracebacks import explained, where_defined
+from cosmicloops.usercode.tracebacks import user_code_error, where_defined
 
 
 def checked_call(
@@ -31,7 +31,7 @@ def checked_call(
     except Exception as error:  # The user's code may raise anything.
         arguments = f"{1 + len(others)} arguments" if others else "1 argument"
         advice = f"Mend {name}, which is given {arguments} and whole arrays."
-        raise explained(error, function, advice) from error
+        raise user_code_error(error, function, advice) from error
     returned = result if count else [result]
     try:
         parts = [np.broadcast_to(np.asarray(each, float), first.shape) for each in returned]

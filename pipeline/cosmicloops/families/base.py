@@ -150,7 +150,7 @@ class UnequalHalves(BuiltInFamily):
         return "N/N" if self.b_harmonic is None else f"N/{self.b_harmonic}"
 
 
-class UsersFamily(Family):
+class UserDefinedFamily(Family):
     """A family whose loops come from a user's function."""
 
     # The name is fixed, so that the user can rename the function without changing any checksum.
@@ -172,5 +172,5 @@ class UsersFamily(Family):
 
 def generator_of_loop(seed: int, harmonic: int, number: int) -> np.random.Generator:
     """Return the random generator to pass to a user's function when it draws the loop with this number."""
-    seeds = np.random.SeedSequence(seed, spawn_key=(UsersFamily.stream, harmonic, number))
+    seeds = np.random.SeedSequence(seed, spawn_key=(UserDefinedFamily.stream, harmonic, number))
     return np.random.Generator(np.random.PCG64(seeds))

@@ -6,7 +6,7 @@ from functools import lru_cache
 from pkgutil import resolve_name
 from typing import Any
 
-from cosmicloops.families.base import TOP_LEVEL_PARAMETERS, BuiltInFamily, Family, UsersFamily
+from cosmicloops.families.base import TOP_LEVEL_PARAMETERS, BuiltInFamily, Family, UserDefinedFamily
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.settings import check_known
 
@@ -25,7 +25,7 @@ FAMILIES: dict[str, type[BuiltInFamily]] = {
 
 def family_class(name: str) -> type[Family]:
     """Return the class of the family with this name. Any name that is not built in is a user's function."""
-    return FAMILIES.get(name, UsersFamily)
+    return FAMILIES.get(name, UserDefinedFamily)
 
 
 def family_with(name: str, parameters: Mapping[str, Any]) -> Family:
@@ -47,7 +47,7 @@ def _cached_family(name: str, parameters_json: str) -> Family:
 
 def _checked_family(name: str, parameters: Mapping[str, Any]) -> Family:
     kind = family_class(name)
-    if kind is UsersFamily:
+    if kind is UserDefinedFamily:
         return kind.read(parameters, name="")
     given = {}
     for key, value in parameters.items():

@@ -28,7 +28,9 @@ class Turok(BuiltInFamily):
     )
     # The half b of a Turok loop always has one harmonic, so a config may give `b_harmonic` only as 1. The
     # validator below then turns that value into None, so that a store never records it.
-    b_harmonic: int | None = Field(None, description="It may be given only as 1, which it is anyway.")
+    b_harmonic: int | None = Field(
+        None, description="The half b always has one harmonic, so this can only be 1."
+    )
 
     @field_validator("b_harmonic", mode="before")
     @classmethod

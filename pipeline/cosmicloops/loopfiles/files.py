@@ -18,7 +18,7 @@ from cosmicloops.loopfiles.samples import SAMPLES, SNAPSHOT, loop_of_samples, sa
 from cosmicloops.loopfiles.schema import LoopFile, keys_of
 from cosmicloops.loopfiles.steps import STEPS, keys_of_steps, steps_text
 from cosmicloops.loopfiles.tufts import advice_about_other_tufts_files, is_tufts, read_tufts, tufts_bytes
-from cosmicloops.loops.daughter import OneOfTheKinds
+from cosmicloops.loops.daughter import ConcreteLoop
 from cosmicloops.loops.interface import AnyLoop, piece_of
 from cosmicloops.loops.piece import PolygonPiece
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError
@@ -44,7 +44,7 @@ _SETTING_COMMENT = re.compile(
 
 # A file with one of these suffixes holds keys and values, and not a table.
 _YAML_OR_JSON_SUFFIXES = (".yaml", ".yml", ".json")
-MOST_MEGABYTES = 40  # the largest table or numpy file that may be read
+MAX_TABLE_MEGABYTES = 40  # the largest table or numpy file that may be read
 # The comment for the top of a saved YAML file, according to the first key in the file.
 _YAML_COMMENTS = {
     "a": "Row n of a half holds the vectors that multiply cos nu and sin nu.",
@@ -52,7 +52,7 @@ _YAML_COMMENTS = {
 }
 
 
-def load_loop(path: PathLike) -> OneOfTheKinds:
+def load_loop(path: PathLike) -> ConcreteLoop:
     """Read one loop from a file.
 
     The format is detected from the content of the file, except that a file named .yaml, .yml or .json is
@@ -156,15 +156,15 @@ def _yaml_text(keys: dict[str, Any]) -> str:
     return "\n".join([*lines, ""])
 
 
-def _read(file: Path) -> OneOfTheKinds:
+def _read(file: Path) -> ConcreteLoop:
     if is_tufts(file):
         return read_tufts(file)
     if is_numpy(file):
-        arrays = read_numpy(file, max_megabytes=MOST_MEGABYTES)
+        arrays = read_numpy(file, max_megabytes=MAX_TABLE_MEGABYTES)
         if isinstance(arrays, dict):
             return LoopFile.of_arrays(arrays).build()
         return loop_of_samples(samples_in(arrays))
-    text = read_text(file, max_megabytes=MOST_MEGABYTES)
+    text = read_text(file, max_megabytes=MAX_TABLE_MEGABYTES)
     if _is_yaml_or_json(file, text):
         return LoopFile.read(file).build()
     return loop_of_text(text)
@@ -188,7 +188,7 @@ def _is_yaml_or_json(file: Path, text: str) -> bool:
     return "[" in text or not has_rows(text)
 
 
-def loop_of_text(text: str) -> OneOfTheKinds:
+def loop_of_text(text: str) -> ConcreteLoop:
     """Build the loop that a text table describes, with any scale or rounding that its comments give."""
     with explaining(_ADVICE):
         table = table_of_text(text, (SAMPLES, SNAPSHOT, STEPS))

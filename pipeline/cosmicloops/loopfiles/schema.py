@@ -16,7 +16,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from cosmicloops.loops.arcs import Arc
-from cosmicloops.loops.daughter import Fragment, OneOfTheKinds
+from cosmicloops.loops.daughter import ConcreteLoop, Fragment
 from cosmicloops.loops.fourier import MAX_ROUNDING, TOLERANCE, lengths
 from cosmicloops.loops.interface import AnyLoop, piece_of
 from cosmicloops.loops.piece import Piece, PolygonPiece, SmoothPiece
@@ -109,7 +109,7 @@ class LoopFile(Settings):
         placeholders = dict.fromkeys(large_arrays, ())
         return cls.read(small_values | placeholders, name="").model_copy(update=large_arrays)
 
-    def build(self) -> OneOfTheKinds:
+    def build(self) -> ConcreteLoop:
         """Build the loop that these keys describe.
 
         The loop's physical length is `scale` times its length in the file. That length is the total length of

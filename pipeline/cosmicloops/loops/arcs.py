@@ -95,7 +95,7 @@ def to_first_loop(arcs: Arcs, s: ArrayLike) -> np.ndarray:
     return phases[k] + remainder - boundaries[k]
 
 
-def along_arcs(arcs: Arcs, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def from_first_loop(arcs: Arcs, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Convert phases u of the first loop to distances s along the arcs, and return s and a margin for each.
 
     The margin is the distance from u to the nearer end of the arc that contains it. If no arc contains u, the

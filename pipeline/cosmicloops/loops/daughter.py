@@ -96,7 +96,7 @@ class Fragment(AnyLoop):
         )
 
     def _smoothed(self, width: float) -> Loop | Polygon:
-        if self._piece.unbroken:
+        if self._piece.uncut_loop:
             return self._as_first_loop()._smoothed(width)
         return polygon_like(self, smoothed_steps(self._piece, width))
 
@@ -130,7 +130,7 @@ class Fragment(AnyLoop):
         piece = self._piece
         if isinstance(piece, PolygonPiece):
             return polygon_like(self, (piece.a.steps, piece.b.steps), (piece.a.splits, piece.b.splits))
-        loop = piece.unbroken  # This is None if the daughter has kinks.
+        loop = piece.uncut_loop  # This is None if the daughter has kinks.
         if loop:
             return trusted_loop(loop.a, loop.b, loop.drift, loop.rounding, scale=self.scale)
         return self.to_polygon(fine_segment_count(self._piece))
@@ -162,4 +162,4 @@ class Fragment(AnyLoop):
 
 # This is the return type of a function that may give any kind of loop. Unlike `AnyLoop`, it lets a type
 # checker tell the kinds apart.
-OneOfTheKinds = Loop | Polygon | Fragment
+ConcreteLoop = Loop | Polygon | Fragment

@@ -48,7 +48,7 @@ def boost(halves: Halves, velocity: np.ndarray, spans: tuple[ArrayLike, ArrayLik
     return boosted_a, boosted_b
 
 
-def null_at_rest(directions: np.ndarray, velocity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def null_vectors_in_frame(directions: np.ndarray, velocity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Transform the null vectors (1, direction) to a frame that moves at `velocity`.
 
     Return the time component and the unit direction of each vector in that frame. `directions` has the shape

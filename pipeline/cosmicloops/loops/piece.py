@@ -112,7 +112,7 @@ class SmoothPiece:
         return 0, 0
 
     @property
-    def unbroken(self) -> FourierLoop | None:
+    def uncut_loop(self) -> FourierLoop | None:
         """The first loop, if this piece is that entire loop and has never been cut. Otherwise None."""
         return None if self.kinks else self.loop
 
@@ -245,7 +245,7 @@ class PolygonPiece:
         return len(self.a.tangents), len(self.b.tangents)
 
     @property
-    def unbroken(self) -> None:
+    def uncut_loop(self) -> None:
         return None
 
     @cached_property

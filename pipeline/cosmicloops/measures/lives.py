@@ -1,8 +1,9 @@
 """The lives of loops, in the form in which sweeps and tables store them.
 
 A *life* is the evaporation of one loop under its own gravity. Computing a life is so costly that no quantity
-does so itself. A quantity asks a `LifeBook`, which returns the lives that it holds and records which ones are
-missing. The runner computes each missing life as a separate task, saves it, and then runs the measure again.
+does so itself. A quantity asks a `LifeCache`, which returns the lives that it holds and records which ones
+are missing. The runner computes each missing life as a separate task, saves it, and then runs the measure
+again.
 """
 
 import hashlib
@@ -12,11 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cosmicloops.loops.interface import AnyLoop
-from cosmicloops.physics.evaporation.stages import LIFE_CUTOFF, USUAL_END, stages_up_to
+from cosmicloops.physics.evaporation.stages import DEFAULT_END, LIFE_CUTOFF, stages_up_to
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.output_stages import shares_reached
 
-STAGES = stages_up_to(USUAL_END)  # the fractions of the mass lost at which a life is recorded
+STAGES = stages_up_to(DEFAULT_END)  # the fractions of the mass lost at which a life is recorded
 # A life is "doubtful" if it has a warning, and "impossible" if the loop could not be evolved.
 STATUSES = ("sound", "doubtful", "impossible")
 
@@ -30,7 +31,7 @@ LifeSummary = dict[str, Any]
 NO_LIFE: LifeSummary = {"numbers": {}, "by_stage": {}, "output": 0.0, "note": ""}
 
 
-class Whose(NamedTuple):
+class LoopId(NamedTuple):
     """The identifier of a loop in a sweep.
 
     `harmonic` and `number` identify a first loop, that is, a loop as it was drawn. If `cutoff` is not None,
@@ -43,27 +44,27 @@ class Whose(NamedTuple):
     daughter: int = 0
     length: float = 0.0  # the daughter's length, for checking that the right daughter was found
 
-    def of_daughter(self, cutoff: float, daughter: int, length: float) -> "Whose":
-        return Whose(self.harmonic, self.number, cutoff, daughter, length)
+    def of_daughter(self, cutoff: float, daughter: int, length: float) -> "LoopId":
+        return LoopId(self.harmonic, self.number, cutoff, daughter, length)
 
 
-class LifeBook:
+class LifeCache:
     """A cache of the lives that have been computed, which records any other requested lives in `missing`."""
 
     def __init__(self, lives: Mapping[str, LifeSummary] | None = None) -> None:
         self._lives = lives or {}
-        self.missing: dict[str, tuple[Whose, AnyLoop]] = {}
+        self.missing: dict[str, tuple[LoopId, AnyLoop]] = {}
 
     @property
-    def wanted(self) -> dict[str, Whose]:
+    def wanted(self) -> dict[str, LoopId]:
         """The identifiers of the loops whose lives are missing, by the key of each life."""
-        return {key: whose for key, (whose, _) in self.missing.items()}
+        return {key: loop_id for key, (loop_id, _) in self.missing.items()}
 
-    def life_of(self, loop: AnyLoop, segments: int, whose: Whose) -> LifeSummary:
+    def life_of(self, loop: AnyLoop, segments: int, loop_id: LoopId) -> LifeSummary:
         """Return a loop's life. If it is not in the cache, record it as missing and return `NO_LIFE`."""
         key = _life_key(loop, segments)
         if key not in self._lives:
-            self.missing.setdefault(key, (whose, loop))
+            self.missing.setdefault(key, (loop_id, loop))
         return self._lives.get(key, NO_LIFE)
 
 
@@ -93,15 +94,15 @@ def follow_life(loop: AnyLoop, segments: int, on_progress: Callable[[float], Non
     cannot stop the run.
     """
     from cosmicloops.physics.evaporation.life import life_of
-    from cosmicloops.physics.evaporation.output import whole_output
+    from cosmicloops.physics.evaporation.output import lifetime_output
 
     try:
-        life = life_of(loop, USUAL_END, segments, LIFE_CUTOFF, split=True, on_progress=on_progress)
+        life = life_of(loop, DEFAULT_END, segments, LIFE_CUTOFF, split=True, on_progress=on_progress)
     except InputError as refusal:
         return impossible_life(str(refusal))
     history = life._columns
     crossing = np.nan if life.first_crossing is None else life.first_crossing
-    output = whole_output(life)
+    output = lifetime_output(life)
     numbers = {
         "status": STATUSES.index("doubtful" if life.note else "sound"),
         "span": history["time"][-1] + history["mass"][-1] / history["gamma"][-1],

@@ -16,7 +16,7 @@ from cosmicloops.measures.populations import AllLoops, Daughters, Member, Popula
 from cosmicloops.measures.quantity import BatchSum, Quantity, Values
 from cosmicloops.measures.subject import Subjects
 from cosmicloops.measures.summaries import MeanOfSums, Sample, Summary
-from cosmicloops.measures.variables import POINT, Arrays, Variable
+from cosmicloops.measures.variables import SUMMARY_DIMS, Arrays, Variable
 
 PARENT = "daughter_loop"  # the variable that says which drawn loop each daughter came from
 
@@ -72,7 +72,7 @@ class QuantityMeasure(Measure):
     def _variable_of_sum(self, column: Variable) -> Variable:
         """Return the variable that stores a column's sum over each batch."""
         prefix = self.population.prefix if self.quantity.columns else ""
-        return replace(column, name=prefix + column.name, dims=(*POINT, "batch", *column.dims))
+        return replace(column, name=prefix + column.name, dims=(*SUMMARY_DIMS, "batch", *column.dims))
 
     @cached_property
     def _summaries(self) -> dict[str, tuple[Summary, Population]]:

@@ -21,8 +21,8 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from cosmicloops.loops.verdict import Verdict
-from cosmicloops.measures.subject import KNOWN_BY, Listed, Subject, Subjects
-from cosmicloops.measures.variables import LOOP, POINT, SLOT, Arrays, Variable
+from cosmicloops.measures.subject import DAUGHTER_ID_VARIABLES, Listed, Subject, Subjects
+from cosmicloops.measures.variables import LOOP, SLOT, SUMMARY_DIMS, Arrays, Variable
 from cosmicloops.statistics.estimates import mean_with_error, moments, ratio_sums, ratio_with_error
 
 PREFIX = "daughter_"
@@ -44,7 +44,7 @@ class Population(ABC):
     is_weighted: bool = False  # whether the sweep uses guided sampling, in which loops have weights
 
     label: ClassVar[str]  # what messages and descriptions call the members
-    point: ClassVar[tuple[str, ...]] = POINT  # the dimensions of the means
+    point: ClassVar[tuple[str, ...]] = SUMMARY_DIMS  # the dimensions of the means
     member_dim: ClassVar[str] = LOOP
     prefix: ClassVar[str] = ""  # the prefix of the names of the variables
     suffix: ClassVar[str] = ""  # the suffix of the names of the means
@@ -90,7 +90,7 @@ class AllLoops(Population):
     """All the first loops. Their values do not depend on the cutoff, so each value is stored only once."""
 
     label = "loops"
-    point = POINT[:1]
+    point = SUMMARY_DIMS[:1]
 
     @property
     def views(self) -> Sequence[Population]:
@@ -222,7 +222,7 @@ def listed_daughters(batches: Arrays, cutoffs: Sequence[float], first_numbers: n
     listed = defaultdict(list)
     if "daughter_loop" in batches:
         is_done = batches["daughters_checksum"][..., None] != 0
-        identifying_values = np.stack([batches[name] for name in KNOWN_BY], axis=-1)
+        identifying_values = np.stack([batches[name] for name in DAUGHTER_ID_VARIABLES], axis=-1)
         for row, batch, slot in np.argwhere(is_done & (batches["daughter_loop"] >= 0)).tolist():
             number = int(first_numbers[batch] + batches["daughter_loop"][row, batch, slot])
             listed[number, cutoffs[row]].append(identifying_values[row, batch, slot])

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from cosmicloops.config.settings import MeasureSettings
 from cosmicloops.loops.interface import AnyLoop, piece_of
 from cosmicloops.measures.drawn import Drawn
-from cosmicloops.measures.lives import LifeBook, LifeSummary, Whose
+from cosmicloops.measures.lives import LifeCache, LifeSummary, LoopId
 from cosmicloops.support.errors import CosmicLoopsError
 
 if TYPE_CHECKING:
@@ -28,10 +28,10 @@ if TYPE_CHECKING:
 SAME_LENGTH = 1e-4
 
 # These stored variables identify a daughter.
-KNOWN_BY = ("daughter_length", *(f"daughter_velocity_{axis}" for axis in "xyz"))
+DAUGHTER_ID_VARIABLES = ("daughter_length", *(f"daughter_velocity_{axis}" for axis in "xyz"))
 
 # The daughters that a store already holds, keyed by (number of the first loop, cutoff). Each daughter is a
-# row that holds its values of the variables in `KNOWN_BY`.
+# row that holds its values of the variables in `DAUGHTER_ID_VARIABLES`.
 Listed = Mapping[tuple[int, float], Sequence[Sequence[float]]]
 
 
@@ -56,14 +56,14 @@ class CascadeOutcome(NamedTuple):
 class Subject:
     """A first loop or a daughter, whose radiation, life and cascade are each computed at most once.
 
-    `whose` identifies the loop within its sweep. `cutoff` is NaN when the quantity being measured does not
+    `loop_id` identifies the loop within its sweep. `cutoff` is NaN when the quantity being measured does not
     depend on the cutoff.
     """
 
     loop: AnyLoop
     settings: MeasureSettings
-    lives: LifeBook = field(default_factory=LifeBook)
-    whose: Whose = field(default_factory=Whose)
+    lives: LifeCache = field(default_factory=LifeCache)
+    loop_id: LoopId = field(default_factory=LoopId)
     cutoff: float = np.nan
     # any named values that a user's family returned with the loop
     drawn_numbers: Mapping[str, Any] = field(default_factory=dict)
@@ -79,30 +79,30 @@ class Subject:
         """The loop's gravitational radiation.
 
         The same daughter often appears at several cutoffs, or as the mirror image of another daughter. To
-        compute it only once, the cache is keyed by its length, birth time and velocity, and not by `whose`. A
-        mirror image uses the cache entry of its `original`.
+        compute it only once, the cache is keyed by its length, birth time and velocity, and not by `loop_id`.
+        A mirror image uses the cache entry of its `original`.
         """
-        from cosmicloops.physics.radiation.power import of_mirror_image, radiation_of
+        from cosmicloops.physics.radiation.power import mirrored_radiation, radiation_of
 
         piece = piece_of(self.loop)
         original = piece.original or piece
         key = ("radiation", original.length, self.loop.birth, *original.velocity.tolist())
         if key not in self._cache:
             self._cache[key] = radiation_of(original, self.settings.radiation_rtol)
-        return of_mirror_image(self._cache[key], piece) if piece.original else self._cache[key]
+        return mirrored_radiation(self._cache[key], piece) if piece.original else self._cache[key]
 
     @property
     def life(self) -> LifeSummary:
         """The summary of the loop's life. It is `NO_LIFE` until the runner has computed that life."""
-        key = ("life", self.whose)
+        key = ("life", self.loop_id)
         if key not in self._cache:
-            self._cache[key] = self.lives.life_of(self.loop, self.settings.life_segments, self.whose)
+            self._cache[key] = self.lives.life_of(self.loop, self.settings.life_segments, self.loop_id)
         return self._cache[key]
 
     @property
     def cascade(self) -> CascadeOutcome:
         """The outcome of the loop's cascade at this subject's cutoff."""
-        key = ("cascade", self.whose, self.cutoff)
+        key = ("cascade", self.loop_id, self.cutoff)
         if key not in self._cache:
             from cosmicloops.physics.cascade.following import follow
 
@@ -119,20 +119,20 @@ class Subject:
     def daughters(self) -> list["Subject"]:
         """The final daughters of the loop's cascade, longest first."""
         return [
-            replace(self, loop=each, whose=self.whose.of_daughter(self.cutoff, number, each.length))
+            replace(self, loop=each, loop_id=self.loop_id.of_daughter(self.cutoff, number, each.length))
             for number, each in enumerate(self.cascade.daughters)
         ]
 
-    def find(self, whose: Whose) -> AnyLoop:
-        """Return the loop that `whose` identifies, which is this first loop or one of its daughters.
+    def find(self, loop_id: LoopId) -> AnyLoop:
+        """Return the loop that `loop_id` identifies, which is this first loop or one of its daughters.
 
-        `whose` may have come from another worker, so the daughter's length is checked against it.
+        `loop_id` may have come from another worker, so the daughter's length is checked against it.
         """
-        if whose.cutoff is None:
+        if loop_id.cutoff is None:
             return self.loop
-        daughters = self.at(whose.cutoff).cascade.daughters
-        daughter = daughters[min(whose.daughter, len(daughters) - 1)]
-        if not _are_same_lengths([daughter.length], [whose.length]):
+        daughters = self.at(loop_id.cutoff).cascade.daughters
+        daughter = daughters[min(loop_id.daughter, len(daughters) - 1)]
+        if not _are_same_lengths([daughter.length], [loop_id.length]):
             raise CosmicLoopsError(
                 "Two workers found different daughters for one loop, as a long cascade magnifies their "
                 "rounding. Run again on one kind of processor; finished lives are saved."
@@ -151,12 +151,12 @@ class Subjects:
         self,
         drawn: Drawn,
         settings: MeasureSettings,
-        lives: LifeBook | None = None,
+        lives: LifeCache | None = None,
         listed: Listed | None = None,
     ) -> None:
         self.drawn = drawn
         self._settings = settings
-        self._lives = lives or LifeBook()
+        self._lives = lives or LifeCache()
         self._listed = listed or {}
         self._subjects: dict[int, Subject] = {}
 
@@ -170,7 +170,7 @@ class Subjects:
                 self.drawn.loop(index),
                 self._settings,
                 self._lives,
-                Whose(self.drawn.harmonic, number),
+                LoopId(self.drawn.harmonic, number),
                 drawn_numbers=self.drawn.drawn_numbers.get(number, {}),
             )
         return self._subjects[index]
@@ -183,7 +183,7 @@ class Subjects:
         daughters then cannot be reproduced or measured, so the result has None for each of them.
         """
         parent = self[index].at(cutoff)
-        listed = self._listed.get((parent.whose.number, cutoff))
+        listed = self._listed.get((parent.loop_id.number, cutoff))
         daughters = parent.daughters
         if not listed:
             return daughters

@@ -50,8 +50,8 @@ class UserQuantity(Quantity):
 
     def of(self, subject: Subject) -> Values:
         record = self._record
-        number = subject.whose.number
-        call = self._origin.caller(record.name, subject.whose.harmonic)
+        number = subject.loop_id.number
+        call = self._origin.caller(record.name, subject.loop_id.harmonic)
         if record.role == "family":
             values = subject.drawn_numbers
         else:
@@ -81,7 +81,7 @@ class UserQuantity(Quantity):
         return [summary[index] for index in by_column.ravel()]
 
 
-class UsersMeasure(QuantityMeasure):
+class UserMeasure(QuantityMeasure):
     """A `UserQuantity`, measured on the population that corresponds to its function's role."""
 
     def __init__(self, record: FunctionRecord, origin: Origin, *, is_weighted: bool = False) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 Arrays = dict[str, np.ndarray]
-POINT = ("harmonic", "cutoff")  # the dimensions of a summary variable, such as a mean
+SUMMARY_DIMS = ("harmonic", "cutoff")  # the dimensions of a summary variable, such as a mean
 LOOP = "loop"
 # The final daughters of each batch are stored as one list along this dimension. A position in that list is
 # called a *slot*, and the slots after the last daughter are blank.

@@ -9,33 +9,38 @@ from cosmicloops.config.keys import Keys
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.measures.base import Measure, Rows, Sums
 from cosmicloops.measures.subject import Subjects
-from cosmicloops.measures.variables import POINT, Arrays, Variable
+from cosmicloops.measures.variables import SUMMARY_DIMS, Arrays, Variable
 from cosmicloops.statistics.estimates import binomial_bounds, ratio, sample_std
 
 _PER_BATCH = (
     Variable(
         "verdict",
-        (*POINT, "batch", "loop"),
+        (*SUMMARY_DIMS, "batch", "loop"),
         "i1",
         "whether the loop crosses itself",
         flags=("not_done", *(verdict.name.lower() for verdict in Verdict)),
     ),
 )
 _SUMMARY = (
-    Variable("n_loops", POINT, "i8", "loops tested"),
-    Variable("n_stable", POINT, "i8", "loops that do not cross themselves"),
-    Variable("n_intersecting", POINT, "i8", "loops that cross themselves"),
-    Variable("n_undecided", POINT, "i8", "loops with neither proof"),
-    Variable("p_intersect", POINT, "f8", "self-intersection probability"),
-    Variable("p_intersect_low", POINT, "f8", "lower 95% Clopper-Pearson bound on p_intersect"),
+    Variable("n_loops", SUMMARY_DIMS, "i8", "loops tested"),
+    Variable("n_stable", SUMMARY_DIMS, "i8", "loops that do not cross themselves"),
+    Variable("n_intersecting", SUMMARY_DIMS, "i8", "loops that cross themselves"),
+    Variable("n_undecided", SUMMARY_DIMS, "i8", "loops with neither proof"),
+    Variable("p_intersect", SUMMARY_DIMS, "f8", "self-intersection probability"),
+    Variable("p_intersect_low", SUMMARY_DIMS, "f8", "lower 95% Clopper-Pearson bound on p_intersect"),
     Variable(
-        "p_intersect_high", POINT, "f8", "upper 95% bound on p_intersect, with undecided loops counted in"
+        "p_intersect_high",
+        SUMMARY_DIMS,
+        "f8",
+        "upper 95% bound on p_intersect, with undecided loops counted in",
     ),
-    Variable("p_stable", POINT, "f8", "stability probability"),
-    Variable("p_stable_error", POINT, "f8", "standard error of p_stable"),
-    Variable("p_stable_low", POINT, "f8", "lower 95% Clopper-Pearson bound on p_stable"),
-    Variable("p_stable_high", POINT, "f8", "upper 95% bound on p_stable, with undecided loops counted in"),
-    Variable("batch_std", POINT, "f8", "sample standard deviation of p_intersect over batches"),
+    Variable("p_stable", SUMMARY_DIMS, "f8", "stability probability"),
+    Variable("p_stable_error", SUMMARY_DIMS, "f8", "standard error of p_stable"),
+    Variable("p_stable_low", SUMMARY_DIMS, "f8", "lower 95% Clopper-Pearson bound on p_stable"),
+    Variable(
+        "p_stable_high", SUMMARY_DIMS, "f8", "upper 95% bound on p_stable, with undecided loops counted in"
+    ),
+    Variable("batch_std", SUMMARY_DIMS, "f8", "sample standard deviation of p_intersect over batches"),
 )
 
 

@@ -13,10 +13,10 @@ from cosmicloops.config.keys import Keys
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.measures.base import Measure, Rows, Sums
 from cosmicloops.measures.subject import Subjects
-from cosmicloops.measures.variables import POINT, Arrays, Variable
+from cosmicloops.measures.variables import SUMMARY_DIMS, Arrays, Variable
 from cosmicloops.measures.verdicts import Verdicts
 from cosmicloops.statistics.weighted import (
-    LEAST_SAMPLES,
+    MIN_EFFECTIVE_SAMPLES,
     effective_number,
     estimate,
     has_enough_batches,
@@ -79,19 +79,26 @@ class GuidedVerdicts(Verdicts):
         ),
     )
     summary = (
-        Variable("n_batches", POINT, "i8", "independent populations"),
-        Variable("n_guided", POINT, "i8", "guided loops tested, which are not a fair sample"),
-        Variable("n_guided_stable", POINT, "i8", "guided loops proved stable, without their weights"),
-        Variable("n_undecided", POINT, "i8", "guided loops with neither proof"),
-        Variable("n_effective", POINT, "f8", "effective sample size of the stable loops"),
-        Variable("n_effective_batches", POINT, "f8", "effective sample size of the populations"),
-        Variable("p_stable", POINT, "f8", "stability probability, from the weights"),
-        Variable("p_stable_error", POINT, "f8", "standard error of p_stable, from independent populations"),
-        Variable("p_stable_low", POINT, "f8", "lower 95% bound on p_stable"),
+        Variable("n_batches", SUMMARY_DIMS, "i8", "independent populations"),
+        Variable("n_guided", SUMMARY_DIMS, "i8", "guided loops tested, which are not a fair sample"),
+        Variable("n_guided_stable", SUMMARY_DIMS, "i8", "guided loops proved stable, without their weights"),
+        Variable("n_undecided", SUMMARY_DIMS, "i8", "guided loops with neither proof"),
+        Variable("n_effective", SUMMARY_DIMS, "f8", "effective sample size of the stable loops"),
+        Variable("n_effective_batches", SUMMARY_DIMS, "f8", "effective sample size of the populations"),
+        Variable("p_stable", SUMMARY_DIMS, "f8", "stability probability, from the weights"),
         Variable(
-            "p_stable_high", POINT, "f8", "upper 95% bound on p_stable, with undecided loops counted in"
+            "p_stable_error", SUMMARY_DIMS, "f8", "standard error of p_stable, from independent populations"
         ),
-        Variable("p_stable_reliable", POINT, "b1", "whether the estimate and its error can be trusted"),
+        Variable("p_stable_low", SUMMARY_DIMS, "f8", "lower 95% bound on p_stable"),
+        Variable(
+            "p_stable_high",
+            SUMMARY_DIMS,
+            "f8",
+            "upper 95% bound on p_stable, with undecided loops counted in",
+        ),
+        Variable(
+            "p_stable_reliable", SUMMARY_DIMS, "b1", "whether the estimate and its error can be trusted"
+        ),
     )
 
     def tally(self, batches: Arrays, config: Keys) -> Sums:
@@ -117,7 +124,7 @@ class GuidedVerdicts(Verdicts):
         low, high = weighted_bounds(p_stable, batch_count, sums["batch_cubes"] / batch_size**3)
         undecided_share = sums["undecided"] / np.maximum(1, batch_count * batch_size)
         is_reliable = (
-            (effective_loops >= LEAST_SAMPLES)
+            (effective_loops >= MIN_EFFECTIVE_SAMPLES)
             & has_enough_batches(p_stable, batch_count)
             & suits_guides(config)
         )

@@ -12,9 +12,9 @@ from cosmicloops.observables.detectors import Detector, detector_of
 from cosmicloops.observables.ensembles import checked_background
 from cosmicloops.observables.inference import (
     Values,
+    apply_method,
     check_covers,
     first_crossing,
-    infer,
     is_coarse,
     issue_warnings,
 )
@@ -68,7 +68,7 @@ def detectability(
     """
     omega = checked_background(omega, with_deviations=True)
     threshold = number_between("threshold", threshold, THRESHOLD_RANGE)
-    result, caveats = infer(omega, SignalToNoise(omega, detector_of(detector, years), threshold))
+    result, caveats = apply_method(omega, SignalToNoise(omega, detector_of(detector, years), threshold))
     issue_warnings(caveats)
     return result
 

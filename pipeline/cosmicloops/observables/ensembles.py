@@ -15,7 +15,7 @@ import xarray as xr
 
 from cosmicloops.config.parameters import Point, describe_point
 from cosmicloops.cosmology.assumptions import has_assumptions, with_own_assumptions
-from cosmicloops.measures.variables import POINT, Variable
+from cosmicloops.measures.variables import SUMMARY_DIMS, Variable
 from cosmicloops.study.scan_selection import parameter_option
 from cosmicloops.support.display import as_options, at_command_line
 from cosmicloops.support.errors import InputError
@@ -88,7 +88,7 @@ def only_background(omega: xr.Dataset) -> tuple[Point, xr.Dataset]:
         first_labels = {str(name): omega[name].values.tolist()[0] for name in varying_dims}
         if at_command_line.get():
             example = " ".join(
-                f"--{name} {each}" if name in POINT else parameter_option(name, each)
+                f"--{name} {each}" if name in SUMMARY_DIMS else parameter_option(name, each)
                 for name, each in first_labels.items()
             )
         elif any(_UNLABELLED in omega[name].attrs for name in varying_dims):
@@ -99,7 +99,7 @@ def only_background(omega: xr.Dataset) -> tuple[Point, xr.Dataset]:
     return next(each_background(omega))
 
 
-def loops_in(ensemble: xr.Dataset) -> int | None:
+def sample_size_of(ensemble: xr.Dataset) -> int | None:
     """Return the number of loops in an ensemble's sample, or None if the ensemble is not a sample.
 
     If the user joined datasets with xarray, `n_loops` may have been broadcast to an array or filled with NaN.
@@ -132,7 +132,7 @@ def notes_of(ensemble: xr.Dataset) -> list[str]:
     return [ensemble.attrs[name] for name in (*ASSUMPTIONS, "caveats") if ensemble.attrs.get(name)]
 
 
-def nearest_place(values: np.ndarray, wanted: float) -> int:
+def nearest_index(values: np.ndarray, wanted: float) -> int:
     """Return the index of the tension or frequency that is nearest to `wanted`, on a logarithmic scale."""
     return int(abs(np.log(values / wanted)).argmin())
 

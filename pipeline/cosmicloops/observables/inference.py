@@ -46,7 +46,7 @@ class Method(Protocol):
     def caveats(self, ln_omega: np.ndarray, values: Values) -> list[str]: ...
 
 
-def infer(omega: xr.Dataset, method: Method) -> tuple[xr.Dataset, list[str]]:
+def apply_method(omega: xr.Dataset, method: Method) -> tuple[xr.Dataset, list[str]]:
     """Apply a method to each ensemble, and return a dataset of the results and a list of new warnings.
 
     `omega` must have come from `checked_background`.

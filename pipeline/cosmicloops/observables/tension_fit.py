@@ -15,9 +15,9 @@ from cosmicloops.observables.ensembles import checked_background
 from cosmicloops.observables.free_spectrum import FreeSpectrum, read_free_spectrum
 from cosmicloops.observables.inference import (
     Values,
+    apply_method,
     check_covers,
     first_crossing,
-    infer,
     interpolate,
     is_coarse,
     issue_warnings,
@@ -85,7 +85,7 @@ def fit_tension(omega: xr.Dataset, pulsars: PathLike, frequencies: int | None = 
     -11.0
     """
     omega = checked_background(omega, with_deviations=True)
-    fit, caveats = infer(omega, TensionFit(omega, read_free_spectrum(pulsars, frequencies)))
+    fit, caveats = apply_method(omega, TensionFit(omega, read_free_spectrum(pulsars, frequencies)))
     issue_warnings(caveats)
     return fit
 
@@ -119,7 +119,7 @@ class TensionFit:
         best_above = np.maximum.accumulate(data.ln_density[:, ::-1], axis=1)[:, ::-1]
         self._excess = 2 * (best_above[:, :1] - best_above)  # χ² at each frequency and each ρ of the grid
         self._floors = data.floors
-        self._most_excess = most_excess(len(data.frequency))
+        self._most_excess = chi_squared_threshold(len(data.frequency))
         self.assumptions = {
             "pulsars": (
                 f"The data are the first {len(data.frequency)} frequencies of {data.name}. The posterior "
@@ -233,7 +233,7 @@ class TensionFit:
         return bool(is_under_floor[:count].any())
 
 
-def most_excess(frequencies: int) -> float:
+def chi_squared_threshold(frequencies: int) -> float:
     """Return the χ² above which a tension is ruled out with 95% confidence, for this number of frequencies.
 
     The χ² counts only the frequencies at which the model is higher than the data, and each of those adds one

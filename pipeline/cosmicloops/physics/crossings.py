@@ -131,7 +131,7 @@ def _mixed_verdicts(
     polygons = {}
     for index, loop in enumerate(loops):
         piece = piece_of(loop)
-        smooth_loop = piece.unbroken
+        smooth_loop = piece.uncut_loop
         if smooth_loop:
             verdicts[:, index] = batch_verdicts(as_batch(smooth_loop), cutoffs, method, grid_points)[:, 0]
             if method == "exact" and smooth_loop.rounding:

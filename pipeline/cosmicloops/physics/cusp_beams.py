@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosmicloops.loops.lorentz import is_slower_than_light, null_at_rest, rest_length_of
+from cosmicloops.loops.lorentz import is_slower_than_light, null_vectors_in_frame, rest_length_of
 from cosmicloops.loops.piece import Piece, PolygonPiece
 from cosmicloops.loops.polygon_half import Half
 from cosmicloops.physics.cusp_search import cusp_rows_of
@@ -91,7 +91,7 @@ def _rest_frame_beams(piece: Piece, rows: np.ndarray) -> Beams:
     between a″ and b″.
     """
     given_direction = rows[:, 2:5]
-    doppler, direction = null_at_rest(given_direction, piece.velocity)
+    doppler, direction = null_vectors_in_frame(given_direction, piece.velocity)
     a_curvature, b_curvature, sine = rows[:, 5:].T
     # This factor converts a curvature to the rest frame, and to a loop of length 2π.
     to_rest = rest_length_of(piece) / math.tau / doppler**2
@@ -117,7 +117,7 @@ def _is_gentle(half: Half, sign: int, velocity: np.ndarray) -> bool:
     `sign` is −1 for the half a and 1 for b. Only the polygon's original corners count, and not the kinks that
     splits have made. A half with no original corner is straight, and does not count as gentle.
     """
-    doppler, directions = null_at_rest(sign * half.tangents, velocity)
+    doppler, directions = null_vectors_in_frame(sign * half.tangents, velocity)
     spans = doppler * half.lengths
     angles = angle_between(directions, np.roll(directions, 1, axis=0))[~half.splits]
     adjacent_lengths = (spans + np.roll(spans, 1))[~half.splits]

@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosmicloops.loops.arcs import along_arcs
+from cosmicloops.loops.arcs import from_first_loop
 from cosmicloops.loops.batch import LoopBatch, as_batch
 from cosmicloops.loops.fourier import FourierLoop, fourier_sum, lengths
 from cosmicloops.loops.interface import Loops, piece_of
 from cosmicloops.loops.piece import Piece, PolygonPiece, SmoothPiece
 from cosmicloops.search.polygon.cusps import polygon_cusps
-from cosmicloops.search.smooth.cusp_equation import MOST_H, count_cusps
+from cosmicloops.search.smooth.cusp_equation import MAX_H, count_cusps
 from cosmicloops.search.subdivision import ERROR, H, T, X, Y
 
 # a bound on the rounding error in locating a cusp along a daughter's arcs
@@ -66,8 +66,8 @@ def _smooth_cusp_rows(piece: SmoothPiece) -> CuspRows:
     if not piece.kinks:
         return CuspRows(rows, complete)
     first_loop_u, first_loop_age = rows[:, :2].T
-    u, margin_a = along_arcs(piece.a, first_loop_u)
-    v, margin_b = along_arcs(piece.b, first_loop_u + 2 * first_loop_age)
+    u, margin_a = from_first_loop(piece.a, first_loop_u)
+    v, margin_b = from_first_loop(piece.b, first_loop_u + 2 * first_loop_age)
     margin = np.minimum(margin_a, margin_b)  # how far each cusp is inside the daughter's arcs
     age = (v - u) % piece.length / 2
     daughter_rows = np.column_stack([u, age, rows[:, 2:]])
@@ -81,7 +81,7 @@ def _first_loop_cusp_rows(loop: FourierLoop) -> tuple[np.ndarray, np.ndarray, bo
     batch = as_batch(loop)
     _, complete, roots = count_cusps(*batch)
     # The search solves a′(x) + (1 + h) b′(y) = 0, and only the roots with h near 0 are cusps.
-    roots = roots[np.abs(roots[:, H]) <= MOST_H]
+    roots = roots[np.abs(roots[:, H]) <= MAX_H]
     # `batch.step` is 2 for an odd loop, and 1 otherwise. Each root of an odd loop also stands for a mirror
     # image of the cusp, at u + π.
     u = np.concatenate([roots[:, X] + mirror * math.pi for mirror in range(batch.step)])

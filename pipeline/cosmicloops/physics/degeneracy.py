@@ -16,7 +16,7 @@ from cosmicloops.loops.piece import Piece, smooth_piece
 from cosmicloops.loops.restore.symmetries import find_normal, find_pattern
 from cosmicloops.loops.verdict import Verdict
 from cosmicloops.search.roots import roots_of
-from cosmicloops.search.smooth.closest_approaches import GAP, Equation, levels
+from cosmicloops.search.smooth.closest_approaches import GAP, CrossingEquation, levels
 from cosmicloops.search.subdivision import ERROR, H
 
 # A root is robust if rounding moves its h by at most this fraction of h, and by at most this fraction of the
@@ -43,7 +43,7 @@ def allow_for_rounding(loop: FourierLoop, cutoff: float, verdict: Verdict) -> Ve
     """
     if loop.rounding <= EXACT or verdict == Verdict.UNDECIDED:
         return verdict
-    equation = Equation(loop)
+    equation = CrossingEquation(loop)
     misses = equation.near_misses(cutoff, loop.rounding)
     if not len(misses):
         return verdict
@@ -54,7 +54,7 @@ def allow_for_rounding(loop: FourierLoop, cutoff: float, verdict: Verdict) -> Ve
 
 def _describe_degeneracy(loop: FourierLoop, cutoff: float) -> str:
     """Return a message that says why a smooth loop is undecided, and what the user can do about it."""
-    equation = Equation(loop)
+    equation = CrossingEquation(loop)
     misses = equation.near_misses(cutoff, max(loop.rounding, EXACT))
     cause = _global_cause(loop, equation, misses, cutoff)
     if cause is None:
@@ -78,7 +78,9 @@ def _is_resolved(loop: FourierLoop, cutoff: float) -> bool:
     return doubt_h < cutoff / 2
 
 
-def _has_robust_root(loop: FourierLoop, equation: Equation, misses: np.ndarray, cutoff: float) -> bool:
+def _has_robust_root(
+    loop: FourierLoop, equation: CrossingEquation, misses: np.ndarray, cutoff: float
+) -> bool:
     """Return whether the loop has a root that rounding cannot remove.
 
     Rounding must move the root only a little, and not as far as the cutoff or any of the near `misses`.
@@ -96,7 +98,9 @@ def _has_robust_root(loop: FourierLoop, equation: Equation, misses: np.ndarray, 
     return bool((sensitivity * equation.tolerance(h, loop.rounding) <= allowed_shift).any())
 
 
-def _global_cause(loop: FourierLoop, equation: Equation, misses: np.ndarray, cutoff: float) -> str | None:
+def _global_cause(
+    loop: FourierLoop, equation: CrossingEquation, misses: np.ndarray, cutoff: float
+) -> str | None:
     """Describe a symmetry that makes the string meet itself along a whole curve, or return None."""
     negligible = max(loop.rounding, EXACT)
     nonconstant_halves = [half for half in (loop.a, loop.b) if sizes(half).max() > negligible]
@@ -149,7 +153,7 @@ def _describe_one_one_loop(loop: FourierLoop, is_planar: bool) -> str:
     )
 
 
-def _folds_in_half(equation: Equation, negligible: float) -> bool:
+def _folds_in_half(equation: CrossingEquation, negligible: float) -> bool:
     """Return whether, at some instant, every point of the loop meets the point halfway round from it.
 
     The roots at h = π/2 then fill a line of constant time.
@@ -164,7 +168,9 @@ def _folds_in_half(equation: Equation, negligible: float) -> bool:
     )
 
 
-def _local_cause(loop: FourierLoop, equation: Equation, misses: np.ndarray, cutoff: float) -> str | None:
+def _local_cause(
+    loop: FourierLoop, equation: CrossingEquation, misses: np.ndarray, cutoff: float
+) -> str | None:
     """Describe a cause that is not a symmetry, or return None if there is no such cause.
 
     The possible causes are a cutoff that is too small, a crossing exactly at the cutoff, a place where the
@@ -214,7 +220,7 @@ def _describe_location(point: np.ndarray) -> str:
 def why_undecided(loop: AnyLoop, cutoff: float) -> str:
     """Return a message that says why a loop of any kind is undecided, and what the user can do about it."""
     piece = piece_of(loop)
-    smooth_loop = piece.unbroken
+    smooth_loop = piece.uncut_loop
     if smooth_loop:
         return _describe_degeneracy(smooth_loop, cutoff)
     roots, doubt_h, doubt_t = roots_of(piece, cutoff / 2)

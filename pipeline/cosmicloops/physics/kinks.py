@@ -6,7 +6,7 @@ import numpy as np
 
 from cosmicloops.loops.fourier import EXACT, lengths
 from cosmicloops.loops.interface import AnyLoop, piece_of
-from cosmicloops.loops.lorentz import is_slower_than_light, null_at_rest
+from cosmicloops.loops.lorentz import is_slower_than_light, null_vectors_in_frame
 
 
 @dataclass(frozen=True)
@@ -71,8 +71,8 @@ def find_kinks(loop: AnyLoop) -> list[Kink]:
         angles = angle_between(jumps.before, jumps.after)
         rest_angles = np.full(len(angles), np.nan)
         if is_slower_than_light(piece.velocity):
-            _, before = null_at_rest(sign * jumps.before, piece.velocity)
-            _, after = null_at_rest(sign * jumps.after, piece.velocity)
+            _, before = null_vectors_in_frame(sign * jumps.before, piece.velocity)
+            _, after = null_vectors_in_frame(sign * jumps.after, piece.velocity)
             rest_angles = angle_between(before, after)
         is_kink = jumps.is_split | (angles > 2 * piece.rounding + EXACT)
         columns = (each[is_kink].tolist() for each in (jumps.places, angles, rest_angles, jumps.is_split))

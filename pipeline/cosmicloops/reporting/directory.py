@@ -9,7 +9,7 @@ import xarray as xr
 
 from cosmicloops.measures.measure import QuantityMeasure
 from cosmicloops.measures.populations import Daughters
-from cosmicloops.measures.users import UsersMeasure
+from cosmicloops.measures.users import UserMeasure
 from cosmicloops.reporting import daughters, evaporation, fragments, means, radiation, scan, verdicts
 from cosmicloops.reporting.content import Picture, Table
 from cosmicloops.reporting.findings import findings_of
@@ -22,7 +22,7 @@ from cosmicloops.reporting.summary import PlainMeans, csv_tables, opening_lines,
 from cosmicloops.study.config import Config
 from cosmicloops.study.recorded_config import config_of
 from cosmicloops.support.display import Summary, with_screen
-from cosmicloops.support.files import output_draft, replace_file, with_inert_text
+from cosmicloops.support.files import escape_formulas, output_draft, replace_file
 
 _QUESTION = (
     "This study draws loops of cosmic string at random, and asks whether each one is stable, which means "
@@ -82,10 +82,10 @@ def _parts_of(config: Config) -> list[Any]:
     for measure in config.measures:
         if not isinstance(measure, QuantityMeasure) or not measure.summary:
             continue
-        if isinstance(measure, UsersMeasure) and not isinstance(measure.population, Daughters):
+        if isinstance(measure, UserMeasure) and not isinstance(measure.population, Daughters):
             numbers = [name for name, shape in measure.record.shapes.items() if not shape]
             parts += [means.users_means(name, measure.record) for name in numbers]
-        elif isinstance(measure, UsersMeasure):
+        elif isinstance(measure, UserMeasure):
             parts.append(PlainMeans(measure))
         elif measure.name == "shape":
             parts += means.SHAPES
@@ -124,7 +124,7 @@ def _write_csv_files(dataset: xr.Dataset, new_file: NewFile) -> list[str]:
         if name in config_of(dataset).measure:
             frames |= _PARTS[name].csv_tables(dataset)
     for name, frame in frames.items():
-        with_inert_text(frame.reset_index()).to_csv(new_file(f"{name}.csv"), index=False)
+        escape_formulas(frame.reset_index()).to_csv(new_file(f"{name}.csv"), index=False)
     return [f"{name}.csv" for name in frames]
 
 

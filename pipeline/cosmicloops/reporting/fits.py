@@ -7,7 +7,7 @@ import xarray as xr
 from scipy.special import chdtrc
 
 from cosmicloops.reporting.content import Table, spread_evenly, with_error
-from cosmicloops.statistics.fits import POOR_BELOW, NoFit, fit_law
+from cosmicloops.statistics.fits import POOR_FIT_P_VALUE, NoFit, fit_law
 from cosmicloops.statistics.laws import ALL_LAWS
 from cosmicloops.study.joint import by_sampling
 from cosmicloops.study.recorded_config import config_of
@@ -65,7 +65,7 @@ def fit_notes(dataset: xr.Dataset) -> list[str]:
     notes = []
     if (dataset.fit_status == "poor").any():
         notes.append(
-            f"A poor fit has p < {POOR_BELOW}: the law does not describe these data, "
+            f"A poor fit has p < {POOR_FIT_P_VALUE}: the law does not describe these data, "
             "and its errors mean little."
         )
     p_values = dataset.fit_p_value.values

@@ -6,8 +6,8 @@ import xarray as xr
 
 from cosmicloops.measures.measure import QuantityMeasure
 from cosmicloops.measures.populations import PREFIX, AllLoops, Daughters, StableLoops
-from cosmicloops.measures.users import UsersMeasure
-from cosmicloops.measures.variables import POINT, Variable
+from cosmicloops.measures.users import UserMeasure
+from cosmicloops.measures.variables import SUMMARY_DIMS, Variable
 from cosmicloops.reporting.content import compact
 from cosmicloops.study.config import Config
 
@@ -84,7 +84,7 @@ def means_of_sweep(config: Config) -> list[NamedMean]:
     """Return the means of all the measures, with the main ones first."""
     measures = [each for each in config.measures if isinstance(each, QuantityMeasure)]
     # The user's own functions are the likeliest reason for the sweep.
-    measures.sort(key=lambda measure: not isinstance(measure, UsersMeasure))
+    measures.sort(key=lambda measure: not isinstance(measure, UserMeasure))
     means = [mean for measure in measures for mean in means_of_measure(measure)]
     if "fragments" not in config.measure:  # That measure has a count of the daughters too.
         means = [mean._replace(is_main=True) if mean.name == _DAUGHTER_COUNT else mean for mean in means]
@@ -100,20 +100,20 @@ def _rank(mean: NamedMean) -> int:
 
 def means_of_measure(measure: QuantityMeasure) -> list[NamedMean]:
     """Return the means of one measure, leaving out those of arrays."""
-    numbers = {each.name: each for each in measure.summary if set(each.dims) <= set(POINT)}
+    numbers = {each.name: each for each in measure.summary if set(each.dims) <= set(SUMMARY_DIMS)}
     names = [name for name in numbers if name.startswith("mean_") and f"{name}_error" in numbers]
     return [_named(measure, numbers[name]) for name in names]
 
 
 def _named(measure: QuantityMeasure, variable: Variable) -> NamedMean:
     name = variable.name
-    is_users = isinstance(measure, UsersMeasure)
-    if name == _DAUGHTER_COUNT and not is_users:
+    is_user_defined = isinstance(measure, UserMeasure)
+    if name == _DAUGHTER_COUNT and not is_user_defined:
         return NamedMean(name, "number of daughters", "", is_main=False)
     quantity, loops = _quantity_and_loops(measure, variable)
     # A quantity that is taken on all the loops has a second mean, over the stable ones.
     is_second_mean = isinstance(measure.population, AllLoops) and loops != "all loops"
-    if is_users:
+    if is_user_defined:
         return NamedMean(name, quantity, loops, is_main=not is_second_mean)
     words = _WORDS.get(quantity, quantity.replace("_", " "))
     if measure.quantity.name in _MEASURES_WITH_MAIN_MEANS:

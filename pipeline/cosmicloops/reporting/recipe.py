@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from cosmicloops.families.registry import family_class
 from cosmicloops.study.config import Config
 from cosmicloops.support.settings import config_text, keys_of_settings
-from cosmicloops.usercode.records import is_users
+from cosmicloops.usercode.records import is_user_defined
 
 # This marks a page, a config or a script as ours, which a later report may replace.
 MARK = "Written by cosmicloops"
@@ -128,7 +128,7 @@ def _notes_on_functions(runs: list[dict[str, Any]]) -> list[str]:
         names.append(run["family"])
         for key in ("measure", "measure_stable", "measure_daughters"):
             names += run.get(key, [])
-    modules = sorted({name.partition(":")[0] for name in names if is_users(name)})
+    modules = sorted({name.partition(":")[0] for name in names if is_user_defined(name)})
     importable = [module for module in modules if module != "__main__"]
     notes = []
     if importable:

@@ -18,7 +18,7 @@ from cosmicloops.study.config import Config
 from cosmicloops.study.dataset_layout import DatasetLayout
 from cosmicloops.study.joint import by_sampling
 from cosmicloops.study.recorded_config import config_of
-from cosmicloops.usercode.records import is_users
+from cosmicloops.usercode.records import is_user_defined
 
 # Arrays along these dimensions are too large for a CSV file, or have one that their measure writes.
 _DIMS_WITHOUT_CSV = {"batch", "n_bin", "evaporated"}
@@ -73,7 +73,7 @@ def cusp_note(dataset: xr.Dataset) -> list[str]:
     config = config_of(dataset)
     if config.loop_family.draws_polygons:
         return [POLYGON_CUSPS]
-    return [f"Among any polygons: {POLYGON_CUSPS}"] if is_users(config.family) else []
+    return [f"Among any polygons: {POLYGON_CUSPS}"] if is_user_defined(config.family) else []
 
 
 def mean_text(data: xr.Dataset, name: str) -> str:

@@ -17,7 +17,7 @@ from cosmicloops.clusters.base import Cluster
 from cosmicloops.clusters.census import ADVICE
 from cosmicloops.clusters.codecheck import imported_in_task
 from cosmicloops.clusters.window import TaskWindow
-from cosmicloops.measures.lives import LifeSummary, Whose
+from cosmicloops.measures.lives import LifeSummary, LoopId
 from cosmicloops.runner.worker import Outcome
 from cosmicloops.support.fingerprint import FINGERPRINT
 from cosmicloops.support.progress import Progress
@@ -73,11 +73,11 @@ class Job(ABC, Generic[Task]):
         """
 
     @abstractmethod
-    def call_of_life(self, task: Task, whose: Whose) -> Call:
-        """Return the call that follows a life that `task` needs. `whose` identifies the loop."""
+    def call_of_life(self, task: Task, loop_id: LoopId) -> Call:
+        """Return the call that follows a life that `task` needs. `loop_id` identifies the loop."""
 
     @abstractmethod
-    def keep_life(self, task: Task, whose: Whose, key: str, life: LifeSummary) -> None:
+    def keep_life(self, task: Task, loop_id: LoopId, key: str, life: LifeSummary) -> None:
         """Save a life that `task` needs, so that it is not lost if the driver is killed."""
 
     def save(self) -> bool:
@@ -90,7 +90,7 @@ class _LifeTask(Generic[Task]):
     """A task that follows one life, on behalf of the ordinary `task` that is waiting for that life."""
 
     task: Task
-    whose: Whose
+    loop_id: LoopId
     key: str
 
 
@@ -164,7 +164,7 @@ class Driver(Generic[Task]):
 
     def _call_of(self, task: Task | _LifeTask[Task]) -> tuple[Any, ...]:
         if isinstance(task, _LifeTask):
-            function, *arguments = self._job.call_of_life(task.task, task.whose)
+            function, *arguments = self._job.call_of_life(task.task, task.loop_id)
         else:
             function, *arguments = self._job.call_of(task)
         return imported_in_task(function), FINGERPRINT, self._seconds_left(), *arguments
@@ -186,11 +186,11 @@ class Driver(Generic[Task]):
         if result.wanted:
             self._lives_outstanding[waiting] = len(result.wanted)
             self._lives_wanted += len(result.wanted)
-            self._waiting.extend(_LifeTask(waiting, whose, key) for key, whose in result.wanted.items())
+            self._waiting.extend(_LifeTask(waiting, loop_id, key) for key, loop_id in result.wanted.items())
 
     def _note_life(self, life_task: _LifeTask[Task], life: LifeSummary) -> None:
         """Save a life. If its task now has all its lives, put that task at the front of the queue."""
-        self._job.keep_life(life_task.task, life_task.whose, life_task.key, life)
+        self._job.keep_life(life_task.task, life_task.loop_id, life_task.key, life)
         self._lives_done += 1
         self._seconds_spent += SECONDS_FOR_A_LIFE
         self._lives_outstanding[life_task.task] -= 1

@@ -27,10 +27,10 @@ Result = TypeVar("Result")
 
 _BUILT_IN = "built-in"  # Children are reused by key, and this is the key of those that run no user's code.
 # Child processes are worth starting if the job still has this many seconds to spend outside the kernels.
-_WORTH_CHILDREN = 2.5
+_MIN_SECONDS_FOR_CHILDREN = 2.5
 _POLL_SECONDS = (1.0, 30.0)  # the shortest and longest intervals between checks of what is being compiled
 # A task in a thread runs for this many seconds before its progress is used to estimate its remaining time.
-_FIRST_LOOK = 0.3
+_SECONDS_BEFORE_ESTIMATE = 0.3
 
 
 class Needs(NamedTuple):
@@ -95,7 +95,7 @@ class _Call(Generic[Result]):
             if not self.is_wanted():
                 raise Abandoned
             spent = time.monotonic() - began
-            if spent > _FIRST_LOOK and done > 0:
+            if spent > _SECONDS_BEFORE_ESTIMATE and done > 0:
                 seconds_left = spent * (1 - done) / done
                 if seconds_left > max_seconds:
                     raise _TooLong
@@ -145,8 +145,11 @@ class _Host:
         """
         if not self._busy_threads:
             return {}
-        is_cramped = self._wants_children and max(1, self._max_children) < self._threads
-        return {"compiling": sorted(self._compiling | purposes_in_this_process()), "is_cramped": is_cramped}
+        is_short_of_memory = self._wants_children and max(1, self._max_children) < self._threads
+        return {
+            "compiling": sorted(self._compiling | purposes_in_this_process()),
+            "is_short_of_memory": is_short_of_memory,
+        }
 
     def poll_compilations(self) -> None:
         """Update the record of what this machine is compiling, if a check is due.
@@ -170,7 +173,9 @@ class _Host:
                 return self._in_isolation(call, needs.isolation)
             if self._threads == 1:
                 return call.in_thread()
-            return self._in_thread_or_child(call, _WORTH_CHILDREN / needs.python_share, seconds_left)
+            return self._in_thread_or_child(
+                call, _MIN_SECONDS_FOR_CHILDREN / needs.python_share, seconds_left
+            )
         except Interrupted:
             if not call.is_wanted():
                 raise Abandoned from None

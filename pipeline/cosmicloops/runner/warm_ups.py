@@ -30,7 +30,7 @@ from cosmicloops.physics.limits import MIN_GRID_POINTS
 from cosmicloops.study.config import Config
 from cosmicloops.support.errors import Abandoned
 from cosmicloops.support.turns import Deferred, Patience, compiling_for
-from cosmicloops.usercode.records import is_users
+from cosmicloops.usercode.records import is_user_defined
 
 _CROSSING_TUROK = (0.5, 1.35)  # the parameters α and φ of a Turok loop that crosses itself
 _PAUSE_SECONDS = 0.05
@@ -75,7 +75,7 @@ def warm_ups_for(config: Config) -> list[WarmUp]:
         warm_ups = [
             WarmUp("verdicts", _run_verdict_stage, (stage,)) for stage in ("search_each", "hunt_each")
         ]
-    if not is_users(config.family):
+    if not is_user_defined(config.family):
         origin = config.origin._replace(batch_size=1, code=None)
         warm_ups.append(WarmUp("drawing loops", _draw, (origin, config.harmonics[0])))
     if config.rejoin:
@@ -162,17 +162,17 @@ def _search_for_meetings(is_polygon: bool) -> None:
 
     Following an example cascade would not be enough, as few cascades call every kernel.
     """
-    from cosmicloops.search.meetings.cell_search import MeetingSearch, neighbour_of
+    from cosmicloops.search.meetings.cell_search import MeetingSearch, prepare_loop
     from cosmicloops.search.meetings.null_curves import position
     from cosmicloops.search.meetings.spheres import SPHERE_COLUMNS
 
     piece = piece_of(_example(is_polygon))
     spheres = np.empty((2, SPHERE_COLUMNS))
-    near = neighbour_of(piece, 0.0, np.zeros(3), spheres, 0)
-    far = neighbour_of(piece, 0.0, np.array([100.0, 10.0, 1.0]), spheres, 1)
+    near = prepare_loop(piece, 0.0, np.zeros(3), spheres, 0)
+    far = prepare_loop(piece, 0.0, np.array([100.0, 10.0, 1.0]), spheres, 1)
     search = MeetingSearch()
     search.first_meetings((near, far), spheres, 0.0, (0.0, 1000.0), 0.0)
-    search.never_share_a_place((near, far), spheres, 0.0)
+    search.prove_surfaces_disjoint((near, far), spheres, 0.0)
     position(near.halves, 0.0, 0.0)
 
 

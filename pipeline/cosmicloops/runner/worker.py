@@ -7,9 +7,9 @@ is then computed as a separate task (see driver.py).
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from cosmicloops.measures.lives import LifeSummary, Whose, follow_life
+from cosmicloops.measures.lives import LifeSummary, LoopId, follow_life
 from cosmicloops.measures.subject import Subject
-from cosmicloops.physics.evaporation.stages import USUAL_END
+from cosmicloops.physics.evaporation.stages import DEFAULT_END
 from cosmicloops.support.fingerprint import FINGERPRINT
 
 # A task reports progress by calling a `NoteProgress` with the fraction of its work that is done. The callback
@@ -22,7 +22,7 @@ class Outcome(NamedTuple):
 
     finished: list[Any]
     seconds: float
-    wanted: dict[str, Whose]  # This maps the key of each needed life to the loop that it belongs to.
+    wanted: dict[str, LoopId]  # This maps the key of each needed life to the loop that it belongs to.
 
 
 def ignore_progress(done: float) -> None:
@@ -38,7 +38,7 @@ def check_fingerprint(fingerprint: str) -> None:
         raise RuntimeError(f"the worker has cosmicloops {FINGERPRINT}")
 
 
-def life_of(first: Subject, whose: Whose, note_progress: NoteProgress = ignore_progress) -> LifeSummary:
-    """Compute the life of the loop that `whose` identifies: the drawn loop `first`, or a daughter of it."""
-    loop = first.find(whose)
-    return follow_life(loop, first.settings.life_segments, lambda gone: note_progress(gone / USUAL_END))
+def life_of(first: Subject, loop_id: LoopId, note_progress: NoteProgress = ignore_progress) -> LifeSummary:
+    """Compute the life of the loop that `loop_id` identifies: the drawn loop `first`, or a daughter of it."""
+    loop = first.find(loop_id)
+    return follow_life(loop, first.settings.life_segments, lambda gone: note_progress(gone / DEFAULT_END))

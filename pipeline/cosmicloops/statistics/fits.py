@@ -13,7 +13,7 @@ from scipy.special import betaln
 from cosmicloops.statistics.goodness import binomial_goodness
 from cosmicloops.statistics.laws import Law
 
-POOR_BELOW = 0.01  # A fit is poor if its p-value is below this.
+POOR_FIT_P_VALUE = 0.01  # A fit is poor if its p-value is below this.
 _EXPONENT_RANGE = (0.02, 3.0)  # the range in which the exponent s of a stretched exponential is sought
 
 
@@ -75,7 +75,7 @@ def fit_law(law: Law, harmonics: np.ndarray, stable: np.ndarray, trials: np.ndar
     chi2, dof, p_value = binomial_goodness(stable, trials, p, gradient)
     if np.isnan(p_value):
         status = "untested"
-    elif p_value < POOR_BELOW:
+    elif p_value < POOR_FIT_P_VALUE:
         status = "poor"
     else:
         status = "good"

@@ -12,8 +12,8 @@ from cosmicloops.statistics.estimates import CONFIDENCE, ratio, sample_std
 
 # If the effective number of batches or of samples is below these limits, a few large weights dominate the
 # estimate, and its standard error cannot be trusted.
-LEAST_BATCHES = 8
-LEAST_SAMPLES = 16
+MIN_EFFECTIVE_BATCHES = 8
+MIN_EFFECTIVE_SAMPLES = 16
 # The upper confidence bound allows for an unseen batch with a large weight. When the batches are uneven, that
 # batch is assumed to raise the mean by up to this many extra standard errors. With a smaller value, the
 # intervals of guided runs at N = 201 contain the true value less than 95% of the time.
@@ -67,10 +67,10 @@ def _unevenness(estimated: Estimate, count: np.ndarray) -> np.ndarray:
 def has_enough_batches(estimated: Estimate, count: np.ndarray) -> np.ndarray:
     """Return whether the effective number of batches is large enough for the error to be trusted.
 
-    The threshold rises from `LEAST_BATCHES`, if all of the `count` batches contribute equally, to twice that
-    number if a few of them dominate.
+    The threshold rises from `MIN_EFFECTIVE_BATCHES`, if all of the `count` batches contribute equally, to
+    twice that number if a few of them dominate.
     """
-    return estimated.effective_batches >= LEAST_BATCHES * (1 + _unevenness(estimated, count))
+    return estimated.effective_batches >= MIN_EFFECTIVE_BATCHES * (1 + _unevenness(estimated, count))
 
 
 def weighted_bounds(

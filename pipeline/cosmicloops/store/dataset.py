@@ -89,7 +89,7 @@ class Totals(NamedTuple):
     attrs: dict[str, Any]  # the dataset's attributes that depend on whether it is a sweep or a scan
 
     @property
-    def is_sound(self) -> bool:
+    def is_complete_and_undamaged(self) -> bool:
         """Whether nothing is missing or damaged."""
         is_damaged = any(ledger.damage for each in self.points for ledger in each.ledgers.values())
         return not self.unfinished and not is_damaged

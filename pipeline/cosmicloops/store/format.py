@@ -97,7 +97,7 @@ def batches_per_block(config: Config) -> int:
     """
     # Count the array elements stored for each drawn loop (`LOOP`) and for each daughter (`SLOT`).
     elements = {LOOP: 0, SLOT: 0}
-    for measure in (*config.built_in_measures, *config.users_measures):
+    for measure in (*config.built_in_measures, *config.user_measures):
         shapes = [measure.shape_of(each) for each in measure.columns.values() if each.dims]
         elements[measure.population.member_dim] += sum(math.prod(shape) for shape in shapes)
     loops = _LOOPS_PER_BLOCK // (1 + elements[LOOP])

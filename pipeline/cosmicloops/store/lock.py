@@ -22,7 +22,7 @@ from typing import NamedTuple, Self
 import psutil
 
 from cosmicloops.support.errors import CosmicLoopsError
-from cosmicloops.support.files import replace_file, when_unblocked
+from cosmicloops.support.files import replace_file, retry_if_denied
 
 CLAIMS = ".drivers"  # the folder of claim files, inside the store
 _HEARTBEAT_SECONDS = 2
@@ -62,7 +62,7 @@ def live_drivers(store: Path, now: float | None = None) -> dict[Path, Holder]:
     return live
 
 
-def refuse_if_driven(store: Path, *, own: Path | None = None) -> None:
+def refuse_if_locked(store: Path, *, own: Path | None = None) -> None:
     """Raise an error if another running driver has claimed the store. `own` is this driver's claim file.
 
     If a claim comes from another machine, wait until either a heartbeat shows that its driver is running, or
@@ -100,7 +100,7 @@ class Claim:
         for attempts_left in reversed(range(_ATTEMPTS)):
             try:
                 self._write_claim()
-                refuse_if_driven(self._store, own=self._file)
+                refuse_if_locked(self._store, own=self._file)
                 break
             except BaseException as error:
                 self._withdraw()
@@ -113,7 +113,7 @@ class Claim:
         # fails.
         for file in self._file.parent.iterdir():
             if file != self._file:
-                when_unblocked(file.unlink, missing_ok=True)
+                retry_if_denied(file.unlink, missing_ok=True)
         threading.Thread(target=self._beat, daemon=True).start()
         return self
 
@@ -144,7 +144,7 @@ class Claim:
 
     def _withdraw(self) -> None:
         with suppress(OSError):
-            when_unblocked(self._file.unlink, missing_ok=True)
+            retry_if_denied(self._file.unlink, missing_ok=True)
             self._file.parent.rmdir()
 
     def _beat(self) -> None:

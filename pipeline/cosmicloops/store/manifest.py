@@ -24,7 +24,7 @@ from cosmicloops.store.zarr_arrays import read_attrs, read_json
 from cosmicloops.study.config import Config
 from cosmicloops.study.dataset_layout import VERDICT_CHECKSUM
 from cosmicloops.support.errors import CosmicLoopsError
-from cosmicloops.usercode.records import is_users
+from cosmicloops.usercode.records import is_user_defined
 
 FORMAT = "cosmicloops"
 FORMAT_VERSION = 4  # the newest format that this release can read
@@ -40,12 +40,14 @@ def format_for(config: Config) -> int:
     # no option for cascades other than `rejoin`.
     user_returns_arrays = any(record.arrays for record in config.functions)
     rule_needs_format_4 = any(name != "rejoin" for name in config.rule.changes)
-    if config.has_later_columns or user_returns_arrays or config.radiation_rtol or rule_needs_format_4:
+    if config.must_record_columns or user_returns_arrays or config.radiation_rtol or rule_needs_format_4:
         return 4
     # Format 2 has none of the keys below, no built-in measures beyond `FIRST_MEASURES`, and no quantities
     # returned by a user's family.
     user_family = config.record("")  # The record of a user's family has the key "".
-    newer_measures = [name for name in config.measure if name not in FIRST_MEASURES and not is_users(name)]
+    newer_measures = [
+        name for name in config.measure if name not in FIRST_MEASURES and not is_user_defined(name)
+    ]
     keys_need_format_3 = config.axes or config.parameters or config.measure_daughters or newer_measures
     if keys_need_format_3 or (user_family and user_family.quantities):
         return 3
@@ -100,7 +102,7 @@ class Manifest:
     version: int = 2
     summary: dict[str, int] = field(default_factory=dict)
 
-    def asked_for(self, config: Config, *, keep_goals: bool = False) -> "Manifest":
+    def updated_for(self, config: Config, *, keep_goals: bool = False) -> "Manifest":
         """Return this manifest, updated to what the store needs in order to run `config`.
 
         The harmonics in `config` get its goal, and all other harmonics keep their old goals. A complete store

@@ -18,7 +18,7 @@ from cosmicloops.store.format import Schema
 from cosmicloops.store.manifest import read_manifest
 from cosmicloops.store.opening import open_store
 from cosmicloops.store.reader import Block, StoreReader
-from cosmicloops.study.config import PHYSICS, QUESTIONS, Config
+from cosmicloops.study.config import EXTENSIBLE_KEYS, PHYSICS, Config
 from cosmicloops.study.dataset_layout import along_batch
 from cosmicloops.support.display import as_options
 from cosmicloops.support.errors import CosmicLoopsError
@@ -203,9 +203,9 @@ def check_poolable(configs: Sequence[tuple[Path, Config]]) -> None:
     first_path, first = configs[0]
     for path, config in configs[1:]:
         refusal = f"{path} cannot be pooled with {first_path}"
-        differences = config.differences(first, (*PHYSICS, *QUESTIONS))
+        differences = config.differences(first, (*PHYSICS, *EXTENSIBLE_KEYS))
         if differences:
-            raise CosmicLoopsError(f"{refusal}: its {differences}. Report on them apart.")
+            raise CosmicLoopsError(f"{refusal}: its {differences}. Report on them separately.")
         for ours, theirs in zip(config.functions, first.functions, strict=True):
             # A function's record includes its values for some trial loops, which differ between the points of
             # a scan. A scan's root holds the record of an arbitrary point, so compare only the code.

@@ -26,7 +26,7 @@ from cosmicloops.store.writer import consolidate, is_consolidated, write_root
 from cosmicloops.store.zarr_arrays import read_json
 from cosmicloops.study.config import PHYSICS, Config
 from cosmicloops.support.errors import CosmicLoopsError, InputError, explaining_write_errors
-from cosmicloops.support.files import when_unblocked
+from cosmicloops.support.files import retry_if_denied
 from cosmicloops.support.paths import real_path
 
 _LONGEST_NAME = 250  # bytes in a folder's name
@@ -79,7 +79,7 @@ def write_scan_root(path: Path, config: Config, *, complete: bool, is_idle: bool
     """
     attrs = {"format": FORMAT, "format_version": format_for(config), "scan": 1, **config.attrs}
     with explaining_write_errors(path):
-        when_unblocked((path / ".zmetadata").unlink, missing_ok=True)
+        retry_if_denied((path / ".zmetadata").unlink, missing_ok=True)
         write_root(path, attrs | {"complete": int(complete), "software": software_in_use()})
         if is_idle:
             consolidate(path)
@@ -106,7 +106,7 @@ def changing_point(store: Path) -> Iterator[None]:
         yield
         return
     with explaining_write_errors(scan):
-        when_unblocked((scan / ".zmetadata").unlink, missing_ok=True)
+        retry_if_denied((scan / ".zmetadata").unlink, missing_ok=True)
     yield
     with explaining_write_errors(scan):
         consolidate(scan, shared=True)  # Other points may be running too.
@@ -120,13 +120,13 @@ def point_folders(path: Path) -> list[Path]:
     ]
 
 
-def held_points(path: Path, scan: Config) -> list[tuple[Point, Config]]:
+def read_stored_points(path: Path, scan: Config) -> list[tuple[Point, Config]]:
     """Return each point that has a store, with that store's config."""
-    found = (held_point(folder, scan) for folder in point_folders(path))
+    found = (read_stored_point(folder, scan) for folder in point_folders(path))
     return [each for each in found if each]
 
 
-def held_point(folder: Path, scan: Config) -> tuple[Point, Config] | None:
+def read_stored_point(folder: Path, scan: Config) -> tuple[Point, Config] | None:
     """Return the point stored in one folder of a scan and its config, or None if it has no store yet.
 
     Raise an error if the folder does not belong to the scan whose config is `scan`.

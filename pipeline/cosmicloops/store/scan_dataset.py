@@ -9,8 +9,8 @@ from cosmicloops.store.dataset import PointSums, Totals, distinct_seeds, pooled_
 from cosmicloops.store.opening import open_store
 from cosmicloops.store.pool import check_poolable
 from cosmicloops.store.reader import StoreReader
-from cosmicloops.store.scan import ScanRoot, axes_of, folder_of_point, held_points
-from cosmicloops.store.staging import undisturbed
+from cosmicloops.store.scan import ScanRoot, axes_of, folder_of_point, read_stored_points
+from cosmicloops.store.staging import retry_if_replaced
 from cosmicloops.study.config import Config
 from cosmicloops.study.recorded_config import TRIALS
 from cosmicloops.support.errors import CosmicLoopsError
@@ -31,7 +31,7 @@ def totals_of_scans(scans: list[tuple[Path, ScanRoot]], fit_range: Sequence[int]
             f"{incompatible[0]} cannot be pooled with {first_path}: it scans other parameters. "
             "Report on them apart."
         )
-    points_by_scan = {path: held_points(path, root.config) for path, root in scans}
+    points_by_scan = {path: read_stored_points(path, root.config) for path, root in scans}
     full_configs = [(path, _with_all_measures(root.config, points_by_scan[path])) for path, root in scans]
     check_poolable(full_configs)
     points: list[Point] = []
@@ -54,7 +54,7 @@ def totals_of_scans(scans: list[tuple[Path, ScanRoot]], fit_range: Sequence[int]
     def sums_at(point: Point) -> PointSums:
         candidates = [folder_of_point(path, point) for path in points_by_scan]
         paths = [folder for folder in candidates if folder in folders]
-        return undisturbed(
+        return retry_if_replaced(
             paths,
             lambda: PointSums(
                 _open_point_stores(paths, config), config.at(point), distinct_seeds(root_configs)

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from cosmicloops.support.errors import CosmicLoopsError
-from cosmicloops.support.files import replace_file, when_unblocked
+from cosmicloops.support.files import replace_file, retry_if_denied
 
 STAGING = ".next"
 _NEW = f"{STAGING}/new"
@@ -51,24 +51,24 @@ def move_in(store: Path) -> None:
 
     Every old array is moved out before any new array is moved in, so that no reader finds a mixture.
     """
-    when_unblocked((store / ".zmetadata").unlink, missing_ok=True)
+    retry_if_denied((store / ".zmetadata").unlink, missing_ok=True)
     (store / _OLD).mkdir(exist_ok=True)
     names = sorted(folder.name for folder in (store / _NEW).iterdir() if folder.is_dir())
     for name in names:
         if os.path.lexists(store / name):
-            when_unblocked((store / name).rename, store / _OLD / name)
+            retry_if_denied((store / name).rename, store / _OLD / name)
     for name in names:
-        when_unblocked((store / _NEW / name).rename, store / name)
+        retry_if_denied((store / _NEW / name).rename, store / name)
 
 
 def discard(store: Path) -> None:
     """Remove the staging folder, with any arrays that are left in it."""
-    when_unblocked((store / _READY).unlink, missing_ok=True)
+    retry_if_denied((store / _READY).unlink, missing_ok=True)
     with suppress(OSError):
-        when_unblocked(shutil.rmtree, store / STAGING)
+        retry_if_denied(shutil.rmtree, store / STAGING)
 
 
-def undisturbed(stores: Sequence[Path], read: Callable[[], Result]) -> Result:
+def retry_if_replaced(stores: Sequence[Path], read: Callable[[], Result]) -> Result:
     """Call `read()` and return its result, retrying if a driver replaced any store's arrays meanwhile.
 
     A `CosmicLoopsError` from `read` is passed on only if no arrays were replaced during that call.

@@ -35,7 +35,7 @@ from cosmicloops.store.manifest import Manifest, read_manifest
 from cosmicloops.store.zarr_arrays import read_attrs, read_json
 from cosmicloops.study.dataset_layout import DONE, VERDICT_CHECKSUM, along_batch
 from cosmicloops.support.errors import explaining_write_errors
-from cosmicloops.support.files import PARTIAL, replace_file, when_unblocked
+from cosmicloops.support.files import PARTIAL, replace_file, retry_if_denied
 
 
 class Batches(NamedTuple):
@@ -183,7 +183,7 @@ class StoreWriter:
         with self._writing():
             for variable in self._schema.variables:
                 for leftover in (path / variable.name).glob(f"*{PARTIAL}"):
-                    when_unblocked(leftover.unlink)
+                    retry_if_denied(leftover.unlink)
             self._write_manifest(manifest)
 
     def save(self, results: list[Batches]) -> None:

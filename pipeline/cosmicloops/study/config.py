@@ -19,7 +19,7 @@ from cosmicloops.measures.registry import measure_with_columns, measures_for, na
 from cosmicloops.measures.released import RELEASED_COLUMNS
 from cosmicloops.measures.sampling.base import Sampling
 from cosmicloops.measures.sampling.drawing import SAMPLINGS
-from cosmicloops.measures.users import UsersMeasure
+from cosmicloops.measures.users import UserMeasure
 from cosmicloops.physics.cascade.rule import CascadeRule
 from cosmicloops.support.errors import CosmicLoopsError, InputError
 from cosmicloops.support.settings import check_known
@@ -28,7 +28,7 @@ from cosmicloops.usercode.records import (
     FunctionRecord,
     Role,
     check_variable_name,
-    is_users,
+    is_user_defined,
     key_of,
     short_name,
 )
@@ -39,7 +39,7 @@ from cosmicloops.usercode.records import (
 PHYSICS = ("family", "sampling", "batch_size", "method", "grid_points", *CascadeRule._fields)
 # These keys say what is computed for each loop. An existing store can be extended with more cutoffs and
 # measures, but the stores of a pool must agree in all these keys.
-QUESTIONS = ("cutoffs", *MEASURE_ROLES, *MEASURE_KEYS)
+EXTENSIBLE_KEYS = ("cutoffs", *MEASURE_ROLES, *MEASURE_KEYS)
 
 _FIRST_FORMAT_WITH_COLUMNS = 4  # the first store format that records its columns
 # In `Config.recompute`, the name of a built-in quantity has this prefix, to distinguish it from a user's
@@ -83,7 +83,7 @@ class Config(Keys):
     @property
     def measures(self) -> list[Measure]:
         """All the measures. The verdicts and any weights come first, as the others may use them."""
-        return [*(each() for each in self.sampler.measures), *self.built_in_measures, *self.users_measures]
+        return [*(each() for each in self.sampler.measures), *self.built_in_measures, *self.user_measures]
 
     @property
     def built_in_measures(self) -> list[QuantityMeasure]:
@@ -106,7 +106,7 @@ class Config(Keys):
     @property
     def _names_taken_by_user(self) -> set[str]:
         """The names of the family's parameters and of the user's variables, in lower case."""
-        variables = (each.name for measure in self.users_measures for each in measure.per_batch)
+        variables = (each.name for measure in self.user_measures for each in measure.per_batch)
         return {name.lower() for name in (*self.parameters, *self.axes, *variables)}
 
     @property
@@ -116,19 +116,19 @@ class Config(Keys):
         return absent | {each.name: each.names for each in self.built_in_measures}
 
     @property
-    def has_later_columns(self) -> bool:
+    def must_record_columns(self) -> bool:
         """Whether the columns differ from those of store format 3, so that the store must record them."""
         return any(names != RELEASED_COLUMNS.get(name, ()) for name, names in self.columns_by_measure.items())
 
     @property
-    def users_measures(self) -> list[UsersMeasure]:
+    def user_measures(self) -> list[UserMeasure]:
         """The measures of the user's functions.
 
         A user's family also gets a measure, if it returns named values along with each loop.
         """
         is_weighted = self.sampler.is_weighted
         return [
-            UsersMeasure(each, self.origin, is_weighted=is_weighted)
+            UserMeasure(each, self.origin, is_weighted=is_weighted)
             for each in self.functions
             if each.quantities
         ]
@@ -146,7 +146,7 @@ class Config(Keys):
             attrs["code"] = json.dumps([each.as_stored for each in self.functions])
         if self.lists_daughters:
             attrs["daughter_slots"] = self.slots
-        if self.has_later_columns:
+        if self.must_record_columns:
             attrs["columns"] = json.dumps(self.columns_by_measure)
         return attrs
 
@@ -230,7 +230,7 @@ class Config(Keys):
         only_in_store = [each for each in stored.functions if not self.record(each.key)]
         records = [*self.functions, *(each.model_copy(update={"is_dormant": True}) for each in only_in_store)]
         names = {role: {each.name for each in records if each.role == role} for role in MEASURE_ROLES}
-        names["measure"] |= {name for name in (*self.measure, *stored.measure) if not is_users(name)}
+        names["measure"] |= {name for name in (*self.measure, *stored.measure) if not is_user_defined(name)}
         to_recompute = stored._measures_named_by(self.recompute)
         columns = self.columns | stored.columns
         changes = {
@@ -271,7 +271,9 @@ class Config(Keys):
         names: dict[str, Any] = {}
         for role in MEASURE_ROLES:
             names[role] = tuple(
-                name for name in getattr(self, role) if not is_users(name) or key_of(name, role) not in keys
+                name
+                for name in getattr(self, role)
+                if not is_user_defined(name) or key_of(name, role) not in keys
             )
         columns = self.columns | dict.fromkeys(self._measures_named_by(keys), ())
         return self.model_copy(update={"functions": kept, "columns": columns, **names})
@@ -309,7 +311,7 @@ class Config(Keys):
         settings |= {_PARAMETER_PREFIX + name: value for name, value in self.loop_family.parameters.items()}
         settings |= {key: getattr(self, key) or default for key, (_, default) in MEASURE_KEYS.items()}
         settings |= {name: json.dumps(value) for name, value in self.rule._asdict().items()}
-        return settings | {"family": "your own" if is_users(self.family) else self.family}
+        return settings | {"family": "your own" if is_user_defined(self.family) else self.family}
 
 
 def check_measure_names(names: Collection[str], key: str) -> None:
@@ -322,7 +324,7 @@ def check_measure_names(names: Collection[str], key: str) -> None:
             raise ValueError(
                 "a lambda has no name to store its values under; define it with def, or name it in a dict"
             )
-        if is_users(name):
+        if is_user_defined(name):
             check_variable_name(short_name(name))
         elif key != "measure":
             raise ValueError(

@@ -13,7 +13,13 @@ from cosmicloops.support.errors import InputError
 from cosmicloops.support.paths import as_path
 from cosmicloops.support.settings import Settings, Source, as_list
 from cosmicloops.usercode.bundle import Function, UserCode, code_from_text
-from cosmicloops.usercode.records import MEASURE_ROLES, check_variable_name, is_users, name_of, read_name
+from cosmicloops.usercode.records import (
+    MEASURE_ROLES,
+    check_variable_name,
+    is_user_defined,
+    name_of,
+    read_name,
+)
 
 # These settings must have the attributes `named_functions` and `code`, as `Config` and `TableSettings` do.
 SettingsType = TypeVar("SettingsType", bound=Settings)
@@ -24,7 +30,7 @@ def read_config(source: Source) -> Config:
     if isinstance(source, SubmittedConfig):
         return Config.read(source).model_copy(update={"code": code_from_text(source.code)})
     if isinstance(source, Mapping):
-        settings, functions = with_names(source)
+        settings, functions = replace_functions_with_names(source)
         return with_code(Config.read(settings), functions)
     config = Config.read(_resolve_config_name(source))
     folder = as_path("config", source).absolute().parent
@@ -48,12 +54,12 @@ def find_family(family: str | Function) -> tuple[str, UserCode | None]:
 
     `family` is a name or a function. The code is None for a built-in family.
     """
-    settings, functions = with_names({"family": family})
+    settings, functions = replace_functions_with_names({"family": family})
     try:
         name = str(read_name(settings["family"]))
     except ValueError as error:
         raise InputError(f"family: {error}.") from None
-    code = UserCode.find([name], functions, [Path.cwd()]) if is_users(name) else None
+    code = UserCode.find([name], functions, [Path.cwd()]) if is_user_defined(name) else None
     return name, code
 
 
@@ -65,7 +71,7 @@ class SubmittedConfig(dict[str, Any]):
         self.code = Path(code_file).read_text(encoding="utf-8")
 
 
-def with_names(settings: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Function]]:
+def replace_functions_with_names(settings: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Function]]:
     """Replace each function object in the settings with its name.
 
     Return the new settings, and a dict that maps those names to the functions.

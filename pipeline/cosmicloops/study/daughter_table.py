@@ -20,7 +20,7 @@ from cosmicloops.measures.variables import SLOT
 from cosmicloops.study.recorded_config import config_of
 from cosmicloops.study.scan_selection import table_of_each_point
 from cosmicloops.support.errors import InputError
-from cosmicloops.usercode.records import Element, is_users
+from cosmicloops.usercode.records import Element, is_user_defined
 
 _BATCH_DIMS = ("harmonic", "cutoff", "batch")
 # These columns of the table are not stored as variables of the daughters.
@@ -84,9 +84,7 @@ def daughters(dataset: xr.Dataset) -> pd.DataFrame:
     names = [each.name for each in columns if each.name in dataset and not each.inner_dims]
     # Each element of a user's array gets a column. Built-in arrays, such as spectra, are left out, because
     # they would make the table far too wide.
-    user_columns = [
-        each for measure in config.users_measures for each in measure.per_batch if each in columns
-    ]
+    user_columns = [each for measure in config.user_measures for each in measure.per_batch if each in columns]
     for each in user_columns:
         if each.inner_dims and each.name in dataset:
             elements = _elements(dataset[each.name], each.inner_dims)
@@ -115,7 +113,7 @@ def daughters(dataset: xr.Dataset) -> pd.DataFrame:
     table["rest_length"] = table.length * np.sqrt((1 - speed**2).clip(0))
     table["daughter"] = _daughter_numbers(table, table.pop(SLOT))
     # Each of the `LATER_COLUMNS` is left out if one of the user's quantities already has its name.
-    later = _later_columns(table, may_be_any_length=is_users(config.family))
+    later = _later_columns(table, may_be_any_length=is_user_defined(config.family))
     table = table.assign(**{name: values for name, values in later.items() if name not in table})
     if "loop" in dataset.coords:  # Keep only the daughters of the loops that were selected.
         table = table[table.loop.isin(dataset.loop.values.ravel())].reset_index(drop=True)

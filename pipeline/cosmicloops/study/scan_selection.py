@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from cosmicloops.config.parameters import Point, value_text
-from cosmicloops.measures.variables import POINT
+from cosmicloops.measures.variables import SUMMARY_DIMS
 from cosmicloops.study.dataset_layout import DatasetLayout
 from cosmicloops.study.recorded_config import config_of
 from cosmicloops.support.display import at_command_line
@@ -59,7 +59,7 @@ def in_stored_order(dataset: xr.Dataset, layout: DatasetLayout) -> xr.Dataset:
     """
     reordered = {}
     for each, labels in layout.coordinates.items():
-        if each.name in (*POINT, "batch") or each.name not in dataset.indexes:
+        if each.name in (*SUMMARY_DIMS, "batch") or each.name not in dataset.indexes:
             continue
         actual = dataset[each.name].values
         if not np.array_equal(actual, labels) and np.array_equal(np.sort(actual), np.sort(labels)):
@@ -162,7 +162,7 @@ def _index_of_value(name: str, values: list[Any], given: Mapping[str, Any]) -> i
     if len(values) > _MAX_VALUES_IN_MESSAGE:
         known += ", …"
     if name in given:
-        kind = "sweep" if name in POINT else "scan"
+        kind = "sweep" if name in SUMMARY_DIMS else "scan"
         raise InputError(f"This {kind} has no {name} {given[name]!r:.70}; it has {known}.")
     raise InputError(
         f"This is a scan, so pick a value of {name}, as in {parameter_option(name, values[0])}. It has "

@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from cosmicloops.measures.variables import POINT, Arrays, Variable
+from cosmicloops.measures.variables import SUMMARY_DIMS, Arrays, Variable
 from cosmicloops.study.config import Config
 from cosmicloops.study.dataset_layout import DatasetLayout
 from cosmicloops.study.recorded_config import config_of
@@ -43,7 +43,7 @@ def summarise(dataset: xr.Dataset) -> xr.Dataset:
     dataset = in_stored_order(dataset, DatasetLayout(config, [], 0))
     _check_selection(dataset, config)
     # Restore any dimension that was dropped by selecting a single value. It is dropped again at the end.
-    dropped = [dim for dim in (*POINT, "batch") if dim not in dataset.dims]
+    dropped = [dim for dim in (*SUMMARY_DIMS, "batch") if dim not in dataset.dims]
     expanded = dataset.expand_dims(dropped)
     harmonics = tuple(expanded.harmonic.values.tolist())
     cutoffs = tuple(expanded.cutoff.values.tolist())
@@ -70,7 +70,7 @@ def _check_selection(dataset: xr.Dataset, config: Config) -> None:
     """Raise an InputError unless the selection consists of whole batches, with all the needed variables."""
     if "sampling" in dataset.coords:
         raise InputError("A direct and a guided store together give only estimates. Load one alone.")
-    for name in (*config.axes, *POINT, "batch"):
+    for name in (*config.axes, *SUMMARY_DIMS, "batch"):
         if name not in dataset.coords or not dataset[name].size:
             raise InputError(f"This selection has no {name} left. {_SELECTION_ADVICE}")
     if len(np.unique(dataset.harmonic)) < dataset.harmonic.size:
@@ -87,7 +87,7 @@ def _check_selection(dataset: xr.Dataset, config: Config) -> None:
                 f"{variable.name} has gained the dimension {min(map(str, extra))}. {_SELECTION_ADVICE}"
             )
     all_dims = {dim for each in (*layout.per_batch, *layout.summary) for dim in each.dims}
-    within_batch_dims = all_dims - {*POINT, "batch"}
+    within_batch_dims = all_dims - {*SUMMARY_DIMS, "batch"}
     changed = changed_dimension(dataset, layout, within_batch_dims)
     if changed:
         raise InputError(f"This selection has changed the dimension {changed}. {_SELECTION_ADVICE}")

@@ -41,7 +41,7 @@ _LOOKALIKES = str.maketrans({"\u00a0": " ", "\u2212": "-", "\u200b": None, "\ufe
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 
 
-def when_unblocked(operation: Callable[..., Result], *arguments: Any, **options: Any) -> Result:
+def retry_if_denied(operation: Callable[..., Result], *arguments: Any, **options: Any) -> Result:
     """Call `operation` with these arguments, and retry for about ten seconds if permission is denied.
 
     Windows refuses to rename, replace or remove a file while a reader or a virus scanner has it open.
@@ -94,7 +94,7 @@ def _replacing(path: Path | str, draft: Path | str, *, durable: bool) -> Iterato
         if durable:
             with open(draft, "ab") as file:
                 os.fsync(file.fileno())
-        when_unblocked(os.replace, draft, path)
+        retry_if_denied(os.replace, draft, path)
     except BaseException:
         with suppress(OSError):
             os.unlink(draft)
@@ -130,7 +130,7 @@ def _encoding(data: bytes) -> str:
     return "utf-8"
 
 
-def with_inert_text(table: "pd.DataFrame") -> "pd.DataFrame":
+def escape_formulas(table: "pd.DataFrame") -> "pd.DataFrame":
     """Return the table with an apostrophe before any text that a spreadsheet would run as a formula.
 
     An apostrophe is the usual way to tell a spreadsheet that a cell is text.

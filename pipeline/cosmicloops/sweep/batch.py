@@ -11,7 +11,7 @@ import numpy as np
 
 from cosmicloops.measures.base import Measure, Rows
 from cosmicloops.measures.drawn import Drawn
-from cosmicloops.measures.lives import LifeBook
+from cosmicloops.measures.lives import LifeCache
 from cosmicloops.measures.populations import listed_daughters
 from cosmicloops.measures.sampling.drawing import draw
 from cosmicloops.measures.subject import Subjects
@@ -35,7 +35,7 @@ class BatchValues:
     """
 
     def __init__(
-        self, config: Config, start: int, stop: int, known: Arrays, lives: LifeBook | None = None
+        self, config: Config, start: int, stop: int, known: Arrays, lives: LifeCache | None = None
     ) -> None:
         self._config = config
         self._layout = DatasetLayout(config, [], 0)
@@ -169,7 +169,7 @@ def compute_batches(
     note_progress: NoteProgress = ignore_progress,
     *,
     most_loops: int | None = None,
-    lives: LifeBook | None = None,
+    lives: LifeCache | None = None,
 ) -> Arrays:
     """Compute what the batches from `start` to `stop` lack, and return the variables that had gaps.
 

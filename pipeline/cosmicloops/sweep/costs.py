@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cosmicloops.loops.interface import AnyLoop
-from cosmicloops.measures.lives import LifeBook
+from cosmicloops.measures.lives import LifeCache
 from cosmicloops.measures.measure import QuantityMeasure
 from cosmicloops.measures.registry import is_for_stable_loops
 from cosmicloops.measures.sampling.drawing import draw_one, stable_among
@@ -31,7 +31,7 @@ from cosmicloops.study.dataset_layout import DatasetLayout, along_batch
 from cosmicloops.support.errors import InputError
 from cosmicloops.sweep.batch import BatchValues, compute_batches
 from cosmicloops.sweep.remaining_work import RemainingWork
-from cosmicloops.usercode.calling import apart
+from cosmicloops.usercode.calling import call_isolated
 
 # To count the lives that a sweep needs, take at least `_MIN_SAMPLES` samples of loops. Then continue until
 # `_ENOUGH_LIVES` lives have been counted or the time limit has passed. Only `_LIVES_TIMED` lives are timed.
@@ -85,7 +85,9 @@ def count_lives(config: Config, harmonic: int) -> tuple[float, float, list[AnyLo
     names = tuple(name for name in config.measure if name in needed)
     family = tuple(each for each in config.functions if each.role == "family")
     reduced_config = config.model_copy(update={"measure": names, "functions": family})
-    book = LifeBook()  # The book is empty, so every life that a measure asks for is listed in `book.missing`.
+    book = (
+        LifeCache()
+    )  # The book is empty, so every life that a measure asks for is listed in `book.missing`.
     counts: list[tuple[int, int]] = []  # (lives, loops) of each sample
     deadline = time.monotonic() + _MAX_SECONDS_FOR_LIVES
     while len(counts) < _MIN_SAMPLES or (time.monotonic() < deadline and len(book.missing) < _ENOUGH_LIVES):
@@ -355,7 +357,7 @@ def _timed(work: Callable[[], Any]) -> tuple[float, Any]:
     return seconds, result
 
 
-def costs_of_rows(states: list[RemainingWork]) -> np.ndarray:
+def estimate_batch_costs(states: list[RemainingWork]) -> np.ndarray:
     """Return the costs of one batch, with a column for each harmonic of each point in turn.
 
     `states` has the remaining work of each point. The five rows of the result are those of `_batch_costs`.
@@ -400,7 +402,9 @@ def _batch_costs(state: RemainingWork, harmonics: list[int], max_sampled: int) -
     config = state.wanted.config
     positions = np.linspace(0, len(state.harmonics) - 1, max_sampled)
     sampled = sorted({state.harmonics[round(position)] for position in positions})
-    costs = apart(loop_costs, config, {harmonic: _partly_done(state, harmonic) for harmonic in sampled})
+    costs = call_isolated(
+        loop_costs, config, {harmonic: _partly_done(state, harmonic) for harmonic in sampled}
+    )
     columns = np.transpose([[*new, finishing.seconds, finishing.error] for new, finishing in costs])
     # The fraction of stable loops falls roughly exponentially with the harmonic, so interpolate logarithms.
     logarithms = np.log(np.maximum(columns * config.batch_size, 1e-12))

@@ -33,7 +33,7 @@ def _count_store_files(state: RemainingWork, at_most: bool) -> int:
     return _FILES_OF_A_GROUP + _FILES_OF_AN_ARRAY * len(schema.variables) + chunks
 
 
-def warning_of_files(path: Path, states: list[RemainingWork], *, is_scan: bool) -> str:
+def file_quota_warning(path: Path, states: list[RemainingWork], *, is_scan: bool) -> str:
     """Return a warning if a scan's new points could exhaust a quota of files, and otherwise return ""."""
     new = [state for state in states if state.reader is None]
     if not is_scan or not new:

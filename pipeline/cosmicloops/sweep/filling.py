@@ -24,7 +24,7 @@ from cosmicloops.support.signals import StopRequest
 from cosmicloops.sweep.job import PointWork, ResultSaver, SweepJob
 from cosmicloops.sweep.points import Points
 from cosmicloops.sweep.remaining_work import RemainingWork
-from cosmicloops.usercode.tracebacks import UnfitSetting, UserCodeError
+from cosmicloops.usercode.tracebacks import UnsuitableEnvironment, UserCodeError
 
 
 def fill(
@@ -105,7 +105,7 @@ def _prepare_store(path: Path, claim: Claim, state: RemainingWork, display: Prog
 def _run(job: SweepJob, cluster: Cluster, stop: StopRequest, display: Progress) -> None:
     try:
         Driver(job, cluster).run(stop, display)
-    except UnfitSetting:
+    except UnsuitableEnvironment:
         raise
     except UserCodeError as error:
         raise UserCodeError(

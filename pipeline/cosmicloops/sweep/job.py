@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from cosmicloops.config.parameters import describe_point
-from cosmicloops.measures.lives import LifeSummary, Whose
+from cosmicloops.measures.lives import LifeSummary, LoopId
 from cosmicloops.runner.driver import SECONDS_FOR_A_LIFE, Call, Job
 from cosmicloops.runner.worker import Outcome
 from cosmicloops.store.building import rebuild
@@ -163,11 +163,11 @@ class SweepJob(Job[Task]):
             self._unsaved[task.point].append(batches)
         return task
 
-    def call_of_life(self, task: Task, whose: Whose) -> Call:
-        return follow_on_worker, self._description_of_point(task.point), tuple(whose)
+    def call_of_life(self, task: Task, loop_id: LoopId) -> Call:
+        return follow_on_worker, self._description_of_point(task.point), tuple(loop_id)
 
-    def keep_life(self, task: Task, whose: Whose, key: str, life: LifeSummary) -> None:
-        file = self._life_file(task, whose.number // self._batch_size)
+    def keep_life(self, task: Task, loop_id: LoopId, key: str, life: LifeSummary) -> None:
+        file = self._life_file(task, loop_id.number // self._batch_size)
         with explaining_write_errors(file):
             file.parent.mkdir(exist_ok=True)
         add_to_journal(file, {key: life})

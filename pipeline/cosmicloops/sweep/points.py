@@ -14,17 +14,17 @@ from cosmicloops.store.opening import is_vacant, open_store
 from cosmicloops.store.scan import (
     axes_of,
     folder_of_point,
-    held_points,
     is_root_current,
     point_folders,
     read_scan_root,
+    read_stored_points,
 )
-from cosmicloops.store.staging import undisturbed
+from cosmicloops.store.staging import retry_if_replaced
 from cosmicloops.study.config import Config
 from cosmicloops.support.errors import CosmicLoopsError, CosmicLoopsWarning, InputError
 from cosmicloops.sweep.remaining_work import RemainingWork, remaining_work, require_same_loops
 from cosmicloops.usercode.checks.approval import Blocks, refuse_clashes, with_approved_code
-from cosmicloops.usercode.records import is_users
+from cosmicloops.usercode.records import is_user_defined
 
 
 class PointStore(NamedTuple):
@@ -71,7 +71,7 @@ def approved_points(path: Path, config: Config, *, accept_changed_code: bool) ->
         return Points([PointStore(path, config)], None)
     if not root:
         _check_path_for_new_scan(path, config)
-    points_and_configs = held_points(path, config)
+    points_and_configs = read_stored_points(path, config)
     stored_points = [point for point, _ in points_and_configs]
     config = _snap_to_stored_values(config, stored_points)
     axes_of([*config.points, *stored_points], config.axes)  # Called only to raise if the values are invalid.
@@ -126,7 +126,7 @@ def _first_and_last_blocks(path: Path, checksum: str) -> Blocks:
 
     manifest = read_manifest(path)
     for harmonic in manifest.goals if manifest else ():
-        yield harmonic, undisturbed([path], partial(read, harmonic))
+        yield harmonic, retry_if_replaced([path], partial(read, harmonic))
 
 
 def _with_axes_of(stored: Config, config: Config, path: Path) -> Config:
@@ -189,7 +189,7 @@ def _with_cutoffs_and_measures_of(stored: Config, config: Config) -> Config:
 
     This gives the new points of a scan everything that the existing points have.
     """
-    measure = with_implied({*config.measure, *(name for name in stored.measure if not is_users(name))})
+    measure = with_implied({*config.measure, *(name for name in stored.measure if not is_user_defined(name))})
     joined = config.joined(stored)
     return config.model_copy(
         update={"cutoffs": joined.cutoffs, "measure": measure, "columns": joined.columns}

@@ -17,8 +17,8 @@ from cosmicloops.store.manifest import Manifest, read_manifest
 from cosmicloops.store.opening import find_store
 from cosmicloops.store.reader import Block, StoreReader
 from cosmicloops.store.repair.metadata import damaged_metadata, has_native_form, has_root_attributes
-from cosmicloops.store.staging import arrays_signature, undisturbed
-from cosmicloops.study.config import PHYSICS, QUESTIONS, Config
+from cosmicloops.store.staging import arrays_signature, retry_if_replaced
+from cosmicloops.study.config import EXTENSIBLE_KEYS, PHYSICS, Config
 from cosmicloops.support.errors import CosmicLoopsError
 from cosmicloops.support.paths import PathLike, as_path
 from cosmicloops.support.settings import Source
@@ -41,7 +41,7 @@ class Plan:
         if self.reader is None:
             return False
         current = self.reader.manifest
-        is_same = not current.config.differences(self.wanted.config, ("fit_range", *QUESTIONS))
+        is_same = not current.config.differences(self.wanted.config, ("fit_range", *EXTENSIBLE_KEYS))
         if is_same:
             # A user's measure that the config omits becomes dormant. That alone is no reason to rewrite the
             # store.
@@ -129,7 +129,7 @@ def remaining_work(path: Path, config: Config, *, keep_goals: bool = False) -> R
 
     With `keep_goals`, the harmonics that are already in the store keep their goals.
     """
-    state = undisturbed([path], lambda: _read_remaining_work(path, config, keep_goals))
+    state = retry_if_replaced([path], lambda: _read_remaining_work(path, config, keep_goals))
     if not state.is_finished:
         check_rebuildable(path)
     return state
@@ -142,10 +142,10 @@ def plan(path: Path, config: Config, *, quickly: bool = False, keep_goals: bool 
     """
     reader = find_store(path, config, quickly=quickly)
     if reader is None:
-        return Plan(None, Manifest(config, {}, 0).asked_for(config))
+        return Plan(None, Manifest(config, {}, 0).updated_for(config))
     require_same_loops(path, reader.manifest.config, config)
     reader = reader.without(config.recompute)
-    wanted = reader.manifest.asked_for(config, keep_goals=keep_goals)
+    wanted = reader.manifest.updated_for(config, keep_goals=keep_goals)
     added = {each.name for each in wanted.schema.variables} - {each.name for each in reader.schema.variables}
     if reader.manifest.version == 1 and not quickly:
         added.add("p_stable_error")  # Format 1 did not have this variable.

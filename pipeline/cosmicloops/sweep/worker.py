@@ -11,7 +11,7 @@ from functools import lru_cache
 from typing import Any, TypeVar
 
 from cosmicloops.clusters.children import Crashed
-from cosmicloops.measures.lives import LifeBook, LifeSummary, Whose
+from cosmicloops.measures.lives import LifeCache, LifeSummary, LoopId
 from cosmicloops.measures.sampling.drawing import draw_one
 from cosmicloops.measures.subject import Subject
 from cosmicloops.runner.placement import Needs, on_worker
@@ -23,7 +23,7 @@ from cosmicloops.study.config import Config
 from cosmicloops.support.errors import CosmicLoopsError
 from cosmicloops.sweep.batch import compute_batches
 from cosmicloops.usercode.bundle import code_from_text
-from cosmicloops.usercode.calling import ended_its_process
+from cosmicloops.usercode.calling import crash_error
 from cosmicloops.usercode.checks.spot import SpotChecks
 from cosmicloops.usercode.records import Probes
 
@@ -76,11 +76,11 @@ def follow_on_worker(
 ) -> LifeSummary:
     """Call `follow_here` for one life, in the worker's thread or in a child process.
 
-    `whose_fields` has the fields of the `Whose` that identifies the loop, as a plain tuple.
+    `whose_fields` has the fields of the `LoopId` that identifies the loop, as a plain tuple.
     """
-    whose = Whose(*whose_fields)
-    when = f"for loop {whose.number} of harmonic {whose.harmonic}"
-    return _on_worker(fingerprint, seconds_left, follow_here, (work, whose), when)
+    loop_id = LoopId(*whose_fields)
+    when = f"for loop {loop_id.number} of harmonic {loop_id.harmonic}"
+    return _on_worker(fingerprint, seconds_left, follow_here, (work, loop_id), when)
 
 
 def _on_worker(
@@ -106,7 +106,7 @@ def _on_worker(
                 f"A worker's process ended ({crash}) {when}. Run the same command again."
             ) from None
         names = " or ".join(name for name, _ in config.named_functions)
-        raise ended_its_process(names, crash, when) from None
+        raise crash_error(names, crash, when) from None
 
 
 def run_here(
@@ -128,7 +128,7 @@ def run_here(
     """
     schema = _schema_of(work)
     results = []
-    book = LifeBook(lives)
+    book = LifeCache(lives)
     checks = _checks_of(work)
     began = time.perf_counter()
     for start, stop, data in parts:
@@ -144,9 +144,9 @@ def run_here(
     return Outcome(finished, time.perf_counter() - began, book.wanted)
 
 
-def follow_here(work: str, whose: Whose, note_progress: NoteProgress = ignore_progress) -> LifeSummary:
-    """Follow the life of the loop that `whose` identifies, in this process."""
-    return life_of(_subject(work, whose.harmonic, whose.number), whose, note_progress)
+def follow_here(work: str, loop_id: LoopId, note_progress: NoteProgress = ignore_progress) -> LifeSummary:
+    """Follow the life of the loop that `loop_id` identifies, in this process."""
+    return life_of(_subject(work, loop_id.harmonic, loop_id.number), loop_id, note_progress)
 
 
 @lru_cache(maxsize=2)

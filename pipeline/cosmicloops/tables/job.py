@@ -8,7 +8,7 @@ import hashlib
 from collections import deque
 from collections.abc import Callable, Collection
 
-from cosmicloops.measures.lives import LifeSummary, Whose
+from cosmicloops.measures.lives import LifeSummary, LoopId
 from cosmicloops.runner.driver import Call, Job
 from cosmicloops.runner.worker import Outcome
 from cosmicloops.tables.output import Journal
@@ -148,10 +148,10 @@ class TableJob(Job[_Task]):
         self._task_size = min(_MAX_TASK_SOURCES, 4 * self._task_size, size_for_target_time)
         return needing_lives
 
-    def call_of_life(self, task: _Task, whose: Whose) -> Call:
-        return follow_on_worker, self._work, self._sent[task[0]], tuple(whose)
+    def call_of_life(self, task: _Task, loop_id: LoopId) -> Call:
+        return follow_on_worker, self._work, self._sent[task[0]], tuple(loop_id)
 
-    def keep_life(self, task: _Task, whose: Whose, key: str, life: LifeSummary) -> None:
+    def keep_life(self, task: _Task, loop_id: LoopId, key: str, life: LifeSummary) -> None:
         self._journal.add_lives(self._key(self._sent[task[0]]), {key: life})
 
 

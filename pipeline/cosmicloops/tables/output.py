@@ -15,7 +15,7 @@ import pandas as pd
 
 from cosmicloops.measures.lives import LifeSummary
 from cosmicloops.support.errors import InputError
-from cosmicloops.support.files import output_draft, with_inert_text
+from cosmicloops.support.files import escape_formulas, output_draft
 from cosmicloops.support.journal import add_to_journal, read_journal
 from cosmicloops.support.paths import PathLike, beside_store, output_file
 from cosmicloops.tables.rows import Row
@@ -108,7 +108,7 @@ def write_csv(table: pd.DataFrame, files: set[str], out: Path) -> None:
             return os.path.join(".", name)
         return name
 
-    safe = with_inert_text(table.assign(source=table.source.map(as_text)))
+    safe = escape_formulas(table.assign(source=table.source.map(as_text)))
     with output_draft(out) as draft:
         # Quote all text, so that a spreadsheet which also splits at semicolons keeps each cell in one piece.
         safe.to_csv(draft, index=False, errors="backslashreplace", quoting=csv.QUOTE_NONNUMERIC)

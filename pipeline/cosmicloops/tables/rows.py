@@ -12,7 +12,7 @@ from cosmicloops.loops.daughter import Fragment
 from cosmicloops.loops.interface import AnyLoop, piece_of
 from cosmicloops.loops.lorentz import relative_speed
 from cosmicloops.loops.verdict import Verdict
-from cosmicloops.measures.lives import LifeBook
+from cosmicloops.measures.lives import LifeCache
 from cosmicloops.measures.registry import quantities_for
 from cosmicloops.measures.subject import Subject
 from cosmicloops.measures.variables import Variable
@@ -20,12 +20,12 @@ from cosmicloops.physics.cascade.rule import CascadeRule
 from cosmicloops.physics.crossings import batch_verdicts
 from cosmicloops.physics.cusp_search import cusp_rows_of
 from cosmicloops.physics.degeneracy import why_undecided
-from cosmicloops.physics.evaporation.stages import USUAL_SEGMENTS
+from cosmicloops.physics.evaporation.stages import DEFAULT_SEGMENTS
 from cosmicloops.study.config import check_distinct_functions, check_measure_names, measure_names_for_rule
 from cosmicloops.study.cusp_table import BURST_COLUMNS, CUSP_COLUMNS, cusp_rows
 from cosmicloops.support.settings import Listed, Settings
 from cosmicloops.usercode.calling import Caller, read_values
-from cosmicloops.usercode.records import Role, as_numbers, is_users, short_name
+from cosmicloops.usercode.records import Role, as_numbers, is_user_defined, short_name
 from cosmicloops.usercode.tracebacks import UserCodeError
 
 Row = dict[str, Any]
@@ -62,11 +62,11 @@ class TableSettings(Settings):
 
     @property
     def named_functions(self) -> list[tuple[str, Role]]:
-        return [(name, "measure") for name in self.measure if is_users(name)]
+        return [(name, "measure") for name in self.measure if is_user_defined(name)]
 
     @property
     def settings(self) -> MeasureSettings:
-        return MeasureSettings(self.rule, self.evaporation_segments or USUAL_SEGMENTS)
+        return MeasureSettings(self.rule, self.evaporation_segments or DEFAULT_SEGMENTS)
 
 
 class RowMaker:
@@ -87,10 +87,10 @@ class RowMaker:
         kind_columns = {"loops": (), "daughters": _DAUGHTER_COLUMNS, "cusps": CUSP_COLUMNS}[kind]
         self.columns = list(dict.fromkeys(["source", *_COMMON_COLUMNS, *kind_columns, *measured]))
 
-    def subject_of(self, loop: AnyLoop, lives: LifeBook) -> Subject:
+    def subject_of(self, loop: AnyLoop, lives: LifeCache) -> Subject:
         return Subject(loop, self.config.settings, lives, cutoff=self._cutoff)
 
-    def rows_of(self, loop: AnyLoop, lives: LifeBook) -> list[Row]:
+    def rows_of(self, loop: AnyLoop, lives: LifeCache) -> list[Row]:
         """Return the rows for one loop.
 
         If a quantity needs a life (an evaporation) that `lives` does not hold, that life is recorded in
@@ -112,7 +112,7 @@ class RowMaker:
     def _row_of_daughter(self, subject: Subject, parent: AnyLoop, note: str) -> Row:
         daughter = cast(Fragment, subject.loop)
         values = (
-            subject.whose.daughter,
+            subject.loop_id.daughter,
             daughter.kinks,
             daughter.generation,
             daughter.birth * daughter.scale,

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from cosmicloops.loopfiles.files import MOST_MEGABYTES
+from cosmicloops.loopfiles.files import MAX_TABLE_MEGABYTES
 from cosmicloops.loops.interface import AnyLoop
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.paths import as_path, real_path
@@ -42,8 +42,8 @@ class LoopSource(NamedTuple):
             status = self.origin.stat()
             if not stat.S_ISREG(status.st_mode):  # Reading from a pipe could block for ever.
                 raise Unreadable("This is not an ordinary file.")
-            if status.st_size > MOST_MEGABYTES * 10**6:
-                raise Unreadable(f"The file is larger than the limit of {MOST_MEGABYTES} MB.")
+            if status.st_size > MAX_TABLE_MEGABYTES * 10**6:
+                raise Unreadable(f"The file is larger than the limit of {MAX_TABLE_MEGABYTES} MB.")
             return self.origin.read_bytes()
         except OSError as error:
             raise Unreadable(f"Cannot read the file: {error.strerror}.") from None

@@ -18,7 +18,7 @@ from typing import Any
 from cosmicloops.clusters.children import Crashed
 from cosmicloops.loopfiles.files import load_loop
 from cosmicloops.loops.interface import AnyLoop
-from cosmicloops.measures.lives import LifeBook, LifeSummary, Whose, impossible_life
+from cosmicloops.measures.lives import LifeCache, LifeSummary, LoopId, impossible_life
 from cosmicloops.measures.subject import Subject
 from cosmicloops.runner.placement import Needs, on_worker
 from cosmicloops.runner.worker import Outcome, check_fingerprint, life_of
@@ -66,18 +66,18 @@ def follow_on_worker(
 ) -> LifeSummary:
     """Run `follow_here` in a child process. If the child crashes, the life is marked as impossible.
 
-    `whose_fields` is a `Whose`, sent as a plain tuple.
+    `whose_fields` is a `LoopId`, sent as a plain tuple.
     """
     check_fingerprint(fingerprint)
     try:
-        return on_worker(follow_here, (work, tuple(parcel), Whose(*whose_fields)), Needs(work), seconds_left)
+        return on_worker(follow_here, (work, tuple(parcel), LoopId(*whose_fields)), Needs(work), seconds_left)
     except Crashed as crash:
         return impossible_life(f"The process that followed its life ended ({crash}).")
 
 
 def rows_without_lives(work: str, parcels: list[Parcel]) -> list[list[Row]]:
     """Return the rows of each parcel, with blanks for any values that need a life."""
-    return [_rows_of(work, parcel, LifeBook()) for parcel in parcels]
+    return [_rows_of(work, parcel, LifeCache()) for parcel in parcels]
 
 
 def tabulate_here(work: str, parcels: list[Parcel], lives: Lives) -> Outcome:
@@ -86,7 +86,7 @@ def tabulate_here(work: str, parcels: list[Parcel], lives: Lives) -> Outcome:
     Stop early if the time limit is reached, or if a parcel needs a life that is not in `lives`.
     """
     start_time = time.monotonic()
-    book = LifeBook(lives)
+    book = LifeCache(lives)
     finished = []
     for parcel in parcels:
         rows = _rows_of(work, parcel, book)
@@ -98,13 +98,13 @@ def tabulate_here(work: str, parcels: list[Parcel], lives: Lives) -> Outcome:
     return Outcome(finished, time.monotonic() - start_time, book.wanted)
 
 
-def follow_here(work: str, parcel: Parcel, whose: Whose) -> LifeSummary:
-    """Compute the life of a parcel's loop, or of the daughter that `whose` identifies, in this process."""
+def follow_here(work: str, parcel: Parcel, loop_id: LoopId) -> LifeSummary:
+    """Compute the life of a parcel's loop, or of the daughter that `loop_id` identifies, in this process."""
     with _suppress_warnings():
-        return life_of(_subject(work, parcel), whose)
+        return life_of(_subject(work, parcel), loop_id)
 
 
-def _rows_of(work: str, parcel: Parcel, book: LifeBook) -> list[Row]:
+def _rows_of(work: str, parcel: Parcel, book: LifeCache) -> list[Row]:
     maker = _row_maker(work)
     try:
         with _suppress_warnings():
@@ -124,7 +124,7 @@ def _subject(work: str, parcel: Parcel) -> Subject:
 
     The result is cached, so that the loop's cascade is not recomputed for the life of each daughter.
     """
-    return _row_maker(work).subject_of(_loop_of(parcel), LifeBook())
+    return _row_maker(work).subject_of(_loop_of(parcel), LifeCache())
 
 
 def _loop_of(parcel: Parcel) -> AnyLoop:

@@ -20,7 +20,7 @@ from cosmicloops.support.errors import InputError
 from cosmicloops.support.settings import check_known
 from cosmicloops.usercode.digest import Description, describe_function
 from cosmicloops.usercode.modules import Importer, SourceFile, find_source_folder, gather, is_library
-from cosmicloops.usercode.tracebacks import UnfitSetting, explained
+from cosmicloops.usercode.tracebacks import UnsuitableEnvironment, user_code_error
 
 Function = Callable[..., Any]
 _LRU_CACHE_WRAPPER: Any = type(lru_cache(abs))  # the type of any function that lru_cache has wrapped
@@ -144,12 +144,14 @@ class UserCode:
             # Distinguish the case in which this module or a parent package is missing from that of a failed
             # import inside the module.
             if isinstance(error, ModuleNotFoundError) and f"{module}.".startswith(f"{error.name}."):
-                raise UnfitSetting(
+                raise UnsuitableEnvironment(
                     f"{name}: there is no {module.replace('.', '/')}.py in "
                     f"{self._contents.get('looked_in', 'the folder')}, and no such module is installed on "
                     f"{socket.gethostname()}. Put the file in that folder."
                 ) from None
-            raise explained(error, None, f"Fix that error, so that {module} can be imported.") from error
+            raise user_code_error(
+                error, None, f"Fix that error, so that {module} can be imported."
+            ) from error
         finally:
             self._importing.pop()
         return _look_up_function(imported, name)
@@ -157,11 +159,13 @@ class UserCode:
     def _unpickle(self, name: str) -> Function:
         advice = f"Put it in a file beside the config and name it, as in mine:{name.split(':')[1]}."
         if self._contents["python"] != list(sys.version_info[:2]):
-            raise UnfitSetting(f"A worker has another version of Python, and cannot be sent {name}. {advice}")
+            raise UnsuitableEnvironment(
+                f"A worker has another version of Python, and cannot be sent {name}. {advice}"
+            )
         try:
             function: Function = pickle.loads(base64.b64decode(self._contents["pickles"][name]))
         except Exception as error:  # A library may be missing, and an object's own code may raise anything.
-            raise UnfitSetting(f"A worker cannot load {name}: {error}. {advice}") from None
+            raise UnsuitableEnvironment(f"A worker cannot load {name}: {error}. {advice}") from None
         return function
 
 

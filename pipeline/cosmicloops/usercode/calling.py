@@ -10,7 +10,7 @@ import numpy as np
 from cosmicloops.clusters.children import Crashed, Interrupted, call_in_child
 from cosmicloops.support.signals import StopRequest
 from cosmicloops.usercode.records import Role, describe_shapes
-from cosmicloops.usercode.tracebacks import UserCodeError, explained, where_defined
+from cosmicloops.usercode.tracebacks import UserCodeError, user_code_error, where_defined
 
 Result = TypeVar("Result")
 Shapes = dict[Any, tuple[int, ...]]  # the shape of each quantity, by name
@@ -50,9 +50,9 @@ class Caller:
             return self._function(*arguments, **keywords)
         except (Exception, SystemExit) as error:
             context = f"That was for {self.place(number)}."
-            raise explained(error, self._function, "Mend the function.", context) from error
+            raise user_code_error(error, self._function, "Mend the function.", context) from error
 
-    def returned(self, number: int, what: str, advice: str) -> UserCodeError:
+    def bad_result_error(self, number: int, what: str, advice: str) -> UserCodeError:
         """Return an error saying that the function returned `what`, an invalid value, for loop `number`."""
         return UserCodeError(
             f"{where_defined(self._function)}: it returned {what} for {self.place(number)}. {advice}"
@@ -69,7 +69,9 @@ def describe(value: Any) -> str:
     return f"an array of shape {shape} and of type {getattr(value, 'dtype', 'unknown')}"
 
 
-def apart(work: Callable[..., Result], config: ConfigWithCode, *arguments: Any, suspect: str = "") -> Result:
+def call_isolated(
+    work: Callable[..., Result], config: ConfigWithCode, *arguments: Any, suspect: str = ""
+) -> Result:
     """Return `work(config, *arguments)`, computed in a child process if the config has any user's code.
 
     The child protects this process, as the user's code may crash or exit. If that happens, the error message
@@ -90,14 +92,14 @@ def apart(work: Callable[..., Result], config: ConfigWithCode, *arguments: Any, 
         with StopRequest() as stop:
             return call_in_child(config.code.key, work, (config, *arguments), is_wanted)
     except Crashed as crash:
-        raise ended_its_process(suspect, crash, "when it was tried") from None
+        raise crash_error(suspect, crash, "when it was tried") from None
     except Interrupted:
         raise UserCodeError(
             f"The process that ran {suspect} was killed. If the machine ran out of memory, give it more."
         ) from None
 
 
-def ended_its_process(suspect: str, crash: Crashed, when: str) -> UserCodeError:
+def crash_error(suspect: str, crash: Crashed, when: str) -> UserCodeError:
     return UserCodeError(
         f"{suspect} ended its process ({crash}) {when}. "
         "Look for a crash, an exit or a STOP in the code that it calls."
@@ -113,22 +115,22 @@ def read_values(call: Caller, number: int, name: str, result: Any) -> dict[Any, 
         result = result._asdict()
     given = dict(result) if isinstance(result, Mapping) else {name: result}
     if not given:
-        raise call.returned(number, "an empty dict", _RETURN_ADVICE)
+        raise call.bad_result_error(number, "an empty dict", _RETURN_ADVICE)
     values = {}
     for key, value in given.items():
         key_phrase = f" under {key!r:.70}" if isinstance(result, Mapping) else ""
         floats = _as_floats(value)
         if floats is None:
-            raise call.returned(number, describe(value) + key_phrase, _RETURN_ADVICE)
+            raise call.bad_result_error(number, describe(value) + key_phrase, _RETURN_ADVICE)
         if np.any(np.abs(floats) > _MAX_MAGNITUDE):
             largest = np.ravel(floats)[np.nanargmax(np.abs(floats))]
-            raise call.returned(
+            raise call.bad_result_error(
                 number, f"{largest:g}{key_phrase}, beyond the limit of {_MAX_MAGNITUDE:g},", _RETURN_ADVICE
             )
         values[key] = floats
     count = sum(map(np.size, values.values()))
     if count > MAX_VALUES:
-        raise call.returned(
+        raise call.bad_result_error(
             number, f"{count:,} values", f"Return at most {MAX_VALUES:,}, as by binning them."
         )
     return values
@@ -139,7 +141,7 @@ def check_shapes(call: Caller, number: int, found: Shapes, expected: Shapes) -> 
     if found != expected:
         kind = "names" if found.keys() != expected.keys() else "shapes"
         advice = f"Return the same {kind} for every loop: {describe_shapes(expected) or 'none'}."
-        raise call.returned(number, f"values for {describe_shapes(found) or 'no name'}", advice)
+        raise call.bad_result_error(number, f"values for {describe_shapes(found) or 'no name'}", advice)
 
 
 def _as_floats(value: Any) -> float | np.ndarray | None:

@@ -27,7 +27,7 @@ _NAME = re.compile(r"[\w-]+(\.[\w-]+)*:(\w+(\.\w+)*|<lambda>)")
 _MAX_NAME_LENGTH = 60
 
 
-def is_users(name: str) -> bool:
+def is_user_defined(name: str) -> bool:
     """Say whether `name` refers to a user-defined function, such as mine:draw, as opposed to a built-in."""
     return ":" in name
 

@@ -26,7 +26,7 @@ class UserCodeError(InputError):
     """An error in the user's code. The message is ready to show, so the driver passes it on unchanged."""
 
 
-class UnfitSetting(UserCodeError):
+class UnsuitableEnvironment(UserCodeError):
     """An error caused by the environment in which a function runs. The function itself may be correct."""
 
 
@@ -34,7 +34,7 @@ class Unrepeatable(InputError):
     """A function gave two different results for one loop, so its other results cannot be trusted either."""
 
 
-def explained(
+def user_code_error(
     error: BaseException, function: Callable[..., Any] | None, advice: str, context: str = ""
 ) -> UserCodeError:
     """Return the error that tells the user what went wrong in their code, and where.
@@ -45,7 +45,7 @@ def explained(
     environment_advice = _environment_advice(error)
     sentences = filter(None, [f"{_where_raised(error, function)}.", context, environment_advice or advice])
     message = " ".join(sentences)
-    return UnfitSetting(message) if environment_advice else UserCodeError(message)
+    return UnsuitableEnvironment(message) if environment_advice else UserCodeError(message)
 
 
 def _environment_advice(error: BaseException) -> str:

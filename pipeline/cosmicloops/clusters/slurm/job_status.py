@@ -57,7 +57,7 @@ class SubmittedJob(NamedTuple):
         record = {"job": self.job, "name": self.queue.name, "cluster": cluster, "user": self.queue.user}
         replace_file(self.logs / _RECORD_FILE, json.dumps(record).encode())
 
-    def news(self, *, is_driven: bool, is_complete: bool) -> JobReport | None:
+    def report_unless_superseded(self, *, is_driven: bool, is_complete: bool) -> JobReport | None:
         """Return the job's report, or None if the job has ended and another run has superseded it.
 
         `is_driven` says whether some driver is at work on the store, and `is_complete` whether the store's

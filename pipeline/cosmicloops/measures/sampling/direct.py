@@ -51,7 +51,7 @@ class Direct(Sampling):
         if isinstance(family, BuiltInFamily):
             yield _draw_built_in(family, origin.seed, harmonic, numbers)
         else:
-            yield from draw_users(origin, harmonic, numbers)
+            yield from draw_from_user_family(origin, harmonic, numbers)
 
     def loops_drawn_together(self, config: Keys) -> int:
         return 1
@@ -102,7 +102,7 @@ def _draw_built_in(family: BuiltInFamily, seed: int, harmonic: int, numbers: np.
     return Drawn(harmonic, numbers, batch, halves)
 
 
-def draw_users(origin: Origin, harmonic: int, numbers: np.ndarray) -> Iterator[Drawn]:
+def draw_from_user_family(origin: Origin, harmonic: int, numbers: np.ndarray) -> Iterator[Drawn]:
     """Yield the loops with these numbers from a user's family, in groups that a kernel can take in one call.
 
     Smooth loops are grouped by the number of harmonics in each half, and by whether they have only odd
@@ -121,11 +121,11 @@ def draw_users(origin: Origin, harmonic: int, numbers: np.ndarray) -> Iterator[D
                 named_values[number] = _read_drawn_numbers(call, number, loop[1])
                 loop = loop[0]
                 if origin.record and not origin.record.quantities:
-                    raise call.returned(number, "numbers beside its loop", _ALWAYS_OR_NEVER)
+                    raise call.bad_result_error(number, "numbers beside its loop", _ALWAYS_OR_NEVER)
             if not isinstance(loop, AnyLoop):
-                raise call.returned(number, describe(loop), _BUILD_A_LOOP)
+                raise call.bad_result_error(number, describe(loop), _BUILD_A_LOOP)
             if not isinstance(loop, Loop) and origin.must_be_smooth:
-                raise call.returned(
+                raise call.bad_result_error(
                     number, "a loop with kinks", "The grid needs smooth loops: leave out method."
                 )
             # A `LoopBatch` cannot represent a loop's `rounding` or `scale`, so loops that use them stay in a
@@ -148,5 +148,5 @@ def draw_users(origin: Origin, harmonic: int, numbers: np.ndarray) -> Iterator[D
 def _read_drawn_numbers(call: Caller, number: int, values: object) -> dict[str, float | np.ndarray]:
     """Validate and return the named values that a user's family returned along with a loop."""
     if not isinstance(values, Mapping) and not hasattr(values, "_asdict"):
-        raise call.returned(number, f"a pair that ends in {describe(values)}", _NAME_THE_NUMBERS)
+        raise call.bad_result_error(number, f"a pair that ends in {describe(values)}", _NAME_THE_NUMBERS)
     return read_values(call, number, "", values)

@@ -18,7 +18,7 @@ from cosmicloops.measures.sampling.base import Sampling
 from cosmicloops.measures.variables import Arrays
 from cosmicloops.measures.weights import GuidedVerdicts, Weights, unsuitable_cutoff_warning, weights_of
 from cosmicloops.statistics.laws import ALL_LAWS
-from cosmicloops.statistics.weighted import LEAST_SAMPLES, Estimate, equivalent_counts, estimate
+from cosmicloops.statistics.weighted import MIN_EFFECTIVE_SAMPLES, Estimate, equivalent_counts, estimate
 
 
 class Guided(Sampling):
@@ -89,7 +89,7 @@ class Guided(Sampling):
         Without the second condition, the first few batches would look precise if they happened to agree.
         """
         mean, error, effective = estimate(np.array(len(counts)), counts.sum(axis=0), (counts**2).sum(axis=0))
-        return bool(((error <= relative_error * mean) & (effective >= LEAST_SAMPLES)).all())
+        return bool(((error <= relative_error * mean) & (effective >= MIN_EFFECTIVE_SAMPLES)).all())
 
     def counts_to_fit(self, summary: Mapping[Any, Any]) -> tuple[np.ndarray, np.ndarray]:
         """Return the equivalent successes and trials, which are both 0 where an estimate is not reliable."""

@@ -21,7 +21,7 @@ from cosmicloops.loops.daughter import Fragment
 from cosmicloops.physics.cascade.instant import Contact, Spot
 from cosmicloops.physics.cascade.split_rule import Earliest, chord_of, error_of_ends
 from cosmicloops.physics.degeneracy import why_undecided
-from cosmicloops.search.meetings.cell_search import BUDGET, MeetingSearch, Neighbour, neighbour_of
+from cosmicloops.search.meetings.cell_search import BUDGET, MeetingSearch, PreparedLoop, prepare_loop
 from cosmicloops.search.meetings.meeting_box import PLACE, PLACE_ERROR
 from cosmicloops.search.meetings.null_curves import position
 from cosmicloops.search.meetings.spheres import SPHERE_COLUMNS, overlaps
@@ -38,7 +38,7 @@ MOST_CELLS = 300_000_000
 # time of a meeting.
 _OVERRUN = 1e-8
 
-_Pair = tuple[Neighbour, Neighbour]
+_Pair = tuple[PreparedLoop, PreparedLoop]
 
 
 class UndecidedError(Exception):
@@ -75,7 +75,7 @@ class Agenda:
     """
 
     def __init__(self, tolerance: float) -> None:
-        self.living: dict[Fragment, Neighbour | None] = {}
+        self.living: dict[Fragment, PreparedLoop | None] = {}
         self.mirrors: dict[Fragment, Fragment] = {}
         self._images: set[Fragment] = set()  # the mirror images that are not searched
         self._tolerance = tolerance
@@ -160,13 +160,13 @@ class Agenda:
     def _push(self, t: float, loops: tuple[Fragment, ...], entry: Contact | _Unsearched | _Doubt) -> None:
         heapq.heappush(self._queue, (t, next(self._tie_breaker), loops, entry))
 
-    def _register(self, loop: Fragment, end_time: float) -> Neighbour:
+    def _register(self, loop: Fragment, end_time: float) -> PreparedLoop:
         """Record a living loop and its bounding sphere. The loop will have ended by `end_time`."""
         row = len(self._loops)
         if row == len(self._end_times):
             self._spheres = np.concatenate([self._spheres, self._spheres])
             self._end_times = np.concatenate([self._end_times, self._end_times])
-        neighbour = neighbour_of(loop._piece, loop.birth, loop._origin, self._spheres, row)
+        neighbour = prepare_loop(loop._piece, loop.birth, loop._origin, self._spheres, row)
         self.living[loop] = neighbour
         self._loops.append(loop)
         self._end_times[row] = end_time
@@ -241,7 +241,7 @@ class Agenda:
     def _never_share_a_place(self, pair: _Pair) -> bool:
         """Return whether two loops with the same velocity are proved to sweep out disjoint surfaces."""
         for margin in self._graze_margins:
-            is_proved, cells = self._meeting_search.never_share_a_place(pair, self._spheres, margin)
+            is_proved, cells = self._meeting_search.prove_surfaces_disjoint(pair, self._spheres, margin)
             self._cells_visited += cells
             if is_proved:
                 break

@@ -19,7 +19,7 @@ import numpy as np
 from cosmicloops.compiled.jit import entry, inline
 from cosmicloops.loops.piece import Piece, PolygonPiece, Stretch
 from cosmicloops.search.polygon.crossings import roots_until
-from cosmicloops.search.polygon.sieve import Known
+from cosmicloops.search.polygon.sieve import KnownRegion
 from cosmicloops.search.subdivision import ERROR, T_ERROR, H, T, X, Y
 from cosmicloops.search.twin_kinks import Twins, graze_margins, twins_of
 
@@ -67,7 +67,9 @@ def outlook_of(
         _, u_length = stretch.a
         _, v_length = stretch.b
         if u_length > _MIN_HEIR_SHARE * piece.length and stretch.piece in outlooks:
-            outlook = _inherited(polygon, stretch, (u, v), outlooks[stretch.piece], h_low, lead, twins)
+            outlook = _inherited_outlook(
+                polygon, stretch, (u, v), outlooks[stretch.piece], h_low, lead, twins
+            )
             if outlook:
                 return outlook
         u += u_length
@@ -77,7 +79,7 @@ def outlook_of(
     return Outlook(roots.table, until) if roots.doubt_t == math.inf else None
 
 
-def _inherited(
+def _inherited_outlook(
     piece: PolygonPiece,
     kept: Stretch[Any],
     kept_start: tuple[float, float],
@@ -113,7 +115,7 @@ def _inherited(
 
 @entry
 def _inherited_roots(
-    table: np.ndarray, u_shift: float, v_shift: float, length: float, known: Known, lead: float
+    table: np.ndarray, u_shift: float, v_shift: float, length: float, known: KnownRegion, lead: float
 ) -> np.ndarray:
     """Return the parent's roots that the heir inherits, converted to the heir's σ and age.
 
@@ -143,7 +145,7 @@ def _inherited_roots(
 
 
 @entry
-def _roots_outside_known(table: np.ndarray, length: float, known: Known) -> np.ndarray:
+def _roots_outside_known(table: np.ndarray, length: float, known: KnownRegion) -> np.ndarray:
     """Return the roots that may have an end outside the known region."""
     unknown = np.empty((len(table), T_ERROR + 1))
     count = 0
@@ -160,7 +162,7 @@ def _roots_outside_known(table: np.ndarray, length: float, known: Known) -> np.n
 
 
 @inline
-def _wrap_towards_known(sigma: float, length: float, known: Known) -> float:
+def _wrap_towards_known(sigma: float, length: float, known: KnownRegion) -> float:
     """Shift σ by a multiple of `length`, to bring it nearest to the middle of the known region."""
     u_low, u_high, v_low, v_high = known
     centre = (u_low + u_high + v_low + v_high) / 4
@@ -168,7 +170,7 @@ def _wrap_towards_known(sigma: float, length: float, known: Known) -> float:
 
 
 @inline
-def _margin_in_known(sigma: float, age: float, known: Known) -> float:
+def _margin_in_known(sigma: float, age: float, known: KnownRegion) -> float:
     """Return how far a point is inside the known region. The result is negative for a point outside."""
     u = sigma - age
     v = sigma + age

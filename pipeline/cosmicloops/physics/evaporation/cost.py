@@ -7,7 +7,7 @@ from cosmicloops.loops.interface import AnyLoop
 from cosmicloops.physics.evaporation.course import Moment
 from cosmicloops.physics.evaporation.life import life_of
 from cosmicloops.physics.evaporation.record import first_polygon, record_of
-from cosmicloops.physics.evaporation.stages import LIFE_CUTOFF, USUAL_END, USUAL_SEGMENTS
+from cosmicloops.physics.evaporation.stages import DEFAULT_END, DEFAULT_SEGMENTS, LIFE_CUTOFF
 from cosmicloops.physics.evaporation.trend import trend_of
 
 _COARSE_SEGMENTS = 48  # the number of segments in the coarse life that is timed
@@ -22,11 +22,11 @@ def expected_seconds(loop: AnyLoop, segments: int) -> float:
     segments, and the cost of a record grows linearly.
     """
     coarse_segments = min(segments, _COARSE_SEGMENTS)
-    timed_segments = min(segments, USUAL_SEGMENTS)
+    timed_segments = min(segments, DEFAULT_SEGMENTS)
     # This short life loads the kernels, so that their loading is not timed.
     life_of(loop, 0.01, coarse_segments, LIFE_CUTOFF, split=True, on_progress=lambda _: None)
     began = time.perf_counter()
-    life = life_of(loop, USUAL_END, coarse_segments, LIFE_CUTOFF, split=True, on_progress=lambda _: None)
+    life = life_of(loop, DEFAULT_END, coarse_segments, LIFE_CUTOFF, split=True, on_progress=lambda _: None)
     coarse_seconds = time.perf_counter() - began
     moments = life._moments
     force_count = sum(map(_forces_needed, moments))
@@ -38,7 +38,7 @@ def expected_seconds(loop: AnyLoop, segments: int) -> float:
 
         One force and one record are timed with `count` segments, and their times are scaled up.
         """
-        steps, _ = first_polygon(life.at(USUAL_END / 2), count)
+        steps, _ = first_polygon(life.at(DEFAULT_END / 2), count)
         force_seconds = _time_call(lambda: trend_of(steps))
         if steps.is_odd:
             # `force_count` counts a force on an odd loop as half a force, so convert to a full one.

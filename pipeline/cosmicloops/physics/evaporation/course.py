@@ -44,13 +44,13 @@ _DEPTH_TOLERANCE = 1e-12  # A stage counts as reached when the depth is within t
 class CrossingWatch:
     """The searches for a loop's crossings during its life.
 
-    Separations are in units in which the loop's current length is 2π. `least_real` is the least separation
-    that a real crossing may have.
+    Separations are in units in which the loop's current length is 2π. `min_real_separation` is the least
+    separation that a real crossing may have.
     """
 
     def __init__(self, cutoff: float, segments: int) -> None:
         self._cutoff = cutoff
-        self.least_real = max(cutoff, _RESOLVED_SEGMENTS * math.tau / segments)
+        self.min_real_separation = max(cutoff, _RESOLVED_SEGMENTS * math.tau / segments)
         self._to_skip = 0
         self._last_skip = 0
 
@@ -79,12 +79,12 @@ class CrossingWatch:
         corners are rounded off.
         """
         return (
-            classify(loop.polygon(), self.least_real) == Verdict.INTERSECTING
-            and classify(loop.rounded_off().polygon(), self.least_real) != Verdict.STABLE
+            classify(loop.polygon(), self.min_real_separation) == Verdict.INTERSECTING
+            and classify(loop.rounded_off().polygon(), self.min_real_separation) != Verdict.STABLE
         )
 
 
-class Clocks(NamedTuple):
+class RunningTotals(NamedTuple):
     """The running totals of a loop's life since its birth.
 
     `time` is in units of L/Gμ, where L is the rest length at birth, and `periods` is in units of 1/Gμ. `mass`
@@ -115,7 +115,7 @@ class Moment(NamedTuple):
     """
 
     loop: NullSteps
-    clocks: Clocks
+    clocks: RunningTotals
     trend: Trend
     widest_crossing: float
     has_real_crossing: bool
@@ -150,21 +150,21 @@ def moments_of(
     birth to the user's unit.
     """
     watch = CrossingWatch(cutoff, segments)
-    clocks = Clocks()
+    clocks = RunningTotals()
     max_size = _FIRST_STEP
     has_crossed = False
     trend = trend_of(loop)
     last_step: _Step | None = None
     while True:
         widest = watch.widest(loop)
-        has_real_crossing = widest >= watch.least_real and watch.is_real(loop)
+        has_real_crossing = widest >= watch.min_real_separation and watch.is_real(loop)
         moment = Moment(loop, clocks, trend, widest, has_real_crossing)
         has_crossed |= moment.has_real_crossing
         if has_reached(moment, stages[-1]):
             yield moment
             return
         if split and moment.has_real_crossing:
-            cascade = follow(loop.polygon(scale * clocks.mass), watch.least_real)
+            cascade = follow(loop.polygon(scale * clocks.mass), watch.min_real_separation)
             if not cascade.decided:
                 moment = moment._replace(widest_crossing=math.nan)
             largest, *lost = sorted(cascade.daughters, key=lambda each: -each.rest_length)
@@ -234,11 +234,11 @@ def _size_to_first_crossing(
     return size
 
 
-def _after_step(clocks: Clocks, before: Trend, after: Trend, size: float) -> Clocks:
+def _after_step(clocks: RunningTotals, before: Trend, after: Trend, size: float) -> RunningTotals:
     """Return the clocks after a step of this size, given the trends at its two ends."""
     gamma = (before.gamma + after.gamma) / 2
     rocket = (before.rocket + after.rocket) / 2
-    return Clocks(
+    return RunningTotals(
         depth=clocks.depth + size,
         time=clocks.time - clocks.mass * math.expm1(-size) / gamma,
         periods=clocks.periods + 2 * size / gamma,
@@ -247,7 +247,7 @@ def _after_step(clocks: Clocks, before: Trend, after: Trend, size: float) -> Clo
     )
 
 
-def _after_split(clocks: Clocks, largest: Fragment) -> Clocks:
+def _after_split(clocks: RunningTotals, largest: Fragment) -> RunningTotals:
     """Return the clocks after a split, when only the `largest` daughter is followed further."""
     kept_share = largest.rest_length / math.tau
     return clocks._replace(

@@ -22,9 +22,9 @@ from cosmicloops.physics.evaporation.course import Moment, depth_of, has_reached
 from cosmicloops.physics.evaporation.record import COLUMNS, first_polygon, record_of
 from cosmicloops.physics.evaporation.stages import (
     BAND_EDGES,
+    DEFAULT_END,
+    DEFAULT_SEGMENTS,
     LIFE_CUTOFF,
-    USUAL_END,
-    USUAL_SEGMENTS,
     checked_end,
     checked_segments,
     stages_up_to,
@@ -227,8 +227,8 @@ class Life:
 
 def evaporate(
     loop: AnyLoop,
-    to: float = USUAL_END,
-    segments: int = USUAL_SEGMENTS,
+    to: float = DEFAULT_END,
+    segments: int = DEFAULT_SEGMENTS,
     cutoff: float = LIFE_CUTOFF,
     *,
     split: bool = True,

@@ -60,7 +60,7 @@ class Output(NamedTuple):
         return float(plateau_of(np.sqrt(self.ages), shares_reached(self.radiated)) ** -2)
 
 
-def whole_output(life: Life) -> Output:
+def lifetime_output(life: Life) -> Output:
     """Return the radiation of a loop and all of its shed daughters, combined into one equivalent loop.
 
     Each real loop is shorter than the equivalent loop, so its harmonics have higher frequencies. Its power is

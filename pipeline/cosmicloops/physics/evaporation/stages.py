@@ -12,11 +12,11 @@ from numpy.typing import ArrayLike
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.number_checks import finite_number, whole_number_in
 
-USUAL_END = 0.7
+DEFAULT_END = 0.7
 LAST_END = 0.99
 LIFE_CUTOFF = 0.02
 FEWEST_SEGMENTS = 16
-USUAL_SEGMENTS = 200
+DEFAULT_SEGMENTS = 200
 MOST_SEGMENTS = 1000
 _USUAL_SECONDS = 10  # A life with the default settings takes about this long on one core.
 
@@ -48,13 +48,13 @@ def checked_segments(segments: object, to: float) -> int:
     """
     if isinstance(segments, int | float | np.integer) and MOST_SEGMENTS < segments < 1e100:
         # The number of time steps is roughly proportional to −ln(the mass that remains).
-        relative_depth = math.log1p(-to) / math.log1p(-USUAL_END)
-        seconds = _USUAL_SECONDS * relative_depth * (float(segments) / USUAL_SEGMENTS) ** 3
+        relative_depth = math.log1p(-to) / math.log1p(-DEFAULT_END)
+        seconds = _USUAL_SECONDS * relative_depth * (float(segments) / DEFAULT_SEGMENTS) ** 3
         two_figures = float(f"{seconds / 3600:.2g}")
         hours = max(1, int(two_figures))
         unit = "hours" if hours > 1 else "hour"
         raise InputError(
             f"A life with {segments:,.0f} segments would take about {hours:,} {unit}, as the cost grows as "
-            f"their cube. Give at most {MOST_SEGMENTS:,}; {USUAL_SEGMENTS} are enough for most loops."
+            f"their cube. Give at most {MOST_SEGMENTS:,}; {DEFAULT_SEGMENTS} are enough for most loops."
         )
     return whole_number_in("segments", segments, FEWEST_SEGMENTS, MOST_SEGMENTS)

@@ -10,9 +10,9 @@ from functools import cache
 
 import numpy as np
 
-# On the axis, a burst has the spectrum |h̃| = A f^(−4/3), with A = HEIGHT × strength × Gμ l^(2/3) / r for a
-# loop of length l at the distance r.
-HEIGHT = 4 * (2 / 3) ** (2 / 3) / math.gamma(1 / 3) ** 2
+# On the axis, a burst has the spectrum |h̃| = A f^(−4/3), with A = AXIS_AMPLITUDE × strength × Gμ l^(2/3) / r
+# for a loop of length l at the distance r.
+AXIS_AMPLITUDE = 4 * (2 / 3) ** (2 / 3) / math.gamma(1 / 3) ** 2
 # The grid of `beam_cells` covers each scaled angle from −`_MAX_Y` to `_MAX_Y`. Outside that range, the
 # amplitude is less than 10⁻⁴ of its value on the axis.
 _MAX_Y = 2.6
@@ -21,7 +21,7 @@ _CELLS = 520  # the number of cells along each scaled angle
 
 def harmonic_on_axis(strength: float, n: np.ndarray) -> np.ndarray:
     """Return the amplitudes of the harmonics `n` on the axis of a cusp's beam, in units of GμL/r."""
-    return 2 * HEIGHT * strength * (2.0 * n) ** (-4 / 3)
+    return 2 * AXIS_AMPLITUDE * strength * (2.0 * n) ** (-4 / 3)
 
 
 def brightness(y_a: np.ndarray, y_b: np.ndarray) -> np.ndarray:

@@ -47,7 +47,7 @@ class Approaches(NamedTuple):
         """Return whether the halves coincide along some stretch, to within their rounding."""
         return bool(self.angles.min(initial=np.inf) <= self.least_resolved + 2 * rounding)
 
-    def hide_power(self, rtol: float, gamma: float = _LEAST_GAMMA) -> bool:
+    def may_hide_power(self, rtol: float, gamma: float = _LEAST_GAMMA) -> bool:
         """Return whether the ordinary integration could miss an amount of power that matters at `rtol`.
 
         `gamma` is a rough value of Γ.

@@ -190,7 +190,7 @@ def radiation_of(piece: Piece, rtol: float, patience: float = 1.0) -> Radiation:
     """
     # A piece has an `original` if it was made as the mirror image of that other piece.
     if piece.original:
-        return of_mirror_image(radiation_of(piece.original, rtol, patience), piece)
+        return mirrored_radiation(radiation_of(piece.original, rtol, patience), piece)
     if not is_slower_than_light(piece.velocity):
         return _non_finite_radiation(math.nan, _NO_REST_FRAME, piece, rtol)
     source = _source(piece, rtol)
@@ -202,7 +202,9 @@ def radiation_of(piece: Piece, rtol: float, patience: float = 1.0) -> Radiation:
     # First test cheaply against the least possible Γ, and then against a rough estimate of this loop's Γ. A
     # wiggly polygon has many nearly parallel segments by chance, but their power is small compared with its
     # large Γ.
-    has_narrow_beams = approaches.hide_power(rtol) and approaches.hide_power(rtol, _rough_gamma(source))
+    has_narrow_beams = approaches.may_hide_power(rtol) and approaches.may_hide_power(
+        rtol, _rough_gamma(source)
+    )
     sky = SkyIntegrator(
         partial(_sample_total, source._replace(sums_all_strata=has_narrow_beams)),
         partial(_allowed_total_errors, rtol - curve_rtol),
@@ -232,7 +234,7 @@ def radiation_of(piece: Piece, rtol: float, patience: float = 1.0) -> Radiation:
     return Radiation(gamma, error, rocket, rocket_error, note, binned, piece, rtol)
 
 
-def of_mirror_image(power: Radiation, image: Piece) -> Radiation:
+def mirrored_radiation(power: Radiation, image: Piece) -> Radiation:
     """Return the radiation of `image`, the point reflection of the loop whose radiation is `power`.
 
     Γ and the spectrum are the same, and the rocket vector is reversed.
@@ -274,7 +276,7 @@ def _source(piece: Piece, rtol: float) -> Source:
         raise InputError(_NO_REST_FRAME)
     resolution = min(_MAX_TURN, (_CURVE_SHARE * rtol / _CURVE_ERROR) ** 0.25)
     stride = 1
-    loop = piece.unbroken
+    loop = piece.uncut_loop
     if loop:
         # A half that repeats m times radiates only in harmonics that are multiples of m.
         stride = math.lcm(*(find_pattern(half, 0.0).first for half in (loop.a, loop.b)))

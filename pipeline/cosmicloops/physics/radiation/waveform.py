@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from cosmicloops.loops.fourier import lengths
 from cosmicloops.loops.interface import AnyLoop, piece_of
-from cosmicloops.loops.lorentz import null_at_rest, velocity_to_rest
+from cosmicloops.loops.lorentz import null_vectors_in_frame, velocity_to_rest
 from cosmicloops.loops.piece import Piece
 from cosmicloops.physics.cusps import Cusp, cusps_of
 from cosmicloops.physics.radiation.half_harmonics import harmonics_of_half, panel_nodes
@@ -114,7 +114,7 @@ def _half_integrals(piece: Piece, half: int, axes: np.ndarray, highest: int) -> 
     nodes, spans = panel_nodes(piece.corners()[half], piece.harmonics[half])
     chunks = np.array_split(nodes.ravel(), 1 + nodes.size // _NODES_AT_ONCE)
     tangents = np.concatenate([piece.tangents(each, each)[half] for each in chunks]).reshape(*nodes.shape, 3)
-    time, directions = null_at_rest(tangents if half else -tangents, piece.velocity)
+    time, directions = null_vectors_in_frame(tangents if half else -tangents, piece.velocity)
     along_theta, along_phi, along_k = np.moveaxis(directions @ axes.T, -1, 0)
     return harmonics_of_half(spans, time * (1 - along_k), time * np.array([along_theta, along_phi]), highest)
 
@@ -129,7 +129,7 @@ def _rest_direction(loop: AnyLoop, given: ArrayLike | Cusp) -> np.ndarray:
             raise InputError(
                 "This cusp is not one of this loop's. Take one from find_cusps of the same loop."
             )
-        _, at_rest = null_at_rest(np.array(given.direction), loop.velocity)
+        _, at_rest = null_vectors_in_frame(np.array(given.direction), loop.velocity)
         return at_rest
     if isinstance(given, list | tuple) and any(isinstance(each, Cusp) for each in given):
         raise InputError("direction is a list of cusps. Give one of them, as with find_cusps(loop)[0].")
@@ -138,7 +138,7 @@ def _rest_direction(loop: AnyLoop, given: ArrayLike | Cusp) -> np.ndarray:
         raise InputError("direction must be three numbers that are not all 0, or one of the loop's cusps.")
     vector /= abs(vector).max()  # Without this, the square of a huge vector could overflow.
     vector /= lengths(vector)
-    _, at_rest = null_at_rest(vector, loop.velocity)
+    _, at_rest = null_vectors_in_frame(vector, loop.velocity)
     differs_between_frames = lengths(at_rest - vector) > _COPIED_DIRECTION_ERROR
     if differs_between_frames and _has_cusp_along(loop, vector, _COPIED_DIRECTION_ERROR):
         warnings.warn(_WRONG_FRAME, CosmicLoopsWarning, stacklevel=3)

@@ -15,9 +15,9 @@ from cosmicloops.observables.ensembles import (
     checked_background,
     each_background,
     labels_of,
-    loops_in,
     notes_of,
     only_background,
+    sample_size_of,
 )
 from cosmicloops.observables.observations import Observations, observations_of
 from cosmicloops.observables.ratio import background_ratio
@@ -252,7 +252,7 @@ def _write_notes(figure: Figure, top: Axes, ensembles: Ensembles) -> None:
     """Write the title, and underneath the assumptions that all share and then those of each."""
     if len(ensembles) == 1:
         one = ensembles[0][1]
-        loops = loops_in(one)
+        loops = sample_size_of(one)
         count = {} if loops is None else {"n_loops": loops}
         top.set_title(
             textwrap.fill(describe_point({**labels_of(one), **count}), 80), fontsize=10, parse_math=False

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from cosmicloops.cosmology.assumptions import IN_DOUBT, REPEAT
+from cosmicloops.cosmology.assumptions import CALL_ATTRIBUTE, UNTRACED_ASSUMPTIONS
 from cosmicloops.cosmology.expansion import Cosmology
 from cosmicloops.cosmology.spectra import PowerLaw
 from cosmicloops.observables.ensembles import each_background
@@ -100,10 +100,10 @@ def recipe_of_background(
 
 def _shared_record(ensembles: list[xr.Dataset]) -> dict[str, Any] | None:
     """Return the record of the one call that all these ensembles came from, or None if there is none."""
-    if any(IN_DOUBT in one.attrs.get("caveats", "") for one in ensembles):
+    if any(UNTRACED_ASSUMPTIONS in one.attrs.get("caveats", "") for one in ensembles):
         return None
     # An ensemble that was pieced together has a line for each piece.
-    records = {line for one in ensembles for line in one.attrs.get(REPEAT, "null").splitlines()}
+    records = {line for one in ensembles for line in one.attrs.get(CALL_ATTRIBUTE, "null").splitlines()}
     return json.loads(records.pop()) if len(records) == 1 else None
 
 

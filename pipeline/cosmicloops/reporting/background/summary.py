@@ -11,8 +11,14 @@ import xarray as xr
 from cosmicloops.config.parameters import Point, value_text
 from cosmicloops.observables.detectability import SignalToNoise
 from cosmicloops.observables.detectors import detector_of
-from cosmicloops.observables.ensembles import ASSUMPTIONS, each_background, labels_of, loops_in, nearest_place
-from cosmicloops.observables.inference import covers, infer
+from cosmicloops.observables.ensembles import (
+    ASSUMPTIONS,
+    each_background,
+    labels_of,
+    nearest_index,
+    sample_size_of,
+)
+from cosmicloops.observables.inference import apply_method, covers
 from cosmicloops.observables.observations import BANDS, Observations
 from cosmicloops.observables.tension_fit import TensionFit
 from cosmicloops.reporting.content import (
@@ -102,7 +108,7 @@ def _against_usual_model(ensembles: Ensembles) -> list[str]:
     """Say how the background compares with the usual model's, as near to LISA's band as the grid allows."""
     ratios = []
     for _, one in ensembles:
-        near = _near_typical(one).isel(frequency=nearest_place(one.frequency.values, BANDS["LISA"].typical))
+        near = _near_typical(one).isel(frequency=nearest_index(one.frequency.values, BANDS["LISA"].typical))
         ratio, error = _ratio_to_usual(near)
         if np.isfinite(ratio):
             ratios.append((float(ratio), float(error)))
@@ -117,7 +123,7 @@ def _against_usual_model(ensembles: Ensembles) -> list[str]:
 
 
 def _near_typical(one: xr.Dataset) -> xr.Dataset:
-    return one.isel(gmu=nearest_place(one.gmu.values, _TYPICAL_GMU))
+    return one.isel(gmu=nearest_index(one.gmu.values, _TYPICAL_GMU))
 
 
 def _ratio_to_usual(data: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
@@ -156,7 +162,7 @@ class _Group:
     def add_background(self) -> None:
         """Add the ratios to the usual model, and the values, near a typical tension in each band."""
         frequency = self._first.frequency.values
-        in_bands = {nearest_place(frequency, band.typical) for band in BANDS.values()}
+        in_bands = {nearest_index(frequency, band.typical) for band in BANDS.values()}
         places = sorted(in_bands, key=frequency.item)
 
         def in_each_band(one: xr.Dataset) -> xr.Dataset:
@@ -195,7 +201,7 @@ class _Group:
         self.assumptions += [(each.name, each.description) for each in detectors]
 
     def _least_tension(self, one: xr.Dataset, method: SignalToNoise, observations: Observations) -> str:
-        seen, caveats = infer(one, method)
+        seen, caveats = apply_method(one, method)
         if seen.snr[0] >= observations.threshold:
             return f"under {method.gmu[0]:.3g}"
         if seen.snr.max() < observations.threshold:
@@ -219,7 +225,7 @@ class _Group:
         }
 
         def cells(one: xr.Dataset) -> list[str]:
-            fit, caveats = infer(one, method)
+            fit, caveats = apply_method(one, method)
             self.warnings += caveats
             return [with_error(*map(float, _with_errors(fit, name))) for name in names]
 
@@ -234,12 +240,12 @@ class _Group:
 
         The overview gets a row for each heading, which takes the place of the braces in `label`.
         """
-        counted = counted and loops_in(self._first) is not None
+        counted = counted and sample_size_of(self._first) is not None
         rows = []
         for (point, one), column in zip(self._ensembles, self.columns, strict=True):
             values = cells(one)
             column.update(zip(map(label.format, empty.headings), values, strict=True))
-            count = [f"{loops_in(one) or 0:,}"] if counted else []
+            count = [f"{sample_size_of(one) or 0:,}"] if counted else []
             rows.append([*(value_text(point[dim]) for dim in self._dims), *count, *values])
         if self._is_cut_short:
             rows.append(["…"] * len(rows[0]))

@@ -60,10 +60,10 @@ from cosmicloops.search.meetings.null_curves import (
     period,
 )
 from cosmicloops.search.meetings.sieve import RunTree, touching_segments, tree_of
-from cosmicloops.search.meetings.spheres import STRAYING, fit_sphere
+from cosmicloops.search.meetings.spheres import HALF_RADII, fit_sphere
 
 BUDGET = 5_000_000  # One search may test this many cells, which takes about half a second.
-# The budget of `never_share_a_place` is smaller, because that test is only a short cut.
+# The budget of `prove_surfaces_disjoint` is smaller, because that test is only a short cut.
 _COMMON_PLACE_BUDGET = 500_000
 _MIN_WIDTH = 1e-10  # A range within one arc is split only if it is wider than this.
 # The minimum width doubles each time this many cells have been left in doubt, so that the search gets past a
@@ -83,7 +83,7 @@ _MAX_STACK = _MAX_TOUCHING + 4 * 128
 _Loops = tuple[tuple[Halves, int], tuple[Halves, int]]
 
 
-class Neighbour(NamedTuple):
+class PreparedLoop(NamedTuple):
     """A loop, prepared for the search for meetings. `tree` is None unless the loop is a polygon."""
 
     halves: Halves
@@ -91,7 +91,9 @@ class Neighbour(NamedTuple):
     tree: RunTree | None
 
 
-def neighbour_of(piece: Piece, birth: float, origin: np.ndarray, spheres: np.ndarray, row: int) -> Neighbour:
+def prepare_loop(
+    piece: Piece, birth: float, origin: np.ndarray, spheres: np.ndarray, row: int
+) -> PreparedLoop:
     """Prepare a loop for the search for meetings, and write its bounding sphere in row `row` of `spheres`.
 
     At the time `birth`, the loop's point σ = 0 is at `origin`.
@@ -100,7 +102,7 @@ def neighbour_of(piece: Piece, birth: float, origin: np.ndarray, spheres: np.nda
     fit_sphere(halves, spheres, row)
     (a_arcs, _), (b_arcs, _) = halves
     tree = tree_of(a_arcs, b_arcs) if any(piece.segments) else None
-    return Neighbour(halves, row, tree)
+    return PreparedLoop(halves, row, tree)
 
 
 class MeetingSearch:
@@ -116,7 +118,7 @@ class MeetingSearch:
 
     def first_meetings(
         self,
-        pair: tuple[Neighbour, Neighbour],
+        pair: tuple[PreparedLoop, PreparedLoop],
         spheres: np.ndarray,
         margin: float,
         times: tuple[float, float],
@@ -144,8 +146,8 @@ class MeetingSearch:
         count, doubt_t, cells_searched = _first_meetings(loops, spheres, margin, *times, window, workspace)
         return count, doubt_t, cells_sifted + cells_searched
 
-    def never_share_a_place(
-        self, pair: tuple[Neighbour, Neighbour], spheres: np.ndarray, margin: float
+    def prove_surfaces_disjoint(
+        self, pair: tuple[PreparedLoop, PreparedLoop], spheres: np.ndarray, margin: float
     ) -> tuple[bool, int]:
         """Try to prove that two loops with the same velocity never meet.
 
@@ -160,8 +162,8 @@ class MeetingSearch:
 @allocating
 def _pair_of(loops: _Loops, spheres: np.ndarray, margin: float) -> Pair:
     (one, row), (other, other_row) = loops
-    radii = spheres[row, STRAYING], spheres[row, STRAYING + 1]
-    other_radii = spheres[other_row, STRAYING], spheres[other_row, STRAYING + 1]
+    radii = spheres[row, HALF_RADII], spheres[row, HALF_RADII + 1]
+    other_radii = spheres[other_row, HALF_RADII], spheres[other_row, HALF_RADII + 1]
     return Pair(curves_of(one) + curves_of(other), radii + other_radii, margin)
 
 

@@ -24,12 +24,13 @@ from cosmicloops.search.meetings.null_curves import (
     string_point,
 )
 
-# The columns of a table of spheres. CENTRE is the centre at t = 0, and MOTION is its velocity. STRAYING takes
-# two columns, which bound how far each half of the loop strays from uniform motion along a straight line.
+# The columns of a table of spheres. CENTRE is the centre at t = 0, and MOTION is its velocity. HALF_RADII
+# takes two columns, which bound how far each half of the loop strays from uniform motion along a straight
+# line.
 CENTRE = 0
 MOTION = 3
 RADIUS = 6
-STRAYING = 7
+HALF_RADII = 7
 SPHERE_COLUMNS = 9
 
 # Velocities that differ by no more than this are treated as equal. Exactly equal velocities do occur, because
@@ -58,8 +59,8 @@ def _fit_sphere(a: NullCurve, b: NullCurve, spheres: np.ndarray, row: int) -> No
     write(spheres, row, CENTRE, 0.5 * (a_centre + b_centre))
     write(spheres, row, MOTION, 0.5 * (a_velocity + b_velocity))
     spheres[row, RADIUS] = (a_radius + b_radius + closure_gap) / 2
-    spheres[row, STRAYING] = a_radius
-    spheres[row, STRAYING + 1] = b_radius
+    spheres[row, HALF_RADII] = a_radius
+    spheres[row, HALF_RADII + 1] = b_radius
 
 
 @inline

@@ -29,7 +29,7 @@ from cosmicloops.search.polygon.empty_cells import (
 )
 from cosmicloops.search.polygon.root_enclosure import END_ERROR, END_REACH, ROOT_COLUMNS, enclose
 from cosmicloops.search.polygon.segment_tree import Tree
-from cosmicloops.search.polygon.sieve import Known, Sieve, Wanted, new_sieve, push_initial_cells, sift
+from cosmicloops.search.polygon.sieve import KnownRegion, Sieve, Wanted, new_sieve, push_initial_cells, sift
 from cosmicloops.search.subdivision import ERROR, REACH, T_ERROR, H, T, X, Y
 from cosmicloops.search.twin_kinks import Twins, first_row_from
 
@@ -69,7 +69,7 @@ class WantedRoots(NamedTuple):
     h_cutoffs: np.ndarray
     twins: Twins
     horizon: float  # Roots after this time are not wanted.
-    known: Known
+    known: KnownRegion
 
 
 class CellWorkspace(NamedTuple):

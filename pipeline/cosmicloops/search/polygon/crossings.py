@@ -23,7 +23,7 @@ from cosmicloops.search.polygon.cell_search import (
 )
 from cosmicloops.search.polygon.empty_cells import ENDS
 from cosmicloops.search.polygon.segment_tree import build_tree
-from cosmicloops.search.polygon.sieve import NOTHING_KNOWN, Known
+from cosmicloops.search.polygon.sieve import NOTHING_KNOWN, KnownRegion
 from cosmicloops.search.subdivision import ERROR, T_ERROR, H, Roots, T
 from cosmicloops.search.twin_kinks import TwinPairs, Twins, has_twins
 
@@ -52,7 +52,7 @@ def roots_until(
     window: float,
     twins: Twins,
     until: float,
-    known: Known = NOTHING_KNOWN,
+    known: KnownRegion = NOTHING_KNOWN,
 ) -> tuple[Roots, float]:
     """Return the roots up to the time `until`, and the time at which the search stopped.
 
@@ -140,7 +140,7 @@ def _roots(
     until: float,
     pairs: TwinPairs,
     margin: float,
-    known: Known,
+    known: KnownRegion,
 ) -> tuple[np.ndarray, float, float, float]:
     """Search one polygon. Return its table of roots, `doubt_h`, `doubt_t` and the last time searched."""
     tree = build_tree(a_tangents, a_knots, b_tangents, b_knots, length, rounding)

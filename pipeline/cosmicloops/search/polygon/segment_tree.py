@@ -3,8 +3,8 @@
 Each node of a tree is a *run*: a sequence of consecutive segments. Three quantities bound a run's shape:
 
 - Its *sag* is the vector from the run's straight chord to its middle corner.
-- Its *deviation* (the "rest" of docs/explanation/proofs.md) covers what the sag does not. Every point of the
-  run is within this distance of a point of the chord plus a fraction, from 0 to 1, of the sag.
+- Its *deviation* covers what the sag does not. Every point of the run is within this distance of a point of
+  the chord plus a fraction, from 0 to 1, of the sag.
 - Its *turn* is the greatest distance between any of its tangents and its mean tangent.
 
 The trees are built lazily: a run is divided in two only when a search first needs its parts.

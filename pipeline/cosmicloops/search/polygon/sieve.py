@@ -72,7 +72,7 @@ MAX_CELLS = MAX_INITIAL_CELLS + 2 * WIDTH * ENDS * 128
 # A region whose crossings are already known, as (u_low, u_high, v_low, v_high). A crossing is known if both
 # of its points have their (u, v) inside the region, and neither point wraps round the loop, meaning that its
 # v − u is 2t and not 2t − length.
-Known = tuple[float, float, float, float]
+KnownRegion = tuple[float, float, float, float]
 NOTHING_KNOWN = (math.inf, -math.inf, math.inf, -math.inf)
 
 
@@ -82,7 +82,7 @@ class Wanted(NamedTuple):
     h_low: float
     lead: float
     deadline: float
-    known: Known
+    known: KnownRegion
 
 
 class Sieve(NamedTuple):

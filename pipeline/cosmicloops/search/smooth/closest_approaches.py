@@ -26,7 +26,7 @@ _LONGEST_STEP = 0.3  # No Newton step moves x or y further than this.
 _DELTA_H = 1e-3  # the step in h of the finite difference for a second derivative
 
 
-class Equation:
+class CrossingEquation:
     """The crossing equation of one loop.
 
     `curvature` estimates the size of a″ and b″, and `bandwidth` is the highest harmonic of significant size.
@@ -102,7 +102,7 @@ def _tabulate(halves: np.ndarray, points: np.ndarray) -> np.ndarray:
 def _approaches(halves: np.ndarray, h_values: np.ndarray, spacing: float, count: int) -> np.ndarray:
     """Return the table of approaches, by refining the local minima of |F| on a grid of x and y.
 
-    The grid has `count` points along each axis. `spacing` is as in `Equation.approaches`.
+    The grid has `count` points along each axis. `spacing` is as in `CrossingEquation.approaches`.
     """
     rows = []
     step = math.tau / count

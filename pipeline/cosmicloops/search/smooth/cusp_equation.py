@@ -27,9 +27,9 @@ from cosmicloops.search.smooth.harmonic_sums import (
 )
 from cosmicloops.search.subdivision import ALL_TIMES, Domain, H, Workspace, new_workspace, search
 
-# The search covers |h| ≤ MOST_H. In a user's loop, |a′| and |b′| may differ by up to 2 × TOLERANCE, which
+# The search covers |h| ≤ MAX_H. In a user's loop, |a′| and |b′| may differ by up to 2 × TOLERANCE, which
 # moves a root away from h = 0 by about that much.
-MOST_H = 4 * TOLERANCE
+MAX_H = 4 * TOLERANCE
 
 
 @entry
@@ -48,7 +48,7 @@ def count_cusps(
     for index in range(len(halves)):
         root_count, is_complete[index] = _search_cusps(halves[index], drifts[index], step, table, work)
         for row in range(root_count):
-            if abs(work.roots[row, H]) <= MOST_H:
+            if abs(work.roots[row, H]) <= MAX_H:
                 # For an odd loop, `step` is 2, which counts the cusp and its mirror image.
                 counts[index] += step
     return counts, is_complete, work.roots[:root_count]
@@ -76,7 +76,7 @@ def _search_cusps(
     series = load_series(halves, step, table)
     is_odd = step == 2
     cube_count = math.ceil(0.6 * math.sqrt(series.moments[2]))
-    domain = Domain(math.tau, is_odd, -MOST_H, MOST_H, cube_count)
+    domain = Domain(math.tau, is_odd, -MAX_H, MAX_H, cube_count)
     no_cutoffs = work.stack[0, :0]  # This is an empty view, because a kernel cannot allocate.
     outcome = search(cusp_equation(series, drift), domain, no_cutoffs, ALL_TIMES, work)
     return outcome.root_count, outcome.doubt_h == -math.inf

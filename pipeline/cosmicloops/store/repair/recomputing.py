@@ -22,13 +22,13 @@ from cosmicloops.study.config import Config
 from cosmicloops.study.dataset_layout import VERDICT_CHECKSUM
 from cosmicloops.study.reduction import Reduction
 from cosmicloops.support.errors import CosmicLoopsError
-from cosmicloops.usercode.calling import apart
+from cosmicloops.usercode.calling import call_isolated
 from cosmicloops.usercode.checks.repeating import (
     PROVED_AND_FLAGS,
     StoredLoop,
     comparable,
     compared_variables,
-    disagreement,
+    function_to_blame,
     stored_loop,
 )
 from cosmicloops.usercode.records import MEASURE_ROLES
@@ -150,7 +150,7 @@ def _agreeing_reader(readers: list[StoreReader], pairs: int, *, all_measures: bo
         samples = _choose_samples(reader, pairs, all_measures)
         samples_by_reader.append(samples)
         config = reader.manifest.config
-        if all(apart(_agrees, config, harmonic, sample) for harmonic, sample in samples.items()):
+        if all(call_isolated(_agrees, config, harmonic, sample) for harmonic, sample in samples.items()):
             return reader
     return _with_rows_identified(readers[0], samples_by_reader[0])
 
@@ -235,7 +235,7 @@ def _agrees(config: Config, harmonic: int, sample: Sample) -> bool:
     for index, (number, stored) in enumerate(sample.items()):
         if index >= _LOOPS_FOR_USERS_MEASURES:
             stored = {name: values for name, values in stored.items() if name in PROVED_AND_FLAGS}
-        if disagreement(config, harmonic, StoredLoop(number, stored)) is not None:
+        if function_to_blame(config, harmonic, StoredLoop(number, stored)) is not None:
             return False
     return True
 
@@ -252,7 +252,7 @@ def _with_rows_identified(reader: StoreReader, samples: dict[int, Sample]) -> St
     rows = {}
     for label, sample in samples.items():
         if sample:
-            matches = [harmonic for harmonic in old_rows if apart(_agrees, config, harmonic, sample)]
+            matches = [harmonic for harmonic in old_rows if call_isolated(_agrees, config, harmonic, sample)]
             if len(matches) != 1 or matches[0] in rows:
                 return None
             rows[matches[0]] = old_rows[label]

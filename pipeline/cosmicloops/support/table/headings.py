@@ -32,7 +32,7 @@ class Column:
 
     `spellings` is a regular expression for the column's alternative names. `units` maps each accepted unit to
     the factor that converts it to the column's standard unit. Both the spellings and the units are written in
-    the normalised form that `squeezed` returns.
+    the normalised form that `normalise_heading` returns.
 
     `kind` says what the values are. A "count" is a positive integer and an "amount" is never negative, so
     either may be given as its logarithm. A "length" may be in any unit. A "label" is a or b, and says which
@@ -58,7 +58,7 @@ class Column:
         units = "|".join(map(re.escape, self.units))
         return re.compile(
             f"(?P<logarithm>{logarithm})?"
-            f"(?:(?P<own>{re.escape(squeezed(self.name))})|{self.spellings})"
+            f"(?:(?P<own>{re.escape(normalise_heading(self.name))})|{self.spellings})"
             f"(?:(?:in|/)?(?P<unit>{units}))?"
         )
 
@@ -133,7 +133,7 @@ class Header(NamedTuple):
 
 
 @lru_cache(maxsize=1024)
-def squeezed(text: str) -> str:
+def normalise_heading(text: str) -> str:
     """Normalise a heading to lower case, without spaces, brackets, stars or LaTeX commands."""
     # Spell out these prefixes first, as lower case would confuse meV with MeV, and MHz with mHz.
     plain = unicodedata.normalize("NFKC", text).replace("meV", "millieV").replace("MHz", "megaHz")
@@ -170,12 +170,12 @@ def headings_of(column: Column, texts: Sequence[str]) -> list[Heading]:
         if len(text) > _LONGEST_HEADING:
             continue
         unit = ""
-        match = column.pattern.fullmatch(squeezed(text))
+        match = column.pattern.fullmatch(normalise_heading(text))
         if not match and column.kind == "length":
             name_and_unit = _NAME_AND_UNIT.fullmatch(text)
             if name_and_unit:
                 name, unit = name_and_unit.groups()
-                match = column.pattern.fullmatch(squeezed(name))
+                match = column.pattern.fullmatch(normalise_heading(name))
         if match:
             heading = Heading(text, place, match["unit"] or unit, match["logarithm"] or "")
             if match["own"]:

@@ -19,7 +19,7 @@ from cosmicloops.support.number_checks import finite_array
 from cosmicloops.support.paths import as_path
 from cosmicloops.support.table.cells import count_numbers
 from cosmicloops.support.table.columns import Cells, RawColumns, Table
-from cosmicloops.support.table.headings import Layout, headings_of, squeezed
+from cosmicloops.support.table.headings import Layout, headings_of, normalise_heading
 from cosmicloops.support.table.text import Grid, Line, grid_of
 
 _MAX_MEGABYTES = 10
@@ -153,7 +153,9 @@ def _check_note(note: Line, table: Table) -> None:
     Ignoring the note could silently give wrong numbers.
     """
     advice = "Say so in a header, just above the rows, or remove that line."
-    units = [squeezed(word) for word in _UNIT_IN_NOTE.findall(note.text) + _BARE_UNIT.findall(note.text)]
+    units = [
+        normalise_heading(word) for word in _UNIT_IN_NOTE.findall(note.text) + _BARE_UNIT.findall(note.text)
+    ]
     for column in table.layout.required:
         header_gives_unit = column.name in table.headings and table.headings[column.name].unit
         if not header_gives_unit and any(column.units.get(unit, 1) != 1 for unit in units):

@@ -19,21 +19,21 @@ from cosmicloops.study.daughter_table import DERIVED_COLUMNS
 from cosmicloops.support.display import as_options
 from cosmicloops.support.errors import CosmicLoopsWarning, InputError
 from cosmicloops.support.settings import as_list
-from cosmicloops.usercode.calling import apart
+from cosmicloops.usercode.calling import call_isolated
 from cosmicloops.usercode.checks.repeating import (
     StoredLoop,
     comparable,
     compared_variables,
-    difference,
+    first_difference,
     interleave,
     stored_loops,
     totals_by_loop,
-    while_cheap,
+    within_time_budget,
 )
 from cosmicloops.usercode.checks.trial import PROBES, check_variety, new_record, try_at_harmonics
 from cosmicloops.usercode.digest import Description
 from cosmicloops.usercode.records import Element, FunctionRecord, Role, key_of, short_name
-from cosmicloops.usercode.tracebacks import UnfitSetting
+from cosmicloops.usercode.tracebacks import UnsuitableEnvironment
 
 MAX_QUANTITIES = 64
 _POOLING_COORDINATES = ("seed", "source_batch")  # added to a dataset when several stores are pooled
@@ -80,7 +80,7 @@ def with_approved_code(
                 confirmed = _confirm_against_store(
                     config, name, role, stored_config, samples, accept_changed_code
                 )
-        record, warning = apart(_try_function, config, name, role, confirmed, suspect=name)
+        record, warning = call_isolated(_try_function, config, name, role, confirmed, suspect=name)
         if warning:
             warnings.warn(warning, CosmicLoopsWarning, stacklevel=3)
         if config.code.has_original_object(name):
@@ -110,7 +110,7 @@ def _sample_stored_loops(
             for name in names:
                 batch_axis = -1 if name.endswith("_checksum") else -2
                 kept[name] = arrays[name].take(done, batch_axis)
-            for measure in _with_only_function(config, record).users_measures:
+            for measure in _with_only_function(config, record).user_measures:
                 if measure.per_batch[0].is_list:
                     totals = totals_by_loop(measure, arrays, config.batch_size) | {checksum: arrays[checksum]}
                     kept |= {name: values[:, done] for name, values in totals.items()}
@@ -147,7 +147,7 @@ def _confirm_against_store(
     record = old.model_copy(update={"name": name, "is_dormant": False, "probes": probes})
     from_this_run = {"family": config.family, "code": config.code, "patience": config.patience}
     check_config = _with_only_function(stored_config, record).model_copy(update=from_this_run)
-    description, where = apart(_describe_and_compare, check_config, record, samples, suspect=name)
+    description, where = call_isolated(_describe_and_compare, check_config, record, samples, suspect=name)
     is_same_code = old.is_version(description)
     if where:
         cause = "Its code has changed"
@@ -182,13 +182,17 @@ def _describe_and_compare(
 
 
 def _first_difference(config: Config, record: FunctionRecord, samples: Samples) -> str:
-    """Call `difference` on as many of the probes and the stored loops as the time budget allows."""
+    """Call `first_difference` on as many of the probes and the stored loops as the time budget allows."""
     seconds = config.patience * _CHECK_SECONDS / (2 * len(samples))
-    probes = ((n, number) for n in samples for number in while_cheap(range(PROBES), least=2, seconds=seconds))
-    loops = (
-        (n, loop) for n in samples for loop in while_cheap(samples[n], least=_MIN_LOOPS, seconds=seconds)
+    probes = (
+        (n, number) for n in samples for number in within_time_budget(range(PROBES), least=2, seconds=seconds)
     )
-    return difference(config, record, witness_seed=config.seed, probes=probes, loops=loops)
+    loops = (
+        (n, loop)
+        for n in samples
+        for loop in within_time_budget(samples[n], least=_MIN_LOOPS, seconds=seconds)
+    )
+    return first_difference(config, record, witness_seed=config.seed, probes=probes, loops=loops)
 
 
 def _try_function(
@@ -211,8 +215,8 @@ def _compare_with_this_process(config: Config, record: FunctionRecord) -> None:
 
     The child ran an unpickled copy, which may lack some state that the user's original function depends on.
     """
-    if difference(config, record, witness_seed=config.seed, probes=[(n, 0) for n in config.harmonics]):
-        raise UnfitSetting(
+    if first_difference(config, record, witness_seed=config.seed, probes=[(n, 0) for n in config.harmonics]):
+        raise UnsuitableEnvironment(
             f"{record.name} gives other values on a worker than here. Check that it uses no setting of a "
             "module that it imports inside its own body. If it calls a numba function with cache=True, that "
             "cache may be out of date: delete __pycache__, and start Python again."
@@ -242,7 +246,7 @@ def refuse_clashes(config: Config) -> None:
                 f"parameters: the dataset already has something called {name}. Rename that parameter."
             )
         owners[name.lower()] = "a parameter"
-    user_measures = config.users_measures
+    user_measures = config.user_measures
     if sum(len(measure.per_batch) for measure in user_measures) > MAX_QUANTITIES:
         raise InputError(f"measure: the limit is {MAX_QUANTITIES} quantities in a store. Return fewer.")
     _refuse_clashing_elements(config)

@@ -20,7 +20,7 @@ from cosmicloops.measures.base import Measure
 from cosmicloops.measures.populations import Daughters, StableLoops
 from cosmicloops.measures.sampling.drawing import draw_one
 from cosmicloops.measures.subject import Subject, Subjects
-from cosmicloops.measures.users import UsersMeasure
+from cosmicloops.measures.users import UserMeasure
 from cosmicloops.measures.variables import Arrays, Variable
 from cosmicloops.study.config import Config
 from cosmicloops.usercode.calling import STANDARD_LOOP, read_values
@@ -66,7 +66,7 @@ class StoredLoop(NamedTuple):
     values: Arrays
 
 
-def while_cheap(items: Iterable[Item], *, least: int, seconds: float) -> Iterator[Item]:
+def within_time_budget(items: Iterable[Item], *, least: int, seconds: float) -> Iterator[Item]:
     """Yield the first `least` items, and then more until `seconds` have passed.
 
     The time includes the caller's work on each item. The clock starts after the first `least` items, so that
@@ -147,7 +147,7 @@ def unrepeatable_error(origin: Origin, name: str, role: Role, place: Place) -> U
     )
 
 
-def difference(
+def first_difference(
     config: Config,
     record: FunctionRecord,
     *,
@@ -172,7 +172,7 @@ def difference(
         if expected and not _reproduces(config.origin.with_seed(0), record, (harmonic, number), expected):
             return f"for its trial loops at harmonic {harmonic}"
     for harmonic, loop in loops:
-        if disagreement(config, harmonic, loop) is not None:
+        if function_to_blame(config, harmonic, loop) is not None:
             return f"for {config.origin.name_loop(harmonic, loop.number)}"
     return ""
 
@@ -202,17 +202,17 @@ def compared_variables(config: Config) -> list[str]:
     return names
 
 
-def repeatable_measures(config: Config) -> list[UsersMeasure]:
+def repeatable_measures(config: Config) -> list[UserMeasure]:
     """Return the user's measures that have one value for each drawn loop, and that this run can compute.
 
     Measures of daughters are left out, and so are dormant measures, which the config no longer lists.
     """
-    return [each for each in config.users_measures if not each.per_batch[0].is_list and not each.is_dormant]
+    return [each for each in config.user_measures if not each.per_batch[0].is_list and not each.is_dormant]
 
 
 def comparable(config: Config, batches: Arrays) -> Arrays:
     """Return the batches with each array-valued user's quantity reduced to one number for each loop."""
-    variables = (each for measure in config.users_measures for each in measure.per_batch)
+    variables = (each for measure in config.user_measures for each in measure.per_batch)
     return batches | {
         each.name: _weighted_sum(each, batches[each.name]) for each in variables if each.name in batches
     }
@@ -227,7 +227,7 @@ def _weighted_sum(variable: Variable, values: np.ndarray) -> np.ndarray:
     return np.tensordot(abs(np.nan_to_num(values)), weights, len(shape))
 
 
-def totals_by_loop(measure: UsersMeasure, batches: Arrays, batch_size: int) -> Arrays:
+def totals_by_loop(measure: UserMeasure, batches: Arrays, batch_size: int) -> Arrays:
     """Sum each variable of a measure of daughters over the daughters of each loop.
 
     Each total has the shape (cutoffs, batches, batch_size), and so can be checked like a value of the loop
@@ -283,7 +283,7 @@ def interleave(lists: Iterable[Sequence[Item]]) -> list[Item]:
     return [item for items in zip_longest(*lists) for item in items if item is not None]
 
 
-def disagreement(config: Config, harmonic: int, stored: StoredLoop) -> str | None:
+def function_to_blame(config: Config, harmonic: int, stored: StoredLoop) -> str | None:
     """Recompute a stored loop, and return the key of the function to blame if a result differs.
 
     If the value of a user's measure differs, that measure is blamed. If one of the `PROVED` results differs,
@@ -298,7 +298,7 @@ def disagreement(config: Config, harmonic: int, stored: StoredLoop) -> str | Non
         fresh = _recompute_values(measure, loops, config, verdict)
         if "verdict" in fresh:
             verdict = fresh["verdict"][:, None]
-        if isinstance(measure, UsersMeasure):
+        if isinstance(measure, UserMeasure):
             if not _reproduces_stored(measure, fresh, stored.values, loops[0], config.cutoffs, verdict[:, 0]):
                 return measure.record.key
             continue
@@ -322,7 +322,7 @@ def _recompute_values(measure: Measure, loops: Subjects, config: Config, verdict
     computed = measure.compute(loops, config, {"verdict": verdict, measure.checksum.name: nothing_done})
     fresh = {}
     for each in measure.per_batch:
-        if not isinstance(measure, UsersMeasure) and each.name not in PROVED_AND_FLAGS:
+        if not isinstance(measure, UserMeasure) and each.name not in PROVED_AND_FLAGS:
             continue
         values = _weighted_sum(each, computed.values[each.name])
         if each.is_list:
@@ -336,7 +336,7 @@ def _recompute_values(measure: Measure, loops: Subjects, config: Config, verdict
 
 
 def _reproduces_stored(
-    measure: UsersMeasure,
+    measure: UserMeasure,
     fresh: Arrays,
     stored: Arrays,
     loop: Subject,

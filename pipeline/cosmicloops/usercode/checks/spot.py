@@ -9,15 +9,15 @@ from cosmicloops.measures.variables import Arrays
 from cosmicloops.study.config import Config
 from cosmicloops.usercode.checks.repeating import (
     comparable,
-    difference,
-    disagreement,
+    first_difference,
+    function_to_blame,
     repeatable_measures,
     repeated_values,
     stored_loop,
     unrepeatable_error,
 )
-from cosmicloops.usercode.records import Probes, is_users
-from cosmicloops.usercode.tracebacks import UnfitSetting, Unrepeatable
+from cosmicloops.usercode.records import Probes, is_user_defined
+from cosmicloops.usercode.tracebacks import Unrepeatable, UnsuitableEnvironment
 
 # Repeating a loop would noticeably slow a task that has only a few expensive loops. So each process has a
 # time budget for its checks, which is a fixed number of seconds plus a fraction of the elapsed time. While
@@ -44,8 +44,10 @@ class SpotChecks:
         for record in self._records:
             name = record.name
             if config.code.is_installed(name) and not record.is_version(config.code.description(name)):
-                raise UnfitSetting(f"A worker has other code for {name}. Install the same code everywhere.")
-            if difference(config, record, witness_seed=config.seed):
+                raise UnsuitableEnvironment(
+                    f"A worker has other code for {name}. Install the same code everywhere."
+                )
+            if first_difference(config, record, witness_seed=config.seed):
                 raise _different_values_error(name)
         self._created_at = time.monotonic()
         self._seconds_spent = 0.0
@@ -66,7 +68,7 @@ class SpotChecks:
             if own_probes:
                 probed = record.model_copy(update={"probes": {harmonic: own_probes}})
                 number = self._check_count % len(own_probes)  # Each check takes the next probe.
-                if difference(self._config, probed, probes=[(harmonic, number)]):
+                if first_difference(self._config, probed, probes=[(harmonic, number)]):
                     raise _different_values_error(record.name)
         self._seconds_spent = self._seconds_spent + time.monotonic() - began
         self._check_count = self._check_count + 1
@@ -91,9 +93,9 @@ class SpotChecks:
         batch, index = np.unravel_index(chosen, numbers.shape)
         loop = stored_loop(values, numbers, int(batch), int(index))
         try:
-            if is_users(config.family):
+            if is_user_defined(config.family):
                 repeated_values(config.origin, config.family, "family", (harmonic, loop.number))
-            key = disagreement(config, harmonic, loop)
+            key = function_to_blame(config, harmonic, loop)
             record = None if key is None else config.record(key)
             if record:
                 raise unrepeatable_error(config.origin, record.name, record.role, (harmonic, loop.number))
@@ -101,8 +103,8 @@ class SpotChecks:
             raise Unrepeatable(f"{error} {_NEW_STORE_ADVICE}") from None
 
 
-def _different_values_error(name: str) -> UnfitSetting:
-    return UnfitSetting(
+def _different_values_error(name: str) -> UnsuitableEnvironment:
+    return UnsuitableEnvironment(
         f"{name} gives other values on a worker than it gave when it was tried. Check that the files that it "
         "reads are the same everywhere and have not changed, and that it has no randomness of its own."
     )

@@ -25,7 +25,7 @@ from cosmicloops.usercode.checks.repeating import (
     as_recorded,
     repeated_values,
     values_at,
-    while_cheap,
+    within_time_budget,
 )
 from cosmicloops.usercode.records import (
     LANDMARKS,
@@ -35,7 +35,7 @@ from cosmicloops.usercode.records import (
     Role,
     Values,
     check_variable_name,
-    is_users,
+    is_user_defined,
     shapes_of,
 )
 from cosmicloops.usercode.tracebacks import UserCodeError, where_defined
@@ -133,12 +133,12 @@ def try_at_harmonics(config: Config, record: FunctionRecord, harmonics: Iterable
     least = 2 if role == "family" else 1
     for harmonic in harmonics:
         count = min(_REPEATED_LOOPS, _max_loops(config))
-        for number in while_cheap(range(count), least=least, seconds=seconds):
+        for number in within_time_budget(range(count), least=least, seconds=seconds):
             place = (harmonic, number)
             if _is_called_for(origin, record, place, cutoff):
                 values = repeated_values(origin, name, role, place)
                 _check_names_and_shapes(origin, record, values, place)
-        numbers = while_cheap(range(PROBES), least=least, seconds=seconds)
+        numbers = within_time_budget(range(PROBES), least=least, seconds=seconds)
         probes[harmonic] = tuple(
             _probe_values(origin.with_seed(0), record, (harmonic, number), cutoff) for number in numbers
         )
@@ -208,7 +208,7 @@ def _max_loops(config: Config) -> int:
 def _always_draws_same_loop(config: Config, harmonic: int) -> bool:
     """Say whether the family draws the same loop every time that it is tried at this harmonic."""
     count = min(_IDENTICAL_LOOPS, _max_loops(config))
-    numbers = while_cheap(range(count), least=4, seconds=config.patience * _SEARCH_SECONDS)
+    numbers = within_time_budget(range(count), least=4, seconds=config.patience * _SEARCH_SECONDS)
     loops = (values_at(config.origin, config.family, "family", (harmonic, number)) for number in numbers)
     first = next(loops)
     return all(each == first for each in loops)
@@ -258,7 +258,9 @@ def _find_stable_loop(config: Config, origin: Origin) -> Place | None:
     Such a loop is needed because a `measure_stable` function may fail on any other loop.
     """
     harmonic = config.harmonics[0]
-    if not is_users(config.family):  # The built-in families have plenty of stable loops at low harmonics.
+    if not is_user_defined(
+        config.family
+    ):  # The built-in families have plenty of stable loops at low harmonics.
         harmonic = min(harmonic, 11)
     first = 0
     deadline = math.inf
