@@ -1,1 +1,1 @@
-"""Tables, figures and pictures, from a dataset or a loop."""
+"""The text, tables and figures that present a sweep, a single loop, a background or a rate of bursts."""

@@ -1,4 +1,4 @@
-"""The picture of the rates of bursts."""
+"""`plot_burst_rate`, which draws the rate of gravitational-wave bursts from cusps."""
 
 import textwrap
 
@@ -11,31 +11,33 @@ from cosmicloops.config.parameters import describe_point
 from cosmicloops.cosmology.assumptions import with_own_assumptions
 from cosmicloops.observables.detectors import YEAR
 from cosmicloops.observables.ensembles import labels_of, notes_of
-from cosmicloops.reporting.content import spread_evenly
+from cosmicloops.reporting.content import spaced_indices
 from cosmicloops.reporting.style import (
     COLOURS,
     draw_curve,
     given_or_new_figure,
-    logarithmic,
+    set_log_scale,
     tension_label,
-    write_at_foot,
+    write_footnote,
 )
 from cosmicloops.support.display import as_options
 from cosmicloops.support.errors import InputError
 
-_GRID = ("gmu", "frequency", "amplitude")
-_MOST_TENSIONS = 6
-_MOST_FREQUENCIES = 3
-_RAREST = 1e-4  # The axis goes down to this many bursts a year, or lower if all the rates are tiny.
-_MARGIN = 3.0  # the factor that is left clear above and below the curves
+_GRID_DIMS = ("gmu", "frequency", "amplitude")
+_MAX_TENSIONS = 6
+_MAX_FREQUENCIES = 3
+# The rate axis is cut off at this many bursts a year, or at a millionth of the highest rate if that is lower.
+_RATE_FLOOR = 1e-4
+_MARGIN = 3.0  # The rate axis extends by this factor above and below the curves.
 
 
 def plot_burst_rate(rate: xr.Dataset, figure: Figure | None = None) -> Figure:
-    """Draw the bursts in a year above each amplitude, beside those of the cone model.
+    """Draw the number of bursts a year above each amplitude, and compare it with the cone model.
 
-    Each frequency has a column, in which the lower panel has the ratio to ``ConeModel()`` with the same
-    density and cosmology. The shading about a curve is its standard error. Above the dotted line, bursts
-    overlap and are part of the background. The assumptions are written underneath.
+    Each frequency has a column of two panels. The upper panel shows the rate, and the lower panel shows its
+    ratio to the rate of ``ConeModel()`` with the same density and cosmology. The shading about a curve is its
+    standard error. Above the dotted line, bursts overlap and are part of the background. The assumptions are
+    written underneath.
 
     Parameters
     ----------
@@ -55,55 +57,59 @@ def plot_burst_rate(rate: xr.Dataset, figure: Figure | None = None) -> Figure:
     >>> rate = cl.burst_rate(cl.turok_loop(0.3, 2.0), gmu=[1e-12, 1e-10])
     >>> cl.plot_burst_rate(rate).savefig("bursts.png")
     """
-    rate = _one_ensemble(rate).sortby(list(_GRID))
-    tensions = spread_evenly(rate.sizes["gmu"], _MOST_TENSIONS)[::-1]
-    frequencies = spread_evenly(rate.sizes["frequency"], _MOST_FREQUENCIES)
-    figure = given_or_new_figure(figure, (4.0 + 3.0 * len(frequencies), 6.4))
+    rate = _one_ensemble(rate).sortby(list(_GRID_DIMS))
+    gmu_indices = spaced_indices(rate.sizes["gmu"], _MAX_TENSIONS)[::-1]
+    frequency_indices = spaced_indices(rate.sizes["frequency"], _MAX_FREQUENCIES)
+    figure = given_or_new_figure(figure, (4.0 + 3.0 * len(frequency_indices), 6.4))
     panels = figure.subplots(
-        2, len(frequencies), sharex=True, sharey="row", squeeze=False, height_ratios=[2.4, 1]
+        2, len(frequency_indices), sharex=True, sharey="row", squeeze=False, height_ratios=[2.4, 1]
     )
-    for (top, bottom), place in zip(panels.T, frequencies, strict=True):
-        _draw_frequency(top, bottom, rate.isel(gmu=tensions, frequency=place))
+    for (top, bottom), index in zip(panels.T, frequency_indices, strict=True):
+        _draw_frequency(top, bottom, rate.isel(gmu=gmu_indices, frequency=index))
     top, bottom = panels[:, 0]
     top.set(ylabel="bursts in a year above the amplitude", yscale="log")
-    top.set_ylim(_range_of(rate.isel(gmu=tensions, frequency=frequencies)))
+    top.set_ylim(_rate_limits(rate.isel(gmu=gmu_indices, frequency=frequency_indices)))
     bottom.set(ylabel="ratio to the\ncone model", ylim=(0, None))
-    logarithmic(top, "x")
-    logarithmic(top, "y")
+    set_log_scale(top, "x")
+    set_log_scale(top, "y")
     panels[0, -1].legend(frameon=False, fontsize=8.5, loc="center left", bbox_to_anchor=(1, 0.5))
     figure.suptitle(textwrap.fill(describe_point(labels_of(rate)), 80), fontsize=10, parse_math=False)
-    write_at_foot(figure, textwrap.fill(" ".join(notes_of(rate)), 70 + 55 * len(frequencies)))
+    write_footnote(figure, textwrap.fill(" ".join(notes_of(rate)), 70 + 55 * len(frequency_indices)))
     return figure
 
 
 def _one_ensemble(rate: object) -> xr.Dataset:
-    """Return a user's dataset with just the three dimensions of the grid."""
-    if not (isinstance(rate, xr.Dataset) and {"per_year", "per_year_cone", *_GRID} <= {*rate.variables}):
+    """Check that a user's dataset holds one ensemble, and return it with exactly the `_GRID_DIMS` dimensions.
+
+    An ensemble is the loops of a sweep that share a harmonic, a cutoff and the values of any parameters.
+    """
+    if not (isinstance(rate, xr.Dataset) and {"per_year", "per_year_cone", *_GRID_DIMS} <= {*rate.variables}):
         raise InputError("Give the dataset that burst_rate returns, or a selection from it.")
-    others = [str(dim) for dim in rate.per_year.dims if dim not in _GRID]
-    several = [dim for dim in others if rate.sizes[dim] > 1]
-    if several:
-        mend = as_options(**dict.fromkeys(several, 0))
-        raise InputError(f"These are the rates of several ensembles. Pick one, as with .isel({mend}).")
+    ensemble_dims = [str(dim) for dim in rate.per_year.dims if dim not in _GRID_DIMS]
+    varying_dims = [dim for dim in ensemble_dims if rate.sizes[dim] > 1]
+    if varying_dims:
+        example = as_options(**dict.fromkeys(varying_dims, 0))
+        raise InputError(f"These are the rates of several ensembles. Pick one, as with .isel({example}).")
     if not (rate.per_year > 0).any():
         raise InputError(
             "This rate cannot be drawn, as it is zero or NaN everywhere. Choose loops that have cusps, or "
             "lower amplitudes."
         )
-    rate = with_own_assumptions(rate.squeeze(others))
-    return rate.expand_dims([name for name in _GRID if name not in rate.dims])
+    rate = with_own_assumptions(rate.squeeze(ensemble_dims))
+    return rate.expand_dims([name for name in _GRID_DIMS if name not in rate.dims])
 
 
-def _range_of(rate: xr.Dataset) -> tuple[float, float]:
-    """Return the limits of the axis of rates."""
+def _rate_limits(rate: xr.Dataset) -> tuple[float, float]:
+    """Return the lower and upper limits of the rate axis."""
     values = np.append(rate.per_year, rate.per_year_cone)
     values = values[values > 0]
     low, high = (values.min(), values.max()) if values.size else (1.0, 1.0)
-    floor = min(_RAREST, high / 1e6)
+    floor = min(_RATE_FLOOR, high / 1e6)
     return max(low / _MARGIN, floor), high * _MARGIN
 
 
 def _draw_frequency(top: Axes, bottom: Axes, rate: xr.Dataset) -> None:
+    """Draw the rates at one frequency on `top`, and their ratios to the cone model on `bottom`."""
     for index, colour in zip(range(rate.sizes["gmu"]), COLOURS, strict=False):
         curve = rate.isel(gmu=index)
         cone = curve.per_year_cone.where(curve.per_year_cone > 0)

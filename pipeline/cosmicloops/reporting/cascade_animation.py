@@ -1,4 +1,4 @@
-"""An animation of a whole cascade in space."""
+"""`animate_cascade`, which animates all the loops of a cascade in three dimensions."""
 
 import math
 from typing import Any
@@ -10,7 +10,13 @@ from matplotlib.figure import Figure
 from cosmicloops.loops.daughter import Fragment
 from cosmicloops.physics.cascade.history import Cascade, Join, Split, checked_cascade
 from cosmicloops.reporting.cascade_tree import JOIN_COLOUR
-from cosmicloops.reporting.loop_axes import POINTS, animation_file, frame_around, recording, sigmas_to_draw
+from cosmicloops.reporting.loop_axes import (
+    CURVE_POINTS,
+    animation_file,
+    frame_around,
+    recording,
+    sigmas_to_draw,
+)
 from cosmicloops.reporting.style import COLOURS
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.number_checks import finite_number
@@ -18,10 +24,11 @@ from cosmicloops.support.paths import PathLike
 
 _PALETTE = [colormaps["tab20b"](index) for index in (0, 8, 16, 4, 12, 2, 9, 18, 5, 14)]
 _MARKED_FRAMES = 3  # An event stays marked for this many frames.
-_TOO_SMALL = 0.01  # A loop that is smaller than this share of the view is drawn as a dot.
-# The view holds only this share of the string, as small loops are so fast that they would set the scale.
+_DOT_THRESHOLD = 0.01  # A loop that is smaller than this share of the view is drawn as a dot.
+# The view is sized to hold only this share of the string's length. Small loops fly away so fast that keeping
+# them all in view would make the rest too small to see.
 _SHARE_IN_VIEW = 0.75
-_LEAST_POINTS = 24
+_MIN_POINTS = 24  # Even the smallest loop is drawn with this many points.
 
 
 def animate_cascade(
@@ -29,7 +36,7 @@ def animate_cascade(
 ) -> None:
     """Write an animation of a cascade, in which its loops split, meet and fly apart.
 
-    Each split is ringed as it happens, and each join is marked with a square. The longest piece of a split
+    Each split is circled as it happens, and each join is marked with a square. The longest piece of a split
     keeps its parent's colour. The view moves with the centre of mass, and widens as the loops spread.
 
     Parameters
@@ -39,7 +46,7 @@ def animate_cascade(
     path : str or path
         The file to write, whose name must end in .gif.
     frames : int, default 120
-        The number of pictures, from 2 to 2,000. They are shown at 15 a second.
+        The number of frames, from 2 to 2,000. They are shown at 15 a second.
     until : float, optional
         The time at which to stop, on the first loop's clock and in units of σ. By default it is a quarter of
         the first loop's length after the last event. An undecided cascade stops at its last event.
@@ -63,23 +70,23 @@ def animate_cascade(
     figure = Figure(figsize=(6, 5.6))
     figure.subplots_adjust(0, 0.03, 1, 0.95)
     ax = figure.add_subplot(projection="3d")
-    reach = 0.0
-    centre = root.position(np.linspace(0, root.length, POINTS, endpoint=False), root.birth).mean(axis=0)
+    half_width = 0.0
+    centre = root.position(np.linspace(0, root.length, CURVE_POINTS, endpoint=False), root.birth).mean(axis=0)
     with recording(figure, path) as writer:
         for frame, t in enumerate(times):
             shift = (t - root.birth) * root.velocity
             shapes = {loop: _shape(loop, t, root.length) - shift for loop in cascade.loops_at(t)}
-            reach = max(reach, _reach(shapes, centre))
+            half_width = max(half_width, _view_half_width(shapes, centre))
             ax.clear()
             for loop, shape in shapes.items():
-                if np.ptp(shape, axis=0).max() < 2 * reach * _TOO_SMALL:
+                if np.ptp(shape, axis=0).max() < 2 * half_width * _DOT_THRESHOLD:
                     ax.plot(*shape[:1].T, color=colours[loop], marker=".", markersize=3)
                 else:
                     ax.plot(*shape.T, color=colours[loop], linewidth=1.2)
-            since = times[frame - _MARKED_FRAMES] if frame >= _MARKED_FRAMES else -math.inf
-            recent = [event for event in events if since < event.t <= t]
-            _mark(ax, recent, shift, has_joins=bool(cascade.joins))
-            frame_around(ax, np.array([centre - reach, centre + reach]))
+            marked_since = times[frame - _MARKED_FRAMES] if frame >= _MARKED_FRAMES else -math.inf
+            recent = [event for event in events if marked_since < event.t <= t]
+            _mark_events(ax, recent, shift, has_joins=bool(cascade.joins))
+            frame_around(ax, np.array([centre - half_width, centre + half_width]))
             ax.set_title(f"t = {t:.3f}, {len(shapes)} {'loop' if len(shapes) == 1 else 'loops'}")
             writer.grab_frame()
 
@@ -87,7 +94,8 @@ def animate_cascade(
 def _frame_times(cascade: Cascade, until: float, frames: int) -> np.ndarray:
     """Return the time of each frame.
 
-    Time runs evenly at first and then ever faster, so that one late join cannot take all the frames.
+    The frames are evenly spaced at first and then ever further apart, so that the wait for one late join
+    cannot use up most of them.
     """
     start = cascade.root.birth
     scale = cascade.root.length
@@ -95,7 +103,7 @@ def _frame_times(cascade: Cascade, until: float, frames: int) -> np.ndarray:
 
 
 def _colours(cascade: Cascade) -> dict[Fragment, Any]:
-    """Give each loop a colour. The longest child keeps its parent's, and the others take the next in turn."""
+    """Give each loop a colour. The longest child inherits its parent's, and the rest use `_PALETTE`."""
     colours = {cascade.root: _PALETTE[0]}
     for event in cascade.events:
         longest, *others = sorted(event.children, key=lambda child: -child.length)
@@ -105,22 +113,22 @@ def _colours(cascade: Cascade) -> dict[Fragment, Any]:
     return colours
 
 
-def _shape(loop: Fragment, t: float, whole: float) -> np.ndarray:
-    """Return points along a loop at one time. Their number follows its share of the `whole` length."""
-    even = max(_LEAST_POINTS, int(POINTS * loop.length / whole))
-    return loop.position(sigmas_to_draw(loop, t, even=even, most=4 * even), t)
+def _shape(loop: Fragment, t: float, root_length: float) -> np.ndarray:
+    """Return points along a loop at time `t`. Their number is proportional to its share of `root_length`."""
+    count = max(_MIN_POINTS, int(CURVE_POINTS * loop.length / root_length))
+    return loop.position(sigmas_to_draw(loop, t, even_count=count, max_count=4 * count), t)
 
 
-def _reach(shapes: dict[Fragment, np.ndarray], centre: np.ndarray) -> float:
+def _view_half_width(shapes: dict[Fragment, np.ndarray], centre: np.ndarray) -> float:
     """Return the half-width of a cube about the centre that holds most of the string."""
     extents = np.array([np.abs(shape - centre).max() for shape in shapes.values()])
     order = np.argsort(extents)
-    held = np.cumsum(np.array([loop.length for loop in shapes])[order])
-    return float(extents[order][np.searchsorted(held, _SHARE_IN_VIEW * held[-1])])
+    cumulative_length = np.cumsum(np.array([loop.length for loop in shapes])[order])
+    return float(extents[order][np.searchsorted(cumulative_length, _SHARE_IN_VIEW * cumulative_length[-1])])
 
 
-def _mark(ax: Any, events: list[Split | Join], shift: np.ndarray, *, has_joins: bool) -> None:
-    """Mark where these events happen, in a view that has moved by `shift`."""
+def _mark_events(ax: Any, events: list[Split | Join], shift: np.ndarray, *, has_joins: bool) -> None:
+    """Mark the positions of these events, in a view that has followed the centre of mass by `shift`."""
     splits = [
         event.parent.position(crossing.sigma1, event.t)
         for event in events

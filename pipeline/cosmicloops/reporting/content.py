@@ -1,4 +1,4 @@
-"""The findings, tables and pictures that a report is made of, and the way that it writes numbers."""
+"""The building blocks of a report (tables, pictures and findings), and the formatting of numbers."""
 
 import math
 import textwrap
@@ -10,16 +10,19 @@ import numpy as np
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_WIDEST_TABLE = 110  # characters
+_MAX_TABLE_WIDTH = 110  # characters
 _GAP = "  "
-BOUND_SPACE = "\N{NO-BREAK SPACE}"
-MOST_PLACES = 5  # the columns of an overview
+NO_BREAK_SPACE = "\N{NO-BREAK SPACE}"
+MAX_OVERVIEW_COLUMNS = 5  # the greatest number of columns of values in an `Overview`
 # Values outside this range are written with a power of ten.
 _PLAIN_RANGE = (1e-4, 1e6)
 
 
 class Table(NamedTuple):
-    """A table whose cells are already text. Its first `keys` columns say what each row is about."""
+    """A table whose cells are already formatted as text.
+
+    The first `keys` columns are the *key columns*, which identify each row, as by its harmonic and cutoff.
+    """
 
     title: str
     headings: Sequence[str]
@@ -28,56 +31,60 @@ class Table(NamedTuple):
     keys: int = 1
 
     def text(self) -> str:
-        """Return the table as plain text. One that is too wide is cut into blocks of columns."""
+        """Return the table as plain text. A table that is too wide is split into blocks of columns."""
         blocks = []
         for columns in self._blocks_of_columns():
             headings = [self.headings[column] for column in columns]
             rows = [[row[column] for column in columns] for row in self.rows]
             blocks.append("\n".join(aligned(headings, rows)))
         notes = [
-            textwrap.fill(note, _WIDEST_TABLE, initial_indent=_GAP, subsequent_indent=_GAP)
+            textwrap.fill(note, _MAX_TABLE_WIDTH, initial_indent=_GAP, subsequent_indent=_GAP)
             for note in self.notes
         ]
         return "\n".join([self.title, "\n\n".join(blocks), *notes])
 
     def _blocks_of_columns(self) -> list[list[int]]:
-        """Return the columns of each block. Every block repeats the keys, and has at least one value."""
+        """Return the column indices of each block: all the key columns, then one or more of the others."""
         widths = [len(_GAP) + width for width in column_widths([self.headings, *self.rows])]
         keys = list(range(self.keys))
         blocks = [keys.copy()]
         for column in range(self.keys, len(widths)):
             width = sum(widths[each] for each in blocks[-1]) + widths[column]
-            if width > _WIDEST_TABLE and blocks[-1] != keys:
+            if width > _MAX_TABLE_WIDTH and blocks[-1] != keys:
                 blocks.append(keys.copy())
             blocks[-1].append(column)
         return blocks
 
 
 class Picture(NamedTuple):
-    """A figure with its caption. `name` is that of its files, without the ending."""
+    """A figure with its caption. `name` is the name of the figure's files, without the extension."""
 
     name: str
     figure: "Figure"
     caption: str
-    is_detail: bool = False  # A page folds these figures away until its reader asks for them.
+    is_detail: bool = False  # If true, the web page puts the figure in a section that starts collapsed.
 
 
 class Findings(NamedTuple):
-    """What a reader should learn first. A terminal ends with it, and a page begins with it."""
+    """The main results of a study, which are printed at the end of a run and open the report's web page."""
 
     subject: str  # what was run
-    size: str  # how much of it
+    size: str  # how large the study was, such as the number of loops
     overview: "Overview"
-    answers: list[str]
+    answers: list[str]  # the conclusions, in sentences
     caveats: list[str]
-    dispensable: Sequence[str] = ()  # A terminal that is short of room drops these answers, in this order.
+    # The answers that may be omitted if the terminal has too few lines, in the order in which to omit them.
+    dispensable: Sequence[str] = ()
 
 
 class Overview(NamedTuple):
-    """The main results at a few places, with a column for each place. Every row begins with its label."""
+    """A small table of the main results, with one column for each of a few harmonics or other settings.
+
+    The first cell of every row is that row's label.
+    """
 
     title: str
-    places: list[list[str]]  # the rows that say what the places are, such as their harmonics
+    header_rows: list[list[str]]  # the rows that identify the columns, as by their harmonics
     results: list[list[str]]
 
 
@@ -96,27 +103,27 @@ def aligned(headings: Sequence[str], rows: Sequence[Sequence[str]]) -> list[str]
 
 
 def with_error(value: float, error: float) -> str:
-    """Write a value with its error. The error has two digits, and the value ends at the same place."""
+    """Format "value ± error", with two significant digits in the error and the same decimals in the value."""
     if math.isnan(value):
         return "-"
     if not 0 < error < math.inf:
         return f"{value:.4g}"
-    places = max(0, 1 - math.floor(math.log10(error)))
-    return f"{value:.{places}f} ± {error:.{places}f}"
+    decimals = max(0, 1 - math.floor(math.log10(error)))
+    return f"{value:.{decimals}f} ± {error:.{decimals}f}"
 
 
 def scientific(value: float, error: float) -> str:
-    """Write a value and its error with a power of ten, as in (4.21 ± 0.13)e-10."""
+    """Format a value and its error in scientific notation, as in (4.21 ± 0.13)e-10."""
     if math.isnan(value):
         return "-"
     if not (0 < abs(value) < math.inf and error > 0):
         return f"{value:.3g}"
-    power = math.floor(math.log10(abs(value)))
-    return f"({with_error(value / 10**power, error / 10**power)})e{power:+03d}"
+    exponent = math.floor(math.log10(abs(value)))
+    return f"({with_error(value / 10**exponent, error / 10**exponent)})e{exponent:+03d}"
 
 
 def compact(value: float, error: float) -> str:
-    """Write a value and its error, with a power of ten only if the value is far from 1."""
+    """Format a value and its error, using scientific notation only if the value is very large or small."""
     smallest, largest = _PLAIN_RANGE
     if value == 0 or smallest <= abs(value) < largest:
         return with_error(value, error)
@@ -126,10 +133,10 @@ def compact(value: float, error: float) -> str:
 def bind_signs(text: str) -> str:
     """Put no-break spaces round each = and ±, so that a line never ends in the middle of a value."""
     for sign in "=±":
-        text = text.replace(f" {sign} ", f"{BOUND_SPACE}{sign}{BOUND_SPACE}")
+        text = text.replace(f" {sign} ", f"{NO_BREAK_SPACE}{sign}{NO_BREAK_SPACE}")
     return text
 
 
-def spread_evenly(count: int, most: int) -> list[int]:
-    """Return up to `most` places in a sequence of `count` items, from its first to its last."""
-    return np.unique(np.linspace(0, count - 1, most).round().astype(int)).tolist()
+def spaced_indices(count: int, limit: int) -> list[int]:
+    """Return up to `limit` evenly spaced indices, from first to last, into a sequence of `count` items."""
+    return np.unique(np.linspace(0, count - 1, limit).round().astype(int)).tolist()

@@ -1,4 +1,9 @@
-"""Writing the folder that holds the report of a sweep or a scan."""
+"""Writing the folder that holds the report of a sweep or a scan.
+
+The measures are presented by *sections*. A section is a module or an object that has the two functions
+`tables(dataset)` and `pictures(dataset)`. A scan is recognised by `config.axes`, which holds the parameters
+that it varies and is empty for a plain sweep.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -28,41 +33,43 @@ _QUESTION = (
     "This study draws loops of cosmic string at random, and asks whether each one is stable, which means "
     "that it never crosses itself. The higher a loop's harmonic N, the wigglier it is."
 )
-_TEXT = "summary.txt"
-_INDEX = ".report-files"  # This lists the files of the last report.
-# The measures that have figures of their own. Each part has the functions `tables` and `pictures`.
-_PARTS: dict[str, Any] = {
+_SUMMARY_FILE = "summary.txt"
+_INDEX_FILE = ".report-files"  # This file lists the files that the latest report wrote.
+# The section for each measure that has its own tables and figures.
+_SECTIONS: dict[str, Any] = {
     "cusps": means.CUSPS,
     "daughters": daughters,
     "evaporation": evaporation,
     "fragments": fragments,
     "radiation": radiation,
 }
-_IN_OTHER_PARTS = ("joins",)
+# These quantities need no section, as another one shows them. The joins are in the table of fragments.
+_SHOWN_ELSEWHERE = ("joins",)
 
+# A function that takes the name of a report's file, and returns the temporary path at which to write it.
 NewFile = Callable[[str], Path]
 
 
 def write_report(dataset: xr.Dataset, directory: Path) -> Summary:
-    """Write the page, the tables and the figures, and return a text that ends by saying where they are."""
-    tables = [table for part in _parts_of(config_of(dataset)) for table in part.tables(dataset)]
+    """Write the web page, the tables and the figures, and return a summary that ends with their location."""
+    tables = [table for section in _sections_of(config_of(dataset)) for table in section.tables(dataset)]
     text = _summary_text(dataset, tables)
     findings = findings_of(dataset)
     has_results = bool(dataset.p_stable.notnull().any())
     with _replacing_report(directory) as new_file:
-        new_file(_TEXT).write_text(text + "\n", encoding="utf-8")
-        files = [*_write_csv_files(dataset, new_file), _TEXT]
+        new_file(_SUMMARY_FILE).write_text(text + "\n", encoding="utf-8")
+        files = [*_write_csv_files(dataset, new_file), _SUMMARY_FILE]
         images = _write_figures(dataset, new_file) if has_results else []
         recipe = recipe_of_report(dataset.attrs, directory)
-        for name, config in recipe.files.items():
-            new_file(name).write_text(config, encoding="utf-8")
+        for name, config_text in recipe.files.items():
+            new_file(name).write_text(config_text, encoding="utf-8")
         page = Page(_QUESTION, findings, images, [*_tables_of_verdicts(dataset), *tables], files, recipe)
         page_name = free_name(directory, PAGE)
         write_page(page, new_file(page_name))
-    ending = f"Tables and figures are in {directory}"
+    last_line = f"Tables and figures are in {directory}"
     if not has_results:
-        ending = f"No batch is finished yet, so {directory} has no figures."
-    return with_screen(f"{text}\n\n{ending}", screen_for(findings, directory / page_name))
+        last_line = f"No batch is finished yet, so {directory} has no figures."
+    return with_screen(f"{text}\n\n{last_line}", screen_for(findings, directory / page_name))
 
 
 def pictures_of(dataset: xr.Dataset) -> Iterator[Picture]:
@@ -70,30 +77,30 @@ def pictures_of(dataset: xr.Dataset) -> Iterator[Picture]:
     config = config_of(dataset)
     if not config.axes:
         yield from verdicts.pictures(dataset)
-    for part in _parts_of(config):
-        yield from part.pictures(dataset)
+    for section in _sections_of(config):
+        yield from section.pictures(dataset)
 
 
-def _parts_of(config: Config) -> list[Any]:
-    """Return the parts of the report that show the measures. A scan shows them all in one part."""
+def _sections_of(config: Config) -> list[Any]:
+    """Return the sections that present the config's measures. A scan has one section for all of them."""
     if config.axes:
         return [scan]
-    parts: list[Any] = []
+    sections: list[Any] = []
     for measure in config.measures:
         if not isinstance(measure, QuantityMeasure) or not measure.summary:
             continue
         if isinstance(measure, UserMeasure) and not isinstance(measure.population, Daughters):
-            numbers = [name for name, shape in measure.record.shapes.items() if not shape]
-            parts += [means.users_means(name, measure.record) for name in numbers]
+            scalar_names = [name for name, shape in measure.record.shapes.items() if not shape]
+            sections += [means.means_of_user_function(name, measure.record) for name in scalar_names]
         elif isinstance(measure, UserMeasure):
-            parts.append(PlainMeans(measure))
+            sections.append(PlainMeans(measure))
         elif measure.name == "shape":
-            parts += means.SHAPES
-        elif measure.name in _PARTS:
-            parts.append(_PARTS[measure.name])
-        elif measure.quantity.name not in (*_PARTS, *_IN_OTHER_PARTS):
-            parts.append(PlainMeans(measure))
-    return parts
+            sections += means.SHAPES
+        elif measure.name in _SECTIONS:
+            sections.append(_SECTIONS[measure.name])
+        elif measure.quantity.name not in (*_SECTIONS, *_SHOWN_ELSEWHERE):
+            sections.append(PlainMeans(measure))
+    return sections
 
 
 def _summary_text(dataset: xr.Dataset, tables: list[Table]) -> str:
@@ -106,7 +113,7 @@ def _summary_text(dataset: xr.Dataset, tables: list[Table]) -> str:
 
 
 def _tables_of_verdicts(dataset: xr.Dataset) -> list[Table]:
-    """Return a sweep's verdicts and fits, as a page shows them. A scan's are in its one table."""
+    """Return the web page's tables of verdicts and fits. A scan has none, as `scan.tables` gives p_stab."""
     if config_of(dataset).axes:
         return []
     tables = []
@@ -122,7 +129,7 @@ def _write_csv_files(dataset: xr.Dataset, new_file: NewFile) -> list[str]:
     frames = csv_tables(dataset)
     for name in ("radiation", "evaporation"):
         if name in config_of(dataset).measure:
-            frames |= _PARTS[name].csv_tables(dataset)
+            frames |= _SECTIONS[name].csv_tables(dataset)
     for name, frame in frames.items():
         escape_formulas(frame.reset_index()).to_csv(new_file(f"{name}.csv"), index=False)
     return [f"{name}.csv" for name in frames]
@@ -141,13 +148,13 @@ def _write_figures(dataset: xr.Dataset, new_file: NewFile) -> list[Image]:
 
 @contextmanager
 def _replacing_report(directory: Path) -> Iterator[NewFile]:
-    """Yield a function that gives the temporary path at which to write the file of each name.
+    """Yield a `NewFile` function, and replace the folder's earlier report with the files written through it.
 
-    The new files replace the earlier report only once the block has written them all.
+    Nothing is replaced until the `with` block has written all the new files.
     """
     directory.mkdir(parents=True, exist_ok=True)
-    index = directory / _INDEX
-    earlier = index.read_text(encoding="utf-8", errors="replace").splitlines() if index.exists() else []
+    index = directory / _INDEX_FILE
+    earlier_names = index.read_text(encoding="utf-8", errors="replace").splitlines() if index.exists() else []
     names = []
     with ExitStack() as drafts:
 
@@ -156,10 +163,11 @@ def _replacing_report(directory: Path) -> Iterator[NewFile]:
             return drafts.enter_context(output_draft(directory / name))
 
         yield new_file
-        _write_index(index, earlier + names)  # A kill from here on could leave files of either report.
-    # An earlier report's figures would be taken for this one's.
+        # If the process is killed after this point, files of both reports may remain, so list them all.
+        _write_index(index, earlier_names + names)
+    # Delete what is left of the earlier report, as its figures could be mistaken for part of the new one.
     for file in list(directory.iterdir()):
-        if file.name in earlier and file.name not in names:
+        if file.name in earlier_names and file.name not in names:
             file.unlink()
     _write_index(index, names)
 

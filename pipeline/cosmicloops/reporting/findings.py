@@ -1,11 +1,15 @@
-"""The findings of a sweep or a scan: its main results at a few places, and what they come to in words."""
+"""The findings of a sweep or a scan: a small table of its main results, and its conclusions in sentences.
+
+p_stab is the probability that a loop is stable. A function here that composes a sentence returns "" if it has
+nothing to say.
+"""
 
 import numpy as np
 import xarray as xr
 
 from cosmicloops.config.parameters import Point, describe_point, value_text
 from cosmicloops.reporting import paper
-from cosmicloops.reporting.content import MOST_PLACES, Findings, Overview, spread_evenly, with_error
+from cosmicloops.reporting.content import MAX_OVERVIEW_COLUMNS, Findings, Overview, spaced_indices, with_error
 from cosmicloops.reporting.fits import best_fit
 from cosmicloops.reporting.headings import means_of_sweep
 from cosmicloops.reporting.summary import (
@@ -18,13 +22,13 @@ from cosmicloops.reporting.summary import (
 from cosmicloops.study.joint import by_sampling
 from cosmicloops.study.recorded_config import config_of
 
-_STABLE = "share stable, p_stab"
+_STABLE_LABEL = "share stable, p_stab"
 
 
 def findings_of(dataset: xr.Dataset) -> Findings:
-    """Return the findings of a whole dataset, which are all taken at one of its cutoffs."""
+    """Return the findings of a sweep or a scan. The main results are quoted at a single cutoff."""
     config = config_of(dataset)
-    if config.axes:
+    if config.axes:  # Only a scan has axes, which are the parameters that it varies.
         data = _middle_harmonic(middle_cutoff(dataset))
         overview = _overview_of_scan(data)
         answers = [_range_over_points(data), *_effects_of_parameters(data)]
@@ -35,9 +39,9 @@ def findings_of(dataset: xr.Dataset) -> Findings:
         overview = _overview_of_sweep(data)
         trend = _trend(data)
         fit = best_fit(data)
-        cutoffs = _effect_of_cutoff(dataset)
-        answers = [trend, paper.comparison(data), fit, cutoffs]
-        dispensable = [cutoffs, trend, fit]
+        cutoff_effect = _effect_of_cutoff(dataset)
+        answers = [trend, paper.comparison(data), fit, cutoff_effect]
+        dispensable = [cutoff_effect, trend, fit]
     caveats = dataset.attrs["caveats"].splitlines()
     if "cusps" in config.measure:
         caveats += cusp_note(dataset)
@@ -52,16 +56,17 @@ def findings_of(dataset: xr.Dataset) -> Findings:
 
 
 def _overview_of_sweep(data: xr.Dataset) -> Overview:
-    harmonics = data.harmonic.values[spread_evenly(data.sizes["harmonic"], MOST_PLACES)]
+    """Return the table of main results at a few harmonics, from the data at one cutoff."""
+    harmonics = data.harmonic.values[spaced_indices(data.sizes["harmonic"], MAX_OVERVIEW_COLUMNS)]
     parts = by_sampling(data)
     results = []
     for sampling, part in parts:
-        label = f"p_stab, {sampling.name}" if len(parts) > 1 else _STABLE
-        held = part.harmonic.values
-        cells = [stability_text(part.sel(harmonic=n)) if n in held else "-" for n in harmonics]
+        label = f"p_stab, {sampling.name}" if len(parts) > 1 else _STABLE_LABEL
+        sampled_harmonics = part.harmonic.values
+        cells = [stability_text(part.sel(harmonic=n)) if n in sampled_harmonics else "-" for n in harmonics]
         results.append([label, *cells])
-    published = np.array(list(paper.papers_p_stable(harmonics).values()))
-    if paper.has_papers_loops(data) and not np.isnan(published).all():
+    published = np.array(list(paper.published_p_stable(harmonics).values()))
+    if paper.matches_paper(data) and not np.isnan(published).all():
         cells = ["-" if np.isnan(pair[0]) else f"{pair[0]:#.2g}, {pair[1]:#.2g}" for pair in published.T]
         results.append(["the paper's two fits", *cells])
     results += _main_means(data, [data.sel(harmonic=harmonic) for harmonic in harmonics])
@@ -70,30 +75,32 @@ def _overview_of_sweep(data: xr.Dataset) -> Overview:
 
 
 def _overview_of_scan(data: xr.Dataset) -> Overview:
+    """Return the table of main results at a few points of a scan, from the data at one N and one cutoff."""
     config = config_of(data)
     every_point = config.points
-    points = [every_point[place] for place in spread_evenly(len(every_point), MOST_PLACES)]
-    places = [[name, *(value_text(point[name]) for point in points)] for name in config.axes]
+    points = [every_point[index] for index in spaced_indices(len(every_point), MAX_OVERVIEW_COLUMNS)]
+    header_rows = [[name, *(value_text(point[name]) for point in points)] for name in config.axes]
     selections = [data.sel(point) for point in points]
-    results = [[_STABLE, *map(stability_text, selections)], *_main_means(data, selections)]
+    results = [[_STABLE_LABEL, *map(stability_text, selections)], *_main_means(data, selections)]
     title = f"At N = {data.harmonic.item()} and cutoff {data.cutoff.item():g}, with standard errors"
-    return Overview(title, places, results)
+    return Overview(title, header_rows, results)
 
 
 def _main_means(data: xr.Dataset, selections: list[xr.Dataset]) -> list[list[str]]:
+    """Return a row for each main mean (see headings.py), with a cell for each of the `selections`."""
     means = [mean for mean in means_of_sweep(config_of(data)) if mean.is_main]
     return [[mean.label, *map(mean.text_at, selections)] for mean in means]
 
 
 def _middle_harmonic(data: xr.Dataset) -> xr.Dataset:
-    """Select the middle one of the harmonics that have results. A partial scan may lack some."""
+    """Select the middle harmonic among those that have results, as an unfinished scan may lack some."""
     has_results = data.p_stable.notnull().any(list(config_of(data).axes)).values
-    places = np.flatnonzero(has_results) if has_results.any() else [0]
-    return data.isel(harmonic=places[(len(places) - 1) // 2])
+    indices = np.flatnonzero(has_results) if has_results.any() else [0]
+    return data.isel(harmonic=indices[(len(indices) - 1) // 2])
 
 
-def _usable(data: xr.Dataset) -> xr.DataArray:
-    """Return where p_stab has an estimate that can be relied on."""
+def _is_reliable(data: xr.Dataset) -> xr.DataArray:
+    """Return a mask that is true where p_stab has a reliable estimate."""
     if "p_stable_reliable" in data:
         return data.p_stable.notnull() & data.p_stable_reliable
     return data.n_loops > data.n_undecided
@@ -103,32 +110,37 @@ def _trend(data: xr.Dataset) -> str:
     """Say how p_stab changes from the lowest harmonic to the highest."""
     points = []
     for _, part in by_sampling(data):
-        points += [part.isel(harmonic=place) for place in np.flatnonzero(_usable(part))]
+        points += [part.isel(harmonic=index) for index in np.flatnonzero(_is_reliable(part))]
     if not points:
         return ""
     first = min(points, key=lambda point: point.harmonic.item())
     last = max(points, key=lambda point: point.harmonic.item())
     if first.harmonic == last.harmonic:
         return _share_that_cross(first)
-    ends = f"{_share(first)} at N = {first.harmonic.item()}, and {_share(last)} at N = {last.harmonic.item()}"
+    first_and_last = (
+        f"{_stable_share_text(first)} at N = {first.harmonic.item()}, "
+        f"and {_stable_share_text(last)} at N = {last.harmonic.item()}"
+    )
     if last.p_stable_high < first.p_stable_low:
-        return f"Stable loops get rarer as N grows. Their share is {ends}."
+        return f"Stable loops get rarer as N grows. Their share is {first_and_last}."
     if last.p_stable_low > first.p_stable_high:
-        return f"Stable loops get commoner as N grows. Their share is {ends}."
-    return f"The share of stable loops is {ends}. Their 95% intervals overlap."
+        return f"Stable loops get commoner as N grows. Their share is {first_and_last}."
+    return f"The share of stable loops is {first_and_last}. Their 95% intervals overlap."
 
 
-def _share(point: xr.Dataset) -> str:
+def _stable_share_text(point: xr.Dataset) -> str:
+    """Format the share of loops that are stable, or its upper limit if no loop was stable."""
     p_stable = point.p_stable.item()
     return f"{p_stable:#.2g}" if p_stable else f"under {point.p_stable_high.item():.2g}"
 
 
 def _share_that_cross(point: xr.Dataset) -> str:
-    place = f"At N = {point.harmonic.item()}"
+    """Say what percentage of the loops cross themselves at one harmonic, or else what share are stable."""
+    opening = f"At N = {point.harmonic.item()}"
     if "p_intersect" not in point or not point.p_stable_error > 0:
-        return f"{place}, the share of stable loops is {_share(point)}."
+        return f"{opening}, the share of stable loops is {_stable_share_text(point)}."
     percent = with_error(100 * point.p_intersect.item(), 100 * point.p_stable_error.item())
-    return f"{place}, {percent}% of the loops cross themselves."
+    return f"{opening}, {percent}% of the loops cross themselves."
 
 
 def _effect_of_cutoff(dataset: xr.Dataset) -> str:
@@ -138,41 +150,41 @@ def _effect_of_cutoff(dataset: xr.Dataset) -> str:
     # A partial sweep may have tested more loops at one cutoff than at another.
     if (dataset.n_loops[:, 0] != dataset.n_loops[:, -1]).any():
         return ""
-    fewest, *_, most = dataset.n_stable.sum("harmonic").values
+    stable_at_smallest, *_, stable_at_largest = dataset.n_stable.sum("harmonic").values
     smallest, *_, largest = dataset.cutoff.values
     return (
-        f"Over all the harmonics, {fewest:,} loops are stable at the smallest cutoff, {smallest:g}, and "
-        f"{most:,} at the largest, {largest:g}."
+        f"Over all the harmonics, {stable_at_smallest:,} loops are stable at the smallest cutoff, "
+        f"{smallest:g}, and {stable_at_largest:,} at the largest, {largest:g}."
     )
 
 
 def _range_over_points(data: xr.Dataset) -> str:
     """Say at which points of a scan p_stab is least and greatest."""
     axes = list(config_of(data).axes)
-    p_stable = data.p_stable.where(_usable(data))
+    p_stable = data.p_stable.where(_is_reliable(data))
     if p_stable.count() < 2:
         return ""
     least = data.isel(p_stable.argmin(axes))
     greatest = data.isel(p_stable.argmax(axes))
 
-    def place_of(selection: xr.Dataset) -> str:
+    def parameters_of(selection: xr.Dataset) -> str:
         point: Point = {name: selection[name].item() for name in axes}
         return describe_point(point)
 
-    start = f"At N = {data.harmonic.item()}, the share of stable loops"
+    opening = f"At N = {data.harmonic.item()}, the share of stable loops"
     if least.p_stable == greatest.p_stable:
-        return f"{start} is {_share(least)} at every point."
-    text = f"{start} runs from {_share(least)} ({place_of(least)})"
-    text += f" to {_share(greatest)} ({place_of(greatest)})."
+        return f"{opening} is {_stable_share_text(least)} at every point."
+    text = f"{opening} runs from {_stable_share_text(least)} ({parameters_of(least)})"
+    text += f" to {_stable_share_text(greatest)} ({parameters_of(greatest)})."
     if greatest.p_stable_low <= least.p_stable_high:
         text += " Their 95% intervals overlap, so the points may not really differ."
     return text
 
 
 def _effects_of_parameters(data: xr.Dataset) -> list[str]:
-    """Say how far each parameter of a scan moves p_stab, on average over the other parameters."""
+    """Say how much p_stab varies with each parameter of a scan, when averaged over the other parameters."""
     varying = [name for name in config_of(data).axes if data.sizes[name] > 1]
-    if len(varying) < 2 or not _usable(data).all():
+    if len(varying) < 2 or not _is_reliable(data).all():
         return []
     sentences = []
     for name in varying:
@@ -180,12 +192,13 @@ def _effects_of_parameters(data: xr.Dataset) -> list[str]:
         means = data.p_stable.mean(others)
         least = means[int(means.values.argmin())]
         greatest = means[int(means.values.argmax())]
-        start = "Averaged over the other parameters, the share"
+        opening = "Averaged over the other parameters, the share"
         if least == greatest:
-            sentences.append(f"{start} does not change with {name}.")
+            sentences.append(f"{opening} does not change with {name}.")
             continue
-        ends = [
-            f"{end.item():#.2g} ({describe_point({name: end[name].item()})})" for end in (least, greatest)
+        extremes = [
+            f"{extreme.item():#.2g} ({describe_point({name: extreme[name].item()})})"
+            for extreme in (least, greatest)
         ]
-        sentences.append(f"{start} runs from {ends[0]} to {ends[1]}.")
+        sentences.append(f"{opening} runs from {extremes[0]} to {extremes[1]}.")
     return sentences

@@ -1,4 +1,9 @@
-"""What a report says of the laws that were fitted to p_stab."""
+"""The text and the table that report the fits of p_stab, the probability that a loop is stable.
+
+A *law* is a formula for p_stab as a function of the highest harmonic N (see statistics/laws.py). The laws are
+ranked by the Akaike information criterion (AIC), for which lower is better. The status of a fit is "good",
+"poor", "untested" if there are too few counts to test it, or a message that begins "no fit".
+"""
 
 from collections.abc import Iterator
 
@@ -6,17 +11,17 @@ import numpy as np
 import xarray as xr
 from scipy.special import chdtrc
 
-from cosmicloops.reporting.content import Table, spread_evenly, with_error
+from cosmicloops.reporting.content import Table, spaced_indices, with_error
 from cosmicloops.statistics.fits import POOR_FIT_P_VALUE, NoFit, fit_law
 from cosmicloops.statistics.laws import ALL_LAWS
 from cosmicloops.study.joint import by_sampling
 from cosmicloops.study.recorded_config import config_of
 from cosmicloops.support.display import at_command_line
 
-_MOST_RANGES_TRIED = 12
-_FEWEST_DOF = 3  # With fewer degrees of freedom, a range would pass for lack of data.
-_SIMILAR_AIC = 2.0  # Laws whose AIC differs by less describe the data about equally well.
-_POOLING = (
+_MAX_RANGES_TRIED = 12
+_MIN_DOF = 3  # With fewer degrees of freedom, a fit could count as good merely for lack of data.
+_SIMILAR_AIC = 2.0  # Laws whose AIC differs by less than this describe the data about equally well.
+_POOLING_NOTE = (
     "For χ², neighbouring harmonics are pooled where a law expects few stable loops. So the degrees of "
     "freedom (dof) can be fewer than the harmonics less the parameters, and can differ between laws."
 )
@@ -34,10 +39,10 @@ def fit_lines(data: xr.Dataset) -> Iterator[str]:
         if status.startswith("no fit"):
             yield f"  {formula}: {status}"
             continue
-        yield f"  {formula}: {_quality(fit)}, ΔAIC = {_excess_aic(data, name):.1f}"
-        yield f"      {_parameters(data, name)}"
+        yield f"  {formula}: {_quality_text(fit)}, ΔAIC = {_excess_aic(data, name):.1f}"
+        yield f"      {_parameters_text(data, name)}"
     if _are_all_poor(data):
-        yield f"  {_range_that_fits(data)}"
+        yield f"  {_advice_on_fit_range(data)}"
 
 
 def fit_table(dataset: xr.Dataset) -> Table:
@@ -50,13 +55,13 @@ def fit_table(dataset: xr.Dataset) -> Table:
             status = fit.fit_status.item()
             cells = [status, "-", "-"]
             if not status.startswith("no fit"):
-                cells = [_quality(fit), f"{_excess_aic(data, name):.1f}", _parameters(data, name)]
+                cells = [_quality_text(fit), f"{_excess_aic(data, name):.1f}", _parameters_text(data, name)]
             rows.append([f"{cutoff:g}", ALL_LAWS[name].formula, *cells])
     title = "Fits of p_stab against N"
     fit_range = config_of(dataset).fit_range
     if fit_range:
         title += f", from N = {fit_range[0]} to {fit_range[1]}"
-    notes = [_POOLING, *fit_notes(dataset)]
+    notes = [_POOLING_NOTE, *fit_notes(dataset)]
     return Table(title, ["cutoff", "law", "quality", "ΔAIC", "parameters"], rows, notes, keys=2)
 
 
@@ -69,8 +74,9 @@ def fit_notes(dataset: xr.Dataset) -> list[str]:
             "and its errors mean little."
         )
     p_values = dataset.fit_p_value.values
-    tabulated = chdtrc(dataset.fit_dof.values, dataset.fit_chi2.values)
-    if (np.abs(p_values - tabulated) > 1e-9 * tabulated).any():
+    # A p-value that differs from the tail probability of the χ² distribution must have been simulated.
+    chi2_p_values = chdtrc(dataset.fit_dof.values, dataset.fit_chi2.values)
+    if (np.abs(p_values - chi2_p_values) > 1e-9 * chi2_p_values).any():
         notes.append("Where counts are sparse, p is found by simulation and not from the χ² distribution.")
     return notes
 
@@ -78,44 +84,48 @@ def fit_notes(dataset: xr.Dataset) -> list[str]:
 def best_fit(data: xr.Dataset) -> str:
     """Say which law describes one cutoff's data best, or return "" if no law could be fitted."""
     if _are_all_poor(data):
-        return _range_that_fits(data)
+        return _advice_on_fit_range(data)
     by_aic = data.isel(law=np.argsort(data.fit_aic.values))
-    ranked = list(by_aic.law.values[by_aic.fit_status.values == "good"])
-    if not ranked:
+    good_laws = list(by_aic.law.values[by_aic.fit_status.values == "good"])
+    if not good_laws:
         is_untested = (data.fit_status == "untested").any()
         return "There are too few loops to test a law for p_stab." if is_untested else ""
-    best, *others = ranked
+    best, *others = good_laws
     law = ALL_LAWS[best]
     fit_range = config_of(data).fit_range
-    span = f" from N = {fit_range[0]} to {fit_range[1]}" if fit_range else ""
-    text = f"The best fit{span} is the {law.label}, p_stab = {law.formula}, with {_parameters(data, best)}"
-    text += f" ({_quality(data.sel(law=best))})."
-    limit = _excess_aic(data, best) + _SIMILAR_AIC
-    rivals = [ALL_LAWS[name].label for name in others if _excess_aic(data, name) < limit]
+    range_text = f" from N = {fit_range[0]} to {fit_range[1]}" if fit_range else ""
+    parameters = _parameters_text(data, best)
+    text = f"The best fit{range_text} is the {law.label}, p_stab = {law.formula}, with {parameters}"
+    text += f" ({_quality_text(data.sel(law=best))})."
+    similar_aic_limit = _excess_aic(data, best) + _SIMILAR_AIC
+    rivals = [ALL_LAWS[name].label for name in others if _excess_aic(data, name) < similar_aic_limit]
     if rivals:
         text += f" The data cannot tell it from the {' or the '.join(rivals)}."
     return text
 
 
 def _are_all_poor(data: xr.Dataset) -> bool:
-    """Return whether some law was fitted, and every law that was fitted is poor."""
+    """Return whether at least one law was fitted, and all the fits are poor."""
     statuses = set(data.fit_status.values)
     return "poor" in statuses and statuses.isdisjoint({"good", "untested"})
 
 
 def _excess_aic(data: xr.Dataset, name: str) -> float:
+    """Return ΔAIC, the amount by which this law's AIC exceeds the lowest AIC of all the laws."""
     return (data.fit_aic.sel(law=name) - data.fit_aic.min()).item()
 
 
-def _quality(fit: xr.Dataset) -> str:
+def _quality_text(fit: xr.Dataset) -> str:
+    """Describe the goodness of fit of one law, with its χ², degrees of freedom and p-value."""
     status = fit.fit_status.item()
     if status == "untested":
         return "too few counts to test the fit"
-    chance = f"p = {fit.fit_p_value.item():.2g}" if fit.fit_p_value > 1e-99 else "p < 1e-99"
-    return f"{status} fit, χ² = {fit.fit_chi2.item():.1f} for {fit.fit_dof.item():.0f} dof, {chance}"
+    p_value_text = f"p = {fit.fit_p_value.item():.2g}" if fit.fit_p_value > 1e-99 else "p < 1e-99"
+    return f"{status} fit, χ² = {fit.fit_chi2.item():.1f} for {fit.fit_dof.item():.0f} dof, {p_value_text}"
 
 
-def _parameters(data: xr.Dataset, name: str) -> str:
+def _parameters_text(data: xr.Dataset, name: str) -> str:
+    """Format the fitted parameters of the law called `name`, with their errors."""
     texts = []
     for parameter in ALL_LAWS[name].parameters:
         fit = data.sel(parameter=parameter)
@@ -123,12 +133,12 @@ def _parameters(data: xr.Dataset, name: str) -> str:
     return ", ".join(texts)
 
 
-def _range_that_fits(data: xr.Dataset) -> str:
-    """Say how many of the lowest harmonics must be left out before some law fits the rest."""
+def _advice_on_fit_range(data: xr.Dataset) -> str:
+    """Look for a good fit by omitting the lowest harmonics, and return advice on which range of N to fit."""
     harmonics, stable, trials = _counts_in_range(data)
     starts = np.unique(harmonics)[1:]
     high = harmonics.max()
-    for low in starts[spread_evenly(len(starts), _MOST_RANGES_TRIED)]:
+    for low in starts[spaced_indices(len(starts), _MAX_RANGES_TRIED)]:
         kept = harmonics >= low
         label = _best_good_law(data, harmonics[kept], stable[kept], trials[kept])
         if label:
@@ -141,7 +151,7 @@ def _range_that_fits(data: xr.Dataset) -> str:
 
 
 def _counts_in_range(data: xr.Dataset) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the harmonics that were fitted, with the stable loops and the trials at each."""
+    """Return the harmonics that were fitted, with the number of stable loops and of trials at each."""
     parts = [(part.harmonic, *sampling.counts_to_fit(part)) for sampling, part in by_sampling(data)]
     harmonics, stable, trials = (np.concatenate(column) for column in zip(*parts, strict=True))
     low, high = config_of(data).fit_range or (harmonics.min(), harmonics.max())
@@ -157,6 +167,6 @@ def _best_good_law(data: xr.Dataset, harmonics: np.ndarray, stable: np.ndarray, 
             fit = fit_law(ALL_LAWS[name], harmonics, stable, trials)
         except NoFit:
             continue
-        if fit.status == "good" and fit.dof >= _FEWEST_DOF:
+        if fit.status == "good" and fit.dof >= _MIN_DOF:
             aic_by_label[ALL_LAWS[name].label] = fit.aic
     return min(aic_by_label, key=lambda label: aic_by_label[label], default="")

@@ -1,4 +1,4 @@
-"""The table and the figures of the cascades of a sweep."""
+"""The table and the figures for the measure `fragments`, which summarises the cascades of a sweep."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -8,23 +8,23 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from cosmicloops.measures.quantities.fragments import AVERAGED
-from cosmicloops.reporting.content import Picture, Table, spread_evenly
+from cosmicloops.reporting.content import Picture, Table, spaced_indices
 from cosmicloops.reporting.style import (
     LENGTH_LABEL,
     SPEED_LABEL,
     cutoff_label,
     label_harmonics,
     legend_beside,
-    logarithmic,
     new_figure,
     plot_with_errors,
-    points,
+    series_style,
+    set_log_scale,
 )
-from cosmicloops.reporting.summary import each_point, mean_text
+from cosmicloops.reporting.summary import each_harmonic_and_cutoff, mean_text
 from cosmicloops.study.recorded_config import config_of
 
-_MOST_CURVES = 6
-# The panels of means, by the dimension along which they are drawn.
+_MAX_CURVES = 6
+# For each choice of x axis, the quantities whose means are drawn, with the labels of their y axes.
 _PANELS = {
     "harmonic": {
         "n_daughters": "daughters for each parent",
@@ -47,39 +47,40 @@ def tables(dataset: xr.Dataset) -> list[Table]:
         headings.append("joins")
         names.append("n_joins")
     rows = []
-    for place, point in each_point(dataset):
+    for keys, point in each_harmonic_and_cutoff(dataset):
         means = [mean_text(point, name) for name in names]
-        rows.append([*place, *means, f"{point.n_cascades_undecided.item():,}"])
+        rows.append([*keys, *means, f"{point.n_cascades_undecided.item():,}"])
     return [Table("Fragmentation, mean for each parent", [*headings, "undecided"], rows, keys=2)]
 
 
 def pictures(dataset: xr.Dataset) -> Iterator[Picture]:
     varying = [dim for dim in ("harmonic", "cutoff") if dataset.sizes[dim] > 1]
     if varying:
-        yield _means(dataset, varying)
+        yield _means_picture(dataset, varying)
     if dataset.length_histogram.any():
-        yield _distributions(dataset, varying or ["harmonic"])
+        yield _distributions_picture(dataset, varying or ["harmonic"])
 
 
-def _spread_over(dataset: xr.Dataset, dim: str) -> list[xr.Dataset]:
-    """Return a few slices along a dimension, from its first to its last."""
-    return [dataset.isel({dim: place}) for place in spread_evenly(dataset.sizes[dim], _MOST_CURVES)]
+def _spaced_slices(dataset: xr.Dataset, dim: str) -> list[xr.Dataset]:
+    """Return a few evenly spaced slices of the dataset along a dimension, including the first and last."""
+    return [dataset.isel({dim: index}) for index in spaced_indices(dataset.sizes[dim], _MAX_CURVES)]
 
 
-def _other(dim: str) -> str:
+def _other_dim(dim: str) -> str:
     return "cutoff" if dim == "harmonic" else "harmonic"
 
 
 def _label(data: xr.Dataset, dim: str) -> str:
+    """Return the legend's label for data that have a single value of `dim`."""
     return cutoff_label(data.cutoff.item()) if dim == "cutoff" else f"N = {data.harmonic.item()}"
 
 
-def _means(dataset: xr.Dataset, dims: list[str]) -> Picture:
-    """Draw the means of the cascades, with a row of panels against each of these dimensions."""
+def _means_picture(dataset: xr.Dataset, dims: list[str]) -> Picture:
+    """Draw the means of the cascades. Each of `dims` is the x axis of one row of panels."""
     figure = new_figure(dataset, 12, _ROW_INCHES * len(dims))
-    for row, along in zip(figure.subplots(len(dims), 3, squeeze=False), dims, strict=True):
-        for axes, (name, label) in zip(row, _PANELS[along].items(), strict=True):
-            _plot_mean(axes, dataset, name, along)
+    for row, x_dim in zip(figure.subplots(len(dims), 3, squeeze=False), dims, strict=True):
+        for axes, (name, label) in zip(row, _PANELS[x_dim].items(), strict=True):
+            _plot_mean(axes, dataset, name, x_dim)
             axes.set_ylabel(label)
         legend_beside(row[-1])
     against = " and against ".join("N" if dim == "harmonic" else "the cutoff" for dim in dims)
@@ -90,46 +91,50 @@ def _means(dataset: xr.Dataset, dims: list[str]) -> Picture:
     return Picture("fragments", figure, caption)
 
 
-def _plot_mean(axes: Axes, dataset: xr.Dataset, name: str, along: str) -> None:
-    across = _other(along)
-    for index, data in enumerate(_spread_over(dataset, across)):
-        style = points(index) | {"linestyle": "-", "linewidth": 0.8, "label": _label(data, across)}
-        plot_with_errors(axes, data[along], data[f"mean_{name}"], data[f"mean_{name}_error"], **style)
+def _plot_mean(axes: Axes, dataset: xr.Dataset, name: str, x_dim: str) -> None:
+    """Draw one mean against `x_dim` ("harmonic" or "cutoff"), with a curve for a few values of the other."""
+    curve_dim = _other_dim(x_dim)
+    for index, data in enumerate(_spaced_slices(dataset, curve_dim)):
+        style = series_style(index) | {"linestyle": "-", "linewidth": 0.8, "label": _label(data, curve_dim)}
+        plot_with_errors(axes, data[x_dim], data[f"mean_{name}"], data[f"mean_{name}_error"], **style)
     if name == "near_cutoff_share" and (dataset.mean_near_cutoff_share > 0).any():
-        logarithmic(axes, "y")
+        set_log_scale(axes, "y")
     else:
         axes.set_ylim(0, None)
-    if along == "harmonic":
+    if x_dim == "harmonic":
         label_harmonics(axes, dataset)
     else:
         axes.set_xlabel("cutoff δσ (rad)")
-        logarithmic(axes, "x")
+        set_log_scale(axes, "x")
 
 
-def _distributions(dataset: xr.Dataset, dims: list[str]) -> Picture:
-    """Draw histograms of the daughters, with a row of panels whose curves differ in each of these dimensions.
+def _distributions_picture(dataset: xr.Dataset, dims: list[str]) -> Picture:
+    """Draw histograms of the daughters, with one row of panels for each of `dims`.
 
-    The harmonics are compared at the smallest cutoff, and the cutoffs at the highest harmonic.
+    Each row compares a few values of its dimension. The harmonics are compared at the smallest cutoff, and
+    the cutoffs at the highest harmonic that has any daughters.
     """
     figure = new_figure(dataset, 12, _ROW_INCHES * len(dims))
-    highest = dataset.harmonic[dataset.length_histogram.any(["cutoff", "length_bin"])][-1]
-    slices = {"harmonic": dataset.isel(cutoff=0), "cutoff": dataset.sel(harmonic=highest)}
-    for row, across in zip(figure.subplots(len(dims), 3, squeeze=False), dims, strict=True):
-        data = slices[across]
-        for index, curve in enumerate(_spread_over(data, across)):
+    highest_harmonic = dataset.harmonic[dataset.length_histogram.any(["cutoff", "length_bin"])][-1]
+    slices = {"harmonic": dataset.isel(cutoff=0), "cutoff": dataset.sel(harmonic=highest_harmonic)}
+    for row, curve_dim in zip(figure.subplots(len(dims), 3, squeeze=False), dims, strict=True):
+        data = slices[curve_dim]
+        for index, curve in enumerate(_spaced_slices(data, curve_dim)):
             for axes, name in zip(row, ("length", "speed", "kinks"), strict=True):
-                _histogram(axes, curve, name, color=points(index)["color"], label=_label(curve, across))
-        shortest = min(data.length_bin[data.length_histogram.any(across)].values, default=1)
-        most_kinks = max(data.kinks_bin[data.kinks_histogram.any(across)].values, default=0)
-        length, speed, kinks = row
-        length.set(
+                _plot_histogram(
+                    axes, curve, name, color=series_style(index)["color"], label=_label(curve, curve_dim)
+                )
+        shortest = min(data.length_bin[data.length_histogram.any(curve_dim)].values, default=1)
+        most_kinks = max(data.kinks_bin[data.kinks_histogram.any(curve_dim)].values, default=0)
+        length_axes, speed_axes, kinks_axes = row
+        length_axes.set(
             xlabel=LENGTH_LABEL, ylabel="daughters in the bin, for each parent", xlim=(0.7 * shortest, 8)
         )
-        logarithmic(length, "x")
-        speed.set(xlabel=SPEED_LABEL, xlim=(0, 1))
-        kinks.set(xlabel="kinks", xlim=(-1, most_kinks + 2))
-        kinks.xaxis.get_major_locator().set_params(integer=True)
-        legend_beside(kinks, title=_label(data, _other(across)))
+        set_log_scale(length_axes, "x")
+        speed_axes.set(xlabel=SPEED_LABEL, xlim=(0, 1))
+        kinks_axes.set(xlabel="kinks", xlim=(-1, most_kinks + 2))
+        kinks_axes.xaxis.get_major_locator().set_params(integer=True)
+        legend_beside(kinks_axes, title=_label(data, _other_dim(curve_dim)))
     caption = (
         "Histograms of the length, the speed and the kinks of the final daughters, counted for each first "
         "loop. Speeds are in the frame in which the first loop was drawn."
@@ -137,14 +142,14 @@ def _distributions(dataset: xr.Dataset, dims: list[str]) -> Picture:
     return Picture("daughters", figure, caption)
 
 
-def _histogram(axes: Axes, data: xr.Dataset, name: str, **style: Any) -> None:
+def _plot_histogram(axes: Axes, data: xr.Dataset, name: str, **style: Any) -> None:
     """Draw one histogram, scaled so that its bins add up to the mean number of daughters of a loop."""
-    lower = data[f"{name}_bin"].values
+    lower_edges = data[f"{name}_bin"].values
     edges = {
-        "length": np.append(lower, 2 * np.pi),
-        "speed": np.append(lower, 1),
-        "kinks": np.arange(len(lower) + 1) - 0.5,
+        "length": np.append(lower_edges, 2 * np.pi),
+        "speed": np.append(lower_edges, 1),
+        "kinks": np.arange(len(lower_edges) + 1) - 0.5,
     }
     counts = data[f"{name}_histogram"].values
-    for_each_parent = counts * data.mean_n_daughters.fillna(0).item() / max(1, counts.sum())
-    axes.stairs(for_each_parent, edges[name], linewidth=1.2, **style)
+    per_parent = counts * data.mean_n_daughters.fillna(0).item() / max(1, counts.sum())
+    axes.stairs(per_parent, edges[name], linewidth=1.2, **style)

@@ -1,4 +1,7 @@
-"""The words by which tables and figures name the means of a sweep, in place of their variables' names."""
+"""Readable labels for the means of a sweep, which tables and figures use in place of variable names.
+
+Each mean is either a *main* mean, which appears in a report's overview, or a *detail*.
+"""
 
 from typing import NamedTuple
 
@@ -11,8 +14,8 @@ from cosmicloops.measures.variables import SUMMARY_DIMS, Variable
 from cosmicloops.reporting.content import compact
 from cosmicloops.study.config import Config
 
-# A built-in quantity that is not listed here is called by its name, with spaces for underscores.
-_WORDS = {
+# The label of each built-in quantity. Any other is labelled with its name, with spaces for underscores.
+_LABELS = {
     "axis_long": "longest radius",
     "axis_middle": "middle radius",
     "axis_short": "shortest radius",
@@ -36,9 +39,9 @@ _WORDS = {
     "strength_by_mass": "cusp strength, weighted by mass",
 }
 _DAUGHTER_COUNT = "mean_daughter_count"
-# These means answer the question that a measure is asked for, and the others are details. A screen that has
-# too few lines for them all shows those that come first here.
-_MAIN = [
+# The main means, which answer the question for which a user requests each measure. They are in order of
+# priority, as a terminal with too few lines shows only the first few.
+_MAIN_MEANS = [
     "mean_cusps",
     "mean_n_daughters",
     _DAUGHTER_COUNT,
@@ -51,6 +54,7 @@ _MAIN = [
     "mean_cusps_by_mass",
     "mean_axis_long",
 ]
+# For these measures, every mean that is not in `_MAIN_MEANS` is a detail.
 _MEASURES_WITH_MAIN_MEANS = {
     "bursts",
     "cusps",
@@ -64,65 +68,67 @@ _MEASURES_WITH_MAIN_MEANS = {
 
 
 class NamedMean(NamedTuple):
-    """A mean that is one number for each harmonic and cutoff."""
+    """A mean that is a single number at each harmonic and cutoff, together with the parts of its label."""
 
     name: str  # the dataset's variable
-    words: str  # what is averaged
-    loops: str  # which loops it is averaged over, unless the words already say so
+    quantity: str  # what is averaged
+    loops: str  # which loops it is averaged over, or "" if `quantity` already implies that
     is_main: bool
 
     @property
     def label(self) -> str:
-        return f"{self.words} ({self.loops})" if self.loops else self.words
+        return f"{self.quantity} ({self.loops})" if self.loops else self.quantity
 
     def text_at(self, point: xr.Dataset) -> str:
-        """Write the mean and its error at one harmonic and cutoff."""
+        """Format the mean and its error, from the data at one harmonic and cutoff."""
         return compact(point[self.name].item(), point[f"{self.name}_error"].item())
 
 
 def means_of_sweep(config: Config) -> list[NamedMean]:
     """Return the means of all the measures, with the main ones first."""
     measures = [each for each in config.measures if isinstance(each, QuantityMeasure)]
-    # The user's own functions are the likeliest reason for the sweep.
+    # Put the user's own functions first, as they are the likeliest reason for the sweep.
     measures.sort(key=lambda measure: not isinstance(measure, UserMeasure))
     means = [mean for measure in measures for mean in means_of_measure(measure)]
-    if "fragments" not in config.measure:  # That measure has a count of the daughters too.
+    # The measure `fragments` has its own count of daughters. Without it, this count becomes a main mean.
+    if "fragments" not in config.measure:
         means = [mean._replace(is_main=True) if mean.name == _DAUGHTER_COUNT else mean for mean in means]
     return sorted(means, key=_rank)
 
 
 def _rank(mean: NamedMean) -> int:
-    """Return a key that sorts the main means of other measures first, then those of `_MAIN`, then details."""
+    """Return a sort key that orders the means: unlisted main means, then `_MAIN_MEANS`, then details."""
     if not mean.is_main:
-        return len(_MAIN)
-    return _MAIN.index(mean.name) if mean.name in _MAIN else -1
+        return len(_MAIN_MEANS)
+    return _MAIN_MEANS.index(mean.name) if mean.name in _MAIN_MEANS else -1
 
 
 def means_of_measure(measure: QuantityMeasure) -> list[NamedMean]:
-    """Return the means of one measure, leaving out those of arrays."""
-    numbers = {each.name: each for each in measure.summary if set(each.dims) <= set(SUMMARY_DIMS)}
-    names = [name for name in numbers if name.startswith("mean_") and f"{name}_error" in numbers]
-    return [_named(measure, numbers[name]) for name in names]
+    """Return the means of one measure, omitting the means of array-valued quantities such as spectra."""
+    scalars = {each.name: each for each in measure.summary if set(each.dims) <= set(SUMMARY_DIMS)}
+    names = [name for name in scalars if name.startswith("mean_") and f"{name}_error" in scalars]
+    return [_named_mean(measure, scalars[name]) for name in names]
 
 
-def _named(measure: QuantityMeasure, variable: Variable) -> NamedMean:
+def _named_mean(measure: QuantityMeasure, variable: Variable) -> NamedMean:
+    """Return a mean's variable as a `NamedMean`, choosing its label and whether it is a main mean."""
     name = variable.name
     is_user_defined = isinstance(measure, UserMeasure)
     if name == _DAUGHTER_COUNT and not is_user_defined:
         return NamedMean(name, "number of daughters", "", is_main=False)
     quantity, loops = _quantity_and_loops(measure, variable)
-    # A quantity that is taken on all the loops has a second mean, over the stable ones.
+    # A quantity that is measured on all the loops also has a second mean, over just the stable loops.
     is_second_mean = isinstance(measure.population, AllLoops) and loops != "all loops"
     if is_user_defined:
         return NamedMean(name, quantity, loops, is_main=not is_second_mean)
-    words = _WORDS.get(quantity, quantity.replace("_", " "))
+    label = _LABELS.get(quantity, quantity.replace("_", " "))
     if measure.quantity.name in _MEASURES_WITH_MAIN_MEANS:
-        return NamedMean(name, words, loops, is_main=name in _MAIN)
-    return NamedMean(name, words, loops, is_main=not is_second_mean)
+        return NamedMean(name, label, loops, is_main=name in _MAIN_MEANS)
+    return NamedMean(name, label, loops, is_main=not is_second_mean)
 
 
 def _quantity_and_loops(measure: QuantityMeasure, mean: Variable) -> tuple[str, str]:
-    """Split the name of a mean into what is averaged, and words for the loops that it is averaged over."""
+    """Return the name of the quantity that a mean averages, and a phrase for the loops that it covers."""
     quantity = mean.name.removeprefix("mean_")
     if isinstance(measure.population, Daughters):
         return quantity.removeprefix(PREFIX), "daughters"
@@ -130,6 +136,7 @@ def _quantity_and_loops(measure: QuantityMeasure, mean: Variable) -> tuple[str, 
         return quantity.removesuffix("_stable"), "stable loops"
     if not isinstance(measure.population, AllLoops):
         return quantity, ""
+    # Stability depends on the cutoff, so only the mean over the stable loops has that dimension.
     if "cutoff" not in mean.dims:
         return quantity, "all loops"
     return quantity.removesuffix("_stable"), "stable loops"

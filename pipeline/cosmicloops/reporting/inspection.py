@@ -1,4 +1,4 @@
-"""What is known of one loop, as text and as JSON."""
+"""`Inspection`, which holds the results of inspecting one loop and formats them as text or as JSON."""
 
 import json
 import math
@@ -20,7 +20,7 @@ from cosmicloops.reporting.content import aligned, with_error
 
 @dataclass(frozen=True, repr=False)
 class Inspection:
-    """What `inspect` has found out about one loop. It prints as the command ``cosmicloops inspect`` does.
+    """The results of `inspect` for one loop. Printing it gives the same text as ``cosmicloops inspect``.
 
     Attributes
     ----------
@@ -31,11 +31,11 @@ class Inspection:
     verdict : Verdict
         Whether the loop crosses itself.
     crossings : Findings of Crossing
-        Its crossings in one period.
+        The loop's crossings in one period.
     cusps : Findings of Cusp
-        Its cusps in one period.
+        The loop's cusps in one period.
     cascade : Cascade or None
-        Its fragmentation, if the daughters or their tree were asked for.
+        The loop's fragmentation, or None if neither the daughters nor their tree were requested.
 
     Examples
     --------
@@ -53,11 +53,11 @@ class Inspection:
 
     @cached_property
     def radiation(self) -> Radiation:
-        """The loop's `Radiation`, to 1% or as well as a few seconds allow. It is computed on first use."""
+        """The loop's `Radiation`, computed on first use to 1%, or as accurately as a few seconds allow."""
         return radiation_of(piece_of(self.loop), 0.01, patience=0.15)
 
     def to_json(self) -> str:
-        """Give all that was found as JSON, as ``cosmicloops inspect --json`` does.
+        """Return all the results as JSON, as ``cosmicloops inspect --json`` does.
 
         Returns
         -------
@@ -70,9 +70,9 @@ class Inspection:
         >>> json.loads(cl.inspect(cl.turok_loop(0.3, 2.0)).to_json())["verdict"]
         'stable'
         """
-        _, facts = self.loop._description()
+        _, properties = self.loop._description()
         record: dict[str, Any] = {
-            **facts,
+            **properties,
             "length": self.loop.length,
             "scale": self.loop.scale,
             "rest_length": self.loop.rest_length,
@@ -91,10 +91,10 @@ class Inspection:
         return json.dumps(record, indent=2)
 
     def __repr__(self) -> str:
-        title, facts = self.loop._description()
+        title, properties = self.loop._description()
         lines = [f"{title}: {self.verdict.name.lower()} at cutoff {self.cutoff:g}, by the exact method"]
-        if facts.get("moved"):
-            lines.append(f"Undoing its rounding moved no tangent by more than {facts['moved']:.2g}.")
+        if properties.get("moved"):
+            lines.append(f"Undoing its rounding moved no tangent by more than {properties['moved']:.2g}.")
         if self.loop.scale != 1:
             lines.append(
                 f"Physical length {self.loop.length * self.loop.scale:.6g}. Lengths and times here are in "
@@ -113,16 +113,18 @@ class Inspection:
 
 
 def _as_json(item: Crossing | Cusp) -> dict[str, Any]:
-    """Return an item's fields, with None for any that is not finite, as JSON has no such numbers."""
+    """Return the fields of a crossing or a cusp. Non-finite values become None, as JSON cannot hold them."""
     return {name: value if np.isfinite(value).all() else None for name, value in asdict(item).items()}
 
 
-def _radiation_record(found: Radiation) -> dict[str, Any]:
+def _radiation_record(radiation: Radiation) -> dict[str, Any]:
     record: dict[str, Any] = {}
     for name in ("gamma", "gamma_error", "rocket", "rocket_error"):
-        record[name] = np.asarray(getattr(found, name)).tolist() if math.isfinite(found.gamma) else None
-    if found.note:
-        record["radiation_note"] = found.note
+        record[name] = (
+            np.asarray(getattr(radiation, name)).tolist() if math.isfinite(radiation.gamma) else None
+        )
+    if radiation.note:
+        record["radiation_note"] = radiation.note
     return record
 
 
@@ -161,23 +163,25 @@ def _crossing_lines(crossings: Findings[Crossing]) -> list[str]:
 def _cusp_lines(cusps: Findings[Cusp]) -> list[str]:
     rows = []
     for cusp in cusps:
-        place = [f"{cusp.t:.6f}", f"{cusp.sigma:.6f}"]
+        coordinates = [f"{cusp.t:.6f}", f"{cusp.sigma:.6f}"]
         direction = " ".join(f"{x:+.4f}" for x in cusp.direction)
         curvatures = [f"{cusp.a_curvature:.4f}", f"{cusp.b_curvature:.4f}"]
         beam = ["-" if math.isnan(value) else f"{value:.4f}" for value in (cusp.strength, cusp.beam_width)]
-        rows.append([*place, direction, *curvatures, *beam])
+        rows.append([*coordinates, direction, *curvatures, *beam])
     headings = ["t", "σ", "direction", "|a″|", "|b″|", "strength", "beam width"]
     return _section("Cusps in a period", headings, rows, cusps.note, complete=cusps.complete)
 
 
-def _radiation_lines(found: Radiation) -> list[str]:
-    if not math.isfinite(found.gamma):
-        return textwrap.wrap(f"Radiation: {found.note}", 100)
-    rocket = with_error(float(np.linalg.norm(found.rocket)) / found.gamma, found.rocket_error / found.gamma)
-    gamma = with_error(found.gamma, found.gamma_error)
+def _radiation_lines(radiation: Radiation) -> list[str]:
+    if not math.isfinite(radiation.gamma):
+        return textwrap.wrap(f"Radiation: {radiation.note}", 100)
+    rocket = with_error(
+        float(np.linalg.norm(radiation.rocket)) / radiation.gamma, radiation.rocket_error / radiation.gamma
+    )
+    gamma = with_error(radiation.gamma, radiation.gamma_error)
     lines = [f"Radiation, with 95% errors: Γ = {gamma}, rocket fraction {rocket}"]
-    if found.note:
-        lines += textwrap.wrap(f"{found.note} In Python, cl.radiation tries for longer.", 100)
+    if radiation.note:
+        lines += textwrap.wrap(f"{radiation.note} In Python, cl.radiation tries for longer.", 100)
     return lines
 
 
@@ -199,14 +203,19 @@ def _daughter_lines(cascade: Cascade) -> list[str]:
     if cascade.joins:
         title += ", after 1 join" if len(cascade.joins) == 1 else f", after {len(cascade.joins)} joins"
     note = f"The cascade is undecided: {cascade.note}" if cascade.note else ""
-    frame = "Speeds are in units of c. They and the lengths are in the frame of the first loop's coordinates."
-    return [*_section(title, headings, rows, note), frame]
+    frame_note = (
+        "Speeds are in units of c. They and the lengths are in the frame of the first loop's coordinates."
+    )
+    return [*_section(title, headings, rows, note), frame_note]
 
 
 def _section(
     title: str, headings: list[str], rows: list[list[str]], note: str, *, complete: bool = True
 ) -> list[str]:
-    """Return a blank line, a title with the number of rows, any note, and the table."""
+    """Return the lines of one section: a blank line, a title with the number of rows, a note and a table.
+
+    If `complete` is false, the title warns that the search may have missed some rows.
+    """
     caveat = "" if complete else " proved; the loop is degenerate or nearly so, and there may be more"
     lines = ["", f"{title}: {len(rows)}{caveat}", *textwrap.wrap(note, 100)]
     if rows:

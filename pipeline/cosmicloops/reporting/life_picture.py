@@ -1,4 +1,4 @@
-"""A picture of one loop's life."""
+"""`plot_life`, which draws how one loop changes as it evaporates."""
 
 from typing import Any, cast
 
@@ -6,20 +6,20 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from cosmicloops.physics.evaporation.life import Life
-from cosmicloops.reporting.content import spread_evenly
+from cosmicloops.reporting.content import spaced_indices
 from cosmicloops.reporting.evaporation import label_evaporated, plot_spectra
 from cosmicloops.reporting.loop_axes import frame_around, sigmas_to_draw
 from cosmicloops.reporting.style import COLOURS, given_or_new_figure
 from cosmicloops.support.errors import InputError
 
-LIFE_SIZE = (10.0, 6.6)
-_SHAPES = 4
+LIFE_SIZE = (10.0, 6.6)  # inches
+_STAGES_DRAWN = 4  # the number of stages at which the loop's shape and spectrum are drawn
 
 
 def plot_life(life: Life, figure: Figure | None = None) -> Figure:
     """Draw a loop's shape at four stages of its life, and how its Γ, its mass and its spectrum change.
 
-    The shapes are all to one scale, in units where the loop had length 2π at birth.
+    The shapes are all drawn to the same scale, in units where the loop had length 2π at birth.
 
     Parameters
     ----------
@@ -43,7 +43,7 @@ def plot_life(life: Life, figure: Figure | None = None) -> Figure:
     figure = given_or_new_figure(figure, LIFE_SIZE)
     history = life.history
     top, bottom = cast(Any, figure.subfigures(2, 1, height_ratios=[1, 1.35]))
-    shown = history.isel(evaporated=spread_evenly(history.sizes["evaporated"], _SHAPES))
+    shown = history.isel(evaporated=spaced_indices(history.sizes["evaporated"], _STAGES_DRAWN))
     shapes = []
     for stage, mass_left in zip(shown.evaporated.values, shown.mass.values, strict=True):
         loop = life.at(stage)
@@ -55,22 +55,24 @@ def plot_life(life: Life, figure: Figure | None = None) -> Figure:
         ax.set(title=f"{stage:.0%} evaporated", xticklabels=[], yticklabels=[], zticklabels=[])
         ax.set(xlabel="", ylabel="", zlabel="")
 
-    power, mass, spectrum = bottom.subplots(1, 3)
-    power.errorbar(
+    gamma_axes, mass_axes, spectrum_axes = bottom.subplots(1, 3)
+    gamma_axes.errorbar(
         history.evaporated, history.gamma, history.gamma_error, fmt="o-", markersize=3, label="radiated"
     )
-    lost = history.gamma * (1 + history.energy_mismatch)
-    power.plot(history.evaporated, lost, "x", color=COLOURS[1], label="taken by the force")
+    # The power that the back-reaction force takes from the loop should equal the radiated power, Γ.
+    power_lost = history.gamma * (1 + history.energy_mismatch)
+    gamma_axes.plot(history.evaporated, power_lost, "x", color=COLOURS[1], label="taken by the force")
     if life.first_crossing is not None:
-        power.axvline(life.first_crossing, color="0.5", linestyle=":", label="first crossing")
-    label_evaporated(power, "Γ")
-    mass.plot(history.time, history.mass, "o-", markersize=3, label="this loop")
-    mass.plot([0, 1 / history.gamma[0]], [1, 0], "--", color="0.5", label="if Γ stayed as at birth")
-    mass.set(xlabel="time, in units of L / Gμ", ylabel="share of the mass that is left", ylim=(0, 1.03))
-    mass.locator_params(axis="x", nbins=4)
-    # The labels come from the mass, as a split may take the loop well past the stage that was asked for.
+        gamma_axes.axvline(life.first_crossing, color="0.5", linestyle=":", label="first crossing")
+    label_evaporated(gamma_axes, "Γ")
+    mass_axes.plot(history.time, history.mass, "o-", markersize=3, label="this loop")
+    mass_axes.plot([0, 1 / history.gamma[0]], [1, 0], "--", color="0.5", label="if Γ stayed as at birth")
+    mass_axes.set(xlabel="time, in units of L / Gμ", ylabel="share of the mass that is left", ylim=(0, 1.03))
+    mass_axes.locator_params(axis="x", nbins=4)
+    # Label each spectrum by the mass that has actually been lost, as a split may take the loop well past the
+    # nominal stage.
     spectra = shown.spectrum.assign_coords(evaporated=1 - shown.mass.values)
-    plot_spectra(spectrum, spectra, error=0 * spectra)
-    for axes in (power, mass, spectrum):
+    plot_spectra(spectrum_axes, spectra, error=0 * spectra)
+    for axes in (gamma_axes, mass_axes, spectrum_axes):
         axes.legend(frameon=False, fontsize=8.5, loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=2)
     return figure

@@ -1,4 +1,4 @@
-"""What the pictures of loops and of cascades share: their axes, and the points at which a string is drawn."""
+"""Helpers that the pictures of loops and cascades share: axes, sample points and the writing of GIFs."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,19 +14,26 @@ from cosmicloops.support.errors import InputError
 from cosmicloops.support.files import output_draft
 from cosmicloops.support.paths import PathLike, output_file
 
-POINTS = 1500
+CURVE_POINTS = 1500  # the default number of points with which a curve is drawn
 
 
-def sigmas_to_draw(loop: AnyLoop, t: float, *, even: int = POINTS, most: int | None = None) -> np.ndarray:
-    """Return `even` evenly spaced values of σ and those of the corners, thinned to about `most` in all."""
+def sigmas_to_draw(
+    loop: AnyLoop, t: float, *, even_count: int = CURVE_POINTS, max_count: int | None = None
+) -> np.ndarray:
+    """Return the sorted values of σ at which to draw a loop at time `t`.
+
+    They consist of `even_count` evenly spaced values and the positions of the loop's corners. If `max_count`
+    is given, they are thinned to at most about that many.
+    """
     piece = piece_of(loop)
     age = t - loop.birth
+    # The corners of the halves a and b lie at fixed u = σ − age and v = σ + age, so they move along σ.
     u, v = piece.corners()
     corners = np.concatenate([u + age, v - age]) % piece.length
-    sigmas = np.sort(np.concatenate([np.linspace(0, piece.length, even), corners]))
-    if most is None:
+    sigmas = np.sort(np.concatenate([np.linspace(0, piece.length, even_count), corners]))
+    if max_count is None:
         return sigmas
-    step = 1 + len(sigmas) // most
+    step = 1 + len(sigmas) // max_count
     return np.append(sigmas[::step], sigmas[-1])
 
 
@@ -48,8 +55,8 @@ def recording(figure: Figure, path: Path) -> Iterator[PillowWriter]:
         yield writer
 
 
-def given_or_new(ax: Any, projection: str | None, size: tuple[float, float] | None = None) -> Any:
-    """Return the axes that a user gave, after checking their projection, or else those of a new figure."""
+def given_or_new_axes(ax: Any, projection: str | None, size: tuple[float, float] | None = None) -> Any:
+    """Return the user's axes after checking their projection, or the axes of a new figure if `ax` is None."""
     if ax is None:
         from matplotlib import pyplot
 
@@ -62,8 +69,8 @@ def given_or_new(ax: Any, projection: str | None, size: tuple[float, float] | No
 def frame_around(ax: Any, points: np.ndarray) -> None:
     """Set the limits of 3D axes so that they hold these points, with the same scale along x, y and z."""
     middle = (points.max(axis=0) + points.min(axis=0)) / 2
-    reach = max(np.ptp(points, axis=0).max() / 2, 1e-6)
+    half_width = max(np.ptp(points, axis=0).max() / 2, 1e-6)
     for name, centre in zip("xyz", middle, strict=True):
-        ax.set(**{f"{name}lim": (centre - reach, centre + reach), f"{name}label": name})
+        ax.set(**{f"{name}lim": (centre - half_width, centre + half_width), f"{name}label": name})
         ax.locator_params(axis=name, nbins=4)
     ax.set_box_aspect((1, 1, 1), zoom=0.9)

@@ -1,4 +1,8 @@
-"""Pictures of one loop. Each takes matplotlib axes, or makes its own, and returns them."""
+"""Pictures of one loop: its shape in space, its tangents on the unit sphere, and an animation.
+
+A loop is the mean of two closed curves, a and b, which are called its *halves*. A *piece* is the bare string
+that a loop holds (see loops/piece.py).
+"""
 
 import math
 from typing import Any
@@ -11,18 +15,19 @@ from cosmicloops.loops.piece import Piece, PolygonPiece
 from cosmicloops.physics.crossings import find_crossings
 from cosmicloops.physics.cusps import find_cusps
 from cosmicloops.reporting.loop_axes import (
-    POINTS,
+    CURVE_POINTS,
     animation_file,
     frame_around,
-    given_or_new,
+    given_or_new_axes,
     recording,
     sigmas_to_draw,
 )
 from cosmicloops.reporting.style import COLOURS
 from cosmicloops.support.paths import PathLike
 
-_MOST_DOTS = 60  # A half with more segments is drawn with no dot for each.
-_MARK = {
+# `plot_tangents` draws a dot for each segment of a polygon's half, unless the half has more than this many.
+_MAX_DOTS = 60
+_CIRCLE_STYLE = {
     "color": COLOURS[1],
     "linestyle": "none",
     "marker": "o",
@@ -33,7 +38,7 @@ _MARK = {
 
 
 def plot_loop(loop: AnyLoop, ax: Any = None, *, t: float | None = None, cutoff: float | None = None) -> Any:
-    """Draw a loop in space at one time, and ring any crossing that happens then.
+    """Draw a loop in space at one time, and circle any crossing that happens at that time.
 
     Several loops can be drawn on the same axes. Distances are in units of σ.
 
@@ -44,10 +49,10 @@ def plot_loop(loop: AnyLoop, ax: Any = None, *, t: float | None = None, cutoff: 
     ax : matplotlib.axes.Axes, optional
         Axes that were made with ``projection="3d"``. By default a new figure is made.
     t : float, optional
-        The time, in units of σ. By default it is that of the loop's first crossing, or 0 if it has none.
-        A daughter is drawn at its birth.
+        The time, in units of σ. The default is the time of the loop's first crossing, or 0 if it has none.
+        For a daughter, the default is the time of its birth.
     cutoff : float, optional
-        The least separation of the crossings to ring, in units of σ. By default it is 0.126, or a
+        The least separation of the crossings to circle, in units of σ. By default it is 0.126, or a
         daughter's own cutoff.
 
     Returns
@@ -63,16 +68,18 @@ def plot_loop(loop: AnyLoop, ax: Any = None, *, t: float | None = None, cutoff: 
     piece = piece_of(loop)
     cutoff = loop._usual_cutoff if cutoff is None else cutoff
     crossings = find_crossings(loop, cutoff)
-    ax = given_or_new(ax, "3d")
+    ax = given_or_new_axes(ax, "3d")
     if t is None:
         t = crossings[0].t if crossings and not loop.generation else loop.birth
     ax.plot(*loop.position(sigmas_to_draw(loop, t), t).T, linewidth=1.4)
     period = piece.length / 2
-    now = [crossing for crossing in crossings if abs(math.remainder(crossing.t - t, period)) < 1e-6]
-    if now:
+    crossings_at_t = [
+        crossing for crossing in crossings if abs(math.remainder(crossing.t - t, period)) < 1e-6
+    ]
+    if crossings_at_t:
         # With each period, a crossing comes back half the loop's length further along σ.
-        sigma = [crossing.sigma1 + t - crossing.t for crossing in now]
-        ax.plot(*loop.position(sigma, t).T, label="crossing", **_MARK)
+        sigma = [crossing.sigma1 + t - crossing.t for crossing in crossings_at_t]
+        ax.plot(*loop.position(sigma, t).T, label="crossing", **_CIRCLE_STYLE)
         ax.legend(loc="upper left")
     drawn = [np.array(line.get_data_3d()).T for line in ax.lines]
     frame_around(ax, np.concatenate(drawn))
@@ -81,10 +88,10 @@ def plot_loop(loop: AnyLoop, ax: Any = None, *, t: float | None = None, cutoff: 
 
 
 def plot_tangents(loop: AnyLoop, ax: Any = None) -> Any:
-    """Draw the curves a′ and −b′ on the unit sphere, and ring the cusps, which are where they meet.
+    """Draw the curves a′ and −b′ on the unit sphere, and circle the cusps, where the two curves meet.
 
-    The far side of the sphere is faint. The curves break at the kinks that splits and joins have made. The
-    tangents of a polygon's own segments are joined by arcs.
+    Curves on the far side of the sphere are drawn faintly. The curves have gaps at the kinks that splits and
+    joins have made. At a polygon's original corners, the tangents of adjacent segments are joined by arcs.
 
     Parameters
     ----------
@@ -105,30 +112,34 @@ def plot_tangents(loop: AnyLoop, ax: Any = None) -> Any:
     """
     cusps = find_cusps(loop)
     piece = piece_of(loop)
-    ax = given_or_new(ax, "3d")
-    u = np.linspace(0, math.tau, POINTS)
+    ax = given_or_new_axes(ax, "3d")
+    angles = np.linspace(0, math.tau, CURVE_POINTS)
     elevation, azimuth = np.radians([ax.elev, ax.azim])
-    eye = np.array(
+    towards_viewer = np.array(
         [np.cos(elevation) * np.cos(azimuth), np.cos(elevation) * np.sin(azimuth), np.sin(elevation)]
     )
 
     def draw(points: np.ndarray, label: str | None, **style: Any) -> None:
-        near = (points @ eye >= 0)[:, None]
-        ax.plot(*np.where(near, np.nan, points).T, alpha=0.22, **style)
-        ax.plot(*np.where(near, points, np.nan).T, label=label, **style)
+        """Draw points of the sphere, faintly where they are on the side that faces away from the viewer."""
+        is_near_side = (points @ towards_viewer >= 0)[:, None]
+        ax.plot(*np.where(is_near_side, np.nan, points).T, alpha=0.22, **style)
+        ax.plot(*np.where(is_near_side, points, np.nan).T, label=label, **style)
 
-    level = np.array([-np.sin(azimuth), np.cos(azimuth), 0])
-    outline = np.outer(np.cos(u), level) + np.outer(np.sin(u), np.cross(eye, level))
+    # Draw the outline of the sphere, which is the great circle perpendicular to the line of sight.
+    horizontal = np.array([-np.sin(azimuth), np.cos(azimuth), 0])
+    outline = np.outer(np.cos(angles), horizontal) + np.outer(
+        np.sin(angles), np.cross(towards_viewer, horizontal)
+    )
     ax.plot(*outline.T, color="0.6", linewidth=0.8)
     for side, (label, sign, colour) in enumerate([("a′", 1, COLOURS[0]), ("−b′", -1, COLOURS[2])]):
         draw(sign * _tangent_curve(piece, side), label, color=colour, linewidth=1.2)
-        if 0 < piece.segments[side] <= _MOST_DOTS:
+        if 0 < piece.segments[side] <= _MAX_DOTS:
             corners = piece.corners()[side]
-            middles = (corners[:-1] + corners[1:]) / 2
-            tangents = piece.tangents(middles, middles)[side]
+            midpoints = (corners[:-1] + corners[1:]) / 2
+            tangents = piece.tangents(midpoints, midpoints)[side]
             draw(sign * tangents, None, color=colour, linestyle="none", marker="o", markersize=4)
     directions = np.array([cusp.direction for cusp in cusps]).reshape(-1, 3)
-    draw(-directions, "cusp", **(_MARK | {"markersize": 5}))
+    draw(-directions, "cusp", **(_CIRCLE_STYLE | {"markersize": 5}))
     ax.set(
         xlim=(-0.68, 0.68), ylim=(-0.68, 0.68), zlim=(-0.68, 0.68), proj_type="ortho", box_aspect=(1, 1, 1)
     )
@@ -145,13 +156,14 @@ def _tangent_curve(piece: Piece, side: int) -> np.ndarray:
     """Return points along the path of a′ (side 0) or b′ (side 1) on the sphere, with NaN at each break."""
     if isinstance(piece, PolygonPiece):
         half = (piece.a, piece.b)[side]
-        shares = np.linspace(0, 1, max(2, 4 * POINTS // len(half.tangents)))[:, None]
+        # Interpolate between adjacent segments' tangents. Normalising the points turns chords into arcs.
+        fractions = np.linspace(0, 1, max(2, 4 * CURVE_POINTS // len(half.tangents)))[:, None]
         previous = np.roll(half.tangents, 1, axis=0)
-        points = previous[:, None] * (1 - shares) + half.tangents[:, None] * shares
-        points[half.splits] = np.nan
+        points = previous[:, None] * (1 - fractions) + half.tangents[:, None] * fractions
+        points[half.splits] = np.nan  # Leave a gap at each kink that a split made.
         with np.errstate(invalid="ignore"):  # An arc between opposite tangents has no direction.
             return (points / np.linalg.norm(points, axis=-1, keepdims=True)).reshape(-1, 3)
-    s = np.linspace(0, piece.length, max(POINTS, 30 * len(piece.loop.a), 30 * len(piece.loop.b)))
+    s = np.linspace(0, piece.length, max(CURVE_POINTS, 30 * len(piece.loop.a), 30 * len(piece.loop.b)))
     s[-1] *= 1 - 1e-12  # The very end would wrap round to the start.
     breaks = np.searchsorted(s, piece.kink_places()[side])
     return np.insert(piece.tangents(s, s)[side], breaks, np.nan, axis=0)
@@ -169,7 +181,7 @@ def animate_loop(loop: AnyLoop, path: PathLike, *, frames: int = 60) -> None:
     path : str or path
         The file to write, whose name must end in .gif.
     frames : int, default 60
-        The number of pictures, from 2 to 2,000. They are shown at 15 a second.
+        The number of frames, from 2 to 2,000. They are shown at 15 a second.
 
     Examples
     --------
@@ -180,7 +192,7 @@ def animate_loop(loop: AnyLoop, path: PathLike, *, frames: int = 60) -> None:
     velocity = loop.velocity
     times = loop.birth + np.linspace(0, length / 2, int(frames), endpoint=False)
     shapes = np.array(
-        [loop.position(sigmas_to_draw(loop, t, most=4 * POINTS), t) - t * velocity for t in times]
+        [loop.position(sigmas_to_draw(loop, t, max_count=4 * CURVE_POINTS), t) - t * velocity for t in times]
     )
     figure = Figure(figsize=(5.5, 5))
     ax = figure.add_subplot(projection="3d")

@@ -13,27 +13,28 @@ from cosmicloops.reporting.style import (
     legend_below,
     new_figure,
     plot_with_errors,
-    points,
+    series_style,
 )
 from cosmicloops.reporting.summary import cusp_note, mean_text
 from cosmicloops.usercode.records import FunctionRecord
 
-_FEWEST_FOR_AN_ERROR = 5  # The scatter of fewer loops is often far too small by chance.
+# A mean over fewer stable loops gets no error bar, as their scatter is often far too small by chance.
+_MIN_LOOPS_FOR_ERROR = 5
 
 
 class Means(NamedTuple):
-    """The part of a report for one quantity."""
+    """The section of a report for one quantity: a table of its means, and a figure of them against N."""
 
-    name: str
-    label: str
-    file: str
-    last_column: tuple[str, str]  # the heading and the variable of a count of loops
-    least: float | None = None  # the foot of the figure's axis
-    remark: str = ""
+    name: str  # The dataset's variables are `mean_<name>` and `mean_<name>_stable`.
+    label: str  # what the table and the figure call the quantity
+    file_stem: str  # the name of the figure's files, without the extension
+    last_column: tuple[str, str]  # the heading and variable name of the table's last column, a count of loops
+    y_min: float | None = None  # the lower limit of the figure's y axis
+    remark: str = ""  # text to append to the titles of the table and the legend
 
     def tables(self, dataset: xr.Dataset) -> list[Table]:
         has_all_loops = f"mean_{self.name}" in dataset
-        count_heading, count = self.last_column
+        count_heading, count_name = self.last_column
         headings = ["N", "all loops"] if has_all_loops else ["N"]
         headings += [f"stable at {cutoff:g} (loops)" for cutoff in dataset.cutoff.values]
         rows = []
@@ -45,15 +46,15 @@ class Means(NamedTuple):
             for cutoff in dataset.cutoff.values:
                 point = data.sel(cutoff=cutoff)
                 mean = mean_text(point, f"{self.name}_stable")
-                row.append(f"{mean} ({self._stable_loops(point).item():,})")
-            rows.append([*row, f"{data[count].values.max():,}"])
+                row.append(f"{mean} ({self._stable_count(point).item():,})")
+            rows.append([*row, f"{data[count_name].values.max():,}"])
         notes = cusp_note(dataset) if self is CUSPS else []
         return [Table(f"Mean {self.label}{self.remark}", [*headings, count_heading], rows, notes)]
 
-    def _stable_loops(self, data: xr.Dataset) -> xr.DataArray:
+    def _stable_count(self, data: xr.Dataset) -> xr.DataArray:
         """Return how many stable loops the mean is taken over."""
-        count = f"mean_{self.name}_stable_count"
-        return data[count if count in data else "n_stable"]
+        count_name = f"mean_{self.name}_stable_count"
+        return data[count_name if count_name in data else "n_stable"]
 
     def pictures(self, dataset: xr.Dataset) -> Iterator[Picture]:
         if dataset.sizes["harmonic"] == 1:
@@ -64,28 +65,33 @@ class Means(NamedTuple):
         loops = "the stable loops at each cutoff δσ"
         if mean in dataset:
             error = dataset[f"{mean}_error"]
-            plot_with_errors(axes, dataset.harmonic, dataset[mean], error, label="all loops", **points(0))
+            plot_with_errors(
+                axes, dataset.harmonic, dataset[mean], error, label="all loops", **series_style(0)
+            )
             loops = f"all loops and over {loops}"
         for index, cutoff in enumerate(dataset.cutoff.values, 1):
             data = dataset.sel(cutoff=cutoff)
-            error = data[f"{mean}_stable_error"].where(self._stable_loops(data) >= _FEWEST_FOR_AN_ERROR)
+            error = data[f"{mean}_stable_error"].where(self._stable_count(data) >= _MIN_LOOPS_FOR_ERROR)
             label = f"stable loops, {cutoff_label(cutoff)}"
-            plot_with_errors(axes, data.harmonic, data[f"{mean}_stable"], error, label=label, **points(index))
-        axes.set(ylabel=f"mean {self.label}", ylim=(self.least, None))
+            plot_with_errors(
+                axes, data.harmonic, data[f"{mean}_stable"], error, label=label, **series_style(index)
+            )
+        axes.set(ylabel=f"mean {self.label}", ylim=(self.y_min, None))
         label_harmonics(axes, dataset)
         legend_below(axes, ncols=2, title=f"Bars are standard errors{self.remark}", title_fontsize=8.5)
         caption = f"The mean {self.label} against N, over {loops}, with standard errors."
-        yield Picture(self.file, figure, caption)
+        yield Picture(self.file_stem, figure, caption)
 
 
-CUSPS = Means("cusps", "cusps a period", "cusps", ("degenerate", "n_cusps_degenerate"), least=0)
+CUSPS = Means("cusps", "cusps a period", "cusps", ("degenerate", "n_cusps_degenerate"), y_min=0)
 SHAPES = [
-    Means(each.name, each.description, f"mean_{each.name}", ("loops", "n_loops"), least=0) for each in SIZES
+    Means(each.name, each.description, f"mean_{each.name}", ("loops", "n_loops"), y_min=0) for each in SIZES
 ]
 
 
-def users_means(name: str, record: FunctionRecord) -> Means:
-    """Return the part of a report for one of the numbers that a user's function gives."""
-    count = f"mean_{name}_stable_count" if record.role == "measure_stable" else f"mean_{name}_count"
+def means_of_user_function(name: str, record: FunctionRecord) -> Means:
+    """Return the section of a report for one scalar result of a user's function."""
+    count_name = f"mean_{name}_stable_count" if record.role == "measure_stable" else f"mean_{name}_count"
+    # A dormant function is one whose results are in the store, but which the latest config left out.
     remark = ", from the loops that have it, as the last config left it out" if record.is_dormant else ""
-    return Means(name, name, f"mean_{name}", ("loops", count), remark=remark)
+    return Means(name, name, f"mean_{name}", ("loops", count_name), remark=remark)

@@ -1,4 +1,4 @@
-"""A report's web page, which needs no network and nothing but its own folder."""
+"""Writing a report's web page, which uses only the files in its own folder and needs no network."""
 
 import re
 from collections.abc import Sequence
@@ -14,7 +14,8 @@ from cosmicloops.reporting.recipe import MARK, Recipe
 
 PAGE = "index.html"
 
-# A page defines each of these terms if its pattern is found in the findings, the captions or the tables.
+# The page's glossary, as {regular expression: (term, definition)}. A page includes a term only if the regular
+# expression matches somewhere in its findings, its captions or its tables.
 _TERMS = {
     r"\bN\b|harmonic": (
         "N, the highest harmonic",
@@ -133,17 +134,19 @@ class Image(NamedTuple):
     png: str
     caption: str
     pdf: str = ""
-    is_detail: bool = False
+    is_detail: bool = False  # If true, the page puts the figure in a section that starts collapsed.
 
 
 class Page(NamedTuple):
-    question: str  # what the study asks, for a reader who has never met it
+    """The content of a web page. Each field becomes a variable of the template, page.html."""
+
+    question: str  # what the study asks, in words for a newcomer
     findings: Findings
     images: Sequence[Image]
     tables: Sequence[Table]
     files: Sequence[str]  # other files of the folder to link to
-    recipe: Recipe
-    assumptions: Sequence[tuple[str, str]] = ()  # each with its name
+    recipe: Recipe  # the instructions for reproducing the results
+    assumptions: Sequence[tuple[str, str]] = ()  # (name, text) pairs
 
 
 def write_page(page: Page, path: Path) -> None:

@@ -1,4 +1,7 @@
-"""The table, the figures and the spectrum's CSV for a sweep with radiation."""
+"""The tables, the figures and the CSV file of spectra for a sweep that measures radiation.
+
+Pₙ is the power that a loop radiates in its harmonic n, in units of Gμ², and Γ is the sum of all the Pₙ.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -10,145 +13,152 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from cosmicloops.reporting.content import Picture, Table, spread_evenly
+from cosmicloops.reporting.content import Picture, Table, spaced_indices
 from cosmicloops.reporting.style import (
     COLOURS,
     cutoff_label,
     legend_below,
-    logarithmic,
     new_figure,
     plot_with_errors,
-    points,
+    series_style,
+    set_log_scale,
 )
-from cosmicloops.reporting.summary import each_point, mean_text
+from cosmicloops.reporting.summary import each_harmonic_and_cutoff, mean_text
 from cosmicloops.study.recorded_config import config_of
 
-# Each law has its exponent, that exponent as a fraction, and the style of its line.
+# Each source of radiation gives a power law Pₙ ∝ n^(−q). The values are (q, q as text, line style).
 _POWER_LAWS = {
     "cusps": (4 / 3, "4/3", "-"),
     "kinks": (5 / 3, "5/3", "--"),
     "kink collisions": (2.0, "2", ":"),
 }
 _USUAL_GAMMA = 50
-_MOST_CURVES = len(COLOURS)
-_HIGHEST_DRAWN = 2**16  # Above this harmonic, a bin rests on few samples.
+_MAX_CURVES = len(COLOURS)
+_MAX_HARMONIC_DRAWN = 2**16  # Above this harmonic, the power in a bin is estimated from few samples.
 
 
-class _Kind(NamedTuple):
-    """The stable loops or the daughters, with the prefix and the suffix that their variables have."""
+class _Population(NamedTuple):
+    """A population of loops (stable loops or final daughters), with the affixes of its variables' names."""
 
     label: str
     prefix: str
     suffix: str
 
-    def name(self, quantity: str) -> str:
+    def variable_name(self, quantity: str) -> str:
         return f"{self.prefix}{quantity}{self.suffix}"
 
     @property
     def count_name(self) -> str:
-        """The variable that counts these loops if their Γ is finite."""
+        """The name of the variable that counts the loops of this population whose Γ is finite."""
         return f"n_{self.prefix}radiating"
 
 
-def _kinds(dataset: xr.Dataset) -> list[_Kind]:
-    both = _Kind("stable loops", "", "_stable"), _Kind("final daughters", "daughter_", "")
-    return [kind for kind in both if f"mean_{kind.name('gamma')}" in dataset]
+def _populations(dataset: xr.Dataset) -> list[_Population]:
+    """Return the populations whose radiation the sweep has measured."""
+    both = _Population("stable loops", "", "_stable"), _Population("final daughters", "daughter_", "")
+    return [population for population in both if f"mean_{population.variable_name('gamma')}" in dataset]
 
 
 def tables(dataset: xr.Dataset) -> list[Table]:
-    return [_table(dataset, kind) for kind in _kinds(dataset)]
+    return [_table(dataset, population) for population in _populations(dataset)]
 
 
-def _table(dataset: xr.Dataset, kind: _Kind) -> Table:
-    columns = {"Γ": kind.name("gamma"), "rocket fraction": kind.name("rocket_fraction")}
-    if kind.prefix:
+def _table(dataset: xr.Dataset, population: _Population) -> Table:
+    columns = {
+        "Γ": population.variable_name("gamma"),
+        "rocket fraction": population.variable_name("rocket_fraction"),
+    }
+    if population.prefix:  # Only the daughters have a prefix.
         columns["lifetime of the energy, L/Gμ"] = "lifetime"
     rows = []
-    for place, point in each_point(dataset):
+    for keys, point in each_harmonic_and_cutoff(dataset):
         means = [mean_text(point, name) for name in columns.values()]
-        rows.append([*place, f"{point[kind.count_name].item():,}", *means])
-    title = f"Mean radiation of the {kind.label} whose Γ is finite, with standard errors"
+        rows.append([*keys, f"{point[population.count_name].item():,}", *means])
+    title = f"Mean radiation of the {population.label} whose Γ is finite, with standard errors"
     return Table(title, ["N", "cutoff", "loops", *columns], rows, keys=2)
 
 
 def csv_tables(dataset: xr.Dataset) -> dict[str, pd.DataFrame]:
-    """Return the mean spectra as one table.
+    """Return the mean spectra as one table, keyed by its file name.
 
-    The units and the weighting are columns and not comments, so that any reader of CSV takes the file.
+    The units and the weighting are given in columns and not in comments, so that any CSV parser can read the
+    file.
     """
     config = config_of(dataset)
-    edges = dataset.n_bin.values
+    edges = dataset.n_bin.values  # the lowest harmonic n in each bin
     last_in_bin = dict(zip(edges[:-1], edges[1:] - 1, strict=True))
-    place = [*config.axes, "harmonic", "cutoff"]
+    index_dims = [*config.axes, "harmonic", "cutoff"]
     parts = []
-    for kind in _kinds(dataset):
-        mean = f"mean_{kind.name('spectrum')}"
+    for population in _populations(dataset):
+        mean = f"mean_{population.variable_name('spectrum')}"
         part = dataset[[mean, f"{mean}_error"]].reset_coords(drop=True)
-        frame = part.to_dataframe([*place, "n_bin"]).reset_index()
-        frame.columns = pd.Index([*place, "n_low", "power_in_bin", "power_in_bin_error"])
-        frame.insert(len(place) + 1, "n_high", frame.n_low.map(last_in_bin).astype("Int64"))
+        frame = part.to_dataframe([*index_dims, "n_bin"]).reset_index()
+        frame.columns = pd.Index([*index_dims, "n_low", "power_in_bin", "power_in_bin_error"])
+        frame.insert(len(index_dims) + 1, "n_high", frame.n_low.map(last_in_bin).astype("Int64"))
         width = (frame.n_high - frame.n_low + 1).astype(float)
         frame["P_n"] = frame.power_in_bin / width
         frame["P_n_error"] = frame.power_in_bin_error / width
         frame["units"] = "G mu^2, in each loop's rest frame"
         frame["weighting"] = "by weight" if config.sampler.is_weighted else "each loop once"
-        parts.append(frame.assign(loops=kind.label).dropna(subset="power_in_bin"))
-    return {"spectrum": pd.concat(parts).set_index(["loops", *place])}
+        parts.append(frame.assign(loops=population.label).dropna(subset="power_in_bin"))
+    return {"spectrum": pd.concat(parts).set_index(["loops", *index_dims])}
 
 
 def pictures(dataset: xr.Dataset) -> Iterator[Picture]:
     data = dataset.isel(cutoff=0)
-    kinds = [kind for kind in _kinds(dataset) if data[kind.count_name].any()]
-    if not kinds:
+    populations = [population for population in _populations(dataset) if data[population.count_name].any()]
+    if not populations:
         return
-    loops = f"the {' and of the '.join(kind.label for kind in kinds)}, at cutoff {data.cutoff.item():g}"
+    labels = [population.label for population in populations]
+    loops = f"the {' and of the '.join(labels)}, at cutoff {data.cutoff.item():g}"
     caption = f"Histograms of the Γ of {loops}. Models of the background usually take Γ = {_USUAL_GAMMA}."
-    yield Picture("gamma", _panel_for_each(kinds, data, _plot_distribution), caption)
+    yield Picture("gamma", _panel_for_each(populations, data, _plot_distribution), caption)
     caption = (
         f"The mean spectrum of {loops}, with standard errors. Pₙ is the power in harmonic n, in the loop's "
         "rest frame. The grey lines are the power laws of cusps, of kinks and of collisions of kinks."
     )
-    yield Picture("spectrum", _panel_for_each(kinds, data, _plot_spectrum), caption)
+    yield Picture("spectrum", _panel_for_each(populations, data, _plot_spectrum), caption)
 
 
 def _panel_for_each(
-    kinds: list[_Kind], data: xr.Dataset, plot: Callable[[Axes, xr.Dataset, _Kind], None]
+    populations: list[_Population], data: xr.Dataset, plot: Callable[[Axes, xr.Dataset, _Population], None]
 ) -> Figure:
-    figure = new_figure(data, 1 + 5 * len(kinds), 4.6, top=0.65)
+    """Return a figure with a panel for each population, in which `plot` draws a few of the harmonics."""
+    figure = new_figure(data, 1 + 5 * len(populations), 4.6, top=0.65)
     figure.subplots_adjust(left=0.95 / figure.get_figwidth())
-    (panels,) = figure.subplots(1, len(kinds), squeeze=False)
-    for kind, axes in zip(kinds, panels, strict=True):
-        harmonics = data.harmonic.values[data[kind.count_name].values > 0]
-        shown = harmonics[spread_evenly(len(harmonics), _MOST_CURVES)]
-        plot(axes, data.sel(harmonic=shown), kind)
-        axes.set_title(f"{kind.label}, {cutoff_label(data.cutoff.item())}")
+    (panels,) = figure.subplots(1, len(populations), squeeze=False)
+    for population, axes in zip(populations, panels, strict=True):
+        harmonics = data.harmonic.values[data[population.count_name].values > 0]
+        shown = harmonics[spaced_indices(len(harmonics), _MAX_CURVES)]
+        plot(axes, data.sel(harmonic=shown), population)
+        axes.set_title(f"{population.label}, {cutoff_label(data.cutoff.item())}")
     return figure
 
 
-def _plot_distribution(axes: Axes, data: xr.Dataset, kind: _Kind) -> None:
-    """Draw a histogram of Γ for each harmonic, one above another and all to one scale."""
+def _plot_distribution(axes: Axes, data: xr.Dataset, population: _Population) -> None:
+    """Draw a histogram of Γ for each harmonic. They are stacked vertically, and share one vertical scale."""
     edges = data.gamma_bin.values
-    shares = data[f"{kind.prefix}gamma_distribution"].values
-    used = np.flatnonzero(shares.sum(axis=0))[-1] + 1
+    shares = data[f"{population.prefix}gamma_distribution"].values  # with the shape (harmonics, bins)
+    bin_count = np.flatnonzero(shares.sum(axis=0))[-1] + 1  # Empty bins at the top of the range are dropped.
     tallest = shares.max()
     last_edge = edges[-1] ** 2 / edges[-2]  # The bins grow by a constant factor.
-    edges = np.append(edges, last_edge)[: used + 1]
+    edges = np.append(edges, last_edge)[: bin_count + 1]
     for row, share in enumerate(shares):
-        heights = row + 0.92 * share[:used] / tallest
-        axes.stairs(heights, edges, baseline=row, fill=True, color=points(row)["color"])
+        heights = row + 0.92 * share[:bin_count] / tallest
+        axes.stairs(heights, edges, baseline=row, fill=True, color=series_style(row)["color"])
         axes.axhline(row, color="0.85", linewidth=0.6, zorder=0)
     axes.axvline(_USUAL_GAMMA, color="0.45", linewidth=0.8)
     axes.set(xlabel=f"Γ; the line is the usual {_USUAL_GAMMA}", ylim=(0, len(shares)))
     axes.set_ylabel(f"share of loops in the bin; the tallest is {tallest:.0%}")
     axes.set_yticks(np.arange(len(shares)) + 0.4, [f"N = {n}" for n in data.harmonic.values], fontsize=8.5)
     axes.tick_params(axis="y", length=0)
-    logarithmic(axes, "x")
+    set_log_scale(axes, "x")
     axes.set_xticks([40, 50, 70, 100, 150, 200, 300, 500, 1000])
     axes.set_xlim(36, edges[-1] * 1.05)
 
 
-def _plot_spectrum(axes: Axes, data: xr.Dataset, kind: _Kind) -> None:
-    mean = f"mean_{kind.name('spectrum')}"
+def _plot_spectrum(axes: Axes, data: xr.Dataset, population: _Population) -> None:
+    mean = f"mean_{population.variable_name('spectrum')}"
     for index, n in enumerate(data.harmonic.values):
         power = data[mean].sel(harmonic=n).values
         error = data[f"{mean}_error"].sel(harmonic=n).values
@@ -162,15 +172,19 @@ def _plot_spectrum(axes: Axes, data: xr.Dataset, kind: _Kind) -> None:
 def plot_binned(
     axes: Axes, edges: np.ndarray, power: np.ndarray, error: np.ndarray, *, label: str, index: int
 ) -> None:
-    """Draw a binned spectrum as n Pₙ, so that areas under it are shares of Γ. The last bin is left out."""
+    """Draw a binned spectrum as n Pₙ, which is the power per unit of ln n.
+
+    `edges` holds the lowest harmonic of each bin, `power` the total power in each bin, and `error` its error.
+    The last bin has no upper edge, and is omitted. `index` selects the colour and the marker.
+    """
     low = edges[:-1]
     high = edges[1:] - 1
     middle = np.sqrt(low * high)
-    shown = (low < _HIGHEST_DRAWN) & (power[:-1] > 1e-5 * np.nanmax(power))
+    shown = (low < _MAX_HARMONIC_DRAWN) & (power[:-1] > 1e-5 * np.nanmax(power))
     width = high - low + 1
     values = power[:-1] * middle / width
     bars = error[:-1] * middle / width
-    plot_with_errors(axes, middle[shown], values[shown], bars[shown], label=label, **points(index))
+    plot_with_errors(axes, middle[shown], values[shown], bars[shown], label=label, **series_style(index))
 
 
 def plot_power_laws(axes: Axes, gamma: float) -> None:
@@ -178,13 +192,15 @@ def plot_power_laws(axes: Axes, gamma: float) -> None:
     from scipy.special import zeta
 
     axes.set(xlabel="harmonic n", ylabel="n Pₙ / Gμ²")
-    logarithmic(axes, "x")
-    logarithmic(axes, "y")
+    set_log_scale(axes, "x")
+    set_log_scale(axes, "y")
     limits = axes.get_ylim()
-    n = np.array([1.0, _HIGHEST_DRAWN])
-    for name, (power, text, style) in _POWER_LAWS.items():
-        label = f"$n^{{-{text}}}$: {name}"
-        axes.plot(n, gamma / zeta(power) * n ** (1 - power), style, color="0.55", linewidth=0.9, label=label)
+    n = np.array([1.0, _MAX_HARMONIC_DRAWN])
+    for name, (exponent, exponent_text, style) in _POWER_LAWS.items():
+        label = f"$n^{{-{exponent_text}}}$: {name}"
+        axes.plot(
+            n, gamma / zeta(exponent) * n ** (1 - exponent), style, color="0.55", linewidth=0.9, label=label
+        )
     axes.set_ylim(limits[0] / 3, max(limits[1], gamma))
-    logarithmic(axes, "x")
-    logarithmic(axes, "y")
+    set_log_scale(axes, "x")
+    set_log_scale(axes, "y")

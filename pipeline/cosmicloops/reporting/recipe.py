@@ -1,4 +1,4 @@
-"""How to repeat a sweep from its report alone: the configs, the commands, the seeds and the versions."""
+"""The *recipe* in a report: the configs, commands, seeds and versions needed to reproduce the sweep."""
 
 import json
 import shlex
@@ -12,27 +12,27 @@ from cosmicloops.study.config import Config
 from cosmicloops.support.settings import config_text, keys_of_settings
 from cosmicloops.usercode.records import is_user_defined
 
-# This marks a page, a config or a script as ours, which a later report may replace.
+# This text marks a page, a config or a script as generated, which allows a later report to overwrite it.
 MARK = "Written by cosmicloops"
 _HEADER = f"# {MARK}, to repeat the results in this folder.\n"
-_BYTES_WITH_MARK = 200
+_BYTES_WITH_MARK = 200  # The mark is looked for in this many bytes at the start of a file.
 
 
 class Recipe(NamedTuple):
     """What a collaborator needs in order to get the same results again."""
 
     commands: list[str]
-    files: dict[str, str]  # the text of each config or script that the commands name
+    files: dict[str, str]  # the text of each config or script that the commands use, by file name
     stores: list[str]  # the stores that the commands make
     seeds: list[int]
-    functions: dict[str, str]  # the text of each of the user's functions
+    functions: dict[str, str]  # the source code of each of the user's functions, by name
     keys: dict[str, str]  # the meaning of each key of the configs, and of each built-in parameter
     notes: list[str]
-    versions: dict[str, str]
+    versions: dict[str, str]  # the version of each software package that was used
 
 
 def free_name(folder: Path, name: str) -> str:
-    """Return this name, with a number added if the folder already has a file of the user's under it."""
+    """Return `name`, with a number added if writing to it would overwrite a file that we did not generate."""
     path = Path(name)
     numbered = (f"{path.stem}_{number}{path.suffix}" for number in count(2))
     while _is_foreign(folder / name):
@@ -47,6 +47,7 @@ def earlier_recipe(folder: Path) -> list[Path]:
 
 
 def _is_foreign(path: Path) -> bool:
+    """Return whether something exists at this path that cosmicloops did not generate, judging by `MARK`."""
     if not path.is_file():
         return path.exists()
     with path.open("rb") as file:
@@ -54,35 +55,40 @@ def _is_foreign(path: Path) -> bool:
 
 
 def with_header(text: str) -> str:
-    """Return a config or a script with a first line that says where it comes from."""
+    """Return the text of a config or a script, preceded by a comment that marks it as generated."""
     return _HEADER + text
 
 
 def recipe_of_sweep(attrs: Mapping[Any, Any], folder: Path) -> Recipe:
-    """Return the runs that make a dataset with these attributes again, from configs in this folder.
+    """Return the recipe that reproduces a dataset with these attributes. Its configs belong in `folder`.
 
-    Each seed and each way of sampling has a store of its own. A store that was extended unevenly takes
-    several runs.
+    Each combination of a seed and a sampling method gets its own store. One store may need several runs, if
+    it was extended unevenly, as by adding batches for only some of its harmonics.
     """
-    # A scan that has just begun has no runs yet, and neither has a dataset from version 0.3.
+    # `runs` holds one config for each run. A scan that has just begun has recorded no runs yet, and neither
+    # has a dataset from version 0.3, so fall back on the dataset's own config.
     runs = json.loads(attrs.get("runs", "[]")) or [json.loads(attrs["config"])]
-    keys = [(run["seed"], run.get("sampling")) for run in runs]
-    stores = dict(zip(dict.fromkeys(keys), _numbered("repeat", ".zarr", len(set(keys))), strict=True))
+    store_keys = [(run["seed"], run.get("sampling")) for run in runs]
+    store_names = _numbered_names("repeat", ".zarr", len(set(store_keys)))
+    stores = dict(zip(dict.fromkeys(store_keys), store_names, strict=True))
     commands = []
     files = {}
-    for run, key, name in zip(runs, keys, _numbered("repeat", ".yaml", len(runs)), strict=True):
+    for run, store_key, name in zip(
+        runs, store_keys, _numbered_names("repeat", ".yaml", len(runs)), strict=True
+    ):
         name = free_name(folder, name)
         files[name] = with_header(config_text(run))
         command = ["cosmicloops", "run", name]
-        if Path(name).stem != Path(stores[key]).stem:
-            command += ["--store", stores[key]]
+        # By default, `cosmicloops run` names the store after the config.
+        if Path(name).stem != Path(stores[store_key]).stem:
+            command += ["--store", stores[store_key]]
         commands.append(shlex.join(command))
     functions = {record["name"]: record["source"] for record in json.loads(attrs.get("code", "[]"))}
     return Recipe(
         commands=commands,
         files=files,
         stores=list(stores.values()),
-        seeds=list(dict.fromkeys(seed for seed, _ in keys)),
+        seeds=list(dict.fromkeys(seed for seed, _ in store_keys)),
         functions=functions,
         keys=_meanings_of_keys(runs),
         notes=_notes_on_functions(runs),
@@ -91,38 +97,43 @@ def recipe_of_sweep(attrs: Mapping[Any, Any], folder: Path) -> Recipe:
 
 
 def recipe_of_report(attrs: Mapping[Any, Any], folder: Path) -> Recipe:
-    """Return the recipe of a sweep, which ends by pooling its stores if it has several."""
+    """Return the recipe of a sweep's report. If there are several stores, a last command pools them."""
     recipe = recipe_of_sweep(attrs, folder)
-    report = "repeat-report"
+    report_folder = "repeat-report"
     if len(recipe.stores) > 1:
-        command = ["cosmicloops", "report", *recipe.stores, "--out", report]
+        command = ["cosmicloops", "report", *recipe.stores, "--out", report_folder]
         fit_range = json.loads(attrs["config"])["fit_range"]
         if fit_range:
             command += ["--fit-range", *map(str, fit_range)]
         recipe.commands.append(shlex.join(command))
-    note = f"The new report will be in {report}, where its summary.txt can be compared with this one's."
+    note = (
+        f"The new report will be in {report_folder}, where its summary.txt can be compared with this one's."
+    )
     if not attrs["complete"]:
-        note = f"The new report will be in {report}. It will be of the whole sweep, which this one is not."
+        note = (
+            f"The new report will be in {report_folder}. "
+            "It will be of the whole sweep, which this one is not."
+        )
     recipe.notes.insert(0, note)
     return recipe
 
 
-def _numbered(stem: str, ending: str, total: int) -> list[str]:
-    """Return this many names of files, which are numbered only if there are several."""
+def _numbered_names(stem: str, suffix: str, total: int) -> list[str]:
+    """Return `total` file names, which are numbered only if there is more than one."""
     if total == 1:
-        return [stem + ending]
-    return [f"{stem}-{number}{ending}" for number in range(1, total + 1)]
+        return [stem + suffix]
+    return [f"{stem}-{number}{suffix}" for number in range(1, total + 1)]
 
 
 def _meanings_of_keys(runs: list[dict[str, Any]]) -> dict[str, str]:
-    """Return the description of each key that these configs give, and of each built-in parameter in them."""
+    """Return the description of each key and each built-in parameter that appears in these configs."""
     keys = keys_of_settings(Config) + keys_of_settings(family_class(runs[0]["family"]))
     given = {name for run in runs for name in (*run, *run.get("parameters", {}))}
     return {key.name: key.meaning.replace("`", "") for key in keys if key.name in given}
 
 
 def _notes_on_functions(runs: list[dict[str, Any]]) -> list[str]:
-    """Say which files of the user's the runs need, as a report has only the text of their functions."""
+    """Return notes on which of the user's modules the runs need, as a report holds only their functions."""
     names = []
     for run in runs:
         names.append(run["family"])

@@ -1,4 +1,4 @@
-"""The one screen with which a run ends on a terminal."""
+"""The short summary that is printed at the end of a run, and is fitted to one screen of the terminal."""
 
 import textwrap
 from collections.abc import Callable
@@ -7,48 +7,51 @@ from functools import partial
 from pathlib import Path
 
 from cosmicloops.reporting.content import (
-    BOUND_SPACE,
+    NO_BREAK_SPACE,
     Findings,
     Overview,
     bind_signs,
     column_widths,
-    spread_evenly,
+    spaced_indices,
 )
 
-_WIDEST = 100  # Longer lines of prose are hard to read.
-_NARROWEST = 40
-_FEWEST_RESULTS = 3  # These rows are shown however little room the caveats leave.
-_BLANK_LINES = 3  # These part the four blocks of a screen.
+_MAX_WIDTH = 100  # characters. Longer lines of prose are hard to read.
+_MIN_WIDTH = 40
+_MIN_RESULT_ROWS = 3  # The overview may use this many rows, however many lines the caveats take.
+_BLANK_LINES = 3  # One blank line separates each of the summary's four blocks from the next.
 _GAP = "  "
 
 
 def screen_for(findings: Findings, page: Path) -> Callable[[int, int], str]:
-    """Return a function that gives the screen for a terminal's size. The screen ends with the page's path."""
-    with suppress(ValueError, OSError):  # The page is elsewhere, or the working folder has gone.
+    """Return a function from a terminal's (columns, lines) to a summary that ends with the page's path."""
+    # Keep the path as it is if the page is outside the working directory, or that directory was deleted.
+    with suppress(ValueError, OSError):
         page = page.relative_to(Path.cwd())
     return partial(_screen, findings, f"Open {page} for all the figures and tables.")
 
 
-def _screen(findings: Findings, ending: str, columns: int, lines: int) -> str:
+def _screen(findings: Findings, last_line: str, columns: int, lines: int) -> str:
     """Return the findings as text that fits a terminal of this size, with one line to spare for the prompt.
 
-    To fit, the dispensable answers go first, and then the last rows of the overview. No caveat is ever cut.
+    If the text is too long, the dispensable answers are dropped first, and then the last rows of the
+    overview. Caveats are never dropped.
     """
-    width = max(_NARROWEST, min(_WIDEST, columns - 1))
+    width = max(_MIN_WIDTH, min(_MAX_WIDTH, columns - 1))
     opening = [*_wrapped(findings.subject, width), *_wrapped(findings.size, width)]
     overview = findings.overview
-    whole_overview = _overview_lines(overview, width, room=lines)
-    # A path is not wrapped, so that it can be copied or clicked. The terminal then breaks it for us.
-    ending_lines = 1 + len(ending) // max(1, columns)
-    room = lines - len(opening) - ending_lines - _BLANK_LINES - 1
+    full_overview = _overview_lines(overview, width, max_lines=lines)
+    # The last line is not wrapped, so that its path can be copied or clicked. The terminal will wrap it, so
+    # count the lines that it will occupy.
+    last_line_height = 1 + len(last_line) // max(1, columns)
+    free_lines = lines - len(opening) - last_line_height - _BLANK_LINES - 1
     answers = list(findings.answers)
     caveats = [f"Caveat: {caveat}" for caveat in findings.caveats]
     for answer in findings.dispensable:
-        if len(whole_overview) + len(_paragraphs(answers + caveats, width)) > room:
+        if len(full_overview) + len(_paragraphs(answers + caveats, width)) > free_lines:
             answers.remove(answer)
     sentences = _paragraphs(answers + caveats, width)
-    table = _overview_lines(overview, width, room - len(sentences))
-    blocks = [opening, table, sentences, [ending]]
+    table = _overview_lines(overview, width, free_lines - len(sentences))
+    blocks = [opening, table, sentences, [last_line]]
     return "\n\n".join("\n".join(block) for block in blocks if block)
 
 
@@ -57,37 +60,38 @@ def _paragraphs(sentences: list[str], width: int) -> list[str]:
 
 
 def _wrapped(text: str, width: int) -> list[str]:
-    """Break a text into lines, but never inside an equation, a value with its error, or an option."""
+    """Wrap text into lines, without breaking at an = or ± sign or inside a command-line option."""
     text = bind_signs(text)
     lines = textwrap.wrap(text, width, subsequent_indent=_GAP, break_on_hyphens=False, break_long_words=False)
-    return [line.replace(BOUND_SPACE, " ") for line in lines]
+    return [line.replace(NO_BREAK_SPACE, " ") for line in lines]
 
 
-def _overview_lines(overview: Overview, width: int, room: int) -> list[str]:
-    """Return the title and the rows of an overview, in at most `room` lines if that can be done."""
+def _overview_lines(overview: Overview, width: int, max_lines: int) -> list[str]:
+    """Return the title and the rows of an overview, in at most `max_lines` lines if possible."""
     lines = _wrapped(overview.title, width)
     results = overview.results
-    most = max(_FEWEST_RESULTS, room - len(lines) - len(overview.places))
-    ending = []
-    if len(results) > most:
-        results = results[: most - 1]
-        ending = [f"{_GAP}and {len(overview.results) - len(results)} more, in the report"]
-    return [*lines, *_widest_that_fits([*overview.places, *results], width), *ending]
+    max_rows = max(_MIN_RESULT_ROWS, max_lines - len(lines) - len(overview.header_rows))
+    omission_note = []
+    if len(results) > max_rows:
+        results = results[: max_rows - 1]
+        omission_note = [f"{_GAP}and {len(overview.results) - len(results)} more, in the report"]
+    return [*lines, *_widest_that_fits([*overview.header_rows, *results], width), *omission_note]
 
 
 def _widest_that_fits(rows: list[list[str]], width: int) -> list[str]:
-    """Lay out the rows with as many of their places as the width allows, and with at least one."""
-    places = len(rows[0]) - 1
+    """Lay out the rows with as many columns of values as fit in `width`, but with at least one."""
+    column_count = len(rows[0]) - 1
     lines: list[str] = []
-    for count in range(places, 0, -1):
-        shown = spread_evenly(places, count)
-        lines = _laid_out([[label, *(cells[place] for place in shown)] for label, *cells in rows])
+    for count in range(column_count, 0, -1):
+        shown = spaced_indices(column_count, count)
+        lines = _format_rows([[label, *(cells[column] for column in shown)] for label, *cells in rows])
         if max(map(len, lines)) <= width:
             break
     return lines
 
 
-def _laid_out(rows: list[list[str]]) -> list[str]:
+def _format_rows(rows: list[list[str]]) -> list[str]:
+    """Return a line for each row, with the label aligned to the left and the values to the right."""
     label_width, *widths = column_widths(rows)
     lines = []
     for label, *cells in rows:

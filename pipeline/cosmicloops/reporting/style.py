@@ -1,4 +1,4 @@
-"""What the figures have in common: their axes, their colours and their legends."""
+"""The style that all the figures share, and helpers for their axes, colours and legends."""
 
 import io
 import math
@@ -22,15 +22,15 @@ from cosmicloops.reporting.summary import describe_sweep
 from cosmicloops.study.recorded_config import config_of
 from cosmicloops.support.errors import InputError
 
-# These are in inches.
-_UNDER_THE_LABEL = 0.5
-_MARGIN = 0.1
-_TITLE_LINE = 0.17
+# These three lengths are in inches.
+_LEGEND_OFFSET = 0.5  # the gap between the axes and a legend below them, which clears the x label
+_MARGIN = 0.1  # the gap between the edge of the figure and a legend or the title
+_TITLE_LINE_HEIGHT = 0.17
 
 # The Okabe–Ito colours, which stay distinct for colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _MARKERS = "os^Dv<>P"
-_NO_ERROR = "hollow: too few\nsamples for an error"
+_NO_ERROR_LABEL = "hollow: too few\nsamples for an error"
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _TITLE_LETTERS_PER_INCH = 12
 SPEED_LABEL = "speed in the first loop's frame (c)"
@@ -38,39 +38,39 @@ LENGTH_LABEL = "length, where the first loop has 2π"
 
 
 def legend_below(axes: Axes, **options: Any) -> None:
-    """Put a legend under the axes, where no data can lie beneath it."""
+    """Put a legend under the axes, where it cannot hide any data."""
     handles, _ = axes.get_legend_handles_labels()
-    if not options.get("handles", handles):  # A partial sweep may show nothing.
+    if not options.get("handles", handles):  # An unfinished sweep may have nothing to plot.
         return
-    anchor = offset_copy(axes.transAxes, cast(Figure, axes.figure), y=-_UNDER_THE_LABEL)
+    anchor = offset_copy(axes.transAxes, cast(Figure, axes.figure), y=-_LEGEND_OFFSET)
     options |= {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": anchor}
-    _make_room(axes.legend(borderaxespad=0, **options))
+    _enlarge_figure_for(axes.legend(borderaxespad=0, **options))
 
 
 def legend_beside(axes: Axes, **options: Any) -> None:
-    _make_room(axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), **options))
+    _enlarge_figure_for(axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), **options))
 
 
-def _make_room(legend: Legend) -> None:
-    """Enlarge the figure until it holds the legend. Its axes keep their size."""
+def _enlarge_figure_for(legend: Legend) -> None:
+    """Enlarge the figure until it contains the legend, without changing the size of the axes."""
     figure = cast(Figure, legend.figure)
     box = legend.get_window_extent().transformed(figure.dpi_scale_trans.inverted())
     width, height = figure.get_size_inches()
     edges = figure.subplotpars
-    wider = max(width, box.x1 + _MARGIN)
-    taller = height + max(0, _MARGIN - box.y0)
-    figure.set_size_inches(wider, taller)
+    new_width = max(width, box.x1 + _MARGIN)
+    new_height = height + max(0, _MARGIN - box.y0)
+    figure.set_size_inches(new_width, new_height)
     figure.subplots_adjust(
-        left=edges.left * width / wider,
-        right=edges.right * width / wider,
-        bottom=1 - (1 - edges.bottom) * height / taller,
-        top=1 - (1 - edges.top) * height / taller,
+        left=edges.left * width / new_width,
+        right=edges.right * width / new_width,
+        bottom=1 - (1 - edges.bottom) * height / new_height,
+        top=1 - (1 - edges.top) * height / new_height,
     )
 
 
 @contextmanager
 def house_style() -> Iterator[None]:
-    """Set the fonts, ticks and resolution of a report's figures, for as long as the block lasts."""
+    """Set the fonts, ticks and resolution of a report's figures, within a `with` block."""
     settings: Any = {
         "font.size": 10,
         "axes.titlesize": 10,
@@ -99,24 +99,24 @@ def new_figure(dataset: xr.Dataset, width: float = 6.0, height: float = 4.2, *, 
     if not dataset.attrs["complete"]:
         title += " (partial sweep)"
     lines = textwrap.wrap(title, int(_TITLE_LETTERS_PER_INCH * width), max_lines=4)
-    more_room = _TITLE_LINE * (len(lines) - 1)
-    height += more_room
+    extra_height = _TITLE_LINE_HEIGHT * (len(lines) - 1)
+    height += extra_height
     figure = Figure(figsize=(width, height))
     figure.subplots_adjust(
         left=0.85 / width,
         right=1 - 0.2 / width,
         bottom=0.55 / height,
-        top=1 - (top + more_room) / height,
+        top=1 - (top + extra_height) / height,
         wspace=0.28,
         hspace=0.28,
     )
-    under_the_edge = offset_copy(figure.transFigure, figure, y=-_MARGIN)
-    figure.suptitle("\n".join(lines), fontsize=10, y=1, parse_math=False, transform=under_the_edge)
+    title_transform = offset_copy(figure.transFigure, figure, y=-_MARGIN)
+    figure.suptitle("\n".join(lines), fontsize=10, y=1, parse_math=False, transform=title_transform)
     return figure
 
 
 def given_or_new_figure(figure: Figure | None, size: tuple[float, float]) -> Figure:
-    """Return the figure that a user gave for a picture of several panels, or else a new one."""
+    """Check and return the user's figure, or return a new figure of `size` inches if `figure` is None."""
     if figure is None:
         from matplotlib import pyplot
 
@@ -127,14 +127,18 @@ def given_or_new_figure(figure: Figure | None, size: tuple[float, float]) -> Fig
 
 
 def save_figure(figure: Figure, path: Path, **options: Any) -> None:
-    """Draw in memory and then write, as matplotlib's PDF writer hides a full disk behind another error."""
+    """Save a figure in the format that the path's extension names.
+
+    The figure is rendered in memory first, as matplotlib's PDF writer reports a full disk as a different
+    error.
+    """
     content = io.BytesIO()
     figure.savefig(content, format=path.suffix[1:].lower(), **options)
     path.write_bytes(content.getvalue())
 
 
-def points(index: int) -> dict[str, Any]:
-    """Return the colour and the marker of the series of measurements that has this number."""
+def series_style(index: int) -> dict[str, Any]:
+    """Return the keyword arguments of `errorbar` that give data series `index` its colour and marker."""
     colour = COLOURS[index % len(COLOURS)]
     marker = _MARKERS[index % len(_MARKERS)]
     return {"color": colour, "marker": marker, "markersize": 3.5, "linestyle": "none", "elinewidth": 0.8}
@@ -147,12 +151,13 @@ def plot_with_errors(axes: Axes, x: ArrayLike, y: ArrayLike, error: ArrayLike, *
     error = np.asarray(error)
     axes.errorbar(x, y, np.nan_to_num(error), **style)
     lower_error = np.atleast_2d(error)[0]
-    alone = np.isnan(lower_error) & ~np.isnan(y)
-    if alone.any():
+    lacks_error = np.isnan(lower_error) & ~np.isnan(y)
+    if lacks_error.any():
         style.update(markerfacecolor="white", markersize=5, linestyle="none", label=None)
-        axes.errorbar(x[alone], y[alone], **style, zorder=3)
-        if _NO_ERROR not in axes.get_legend_handles_labels()[1]:
-            style.update(color="0.4", marker="o", label=_NO_ERROR)
+        axes.errorbar(x[lacks_error], y[lacks_error], **style, zorder=3)
+        # Add one entry to the legend to explain the hollow markers.
+        if _NO_ERROR_LABEL not in axes.get_legend_handles_labels()[1]:
+            style.update(color="0.4", marker="o", label=_NO_ERROR_LABEL)
             axes.errorbar([], [], **style)
 
 
@@ -161,13 +166,18 @@ def cutoff_label(cutoff: float) -> str:
 
 
 def label_harmonics(axes: Axes, dataset: xr.Dataset) -> None:
+    """Label the x axis as the family's N, and put its ticks at integers."""
     axes.set_xlabel(config_of(dataset).loop_family.size_label)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
 
 
-def logarithmic(axes: Axes, which: str) -> None:
-    """Give the axis "x" or "y" a logarithmic scale. Its labels are plain text, as mathtext is slow."""
-    if not np.isfinite(getattr(axes.dataLim, f"minpos{which}")):  # A partial sweep may have nothing to show.
+def set_log_scale(axes: Axes, which: str) -> None:
+    """Give the axis `which` ("x" or "y") a logarithmic scale, with ticks that suit its range.
+
+    The tick labels are plain text, as matplotlib's mathtext is slow.
+    """
+    # Leave the scale linear if there are no positive data, as may happen in an unfinished sweep.
+    if not np.isfinite(getattr(axes.dataLim, f"minpos{which}")):
         return
     axes.set(**{f"{which}scale": "log"})
     axis = axes.xaxis if which == "x" else axes.yaxis
@@ -179,24 +189,25 @@ def logarithmic(axes: Axes, which: str) -> None:
 
 
 def power_of_ten(value: float) -> str:
+    """Format the power of ten that is nearest to a value, as in 10⁻⁷."""
     return "10" + str(round(math.log10(value))).translate(_SUPERSCRIPTS)
 
 
 def tension_label(gmu: float) -> str:
-    """Write a tension as a paper would, as in Gμ = 2·10⁻¹⁷."""
-    digits, power = f"{gmu:.2e}".split("e")
-    factor = "" if float(digits) == 1 else f"{float(digits):g}·"
-    return f"Gμ = {factor}{power_of_ten(10.0 ** int(power))}"
+    """Format a tension for a label, as in Gμ = 2·10⁻¹⁷."""
+    mantissa, exponent = f"{gmu:.2e}".split("e")
+    factor = "" if float(mantissa) == 1 else f"{float(mantissa):g}·"
+    return f"Gμ = {factor}{power_of_ten(10.0 ** int(exponent))}"
 
 
 def draw_curve(axes: Axes, values: xr.DataArray, error: xr.DataArray | None, **style: Any) -> None:
-    """Draw values against their one coordinate, with any standard error as shading."""
+    """Draw a 1D array against its coordinate, and shade its standard error if `error` is given."""
     x = values[values.dims[0]]
     axes.plot(x, values, marker="o" if len(x) < 20 else "", markersize=3, **style)
     if error is not None:
         axes.fill_between(x, values - error, values + error, color=style["color"], alpha=0.2, linewidth=0)
 
 
-def write_at_foot(figure: Figure, text: str) -> None:
+def write_footnote(figure: Figure, text: str) -> None:
     """Write small print under all the panels of a figure."""
     figure.supxlabel(text, x=0.02, horizontalalignment="left", fontsize=7, color="0.3", parse_math=False)

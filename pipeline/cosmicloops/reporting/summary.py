@@ -1,4 +1,8 @@
-"""The tables that every sweep has, as text and as CSV files."""
+"""The description and the tables that every sweep's report has, as text and as CSV files.
+
+In this file, `dataset` is a whole sweep, `data` is a selection such as one cutoff, and `point` is the data at
+one harmonic and one cutoff.
+"""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -20,28 +24,29 @@ from cosmicloops.study.joint import by_sampling
 from cosmicloops.study.recorded_config import config_of
 from cosmicloops.usercode.records import is_user_defined
 
-# Arrays along these dimensions are too large for a CSV file, or have one that their measure writes.
+# `csv_tables` skips arrays with these dimensions. Either they are too large for a CSV file, or radiation.py
+# or evaporation.py makes their tables.
 _DIMS_WITHOUT_CSV = {"batch", "n_bin", "evaporated"}
 
 
 def describe_sweep(dataset: xr.Dataset) -> str:
-    """Say which loops a sweep drew, and how it tested them."""
+    """Return a phrase that says which loops a sweep drew, and how it tested them."""
     config = config_of(dataset)
     family = config.loop_family
     if not isinstance(family, BuiltInFamily):
         loops = f"Loops from {config.family}"
-    elif config.axes:  # The family's title would give the values of the first point.
+    elif config.axes:  # In a scan, `family.title` would give the parameters of the first point only.
         loops = f"Loops of the family {config.family}"
     else:
         loops = family.title
-    fixed = {name: value for name, value in config.parameters.items() if name not in config.axes}
+    fixed_parameters = {name: value for name, value in config.parameters.items() if name not in config.axes}
     method = "direct and guided sampling" if "sampling" in dataset.coords else config.sampler.describe(config)
-    phrases = [loops, describe_point(fixed), method, config.rule.description]
+    phrases = [loops, describe_point(fixed_parameters), method, config.rule.description]
     return ", ".join(filter(None, phrases))
 
 
 def describe_size(dataset: xr.Dataset) -> str:
-    """Say how many loops a sweep or a scan tested, and how many of them are undecided."""
+    """Return a phrase that says how many loops a sweep or a scan tested, and how many are undecided."""
     tested = sum(
         int(part[sampling.loops_tested].max("cutoff").sum()) for sampling, part in by_sampling(dataset)
     )
@@ -57,12 +62,12 @@ def opening_lines(dataset: xr.Dataset) -> str:
 
 
 def middle_cutoff(dataset: xr.Dataset) -> xr.Dataset:
-    """Select the cutoff that a report shows where it has room for only one."""
+    """Select the middle cutoff, which a report uses wherever it can show only one."""
     return dataset.isel(cutoff=dataset.sizes["cutoff"] // 2)
 
 
-def each_point(dataset: xr.Dataset) -> Iterator[tuple[list[str], xr.Dataset]]:
-    """Yield the cells that name each harmonic and cutoff in a table, with the data there."""
+def each_harmonic_and_cutoff(dataset: xr.Dataset) -> Iterator[tuple[list[str], xr.Dataset]]:
+    """Yield, for each harmonic and cutoff, the two cells that begin its row in a table and its data."""
     for harmonic in dataset.harmonic.values:
         for cutoff in dataset.cutoff.values:
             yield [str(harmonic), f"{cutoff:g}"], dataset.sel(harmonic=harmonic, cutoff=cutoff)
@@ -77,11 +82,12 @@ def cusp_note(dataset: xr.Dataset) -> list[str]:
 
 
 def mean_text(data: xr.Dataset, name: str) -> str:
+    """Format the variable `mean_<name>` with its standard error. `data` must hold a single value of it."""
     return with_error(data[f"mean_{name}"].item(), data[f"mean_{name}_error"].item())
 
 
 def stability_text(point: Mapping[Any, Any]) -> str:
-    """Write p_stab with its standard error, or as an upper limit if no loop was stable."""
+    """Format p_stab with its standard error, or as an upper limit if no loop was stable."""
     p_stable = float(point["p_stable"])
     if p_stable == 0:
         text = f"under {float(point['p_stable_high']):.2g}"
@@ -105,7 +111,7 @@ def verdict_text(dataset: xr.Dataset) -> str:
 
 
 def verdict_tables(data: xr.Dataset) -> list[Table]:
-    """Return the verdicts at one cutoff, as one table for each way of sampling."""
+    """Return the verdicts at one cutoff, as one table for each sampling method (direct or guided)."""
     parts = by_sampling(data)
     tables = []
     for sampling, part in parts:
@@ -117,6 +123,7 @@ def verdict_tables(data: xr.Dataset) -> list[Table]:
 
 
 def _numbers_at_each_harmonic(data: xr.Dataset) -> Iterator[tuple[int, dict[str, float]]]:
+    """Yield each harmonic, with the value there of every variable that depends only on the harmonic."""
     arrays = {str(name): each.values for name, each in data.items() if each.dims == ("harmonic",)}
     for row, harmonic in enumerate(data.harmonic.values):
         yield harmonic, {name: values[row] for name, values in arrays.items()}
@@ -145,7 +152,7 @@ def _direct_table(title: str, data: xr.Dataset) -> Table:
 
 
 def _guided_table(title: str, data: xr.Dataset) -> Table:
-    counted = {
+    count_variables = {
         "batches": "n_batches",
         "guided loops": "n_guided",
         "stable": "n_guided_stable",
@@ -154,18 +161,18 @@ def _guided_table(title: str, data: xr.Dataset) -> Table:
     }
     rows = []
     for harmonic, point in _numbers_at_each_harmonic(data):
-        counts = [f"{point[name]:,.0f}" for name in counted.values()]
+        counts = [f"{point[name]:,.0f}" for name in count_variables.values()]
         estimates = ["-"] * 3
         if not math.isnan(point["p_stable_error"]):
             relative_error = point["p_stable_error"] / point["p_stable"]
             estimates = [f"{point['p_stable']:#.3g}", f"{relative_error:.1%}", _interval(point)]
         remark = "" if point["p_stable_reliable"] else "unreliable"
         rows.append([str(harmonic), *counts, *estimates, remark])
-    return Table(title, ["N", *counted, "p_stab", "error", "95% interval", ""], rows)
+    return Table(title, ["N", *count_variables, "p_stab", "error", "95% interval", ""], rows)
 
 
 class PlainMeans(NamedTuple):
-    """The part of a report for a measure that has no table or figure of its own."""
+    """The default section of a report for a measure: one table of its means, and no figure."""
 
     measure: QuantityMeasure
 
@@ -173,12 +180,16 @@ class PlainMeans(NamedTuple):
         means = means_of_measure(self.measure)
         if not means:
             return []
-        rows = [[*place, *(mean.text_at(point) for mean in means)] for place, point in each_point(dataset)]
+        rows = [
+            [*keys, *(mean.text_at(point) for mean in means)]
+            for keys, point in each_harmonic_and_cutoff(dataset)
+        ]
         title = f"Means of the measure {self.measure.quantity.name}, with standard errors"
         headings = [mean.label for mean in means]
+        # If all the means are over the same loops, say so once in the title and not in every heading.
         if means[0].loops and all(mean.loops == means[0].loops for mean in means):
             title += f", over the {means[0].loops}"
-            headings = [mean.words for mean in means]
+            headings = [mean.quantity for mean in means]
         note = f"The dataset calls these {', '.join(mean.name for mean in means)}."
         return [Table(title, ["N", "cutoff", *headings], rows, [note], keys=2)]
 
@@ -187,33 +198,36 @@ class PlainMeans(NamedTuple):
 
 
 def csv_tables(dataset: xr.Dataset) -> dict[str, pd.DataFrame]:
-    """Return the tables to write as CSV, by the names of their files."""
+    """Return the tables to write as CSV files, keyed by file name without the extension."""
     config = config_of(dataset)
-    place = [dim for dim in (*config.axes, "sampling", "harmonic", "cutoff") if dim in dataset.dims]
-    # The columns keep the order in which they are declared, as scripts may read them by their place.
-    declared = [] if "sampling" in place else [each.name for each in DatasetLayout(config, [], 0).summary]
-    in_order = list(dict.fromkeys([*declared, *dataset]))
-    plain = dataset.reset_coords(drop=True)[in_order]
-    numbers = [name for name, array in plain.items() if set(array.dims) <= set(place)]
+    index_dims = [dim for dim in (*config.axes, "sampling", "harmonic", "cutoff") if dim in dataset.dims]
+    # Keep the columns in the order in which the variables are declared, as scripts may read them by position.
+    declared = (
+        [] if "sampling" in index_dims else [each.name for each in DatasetLayout(config, [], 0).summary]
+    )
+    ordered_names = list(dict.fromkeys([*declared, *dataset]))
+    variables = dataset.reset_coords(drop=True)[ordered_names]
+    scalar_names = [name for name, array in variables.items() if set(array.dims) <= set(index_dims)]
     tables = {
-        "summary": plain[numbers].to_dataframe(dim_order=place).dropna(how="all"),
-        "fits": _fits_frame(plain, config),
+        "summary": variables[scalar_names].to_dataframe(dim_order=index_dims).dropna(how="all"),
+        "fits": _fits_frame(variables, config),
     }
-    for name, array in plain.items():
-        has_bins = set(array.dims) > set(place)
-        is_mean_of_array = str(name).startswith("mean_") and name not in numbers
+    for name, array in variables.items():
+        has_bins = set(array.dims) > set(index_dims)
+        is_mean_of_array = str(name).startswith("mean_") and name not in scalar_names
         if (has_bins or is_mean_of_array) and _DIMS_WITHOUT_CSV.isdisjoint(array.dims):
             tables[str(name)] = array.to_dataframe()
     return tables
 
 
-def _fits_frame(plain: xr.Dataset, config: Config) -> pd.DataFrame:
-    """Return a row for each fitted parameter, with the quality of its law's fit."""
+def _fits_frame(variables: xr.Dataset, config: Config) -> pd.DataFrame:
+    """Return a table with a row for each fitted parameter, which includes the goodness of fit of its law."""
     law_of_parameter = [name for name, law in config.sampler.laws.items() for _ in law.parameters]
-    # This leaves out the covariance, which has one more dimension.
+    # Keep the variables whose dimensions are the scan's axes, the cutoff, and either the law or the
+    # parameter. This omits the covariance, which has one more dimension.
     ndim = len(config.axes) + 2
-    names = [name for name, array in plain.items() if str(name).startswith("fit_") and array.ndim == ndim]
-    fits = plain[names].sel(law=xr.DataArray(law_of_parameter, dims="parameter"))
+    names = [name for name, array in variables.items() if str(name).startswith("fit_") and array.ndim == ndim]
+    fits = variables[names].sel(law=xr.DataArray(law_of_parameter, dims="parameter"))
     frame = fits.to_dataframe(dim_order=[*config.axes, "cutoff", "parameter"]).reset_index()
     frame = frame.set_index([*config.axes, "cutoff", "law", "parameter"])
     return frame.rename(columns=lambda name: name.removeprefix("fit_"))

@@ -1,1 +1,1 @@
-"""Showing a gravitational-wave background to a person."""
+"""The figures, the tables and the recipe that present a gravitational-wave background."""

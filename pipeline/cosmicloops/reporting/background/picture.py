@@ -1,4 +1,8 @@
-"""The picture of a background, or of several."""
+"""`plot_background`, which draws the spectra h²Ω(f) of one or more gravitational-wave backgrounds.
+
+An *ensemble* is the loops of a sweep that share a harmonic, a cutoff and the values of any parameters. Each
+ensemble has its own background, and in this file the word also means the dataset of that background.
+"""
 
 import textwrap
 from collections.abc import Mapping, Sequence
@@ -22,24 +26,24 @@ from cosmicloops.observables.ensembles import (
 from cosmicloops.observables.observations import Observations, observations_of
 from cosmicloops.observables.ratio import background_ratio
 from cosmicloops.reporting.background.overlays import draw_observations, mark_bands
-from cosmicloops.reporting.content import spread_evenly
+from cosmicloops.reporting.content import spaced_indices
 from cosmicloops.reporting.style import (
     COLOURS,
     draw_curve,
     given_or_new_figure,
-    logarithmic,
+    set_log_scale,
     tension_label,
-    write_at_foot,
+    write_footnote,
 )
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.number_checks import true_or_false
 from cosmicloops.support.paths import PathLike
 
-MOST_CURVES = 6
-BACKGROUND_SIZE = (8.0, 7.4)
+MOST_CURVES = 6  # the limit on the ensembles in a figure, and on the tensions of a single ensemble
+BACKGROUND_SIZE = (8.0, 7.4)  # inches
 _SIZE_WITHOUT_NOTES = (8.0, 5.6)
-# When the colours stand for several ensembles, these lines stand for the tensions.
-_TENSION_LINES = ("-", "--", ":")
+# In a figure of several ensembles, colours distinguish the ensembles and these line styles the tensions.
+_TENSION_LINE_STYLES = ("-", "--", ":")
 
 CAPTION_OF_ONE = (
     "The background h²Ω against frequency, at several tensions Gμ. The dashed lines are the usual model, and "
@@ -49,7 +53,7 @@ CAPTION_OF_SEVERAL = (
     "The background h²Ω of each ensemble against frequency. The lower panel has its ratio to the first."
 )
 
-Ensembles = list[tuple[str, xr.Dataset]]  # Each ensemble follows its label.
+Ensembles = list[tuple[str, xr.Dataset]]  # (label, dataset) pairs
 
 
 def plot_background(
@@ -63,7 +67,7 @@ def plot_background(
     frequencies: int | None = None,
     assumptions: bool = True,
 ) -> Figure:
-    """Draw h²Ω(f) for one ensemble or several, with any detectors' curves and any data of pulsars.
+    """Draw h²Ω(f) for one ensemble or several, optionally with detectors' sensitivities and pulsar data.
 
     One ensemble is drawn at up to six tensions, beside the usual model, in which Γ = 50 and Pₙ falls as the
     power −4/3 of n, with the same density and cosmology. The lower panel has its ratio to that model. Several
@@ -73,22 +77,24 @@ def plot_background(
     Parameters
     ----------
     omega : xarray.Dataset, list or dict
-        The result of `background`, a list of them, or a dict from labels to them. There may be six ensembles
-        in all, which need the same frequencies, and the same tensions unless each has only one. If there are
-        too many tensions, some are drawn, from the first to the last.
+        A result of `background`, a list of results, or a dict from labels to results. There may be up to six
+        ensembles in all. They must have the same frequencies, and also the same tensions unless each has only
+        one. If there are too many tensions to draw, a few are chosen, from the lowest to the highest.
     figure : matplotlib.figure.Figure, optional
         An empty figure to draw on. By default a new one is made.
     detectors : str, table, list or dict, optional
-        A detector as `detectability` takes it, a list of them, or a dict from labels to them. Each is drawn
-        as its power-law-integrated curve, which a power law must touch if it is to be seen.
+        A detector as `detectability` takes it, a list of detectors, or a dict from labels to detectors. Each
+        is drawn as its power-law-integrated curve. A power-law background is detectable if it reaches that
+        curve.
     years, threshold : float, default 4 and 10
-        The time of observation and the signal-to-noise ratio for those curves.
+        The observing time in years, and the signal-to-noise ratio of a detection, for the detectors' curves.
     pulsars : str or path, optional
-        A free spectrum as `fit_tension` takes it. At each frequency, the width of a violin shows its density.
+        A free spectrum as `fit_tension` takes it. It is drawn as a violin at each frequency, whose width
+        shows the posterior density.
     frequencies : int, optional
-        How many of its lowest frequencies to draw. By default all are drawn.
+        How many of the free spectrum's frequencies to draw, from the lowest. By default all are drawn.
     assumptions : bool, default True
-        Whether to write the title and the assumptions. A paper has a caption for those.
+        Whether to write the title and the assumptions. Turn this off if a caption will give them.
 
     Returns
     -------
@@ -125,7 +131,7 @@ def caption_of_overlays(omega: xr.Dataset, observations: Observations) -> str:
 
 
 def labelled_ensembles(given: Any) -> Ensembles:
-    """Return each ensemble of a dataset, a list or a dict, with words that tell it from the others."""
+    """Return every ensemble in a dataset, a list or a dict, each with a label that distinguishes it."""
     if isinstance(given, Mapping) and not isinstance(given, xr.Dataset):
         named = [(str(name), each) for name, each in given.items()]
     elif isinstance(given, list | tuple):
@@ -135,12 +141,13 @@ def labelled_ensembles(given: Any) -> Ensembles:
     ensembles = []
     for name, omega in named:
         omega = checked_background(omega, with_deviations=True)
+        # The last two dimensions are the tension and the frequency. Any others run over the ensembles.
         if np.prod(omega.h2_omega.shape[:-2]) > MOST_CURVES:
-            only_background(omega)  # This refuses them, and says how to pick.
+            only_background(omega)  # This raises an error that explains how to select one ensemble.
         varying = [str(dim) for dim in omega.h2_omega.dims[:-2] if omega.sizes[dim] > 1]
-        for point, one in each_background(omega):
-            words = describe_point({dim: point[dim] for dim in varying})
-            ensembles.append((", ".join(filter(None, [name, words])), one))
+        for point, ensemble in each_background(omega):
+            point_label = describe_point({dim: point[dim] for dim in varying})
+            ensembles.append((", ".join(filter(None, [name, point_label])), ensemble))
     if not 0 < len(ensembles) <= MOST_CURVES:
         raise InputError(f"There are {len(ensembles)} ensembles to draw. Give from 1 to {MOST_CURVES}.")
     return ensembles
@@ -150,13 +157,14 @@ def draw_background(
     ensembles: Ensembles, figure: Figure | None, observations: Observations, *, with_notes: bool = True
 ) -> Figure:
     """Draw ensembles that are already checked and labelled, as `plot_background` describes."""
-    ensembles = [(label, one) for label, one in ensembles if (one.h2_omega > 0).any()]
+    ensembles = [(label, ensemble) for label, ensemble in ensembles if (ensemble.h2_omega > 0).any()]
     if not ensembles:
         raise InputError("This background is zero or NaN everywhere, so it cannot be drawn. Select another.")
-    count = MOST_CURVES if len(ensembles) == 1 else len(_TENSION_LINES)
-    ensembles = [(label, _some_tensions(one, count)) for label, one in ensembles]
+    max_tensions = MOST_CURVES if len(ensembles) == 1 else len(_TENSION_LINE_STYLES)
+    ensembles = [(label, _select_tensions(ensemble, max_tensions)) for label, ensemble in ensembles]
     _, first = ensembles[0]
-    ratios = [background_ratio(one, first) for _, one in ensembles]  # This refuses grids that differ.
+    # `background_ratio` raises an error if the two grids are incompatible.
+    ratios = [background_ratio(ensemble, first) for _, ensemble in ensembles]
     if any("frequency" not in each.dims for each in ratios):
         raise InputError("These backgrounds have different frequencies. Find them all for the same ones.")
     figure = given_or_new_figure(figure, BACKGROUND_SIZE if with_notes else _SIZE_WITHOUT_NOTES)
@@ -165,21 +173,22 @@ def draw_background(
         _draw_one(top, bottom, first)
     else:
         _draw_several(top, bottom, ensembles, ratios)
-    _finish_axes(top, bottom, [one for _, one in ensembles], observations)
+    _finish_axes(top, bottom, [ensemble for _, ensemble in ensembles], observations)
     if with_notes:
         _write_notes(figure, top, ensembles)
     return figure
 
 
-def _some_tensions(one: xr.Dataset, count: int) -> xr.Dataset:
-    """Return up to this many tensions, with the highest first, and with the frequencies in order."""
-    places = np.argsort(one.gmu.values)[spread_evenly(one.sizes["gmu"], count)]
-    return one.isel(gmu=places[::-1]).sortby("frequency")
+def _select_tensions(ensemble: xr.Dataset, count: int) -> xr.Dataset:
+    """Select up to `count` tensions, in descending order, and sort the frequencies into ascending order."""
+    indices = np.argsort(ensemble.gmu.values)[spaced_indices(ensemble.sizes["gmu"], count)]
+    return ensemble.isel(gmu=indices[::-1]).sortby("frequency")
 
 
-def _draw_one(top: Axes, bottom: Axes, one: xr.Dataset) -> None:
-    for index in range(one.sizes["gmu"]):
-        curve = one.isel(gmu=index)
+def _draw_one(top: Axes, bottom: Axes, ensemble: xr.Dataset) -> None:
+    """Draw one ensemble and the usual model on `top`, and their ratio on `bottom`, for each tension."""
+    for index in range(ensemble.sizes["gmu"]):
+        curve = ensemble.isel(gmu=index)
         usual = curve.h2_omega_usual
         error = curve.get("h2_omega_error")
         colour = COLOURS[index]
@@ -192,25 +201,26 @@ def _draw_one(top: Axes, bottom: Axes, one: xr.Dataset) -> None:
 
 
 def _draw_several(top: Axes, bottom: Axes, ensembles: Ensembles, ratios: list[xr.Dataset]) -> None:
-    """Give each ensemble a colour, and each tension a kind of line."""
+    """Draw the ensembles on `top` and their `ratios` on `bottom`. The line style shows the tension."""
     first_label, first = ensembles[0]
     tensions = first.gmu.values
-    for (label, one), ratio, colour in zip(ensembles, ratios, COLOURS, strict=False):
-        for index, line in enumerate(_TENSION_LINES[: len(tensions)]):
-            curve = one.isel(gmu=index)
+    for (label, ensemble), ratio, colour in zip(ensembles, ratios, COLOURS, strict=False):
+        for index, line_style in enumerate(_TENSION_LINE_STYLES[: len(tensions)]):
+            curve = ensemble.isel(gmu=index)
             part = ratio.isel(gmu=index, missing_dims="ignore")
-            draw_curve(top, curve.h2_omega, curve.get("h2_omega_error"), color=colour, linestyle=line)
-            draw_curve(bottom, part.ratio, part.ratio_error, color=colour, linestyle=line)
-        words = label if len(tensions) > 1 else f"{label}, {tension_label(one.gmu.item())}"
-        top.plot([], [], color=colour, label=_wrapped(words, 28))
+            draw_curve(top, curve.h2_omega, curve.get("h2_omega_error"), color=colour, linestyle=line_style)
+            draw_curve(bottom, part.ratio, part.ratio_error, color=colour, linestyle=line_style)
+        text = label if len(tensions) > 1 else f"{label}, {tension_label(ensemble.gmu.item())}"
+        top.plot([], [], color=colour, label=_wrapped(text, 28))
     if len(tensions) > 1:
-        for gmu, line in zip(tensions, _TENSION_LINES, strict=False):
-            top.plot([], [], color="0.55", linestyle=line, label=tension_label(gmu))
-    words = _wrapped(f"ratio to {first_label}", 22)
-    bottom.set_ylabel(words, parse_math=_is_maths(words))
+        for gmu, line_style in zip(tensions, _TENSION_LINE_STYLES, strict=False):
+            top.plot([], [], color="0.55", linestyle=line_style, label=tension_label(gmu))
+    text = _wrapped(f"ratio to {first_label}", 22)
+    bottom.set_ylabel(text, parse_math=_is_maths(text))
 
 
 def _wrapped(label: str, width: int) -> str:
+    """Wrap a label to `width` characters, unless it contains LaTeX, which a line break could invalidate."""
     return label if _is_maths(label) else textwrap.fill(label, width, max_lines=4)
 
 
@@ -226,21 +236,23 @@ def _is_maths(label: str) -> bool:
 
 
 def _finish_axes(top: Axes, bottom: Axes, backgrounds: list[xr.Dataset], observations: Observations) -> None:
-    """Add the observations, the bands and the legend, and set limits that show them all."""
+    """Add the observations, the observers' frequency bands and the legend, and set limits that show them."""
     top.set(ylabel="h²Ω", yscale="log")
-    peaks = np.concatenate([one.h2_omega.where(one.h2_omega > 0).max("frequency") for one in backgrounds])
+    peaks = np.concatenate(
+        [ensemble.h2_omega.where(ensemble.h2_omega > 0).max("frequency") for ensemble in backgrounds]
+    )
     lowest = max(top.get_ylim()[0], np.nanmin(peaks) / 1e3)
-    highest = max(np.nanmax(peaks), *(one.h2_omega_usual.max().item() for one in backgrounds))
+    highest = max(np.nanmax(peaks), *(ensemble.h2_omega_usual.max().item() for ensemble in backgrounds))
     heights = draw_observations(top, observations)
     lowest = min([lowest, *(each / 3 for each in heights)])
     highest = max([highest, *heights])
     headroom = max(8, (highest / lowest) ** 0.12)  # This leaves room for the names of the bands.
     top.set_ylim(lowest, headroom * highest)
     top.set_xlim(top.dataLim.minposx / 1.5, top.dataLim.xmax * 1.5)
-    logarithmic(top, "x")
-    logarithmic(top, "y")
+    set_log_scale(top, "x")
+    set_log_scale(top, "y")
     if bottom.dataLim.ymax > 30 * bottom.dataLim.minposy:
-        logarithmic(bottom, "y")
+        set_log_scale(bottom, "y")
     bottom.set_xlabel("frequency in Hz")
     mark_bands(top, bottom)
     legend = top.legend(frameon=False, fontsize=8.5, loc="center left", bbox_to_anchor=(1, 0.5))
@@ -249,20 +261,23 @@ def _finish_axes(top: Axes, bottom: Axes, backgrounds: list[xr.Dataset], observa
 
 
 def _write_notes(figure: Figure, top: Axes, ensembles: Ensembles) -> None:
-    """Write the title, and underneath the assumptions that all share and then those of each."""
+    """Write the title of a single ensemble, and a footnote of the assumptions.
+
+    The footnote gives the assumptions that all the ensembles share, and then those specific to each ensemble.
+    """
     if len(ensembles) == 1:
-        one = ensembles[0][1]
-        loops = sample_size_of(one)
-        count = {} if loops is None else {"n_loops": loops}
+        ensemble = ensembles[0][1]
+        sample_size = sample_size_of(ensemble)
+        count = {} if sample_size is None else {"n_loops": sample_size}
         top.set_title(
-            textwrap.fill(describe_point({**labels_of(one), **count}), 80), fontsize=10, parse_math=False
+            textwrap.fill(describe_point({**labels_of(ensemble), **count}), 80), fontsize=10, parse_math=False
         )
-    notes = [notes_of(one) for _, one in ensembles]
+    notes = [notes_of(ensemble) for _, ensemble in ensembles]
     shared = [note for note in notes[0] if all(note in each for each in notes)]
     paragraphs = [" ".join(shared)]
     for (label, _), each in zip(ensembles, notes, strict=True):
-        own = [note for note in each if note not in shared]
-        if own:
-            paragraphs.append(f"{label}: {' '.join(own)}")
+        specific = [note for note in each if note not in shared]
+        if specific:
+            paragraphs.append(f"{label}: {' '.join(specific)}")
     text = "\n".join(textwrap.fill(each, 150) for each in paragraphs)
-    write_at_foot(figure, text)
+    write_footnote(figure, text)

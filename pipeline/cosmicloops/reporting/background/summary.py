@@ -1,4 +1,9 @@
-"""The tables, the assumptions and the findings of a background."""
+"""The tables, the assumptions and the findings that summarise a gravitational-wave background.
+
+An *ensemble* is the loops of a sweep that share a harmonic, a cutoff and the values of any parameters. Each
+ensemble has its own background, and in this file the word also means the dataset of that background. The
+*usual model* is the reference in which every loop has Γ = 50 and the spectrum of cusps.
+"""
 
 import textwrap
 from collections import defaultdict
@@ -22,40 +27,41 @@ from cosmicloops.observables.inference import apply_method, covers
 from cosmicloops.observables.observations import BANDS, Observations
 from cosmicloops.observables.tension_fit import TensionFit
 from cosmicloops.reporting.content import (
-    MOST_PLACES,
+    MAX_OVERVIEW_COLUMNS,
     Findings,
     Overview,
     Table,
     scientific,
-    spread_evenly,
+    spaced_indices,
     with_error,
 )
 
-_TYPICAL_GMU = 1e-10
-_MOST_ROWS = 40
+_TYPICAL_GMU = 1e-10  # Results are quoted at the background's tension that is nearest to this.
+_MAX_ROWS = 40
 _HEADINGS = {"harmonic": "highest harmonic N"}
 
-Ensembles = list[tuple[Point, xr.Dataset]]
+Ensembles = list[tuple[Point, xr.Dataset]]  # (labels, dataset) pairs
 
 
 class BackgroundSummary(NamedTuple):
     text: str
     tables: list[Table]
-    assumptions: list[tuple[str, str]]  # each with its name
+    assumptions: list[tuple[str, str]]  # (name, text) pairs
     findings: Findings
-    warnings: list[str]  # those that the detectors and the fit have given
+    warnings: list[str]  # from computing the detectors' limits and from fitting the pulsar data
 
 
 def summary_of_background(omega: xr.Dataset, observations: Observations) -> BackgroundSummary:
-    """Summarise a checked background. Ensembles with different assumptions have separate tables."""
+    """Summarise a validated background. Ensembles with different assumptions get separate tables."""
     ensembles = list(each_background(omega))
-    alike = defaultdict(list)
-    for point, one in ensembles:
-        assumptions = tuple((name, one.attrs[name]) for name in ASSUMPTIONS if name in one.attrs)
-        alike[assumptions].append((point, one))
+    by_assumptions = defaultdict(list)
+    for point, ensemble in ensembles:
+        assumptions = tuple((name, ensemble.attrs[name]) for name in ASSUMPTIONS if name in ensemble.attrs)
+        by_assumptions[assumptions].append((point, ensemble))
+    # The last two dimensions are the tension and the frequency. Any others run over the ensembles.
     dims = list(map(str, omega.h2_omega.dims[:-2]))
     groups = []
-    for assumptions, members in alike.items():
+    for assumptions, members in by_assumptions.items():
         group = _Group(members, dims, dict(assumptions))
         group.add_background()
         group.add_least_tensions(observations)
@@ -71,31 +77,33 @@ def summary_of_background(omega: xr.Dataset, observations: Observations) -> Back
 
 
 def _findings(ensembles: Ensembles, groups: list["_Group"], dims: list[str]) -> Findings:
+    """Return the findings of all the ensembles. `dims` names the dimensions that run over the ensembles."""
     columns = [column for group in groups for column in group.columns]
-    shown = [columns[place] for place in spread_evenly(len(columns), MOST_PLACES)]
+    shown = [columns[index] for index in spaced_indices(len(columns), MAX_OVERVIEW_COLUMNS)]
     labels = dict.fromkeys(label for column in shown for label in column)
     rows = [[label, *(column.get(label, "-") for column in shown)] for label in labels]
     _, first = ensembles[0]
-    title = f"At Gμ = {_near_typical(first).gmu.item():.3g}"
+    title = f"At Gμ = {_at_typical_tension(first).gmu.item():.3g}"
     if "harmonic" in labels_of(first) and "harmonic" not in dims:
         title += f" and N = {first.harmonic.item()}"
     if "h2_omega_error" in first:
         title += ", with standard errors"
-    sources = list(dict.fromkeys(one.attrs.get("source", "") for _, one in ensembles))
+    sources = list(dict.fromkeys(ensemble.attrs.get("source", "") for _, ensemble in ensembles))
     subject = "The gravitational-wave background"
     if len(sources) == 1 and sources[0]:
         subject += f": {sources[0].removesuffix('.')}"
-    caveats = [line for _, one in ensembles for line in one.attrs.get("caveats", "").splitlines()]
+    caveats = [line for _, ensemble in ensembles for line in ensemble.attrs.get("caveats", "").splitlines()]
     return Findings(
         subject=subject,
-        size=_size(ensembles),
+        size=_describe_size(ensembles),
         overview=Overview(title, rows[: len(dims)], rows[len(dims) :]),
         answers=_against_usual_model(ensembles),
         caveats=list(dict.fromkeys(caveats)),
     )
 
 
-def _size(ensembles: Ensembles) -> str:
+def _describe_size(ensembles: Ensembles) -> str:
+    """Return a phrase that gives the numbers of ensembles, tensions and frequencies."""
     _, first = ensembles[0]
     counts = {"ensemble": len(ensembles), "tension": first.sizes["gmu"]}
     phrases = [f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s" for noun, count in counts.items()]
@@ -105,29 +113,32 @@ def _size(ensembles: Ensembles) -> str:
 
 
 def _against_usual_model(ensembles: Ensembles) -> list[str]:
-    """Say how the background compares with the usual model's, as near to LISA's band as the grid allows."""
+    """Say how the background compares with the usual model near LISA's typical frequency."""
     ratios = []
-    for _, one in ensembles:
-        near = _near_typical(one).isel(frequency=nearest_index(one.frequency.values, BANDS["LISA"].typical))
-        ratio, error = _ratio_to_usual(near)
+    for _, ensemble in ensembles:
+        lisa_index = nearest_index(ensemble.frequency.values, BANDS["LISA"].typical)
+        nearest = _at_typical_tension(ensemble).isel(frequency=lisa_index)
+        ratio, error = _ratio_to_usual(nearest)
         if np.isfinite(ratio):
             ratios.append((float(ratio), float(error)))
     if not ratios:
         return []
-    start = f"At Gμ = {near.gmu.item():.3g} and {near.frequency.item():.3g} Hz, the background is"
+    opening = f"At Gμ = {nearest.gmu.item():.3g} and {nearest.frequency.item():.3g} Hz, the background is"
     least = with_error(*min(ratios))
     greatest = with_error(*max(ratios))
     if least == greatest:
-        return [f"{start} {least} times that of the usual model."]
-    return [f"{start} between {least} and {greatest} times that of the usual model, over all the ensembles."]
+        return [f"{opening} {least} times that of the usual model."]
+    return [
+        f"{opening} between {least} and {greatest} times that of the usual model, over all the ensembles."
+    ]
 
 
-def _near_typical(one: xr.Dataset) -> xr.Dataset:
-    return one.isel(gmu=nearest_index(one.gmu.values, _TYPICAL_GMU))
+def _at_typical_tension(ensemble: xr.Dataset) -> xr.Dataset:
+    return ensemble.isel(gmu=nearest_index(ensemble.gmu.values, _TYPICAL_GMU))
 
 
 def _ratio_to_usual(data: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
-    """Return the background over that of the usual model, and the error of that ratio."""
+    """Return the ratio of the background to the usual model's, and the error of that ratio."""
     mean, error = _with_errors(data, "h2_omega")
     usual = data.h2_omega_usual.values
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -135,17 +146,20 @@ def _ratio_to_usual(data: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
 
 
 class _Group:
-    """Some ensembles that have the same assumptions, and tables with a row for each of them."""
+    """A set of ensembles that share their assumptions, and the tables that describe them.
+
+    Each `add_` method appends to `tables`, in which each ensemble has one row, up to `_MAX_ROWS`.
+    """
 
     def __init__(self, ensembles: Ensembles, dims: list[str], assumptions: dict[str, str]) -> None:
-        self._ensembles = ensembles[:_MOST_ROWS]
-        self._is_cut_short = len(ensembles) > _MOST_ROWS
+        self._ensembles = ensembles[:_MAX_ROWS]
+        self._is_truncated = len(ensembles) > _MAX_ROWS
         _, self._first = ensembles[0]
         self._dims = dims
         self.tables: list[Table] = []
         self.assumptions = list(assumptions.items())
         self.warnings: list[str] = []
-        # Each ensemble has a column for the overview, which holds a cell under the label of each row.
+        # Each ensemble's column in the overview of the findings, as a dict from the row's label to the cell.
         self.columns = [
             {_HEADINGS.get(dim, dim): value_text(point[dim]) for dim in dims} for point, _ in self._ensembles
         ]
@@ -160,19 +174,19 @@ class _Group:
         )
 
     def add_background(self) -> None:
-        """Add the ratios to the usual model, and the values, near a typical tension in each band."""
+        """Add tables of h²Ω and of its ratio to the usual model, at a typical frequency in each band."""
         frequency = self._first.frequency.values
-        in_bands = {nearest_index(frequency, band.typical) for band in BANDS.values()}
-        places = sorted(in_bands, key=frequency.item)
+        band_indices = {nearest_index(frequency, band.typical) for band in BANDS.values()}
+        indices = sorted(band_indices, key=frequency.item)
 
-        def in_each_band(one: xr.Dataset) -> xr.Dataset:
-            return _near_typical(one).isel(frequency=places)
+        def in_each_band(ensemble: xr.Dataset) -> xr.Dataset:
+            return _at_typical_tension(ensemble).isel(frequency=indices)
 
-        def ratios(one: xr.Dataset) -> list[str]:
-            return list(map(with_error, *_ratio_to_usual(in_each_band(one))))
+        def ratios(ensemble: xr.Dataset) -> list[str]:
+            return list(map(with_error, *_ratio_to_usual(in_each_band(ensemble))))
 
-        def values(one: xr.Dataset) -> list[str]:
-            return list(map(scientific, *_with_errors(in_each_band(one), "h2_omega")))
+        def values(ensemble: xr.Dataset) -> list[str]:
+            return list(map(scientific, *_with_errors(in_each_band(ensemble), "h2_omega")))
 
         first = in_each_band(self._first)
         headings = [f"{each:.3g} Hz" for each in first.frequency.values]
@@ -180,11 +194,17 @@ class _Group:
         usual = ", ".join(f"{each:.3g}" for each in first.h2_omega_usual.values)
         note = f"There the usual model has h²Ω = {usual}."
         title = f"The background over that of the usual model, {tension}"
-        self._add(Table(title, headings, [], [note]), ratios, "over the usual model, {}", counted=True)
-        self._add(Table(f"The background's own h²Ω, {tension}", headings, []), values, "h²Ω, {}")
+        self._add_table(
+            Table(title, headings, [], [note]), ratios, "over the usual model, {}", with_count=True
+        )
+        self._add_table(Table(f"The background's own h²Ω, {tension}", headings, []), values, "h²Ω, {}")
 
     def add_least_tensions(self, observations: Observations) -> None:
-        """Add the least tension that each detector sees. With none, it is LISA's, if the grid allows."""
+        """Add a table of the least tension that each detector would see.
+
+        If the user named no detector, LISA is used, provided that the background has at least two tensions
+        and covers LISA's frequencies.
+        """
         detectors = observations.detectors
         if not detectors:
             lisa = detector_of("lisa", observations.years)
@@ -193,64 +213,75 @@ class _Group:
             detectors = [lisa]
         methods = [SignalToNoise(self._first, each, observations.threshold) for each in detectors]
 
-        def cells(one: xr.Dataset) -> list[str]:
-            return [self._least_tension(one, each, observations) for each in methods]
+        def cells(ensemble: xr.Dataset) -> list[str]:
+            return [self._least_tension(ensemble, each, observations) for each in methods]
 
         title = f"The least Gμ that gives SNR {observations.threshold:g} in {detectors[0].years:g} yr"
-        self._add(Table(title, [each.name for each in detectors], []), cells, "least Gμ seen by {}")
+        self._add_table(Table(title, [each.name for each in detectors], []), cells, "least Gμ seen by {}")
         self.assumptions += [(each.name, each.description) for each in detectors]
 
-    def _least_tension(self, one: xr.Dataset, method: SignalToNoise, observations: Observations) -> str:
-        seen, caveats = apply_method(one, method)
-        if seen.snr[0] >= observations.threshold:
+    def _least_tension(self, ensemble: xr.Dataset, method: SignalToNoise, observations: Observations) -> str:
+        """Format the least detectable tension, or a bound on it if it lies outside the computed tensions."""
+        detection, caveats = apply_method(ensemble, method)
+        if detection.snr[0] >= observations.threshold:
             return f"under {method.gmu[0]:.3g}"
-        if seen.snr.max() < observations.threshold:
+        if detection.snr.max() < observations.threshold:
             return f"over {method.gmu[-1]:.3g}"
+        # Pass on the warnings only for detectors that the user asked for, and not for the default, LISA.
         if observations.detectors:
             self.warnings += caveats
-        is_rough = bool(caveats) and seen.least_gmu.notnull()
-        text = scientific(*map(float, _with_errors(seen, "least_gmu")))
+        is_rough = bool(caveats) and detection.least_gmu.notnull()
+        text = scientific(*map(float, _with_errors(detection, "least_gmu")))
         return f"about {text}" if is_rough else text
 
     def add_fit(self, observations: Observations) -> None:
-        """Add the tensions that the pulsars' data prefer, if any data were given."""
+        """Add a table of the tensions that the pulsar data prefer, if the user gave any data."""
         if not observations.pulsars:
             return
         method = TensionFit(self._first, observations.pulsars)
-        names = {
+        headings = {
             "log10_gmu": "median",
             "log10_gmu_low": "5% point",
             "log10_gmu_high": "95% point",
             "log10_gmu_limit": "upper limit",
         }
 
-        def cells(one: xr.Dataset) -> list[str]:
-            fit, caveats = apply_method(one, method)
+        def cells(ensemble: xr.Dataset) -> list[str]:
+            fit, caveats = apply_method(ensemble, method)
             self.warnings += caveats
-            return [with_error(*map(float, _with_errors(fit, name))) for name in names]
+            return [with_error(*map(float, _with_errors(fit, name))) for name in headings]
 
-        table = Table(f"log10 Gμ from {observations.pulsars.name}", list(names.values()), [])
-        self._add(table, cells, "pulsars' log10 Gμ, {}")
+        table = Table(f"log10 Gμ from {observations.pulsars.name}", list(headings.values()), [])
+        self._add_table(table, cells, "pulsars' log10 Gμ, {}")
         self.assumptions += method.assumptions.items()
 
-    def _add(
-        self, empty: Table, cells: Callable[[xr.Dataset], list[str]], label: str, *, counted: bool = False
+    def _add_table(
+        self,
+        template: Table,
+        cells: Callable[[xr.Dataset], list[str]],
+        label: str,
+        *,
+        with_count: bool = False,
     ) -> None:
-        """Fill a table with each ensemble's `cells`, and add it. A `counted` one also gives a sample's size.
+        """Fill in a table with a row for each ensemble, append it to `tables`, and extend the overview.
 
-        The overview gets a row for each heading, which takes the place of the braces in `label`.
+        `template` has the table's title, headings and notes, and `cells` returns the values for one ensemble.
+        The overview gets a row for each heading, labelled `label.format(heading)`. If `with_count` is true
+        and the ensembles are samples, the table also gives the number of loops in each.
         """
-        counted = counted and sample_size_of(self._first) is not None
+        with_count = with_count and sample_size_of(self._first) is not None
         rows = []
-        for (point, one), column in zip(self._ensembles, self.columns, strict=True):
-            values = cells(one)
-            column.update(zip(map(label.format, empty.headings), values, strict=True))
-            count = [f"{sample_size_of(one) or 0:,}"] if counted else []
+        for (point, ensemble), column in zip(self._ensembles, self.columns, strict=True):
+            values = cells(ensemble)
+            column.update(zip(map(label.format, template.headings), values, strict=True))
+            count = [f"{sample_size_of(ensemble) or 0:,}"] if with_count else []
             rows.append([*(value_text(point[dim]) for dim in self._dims), *count, *values])
-        if self._is_cut_short:
+        if self._is_truncated:
             rows.append(["…"] * len(rows[0]))
-        headings = [*self._dims, "loops", *empty.headings] if counted else [*self._dims, *empty.headings]
-        self.tables.append(empty._replace(headings=headings, rows=rows, keys=len(self._dims)))
+        headings = (
+            [*self._dims, "loops", *template.headings] if with_count else [*self._dims, *template.headings]
+        )
+        self.tables.append(template._replace(headings=headings, rows=rows, keys=len(self._dims)))
 
 
 def _with_errors(dataset: xr.Dataset, name: str) -> tuple[np.ndarray, np.ndarray]:
