@@ -4,8 +4,8 @@ Start with `run`, which draws random loops and tests each for self-intersection,
 results back. For one loop, see `turok_loop`, `classify` and `inspect`. Every example in these docstrings
 assumes ``import cosmicloops as cl``.
 
-Only the names directly under `cosmicloops` are public, and `__init__.pyi` lists them. Each is imported on
-first use, so that commands which need no compiler do not load one.
+Only the names directly under `cosmicloops` are public, and `__init__.pyi` lists them. Each name is imported
+on first use, so that a command which needs no compiled code does not spend time importing numba.
 """
 
 import lazy_loader as _lazy_loader

@@ -1,4 +1,4 @@
-"""The command, as `python -m cosmicloops`."""
+"""The entry point for `python -m cosmicloops`, which runs the command-line interface."""
 
 from cosmicloops.cli import main
 

@@ -1,4 +1,4 @@
-"""The cosmicloops command. Each verb only calls public functions, and prints what they return."""
+"""The command-line interface. Each subcommand only calls public functions and prints their results."""
 
 import atexit
 import gc
@@ -24,7 +24,9 @@ _store_option = click.option(
     "--store", metavar="PATH", help="The Zarr store.  [default: the config's name, with .zarr]"
 )
 _accept_option = click.option(
-    "--accept-changed-code", is_flag=True, help="Say that a change to your functions alters no stored result."
+    "--accept-changed-code",
+    is_flag=True,
+    help="Confirm that your changed functions give the same results as before.",
 )
 _recompute_option = click.option(
     "--recompute",
@@ -34,9 +36,10 @@ _recompute_option = click.option(
 )
 
 
-def _as_parameters(
+def _parse_parameters(
     _context: click.Context, _option: click.Parameter, pairs: tuple[str, ...]
 ) -> dict[str, str]:
+    """Convert the NAME=VALUE arguments of --parameter to a dict. click calls this as a callback."""
     parameters = {}
     for pair in pairs:
         name, _, value = pair.partition("=")
@@ -50,12 +53,12 @@ _parameter_option = click.option(
     metavar="NAME=VALUE",
     multiple=True,
     help="Pick a point of a scan.",
-    callback=_as_parameters,
+    callback=_parse_parameters,
 )
 
 
-def _place_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Add the options that say where the work runs."""
+def _worker_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Add the options --workers, --scheduler and --cluster, which say where the work runs."""
     options = [
         click.option("--workers", type=int, metavar="N", help="Use N cores of this machine.  [default: all]"),
         click.option(
@@ -70,50 +73,58 @@ def _place_options(command: Callable[..., None]) -> Callable[..., None]:
 
 @contextmanager
 def _showing_warnings() -> Iterator[list[str]]:
-    """Collect our own warnings in a list, and print them at the end as plain sentences.
+    """Collect each `CosmicLoopsWarning`, and print the messages as plain sentences when the block ends.
 
-    Python shows any other warnings as usual.
+    Yields the list of pending messages, from which `_show` removes any that a result already includes. Python
+    shows all other warnings as usual.
     """
-    unshown: list[str] = []
-    usual = warnings.showwarning
+    pending: list[str] = []
+    default_showwarning = warnings.showwarning
 
-    def keep(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
+    def collect(message: Warning | str, category: type[Warning], *args: Any, **kwargs: Any) -> None:
         if issubclass(category, CosmicLoopsWarning):
-            unshown.append(str(message))
+            pending.append(str(message))
         else:
-            usual(message, category, *place, **more)
+            default_showwarning(message, category, *args, **kwargs)
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", CosmicLoopsWarning)
-        warnings.showwarning = keep
+        warnings.showwarning = collect
         try:
-            yield unshown
+            yield pending
         finally:
-            for message in dict.fromkeys(unshown):
+            for message in dict.fromkeys(pending):
                 click.echo(f"Warning: {message}", err=True)
 
 
 def _show(output: object) -> None:
-    """Print a result, and drop any warning whose words it already has. A terminal gets any short form."""
+    """Print a result, and discard any pending warning whose text the result already includes.
+
+    If standard output is a terminal, a `Summary` is printed in its short form, which fits on one screen.
+    """
     text = str(output)
     if isinstance(output, Summary) and sys.stdout.isatty():
         text = output.screen(*shutil.get_terminal_size())
-    unshown = click.get_current_context().obj
+    pending_warnings = click.get_current_context().obj  # the list from `_showing_warnings`
     click.echo(text)
-    words = " ".join(text.split())
-    unshown[:] = [message for message in unshown if " ".join(message.split()) not in words]
+    # Collapse whitespace before comparing, as the result may wrap a warning over several lines.
+    unwrapped_text = " ".join(text.split())
+    pending_warnings[:] = [
+        message for message in pending_warnings if " ".join(message.split()) not in unwrapped_text
+    ]
 
 
-class _Command(click.Group):
-    """The group of all the verbs. Any fault that the user can mend ends in one message, and no traceback."""
+class _CommandGroup(click.Group):
+    """The group of all subcommands. If the user can fix an error, it prints one message and no traceback."""
 
     def invoke(self, ctx: click.Context) -> Any:
-        # Python's default threshold spends a fifth of a short run walking the big libraries' objects.
+        # Collect garbage less often. With Python's default threshold, a fifth of a short run is spent in
+        # scanning the objects of the large libraries.
         gc.set_threshold(50_000)
-        atexit.register(gc.freeze)
+        atexit.register(gc.freeze)  # This stops the collector from scanning those objects again at exit.
         for stream in (sys.stdout, sys.stderr):
             if isinstance(stream, io.TextIOWrapper):
-                stream.reconfigure(errors="replace")  # for terminals with no Greek
+                stream.reconfigure(errors="replace")  # Some terminals cannot encode Greek letters.
         token = at_command_line.set(True)
         ctx.call_on_close(partial(at_command_line.reset, token))
         try:
@@ -121,19 +132,21 @@ class _Command(click.Group):
                 return super().invoke(ctx)
         except CosmicLoopsError as error:
             raise click.ClickException(str(error)) from None
-        except BrokenPipeError:
+        except BrokenPipeError:  # click exits quietly on this error, as when the output is piped to `head`.
             raise
         except OSError as error:
-            raise click.ClickException(f"{error}. Mend that and run the same command again.") from None
+            raise click.ClickException(f"{error}. Fix that and run the same command again.") from None
         except (KeyboardInterrupt, Terminated) as stop:
-            how = ctx.meta.get("to go on", "run the same command again")
-            saved = {"run": "batches", "tabulate": "rows"}.get(ctx.invoked_subcommand or "")
-            message = f"Stopped. Finished {saved} are saved; {how} to go on." if saved else "Stopped."
+            how_to_resume = ctx.meta.get("how_to_resume", "run the same command again")
+            unit_of_work = {"run": "batches", "tabulate": "rows"}.get(ctx.invoked_subcommand or "")
+            message = "Stopped."
+            if unit_of_work:
+                message = f"Stopped. Finished {unit_of_work} are saved; {how_to_resume} to go on."
             click.echo(message, err=True)
-            sys.exit(getattr(stop, "code", 130))
+            sys.exit(getattr(stop, "code", 130))  # 130 is the conventional exit status after Ctrl-C.
 
 
-@click.group(cls=_Command, context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(cls=_CommandGroup, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(cl.__version__, prog_name="cosmicloops")
 def main() -> None:
     """Monte Carlo statistics of cosmic string loops.
@@ -145,12 +158,13 @@ def main() -> None:
 @main.command()
 @click.argument("config")
 @_store_option
-@_place_options
+@_worker_options
 @click.option("--dry-run", is_flag=True, help="Show the cost and the job script, and change nothing.")
 @_accept_option
 @_recompute_option
-@click.option("--code", hidden=True)  # submit uses this to pass on its copy of the user's code.
-def run(config: Any, store: str | None, dry_run: bool, code: str | None, **place: Any) -> None:
+# `submit` uses the hidden option --code to give the driver job its copy of the user's code.
+@click.option("--code", hidden=True)
+def run(config: Any, store: str | None, dry_run: bool, code: str | None, **options: Any) -> None:
     """Run or resume a sweep, and write its report.
 
     CONFIG is a YAML file, or the name of one that comes with the package, such as paper or quick.
@@ -159,12 +173,13 @@ def run(config: Any, store: str | None, dry_run: bool, code: str | None, **place
         from cosmicloops.study.config_reading import SubmittedConfig
 
         config = SubmittedConfig(config, code)
-    if place["recompute"]:
-        click.get_current_context().meta["to go on"] = "run it again without --recompute"
+    if options["recompute"]:
+        # If the run is interrupted, repeating the same command would discard the recomputed values again.
+        click.get_current_context().meta["how_to_resume"] = "run it again without --recompute"
     if dry_run:
-        _show(cl.dry_run(config, store, **place))
+        _show(cl.dry_run(config, store, **options))
     else:
-        _show(cl.report(cl.run(config, store, **place)))
+        _show(cl.report(cl.run(config, store, **options)))
 
 
 @main.command()
@@ -181,7 +196,7 @@ def submit(config: str, store: str | None, **options: Any) -> None:
 @main.command()
 @click.argument("store")
 def status(store: str) -> None:
-    """Show what is done, whether a driver is alive, and how a submitted job fares."""
+    """Show what is done, whether a driver is running, and the state of any submitted job."""
     _show(cl.status(store))
 
 
@@ -201,7 +216,7 @@ def report(stores: tuple[str, ...], out: str | None, fit_range: tuple[int, int] 
 @click.option("--index", type=int, metavar="I", help="The loop's place in its batch, from 0.")
 @click.option("--family", metavar="FILE:FUNCTION", help="Your own family, if one drew the store's loops.")
 @_parameter_option
-@click.option("--perturb", type=int, metavar="SEED", help="Move a polygon slightly, as off a lattice.")
+@click.option("--perturb", type=int, metavar="SEED", help="Perturb a polygon, to move it off a lattice.")
 @click.option("--daughter", type=int, metavar="D", help="Take that final daughter, from 0 for the longest.")
 @click.option(
     "--cutoff", type=float, help="The shortest piece that counts.  [default: 0.126, or the store's]"
@@ -227,7 +242,7 @@ def report(stores: tuple[str, ...], out: str | None, fit_range: tuple[int, int] 
     metavar="X Y Z",
     help="The direction for --waveform, in the rest frame.  [default: the strongest cusp's, or 1 2 2]",
 )
-@click.option("--life", metavar="FILE", help="Follow its evaporation, and draw that.")
+@click.option("--life", metavar="FILE", help="Follow the loop's evaporation, and draw the result.")
 @click.option(
     "--evaporation-segments",
     type=int,
@@ -268,20 +283,20 @@ def inspect(source: str, as_json: bool, **options: Any) -> None:
     default="loops",
     help="A row for each of the loops, daughters or cusps.  [default: loops]",
 )
-@_place_options
+@_worker_options
 def tabulate(files: tuple[str, ...], out: str, measure: tuple[str, ...], **options: Any) -> None:
     """Measure loops of your own, and write a table with a row for each.
 
     FILES are loop files, or folders of them.
     """
-    names = [name for each in measure for name in each.split(",") if name.strip()]
+    names = [name for argument in measure for name in argument.split(",") if name.strip()]
     table = cl.tabulate(files, out=out, measure=names, **options)
-    verdicts = [f"{count:,} {verdict}" for verdict, count in table.verdict.value_counts().items()]
-    if len(table) and not verdicts:
+    verdict_counts = [f"{count:,} {verdict}" for verdict, count in table.verdict.value_counts().items()]
+    if len(table) and not verdict_counts:
         raise CosmicLoopsError(
             f"None of these files holds a loop that can be read. {out} gives the cause for each."
         )
-    _show(f"{out} has {len(table):,} rows: {', '.join(verdicts) or 'none has a verdict'}.")
+    _show(f"{out} has {len(table):,} rows: {', '.join(verdict_counts) or 'none has a verdict'}.")
 
 
 @main.command()
@@ -339,7 +354,7 @@ def tabulate(files: tuple[str, ...], out: str, measure: tuple[str, ...], **optio
     "frequencies",
     type=int,
     metavar="N",
-    help="Use only the first N frequencies of that.  [default: all]",
+    help="Use only the first N frequencies of the free spectrum.  [default: all]",
 )
 def background(sources: tuple[str, ...], out: str | None, **options: Any) -> None:
     """Find the gravitational-wave background, and the tensions that detectors would see or pulsars prefer.
@@ -353,15 +368,17 @@ def background(sources: tuple[str, ...], out: str | None, **options: Any) -> Non
     """
     from cosmicloops.support.number_checks import logarithmic_values
 
-    given = {name: options.pop(name) for name in ("h", "omega_matter", "omega_radiation", "dof")}
-    cosmology = cl.Cosmology(**{name: value for name, value in given.items() if value is not None})
+    cosmology_args = {name: options.pop(name) for name in ("h", "omega_matter", "omega_radiation", "dof")}
+    cosmology = cl.Cosmology(**{name: value for name, value in cosmology_args.items() if value is not None})
     for name in ("gmu", "frequency"):
         if options[name] is not None:
             options[name] = logarithmic_values(name, options[name])
-    source, ending = (sources, "pooled-background") if len(sources) > 1 else (sources[0], "background")
-    path = output_file(out) if out else beside_store(Path(sources[0]).absolute(), ending)
-    observers = {
+    is_pooled = len(sources) > 1
+    source = sources if is_pooled else sources[0]
+    name_suffix = "pooled-background" if is_pooled else "background"
+    path = output_file(out) if out else beside_store(Path(sources[0]).absolute(), name_suffix)
+    observation_options = {
         name: options.pop(name) for name in ("detectors", "years", "threshold", "pulsars", "frequencies")
     }
     omega = cl.background(source, cosmology=cosmology, **options)
-    _show(cl.save_background(omega, path, **observers))
+    _show(cl.save_background(omega, path, **observation_options))
