@@ -40,7 +40,7 @@ from cosmicloops.reporting.background.picture import (
 from cosmicloops.reporting.background.recipe import recipe_of_background
 from cosmicloops.reporting.background.summary import BackgroundSummary, summary_of_background
 from cosmicloops.reporting.page import PAGE, Image, Page, write_page
-from cosmicloops.reporting.recipe import Recipe, earlier_recipe, free_name
+from cosmicloops.reporting.recipe import Recipe, earlier_recipe_files, non_clashing_name
 from cosmicloops.reporting.screen import screen_for
 from cosmicloops.reporting.style import house_style, save_figure
 from cosmicloops.store.scan import folder_of_point
@@ -173,13 +173,13 @@ def _non_default_grid(omega: xr.Dataset) -> dict[str, list[float]]:
 
 def _write_page(page: Page, folder: Path, drafts: ExitStack) -> Path:
     """Write the HTML page and the script and configs that reproduce it, and return the page's path."""
-    for earlier in earlier_recipe(folder):
+    for earlier in earlier_recipe_files(folder):
         # Remove a stale script or config, which would otherwise seem to belong to this background.
         if earlier.name not in page.recipe.files:
             drafts.enter_context(_removing_afterwards(earlier))
     for name, text in page.recipe.files.items():
         drafts.enter_context(output_draft(folder / name)).write_text(text, encoding="utf-8")
-    path = folder / free_name(folder, PAGE)
+    path = folder / non_clashing_name(folder, PAGE)
     write_page(page, drafts.enter_context(output_draft(path)))
     return path
 

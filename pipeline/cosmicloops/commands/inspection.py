@@ -28,7 +28,7 @@ from cosmicloops.reporting import cascade_animation, loop_pictures
 from cosmicloops.reporting.cascade_tree import plot_cascade, tree_size
 from cosmicloops.reporting.inspection import Inspection
 from cosmicloops.reporting.life_picture import LIFE_SIZE, plot_life
-from cosmicloops.reporting.loop_axes import animation_file
+from cosmicloops.reporting.loop_axes import checked_animation_path
 from cosmicloops.reporting.radiation_pictures import (
     WAVEFORM_SIZE,
     plot_sky,
@@ -156,7 +156,7 @@ def inspect(
                 f"Cannot draw to {path}; end its name with one of {', '.join(_PICTURE_FORMATS)}."
             )
     for path in filter(None, (animate, animate_cascade)):
-        animation_file(path, frames=2)  # This only checks the name, before the slow work begins.
+        checked_animation_path(path, frames=2)  # This only checks the name, before the slow work begins.
     if not isinstance(source, AnyLoop | xr.Dataset):
         source = as_path("source", source)
     files = [real_path(path) for path in (source, *outputs) if isinstance(path, Path)]

@@ -12,7 +12,7 @@ from cosmicloops.physics.cascade.history import Cascade, Join, Split, checked_ca
 from cosmicloops.reporting.cascade_tree import JOIN_COLOUR
 from cosmicloops.reporting.loop_axes import (
     CURVE_POINTS,
-    animation_file,
+    checked_animation_path,
     frame_around,
     recording,
     sigmas_to_draw,
@@ -58,7 +58,7 @@ def animate_cascade(
     """
     root = checked_cascade(cascade).root
     events = cascade.events
-    path = animation_file(path, frames)
+    path = checked_animation_path(path, frames)
     if until is None:
         until = max((event.t for event in events), default=root.birth)
         if cascade.decided or not events:

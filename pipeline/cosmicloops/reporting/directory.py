@@ -20,7 +20,7 @@ from cosmicloops.reporting.content import Picture, Table
 from cosmicloops.reporting.findings import findings_of
 from cosmicloops.reporting.fits import fit_table
 from cosmicloops.reporting.page import PAGE, Image, Page, write_page
-from cosmicloops.reporting.recipe import free_name, recipe_of_report
+from cosmicloops.reporting.recipe import non_clashing_name, recipe_of_report
 from cosmicloops.reporting.screen import screen_for
 from cosmicloops.reporting.style import house_style, save_figure
 from cosmicloops.reporting.summary import PlainMeans, csv_tables, opening_lines, verdict_tables, verdict_text
@@ -64,7 +64,7 @@ def write_report(dataset: xr.Dataset, directory: Path) -> Summary:
         for name, config_text in recipe.files.items():
             new_file(name).write_text(config_text, encoding="utf-8")
         page = Page(_QUESTION, findings, images, [*_tables_of_verdicts(dataset), *tables], files, recipe)
-        page_name = free_name(directory, PAGE)
+        page_name = non_clashing_name(directory, PAGE)
         write_page(page, new_file(page_name))
     last_line = f"Tables and figures are in {directory}"
     if not has_results:

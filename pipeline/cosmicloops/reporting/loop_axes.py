@@ -37,7 +37,7 @@ def sigmas_to_draw(
     return np.append(sigmas[::step], sigmas[-1])
 
 
-def animation_file(path: PathLike, frames: int) -> Path:
+def checked_animation_path(path: PathLike, frames: int) -> Path:
     """Check the path and the number of frames that a user gave for an animation, and return the path."""
     path = output_file(path)
     if path.suffix.lower() != ".gif" or frames not in range(2, 2001):

@@ -16,7 +16,7 @@ from cosmicloops.physics.crossings import find_crossings
 from cosmicloops.physics.cusps import find_cusps
 from cosmicloops.reporting.loop_axes import (
     CURVE_POINTS,
-    animation_file,
+    checked_animation_path,
     frame_around,
     given_or_new_axes,
     recording,
@@ -188,7 +188,7 @@ def animate_loop(loop: AnyLoop, path: PathLike, *, frames: int = 60) -> None:
     >>> cl.animate_loop(cl.turok_loop(0.3, 2.0), "loop.gif", frames=12)
     """
     length = piece_of(loop).length
-    path = animation_file(path, frames)
+    path = checked_animation_path(path, frames)
     velocity = loop.velocity
     times = loop.birth + np.linspace(0, length / 2, int(frames), endpoint=False)
     shapes = np.array(

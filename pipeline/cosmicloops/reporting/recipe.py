@@ -31,7 +31,7 @@ class Recipe(NamedTuple):
     versions: dict[str, str]  # the version of each software package that was used
 
 
-def free_name(folder: Path, name: str) -> str:
+def non_clashing_name(folder: Path, name: str) -> str:
     """Return `name`, with a number added if writing to it would overwrite a file that we did not generate."""
     path = Path(name)
     numbered = (f"{path.stem}_{number}{path.suffix}" for number in count(2))
@@ -40,7 +40,7 @@ def free_name(folder: Path, name: str) -> str:
     return name
 
 
-def earlier_recipe(folder: Path) -> list[Path]:
+def earlier_recipe_files(folder: Path) -> list[Path]:
     """Return the configs and the scripts that an earlier recipe has left in a folder."""
     files = [*folder.glob("repeat*.yaml"), *folder.glob("repeat*.py")]
     return [file for file in files if not _is_foreign(file)]
@@ -76,7 +76,7 @@ def recipe_of_sweep(attrs: Mapping[Any, Any], folder: Path) -> Recipe:
     for run, store_key, name in zip(
         runs, store_keys, _numbered_names("repeat", ".yaml", len(runs)), strict=True
     ):
-        name = free_name(folder, name)
+        name = non_clashing_name(folder, name)
         files[name] = with_header(config_text(run))
         command = ["cosmicloops", "run", name]
         # By default, `cosmicloops run` names the store after the config.

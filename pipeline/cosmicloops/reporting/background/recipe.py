@@ -19,7 +19,7 @@ from cosmicloops.cosmology.assumptions import CALL_ATTRIBUTE, UNTRACED_ASSUMPTIO
 from cosmicloops.cosmology.expansion import Cosmology
 from cosmicloops.cosmology.spectra import PowerLaw
 from cosmicloops.observables.ensembles import each_background
-from cosmicloops.reporting.recipe import Recipe, free_name, recipe_of_sweep, with_header
+from cosmicloops.reporting.recipe import Recipe, non_clashing_name, recipe_of_sweep, with_header
 
 _PLACEHOLDER = "..."  # In a script, this replaces any value that cannot be written as source code.
 _MAX_ITEMS = 2000  # A longer list or table is replaced by the placeholder.
@@ -96,7 +96,7 @@ def recipe_of_background(
         "summary = cl.save_background", ["omega", repr(_OUTPUT_FOLDER)], _arguments_as_code(observers)
     )
     script = "\n".join([*lines, "print(summary)", ""])
-    name = free_name(folder, "repeat.py")
+    name = non_clashing_name(folder, "repeat.py")
     recipe.files[name] = with_header(script)
     recipe.commands.append(f"python {name}")
     recipe.notes.insert(0, f"The new background will be in {_OUTPUT_FOLDER}.")
