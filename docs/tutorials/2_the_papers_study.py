@@ -26,8 +26,8 @@ each loop is judged at three cutoffs. From the shell, one command does all of it
 
    cosmicloops run paper
 
-That writes the results to the *store* ``paper.zarr``, and the tables and figures to the folder
-``paper-report``. In Python the same work is two calls.
+That writes the results to the *store* ``paper.zarr``, and ends with one screen of findings. The page
+``paper-report/index.html`` has all the figures and tables. In Python the same work is two calls.
 """
 
 import matplotlib.pyplot as plt
@@ -48,7 +48,8 @@ print(summary.splitlines()[0])
 # -------------------
 #
 # The report has the paper's own figures. ``intersection_0.126.png`` is its Figure 4, the chance that a loop
-# intersects itself. The grey lines are the paper's two fits, for comparison.
+# intersects itself. The thick bars are the standard errors of our means, and the thin bars are the scatter of
+# single batches, which the paper drew. The grey lines are the paper's two fits, for comparison.
 
 
 def show(path):
