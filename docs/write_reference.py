@@ -2,6 +2,7 @@
 
 import inspect
 import itertools
+import re
 import sys
 import textwrap
 from pathlib import Path
@@ -38,7 +39,9 @@ def table(header, rows):
 
 def first_line(kind):
     """That of the file which defines the class."""
-    return inspect.getdoc(sys.modules[kind.__module__]).splitlines()[0]
+    line = inspect.getdoc(sys.modules[kind.__module__]).splitlines()[0]
+    line = re.sub(r"^The quantity `\w+`: ", "", line)
+    return line[0].upper() + line[1:]
 
 
 def meaning(key):
@@ -54,6 +57,13 @@ def keys(settings):
         yield paragraph(meaning(key))
 
 
+def parameter(key):
+    """A family's parameter that is also a key of the config is described only once."""
+    if key in keys_of_settings(Config):
+        return f"- [`{key.name}`](#{key.name})"
+    return f"- `{key.name}`: {meaning(key)}"
+
+
 def config_page():
     yield "# Config keys"
     yield paragraph("""A config describes a sweep, as a YAML file or a Python dict.
@@ -66,7 +76,7 @@ def config_page():
         yield f"### `{name}`"
         size = "" if family.only_size else f" The key `harmonics` gives the {family.size_label}."
         yield paragraph(first_line(family) + size)
-        yield "\n".join(f"- `{key.name}`: {meaning(key)}" for key in keys_of_settings(family))
+        yield "\n".join(map(parameter, keys_of_settings(family)))
     yield "## Built-in measures"
     rows = [[f"[`{name}`](variables.md#{name})", first_line(QUANTITIES[name])] for name in names_offered()]
     yield table(["Name", "What it finds"], rows)
@@ -174,16 +184,22 @@ def variables_page():
     ]
     yield table(["Law", "Formula", "Parameters", "Sweeps"], rows)
     yield "## Built-in measures"
+    listed = []
     for name in names_offered():
         measures = [each for each in measures_for((name,)) if each.name == name]
+        listed += declared_by(*measures)
         yield f"### `{name}`"
         yield paragraph(inspect.getdoc(QUANTITIES[name]))
         yield variables(declared_by(*measures) + [dataset_layout.DAUGHTER] * (name == "daughters"))
     for name in names_offered():
-        apart = {each.name for names in [(name,), ("daughters",)] for each in measures_for(names)}
-        if together := [each for each in measures_for(("daughters", name)) if each.name not in apart]:
+        alone = {each.name for each in measures_for((name,))}
+        # A measure that this one implies has sections of its own.
+        implied = [other for other in names_offered() if other in alone and other != name]
+        elsewhere = alone | {each.name for each in measures_for(("daughters", *implied))}
+        together = [each for each in measures_for(("daughters", name)) if each.name not in elsewhere]
+        if together:
             yield f"### `daughters` with `{name}`"
-            yield variables([each for each in declared_by(*together) if each not in QUANTITIES[name].bins])
+            yield variables([each for each in declared_by(*together) if each not in listed])
     yield "## Your own measures"
     for role in MEASURE_ROLES:
         record = FunctionRecord.model_construct(name="mine:size", role=role, quantities=("size",))
