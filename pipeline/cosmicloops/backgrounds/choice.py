@@ -15,7 +15,8 @@ from cosmicloops.measures.populations import PREFIX
 from cosmicloops.support.display import as_options
 from cosmicloops.support.errors import InputError
 
-# These state the approximation that is made if a store has only sums of spectra.
+# These state the approximation that is made if a store has only sums of spectra. The first is for steady
+# loops, whose Γ is constant, and the second is for loops that evolve.
 _STEADY_APPROXIMATION = "Each loop has its own Γ, and the mean shape of the spectra of {}."
 _EVOLVING_APPROXIMATION = (
     "Each loop has its own initial Γ and its own plateau, but otherwise follows the mean evolution of {}."
@@ -66,8 +67,8 @@ class Choice(NamedTuple):
 
 
 def resolve_loops(dataset: xr.Dataset, loops: str | None) -> str:
-    """Validate the user's argument `loops` for this sweep, and return it, or its default if it is None."""
-    if "sampling" in dataset.coords:  # The dataset combines a direct store and a guided one.
+    """Check the user's argument `loops` for this sweep, and return it. For None, return the default."""
+    if "sampling" in dataset.coords:  # The dataset combines stores of direct and of guided sampling.
         raise InputError("Direct and guided stores share only p_stab. Give each of them alone.")
     if loops is None:
         return "daughters" if "daughter_length" in dataset else "stable"
@@ -79,6 +80,9 @@ def resolve_loops(dataset: xr.Dataset, loops: str | None) -> str:
 def choose(dataset: xr.Dataset, built_in: Collection[str], loops: str | None, evolve: bool | None) -> Choice:
     """Return the best `Choice` whose spectra the sweep has stored.
 
+    Each loop's own spectrum is preferred to sums from the same measure. Spectra from lives are preferred to
+    those from `radiation`, unless `evolve` is False.
+
     `built_in` names the variables of the built-in measures. Only those are considered, so that a user's
     variable of the same name is never mistaken for spectra. `loops` and `evolve` are None if the user did not
     give them.
@@ -87,16 +91,15 @@ def choose(dataset: xr.Dataset, built_in: Collection[str], loops: str | None, ev
     prefix = "" if loops == "stable" else PREFIX
     may_evolve = evolve is not False
     life_variable = f"{prefix}life_spectrum" if may_evolve else f"{prefix}life_spectrum_at_birth"
+    life_sum_variable = f"life_spectrum_for_{loops}"
     life_choices = [
-        Choice(loops, may_evolve, from_lives=True, spectra=life_variable, has_own_spectra=True),
-        Choice(
-            loops, may_evolve, from_lives=True, spectra=f"life_spectrum_for_{loops}", has_own_spectra=False
-        ),
+        Choice(loops, evolve=may_evolve, from_lives=True, spectra=life_variable, has_own_spectra=True),
+        Choice(loops, evolve=may_evolve, from_lives=True, spectra=life_sum_variable, has_own_spectra=False),
     ]
-    sum_variable = "spectrum_sum" if loops == "stable" else f"spectrum_for_{loops}"
+    birth_sum_variable = "spectrum_sum" if loops == "stable" else f"spectrum_for_{loops}"
     birth_choices = [
         Choice(loops, evolve=False, from_lives=False, spectra=f"{prefix}spectrum", has_own_spectra=True),
-        Choice(loops, evolve=False, from_lives=False, spectra=sum_variable, has_own_spectra=False),
+        Choice(loops, evolve=False, from_lives=False, spectra=birth_sum_variable, has_own_spectra=False),
     ]
     if evolve:
         best_first = life_choices

@@ -1,4 +1,8 @@
-"""Building the dataset that `background` returns: h²Ω, its errors, and the assumptions behind it."""
+"""Building the dataset that `background` returns: h²Ω, its errors, and the assumptions behind it.
+
+`source.py` defines a *source* and a `Setting`. `cosmology/emitters.py` defines emitters, their paces and
+stages, and the nodes of the lattice on which they are summed.
+"""
 
 import json
 from collections.abc import Iterable, Mapping
@@ -26,7 +30,7 @@ from cosmicloops.support.display import at_command_line
 GRID = ("gmu", "frequency")
 COORDINATES: tuple[Variable, ...] = (
     Variable("gmu", ("gmu",), "f8", "string tension, as Gμ"),
-    Variable("frequency", ("frequency",), "f8", "frequency of the waves today", "Hz"),
+    Variable("frequency", ("frequency",), "f8", "frequency of the waves today", units="Hz"),
 )
 H2_OMEGA = Variable("h2_omega", GRID, "f8", "h² times the share of the critical density in each unit of ln f")
 USUAL = Variable("h2_omega_usual", GRID, "f8", "h2_omega of the usual model, with the same other assumptions")
@@ -48,13 +52,18 @@ def background_dataset(
     """
     calculator = _OmegaCalculator(setting)
     grid = dict(zip(COORDINATES, (setting.gmu, setting.frequency), strict=True))
-    omega, warnings = estimate_each(sources, calculator.by_group, H2_OMEGA, grid, labels, "no finite Γ")
+    omega, warnings = estimate_each(
+        sources, calculator.by_group, H2_OMEGA, grid, labels, exclusion_reason="no finite Γ"
+    )
     warnings += magnitude_caveats(omega.h2_omega.values)
     warnings += calculator.caveats()
     # For comparison, add the background of the usual model, in which Γ = 50 and Pₙ falls as n^(−4/3).
-    usual = setting.sum_of([steady_emitter(PowerLaw().gamma, spread_power_law(PowerLaw().slope))])
-    assert usual
-    usual_omega = calculator.by_group(usual, None)[0]  # The usual model is not a sample, so it has one group.
+    usual_law = PowerLaw()
+    usual_emitter = steady_emitter(usual_law.gamma, spread_power_law(usual_law.slope))
+    usual_sum = setting.sum_of([usual_emitter])
+    assert usual_sum  # Only the sum of an empty list is None.
+    # The usual model is not a sample, so it has only the group 0.
+    usual_omega = calculator.by_group(usual_sum, out=None)[0]
     omega[USUAL.name] = (GRID, clip_negative(usual_omega), USUAL.attrs)
     return omega.assign_attrs(shared_attrs(setting, warnings))
 
@@ -77,15 +86,15 @@ class _OmegaCalculator:
     """A calculator that converts each ensemble's `EmitterSum` to h²Ω.
 
     All the ensembles share one table of the response (see `cosmology/response.py`). The calculator also
-    tracks the greatest typical Γ and the greatest excess pace (see `PaceStatistics`) of any ensemble, which
-    `caveats` needs.
+    tracks two numbers for `caveats`, each the greatest of any ensemble: the typical Γ, and the mean amount by
+    which the pace exceeds Γ (see `PaceStatistics` in `cosmology/validity.py`).
     """
 
     def __init__(self, setting: Setting) -> None:
         self._setting = setting
         self._response: Response | None = None
-        self._gamma = 0.0
-        self._excess_pace = 0.0
+        self._greatest_gamma = 0.0
+        self._greatest_excess_pace = 0.0
 
     def by_group(self, emitters: EmitterSum, out: np.ndarray | None) -> np.ndarray:
         """Return each group's contribution to h²Ω, with the shape (groups, tensions, frequencies).
@@ -94,17 +103,17 @@ class _OmegaCalculator:
         """
         if self._response is None:
             self._response = _response_for(emitters, self._setting)
-        self._gamma = max(self._gamma, emitters.paces.typical_gamma)
-        self._excess_pace = max(self._excess_pace, emitters.paces.excess)
+        self._greatest_gamma = max(self._greatest_gamma, emitters.paces.typical_gamma)
+        self._greatest_excess_pace = max(self._greatest_excess_pace, emitters.paces.excess)
         return h2_omega_by_group(emitters, self._response, self._setting.gmu, self._setting.frequency, out)
 
     def caveats(self) -> list[str]:
         """Return warnings about where the model fails, for all the ensembles computed so far."""
         expansion, density, gmu, frequency = self._setting
         return [
-            *tension_caveats(gmu, self._gamma),
-            *friction_caveats(expansion, gmu, frequency, self._gamma),
-            *daughter_caveats(density, gmu, self._excess_pace, "background"),
+            *tension_caveats(gmu, self._greatest_gamma),
+            *friction_caveats(expansion, gmu, frequency, self._greatest_gamma),
+            *daughter_caveats(density, gmu, self._greatest_excess_pace, result="background"),
         ]
 
 
@@ -112,8 +121,10 @@ def _response_for(emitters: EmitterSum, setting: Setting) -> Response:
     """Return a response table for the setting's frequencies, split by stage of life if the loops evolve."""
     if emitters.stages > 1:
         advice = "--at-birth" if at_command_line.get() else "evolve=False"
-        check_large_at_birth(setting.density, "lives", advice)
+        check_large_at_birth(setting.density, what="lives", alternative=advice)
     frequency_nodes, _ = neighbours(setting.frequency)
-    # The cubic interpolations in the harmonic and in a loop's size each reach one node further.
-    highest = int(frequency_nodes.max()) - 2 * FIRST_NODE + 1
-    return Response(setting.expansion, setting.density, highest, by_stage=emitters.stages > 1)
+    # Harmonic n needs the response at the frequency f/n. The cubic interpolations in the harmonic and in a
+    # loop's size each reach one node below n = 1 (`FIRST_NODE` is −1), so f/n can be two nodes above f. The
+    # table has one more node to spare.
+    highest_node = int(frequency_nodes.max()) - 2 * FIRST_NODE + 1
+    return Response(setting.expansion, setting.density, highest_node, by_stage=emitters.stages > 1)

@@ -29,8 +29,8 @@ from cosmicloops.study.recorded_config import config_of
 from cosmicloops.study.scan_selection import changed_dimension, in_stored_order
 from cosmicloops.support.errors import InputError
 
-# The result for a sweep may have at most this many values. The per-group deviations, from which the errors
-# are computed, then take 2.6 GB.
+# The result for a sweep may have at most this many values. For its error, each value also has a deviation for
+# each of the `GROUPS` groups (see `estimates.py`), and at this limit the deviations take 2.6 GB.
 _MOST_VALUES = 10**7
 # Read about this many values of the stored spectra at once, so that memory use does not grow with the sweep.
 _VALUES_AT_ONCE = 10**6
@@ -47,7 +47,7 @@ def ensembles_of(
     dimensions, such as `gmu`, to its size.
     """
     config = config_of(sweep)
-    layout = DatasetLayout(config, [], 0)
+    layout = DatasetLayout(config, harmonics=[], batches=0)
     sweep = in_stored_order(sweep, layout)
     _check_whole_batches(sweep, layout, choice)
     chosen = None if rows is None else _checked_rows(rows, sweep, choice)
@@ -59,6 +59,7 @@ def ensembles_of(
     }
     new_names |= {"harmonic": "harmonic", "cutoff": "cutoff"}
     dims = [name for name in new_names if name in sweep.dims]
+    # Each point is one ensemble, given by its index along each of `dims`.
     points = list(product(*(range(sweep.sizes[name]) for name in dims)))
     if len(points) * math.prod(grid.values()) > _MOST_VALUES:
         raise InputError(
@@ -67,16 +68,17 @@ def ensembles_of(
         )
     if "batch" not in sweep.dims:
         sweep = sweep.expand_dims("batch")
-    selections = (sweep.isel(dict(zip(dims, each, strict=True))) for each in points)
+    indexers = (dict(zip(dims, point, strict=True)) for point in points)
+    selections = (sweep.isel(indexer) for indexer in indexers)
     labels = {}
     for name, new_name in new_names.items():
         if name in sweep.coords:
             coordinate = sweep[name]
             own_dims = [new_name] * coordinate.ndim  # A scalar coordinate has no dimension.
             labels[new_name] = xr.Variable(own_dims, coordinate.values, coordinate.attrs)
-    # These two labels give different backgrounds of the same sweep different folders when they are saved.
+    # These two labels distinguish backgrounds of the same sweep, so that each is saved in its own folder.
     labels |= {"loops": xr.Variable((), choice.loops), "evolve": xr.Variable((), choice.evolve)}
-    return labels, (Ensemble(each, choice, config, chosen) for each in selections)
+    return labels, (Ensemble(selection, choice, config, chosen) for selection in selections)
 
 
 def _checked_rows(rows: Any, sweep: xr.Dataset, choice: Choice) -> ChosenRows:
@@ -102,7 +104,7 @@ def _check_whole_batches(dataset: xr.Dataset, layout: DatasetLayout, choice: Cho
             "This selection is empty, or has lost its harmonic, cutoff or batch. Select with sel or isel, "
             "and keep those coordinates."
         )
-    inner_dims: set[str] = set()
+    inner_dims: set[str] = set()  # the dimensions within one batch, which must be left whole
     for variable in layout.per_batch:
         batch_axis = variable.dims.index("batch")
         inner_dims.update(variable.dims[batch_axis + 1 :])
@@ -125,19 +127,19 @@ class Ensemble:
         self._dataset = dataset
         self._choice = choice
         self._config = config
-        self._has_selection = rows is not None
+        self._rows_were_given = rows is not None
         # This is None if the user gave no rows, and also if none of the rows belongs to this ensemble.
         self._rows = None if rows is None else rows.at(dataset)
         self._totals: Counter[str] = Counter()
         self.caveats: list[str] = []
-        # The sample is divided into independent groups for the errors. Their weights are accumulated here,
-        # and not passed on with the loops, because a run of batches in which no daughter was chosen yields no
-        # loops, although its first loops must still be counted.
+        # The sample is divided into independent groups for the errors. The groups' weights are accumulated
+        # here, and not passed on with the loops. Otherwise a run of batches in which no daughter was chosen
+        # would pass nothing on, and its first loops would not be counted.
         self._group_weights = np.zeros(GROUPS)
 
     def members(self) -> Iterator[Members]:
         """Yield the ensemble's loops, a few batches at a time."""
-        if self._has_selection and not self._rows:
+        if self._rows_were_given and not self._rows:
             return
         for part in self._parts():
             yield Members(part, self._choice, self._config)
@@ -150,6 +152,7 @@ class Ensemble:
         if not self._choice.has_own_spectra or not batch_count:
             yield self._dataset
             return
+        # A batch has `spectra.size / batch_count` values.
         batches_per_part = max(1, _VALUES_AT_ONCE * batch_count // max(1, spectra.size))
         # A Zarr chunk is always read in full, so end each part at the end of a chunk.
         chunk_ends = np.cumsum(spectra.chunksizes.get("batch", [1] * batch_count))
@@ -162,20 +165,27 @@ class Ensemble:
     def weigh(self, members: Members, is_known: np.ndarray) -> tuple[np.ndarray, LoopWeights]:
         """Return a mask of the members that are used, and the weights of those members.
 
-        `is_known` is a mask of the members for which the needed values, such as Γ, are stored. This also
+        `is_known` is a mask of the members for which the needed values, such as Γ, are stored. The call also
         updates the ensemble's running totals. The groups' weights in the result are zero, because `source`
         adds them at the end.
         """
-        weight = members.weight * self._rows.counts(members) if self._rows else members.weight
+        weight = members.weight
+        if self._rows:
+            weight = weight * self._rows.counts(members)
         is_used = is_known & (weight > 0)
         self.count(members, weight, is_used)
         self._group_weights += members.group_weights(weight * is_used, is_known)
+        # In a sum over cascades, a daughter's size is its share of its parent, which is also its own weight.
         size = members.weight[is_used] if self._choice.loops == "cascades" else np.ones(is_used.sum())
-        return is_used, LoopWeights(weight[is_used], size, members.group[is_used], np.zeros(GROUPS))
+        loop_weights = LoopWeights(
+            weight=weight[is_used], size=size, group=members.group[is_used], group_weights=np.zeros(GROUPS)
+        )
+        return is_used, loop_weights
 
     def count(self, members: Members, weight: np.ndarray, is_used: np.ndarray) -> None:
         """Add these members to the running totals that the caveats need."""
         self._totals["first loops"] += members.is_first.sum()
+        # `is_first` marks one daughter of each cascade, which has no weight if the cascade is undecided.
         self._totals["undecided"] += (members.is_first & (members.weight == 0)).sum()
         self._totals["weight"] += weight.sum()
         self._totals["lost weight"] += weight[~is_used].sum()
@@ -193,13 +203,14 @@ class Ensemble:
         as "no finite Γ" does.
         """
         assumptions = self._choice.assumptions
-        if self._has_selection:
+        if self._rows_were_given:
             assumptions["weighting"] += _ONLY_CHOSEN
         if not total:
-            if self._has_selection and not self._rows:
-                return Source(None, assumptions, 0, ("No row is chosen, so the result is NaN.",))
-            return Source(None, assumptions, 0)
+            if self._rows_were_given and not self._rows:
+                caveat = "No row is chosen, so the result is NaN."
+                return Source(total=None, assumptions=assumptions, sample_size=0, caveats=(caveat,))
+            return Source(total=None, assumptions=assumptions, sample_size=0)
         total.group_weights += self._group_weights
-        undecided = self._totals["undecided"] / self._totals["first loops"]
-        caveats = (*self.caveats, *caveats_of_left_out(undecided, self.lost_share, exclusion_reason))
-        return Source(total, assumptions, self._totals["used"], caveats)
+        undecided_share = self._totals["undecided"] / self._totals["first loops"]
+        caveats = (*self.caveats, *caveats_of_left_out(undecided_share, self.lost_share, exclusion_reason))
+        return Source(total, assumptions, sample_size=self._totals["used"], caveats=caveats)

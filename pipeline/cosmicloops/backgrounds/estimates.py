@@ -2,7 +2,8 @@
 
 The quantity is h²Ω or a rate of bursts. A sample of loops is divided into `GROUPS` independent groups. A
 group's *deviation* is the scaled change in the mean when that group is left out, and the standard error is
-the square root of the sum of the squared deviations.
+the square root of the sum of the squared deviations. `source.py` defines a `Source`, which holds the sum over
+the loops of one ensemble.
 """
 
 from collections import defaultdict
@@ -18,7 +19,7 @@ from cosmicloops.measures.variables import Variable
 from cosmicloops.observables.ensembles import GROUPS, error_of, prefix_with_ensembles
 from cosmicloops.support.errors import InputError
 
-N_LOOPS = Variable("n_loops", (), "i8", "loops in the sample")
+N_LOOPS = Variable("n_loops", dims=(), dtype="i8", description="loops in the sample")
 _FEW_GROUPS = 8  # With fewer groups than this, the standard error is itself uncertain by more than 25%.
 
 
@@ -53,19 +54,20 @@ def estimate_each(
     - `labels` has the coordinates that identify a sweep's ensembles, and is empty for a single source.
     - `exclusion_reason` says why a loop may have been left out, and completes the phrase "loops with ...".
     """
-    axes = {name: each.values for name, each in labels.items() if each.ndim}
+    axes = {name: label.values for name, label in labels.items() if label.ndim}
     shape = tuple(map(len, axes.values()))
-    sizes = {"group": GROUPS} | {each.name: len(values) for each, values in grid.items()}
+    sizes = {"group": GROUPS} | {coord.name: len(values) for coord, values in grid.items()}
     arrays: dict[Variable, np.ndarray] = {}
     caveats = defaultdict(list)  # the points of the sweep to which each warning applies
     has_loops = False
     for index, source in zip(np.ndindex(shape), sources, strict=True):
         variables = (mean,) if source.sample_size is None else (mean, *sample_variables(mean))
         if not arrays:  # The first source shows which variables are needed.
-            for each in variables:
-                own_shape = [sizes[dim] for dim in each.dims]
-                arrays[each] = np.full((*shape, *own_shape), each.blank, each.dtype)
-        views = [arrays[each][*index, ...] for each in variables]
+            for variable in variables:
+                own_shape = [sizes[dim] for dim in variable.dims]
+                arrays[variable] = np.full((*shape, *own_shape), variable.blank, variable.dtype)
+        # The ellipsis makes numpy return a view that can be written to, even of a single number.
+        views = [arrays[variable][*index, ...] for variable in variables]
         _estimate(source, by_group, *views)
         has_loops = has_loops or source.total is not None
         point = {name: axes[name][place].item() for name, place in zip(axes, index, strict=True)}
@@ -77,11 +79,13 @@ def estimate_each(
             "choose other loops or rows."
         )
     data: dict[str, Any] = {
-        each.name: ((*axes, *each.dims), values, each.attrs) for each, values in arrays.items()
+        variable.name: ((*axes, *variable.dims), values, variable.attrs)
+        for variable, values in arrays.items()
     }
-    coords = {each.name: (each.dims, values, each.attrs) for each, values in grid.items()}
-    dataset = xr.Dataset(data, {**labels, **coords}, source.assumptions)
-    return dataset, prefix_with_ensembles(caveats, int(np.prod(shape)))
+    coords = {coord.name: (coord.dims, values, coord.attrs) for coord, values in grid.items()}
+    dataset = xr.Dataset(data, coords={**labels, **coords}, attrs=source.assumptions)
+    ensemble_count = int(np.prod(shape))
+    return dataset, prefix_with_ensembles(caveats, ensemble_count)
 
 
 def _estimate(
@@ -109,11 +113,12 @@ def _estimate(
     mean[...] = clip_negative(unclipped)
     if parts is None or error is None:
         return
-    # Apply the jackknife, which measures how far the mean moves when each group is left out.
+    # Apply the jackknife. Leaving out a group with the sum S and the weight w lowers the mean by
+    # (S − w × mean) / (Σw − w). With G groups, the deviation is that change times √((G − 1)/G).
     for part, weight in zip(parts, weights, strict=True):
         part -= unclipped * weight
         part *= np.sqrt((group_count - 1) / group_count) / (weights.sum() - weight)
-    error[...] = np.sqrt(np.einsum("g...,g...->...", parts, parts))
+    error[...] = np.sqrt(np.einsum("g...,g...->...", parts, parts))  # the sum of squares over the groups
 
 
 def clip_negative(values: np.ndarray) -> np.ndarray:
@@ -137,7 +142,7 @@ def _sample_caveats(source: Source[Sum], exclusion_reason: str) -> list[str]:
     weights = source.total.group_weights
     if np.count_nonzero(weights) < 2:
         return ["The error is NaN, as it needs two independent batches or loops. Use more of them."]
-    # The effective number of groups is (Σw)² / Σw².
+    # Warn if the effective number of groups, which is (Σw)² / Σw², is under `_FEW_GROUPS`.
     if weights.sum() ** 2 < _FEW_GROUPS * (weights**2).sum():
         return [
             f"The error is rough, as fewer than {_FEW_GROUPS} batches or loops carry the weight. Use more."

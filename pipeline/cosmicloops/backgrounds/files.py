@@ -19,12 +19,13 @@ from cosmicloops.support.files import escape_formulas
 
 _MARK = "Written by cosmicloops"  # This text identifies a file as ours, and so as safe to overwrite.
 _TO_ASCII = str.maketrans({"Γ": "Gamma", "μ": "mu", "ₙ": "_n", "−": "-", "–": "-", "√": "sqrt "})
-_DECIMALS = 9
+_MAX_BYTES_SEARCHED = 10**8  # Only this much of an existing file is searched for `_MARK`.
+_DECIMALS = 9  # the decimal places of the logarithms in a grid
 # A grid is too coarse if linear interpolation between its points may have a relative error above this.
 _MAX_INTERPOLATION_ERROR = 0.02
 _PULSAR_RANGE = (1e-9, 1e-7)  # Hz. This covers the frequencies of PTArcade's data.
 _LISA_RANGE = (1e-4, 1e-1)  # Hz
-# This is the template of the Python file that PTArcade loads.
+# This is the text of the Python file that PTArcade loads. `model_text` fills in its fields.
 _MODEL = '''"""A PTArcade model of the gravitational-wave background of cosmic strings.
 
 Keep it beside its table. Saving another background under the same name replaces both, with any changes.
@@ -72,6 +73,7 @@ def assumptions_of(omega: xr.Dataset) -> list[str]:
     for name, text in omega.attrs.items():
         if name not in ("software", CALL_ATTRIBUTE):
             lines += [f"{name}: {line}" for line in str(text).splitlines()]
+    # The scalar coordinates, such as the harmonic and the cutoff, say which ensemble this is.
     labels = [f"{name} = {each.item()}" for name, each in omega.coords.items() if not each.ndim]
     if labels:
         lines.append(f"ensemble: {', '.join(labels)}")
@@ -89,14 +91,16 @@ def check_replaceable(path: Path) -> None:
 
 def _is_ours_or_empty(path: Path) -> bool:
     with path.open("rb") as file:
-        start = file.read(10**8)
+        start = file.read(_MAX_BYTES_SEARCHED)
     return not start or _MARK.encode() in start
 
 
 def write_csv(omega: xr.Dataset, ensembles: list[xr.Dataset], path: Path) -> None:
     """Write a CSV file with a row for each ensemble, tension and frequency.
 
-    `ensembles` has the separate ensembles of `omega` in order, each with its own assumptions as attributes.
+    `omega` is a background, and `ensembles` has its separate ensembles in order, each with its own
+    assumptions as attributes.
+
     The assumptions go in the column `assumptions`, in the first row and wherever they change. They are not
     written as comments, so that any CSV reader can read the file.
     """
@@ -123,11 +127,12 @@ def write_summary(summary: str, path: Path) -> None:
 def why_not_a_grid(omega: xr.Dataset) -> str:
     """Return the reason why a background cannot be saved as a grid, or an empty string if it can.
 
-    The axes must be evenly spaced in their logarithms, because LISA's templates compute an index into the
-    grid from the first and last values of each axis alone.
+    The axes must be evenly spaced in their logarithms, because LISA's templates use only the first and last
+    values of each axis to compute an index into the grid.
     """
     for name in ("gmu", "frequency"):
-        steps = np.diff(np.sort(np.log10(omega[name].values)))
+        log_values = np.log10(omega[name].values)
+        steps = np.diff(np.sort(log_values))
         if not len(steps) or np.ptp(steps) > 1e-6 * steps.mean():
             return (
                 f"A grid needs two or more values of {name}, evenly spaced in their logarithms. Make them "
@@ -152,7 +157,7 @@ def _grid(omega: xr.Dataset) -> np.ndarray:
     """Return the table of log₁₀ h²Ω, with log₁₀ f in its first row and log₁₀ Gμ in its first column."""
     values = _logarithms(omega)
     rows = np.column_stack([np.log10(values.gmu), values])
-    first_row = [0, *np.log10(values.frequency.values)]
+    first_row = [0, *np.log10(values.frequency.values)]  # The 0 only fills the corner.
     return np.vstack([first_row, rows]).round(_DECIMALS)
 
 
@@ -171,7 +176,7 @@ def model_text(omega: xr.Dataset, path: Path) -> str:
     return _MODEL.format(
         comments=_comments(assumptions_of(omega)),
         table=table_of_model(path).name,
-        total=abs(grid).sum(),
+        total=abs(grid).sum(),  # The model uses this sum to check that it has loaded the right grid.
         name=re.sub(r"\W", "_", "_".join([path.stem, *labels, digest])),
     )
 
@@ -181,7 +186,9 @@ def grid_caveats(omega: xr.Dataset, *, for_pulsars: bool, for_lisa: bool) -> lis
     caveats = []
     ln_omega = np.log(10) * _logarithms(omega).values
     # Halfway between two points, the error of linear interpolation is an eighth of the second difference.
-    errors = [abs(np.diff(ln_omega, 2, axis)).max(initial=0) / 8 for axis in (0, 1)]
+    # An error in ln Ω is a relative error in Ω. An axis with under three points has no second difference, so
+    # it counts as coarse.
+    errors = [abs(np.diff(ln_omega, n=2, axis=axis)).max(initial=0) / 8 for axis in (0, 1)]
     if max(errors) > _MAX_INTERPOLATION_ERROR or min(ln_omega.shape) < 3:
         caveats.append(
             "The grid is coarse, so values that are interpolated from it may be wrong by more than "
@@ -203,6 +210,7 @@ def grid_caveats(omega: xr.Dataset, *, for_pulsars: bool, for_lisa: bool) -> lis
 
 
 def _covers(omega: xr.Dataset, low: float, high: float) -> bool:
+    """Return whether the frequencies reach from `low` to `high`, to within 0.1% at each end."""
     return bool(omega.frequency.min() <= 1.001 * low and omega.frequency.max() >= 0.999 * high)
 
 

@@ -1,4 +1,4 @@
-"""Weighting the loops in a list of loops or of cascades that the user gives in place of a sweep.
+"""Weighting the loops or cascades that the user gives in place of a sweep.
 
 Backgrounds and burst rates both use these weights. `is_sample` is true if the user gave a list, which is
 treated as a random sample and divided into `GROUPS` independent groups for the errors. It is false for a
@@ -48,19 +48,22 @@ def weigh_list(count: int, weights: ArrayLike | None, *, is_sample: bool) -> tup
     weight = _checked_weights(weights, count)
     kept = np.flatnonzero(weight)
     group = kept % GROUPS
-    groups = GROUPS if is_sample else 1
-    group_weights = np.bincount(group, weight[kept], minlength=groups)
-    return kept.tolist(), LoopWeights(weight[kept], np.ones(len(kept)), group, group_weights)
+    group_count = GROUPS if is_sample else 1
+    group_weights = np.bincount(group, weights=weight[kept], minlength=group_count)
+    loop_weights = LoopWeights(
+        weight=weight[kept], size=np.ones(len(kept)), group=group, group_weights=group_weights
+    )
+    return kept.tolist(), loop_weights
 
 
 def describe_list(count: int, weights: ArrayLike | None, loops: str = "loops") -> str:
     """Return the sentence that describes a list of `count` loops in a result's attribute `source`."""
-    counts = "once" if weights is None else "by the weight given for it"
-    return f"The {loops} are a sample of {count:,}, each of which counts {counts}."
+    how_it_counts = "once" if weights is None else "by the weight given for it"
+    return f"The {loops} are a sample of {count:,}, each of which counts {how_it_counts}."
 
 
 def caveats_of_list(pieces: Sequence[Piece], weights: ArrayLike | None) -> tuple[str, ...]:
-    """Return a warning if the list has daughters, which are recognised by their kinks, but no weights."""
+    """Return a warning if the list has daughters but no weights. A loop with kinks counts as a daughter."""
     has_daughters = len(pieces) > 1 and any(each.kinks for each in pieces)
     return (_UNWEIGHTED_DAUGHTERS,) if has_daughters and weights is None else ()
 
@@ -80,8 +83,8 @@ def weigh_cascades(
     says why that can happen. It completes the phrase "daughters with ...", as "no finite Γ" does.
 
     With `loops="daughters"`, each daughter represents a whole loop of the string network, and is weighted by
-    its rest mass. With `loops="cascades"`, the cascade's first loop represents the network's loop, so each
-    daughter's size is its fraction of that first loop.
+    its rest mass. With `loops="cascades"`, it is the cascade's first loop that represents a loop of the
+    network. A daughter's size (see `LoopWeights`) is then its rest length over the first loop's length.
     """
     loops = "daughters" if loops is None else loops
     if not isinstance(loops, str) or loops not in ("daughters", "cascades"):
@@ -96,31 +99,35 @@ def weigh_cascades(
             f"Each of these cascades is undecided, or has only daughters with {exclusion_reason}. "
             "Give others."
         )
-    parent = np.array([index for index, _ in members])
+    parent = np.array([index for index, _ in members])  # the index in `given` of each daughter's cascade
     mass_fraction = np.array([daughter.rest_length / given[index].root.length for index, daughter in members])
-    mass = weight[parent] * mass_fraction
+    daughter_weight = weight[parent] * mass_fraction
 
     undecided_share = 1 - weight[decided].sum() / weight.sum()
-    lost_share = float(mass[~is_used].sum() / mass.sum())
+    lost_share = float(daughter_weight[~is_used].sum() / daughter_weight.sum())
     caveats = caveats_of_left_out(undecided_share, lost_share, exclusion_reason)
 
     parent = parent[is_used]
     mass_fraction = mass_fraction[is_used]
-    mass = mass[is_used]
-    groups = GROUPS if is_sample else 1
+    daughter_weight = daughter_weight[is_used]
+    group_count = GROUPS if is_sample else 1
     if loops == "cascades":
         size = mass_fraction
-        parents = np.unique(parent)
-        group_weights = np.bincount(parents % GROUPS, weight[parents], minlength=groups)
+        distinct_parents = np.unique(parent)
+        group_weights = np.bincount(
+            distinct_parents % GROUPS, weights=weight[distinct_parents], minlength=group_count
+        )
     else:
         size = np.ones(len(mass_fraction))
-        group_weights = np.bincount(parent % GROUPS, mass, minlength=groups)
+        group_weights = np.bincount(parent % GROUPS, weights=daughter_weight, minlength=group_count)
     if is_sample:
-        source = describe_list(len(decided), weights, "first loops")
+        source = describe_list(len(decided), weights, loops="first loops")
     else:
         source = "All the first loops are born alike."
     assumptions = {"source": source, "weighting": WEIGHTINGS[loops]}
-    loop_weights = LoopWeights(mass, size, parent % GROUPS, group_weights)
+    loop_weights = LoopWeights(
+        weight=daughter_weight, size=size, group=parent % GROUPS, group_weights=group_weights
+    )
     usable = [each for each in measured if each is not None]
     return WeightedDaughters(usable, loop_weights, assumptions, caveats, lost_share)
 
@@ -128,7 +135,8 @@ def weigh_cascades(
 def _daughters_of(cascade: Cascade) -> list[Subject]:
     """Wrap each final daughter in a `Subject`, which computes and caches the daughter's radiation.
 
-    The subjects share one cache, so that the radiation of two mirror-image daughters is computed only once.
+    The subjects are copies of one `Subject`, and so share its cache. The radiation of two daughters that are
+    mirror images of each other is then computed only once.
     """
     first = Subject(cascade.root, MeasureSettings())
     return [replace(first, loop=each) for each in cascade.daughters]

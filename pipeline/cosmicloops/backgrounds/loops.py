@@ -2,6 +2,9 @@
 
 Those results are a `Radiation`, a `Life` and a `Cascade`. `is_sample` is true if the user gave a list of
 them, which is treated as a random sample, and is false for a single result.
+
+`source.py` defines a `Source` and a `Setting`. A spectrum is held as the power in each *bin*, or range of
+harmonics, at each *stage* of the loop's life. A loop that does not evolve has only one stage.
 """
 
 import math
@@ -39,7 +42,7 @@ def source_of_loops(
 ) -> BackgroundSource:
     """Return the source for results of `radiation` or of `evaporate`.
 
-    The loops evolve if their lives are given, unless `evolve` is False.
+    The loops evolve if every result is a `Life`, unless `evolve` is False.
     """
     kinds = {type(each) for each in given}
     if evolve and kinds == {Radiation}:
@@ -76,10 +79,15 @@ def source_of_cascades(
 ) -> BackgroundSource:
     """Compute each daughter's radiation, and return the source that a sweep of these cascades would give."""
     radiations, loop_weights, assumptions, caveats, _ = weigh_cascades(
-        given, _finite_radiation, "no finite Γ", is_sample=is_sample, loops=loops, weights=weights
+        given,
+        measure=_finite_radiation,
+        exclusion_reason="no finite Γ",
+        is_sample=is_sample,
+        loops=loops,
+        weights=weights,
     )
     powers = np.array([each._binned[None] for each in radiations])  # (daughters, 1 stage, bins)
-    emitters = emitters_from_spectra(powers, None, loop_weights)
+    emitters = emitters_from_spectra(powers, radiated=None, loop_weights=loop_weights)
     assumptions["evolution"] = AT_BIRTH
     sample_size = len(radiations) if is_sample else None
     return BackgroundSource(setting.sum_of([emitters]), assumptions, sample_size, caveats)
@@ -90,7 +98,10 @@ def _finite_radiation(subject: Subject) -> Radiation | None:
 
 
 def _piece_at_birth(given: Radiation | Life) -> Piece:
-    return piece_of(given._moments[0].loop.polygon()) if isinstance(given, Life) else given._piece
+    if isinstance(given, Life):
+        birth = given._moments[0]
+        return piece_of(birth.loop.polygon())
+    return given._piece
 
 
 def _powers_at_birth(given: Radiation | Life) -> np.ndarray:
@@ -109,6 +120,7 @@ def _caveats(given: Sequence[Radiation | Life], *, evolve: bool) -> tuple[str, .
     if notes:
         preface = f"{len(notes):,} of the loops have a warning, such as this one: " if len(given) > 1 else ""
         caveats.append(preface + notes[0])
+    # For each life, find the share of the mass that had evaporated when the life was stopped.
     evaporated_shares = [each._stages[-1] for each in given if isinstance(each, Life)]
     if evolve and min(evaporated_shares) < DEFAULT_END:
         caveats.append(

@@ -47,7 +47,7 @@ class Members:
         self.batch = dataset.batch.values
 
     def __getitem__(self, name: str) -> np.ndarray:
-        """Return a variable of the members, adding the daughters' prefix to its name if that is needed."""
+        """Return a variable by its short name. For daughters, "length" stands for "daughter_length"."""
         return self.variable(self.choice.prefix + name)
 
     def variable(self, name: str, inner: tuple[str, ...] = ()) -> np.ndarray:
@@ -57,7 +57,7 @@ class Members:
         """
         if name not in self._dataset:
             raise InputError(f"The variable {name} is needed. Keep it in the selection.")
-        if self._dataset[name].ndim != 2 + len(inner):
+        if self._dataset[name].ndim != 2 + len(inner):  # The 2 counts the axes of the rows and the columns.
             raise InputError(NEEDS_WHOLE_BATCHES)
         return self._dataset[name].transpose("batch", ..., *inner).values
 
@@ -68,10 +68,11 @@ class Members:
 
     @cached_property
     def loop(self) -> np.ndarray:
-        """The index in its batch of the first loop that each member comes from, or −1 for an empty slot."""
+        """For each member, the index of its first loop within the batch. An empty slot has −1."""
         if self.choice.loops == "stable":
             return np.broadcast_to(self._dataset[LOOP].values, self.gamma.shape)
-        # Recognise empty slots by their length, as the user may have replaced their NaNs with `fillna`.
+        # An empty slot is stored as NaN, but the user may have changed that to 0 with `fillna`. In either
+        # case the slot's length is not above 0.
         is_filled = self.length > 0
         return np.where(is_filled, self["loop"], -1).astype(int)
 
@@ -97,6 +98,7 @@ class Members:
         if self.choice.loops == "stable":
             guided_weight = np.nan_to_num(self["weight"]) if self._config.sampler.is_weighted else 1.0
             return self.is_first * guided_weight
+        # The sisters' lengths add up to their parent's, and a rest length is the length times √(1 − v²).
         share = ratio(self.length, sisters_total(self.loop, self.length))
         speed_squared = sum(self[f"velocity_{axis}"] ** 2 for axis in "xyz")
         mass = share * np.sqrt(np.maximum(0, 1 - speed_squared))
@@ -125,7 +127,8 @@ class Members:
         batch = self.batch[:, None]
         if self._config.sampler.is_weighted or not self.choice.has_own_spectra:
             return np.broadcast_to(batch % GROUPS, self.loop.shape)
-        return (batch * self._config.batch_size + self.loop) % GROUPS
+        loop_number = batch * self._config.batch_size + self.loop
+        return loop_number % GROUPS
 
     def group_weights(self, weight: np.ndarray, radiates: np.ndarray) -> np.ndarray:
         """Return the number of loops of the string network that each group represents.
@@ -134,14 +137,16 @@ class Members:
         number of first loops that have at least one daughter for which `radiates` is true.
         """
         if self.choice.loops == "cascades":
-            weight = self.is_first & (sisters_total(self.loop, radiates) > 0)
-        return np.bincount(self.group.ravel(), weight.ravel(), minlength=GROUPS)
+            some_sister_radiates = sisters_total(self.loop, radiates) > 0
+            weight = self.is_first & some_sister_radiates
+        return np.bincount(self.group.ravel(), weights=weight.ravel(), minlength=GROUPS)
 
 
 class ChosenRows:
     """The daughters that the user chose, as rows of the table that `cl.daughters` returns.
 
-    `columns` maps the name of each coordinate that distinguishes the ensembles to its column in the table.
+    The ensembles differ in coordinates such as the harmonic. `columns` maps the name of each such coordinate
+    to its column in the table.
     """
 
     def __init__(self, rows: pd.DataFrame, columns: Mapping[str, str]) -> None:
@@ -155,6 +160,7 @@ class ChosenRows:
             raise InputError(f"rows is a {type(rows).__name__}, and not a table. {_ROWS_ADVICE}")
         if rows.empty:
             raise InputError("rows is empty, so no daughter is chosen. Keep some.")
+        # The user may have moved some columns into the table's index, so move them back.
         levels = [name for name in rows.index.names if name is not None and name not in rows]
         if levels:
             rows = rows.reset_index(levels)
@@ -166,6 +172,7 @@ class ChosenRows:
             # `cl.daughters` renames a parameter whose name clashes with another column of its table.
             name_clashes = PREFIX + name in sweep or name in (*DERIVED_COLUMNS, *LATER_COLUMNS)
             column = f"parameter_{name}" if name_clashes else name
+            # A parameter that has only one value needs no column.
             if column in rows or sweep.sizes.get(name, 1) > 1:
                 columns[name] = column
         for column in columns.values():
@@ -178,27 +185,29 @@ class ChosenRows:
         rows = self._rows
         for name, column in self._columns.items():
             rows = rows[rows[column] == ensemble[name].item()]
-        return None if rows.empty else ChosenRows(rows, {})
+        return None if rows.empty else ChosenRows(rows, columns={})
 
     def counts(self, members: Members) -> np.ndarray:
         """Return how many times each slot's daughter appears in the rows. A bootstrap may repeat a row.
 
-        Raise an error if a row for these batches matches no daughter in both position and length.
+        Raise an error if a row for these batches names a daughter that is missing, or has another length.
         """
         for name in (*_KEY_COLUMNS, "length"):
             if name not in self._rows or self._rows[name].isna().any():
                 raise InputError(f"rows lacks values of {name}. {_ROWS_ADVICE}")
         rows = self._rows[self._rows.batch.isin(members.batch)]
         filled = np.nonzero(members.loop >= 0)
-        batch, slot = filled
-        keys = [members.batch[batch], members.loop[filled], members.daughter[filled]]
-        slots = pd.DataFrame(dict(zip(_KEY_COLUMNS, keys, strict=True)) | {"row": batch, "slot": slot})
+        batch_index, slot = filled
+        keys = [members.batch[batch_index], members.loop[filled], members.daughter[filled]]
+        # This table gives the keys of each daughter, and its place in the members' arrays.
+        key_columns = dict(zip(_KEY_COLUMNS, keys, strict=True))
+        slots = pd.DataFrame(key_columns | {"batch_index": batch_index, "slot": slot})
         wanted = rows[[*_KEY_COLUMNS, "length"]].astype(dict.fromkeys(_KEY_COLUMNS, int))
         matched = wanted.merge(slots, how="left", on=_KEY_COLUMNS)
-        index = (matched.row.fillna(0).astype(int), matched.slot.fillna(0).astype(int))
-        if matched.row.isna().any() or not np.allclose(
-            matched.length, members.length[index], rtol=1e-5, atol=0
-        ):
+        # A row with no match has NaN for its place. The 0 only lets that be cast, before the error below.
+        index = (matched.batch_index.fillna(0).astype(int), matched.slot.fillna(0).astype(int))
+        is_any_missing = matched.batch_index.isna().any()
+        if is_any_missing or not np.allclose(matched.length, members.length[index], rtol=1e-5, atol=0):
             raise InputError(f"Some of the rows are not daughters of this sweep. {_ROWS_ADVICE}")
         counts = np.zeros(members.loop.shape)
         np.add.at(counts, index, 1)

@@ -5,7 +5,8 @@ loops radiate. The number of loops in the universe comes separately from the loo
 a loop that D counts a *network loop*. A loop of the source stands either for a whole network loop or, with
 `loops="cascades"`, for one of the daughters into which a network loop breaks.
 
-An *emitter* is a loop reduced to the numbers that the background needs. `cosmology/emitters.py` defines them.
+An *emitter* is a loop reduced to the numbers that the background needs. `cosmology/emitters.py` defines those
+numbers, and the *nodes* of the logarithmic lattice on which the emitters are summed.
 """
 
 from collections.abc import Iterable
@@ -53,6 +54,8 @@ class Setting(NamedTuple):
         Harmonics that are too high to contribute at any of this setting's frequencies are dropped.
         """
         frequency_nodes, _ = neighbours(self.frequency)
+        # Harmonic n of a loop is at f if its first harmonic is at f/n, and no loop has a first harmonic below
+        # `lowest_node`. On the lattice, dividing two values subtracts their nodes.
         highest_harmonic_node = int(frequency_nodes.max()) - lowest_node(self.expansion)
         total = None
         for part in parts:
@@ -69,7 +72,7 @@ class LoopWeights(NamedTuple):
     The sample is divided into independent *groups*, and the scatter between them gives the standard error.
     """
 
-    weight: np.ndarray  # each loop's weight, which includes its size as a factor
+    weight: np.ndarray  # the number of loops that each loop stands for, times its size
     size: np.ndarray  # each loop's length at birth, as a fraction of its network loop's length
     group: np.ndarray  # the index of each loop's group
     group_weights: np.ndarray  # for each group, the number of network loops that it represents
@@ -127,6 +130,7 @@ def emitters_from_spectra(
     """
     weight, size, group, group_weights = loop_weights
     gamma = powers.sum(axis=-1)
+    # `reached` is the fraction of each stage that each loop goes through.
     if radiated is None:
         reached = np.ones_like(gamma)
         pace = gamma
@@ -134,7 +138,8 @@ def emitters_from_spectra(
         reached = shares_reached(radiated)
         # The pace is the constant Γ with which a loop would reach the middle of the stage at the same age.
         pace = STAGE_MIDDLES / ages_in_stages(gamma, reached)
-    spectra, bins = shares_and_bins(powers, weight * np.sqrt(size))
+    # A loop contributes to the plateau in proportion to size^(3/2), and `weight` has one factor of the size.
+    spectra, bins = shares_and_bins(powers, weights=weight * np.sqrt(size))
     return Emitters(
         energy=weight[:, None] * reached,
         pace=pace / size[:, None],
@@ -151,7 +156,7 @@ def shares_and_bins(powers: np.ndarray, weights: np.ndarray | None = None) -> tu
     """Return the fields `spectra` and `bins` of `Emitters`. `powers` has the shape (spectra, stages, bins).
 
     The first result is `powers`, normalised to sum to 1 over the bins. The second says how the power in each
-    bin is divided among the bin's harmonics. All the spectra share that division, which follows the slope of
+    bin is divided among the harmonic nodes. All the spectra use the same division, which follows the slope of
     their mean spectrum. `weights` has the weight of each spectrum in the mean.
     """
     total = powers.sum(axis=-1, keepdims=True)
