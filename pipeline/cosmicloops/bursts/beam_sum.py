@@ -24,18 +24,21 @@ from cosmicloops.cosmology.validity import PaceStatistics
 from cosmicloops.measures.quantities.bursts import STRENGTH_NODES
 from cosmicloops.physics.radiation.beam import AXIS_AMPLITUDE, beam_cells
 
-# Leave out daughters under this size. The contribution of each is less than size^(3/2), and including them
-# would need many more nodes.
+# Leave out daughters under this size. Each contributes less than size^(3/2) times as much as a whole loop,
+# and including them would need many more nodes.
 _LEAST_SIZE = 1e-4
-# A cell's size is used only to find the loop's lowest frequency, so every fourth node is enough for it.
+# On the histogram's axis of sizes, only every fourth node is used. That is enough, because this axis serves
+# only to find a loop's lowest frequency.
 _SIZE_STRIDE = 4
 # Leave out any part of a beam whose brightness is under this fraction of the brightness on the axis.
 _DIMMEST = 1e-3
 _FIRST_STRENGTH = int(node_at(STRENGTH_NODES[0]))  # the lattice node of the lowest stored strength
-# A small daughter has weaker bursts, which shifts the strengths of its cusps down the lattice. This is the
-# largest such shift, as a negative number of nodes.
-_FIRST_SHIFT = int(neighbours(_LEAST_SIZE ** (2 / 3))[0][0])
-# The shifted strengths can cover this many nodes.
+# A small daughter's bursts are weaker by the factor size^(2/3), which shifts the strengths of its cusps down
+# the lattice. `_FIRST_SHIFT` is the largest such shift, as a negative number of nodes.
+_SHIFTS_AT_LEAST_SIZE, _ = neighbours(_LEAST_SIZE ** (2 / 3))
+_FIRST_SHIFT = int(_SHIFTS_AT_LEAST_SIZE[0])
+# The shifted strengths fit in this many nodes. Of the extra 3, two are for the cubic interpolation, which
+# reaches two nodes above a strength, and one is spare.
 _NODE_COUNT = len(STRENGTH_NODES) - _FIRST_SHIFT + 3
 
 
@@ -50,17 +53,19 @@ class Kinds(NamedTuple):
     pace: np.ndarray  # for each kind, the Γ that would give the network loop the same lifetime
     min_frequency: np.ndarray  # for each kind, the lowest frequency of its bursts, in units of a/l
     height: np.ndarray  # the grid of heights, which all the kinds share
-    sky: np.ndarray  # the weighted sum over the loops, with the shape (groups, kinds, heights)
+    sky: np.ndarray  # a weighted sum over the loops' cusps, with the shape (groups, kinds, heights)
 
 
 class ConeSum:
-    """The cone model, with the same interface as a `BeamSum` that holds a single loop."""
+    """The cone model of `cosmology/cone.py`, with the interface of a `BeamSum` that holds a single loop."""
 
     def __init__(self, model: ConeModel) -> None:
         self.group_weights = np.ones(1)
         self.paces = PaceStatistics()
         self.paces.add(np.array([model.gamma]), size=np.ones(1), weight=np.ones(1))
         self.share_at_ends = 0.0
+        # A cone with the half-angle θ = (g₂ f l/a)^(−1/3) covers the fraction θ²/4 of the sky. It counts only
+        # if θ < 1, which sets the lowest frequency.
         sky = model.cusps * model.g2 ** (-2 / 3) / 4
         self._kinds = Kinds(
             pace=np.array([model.gamma]),
@@ -100,7 +105,7 @@ class BeamSum:
         total = None
         for part in parts:
             if total is None:
-                total = cls(len(part.loop_weights.group_weights))
+                total = cls(groups=len(part.loop_weights.group_weights))
             total._add(part)
         return total
 
@@ -122,15 +127,18 @@ class BeamSum:
         """
         weight, size, group, group_weights = part.loop_weights
         self.group_weights += group_weights
+        # A loop matters in proportion to size^(3/2), and `weight` already has one factor of the size.
         importance = weight * np.sqrt(size)
         self.paces.add(part.gamma / size, size, importance)
         self._by_strength += importance @ part.beams * STRENGTH_NODES**2
 
         kept = np.flatnonzero((size >= _LEAST_SIZE) & part.beams.any(axis=1))
         size = size[kept]
-        number = weight[kept] / size
-        widths = (number * size ** (-5 / 3))[:, None] * part.beams[kept]
-        # Multiply each loop's strengths by size^(2/3), which shifts its widths along the lattice.
+        loop_count = weight[kept] / size  # the number of loops that each one stands for
+        # The power −5/3 is −1 for the number of periods, plus −2/3 for the solid angle.
+        widths = (loop_count * size ** (-5 / 3))[:, None] * part.beams[kept]
+        # Multiply each loop's strengths by size^(2/3), which shifts its widths along the lattice. The shift
+        # is not a whole number of nodes, so the widths are shared among the four nearest whole shifts.
         shifts, shift_weights = neighbours(size ** (2 / 3))
         shifted = np.zeros((len(kept), _NODE_COUNT))
         rows = np.arange(len(kept))[:, None]
@@ -138,10 +146,12 @@ class BeamSum:
             columns = shift[:, None] + np.arange(len(STRENGTH_NODES))
             shifted[rows, columns] += share[:, None] * widths
 
+        # Round each size to the nearest node whose number is a multiple of `_SIZE_STRIDE`.
+        size_nodes = _SIZE_STRIDE * node_at(size ** (1 / _SIZE_STRIDE))
         # The rate varies slowly with the pace, so linear interpolation between two nodes is accurate enough.
         pace_position = np.log(part.gamma[kept] / size) / STEP
-        size_nodes = _SIZE_STRIDE * node_at(size ** (1 / _SIZE_STRIDE))
-        for pace_nodes in (np.floor(pace_position), np.floor(pace_position) + 1):
+        node_below = np.floor(pace_position)
+        for pace_nodes in (node_below, node_below + 1):
             shares = 1 - abs(pace_position - pace_nodes)
             cells = zip(pace_nodes.astype(int).tolist(), size_nodes.tolist(), strict=True)
             for loop, cell in enumerate(cells):
@@ -151,7 +161,8 @@ class BeamSum:
         """Return the cells as `Kinds`, with one kind for each cell.
 
         The brightness varies across a beam, so a cusp of one strength gives bursts with a range of heights.
-        The widths are therefore convolved with the area of a beam at each brightness.
+        The widths are therefore convolved with the area of a beam at each brightness. The first harmonic of a
+        loop has the frequency 2/length, so a kind's `min_frequency` is 2/size.
         """
         if not self._cells:  # No loop has a cusp.
             return Kinds(
@@ -161,12 +172,17 @@ class BeamSum:
                 sky=np.zeros((len(self.group_weights), 1, 1)),
             )
         pace_nodes, size_nodes = np.transpose(list(self._cells))
-        widths = np.stack(list(self._cells.values()), axis=1)
-        first, last = np.flatnonzero(widths.any(axis=(0, 1)))[[0, -1]]
+        widths = np.stack(list(self._cells.values()), axis=1)  # (groups, kinds, strength nodes)
+        occupied = np.flatnonzero(widths.any(axis=(0, 1)))  # the strength nodes at which there is any cusp
+        first, last = occupied[[0, -1]]
         first_brightness, areas = _areas_by_brightness()
+        # Multiplying a row of widths by this matrix convolves it with `areas`.
         convolution = np.array([np.convolve(row, areas) for row in np.eye(last + 1 - first)])
+        # Unit area of a beam covers the solid angle width × (4 / (f l/a))^(2/3), and the whole sky is 4π.
         sky = 4 ** (2 / 3) / (4 * np.pi) * widths[..., first : last + 1] @ convolution
-        nodes = _FIRST_STRENGTH + _FIRST_SHIFT + first + first_brightness + np.arange(sky.shape[-1])
+        # A height is proportional to a strength times a brightness, so their nodes add.
+        first_occupied_strength = _FIRST_STRENGTH + _FIRST_SHIFT + first
+        nodes = first_occupied_strength + first_brightness + np.arange(sky.shape[-1])
         return Kinds(
             pace=value_at(pace_nodes),
             min_frequency=2 / value_at(size_nodes),
@@ -177,9 +193,12 @@ class BeamSum:
 
 @cache
 def _areas_by_brightness() -> tuple[int, np.ndarray]:
-    """Return the lowest node of the brightness, and the area of a beam at each node from that one up."""
-    brightness, area = beam_cells()
+    """Return the lowest node of the brightness, and the area of a beam at each node from that one up.
+
+    The areas are in the scaled angles (y_a, y_b) that `physics/radiation/beam.py` defines.
+    """
+    brightness, patch_area = beam_cells()  # These are patches of a beam, and not the cells of a `BeamSum`.
     nodes, weights = neighbours(brightness[brightness > _DIMMEST])
     first = nodes.min()
-    cells_at_node = np.bincount((nodes - first).ravel(), weights.ravel())
-    return int(first), area * cells_at_node
+    patches_at_node = np.bincount((nodes - first).ravel(), weights=weights.ravel())
+    return int(first), patch_area * patches_at_node

@@ -41,17 +41,19 @@ _SMOOTHNESS_ADVICE = "Use smooth loops, or polygons with many more segments than
 def source_of(given: Any, loops: str | None, weights: ArrayLike | None) -> BurstSource:
     """Return the source for anything but a sweep."""
     is_sample = isinstance(given, list | tuple) and bool(given)
-    members = given if is_sample else [given]
+    items = given if is_sample else [given]
     if weights is not None and not is_sample:
         raise InputError("weights are for a list of loops or of cascades. Leave them out.")
-    if all(isinstance(each, Cascade) for each in members):
-        return _source_of_cascades(members, loops, weights, is_sample=is_sample)
+    if all(isinstance(each, Cascade) for each in items):
+        return _source_of_cascades(items, loops, weights, is_sample=is_sample)
     if loops is not None:
         raise InputError("loops is to choose from a sweep or from cascades. Leave it out.")
     if isinstance(given, ConeModel):
-        return Source(ConeSum(given), {"source": f"Each cusp lights a cone evenly, as in {given}."})
-    if all(isinstance(each, AnyLoop | Radiation) for each in members):
-        return _source_of_loops(members, weights, is_sample=is_sample)
+        return Source(
+            ConeSum(given), assumptions={"source": f"Each cusp lights a cone evenly, as in {given}."}
+        )
+    if all(isinstance(each, AnyLoop | Radiation) for each in items):
+        return _source_of_loops(items, weights, is_sample=is_sample)
     raise InputError(
         "source must be cl.ConeModel(), a loop, a cascade, a list of loops or of cascades, or a sweep that "
         "has measured bursts. A spectrum or a life does not say what the cusps are."
@@ -78,23 +80,27 @@ def _source_of_loops(
     for radiation, name in zip(radiations, names, strict=True):
         if not math.isfinite(radiation.gamma):
             raise InputError(f"{name} has no finite Γ, and so no rate. {radiation.note} Give another loop.")
-    total = BeamSum.of([LoopBeams(np.array([each.gamma for each in radiations]), beams, loop_weights)])
+    gamma = np.array([each.gamma for each in radiations])
+    total = BeamSum.of([LoopBeams(gamma, beams, loop_weights)])
     notes = tuple(each.note for each in radiations if each.note)
-    caveats = notes[:1] + caveats_of_list(pieces, weights)
+    caveats = notes[:1] + caveats_of_list(pieces, weights)  # Only the first of the loops' warnings is shown.
     if is_sample:
-        return Source(total, {"source": describe_list(len(kept), weights)}, len(kept), caveats)
-    description = f"All the loops are born alike, with Γ = {radiations[0].gamma:.1f}."
-    return Source(total, {"source": description}, None, caveats)
+        description = describe_list(len(kept), weights)
+    else:
+        description = f"All the loops are born alike, with Γ = {radiations[0].gamma:.1f}."
+    sample_size = len(kept) if is_sample else None
+    return Source(total, {"source": description}, sample_size, caveats)
 
 
 def _checked_beams(piece: Piece, name: str) -> np.ndarray:
-    """Return a loop's beam widths at each node of the strength, or raise an error if they are unreliable.
+    """Return a loop's histogram of beam widths, or raise an error if the widths are unreliable.
 
     `name` identifies the loop in the message.
     """
     beams = all_beams_of(piece)
     if beams.doubt:
-        advice = _SMOOTHNESS_ADVICE if any(piece.segments) else "Give another loop."
+        is_straight_sided = any(piece.segments)
+        advice = _SMOOTHNESS_ADVICE if is_straight_sided else "Give another loop."
         raise InputError(f"{name} has no rate of bursts, as {beams.doubt}. {advice}")
     return on_nodes(beams.strength, beams.limited_width)
 
@@ -107,8 +113,8 @@ def _source_of_cascades(
         given, _gamma_and_beams, EXCLUSION_REASON, is_sample=is_sample, loops=loops, weights=weights
     )
     _check_lost_share(weighing.lost_share)
-    gamma = np.array([gamma for gamma, _ in weighing.measured])
-    beams = np.array([beams for _, beams in weighing.measured])
+    gamma = np.array([daughter_gamma for daughter_gamma, _ in weighing.measured])
+    beams = np.array([daughter_beams for _, daughter_beams in weighing.measured])
     total = BeamSum.of([LoopBeams(gamma, beams, weighing.loop_weights)])
     sample_size = len(gamma) if is_sample else None
     return Source(total, weighing.assumptions, sample_size, weighing.caveats)
@@ -138,6 +144,7 @@ def rates_of_sweep(
     """Return the dataset of the rates for each ensemble of a sweep."""
     loops = resolve_loops(sweep, loops)
     name = BEAMS.name if loops == "stable" else PREFIX + BEAMS.name
+    # The variable must come from a built-in measure, because a user's measure could have the same name.
     if name not in sweep or not any(name in each.names for each in config_of(sweep).built_in_measures):
         needed = "bursts" if loops == "stable" else "daughters and bursts"
         raise InputError(
@@ -162,7 +169,8 @@ def _source_of_ensemble(ensemble: Ensemble) -> BurstSource:
 def _loop_beams(ensemble: Ensemble) -> Iterator[LoopBeams]:
     """Yield the loops of an ensemble whose Γ and beams are known, a few batches at a time."""
     for members in ensemble.members():
-        beams = members.variable(members.choice.spectra, BEAMS.dims)
-        is_used, loop_weights = ensemble.weigh(members, members.radiates & ~np.isnan(beams[..., 0]))
+        beams = members.variable(members.choice.spectra, inner=BEAMS.dims)
+        has_beams = ~np.isnan(beams[..., 0])  # A histogram that is not known is NaN throughout.
+        is_used, loop_weights = ensemble.weigh(members, is_known=members.radiates & has_beams)
         if is_used.any():
             yield LoopBeams(members.gamma[is_used], beams[is_used], loop_weights)
