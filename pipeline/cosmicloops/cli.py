@@ -39,7 +39,7 @@ _recompute_option = click.option(
 def _parse_parameters(
     _context: click.Context, _option: click.Parameter, pairs: tuple[str, ...]
 ) -> dict[str, str]:
-    """Convert the NAME=VALUE arguments of --parameter to a dict. click calls this as a callback."""
+    """Convert the NAME=VALUE arguments of --parameter to a dict. This is a callback for click."""
     parameters = {}
     for pair in pairs:
         name, _, value = pair.partition("=")
@@ -66,7 +66,7 @@ def _worker_options(command: Callable[..., None]) -> Callable[..., None]:
         ),
         click.option("--cluster", metavar="PROFILE", help="Use SLURM jobs, as this YAML profile describes."),
     ]
-    for option in reversed(options):
+    for option in reversed(options):  # The option that is applied last comes first in the help.
         command = option(command)
     return command
 
@@ -76,7 +76,7 @@ def _showing_warnings() -> Iterator[list[str]]:
     """Collect each `CosmicLoopsWarning`, and print the messages as plain sentences when the block ends.
 
     Yields the list of pending messages, from which `_show` removes any that a result already includes. Python
-    shows all other warnings as usual.
+    shows warnings of other categories as usual.
     """
     pending: list[str] = []
     default_showwarning = warnings.showwarning
@@ -93,7 +93,7 @@ def _showing_warnings() -> Iterator[list[str]]:
         try:
             yield pending
         finally:
-            for message in dict.fromkeys(pending):
+            for message in dict.fromkeys(pending):  # This drops repeats, and keeps the order.
                 click.echo(f"Warning: {message}", err=True)
 
 
@@ -128,11 +128,11 @@ class _CommandGroup(click.Group):
         token = at_command_line.set(True)
         ctx.call_on_close(partial(at_command_line.reset, token))
         try:
-            with _showing_warnings() as ctx.obj:
+            with _showing_warnings() as ctx.obj:  # `_show` finds the pending warnings in `ctx.obj`.
                 return super().invoke(ctx)
         except CosmicLoopsError as error:
             raise click.ClickException(str(error)) from None
-        except BrokenPipeError:  # click exits quietly on this error, as when the output is piped to `head`.
+        except BrokenPipeError:  # Leave this to click, which exits quietly. Piping to `head` can cause it.
             raise
         except OSError as error:
             raise click.ClickException(f"{error}. Fix that and run the same command again.") from None
@@ -143,7 +143,8 @@ class _CommandGroup(click.Group):
             if unit_of_work:
                 message = f"Stopped. Finished {unit_of_work} are saved; {how_to_resume} to go on."
             click.echo(message, err=True)
-            sys.exit(getattr(stop, "code", 130))  # 130 is the conventional exit status after Ctrl-C.
+            # `Terminated` carries its own exit status, and 130 is the conventional one after Ctrl-C.
+            sys.exit(getattr(stop, "code", 130))
 
 
 @click.group(cls=_CommandGroup, context_settings={"help_option_names": ["-h", "--help"]})
@@ -162,7 +163,8 @@ def main() -> None:
 @click.option("--dry-run", is_flag=True, help="Show the cost and the job script, and change nothing.")
 @_accept_option
 @_recompute_option
-# `submit` uses the hidden option --code to give the driver job its copy of the user's code.
+# `submit` starts a SLURM job that runs this command. The hidden option --code gives that job its copy of the
+# user's code.
 @click.option("--code", hidden=True)
 def run(config: Any, store: str | None, dry_run: bool, code: str | None, **options: Any) -> None:
     """Run or resume a sweep, and write its report.
@@ -292,7 +294,7 @@ def tabulate(files: tuple[str, ...], out: str, measure: tuple[str, ...], **optio
     names = [name for argument in measure for name in argument.split(",") if name.strip()]
     table = cl.tabulate(files, out=out, measure=names, **options)
     verdict_counts = [f"{count:,} {verdict}" for verdict, count in table.verdict.value_counts().items()]
-    if len(table) and not verdict_counts:
+    if len(table) and not verdict_counts:  # A file that cannot be read has a row, but no verdict.
         raise CosmicLoopsError(
             f"None of these files holds a loop that can be read. {out} gives the cause for each."
         )
@@ -376,7 +378,8 @@ def background(sources: tuple[str, ...], out: str | None, **options: Any) -> Non
     is_pooled = len(sources) > 1
     source = sources if is_pooled else sources[0]
     name_suffix = "pooled-background" if is_pooled else "background"
-    path = output_file(out) if out else beside_store(Path(sources[0]).absolute(), name_suffix)
+    first_source = Path(sources[0])
+    path = output_file(out) if out else beside_store(first_source.absolute(), name_suffix)
     observation_options = {
         name: options.pop(name) for name in ("detectors", "years", "threshold", "pulsars", "frequencies")
     }
