@@ -9,8 +9,8 @@ from cosmicloops.clusters.slurm.commands import CHECK_THE_PROFILE, FORGOTTEN, Qu
 from cosmicloops.clusters.slurm.sbatch_options import header
 from cosmicloops.support.errors import CosmicLoopsError
 
-# sbatch --test-only gives these messages both if the nodes are only drained for now, and if no node could
-# ever hold the job.
+# These messages from `sbatch --test-only` are ambiguous. Either no node could ever hold the job, or the nodes
+# that could are only drained (taken out of service) for now. A trial job tells the two cases apart.
 _NO_NODE_AVAILABLE = re.compile("node configuration is not available|Required node not available")
 # The pause before a pending job is checked again. SLURM gives only a vague reason for the wait until its own
 # scheduler has considered the job.
@@ -53,6 +53,7 @@ def submit_one(queue: Queue, script: str, *options: str) -> str:
 
     If sbatch times out or prints no id, the job is looked up by that name.
     """
+    # This error is raised at the end if the job is not found. An outage's own error takes its place.
     no_id_error = SlurmError("sbatch gave no answer that holds a job id")
     try:
         job = queue.submit(script, *options)
@@ -86,11 +87,11 @@ def check_can_start(queue: Queue, job: str) -> None:
 
 
 def _submit_trial_job(queue: Queue, script: str) -> None:
-    """Queue an empty job with the same header, to learn from SLURM whether it could ever start."""
-    trial = replace(queue, name=f"{queue.name}-trial")
-    empty_script = "\n".join([*header(script), "true\n"])
+    """Queue an empty job with this script's #SBATCH lines, and raise an error if it could never start."""
+    trial_queue = replace(queue, name=f"{queue.name}-trial")
+    empty_script = "\n".join([*header(script), "true\n"])  # The shell's command `true` does nothing.
     try:
-        job = submit_one(trial, empty_script, "--output=/dev/null")
-        check_can_start(trial, job)
+        job = submit_one(trial_queue, empty_script, "--output=/dev/null")
+        check_can_start(trial_queue, job)
     finally:
-        trial.cancel()
+        trial_queue.cancel()

@@ -1,6 +1,6 @@
 """Running sbatch, squeue and scancel, and interpreting the job states and errors that they report.
 
-The commands run without any environment variables that would change their behaviour in unwanted ways.
+Some environment variables would change how those commands behave, so `_environment` leaves them out.
 """
 
 import os
@@ -15,11 +15,19 @@ from cosmicloops.support.errors import CosmicLoopsError
 
 # COMPLETING does not count as ended, because a job that is requeued passes through that state.
 _ENDED = (
-    *("BOOT_FAIL", "CANCELLED", "COMPLETED", "DEADLINE", "FAILED"),
-    *("NODE_FAIL", "OUT_OF_MEMORY", "PREEMPTED", "REVOKED", "TIMEOUT"),
+    "BOOT_FAIL",
+    "CANCELLED",
+    "COMPLETED",
+    "DEADLINE",
+    "FAILED",
+    "NODE_FAIL",
+    "OUT_OF_MEMORY",
+    "PREEMPTED",
+    "REVOKED",
+    "TIMEOUT",
 )
-# These match the reasons that squeue gives for a pending job that can never start, either in one partition or
-# in any.
+# These match the reasons that squeue gives for a pending job that can never start. The first pattern rules
+# out only one partition, and the second rules out all of them.
 _REFUSED_BY_PARTITION = re.compile(
     r"Partition(Config|TimeLimit|NodeLimit)|MaxMemPerLimit|BadConstraints|(Account|QOS)NotAllowed"
     r"|(QOS|Assoc)Max\w*Per(Job|Node)|QOSMin|.*use this partition"
@@ -33,11 +41,11 @@ _CANCEL_PAUSES = (1, 4)  # seconds between attempts
 # These are the only SLURM_ variables that every command receives. Inside a job, most others describe that
 # job, and would leak into any job that it submits.
 _KEPT_VARIABLES = ("SLURM_CONF", "SLURM_CONF_SERVER", "SLURM_JWT")
-# These variables are removed because no option of sbatch can override them. Any other SBATCH_ variable is
-# overridden by the command line.
+# These variables are removed because no option of sbatch can override them. The other SBATCH_ variables can
+# stay, because options on the command line take priority over them.
 _DROPPED_VARIABLES = ("SBATCH_ARRAY_INX", "SBATCH_WAIT", "SBATCH_ERROR", "SBATCH_DEBUG")
-# sbatch prints a job's id either as "123;cluster" or as "Submitted batch job 123 on cluster ...". The cluster
-# is optional in both forms.
+# The output of sbatch gives a job's id either as "123;cluster" or, in words, as "Submitted batch job 123 on
+# cluster ...". The cluster is optional in both forms.
 _JOB_ID = re.compile(
     r"^\s*(?:(?P<job>\d+)(?:;(?P<cluster>\S+))?"
     r"|Submitted batch job (?P<worded_job>\d+)(?: on cluster (?P<worded_cluster>\S+))?)\s*$",
@@ -49,9 +57,9 @@ class JobState(NamedTuple):
     """What squeue says of one job."""
 
     state: str
-    reason: str = ""
-    partitions: str = ""
-    account: str = ""
+    reason: str = ""  # why the job is in that state, such as what it is waiting for
+    partitions: str = ""  # the partitions that the job may run in, separated by commas
+    account: str = ""  # "(null)" if the job has no account
 
     @property
     def has_ended(self) -> bool:
@@ -76,7 +84,7 @@ class JobState(NamedTuple):
 
 
 # The state assumed for a job that squeue no longer lists. SLURM forgets a job a few minutes after it ends.
-FORGOTTEN = JobState("COMPLETED")
+FORGOTTEN = JobState(state="COMPLETED")
 
 
 class SlurmError(CosmicLoopsError):
@@ -93,10 +101,13 @@ class SlurmError(CosmicLoopsError):
         """Whether the user has reached a limit on the number of submitted jobs.
 
         SLURM prints the same sentence for every accounting limit. If a code such as
-        QOSMaxSubmitJobPerUserLimit precedes the sentence, that code says which limit was reached.
+        QOSMaxSubmitJobPerUserLimit precedes the sentence, that code says which limit was reached. With no
+        code, the sentence's words "submit limit" are taken at face value.
         """
         code = re.search(r"\b(?:QOS|Assoc|Max)[A-Z]\w+", str(self))
-        return "Submit" in code[0] if code else "submit limit" in str(self)
+        if code:
+            return "Submit" in code.group()
+        return "submit limit" in str(self)
 
 
 def _current_user_id() -> int:
@@ -123,12 +134,13 @@ class Queue:
     def for_script(cls, name: str, script: str) -> Self:
         """Return the `Queue` for a job name, on the clusters that the script or the environment chooses."""
         chosen = sbatch_options.clusters(sbatch_options.script_options(script))
-        return cls(name, chosen or os.environ.get("SLURM_CLUSTERS") or os.environ.get("SBATCH_CLUSTERS"))
+        clusters = chosen or os.environ.get("SLURM_CLUSTERS") or os.environ.get("SBATCH_CLUSTERS")
+        return cls(name, clusters=clusters)
 
     def submit(self, script: str, *options: str) -> str | None:
         """Submit a script, and return the job's id.
 
-        Return None if the id cannot be picked out of sbatch's output, to which some sites add their own text.
+        Some sites add their own text to sbatch's output. Return None if no single id can be found in it.
         """
         answer = self._sbatch(script, "--parsable", *options)
         ids_and_clusters = {
@@ -162,6 +174,7 @@ class Queue:
             f"--name={self.name}",
             *jobs,
         ]
+        # Retry after each failure. Only the last attempt, after the loop, may raise its error.
         for pause in _CANCEL_PAUSES:
             try:
                 _run_command(command, self.timeout)
@@ -172,14 +185,15 @@ class Queue:
 
     def cancel_command(self, job: str | None = None) -> str:
         """Return the command with which the user can cancel this job, or all the jobs of this queue."""
-        return " ".join(
-            ["scancel", *self._cluster_options(all_clusters=not job), job or f"--name={self.name}"]
-        )
+        cluster_options = self._cluster_options(all_clusters=not job)
+        target = job or f"--name={self.name}"
+        return " ".join(["scancel", *cluster_options, target])
 
     def _sbatch(self, script: str, mode: str, *options: str) -> str:
         """Run sbatch on a script, and return its answer.
 
-        SBATCH_ variables override a script's header, so the header is repeated on the command line.
+        `mode` is "--parsable" to submit the script, or "--test-only". Environment variables that begin with
+        SBATCH_ override a script's #SBATCH lines, so those lines' options are repeated on the command line.
         """
         header = sbatch_options.script_options(script)
         command = ["sbatch", mode, *header, *options, f"--job-name={self.name}", *self._cluster_options()]
@@ -194,10 +208,10 @@ class Queue:
             "--all",
             *self._user_options(),
             *options,
-            "--format=%i|%T|%P|%a|%r",
+            "--format=%i|%T|%P|%a|%r",  # the job's id, state, partitions, account and reason
         ]
         output = _run_command(command, self.timeout)
-        rows = re.findall(r"^ *(\d\S*?)\|(\w+)\|(.*?)\|(.*?)\|(.*?) *$", output, re.M)
+        rows = re.findall(r"^ *(\d\S*?)\|(\w+)\|(.*?)\|(.*?)\|(.*?) *$", output, re.MULTILINE)
         states = [
             (job, JobState(state, reason, partitions, account))
             for job, state, partitions, account, reason in rows
@@ -224,12 +238,11 @@ def _environment(program: str) -> dict[str, str]:
     # A submitted driver inherits sbatch's environment, and needs SLURM_CLUSTERS in order to submit its
     # workers to the same clusters.
     kept = (*_KEPT_VARIABLES, "SLURM_CLUSTERS") if program == "sbatch" else _KEPT_VARIABLES
-    return {
-        name: value
-        for name, value in os.environ.items()
-        if name in kept
-        or not (name in _DROPPED_VARIABLES or name.startswith(("SLURM_", "SQUEUE_", "SCANCEL_")))
-    }
+
+    def would_mislead(name: str) -> bool:
+        return name in _DROPPED_VARIABLES or name.startswith(("SLURM_", "SQUEUE_", "SCANCEL_"))
+
+    return {name: value for name, value in os.environ.items() if name in kept or not would_mislead(name)}
 
 
 def _run_command(command: list[str], timeout: float, script: str = "") -> str:
@@ -254,7 +267,7 @@ def _run_command(command: list[str], timeout: float, script: str = "") -> str:
         ) from None
     with process:
         try:
-            output, error_output = process.communicate(script, timeout)
+            output, error_output = process.communicate(input=script, timeout=timeout)
         except subprocess.TimeoutExpired:
             process.kill()
             raise SlurmError(f"{program} gave no answer in {timeout:g} s") from None
