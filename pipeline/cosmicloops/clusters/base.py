@@ -31,7 +31,8 @@ OWN_CLUSTER_SETTINGS: dict[str, Any] = {
     "distributed.comm.require-encryption": False,
     "distributed.comm.tls.ca-file": None,
 }
-_CENSUS_INTERVAL_SECONDS = (1.0, 10.0)  # the shortest and the longest pause between two censuses
+# A census is a survey of the workers' state. These are the shortest and the longest pause between two.
+_CENSUS_INTERVAL_SECONDS = (1.0, 10.0)
 # The scheduler is slow to list thousands of workers, so the pause after a census is this multiple of the time
 # that the census took.
 _CENSUS_PAUSE_FACTOR = 50
@@ -41,14 +42,15 @@ _NOISY_LOGGERS = ("distributed", "tornado", "asyncio")
 class Cluster:
     """A Dask client, together with what the driver needs to know about the client's workers."""
 
-    # The seconds of work to keep in flight (submitted but not yet collected) for each worker thread. An
-    # adaptive cluster grows only if it has more tasks than its threads can run, so it needs a value above 0.
+    # The seconds of work to keep in flight (submitted but not yet collected) for each worker thread. This
+    # must be above 0 for an adaptive cluster, which adds workers only if it has more tasks than it can run.
     queue_seconds = 0.0
 
     def __init__(self, client: Client) -> None:
         self.client = client
-        self._census = Census(0)
+        self._census = Census(threads=0)
         self._next_census_at = 0.0
+        # This holds the times at which Dask had killed workers before the first census.
         self._earlier_kill_times: set[Any] | None = None
 
     def tend(self) -> Census:
@@ -79,11 +81,12 @@ class Cluster:
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
         """Send a call to a worker, and return a future for its result.
 
-        Dask's own executor is not used, because its future never finishes if a task is lost while the result
-        is being fetched.
+        Dask's own executor (`Client.get_executor`) is not used, because a future from it never finishes if
+        the task is lost while its result is being fetched.
         """
         self.check_connection()
-        fetch = _fetch(self.client.submit(function, *arguments, pure=False))
+        dask_future = self.client.submit(function, *arguments, pure=False)
+        fetch = _fetch(dask_future)
         return asyncio.run_coroutine_threadsafe(fetch, self.client.loop.asyncio_loop)  # type: ignore[union-attr]
 
     def _workers(self) -> dict[str, dict[str, Any]]:
@@ -91,7 +94,7 @@ class Cluster:
         return self.client.sync(self.client.scheduler.identity)["workers"]  # type: ignore[union-attr]
 
     def _count_kills(self) -> int:
-        """Return how many workers Dask has killed for using too much memory since the first census."""
+        """Return how many workers, since the first census, Dask has killed for using too much memory."""
         times = {when for when, _ in self.client.get_events("worker-restart-memory")}
         if self._earlier_kill_times is None:
             self._earlier_kill_times = times
@@ -119,7 +122,8 @@ def quiet_dask() -> Iterator[None]:
 
     Dask logs tracebacks for events that the driver handles and reports in its own words.
     """
-    # Dask, or the user's config of it, gives some child loggers a level of their own.
+    # Silencing a top-level logger is not enough, because Dask or the user's Dask config gives some of the
+    # loggers below it a level of their own.
     names = [*logging.root.manager.loggerDict]
     loggers = [logging.getLogger(name) for name in names if name.split(".")[0] in _NOISY_LOGGERS]
     levels = [logger.level for logger in loggers]
@@ -133,7 +137,7 @@ def quiet_dask() -> Iterator[None]:
 
 
 def check_one_place(**places: Any) -> None:
-    """Raise `InputError` if more than one of these arguments, which each say where to run, is not None."""
+    """Raise `InputError` if more than one place to run is given. A place that is None is not given."""
     given = [name for name, value in places.items() if value is not None]
     if len(given) > 1:
         raise InputError(f"{' and '.join(given)} each say where to run; give one of them.")

@@ -12,8 +12,8 @@ CHILD_BYTES = 300 * 2**20
 COMPILER_BYTES = 600 * 2**20
 ADVICE = "Allow 1GB for each worker process, plus 300MB for each of its cores if it has several."
 
-# Each worker reports its status in a custom Dask metric of this name, which it sends with every heartbeat.
-# runner/placement.py computes that status.
+# With every heartbeat, each worker sends the scheduler a custom Dask metric of this name. It is a dict that
+# says what the worker is compiling, and whether it is short of memory. See `runner/placement.py`.
 METRIC = "cosmicloops"
 
 
@@ -34,10 +34,11 @@ def census_of(workers: Mapping[str, Mapping[str, Any]], kills: int) -> Census:
 
     `kills` is the number of workers that Dask has killed for using too much memory.
     """
-    paused = [each for each in workers.values() if each.get("status") == "paused"]
-    threads = sum(each["nthreads"] for each in workers.values()) - sum(each["nthreads"] for each in paused)
-    statuses = [each["metrics"].get(METRIC) or {} for each in workers.values()]
-    compiling = sorted({purpose for each in statuses for purpose in each.get("compiling", ())})
+    paused = [worker for worker in workers.values() if worker.get("status") == "paused"]
+    all_threads = sum(worker["nthreads"] for worker in workers.values())
+    paused_threads = sum(worker["nthreads"] for worker in paused)
+    reports = [worker["metrics"].get(METRIC) or {} for worker in workers.values()]
+    compiling = sorted({purpose for report in reports for purpose in report.get("compiling", ())})
     delays = []
     notices = []
     if not workers:
@@ -52,9 +53,9 @@ def census_of(workers: Mapping[str, Mapping[str, Any]], kills: int) -> Census:
         delays.append(f"workers killed for lack of memory: {kills:,}")
         notices.append(f"Dask has killed a worker that exceeded its memory limit. {ADVICE}")
     # A worker sets "is_short_of_memory" if it has too little memory to start a child process for each thread.
-    if any(each.get("is_short_of_memory") for each in statuses):
+    if any(report.get("is_short_of_memory") for report in reports):
         notices.append(
             "The work is slower because memory is short: there is no room for a process on every core. "
             f"{ADVICE}"
         )
-    return Census(threads, "; ".join(delays), tuple(notices))
+    return Census(threads=all_threads - paused_threads, waiting_for="; ".join(delays), notices=tuple(notices))

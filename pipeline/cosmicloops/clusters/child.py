@@ -1,6 +1,6 @@
 """The main program of a child process, which runs the function calls that its parent sends, one at a time.
 
-children.py holds the parent's side of the exchange.
+The parent's side of the exchange is in `children.py`.
 """
 
 import ctypes
@@ -20,6 +20,7 @@ import psutil
 
 from cosmicloops.support.errors import CosmicLoopsError
 
+# The child writes this line before its first answer, so that the parent can skip any earlier output.
 READY = b"cosmicloops is ready\n"
 _SET_PARENT_DEATH_SIGNAL = 1  # PR_SET_PDEATHSIG, an option of Linux's prctl
 
@@ -29,7 +30,7 @@ def serve() -> None:
 
     The last command-line argument must be the parent's process id.
     """
-    # Run the garbage collector less often. With the default threshold, it accounts for a tenth of the time
+    # Run the garbage collector less often. With the default threshold, collection takes a tenth of the time
     # spent on imports and compilation.
     gc.set_threshold(50_000)
     parent_id = int(sys.argv.pop())
@@ -39,7 +40,13 @@ def serve() -> None:
         answers.write(READY)
         while True:
             answers.flush()
-            answers.write(pickle.dumps(_answer(*pickle.load(requests))))
+            answers.write(_pickled_answer(requests))
+
+
+def _pickled_answer(requests: IO[bytes]) -> bytes:
+    """Wait for the next request, carry it out, and return the pickled answer."""
+    function, arguments = pickle.load(requests)
+    return pickle.dumps(_answer(function, arguments))
 
 
 def _answer(function: Any, arguments: tuple[Any, ...]) -> tuple[Any, Exception | None]:
@@ -71,11 +78,14 @@ def _take_standard_streams() -> tuple[IO[bytes], IO[bytes]]:
     answers = os.fdopen(os.dup(1), "wb")
     with open(os.devnull, "r+b") as null_device:
         os.dup2(null_device.fileno(), 0)
+        # `sys.stderr` is None if the process has no standard error. Anything printed is then discarded.
         os.dup2(2 if sys.stderr else null_device.fileno(), 1)
     if isinstance(sys.stdout, io.TextIOWrapper):
         # The locale may be unable to encode Greek letters.
         sys.stdout.reconfigure(errors="backslashreplace", line_buffering=True)
-    if hasattr(signal, "SIGTTOU"):  # Ignoring this signal lets the child print to the driver's terminal.
+    # The child is not in the terminal's foreground process group, so printing to the driver's terminal may
+    # stop it with SIGTTOU, unless that signal is ignored.
+    if hasattr(signal, "SIGTTOU"):
         signal.signal(signal.SIGTTOU, signal.SIG_IGN)
     return requests, answers
 
@@ -93,4 +103,5 @@ def _exit_with_parent(parent: psutil.Process) -> None:
     # The watching thread needs the GIL, which compiled code may hold for a long time. So on Linux, also ask
     # the operating system to kill this process when the parent dies.
     if sys.platform == "linux" and hasattr(signal, "SIGKILL"):
-        ctypes.CDLL(None).prctl(_SET_PARENT_DEATH_SIGNAL, signal.SIGKILL)
+        libc = ctypes.CDLL(None)  # None stands for this program, which includes the C library.
+        libc.prctl(_SET_PARENT_DEATH_SIGNAL, signal.SIGKILL)

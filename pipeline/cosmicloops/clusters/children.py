@@ -1,15 +1,16 @@
-"""Running function calls in child processes, with one child for each calling thread.
+"""Running function calls in child processes, each of which takes one call at a time and may be reused.
 
 Threads are not enough, because Python code holds the global interpreter lock. A user's code may also not be
 thread-safe, and can crash or exit its process. A child process solves all of these problems on any kind of
 worker.
 
-The usual libraries are unsuitable. multiprocessing would run the user's script again, and Dask's workers are
-not allowed to use it. loky passes MPI's environment variables on to its children. loky also waits for ever if
-a child crashes while a process that the child forked is still alive.
+The usual libraries are unsuitable. With `multiprocessing`, each child would run the user's script again, and
+Dask's workers are not allowed to use that module. The library loky, which is joblib's pool of processes,
+passes MPI's environment variables on to its children (see `_MPI_VARIABLES`). It also waits for ever if a
+child crashes while a process that the child forked is still alive.
 
 Requests and answers go through the child's standard input and output, which exist on every operating system.
-child.py holds the program that the child runs.
+The program that the child runs is in `child.py`.
 """
 
 import json
@@ -31,13 +32,13 @@ import psutil
 from cosmicloops.clusters.child import READY, serve
 
 Result = TypeVar("Result")
-Answer = tuple[Any, Exception | None]
+Answer = tuple[Any, Exception | None]  # either (a call's result, None) or (None, its error)
 
 _POLL_SECONDS = 0.2
 _IDLE_SECONDS = 30
-_MAX_PARTS = (
-    8  # `map_parts_in_parallel` uses at most this many processes, so as not to take over a shared machine.
-)
+# `map_parts_in_parallel` uses at most this many processes, so as not to take over a shared machine.
+_MAX_PARTS = 8
+# A child first takes its `sys.path` from its last command-line argument, and only then imports this package.
 _CHILD_PROGRAM = "import json, sys; sys.path[:] = json.loads(sys.argv.pop()); "
 _CHILD_PROGRAM += f"from {serve.__module__} import serve; serve()"
 _SINGLE_THREAD_VARIABLES = dict.fromkeys(
@@ -46,6 +47,7 @@ _SINGLE_THREAD_VARIABLES = dict.fromkeys(
 # Environment variables with these prefixes are not passed to a child. Otherwise an MPI library in the child
 # would try to join the MPI job with the same rank as its parent.
 _MPI_VARIABLES = ("PMI_", "PMIX_", "OMPI_", "PRTE_", "HYDI_", "MPI_LOCAL", "SLURM_STEP_ID", "SLURM_STEPID")
+# If one of these signals ends a child, we take it that another program killed it, and not that it crashed.
 _KILL_SIGNALS = ("SIGKILL", "SIGTERM")
 
 
@@ -61,16 +63,18 @@ class _Child:
     """A child process, with a thread in this process that listens for its answers."""
 
     def __init__(self, key: str | None) -> None:
-        self.key = key
-        self._has_group = hasattr(os, "killpg")
+        self.key = key  # The child is reused only for calls that have this key.
+        self._has_process_group = hasattr(os, "killpg")
         self.timer: threading.Timer | None = None  # closes the child if it stays idle
         # The child gets a process group of its own, so that Ctrl-C is left for the driver to handle.
-        if self._has_group:
+        if self._has_process_group:
             own_group: dict[str, Any] = {"process_group": 0}
         else:
             own_group = {"creationflags": getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0)}
         inherited = {name: value for name, value in os.environ.items() if not name.startswith(_MPI_VARIABLES)}
-        # Our SLURM jobs set this variable, and the user's own scripts do not expect it.
+        # PYTHONSAFEPATH stops Python from putting a script's folder, or the working directory, first on
+        # `sys.path`. Our SLURM jobs set it, but a script that the user's code starts would inherit it, and
+        # could not import the files beside it. The option -P below has the same effect on the child alone.
         inherited.pop("PYTHONSAFEPATH", None)
         # The working directory comes last on the child's path, so that no file there can shadow a library.
         path = json.dumps([*map(str, sys.path), os.getcwd()])
@@ -78,7 +82,7 @@ class _Child:
             [sys.executable, "-P", "-c", _CHILD_PROGRAM, str(os.getpid()), path],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env=_SINGLE_THREAD_VARIABLES | inherited,
+            env=_SINGLE_THREAD_VARIABLES | inherited,  # Any values that the user has set take priority.
             **own_group,
         )
         self._requests: Any = self._process.stdin
@@ -101,14 +105,14 @@ class _Child:
                 answer = self._answers.get(timeout=_POLL_SECONDS)
                 if answer:
                     return answer
-        status = self._process.returncode  # This is negative if a signal ended the child.
+        status = self._process.returncode  # If a signal ended the child, this is minus the signal's number.
         if any(-status == getattr(signal, name, None) for name in _KILL_SIGNALS):
             raise Interrupted
         raise Crashed(signal.strsignal(-status) if status < 0 else f"exit status {status}")
 
     def close(self) -> None:
         """Kill the child, together with any processes that the user's code has started."""
-        if self._has_group:
+        if self._has_process_group:
             with suppress(OSError):
                 os.killpg(self._process.pid, signal.SIGKILL)
         else:
@@ -126,14 +130,15 @@ class _Child:
 
         Without process groups, the descendants can be found only while the child is alive.
         """
-        if not self._has_group and self._process.poll() is None:
+        if not self._has_process_group and self._process.poll() is None:
             with suppress(psutil.Error):
                 self._descendants.update(psutil.Process(self._process.pid).children(recursive=True))
 
     def _listen(self, answers: IO[bytes]) -> None:
         """Put each of the child's answers in the queue, and then None when there are no more."""
         with answers, suppress(EOFError, OSError, pickle.UnpicklingError):
-            for line in answers:  # Skip anything that the site's Python start-up hooks print before READY.
+            # Skip anything before READY. Start-up code such as `sitecustomize` may have printed something.
+            for line in answers:
                 if line.endswith(READY):
                     break
             while True:
@@ -175,7 +180,7 @@ def call_in_child(
 
 def _keep_for_reuse(child: _Child) -> None:
     """Keep a child for later calls, and close it if it stays idle for too long."""
-    child.timer = threading.Timer(_IDLE_SECONDS, _close_idle, [lambda each: each is child])
+    child.timer = threading.Timer(_IDLE_SECONDS, _close_idle, args=[lambda each: each is child])
     child.timer.daemon = True
     child.timer.start()
     with _lock:
@@ -200,9 +205,11 @@ def map_parts_in_parallel(
 
     def in_child(part: list[Any]) -> Result:
         try:
-            return call_in_child(None, function, (part,), lambda: not finished.is_set())
+            return call_in_child(
+                key=None, function=function, arguments=(part,), is_wanted=lambda: not finished.is_set()
+            )
         except (Interrupted, Crashed, OSError):  # A login node may limit its users' processes.
-            if finished.is_set():
+            if finished.is_set():  # The caller has stopped waiting, so the part is no longer needed.
                 raise
             return function(part)
 
@@ -235,7 +242,7 @@ def _close_idle(predicate: Callable[[_Child], bool]) -> None:
 
 
 def _take(predicate: Callable[[_Child], bool], limit: int | None = None) -> list[_Child]:
-    """Remove up to `limit` idle children that satisfy `predicate` from the idle list, and return them."""
+    """Remove from `_idle` up to `limit` children that satisfy `predicate`, and return them."""
     with _lock:
         taken = list(filter(predicate, _idle))[:limit]
         _idle[:] = [child for child in _idle if child not in taken]

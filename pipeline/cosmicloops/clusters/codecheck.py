@@ -1,8 +1,9 @@
 """Checking that every process of a Dask cluster has the same cosmicloops source as the driver.
 
-We read each process's `FINGERPRINT` by having the process call `pkgutil.resolve_name`, which is in the
-standard library. A function of our own could not be used. If it were sent by name, it would fail wherever the
-package is missing. If it were sent as bytecode, it would crash a different version of Python.
+A process's `FINGERPRINT` identifies its copy of the source (see `support/fingerprint.py`). We read it by
+having the process call `pkgutil.resolve_name`, which is in the standard library. A function of our own could
+not be used. If it were sent by name, it would fail wherever the package is missing. If it were sent as
+bytecode, it would crash a different version of Python.
 """
 
 from collections.abc import Callable, Mapping
@@ -21,10 +22,11 @@ _MAX_LISTED = 10
 
 
 def imported_in_task(function: Callable[..., Any]) -> Task:
-    """Return a placeholder for `function` in a Dask task, which imports the function when the task runs.
+    """Return a placeholder for `function` in a Dask task. The worker imports the function when the task runs.
 
     If the function itself were sent, unpickling it would kill any worker that cannot import it.
     """
+    # The first argument is the key, which a task inside another task does not need.
     return Task(None, resolve_name, f"{function.__module__}:{function.__qualname__}")
 
 
@@ -38,7 +40,7 @@ def check_scheduler(client: Client) -> None:
 
 
 def check_workers(client: Client, workers: list[str]) -> None:
-    """Raise an error if any of these workers' copies of cosmicloops is missing or differs from ours.
+    """Raise an error if cosmicloops is missing on any of these workers, or differs from our copy.
 
     A worker that does not answer or has disconnected is skipped. That is safe, because every task checks the
     fingerprint again.
@@ -79,5 +81,6 @@ def _describe(answer: object) -> str:
     if isinstance(answer, str):
         return f"has version {answer}"
     if isinstance(answer, ImportError) and "cosmicloops.support" in str(answer):
+        # The package was found, but it is too old to have the module that holds the fingerprint.
         return "has an older version"
     return f"lacks the package ({answer!r})"

@@ -26,9 +26,9 @@ _CONNECT_SECONDS = 10
 # holds its address.
 _FILE_SECONDS = 60
 _POLL_SECONDS = 0.2
-# An adaptive cluster requests one thread for each "target duration" (a Dask setting) of pending work. We
-# submit this many target durations of work for each existing thread, so that the cluster tries to grow by
-# this factor.
+# An adaptive cluster grows with its load. It asks for enough threads to finish the pending work within the
+# "target duration", which is a Dask setting. For each existing thread we submit `_GROWTH_FACTOR` target
+# durations of work, so that the cluster tries to grow by that factor.
 _GROWTH_FACTOR = 4
 
 
@@ -42,16 +42,16 @@ class _ForeignCluster(Cluster):
     def __init__(self, client: Client) -> None:
         super().__init__(client)
         self._checked: set[str] = set()  # the addresses of the workers whose code has been checked
-        # This holds the version of Dask in the scheduler, and in each worker that has been seen.
+        # This maps "scheduler", and the address of each worker that has been seen, to its version of Dask.
         self._versions: dict[str, object] = {}
-        target = parse_timedelta(dask.config.get("distributed.adaptive.target-duration"))
-        self.queue_seconds = _GROWTH_FACTOR * target
+        target_seconds = parse_timedelta(dask.config.get("distributed.adaptive.target-duration"))
+        self.queue_seconds = _GROWTH_FACTOR * target_seconds
 
     def check_scheduler(self) -> None:
         """Raise an error if the scheduler's copy of cosmicloops is missing or differs from ours.
 
-        The scheduler's version of Dask is recorded first, for use in later error messages. It cannot be
-        fetched when it is needed, because the scheduler may no longer answer after an error.
+        The scheduler's version of Dask is recorded first, for use in later error messages. After an error
+        it would be too late to ask, because the scheduler may no longer answer.
         """
         with suppress(Exception):  # Another version of Dask may raise anything.
             versions = self.client.sync(self.client.scheduler.versions)  # type: ignore[union-attr]
@@ -59,10 +59,11 @@ class _ForeignCluster(Cluster):
         check_scheduler(self.client)
 
     def _workers(self) -> dict[str, dict[str, Any]]:
+        """Return the scheduler's record of each worker, after checking the code of any new workers."""
         workers = super()._workers()
         new = sorted(workers.keys() - self._checked)
         if new:
-            with suppress(Exception):
+            with suppress(Exception):  # Dask's versions are wanted only for the advice after an error.
                 self._versions |= self.client.run(
                     version, "distributed", workers=new, on_error="ignore", callback_timeout=_CONNECT_SECONDS
                 )
@@ -75,9 +76,8 @@ class _ForeignCluster(Cluster):
         processes_by_version = defaultdict(set)
         for process, their_version in self._versions.items():
             if their_version != _OUR_DASK:
-                processes_by_version[their_version].add(
-                    "the scheduler" if process == "scheduler" else "workers"
-                )
+                name = "the scheduler" if process == "scheduler" else "workers"
+                processes_by_version[their_version].add(name)
         if not processes_by_version:
             return ""
         others = [
@@ -98,12 +98,11 @@ def callers_cluster(client: Any) -> Iterator[Cluster]:
     cluster = _ForeignCluster(client)
     try:
         cluster.check_scheduler()
-        cluster.tend()
+        cluster.tend()  # This lists the workers, and so checks their code.
         yield cluster
     except ClusterError as error:
-        raise ClusterError(
-            error.fault, cluster.version_mismatch_advice() or error.advice
-        ) from error.__cause__
+        advice = cluster.version_mismatch_advice() or error.advice
+        raise ClusterError(error.fault, advice) from error.__cause__
 
 
 @contextmanager
@@ -122,7 +121,7 @@ def _connect(scheduler: str, say: Callable[[str], None]) -> Client:
         return _client_at(scheduler)
     file = as_path("scheduler", scheduler)
     deadline = time.monotonic() + _FILE_SECONDS
-    is_waiting = False
+    has_announced_wait = False
     with StopRequest() as stop:
         while True:
             try:
@@ -131,9 +130,9 @@ def _connect(scheduler: str, say: Callable[[str], None]) -> Client:
                 # A failed connection is retried too, as an earlier scheduler may have left the file.
                 if time.monotonic() > deadline:
                     raise
-            if not is_waiting:
+            if not has_announced_wait:
                 say(f"Waiting up to {_FILE_SECONDS} s for a running scheduler to write {scheduler}.")
-                is_waiting = True
+                has_announced_wait = True
             stop.raise_if_asked()
             time.sleep(_POLL_SECONDS)
 
@@ -167,18 +166,20 @@ def _address_in(file: Path) -> str:
         content = file.read_bytes()
         return str(json.loads(content)["address"])
     except FileNotFoundError:
-        raise _not_ready_error(file, "missing") from None
+        raise _not_ready_error(file, state="missing") from None
     except ValueError:
-        # A file that is still being written is empty, or holds the start of a JSON object.
+        # The file is not valid JSON. If it is still being written, then apart from null bytes and white space
+        # it is empty, or holds the start of a JSON object.
         first_byte = content.lstrip(b"\0 \r\n")[:1]
         if first_byte in (b"", b"{"):
-            raise _not_ready_error(file, "incomplete") from None
+            raise _not_ready_error(file, state="incomplete") from None
     except (OSError, KeyError, TypeError):
         pass
     raise InputError(f"{file} is neither a scheduler file nor an address such as tcp://host:8786.")
 
 
 def _not_ready_error(file: Path, state: str) -> _SchedulerFileNotReady:
+    """Return the error for a file that is not ready. `_connect` lets it through only after its deadline."""
     return _SchedulerFileNotReady(
         f"After {_FILE_SECONDS} s, the scheduler file {file} is still {state}. "
         "Check the path and the scheduler's log, or give an address such as tcp://host:8786.",

@@ -15,7 +15,7 @@ MAX_LOCAL_WORKERS = 1024
 
 
 def local_workers(workers: int | None) -> int:
-    """Validate and return the number of workers that the user asked for, or the number of cores if None."""
+    """Check the number of workers that the user asked for, and return it. For None, return the core count."""
     if workers is not None and workers not in range(1, MAX_LOCAL_WORKERS + 1):
         raise InputError(f"workers: give a whole number from 1 to {MAX_LOCAL_WORKERS}, not {workers!r}.")
     return int(workers or CPU_COUNT)
@@ -25,9 +25,13 @@ def local_workers(workers: int | None) -> int:
 def local_cluster(workers: int) -> Iterator[Cluster]:
     """Start one Dask worker inside this process, with `workers` threads, and yield its cluster.
 
+    What the user calls a worker is therefore one thread of this Dask worker.
+
     An in-process worker starts at once, needs no `__main__` guard in the user's script, and opens no
     scheduler port to other users. Work that the threads cannot run in parallel is passed to child processes.
     """
+    # Turn off or reduce Dask's monitoring, its web pages, and the features that need several workers. With no
+    # "worker-ttl", the scheduler never drops the worker for missing its heartbeats.
     settings: dict[str, Any] = OWN_CLUSTER_SETTINGS | {
         "distributed.worker.profile.enabled": False,
         "distributed.admin.system-monitor.interval": "5s",
