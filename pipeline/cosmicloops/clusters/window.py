@@ -1,4 +1,8 @@
-"""Keeping a cluster's threads supplied with tasks, and resubmitting any task that is lost."""
+"""Keeping a cluster's threads supplied with tasks, and resubmitting any task that is lost.
+
+The *window* is the set of tasks that are *in flight*, which means submitted and not yet collected. A task is
+*lost* if it is cancelled, or if the process that runs it dies or shuts down.
+"""
 
 import operator
 import time
@@ -22,16 +26,17 @@ _TASKS_PER_THREAD = 3
 # Each task in flight uses some of the driver's memory, so their number is limited. The limit is exceeded only
 # if that is needed to give each thread `_TASKS_PER_THREAD` tasks.
 _MAX_QUEUED = 2000
-# When the window is sized, a task is assumed to take at least this long. The driver cannot keep many workers
-# busy with very short tasks, so such tasks should not make an adaptive cluster grow large.
+# When the window is sized, a task is assumed to take at least this long. An adaptive cluster adds workers as
+# tasks queue up. Very short tasks should not make it grow large, as the driver cannot keep many workers busy
+# with such tasks.
 _MIN_TASK_SECONDS = 0.1
-_FEED_SECONDS = 0.2
+_FEED_SECONDS = 0.2  # the longest that one call of `feed` goes on submitting and waiting
 # If one task is lost more often than this, we assume that the task itself is killing its workers, and stop.
 _MAX_LOSSES = 10
 
 
 class TaskWindow(Generic[Task]):
-    """The tasks that are in flight, which means that they have been submitted and not yet collected.
+    """The tasks that are in flight on one cluster.
 
     `call_of(task)` returns a tuple of the function to call and its arguments. `describe(task)` returns the
     task's name for an error message. `collect(task, result)` is called for each finished task.
@@ -85,12 +90,13 @@ class TaskWindow(Generic[Task]):
 
     def _window_size(self, threads: int, task_seconds: float | None) -> float:
         """Return how many tasks should be in flight. `task_seconds` is how long one takes, if known."""
+        # The seconds of work to keep in flight for each thread. This is 0 unless the cluster may be adaptive.
         queue_seconds = self._cluster.queue_seconds
-        # Submit only a few tasks until the first results show whether the job is long.
+        # Submit only a few tasks until the first results show how long a task takes.
         if task_seconds is None:
             return _TASKS_PER_THREAD * threads if queue_seconds else threads
-        queued = threads * queue_seconds / max(task_seconds, _MIN_TASK_SECONDS)
-        return max(_TASKS_PER_THREAD * threads, min(queued, _MAX_QUEUED))
+        tasks_to_fill_queue = threads * queue_seconds / max(task_seconds, _MIN_TASK_SECONDS)
+        return max(_TASKS_PER_THREAD * threads, min(tasks_to_fill_queue, _MAX_QUEUED))
 
     def _submit(self, task: Task) -> None:
         future = self._cluster.submit(operator.call, *self._call_of(task))

@@ -18,7 +18,8 @@ from cosmicloops.clusters.slurm.workers import check_profile
 from cosmicloops.support.errors import CosmicLoopsError, explaining_write_errors
 from cosmicloops.support.signals import StopRequest
 
-_COMPLETING_PAUSES = (1, 2, 4, 8, 0)  # seconds to wait after each check of a job in the state COMPLETING
+# The seconds to wait after each check of a job in the state COMPLETING. No wait follows the last check.
+_COMPLETING_PAUSES = (1, 2, 4, 8, 0)
 
 
 def submit_driver(
@@ -29,7 +30,8 @@ def submit_driver(
     `files` maps file names to their contents, and each is written to the log directory for the job to read.
     `command` takes the paths of the written files, and returns the command-line arguments for cosmicloops.
     """
-    trial_script = driver_script(profile, store, [])
+    # The job's arguments are not known until the files are written, and SLURM needs only the script's header.
+    trial_script = driver_script(profile, store, arguments=[])
     queue = Queue.for_script(job_name("driver", store), trial_script)
     check_profile(profile, store)
     check_script(queue, trial_script)
@@ -49,7 +51,8 @@ def submit_driver(
 def _refuse_if_submitted(queue: Queue, store: Path) -> None:
     """Raise an error if the store already has a live driver job.
 
-    Besides `queue`, check the SLURM cluster to which the store's last driver job was submitted.
+    `queue` selects the store's driver jobs on the SLURM clusters that are now in use. If the store's last
+    driver job was submitted to another cluster, check that one too.
     """
     job = _live_job(queue)
     earlier = None if job else SubmittedJob.of(store)
@@ -69,7 +72,7 @@ def _live_job(queue: Queue) -> str | None:
     A job in the state COMPLETING may be about to end or about to be requeued, so wait briefly to see which.
     """
     for pause in _COMPLETING_PAUSES:
-        live = {job: state.state for job, state in queue.states().items() if not state.has_ended}
+        live = {job: status.state for job, status in queue.states().items() if not status.has_ended}
         if set(live.values()) != {"COMPLETING"}:
             break
         time.sleep(pause)
@@ -79,7 +82,7 @@ def _live_job(queue: Queue) -> str | None:
 def _submit_script(queue: Queue, script: str, logs: Path) -> SubmittedJob:
     """Submit the driver's script, and record its job. If anything fails, the job is cancelled."""
     try:
-        with StopRequest():
+        with StopRequest():  # This puts off Ctrl-C until the end of the block.
             submitted = SubmittedJob(submit_one(queue, script), queue, logs)
             check_can_start(queue, submitted.job)
             with explaining_write_errors(logs):
@@ -92,7 +95,7 @@ def _submit_script(queue: Queue, script: str, logs: Path) -> SubmittedJob:
 
 
 def _keep_copy(text: str, template: Path) -> str:
-    """Write the text to a new file, and return its path. The path is `template` with a random part added.
+    """Write the text to a new file, and return its path, which is `template` with a random end to its stem.
 
     The job reads this copy, so the user may edit the original while the job waits in the queue.
     """

@@ -13,9 +13,9 @@ from cosmicloops.support.errors import CosmicLoopsError
 from cosmicloops.support.files import replace_file
 
 _RECORD_FILE = "submitted.json"
-_SQUEUE_SECONDS = 10
-# A job whose driver is not yet at work is assumed to be starting, unless its log has not changed for this
-# long.
+_SQUEUE_SECONDS = 10  # how long to wait for an answer from squeue
+# If squeue does not answer, a job that has a log but no driver at work is assumed to be starting. It is taken
+# to have failed once its log has not changed for `_STARTING_SECONDS`, or shows one of `_SIGNS_OF_FAILURE`.
 _STARTING_SECONDS = 600
 _SIGNS_OF_FAILURE = re.compile(
     f"{SETUP_FAILED}|Error: |: error: |Stopped\\.|No module named|No such file|not found"
@@ -30,7 +30,7 @@ class JobReport(NamedTuple):
 
 
 class SubmittedJob(NamedTuple):
-    """The SLURM job that runs a store's driver. `job` is its id."""
+    """The SLURM job that runs a store's driver. `job` is its id, and `logs` is the store's log directory."""
 
     job: str
     queue: Queue
@@ -42,8 +42,11 @@ class SubmittedJob(NamedTuple):
         try:
             logs = log_directory(store)
             record = json.loads((logs / _RECORD_FILE).read_bytes())
-            queue = Queue(record["name"], record["cluster"], user=record["user"], timeout=_SQUEUE_SECONDS)
-            return cls(str(int(record["job"])), queue, logs)
+            queue = Queue(
+                record["name"], clusters=record["cluster"], user=record["user"], timeout=_SQUEUE_SECONDS
+            )
+            job = str(int(record["job"]))  # This rejects an id that is not a number.
+            return cls(job, queue, logs)
         except (OSError, ValueError, KeyError, TypeError):
             return None
 
@@ -52,7 +55,8 @@ class SubmittedJob(NamedTuple):
         return self.logs / f"driver-{self.job}.log"
 
     def record(self) -> None:
-        """Save this job's id and queue among the logs, where `of` will find them."""
+        """Save this job's id and queue among the logs, where `SubmittedJob.of` will find them."""
+        # Record the cluster that sbatch chose or, if that is not known, all that it could have chosen.
         cluster = self.queue.cluster or self.queue.clusters
         record = {"job": self.job, "name": self.queue.name, "cluster": cluster, "user": self.queue.user}
         replace_file(self.logs / _RECORD_FILE, json.dumps(record).encode())
@@ -80,6 +84,7 @@ class SubmittedJob(NamedTuple):
             return self._live_report(f"queued ({state.reason})")
         if not state.has_ended:
             return self._live_report(f"{state.state.lower()}; its log is {self.log}")
+        # A job that succeeds removes its own record (see `note_finished`), so this one has failed.
         state_suffix = "" if state is FORGOTTEN else f" ({state.state})"
         if not self.log.exists():
             return JobReport(
@@ -94,7 +99,7 @@ class SubmittedJob(NamedTuple):
         except OSError:
             return self._live_report("submitted, and has not started; squeue does not answer here to say why")
         if not is_driven and (log_age > _STARTING_SECONDS or _SIGNS_OF_FAILURE.search(log_tail(self.log))):
-            return self._failure_report("")
+            return self._failure_report(state_suffix="")
         return self._live_report(f"{'running' if is_driven else 'started'}; its log is {self.log}")
 
     def _live_report(self, text: str) -> JobReport:
@@ -107,7 +112,7 @@ class SubmittedJob(NamedTuple):
 def note_finished(store: Path) -> None:
     """Remove the record of a store's driver job after the sweep has finished, unless the job never started.
 
-    If the job did start, then either it succeeded or its failure no longer matters.
+    A job has started if it has a log. Such a job either succeeded, or failed in a way that no longer matters.
     """
     submitted = SubmittedJob.of(store)
     if submitted and submitted.log.exists():

@@ -27,6 +27,9 @@ _COMPLETING_SECONDS = 60
 # sbatch can take minutes to refuse a job, and meanwhile the driver cannot hand out tasks. So after a refusal,
 # the next attempt is delayed by this multiple of the time that sbatch took.
 _REFUSAL_BACKOFF_FACTOR = 10
+# The pool stops submitting after this many failures for each of its jobs. If no worker has ever connected, it
+# stops after one failure for each.
+_ATTEMPTS_PER_JOB = 3
 
 
 @dataclass
@@ -35,9 +38,9 @@ class _Job:
 
     state: JobState
     has_connected: bool = False  # whether a worker has connected since the job last started
-    # The time, by `time.monotonic`, since which the job has been running with no connected worker.
-    unconnected_since: float | None = None
-    completing_since: float | None = None
+    # These two times are by `time.monotonic`. Each is None unless the job is now in that condition.
+    unconnected_since: float | None = None  # when it was first seen running with no connected worker
+    completing_since: float | None = None  # when it was first seen in the state COMPLETING
 
     def is_active(self, now: float) -> bool:
         """Say whether this job counts towards the number of jobs that the profile asks for."""
@@ -74,7 +77,7 @@ class JobPool:
         self._cancelled_old_jobs = False  # whether the jobs of any earlier driver have been cancelled
         self._announced = False  # whether the user has been told the ids of the first jobs
         self._ever_connected = False
-        self._reported_shortfall = False
+        self._reported_shortfall = False  # whether the user has been told that SLURM took only some jobs
         self._peak_job_count = 1  # the most jobs that the pool has had at once, up to `profile.jobs`
         self._failures = 0  # how many jobs have failed since a job last became connected
         self._last_failure_message = ""
@@ -90,7 +93,8 @@ class JobPool:
 
         The driver calls this method often.
         """
-        if connected_jobs - self._connected_jobs:
+        newly_connected = connected_jobs - self._connected_jobs
+        if newly_connected:
             self._ever_connected = True
             self._failures = 0
         for job in connected_jobs & self._jobs.keys():
@@ -135,12 +139,14 @@ class JobPool:
     def _update_jobs(self, states: dict[str, JobState]) -> None:
         """Bring the pool up to date with these states from squeue, and cancel any surplus jobs."""
         # Find the jobs that SLURM lists but the pool does not track, newest first. If some submissions
-        # returned no id, assume that they created the newest of these jobs.
+        # returned no id, assume that they created the newest of these jobs that the pool has never had.
         untracked = [job for job in states.keys() - self._jobs.keys() if job.isdigit()]
         untracked.sort(key=int, reverse=True)
-        newly_identified = [job for job in untracked if job not in self._past_jobs][: self._jobs_without_id]
+        never_tracked = [job for job in untracked if job not in self._past_jobs]
+        newly_identified = never_tracked[: self._jobs_without_id]
         for job in untracked:
             if job in newly_identified or states[job].is_queued or states[job].state == "RUNNING":
+                # The job's real state is recorded below, by `_update_job`.
                 self._jobs[job] = _Job(JobState("PENDING"), has_connected=job in self._connected_jobs)
         self._jobs_without_id = 0
         self._peak_job_count = max(self._peak_job_count, min(len(self._jobs), self._profile.jobs))
@@ -174,13 +180,13 @@ class JobPool:
         if state.has_ended:
             self._forget(job)
             if record.has_connected or state.state in ("CANCELLED", "PREEMPTED"):
-                return
+                return  # The job did not fail, as it either worked or was stopped from outside.
             if state.state == "DEADLINE" or state.reason == "BadConstraints":
                 self._note_cannot_start(job, state)
             else:
                 self._note_failure(job, "ended before its workers connected")
         elif state.can_never_start and previous.can_never_start:
-            # This requires two polls in a row, because SLURM gives a more specific reason on the second.
+            # Two polls in a row must agree, because SLURM gives a more specific reason on the second.
             self._cancel(job)
             self._note_cannot_start(job, state)
         elif state.is_queued:
@@ -228,7 +234,7 @@ class JobPool:
         Once the failures reach the limit, no more jobs are submitted. An error is raised only if no worker is
         connected either, so that one bad node cannot end a sweep.
         """
-        attempts_per_job = 3 if self._ever_connected else 1
+        attempts_per_job = _ATTEMPTS_PER_JOB if self._ever_connected else 1
         if self._failures >= self._peak_job_count * attempts_per_job:
             if not self._connected_jobs:
                 raise CosmicLoopsError(self._last_failure_message)
@@ -240,7 +246,8 @@ class JobPool:
                 began = time.monotonic()
                 self._submit()
         except SlurmError as error:
-            self._next_submission_at = began + _REFUSAL_BACKOFF_FACTOR * (time.monotonic() - began)
+            sbatch_seconds = time.monotonic() - began
+            self._next_submission_at = began + _REFUSAL_BACKOFF_FACTOR * sbatch_seconds
             self._handle_refusal(error)
         if not self._announced and self._jobs:
             self._announced = True
@@ -278,7 +285,7 @@ class JobPool:
             raise error  # `_poll` catches this, and retries for up to `_OUTAGE_SECONDS`.
         else:
             self._refusals += 1
-            # Retry once. The refusal may have been caused by another job of the user's, which ended before we
-            # checked for it.
+            # The next poll tries once more. The refusal may have been caused by another job of the user's,
+            # which ended before `user_has_other_jobs` looked for it.
             if self._refusals > 1:
                 raise refusal(error) from None

@@ -26,8 +26,10 @@ from cosmicloops.support.paths import real_path
 with mock.patch("signal.signal"), mock.patch("dask.config.ensure_file"):
     from dask_jobqueue.slurm import SLURMJob
 
+# The files of a worker's credentials. Each key, after "--tls-", is the option that gives Dask the file.
 TLS_FILES = {"ca-file": "ca.pem", "cert": "worker.pem", "key": "worker.key"}
-_DRIVER_MEGABYTES = 2048
+_DRIVER_MEGABYTES = 2048  # the default memory of the driver's job
+_MAX_MARGIN_SECONDS = 300  # the most by which a worker's lifetime is shorter than its job's walltime
 
 
 def job_name(role: str, store: Path) -> str:
@@ -44,7 +46,7 @@ def worker_script(profile: Profile, store: Path, scheduler: str) -> str:
     """Return the script of a job whose workers connect to the scheduler at this address."""
     # Workers shut down shortly before SLURM would kill them at the walltime. They do so at staggered times,
     # and hand their tasks back to the Dask scheduler.
-    margin = min(300, profile.walltime / 4)
+    margin = min(_MAX_MARGIN_SECONDS, profile.walltime / 4)
     options = ["--lifetime", f"{profile.walltime - margin:.1f}s", "--lifetime-stagger", f"{margin / 3:.1f}s"]
     options += ["--no-dashboard", "--dashboard-address", PRIVATE_HTTP]
     if profile.interface:
@@ -53,16 +55,18 @@ def worker_script(profile: Profile, store: Path, scheduler: str) -> str:
         for option, name in TLS_FILES.items():
             options += [f"--tls-{option}", str(credentials_directory(store) / name)]
     python = shlex.quote(profile.python or sys.executable)
-    check = f"{python} -m cosmicloops.support.fingerprint {shlex.quote(FINGERPRINT)}"
+    # This command fails unless the job's Python has the same cosmicloops as the driver.
+    code_check = f"{python} -m cosmicloops.support.fingerprint {shlex.quote(FINGERPRINT)}"
     mismatch_message = shlex.quote(f"{CODE_MISMATCH}, {FINGERPRINT}")
     prologue = [
         *_setup_lines(profile),
-        f"{check} || {{ echo {mismatch_message} >&2; exit 1; }}",
+        f"{code_check} || {{ echo {mismatch_message} >&2; exit 1; }}",
         *_dask_variables(profile),
     ]
     # The profile replaces all the user's settings for dask-jobqueue, except for the scratch directory.
     scratch = dask.config.get("jobqueue.slurm.local-directory", None)
-    with dask.config.set(jobqueue=dask.config.merge(*dask.config.defaults)["jobqueue"]):
+    jobqueue_defaults = dask.config.merge(*dask.config.defaults)["jobqueue"]
+    with dask.config.set(jobqueue=jobqueue_defaults):
         job = SLURMJob(
             shlex.quote(scheduler),
             # The worker's name includes the restart count. After a job is requeued, its earlier worker on a
@@ -71,8 +75,8 @@ def worker_script(profile: Profile, store: Path, scheduler: str) -> str:
             cores=profile.cores,
             processes=profile.processes,
             memory=f"{profile.memory or 0}MiB",  # To Dask, 0 means no limit.
-            # dask-jobqueue cannot write a memory of 0 in its header, so it gets a dummy value. The header is
-            # replaced below.
+            # The header that dask-jobqueue writes cannot have a memory of 0, so it gets a dummy value. That
+            # header is replaced below.
             job_mem="unused",
             python=f"exec {python}",
             protocol="tls" if profile.tls else "tcp",
@@ -82,17 +86,20 @@ def worker_script(profile: Profile, store: Path, scheduler: str) -> str:
             job_script_prologue=prologue,
             shebang="#!/usr/bin/env bash",
         )
-    job.job_header = _header(profile, "worker", store, profile.cores, profile.memory, profile.walltime)
+    job.job_header = _header(
+        profile, "worker", store, cores=profile.cores, megabytes=profile.memory, walltime=profile.walltime
+    )
     return job.job_script()
 
 
 def driver_script(profile: Profile, store: Path, arguments: Sequence[str]) -> str:
     """Return the script of a job that runs cosmicloops with these arguments."""
     megabytes = profile.driver_memory
+    # A profile with no `memory` may be for a site that forbids --mem, so then the driver asks for none.
     if not megabytes and profile.memory:
         megabytes = _DRIVER_MEGABYTES
-    seconds = profile.driver_walltime or profile.walltime
-    header = _header(profile, "driver", store, 1, megabytes, seconds)
+    walltime = profile.driver_walltime or profile.walltime
+    header = _header(profile, "driver", store, cores=1, megabytes=megabytes, walltime=walltime)
     command = shlex.join([profile.python or sys.executable, "-m", "cosmicloops", *arguments])
     return "\n".join(["#!/usr/bin/env bash", "", header, "", *_setup_lines(profile), f"exec {command}", ""])
 
@@ -101,21 +108,25 @@ def credentials_directory(store: Path) -> Path:
     return log_directory(store) / "tls"
 
 
-def _header(profile: Profile, role: str, store: Path, cores: int, megabytes: int | None, seconds: int) -> str:
-    """Return the #SBATCH lines of a job. `megabytes` is its memory and `seconds` is its time limit.
+def _header(
+    profile: Profile, role: str, store: Path, cores: int, megabytes: int | None, walltime: int
+) -> str:
+    """Return the #SBATCH lines of a job. `megabytes` is its memory, and `walltime` is in seconds.
 
-    dask-jobqueue's own header is not used, as it quotes nothing and rounds memory up to whole gigabytes.
+    The header of dask-jobqueue is not used, as it quotes nothing and rounds memory up to whole gigabytes.
     """
-    minutes, seconds = divmod(seconds, 60)
+    minutes, seconds = divmod(walltime, 60)
     logs = str(log_directory(store))
     if "\\" in logs or not logs.isprintable():
         raise InputError(
             f"SLURM cannot log to {logs!r}. Give a store path with no backslash or control character."
         )
     if any(word.startswith("--mem-p") for word in words(profile.directives)):
-        megabytes = None  # sbatch takes only one of --mem, --mem-per-cpu and --mem-per-gpu.
+        # The user has given --mem-per-cpu or --mem-per-gpu, and sbatch does not take --mem with either.
+        megabytes = None
     options = {
         "job-name": job_name(role, store),
+        # SLURM replaces %j with the job's id, and %% with a plain %.
         "output": f"{logs.replace('%', '%%')}/{role}-%j.log",
         "open-mode": "append",  # A requeued job keeps its log.
         "partition": profile.partition,
@@ -132,11 +143,12 @@ def _header(profile: Profile, role: str, store: Path, cores: int, megabytes: int
 def _directive_text(value: str) -> str:
     """Quote a value for an #SBATCH line, if it needs quotes.
 
-    sbatch expands nothing, but it splits at spaces, and gives a meaning to quotes, backslashes and #.
+    Unlike a shell, sbatch expands nothing. It does split at spaces, and gives a meaning to quotes,
+    backslashes and #.
     """
     if re.fullmatch(r"[\w.,:%@+-]+", value):
         return value
-    escaped = re.sub(r'["\\]', r"\\\g<0>", value)
+    escaped = re.sub(r'["\\]', r"\\\g<0>", value)  # Put a backslash before each quote and backslash.
     return f'"{escaped}"'
 
 
@@ -159,6 +171,7 @@ def _setup_lines(profile: Profile) -> list[str]:
     """
     lines = [f"cd {shlex.quote(str(Path.cwd()))}"]
     if profile.setup:
+        # BASH_SOURCE has more than one entry inside a sourced script, and there the trap does nothing.
         trap = f'[ ${{#BASH_SOURCE[@]}} -gt 1 ] || {{ echo "{SETUP_FAILED}: $BASH_COMMAND" >&2; exit 1; }}'
         lines += [f"trap {shlex.quote(trap)} ERR", *profile.setup, "trap - ERR"]
     # Without PYTHONSAFEPATH, a file such as signal.py in the working directory would shadow a library module.

@@ -25,7 +25,7 @@ def log_tail(log: Path) -> str:
             text = file.read().decode(errors="replace")
     except OSError:
         text = ""
-    # The frames of a traceback are indented.
+    # Drop blank lines, the frames of a traceback, which are indented, and the headings that Python adds.
     lines = [
         line
         for line in text.splitlines()

@@ -14,6 +14,7 @@ _MAX_JOBS = 1000
 _UNIT_SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
 _UNIT_MEGABYTES = {"m": 1, "g": 2**10, "t": 2**20}
 _TIME_WITH_UNIT = re.compile(r"(\d{1,9}(?:\.\d+)?) *(s|sec|seconds?|m|min|minutes?|h|hr|hours?|d|days?)")
+# This matches an optional number of days and a hyphen, and then up to three fields with colons between them.
 _SLURM_TIME = re.compile(r"(?:(\d{1,4})-)?(\d{1,6}(?::\d\d?){0,2})")
 
 
@@ -24,19 +25,19 @@ def _seconds(value: Any) -> int:
     in_slurm_form = _SLURM_TIME.fullmatch(text)
     if with_unit:
         number, unit = with_unit.groups()
-        seconds = round(float(number) * _UNIT_SECONDS[unit[0]])
+        seconds = round(float(number) * _UNIT_SECONDS[unit[0]])  # A unit is known by its first letter.
     elif in_slurm_form and isinstance(value, str):
         days, clock = in_slurm_form.groups()
-        parts = [int(part) for part in clock.split(":")]
+        fields = [int(field) for field in clock.split(":")]
         # SLURM reads the first field as hours if days are given or there are three fields, and otherwise as
         # minutes.
-        unit_seconds = (3600, 60, 1) if days or len(parts) == 3 else (60, 1)
-        seconds = sum(part * size for part, size in zip(parts, unit_seconds, strict=False))
+        field_units = (3600, 60, 1) if days or len(fields) == 3 else (60, 1)  # in seconds
+        seconds = sum(field * size for field, size in zip(fields, field_units, strict=False))
         if days:
-            seconds += int(days) * 86400
+            seconds += int(days) * _UNIT_SECONDS["d"]
     else:
         raise ValueError(f"{value!r} is not a time; write it as text, such as 12:00:00, 2-00:00:00 or 90min")
-    if not 1 <= seconds <= 365 * 86400:
+    if not 1 <= seconds <= 365 * _UNIT_SECONDS["d"]:
         raise ValueError(f"{value} is out of range; give from a second to a year")
     return seconds
 
@@ -50,6 +51,11 @@ def _megabytes(value: Any) -> int:
         if megabytes >= 1:
             return round(megabytes)
     raise ValueError(f"{value!r} is not an amount of memory; give a number and a unit, such as 4GB")
+
+
+def _integer_as_text(value: Any) -> Any:
+    """Convert an int to text, as YAML reads a name such as the account 1234 as a number."""
+    return str(value) if type(value) is int else value
 
 
 def _one_line(text: str) -> str:
@@ -76,9 +82,7 @@ def _directive(text: str) -> str:
 
 Seconds = Annotated[int, BeforeValidator(_seconds)]
 Megabytes = Annotated[int, BeforeValidator(_megabytes)]
-Line = Annotated[
-    str, BeforeValidator(lambda value: str(value) if type(value) is int else value), AfterValidator(_one_line)
-]
+Line = Annotated[str, BeforeValidator(_integer_as_text), AfterValidator(_one_line)]
 
 
 class Profile(Settings):

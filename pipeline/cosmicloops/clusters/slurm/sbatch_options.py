@@ -11,7 +11,8 @@ _RESERVED = (
     *("job-name", "output", "error", "chdir", "array", "wait", "wrap"),
     *("quiet", "test-only", "help", "usage", "version"),
 )
-_SHORT_FLAGS = "HOsv"  # These take no value, so another option may follow in the same word.
+_RESERVED_LETTERS = "JoeDaWQhV"  # the short forms of those reserved options that have one
+_SHORT_FLAGS = "HOsv"  # These short options take no value, so another option may follow in the same word.
 
 
 def words(lines: Iterable[str]) -> list[str]:
@@ -32,21 +33,21 @@ def script_options(script: str) -> list[str]:
 def is_reserved(word: str) -> bool:
     """Say whether a word is an option that a profile may not give.
 
-    sbatch accepts abbreviations of long options, so any prefix of a reserved option is reserved too.
+    Long options may be abbreviated, so any prefix of a reserved option is reserved too.
     """
     if word.startswith("--"):
         given, _, _ = word.removeprefix("--").partition("=")
         return any(name.startswith(given) for name in _RESERVED)
-    # The letters in the second pair of brackets are the short forms of the reserved options.
-    return bool(re.match(f"-[{_SHORT_FLAGS}]*[JoeDaWQhV]", word))
+    return bool(re.match(f"-[{_SHORT_FLAGS}]*[{_RESERVED_LETTERS}]", word))
 
 
 def clusters(options: list[str]) -> str | None:
     """Return the value of the last --clusters or -M among these options, or None."""
     value = None
-    for word, following in zip(options, [*options[1:], ""], strict=False):
+    for word, next_word in zip(options, [*options[1:], ""], strict=False):
+        # The value is either in the same word, as in --clusters=a and -Ma, or else in the next.
         match = re.fullmatch(f"--clusters?(?:=(.*))?|-[{_SHORT_FLAGS}]*M(.*)", word)
         if match:
             after_long_option, after_short_option = match.groups()
-            value = after_long_option or after_short_option or following
+            value = after_long_option or after_short_option or next_word
     return value

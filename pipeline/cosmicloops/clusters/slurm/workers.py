@@ -1,7 +1,7 @@
 """A cluster with its Dask scheduler in this process, and its workers in SLURM jobs.
 
-dask-jobqueue only generates the worker's command line. We submit, watch and replace the jobs ourselves (see
-jobpool.py), because dask-jobqueue neither replaces a cancelled job nor reports a failed one.
+We use dask-jobqueue only to generate the worker's command line. We submit, watch and replace the jobs
+ourselves (see jobpool.py), because dask-jobqueue neither replaces a cancelled job nor reports a failed one.
 """
 
 import os
@@ -30,7 +30,7 @@ class _SlurmCluster(Cluster):
     """A cluster whose workers run in SLURM jobs.
 
     Nothing is written or submitted before the first call of `tend`, by which time the driver has locked the
-    store.
+    store. When the `cleanup` stack closes, it cancels the jobs and removes their credentials.
     """
 
     def __init__(
@@ -55,12 +55,13 @@ class _SlurmCluster(Cluster):
         if self._pool is None:
             self._pool = self._start()
         workers = list(self._scheduler.workers.values())
-        # A worker's name begins with the id of its job.
+        # A worker's name begins with the id of its job and a hyphen (see `worker_script`).
         connected_jobs = {str(worker.name).split("-")[0] for worker in workers}
         self._pool.tend(connected_jobs)
         return census if workers else census._replace(threads=0, waiting_for=self._pool.waiting_for)
 
     def _start(self) -> JobPool:
+        """Make the log directory, write any credentials, and return a pool that has no jobs yet."""
         logs = log_directory(self._store)
         address = self._scheduler.address
         with explaining_write_errors(logs):
@@ -81,6 +82,7 @@ def _write_credentials(security: Security, directory: Path) -> None:
     directory.mkdir(mode=0o700)
     contents = security.get_tls_config_for_role("worker")
     for option, name in TLS_FILES.items():
+        # Unlike `open`, `os.open` can make the file private from the moment that it is created.
         descriptor = os.open(directory / name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
         with open(descriptor, "w", encoding="ascii") as file:
             file.write(contents[option.replace("-", "_")])
@@ -88,8 +90,10 @@ def _write_credentials(security: Security, directory: Path) -> None:
 
 def check_profile(profile: Profile, store: Path) -> None:
     """Raise an error if SLURM would refuse the worker jobs of this profile."""
-    script = worker_script(profile, store, "tls://scheduler:8786")
-    check_script(Queue.for_script(job_name("worker", store), script), script)
+    # The script is never run, so any address will do.
+    script = worker_script(profile, store, scheduler="tls://scheduler:8786")
+    queue = Queue.for_script(job_name("worker", store), script)
+    check_script(queue, script)
 
 
 @contextmanager
@@ -102,6 +106,7 @@ def slurm_cluster(profile: Profile, store: Path, say: Callable[[str], None]) -> 
                 f"interface: this machine has no {profile.interface!r}; use one of {', '.join(interfaces)}."
             )
     check_profile(profile, store)
+    # Unless the profile asks for a dashboard, the scheduler serves no web pages.
     http_settings: dict[str, Any] = {} if profile.dashboard else {"distributed.scheduler.http.routes": []}
     with dask.config.set(OWN_CLUSTER_SETTINGS | http_settings), quiet_dask(), ExitStack() as cleanup:
         try:
@@ -122,7 +127,7 @@ def _start_scheduler(profile: Profile, cleanup: ExitStack) -> tuple[Scheduler, C
         "protocol": "tls" if profile.tls else "tcp",
         "security": security,
         "interface": profile.interface,
-        "port": 0,
+        "port": 0,  # any free port
         "dashboard": bool(profile.dashboard),
         "dashboard_address": profile.dashboard or PRIVATE_HTTP,
     }
