@@ -82,7 +82,7 @@ def background(
         and otherwise ``"stable"``. For a list of cascades, ``"stable"`` is not allowed.
     evolve : bool, optional
         Whether the loops change as they evaporate, or stay as they were born. By default they change if the
-        source has their lives.
+        source has their lives, as `evaporate` finds them.
     weights : array_like, optional
         How much each member of a list counts. Only their ratios matter. By default each counts once.
     rows : pandas.DataFrame, optional
@@ -130,7 +130,8 @@ def background(
     with setting_of(gmu, frequency, loops, constant_dof, cosmology, density, density_factor) as setting:
         sweep = sweep_of(source, weights, rows, harmonic, cutoff, parameters)
         if sweep is None:
-            omega = background_dataset([_source_of(source, setting, loops, evolve, weights)], setting, {})
+            only_source = _source_of(source, setting, loops, evolve, weights)
+            omega = background_dataset([only_source], setting, labels={})
         else:
             omega = background_of_sweep(sweep, setting, loops, evolve, rows)
     omega = with_warnings(omega, sweep, setting, cosmology)
@@ -147,17 +148,18 @@ def background(
         "density_factor": density_factor,
     }
     omega.attrs[CALL_ATTRIBUTE] = record_of_call(source, sweep, arguments)
-    return with_checksums(omega, USUAL.name)
+    return with_checksums(omega, like=USUAL.name)
 
 
 def _source_of(
     given: Any, setting: Setting, loops: str | None, evolve: bool | None, weights: ArrayLike | None
 ) -> BackgroundSource:
-    """Convert any input other than a sweep to a `Source`, and reject arguments that do not apply to it."""
+    """Convert any input but a sweep to a `BackgroundSource`, and reject arguments that do not apply to it."""
+    # A table may be a list too, but `is_sample` matters only if the members turn out to be loops.
     is_sample = isinstance(given, list | tuple) and bool(given)
     members = given if is_sample else [given]
     kinds = {type(each) for each in members}
-    are_loops = kinds <= {Radiation, Life, Cascade}
+    are_loops = kinds.issubset({Radiation, Life, Cascade})
     if weights is not None and not (are_loops and is_sample):
         raise InputError(
             "weights are for a list of results of radiation, evaporate or fragment. Leave them out."

@@ -1,8 +1,11 @@
 """The public function `save_background`, which writes a background as a file, or as a folder of files.
 
-Every file is first written under a temporary name, as a *draft*. The `ExitStack` called `drafts` moves them
-all into place when it closes, and removes any stale files, so a failure before then leaves the earlier files
-untouched.
+Every file is first written under a temporary name, as a *draft*. When the `ExitStack` called `drafts` closes,
+it moves all the drafts into place and removes any stale files. So a failure before then leaves the earlier
+files untouched.
+
+An *ensemble* is the loops of a sweep that share a harmonic, a cutoff and any parameters. Here the word also
+means their background, and a `point` holds the labels that identify it.
 """
 
 import re
@@ -49,7 +52,7 @@ from cosmicloops.support.errors import InputError, explaining_write_errors
 from cosmicloops.support.files import output_draft
 from cosmicloops.support.paths import PathLike, output_file
 
-_NAME = "background"
+_FILE_STEM = "background"  # In a folder, the table, each model and each ensemble's picture have this name.
 # This is the introduction to the folder's HTML page.
 _QUESTION = (
     "Loops of cosmic string radiate gravitational waves, which add up to a steady background h²Ω. This study "
@@ -59,6 +62,7 @@ _SUMMARY_FILE = "summary.txt"
 # The picture that compares ensembles shows these tensions. They range from about the lowest that LISA can
 # detect to about the highest that pulsar timing allows.
 _COMPARISON_TENSIONS = (1e-16, 1e-13, 1e-10)
+# A name with a suffix of this form is taken to mean a file, and not a folder.
 _FILE_ENDING = re.compile(r"\.[a-z][a-z0-9]{0,4}")
 
 
@@ -107,14 +111,16 @@ def save_background(
     ...
     The background is in kinks.py and kinks.dat
     """
-    with_deviations = checked_background(omega, with_deviations=True)
-    omega = with_deviations.drop_vars(DEVIATIONS, errors="ignore")
+    # The deviations are the independent parts of the error. Only the summary and the pictures need them.
+    omega_with_deviations = checked_background(omega, with_deviations=True)
+    omega = omega_with_deviations.drop_vars(DEVIATIONS, errors="ignore")
     observations = observations_of(detectors, years, threshold, pulsars, frequencies)
-    summary = summary_of_background(with_deviations, observations)
+    summary = summary_of_background(omega_with_deviations, observations)
     path = output_file(path)
     suffix = path.suffix.lower()
     ensembles = list(each_background(omega))
     caveats = list(summary.warnings)
+    # The summary may also say that some values cannot be traced to their assumptions. Warn of that too.
     if UNTRACED_ASSUMPTIONS in summary.findings.caveats:
         caveats.append(UNTRACED_ASSUMPTIONS)
     destination = f"{path} and {files.table_of_model(path)}" if suffix == ".py" else path
@@ -134,22 +140,31 @@ def save_background(
         else:
             caveats += _write_folder(omega, ensembles, path, drafts)
             files.write_summary(summary.text, _draft(path / _SUMMARY_FILE, drafts))
-            images = _write_pictures(with_deviations, observations, path, drafts)
+            images = _write_pictures(omega_with_deviations, observations, path, drafts)
             observers = _given_observers(detectors, years, threshold, pulsars, frequencies)
             recipe = recipe_of_background(omega, _non_default_grid(omega), observers, path)
             page = _page_of(summary, caveats, images, recipe)
             page_path = _write_page(page, path, drafts)
+            # Attach a short form of the text, which fits on a terminal.
             text = with_screen(text, screen_for(page.findings, page_path))
     issue_warnings(caveats)
     return text
 
 
 def _page_of(summary: BackgroundSummary, caveats: list[str], images: list[Image], recipe: Recipe) -> Page:
-    """Return the HTML page of a background, with both the summary's warnings and these `caveats`."""
+    """Return the HTML page of a background, with the summary's caveats and these, each given once."""
     every_caveat = list(dict.fromkeys([*summary.findings.caveats, *caveats]))
     findings = summary.findings._replace(caveats=every_caveat)
-    linked_files = [f"{_NAME}.csv", _SUMMARY_FILE]
-    return Page(_QUESTION, findings, images, summary.tables, linked_files, recipe, summary.assumptions)
+    linked_files = [f"{_FILE_STEM}.csv", _SUMMARY_FILE]
+    return Page(
+        question=_QUESTION,
+        findings=findings,
+        images=images,
+        tables=summary.tables,
+        files=linked_files,
+        recipe=recipe,
+        assumptions=summary.assumptions,
+    )
 
 
 def _given_observers(
@@ -157,7 +172,8 @@ def _given_observers(
 ) -> dict[str, Any]:
     """Return the arguments about detectors and pulsars that a script needs to reproduce the same tables."""
     observers: dict[str, Any] = {"years": years, "threshold": threshold}
-    if detectors is not None and not (isinstance(detectors, list | tuple) and not detectors):
+    is_empty_list = isinstance(detectors, list | tuple) and not detectors
+    if detectors is not None and not is_empty_list:
         observers["detectors"] = detectors
     if pulsars is not None:
         observers |= {"pulsars": pulsars, "frequencies": frequencies}
@@ -204,22 +220,24 @@ def _write_grid(omega: xr.Dataset, path: Path, drafts: ExitStack) -> None:
 def _write_folder(
     omega: xr.Dataset, ensembles: list[tuple[Point, xr.Dataset]], folder: Path, drafts: ExitStack
 ) -> list[str]:
-    """Write the CSV file and each ensemble's grid and model, and return any warnings.
+    """Write the CSV file, and each ensemble's grid for LISA and model for PTArcade. Return any caveats.
 
     An ensemble whose background is zero or NaN everywhere appears only in the CSV file.
     """
-    if len({folder_of_point(folder, point) for point, _ in ensembles}) < len(ensembles):
+    subfolders = {folder_of_point(folder, point) for point, _ in ensembles}
+    if len(subfolders) < len(ensembles):
         raise InputError(
             "Two of these ensembles have the same labels, and would share a folder. Join them along a new "
             "dimension, or write a .csv file."
         )
     folder.mkdir(exist_ok=True)
-    files.write_csv(omega, [ensemble for _, ensemble in ensembles], _draft(folder / f"{_NAME}.csv", drafts))
+    csv_draft = _draft(folder / f"{_FILE_STEM}.csv", drafts)
+    files.write_csv(omega, [ensemble for _, ensemble in ensembles], csv_draft)
     caveats = []
     for point, ensemble in ensembles:
         if not (ensemble.h2_omega > 0).any():
             continue
-        model = folder_of_point(folder, point) / f"{_NAME}.py"
+        model = folder_of_point(folder, point) / f"{_FILE_STEM}.py"
         model.parent.mkdir(exist_ok=True)
         reason = files.why_not_a_grid(ensemble)
         if reason:
@@ -248,22 +266,25 @@ def _write_pictures(
             save_figure(figure, drafts.enter_context(output_draft(path)))
         return Image(path.relative_to(folder).as_posix(), caption + caption_of_overlays(omega, observations))
 
-    drawn = [(point, ensemble) for point, ensemble in each_background(omega) if (ensemble.h2_omega > 0).any()]
-    ensemble_count = omega.h2_omega[..., 0, 0].size
+    drawable = [
+        (point, ensemble) for point, ensemble in each_background(omega) if (ensemble.h2_omega > 0).any()
+    ]
+    ensemble_count = omega.h2_omega[..., 0, 0].size  # The last two dimensions are gmu and frequency.
     combined_path = folder / "ensembles.png"
     images = []
-    if len(drawn) > 1 and ensemble_count <= MOST_CURVES:
+    if len(drawable) > 1 and ensemble_count <= MOST_CURVES:
         nearest = {nearest_index(omega.gmu.values, each) for each in _COMPARISON_TENSIONS}
         gmu_indices = sorted(nearest) if omega.sizes["gmu"] > len(_COMPARISON_TENSIONS) else slice(None)
-        images.append(
-            draw(labelled_ensembles(omega.isel(gmu=gmu_indices)), combined_path, CAPTION_OF_SEVERAL)
-        )
+        compared = labelled_ensembles(omega.isel(gmu=gmu_indices))
+        images.append(draw(compared, combined_path, CAPTION_OF_SEVERAL))
     else:
         # Remove any earlier combined picture, which would otherwise seem to belong to this background.
         drafts.enter_context(_removing_afterwards(combined_path))
-    for point, ensemble in drawn:
+    for point, ensemble in drawable:
         caption = f"{CAPTION_OF_ONE} This is for {describe_point(point)}." if point else CAPTION_OF_ONE
-        images.append(draw([("", ensemble)], folder_of_point(folder, point) / f"{_NAME}.png", caption))
+        unlabelled = [("", ensemble)]
+        own_path = folder_of_point(folder, point) / f"{_FILE_STEM}.png"
+        images.append(draw(unlabelled, own_path, caption))
     return images
 
 

@@ -22,7 +22,7 @@ from cosmicloops.physics.radiation.power import Radiation
 from cosmicloops.support.paths import PathLike
 
 _USUAL_FREQUENCY = (1e-3, 100.0)  # Hz. One suits LISA, and the other suits detectors on the ground.
-_USUAL_AMPLITUDE = tenths_of_decades(-24, -18)[::2]
+_USUAL_AMPLITUDE = tenths_of_decades(-24, -18)[::2]  # five in each decade, from 10⁻²⁴ to 10⁻¹⁸
 _MOST_FREQUENCIES = 50
 _MOST_AMPLITUDES = 200
 
@@ -54,9 +54,9 @@ def burst_rate(
 ) -> xr.Dataset:
     """Find how many bursts from cusps reach us in a year above each amplitude.
 
-    At the frequency f, the Fourier transform of a burst's strain has the size A f^(−4/3). A is its amplitude.
-    Each cusp has its own strength and the true shape of its beam, and each loop its own Γ. The rates are for
-    the cusps that loops have at birth. Bursts from kinks are not counted.
+    At the frequency f, the Fourier transform of a burst's strain has the size A f^(−4/3), where A is the
+    burst's amplitude. Each cusp has its own strength and the true shape of its beam, and each loop its own Γ.
+    The rates are for the cusps that loops have at birth. Bursts from kinks are not counted.
 
     Parameters
     ----------
@@ -93,14 +93,14 @@ def burst_rate(
     0.8 of 53
     """
     frequency = _USUAL_FREQUENCY if frequency is None else frequency
-    frequency = checked_axis("frequency", frequency, FREQUENCY_RANGE, " Hz", _MOST_FREQUENCIES)
+    frequency = checked_axis("frequency", frequency, FREQUENCY_RANGE, unit=" Hz", most=_MOST_FREQUENCIES)
     amplitude = _USUAL_AMPLITUDE if amplitude is None else amplitude
-    amplitude = checked_axis("amplitude", amplitude, AMPLITUDE_RANGE, " s^(−1/3)", _MOST_AMPLITUDES)
+    amplitude = checked_axis("amplitude", amplitude, AMPLITUDE_RANGE, unit=" s^(−1/3)", most=_MOST_AMPLITUDES)
     with setting_of(gmu, frequency, loops, constant_dof, cosmology, density, density_factor) as setting:
         sweep = sweep_of(source, weights, rows, harmonic, cutoff, parameters)
         if sweep is None:
-            rate = rate_dataset([source_of(source, loops, weights)], setting, amplitude, {})
+            rate = rate_dataset([source_of(source, loops, weights)], setting, amplitude, labels={})
         else:
             rate = rates_of_sweep(sweep, setting, amplitude, loops, rows)
     rate = with_warnings(rate, sweep, setting, cosmology)
-    return with_checksums(rate, CONE.name)
+    return with_checksums(rate, like=CONE.name)

@@ -17,7 +17,8 @@ class ClusterOptions:
     """Where the work is to run: on this machine, on a Dask cluster that is already running, or on SLURM.
 
     The arguments are those of `run`, and at most one may be given. They are validated immediately, but no
-    cluster is started or contacted until `start` is called.
+    cluster is started or contacted until `start` is called. `threads` is the number of cores in all the SLURM
+    jobs if there is a profile, and otherwise the number to use on this machine.
     """
 
     def __init__(

@@ -25,7 +25,7 @@ from cosmicloops.study.scan_selection import table_of_each_point
 from cosmicloops.support.errors import InputError
 
 _MOST_LOOPS = 200_000
-# These columns identify a loop, and a daughter, within a sweep.
+# The *place* of a loop or of a daughter is its values in these columns, which identify it within a sweep.
 _PLACE = ("harmonic", "batch", "loop")
 _DAUGHTERS_PLACE = ("harmonic", "cutoff", "batch", "loop", "daughter")
 
@@ -90,7 +90,7 @@ def cusps(
         )
     verdict = _at_smallest_cutoff(dataset.verdict)
     # A verdict of 0 marks a loop that was never tested.
-    chosen = verdict == Verdict.STABLE.value if stable else verdict > 0
+    chosen = (verdict == Verdict.STABLE.value) if stable else (verdict > 0)
     count = int(chosen.sum())
     if count > _MOST_LOOPS:
         raise InputError(
@@ -98,9 +98,10 @@ def cusps(
             f"ds.isel(batch=slice(10))."
         )
     if config.axes:  # The dataset is a scan.
-        return table_of_each_point(
-            dataset, partial(cusps, loops=loops, stable=stable, family=family), BURST_COLUMNS
-        )
+        cusps_of_point = partial(cusps, loops=loops, stable=stable, family=family)
+        # The columns for bursts came in a later version, which matters if a parameter has the same name.
+        return table_of_each_point(dataset, cusps_of_point, later=BURST_COLUMNS)
+    # Restore any dimension that the user's selection has dropped.
     dropped_dims = [dim for dim in _PLACE if dim not in chosen.dims]
     chosen = chosen.expand_dims(dropped_dims).transpose(*_PLACE).compute()
     drawn = _redraw_chosen(dataset, chosen, config_to_draw(dataset, family), family)
@@ -111,8 +112,8 @@ def cusps(
         table = pd.DataFrame(rows, columns=[*_DAUGHTERS_PLACE, *CUSP_COLUMNS, *BURST_COLUMNS])
         return table.sort_values(list(_DAUGHTERS_PLACE), kind="stable", ignore_index=True)
     rows = [place | cusp for place, loop in drawn for cusp in cusp_rows(loop)]
-    weight = ["weight"] if config.sampler.is_weighted else []
-    return pd.DataFrame(rows, columns=[*_PLACE, *CUSP_COLUMNS, *weight, *BURST_COLUMNS])
+    weight_column = ["weight"] if config.sampler.is_weighted else []
+    return pd.DataFrame(rows, columns=[*_PLACE, *CUSP_COLUMNS, *weight_column, *BURST_COLUMNS])
 
 
 def _rows_of_daughters(dataset: xr.Dataset, place: dict[str, Any], loop: AnyLoop) -> Iterator[dict[str, Any]]:
@@ -121,9 +122,8 @@ def _rows_of_daughters(dataset: xr.Dataset, place: dict[str, Any], loop: AnyLoop
     `place` has the loop's harmonic, batch and index in the sweep.
     """
     for cutoff in np.unique(dataset.cutoff).tolist():
-        batch = select_first(
-            dataset, {"harmonic": place["harmonic"], "cutoff": cutoff, "batch": place["batch"]}
-        )
+        labels = {"harmonic": place["harmonic"], "cutoff": cutoff, "batch": place["batch"]}
+        batch = select_first(dataset, labels)
         for number, daughter in enumerate(daughters_in_sweep(loop, batch, place["loop"])):
             for cusp in cusp_rows(daughter):
                 yield place | {"cutoff": cutoff, "daughter": number} | cusp
@@ -148,22 +148,25 @@ def _redraw_chosen(
     dimensions, and includes the loop's weight if the sampling was guided.
     """
     checked_harmonics = set()
-    for row, column in np.argwhere(chosen.values.any(axis=-1)):
-        batch = chosen[row, column]
-        harmonic = batch.harmonic.item()
-        batch_label = batch.batch.item()
-        indices = np.sort(batch.loop.values[batch.values])
+    has_chosen_loop = chosen.values.any(axis=-1)  # (harmonic, batch)
+    for harmonic_position, batch_position in np.argwhere(has_chosen_loop):
+        batch_mask = chosen[harmonic_position, batch_position]
+        harmonic = batch_mask.harmonic.item()
+        batch_label = batch_mask.batch.item()
+        indices = np.sort(batch_mask.loop.values[batch_mask.values])
         if harmonic not in checked_harmonics:
             # This call raises an error if the user's family no longer draws the sweep's loops.
             loop_of_sweep(dataset, harmonic, batch_label, int(indices[0]), family, in_child=False)
             checked_harmonics.add(harmonic)
         # In a pooled dataset, each batch has the seed and the number that it had in its own store.
-        origin = config.origin.with_seed(int(batch.coords.get("seed", config.seed)))
-        first_number = int(batch.coords.get("source_batch", batch_label)) * config.batch_size
+        seed = int(batch_mask.coords.get("seed", config.seed))
+        origin = config.origin.with_seed(seed)
+        source_batch = int(batch_mask.coords.get("source_batch", batch_label))
+        first_number = source_batch * config.batch_size  # the number in its sweep of the batch's loop 0
         batch_loops = []
         for drawn in draw(origin, harmonic, first_number + indices):
-            for index, number in enumerate(drawn.numbers.tolist()):
+            for position, number in enumerate(drawn.numbers.tolist()):
                 place = {"harmonic": harmonic, "batch": batch_label, "loop": number - first_number}
-                weight = {} if drawn.weights is None else {"weight": drawn.weights[index]}
-                batch_loops.append((place | weight, drawn.loop(index)))
-        yield from sorted(batch_loops, key=lambda each: each[0]["loop"])
+                weight = {} if drawn.weights is None else {"weight": drawn.weights[position]}
+                batch_loops.append((place | weight, drawn.loop(position)))
+        yield from sorted(batch_loops, key=lambda place_and_loop: place_and_loop[0]["loop"])

@@ -22,6 +22,7 @@ from cosmicloops.usercode.checks.approval import with_measures_to_recompute
 
 _NOTABLE_ERROR = 0.1  # The relative error of the time is shown if it is above this.
 _METADATA_BYTES = 60_000  # the approximate size of one store's metadata
+_TINY_SECONDS = 1e-12  # This replaces a total time of 0, to avoid dividing by it.
 
 
 def dry_run(
@@ -70,33 +71,42 @@ def dry_run(
     Loops:       2,000 still to test
     ...
     """
-    place = ClusterOptions(workers, scheduler, cluster)
+    cluster_options = ClusterOptions(workers, scheduler, cluster)
     path = store_path(config, store)
     settings = with_measures_to_recompute(read_config(config), recompute)
-    profile = place.profile
-    threads = place.threads
+    profile = cluster_options.profile
+    threads = cluster_options.threads
     with closing_children():
         points = approved_points(path, settings, accept_changed_code=accept_changed_code)
         states = [each.remaining_work() for each in points.stores]
         # These are the costs of one batch: the seconds to compute it, the bytes to store it, and the seconds
         # to finish it if it is partly done. Each of the two times is followed by its error.
         seconds, error, batch_bytes, finishing_seconds, finishing_error = estimate_batch_costs(states)
-    # The costs above, and the counts of batches below, have an entry for each harmonic of each point.
-    entries = [state.ledger[harmonic] for state in states for harmonic in state.harmonics]
-    least = np.array([entry.missing for entry in entries])
-    # If the config asks for a `relative_error`, the target of an unfinished harmonic may still grow. So the
-    # number of batches that remain lies between `least` and `most`.
+    # The costs above, and the counts of batches below, are arrays with an element for each harmonic of each
+    # point. So `counts @ costs` is a total for the whole sweep. A ledger records which batches are done.
+    ledgers = [state.ledger[harmonic] for state in states for harmonic in state.harmonics]
+    # A harmonic's `target` is the number of batches that it is known to need. If the config asks for a
+    # `relative_error`, the target of an unfinished harmonic may still grow, up to `goal.most`. So the number
+    # of batches that remain lies between `least` and `most`.
+    least = np.array([ledger.missing for ledger in ledgers])
     most = np.array(
-        [entry.missing + entry.goal.most - entry.target if entry.missing else 0 for entry in entries]
+        [ledger.missing + ledger.goal.most - ledger.target if ledger.missing else 0 for ledger in ledgers]
     )
-    finished = np.array([entry.done.sum() for entry in entries])
-    begun = np.array([(~entry.done[: entry.begun]).sum() for entry in entries])  # partly done batches
-    seconds_saved = begun @ (seconds - finishing_seconds)  # the work that is already done on those batches
-    total_error = (most - begun) @ error + begun @ finishing_error
-    relative_error = total_error / max(most @ seconds - seconds_saved, 1e-12)
-    give_or_take = f" (give or take {relative_error:.0%})" if relative_error > _NOTABLE_ERROR else ""
-    planned = sum(entry.target for entry in entries)
+    finished = np.array([ledger.done.sum() for ledger in ledgers])
+    # Any unfinished batch whose number is below `begun` counts as partly done.
+    partly_done = np.array([(~ledger.done[: ledger.begun]).sum() for ledger in ledgers])
+    seconds_saved = partly_done @ (seconds - finishing_seconds)  # the work already done on them
+    total_error = (most - partly_done) @ error + partly_done @ finishing_error
+    time_uncertainty = total_error / max(most @ seconds - seconds_saved, _TINY_SECONDS)
+    give_or_take = f" (give or take {time_uncertainty:.0%})" if time_uncertainty > _NOTABLE_ERROR else ""
+    planned = sum(ledger.target for ledger in ledgers)
     per_task = [batches_per_task(settings, cost, planned, threads) for cost in seconds]
+
+    def core_seconds(batches: np.ndarray) -> float:
+        return batches @ seconds - seconds_saved
+
+    def store_bytes(batches: np.ndarray) -> float:
+        return (batches + finished) @ batch_bytes + len(states) * _METADATA_BYTES
 
     def format_range(describe: Callable[[np.ndarray], str]) -> str:
         """Format a cost as a range from `least` to `most` batches, or as one value if those are equal."""
@@ -104,19 +114,16 @@ def dry_run(
 
     loops = format_range(lambda batches: f"{batches.sum() * settings.batch_size:,}")
     tasks = format_range(lambda batches: f"{int(np.ceil(batches / per_task).sum()):,}")
-    hours = format_range(lambda batches: f"{(batches @ seconds - seconds_saved) / 3600:.2g}")
-    store_size = format_range(
-        lambda batches: tqdm.format_sizeof(
-            (batches + finished) @ batch_bytes + len(states) * _METADATA_BYTES, "B"
-        )
-    )
+    hours = format_range(lambda batches: f"{core_seconds(batches) / 3600:.2g}")
+    store_size = format_range(lambda batches: tqdm.format_sizeof(store_bytes(batches), suffix="B"))
     is_scan = points.scan is not None
-    counts = {count_files(states, is_scan=is_scan, at_most=at_most) for at_most in (False, True)}
-    files = " to ".join(f"{count:,}" for count in sorted(counts))
-    done = f"{(finished + begun).sum():,} batches done"
+    # This set holds the least and the most files, or one number if those are equal.
+    file_counts = {count_files(states, is_scan=is_scan, at_most=at_most) for at_most in (False, True)}
+    files = " to ".join(f"{count:,}" for count in sorted(file_counts))
+    done = f"{(finished + partly_done).sum():,} batches done"
     verb = "test"
-    if begun.any():
-        done += f", of which {begun.sum():,} lack a cutoff or a measure"
+    if partly_done.any():
+        done += f", of which {partly_done.sum():,} lack a cutoff or a measure"
         verb = "test or measure"
     has_store = any(each.reader for each in states)
     lines = [f"Store:       {path} ({done if has_store else 'new'})"]
@@ -128,9 +135,9 @@ def dry_run(
         f"Core-hours:  about {hours}, from a sample on this machine{give_or_take}",
         f"Store size:  about {store_size}, in {files} files and folders",
     ]
-    if scheduler is None:
+    if scheduler is None:  # The size of a running cluster is not known, as it is not contacted.
         duration = format_range(
-            lambda batches: tqdm.format_interval(math.ceil((batches @ seconds - seconds_saved) / threads))
+            lambda batches: tqdm.format_interval(math.ceil(core_seconds(batches) / threads))
         )
         cores = "1 core" if threads == 1 else f"{threads} cores"
         lines.append(f"Time:        about {duration} on {cores}, once they have started")
@@ -142,6 +149,6 @@ def dry_run(
             "",
             f"Job script, to be submitted {profile.jobs} at a time:",
             "",
-            worker_script(profile, path, "SCHEDULER_ADDRESS"),
+            worker_script(profile, path, scheduler="SCHEDULER_ADDRESS"),
         ]
     return Text("\n".join(lines))

@@ -48,6 +48,7 @@ _PICTURE_FORMATS = (".png", ".pdf", ".svg")
 # This is the default direction of a waveform if no cusp provides one. It avoids every axis and plane of
 # symmetry of the simple loops.
 _DEFAULT_DIRECTION = (1, 2, 2)
+_BATCHES_TO_SEARCH = 1000  # An error message suggests a stable loop from among this many batches.
 
 OutputPath = PathLike | None
 
@@ -100,8 +101,8 @@ def inspect(
         Examine this final daughter in place of the loop. They are numbered from 0, longest first.
     cutoff : float, optional
         The shortest piece that a crossing may chop off, in units of σ. The default is 0.126, with two
-        exceptions. If `source` is a daughter, it is the cutoff of that daughter's cascade. If `source` is a
-        sweep whose cutoffs do not include 0.126, it is the smallest of them.
+        exceptions. For a `source` that is a daughter, the default is the cutoff of that daughter's cascade.
+        For a sweep whose cutoffs do not include 0.126, it is the smallest of them.
     fragments : bool, default False
         Whether to list the final daughters too.
     rejoin : bool, optional
@@ -120,7 +121,7 @@ def inspect(
     save : str or path, optional
         A file for the loop itself, as `save_loop` writes it.
     spectrum : str or path, optional
-        A file for a picture of its gravitational-wave spectrum.
+        A file for a picture of the loop's gravitational-wave spectrum.
     sky : str or path, optional
         A file for a map of its gravitational power over the sky.
     life : str or path, optional
@@ -156,7 +157,8 @@ def inspect(
                 f"Cannot draw to {path}; end its name with one of {', '.join(_PICTURE_FORMATS)}."
             )
     for path in filter(None, (animate, animate_cascade)):
-        checked_animation_path(path, frames=2)  # This only checks the name, before the slow work begins.
+        # Check the name before the slow work begins. Any valid number of frames will do.
+        checked_animation_path(path, frames=2)
     if not isinstance(source, AnyLoop | xr.Dataset):
         source = as_path("source", source)
     files = [real_path(path) for path in (source, *outputs) if isinstance(path, Path)]
@@ -187,28 +189,34 @@ def inspect(
         loop = final_daughters[int(daughter)]
     cascade = fragment(loop, cutoff, **rule) if wants_cascade else None
     result = Inspection(
-        loop, cutoff, classify(loop, cutoff), find_crossings(loop, cutoff), find_cusps(loop), cascade
+        loop=loop,
+        cutoff=cutoff,
+        verdict=classify(loop, cutoff),
+        crossings=find_crossings(loop, cutoff),
+        cusps=find_cusps(loop),
+        cascade=cascade,
     )
-    if (spectrum or sky) and not result.radiation.gamma < math.inf:
+    if (spectrum or sky) and not result.radiation.gamma < math.inf:  # Γ is infinite or NaN.
         raise InputError(f"{result.radiation.note} There is no Γ to draw, so leave out spectrum and sky.")
     if waveform:
         _draw_waveform(loop, direction, waveform)
     if life:
         segments = settings.life_segments if evaporation_segments is None else evaporation_segments
         loop_life = evaporate(loop, segments=segments)
-        _save(plot_life(loop_life, Figure(figsize=LIFE_SIZE, layout="constrained")), life)
+        figure = Figure(figsize=LIFE_SIZE, layout="constrained")
+        _save(plot_life(loop_life, figure), life)
     if spectrum:
-        _draw(partial(plot_spectrum, result.radiation), spectrum, (6, 4.4), None)
+        _draw(partial(plot_spectrum, result.radiation), spectrum, size=(6, 4.4))
     if sky:
-        _draw(partial(plot_sky, result.radiation), sky, (7, 4.6), "mollweide")
+        _draw(partial(plot_sky, result.radiation), sky, size=(7, 4.6), projection="mollweide")
     if animate:
         loop_pictures.animate_loop(loop, animate)
     if plot:
-        _draw(partial(loop_pictures.plot_loop, loop, cutoff=cutoff), plot, (6, 5.5), "3d")
+        _draw(partial(loop_pictures.plot_loop, loop, cutoff=cutoff), plot, size=(6, 5.5), projection="3d")
     if sphere:
-        _draw(partial(loop_pictures.plot_tangents, loop), sphere, (6, 5.5), "3d")
+        _draw(partial(loop_pictures.plot_tangents, loop), sphere, size=(6, 5.5), projection="3d")
     if tree and cascade:
-        _draw(partial(plot_cascade, cascade), tree, tree_size(cascade), None)
+        _draw(partial(plot_cascade, cascade), tree, size=tree_size(cascade))
     if animate_cascade and cascade:
         cascade_animation.animate_cascade(cascade, animate_cascade)
     if save:
@@ -240,8 +248,7 @@ def _find_loop(
         harmonic = config.harmonics[0]
     if harmonic is None or batch is None or index is None:
         message = "Pick a loop of this sweep by its harmonic, batch and index."
-        # Suggest a stable loop, if the first thousand batches have one.
-        first_batches = source.isel(batch=slice(1000), missing_dims="ignore")
+        first_batches = source.isel(batch=slice(_BATCHES_TO_SEARCH), missing_dims="ignore")
         stable = stable_loops(first_batches, harmonic=harmonic)
         if stable:
             harmonic, batch, index = stable[-1]
@@ -250,6 +257,7 @@ def _find_loop(
     selected_cutoffs = np.ravel(source.coords.get("cutoff", [])).tolist()
     cutoffs = selected_cutoffs if selected_cutoffs else config.cutoffs
     cutoff = USUAL_CUTOFF if USUAL_CUTOFF in cutoffs else min(cutoffs)
+    # A family that is given by name is run in a child process, where a crash cannot kill this one.
     loop = loop_of_sweep(source, harmonic, batch, index, family, in_child=isinstance(family, str))
     return loop, cutoff, config.settings
 
@@ -259,7 +267,7 @@ def _draw_waveform(loop: AnyLoop, direction: ArrayLike | None, path: Path) -> No
     cusp = None
     if direction is None:
         cusp = strongest_cusp(loop)
-        direction = _DEFAULT_DIRECTION
+        direction = _DEFAULT_DIRECTION  # This is used only if there is no such cusp.
     wave = find_waveform(loop, cusp if cusp else direction)
     figure = Figure(figsize=WAVEFORM_SIZE, layout="constrained")
     plot_waveform(wave, cusp, figure)
@@ -270,9 +278,9 @@ def _draw(
     picture: Callable[[Any], Any],
     path: Path,
     size: tuple[float, float],
-    projection: str | None,
+    projection: str | None = None,
 ) -> None:
-    """Call `picture` on the axes of a new figure, and save the figure at `path`."""
+    """Call `picture` on the axes of a new figure, whose `size` is in inches, and save it at `path`."""
     figure = Figure(figsize=size, layout="constrained")
     picture(figure.add_subplot(projection=projection))
     _save(figure, path)

@@ -69,7 +69,9 @@ def load(*stores: PathLike | Sequence[PathLike], fit_range: Sequence[int] | None
         except ValueError as error:
             raise InputError(f"fit_range: {error}.") from None
     folders = [as_path("store", path) for path in paths]
-    return with_warnings(retry_if_replaced(folders, lambda: _read(paths, fit_range)))
+    # If a running driver replaces a store's arrays while they are being read, the reading starts again.
+    dataset = retry_if_replaced(folders, lambda: _read(paths, fit_range))
+    return with_warnings(dataset)
 
 
 def _read(paths: list[PathLike], fit_range: Sequence[int] | None) -> xr.Dataset:
@@ -81,13 +83,14 @@ def _read(paths: list[PathLike], fit_range: Sequence[int] | None) -> xr.Dataset:
     scans = []
     for path in paths:
         folder = as_path("store", path).absolute()
-        root = read_scan_root(folder)
+        root = read_scan_root(folder)  # None unless the store is a scan
         if root:
             scans.append((folder, root))
     if scans:
         if len(scans) < len(paths):
+            first_scan, _ = scans[0]
             raise InputError(
-                f"{scans[0][0]} is a scan, so it can be pooled only with other scans. Report on the scans "
+                f"{first_scan} is a scan, so it can be pooled only with other scans. Report on the scans "
                 "and the other stores separately."
             )
         return dataset_of(totals_of_scans(scans, fit_range))
@@ -99,7 +102,7 @@ def _read(paths: list[PathLike], fit_range: Sequence[int] | None) -> xr.Dataset:
             datasets.append(dataset_of(totals_of_sweeps(group, fit_range)))
     if len(datasets) == 1:
         return datasets[0]
-    direct, guided = datasets
+    direct, guided = datasets  # This is the order of `SAMPLINGS`.
     return combine(direct, guided, fit_range)
 
 
@@ -155,6 +158,7 @@ def report(
             )
     else:
         dataset = load(*cast(Any, sources), fit_range=fit_range)
+    # The attribute `source` lists the paths of the stores that were read.
     first, *others = (Path(path) for path in json.loads(dataset.attrs["source"]))
     directory = as_path("out", out) if out else beside_store(first, "pooled-report" if others else "report")
     with explaining_write_errors(directory):
@@ -182,17 +186,20 @@ def _is_as_loaded(dataset: xr.Dataset) -> bool:
             "harmonic": config.harmonics,
             "cutoff": config.cutoffs,
         }
-        return all(dim in dataset.dims and np.array_equal(dataset[dim], each) for dim, each in labels.items())
+        return all(
+            dim in dataset.dims and np.array_equal(dataset[dim], values) for dim, values in labels.items()
+        )
+    # The schema lists the variables and the coordinates that a whole dataset has.
     schema = Schema(config, config.harmonics, dataset.sizes["batch"])
     has_variables = all(
-        each.name in dataset.variables and dataset[each.name].dims == (*config.axes, *each.dims)
-        for each in schema.in_order_of_display
+        variable.name in dataset.variables and dataset[variable.name].dims == (*config.axes, *variable.dims)
+        for variable in schema.in_order_of_display
     )
     has_labels = all(
-        np.array_equal(dataset.variables.get(each.name, ()), values)
-        for each, values in schema.coordinates.items()
+        np.array_equal(dataset.variables.get(coordinate.name, ()), values)
+        for coordinate, values in schema.coordinates.items()
     )
     # If batches were dropped, the summaries count more loops than the remaining batches can hold.
-    tested = dataset.get(config.sampler.loops_tested, 0)
+    tested = dataset.get(config.sampler.loops_tested, 0)  # `loops_tested` is the name of a variable.
     has_all_batches = bool(np.all(tested <= dataset.sizes["batch"] * config.batch_size))
     return has_variables and has_labels and has_all_batches

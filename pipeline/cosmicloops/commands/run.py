@@ -89,7 +89,7 @@ def run(
     >>> ds.p_stable.sel(cutoff=0.126).values
     array([0.67, 0.2 ])
     """
-    place = ClusterOptions(workers, scheduler, cluster, client)
+    cluster_options = ClusterOptions(workers, scheduler, cluster, client)
     display = Progress(shown=progress)
     settings = with_measures_to_recompute(read_config(config), recompute)
     path = store_path(config, store)
@@ -98,18 +98,19 @@ def run(
         warning = sweep_config.sampler.warning(sweep_config)
         if warning:  # Show the warning now, before any computing time is spent.
             display.say(warning)
-        return place.start(path, display.say)
+        return cluster_options.start(path, display.say)
 
-    # `approve` lists the stores to fill, one for each point of a scan, and checks the user's functions.
+    # Calling `approve` lists the stores to fill, one for each point of a scan, and checks the user's
+    # functions. `fill` calls it again if another driver has changed a store in the meantime.
     approve = partial(approved_points, path, settings, accept_changed_code=accept_changed_code)
     with closing_children():
         points = approve()
         for each in points.stores:
             remember_family(each.config)
         # As a shortcut, try to load a plain sweep whose store is already finished.
-        dataset = (
-            None if points.scan else retry_if_replaced([path], lambda: _load_if_finished(*points.stores))
-        )
+        dataset = None
+        if not points.scan:
+            dataset = retry_if_replaced([path], lambda: _load_if_finished(*points.stores))
         if dataset is None:
             refuse_if_locked(path)  # Raise an error if another process is writing this store.
             states = [each.remaining_work() for each in points.stores]
@@ -117,8 +118,8 @@ def run(
                 warning = file_quota_warning(path, states, is_scan=points.scan is not None)
                 if warning:
                     display.say(warning)
-                dataset = fill(path, points, states, approve, start_cluster, display)
-                note_finished(path)
+                dataset = fill(path, points, states, approve, start_cluster, display)  # None for a scan
+                note_finished(path)  # Remove the record of any job that `submit` queued.
                 return load(path) if dataset is None else with_warnings(dataset)
     display.say(f"{path} already holds this sweep.")
     note_finished(path)
@@ -134,6 +135,6 @@ def _load_if_finished(store: PointStore) -> xr.Dataset | None:
     One pass over the store serves both to check it and to build the dataset.
     """
     if read_manifest(store.path) and plan(store.path, store.config, quickly=True).seems_finished:
-        totals = totals_of_sweeps([open_store(store.path)], None)
+        totals = totals_of_sweeps([open_store(store.path)], fit_range=None)
         return dataset_of(totals) if totals.is_complete_and_undamaged else None
     return None

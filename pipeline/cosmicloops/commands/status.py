@@ -84,26 +84,38 @@ def status(store: PathLike) -> Status:
     submitted = SubmittedJob.of(path)
     root = read_scan_root(path)  # None unless the store is a scan
     # A submitted job may not have created the store yet.
-    if submitted and not root and not retry_if_replaced([path], lambda: find_store(path, quickly=True)):
-        text = submitted.report(is_driven=False).text
-        return Status(False, 0, 0, None, (), text, f"{store}: not started\n{text}")
+    if submitted and not root and _has_no_store(path):
+        job_text = submitted.report(is_driven=False).text
+        return Status(
+            complete=False,
+            batches_done=0,
+            batches_planned=0,
+            driver=None,
+            damage=(),
+            job=job_text,
+            _text=f"{store}: not started\n{job_text}",
+        )
     if root:
-        config, tallies, complete = _read_scan(path, root)
+        config, tallies, is_marked_complete = _read_scan(path, root)
     else:
-        config, tallies, complete = retry_if_replaced([path], lambda: _read_sweep(store))
+        config, tallies, is_marked_complete = retry_if_replaced([path], lambda: _read_sweep(store))
+    # The keys of `tallies` name the folders of a scan's points. A plain sweep has the single key "".
     counts = {
-        f"{name}, N = {n}" if name else f"N = {n}": count
-        for name, each in tallies.items()
-        for n, count in each.counts.items()
+        f"{folder}, N = {n}" if folder else f"N = {n}": count
+        for folder, tally in tallies.items()
+        for n, count in tally.counts.items()
     }
-    damage = [f"{name}/{file}" if name else file for name, each in tallies.items() for file in each.damage]
+    damage = [
+        f"{folder}/{file}" if folder else file for folder, tally in tallies.items() for file in tally.damage
+    ]
     batch_size = config.batch_size
-    driver = next(map(str, live_drivers(path).values()), None)
-    done = sum(each.done for each in counts.values())
-    missing = sum(each.missing for each in counts.values())
+    drivers = live_drivers(path).values()
+    driver = next(map(str, drivers), None)
+    done = sum(count.done for count in counts.values())
+    missing = sum(count.missing for count in counts.values())
     planned = done + missing
-    complete = complete and not missing and not damage
-    plan_may_grow = any(each.missing and each.may_grow for each in counts.values())
+    complete = is_marked_complete and not missing and not damage
+    plan_may_grow = any(count.missing and count.may_grow for count in counts.values())
     job = (
         submitted.report_unless_superseded(is_driven=bool(driver), is_complete=complete)
         if submitted
@@ -125,19 +137,32 @@ def status(store: PathLike) -> Status:
     if damage:
         lines.append(f"Damage: {describe_damage(damage)}; running the sweep again mends them")
     details = [
-        f"{name}: {each.shortfall}" if name else each.shortfall
-        for name, each in tallies.items()
-        if each.shortfall
+        f"{folder}: {tally.shortfall}" if folder else tally.shortfall
+        for folder, tally in tallies.items()
+        if tally.shortfall
     ]
     details += [
-        f"  {name}: {entry.target - entry.missing:,} of {entry.target:,} batches"
-        for name, entry in counts.items()
-        if entry.missing
+        f"  {label}: {count.target - count.missing:,} of {count.target:,} batches"
+        for label, count in counts.items()
+        if count.missing
     ]
     lines += details[:_MOST_DETAILS]
     if len(details) > _MOST_DETAILS:
         lines.append(f"  and {len(details) - _MOST_DETAILS:,} more")
-    return Status(complete, done, planned, driver, tuple(damage), job.text if job else None, "\n".join(lines))
+    return Status(
+        complete=complete,
+        batches_done=done,
+        batches_planned=planned,
+        driver=driver,
+        damage=tuple(damage),
+        job=job.text if job else None,
+        _text="\n".join(lines),
+    )
+
+
+def _has_no_store(path: Path) -> bool:
+    reader = retry_if_replaced([path], lambda: find_store(path, quickly=True))
+    return not reader
 
 
 class _Count(NamedTuple):
@@ -170,9 +195,15 @@ class _StoreProgress(NamedTuple):
 
 
 def _tally_of(ledger: Ledger) -> _Tally:
+    """Summarise a store's ledger, which records the batches that are done at each harmonic."""
     counts = {
-        harmonic: _Count(int(each.done.sum()), each.missing, each.target, each.target < each.goal.most)
-        for harmonic, each in ledger.items()
+        harmonic: _Count(
+            done=int(entry.done.sum()),
+            missing=entry.missing,
+            target=entry.target,
+            may_grow=entry.target < entry.goal.most,  # `goal.most` is the most that the config allows.
+        )
+        for harmonic, entry in ledger.items()
     }
     return _Tally(counts, ledger.shortfall(), ledger.damage)
 
@@ -200,10 +231,13 @@ def _read_scan(path: Path, root: ScanRoot) -> _StoreProgress:
     """
     # Start with a tally of no finished batches for every point, and replace it for each point that has a
     # store.
-    empty_tally = _tally_of(Ledger(Manifest(root.config, {}, 0).updated_for(root.config)))
+    blank_manifest = Manifest(root.config, goals={}, batches=0)
+    new_store_manifest = blank_manifest.updated_for(root.config)  # This has the goals of the config.
+    empty_tally = _tally_of(Ledger(new_store_manifest))
     tallies = {folder_of_point(path, point).name: empty_tally for point in root.config.points}
-    for part in map_parts_in_parallel(
-        partial(_read_points, root.config), point_folders(path), _POINTS_FOR_A_PROCESS
+    read_folders = partial(_read_points, root.config)
+    for stored_tallies in map_parts_in_parallel(
+        read_folders, point_folders(path), least=_POINTS_FOR_A_PROCESS
     ):
-        tallies |= part
+        tallies |= stored_tallies
     return _StoreProgress(root.config, tallies, root.complete)

@@ -3,6 +3,8 @@
 A store keeps results and not loops, so a loop is drawn again from the sweep's seed. If the user's own family
 drew the loops, its code may have changed since. The family is therefore checked against the stored verdicts,
 and against its *probes*, which are a few loops of each harmonic whose coordinates the store records.
+
+A loop's *index* is its place in its batch, and its *number* is its place among all the loops of its harmonic.
 """
 
 import operator
@@ -46,12 +48,14 @@ from cosmicloops.usercode.records import LANDMARKS, FunctionRecord, are_close
 
 Data = TypeVar("Data", xr.Dataset, xr.DataArray)
 
-# When a loop of a user's family is drawn again, spend about this long on each of the two checks of other
-# loops with the same harmonic: the probes, and the stored verdicts.
+# When a loop of a user's family is drawn again, other loops with the same harmonic are checked too. About
+# this long is spent on the probes, and as long again on the stored verdicts.
 _CHECK_SECONDS = 0.1
 # A store from version 0.2 records no probes, so the verdicts of up to this many other loops in the batch are
 # checked instead.
 _NEIGHBOURS = 50
+# A store keeps a `FunctionRecord` for each of the user's functions. The family's record has this key.
+_FAMILY_KEY = ""
 
 # These are the user-defined families that were passed to `run` in this process, and so may be run again. Each
 # key is the family's `FunctionRecord` as JSON.
@@ -113,9 +117,9 @@ def sweep_loop(
     loop = loop_of_sweep(dataset, harmonic, batch, index, family, in_child=False)
     if daughter is None:
         return cast(ConcreteLoop, loop)
-    place = {"harmonic": int(harmonic), "cutoff": _one_cutoff(dataset, cutoff), "batch": int(batch)}
-    daughters = daughters_in_sweep(loop, select_first(dataset, place), int(index))
-    return daughters[whole_number_in("daughter", daughter, 0, len(daughters) - 1)]
+    labels = {"harmonic": int(harmonic), "cutoff": _one_cutoff(dataset, cutoff), "batch": int(batch)}
+    daughters = daughters_in_sweep(loop, select_first(dataset, labels), int(index))
+    return daughters[whole_number_in("daughter", daughter, least=0, most=len(daughters) - 1)]
 
 
 def stable_loops(
@@ -146,30 +150,31 @@ def stable_loops(
     >>> print(cl.classify(cl.sweep_loop(ds, *places[0])))
     stable
     """
-    dataset = one_point(dataset, None)
+    dataset = one_point(dataset, parameters=None)
     _config_with_loops(dataset)  # This call only checks that the dataset has loops.
     cutoffs = dataset.cutoff.values.ravel().tolist()
     if not cutoffs:
         return []
     cutoff = _cutoff_among(cutoffs, cutoff)
     dims = ("harmonic", "cutoff", "batch", "loop")
-    verdict = dataset.verdict.expand_dims([dim for dim in dims if dim not in dataset.dims]).transpose(*dims)
+    dropped_dims = [dim for dim in dims if dim not in dataset.dims]
+    verdict = dataset.verdict.expand_dims(dropped_dims).transpose(*dims)
     harmonics = (
         verdict.harmonic.values if harmonic is None else [_checked_label(dataset, "harmonic", harmonic)]
     )
     places = []
     for n in harmonics:
         stable = select_first(verdict, {"harmonic": n, "cutoff": cutoff}) == Verdict.STABLE.value
-        rows, columns = dask.compute(*np.nonzero(stable.data))
-        batches = stable.batch.values[rows].tolist()
-        indices = stable.loop.values[columns].tolist()
+        batch_positions, loop_positions = dask.compute(*np.nonzero(stable.data))
+        batches = stable.batch.values[batch_positions].tolist()
+        indices = stable.loop.values[loop_positions].tolist()
         places += [(int(n), batch, index) for batch, index in zip(batches, indices, strict=True)]
     return places
 
 
 def remember_family(config: Config) -> None:
     """Register a config's family if it is user-defined, so that `sweep_loop` can run it without `family`."""
-    record = config.record("")  # A family's record has the empty key.
+    record = config.record(_FAMILY_KEY)
     if record:
         _trusted_families[record.model_dump_json()] = (record, config.code)
 
@@ -186,7 +191,7 @@ def _one_cutoff(dataset: xr.Dataset, given: float | None) -> float:
 
 
 def _cutoff_among(cutoffs: list[float], given: float | None) -> float:
-    """Check that the given cutoff is one of `cutoffs`, and return it. Return the smallest if it is None."""
+    """Check that `given` is one of `cutoffs`, and return it. If `given` is None, return the smallest."""
     cutoff = min(cutoffs) if given is None else finite_number("cutoff", given)
     if cutoff not in cutoffs:
         raise InputError(f"This sweep has no cutoff {cutoff}; it has {', '.join(map(str, cutoffs))}.")
@@ -197,16 +202,18 @@ def daughters_in_sweep(loop: AnyLoop, batch: xr.Dataset, index: int) -> Sequence
     """Compute a loop's final daughters, and check them against the daughters that the sweep stored, if any.
 
     `batch` is the sweep's dataset at one harmonic, cutoff and batch, and `index` is the loop's index in that
-    batch. The daughters are returned in the stored order, unless the user's selection has dropped the slots
-    from which that order is known.
+    batch. The daughters are returned in the stored order, unless the user's selection has dropped too many of
+    the stored daughters for that order to be known.
     """
     subject = Subject(loop, config_of(batch).settings, cutoff=batch.cutoff.item())
     daughters = subject.cascade.daughters
-    if not {"daughter_loop", "daughter_length"} <= {*batch}:
+    if "daughter_loop" not in batch.data_vars or "daughter_length" not in batch.data_vars:
         return daughters
     listed, is_in_order = _listed_rows(batch, index)
+    stored_lengths = listed[:, :1]
     lengths = np.array([each.length for each in daughters])
-    is_match = np.isclose(listed[:, :1], lengths, rtol=SAME_LENGTH, atol=0)  # (stored, computed) daughters
+    # This has a row for each stored daughter, and a column for each computed one.
+    is_match = np.isclose(stored_lengths, lengths, rtol=SAME_LENGTH, atol=0)
     if not is_match.any(axis=1).all():
         raise CosmicLoopsError(
             f"The cascade of loop {index} of batch {batch.batch.item()} does not end as it did in "
@@ -224,16 +231,20 @@ def _listed_rows(batch: xr.Dataset, index: int) -> tuple[np.ndarray, bool]:
     its velocity. A batch stores its daughters in numbered *slots*. The second result is true if the selection
     has every slot up to this loop's daughters, so that each row's position is that daughter's number.
     """
-    names = DAUGHTER_ID_VARIABLES if {*DAUGHTER_ID_VARIABLES} <= {*batch} else DAUGHTER_ID_VARIABLES[:1]
+    has_velocities = {*DAUGHTER_ID_VARIABLES} <= {*batch}
+    names = DAUGHTER_ID_VARIABLES if has_velocities else ("daughter_length",)
+    # A selection of one slot may have dropped that slot's number, and then -1 stands for it.
     slot = batch[SLOT] if SLOT in {*batch.coords, *batch.dims} else xr.DataArray(-1)
     arrays = xr.broadcast(slot, batch.daughter_loop, *(batch[name] for name in names))
     table = np.stack([each.values.ravel() for each in arrays], axis=-1)
-    lengths = table[:, 2]  # The columns are the slot, the parent, and then `names`.
+    # The table's columns are the slot, the index of the daughter's first loop, and then `names`.
+    lengths = table[:, 2]
     table = table[lengths > 0]  # An empty slot has no length.
     slots, first_rows = np.unique(table[:, 0], return_index=True)  # A selection may have repeated a slot.
-    parents = table[first_rows, 1]
+    loop_indices = table[first_rows, 1]
     identifiers = table[first_rows, 2:]
-    is_of_this_loop = parents == index
+    is_of_this_loop = loop_indices == index
+    # The slots are sorted, so a slot's number equals its position only if no earlier slot is missing.
     has_all_before = slots == np.arange(len(slots))
     return identifiers[is_of_this_loop], bool(has_all_before[is_of_this_loop].all())
 
@@ -266,9 +277,10 @@ def loop_of_sweep(
         config = config.model_copy(update={"seed": int(selected.seed)})
         batch = int(selected.source_batch)
     first_number = batch * config.batch_size
-    record = config.record("")  # This is the record of the user's family, or None for a built-in family.
+    record = config.record(_FAMILY_KEY)  # None for a built-in family
     if not record:
         return draw_one(config.origin, harmonic, first_number + index).loop(0)
+    # A scan records the results of trial loops at each point, but only once that point has been run.
     if TRIALS in dataset.attrs and trials_at(config, dataset.attrs) is None:
         raise InputError(
             f"The scan has not been run for {describe_point(config.parameters)}. Pick another point."
@@ -276,7 +288,8 @@ def loop_of_sweep(
     neighbours = 0 if harmonic in record.probes else _NEIGHBOURS
     cutoffs, stored = _stored_loops(selected, first_number, index, neighbours)
     check_config = config.model_copy(update={"cutoffs": cutoffs or config.cutoffs})
-    arguments = (check_config, config_of(dataset).seed, harmonic, first_number + index, stored)
+    trial_seed = config_of(dataset).seed
+    arguments = (check_config, trial_seed, harmonic, first_number + index, stored)
     if in_child:
         with closing_children():
             loop, is_same_code = call_isolated(_checked_loop, *arguments, suspect=record.name)
@@ -318,31 +331,34 @@ def _stored_loops(
     except CosmicLoopsError:
         # The store can no longer be read, but the loop can still be drawn from the seed.
         return (), []
+    # `stored_loop` and `stored_loops` take several batches, so add an axis for this one batch.
     arrays = {name: batch[name].values[..., None, :] for name in names}
     numbers = first_number + batch.loop.values[None]
     position = batch.loop.values.tolist().index(index)
-    loops = [stored_loop(arrays, numbers, 0, position), *stored_loops(arrays, numbers, neighbours)]
-    return tuple(batch.cutoff.values.tolist()), loops
+    requested = stored_loop(arrays, numbers, batch=0, index=position)
+    others = stored_loops(arrays, numbers, most=neighbours)
+    return tuple(batch.cutoff.values.tolist()), [requested, *others]
 
 
 def _checked_loop(
-    config: Config, first_seed: int, harmonic: int, number: int, stored: list[StoredLoop]
+    config: Config, trial_seed: int, harmonic: int, number: int, stored: list[StoredLoop]
 ) -> tuple[AnyLoop, bool]:
     """Return a loop of the user's family, and whether the family's code is the version that was recorded.
 
     Raise an error if drawing the loop twice gives different loops, or if the family disagrees with the
-    store's trial loop, its probes or the `stored` results. `first_seed` is the seed of the trial loop, which
-    in a pooled dataset may differ from this loop's seed.
+    probes, the `stored` results or the *witness*, which is one trial loop that the store records.
+    `trial_seed` is the seed of the witness, which in a pooled dataset may differ from this loop's seed.
     """
-    record = config.record("")
+    record = config.record(_FAMILY_KEY)
     assert record is not None
     loop = draw_one(config.origin, harmonic, number).loop(0)
-    second_draw = repeated_values(config.origin, record.name, "family", (harmonic, number))
+    second_draw = repeated_values(config.origin, record.name, role="family", place=(harmonic, number))
     probes = ((harmonic, each) for each in within_time_budget(range(PROBES), least=2, seconds=_CHECK_SECONDS))
     others = ((harmonic, each) for each in within_time_budget(stored, least=1, seconds=_CHECK_SECONDS))
+    # A loop's landmarks are the coordinates of two of its points, which serve to identify it.
     is_repeatable = are_close(landmarks(loop), [second_draw[name] for name in LANDMARKS])
     if not is_repeatable or first_difference(
-        config, record, witness_seed=first_seed, probes=probes, loops=others
+        config, record, witness_seed=trial_seed, probes=probes, loops=others
     ):
         raise InputError(
             f"{record.name} does not draw the loops of this sweep at harmonic {harmonic}. Restore its code, "
@@ -371,7 +387,7 @@ def _with_family(config: Config, family: str | Callable[..., Any] | None) -> Con
 
     The code comes from `family`, or else from an earlier call of `run` in this process.
     """
-    record = config.record("")
+    record = config.record(_FAMILY_KEY)
     if not record:
         if family not in (None, config.family):
             raise InputError(f"These are {config.family} loops. Leave out family.")

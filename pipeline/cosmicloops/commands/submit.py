@@ -95,16 +95,17 @@ def submit(
     path = store_path(config, store)
     with closing_children():
         points = approved_points(path, settings, accept_changed_code=accept_changed_code)
-        if is_finished(path, points, [each.remaining_work() for each in points.stores]):
-            return Submission(path, None, None)
+        states = [each.remaining_work() for each in points.stores]
+        if is_finished(path, points, states):
+            return Submission(path, job_id=None, log=None)
     refuse_if_locked(path)  # Raise an error if another process is writing this store.
     files = {"config.yaml": config_text(settings.model_dump(mode="json"))}
-    if settings.code:
+    if settings.code:  # The config names functions of the user's.
         files["code.json"] = settings.code.text
 
     def command(copies: list[str]) -> list[str]:
         """Return the job's arguments, given the paths at which the `files` have been saved."""
-        config_copy, *code_copies = copies
+        config_copy, *code_copies = copies  # There is at most one copy of the code.
         options = [f"--code={copy}" for copy in code_copies]
         if accept_changed_code:
             options.append("--accept-changed-code")
@@ -112,7 +113,7 @@ def submit(
         return ["run", config_copy, "--store", str(path), *options]
 
     submitted = submit_driver(profile, path, files, command)
-    return Submission(path, submitted.job, submitted.log)
+    return Submission(path, job_id=submitted.job, log=submitted.log)
 
 
 submit.__doc__ = docstring_with_keys(submit.__doc__, Profile)

@@ -30,6 +30,9 @@ from cosmicloops.tables.sources import gather_sources
 from cosmicloops.tables.worker import Parcel, describe_table, rows_without_lives
 from cosmicloops.usercode.calling import call_isolated
 
+# If there is no output file, any SLURM jobs and their logs are named after this path.
+_DEFAULT_NAME = Path("table")
+
 
 def tabulate(
     sources: AnyLoop | PathLike | Iterable[AnyLoop | PathLike] | Mapping[Any, AnyLoop | PathLike],
@@ -103,14 +106,16 @@ def tabulate(
       source verdict  n_cusps
     0  plain  stable        2
     """
-    place = ClusterOptions(workers, scheduler, cluster, client)
+    cluster_options = ClusterOptions(workers, scheduler, cluster, client)
     display = Progress(shown=progress)
     if rows not in get_args(RowKind):
         raise InputError(f"rows is {rows!r:.70}; give one of {', '.join(get_args(RowKind))}.")
     rule = CascadeRule(rejoin=true_or_false("rejoin", rejoin))
     config = _settings_for(measure, cutoff, rule, evaporation_segments)
     path = None if out is None else checked_output(out)
-    loop_sources = gather_sources(sources, files_written_for(path or Path("table")))
+    # A folder of loops may also hold this command's own output, which must not be read as loops.
+    own_files = files_written_for(path or _DEFAULT_NAME)
+    loop_sources = gather_sources(sources, own_files)
     # The journal is a file of the finished rows, from which an interrupted run resumes.
     journal = Journal(journal_of(path) if path else None)
     columns = RowMaker(config, rows).columns
@@ -119,16 +124,17 @@ def tabulate(
         # Rows from the journal are reused only if the package, the settings and the user's code are
         # unchanged.
         signature = json.dumps([FINGERPRINT, config.model_dump(mode="json"), rows, digests])
-        work = describe_table(config, rows)
+        work = describe_table(config, rows)  # the settings and the user's code, as JSON for the workers
         job = TableJob(loop_sources, work, signature, journal)
-        if config.code:
-            job.check_finished_rows(partial(call_isolated, _recompute_rows, config, work), columns)
+        if config.code:  # Some of the measures are functions of the user's.
+            recompute = partial(call_isolated, _recompute_rows, config, work)
+            job.check_finished_rows(recompute, columns)
         if job.rows:
             display.say(f"Going on from the {len(job.rows):,} loops that are finished.")
         if not job.is_finished:
             with (
                 StopRequest() as stop,
-                place.start(path or Path("table").absolute(), display.say) as running_cluster,
+                cluster_options.start(path or _DEFAULT_NAME.absolute(), display.say) as running_cluster,
             ):
                 Driver(job, running_cluster).run(stop, display)
     records = [
@@ -138,7 +144,8 @@ def tabulate(
     ]
     table = _table_of(records, columns)
     if path:
-        write_csv(table, {each.name for each in loop_sources if each.file_name}, path)
+        names_that_are_paths = {source.name for source in loop_sources if source.file_name}
+        write_csv(table, names_that_are_paths, path)
         journal.remove()
     failed = table[table.error.notna()]
     if len(failed):
@@ -162,10 +169,11 @@ def _settings_for(
         "evaporation_segments": evaporation_segments,
     }
     try:
-        keys, given = replace_functions_with_names(keys)
+        keys, functions = replace_functions_with_names(keys)
     except InputError as error:
+        # The message is worded for a sweep's config, but the user gave these settings as arguments.
         raise InputError(str(error).removeprefix("config: ")) from None
-    return with_code(TableSettings.read(keys, name=""), given)
+    return with_code(TableSettings.read(keys, name=""), functions)
 
 
 def _digests(config: TableSettings) -> list[str]:
@@ -179,7 +187,8 @@ def _digests(config: TableSettings) -> list[str]:
 def _recompute_rows(config: TableSettings, work: str, parcels: list[Parcel]) -> list[list[Row]]:
     """Recompute some finished rows, to check that the user's functions still give the same values.
 
-    Evaporation is skipped. `config` is unused, but `call_isolated` always passes it as the first argument.
+    Each parcel is one loop, packed to be sent to another process. Evaporation is skipped. `config` is unused,
+    but `call_isolated` always passes it as the first argument.
     """
     return rows_without_lives(work, parcels)
 
