@@ -65,17 +65,17 @@ def setting_of(
     context. Only there can the function import other modules from its own folder.
     """
     gmu = checked_axis("gmu", USUAL_GMU if gmu is None else gmu, GMU_RANGE)
-    frequency = checked_axis("frequency", frequency, FREQUENCY_RANGE, " Hz")
+    frequency = checked_axis("frequency", frequency, FREQUENCY_RANGE, unit=" Hz")
     if not isinstance(cosmology, Cosmology | None):
         raise InputError("cosmology must be a Cosmology, such as cl.Cosmology(h=0.7).")
     constant_dof = true_or_false("constant_dof", constant_dof)
     expansion = ExpansionHistory(cosmology or Cosmology(), constant_dof=constant_dof)
     factor = number_between("density_factor", density_factor, FACTOR_RANGE)
     with ExitStack() as users_code:
-        chosen = _density_of(density, expansion, users_code).scaled_by(factor)
+        scaled_density = _density_of(density, expansion, users_code).scaled_by(factor)
         if isinstance(loops, str) and loops == "cascades":
-            check_large_at_birth(chosen, "cascades", as_options(loops="daughters"))
-        yield Setting(expansion, chosen, gmu, frequency)
+            check_large_at_birth(scaled_density, what="cascades", alternative=as_options(loops="daughters"))
+        yield Setting(expansion, scaled_density, gmu, frequency)
 
 
 def sweep_of(
@@ -110,13 +110,14 @@ def sweep_of(
 def with_warnings(
     result: xr.Dataset, sweep: xr.Dataset | None, setting: Setting, cosmology: Cosmology | None
 ) -> xr.Dataset:
-    """Issue a result's warnings, and return the result with all its caveats in its attributes.
+    """Issue a result's caveats as warnings, and return the result with all its caveats in its attributes.
 
     If the result comes from a sweep, also record the sweep's description, config and caveats.
     """
     caveats = result.attrs["caveats"].splitlines()
     density = setting.density
-    if cosmology and cosmology.hubble and not (density.is_user_defined or density.follows_expansion):
+    assumes_usual_eras = not (density.is_user_defined or density.follows_expansion)
+    if cosmology and cosmology.hubble and assumes_usual_eras:
         caveats.append(
             "This density was found for eras of radiation and of matter, and may not fit your hubble."
         )
@@ -140,8 +141,8 @@ def with_warnings(
 def _names_stores(source: object) -> TypeGuard[PathLike | Sequence[PathLike]]:
     """Return whether `source` is the path of a store, or a list of paths.
 
-    A list of paths can only be stores to pool. A single path is a store only if it is a folder, as a file is
-    a table of a spectrum.
+    A list of paths can only be stores to pool. A single path names a store only if it is a folder, because a
+    file is read as a table of a spectrum.
     """
     if isinstance(source, list | tuple):
         return bool(source) and all(isinstance(each, str | os.PathLike) for each in source)
@@ -163,7 +164,7 @@ def _density_of(given: Any, expansion: ExpansionHistory, users_code: ExitStack) 
             raise InputError(
                 f"density is {given[:60]!r}; for a file mine.py here, write mine:density."
             ) from None
-        code = UserCode.find([name], {}, [Path.cwd()])
+        code = UserCode.find([name], given={}, folders=[Path.cwd()])
         users_code.enter_context(code.active())
         given = code.function(name)
     if not callable(given):
