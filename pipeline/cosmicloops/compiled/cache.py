@@ -31,7 +31,8 @@ from cosmicloops.support.files import replace_file
 from cosmicloops.support.turns import cache_folder, turn_at
 
 # Imports are found with a regular expression, because parsing every file would slow down each start. At
-# worst, a false match causes an unnecessary recompilation.
+# worst, a false match causes an unnecessary recompilation. The first group is the module after `from`, if
+# any. The second is the names after `import`, which may run over several lines in brackets or by backslashes.
 _IMPORT = re.compile(rb"\n[ \t]*(?:from +([\w.]+) +)?import +(\([^)]*|(?:\\\n|[^\n])*)")
 # Code that imports either of these names may define kernels.
 _KERNEL_IMPORTS = {"numba", "compiled"}
@@ -87,8 +88,9 @@ def _imported_names(source: bytes) -> set[str]:
     """Return every word in the source's import statements that could name a top-level part."""
     words = set()
     for module, names in _IMPORT.findall(b"\n" + source):
+        # In `from package.part import name` or `from .part import name`, only the module can name a part. In
+        # any other form, such as `from package import name`, the imported name may itself be a part.
         is_inside_a_part = re.fullmatch(rb"\w+\.[\w.]+|\.+\w[\w.]*", module)
-        # In `from package import name`, the name may itself be a part.
         text = module if is_inside_a_part else module + b" " + names
         words |= set(re.findall(rb"\w+", text))
     return {word.decode() for word in words}
@@ -105,11 +107,11 @@ def cache_on_disk(dispatcher: Any, function: Callable[..., Any]) -> None:
     with suppress(Exception):
         from numba.core.compiler_lock import global_compiler_lock
 
-        kernel_cache = _KernelCache(function, dispatcher._cache)
+        kernel_cache = _KernelCache(function, null_cache=dispatcher._cache)
         compile_now = dispatcher.compile
 
         def compile_in_turn(signature: Any) -> Any:
-            # numba's lock is taken first, so that no thread holds a turn while it waits for the lock.
+            # Take numba's lock first, so that no thread holds a turn while it waits for that lock.
             with global_compiler_lock, kernel_cache.turn(signature, dispatcher):
                 return compile_now(signature)
 
@@ -149,7 +151,7 @@ class _KernelCache:
             path = self._path(signature, dispatcher.targetctx.codegen())
             if tuple(signature) not in dispatcher.overloads and not path.exists():
                 module_name = self._function.__module__.rpartition(".")[2]
-                return turn_at(path, module_name.replace("_", " "))
+                return turn_at(path, purpose=module_name.replace("_", " "))
         return nullcontext()
 
     def load_overload(self, *arguments: Any, **options: Any) -> Any:
@@ -172,16 +174,18 @@ class _KernelCache:
         payload = content[_CHECKSUM_BYTES:]
         if checksum != _checksum(path, payload):
             return None
-        signature, compiled = pickle.loads(payload)
-        if signature != sig:  # Two different types can have the same str(), and so map to the same file.
+        stored_signature, compiled = pickle.loads(payload)
+        # Two different types can have the same str(), and so map to the same file.
+        if stored_signature != sig:
             return None
         return CompileResult._rebuild(target_context, *compiled)
 
     def _save(self, sig: Any, cres: Any) -> None:
         from numba.core import serialize
 
-        # Code with lifted loops or dynamic globals cannot be cached, because it holds memory addresses that
-        # are valid only in this process.
+        # `cres` is numba's `CompileResult`. It cannot be cached if it has dynamic globals or lifted loops
+        # (loops that numba compiles separately), because it then holds memory addresses that are valid only
+        # in this process.
         if cres.lifted or cres.library.has_dynamic_globals:
             return
         path = self._path(sig, cres.codegen)

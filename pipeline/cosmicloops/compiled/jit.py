@@ -51,8 +51,8 @@ def allocating(function: Function) -> Function:
 def pasted(function: Function) -> Function:
     """Compile a function exactly as if its source lines were pasted into each kernel that calls it.
 
-    numba does this inlining itself, whereas `inline` leaves it to LLVM. With `inline`, the compiler may fuse
-    different multiply-adds, which changes the last digit of a result.
+    Here numba does the inlining, whereas `inline` leaves it to LLVM. The two may differ in which products and
+    sums are fused into multiply-adds, so swapping one decorator for the other can change a last digit.
     """
     return cast(Function, numba.njit(inline="always")(function))
 
@@ -72,10 +72,12 @@ def implements(generic: Callable[..., Any], kind: type) -> Callable[[Function], 
     """
 
     def register(function: Function) -> Function:
-        def choose(*arguments: Any) -> Any:
-            return function if getattr(arguments[0], "instance_class", None) is kind else None
+        def choose(*argument_types: Any) -> Any:
+            # The numba type of a named tuple keeps the Python class in `instance_class`.
+            return function if getattr(argument_types[0], "instance_class", None) is kind else None
 
         options: Any = {**_INNER, "forceinline": True}
+        # Without `strict=False`, numba would require `choose` and `function` to have the same parameters.
         overload(generic, jit_options=options, strict=False)(choose)
         return function
 

@@ -23,16 +23,17 @@ from cosmicloops.compiled.lanes import (
     xyz,
 )
 
-# This is (√5 − 1)/2. No other number has multiples that are spread more evenly modulo 1.
+# This is (√5 − 1)/2. No other number has multiples that are spaced more evenly modulo 1.
 GOLDEN = 0.6180339887498949
 # π/2 is split into the sum of a head and a tail. The head has only 33 significant bits, so multiplying it by
 # a small integer is exact.
 _HALF_PI_HEAD = 1.5707963267341256
 _HALF_PI_TAIL = 6.077100506506192e-11
-# These are Taylor coefficients, with the highest order first. On [−π/4, π/4], the first omitted term is below
-# 1e-17.
+# These are the Taylor coefficients of sin(x)/x and of cos(x) in powers of x², with the highest power first.
+# On [−π/4, π/4], the first omitted term is below 1e-17.
 _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(8, -1, -1))
 _COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(8, -1, -1))
+_ROUGH_SKIPPED_TERMS = 3  # the number of highest powers that `rough_cos_sin` omits from each series
 
 _swap_halves = shuffle(4, 5, 6, 7, 0, 1, 2, 3)
 _swap_pairs = shuffle(2, 3, 0, 1, 6, 7, 4, 5)
@@ -99,7 +100,7 @@ def larger(p: Lanes, q: Lanes) -> Lanes:
 
 @inline
 def largest_lane(value: Lanes) -> float:
-    """Return the largest of the eight numbers."""
+    """Return the largest of the eight numbers itself, and not the index of its lane."""
     value = larger(value, _swap_halves(value))
     value = larger(value, _swap_pairs(value))
     value = larger(value, _swap_neighbours(value))
@@ -158,7 +159,8 @@ def cos_sin(angle: Lanes) -> tuple[Lanes, Lanes]:
         cos = cos * square + _COSINE[k]
         sin = sin * square + _SINE[k]
     sin = sin * remainder
-    # Rotate the result by the quarter turns that were subtracted from the angle.
+    # Rotate the result by the quarter turns that were subtracted from the angle. One quarter turn takes
+    # (cos, sin) to (−sin, cos), and two change the sign of both.
     is_odd = modulo(quarter_turns, 2.0) > 0.5
     sign = where(modulo(quarter_turns, 4.0) > 1.5, -1.0, 1.0)
     return sign * where(is_odd, -sin, cos), sign * where(is_odd, cos, sin)
@@ -177,13 +179,16 @@ def _cos_sin_from_half_angle(half_angle: Lanes, skipped: int) -> tuple[Lanes, La
     for k in range(skipped + 1, len(_SINE)):
         cos = cos * square + _COSINE[k]
         sin = sin * square + _SINE[k]
-    return add_angles(cos, sin * half_angle, cos, sin * half_angle)
+    sin = sin * half_angle
+    return add_angles(cos, sin, cos, sin)
 
 
 @inline
 def rough_cos_sin(angle: Lanes) -> tuple[Lanes, Lanes]:
     """Return the cosine and the sine to within 1e-6, for half the work of `cos_sin`."""
-    return _cos_sin_from_half_angle(0.5 * angle - math.pi * floor(angle * (1 / math.tau) + 0.5), 3)
+    # Subtract the nearest whole number of turns from the angle, and halve what is left.
+    half_angle = 0.5 * angle - math.pi * floor(angle * (1 / math.tau) + 0.5)
+    return _cos_sin_from_half_angle(half_angle, _ROUGH_SKIPPED_TERMS)
 
 
 @inline
@@ -192,7 +197,8 @@ def cos_sin_of_turns(turns: Lanes) -> tuple[Lanes, Lanes]:
 
     When the sine is near zero, its relative error is small too.
     """
-    return _cos_sin_from_half_angle(math.pi * (turns - floor(turns + 0.5)), 0)
+    half_angle = math.pi * (turns - floor(turns + 0.5))
+    return _cos_sin_from_half_angle(half_angle, 0)  # No term is skipped.
 
 
 @inline

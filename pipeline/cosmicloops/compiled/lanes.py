@@ -22,10 +22,13 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 from cosmicloops.compiled.jit import allocating
 
 WIDTH = 8
+_FLOAT_BYTES = 8
 
-# An intrinsic is a function that generates LLVM code directly, and returns the pair (signature, code
-# generator). Its first argument is numba's typing context, which callers do not pass. numba's type annotation
-# includes that argument, so mypy would reject every call unless the decorator were typed as Any.
+# An intrinsic is a function that generates LLVM code directly. It is given the numba types of its arguments,
+# and returns the pair (signature, code generator). A signature is written `return_type(*argument_types)`, and
+# the code generator receives the arguments themselves as `values`.
+# An intrinsic's first argument is numba's typing context, which callers do not pass. The decorator's own type
+# annotation includes that argument, so mypy would reject every call unless the decorator were typed as Any.
 intrinsic: Any = extending.intrinsic
 
 Lanes: TypeAlias = Any
@@ -75,7 +78,7 @@ def _lanewise(emit: Callable[..., Any]) -> Callable[..., Any]:
         by_axis = list(zip(*operands, strict=True))
         if signature.return_type == _VECTORS:
             return cgutils.pack_array(builder, [emit(builder, *parts) for parts in by_axis])
-        return emit(builder, *by_axis[0])
+        return emit(builder, *by_axis[0])  # No operand is Vectors, so the three axes are alike.
 
     return generate
 
@@ -130,8 +133,8 @@ def _llvm_function(name: str) -> Callable[..., Any]:
     """Return an `emit` that calls one of LLVM's built-in functions of one argument, such as sqrt."""
 
     def emit(builder: Any, value: Any) -> Any:
-        kind = ir.FunctionType(_FLOATS, [_FLOATS])
-        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f64")
+        function_type = ir.FunctionType(_FLOATS, [_FLOATS])
+        function = cgutils.get_or_insert_function(builder.module, function_type, f"llvm.{name}.v{WIDTH}f64")
         return builder.call(function, [value])
 
     return emit
@@ -183,6 +186,7 @@ def vectors(_: Any, x: Any, y: Any, z: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pairs = zip(signature.args, values, strict=True)
+        # For Lanes or a number, `_components` gives three copies of one LLVM vector, so take the first.
         return cgutils.pack_array(builder, [_components(context, builder, *pair)[0] for pair in pairs])
 
     return _VECTORS(x, y, z), generate
@@ -191,6 +195,7 @@ def vectors(_: Any, x: Any, y: Any, z: Any) -> Any:
 @intrinsic
 def xyz(_: Any, value: Any) -> Any:
     """Return the three components of Vectors, as a tuple of Lanes."""
+    # Vectors and a tuple of three Lanes have the same layout in LLVM, so the value is returned as it is.
     return types.UniTuple(_LANES, 3)(value), lambda context, builder, signature, values: values[0]
 
 
@@ -211,18 +216,19 @@ def bits(_: Any, mask: Any) -> Any:
 
 
 def shuffle(*order: int) -> Any:
-    """Return a kernel function that rearranges Lanes or Vectors, taking lane i from lane order[i]."""
+    """Return an intrinsic that rearranges Lanes or Vectors, taking lane i from lane order[i]."""
 
     @intrinsic
-    def rearrange(_: Any, value: Any) -> Any:
+    def rearrange(_: Any, kind: Any) -> Any:
         indices = ir.VectorType(_INDEX, WIDTH)(list(order))
-        return value(value), _lanewise(lambda builder, part: builder.shuffle_vector(part, part, indices))
+        signature = kind(kind)  # The result has the same type as the argument.
+        return signature, _lanewise(lambda builder, part: builder.shuffle_vector(part, part, indices))
 
     return rearrange
 
 
 def constant(*numbers: float) -> Any:
-    """Return a kernel function that takes no arguments and gives these numbers as Lanes."""
+    """Return an intrinsic that takes no arguments and gives these numbers as Lanes."""
 
     @intrinsic
     def value(_: Any) -> Any:
@@ -231,11 +237,11 @@ def constant(*numbers: float) -> Any:
     return value
 
 
-lane_numbers = constant(*range(WIDTH))
+lane_numbers = constant(*range(WIDTH))  # In a kernel, `lane_numbers()` gives the Lanes 0, 1, …, 7.
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any, item_type: ir.Type) -> Any:
-    """Return an opaque pointer to an item of an array, given `values` = (array, index).
+    """Return an opaque (untyped) pointer to an item of an array. `values` begins with the array and an index.
 
     `item_type` is the LLVM type of one item, and so sets the stride.
     """
@@ -253,7 +259,7 @@ def empty_rows(count: int) -> np.ndarray:
     Each row is aligned to a cache line, because a row that straddled two lines would be slow to access.
     """
     buffer = np.empty((count + 1) * WIDTH)
-    address_in_floats = np.int64(buffer.ctypes.data) // 8
+    address_in_floats = np.int64(buffer.ctypes.data) // _FLOAT_BYTES
     skip = (WIDTH - address_in_floats % WIDTH) % WIDTH
     return buffer[skip : skip + count * WIDTH].reshape((count, WIDTH))
 
@@ -273,7 +279,7 @@ def load(_: Any, array: Any, row: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         address = _address(context, builder, signature, values, _FLOATS)
-        return builder.load(address, align=8, typ=_FLOATS)
+        return builder.load(address, align=_FLOAT_BYTES, typ=_FLOATS)
 
     return _LANES(array, types.int64), generate
 
@@ -284,7 +290,8 @@ def store(_: Any, array: Any, row: Any, value: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         address = _address(context, builder, signature, values, _FLOATS)
-        builder.store(values[2], address, align=8)
+        _array, _row, new_row = values
+        builder.store(new_row, address, align=_FLOAT_BYTES)
         return context.get_dummy_value()
 
     return types.none(array, types.int64, _LANES), generate
@@ -292,30 +299,31 @@ def store(_: Any, array: Any, row: Any, value: Any) -> Any:
 
 @intrinsic
 def load_run(_: Any, array: Any, start: Any) -> Any:
-    """Read WIDTH consecutive numbers of a C-ordered float array, from the flat index `start` on."""
+    """Read WIDTH consecutive numbers of a contiguous float array, from position `start` in its memory."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         address = _address(context, builder, signature, values, ir.DoubleType())
-        return builder.load(address, align=8, typ=_FLOATS)
+        return builder.load(address, align=_FLOAT_BYTES, typ=_FLOATS)
 
     return _LANES(array, types.int64), generate
 
 
 @intrinsic
 def load_columns(_: Any, array: Any, rows: Any) -> Any:
-    """Read eight rows of an array of shape (rows, WIDTH), and return their columns as a tuple of Lanes.
+    """Read eight rows of an array that has WIDTH columns, and return their columns as a tuple of Lanes.
 
     Each lane of `rows` holds the index of one row. So lane i of column j is array[rows[i], j].
     """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        numbers = builder.fptosi(values[1], ir.VectorType(_INDEX, WIDTH))
-        parts = []
+        array_value, rows_as_floats = values
+        row_indices = builder.fptosi(rows_as_floats, ir.VectorType(_INDEX, WIDTH))
+        loaded_rows = []
         for index in range(WIDTH):
-            row = builder.extract_element(numbers, _INDEX(index))
-            address = _address(context, builder, signature, (values[0], row), _FLOATS)
-            parts.append(builder.load(address, align=8, typ=_FLOATS))
-        return cgutils.pack_array(builder, _transposed(builder, parts))
+            row = builder.extract_element(row_indices, _INDEX(index))
+            address = _address(context, builder, signature, (array_value, row), _FLOATS)
+            loaded_rows.append(builder.load(address, align=_FLOAT_BYTES, typ=_FLOATS))
+        return cgutils.pack_array(builder, _transposed(builder, loaded_rows))
 
     return types.UniTuple(_LANES, WIDTH)(array, _LANES), generate
 
@@ -326,14 +334,15 @@ def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
     Each of the three rounds swaps one bit of the row index with the same bit of the column index.
     """
     for bit in (4, 2, 1):
-        # An LLVM shuffle picks lanes from two vectors. The lanes of the second vector are numbered from WIDTH
-        # upwards.
-        low_order = [WIDTH + k - bit if k & bit else k for k in range(WIDTH)]
-        high_order = [k + bit for k in low_order]
+        # Each new row is a shuffle of the two rows whose indices differ only in this bit. LLVM numbers the
+        # lanes of the first from 0, and those of the second from WIDTH. `low_order` lists the lanes for a new
+        # row whose index has the bit clear, and `high_order` for one whose index has it set.
+        low_order = [WIDTH + column - bit if column & bit else column for column in range(WIDTH)]
+        high_order = [source + bit for source in low_order]
         swapped = []
-        for k in range(WIDTH):
-            order = ir.VectorType(_INDEX, WIDTH)(high_order if k & bit else low_order)
-            swapped.append(builder.shuffle_vector(rows[k & ~bit], rows[k | bit], order))
+        for row in range(WIDTH):
+            order = ir.VectorType(_INDEX, WIDTH)(high_order if row & bit else low_order)
+            swapped.append(builder.shuffle_vector(rows[row & ~bit], rows[row | bit], order))
         rows = swapped
     return rows
 
@@ -343,6 +352,8 @@ def lowest_bit(_: Any, number: Any) -> Any:
     """Return the index of the lowest bit that is set in an integer."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.cttz(values[0], ir.IntType(1)(0))
+        # `cttz` counts the trailing zeros. Its flag is false, so that the result is defined even for 0.
+        zero_is_undefined = ir.IntType(1)(0)
+        return builder.cttz(values[0], zero_is_undefined)
 
     return types.int64(types.int64), generate

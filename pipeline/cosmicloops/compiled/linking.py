@@ -1,9 +1,9 @@
 """Saving compile time by deferring the optimisation of inner kernels.
 
 An *inner kernel* is a compiled function that only other compiled functions call, and an *entry* is one that
-Python calls. numba normally optimises each function together with all its callees, and generates machine code
-for it. For inner kernels, that work would be repeated at every level of the call tree, and the machine code
-would never be run. This module leaves an inner kernel as LLVM code until it is linked into an entry.
+Python calls. Normally, numba optimises each function together with all its callees, and generates machine
+code for it. For inner kernels, that work would be repeated at every level of the call tree, and the machine
+code would never be run. This module leaves an inner kernel as LLVM code until it is linked into an entry.
 
 Doing so relies on numba's private API. The method is therefore tested on a tiny kernel first, and numba's
 normal compiler is used if the test fails.
@@ -53,7 +53,8 @@ def _compiler(*arguments: Any) -> Any:
 def _can_link_later() -> bool:
     """Return whether `_linking_compiler` works with this version of numba, by trying a tiny kernel."""
     try:
-        double = _njit(no_cpython_wrapper=True, pipeline_class=_linking_compiler)(lambda x: 2 * x)
+        as_inner_kernel = _njit(no_cpython_wrapper=True, pipeline_class=_linking_compiler)
+        double = as_inner_kernel(lambda x: 2 * x)
         caller = _njit(lambda x: double(x))
         return bool(caller(21) == 42)
     except Exception:  # numba's private API has changed.
@@ -75,7 +76,7 @@ def _deferred_library_class() -> type:
     """Return a subclass of numba's code library that makes no machine code for its functions."""
     from numba.core.codegen import JITCodeLibrary
 
-    class UnfinishedLibrary(JITCodeLibrary):
+    class DeferredLibrary(JITCodeLibrary):
         def _optimize_functions(self, module: Any) -> None:
             """Run only two cheap simplification passes, so that each caller has less code to copy."""
             module.data_layout = self._codegen._data_layout
@@ -87,8 +88,8 @@ def _deferred_library_class() -> type:
         def _optimize_final_module(self) -> None:
             """Keep the LLVM code for callers to link, and give numba a module that has no functions.
 
-            numba generates machine code from `_final_module`. That module keeps only the global variables
-            whose values numba sets later.
+            Machine code is generated from `_final_module`. That module keeps only the global variables whose
+            values numba sets later, which are those with the linkage `common`.
             """
             self._code = self._final_module
             for function in self._code.functions:
@@ -103,4 +104,4 @@ def _deferred_library_class() -> type:
             self._ensure_finalized()
             return self._code
 
-    return UnfinishedLibrary
+    return DeferredLibrary
