@@ -65,12 +65,13 @@ MAX_BATCHES_IN_ALL = 10**8
 MAX_BATCH_SIZE = 100_000
 MAX_CUTOFFS = 32
 STORED = "stored"  # pydantic's validation context for a config that is read from a store
-# These keys are options of a single measure. Each maps to (the name of the measure, the default value). Once
-# a store has that measure, the option cannot be changed for that store.
+# Each of these keys is an option of one measure, and maps to (the name of the measure, the default value).
+# Once a store has that measure, the option cannot be changed for that store.
 MEASURE_KEYS = {
     "evaporation_segments": ("evaporation", DEFAULT_SEGMENTS),
     "radiation_rtol": ("radiation", USUAL_RTOL),
 }
+# Version 0.2 of the package does not know these keys (see `Keys._serialise`).
 KEYS_ADDED_AFTER_0_2 = ("parameters", "measure_daughters", *MEASURE_KEYS, *CascadeRule._fields)
 
 Name = Annotated[str, BeforeValidator(read_name)]
@@ -84,6 +85,7 @@ class Keys(Settings):
     The subclass `Config` adds everything that depends on the measures and the sampling methods.
     """
 
+    # Under these keys, [1,5] is refused, because it may be 1.5 written with a decimal comma.
     decimal_lists: ClassVar[tuple[str, ...]] = ("cutoffs",)
 
     seed: Annotated[Whole, Field(ge=0, lt=2**63)] = Field(
@@ -199,14 +201,14 @@ class Keys(Settings):
     columns: dict[str, tuple[str, ...]] = Field(default_factory=dict, exclude=True)
     slots: int = Field(1, exclude=True)  # the length of each batch's list of daughters
     code: Any = Field(None, exclude=True, repr=False)  # the `UserCode` of the user's functions, or None
-    # These are all the values of each scanned parameter. The field that usually holds such a parameter has
-    # only its first value.
+    # These are all the values of each scanned parameter. The parameter's own field, or its entry in
+    # `parameters`, holds only the first of them.
     axes: Axes = Field(default_factory=dict, exclude=True)
     # These identify the measures whose stored values are to be recomputed, in the form that `Config.without`
     # takes.
     recompute: tuple[str, ...] = Field((), exclude=True)
-    # This factor multiplies the time allowed for checking the user's code. A scan lowers it, so that all its
-    # points share one time budget.
+    # This factor multiplies the time allowed for checking the user's code. A scan lowers the factor, so that
+    # all the scan's points share one time budget.
     patience: float = Field(1.0, exclude=True)
 
     @field_validator("family")
@@ -242,6 +244,7 @@ class Keys(Settings):
         top_level = {}  # the parameters that were given as top-level keys
         for key, default in TOP_LEVEL_PARAMETERS.items():
             value = getattr(self, key)
+            # Ask `is_scanned` first, because `!=` on an array would not give a single answer.
             if is_scanned(value) or value != default:
                 top_level[key] = value
         if top_level and is_user_defined(self.family):
@@ -252,16 +255,16 @@ class Keys(Settings):
         if duplicates and not is_user_defined(self.family):
             raise ValueError(f"{min(duplicates)} is given twice, once under parameters; keep one")
         given = {key: value for key, value in (top_level | self.parameters).items() if value is not None}
-        # Build the family once with the parameters whose value is None, so that it rejects unknown names
-        # among them too.
+        # `given` leaves out the parameters whose value is None. Build the family once with just those, so
+        # that it rejects any unknown name among them too.
         without_values = self.parameters.keys() - given.keys()
         family_with(self.family, dict.fromkeys(without_values))
-        axes = {key: self._checked_values(key, value) for key, value in given.items()}
-        first_point = {key: axis[0] for key, axis in axes.items()}
-        values = family_with(self.family, first_point).parameters
-        scanned = {key: axis for key, axis in axes.items() if is_scanned(given[key])}
+        checked = {key: self._checked_values(key, value) for key, value in given.items()}
+        first_point = {key: values[0] for key, values in checked.items()}
+        with_defaults = family_with(self.family, first_point).parameters
+        scanned = {key: values for key, values in checked.items() if is_scanned(given[key])}
         # The model is frozen, so its fields cannot be assigned in the usual way.
-        vars(self).update(self._fields_for(values), axes=scanned)
+        vars(self).update(self._fields_for(with_defaults), axes=scanned)
         count_points(self.axes)  # This raises an error if the scan is too large.
         return self
 
@@ -273,6 +276,7 @@ class Keys(Settings):
             values: list[Any] = [plain_value(each) for each in listed]
         values = [family_with(self.family, {name: value}).parameters.get(name) for value in values]
         with _prefix_errors_with(name):
+            # None means that the family lacks this parameter, and has ignored its default value.
             if is_scanned(given) and None in values:
                 raise ValueError(f"{self.family} loops cannot scan this; leave it out")
             return as_axis(values)
@@ -289,6 +293,7 @@ class Keys(Settings):
             for key in TOP_LEVEL_PARAMETERS:
                 if key in rest:
                     top_level[key] = rest.pop(key)
+        # `TOP_LEVEL_PARAMETERS` supplies the default of each top-level field that is still unset.
         return TOP_LEVEL_PARAMETERS | top_level | {"parameters": rest}
 
     @model_serializer(mode="wrap")
@@ -307,7 +312,7 @@ class Keys(Settings):
     @model_validator(mode="after")
     def _keys_agree(self, info: ValidationInfo) -> Self:
         if self.method == "grid":
-            check_grid(self.grid_points, self.cutoffs[0])
+            check_grid(self.grid_points, self.cutoffs[0])  # The cutoffs are sorted, so this is the smallest.
         if self.method == "grid" and self.loop_family.draws_polygons:
             raise ValueError(
                 f"method: the grid needs smooth loops, and {self.family} has kinks; leave this key out"
@@ -318,8 +323,8 @@ class Keys(Settings):
             raise ValueError(
                 f"max_batches: {self.max_batches} is less than batches, the least number; raise it"
             )
-        # A store, or a pool of stores, combines the harmonics of several configs, so it is allowed to exceed
-        # the limit on batches below.
+        # A store, or a pool of stores, combines the harmonics of several configs, so it may exceed
+        # `MAX_BATCHES_IN_ALL`.
         if info.context == STORED:
             return self
         batches_in_all = self.most_batches * len(self.harmonics) * count_points(self.axes)
@@ -348,15 +353,19 @@ class Keys(Settings):
 
     @property
     def life_segments(self) -> int:
+        """The number of segments in each half of an evaporating loop, with the default filled in."""
         return self.evaporation_segments or DEFAULT_SEGMENTS
 
     @property
     def rule(self) -> CascadeRule:
+        """The rule for cascades, each of whose fields is the config key of the same name."""
         return CascadeRule(*(getattr(self, name) for name in CascadeRule._fields))
 
     @property
     def settings(self) -> MeasureSettings:
-        return MeasureSettings(self.rule, self.life_segments, self.radiation_rtol or USUAL_RTOL)
+        return MeasureSettings(
+            rule=self.rule, life_segments=self.life_segments, radiation_rtol=self.radiation_rtol or USUAL_RTOL
+        )
 
     @property
     def origin(self) -> Origin:
@@ -369,7 +378,7 @@ class Keys(Settings):
             batch_size=self.batch_size,
             must_be_smooth=self.method == "grid",
             code=self.code,
-            record=self.record(""),
+            record=self.record(key=""),  # the record of a user's family, if there is one
         )
 
     @property
@@ -380,9 +389,9 @@ class Keys(Settings):
     @property
     def loop_family(self) -> Family:
         """The family as an object, with its parameters."""
-        top_level = (
-            {} if is_user_defined(self.family) else {key: getattr(self, key) for key in TOP_LEVEL_PARAMETERS}
-        )
+        top_level = {}
+        if not is_user_defined(self.family):
+            top_level = {key: getattr(self, key) for key in TOP_LEVEL_PARAMETERS}
         return family_with(self.family, top_level | self.parameters)
 
     @property

@@ -27,6 +27,7 @@ def is_scanned(given: Any) -> bool:
 
     Even a list of one value counts as scanned, so that more values can be added to the store later.
     """
+    # The test of `ndim` finds arrays, and leaves out numpy's scalars.
     return isinstance(given, Mapping | list | tuple | range | set) or getattr(given, "ndim", 0) > 0
 
 
@@ -63,6 +64,7 @@ def plain_value(value: Any) -> Value:
 
 def as_axis(values: list[Value]) -> tuple[Value, ...]:
     """Return the distinct values in ascending order. They must be all words, all booleans or all numbers."""
+    # The pair (is a word, is a boolean) tells the three kinds apart.
     kinds = {(isinstance(value, str), isinstance(value, bool)) for value in values}
     if len(kinds) > 1:
         raise ValueError(
@@ -106,7 +108,9 @@ def _expand_range(keys: Mapping[Any, Any]) -> list[Value]:
         raise ValueError(
             "write a range as {start: 0, stop: 1, step: 0.1}, or with num: 11 in place of the step"
         )
-    start, stop, step = (exact_number(keys.get(key, 1)) for key in ("start", "stop", "step"))
+    start = exact_number(keys["start"])
+    stop = exact_number(keys["stop"])
+    step = exact_number(keys.get("step", 1))
     are_integers = all(number == int(number) for number in (start, stop, step))
     if start > stop or step <= 0:
         raise ValueError("a range must go up; give a start below the stop, and a step above 0")
@@ -115,13 +119,15 @@ def _expand_range(keys: Mapping[Any, Any]) -> list[Value]:
     if has_num:
         count = whole_number(keys["num"])
     else:
+        # The small addition keeps the last value if a rounded step makes it overshoot `stop` very slightly.
         steps = int((stop - start) / step + Decimal("1e-9"))
         count = steps + 1
     if not 1 <= count <= MAX_POINTS:
         raise ValueError(f"the range has {count:,} values; give from 1 to {MAX_POINTS:,}")
     if has_num:
         step = (stop - start) / max(1, count - 1)
-    # Keep about as many digits as a float holds. `adjusted` gives the power of ten of the first digit.
+    # Keep about as many digits as a float holds, which is 15 after the first. `Decimal.adjusted` gives the
+    # power of ten of the first digit.
     decimals = 15 - (abs(start) + abs(stop)).adjusted()
     numbers = [round(start + index * step, decimals) for index in range(count)]
     if are_integers and step == int(step):

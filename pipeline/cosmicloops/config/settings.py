@@ -45,12 +45,12 @@ class Origin(NamedTuple):
         return self._replace(seed=seed)
 
     def caller(self, name: str, harmonic: int) -> Caller:
-        """Return a `Caller` for the user's function `name`, whose errors name loops of this harmonic."""
+        """Return a `Caller` for the user's function `name`, to be called for loops of this harmonic."""
         return Caller(self.code.function(name), partial(self.name_loop, harmonic))
 
     def name_loop(self, harmonic: int, number: int) -> str:
         """Return a description of a loop, for use in messages."""
-        # This special pair stands for a fixed trial loop that is not part of the sweep.
+        # `STANDARD_LOOP` is a special pair that stands for a fixed trial loop, which is not in the sweep.
         if (harmonic, number) == STANDARD_LOOP:
             return "cl.turok_loop(0.5, 1)"
         batch, index = divmod(int(number), self.batch_size)
