@@ -4,9 +4,9 @@ The assumptions are stored in a dataset's attributes, but `xarray.concat` keeps 
 first dataset. So the dataset also has a variable that gives, for each value, a checksum of that value's
 assumptions. This module remembers the assumptions behind each checksum for as long as the process runs.
 
-The text itself cannot be stored with each value without breaking ordinary uses of xarray. A variable of
-strings would make arithmetic on the dataset fail. A scalar coordinate would conflict with the same coordinate
-of any other background. A coordinate with its own dimension would break `to_pandas` and `transpose`.
+Storing the text of the assumptions with each value would break ordinary uses of xarray. A variable of strings
+would make arithmetic on the dataset fail. A scalar coordinate would conflict with the same coordinate of any
+other background. A coordinate with its own dimension would break `to_pandas` and `transpose`.
 """
 
 import json
@@ -23,7 +23,7 @@ UNTRACED_ASSUMPTIONS = (
     f"known, or have lost their {CHECKSUM}. So the assumptions that are stated may not be theirs."
 )
 
-# This maps each checksum to the attributes of the result that it was computed for, in this process.
+# This maps the checksum of each result that this process has made to that result's attributes.
 _known: dict[float | None, dict[str, str]] = {}
 
 
@@ -34,12 +34,13 @@ def with_checksums(result: xr.Dataset, like: str) -> xr.Dataset:
     """
     checksum = _checksum(json.dumps(result.attrs))
     _known[checksum] = dict(result.attrs)
-    checksums = xr.full_like(result[like], checksum, np.int64).drop_attrs(deep=False)
+    checksums = xr.full_like(result[like], checksum, dtype=np.int64).drop_attrs(deep=False)
     return result.assign({CHECKSUM: checksums}).assign_attrs({CHECKSUM: checksum})
 
 
 def has_assumptions(result: xr.Dataset) -> bool:
     """Return whether a dataset states any assumptions, in its attributes or through its checksums."""
+    # Every result is made with the attribute "software", so a dataset that has it has kept its attributes.
     return "software" in result.attrs or _checksums_in(result) <= _known.keys()
 
 
@@ -57,7 +58,7 @@ def with_own_assumptions(dataset: xr.Dataset) -> xr.Dataset:
         records = [record for checksum, record in _known.items() if checksum in checksums]
         if records:
             attrs = _merged(records)
-        if len(records) < len(checksums):
+        if len(records) < len(checksums):  # Some checksum is missing, or is not known to this process.
             attrs["caveats"] = "\n".join([*attrs.get("caveats", "").splitlines(), UNTRACED_ASSUMPTIONS])
     return dataset.drop_vars(CHECKSUM, errors="ignore").drop_attrs(deep=False).assign_attrs(attrs)
 
@@ -79,9 +80,10 @@ def _merged(records: list[dict[str, str]]) -> dict[str, str]:
     for record in records:
         for name, text in record.items():
             lines.setdefault(name, {}).update(dict.fromkeys(text.splitlines()))
-    return {name: "\n".join(each) for name, each in lines.items()} | {"software": records[0]["software"]}
+    merged = {name: "\n".join(distinct_lines) for name, distinct_lines in lines.items()}
+    return merged | {"software": records[0]["software"]}
 
 
-def _checksum(record: str) -> int:
+def _checksum(text: str) -> int:
     """Return a 31-bit checksum, because the older netCDF formats hold only signed 32-bit integers."""
-    return zlib.crc32(record.encode()) >> 1
+    return zlib.crc32(text.encode()) >> 1

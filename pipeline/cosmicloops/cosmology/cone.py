@@ -13,8 +13,9 @@ class ConeModel:
     """A model for `burst_rate` in which all loops are alike, and each cusp radiates evenly into a cone.
 
     A loop of length l, at the redshift z and the comoving distance r, gives a burst of the amplitude
-    g₁ Gμ l^(2/3) / [(1 + z)^(1/3) r]. The burst is seen within the angle [g₂ f l (1 + z)]^(−1/3) of the
-    cusp's direction, if that angle is under 1. The defaults are those of LALSuite.
+    g₁ Gμ l^(2/3) / [(1 + z)^(1/3) r]. At the frequency f, the burst is seen within the angle
+    [g₂ f l (1 + z)]^(−1/3) of the cusp's direction, if that angle is under 1 radian. The defaults are those
+    of LALSuite, which is LIGO's software.
 
     Attributes
     ----------
@@ -37,6 +38,7 @@ class ConeModel:
     g2: float = 1.0
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "gamma", checked_gamma("gamma", finite_number("gamma", self.gamma)))
+        gamma = checked_gamma("gamma", finite_number("gamma", self.gamma))
+        object.__setattr__(self, "gamma", gamma)  # The class is frozen, so plain assignment would fail.
         for name, limits in _RANGES.items():
             object.__setattr__(self, name, number_between(name, getattr(self, name), limits))

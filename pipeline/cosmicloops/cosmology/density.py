@@ -2,7 +2,7 @@
 
 docs/explanation/background.md has the formulas. Throughout, a is the scale factor, H is the Hubble rate, and
 k = ΓGμ is the rate at which a loop shrinks. *Equality* is the time when matter and radiation had equal
-densities.
+densities. The *one-scale model* describes the network of long strings by one spacing L and one speed.
 """
 
 from collections.abc import Callable
@@ -21,7 +21,7 @@ _LONGEST_STEP = 0.5
 
 # In the radiation era, a loop that is born at the time t has the length BIRTH_LENGTH * t.
 BIRTH_LENGTH = 0.1
-# In the one-scale model, this fraction of the string that is chopped off goes into loops of that length.
+# In the one-scale model, this fraction of the chopped-off string goes into the loops that the density counts.
 _LARGE_SHARE = 0.1
 # Loops are born with this Lorentz factor, and the expansion redshifts their kinetic energy away.
 _LOOP_LORENTZ_FACTOR = np.sqrt(2)
@@ -52,21 +52,22 @@ def long_strings(expansion: ExpansionHistory) -> LongStrings:
     def scaling_residuals(state: np.ndarray) -> list[float]:
         """Return two values that vanish if the state (L·H, speed) stays constant in a radiation era."""
         stretching, acceleration = _log_derivatives(*state)
-        return [stretching - 2, acceleration]  # L is proportional to t, and so to a².
+        return [stretching - 2, acceleration]  # L is proportional to t, and so to a², so d(ln L)/d(ln a) = 2.
 
     ln_hubble = np.log(expansion.rates)
 
     def derivatives(ln_a: float, state: np.ndarray) -> tuple[float, float]:
         ln_spacing, speed = state
-        return _log_derivatives(np.exp(ln_spacing + np.interp(ln_a, LN_A, ln_hubble)), speed)
+        ln_in_hubble_lengths = ln_spacing + np.interp(ln_a, LN_A, ln_hubble)
+        return _log_derivatives(np.exp(ln_in_hubble_lengths), speed)
 
     # Start from the values of L·H and of the speed that stay constant in a radiation era.
-    scaling_spacing, first_speed = fsolve(scaling_residuals, [0.1, 0.6])
-    start = [np.log(scaling_spacing) - ln_hubble[0], first_speed]
+    first_in_hubble_lengths, first_speed = fsolve(scaling_residuals, x0=[0.1, 0.6])
+    start = [np.log(first_in_hubble_lengths) - ln_hubble[0], first_speed]
     solution = solve_ivp(
         derivatives,
-        LN_A[[0, -1]],
-        start,
+        t_span=LN_A[[0, -1]],
+        y0=start,
         t_eval=LN_A,
         rtol=1e-12,
         atol=_TOLERANCE,
@@ -78,17 +79,23 @@ def long_strings(expansion: ExpansionHistory) -> LongStrings:
     stretching, _ = _log_derivatives(in_hubble_lengths, speed)
     growth = in_hubble_lengths * stretching
     return LongStrings(
-        expansion.times, np.exp(LN_A), spacing, growth, speed, spacing_with_radiation=2 * scaling_spacing
+        time=expansion.times,
+        scale_factor=np.exp(LN_A),
+        spacing=spacing,
+        growth=growth,
+        speed=speed,
+        spacing_with_radiation=2 * first_in_hubble_lengths,  # In a radiation era, 1/t = 2H.
     )
 
 
-def _log_derivatives(spacing: Any, speed: Any) -> tuple[Any, Any]:
-    """Return the derivatives of ln L and of the speed with respect to ln a. `spacing` is L times H."""
+def _log_derivatives(in_hubble_lengths: Any, speed: Any) -> tuple[Any, Any]:
+    """Return the derivatives of ln L and of the speed with respect to ln a. `in_hubble_lengths` is L·H."""
     inverse_lorentz_squared = 1 - speed**2
     cube = 2 * np.sqrt(2) * speed**3
+    # This is κ in docs/explanation/background.md. It says how much the strings' curvature accelerates them.
     curvature = 2 * np.sqrt(2) / np.pi * inverse_lorentz_squared * (1 + cube) * (1 - cube**2) / (1 + cube**2)
-    stretching = 1 + speed**2 + CHOPPING * speed / (2 * spacing)
-    acceleration = inverse_lorentz_squared * (curvature / spacing - 2 * speed)
+    stretching = 1 + speed**2 + CHOPPING * speed / (2 * in_hubble_lengths)
+    acceleration = inverse_lorentz_squared * (curvature / in_hubble_lengths - 2 * speed)
     return stretching, acceleration
 
 
@@ -126,16 +133,16 @@ def blanco_pillado_olum_shlaer(expansion: ExpansionHistory) -> Density:
 
     def density(length: np.ndarray, time: np.ndarray, k: float, _gmu: float) -> np.ndarray:
         a = expansion.scale_factor(time)
-        birth_length = length + k * time
-        birth_time = birth_length / (BIRTH_LENGTH + k)
+        # The sum l + kt is conserved during a loop's life, and at birth l is BIRTH_LENGTH × t.
+        conserved = length + k * time
+        birth_time = conserved / (BIRTH_LENGTH + k)
         a_at_birth = expansion.scale_factor(birth_time)
-        # `early` is for loops that were born before equality, and `late` is for those born after it.
+        # `early` is for loops that were born before equality, and `late` is for those born after it. The
+        # numbers in both are fits to the simulations.
         # The usual closed form of `early` assumes that the dilution (a_at_birth / a)**3 goes as t^(−3/2). We
         # use the true dilution, which differs once the number of degrees of freedom changes.
-        early = (
-            0.18 * (a_at_birth / a) ** 3 / (birth_time * np.sqrt(birth_time * birth_length) * birth_length**2)
-        )
-        late = (0.27 - 0.45 * (length / time) ** 0.31) / (time * birth_length) ** 2
+        early = 0.18 * (a_at_birth / a) ** 3 / (birth_time * np.sqrt(birth_time * conserved) * conserved**2)
+        late = (0.27 - 0.45 * (length / time) ** 0.31) / (time * conserved) ** 2
         is_early = (a_at_birth < expansion.equality) & (length < BIRTH_LENGTH * time)
         is_late = (a > expansion.equality) & (length < 0.18 * time)
         return early * is_early + late * is_late
@@ -149,8 +156,8 @@ def one_scale(expansion: ExpansionHistory) -> Density:
     L is the spacing of the long strings, as `long_strings` computes it.
     """
     strings = long_strings(expansion)
-    share = BIRTH_LENGTH / strings.spacing_with_radiation
-    born_length = share * strings.spacing
+    length_per_spacing = BIRTH_LENGTH / strings.spacing_with_radiation
+    born_length = length_per_spacing * strings.spacing
     # `chopped` is the length of string that is chopped off, and `births` is the number of loops that are
     # born, both in unit time and unit comoving volume.
     chopped = CHOPPING * strings.speed * (strings.scale_factor / strings.spacing) ** 3
@@ -160,7 +167,9 @@ def one_scale(expansion: ExpansionHistory) -> Density:
         # The sum l + kt is conserved during a loop's life, so its value identifies the loop's time of birth.
         ln_conserved = np.log(length + k * time)
         ln_conserved_at_birth = np.log(born_length + k * strings.time)
-        ln_comoving = np.log(births / (share * strings.growth + k))
+        # To turn births in unit time into loops in unit length, divide by the rate at which the newborn
+        # loops' l + kt grows. The result is the density in comoving volume.
+        ln_comoving = np.log(births / (length_per_spacing * strings.growth + k))
         comoving = np.exp(np.interp(ln_conserved, ln_conserved_at_birth, ln_comoving))
         ln_newborn_length = np.interp(np.log(time), np.log(strings.time), np.log(born_length))
         is_born = np.log(length) < ln_newborn_length
@@ -186,9 +195,10 @@ class _Era(NamedTuple):
     def density(self, length: np.ndarray, time: np.ndarray, k: float, gmu: float) -> np.ndarray:
         x = length / time
         slope = 2 - 2 * self.chi
-        least = _SMOOTHING * gmu ** (1 + 2 * self.chi)
+        least_x_at_birth = _SMOOTHING * gmu ** (1 + 2 * self.chi)
+        # These are the forms of the density for large loops, which have x > k, and for small ones.
         large = (x + k) ** -(slope + 1)
-        small = (3 * self.nu - 2 * self.chi - 1) / (slope * k) * np.maximum(x, least) ** -slope
+        small = (3 * self.nu - 2 * self.chi - 1) / (slope * k) * np.maximum(x, least_x_at_birth) ** -slope
         scale = self.amplitude * (1 - self.nu) ** (3 - slope)
         return scale * np.where(x > k, large, small) * (x < 1) / (time * time) ** 2
 
@@ -199,14 +209,15 @@ _MATTER = _Era(nu=2 / 3, chi=0.295, amplitude=0.09)
 
 def lorenz_ringeval_sakellariadou(expansion: ExpansionHistory) -> Density:
     """Return the density of a model in which loops are born with all lengths above a minimum set by Gμ."""
-    equality = expansion.time_of_equality
+    time_of_equality = expansion.time_of_equality
 
     def density(length: np.ndarray, time: np.ndarray, k: float, gmu: float) -> np.ndarray:
         # After equality, the loops of the radiation era only shrink and are diluted.
-        radiation_time = np.minimum(time, equality)
+        radiation_time = np.minimum(time, time_of_equality)
         dilution = np.minimum(1, expansion.equality / expansion.scale_factor(time)) ** 3
-        early = dilution * _RADIATION.density(length + k * (time - radiation_time), radiation_time, k, gmu)
-        late = _MATTER.density(length, time, k, gmu) * (time > equality)
+        length_then = length + k * (time - radiation_time)
+        early = dilution * _RADIATION.density(length_then, radiation_time, k, gmu)
+        late = _MATTER.density(length, time, k, gmu) * (time > time_of_equality)
         return early + late
 
     description = (

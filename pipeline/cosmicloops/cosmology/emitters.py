@@ -37,7 +37,7 @@ class Emitters(NamedTuple):
     """
 
     energy: np.ndarray  # size × weight × the fraction of the stage that the loop goes through
-    pace: np.ndarray  # the Γ of the steady loop of length 1 that reaches the stage at the same age
+    pace: np.ndarray  # the Γ of a steady loop of size 1 that would reach the stage at the same age
     size: np.ndarray  # the loop's length at birth, in units of its network loop's length
     spectrum: np.ndarray  # the index of the loop's spectrum in `spectra`
     group: np.ndarray  # the index of the loop's group
@@ -48,14 +48,15 @@ class Emitters(NamedTuple):
 
 def steady_emitter(gamma: float, shares: np.ndarray) -> Emitters:
     """Return one steady emitter. `shares` has the fraction of its power at each harmonic node."""
+    # There is one loop, one group, one stage and one bin, so each of those axes has length 1.
     one = np.ones(1)
-    first = np.zeros(1, int)
+    index_0 = np.zeros(1, int)
     return Emitters(
         energy=one[None],
         pace=gamma * one[None],
         size=one,
-        spectrum=first,
-        group=first,
+        spectrum=index_0,
+        group=index_0,
         spectra=one[None, None],
         bins=shares[None],
         group_weights=one,
@@ -90,13 +91,13 @@ class EmitterSum:
     def _record_paces(self, emitters: Emitters) -> None:
         """Add these emitters to the statistics of the paces, which the caveats use."""
         size = emitters.size[:, None]
-        strength = emitters.energy / np.sqrt(emitters.pace)  # each emitter's contribution to the plateau
-        self.paces.add(emitters.pace, size, strength)
+        self.paces.add(emitters.pace, size, weight=_plateau_contributions(emitters))
 
     def _grow(self, pace_nodes: np.ndarray, harmonic_nodes: np.ndarray) -> None:
         """Enlarge the array `energy` to cover these nodes, keeping its values."""
         harmonic_nodes = np.arange(harmonic_nodes[0], harmonic_nodes[-1] + 1)
-        shape = (len(pace_nodes), *self.energy.shape[1:3], len(harmonic_nodes))
+        _, groups, stages, _ = self.energy.shape
+        shape = (len(pace_nodes), groups, stages, len(harmonic_nodes))
         if shape != self.energy.shape:
             earlier = self.energy, self.pace_nodes, self.harmonic_nodes
             self.energy = np.zeros(shape)
@@ -111,6 +112,11 @@ class EmitterSum:
             self.energy[index, ..., first : first + len(harmonic_nodes)] += part
 
 
+def _plateau_contributions(emitters: Emitters) -> np.ndarray:
+    """Return what each emitter adds to the background's plateau in each stage, up to a common factor."""
+    return emitters.energy / np.sqrt(emitters.pace)
+
+
 def h2_omega_by_group(
     total: EmitterSum,
     response: Response,
@@ -123,34 +129,39 @@ def h2_omega_by_group(
     The result is written to `out` if that is given. To get the mean background, sum over the groups and
     divide by the sum of `total.group_weights`.
     """
+    # The sum is taken at `summed_gmu` and `frequency_nodes`. The matrices `to_gmu` and `to_frequency` then
+    # interpolate it to the wanted tensions and frequencies.
     summed_gmu, to_gmu = response.tensions_for(gmu)
     frequency_nodes, to_frequency = interpolation(frequency)
-    lowest = response.frequency_nodes[0]
+    first_response_node = response.frequency_nodes[0]
     amounts, basis_spectra = _low_rank_factors(total.energy)
     _, groups, stages, _ = total.energy.shape
     # The response to harmonic n at the frequency f is the response to the first harmonic at f/n. Frequencies
     # below the range of the response table use its column 0, which is zero.
-    columns = np.maximum(0, frequency_nodes - total.harmonic_nodes[:, None] - lowest)
+    columns = np.maximum(0, frequency_nodes - total.harmonic_nodes[:, None] - first_response_node)
     sums = np.zeros((len(summed_gmu), groups, len(frequency_nodes)))
     for by_stage, tension_indices, pace_indices in response.rows(summed_gmu, total.pace_nodes):
         row = by_stage if stages > 1 else by_stage.sum(axis=0, keepdims=True)
-        basis_responses = (basis_spectra @ row.take(columns, axis=1)).reshape(-1, len(frequency_nodes))
+        by_harmonic = row.take(columns, axis=1)  # (stages, harmonic nodes, frequency nodes)
+        # The reshapes merge the axes of the stage and the basis spectrum, so that one product sums over both.
+        basis_responses = (basis_spectra @ by_harmonic).reshape(-1, len(frequency_nodes))
         by_pace = amounts[pace_indices].reshape(-1, len(basis_responses)) @ basis_responses
         sums[tension_indices] += by_pace.reshape(len(pace_indices), groups, -1)
-    to_gmu = 8 * np.pi / (3 * H_100**2) * to_gmu * summed_gmu
-    return np.matmul(to_gmu @ sums.swapaxes(0, 1), to_frequency.T, out=out)
+    # The factor in front of h²Ω is 8π(Gμ)²/3H₁₀₀², but the response already includes one power of Gμ.
+    scaled_to_gmu = 8 * np.pi / (3 * H_100**2) * to_gmu * summed_gmu
+    return np.matmul(scaled_to_gmu @ sums.swapaxes(0, 1), to_frequency.T, out=out)
 
 
 def _low_rank_factors(energy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Approximate `energy` as `amounts @ spectra`, using a few basis spectra, and return those two arrays.
 
-    The last axis of `energy` is the harmonic. The basis spectra are its principal components, of which there
-    are far fewer than harmonics. Each harmonic is first scaled to unit norm, so that weak harmonics keep
-    their relative accuracy.
+    The last axis of `energy` is the harmonic, so each row along it is a spectrum. The basis spectra are the
+    principal components of those rows, and are far fewer than the harmonics. Each harmonic is first scaled to
+    unit norm, so that weak harmonics keep their relative accuracy.
     """
     rows = energy.reshape(-1, energy.shape[-1])
     rows = rows[rows.any(axis=1)]
-    norms = np.maximum(np.linalg.norm(rows, axis=0), 1e-100)
+    norms = np.maximum(np.linalg.norm(rows, axis=0), 1e-100)  # The floor avoids a division by zero.
     eigenvalues, vectors = np.linalg.eigh(rows.T @ rows / np.outer(norms, norms))
     vectors = vectors[:, eigenvalues > _LOW_RANK_ERROR**2]
     amounts = energy @ (vectors / norms[:, None])
@@ -167,37 +178,41 @@ def _on_lattice(emitters: Emitters, highest: int) -> tuple[np.ndarray, np.ndarra
     """
     from scipy.sparse import coo_array
 
-    strength = (emitters.energy / np.sqrt(emitters.pace)).mean(axis=1)
-    kept = np.flatnonzero(strength >= _NEGLIGIBLE * strength.mean())
-    paces, pace_weights = neighbours(emitters.pace[kept])
-    pace_nodes = np.unique(paces)
-    paces = np.searchsorted(pace_nodes, paces)
+    contributions = _plateau_contributions(emitters).mean(axis=1)
+    kept = np.flatnonzero(contributions >= _NEGLIGIBLE * contributions.mean())
+    nodes_around_paces, pace_weights = neighbours(emitters.pace[kept])
+    pace_nodes = np.unique(nodes_around_paces)
+    pace_indices = np.searchsorted(pace_nodes, nodes_around_paces)
+    # A *shift* is a number of nodes by which a spectrum moves up. Each loop has the four around its 1/size.
     shifts, shift_weights = neighbours(1 / emitters.size[kept])
     min_shift = shifts.min()
     max_shift = shifts.max()
     nodes_needed = max(1, highest - min_shift - FIRST_NODE + 1)
     bins_to_nodes = emitters.bins[:, :nodes_needed]
-    nodes = FIRST_NODE + min_shift + np.arange(max_shift - min_shift + bins_to_nodes.shape[1])
+    harmonic_nodes = FIRST_NODE + min_shift + np.arange(max_shift - min_shift + bins_to_nodes.shape[1])
 
-    rows, stages, bins = emitters.spectra.shape
-    total = np.zeros((len(pace_nodes), len(emitters.group_weights), stages, len(nodes)))
+    n_spectra, stages, bins = emitters.spectra.shape
+    total = np.zeros((len(pace_nodes), len(emitters.group_weights), stages, len(harmonic_nodes)))
     for group in np.unique(emitters.group[kept]):
         in_group = np.flatnonzero(emitters.group[kept] == group)
         # First add up the group's energy by shift, pace, stage and bin.
         binned = np.empty((max_shift - min_shift + 1, len(pace_nodes), stages, bins))
         for stage in range(stages):
             # Interpolation divides each loop among 4 × 4 cells, where a cell is a pair (shift, pace).
+            # `cells` has their indices in the first two axes of `binned`, flattened into one.
             shift_indices = shifts[in_group] - min_shift
-            cells = shift_indices[:, :, None] * len(pace_nodes) + paces[in_group, stage][:, None]
+            cells = shift_indices[:, :, None] * len(pace_nodes) + pace_indices[in_group, stage][:, None]
             energy = emitters.energy[kept[in_group], stage, None, None]
             weights = energy * shift_weights[in_group][:, :, None] * pace_weights[in_group, stage][:, None]
-            # The sparse matrix says how much of each row of `spectra` goes into each cell.
-            spectrum_rows = np.repeat(emitters.spectrum[kept[in_group]], cells[0].size)
-            shape = (len(binned) * len(pace_nodes), rows)
-            by_row = coo_array((weights.ravel(), (cells.ravel(), spectrum_rows)), shape=shape)
-            binned[:, :, stage] = (by_row @ emitters.spectra[:, stage]).reshape(len(binned), -1, bins)
+            # The sparse matrix `to_cells` says how much of each spectrum goes into each cell.
+            cells_per_loop = cells[0].size
+            spectrum_indices = np.repeat(emitters.spectrum[kept[in_group]], cells_per_loop)
+            shape = (len(binned) * len(pace_nodes), n_spectra)
+            to_cells = coo_array((weights.ravel(), (cells.ravel(), spectrum_indices)), shape=shape)
+            binned[:, :, stage] = (to_cells @ emitters.spectra[:, stage]).reshape(len(binned), -1, bins)
         # Then distribute each bin's energy over the harmonic nodes, offset by the shift.
-        for shift, part in enumerate(binned):
-            used = part.any(axis=(1, 2))
-            total[used, group, :, shift : shift + bins_to_nodes.shape[1]] += part[used] @ bins_to_nodes
-    return total, pace_nodes, nodes
+        for shift_index, by_pace in enumerate(binned):
+            has_energy = by_pace.any(axis=(1, 2))
+            shifted_nodes = slice(shift_index, shift_index + bins_to_nodes.shape[1])
+            total[has_energy, group, :, shifted_nodes] += by_pace[has_energy] @ bins_to_nodes
+    return total, pace_nodes, harmonic_nodes

@@ -17,8 +17,8 @@ from cosmicloops.support.paths import PathLike
 
 H_100 = 100 / 3.0856775814913673e19  # 100 km/s/Mpc, in 1/s
 _TEMPERATURE_TODAY = 2.3487e-13  # GeV, which is 2.7255 K
-# The history is tabulated at these values of ln a.
-# It begins long before the birth of any loop that the highest frequency needs.
+# The history is tabulated at these values of ln a, where a is the scale factor. They begin long before the
+# birth of any loop that contributes to the background, even at the highest frequency.
 LN_A = np.linspace(-115, 0, 11_501)
 # The degrees of freedom are evaluated at these values of ln(T / T_today).
 _LN_TEMPERATURE_RATIO = np.linspace(0, 115, 2_301)
@@ -100,7 +100,7 @@ class ExpansionHistory:
         return time, rate
 
     def ln_time_when(self, ln_t_over_a: np.ndarray) -> np.ndarray:
-        """Return ln t when ln(t/a) first reached each given value, or today's ln t if it never has."""
+        """Return the ln t at which ln(t/a) first reached each value, or today's for a value never reached."""
         return np.interp(ln_t_over_a, self._ln_t_over_a, self._ln_t)
 
 
@@ -109,6 +109,7 @@ def _hubble_rates(cosmology: Cosmology, *, constant_dof: bool) -> np.ndarray:
     a = np.exp(LN_A)
     if cosmology.hubble is not None:
         rates = checked_call("hubble", cosmology.hubble, a, positive=True)
+        # The age is the integral of d(ln a)/H from a = 0, so test how fast H falls in the first step.
         falls_too_slowly = np.log(rates[0] / rates[1]) <= LN_A[1] - LN_A[0]
         h_today = rates[-1] / H_100
         if falls_too_slowly or not 0.1 < h_today < 2:
@@ -141,16 +142,18 @@ def _radiation_factor(dof: DegreesOfFreedom) -> np.ndarray:
     if (np.diff(ln_a) >= 0).any():
         raise InputError("dof: g_s falls so fast as T rises that the universe would shrink. Mend g_s.")
     factor = g / g[0] * (g_s[0] / g_s) ** (4 / 3)
-    return np.interp(LN_A, ln_a[::-1], factor[::-1])
+    return np.interp(LN_A, ln_a[::-1], factor[::-1])  # `np.interp` needs ln a in ascending order.
 
 
 def _times(rates: np.ndarray) -> np.ndarray:
-    """Return the time at each of `LN_A`. The integral of d(ln a)/H is exact wherever H is a power of a."""
+    """Return the time at each of `LN_A`, by integrating d(ln a)/H as if H were a power of a in each step."""
     from scipy.special import exprel
 
     step = LN_A[1] - LN_A[0]
     ln_rate_drops = -np.diff(np.log(rates))
+    # If H goes as a^(−p), then t = 1/(pH), where p is the drop in ln H divided by the step.
     first_time = step / (ln_rate_drops[0] * rates[0])
+    # Over a step, the mean of 1/H is its first value times exprel(drop) = (exp(drop) − 1)/drop.
     intervals = step * exprel(ln_rate_drops) / rates[:-1]
     return np.cumsum([first_time, *intervals])
 

@@ -18,6 +18,7 @@ def neighbours(values: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     position = np.log(values) / STEP
     below = np.floor(position)
     x = position - below
+    # These are Lagrange's weights at x, for nodes at −1, 0, 1 and 2.
     weights = [
         -x * (x - 1) * (x - 2) / 6,
         (x + 1) * (x - 1) * (x - 2) / 2,
@@ -29,7 +30,10 @@ def neighbours(values: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
 
 
 def interpolation(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the nodes around these values, and the (values, nodes) matrix that interpolates from them."""
+    """Return the nodes around these values, and the matrix that interpolates from the nodes to the values.
+
+    The matrix has a row for each value and a column for each node.
+    """
     nodes, weights = neighbours(values)
     needed = np.unique(nodes)
     matrix = np.zeros((len(values), len(needed)))

@@ -1,7 +1,7 @@
 """The relativistic degrees of freedom at each temperature, from the Standard Model or from a user's table.
 
-g measures the energy density of the particles, and g_s measures their entropy density. Each polarisation of
-the photon contributes 1 to both.
+The number g measures the energy density of the particles, and g_s measures their entropy density. Each
+polarisation of the photon contributes 1 to both.
 """
 
 from collections.abc import Callable
@@ -23,6 +23,7 @@ _FERMION = 1
 # Each entry is (mass in GeV, number of states, sign), where the occupation number is 1/(exp(E/T) + sign).
 _ELECTRONS_AND_PHOTONS = [(0.0, 2, _BOSON), (0.000511, 4, _FERMION)]
 _NEUTRINO_STATES = 6
+_LN_T_STEP = 1e-3  # the step in ln T, to each side, for differentiating the pressure
 _HEAVY_AND_COLOURLESS = [
     (0.1057, 4, _FERMION),  # muons
     (1.777, 4, _FERMION),  # taus
@@ -31,8 +32,8 @@ _HEAVY_AND_COLOURLESS = [
     (125.2, 1, _BOSON),  # Higgs
 ]
 _QUARKS_AND_GLUONS = [
-    (0.0, 16, _BOSON),
-    *((mass, 12, _FERMION) for mass in (0.002, 0.005, 0.093, 1.27, 4.18, 172.6)),
+    (0.0, 16, _BOSON),  # gluons
+    *((mass, 12, _FERMION) for mass in (0.002, 0.005, 0.093, 1.27, 4.18, 172.6)),  # u, d, s, c, b and t
 ]
 _HADRONS = [
     (0.138, 3, _BOSON),  # pions
@@ -50,6 +51,7 @@ _CROSSOVER_WIDTH = 0.46
 _STRONG_CORRECTION = 0.38
 _STRONG_SCALE = 0.097
 
+# The remaining constants are for reading a user's table. First comes the size of each unit of T, in GeV.
 _IN_GEV = {"TeV": 1e3, "GeV": 1.0, "MeV": 1e-3, "keV": 1e-6, "eV": 1e-9, "K": 8.617333262e-14}
 _UNITS = {name.lower(): size for name, size in _IN_GEV.items()} | {"kelvin": _IN_GEV["K"]}
 # The T in a heading such as g(T) looks like a unit, so it is accepted as a unit of size 1.
@@ -57,9 +59,9 @@ _OF_T = {"t": 1.0}
 _STAR = "(?:star|eff)?"  # Headings often write g as g_star or g_eff.
 _LAYOUT = Layout(
     (
-        Column("T", "temp|temperature|tgamma", "amount", _UNITS),
-        Column("g", f"g{_STAR}(?:rho|r|e|epsilon|energy)?{_STAR}", "amount", _OF_T),
-        Column("g_s", f"g{_STAR}(?:s|entropy){_STAR}|h(?:star|eff)", "amount", _OF_T),
+        Column("T", spellings="temp|temperature|tgamma", kind="amount", units=_UNITS),
+        Column("g", spellings=f"g{_STAR}(?:rho|r|e|epsilon|energy)?{_STAR}", kind="amount", units=_OF_T),
+        Column("g_s", spellings=f"g{_STAR}(?:s|entropy){_STAR}|h(?:star|eff)", kind="amount", units=_OF_T),
     )
 )
 _ADVICE = "Give rows under the header T, g, g_s. T is in GeV unless its heading has a unit, as in T (MeV)."
@@ -75,7 +77,9 @@ def standard_model(temperature: np.ndarray) -> Counts:
     """
     light = _dof_from_pressure(partial(_pressure, _ELECTRONS_AND_PHOTONS), temperature)
     _, light_g_s = light
-    neutrino_cube = light_g_s / (2 + 4 * 7 / 8)  # (T_neutrino / T_photon)**3
+    # A massless fermion counts as 7/8 of a boson. So this is the g_s of the photons and electrons while hot.
+    hot_light_g_s = 2 + 4 * 7 / 8
+    neutrino_cube = light_g_s / hot_light_g_s  # (T_neutrino / T_photon)**3
     neutrinos = _NEUTRINO_STATES * 7 / 8 * np.array([neutrino_cube ** (4 / 3), neutrino_cube])
     g, g_s = light + neutrinos + _dof_from_pressure(_pressure_of_the_rest, temperature)
     return g, g_s
@@ -84,11 +88,12 @@ def standard_model(temperature: np.ndarray) -> Counts:
 def _dof_from_pressure(pressure: Callable[[np.ndarray], np.ndarray], temperature: np.ndarray) -> np.ndarray:
     """Return g and g_s for particles whose pressure is the given function of T, in the units of `_pressure`.
 
-    The entropy density is s = dp/dT, and the energy density is Ts − p.
+    The entropy density is s = dp/dT, and the energy density is Ts − p. The function gives P ∝ p/T⁴, so
+    g = P + P′/3 and g_s = P + P′/4, where P′ = dP/d(ln T).
     """
-    above, below = (pressure(temperature * np.exp(step)) for step in (1e-3, -1e-3))
+    above, below = (pressure(temperature * np.exp(step)) for step in (_LN_T_STEP, -_LN_T_STEP))
     middle = (above + below) / 2
-    slope = (above - below) / 2e-3
+    slope = (above - below) / (2 * _LN_T_STEP)
     return np.array([middle + slope / 3, middle + slope / 4])
 
 
@@ -109,9 +114,10 @@ def _pressure(particles: list[tuple[float, int, int]], temperature: np.ndarray) 
     momentum, step = np.linspace(0.25, 30, 120, retstep=True)
     total = np.zeros(len(temperature))
     for mass, states, sign in particles:
+        # A particle adds nothing once its mass is 100 T, and the cap there keeps `np.exp` from overflowing.
         energy = np.hypot(momentum, np.minimum(mass / temperature, 100)[:, None])
         total += states * step * (momentum**4 / (energy * (np.exp(energy) + sign))).sum(axis=1)
-    return total * 15 / np.pi**4
+    return total * 15 / np.pi**4  # For one polarisation of the photon, the integral is π⁴/15.
 
 
 def dof_of_table(given: Any) -> DegreesOfFreedom:
@@ -155,9 +161,10 @@ def _check_unit(temperature: np.ndarray, g: np.ndarray) -> None:
 
 
 def _follows_standard_model(temperature: np.ndarray, g: np.ndarray) -> bool:
-    """Return whether g rises as it does in the Standard Model, over the rows where that is well known."""
+    """Return whether g rises as it does in the Standard Model, over the rows colder than `_WELL_KNOWN`."""
     rows = np.flatnonzero((temperature > 1e-100) & (temperature < _WELL_KNOWN))
     rows = rows[:: 1 + len(rows) // 200]  # Keep at most 200 rows.
+    # A g that does not even double over these rows says too little about the unit of T.
     if not len(rows) or g[rows].max() < 2 * g[rows].min():
         return False
     standard_g, _ = standard_model(temperature[rows])

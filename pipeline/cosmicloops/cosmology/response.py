@@ -18,8 +18,8 @@ from cosmicloops.cosmology.lattice import STEP, interpolation, node_at, value_at
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.output_stages import STAGE_EDGES
 
-# The integral is first cut into panels at these values of ln(l/kt), which is 0 when a loop has lost half of
-# its length.
+# The integral is first cut into intervals of time, called *panels*, at these values of ln(l/kt). That
+# logarithm falls as time goes on, and is 0 for a loop that has lost half of its length.
 _CUTS = np.array([*range(60, 9, -3), *np.arange(9, -9, -1.5), -9, -12, -16, -22, -30, -45, -100])
 # A user's density may have a narrow peak anywhere, so it gets finer cuts. With these, the integrand is
 # sampled each time that the length changes by 10%.
@@ -50,12 +50,14 @@ class Response:
         self._density = density
         self._rows: dict[tuple[float, float], np.ndarray] = {}
         self.frequency_nodes = np.arange(lowest_node(expansion), highest + 1)
-        inner = STAGE_EDGES[1:-1] if by_stage else np.array([])
+        inner_edges = STAGE_EDGES[1:-1] if by_stage else np.array([])
         # Also cut the integral where one stage ends and the next begins, so that each panel is in one stage.
-        stage_cuts = np.log((1 - inner) / inner)
+        # Each edge is a fraction χ of the loop's mass that has been radiated, at which l/kt = (1 − χ)/χ.
+        stage_cuts = np.log((1 - inner_edges) / inner_edges)
         self._cuts = np.union1d(_CLOSE_CUTS if density.is_user_defined else _CUTS, stage_cuts)[::-1]
+        # A panel's stage is the number of stage cuts that have been reached when the panel begins.
         self._stage_of_panel = (self._cuts[:-1, None] <= stage_cuts).sum(axis=1)
-        self.stages = len(inner) + 1
+        self.stages = len(inner_edges) + 1
 
     def tensions_for(self, gmu: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the tensions at which to compute, and the matrix that interpolates from them to `gmu`."""
@@ -74,14 +76,16 @@ class Response:
         `pace_nodes`.
         """
         if self._density.needs_tension:
-            for tension, pace in np.ndindex(len(tensions), len(pace_nodes)):
-                k = tensions[tension] * value_at(pace_nodes[pace])
-                yield self._row(k, tensions[tension]), np.array([tension]), np.array([pace])
+            for tension_index, pace_index in np.ndindex(len(tensions), len(pace_nodes)):
+                gmu = tensions[tension_index]
+                k = gmu * value_at(pace_nodes[pace_index])
+                yield self._row(k, gmu), np.array([tension_index]), np.array([pace_index])
             return
         k_nodes = node_at(tensions)[:, None] + pace_nodes
         for node in np.unique(k_nodes):
             tension_indices, pace_indices = np.nonzero(k_nodes == node)
-            yield self._row(float(value_at(node)), 0.0), tension_indices, pace_indices
+            # This density ignores the tension, so all tensions share the row that is cached under 0.
+            yield self._row(k=float(value_at(node)), gmu=0.0), tension_indices, pace_indices
 
     def _row(self, k: float, gmu: float) -> np.ndarray:
         if (k, gmu) not in self._rows:
@@ -97,13 +101,15 @@ class Response:
             time = np.exp(ln_time)
             a = expansion.scale_factor(time)
             length = 2 * a / frequencies[column]
+            # The factor `time` is there because the variable of integration is ln t.
             return k * (a * a) ** 2 * time * length * self._density.function(length, time, k, gmu)
 
-        # Find the time of each cut at each frequency, and integrate over the panels that are not empty.
+        # Find ln t of each cut at each frequency, and integrate over the panels that are not empty. A cut
+        # fixes l/t, which is capped at 1, and l = 2a/ν then gives t/a = (2/ν)/(l/t).
         ln_length_over_time = np.minimum(self._cuts + np.log(k), 0)
         edges = expansion.ln_time_when(np.log(2 / frequencies)[:, None] - ln_length_over_time)
         column, panel = np.nonzero(np.diff(edges) > 0)
-        parts = _integrals(integrand, edges[column, panel], edges[column, panel + 1], column)
+        parts = _integrals(integrand, low=edges[column, panel], high=edges[column, panel + 1], column=column)
         row = np.zeros((self.stages, len(frequencies)))
         np.add.at(row, (self._stage_of_panel[panel], column), parts)
         return row
@@ -120,29 +126,34 @@ def _integrals(
     `column` has the index of each panel's frequency. The panels of one frequency make up one complete
     integral, and each panel's error is measured relative to that integral.
 
-    scipy's vectorised integrators are unsuitable, because they subdivide all the integrals at the same
+    The vectorised integrators of scipy are unsuitable, because they subdivide all the integrals at the same
     points. A loop density has discontinuities, which lie at different times for different frequencies.
     """
     results = np.zeros(len(low))
     origin = np.arange(len(low))  # the index of the original panel that contains each current panel
     width = high - low
+    # The integrand is sampled at five even steps across a panel: first, left, middle, right and last.
     first, middle, last = (integrand(low + share * width, column) for share in (0, 0.5, 1))
     original_column = column
-    columns = column.max() + 1
+    n_frequencies = column.max() + 1
     for halvings in range(_MOST_HALVINGS + 1):
         left, right = (integrand(low + share * width, column) for share in (0.25, 0.75))
         coarse = width * (first + 4 * middle + last) / 6
         fine = width * (first + 4 * left + 2 * middle + 4 * right + last) / 12
         # Estimate each complete integral again, as the earlier points may have missed a narrow peak.
-        totals = np.bincount(original_column, results) + np.bincount(column, fine, columns)
+        finished = np.bincount(original_column, weights=results)
+        totals = finished + np.bincount(column, weights=fine, minlength=n_frequencies)
         unconverged = (abs(fine - coarse) > _TOLERANCE * totals[column]) & (halvings < _MOST_HALVINGS)
+        # Halving the step divides the error of Simpson's rule by 16, so that error can be subtracted.
         extrapolated = fine + (fine - coarse) / 15
-        results += np.bincount(origin[~unconverged], extrapolated[~unconverged], len(results))
+        converged = ~unconverged
+        results += np.bincount(origin[converged], weights=extrapolated[converged], minlength=len(results))
         if not unconverged.any():
             break
-        if unconverged.sum() > _MOST_PANELS_PER_FREQUENCY * columns:
+        if unconverged.sum() > _MOST_PANELS_PER_FREQUENCY * n_frequencies:
             raise InputError("density is too ragged to integrate. Give a function that is smooth in pieces.")
-        # Replace each panel that has not converged by its two halves.
+        # Replace each panel that has not converged by its two halves. Each call is given the value for the
+        # earlier half, and then the value for the later one.
         low = _for_halves(unconverged, low, low + width / 2)
         width = _for_halves(unconverged, width / 2, width / 2)
         first = _for_halves(unconverged, first, middle)

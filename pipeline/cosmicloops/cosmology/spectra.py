@@ -13,9 +13,11 @@ from cosmicloops.support.errors import InputError
 from cosmicloops.support.number_checks import finite_number
 
 CUSP_SLOPE = 4 / 3
-# Even at the highest frequency, a higher harmonic would need a loop longer than the age of the universe.
+# A harmonic above this could reach even the highest allowed frequency only from a loop that is longer than
+# the age of the universe.
 HIGHEST_HARMONIC = 1e28
-# The first element of a spectrum on the lattice belongs to this node.
+# The first element of a spectrum on the lattice belongs to this node. Harmonic 1 is at node 0, and cubic
+# interpolation also uses the node below.
 FIRST_NODE = -1
 GAMMA_RANGE = (1e-3, 1e5)
 _RUN_RATIO = 1.02  # Harmonics within this factor of each other are summed as one run.
@@ -47,7 +49,8 @@ class PowerLaw:
     slope: float = CUSP_SLOPE
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "gamma", checked_gamma("gamma", finite_number("gamma", self.gamma)))
+        gamma = checked_gamma("gamma", finite_number("gamma", self.gamma))
+        object.__setattr__(self, "gamma", gamma)  # The class is frozen, so plain assignment would fail.
         object.__setattr__(self, "slope", finite_number("slope", self.slope))
         if self.slope <= 1:
             raise InputError(
@@ -68,21 +71,23 @@ def spread_power_law(slope: float) -> np.ndarray:
     """Return the share of the power at each node, for a spectrum that falls as n**-slope."""
     from scipy.special import zeta
 
-    n, counts = _runs(np.array([1, HIGHEST_HARMONIC]))
-    return _spread(n, counts * n**-slope / zeta(slope))
+    n, run_lengths = _runs(breaks=np.array([1, HIGHEST_HARMONIC]))
+    return _spread(n, run_lengths * n**-slope / zeta(slope))  # ζ(slope) is the sum of n**-slope over all n.
 
 
 def spread_table(harmonics: np.ndarray, powers: np.ndarray) -> np.ndarray:
     """Return the power at each node, for a table of Pₙ at some harmonics.
 
-    Between two rows, Pₙ follows a power law. It is zero there if either row is zero.
+    Between two rows of the table, Pₙ follows a power law, or is zero if either row has no power.
     """
-    n, counts = _runs(np.union1d(harmonics, harmonics + 1))
+    # These breaks make each of the table's harmonics a run of its own.
+    n, run_lengths = _runs(breaks=np.union1d(harmonics, harmonics + 1))
     radiates = powers > 0
     ln_powers = np.log(np.where(radiates, powers, 1))
     between = np.exp(np.interp(np.log(n), np.log(harmonics), ln_powers))
+    # Interpolating the booleans gives exactly 1 only at a row that radiates, or between two such rows.
     both_rows_radiate = np.interp(n, harmonics, radiates) == 1
-    return _spread(n, counts * between * both_rows_radiate)
+    return _spread(n, run_lengths * between * both_rows_radiate)
 
 
 def spread_bins(lowest: np.ndarray, typical: np.ndarray) -> np.ndarray:
@@ -92,17 +97,18 @@ def spread_bins(lowest: np.ndarray, typical: np.ndarray) -> np.ndarray:
     limit. `typical` has the power in each bin of a typical spectrum. Inside a bin, Pₙ follows a power law
     whose slope is estimated from the two neighbouring bins of that spectrum.
     """
+    # A bin's edges lie halfway between harmonics, and its middle is their geometric mean.
     middles = np.sqrt((lowest[:-1] - 0.5) * (lowest[1:] - 0.5))
     widths = np.diff(lowest)
     with np.errstate(divide="ignore", invalid="ignore"):  # A bin may be empty.
         slopes = -np.gradient(np.log(typical[:-1] / widths), np.log(middles))
     slopes = np.where(abs(slopes) <= _STEEPEST_IN_A_BIN, slopes, CUSP_SLOPE)
-    n, counts = _runs(np.append(lowest, HIGHEST_HARMONIC))
-    bins = np.searchsorted(lowest, n, side="right") - 1
+    n, run_lengths = _runs(breaks=np.append(lowest, HIGHEST_HARMONIC))
+    bin_of_run = np.searchsorted(lowest, n, side="right") - 1
     slopes = np.append(slopes, CUSP_SLOPE)  # In the last bin, Pₙ falls as it does for cusps.
-    powers = counts * n ** -slopes[bins]
-    shares = powers / np.bincount(bins, powers)[bins]
-    return np.array([_spread(n, shares * (bins == each)) for each in range(len(lowest))])
+    powers = run_lengths * n ** -slopes[bin_of_run]
+    shares = powers / np.bincount(bin_of_run, weights=powers)[bin_of_run]
+    return np.array([_spread(n, shares * (bin_of_run == index)) for index in range(len(lowest))])
 
 
 def _runs(breaks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -119,4 +125,4 @@ def _runs(breaks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _spread(n: np.ndarray, powers: np.ndarray) -> np.ndarray:
     """Share the power of each harmonic n among its four nearest nodes, and return the total at each node."""
     nodes, weights = neighbours(n)
-    return np.bincount((nodes - FIRST_NODE).ravel(), (powers[:, None] * weights).ravel())
+    return np.bincount((nodes - FIRST_NODE).ravel(), weights=(powers[:, None] * weights).ravel())

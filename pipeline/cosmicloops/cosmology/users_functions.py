@@ -20,9 +20,9 @@ def checked_call(
 ) -> np.ndarray:
     """Call `function(first, *others)`, which the user wrote, and return its values after checking them.
 
-    `name`, such as "density", identifies the function in the messages of errors. The result has the shape
-    of `first`. If `count` is given, the function must return that many arrays, which are stacked along a new
-    first axis. The values must be finite and not negative, and must also be non-zero if `positive` is true.
+    `name`, such as "density", identifies the function in error messages. The result has the shape of `first`.
+    If `count` is given, the function must return that many arrays, which are stacked along a new axis 0. The
+    values must be finite and not negative, and must also be non-zero if `positive` is true.
     """
     try:
         # Silence numpy's warnings, because np.where in the user's code also evaluates the unused branch.
@@ -34,9 +34,9 @@ def checked_call(
         raise user_code_error(error, function, advice) from error
     returned = result if count else [result]
     try:
-        parts = [np.broadcast_to(np.asarray(each, float), first.shape) for each in returned]
+        parts = [np.broadcast_to(np.asarray(each, dtype=float), first.shape) for each in returned]
     except (TypeError, ValueError):
-        parts = []
+        parts = []  # The next test then raises the error.
     expected = count if count else 1
     if len(parts) != expected:
         wanted = f"{count} arrays" if count else "an array"

@@ -1,4 +1,7 @@
-"""The allowed ranges of tensions and frequencies, and warnings about where the model of the loops fails."""
+"""The allowed ranges of tensions and frequencies, and the caveats that say where the model of loops fails.
+
+A *caveat* is the text of a warning. Each function that looks for one returns a list, which may be empty.
+"""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -56,8 +59,8 @@ def checked_axis(
     values = np.atleast_1d(finite_array(name, given))
     if values.ndim > 1 or not 0 < len(values) <= most:
         raise InputError(f"{name} must be one number, or a list of up to {most:,}.")
-    # A value from np.logspace may pass a limit by a rounding error.
     least, greatest = limits
+    # Allow a little slack, as a value from np.logspace may lie beyond a limit by a rounding error.
     outside = values[(values < least * (1 - 1e-9)) | (values > greatest * (1 + 1e-9))]
     if len(outside):
         hint = ", and not their logarithms" if outside[0] < 0 else ""
@@ -72,9 +75,9 @@ def checked_axis(
 def check_large_at_birth(density: Density, what: str, alternative: str) -> None:
     """Raise an error if the density is one in which many loops are born tiny.
 
-    Sums over lives and over cascades both assume that a loop lasts far longer than the age of the universe at
-    its birth. For the message, `what` is "lives" or "cascades", and `alternative` is the option that the user
-    could give instead.
+    A sum over evaporating loops ("lives") or over cascades assumes that a loop's lifetime is far longer than
+    the age that the universe had when the loop was born. For the message, `what` is "lives" or "cascades",
+    and `alternative` is the option that the user could give instead.
     """
     if density.needs_tension:  # Only the density "lrs" needs the tension, and its loops are born tiny.
         raise InputError(
@@ -84,8 +87,12 @@ def check_large_at_birth(density: Density, what: str, alternative: str) -> None:
 
 
 def tension_caveats(gmu: np.ndarray, gamma: float) -> list[str]:
-    """Return a warning if loops with this typical Γ decay too fast for the densities to be valid."""
-    too_high = gmu[gmu * max(gamma, PowerLaw().gamma) > _FASTEST_SHRINKING]
+    """Return a caveat if loops decay too fast for the densities to be valid.
+
+    `gamma` is the loops' typical Γ. The usual model's Γ is used instead if that is larger.
+    """
+    usual_gamma = PowerLaw().gamma
+    too_high = gmu[gmu * max(gamma, usual_gamma) > _FASTEST_SHRINKING]
     if not too_high.size:
         return []
     return [
@@ -100,26 +107,28 @@ def friction_caveats(
     """Return a caveat if some of the background comes from loops that friction would have damped."""
     caveats = []
     # Until a time of about t_Planck / (Gμ)², the plasma drags on the strings and damps their loops. A loop
-    # that is born then has this length, and the waves that it emits as it dies have this frequency today.
+    # that is born then has the length below, and the waves that it emits as it dies have the frequency
+    # `damped_above` today.
     length = BIRTH_LENGTH * _PLANCK_TIME / gmu**2
-    highest = 2 * expansion.scale_factor(length / (gamma * gmu)) / length
-    if (highest < frequency.max()).any():
-        worst = highest.argmin()
+    lifetime = length / (gamma * gmu)
+    damped_above = 2 * expansion.scale_factor(lifetime) / length
+    if (damped_above < frequency.max()).any():
+        worst = damped_above.argmin()
         caveats.append(
-            f"At Gμ = {gmu[worst]:.2g}, waves above about {highest[worst]:.1g} Hz come from loops that were "
-            "born while friction still damped the strings. Friction is ignored, so the background is too "
-            "high there. That frequency rises as √Gμ."
+            f"At Gμ = {gmu[worst]:.2g}, waves above about {damped_above[worst]:.1g} Hz come from loops that "
+            "were born while friction still damped the strings. Friction is ignored, so the background is "
+            "too high there. That frequency rises as √Gμ."
         )
     return caveats
 
 
 def daughter_caveats(density: Density, gmu: np.ndarray, excess_pace: float, result: str) -> list[str]:
-    """Return a warning if the daughters of cascades are undercounted at some of these tensions.
+    """Return a caveat if the daughters of cascades are undercounted at some of these tensions.
 
-    A daughter with the fraction m of its parent's mass is treated as a loop that shrinks at the rate k =
-    ΓGμ/m. At that rate, the default density underestimates the number of births by the factor (1 +
-    k/0.1)^(3/2). `excess_pace` is `PaceStatistics.excess`, and `result` is "background" or "rate", for the
-    message.
+    A daughter with the fraction m of its parent's mass is treated as a loop that shrinks at the rate
+    k = ΓGμ/m. At that rate, the default density underestimates the number of births by the factor
+    (1 + k/BIRTH_LENGTH)^(3/2). `excess_pace` is `PaceStatistics.excess`, and `result` is "background" or
+    "rate", for the message.
     """
     too_high = gmu[gmu * excess_pace > _FASTEST_SHRINKING]
     # In a density that follows the expansion (the one-scale model), the birth rate does not depend on k.
