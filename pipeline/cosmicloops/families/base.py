@@ -84,11 +84,11 @@ class Family(Settings):
         """
         values: dict[str, Any] = TOP_LEVEL_PARAMETERS | self.parameters
         b_harmonic, angles, segments = (values.pop(name) for name in TOP_LEVEL_PARAMETERS)
-        start: list[object] = [self.name, b_harmonic, angles]
-        end = identity_of(values)
+        first_list: list[object] = [self.name, b_harmonic, angles]
+        second_list = identity_of(values)
         if segments:
-            end = [segments, *end]
-        return start, end
+            second_list = [segments, *second_list]
+        return first_list, second_list
 
     @classmethod
     def checked_size(cls, value: Any) -> int:
@@ -125,7 +125,7 @@ class BuiltInFamily(Family):
 
         per_loop = self.uniforms_per_loop(size)
         seeds = np.random.SeedSequence(seed, spawn_key=(self.stream, *self.halves(size)))
-        uniforms = stream_uniforms(seeds, first * per_loop, count * per_loop)
+        uniforms = stream_uniforms(seeds, first=first * per_loop, count=count * per_loop)
         return self.loops_from(uniforms.reshape(count, per_loop), size)
 
 
@@ -167,6 +167,7 @@ class UserDefinedFamily(Family):
         All the parameters go in the second list. A user's parameter may have any name, even one of those in
         `TOP_LEVEL_PARAMETERS`, and must not be mistaken for the built-in parameter of that name.
         """
+        # None and "flat" are the values of `b_harmonic` and `angles` for a family that has neither.
         return [self.name, None, "flat"], identity_of(self.parameters)
 
 

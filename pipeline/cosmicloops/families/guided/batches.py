@@ -1,7 +1,9 @@
 """Drawing batches of odd-harmonic loops that are often stable, with weights that correct for that bias.
 
 A loop is made of two curves a and b, its *halves*. Each batch grows a population of candidates for each half
-(see `guides.py`), and then pairs the candidates into loops. The index `side` is 0 for a and 1 for b.
+and then pairs the candidates into loops. The index `side` is 0 for a and 1 for b. A *pull* is the bias on one
+half, an *option* is a pull on each half, and a *guide* holds their settings (see `guides.py`). A loop's
+*tilt* is the angle by which its a is rotated about the x axis.
 
 A loop can cross itself only where a′ and b′, each averaged over a span of the same length 2h, are equally
 long. The pairing therefore uses a *profile* of each half. The averaged tangent traces out a curve, and the
@@ -26,19 +28,20 @@ from cosmicloops.loops.batch import LoopBatch
 
 # The values of h in a profile, called its levels, form a geometric sequence with this ratio.
 _LEVEL_RATIO = 1.5
-# A profile's bins are evenly spaced in ln(r²/(1 − r²)), and are centred on 0.
+# A profile's bins are evenly spaced in ln(r²/(1 − r²)), which is 0 at the bin `_BINS // 2`.
 _BINS = 80
 _BIN_WIDTH = 0.25
+_R_SQUARED_MARGIN = 1e-4  # Keeping r² this far from 0 and from 1 keeps it within the range of the bins.
 # The profiles are scaled so that a pair of halves is stable with a probability close to exp(−overlap), where
 # the overlap is the dot product of their profiles. This factor sets that scale.
 _OVERLAP_SCALE = 0.046 / _BIN_WIDTH
 
 # The constants below decide which loops a seed draws, and so are part of the store format.
-# A batch has one candidate for a, and one for b, for every `_LOOPS_PER_HALF` loops, or more at high N. The
-# number of candidates for each half is kept between these limits.
-_MIN_HALVES = 32
-_MAX_HALVES = 1024
-_LOOPS_PER_HALF = 6
+# For each half, a batch has one candidate for every `_LOOPS_PER_CANDIDATE` loops, and more candidates at high
+# N. Their number is kept between these limits.
+_MIN_CANDIDATES = 32
+_MAX_CANDIDATES = 1024
+_LOOPS_PER_CANDIDATE = 6
 # If a candidate makes a stable loop with the probability p, it is used in proportion to p**exponent. These
 # three constants set the exponent, which grows with the guide's target score (`Pull.aim`). They keep about 2%
 # of the loops stable.
@@ -61,19 +64,22 @@ def profiles(halves: np.ndarray, least_h: float) -> np.ndarray:
     `halves` is the `series` of a `LoopBatch` of odd loops, and `least_h` is the smallest value of h.
     """
     levels = int(math.log(math.pi / 2 / least_h) / math.log(_LEVEL_RATIO)) + 1
-    max_harmonic = 3 * math.sqrt(2 * halves.shape[2])  # A half has little power above harmonic 3√N.
+    terms = halves.shape[2]  # Only the odd harmonics are stored, so N is about twice this.
+    max_harmonic = 3 * math.sqrt(2 * terms)  # A half has little power above harmonic 3√N.
     histograms = np.zeros((2, len(halves), levels, _BINS))
     for level in range(levels):
         h = least_h * _LEVEL_RATIO**level
-        highest = min(max_harmonic, 10 / h)  # the highest harmonic that matters at this h
-        n = 1.0 + 2 * np.arange(min(halves.shape[2], int(highest / 2) + 1))
+        highest = min(max_harmonic, 10 / h)  # Averaging shrinks any harmonic above 10/h at least tenfold.
+        n = 1.0 + 2 * np.arange(min(terms, int(highest / 2) + 1))  # the odd harmonics that matter
         averaging_factors = np.sin(n * h) / (n * h)
-        curve = np.empty((3, WIDTH * (int(2 * highest / WIDTH) + 1)))
+        points = WIDTH * (int(2 * highest / WIDTH) + 1)  # the next multiple of WIDTH above 2 × highest
+        curve = np.empty((3, points))
         for index in range(len(halves)):
             for side in range(2):
                 _fill_mean_tangents(halves[index, side], averaging_factors, curve)
                 _add_lengths(curve, histograms[side, index, level])
     inverse_squares = 1 + np.exp(_BIN_WIDTH * (_BINS // 2 - np.arange(_BINS)))  # 1/r² for each bin
+    # Each profile takes the square root of the factor, so an overlap weights each bin by the scale over r².
     histograms *= np.sqrt(_OVERLAP_SCALE * inverse_squares)
     return histograms.reshape(2, len(halves), -1)
 
@@ -83,11 +89,14 @@ def _fill_mean_tangents(half: np.ndarray, factors: np.ndarray, curve: np.ndarray
     """Fill `curve` with the tangent averaged over [u − h, u + h], at evenly spaced values of u in [0, π).
 
     `curve` has the shape (3, points). The averaging multiplies each harmonic n by sin(nh)/(nh), and
-    `factors` holds those numbers.
+    `factors` holds those numbers. The axes of `half` are the term, cosine or sine, and x, y or z. The points
+    are computed in blocks of WIDTH, with one in each SIMD lane (see `compiled/lanes.py`).
     """
     points = curve.shape[1]
-    for row in range(points // WIDTH):
-        cos, sin = cos_sin((WIDTH * row + lane_numbers()) * (math.pi / points))
+    for block in range(points // WIDTH):
+        u = (WIDTH * block + lane_numbers()) * (math.pi / points)
+        cos, sin = cos_sin(u)
+        # The harmonics are odd, so the angle n·u grows by 2u from each term to the next.
         cos_step, sin_step = add_angles(cos, sin, cos, sin)
         total = vectors(0.0, 0.0, 0.0)
         for term in range(len(factors)):
@@ -96,30 +105,30 @@ def _fill_mean_tangents(half: np.ndarray, factors: np.ndarray, curve: np.ndarray
             total += cos_vector * (factors[term] * cos) + sin_vector * (factors[term] * sin)
             cos, sin = add_angles(cos, sin, cos_step, sin_step)
         for axis in range(3):
-            store(curve[axis], row, xyz(total)[axis])
+            store(curve[axis], block, xyz(total)[axis])
 
 
 @kernel
 def _add_lengths(curve: np.ndarray, profile: np.ndarray) -> None:
-    """Add the length of each step of the curve to `profile`, shared between the two bins nearest its r."""
+    """Add each step's length to `profile`, shared between the two bins nearest the r at which it ends."""
     # The half is odd, so the point before the first is minus the last point.
-    last_x = -curve[0, -1]
-    last_y = -curve[1, -1]
-    last_z = -curve[2, -1]
+    previous_x = -curve[0, -1]
+    previous_y = -curve[1, -1]
+    previous_z = -curve[2, -1]
     for point in range(curve.shape[1]):
         x = curve[0, point]
         y = curve[1, point]
         z = curve[2, point]
-        length = math.sqrt((x - last_x) ** 2 + (y - last_y) ** 2 + (z - last_z) ** 2)
-        r_squared = min(max(x * x + y * y + z * z, 1e-4), 1 - 1e-4)
+        length = math.sqrt((x - previous_x) ** 2 + (y - previous_y) ** 2 + (z - previous_z) ** 2)
+        r_squared = min(max(x * x + y * y + z * z, _R_SQUARED_MARGIN), 1 - _R_SQUARED_MARGIN)
         bin_position = math.log(r_squared / (1 - r_squared)) / _BIN_WIDTH + _BINS // 2
         lower_bin = int(bin_position)
         fraction = bin_position - lower_bin
         profile[lower_bin] += length * (1 - fraction)
         profile[lower_bin + 1] += length * fraction
-        last_x = x
-        last_y = y
-        last_z = z
+        previous_x = x
+        previous_y = y
+        previous_z = z
 
 
 class _Batch(NamedTuple):
@@ -169,10 +178,11 @@ class GuidedLoops(NamedTuple):
         options, chances = options_of(self.harmonics, self.isotropic, self.guides)
         n_loops = self.batch_size
         # The batch needs one uniform number to choose its option, two to shift the lattice that pairs the
-        # halves, one for the tilt of each loop, and three for each rotation of each half.
+        # halves, one for the tilt of each loop, and three for each rotation of each half. A half whose
+        # highest harmonic is n has n // 2 rotations.
         seeds = np.random.SeedSequence(self.seed, spawn_key=(GUIDED_STREAM, *self.harmonics, number))
         ends = np.cumsum([3, n_loops, *(3 * (n // 2) for n in self.harmonics)])
-        uniforms = stream_uniforms(seeds, 0, int(ends[-1]))
+        uniforms = stream_uniforms(seeds, first=0, count=int(ends[-1]))
         for_choices, for_tilts, *for_halves = np.split(uniforms, ends[:-1])
         option_uniform = for_choices[0]
         shifts = for_choices[1:]
@@ -181,30 +191,36 @@ class GuidedLoops(NamedTuple):
         choice = int(np.searchsorted(np.cumsum(chances)[:-1], option_uniform, side="right"))
         pulls = options[choice].pulls
 
-        # Grow a population of each half.
-        n_halves = max(n_loops // _LOOPS_PER_HALF, max(self.harmonics) // 4, _MIN_HALVES)
-        n_halves = min(n_halves, _MAX_HALVES)
+        # Grow a population of each half, larger if the pull is strong, and take the candidates from it.
+        n_candidates = max(n_loops // _LOOPS_PER_CANDIDATE, max(self.harmonics) // 4, _MIN_CANDIDATES)
+        n_candidates = min(n_candidates, _MAX_CANDIDATES)
         populations = []
         for pull, for_half in zip(pulls, for_halves, strict=True):
-            population_size = n_halves * max(1, round(pull.strength))
-            populations.append(pull.population(for_half, population_size, n_halves))
-        halves = batch_of_angles(populations[0].angles, populations[1].angles, np.zeros(n_halves)).series
+            population_size = n_candidates * max(1, round(pull.strength))
+            populations.append(pull.population(for_half, size=population_size, count=n_candidates))
+        candidates_a, candidates_b = populations
+        halves = batch_of_angles(
+            candidates_a.angles, candidates_b.angles, tilts=np.zeros(n_candidates)
+        ).series
 
         # Pair the halves. A loop has few crossings on scales smaller than its wiggles, whose size is about
-        # 1/√N, so the profiles need no smaller h than that.
+        # 1/√N, so the profiles need no smaller h than that. Nor do they need a span 2h below the cutoff of
+        # the guide, which both pulls share.
         least_h = max(pulls[0].guide.cutoff / 2, 0.7 / math.sqrt(max(self.harmonics)))
-        stronger = max(pulls, key=lambda pull: pull.strength)
-        exponent = min(_BASE_EXPONENT + _EXPONENT_PER_AIM * stronger.aim, _MAX_EXPONENT)
+        smoothing_pull = max(pulls, key=lambda pull: pull.strength)  # The rough half's strength is negative.
+        exponent = min(_BASE_EXPONENT + _EXPONENT_PER_AIM * smoothing_pull.aim, _MAX_EXPONENT)
         half_weights = np.array([each.weights for each in populations])
         use_a, use_b = _chances_of_use(profiles(halves, least_h), half_weights, exponent)
         # Give each loop one point of a randomly shifted lattice in the unit square. The point's two
         # coordinates pick the loop's two halves, through the cumulative probabilities of the candidates.
-        points_a, points_b = (np.outer([1 / n_loops, GOLDEN], np.arange(n_loops)) + shifts[:, None]) % 1
+        lattice = np.outer([1 / n_loops, GOLDEN], np.arange(n_loops))
+        points_a, points_b = (lattice + shifts[:, None]) % 1
         rows_a = np.searchsorted(np.cumsum(use_a)[:-1], points_a)
         rows_b = np.searchsorted(np.cumsum(use_b)[:-1], points_b)
         rows = np.column_stack([rows_a, rows_b])
-        weights_a = (populations[0].weights / (n_halves * use_a))[rows_a]
-        weights_b = (populations[1].weights / (n_halves * use_b))[rows_b]
+        # Divide each weight by the candidate's chance of use, relative to the even chance 1/n_candidates.
+        weights_a = (candidates_a.weights / (n_candidates * use_a))[rows_a]
+        weights_b = (candidates_b.weights / (n_candidates * use_b))[rows_b]
 
         # Every option could have drawn each of these loops. So a loop's weight is shared among the options,
         # in proportion to how often each option would draw that loop.
@@ -225,8 +241,9 @@ def _chances_of_use(half_profiles: np.ndarray, weights: np.ndarray, exponent: fl
     chances = np.full(weights.shape, 1 / weights.shape[1])
     for side in (0, 1, 0, 1):
         typical_partner = np.einsum("l,lk->k", chances[1 - side], half_profiles[1 - side])
-        crossings = np.einsum("lk,k->l", half_profiles[side], typical_partner)
-        preference = weights[side] * np.exp(exponent * (crossings.min() - crossings))
+        overlaps = np.einsum("lk,k->l", half_profiles[side], typical_partner)
+        # Here p = exp(−overlap). Subtracting the least overlap prevents underflow, and changes no chance.
+        preference = weights[side] * np.exp(exponent * (overlaps.min() - overlaps))
         chances[side] = preference / preference.sum()
     return (1 - _UNIFORM_FRACTION) * chances + _UNIFORM_FRACTION / weights.shape[1]
 
@@ -234,14 +251,15 @@ def _chances_of_use(half_profiles: np.ndarray, weights: np.ndarray, exponent: fl
 def _relative_rates(option: Option, harmonic_powers: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Return the probability that this option draws each loop, relative to that of unguided sampling.
 
-    `harmonic_powers[side, candidate, term]` is (|Aₙ|² + |Bₙ|²)/2, and `rows` is as in `_Batch`.
+    `harmonic_powers[side, candidate, term]` is (|Aₙ|² + |Bₙ|²)/2, where Aₙ and Bₙ are the term's Fourier
+    vectors. `rows` is as in `_Batch`.
     """
     factors = []
     for pull, power in zip(option.pulls, harmonic_powers, strict=True):
         scores = (power * pull.grades(power.shape[-1])).sum(axis=-1)
         factors.append(pull.factor(scores))
-    a, b = factors
-    return a[rows[:, 0]] * b[rows[:, 1]] / option.mass
+    factors_a, factors_b = factors
+    return factors_a[rows[:, 0]] * factors_b[rows[:, 1]] / option.mass  # The mass normalises the bias.
 
 
 @entry
@@ -258,7 +276,7 @@ def _paired(halves: np.ndarray, rows: np.ndarray, tilts: np.ndarray) -> np.ndarr
         new_b = series[index, 1].ravel()
         cos = math.cos(tilts[index])
         sin = math.sin(tilts[index])
-        for k in range(0, len(a), 3):
+        for k in range(0, len(a), 3):  # Each three numbers are the x, y and z of one Fourier vector.
             new_a[k] = a[k]
             new_a[k + 1] = cos * a[k + 1] - sin * a[k + 2]
             new_a[k + 2] = sin * a[k + 1] + cos * a[k + 2]
