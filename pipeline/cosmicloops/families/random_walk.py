@@ -22,7 +22,7 @@ class RandomWalk(UnequalHalves):
         return f"Random walks of {self.sizes_text} segments"
 
     def uniforms_per_loop(self, size: int) -> int:
-        return 6 * sum(self.halves(size))
+        return 6 * sum(self.halves(size))  # Each step has three components, and each needs two uniforms.
 
     def loops_from(self, uniforms: np.ndarray, size: int) -> list[Polygon]:
         """Make one loop from each row of `uniforms`.
@@ -31,7 +31,8 @@ class RandomWalk(UnequalHalves):
         """
         # The Box–Muller transform makes one Gaussian from each pair of uniforms.
         pairs = uniforms.reshape(len(uniforms), -1, 3, 2)  # shape (loops, steps, 3 axes, 2 uniforms)
-        steps = np.sqrt(-2 * np.log1p(-pairs[..., 0])) * np.cos(2 * np.pi * pairs[..., 1])
+        radii = np.sqrt(-2 * np.log1p(-pairs[..., 0]))
+        steps = radii * np.cos(2 * np.pi * pairs[..., 1])
         steps_a, steps_b = np.split(steps, [size], axis=1)
         steps_a = steps_a - steps_a.mean(axis=1, keepdims=True)
         steps_b = steps_b - steps_b.mean(axis=1, keepdims=True)

@@ -10,6 +10,7 @@ from cosmicloops.families.base import TOP_LEVEL_PARAMETERS, BuiltInFamily, Famil
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.settings import check_known
 
+# Each entry is "module:Class", where the module is in this package.
 _CLASSES = (
     "odd_harmonic:OddHarmonic",
     "turok:Turok",
@@ -18,13 +19,12 @@ _CLASSES = (
     "scherrer_press:ScherrerPress",
 )
 _JSON_SCALAR_TYPES = (type(None), bool, int, float, str)
-FAMILIES: dict[str, type[BuiltInFamily]] = {
-    family.name: family for family in (resolve_name(f"{__package__}.{each}") for each in _CLASSES)
-}
+_imported_classes = [resolve_name(f"{__package__}.{entry}") for entry in _CLASSES]
+FAMILIES: dict[str, type[BuiltInFamily]] = {family.name: family for family in _imported_classes}
 
 
 def family_class(name: str) -> type[Family]:
-    """Return the class of the family with this name. Any name that is not built in is a user's function."""
+    """Return the class of the family with this name. A name that is not built in names a user's function."""
     return FAMILIES.get(name, UserDefinedFamily)
 
 
@@ -46,6 +46,7 @@ def _cached_family(name: str, parameters_json: str) -> Family:
 
 
 def _checked_family(name: str, parameters: Mapping[str, Any]) -> Family:
+    """Build a family from its parameters. `name=""` keeps `read` from putting a prefix on its errors."""
     kind = family_class(name)
     if kind is UserDefinedFamily:
         return kind.read(parameters, name="")
@@ -53,7 +54,8 @@ def _checked_family(name: str, parameters: Mapping[str, Any]) -> Family:
     for key, value in parameters.items():
         if key in kind.model_fields:
             given[key] = value
-        # A top-level parameter that has its default value is ignored by a family that does not take it.
+        # A config always supplies the `TOP_LEVEL_PARAMETERS`, so a family that does not take one ignores it,
+        # provided that it has its default value.
         elif (key, value) not in TOP_LEVEL_PARAMETERS.items():
             _refuse_parameter(name, key)
     try:

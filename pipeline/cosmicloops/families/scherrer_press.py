@@ -10,7 +10,8 @@ from cosmicloops.loops.polygon import Polygon, closed_polygon
 from cosmicloops.loops.polygon_half import MAX_SEGMENTS
 from cosmicloops.support.settings import Whole
 
-# To measure its arc length, a curve is sampled at a number of points that meets both of these minimums.
+# The arc length of a curve is measured from samples. There are at least this many for each segment of the
+# polygon, and for each Fourier mode of the curve.
 _POINTS_PER_SEGMENT = 8
 _POINTS_PER_MODE = 256
 
@@ -33,15 +34,17 @@ class ScherrerPress(UnequalHalves):
         return max(*self.halves(size), self.segments)
 
     def uniforms_per_loop(self, size: int) -> int:
-        return 6 * sum(self.halves(size))
+        return 6 * sum(self.halves(size))  # Each mode has an amplitude and a phase for each of x, y and z.
 
     def loops_from(self, uniforms: np.ndarray, size: int) -> list[Polygon]:
         """Make one loop from each row of `uniforms`, which gives each mode's amplitude cₘ and phase φₘ.
 
-        Each component x, y or z of each of the curves a and b is Σ cₘ cos(ms + φₘ). These smooth curves do
-        not depend on `segments`, which sets only how finely the polygon follows them.
+        Each component x, y or z of the curves a and b is a sum Σ cₘ cos(ms + φₘ), where s runs from 0 to 2π.
+        These smooth curves do not depend on `segments`, which sets only how finely the polygon follows them.
         """
-        amplitudes, phases = np.moveaxis(uniforms.reshape(len(uniforms), -1, 3, 2), -1, 0)
+        pairs = uniforms.reshape(len(uniforms), -1, 3, 2)  # shape (loops, modes, 3 axes, 2 uniforms)
+        amplitudes = pairs[..., 0]
+        phases = pairs[..., 1]  # as fractions of a turn
         loops = []
         for modes in amplitudes * np.exp(2j * np.pi * phases):
             a = _steps(modes[:size], self.segments)
@@ -56,11 +59,12 @@ def _steps(modes: np.ndarray, segments: int) -> np.ndarray:
     `modes` holds the curve's complex Fourier coefficients, with the shape (modes, 3).
     """
     min_points = max(_POINTS_PER_SEGMENT * segments, _POINTS_PER_MODE * len(modes))
-    points = 2 ** int(np.ceil(np.log2(min_points)))
-    curve = np.fft.irfft(np.vstack([np.zeros(3), modes]).T, points)  # shape (3, points)
+    points = 2 ** int(np.ceil(np.log2(min_points)))  # the next power of two
+    spectrum = np.vstack([np.zeros(3), modes])  # The constant term is zero.
+    curve = np.fft.irfft(spectrum.T, n=points)  # shape (3, points)
     curve = np.hstack([curve, curve[:, :1]])  # Repeat the first point, to close the curve.
     distances = np.sqrt((np.diff(curve) ** 2).sum(axis=0))
     arc_lengths = np.concatenate([[0], np.cumsum(distances)])
-    at_corners = np.linspace(0, arc_lengths[-1], segments + 1)
-    corners = np.array([np.interp(at_corners, arc_lengths, axis) for axis in curve])
+    corner_arc_lengths = np.linspace(0, arc_lengths[-1], segments + 1)
+    corners = np.array([np.interp(corner_arc_lengths, arc_lengths, component) for component in curve])
     return np.diff(corners).T

@@ -1,7 +1,7 @@
 """Uniform random numbers that stay the same in every version of numpy.
 
-numpy guarantees that the raw 64-bit words of PCG64 will not change, but makes no such guarantee for the
-numbers that `Generator` derives from them. So the words are converted to floats here.
+The raw 64-bit words of numpy's random generator PCG64 are guaranteed not to change, but there is no such
+guarantee for the numbers that `Generator` derives from them. So the words are converted to floats here.
 """
 
 import numpy as np
@@ -14,7 +14,8 @@ def stream_uniforms(seeds: np.random.SeedSequence, first: int, count: int) -> np
 
     Each number is made from the top 53 bits of one word of PCG64.
     """
-    return to_uniforms(np.random.PCG64(seeds).advance(first).random_raw(count))
+    words = np.random.PCG64(seeds).advance(first).random_raw(count)
+    return to_uniforms(words)
 
 
 @entry
@@ -25,5 +26,6 @@ def to_uniforms(words: np.ndarray) -> np.ndarray:
     """
     uniforms = words.view(np.float64)
     for index in range(len(words)):
+        # Dropping 11 of the 64 bits leaves 53, which a float holds exactly.
         uniforms[index] = np.int64(words[index] >> 11) * 2.0**-53
     return uniforms

@@ -1,4 +1,4 @@
-"""Turok's 3/1 loops, with flat distributions of both parameters.
+"""Turok's 3/1 loops, with both parameters drawn uniformly.
 
 These loops have harmonics up to 3 in a and up to 1 in b. `loops/turok.py` defines their parameters α and φ.
 """
@@ -21,15 +21,15 @@ class Turok(BuiltInFamily):
     odd_only = True
 
     alpha: Annotated[Real, Field(ge=0, le=1)] | None = Field(
-        None, description="A value from 0 to 1 at which to hold α. By default it is drawn at random."
+        default=None, description="A value from 0 to 1 at which to hold α. By default it is drawn at random."
     )
     phi: Real | None = Field(
-        None, description="A value in radians at which to hold φ. By default it is drawn at random."
+        default=None, description="A value in radians at which to hold φ. By default it is drawn at random."
     )
     # The half b of a Turok loop always has one harmonic, so a config may give `b_harmonic` only as 1. The
-    # validator below then turns that value into None, so that a store never records it.
+    # validator below returns None, which replaces that value, so that a store never records it.
     b_harmonic: int | None = Field(
-        None, description="The half b always has one harmonic, so this can only be 1."
+        default=None, description="The half b always has one harmonic, so this can only be 1."
     )
 
     @field_validator("b_harmonic", mode="before")

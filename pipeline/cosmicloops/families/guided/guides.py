@@ -19,11 +19,14 @@ from cosmicloops.families.guided.population import OFFERED, Population, grow
 from cosmicloops.families.rotations.recurrence import azimuthal
 from cosmicloops.families.stream import stream_uniforms
 
-# A half is built one rotation at a time. The candidate rotations at each step form a randomly shifted lattice
-# in (θ, φ). The points are ordered so that each consecutive group of eight is also a lattice.
+# A half is built one rotation at a time (see `population.py`). The angles (θ, φ) of the candidate rotations
+# at each step come from a randomly shifted lattice in the unit square. For each x in `_LATTICE_POINTS`, that
+# lattice has the point (`_LATTICE_GENERATOR` × x mod 1, x). The points are ordered so that each consecutive
+# group of eight is also a lattice.
 _LATTICE_GENERATOR = 75
 _LATTICE_POINTS = np.arange(OFFERED).reshape(WIDTH, -1).T.ravel() / OFFERED
-_PILOT_POPULATION = 1024
+_UNIFORMS_PER_ROTATION = 3  # as `Pull.population` explains
+_PILOT_POPULATION = 1024  # the number of halves in a *pilot* population, which is grown only for tuning
 _UNBOUNDED_REACH = 1e4  # a value of `Guide.reach` so large that gₙ ≈ n
 # Tuning searches by bisection for a strength between 0 and this value.
 _MAX_STRENGTH = 8.0
@@ -39,9 +42,9 @@ class Guide(NamedTuple):
     - `reach` is the harmonic at which the grades level off, as gₙ = reach × tanh(n/reach). They level off
       because a cutoff hides the crossings that higher harmonics cause.
     - `floor` and `share` set the target score of the low half, which is floor + share × m. Here m is the mean
-      harmonic, weighted by power, that the high half has without a guide.
-    - `lift` sets the bias on the high half. Its score is raised by `lift` standard deviations for each unit
-      of the strength of the bias on the low half.
+      harmonic that the high half has without a guide, where harmonic n has the weight |Aₙ|² + |Bₙ|².
+    - `lift` sets the bias on the high half, whose score is raised by `lift` standard deviations for each unit
+      of the low half's `Pull.strength`.
     - `delay` weakens the bias at the early rotations. At the first rotation the bias is weaker than at the
       last by a factor of about 1 + delay.
     """
@@ -64,8 +67,9 @@ GUIDES = (
 class Pull(NamedTuple):
     """The bias on one half, which favours the score s by the factor exp(−strength × (s − aim)).
 
-    `harmonic` is the highest harmonic of the half. `strength` is positive for a low half, and negative for a
-    high half.
+    `harmonic` is the highest harmonic of the half. `isotropic` says whether cos φ is drawn evenly for each
+    rotation, rather than φ. `strength` is positive for a low half, and negative for a high half. `aim` is a
+    typical score, at which the factor is 1.
     """
 
     harmonic: int
@@ -76,7 +80,8 @@ class Pull(NamedTuple):
 
     def grades(self, count: int) -> np.ndarray:
         """Return gₙ for the first `count` odd harmonics."""
-        return self.guide.reach * np.tanh((1 + 2 * np.arange(count)) / self.guide.reach)
+        n = 1 + 2 * np.arange(count)
+        return self.guide.reach * np.tanh(n / self.guide.reach)
 
     def factor(self, scores: np.ndarray) -> np.ndarray:
         return np.exp(self.strength * (self.aim - scores))
@@ -88,20 +93,20 @@ class Pull(NamedTuple):
         used for resampling.
         """
         steps = self.harmonic // 2
-        theta_shifts, phi_shifts, offsets = uniforms.reshape(3, steps)
-        thetas = theta_shifts[:, None] + _LATTICE_GENERATOR * _LATTICE_POINTS % 1
-        phis = phi_shifts[:, None] + _LATTICE_POINTS
-        thetas = np.pi * (thetas - np.floor(thetas))
-        phis = phis - np.floor(phis)
+        theta_shifts, phi_shifts, offsets = uniforms.reshape(_UNIFORMS_PER_ROTATION, steps)
+        # Shift the lattice for each step, wrap it back into the unit square, and convert it to angles.
+        theta_points = theta_shifts[:, None] + (_LATTICE_GENERATOR * _LATTICE_POINTS) % 1
+        phi_points = phi_shifts[:, None] + _LATTICE_POINTS
+        thetas = np.pi * (theta_points - np.floor(theta_points))
+        phis = azimuthal(phi_points - np.floor(phi_points), isotropic=self.isotropic)
         steps_left = np.arange(steps)[::-1]
         strengths = self.strength / (1 + self.guide.delay * steps_left / max(1, steps))
         # Track only the harmonics that matter to the score. An unguided half has little power above harmonic
-        # 3√N, and a low half has little above 2√N. Only the odd harmonics are stored, which halves those
-        # numbers, and each row of SIMD lanes holds `WIDTH` of them.
-        terms_per_root = 1.0 if self.strength > 0 else 1.5
-        rows = math.ceil(terms_per_root * math.sqrt(self.harmonic) / WIDTH)
-        phis = azimuthal(phis, isotropic=self.isotropic)
-        grades = self.grades(WIDTH * rows + 1)
+        # 3√N, and a low half has little above 2√N. Only the odd harmonics are stored, so that makes 1.5√N or
+        # √N terms. They are held in whole rows of `WIDTH` SIMD lanes.
+        terms_per_sqrt_n = 1.0 if self.strength > 0 else 1.5
+        rows = math.ceil(terms_per_sqrt_n * math.sqrt(self.harmonic) / WIDTH)
+        grades = self.grades(WIDTH * rows + 1)  # The extra grade serves for all the higher harmonics.
         return grow(thetas, phis, offsets, strengths, size, count, grades)
 
 
@@ -133,7 +138,7 @@ def options_of(
         options.append(b_low._replace(pulls=b_low.pulls[::-1]))  # The pull on a always comes first.
     # The guides are equally likely. Each guide's probability is divided between its two options in proportion
     # to their masses.
-    masses = np.array([each.mass for each in options]).reshape(-1, 2)
+    masses = np.array([option.mass for option in options]).reshape(-1, 2)  # a row for each guide
     chances = (masses / masses.sum(axis=1, keepdims=True)).ravel() / len(guides)
     return options, chances
 
@@ -157,9 +162,12 @@ def _tuned(low_harmonic: int, high_harmonic: int, isotropic: bool, guide: Guide)
         stronger = low._replace(strength=low.strength + _MAX_STRENGTH / 2**bisection)
         if _pilot_population(stronger).scores.mean() > aim:
             low = stronger
-    lift = round(guide.lift * low.strength / max(1, float(unguided_scores.std())), 2)
+    # A pull of strength β moves the mean score by about β times the variance of the score. Dividing by one
+    # standard deviation therefore makes `lift` a number of standard deviations.
+    deviation = max(1, float(unguided_scores.std()))
+    high_strength = -round(guide.lift * low.strength / deviation, ndigits=2)
     low = low._replace(aim=aim)
-    high = high._replace(strength=-lift, aim=float(unguided_scores.mean()))
+    high = high._replace(strength=high_strength, aim=float(unguided_scores.mean()))
     return Option((low, high), mass=_mean_factor(low) * _mean_factor(high))
 
 
@@ -172,5 +180,6 @@ def _mean_factor(pull: Pull) -> float:
 def _pilot_population(pull: Pull) -> Population:
     """Grow a population for tuning, from a fixed seed."""
     seeds = np.random.SeedSequence(0, spawn_key=(GUIDED_STREAM, pull.harmonic))
-    uniforms = stream_uniforms(seeds, 0, 3 * (pull.harmonic // 2))
+    rotations = pull.harmonic // 2
+    uniforms = stream_uniforms(seeds, first=0, count=_UNIFORMS_PER_ROTATION * rotations)
     return pull.population(uniforms, size=_PILOT_POPULATION, count=_PILOT_POPULATION)

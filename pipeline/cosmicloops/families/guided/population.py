@@ -6,8 +6,8 @@ eight *children*. The next population is drawn from the children, with a bias th
 score s = Σ gₙ (|Aₙ|² + |Bₙ|²)/2. `guides.py` explains the score and its *grades* gₙ, and
 docs/explanation/guided.md describes the method.
 
-The eight SIMD lanes of a value hold either eight harmonics of one half, which make a *row*, or the eight
-rotations that the half tries.
+The eight SIMD lanes of a value (see `compiled/lanes.py`) hold either eight harmonics of one half, which make
+a *row* of harmonics, or the eight rotations that the half tries.
 """
 
 from typing import NamedTuple
@@ -21,8 +21,9 @@ from cosmicloops.families.rotations.recurrence import rotation_rows
 
 # A half is stored as six arrays, with these indices. As in `rotations/recurrence.py`, they hold the real and
 # imaginary parts of the coefficients of exp(inu) ("up") and of exp(−inu) ("down") in x + iy, and the
-# coefficients of cos nu and sin nu in z. `_PARTS` is the number of arrays.
-_UP_REAL, _UP_IMAG, _DOWN_REAL, _DOWN_IMAG, _Z_COS, _Z_SIN, _PARTS = range(7)
+# coefficients of cos nu and sin nu in z.
+_ARRAYS = 6
+_UP_REAL, _UP_IMAG, _DOWN_REAL, _DOWN_IMAG, _Z_COS, _Z_SIN = range(_ARRAYS)
 # The index of harmonic 1 in each of those arrays. A rotation shifts the harmonics up and down, so each array
 # has a row of padding at both ends.
 _FIRST_HARMONIC = WIDTH
@@ -30,7 +31,10 @@ _FIRST_HARMONIC = WIDTH
 OFFERED = 128
 # The array `tried` has a column for each child, and these rows: the child's score, the factor by which the
 # guide favours that score, and the child's weight multiplied by that factor.
-_SCORE, _GUIDE, _GUIDED_WEIGHT = range(3)
+_SCORE, _GUIDE_FACTOR, _GUIDED_WEIGHT = range(3)
+# The array `matrices` has a column for each candidate rotation. Element (i, j) of the rotation's matrix is
+# at the index 3i + j in that column, so the last row of the matrix is at these indices.
+_ZX, _ZY, _ZZ = 6, 7, 8
 
 
 class Population(NamedTuple):
@@ -49,8 +53,11 @@ class _ScoreTerms(NamedTuple):
     """The coefficients of the formula for a half's score after one more rotation ρ.
 
     The formula is top + Σ (powerₙ Pₙ + spinₙ e·(Aₙ × Bₙ)) + axial × ((e·A₁)² + (e·B₁)²), where
-    Pₙ = |Aₙ|² + |Bₙ|², and e is the last row of the matrix ρ. For n > 1 it makes the approximation that a
-    third of Pₙ lies along e.
+    Pₙ = |Aₙ|² + |Bₙ|², and e is the last row of the matrix ρ. For n > 1 the formula makes the approximation
+    that a third of Pₙ lies along e.
+
+    `top` is the last grade, which applies to all the harmonics that are not tracked. The Pₙ/2 of a unit
+    tangent sum to 1, so the sum needs only to correct `top` for the harmonics that are tracked.
     """
 
     top: float
@@ -99,14 +106,16 @@ def grow(
     steps = len(thetas)
     rows = len(grades) // WIDTH
     terms = _score_terms(grades)
-    halves, children = np.zeros((2, size, _PARTS, WIDTH * (rows + 2)))
+    padded_length = WIDTH * (rows + 2)
+    halves, children = np.zeros((2, size, _ARRAYS, padded_length))
     halves[:, _UP_REAL, _FIRST_HARMONIC] = 1  # Every half starts as the circle R_z(u) x̂.
     scores = np.full(max(size, count), grades[0])
     weights = np.ones(max(size, count))
-    matrices = np.empty((9, OFFERED))
-    tried = np.empty((3, size * WIDTH))
+    matrices = np.empty((9, OFFERED))  # the 3 × 3 elements of each candidate rotation
+    tried = np.empty((3, size * WIDTH))  # the score, guide factor and guided weight of each child
     picks = np.empty((steps, len(scores)), np.int32)
     for step in range(steps):
+        # Each step adds one odd harmonic, so a child has the terms 0 to step + 1.
         rows_in_use = min(rows, (step + 1) // WIDTH + 1)
         survivors = size if step + 1 < steps else count
         _fill_matrices(thetas[step], phis[step], matrices)
@@ -126,6 +135,7 @@ def grow(
             angles[index, step, 0] = thetas[step, pick % OFFERED]
             angles[index, step, 1] = phis[step, pick % OFFERED]
             ancestor = pick // WIDTH
+    # Resampling keeps the total weight near `size`. Rescale, so that the mean of `count` weights is near 1.
     rescaling = count / size if steps else 1.0
     return Population(angles, scores[:count], weights[:count] * rescaling)
 
@@ -143,13 +153,14 @@ def _fill_matrices(thetas: np.ndarray, phis: np.ndarray, matrices: np.ndarray) -
 @inline
 def _fourier_vectors(half: np.ndarray, row: int) -> tuple[Vectors, Vectors]:
     """Return Aₙ and Bₙ for one row of eight harmonics."""
-    up_real = load(half[_UP_REAL], row + 1)
-    up_imag = load(half[_UP_IMAG], row + 1)
-    down_real = load(half[_DOWN_REAL], row + 1)
-    down_imag = load(half[_DOWN_IMAG], row + 1)
+    stored_row = row + 1  # Skip the row of padding.
+    up_real = load(half[_UP_REAL], stored_row)
+    up_imag = load(half[_UP_IMAG], stored_row)
+    down_real = load(half[_DOWN_REAL], stored_row)
+    down_imag = load(half[_DOWN_IMAG], stored_row)
     return (
-        vectors(up_real + down_real, up_imag + down_imag, load(half[_Z_COS], row + 1)),
-        vectors(down_imag - up_imag, up_real - down_real, load(half[_Z_SIN], row + 1)),
+        vectors(up_real + down_real, up_imag + down_imag, load(half[_Z_COS], stored_row)),
+        vectors(down_imag - up_imag, up_real - down_real, load(half[_Z_SIN], stored_row)),
     )
 
 
@@ -176,7 +187,7 @@ def _next_score(half: np.ndarray, rows: int, terms: _ScoreTerms, axis: Vectors) 
         spin += cross(cos, sin) * load(terms.spin, row)
         power += (dot(cos, cos) + dot(sin, sin)) * load(terms.power, row)
     x, y, z = xyz(spin)
-    cos, sin = _fourier_vectors(half, 0)
+    cos, sin = _fourier_vectors(half, 0)  # Lane 0 of this first row holds A₁ and B₁.
     cos_along_axis = dot(axis, one_lane(cos, 0))
     sin_along_axis = dot(axis, one_lane(sin, 0))
     spin_term = dot(axis, vectors(_lane_sum(x), _lane_sum(y), _lane_sum(z)))
@@ -196,7 +207,7 @@ def _guide_factor(exponent: Lanes) -> Lanes:
     the same function.
     """
     value = 1 / (1 + exponent * 2.0**-10)
-    for _ in range(10):
+    for _ in range(10):  # Ten squarings raise the value to the power 1024.
         value = value * value
     return value
 
@@ -214,13 +225,13 @@ def _try_rotations(
     """Fill in `tried` for eight children of each half, and return their total guided weight."""
     total = spread(0.0)
     for index in range(len(halves)):
-        group = index % (OFFERED // WIDTH)
-        axis = vectors(load(matrices[6], group), load(matrices[7], group), load(matrices[8], group))
+        group = index % (OFFERED // WIDTH)  # the group of eight candidate rotations that this half tries
+        axis = vectors(load(matrices[_ZX], group), load(matrices[_ZY], group), load(matrices[_ZZ], group))
         score = _next_score(halves[index], rows, terms, axis)
-        guide = _guide_factor(strength * score)
+        factor = _guide_factor(strength * score)
         store(tried[_SCORE], index, score)
-        store(tried[_GUIDE], index, guide)
-        store(tried[_GUIDED_WEIGHT], index, guide * (weights[index] / WIDTH))
+        store(tried[_GUIDE_FACTOR], index, factor)
+        store(tried[_GUIDED_WEIGHT], index, factor * (weights[index] / WIDTH))
         total += load(tried[_GUIDED_WEIGHT], index)
     return _lane_sum(total)
 
@@ -244,13 +255,14 @@ def _resample(
     running_sum = tried[_GUIDED_WEIGHT, 0]
     for index in range(len(picks)):
         jitter = offset + index * GOLDEN
-        target = (index + (jitter - np.floor(jitter))) * stride
+        within_interval = jitter - np.floor(jitter)
+        target = (index + within_interval) * stride
         while running_sum < target and pick + 1 < tried.shape[1]:
             pick += 1
             running_sum += tried[_GUIDED_WEIGHT, pick]
         picks[index] = pick
         scores[index] = tried[_SCORE, pick]
-        weights[index] = stride / tried[_GUIDE, pick]
+        weights[index] = stride / tried[_GUIDE_FACTOR, pick]
 
 
 @inline
@@ -278,6 +290,8 @@ def _make_children(
             cos_y = dot(row_y, cos)
             sin_x = dot(row_x, sin)
             sin_y = dot(row_y, sin)
+            # R_z(2u) multiplies x + iy by exp(2iu), so "up" terms move one place higher, and "down" terms one
+            # place lower.
             store(child[_UP_REAL, _FIRST_HARMONIC + 1 :], row, cos_x + sin_y)
             store(child[_UP_IMAG, _FIRST_HARMONIC + 1 :], row, cos_y - sin_x)
             store(child[_DOWN_REAL, _FIRST_HARMONIC - 1 :], row, cos_x - sin_y)

@@ -8,8 +8,8 @@ are drawn for each half, and the pair of endings whose values of |Z| are closest
 *polished* by Newton's method until the values agree. The halves are then rotated so that their Z point in
 opposite directions. docs/explanation/families.md states the resulting distribution.
 
-An array of angles has the rows θ₁, φ₁, θ₂, … and a column for each of the eight SIMD lanes. `recurrence.py`
-explains `Curves` and its *origin*.
+The angles of an opening or an ending are held in an array that has the rows θ₁, φ₁, θ₂, … and a column for
+each of the eight SIMD lanes. `recurrence.py` explains `Curves`, its *origin*, and the rotation ρ(θ, φ).
 """
 
 import math
@@ -39,12 +39,17 @@ _CANDIDATES = WIDTH
 # of the step times the second derivative of |Z|, which is about 1/|Z|. So the final error is near 1e-14.
 _STEP_TOLERANCE = 1e-7
 _FINITE_DIFFERENCE = 1e-7  # the change in an angle that is used to find a derivative
-_MAX_STEP_LENGTH = 0.3
+_MAX_STEP_LENGTH = 0.3  # in radians
 _MAX_STEPS = 30
+_BELOW_ANY_GAP = -1.0  # A gap between two values of |Z| is never negative.
 
 
 class _Halves(NamedTuple):
-    """The working arrays for one half, a or b, of eight loops. Each loop has a lane, except as noted."""
+    """The working arrays for one half, a or b, of eight loops. Each loop has a lane, except as noted.
+
+    Each rotation takes two rows of angles and adds one harmonic, so `opening` and `ending` together have
+    twice as many rows as the half has harmonics.
+    """
 
     curves: Curves
     opening: np.ndarray  # the angles before the ending
@@ -73,11 +78,13 @@ def draw(uniforms: np.ndarray, harmonic_a: int, harmonic_b: int, *, isotropic: b
     A row gives the (θ, φ) pairs of a′, then the pairs of b′, and finally the angle of b about Z.
     """
     count = len(uniforms)
-    ranges = np.resize([np.pi, 2 * np.pi], uniforms.shape[1])  # π for each θ, and 2π for each φ
+    # The range is π for each θ, and 2π for each φ. The last angle has the range π, as it gives the direction
+    # of an axis.
+    ranges = np.resize([np.pi, 2 * np.pi], uniforms.shape[1])
     angles = uniforms * ranges
     if isotropic:
         angles[:, 1::2] = azimuthal(uniforms[:, 1::2], isotropic=True)
-    series = np.zeros((count, 2, max(harmonic_a, harmonic_b), 2, 3))
+    series = np.zeros((count, 2, max(harmonic_a, harmonic_b), 2, 3))  # `LoopBatch` explains the axes.
     drift = np.zeros((count, 3))
     _fill_loops(angles, harmonic_a, harmonic_b, series, drift)
     return LoopBatch(series, drift, step=1)
@@ -85,13 +92,13 @@ def draw(uniforms: np.ndarray, harmonic_a: int, harmonic_b: int, *, isotropic: b
 
 @allocating
 def _new_halves(harmonic: int) -> _Halves:
-    rows = 2 * min(harmonic, _ENDING_ROTATIONS)
+    ending_rows = 2 * min(harmonic, _ENDING_ROTATIONS)
     return _Halves(
         curves=new_curves(harmonic),
-        opening=new_rows(2 * harmonic - rows),
-        ending=new_rows(rows),
-        candidates=new_rows(rows),
-        trial=new_rows(rows),
+        opening=new_rows(2 * harmonic - ending_rows),
+        ending=new_rows(ending_rows),
+        candidates=new_rows(ending_rows),
+        trial=new_rows(ending_rows),
     )
 
 
@@ -103,7 +110,7 @@ def _fill_loops(
     a = _new_halves(harmonic_a)
     b = _new_halves(harmonic_b)
     scratch = new_curves(_ENDING_ROTATIONS)
-    alignment = new_rows(2)
+    alignment = new_rows(2)  # the θ and the φ of a rotation that turns each half as a whole
     first_b_column = len(a.opening) + a.candidates.size  # the column at which the angles of b begin
     for first in range(0, len(angles), WIDTH):
         group = angles[first : first + WIDTH]
@@ -112,6 +119,7 @@ def _fill_loops(
         for index in range(len(group)):
             _copy_candidates(a, group[index, :first_b_column])
             _copy_candidates(b, group[index, first_b_column:])
+            # The drift is the Z of a′, which will be turned to point along +z.
             drift[first + index, 2] = _choose_endings(a, b, index, scratch)
             if math.isnan(drift[first + index, 2]):
                 raise RuntimeError("no pair of endings closes this loop")
@@ -122,6 +130,7 @@ def _fill_loops(
         # Rotate b by π about an axis in the xy plane, so that its Z points along −z. The direction of that
         # axis is uniformly random, which makes the angle of b about Z uniformly random too.
         rotate(b.curves, origin_b, range(0, harmonic_b + 1, 1), load(alignment, 0), spread(math.pi))
+        # The last argument is the side of `series`, which is 0 for a and 1 for b.
         copy_lanes(a.curves, origin_a, range(1, harmonic_a + 1, 1), series[first:], 0)
         copy_lanes(b.curves, origin_b, range(1, harmonic_b + 1, 1), series[first:], 1)
 
@@ -137,14 +146,16 @@ def _apply_rotations(curves: Curves, origin: int, top: int, angles: np.ndarray, 
     factors = len(angles) // 2
     for k in range(factors):
         highest_needed = min(top + k, highest_wanted + factors - k)
-        rotate(
-            curves, origin - k, range(0, highest_needed + 1, 1), load(angles, 2 * k), load(angles, 2 * k + 1)
-        )
+        theta = load(angles, 2 * k)
+        phi = load(angles, 2 * k + 1)
+        # Lowering the origin by one for each factor applies its R_z(u).
+        rotate(curves, origin - k, range(0, highest_needed + 1, 1), theta, phi)
     return origin - factors
 
 
 @inline
 def _origin_after_opening(halves: _Halves) -> int:
+    """Return the origin that `_apply_opening` starts from, less one for each rotation of the opening."""
     return len(halves.opening) // 2 + len(halves.ending)
 
 
@@ -156,8 +167,10 @@ def _apply_opening(halves: _Halves, angles: np.ndarray) -> None:
             halves.opening[row, index] = angles[index, row]
     clear(halves.curves)
     store(halves.curves.z_cos, 0, spread(2.0))  # This is ẑ, because the constant term is stored doubled.
-    origin = len(halves.opening) + len(halves.ending)
-    _apply_rotations(halves.curves, origin, 0, halves.opening, origin)
+    origin = len(halves.opening) + len(halves.ending)  # twice the highest harmonic, as `new_curves` asks
+    top = 0  # ẑ is constant.
+    highest_wanted = origin  # This exceeds every harmonic, so none is skipped.
+    _apply_rotations(halves.curves, origin, top, halves.opening, highest_wanted)
 
 
 @kernel
@@ -173,7 +186,8 @@ def _copy_candidates(halves: _Halves, angles: np.ndarray) -> None:
 def _z_lengths(halves: _Halves, index: int, endings: np.ndarray, scratch: Curves) -> Lanes:
     """Return the |Z| that the half of loop `index` would have with each of eight endings.
 
-    Only the lowest harmonics of the opening can affect Z, so only those are copied to `scratch`.
+    Each rotation of an ending shifts a harmonic by at most one, so only the lowest harmonics of the opening
+    can affect Z. Only those are copied to `scratch`, whose origin starts at `_ENDING_ROTATIONS`.
     """
     curves = halves.curves
     origin = _origin_after_opening(halves)
@@ -184,6 +198,7 @@ def _z_lengths(halves: _Halves, index: int, endings: np.ndarray, scratch: Curves
         store(scratch.w_imag, _ENDING_ROTATIONS + n, spread(curves.w_imag[origin + n, index]))
         store(scratch.z_cos, abs(n), spread(curves.z_cos[abs(n), index]))
         store(scratch.z_sin, abs(n), spread(curves.z_sin[abs(n), index]))
+    # Z is harmonic 0, which is therefore the only one wanted.
     new_origin = _apply_rotations(scratch, _ENDING_ROTATIONS, top, endings, 0)
     twice_z, _ = fourier_vectors(scratch, new_origin, 0)
     return 0.5 * norm(twice_z)
@@ -198,7 +213,7 @@ def _choose_endings(a: _Halves, b: _Halves, index: int, scratch: Curves) -> floa
     """
     z_lengths_a = _z_lengths(a, index, a.candidates, scratch)
     z_lengths_b = _z_lengths(b, index, b.candidates, scratch)
-    gap, pick_a, pick_b = _nearest_pair(z_lengths_a, z_lengths_b, -1.0)
+    gap, pick_a, pick_b = _nearest_pair(z_lengths_a, z_lengths_b, _BELOW_ANY_GAP)
     while gap < math.inf:
         if _polish(b, index, pick_b, lane(z_lengths_a, pick_a), scratch):
             _set_ending(a, index, a.candidates, pick_a)
@@ -212,7 +227,10 @@ def _choose_endings(a: _Halves, b: _Halves, index: int, scratch: Curves) -> floa
 
 @kernel
 def _nearest_pair(z_lengths_a: Lanes, z_lengths_b: Lanes, above: float) -> tuple[float, int, int]:
-    """Return the least gap in |Z| that exceeds `above`, and the candidates of a and b that have that gap."""
+    """Return the least gap in |Z| that exceeds `above`, and the candidates of a and b that have that gap.
+
+    The gap is infinite if no pair is left.
+    """
     nearest = (math.inf, 0, 0)
     for i in range(_CANDIDATES):
         for j in range(_CANDIDATES):
@@ -250,12 +268,14 @@ def _polish(halves: _Halves, index: int, pick: int, target: float, scratch: Curv
         gradient_squared = 0.0
         for row in range(1, len(trial)):
             gradient_squared += lane(gradient, row) ** 2
-        scale = math.copysign(
-            min(abs(residual) / gradient_squared, _MAX_STEP_LENGTH / math.sqrt(gradient_squared)), residual
-        )
+        # The step is −scale × gradient. It is Newton's step, unless that is longer than `_MAX_STEP_LENGTH`.
+        newton_scale = abs(residual) / gradient_squared
+        max_scale = _MAX_STEP_LENGTH / math.sqrt(gradient_squared)
+        scale = math.copysign(min(newton_scale, max_scale), residual)
         for row in range(1, len(trial)):
             store(trial, row, spread(trial[row, 0] - scale * lane(gradient, row)))
-        if abs(scale) * math.sqrt(gradient_squared) < _STEP_TOLERANCE * math.sqrt(target):
+        step_length = abs(scale) * math.sqrt(gradient_squared)
+        if step_length < _STEP_TOLERANCE * math.sqrt(target):
             _set_ending(halves, index, trial, 0)
             return True
     return False
@@ -268,11 +288,11 @@ def _apply_ending_and_align(halves: _Halves, alignment: np.ndarray) -> int:
     `alignment` is scratch space for the angles θ and φ of that rotation.
     """
     harmonic = (len(halves.opening) + len(halves.ending)) // 2
-    origin = _apply_rotations(
-        halves.curves, _origin_after_opening(halves), len(halves.opening) // 2, halves.ending, harmonic
-    )
+    top = len(halves.opening) // 2  # the highest harmonic after the opening
+    origin = _apply_rotations(halves.curves, _origin_after_opening(halves), top, halves.ending, harmonic)
     twice_z, _ = fourier_vectors(halves.curves, origin, 0)
     x, y, z = xyz(twice_z)
+    # The last row of ρ(θ, φ) is (sin θ sin φ, cos θ sin φ, cos φ), and must be the direction of Z.
     for index in range(WIDTH):
         alignment[0, index] = math.atan2(lane(x, index), lane(y, index))
         alignment[1, index] = math.atan2(math.hypot(lane(x, index), lane(y, index)), lane(z, index))

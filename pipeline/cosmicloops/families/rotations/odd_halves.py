@@ -25,7 +25,8 @@ def batch_of_angles(angles_a: np.ndarray, angles_b: np.ndarray, tilts: np.ndarra
     """
     count = len(tilts)
     terms = max(angles_a.shape[1], angles_b.shape[1]) + 1
-    series = np.zeros((count, 2, terms, 2, 3))
+    series = np.zeros((count, 2, terms, 2, 3))  # `LoopBatch` explains the axes.
+    # Fill in side 0, which is a, and then side 1, which is b and has no tilt.
     _fill_halves(np.ascontiguousarray(angles_a), np.ascontiguousarray(tilts), series, 0)
     _fill_halves(np.ascontiguousarray(angles_b), np.zeros(count), series, 1)
     return LoopBatch(series, drift=np.zeros((count, 3)), step=2)
@@ -37,7 +38,7 @@ def _fill_halves(angles: np.ndarray, tilts: np.ndarray, series: np.ndarray, side
     count, rotations, _ = angles.shape
     harmonic = 2 * rotations + 1
     curves = new_curves(harmonic)
-    angles_by_lane = new_rows(2 * rotations + 1)
+    angles_by_lane = new_rows(2 * rotations + 1)  # θ and φ for each rotation, and then the tilt
     for first in range(0, count, WIDTH):
         lanes = min(WIDTH, count - first)
         for index in range(lanes):
@@ -59,11 +60,16 @@ def _multiply_out(curves: Curves, angles: np.ndarray, harmonic: int) -> int:
     clear(curves)
     origin = 2 * harmonic
     store(curves.w_real, origin + 1, spread(1.0))  # Start from the circle R_z(u) x̂.
+    # `top` is the highest harmonic so far. Each rotation raises it by two and takes two rows of angles, so it
+    # also serves to find those rows.
     for top in range(1, harmonic, 2):
-        rotate(curves, origin, range(1, top + 1, 2), load(angles, top - 1), load(angles, top))
+        theta = load(angles, top - 1)
+        phi = load(angles, top)
+        rotate(curves, origin, range(1, top + 1, 2), theta, phi)
         origin -= 2  # Moving the origin applies R_z(2u).
     # Apply the tilt, using ρ(0, tilt) = R_x(tilt).
-    rotate(curves, origin, range(1, harmonic + 1, 2), spread(0.0), load(angles, harmonic - 1))
+    tilt = load(angles, harmonic - 1)  # the last row
+    rotate(curves, origin, range(1, harmonic + 1, 2), spread(0.0), tilt)
     return origin
 
 
@@ -102,7 +108,7 @@ def odd_harmonic_loop(
     b = _angle_pairs("b", theta_b, phi_b)
     tilts = np.array([finite_number("tilt", tilt)]) % (2 * np.pi)
     batch = batch_of_angles(a[None], b[None], tilts)
-    return only_loop(batch, 2 * len(a) + 1, 2 * len(b) + 1)
+    return only_loop(batch, harmonic_a=2 * len(a) + 1, harmonic_b=2 * len(b) + 1)
 
 
 def _angle_pairs(half: str, theta: ArrayLike, phi: ArrayLike) -> np.ndarray:

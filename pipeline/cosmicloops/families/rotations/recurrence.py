@@ -1,8 +1,8 @@
 """Building the Fourier series of a product of rotations, one factor at a time, for eight curves at once.
 
-Each curve lies on the unit sphere, and has one SIMD lane. It is stored as the coefficients of
-w(u) = x + iy = Σ wₘ exp(imu) and of z(u) = Σ (cₙ cos nu + sₙ sin nu). As usual for a Fourier series, the
-constant term is half of the coefficient of cos 0u.
+Each curve lies on the unit sphere, and has one SIMD lane (see `compiled/lanes.py`). A curve is stored as the
+coefficients of w(u) = x + iy = Σ wₘ exp(imu) and of z(u) = c₀/2 + Σ (cₙ cos nu + sₙ sin nu). So, as usual for
+a Fourier series, the constant term is half of the coefficient of cos 0u.
 
 The *origin* is the index of the row that holds w₀, so that wₘ is in the row origin + m. There are two kinds
 of factor. The rotation R_z(ku) multiplies w by exp(iku), which only renumbers wₘ as wₘ₊ₖ, so it is applied by
@@ -57,7 +57,8 @@ def clear(curves: Curves) -> None:
 
 @inline
 def fourier_vectors(curves: Curves, origin: int, n: int) -> tuple[Vectors, Vectors]:
-    """Return the vectors that multiply cos nu and sin nu."""
+    """Return the vectors that multiply cos nu and sin nu. For n = 0, the first is twice the curve's mean."""
+    # "Up" is the coefficient of exp(inu) in w, and "down" is that of exp(−inu).
     up_real = load(curves.w_real, origin + n)
     up_imag = load(curves.w_imag, origin + n)
     down_real = load(curves.w_real, origin - n)
@@ -77,9 +78,9 @@ def rotation_rows(theta: Lanes, phi: Lanes) -> tuple[Vectors, Vectors, Vectors]:
     """
     cos_theta, sin_theta = cos_sin(theta)
     cos_phi, sin_phi = cos_sin(phi)
-    mixed = (cos_phi - 1) * cos_theta * sin_theta
-    row_x = 0.5 * vectors(cos_phi + (1 - cos_phi) * cos_theta * cos_theta, mixed, -sin_theta * sin_phi)
-    row_y = 0.5 * vectors(mixed, cos_phi + (1 - cos_phi) * sin_theta * sin_theta, -cos_theta * sin_phi)
+    xy_element = (cos_phi - 1) * cos_theta * sin_theta
+    row_x = 0.5 * vectors(cos_phi + (1 - cos_phi) * cos_theta * cos_theta, xy_element, -sin_theta * sin_phi)
+    row_y = 0.5 * vectors(xy_element, cos_phi + (1 - cos_phi) * sin_theta * sin_theta, -cos_theta * sin_phi)
     row_z = vectors(sin_theta * sin_phi, cos_theta * sin_phi, cos_phi)
     return row_x, row_y, row_z
 
@@ -104,7 +105,11 @@ def rotate(curves: Curves, origin: int, harmonics: range, theta: Lanes, phi: Lan
 
 @kernel
 def copy_lanes(curves: Curves, origin: int, harmonics: range, series: np.ndarray, side: int) -> None:
-    """Copy the Fourier vectors in each lane k to `series[k, side]`, where `series` is as in a `LoopBatch`."""
+    """Copy the Fourier vectors in each lane k to `series[k, side]`, where `series` is as in a `LoopBatch`.
+
+    `side` is 0 for the half a, and 1 for b. If `series` has fewer than eight loops, the spare lanes are
+    ignored.
+    """
     for term, n in enumerate(harmonics):
         cos, sin = fourier_vectors(curves, origin, n)
         for index in range(WIDTH):
@@ -121,5 +126,7 @@ def azimuthal(uniforms: np.ndarray, *, isotropic: bool) -> np.ndarray:
     """
     if not isotropic:
         return 2 * np.pi * uniforms
+    # The sign of `signed` says on which side of π the angle lies, and its size gives a uniform cosine.
     signed = 2 * uniforms - 1
-    return np.pi + np.copysign(np.arccos(1 - 2 * np.abs(signed)), signed)
+    distance_from_pi = np.arccos(1 - 2 * np.abs(signed))
+    return np.pi + np.copysign(distance_from_pi, signed)
