@@ -31,6 +31,7 @@ from cosmicloops.support.table.text import has_rows
 
 # These are the first bytes of a .npy file, and of a .npz file, which is a zip archive.
 _NUMPY_SIGNATURES = (b"\x93NUMPY", b"PK\x03\x04")
+_LONGEST_SIGNATURE = max(map(len, _NUMPY_SIGNATURES))
 _SAVE_AGAIN = "Save arrays of real numbers with numpy.save or numpy.savez, or save a spreadsheet as CSV."
 
 _ADVICE = (
@@ -39,12 +40,17 @@ _ADVICE = (
 )
 # This matches a comment such as "rounding=1e-06", "scale=12.9" or "Scale: 12.9".
 _SETTING_COMMENT = re.compile(
-    r"#[ \t\"]*(rounding(?=\W{0,9}=)|(?i:scale))\W{0,9}?[=:][ \t]*(\d+,\d[\w+-]*|[\w.+*^-]*)"
+    r"#[ \t\"]*"
+    r"(rounding(?=\W{0,9}=)|(?i:scale))"  # the name; "rounding" must be in lower case and followed by =
+    r"\W{0,9}?[=:][ \t]*"
+    r"(\d+,\d[\w+-]*|[\w.+*^-]*)"  # the value, with or without a decimal comma
 )
 
 # A file with one of these suffixes holds keys and values, and not a table.
 _YAML_OR_JSON_SUFFIXES = (".yaml", ".yml", ".json")
 MAX_TABLE_MEGABYTES = 40  # the largest table or numpy file that may be read
+_CHARACTERS_SEARCHED = 2 * 10**6  # how much of a text file is searched for the keys of YAML or JSON
+_REAL_DTYPE_KINDS = "iuf"  # numpy's codes for signed integers, unsigned integers and floats
 # The comment for the top of a saved YAML file, according to the first key in the file.
 _YAML_COMMENTS = {
     "a": "Row n of a half holds the vectors that multiply cos nu and sin nu.",
@@ -106,7 +112,7 @@ def save_loop(loop: AnyLoop, path: PathLike) -> None:
     >>> cl.save_loop(cl.turok_loop(0.3, 2.0).to_polygon(100), "turok.csv")
     """
     piece = piece_of(loop)
-    keys = keys_of(loop)
+    keys = keys_of(loop)  # the keys and values of `schema.py`
     file = output_file(path)
     suffix = file.suffix.lower()
     if suffix in (".npy", ".npz"):
@@ -114,10 +120,10 @@ def save_loop(loop: AnyLoop, path: PathLike) -> None:
         warnings.warn(message, CosmicLoopsWarning, stacklevel=2)
     if isinstance(piece, PolygonPiece) and suffix == ".dat":  # The Tufts format holds only polygons.
         if "daughter" in keys:
-            cutoff = keys["daughter"]["cutoff"] * math.tau / piece.length
+            rescaled_cutoff = keys["daughter"]["cutoff"] * math.tau / piece.length
             warnings.warn(
                 "The Tufts form keeps only this daughter's shape and size. It loads with length 2π, so give "
-                f"a cutoff of {cutoff:.4g} for the same verdict. A .txt keeps everything.",
+                f"a cutoff of {rescaled_cutoff:.4g} for the same verdict. A .txt keeps everything.",
                 CosmicLoopsWarning,
                 stacklevel=2,
             )
@@ -147,8 +153,8 @@ def _yaml_text(keys: dict[str, Any]) -> str:
     if "arcs_a" in keys:
         lines.append("# This daughter is the arcs of that loop, each given by its start and its length.")
     for name, value in keys.items():
-        is_table = isinstance(value, list) and value and isinstance(value[0], list)
-        if is_table:
+        is_list_of_rows = isinstance(value, list) and value and isinstance(value[0], list)
+        if is_list_of_rows:
             lines.append(f"{name}:")
             lines += [f"  - {row}" for row in value]
         else:
@@ -174,6 +180,7 @@ def _is_yaml_or_json(file: Path, text: str) -> bool:
     """Return whether a text file is YAML or JSON, rather than a table.
 
     A table may have title lines that look like keys, such as "a:" or "scale:", but it never contains a list.
+    So a file that has a key is still a table if it has rows of numbers and no "[".
     """
     if file.suffix.lower() in _YAML_OR_JSON_SUFFIXES:
         return True
@@ -182,8 +189,9 @@ def _is_yaml_or_json(file: Path, text: str) -> bool:
     patterns = [rf"""{name}["']?\s*:""" for name in LoopFile.model_fields if name not in ambiguous_names]
     patterns += [rf"""{name}["']?\s*:\s*(\[|- )""" for name in ambiguous_names]
     any_key = "|".join(patterns)
-    start = text[: 2 * 10**6]
-    if not re.search(rf"""^[ \t{{]*["']?({any_key})""", start, re.MULTILINE):
+    # A key begins its line, except for any indentation, opening brace or quote.
+    line_with_key = rf"""^[ \t{{]*["']?({any_key})"""
+    if not re.search(line_with_key, text[:_CHARACTERS_SEARCHED], re.MULTILINE):
         return False
     return "[" in text or not has_rows(text)
 
@@ -202,7 +210,7 @@ def loop_of_text(text: str) -> ConcreteLoop:
 def _settings_in_comments(text: str) -> dict[str, str | float]:
     """Return any values of `scale` and `rounding` that are given in the comments of a table.
 
-    A value that contains a comma is returned as text, so that validation will reject it.
+    A value that is not a number, or that has a decimal comma, is returned as text for `LoopFile` to reject.
     """
     settings: dict[str, str | float] = {}
     for spelling, cell in _SETTING_COMMENT.findall(text):
@@ -211,7 +219,8 @@ def _settings_in_comments(text: str) -> dict[str, str | float]:
             continue  # This is some other program's setting, such as scale=log.
         number = None if "," in cell else number_in(cell)
         value = cell if number is None else number
-        if settings.setdefault(name, value) != value:
+        first_value = settings.setdefault(name, value)
+        if first_value != value:
             raise InputError(f"Its comments give two values of {name}. Keep one.")
     return settings
 
@@ -220,7 +229,7 @@ def is_numpy(path: Path) -> bool:
     """Return whether the file begins with the signature of a .npy or a .npz file."""
     try:
         with path.open("rb") as file:
-            return file.read(6).startswith(_NUMPY_SIGNATURES)
+            return file.read(_LONGEST_SIGNATURE).startswith(_NUMPY_SIGNATURES)
     except OSError:
         return False
 
@@ -250,6 +259,6 @@ def _unpacked_size(path: Path) -> int:
 
 def _as_floats(array: object) -> np.ndarray:
     """Return an array as floats, and refuse anything but an array of real numbers."""
-    if not isinstance(array, np.ndarray) or array.dtype.kind not in "iuf":
+    if not isinstance(array, np.ndarray) or array.dtype.kind not in _REAL_DTYPE_KINDS:
         raise InputError(f"It holds something other than arrays of real numbers. {_SAVE_AGAIN}")
     return array.astype(float)

@@ -22,26 +22,32 @@ from cosmicloops.support.table.columns import Table
 from cosmicloops.support.table.headings import Column, Layout
 from cosmicloops.support.table.reader import explaining, table_of_array
 
-# A harmonic of the positions is treated as noise if it is smaller than both of these limits. The first is a
-# multiple of the median size of the highest quarter of the harmonics, and the second is a fraction of the
-# size of the largest harmonic.
-_NOISE_FLOOR = 5
-_MAX_RELATIVE_NOISE = 1e-5
+# A harmonic of the positions is treated as noise if it is smaller than both of these limits.
+_NOISE_FLOOR = 5  # as a multiple of the median size of the highest quarter of the harmonics
+_MAX_RELATIVE_NOISE = 1e-5  # as a fraction of the size of the largest harmonic
 _MAX_SPEED = 1.01  # This exceeds 1 because rounding can put the speed at a cusp a little above 1.
 
+# The steps of a column count as equal if they vary by less than this fraction of their mean, plus this margin
+# for rounded numbers.
+_STEP_RELATIVE_TOLERANCE = 0.01
+_STEP_ABSOLUTE_TOLERANCE = 2e-5
+
+_SAMPLE_COLUMNS = 6  # the three components of a′, and then those of b′
 # If the length of a vector differs from 1 by more than this, the vector cannot be a rounded unit tangent.
 _FAR_FROM_UNIT = 0.05
 _ADVICE = (
     "Give one row a sample, and six columns: a′x a′y a′z b′x b′y b′z, or x y z vx vy vz under that header."
 )
-# These regular expressions match the ways in which a heading may write an axis and a prime.
+# These regular expressions match the ways in which a heading may write an axis and a prime. An axis may be
+# given by its letter or by its number.
 _AXES = {"x": "[x1]", "y": "[y2]", "z": "[z3]"}
 _PRIME = "(?:'|prime|p)?"
-# In a heading such as a′(u) or da/du, the table reader takes the variable for a unit, as it would in x(m) or
+# In a heading such as a′(u) or da/du, the table reader mistakes u or du for a unit, like the m in x(m) or
 # x/m. So these variables are listed as units of size 1.
 _VARIABLES_AS_UNITS = dict.fromkeys(("u", "v", "du", "dv", "sigma", "dsigma"), 1.0)
 _ANGLE_UNITS = dict.fromkeys(("deg", "degree", "degrees"), math.pi / 180)
-_U_COLUMN = Column("u", "v|uv|u=v|u/v|s|sigma", "length", _ANGLE_UNITS, is_optional=True)
+# This column holds the argument u at which each row samples a′(u) and b′(u).
+_U_COLUMN = Column("u", spellings="v|uv|u=v|u/v|s|sigma", kind="length", units=_ANGLE_UNITS, is_optional=True)
 
 
 def loop_of_snapshot(positions: np.ndarray, velocities: np.ndarray) -> Loop | Polygon:
@@ -63,7 +69,7 @@ def loop_of_snapshot(positions: np.ndarray, velocities: np.ndarray) -> Loop | Po
     speed = lengths(velocities).max()
     if speed > _MAX_SPEED:
         raise InputError(f"The string moves at a speed of {speed:.3g}. Give velocities in units of c.")
-    with suppress(InputError):
+    with suppress(InputError):  # Points that do not fit a smooth loop may still fit a polygon.
         return _smooth_loop(positions, velocities)
     polygon = _polygon(positions, velocities)
     if polygon:
@@ -84,11 +90,14 @@ def _smooth_loop(positions: np.ndarray, velocities: np.ndarray) -> Loop:
     floor = min(_NOISE_FLOOR * np.median(last_quarter), _MAX_RELATIVE_NOISE * sizes.max())
     spectrum[sizes <= floor] = 0
     harmonics = np.arange(len(spectrum))[:, None]
-    derivatives = np.fft.irfft(spectrum * 1j * harmonics, len(positions), axis=0)
+    derivatives = np.fft.irfft(spectrum * 1j * harmonics, n=len(positions), axis=0)
     with np.errstate(all="ignore"):
+        # Solve |derivative / scale|² + |velocity|² = 1, summed over all the points.
         scale = np.sqrt((derivatives**2).sum() / (len(positions) - (velocities**2).sum()))
         tangents = derivatives / scale
-        return Loop.from_samples(tangents - velocities, tangents + velocities, scale=scale)
+        a_prime = tangents - velocities
+        b_prime = tangents + velocities
+        return Loop.from_samples(a_prime, b_prime, scale=scale)
 
 
 def _polygon(positions: np.ndarray, velocities: np.ndarray) -> Polygon | None:
@@ -103,9 +112,12 @@ def _polygon(positions: np.ndarray, velocities: np.ndarray) -> Polygon | None:
     side_lengths = lengths(sides)
     speed_along = (velocities * sides).sum(axis=1) / side_lengths
     velocity_across = velocities - sides * (speed_along / side_lengths)[:, None]
+    # The speed along each side should be zero, so its root mean square measures the error of the data.
     error = float(np.sqrt(np.average(speed_along**2, weights=side_lengths)))
     if error > TOLERANCE or lengths(velocity_across).max() >= 1:
         return None
+    # A side spans a range of σ that is its length times its Lorentz factor. Over that range, the steps of a
+    # and b are (∂r/∂σ − ∂r/∂t) Δσ and (∂r/∂σ + ∂r/∂t) Δσ.
     sigma_spans = side_lengths / np.sqrt(1 - lengths(velocity_across) ** 2)
     motion = velocity_across * sigma_spans[:, None]
     polygon = polygon_loop(sides - motion, sides + motion)
@@ -117,17 +129,20 @@ def _polygon(positions: np.ndarray, velocities: np.ndarray) -> Polygon | None:
 
 
 def _is_index_or_u(column: np.ndarray) -> bool:
+    """Return whether an unnamed column may be a count of the rows, or the values of u."""
     return is_one_period(column) or _rises_evenly(column)
 
 
 _TANGENTS = (
-    Column(half + axis, f"d?{half}{_PRIME}{spelling}{_PRIME}", units=_VARIABLES_AS_UNITS)
+    Column(half + axis, spellings=f"d?{half}{_PRIME}{spelling}{_PRIME}", units=_VARIABLES_AS_UNITS)
     for half in "ab"
     for axis, spelling in _AXES.items()
 )
-_POSITIONS = (Column(axis, f"(?:r|x|pos){spelling}", "length") for axis, spelling in _AXES.items())
+_POSITIONS = (
+    Column(axis, spellings=f"(?:r|x|pos){spelling}", kind="length") for axis, spelling in _AXES.items()
+)
 _VELOCITIES = (
-    Column(f"v{axis}", f"(?:v|vel){spelling}", units={"c": 1.0}) for axis, spelling in _AXES.items()
+    Column(f"v{axis}", spellings=f"(?:v|vel){spelling}", units={"c": 1.0}) for axis, spelling in _AXES.items()
 )
 SAMPLES = Layout((*_TANGENTS, _U_COLUMN), is_index=_is_index_or_u)
 SNAPSHOT = Layout((*_POSITIONS, *_VELOCITIES), needs_header=True, is_index=_is_index_or_u)
@@ -135,17 +150,22 @@ SNAPSHOT = Layout((*_POSITIONS, *_VELOCITIES), needs_header=True, is_index=_is_i
 
 def samples_in(array: np.ndarray) -> Table:
     """Interpret a numpy array, which has no column names, as a table of samples of a′ and b′."""
-    if array.ndim != 2 or array.shape[1] < 6 or not len(array):
+    if array.ndim != 2 or array.shape[1] < _SAMPLE_COLUMNS or not len(array):
         raise InputError(
             f"It holds an array of shape {array.shape}. {_ADVICE} "
             "For a polygon, use numpy.savez with the names steps_a and steps_b."
         )
-    if len(array) == 6 and not np.allclose(np.linalg.norm(array[:, -3:], axis=1), 1, atol=_FAR_FROM_UNIT):
+    # An array with six rows is probably transposed, unless its last three columns hold unit vectors b′.
+    if len(array) == _SAMPLE_COLUMNS and not _are_near_unit(array[:, -3:]):
         raise InputError(
             f"It holds an array of shape {array.shape}, which you may need to transpose. {_ADVICE}"
         )
     with explaining(_ADVICE):
         return table_of_array(array, SAMPLES)
+
+
+def _are_near_unit(vectors: np.ndarray) -> bool:
+    return np.allclose(np.linalg.norm(vectors, axis=1), 1, atol=_FAR_FROM_UNIT)
 
 
 def loop_of_samples(table: Table) -> Loop | Polygon:
@@ -160,10 +180,11 @@ def loop_of_samples(table: Table) -> Loop | Polygon:
     candidates = [*table.leading, named_u]
     u = next((column for column in candidates if is_one_period(column)), None)
     try:
-        return Loop.from_samples(first, second, u, scale=_scale(named_u, values))
+        return Loop.from_samples(first, second, u, scale=_scale_from_u(named_u, values))
     except InputError as error:
         length_errors = np.abs(np.linalg.norm([first, second], axis=-1) - 1)
-        if not length_errors.max(initial=0) > _FAR_FROM_UNIT:
+        may_be_snapshot = length_errors.max(initial=0) > _FAR_FROM_UNIT
+        if not may_be_snapshot:
             raise
         raise InputError(
             f"{error} If these are positions and velocities, save them as text under the header "
@@ -175,10 +196,12 @@ def _rises_evenly(column: np.ndarray) -> bool:
     steps = np.diff(column)
     if not len(steps):
         return True
-    return bool(steps.min() > 0 and np.ptp(steps) < 0.01 * steps.mean() + 2e-5)
+    return bool(
+        steps.min() > 0 and np.ptp(steps) < _STEP_RELATIVE_TOLERANCE * steps.mean() + _STEP_ABSOLUTE_TOLERANCE
+    )
 
 
-def _scale(u: np.ndarray, values: np.ndarray) -> float:
+def _scale_from_u(u: np.ndarray, values: np.ndarray) -> float:
     """Return the loop's `scale`, its physical length divided by 2π, as implied by the column named u.
 
     If that column rises evenly but does not span 2π, it is taken to be in the user's own unit of length.
@@ -195,6 +218,6 @@ def _scale(u: np.ndarray, values: np.ndarray) -> float:
             f"The column of u gives this loop a physical length of {length:g}. If it is only an index, or is "
             "in degrees, rename it. That changes nothing but the loop's scale.",
             CosmicLoopsWarning,
-            stacklevel=6,
+            stacklevel=6,  # the caller of `load_loop`
         )
     return length / math.tau

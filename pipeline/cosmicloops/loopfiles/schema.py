@@ -1,8 +1,8 @@
 """The keys that a loop file may have, and the conversion between those keys and a loop of any kind.
 
 A daughter is saved as its *piece*, the bare shape that `loops/piece.py` defines, with the details of its
-birth under the key `daughter`. For a smooth daughter, `a` and `b` describe the loop from which it descends,
-and `arcs_a` and `arcs_b` give the (start, length) of the arcs of that loop which the daughter consists of.
+birth under the key `daughter`. A smooth daughter consists of arcs of the loop from which it descends. The
+keys `a` and `b` then describe that loop, and `arcs_a` and `arcs_b` give the (start, length) of each arc.
 For a polygon, `splits_a` and `splits_b` give the indices of the steps that begin at a kink made by a split.
 """
 
@@ -30,26 +30,35 @@ from cosmicloops.support.settings import Listed, Real, RealOfAnySize, Settings, 
 Angles = Annotated[tuple[Real, ...], Listed]
 Vector = tuple[Real, Real, Real]
 Rows = tuple[tuple[RealOfAnySize, RealOfAnySize, RealOfAnySize], ...]  # vectors in the user's unit
-Arcs = tuple[tuple[Real, Annotated[Real, Field(ge=0, le=math.tau)]], ...]
+Arcs = tuple[tuple[Real, Annotated[Real, Field(ge=0, le=math.tau)]], ...]  # rows of (start, length)
 Indices = Annotated[tuple[Annotated[Whole, Field(ge=0)], ...], Listed]
 
+# These are the keys for each way of describing a loop.
+_ANGLE_LISTS = ("theta_a", "phi_a", "theta_b", "phi_b")
 _FOURIER = {"a", "b"}
 _SAMPLES = {"a_prime", "b_prime"}
 _STEPS = {"steps_a", "steps_b"}
 _POINTS = {"points_a", "points_b"}
 _SPLITS = {"splits_a", "splits_b"}
-# If a half has this many unit vectors or fewer, they must be steps, as they are too few to sample a smooth
-# loop.
+
+# Unit vectors under the keys `a` and `b` are read as a polygon's steps, with a warning that they may be meant
+# as samples of a smooth loop. A half with this many vectors or fewer is too short to be samples, so there is
+# then no warning.
 _FEW_STEPS = 4
 # The tolerance for the closure of a daughter's arcs. It can be strict, because arcs are written by
 # `save_loop` and not by hand.
 _ARC_CLOSURE_TOLERANCE = 1e-9
+# The tolerance is widened by this multiple of the loop's `rounding`, the estimated error of its tangents.
+_ARC_GAP_PER_ROUNDING = 1000
 
 FirstLoop = TypeVar("FirstLoop", bound=Loop | Polygon)
 
 
 class Daughter(Settings):
-    """What a file records about a daughter besides its shape. (x, y, z) is where its σ = 0 was at birth."""
+    """What a file records about a daughter besides its shape.
+
+    `x`, `y` and `z` give the position of its point σ = 0 at the time `birth`.
+    """
 
     birth: Real
     generation: Annotated[Whole, Field(ge=0)]
@@ -62,8 +71,9 @@ class Daughter(Settings):
 class LoopFile(Settings):
     """All the keys that a loop file may have. `build` checks which combinations of them describe a loop."""
 
-    # In these lists, [1,5] might be meant as 1.5 with a decimal comma, so `Settings` refuses it.
-    decimal_lists: ClassVar[tuple[str, ...]] = ("theta_a", "phi_a", "theta_b", "phi_b")
+    # Some countries write 1.5 as 1,5. A list of angles such as [1,5] could therefore mean one angle or two,
+    # so `Settings` refuses it under these keys. [1, 5] and [1.5] are both accepted.
+    decimal_lists: ClassVar[tuple[str, ...]] = _ANGLE_LISTS
 
     a: tuple[tuple[Vector, Vector], ...] | None = None
     b: tuple[tuple[Vector, Vector], ...] | None = None
@@ -96,8 +106,8 @@ class LoopFile(Settings):
     def of_arrays(cls, values: Mapping[str, Any]) -> Self:
         """Build a `LoopFile` from a mapping whose values may be numpy arrays.
 
-        The arrays of vectors, which may be large, are not validated here. pydantic would be slow, as it
-        checks one number at a time, and they are checked anyway when the loop is built.
+        The arrays of vectors may be large, and pydantic checks one number at a time, which would be slow. So
+        those arrays are not validated here, but only when the loop is built.
         """
         values = _with_step_keys_renamed(values)
         large_names = values.keys() & {*_FOURIER, *_SAMPLES, *_STEPS, *_POINTS}
@@ -107,21 +117,23 @@ class LoopFile(Settings):
         }
         # Validate with an empty placeholder for each large array, and then put the arrays back.
         placeholders = dict.fromkeys(large_arrays, ())
-        return cls.read(small_values | placeholders, name="").model_copy(update=large_arrays)
+        validated = cls.read(small_values | placeholders, name="")
+        return validated.model_copy(update=large_arrays)
 
     def build(self) -> ConcreteLoop:
         """Build the loop that these keys describe.
 
-        The loop's physical length is `scale` times its length in the file. That length is the total length of
-        the steps for a polygon, and 2π for a smooth loop.
+        The physical length of a polygon is `scale` times the total length of a half's steps in the file. For
+        a smooth loop it is `scale` times 2π.
         """
-        keys = self.model_fields_set - {"rounding", "scale"}
-        angle_keys = {"tilt", *self.decimal_lists}
+        keys = self.model_fields_set - {"rounding", "scale"}  # Those two may go with any kind of loop.
+        angle_keys = {"tilt", *_ANGLE_LISTS}
         if "tilt" in keys and keys <= angle_keys:
             # This import is delayed because it loads numba.
             from cosmicloops.families.rotations.odd_halves import odd_harmonic_loop
 
-            return self.with_settings(odd_harmonic_loop(**self.model_dump(include=angle_keys)))
+            angles = self.model_dump(include=angle_keys)
+            return self.with_settings(odd_harmonic_loop(**angles))
         if self.a is not None and self.b is not None:
             loop = self.with_settings(Loop.from_fourier(self.a, self.b, self.drift))
             if keys - {"drift"} == _FOURIER:
@@ -151,10 +163,12 @@ class LoopFile(Settings):
         """Build a polygon from the steps, and mark the steps that begin at a kink made by a split."""
         polygon = polygon_loop(self.steps_a, self.steps_b)
         halves = []
-        given = (polygon._a, self.steps_a, self.splits_a), (polygon._b, self.steps_b, self.splits_b)
-        for half, steps, splits in given:
-            is_missing = self.daughter and not splits  # Each half of a daughter has at least one split.
-            if is_missing or len(half.tangents) != len(steps) or max(splits, default=0) >= len(steps):
+        for half, steps, splits in (
+            (polygon._a, self.steps_a, self.splits_a),
+            (polygon._b, self.steps_b, self.splits_b),
+        ):
+            lacks_splits = self.daughter and not splits  # Each half of a daughter has at least one split.
+            if lacks_splits or len(half.tangents) != len(steps) or max(splits, default=0) >= len(steps):
                 raise InputError("This loop's splits are missing, or do not fit its steps. Save it again.")
             is_split = np.isin(range(len(steps)), splits)
             halves.append(half._replace(splits=is_split))
@@ -172,10 +186,11 @@ class LoopFile(Settings):
             raise InputError(
                 f"This daughter has length {length:.6g}, above the 2π of any first loop. Save it again."
             )
+        # The polygon has been scaled to length 2π, so scale back the distances of its corners, the `knots`.
         a, b = (
             half._replace(knots=half.knots * (length / half.knots[-1])) for half in (polygon._a, polygon._b)
         )
-        return PolygonPiece(a, b, length, max(polygon.rounding, self.rounding))
+        return PolygonPiece(a, b, length, rounding=max(polygon.rounding, self.rounding))
 
 
 def _with_step_keys_renamed(values: Mapping[str, Any]) -> Mapping[str, Any]:
@@ -187,7 +202,7 @@ def _with_step_keys_renamed(values: Mapping[str, Any]) -> Mapping[str, Any]:
     try:
         halves = [np.array(values[name], float) for name in sorted(_FOURIER)]
     except (KeyError, TypeError, ValueError, OverflowError):
-        return values
+        return values  # The keys are absent, or do not hold arrays of numbers.
     if any(half.shape[1:] != (3,) for half in halves) or values.keys() & _STEPS:
         return values
     if all(len(half) > _FEW_STEPS and np.allclose(lengths(half), 1, atol=TOLERANCE) for half in halves):
@@ -208,10 +223,12 @@ def _smooth_piece(loop: Loop, arcs_a: Arcs, arcs_b: Arcs) -> SmoothPiece:
     length_a = sum(arc.length for arc in a)
     length_b = sum(arc.length for arc in b)
     if 0 < length_a <= math.tau * (1 + _ARC_CLOSURE_TOLERANCE) and length_b > 0:
-        piece = SmoothPiece(loop, a, b, length_a, symmetric=False)  # The searches find any mirror images.
+        # A file does not say whether the piece is symmetric under r → −r. It is safe to assume that it is
+        # not, as a search then finds both crossings of each symmetric pair for itself.
+        piece = SmoothPiece(loop, a, b, length_a, symmetric=False)
         total_a, total_b = piece.displacements(length_a, length_b)
         gap = np.linalg.norm(total_a + total_b) + abs(length_a - length_b)
-        if gap <= _ARC_CLOSURE_TOLERANCE + 1000 * loop.rounding:
+        if gap <= _ARC_CLOSURE_TOLERANCE + _ARC_GAP_PER_ROUNDING * loop.rounding:
             return piece
     raise InputError("This daughter's arcs do not make a closed loop. Save it again, with every digit.")
 
@@ -221,6 +238,7 @@ def _daughter(piece: Piece, facts: Daughter, scale: float) -> Fragment:
 
     The verdict is not stored in a file, where it could not be trusted, but is proved again here.
     """
+    # This import is delayed because it loads numba.
     from cosmicloops.physics.crossings import classify
 
     origin = np.array([facts.x, facts.y, facts.z])
@@ -249,13 +267,13 @@ def keys_of(loop: AnyLoop) -> dict[str, Any]:
     scale = loop.scale
     keys: dict[str, Any] = {}
     # A `Fragment` with no kinks is the unsplit first loop of its cascade, and is saved as an ordinary loop.
-    is_daughter = isinstance(loop, Fragment) and loop.kinks > 0
+    daughter = loop if isinstance(loop, Fragment) and loop.kinks > 0 else None
     if isinstance(piece, SmoothPiece):
         keys |= {name: getattr(piece.loop, name).tolist() for name in ("a", "b", "drift")}
         kink_keys = {"arcs_a": np.array(piece.a).tolist(), "arcs_b": np.array(piece.b).tolist()}
     else:
         unit = 1.0
-        if not is_daughter:  # The steps carry the scale, so the file needs no key for it.
+        if daughter is None:  # The steps carry the scale, so the file needs no key for it.
             unit = scale
             scale = 1.0
         a, b = (half_without_empty_steps(half.steps, half.splits) for half in (piece.a, piece.b))
@@ -266,10 +284,10 @@ def keys_of(loop: AnyLoop) -> dict[str, Any]:
         }
     if piece.kinks:
         keys |= kink_keys
-    if is_daughter:
-        origin = dict(zip("xyz", loop.position(0, loop.birth).tolist(), strict=True))
-        facts = {"birth": loop.birth, "generation": loop.generation, "cutoff": loop._usual_cutoff}
-        keys["daughter"] = facts | origin
+    if daughter is not None:
+        x, y, z = daughter.position(sigma=0, t=daughter.birth).tolist()
+        facts = {"birth": daughter.birth, "generation": daughter.generation, "cutoff": daughter.cutoff}
+        keys["daughter"] = facts | {"x": x, "y": y, "z": z}
     if piece.rounding:
         keys["rounding"] = piece.rounding
     if scale != 1:

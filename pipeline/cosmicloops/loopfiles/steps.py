@@ -13,16 +13,22 @@ from cosmicloops.support.errors import InputError
 from cosmicloops.support.table.columns import Table
 from cosmicloops.support.table.headings import Column, Layout
 
+# This matches what may come before the axis in a heading, as in "dx", "ax" or "points_bx".
+_AXIS_PREFIX = "(?:d|delta|δ|steps?|points?)?[ab]?"
 STEPS = Layout(
     (
-        *(Column(axis, f"(?:d|delta|δ|steps?|points?)?[ab]?{axis}", "length") for axis in "xyz"),
-        Column("half", "half", "label", is_optional=True),
-        Column("split", "split", "flag", is_optional=True),
+        *(Column(axis, spellings=_AXIS_PREFIX + axis, kind="length") for axis in "xyz"),
+        Column("half", spellings="half", kind="label", is_optional=True),
+        # This column is 1 for a step that begins at a kink made by a split.
+        Column("split", spellings="split", kind="flag", is_optional=True),
     )
 )
 _ADVICE = "Give one row a step: its half, a or b, and then x, y and z."
 # This matches the comment that describes a daughter, such as "daughter birth=0.5 generation=2".
 _DAUGHTER = re.compile(r"daughter((?:\W+\w+=[\w.+-]+)+)")
+_CHARACTERS_SEARCHED = 10_000  # how much of a table's comments and titles is searched for that comment
+# This matches a word that names a half, such as "a", "db" or "b_x", and captures the a or the b.
+_HALF_NAME = re.compile(r"(?<![a-z])d?([ab])(?:_?[xyz])?(?![a-z])")
 
 
 def keys_of_steps(table: Table) -> dict[str, Any]:
@@ -39,7 +45,7 @@ def keys_of_steps(table: Table) -> dict[str, Any]:
     keys: dict[str, Any] = {f"{form}_{half}": rows[halves == half] for half in "ab"}
     # A table's notes are its lines that hold no data, such as comments and titles.
     notes = "\n".join(note.text for note in table.notes)
-    daughter_match = _DAUGHTER.search(notes[:10_000])
+    daughter_match = _DAUGHTER.search(notes[:_CHARACTERS_SEARCHED])
     if daughter_match:
         keys["daughter"] = dict(re.findall(r"(\w+)=([\w.+-]+)", daughter_match[1]))
     splits = table.columns.get("split", np.zeros(len(rows)))
@@ -55,11 +61,13 @@ def _halves_of_blocks(table: Table) -> np.ndarray:
     Such a table has two blocks of rows, separated by a blank line or a title. The first block is a, unless it
     is titled b and the second block is titled a.
     """
-    lines = np.array(table.lines)
-    block_starts = 1 + np.flatnonzero(np.diff(lines) > 1)
+    lines = np.array(table.lines)  # the line number of each row
+    block_starts = 1 + np.flatnonzero(np.diff(lines) > 1)  # the rows that follow a gap in the line numbers
     if len(block_starts) > 1:
         raise InputError(f"line {lines[block_starts[1]]} begins a third block of rows. {_ADVICE}")
     second_block_start = block_starts[0] if len(block_starts) else len(lines)
+    # A note's `number` is its line number. The notes above the first row are titles of the first block, and
+    # those among the rows are titles of the second.
     notes = [note for note in table.notes if note.number < lines[-1]]
     first_title = _half_named([note.text for note in notes if note.number < lines[0]])
     second_title = _half_named([note.text for note in notes if note.number > lines[0]])
@@ -68,7 +76,8 @@ def _halves_of_blocks(table: Table) -> np.ndarray:
     if first_title == second_title == "b":
         raise InputError(f"Both blocks of rows are titled b. {_ADVICE}")
     order = "ba" if (first_title, second_title) == ("b", "a") else "ab"
-    return np.where(np.arange(len(lines)) < second_block_start, order[0], order[1])
+    in_first_block = np.arange(len(lines)) < second_block_start
+    return np.where(in_first_block, order[0], order[1])
 
 
 def _half_named(titles: list[str]) -> str:
@@ -77,7 +86,7 @@ def _half_named(titles: list[str]) -> str:
     The result is an empty string if no title names a half, or if that last title names both halves.
     """
     for title in reversed(titles):
-        named = set(re.findall(r"(?<![a-z])d?([ab])(?:_?[xyz])?(?![a-z])", title.lower()))
+        named = set(_HALF_NAME.findall(title.lower()))
         if named:
             return named.pop() if len(named) == 1 else ""
     return ""
