@@ -50,12 +50,15 @@ def cut(arcs: Arcs, period: float, spans: Iterable[tuple[float, float]]) -> Arcs
     new_arcs = []
     for start, length in spans:
         skip = start % period  # the distance that remains before the span begins
+        length_left = length
         for arc in cycle(arcs):
             if skip < arc.length:
-                new_arcs.append(Arc((arc.start + skip) % math.tau, min(arc.length - skip, length)))
-                length -= new_arcs[-1].length
+                phase = (arc.start + skip) % math.tau
+                length_taken = min(arc.length - skip, length_left)
+                new_arcs.append(Arc(phase, length_taken))
+                length_left -= length_taken
             skip = max(0.0, skip - arc.length)
-            if length <= 0:
+            if length_left <= 0:
                 break
     return tuple(new_arcs)
 
@@ -67,6 +70,8 @@ def displacement(half: np.ndarray, drift: np.ndarray, arcs: Arcs, s: np.ndarray 
     `drift` is the constant term of that tangent. The same function serves for the curve b.
     """
     phases, lengths = np.array(arcs).T
+    # Integrate the series without the drift, which is added at the end. `at_boundaries[k]` is the integral
+    # from s = 0 to the beginning of arc k, and its last row is the integral over a whole period.
     at_starts, at_ends = fourier_sum(half, [phases, phases + lengths], derivative=-1)
     at_boundaries = np.cumsum(np.vstack([np.zeros(3), at_ends - at_starts]), axis=0)
     boundaries = np.cumsum([0.0, *lengths])
@@ -89,8 +94,9 @@ def arc_boundaries(arcs: Arcs) -> np.ndarray:
 def to_first_loop(arcs: Arcs, s: ArrayLike) -> np.ndarray:
     """Convert distances s along the arcs to phases of the first loop. The distances may exceed one period."""
     boundaries = arc_boundaries(arcs)
-    remainder = np.mod(s, min(boundaries[-1], math.tau))
-    k = np.searchsorted(boundaries[1:-1], remainder, side="right")
+    period = min(boundaries[-1], math.tau)  # The arc of `UNBROKEN` is infinite, but its period is 2π.
+    remainder = np.mod(s, period)
+    k = np.searchsorted(boundaries[1:-1], remainder, side="right")  # the arc that holds each s
     phases = np.array(arcs)[:, 0]
     return phases[k] + remainder - boundaries[k]
 
@@ -102,6 +108,7 @@ def from_first_loop(arcs: Arcs, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     margin is negative, and its magnitude is the distance to the nearest arc.
     """
     phases, lengths = np.array(arcs).T
+    # This is the offset of each u (rows) from the middle of each arc (columns), wrapped into [−π, π).
     from_middles = (u[:, None] - phases - lengths / 2 + math.pi) % math.tau - math.pi
     margins = lengths / 2 - np.abs(from_middles)
     s = arc_boundaries(arcs)[:-1] + lengths / 2 + from_middles

@@ -36,14 +36,15 @@ def as_batch(loop: FourierLoop) -> LoopBatch:
 def stack(loops: Sequence[FourierLoop]) -> LoopBatch:
     """Combine loops into one batch.
 
-    Every loop's a must have the same number of harmonics, and so must every loop's b. Either all of the loops
-    must be odd (see `is_odd`), or none of them.
+    The loops must all have the same number of harmonics in a, and likewise in b. Either all of them must have
+    only odd harmonics (see `is_odd`), or none of them.
     """
     first = loops[0]
-    step = 2 if is_odd(loops[0]) else 1
+    step = 2 if is_odd(first) else 1
     series = np.zeros((len(loops), 2, max(len(first.a), len(first.b)), 2, 3))
     for halves, loop in zip(series, loops, strict=True):
         halves[0, : len(first.a)] = loop.a
         halves[1, : len(first.b)] = loop.b
-    drifts = np.array([each.drift for each in loops])
-    return LoopBatch(np.ascontiguousarray(series[:, :, ::step]), drifts, step)
+    drifts = np.array([loop.drift for loop in loops])
+    stored_terms = np.ascontiguousarray(series[:, :, ::step])
+    return LoopBatch(series=stored_terms, drift=drifts, step=step)

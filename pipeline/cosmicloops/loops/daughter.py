@@ -61,12 +61,12 @@ class Fragment(AnyLoop):
     _start: float | np.ndarray | AnyLoop = field(repr=False)
     cutoff: float = field(repr=False)
     scale: float = field(default=1.0, repr=False)
-    _other_parent: "Fragment | None" = field(default=None, repr=False)
+    _other_parent: "Fragment | None" = field(default=None, repr=False)  # the shorter loop of a join
 
     @property
     def parents(self) -> "tuple[Fragment, ...]":
         """The loop from which this daughter split, or the two loops that joined to make it, longer first."""
-        return tuple(each for each in (self.parent, self._other_parent) if each)
+        return tuple(parent for parent in (self.parent, self._other_parent) if parent)
 
     @property
     def segments(self) -> int:
@@ -104,10 +104,11 @@ class Fragment(AnyLoop):
         return replace(self, parent=None, _other_parent=None, _start=self._origin)
 
     def __getstate__(self) -> dict[str, Any]:
-        """Return the state to pickle. In a late generation it begins with all the ancestors, oldest first.
+        """Return the state to pickle, which begins with the key "forebears".
 
-        Pickle then stores each parent before its children. Otherwise it would recurse through the whole line
-        of ancestors, and a long line would overflow Python's stack.
+        Beyond `_SHALLOW_GENERATIONS`, that key lists all the ancestors, oldest first, so that pickle stores
+        each parent before its children. Otherwise pickle would recurse through the whole line of ancestors,
+        and a long line would overflow Python's stack. The list is dropped when the state is loaded.
         """
         ancestors: dict[Fragment, None] = {}  # an ordered set
         to_visit = list(self.parents)
@@ -129,7 +130,9 @@ class Fragment(AnyLoop):
         """
         piece = self._piece
         if isinstance(piece, PolygonPiece):
-            return polygon_like(self, (piece.a.steps, piece.b.steps), (piece.a.splits, piece.b.splits))
+            steps = piece.a.steps, piece.b.steps
+            splits = piece.a.splits, piece.b.splits
+            return polygon_like(self, steps, splits)
         loop = piece.uncut_loop  # This is None if the daughter has kinks.
         if loop:
             return trusted_loop(loop.a, loop.b, loop.drift, loop.rounding, scale=self.scale)
@@ -155,7 +158,7 @@ class Fragment(AnyLoop):
         """The point in space at which σ = 0 lies at birth."""
         if isinstance(self._start, AnyLoop):
             return self._start._origin
-        if self.parent and np.ndim(self._start) == 0:
+        if self.parent and np.ndim(self._start) == 0:  # `_start` is a value of the parent's σ.
             return self.parent.position(self._start, self.birth)
         return np.array(self._start)
 

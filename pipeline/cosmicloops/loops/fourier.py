@@ -60,16 +60,17 @@ class FourierLoop:
 def on_grid(tangents: Tangents, points: int | None = None) -> np.ndarray:
     """Evaluate a′ and b′ at evenly spaced points of one period, as an array of shape (2, points, 3).
 
-    By default there are at least 8 points for each harmonic.
+    By default the number of points is a power of two, with at least 8 points for each harmonic.
     """
     if not points:
         harmonics = max(len(tangents.a), len(tangents.b))
         points = 2 ** math.ceil(math.log2(8 * harmonics + 8))
+    # `spectrum[0, n]` is the vector that multiplies exp(inu) in a′, and `spectrum[1, n]` is the same for b′.
     spectrum = np.zeros((2, points // 2 + 1, 3), complex)
     spectrum[0, 0] = tangents.drift
     spectrum[1, 0] = -tangents.drift
-    for row, half in zip(spectrum, tangents.halves, strict=True):
-        row[1 : len(half) + 1] = (half[:, 0] - 1j * half[:, 1]) / 2
+    for coefficients, half in zip(spectrum, tangents.halves, strict=True):
+        coefficients[1 : len(half) + 1] = (half[:, 0] - 1j * half[:, 1]) / 2
     return np.fft.irfft(spectrum, points, axis=1, norm="forward")
 
 
@@ -95,7 +96,8 @@ def distance(one: Tangents, other: Tangents) -> float:
         harmonics = max(len(first), len(second))
         differences.append(resized(first, harmonics) - resized(second, harmonics))
     a, b = differences
-    return float(lengths(on_grid(Tangents(a, b, one.drift - other.drift))).max())
+    difference = Tangents(a, b, drift=one.drift - other.drift)
+    return float(lengths(on_grid(difference)).max())
 
 
 def sizes(half: np.ndarray) -> np.ndarray:
@@ -105,7 +107,7 @@ def sizes(half: np.ndarray) -> np.ndarray:
 
 def size_of_even_part(tangents: Tangents) -> float:
     """Return the norm of the even harmonics plus the norm of the drift. Both are zero for an odd loop."""
-    even_harmonics = np.concatenate([tangents.a[1::2], tangents.b[1::2]])
+    even_harmonics = np.concatenate([tangents.a[1::2], tangents.b[1::2]])  # Row 1 is harmonic 2.
     return float(lengths(even_harmonics.ravel()) + lengths(tangents.drift))
 
 
@@ -140,6 +142,7 @@ def fourier_sum(half: np.ndarray, u: ArrayLike, *, derivative: int = 0) -> np.nd
     With `derivative=-1`, the result is the antiderivative whose mean is zero.
     """
     n = np.arange(1.0, len(half) + 1)
+    # Each derivative multiplies harmonic n by n, and advances its phase by π/2.
     phase = np.multiply.outer(np.asarray(u), n) + derivative * np.pi / 2
     return (np.cos(phase) * n**derivative) @ half[:, 0] + (np.sin(phase) * n**derivative) @ half[:, 1]
 
@@ -153,13 +156,14 @@ def checked_length_errors(given: Tangents) -> np.ndarray:
         errors = lengths(on_grid(given)) - 1
     if np.abs(errors).max() <= TOLERANCE:
         return errors
-    # The grid above is shared by both halves, but the tolerance is defined on a separate grid for each half,
-    # with 8 points for each of its harmonics. So check each half on that grid before refusing the loop.
+    # The grid above is shared by both halves, but the tolerance is defined on each half's own grid, which has
+    # 8 points for each harmonic of that half, and 8 more. So check those grids before refusing the loop.
     for name, half, mean in (("a", given.a, given.drift), ("b", given.b, -given.drift)):
         with np.errstate(all="ignore"):
-            values, _ = on_grid(Tangents(half, half, mean), 8 * len(half) + 8)
+            # `on_grid` takes two halves, so pass this one as both, and keep only the first result.
+            values, _ = on_grid(Tangents(a=half, b=half, drift=mean), points=8 * len(half) + 8)
             error = np.abs(lengths(values) - 1).max()
-        if not error <= TOLERANCE:
+        if not error <= TOLERANCE:  # This also refuses NaN.
             raise InputError(
                 f"|{name}′| differs from 1 by up to {error:.2g}, and the tolerance is {TOLERANCE:g}. "
                 f"So {name}′ is not a unit vector: check that the vectors are those of {name}′ and not of "

@@ -257,6 +257,7 @@ class AnyLoop(ABC):
         (1.25, 6.2832)
         """
         velocity = finite_array("velocity", velocity)
+        # The components are tested before the speed, because squaring a huge one would overflow.
         if velocity.shape != (3,) or np.abs(velocity).max() >= 1 or not is_slower_than_light(velocity):
             raise InputError("velocity must be three numbers, in units of c, with a speed below 1.")
         return self._boosted(velocity) if velocity.any() else self
@@ -387,7 +388,7 @@ class AnyLoop(ABC):
         return sigma - age, sigma + age
 
 
-Loops = LoopBatch | Sequence[AnyLoop]
+Loops = LoopBatch | Sequence[AnyLoop]  # many loops, either packed into one array or as separate objects
 
 
 def piece_of(loop: AnyLoop) -> Piece:
@@ -418,22 +419,25 @@ def angular_momentum_and_axes(piece: Piece) -> tuple[np.ndarray, np.ndarray]:
 
     boost = velocity_to_rest(piece)
     a, b = piece.as_arcs()
+    # The spin of a half c is ∮ c × dc. The halves depend on time with opposite signs, so they are transformed
+    # with opposite velocities (see `lorentz.py`).
     a_spin, a_covariance = spin_and_covariance(*a, boost)
     b_spin, b_covariance = spin_and_covariance(*b, -boost)
-    variances = np.linalg.eigvalsh((a_covariance + b_covariance) / 4)
+    variances = np.linalg.eigvalsh((a_covariance + b_covariance) / 4)  # smallest first
     angular_momentum = (b_spin - a_spin) / 4
     axes = np.sqrt(np.maximum(variances[::-1], 0))
     return angular_momentum, axes
 
 
 def _checked_rotation(values: ArrayLike) -> np.ndarray:
-    """Return the orthogonal matrix nearest to the user's matrix, which must be orthogonal to `TOLERANCE`."""
+    """Check that a user's matrix is orthogonal within `TOLERANCE`, and return the nearest orthogonal one."""
     matrix = finite_array("matrix", values)
+    # No element of an orthogonal matrix exceeds 1. Large ones are refused first, as they could overflow.
     if matrix.shape != (3, 3) or np.abs(matrix).max() > 2 or not _is_orthogonal(matrix, TOLERANCE):
         raise InputError(
             f"matrix must be 3 × 3, with rows that are orthogonal unit vectors to {TOLERANCE:g}."
         )
-    if _is_orthogonal(matrix, 0.0):
+    if _is_orthogonal(matrix, tolerance=0.0):
         return matrix
     # Replace the matrix by the nearest exactly orthogonal one, so that the tangents keep their unit length.
     left, _, right = np.linalg.svd(matrix)

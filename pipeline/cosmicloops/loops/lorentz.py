@@ -1,8 +1,8 @@
 """Lorentz transformations of loops, in units where the speed of light is 1.
 
 A loop is r(σ, t) = [a(σ − t) + b(σ + t)] / 2, and each of its *halves* a and b is a null curve in spacetime.
-When σ advances by ds, b takes the step (ds, Δb). The half a depends on time with the opposite sign, so it
-takes the step (ds, −Δa). A *piece* is the bare shape of a loop, as `piece.py` defines it.
+When σ advances by ds, b takes the step (ds, Δb) in time and space. The half a depends on time with the
+opposite sign, so it takes the step (ds, −Δa). A *piece* is the bare shape of a loop (see `piece.py`).
 """
 
 import math
@@ -29,6 +29,7 @@ def seen_from(velocity: np.ndarray, t: Any, x: Any, y: Any, z: Any) -> tuple[Any
     """
     vx, vy, vz = velocity[0], velocity[1], velocity[2]
     gamma = 1 / math.sqrt(1 - (vx * vx + vy * vy + vz * vz))
+    # The boost changes the spatial part only along `velocity`, by `shift` times that vector.
     shift = gamma * gamma / (1 + gamma) * (vx * x + vy * y + vz * z) - gamma * t
     return x + shift * vx, y + shift * vy, z + shift * vz
 
@@ -43,6 +44,8 @@ def boost(halves: Halves, velocity: np.ndarray, spans: tuple[ArrayLike, ArrayLik
     if spans is None:
         spans = lengths(a), lengths(b)
     span_a, span_b = spans
+    # The boosted loop is the loop as seen from a frame that moves at −velocity. The four-vector of a holds
+    # −Δa and not Δa, so the steps of a are transformed with the opposite sign of that velocity.
     boosted_a = np.stack(seen_from(velocity, span_a, *a.T), axis=-1)
     boosted_b = np.stack(seen_from(-velocity, span_b, *b.T), axis=-1)
     return boosted_a, boosted_b
@@ -55,9 +58,9 @@ def null_vectors_in_frame(directions: np.ndarray, velocity: np.ndarray) -> tuple
     (..., 3), and holds values of b′ or of −a′.
     """
     x, y, z = np.moveaxis(directions, -1, 0)
-    seen = np.stack(seen_from(velocity, 1.0, x, y, z), axis=-1)
-    time = lengths(seen)
-    return time, seen / time[..., None]
+    spatial = np.stack(seen_from(velocity, t=1.0, x=x, y=y, z=z), axis=-1)
+    time = lengths(spatial)  # The time component of a null vector is the length of its spatial part.
+    return time, spatial / time[..., None]
 
 
 def is_slower_than_light(velocity: np.ndarray) -> bool:
@@ -91,6 +94,7 @@ def relative_speed(velocity: np.ndarray, frame: np.ndarray) -> np.ndarray:
 
     Both arguments have the shape (..., 3).
     """
+    # For the velocities v and w, the relative speed is √(|v − w|² − |v × w|²) / (1 − v·w).
     squared = ((velocity - frame) ** 2).sum(axis=-1) - (np.cross(velocity, frame) ** 2).sum(axis=-1)
     with np.errstate(invalid="ignore", divide="ignore"):  # A frame at the speed of light gives NaN.
         return np.sqrt(np.maximum(squared, 0)) / (1 - (velocity * frame).sum(axis=-1))

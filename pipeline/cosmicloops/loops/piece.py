@@ -1,8 +1,8 @@
 """The *piece* of a loop: the bare shape of its closed string, on which the searches and the cascade work.
 
-Every loop holds one piece. A piece does not know where or when its loop was born. Its σ runs over [0,
-length), and its time is its *age*, which starts at 0. The string is the mean of two curves, the *halves* a(u)
-and b(v), where u = σ − age and v = σ + age.
+Every loop holds one piece. A piece does not know where or when its loop was born. Its σ runs from 0 to
+`length`, and its time is its *age*, which starts at 0. The string is the mean of two curves, the *halves*
+a(u) and b(v), where u = σ − age and v = σ + age.
 
 A `SmoothPiece` is made of arcs of a smooth *first loop*, which is the original loop of its cascade. A
 `PolygonPiece` is made of straight segments. The two classes have the same methods, which are documented on
@@ -34,12 +34,12 @@ from cosmicloops.loops.polygon_half import Half
 
 Spans = Sequence[tuple[float, float]]  # a pair (start, length) for each interval of σ
 
-NO_SERIES = np.empty((0, 2, 3))
+NO_SERIES = np.empty((0, 2, 3))  # the Fourier vectors (see `fourier.py`) of a series with no terms
 # A polygon counts as odd, or symmetric under r → −r, if its steps cancel in pairs with a total error of less
 # than this fraction of its length.
 _ODD_TOLERANCE = 1e-12
 
-Kind = TypeVar("Kind")
+Kind = TypeVar("Kind")  # `SmoothPiece` or `PolygonPiece`
 
 
 class Stretch(NamedTuple, Generic[Kind]):
@@ -59,7 +59,7 @@ class ArcHalf(NamedTuple):
     """
 
     series: np.ndarray  # the Fourier vectors, in which term k is the harmonic 1 + step·k
-    step: int
+    step: int  # 2 if only the odd harmonics are stored, and otherwise 1
     arcs: np.ndarray  # a row (starting phase, length) for each arc
     constant_terms: np.ndarray  # the constant vector of each arc, with the shape (arcs, 3)
 
@@ -78,8 +78,8 @@ class SmoothPiece:
     """A piece whose halves `a` and `b` are sequences of arcs of the halves of the smooth first loop `loop`.
 
     The *mirror image* of a piece has every point r moved to −r. A `symmetric` piece is its own mirror image,
-    so its crossings come in pairs, and a search needs to find only one of each pair. If this piece was made
-    by mirroring another piece, `original` is that other piece.
+    so its crossings come in *mirror pairs*, at r and at −r, and a search needs to find only one of each pair.
+    If this piece was made by mirroring another piece, `original` is that other piece.
     """
 
     loop: FourierLoop
@@ -92,7 +92,7 @@ class SmoothPiece:
     @cached_property
     def arc_tables(self) -> tuple[np.ndarray, np.ndarray]:
         """The arcs of a and of b, each as an array with a row (start, length) for each arc."""
-        if not self.kinks:
+        if not self.kinks:  # Give one period in place of the infinite arc of `UNBROKEN`.
             return np.array([[0.0, math.tau]]), np.array([[0.0, math.tau]])
         return as_table(self.a), as_table(self.b)
 
@@ -122,7 +122,8 @@ class SmoothPiece:
 
     @cached_property
     def velocity(self) -> np.ndarray:
-        if self.symmetric or not self.kinks:
+        """The velocity of the centre of mass, which is half of the mean of b′ − a′."""
+        if self.symmetric or not self.kinks:  # The harmonics then average to zero, which leaves the drift.
             return -self.loop.drift
         if self.original:
             return -self.original.velocity
@@ -136,10 +137,11 @@ class SmoothPiece:
     def as_arcs(self) -> tuple[ArcHalf, ArcHalf]:
         """Return both halves in the form that is common to the two kinds of piece."""
         series, drift, step = as_batch(self.loop)
+        series_a, series_b = series[0]  # The batch holds one loop.
         a, b = self.arc_tables
         return (
-            ArcHalf(series[0, 0], step, a, drift.repeat(len(a), axis=0)),
-            ArcHalf(series[0, 1], step, b, -drift.repeat(len(b), axis=0)),
+            ArcHalf(series_a, step, arcs=a, constant_terms=drift.repeat(len(a), axis=0)),
+            ArcHalf(series_b, step, arcs=b, constant_terms=-drift.repeat(len(b), axis=0)),
         )
 
     def cut(self, spans: Spans, age: float, *, symmetric: bool) -> "SmoothPiece":
@@ -147,9 +149,11 @@ class SmoothPiece:
 
         `symmetric` says whether the caller knows the new piece to be its own mirror image.
         """
+        # These calls are to the function `cut` of `arcs.py`, with each span converted to u and then to v.
         a = cut(self.a, self.length, [(start - age, length) for start, length in spans])
         b = cut(self.b, self.length, [(start + age, length) for start, length in spans])
-        return SmoothPiece(self.loop, a, b, sum(length for _, length in spans), symmetric)
+        total_length = sum(length for _, length in spans)
+        return SmoothPiece(self.loop, a, b, total_length, symmetric)
 
     def joined(self, stretches: Sequence["Stretch[SmoothPiece]"], *, symmetric: bool) -> "SmoothPiece":
         """Return the piece that these stretches make when they are laid end to end.
@@ -158,16 +162,19 @@ class SmoothPiece:
         """
         a: Arcs = ()
         b: Arcs = ()
-        for each in stretches:
-            a += cut(each.piece.a, each.piece.length, [each.a])
-            b += cut(each.piece.b, each.piece.length, [each.b])
+        for stretch in stretches:
+            a += cut(stretch.piece.a, stretch.piece.length, [stretch.a])
+            b += cut(stretch.piece.b, stretch.piece.length, [stretch.b])
         return SmoothPiece(self.loop, a, b, _length_of(stretches), symmetric)
 
     def is_own_mirror(self) -> bool:
         return self.symmetric
 
     def mirrored(self) -> "SmoothPiece":
-        """Return the mirror image, in which every point r has moved to −r. The first loop must be odd."""
+        """Return the mirror image, in which every point r has moved to −r.
+
+        The first loop must have only odd harmonics, so that a′(u + π) = −a′(u), and likewise for b′.
+        """
         a = _shifted_by_pi(self.a)
         b = _shifted_by_pi(self.b)
         return SmoothPiece(self.loop, a, b, self.length, self.symmetric, original=self)
@@ -206,7 +213,7 @@ class SmoothPiece:
         for tangent_at, table, places in zip(
             tangent_functions, self.arc_tables, self.kink_places(), strict=True
         ):
-            starts, lengths = table[: len(places)].T
+            starts, lengths = table[: len(places)].T  # An uncut half has one arc, but no jumps.
             before = tangent_at(np.roll(starts + lengths, 1))  # the tangent at the end of the previous arc
             after = tangent_at(starts)
             by_half.append(Jumps(places, before, after, is_split=np.ones(len(places), bool)))
@@ -221,8 +228,8 @@ class SmoothPiece:
 class PolygonPiece:
     """A piece whose halves are made of straight segments.
 
-    A polygon piece is never marked as `symmetric`, even if it is its own mirror image. The searches therefore
-    find both crossings of a mirror pair separately.
+    A polygon piece is never marked as `symmetric`, even if `is_own_mirror` finds that it is its own mirror
+    image. The searches therefore find both crossings of a mirror pair (see `SmoothPiece`) separately.
     """
 
     a: Half
@@ -262,15 +269,17 @@ class PolygonPiece:
         return halves[0], halves[1]
 
     def cut(self, spans: Spans, age: float, *, symmetric: bool) -> "PolygonPiece":
-        stretches = [Stretch(self, (start - age, length), (start + age, length)) for start, length in spans]
+        stretches = [
+            Stretch(self, a=(start - age, length), b=(start + age, length)) for start, length in spans
+        ]
         return self.joined(stretches, symmetric=symmetric)
 
     def joined(self, stretches: Sequence["Stretch[PolygonPiece]"], *, symmetric: bool) -> "PolygonPiece":
         # This import loads numba, so it is delayed to keep numba out of programs that only read a store.
         from cosmicloops.loops.spans import end_to_end
 
-        a = end_to_end((each.piece.a, *each.a) for each in stretches)
-        b = end_to_end((each.piece.b, *each.b) for each in stretches)
+        a = end_to_end((stretch.piece.a, *stretch.a) for stretch in stretches)
+        b = end_to_end((stretch.piece.b, *stretch.b) for stretch in stretches)
         return PolygonPiece(a, b, _length_of(stretches), self.rounding)
 
     def is_own_mirror(self) -> bool:
@@ -309,7 +318,7 @@ Piece = SmoothPiece | PolygonPiece
 
 def smooth_piece(loop: FourierLoop) -> SmoothPiece:
     """Return the piece that is the whole of a smooth loop."""
-    return SmoothPiece(loop, UNBROKEN, UNBROKEN, math.tau, symmetric=is_odd(loop))
+    return SmoothPiece(loop, a=UNBROKEN, b=UNBROKEN, length=math.tau, symmetric=is_odd(loop))
 
 
 def _shifted_by_pi(arcs: Arcs) -> Arcs:
@@ -328,4 +337,5 @@ def _is_odd_half(half: Half, length: float) -> bool:
 
 def _length_of(stretches: Sequence[Stretch[Any]]) -> float:
     """Return the total length of these stretches, taking for each the mean of its lengths in u and in v."""
-    return sum(length_a + length_b for _, (_, length_a), (_, length_b) in stretches) / 2
+    intervals = ((stretch.a, stretch.b) for stretch in stretches)
+    return sum(length_a + length_b for (_, length_a), (_, length_b) in intervals) / 2
