@@ -1,6 +1,7 @@
 """`Polygon`, a loop whose halves a and b are made of straight segments, and the functions that build one.
 
-A *step* is the vector from the start of a segment to its end.
+A *step* is the vector from the start of a segment to its end. The methods without docstrings are described in
+`AnyLoop` (see `interface.py`).
 """
 
 from __future__ import annotations
@@ -97,6 +98,7 @@ class Polygon(AnyLoop):
     @property
     def drift(self) -> np.ndarray:
         """The mean of a′, which is the opposite of the velocity, as a 3-vector in units of c."""
+        # The mean of a′ equals minus the mean of b′, apart from rounding, so average the two.
         return (self.a.sum(axis=0) - self.b.sum(axis=0)) / (2 * math.tau)
 
     def to_polygon(self, segments: int) -> Polygon:
@@ -132,7 +134,7 @@ class Polygon(AnyLoop):
         size = finite_number("size", size)
         if not 0 < size <= _LARGEST_PERTURBATION:
             raise InputError(f"size is {size:g}; give a number above 0 and up to {_LARGEST_PERTURBATION:g}.")
-        rng = np.random.default_rng(whole_number_in("seed", seed, 0, 2**63 - 1))
+        rng = np.random.default_rng(whole_number_in("seed", seed, least=0, most=2**63 - 1))
         steps = perturbed_steps(self._piece, size, rng)
         return polygon_like(self, steps, splits=(self._a.splits, self._b.splits))
 
@@ -150,22 +152,24 @@ class Polygon(AnyLoop):
 
     @cached_property
     def _piece(self) -> PolygonPiece:  # type: ignore[override]
-        return PolygonPiece(self._a, self._b, math.tau, self.rounding)
+        return PolygonPiece(self._a, self._b, length=math.tau, rounding=self.rounding)
 
     @cached_property
     def _origin(self) -> np.ndarray:  # type: ignore[override]
         """The position of σ = 0 at t = 0, which is chosen to put the centre of mass at the origin."""
-        moments = []
+        integrals = []  # the integral of position along each half, measured from the half's start
         for half in (self._a, self._b):
             midpoints = np.cumsum(half.steps, axis=0) - half.steps / 2
-            moments.append(np.diff(half.knots) @ midpoints)
-        return -(moments[0] + moments[1]) / (2 * math.tau)
+            integrals.append(half.lengths @ midpoints)
+        centre_of_mass = (integrals[0] + integrals[1]) / (2 * math.tau)
+        return -centre_of_mass
 
     def _description(self) -> tuple[str, dict[str, Any]]:
-        a = len(self._a.tangents)
-        b = len(self._b.tangents)
-        facts = {"kind": "polygon", "segments": [a, b], "rounding": self.rounding, "moved": self.moved}
-        return f"Polygon of {a}/{b} segments", facts
+        count_a = len(self._a.tangents)
+        count_b = len(self._b.tangents)
+        segments = [count_a, count_b]
+        facts = {"kind": "polygon", "segments": segments, "rounding": self.rounding, "moved": self.moved}
+        return f"Polygon of {count_a}/{count_b} segments", facts
 
 
 def polygon_loop(a: ArrayLike, b: ArrayLike) -> Polygon:
@@ -214,9 +218,11 @@ def polygon_loop(a: ArrayLike, b: ArrayLike) -> Polygon:
             + advice_about_positions(a, b)
         )
     scale = scale_of(float(unit) * float(length_a + length_b) / 2)
-    error = max(gap, abs(length_a - length_b) / length_a)
+    length_mismatch = abs(length_a - length_b) / length_a
+    error = max(gap, length_mismatch)
     given_halves = [half_of_steps(steps_a), half_of_steps(steps_b)]
-    # Keep the steps as they are if the error is no more than floating-point error in their sum.
+    # Keep the steps as they are if floating-point arithmetic explains the error. The error of a sum grows as
+    # the square root of the number of terms.
     if error <= CLOSURE_TOLERANCE * math.sqrt(max(len(steps_a), len(steps_b))):
         return Polygon(given_halves[0], given_halves[1], scale=scale)
 
@@ -282,11 +288,14 @@ def polygon_like(
     splits_a, splits_b = (None, None) if splits is None else splits
     a = half_without_empty_steps(steps_a, splits_a)
     b = half_without_empty_steps(steps_b, splits_b)
+    # `polygon_loop` closes the loop and scales it to length 2π, but drops the `splits`, which are put back.
     closed = polygon_loop(a.steps, b.steps)
-    rounding = rounding_after_transform(closed.rounding, magnification * loop._piece.rounding)
+    rounding = rounding_after_transform(
+        new_error=closed.rounding, inherited_error=magnification * loop._piece.rounding
+    )
     closed_a = closed._a._replace(splits=a.splits)
     closed_b = closed._b._replace(splits=b.splits)
-    return Polygon(closed_a, closed_b, rounding, closed.moved, loop.scale * closed.scale)
+    return Polygon(closed_a, closed_b, rounding=rounding, moved=closed.moved, scale=loop.scale * closed.scale)
 
 
 def scale_of(length: float) -> float:

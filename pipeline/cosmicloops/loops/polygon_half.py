@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-MAX_SEGMENTS = 200_000
+MAX_SEGMENTS = 200_000  # in each half
+# A step is negligible if it is no longer than this fraction of its half.
+_NEGLIGIBLE_FRACTION = 1e-14
 
 
 class Half(NamedTuple):
@@ -48,11 +50,9 @@ class Half(NamedTuple):
         corners = np.concatenate([np.zeros((1, 3)), np.cumsum(self.steps, axis=0)])
         periods, remainder = np.divmod(s, self.knots[-1])
         k = self._segment(remainder)
-        return (
-            np.multiply.outer(periods, corners[-1])
-            + corners[k]
-            + self.tangents[k] * (remainder - self.knots[k])[..., None]
-        )
+        over_whole_periods = np.multiply.outer(periods, corners[-1])
+        along_segment = self.tangents[k] * (remainder - self.knots[k])[..., None]
+        return over_whole_periods + corners[k] + along_segment
 
     def _segment(self, s: np.ndarray) -> np.ndarray:
         """Return the index of the segment that contains each s, which must lie within one period."""
@@ -71,9 +71,10 @@ def half_without_empty_steps(steps: np.ndarray, splits: np.ndarray | None) -> Ha
     mark passes to the next step that is kept.
     """
     lengths = np.linalg.norm(steps, axis=1)
-    kept = np.flatnonzero(lengths > 1e-14 * lengths.sum())
+    kept = np.flatnonzero(lengths > _NEGLIGIBLE_FRACTION * lengths.sum())
     half = half_of_steps(steps[kept])
     if splits is not None:
+        # A mark beyond the last step that is kept wraps round to the first.
         next_kept = np.searchsorted(kept, np.flatnonzero(splits)) % len(kept)
         half.splits[next_kept] = True
     return half

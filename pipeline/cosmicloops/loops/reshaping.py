@@ -1,7 +1,8 @@
 """Reshaping a loop: inscribing a polygon, smoothing, perturbing, and fitting a Fourier series.
 
 These functions act on the loop's two *halves*, the curves a and b. Most take a *piece*, the bare shape of a
-loop (see `piece.py`), and return *steps*, the vectors between successive points along each half.
+loop (see `piece.py`), and return *steps*, the vectors between successive points along each half. The
+variables u and v are the distances along a and along b.
 
 Inscribing a polygon or smoothing shortens the two halves by different amounts, but the halves of a loop must
 be equally long. These operations are therefore done in the rest frame, where each half is a closed curve and
@@ -32,7 +33,7 @@ _MIN_SEGMENTS = 1024
 # A Fourier series is fitted to this many points. That resolves harmonics beyond `MAX_HARMONIC`, so the fit
 # can check that they are negligible.
 _FITTED_POINTS = 2**12
-_SPLINE_DEGREE = 7
+_SPLINE_DEGREE = 7  # of the spline that interpolates the tangents at those points
 # A fitted harmonic that is smaller than this is only the rounding error of the arithmetic.
 _NEGLIGIBLE = 2e-15
 # After reshaping, a half must still have this fraction of its length. Anything shorter is only numerical
@@ -66,7 +67,7 @@ def inscribed_steps(piece: Piece, segments: int) -> tuple[Halves, Halves]:
 
     `splits` has a boolean array for each half, which marks the steps that begin at a kink made by a split.
     """
-    count = whole_number_in("segments", segments, 2, MAX_SEGMENTS)
+    count = whole_number_in("segments", segments, least=2, most=MAX_SEGMENTS)
     kinks_a, kinks_b = piece.kink_places()
     corners_a, corners_b = piece.corners()
     u = _knots(corners_a, kinks_a, count)
@@ -80,8 +81,9 @@ def fine_segment_count(piece: Piece) -> int:
     """Return the number of segments per half that a polygon needs to approximate a curved piece closely."""
     grid = np.linspace(0, piece.length, FINE_GRID + 1)
     directions = (half / lengths(half)[:, None] for half in _steps_at_rest(piece, grid, grid))
-    turning = max(lengths(np.diff(half, axis=0)).sum() for half in directions)
-    return _clipped_segment_count(turning / _ANGLE_PER_CORNER)
+    # The distance between two neighbouring unit vectors is nearly the angle between them.
+    total_angles = [lengths(np.diff(half, axis=0)).sum() for half in directions]
+    return _clipped_segment_count(max(total_angles) / _ANGLE_PER_CORNER)
 
 
 def smoothed_steps(piece: Piece, width: float) -> Halves:
@@ -89,7 +91,7 @@ def smoothed_steps(piece: Piece, width: float) -> Halves:
     segments = _clipped_segment_count(_SEGMENTS_PER_WIDTH * piece.length / width)
     grid = np.linspace(0, piece.length, segments + 1)
     steps = _steps_at_rest(piece, grid, grid)
-    return with_momentum_of(piece, blurred(steps, width, piece.length))
+    return with_momentum_of(piece, blurred(steps, width, period=piece.length))
 
 
 def perturbed_steps(piece: Piece, size: float, rng: np.random.Generator) -> Halves:
@@ -116,20 +118,25 @@ def _knots(corners: np.ndarray, kinks: np.ndarray, segments: int) -> np.ndarray:
     Failing that, it includes every kink if there are enough segments for the kinks.
     """
     ends = corners[[0, -1]]
-    choices = (np.unique(corners), np.union1d(kinks, ends), ends)
+    choices = (np.unique(corners), np.union1d(kinks, ends), ends)  # in order of preference
     fixed_knots = next(choice for choice in choices if len(choice) - 1 <= segments)
     # Each interval between two fixed knots gets one segment. The spare segments are shared among the
     # intervals in proportion to their lengths.
     spare = segments + 1 - len(fixed_knots)
-    indices = np.arange(len(fixed_knots)) + np.round(spare * fixed_knots / fixed_knots[-1])
-    return np.interp(np.arange(segments + 1), indices, fixed_knots)
+    spare_before = np.round(spare * fixed_knots / fixed_knots[-1])
+    fixed_indices = np.arange(len(fixed_knots)) + spare_before  # where the fixed knots come in the result
+    return np.interp(np.arange(segments + 1), fixed_indices, fixed_knots)
 
 
 def blurred(halves: Halves, width: float, period: float) -> Halves:
-    """Convolve steps that evenly divide a length `period` with a Gaussian of standard deviation `width`."""
+    """Convolve each half's steps with a Gaussian of standard deviation `width`.
+
+    The steps must cover equal ranges of σ, which add up to `period`.
+    """
     count = len(halves[0])
     harmonics = np.arange(count // 2 + 1)
-    factors = np.exp(-((harmonics * math.tau * width / period) ** 2) / 2)[:, None]
+    radians_per_width = harmonics * math.tau * width / period
+    factors = np.exp(-(radians_per_width**2) / 2)[:, None]  # the Fourier transform of the Gaussian
     a, b = (np.fft.irfft(np.fft.rfft(half, axis=0) * factors, count, axis=0) for half in halves)
     return a, b
 
@@ -138,7 +145,7 @@ def fourier_series(halves: Halves) -> Tangents | None:
     """Fit Fourier series to the unit tangents of two smooth curves, as functions of arc length.
 
     Each curve is given by its derivative at evenly spaced values of any smooth parameter. The result is None
-    if a curve needs too many harmonics.
+    if a curve needs more than `MAX_HARMONIC` harmonics, or if it halts at a kink.
     """
     series = []
     means = []
@@ -153,7 +160,8 @@ def fourier_series(halves: Halves) -> Tangents | None:
             return None
         series.append(half[:count])
         means.append(tangents.mean(axis=0))
-    return Tangents(series[0], series[1], (means[0] - means[1]) / 2)
+    # The mean of a′ and minus the mean of b′ are both estimates of the drift.
+    return Tangents(series[0], series[1], drift=(means[0] - means[1]) / 2)
 
 
 def _tangents_by_arc_length(derivatives: np.ndarray) -> np.ndarray | None:
@@ -166,7 +174,7 @@ def _tangents_by_arc_length(derivatives: np.ndarray) -> np.ndarray | None:
     count = len(derivatives)
     speeds = lengths(derivatives)
     # The arc length is the integral of the speed. The speed is periodic, so its integral is a linear term
-    # plus a Fourier series.
+    # plus a Fourier series. Dividing by the mean speed makes the whole length 2π.
     spectrum = np.fft.rfft(speeds / speeds.mean())
     integrated = spectrum[1:] / (1j * np.arange(1, len(spectrum)))
     periodic_part = np.fft.irfft(np.append(0, integrated), count)

@@ -1,8 +1,11 @@
 """Compiled kernels that evaluate the Fourier series of a smooth loop, at given phases and along arcs.
 
 Here c stands for either of the loop's two halves, the curves a and b, and a *phase* is a value of its
-argument u or v. The *periodic part* of c is what remains when the term drift × phase is left out. A `Lanes`
-or `Vectors` value holds eight numbers or 3-vectors, one in each SIMD lane (see `compiled/lanes.py`).
+argument u or v. The *periodic part* of c is what remains when the term (mean of c′) × phase is left out.
+
+A `Lanes` or `Vectors` value holds eight numbers or 3-vectors, one in each SIMD lane (see
+`compiled/lanes.py`). The function `spread` copies one number into every lane, and `read(table, row, 0)` does
+the same with the 3-vector `table[row]`.
 """
 
 import numpy as np
@@ -19,11 +22,13 @@ def series_at(series: np.ndarray, step: int, cos: Lanes, sin: Lanes) -> tuple[Ve
     `series` holds the Fourier vectors of c′, with the shape (terms, 2, 3). Term k is the harmonic 1 + step·k.
     """
     value = first_derivative = second_derivative = vectors(0.0, 0.0, 0.0)
+    # From one term to the next, the angle n × phase grows by step × phase, where `step` is 1 or 2.
     cos_step, sin_step = add_angles(cos, sin, cos, sin) if step == 2 else (cos, sin)
     for term in range(len(series)):
         with_cos = read(series[term], 0, 0)
         with_sin = read(series[term], 1, 0)
         n = 1.0 + step * term
+        # This is the term a quarter of a cycle later. The term's integral and derivative are multiples of it.
         quarter_shifted = with_sin * cos - with_cos * sin
         value = value - quarter_shifted * (1 / n)
         first_derivative += with_cos * cos + with_sin * sin
@@ -42,8 +47,10 @@ def at_phases(series: np.ndarray, step: int, phases: Lanes) -> tuple[Vectors, Ve
 @inline
 def chord(series: np.ndarray, step: int, arc: np.ndarray) -> Vectors:
     """Return the change in the periodic part of c along an arc, given as (starting phase, length)."""
-    at_end, _ = at_phases(series, step, spread(arc[0] + arc[1]))
-    at_start, _ = at_phases(series, step, spread(arc[0]))
+    start = arc[0]
+    length = arc[1]
+    at_end, _ = at_phases(series, step, spread(start + length))
+    at_start, _ = at_phases(series, step, spread(start))
     return at_end - at_start
 
 
@@ -61,6 +68,6 @@ def periodic_chord_difference(
         difference -= chord(halves[0], step, arcs_a[k])
     for k in range(len(arcs_b)):
         difference += chord(halves[1], step, arcs_b[k])
-    result = np.empty((1, 3))
+    result = np.empty((1, 3))  # `write` needs a table with rows.
     write(result, 0, 0, difference)
     return result[0]

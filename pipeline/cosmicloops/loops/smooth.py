@@ -1,4 +1,7 @@
-"""`Loop`, a smooth loop whose halves a and b are Fourier series, and its extraction from a `LoopBatch`."""
+"""`Loop`, a smooth loop whose halves a and b are Fourier series, and its extraction from a `LoopBatch`.
+
+The methods without docstrings are described in `AnyLoop` (see `interface.py`).
+"""
 
 from __future__ import annotations
 
@@ -92,7 +95,8 @@ class Loop(FourierLoop, AnyLoop):
         error = float(np.abs(checked_length_errors(given)).max())
         if error > EXACT:
             rounding = max(rounding, error)
-        _set_fields(self, *given, rounding, self.moved, positive_number("scale", self.scale))
+        scale = positive_number("scale", self.scale)
+        _set_fields(self, *given, rounding=rounding, moved=self.moved, scale=scale)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Have pickle and copy rebuild the loop with `trusted_loop`, so that its arrays stay read-only."""
@@ -133,7 +137,8 @@ class Loop(FourierLoop, AnyLoop):
         """
         given = _checked_tangents(a, b, np.zeros(3) if drift is None else drift)
         tangents, rounding, moved = restore(given, checked_length_errors(given))
-        return _set_fields(object.__new__(cls), *tangents, rounding, moved, positive_number("scale", scale))
+        scale = positive_number("scale", scale)
+        return _set_fields(object.__new__(cls), *tangents, rounding, moved, scale)
 
     @classmethod
     def from_samples(
@@ -165,9 +170,11 @@ class Loop(FourierLoop, AnyLoop):
         <Loop with 3/1 harmonics>
         """
         tangents, rounding, moved = restore_samples(a_prime, b_prime, u)
-        return _set_fields(object.__new__(cls), *tangents, rounding, moved, positive_number("scale", scale))
+        scale = positive_number("scale", scale)
+        return _set_fields(object.__new__(cls), *tangents, rounding, moved, scale)
 
-    # These two methods are repeated here so that they inherit the documentation of `AnyLoop`.
+    # `FourierLoop` implements these two methods. Repeating them here lets them inherit the documentation of
+    # `AnyLoop`.
     def a_prime(self, u: ArrayLike) -> np.ndarray:
         return super().a_prime(u)
 
@@ -177,6 +184,7 @@ class Loop(FourierLoop, AnyLoop):
     def position(self, sigma: ArrayLike, t: ArrayLike) -> np.ndarray:
         sigma = np.asarray(sigma, dtype=float)
         t = np.asarray(t, dtype=float)
+        # Integrating the two series gives the periodic parts of a and b.
         a = fourier_sum(self.a, sigma - t, derivative=-1)
         b = fourier_sum(self.b, sigma + t, derivative=-1)
         return (a + b) / 2 - t[..., None] * self.drift
@@ -190,14 +198,15 @@ class Loop(FourierLoop, AnyLoop):
         loop = self._fit_smooth_loop(steps, magnification=doppler_factor(velocity))
         if loop:
             return loop
-        return self.to_polygon(fine_segment_count(self._piece))._boosted(velocity)
+        polygon = self.to_polygon(fine_segment_count(self._piece))
+        return polygon._boosted(velocity)
 
     def _rotated(self, matrix: np.ndarray) -> Self:
         return replace(self, a=self.a @ matrix.T, b=self.b @ matrix.T, drift=self.drift @ matrix.T)
 
     def _smoothed(self, width: float) -> Loop | Polygon:
         at_rest = boost(self._fine_steps(), velocity_to_rest(self._piece))
-        steps = with_momentum_of(self._piece, blurred(at_rest, width, self.length))
+        steps = with_momentum_of(self._piece, blurred(at_rest, width, period=self.length))
         loop = self._fit_smooth_loop(steps, magnification=1.0)
         if loop:
             return loop
@@ -219,12 +228,15 @@ class Loop(FourierLoop, AnyLoop):
             warnings.warn(
                 f"The result needs more than {MAX_HARMONIC} harmonics, so a fine polygon stands for it.",
                 CosmicLoopsWarning,
-                stacklevel=4,
+                stacklevel=4,  # the line that called the public method
             )
             return None
         loop = Loop.from_fourier(*tangents)
-        scale = self.scale * scale_of(float(lengths(steps[0]).sum()))
-        rounding = rounding_after_transform(loop.rounding, magnification * self.rounding)
+        new_length = float(lengths(steps[0]).sum())
+        scale = self.scale * scale_of(new_length)
+        rounding = rounding_after_transform(
+            new_error=loop.rounding, inherited_error=magnification * self.rounding
+        )
         return trusted_loop(loop.a, loop.b, loop.drift, rounding, loop.moved, scale)
 
     @cached_property
@@ -233,15 +245,20 @@ class Loop(FourierLoop, AnyLoop):
 
     @cached_property
     def _origin(self) -> np.ndarray:  # type: ignore[override]
-        """The position of σ = 0 at t = 0, where a(0) = −Σ Bₙ/n, and likewise for b."""
-        a, b = (1 / np.arange(1, len(half) + 1) @ half[:, 1] for half in (self.a, self.b))
-        return -(a + b) / 2
+        """The position of σ = 0 at t = 0, which is [a(0) + b(0)] / 2 = −Σ (Bₙ/n + Dₙ/n) / 2."""
+        sums = []
+        for half in (self.a, self.b):
+            n = np.arange(1, len(half) + 1)
+            sine_vectors = half[:, 1]
+            sums.append((1 / n) @ sine_vectors)
+        return -(sums[0] + sums[1]) / 2
 
     def _description(self) -> tuple[str, dict[str, Any]]:
-        a = len(self.a)
-        b = len(self.b)
-        facts = {"kind": "smooth", "harmonics": [a, b], "rounding": self.rounding, "moved": self.moved}
-        return f"{a}/{b} loop", facts
+        highest_a = len(self.a)
+        highest_b = len(self.b)
+        harmonics = [highest_a, highest_b]
+        facts = {"kind": "smooth", "harmonics": harmonics, "rounding": self.rounding, "moved": self.moved}
+        return f"{highest_a}/{highest_b} loop", facts
 
 
 def trusted_loop(
@@ -259,7 +276,10 @@ def trusted_loop(
 def _set_fields(
     loop: Loop, a: np.ndarray, b: np.ndarray, drift: np.ndarray, rounding: float, moved: float, scale: float
 ) -> Loop:
-    """Set the fields of a frozen loop, with read-only copies of the arrays, and return the loop."""
+    """Set the fields of a frozen loop, with read-only copies of the arrays, and return the loop.
+
+    To build a loop without the constructor's checks, pass the empty loop that `object.__new__` gives.
+    """
     copies = {"a": np.array(a, float), "b": np.array(b, float), "drift": np.array(drift, float)}
     for values in copies.values():
         values.flags.writeable = False
@@ -290,12 +310,15 @@ def _checked_half(name: str, values: ArrayLike) -> np.ndarray:
 def unpack(batch: LoopBatch) -> list[Loop]:
     """Return all the loops of a batch, with both halves of each padded to the batch's highest harmonic."""
     highest = _highest_harmonic(batch)
-    return [loop_of(batch, index, highest, highest) for index in range(len(batch.series))]
+    return [
+        loop_of(batch, index, harmonic_a=highest, harmonic_b=highest) for index in range(len(batch.series))
+    ]
 
 
 def loop_of(batch: LoopBatch, index: int, harmonic_a: int, harmonic_b: int) -> Loop:
     """Return loop `index` of a batch, with a and b truncated to these highest harmonics to remove padding."""
     halves = np.zeros((2, _highest_harmonic(batch), 2, 3))
+    # A batch with a `step` of 2 holds only the odd harmonics, so the even ones stay zero.
     halves[:, :: batch.step] = batch.series[index]
     return trusted_loop(halves[0, :harmonic_a], halves[1, :harmonic_b], batch.drift[index])
 

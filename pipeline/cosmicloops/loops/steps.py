@@ -14,13 +14,18 @@ from cosmicloops.loops.polygon_half import MAX_SEGMENTS
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.number_checks import finite_array
 
-# A loop counts as exactly closed if its steps sum to less than this, which is only floating-point error.
+# A loop counts as exactly closed if its *gap*, the sum of all its steps, is shorter than this. So small a gap
+# is only floating-point error.
 CLOSURE_TOLERANCE = 1e-14
 # The last point counts as a repeat of the first if they differ by at most this fraction of the size of the
 # curve.
 _REPEAT_TOLERANCE = 1e-9
-# Vectors count as lying to one side of the origin if |mean vector| / mean |vector| exceeds this ratio.
+# Vectors count as lying to one side of the origin if the length of their mean exceeds this fraction of the
+# mean of their lengths.
 _ONE_SIDED_RATIO = 0.6
+# A step is negligible if its largest component is at most this fraction of the largest in its half.
+_NEGLIGIBLE_FRACTION = 1e-15
+_MAX_CLOSING_PASSES = 100
 
 
 def _checked_rows(name: str, values: ArrayLike, row_noun: str, max_rows: int) -> np.ndarray:
@@ -34,9 +39,9 @@ def _checked_rows(name: str, values: ArrayLike, row_noun: str, max_rows: int) ->
 
 def checked_steps(name: str, values: ArrayLike) -> np.ndarray:
     """Check the steps that a user gave for one half, and return them without any of negligible length."""
-    steps = _checked_rows(name, values, "step", MAX_SEGMENTS)
+    steps = _checked_rows(name, values, row_noun="step", max_rows=MAX_SEGMENTS)
     sizes = np.abs(steps).max(axis=1, initial=0)
-    steps = steps[sizes > 1e-15 * sizes.max(initial=0)]
+    steps = steps[sizes > _NEGLIGIBLE_FRACTION * sizes.max(initial=0)]
     if len(steps) < 2:
         raise InputError(f"{name} has {len(steps)} steps of any length; give at least two.")
     return steps
@@ -44,8 +49,9 @@ def checked_steps(name: str, values: ArrayLike) -> np.ndarray:
 
 def steps_between(name: str, values: ArrayLike) -> np.ndarray:
     """Check a user's points along a closed curve, and return the steps from each point to the next."""
-    points = _checked_rows(name, values, "point", MAX_SEGMENTS + 1)
-    if not (points != points[:1]).any():
+    # One extra row is allowed, because the last point may repeat the first.
+    points = _checked_rows(name, values, row_noun="point", max_rows=MAX_SEGMENTS + 1)
+    if (points == points[:1]).all():
         raise InputError(f"{name} has fewer than two different points; give points along a closed curve.")
     if repeats_first_row(points):
         points = points[:-1]
@@ -53,7 +59,9 @@ def steps_between(name: str, values: ArrayLike) -> np.ndarray:
 
 
 def repeats_first_row(rows: np.ndarray) -> bool:
-    return bool(np.abs(rows[-1] - rows[0]).max() <= _REPEAT_TOLERANCE * np.ptp(rows, axis=0).max())
+    difference = np.abs(rows[-1] - rows[0]).max()
+    curve_size = np.ptp(rows, axis=0).max()
+    return bool(difference <= _REPEAT_TOLERANCE * curve_size)
 
 
 def advice_about_positions(a: ArrayLike, b: ArrayLike) -> str:
@@ -92,10 +100,17 @@ def closed_exactly(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray
     Each pass shares the gap among the steps in proportion to their lengths, and scales each half back to
     length 2π. The scaling opens a smaller gap, so the passes are repeated.
     """
-    for _ in range(100):
+    for _ in range(_MAX_CLOSING_PASSES):
         gap = a.sum(axis=0) + b.sum(axis=0)
         if np.linalg.norm(gap) < CLOSURE_TOLERANCE:
             break
-        a, b = (each - np.outer(np.linalg.norm(each, axis=1), gap) / (2 * math.tau) for each in (a, b))
-        a, b = (each * (math.tau / np.linalg.norm(each, axis=1).sum()) for each in (a, b))
+        a = _with_gap_shared(a, gap)
+        b = _with_gap_shared(b, gap)
     return a, b
+
+
+def _with_gap_shared(steps: np.ndarray, gap: np.ndarray) -> np.ndarray:
+    """Subtract half of the gap from the steps of one half, and scale them back to a total length of 2π."""
+    step_lengths = np.linalg.norm(steps, axis=1)
+    shifted = steps - np.outer(step_lengths, gap) / (2 * math.tau)
+    return shifted * (math.tau / np.linalg.norm(shifted, axis=1).sum())

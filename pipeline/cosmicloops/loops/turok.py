@@ -7,9 +7,13 @@ from cosmicloops.loops.smooth import Loop, only_loop
 from cosmicloops.support.errors import InputError
 from cosmicloops.support.number_checks import finite_number
 
+# These are indices along the last two axes of a Fourier series.
+_COS, _SIN = range(2)
+_X, _Y, _Z = range(3)
+
 
 def turok_loop(alpha: float, phi: float = 0.0) -> Loop:
-    """Build one of Turok's 3/1 loops, which have two parameters.
+    """Build one of Turok's loops, which have harmonics up to 3 in a and 1 in b, and two parameters.
 
     Its halves have these unit tangents::
 
@@ -43,15 +47,16 @@ def turok_loop(alpha: float, phi: float = 0.0) -> Loop:
 
 def turok_batch(alpha: np.ndarray, phi: np.ndarray) -> LoopBatch:
     """Return a batch with one Turok loop for each pair of α and φ."""
+    # The axes are [loop, a′ or b′, harmonic 1 or 3, cos or sin, x or y or z].
     series = np.zeros((len(alpha), 2, 2, 2, 3))
-    # Each of these is a view of one harmonic of one half, with the axes [loop, cos or sin, x or y or z].
+    # Each of these is a view of one harmonic of one half.
     a_first = series[:, 0, 0]
     a_third = series[:, 0, 1]
     b_first = series[:, 1, 0]
-    a_first[:, 0, 0] = a_first[:, 1, 1] = 1 - alpha
-    a_first[:, 1, 2] = 2 * np.sqrt(alpha * (1 - alpha))
-    a_third[:, 0, 0] = a_third[:, 1, 1] = alpha
-    b_first[:, 0, 0] = 1
-    b_first[:, 1, 1] = np.cos(phi)
-    b_first[:, 1, 2] = np.sin(phi)
+    a_first[:, _COS, _X] = a_first[:, _SIN, _Y] = 1 - alpha
+    a_first[:, _SIN, _Z] = 2 * np.sqrt(alpha * (1 - alpha))
+    a_third[:, _COS, _X] = a_third[:, _SIN, _Y] = alpha
+    b_first[:, _COS, _X] = 1
+    b_first[:, _SIN, _Y] = np.cos(phi)
+    b_first[:, _SIN, _Z] = np.sin(phi)
     return LoopBatch(series, drift=np.zeros((len(alpha), 3)), step=2)

@@ -1,7 +1,7 @@
 """Finding and imposing the symmetries that a smooth loop has, to within the noise in its Fourier vectors.
 
-A `half` is the array of Fourier vectors of a′ or of b′, with the shape (harmonics, 2, 3). `negligible` is the
-largest root-mean-square size that can be attributed to noise.
+An argument called `half` is the array of Fourier vectors of a′ or of b′, with the shape (harmonics, 2, 3).
+The argument `negligible` is the largest root-mean-square size that can be attributed to noise.
 """
 
 from typing import NamedTuple
@@ -26,6 +26,10 @@ class Pattern(NamedTuple):
         if self.stride == 0:
             return above_first == 0
         return (above_first >= 0) & (above_first % self.stride == 0)
+
+
+ALL_HARMONICS = Pattern(first=1, stride=1)
+ODD_HARMONICS = Pattern(first=1, stride=2)
 
 
 class Symmetries(NamedTuple):
@@ -68,19 +72,20 @@ def find_pattern(half: np.ndarray, negligible: float) -> Pattern:
 
     If no candidate does, return the pattern that allows every harmonic.
     """
-    size = sizes(half)
-    significant = np.flatnonzero(size > negligible) + 1
-    first = int(np.gcd.reduce(significant)) if len(significant) else 1
+    harmonic_sizes = sizes(half)
+    significant = np.flatnonzero(harmonic_sizes > negligible) + 1
+    fundamental = int(np.gcd.reduce(significant)) if len(significant) else 1
     candidates = (
-        Pattern(first, 0),  # one harmonic alone
-        Pattern(first, 2 * first),  # its odd multiples
-        Pattern(first, first),  # all its multiples
-        Pattern(1, 2),  # all the odd harmonics
+        Pattern(first=fundamental, stride=0),  # the fundamental alone
+        Pattern(first=fundamental, stride=2 * fundamental),  # its odd multiples
+        Pattern(first=fundamental, stride=fundamental),  # all its multiples
+        ODD_HARMONICS,
     )
     for pattern in candidates:
-        if lengths(size[~pattern.allows(len(half))]) <= negligible:
+        excluded_sizes = harmonic_sizes[~pattern.allows(len(half))]
+        if lengths(excluded_sizes) <= negligible:
             return pattern
-    return Pattern(1, 1)
+    return ALL_HARMONICS
 
 
 def find_normal(vectors: np.ndarray, negligible: float) -> np.ndarray | None:
@@ -89,8 +94,10 @@ def find_normal(vectors: np.ndarray, negligible: float) -> np.ndarray | None:
     A normal along the x, y or z axis is preferred.
     """
     rows = vectors.reshape(-1, 3)
+    # With fewer than three rows, only the full decomposition has a third axis.
     _, _, principal_axes = np.linalg.svd(rows, full_matrices=len(rows) < 3)
     thinnest_axis = principal_axes[2]
-    normals = np.vstack([np.eye(3), thinnest_axis])
-    is_normal = lengths(normals @ rows.T) <= negligible * np.sqrt(2)
-    return normals[is_normal.argmax()] if is_normal.any() else None
+    candidates = np.vstack([np.eye(3), thinnest_axis])
+    # The norm of a series' coefficients is √2 times its root-mean-square size.
+    is_normal = lengths(candidates @ rows.T) <= negligible * np.sqrt(2)
+    return candidates[is_normal.argmax()] if is_normal.any() else None

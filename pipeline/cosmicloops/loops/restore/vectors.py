@@ -2,7 +2,8 @@
 
 Restoring a loop means making |a′| and |b′| exactly 1, and imposing any symmetry that holds to within the
 noise. The *noise* is the root-mean-square error of one component of a tangent, and a `half` is the array of
-Fourier vectors of a′ or of b′. docs/explanation/rounded-loops.md gives the rules and their reasons.
+Fourier vectors of a′ or of b′. The *drift* is the mean of a′, and a loop is *odd* if it has neither drift nor
+even harmonics. docs/explanation/rounded-loops.md gives the rules and their reasons.
 """
 
 from collections.abc import Iterator
@@ -25,7 +26,13 @@ from cosmicloops.loops.fourier import (
     sizes,
     waves,
 )
-from cosmicloops.loops.restore.symmetries import Pattern, Symmetries, find_pattern, find_symmetries
+from cosmicloops.loops.restore.symmetries import (
+    ALL_HARMONICS,
+    ODD_HARMONICS,
+    Symmetries,
+    find_pattern,
+    find_symmetries,
+)
 
 # The next four constants are multiples of the noise.
 # Terms smaller than this do not count as breaking a symmetry. Noise alone gives terms of √3 times the noise,
@@ -39,11 +46,14 @@ _MAX_MOVE_PER_NOISE = 10
 # A harmonic is significant if its size exceeds this many times the noise per harmonic, noise/√(harmonics).
 _SIGNIFICANT_PER_NOISE = 4
 
+# A restored loop's `rounding` is also at least this many times `moved`, the largest change in a tangent.
+ROUNDING_PER_MOVE = 1.5
 # If the tangents already have exactly unit length, terms up to this size do not count as breaking a symmetry.
 _TINY_TERM = 2 * EXACT
-# Even harmonics and drift with a combined size up to this may be attributed to noise, although the lengths of
-# the tangents may suggest that the noise is smaller.
+# Even harmonics and drift are attributed to noise if their combined size is within both of these limits. The
+# first is absolute, and the second is a multiple of the noise. `_symmetries` says why they are so wide.
 _MAX_EVEN_NOISE = 3e-6
+_MAX_EVEN_PER_NOISE = 1000
 
 # The solvers stop when |a′| and |b′| are this close to 1.
 _SOLVER_TOLERANCE = 1e-15
@@ -59,8 +69,8 @@ _MAX_NORMALISE_PASSES = 100
 # `normalise` stops when the error after a pass is more than this fraction of the error before it.
 _STALLED_ERROR_RATIO = 0.97
 
-_ODD = Symmetries((Pattern(1, 2), Pattern(1, 2)), at_rest=True, normal=None)
-_NO_SYMMETRY = Symmetries((Pattern(1, 1), Pattern(1, 1)), at_rest=False, normal=None)
+_ODD = Symmetries(patterns=(ODD_HARMONICS, ODD_HARMONICS), at_rest=True, normal=None)
+_NO_SYMMETRY = Symmetries(patterns=(ALL_HARMONICS, ALL_HARMONICS), at_rest=False, normal=None)
 
 
 class Restored(NamedTuple):
@@ -86,14 +96,13 @@ def restore(given: Tangents, errors: np.ndarray, noise: float = 0.0) -> Restored
             return Restored(tangents, rounding=moved, moved=moved)
     noise = max(noise, _estimate_noise(given, errors))
     symmetries = _symmetries(given, noise)
-    tangents = _with_unit_length(
-        symmetries.imposed_on(given), symmetries, noise, _nonzero_harmonic_count(given)
-    )
+    symmetric = symmetries.imposed_on(given)
+    tangents = _with_unit_length(symmetric, symmetries, noise, term_count=_nonzero_harmonic_count(given))
     moved = distance(given, tangents)
     # Pad each half with zeros, so that it has at least as many harmonics as were given.
     a = resized(tangents.a, max(len(tangents.a), len(given.a)))
     b = resized(tangents.b, max(len(tangents.b), len(given.b)))
-    rounding = max(_ROUNDING_PER_NOISE * noise, 1.5 * moved)
+    rounding = max(_ROUNDING_PER_NOISE * noise, ROUNDING_PER_MOVE * moved)
     return Restored(Tangents(a, b, tangents.drift), rounding, moved)
 
 
@@ -103,14 +112,16 @@ def _without_tiny_terms(given: Tangents) -> Tangents:
     A loop with many harmonics has tiny ones that are genuine, so tiny terms are removed only if removing them
     gives the loop a symmetry.
     """
-    drift_as_term = [[given.drift, given.drift]]
+    drift_as_term = [[given.drift, given.drift]]  # repeated, so that it has the shape of one harmonic
     terms = np.concatenate([given.a, given.b, drift_as_term])
-    size = np.abs(terms).max(axis=(1, 2))
-    if not ((size > 0) & (size <= _TINY_TERM)).any():
+    term_sizes = np.abs(terms).max(axis=(1, 2))
+    is_tiny = (term_sizes > 0) & (term_sizes <= _TINY_TERM)
+    if not is_tiny.any():
         return given
     patterns = find_pattern(given.a, _TINY_TERM), find_pattern(given.b, _TINY_TERM)
-    drift_size = size[-1]
-    clean = Symmetries(patterns, at_rest=bool(drift_size <= _TINY_TERM), normal=None).imposed_on(given)
+    drift_size = term_sizes[-1]
+    symmetries = Symmetries(patterns, at_rest=bool(drift_size <= _TINY_TERM), normal=None)
+    clean = symmetries.imposed_on(given)
     is_unchanged = all(map(np.array_equal, given, clean))
     return given if is_unchanged else clean
 
@@ -120,12 +131,14 @@ def _estimate_noise(given: Tangents, errors: np.ndarray) -> float:
 
     The errors in the lengths are not enough alone, because with few coefficients they may be small by chance.
     """
+    # Take the root-mean-square error of whichever half is worse.
     from_lengths = float(lengths(errors).max() / np.sqrt(errors.shape[1]))
-    # Find the fewest decimals, from 0 to 12, in which all the larger values can be written.
+    # Find the fewest decimals, from 0 to 12, in which all the values of at least 0.1 can be written.
     values = np.abs(np.concatenate(given.halves))
     scaled = np.multiply.outer(10.0 ** np.arange(13), values[values >= 0.1])
     fits_in_decimals = (np.abs(scaled - scaled.round()) <= 1e-15 * scaled).all(axis=1)
     last_place = 10.0 ** -int(fits_in_decimals.argmax()) if fits_in_decimals.any() else 0.0
+    # Rounding gives each coefficient the variance last_place²/12, and the harmonics' variances add up.
     from_decimals = float(last_place * np.sqrt(_nonzero_harmonic_count(given) / 12))
     # If the lengths are far more accurate than the number of decimals suggests, the values were not rounded.
     # They are exact values that happen to have few digits, such as 0.6 and 0.8.
@@ -136,7 +149,8 @@ def _estimate_noise(given: Tangents, errors: np.ndarray) -> float:
 
 def _nonzero_harmonic_count(given: Tangents) -> int:
     """Return the number of nonzero harmonics in whichever half has more of them, or 1 if there are none."""
-    return max(1, *(int(np.count_nonzero(sizes(half))) for half in given.halves))
+    counts = [int(np.count_nonzero(sizes(half))) for half in given.halves]
+    return max(1, *counts)
 
 
 def _symmetries(given: Tangents, noise: float) -> Symmetries:
@@ -146,10 +160,11 @@ def _symmetries(given: Tangents, noise: float) -> Symmetries:
     the noise may be underestimated. The test of whether the loop is odd therefore has a wider tolerance.
     """
     symmetries = find_symmetries(given, _NEGLIGIBLE_PER_NOISE * noise)
-    if size_of_even_part(given) > min(_MAX_EVEN_NOISE, 1000 * noise):
+    if size_of_even_part(given) > min(_MAX_EVEN_NOISE, _MAX_EVEN_PER_NOISE * noise):
         return symmetries
-    a, b = (find_pattern(half, _NEGLIGIBLE_PER_NOISE * noise) for half in _ODD.imposed_on(given).halves)
-    return Symmetries((a, b), at_rest=True, normal=symmetries.normal)
+    odd = _ODD.imposed_on(given)
+    pattern_a, pattern_b = (find_pattern(half, _NEGLIGIBLE_PER_NOISE * noise) for half in odd.halves)
+    return Symmetries((pattern_a, pattern_b), at_rest=True, normal=symmetries.normal)
 
 
 def _with_unit_length(start: Tangents, symmetries: Symmetries, noise: float, term_count: int) -> Tangents:
@@ -159,9 +174,8 @@ def _with_unit_length(start: Tangents, symmetries: Symmetries, noise: float, ter
     length, and is close enough to `start`, is returned. If there is no such result, `normalise` improves the
     best attempt. `term_count` is the number of harmonics among which the noise is shared.
     """
-    significant = [
-        sizes(half) > _SIGNIFICANT_PER_NOISE * noise / np.sqrt(term_count) for half in start.halves
-    ]
+    threshold = _SIGNIFICANT_PER_NOISE * noise / np.sqrt(term_count)
+    significant = [sizes(half) > threshold for half in start.halves]
     best = start
     least_error = np.inf
     for harmonics in _choices_of_harmonics(start, significant, symmetries):
@@ -174,8 +188,8 @@ def _with_unit_length(start: Tangents, symmetries: Symmetries, noise: float, ter
         if error < least_error:
             best = attempt
             least_error = error
-    # To reach unit length, a significant term may need other terms that are below the noise, and that
-    # imposing the symmetries has removed. So the last resort is to impose fewer symmetries.
+    # To reach unit length, a significant term may need other terms that are below the noise. Imposing the
+    # symmetries may have removed those terms, so the last resort is to impose fewer symmetries.
     fewer_symmetries = _ODD if size_of_even_part(start) == 0 else _NO_SYMMETRY
     for imposed in (symmetries, fewer_symmetries):
         best = min(best, normalise(best, imposed), key=length_error)
@@ -194,6 +208,7 @@ def _choices_of_harmonics(
     highest harmonic that was given, and the third may go beyond it. A set that repeats the previous one is
     skipped.
     """
+    # A half with no significant harmonic is given the first harmonic.
     tried = [np.flatnonzero(flags) + 1 if flags.any() else np.array([1]) for flags in significant]
     yield tried
     highest_significant = [highest(flags) for flags in significant]
@@ -214,10 +229,11 @@ def _choices_of_harmonics(
 def solve_within(start: Tangents, harmonics: list[np.ndarray], symmetries: Symmetries) -> Tangents | None:
     """Return the tangents of unit length nearest to `start` that use only these harmonics of a and of b.
 
-    If Newton's method does not converge, the result is its best attempt. The result is None if the problem
-    has more than `_MAX_EQUATIONS` equations.
+    Each array in `harmonics` lists the harmonic numbers n of one half, in increasing order. If Newton's
+    method does not converge, the result is its best attempt. The result is None if the problem has more than
+    `_MAX_EQUATIONS` equations, of which there is one for each point at which a tangent's length is set to 1.
     """
-    points = [_collocation_points(each, symmetries.at_rest) for each in harmonics]
+    points = [_collocation_points(n, symmetries.at_rest) for n in harmonics]
     if sum(map(len, points)) > _MAX_EQUATIONS:
         return None
 
@@ -230,16 +246,18 @@ def solve_within(start: Tangents, harmonics: list[np.ndarray], symmetries: Symme
     basis[:rows_a, 1:first_b_column] = waves(points[0], harmonics[0])
     basis[rows_a:, first_b_column:] = waves(points[1], harmonics[1])
     if not symmetries.at_rest:
+        # Half of the first unknown is added to a′, and subtracted from b′.
         basis[:rows_a, 0] = 0.5
         basis[rows_a:, 0] = -0.5
-    halves = [resized(half, each[-1]) for half, each in zip(start.halves, harmonics, strict=True)]
-    unknowns = [half[each - 1].reshape(-1, 3) for half, each in zip(halves, harmonics, strict=True)]
+    halves = [resized(half, n[-1]) for half, n in zip(start.halves, harmonics, strict=True)]
+    fourier_vectors = [half[n - 1].reshape(-1, 3) for half, n in zip(halves, harmonics, strict=True)]
+    unknowns = np.vstack([2 * start.drift, *fourier_vectors])
 
-    solution = _newton(basis, np.vstack([2 * start.drift, *unknowns]), symmetries)
+    solution = _newton(basis, unknowns, symmetries)
     solved_halves = solution[1:first_b_column], solution[first_b_column:]
-    for half, each, vectors in zip(halves, harmonics, solved_halves, strict=True):
+    for half, n, vectors in zip(halves, harmonics, solved_halves, strict=True):
         half[:] = 0
-        half[each - 1] = vectors.reshape(-1, 2, 3)
+        half[n - 1] = vectors.reshape(-1, 2, 3)
     return Tangents(halves[0], halves[1], drift=solution[0] / 2)
 
 
@@ -250,9 +268,13 @@ def _collocation_points(harmonics: np.ndarray, at_rest: bool) -> np.ndarray:
     repeats that many times round the loop, and the points need to cover only one repeat.
     """
     if at_rest:
+        # Every sum or difference is a combination of the numbers n + n₀, where n₀ is the lowest harmonic.
         repeats = np.gcd(np.gcd.reduce(harmonics + harmonics[0]), 2 * harmonics[0])
     else:
+        # The drift acts as harmonic 0, so the harmonics themselves are among the sums.
         repeats = np.gcd.reduce(harmonics)
+    # A series up to harmonic m is determined by 2m + 1 points. Here m is twice the highest harmonic of a′,
+    # divided by `repeats`.
     count = 4 * harmonics[-1] // repeats + 1
     return np.arange(count) * (2 * np.pi / repeats / count)
 
@@ -265,26 +287,30 @@ def _newton(basis: np.ndarray, vectors: np.ndarray, symmetries: Symmetries) -> n
     """
     overlaps = basis @ basis.T
     best = vectors
-    errors = [np.inf] * _PATIENCE  # the least error so far, after each step
-    for _ in range(min(_MAX_NEWTON_STEPS, int(_MAX_NEWTON_WORK / len(basis) ** 3))):
+    # This lists the least error so far after each step. The padding lets the first steps look back too.
+    least_errors = [np.inf] * _PATIENCE
+    affordable_steps = int(_MAX_NEWTON_WORK / len(basis) ** 3)
+    for _ in range(min(_MAX_NEWTON_STEPS, affordable_steps)):
         tangents = basis @ vectors
-        excess = (np.einsum("ij,ij->i", tangents, tangents) - 1) / 2
+        excess = (np.einsum("ij,ij->i", tangents, tangents) - 1) / 2  # nearly the length minus 1
         error = np.abs(excess).max()
-        if error < errors[-1]:
+        if error < least_errors[-1]:
             best = vectors
         # An error that is already tiny must halve in every step.
         steps_to_halve = 1 if error < EXACT / 10 else _PATIENCE
-        stalled = error > errors[-steps_to_halve] / 2
-        errors.append(min(error, errors[-1]))
+        stalled = error > least_errors[-steps_to_halve] / 2
+        least_errors.append(min(error, least_errors[-1]))
         if error <= _SOLVER_TOLERANCE or stalled:
             break
+        # If J is the Jacobian of `excess`, `gram` is J Jᵀ, and the step of least norm is −Jᵀ (J Jᵀ)⁻¹ excess.
         directions = symmetries.along_plane(tangents)
         gram = overlaps * (directions @ directions.T)
         # The equations are singular where the highest harmonics are tiny. Each step introduces a new error of
         # about the square of its length. Damping in proportion to the current error keeps the new error
         # smaller than the current one.
         gram[np.diag_indices(len(gram))] += len(gram) * (_DAMPING * error + 1e-16)
-        vectors = vectors - basis.T @ (np.linalg.solve(gram, excess)[:, None] * directions)
+        multipliers = np.linalg.solve(gram, excess)
+        vectors = vectors - basis.T @ (multipliers[:, None] * directions)
     return best
 
 
@@ -305,9 +331,10 @@ def normalise(start: Tangents, symmetries: Symmetries) -> Tangents:
         if np.abs(excess).max() <= 2 * _SOLVER_TOLERANCE or error > _STALLED_ERROR_RATIO * last_error:
             break
         last_error = error
+        # Divide each tangent by its length, but leave alone any component normal to the loop's plane.
         values -= symmetries.along_plane(values) * (excess / (1 + excess))[..., None]
         spectrum = np.fft.rfft(values, axis=1, norm="forward")
-        a, b = (fourier_vectors_of(2 * each[1 : count + 1]) for each in spectrum)
+        a, b = (fourier_vectors_of(2 * of_half[1 : count + 1]) for of_half in spectrum)
         mean_a, mean_b = spectrum[:, 0]
         drift = (mean_a - mean_b).real / 2
         tangents = symmetries.imposed_on(Tangents(a, b, drift))
